@@ -1,0 +1,57 @@
+"""Differentiable, accelerated geostatistics in JAX.
+
+Names load on first use, so that importing the package and asking the command line for help stay quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ConvergenceWarning": "core.problems",
+    "JaxgeoWarning": "core.problems",
+    "check": "data.target",
+    "grid": "data.grids",
+    "load": "saved",
+    "read_table": "data.reading",
+    "scores": "data.scoring",
+    "write": "data.writing",
+}
+__all__ = [
+    "ConvergenceWarning",
+    "JaxgeoWarning",
+    "check",
+    "covariance",
+    "datasets",
+    "grid",
+    "inference",
+    "load",
+    "plot",
+    "read_table",
+    "regression",
+    "scores",
+    "write",
+]
+
+if TYPE_CHECKING:
+    from jaxgeo import covariance, datasets, inference, plot, regression
+    from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
+    from jaxgeo.data.grids import grid
+    from jaxgeo.data.reading import read_table
+    from jaxgeo.data.scoring import scores
+    from jaxgeo.data.target import check
+    from jaxgeo.data.writing import write
+    from jaxgeo.saved import load
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"jaxgeo.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"jaxgeo.{name}")
+    raise AttributeError(f"module 'jaxgeo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,38 @@
+"""Euclidean distances with finite gradients at zero."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_jvp
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with slope 0 in place of infinity at 0."""
+    return jnp.sqrt(x)
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = safe_sqrt(primals[0])
+    positive = root > 0
+    return root, tangents[0] * jnp.where(positive, 0.5 / jnp.where(positive, root, 1), 0)
+
+
+def as_points(x: Array) -> Array:
+    """Sites as a floating (..., n, d) array; a vector is a transect."""
+    x = jnp.asarray(x)
+    x = x.astype(jnp.result_type(x, float))
+    return x[:, None] if x.ndim == 1 else x
+
+
+def squared_distance(a: Array, b: Array) -> Array:
+    """|a − b|² over the last axis; the other axes broadcast."""
+    # Axis by axis, because XLA vectorises this but not a reduction over two or three elements. Differences
+    # come first, because |a|² + |b|² − 2a·b cancels for nearby sites.
+    squares = [(a[..., axis] - b[..., axis]) ** 2 for axis in range(a.shape[-1])]
+    return sum(squares[1:], squares[0])
+
+
+def distance(a: Array, b: Array) -> Array:
+    """|a − b| over the last axis; the other axes broadcast."""
+    return safe_sqrt(squared_distance(a, b))

@@ -1,0 +1,140 @@
+"""The Gaussian linear model y ~ N(Xβ, Σ) with β integrated out: likelihood, prediction, deletion."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.solvers import Solver, cholesky, invert_small
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class NormalPrior(NamedTuple):
+    """β ~ N(mean, (root′ root)⁻¹), with a triangular `root`."""
+
+    mean: AnyArray
+    root: AnyArray
+
+
+class Deleted(NamedTuple):
+    """What the other observations say of each group of observations."""
+
+    residual: Array
+    covariance: Array
+    log_density: Array
+
+
+class Conditioned(eqx.Module):
+    """The model given its data; `condition` makes one.
+
+    The trend is held in an orthonormal basis Q of the design, X = QR, because raw designs (powers of
+    UTM coordinates, say) lose all their digits in X′Σ⁻¹X.
+    """
+
+    solver: Solver
+    basis: Array  # Q
+    triangle: Array  # R
+    factor: Array  # Cholesky factor of the posterior precision of Rβ
+    coefficients: Array  # posterior mean of β
+    residual: Array  # y − Xβ̂
+    misfit: Array  # (y − Xβ̂)′Σ⁻¹(y − Xβ̂), plus the like term of the prior
+    log_det: Array  # log |Σ| + log |X′Σ⁻¹X + prior precision| − log |prior precision|
+    dof: int = eqx.field(static=True)  # n − p under a flat prior, otherwise n
+
+    @property
+    def log_likelihood(self) -> Array:
+        """log p(y | Σ): the restricted likelihood under a flat prior, the plain one with no design."""
+        return -(self.dof * LOG_2PI + self.log_det + self.misfit) / 2
+
+    @property
+    def coefficient_root(self) -> Array:
+        """The upper triangular U for which U′U is the posterior precision of β."""
+        return self.factor.T @ self.triangle
+
+    def _project(self, cross: Array, design: Array) -> tuple[Array, Array, Array]:
+        """The mean, and the factors of the variance that the data remove and that β adds back."""
+        white = self.solver.whiten(cross.T)
+        known = self.solver.whiten(jnp.column_stack([self.basis, self.residual]))
+        size = self.basis.shape[1]
+        products = known.T @ white
+        gap = solve_triangular(self.triangle, design.T, trans=1) - products[:size]
+        mean = design @ self.coefficients + products[size:].T.reshape(-1, *self.residual.shape[1:])
+        return mean, white, solve_triangular(self.factor, gap, lower=True)
+
+    def predict(self, cross: Array, variance: Array, design: Array) -> tuple[Array, Array]:
+        """Mean and variance of c new values, from their (c, n) covariance with y and their own variance."""
+        mean, white, trend = self._project(cross, design)
+        # Where the data fix the value, rounding can leave the difference just below zero.
+        return mean, jnp.maximum(variance - (white**2).sum(axis=0) + (trend**2).sum(axis=0), 0)
+
+    def predict_jointly(self, cross: Array, covariance: Array, design: Array) -> tuple[Array, Array]:
+        """As `predict`, with the full (c, c) covariance."""
+        mean, white, trend = self._project(cross, design)
+        return mean, covariance - white.T @ white + trend.T @ trend
+
+    def precision_blocks(self, groups: Array) -> tuple[Array, Array]:
+        """Py and the diagonal blocks of P, the precision of y with β integrated out.
+
+        `groups` is a (g, m) array of row numbers, padded with −1 where a group has fewer than m.
+        """
+        picks = jax.nn.one_hot(groups.ravel(), len(self.residual), dtype=self.residual.dtype)
+        score, white, trend = self._project(picks, jnp.zeros((groups.size, self.basis.shape[1]), picks.dtype))
+
+        def blocks(factor: Array) -> Array:
+            factor = factor.T.reshape(*groups.shape, len(factor))
+            return (factor[:, :, None] * factor[:, None]).sum(axis=-1)
+
+        return score.reshape(*groups.shape, *score.shape[1:]), blocks(white) - blocks(trend)
+
+    def delete(self, groups: Array) -> Deleted:
+        """Predict each group of rows from all other rows, β estimated anew, with no new factorisation."""
+        score, precision = self.precision_blocks(groups)
+        absent = groups < 0
+        covariance, log_det = invert_small(precision + absent[..., None] * jnp.eye(groups.shape[1], dtype=bool))
+        residual = (covariance * score[:, None]).sum(axis=-1)
+        misfit = (residual * score).sum(axis=-1)
+        return Deleted(residual, covariance, (log_det - misfit - (~absent).sum(axis=-1) * LOG_2PI) / 2)
+
+
+def condition(solver: Solver, design: Array, values: Array, prior: NormalPrior | None = None) -> Conditioned:
+    """Condition on `values`, (n,) or (n, k) for k data sets that share Σ and the (n, p) design.
+
+    β has a flat prior unless one is given. For a known mean, subtract it and pass a design with p = 0.
+    """
+    count, size = design.shape
+    columns = values.reshape(count, -1)
+    if prior is not None:
+        # A normal prior is p more observations. In the units of y they keep the QR factors balanced.
+        unit = jax.lax.stop_gradient(columns.std())
+        unit = jnp.where(unit > 0, unit, 1)
+        design = jnp.concatenate([design, unit * prior.root])
+        targets = jnp.broadcast_to(unit * (prior.root @ prior.mean)[:, None], (size, columns.shape[1]))
+        columns = jnp.concatenate([columns, targets])
+    basis, triangle = jnp.linalg.qr(design)
+    # Removing the least-squares fit first keeps a large mean from cancelling in the misfit.
+    first = basis.T @ columns
+    stacked = jnp.concatenate([basis, columns - basis @ first], axis=1)
+    gram, log_det = solver.gram(stacked[:count])
+    if prior is not None:
+        gram += stacked[count:].T @ stacked[count:] / unit**2
+        log_det -= 2 * jnp.log(jnp.abs(jnp.diagonal(prior.root))).sum()
+    factor = cholesky(gram[:size, :size])
+    second = cho_solve((factor, True), gram[:size, size:])
+    trailing = values.shape[1:]
+    return Conditioned(
+        solver=solver,
+        basis=basis[:count],
+        triangle=triangle,
+        factor=factor,
+        coefficients=solve_triangular(triangle, first + second).reshape(size, *trailing),
+        residual=(stacked[:count, size:] - basis[:count] @ second).reshape(values.shape),
+        misfit=(jnp.diagonal(gram)[size:] - (gram[:size, size:] * second).sum(axis=0)).reshape(trailing),
+        log_det=log_det + 2 * jnp.log(jnp.abs(jnp.diagonal(factor) * jnp.diagonal(triangle))).sum(),
+        dof=len(design) - size,
+    )

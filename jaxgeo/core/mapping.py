@@ -1,0 +1,110 @@
+"""Running jitted work on the machine: in double precision, on all cores, in chunks of bounded memory."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  (JAX borrows SciPy's BLAS, which must be loaded before it can be limited)
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Compute in float64 without touching JAX's global setting. Also a decorator."""
+    with jax.enable_x64(True):
+        yield
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory() -> float:
+    """Bytes this process may use: the machine's memory, or its container's if that is less."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16e9)
+
+
+def check_dense(size: int, copies: int, what: str, remedy: str) -> None:
+    """Refuse work that holds `copies` dense matrices of this size at once if they do not fit."""
+    needed = 8.0 * copies * size**2
+    if needed > memory():
+        raise ValueError(
+            f"{size:,} {what} are too many: their dense matrices need about {needed / 1e9:,.0f} GB of "
+            f"memory, and this machine has {memory() / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """A context in which BLAS does not spawn threads, which only slow matrices of a few hundred rows."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield `function(item)` in order as NumPy arrays, computed by one thread per core.
+
+    Compiled code releases the interpreter lock, so independent work fills the cores without JAX having
+    to be told of several CPU devices before it starts.
+    """
+    # These JAX settings are local to a thread.
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(item: Item) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.device_get(function(item))
+
+    work = list(items)
+    with one_blas_thread():
+        if len(work) == 1:
+            yield call(work[0])
+            return
+        pool = ThreadPoolExecutor(cores())
+        try:
+            yield from pool.map(call, work)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def map_chunks(function: Callable[[Any], Any], rows: Any, size: int, progress: bool = False) -> Any:
+    """Apply `function` to `size` rows at a time of a pytree of arrays, and join the results.
+
+    The last chunk is padded by repeating its last row, so a jitted function compiles once whatever the
+    number of rows. Arguments and results have their rows along the first axis.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+
+    def run(start: int) -> Any:
+        whole = start + size <= count
+        take = slice(start, start + size) if whole else np.minimum(np.arange(start, start + size), count - 1)
+        return function(jax.tree.map(lambda array: array[take], rows))
+
+    joined: list[np.ndarray] = []
+    starts = range(0, count, size)
+    with tqdm(total=count, disable=not progress, leave=False) as bar:
+        for index, result in enumerate(on_all_cores(run, starts)):
+            parts, structure = jax.tree.flatten(result)
+            joined = joined or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            start = starts[index]
+            for array, part in zip(joined, parts, strict=True):
+                array[start : start + size] = part[: count - start]
+            bar.update(min(size, count - start))
+    return jax.tree.unflatten(structure, joined)

@@ -1,0 +1,58 @@
+"""The warnings jaxgeo gives, and the checks and phrases that its error messages share."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+
+class JaxgeoWarning(UserWarning):
+    """A result needs the user's attention."""
+
+
+class ConvergenceWarning(JaxgeoWarning):
+    """A sampler or optimiser stopped before its result could be trusted."""
+
+
+def warn(message: str, category: type[Warning] = JaxgeoWarning) -> None:
+    """Warn at the first line of the call stack that lies outside jaxgeo."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxgeo.", "contextlib", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """' Did you mean ...?' if one of `known` is close to `name`."""
+    by_lower = {str(word).lower(): word for word in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def check_choice(what: str, name: Any, known: Iterable[Any]) -> None:
+    choices = list(known)
+    if name not in choices:
+        raise ValueError(f"Unknown {what} {name!r}.{suggestion(name, choices)} Choose from: {listing(choices, 20)}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as in level=0.95, not {level!r}.")

@@ -1,0 +1,58 @@
+"""Roots of many increasing functions at once, and the quantiles of normal mixtures that they give."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from jaxgeo.core.distance import safe_sqrt
+
+
+def increasing_root(function: Callable[[Array], Array], low: Array, high: Array, start: Array) -> Array:
+    """Solve function(x) = 0 elementwise within brackets, by Newton steps that fall back on bisection.
+
+    Gradients follow from the implicit function theorem, not from the iterations.
+    """
+    low, high, start = jax.lax.stop_gradient((low, high, start))
+    # Newton's method doubles the digits, so a step this small leaves an error near rounding.
+    tolerance = jnp.finfo(start.dtype).eps ** 0.6 * (high - low) + 4 * jnp.spacing(jnp.abs(start))
+
+    def solve(f: Callable[[Array], Array], x: Array) -> Array:
+        def step(state: tuple) -> tuple:
+            x, low, high, last, count = state
+            value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
+            low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+            newton = x - value / slope
+            good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= 0.9 * last)
+            new = jnp.where(good, newton, (low + high) / 2)
+            new = jnp.where((value == 0) | (last <= tolerance), x, new)
+            return new, low, high, jnp.abs(new - x), count + 1
+
+        state = (x, low, high, 2 * (high - low), 0)
+        return jax.lax.while_loop(lambda s: (s[3] > tolerance).any() & (s[4] < 200), step, state)[0]
+
+    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
+        slope = linear(jnp.ones_like(y))
+        return y / jnp.where(slope > 0, slope, jnp.inf)
+
+    return jax.lax.custom_root(function, jnp.clip(start, low, high), solve, divide)
+
+
+@jax.jit
+def normal_mixture(weights: Array, means: Array, variances: Array, level: float) -> dict[str, Array]:
+    """Mean, standard deviation and equal-tailed interval of mixtures whose components lie along axis 0."""
+    mean = (weights * means).sum(axis=0)
+    sd = safe_sqrt((weights * (variances + (means - mean) ** 2)).sum(axis=0))
+    scales = jnp.maximum(safe_sqrt(variances), jnp.finfo(mean.dtype).tiny ** 0.25)
+    tails = (0.5 + jnp.array([-0.5, 0.5], mean.dtype) * level).reshape(2, *(1,) * mean.ndim)
+    scores = ndtri(tails)
+    ends = means + scores[:, None] * scales
+    lower, upper = increasing_root(
+        lambda x: (weights * ndtr((x[:, None] - means) / scales)).sum(axis=1) - tails,
+        ends.min(axis=1),
+        ends.max(axis=1),
+        mean + scores * sd,
+    )
+    return {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}

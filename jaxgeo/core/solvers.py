@@ -1,0 +1,152 @@
+"""Factored covariance matrices behind one interface, so that a model never asks which it has."""
+
+from abc import abstractmethod
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor of a symmetric matrix; NaN if it is not positive definite."""
+    # LAPACK wants columns contiguous. The transpose is the same matrix in that order, at no cost.
+    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
+
+
+class Solver(eqx.Module):
+    """A covariance Σ with some L for which Σ = LL′.
+
+    Likelihoods, predictions and cross-validation need these two operations and no other, so a sparse
+    approximation of L⁻¹ is a solver too.
+    """
+
+    @abstractmethod
+    def whiten(self, columns: Array) -> Array:
+        """L⁻¹B for an (n, k) matrix B."""
+
+    @abstractmethod
+    def gram(self, columns: Array) -> tuple[Array, Array]:
+        """B′Σ⁻¹B and log |Σ|."""
+
+
+class Dense(Solver):
+    """Any positive definite matrix, by its Cholesky factor."""
+
+    matrix: Array
+    factor: Array
+
+    def __init__(self, matrix: Array):
+        self.matrix = matrix
+        self.factor = cholesky(matrix)
+
+    def whiten(self, columns: Array) -> Array:
+        return solve_triangular(self.factor, columns, lower=True)
+
+    def gram(self, columns: Array) -> tuple[Array, Array]:
+        return _dense_gram(self, columns)
+
+    def inverse(self) -> Array:
+        return cho_solve((self.factor, True), jnp.eye(len(self.factor), dtype=self.factor.dtype)).T
+
+
+@jax.custom_jvp
+def _dense_gram(solver: Dense, columns: Array) -> tuple[Array, Array]:
+    white = solver.whiten(columns)
+    return white.T @ white, 2 * jnp.log(jnp.diagonal(solver.factor)).sum()
+
+
+@_dense_gram.defjvp
+def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # The closed form needs one inverse, where differentiating the factorisation needs several products.
+    (solver, columns), (change, d_columns) = primals, tangents
+    solved = cho_solve((solver.factor, True), columns)
+    half = solved.T @ (d_columns - change.matrix @ solved / 2)
+    return _dense_gram(solver, columns), (half + half.T, (solver.inverse() * change.matrix).sum())
+
+
+class Kronecker(Solver):
+    """Σ = K ⊗ R + Ψ ⊗ I for m stacked variables, at the cost of m problems the size of R.
+
+    A mixing matrix T makes both TKT′ and TΨT′ diagonal, and so the mixed variables independent. K and Ψ
+    are (m, m) matrices, or both vectors that hold their diagonals.
+    """
+
+    spatial: Array
+    correlation: Array
+    noise: Array
+    mixing: Array
+    blocks: tuple[Dense, ...]
+
+    def __init__(self, spatial: Array, correlation: Array, noise: Array):
+        if spatial.ndim == 1:
+            self.mixing = jnp.diag((spatial + noise) ** -0.5)
+            spatial, noise = jnp.diag(spatial), jnp.diag(noise)
+        else:
+            white = solve_triangular(cholesky(spatial + noise), jnp.eye(len(noise), dtype=noise.dtype), lower=True)
+            self.mixing = jnp.linalg.eigh(white @ spatial @ white.T)[1].T @ white
+        self.spatial, self.correlation, self.noise = spatial, correlation, noise
+        identity = jnp.eye(len(correlation), dtype=correlation.dtype)
+        self.blocks = tuple(Dense((t @ spatial @ t) * correlation + (t @ noise @ t) * identity) for t in self.mixing)
+
+    def _mixed(self, columns: Array) -> zip:
+        mixed = jnp.tensordot(self.mixing, columns.reshape(len(self.blocks), -1, columns.shape[1]), 1)
+        return zip(self.blocks, mixed, strict=True)
+
+    def whiten(self, columns: Array) -> Array:
+        return jnp.concatenate([block.whiten(part) for block, part in self._mixed(columns)])
+
+    def gram(self, columns: Array) -> tuple[Array, Array]:
+        return _kronecker_gram(self, columns)
+
+
+@jax.custom_jvp
+def _kronecker_gram(solver: Kronecker, columns: Array) -> tuple[Array, Array]:
+    white = solver.whiten(columns)
+    log_det = sum(jnp.log(jnp.diagonal(block.factor)).sum() for block in solver.blocks)
+    return white.T @ white, 2 * (log_det - len(solver.correlation) * jnp.linalg.slogdet(solver.mixing)[1])
+
+
+@_kronecker_gram.defjvp
+def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # In terms of K, R and Ψ, since the eigenvectors in T have no derivative where K is proportional to Ψ.
+    (solver, columns), (change, d_columns) = primals, tangents
+    terms = ((change.spatial, solver.correlation), (solver.spatial, change.correlation))
+    mixed = jnp.stack([cho_solve((block.factor, True), part) for block, part in solver._mixed(columns)])
+    solved = jnp.tensordot(solver.mixing.T, mixed, 1)
+    moved = jnp.tensordot(change.noise, solved, 1) + sum(jnp.tensordot(k, r @ solved, 1) for k, r in terms)
+    half = solved.reshape(columns.shape).T @ (d_columns - moved.reshape(columns.shape) / 2)
+    d_log_det = 0
+    for t, block in zip(solver.mixing, solver.blocks, strict=True):
+        inverse = block.inverse()
+        d_log_det += (t @ change.noise @ t) * jnp.trace(inverse) + sum(
+            (t @ k @ t) * (inverse * r).sum() for k, r in terms
+        )
+    return _kronecker_gram(solver, columns), (half + half.T, d_log_det)
+
+
+def invert_small(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants of many positive definite (..., m, m) matrices with m of a few.
+
+    Gauss–Jordan elimination across the batch avoids a LAPACK call per matrix.
+    """
+    log_det = jnp.zeros(matrices.shape[:-2], matrices.dtype)
+    for k, unit in enumerate(jnp.eye(matrices.shape[-1], dtype=bool)):
+        pivot = matrices[..., k, k]
+        row = jnp.where(unit, 1, matrices[..., k, :]) / pivot[..., None]
+        rest = jnp.where(unit, 0, matrices) - matrices[..., :, k, None] * row[..., None, :]
+        matrices = jnp.where(unit[:, None], row[..., None, :], rest)
+        log_det += jnp.log(pivot)
+    return matrices, log_det
+
+
+def square_root(matrix: Array) -> Array:
+    """Some S with SS′ equal to a positive semi-definite matrix, with nothing added to its diagonal."""
+
+    def by_eigenvalues() -> Array:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return vectors * jnp.sqrt(jnp.maximum(values, 0))
+
+    factor = cholesky(matrix)
+    return jax.lax.cond(jnp.isfinite(factor).all(), lambda: factor, by_eigenvalues)

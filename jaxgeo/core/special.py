@@ -1,0 +1,107 @@
+"""Bessel K of real order and the Matérn correlation, differentiable in argument and order."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+_NODES = 160  # keeps the step under 0.16 down to x = 1e-8, enough for the peak at order 20
+_NEGLIGIBLE = 40.0  # e⁻⁴⁰ is below the rounding error of a double
+
+
+def _floating(*values: ArrayLike) -> list[Array]:
+    dtype = jnp.result_type(*values, float)
+    return [jnp.asarray(value, dtype) for value in values]
+
+
+def _window(order: Array, x: Array) -> tuple[Array, Array]:
+    """The range of t outside which exp(order·t − x cosh t) is negligible beside its peak."""
+    peak = jnp.arcsinh(order / x)
+    curvature = jnp.hypot(order, x)
+    # A step u past the peak lowers the exponent by at least curvature·(cosh u − 1), and a step before it
+    # by at least order·(u − 1).
+    after = 2 * jnp.arcsinh(jnp.sqrt(_NEGLIGIBLE / (2 * curvature)))
+    return jnp.maximum(peak - 1 - _NEGLIGIBLE / order, 0), peak + after
+
+
+@jax.jit
+def log_scaled_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
+    """log(eˣ K(x)) for x > 0, by the trapezoid rule on K(x) = ∫ exp(−x cosh t) cosh(order·t) dt, t > 0.
+
+    The integrand is even and analytic, so the rule converges geometrically, at whole orders too.
+    """
+    order, x = jnp.broadcast_arrays(*_floating(order, x))
+    order = jnp.abs(order)
+    low, high = _window(*jax.lax.stop_gradient((order, x)))
+    step = (high - low) / (_NODES - 1)
+    t = low[..., None] + step[..., None] * jnp.arange(_NODES, dtype=x.dtype)
+    rise = order[..., None] * t
+    half = jnp.exp(t / 2)
+    exponent = rise - x[..., None] * (half - 1 / half) ** 2 / 2
+    top = jax.lax.stop_gradient(order * jnp.arcsinh(order / x) - order**2 / (jnp.hypot(order, x) + x))
+    terms = jnp.exp(exponent - top[..., None]) * (1 + jnp.exp(-2 * rise))
+    return top + jnp.log((terms.sum(axis=-1) - terms[..., 0] / 2) * step / 2)
+
+
+def bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
+    """The modified Bessel function of the second kind, for real order and x > 0."""
+    return jnp.exp(log_scaled_bessel_k(order, x) - x)
+
+
+# The Matérn correlation is interpolated in log x, by a polynomial on each of a few equal pieces.
+_SMALLEST, _LARGEST, _PIECES, _DEGREE = 1e-9, 2000.0, 56, 10
+_WIDTH = math.log(_LARGEST / _SMALLEST) / _PIECES
+_CHEBYSHEV = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))
+_KNOTS = math.log(_SMALLEST) + _WIDTH * (np.arange(_PIECES) + (_CHEBYSHEV[:, None] + 1) / 2)
+_TO_POWERS = np.linalg.inv(np.vander(_CHEBYSHEV))
+
+
+def _log_scaled_matern(order: Array, log_x: Array) -> Array:
+    constant = (1 - order) * math.log(2) - gammaln(order)
+    return constant + order * log_x + log_scaled_bessel_k(order, jnp.exp(log_x))
+
+
+def _interpolated(order: Array, log_x: Array) -> Array:
+    values = _log_scaled_matern(order, jnp.asarray(_KNOTS, log_x.dtype))
+    # The monomial basis amplifies rounding, so it is given only the variation within each piece.
+    level = values[_DEGREE // 2]
+    powers = (jnp.asarray(_TO_POWERS, log_x.dtype) @ (values - level)).at[-1].add(level)
+    position = (log_x - math.log(_SMALLEST)) / _WIDTH
+    piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
+    local = 2 * (position - piece) - 1
+    total = jnp.zeros_like(local)
+    for coefficients in powers:
+        total = total * local + coefficients.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return total
+
+
+def _matern(order: Array, x: Array) -> Array:
+    log_x = jnp.log(jnp.where(x == 0, 1, jnp.minimum(x, _LARGEST)))
+    evaluate = _interpolated if order.ndim == 0 and x.size > _KNOTS.size else _log_scaled_matern
+    below = jnp.minimum(log_x - math.log(_SMALLEST), 0)
+    value = jnp.minimum(jnp.exp(evaluate(order, log_x - below) - jnp.maximum(x, _SMALLEST)), 1)
+    # Nearer to zero than the table reaches, 1 − ρ follows its leading power of x.
+    near = 1 - (1 - value) * jnp.exp(2 * jnp.minimum(order, 1) * below)
+    return jnp.where(x == 0, 1, jnp.where(below < 0, near, value))
+
+
+# Reverse mode through the table would scatter into it once per pair; two forward passes are much cheaper.
+_matern_forward = jax.custom_jvp(_matern)
+_matern_forward.defjvps(
+    lambda dot, _, order, x: dot * jax.jvp(lambda v: _matern(v, x), (order,), (jnp.ones_like(order),))[1],
+    lambda dot, _, order, x: dot * jax.jvp(lambda v: _matern(order, v), (x,), (jnp.ones_like(x),))[1],
+)
+
+_HALF_INTEGER = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
+
+
+def matern(order: ArrayLike, x: ArrayLike) -> Array:
+    """The Matérn correlation 2^(1−ν) x^ν K_ν(x) / Γ(ν) at x ≥ 0."""
+    nu, x = _floating(order, x)
+    if isinstance(order, float) and order in _HALF_INTEGER:
+        return jnp.polyval(jnp.asarray(_HALF_INTEGER[order], x.dtype), x) * jnp.exp(-x)
+    return _matern_forward(nu, x)

@@ -1,0 +1,26 @@
+"""Covariance models as pytrees: add them with `+`, and pass them through `jit`, `grad` and `vmap`."""
+
+from jaxgeo.core.special import bessel_k
+from jaxgeo.covariance.base import Anisotropic, Covariance, Nugget, Sum
+from jaxgeo.covariance.families import (
+    Exponential,
+    Gaussian,
+    Matern,
+    PoweredExponential,
+    RationalQuadratic,
+    Spherical,
+)
+
+__all__ = [
+    "Anisotropic",
+    "Covariance",
+    "Exponential",
+    "Gaussian",
+    "Matern",
+    "Nugget",
+    "PoweredExponential",
+    "RationalQuadratic",
+    "Spherical",
+    "Sum",
+    "bessel_k",
+]

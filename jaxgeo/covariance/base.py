@@ -1,0 +1,174 @@
+"""What every covariance can do, and the ways to combine them."""
+
+import dataclasses
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.distance import as_points, squared_distance
+
+Scalar = float | Array
+
+
+def check_parameter(model: Any, name: str, low: float = 0, high: float = np.inf, closed: bool = False) -> None:
+    """Refuse a parameter outside (low, high], or [low, high] if `closed`. Traced values pass."""
+    value = getattr(model, name)
+    if isinstance(value, jax.core.Tracer):
+        return
+    array = np.asarray(value)
+    numeric = array.dtype.kind in "iuf"
+    if not numeric or not (np.isfinite(array) & (array >= low if closed else array > low) & (array <= high)).all():
+        interval = f"{'[' if closed else '('}{low:g}, {high:g}{']' if np.isfinite(high) else ')'}"
+        raise ValueError(f"The {name} of {type(model).__name__} must be a number in {interval}, not {value!r}.")
+
+
+class Covariance(eqx.Module):
+    """A spatially continuous covariance plus a nugget. Subclasses define `continuous`."""
+
+    @abstractmethod
+    def continuous(self, a: Array, b: Array) -> Array:
+        """The covariance without its nugget between (..., d) points, whose leading axes broadcast."""
+
+    @property
+    def nugget(self) -> Scalar:
+        return 0.0
+
+    @property
+    def parts(self) -> tuple["Covariance", ...]:
+        """The terms of a sum; any other model is its own single part."""
+        return (self,)
+
+    def between(self, a: Array, b: Array) -> Array:
+        """As `continuous`, with the nugget wherever the two points coincide."""
+        return self.continuous(a, b) + self.nugget * (squared_distance(a, b) == 0).astype(a.dtype)
+
+    def __call__(self, a: Array, b: Array | None = None) -> Array:
+        """The covariance matrix between (n, d) and (m, d) sites, or of the measurements at `a` alone.
+
+        In the second form the nugget lies on the diagonal only, so repeated measurements of a site differ.
+        """
+        a = as_points(a)
+        if b is None:
+            return self.continuous(a[:, None], a[None]) + self.nugget * jnp.eye(len(a), dtype=a.dtype)
+        b = as_points(b)
+        if a.shape[-1] != b.shape[-1]:
+            raise ValueError(f"The two sets of sites have {a.shape[-1]} and {b.shape[-1]} coordinates.")
+        return self.between(a[:, None], b[None])
+
+    def variogram(self, lags: Array) -> Array:
+        """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors."""
+        lags = as_points(jnp.atleast_1d(jnp.asarray(lags)))
+        origin = jnp.zeros_like(lags)
+        return self.between(origin, origin) - self.between(origin, lags)
+
+    def anisotropic(
+        self, azimuth: Scalar, ratio: Scalar, dip: Scalar = 0.0, vertical_ratio: Scalar = 1.0
+    ) -> "Covariance":
+        """Keep the range along `azimuth` (degrees clockwise from north) and scale it by `ratio` across.
+
+        In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third.
+        """
+        return Anisotropic(self, azimuth, ratio, dip, vertical_ratio)
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return Sum(self.parts + other.parts) if isinstance(other, Covariance) else NotImplemented
+
+    def __radd__(self, other: int) -> "Covariance":
+        return self if other == 0 else NotImplemented  # so that the built-in sum works
+
+    def _arguments(self, skip: int = 0) -> str:
+        def show(value: Any) -> str:
+            concrete = isinstance(value, int | float | np.ndarray | Array) and not isinstance(value, jax.core.Tracer)
+            return f"{float(value):.6g}" if concrete and np.ndim(value) == 0 else repr(value)
+
+        return ", ".join(f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self)[skip:])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._arguments()})"
+
+
+class Nugget(Covariance):
+    """Variation with no spatial correlation: measurement error, or structure finer than the sampling."""
+
+    sill: Scalar
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "sill", closed=True)
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape)[:-1], a.dtype)
+
+    @property
+    def nugget(self) -> Scalar:
+        return self.sill
+
+
+class Sum(Covariance):
+    """Nested structures, made by `+`."""
+
+    terms: tuple[Covariance, ...]
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return sum((term.continuous(a, b) for term in self.terms[1:]), self.terms[0].continuous(a, b))
+
+    @property
+    def nugget(self) -> Scalar:
+        return sum(term.nugget for term in self.terms)
+
+    @property
+    def parts(self) -> tuple[Covariance, ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class Anisotropic(Covariance):
+    """Geometric anisotropy, made by `Covariance.anisotropic`."""
+
+    base: Covariance
+    azimuth: Scalar
+    ratio: Scalar
+    dip: Scalar = 0.0
+    vertical_ratio: Scalar = 1.0
+
+    def __check_init__(self) -> None:
+        for name in ("azimuth", "dip"):
+            check_parameter(self, name, low=-np.inf)
+        for name in ("ratio", "vertical_ratio"):
+            check_parameter(self, name)
+
+    def warp(self, points: Array) -> Array:
+        """Coordinates in which the model is isotropic, with the main axis first."""
+        if points.shape[-1] not in (2, 3):
+            raise ValueError(
+                "An anisotropic covariance needs two or three coordinates: pass lag vectors or sites of shape "
+                f"(n, 2) or (n, 3), not (n, {points.shape[-1]})."
+            )
+        azimuth, dip = jnp.deg2rad(self.azimuth), jnp.deg2rad(self.dip)
+        east, north = points[..., 0], points[..., 1]
+        along = east * jnp.sin(azimuth) + north * jnp.cos(azimuth)
+        across = (east * jnp.cos(azimuth) - north * jnp.sin(azimuth)) / self.ratio
+        if points.shape[-1] == 2:
+            return jnp.stack([along, across], axis=-1)
+        up = points[..., 2]
+        third = (up * jnp.cos(dip) - along * jnp.sin(dip)) / self.vertical_ratio
+        return jnp.stack([along * jnp.cos(dip) + up * jnp.sin(dip), across, third], axis=-1)
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        # Warping the lag, not each end, keeps coincident points at exactly zero distance.
+        lag = self.warp(a - b)
+        return self.base.continuous(lag, jnp.zeros(lag.shape[-1], lag.dtype))
+
+    @property
+    def nugget(self) -> Scalar:
+        return self.base.nugget
+
+    def __repr__(self) -> str:
+        base = f"({self.base})" if isinstance(self.base, Sum) else repr(self.base)
+        return f"{base}.anisotropic({self._arguments(1).removesuffix(', dip=0, vertical_ratio=1')})"

@@ -1,0 +1,97 @@
+"""The isotropic families. In each, h is the distance divided by `range`."""
+
+from abc import abstractmethod
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeo.core.distance import distance
+from jaxgeo.core.special import matern
+from jaxgeo.covariance.base import Covariance, Scalar, check_parameter
+
+
+class Isotropic(Covariance):
+    """sill · ρ(distance / range)."""
+
+    sill: Scalar
+    range: Scalar
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "sill", closed=True)
+        check_parameter(self, "range")
+
+    @abstractmethod
+    def correlation(self, h: Array) -> Array:
+        """ρ(h)."""
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return self.sill * self.correlation(distance(a, b) / self.range)
+
+
+class Exponential(Isotropic):
+    """ρ(h) = exp(−h)."""
+
+    def correlation(self, h: Array) -> Array:
+        return jnp.exp(-h)
+
+
+class Gaussian(Isotropic):
+    """ρ(h) = exp(−h²)."""
+
+    def correlation(self, h: Array) -> Array:
+        return jnp.exp(-(h**2))
+
+
+class Spherical(Isotropic):
+    """ρ(h) = 1 − 3h/2 + h³/2 up to h = 1, and 0 beyond."""
+
+    def correlation(self, h: Array) -> Array:
+        h = jnp.minimum(h, 1)
+        return (1 - h) ** 2 * (1 + h / 2)
+
+
+class Matern(Isotropic):
+    """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`."""
+
+    smoothness: Scalar = 1.5
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "smoothness", high=100)
+
+    def correlation(self, h: Array) -> Array:
+        return matern(self.smoothness, h)
+
+
+class PoweredExponential(Isotropic):
+    """ρ(h) = exp(−h^power), with 0 < power ≤ 2."""
+
+    power: Scalar = 1.5
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "power", high=2)
+
+    def correlation(self, h: Array) -> Array:
+        # The inner `where` keeps log 0 out of the gradient.
+        return jnp.where(h == 0, 1, jnp.exp(-jnp.exp(self.power * jnp.log(jnp.where(h == 0, 1, h)))))
+
+
+class RationalQuadratic(Isotropic):
+    """ρ(h) = (1 + h²)^−shape."""
+
+    shape: Scalar = 1.0
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "shape")
+
+    def correlation(self, h: Array) -> Array:
+        return jnp.exp(-self.shape * jnp.log1p(h**2))
+
+
+FAMILIES: dict[str, type[Isotropic]] = {
+    "exponential": Exponential,
+    "spherical": Spherical,
+    "gaussian": Gaussian,
+    "matern": Matern,
+    "powered_exponential": PoweredExponential,
+    "rational_quadratic": RationalQuadratic,
+}

@@ -1,0 +1,60 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import jaxgeo as jg
+
+matplotlib.use("agg")
+SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of data and reference results that may not be redistributed."""
+    if not SHARED.is_dir():
+        reason = f"the reference data are not at {SHARED}"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def meuse():
+    return jg.datasets.meuse()
+
+
+@pytest.fixture(scope="session")
+def field():
+    """40 sites with two correlated responses, a covariate and a category."""
+    random = np.random.default_rng(1)
+    sites = random.uniform(0, [10, 6], (40, 2))
+    effects = np.linalg.cholesky(np.exp(-cdist(sites, sites) / 2)) @ random.normal(size=(40, 2))
+    u, noise = random.normal(size=40), random.normal(0, 0.4, (40, 2))
+    return pd.DataFrame(
+        {
+            "x": sites[:, 0],
+            "y": sites[:, 1],
+            "u": u,
+            "soil": random.choice(["clay", "loam", "sand"], 40),
+            "z": 5 + u + effects[:, 0] + noise[:, 0],
+            "w": -2 - effects[:, 0] + effects[:, 1] + noise[:, 1],
+        }
+    )
