@@ -1,0 +1,1 @@
+"""From tables and files to checked arrays, and from arrays to labelled results."""

@@ -1,0 +1,51 @@
+"""Regular grids to predict on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxgeo.core.problems import check_positive
+from jaxgeo.data.columns import as_table, coordinate_names, coordinates
+
+MOST_CELLS = 200_000_000
+
+
+def grid(
+    data: Any,
+    step: float | Sequence[float] | None = None,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    margin: float = 0.0,
+) -> xr.Dataset:
+    """A regular grid that covers the sites of a table, starting from their lowest coordinates.
+
+    Args:
+        data: a table of sites.
+        step: the spacing, or one spacing per coordinate. By default the longest side has 100 steps.
+        coords: the names of the coordinates.
+        margin: how far to reach beyond the sites on every side.
+
+    >>> dict(grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
+    {'y': 2, 'x': 4}
+    """
+    names = coordinate_names(coords)
+    points = coordinates(as_table(data), names)
+    if margin != 0:
+        check_positive("margin", margin)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    steps = np.ravel(float((high - low).max()) / 100 or 1.0 if step is None else step).tolist()
+    if len(steps) not in (1, len(names)):
+        raise ValueError(f"step must be one number, or one for each of {names}, not {step!r}.")
+    for value in steps:
+        check_positive("step", value)
+    spacing = np.broadcast_to(np.array(steps, dtype=float), len(names))
+    counts = np.ceil((high - low) / spacing - 1e-9) + 1
+    if counts.prod() > MOST_CELLS:
+        raise ValueError(
+            f"A step of {step} gives {counts.prod():.3g} cells, and the limit is {MOST_CELLS:,}. The step is in "
+            f"the units of the coordinates, which span {(high - low).max():g}: choose a larger one."
+        )
+    axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
+    return xr.Dataset(coords=dict(reversed(axes.items())))

@@ -1,0 +1,121 @@
+"""The verbs that every fitted predictor shares."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tqdm.auto import tqdm
+
+from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.problems import check_level
+from jaxgeo.data import storage
+from jaxgeo.data.folds import assign_folds, validation_table
+from jaxgeo.data.grids import grid
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.target import Target
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Predictor(ABC):
+    """An immutable fit. Its fields are what is saved, so renaming one needs a new file format."""
+
+    kind: ClassVar[str]
+    sample: Sample
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """A row per parameter."""
+
+    @abstractmethod
+    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
+        """(c, m) results at sites measured from the sample's origin."""
+
+    @abstractmethod
+    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+        """(n, m) results for each row given the others."""
+
+    @abstractmethod
+    def _describe(self) -> str:
+        """The method and its settings, in a line or two."""
+
+    @double_precision()
+    def predict(self, new: Any, level: float = 0.95, *, progress: bool = False) -> xr.Dataset:
+        """Predict at a table of sites, whose order is kept, or on a grid.
+
+        `lower` and `upper` enclose the probability `level`. Cells of a grid that lie outside its boundary
+        or lack a covariate are NaN.
+        """
+        check_level(level)
+        target = Target.of(new, self.sample)
+        return target.dataset(self._predict(target.sites, target.design, level, progress), level=level)
+
+    @double_precision()
+    def cross_validate(
+        self,
+        folds: Any = None,
+        *,
+        block: float | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """Predict held-out sites from the rest; by default each site in turn.
+
+        Args:
+            folds: a number of random folds, or a fold label for each row. Each fold estimates the trend
+                anew and keeps the covariance or kernel parameters of the whole fit.
+            block: hold out squares of this side whole: one at a time, or dealt into `folds` folds.
+            level: the probability between `lower` and `upper`.
+            seed: for dealing the folds.
+            progress: show a progress bar.
+        """
+        check_level(level)
+        sample = self.sample
+        if folds is None and block is None:
+            return validation_table(sample, self._leave_one_out(level, progress))
+        labels = assign_folds(sample, folds, block, seed)
+        columns: Columns = {}
+        for fold in tqdm(range(labels.max() + 1), disable=not progress, leave=False):
+            held = labels == fold
+            rest = sample.take(~held)
+            try:
+                rest.check_trend(spare=1)
+            except ValueError as error:
+                raise ValueError(f"The rows outside fold {fold} cannot be fitted. {error}") from None
+            results = self._given(rest)._predict(sample.sites[held], sample.design[held], level, False)
+            for name, values in results.items():
+                columns.setdefault(name, np.empty(sample.values.shape))[held] = values
+        return validation_table(sample, columns, fold=labels)
+
+    def _given(self, sample: Sample) -> Self:
+        """The same parameters, conditioned on other data."""
+        return dataclasses.replace(self, sample=sample)
+
+    def _default_places(self, covariates: list[str]) -> Any:
+        """A grid over the sites, or the sites themselves if a grid would lack covariates."""
+        if set(covariates) - set(self.sample.coords) or len(self.sample.coords) == 3:
+            return self.sample.table
+        return grid(self.sample.table, coords=self.sample.coords)
+
+    def plot(self, new: Any = None) -> Any:
+        """Map the prediction and its uncertainty at `new`, and return the Matplotlib figure.
+
+        By default the map covers the sites with a grid; if the trend has covariates it shows the sites.
+        """
+        from jaxgeo.plot import maps  # Matplotlib is slow to import
+
+        result = self.predict(self._default_places(self.sample.covariates) if new is None else new)
+        return maps(result, self.sample.table, self.sample.coords)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the fit, with its data, to one NetCDF file that `jg.load` opens."""
+        storage.write(path, self.kind, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format=lambda value: f"{value:.4g}")
+        return f"{self._describe()}\n{self.sample}\n\n{table}"

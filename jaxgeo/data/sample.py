@@ -1,0 +1,152 @@
+"""The measurements of a fit, checked once and turned into arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from jaxgeo.core.problems import listing
+from jaxgeo.data.columns import as_table, coordinate_names, coordinates
+from jaxgeo.data.formula import Formula
+
+
+def dependent_columns(design: np.ndarray) -> list[int]:
+    """The first set of linearly dependent columns, or none."""
+    norms = np.linalg.norm(design, axis=0)
+    triangle = np.asarray(np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r"))
+    for last in range(design.shape[1]):
+        if last >= len(triangle) or abs(triangle[last, last]) < 1e-11:
+            weights = np.linalg.lstsq(triangle[:, :last], triangle[:, last])[0]
+            return [*np.flatnonzero(np.abs(weights) > 1e-6), last]
+    return []
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """n sites with m responses. The designs of all responses stand side by side."""
+
+    table: pd.DataFrame  # a copy of the columns in use
+    coords: tuple[str, ...]
+    formulas: tuple[Formula, ...]
+    origin: np.ndarray
+    sites: np.ndarray  # (n, d), measured from `origin`
+    values: np.ndarray  # (n, m), NaN where one of several responses is missing
+    design: np.ndarray  # (n, p)
+
+    @classmethod
+    def of(cls, formulas: str | Sequence[str], data: Any, coords: str | Sequence[str]) -> "Sample":
+        table, names = as_table(data), coordinate_names(coords)
+        texts = list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
+        sites = coordinates(table, names)
+        bound = tuple(Formula.bind(text, table) for text in texts)  # type: ignore[arg-type]
+        if len({formula.response for formula in bound}) < len(bound):
+            raise ValueError("Two formulas have the same response. Give each response one formula.")
+        used = dict.fromkeys([*names, *(c for f in bound for c in (*f.response_columns, *f.numeric))])
+        # A whole-numbered origin keeps the lags between sites on a lattice exact.
+        origin = np.round((sites.min(axis=0) + sites.max(axis=0)) / 2)
+        return cls(
+            pd.DataFrame(table[list(used)]).copy(),
+            names,
+            bound,
+            origin,
+            sites - origin,
+            np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound]),
+            np.column_stack([formula.design(table) for formula in bound]),
+        )
+
+    def __post_init__(self) -> None:
+        for array in (self.origin, self.sites, self.values, self.design):
+            array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    @property
+    def responses(self) -> list[str]:
+        return [formula.response for formula in self.formulas]
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for formula in self.formulas for name in formula.numeric))
+
+    @property
+    def terms(self) -> list[str]:
+        several = len(self.formulas) > 1
+        return [f"{f.response}: {term}" if several else term for f in self.formulas for term in f.terms]
+
+    @property
+    def membership(self) -> np.ndarray:
+        """(m, p): whether each column of the design belongs to each response."""
+        return np.repeat(np.eye(len(self.formulas), dtype=bool), [len(f.terms) for f in self.formulas], axis=1)
+
+    @property
+    def diameter(self) -> float:
+        """The diagonal of the sites' bounding box."""
+        return float(np.linalg.norm(np.ptp(self.sites, axis=0)))
+
+    @property
+    def spacing(self) -> float:
+        """The median distance from a site to the nearest other one."""
+        distinct = np.unique(self.sites, axis=0)
+        return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))
+
+    @property
+    def repeated(self) -> np.ndarray:
+        """Whether each row shares its site with another."""
+        return pd.DataFrame(self.sites).duplicated(keep=False).to_numpy()
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Some rows, with the origin, categories and scalings of the whole."""
+        arrays = {name: getattr(self, name)[rows] for name in ("sites", "values", "design")}
+        return replace(self, table=self.table.iloc[rows], **arrays)
+
+    def observed(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The design and values of one response, in the rows that have it."""
+        present = ~np.isnan(self.values[:, response])
+        return self.design[present][:, self.membership[response]], self.values[present, response]
+
+    def least_squares(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and residuals of one response's trend, ignoring spatial correlation."""
+        design, values = self.observed(response)
+        basis, triangle = np.linalg.qr(design)
+        fitted = basis.T @ values
+        return np.linalg.solve(triangle, fitted), values - basis @ fitted
+
+    def check_trend(self, spare: int) -> None:
+        """Refuse trends that cannot be estimated with `spare` observations left over."""
+        for index, formula in enumerate(self.formulas):
+            design, values = self.observed(index)
+            if len(values) < design.shape[1] + spare:
+                raise ValueError(
+                    f"Too few sites: {formula.text!r} needs at least {design.shape[1] + spare}, and has "
+                    f"{len(values)}. Add sites or shorten the trend."
+                )
+            if dependent := dependent_columns(design):
+                raise ValueError(
+                    f"The trend of {formula.text!r} has collinear terms: "
+                    f"{listing(formula.terms[i] for i in dependent)}. "
+                    "Drop one of them, or centre covariates that vary little about a large value, as in center(x)."
+                )
+
+    def check_variation(self) -> None:
+        """Refuse data from which no covariance can be learnt."""
+        if self.diameter == 0:
+            raise ValueError(f"All rows lie at one site. Check the coordinates {listing(self.coords)}.")
+        for index, formula in enumerate(self.formulas):
+            values = self.observed(index)[1]
+            if np.ptp(values) == 0:
+                raise ValueError(
+                    f"The response {formula.response} is constant ({values[0]:g}), so it has no variation to "
+                    "model. Check the column."
+                )
+            if np.abs(self.least_squares(index)[1]).max() < 1e-13 * np.abs(values).max():
+                raise ValueError(
+                    f"The trend of {formula.text!r} fits the response exactly, which leaves no variation to model. "
+                    "Drop the covariate that restates the response."
+                )
+
+    def __str__(self) -> str:
+        return f"{'; '.join(f.text for f in self.formulas)}, {len(self):,} sites in ({', '.join(self.coords)})"

@@ -1,0 +1,121 @@
+"""The saved-fit format: one NetCDF file, with arrays as variables and their arrangement as JSON.
+
+Nothing is pickled, and reading builds only the classes listed here.
+"""
+
+import dataclasses
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo import covariance
+from jaxgeo.data.sample import Sample
+
+FORMAT = 1
+PathLike = str | os.PathLike[str]
+_MODELS = {name: kind for name in covariance.__all__ if isinstance(kind := getattr(covariance, name), type)}
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """A scratch path that replaces `path` once it is written whole, and is removed otherwise."""
+    final = Path(path)
+    if not final.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {final}: the folder {final.parent} does not exist. Create it first.")
+    scratch = final.with_name(f".{uuid.uuid4().hex[:8]}.{final.name}")
+    try:
+        yield scratch
+        os.replace(scratch, final)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, Sample):
+        return {"sample": _encode([[f.text for f in value.formulas], value.table, value.coords], arrays)}
+    if isinstance(value, pd.DataFrame):
+        return {"table": _encode([value.index.to_series(), {name: value[name] for name in value}], arrays)}
+    if isinstance(value, pd.Series):
+        if isinstance(value.dtype, pd.CategoricalDtype):
+            return {"categories": _encode([value.cat.codes, value.cat.categories.to_series()], arrays)}
+        if value.to_numpy().dtype.kind in "biuf":
+            return _encode(value.to_numpy(), arrays)
+        plain = value.astype(object).where(value.notna(), None)
+        return {"text": [item if isinstance(item, int | float | None) else str(item) for item in plain]}
+    if isinstance(value, covariance.Covariance):
+        name = type(value).__name__
+        if _MODELS.get(name) is not type(value):
+            raise ValueError(f"A fit with the covariance class {name} cannot be saved: only jaxgeo's own can.")
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"covariance": _encode([name, fields], arrays)}
+    array, name = np.asarray(value), f"array_{len(arrays)}"
+    arrays[name] = ([f"{name}_{axis}" for axis in range(array.ndim)], array)
+    return {"array": name}
+
+
+def _decode(value: Any, file: xr.Dataset) -> Any:
+    if isinstance(value, list):
+        return tuple(_decode(item, file) for item in value)
+    if not isinstance(value, dict):
+        return value
+    ((kind, body),) = value.items()
+    match kind:
+        case "dict":
+            return {key: _decode(item, file) for key, item in body.items()}
+        case "array":
+            return file[body].to_numpy()
+        case "text":
+            return body
+        case "categories":
+            return pd.Categorical.from_codes(*_decode(body, file))
+        case "table":
+            index, columns = _decode(body, file)
+            return pd.DataFrame(columns, index=index)
+        case "sample":
+            return Sample.of(*_decode(body, file))
+        case "covariance":
+            name, fields = _decode(body, file)
+            return _MODELS[name](**fields)
+    raise KeyError(kind)
+
+
+def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+    contents = json.dumps(_encode(state, arrays))
+    file = xr.Dataset(arrays, attrs={"jaxgeo_format": FORMAT, "kind": kind, "contents": contents})
+    checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
+    with atomic(path) as scratch:
+        file.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+
+
+def read(path: PathLike) -> tuple[str, dict[str, Any]]:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        file = xr.load_dataset(Path(path), engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(f"{path} is not a saved fit, or is truncated or damaged ({error}). Save it again.") from None
+    if "jaxgeo_format" not in file.attrs:
+        raise ValueError(f"{path} is a NetCDF file, but not a saved fit. Maps open with xarray.open_dataset.")
+    if (version := file.attrs["jaxgeo_format"]) > FORMAT:
+        raise ValueError(f"{path} has format {version}, and this jaxgeo reads up to {FORMAT}. Upgrade jaxgeo.")
+    try:
+        return file.attrs["kind"], _decode(json.loads(file.attrs["contents"]), file)
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged: its contents cannot be read ({error!r}). Save it again.") from None

@@ -1,0 +1,46 @@
+"""Small public data sets. Their terms are in the README beside this file."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from jaxgeo.data.reading import read_table
+
+__all__ = ["coalash", "jura", "meuse", "meuse_grid", "sic97", "walker_sample"]
+
+
+def _read(name: str) -> pd.DataFrame:
+    return read_table(Path(__file__).with_name(f"{name}.csv"))
+
+
+def meuse() -> pd.DataFrame:
+    """Metals (mg/kg) in 155 topsoil samples by the Meuse, in metres (Rikken and van Rijn 1993).
+
+    `dist` is the distance to the river, scaled to [0, 1]; `ffreq` and `soil` are class codes.
+    """
+    return _read("meuse")
+
+
+def meuse_grid() -> pd.DataFrame:
+    """The 3,103 cells of 40 m that cover the Meuse flood plain (Burrough and McDonnell 1998)."""
+    return _read("meuse_grid")
+
+
+def coalash() -> pd.DataFrame:
+    """Ash (%) in 208 coal cores on a lattice (Gomez and Hazen 1970; Cressie 1993)."""
+    return _read("coalash")
+
+
+def jura() -> pd.DataFrame:
+    """Seven metals (mg/kg) at 359 sites, in km (Goovaerts 1997). `set` is the published split."""
+    return _read("jura")
+
+
+def sic97() -> pd.DataFrame:
+    """Swiss rainfall (0.1 mm), in metres (Spatial Interpolation Comparison 1997). `set` is its split."""
+    return _read("sic97")
+
+
+def walker_sample() -> pd.DataFrame:
+    """470 clustered samples from Walker Lake; `U` has gaps (Isaaks and Srivastava 1989)."""
+    return _read("walker_sample")

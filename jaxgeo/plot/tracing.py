@@ -1,0 +1,22 @@
+"""Trace plots of Markov chains."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxgeo.plot.figures import literal, panels
+
+
+def traces(draws: Mapping[str, np.ndarray]) -> Any:
+    """For each named (chain, draw) array, the chains' paths beside their histograms."""
+    figure, grid = panels(len(draws), 2, 4.5, 1.4, sharey="row", sharex=False, width_ratios=(4, 1))
+    for (path, histogram), (name, chains) in zip(grid, draws.items(), strict=True):
+        bins = np.histogram_bin_edges(chains, 30)
+        for chain in chains:
+            path.plot(chain, linewidth=0.5, alpha=0.7)
+            histogram.hist(chain, bins, orientation="horizontal", histtype="step")
+        path.set_title(literal(name), loc="left", fontsize="medium")
+        histogram.set_xticks([])
+    grid[-1, 0].set_xlabel("draw")
+    return figure

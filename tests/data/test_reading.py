@@ -1,0 +1,104 @@
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxgeo as jg
+
+CLEAN = "x,y,höhe,soil\n1,2.5,-0.125,clay\n2,3.5,,sand\n3,1000.5,4e-3,clay\n"
+EXPECTED = pd.DataFrame(
+    {
+        "x": [1, 2, 3],
+        "y": [2.5, 3.5, 1000.5],
+        "höhe": [-0.125, np.nan, 0.004],
+        "soil": ["clay", "sand", "clay"],
+    }
+)
+FORMS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   ").encode(),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1000", "1.000").encode(),
+    "thousands": CLEAN.replace("1000.5", '"1,000.5"').encode(),
+    "title": ("Survey of 1998\n\n" + CLEAN).encode(),
+    "padded title": ("Survey,,,\n,,,\n" + CLEAN + ",,,\n").encode(),
+    "comment": ("# metres\n" + CLEAN).encode(),
+    "padded names": CLEAN.replace(",", " , ").encode(),
+    "trailing separators": CLEAN.replace("\n", ",\n").encode(),
+    "missing spelled out": CLEAN.replace(",,", ",#N/A,").encode(),
+    "separator hint": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "table.csv").write_bytes(content)
+        return jg.read_table(tmp_path / "table.csv", **options)
+
+    return read
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_table(read, form):
+    pd.testing.assert_frame_equal(read(FORMS[form]), EXPECTED)
+
+
+def test_a_code_page_is_not_guessed_silently(read):
+    with pytest.warns(jg.JaxgeoWarning, match="Windows-1252"):
+        pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
+    pd.testing.assert_frame_equal(read(CLEAN.encode("cp850"), encoding="cp850"), EXPECTED)
+
+
+def test_a_detection_limit_is_kept(read):
+    assert list(read(b"x,y,z\n1,2,<0.5\n2,3,0.7\n")["z"]) == ["<0.5", "0.7"]
+
+
+def test_an_ambiguous_comma_is_settled_by_the_option(read):
+    content = b"x\ty\n1,234\t2\n5,678\t3\n"
+    with pytest.raises(ValueError, match=r"'1,234'.*decimal"):
+        read(content)
+    assert read(content, decimal=",")["x"][0] == 1.234
+    assert read(content, decimal=".")["x"][0] == 1234
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "no data"),
+        (b"x,y\n", "no data"),
+        (b"1,2\n3,4\n", "no header"),
+        (b"x,y\n1,2\n3,4\n5,6,7\n", "line 4: found 3 fields"),
+        (b"x,x\n1,2\n", "more than one column named x"),
+        (b"x;y\n1,5;2\n2.5;3\n", "line 3: '2.5'"),
+        (bytes(range(256)), "not text"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
+    ],
+)
+def test_bad_files(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_bundled_data():
+    sizes = {
+        "meuse": 155,
+        "meuse_grid": 3103,
+        "coalash": 208,
+        "jura": 359,
+        "sic97": 467,
+        "walker_sample": 470,
+    }
+    assert {name: len(getattr(jg.datasets, name)()) for name in sizes} == sizes
+
+
+def test_written_text_stays_text(tmp_path):
+    jg.write(pd.DataFrame({"=name": ["=1+1", "clay"], "z": [-1.5, 2]}), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text().splitlines() == ["'=name,z", "'=1+1,-1.5", "clay,2.0"]
