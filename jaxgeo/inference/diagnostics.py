@@ -1,0 +1,70 @@
+"""Posterior summaries with the rank-normalised diagnostics of Vehtari et al. (2021).
+
+NumPyro supplies the estimators, because importing ArviZ would take longer than many a fit.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+
+from jaxgeo.core.problems import ConvergenceWarning, listing, warn
+
+WORST_RHAT, LEAST_ESS = 1.02, 400
+
+
+def _scores(chains: np.ndarray) -> np.ndarray:
+    """Normal scores of the ranks, with each chain cut in two."""
+    half = chains.shape[1] // 2
+    split = np.concatenate([chains[:, :half], chains[:, -half:]])
+    _, inverse, counts = np.unique(split, return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (split.size + 1 / 4))[inverse].reshape(split.shape)
+
+
+def mixing(chains: np.ndarray) -> tuple[float, float]:
+    """Bulk effective sample size and R-hat of a (chain, draw) array. Chains that never moved have 1 and ∞."""
+    if chains.shape[1] < 4 or (np.ptp(chains, axis=1) == 0).all():
+        return 1.0, np.inf
+    bulk, folded = _scores(chains), _scores(np.abs(chains - np.median(chains)))
+    with np.errstate(all="ignore"):
+        ess = float(effective_sample_size(bulk))
+        rhat = float(np.fmax(gelman_rubin(bulk), gelman_rubin(folded)))
+    most = bulk.size * np.log10(bulk.size)
+    return (min(ess, most) if ess > 0 else most), rhat
+
+
+def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A row for each named (chain, draw) array."""
+    rows = [
+        (chains.mean(), chains.std(ddof=1), *np.quantile(chains, [0.025, 0.5, 0.975]), *mixing(chains))
+        for chains in draws.values()
+    ]
+    columns = ["mean", "sd", "q025", "q500", "q975", "ess", "rhat"]
+    return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns, dtype=float)
+
+
+def check_convergence(summary: pd.DataFrame, stats: Mapping[str, np.ndarray], advice: str) -> None:
+    """Warn of chains that disagree, mix slowly, diverge or keep meeting matrices they cannot factor."""
+    poor = summary[(summary["rhat"] > WORST_RHAT) | (summary["ess"] < LEAST_ESS)]
+    if len(poor):
+        warn(
+            f"The chains have not converged for {listing(poor.index)}: R-hat is up to {poor['rhat'].max():.3f} "
+            f"(want at most {WORST_RHAT}) and the effective sample size (ESS) is down to {poor['ess'].min():.0f} "
+            f"(want at least {LEAST_ESS}). {advice}",
+            ConvergenceWarning,
+        )
+    if "diverging" in stats and stats["diverging"].mean() > 0.005:
+        warn(
+            f"{stats['diverging'].sum()} of {stats['diverging'].size} NUTS transitions diverged, so the posterior's "
+            "tails may be wrong. Lengthen the warm-up, or narrow the priors.",
+            ConvergenceWarning,
+        )
+    if "failed" in stats and stats["failed"].mean() > 0.02:
+        warn(
+            f"{stats['failed'].mean():.0%} of the proposals had a covariance matrix too near singular to factor, "
+            "and were rejected. Use a rougher correlation, or a prior that keeps the nugget away from zero.",
+            ConvergenceWarning,
+        )

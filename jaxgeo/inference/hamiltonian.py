@@ -1,0 +1,67 @@
+"""NumPyro's NUTS, run by jaxgeo's chain driver."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from numpyro.infer import NUTS
+
+from jaxgeo.inference.stepping import Chains, Density, evaluate
+
+
+class _Step(eqx.Module):
+    density: Density
+    warmup: int = eqx.field(static=True)
+    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def begin(self, position: Array, key: Array) -> tuple[NUTS, Any]:
+        kernel = NUTS(potential_fn=lambda z: -evaluate(self.density, z)[0], **dict(self.options))
+        return kernel, kernel.init(key, self.warmup, position, (), {})
+
+    def __call__(self, state: Any) -> tuple[Any, dict[str, Any]]:
+        # NumPyro builds its transition inside `init`; the compiler drops the unused initial state.
+        state = self.begin(state.z, state.rng_key)[0].sample(state, (), {})
+        stats = {
+            "lp": -state.potential_energy,
+            "accepted": state.accept_prob,
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "n_steps": state.num_steps,
+        }
+        return state, {"draw": evaluate(self.density, state.z)[1], "stats": stats}
+
+
+@jax.jit
+def _initial_state(step: _Step, position: Array, key: Array) -> Any:
+    return step.begin(position, key)[1]
+
+
+class Hamiltonian:
+    """The no-U-turn sampler; `options` are those of `numpyro.infer.NUTS`."""
+
+    name: ClassVar[str] = "NUTS"
+    most_draws: ClassVar[int] = 4_000
+
+    def __init__(self, **options: Any):
+        self.options = tuple(options.items())
+
+    def warm_up(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        step = _Step(density, 300 if steps is None else steps, self.options)
+        states = jax.device_get([_initial_state(step, x, key) for x, key in zip(starts, keys, strict=True)])
+        if not all(np.isfinite(s.potential_energy) and np.isfinite(s.z_grad).all() for s in states):
+            raise ValueError("The posterior density or its gradient is undefined at the starting values. Give others.")
+        chains = Chains(step, states, tick)
+        if step.warmup:
+            chains.advance(step.warmup)
+        return chains

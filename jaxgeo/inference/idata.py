@@ -1,0 +1,45 @@
+"""Draws in the container of whichever ArviZ is installed."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.core import indexing
+
+
+class _Deferred(xr.backends.BackendArray):
+    """An array that is computed when it is first read."""
+
+    def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]):
+        self.compute, self.shape, self.dtype = cache(compute), shape, np.dtype(float)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, lambda basic: self.compute()[basic])
+
+    def __reduce__(self) -> tuple:
+        return indexing.NumpyIndexingAdapter, (self.compute(),)
+
+
+def deferred(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> Any:
+    """For the log-likelihood, which costs more than the fit did and which only `loo` and `waic` read."""
+    return indexing.LazilyIndexedArray(_Deferred(compute, shape))
+
+
+def by_draw(arrays: Mapping[str, Any], dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any]) -> xr.Dataset:
+    """A dataset of (chain, draw, ...) arrays; `dims` names the further axes of those that have any."""
+    data = xr.Dataset({name: (("chain", "draw", *dims.get(name, ())), array) for name, array in arrays.items()})
+    return data.assign_coords({dim: coords.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()})
+
+
+def inference_data(**groups: xr.Dataset) -> Any:
+    """An InferenceData for ArviZ 0.x, or the DataTree that replaces it from 1.0."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor on import
+        import arviz
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)  # type: ignore[arg-type]
+    return xr.DataTree.from_dict(groups)

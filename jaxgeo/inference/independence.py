@@ -1,0 +1,115 @@
+"""Independence Metropolis from a fitted mixture, with random-walk moves beside it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from scipy.special import logsumexp
+
+from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.inference.kernel import Kernel
+from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture
+from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
+
+_MOST_ROUNDS = 60
+
+
+class State(NamedTuple):
+    position: Array
+    log_density: Array
+    draw: Any
+    key: Array
+    proposal: Mixture
+    local_share: Array  # the probability of a random-walk move
+
+
+def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
+    size, proposal = len(state.position), state.proposal
+    key, now = next_key(state.key)
+    noise = jax.random.normal(now, (3 + size + int(DOF.max()),), state.position.dtype)
+    (kind, component, threshold), normals = ndtr(noise[:3]), noise[3 : 3 + size]
+    local = kind < state.local_share
+    # Steps of varied length, in the shape of the whole posterior, free a chain that the mixture neglects.
+    walk = state.position + 1.5 * component * (proposal.factors[0] @ normals) / size**0.5
+    candidate = jnp.where(local, walk, proposal.draw(component, normals, noise[3 + size :]))
+    log_density, draw = evaluate(density, candidate)
+    failed = ~(log_density < jnp.inf)
+    log_density = jnp.where(failed, -jnp.inf, log_density)
+    old, new = jax.nn.logsumexp(proposal.terms(jnp.stack([state.position, candidate]), jnp)[0], axis=0)
+    accepted = jnp.log(threshold) < log_density - state.log_density + jnp.where(local, 0, old - new)
+    kept = choose(accepted, (candidate, log_density, draw), state[:3])
+    return State._make((*kept, key, proposal, state.local_share)), {
+        "draw": kept[2],
+        "stats": {"lp": kept[1], "accepted": accepted, "failed": failed},
+        "tried": (candidate, log_density, local),
+    }
+
+
+class IndependenceMetropolis(Kernel):
+    """Nearly independent draws for one density evaluation each, with no gradient and no tuning.
+
+    Warm-up fits a mixture of t densities to the posterior by adaptive importance sampling, for as long as
+    that takes; the proposal is then frozen, so the chain is exact. It suits up to about twenty parameters.
+    """
+
+    name = "independence Metropolis"
+    most_draws = 50_000
+
+    def warm_up(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        dtype, size = starts.dtype, starts.shape[1]
+        proposal = Mixture.around(starts.mean(axis=0, dtype=float), np.eye(size))
+
+        def cast(value: Any) -> Any:
+            return jax.tree.map(lambda x: np.asarray(x, dtype), value)
+
+        draw = blank_draw(density, starts[0])
+        states = [
+            State(x, cast(-np.inf), draw, k, cast(proposal), cast(0.1)) for x, k in zip(starts, keys, strict=True)
+        ]
+        chains = Chains(jax.tree_util.Partial(_step, density), states, tick)
+        batch, enough, least = 80 + 40 * size, 100 + 25 * size**2, 15 + 5 * size
+        history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
+        settled, done = 0, False
+        for _ in range(_MOST_ROUNDS):
+            points, values, local = chains.advance(-(-batch * (1 + settled // 2) // len(states)))["tried"]
+            history.append((proposal, points[~local].astype(float), values[~local].astype(float)))
+            with one_blas_thread():
+                points, values, proposed = _pool(history[-(4 + settled) :])
+                if len(points) < 2 * least:  # mostly impossible values: look both nearer and farther
+                    best = max(chains.states, key=lambda state: state.log_density)
+                    width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(len(history), 3)
+                    proposal = Mixture.around(best.position.astype(float), width * np.eye(size))
+                else:
+                    support = effective_size(values - proposed)
+                    settled += support >= least
+                    done = (support >= enough and settled >= 3) or settled >= 12
+                    proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
+            chains.update(proposal=cast(proposal))
+            if done:
+                break
+        if not all(np.isfinite(state.log_density) for state in chains.states):
+            raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
+        # The worse the mixture fits, the more of the work goes to local moves.
+        accepted = chains.advance(max(steps or 0, -(-100 // len(states))))["stats"]["accepted"].mean()
+        chains.update(local_share=cast(np.clip(0.5 - accepted, 0.05, 0.5)))
+        return chains
+
+
+def _pool(history: Sequence[tuple[Mixture, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+    """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
+    points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    proposed = [np.log(len(tried)) + proposal.log_density(points) for proposal, tried, _ in history]
+    return points, values, logsumexp(proposed, axis=0)

@@ -1,0 +1,148 @@
+"""Random-walk Metropolis in blocks, with an optional Gibbs update."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.problems import check_choice, listing
+from jaxgeo.inference.kernel import Kernel
+from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
+
+_ROUNDS = 10
+
+
+class State(NamedTuple):
+    position: Array
+    log_density: AnyArray
+    draw: Any
+    key: Array
+    factors: AnyArray  # (block, d, d): the proposal's Cholesky factor, zero outside the block
+
+
+def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State, dict[str, Any]]:
+    def update(state: State, block: Array) -> tuple[State, tuple[Array, Array]]:
+        key, now = next_key(state.key)
+        noise = jax.random.normal(now, (len(state.position) + 1,), state.position.dtype)
+        candidate = state.position + jnp.asarray(state.factors)[block] @ noise[1:]
+        exact = block == len(state.factors)
+        if gibbs is not None:
+            candidate = jnp.where(exact, gibbs(state.position, state.draw, noise[1:]), candidate)
+        # A new chain spends its first update on evaluating its starting values.
+        candidate = jnp.where(state.log_density == -jnp.inf, state.position, candidate)
+        log_density, draw = evaluate(density, candidate)
+        failed = ~(log_density < jnp.inf)
+        accepted = ~failed & (exact | (jax.scipy.special.log_ndtr(noise[0]) < log_density - state.log_density))
+        kept = choose(accepted, (candidate, log_density, draw), state[:3])
+        return State._make((*kept, key, state.factors)), (accepted, failed)
+
+    blocks = len(state.factors)
+    state, (accepted, failed) = jax.lax.scan(update, state, jnp.arange(blocks + (gibbs is not None)))
+    stats = {"lp": state.log_density, "accepted": accepted[:blocks].mean(), "failed": failed.mean()}
+    return state, {"draw": state.draw, "stats": stats, "tried": (state.position, accepted[:blocks])}
+
+
+def tuning_matrix(name: str, tuning: Any, size: int) -> np.ndarray:
+    """A proposal covariance from a variance, a variance for each element, or a matrix."""
+    matrix = np.asarray(tuning, dtype=float)
+    if matrix.shape in ((), (size,)):
+        matrix = np.diag(np.broadcast_to(matrix, size))
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] <= 0:
+        raise ValueError(
+            f"The tuning of {name!r} must be a positive variance, {size} of them, or a positive definite "
+            f"{size} × {size} matrix, not {tuning!r}."
+        )
+    return matrix
+
+
+class BlockMetropolis(Kernel):
+    """Update groups of parameters in turn, each by a normal random walk on its unconstrained scale.
+
+    Args:
+        model: a NumPyro model, or leave it out and give `potential_fn`.
+        order: the blocks in the order of updating; each is a site's name or a sequence of names. By default
+            every site is a block.
+        tuning: proposal variances by name: a number, a vector or a covariance matrix. Blocks that have none
+            are tuned during warm-up.
+        gibbs: a site's name, and a pytree `f(position, draw, normals)` that returns the flat position with
+            that site redrawn from its full conditional. It ends each sweep.
+    """
+
+    name = "block Metropolis"
+    most_draws = 50_000
+
+    def __init__(
+        self,
+        model: Callable | None = None,
+        *,
+        potential_fn: Callable | None = None,
+        order: Sequence[str | Sequence[str]] | None = None,
+        tuning: Mapping[str, Any] | None = None,
+        gibbs: tuple[str, Callable] | None = None,
+    ):
+        super().__init__(model, potential_fn=potential_fn)
+        self._order, self._tuning, self._gibbs = order, dict(tuning or {}), gibbs
+
+    def _blocks(self, names: Sequence[str]) -> list[list[str]]:
+        walkers = [name for name in dict.fromkeys(names) if not self._gibbs or name != self._gibbs[0]]
+        blocks = [[entry] if isinstance(entry, str) else list(entry) for entry in self._order or walkers]
+        listed = [name for block in blocks for name in block]
+        for name in [*listed, *self._tuning]:
+            check_choice("Metropolis parameter", name, walkers)
+        if left := [name for name in walkers if name not in listed]:
+            raise ValueError(f"The block order leaves out {listing(left)}, which would never move. Add them.")
+        return blocks
+
+    def warm_up(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        blocks, size = self._blocks(names), len(names)
+        members = [np.flatnonzero(np.isin(names, block)) for block in blocks]
+        variances = 0.1 * np.eye(size)
+        for name, tuning in self._tuning.items():
+            own = np.flatnonzero(np.isin(names, [name]))
+            variances[np.ix_(own, own)] = tuning_matrix(name, tuning, len(own))
+        factors = np.zeros((len(blocks), size, size), starts.dtype)
+        for factor, own in zip(factors, members, strict=True):
+            factor[np.ix_(own, own)] = np.linalg.cholesky(variances[np.ix_(own, own)])
+        draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
+        states = [State(start, unknown, draw, key, factors) for start, key in zip(starts, keys, strict=True)]
+        chains = Chains(jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1]), states, tick)
+        chains.advance(2)
+        if not all(np.isfinite(state.log_density) for state in chains.states):
+            raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
+        steps, visited = 1000 if steps is None else steps, []
+        for count in filter(None, np.diff(np.linspace(0, steps, _ROUNDS + 1).astype(int))):
+            positions, accepted = chains.advance(int(count))["tried"]
+            visited.append(positions.reshape(-1, size))
+            recent = np.concatenate(visited[len(visited) // 2 :])
+            factors = factors.copy()
+            for index, own in enumerate(members):
+                if not self._tuning.keys() & blocks[index]:
+                    square: Any = (index, *np.ix_(own, own))
+                    factors[square] = _retune(factors[square], own, accepted[..., index].mean(), recent)
+            chains.update(factors=factors)
+        return chains
+
+
+def _retune(factor: np.ndarray, own: np.ndarray, accepted: float, visited: np.ndarray) -> np.ndarray:
+    """Take the shape of the block's conditional covariance, and the length that gives the best acceptance."""
+    size = len(own)
+    if len(np.unique(visited[:, own[0]])) > 10 * visited.shape[1]:
+        precision = np.linalg.pinv(np.atleast_2d(np.cov(visited.T)), hermitian=True)
+        shape = np.linalg.cholesky(np.linalg.inv(precision[np.ix_(own, own)]))
+        factor = shape * np.exp(np.mean(np.log(np.diag(factor) / np.diag(shape))))
+    best = 0.234 + 0.206 / size
+    # For a normal target, the acceptance rate is about 2Φ(−c · length).
+    return factor * np.clip(ndtri(best / 2) / ndtri(np.clip(accepted, 1e-6, 0.99) / 2), 0.2, 3)

@@ -1,0 +1,130 @@
+"""A mixture of multivariate t densities, fitted to a posterior from importance-weighted points."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import gammaln, logsumexp, softmax
+
+_BODY, _TAILS = 8, 5
+COMPONENTS = 1 + _BODY + _TAILS  # always this many, some with no weight, so that a refit never recompiles
+DOF = np.array([3] + [10] * (COMPONENTS - 1))  # the first is the wide, heavy-tailed safeguard
+_SAFEGUARD_WEIGHT, _SAFEGUARD_WIDTH = 0.04, 1.5
+Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, means and scale matrices
+
+
+class Mixture(NamedTuple):
+    weights: np.ndarray  # (k,)
+    means: np.ndarray  # (k, d)
+    factors: np.ndarray  # (k, d, d), Cholesky factors of the scale matrices
+    inverses: np.ndarray
+    constants: np.ndarray  # log weight plus log normalising constant
+
+    @classmethod
+    def of(cls, weights: np.ndarray, means: np.ndarray, scales: np.ndarray) -> "Mixture":
+        """From the first few components; the rest are given no weight."""
+        used, size = means.shape
+        pad = np.minimum(np.arange(COMPONENTS), used - 1)
+        weights = np.where(np.arange(COMPONENTS) < used, weights[pad], 0) / weights.sum()
+        factors = np.linalg.cholesky(scales[pad])
+        constants = gammaln((DOF + size) / 2) - gammaln(DOF / 2) - size / 2 * np.log(DOF * np.pi)
+        with np.errstate(divide="ignore"):
+            constants += np.log(weights) - np.linalg.slogdet(factors)[1]
+        return cls(weights, means[pad], factors, np.linalg.inv(factors), constants)
+
+    @classmethod
+    def guarded(cls, *groups: tuple[float, Components]) -> "Mixture":
+        """Groups of components, each with its share, behind one wide component that spans them all."""
+        weights = np.concatenate([share * group[0] for share, group in groups])
+        means, scales = (np.concatenate([group[index] for _, group in groups]) for index in (1, 2))
+        centre, spread = _moments(means, weights)
+        spread = _SAFEGUARD_WIDTH**2 * (spread + np.tensordot(weights, scales, 1))
+        return cls.of(np.append(_SAFEGUARD_WEIGHT, weights), np.vstack([centre, means]), np.vstack([[spread], scales]))
+
+    @classmethod
+    def around(cls, centre: np.ndarray, scale: np.ndarray) -> "Mixture":
+        return cls.guarded((1, (np.ones(1), centre[None], scale[None])))
+
+    def terms(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
+        """Each component's weighted log density and squared distance at (n, d) points, both as (k, n)."""
+        distances = (((points - self.means[:, None]) @ self.inverses.mT) ** 2).sum(axis=-1)
+        dof = DOF[:, None].astype(distances.dtype)
+        return self.constants[:, None] - (dof + points.shape[1]) / 2 * xp.log1p(distances / dof), distances
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return logsumexp(self.terms(points)[0], axis=0)
+
+    def draw(self, uniform: Array, normals: Array, chi_normals: Array) -> Array:
+        """A draw from one uniform and d + max(DOF) normals; a gamma sampler would be slow to compile."""
+        component = (uniform * jnp.sum(self.weights) > jnp.cumsum(self.weights)[:-1]).sum()
+        dof = jnp.asarray(DOF, normals.dtype)[component]
+        chi_square = jnp.where(jnp.arange(len(chi_normals)) < dof, chi_normals**2, 0).sum()
+        step = jnp.asarray(self.factors)[component] @ normals
+        return jnp.asarray(self.means)[component] + step * jnp.sqrt(dof / chi_square)
+
+
+def effective_size(log_weights: np.ndarray) -> float:
+    return float(1 / (softmax(log_weights) ** 2).sum())
+
+
+def _temper(log_weights: np.ndarray, least: float) -> float:
+    """The largest power, up to 1, that leaves finite weights an effective size of `least`."""
+    if effective_size(log_weights) >= least:
+        return 1.0
+    low, high = -60.0, 0.0
+    for _ in range(25):
+        middle = (low + high) / 2
+        low, high = (middle, high) if effective_size(np.exp(middle) * log_weights) >= least else (low, middle)
+    return float(np.exp(low))
+
+
+def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    centre = weights @ points
+    return centre, (points - centre).T * weights @ (points - centre)
+
+
+def _fit(points: np.ndarray, log_weights: np.ndarray, most: int) -> Components:
+    """Weighted EM, with as many components as the effective size of the points supports."""
+    size, support = points.shape[1], effective_size(log_weights)
+    weights = softmax(log_weights)
+    keep = weights > 1e-2 / len(weights)
+    points, weights = points[keep], weights[keep] / weights[keep].sum()
+    centre, spread = _moments(points, weights)
+    count = int(np.clip(support / (size * (size + 3) / 2 + 25), 1, most))
+    if count == 1:
+        return np.ones(1), centre[None], spread[None]
+    # Start by splitting the heaviest group in two along its widest direction, until there are enough.
+    groups = np.zeros(len(points), int)
+    for new in range(1, count):
+        members = np.flatnonzero(groups == np.bincount(groups, weights).argmax())
+        middle, scatter = _moments(points[members], weights[members] / weights[members].sum())
+        axis = np.linalg.eigh(scatter)[1][:, -1]
+        groups[members[(points[members] - middle) @ (axis * np.sign(axis.sum())) > 0]] = new
+    pull = shares = (groups == np.arange(count)[:, None]) * weights
+    shrink = (size + 2) / support  # a few imaginary points keep a component from collapsing on one weight
+    for _ in range(15):
+        mass = shares.sum(axis=1)
+        means = (pull @ points + 1e-9 * centre) / (pull.sum(axis=1)[:, None] + 1e-9)
+        offsets = points - means[:, None]
+        scales = ((offsets * pull[..., None]).mT @ offsets + shrink * spread / 2) / (mass + shrink)[:, None, None]
+        distances = ((offsets @ np.linalg.inv(scales)) * offsets).sum(axis=-1)
+        levels = np.log(mass + 1e-300) - np.linalg.slogdet(scales)[1] / 2
+        shares = softmax(levels[:, None] - (DOF[-1] + size) / 2 * np.log1p(distances / DOF[-1]), axis=0) * weights
+        pull = shares * (DOF[-1] + size) / (DOF[-1] + distances)
+    return mass, means, scales
+
+
+def fit_mixture(
+    points: np.ndarray, log_density: np.ndarray, log_proposal: np.ndarray, least: float, tail_share: float
+) -> Mixture:
+    """Components for the body of the posterior, and with `tail_share` of the weight others for its tails.
+
+    The second are fitted to a root of the density. That raises the minor modes and long ridges in which an
+    independence sampler would otherwise stick. Weights are tempered to an effective size of `least`.
+    """
+    body, tails = log_density - log_proposal, 0.4 * log_density - log_proposal
+    return Mixture.guarded(
+        (1 - tail_share, _fit(points, _temper(body, least) * body, _BODY)),
+        (tail_share, _fit(points, _temper(tails, max(least, len(points) / 10)) * tails, _TAILS)),
+    )

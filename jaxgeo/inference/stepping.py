@@ -1,0 +1,102 @@
+"""Advancing several Markov chains at once, a chain to a core."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.mapping import on_all_cores
+
+# A pytree that maps a flat position to its log density and to the draw that should be recorded there.
+# Kernels expect the bulk of the density near the origin, on a scale of about one or less.
+Density = Callable[[Array], tuple[Array, Any]]
+# A pytree that maps a chain's state to its next state and a record with the keys "draw" and "stats".
+Step = Callable[[Any], tuple[Any, dict[str, Any]]]
+
+_BUFFER = 256
+_SECONDS_PER_ROUND = 0.5  # keeps the progress bar moving and Ctrl-C prompt
+
+
+@jax.jit
+def evaluate(density: Density, position: Array) -> tuple[Array, Any]:
+    """`density(position)`, traced only once however many kernels and shape queries ask for it."""
+    return density(position)
+
+
+def blank_draw(density: Density, position: np.ndarray) -> Any:
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(evaluate, density, position)[1])
+
+
+def next_key(key: Array) -> tuple[Array, Array]:
+    """The raw key to keep in the state, and a typed key to use now. Raw keys survive a trip through NumPy."""
+    keep, use = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
+    return jax.random.key_data(keep), use
+
+
+def choose(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+@jax.jit
+def _run(step: Step, state: Any, count: int) -> tuple[Any, Any]:
+    """Up to `_BUFFER` steps. The count is traced, so warm-up and sampling share one compilation."""
+    step = jax.jit(lambda state, step=step: step(state))
+    shapes = jax.eval_shape(step, state)[1]
+
+    def body(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, record = step(carry[0])
+        store = lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, index, 0)  # noqa: E731
+        return state, jax.tree.map(store, carry[1], record)
+
+    buffers = jax.tree.map(lambda x: jnp.zeros((_BUFFER, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, body, (state, buffers))
+
+
+def join(records: Sequence[Any]) -> Any:
+    """Successive (chain, step, ...) records as one."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records)
+
+
+class Chains:
+    """The states of several chains. The draws do not depend on how the steps are grouped or threaded."""
+
+    def __init__(self, step: Step, states: Sequence[Any], tick: Callable[[int], Any]):
+        self.step, self.states, self.tick = step, list(states), tick
+        self._round = 8
+
+    def update(self, **fields: Any) -> None:
+        self.states = [state._replace(**fields) for state in self.states]
+
+    def advance(self, count: int) -> dict[str, Any]:
+        """Take `count` steps in every chain, and return their records as (chain, step, ...) arrays."""
+        records = []
+        while count > 0:
+            size, began = min(count, self._round), time.perf_counter()
+            results = list(on_all_cores(lambda state, n=size: _run(self.step, state, n), self.states))  # type: ignore[misc]
+            self.states = [state for state, _ in results]
+            records.append(jax.tree.map(lambda *x, n=size: np.stack(x)[:, :n], *(record for _, record in results)))
+            pace = size / (time.perf_counter() - began)
+            self._round = int(np.clip(pace * _SECONDS_PER_ROUND, 1, _BUFFER))
+            self.tick(size)
+            count -= size
+        return join(records)
+
+
+class Sampler(Protocol):
+    name: str
+    most_draws: int  # per chain, when sampling until an effective size is reached
+
+    def warm_up(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        """Chains ready to sample, from a start and a raw key for each and a name for each coordinate."""
