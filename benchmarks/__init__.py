@@ -1,0 +1,1 @@
+"""Benchmarks and accuracy studies. Run one with `python -m benchmarks.NAME`."""

@@ -1,0 +1,47 @@
+"""The two regression problems whose spBayes posteriors are on record."""
+
+from typing import Any
+
+from benchmarks.harness import data
+
+
+def regression(case: str) -> dict[str, Any]:
+    """Arguments for `jg.regression.fit`."""
+    import numpy as np
+    from numpyro.distributions import InverseGamma, InverseWishart, Uniform
+
+    if case == "bartlett":
+        return {
+            "formula": "log(biomass) ~ elev + tc1 + tc2 + tc3",
+            "data": data("bartlett.csv"),
+            "priors": {
+                "sigma2": InverseGamma(2, 0.08),
+                "tau2": InverseGamma(2, 0.02),
+                "phi": Uniform(0.0015, 0.06),
+            },
+        }
+    return {
+        "formula": ["y1 ~ 1", "y2 ~ 1"],
+        "data": data("fbc07.csv").query("set == 'fit'"),
+        "priors": {
+            "K": InverseWishart(2, np.diag([3.0, 6.0])),
+            "Psi": [InverseGamma(2, 7), InverseGamma(2, 5)],
+            "phi": Uniform(0.06, 3),
+        },
+    }
+
+
+def paper_priors(model: int) -> dict[str, Any]:
+    """Priors for the paper's seven models. It prints only those of model 6; the others follow them."""
+    import numpy as np
+    from numpyro.distributions import InverseGamma, InverseWishart
+
+    priors = regression("fbc07")["priors"]
+    shared = {"sigma2": InverseGamma(2, 4.5), "tau2": InverseGamma(2, 6), "phi": priors["phi"]}
+    return {
+        1: {"tau2": shared["tau2"]},
+        2: {name: shared[name] for name in ("sigma2", "phi")},
+        3: shared,
+        4: priors | {"K": [InverseGamma(2, 3), InverseGamma(2, 6)]},
+        7: priors | {"Psi": InverseWishart(2, np.diag([7.0, 5.0]))},
+    }.get(model, priors)

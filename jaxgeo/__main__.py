@@ -1,0 +1,3 @@
+from jaxgeo.cli import main
+
+main()

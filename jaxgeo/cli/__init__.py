@@ -1,0 +1,43 @@
+"""The `jaxgeo` command. Nothing heavy is imported until a command runs, so that help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import jaxgeo as jg
+from jaxgeo.cli import predictors
+from jaxgeo.cli.options import join_coords
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.add_typer(predictors.predict, name="predict")
+app.add_typer(predictors.cross_validate, name="cross-validate")
+
+
+@app.callback(invoke_without_command=True)
+def root(
+    version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False,
+) -> None:
+    """Maps with honest uncertainty from scattered measurements."""
+    if version:
+        typer.echo(f"jaxgeo {jg.__version__}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # JAX reads these when it is first imported. Later runs then reuse what this one compiles.
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgeo"
+    if "jax" not in sys.modules:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        try:
+            app(join_coords(sys.argv[1:] if arguments is None else arguments), prog_name="jaxgeo")
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            typer.echo(f"Error: {error}", err=True)
+            sys.exit(1)

@@ -1,0 +1,83 @@
+"""Arguments that several commands take, and the way commands read and write."""
+
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import jaxgeo as jg
+
+Formula = Annotated[str, Option("--formula", "-f", help="Response and trend, such as 'log(zinc) ~ sqrt(dist)'.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Level = Annotated[float, Option(help="The probability between lower and upper.")]
+
+
+def join_coords(arguments: Sequence[str]) -> list[str]:
+    """Let `--coords` take one to three words; the parser's options take a fixed number."""
+    words = list(arguments)
+    if "--coords" in words:
+        start = words.index("--coords") + 1
+        names = list(takewhile(lambda w: not w.startswith("-") and not Path(w).is_file(), words[start : start + 3]))
+        words[start : start + len(names)] = [",".join(names)]
+    return words
+
+
+@dataclass
+class Source:
+    """A table of measurements and how to read it."""
+
+    file: Annotated[Path, Argument(help="The table of measurements.", show_default=False)]
+    coords: Annotated[str, Option(metavar="X [Y [Z]]", help="The coordinate columns.", show_default="x y")] = "x,y"
+    separator: Annotated[str | None, Option(help="The field separator, if it is not detected.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark, if it is not detected.")] = None
+    encoding: Annotated[str | None, Option(help="The text encoding, if it is not detected.")] = None
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False
+
+    @property
+    def names(self) -> list[str]:
+        return [name.strip() for name in self.coords.split(",")]
+
+    @property
+    def progress(self) -> bool:
+        return not self.quiet and sys.stderr.isatty()
+
+    def read(self, path: Path | None = None) -> Any:
+        return jg.read_table(path or self.file, separator=self.separator, decimal=self.decimal, encoding=self.encoding)
+
+    def say(self, text: Any) -> None:
+        if not self.quiet:
+            typer.echo(text)
+
+    def check_output(self, path: Path | None, suffixes: Sequence[str], *inputs: Path | None) -> None:
+        """Refuse, before the long work, an output that could not be written or would destroy an input."""
+        if path is None:
+            return
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(suffixes)}.")
+        if not path.parent.is_dir():
+            raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist. Create it first.")
+        if path.resolve() in [other.resolve() for other in (self.file, *inputs) if other]:
+            raise ValueError(f"The output {path} would overwrite an input. Choose another name.")
+
+
+def command(group: typer.Typer, name: str, run: Callable[..., None], *option_sets: type, help: str | None) -> None:
+    """Add a command whose options are the fields of several dataclasses; `run` is given one of each."""
+    fields = [inspect.signature(options).parameters for options in option_sets]
+
+    def callback(**values: Any) -> None:
+        run(*(options(**{key: values[key] for key in own}) for options, own in zip(option_sets, fields, strict=True)))
+
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for own in fields for p in own.values()]
+    callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    callback.__annotations__ = {p.name: p.annotation for p in parameters}
+    group.command(name, help=help, no_args_is_help=True)(callback)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    figure.savefig(path, dpi=150)

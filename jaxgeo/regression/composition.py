@@ -1,0 +1,110 @@
+"""Composition sampling: what follows from the posterior draws, one conditioned process per draw."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.roots import increasing_root, normal_mixture
+from jaxgeo.core.solvers import invert_small, square_root
+from jaxgeo.regression.process import Given, Observations, Parameters, Process, as_matrix, stack_design
+
+
+class Setting(eqx.Module):
+    """All that a draw needs beside its parameters."""
+
+    observations: Observations
+    membership: Any
+    normal: NormalPrior | None
+    correlation: str = eqx.field(static=True)
+
+    def given(self, parameters: Parameters) -> Given:
+        return Given(parameters, self.observations, self.correlation, self.normal)
+
+    def unstack(self, values: Array) -> Array:
+        return values.reshape(self.observations.responses, -1).T
+
+
+@partial(jax.jit, static_argnums=0)
+def each_draw(function: Callable, setting: Setting, draws: Parameters, *rest: Any) -> Any:
+    # In turn, not under vmap, so that only one covariance matrix is in memory at a time.
+    return jax.lax.map(lambda parameters: function(setting, parameters, *rest), draws)
+
+
+@partial(jax.jit, static_argnames="noise")
+def predictive(
+    setting: Setting,
+    draws: Parameters,
+    sites: Array,
+    design: Array,
+    rows: Array | None,
+    level: float,
+    noise: bool,
+) -> dict[str, Array]:
+    """The mixture over draws at each site, as (c, m). `rows` identifies the sites with rows of the data."""
+    design = stack_design(design, setting.membership)
+    same = None if rows is None else rows[:, None] == jnp.arange(len(setting.observations.sites))
+    means, variances = jax.lax.map(lambda p: setting.given(p).marginals(sites, design, noise, same), draws)
+    return jax.tree.map(setting.unstack, normal_mixture(1 / len(means), means, variances, level))
+
+
+def realisation(setting: Setting, draw: Parameters, sites: Array, design: Array, noise: Array) -> Array:
+    """One joint draw, from the standard normals that `draw` holds under "normals"."""
+    mean, covariance = setting.given(draw).joint(sites, stack_design(design, setting.membership), noise)
+    return setting.unstack(mean + square_root(covariance) @ draw["normals"])
+
+
+def deleted_sites(setting: Setting, parameters: Parameters) -> tuple[Array, Array, Array]:
+    """For each site given the others: the (n, m) residuals and variances, and the (n,) log density."""
+    deleted = setting.given(parameters).system.delete(setting.observations.by_site)
+    return deleted.residual, jnp.diagonal(deleted.covariance, axis1=1, axis2=2), deleted.log_density
+
+
+def marginal_deviance(setting: Setting, parameters: Parameters) -> Array:
+    """log |Σ| + (y − Xβ)′Σ⁻¹(y − Xβ); `parameters` must hold β."""
+    system = setting.given(parameters).system
+    return system.log_det + system.misfit
+
+
+def _site_noise(setting: Setting, parameters: Parameters) -> Array:
+    """(n, m, m): Ψ at each site, with the identity's entries for responses that are missing there."""
+    noise = as_matrix(Process.of(parameters, setting.correlation, setting.observations).noise)
+    seen = setting.observations.by_site >= 0
+    return jnp.where(seen[:, :, None] & seen[:, None], noise, jnp.eye(len(noise)))
+
+
+def noise_deviance(setting: Setting, parameters: Parameters, errors: Array) -> Array:
+    """Σᵢ log |Ψ| + εᵢ′Ψ⁻¹εᵢ for (n, m) errors."""
+    inverse, log_det = invert_small(_site_noise(setting, parameters))
+    return log_det.sum() + jnp.einsum("ia,iab,ib->", errors, inverse, errors)
+
+
+def expected_noise_deviance(setting: Setting, parameters: Parameters) -> tuple[Array, Array]:
+    """The mean of `noise_deviance` over β and W, and of the errors ε = y − Xβ − W.
+
+    Given the other parameters ε ~ N(ΨPy, Ψ − ΨPΨ), so neither needs draws of W.
+    """
+    score, precision = setting.given(parameters).system.precision_blocks(setting.observations.by_site)
+    noise = _site_noise(setting, parameters)
+    errors = jnp.einsum("iab,ib->ia", noise, score)
+    spread = len(setting.observations.values) - (precision * noise).sum()
+    return noise_deviance(setting, parameters, errors) + spread, errors
+
+
+def effective_range(setting: Setting, parameters: Parameters) -> Array:
+    """For each response, the distance at which the correlation of its W falls to 0.05."""
+    process = Process.of(parameters, setting.correlation, setting.observations)
+    shares = [jnp.diagonal(k) / jnp.diagonal(as_matrix(process.spatial)) for k in process.loadings]
+    ranges = jnp.stack([jnp.asarray(rho.range) for rho in process.correlations])
+
+    def gap(distance: Array) -> Array:
+        pairs = zip(shares, process.correlations, strict=True)
+        return 0.05 - jnp.stack([share * rho.correlation(distance / rho.range) for share, rho in pairs]).sum(axis=0)
+
+    low = jnp.zeros_like(shares[0])
+    return increasing_root(gap, low, low + 50 * ranges.max(), low + 0.7 * ranges.min())

@@ -1,0 +1,128 @@
+"""From a table to a fitted regression."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxgeo.core.mapping import check_dense, cores, double_precision
+from jaxgeo.core.problems import check_choice
+from jaxgeo.data.columns import rows
+from jaxgeo.data.sample import Sample
+from jaxgeo.inference.diagnostics import check_convergence
+from jaxgeo.inference.running import Schedule
+from jaxgeo.regression.priors import Priors, free_elements, resolve
+from jaxgeo.regression.process import CORRELATIONS, Observations
+from jaxgeo.regression.result import RegressionFit, scalars
+from jaxgeo.regression.sampling import Metropolis, sample_posterior
+
+
+def _check_repeats(sample: Sample, priors: Priors) -> None:
+    noise = priors.terms.get("Psi", priors.terms.get("tau2", np.zeros(())))
+    for index, response in enumerate(sample.responses):
+        own = noise[index] if isinstance(noise, tuple) or np.ndim(noise) == 1 else noise
+        if isinstance(own, np.ndarray | float) and not np.any(own):
+            measured = sample.take(~np.isnan(sample.values[:, index]))
+            if measured.repeated.any():
+                raise ValueError(
+                    f"{response} is measured more than once at a site, in {rows(measured.table, measured.repeated)}, "
+                    "which a model with no nugget cannot explain. Use a model with a nugget, or average the repeats."
+                )
+
+
+def _checked(
+    formula: str | Sequence[str],
+    data: Any,
+    coords: str | Sequence[str],
+    correlation: str,
+    model: int | None,
+    priors: Mapping[str, Any] | None,
+) -> tuple[Sample, Priors]:
+    check_choice("correlation", correlation, CORRELATIONS)
+    sample = Sample.of(formula, data, coords)
+    sample.check_trend(spare=3)
+    sample.check_variation()
+    check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Fit a subset of the sites.")
+    resolved = resolve(sample, priors, model, correlation)
+    _check_repeats(sample, resolved)
+    return sample, resolved
+
+
+@double_precision()
+def prepare(
+    formula: str | Sequence[str],
+    data: Any,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    correlation: str = "exponential",
+    model: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> tuple[Observations, Priors]:
+    """The arguments of the NumPyro `model` for a table, checked and completed as `fit` would."""
+    sample, resolved = _checked(formula, data, coords, correlation, model, priors)
+    return Observations.of(sample), resolved
+
+
+@double_precision()
+def fit(
+    formula: str | Sequence[str],
+    data: Any,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    correlation: str = "exponential",
+    model: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+    sampler: str | Metropolis = "auto",
+    start: Mapping[str, Any] | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    target_ess: float = 1000,
+    thin: int = 1,
+    seed: int = 0,
+    progress: bool = True,
+) -> RegressionFit:
+    """Sample the posterior of a spatial regression.
+
+    Args:
+        formula: such as "log(zinc) ~ sqrt(dist)", or a list with a formula for each response. With several
+            responses, any of them may be missing at a site.
+        data: a table with the coordinates, responses and covariates.
+        coords: the names of one, two or three coordinate columns.
+        correlation: "exponential", "matern", "spherical" or "gaussian", as functions of φ · distance.
+        model: the structure, numbered 1 to 7 as in the paper. By default 3 for one response, and for
+            several 6, or what the shapes of the priors imply.
+        priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
+            value to fix it at, or a list of these by element. Those left out follow the data's scale.
+        sampler: "auto", "independence", "nuts", "metropolis", or the settings of `Metropolis`.
+        start: starting values by parameter.
+        chains: the number of chains; they share the machine's cores.
+        warmup: steps per chain to tune on and discard. The default depends on the sampler.
+        draws: draws to keep per chain. By default sampling goes on until `target_ess` is reached.
+        target_ess: the least bulk effective sample size of any parameter.
+        thin: keep one step in this many.
+        seed: the same seed gives the same draws.
+        progress: show progress bars.
+    """
+    schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress)
+    sample, resolved = _checked(formula, data, coords, correlation, model, priors)
+    free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
+    name, values, stats = sample_posterior(
+        sample,
+        resolved,
+        correlation,
+        sampler,
+        start or {},
+        schedule,
+        partial(scalars, masks=free, sample=sample),
+    )
+    result = RegressionFit(
+        sample, correlation, name, values, stats, free, "beta" not in resolved.terms, resolved.normal
+    )
+    advice = (
+        "Raise draws or target_ess" if draws is None else "Raise draws, or leave it out to sample for as long as needed"
+    )
+    other = "auto" if name == "NUTS" else "nuts"
+    check_convergence(result.summary(), stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}.")
+    return result

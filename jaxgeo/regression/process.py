@@ -1,0 +1,184 @@
+"""The coregionalised process Y = Xβ + AW̃ + ε as pure functions of its parameters.
+
+The m responses are stacked one after another, so Σ = Σₖ aₖaₖ′ ⊗ Rₖ + Ψ ⊗ I, aₖ being column k of the
+lower-triangular A, with K = AA′.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.distance import as_points, safe_sqrt
+from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
+from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky
+from jaxgeo.covariance.families import FAMILIES, Isotropic
+from jaxgeo.data.sample import Sample
+
+CORRELATIONS = ("exponential", "matern", "spherical", "gaussian")
+Parameters = Mapping[str, Any]
+
+
+class Observations(eqx.Module):
+    """N observations of m responses at n sites, stacked response by response.
+
+    Attributes:
+        sites: (n, d) coordinates.
+        design: (N, p) covariates.
+        values: (N,) observations.
+        present: if N < mn, the place of each observation among the mn, as response · n + site.
+        responses: m.
+    """
+
+    sites: Any
+    design: Any
+    values: Any
+    present: Any = None
+    responses: int = eqx.field(static=True, default=1)
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Observations":
+        values = sample.values.T.ravel()
+        present = np.flatnonzero(~np.isnan(values))
+        design = stack_design(sample.design, sample.membership)[present]
+        complete = len(present) == len(values)
+        return cls(sample.sites, design, values[present], None if complete else present, len(sample.formulas))
+
+    def select(self, stacked: Array, axis: int) -> Array:
+        """Keep the observed entries of an axis of length mn."""
+        return stacked if self.present is None else jnp.take(stacked, self.present, axis, mode="clip")
+
+    @property
+    def by_site(self) -> Array:
+        """(n, m): the row of each response at each site, or −1 where it is missing."""
+        rows = jnp.arange(len(self.values))
+        if self.present is not None:
+            rows = jnp.full(self.responses * len(self.sites), -1).at[self.present].set(rows)
+        return rows.reshape(self.responses, -1).T
+
+
+def stack_design(design: Any, membership: Any) -> Any:
+    """From (c, p) columns side by side to the (mc, p) block-diagonal design."""
+    return (membership[:, None] * design).reshape(len(membership) * len(design), design.shape[1])
+
+
+def as_matrix(value: Array) -> Array:
+    return value if value.ndim == 2 else jnp.diag(value)
+
+
+class Process(eqx.Module):
+    spatial: Array  # K, or its diagonal
+    noise: Array  # Ψ, or its diagonal
+    correlations: tuple[Isotropic, ...]  # one that all processes share, or one each
+
+    @classmethod
+    def of(cls, parameters: Parameters, correlation: str, observations: Observations) -> "Process":
+        size, dtype = observations.responses, jnp.result_type(observations.values, float)
+
+        def variance(matrix: str, scalar: str) -> Array:
+            value = jnp.asarray(parameters.get(matrix, parameters.get(scalar, 0)), dtype)
+            return value if value.ndim == 2 else jnp.broadcast_to(value, size)
+
+        shapes = [1 / jnp.asarray(parameters.get("phi", 1), dtype)]
+        if correlation == "matern":
+            shapes.append(jnp.asarray(parameters.get("nu", 0.5), dtype))
+        each = zip(*jnp.broadcast_arrays(*map(jnp.atleast_1d, shapes)), strict=True)
+        return cls(
+            variance("K", "sigma2"),
+            variance("Psi", "tau2"),
+            tuple(FAMILIES[correlation](1.0, *s) for s in each),
+        )
+
+    @property
+    def loadings(self) -> list[Array]:
+        """The (m, m) matrix that multiplies each correlation function."""
+        if len(self.correlations) == 1:
+            return [as_matrix(self.spatial)]
+        factor = cholesky(self.spatial) if self.spatial.ndim == 2 else jnp.diag(safe_sqrt(self.spatial))
+        return [jnp.outer(column, column) for column in factor.T]
+
+    def covariance(self, a: Array, b: Array, same: Array | None = None) -> Array:
+        """Of W at sites `a` and `b`; plus Ψ wherever the boolean matrix `same` marks one measurement."""
+        a, b = as_points(a), as_points(b)
+        terms = [
+            (k, rho.continuous(a[:, None], b[None])) for k, rho in zip(self.loadings, self.correlations, strict=True)
+        ]
+        if same is not None:
+            terms.append((as_matrix(self.noise), same))
+        total = sum(k[:, None, :, None] * matrix[None, :, None, :] for k, matrix in terms)
+        return jnp.reshape(total, (len(self.noise) * len(a), -1))
+
+    def solver(self, observations: Observations) -> Solver:
+        sites = observations.sites
+        if observations.responses > 1 and len(self.correlations) == 1 and observations.present is None:
+            spatial, noise = self.spatial, self.noise
+            if spatial.ndim + noise.ndim > 2:
+                spatial, noise = as_matrix(spatial), as_matrix(noise)
+            return Kronecker(spatial, self.correlations[0](sites), noise)
+        matrix = self.covariance(sites, sites, jnp.eye(len(sites), dtype=bool))
+        return Dense(observations.select(observations.select(matrix, 0), 1))
+
+
+class Given(eqx.Module):
+    """The process conditioned on the data for one value of the parameters.
+
+    β is taken as known if the parameters hold it, and is otherwise integrated out.
+    """
+
+    observations: Observations
+    process: Process
+    beta: Array | None
+    system: Conditioned
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        observations: Observations,
+        correlation: str,
+        prior: NormalPrior | None = None,
+    ):
+        self.observations, self.process = observations, Process.of(parameters, correlation, observations)
+        self.beta = jnp.asarray(parameters["beta"]) if "beta" in parameters else None
+        design, offset = self._trend(observations.design)
+        solver = self.process.solver(observations)
+        self.system = condition(solver, design, observations.values - offset, prior if self.beta is None else None)
+
+    def _trend(self, design: Array) -> tuple[Array, Array | float]:
+        return (design, 0.0) if self.beta is None else (design[:, :0], design @ self.beta)
+
+    def _cross(self, sites: Array, same: Array | None = None) -> Array:
+        return self.observations.select(self.process.covariance(sites, self.observations.sites, same), 1)
+
+    def marginals(self, sites: Array, design: Array, noise: bool, same: Array | None = None) -> tuple[Array, Array]:
+        process, (design, offset) = self.process, self._trend(design)
+        own = jnp.diagonal(as_matrix(process.spatial) + noise * as_matrix(process.noise))
+        mean, variance = self.system.predict(self._cross(sites, same), jnp.repeat(own, len(sites)), design)
+        return mean + offset, variance
+
+    def joint(self, sites: Array, design: Array, noise: Array) -> tuple[Array, Array]:
+        design, offset = self._trend(design)
+        own = self.process.covariance(sites, sites, jnp.eye(len(sites), dtype=bool) & noise)
+        mean, covariance = self.system.predict_jointly(self._cross(sites), own, design)
+        return mean + offset, covariance
+
+
+def log_likelihood(parameters: Parameters, observations: Observations, correlation: str = "exponential") -> Array:
+    """log p(y | parameters) with W integrated out; without "beta" among them, β too, under a flat prior.
+
+    `parameters` holds sigma2, tau2, phi and nu, or K, Psi, phi and nu. An absent variance is zero.
+    """
+    return Given(parameters, observations, correlation).system.log_likelihood
+
+
+def predict(
+    parameters: Parameters,
+    observations: Observations,
+    sites: Array,
+    design: Array,
+    correlation: str = "exponential",
+) -> tuple[Array, Array]:
+    """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response."""
+    return Given(parameters, observations, correlation).marginals(sites, design, noise=True)

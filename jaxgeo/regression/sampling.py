@@ -1,0 +1,196 @@
+"""Drawing from the regression posterior with any of the three samplers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from numpyro import handlers
+from numpyro.distributions import constraints
+from scipy.linalg import block_diag
+
+from jaxgeo.core.problems import check_choice
+from jaxgeo.data.sample import Sample
+from jaxgeo.inference.hamiltonian import Hamiltonian
+from jaxgeo.inference.independence import IndependenceMetropolis
+from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
+from jaxgeo.inference.running import Schedule, run_chains
+from jaxgeo.inference.stepping import evaluate
+from jaxgeo.regression import chart
+from jaxgeo.regression.posterior import model
+from jaxgeo.regression.priors import REACH, Priors, check_value, free_elements, residual_variances
+from jaxgeo.regression.process import Observations
+
+MOST_FOR_INDEPENDENCE = 20  # parameters; beyond this a fitted proposal is rarely accepted
+
+
+@dataclass(frozen=True)
+class Metropolis:
+    """Settings of the paper's sampler, which updates the parameters block by block.
+
+    Attributes:
+        order: the blocks in the order of updating; each is a parameter's name or a sequence of names.
+        tuning: proposal variances by name: a number, a vector or a matrix. They apply to log variances, to
+            the logit of a bounded φ or ν, to β itself, and for a full K or Psi to the lower triangle by
+            columns (log variances and atanh correlations). Blocks that have none are tuned in warm-up.
+        beta: "gibbs" or "metropolis". Gibbs updates need a flat or normal prior; others use Metropolis.
+    """
+
+    order: Sequence[str | Sequence[str]] | None = None
+    tuning: Mapping[str, Any] = field(default_factory=dict)
+    beta: str = "gibbs"
+
+    def __post_init__(self) -> None:
+        check_choice("update for beta", self.beta, ("gibbs", "metropolis"))
+
+
+class Posterior(eqx.Module):
+    """The density of `model` at centre + scale · position.
+
+    An integrated β is recorded as its conditional mean and root precision. If the sampler is to update it
+    nonetheless, it takes the first `explicit` coordinates.
+    """
+
+    observations: Observations
+    priors: Priors
+    centre: np.ndarray
+    scale: np.ndarray
+    correlation: str = eqx.field(static=True)
+    shares: bool = eqx.field(static=True)
+    explicit: int = eqx.field(static=True)
+
+    def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
+        beta, rest = jnp.split(self.centre + self.scale @ position, [self.explicit])
+        values, log_density = chart.constrain(
+            self.priors, chart.from_shares(self.priors, rest) if self.shares else rest
+        )
+        white = jnp.zeros(self.observations.design.shape[1])
+        with handlers.trace() as trace, handlers.substitute(data=values | {"beta_white": white}):
+            system = model(self.observations, self.priors, self.correlation)
+        log_density += sum(trace[site]["fn"].log_prob(trace[site]["value"]).sum() for site in [*values, "likelihood"])
+        draw = self.priors.assemble(values)
+        if "beta" not in draw:
+            draw |= {"beta_mean": system.coefficients, "beta_root": system.coefficient_root}
+        if self.explicit:
+            root, draw["beta"] = system.coefficient_root, beta
+            log_density += (
+                jnp.log(jnp.abs(jnp.diagonal(root))).sum() - ((root @ (beta - system.coefficients)) ** 2).sum() / 2
+            )
+        return log_density, draw
+
+    def redraw_beta(self, position: Array, draw: dict[str, Array], normals: Array) -> Array:
+        own = slice(self.explicit)
+        beta = draw["beta_mean"] + solve_triangular(draw["beta_root"], normals[own])
+        return position.at[own].set(solve_triangular(self.scale[own, own], beta - self.centre[own]))
+
+
+def _start(sample: Sample, priors: Priors, correlation: str, given: Mapping[str, Any]) -> tuple[np.ndarray, dict]:
+    """The unconstrained starting position and the values behind it: the user's, or guesses from the data."""
+    half = residual_variances(sample) / 2
+    beta = np.concatenate([sample.least_squares(index)[0] for index in range(len(half))])
+    phi = REACH[correlation] / np.sqrt(sample.diameter * sample.spacing)
+    guesses = {
+        "beta": beta,
+        "sigma2": half.mean(),
+        "tau2": half.mean(),
+        "K": half,
+        "Psi": half,
+        "phi": phi,
+        "nu": 0.8,
+    }
+    masks = {"beta": np.ones(len(beta), bool)} | free_elements(priors)
+    free = [name for name, mask in masks.items() if mask.any()]
+    for name in given:
+        check_choice("parameter to start", name, free)
+    values = {n: check_value(n, given.get(n, guesses[n]), masks[n].shape, "starting value") for n in free}
+    position = np.asarray(chart.unconstrain(priors, values))
+    outside = ~(np.abs(position) < 700)
+    for (name, _), bad in zip(chart.layout(priors), outside, strict=True):
+        if bad and name in given:
+            raise ValueError(f"The starting value of {name!r}, {given[name]!r}, is not inside its prior's support.")
+    return np.where(outside, 0, position), values
+
+
+def _beta_scale(sample: Sample) -> np.ndarray:
+    """An upper triangular root of the least-squares covariance of β."""
+    roots = [np.linalg.inv(np.linalg.qr(sample.observed(i)[0], mode="r")) for i in range(len(sample.formulas))]
+    return block_diag(*(sd * root for sd, root in zip(np.sqrt(residual_variances(sample)), roots, strict=True)))
+
+
+def _block_sampler(settings: Metropolis, posterior: Posterior, names: list[str]) -> BlockMetropolis:
+    tuning = dict(settings.tuning)
+    if "beta" in tuning and (count := names.count("beta")):
+        inverse = np.linalg.inv(posterior.scale[:count, :count])
+        tuning["beta"] = inverse @ tuning_matrix("beta", tuning["beta"], count) @ inverse.T
+    gibbs = ("beta", jax.tree_util.Partial(Posterior.redraw_beta, posterior))
+    return BlockMetropolis(
+        order=settings.order,
+        tuning=tuning,
+        gibbs=gibbs if posterior.explicit and settings.beta == "gibbs" else None,
+    )
+
+
+def _complete(draws: dict[str, np.ndarray], random: np.random.Generator) -> dict[str, np.ndarray]:
+    """Draw an integrated β from its conditional distribution."""
+    mean, root = draws.pop("beta_mean", None), draws.pop("beta_root", None)
+    if "beta" not in draws and mean is not None and root is not None:
+        draws["beta"] = mean + np.linalg.solve(root, random.normal(size=(*mean.shape, 1)))[..., 0]
+    return draws
+
+
+def sample_posterior(
+    sample: Sample,
+    priors: Priors,
+    correlation: str,
+    sampler: str | Metropolis,
+    start: Mapping[str, Any],
+    schedule: Schedule,
+    scalars: Any,
+) -> tuple[str, dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The sampler's name, the (chain, draw, ...) parameters and the sampler's statistics.
+
+    `scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop.
+    """
+    if not isinstance(sampler, Metropolis):
+        check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis"))
+    centre, values = _start(sample, priors, correlation, start)
+    names = [name for name, _ in chart.layout(priors)]
+    blockwise = bool(names) and (isinstance(sampler, Metropolis) or sampler == "metropolis")
+    explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms else 0
+    if explicit:
+        centre, names = np.concatenate([values["beta"], centre]), ["beta"] * explicit + names
+    if not blockwise:
+        centre = chart.to_shares(priors, centre)
+    scale, count = np.eye(len(names)), names.count("beta")
+    supports = [prior.support for name, _, prior in priors.sites().values() if name == "beta"]
+    if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
+        free = free_elements(priors).get("beta", np.ones(count, bool))
+        scale[:count, :count] = _beta_scale(sample)[np.ix_(free, free)]
+    posterior = Posterior(Observations.of(sample), priors, centre, scale, correlation, not blockwise, explicit)
+
+    if not names:
+        log_density, draw = jax.device_get(evaluate(posterior, centre))
+        if not np.isfinite(log_density):
+            raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
+        shape = (schedule.chains, schedule.draws or max(250, int(schedule.target_ess)))
+        draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
+        return "exact draws", _complete(draws, schedule.random(1)), {"lp": np.full(shape, log_density)}
+
+    kernel: Any = IndependenceMetropolis()
+    if blockwise:
+        kernel = _block_sampler(sampler if isinstance(sampler, Metropolis) else Metropolis(), posterior, names)
+    elif sampler == "nuts" or (sampler == "auto" and len(names) > MOST_FOR_INDEPENDENCE):
+        kernel = Hamiltonian(dense_mass=len(names) <= 50, target_accept_prob=0.85)
+    # Scattered starts let R-hat detect chains that have not met.
+    starts = schedule.random(0).uniform(-0.5, 0.5, (schedule.chains, len(names))) * ~np.isin(names, list(start))
+
+    def complete(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return _complete(dict(draws), schedule.random(1))
+
+    records = run_chains(kernel, posterior, starts, names, schedule, lambda draws: scalars(complete(draws)))
+    return kernel.name, complete(records["draw"]), records["stats"]
