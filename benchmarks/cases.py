@@ -1,8 +1,8 @@
-"""The two regression problems whose spBayes posteriors are on record."""
+"""The problems that the benchmarks and the reference tests share."""
 
 from typing import Any
 
-from benchmarks.harness import data
+from benchmarks.harness import SHARED, data
 
 
 def regression(case: str) -> dict[str, Any]:
@@ -45,3 +45,15 @@ def paper_priors(model: int) -> dict[str, Any]:
         4: priors | {"K": [InverseGamma(2, 3), InverseGamma(2, 6)]},
         7: priors | {"Psi": InverseWishart(2, np.diag([7.0, 5.0]))},
     }.get(model, priors)
+
+
+def walker() -> Any:
+    return data("walker_exhaustive.csv.gz")
+
+
+def croatia_cells() -> Any:
+    """About 70,000 cells of a regular grid inside Croatia."""
+    import jaxgeo as jg
+
+    grid = jg.grid(step=896, boundary=SHARED / "data" / "croatia_border.geojson")
+    return grid["inside"].to_series().loc[lambda inside: inside].reset_index()[["x", "y"]]

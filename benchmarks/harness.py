@@ -57,6 +57,19 @@ def run_r(script: str, *arguments: Any, threads: int) -> dict[str, float]:
     return {"warm": float(output.stdout.splitlines()[-1])}
 
 
+def compare(work: str, name: str, peer: dict, ours: dict, basis: str = "warm") -> dict[str, Any]:
+    """A row of a table of times; the ratio is to our `basis` time."""
+    return {
+        "work": work,
+        "peer": name,
+        "peer s": peer["warm"],
+        "cold s": ours["cold"],
+        "warm s": ours["warm"],
+        f"ratio, {basis}": peer["warm"] / ours[basis],
+        "peak MB": ours["memory"],
+    }
+
+
 def report(rows: list[dict[str, Any]]) -> None:
     """Print rows as a Markdown table."""
 

@@ -26,16 +26,20 @@ __all__ = [
     "datasets",
     "grid",
     "inference",
+    "kriging",
     "load",
+    "network",
     "plot",
+    "rbf",
     "read_table",
     "regression",
     "scores",
+    "variogram",
     "write",
 ]
 
 if TYPE_CHECKING:
-    from jaxgeo import covariance, datasets, inference, plot, regression
+    from jaxgeo import covariance, datasets, inference, kriging, network, plot, rbf, regression, variogram
     from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
     from jaxgeo.data.grids import grid
     from jaxgeo.data.reading import read_table

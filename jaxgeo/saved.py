@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxgeo.data import storage
 
-_KINDS = {"regression": "RegressionFit"}
+_KINDS = {"kriging": "KrigingFit", "rbf": "RBFFit", "regression": "RegressionFit"}
 
 
 def load(path: storage.PathLike) -> Any:

@@ -10,12 +10,13 @@ from typing import Annotated
 import typer
 
 import jaxgeo as jg
-from jaxgeo.cli import predictors
-from jaxgeo.cli.options import join_coords
+from jaxgeo.cli import predictors, variograms
+from jaxgeo.cli.options import Source, command, join_coords
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(predictors.predict, name="predict")
 app.add_typer(predictors.cross_validate, name="cross-validate")
+command(app, "variogram", variograms.run, Source, variograms.Options, help=variograms.Options.__doc__)
 
 
 @app.callback(invoke_without_command=True)

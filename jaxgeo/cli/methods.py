@@ -6,7 +6,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Seed, Source
+from jaxgeo.cli.options import Formula, Seed, Source
+
+Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]
 
 
 @dataclass
@@ -25,4 +27,47 @@ class Regression:
         return jg.regression.fit(data=data, coords=source.names, progress=source.progress, **vars(self))
 
 
-METHODS: dict[str, type] = {"regression": Regression}
+@dataclass
+class Kriging:
+    """Simple, ordinary or universal kriging."""
+
+    formula: Formula
+    covariance: Annotated[
+        str | None,
+        Option(help="Such as 'Spherical(0.59, 874) + Nugget(0.04)', or a family to fit. By default the best."),
+    ] = None
+    mean: Annotated[float | None, Option(help="The known mean, for simple kriging.")] = None
+    neighbors: Neighbors = None
+    radius: Annotated[float | None, Option(help="Use only sites this near.")] = None
+    seed: Seed = 0
+
+    def fit(self, data: Any, source: Source) -> Any:
+        model = jg.covariance.parse(self.covariance) if self.covariance and "(" in self.covariance else self.covariance
+        return jg.kriging.fit(
+            self.formula,
+            data,
+            source.names,
+            covariance=model,
+            mean=self.mean,
+            neighbors=self.neighbors,
+            radius=self.radius,
+        )
+
+
+@dataclass
+class RBF:
+    """Radial basis functions. What is left out is tuned."""
+
+    formula: Formula
+    kernel: Annotated[str | None, Option(help="M, IM, ST, CRS, TPS, EXPON, GAU, TRI, or a full name.")] = None
+    eta: Annotated[float | None, Option(help="The kernel's parameter.")] = None
+    rho: Annotated[float | None, Option(help="The smoothing; 0 interpolates.")] = None
+    neighbors: Neighbors = None
+    seed: Seed = 0
+
+    def fit(self, data: Any, source: Source) -> Any:
+        options = {name: value for name, value in vars(self).items() if name != "seed"}
+        return jg.rbf.fit(data=data, coords=source.names, progress=source.progress, **options)
+
+
+METHODS: dict[str, type] = {"regression": Regression, "kriging": Kriging, "rbf": RBF}

@@ -20,6 +20,7 @@ class Places:
     output: Annotated[list[Path], Option("--output", "-o", help="A .nc, .csv or .png file. May be repeated.")]
     at: Annotated[Path | None, Option(help="A table of sites to predict at, with the trend's covariates.")] = None
     grid: Annotated[float | None, Option(metavar="STEP", help="Predict on a grid with this spacing.")] = None
+    boundary: Annotated[Path | None, Option(help="A GeoJSON polygon to cut the grid to.")] = None
     level: Level = 0.95
     save: Annotated[Path | None, Option(help="Also save the fit, for jg.load.")] = None
 
@@ -32,18 +33,24 @@ class Folds:
     level: Level = 0.95
 
 
-def _predict(source: Source, method: Any, places: Places) -> None:
+@dataclass
+class Support:
+    block: Annotated[float | None, Option(help="Predict the means of square blocks with this side.")] = None
+
+
+def _predict(source: Source, method: Any, places: Places, support: Support | None = None) -> None:
+    options = vars(support) if support else {}
     if (places.at is None) == (places.grid is None):
         raise ValueError("Say where to predict, with either --at FILE or --grid STEP.")
     for path in places.output:
         source.check_output(path, (".nc", ".csv", ".png"), places.at)
     source.check_output(places.save, (".nc",), places.at, *places.output)
     data = source.read()
-    new = source.read(places.at) if places.at else jg.grid(data, places.grid, source.names)
+    new = source.read(places.at) if places.at else jg.grid(data, places.grid, source.names, boundary=places.boundary)
     jg.check(method.formula, data, source.names, new)
     fit = method.fit(data, source)
     source.say(fit)
-    result = fit.predict(new, places.level, progress=source.progress)
+    result = fit.predict(new, places.level, progress=source.progress, **options)
     for path in places.output:
         if path.suffix.lower() == ".png":
             save_figure(jg.plot.maps(result, data, source.names), path)
@@ -66,5 +73,5 @@ def _cross_validate(source: Source, method: Any, folds: Folds) -> None:
 
 
 for _name, _method in METHODS.items():
-    command(predict, _name, _predict, Source, _method, Places, help=_method.__doc__)
+    command(predict, _name, _predict, Source, _method, Places, *[Support] * (_name == "kriging"), help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Source, _method, Folds, help=_method.__doc__)

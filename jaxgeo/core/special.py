@@ -1,6 +1,7 @@
-"""Bessel K of real order and the Matérn correlation, differentiable in argument and order."""
+"""A quick logarithm; Bessel K of real order and the Matérn correlation, differentiable in argument and order."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,31 @@ from jax.typing import ArrayLike
 
 _NODES = 160  # keeps the step under 0.16 down to x = 1e-8, enough for the peak at order 20
 _NEGLIGIBLE = 40.0  # e⁻⁴⁰ is below the rounding error of a double
+
+
+def horner(coefficients: Any, x: Array) -> Array:
+    """The polynomial with these coefficients, the constant first. Unlike `jnp.polyval`, it fuses into one loop."""
+    total = jnp.zeros_like(x)
+    for coefficient in coefficients[::-1].tolist() if isinstance(coefficients, np.ndarray) else coefficients[::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm to within two roundings. XLA calls the C library for each double; this vectorises."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    # x = 2ᵉm with m between √½ and √2, and log m = 2 atanh((m − 1)/(m + 1)).
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - int(np.float64(0.5**0.5).view(np.int64))) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    s = (mantissa - 1) / (mantissa + 1)
+    value = exponent.astype(jnp.int32) * jnp.float64(math.log(2)) + s * horner(2 / np.arange(1, 22, 2), s * s)
+    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x)))
+
+
+log.defjvps(lambda dot, _, x: dot / x)
 
 
 def _floating(*values: ArrayLike) -> list[Array]:
@@ -80,7 +106,7 @@ def _interpolated(order: Array, log_x: Array) -> Array:
 
 
 def _matern(order: Array, x: Array) -> Array:
-    log_x = jnp.log(jnp.where(x == 0, 1, jnp.minimum(x, _LARGEST)))
+    log_x = log(jnp.where(x == 0, 1, jnp.minimum(x, _LARGEST)))
     evaluate = _interpolated if order.ndim == 0 and x.size > _KNOTS.size else _log_scaled_matern
     below = jnp.minimum(log_x - math.log(_SMALLEST), 0)
     value = jnp.minimum(jnp.exp(evaluate(order, log_x - below) - jnp.maximum(x, _SMALLEST)), 1)

@@ -10,6 +10,7 @@ from jaxgeo.covariance.families import (
     RationalQuadratic,
     Spherical,
 )
+from jaxgeo.covariance.parsing import parse
 
 __all__ = [
     "Anisotropic",
@@ -23,4 +24,5 @@ __all__ = [
     "Spherical",
     "Sum",
     "bessel_k",
+    "parse",
 ]

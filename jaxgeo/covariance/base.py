@@ -48,17 +48,19 @@ class Covariance(eqx.Module):
         return self.continuous(a, b) + self.nugget * (squared_distance(a, b) == 0).astype(a.dtype)
 
     def __call__(self, a: Array, b: Array | None = None) -> Array:
-        """The covariance matrix between (n, d) and (m, d) sites, or of the measurements at `a` alone.
+        """The covariance matrix between (..., n, d) and (m, d) sites, or of the measurements at `a` alone.
 
         In the second form the nugget lies on the diagonal only, so repeated measurements of a site differ.
         """
         a = as_points(a)
         if b is None:
-            return self.continuous(a[:, None], a[None]) + self.nugget * jnp.eye(len(a), dtype=a.dtype)
+            return self.continuous(a[..., None, :], a[..., None, :, :]) + self.nugget * jnp.eye(
+                a.shape[-2], dtype=a.dtype
+            )
         b = as_points(b)
         if a.shape[-1] != b.shape[-1]:
             raise ValueError(f"The two sets of sites have {a.shape[-1]} and {b.shape[-1]} coordinates.")
-        return self.between(a[:, None], b[None])
+        return self.between(a[..., None, :], b[..., None, :, :])
 
     def variogram(self, lags: Array) -> Array:
         """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors."""
@@ -74,6 +76,10 @@ class Covariance(eqx.Module):
         In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third.
         """
         return Anisotropic(self, azimuth, ratio, dip, vertical_ratio)
+
+    def centred_on(self, origin: np.ndarray) -> "Covariance":
+        """The same model for coordinates measured from `origin`; a stationary one is unchanged."""
+        return self
 
     def __add__(self, other: "Covariance") -> "Covariance":
         return Sum(self.parts + other.parts) if isinstance(other, Covariance) else NotImplemented
@@ -124,6 +130,9 @@ class Sum(Covariance):
     def parts(self) -> tuple[Covariance, ...]:
         return self.terms
 
+    def centred_on(self, origin: np.ndarray) -> Covariance:
+        return Sum(tuple(term.centred_on(origin) for term in self.terms))
+
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
@@ -143,7 +152,7 @@ class Anisotropic(Covariance):
         for name in ("ratio", "vertical_ratio"):
             check_parameter(self, name)
 
-    def warp(self, points: Array) -> Array:
+    def warp(self, points: Any) -> Array:
         """Coordinates in which the model is isotropic, with the main axis first."""
         if points.shape[-1] not in (2, 3):
             raise ValueError(

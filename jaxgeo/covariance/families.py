@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.distance import distance
-from jaxgeo.core.special import matern
+from jaxgeo.core.special import log, matern
 from jaxgeo.covariance.base import Covariance, Scalar, check_parameter
 
 
@@ -72,7 +72,7 @@ class PoweredExponential(Isotropic):
 
     def correlation(self, h: Array) -> Array:
         # The inner `where` keeps log 0 out of the gradient.
-        return jnp.where(h == 0, 1, jnp.exp(-jnp.exp(self.power * jnp.log(jnp.where(h == 0, 1, h)))))
+        return jnp.where(h == 0, 1, jnp.exp(-jnp.exp(self.power * log(jnp.where(h == 0, 1, h)))))
 
 
 class RationalQuadratic(Isotropic):
@@ -84,7 +84,7 @@ class RationalQuadratic(Isotropic):
         check_parameter(self, "shape")
 
     def correlation(self, h: Array) -> Array:
-        return jnp.exp(-self.shape * jnp.log1p(h**2))
+        return jnp.exp(-self.shape * log(1 + h**2))
 
 
 FAMILIES: dict[str, type[Isotropic]] = {

@@ -7,16 +7,18 @@ import numpy as np
 import xarray as xr
 
 from jaxgeo.core.problems import check_positive
+from jaxgeo.data.boundaries import as_region
 from jaxgeo.data.columns import as_table, coordinate_names, coordinates
 
 MOST_CELLS = 200_000_000
 
 
 def grid(
-    data: Any,
+    data: Any = None,
     step: float | Sequence[float] | None = None,
     coords: str | Sequence[str] = ("x", "y"),
     *,
+    boundary: Any = None,
     margin: float = 0.0,
 ) -> xr.Dataset:
     """A regular grid that covers the sites of a table, starting from their lowest coordinates.
@@ -25,13 +27,18 @@ def grid(
         data: a table of sites.
         step: the spacing, or one spacing per coordinate. By default the longest side has 100 steps.
         coords: the names of the coordinates.
+        boundary: a polygon to cut the grid to: a rectangle (xmin, ymin, xmax, ymax), vertices, a Shapely or
+            GeoPandas polygon, or GeoJSON. The grid then covers it, and cells outside it are not predicted.
         margin: how far to reach beyond the sites on every side.
 
     >>> dict(grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
     {'y': 2, 'x': 4}
     """
     names = coordinate_names(coords)
-    points = coordinates(as_table(data), names)
+    region = None if boundary is None else as_region(boundary, names)
+    if region is not None and len(names) < 2:
+        raise ValueError("A boundary needs two or three coords.")
+    points = region.starts if region and len(names) == 2 else coordinates(as_table(data), names)
     if margin != 0:
         check_positive("margin", margin)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
@@ -48,4 +55,20 @@ def grid(
             f"the units of the coordinates, which span {(high - low).max():g}: choose a larger one."
         )
     axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
-    return xr.Dataset(coords=dict(reversed(axes.items())))
+    result = xr.Dataset(coords=dict(reversed(axes.items())))
+    if region is None:
+        return result
+    x, y = np.meshgrid(axes[names[0]], axes[names[1]])
+    inside = region.contains(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+    return result.assign_coords(inside=((names[1], names[0]), inside))
+
+
+def lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """A regular axis through the values and the place of each on it, if there is a compact one."""
+    distinct = np.unique(values)
+    if len(distinct) < 2:
+        return None
+    place = (values - distinct[0]) / np.diff(distinct).min()
+    if place.max() > 4 * len(distinct) or np.abs(place - place.round()).max() > 0.02:
+        return None
+    return np.linspace(distinct[0], distinct[-1], round(place.max()) + 1), place.round().astype(int)

@@ -87,10 +87,12 @@ class Predictor(ABC):
                 rest.check_trend(spare=1)
             except ValueError as error:
                 raise ValueError(f"The rows outside fold {fold} cannot be fitted. {error}") from None
-            results = self._given(rest)._predict(sample.sites[held], sample.design[held], level, False)
-            for name, values in results.items():
+            for name, values in self._held_out(rest, sample.take(held), level).items():
                 columns.setdefault(name, np.empty(sample.values.shape))[held] = values
         return validation_table(sample, columns, fold=labels)
+
+    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
+        return self._given(rest)._predict(held.sites, held.design, level, False)
 
     def _given(self, sample: Sample) -> Self:
         """The same parameters, conditioned on other data."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
+from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.problems import listing
 from jaxgeo.data.columns import as_table, coordinate_names, coordinates
 from jaxgeo.data.formula import Formula
@@ -87,13 +88,11 @@ class Sample:
         """The diagonal of the sites' bounding box."""
         return float(np.linalg.norm(np.ptp(self.sites, axis=0)))
 
-    @property
+    @cached_property
     def spacing(self) -> float:
-        """The median distance from a site to the nearest other one."""
-        distinct = np.unique(self.sites, axis=0)
-        return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))
+        return spacing(self.sites)
 
-    @property
+    @cached_property
     def repeated(self) -> np.ndarray:
         """Whether each row shares its site with another."""
         return pd.DataFrame(self.sites).duplicated(keep=False).to_numpy()
@@ -131,10 +130,18 @@ class Sample:
                     "Drop one of them, or centre covariates that vary little about a large value, as in center(x)."
                 )
 
-    def check_variation(self) -> None:
-        """Refuse data from which no covariance can be learnt."""
+    def single(self, what: str) -> "Sample":
+        if len(self.formulas) > 1:
+            raise ValueError(f"{what} takes one formula. For several responses together, use jg.regression.")
+        return self
+
+    def check_extent(self) -> None:
         if self.diameter == 0:
             raise ValueError(f"All rows lie at one site. Check the coordinates {listing(self.coords)}.")
+
+    def check_variation(self) -> None:
+        """Refuse data from which no covariance can be learnt."""
+        self.check_extent()
         for index, formula in enumerate(self.formulas):
             values = self.observed(index)[1]
             if np.ptp(values) == 0:

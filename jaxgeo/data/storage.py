@@ -50,7 +50,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, Sample):
         return {"sample": _encode([[f.text for f in value.formulas], value.table, value.coords], arrays)}
     if isinstance(value, pd.DataFrame):
-        return {"table": _encode([value.index.to_series(), {name: value[name] for name in value}], arrays)}
+        return {"table": _encode([value.index.to_series(), value.index.name, dict(value.items())], arrays)}
     if isinstance(value, pd.Series):
         if isinstance(value.dtype, pd.CategoricalDtype):
             return {"categories": _encode([value.cat.codes, value.cat.categories.to_series()], arrays)}
@@ -85,8 +85,8 @@ def _decode(value: Any, file: xr.Dataset) -> Any:
         case "categories":
             return pd.Categorical.from_codes(*_decode(body, file))
         case "table":
-            index, columns = _decode(body, file)
-            return pd.DataFrame(columns, index=index)
+            index, name, columns = _decode(body, file)
+            return pd.DataFrame(columns, index=pd.Index(index, name=name))
         case "sample":
             return Sample.of(*_decode(body, file))
         case "covariance":

@@ -9,26 +9,15 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
 from jaxgeo.data.columns import coordinate_names, require
+from jaxgeo.data.grids import lattice
 from jaxgeo.plot.figures import literal, panels
 
 _COLOURS = {"prediction": "viridis", "sd": "magma", "uncertainty": "magma"}
 
 
-def _lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """A regular axis through the values and the place of each on it, if there is a compact one."""
-    distinct = np.unique(values)
-    if len(distinct) < 2:
-        return None
-    step = np.diff(distinct).min()
-    place = (values - distinct[0]) / step
-    if place.max() > 4 * len(distinct) or np.abs(place - place.round()).max() > 1e-3:
-        return None
-    return distinct[0] + step * np.arange(round(place.max()) + 1), place.round().astype(int)
-
-
 def _draw(axes: Any, table: pd.DataFrame, name: str, coords: Sequence[str]) -> Any:
     points, values = table[list(coords)].to_numpy(dtype=float).T, table[name].to_numpy()
-    lattices = [_lattice(axis) for axis in points]
+    lattices = [lattice(axis) for axis in points]
     if len(coords) == 2 and lattices[0] and lattices[1]:
         (x, columns), (y, rows) = lattices[0], lattices[1]
         if len(x) * len(y) <= 10 * len(values):
@@ -57,15 +46,15 @@ def maps(result: xr.Dataset, sites: pd.DataFrame | None = None, coords: str | Se
     interval, and three a cloud in perspective. The rows of `sites` are marked.
     """
     names = list(coordinate_names(coords))
-    require(["prediction", *names], result.variables, "The result")
+    shown = [name for name in _COLOURS if name in result]
+    require([*(shown or ["prediction"]), *names], result.variables, "The result")
     if "response" in result.dims:
         layers = {str(name): result.sel(response=name) for name in result["response"].values}
     else:
-        layers = {result["prediction"].attrs.get("response", ""): result}
+        layers = {result[shown[0]].attrs.get("response", ""): result}
     tables = {response: layer.to_dataframe().reset_index() for response, layer in layers.items()}
     if len(names) == 1:
         return _transects(tables, names[0])
-    shown = [name for name in _COLOURS if name in result]
     width, height = (float(np.ptp(result[name].values)) for name in names[:2])
     shape = float(np.clip(height / width if width else 1, 0.4, 1.4))
     solid = {"projection": "3d"} if len(names) == 3 else {}

@@ -43,3 +43,25 @@ def test_mistakes_give_one_line_and_no_file(run, words, message):
     status, printed = run("predict", "regression", *words.split())
     assert status == 1 and message in printed and printed.count("\n") == 1
     assert [path.name for path in Path().iterdir()] == ["field.csv"]
+
+
+def test_variogram_feeds_kriging(run, field):
+    status, printed = run(
+        "variogram", "field.csv", "-f", "w ~ 1", "--model", "exponential", "-q", "-o", "v.csv", "-o", "v.png"
+    )
+    variogram = jg.variogram.estimate("w ~ 1", field)
+    assert status == 0 and printed.strip() == repr(variogram.fit("exponential"))
+    np.testing.assert_allclose(pd.read_csv("v.csv"), variogram.table)
+    words = ["field.csv", "-f", "w ~ 1", "--covariance", printed, "--neighbors", 8]
+    assert run("predict", "kriging", *words, "--grid", 1, "--block", 1, "-o", "k.nc")[0] == 0
+    fit = jg.kriging.fit("w ~ 1", field, covariance=jg.covariance.parse(printed), neighbors=8)
+    xr.testing.assert_allclose(xr.load_dataset("k.nc"), fit.predict(jg.grid(field, 1), block=1))
+    assert f"{jg.scores(fit.cross_validate(5))['mae']:.6f}" in run("cross-validate", "kriging", *words, "--folds", 5)[1]
+    assert "Cannot read the covariance" in run("cross-validate", "kriging", *words[:4], "Nugget(open('x'))")[1]
+
+
+def test_rbf_on_a_transect(run, field):
+    words = ["--coords", "x", "field.csv", "-f", "z ~ 1", "--kernel", "M", "--eta", 1, "--rho", -0.5]
+    assert run("predict", "rbf", *words, "--grid", 1, "-o", "r.csv", "-o", "r.png")[0] == 0
+    expected = jg.rbf.fit("z ~ 1", field, "x", kernel="M", eta=1, rho=-0.5).predict(jg.grid(field, 1, "x"))
+    np.testing.assert_allclose(pd.read_csv("r.csv")["prediction"], expected["prediction"])

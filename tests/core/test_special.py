@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import gamma, kv
 
-from jaxgeo.core.special import bessel_k, matern
+from jaxgeo.core.special import bessel_k, log, matern
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -49,3 +49,9 @@ def test_interpolated_matern_has_the_right_gradients():
 
 def test_matern_is_one_at_zero_and_vanishes_far_away():
     np.testing.assert_array_equal(matern(0.3, np.array([0, 1e9])), [1, 0])
+
+
+def test_the_quick_logarithm(x64):
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), 1 + np.linspace(-0.5, 0.5, 2001) ** 5])
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=6e-16)
+    np.testing.assert_array_equal(log(np.array([0, -1, np.inf, np.nan])), [-np.inf, np.nan, np.inf, np.nan])

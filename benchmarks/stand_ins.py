@@ -1,0 +1,65 @@
+"""NumPy/SciPy versions of the peers' algorithms, for machines on which a peer is not installed."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from benchmarks.cases import croatia_cells, walker
+from benchmarks.harness import data
+
+
+def spherical(distances: np.ndarray) -> np.ndarray:
+    h = np.minimum(distances / 48, 1)
+    return 57000 * (1 - h * (1.5 - 0.5 * h * h)) + 6000 * (distances == 0)
+
+
+def _variogram(sites: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros((2, 22))
+    for i in range(len(sites) - 1):
+        lags = np.minimum(np.ceil(cdist(sites[i : i + 1], sites[i + 1 :])[0] / 5), 21).astype(int)
+        sums += np.bincount(lags, minlength=22), np.bincount(lags, (values[i] - values[i + 1 :]) ** 2, 22)
+    return sums[1, 1:21] / sums[0, 1:21] / 2
+
+
+def local_weights(kernel: Callable, near: np.ndarray, new: np.ndarray, border: int) -> tuple[np.ndarray, np.ndarray]:
+    """Solutions and right sides of many small systems, bordered by ones if the mean is unknown."""
+    near, new = near @ [1, 1j], new @ [1, 1j]
+    system = np.pad(
+        kernel(np.abs(near[:, None] - near[..., None])), ((0, 0), (0, border), (0, border)), constant_values=1
+    )
+    system[:, near.shape[1] :, near.shape[1] :] = 0
+    right = np.pad(kernel(np.abs(near - new[:, None])), ((0, 0), (0, border)), constant_values=1)
+    return np.linalg.solve(system, right[..., None])[..., 0], right
+
+
+def _local(kernel: Callable, sites: np.ndarray, values: np.ndarray, new: np.ndarray, count: int) -> list:
+    neighbours, results = KDTree(sites).query(new, count, workers=-1)[1], []
+    for rows in np.array_split(np.arange(len(new)), len(new) // 200):
+        weights, right = local_weights(kernel, sites[neighbours[rows]], new[rows], border=1)
+        results.append(((weights[:, :-1] * values[neighbours[rows]]).sum(axis=1), (weights * right).sum(axis=1)))
+    return results
+
+
+def _global(sites: np.ndarray, values: np.ndarray, new: np.ndarray) -> tuple:
+    cross = spherical(cdist(sites, new))
+    solved = cho_solve(cho_factor(spherical(cdist(sites, sites))), np.column_stack([np.ones(len(sites)), cross]))
+    gap = 1 - solved[:, 1:].sum(axis=0)
+    weights = solved[:, 1:] + np.outer(solved[:, 0], gap / solved[:, 0].sum())
+    return values @ weights, 63000 - (solved[:, 1:] * cross).sum(axis=0) + gap**2 / solved[:, 0].sum()
+
+
+def interpolation(case: str) -> Callable:
+    sites, values = walker()[["x", "y"]].to_numpy(dtype=float), walker()["V"].to_numpy()
+    if case == "croatia":
+        stations, cells = data("croatia_january.csv").to_numpy(), croatia_cells().to_numpy()
+        return lambda: _local(lambda d: np.hypot(d, 1e-5), stations[:, :2], stations[:, 2], cells, 10)
+    few, their = sites[::167], values[::167]
+    return {
+        "variogram": lambda: _variogram(sites[:26000], values[:26000]),
+        "local": lambda: _local(spherical, sites[::7], values[::7], sites, 32),
+        "global": lambda: _global(sites[::53], values[::53], sites[::7]),
+        "validation": lambda: [_global(np.delete(few, i, 0), np.delete(their, i), few[[i]]) for i in range(len(few))],
+    }[case]

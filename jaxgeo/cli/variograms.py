@@ -1,0 +1,55 @@
+"""`jaxgeo variogram`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+import jaxgeo as jg
+from jaxgeo.cli.options import Source, save_figure
+
+
+@dataclass
+class Options:
+    """Estimate a variogram, and fit a model to it."""
+
+    formula: Annotated[
+        list[str], Option("--formula", "-f", help="Such as 'log(zinc) ~ 1'. Repeat for cross variograms.")
+    ]
+    lags: Annotated[int, Option(help="The number of lags.")] = 15
+    max_distance: Annotated[float | None, Option(help="The end of the last lag.")] = None
+    trim: Annotated[float, Option(help="The share that the trimmed mean cuts from each end.")] = 0.1
+    estimator: Annotated[list[str] | None, Option(help="classic, robust, median or trimmed. By default all.")] = None
+    direction: Annotated[list[float] | None, Option(help="An azimuth in degrees. May be repeated.")] = None
+    tolerance: Annotated[float, Option(help="The greatest angle between a pair and its direction.")] = 22.5
+    model: Annotated[list[str] | None, Option(help="A family to fit, such as spherical. Repeat to nest.")] = None
+    method: Annotated[str, Option(help="ols, wls, cressie, ml or reml.")] = "wls"
+    anisotropic: Annotated[bool, Option("--anisotropic", help="Fit geometric anisotropy too.")] = False
+    output: Annotated[list[Path] | None, Option("--output", "-o", help="A .csv or .png file. May be repeated.")] = None
+
+
+def run(source: Source, options: Options) -> None:
+    for path in options.output or ():
+        source.check_output(path, (".csv", ".png"))
+    variogram = jg.variogram.estimate(
+        options.formula,
+        source.read(),
+        source.names,
+        lags=options.lags,
+        max_distance=options.max_distance,
+        trim=options.trim,
+        estimators=options.estimator or ("classic", "robust", "median", "trimmed"),
+        directions=options.direction or None,
+        tolerance=options.tolerance,
+    )
+    source.say(variogram)
+    model = variogram.fit(options.model, options.method, anisotropic=options.anisotropic) if options.model else None
+    if model is not None:
+        typer.echo(model)
+    for path in options.output or ():
+        if path.suffix.lower() == ".png":
+            save_figure(variogram.plot(model), path)
+        else:
+            jg.write(variogram.table, path)

@@ -1,0 +1,87 @@
+"""Many small systems at once, one for each neighbourhood. The batch is the first axis throughout."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxgeo.core.solvers import cholesky
+
+
+class Local(NamedTuple):
+    mean: Array  # (c, r)
+    variance: Array  # (c,)
+    estimable: Array  # whether the neighbourhood determines the trend at its target
+    stable: Array  # whether the matrix was far enough from singular to trust the result
+
+
+def batched(function: Callable, *arrays: Any) -> Any:
+    """`vmap(function)(*arrays)` for a function that factors a matrix.
+
+    On a CPU it is a loop. Batched LAPACK calls wait on XLA's own thread pool there, and two at once can deadlock.
+    """
+    function = jax.jit(function)
+    return jax.lax.platform_dependent(
+        *arrays, cpu=lambda *parts: jax.lax.map(lambda part: function(*part), parts), default=jax.vmap(function)
+    )
+
+
+def _whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
+    factor = cholesky(matrix)
+    return solve_triangular(factor, rows.T, lower=True).T, jnp.diagonal(factor) ** 2
+
+
+def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]:
+    """Gram–Schmidt on (c, p, k) trend columns, carrying along their (c, p) values at the targets.
+
+    A column that depends on earlier ones becomes zero. That is harmless if the target obeys the same
+    dependence, as along a straight transect; the last result says whether it does.
+    """
+    tolerance = jnp.finfo(columns.dtype).eps ** 0.55
+    units, carried = [columns[:, :0]], [targets[:, :0]]
+    estimable = jnp.ones(len(columns), bool)
+    for index in range(columns.shape[1]):
+        column, target = columns[:, index : index + 1], targets[:, index : index + 1]
+        size = (column**2).sum(axis=-1)
+        for unit, value in zip(units[1:], carried[1:], strict=True):
+            overlap = (unit * column).sum(axis=-1)
+            column, target = column - overlap[..., None] * unit, target - overlap * value
+        left = (column**2).sum(axis=-1)
+        kept = left > tolerance**2 * size
+        scale = jnp.where(kept, jnp.where(kept, left, 1) ** -0.5, 0)
+        estimable &= (kept | (target**2 <= tolerance * size))[:, 0]
+        units.append(column * scale[..., None])
+        carried.append(target * scale)
+    return jnp.concatenate(units, axis=1), jnp.concatenate(carried, axis=1), estimable
+
+
+def without_absent(matrices: Array, present: Array) -> Array:
+    """Make the rows and columns of absent neighbours those of a multiple of the identity."""
+    filler = jnp.eye(matrices.shape[-1], dtype=matrices.dtype) * matrices[..., :1, :1]
+    return jnp.where(present[..., None] & present[..., None, :], matrices, filler)
+
+
+def krige_locally(
+    matrices: Array, cross: Array, variance: Array, design: Array, targets: Array, values: Array, present: Array
+) -> Local:
+    """Universal kriging of each of c targets from its own k neighbours.
+
+    Args:
+        matrices: (c, k, k) covariances of the neighbours.
+        cross: (c, k) their covariances with the target, whose own is `variance`.
+        design: (c, p, k) their trend columns; `targets` is (c, p).
+        values: (c, r, k) for r data sets.
+        present: (c, k), false where a neighbourhood has fewer than k sites.
+    """
+    size = design.shape[1]
+    rows = jnp.where(present[:, None], jnp.concatenate([cross[:, None], design, values], axis=1), 0)
+    white, pivots = batched(_whiten, without_absent(matrices, present), rows)
+    cross, design, values = white[:, :1], white[:, 1 : 1 + size], white[:, 1 + size :]
+    units, gaps, estimable = orthonormalise(design, targets - (design * cross).sum(axis=-1))
+    weights = cross + (gaps[..., None] * units).sum(axis=1, keepdims=True)
+    variance = variance - (cross**2).sum(axis=(1, 2)) + (gaps**2).sum(axis=1)
+    stable = (pivots > jnp.finfo(pivots.dtype).eps ** 0.7 * pivots[:, :1]).all(axis=1)
+    return Local((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)

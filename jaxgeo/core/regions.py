@@ -1,0 +1,44 @@
+"""Polygons, held as their edges. By the even–odd rule, holes and separate parts need no special care."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Region(NamedTuple):
+    starts: np.ndarray  # (e, 2)
+    ends: np.ndarray
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.starts.min(axis=0), self.starts.max(axis=0)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of (n, 2) points lies inside or on the boundary."""
+        order = np.argsort(points[:, 1])
+        x, y = points[order].T
+        odd, touching = np.zeros((2, len(points)), bool)
+        slack = 1e-9 * np.ptp(self.starts, axis=0).max()
+        for (x0, y0), (x1, y1) in zip(self.starts, self.ends, strict=True):
+            # Only the points level with an edge can cross or touch it.
+            band = slice(*np.searchsorted(y, [min(y0, y1) - slack, max(y0, y1) + slack]))
+            side = (x1 - x0) * (y[band] - y0) - (y1 - y0) * (x[band] - x0)
+            odd[band] ^= ((y0 > y[band]) != (y1 > y[band])) & ((side > 0) == (y1 > y0))
+            beside = np.abs(x[band] - (x0 + x1) / 2) <= abs(x1 - x0) / 2 + slack
+            touching[band] |= beside & (np.abs(side) <= slack * np.hypot(x1 - x0, y1 - y0))
+        inside = np.empty(len(points), bool)
+        inside[order] = odd | touching
+        return inside
+
+    def project(self, points: Array) -> Array:
+        """The nearest point of the region to each of (n, 2) points; differentiable."""
+        edges, offsets = self.ends - self.starts, points[:, None] - self.starts
+        side = edges[:, 0] * offsets[..., 1] - edges[:, 1] * offsets[..., 0]
+        level = (self.starts[:, 1] > points[:, 1:]) != (self.ends[:, 1] > points[:, 1:])
+        inside = (level & ((side > 0) == (edges[:, 1] > 0))).sum(axis=1) % 2 == 1
+        along = jnp.clip((offsets * edges).sum(axis=-1) / (edges**2).sum(axis=-1), 0, 1)
+        gaps = offsets - along[..., None] * edges
+        nearest = gaps[jnp.arange(len(points)), (gaps**2).sum(axis=-1).argmin(axis=1)]
+        return jnp.where(inside[:, None], points, points - nearest)

@@ -1,0 +1,45 @@
+"""Covariances from the text that their repr gives."""
+
+import ast
+from typing import Any
+
+from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance.base import Covariance, Nugget
+from jaxgeo.covariance.families import FAMILIES
+
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*FAMILIES.values(), Nugget)}
+
+
+def _build(node: ast.expr) -> Covariance:
+    match node:
+        case ast.BinOp(left, ast.Add(), right):
+            return _build(left) + _build(right)
+        case ast.Call(ast.Name(name)):
+            check_choice("covariance", name, _CLASSES)
+            make = _CLASSES[name]
+        case ast.Call(ast.Attribute(base, "anisotropic")):
+            make = _build(base).anisotropic
+        case _:
+            raise TypeError(f"{ast.unparse(node)!r} is not a model")
+    return make(*map(_number, node.args), **{str(word.arg): _number(word.value) for word in node.keywords})
+
+
+def _number(node: ast.expr) -> float:
+    try:
+        return float(ast.literal_eval(node))
+    except ValueError:
+        raise TypeError(f"{ast.unparse(node)!r} is not a number") from None
+
+
+def parse(text: str) -> Covariance:
+    """Read a covariance written as in Python. Nothing is evaluated.
+
+    >>> parse("Spherical(0.59, 874) + Nugget(0.04)")
+    Spherical(sill=0.59, range=874) + Nugget(sill=0.04)
+    """
+    try:
+        return _build(ast.parse(text.strip(), mode="eval").body)
+    except (SyntaxError, TypeError) as error:
+        raise ValueError(
+            f"Cannot read the covariance {text!r}: {error}. Write it as in 'Spherical(0.59, 874) + Nugget(0.04)'."
+        ) from None

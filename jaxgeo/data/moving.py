@@ -1,0 +1,79 @@
+"""Prediction in moving neighbourhoods: the search, and what to say of places that cannot be predicted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgeo.core.mapping import map_chunks
+from jaxgeo.core.neighbours import Search, batch_size
+from jaxgeo.core.problems import check_count, check_positive, warn
+
+AUTOMATIC_NEIGHBOURS, MOST_NEIGHBOURS = 32, 2000
+
+
+def neighbour_count(
+    neighbors: int | str | None, sites: int, largest_dense: int, automatic: int = AUTOMATIC_NEIGHBOURS
+) -> int | None:
+    """The size of the neighbourhood to use, or None for all sites."""
+    if neighbors is None:
+        return automatic if sites > largest_dense else None
+    if neighbors == "all":
+        return None
+    check_count("neighbors", neighbors)
+    return int(neighbors) if int(neighbors) < sites else None
+
+
+def balanced(design: np.ndarray) -> np.ndarray:
+    """The matrix that makes a design's columns orthonormal, so that local rank can be judged."""
+    return np.linalg.inv(np.linalg.qr(design, mode="r"))
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """At most `count` sites within `radius`, both measured after `warp`."""
+
+    sites: np.ndarray
+    count: int | None
+    radius: float | None = None
+    warp: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    def check(self, terms: int) -> None:
+        if self.count is not None and self.count < terms:
+            raise ValueError(f"{self.count} neighbors cannot determine a trend of {terms} terms. Use more neighbors.")
+        if self.radius is not None:
+            check_positive("radius", self.radius)
+
+    def search(self, points: np.ndarray) -> Search:
+        sites, radius = self.warp(self.sites), self.radius or np.inf
+        count = self.count
+        if count is None:  # rounded up, so that similar requests share a compilation
+            count = (Search(sites, 1, radius).most_within_radius(self.warp(points)) // 8 + 1) * 8
+        if min(count, len(sites)) > MOST_NEIGHBOURS:
+            raise ValueError(
+                f"Neighbourhoods of {count:,} sites are too large. Lower neighbors or radius, or use all sites."
+            )
+        return Search(sites, min(count, len(sites)), radius)
+
+    def map(self, function: Callable, points: np.ndarray, rest: Any, leave_out: bool, progress: bool) -> Any:
+        """`function(neighbours, points, rest)` in chunks. With `leave_out`, point i may not use site i."""
+        search = self.search(points)
+        own = np.arange(len(points)) if leave_out else None
+
+        def run(part: tuple) -> Any:
+            return function(search.near(part[0], part[1]), part[2], part[3])
+
+        return map_chunks(run, (self.warp(points), own, points, rest), batch_size(search.count), progress)
+
+
+def report_gaps(empty: np.ndarray, estimable: np.ndarray, quiet: bool) -> np.ndarray:
+    """Where there can be no prediction. Warns of each cause, unless the caller will name the rows."""
+    if empty.any() and not quiet:
+        warn(f"{empty.sum():,} of {len(empty):,} places have no site within the radius, and are NaN. Widen the radius.")
+    if (collinear := ~estimable & ~empty).any() and not quiet:
+        warn(
+            f"{collinear.sum():,} of {len(empty):,} places are NaN because their neighbours are too few, collinear or "
+            "short of a category, and so do not determine the trend. Use more neighbors, or a simpler trend."
+        )
+    return empty | ~estimable

@@ -1,0 +1,218 @@
+"""Fitting the parameters of any covariance model to any loss, from automatic starting values."""
+
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.gaussian import condition
+from jaxgeo.core.mapping import check_dense, one_blas_thread
+from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
+from jaxgeo.core.solvers import Dense
+from jaxgeo.covariance import Covariance, Nugget
+from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.data.sample import Sample
+from jaxgeo.inference.optimising import Limits, minimise_stepwise
+
+# A sill is searched as the root of its share of the variance, so that it can reach this share but not
+# stall at zero; an angle in radians; anything else as a logarithm.
+LEAST_SHARE = 1e-8
+_BOUNDS = {"smoothness": (0.05, 20), "power": (0.05, 2), "shape": (0.02, 100), "ratio": (0.01, 100)}
+_BOUNDS["vertical_ratio"] = (1e-4, 100)
+
+
+class Scales(NamedTuple):
+    """What the data can show: their variance, the shortest and longest lags, and the dimension."""
+
+    variance: float
+    shortest: float
+    longest: float
+    dimension: int
+
+
+def as_template(model: Any, nugget: bool = True, anisotropic: bool = False) -> Covariance:
+    """A covariance as it is, or one with placeholder values from one or several families."""
+    if not isinstance(model, Covariance):
+        names = {kind: name for name, kind in FAMILIES.items()}
+        chosen = [names.get(item, item) for item in (model if isinstance(model, list | tuple) else [model])]
+        for name in chosen or [model]:
+            check_choice("covariance family", name, FAMILIES)
+        structures = [FAMILIES[name](1.0, 1.0) for name in chosen]
+        model = sum(structures[1:], structures[0])
+        model = model.anisotropic(0.0, 1.0) if anisotropic else model
+        return model + Nugget(1.0) if nugget else model
+    return model.anisotropic(0.0, 1.0) if anisotropic else model
+
+
+def _names(model: Covariance) -> list[str]:
+    """The name of each leaf; the sill of a Nugget is "nugget"."""
+    marked = jax.tree.map(lambda x: {"nugget": 0} if isinstance(x, Nugget) else x, model, is_leaf=_is_nugget)
+    return [getattr(path[-1], "name", "nugget") for path, _ in jax.tree.leaves_with_path(marked)]
+
+
+def _is_nugget(node: Any) -> bool:
+    return isinstance(node, Nugget)
+
+
+def parameters(model: Covariance, dimension: int) -> list[tuple[str, float]]:
+    """The names and values of the parameters that act in this many dimensions."""
+    pairs = zip(_names(model), jax.tree.leaves(model), strict=True)
+    return [(name, float(value)) for name, value in pairs if dimension == 3 or name not in ("dip", "vertical_ratio")]
+
+
+class Chart(eqx.Module):
+    """Covariances of one form as points of a vector space."""
+
+    held: Covariance  # None in place of each free parameter
+    variance: np.ndarray
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, position: Any, xp: Any = jnp) -> Covariance:
+        def value(name: str, x: Array) -> Array:
+            if name in ("sill", "nugget"):
+                return self.variance * x**2
+            return xp.rad2deg(x) if name in ("azimuth", "dip") else xp.exp(x)
+
+        values = map(value, self.names, position)
+        return jax.tree.map(lambda x: next(values) if x is None else x, self.held, is_leaf=lambda x: x is None)
+
+    def locate(self, values: Sequence[float]) -> np.ndarray:
+        def place(name: str, value: float) -> float:
+            if name in ("sill", "nugget"):
+                return np.sqrt(value / self.variance)
+            return np.deg2rad(value) if name in ("azimuth", "dip") else np.log(value)
+
+        return np.array([place(name, value) for name, value in zip(self.names, values, strict=True)])
+
+
+def _starts(chart: Chart, given: list[float], scales: Scales) -> list[np.ndarray]:
+    """The model's own values, and a spread of ranges, nugget shares and directions."""
+    structures, starts = max(chart.names.count("sill"), 1), [given]
+    ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + structures)
+    for lengths, share, azimuth in itertools.product(
+        itertools.permutations(ranges, count) if (count := chart.names.count("range")) < 3 else [ranges[1:]],
+        (0.05, 0.5) if "nugget" in chart.names else (0.0,),
+        (0.0, 45.0, 90.0, 135.0) if "azimuth" in chart.names else (0.0,),
+    ):
+        known = {"nugget": share * scales.variance, "sill": (1 - share) * scales.variance / structures}
+        known |= {"azimuth": azimuth, "ratio": 0.6, "smoothness": 0.8}
+        length = iter(lengths)
+        starts.append(
+            [next(length) if n == "range" else known.get(n, v) for n, v in zip(chart.names, given, strict=True)]
+        )
+    return [chart.locate(values) for values in starts]
+
+
+def _limits(chart: Chart, scales: Scales, tolerance: float) -> Limits:
+    sills = (LEAST_SHARE * scales.variance, 1e6 * scales.variance)
+    bounds = _BOUNDS | {"sill": sills, "nugget": sills, "range": (scales.shortest / 100, scales.longest * 100)}
+    low, high = zip(*(bounds.get(name, (-np.inf, np.inf)) for name in chart.names), strict=True)
+    return Limits(chart.locate(low), chart.locate(high), tolerance, longest=1.0, steps=400)
+
+
+@eqx.filter_jit
+def _value_and_grad(position: Array, chart: Chart, loss: Callable) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: loss(chart(x)))(position)
+
+
+def _tidy(model: Covariance) -> Covariance:
+    """Python numbers, with azimuths in [0, 180) where the dip allows."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(float, model))
+    for index in (i for i, name in enumerate(_names(model)) if name == "azimuth"):
+        turns, leaves[index] = divmod(leaves[index], 180)
+        leaves[index + 2] = leaves[index + 2] * (-1) ** int(turns) + 0.0
+    return jax.tree.unflatten(structure, leaves)
+
+
+def fit_covariance(
+    template: Covariance,
+    loss: Callable[[Covariance], Array],
+    scales: Scales,
+    fixed: Collection[str] = (),
+    tolerance: float = 1e-13,
+    tries: int = 4,
+) -> tuple[Covariance, float]:
+    """The model of the template's form that minimises `loss`, a pytree; and the least loss.
+
+    The search descends from the `tries` best of its starting values.
+    """
+    template, names, fixed = _tidy(template), _names(template), [fixed] if isinstance(fixed, str) else list(fixed)
+    for name in fixed:
+        check_choice("parameter to fix", name, dict.fromkeys(names))
+    fixed += [] if scales.dimension == 3 else ["dip", "vertical_ratio"]
+    leaves, structure = jax.tree.flatten(template)
+    held = jax.tree.unflatten(structure, [x if name in fixed else None for name, x in zip(names, leaves, strict=True)])
+    chart = Chart(held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed))
+    if not chart.names:
+        raise ValueError("Every parameter is fixed, so there is nothing to fit. Use the covariance as it is.")
+    limits, loss = _limits(chart, scales, tolerance), jax.device_put(loss)
+
+    def evaluate(position: Any) -> tuple[Array, Array]:
+        return _value_and_grad(position, chart, loss)
+
+    given = [x for name, x in zip(names, leaves, strict=True) if name not in fixed]
+    starts = np.clip(_starts(chart, given, scales), limits.low, limits.high)
+    with one_blas_thread():
+        order = np.argsort([float(evaluate(start)[0]) for start in starts])  # NaN sorts last
+        best = min((minimise_stepwise(evaluate, starts[i], limits) for i in order[:tries]), key=lambda s: s.value)
+    if not np.isfinite(best.value):
+        raise ValueError(
+            "The covariance cannot be fitted: its matrix is singular at every starting value. Repeated sites and "
+            "very smooth models need a nugget."
+        )
+    model = _tidy(chart(best.position, np))
+    if not best.converged:
+        warn(f"The fit stopped at {model} before converging. Use fewer structures, or fix some.", ConvergenceWarning)
+    return model, float(best.value)
+
+
+class Deviance(eqx.Module):
+    """−2/n times the log-likelihood of a covariance, restricted (REML) or with β at its best (ML)."""
+
+    sites: Any
+    design: Any
+    values: Any
+    restricted: bool = eqx.field(static=True)
+
+    def __call__(self, model: Covariance) -> Array:
+        solver = Dense(model(self.sites))
+        system = condition(solver, self.design, self.values)
+        log_det = system.log_det if self.restricted else solver.gram(self.design[:, :0])[1]
+        return (log_det + system.misfit) / len(self.values)
+
+
+def warn_if_pure_nugget(model: Covariance, scales: Scales, evident: bool = True) -> None:
+    """Warn if the model is all but flat over the lags of the data, or its structure is not `evident`."""
+    axes = np.eye(scales.dimension)
+    near, far = np.asarray(_variogram(model, np.vstack([axes * scales.shortest, axes * scales.longest]))).reshape(2, -1)
+    if near.min() > 0.9 * far.max() or not evident:
+        warn(
+            f"The fitted covariance, {model}, is in effect a pure nugget: the data show no spatial correlation at "
+            "their spacing, and a map will be little more than the trend. Look for outliers, or transform the response."
+        )
+
+
+_variogram = jax.jit(Covariance.variogram)
+
+
+def fit_by_likelihood(
+    sample: Sample, candidates: Sequence[tuple[Covariance, Collection[str]]], restricted: bool = True
+) -> Covariance:
+    """The most likely of several templates, each with its fixed parameters."""
+    check_dense(len(sample), 8, "sites", "Fit the variogram by least squares instead.")
+    residuals = sample.least_squares()[1]
+    scales = Scales(float(np.mean(residuals**2)), sample.spacing, sample.diameter / 2, len(sample.coords))
+    loss = Deviance(sample.sites, sample.design, residuals, restricted)
+    fits = [fit_covariance(model, loss, scales, fixed, 1e-8 / len(sample), tries=2) for model, fixed in candidates]
+    model, deviance = min(fits, key=lambda fit: fit[1])
+    dof = len(sample) - restricted * sample.design.shape[1]
+    flat = dof * (np.log(residuals @ residuals / dof) + 1)
+    flat += restricted * 2 * np.log(np.abs(np.diagonal(np.linalg.qr(sample.design, mode="r")))).sum()
+    # By Akaike's criterion, a sill and a range must lower the deviance by four to earn their place.
+    warn_if_pure_nugget(model, scales, evident=flat - len(sample) * deviance > 4)
+    return model

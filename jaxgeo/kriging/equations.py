@@ -1,0 +1,119 @@
+"""Kriging as pure functions, differentiable in values, covariance parameters and coordinates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeo.core.distance import as_points, squared_distance
+from jaxgeo.core.gaussian import Conditioned, condition
+from jaxgeo.core.local import Local, krige_locally
+from jaxgeo.core.solvers import Dense
+from jaxgeo.covariance import Covariance
+
+
+def _targets(
+    covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Any
+) -> tuple[Array, Array]:
+    """The covariance of (c, d) points or blocks with (c or 1, k, d) sites, and their own variance."""
+    new = new[:, None]
+    if offsets is None:
+        # A point is a datum only if exactly one lies there. At a repeated site it is one more measurement.
+        same = squared_distance(new, sites) == 0
+        same &= (same.sum(axis=1, keepdims=True) == 1) & exact
+        own = covariance.continuous(new[:, 0], new[:, 0]) + covariance.nugget
+        return covariance.continuous(new, sites) + covariance.nugget * same.astype(own.dtype), own
+
+    def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
+        # The nugget averages away over a block.
+        within = covariance.continuous(new + offset, new + offsets).mean(axis=1)
+        return (totals[0] + covariance.continuous(new + offset, sites), totals[1] + within), None
+
+    zeros = jnp.zeros((len(new), sites.shape[1]), new.dtype)
+    cross, own = jax.lax.scan(add, (zeros, zeros[:, 0]), offsets)[0]
+    return cross / len(offsets), own / len(offsets)
+
+
+@jax.jit
+def factor(covariance: Covariance, sites: Array, design: Array, values: Array) -> Conditioned:
+    return condition(Dense(covariance(sites)), design, values)
+
+
+@jax.jit
+def from_all(
+    system: Conditioned,
+    covariance: Covariance,
+    sites: Array,
+    new: Array,
+    design: Array,
+    offsets: Array | None,
+    exact: Any,
+) -> tuple[Array, Array]:
+    return system.predict(*_targets(covariance, new, sites[None], offsets, exact), design)
+
+
+@jax.jit
+def from_neighbours(
+    covariance: Covariance,
+    data: tuple[Array, Array, Array],
+    neighbours: Array,
+    new: Array,
+    new_design: Array,
+    offsets: Array | None,
+    exact: Any,
+) -> Local:
+    """`data` holds the sites, design and values; `neighbours` is (c, k) rows of them, padded with −1."""
+    sites, design, values = (jnp.take(x, neighbours, axis=0, mode="clip") for x in data)
+    present = neighbours >= 0
+    # Padding repeats site 0, which must not count as a second datum at its own place.
+    cross, own = _targets(covariance, new, jnp.where(present[..., None], sites, new[:, None] + 1), offsets, exact)
+    return krige_locally(covariance(sites), cross, own, design.mT, new_design, values[:, None], present)
+
+
+@jax.jit
+def deleted(system: Conditioned) -> tuple[Array, Array]:
+    """Each datum's residual from the others' prediction, and that prediction's variance."""
+    result = system.delete(jnp.arange(len(system.residual))[:, None])
+    return result.residual[:, 0], result.covariance[:, 0, 0]
+
+
+def _ordinary(design: Array | None, points: Array) -> Array:
+    return jnp.ones((len(points), 1), points.dtype) if design is None else jnp.asarray(design)
+
+
+def predict(
+    covariance: Covariance,
+    sites: Array,
+    values: Array,
+    new: Array,
+    design: Array | None = None,
+    new_design: Array | None = None,
+    *,
+    offsets: Array | None = None,
+    neighbors: Array | None = None,
+) -> tuple[Array, Array]:
+    """The kriging prediction and variance at (c, d) `new` sites from (n, d) `sites` and (n,) `values`.
+
+    Args:
+        design, new_design: (n, p) and (c, p) trend columns. Without them kriging is ordinary; with p = 0 it is
+            simple, with mean zero.
+        offsets: (b, d) points, relative to each new site, whose mean is to be predicted.
+        neighbors: (c, k) rows of `sites` to use for each new site, padded with −1. Where they do not determine
+            the trend, the results are NaN.
+    """
+    sites, new = as_points(sites), as_points(new)
+    design, new_design = _ordinary(design, sites), _ordinary(new_design, new)
+    if neighbors is None:
+        return from_all(factor(covariance, sites, design, values), covariance, sites, new, new_design, offsets, True)
+    local = from_neighbours(covariance, (sites, design, values), neighbors, new, new_design, offsets, True)
+    return jnp.where(local.estimable, local.mean[:, 0], jnp.nan), jnp.where(local.estimable, local.variance, jnp.nan)
+
+
+def leave_one_out(
+    covariance: Covariance, sites: Array, values: Array, design: Array | None = None
+) -> tuple[Array, Array]:
+    """The prediction and variance of each value from all the others, in closed form (Dubrule 1983)."""
+    sites = as_points(sites)
+    residual, variance = deleted(factor(covariance, sites, _ordinary(design, sites), values))
+    return values - residual, variance

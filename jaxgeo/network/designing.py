@@ -1,0 +1,223 @@
+"""Laying out and judging networks in a study area."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, one_blas_thread
+from jaxgeo.core.problems import check_choice, check_count
+from jaxgeo.core.regions import Region
+from jaxgeo.covariance import Covariance
+from jaxgeo.data.boundaries import as_region
+from jaxgeo.data.columns import as_table, coordinate_names, coordinates
+from jaxgeo.inference.optimising import Limits, minimise_stepwise
+from jaxgeo.network.variance import kriging_variance, monomials
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """The result of `design` or `place`.
+
+    Attributes:
+        stations: their coordinates, and whether each is `new`.
+        sd: the kriging standard error on a grid, NaN outside the boundary.
+    """
+
+    stations: pd.DataFrame
+    sd: xr.DataArray
+
+    @property
+    def mean_standard_error(self) -> float:
+        """The area's mean kriging standard error: geospt's ASEPE."""
+        return float(self.sd.mean())
+
+    @property
+    def mean_variance(self) -> float:
+        return float((self.sd**2).mean())
+
+    def plot(self) -> Any:
+        """Map the standard error, with the new stations marked."""
+        from jaxgeo.plot import maps
+
+        coords = list(self.stations.columns[:2])
+        figure = maps(xr.Dataset({"sd": self.sd.assign_attrs(response="kriging")}), self.stations, coords)
+        figure.axes[0].scatter(
+            *self.stations.query("new")[coords].to_numpy().T, marker="^", c="cyan", edgecolors="k", s=45
+        )
+        return figure
+
+    def __repr__(self) -> str:
+        return (
+            f"Network of {len(self.stations)} stations, {self.stations['new'].sum()} of them new: "
+            f"mean kriging standard error {self.mean_standard_error:.5g}"
+        )
+
+
+def _centres(region: Region, counts: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The axes of equal cells over the region's extent, their centres, and which of those are inside."""
+    axes = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(*region.bounds, counts, strict=True)]
+    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    return axes, points, region.contains(points)
+
+
+def _counts(region: Region, inside: int) -> np.ndarray:
+    """Columns and rows of nearly square cells, of which about `inside` lie in the region."""
+    share, sides = _centres(region, (300, 307))[2].mean(), np.ptp(region.starts, axis=0)
+    if share < 1e-3 or not sides.all():
+        raise ValueError("The boundary encloses next to no area. Check its vertices.")
+    return np.maximum(np.round(sides / np.sqrt(share * sides.prod() / inside)), 1).astype(int)
+
+
+class _Area:
+    """A study area, its grid of cells and its existing stations, measured from its centre."""
+
+    def __init__(
+        self, covariance: Covariance, boundary: Any, existing: Any, coords: Sequence[str], degree: int, cells: int
+    ):
+        if not isinstance(covariance, Covariance):
+            raise TypeError("covariance must be a model from jg.covariance, such as a kriging fit's `covariance`.")
+        check_count("degree", degree, least=0)
+        check_count("cells", cells, least=10)
+        self.coords, self.degree = coordinate_names(coords), degree
+        if len(self.coords) != 2:
+            raise ValueError("Networks are designed in the plane. Give two coords.")
+        region = as_region(boundary, self.coords)
+        self.origin = np.mean(region.bounds, axis=0)
+        self.covariance = covariance.centred_on(self.origin)
+        self.region = Region(region.starts - self.origin, region.ends - self.origin)
+        self.axes, points, self.inside = _centres(self.region, _counts(self.region, cells))
+        self.cells = points[self.inside]
+        self.existing = (
+            np.empty((0, 2)) if existing is None else coordinates(as_table(existing), self.coords) - self.origin
+        )
+
+    def judge(self, new: np.ndarray) -> Network:
+        stations = np.vstack([self.existing, new])
+        check_dense(len(stations), 5, "stations", "Judge a part of the area.")
+        terms = np.asarray(monomials(stations / np.abs(self.cells).max(), self.degree))
+        if len(stations) == 0 or np.linalg.matrix_rank(terms) < terms.shape[1]:
+            raise ValueError(
+                f"{len(stations)} stations so placed cannot determine a trend of degree {self.degree}. Add more."
+            )
+        variance = map_chunks(
+            lambda part: kriging_variance(self.covariance, stations, part, self.degree), self.cells, 4096
+        )
+        if not np.isfinite(variance).all():
+            raise ValueError("The stations are too close for so smooth a covariance, or repeated. Add a Nugget.")
+        sd = np.full(len(self.inside), np.nan)
+        sd[self.inside] = np.sqrt(variance)
+        axes = [(name, axis + shift) for name, axis, shift in zip(self.coords, self.axes, self.origin, strict=True)]
+        table = pd.DataFrame(stations + self.origin, columns=list(self.coords))
+        return Network(
+            table.assign(new=table.index >= len(self.existing)),
+            xr.DataArray(sd.reshape(-1, len(self.axes[0])), axes[::-1], name="sd"),
+        )
+
+
+@double_precision()
+def design(
+    covariance: Covariance,
+    boundary: Any,
+    stations: int | tuple[int, int] = 0,
+    *,
+    layout: str = "regular",
+    existing: Any = None,
+    coords: Sequence[str] = ("x", "y"),
+    degree: int = 0,
+    cells: int = 10_000,
+    seed: int = 0,
+) -> Network:
+    """Lay out a regular or random network, and find its kriging standard error over the area.
+
+    Args:
+        covariance: of the variable to be mapped.
+        boundary: a rectangle (xmin, ymin, xmax, ymax), vertices, a Shapely or GeoPandas polygon, or GeoJSON.
+        stations: how many to lay out. A regular layout has about that many, or takes (columns, rows).
+        layout: "regular", at the centres of equal cells, or "random".
+        existing: a table of stations that are there already.
+        coords: the names of the two coordinates.
+        degree: of the polynomial trend; 0 is ordinary kriging.
+        cells: about how many points of the area to average over.
+        seed: for the random layout.
+    """
+    check_choice("layout", layout, ("regular", "random"))
+    counts = np.ravel(stations).tolist()
+    for count in counts:
+        check_count("stations", count, least=0)
+    area, total = _Area(covariance, boundary, existing, coords, degree, cells), int(np.prod(counts))
+    new, random = np.empty((0, 2)), np.random.default_rng(seed)
+    if layout == "regular" and total:
+        _, points, inside = _centres(area.region, counts if len(counts) == 2 else _counts(area.region, total).tolist())
+        new = points[inside]
+    while layout == "random" and len(new) < total:
+        points = random.uniform(*area.region.bounds, (4 * total + 100, 2))
+        new = np.vstack([new, points[area.region.contains(points)]])[:total]
+    return area.judge(new)
+
+
+def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
+    """Cells chosen one at a time, each the one that most lowers the summed variance of a sample of cells."""
+    cells = random.permutation(area.cells)[: max(1000, 3 * count)]
+    points = np.vstack([area.existing, cells])
+    matrix, terms = np.array(area.covariance(points)), np.asarray(monomials(points / np.abs(cells).max(), area.degree))
+    matrix += 100 * matrix[0, 0] * terms @ terms.T  # an unknown trend is nearly a very variable one
+    known = len(area.existing)
+    matrix = (
+        matrix[known:, known:]
+        - matrix[known:, :known] @ np.linalg.lstsq(matrix[:known, :known], matrix[:known, known:])[0]
+    )
+    chosen, floor = [], 1e-9 * matrix.diagonal().max()
+    for _ in range(count):
+        variances = np.maximum(matrix.diagonal(), floor)
+        chosen.append(best := ((matrix**2).sum(axis=0) / variances).argmax())
+        matrix -= np.outer(matrix[best], matrix[best] / variances[best])
+    return cells[chosen]
+
+
+@partial(jax.jit, static_argnames="degree")
+@jax.value_and_grad
+def _loss(
+    flat: Array, unit: float, covariance: Covariance, region: Region, existing: Array, cells: Array, degree: int
+) -> Array:
+    free = flat.reshape(-1, 2) * unit
+    inside = region.project(free)
+    variance = kriging_variance(covariance, jnp.concatenate([existing, inside]), cells, degree)
+    # A station beyond the boundary counts as on it, and is drawn back so that it can come inside again.
+    return jnp.log(variance.mean()) + (((free - inside) / unit) ** 2).mean()
+
+
+@double_precision()
+def place(
+    covariance: Covariance,
+    boundary: Any,
+    stations: int,
+    *,
+    existing: Any = None,
+    coords: Sequence[str] = ("x", "y"),
+    degree: int = 0,
+    cells: int = 10_000,
+    seed: int = 0,
+) -> Network:
+    """Place new stations inside the boundary by gradient descent on the mean kriging variance.
+
+    The descent begins from a greedy choice among cells that `seed` samples. The arguments are those of `design`.
+    """
+    check_count("stations", stations)
+    area = _Area(covariance, boundary, existing, coords, degree, max(cells, 10 * stations))
+    start = _greedy(area, stations, np.random.default_rng(seed))
+    area.judge(start)
+    unit = np.ptp(area.cells, axis=0).max() / np.sqrt(stations + len(area.existing))
+    known = jax.device_put((unit, area.covariance, area.region, area.existing, area.cells))
+    with one_blas_thread():
+        best = minimise_stepwise(
+            lambda x: _loss(x, *known, degree), start.ravel() / unit, Limits(tolerance=1e-8, longest=1.0)
+        )
+    return area.judge(np.asarray(area.region.project(best.position.reshape(-1, 2) * unit)))

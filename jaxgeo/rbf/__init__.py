@@ -1,0 +1,7 @@
+"""Interpolation and smoothing by radial basis functions, tuned on the leave-one-out error (geospt)."""
+
+from jaxgeo.rbf.equations import leave_one_out, predict
+from jaxgeo.rbf.fitting import RBFFit, fit
+from jaxgeo.rbf.kernels import kernel
+
+__all__ = ["RBFFit", "fit", "kernel", "leave_one_out", "predict"]

@@ -1,0 +1,153 @@
+"""The system [[Φ + ρI, F], [F′, 0]] as pure functions, differentiable in η, ρ, values and coordinates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxgeo.core.distance import as_points, distance
+from jaxgeo.core.local import batched, orthonormalise
+from jaxgeo.rbf.kernels import KERNELS, full_name
+
+Basis = Callable[[Array], Array]  # φ as a function of distance alone
+
+
+class Solved(NamedTuple):
+    result: Any
+    estimable: Array
+    stable: Array
+    # The error variance that the system implies, over the part of it that ρ accounts for. A definite kernel keeps
+    # this above 1. Near 0, ρ cancels a negative eigenvalue of the kernel.
+    margin: Array
+
+
+def basis(kernel: str, eta: Any) -> Basis:
+    return jax.tree_util.Partial(_FLIPPED[full_name(kernel)], eta)
+
+
+_FLIPPED = {name: lambda eta, delta, f=entry.function: f(delta, eta) for name, entry in KERNELS.items()}
+
+
+def _eliminate(system: Array, right: Array) -> tuple[Array, Array]:
+    """The solution and the pivots. Factoring the right side along with the matrix spares applying the permutation."""
+    upper = jax.lax.linalg.lu(jnp.concatenate([system, right.T]).T)[0]
+    return solve_triangular(upper[:, : len(system)], upper[:, len(system) :]), jnp.diagonal(upper)
+
+
+def _solve(matrix: Array, units: Array, right: Array) -> tuple[Array, Array]:
+    """Solve one system, or a batch, whose trend has orthonormal (or zero) rows `units`; say if that can be trusted.
+
+    Several kernels are indefinite, so this needs pivoting where kriging does not.
+    """
+    count, size = units.shape[-1], units.shape[-2]
+    # Balancing the two blocks leaves the solution as it is, and makes the pivots measure its conditioning.
+    scale = jax.lax.stop_gradient(jnp.sqrt((matrix[..., :1, :] ** 2).sum(axis=-1, keepdims=True)))
+    scale = jnp.where(scale > 0, scale, 1)
+    corner = jnp.where(units.any(axis=-1, keepdims=True), 0, scale) * jnp.eye(size, dtype=matrix.dtype)
+    system = jnp.block([[matrix, scale * units.mT], [scale * units, corner]])
+    weights = jnp.where(jnp.arange(count + size)[:, None] < count, 1, scale)
+    solve = partial(_eliminate if matrix.ndim == 2 else partial(batched, _eliminate), jax.lax.stop_gradient(system))
+    solution, pivots = jax.lax.custom_linear_solve(
+        system.__matmul__, weights * right, lambda _, b: solve(b), symmetric=True, has_aux=True
+    )
+    pivots = jnp.abs(pivots)
+    return weights * solution, pivots.min(axis=-1) > jnp.finfo(pivots.dtype).eps ** 0.75 * pivots.max(axis=-1)
+
+
+def _matrix(phi: Basis, rho: Any, sites: Array) -> Array:
+    return phi(distance(sites[..., None, :], sites[..., None, :, :])) + rho * jnp.eye(
+        sites.shape[-2], dtype=sites.dtype
+    )
+
+
+def _right_side(phi: Basis, sites: Array, design: Array, new: Array, new_design: Array) -> Array:
+    trend = solve_triangular(jnp.linalg.qr(design)[1], new_design.T, trans=1)
+    return jnp.concatenate([phi(distance(new[:, None], sites)), trend.T], axis=1)
+
+
+@jax.jit
+def coefficients(phi: Basis, rho: Any, sites: Array, design: Array, values: Array) -> tuple[Array, Array]:
+    """ω and ν of all sites for each column of `values`, with ν in an orthonormal basis of the trend."""
+    right = jnp.pad(values, ((0, design.shape[1]), (0, 0)))
+    return _solve(_matrix(phi, rho, sites), jnp.linalg.qr(design)[0].T, right)
+
+
+@jax.jit
+def from_all(phi: Basis, solution: Array, sites: Array, design: Array, new: Array, new_design: Array) -> Array:
+    return _right_side(phi, sites, design, new, new_design) @ solution
+
+
+@jax.jit
+def local_weights(
+    phi: Basis, rho: Any, sites: Array, design: Array, neighbours: Array, new: Array, new_design: Array
+) -> Solved:
+    """The (c, k) weights λ of each target's neighbours."""
+    sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
+    units, targets, estimable = orthonormalise(design.mT, new_design)
+    right = jnp.concatenate([phi(distance(new[:, None], sites)), targets], axis=1)
+    solution, stable = _solve(_matrix(phi, rho, sites), units, right[..., None])
+    weights, variance = (
+        solution[:, : neighbours.shape[1], 0],
+        phi(0 * right[:, 0]) + rho - (right * solution[..., 0]).sum(axis=1),
+    )
+    return Solved(weights, estimable, stable, jnp.abs(variance / rho) / (1 + (weights**2).sum(axis=1)))
+
+
+@jax.jit
+def from_neighbours(phi: Basis, rho: Any, data: tuple, neighbours: Array, new: Array, new_design: Array) -> Solved:
+    sites, design, values = data
+    solved = local_weights(phi, rho, sites, design, neighbours, new, new_design)
+    return solved._replace(result=(solved.result * values[neighbours]).sum(axis=1))
+
+
+@jax.jit
+def deleted(phi: Basis, rho: Any, sites: Array, design: Array, values: Array) -> Solved:
+    """Each value's prediction from all the others, from one inverse (Rippa 1999)."""
+    inverse, stable = coefficients(phi, rho, sites, design, jnp.eye(len(sites), dtype=sites.dtype))
+    estimable = (jnp.linalg.qr(design)[0] ** 2).sum(axis=1) < 1 - jnp.finfo(sites.dtype).eps ** 0.55
+    residual = inverse[: len(sites)] @ values / jnp.where(estimable, jnp.diagonal(inverse), 1)
+    margin = jnp.abs(jnp.diagonal(inverse) / rho) / (inverse[: len(sites)] ** 2).sum(axis=1)
+    return Solved(values - residual, estimable, stable, margin)
+
+
+def _constant(design: Array | None, points: Array) -> Array:
+    return jnp.ones((len(points), 1), points.dtype) if design is None else jnp.asarray(design)
+
+
+@partial(jax.jit, static_argnums=0)
+def predict(
+    kernel: str,
+    eta: Any,
+    rho: Any,
+    sites: Array,
+    values: Array,
+    new: Array,
+    design: Array | None = None,
+    new_design: Array | None = None,
+    *,
+    neighbors: Array | None = None,
+) -> Array:
+    """The surface through (n, d) `sites` and (n,) `values`, at (c, d) `new` sites.
+
+    The trend is constant unless (n, p) and (c, p) designs are given. `neighbors` holds the (c, k) rows to use for
+    each new site; where they do not determine the trend, the result is NaN.
+    """
+    phi, sites, new = basis(kernel, eta), as_points(sites), as_points(new)
+    design, new_design = _constant(design, sites), _constant(new_design, new)
+    if neighbors is None:
+        return from_all(phi, coefficients(phi, rho, sites, design, values[:, None])[0], sites, design, new, new_design)[
+            :, 0
+        ]
+    solved = from_neighbours(phi, rho, (sites, design, values), neighbors, new, new_design)
+    return jnp.where(solved.estimable, solved.result, jnp.nan)
+
+
+def leave_one_out(kernel: str, eta: Any, rho: Any, sites: Array, values: Array, design: Array | None = None) -> Array:
+    """The prediction of each value from all the others; NaN where they do not determine the trend."""
+    sites = as_points(sites)
+    solved = deleted(basis(kernel, eta), rho, sites, _constant(design, sites), values)
+    return jnp.where(solved.estimable, solved.result, jnp.nan)

@@ -1,0 +1,225 @@
+"""Radial basis functions from tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tqdm.auto import tqdm
+
+from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, memory
+from jaxgeo.core.problems import check_choice
+from jaxgeo.data.columns import rows
+from jaxgeo.data.moving import Neighbourhood, balanced, neighbour_count, report_gaps
+from jaxgeo.data.predictor import Columns, Predictor
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.target import Target
+from jaxgeo.rbf import equations
+from jaxgeo.rbf.kernels import KERNELS, full_name
+from jaxgeo.rbf.tuning import Bounds, Problem, errors, tune
+
+LARGEST_GLOBAL = 1000  # sites; above this a moving neighbourhood is the default
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RBFFit(Predictor):
+    """The result of `jg.rbf.fit`.
+
+    Attributes:
+        kernel, eta, rho: the kernel's full name and its parameters, given or tuned.
+        neighbors: the size of the moving neighbourhood, or None if all sites are used.
+        comparison: the best η, ρ and leave-one-out RMSPE of each kernel tried; None if nothing was tuned.
+    """
+
+    kind = "rbf"
+    kernel: str
+    eta: float
+    rho: float
+    neighbors: int | None
+    comparison: pd.DataFrame | None
+
+    def _describe(self) -> str:
+        reach = f"the {self.neighbors} nearest sites" if self.neighbors else "all sites"
+        tuned = "" if self.comparison is None else f"; leave-one-out RMSPE {self.comparison['rmspe'].min():.6g}"
+        return f"Radial basis function {self.kernel} ({KERNELS[self.kernel].code}) on {reach}{tuned}"
+
+    def summary(self) -> pd.DataFrame:
+        return pd.DataFrame({"value": [self.eta, self.rho]}, pd.Index(["eta", "rho"], name="parameter"))
+
+    @property
+    def _basis(self) -> tuple[equations.Basis, float]:
+        return equations.basis(self.kernel, self.eta), self.rho
+
+    def _check(self, stable: Any) -> None:
+        if not np.all(stable):
+            entry = KERNELS[self.kernel]
+            raise ValueError(
+                f"The {self.kernel} system with eta={self.eta:g} and rho={self.rho:g} is too near "
+                "singular (ill-conditioned) to give a right answer. "
+                f"Use a {'smaller' if entry.power > 0 else 'larger'} eta or a "
+                f"{'positive' if entry.sign > 0 else 'negative'} rho, or leave them out to be tuned."
+            )
+
+    def _solve(self, values: np.ndarray) -> Any:
+        check_dense(len(self.sample), 6, "sites to interpolate at once", "Give neighbors=32.")
+        solution, stable = equations.coefficients(*self._basis, self.sample.sites, self.sample.design, values)
+        self._check(stable)
+        return solution
+
+    @cached_property
+    def _coefficients(self) -> Any:
+        return self._solve(self.sample.values)
+
+    def _from_all(self, solution: Any, new: np.ndarray, design: np.ndarray, progress: bool) -> np.ndarray:
+        known = jax.device_put((self._basis[0], solution, self.sample.sites, self.sample.design))
+        size = int(np.clip(2**20 // len(self.sample), 256, 8192))
+        return map_chunks(lambda part: equations.from_all(*known, *part), (new, design), size, progress)
+
+    def _from_neighbours(
+        self, new: np.ndarray, design: np.ndarray, progress: bool, own: bool = False, quiet: bool = False
+    ) -> np.ndarray:
+        sample, basis = self.sample, balanced(self.sample.design)
+        known = jax.device_put((*self._basis, (sample.sites, sample.design @ basis, sample.values[:, 0])))
+        neighbourhood = Neighbourhood(sample.sites, self.neighbors)
+        solved = neighbourhood.map(
+            lambda *part: equations.from_neighbours(*known, *part), new, design @ basis, own, progress
+        )
+        self._check(solved.stable)
+        return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
+
+    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
+        if self.neighbors is None:
+            return {"prediction": self._from_all(self._coefficients, sites, design, progress)}
+        return {"prediction": self._from_neighbours(sites, design, progress)}
+
+    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+        sample = self.sample
+        if self.neighbors is not None:
+            return {"prediction": self._from_neighbours(sample.sites, sample.design, progress, own=True, quiet=True)}
+        solved = equations.deleted(*self._basis, sample.sites, sample.design, sample.values[:, 0])
+        return {"prediction": np.where(solved.estimable, solved.result, np.nan)[:, None]}
+
+    @double_precision()
+    def weights(self, new: Any) -> xr.DataArray:
+        """The weight λ of each row of the data in the prediction at each new place, along a dimension `row`."""
+        target, sample = Target.of(new, self.sample), self.sample
+        if 24 * len(target.sites) * len(sample) > memory():
+            raise ValueError(
+                f"The weights of {len(target.sites):,} places would not fit in memory. Ask for fewer at once."
+            )
+        if self.neighbors is None:
+            weights = self._from_all(self._solve(np.eye(len(sample))), target.sites, target.design, False)
+        else:
+            basis = balanced(sample.design)
+            known = (*self._basis, sample.sites, sample.design @ basis)
+            solved, neighbours = Neighbourhood(sample.sites, self.neighbors).map(
+                lambda *part: (equations.local_weights(*known, *part), part[0]),
+                target.sites,
+                target.design @ basis,
+                False,
+                False,
+            )
+            self._check(solved.stable)
+            weights = np.zeros((len(neighbours), len(sample)))
+            np.put_along_axis(weights, neighbours, solved.result, axis=1)
+            weights[report_gaps(np.zeros(len(weights), bool), solved.estimable, False)] = np.nan
+        return target.array(weights[:, None], row=sample.table.index.to_numpy()).rename("weight")
+
+    @double_precision()
+    def rmspe(self, eta: Any = None, rho: Any = None) -> xr.DataArray:
+        """The leave-one-out RMSPE at the fit's η and ρ, or along the values given for either or both.
+
+        It is infinite where the system is too near singular. With neighbours it is measured at up to 2,000 sites.
+        """
+        axes = {"eta": self.eta if eta is None else eta, "rho": self.rho if rho is None else rho}
+        pairs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
+        values = errors(Problem.of(self.sample, self.neighbors), self.kernel, pairs)
+        sizes = {name: len(axis) for name, axis in axes.items() if np.ndim(axis)}
+        return xr.DataArray(values.reshape(tuple(sizes.values())), axes, list(sizes), "rmspe")
+
+    @double_precision()
+    def plot_error(self, along: str = "both", *, eta: Any = None, rho: Any = None) -> Any:
+        """Draw the leave-one-out RMSPE along "eta" or "rho", or over "both", about the fit or at the values given."""
+        from jaxgeo.rbf.figures import error_figure
+
+        check_choice("value of along", along, ("eta", "rho", "both"))
+        entry, spacing = KERNELS[self.kernel], self.sample.spacing
+        if eta is None:
+            ends = [self.eta or spacing, (spacing / 3) ** entry.power, self.sample.diameter**entry.power]
+            eta = np.geomspace(min(ends) / 3, max(ends) * 3, 50)
+        if rho is None:
+            size = abs(self.rho) or 0.1 * float(np.ptp(np.asarray(self._basis[0](spacing * np.arange(3.0)))))
+            rho = (np.sign(self.rho) or entry.sign) * np.linspace(0, 4 * size, 30)
+        return error_figure(self.rmspe(None if along == "rho" else eta, None if along == "eta" else rho), self)
+
+
+def _bounds(name: str, value: Any) -> Bounds | None:
+    if value is None:
+        return None
+    ends = np.asarray(value, dtype=float)
+    valid = (ends.shape == () and np.isfinite(ends)) or (ends.shape == (2,) and ends[0] <= ends[1])
+    if not valid or (name == "eta" and ends.min() < 0):
+        raise ValueError(
+            f"{name} must be a {'positive ' * (name == 'eta')}number, (low, high) bounds to tune within, or left out; "
+            f"not {value!r}."
+        )
+    return float(ends.min()), float(ends.max())
+
+
+@double_precision()
+def fit(
+    formula: str,
+    data: Any,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    kernel: str | None = None,
+    eta: float | tuple[float, float] | None = None,
+    rho: float | tuple[float, float] | None = None,
+    neighbors: int | str | None = None,
+    progress: bool = False,
+) -> RBFFit:
+    """Prepare a radial basis function, tuning what is left out on the leave-one-out error.
+
+    Args:
+        formula: the response and trend, such as "z ~ 1" or "z ~ x + y".
+        data: a table with the coordinates, response and covariates.
+        coords: the names of one, two or three coordinate columns.
+        kernel: a full name, or one of M, IM, ST, CRS, TPS, EXPON, GAU and TRI. By default all are compared.
+        eta: the kernel's parameter η, or (low, high) bounds for it.
+        rho: the smoothing ρ, or bounds for it. 0 interpolates. For M, ST, CRS and TRI it is a negative ρ that smooths.
+        neighbors: use this many nearest sites, or "all". By default all are used up to 1,000, and 32 beyond.
+        progress: show a progress bar.
+    """
+    names = list(KERNELS) if kernel is None else [full_name(kernel)]
+    etas, rhos = _bounds("eta", eta), _bounds("rho", rho)
+    sample = Sample.of(formula, data, coords).single("A radial basis function")
+    sample.check_trend(spare=1)
+    sample.check_extent()
+    count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL)
+    Neighbourhood(sample.sites, count).check(len(sample.terms))
+    if rhos == (0, 0) and sample.repeated.any():
+        raise ValueError(
+            f"Sites are repeated in {rows(sample.table, sample.repeated)}, so no surface can pass through every value. "
+            "Leave rho out to smooth, or average the repeats."
+        )
+    if kernel is not None and etas and rhos and etas[0] == etas[1] and rhos[0] == rhos[1]:
+        result = RBFFit(sample, names[0], etas[0], rhos[0], count, None)
+    else:
+        if count is None:
+            check_dense(len(sample), 16, "sites to tune on at once", "Give neighbors=32.")
+        problem = Problem.of(sample, count)
+        best = [tune(problem, name, etas, rhos) for name in tqdm(names, disable=not progress, leave=False)]
+        table = pd.DataFrame(best, pd.Index(names, name="kernel"), ["eta", "rho", "rmspe"]).sort_values("rmspe")
+        if not np.isfinite(table["rmspe"].iloc[0]):
+            raise ValueError(
+                "The system is too near singular (ill-conditioned), or the trend undetermined, for every value tried. "
+                "Leave eta and rho out, or use more neighbors."
+            )
+        result = RBFFit(sample, table.index[0], float(table["eta"].iloc[0]), float(table["rho"].iloc[0]), count, table)
+    if count is None:
+        result._coefficients  # noqa: B018  (a singular system is reported now, not at the first prediction)
+    return result

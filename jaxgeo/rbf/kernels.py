@@ -1,0 +1,97 @@
+"""The eight radial basis functions, each as a function of distance δ and the parameter η."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
+
+from jaxgeo.core.distance import safe_sqrt
+from jaxgeo.core.problems import check_choice
+from jaxgeo.core.special import horner, log
+
+# K₀ and E₁ cancel against a logarithm near zero, so series serve up to 2. Beyond, each is e⁻ˣ times a smooth
+# function of log x, and past 40 it is below rounding.
+_SWITCH, _NEGLIGIBLE = 2.0, 40.0
+_CENTRE, _HALF = math.log(_NEGLIGIBLE * _SWITCH) / 2, math.log(_NEGLIGIBLE / _SWITCH) / 2
+_ORDERS = np.arange(1, 25)
+_EIN = (-1.0) ** (_ORDERS + 1) / (_ORDERS * special.factorial(_ORDERS))
+_I0 = 1 / special.factorial(_ORDERS[:13]) ** 2
+_HARMONIC = _I0 * np.cumsum(1 / _ORDERS[:13])
+
+
+def _tail(scaled: Callable) -> np.ndarray:
+    return Chebyshev.interpolate(lambda t: scaled(np.exp(_CENTRE + _HALF * t)), 22).convert(kind=Polynomial).coef
+
+
+_K0_TAIL, _E1_TAIL = _tail(special.k0e), _tail(lambda x: np.exp(x) * special.exp1(x))
+
+
+def _log(x: Array) -> Array:
+    """log x, and 0 at 0, where each use multiplies it by zero."""
+    return log(jnp.where(x == 0, 1, x))
+
+
+def _decaying(coefficients: np.ndarray, x: Array, log_x: Array) -> Array:
+    return jnp.exp(-x) * horner(coefficients, jnp.clip((log_x - _CENTRE) / _HALF, -1, 1))
+
+
+def _tension_spline(delta: Array, eta: Array) -> Array:
+    x = eta * delta
+    log_x = _log(x)
+    level, quarter = log_x + (np.euler_gamma - math.log(2)), jnp.minimum(x, _SWITCH) ** 2 / 4
+    series = quarter * (horner(_HARMONIC, quarter) - level * horner(_I0, quarter))
+    return jnp.where(x < _SWITCH, series, level + _decaying(_K0_TAIL, x, log_x))
+
+
+def _regularised_spline(delta: Array, eta: Array) -> Array:
+    u = (eta * delta / 2) ** 2
+    log_u, small = _log(u), jnp.minimum(u, _SWITCH)
+    return jnp.where(u < _SWITCH, small * horner(_EIN, small), log_u + np.euler_gamma + _decaying(_E1_TAIL, u, log_u))
+
+
+class Kernel(NamedTuple):
+    code: str  # geospt's
+    function: Callable[[Array, Array], Array]
+    power: int  # η has the units of distance to this power
+    sign: int  # of a ρ that smooths: −1 if the kernel is conditionally negative definite
+
+
+KERNELS = {
+    "multiquadric": Kernel("M", lambda delta, eta: safe_sqrt(eta**2 + delta**2), 1, -1),
+    "inverse_multiquadric": Kernel("IM", lambda delta, eta: 1 / jnp.sqrt(eta**2 + delta**2), 1, 1),
+    "tension_spline": Kernel("ST", _tension_spline, -1, -1),
+    "completely_regularized_spline": Kernel("CRS", _regularised_spline, -1, -1),
+    "thin_plate_spline": Kernel("TPS", lambda delta, eta: (eta * delta) ** 2 * _log(eta * delta), -1, 1),
+    "exponential": Kernel("EXPON", lambda delta, eta: jnp.exp(-eta * delta), -1, 1),
+    "gaussian": Kernel("GAU", lambda delta, eta: jnp.exp(-eta * delta**2), -2, 1),
+    "trigonometric": Kernel("TRI", lambda delta, eta: jnp.sin(eta * delta), -1, -1),
+}
+_ALIASES = {entry.code.lower(): name for name, entry in KERNELS.items()} | {
+    "multiquadratic": "multiquadric",
+    "inverse_multiquadratic": "inverse_multiquadric",
+    "spline_with_tension": "tension_spline",
+    "completely_regularised_spline": "completely_regularized_spline",
+    "thin_plate": "thin_plate_spline",
+}
+
+
+def full_name(name: str) -> str:
+    plain = str(name).lower().replace(" ", "_").replace("-", "_")
+    found = _ALIASES.get(plain, plain if plain in KERNELS else name)
+    check_choice("kernel", found, [*KERNELS, *(entry.code for entry in KERNELS.values())])
+    return found
+
+
+def kernel(name: str, distance: Any, eta: Any) -> Array:
+    """φ(distance) for a kernel's full name or geospt code.
+
+    >>> round(float(kernel("TPS", 105**0.5, eta=0.5)), 3)
+    42.888
+    """
+    distance = jnp.asarray(distance)
+    return KERNELS[full_name(name)].function(distance.astype(jnp.result_type(distance, float)), eta)

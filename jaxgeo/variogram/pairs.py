@@ -1,0 +1,123 @@
+"""Sums over pairs of sites by lag, tile by tile, in memory that does not grow with the number of pairs."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.spatial import KDTree
+
+from jaxgeo.core.distance import squared_distance
+from jaxgeo.core.mapping import memory, on_all_cores
+
+_TILE, _TILES_PER_CALL = 128, 128
+
+
+class Bins(NamedTuple):
+    """Lags that are closed on the right, in a cone about a direction if one is given."""
+
+    edges: Any
+    width: Any  # of every lag, if they are equal and start at zero
+    direction: Any = None
+    cosine: Any = None
+
+
+def _tiles(sites: np.ndarray, values: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """Compact groups of sites as (tile, coordinate or value, site), and the pairs of them within reach."""
+    order = KDTree(sites, leafsize=_TILE // 2).indices
+    # The last tile is filled with sites too far from all others to fall in any lag.
+    far = (reach + np.abs(sites).max()) * 4 * np.arange(1, -len(order) % _TILE + 1)
+    padded = np.vstack([np.column_stack([sites, values])[order], np.outer(far, np.ones(sites.shape[1] + 1))])
+    tiles = np.ascontiguousarray(padded.reshape(-1, _TILE, padded.shape[1]).mT)
+    low, high = tiles[:, :-1].min(axis=2), tiles[:, :-1].max(axis=2)
+    pairs = []
+    for first in range(len(tiles)):
+        gaps = np.maximum(np.maximum(low[first:] - high[first], low[first] - high[first:]), 0)
+        seconds = first + np.flatnonzero(np.linalg.norm(gaps, axis=1) <= reach * (1 + 1e-9))
+        pairs.append(np.column_stack([np.full(len(seconds), first), seconds]))
+    return tiles, np.concatenate(pairs).astype(np.int32)
+
+
+def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, Array, Array]:
+    """The lag, distance and difference of each pair of two tiles; unwanted pairs get the lag after the last."""
+    a, b = tiles[pair[0]].T[:, None], tiles[pair[1]].T[None]
+    distance, count = jnp.sqrt(squared_distance(a[..., :-1], b[..., :-1])), len(bins.edges) - 1
+    # On a lattice many distances lie on an edge, and rounding must not carry them over it.
+    shrunk = distance * (1 - 1e-11)
+    if bins.width is None:
+        lag = (shrunk[..., None] > bins.edges[1:]).sum(axis=-1)
+        wanted = (shrunk > bins.edges[0]) | ((bins.edges[0] == 0) & (distance == 0))
+    else:
+        lag, wanted = jnp.minimum(shrunk * (1 / bins.width), count), jnp.array(True)
+    rank = jnp.arange(_TILE)
+    wanted &= (pair[0] < pair[1]) | ((pair[0] == pair[1]) & (rank[:, None] < rank))
+    if bins.direction is not None:
+        along = sum((a[..., i] - b[..., i]) * component for i, component in enumerate(bins.direction))
+        wanted &= jnp.abs(along) >= shrunk * bins.cosine
+    return jnp.where(wanted, lag, count).astype(jnp.int32).ravel(), distance.ravel(), (a[..., -1] - b[..., -1]).ravel()
+
+
+@partial(jax.jit, static_argnames="roots")
+def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Array:
+    def add(index: Array, totals: Array) -> Array:
+        lag, distance, difference = _classify(tiles, pairs[index], bins)
+        terms = [jnp.ones_like(distance), distance, difference**2] + [jnp.sqrt(jnp.abs(difference))] * roots
+        return totals.at[lag].add(jnp.stack(terms, axis=1), mode="promise_in_bounds", wrap_negative_indices=False)
+
+    return jax.lax.fori_loop(0, count, add, jnp.zeros((len(bins.edges), 3 + roots)))[:-1]
+
+
+@jax.jit
+def _roots(tiles: Array, pairs: Array, bins: Bins) -> tuple[Array, Array]:
+    lags, _, differences = jax.lax.map(lambda pair: _classify(tiles, pair, bins), pairs)
+    return lags.astype(jnp.uint16), jnp.sqrt(jnp.abs(differences))
+
+
+def _batches(pairs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
+    for start in range(0, len(pairs), size):
+        part = pairs[start : start + size]
+        yield np.pad(part, ((0, size - len(part)), (0, 0))), len(part)
+
+
+def _central_roots(tiles: Array, pairs: np.ndarray, bins: Bins, counts: np.ndarray, trim: float) -> np.ndarray:
+    """The median and trimmed mean of |Δ|^½ in each lag. These need every pair in memory."""
+    if 8 * counts.sum() > memory() / 3:
+        raise ValueError(
+            f"The median and trimmed estimators would hold {counts.sum():,} pairs in memory. Ask for "
+            "estimators=('classic', 'robust'), which do not, or shorten max_distance."
+        )
+
+    def by_lag(batch: tuple[np.ndarray, int]) -> list[np.ndarray]:
+        lags, roots = (np.asarray(x)[: batch[1]].ravel() for x in _roots(tiles, batch[0], bins))
+        ends = np.cumsum(np.bincount(lags, minlength=len(counts)))[: len(counts)]
+        return np.split(roots[np.argsort(lags, kind="stable")[: ends[-1]]], ends[:-1])
+
+    result = np.full((len(counts), 2), np.nan)
+    for lag, parts in enumerate(zip(*on_all_cores(by_lag, _batches(pairs, 16)), strict=True)):
+        if count := counts[lag]:
+            cut, roots = min(int(count * trim), (count - 1) // 2), np.sort(np.concatenate(parts))
+            result[lag] = roots[(count - 1) // 2 : count // 2 + 1].mean(), roots[cut : count - cut].mean()
+    return result
+
+
+def semivariances(
+    sites: np.ndarray, values: np.ndarray, bins: Bins, estimators: tuple[str, ...], trim: float
+) -> dict[str, np.ndarray]:
+    """The mean distance, the number of pairs and each estimate of γ, for every lag."""
+    tiles, pairs = _tiles(sites, values, bins.edges[-1])
+    tiles, bins = jax.device_put((tiles, bins))
+    robust = "robust" in estimators
+    sums = np.sum(
+        list(on_all_cores(lambda x: _sums(tiles, *x, bins, robust), _batches(pairs, _TILES_PER_CALL))), axis=0
+    )
+    counts = sums[:, 0].astype(np.int64)
+    means = sums / np.maximum(counts, 1)[:, None]
+    roots = {"robust": means[:, -1]}
+    if {"median", "trimmed"} & set(estimators):
+        roots["median"], roots["trimmed"] = _central_roots(tiles, pairs, bins, counts, trim).T
+    bias = 0.457 + 0.494 / np.maximum(counts, 1)  # Cressie and Hawkins 1980
+    estimates = {name: (means[:, 2] if name == "classic" else roots[name] ** 4 / bias) / 2 for name in estimators}
+    return {"distance": means[:, 1], "pairs": counts, **estimates}

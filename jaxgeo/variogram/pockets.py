@@ -1,0 +1,72 @@
+"""Pocket plots, which show the rows or columns of a lattice that break stationarity (Cressie 1993)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.problems import check_choice
+from jaxgeo.data.columns import rows
+from jaxgeo.data.grids import lattice
+from jaxgeo.data.sample import Sample
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pocket:
+    """The result of `pocket`.
+
+    Attributes:
+        table: for each `line` j and `other` line k, by their coordinate: the `lag` h between them, the number
+            of `pairs` N, and P = Ȳⱼₖ − Ȳₕ and Q = √N (Ȳⱼₖ / Ȳₕ − 1), Ȳ being a mean of |Δ|^½.
+        across: the name of the coordinate that numbers the lines.
+    """
+
+    table: pd.DataFrame
+    across: str
+
+    def summary(self) -> pd.DataFrame:
+        """The median P and Q of each line, the most unusual first."""
+        return self.table.groupby("line")[["P", "Q"]].median().sort_values("P", ascending=False)
+
+    def plot(self, statistic: str = "P") -> Any:
+        """A box of "P" or "Q" for each line. Its outliers are labelled with the other line."""
+        from jaxgeo.variogram.figures import pocket_figure
+
+        check_choice("statistic", statistic, "PQ")
+        return pocket_figure(self.table, statistic, self.across)
+
+    def __repr__(self) -> str:
+        return f"Pocket plot by {self.across}: medians\n\n{self.summary().round(3)}"
+
+
+def pocket(formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: str = "rows") -> Pocket:
+    """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one."""
+    check_choice("value of by", by, ("rows", "columns"))
+    sample = Sample.of(formula, data, coords).single("A pocket plot")
+    sample.check_trend(spare=1)
+    sample.check_variation()
+    axes = [axis for values in sample.sites.T if (axis := lattice(values))]
+    if len(axes) != 2 or len(sample.coords) != 2 or len(axes[0][0]) * len(axes[1][0]) > 20 * len(sample):
+        raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
+    if sample.repeated.any():
+        raise ValueError(f"A pocket plot needs one value a site. Average {rows(sample.table, sample.repeated)}.")
+    across = int(by == "rows")
+    (positions, line), (along, place) = axes[across], axes[1 - across]
+    positions = positions + sample.origin[across]
+    values = np.full((len(positions), len(along)), np.nan)
+    values[line, place] = sample.least_squares()[1]
+    parts = []
+    for lag in range(1, len(values)):
+        roots = np.sqrt(np.abs(values[lag:] - values[:-lag]))
+        pairs = (~np.isnan(roots)).sum(axis=1)
+        if len(first := np.flatnonzero(pairs)):
+            means, overall = np.nansum(roots, axis=1)[first] / pairs[first], np.nanmean(roots)
+            columns = {"lag": positions[lag] - positions[0], "pairs": pairs[first], "P": means - overall}
+            columns["Q"] = np.sqrt(pairs[first]) * (means - overall) / (overall or 1)
+            for j, k in ((first, first + lag), (first + lag, first)):
+                parts.append(pd.DataFrame({"line": positions[j], "other": positions[k], **columns}))
+    if not parts:
+        raise ValueError(f"No two {by} have a site in line with each other. Try the other direction.")
+    return Pocket(pd.concat(parts).sort_values(["line", "other"], ignore_index=True), sample.coords[across])
