@@ -63,3 +63,23 @@ def interpolation(case: str) -> Callable:
         "global": lambda: _global(sites[::53], values[::53], sites[::7]),
         "validation": lambda: [_global(np.delete(few, i, 0), np.delete(their, i), few[[i]]) for i in range(len(few))],
     }[case]
+
+
+def simulation() -> Callable:
+    """Sequential simulation along one random path, with the weights shared by all realisations."""
+    from jaxgeo.core.ordering import predecessors
+
+    sites, values = walker()[["x", "y"]].to_numpy(dtype=float), walker()["V"].to_numpy()
+
+    def work() -> np.ndarray:
+        random, known = np.random.default_rng(0), np.arange(0, len(sites), 167)
+        path = sites[np.append(known, random.permutation(np.delete(np.arange(len(sites)), known)))]
+        near, field = predecessors(path, 32, len(known)), random.normal(size=(len(sites), 100))
+        field[: len(known)] = values[known, None] - 278
+        for rows in np.array_split(np.arange(len(near)), 400):
+            weights, right = local_weights(spherical, path[near[rows]], path[rows + len(known)], border=0)
+            for row, own, sd in zip(rows, weights, np.sqrt(63000 - (weights * right).sum(axis=1)), strict=True):
+                field[row + len(known)] = own @ field[near[row]] + sd * field[row + len(known)]
+        return field + 278
+
+    return work

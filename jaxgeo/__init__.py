@@ -14,39 +14,70 @@ _HOMES = {
     "check": "data.target",
     "grid": "data.grids",
     "load": "saved",
+    "lonlat": "data.frames",
+    "planar": "data.frames",
     "read_table": "data.reading",
+    "simulate": "workflow",
+    "Regressor": "estimator",
     "scores": "data.scoring",
     "write": "data.writing",
 }
 __all__ = [
     "ConvergenceWarning",
     "JaxgeoWarning",
+    "Regressor",
+    "btg",
     "check",
+    "console",
     "covariance",
     "datasets",
+    "deformation",
     "grid",
     "inference",
     "kriging",
     "load",
+    "lonlat",
     "network",
+    "planar",
     "plot",
+    "ppmt",
     "rbf",
     "read_table",
     "regression",
     "scores",
+    "simulate",
     "variogram",
+    "workflow",
     "write",
 ]
 
 if TYPE_CHECKING:
-    from jaxgeo import covariance, datasets, inference, kriging, network, plot, rbf, regression, variogram
+    from jaxgeo import (
+        btg,
+        console,
+        covariance,
+        datasets,
+        deformation,
+        inference,
+        kriging,
+        network,
+        plot,
+        ppmt,
+        rbf,
+        regression,
+        variogram,
+        workflow,
+    )
     from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
+    from jaxgeo.data.frames import lonlat, planar
     from jaxgeo.data.grids import grid
     from jaxgeo.data.reading import read_table
     from jaxgeo.data.scoring import scores
     from jaxgeo.data.target import check
     from jaxgeo.data.writing import write
+    from jaxgeo.estimator import Regressor
     from jaxgeo.saved import load
+    from jaxgeo.workflow import simulate
 
 
 def __getattr__(name: str) -> Any:

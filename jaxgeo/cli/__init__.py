@@ -10,13 +10,16 @@ from typing import Annotated
 import typer
 
 import jaxgeo as jg
-from jaxgeo.cli import predictors, variograms
-from jaxgeo.cli.options import Source, command, join_coords
+from jaxgeo.cli import deform, multivariate, predictors, variograms
+from jaxgeo.cli.options import File, Source, command, join_lists
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(predictors.predict, name="predict")
 app.add_typer(predictors.cross_validate, name="cross-validate")
 command(app, "variogram", variograms.run, Source, variograms.Options, help=variograms.Options.__doc__)
+command(app, "deform", deform.run, Source, deform.Options, help=deform.Options.__doc__)
+command(app, "ppmt", multivariate.transform, File, multivariate.Transform, help=multivariate.Transform.__doc__)
+command(app, "simulate", multivariate.simulate, Source, multivariate.Simulation, help=multivariate.Simulation.__doc__)
 
 
 @app.callback(invoke_without_command=True)
@@ -34,11 +37,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if "jax" not in sys.modules:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    os.environ.setdefault("MPLBACKEND", "agg")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
-            app(join_coords(sys.argv[1:] if arguments is None else arguments), prog_name="jaxgeo")
+            app(join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="jaxgeo")
         except (ValueError, OSError, ImportError, MemoryError) as error:
             typer.echo(f"Error: {error}", err=True)
             sys.exit(1)

@@ -1,6 +1,7 @@
 """Each predictor's own options."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -11,14 +12,24 @@ from jaxgeo.cli.options import Formula, Seed, Source
 Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]
 
 
+class Method:
+    formula: Any
+
+    def read(self, source: Source) -> tuple[Any, Any, Any]:
+        """The data, the formula and the coordinates."""
+        return source.read(), self.formula, source.names
+
+
 @dataclass
-class Regression:
+class Regression(Method):
     """Bayesian spatial regression, for one response or several."""
 
     formula: Annotated[list[str], Option("--formula", "-f", help="Such as 'log(zinc) ~ sqrt(dist)'; one per response.")]
     correlation: Annotated[str, Option(help="exponential, matern, spherical or gaussian.")] = "exponential"
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
-    sampler: Annotated[str, Option(help="auto, independence, nuts or metropolis.")] = "auto"
+    sampler: Annotated[str, Option(help="auto, independence, nuts, metropolis or laplace.")] = "auto"
+    neighbors: Neighbors = None
+    checkpoint: Annotated[Path | None, Option(help="A file from which the same command resumes if killed.")] = None
     chains: Annotated[int, Option(help="The number of chains.")] = 4
     draws: Annotated[int | None, Option(help="Draws per chain. By default, as many as are needed.")] = None
     seed: Seed = 0
@@ -28,7 +39,7 @@ class Regression:
 
 
 @dataclass
-class Kriging:
+class Kriging(Method):
     """Simple, ordinary or universal kriging."""
 
     formula: Formula
@@ -55,7 +66,7 @@ class Kriging:
 
 
 @dataclass
-class RBF:
+class RBF(Method):
     """Radial basis functions. What is left out is tuned."""
 
     formula: Formula
@@ -68,6 +79,3 @@ class RBF:
     def fit(self, data: Any, source: Source) -> Any:
         options = {name: value for name, value in vars(self).items() if name != "seed"}
         return jg.rbf.fit(data=data, coords=source.names, progress=source.progress, **options)
-
-
-METHODS: dict[str, type] = {"regression": Regression, "kriging": Kriging, "rbf": RBF}

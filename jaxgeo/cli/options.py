@@ -15,40 +15,48 @@ import jaxgeo as jg
 
 Formula = Annotated[str, Option("--formula", "-f", help="Response and trend, such as 'log(zinc) ~ sqrt(dist)'.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results of an earlier run.")]
 Level = Annotated[float, Option(help="The probability between lower and upper.")]
 
 
-def join_coords(arguments: Sequence[str]) -> list[str]:
-    """Let `--coords` take one to three words; the parser's options take a fixed number."""
+def join_lists(arguments: Sequence[str]) -> list[str]:
+    """Let some options take several words; the parser's own take a fixed number."""
     words = list(arguments)
-    if "--coords" in words:
-        start = words.index("--coords") + 1
-        names = list(takewhile(lambda w: not w.startswith("-") and not Path(w).is_file(), words[start : start + 3]))
-        words[start : start + len(names)] = [",".join(names)]
+    for option, most in (("--coords", 3), ("--columns", len(words)), ("--vcols", len(words))):
+        if option in words:
+            start = words.index(option) + 1
+            names = list(
+                takewhile(lambda w: not w.startswith("-") and not Path(w).is_file(), words[start : start + most])
+            )
+            words[start : start + len(names)] = [",".join(names)]
     return words
 
 
+def split(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 @dataclass
-class Source:
+class File:
     """A table of measurements and how to read it."""
 
     file: Annotated[Path, Argument(help="The table of measurements.", show_default=False)]
-    coords: Annotated[str, Option(metavar="X [Y [Z]]", help="The coordinate columns.", show_default="x y")] = "x,y"
     separator: Annotated[str | None, Option(help="The field separator, if it is not detected.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is not detected.")] = None
     encoding: Annotated[str | None, Option(help="The text encoding, if it is not detected.")] = None
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook that has several.")] = None
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False
-
-    @property
-    def names(self) -> list[str]:
-        return [name.strip() for name in self.coords.split(",")]
 
     @property
     def progress(self) -> bool:
         return not self.quiet and sys.stderr.isatty()
 
+    @property
+    def reading(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("separator", "decimal", "encoding")}
+
     def read(self, path: Path | None = None) -> Any:
-        return jg.read_table(path or self.file, separator=self.separator, decimal=self.decimal, encoding=self.encoding)
+        return jg.read_table(path or self.file, sheet=None if path else self.sheet, **self.reading)
 
     def say(self, text: Any) -> None:
         if not self.quiet:
@@ -66,6 +74,26 @@ class Source:
             raise ValueError(f"The output {path} would overwrite an input. Choose another name.")
 
 
+@dataclass
+class Source(File):
+    """A table whose rows are sites."""
+
+    coords: Annotated[str, Option(metavar="X [Y [Z]]", help="The coordinate columns.", show_default="x y")] = "x,y"
+    lonlat: Annotated[bool, Option("--lonlat", help="They are longitude and latitude; distances are then in km.")] = (
+        False
+    )
+    crs: Annotated[str | None, Option(help="Their projected CRS, such as EPSG:28992, for the results to carry.")] = None
+
+    @property
+    def names(self) -> Any:
+        names = split(self.coords)
+        if self.lonlat:
+            if len(names) != 2 or self.crs:
+                raise ValueError("--lonlat takes two --coords, the longitude first, and no --crs.")
+            return jg.lonlat(*names)
+        return jg.planar(*names, crs=self.crs) if self.crs else names
+
+
 def command(group: typer.Typer, name: str, run: Callable[..., None], *option_sets: type, help: str | None) -> None:
     """Add a command whose options are the fields of several dataclasses; `run` is given one of each."""
     fields = [inspect.signature(options).parameters for options in option_sets]
@@ -77,7 +105,3 @@ def command(group: typer.Typer, name: str, run: Callable[..., None], *option_set
     callback.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     callback.__annotations__ = {p.name: p.annotation for p in parameters}
     group.command(name, help=help, no_args_is_help=True)(callback)
-
-
-def save_figure(figure: Any, path: Path) -> None:
-    figure.savefig(path, dpi=150)

@@ -1,5 +1,6 @@
 """`jaxgeo predict METHOD` and `jaxgeo cross-validate METHOD`."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,16 +9,20 @@ import typer
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.methods import METHODS
-from jaxgeo.cli.options import Level, Source, command, save_figure
+from jaxgeo.cli import transformed
+from jaxgeo.cli.methods import RBF, Kriging, Regression
+from jaxgeo.cli.options import Level, Source, command
 
+_LARGEST_MAP = 20_000_000  # cells to hold in memory
 predict = typer.Typer(no_args_is_help=True, help="Fit a method and predict at sites or on a grid.")
 cross_validate = typer.Typer(no_args_is_help=True, help="Fit a method and score it on held-out sites.")
 
 
 @dataclass
 class Places:
-    output: Annotated[list[Path], Option("--output", "-o", help="A .nc, .csv or .png file. May be repeated.")]
+    output: Annotated[
+        list[Path] | None, Option("--output", "-o", help="A .nc, .tif, .csv or .png file. May be repeated.")
+    ] = None
     at: Annotated[Path | None, Option(help="A table of sites to predict at, with the trend's covariates.")] = None
     grid: Annotated[float | None, Option(metavar="STEP", help="Predict on a grid with this spacing.")] = None
     boundary: Annotated[Path | None, Option(help="A GeoJSON polygon to cut the grid to.")] = None
@@ -27,7 +32,7 @@ class Places:
 
 @dataclass
 class Folds:
-    output: Annotated[Path | None, Option("--output", "-o", help="A .csv file for the row of each site.")] = None
+    output: Annotated[Path | None, Option("--output", "-o", help="A .csv file, or for btg a .txt file.")] = None
     folds: Annotated[int | None, Option(help="The number of folds. By default each site is left out in turn.")] = None
     block: Annotated[float | None, Option(help="Hold out square blocks with this side.")] = None
     level: Level = 0.95
@@ -38,40 +43,60 @@ class Support:
     block: Annotated[float | None, Option(help="Predict the means of square blocks with this side.")] = None
 
 
-def _predict(source: Source, method: Any, places: Places, support: Support | None = None) -> None:
-    options = vars(support) if support else {}
+def _predict(source: Source, method: Any, places: Places, own: Any = None) -> None:
+    outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
     if (places.at is None) == (places.grid is None):
         raise ValueError("Say where to predict, with either --at FILE or --grid STEP.")
-    for path in places.output:
-        source.check_output(path, (".nc", ".csv", ".png"), places.at)
-    source.check_output(places.save, (".nc",), places.at, *places.output)
-    data = source.read()
-    new = source.read(places.at) if places.at else jg.grid(data, places.grid, source.names, boundary=places.boundary)
-    jg.check(method.formula, data, source.names, new)
+    if not outputs and not (legacy and legacy.paths):
+        raise ValueError("Say where to write the result, with -o FILE.")
+    for path in outputs:
+        source.check_output(path, (".nc", ".csv", ".png", *[".tif", ".tiff"] * (places.at is None)), places.at)
+    for path in legacy.paths if legacy else ():
+        source.check_output(path, (), places.at)
+    source.check_output(places.save, (".nc",), places.at, *outputs)
+    data, formula, coords = method.read(source)
+    new = source.read(places.at) if places.at else jg.grid(data, places.grid, coords, boundary=places.boundary)
+    large = places.at is None and math.prod(new.sizes.values()) > _LARGEST_MAP
+    if large and (
+        len(outputs) > 1 or not outputs or outputs[0].suffix != ".nc" or any(vars(own or Support()).values())
+    ):
+        raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
+    jg.check(
+        formula, data, coords, new.isel(dict.fromkeys(new.dims, slice(1))).assign_coords(inside=True) if large else new
+    )
+    if legacy:
+        legacy.check(new)
     fit = method.fit(data, source)
     source.say(fit)
-    result = fit.predict(new, places.level, progress=source.progress, **options)
-    for path in places.output:
-        if path.suffix.lower() == ".png":
-            save_figure(jg.plot.maps(result, data, source.names), path)
-        else:
-            jg.write(result, path)
     if places.save:
         fit.save(places.save)
+    if large:
+        return fit.predict_to(outputs[0], new, places.level, progress=source.progress)
+    result = fit.predict(new, places.level, progress=source.progress, **(vars(own) if own and not legacy else {}))
+    for path in outputs:
+        jg.write(jg.plot.maps(result, data, coords) if path.suffix.lower() == ".png" else result, path)
+    if legacy:
+        legacy.write(fit, new, result, source)
 
 
 def _cross_validate(source: Source, method: Any, folds: Folds) -> None:
-    source.check_output(folds.output, (".csv",))
-    fit = method.fit(source.read(), source)
+    paper = isinstance(method, transformed.BTG)
+    source.check_output(folds.output, (".csv", *[".txt"] * paper))
+    fit = method.fit(method.read(source)[0], source)
     source.say(f"{fit}\n")
     table = fit.cross_validate(
-        folds.folds, block=folds.block, level=folds.level, seed=method.seed, progress=source.progress
+        folds.folds, block=folds.block, level=folds.level, seed=method.seed or 0, progress=source.progress
     )
     typer.echo(jg.scores(table).to_string())
     if folds.output:
-        jg.write(table, folds.output)
+        (jg.btg.write_validation if folds.output.suffix.lower() == ".txt" else jg.write)(table, folds.output)
 
 
-for _name, _method in METHODS.items():
-    command(predict, _name, _predict, Source, _method, Places, *[Support] * (_name == "kriging"), help=_method.__doc__)
+for _name, _method, *_own in (
+    ("regression", Regression),
+    ("kriging", Kriging, Support),
+    ("rbf", RBF),
+    ("btg", transformed.BTG, transformed.Maps),
+):
+    command(predict, _name, _predict, Source, _method, Places, *_own, help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Source, _method, Folds, help=_method.__doc__)

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Source, save_figure
+from jaxgeo.cli.options import Source
 
 
 @dataclass
@@ -50,6 +50,6 @@ def run(source: Source, options: Options) -> None:
         typer.echo(model)
     for path in options.output or ():
         if path.suffix.lower() == ".png":
-            save_figure(variogram.plot(model), path)
+            jg.write(variogram.plot(model), path)
         else:
             jg.write(variogram.table, path)

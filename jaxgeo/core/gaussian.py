@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.solvers import Solver, cholesky, invert_small
+from jaxgeo.core.solvers import Solver, cholesky, invert_small, outer_blocks
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -83,14 +83,12 @@ class Conditioned(eqx.Module):
 
         `groups` is a (g, m) array of row numbers, padded with −1 where a group has fewer than m.
         """
-        picks = jax.nn.one_hot(groups.ravel(), len(self.residual), dtype=self.residual.dtype)
-        score, white, trend = self._project(picks, jnp.zeros((groups.size, self.basis.shape[1]), picks.dtype))
-
-        def blocks(factor: Array) -> Array:
-            factor = factor.T.reshape(*groups.shape, len(factor))
-            return (factor[:, :, None] * factor[:, None]).sum(axis=-1)
-
-        return score.reshape(*groups.shape, *score.shape[1:]), blocks(white) - blocks(trend)
+        size = self.basis.shape[1]
+        solved = self.solver.solve(jnp.column_stack([self.basis, self.residual]))
+        solved = solved.at[:, :size].set(solve_triangular(self.factor, solved[:, :size].T, lower=True).T)
+        solved = jnp.where(groups[..., None] < 0, 0, solved[groups])
+        blocks = self.solver.inverse_blocks(groups, len(self.residual)) - outer_blocks(solved[..., :size])
+        return solved[..., size:].reshape(*groups.shape, *self.residual.shape[1:]), blocks
 
     def delete(self, groups: Array) -> Deleted:
         """Predict each group of rows from all other rows, β estimated anew, with no new factorisation."""

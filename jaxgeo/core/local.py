@@ -85,3 +85,27 @@ def krige_locally(
     variance = variance - (cross**2).sum(axis=(1, 2)) + (gaps**2).sum(axis=1)
     stable = (pivots > jnp.finfo(pivots.dtype).eps ** 0.7 * pivots[:, :1]).all(axis=1)
     return Local((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)
+
+
+def predict_nearby(
+    matrices: Array,
+    cross: Array,
+    variance: Array,
+    design: Array,
+    targets: Array,
+    values: Array,
+    present: Array,
+    trend: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """Kriging from neighbours about a trend that all the data have estimated: (c, q, r) means, (c, q) variances.
+
+    The arguments are those of `krige_locally`, with q targets for each neighbourhood along the second axis of
+    `cross` and `targets`. `trend` holds the (p, r) coefficients and the triangular root of their precision.
+    """
+    coefficients, root = trend
+    rows = jnp.where(present[:, None], jnp.concatenate([cross, design, values - coefficients.T @ design], axis=1), 0)
+    white = batched(_whiten, without_absent(matrices, present), rows)[0]
+    products = white[:, : cross.shape[1]] @ white[:, cross.shape[1] :].mT
+    gaps = (targets - products[..., : len(root)]) @ solve_triangular(root, jnp.eye(len(root), dtype=root.dtype))
+    variance = variance - (white[:, : cross.shape[1]] ** 2).sum(axis=-1) + (gaps**2).sum(axis=-1)
+    return targets @ coefficients + products[..., len(root) :], jnp.maximum(variance, 0)

@@ -11,8 +11,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  (JAX borrows SciPy's BLAS, which must be loaded before it can be limited)
+from jax.tree_util import Partial
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+from jaxgeo.core.sharding import over_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -74,8 +77,9 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
 
     work = list(items)
     with one_blas_thread():
-        if len(work) == 1:
-            yield call(work[0])
+        # Work that spans several devices must start in the same order on all of them.
+        if len(work) == 1 or jax.device_count() > 1:
+            yield from map(call, work)
             return
         pool = ThreadPoolExecutor(cores())
         try:
@@ -84,18 +88,28 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
             pool.shutdown(cancel_futures=True)
 
 
-def map_chunks(function: Callable[[Any], Any], rows: Any, size: int, progress: bool = False) -> Any:
-    """Apply `function` to `size` rows at a time of a pytree of arrays, and join the results.
+@jax.jit
+def _apply(task: Callable, part: tuple) -> Any:
+    return over_devices(lambda share: task(*share), part)
 
-    The last chunk is padded by repeating its last row, so a jitted function compiles once whatever the
-    number of rows. Arguments and results have their rows along the first axis.
+
+def map_chunks(
+    task: Partial, rows: tuple, size: int, progress: bool = False, prepare: Callable[..., tuple] | None = None
+) -> Any:
+    """Compile `task`, apply it to `size` rows at a time of its remaining arguments, and join the results.
+
+    Chunks go to a thread per core, or with several devices to one device each. The last is padded by repeating
+    its last row, so the task compiles once whatever the number of rows. `prepare` turns a chunk into the task's
+    arguments on the host, which is the place to search for neighbours.
     """
-    count = len(jax.tree.leaves(rows)[0])
+    count, devices, task = len(jax.tree.leaves(rows)[0]), jax.device_count(), jax.device_put(task)
+    size *= devices
 
     def run(start: int) -> Any:
         whole = start + size <= count
         take = slice(start, start + size) if whole else np.minimum(np.arange(start, start + size), count - 1)
-        return function(jax.tree.map(lambda array: array[take], rows))
+        part = jax.tree.map(lambda array: array[take], rows)
+        return _apply(task, prepare(*part) if prepare else part)
 
     joined: list[np.ndarray] = []
     starts = range(0, count, size)

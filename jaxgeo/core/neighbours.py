@@ -1,10 +1,13 @@
 """Nearest-neighbour search."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
+
+from jaxgeo.core.ordering import coarse_to_fine
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +22,11 @@ class Search:
     def tree(self) -> KDTree:
         return KDTree(self.sites, balanced_tree=False)
 
-    def near(self, points: np.ndarray, without: np.ndarray | None = None, workers: int = 1) -> np.ndarray:
+    def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
         """(c, count) rows, nearest first. `without` gives for each point one row to pass over."""
         extra = without is not None
         bound = self.radius * (1 + 1e-12)  # a site exactly on the circle is inside
-        found = self.tree.query(points, self.count + extra, distance_upper_bound=bound, workers=workers)[1]
+        found = self.tree.query(points, self.count + extra, distance_upper_bound=bound)[1]
         found = np.where(found < len(self.sites), found, -1).astype(np.int32).reshape(len(points), -1)
         if without is None:
             return found
@@ -33,6 +36,29 @@ class Search:
 
     def most_within_radius(self, points: np.ndarray) -> int:
         return int(self.tree.query_ball_point(points, self.radius * (1 + 1e-12), return_length=True, workers=-1).max())
+
+
+class Layers:
+    """The `nearest` sites, and half as many from each of up to three ever sparser subsets.
+
+    Inside a large gap the nearest sites all lie on one shore. The sparser layers reach the others.
+    """
+
+    def __init__(self, sites: np.ndarray, nearest: int):
+        ends = [len(sites), *(end for level in (1, 2, 3) if (end := len(sites) // 8**level) >= nearest), 0]
+        order = coarse_to_fine(sites) if len(ends) > 2 else np.arange(len(sites))
+        counts = [nearest if len(ends) > 2 else min(nearest * 3 // 2, len(sites)), *[nearest // 2] * 3]
+        self.members = [order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)]
+        self.searches = [Search(sites[rows], count) for rows, count in zip(self.members, counts, strict=False)]
+        self.count = sum(search.count for search in self.searches)
+        self.rank = np.argsort(order) - np.array(ends[1:])[:, None]  # of each site within each layer
+
+    def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+        found = []
+        for rows, search, rank in zip(self.members, self.searches, self.rank, strict=True):
+            local = search.near(points, None if without is None else rank[without])
+            found.append(np.where(local >= 0, rows[local], -1))
+        return np.hstack(found)
 
 
 def spacing(sites: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """The warnings jaxgeo gives, and the checks and phrases that its error messages share."""
 
 import difflib
+import importlib
 import inspect
 import numbers
 import warnings
@@ -56,3 +57,14 @@ def check_positive(name: str, value: Any) -> None:
 def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as in level=0.95, not {level!r}.")
+
+
+def optional(module: str, extra: str, package: str | None = None) -> Any:
+    """Import a module that one of jaxgeo's extras provides."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {package or module}. Install it with `pip install {package or module}`, or with "
+            f"`pip install '.[{extra}]'` in jaxgeo's folder."
+        ) from error

@@ -10,14 +10,18 @@ from jax.scipy.special import ndtr, ndtri
 from jaxgeo.core.distance import safe_sqrt
 
 
-def increasing_root(function: Callable[[Array], Array], low: Array, high: Array, start: Array) -> Array:
+def increasing_root(
+    function: Callable[[Array], Array], low: Array, high: Array, start: Array, tolerance: Array | None = None
+) -> Array:
     """Solve function(x) = 0 elementwise within brackets, by Newton steps that fall back on bisection.
 
-    Gradients follow from the implicit function theorem, not from the iterations.
+    The search ends with a step below `tolerance`. Gradients follow from the implicit function theorem.
     """
     low, high, start = jax.lax.stop_gradient((low, high, start))
-    # Newton's method doubles the digits, so a step this small leaves an error near rounding.
-    tolerance = jnp.finfo(start.dtype).eps ** 0.6 * (high - low) + 4 * jnp.spacing(jnp.abs(start))
+    if tolerance is None:
+        # Newton's method doubles the digits, so a step this small leaves an error near rounding.
+        tolerance = jnp.finfo(start.dtype).eps ** 0.6 * (high - low)
+    enough = jax.lax.stop_gradient(tolerance) + 4 * jnp.spacing(jnp.abs(start))
 
     def solve(f: Callable[[Array], Array], x: Array) -> Array:
         def step(state: tuple) -> tuple:
@@ -27,11 +31,11 @@ def increasing_root(function: Callable[[Array], Array], low: Array, high: Array,
             newton = x - value / slope
             good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= 0.9 * last)
             new = jnp.where(good, newton, (low + high) / 2)
-            new = jnp.where((value == 0) | (last <= tolerance), x, new)
+            new = jnp.where((value == 0) | (last <= enough), x, new)
             return new, low, high, jnp.abs(new - x), count + 1
 
         state = (x, low, high, 2 * (high - low), 0)
-        return jax.lax.while_loop(lambda s: (s[3] > tolerance).any() & (s[4] < 200), step, state)[0]
+        return jax.lax.while_loop(lambda s: (s[3] > enough).any() & (s[4] < 200), step, state)[0]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))

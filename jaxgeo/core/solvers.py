@@ -15,10 +15,15 @@ def cholesky(matrix: Array) -> Array:
     return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
+def outer_blocks(factors: Array) -> Array:
+    """FF′ for each of many small (m, k) matrices F."""
+    return (factors[:, :, None] * factors[:, None]).sum(axis=-1)
+
+
 class Solver(eqx.Module):
     """A covariance Σ with some L for which Σ = LL′.
 
-    Likelihoods, predictions and cross-validation need these two operations and no other, so a sparse
+    Likelihoods, predictions and cross-validation need these operations and no other, so a sparse
     approximation of L⁻¹ is a solver too.
     """
 
@@ -29,6 +34,15 @@ class Solver(eqx.Module):
     @abstractmethod
     def gram(self, columns: Array) -> tuple[Array, Array]:
         """B′Σ⁻¹B and log |Σ|."""
+
+    def solve(self, columns: Array) -> Array:
+        """Σ⁻¹B."""
+        return jax.linear_transpose(self.whiten, columns)(self.whiten(columns))[0]
+
+    def inverse_blocks(self, groups: Array, size: int) -> Array:
+        """The diagonal blocks of the (size, size) matrix Σ⁻¹ for (g, m) row numbers, with zeros for a row of −1."""
+        white = self.whiten(jax.nn.one_hot(groups.ravel(), size, axis=0, dtype=jax.tree.leaves(self)[0].dtype))
+        return outer_blocks(white.T.reshape(*groups.shape, size))
 
 
 class Dense(Solver):
@@ -64,6 +78,20 @@ def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     solved = cho_solve((solver.factor, True), columns)
     half = solved.T @ (d_columns - change.matrix @ solved / 2)
     return _dense_gram(solver, columns), (half + half.T, (solver.inverse() * change.matrix).sum())
+
+
+@jax.custom_jvp
+def invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of a positive definite matrix, for uses that need all of the inverse."""
+    factor = cholesky(matrix)
+    white = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return white.T @ white, 2 * jnp.log(jnp.diagonal(factor)).sum()
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    inverse, log_det = invert(*primals)
+    return (inverse, log_det), (-inverse @ tangents[0] @ inverse, (inverse * tangents[0]).sum())
 
 
 class Kronecker(Solver):

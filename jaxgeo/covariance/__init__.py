@@ -2,6 +2,7 @@
 
 from jaxgeo.core.special import bessel_k
 from jaxgeo.covariance.base import Anisotropic, Covariance, Nugget, Sum
+from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import (
     Exponential,
     Gaussian,
@@ -15,6 +16,7 @@ from jaxgeo.covariance.parsing import parse
 __all__ = [
     "Anisotropic",
     "Covariance",
+    "Deformed",
     "Exponential",
     "Gaussian",
     "Matern",

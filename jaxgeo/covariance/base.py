@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.distance import as_points, squared_distance
+from jaxgeo.core.solvers import Dense, Solver
+from jaxgeo.core.vecchia import Plan, Vecchia
 
 Scalar = float | Array
 
@@ -62,6 +65,17 @@ class Covariance(eqx.Module):
             raise ValueError(f"The two sets of sites have {a.shape[-1]} and {b.shape[-1]} coordinates.")
         return self.between(a[..., None, :], b[..., None, :, :])
 
+    def among(self, sites: Array, rows: Array) -> Array:
+        """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b)."""
+        points = jnp.moveaxis(jnp.take(jnp.asarray(sites).T, rows, axis=1, mode="clip"), 0, -1)
+        return (
+            self.continuous(points[:, None], points) + self.nugget * jnp.eye(len(rows), dtype=points.dtype)[..., None]
+        )
+
+    def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
+        """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out."""
+        return Dense(self(sites)) if plan is None else Vecchia(partial(self.among, sites), plan)
+
     def variogram(self, lags: Array) -> Array:
         """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors."""
         lags = as_points(jnp.atleast_1d(jnp.asarray(lags)))
@@ -77,8 +91,8 @@ class Covariance(eqx.Module):
         """
         return Anisotropic(self, azimuth, ratio, dip, vertical_ratio)
 
-    def centred_on(self, origin: np.ndarray) -> "Covariance":
-        """The same model for coordinates measured from `origin`; a stationary one is unchanged."""
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> "Covariance":
+        """The same model for sites measured from `origin`; a stationary one is unchanged."""
         return self
 
     def __add__(self, other: "Covariance") -> "Covariance":
@@ -130,8 +144,8 @@ class Sum(Covariance):
     def parts(self) -> tuple[Covariance, ...]:
         return self.terms
 
-    def centred_on(self, origin: np.ndarray) -> Covariance:
-        return Sum(tuple(term.centred_on(origin) for term in self.terms))
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
+        return Sum(tuple(term.centred_on(origin, geographic) for term in self.terms))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

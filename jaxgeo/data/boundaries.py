@@ -36,6 +36,8 @@ def as_region(boundary: Any, coords: Sequence[str] = ("x", "y")) -> Region:
             boundary = json.loads(Path(boundary).read_bytes())
         except (json.JSONDecodeError, UnicodeDecodeError) as error:
             raise ValueError(f"{boundary} is not GeoJSON ({error}). {_FORMS}") from None
+    if getattr(boundary, "crs", None) and (crs := getattr(coords, "crs", None)):
+        boundary = boundary.to_crs(crs)
     boundary = getattr(boundary, "__geo_interface__", boundary)
     if isinstance(boundary, Mapping) and "type" in boundary:
         rings = _rings(boundary)

@@ -42,13 +42,6 @@ def require(names: Iterable[str], available: Iterable[Any], what: str = "The tab
             raise ValueError(f"{what} has more than one column named {name!r}. Rename or drop one.")
 
 
-def coordinate_names(coords: str | Sequence[str]) -> tuple[str, ...]:
-    names = (coords,) if isinstance(coords, str) else tuple(coords)
-    if not (1 <= len(names) <= 3 and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)):
-        raise ValueError(f"coords must name one, two or three different columns, as in ('x', 'y'), not {coords!r}.")
-    return names
-
-
 def check_present(table: pd.DataFrame, name: str) -> None:
     missing = table[name].isna().to_numpy()
     if missing.any():

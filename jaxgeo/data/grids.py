@@ -8,9 +8,20 @@ import xarray as xr
 
 from jaxgeo.core.problems import check_positive
 from jaxgeo.data.boundaries import as_region
-from jaxgeo.data.columns import as_table, coordinate_names, coordinates
+from jaxgeo.data.columns import coordinates
+from jaxgeo.data.frames import Coords, locate
 
-MOST_CELLS = 200_000_000
+MOST_CELLS = 10**10
+
+
+def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes that run on past 180° if the sites straddle the date line."""
+    ordered = np.sort(longitudes % 360)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    if np.ptp(longitudes) <= 360 - gaps.max() + 1e-6 or gaps.max() < 90:
+        return longitudes
+    west = (ordered[(gaps.argmax() + 1) % len(gaps)] + 180) % 360 - 180
+    return west + (longitudes - west + 1e-9) % 360 - 1e-9
 
 
 def grid(
@@ -34,11 +45,13 @@ def grid(
     >>> dict(grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
     {'y': 2, 'x': 4}
     """
-    names = coordinate_names(coords)
+    table, names = (None, Coords.of(coords)) if data is None and boundary is not None else locate(data, coords)
     region = None if boundary is None else as_region(boundary, names)
     if region is not None and len(names) < 2:
         raise ValueError("A boundary needs two or three coords.")
-    points = region.starts if region and len(names) == 2 else coordinates(as_table(data), names)
+    points = region.starts if region and len(names) == 2 else coordinates(locate(table, names)[0], names)
+    if names.geographic and region is None:
+        points[:, 0] = _unwrapped(points[:, 0])
     if margin != 0:
         check_positive("margin", margin)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
@@ -55,6 +68,8 @@ def grid(
             f"the units of the coordinates, which span {(high - low).max():g}: choose a larger one."
         )
     axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
+    if names.geographic:
+        axes[names[1]] = axes[names[1]][np.abs(axes[names[1]]) <= 90]
     result = xr.Dataset(coords=dict(reversed(axes.items())))
     if region is None:
         return result

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxgeo.core.mapping import map_chunks
-from jaxgeo.core.neighbours import Search, batch_size
+from jaxgeo.core.neighbours import Layers, Search, batch_size
 from jaxgeo.core.problems import check_count, check_positive, warn
 
 AUTOMATIC_NEIGHBOURS, MOST_NEIGHBOURS = 32, 2000
+AUTOMATIC_PREDECESSORS, MOST_PREDECESSORS = 15, 200
 
 
 def neighbour_count(
@@ -30,14 +33,32 @@ def balanced(design: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.qr(design, mode="r"))
 
 
-@dataclass(frozen=True)
+def likelihood_neighbours(neighbors: int | str | None, sites: int, largest_dense: int) -> int | None:
+    """How many sites each term of Vecchia's likelihood is conditioned on, or None for the dense likelihood."""
+    count = neighbour_count(neighbors, sites, largest_dense, AUTOMATIC_PREDECESSORS)
+    if count and count > MOST_PREDECESSORS:
+        raise ValueError(f"neighbors can be at most {MOST_PREDECESSORS}, or 'all'. Between 10 and 30 is usual.")
+    return count
+
+
+@dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """At most `count` sites within `radius`, both measured after `warp`."""
+    """At most `count` sites within `radius`, both measured after `warp`; if `layered`, sparser ones beyond too."""
 
     sites: np.ndarray
     count: int | None
     radius: float | None = None
     warp: Callable[[np.ndarray], np.ndarray] = np.asarray
+    layered: bool = False
+
+    @classmethod
+    def beyond(cls, sites: np.ndarray, predecessors: int) -> "Neighbourhood":
+        """Where a model predicts from, if its likelihood has this many neighbours."""
+        return cls(sites, max(2 * predecessors, AUTOMATIC_NEIGHBOURS), layered=True)
+
+    @cached_property
+    def _layers(self) -> Layers:
+        return Layers(self.warp(self.sites), self.count or AUTOMATIC_NEIGHBOURS)
 
     def check(self, terms: int) -> None:
         if self.count is not None and self.count < terms:
@@ -45,7 +66,9 @@ class Neighbourhood:
         if self.radius is not None:
             check_positive("radius", self.radius)
 
-    def search(self, points: np.ndarray) -> Search:
+    def search(self, points: np.ndarray) -> Search | Layers:
+        if self.layered:
+            return self._layers
         sites, radius = self.warp(self.sites), self.radius or np.inf
         count = self.count
         if count is None:  # rounded up, so that similar requests share a compilation
@@ -56,15 +79,15 @@ class Neighbourhood:
             )
         return Search(sites, min(count, len(sites)), radius)
 
-    def map(self, function: Callable, points: np.ndarray, rest: Any, leave_out: bool, progress: bool) -> Any:
-        """`function(neighbours, points, rest)` in chunks. With `leave_out`, point i may not use site i."""
+    def map(
+        self, task: Partial, points: np.ndarray, rest: tuple, leave_out: bool = False, progress: bool = False
+    ) -> Any:
+        """`task(neighbours, points, *rest)` in chunks. With `leave_out`, point i may not use site i."""
         search = self.search(points)
-        own = np.arange(len(points)) if leave_out else None
-
-        def run(part: tuple) -> Any:
-            return function(search.near(part[0], part[1]), part[2], part[3])
-
-        return map_chunks(run, (self.warp(points), own, points, rest), batch_size(search.count), progress)
+        rows = (self.warp(points), np.arange(len(points)) if leave_out else None, points, *rest)
+        return map_chunks(
+            task, rows, batch_size(search.count), progress, lambda at, own, *x: (search.near(at, own), *x)
+        )
 
 
 def report_gaps(empty: np.ndarray, estimable: np.ndarray, quiet: bool) -> np.ndarray:

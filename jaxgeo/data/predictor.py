@@ -2,6 +2,8 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +17,8 @@ from jaxgeo.data import storage
 from jaxgeo.data.folds import assign_folds, validation_table
 from jaxgeo.data.grids import grid
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.target import Target
+from jaxgeo.data.streaming import Compute, lazily_or_now, stream
+from jaxgeo.data.target import as_grid
 
 Columns = dict[str, np.ndarray]
 
@@ -33,7 +36,7 @@ class Predictor(ABC):
 
     @abstractmethod
     def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
-        """(c, m) results at sites measured from the sample's origin."""
+        """(c, m) results at sites in the sample's frame."""
 
     @abstractmethod
     def _leave_one_out(self, level: float, progress: bool) -> Columns:
@@ -48,11 +51,21 @@ class Predictor(ABC):
         """Predict at a table of sites, whose order is kept, or on a grid.
 
         `lower` and `upper` enclose the probability `level`. Cells of a grid that lie outside its boundary
-        or lack a covariate are NaN.
+        or lack a covariate are NaN. A grid backed by dask gives a result that is computed on demand.
         """
+        return lazily_or_now(self._computer(level, self._predict, progress), self.sample, new)
+
+    @double_precision()
+    def predict_to(self, path: storage.PathLike, new: Any, level: float = 0.95, *, progress: bool = False) -> None:
+        """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
+        if (cells := as_grid(new)) is None or Path(path).suffix.lower() != ".nc":
+            raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
+        stream(self._computer(level, self._predict, False), self.sample, cells, path, progress)
+
+    @staticmethod
+    def _computer(level: float, predict: Callable[..., Columns], progress: bool) -> Compute:
         check_level(level)
-        target = Target.of(new, self.sample)
-        return target.dataset(self._predict(target.sites, target.design, level, progress), level=level)
+        return lambda target: target.dataset(predict(target.sites, target.design, level, progress), level=level)
 
     @double_precision()
     def cross_validate(
@@ -116,7 +129,7 @@ class Predictor(ABC):
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit, with its data, to one NetCDF file that `jg.load` opens."""
-        storage.write(path, self.kind, {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        storage.save(path, self.kind, self)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=lambda value: f"{value:.4g}")

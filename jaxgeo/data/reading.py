@@ -1,73 +1,27 @@
-"""The one reader of tables: delimited text as people and spreadsheets save it."""
+"""The one reader of tables, as people and their programs save them."""
 
-import codecs
 import csv
-import gzip
 import io
 import os
 import re
-import zlib
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import check_choice, listing, warn
+from jaxgeo.core.problems import check_choice, listing
+from jaxgeo.data import binary, geoeas
+from jaxgeo.data.decoding import decode, read_bytes
 
-LARGEST_FILE = 2 * 1024**3
+Rows = list[tuple[int, list[str]]]  # each with its line number
+
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."]
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"[+−-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 
 
-def _bytes(path: Path) -> bytes:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    too_large = ValueError(f"{path} holds more than {LARGEST_FILE:,} bytes. Read it with pandas, and pass the table.")
-    if path.stat().st_size > LARGEST_FILE:
-        raise too_large
-    if not zipped:
-        return path.read_bytes()
-    try:
-        with gzip.open(path) as unzipped:
-            raw = unzipped.read(LARGEST_FILE + 1)
-    except (EOFError, OSError, zlib.error) as error:
-        raise ValueError(f"{path} is a damaged gzip file ({error}). Copy or compress it again.") from None
-    if len(raw) > LARGEST_FILE:
-        raise too_large
-    return raw
-
-
-def _decode(raw: bytes, encoding: str | None, path: Path) -> str:
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    start = raw[:200]
-    if not marked and start.count(0) > len(start) // 3:
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(str(candidate))
-        except UnicodeDecodeError:
-            continue
-        except LookupError:
-            raise ValueError(f"Unknown encoding {encoding!r}. Use a name such as 'utf-8' or 'cp1252'.") from None
-        if "\0" in text:
-            break
-        if candidate == "cp1252" and not encoding:
-            warn(f"{path} is not UTF-8, and was read as Windows-1252. If accents look wrong, give its encoding.")
-        return text.lstrip("\ufeff").rstrip("\x1a")
-    raise ValueError(f"{path} is not text in a known encoding. Save it as CSV, or give its encoding.")
-
-
-def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
+def _split(text: str, separator: str) -> Rows:
     """The line number and fields of each row that is neither blank nor a comment."""
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
@@ -76,7 +30,7 @@ def _split(text: str, separator: str) -> list[tuple[int, list[str]]]:
     return [(line, row) for line, row in stripped if any(row) and not re.match(r"#(?!N/A)", row[0])]
 
 
-def _width(rows: list[tuple[int, list[str]]]) -> tuple[int, int]:
+def _width(rows: Rows) -> tuple[int, int]:
     """The most usual number of fields, and how many rows have it."""
     return max(Counter(len(row) for _, row in rows).items(), key=lambda item: item[::-1], default=(0, 0))
 
@@ -130,50 +84,84 @@ def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
     return numbers if numbers.dtype.kind in "iu" else plain.astype(object).astype(np.float64)
 
 
+def _text_rows(text: str, separator: str | None, path: Path) -> tuple[Rows, str]:
+    if hint := re.match(r"sep=(.)\n", text):
+        separator, text = separator or hint[1], text[5:]
+    try:
+        separator = separator or _separator(text)
+        return _split(text, separator), separator
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table ({error}). Check it for an unclosed quotation mark.") from None
+
+
+def _header(rows: Rows, given: Sequence[str] | None, path: Path) -> tuple[list[str], Rows]:
+    """The names of the columns, and the rows of data."""
+    # The header is the last row without numbers before the data, or failing that the first full row.
+    first = next((i for i, (_, row) in enumerate(rows) if sum(bool(_NUMBER.fullmatch(f)) for f in row) > 1), 1)
+    if given and rows[first:]:
+        return list(given), rows[first:]
+    if len(rows) < 2:
+        raise ValueError(f"{path} has no data: it needs a header and at least one row.")
+    if first == 0:
+        # Stations may be numbered, after a column of dates.
+        if not re.fullmatch(r"(?i)date|time|day|month|year", rows[0][1][0]):
+            raise ValueError(
+                f"{path} has no header: line {rows[0][0]} holds numbers. Add a line that names the columns, or give "
+                "names."
+            )
+        first = 1
+    filled = [sum(map(bool, row)) for _, row in rows[:first]]
+    start = filled.index(max(filled))
+    names, body = rows[start][1], rows[start + 1 :]
+    while not names[-1] and not any(any(row[len(names) - 1 :]) for _, row in body):
+        names = names[:-1]
+    return [name or f"column_{index + 1}" for index, name in enumerate(names)], body
+
+
 def read_table(
     path: str | os.PathLike[str],
     *,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    names: Sequence[str] | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a delimited text file with a header, which may be gzipped.
+    """Read delimited text, Geo-EAS, an Excel workbook (.xlsx) or Parquet, gzipped or not, of up to 256 MB.
 
-    The encoding, separator and decimal mark are detected unless given. Titles above the header, blank
-    rows and lines that begin with # are passed over. A column becomes numeric only if every entry is a
-    number or missing, so an entry such as `<0.5` is kept, and is reported when the column is used.
+    The format is told from the contents. Titles above the header, blank rows and lines that begin with # are passed
+    over. A column becomes numeric only if every entry is a number or missing, so an entry such as `<0.5` is kept,
+    and is reported when the column is used.
+
+    Args:
+        path: the file.
+        separator, decimal, encoding: of a text file, if they are not to be detected.
+        names: the names of the columns, for text with no header.
+        sheet: the sheet to read, if a workbook has several with data.
     """
     file = Path(path)
     if decimal is not None:
         check_choice("decimal mark", decimal, ".,")
     if separator is not None and len(separator) != 1:
         raise ValueError(f"separator must be one character, not {separator!r}.")
-    text = re.sub(r"\r+\n?", "\n", _decode(_bytes(file), encoding, file))
-    if hint := re.match(r"sep=(.)\n", text):
-        separator, text = separator or hint[1], text[5:]
-    try:
-        separator = separator or _separator(text)
-        rows = _split(text, separator)
-    except csv.Error as error:
-        raise ValueError(f"{file} is not a table ({error}). Check it for an unclosed quotation mark.") from None
-    if len(rows) < 2:
-        raise ValueError(f"{file} has no data: it needs a header and at least one row.")
-    # The header is the last row without numbers before the data, or failing that the first full row.
-    first = next((i for i, (_, row) in enumerate(rows) if sum(bool(_NUMBER.fullmatch(f)) for f in row) > 1), 1)
-    if first == 0:
-        raise ValueError(f"{file} has no header: line {rows[0][0]} holds numbers. Add a line that names the columns.")
-    filled = [sum(map(bool, row)) for _, row in rows[:first]]
-    start = filled.index(max(filled))
-    names, body = rows[start][1], rows[start + 1 :]
-    while not names[-1] and not any(any(row[len(names) - 1 :]) for _, row in body):
-        names = names[:-1]
+    raw = read_bytes(file)
+    if raw.startswith(b"PAR1"):
+        return binary.parquet(raw, file)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        rows, separator = binary.workbook(raw, sheet, file), "\t"
+    else:
+        text = decode(raw, encoding, file)
+        if not separator and not names and geoeas.recognise(text):
+            return geoeas.parse(text, file)
+        rows, separator = _text_rows(text, separator, file)
+    names, body = _header(rows, names, file)
     for line, row in body:
         if len(row) < len(names) or any(row[len(names) :]):
             raise ValueError(
-                f"{file}, line {line}: found {len(row)} fields where the header has {len(names)}. Correct the "
-                f"line, or set separator if it is not {separator!r}."
+                f"{file}, line {line}: found {len(row)} fields where there are {len(names)} columns "
+                f"({listing(names)}). "
+                f"Correct the line, or set separator if it is not {separator!r}."
             )
-    names = [name or f"column_{index + 1}" for index, name in enumerate(names)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{file} has more than one column named {listing(repeated)}. Rename one.")
     table = pd.DataFrame([row[: len(names)] for _, row in body], [line for line, _ in body], names, dtype=str)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.neighbours import spacing
+from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.problems import listing
-from jaxgeo.data.columns import as_table, coordinate_names, coordinates
 from jaxgeo.data.formula import Formula
+from jaxgeo.data.frames import Coords, Frame, locate
 
 
 def dependent_columns(design: np.ndarray) -> list[int]:
@@ -30,40 +30,40 @@ class Sample:
     """n sites with m responses. The designs of all responses stand side by side."""
 
     table: pd.DataFrame  # a copy of the columns in use
-    coords: tuple[str, ...]
+    frame: Frame
     formulas: tuple[Formula, ...]
-    origin: np.ndarray
-    sites: np.ndarray  # (n, d), measured from `origin`
+    sites: np.ndarray  # (n, d), as the frame measures them
     values: np.ndarray  # (n, m), NaN where one of several responses is missing
     design: np.ndarray  # (n, p)
 
     @classmethod
     def of(cls, formulas: str | Sequence[str], data: Any, coords: str | Sequence[str]) -> "Sample":
-        table, names = as_table(data), coordinate_names(coords)
+        table, names = locate(data, coords)
         texts = list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
-        sites = coordinates(table, names)
+        frame = Frame.of(table, names)
         bound = tuple(Formula.bind(text, table) for text in texts)  # type: ignore[arg-type]
         if len({formula.response for formula in bound}) < len(bound):
             raise ValueError("Two formulas have the same response. Give each response one formula.")
         used = dict.fromkeys([*names, *(c for f in bound for c in (*f.response_columns, *f.numeric))])
-        # A whole-numbered origin keeps the lags between sites on a lattice exact.
-        origin = np.round((sites.min(axis=0) + sites.max(axis=0)) / 2)
         return cls(
             pd.DataFrame(table[list(used)]).copy(),
-            names,
+            frame,
             bound,
-            origin,
-            sites - origin,
+            frame.sites(table),
             np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound]),
             np.column_stack([formula.design(table) for formula in bound]),
         )
 
     def __post_init__(self) -> None:
-        for array in (self.origin, self.sites, self.values, self.design):
+        for array in (self.sites, self.values, self.design):
             array.flags.writeable = False
 
     def __len__(self) -> int:
         return len(self.sites)
+
+    @property
+    def coords(self) -> Coords:
+        return self.frame.coords
 
     @property
     def responses(self) -> list[str]:
@@ -97,8 +97,17 @@ class Sample:
         """Whether each row shares its site with another."""
         return pd.DataFrame(self.sites).duplicated(keep=False).to_numpy()
 
+    @cached_property
+    def _coincident(self) -> Search:
+        return Search(self.sites, 1, 1e-12 * self.diameter or 1e-150)
+
+    def data_at(self, sites: np.ndarray) -> np.ndarray:
+        """The (c, m) values measured at each site that has exactly one row, and NaN elsewhere."""
+        row = self._coincident.near(sites)
+        return np.where((row >= 0) & ~self.repeated[row], self.values[row[:, 0]], np.nan)
+
     def take(self, rows: np.ndarray) -> "Sample":
-        """Some rows, with the origin, categories and scalings of the whole."""
+        """Some rows, with the frame, categories and scalings of the whole."""
         arrays = {name: getattr(self, name)[rows] for name in ("sites", "values", "design")}
         return replace(self, table=self.table.iloc[rows], **arrays)
 
@@ -156,4 +165,5 @@ class Sample:
                 )
 
     def __str__(self) -> str:
-        return f"{'; '.join(f.text for f in self.formulas)}, {len(self):,} sites in ({', '.join(self.coords)})"
+        place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"
+        return f"{'; '.join(f.text for f in self.formulas)}, {len(self):,} sites in {place}"

@@ -44,8 +44,9 @@ def _score(table: pd.DataFrame) -> pd.Series:
                 "asepe": sd.mean(),
                 "mspe": np.mean(residual / sd),
                 "rmsspe": np.sqrt(np.mean((residual / sd) ** 2)),
-                "crps": table["crps"].mean() if "crps" in table else _normal_crps(residual, sd).mean(),
             }
+        if spread == "sd":  # BTG's distributions need have no mean, and then have no CRPS
+            result["crps"] = _normal_crps(residual, sd).mean()
     if "lower" in table and "upper" in table:
         result["coverage"] = np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
     # A statistic that does not exist, such as a relative error where an observation is zero, is left out.

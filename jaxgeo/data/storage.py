@@ -9,27 +9,50 @@ import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxgeo import covariance
+from jaxgeo.data.frames import Coords
 from jaxgeo.data.sample import Sample
 
 FORMAT = 1
 PathLike = str | os.PathLike[str]
 _MODELS = {name: kind for name in covariance.__all__ if isinstance(kind := getattr(covariance, name), type)}
+_PRIORS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Exponential": ("rate",),
+    "Uniform": ("low", "high"),
+    **dict.fromkeys(("Gamma", "InverseGamma"), ("concentration", "rate")),
+    **dict.fromkeys(("HalfCauchy", "HalfNormal"), ("scale",)),
+    **dict.fromkeys(("LogNormal", "Normal"), ("loc", "scale")),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Absent:
+    """In place of a user's own function or class, whose code is never saved."""
+
+    name: str
+
+
+def check_folder(path: PathLike) -> Path:
+    file = Path(path)
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {file}: the folder {file.parent} does not exist. Create it first.")
+    return file
 
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """A scratch path that replaces `path` once it is written whole, and is removed otherwise."""
-    final = Path(path)
-    if not final.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {final}: the folder {final.parent} does not exist. Create it first.")
+    final = check_folder(path)
     scratch = final.with_name(f".{uuid.uuid4().hex[:8]}.{final.name}")
     try:
         yield scratch
@@ -43,6 +66,8 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         value = value.item()
     if value is None or isinstance(value, str | bool | int | float):
         return value
+    if isinstance(value, Coords):
+        return {"coords": [list(value), value.geographic, value.crs]}
     if isinstance(value, list | tuple):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, dict):
@@ -56,14 +81,25 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
             return {"categories": _encode([value.cat.codes, value.cat.categories.to_series()], arrays)}
         if value.to_numpy().dtype.kind in "biuf":
             return _encode(value.to_numpy(), arrays)
+        if value.dtype.kind == "M":
+            times = pd.DatetimeIndex(value).as_unit("ns")
+            return {"times": _encode([times.asi8, times.tz and str(times.tz)], arrays)}
         plain = value.astype(object).where(value.notna(), None)
         return {"text": [item if isinstance(item, int | float | None) else str(item) for item in plain]}
     if isinstance(value, covariance.Covariance):
         name = type(value).__name__
         if _MODELS.get(name) is not type(value):
-            raise ValueError(f"A fit with the covariance class {name} cannot be saved: only jaxgeo's own can.")
+            return {"function": name}
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"covariance": _encode([name, fields], arrays)}
+    if type(value).__module__.startswith("numpyro.distributions") and type(value).__name__ in _PRIORS:
+        return {
+            "prior": _encode(
+                [type(value).__name__, {name: getattr(value, name) for name in _PRIORS[type(value).__name__]}], arrays
+            )
+        }
+    if callable(value):
+        return {"function": getattr(value, "__name__", type(value).__name__)}
     array, name = np.asarray(value), f"array_{len(arrays)}"
     arrays[name] = ([f"{name}_{axis}" for axis in range(array.ndim)], array)
     return {"array": name}
@@ -78,6 +114,16 @@ def _decode(value: Any, file: xr.Dataset) -> Any:
     match kind:
         case "dict":
             return {key: _decode(item, file) for key, item in body.items()}
+        case "coords":
+            return Coords.of(body[0], geographic=body[1], crs=body[2])
+        case "prior":
+            name, fields = _decode(body, file)
+            return getattr(import_module("numpyro.distributions"), name)(*(fields[key] for key in _PRIORS[name]))
+        case "times":
+            ticks, zone = _decode(body, file)
+            return pd.to_datetime(ticks, utc=True).tz_convert(zone)
+        case "function":
+            return Absent(body)
         case "array":
             return file[body].to_numpy()
         case "text":
@@ -91,7 +137,8 @@ def _decode(value: Any, file: xr.Dataset) -> Any:
             return Sample.of(*_decode(body, file))
         case "covariance":
             name, fields = _decode(body, file)
-            return _MODELS[name](**fields)
+            absent = [x for x in jax.tree.leaves(fields) if isinstance(x, Absent)]
+            return absent[0] if absent else _MODELS[name](**fields)
     raise KeyError(kind)
 
 
@@ -102,6 +149,11 @@ def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
     with atomic(path) as scratch:
         file.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+
+
+def save(path: PathLike, kind: str, fit: Any) -> None:
+    """Write the fields of a dataclass."""
+    write(path, kind, {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)})
 
 
 def read(path: PathLike) -> tuple[str, dict[str, Any]]:

@@ -6,11 +6,11 @@ import pandas as pd
 
 from jaxgeo.data.reading import read_table
 
-__all__ = ["coalash", "jura", "meuse", "meuse_grid", "sic97", "walker_sample"]
+__all__ = ["coalash", "irish_wind", "jura", "meuse", "meuse_grid", "ozone", "sic97", "walker_sample"]
 
 
-def _read(name: str) -> pd.DataFrame:
-    return read_table(Path(__file__).with_name(f"{name}.csv"))
+def _read(name: str, packed: str = "") -> pd.DataFrame:
+    return read_table(Path(__file__).with_name(f"{name}.csv{packed}"))
 
 
 def meuse() -> pd.DataFrame:
@@ -29,6 +29,16 @@ def meuse_grid() -> pd.DataFrame:
 def coalash() -> pd.DataFrame:
     """Ash (%) in 208 coal cores on a lattice (Gomez and Hazen 1970; Cressie 1993)."""
     return _read("coalash")
+
+
+def irish_wind() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Daily mean wind speeds (knots) at 12 stations, 1961 to 1978, and the stations (Haslett and Raftery 1989)."""
+    return _read("irish_wind", ".gz").set_index("date"), _read("irish_wind_sites")
+
+
+def ozone() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Daily ozone (ppb) at 153 Midwest stations in the summer of 1987, with gaps, and the stations (US EPA)."""
+    return _read("ozone", ".gz").set_index("date"), _read("ozone_sites")
 
 
 def jura() -> pd.DataFrame:

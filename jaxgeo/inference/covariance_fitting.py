@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,14 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.gaussian import condition
-from jaxgeo.core.mapping import check_dense, one_blas_thread
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
-from jaxgeo.core.solvers import Dense
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import FAMILIES
-from jaxgeo.data.sample import Sample
-from jaxgeo.inference.optimising import Limits, minimise_stepwise
+from jaxgeo.inference import laplace
+from jaxgeo.inference.optimising import Limits, Search
 
 # A sill is searched as the root of its share of the variance, so that it can reach this share but not
 # stall at zero; an angle in radians; anything else as a logarithm.
@@ -62,7 +60,18 @@ def _is_nugget(node: Any) -> bool:
 def parameters(model: Covariance, dimension: int) -> list[tuple[str, float]]:
     """The names and values of the parameters that act in this many dimensions."""
     pairs = zip(_names(model), jax.tree.leaves(model), strict=True)
-    return [(name, float(value)) for name, value in pairs if dimension == 3 or name not in ("dip", "vertical_ratio")]
+    return [
+        (name, float(value))
+        for name, value in pairs
+        if np.ndim(value) == 0 and (dimension == 3 or name not in ("dip", "vertical_ratio"))
+    ]
+
+
+def with_total_sill(model: Covariance, total: float) -> Covariance:
+    (leaves, structure), sills = jax.tree.flatten(model), np.isin(_names(model), ["sill", "nugget"])
+    return jax.tree.unflatten(
+        structure, np.where(sills, np.multiply(leaves, total / np.dot(sills, leaves)), leaves).tolist()
+    )
 
 
 class Chart(eqx.Module):
@@ -108,11 +117,11 @@ def _starts(chart: Chart, given: list[float], scales: Scales) -> list[np.ndarray
     return [chart.locate(values) for values in starts]
 
 
-def _limits(chart: Chart, scales: Scales, tolerance: float) -> Limits:
+def _limits(chart: Chart, scales: Scales) -> Limits:
     sills = (LEAST_SHARE * scales.variance, 1e6 * scales.variance)
     bounds = _BOUNDS | {"sill": sills, "nugget": sills, "range": (scales.shortest / 100, scales.longest * 100)}
     low, high = zip(*(bounds.get(name, (-np.inf, np.inf)) for name in chart.names), strict=True)
-    return Limits(chart.locate(low), chart.locate(high), tolerance, longest=1.0, steps=400)
+    return Limits(chart.locate(low), chart.locate(high), longest=1.0, steps=400)
 
 
 @eqx.filter_jit
@@ -129,61 +138,50 @@ def _tidy(model: Covariance) -> Covariance:
     return jax.tree.unflatten(structure, leaves)
 
 
-def fit_covariance(
-    template: Covariance,
-    loss: Callable[[Covariance], Array],
-    scales: Scales,
-    fixed: Collection[str] = (),
-    tolerance: float = 1e-13,
-    tries: int = 4,
-) -> tuple[Covariance, float]:
-    """The model of the template's form that minimises `loss`, a pytree; and the least loss.
+class Problem:
+    """The search for the model of a template's form that minimises `loss`, which is a pytree."""
 
-    The search descends from the `tries` best of its starting values.
-    """
-    template, names, fixed = _tidy(template), _names(template), [fixed] if isinstance(fixed, str) else list(fixed)
-    for name in fixed:
-        check_choice("parameter to fix", name, dict.fromkeys(names))
-    fixed += [] if scales.dimension == 3 else ["dip", "vertical_ratio"]
-    leaves, structure = jax.tree.flatten(template)
-    held = jax.tree.unflatten(structure, [x if name in fixed else None for name, x in zip(names, leaves, strict=True)])
-    chart = Chart(held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed))
-    if not chart.names:
-        raise ValueError("Every parameter is fixed, so there is nothing to fit. Use the covariance as it is.")
-    limits, loss = _limits(chart, scales, tolerance), jax.device_put(loss)
-
-    def evaluate(position: Any) -> tuple[Array, Array]:
-        return _value_and_grad(position, chart, loss)
-
-    given = [x for name, x in zip(names, leaves, strict=True) if name not in fixed]
-    starts = np.clip(_starts(chart, given, scales), limits.low, limits.high)
-    with one_blas_thread():
-        order = np.argsort([float(evaluate(start)[0]) for start in starts])  # NaN sorts last
-        best = min((minimise_stepwise(evaluate, starts[i], limits) for i in order[:tries]), key=lambda s: s.value)
-    if not np.isfinite(best.value):
-        raise ValueError(
-            "The covariance cannot be fitted: its matrix is singular at every starting value. Repeated sites and "
-            "very smooth models need a nugget."
+    def __init__(
+        self, template: Covariance, loss: Callable[[Covariance], Array], scales: Scales, fixed: Collection[str]
+    ):
+        template, names, fixed = _tidy(template), _names(template), [fixed] if isinstance(fixed, str) else list(fixed)
+        for name in fixed:
+            check_choice("parameter to fix", name, dict.fromkeys(names))
+        fixed += [] if scales.dimension == 3 else ["dip", "vertical_ratio"]
+        leaves, structure = jax.tree.flatten(template)
+        held = jax.tree.unflatten(
+            structure, [x if name in fixed else None for name, x in zip(names, leaves, strict=True)]
         )
-    model = _tidy(chart(best.position, np))
-    if not best.converged:
-        warn(f"The fit stopped at {model} before converging. Use fewer structures, or fix some.", ConvergenceWarning)
-    return model, float(best.value)
+        self.chart = Chart(held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed))
+        if not self.chart.names:
+            raise ValueError("Every parameter is fixed, so there is nothing to fit. Use the covariance as it is.")
+        self.limits, self.objective = _limits(self.chart, scales), self._objective(loss)
+        given = [x for name, x in zip(names, leaves, strict=True) if name not in fixed]
+        with np.errstate(divide="ignore"):
+            self.starts = np.clip(_starts(self.chart, given, scales), self.limits.low, self.limits.high)
 
+    def _objective(self, loss: Callable[[Covariance], Array]) -> laplace.Objective:
+        return partial(_value_and_grad, chart=self.chart, loss=jax.device_put(loss))
 
-class Deviance(eqx.Module):
-    """−2/n times the log-likelihood of a covariance, restricted (REML) or with β at its best (ML)."""
+    def search(self, tolerance: float = 1e-13, tries: int = 4) -> Search:
+        return laplace.descend(self.objective, self.starts, self.limits._replace(tolerance=tolerance), tries)
 
-    sites: Any
-    design: Any
-    values: Any
-    restricted: bool = eqx.field(static=True)
+    def refine(self, search: Search, loss: Callable[[Covariance], Array]) -> Search:
+        """Move on to the minimum of a costlier negative log-likelihood."""
+        return laplace.refine(self._objective(loss), self.objective, search, self.limits)
 
-    def __call__(self, model: Covariance) -> Array:
-        solver = Dense(model(self.sites))
-        system = condition(solver, self.design, self.values)
-        log_det = system.log_det if self.restricted else solver.gram(self.design[:, :0])[1]
-        return (log_det + system.misfit) / len(self.values)
+    def result(self, search: Search) -> Covariance:
+        if not np.isfinite(search.value):
+            raise ValueError(
+                "The covariance cannot be fitted: its matrix is singular at every starting value. Repeated sites and "
+                "very smooth models need a nugget."
+            )
+        model = _tidy(self.chart(search.position, np))
+        if not search.converged:
+            warn(
+                f"The fit stopped at {model} before converging. Use fewer structures, or fix some.", ConvergenceWarning
+            )
+        return model
 
 
 def warn_if_pure_nugget(model: Covariance, scales: Scales, evident: bool = True) -> None:
@@ -198,21 +196,3 @@ def warn_if_pure_nugget(model: Covariance, scales: Scales, evident: bool = True)
 
 
 _variogram = jax.jit(Covariance.variogram)
-
-
-def fit_by_likelihood(
-    sample: Sample, candidates: Sequence[tuple[Covariance, Collection[str]]], restricted: bool = True
-) -> Covariance:
-    """The most likely of several templates, each with its fixed parameters."""
-    check_dense(len(sample), 8, "sites", "Fit the variogram by least squares instead.")
-    residuals = sample.least_squares()[1]
-    scales = Scales(float(np.mean(residuals**2)), sample.spacing, sample.diameter / 2, len(sample.coords))
-    loss = Deviance(sample.sites, sample.design, residuals, restricted)
-    fits = [fit_covariance(model, loss, scales, fixed, 1e-8 / len(sample), tries=2) for model, fixed in candidates]
-    model, deviance = min(fits, key=lambda fit: fit[1])
-    dof = len(sample) - restricted * sample.design.shape[1]
-    flat = dof * (np.log(residuals @ residuals / dof) + 1)
-    flat += restricted * 2 * np.log(np.abs(np.diagonal(np.linalg.qr(sample.design, mode="r")))).sum()
-    # By Akaike's criterion, a sill and a range must lower the deviance by four to earn their place.
-    warn_if_pure_nugget(model, scales, evident=flat - len(sample) * deviance > 4)
-    return model

@@ -11,6 +11,8 @@ from numpyro.infer import NUTS
 
 from jaxgeo.inference.stepping import Chains, Density, evaluate
 
+_WARMUP = 300
+
 
 class _Step(eqx.Module):
     density: Density
@@ -48,6 +50,21 @@ class Hamiltonian:
     def __init__(self, **options: Any):
         self.options = tuple(options.items())
 
+    def begin(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        step = _Step(density, _WARMUP if steps is None else steps, self.options)
+        states = jax.device_get([_initial_state(step, x, key) for x, key in zip(starts, keys, strict=True)])
+        if not all(np.isfinite(s.potential_energy) and np.isfinite(s.z_grad).all() for s in states):
+            raise ValueError("The posterior density or its gradient is undefined at the starting values. Give others.")
+        return Chains(step, states, tick)
+
     def warm_up(
         self,
         density: Density,
@@ -57,11 +74,7 @@ class Hamiltonian:
         steps: int | None,
         tick: Callable[[int], Any],
     ) -> Chains:
-        step = _Step(density, 300 if steps is None else steps, self.options)
-        states = jax.device_get([_initial_state(step, x, key) for x, key in zip(starts, keys, strict=True)])
-        if not all(np.isfinite(s.potential_energy) and np.isfinite(s.z_grad).all() for s in states):
-            raise ValueError("The posterior density or its gradient is undefined at the starting values. Give others.")
-        chains = Chains(step, states, tick)
-        if step.warmup:
-            chains.advance(step.warmup)
+        chains = self.begin(density, starts, names, keys, steps, tick)
+        if warmup := _WARMUP if steps is None else steps:
+            chains.advance(warmup)
         return chains

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
-from scipy.special import logsumexp
 
 from jaxgeo.core.mapping import one_blas_thread
 from jaxgeo.inference.kernel import Kernel
-from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture
+from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
 from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
 
 _MOST_ROUNDS = 60
@@ -49,6 +48,14 @@ def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
     }
 
 
+def _caster(starts: np.ndarray) -> Callable[[Any], Any]:
+    return lambda value: jax.tree.map(lambda x: np.asarray(x, starts.dtype), value)
+
+
+def _first_proposal(starts: np.ndarray) -> Mixture:
+    return Mixture.around(starts.mean(axis=0, dtype=float), np.eye(starts.shape[1]))
+
+
 class IndependenceMetropolis(Kernel):
     """Nearly independent draws for one density evaluation each, with no gradient and no tuning.
 
@@ -59,6 +66,21 @@ class IndependenceMetropolis(Kernel):
     name = "independence Metropolis"
     most_draws = 50_000
 
+    def begin(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        cast, proposal, draw = _caster(starts), _first_proposal(starts), blank_draw(density, starts[0])
+        states = [
+            State(x, cast(-np.inf), draw, k, cast(proposal), cast(0.1)) for x, k in zip(starts, keys, strict=True)
+        ]
+        return Chains(jax.tree_util.Partial(_step, density), states, tick)
+
     def warm_up(
         self,
         density: Density,
@@ -68,25 +90,16 @@ class IndependenceMetropolis(Kernel):
         steps: int | None,
         tick: Callable[[int], Any],
     ) -> Chains:
-        dtype, size = starts.dtype, starts.shape[1]
-        proposal = Mixture.around(starts.mean(axis=0, dtype=float), np.eye(size))
-
-        def cast(value: Any) -> Any:
-            return jax.tree.map(lambda x: np.asarray(x, dtype), value)
-
-        draw = blank_draw(density, starts[0])
-        states = [
-            State(x, cast(-np.inf), draw, k, cast(proposal), cast(0.1)) for x, k in zip(starts, keys, strict=True)
-        ]
-        chains = Chains(jax.tree_util.Partial(_step, density), states, tick)
+        chains = self.begin(density, starts, names, keys, steps, tick)
+        cast, proposal, size = _caster(starts), _first_proposal(starts), starts.shape[1]
         batch, enough, least = 80 + 40 * size, 100 + 25 * size**2, 15 + 5 * size
         history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
         settled, done = 0, False
         for _ in range(_MOST_ROUNDS):
-            points, values, local = chains.advance(-(-batch * (1 + settled // 2) // len(states)))["tried"]
+            points, values, local = chains.advance(-(-batch * (1 + settled // 2) // len(starts)))["tried"]
             history.append((proposal, points[~local].astype(float), values[~local].astype(float)))
             with one_blas_thread():
-                points, values, proposed = _pool(history[-(4 + settled) :])
+                points, values, proposed = pool(history[-(4 + settled) :])
                 if len(points) < 2 * least:  # mostly impossible values: look both nearer and farther
                     best = max(chains.states, key=lambda state: state.log_density)
                     width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(len(history), 3)
@@ -102,14 +115,6 @@ class IndependenceMetropolis(Kernel):
         if not all(np.isfinite(state.log_density) for state in chains.states):
             raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
         # The worse the mixture fits, the more of the work goes to local moves.
-        accepted = chains.advance(max(steps or 0, -(-100 // len(states))))["stats"]["accepted"].mean()
+        accepted = chains.advance(max(steps or 0, -(-100 // len(starts))))["stats"]["accepted"].mean()
         chains.update(local_share=cast(np.clip(0.5 - accepted, 0.05, 0.5)))
         return chains
-
-
-def _pool(history: Sequence[tuple[Mixture, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
-    """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
-    points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
-    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
-    proposed = [np.log(len(tried)) + proposal.log_density(points) for proposal, tried, _ in history]
-    return points, values, logsumexp(proposed, axis=0)

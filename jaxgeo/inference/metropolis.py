@@ -98,7 +98,7 @@ class BlockMetropolis(Kernel):
             raise ValueError(f"The block order leaves out {listing(left)}, which would never move. Add them.")
         return blocks
 
-    def warm_up(
+    def begin(
         self,
         density: Density,
         starts: np.ndarray,
@@ -118,7 +118,20 @@ class BlockMetropolis(Kernel):
             factor[np.ix_(own, own)] = np.linalg.cholesky(variances[np.ix_(own, own)])
         draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
         states = [State(start, unknown, draw, key, factors) for start, key in zip(starts, keys, strict=True)]
-        chains = Chains(jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1]), states, tick)
+        return Chains(jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1]), states, tick)
+
+    def warm_up(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        chains = self.begin(density, starts, names, keys, steps, tick)
+        blocks, size, factors = self._blocks(names), len(names), np.asarray(chains.states[0].factors)
+        members = [np.flatnonzero(np.isin(names, block)) for block in blocks]
         chains.advance(2)
         if not all(np.isfinite(state.log_density) for state in chains.states):
             raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
@@ -143,6 +156,11 @@ def _retune(factor: np.ndarray, own: np.ndarray, accepted: float, visited: np.nd
         precision = np.linalg.pinv(np.atleast_2d(np.cov(visited.T)), hermitian=True)
         shape = np.linalg.cholesky(np.linalg.inv(precision[np.ix_(own, own)]))
         factor = shape * np.exp(np.mean(np.log(np.diag(factor) / np.diag(shape))))
+    return factor * rescaling(accepted, size)
+
+
+def rescaling(accepted: float, size: int) -> float:
+    """What to multiply the steps in a block of this size by, to reach the best acceptance rate."""
     best = 0.234 + 0.206 / size
     # For a normal target, the acceptance rate is about 2Φ(−c · length).
-    return factor * np.clip(ndtri(best / 2) / ndtri(np.clip(accepted, 1e-6, 0.99) / 2), 0.2, 3)
+    return float(np.clip(ndtri(best / 2) / ndtri(np.clip(accepted, 1e-6, 0.99) / 2), 0.2, 3))

@@ -1,11 +1,12 @@
 """A mixture of multivariate t densities, fitted to a posterior from importance-weighted points."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, logsumexp, ndtri, softmax
 
 _BODY, _TAILS = 8, 5
 COMPONENTS = 1 + _BODY + _TAILS  # always this many, some with no weight, so that a refit never recompiles
@@ -54,6 +55,19 @@ class Mixture(NamedTuple):
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return logsumexp(self.terms(points)[0], axis=0)
+
+    def quasi_random(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Evenly spread draws: a scrambled Sobol sequence for each component, in proportion to its weight."""
+        from scipy.stats import chi2, qmc  # slow to import
+
+        counts = np.diff(np.floor(np.cumsum(self.weights) * count + random.uniform(0.01, 0.99)), prepend=0).astype(int)
+        parts = []
+        for k in np.flatnonzero(counts):
+            sobol = qmc.Sobol(self.means.shape[1] + 1, seed=random).random_base2(int(np.ceil(np.log2(counts[k]))))
+            uniform = sobol[: counts[k]] + 2.0**-32
+            steps = ndtri(uniform[:, :-1]) * np.sqrt(DOF[k] / chi2.ppf(uniform[:, -1:], DOF[k]))
+            parts.append(self.means[k] + steps @ self.factors[k].T)
+        return np.concatenate(parts)
 
     def draw(self, uniform: Array, normals: Array, chi_normals: Array) -> Array:
         """A draw from one uniform and d + max(DOF) normals; a gamma sampler would be slow to compile."""
@@ -128,3 +142,11 @@ def fit_mixture(
         (1 - tail_share, _fit(points, _temper(body, least) * body, _BODY)),
         (tail_share, _fit(points, _temper(tails, max(least, len(points) / 10)) * tails, _TAILS)),
     )
+
+
+def pool(history: Sequence[tuple[Mixture, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+    """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
+    points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
+    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    proposed = [np.log(len(tried)) + proposal.log_density(points) for proposal, tried, _ in history]
+    return points, values, logsumexp(proposed, axis=0)

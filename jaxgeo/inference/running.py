@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxgeo.core.problems import check_count, check_positive
+from jaxgeo.data.storage import PathLike
+from jaxgeo.inference.checkpoints import Checkpoint
 from jaxgeo.inference.diagnostics import mixing
-from jaxgeo.inference.stepping import Density, Sampler, join
+from jaxgeo.inference.stepping import Chains, Density, Sampler, join
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Schedule:
     thin: int
     seed: int
     progress: bool
+    checkpoint: PathLike | None = None
+    target_rhat: float = 1.01
 
     def __post_init__(self) -> None:
         check_count("chains", self.chains)
@@ -46,25 +51,46 @@ def run_chains(
     names: Sequence[str],
     schedule: Schedule,
     monitor: Callable[[Any], Mapping[str, np.ndarray]],
+    states: Sequence[np.ndarray] | None = None,
 ) -> dict[str, Any]:
-    """The "draw" and "stats" of each kept step. `monitor` picks from draws the scalars that must mix."""
+    """The "draw" and "stats" of each kept step, and the last "states", from which a later run can go on.
+
+    `monitor` picks from draws the scalars that must mix.
+    """
     keys = np.random.SeedSequence(schedule.seed).generate_state(2 * schedule.chains).reshape(-1, 2)
+    settings = (sampler.name, schedule.warmup, schedule.thin, keys)
+    checkpoint = Checkpoint(schedule.checkpoint, (density, starts, settings))
+    kept, records, saved = 0, [], checkpoint.read()
+    if saved:
+        states = saved["states"]
     with tqdm(desc="warm-up", disable=not schedule.progress, leave=False) as bar:
-        chains = sampler.warm_up(density, starts, names, keys, schedule.warmup, bar.update)
-    kept, records = 0, []
-    first = max(100, int(schedule.target_ess / schedule.chains))
-    wanted = schedule.draws or min(first, sampler.most_draws)
-    with tqdm(desc="sampling", disable=not schedule.progress, leave=False) as bar:
+        begin = sampler.warm_up if states is None else sampler.begin
+        chains = begin(density, starts, names, keys, schedule.warmup, bar.update)
+    if states is not None:
+        chains.restore(states)
+    if saved and saved["records"]:
+        kept, records = saved["records"]["stats"]["lp"].shape[1], [saved["records"]]
+    checkpoint.write(chains, records)
+    wanted = schedule.draws or min(max(100, int(schedule.target_ess / schedule.chains)), sampler.most_draws)
+    with tqdm(desc="sampling", initial=kept * schedule.thin, disable=not schedule.progress, leave=False) as bar:
         chains.tick = bar.update
-        while kept < wanted:
+        while True:
             bar.total = wanted * schedule.thin
-            record = chains.advance((wanted - kept) * schedule.thin)
-            record = {key: record[key] for key in ("draw", "stats")}
-            records.append(jax.tree.map(lambda x: x[:, schedule.thin - 1 :: schedule.thin], record))
-            kept = wanted
-            if schedule.draws is None:
-                ess, rhat = np.array([mixing(x) for x in monitor(join(records)["draw"]).values()]).T
-                if ess.min() < schedule.target_ess or rhat.max() > 1.01:
+            while kept < wanted:
+                count = min(wanted - kept, checkpoint.stride(chains.pace / schedule.thin))
+                records.append(_advance(chains, count, schedule.thin))
+                kept += count
+                checkpoint.write(chains, records, due=kept == wanted)
+            joined = jax.tree.map(itemgetter((slice(None), slice(wanted))), join(records))
+            if schedule.draws is None and wanted < sampler.most_draws:
+                ess, rhat = np.array([mixing(x) for x in monitor(joined["draw"]).values()]).T
+                if ess.min() < schedule.target_ess or rhat.max() > schedule.target_rhat:
                     growth = np.clip(1.03 * schedule.target_ess / ess.min(), 1.1, 2)
-                    wanted = min(int(kept * growth), sampler.most_draws)
-    return join(records)
+                    wanted = min(int(wanted * growth), sampler.most_draws)
+                    continue
+            return joined | {"states": chains.snapshot()}
+
+
+def _advance(chains: Chains, count: int, thin: int) -> dict[str, Any]:
+    record = chains.advance(count * thin)
+    return jax.tree.map(lambda x: x[:, thin - 1 :: thin], {key: record[key] for key in ("draw", "stats")})

@@ -1,7 +1,8 @@
-"""Advancing several Markov chains at once, a chain to a core."""
+"""Advancing several Markov chains at once, a chain to a core or device."""
 
 import time
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, Protocol
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.mapping import map_chunks
 
 # A pytree that maps a flat position to its log density and to the draw that should be recorded there.
 # Kernels expect the bulk of the density near the origin, on a scale of about one or less.
@@ -41,9 +42,9 @@ def choose(condition: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-@jax.jit
-def _run(step: Step, state: Any, count: int) -> tuple[Any, Any]:
-    """Up to `_BUFFER` steps. The count is traced, so warm-up and sampling share one compilation."""
+def _run(step: Step, count: int, state: Any) -> tuple[Any, Any]:
+    """Up to `_BUFFER` steps of a batch of one chain. The count is traced, so all rounds share one compilation."""
+    state = jax.tree.map(lambda x: x[0], state)
     step = jax.jit(lambda state, step=step: step(state))
     shapes = jax.eval_shape(step, state)[1]
 
@@ -53,7 +54,7 @@ def _run(step: Step, state: Any, count: int) -> tuple[Any, Any]:
         return state, jax.tree.map(store, carry[1], record)
 
     buffers = jax.tree.map(lambda x: jnp.zeros((_BUFFER, *x.shape), x.dtype), shapes)
-    return jax.lax.fori_loop(0, count, body, (state, buffers))
+    return jax.tree.map(lambda x: x[None], jax.lax.fori_loop(0, count, body, (state, buffers)))
 
 
 def join(records: Sequence[Any]) -> Any:
@@ -66,29 +67,51 @@ class Chains:
 
     def __init__(self, step: Step, states: Sequence[Any], tick: Callable[[int], Any]):
         self.step, self.states, self.tick = step, list(states), tick
-        self._round = 8
+        self._round, self.pace = 8, 1.0  # steps a second
+
+    def snapshot(self) -> list[np.ndarray]:
+        """The states as plain (chain, ...) arrays, for saving."""
+        return [np.stack(leaves) for leaves in zip(*map(jax.tree.leaves, self.states), strict=True)]
+
+    def restore(self, snapshot: Sequence[np.ndarray]) -> None:
+        leaves, structure = jax.tree.flatten(self.states[0])
+        if [np.shape(x) for x in leaves] != [x.shape[1:] for x in snapshot]:
+            raise ValueError("The saved chains were made by another sampler or version of NumPyro. Start a new run.")
+        self.states = [jax.tree.unflatten(structure, chain) for chain in zip(*snapshot, strict=True)]
 
     def update(self, **fields: Any) -> None:
         self.states = [state._replace(**fields) for state in self.states]
 
     def advance(self, count: int) -> dict[str, Any]:
         """Take `count` steps in every chain, and return their records as (chain, step, ...) arrays."""
-        records = []
+        records, states = [], jax.tree.map(lambda *x: np.stack(x), *self.states)
         while count > 0:
             size, began = min(count, self._round), time.perf_counter()
-            results = list(on_all_cores(lambda state, n=size: _run(self.step, state, n), self.states))  # type: ignore[misc]
-            self.states = [state for state, _ in results]
-            records.append(jax.tree.map(lambda *x, n=size: np.stack(x)[:, :n], *(record for _, record in results)))
-            pace = size / (time.perf_counter() - began)
-            self._round = int(np.clip(pace * _SECONDS_PER_ROUND, 1, _BUFFER))
+            states, record = map_chunks(jax.tree_util.Partial(_run, self.step, size), (states,), 1)
+            records.append(jax.tree.map(itemgetter((slice(None), slice(size))), record))
+            # Several hosts must agree on the rounds, so they cannot go by their clocks.
+            self.pace = size / (time.perf_counter() - began) if jax.process_count() == 1 else _BUFFER
+            self._round = int(np.clip(self.pace * _SECONDS_PER_ROUND, 1, _BUFFER))
             self.tick(size)
             count -= size
+        self.states = [jax.tree.map(itemgetter((index, ...)), states) for index in range(len(self.states))]
         return join(records)
 
 
 class Sampler(Protocol):
     name: str
     most_draws: int  # per chain, when sampling until an effective size is reached
+
+    def begin(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        """Untuned chains, from a start and a raw key for each and a name for each coordinate."""
 
     def warm_up(
         self,
@@ -99,4 +122,4 @@ class Sampler(Protocol):
         steps: int | None,
         tick: Callable[[int], Any],
     ) -> Chains:
-        """Chains ready to sample, from a start and a raw key for each and a name for each coordinate."""
+        """The same chains, ready to sample."""

@@ -1,6 +1,7 @@
-"""Simple, ordinary, universal and block kriging, with all sites or in a moving neighbourhood."""
+"""Simple, ordinary, universal and block kriging, with all sites or in a moving neighbourhood; and simulation."""
 
 from jaxgeo.kriging.equations import leave_one_out, predict
-from jaxgeo.kriging.fitting import KrigingFit, fit
+from jaxgeo.kriging.fitting import fit
+from jaxgeo.kriging.result import KrigingFit
 
 __all__ = ["KrigingFit", "fit", "leave_one_out", "predict"]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.gaussian import Conditioned, condition
 from jaxgeo.core.local import Local, krige_locally
-from jaxgeo.core.solvers import Dense
+from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
 
 
@@ -36,8 +36,8 @@ def _targets(
 
 
 @jax.jit
-def factor(covariance: Covariance, sites: Array, design: Array, values: Array) -> Conditioned:
-    return condition(Dense(covariance(sites)), design, values)
+def factor(covariance: Covariance, sites: Array, design: Array, values: Array, plan: Plan | None = None) -> Conditioned:
+    return condition(covariance.solver(sites, plan), design, values)
 
 
 @jax.jit
@@ -45,10 +45,10 @@ def from_all(
     system: Conditioned,
     covariance: Covariance,
     sites: Array,
-    new: Array,
-    design: Array,
     offsets: Array | None,
     exact: Any,
+    new: Array,
+    design: Array,
 ) -> tuple[Array, Array]:
     return system.predict(*_targets(covariance, new, sites[None], offsets, exact), design)
 
@@ -57,18 +57,21 @@ def from_all(
 def from_neighbours(
     covariance: Covariance,
     data: tuple[Array, Array, Array],
+    offsets: Array | None,
+    exact: Any,
     neighbours: Array,
     new: Array,
     new_design: Array,
-    offsets: Array | None,
-    exact: Any,
-) -> Local:
-    """`data` holds the sites, design and values; `neighbours` is (c, k) rows of them, padded with −1."""
+) -> tuple[Local, Array]:
+    """`data` holds the sites, design and values; `neighbours` is (c, k) rows of them, padded with −1.
+
+    The second result says where there is no neighbour.
+    """
     sites, design, values = (jnp.take(x, neighbours, axis=0, mode="clip") for x in data)
     present = neighbours >= 0
     # Padding repeats site 0, which must not count as a second datum at its own place.
     cross, own = _targets(covariance, new, jnp.where(present[..., None], sites, new[:, None] + 1), offsets, exact)
-    return krige_locally(covariance(sites), cross, own, design.mT, new_design, values[:, None], present)
+    return krige_locally(covariance(sites), cross, own, design.mT, new_design, values[:, None], present), ~present[:, 0]
 
 
 @jax.jit
@@ -105,8 +108,8 @@ def predict(
     sites, new = as_points(sites), as_points(new)
     design, new_design = _ordinary(design, sites), _ordinary(new_design, new)
     if neighbors is None:
-        return from_all(factor(covariance, sites, design, values), covariance, sites, new, new_design, offsets, True)
-    local = from_neighbours(covariance, (sites, design, values), neighbors, new, new_design, offsets, True)
+        return from_all(factor(covariance, sites, design, values), covariance, sites, offsets, True, new, new_design)
+    local = from_neighbours(covariance, (sites, design, values), offsets, True, neighbors, new, new_design)[0]
     return jnp.where(local.estimable, local.mean[:, 0], jnp.nan), jnp.where(local.estimable, local.variance, jnp.nan)
 
 

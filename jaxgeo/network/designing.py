@@ -1,8 +1,8 @@
 """Laying out and judging networks in a study area."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, one_blas_thread
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.boundaries import as_region
-from jaxgeo.data.columns import as_table, coordinate_names, coordinates
+from jaxgeo.data.columns import coordinates
+from jaxgeo.data.frames import Coords, check_planar, locate
 from jaxgeo.inference.optimising import Limits, minimise_stepwise
 from jaxgeo.network.variance import kriging_variance, monomials
 
@@ -76,6 +78,11 @@ def _counts(region: Region, inside: int) -> np.ndarray:
     return np.maximum(np.round(sides / np.sqrt(share * sides.prod() / inside)), 1).astype(int)
 
 
+@cache
+def _of_degree(degree: int) -> Callable:
+    return partial(kriging_variance, degree=degree)
+
+
 class _Area:
     """A study area, its grid of cells and its existing stations, measured from its centre."""
 
@@ -86,7 +93,9 @@ class _Area:
             raise TypeError("covariance must be a model from jg.covariance, such as a kriging fit's `covariance`.")
         check_count("degree", degree, least=0)
         check_count("cells", cells, least=10)
-        self.coords, self.degree = coordinate_names(coords), degree
+        existing, self.coords = (None, Coords.of(coords)) if existing is None else locate(existing, coords)
+        self.degree = degree
+        check_planar(self.coords, "Network design")
         if len(self.coords) != 2:
             raise ValueError("Networks are designed in the plane. Give two coords.")
         region = as_region(boundary, self.coords)
@@ -95,9 +104,7 @@ class _Area:
         self.region = Region(region.starts - self.origin, region.ends - self.origin)
         self.axes, points, self.inside = _centres(self.region, _counts(self.region, cells))
         self.cells = points[self.inside]
-        self.existing = (
-            np.empty((0, 2)) if existing is None else coordinates(as_table(existing), self.coords) - self.origin
-        )
+        self.existing = np.empty((0, 2)) if existing is None else coordinates(existing, self.coords) - self.origin
 
     def judge(self, new: np.ndarray) -> Network:
         stations = np.vstack([self.existing, new])
@@ -107,9 +114,7 @@ class _Area:
             raise ValueError(
                 f"{len(stations)} stations so placed cannot determine a trend of degree {self.degree}. Add more."
             )
-        variance = map_chunks(
-            lambda part: kriging_variance(self.covariance, stations, part, self.degree), self.cells, 4096
-        )
+        variance = map_chunks(Partial(_of_degree(self.degree), self.covariance, stations), (self.cells,), 4096)
         if not np.isfinite(variance).all():
             raise ValueError("The stations are too close for so smooth a covariance, or repeated. Add a Nugget.")
         sd = np.full(len(self.inside), np.nan)

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from jaxgeo.data.columns import coordinate_names, require
+from jaxgeo.data.columns import require
+from jaxgeo.data.frames import Coords
 from jaxgeo.data.grids import lattice
 from jaxgeo.plot.figures import literal, panels
 
@@ -45,7 +46,7 @@ def maps(result: xr.Dataset, sites: pd.DataFrame | None = None, coords: str | Se
     Places on a lattice are drawn as a raster and others as dots; one coordinate gives a curve with its
     interval, and three a cloud in perspective. The rows of `sites` are marked.
     """
-    names = list(coordinate_names(coords))
+    names = list(Coords.of(coords))
     shown = [name for name in _COLOURS if name in result]
     require([*(shown or ["prediction"]), *names], result.variables, "The result")
     if "response" in result.dims:

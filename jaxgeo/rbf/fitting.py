@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.tree_util import Partial
 from tqdm.auto import tqdm
 
 from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, memory
@@ -75,19 +75,18 @@ class RBFFit(Predictor):
         return self._solve(self.sample.values)
 
     def _from_all(self, solution: Any, new: np.ndarray, design: np.ndarray, progress: bool) -> np.ndarray:
-        known = jax.device_put((self._basis[0], solution, self.sample.sites, self.sample.design))
+        task = Partial(equations.from_all, self._basis[0], solution, self.sample.sites, self.sample.design)
         size = int(np.clip(2**20 // len(self.sample), 256, 8192))
-        return map_chunks(lambda part: equations.from_all(*known, *part), (new, design), size, progress)
+        return map_chunks(task, (new, design), size, progress)
 
     def _from_neighbours(
         self, new: np.ndarray, design: np.ndarray, progress: bool, own: bool = False, quiet: bool = False
     ) -> np.ndarray:
         sample, basis = self.sample, balanced(self.sample.design)
-        known = jax.device_put((*self._basis, (sample.sites, sample.design @ basis, sample.values[:, 0])))
-        neighbourhood = Neighbourhood(sample.sites, self.neighbors)
-        solved = neighbourhood.map(
-            lambda *part: equations.from_neighbours(*known, *part), new, design @ basis, own, progress
+        task = Partial(
+            equations.from_neighbours, *self._basis, (sample.sites, sample.design @ basis, sample.values[:, 0])
         )
+        solved = Neighbourhood(sample.sites, self.neighbors).map(task, new, (design @ basis,), own, progress)
         self._check(solved.stable)
         return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
 
@@ -115,14 +114,10 @@ class RBFFit(Predictor):
             weights = self._from_all(self._solve(np.eye(len(sample))), target.sites, target.design, False)
         else:
             basis = balanced(sample.design)
-            known = (*self._basis, sample.sites, sample.design @ basis)
-            solved, neighbours = Neighbourhood(sample.sites, self.neighbors).map(
-                lambda *part: (equations.local_weights(*known, *part), part[0]),
-                target.sites,
-                target.design @ basis,
-                False,
-                False,
-            )
+            task = Partial(equations.local_weights, *self._basis, sample.sites, sample.design @ basis)
+            neighbourhood = Neighbourhood(sample.sites, self.neighbors)
+            solved = neighbourhood.map(task, target.sites, (target.design @ basis,))
+            neighbours = neighbourhood.search(target.sites).near(target.sites)
             self._check(solved.stable)
             weights = np.zeros((len(neighbours), len(sample)))
             np.put_along_axis(weights, neighbours, solved.result, axis=1)

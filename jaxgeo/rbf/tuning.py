@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from scipy.ndimage import minimum_filter
 
 from jaxgeo.core.mapping import map_chunks, one_blas_thread
@@ -50,7 +51,7 @@ class Problem(NamedTuple):
 
 def _phi(index: Array, eta: Array) -> Callable[[Array], Array]:
     # The kernel is a traced number, so that comparing all eight costs one compilation.
-    return jax.tree_util.Partial(_switch, index, eta)
+    return Partial(_switch, index, eta)
 
 
 def _switch(index: Array, eta: Array, delta: Array) -> Array:
@@ -73,7 +74,6 @@ def _mean_square(problem: Problem, index: Array, eta: Array, rho: Array) -> Arra
     return jnp.where(sound, error.sum() / solved.estimable.sum(), jnp.inf)
 
 
-@jax.jit
 def _scan(problem: Problem, index: Array, pairs: Array) -> Array:
     return jax.lax.map(lambda pair: _mean_square(problem, index, *pair), pairs)
 
@@ -81,7 +81,7 @@ def _scan(problem: Problem, index: Array, pairs: Array) -> Array:
 def errors(problem: Problem, kernel: str, pairs: np.ndarray) -> np.ndarray:
     """The leave-one-out RMSPE of each row (η, ρ)."""
     index, size = list(KERNELS).index(kernel), int(np.clip(5e8 // problem.operations, 1, 64))
-    squares = map_chunks(lambda part: _scan(problem, index, part), pairs, size)
+    squares = map_chunks(Partial(_scan, problem, index), (pairs,), size)
     return np.sqrt(np.where(np.isnan(squares), np.inf, squares))
 
 
@@ -92,8 +92,7 @@ class Space(NamedTuple):
     rho: Bounds
 
 
-@jax.jit
-def _decode(position: Array, space: Space, spacing: float) -> Array:
+def _decode(space: Space, spacing: float, position: Array) -> Array:
     eta = jnp.clip((spacing * jnp.exp(position[..., 0])) ** space.power, *space.eta)
     # The kernel's variation over one and two spacings; two, because a thin plate's vanishes at ηδ = 1.
     values = _switch(jnp.asarray(space.index), eta[..., None], spacing * jnp.arange(3.0) + 0 * eta[..., None])
@@ -104,7 +103,7 @@ def _decode(position: Array, space: Space, spacing: float) -> Array:
 @jax.jit
 @jax.value_and_grad
 def _loss(position: Array, space: Space, problem: Problem) -> Array:
-    pair = _decode(position, space, problem.spacing)
+    pair = _decode(space, problem.spacing, position)
     return jnp.log(_mean_square(problem, jnp.asarray(space.index), pair[0], pair[1]) + jnp.finfo(pair.dtype).tiny)
 
 
@@ -131,7 +130,7 @@ def tune(problem: Problem, kernel: str, eta: Bounds | None, rho: Bounds | None) 
     rows = 1 if lengths[0] == lengths[1] else int(min(budget, 2000) if sides[0] == sides[1] else np.sqrt(8 * budget))
     columns = 1 if sides[0] == sides[1] else int(min(budget / rows, 400)) | 1
     grid = np.stack(np.meshgrid(np.linspace(*scanned, rows), np.linspace(*sides, columns), indexing="ij"), axis=-1)
-    pairs = map_chunks(lambda part: _decode(part, space, spacing), grid.reshape(-1, 2), 2048)
+    pairs = map_chunks(Partial(_decode, space, spacing), (grid.reshape(-1, 2),), 2048)
     surface = errors(problem, kernel, pairs).reshape(rows, columns)
 
     dips = np.isfinite(surface) & (surface == minimum_filter(surface, 3, mode="nearest"))
@@ -147,6 +146,6 @@ def tune(problem: Problem, kernel: str, eta: Bounds | None, rho: Bounds | None) 
             for start in starts[: int(np.clip(budget / 100, 2, _STARTS))]
         ]
     found = np.array([starts[0], *(search.position for search in searches)])
-    pairs = map_chunks(lambda part: _decode(part, space, spacing), found, 2048)
+    pairs = map_chunks(Partial(_decode, space, spacing), (found,), 2048)
     final = errors(problem, kernel, pairs)
     return float(pairs[final.argmin(), 0]), float(pairs[final.argmin(), 1]) + 0.0, float(final.min())

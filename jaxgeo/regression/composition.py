@@ -1,7 +1,6 @@
 """Composition sampling: what follows from the posterior draws, one conditioned process per draw."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -30,21 +29,19 @@ class Setting(eqx.Module):
         return values.reshape(self.observations.responses, -1).T
 
 
-@partial(jax.jit, static_argnums=0)
-def each_draw(function: Callable, setting: Setting, draws: Parameters, *rest: Any) -> Any:
+def each_draw(function: Callable, setting: Setting, rest: tuple, draws: Parameters) -> Any:
     # In turn, not under vmap, so that only one covariance matrix is in memory at a time.
     return jax.lax.map(lambda parameters: function(setting, parameters, *rest), draws)
 
 
-@partial(jax.jit, static_argnames="noise")
 def predictive(
     setting: Setting,
     draws: Parameters,
+    level: float,
+    noise: bool,
     sites: Array,
     design: Array,
     rows: Array | None,
-    level: float,
-    noise: bool,
 ) -> dict[str, Array]:
     """The mixture over draws at each site, as (c, m). `rows` identifies the sites with rows of the data."""
     design = stack_design(design, setting.membership)

@@ -9,13 +9,17 @@ import numpy as np
 from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.columns import rows
+from jaxgeo.data.moving import likelihood_neighbours
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.storage import PathLike
 from jaxgeo.inference.diagnostics import check_convergence
 from jaxgeo.inference.running import Schedule
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.process import CORRELATIONS, Observations
 from jaxgeo.regression.result import RegressionFit, scalars
 from jaxgeo.regression.sampling import Metropolis, sample_posterior
+
+LARGEST_DENSE = 2000  # observations
 
 
 def _check_repeats(sample: Sample, priors: Priors) -> None:
@@ -38,15 +42,18 @@ def _checked(
     correlation: str,
     model: int | None,
     priors: Mapping[str, Any] | None,
-) -> tuple[Sample, Priors]:
+    neighbors: int | str | None,
+) -> tuple[Sample, Priors, int | None]:
     check_choice("correlation", correlation, CORRELATIONS)
     sample = Sample.of(formula, data, coords)
     sample.check_trend(spare=3)
     sample.check_variation()
-    check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Fit a subset of the sites.")
+    count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
+    if count is None:
+        check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
     resolved = resolve(sample, priors, model, correlation)
     _check_repeats(sample, resolved)
-    return sample, resolved
+    return sample, resolved, count
 
 
 @double_precision()
@@ -58,10 +65,11 @@ def prepare(
     correlation: str = "exponential",
     model: int | None = None,
     priors: Mapping[str, Any] | None = None,
+    neighbors: int | str | None = None,
 ) -> tuple[Observations, Priors]:
     """The arguments of the NumPyro `model` for a table, checked and completed as `fit` would."""
-    sample, resolved = _checked(formula, data, coords, correlation, model, priors)
-    return Observations.of(sample), resolved
+    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors)
+    return Observations.of(sample, count), resolved
 
 
 @double_precision()
@@ -74,6 +82,7 @@ def fit(
     model: int | None = None,
     priors: Mapping[str, Any] | None = None,
     sampler: str | Metropolis = "auto",
+    neighbors: int | str | None = None,
     start: Mapping[str, Any] | None = None,
     chains: int = 4,
     warmup: int | None = None,
@@ -82,6 +91,7 @@ def fit(
     thin: int = 1,
     seed: int = 0,
     progress: bool = True,
+    checkpoint: PathLike | None = None,
 ) -> RegressionFit:
     """Sample the posterior of a spatial regression.
 
@@ -95,7 +105,10 @@ def fit(
             several 6, or what the shapes of the priors imply.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
             value to fix it at, or a list of these by element. Those left out follow the data's scale.
-        sampler: "auto", "independence", "nuts", "metropolis", or the settings of `Metropolis`.
+        sampler: "auto", "independence", "nuts", "metropolis", the settings of `Metropolis`, or "laplace" for a
+            normal approximation at the MAP estimate, which "auto" takes beyond 20,000 observations.
+        neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 2,000
+            observations, and has 15 neighbours beyond.
         start: starting values by parameter.
         chains: the number of chains; they share the machine's cores.
         warmup: steps per chain to tune on and discard. The default depends on the sampler.
@@ -104,11 +117,12 @@ def fit(
         thin: keep one step in this many.
         seed: the same seed gives the same draws.
         progress: show progress bars.
+        checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
     """
-    schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress)
-    sample, resolved = _checked(formula, data, coords, correlation, model, priors)
+    schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint)
+    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
-    name, values, stats = sample_posterior(
+    name, values, stats, mode = sample_posterior(
         sample,
         resolved,
         correlation,
@@ -116,9 +130,10 @@ def fit(
         start or {},
         schedule,
         partial(scalars, masks=free, sample=sample),
+        count,
     )
     result = RegressionFit(
-        sample, correlation, name, values, stats, free, "beta" not in resolved.terms, resolved.normal
+        sample, correlation, name, values, stats, free, "beta" not in resolved.terms, resolved.normal, count, mode
     )
     advice = (
         "Raise draws or target_ess" if draws is None else "Raise draws, or leave it out to sample for as long as needed"

@@ -5,6 +5,7 @@ lower-triangular A, with K = AA′.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jax import Array
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
 from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky
+from jaxgeo.core.vecchia import Plan, Vecchia
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.data.sample import Sample
 
@@ -31,6 +33,7 @@ class Observations(eqx.Module):
         values: (N,) observations.
         present: if N < mn, the place of each observation among the mn, as response · n + site.
         responses: m.
+        plan: the terms of Vecchia's likelihood, or None for the dense one.
     """
 
     sites: Any
@@ -38,14 +41,17 @@ class Observations(eqx.Module):
     values: Any
     present: Any = None
     responses: int = eqx.field(static=True, default=1)
+    plan: Plan | None = None
 
     @classmethod
-    def of(cls, sample: Sample) -> "Observations":
+    def of(cls, sample: Sample, neighbors: int | None = None) -> "Observations":
         values = sample.values.T.ravel()
         present = np.flatnonzero(~np.isnan(values))
         design = stack_design(sample.design, sample.membership)[present]
         complete = len(present) == len(values)
-        return cls(sample.sites, design, values[present], None if complete else present, len(sample.formulas))
+        numbers = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1).reshape(-1, len(sample)).T
+        plan = Plan.of(sample.sites, neighbors, numbers) if neighbors else None
+        return cls(sample.sites, design, values[present], None if complete else present, len(sample.formulas), plan)
 
     def select(self, stacked: Array, axis: int) -> Array:
         """Keep the observed entries of an axis of length mn."""
@@ -111,8 +117,20 @@ class Process(eqx.Module):
         total = sum(k[:, None, :, None] * matrix[None, :, None, :] for k, matrix in terms)
         return jnp.reshape(total, (len(self.noise) * len(a), -1))
 
+    def _among(self, observations: Observations, rows: Array) -> Array:
+        """The (k, k, b) covariance matrices of (k, b) observations."""
+        places = rows if observations.present is None else jnp.take(observations.present, rows, mode="clip")
+        response, site = jnp.divmod(places, len(observations.sites))
+        pairs: Any = (0, 0) if observations.responses == 1 else (response[:, None], response)
+        total = as_matrix(self.noise)[pairs] * (site[:, None] == site)
+        for loading, rho in zip(self.loadings, self.correlations, strict=True):
+            total += loading[pairs] * rho.among(observations.sites, site)
+        return total
+
     def solver(self, observations: Observations) -> Solver:
         sites = observations.sites
+        if observations.plan is not None:
+            return Vecchia(partial(self._among, observations), observations.plan)
         if observations.responses > 1 and len(self.correlations) == 1 and observations.present is None:
             spatial, noise = self.spatial, self.noise
             if spatial.ndim + noise.ndim > 2:
@@ -181,4 +199,6 @@ def predict(
     correlation: str = "exponential",
 ) -> tuple[Array, Array]:
     """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response."""
+    if observations.plan is not None:
+        raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")
     return Given(parameters, observations, correlation).marginals(sites, design, noise=True)

@@ -9,19 +9,21 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax.tree_util import Partial
 
 from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.mapping import check_dense, double_precision, map_chunks
+from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, memory
 from jaxgeo.core.problems import check_count, check_level, warn
 from jaxgeo.core.roots import normal_mixture
 from jaxgeo.data.columns import rows
 from jaxgeo.data.folds import indispensable
+from jaxgeo.data.moving import Neighbourhood
 from jaxgeo.data.predictor import Columns, Predictor
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.target import Target
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.idata import by_draw, deferred, inference_data
-from jaxgeo.regression import composition
+from jaxgeo.regression import composition, nearby
 from jaxgeo.regression.priors import ORDER
 from jaxgeo.regression.process import Observations
 
@@ -47,6 +49,8 @@ class RegressionFit(Predictor):
     Attributes:
         draws: each parameter as a (chain, draw, ...) array, fixed ones included. A diagonal K or Psi is
             held as its diagonal.
+        neighbors: how many each term of Vecchia's likelihood has, or None if the likelihood is dense.
+        mode: the MAP estimate, if the draws come from the Laplace approximation.
     """
 
     kind = "regression"
@@ -57,6 +61,8 @@ class RegressionFit(Predictor):
     free: dict[str, np.ndarray]  # which elements of each parameter were sampled
     integrated: bool  # whether β has a flat or normal prior, and so can be integrated out
     normal: tuple | None  # the fields of a NormalPrior
+    neighbors: int | None
+    mode: dict[str, np.ndarray] | None
 
     def _describe(self) -> str:
         chains, draws = self.stats["lp"].shape
@@ -64,13 +70,16 @@ class RegressionFit(Predictor):
         fixed = scalars(self.draws, held, self.sample)
         return (
             f"Bayesian spatial regression, {self.correlation if 'phi' in self.draws else 'no'} correlation; "
-            f"{chains} chains of {draws:,} by {self.sampler}"
+            f"{chains} {'sets' if self.mode else 'chains'} of {draws:,} by {self.sampler}"
+            f"{f'; Vecchia likelihood with {self.neighbors} neighbors' if self.neighbors else ''}"
         ) + "".join(f"; {name} fixed at {value[0, 0]:.4g}" for name, value in fixed.items())
 
     @cached_property
     def _setting(self) -> composition.Setting:
         normal = NormalPrior(*self.normal) if self.normal else None
-        return composition.Setting(Observations.of(self.sample), self.sample.membership, normal, self.correlation)
+        return composition.Setting(
+            Observations.of(self.sample, self.neighbors), self.sample.membership, normal, self.correlation
+        )
 
     def _spread(self, count: int, beta: bool = False) -> Columns:
         """`count` draws spread evenly over the chains, with β only if asked for or needed."""
@@ -79,10 +88,33 @@ class RegressionFit(Predictor):
         names = [name for name in self.draws if name != "beta" or beta or not self.integrated]
         return {name: self.draws[name].reshape(total, *self.draws[name].shape[2:])[picks] for name in names}
 
-    def _each(self, function: Callable, draws: Columns, *rest: Any, progress: bool = False, size: int = 25) -> Any:
-        return map_chunks(
-            lambda part: composition.each_draw(function, self._setting, part, *rest), draws, size, progress
-        )
+    def _affordable(self, count: int, least: int = 8) -> int:
+        """Fewer draws for many sites, where each costs more and the posterior is narrower."""
+        return count if self.neighbors is None else int(np.clip(count * 500 // len(self.sample), least, count))
+
+    def _each(
+        self,
+        function: Callable,
+        draws: Columns,
+        *rest: Any,
+        progress: bool = False,
+        size: int = 25,
+        setting: Any = None,
+    ) -> Any:
+        task = Partial(composition.each_draw, Partial(function), setting or self._setting, rest)
+        return map_chunks(task, (draws,), self._affordable(size, least=1), progress)
+
+    @cached_property
+    def _neighbourhood(self) -> Neighbourhood:
+        return Neighbourhood.beyond(self.sample.sites, self.neighbors or 0)
+
+    @cached_property
+    def _trends(self) -> Columns:
+        count = self._affordable(MAP_DRAWS, least=1)
+        draws = self._spread(count)
+        if count < 8:  # too few to stand for the posterior, whose mean is then the better choice
+            draws = {name: self.draws[name].mean(axis=(0, 1))[None] for name in draws}
+        return self._each(nearby.with_trend, draws, size=1)
 
     def summary(self) -> pd.DataFrame:
         """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter."""
@@ -98,15 +130,12 @@ class RegressionFit(Predictor):
         return replace(self, draws=draws, stats=stats)
 
     def _marginals(self, places: tuple, level: float, noise: bool, progress: bool) -> Columns:
-        draws = self._spread(MAP_DRAWS)
+        if self.neighbors is not None:
+            task = Partial(nearby.predictive, self._setting, self._trends, level, noise)
+            return self._neighbourhood.map(task, places[0], places[1:], progress=progress)
+        task = Partial(composition.predictive, self._setting, self._spread(MAP_DRAWS), level, noise)
         # Every chunk factors Σ anew for each draw, which a chunk of twice its size makes a minor cost.
-        size = int(np.clip(2 * len(self.sample), 256, 2048))
-        return map_chunks(
-            lambda part: composition.predictive(self._setting, draws, *part, level, noise),
-            places,
-            size,
-            progress,
-        )
+        return map_chunks(task, places, int(np.clip(2 * len(self.sample), 256, 2048)), progress)
 
     def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
         return self._marginals((sites, design, None), level, True, progress)
@@ -148,16 +177,22 @@ class RegressionFit(Predictor):
         target = Target.of(new, self.sample, trend=not effects)
         size = len(target.sites) * len(self.sample.formulas)
         check_dense(size, 12, "values to draw jointly", "Use fewer sites, or `predict` for each site on its own.")
-        chosen = self._spread(draws) | {"normals": np.random.default_rng(seed).normal(size=(draws, size))}
+        setting = self._setting
+        if self.neighbors is not None:  # given β, the sites near the targets say nearly all there is to say
+            near = self.sample.take(np.unique(self._neighbourhood.search(target.sites).near(target.sites)))
+            check_dense(near.values.size, 8, "neighbours of the places to draw", "Use fewer sites, closer together.")
+            setting = replace(setting, observations=Observations.of(near))
+        chosen = self._spread(draws, beta=self.neighbors is not None)
+        chosen["normals"] = np.random.default_rng(seed).normal(size=(draws, size))
         rest = (target.sites, target.design, not effects)
-        values = self._each(composition.realisation, chosen, *rest, progress=progress, size=2)
+        values = self._each(composition.realisation, chosen, *rest, progress=progress, size=2, setting=setting)
         return (
             target.array(np.moveaxis(values, 0, -1), draw=np.arange(draws)).transpose("draw", ...).rename("simulation")
         )
 
     def _leave_one_out(self, level: float, progress: bool) -> Columns:
         residual, variance, log_density = self._each(
-            composition.deleted_sites, self._spread(SCORE_DRAWS), progress=progress
+            composition.deleted_sites, self._spread(self._affordable(SCORE_DRAWS)), progress=progress
         )
         lost = indispensable(self.sample) & (self.integrated and self.normal is None)
         # Removing a site divides the posterior by its conditional density. Capping the weights at √S times
@@ -181,11 +216,13 @@ class RegressionFit(Predictor):
         As in the paper, deviances leave out N log 2π. The second row needs both a process and a nugget.
         """
         means = {name: values.mean(axis=(0, 1))[None] for name, values in self.draws.items()}
-        draws = self._spread(min(4 * SCORE_DRAWS, self.stats["lp"].size), beta=True)
+        draws = self._spread(min(self._affordable(4 * SCORE_DRAWS, 100), self.stats["lp"].size), beta=True)
         pairs = {"marginalised": [self._each(composition.marginal_deviance, x).mean() for x in (draws, means)]}
         noise = means.get("Psi", means.get("tau2", np.zeros(1)))[0]
         if "phi" in means and (np.diagonal(noise) if noise.ndim == 2 else noise).all():
-            deviances, errors = self._each(composition.expected_noise_deviance, self._spread(SCORE_DRAWS))
+            deviances, errors = self._each(
+                composition.expected_noise_deviance, self._spread(self._affordable(SCORE_DRAWS, 25))
+            )
             pairs["unmarginalised"] = [
                 deviances.mean(),
                 self._each(composition.noise_deviance, means, errors.mean(axis=0))[0],
@@ -222,6 +259,10 @@ class RegressionFit(Predictor):
 
         @double_precision()
         def log_likelihood() -> np.ndarray:
+            if 24 * self.stats["lp"].size * len(sample) > memory():
+                raise ValueError(
+                    "The log-likelihood of every draw and site does not fit in memory. Use fit.thin first."
+                )
             densities = self._each(composition.deleted_sites, self._spread(self.stats["lp"].size))[2]
             return densities[:, scored].reshape(*shape, -1)
 

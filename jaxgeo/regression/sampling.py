@@ -1,8 +1,10 @@
-"""Drawing from the regression posterior with any of the three samplers."""
+"""Drawing from the regression posterior with any of the samplers."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +16,13 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from scipy.linalg import block_diag
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference import laplace
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
+from jaxgeo.inference.optimising import Limits
 from jaxgeo.inference.running import Schedule, run_chains
 from jaxgeo.inference.stepping import evaluate
 from jaxgeo.regression import chart
@@ -27,6 +31,8 @@ from jaxgeo.regression.priors import REACH, Priors, check_value, free_elements, 
 from jaxgeo.regression.process import Observations
 
 MOST_FOR_INDEPENDENCE = 20  # parameters; beyond this a fitted proposal is rarely accepted
+MOST_FOR_MCMC = 20_000  # observations; beyond this the posterior is all but normal
+LAPLACE = "the Laplace approximation at the MAP estimate (not MCMC)"
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,13 @@ class Metropolis:
         check_choice("update for beta", self.beta, ("gibbs", "metropolis"))
 
 
+class Drawn(NamedTuple):
+    sampler: str
+    draws: dict[str, np.ndarray]  # (chain, draw, ...) parameters
+    stats: dict[str, np.ndarray]
+    mode: dict[str, np.ndarray] | None = None
+
+
 class Posterior(eqx.Module):
     """The density of `model` at centre + scale · position.
 
@@ -64,11 +77,15 @@ class Posterior(eqx.Module):
     shares: bool = eqx.field(static=True)
     explicit: int = eqx.field(static=True)
 
-    def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
+    def _constrain(self, position: Array) -> tuple[Array, dict[str, Array], Array]:
         beta, rest = jnp.split(self.centre + self.scale @ position, [self.explicit])
-        values, log_density = chart.constrain(
-            self.priors, chart.from_shares(self.priors, rest) if self.shares else rest
-        )
+        return beta, *chart.constrain(self.priors, chart.from_shares(self.priors, rest) if self.shares else rest)
+
+    def parameters(self, positions: Array) -> dict[str, Array]:
+        return jax.vmap(lambda position: self.priors.assemble(self._constrain(position)[1]))(positions)
+
+    def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
+        beta, values, log_density = self._constrain(position)
         white = jnp.zeros(self.observations.design.shape[1])
         with handlers.trace() as trace, handlers.substitute(data=values | {"beta_white": white}):
             system = model(self.observations, self.priors, self.correlation)
@@ -143,6 +160,47 @@ def _complete(draws: dict[str, np.ndarray], random: np.random.Generator) -> dict
     return draws
 
 
+@jax.jit
+@partial(jax.value_and_grad, argnums=1, has_aux=True)
+def _energy(posterior: Posterior, position: Array) -> tuple[Array, dict[str, Array]]:
+    log_density, draw = posterior(position)
+    return -log_density, draw
+
+
+def _laplace(posterior: Posterior, schedule: Schedule) -> Drawn:
+    """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
+    plan, posterior = posterior.observations.plan, jax.device_put(posterior)
+    thinned = plan and plan.rough()
+    rough = eqx.tree_at(lambda p: p.observations.plan, posterior, jax.device_put(thinned)) if thinned else posterior
+
+    def objective(density: Posterior, position: np.ndarray) -> tuple[Any, Any]:
+        (value, _), gradient = jax.device_get(_energy(density, position))
+        return value, gradient
+
+    size, limits = len(posterior.centre), Limits(tolerance=1e-4)
+    search = laplace.descend(partial(objective, rough), schedule.random(0).uniform(-1, 1, (8, size)), limits, tries=2)
+    if not np.isfinite(search.value):
+        raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
+    if thinned:
+        search = laplace.refine(partial(objective, posterior), partial(objective, rough), search, limits)
+    if not search.converged:
+        warn(
+            "The search for the MAP estimate did not converge. Narrow the priors, or fix a parameter.",
+            ConvergenceWarning,
+        )
+    root = np.linalg.cholesky(laplace.curvature(partial(objective, rough), search.position))
+    shape = (schedule.chains, schedule.draws or 1000)
+    normals = schedule.random(2).normal(size=(math.prod(shape), size))
+    draws = jax.device_get(jax.jit(Posterior.parameters)(posterior, search.position + normals @ np.linalg.inv(root)))
+    mode = jax.device_get(_energy(posterior, search.position)[0][1])
+    draws = {
+        n: np.broadcast_to(draws.get(n, x), (len(normals), *x.shape)).reshape(shape + x.shape) for n, x in mode.items()
+    }
+    mode = {name.removesuffix("_mean"): value for name, value in mode.items() if name != "beta_root"}
+    lp = -search.value - (normals**2).sum(axis=1).reshape(shape) / 2
+    return Drawn(LAPLACE, _complete(draws, schedule.random(1)), {"lp": lp}, mode)
+
+
 def sample_posterior(
     sample: Sample,
     priors: Priors,
@@ -151,13 +209,11 @@ def sample_posterior(
     start: Mapping[str, Any],
     schedule: Schedule,
     scalars: Any,
-) -> tuple[str, dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The sampler's name, the (chain, draw, ...) parameters and the sampler's statistics.
-
-    `scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop.
-    """
+    neighbors: int | None,
+) -> Drawn:
+    """`scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop."""
     if not isinstance(sampler, Metropolis):
-        check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis"))
+        check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
     centre, values = _start(sample, priors, correlation, start)
     names = [name for name, _ in chart.layout(priors)]
     blockwise = bool(names) and (isinstance(sampler, Metropolis) or sampler == "metropolis")
@@ -171,7 +227,9 @@ def sample_posterior(
     if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
         free = free_elements(priors).get("beta", np.ones(count, bool))
         scale[:count, :count] = _beta_scale(sample)[np.ix_(free, free)]
-    posterior = Posterior(Observations.of(sample), priors, centre, scale, correlation, not blockwise, explicit)
+    posterior = Posterior(
+        Observations.of(sample, neighbors), priors, centre, scale, correlation, not blockwise, explicit
+    )
 
     if not names:
         log_density, draw = jax.device_get(evaluate(posterior, centre))
@@ -179,7 +237,9 @@ def sample_posterior(
             raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
         shape = (schedule.chains, schedule.draws or max(250, int(schedule.target_ess)))
         draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
-        return "exact draws", _complete(draws, schedule.random(1)), {"lp": np.full(shape, log_density)}
+        return Drawn("exact draws", _complete(draws, schedule.random(1)), {"lp": np.full(shape, log_density)})
+    if sampler == "laplace" or (sampler == "auto" and sample.values.size > MOST_FOR_MCMC):
+        return _laplace(posterior, schedule)
 
     kernel: Any = IndependenceMetropolis()
     if blockwise:
@@ -193,4 +253,4 @@ def sample_posterior(
         return _complete(dict(draws), schedule.random(1))
 
     records = run_chains(kernel, posterior, starts, names, schedule, lambda draws: scalars(complete(draws)))
-    return kernel.name, complete(records["draw"]), records["stats"]
+    return Drawn(kernel.name, complete(records["draw"]), records["stats"])

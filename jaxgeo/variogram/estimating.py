@@ -16,6 +16,7 @@ from jaxgeo.core.problems import check_choice, check_count, check_positive
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import covariance_fitting as fitting
+from jaxgeo.inference.likelihood_fitting import fit_by_likelihood
 from jaxgeo.variogram.pairs import Bins, semivariances
 
 ESTIMATORS = ("classic", "robust", "median", "trimmed")
@@ -34,10 +35,13 @@ class _Misfit(eqx.Module):
     lags: Any
     values: Any
     weights: Any
+    sill: Any  # the total to which the model is scaled, if any
     relative: bool = eqx.field(static=True)
 
     def __call__(self, model: Covariance) -> Array:
         fitted = model.variogram(self.lags)
+        if self.sill is not None:
+            fitted *= self.sill / model(0 * self.lags[:1])[0, 0]
         errors = (self.values - fitted) / (fitted if self.relative else self.values.max())
         return jnp.log(self.weights @ errors**2 / self.weights.sum() + 1e-20)
 
@@ -59,7 +63,7 @@ class Variogram:
 
     def lags(self, table: pd.DataFrame) -> np.ndarray:
         """The lag vector of each row of `table`."""
-        directions = unit_vectors(table.get("azimuth", 90.0), table.get("dip", 0.0), len(self.sample.coords))
+        directions = unit_vectors(table.get("azimuth", 90.0), table.get("dip", 0.0), self.sample.sites.shape[1])
         return table[["distance"]].to_numpy() * directions
 
     @double_precision()
@@ -72,6 +76,8 @@ class Variogram:
         nugget: bool = True,
         anisotropic: bool = False,
         fixed: Collection[str] = (),
+        sill: float | None = None,
+        neighbors: int | str | None = None,
     ) -> Covariance:
         """Fit a covariance model. No starting values are needed.
 
@@ -84,14 +90,21 @@ class Variogram:
             nugget: whether to add a nugget to families given by name.
             anisotropic: whether to add geometric anisotropy. Least squares then needs three directions.
             fixed: parameters that keep their values in `model`, such as "nugget" or "smoothness".
+            sill: for least squares, the total of all sills and the nugget, such as 1 for normal scores.
+            neighbors: for "ml" and "reml", use Vecchia's likelihood with this many neighbours, or "all". By
+                default it is dense up to 1,000 sites, and has 15 neighbours beyond.
         """
         check_choice("method", method, ("ols", "wls", "cressie", "ml", "reml"))
         if len(self.sample.formulas) > 1:
             raise ValueError("A model is fitted to one response. Estimate its variogram from one formula.")
         self.sample.check_variation()
         template = fitting.as_template(model, nugget, anisotropic)
+        if sill is not None:
+            check_positive("sill", sill)
+            if method in ("ml", "reml") or "sill" in fixed or "nugget" in fixed:
+                raise ValueError("A total sill needs a least-squares method, and no fixed sill or nugget.")
         if method in ("ml", "reml"):
-            return fitting.fit_by_likelihood(self.sample, [(template, fixed)], method == "reml")
+            return fit_by_likelihood(self.sample, [(template, fixed)], method == "reml", neighbors)
         available = [name for name in ESTIMATORS if name in self.table]
         check_choice("estimator", estimator := estimator or available[0], available)
         table, dimension = self.table[self.table["distance"] > 0], len(self.sample.coords)
@@ -106,8 +119,10 @@ class Variogram:
             )
         weights = {"ols": np.ones(len(table)), "wls": pairs / distances**2, "cressie": pairs}[method]
         scales = fitting.Scales(np.quantile(values[values > 0], 0.75), distances.min(), distances.max(), dimension)
-        loss = _Misfit(self.lags(table), values, weights, method == "cressie")
-        fitted = fitting.fit_covariance(template, loss, scales, fixed)[0]
+        loss = _Misfit(self.lags(table), values, weights, sill, method == "cressie")
+        problem = fitting.Problem(template, loss, scales, fixed)
+        fitted = problem.result(problem.search())
+        fitted = fitted if sill is None else fitting.with_total_sill(fitted, sill)
         fitting.warn_if_pure_nugget(fitted, scales)
         return fitted
 
@@ -138,12 +153,13 @@ def _bins(lags: Any, max_distance: float | None, diameter: float) -> Bins:
     return Bins(edges, None)
 
 
-def _cones(bins: Bins, directions: Any, tolerance: float, dimension: int) -> list[tuple[dict[str, float], Bins]]:
+def _cones(bins: Bins, directions: Any, tolerance: float, sample: Sample) -> list[tuple[dict[str, float], Bins]]:
     if directions is None:
         return [({}, bins)]
+    sample.frame.check_regional(sample.sites, "A directional variogram")
     angles = np.atleast_1d(np.asarray(directions, dtype=float))
     angles = angles.reshape(len(angles), -1)
-    if not 0 < angles.shape[1] < dimension or not np.isfinite(angles).all() or not 0 < tolerance <= 90:
+    if not 0 < angles.shape[1] < len(sample.coords) or not np.isfinite(angles).all() or not 0 < tolerance <= 90:
         raise ValueError(
             "directions are azimuths in degrees, or (azimuth, dip) pairs in three dimensions, with a tolerance in "
             "(0, 90]. A transect has none."
@@ -151,7 +167,7 @@ def _cones(bins: Bins, directions: Any, tolerance: float, dimension: int) -> lis
     labels = [dict(zip(("azimuth", "dip"), row, strict=False)) for row in angles]
     cosine = np.sin(np.deg2rad(90 - tolerance))
     return [
-        (x, bins._replace(direction=unit_vectors(x["azimuth"], x.get("dip", 0), dimension), cosine=cosine))
+        (x, bins._replace(direction=unit_vectors(x["azimuth"], x.get("dip", 0), sample.sites.shape[1]), cosine=cosine))
         for x in labels
     ]
 
@@ -197,7 +213,7 @@ def estimate(
     parts = []
     for (i, j), (direction, cone) in itertools.product(
         itertools.combinations_with_replacement(range(len(sample.formulas)), 2),
-        _cones(bins, directions, tolerance, len(sample.coords)),
+        _cones(bins, directions, tolerance, sample),
     ):
         both = ~np.isnan(residuals[:, [i, j]]).any(axis=1)
         if both.sum() < 2:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.columns import rows
+from jaxgeo.data.frames import check_planar
 from jaxgeo.data.grids import lattice
 from jaxgeo.data.sample import Sample
 
@@ -45,6 +46,7 @@ def pocket(formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: s
     """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one."""
     check_choice("value of by", by, ("rows", "columns"))
     sample = Sample.of(formula, data, coords).single("A pocket plot")
+    check_planar(sample.coords, "The pocket plot")
     sample.check_trend(spare=1)
     sample.check_variation()
     axes = [axis for values in sample.sites.T if (axis := lattice(values))]
@@ -54,7 +56,7 @@ def pocket(formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: s
         raise ValueError(f"A pocket plot needs one value a site. Average {rows(sample.table, sample.repeated)}.")
     across = int(by == "rows")
     (positions, line), (along, place) = axes[across], axes[1 - across]
-    positions = positions + sample.origin[across]
+    positions = positions + sample.frame.origin[across]
     values = np.full((len(positions), len(along)), np.nan)
     values[line, place] = sample.least_squares()[1]
     parts = []

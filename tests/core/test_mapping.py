@@ -10,7 +10,6 @@ from jaxgeo.core.mapping import double_precision, map_chunks
 def test_chunks_keep_order_and_precision_and_compile_once():
     shapes = []
 
-    @jax.jit
     def function(part):
         shapes.append(part["a"].shape)
         return part["a"] + 1e-12, part["b"].sum(axis=1)
@@ -18,7 +17,7 @@ def test_chunks_keep_order_and_precision_and_compile_once():
     for count in (1, 7, 8, 9, 100):
         rows = {"a": np.arange(count, dtype=float), "b": np.ones((count, 3))}
         with double_precision():
-            first, second = map_chunks(function, rows, 8)
+            first, second = map_chunks(jax.tree_util.Partial(function), (rows,), 8)
         np.testing.assert_array_equal(first, rows["a"] + 1e-12)
         np.testing.assert_array_equal(second, np.full(count, 3))
     assert shapes == [(8,)]

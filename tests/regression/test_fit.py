@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.regression import Metropolis, composition
+from jaxgeo.regression import Metropolis
 
 
 @pytest.fixture(scope="module")
@@ -57,10 +57,10 @@ def test_the_only_site_of_a_category_is_reported(field):
 
 def test_new_numbers_of_sites_do_not_recompile(fit, field):
     fit.predict(field)
-    before = composition.predictive._cache_size()
+    before = mapping._apply._cache_size()
     for count in (1, 33, 700):
         fit.predict(field.sample(count, replace=True, random_state=0))
-    assert composition.predictive._cache_size() == before
+    assert mapping._apply._cache_size() == before
     assert not jax.config.jax_enable_x64
 
 
@@ -127,4 +127,4 @@ def test_too_few_and_too_many_sites(field):
         jg.regression.fit("z ~ u", field[:4])
     large = pd.DataFrame(np.random.default_rng(0).random((500_000, 3)), columns=["x", "y", "z"])
     with pytest.raises(ValueError, match=r"500,000 observations are too many.*GB"):
-        jg.regression.fit("z ~ 1", large)
+        jg.regression.fit("z ~ 1", large, neighbors="all")

@@ -1,0 +1,24 @@
+"""Bayesian transformed Gaussian prediction for skewed data (De Oliveira, Kedem and Short 1997)."""
+
+from jaxgeo.btg.equations import Model, Nodes, cdf, log_likelihood, quantile
+from jaxgeo.btg.families import box_cox, yeo_johnson
+from jaxgeo.btg.files import Settings, validation_summary, write_density, write_map, write_validation
+from jaxgeo.btg.fitting import fit
+from jaxgeo.btg.result import BTGFit
+
+__all__ = [
+    "BTGFit",
+    "Model",
+    "Nodes",
+    "Settings",
+    "box_cox",
+    "cdf",
+    "fit",
+    "log_likelihood",
+    "quantile",
+    "validation_summary",
+    "write_density",
+    "write_map",
+    "write_validation",
+    "yeo_johnson",
+]

@@ -1,0 +1,75 @@
+"""The transforms g(z, λ) and the correlation functions K(distance, θ), with the paper's priors."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from jaxgeo.core.distance import distance
+from jaxgeo.core.special import horner, log
+from jaxgeo.covariance import Covariance, Matern, PoweredExponential, RationalQuadratic, Spherical
+
+_SERIES = 1 / np.array([math.factorial(k) for k in range(1, 12)], dtype=float)
+
+
+def _power(log_z: Array, power: Array) -> Array:
+    x = power * log_z
+    small = jnp.abs(x) < 0.1
+    return jnp.where(
+        small, log_z * horner(_SERIES, jnp.where(small, x, 0)), (jnp.exp(x) - 1) / jnp.where(small, 1, power)
+    )
+
+
+def box_cox(z: Any, power: Any) -> Array:
+    """(z^λ − 1)/λ for z > 0, smooth through its limit log z at λ = 0."""
+    return _power(jnp.log(z), power)
+
+
+def yeo_johnson(z: Any, power: Any) -> Array:
+    """Box–Cox of 1 + z for z ≥ 0, and its mirror image with 2 − λ below (Yeo and Johnson 2000)."""
+    sign = jnp.where(z < 0, -1, 1)
+    return sign * _power(jnp.log1p(sign * z), jnp.where(z < 0, 2 - power, power))
+
+
+TRANSFORMS: dict[str, Callable] = {"box_cox": box_cox, "yeo_johnson": yeo_johnson}
+
+
+def _powered_exponential(d: Array, theta: Array) -> Array:
+    """θ₁^(d^θ₂)."""
+    return PoweredExponential(1.0, 1.0, theta[1]).correlation(d * (-log(theta[0])) ** (1 / theta[1]))
+
+
+CORRELATIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "powered_exponential": _powered_exponential,
+    "matern": lambda d, theta: Matern(1.0, 1.0, theta[1]).correlation(d / theta[0]),
+    "rational_quadratic": lambda d, theta: RationalQuadratic(1.0, 1.0, theta[1]).correlation(d / theta[0]),
+    "spherical": lambda d, theta: Spherical(1.0, 1.0).correlation(d / theta[0]),
+}
+
+
+def paper_priors(correlation: str) -> dict[str, Any]:
+    if correlation == "powered_exponential":
+        return {"theta1": dist.Uniform(0.0, 1.0), "theta2": dist.Uniform(0.0, 2.0)}
+    # θ = −log θ̃ with θ̃ uniform on (0, 1).
+    return {name: dist.Exponential(1.0) for name in ("theta1", "theta2")[: 1 if correlation == "spherical" else 2]}
+
+
+class Correlation(Covariance):
+    """A correlation function with a share of the unit variance given to a nugget."""
+
+    theta: Array
+    share: Array
+    unit: Any
+    function: Callable[[Array, Array], Array] = eqx.field(static=True)
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return (1 - self.share) * self.function(distance(a, b) / self.unit, self.theta)
+
+    @property
+    def nugget(self) -> Array:
+        return self.share

@@ -1,0 +1,37 @@
+"""Predictive densities, and the posterior of the parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.plot.figures import literal, panels
+
+
+def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[str]) -> Any:
+    figure, ((axes,),) = panels(1, 1, 6.8, 3.8)
+    z = density[density.dims[-1]].to_numpy()
+    for index, curve in enumerate(density.to_numpy()):
+        site = result.isel(site=index)
+        place = ", ".join(f"{float(site[name]):.7g}" for name in coords)
+        colour = axes.plot(z, curve, label=f"({place})")[0].get_color()
+        axes.fill_between(
+            z, curve, where=(z >= float(site["lower"])) & (z <= float(site["upper"])), color=colour, alpha=0.15
+        )
+        axes.axvline(float(site["prediction"]), color=colour, linestyle=":")
+    axes.set(xlabel=literal(density.attrs["response"]), ylabel="density", title="Median and 95 % interval", ylim=0)
+    axes.legend()
+    return figure
+
+
+def posterior_figure(draws: Mapping[str, np.ndarray], estimate: pd.Series) -> Any:
+    figure, (row,) = panels(1, len(draws), 3.2, 2.8)
+    for axes, (name, values) in zip(row, draws.items(), strict=True):
+        axes.hist(values.ravel(), 30, density=True, alpha=0.7)
+        axes.axvline(estimate[name], color="tab:red", linestyle=":", label="MAP")
+        axes.set(xlabel=name, yticks=[])
+        axes.locator_params(axis="x", nbins=4)
+    row[0].legend()
+    return figure

@@ -1,0 +1,117 @@
+"""Settings, and results as the plain text files that the btg program wrote."""
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.btg.fitting import fit
+from jaxgeo.btg.result import BTGFit
+from jaxgeo.core.problems import check_choice
+from jaxgeo.data.frames import lonlat
+from jaxgeo.data.reading import read_table
+from jaxgeo.data.scoring import scores
+from jaxgeo.data.storage import PathLike, atomic
+
+FORMAT = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A data file's name and the arguments of `fit`. With no formula, the file's three columns are x, y and z."""
+
+    data: str
+    formula: str | None = None
+    coords: tuple[str, ...] = ("x", "y")
+    lonlat: bool = False
+    correlation: str = "powered_exponential"
+    transform: str = "box_cox"
+    lambda_range: tuple[float, float] = (-3.0, 3.0)
+    order: int = 0
+    nugget: bool = False
+    distance_unit: float | None = None
+    interval: str = "equal_tailed"
+    z_range: tuple[float, float] | None = None
+    mesh: int = 1000
+    method: str = "adaptive"
+    draws: int | None = None
+    neighbors: int | None = None
+    seed: int = 0
+
+    def read(self, **options: Any) -> pd.DataFrame:
+        """The data. `options` are those of `jg.read_table`."""
+        return read_table(self.data, names=None if self.formula else [*self.coords, "z"], **options)
+
+    def fit(self, data: Any = None, coords: Any = None, *, progress: bool = False) -> BTGFit:
+        """Fit the file's data, unless other `data` or `coords` are given."""
+        own = {name: value for name, value in vars(self).items() if name not in ("data", "formula", "coords", "lonlat")}
+        coords = coords or (lonlat(*self.coords[:2]) if self.lonlat else self.coords)
+        return fit(self.formula or "z ~ 1", self.read() if data is None else data, coords, progress=progress, **own)
+
+    def save(self, path: PathLike) -> None:
+        """Write JSON. The data file is named relative to it, so the two can move together."""
+        file, data = Path(path).resolve(), Path(self.data).resolve()
+        if file == data:
+            raise ValueError(f"{path} is the data file. Choose another name for the settings.")
+        name = os.path.relpath(data, file.parent) if data.drive == file.drive else str(data)
+        with atomic(path) as scratch:
+            scratch.write_text(json.dumps({"btg_settings": FORMAT, **vars(self), "data": name}, indent=2) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Settings":
+        if not Path(path).is_file():
+            raise FileNotFoundError(f"There is no file {path}.")
+        try:
+            saved = json.loads(Path(path).read_bytes())
+            version, data = int(saved.pop("btg_settings")), os.path.normpath(Path(path).parent / saved.pop("data"))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path} is not a file of BTG settings ({error!r}). Save them again.") from None
+        if version > FORMAT:
+            raise ValueError(f"{path} has format {version}, and this jaxgeo reads up to {FORMAT}. Upgrade jaxgeo.")
+        for name in saved:
+            check_choice(f"setting in {path}:", name, [field.name for field in dataclasses.fields(cls)])
+        values: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in saved.items()}
+        return cls(data, **values)
+
+
+def _write(path: Path, values: np.ndarray, header: str = "", footer: str = "") -> None:
+    np.savetxt(path, values, fmt="%.10g", header=header, footer=footer, encoding="utf-8")
+
+
+def write_map(result: xr.Dataset, prediction: PathLike, uncertainty: PathLike, triples: bool = False) -> None:
+    """Write two matrices whose first row is the bottom of the map, or with `triples` two files of x y z lines."""
+    axes = {result[name].attrs.get("axis"): name for name in result.coords}
+    x, y = axes.get("X"), axes.get("Y")
+    gridded = set(result["prediction"].dims) == {x, y}
+    if y is None or not (gridded or triples):
+        raise ValueError("Matrices need a prediction on a grid of two coordinates. Write triples, or use jg.write.")
+    result = result.sortby([x, y]).transpose(y, x) if gridded else result
+    with atomic(prediction) as first, atomic(uncertainty) as second:
+        for path, layer in ((first, result["prediction"]), (second, result["uncertainty"])):
+            columns = [part.broadcast_like(layer).values.ravel() for part in (result[x], result[y], layer)]
+            _write(path, np.column_stack(columns) if triples else layer.to_numpy())
+
+
+def write_density(density: xr.DataArray, path: PathLike) -> None:
+    """Write a line for each value of the mesh: z₀, then the density at each site."""
+    with atomic(path) as scratch:
+        _write(scratch, np.column_stack([density[density.dims[-1]], density.values.reshape(-1, density.shape[-1]).T]))
+
+
+def validation_summary(table: pd.DataFrame) -> str:
+    """The paper's summary of `cross_validate`, as two lines."""
+    result = scores(table)
+    return f"mean square residual {result['rmspe'] ** 2:.6g}\ncoverage of the intervals {result['coverage']:.4f}"
+
+
+def write_validation(table: pd.DataFrame, path: PathLike) -> None:
+    """Write the paper's columns of `cross_validate`, and its summary in two last lines that begin with #."""
+    names = [*table.columns[: list(table).index("observed")], "observed", "prediction", "lower", "upper", "residual"]
+    header = " ".join([*("_".join(name.split()) for name in names), "scaled_residual"])
+    with atomic(path) as scratch:
+        _write(scratch, table[[*names, "zscore"]].to_numpy(), header, validation_summary(table))

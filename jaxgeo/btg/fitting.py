@@ -1,0 +1,248 @@
+"""From a table to a BTG fit."""
+
+import itertools
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+from scipy.spatial.distance import pdist
+
+from jaxgeo.btg import integration, rules
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, paper_priors
+from jaxgeo.btg.result import BTGFit, model_of
+from jaxgeo.core.mapping import check_dense, cores, double_precision
+from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
+from jaxgeo.data.columns import rows
+from jaxgeo.data.moving import likelihood_neighbours
+from jaxgeo.data.sample import Sample, dependent_columns
+
+LARGEST_DENSE = 1000  # sites
+_LEAST_SIZE = 30
+
+
+def _with_polynomial(sample: Sample, order: int) -> Sample:
+    check_count("order", order, least=0)
+    if order == 0:
+        return sample
+    if sample.coords.geographic and np.ptp(sample.table[sample.coords[0]]) > 180:
+        raise ValueError("A polynomial trend would jump at the date line. Give longitudes that run on past 180°.")
+    terms = [
+        f"I({' * '.join(f'center(`{name}`)' for name in names)})"
+        for degree in range(1, order + 1)
+        for names in itertools.combinations_with_replacement(sample.coords, degree)
+    ]
+    return Sample.of(" + ".join([sample.formulas[0].text, *terms]), sample.table, sample.coords)
+
+
+def _widest(sites: np.ndarray) -> float:
+    """The largest distance between sites; among many, between those that lie farthest in some direction."""
+    if len(sites) > 2000:
+        directions = np.random.default_rng(0).normal(size=(200, sites.shape[1]))
+        sites = sites[[pick(sites @ direction) for direction in directions for pick in (np.argmin, np.argmax)]]
+    return float(pdist(sites).max())
+
+
+def _interval(name: str, value: Any) -> tuple[float, float]:
+    ends = np.asarray(value, dtype=float)
+    if ends.shape not in ((), (2,)) or np.isnan(ends).any() or ends.flat[0] > ends.flat[-1]:
+        raise ValueError(f"{name} must be (low, high), not {value!r}.")
+    return float(ends.flat[0]), float(ends.flat[-1])
+
+
+def _chart(
+    correlation: Any, priors: Mapping[str, Any], lambda_range: Any, nugget: Any
+) -> tuple[list[str], integration.Chart]:
+    low, high = _interval("lambda_range", lambda_range)
+    if not np.isfinite(high - low):
+        raise ValueError(f"lambda_range must be finite, not {lambda_range!r}.")
+    if callable(correlation):
+        names = list(itertools.takewhile(priors.__contains__, (f"theta{i}" for i in itertools.count(1))))
+        if not names:
+            raise ValueError("Your own correlation needs priors for its parameters: priors={'theta1': ..., ...}.")
+    defaults = dict.fromkeys(names) if callable(correlation) else paper_priors(correlation)
+    defaults["nugget"] = dist.Uniform(0.0, 1.0) if nugget is True else float(nugget)
+    defaults["lambda"] = low if low == high else dist.Uniform(low, high)
+    chosen = defaults | dict(priors)
+    for name, prior in chosen.items():
+        check_choice("parameter", name, defaults)
+        if not (prior.shape() == () if isinstance(prior, Distribution) else isinstance(prior, numbers.Real)):
+            raise ValueError(f"The prior of {name} must be a NumPyro distribution of one number, or a number.")
+        limits = defaults[name] if name.startswith("theta") else dist.Uniform(0.0, 1.0) if name == "nugget" else None
+        if limits and not isinstance(prior, Distribution) and not limits.support(np.float64(prior)):
+            raise ValueError(f"{name} cannot be {prior!r}: it must lie in {limits.support}.")
+    values = tuple(p if isinstance(p, Distribution) else float(p) for p in chosen.values())
+    return list(chosen), integration.Chart(values, np.array([name not in priors for name in chosen]))
+
+
+def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[float, bool]:
+    """The unit of the values, and whether the transform needs them positive."""
+    values = sample.values[:, 0]
+    if callable(transform):
+        z = jnp.append(values, -np.abs(values).max())
+        g, slope = jax.jvp(lambda z: transform(z, jnp.asarray(power)), (z,), (jnp.ones_like(z),))
+        sound = np.isfinite(g) & np.isfinite(slope) & (np.asarray(slope) > 0)
+        if not sound[:-1].all():
+            raise ValueError(
+                f"The transform is not finite and increasing at the values in {rows(sample.table, ~sound[:-1])}, "
+                f"with λ = {power:g}. Change it, or use transform='yeo_johnson', which takes any value."
+            )
+        return 1.0, bool(values.min() > 0 and not sound[-1])
+    if transform == "yeo_johnson":
+        return float(values.std()), False
+    if (values <= 0).any():
+        raise ValueError(
+            f"The Box–Cox transform needs positive values, but {sample.responses[0]} is zero or negative in "
+            f"{rows(sample.table, values <= 0)}. Use transform='yeo_johnson', which takes them."
+        )
+    # With a constant in the trend, dividing by the geometric mean changes nothing but the rounding.
+    return float(np.exp(np.log(values).mean())), True
+
+
+def _check_correlation(function: Callable, theta: Any, longest: float) -> None:
+    values = np.asarray(function(jnp.linspace(0, longest, 200), theta))
+    if values.shape != (200,) or not (np.abs(values) <= 1 + 1e-9).all() or abs(values[0] - 1) > 1e-9:
+        raise ValueError(
+            f"The correlation must be 1 at distance 0 and within [−1, 1] elsewhere, for an array of distances. With "
+            f"theta = {np.asarray(theta)} it is not."
+        )
+
+
+def _report(result: BTGFit) -> None:
+    total = len(result.log_posterior)
+    # The adapted proposal sends a few draws in a hundred far beyond the posterior, where a failure costs nothing.
+    if result.failed > (0.05 * total if result.method == "adaptive" else 0):
+        warn(
+            f"{result.failed} of {total} correlation matrices could not be factored, and their components were left "
+            "out. "
+            "Some sites are too close for so smooth a correlation: set nugget=True.",
+            ConvergenceWarning,
+        )
+    if total > 1 and result.effective_size < _LEAST_SIZE:
+        advice = (
+            "Use the default method='adaptive'." if result.method == "prior" else "Raise draws, or narrow the priors."
+        )
+        warn(
+            f"The weights have collapsed: {total} draws have an effective size of {result.effective_size:.1f}, so the "
+            f"results depend on the seed. {advice}",
+            ConvergenceWarning,
+        )
+
+
+@double_precision()
+def fit(
+    formula: str,
+    data: Any,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    correlation: str | Callable = "powered_exponential",
+    transform: str | Callable = "box_cox",
+    lambda_range: float | tuple[float, float] = (-3.0, 3.0),
+    order: int = 0,
+    nugget: bool | float = False,
+    priors: Mapping[str, Any] | None = None,
+    distance_unit: float | None = None,
+    interval: str = "equal_tailed",
+    z_range: tuple[float, float] | None = None,
+    mesh: int = 1000,
+    method: str = "adaptive",
+    draws: int | None = None,
+    neighbors: int | str | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> BTGFit:
+    """Integrate over the transform and the correlation of a transformed Gaussian field.
+
+    Args:
+        formula: the untransformed response and the trend, such as "rainfall ~ 1".
+        data: a table with the coordinates, response and covariates.
+        coords: the names of one, two or three coordinate columns.
+        correlation: "powered_exponential", "matern", "rational_quadratic", "spherical", or a JAX function of an
+            array of distances and a vector θ.
+        transform: "box_cox"; "yeo_johnson", which takes zeros and negative values; or a JAX function of arrays z
+            and λ that increases in z.
+        lambda_range: the range of the uniform prior of λ, or its one value.
+        order: add to the trend a polynomial of this degree in the coordinates.
+        nugget: True for a nugget whose share of the variance has a uniform prior, or that share.
+        priors: for any of lambda, theta1, theta2, ... and nugget, a NumPyro distribution or a value to fix it at.
+        distance_unit: what distances are divided by; by default the largest distance between sites.
+        interval: "equal_tailed", or "symmetric" about the median as in the paper.
+        z_range: the effective range of z₀, to which predictions and intervals are cut.
+        mesh: the number of values at which densities are drawn.
+        method: "adaptive", or "prior" for the paper's sampling from the prior.
+        draws: the number of values of θ; by default 500 from the prior, or up to 4,096 adapted ones.
+        neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 1,000
+            sites, and has 15 neighbours beyond.
+        seed: the same seed gives the same sample.
+        progress: show progress bars.
+    """
+    for name, value, known in (("correlation", correlation, CORRELATIONS), ("transform", transform, TRANSFORMS)):
+        if not callable(value):
+            check_choice(name, value, known)
+    check_choice("method", method, ("adaptive", "prior"))
+    check_choice("interval", interval, ("equal_tailed", "symmetric"))
+    check_count("mesh", mesh, least=2)
+    check_count("seed", seed, least=0)
+    if z_range is not None and np.ptp(z_range := _interval("z_range", z_range)) == 0:
+        raise ValueError(f"z_range must be (low, high) with low below high, not {z_range!r}.")
+    sample = _with_polynomial(Sample.of(formula, data, coords).single("BTG"), order)
+    sample.check_trend(spare=3)
+    sample.check_variation()
+    if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
+        raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
+    names, chart = _chart(correlation, priors or {}, lambda_range, nugget)
+    if not chart.free[-2] and chart.priors[-2] == 0 and sample.repeated.any():
+        raise ValueError(
+            f"Sites are repeated in {rows(sample.table, sample.repeated)}. Set nugget=True, or average the repeats."
+        )
+    count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE)
+    if count is None:
+        check_dense(len(sample), 6 * cores(), "sites", "Give neighbors=15.")
+    check_count(
+        "draws",
+        draws := draws
+        if draws is not None
+        else 500
+        if method == "prior"
+        else int(np.clip(4096 * (150 / len(sample)) ** 1.2, 96, 4096)),
+    )
+    check_positive("distance_unit", unit := _widest(sample.sites) if distance_unit is None else distance_unit)
+    middle = np.asarray(chart(np.zeros((1, len(names))))[0][0])
+    if callable(correlation):
+        _check_correlation(correlation, middle[:-2], sample.diameter / unit)
+    value_unit, positive = _domain(sample, transform, middle[-1])
+    units = (float(unit), value_unit)
+    model = model_of(sample, transform, correlation, units, positive, count)
+
+    mode = integration.find_mode(chart, model)
+    if method == "prior":
+        weighted = integration.from_prior(chart, model, draws, seed, progress)
+    else:
+        weighted = integration.adapted(chart, model, mode, draws, seed, progress)
+    if not np.isfinite(weighted.log_posterior).any():
+        raise ValueError(integration.UNDEFINED)
+    result = BTGFit(
+        sample=sample,
+        transform=transform,
+        correlation=correlation,
+        units=units,
+        positive=positive,
+        neighbors=count,
+        interval=interval,
+        z_range=z_range,
+        mesh=mesh,
+        method=method,
+        free=dict(zip(names, chart.free.tolist(), strict=True)),
+        mode=mode.estimate,
+        mode_found=mode.converged,
+        sampled=tuple(weighted.nodes),
+        positions=weighted.positions,
+        log_posterior=weighted.log_posterior,
+        rule=tuple(rules.compress(model, *weighted)),
+    )
+    _report(result)
+    return result

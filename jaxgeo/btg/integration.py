@@ -1,0 +1,168 @@
+"""Weighted samples of θ and λ: from the prior as in the paper, or adapted to the posterior."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to
+from scipy.special import logsumexp, softmax
+from tqdm.auto import tqdm
+
+from jaxgeo.btg.equations import Model, Nodes, log_likelihood
+from jaxgeo.btg.rules import evaluate
+from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.inference import laplace
+from jaxgeo.inference.optimising import Limits
+from jaxgeo.inference.proposal import Mixture, effective_size, fit_mixture, pool
+
+_POWERS = 33  # values of λ in the trapezoid rule
+_LIMITS = Limits(-30.0, 30.0, tolerance=1e-7)
+UNDEFINED = (
+    "The likelihood is undefined for every value of the parameters tried: the correlation matrix cannot be factored, "
+    "or the transform overflows. Set nugget=True, or narrow the priors."
+)
+
+
+class Chart(eqx.Module):
+    """The priors of θ, the nugget and λ in that order, on unconstrained scales. A number is a fixed parameter."""
+
+    priors: tuple[Any, ...]
+    flat: np.ndarray  # whether each counts as flat in the MAP estimate, as the paper's do
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.array([isinstance(prior, Distribution) for prior in self.priors])
+
+    @jax.jit
+    def __call__(self, positions: Array) -> tuple[Array, Array, Array]:
+        """Values, log prior densities and log Jacobians, all with a last axis for the parameters."""
+        columns = []
+        for prior, u in zip(self.priors, jnp.moveaxis(positions, -1, 0), strict=True):
+            if isinstance(prior, Distribution):
+                value = (transform := biject_to(prior.support))(u)
+                columns.append((value, prior.log_prob(value), transform.log_abs_det_jacobian(u, value)))
+            else:
+                columns.append((prior + 0 * u, 0 * u, 0 * u))
+        values, densities, jacobians = (jnp.stack(x, axis=-1) for x in zip(*columns, strict=True))
+        return values, densities, jacobians
+
+    def whole(self, positions: Any, which: np.ndarray) -> Any:
+        """Positions of some parameters among zeros for the others."""
+        return positions @ np.eye(len(which))[which]
+
+
+@jax.jit
+@jax.value_and_grad
+def _energy(position: Array, chart: Chart, model: Model, unconstrained: bool) -> Array:
+    values, densities, jacobians = chart(chart.whole(position, chart.free))
+    prior = jnp.where(unconstrained, densities + jacobians, jnp.where(chart.flat, 0, densities)).sum()
+    return -prior - log_likelihood(model, values[:-1], values[-1:])[0]
+
+
+class Mode(NamedTuple):
+    position: np.ndarray  # of the posterior density on the unconstrained scales
+    covariance: np.ndarray
+    estimate: np.ndarray  # the MAP values of all parameters
+    converged: bool
+
+
+def find_mode(chart: Chart, model: Model) -> Mode:
+    free = chart.free
+    if not free.any():
+        return Mode(np.zeros(len(free)), np.eye(len(free)), np.array(chart.priors, dtype=float), True)
+    thinned = model.plan and model.plan.rough()
+    rough, chart, model = jax.device_put(
+        (eqx.tree_at(lambda m: m.plan, model, thinned) if thinned else model, chart, model)
+    )
+
+    def objective(data: Model, unconstrained: bool) -> laplace.Objective:
+        return lambda position: jax.device_get(_energy(position, chart, data, unconstrained))
+
+    def solve(starts: Any, unconstrained: bool) -> Any:
+        search = laplace.descend(objective(rough, unconstrained), starts, _LIMITS, tries=3 - 2 * bool(thinned))
+        if not np.isfinite(search.value):
+            raise ValueError(UNDEFINED)
+        if thinned:
+            return laplace.refine(objective(model, unconstrained), objective(rough, unconstrained), search, _LIMITS)
+        return search
+
+    # In the user's own unit of distance the range may lie far out in the prior's tail.
+    starts = np.random.default_rng(0).uniform(-1, 1, (32, len(free)))
+    starts[:, 0] = np.linspace(-2.5, 2.5, 32) ** 3
+    mode = solve(starts[:, free], True)
+    best = solve([mode.position], False)
+    covariance = np.eye(len(free))
+    covariance[np.ix_(free, free)] = np.linalg.inv(laplace.curvature(objective(rough, True), mode.position, floor=0.1))
+    estimate = np.asarray(chart(chart.whole(best.position, free))[0])
+    return Mode(chart.whole(mode.position, free), covariance, estimate, bool(best.converged))
+
+
+class Weighted(NamedTuple):
+    nodes: Nodes
+    positions: np.ndarray  # unconstrained, of the free elements of θ
+    log_posterior: np.ndarray
+
+
+def from_prior(chart: Chart, model: Model, count: int, seed: int, progress: bool) -> Weighted:
+    keys = jax.random.split(jax.random.key(seed), len(chart.priors))
+    values = np.column_stack(
+        [
+            p.sample(key, (count,)) if isinstance(p, Distribution) else np.full(count, p)
+            for p, key in zip(chart.priors, keys, strict=True)
+        ]
+    )
+    nodes = Nodes(values[:, :-1], values[:, -1:], np.zeros((count, 1)))
+    return Weighted(nodes, values[:, :0], evaluate(model, nodes, progress).log_likelihood)
+
+
+def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray) -> Weighted:
+    """Every θ with every λ, weighted by the prior alone."""
+    own = chart.free & (np.arange(len(chart.free)) < len(chart.free) - 1)
+    positions = np.vstack([chart.whole(points, own), np.outer(line, np.eye(len(own))[-1])])
+    values, densities, jacobians = jax.device_get(chart(np.pad(positions, ((0, -len(positions) % 8192), (0, 0)))))
+    priors, thetas, powers = densities + jacobians, slice(len(points)), slice(len(points), len(positions))
+    nodes = Nodes(
+        values[thetas, :-1], values[None, powers, -1], priors[thetas, :-1].sum(axis=1)[:, None] + priors[powers, -1]
+    )
+    return Weighted(nodes, points, nodes.log_weights + evaluate(model, nodes).log_likelihood)
+
+
+def adapted(chart: Chart, model: Model, mode: Mode, count: int, seed: int, progress: bool) -> Weighted:
+    """Quasi-Monte Carlo importance sampling of θ from a fitted mixture, and the trapezoid rule in λ."""
+    random, own = np.random.default_rng(seed), np.flatnonzero(chart.free[:-1])
+    centre, width = mode.position[-1], 6.4 * np.sqrt(mode.covariance[-1, -1])
+    proposal = Mixture.around(mode.position[own], mode.covariance[np.ix_(own, own)]) if len(own) else None
+
+    def draw(count: int) -> Weighted:
+        line = centre + width * (np.linspace(-1, 1, _POWERS) if chart.free[-1] else np.zeros(1))
+        points = np.clip(proposal.quasi_random(count, random), -35, 35) if proposal else np.zeros((1, 0))
+        result = _weigh(chart, model, points, np.clip(line, -35, 35))
+        if not np.isfinite(result.log_posterior).any():
+            raise ValueError(UNDEFINED)
+        shift = proposal.log_density(points)[:, None] if proposal else 0
+        nodes = result.nodes._replace(log_weights=result.nodes.log_weights - shift)
+        return Weighted(nodes, points, result.log_posterior - shift)
+
+    history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
+    batch = int(np.clip(count // 4, 32, 512))
+    for _ in tqdm(range(8), desc="adapting", disable=not progress, leave=False):
+        trial = draw(batch)
+        masses, marginal = softmax(trial.log_posterior).sum(axis=0), logsumexp(trial.log_posterior, axis=1)
+        covered = len(masses) == 1 or (masses[[0, -1]].max() < 2e-4 and masses.max() < 0.4)
+        if proposal:
+            # The step of the trapezoid rule keeps rounds with different widths comparable.
+            history.append(
+                (proposal, trial.positions, marginal + proposal.log_density(trial.positions) + np.log(width))
+            )
+        if not covered:
+            centre += width * masses @ np.linspace(-1, 1, _POWERS)
+            width *= 0.6 if masses.max() >= 0.4 and masses[[0, -1]].max() < 2e-4 else 1.4
+        if covered and (not proposal or (effective_size(marginal) > 0.5 * batch and (len(history) > 1 or count < 512))):
+            break
+        if proposal and np.isfinite(marginal).sum() > 2 * (least := 10 + 3 * len(own)):
+            with one_blas_thread():
+                proposal = fit_mixture(*pool(history[-4:]), least, tail_share=0.25)
+    return draw(count)

@@ -1,0 +1,302 @@
+"""A BTG fit, and everything that can be asked of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax.tree_util import Partial
+from scipy.special import logsumexp, softmax
+
+from jaxgeo.btg import equations, rules
+from jaxgeo.btg.equations import Model, Nodes, Query
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS
+from jaxgeo.btg.mixture import Mixture
+from jaxgeo.core.mapping import double_precision, map_chunks
+from jaxgeo.core.problems import ConvergenceWarning, warn
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.data.columns import rows
+from jaxgeo.data.folds import indispensable
+from jaxgeo.data.moving import Neighbourhood
+from jaxgeo.data.predictor import Columns, Predictor
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.target import Target
+from jaxgeo.inference.diagnostics import summarise
+from jaxgeo.inference.idata import by_draw, inference_data
+from jaxgeo.inference.proposal import effective_size
+
+
+def model_of(
+    sample: Sample, transform: Any, correlation: Any, units: tuple, positive: bool, neighbors: int | None
+) -> Model:
+    functions = [x if callable(x) else known[x] for x, known in ((transform, TRANSFORMS), (correlation, CORRELATIONS))]
+    plan = Plan.of(sample.sites, neighbors) if neighbors else None
+    return Model(
+        sample.sites, sample.design, sample.values[:, 0], units[0], units[1], functions[0], functions[1], positive, plan
+    )
+
+
+def _vector(name: str, values: Any) -> np.ndarray:
+    vector = np.atleast_1d(np.asarray(values, dtype=float))
+    if vector.ndim > 1 or not vector.size or not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be a finite number or a list of them, not {values!r}.")
+    return vector
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BTGFit(Predictor):
+    """The result of `jg.btg.fit`. `predict` gives the median, an interval, and a quarter of the 95 % one's width."""
+
+    kind = "btg"
+    transform: str | Callable
+    correlation: str | Callable
+    units: tuple[float, float]  # of distance and of the values
+    positive: bool
+    neighbors: int | None
+    interval: str
+    z_range: tuple[float, float] | None
+    mesh: int
+    method: str
+    free: dict[str, bool]
+    mode: np.ndarray
+    mode_found: bool
+    sampled: tuple  # the Nodes of the whole sample, with its `positions` and `log_posterior`
+    positions: np.ndarray
+    log_posterior: np.ndarray
+    rule: tuple  # the Nodes that predictions use
+
+    @cached_property
+    def model(self) -> Model:
+        """For the pure functions. Its sites are measured from `fit.sample.frame.origin`."""
+        return model_of(self.sample, self.transform, self.correlation, self.units, self.positive, self.neighbors)
+
+    @property
+    def nodes(self) -> Nodes:
+        """The few values of θ and λ that stand for the whole sample in predictions."""
+        return Nodes(*self.rule)
+
+    @property
+    def effective_size(self) -> float:
+        """Of the weighted sample of θ."""
+        return effective_size(logsumexp(self.log_posterior, axis=1))
+
+    @property
+    def failed(self) -> int:
+        """How many values of θ were left out because their matrices could not be factored."""
+        return int((~np.isfinite(self.log_posterior).any(axis=1)).sum())
+
+    def _describe(self) -> str:
+        transform, correlation = (getattr(x, "__name__", x) for x in (self.transform, self.correlation))
+        fixed = [(name, x) for (name, free), x in zip(self.free.items(), self.mode, strict=True) if not free]
+        return (
+            f"Bayesian transformed Gaussian model: {transform}, {correlation} correlation in units of "
+            f"{self.units[0]:.6g}"
+            + "".join(f"; {name} fixed at {x:.4g}" for name, x in fixed if x or name != "nugget")
+            + (f"; Vecchia likelihood with {self.neighbors} neighbors" if self.neighbors else "")
+            + f"\n{len(self.log_posterior):,} {self.method} draws of effective size {self.effective_size:,.0f}; "
+            f"{self.failed} could not be factored; predictions use {self.nodes.log_weights.size} components"
+        )
+
+    @cached_property
+    def _draws(self) -> Columns:
+        """The free parameters as four sets of draws, resampled by weight."""
+        nodes, random = Nodes(*self.sampled), np.random.default_rng(0)
+        weights = softmax(self.log_posterior)
+        # With λ as the slow index, the systematic picks reproduce its marginal distribution.
+        column, row = np.divmod(random.permutation(rules.systematic(weights.T.ravel(), 4000)), len(weights))
+        powers = nodes.rows[1][row, column]
+        if weights.shape[1] > 1:  # spread between the nodes of the trapezoid rule, with the variance kept
+            spread = np.interp(column + random.uniform(-0.5, 0.5, 4000), np.arange(weights.shape[1]), nodes.powers[0])
+            powers = np.clip(
+                powers.mean() + (spread - spread.mean()) * powers.std() / spread.std(), *nodes.powers[0, [0, -1]]
+            )
+        values = dict(zip(self.free, np.vstack([nodes.thetas[row].T, powers]).reshape(-1, 4, 1000), strict=True))
+        return {name: values[name] for name in ("lambda", *self.free) if self.free[name]}
+
+    def summary(self) -> pd.DataFrame:
+        """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample."""
+        table, weights = summarise(self._draws).assign(ess=self.effective_size), softmax(self.log_posterior)
+        thetas, powers = Nodes(*self.sampled).rows
+        for name, values in zip(self.free, [*thetas.T[..., None], powers], strict=True):
+            if self.free[name]:
+                table.loc[name, "mean"] = mean = (weights * values).sum()
+                table.loc[name, "sd"] = np.sqrt((weights * (values - mean) ** 2).sum())
+        return table
+
+    @cached_property
+    def idata(self) -> Any:
+        """Draws resampled by weight, for ArviZ."""
+        return inference_data(posterior=by_draw(self._draws, {}, {}))
+
+    def estimate(self) -> pd.Series:
+        """The MAP estimates. As in the paper, the default priors count as flat, so they maximise p(z | θ, λ)."""
+        if not self.mode_found:
+            warn(
+                "The search for the MAP estimate did not converge. Fix a parameter, or use summary().",
+                ConvergenceWarning,
+            )
+        return pd.Series(self.mode, list(self.free), name="MAP")[list(self._draws)]
+
+    @cached_property
+    def _neighbourhood(self) -> Neighbourhood:
+        return Neighbourhood.beyond(self.sample.sites, self.neighbors or 0)
+
+    @cached_property
+    def _fitted(self) -> equations.Fitted:
+        return rules.evaluate(self.model, self.nodes)
+
+    def _ask(
+        self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = False, whole: bool = False
+    ) -> Any:
+        nodes = Nodes(*self.sampled) if whole else self.nodes
+        if self.neighbors is not None:
+            known = rules.evaluate(self.model, nodes) if whole else self._fitted
+            task = Partial(equations.from_neighbours, query, self.model, nodes, known)
+            return self._neighbourhood.map(task, sites, (design,), progress=progress)
+        # A few sites are not worth a large chunk, at the price of a second compilation.
+        size = 2 if whole else 16 if len(sites) <= 32 else int(np.clip(2**22 // nodes.log_weights.size, 16, 1024))
+        return map_chunks(Partial(equations.from_all, query, self.model, nodes), (sites, design), size, progress)
+
+    def _intervals(self, ask: Callable[[Query], np.ndarray], level: float) -> Columns:
+        def cut(level: float) -> np.ndarray:
+            ends = ask(Partial(getattr(Mixture, self.interval), level=level)).T
+            if self.z_range is None:
+                return np.maximum(ends, 0) if self.positive else ends
+            ends = np.clip(ends, *self.z_range)
+            if self.interval == "equal_tailed":
+                return ends
+            return ends[1] + np.array([[-1], [0], [1]]) * np.minimum(ends[1] - ends[0], ends[2] - ends[1])
+
+        lower, median, upper = usual = cut(level)
+        usual = usual if level == 0.95 else cut(0.95)
+        with np.errstate(invalid="ignore"):
+            quarter = np.where(np.isinf(usual).any(axis=0), np.inf, (usual[2] - usual[0]) / 4)
+        if count := (np.isinf(quarter) | np.isinf(lower) | np.isinf(upper)).sum():
+            warn(
+                f"The interval is infinite at {count:,} places, where too much probability lies beyond the transform's "
+                "range. Give z_range, or a lambda_range that begins at 0."
+            )
+        columns = {"prediction": median, "uncertainty": quarter, "lower": lower, "upper": upper}
+        return {name: values[:, None] for name, values in columns.items()}
+
+    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
+        data = self.sample.data_at(sites)
+        return self._intervals(
+            lambda query: np.where(np.isnan(data), self._ask(query, sites, design, progress), data), level
+        )
+
+    def _given(self, sample: Sample) -> Self:
+        other, nodes = replace(self, sample=sample), Nodes(*self.sampled)
+        log_posterior = nodes.log_weights + rules.evaluate(other.model, nodes).log_likelihood
+        return replace(
+            other,
+            log_posterior=log_posterior,
+            rule=tuple(rules.compress(other.model, nodes, self.positions, log_posterior)),
+        )
+
+    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
+        other = self._given(rest)
+        return other._intervals(lambda query: other._ask(query, held.sites, held.design), level)
+
+    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+        # Deleting a site can move the posterior, so the whole sample is reweighted; among thousands it cannot.
+        nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
+        parts = map_chunks(
+            Partial(equations.deleted, self.model), nodes.rows, int(np.clip(4000 // len(self.sample), 1, 16)), progress
+        )
+        parts, lost = jax.tree.map(lambda x: x.swapaxes(0, 1), parts), indispensable(self.sample)
+        if len(self.sample) <= 1000 and self.effective_size > 30:
+            weights = logsumexp(np.where(np.isfinite(parts[0]), parts[0] + nodes.log_weights, -np.inf), axis=2)
+            if (
+                weak := np.array([not gone and effective_size(x) < 10 for x, gone in zip(weights, lost, strict=True)])
+            ).any():
+                warn(
+                    f"Leaving out {rows(self.sample.table, weak)} moves the posterior too far for reweighting, "
+                    "so their predictions are rough. Check them for outliers, or refit without them."
+                )
+        size = int(np.clip(2**19 // nodes.log_weights.size, 1, 256))
+
+        def ask(query: Query) -> np.ndarray:
+            task = Partial(equations.from_deleted, query, self.model, nodes)
+            return np.where(lost[:, None], np.nan, map_chunks(task, parts, size, progress))
+
+        return self._intervals(ask, level)
+
+    def _table(self, new: Any, query: Query, at_datum: Callable, name: str, axis: str, values: Any) -> xr.DataArray:
+        target = Target.of(new, self.sample)
+        data = self.sample.data_at(target.sites)
+        result = np.where(np.isnan(data), self._ask(query, target.sites, target.design), at_datum(data))
+        labelled = target.array(result[:, None], **{axis: np.atleast_1d(values)}).rename(name)
+        return labelled if np.ndim(values) else labelled.squeeze(axis)
+
+    @double_precision()
+    def quantile(self, new: Any, probabilities: Any) -> xr.DataArray:
+        """Quantiles along a dimension `probability`. They are not cut to `z_range`, and can be 0 or infinite."""
+        vector = _vector("probabilities", probabilities)
+        if not ((vector > 0) & (vector < 1)).all():
+            raise ValueError(f"probabilities must lie between 0 and 1, not {probabilities!r}.")
+        query = Partial(Mixture.quantile, probabilities=vector)
+        return self._table(new, query, lambda datum: datum, "quantile", "probability", probabilities)
+
+    def _axis(self) -> str:
+        return "value" if "z" in self.sample.coords else "z"
+
+    @double_precision()
+    def cdf(self, new: Any, z: Any) -> xr.DataArray:
+        """The probability of a value up to each `z`, within 1e-10 of the mixture's."""
+        query = Partial(equations.at_each, Partial(Mixture.cdf), vector := _vector("z", z))
+        return self._table(new, query, lambda datum: vector >= datum, "cdf", self._axis(), z)
+
+    def exceedance(self, new: Any, z: Any) -> xr.DataArray:
+        """The probability of a value above each `z`."""
+        return (1 - self.cdf(new, z)).rename("exceedance")
+
+    def _mesh(self, new: Any) -> np.ndarray:
+        if self.z_range is not None and np.isfinite(self.z_range).all():
+            return np.linspace(*self.z_range, self.mesh)
+        values = self.sample.values
+        ends = self.quantile(new, [0.001, 0.999]).clip(
+            values.min() - 3 * np.ptp(values), values.max() + 3 * np.ptp(values)
+        )
+        return np.linspace(float(ends.min()), float(ends.max()), self.mesh)
+
+    @double_precision()
+    def density(self, new: Any, z: Any = None) -> xr.DataArray:
+        """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values."""
+        z = self._mesh(new) if z is None else z
+        query = Partial(equations.at_each, Partial(Mixture.density), vector := _vector("z", z))
+        return self._table(new, query, lambda datum: np.where(vector == datum, np.inf, 0), "density", self._axis(), z)
+
+    @double_precision()
+    def density_error(self, new: Any) -> xr.DataArray:
+        """The largest Monte Carlo standard error of the density over the mesh.
+
+        It includes the difference between the few nodes in use and the whole sample.
+        """
+        target, mesh = Target.of(new, self.sample), self._mesh(new)
+        used, whole, error = (
+            self._ask(Partial(equations.at_each, Partial(function), mesh), target.sites, target.design, whole=whole)
+            for function, whole in ((Mixture.density, False), (Mixture.density, True), (Mixture.density_error, True))
+        )
+        largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)
+        return target.array(np.where(np.isnan(self.sample.data_at(target.sites)), largest, 0)).rename("density_error")
+
+    def plot_density(self, new: Any) -> Any:
+        """Draw the predictive density at a few sites, with their medians and 95 % intervals."""
+        from jaxgeo.btg.figures import density_figure
+
+        if (count := len(Target.of(new, self.sample).sites)) > 10 or isinstance(new, xr.Dataset | xr.DataArray):
+            raise ValueError(f"plot_density takes a table of at most 10 sites, not {count:,}. Pick a few.")
+        return density_figure(self.density(new), self.predict(new), self.sample.coords)
+
+    def plot_posterior(self) -> Any:
+        """Draw the posterior of each parameter, with its MAP estimate."""
+        from jaxgeo.btg.figures import posterior_figure
+
+        if not self._draws:
+            raise ValueError("Every parameter is fixed, so there is no posterior to draw.")
+        return posterior_figure(self._draws, self.estimate())

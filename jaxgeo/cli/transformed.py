@@ -1,0 +1,94 @@
+"""The options of `jaxgeo predict btg` and `jaxgeo cross-validate btg`."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxgeo as jg
+from jaxgeo.cli.methods import Method, Neighbors
+from jaxgeo.cli.options import Source
+
+Range = tuple[float, float] | None
+Pair = tuple[Path, Path] | None
+
+
+@dataclass
+class BTG(Method):
+    """Bayesian transformed Gaussian prediction. FILE is a table, x y z lines, or saved settings (.json)."""
+
+    formula: Annotated[
+        str | None, Option("--formula", "-f", help="Such as 'rain ~ 1'. Leave it out for x y z lines.")
+    ] = None
+    correlation: Annotated[
+        str | None, Option(help="powered_exponential (default), matern, rational_quadratic or spherical.")
+    ] = None
+    transform: Annotated[
+        str | None, Option(help="box_cox (default), or yeo_johnson for values that are not positive.")
+    ] = None
+    lambda_range: Annotated[Range, Option(help="The range of the prior of lambda; by default -3 3.")] = None
+    order: Annotated[int | None, Option(help="The degree of a polynomial trend.")] = None
+    nugget: Annotated[bool | None, Option(help="Whether there is a nugget; by default none.")] = None
+    distance_unit: Annotated[float | None, Option(help="What distances are divided by; 1 is the paper's.")] = None
+    interval: Annotated[str | None, Option(help="equal_tailed (default) or symmetric.")] = None
+    z_range: Annotated[Range, Option(help="The effective range of z0.")] = None
+    mesh: Annotated[int | None, Option(help="The number of values at which densities are given.")] = None
+    method: Annotated[str | None, Option(help="adaptive (default) or prior.")] = None
+    draws: Annotated[int | None, Option(help="The size of the parameter sample.")] = None
+    neighbors: Neighbors = None
+    seed: Annotated[int | None, Option(help="The same seed gives the same result.")] = None
+    save_settings: Annotated[Path | None, Option(help="A .json file for these settings and the data file's name.")] = (
+        None
+    )
+
+    def _settings(self, source: Source) -> Any:
+        saved = source.file.suffix.lower() == ".json"
+        base = jg.btg.Settings.load(source.file) if saved else jg.btg.Settings(str(source.file))
+        given = {name: value for name, value in vars(self).items() if value is not None and name != "save_settings"}
+        if not saved or source.coords != Source.coords or source.lonlat:
+            given |= {"coords": tuple(source.names), "lonlat": source.lonlat}
+        return dataclasses.replace(base, **given)
+
+    def read(self, source: Source) -> tuple[Any, Any, Any]:
+        settings = self._settings(source)
+        source.check_output(self.save_settings, (".json",))
+        coords = jg.lonlat(*settings.coords) if settings.lonlat else source.names if source.crs else settings.coords
+        return settings.read(sheet=source.sheet, **source.reading), settings.formula or "z ~ 1", coords
+
+    def fit(self, data: Any, source: Source) -> Any:
+        settings = self._settings(source)
+        result = settings.fit(data, source.names if source.crs else None, progress=source.progress)
+        if self.save_settings:
+            settings.save(self.save_settings)
+        return result
+
+
+@dataclass
+class Maps:
+    matrices: Annotated[
+        Pair, Option(metavar="MEDIAN UNCERTAINTY", help="Two text matrices, first row at the bottom.")
+    ] = None
+    triples: Annotated[Pair, Option(metavar="MEDIAN UNCERTAINTY", help="Two files of x y z lines.")] = None
+    density: Annotated[
+        Path | None, Option(help="A file for the density at the sites of --at; its error is printed.")
+    ] = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*(self.matrices or ()), *(self.triples or ()), *filter(None, [self.density])]
+
+    def check(self, new: Any) -> None:
+        if (self.density and not hasattr(new, "columns")) or (self.matrices and hasattr(new, "columns")):
+            raise ValueError("--density needs --at, and --matrices needs --grid.")
+        if len({path.resolve() for path in self.paths}) < len(self.paths):
+            raise ValueError("Two outputs have the same name. Give each its own.")
+
+    def write(self, fit: Any, new: Any, result: Any, source: Source) -> None:
+        for paths, triples in ((self.matrices, False), (self.triples, True)):
+            if paths:
+                jg.btg.write_map(result, *paths, triples=triples)
+        if self.density:
+            jg.btg.write_density(fit.density(new), self.density)
+            source.say(f"\nLargest Monte Carlo error of the density: {float(fit.density_error(new).max()):.3g}")

@@ -1,0 +1,51 @@
+"""Ordering sites from coarse to fine, and finding each one's nearest predecessors, in about n log n."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+
+def coarse_to_fine(sites: np.ndarray, seed: int = 0) -> np.ndarray:
+    """An order whose every beginning covers the area evenly, like the max–min order of Guinness (2018).
+
+    Each round halves the cells of a lattice, and takes from every cell that has no site yet the one nearest its
+    centre. Ties are broken at random, and so is the order within a round.
+    """
+    random = np.random.default_rng(seed)
+    shuffled = random.permutation(len(sites))
+    unit = (sites[shuffled] - sites.min(axis=0)) / (np.ptp(sites, axis=0).max() * (1 + 1e-9) or 1)
+    rounds = np.full(len(sites), last := 62 // max(sites.shape[1], 2))
+    for level in range(last):
+        whole, part = np.divmod(unit * 2**level, 1)
+        cells = pd.factorize(whole.astype(np.int64) @ (2**level) ** np.arange(sites.shape[1]))[0]
+        offsets = np.where(rounds < level, -1, ((part - 0.5) ** 2).sum(axis=1).round(9))
+        least = np.full(cells.max() + 1, np.inf)
+        np.minimum.at(least, cells, offsets)
+        best = np.flatnonzero((offsets == least[cells]) & (offsets >= 0))
+        rounds[best[~pd.Index(cells[best]).duplicated()]] = level
+        if (rounds == last).sum() <= len(sites) // 50:
+            break
+    return shuffled[np.argsort(rounds, kind="stable")]
+
+
+def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
+    """For each site from `start` on, the `count` nearest earlier ones, nearest first and padded with −1."""
+    found = np.full((len(sites) - start, count), -1, np.int32)
+    first = start
+    while first < len(sites):
+        # Most sites in a tree that ends soon after a row precede that row, so a few extra neighbours suffice.
+        end = min(max(first + first // 3, 2 * count + 2), len(sites))
+        tree = KDTree(sites[:end], balanced_tree=False)
+        pending, size = tree.indices[tree.indices >= first], count + count // 2 + 4
+        while len(pending):
+            size, short = min(size, end), []
+            for rows in np.array_split(pending, 1 + len(pending) * size // 4_000_000):
+                near = tree.query(sites[rows], size, workers=-1)[1].reshape(len(rows), size)
+                earlier = near < rows[:, None]
+                rank = np.cumsum(earlier, axis=1)
+                row, column = np.nonzero(earlier & (rank <= count))
+                found[rows[row] - start, rank[row, column] - 1] = near[row, column]
+                short.append(rows[rank[:, -1] < np.minimum(count, rows)])
+            pending, size = np.concatenate(short), 2 * size
+        first = end
+    return found

@@ -1,0 +1,41 @@
+"""Thin-plate splines in the plane: f(s) = W′σ(s) + c + As, with σ(h) = |h|² log |h|."""
+
+from typing import Any
+
+import numpy as np
+
+
+def terms(points: Any, knots: Any, xp: Any = np) -> Any:
+    """The (..., N + 3) row [σ(s − x₁), ..., σ(s − x_N), 1, s] of each point."""
+    squares = (points[..., None, 0] - knots[:, 0]) ** 2 + (points[..., None, 1] - knots[:, 1]) ** 2
+    radial = squares * xp.log(xp.where(squares > 0, squares, 1)) / 2
+    return xp.concatenate([radial, xp.ones_like(points[..., :1]), points], axis=-1)
+
+
+def slopes(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The (2, c, N + 3) derivatives of `terms` along each axis."""
+    offsets = (points[:, None] - knots).transpose(2, 0, 1)
+    squares = (offsets**2).sum(axis=0)
+    linear = np.broadcast_to(np.eye(3)[1:, None], (2, len(points), 3))
+    return np.concatenate([offsets * (np.log(np.where(squares > 0, squares, 1)) + 1), linear], axis=-1)
+
+
+def coefficients(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """The (..., N + 3, k) rows W, c′ and A′ of the splines through (..., N, k) images."""
+    rows = terms(knots, knots)
+    system = np.vstack([rows, np.pad(rows[:, -3:].T, ((0, 0), (0, 3)))])
+    return np.linalg.solve(system, np.eye(len(system), len(knots))) @ images
+
+
+def bending_energy(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """tr W′S̃W, which is the integral of the squared second derivatives over the plane, divided by 8π."""
+    return (coefficients(knots, images)[..., :-3, :] * images).sum(axis=(-2, -1))
+
+
+def white_weights(knots: np.ndarray) -> np.ndarray:
+    """An (N, N − 3) basis of the permitted W, smoothest first, in which the bending energy is a sum of squares."""
+    rows = terms(knots, knots)
+    null = np.linalg.qr(rows[:, -3:], mode="complete")[0][:, 3:]
+    values, vectors = np.linalg.eigh(null.T @ rows[:, :-3] @ null)
+    basis = (null @ vectors / np.sqrt(np.maximum(values, 1e-14 * values.max(initial=0))))[:, ::-1]
+    return basis * np.sign(np.cos(np.arange(len(knots))) @ basis)  # the same signs on every machine

@@ -1,0 +1,141 @@
+"""Vecchia's (1988) approximation: each observation is conditioned on a few that precede it, not on all."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.ordering import coarse_to_fine, predecessors
+from jaxgeo.core.sharding import map_blocks
+from jaxgeo.core.solvers import Solver
+
+# From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
+Matrices = Callable[[Array], Array]
+_BLOCK = 64  # terms at a time: the fewest that XLA vectorises well, so that they stay in the cache
+_ROUGH_TERMS = 6000
+
+
+class Plan(NamedTuple):
+    """The terms of the likelihood. Each row lists the observations conditioned on, padded with −1, then its own."""
+
+    rows: Any
+    weights: Any = None  # how many terms each stands for, if they are a sample
+
+    @classmethod
+    def of(cls, sites: np.ndarray, count: int, observations: np.ndarray | None = None) -> "Plan":
+        """Condition on `count` sites. `observations` numbers the (n, m) responses at the sites, with −1 for gaps."""
+        order = coarse_to_fine(sites)
+        table = (np.arange(len(sites))[:, None] if observations is None else observations)[order].astype(np.int32)
+        near = predecessors(sites[order], min(count, len(sites) - 1))
+        around = np.where(near[..., None] >= 0, table[near], -1).reshape(len(sites), -1)
+        earlier = np.where(np.tri(table.shape[1], k=-1, dtype=bool), table[:, None], -1)[..., :-1]
+        rows = np.dstack([np.broadcast_to(around[:, None], (*table.shape, around.shape[1])), earlier, table])
+        return cls(rows[table >= 0])
+
+    def rough(self) -> "Plan | None":
+        """A weighted sample of the terms to start an optimiser on, if there are enough terms for that to pay.
+
+        It favours early terms, which span long distances and so tell most about the range.
+        """
+        if len(self.rows) < 2 * _ROUGH_TERMS:
+            return None
+        shares = np.arange(1, len(self.rows) + 1) ** -0.5
+        shares = np.minimum(shares * _ROUGH_TERMS / shares.sum(), 1)
+        kept = np.diff(np.floor(np.cumsum(shares)), prepend=0) > 0
+        return Plan(self.rows[kept], len(self.rows) / (shares[kept] * (1 / shares[kept]).sum()))
+
+
+def _sweep(matrices: Array) -> Array:
+    """Eliminate all variables but the last from (k, k, b) matrices with pivots of at most about 1.
+
+    With C the leading block and c the last column, the result holds 2I − C⁻¹, C⁻¹c and the last variable's
+    conditional variance. The batch is the last axis so that each step is one vectorised update.
+    """
+    unit = jnp.eye(len(matrices), dtype=matrices.dtype)[..., None]
+
+    at = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def pivot_row(matrices: Array, index: Any) -> Array:
+        row = at(matrices, index)
+        return (row - at(unit, index)) / jnp.sqrt(at(row, index))
+
+    # The row is carried from step to step, or XLA would compute it anew for each element of the update.
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrices = state[0] - state[1][:, None] * state[1]
+        return matrices, pivot_row(matrices, index + 1)
+
+    return jax.lax.fori_loop(0, len(matrices) - 1, step, (matrices, pivot_row(matrices, 0)))[0]
+
+
+def _last_row(swept: Array) -> Array:
+    return (-swept[-1]).at[-1].set(1) * jax.lax.rsqrt(swept[-1, -1])
+
+
+@jax.custom_jvp
+def _inverse_factor(matrices: Array) -> Array:
+    return _last_row(_sweep(matrices))
+
+
+@_inverse_factor.defjvp
+def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    swept = _sweep(primals[0])
+    row = _last_row(swept)
+    moved = (tangents[0] * row[:, None]).sum(axis=0)
+    solved = 2 * moved[:-1] - (swept[:-1, :-1] * moved[:-1, None]).sum(axis=0)
+    return row, -jnp.pad(solved, ((0, 1), (0, 0))) - row * (row * moved).sum(axis=0) / 2
+
+
+def inverse_factor(matrices: Matrices, rows: Array) -> Array:
+    """For each row of a plan, the weights that turn its observations into a standard normal innovation."""
+    size = rows.shape[1]
+
+    def block(rows: Array) -> Array:
+        present, safe = rows.T >= 0, jnp.maximum(rows.T, 0)
+        local, variances = matrices(safe), matrices(safe.reshape(1, -1)).reshape(safe.shape)
+        scale = jax.lax.stop_gradient(present / jnp.sqrt(variances))
+        padding = jnp.eye(size, dtype=local.dtype)[..., None] * ~present
+        return (_inverse_factor(local * scale * scale[:, None] + padding) * scale).T
+
+    return map_blocks(block, rows, _BLOCK)
+
+
+class Vecchia(Solver):
+    """Σ⁻¹ ≈ U′U for a sparse triangular U. With all predecessors as neighbours it is exact."""
+
+    plan: Plan
+    factor: Array
+
+    def __init__(self, matrices: Matrices, plan: Plan):
+        self.plan, self.factor = plan, inverse_factor(matrices, jnp.asarray(plan.rows))
+
+    def whiten(self, columns: Array) -> Array:
+        @jax.checkpoint
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + term[0][:, None] * jnp.take(columns, term[1], axis=0, mode="clip"), None
+
+        zeros = jnp.zeros((len(self.factor), columns.shape[1]), self.factor.dtype)
+        return jax.lax.scan(add, zeros, (self.factor.T, self.plan.rows.T))[0]
+
+    def gram(self, columns: Array) -> tuple[Array, Array]:
+        white = self.whiten(columns)
+        weights = jnp.ones_like(self.factor[:, 0]) if self.plan.weights is None else self.plan.weights
+        return (white.T * weights) @ white, -2 * weights @ jnp.log(self.factor[:, -1])
+
+    def solve(self, columns: Array) -> Array:
+        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            return total.at[term[1]].add(term[0][:, None] * white), None
+
+        white = self.whiten(columns)
+        return jax.lax.scan(add, jnp.zeros_like(columns), (self.factor.T, self.plan.rows.T))[0]
+
+    def inverse_blocks(self, groups: Array, size: int) -> Array:
+        # One spare entry at the end takes whatever is numbered −1.
+        group, slot = (jnp.full(size + 1, -1).at[groups].set(x)[self.plan.rows] for x in jnp.indices(groups.shape))
+        parts = self.factor[..., None] * jax.nn.one_hot(slot, groups.shape[1], dtype=self.factor.dtype)
+        mates = parts if groups.shape[1] == 1 else (group[:, :, None] == group[:, None]).astype(parts.dtype) @ parts
+        blocks = jnp.zeros((*groups.shape, groups.shape[1]), parts.dtype)
+        return blocks.at[group].add(parts[..., None] * mates[..., None, :])

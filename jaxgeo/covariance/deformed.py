@@ -1,0 +1,66 @@
+"""A covariance that is isotropic after the plane is bent."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core import splines
+from jaxgeo.core.distance import distance
+from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
+from jaxgeo.covariance.base import Covariance
+
+
+class Deformed(Covariance):
+    """√ν(a) √ν(b) · base(f(a), f(b)), for a thin-plate spline f. `jg.deformation.fit(...).covariance` makes one.
+
+    Attributes:
+        base: the covariance in the D-plane, with the nugget.
+        affine: (d + 1, 2): the matrix and, in its last row, the shift that take sites to the plane of the `knots`.
+        coefficients: of the spline, as (N + 3, 2).
+        field: None if ν is 1; otherwise log ν is the sum of exponentials with these (N, 2) centres, N weights and
+            decay.
+        place: the longitude and latitude from which sites are measured in km, or None if they are planar.
+    """
+
+    base: Covariance
+    affine: Any
+    knots: Any
+    coefficients: Any
+    field: tuple[Any, Any, Any] | None = None
+    place: Any = None
+
+    def warp(self, points: Array) -> Array:
+        flat = points @ self.affine[:-1] + self.affine[-1]
+        return splines.terms(flat, self.knots, jnp) @ self.coefficients
+
+    def _sd(self, images: Array) -> Any:
+        if self.field is None:
+            return 1.0
+        centres, weights, decay = self.field
+        return jnp.exp(jnp.exp(-decay * distance(images[..., None, :], centres)) @ weights / 2)
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        a, b = self.warp(a), self.warp(b)
+        return self._sd(a) * self._sd(b) * self.base.continuous(a, b)
+
+    @property
+    def nugget(self) -> Any:
+        return self.base.nugget
+
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
+        if geographic != (self.place is not None) or len(origin) != 2:
+            kind = "two planar coords" if self.place is None else "coords=jg.lonlat(...)"
+            raise ValueError(f"This deformation was fitted with {kind}. Use it with the same.")
+        turn, shift = np.eye(2), origin
+        if geographic:
+            turn = local_axes(origin) @ local_axes(self.place).T
+            shift = EARTH_RADIUS * (turn[2] - [0, 0, 1])
+        affine = np.vstack([turn @ self.affine[:-1], shift @ self.affine[:-1] + self.affine[-1]])
+        return dataclasses.replace(self, affine=affine, place=origin if geographic else None)
+
+    def __repr__(self) -> str:
+        variance = "constant" if self.field is None else "varying"
+        return f"Deformed({self.base}, {len(self.knots)} knots, {variance} variance)"

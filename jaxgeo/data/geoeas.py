@@ -1,0 +1,86 @@
+"""Geo-EAS, the format of GSLIB: a title, the number of columns (and any grid sizes), their names, then numbers."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.core.problems import listing
+
+SUFFIXES = (".dat", ".out", ".gslib", ".geoeas")
+MISSING = -999
+
+
+def recognise(text: str) -> bool:
+    lines = text.split("\n", 2)
+    if len(lines) < 3 or not (count := re.fullmatch(r"\s*([1-9]\d{0,3})([\s,]+[-+\d.eE]+)*\s*", lines[1])):
+        return False
+    names = lines[2].split("\n", int(count[1]))[: int(count[1])]
+    # A table with whole numbers in its second line has numbers in its third too.
+    return all(re.match(r"\s*([^\W\d]|\d+[^\W\deE]|[\"'(%])", name) for name in names[:2])
+
+
+def parse(text: str, path: Path) -> pd.DataFrame:
+    """The table, with −999 as NaN. Its `attrs` hold the title, and the grid sizes if there are any."""
+    title, second, rest = text.split("\n", 2)
+    count, *sizes = second.replace(",", " ").split()
+    *names, body = rest.split("\n", int(count))
+    names = [name.strip() for name in names]
+    if len(names) < int(count) or not body.strip():
+        raise ValueError(f"{path} announces {count} Geo-EAS columns in line 2, but ends before their data begin.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"{path} has more than one column named {listing({n for n in names if names.count(n) > 1})}.")
+    body = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", body.replace(",", " "))  # Fortran's exponents
+    try:
+        values = np.loadtxt(io.StringIO(body), ndmin=2).reshape(-1, len(names)) if _regular(body, len(names)) else None
+    except ValueError:
+        values = None
+    if values is None:
+        for number, line in enumerate(body.split("\n"), start=3 + len(names)):
+            fields = pd.to_numeric(pd.Series(line.split(), dtype=object), errors="coerce")
+            if len(fields) and (len(fields) != len(names) or fields.isna().any()):
+                raise ValueError(
+                    f"{path}, line {number}: expected {len(names)} numbers, as line 2 announces, and found "
+                    f"{line.strip()[:60]!r}. Correct it, writing {MISSING} for a missing value."
+                )
+        raise ValueError(f"{path} is not a Geo-EAS table of numbers.")
+    table = pd.DataFrame(np.where(values == MISSING, np.nan, values), columns=names)
+    table.attrs = {"title": title.strip()} | ({"grid": tuple(map(float, sizes))} if sizes else {})
+    return table
+
+
+def _regular(body: str, width: int) -> bool:
+    return len(body.strip().split("\n", 1)[0].split()) == width
+
+
+def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
+    """A grid is written in GSLIB's order, x fastest and realisations slowest, with its sizes in line 2."""
+    table, sizes = result, result.attrs.get("grid", ())
+    if isinstance(result, xr.Dataset):
+        dims = list(next(iter(result.values())).dims)
+        space = [dim for dim in dims if dim not in ("draw", "response")]
+        if "site" not in dims:
+            result = result.sortby(space)
+            sizes = [
+                *(result.sizes[dim] for dim in reversed(space)),
+                *[1] * (3 - len(space)),
+                result.sizes.get("draw", 1),
+            ]
+        table = result.drop_vars("spatial_ref", errors="ignore").to_dataframe(dims).reset_index()
+        if "response" in dims:
+            raise ValueError("A Geo-EAS file holds one response. Choose it with result.sel(response=...).")
+        table = table.drop(columns=["site"] if "site" in dims else [c for c in table if c not in result.data_vars])
+    assert isinstance(table, pd.DataFrame)
+    if text := list(table.select_dtypes(exclude=["number", "bool"])):
+        raise ValueError(f"A Geo-EAS file holds only numbers, but {listing(text)} holds text. Drop it, or write .csv.")
+    if (clash := (table == MISSING).any()).any():
+        raise ValueError(
+            f"{listing(table.columns[clash])} holds {MISSING}, which Geo-EAS reads as missing. Write .csv."
+        )
+    header = [result.attrs.get("title", "jaxgeo"), " ".join(f"{n:.15g}" for n in (table.shape[1], *sizes)), *table]
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(" ".join(str(line).split()) + "\n" for line in header)
+        table.astype(float).to_csv(file, sep=" ", header=False, index=False, na_rep=str(MISSING), lineterminator="\n")

@@ -1,0 +1,27 @@
+"""Non-stationary covariance by Bayesian spatial deformation (Sampson and Guttorp 1992; Damian et al. 2001)."""
+
+from jaxgeo.core.splines import bending_energy
+from jaxgeo.deformation.fitting import fit, prepare
+from jaxgeo.deformation.folding import plot_prior, prior_draws
+from jaxgeo.deformation.legacy import check_unused, run_files, write_files
+from jaxgeo.deformation.likelihood import Series, log_likelihood
+from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
+from jaxgeo.deformation.posterior import Network, model
+from jaxgeo.deformation.result import DeformationFit
+
+__all__ = [
+    "DeformationFit",
+    "MetropolisWithinGibbs",
+    "Network",
+    "Series",
+    "bending_energy",
+    "check_unused",
+    "fit",
+    "log_likelihood",
+    "model",
+    "plot_prior",
+    "prepare",
+    "prior_draws",
+    "run_files",
+    "write_files",
+]

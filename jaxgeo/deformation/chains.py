@@ -1,0 +1,92 @@
+"""Running either sampler, and naming its draws in the user's units."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import Distribution
+
+from jaxgeo.data.predictor import Columns
+from jaxgeo.deformation.inputs import Setup
+from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
+from jaxgeo.deformation.sampling import Posterior, names
+from jaxgeo.inference.hamiltonian import Hamiltonian
+from jaxgeo.inference.running import Schedule, run_chains
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run(Setup):
+    """A setup with its draws, in the model's own units, and what is needed to go on drawing."""
+
+    sampler: str
+    steps: dict[str, float]
+    warmup: int | None
+    thin: int
+    chart: tuple[np.ndarray, np.ndarray]  # the posterior's mode, and the root of its inverse curvature
+    draws: Columns
+    stats: Columns
+    states: Sequence[np.ndarray] | None
+
+
+def in_user_units(setup: Setup, draws: Columns) -> Columns:
+    unit, variance = setup.units
+    named = {"theta1": draws["theta1"] / unit ** draws.get("theta2", 1)}
+    named |= {"theta2": draws["theta2"]} if "theta2" in draws else {}
+    named["nugget"] = draws["nugget"] * variance
+    if "mu" in draws:
+        named |= {
+            "mu": draws["mu"] + np.log(variance),
+            "sigma2": 1 / draws["precision"],
+            "thetat": draws["thetat"] / unit,
+        }
+    return named | {"nu": np.exp(draws["log_nu"]) * variance, "xi": draws["xi"] * unit + setup.shift}
+
+
+def scalars(setup: Setup, draws: Columns) -> Columns:
+    """Everything that is not fixed, as named (chain, draw) arrays."""
+    held = {name for name, prior in setup.all_priors.items() if not isinstance(prior, Distribution)}
+    named, labels = {}, setup.sample.table.index
+    for name, values in in_user_units(setup, draws).items():
+        if values.ndim == 2 and {"sigma2": "precision", "nu": "log_nu"}.get(name, name) not in held:
+            named[name] = values
+        elif values.ndim == 3:
+            named |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
+        elif values.ndim == 4:
+            free = [i for i in range(len(labels)) if i not in setup.fixed]
+            named |= {
+                f"xi[{labels[i]}, {axis}]": values[..., i, j]
+                for i in free
+                for j, axis in enumerate(setup.sample.coords)
+            }
+    return named
+
+
+def sample(
+    setup: Setup,
+    sampler: str,
+    steps: Mapping[str, float],
+    posterior: Posterior,
+    schedule: Schedule,
+    start: np.ndarray | None,
+    states: Sequence[np.ndarray] | None = None,
+) -> dict[str, Any]:
+    """Metropolis chains begin at `start`, if there is one; others are scattered about the mode."""
+    starts = schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre)))
+    for _ in range(20):  # a start on the reflected side is drawn in
+        images = [_images(setup, posterior.centre + posterior.scale @ x) for x in starts]
+        starts[[np.vdot(setup.network.side, x) <= 0 for x in images]] /= 2
+    kernel: Any = Hamiltonian(target_accept_prob=0.8)
+    if sampler == "metropolis":
+        kernel = MetropolisWithinGibbs(steps=steps).on(setup.network, setup.all_priors)
+        starts = posterior.centre + starts @ posterior.scale.T if start is None else np.tile(start, (len(starts), 1))
+        posterior = Posterior(posterior.network, posterior.priors, 0 * posterior.centre, None)
+    labels = names(setup.network, setup.all_priors)
+    return run_chains(kernel, posterior, starts, labels, schedule, partial(scalars, setup), states)
+
+
+def _images(setup: Setup, position: np.ndarray) -> np.ndarray:
+    labels = np.array(names(setup.network, setup.all_priors))
+    linear = position[labels == "linear"] if "linear" in labels else setup.all_priors["linear"]
+    return setup.network.images(np.sqrt(setup.tau) * position[labels == "bend"].reshape(-1, 2), linear)

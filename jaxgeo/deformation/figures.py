@@ -1,0 +1,71 @@
+"""The warped grid, and correlation against distance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.patches import Ellipse
+from scipy.spatial.distance import pdist
+
+from jaxgeo.core import splines
+from jaxgeo.plot.figures import literal, panels
+
+
+def _lines(axes: Any, knots: np.ndarray, images: np.ndarray, **style: Any) -> None:
+    unit = np.ptp(knots, axis=0).max()
+    mesh = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 61).T), axis=-1)
+    warped = splines.terms(mesh / unit, knots / unit) @ splines.coefficients(knots / unit, images)
+    for lines in (warped[:, ::6], warped[::6].swapaxes(0, 1)):
+        axes.plot(lines[..., 0], lines[..., 1], **style)
+    axes.set_aspect("equal")
+
+
+def grid_figure(
+    knots: np.ndarray, sites: np.ndarray, draws: np.ndarray, names: Sequence[str], fixed: Sequence[int], unit: str
+) -> Any:
+    figure, ((before, after),) = panels(1, 2, 5.2, 5.2)
+    for images in draws[:: 1 + len(draws) // 15]:
+        _lines(after, knots, images, color="tab:blue", alpha=0.1, linewidth=0.6)
+    for axes, images, title in (
+        (before, sites, "G-plane"),
+        (after, draws.mean(axis=0), "D-plane: mean, draws and 95 % ellipses"),
+    ):
+        _lines(axes, knots, images, color="0.35", linewidth=0.6)
+        axes.scatter(*images.T, s=12, c=["tab:red" if i in fixed else "k" for i in range(len(images))], zorder=3)
+        for name, place in zip(names if len(names) <= 20 else (), images, strict=False):
+            axes.annotate(literal(name), place, (3, 3), textcoords="offset points", fontsize="small")
+        axes.set(title=title, xlabel=unit)
+        axes.locator_params(nbins=5)
+    for cloud in draws.swapaxes(0, 1) if len(draws) > 2 else ():
+        values, vectors = np.linalg.eigh(np.cov(cloud.T))
+        width, height = 2 * np.sqrt(5.99 * np.maximum(values, 0))
+        angle = np.rad2deg(np.arctan2(vectors[1, 0], vectors[0, 0]))
+        after.add_patch(
+            Ellipse(cloud.mean(axis=0), width, height, angle=angle, color="tab:orange", alpha=0.25, linewidth=0)
+        )
+    return figure
+
+
+def correlation_figure(sites: np.ndarray, images: np.ndarray, observed: np.ndarray, curve: Any) -> Any:
+    figure, (row,) = panels(1, 2, 5, 3.8, sharey=True)
+    values = observed[np.triu_indices(len(sites), 1)]
+    for axes, points, name in zip(row, (sites, images), "GD", strict=True):
+        axes.scatter(pdist(points), values, s=min(20, 4000 / len(values) + 1), alpha=0.6, label="pairs of sites")
+        axes.set_xlabel(f"distance in the {name}-plane")
+    distances = np.linspace(0, pdist(images).max(), 200)[1:]
+    row[1].plot(distances, curve(distances), color="tab:red", label="model, at the mean variance")
+    row[0].set_ylabel("sample correlation")
+    row[1].legend()
+    return figure
+
+
+def prior_figure(knots: np.ndarray, samples: Sequence[xr.Dataset]) -> Any:
+    figure, grid = panels(len(samples), 3, 3, 2.8)
+    for row, sample in zip(grid, samples, strict=True):
+        for axes, images in zip(row, sample["position"].values, strict=False):
+            _lines(axes, knots, images, color="0.35", linewidth=0.6)
+            axes.scatter(*images.T, s=8, c="k")
+            axes.set_axis_off()
+        row[1].set_title(f"τ = {sample.attrs['tau']:g}: {float(sample['folds'].mean()):.0%} of the maps fold")
+    return figure

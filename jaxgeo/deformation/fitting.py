@@ -1,0 +1,119 @@
+"""From series and their sites to a fitted deformation."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
+from jaxgeo.data.storage import PathLike
+from jaxgeo.deformation import chains
+from jaxgeo.deformation.inputs import Setup, setup
+from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
+from jaxgeo.deformation.posterior import Network
+from jaxgeo.deformation.result import DeformationFit
+from jaxgeo.deformation.sampling import find_mode, parameters_at_centre, start_position
+from jaxgeo.inference.running import Schedule
+
+
+def run(
+    data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, given: Mapping[str, Any]
+) -> DeformationFit:
+    """`given` holds starting values in the model's own units."""
+    name, steps = ("metropolis", sampler.steps) if isinstance(sampler, MetropolisWithinGibbs) else (sampler, {})
+    check_choice("sampler", name, ("nuts", "metropolis", "map"))
+    start = start_position(data, given)
+    posterior, converged = find_mode(data, start)
+    if name == "map":
+        if not converged:
+            warn(
+                "The search for the MAP estimate did not converge. Lower tau, or use sampler='nuts'.",
+                ConvergenceWarning,
+            )
+        draws = {key: value[None, None] for key, value in parameters_at_centre(posterior).items()}
+        records: dict[str, Any] = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
+    else:
+        records = chains.sample(data, name, steps, posterior, schedule, start if given else None)
+    result = DeformationFit(
+        **{field.name: getattr(data, field.name) for field in dataclasses.fields(data)},
+        sampler=name,
+        steps=steps,
+        warmup=schedule.warmup,
+        thin=schedule.thin,
+        chart=(posterior.centre, posterior.scale),
+        draws=records["draw"],
+        stats=records["stats"],
+        states=records["states"],
+    )
+    result.check()
+    return result
+
+
+@double_precision()
+def prepare(
+    series: Any,
+    sites: Any,
+    coords: Sequence[str] = ("x", "y"),
+    *,
+    times: int | None = None,
+    correlation: str = "powered_exponential",
+    variance: str = "field",
+    tau: float = 0.01,
+    fixed: Any = None,
+    priors: Mapping[str, Any] | None = None,
+) -> tuple[Network, dict[str, Any]]:
+    """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would."""
+    data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors)
+    return data.network, data.all_priors
+
+
+@double_precision()
+def fit(
+    series: Any,
+    sites: Any,
+    coords: Sequence[str] = ("x", "y"),
+    *,
+    times: int | None = None,
+    correlation: str = "powered_exponential",
+    variance: str = "field",
+    tau: float = 0.01,
+    fixed: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    sampler: str | MetropolisWithinGibbs = "nuts",
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    target_ess: float = 500,
+    thin: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    checkpoint: PathLike | None = None,
+) -> DeformationFit:
+    """Find the bending of the plane that makes a network's correlation isotropic.
+
+    Args:
+        series: a time × site table, which may have gaps and a first column of dates; or a sample covariance.
+        sites: a table with a row for each series, matched by name if it has the names, and otherwise by position.
+        coords: the names of its two coordinate columns.
+        times: the number of replicates T, if `series` is a sample covariance (with divisor T − 1).
+        correlation: "powered_exponential" or "exponential", in the D-plane.
+        variance: "field" for a log-Gaussian variance field, or "constant".
+        tau: the prior variance of the bending; the smaller, the nearer the map is to linear.
+        fixed: two sites, by name or position, that stay where they are; by default the two farthest apart.
+        priors: a NumPyro distribution or a fixed value for any of linear, theta1, theta2 and nugget, and of log_nu
+            or mu, precision and thetat. They apply with the coordinates scaled to [−1, 1] and the mean variance to 1.
+        sampler: "nuts"; "metropolis" or a `MetropolisWithinGibbs` for the manual's scheme; or "map" for the mode alone.
+        chains: the number of chains; they share the machine's cores.
+        warmup: steps per chain to tune on and discard.
+        draws: draws to keep per chain. By default sampling goes on until `target_ess` is reached.
+        target_ess: the least bulk effective sample size of any parameter or position.
+        thin: keep one step in this many; by default 1 for NUTS and 20 for Metropolis.
+        seed: the same seed gives the same draws.
+        progress: show progress bars.
+        checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
+    """
+    thin = thin if thin is not None else 1 if sampler == "nuts" else 20
+    schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint, target_rhat=1.015)
+    return run(setup(series, sites, coords, times, fixed, correlation, variance, tau, priors), sampler, schedule, {})

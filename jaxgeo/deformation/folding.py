@@ -1,0 +1,61 @@
+"""Whether a map folds the plane over, and draws from the prior by which to choose τ."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import Delaunay
+
+from jaxgeo.core import splines
+from jaxgeo.core.problems import check_count, check_positive
+from jaxgeo.data.frames import locate
+from jaxgeo.deformation.inputs import fixed_pair, plane
+from jaxgeo.deformation.posterior import Network
+
+
+def folds(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """For (s, N, 2) images, whether the Jacobian fails to be positive somewhere within the sites' hull."""
+    hull = Delaunay(knots)
+    lattice = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 30).T), axis=-1).reshape(-1, 2)
+    points = np.vstack([knots, knots[hull.simplices].mean(axis=1), lattice[hull.find_simplex(lattice) >= 0]])
+    slopes = splines.slopes(points, knots) @ splines.coefficients(knots, np.eye(len(knots)))
+    result = []
+    for part in np.array_split(images, 1 + len(images) // 200):
+        east, north = slopes[:, None] @ part
+        result.append((east[..., 0] * north[..., 1] <= east[..., 1] * north[..., 0]).any(axis=1))
+    return np.concatenate(result)
+
+
+def prior_draws(
+    sites: Any,
+    coords: Sequence[str] = ("x", "y"),
+    *,
+    tau: float = 0.01,
+    fixed: Any = None,
+    draws: int = 200,
+    seed: int = 0,
+) -> xr.Dataset:
+    """D-plane `position`s of the sites under the prior, with the linear part at its mean, and whether each `folds`."""
+    check_positive("tau", tau)
+    check_count("draws", draws)
+    sample = plane(*locate(sites, coords))
+    network = Network.of(sample.sites[:, :2] / sample.diameter, fixed_pair(sample, fixed), None)
+    bends = np.random.default_rng(seed).normal(0, np.sqrt(tau), (draws, len(sample) - 3, 2))
+    images = network.images(bends, network.axis)
+    shift = 0 if sample.coords.geographic else sample.frame.origin
+    data = {
+        "position": (("draw", "site", "axis"), images * sample.diameter + shift),
+        "folds": ("draw", folds(network.sites, images)),
+    }
+    return xr.Dataset(data, {"site": sample.table.index.to_numpy(), "axis": list(sample.coords)}, {"tau": tau})
+
+
+def plot_prior(
+    sites: Any, coords: Sequence[str] = ("x", "y"), *, tau: Sequence[float] = (0.001, 0.01, 0.1), seed: int = 0
+) -> Any:
+    """Draw three warped grids from the prior for each τ, with the probability that it folds."""
+    from jaxgeo.deformation.figures import prior_figure
+
+    knots = plane(*locate(sites, coords)).sites[:, :2]
+    return prior_figure(knots, [prior_draws(sites, coords, tau=x, seed=seed) for x in np.atleast_1d(tau)])

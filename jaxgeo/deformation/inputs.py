@@ -1,0 +1,245 @@
+"""Checking series, sample covariances and their sites, and scaling them."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy.spatial.distance import pdist, squareform
+
+from jaxgeo.core.problems import check_choice, check_count, check_positive, listing
+from jaxgeo.data import columns
+from jaxgeo.data.frames import locate
+from jaxgeo.data.sample import Sample
+from jaxgeo.deformation.likelihood import Series
+from jaxgeo.deformation.posterior import Network
+
+MOST_SITES = 1000
+
+
+def _as_frame(series: Any) -> pd.DataFrame:
+    if isinstance(series, np.ndarray | list) or hasattr(series, "dims"):
+        if np.ndim(series) != 2:
+            raise ValueError(f"The series must be a time × site table, not of shape {np.shape(series)}.")
+        series = series.to_pandas() if hasattr(series, "dims") else pd.DataFrame(series)
+    return columns.as_table(series)
+
+
+def match(series: Any, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Numeric series, and their sites in the same order: by name if the sites have names, else by position."""
+    table = _as_frame(series)
+    first = table.columns[0]
+    timed = str(first).lower() in ("date", "time", "day", "month", "year", "datetime") or table[first].dtype.kind == "M"
+    if timed or (pd.to_numeric(table[first], errors="coerce").isna().all() and table[first].notna().any()):
+        table = table.set_index(first)
+    named = not isinstance(table.columns, pd.RangeIndex)
+    table = table.rename(columns=str)
+    columns.require(table.columns, table.columns, "The series")
+    keys = [sites[name] for name in sites if sites[name].dtype.kind != "f"] + [sites.index] * (
+        not isinstance(sites.index, pd.RangeIndex)
+    )
+    labels = max(
+        (pd.Index(key.astype(str)) for key in keys), key=lambda k: table.columns.isin(k).sum(), default=pd.Index([])
+    )
+    if named and table.columns.isin(labels).mean() > 0.5:
+        if len(unknown := table.columns[~table.columns.isin(labels)]) or labels.has_duplicates:
+            raise ValueError(
+                "The sites must have exactly one row for each series, but not for "
+                f"{listing([*unknown, *labels[labels.duplicated()]])}."
+            )
+        sites = sites.iloc[labels.get_indexer(table.columns)]
+    elif len(sites) != table.shape[1]:
+        raise ValueError(
+            f"There are {table.shape[1]} series (columns) and {len(sites)} sites (rows). Give a site for each."
+        )
+    values = {name: columns.numbers(table, name, allow_missing=True) for name in table}
+    return pd.DataFrame(values, index=table.index), sites.set_axis(table.columns)
+
+
+def check_covariance(matrix: np.ndarray, labels: Sequence[Any], what: str = "The covariance") -> None:
+    if matrix.shape != (len(labels),) * 2 or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"{what} must be {len(labels)} × {len(labels)} finite numbers, one for each pair of sites, not of shape "
+            f"{matrix.shape}."
+        )
+    if (flat := np.diagonal(matrix) <= 0).any():
+        raise ValueError(
+            f"{what} has no positive variance at site {listing(np.array(labels)[flat])}. Drop constant series."
+        )
+    scaled = matrix / np.sqrt(np.outer(*[np.diagonal(matrix)] * 2))
+    i, j = np.unravel_index(np.abs(scaled - scaled.T).argmax(), scaled.shape)
+    if abs(scaled[i, j] - scaled[j, i]) > 1e-5:
+        raise ValueError(
+            f"{what} is not symmetric: sites {labels[i]} and {labels[j]} have {matrix[i, j]:g} and {matrix[j, i]:g}. "
+            "Correct one."
+        )
+    values, vectors = np.linalg.eigh(scaled)
+    if values[0] < -1e-5 * len(labels) ** 0.5:  # more than the rounding of a printed matrix explains
+        raise ValueError(
+            f"{what} is not positive semi-definite, above all at sites "
+            f"{listing(np.array(labels)[np.argsort(-abs(vectors[:, 0]))[:3]])}. "
+            "Pairwise covariances of series with gaps do this: give the series themselves."
+        )
+
+
+def plane(sites: pd.DataFrame, coords: Any) -> Sample:
+    """The sites, checked for what a thin-plate spline needs."""
+    sample = Sample.of("site_mean ~ 1", sites.assign(site_mean=0.0), coords)
+    if len(sample.coords) != 2 or not 4 <= len(sample) <= MOST_SITES:
+        raise ValueError(
+            f"A deformation needs two coords and from 4 to {MOST_SITES:,} sites, not {len(sample.coords)} and "
+            f"{len(sample):,}."
+        )
+    sample.frame.check_regional(sample.sites, "A deformation")
+    flat = sample.sites[:, :2]
+    close = (squareform(pdist(flat)) <= 1e-7 * sample.diameter).sum(axis=1) > 1
+    if close.any():
+        raise ValueError(
+            f"The sites {listing(sites.index[close])} coincide. Keep one of each, or average their series."
+        )
+    spreads = np.linalg.svd(flat - flat.mean(axis=0), compute_uv=False)
+    if spreads[1] < 1e-6 * spreads[0]:
+        raise ValueError(
+            f"The sites {listing(sites.index)} are collinear, so they determine no map of the plane. Add one off the "
+            "line."
+        )
+    return sample
+
+
+def fixed_pair(sample: Sample, fixed: Any) -> tuple[int, int]:
+    """The positions of two sites given by name or position; by default the two farthest apart."""
+    if fixed is None:
+        first, second = np.unravel_index(squareform(pdist(sample.sites)).round(9).argmax(), (len(sample),) * 2)
+        return int(first), int(second)
+    pair = [site_position(sample, site) for site in np.atleast_1d(np.array(fixed, dtype=object))]
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError(f"fixed must name two different sites, not {fixed!r}.")
+    return pair[0], pair[1]
+
+
+def site_position(sample: Sample, site: Any) -> int:
+    labels = [str(label) for label in sample.table.index]
+    if isinstance(site, numbers.Integral) and 0 <= int(site) < len(labels):
+        return int(site)
+    check_choice("site", str(site), labels)
+    return labels.index(str(site))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Setup:
+    """The data and the model's form. Inside the model, distances and variances are divided by `units`."""
+
+    sample: Sample  # the sites
+    series: pd.DataFrame | None
+    moments: tuple[np.ndarray, int] | None  # a sample covariance and T, in place of the series
+    fixed: tuple[int, int]
+    family: str
+    variance_model: str
+    tau: float
+    priors: dict[str, Any]  # those that the user gave
+    literal: bool  # as the C program: nothing is scaled, and T stands for T − 1
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return np.diagonal(self.moments[0]) if self.moments else pd.DataFrame(self.series).var().to_numpy()
+
+    @cached_property
+    def units(self) -> tuple[float, float]:
+        if self.literal:
+            return 1.0, 1.0
+        return float(np.ptp(self.sample.sites[:, :2], axis=0).max() / 2), float(self.variances.mean())
+
+    @property
+    def shift(self) -> np.ndarray:
+        """What takes positions from the middle of the sites to the user's coordinates. Kilometres stay as they are."""
+        return np.zeros(2) if self.sample.coords.geographic else self.sample.frame.origin
+
+    @cached_property
+    def network(self) -> Network:
+        if self.moments:
+            count = self.moments[1] - (0.0 if self.literal else 1.0)
+            series = Series(count * self.moments[0] / self.units[1], count)
+        else:
+            series = Series.of(pd.DataFrame(self.series).dropna(how="all").to_numpy() / np.sqrt(self.units[1]))
+        return Network.of(self.sample.sites[:, :2] / self.units[0], self.fixed, series)
+
+    @cached_property
+    def moment_estimates(self) -> tuple[float, float]:
+        """μ and σ̃² from the spread of the sample variances: equations 1.30 and 1.31 of the manual."""
+        scaled = self.variances / self.units[1]
+        spread = np.log1p(scaled.var() / scaled.mean() ** 2)
+        return float(np.log(scaled.mean()) - spread / 2), float(max(spread, 1e-3))
+
+    @cached_property
+    def all_priors(self) -> dict[str, Any]:
+        mu, spread = self.moment_estimates
+        defaults: dict[str, Any] = {
+            "linear": dist.Normal(self.network.axis, np.sqrt(10.0)),
+            "theta1": dist.Exponential(0.1),
+            "nugget": dist.Exponential(1.0),
+        }
+        if self.family == "powered_exponential":
+            defaults["theta2"] = dist.Uniform(0.0, 2.0)
+        if self.variance_model == "constant":
+            defaults["log_nu"] = dist.Normal(mu, 2.0)
+        else:
+            defaults |= {
+                "mu": dist.Normal(mu, 2.0),
+                "precision": dist.Gamma(2.0, 2 * spread),
+                "thetat": dist.Exponential(1.0),
+            }
+        for name, prior in self.priors.items():
+            check_choice("parameter", name, defaults)
+            fits = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
+            if fits != defaults[name].shape():
+                raise ValueError(
+                    f"The prior of {name} must be a NumPyro distribution or a value of shape {defaults[name].shape()}."
+                )
+            if not isinstance(prior, dist.Distribution) and not np.all(
+                defaults[name].support(np.asarray(prior) + 1e-300)
+            ):
+                raise ValueError(f"{name} cannot be {prior!r}: it must lie in {defaults[name].support}.")
+        given = {
+            n: p if isinstance(p, dist.Distribution) else np.asarray(p, dtype=float) for n, p in self.priors.items()
+        }
+        return defaults | given | {"tau": self.tau}
+
+
+def setup(
+    series: Any,
+    sites: Any,
+    coords: Any,
+    times: int | None,
+    fixed: Any,
+    correlation: str,
+    variance: str,
+    tau: float,
+    priors: Mapping[str, Any] | None,
+    literal: bool = False,
+) -> Setup:
+    check_choice("correlation", correlation, ("exponential", "powered_exponential"))
+    check_choice("variance", variance, ("constant", "field"))
+    check_positive("tau", tau)
+    table, coords = locate(sites, coords)
+    values, table = match(series, table)
+    sample = plane(table, coords)
+    if times is not None:
+        check_count("times", times, least=2)
+        check_covariance(matrix := values.to_numpy(), list(table.index))
+        moments = ((matrix + matrix.T) / 2, int(times))
+    elif (flat := ~(values.max() > values.min())).any():
+        raise ValueError(
+            f"The series of {listing(values.columns[flat])} is constant or has fewer than two values. Drop it."
+        )
+    elif values.shape[0] == values.shape[1] and np.allclose(values, values.T):
+        raise ValueError(
+            "The series is a symmetric matrix. If it is a sample covariance, give times, its number of replicates."
+        )
+    data = (values, None) if times is None else (None, moments)
+    return Setup(
+        sample, *data, fixed_pair(sample, fixed), correlation, variance, float(tau), dict(priors or {}), literal
+    )

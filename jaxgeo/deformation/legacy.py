@@ -1,0 +1,194 @@
+"""Running from the C program's input files, and writing its output files."""
+
+import contextlib
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from jaxgeo.core import splines
+from jaxgeo.core.mapping import double_precision
+from jaxgeo.data.frames import planar
+from jaxgeo.data.storage import PathLike, atomic, check_folder
+from jaxgeo.deformation import inputs
+from jaxgeo.deformation.fitting import run
+from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
+from jaxgeo.deformation.parameter_file import format_parameters, read_matrix, read_parameters
+from jaxgeo.deformation.result import DeformationFit
+from jaxgeo.inference.running import Schedule
+
+
+def check_unused(folder: PathLike, overwrite: bool = False) -> Path:
+    """Refuse, before the long work, a folder that `write_files` would refuse after it."""
+    path = check_folder(folder)
+    if path.exists() and (not path.is_dir() or (any(path.iterdir()) and not overwrite)):
+        raise FileExistsError(f"{path} exists and may hold an earlier run. Name a new folder, or ask to overwrite it.")
+    return path
+
+
+def _priors(p: Mapping[str, Any], axis: np.ndarray) -> dict[str, Any]:
+    priors = {
+        "linear": dist.Normal(axis, np.sqrt([p["s1a"], p["s2a"]])),
+        "theta1": dist.Exponential(p["ptheta"]),
+        "nugget": dist.Exponential(p["pnugget"]),
+        "log_nu" if p["V"] == "c" else "mu": dist.Normal(p["pmu"], np.sqrt(p["psigma2"])),
+    }
+    if p["V"] == "n":
+        priors |= {"precision": dist.Gamma(p["palpha"], p["pbeta"]), "thetat": dist.Exponential(p["pthetat"])}
+    return priors | ({"theta2": dist.Uniform(0.0, min(p["ptheta2"], 2.0))} if p["C"] == "p" else {})
+
+
+def _step_scale(sites: np.ndarray, tau: float) -> float:
+    """The step in whitened coefficients that moves W, in root mean square, by 1."""
+    return float(1 / np.sqrt(tau * (splines.white_weights(sites) ** 2).sum(axis=0).mean()))
+
+
+@double_precision()
+def run_files(
+    parameters: PathLike,
+    coordinates: PathLike,
+    covariance: PathLike,
+    variances: PathLike,
+    folder: PathLike,
+    *,
+    start: PathLike | None = None,
+    sampler: str = "nuts",
+    overwrite: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> DeformationFit:
+    """Do what the C program did with its input files, and write its output files into a new `folder`.
+
+    Nothing is scaled, and the likelihood has T in place of T − 1. `start` is a file of initial D-plane coordinates.
+    With sampler="metropolis" one chain takes I × J steps of the file's sizes; NUTS needs neither those nor I.
+    """
+    began, p = time.perf_counter(), read_parameters(parameters)
+    check_unused(folder, overwrite)
+    size, labels = p["N"], [str(site) for site in range(1, p["N"] + 1)]
+    sites = pd.DataFrame(read_matrix(coordinates, size, 2), labels, ["x", "y"])
+    matrix, initial = read_matrix(covariance, size, size), read_matrix(variances, size, 1)[:, 0]
+    inputs.check_covariance(matrix, labels, f"The covariance in {covariance}")
+    if (initial <= 0).any():
+        raise ValueError(
+            f"{variances}: the variance of site {np.argmax(initial <= 0) + 1} is not positive. Correct it."
+        )
+    try:
+        sample = inputs.plane(sites, planar("x", "y"))
+    except ValueError as error:
+        raise ValueError(f"{coordinates}: {error}") from None
+    fixed = (p["i,j"][0] - 1, p["i,j"][1] - 1)
+    form = ("exponential" if p["C"] == "e" else "powered_exponential", "constant" if p["V"] == "c" else "field")
+    axis = inputs.Network.of(sample.sites, fixed, None).axis
+    data = inputs.Setup(sample, None, ((matrix + matrix.T) / 2, p["T"]), fixed, *form, p["tau"], _priors(p, axis), True)
+    given = {name: p[name] for name in ("theta2", "nugget", "thetat")}
+    given |= {"theta1": p["theta"], "mu": p["imu"], "precision": 1 / p["isigma2"]}
+    given["log_nu"] = np.log(initial if p["V"] == "n" else initial.mean())
+    if start is not None:
+        given["xi"] = read_matrix(start, size, 2) - sample.frame.origin
+        if not np.allclose(given["xi"][list(fixed)], sample.sites[list(fixed)], atol=1e-4 * sample.diameter):
+            raise ValueError(
+                f"{start}: the fixed sites {p['i,j']} are not at their geographic coordinates. Correct them, or i,j."
+            )
+    kernel: Any = sampler
+    schedule = Schedule(4, None, max(-(-p["J"] // 4), 250), 1, 1, seed, progress)
+    if sampler == "metropolis":
+        steps = {
+            name: p[f"{name.replace('theta1', 'theta')}_mcs"]
+            for name in ("theta1", "theta2", "nugget", "thetat")
+            if name in data.priors
+        }
+        steps |= {
+            "linear": p["mcsa"],
+            "log_nu": np.log(100 / p["nu_lb"]),
+            "bend": p["w_mcs"] * _step_scale(sample.sites, p["tau"]),
+        }
+        kernel, schedule = MetropolisWithinGibbs(steps=steps), Schedule(1, 0, max(p["J"], 4), 1, p["I"], seed, progress)
+    result = run(data, kernel, schedule, given)
+    _write(result, folder, overwrite, p, f"Running time: {time.perf_counter() - began:.1f} s\n")
+    return result
+
+
+def _equivalent(fit: DeformationFit) -> dict[str, Any]:
+    """A parameter file for a fit that was not made from one, with the default priors in the user's units."""
+    (unit, variance), (mu, spread) = fit.units, fit.moment_estimates
+    spreads = {name: float(x.std()) or 0.02 * abs(float(x.mean())) for name, x in fit.parameters.items()}
+    times = fit.moments[1] if fit.moments else len(pd.DataFrame(fit.series))
+    return {
+        **{"N": len(fit.sample), "T": times, "V": "c" if fit.variance_model == "constant" else "n", "C": fit.family[0]},
+        **{"i,j": (fit.fixed[0] + 1, fit.fixed[1] + 1), "I": 100, "J": fit.stats["lp"].size, "tau": fit.tau},
+        **{"w_mcs": 0.02 / _step_scale(fit.network.sites * unit, fit.tau), "s1a": 10, "s2a": 10, "mcsa": 0.002},
+        **{"ptheta": 0.1 * unit ** float(np.mean(fit.draws.get("theta2", 1))), "theta_mcs": spreads["theta1"] / 10},
+        **{
+            "theta2": 1,
+            "ptheta2": 2,
+            "theta2_mcs": 0.02,
+            "pnugget": 1 / variance,
+            "nugget_mcs": spreads["nugget"] or 1,
+        },
+        **{"imu": mu + np.log(variance), "isigma2": spread, "pmu": mu + np.log(variance), "psigma2": 4},
+        **{
+            "palpha": 2,
+            "pbeta": 2 * spread,
+            "nu_lb": 98,
+            "thetat": 1 / unit,
+            "pthetat": unit,
+            "thetat_mcs": 0.3 / unit,
+        },
+    }
+
+
+def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = False) -> None:
+    """Write the draws of any fit as the C program's output files, and the fit itself as fit.nc."""
+    _write(fit, folder, overwrite, _equivalent(fit), "")
+
+
+def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Mapping[str, Any], note: str) -> None:
+    total, (unit, _), knots = fit.stats["lp"].size, fit.units, fit.network.sites
+    picks = np.linspace(total - 1, 0, p["J"]).round().astype(int)[::-1]
+    draws, stats, scaled = (
+        {n: x.reshape(total, *x.shape[2:])[picks] for n, x in d.items()} for d in (fit.parameters, fit.stats, fit.draws)
+    )
+    weights, constant, linear = np.split(splines.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
+    # Scaling the plane adds r² log(unit) to σ, which the constraints on W reduce to a constant.
+    constant = (
+        unit * (constant[:, 0] - np.log(unit) * (knots**2).sum(axis=1) @ weights) + fit.shift - fit.shift @ linear
+    )
+    series = {"mu": p["imu"], "sigma2": p["isigma2"], "thetat": p["thetat"], "theta2": 1.0} | draws
+    arrays = {
+        "A.new": linear.mT.reshape(-1, 2),
+        "c.new": constant,
+        "W.new": weights.reshape(-1, 2) / unit,
+        "newcoord.txt": draws["xi"].reshape(-1, 2),
+        "last_coord.txt": draws["xi"][-1],
+        "last_varvalue.txt": np.broadcast_to(draws["nu"][-1], p["N"]),
+        "nu.new": draws["nu"],
+        "debug.new": stats["lp"],
+    }
+    files = {
+        "nugget.new": "nugget",
+        "Sigma2.new": "sigma2",
+        "mu": "mu",
+        "theta": "theta1",
+        "theta2": "theta2",
+        "thetat": "thetat",
+    }
+    arrays |= {file: np.broadcast_to(series[name], p["J"]) for file, name in files.items()}
+    renamed = {"theta1": "theta", "mu": "imu", "sigma2": "isigma2"}
+    last = {renamed.get(name, name): float(x[-1]) for name, x in draws.items() if x.ndim == 1 and name != "nu"}
+    rates = "".join(f"{name}: {x.mean():.3f}\n" for name, x in fit.stats.items() if name.startswith("accepted"))
+    texts = {
+        "rev_input.txt": format_parameters({**p, **last}),
+        "results.new": f"{fit}\n\n{note}Acceptance rates\n{rates}\nInput\n{format_parameters({**last, **p})}",
+    }
+    path = check_unused(folder, overwrite)
+    path.mkdir(exist_ok=True)
+    with contextlib.ExitStack() as stack:  # no file appears until all are whole
+        for name, array in arrays.items():
+            np.savetxt(stack.enter_context(atomic(path / name)), array, fmt="%.15g")
+        for name, text in texts.items():
+            stack.enter_context(atomic(path / name)).write_text(text, encoding="utf-8")
+        fit.save(stack.enter_context(atomic(path / "fit.nc")))

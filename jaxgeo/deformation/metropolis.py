@@ -1,0 +1,166 @@
+"""The manual's sampler: Metropolis–Hastings block by block, with Gibbs steps for the variance field's μ and σ̃²."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.stats import gamma
+
+from jaxgeo.core.distance import distance
+from jaxgeo.core.problems import check_choice, check_positive
+from jaxgeo.core.solvers import Dense
+from jaxgeo.deformation.posterior import Network
+from jaxgeo.deformation.sampling import constrain, layout
+from jaxgeo.inference.kernel import Kernel, KernelState
+from jaxgeo.inference.metropolis import rescaling
+from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
+
+_POSITIVE = ("theta1", "theta2", "nugget", "thetat")
+_CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}
+
+
+class State(NamedTuple):
+    position: Any
+    log_density: Any
+    draw: Any
+    key: Any
+    steps: Any
+
+
+class _Sweep(eqx.Module):
+    density: Density
+    network: Network
+    priors: dict[str, Any]
+    blocks: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # each name, with where it starts and ends
+
+    def _conditional(self, name: str, position: Array, key: Array) -> Array:
+        values = self.priors | constrain(self.network, self.priors, position)[0]
+        images = self.network.images(jnp.sqrt(values["tau"]) * values["bend"], values["linear"])
+        columns = jnp.column_stack([jnp.ones(len(images)), values["log_nu"] - values["mu"]])
+        gram, prior = (
+            Dense(jnp.exp(-values["thetat"] * distance(images[:, None], images))).gram(columns)[0],
+            self.priors[name],
+        )
+        if name == "precision":
+            return jnp.log(jax.random.gamma(key, prior.concentration + len(images) / 2) / (prior.rate + gram[1, 1] / 2))
+        weight = values["precision"] * gram[0, 0] + prior.scale**-2
+        pull = values["precision"] * gram[0, 1] + (prior.loc - values["mu"]) / prior.scale**2
+        return values["mu"] + pull / weight + jax.random.normal(key) / jnp.sqrt(weight)
+
+    def _propose(self, block: tuple[str, int, int], position: Array, step: Array, key: Array) -> tuple[Array, Array]:
+        """A candidate, and the log of its Hastings factor, which is infinite for a Gibbs step."""
+        name, now = block[0], position[block[1] : block[2]]
+        factor: Any = 0.0
+        if isinstance(self.priors.get(name), _CONJUGATE.get(name, ())):
+            new, factor = self._conditional(name, position, key), jnp.inf
+        elif name in _POSITIVE:  # gamma, with the present value as its mean and the step as its sd
+            transform = dist.biject_to(self.priors[name].support)
+            old = transform(now)
+            value = jax.random.gamma(key, (old / step) ** 2) * step**2 / old
+            new = transform.inv(value)
+
+            def log_chance(start: Array, end: Array, free: Array) -> Array:
+                density = gamma.logpdf(end, (start / step) ** 2, scale=step**2 / start)
+                return (density + transform.log_abs_det_jacobian(free, end)).sum()
+
+            inside = self.priors[name].support(value).all()
+            factor = jnp.where(inside, log_chance(value, old, now) - log_chance(old, value, new), -jnp.inf)
+            new = jnp.where(inside, new, now)
+        elif name == "log_nu":  # each variance times a uniform number between e^−step and e^step
+            change = jnp.log(jax.random.uniform(key, now.shape, now.dtype, jnp.exp(-step), jnp.exp(step)))
+            new, factor = now + change, -2 * change.sum()
+        else:
+            new = now + step * jax.random.normal(key, now.shape, now.dtype)
+        return position.at[block[1] : block[2]].set(new), jnp.asarray(factor, position.dtype)
+
+    def __call__(self, state: State) -> tuple[State, dict[str, Any]]:
+        proposals = [lambda *given, block=block: self._propose(block, *given) for block in self.blocks]
+
+        def update(state: State, index: Array) -> tuple[State, Array]:
+            key, now = next_key(state.key)
+            moving, deciding = jax.random.split(now)
+            candidate, factor = jax.lax.switch(index, proposals, state.position, state.steps[index], moving)
+            fresh = state.log_density == -jnp.inf  # a new chain first evaluates its starting values
+            candidate = jnp.where(fresh, state.position, candidate)
+            log_density, draw = evaluate(self.density, candidate)
+            accepted = fresh | (-jax.random.exponential(deciding) < log_density - state.log_density + factor)
+            kept = choose(accepted & jnp.isfinite(log_density), (candidate, log_density, draw), state[:3])
+            return State._make((*kept, key, state.steps)), accepted
+
+        state, accepted = jax.lax.scan(update, state, jnp.arange(len(self.blocks)))
+        rates = {f"accepted_{name}": x for (name, _, _), x in zip(self.blocks, accepted, strict=True)}
+        return state, {"draw": state.draw, "stats": {"lp": state.log_density, **rates}}
+
+
+class MetropolisWithinGibbs(Kernel):
+    """The sampler of the Sampson–Guttorp program, for `numpyro.infer.MCMC` on `jg.deformation.model`.
+
+    Args:
+        model: `jg.deformation.model`.
+        steps: proposal sizes by sample site. They are standard deviations, in the prior's units for "bend"; for
+            "log_nu" the log of the largest factor. Those left out are tuned during warm-up.
+    """
+
+    name = "Metropolis within Gibbs"
+    most_draws = 20_000
+
+    def __init__(self, model: Callable | None = None, *, steps: Mapping[str, float] | None = None):
+        super().__init__(model)
+        self.steps = dict(steps or {})
+
+    def on(self, network: Network, priors: Mapping[str, Any]) -> "MetropolisWithinGibbs":
+        """Tell the kernel the model's arguments, which its Gibbs steps need."""
+        self._arguments = network, dict(priors)
+        for name, step in self.steps.items():
+            check_choice("parameter to step", name, layout(network, priors))
+            check_positive(f"The step of {name}", step)
+        return self
+
+    def init(
+        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: tuple, model_kwargs: dict
+    ) -> KernelState:
+        self.on(*model_args, **model_kwargs)
+        return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+
+    def begin(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        blocks = tuple(
+            (name, names.index(name), names.index(name) + names.count(name)) for name in dict.fromkeys(names)
+        )
+        sizes = np.array([self.steps.get(name, 0.02) for name, _, _ in blocks], starts.dtype)
+        draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
+        states = [State(start, unknown, draw, key, sizes) for start, key in zip(starts, keys, strict=True)]
+        return Chains(_Sweep(density, *self._arguments, blocks), states, tick)
+
+    def warm_up(
+        self,
+        density: Density,
+        starts: np.ndarray,
+        names: Sequence[str],
+        keys: np.ndarray,
+        steps: int | None,
+        tick: Callable[[int], Any],
+    ) -> Chains:
+        chains, blocks = self.begin(density, starts, names, keys, steps, tick), list(dict.fromkeys(names))
+        chains.advance(1)
+        if not all(np.isfinite(state.log_density) for state in chains.states):
+            raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
+        for count in filter(None, np.diff(np.linspace(0, 3000 if steps is None else steps, 16).astype(int))):
+            stats = chains.advance(int(count))["stats"]
+            factors = [
+                1 if n in self.steps else rescaling(stats[f"accepted_{n}"].mean(), names.count(n)) for n in blocks
+            ]
+            chains.update(steps=np.minimum(chains.states[0].steps * factors, 100).astype(starts.dtype))
+        return chains

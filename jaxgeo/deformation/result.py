@@ -1,0 +1,279 @@
+"""A fitted deformation, and everything that can be asked of it."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax.tree_util import Partial
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+
+from jaxgeo.core import splines
+from jaxgeo.core.mapping import check_dense, double_precision, map_chunks
+from jaxgeo.core.problems import check_count, check_level, listing, warn
+from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
+from jaxgeo.data import storage
+from jaxgeo.data.grids import grid
+from jaxgeo.data.predictor import Columns
+from jaxgeo.data.streaming import lazily_or_now
+from jaxgeo.data.target import Target
+from jaxgeo.deformation import anywhere, chains
+from jaxgeo.deformation.folding import folds
+from jaxgeo.deformation.inputs import site_position
+from jaxgeo.deformation.likelihood import mean_shift
+from jaxgeo.deformation.means import Means
+from jaxgeo.deformation.posterior import site_covariance
+from jaxgeo.deformation.sampling import Posterior
+from jaxgeo.deformation.validation import held_out_anomalies
+from jaxgeo.inference.diagnostics import check_convergence, summarise
+from jaxgeo.inference.idata import by_draw, inference_data
+from jaxgeo.inference.running import Schedule
+from jaxgeo.inference.stepping import join
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DeformationFit(chains.Run):
+    """The result of `jg.deformation.fit`. Positions in the D-plane have the units of the coordinates, or km."""
+
+    @cached_property
+    def parameters(self) -> Columns:
+        """The (chain, draw, ...) draws in the user's units; a MAP fit has one."""
+        return chains.in_user_units(self, self.draws)
+
+    def summary(self) -> pd.DataFrame:
+        """The posterior of the parameters, then of each site's variance ν and position ξ."""
+        named = chains.scalars(self, self.draws)
+        if self.sampler == "map":
+            return (
+                pd.Series({name: x.item() for name, x in named.items()}, name="MAP").rename_axis("parameter").to_frame()
+            )
+        return summarise(named)
+
+    def __repr__(self) -> str:
+        count, length = self.stats["lp"].shape
+        how = "MAP estimate" if self.sampler == "map" else f"{count} chains of {length:,} by {self.sampler}"
+        table = self.summary()
+        times = self.moments[1] if self.moments else len(pd.DataFrame(self.series))
+        return (
+            f"Spatial deformation, {self.family} correlation, {self.variance_model} variance, tau {self.tau:g}; {how}\n"
+            f"{len(self.sample)} sites, {times:,} times; {listing(self.sample.table.index[list(self.fixed)])} fixed; "
+            f"probability of folding {self.fold_probability:.3f}\n\n"
+            f"{table[~table.index.str.contains('[', regex=False)].to_string(float_format=lambda x: f'{x:.4g}')}"
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ, in the user's units."""
+        dims = {"xi": ("site", "axis"), "nu": ("site",) * (self.variance_model == "field")}
+        coords = {"site": list(self.sample.table.index), "axis": list(self.sample.coords)}
+        return inference_data(
+            posterior=by_draw(self.parameters, dims, coords), sample_stats=by_draw(self.stats, {}, {})
+        )
+
+    def _spread(self, count: int) -> Columns:
+        total = self.stats["lp"].size
+        picks = np.unique(((np.arange(count) + 0.5) * total / count).astype(int))
+        draws = {name: x.reshape(total, *x.shape[2:])[picks] for name, x in self.draws.items()}
+        return draws | {"coefficients": splines.coefficients(self.network.sites, draws["xi"])}
+
+    @cached_property
+    def _centre(self) -> Columns:
+        return {name: x.mean(axis=(0, 1)) for name, x in self.draws.items()}
+
+    @cached_property
+    def fold_probability(self) -> float:
+        """The posterior probability that the map folds over somewhere among the sites."""
+        return float(folds(self.network.sites, self._spread(1000)["xi"]).mean())
+
+    def check(self) -> None:
+        """Warn of chains that have not converged, and of a map that is likely to fold."""
+        if self.sampler != "map":
+            check_convergence(self.summary(), self.stats, "Go on with fit.resume(draws), or lower tau.")
+        if self.fold_probability > 0.1:
+            warn(
+                f"The map folds over with probability {self.fold_probability:.2f}, so some distant places share a "
+                "position in the D-plane. Lower tau, which makes the map stiffer; jg.deformation.plot_prior shows how."
+            )
+
+    @double_precision()
+    def resume(self, draws: int, *, progress: bool = True) -> Self:
+        """A fit whose chains have gone on for `draws` more, exactly as one longer run would have."""
+        if self.sampler == "map":
+            raise ValueError("A MAP fit has no chains. Fit with sampler='nuts'.")
+        check_count("draws", draws, least=4)
+        schedule = Schedule(len(self.stats["lp"]), self.warmup, draws, 1, self.thin, 0, progress)
+        more = chains.sample(self, self.sampler, self.steps, self._posterior, schedule, None, self.states)
+        result = dataclasses.replace(
+            self, draws=join([self.draws, more["draw"]]), stats=join([self.stats, more["stats"]]), states=more["states"]
+        )
+        result.check()
+        return result
+
+    @property
+    def _posterior(self) -> Posterior:
+        return Posterior(self.network, self.all_priors, *self.chart)
+
+    def _target(self, new: Any) -> Any:
+        if isinstance(new, np.ndarray | list | tuple):
+            if np.shape(new)[-1:] != (2,):
+                raise ValueError(f"Points are a table, or an array of shape (n, 2), not {np.shape(new)}.")
+            return pd.DataFrame(np.reshape(new, (-1, 2)), columns=list(self.sample.coords))
+        return self.sample.table if new is None else new
+
+    def _flat(self, target: Target) -> np.ndarray:
+        self.sample.frame.check_regional(target.sites, "A deformation")
+        return target.sites[:, :2] / self.units[0]
+
+    def _map(self, new: Any, level: float, responses: list[str], compute: Callable[[Target], Columns]) -> xr.Dataset:
+        check_level(level)
+        return lazily_or_now(lambda t: t.dataset(compute(t), level=level), self.sample, self._target(new), responses)
+
+    def _each(self, function: Callable, shared: tuple, target: Target, *rows: np.ndarray) -> Columns:
+        task = Partial(function, self._spread(200), self.network.sites, *shared)
+        return map_chunks(task, (self._flat(target), *rows), 512)
+
+    @double_precision()
+    def position(self, new: Any = None, level: float = 0.95) -> xr.Dataset:
+        """Where points, by default the sites, lie in the D-plane. The two axes are along `response`."""
+
+        def compute(target: Target) -> Columns:
+            columns = self._each(anywhere.position, (level,), target)
+            return {name: x * self.units[0] + (name != "sd") * self.shift for name, x in columns.items()}
+
+        return self._map(new, level, list(self.sample.coords), compute)
+
+    @double_precision()
+    def variance(self, new: Any = None, level: float = 0.95) -> xr.Dataset:
+        """The variance ν of the noise-free process at points, by default the sites."""
+        return self._map(
+            new,
+            level,
+            ["variance"],
+            lambda t: {n: x * self.units[1] for n, x in self._each(anywhere.variance, (level,), t).items()},
+        )
+
+    @double_precision()
+    def correlation(self, points: Any = None) -> np.ndarray:
+        """The posterior mean correlation matrix of the noise-free process at points, by default the sites."""
+        flat = self._flat(Target.of(self._target(points), self.sample))
+        check_dense(len(flat), 4, "points", "Use correlation_with for one row at a time.")
+        return np.asarray(anywhere.mean_correlation(self._spread(500), self.network.sites, flat))
+
+    @double_precision()
+    def correlation_with(self, place: Any, new: Any = None, level: float = 0.95) -> xr.Dataset:
+        """The correlation, with its uncertainty, between points and one `place`: a site's name or two coordinates."""
+        if np.ndim(place) == 0:
+            place = self.sample.table.iloc[[site_position(self.sample, place)]]
+        centre = self._flat(Target.of(self._target(place), self.sample))[:1]
+        return self._map(
+            new, level, ["correlation"], lambda t: self._each(anywhere.correlation_with, (centre, level), t)
+        )
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The deformation at the posterior mean, as a covariance for `jg.kriging.fit`."""
+        mean, (unit, variance), knots = self._centre, self.units, self.network.sites
+        power, field, level = float(mean.get("theta2", 1)), None, mean.get("mu", mean["log_nu"])
+        if "mu" in mean:
+            weights = np.linalg.solve(np.exp(-mean["thetat"] * cdist(mean["xi"], mean["xi"])), mean["log_nu"] - level)
+            field = (mean["xi"] * unit, weights, np.array([mean["thetat"] / unit]))
+        base = PoweredExponential(float(variance * np.exp(level)), float(unit * mean["theta1"] ** (-1 / power)), power)
+        affine = np.vstack([np.eye(self.sample.sites.shape[1], 2), -self.shift]) / unit
+        place = self.sample.frame.origin if self.sample.coords.geographic else None
+        nugget = Nugget(float(variance * mean["nugget"]))
+        return Deformed(base + nugget, affine, knots, unit * splines.coefficients(knots, mean["xi"]), field, place)
+
+    def _table(self) -> pd.DataFrame:
+        if self.series is None:
+            raise ValueError("This needs the series, and the fit had only their covariance. Krige with fit.covariance.")
+        return self.series
+
+    @cached_property
+    def _site_means(self) -> np.ndarray:
+        matrix = site_covariance(cdist(self._centre["xi"], self._centre["xi"]), self._centre)
+        return self._table().mean().to_numpy() + np.sqrt(self.units[1]) * np.asarray(
+            jax.jit(mean_shift)(matrix, self.network.series)
+        )
+
+    @cached_property
+    def _means(self) -> Means:
+        return Means(self.sample, self._site_means, self.units[1])
+
+    @double_precision()
+    def predict(self, new: Any, level: float = 0.95, *, time: Any, anomaly: bool = False) -> xr.Dataset:
+        """Predict the measurements at one `time`, a label of the series' rows, at new sites or on a grid.
+
+        The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out.
+        """
+        series, sd = self._table(), np.sqrt(self.units[1])
+        row = series.loc[[time]] if time in series.index else series[:0]
+        if len(row) != 1:
+            raise ValueError(f"time must label one row of the series, such as {series.index[0]!r}, not {time!r}.")
+        values = (row.to_numpy() - self._site_means).T / sd
+
+        def compute(target: Target) -> Columns:
+            mean, variance = np.zeros((2, len(target.sites), 1)) if anomaly else self._means.at(target.sites)
+            columns = self._each(anywhere.time_slice, (values, level), target, mean / sd, variance / sd**2)
+            return {name: x * sd for name, x in columns.items()}
+
+        return self._map(new, level, [f"{'anomaly at ' * anomaly}{time}"], compute)
+
+    @double_precision()
+    def cross_validate(self, *, level: float = 0.95, anomaly: bool = False, progress: bool = False) -> pd.DataFrame:
+        """Predict each site's series from a MAP fit without it: a row for each time and site.
+
+        With `anomaly`, each site's own long-run mean is taken as known.
+        """
+        check_level(level)
+        series, sd = self._table(), np.sqrt(self.units[1])
+        mean, variance = held_out_anomalies(self._posterior, (series.to_numpy() - self._site_means) / sd, progress)
+        centre, doubt = (self._site_means, 0) if anomaly else self._means.left_out()
+        index = pd.MultiIndex.from_product([series.index, series.columns], names=["time", "site"])
+        table = pd.DataFrame(
+            np.tile(self.sample.table[list(self.sample.coords)], (len(series), 1)), index, list(self.sample.coords)
+        )
+        mean, spread = (centre + sd * mean).ravel(), np.sqrt(doubt + sd**2 * variance).ravel()
+        radius, observed = ndtri((1 + level) / 2) * spread, series.to_numpy().ravel()
+        table = table.assign(observed=observed, prediction=mean, sd=spread, lower=mean - radius, upper=mean + radius)
+        return table.assign(residual=observed - mean, zscore=(observed - mean) / spread).dropna(subset="observed")
+
+    def plot(self) -> Any:
+        """Draw the geographic grid beside its image, with the posterior's spread."""
+        from jaxgeo.deformation.figures import grid_figure
+
+        sites, images = (x * self.units[0] + self.shift for x in (self.network.sites, self._spread(300)["xi"]))
+        unit = "km" if self.sample.coords.geographic else ""
+        return grid_figure(self.network.sites, sites, images, list(self.sample.table.index), self.fixed, unit)
+
+    def plot_correlation(self) -> Any:
+        """Draw the sample correlations against distance in the G-plane and in the D-plane."""
+        from jaxgeo.deformation.figures import correlation_figure
+
+        mean, unit = self._centre, self.units[0]
+        observed = (
+            self.moments[0] / np.sqrt(np.outer(self.variances, self.variances))
+            if self.moments
+            else self._table().corr().to_numpy()
+        )
+        share = 1 / (1 + mean["nugget"] / np.exp(mean["log_nu"]).mean())
+
+        def curve(distances: np.ndarray) -> np.ndarray:
+            return share * np.exp(-mean["theta1"] * (distances / unit) ** mean.get("theta2", 1))
+
+        return correlation_figure(self.network.sites * unit, mean["xi"] * unit, observed, curve)
+
+    def plot_variance(self, new: Any = None) -> Any:
+        """Map the variance field and its uncertainty, by default on a grid over the sites."""
+        from jaxgeo.plot import maps
+
+        table, coords = self.sample.table, self.sample.coords
+        return maps(self.variance(grid(table, coords=coords) if new is None else new), table, coords)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the fit, with its data and the state of its chains, to one NetCDF file that `jg.load` opens."""
+        storage.save(path, "deformation", self)

@@ -1,0 +1,120 @@
+"""The posterior on a flat vector, its mode, and the coordinates in which NUTS finds it nearly round."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import Distribution, biject_to
+
+from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.deformation.inputs import Setup
+from jaxgeo.deformation.posterior import Network, model
+from jaxgeo.inference import laplace
+from jaxgeo.inference.optimising import Limits, minimise_stepwise
+from jaxgeo.inference.stepping import evaluate
+
+
+def layout(network: Network, priors: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each sample site, in the order in which NumPyro flattens them."""
+    shapes = {name: prior.shape() for name, prior in priors.items() if isinstance(prior, Distribution)}
+    shapes |= {"bend": (len(network.sites) - 3, 2)} | ({"log_nu": (len(network.sites),)} if "mu" in priors else {})
+    return dict(sorted(shapes.items()))
+
+
+def names(network: Network, priors: Mapping[str, Any]) -> list[str]:
+    return [name for name, shape in layout(network, priors).items() for _ in range(math.prod(shape))]
+
+
+def constrain(network: Network, priors: Mapping[str, Any], position: Array) -> tuple[dict[str, Array], Any]:
+    """The value of each sample site, and the log Jacobian."""
+    values, log_jacobian, start = {}, 0.0, 0
+    for name, shape in layout(network, priors).items():
+        values[name] = free = position[start : (start := start + math.prod(shape))].reshape(shape)
+        if name in priors:
+            values[name] = (transform := biject_to(priors[name].support))(free)
+            log_jacobian += transform.log_abs_det_jacobian(free, values[name]).sum()
+    return values, log_jacobian
+
+
+class Posterior(eqx.Module):
+    """The density of `model` at centre + scale · position."""
+
+    network: Network
+    priors: dict[str, Any]
+    centre: Any
+    scale: Any
+
+    def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
+        shift = position if self.scale is None else self.scale @ position
+        values, log_density = constrain(self.network, self.priors, self.centre + shift)
+        with handlers.trace() as trace, handlers.substitute(data=values):
+            draw = model(self.network, self.priors)
+        sites = [site for site in trace.values() if site["type"] == "sample"]
+        return log_density + sum(site["fn"].log_prob(site["value"]).sum() for site in sites), draw
+
+
+@jax.jit
+def _energy(posterior: Posterior, position: Array) -> tuple[Array, Array, dict[str, Array]]:
+    (value, draw), gradient = jax.value_and_grad(partial(evaluate, posterior), has_aux=True)(position)
+    return -value, -gradient, draw
+
+
+def start_position(setup: Setup, given: Mapping[str, Any]) -> np.ndarray:
+    """The identity map and moment estimates, but for the `given` values, which are in the model's own units."""
+    network, priors, (mu, spread) = setup.network, setup.all_priors, setup.moment_estimates
+    own = np.log(0.9 * setup.variances / setup.units[1]) if "mu" in priors else mu
+    values = {"linear": network.axis, "bend": np.zeros((len(network.sites) - 3, 2)), "log_nu": own, "mu": mu}
+    values |= {"precision": 1 / spread, "theta1": 1.0, "theta2": 1.0, "thetat": 1.0, "nugget": 0.1 * np.exp(mu)}
+    values |= given
+    if "xi" in given:
+        free = np.linalg.lstsq(np.column_stack([network.lever, network.bends]), given["xi"] - network.sites)[0]
+        values |= {"linear": network.axis + free[0], "bend": free[1:] / np.sqrt(setup.tau)}
+    parts = _unconstrain({name: priors[name] for name in layout(network, priors) if name in priors}, values)
+    position = np.concatenate([np.ravel(parts.get(name, values[name])) for name in layout(network, priors)])
+    return np.where(np.abs(position) < 700, position, 0)
+
+
+@jax.jit
+def _unconstrain(priors: Mapping[str, Distribution], values: Mapping[str, Any]) -> dict[str, Array]:
+    return {name: biject_to(prior.support).inv(jnp.asarray(values[name])) for name, prior in priors.items()}
+
+
+def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, Any]:
+    """The posterior centred on the best point that L-BFGS reaches, and the search."""
+    on_device = jax.device_put(posterior)
+    limits = Limits(tolerance=tolerance, longest=3.0, steps=steps)
+    with one_blas_thread():
+        search = minimise_stepwise(lambda x: _energy(on_device, x)[:2], np.zeros(len(posterior.centre)), limits)
+    return eqx.tree_at(lambda p: p.centre, posterior, posterior.centre + posterior.scale @ search.position), search
+
+
+def parameters_at_centre(posterior: Posterior) -> dict[str, np.ndarray]:
+    return jax.device_get(_energy(jax.device_put(posterior), np.zeros(len(posterior.centre)))[2])
+
+
+def find_mode(setup: Setup, start: np.ndarray) -> tuple[Posterior, bool]:
+    """The posterior centred on its mode and scaled by its curvature there, and whether the search converged."""
+    posterior, last = Posterior(setup.network, setup.all_priors, start, np.eye(len(start))), np.inf
+    for _ in range(10):
+        posterior, search = climb(posterior, steps=150)
+        if not np.isfinite(search.value):
+            raise ValueError(
+                "The posterior density is undefined at the starting values: their map is reflected, or their "
+                "covariance singular. Give others."
+            )
+        plain = jax.device_put(eqx.tree_at(lambda p: p.scale, posterior, np.eye(len(start))))
+        with one_blas_thread():
+            # Sites that the map draws together put kinks in the density, which a longer step smooths over.
+            hessian = laplace.curvature(lambda x, p=plain: jax.device_get(_energy(p, x)[:2]), 0 * start, 0.5, 1e-3)  # type: ignore[misc]
+            posterior = eqx.tree_at(lambda p: p.scale, posterior, np.linalg.inv(np.linalg.cholesky(hessian)).T)
+        if last - search.value < 0.05:
+            return posterior, True
+        last = search.value
+    return posterior, False

@@ -1,0 +1,28 @@
+"""Leave-one-site-out validation."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxgeo.deformation.anywhere import anomalies
+from jaxgeo.deformation.sampling import Posterior, climb, parameters_at_centre
+
+_anomalies = jax.jit(anomalies)
+
+
+def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool) -> Any:
+    """The (T, N) means and variances of T × N anomalies, each site's from a MAP fit that never saw its series."""
+    result, sites = np.empty((2, *values.shape)), np.arange(values.shape[1])
+    patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)
+    for site in tqdm(sites, disable=not progress, leave=False):
+        others = sites != site
+        draw = parameters_at_centre(climb(eqx.tree_at(lambda p: p.network.active, posterior, others), 300, 1e-3)[0])
+        for index, present in enumerate(patterns):
+            times = np.flatnonzero(which.ravel() == index)
+            padded = np.resize(times, 4 ** int(np.ceil(np.log2(len(times)) / 2)))  # few sizes, few compilations
+            moments = _anomalies(draw, draw["xi"][[site]], values[padded].T, present & others, others)
+            result[:, times, site] = np.asarray(moments)[:, 0, : len(times)]
+    return result

@@ -1,0 +1,61 @@
+"""Keeping the state of a run in a file, so that it can resume after being killed."""
+
+import hashlib
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgeo.data import storage
+from jaxgeo.inference.stepping import Chains, join
+
+_SECONDS = 10.0  # between writes
+
+
+class Checkpoint:
+    """With no path it does nothing. `problem` is a pytree of all that the draws depend on."""
+
+    def __init__(self, path: storage.PathLike | None, problem: Any):
+        if path is not None and jax.process_count() > 1:
+            raise ValueError("A checkpoint is kept by one process. Leave it out when running on several hosts.")
+        if path is not None:
+            storage.check_folder(path)
+        self.path, self.problem, self.written = path, problem, -np.inf
+
+    @property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for leaf in jax.tree.leaves(self.problem):
+            array = np.asarray(leaf)
+            digest.update(repr(leaf).encode() if array.dtype == object else array.tobytes())
+        # Static fields, such as the name of the correlation, are no leaves.
+        digest.update(repr([x for x in vars(self.problem[0]).values() if isinstance(x, str | int)]).encode())
+        return digest.hexdigest()
+
+    def read(self) -> dict[str, Any] | None:
+        if self.path is None or not Path(self.path).exists():
+            return None
+        kind, saved = storage.read(self.path)
+        if kind != "checkpoint" or saved["fingerprint"] != self.fingerprint:
+            raise ValueError(
+                f"{self.path} is not a checkpoint of this run: the data, model, sampler or seed differ. "
+                "Delete it, or name another file."
+            )
+        return saved
+
+    def stride(self, pace: float) -> int:
+        """How many draws to make before looking at the clock again."""
+        return sys.maxsize if self.path is None else max(int(pace * _SECONDS / 2), 1)
+
+    def write(self, chains: Chains, records: list[Any], due: bool = False) -> None:
+        if self.path is not None and (due or time.monotonic() - self.written > _SECONDS):
+            state = {
+                "fingerprint": self.fingerprint,
+                "states": chains.snapshot(),
+                "records": join(records) if records else None,
+            }
+            storage.write(self.path, "checkpoint", state)
+            self.written = time.monotonic()

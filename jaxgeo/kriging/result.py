@@ -1,0 +1,279 @@
+"""A kriging fit, and everything that can be asked of it."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax.tree_util import Partial
+from scipy.linalg.lapack import dpocon
+from scipy.special import ndtri
+
+from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, memory, one_blas_thread
+from jaxgeo.core.problems import check_count
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.covariance import Anisotropic, Covariance
+from jaxgeo.data.folds import indispensable
+from jaxgeo.data.frames import check_planar
+from jaxgeo.data.moving import (
+    AUTOMATIC_NEIGHBOURS,
+    MOST_PREDECESSORS,
+    Neighbourhood,
+    balanced,
+    likelihood_neighbours,
+    report_gaps,
+)
+from jaxgeo.data.predictor import Columns, Predictor
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.streaming import lazily_or_now
+from jaxgeo.data.target import Target
+from jaxgeo.inference.covariance_fitting import parameters
+from jaxgeo.kriging import equations, simulating
+
+LARGEST_GLOBAL = 5000  # sites; above this a moving neighbourhood is the default
+_LARGEST_EXACT = 3000  # places to simulate
+_POINTS_PER_SIDE = 4
+
+
+def _singular(covariance: Covariance, where: str) -> ValueError:
+    return ValueError(
+        f"The covariance matrix of {covariance} is too near singular (ill-conditioned) {where} to give a right "
+        "answer: some sites are too close for so smooth a model. Add a small Nugget, such as a millionth of the sill."
+    )
+
+
+def _offsets(block: Any, dimension: int) -> np.ndarray | None:
+    if block is None:
+        return None
+    array = np.asarray(block, dtype=float)
+    if array.ndim == 2 and array.shape[1] == dimension and len(array) and np.isfinite(array).all():
+        return array
+    if array.shape not in ((), (dimension,)) or not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(
+            f"block must be a positive size, {dimension} sizes, or (b, {dimension}) offsets, not {block!r}."
+        )
+    centres = (np.arange(_POINTS_PER_SIDE) + 0.5) / _POINTS_PER_SIDE - 0.5
+    return np.array(list(itertools.product(centres, repeat=dimension))) * array
+
+
+def _columns(mean: np.ndarray, variance: np.ndarray, level: float) -> Columns:
+    mean, sd = mean[:, None], np.sqrt(variance)[:, None]
+    radius = ndtri((1 + level) / 2) * sd
+    return {"prediction": mean, "sd": sd, "lower": mean - radius, "upper": mean + radius}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KrigingFit(Predictor):
+    """The result of `jg.kriging.fit`.
+
+    Attributes:
+        covariance: the model in use, given or fitted.
+        mean: the known coefficients of the trend in simple kriging, otherwise None.
+        neighbors, radius: the moving neighbourhood; both None if all sites are used.
+        layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from farther off.
+    """
+
+    kind = "kriging"
+    covariance: Covariance
+    mean: np.ndarray | None
+    neighbors: int | None
+    radius: float | None
+    layered: bool
+
+    @property
+    def _moving(self) -> bool:
+        return self.neighbors is not None or self.radius is not None
+
+    def _describe(self) -> str:
+        kind = "Simple" if self.mean is not None else "Ordinary" if self.sample.terms == ["Intercept"] else "Universal"
+        reach = f"the {self.neighbors} nearest sites" if self.neighbors else "all sites"
+        reach += " and sparser ones beyond, chosen automatically for so many sites" * self.layered
+        return f"{kind} kriging from {reach}{f' within {self.radius:g}' if self.radius else ''}\n{self.covariance}"
+
+    @double_precision()
+    def summary(self) -> pd.DataFrame:
+        """The covariance's parameters, and the trend's coefficients unless they vary with the neighbourhood."""
+        named = parameters(self.covariance, len(self.sample.coords))
+        names = [name for name, _ in named]
+        labels = [f"{n}[{names[: i + 1].count(n)}]" if names.count(n) > 1 else n for i, n in enumerate(names)]
+        values = dict(zip(labels, (value for _, value in named), strict=True))
+        if self.mean is not None or not self._moving:
+            beta = np.asarray(self._system.coefficients) if self.mean is None else self.mean
+            values |= {f"beta[{term}]": value for term, value in zip(self.sample.terms, beta, strict=True)}
+        return pd.Series(values, name="value").rename_axis("parameter").to_frame()
+
+    def _trend(self, design: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The columns whose coefficients are unknown, and the known part of the mean."""
+        return (design, 0.0) if self.mean is None else (design[:, :0], design @ self.mean)
+
+    @property
+    def _data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        design, known = self._trend(self.sample.design)
+        return self.sample.sites, design, self.sample.values[:, 0] - known
+
+    @cached_property
+    def _model(self) -> Covariance:
+        return self.covariance.centred_on(self.sample.frame.origin, bool(self.sample.coords.geographic))
+
+    @cached_property
+    def _system(self) -> Conditioned:
+        check_dense(len(self.sample), 5, "sites to krige from at once", "Give neighbors=32.")
+        with one_blas_thread():
+            system = equations.factor(self._model, *self._data)
+            matrix, factor = (np.asarray(x) for x in jax.tree.leaves(system.solver))
+            if not dpocon(factor.T, np.abs(matrix).sum(axis=0).max())[0] > 1e-14:
+                raise _singular(self.covariance, "at these sites")
+        return system
+
+    @cached_property
+    def _neighbourhood(self) -> Neighbourhood:
+        """Distances are those of the anisotropic structure with the longest range, if there is one."""
+        stretched = [part for part in self.covariance.parts if isinstance(part, Anisotropic)]
+        if not stretched:
+            return Neighbourhood(self.sample.sites, self.neighbors, self.radius, layered=self.layered)
+        self.sample.frame.check_regional(self.sample.sites, "Anisotropy")
+        longest = max(stretched, key=lambda p: max((v for n, v in parameters(p, 2) if n == "range"), default=0))
+        matrix = np.asarray(longest.warp(np.eye(self.sample.sites.shape[1])))
+        return Neighbourhood(
+            self.sample.sites, self.neighbors, self.radius, lambda points: points @ matrix, self.layered
+        )
+
+    def _krige(
+        self, new: np.ndarray, design: np.ndarray, progress: bool, offsets: Any = None, held_out: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`held_out` is "fold" or "own" when the targets are measurements apart from the data, or among them."""
+        (design, known), exact = self._trend(design), held_out is None
+        sites, columns, values = self._data
+        if not self._moving:
+            task = Partial(equations.from_all, self._system, self._model, sites, offsets, exact)
+            mean, variance = map_chunks(task, (new, design), int(np.clip(2**21 // len(sites), 256, 2048)), progress)
+            return mean + known, variance
+        basis = balanced(columns)
+        task = Partial(equations.from_neighbours, self._model, (sites, columns @ basis, values), offsets, exact)
+        local, empty = self._neighbourhood.map(task, new, (design @ basis,), held_out == "own", progress)
+        if not local.stable.all():
+            raise _singular(self.covariance, f"in {(~local.stable).sum():,} neighbourhoods")
+        # With a known mean and no neighbour, the mean and the sill are the right answer.
+        gaps = report_gaps(empty & (self.mean is None), local.estimable, quiet=not exact)
+        return np.where(gaps, np.nan, local.mean[:, 0] + known), np.where(gaps, np.nan, local.variance)
+
+    def _predict(
+        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, offsets: Any = None
+    ) -> Columns:
+        return _columns(*self._krige(sites, design, progress, offsets), level)
+
+    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
+        return _columns(*self._given(rest)._krige(held.sites, held.design, False, held_out="fold"), level)
+
+    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+        sample = self.sample
+        if self._moving:
+            return _columns(*self._krige(sample.sites, sample.design, progress, held_out="own"), level)
+        with one_blas_thread():
+            residual, variance = jax.device_get(equations.deleted(self._system))
+        lost = indispensable(sample) & (self.mean is None)
+        return _columns(*np.where(lost, np.nan, [sample.values[:, 0] - residual, variance]), level)
+
+    @double_precision()
+    def predict(self, new: Any, level: float = 0.95, *, block: Any = None, progress: bool = False) -> xr.Dataset:
+        """Predict at a table of sites or on a grid. At a site with one datum, that datum is returned.
+
+        With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
+        or the offsets of its points. A side is cut into four, and covariates are taken to be block means.
+        """
+        if block is not None:
+            check_planar(self.sample.coords, "Block kriging")
+        offsets = _offsets(block, len(self.sample.coords))
+        return lazily_or_now(self._computer(level, partial(self._predict, offsets=offsets), progress), self.sample, new)
+
+    @cached_property
+    def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate of the unknown coefficients from all sites, and the root of its precision."""
+        if self.mean is not None:
+            return np.zeros(0), np.zeros((0, 0))
+        plan = Plan.of(self._neighbourhood.warp(self.sample.sites), 20) if len(self.sample) > LARGEST_GLOBAL else None
+        system = equations.factor(self._model, *self._data, plan) if self._moving else self._system
+        return np.asarray(system.coefficients), np.asarray(system.coefficient_root)
+
+    def _realise(
+        self,
+        new: np.ndarray,
+        design: np.ndarray,
+        draws: int,
+        conditional: bool,
+        count: int | None,
+        seed: int,
+        progress: bool,
+    ) -> np.ndarray:
+        random, (design, known) = np.random.default_rng(seed), self._trend(design)
+        normals, (sites, columns, values) = random.standard_normal((draws, len(new))), self._data
+        if count is None:
+            check_dense(len(new), 6, "places to simulate exactly", "Give neighbors=32.")
+            if conditional:
+                return known + np.asarray(simulating.exact(self._model, self._system, sites, new, design, normals))
+        beta, root = self._coefficients
+        if conditional:  # each realisation has its own trend, so that the trend's error is part of their spread
+            beta = beta + random.standard_normal((draws, len(beta))) @ np.linalg.inv(root).T
+        residuals = values - beta @ columns.T if conditional else np.zeros((draws, 0))
+        if count is None:
+            field = np.array(simulating.exact(self._model, None, sites, new, design, normals))
+        else:
+            given, warp = sites[: residuals.shape[1]], self._neighbourhood.warp
+            field = simulating.sequential(self._model, given, residuals, new, normals, count, warp, seed, progress)
+        field += known + beta @ design.T
+        return field
+
+    @double_precision()
+    def simulate(
+        self,
+        new: Any,
+        draws: int = 100,
+        *,
+        seed: int = 0,
+        conditional: bool = True,
+        neighbors: int | str | None = None,
+        progress: bool = False,
+    ) -> xr.DataArray:
+        """Gaussian realisations at a table of sites or on a grid, along a first dimension `draw`.
+
+        Args:
+            new: the places.
+            draws: the number of realisations.
+            seed: the same seed gives the same realisations.
+            conditional: whether they honour the data. If not, they vary about the fitted trend.
+            neighbors: simulate sequentially from this many nearest data and earlier places, or exactly from "all".
+                By default it is the fit's own number; failing that, up to 3,000 places are exact and more have 32.
+            progress: show progress bars.
+        """
+        check_count("draws", draws)
+        check_count("seed", seed, least=0)
+        target = Target.of(new, self.sample)
+        if 40 * draws * target.layout.size > memory():
+            raise ValueError(
+                f"{draws:,} realisations of {target.layout.size:,} places do not fit in memory. Make a few for each "
+                "seed."
+            )
+        if neighbors is None and self._moving:
+            neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS)
+        # A place that occurs twice is simulated once, and one that has a datum not at all.
+        place = pd.DataFrame(target.sites).groupby(list(range(target.sites.shape[1])), sort=False).ngroup().to_numpy()
+        first = np.unique(place, return_index=True)[1]
+        data = self.sample.data_at(target.sites[first])[:, 0] if conditional else np.full(len(first), np.nan)
+        free = first[np.isnan(data)]
+        count = likelihood_neighbours(neighbors, len(free) + len(self.sample), _LARGEST_EXACT + len(self.sample))
+        values = np.empty((len(first), draws))
+        values[:] = data[:, None]
+        if len(free):
+            count = AUTOMATIC_NEIGHBOURS if count and neighbors is None else count
+            values[np.isnan(data)] = self._realise(
+                target.sites[free], target.design[free], draws, conditional, count, seed, progress
+            ).T
+        if np.isnan(values).any():
+            raise _singular(self.covariance, "at these places")
+        values = values if len(first) == len(place) else values[place]
+        return target.array(values[:, None], draw=np.arange(draws)).transpose("draw", ...).rename("simulation")

@@ -1,0 +1,54 @@
+"""Cell declustering (Deutsch 1989): each occupied cell has the same weight, shared among its sites."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from jaxgeo.core.problems import check_positive
+from jaxgeo.data.columns import numbers, require
+from jaxgeo.data.frames import Frame, locate
+
+_ORIGINS = 16
+
+
+def _weights(sites: np.ndarray, cell: float) -> np.ndarray:
+    total, corner = np.zeros(len(sites)), sites.min(axis=0)
+    for shift in np.outer(np.arange(_ORIGINS) + 0.5, [1 / _ORIGINS, 0.618034, 0.754878]) % 1:
+        cells = pd.DataFrame(np.floor((sites - corner) / cell + shift[: sites.shape[1]]))
+        which = cells.groupby(list(cells)).ngroup().to_numpy()
+        total += 1 / np.bincount(which)[which] / (which.max() + 1)
+    return total / total.mean()
+
+
+def decluster(
+    data: Any, coords: str | Sequence[str] = ("x", "y"), *, cell: float | None = None, value: str | None = None
+) -> pd.Series:
+    """A weight for each row, with mean 1, that undoes the clustering of the sites. `attrs["cell"]` is the cell used.
+
+    Args:
+        data: a table of sites.
+        coords: the names of the coordinates.
+        cell: the side of the cells. By default it is the spacing where the sites are sparse.
+        value: a column whose high or low values were sampled on purpose. The cell is then the one that moves its
+            mean the most.
+    """
+    table, names = locate(data, coords)
+    sites = Frame.of(table, names).sites(table)
+    distinct = np.unique(sites, axis=0)
+    if cell is None:
+        if len(distinct) < 6:
+            raise ValueError(f"{len(distinct)} sites are too few to choose a cell from. Give cell.")
+        cell = float(np.quantile(KDTree(distinct).query(distinct, 5)[0][:, -1], 0.9))
+        if value is not None:
+            require([value], table.columns)
+            values = numbers(table, value)
+            cell = max(
+                cell * np.geomspace(0.2, 3, 25), key=lambda size: abs(np.mean((_weights(sites, size) - 1) * values))
+            )
+    check_positive("cell", cell)
+    result = pd.Series(_weights(sites, cell), table.index, name="weight")
+    result.attrs["cell"] = float(cell)
+    return result

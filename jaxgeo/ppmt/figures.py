@@ -1,0 +1,37 @@
+"""Figures by which to judge a transform."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.plot.figures import literal, panels
+
+
+def history_figure(history: pd.Series, level: float) -> Any:
+    figure, ((axes,),) = panels(1, 1, 6, 3.6)
+    axes.semilogy(history.index, history, marker=".", label="greatest index")
+    if level:
+        axes.axhline(level, color="tab:red", linestyle=":", label="Gaussian samples")
+    axes.set(xlabel="iterations", ylabel="projection index")
+    axes.legend()
+    return figure
+
+
+def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Any]) -> Any:
+    figure, grid = panels(2, 3, 3.7, 3.2)
+    for row, name, colours in zip(grid, names, stages[1].T, strict=True):
+        for axes, points, title in zip(row, stages, ("data", "normal scores", "factors"), strict=True):
+            dots = axes.scatter(*points.T, c=colours, s=9, cmap="Spectral_r", edgecolors="0.3", linewidths=0.15)
+            axes.set(title=title, xlabel=literal(names[0]), ylabel=literal(names[1]))
+        figure.colorbar(dots, ax=row, label=literal(f"normal score of {name}"), pad=0.02)
+    return figure
+
+
+def distortion_figure(distances: np.ndarray, distortion: float) -> Any:
+    figure, ((axes,),) = panels(1, 1, 5.2, 4.2)
+    figure.colorbar(axes.hexbin(*distances, gridsize=45, mincnt=1), label="pairs of rows")
+    axes.axline((0, 0), slope=1, color="tab:red", linestyle=":")
+    axes.set(xlabel="distance in normal scores", ylabel="distance in factors", title=f"distortion {distortion:.2f}")
+    return figure

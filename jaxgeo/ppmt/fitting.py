@@ -1,0 +1,172 @@
+"""From a table to a fitted transform."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+from scipy.special import ndtri
+
+from jaxgeo.core.mapping import double_precision, map_chunks
+from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
+from jaxgeo.data import columns as checks
+from jaxgeo.data.sample import dependent_columns
+from jaxgeo.ppmt import kernel_sampling, pursuit
+from jaxgeo.ppmt.marginals import Marginal, normal_scores
+from jaxgeo.ppmt.result import PPMTFit
+from jaxgeo.ppmt.variables import Variables, as_frame, complete_rows
+
+
+def _weights(table: pd.DataFrame, weights: Any, kept: np.ndarray) -> np.ndarray:
+    if isinstance(weights, str):
+        checks.require([weights], table.columns)
+        weights = table[weights]
+    elif isinstance(weights, pd.Series) and not weights.index.equals(table.index):
+        weights = weights.reindex(table.index)
+    array = np.ones(len(table)) if weights is None else np.asarray(weights, dtype=float)
+    if array.shape != (len(table),):
+        raise ValueError(f"weights must be a column's name, or a number for each of the {len(table)} rows.")
+    if (bad := kept & ~(np.isfinite(array) & (array > 0))).any():
+        raise ValueError(f"The weight is not a positive number in {checks.rows(table, bad)}. Correct it, or drop them.")
+    return array[kept] / array[kept].mean()
+
+
+def _check_variety(values: np.ndarray, names: list[Any]) -> None:
+    if len(values) < (least := 2 * len(names) + 5):
+        raise ValueError(
+            f"{len(values)} complete rows are too few for {listing(names)}: at least {least} are needed. Drop a column."
+        )
+    if (constant := np.ptp(values, axis=0) == 0).any():
+        raise ValueError(f"{listing(np.array(names)[constant])} is constant, and so has no distribution. Drop it.")
+    # A column that is a linear function of others, or a monotone function of one.
+    probe = values[:: 1 + len(values) // 5000]
+    ranks = ndtri((pd.DataFrame(probe).rank().to_numpy() - 0.5) / len(probe))
+    for matrix in [values, ranks] if np.ptp(probe, axis=0).all() else [values]:
+        if dependent := dependent_columns(matrix - matrix.mean(axis=0)):
+            raise ValueError(
+                f"{listing(names[i] for i in dependent)} are perfectly dependent. Drop one of them, or give total if "
+                "they "
+                "are the parts of a whole."
+            )
+
+
+def _marginals(
+    values: np.ndarray, weights: np.ndarray, variables: Variables, limits: Mapping[Any, Any]
+) -> tuple[Marginal, ...]:
+    for name in limits:
+        check_choice("column to limit", name, [name for name in variables.factors if name not in variables.parts])
+    marginals = []
+    for name, column in zip(variables.factors, values.T, strict=True):
+        low, high = limits.get(name, (0 if column.min() >= 0 and name not in variables.parts else None, None))
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        if not (low <= column.min() and column.max() <= high):
+            raise ValueError(
+                f"The limits of {name} must enclose its values, which run from {column.min():g} to {column.max():g}."
+            )
+        marginals.append(Marginal.of(column, weights, (low, high)))
+    return tuple(marginals)
+
+
+def _to_values(marginals: tuple[Marginal, ...], scores: Any) -> Any:
+    return [marginal.to_values(column) for marginal, column in zip(marginals, scores.T, strict=True)]
+
+
+@double_precision()
+def fit(
+    table: Any,
+    columns: Sequence[Any] | None = None,
+    *,
+    weights: Any = None,
+    iterations: int | None = None,
+    order: int = 8,
+    limits: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    trim: tuple[float, float] | None = None,
+    total: float | None = None,
+    parts: Sequence[Any] | None = None,
+    logratio: str = "alr",
+    extra: Any = None,
+    bandwidth: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> PPMTFit:
+    """Find a transform that makes several variables independent and standard normal.
+
+    Args:
+        table: a row for each observation.
+        columns: the variables; by default every column but the weights.
+        weights: declustering weights, such as those of `decluster`, or their column's name.
+        iterations: how many projections to Gaussianise. By default, until the index is as low as in Gaussian samples.
+        order: of the Legendre polynomials in the index.
+        limits: by column, the (low, high) that back-transformed values stay within. By default a variable with no
+            negative value has 0 as its lower limit, and there are no others.
+        trim: (tmin, tmax). As in GSLIB, a row with a value below the first, or not below the second, is left out.
+        total: the whole, such as 100, of which the columns are parts. They are then transformed as log-ratios.
+        parts: the columns that are parts, if not all are.
+        logratio: "alr" (additive, to the remainder or the last part) or "ilr" (isometric).
+        extra: more observations to define the mapping: a table, or how many to draw with the kernel Gibbs sampler.
+        bandwidth: of that sampler, in normal scores; by default the most likely under cross-validation.
+        seed: for breaking ties, the starts of the search and the samplers.
+        progress: show a progress bar.
+    """
+    check_count("order", order, least=2)
+    check_count("seed", seed, least=0)
+    check_choice("logratio", logratio, ("alr", "ilr"))
+    if iterations is not None:
+        check_count("iterations", iterations, least=0)
+    for name, value in (
+        ("total", 1 if total is None and parts is None else total),
+        ("bandwidth", 1 if bandwidth is None else bandwidth),
+    ):
+        check_positive(name, value)
+    table = as_frame(table)
+    if columns is None:
+        columns = [name for name in table if not (isinstance(weights, str) and name == weights)]
+    names = (columns,) if isinstance(columns, str) else tuple(columns)
+    values, kept = complete_rows(table, names, trim)
+    parts = tuple(parts or names) if total else ()
+    checks.require(parts, names, "The list of columns")
+    closed = bool(
+        total and np.median(np.abs(values[:, [names.index(p) for p in parts]].sum(axis=1) / total - 1)) < 1e-9
+    )
+    variables = Variables(
+        names, trim and (float(trim[0]), float(trim[1])), parts, total and float(total), closed, logratio
+    )
+    shares, ratios, observed = _weights(table, weights, kept), variables.open(values, table[kept]), len(values)
+    _check_variety(ratios, variables.factors)
+    marginals, random = _marginals(ratios, shares, variables, limits or {}), np.random.default_rng(seed)
+    scores = normal_scores(marginals, ratios, seed)
+    if isinstance(extra, numbers.Number):
+        check_count("extra", extra)
+        added = kernel_sampling.sample(scores, shares, int(extra), bandwidth, random)  # type: ignore[call-overload]
+        more = variables.close(np.column_stack(map_chunks(Partial(_to_values, marginals), (added,), 4096)))
+    elif extra is not None:
+        more, usable = complete_rows(extra := as_frame(extra, names), names, trim)
+        added = normal_scores(marginals, variables.open(more, extra[usable]), seed)
+    if extra is not None:
+        values, scores, shares = (
+            np.vstack([values, more]),
+            np.vstack([scores, added]),
+            np.append(shares, np.ones(len(added))),
+        )
+    mean, sphering = pursuit.sphere(scores, shares)
+    level = pursuit.gaussian_level(shares, len(mean), order, random) if iterations is None else 0.0
+    most = pursuit.MOST_ITERATIONS if iterations is None else iterations
+    steps = pursuit.pursue(sphering @ (scores - mean).T, shares, most, level, order, random, progress)
+    if iterations is None and steps.history[-1] > level:
+        warn(
+            f"After {most} iterations the index is {steps.history[-1]:.3g}, above the {level:.3g} of Gaussian samples. "
+            "Look at plot_scatter(), and give iterations to go on or to accept this.",
+            ConvergenceWarning,
+        )
+    tables = (tuple(map(tuple, marginals)), mean, sphering, *steps[:3])
+    return PPMTFit(
+        **vars(variables), steps=tables, indices=steps.history, level=level, seed=seed, values=values, observed=observed
+    )
+
+
+def gibbs(table: Any, count: int, columns: Sequence[Any] | None = None, **options: Any) -> pd.DataFrame:
+    """`count` new observations like those of the table, from the kernel Gibbs sampler. `options` are those of `fit`."""
+    result = fit(table, columns, extra=count, iterations=0, **options)
+    return pd.DataFrame(result.values[result.observed :], columns=list(result.columns))

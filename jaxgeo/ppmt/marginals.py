@@ -1,0 +1,71 @@
+"""Normal scores of one variable: a table that can be read both ways, with ties and tails."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import pandas as pd
+import scipy.special
+from jax import Array
+
+
+class Marginal(NamedTuple):
+    """Values against their scores, joined by straight lines. A tied value spans an interval of scores."""
+
+    values: Any
+    scores: Any
+    slopes: Any  # of value against score where each tail begins
+    limits: Any  # which the tails approach exponentially; they may be infinite
+
+    @classmethod
+    def of(cls, column: np.ndarray, weights: np.ndarray, limits: tuple[float, float]) -> "Marginal":
+        distinct, which, counts = np.unique(column, return_inverse=True, return_counts=True)
+        masses = np.bincount(which, weights) / weights.sum()
+        upper, margin = np.cumsum(masses), masses / (2 * counts)
+        kept = np.column_stack([np.ones(len(counts), bool), counts > 1])
+        scores = scipy.special.ndtri(
+            np.clip(np.column_stack([upper - masses + margin, upper - margin])[kept], 1e-15, 1 - 1e-15)
+        )
+        values = np.repeat(distinct, kept.sum(axis=1))
+        inner = np.interp([scores[0] + 1, scores[-1] - 1], scores, values)
+        # A spike at the end has no slope of its own.
+        slopes = np.maximum(np.abs(inner - values[[0, -1]]), 0.01 * np.ptp(values) / np.ptp(scores))
+        return cls(values, scores, slopes, np.array(limits, dtype=float))
+
+    def _room(self, xp: Any) -> tuple[Any, Any]:
+        """Whether each tail has a limit, and how far that is."""
+        room = xp.abs(self.limits - self.values[:: len(self.values) - 1])
+        return xp.isfinite(room), xp.where(xp.isfinite(room), xp.maximum(room, 1e-12 * self.slopes), 1)
+
+    def to_values(self, scores: Array) -> Array:
+        bounded, room = self._room(jnp)
+        values = jnp.interp(scores, self.scores, self.values)
+        for end, sign in ((0, -1), (-1, 1)):
+            reach = self.slopes[end] * jnp.maximum(sign * (scores - self.scores[end]), 0)
+            values += sign * jnp.where(bounded[end], -room[end] * jnp.expm1(-reach / room[end]), reach)
+        return jnp.clip(values, *self.limits)
+
+    def to_scores(self, values: Any, shares: Any = 0.5, xp: Any = jnp) -> Any:
+        """`shares` says where in its interval of probability a tied value falls."""
+        bounded, room = self._room(xp)
+        first, last = (xp.searchsorted(self.values, values, side) for side in ("left", "right"))
+        low, high = (self.scores[xp.clip(i, 0, len(self.scores) - 1)] for i in (first, last - 1))
+        special: Any = scipy.special if xp is np else jax.scipy.special
+        tied = special.ndtri(special.ndtr(low) + shares * (special.ndtr(high) - special.ndtr(low)))
+        scores = xp.where(last - first > 1, tied, xp.interp(values, self.values, self.scores))
+        for end, sign in ((0, -1), (-1, 1)):
+            reach = xp.maximum(sign * (values - self.values[end]), 0)
+            reach = xp.where(bounded[end], -room[end] * xp.log1p(-xp.minimum(reach / room[end], 1 - 1e-12)), reach)
+            scores = scores + sign * reach / self.slopes[end]
+        return scores
+
+
+def normal_scores(marginals: tuple[Marginal, ...], values: np.ndarray, seed: int) -> np.ndarray:
+    """Ties are broken by a hash of each row's ranks, so a row gets the same scores in any table and any units."""
+    ranks = pd.DataFrame({i: np.searchsorted(marginal.values, values[:, i]) for i, marginal in enumerate(marginals)})
+    rows = pd.util.hash_pandas_object(ranks, index=False)
+    keys = pd.util.hash_array(rows.to_numpy() + rows.groupby(rows).cumcount().to_numpy(np.uint64))
+    salts = np.random.SeedSequence(seed).generate_state(len(marginals), np.uint64)
+    shares = (pd.util.hash_array(keys ^ salt) / 2.0**64 for salt in salts)
+    return np.column_stack([m.to_scores(x, share, np) for m, x, share in zip(marginals, values.T, shares, strict=True)])

@@ -1,0 +1,161 @@
+"""Finding the least Gaussian projection, and making it Gaussian, over and over."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erf
+from scipy.special import ndtr, ndtri
+from tqdm.auto import tqdm
+
+from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.inference.optimising import Limits, minimise
+from jaxgeo.ppmt.steps import gaussianise
+
+MOST_ITERATIONS = 300
+_LEAST_LEVEL = 1e-3  # among very many rows, a smaller departure from normality is of no account
+_SCOUTS, _STARTS, _BOOTSTRAPS = 4096, 8, 20
+
+
+def index(direction: Array, data: Array, weights: Array | None = None, order: int = 8) -> Array:
+    """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length."""
+    r = erf(direction * (0.5**0.5 / jnp.linalg.norm(direction)) @ data.T)
+    weights = jnp.full_like(r, 1 / len(r)) if weights is None else weights / weights.sum()
+    before, now, total = jnp.ones_like(r), r, 1.5 * (weights @ r) ** 2
+    for j in range(2, order + 1):
+        before, now = now, (2 - 1 / j) * r * now - (1 - 1 / j) * before
+        total += (j + 0.5) * (weights @ now) ** 2
+    return total
+
+
+def _coarse(score: Any, size: int) -> Array:
+    """Friedman's stepping: from the best axis, go half way to another for as long as that raises the index."""
+    moves = jnp.concatenate([jnp.eye(size, dtype=jnp.float32), -jnp.eye(size, dtype=jnp.float32)])
+
+    def step(state: tuple) -> tuple:
+        direction, value, _ = state
+        tried = direction + moves
+        values = jnp.nan_to_num(jax.vmap(score)(tried))
+        best, better = tried[values.argmax()], values.max() > 1.001 * value
+        return jnp.where(better, best / jnp.linalg.norm(best), direction), jnp.maximum(values.max(), value), better
+
+    return jax.lax.while_loop(lambda state: state[2], step, (0 * moves[0], jnp.float32(0), True))[0]
+
+
+def _ascend(columns: Array, weights: Array, order: int, start: Array) -> tuple[Array, Array]:
+    # The index ignores the direction's length, so the ascent is on the sphere.
+    limits = Limits(*np.float32([-np.inf, np.inf, 1e-3, 0.7]), steps=25)
+    search = minimise(lambda x: -jnp.log(index(x, columns.T, weights, order) + 1e-12), start, limits)
+    return search.position / jnp.linalg.norm(search.position), jnp.exp(-search.value)
+
+
+@partial(jax.jit, static_argnames="order")
+def _scout(columns: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
+    starts = starts.at[0].set(_coarse(lambda x: index(x, columns.T, weights, order), len(columns)))
+    return jax.vmap(partial(_ascend, columns, weights, order))(starts)
+
+
+@partial(jax.jit, static_argnames="order")
+def _polish(columns: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
+    values = jax.lax.map(lambda x: index(x, columns.T, weights, order), starts)
+    return _ascend(columns, weights, order, starts[values.argmax()])
+
+
+def search(
+    columns: np.ndarray, weights: np.ndarray, order: int, random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """The least Gaussian direction of (k, n) data, and its index.
+
+    Single precision is ample for a direction. Among many rows a sample proposes candidates, and all rows decide.
+    """
+    columns, weights = columns.astype(np.float32), weights.astype(np.float32)
+    starts = random.normal(size=(_STARTS, len(columns))).astype(np.float32)
+    starts /= np.linalg.norm(starts, axis=1, keepdims=True)
+    with jax.enable_x64(False):
+        if len(weights) <= _SCOUTS:
+            directions, values = jax.device_get(_scout(columns, weights, starts, order))
+            direction, value = directions[values.argmax()], values.max()
+        else:
+            rows = random.choice(len(weights), _SCOUTS, replace=False)
+            direction, value = _polish(
+                columns, weights, _scout(columns[:, rows], weights[rows], starts, order)[0], order
+            )
+    direction = np.asarray(direction, dtype=float)
+    return direction / np.linalg.norm(direction), float(value)
+
+
+def sphere(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the symmetric S^−½, which moves the variables less than any other."""
+    mean = np.average(scores, axis=0, weights=weights)
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T, aweights=weights, ddof=0)))
+    return mean, vectors / np.sqrt(values) @ vectors.T
+
+
+def gaussian_level(weights: np.ndarray, size: int, order: int, random: np.random.Generator) -> float:
+    """The lower quartile of the greatest index in Gaussian samples of this size, with these weights."""
+    few = weights if len(weights) <= _SCOUTS else random.choice(weights, _SCOUTS, replace=False)
+    values = []
+    for _ in range(_BOOTSTRAPS):
+        scores = np.empty((len(few), size))
+        for column in scores.T:
+            rows = random.permutation(len(few))
+            column[rows] = ndtri((np.cumsum(few[rows]) - few[rows] / 2) / few.sum())
+        mean, sphering = sphere(scores, few)
+        values.append(search(sphering @ (scores - mean).T, few, order, random)[1])
+    return max(float(np.quantile(values, 0.25)) * len(few) / len(weights), _LEAST_LEVEL)
+
+
+class Pursued(NamedTuple):
+    directions: np.ndarray
+    quantiles: np.ndarray
+    ladder: np.ndarray
+    history: np.ndarray  # the greatest index before each iteration, and after the last
+
+
+def _quantiles(projection: np.ndarray, weights: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+    if np.ptp(weights) == 0:
+        ordered, shares = np.sort(projection), weights
+    else:
+        rows = np.argsort(projection)
+        ordered, shares = projection[rows], weights[rows]
+    quantiles = np.interp(ndtr(ladder), (np.cumsum(shares) - shares / 2) / shares.sum(), ordered)
+    # No slope is let fall below 1/20, so that rounding does not grow on the way back.
+    gaps = np.maximum(np.diff(quantiles), 0.05 * np.diff(ladder))
+    rebuilt = np.append(0, np.cumsum(gaps))
+    return rebuilt + np.median(quantiles - rebuilt)
+
+
+def pursue(
+    columns: np.ndarray,
+    weights: np.ndarray,
+    iterations: int,
+    level: float,
+    order: int,
+    random: np.random.Generator,
+    progress: bool,
+) -> Pursued:
+    """Gaussianise (k, n) sphered data until the index is down to `level`, or the iterations are spent.
+
+    A knot for every row would make each step as rough as noise, and their product too ill-conditioned to invert.
+    """
+    reach = -ndtri(0.5 / len(weights))
+    ladder = np.linspace(-reach, reach, int(np.clip(2 * np.sqrt(len(weights)), 8, 256)))
+    columns, directions, tables, history = np.array(columns, order="C"), [], [], []
+    with one_blas_thread():
+        for done in tqdm(range(iterations + 1), disable=not progress, leave=False):
+            direction, value = search(columns, weights, order, random)
+            history.append(value)
+            if value <= level or done == iterations:
+                break
+            projection = direction @ columns
+            directions.append(direction)
+            tables.append(_quantiles(projection, weights, ladder))
+            shift = gaussianise(projection, tables[-1], ladder, np) - projection
+            for column, share in zip(columns, direction, strict=True):
+                column += share * shift
+    return Pursued(
+        np.reshape(directions, (-1, len(columns))), np.reshape(tables, (-1, len(ladder))), ladder, np.array(history)
+    )

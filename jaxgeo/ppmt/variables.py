@@ -1,0 +1,95 @@
+"""The columns to transform: which rows can be used, and log-ratios for those that are parts of a whole."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import helmert
+from scipy.special import softmax
+
+from jaxgeo.core.problems import listing, warn
+from jaxgeo.data.columns import as_table, numbers, require, rows
+
+
+def as_frame(table: Any, names: Any = None) -> pd.DataFrame:
+    if isinstance(table, np.ndarray) and table.ndim == 2:
+        return pd.DataFrame(table, columns=names if names is not None and len(names) == table.shape[1] else None)
+    return as_table(table)
+
+
+def complete_rows(table: pd.DataFrame, names: Any, trim: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
+    """The values of the rows that can be used, and which those are. Warns of the others."""
+    require(names, table.columns)
+    values = np.column_stack([numbers(table, name, allow_missing=True) for name in names])
+    lacking = np.isnan(values).any(axis=1)
+    trimmed = ~lacking & ((values < trim[0]) | (values >= trim[1])).any(axis=1) if trim else np.zeros(len(values), bool)
+    if (lacking | trimmed).all():
+        raise ValueError(
+            f"No row has all of {listing(names)}{' within the trimming limits' * bool(trim)}. Drop a column."
+        )
+    for where, cause in ((lacking, "lack a value"), (trimmed, "are outside the trimming limits")):
+        if where.any():
+            warn(f"{where.sum():,} of {len(values):,} rows {cause}, and keep their place as NaN: {rows(table, where)}.")
+    kept = ~(lacking | trimmed)
+    return values if kept.all() else values[kept], kept
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Variables:
+    """Parts that fall short of the total have their remainder as a last part.
+
+    Parts that reach it give one ratio fewer.
+    """
+
+    columns: tuple[Any, ...]
+    trim: tuple[float, float] | None
+    parts: tuple[Any, ...]
+    total: float | None
+    closed: bool
+    logratio: str
+
+    @property
+    def factors(self) -> list[Any]:
+        """The columns of the transformed table."""
+        return [name for name in self.columns if not (self.closed and name == self.parts[-1])]
+
+    @property
+    def _contrasts(self) -> np.ndarray:
+        size = len(self.parts) + (not self.closed)
+        return helmert(size).T if self.logratio == "ilr" else np.vstack([np.eye(size - 1), -np.ones(size - 1)])
+
+    def _places(self, names: Any) -> list[int]:
+        return [list(names).index(part) for part in self.parts if part in names]
+
+    def open(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        """Replace the parts by log-ratios. `table` holds the same rows, for naming them."""
+        if not self.total:
+            return values
+        parts = values[:, self._places(self.columns)]
+        if (empty := parts <= 0).any():
+            raise ValueError(
+                f"Log-ratios need positive parts, but {listing(np.array(self.parts)[empty.any(axis=0)])} is zero or "
+                f"negative in {rows(table, empty.any(axis=1))}. Replace such values, say by half the detection limit."
+            )
+        rest = self.total - parts.sum(axis=1)
+        if (wrong := np.abs(rest) > 1e-9 * self.total if self.closed else rest <= 0).any():
+            raise ValueError(
+                f"The parts {listing(self.parts)} must add up to {self.total:g} in every row, or to less in every row, "
+                "but "
+                f"do not in {rows(table, wrong)}. Rescale the rows to that total, or leave one part out."
+            )
+        result = values[:, [self.columns.index(name) for name in self.factors]]
+        result[:, self._places(self.factors)] = (
+            np.log(parts if self.closed else np.column_stack([parts, rest])) @ self._contrasts
+        )
+        return result
+
+    def close(self, ratios: np.ndarray) -> np.ndarray:
+        if not self.total:
+            return ratios
+        result = np.empty((len(ratios), len(self.columns)))
+        result[:, [self.columns.index(name) for name in self.factors]] = ratios
+        shares = softmax(ratios[:, self._places(self.factors)] @ np.linalg.pinv(self._contrasts), axis=1)
+        result[:, self._places(self.columns)] = self.total * shares[:, : len(self.parts)]
+        return result

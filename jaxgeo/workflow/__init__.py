@@ -1,0 +1,6 @@
+"""Work that takes several methods: simulating variables together, and checking the realisations."""
+
+from jaxgeo.workflow.checks import plot_densities, plot_quantiles, plot_variograms
+from jaxgeo.workflow.simulating import simulate
+
+__all__ = ["plot_densities", "plot_quantiles", "plot_variograms", "simulate"]

@@ -1,0 +1,115 @@
+"""Figures that set a transform or its realisations beside the data."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo import variogram
+from jaxgeo.data.columns import as_table, require
+from jaxgeo.data.frames import locate
+from jaxgeo.ppmt import PPMTFit
+
+_SHOWN, _POINTS = 10, 4000  # realisations, and places in each
+
+
+def _panels(count: int) -> tuple[Any, list[Any]]:
+    from jaxgeo.plot.figures import panels
+
+    columns = min(count, 4)
+    figure, grid = panels(-(-count // columns), columns, 3.3, 3)
+    for axes in grid.ravel()[count:]:
+        axes.set_axis_off()
+    return figure, list(grid.ravel()[:count])
+
+
+def _label(text: Any) -> str:
+    from jaxgeo.plot.figures import literal
+
+    return literal(text)
+
+
+def _tables(realisations: xr.Dataset, most: int = _POINTS) -> list[pd.DataFrame]:
+    require(["draw"], realisations.dims, "The set of realisations")
+    tables = [
+        realisations.isel(draw=i).to_dataframe().reset_index().dropna()
+        for i in range(min(realisations.sizes["draw"], _SHOWN))
+    ]
+    return [table.sample(min(len(table), most), random_state=0) for table in tables]
+
+
+def _weighted(data: Any, names: Sequence[Any], weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    require(names, (table := as_table(data)).columns)
+    kept = table[list(names)].notna().all(axis=1).to_numpy()
+    return table[list(names)].to_numpy(dtype=float)[kept], np.ones(kept.sum()) if weights is None else np.asarray(
+        weights
+    )[kept]
+
+
+def plot_variograms(result: PPMTFit | xr.Dataset, data: Any, coords: str | Sequence[str] = ("x", "y")) -> Any:
+    """For a transform, draw the variograms before and after it; for realisations, theirs beside the data's."""
+    table, names = locate(data, coords)
+    if isinstance(result, PPMTFit):
+        dots, lines, labels = result.normal_scores(table), [result.transform(table)], ("normal scores", "factors")
+        dots, lines[0] = (x.assign(**table[list(names)]) for x in (dots, lines[0]))
+        variables = result.factors
+    else:
+        dots, lines, labels, variables = table, _tables(result), ("data", "realisations"), list(result)
+    figure, row = _panels(len(variables))
+    for axes, name in zip(row, variables, strict=True):
+        edges: Any = 15
+        for source in (dots, *lines):
+            values = source[list(names)].assign(value=source[name]).dropna()
+            estimate = variogram.estimate("value ~ 1", values, names, lags=edges, estimators="classic")
+            style = (
+                {"marker": "o", "linestyle": "", "color": "k", "zorder": 3}
+                if source is dots
+                else {"color": "tab:blue", "alpha": 0.6}
+            )
+            axes.plot(estimate.table["distance"], estimate.table["classic"], **style)
+            edges = estimate.edges
+        axes.set(title=_label(name), xlabel="distance", ylabel="semivariance", ylim=0)
+    row[0].legend(labels)
+    return figure
+
+
+def plot_quantiles(realisations: xr.Dataset, data: Any, weights: Any = None) -> Any:
+    """Draw the quantiles of each realisation against those of the data, declustered if `weights` are given."""
+    figure, row = _panels(len(realisations))
+    levels, tables = np.linspace(0.01, 0.99, 99), _tables(realisations, 10**6)
+    for axes, name in zip(row, realisations, strict=True):
+        values, shares = _weighted(data, [name], weights)
+        observed = np.quantile(values[:, 0], levels, weights=shares, method="inverted_cdf")
+        for table in tables:
+            axes.plot(observed, table[name].quantile(levels), color="tab:blue", alpha=0.5)
+        axes.plot(observed[[0, -1]], observed[[0, -1]], "k:")
+        axes.set(title=_label(name), xlabel="data", ylabel="realisations")
+    return figure
+
+
+def plot_densities(
+    realisations: xr.Dataset, data: Any, weights: Any = None, columns: Sequence[str] | None = None
+) -> Any:
+    """Draw each pair's kernel density in the realisations as colours, and in the data as lines at the same levels."""
+    from scipy.stats import gaussian_kde
+
+    pairs = list(itertools.combinations(columns or list(realisations), 2))
+    if not pairs:
+        raise ValueError("Bivariate densities need two variables or more.")
+    figure, row = _panels(len(pairs))
+    pooled = pd.concat(_tables(realisations, _POINTS // _SHOWN))
+    for axes, pair in zip(row, pairs, strict=True):
+        values, shares = _weighted(data, pair, weights)
+        mesh = np.stack(np.meshgrid(*np.linspace(*np.quantile(values, [0, 0.98], axis=0), 50).T))
+        observed = gaussian_kde(values.T, weights=shares)
+        simulated = gaussian_kde(pooled[list(pair)].to_numpy().T, observed.factor)
+        first, second = (density(mesh.reshape(2, -1)).reshape(mesh.shape[1:]) for density in (observed, simulated))
+        levels = first.max() * np.array([0.05, 0.15, 0.3, 0.5, 0.75])
+        axes.contourf(*mesh, second, [*levels, 2 * first.max()], cmap="Blues", vmin=-levels[2], vmax=first.max())
+        axes.contour(*mesh, first, levels, colors="k", linewidths=0.7)
+        axes.set(xlabel=_label(pair[0]), ylabel=_label(pair[1]))
+    figure.suptitle("realisations (colours) and data (lines)")
+    return figure

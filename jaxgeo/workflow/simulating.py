@@ -1,0 +1,111 @@
+"""Conditional simulation of several variables: PPMT, a variogram for each factor, simulation, and back."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from tqdm.auto import tqdm
+
+from jaxgeo import kriging, ppmt, variogram
+from jaxgeo.core.neighbours import Search
+from jaxgeo.core.problems import check_choice, check_count
+from jaxgeo.data.frames import Coords, Frame, locate
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.target import Target
+
+FACTOR = "factor"
+
+
+def _model(data: pd.DataFrame, coords: Coords, family: Any, anisotropic: bool) -> Any:
+    directions = [0, 30, 60, 90, 120, 150] if len(coords) == 2 else [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)]
+    few = data.iloc[np.random.default_rng(0).permutation(len(data))[:30_000]]
+    estimate = variogram.estimate(
+        f"{FACTOR} ~ 1", few, coords, lags=20, estimators="classic", directions=directions if anisotropic else None
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*pure nugget")  # as a factor may well be
+        return estimate.fit(family, anisotropic=anisotropic, sill=1.0)
+
+
+def _rotation(sites: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Min/max autocorrelation factors (Switzer and Green 1984).
+
+    The transform leaves its factors uncorrelated at lag zero only. Turned so that they are at short lags too, they stay
+    normal and lose less continuity when each is simulated alone.
+    """
+    near = Search(sites, min(8, len(sites) - 1)).near(sites, np.arange(len(sites)))
+    differences = (factors[near] - factors[:, None]).reshape(-1, factors.shape[1])
+    vectors = np.linalg.eigh(differences.T @ differences)[1]
+    return vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
+
+
+def simulate(
+    data: Any,
+    columns: Sequence[str],
+    new: Any,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    draws: int = 100,
+    weights: Any = "cell",
+    model: Any = ("spherical", "spherical"),
+    anisotropic: bool = False,
+    neighbors: int | None = None,
+    inverse: str = "steps",
+    seed: int = 0,
+    progress: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """Realisations of several variables that honour the data, their histograms and their relations.
+
+    The result has a variable for each column, with a first dimension `draw`. Its attributes hold the covariances.
+
+    Args:
+        data: a table with the coordinates and the variables.
+        columns: the variables.
+        new: a grid, or a table of sites.
+        coords: the names of one, two or three coordinate columns.
+        draws: the number of realisations.
+        weights: "cell" for cell declustering, None for no declustering, or the weights or their column's name.
+        model: the families to fit to each factor's variogram, with a nugget and a total sill of 1.
+        anisotropic: fit geometric anisotropy too.
+        neighbors: for sequential simulation; by default small problems are exact, and others have 32.
+        inverse: the back-transform, "steps" or "nearest".
+        seed: the same seed gives the same realisations.
+        progress: show progress bars.
+        options: any others of `jg.ppmt.fit`, such as total, limits or extra.
+    """
+    check_count("draws", draws)
+    check_choice("inverse", inverse, ("steps", "nearest"))
+    table, names = locate(data, coords)
+    names = Frame.of(table, names).coords
+    places = table[list(names)]
+    Target.of(new, sample := Sample.of(f"{FACTOR} ~ 1", places.assign(**{FACTOR: 0.0}), names))
+    if isinstance(weights, str) and weights == "cell":
+        usable = table.reindex(columns=list(columns)).notna().all(axis=1).to_numpy()
+        weights = np.ones(len(table))
+        if usable.any():
+            weights[usable] = ppmt.decluster(places[usable], names)
+    transform = ppmt.fit(table, columns, weights=weights, seed=seed, progress=progress, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*keep their place")  # the fit has said so
+        factors = transform.transform(table)
+    complete = factors.notna().all(axis=1).to_numpy()
+    rotation = _rotation(sample.sites[complete], factors.to_numpy()[complete])
+    factors = (factors @ rotation).set_axis(range(1, len(rotation) + 1), axis=1)
+    fields, models, seeds = {}, {}, np.random.SeedSequence(seed).generate_state(factors.shape[1])
+    for name, own in tqdm(zip(factors, seeds, strict=True), total=len(seeds), disable=not progress, leave=False):
+        known = places.assign(**{FACTOR: factors[name].to_numpy()}).dropna()
+        models[f"covariance of factor {name}"] = covariance = _model(known, names, model, anisotropic)
+        fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
+        fields[name] = fit.simulate(new, draws, seed=int(own), neighbors=neighbors)
+    form = next(iter(fields.values()))
+    inside, result = form[0].notnull().to_numpy(), {name: np.full(form.shape, np.nan) for name in transform.columns}
+    for part in np.array_split(np.arange(draws), min(1 + form.size // 2_000_000, draws)):
+        flat = np.column_stack([field.values[part][:, inside].ravel() for field in fields.values()]) @ rotation.T
+        for name, values in transform.inverse(flat, inverse).items():
+            result[name][part[0] : part[-1] + 1][:, inside] = values.to_numpy().reshape(len(part), -1)
+    attrs = {"transform": str(transform)} | {name: str(covariance) for name, covariance in models.items()}
+    return xr.Dataset({name: (form.dims, values) for name, values in result.items()}, form.coords, attrs)

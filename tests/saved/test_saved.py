@@ -1,0 +1,96 @@
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxgeo as jg
+from jaxgeo.data import storage
+from tests.saved.write import answers
+
+HERE = Path(__file__).parent
+KRIGING = HERE / "format_1/kriging.nc"
+
+
+@pytest.mark.parametrize("name", ["kriging", "rbf", "btg", "regression", "deformation", "ppmt"])
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+def test_released_files_open_with_the_same_answers(version, name):
+    file = HERE / f"format_{version}/{name}.nc"
+    np.testing.assert_allclose(answers(name, jg.load(file)).ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-5)
+
+
+def test_released_settings_open():
+    assert jg.btg.Settings.load(HERE / "format_1/settings.json").lambda_range == (0, 1)
+
+
+def test_damaged_foreign_newer_and_hostile_files(tmp_path):
+    saved, file = xr.load_dataset(KRIGING), tmp_path / "fit.nc"
+    hostile = saved.attrs["contents"].replace("sqrt(dist)", "open('touched', 'w')")
+    for dataset, message in [
+        (xr.Dataset({"a": 1}), "not a saved fit"),
+        (saved.assign_attrs(jaxgeo_format=99), "format 99.*Upgrade"),
+        (saved.assign_attrs(contents="{"), "damaged"),
+        (saved.assign_attrs(contents='{"dict": {}}'), "damaged"),
+        (saved.assign_attrs(contents=hostile), "formulas do not allow"),
+    ]:
+        dataset.to_netcdf(file, engine="h5netcdf")
+        with pytest.raises(ValueError, match=message):
+            jg.load(file)
+    file.write_bytes(KRIGING.read_bytes()[:3000])
+    with pytest.raises(ValueError, match="truncated"):
+        jg.load(file)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def fail(_, path, **__):
+        path.write_text("half")
+        raise OSError("the disk is full")
+
+    (file := tmp_path / "fit.nc").write_text("old")
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail)
+    with pytest.raises(OSError, match="full"):
+        jg.load(KRIGING).save(file)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_covariance_of_ones_own_is_asked_for(field, tmp_path):
+    class Wave(jg.covariance.Exponential):
+        pass
+
+    model = Wave(1.0, 2.0) + jg.covariance.Nugget(0.1)
+    jg.kriging.fit("z ~ 1", field, covariance=model).save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="covariance=<your Wave>"):
+        jg.load(tmp_path / "fit.nc")
+    assert jg.load(tmp_path / "fit.nc", covariance=model).covariance is model
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_draws(field, tmp_path, ending):
+    field.to_csv(tmp_path / "field.csv", index=False)
+    words = "predict regression field.csv -f z~1 --grid 9 --draws 9000000 --chains 2 --checkpoint run.nc -o map.nc"
+    job = subprocess.Popen([sys.executable, "-m", "jaxgeo", *words.split()], cwd=tmp_path, stderr=subprocess.PIPE)
+    try:
+        while job.poll() is None and not (
+            (tmp_path / "run.nc").exists() and storage.read(tmp_path / "run.nc")[1]["records"]
+        ):
+            time.sleep(0.5)
+        job.send_signal(ending)
+        assert b"Traceback" not in job.communicate(timeout=60)[1] and job.returncode in (-9, 130)
+    finally:
+        job.kill()
+    assert not (tmp_path / "map.nc").exists()
+    if ending == signal.SIGKILL:
+        options = {
+            "draws": storage.read(tmp_path / "run.nc")[1]["records"]["stats"]["lp"].shape[1] + 100,
+            "chains": 2,
+            "progress": False,
+        }
+        resumed = jg.regression.fit("z ~ 1", field, checkpoint=tmp_path / "run.nc", **options)
+        np.testing.assert_array_equal(resumed.draws["phi"], jg.regression.fit("z ~ 1", field, **options).draws["phi"])
+        with pytest.raises(ValueError, match="not a checkpoint of this run"):
+            jg.regression.fit("z ~ 1", field, checkpoint=tmp_path / "run.nc", correlation="spherical", **options)

@@ -1,0 +1,101 @@
+"""What every predictor promises."""
+
+import dataclasses
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxgeo as jg
+
+INTERVAL = ["prediction", "sd", "lower", "upper"]
+# The options, the names of the results, and how nearly other units must give the same answer.
+METHODS = {
+    "kriging": ({}, INTERVAL, 1e-3),
+    "rbf": ({"kernel": "multiquadric"}, ["prediction"], 1e-3),
+    "btg": ({"seed": 1, "lambda_range": (0, 2)}, ["prediction", "uncertainty", "lower", "upper"], 1e-3),
+    "regression": ({"seed": 1, "progress": False}, INTERVAL, 0.02),
+}
+NEW = pd.DataFrame({"x": [9.0, 2, 5, 2], "y": [1.0, 4, 3, 4], "u": [0.0, 1, -1, 1]}, index=[7, 3, 9, 1])
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def method(request):
+    return request.param
+
+
+def fitted(method, data, formula="z ~ u", **options):
+    return getattr(jg, method).fit(formula, data, coords=("x", "y"), **METHODS[method][0] | options)
+
+
+@pytest.fixture(scope="module")
+def fit(method, field):
+    return fitted(method, field)
+
+
+def test_the_verbs_and_their_results(method, fit, field):
+    names, result, grid = METHODS[method][1], fit.predict(NEW), jg.grid(field, 2).assign(u=0.0)
+    assert (
+        list(result) == names
+        and list(result["site"]) == list(NEW.index)
+        and isinstance(result["prediction"].data, np.ndarray)
+    )
+    np.testing.assert_allclose(fit.predict(NEW[::-1]).to_array()[:, ::-1], result.to_array())
+    cells = fit.predict(grid)
+    assert cells["prediction"].dims == ("y", "x") and cells.sizes["x"] > cells.sizes["y"]
+    np.testing.assert_allclose(
+        cells["prediction"][1, 3],
+        fit.predict({"x": grid["x"][3:4], "y": grid["y"][1:2], "u": [0]})["prediction"],
+        rtol=1e-6,
+    )
+    for table in (fit.cross_validate(), fit.cross_validate(2).drop(columns="fold")):
+        assert list(table) == ["x", "y", "observed", *names, "residual", "zscore"] and table.index.equals(field.index)
+        np.testing.assert_allclose(table["residual"], field["z"] - table["prediction"])
+        assert jg.scores(table)["r2"] > 0.3
+    assert isinstance(fit.summary(), pd.DataFrame) and "z ~ u" in repr(fit) and fit.plot(grid).axes
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        fit.sample = None
+
+
+def test_units_only_rescale(method, fit, field):
+    def moved(table):
+        return table.assign(x=table["x"] * 1000 + 4e5, y=table["y"] * 1000 + 5e6)
+
+    other = fitted(method, moved(field).assign(z=field["z"] / 50)).predict(moved(NEW))
+    np.testing.assert_allclose(50 * other.to_array(), fit.predict(NEW).to_array(), rtol=METHODS[method][2])
+
+
+def test_seeds(method, fit, field):
+    xr.testing.assert_identical(fitted(method, field).predict(NEW), fit.predict(NEW))
+    if "seed" in METHODS[method][0]:
+        assert not fitted(method, field, seed=2).summary().equals(fit.summary())
+
+
+def test_a_new_process_loads_identical_results(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    NEW.to_csv(tmp_path / "new.csv")
+    code = "import jaxgeo as jg; jg.write(jg.load('fit.nc').predict(jg.read_table('new.csv')), 'out.nc')"
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").to_array(), fit.predict(NEW).to_array())
+    assert repr(jg.load(tmp_path / "fit.nc")) == repr(fit)
+
+
+def test_bad_input(method, fit, field):
+    for data, formula, message in [
+        (field, "z ~ soils", "Did you mean 'soil'"),
+        (field.assign(z=field["z"].mask(field.index == 4)), "z ~ u", "'z' is missing .* row 4"),
+        (field.assign(x=field["x"].mask(field.index == 6, np.inf)), "z ~ u", "'x' is infinite in row 6"),
+        (field.assign(z=field["z"].astype(object).mask(field.index == 2, "<0.5")), "z ~ u", "'<0.5' in row 2"),
+        (field.assign(v=2 * field["u"]), "z ~ u + v", "collinear terms: u, v"),
+        (field[:2], "z ~ u", "Too few sites"),
+        (field, "z ~ __import__('os')", "do not allow"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fitted(method, data, formula)
+    with pytest.raises(ValueError, match="no column 'u'"):
+        fit.predict(NEW[["x", "y"]])
+    with pytest.raises(ValueError, match="level must lie"):
+        fit.predict(NEW, level=95)
