@@ -156,7 +156,7 @@ class BTGFit(Predictor):
         if self.neighbors is not None:
             known = rules.evaluate(self.model, nodes) if whole else self._fitted
             task = Partial(equations.from_neighbours, query, self.model, nodes, known)
-            return self._neighbourhood.map(task, sites, (design,), progress=progress)
+            return self._neighbourhood.map(task, sites, (design,), progress=progress, work=1 + len(nodes.thetas) // 4)
         # A few sites are not worth a large chunk, at the price of a second compilation.
         size = 2 if whole else 16 if len(sites) <= 32 else int(np.clip(2**22 // nodes.log_weights.size, 16, 1024))
         return map_chunks(Partial(equations.from_all, query, self.model, nodes), (sites, design), size, progress)

@@ -79,7 +79,9 @@ def _looks_like_degrees(names: Sequence[str], points: np.ndarray) -> bool:
         return True
     # Local coordinates begin near zero; degrees are small, precise and far from it.
     aloof = np.abs(points[:, 1]).min() > max(3 * np.ptp(points, axis=0).max(), 10)
-    return bool(aloof and np.abs(points[:, 1]).max() <= 90 and (points.round(2) != points).mean() > 0.5)
+    return bool(
+        len(points) >= 10 and aloof and np.abs(points[:, 1]).max() <= 90 and (points.round(2) != points).mean() > 0.5
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from jaxgeo.data.predictor import Columns
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
-from jaxgeo.deformation.sampling import Posterior, names
+from jaxgeo.deformation.sampling import Posterior, names, parameters_at, start_position
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.running import Schedule, run_chains
 
@@ -73,20 +73,18 @@ def sample(
     states: Sequence[np.ndarray] | None = None,
 ) -> dict[str, Any]:
     """Metropolis chains begin at `start`, if there is one; others are scattered about the mode."""
-    starts = schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre)))
-    for _ in range(20):  # a start on the reflected side is drawn in
-        images = [_images(setup, posterior.centre + posterior.scale @ x) for x in starts]
-        starts[[np.vdot(setup.network.side, x) <= 0 for x in images]] /= 2
-    kernel: Any = Hamiltonian(target_accept_prob=0.8)
+    starts, labels = (
+        schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre))),
+        names(setup.network, setup.all_priors),
+    )
+    for scattered in starts:
+        while np.vdot(setup.network.side, parameters_at(posterior, scattered)["xi"]) <= 0:
+            scattered /= 2  # it lay on the reflected side
+    kernel: Any = Hamiltonian(target_accept_prob=0.85)
     if sampler == "metropolis":
         kernel = MetropolisWithinGibbs(steps=steps).on(setup.network, setup.all_priors)
-        starts = posterior.centre + starts @ posterior.scale.T if start is None else np.tile(start, (len(starts), 1))
+        starts = np.array(
+            [start_position(setup, parameters_at(posterior, x)) if start is None else start for x in starts]
+        )
         posterior = Posterior(posterior.network, posterior.priors, 0 * posterior.centre, None)
-    labels = names(setup.network, setup.all_priors)
     return run_chains(kernel, posterior, starts, labels, schedule, partial(scalars, setup), states)
-
-
-def _images(setup: Setup, position: np.ndarray) -> np.ndarray:
-    labels = np.array(names(setup.network, setup.all_priors))
-    linear = position[labels == "linear"] if "linear" in labels else setup.all_priors["linear"]
-    return setup.network.images(np.sqrt(setup.tau) * position[labels == "bend"].reshape(-1, 2), linear)

@@ -14,7 +14,7 @@ from jaxgeo.deformation.inputs import Setup, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.posterior import Network
 from jaxgeo.deformation.result import DeformationFit
-from jaxgeo.deformation.sampling import find_mode, parameters_at_centre, start_position
+from jaxgeo.deformation.sampling import find_mode, parameters_at, start_position
 from jaxgeo.inference.running import Schedule
 
 
@@ -32,7 +32,7 @@ def run(
                 "The search for the MAP estimate did not converge. Lower tau, or use sampler='nuts'.",
                 ConvergenceWarning,
             )
-        draws = {key: value[None, None] for key, value in parameters_at_centre(posterior).items()}
+        draws = {key: value[None, None] for key, value in parameters_at(posterior).items()}
         records: dict[str, Any] = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
     else:
         records = chains.sample(data, name, steps, posterior, schedule, start if given else None)

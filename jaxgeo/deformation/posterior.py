@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgeo.core import splines
 from jaxgeo.core.distance import distance
+from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.solvers import Dense
 from jaxgeo.core.special import log
 from jaxgeo.deformation.likelihood import Series, log_likelihood
@@ -28,6 +29,7 @@ class Network(NamedTuple):
     lever: Any
     axis: Any
     side: Any  # (N, 2); its product with ξ changes sign when the D-plane is reflected
+    spacing: Any  # between neighbouring sites
     series: Series | None
     active: Any  # whether each site's series counts
 
@@ -45,7 +47,7 @@ class Network(NamedTuple):
         across = offsets @ normal
         basis = np.column_stack([np.ones(len(sites)), along])
         side = np.outer(across - basis @ np.linalg.lstsq(basis, across)[0], normal)
-        return cls(sites, bends, lever, axis, side, series, np.ones(len(sites), bool))
+        return cls(sites, bends, lever, axis, side, spacing(sites), series, np.ones(len(sites), bool))
 
     def images(self, bend: Any, linear: Any) -> Any:
         return self.sites + self.bends @ bend + self.lever[:, None] * (linear - self.axis)[..., None, :]
@@ -83,7 +85,6 @@ def model(network: Network, priors: Mapping[str, Any]) -> dict[str, Any]:
     numpyro.factor("orientation", jnp.where(jnp.vdot(network.side, images) > 0, 0, -jnp.inf))
     distances = distance(images[:, None], images)
     if "mu" in priors:
-        # The data settle each site's variance, so the field is sampled as it is, not whitened.
         values["log_nu"] = numpyro.sample(
             "log_nu", dist.Normal(validate_args=False).expand((size,)).to_event(1).mask(False)
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxgeo.core.mapping import one_blas_thread
 from jaxgeo.deformation.inputs import Setup
@@ -43,8 +43,33 @@ def constrain(network: Network, priors: Mapping[str, Any], position: Array) -> t
     return values, log_jacobian
 
 
+def _has(priors: Mapping[str, Any], name: str, support: Any) -> bool:
+    return isinstance(priors.get(name), Distribution) and priors[name].support is support
+
+
+def _straighten(network: Network, priors: Mapping[str, Any], values: dict[str, Array]) -> tuple[dict[str, Array], Any]:
+    """The sample sites from coordinates in which the posterior has no funnel or curved ridge, and the log Jacobian."""
+    assert network.series is not None
+    values, every, log_jacobian = dict(values), {**priors, **values}, 0.0
+    if _has(priors, "nugget", constraints.positive):
+        # The nugget trades linearly with the variance, so it is logarithmic only near zero.
+        knee = 0.01 * jnp.diagonal(network.series.scatter).mean() / network.series.count
+        values["nugget"], log_jacobian = knee * jnp.log1p(every["nugget"] / knee), -jnp.log1p(every["nugget"] / knee)
+    if "mu" in priors:
+        # A flat field has unbounded density as θ̃ falls to 0. So the differences between sites are shrunk by the
+        # ratio of their posterior spread to that of the data alone, which is near 1 where the field is strong.
+        free, local = values["log_nu"], -jnp.expm1(-every["thetat"] * network.spacing) / every["precision"]
+        shrinkage = jnp.sqrt(local / (local + 2 / network.series.count))
+        values["log_nu"] = free.mean() + shrinkage * (free - free.mean())
+        log_jacobian += (len(free) - 1) * jnp.log(shrinkage)
+    if _has(priors, "mu", constraints.real):  # μ is tied to the field's average as closely as the field is flat
+        values["mu"] = values["log_nu"].mean() + every["mu"] / jnp.sqrt(every["precision"])
+        log_jacobian -= jnp.log(every["precision"]) / 2
+    return values, log_jacobian
+
+
 class Posterior(eqx.Module):
-    """The density of `model` at centre + scale · position."""
+    """The density of `model` at centre + scale · position. With no scale, the coordinates are NumPyro's own."""
 
     network: Network
     priors: dict[str, Any]
@@ -54,6 +79,9 @@ class Posterior(eqx.Module):
     def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
         shift = position if self.scale is None else self.scale @ position
         values, log_density = constrain(self.network, self.priors, self.centre + shift)
+        if self.scale is not None:
+            values, log_jacobian = _straighten(self.network, self.priors, values)
+            log_density += log_jacobian
         with handlers.trace() as trace, handlers.substitute(data=values):
             draw = model(self.network, self.priors)
         sites = [site for site in trace.values() if site["type"] == "sample"]
@@ -95,12 +123,15 @@ def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Po
     return eqx.tree_at(lambda p: p.centre, posterior, posterior.centre + posterior.scale @ search.position), search
 
 
-def parameters_at_centre(posterior: Posterior) -> dict[str, np.ndarray]:
-    return jax.device_get(_energy(jax.device_put(posterior), np.zeros(len(posterior.centre)))[2])
+def parameters_at(posterior: Posterior, position: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    """By default at the centre."""
+    return jax.device_get(_energy(jax.device_put(posterior), 0 * posterior.centre if position is None else position)[2])
 
 
 def find_mode(setup: Setup, start: np.ndarray) -> tuple[Posterior, bool]:
     """The posterior centred on its mode and scaled by its curvature there, and whether the search converged."""
+    if _has(setup.all_priors, "mu", constraints.real):
+        start = np.where(np.isin(names(setup.network, setup.all_priors), ["mu"]), 0, start)
     posterior, last = Posterior(setup.network, setup.all_priors, start, np.eye(len(start))), np.inf
     for _ in range(10):
         posterior, search = climb(posterior, steps=150)

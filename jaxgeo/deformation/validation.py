@@ -8,7 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxgeo.deformation.anywhere import anomalies
-from jaxgeo.deformation.sampling import Posterior, climb, parameters_at_centre
+from jaxgeo.deformation.sampling import Posterior, climb, parameters_at
 
 _anomalies = jax.jit(anomalies)
 
@@ -19,7 +19,7 @@ def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool)
     patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)
     for site in tqdm(sites, disable=not progress, leave=False):
         others = sites != site
-        draw = parameters_at_centre(climb(eqx.tree_at(lambda p: p.network.active, posterior, others), 300, 1e-3)[0])
+        draw = parameters_at(climb(eqx.tree_at(lambda p: p.network.active, posterior, others), 300, 1e-3)[0])
         for index, present in enumerate(patterns):
             times = np.flatnonzero(which.ravel() == index)
             padded = np.resize(times, 4 ** int(np.ceil(np.log2(len(times)) / 2)))  # few sizes, few compilations

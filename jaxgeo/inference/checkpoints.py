@@ -27,13 +27,13 @@ class Checkpoint:
 
     @property
     def fingerprint(self) -> str:
-        digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(self.problem):
-            array = np.asarray(leaf)
-            digest.update(repr(leaf).encode() if array.dtype == object else array.tobytes())
+        # Sorted, because NumPyro lists the leaves of a distribution in another order in each process.
+        digests = sorted(
+            hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest() for leaf in jax.tree.leaves(self.problem)
+        )
         # Static fields, such as the name of the correlation, are no leaves.
-        digest.update(repr([x for x in vars(self.problem[0]).values() if isinstance(x, str | int)]).encode())
-        return digest.hexdigest()
+        static = [x for x in vars(self.problem[0]).values() if isinstance(x, str | int)]
+        return hashlib.sha256(repr([digests, static]).encode()).hexdigest()
 
     def read(self) -> dict[str, Any] | None:
         if self.path is None or not Path(self.path).exists():

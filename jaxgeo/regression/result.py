@@ -132,7 +132,9 @@ class RegressionFit(Predictor):
     def _marginals(self, places: tuple, level: float, noise: bool, progress: bool) -> Columns:
         if self.neighbors is not None:
             task = Partial(nearby.predictive, self._setting, self._trends, level, noise)
-            return self._neighbourhood.map(task, places[0], places[1:], progress=progress)
+            return self._neighbourhood.map(
+                task, places[0], places[1:], progress=progress, work=1 + len(self._trends["beta_mean"]) // 4
+            )
         task = Partial(composition.predictive, self._setting, self._spread(MAP_DRAWS), level, noise)
         # Every chunk factors Σ anew for each draw, which a chunk of twice its size makes a minor cost.
         return map_chunks(task, places, int(np.clip(2 * len(self.sample), 256, 2048)), progress)

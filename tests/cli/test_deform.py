@@ -25,7 +25,7 @@ def series(run):
 
 
 def check_splines(folder, count):
-    a, c, w, images = (np.loadtxt(f"{folder}/{name}") for name in ("A.new", "c.new", "W.new", "newcoord.txt"))
+    a, c, w, images = (np.loadtxt(f"{folder}/{name}", ndmin=2) for name in ("A.new", "c.new", "W.new", "newcoord.txt"))
     assert (a.shape, c.shape, w.shape, images.shape) == ((2 * count, 2), (count, 2), (6 * count, 2), (6 * count, 2))
     distances = cdist(SITES, SITES)
     radial = distances**2 * np.log(distances + np.eye(6))

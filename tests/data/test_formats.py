@@ -19,7 +19,7 @@ def test_parquet_and_workbooks(tmp_path):
         TABLE.replace("=1+1", "peat").to_excel(book, sheet_name="wells", index=False, startrow=2, startcol=1)
         book.sheets["wells"]["B1"] = "A title"
         TABLE.to_excel(book, sheet_name="notes")
-    with pytest.raises(ValueError, match="several sheets: wells, notes. Set sheet"):
+    with pytest.raises(ValueError, match=r"several sheets: wells, notes. Set sheet"):
         jg.read_table(tmp_path / "t.xlsx")
     pd.testing.assert_frame_equal(jg.read_table(tmp_path / "t.xlsx", sheet="wells"), TABLE.replace("=1+1", "peat"))
     for name in ("t.parquet", "t.xlsx"):
@@ -44,7 +44,7 @@ def test_geoeas_both_ways(tmp_path):
 
 def test_files_with_no_header(tmp_path):
     (file := tmp_path / "t.txt").write_text("6.105 0.772 29.55\n1 2 3\n")
-    with pytest.raises(ValueError, match="no header.*give names"):
+    with pytest.raises(ValueError, match=r"no header.*give names"):
         jg.read_table(file)
     assert jg.read_table(file, names="xyz")["z"].tolist() == [29.55, 3]
 

@@ -127,3 +127,9 @@ def test_four_chains_converge_on_the_ozone_network():
     with pytest.warns(jg.JaxgeoWarning, match="folds over"):
         fit = jg.deformation.fit(series.dropna(axis=1), sites, jg.lonlat(), progress=False)
     assert fit.draws["xi"].shape[::2] == (4, 67) and fit.summary()["rhat"].max() < 1.02
+
+
+def test_a_variance_field_copes_with_a_constant_variance(truth):
+    series = truth.series / np.sqrt(truth.variance(truth.points) + 0.2)
+    variance = jg.deformation.fit(series, truth.sites, progress=False).variance()
+    assert float(variance["prediction"].std()) < 0.05

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxgeo as jg
+from jaxgeo.core import mapping
 from jaxgeo.regression import Metropolis
 
 

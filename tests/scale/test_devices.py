@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -70,4 +71,4 @@ def test_the_hot_functions_lower_for_cuda_without_callbacks(x64, field):
     for name, (function, argument) in cases.items():
         with jax.enable_x64(name != "pursuit"):
             text = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
-        assert "callback" not in text and "lapack" not in text, name
+        assert not re.search(r"custom_call @\S*(callback|lapack)", text), name

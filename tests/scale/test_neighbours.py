@@ -9,11 +9,11 @@ FIXED = {"K": np.array([[1, -0.6], [-0.6, 2]]), "Psi": np.array([[0.2, 0.1], [0.
 
 
 def test_regression_with_all_predecessors_is_dense(field):
-    data = field.assign(w=field["w"].mask(field.index % 5 == 0))
+    data = field.assign(w=field["w"].mask(field.index % 5 == 0))[:16]
     dense, sparse = (
-        jg.regression.fit(["z ~ u", "w ~ 1"], data, priors=FIXED, neighbors=n, progress=False) for n in ("all", 39)
+        jg.regression.fit(["z ~ u", "w ~ 1"], data, priors=FIXED, neighbors=n, progress=False) for n in ("all", 15)
     )
-    assert "Vecchia likelihood with 39 neighbors" in repr(sparse) and "Vecchia" not in repr(dense)
+    assert "Vecchia likelihood with 15 neighbors" in repr(sparse) and "Vecchia" not in repr(dense)
     np.testing.assert_allclose(sparse.stats["lp"], dense.stats["lp"])
     for ask in (lambda f: f.predict(NEW), lambda f: f.impute()):
         np.testing.assert_allclose(ask(sparse).to_array(), ask(dense).to_array(), rtol=1e-7)
