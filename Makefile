@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test lint examples installs api benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -16,11 +16,20 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-notebooks: $(VENV)/.dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 $(BIN)/jupyter execute
+examples: $(VENV)/.dev
+	(echo python docs/run_examples.py; ls notebooks/*.ipynb | sed 's/^/jupyter execute /') \
+	    | PATH="$(abspath $(BIN)):$$PATH" xargs -L 1 -P 2 env
+
+installs: $(VENV)/.base
+	.ci/installs $(abspath $(BIN))/python
+
+api: $(VENV)/.dev
+	$(BIN)/python docs/build_api.py
 
 benchmarks: $(VENV)/.base
-	$(BIN)/python -m benchmarks.regression
+	for study in regression interpolation btg deformation multivariate scale regression_accuracy calibration; do \
+	    $(BIN)/python -m benchmarks.$$study || exit; \
+	done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -31,4 +40,4 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
-	touch $@
+	touch $@ $(VENV)/.base

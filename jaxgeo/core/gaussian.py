@@ -57,15 +57,19 @@ class Conditioned(eqx.Module):
         """The upper triangular U for which U′U is the posterior precision of β."""
         return self.factor.T @ self.triangle
 
+    def from_products(self, products: Array, design: Array) -> tuple[Array, Array]:
+        """The mean, and the factor of the variance that β adds, from [Q, y − Xβ̂]′Σ⁻¹ times the cross covariance."""
+        size = self.basis.shape[1]
+        gap = solve_triangular(self.triangle, design.T, trans=1) - products[:size]
+        mean = design @ self.coefficients + products[size:].T.reshape(-1, *self.residual.shape[1:])
+        return mean, solve_triangular(self.factor, gap, lower=True)
+
     def _project(self, cross: Array, design: Array) -> tuple[Array, Array, Array]:
         """The mean, and the factors of the variance that the data remove and that β adds back."""
         white = self.solver.whiten(cross.T)
         known = self.solver.whiten(jnp.column_stack([self.basis, self.residual]))
-        size = self.basis.shape[1]
-        products = known.T @ white
-        gap = solve_triangular(self.triangle, design.T, trans=1) - products[:size]
-        mean = design @ self.coefficients + products[size:].T.reshape(-1, *self.residual.shape[1:])
-        return mean, white, solve_triangular(self.factor, gap, lower=True)
+        mean, trend = self.from_products(known.T @ white, design)
+        return mean, white, trend
 
     def predict(self, cross: Array, variance: Array, design: Array) -> tuple[Array, Array]:
         """Mean and variance of c new values, from their (c, n) covariance with y and their own variance."""

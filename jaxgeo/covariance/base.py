@@ -42,6 +42,11 @@ class Covariance(eqx.Module):
         return 0.0
 
     @property
+    def reach(self) -> float:
+        """The distance beyond which the covariance is exactly zero."""
+        return np.inf
+
+    @property
     def parts(self) -> tuple["Covariance", ...]:
         """The terms of a sum; any other model is its own single part."""
         return (self,)
@@ -127,6 +132,10 @@ class Nugget(Covariance):
     def nugget(self) -> Scalar:
         return self.sill
 
+    @property
+    def reach(self) -> float:
+        return 0.0
+
 
 class Sum(Covariance):
     """Nested structures, made by `+`."""
@@ -143,6 +152,10 @@ class Sum(Covariance):
     @property
     def parts(self) -> tuple[Covariance, ...]:
         return self.terms
+
+    @property
+    def reach(self) -> float:
+        return max(term.reach for term in self.terms)
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
         return Sum(tuple(term.centred_on(origin, geographic) for term in self.terms))
@@ -191,6 +204,10 @@ class Anisotropic(Covariance):
     @property
     def nugget(self) -> Scalar:
         return self.base.nugget
+
+    @property
+    def reach(self) -> float:
+        return self.base.reach * max(1.0, float(self.ratio), float(self.vertical_ratio))
 
     def __repr__(self) -> str:
         base = f"({self.base})" if isinstance(self.base, Sum) else repr(self.base)

@@ -49,6 +49,10 @@ class Spherical(Isotropic):
         h = jnp.minimum(h, 1)
         return (1 - h) ** 2 * (1 + h / 2)
 
+    @property
+    def reach(self) -> float:
+        return float(self.range)
+
 
 class Matern(Isotropic):
     """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`."""

@@ -13,9 +13,7 @@ from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
 
 
-def _targets(
-    covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Any
-) -> tuple[Array, Array]:
+def targets(covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Any) -> tuple[Array, Array]:
     """The covariance of (c, d) points or blocks with (c or 1, k, d) sites, and their own variance."""
     new = new[:, None]
     if offsets is None:
@@ -50,7 +48,7 @@ def from_all(
     new: Array,
     design: Array,
 ) -> tuple[Array, Array]:
-    return system.predict(*_targets(covariance, new, sites[None], offsets, exact), design)
+    return system.predict(*targets(covariance, new, sites[None], offsets, exact), design)
 
 
 @jax.jit
@@ -70,7 +68,7 @@ def from_neighbours(
     sites, design, values = (jnp.take(x, neighbours, axis=0, mode="clip") for x in data)
     present = neighbours >= 0
     # Padding repeats site 0, which must not count as a second datum at its own place.
-    cross, own = _targets(covariance, new, jnp.where(present[..., None], sites, new[:, None] + 1), offsets, exact)
+    cross, own = targets(covariance, new, jnp.where(present[..., None], sites, new[:, None] + 1), offsets, exact)
     return krige_locally(covariance(sites), cross, own, design.mT, new_design, values[:, None], present), ~present[:, 0]
 
 

@@ -33,7 +33,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.streaming import lazily_or_now
 from jaxgeo.data.target import Target
 from jaxgeo.inference.covariance_fitting import parameters
-from jaxgeo.kriging import equations, simulating
+from jaxgeo.kriging import compact, equations, simulating
 
 LARGEST_GLOBAL = 5000  # sites; above this a moving neighbourhood is the default
 _LARGEST_EXACT = 3000  # places to simulate
@@ -150,8 +150,11 @@ class KrigingFit(Predictor):
         (design, known), exact = self._trend(design), held_out is None
         sites, columns, values = self._data
         if not self._moving:
+            quick = offsets is None and compact.krige(self._system, self._model, sites, exact, new, design, progress)
             task = Partial(equations.from_all, self._system, self._model, sites, offsets, exact)
-            mean, variance = map_chunks(task, (new, design), int(np.clip(2**21 // len(sites), 256, 2048)), progress)
+            mean, variance = quick or map_chunks(
+                task, (new, design), int(np.clip(2**20 // len(sites), 256, 2048)), progress
+            )
             return mean + known, variance
         basis = balanced(columns)
         task = Partial(equations.from_neighbours, self._model, (sites, columns @ basis, values), offsets, exact)

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Nugget, Spherical
+from jaxgeo.kriging import compact
 
 MODEL, MEUSE = Exponential(1.5, 2.0) + Nugget(0.2), Spherical(0.59, 874) + Nugget(0.04)
 
@@ -140,3 +141,15 @@ def test_gstats_results(shared, meuse):
         )
         np.testing.assert_allclose(result["prediction"], reference[name], rtol=1e-9, err_msg=name)
         np.testing.assert_allclose(result["sd"] ** 2, reference[f"{name}_var"], rtol=1e-9, err_msg=name)
+
+
+def test_a_covariance_that_ends_at_its_range_gives_the_same_map_sooner():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.uniform(0, 100, (700, 3)), columns=["x", "y", "z"])
+    model = jg.covariance.Spherical(1.0, 4.0).anisotropic(30, 2.0) + jg.covariance.Nugget(0.1)
+    fit, new = jg.kriging.fit("z ~ x", data, covariance=model), pd.concat([data, data * 0.99, data * 0.9, data * 1.1])
+    assert compact.krige(
+        fit._system, model, fit.sample.sites, True, new[["x", "y"]].to_numpy() - 50, np.ones((2800, 2)), False
+    )
+    pieces = np.hstack([fit.predict(new[start : start + 700]).to_array() for start in range(0, 2800, 700)])
+    np.testing.assert_allclose(fit.predict(new).to_array(), pieces, atol=1e-6)

@@ -1,0 +1,76 @@
+"""Exact kriging from all sites, made quick by a covariance that is zero beyond its range.
+
+A patch of the map is correlated with only a few sites, so it needs only their block of Σ⁻¹.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.mapping import map_chunks
+from jaxgeo.covariance import Covariance
+from jaxgeo.kriging.equations import targets
+
+_PATCH = 192
+
+
+@jax.jit
+def _inverse(system: Conditioned) -> tuple[Array, Array]:
+    inverse = system.solver.inverse()  # type: ignore[attr-defined]
+    return inverse, inverse @ jnp.column_stack([system.basis, system.residual])
+
+
+def _patches(
+    system: Conditioned, known: tuple, covariance: Covariance, sites: Array, exact: Any, *patches: Array
+) -> Any:
+    def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
+        (inverse, solved), (rows, new, design) = known, patch
+        cross, own = targets(covariance, new, sites[rows][None], None, exact)
+        mean, trend = system.from_products((cross @ solved[rows]).T, design)
+        return mean, jnp.maximum(own - (cross @ inverse[rows][:, rows] * cross).sum(axis=1) + (trend**2).sum(axis=0), 0)
+
+    return jax.lax.map(one, patches)
+
+
+def _split(points: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """Compact groups of equal size, by halving the longest side."""
+    if len(rows) == _PATCH:
+        return [rows]
+    half = len(rows) // _PATCH // 2 * _PATCH
+    rows = rows[np.argpartition(points[rows, np.ptp(points[rows], axis=0).argmax()], half)]
+    return _split(points, rows[:half]) + _split(points, rows[half:])
+
+
+def krige(
+    system: Conditioned,
+    covariance: Covariance,
+    sites: np.ndarray,
+    exact: bool,
+    new: np.ndarray,
+    design: np.ndarray,
+    progress: bool,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The means and variances, or None if this way would be no quicker."""
+    if np.isinf(covariance.reach) or not 500 <= len(sites) <= len(new) / 2:
+        return None
+    order = np.array(_split(new, np.pad(np.arange(len(new)), (0, -len(new) % _PATCH), mode="edge")))
+    patches = new[order]
+
+    def gaps(patch: np.ndarray) -> np.ndarray:
+        return (np.maximum(np.maximum(patch.min(axis=0) - sites, sites - patch.max(axis=0)), 0) ** 2).sum(axis=1)
+
+    size = (max((gaps(patch) <= covariance.reach**2).sum() for patch in patches) // 128 + 1) * 128
+    if size > 0.6 * len(sites):
+        return None
+
+    def prepare(patches: np.ndarray, design: np.ndarray) -> tuple:
+        return np.array([np.sort(np.argpartition(gaps(patch), size)[:size]) for patch in patches]), patches, design
+
+    task, result = Partial(_patches, system, _inverse(system), covariance, sites, exact), np.empty((2, len(new)))
+    result[:, order] = map_chunks(task, (patches, design[order]), 4, progress, prepare)
+    return result[0], result[1]
