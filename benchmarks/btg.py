@@ -53,8 +53,8 @@ def baseline(file: str) -> Callable:
     def work() -> dict[str, float]:
         logs, locations, scales, far = [], [], [], np.log(cdist(sites, new))
         for theta, base in zip(thetas, bases, strict=True):
-            factor = cholesky(theta[0] ** cdist(sites, sites) ** theta[1], lower=True)
-            columns = (np.ones(count), boxcox(z, powers), np.exp(np.log(theta[0]) * np.exp(theta[1] * far)))
+            factor = cholesky(np.exp(-theta[0] * cdist(sites, sites) ** theta[1]), lower=True)
+            columns = (np.ones(count), boxcox(z, powers), np.exp(-theta[0] * np.exp(theta[1] * far)))
             one, g, cross = (solve_triangular(factor, x, lower=True, check_finite=False) for x in columns)
             residual = g - np.outer(one, beta := one @ g / (one @ one))
             q = (residual**2).sum(axis=0)
@@ -86,4 +86,5 @@ if __name__ == "__main__":
         (fit := fitted()).save(file := str(Path(folder) / "fit.nc"))
         peer = at_best(lambda threads: measure(baseline, file, repeats=1, threads=threads))
         row = compare(f"BTG, {fit.nodes.log_weights.size} components", "bisection", peer, measure(ours, file))
-    report([row | {"largest difference": peer["difference"]}, {"work": "with the fit"} | measure(whole, repeats=1)])
+    report([row | {"largest difference": peer["difference"]}])
+    report([{"work": "with the fit"} | measure(whole, repeats=1)])

@@ -37,7 +37,7 @@ def ppmt(part: str) -> Callable:
 
     data, new = table(), normals()
     if part == "fit":
-        return lambda: {"index": jg.ppmt.fit(data, iterations=ITERATIONS).history.iloc[-1]}
+        return lambda: jg.ppmt.fit(data, iterations=ITERATIONS)
     fit = jg.ppmt.fit(data, iterations=ITERATIONS)
     return lambda: fit.inverse(new)
 
@@ -79,7 +79,7 @@ def _search(columns: np.ndarray) -> tuple[np.ndarray, float]:
     return direction, value
 
 
-def _pursue(data: np.ndarray) -> tuple[np.ndarray, float]:
+def _pursue(data: np.ndarray) -> np.ndarray:
     scores, columns = ndtri((np.arange(len(data)) + 0.5) / len(data)), np.empty(data.shape[::-1])
     for column, values in zip(columns, data.T, strict=True):
         column[np.argsort(values)] = scores
@@ -89,20 +89,33 @@ def _pursue(data: np.ndarray) -> tuple[np.ndarray, float]:
         direction = _search(columns)[0]
         normal[np.argsort(projection := direction @ columns)] = scores
         columns += np.outer(direction, normal - projection)
-    return columns.T, _search(columns)[1]
+    return columns.T
 
 
 def baseline(part: str) -> Callable:
     data, new = table(), normals()
     if part == "fit":
-        return lambda: {"index": _pursue(data)[1]}
-    mapped = _pursue(data)[0]
+        return lambda: _pursue(data)
+    mapped = _pursue(data)
 
     def inverse() -> np.ndarray:
         distances, rows = KDTree(mapped).query(new, 8, workers=-1)
         return (data[rows] / distances[..., None]).sum(axis=1) / (1 / distances).sum(axis=1, keepdims=True)
 
     return inverse
+
+
+def accuracy() -> None:
+    """The greatest index that either search finds in each result."""
+    import jaxgeo as jg
+
+    data = table()
+    for name, factors in (
+        ("NumPy", _pursue(data)),
+        ("jaxgeo", jg.ppmt.fit(data, iterations=ITERATIONS).transform(data)),
+    ):
+        found = _search(np.array(factors).T)[1], jg.ppmt.fit(factors, iterations=0).history[0]
+        print(f"Index left by {name} after {ITERATIONS} iterations: {max(found):.4f}")
 
 
 if __name__ == "__main__":
@@ -119,6 +132,4 @@ if __name__ == "__main__":
         }
         runs = {part: measure(ppmt, part) for part in peers}
         report([compare(f"PPMT {part}", "NumPy", peers[part], runs[part]) for part in peers])
-        print(
-            f"Index after {ITERATIONS} iterations: NumPy {peers['fit']['index']:.4f}, jaxgeo {runs['fit']['index']:.4f}"
-        )
+        accuracy()

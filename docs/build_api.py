@@ -14,7 +14,7 @@ PAGE = Path(__file__).with_name("api.md")
 def _signature(function: Any) -> str:
     if isinstance(function, type):
         own = [base for base in function.__mro__ if base.__module__.startswith("jaxgeo") and "__init__" in vars(base)]
-        if not own or hasattr(function, "save") and function.__name__.endswith("Fit"):
+        if not own or (hasattr(function, "save") and function.__name__.endswith("Fit")):
             return ""
         function = own[0].__init__
     signature = inspect.signature(function)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,15 @@ import jaxgeo as jg
 
 matplotlib.use("agg")
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
+# Most of the suite's time goes on tracing and compiling, which deep tracebacks and garbage collection slow down.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 50, 100)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def settle_garbage():
+    gc.collect(1)
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,8 @@ def test_the_api_reference_lists_the_whole_interface():
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#\s]+)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
-        assert (file := page.parent / target).exists(), target
+        file = page.parent / target
+        assert file.exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]

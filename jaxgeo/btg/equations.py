@@ -86,10 +86,10 @@ def log_likelihood(model: Model, theta: Array, powers: Array) -> Array:
 class Fitted(NamedTuple):
     """What all the data say at one θ."""
 
-    log_likelihood: Array
-    variance: Array  # q/(n − p)
-    coefficients: Array
-    root: Array
+    log_likelihood: Any
+    variance: Any  # q/(n − p)
+    coefficients: Any
+    root: Any
 
 
 def fitted(model: Model, thetas: Array, powers: Array) -> Fitted:

@@ -39,13 +39,13 @@ def yeo_johnson(z: Any, power: Any) -> Array:
 TRANSFORMS: dict[str, Callable] = {"box_cox": box_cox, "yeo_johnson": yeo_johnson}
 
 
-def _powered_exponential(d: Array, theta: Array) -> Array:
-    """θ₁^(d^θ₂)."""
-    return PoweredExponential(1.0, 1.0, theta[1]).correlation(d * (-log(theta[0])) ** (1 / theta[1]))
+def by_rate(d: Array, theta: Array) -> Array:
+    """θ₁^(d^θ₂) with −log θ₁ in place of θ₁, which underflows where the range is a small part of the area."""
+    return PoweredExponential(1.0, 1.0, theta[1]).correlation(d * theta[0] ** (1 / theta[1]))
 
 
 CORRELATIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "powered_exponential": _powered_exponential,
+    "powered_exponential": lambda d, theta: by_rate(d, jnp.stack([-log(theta[0]), theta[1]])),
     "matern": lambda d, theta: Matern(1.0, 1.0, theta[1]).correlation(d / theta[0]),
     "rational_quadratic": lambda d, theta: RationalQuadratic(1.0, 1.0, theta[1]).correlation(d / theta[0]),
     "spherical": lambda d, theta: Spherical(1.0, 1.0).correlation(d / theta[0]),

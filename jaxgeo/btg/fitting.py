@@ -64,7 +64,7 @@ def _chart(
         names = list(itertools.takewhile(priors.__contains__, (f"theta{i}" for i in itertools.count(1))))
         if not names:
             raise ValueError("Your own correlation needs priors for its parameters: priors={'theta1': ..., ...}.")
-    defaults = dict.fromkeys(names) if callable(correlation) else paper_priors(correlation)
+    defaults: dict[str, Any] = dict.fromkeys(names) if callable(correlation) else paper_priors(correlation)
     defaults["nugget"] = dist.Uniform(0.0, 1.0) if nugget is True else float(nugget)
     defaults["lambda"] = low if low == high else dist.Uniform(low, high)
     chosen = defaults | dict(priors)
@@ -195,6 +195,8 @@ def fit(
     if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
         raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)
+    if rated := correlation == "powered_exponential" and "theta1" not in (priors or {}):
+        chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)  # the same prior, for −log θ₁
     if not chart.free[-2] and chart.priors[-2] == 0 and sample.repeated.any():
         raise ValueError(
             f"Sites are repeated in {rows(sample.table, sample.repeated)}. Set nugget=True, or average the repeats."
@@ -216,7 +218,7 @@ def fit(
         _check_correlation(correlation, middle[:-2], sample.diameter / unit)
     value_unit, positive = _domain(sample, transform, middle[-1])
     units = (float(unit), value_unit)
-    model = model_of(sample, transform, correlation, units, positive, count)
+    model = model_of(sample, transform, correlation, units, positive, count, rated)
 
     mode = integration.find_mode(chart, model)
     if method == "prior":
@@ -231,6 +233,7 @@ def fit(
         correlation=correlation,
         units=units,
         positive=positive,
+        rated=rated,
         neighbors=count,
         interval=interval,
         z_range=z_range,

@@ -82,7 +82,7 @@ class Mixture(eqx.Module):
             -ends,
             ends,
             jnp.where(inside, guesses[:-2], 0),
-            tolerance=1e-4 * jnp.minimum(guesses[-1] - guesses[-2], 1),
+            tolerance=5e-4 * jnp.minimum(guesses[-1] - guesses[-2], 1),
         )
         outside = jnp.where(probabilities <= least, 0 if self.positive else -jnp.inf, jnp.inf)
         return jnp.where(inside, self.unit * self._z(root), outside)
@@ -104,7 +104,7 @@ class Mixture(eqx.Module):
             return self.cdf(centre + self.unit * jnp.exp(t)) - self.cdf(centre - self.unit * jnp.exp(t)) - level
 
         start = jnp.minimum(jnp.logaddexp(*arms) - np.log(2), arms.min() + 2)
-        root = increasing_root(excess, arms.min(), arms.max(), start, tolerance=jnp.asarray(1e-5))
+        root = increasing_root(excess, arms.min(), arms.max(), start, tolerance=jnp.asarray(2e-4))
         radius = jnp.where(root < _REACH - 1, self.unit * jnp.exp(root), jnp.inf)
         return jnp.where(
             bounded, jnp.stack([centre - radius, centre, centre + radius]), jnp.stack([lower, median, upper])

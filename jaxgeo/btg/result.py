@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxgeo.btg import equations, rules
 from jaxgeo.btg.equations import Model, Nodes, Query
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, by_rate
 from jaxgeo.btg.mixture import Mixture
 from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.problems import ConvergenceWarning, warn
@@ -31,12 +31,20 @@ from jaxgeo.inference.proposal import effective_size
 
 
 def model_of(
-    sample: Sample, transform: Any, correlation: Any, units: tuple, positive: bool, neighbors: int | None
+    sample: Sample, transform: Any, correlation: Any, units: tuple, positive: bool, neighbors: int | None, rated: bool
 ) -> Model:
     functions = [x if callable(x) else known[x] for x, known in ((transform, TRANSFORMS), (correlation, CORRELATIONS))]
     plan = Plan.of(sample.sites, neighbors) if neighbors else None
     return Model(
-        sample.sites, sample.design, sample.values[:, 0], units[0], units[1], functions[0], functions[1], positive, plan
+        sample.sites,
+        sample.design,
+        sample.values[:, 0],
+        units[0],
+        units[1],
+        functions[0],
+        by_rate if rated else functions[1],
+        positive,
+        plan,
     )
 
 
@@ -56,6 +64,7 @@ class BTGFit(Predictor):
     correlation: str | Callable
     units: tuple[float, float]  # of distance and of the values
     positive: bool
+    rated: bool  # whether the nodes hold −log θ₁ in place of θ₁
     neighbors: int | None
     interval: str
     z_range: tuple[float, float] | None
@@ -72,11 +81,16 @@ class BTGFit(Predictor):
     @cached_property
     def model(self) -> Model:
         """For the pure functions. Its sites are measured from `fit.sample.frame.origin`."""
-        return model_of(self.sample, self.transform, self.correlation, self.units, self.positive, self.neighbors)
+        return model_of(
+            self.sample, self.transform, self.correlation, self.units, self.positive, self.neighbors, self.rated
+        )
 
     @property
     def nodes(self) -> Nodes:
-        """The few values of θ and λ that stand for the whole sample in predictions."""
+        """The few values of θ and λ that stand for the whole sample in predictions.
+
+        Under the default correlation and prior, the first column of θ holds −log θ₁.
+        """
         return Nodes(*self.rule)
 
     @property
@@ -89,6 +103,9 @@ class BTGFit(Predictor):
         """How many values of θ were left out because their matrices could not be factored."""
         return int((~np.isfinite(self.log_posterior).any(axis=1)).sum())
 
+    def _as_paper(self, thetas: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.exp(-thetas[..., :1]), thetas[..., 1:]], axis=-1) if self.rated else thetas
+
     def _describe(self) -> str:
         transform, correlation = (getattr(x, "__name__", x) for x in (self.transform, self.correlation))
         fixed = [(name, x) for (name, free), x in zip(self.free.items(), self.mode, strict=True) if not free]
@@ -98,7 +115,8 @@ class BTGFit(Predictor):
             + "".join(f"; {name} fixed at {x:.4g}" for name, x in fixed if x or name != "nugget")
             + (f"; Vecchia likelihood with {self.neighbors} neighbors" if self.neighbors else "")
             + f"\n{len(self.log_posterior):,} {self.method} draws of effective size {self.effective_size:,.0f}; "
-            f"{self.failed} could not be factored; predictions use {self.nodes.log_weights.size} components"
+            f"{self.failed} could not be factored; predictions use {np.isfinite(self.nodes.log_weights).sum()} "
+            "components"
         )
 
     @cached_property
@@ -114,14 +132,16 @@ class BTGFit(Predictor):
             powers = np.clip(
                 powers.mean() + (spread - spread.mean()) * powers.std() / spread.std(), *nodes.powers[0, [0, -1]]
             )
-        values = dict(zip(self.free, np.vstack([nodes.thetas[row].T, powers]).reshape(-1, 4, 1000), strict=True))
+        values = dict(
+            zip(self.free, np.vstack([self._as_paper(nodes.thetas[row]).T, powers]).reshape(-1, 4, 1000), strict=True)
+        )
         return {name: values[name] for name in ("lambda", *self.free) if self.free[name]}
 
     def summary(self) -> pd.DataFrame:
         """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample."""
         table, weights = summarise(self._draws).assign(ess=self.effective_size), softmax(self.log_posterior)
         thetas, powers = Nodes(*self.sampled).rows
-        for name, values in zip(self.free, [*thetas.T[..., None], powers], strict=True):
+        for name, values in zip(self.free, [*self._as_paper(thetas).T[..., None], powers], strict=True):
             if self.free[name]:
                 table.loc[name, "mean"] = mean = (weights * values).sum()
                 table.loc[name, "sd"] = np.sqrt((weights * (values - mean) ** 2).sum())
@@ -139,7 +159,7 @@ class BTGFit(Predictor):
                 "The search for the MAP estimate did not converge. Fix a parameter, or use summary().",
                 ConvergenceWarning,
             )
-        return pd.Series(self.mode, list(self.free), name="MAP")[list(self._draws)]
+        return pd.Series(self._as_paper(self.mode), list(self.free), name="MAP")[list(self._draws)]
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood:

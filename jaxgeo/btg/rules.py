@@ -70,4 +70,9 @@ def compress(model: Model, nodes: Nodes, positions: np.ndarray, log_posterior: n
     # Each λ keeps its Gauss weight, and divides it among the values of θ as the posterior does.
     bases = nodes.log_weights[kept].max(axis=1) - logsumexp(log_posterior[kept], axis=1)
     log_weights = (np.log(shares[kept]) + bases)[:, None]
-    return rule._replace(log_weights=log_weights + np.log(masses) - logsumexp(log_weights + log_likelihood, axis=0))
+    log_weights = log_weights + np.log(masses) - logsumexp(log_weights + log_likelihood, axis=0)
+    # Weightless copies keep the shape the same from fit to fit, so that predictions are not compiled anew.
+    padding = ((0, sizes[0] - kept.sum() if positions.shape[1] else 0), (0, 0))
+    return Nodes(
+        np.pad(rule.thetas, padding, mode="edge"), rule.powers, np.pad(log_weights, padding, constant_values=-np.inf)
+    )

@@ -16,8 +16,8 @@ _NEGLIGIBLE = 40.0  # e⁻⁴⁰ is below the rounding error of a double
 
 def horner(coefficients: Any, x: Array) -> Array:
     """The polynomial with these coefficients, the constant first. Unlike `jnp.polyval`, it fuses into one loop."""
-    total = jnp.zeros_like(x)
-    for coefficient in coefficients[::-1].tolist() if isinstance(coefficients, np.ndarray) else coefficients[::-1]:
+    total, *rest = coefficients[::-1].tolist() if isinstance(coefficients, np.ndarray) else coefficients[::-1]
+    for coefficient in rest:
         total = total * x + coefficient
     return total
 

@@ -7,7 +7,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance.base import Covariance, Nugget
 from jaxgeo.covariance.families import FAMILIES
 
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*FAMILIES.values(), Nugget)}
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in FAMILIES.values()} | {"Nugget": Nugget}
 
 
 def _build(node: ast.expr) -> Covariance:

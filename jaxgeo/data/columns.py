@@ -25,7 +25,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return data
 
 
-def rows(table: pd.DataFrame, where: np.ndarray) -> str:
+def rows(table: pd.DataFrame, where: Any) -> str:
     """'row 3' or 'rows 3, 17', by the table's own index."""
     labels = table.index[where]
     return f"row{'s' * (len(labels) != 1)} {listing(labels)}"

@@ -142,7 +142,7 @@ def georeference(result: xr.DataArray, coords: Coords) -> xr.DataArray:
     for name, axis, kind, towards in zip(coords, "XY", kinds, ("east", "north"), strict=False):
         units = {"units": f"degrees_{towards}"} if coords.geographic else {}
         result = result.assign_coords(
-            {name: result[name].assign_attrs(axis=axis, standard_name=kind, **units).variable}
+            {name: result[name].assign_attrs(axis=axis, long_name=name, standard_name=kind, **units).variable}
         )
     if crs := coords.crs or (_WGS84 if coords.geographic else None):
         result = result.assign_coords(spatial_ref=xr.Variable((), 0, {"crs_wkt": crs, "spatial_ref": crs}))

@@ -239,7 +239,7 @@ def setup(
         raise ValueError(
             "The series is a symmetric matrix. If it is a sample covariance, give times, its number of replicates."
         )
-    data = (values, None) if times is None else (None, moments)
+    data: tuple[Any, Any] = (values, None) if times is None else (None, moments)
     return Setup(
         sample, *data, fixed_pair(sample, fixed), correlation, variance, float(tau), dict(priors or {}), literal
     )

@@ -96,7 +96,7 @@ def run_files(
     kernel: Any = sampler
     schedule = Schedule(4, None, max(-(-p["J"] // 4), 250), 1, 1, seed, progress)
     if sampler == "metropolis":
-        steps = {
+        steps: dict[str, float] = {
             name: p[f"{name.replace('theta1', 'theta')}_mcs"]
             for name in ("theta1", "theta2", "nugget", "thetat")
             if name in data.priors

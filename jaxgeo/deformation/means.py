@@ -15,6 +15,11 @@ from jaxgeo.inference.covariance_fitting import as_template
 from jaxgeo.inference.likelihood_fitting import fit_by_likelihood
 
 
+@jax.jit
+def _factor(model: Covariance, sites: Array, design: Array, means: Array) -> Conditioned:
+    return condition(model.solver(sites), design, means)
+
+
 def _krige(system: Conditioned, model: Covariance, sites: Array, new: Array) -> tuple[Array, Array]:
     mean, variance = system.predict(model(new, sites), model.between(new, new), 1 + 0 * new[:, :1])
     return mean[:, None], variance[:, None]
@@ -28,7 +33,7 @@ class Means:
         else:
             candidates: list = [(as_template("exponential"), ())]
             self.model = fit_by_likelihood(replace(sample, values=means[:, None]), candidates, quiet=True)
-        self.system = jax.jit(lambda m: condition(m.solver(sample.sites), sample.design, means))(self.model)
+        self.system = _factor(self.model, sample.sites, sample.design, means)
 
     def at(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Columns of means and variances."""

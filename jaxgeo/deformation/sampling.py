@@ -50,7 +50,7 @@ def _has(priors: Mapping[str, Any], name: str, support: Any) -> bool:
 def _straighten(network: Network, priors: Mapping[str, Any], values: dict[str, Array]) -> tuple[dict[str, Array], Any]:
     """The sample sites from coordinates in which the posterior has no funnel or curved ridge, and the log Jacobian."""
     assert network.series is not None
-    values, every, log_jacobian = dict(values), {**priors, **values}, 0.0
+    values, every, log_jacobian = dict(values), {**priors, **values}, jnp.zeros(())
     if _has(priors, "nugget", constraints.positive):
         # The nugget trades linearly with the variance, so it is logarithmic only near zero.
         knee = 0.01 * jnp.diagonal(network.series.scatter).mean() / network.series.count

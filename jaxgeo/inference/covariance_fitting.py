@@ -37,7 +37,7 @@ def as_template(model: Any, nugget: bool = True, anisotropic: bool = False) -> C
     """A covariance as it is, or one with placeholder values from one or several families."""
     if not isinstance(model, Covariance):
         names = {kind: name for name, kind in FAMILIES.items()}
-        chosen = [names.get(item, item) for item in (model if isinstance(model, list | tuple) else [model])]
+        chosen: list[Any] = [names.get(item, item) for item in (model if isinstance(model, list | tuple) else [model])]
         for name in chosen or [model]:
             check_choice("covariance family", name, FAMILIES)
         structures = [FAMILIES[name](1.0, 1.0) for name in chosen]
@@ -82,7 +82,7 @@ class Chart(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, position: Any, xp: Any = jnp) -> Covariance:
-        def value(name: str, x: Array) -> Array:
+        def value(name: str, x: Any) -> Any:
             if name in ("sill", "nugget"):
                 return self.variance * x**2
             return xp.rad2deg(x) if name in ("azimuth", "dip") else xp.exp(x)
@@ -91,7 +91,7 @@ class Chart(eqx.Module):
         return jax.tree.map(lambda x: next(values) if x is None else x, self.held, is_leaf=lambda x: x is None)
 
     def locate(self, values: Sequence[float]) -> np.ndarray:
-        def place(name: str, value: float) -> float:
+        def place(name: str, value: float) -> Any:
             if name in ("sill", "nugget"):
                 return np.sqrt(value / self.variance)
             return np.deg2rad(value) if name in ("azimuth", "dip") else np.log(value)

@@ -77,7 +77,7 @@ def minimise(loss: Callable[[Array], Array], start: Array, limits: Limits) -> Se
     )
 
 
-def minimise_stepwise(value_and_grad: Callable[[Array], tuple[Any, Any]], start: AnyArray, limits: Limits) -> Search:
+def minimise_stepwise(value_and_grad: Callable[[Any], tuple[Any, Any]], start: AnyArray, limits: Limits) -> Search:
     """The same search around a loss that is compiled already, which then serves for every start."""
     search = _begin(start, limits)
     while not search.converged and int(search.steps) < limits.steps:

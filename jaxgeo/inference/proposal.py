@@ -144,7 +144,7 @@ def fit_mixture(
     )
 
 
-def pool(history: Sequence[tuple[Mixture, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+def pool(history: Sequence[tuple[Mixture, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
     points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
     points, values = points[np.isfinite(values)], values[np.isfinite(values)]

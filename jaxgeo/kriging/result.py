@@ -180,7 +180,7 @@ class KrigingFit(Predictor):
         with one_blas_thread():
             residual, variance = jax.device_get(equations.deleted(self._system))
         lost = indispensable(sample) & (self.mean is None)
-        return _columns(*np.where(lost, np.nan, [sample.values[:, 0] - residual, variance]), level)
+        return _columns(np.where(lost, np.nan, sample.values[:, 0] - residual), np.where(lost, np.nan, variance), level)
 
     @double_precision()
     def predict(self, new: Any, level: float = 0.95, *, block: Any = None, progress: bool = False) -> xr.Dataset:
@@ -228,7 +228,8 @@ class KrigingFit(Predictor):
         else:
             given, warp = sites[: residuals.shape[1]], self._neighbourhood.warp
             field = simulating.sequential(self._model, given, residuals, new, normals, count, warp, seed, progress)
-        field += known + beta @ design.T
+        for realisation, own in zip(field, np.broadcast_to(beta, (draws, design.shape[1])), strict=True):
+            realisation += known + design @ own
         return field
 
     @double_precision()
@@ -269,14 +270,14 @@ class KrigingFit(Predictor):
         data = self.sample.data_at(target.sites[first])[:, 0] if conditional else np.full(len(first), np.nan)
         free = first[np.isnan(data)]
         count = likelihood_neighbours(neighbors, len(free) + len(self.sample), _LARGEST_EXACT + len(self.sample))
-        values = np.empty((len(first), draws))
-        values[:] = data[:, None]
+        count = AUTOMATIC_NEIGHBOURS if count and neighbors is None else count
+        field = np.empty((draws, 0))
         if len(free):
-            count = AUTOMATIC_NEIGHBOURS if count and neighbors is None else count
-            values[np.isnan(data)] = self._realise(
-                target.sites[free], target.design[free], draws, conditional, count, seed, progress
-            ).T
-        if np.isnan(values).any():
+            field = self._realise(target.sites[free], target.design[free], draws, conditional, count, seed, progress)
+        if np.isnan(field.sum()):
             raise _singular(self.covariance, "at these places")
-        values = values if len(first) == len(place) else values[place]
-        return target.array(values[:, None], draw=np.arange(draws)).transpose("draw", ...).rename("simulation")
+        values, column = np.empty((draws, len(place))), np.cumsum(np.isnan(data))[place] - 1
+        if len(free):
+            field.take(column, axis=1, out=values, mode="clip")
+        values[:, ~np.isnan(data[place])] = data[place][~np.isnan(data[place])]
+        return target.array(values.T[:, None], draw=np.arange(draws)).transpose("draw", ...).rename("simulation")

@@ -34,7 +34,8 @@ def _weights(covariance: Covariance, sites: Array, rows: Array) -> tuple[Array, 
     return -factor[:, :-1] / factor[:, -1:], 1 / factor[:, -1]
 
 
-def _walk(neighbours: Array, weights: Array, sd: Array, known: Array, normals: Array) -> Array:
+def _walk(neighbours: Array, weights: Array, sd: Array, steps: Array, known: Array, normals: Array) -> Array:
+    """`steps` says when the path reaches each place."""
     first = known.shape[1]
 
     def visit(node: Array, values: Array) -> Array:
@@ -42,7 +43,7 @@ def _walk(neighbours: Array, weights: Array, sd: Array, known: Array, normals: A
         own = jax.lax.dynamic_index_in_dim(values, first + node, keepdims=False)
         return jax.lax.dynamic_update_index_in_dim(values, sd[node] * own + weights[node] @ near, first + node, 0)
 
-    return jax.lax.fori_loop(0, len(sd), visit, jnp.concatenate([known.T, normals.T]))[first:].T
+    return jax.lax.fori_loop(0, len(sd), visit, jnp.concatenate([known.T, normals.T]))[first + steps].T
 
 
 def sequential(
@@ -66,5 +67,5 @@ def sequential(
     rows = np.column_stack([near, np.arange(len(sites), len(every), dtype=near.dtype)])
     weights, sd = map_chunks(Partial(_weights, covariance, every), (rows,), 2048, progress)
     size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // len(every)), 1, 64))
-    values = map_chunks(Partial(_walk, np.maximum(near, 0), weights, sd), (residuals, normals), size, progress)
-    return values[:, np.argsort(path)]
+    task = Partial(_walk, np.maximum(near, 0), weights, sd, np.argsort(path))
+    return map_chunks(task, (residuals, normals), size, progress)

@@ -63,7 +63,7 @@ class Network:
         )
 
 
-def _centres(region: Region, counts: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+def _centres(region: Region, counts: Sequence[int] | np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     """The axes of equal cells over the region's extent, their centres, and which of those are inside."""
     axes = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(*region.bounds, counts, strict=True)]
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
@@ -172,7 +172,10 @@ def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
     """Cells chosen one at a time, each the one that most lowers the summed variance of a sample of cells."""
     cells = random.permutation(area.cells)[: max(1000, 3 * count)]
     points = np.vstack([area.existing, cells])
-    matrix, terms = np.array(area.covariance(points)), np.asarray(monomials(points / np.abs(cells).max(), area.degree))
+    matrix, terms = (
+        np.array(area.covariance(jnp.asarray(points))),
+        np.asarray(monomials(points / np.abs(cells).max(), area.degree)),
+    )
     matrix += 100 * matrix[0, 0] * terms @ terms.T  # an unknown trend is nearly a very variable one
     known = len(area.existing)
     matrix = (

@@ -57,7 +57,9 @@ def maps(result: xr.Dataset, sites: pd.DataFrame | None = None, coords: str | Se
     if len(names) == 1:
         return _transects(tables, names[0])
     width, height = (float(np.ptp(result[name].values)) for name in names[:2])
-    shape = float(np.clip(height / width if width else 1, 0.4, 1.4))
+    degrees = result[names[1]].attrs.get("units") == "degrees_north"
+    aspect = 1 / max(np.cos(np.deg2rad(float(result[names[1]].mean()))), 0.2) if degrees else 1.0
+    shape = float(np.clip(aspect * height / width if width else 1, 0.4, 1.4))
     solid = {"projection": "3d"} if len(names) == 3 else {}
     figure, grid = panels(len(tables), len(shown), 5.4, 0.8 + 3.8 * shape, subplot_kw=solid)
     for row, (response, table) in zip(grid, tables.items(), strict=True):
@@ -70,7 +72,7 @@ def maps(result: xr.Dataset, sites: pd.DataFrame | None = None, coords: str | Se
             if solid:
                 axes.set_zlabel(literal(names[2]))
                 continue
-            axes.set_aspect("equal")
+            axes.set_aspect(aspect)
             if sites is not None:
                 size = min(7, 2000 / len(sites))
                 axes.scatter(*sites[names].to_numpy(dtype=float).T, s=size, c="white", edgecolors="k", linewidths=0.3)

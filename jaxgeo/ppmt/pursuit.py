@@ -17,7 +17,7 @@ from jaxgeo.ppmt.steps import gaussianise
 
 MOST_ITERATIONS = 300
 _LEAST_LEVEL = 1e-3  # among very many rows, a smaller departure from normality is of no account
-_SCOUTS, _STARTS, _BOOTSTRAPS = 4096, 8, 20
+_SCOUTS, _BOOTSTRAPS = 4096, 20
 
 
 def index(direction: Array, data: Array, weights: Array | None = None, order: int = 8) -> Array:
@@ -47,7 +47,7 @@ def _coarse(score: Any, size: int) -> Array:
 
 def _ascend(columns: Array, weights: Array, order: int, start: Array) -> tuple[Array, Array]:
     # The index ignores the direction's length, so the ascent is on the sphere.
-    limits = Limits(*np.float32([-np.inf, np.inf, 1e-3, 0.7]), steps=25)
+    limits = Limits(tolerance=1e-3, longest=0.7, steps=25)
     search = minimise(lambda x: -jnp.log(index(x, columns.T, weights, order) + 1e-12), start, limits)
     return search.position / jnp.linalg.norm(search.position), jnp.exp(-search.value)
 
@@ -72,7 +72,8 @@ def search(
     Single precision is ample for a direction. Among many rows a sample proposes candidates, and all rows decide.
     """
     columns, weights = columns.astype(np.float32), weights.astype(np.float32)
-    starts = random.normal(size=(_STARTS, len(columns))).astype(np.float32)
+    # Few rows give a rough index with many peaks, and make each start cheap.
+    starts = random.normal(size=(int(np.clip(16_384 // len(weights), 8, 48)), len(columns))).astype(np.float32)
     starts /= np.linalg.norm(starts, axis=1, keepdims=True)
     with jax.enable_x64(False):
         if len(weights) <= _SCOUTS:
@@ -105,7 +106,9 @@ def gaussian_level(weights: np.ndarray, size: int, order: int, random: np.random
             column[rows] = ndtri((np.cumsum(few[rows]) - few[rows] / 2) / few.sum())
         mean, sphering = sphere(scores, few)
         values.append(search(sphering @ (scores - mean).T, few, order, random)[1])
-    return max(float(np.quantile(values, 0.25)) * len(few) / len(weights), _LEAST_LEVEL)
+    level = float(np.quantile(values, 0.25)) * len(few) / len(weights)
+    # The paper takes 0.05 for Gaussian. That is asked for as well, unless the rows are too few to come near it.
+    return max(min(level, 0.05) if level < 0.1 else level, _LEAST_LEVEL)
 
 
 class Pursued(NamedTuple):
@@ -148,7 +151,8 @@ def pursue(
         for done in tqdm(range(iterations + 1), disable=not progress, leave=False):
             direction, value = search(columns, weights, order, random)
             history.append(value)
-            if value <= level or done == iterations:
+            # The search can miss a peak, so one low index is not yet proof.
+            if max(history[-3:]) <= level or done == iterations:
                 break
             projection = direction @ columns
             directions.append(direction)

@@ -20,6 +20,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.target import Target
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.kernels import KERNELS, full_name
+from jaxgeo.rbf.kernels import kernel as kernel_values
 from jaxgeo.rbf.tuning import Bounds, Problem, errors, tune
 
 LARGEST_GLOBAL = 1000  # sites; above this a moving neighbourhood is the default
@@ -133,7 +134,7 @@ class RBFFit(Predictor):
         axes = {"eta": self.eta if eta is None else eta, "rho": self.rho if rho is None else rho}
         pairs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
         values = errors(Problem.of(self.sample, self.neighbors), self.kernel, pairs)
-        sizes = {name: len(axis) for name, axis in axes.items() if np.ndim(axis)}
+        sizes = {name: np.size(axis) for name, axis in axes.items() if np.ndim(axis)}
         return xr.DataArray(values.reshape(tuple(sizes.values())), axes, list(sizes), "rmspe")
 
     @double_precision()
@@ -147,7 +148,9 @@ class RBFFit(Predictor):
             ends = [self.eta or spacing, (spacing / 3) ** entry.power, self.sample.diameter**entry.power]
             eta = np.geomspace(min(ends) / 3, max(ends) * 3, 50)
         if rho is None:
-            size = abs(self.rho) or 0.1 * float(np.ptp(np.asarray(self._basis[0](spacing * np.arange(3.0)))))
+            size = abs(self.rho) or 0.1 * float(
+                np.ptp(np.asarray(kernel_values(self.kernel, spacing * np.arange(3.0), self.eta)))
+            )
             rho = (np.sign(self.rho) or entry.sign) * np.linspace(0, 4 * size, 30)
         return error_figure(self.rmspe(None if along == "rho" else eta, None if along == "eta" else rho), self)
 

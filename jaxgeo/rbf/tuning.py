@@ -86,7 +86,7 @@ def errors(problem: Problem, kernel: str, pairs: np.ndarray) -> np.ndarray:
 
 
 class Space(NamedTuple):
-    index: int
+    kernel: int
     power: float
     eta: Bounds
     rho: Bounds
@@ -95,7 +95,7 @@ class Space(NamedTuple):
 def _decode(space: Space, spacing: float, position: Array) -> Array:
     eta = jnp.clip((spacing * jnp.exp(position[..., 0])) ** space.power, *space.eta)
     # The kernel's variation over one and two spacings; two, because a thin plate's vanishes at ηδ = 1.
-    values = _switch(jnp.asarray(space.index), eta[..., None], spacing * jnp.arange(3.0) + 0 * eta[..., None])
+    values = _switch(jnp.asarray(space.kernel), eta[..., None], spacing * jnp.arange(3.0) + 0 * eta[..., None])
     size = jnp.hypot(values[..., 1] - values[..., 0], (values[..., 2] - values[..., 0]) / 4)
     return jnp.stack([eta, jnp.clip(size * _FAINT * jnp.sinh(position[..., 1]), *space.rho)], axis=-1)
 
@@ -104,7 +104,7 @@ def _decode(space: Space, spacing: float, position: Array) -> Array:
 @jax.value_and_grad
 def _loss(position: Array, space: Space, problem: Problem) -> Array:
     pair = _decode(space, problem.spacing, position)
-    return jnp.log(_mean_square(problem, jnp.asarray(space.index), pair[0], pair[1]) + jnp.finfo(pair.dtype).tiny)
+    return jnp.log(_mean_square(problem, jnp.asarray(space.kernel), pair[0], pair[1]) + jnp.finfo(pair.dtype).tiny)
 
 
 def tune(problem: Problem, kernel: str, eta: Bounds | None, rho: Bounds | None) -> tuple[float, float, float]:

@@ -96,14 +96,14 @@ def plot_densities(
     """Draw each pair's kernel density in the realisations as colours, and in the data as lines at the same levels."""
     from scipy.stats import gaussian_kde
 
-    pairs = list(itertools.combinations(columns or list(realisations), 2))
+    pairs = list(itertools.combinations(columns or map(str, realisations), 2))
     if not pairs:
         raise ValueError("Bivariate densities need two variables or more.")
     figure, row = _panels(len(pairs))
     pooled = pd.concat(_tables(realisations, _POINTS // _SHOWN))
     for axes, pair in zip(row, pairs, strict=True):
         values, shares = _weighted(data, pair, weights)
-        mesh = np.stack(np.meshgrid(*np.linspace(*np.quantile(values, [0, 0.98], axis=0), 50).T))
+        mesh = np.stack(np.meshgrid(*np.linspace(values.min(axis=0), np.quantile(values, 0.98, axis=0), 50).T))
         observed = gaussian_kde(values.T, weights=shares)
         simulated = gaussian_kde(pooled[list(pair)].to_numpy().T, observed.factor)
         first, second = (density(mesh.reshape(2, -1)).reshape(mesh.shape[1:]) for density in (observed, simulated))

@@ -248,3 +248,10 @@ def test_the_swiss_rainfall_reference(shared, seed):
     )
     assert (errors.max(axis=0) < [2, 0.5, 2]).all()
     np.testing.assert_allclose(fit.summary()["mean"], [0.5281, 0.98798, 1.2735], rtol=3e-3)
+
+
+def test_a_range_so_short_that_theta1_underflows():
+    x = np.arange(40.0)
+    z = np.exp(np.linalg.cholesky(np.exp(-abs(x[:, None] - x) / 2)) @ np.random.default_rng(0).normal(size=40))
+    fit = jg.btg.fit("z ~ 1", {"x": x, "z": z}, "x", lambda_range=0, priors={"theta2": 1}, distance_unit=5000)
+    assert 500 < fit.mode[0] < 10_000 and fit.estimate()["theta1"] < 1e-200  # the true rate is 2,500

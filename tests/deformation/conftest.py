@@ -16,7 +16,7 @@ class Truth:
         every = np.vstack([self.points, self.others])
         sd = np.sqrt(self.variance(every))
         values = random.multivariate_normal(
-            np.zeros(32), np.outer(sd, sd) * self.correlation(every) + 0.2 * np.eye(32), 400
+            np.zeros(32), np.outer(sd, sd) * self.correlation(every) + 0.2 * np.eye(32), 400, method="cholesky"
         )
         self.series, self.unseen = (
             pd.DataFrame(values[:, :20] + 10, columns=self.sites["name"].to_numpy()),

@@ -33,7 +33,7 @@ def test_unconditional_fields_have_the_models_variogram_in_three_dimensions(x64)
     model = jg.covariance.Spherical(2.0, 8.0).anisotropic(90, 0.5, vertical_ratio=0.4)
     corners = {"x": [0, 19], "y": [0, 14], "z": [0, 11], "v": [0.0, 1.0]}
     fit = jg.kriging.fit("v ~ 1", corners, ("x", "y", "z"), covariance=model, mean=3)
-    draws = fit.simulate(jg.grid(corners, 1, ("x", "y", "z")), 60, conditional=False)
+    draws = fit.simulate(jg.grid(corners, 1, ("x", "y", "z")), 60, conditional=False, neighbors=64)
     assert float(draws.mean()) == pytest.approx(3, abs=0.06)
     for axis, unit in zip("xyz", np.eye(3), strict=True):
         for lag in (1, 3, 9):

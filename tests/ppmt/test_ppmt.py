@@ -130,7 +130,7 @@ def test_the_gibbs_sampler_keeps_the_relations_and_reaches_further():
     assert len(mapped) == 5600 and henze_zirkler(mapped[::4]) > 0.01
 
 
-def test_unusable_rows_keep_their_place(fit):
+def test_unusable_rows_keep_their_place():
     table = synthetic("non-linear")
     table.loc[5, "b"], table.loc[9, "c"] = np.nan, -99
     with pytest.warns(jg.JaxgeoWarning) as caught:

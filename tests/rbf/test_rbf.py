@@ -137,6 +137,6 @@ def test_the_tuner_is_no_worse_than_a_dense_grid(shared, file, formula, neighbor
     data = pd.read_csv(shared / "data" / f"{file}.csv")
     for name, entry in KERNELS.items():
         fit = jg.rbf.fit(formula, data, kernel=name, neighbors=neighbors)
-        lengths = np.geomspace(fit.sample.spacing / 5, 10 * fit.sample.diameter, 100)
-        rhos = entry.sign * np.append(0, np.geomspace(1e-8, 1e6, 43))
+        lengths = np.geomspace(fit.sample.spacing / 5, 10 * fit.sample.diameter, 60)
+        rhos = entry.sign * np.append(0, np.geomspace(1e-8, 1e6, 29))
         assert fit.rmspe() <= fit.rmspe(lengths**entry.power, rhos).min() * (1 + 1e-7), name

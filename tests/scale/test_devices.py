@@ -66,7 +66,10 @@ def test_the_hot_functions_lower_for_cuda_without_callbacks(x64, field):
         "deformation": (jax.grad(lambda x: Posterior(network, priors, np.ones(size), None)(x)[0]), np.zeros(size)),
         "pursuit": (lambda x: _scout(x, np.float32(ones[:, 0]), np.eye(2, dtype="f"), 8), np.float32(sites.T)),
         "back-transform": (Partial(jg.ppmt.backward, jg.ppmt.fit(field, ["z", "w"], iterations=1).tables), sites),
-        "simulation": (lambda x: _walk(*jax.device_put((near, 0.1 * near, z[:10])), ones.T, x), ones[:10].T),
+        "simulation": (
+            lambda x: _walk(*jax.device_put((near, 0.1 * near, z[:10], np.arange(10))), ones.T, x),
+            ones[:10].T,
+        ),
     }
     for name, (function, argument) in cases.items():
         with jax.enable_x64(name != "pursuit"):
