@@ -40,7 +40,9 @@ def _members(kind: type) -> Iterator[str]:
 
 
 def _entries(module: Any, prefix: str) -> Iterator[str]:
-    for name in sorted(module.__all__, key=lambda name: (name != "fit", name[0].isupper(), name)):
+    for name in sorted(
+        dir(jg) if module is jg else module.__all__, key=lambda name: (name != "fit", name[0].isupper(), name)
+    ):
         if not inspect.ismodule(thing := getattr(module, name)):
             yield f"### `{prefix}.{name}{_signature(thing)}`\n\n{_text(thing)}"
             yield from _members(thing) if isinstance(thing, type) else ()
@@ -48,7 +50,7 @@ def _entries(module: Any, prefix: str) -> Iterator[str]:
 
 def page() -> str:
     parts = ["# API reference\n\nBuilt from the docstrings by `make api`.\n", "## jg\n", *_entries(jg, "jg")]
-    for name in sorted(jg.__all__):
+    for name in dir(jg):
         if inspect.ismodule(module := getattr(jg, name)):
             parts += [f"## jg.{name}\n\n{_text(module)}", *_entries(module, f"jg.{name}")]
     return "\n".join(parts)

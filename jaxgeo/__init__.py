@@ -25,10 +25,8 @@ _HOMES = {
 __all__ = [
     "ConvergenceWarning",
     "JaxgeoWarning",
-    "Regressor",
     "btg",
     "check",
-    "console",
     "covariance",
     "datasets",
     "deformation",
@@ -50,11 +48,11 @@ __all__ = [
     "workflow",
     "write",
 ]
+_NEED_EXTRAS = ["Regressor", "console"]  # public too, but `import *` must work without them
 
 if TYPE_CHECKING:
     from jaxgeo import (
         btg,
-        console,
         covariance,
         datasets,
         deformation,
@@ -68,6 +66,7 @@ if TYPE_CHECKING:
         variogram,
         workflow,
     )
+    from jaxgeo import console as console
     from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
     from jaxgeo.data.frames import lonlat, planar
     from jaxgeo.data.grids import grid
@@ -75,7 +74,7 @@ if TYPE_CHECKING:
     from jaxgeo.data.scoring import scores
     from jaxgeo.data.target import check
     from jaxgeo.data.writing import write
-    from jaxgeo.estimator import Regressor
+    from jaxgeo.estimator import Regressor as Regressor
     from jaxgeo.saved import load
     from jaxgeo.workflow import simulate
 
@@ -83,10 +82,10 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"jaxgeo.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in __all__ or name in _NEED_EXTRAS:
         return import_module(f"jaxgeo.{name}")
     raise AttributeError(f"module 'jaxgeo' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return __all__ + _NEED_EXTRAS

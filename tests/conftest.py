@@ -25,6 +25,12 @@ def settle_garbage():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def compile_quickly(request):
+    """Tests marked `brief` compile much and compute little, so optimising their code would only lose time."""
+    jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("brief")))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of data and reference results that may not be redistributed."""

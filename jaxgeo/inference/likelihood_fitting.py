@@ -35,6 +35,12 @@ class Deviance(eqx.Module):
         return (log_det + system.misfit) / 2
 
 
+def approximation(sample: Sample) -> str | None:
+    """What stands for the likelihood of this many sites by default, if anything does."""
+    count = likelihood_neighbours(None, len(sample), LARGEST_DENSE)
+    return f"Vecchia's approximation with {count} neighbors" if count else None
+
+
 def fit_by_likelihood(
     sample: Sample,
     candidates: Sequence[tuple[Covariance, Collection[str]]],

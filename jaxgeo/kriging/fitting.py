@@ -15,7 +15,7 @@ from jaxgeo.data.moving import (
 )
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import as_template
-from jaxgeo.inference.likelihood_fitting import fit_by_likelihood
+from jaxgeo.inference.likelihood_fitting import approximation, fit_by_likelihood
 from jaxgeo.kriging.result import LARGEST_GLOBAL, KrigingFit
 
 
@@ -69,7 +69,9 @@ def fit(
         mean = _known_mean(mean, sample)
     count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL if radius is None else len(sample))
     Neighbourhood(sample.sites, count, radius).check(0 if mean is not None else len(sample.terms))
+    source = "given"
     if not isinstance(covariance, Covariance):
+        source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
         sample.check_trend(spare=4)
         sample.check_variation()
         covariance = fit_by_likelihood(sample, _candidates(sample, covariance))
@@ -79,7 +81,9 @@ def fit(
             f"Sites are repeated in {rows(sample.table, sample.repeated)}, which a covariance with no nugget cannot "
             "explain. Add a Nugget, or average the repeats."
         )
-    result = KrigingFit(sample, covariance, mean, count, radius, layered=neighbors is None and count is not None)
+    result = KrigingFit(
+        sample, covariance, mean, count, radius, layered=neighbors is None and count is not None, source=source
+    )
     result._neighbourhood  # noqa: B018
     if not result._moving:
         result._system  # noqa: B018  (a singular matrix is reported now, not at the first prediction)

@@ -76,6 +76,7 @@ class KrigingFit(Predictor):
         mean: the known coefficients of the trend in simple kriging, otherwise None.
         neighbors, radius: the moving neighbourhood; both None if all sites are used.
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from farther off.
+        source: where the covariance came from, in words.
     """
 
     kind = "kriging"
@@ -84,6 +85,7 @@ class KrigingFit(Predictor):
     neighbors: int | None
     radius: float | None
     layered: bool
+    source: str
 
     @property
     def _moving(self) -> bool:
@@ -93,7 +95,8 @@ class KrigingFit(Predictor):
         kind = "Simple" if self.mean is not None else "Ordinary" if self.sample.terms == ["Intercept"] else "Universal"
         reach = f"the {self.neighbors} nearest sites" if self.neighbors else "all sites"
         reach += " and sparser ones beyond, chosen automatically for so many sites" * self.layered
-        return f"{kind} kriging from {reach}{f' within {self.radius:g}' if self.radius else ''}\n{self.covariance}"
+        reach += f" within {self.radius:g}" if self.radius else ""
+        return f"{kind} kriging from {reach}\n{self.covariance}, {self.source}"
 
     @double_precision()
     def summary(self) -> pd.DataFrame:

@@ -12,11 +12,11 @@ import pandas as pd
 from jax import Array
 
 from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice, check_count, check_positive
+from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import covariance_fitting as fitting
-from jaxgeo.inference.likelihood_fitting import fit_by_likelihood
+from jaxgeo.inference.likelihood_fitting import approximation, fit_by_likelihood
 from jaxgeo.variogram.pairs import Bins, semivariances
 
 ESTIMATORS = ("classic", "robust", "median", "trimmed")
@@ -104,6 +104,8 @@ class Variogram:
             if method in ("ml", "reml") or "sill" in fixed or "nugget" in fixed:
                 raise ValueError("A total sill needs a least-squares method, and no fixed sill or nugget.")
         if method in ("ml", "reml"):
+            if neighbors is None and (used := approximation(self.sample)):
+                warn(f"For {len(self.sample):,} sites the likelihood is {used}. Give neighbors to choose another.")
             return fit_by_likelihood(self.sample, [(template, fixed)], method == "reml", neighbors)
         available = [name for name in ESTIMATORS if name in self.table]
         check_choice("estimator", estimator := estimator or available[0], available)

@@ -19,11 +19,12 @@ from jaxgeo.data.target import Target
 FACTOR = "factor"
 
 
-def _model(data: pd.DataFrame, coords: Coords, family: Any, anisotropic: bool) -> Any:
+def _model(data: pd.DataFrame, coords: Coords, diameter: float, family: Any, anisotropic: bool) -> Any:
     directions = [0, 30, 60, 90, 120, 150] if len(coords) == 2 else [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)]
     few = data.iloc[np.random.default_rng(0).permutation(len(data))[:30_000]]
+    edges = diameter / 60 * np.array([0, 0.25, 0.5, *range(1, 21)])  # the shortest lags settle the nugget
     estimate = variogram.estimate(
-        f"{FACTOR} ~ 1", few, coords, lags=20, estimators="classic", directions=directions if anisotropic else None
+        f"{FACTOR} ~ 1", few, coords, lags=edges, estimators="classic", directions=directions if anisotropic else None
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*pure nugget")  # as a factor may well be
@@ -36,8 +37,9 @@ def _rotation(sites: np.ndarray, factors: np.ndarray) -> np.ndarray:
     The transform leaves its factors uncorrelated at lag zero only. Turned so that they are at short lags too, they stay
     normal and lose less continuity when each is simulated alone.
     """
-    near = Search(sites, min(8, len(sites) - 1)).near(sites, np.arange(len(sites)))
-    differences = (factors[near] - factors[:, None]).reshape(-1, factors.shape[1])
+    near = Search(sites, 1).near(sites, np.arange(len(sites)))[:, 0]
+    gaps = np.linalg.norm(sites[near] - sites, axis=1)
+    differences = (factors[near] - factors)[gaps <= np.quantile(gaps, 0.5 if len(sites) > 200 else 1)]
     vectors = np.linalg.eigh(differences.T @ differences)[1]
     return vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
 
@@ -98,7 +100,7 @@ def simulate(
     fields, models, seeds = {}, {}, np.random.SeedSequence(seed).generate_state(factors.shape[1])
     for name, own in tqdm(zip(factors, seeds, strict=True), total=len(seeds), disable=not progress, leave=False):
         known = places.assign(**{FACTOR: factors[name].to_numpy()}).dropna()
-        models[f"covariance of factor {name}"] = covariance = _model(known, names, model, anisotropic)
+        models[f"covariance of factor {name}"] = covariance = _model(known, names, sample.diameter, model, anisotropic)
         fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
         fields[name] = fit.simulate(new, draws, seed=int(own), neighbors=neighbors)
     form = next(iter(fields.values()))

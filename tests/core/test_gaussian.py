@@ -9,6 +9,8 @@ from jaxgeo.core.gaussian import NormalPrior, condition
 from jaxgeo.core.roots import increasing_root, normal_mixture
 from jaxgeo.core.solvers import Dense, Kronecker, invert_small, square_root
 
+pytestmark = pytest.mark.brief
+
 pytestmark = pytest.mark.usefixtures("x64")
 
 

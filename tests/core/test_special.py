@@ -6,6 +6,8 @@ from scipy.special import gamma, kv
 
 from jaxgeo.core.special import bessel_k, log, matern
 
+pytestmark = pytest.mark.brief
+
 pytestmark = pytest.mark.usefixtures("x64")
 
 

@@ -15,6 +15,8 @@ from jaxgeo.covariance import (
     Spherical,
 )
 
+pytestmark = pytest.mark.brief
+
 pytestmark = pytest.mark.usefixtures("x64")
 FORMULAS = [
     (Exponential(2.0, 0.7), lambda h: np.exp(-h)),

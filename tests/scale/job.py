@@ -13,7 +13,7 @@ if len(sys.argv) > 2:
     jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
 warnings.simplefilter("ignore", jg.ConvergenceWarning)
 data = jg.datasets.meuse()[:70]
-grid = jg.grid(data, 40)
+grid = jg.grid(data, 100)
 chains = jg.regression.fit("log(zinc) ~ 1", data, sampler="metropolis", warmup=20, draws=20, chains=3, progress=False)
 mixture = jg.btg.fit("zinc ~ 1", data, neighbors=6, lambda_range=(-1, 1), priors={"theta1": 0.1}, draws=64)
 kriging = jg.kriging.fit("zinc ~ 1", data, covariance=jg.covariance.Exponential(1e5, 300))

@@ -20,7 +20,11 @@ from jaxgeo.ppmt.pursuit import _scout
 
 
 def launch(*arguments, devices=1):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_PLATFORMS": "cpu",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    }
     return subprocess.Popen([sys.executable, Path(__file__).with_name("job.py"), *map(str, arguments)], env=environment)
 
 
