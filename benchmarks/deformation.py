@@ -25,10 +25,10 @@ if __name__ == "__main__":
     rows = []
     for variance, thin in (("constant", 100), ("field", 30)):
         peer = measure(job, variance, {"sampler": "metropolis", "draws": 500, "thin": thin}, repeats=0)
-        for seed in (None, 0, 1):
+        for seed in (None, 0):
             run = peer if seed is None else measure(job, variance, {"seed": seed}, repeats=0)
             rate = run["ess"] / run["cold"]
-            sampler = "Metropolis" if seed is None else f"NUTS, seed {seed}"
+            sampler = "Metropolis" if seed is None else "NUTS"
             rows.append(
                 {
                     "variance": variance,

@@ -24,7 +24,7 @@ if __name__ == "__main__":
     model = jg.covariance.Matern(0.5, 200, 0.8).anisotropic(30, 0.5) + jg.covariance.Nugget(0.05)
     fits = {
         "kriging": jg.kriging.fit("log(zinc) ~ sqrt(dist)", data, covariance=model, neighbors=9),
-        "rbf": jg.rbf.fit("zinc ~ 1", data, kernel="M"),
+        "rbf": jg.rbf.fit("zinc ~ 1", data, kernel="M", eta=(10, 100)),
         "btg": jg.btg.fit("zinc ~ 1", data, lambda_range=(0, 1), draws=64),
         "regression": jg.regression.fit(["log(zinc) ~ dist", "log(lead) ~ 1"], data, draws=20, chains=2),
         "deformation": jg.deformation.fit(series, data[:6], draws=10, chains=2),
