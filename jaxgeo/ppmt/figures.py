@@ -13,7 +13,7 @@ def history_figure(history: pd.Series, level: float) -> Any:
     figure, ((axes,),) = panels(1, 1, 6, 3.6)
     axes.semilogy(history.index, history, marker=".", label="greatest index")
     if level:
-        axes.axhline(level, color="tab:red", linestyle=":", label="Gaussian enough")
+        axes.axhline(level, color="tab:red", linestyle=":", label="Gaussian samples")
     axes.set(xlabel="iterations", ylabel="projection index")
     axes.legend()
     return figure

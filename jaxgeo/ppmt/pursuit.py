@@ -106,9 +106,18 @@ def gaussian_level(weights: np.ndarray, size: int, order: int, random: np.random
             column[rows] = ndtri((np.cumsum(few[rows]) - few[rows] / 2) / few.sum())
         mean, sphering = sphere(scores, few)
         values.append(search(sphering @ (scores - mean).T, few, order, random)[1])
-    level = float(np.quantile(values, 0.25)) * len(few) / len(weights)
-    # The paper takes 0.05 for Gaussian. That is asked for as well, unless the rows are too few to come near it.
-    return max(min(level, 0.05) if level < 0.1 else level, _LEAST_LEVEL)
+    return max(float(np.quantile(values, 0.25)) * len(few) / len(weights), _LEAST_LEVEL)
+
+
+def _finished(history: list[float], level: float) -> bool:
+    """The search can miss a peak, so it takes three low indices running.
+
+    The paper's 0.05 is asked for as well, but not for long, since with few rows Gaussian samples exceed it.
+    """
+    settled = [done for done in range(len(history)) if max(history[max(done - 2, 0) : done + 1]) <= level]
+    if not settled or history[-1] > level:
+        return False
+    return history[-1] < 0.05 or level > 0.1 or len(history) > settled[0] + 30
 
 
 class Pursued(NamedTuple):
@@ -151,8 +160,7 @@ def pursue(
         for done in tqdm(range(iterations + 1), disable=not progress, leave=False):
             direction, value = search(columns, weights, order, random)
             history.append(value)
-            # The search can miss a peak, so one low index is not yet proof.
-            if max(history[-3:]) <= level or done == iterations:
+            if _finished(history, level) or done == iterations:
                 break
             projection = direction @ columns
             directions.append(direction)

@@ -65,7 +65,7 @@ class PPMTFit(Variables):
             f"PPMT of {listing(self.columns, 12)}{f' as log-ratios ({self.logratio})' * bool(self.total)}, "
             f"{self.observed:,} rows{f' and {extra:,} extra' * bool(extra)}\n"
             f"index {self.indices[0]:.3g} at first and {self.indices[-1]:.3g} after {len(self.indices) - 1} iterations"
-            f"{f'; the aim was {self.level:.3g}' * bool(self.level)}"
+            f"{f'; Gaussian samples give {self.level:.3g}' * bool(self.level)}"
         )
 
     def _scores(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
