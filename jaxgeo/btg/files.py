@@ -4,7 +4,8 @@ import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,15 @@ from jaxgeo.data.storage import PathLike, atomic
 FORMAT = 1
 
 
+def _is(value: Any, kind: Any) -> bool:
+    """Whether a value from JSON has the type of a setting."""
+    if get_origin(kind) is UnionType:
+        return any(_is(value, option) for option in get_args(kind))
+    if get_origin(kind) is tuple:
+        return isinstance(value, list) and all(_is(item, get_args(kind)[0]) for item in value)
+    return type(value) is kind or (kind is float and type(value) is int)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """A data file's name and the arguments of `fit`. With no formula, the file's three columns are x, y and z."""
@@ -31,7 +41,7 @@ class Settings:
     lonlat: bool = False
     correlation: str = "powered_exponential"
     transform: str = "box_cox"
-    lambda_range: tuple[float, float] = (-3.0, 3.0)
+    lambda_range: float | tuple[float, float] = (-3.0, 3.0)
     order: int = 0
     nugget: bool = False
     distance_unit: float | None = None
@@ -59,8 +69,9 @@ class Settings:
         if file == data:
             raise ValueError(f"{path} is the data file. Choose another name for the settings.")
         name = os.path.relpath(data, file.parent) if data.drive == file.drive else str(data)
+        _check(saved := json.loads(json.dumps(vars(self) | {"data": name})), path)
         with atomic(path) as scratch:
-            scratch.write_text(json.dumps({"btg_settings": FORMAT, **vars(self), "data": name}, indent=2) + "\n")
+            scratch.write_text(json.dumps({"btg_settings": FORMAT, **saved}, indent=2) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "Settings":
@@ -73,10 +84,18 @@ class Settings:
             raise ValueError(f"{path} is not a file of BTG settings ({error!r}). Save them again.") from None
         if version > FORMAT:
             raise ValueError(f"{path} has format {version}, and this jaxgeo reads up to {FORMAT}. Upgrade jaxgeo.")
-        for name in saved:
-            check_choice(f"setting in {path}:", name, [field.name for field in dataclasses.fields(cls)])
+        _check(saved, path)
         values: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in saved.items()}
         return cls(data, **values)
+
+
+def _check(saved: dict[str, Any], path: PathLike) -> None:
+    kinds = get_type_hints(Settings)
+    for name, value in saved.items():
+        check_choice(f"setting in {path}:", name, list(kinds))
+        if not _is(value, kind := kinds[name]):
+            wanted = kind if get_origin(kind) else kind.__name__
+            raise ValueError(f"{path}: {name} is {json.dumps(value)}, but must be of type {wanted}. Correct it.")
 
 
 def _write(path: Path, values: np.ndarray, header: str = "", footer: str = "") -> None:

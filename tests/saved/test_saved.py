@@ -1,3 +1,4 @@
+import json
 import signal
 import subprocess
 import sys
@@ -26,6 +27,23 @@ def test_released_files_open_with_the_same_answers(version, name):
 
 def test_released_settings_open():
     assert jg.btg.Settings.load(HERE / "format_1/settings.json").lambda_range == (0, 1)
+
+
+@pytest.mark.parametrize("name, value", [("nugget", "false"), ("lambda_range", [None, 3]), ("draws", 1.5)])
+def test_settings_of_the_wrong_type_are_neither_read_nor_written(tmp_path, name, value):
+    file = tmp_path / "settings.json"
+    with pytest.raises(ValueError, match=f"{name} is .* must be of type"):
+        jg.btg.Settings("rain.dat", **{name: value}).save(file)
+    assert not file.exists()
+    file.write_text(json.dumps({"btg_settings": 1, "data": "rain.dat", name: value}))
+    with pytest.raises(ValueError, match=f"{name} is .* must be of type"):
+        jg.btg.Settings.load(file)
+
+
+def test_settings_keep_one_value_of_lambda(tmp_path):
+    settings = jg.btg.Settings(str(tmp_path / "rain.dat"), lambda_range=0.5, z_range=(1, 9.5))
+    settings.save(tmp_path / "settings.json")
+    assert jg.btg.Settings.load(tmp_path / "settings.json") == settings
 
 
 def test_damaged_foreign_newer_and_hostile_files(tmp_path):
