@@ -70,10 +70,11 @@ class Form:
             self.fields[name].value = value
 
     def read(self) -> Any:
-        values = {name: widget.value for name, widget in self.fields.items()}
+        values: dict[str, Any] = {name: widget.value for name, widget in self.fields.items()}
         if not values["data"].strip():
             raise ValueError("No data are loaded. Type a file's name, and press Open data.")
         for name, (_, kind, count, blank) in _NUMBERS.items():
             values[name] = None if blank and not values[name].strip() else numbers(self.fields[name], kind, count)
         values |= {"data": values["data"].strip(), "formula": values["formula"].strip() or None}
-        return jg.btg.Settings(**values | {"coords": tuple(name.strip() for name in values["coords"].split(","))})
+        values["coords"] = tuple(name.strip() for name in values["coords"].split(","))
+        return jg.btg.Settings(**values)

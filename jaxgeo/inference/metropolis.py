@@ -42,7 +42,8 @@ def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State
         return State._make((*kept, key, state.factors)), (accepted, failed)
 
     blocks = len(state.factors)
-    state, (accepted, failed) = jax.lax.scan(update, state, jnp.arange(blocks + (gibbs is not None)))
+    scanned: tuple[State, tuple[Array, Array]] = jax.lax.scan(update, state, jnp.arange(blocks + (gibbs is not None)))
+    state, (accepted, failed) = scanned
     stats = {"lp": state.log_density, "accepted": accepted[:blocks].mean(), "failed": failed.mean()}
     return state, {"draw": state.draw, "stats": stats, "tried": (state.position, accepted[:blocks])}
 
