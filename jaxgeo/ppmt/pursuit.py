@@ -112,12 +112,13 @@ def gaussian_level(weights: np.ndarray, size: int, order: int, random: np.random
 def _finished(history: list[float], level: float) -> bool:
     """The search can miss a peak, so it takes three low indices running.
 
-    The paper's 0.05 is asked for as well, but not for long, since with few rows Gaussian samples exceed it.
+    The paper's 0.05 is asked for as well, but only if Gaussian samples come near it, and not for long: an iteration
+    that chases noise costs spatial continuity.
     """
     settled = [done for done in range(len(history)) if max(history[max(done - 2, 0) : done + 1]) <= level]
     if not settled or history[-1] > level:
         return False
-    return history[-1] < 0.05 or level > 0.1 or len(history) > settled[0] + 30
+    return history[-1] < 0.05 or level > 0.06 or len(history) > settled[0] + 30
 
 
 class Pursued(NamedTuple):
