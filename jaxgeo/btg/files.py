@@ -75,6 +75,7 @@ class Settings:
 
     @classmethod
     def load(cls, path: PathLike) -> "Settings":
+        """Read what `save` wrote."""
         if not Path(path).is_file():
             raise FileNotFoundError(f"There is no file {path}.")
         try:

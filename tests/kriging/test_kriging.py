@@ -145,7 +145,7 @@ def test_gstats_results(shared, meuse):
         np.testing.assert_allclose(result["sd"] ** 2, reference[f"{name}_var"], rtol=1e-9, err_msg=name)
 
 
-def test_a_covariance_that_ends_at_its_range_gives_the_same_map_sooner():
+def test_a_covariance_that_ends_at_its_range_gives_the_same_map_sooner(x64):
     random = np.random.default_rng(0)
     data = pd.DataFrame(random.uniform(0, 100, (700, 3)), columns=["x", "y", "z"])
     model = jg.covariance.Spherical(1.0, 4.0).anisotropic(30, 2.0) + jg.covariance.Nugget(0.1)
