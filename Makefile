@@ -40,4 +40,4 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
-	touch $@ $(VENV)/.base
+	touch $@ $(VENV)/.test $(VENV)/.base
