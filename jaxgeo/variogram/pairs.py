@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from jaxgeo.core.distance import squared_distance
 from jaxgeo.core.mapping import memory, on_all_cores
 
-_TILE, _TILES_PER_CALL = 128, 128
+_TILE, _TILES_PER_CALL, _LANES = 128, 128, 8
 
 
 class Bins(NamedTuple):
@@ -62,12 +62,18 @@ def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, Array, Arra
 
 @partial(jax.jit, static_argnames="roots")
 def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Array:
-    def add(index: Array, totals: Array) -> Array:
+    # Successive pairs mostly share a lag. Each goes to the next of several lanes, so as not to wait for the last sum.
+    def add(index: Array, totals: list[Array]) -> list[Array]:
         lag, distance, difference = _classify(tiles, pairs[index], bins)
-        terms = [jnp.ones_like(distance), distance, difference**2] + [jnp.sqrt(jnp.abs(difference))] * roots
-        return totals.at[lag].add(jnp.stack(terms, axis=1), mode="promise_in_bounds", wrap_negative_indices=False)
+        slot = lag * _LANES + (jnp.arange(len(lag), dtype=lag.dtype) & (_LANES - 1))
+        terms = [1.0, distance, difference**2] + [jnp.sqrt(jnp.abs(difference))] * roots
+        return [
+            total.at[slot].add(term, mode="promise_in_bounds", wrap_negative_indices=False)
+            for total, term in zip(totals, terms, strict=True)
+        ]
 
-    return jax.lax.fori_loop(0, count, add, jnp.zeros((len(bins.edges), 3 + roots)))[:-1]
+    totals = jax.lax.fori_loop(0, count, add, [jnp.zeros(len(bins.edges) * _LANES)] * (3 + roots))
+    return jnp.stack(totals, axis=1).reshape(len(bins.edges), _LANES, -1).sum(axis=1)[:-1]
 
 
 @jax.jit
