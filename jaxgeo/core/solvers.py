@@ -62,7 +62,18 @@ class Dense(Solver):
         return _dense_gram(self, columns)
 
     def inverse(self) -> Array:
-        return cho_solve((self.factor, True), jnp.eye(len(self.factor), dtype=self.factor.dtype)).T
+        return _inverse(self.factor)
+
+
+def _inverse(factor: Array) -> Array:
+    """(LL′)⁻¹. By halves it takes half the work of solving for the identity, which ignores the zeros and symmetry."""
+    half = len(factor) // 2
+    if half < 300:
+        return cho_solve((factor, True), jnp.eye(len(factor), dtype=factor.dtype)).T
+    slopes = solve_triangular(factor[:half, :half], factor[half:, :half].T, trans=1, lower=True)
+    last = _inverse(factor[half:, half:])
+    corner = -slopes @ last
+    return jnp.block([[_inverse(factor[:half, :half]) - corner @ slopes.T, corner], [corner.T, last]])
 
 
 @jax.custom_jvp

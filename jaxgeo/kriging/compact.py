@@ -32,7 +32,8 @@ def _patches(
         (inverse, solved), (rows, new, design) = known, patch
         cross, own = targets(covariance, new, sites[rows][None], None, exact)
         mean, trend = system.from_products((cross @ solved[rows]).T, design)
-        return mean, jnp.maximum(own - (cross @ inverse[rows][:, rows] * cross).sum(axis=1) + (trend**2).sum(axis=0), 0)
+        block = inverse.at[rows[:, None], rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return mean, jnp.maximum(own - (cross @ block * cross).sum(axis=1) + (trend**2).sum(axis=0), 0)
 
     return jax.lax.map(one, patches)
 

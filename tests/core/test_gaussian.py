@@ -9,9 +9,7 @@ from jaxgeo.core.gaussian import NormalPrior, condition
 from jaxgeo.core.roots import increasing_root, normal_mixture
 from jaxgeo.core.solvers import Dense, Kronecker, invert_small, square_root
 
-pytestmark = pytest.mark.brief
-
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("x64")]
 
 
 def positive_definite(random, size):
@@ -117,3 +115,9 @@ def test_roots_are_differentiable():
         return increasing_root(lambda x: x**3 - a, jnp.array(0.0), jnp.array(10.0), jnp.array(9.0))
 
     assert jax.value_and_grad(cube_root)(8.0) == pytest.approx((2, 1 / 12))
+
+
+def test_a_large_matrix_is_inverted_by_uneven_halves():
+    sites = np.random.default_rng(0).uniform(0, 50, 1203)
+    matrix = np.exp(-abs(sites[:, None] - sites)) + 1e-3 * np.eye(len(sites))
+    np.testing.assert_allclose(jax.jit(lambda x: Dense(x).inverse())(matrix), np.linalg.inv(matrix), atol=1e-8)
