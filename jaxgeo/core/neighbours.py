@@ -69,5 +69,8 @@ def spacing(sites: np.ndarray) -> float:
 
 
 def batch_size(neighbours: int) -> int:
-    """How many local systems to solve at once so that their matrices stay near the cache."""
-    return int(np.clip(2**20 // neighbours**2, 8, 4096))
+    """How many local systems, with a few terms of trend, to solve at once.
+
+    Past 32 MB of scratch memory the C library maps fresh pages for every call, which costs a third more time.
+    """
+    return int(np.clip(2**20 // (neighbours + 5) ** 2, 8, 4096))

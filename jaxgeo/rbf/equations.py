@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -38,17 +39,24 @@ def _eliminate(system: Array, right: Array) -> tuple[Array, Array]:
     return solve_triangular(upper[:, : len(system)], upper[:, len(system) :]), jnp.diagonal(upper)
 
 
-def _solve(matrix: Array, units: Array, right: Array) -> tuple[Array, Array]:
+def _solve(phi: Basis, rho: Any, sites: Array, units: Array, right: Array) -> tuple[Array, Array]:
     """Solve one system, or a batch, whose trend has orthonormal (or zero) rows `units`; say if that can be trusted.
 
     Several kernels are indefinite, so this needs pivoting where kriging does not.
     """
     count, size = units.shape[-1], units.shape[-2]
+    # Φ is computed at the size of the whole system and its border then overwritten: XLA does not vectorise a kernel
+    # that feeds a concatenation.
+    padded = sites[..., np.minimum(np.arange(count + size), count - 1), :]
+    matrix = phi(distance(padded[..., None, :], padded[..., None, :, :])) + rho * jnp.eye(
+        count + size, dtype=sites.dtype
+    )
     # Balancing the two blocks leaves the solution as it is, and makes the pivots measure its conditioning.
-    scale = jax.lax.stop_gradient(jnp.sqrt((matrix[..., :1, :] ** 2).sum(axis=-1, keepdims=True)))
+    scale = jax.lax.stop_gradient(jnp.sqrt((matrix[..., :1, :count] ** 2).sum(axis=-1, keepdims=True)))
     scale = jnp.where(scale > 0, scale, 1)
     corner = jnp.where(units.any(axis=-1, keepdims=True), 0, scale) * jnp.eye(size, dtype=matrix.dtype)
-    system = jnp.block([[matrix, scale * units.mT], [scale * units, corner]])
+    border = jnp.concatenate([scale * units, corner], axis=-1)
+    system = matrix.at[..., count:, :].set(border).at[..., count:].set(border.mT)
     weights = jnp.where(jnp.arange(count + size)[:, None] < count, 1, scale)
     solve = partial(_eliminate if matrix.ndim == 2 else partial(batched, _eliminate), jax.lax.stop_gradient(system))
     solution, pivots = jax.lax.custom_linear_solve(
@@ -56,12 +64,6 @@ def _solve(matrix: Array, units: Array, right: Array) -> tuple[Array, Array]:
     )
     pivots = jnp.abs(pivots)
     return weights * solution, pivots.min(axis=-1) > jnp.finfo(pivots.dtype).eps ** 0.75 * pivots.max(axis=-1)
-
-
-def _matrix(phi: Basis, rho: Any, sites: Array) -> Array:
-    return phi(distance(sites[..., None, :], sites[..., None, :, :])) + rho * jnp.eye(
-        sites.shape[-2], dtype=sites.dtype
-    )
 
 
 def _right_side(phi: Basis, sites: Array, design: Array, new: Array, new_design: Array) -> Array:
@@ -73,7 +75,7 @@ def _right_side(phi: Basis, sites: Array, design: Array, new: Array, new_design:
 def coefficients(phi: Basis, rho: Any, sites: Array, design: Array, values: Array) -> tuple[Array, Array]:
     """ω and ν of all sites for each column of `values`, with ν in an orthonormal basis of the trend."""
     right = jnp.pad(values, ((0, design.shape[1]), (0, 0)))
-    return _solve(_matrix(phi, rho, sites), jnp.linalg.qr(design)[0].T, right)
+    return _solve(phi, rho, sites, jnp.linalg.qr(design)[0].T, right)
 
 
 @jax.jit
@@ -89,7 +91,7 @@ def local_weights(
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
     units, targets, estimable = orthonormalise(design.mT, new_design)
     right = jnp.concatenate([phi(distance(new[:, None], sites)), targets], axis=1)
-    solution, stable = _solve(_matrix(phi, rho, sites), units, right[..., None])
+    solution, stable = _solve(phi, rho, sites, units, right[..., None])
     weights, variance = (
         solution[:, : neighbours.shape[1], 0],
         phi(0 * right[:, 0]) + rho - (right * solution[..., 0]).sum(axis=1),
