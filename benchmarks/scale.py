@@ -23,7 +23,7 @@ def _scored(result: Any, observed: Any) -> dict[str, float]:
 
 
 def modis_job(method: str) -> Callable:
-    table = data("modis_temperature.csv.gz")
+    table, (module, setting) = data("modis_temperature.csv.gz"), method.split(": ")
     known, held = table.query("set == 'fit'"), table.query("set != 'fit'")
 
     def gpboost() -> dict[str, float]:
@@ -31,24 +31,25 @@ def modis_job(method: str) -> Callable:
 
         places = [part[["lon", "lat"]].to_numpy() for part in (known, held)]
         designs = [np.column_stack([np.ones(len(x)), x - places[0].mean(axis=0)]) for x in places]
-        model = GPModel(gp_coords=places[0], cov_function="exponential", gp_approx="vecchia", num_neighbors=20)
+        # Ten neighbours and a trend were both quicker and more accurate than 15 without one, or 20 with.
+        model = GPModel(gp_coords=places[0], cov_function="exponential", gp_approx="vecchia", num_neighbors=10)
         model.fit(y=known["temp"].to_numpy(), X=designs[0])
+        model.set_prediction_data(num_neighbors_pred=int(setting.split()[-1]))
         result = model.predict(gp_coords_pred=places[1], X_pred=designs[1], predict_var=True)
         mean, sd = result["mu"], np.sqrt(result["var"])
         return _scored(
             {"prediction": mean, "sd": sd, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}, held["temp"]
         )
 
-    if method == "GPBoost":
+    if module == "GPBoost":
         return gpboost
-    module, formula = method.split(": ")
-    return lambda: _scored(getattr(jg, module).fit(formula, known, jg.lonlat()).predict(held), held["temp"])
+    return lambda: _scored(getattr(jg, module).fit(setting, known, jg.lonlat()).predict(held), held["temp"])
 
 
 def modis() -> None:
-    methods = ["regression: temp ~ lon + lat", "regression: temp ~ 1", "kriging: temp ~ 1"]
+    methods = [f"{module}: temp ~ {trend}" for module in ("regression", "kriging") for trend in ("lon + lat", "1")]
     if importlib.util.find_spec("gpboost"):
-        methods.insert(0, "GPBoost")
+        methods += ["GPBoost: predicting from 20", "GPBoost: predicting from 100"]
     else:
         print("GPBoost is not installed, so there is no peer. Install it with pip install gpboost.")
     report([{"method": method} | measure(modis_job, method, repeats=0) for method in methods])
