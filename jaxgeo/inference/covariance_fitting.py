@@ -80,11 +80,14 @@ class Chart(eqx.Module):
     held: Covariance  # None in place of each free parameter
     variance: np.ndarray
     names: tuple[str, ...] = eqx.field(static=True)
+    # With many sites the likelihood is a thin ridge along which sill and range grow together. Logarithms of both
+    # make it straight.
+    log_sills: bool = eqx.field(static=True)
 
     def __call__(self, position: Any, xp: Any = jnp) -> Covariance:
         def value(name: str, x: Any) -> Any:
             if name in ("sill", "nugget"):
-                return self.variance * x**2
+                return self.variance * (xp.exp(x) if self.log_sills and name == "sill" else x**2)
             return xp.rad2deg(x) if name in ("azimuth", "dip") else xp.exp(x)
 
         values = map(value, self.names, position)
@@ -93,7 +96,7 @@ class Chart(eqx.Module):
     def locate(self, values: Sequence[float]) -> np.ndarray:
         def place(name: str, value: float) -> Any:
             if name in ("sill", "nugget"):
-                return np.sqrt(value / self.variance)
+                return (np.log if self.log_sills and name == "sill" else np.sqrt)(value / self.variance)
             return np.deg2rad(value) if name in ("azimuth", "dip") else np.log(value)
 
         return np.array([place(name, value) for name, value in zip(self.names, values, strict=True)])
@@ -142,7 +145,12 @@ class Problem:
     """The search for the model of a template's form that minimises `loss`, which is a pytree."""
 
     def __init__(
-        self, template: Covariance, loss: Callable[[Covariance], Array], scales: Scales, fixed: Collection[str]
+        self,
+        template: Covariance,
+        loss: Callable[[Covariance], Array],
+        scales: Scales,
+        fixed: Collection[str],
+        log_sills: bool = False,
     ):
         template, names, fixed = _tidy(template), _names(template), [fixed] if isinstance(fixed, str) else list(fixed)
         for name in fixed:
@@ -152,7 +160,9 @@ class Problem:
         held = jax.tree.unflatten(
             structure, [x if name in fixed else None for name, x in zip(names, leaves, strict=True)]
         )
-        self.chart = Chart(held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed))
+        self.chart = Chart(
+            held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed), log_sills
+        )
         if not self.chart.names:
             raise ValueError("Every parameter is fixed, so there is nothing to fit. Use the covariance as it is.")
         self.limits, self.objective = _limits(self.chart, scales), self._objective(loss)

@@ -61,7 +61,7 @@ def fit_by_likelihood(
         Deviance(sample.sites, sample.design, residuals, x, restricted) for x in (plan, plan and plan.rough())
     )
     thinned = rough.plan is not None
-    problems = [Problem(model, rough if thinned else exact, scales, fixed) for model, fixed in candidates]
+    problems = [Problem(model, rough if thinned else exact, scales, fixed, thinned) for model, fixed in candidates]
     searches = on_all_cores(lambda problem: problem.search(1e-3 if thinned else 1e-8, tries=2 - thinned), problems)
     problem, best = min(zip(problems, searches, strict=True), key=lambda fit: fit[1].value + len(fit[1].position))
     if thinned and np.isfinite(best.value):

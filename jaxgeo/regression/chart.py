@@ -95,6 +95,20 @@ def constrain(priors: Priors, position: Array) -> tuple[dict[str, Array], Array]
     return values, log_jacobian
 
 
+def ridge(priors: Priors, position: Array, spacing: Any) -> Array:
+    """2ν log(φ · spacing) at each log spatial variance of a position, and zero elsewhere.
+
+    Dense sites tell σ²φ^2ν far better than either factor, so the posterior is a thin ridge. Adding this
+    to the position makes the ridge straight. It depends on no variance, and so preserves volume.
+    """
+    places = {i: e for i, (name, e) in enumerate(layout(priors)) if name in ("sigma2", "K") and e is not None}
+    if not places:
+        return jnp.zeros_like(position)
+    parameters = priors.assemble(constrain(priors, position)[0])
+    shifts = jnp.ravel(2 * parameters.get("nu", 0.5) * jnp.log(parameters["phi"] * spacing))
+    return jnp.stack([shifts[places[i] % len(shifts)] if i in places else 0.0 for i in range(len(position))])
+
+
 @jax.jit
 def unconstrain(priors: Priors, parameters: Mapping[str, Any]) -> Array:
     """The position of whole parameters; not finite where they lie outside the priors' support."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -66,7 +66,7 @@ class Posterior(eqx.Module):
     """The density of `model` at centre + scale · position.
 
     An integrated β is recorded as its conditional mean and root precision. If the sampler is to update it
-    nonetheless, it takes the first `explicit` coordinates.
+    nonetheless, it takes the first `explicit` coordinates. With a `spacing`, they follow `chart.ridge`.
     """
 
     observations: Observations
@@ -76,9 +76,12 @@ class Posterior(eqx.Module):
     correlation: str = eqx.field(static=True)
     shares: bool = eqx.field(static=True)
     explicit: int = eqx.field(static=True)
+    spacing: Any = None
 
     def _constrain(self, position: Array) -> tuple[Array, dict[str, Array], Array]:
         beta, rest = jnp.split(self.centre + self.scale @ position, [self.explicit])
+        if self.spacing is not None:
+            rest -= chart.ridge(self.priors, rest, self.spacing)
         return beta, *chart.constrain(self.priors, chart.from_shares(self.priors, rest) if self.shares else rest)
 
     def parameters(self, positions: Array) -> dict[str, Array]:
@@ -167,17 +170,30 @@ def _energy(posterior: Posterior, position: Array) -> tuple[Array, dict[str, Arr
     return -log_density, draw
 
 
-def _laplace(posterior: Posterior, schedule: Schedule) -> Drawn:
+@jax.jit
+def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
+    position = chart.from_shares(priors, shares)
+    return position + chart.ridge(priors, position, spacing)
+
+
+def _laplace(posterior: Posterior, schedule: Schedule, spacing: float) -> Drawn:
     """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
-    plan, posterior = posterior.observations.plan, jax.device_put(posterior)
-    thinned = plan and plan.rough()
+    plan = posterior.observations.plan
+    if thinned := plan and plan.rough():
+        centre = _on_ridge(posterior.priors, posterior.centre, spacing)
+        posterior = replace(posterior, centre=centre, shares=False, spacing=spacing)
+    posterior = jax.device_put(posterior)
     rough = eqx.tree_at(lambda p: p.observations.plan, posterior, jax.device_put(thinned)) if thinned else posterior
 
+    visited = {}  # the draw at each position, which spares a last pass over all the data
+
     def objective(density: Posterior, position: np.ndarray) -> tuple[Any, Any]:
-        (value, _), gradient = jax.device_get(_energy(density, position))
+        (value, draw), gradient = jax.device_get(_energy(density, position))
+        if density is posterior:
+            visited[np.asarray(position).tobytes()] = draw
         return value, gradient
 
-    size, limits = len(posterior.centre), Limits(tolerance=1e-4)
+    size, limits = len(posterior.centre), Limits(tolerance=0.03 if thinned else 1e-4)
     search = laplace.descend(partial(objective, rough), schedule.random(0).uniform(-1, 1, (8, size)), limits, tries=2)
     if not np.isfinite(search.value):
         raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
@@ -192,7 +208,7 @@ def _laplace(posterior: Posterior, schedule: Schedule) -> Drawn:
     shape = (schedule.chains, schedule.draws or 1000)
     normals = schedule.random(2).normal(size=(math.prod(shape), size))
     draws = jax.device_get(jax.jit(Posterior.parameters)(posterior, search.position + normals @ np.linalg.inv(root)))
-    mode = jax.device_get(_energy(posterior, search.position)[0][1])
+    mode = visited[search.position.tobytes()]
     draws = {
         n: np.broadcast_to(draws.get(n, x), (len(normals), *x.shape)).reshape(shape + x.shape) for n, x in mode.items()
     }
@@ -239,7 +255,7 @@ def sample_posterior(
         draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
         return Drawn("exact draws", _complete(draws, schedule.random(1)), {"lp": np.full(shape, log_density)})
     if sampler == "laplace" or (sampler == "auto" and sample.values.size > MOST_FOR_MCMC):
-        return _laplace(posterior, schedule)
+        return _laplace(posterior, schedule, sample.spacing)
 
     kernel: Any = IndependenceMetropolis()
     if blockwise:

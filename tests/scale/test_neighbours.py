@@ -1,8 +1,12 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import minimize
 
 import jaxgeo as jg
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.inference.likelihood_fitting import Deviance
 
 NEW = pd.DataFrame({"x": [2.0, 7.5, 12.0], "y": [1.0, 4.0, 8.0], "u": [0.0, 1.0, -1.0]})
 FIXED = {"K": np.array([[1, -0.6], [-0.6, 2]]), "Psi": np.array([[0.2, 0.1], [0.1, 0.3]]), "phi": np.array([0.5, 0.9])}
@@ -55,3 +59,23 @@ def test_many_sites_choose_neighbours_and_recover_the_parameters():
     np.testing.assert_allclose(kriging.summary()["value"], [2, 3, 0.3], rtol=0.15)
     for fit in (regression, kriging):
         assert jg.scores(fit.predict(held), held["z"])["coverage"] == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.slow
+def test_many_sites_reach_the_top_of_a_thin_ridge(shared, x64):
+    data = pd.read_csv(shared / "data/modis_temperature.csv.gz").query("set == 'fit'")[:25_000]
+    kriging, regression = (m.fit("temp ~ lon + lat", data, jg.lonlat()) for m in (jg.kriging, jg.regression))
+    sample, mode = kriging.sample, regression.mode
+    deviance = Deviance(sample.sites, sample.design, sample.values[:, 0], Plan.of(sample.sites, 15), True)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(logs):
+        sill, length, nugget = jax.numpy.exp(logs)
+        return deviance(jg.covariance.Exponential(sill, length) + jg.covariance.Nugget(nugget))
+
+    fitted = np.log(kriging.summary()["value"].to_numpy())
+    least = minimize(loss, fitted + np.array([0.5, 0.5, 0]), jac=True, options={"gtol": 0.02}).fun
+    assert loss(fitted)[0] < least + 0.1
+    # The priors move the posterior's mode a little.
+    assert loss(np.log([mode["sigma2"], 1 / mode["phi"], mode["tau2"]]))[0] < least + 2
