@@ -106,8 +106,10 @@ def _starts(chart: Chart, given: list[float], scales: Scales) -> list[np.ndarray
     """The model's own values, and a spread of ranges, nugget shares and directions."""
     structures, starts = max(chart.names.count("sill"), 1), [given]
     ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + structures)
+    count = chart.names.count("range")
+    spreads: list[Any] = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
     for lengths, share, azimuth in itertools.product(
-        itertools.permutations(ranges, count) if (count := chart.names.count("range")) < 3 else [ranges[1:]],
+        spreads,
         (0.05, 0.5) if "nugget" in chart.names else (0.0,),
         (0.0, 45.0, 90.0, 135.0) if "azimuth" in chart.names else (0.0,),
     ):
