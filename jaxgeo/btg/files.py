@@ -43,14 +43,14 @@ class Settings:
     transform: str = "box_cox"
     lambda_range: float | tuple[float, float] = (-3.0, 3.0)
     order: int = 0
-    nugget: bool = False
+    nugget: bool | float = False
     distance_unit: float | None = None
     interval: str = "equal_tailed"
     z_range: tuple[float, float] | None = None
     mesh: int = 1000
     method: str = "adaptive"
     draws: int | None = None
-    neighbors: int | None = None
+    neighbors: int | str | None = None
     seed: int = 0
 
     def read(self, **options: Any) -> pd.DataFrame:

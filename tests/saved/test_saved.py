@@ -40,8 +40,10 @@ def test_settings_of_the_wrong_type_are_neither_read_nor_written(tmp_path, name,
         jg.btg.Settings.load(file)
 
 
-def test_settings_keep_one_value_of_lambda(tmp_path):
-    settings = jg.btg.Settings(str(tmp_path / "rain.dat"), lambda_range=0.5, z_range=(1, 9.5))
+def test_settings_keep_every_form_that_fit_takes(tmp_path):
+    settings = jg.btg.Settings(
+        str(tmp_path / "rain.dat"), lambda_range=0.5, z_range=(1, 9.5), nugget=0.1, neighbors="all"
+    )
     settings.save(tmp_path / "settings.json")
     assert jg.btg.Settings.load(tmp_path / "settings.json") == settings
 
