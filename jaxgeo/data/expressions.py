@@ -1,94 +1,176 @@
-"""The language inside a formula's terms.
+"""The language inside a formula's terms, as checked trees.
 
-Terms are evaluated as Python and formulas are saved with fits, so they may hold only columns, numbers,
-arithmetic and the functions listed here. A file can then never run other code.
+Formulas are saved with fits, so they must not be able to run code. Python's parser only orders the operators: it is
+given placeholders for every name, number and text. What it returns is rebuilt from the three kinds of node below,
+and `evaluation` interprets those. Nothing is ever compiled or passed to `eval`.
 """
 
 import ast
-import re
-from collections.abc import Iterable
-from types import SimpleNamespace
-from typing import Any
-
-import numpy as np
+import math
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
 
 from jaxgeo.core.problems import suggestion
+from jaxgeo.data.functions import CONTRASTS, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
+from jaxgeo.data.tokens import Token
 
-_NUMERIC = {
-    name: getattr(np, name)
-    for name in (
-        *("abs", "sqrt", "cbrt", "square", "power", "exp", "expm1", "log", "log2", "log10", "log1p"),
-        *(
-            "sin",
-            "cos",
-            "tan",
-            "arcsin",
-            "arccos",
-            "arctan",
-            "arctan2",
-            "arcsinh",
-            "tanh",
-            "radians",
-            "deg2rad",
-        ),
-        *("hypot", "minimum", "maximum", "clip", "where", "sign", "floor", "ceil"),
-    )
+DEEPEST = 100  # operations within operations
+_SIGNS = (*"+-*/%&|^<>=()[],", "**", "//", "<=", ">=", "==", "!=")
+_CONSTANTS = {"True": True, "False": False, "None": None, "np.pi": math.pi}
+_PYTHON = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda", "await", "import")
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "**"},
+    **{ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^", ast.USub: "negative", ast.UAdd: "positive"},
+    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
 }
-_FORMULAIC = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "Treatment", "Sum")
-CONTEXT: dict[str, Any] = {**_NUMERIC, "np": SimpleNamespace(pi=np.pi, **_NUMERIC)}
-_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.keyword, ast.List, ast.Tuple)
-_OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
 
 
-def quote_names(formula: str, columns: Iterable[Any]) -> str:
-    """Put backticks around column names that Python could not read, such as `soil depth` or `Y.1`."""
-    odd = [c for c in columns if isinstance(c, str) and re.fullmatch(r"[^\W\d][\w. ]*", c) and not c.isidentifier()]
-    if not odd:
-        return formula
-    names = "|".join(re.escape(name) for name in sorted(odd, key=len, reverse=True))
-    pattern = rf"""`[^`]*`|"[^"]*"|'[^']*'|(?<![\w.])({names})(?![\w.(])"""
-    return re.sub(pattern, lambda found: f"`{found[1]}`" if found[1] else found[0], formula)
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
 
 
-def columns_in(expression: str) -> list[str]:
-    """The columns that a term reads. Refuses anything outside the language."""
-    quoted: dict[str, str] = {}
+@dataclass(frozen=True, eq=False)
+class Constant:
+    value: str | float | bool | None
 
-    def alias(found: re.Match[str]) -> str:
-        if found[1] is None:
-            return found[0]
-        name = f"_quoted_{len(quoted)}"
-        quoted[name] = found[1]
-        return name
 
-    def refuse(node: ast.AST) -> ValueError:
-        known = [*_NUMERIC, *_FORMULAIC]
-        part = ast.unparse(node)
-        return ValueError(
-            f"The formula's term {expression!r} uses {part!r}, which formulas do not allow."
-            f"{suggestion(part, known)} Compute it as a column first, or use: {', '.join(known)}."
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A function, an operator or "list". Two calls that read alike are still two, each with its own state."""
+
+    function: str
+    arguments: tuple["Node", ...]
+    keywords: tuple[tuple[str, "Node"], ...] = ()
+
+
+Node = Column | Constant | Call
+
+
+def walk(node: Node) -> Iterator[Node]:
+    pending = [node]
+    while pending:
+        yield (node := pending.pop())
+        if isinstance(node, Call):
+            pending += reversed([*node.arguments, *(value for _, value in node.keywords)])
+
+
+def columns_in(node: Node) -> list[str]:
+    return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Column)))
+
+
+def _number(text: str) -> float:
+    """Only small whole numbers stay integers, so no arithmetic has unbounded cost."""
+    return int(text) if text.replace("_", "").isdecimal() and len(text) < 16 else float(text)
+
+
+class _Reader:
+    """Checks one expression. It also writes the real words back into Python's tree, which then prints as its label."""
+
+    def __init__(self, tokens: Sequence[Token], written: str, columns: Collection[object]):
+        self.tokens, self.written, self.columns = tokens, written, columns
+
+    def refuse(self, part: str, advice: str | None = None) -> NoReturn:
+        hint = suggestion(part, [*FUNCTIONS, *self.columns])
+        raise ValueError(
+            f"The formula's term {self.written!r} uses {part!r}, which formulas do not allow."
+            + (f" {advice}" if advice else f"{hint} Compute it as a column first, or use: {', '.join(FUNCTIONS)}.")
         )
 
-    def is_numpy(node: ast.AST, names: Iterable[str]) -> bool:
-        return isinstance(node, ast.Attribute) and ast.unparse(node) in [f"np.{name}" for name in names]
+    def parse(self) -> ast.expr:
+        for token, following in zip(self.tokens, [*self.tokens[1:], None], strict=True):
+            if token.kind == "sign" and token.value not in _SIGNS:
+                self.refuse(token.value)
+            if token.kind == "name" and token.value in _PYTHON and token.value not in self.columns:
+                self.refuse(token.value, "Join comparisons with & or |, as in (a > 0) & (b < 1), or use where.")
+            if token.kind == "name" and following and following.is_sign("("):
+                self.function(token)
+        source = " ".join(t.value if t.kind == "sign" else f"_{index}" for index, t in enumerate(self.tokens))
+        try:
+            return ast.parse(source, mode="eval").body
+        except (SyntaxError, RecursionError, MemoryError):
+            raise ValueError(
+                f"Cannot read the formula's term {self.written!r}. Check its brackets, commas and operators, and put "
+                "odd names in backticks."
+            ) from None
 
-    def visit(node: ast.AST) -> list[str]:
-        children = list(ast.iter_child_nodes(node))
-        if isinstance(node, ast.Name):
-            return [quoted.get(node.id, node.id)]
-        if is_numpy(node, ["pi"]):
-            return []
-        if isinstance(node, ast.Call):
-            listed = isinstance(node.func, ast.Name) and node.func.id in (*_NUMERIC, *_FORMULAIC)
-            if not (listed or is_numpy(node.func, _NUMERIC)):
-                raise refuse(node.func)
-            children.remove(node.func)
-        elif not isinstance(node, _SYNTAX + _OPERATORS):
-            raise refuse(node)
-        return [name for child in children for name in visit(child)]
+    def token(self, placeholder: str) -> Token:
+        return self.tokens[int(placeholder[1:])]
 
-    try:
-        tree = ast.parse(re.sub(r""""[^"]*"|'[^']*'|`([^`]*)`""", alias, expression).strip(), mode="eval")
-    except SyntaxError as error:
-        raise ValueError(f"Cannot read the formula's term {expression!r}: {error.msg}.") from None
-    return list(dict.fromkeys(visit(tree.body)))
+    def function(self, token: Token) -> str:
+        name = token.value.removeprefix("np.")
+        if token.kind != "name" or name not in (FUNCTIONS if name == token.value else NUMERIC):
+            self.refuse(token.value)
+        return name
+
+    def leaf(self, node: ast.Name) -> Node:
+        kind, word, *_ = self.token(node.id)
+        leaf: Node = Column(word)
+        if kind in ("number", "text"):
+            leaf = Constant(word if kind == "text" else _number(word))
+            word = repr(leaf.value)
+        elif kind == "name" and word not in self.columns and word in _CONSTANTS:
+            leaf = Constant(_CONSTANTS[word])
+        elif kind == "name" and word not in self.columns and (word.startswith("np.") or "__" in word):
+            self.refuse(word)
+        elif kind == "column" or not word.isidentifier():
+            word = f"`{word}`"
+        node.id = word
+        return leaf
+
+    def setting(self, node: ast.expr, depth: int) -> Node:
+        """An argument that is the same for all rows. Only here may there be lists and contrasts."""
+        if isinstance(node, ast.List | ast.Tuple) and depth < DEEPEST:
+            return Call("list", tuple(self.setting(item, depth + 1) for item in node.elts))
+        built = self.call(node, depth, True) if isinstance(node, ast.Call) else self.value(node, depth)
+        if used := columns_in(built):
+            self.refuse(used[0], "Only the first argument of a transform can hold a column; give the others as values.")
+        return built
+
+    def call(self, node: ast.Call, depth: int, setting: bool = False) -> Node:
+        if not isinstance(node.func, ast.Name) or any(word.arg is None for word in node.keywords) or depth > DEEPEST:
+            self.refuse(self.written)
+        token = self.token(node.func.id)
+        name, node.func.id = self.function(token), token.value
+        if name in CONTRASTS and not setting:
+            self.refuse(name, f"It belongs inside C, as in C(soil, {name}()).")
+        for word in node.keywords:
+            word.arg = self.token(str(word.arg)).value
+            if word.arg not in KEYWORDS.get(name, ()):
+                self.refuse(f"{word.arg}=", f"The keywords of {name} are: {', '.join(KEYWORDS.get(name, ['none']))}.")
+        least, most = arity(name)
+        if not least <= len(node.args) <= most or len({word.arg for word in node.keywords}) < len(node.keywords):
+            wanted = f"{least}" if least == most else f"{least} to {most}"
+            self.refuse(f"{name} with these arguments", f"It takes {wanted} by position, and each keyword once.")
+        by_row = 1 if name in TRANSFORMS else 0 if name in CONTRASTS else most
+        readers = [self.value] * by_row + [self.setting] * (most - by_row)
+        arguments = tuple(read(part, depth + 1) for read, part in zip(readers, node.args, strict=False))
+        keywords = tuple((str(word.arg), readers[-1](word.value, depth + 1)) for word in node.keywords)
+        return Call(name, arguments, keywords)
+
+    def value(self, node: ast.expr, depth: int = 0) -> Node:
+        if depth > DEEPEST:
+            raise ValueError(f"A term of the formula nests more than {DEEPEST} operations. Compute it as a column.")
+        match node:
+            case ast.Name():
+                return self.leaf(node)
+            case ast.Call():
+                return self.call(node, depth)
+            case ast.UnaryOp(op, operand):
+                return Call(_OPERATORS[type(op)], (self.value(operand, depth + 1),))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                return Call(_OPERATORS[type(op)], (self.value(left, depth + 1), self.value(right, depth + 1)))
+            case ast.Compare():
+                self.refuse("a chain of comparisons", "Write them as in (0 < a) & (a < 1).")
+        self.refuse("a list" if isinstance(node, ast.List | ast.Tuple) else self.written)
+
+
+def read(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[str, Node]:
+    """The label and the checked tree of some tokens of the formula `text`, for a table with these columns."""
+    reader = _Reader(tokens, text[tokens[0].start : tokens[-1].end] if tokens else "", columns)
+    parsed = reader.parse()
+    tree = reader.value(parsed)
+    if not columns_in(tree):
+        raise ValueError(f"The formula's term {reader.written!r} names no column.")
+    return ast.unparse(parsed), tree

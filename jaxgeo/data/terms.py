@@ -1,0 +1,147 @@
+"""From the text of a formula to its checked parts: the left side, the factors, and the terms that combine them.
+
+formulaic expands the algebra of terms. It is given a placeholder for each factor, and so has nothing to evaluate.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
+
+from jaxgeo.data import expressions
+from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
+from jaxgeo.data.tokens import Token, split
+
+MOST_PRODUCTS = 100_000  # of terms, formed while the algebra is expanded
+MOST_TERMS = 1000
+_ALGEBRA = ("+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")")
+
+
+def _is_plain_number(word: str) -> bool:
+    return word.replace(".", "").isdecimal() and len(word) < 20
+
+
+def _closing(tokens: Sequence[Token], start: int, text: str) -> int:
+    depth = 0
+    for index in range(start, len(tokens)):
+        depth += tokens[index].is_sign(*"({") - tokens[index].is_sign(*")}")
+        if depth == 0:
+            return index
+    raise ValueError(f"Cannot read the formula {text!r}: a bracket is not closed.")
+
+
+def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[str, dict[str, Node]]:
+    """The right side with f0, f1, ... for its factors, and those by their labels."""
+    words, start = [], 0
+    factors: dict[str, Node] = {}
+    places: dict[str, int] = {}
+    while start < len(tokens):
+        token, end = tokens[start], start
+        tree: Node | None = None
+        if token.kind == "name" and start + 1 < len(tokens) and tokens[start + 1].is_sign("("):
+            end = _closing(tokens, start + 1, text)
+            label, tree = expressions.read(tokens[start : end + 1], text, columns)
+        elif token.is_sign("{"):
+            end = _closing(tokens, start, text)
+            label, tree = expressions.read(tokens[start + 1 : end], text, columns)
+        elif token.kind in ("name", "column"):
+            label, tree = token.value, Column(token.value)
+        elif not (token.is_sign(*_ALGEBRA) or (token.kind == "number" and _is_plain_number(token.value))):
+            raise ValueError(
+                f"The formula {text!r} uses {token.value!r} between its terms, which formulas do not allow. Put "
+                "arithmetic and comparisons inside I(...), and odd names in backticks."
+            )
+        if tree is not None:
+            # A column may be named like a number, or like the term of another.
+            if _is_plain_number(label) or type(factors.get(label, tree)) is not type(tree):
+                label = f"`{label}`"
+            factors.setdefault(label, tree)
+        words.append(token.value if tree is None else f"f{places.setdefault(label, len(places))}")
+        start = end + 1
+    return " ".join(words), factors
+
+
+def _products(node: Any) -> float:
+    """An upper bound on the number of terms that a node of formulaic's tree expands to."""
+    if not hasattr(node, "operator"):
+        return 1
+    if node.operator.symbol in ("**", "^"):
+        power = getattr(node.args[1], "token", "")
+        if not power.isdecimal():
+            raise SyntaxError("the power of a group of terms must be a whole number; for arithmetic, use I(...)")
+        return math.prod([_products(node.args[0])] * int(power)) if float(power) <= 50 else math.inf
+    sizes = [_products(part) for part in node.args]
+    total = {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(node.operator.symbol, sum(sizes))
+    return total if total <= MOST_PRODUCTS else math.inf
+
+
+def _expand(skeleton: str, labels: Sequence[str], text: str) -> list[Term]:
+    def named(factor: Factor) -> Factor:
+        if factor.eval_method is Factor.EvalMethod.LITERAL:
+            return factor
+        return Factor(labels[int(factor.expr[1:])], eval_method="lookup")
+
+    try:
+        small = _products(DefaultFormulaParser().get_ast(skeleton)) <= MOST_PRODUCTS
+        terms = list(formulaic.Formula(skeleton)) if small else []
+    except RecursionError:
+        small = False
+    except (FormulaicError, SyntaxError, StopIteration, TypeError, ValueError, IndexError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        for index, label in reversed(list(enumerate(labels))):
+            cause = cause.replace(f"`f{index}`", f"`{label}`")
+        raise ValueError(f"Cannot read the formula {text!r}: {cause}. Write it as in 'z ~ a + log(b)'.") from None
+    if not small or len(terms) > MOST_TERMS:
+        raise ValueError(f"The formula {text!r} expands to too many terms. Use fewer interactions.")
+    return [Term(map(named, term.factors)) for term in terms]
+
+
+@dataclass(frozen=True, eq=False)
+class Parsed:
+    """A formula that has been read and checked, and has not yet met any values."""
+
+    text: str
+    response: str  # the left side as it was written
+    left: Node
+    factors: dict[str, Node]  # by their labels
+    terms: list[Term]
+
+    @classmethod
+    def of(cls, text: object, columns: Collection[object]) -> "Parsed":
+        tokens = split(text, columns) if isinstance(text, str) else []
+        tildes = [index for index, token in enumerate(tokens) if token.is_sign("~")]
+        if not isinstance(text, str) or len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
+            raise ValueError(f"A formula has a response, one '~' and a trend, as in 'zinc ~ 1', not {text!r}.")
+        left = expressions.read(tokens[: tildes[0]], text, columns)[1]
+        skeleton, factors = _skeleton(tokens[tildes[0] + 1 :], text, columns)
+        terms = _expand(skeleton, list(factors), text)
+        used = {f.expr: factors[f.expr] for term in terms for f in term.factors if f.expr in factors}
+        return cls(text, text[: tokens[tildes[0]].start].strip().replace("`", ""), left, used, terms)
+
+    @property
+    def response_columns(self) -> list[str]:
+        return columns_in(self.left)
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for tree in self.factors.values() for name in columns_in(tree)))
+
+    @property
+    def classes(self) -> set[str]:
+        """The columns that are read inside C(...)."""
+        calls = (n for tree in self.factors.values() for n in walk(tree) if isinstance(n, Call) and n.function == "C")
+        return {name for call in calls for name in columns_in(call)}
+
+
+def columns_for(needs: Sequence[str], columns: Collection[object]) -> list[str]:
+    """The columns that some names and formulas stand for, in a table that has these `columns`."""
+    names = []
+    for need in needs:
+        formula = Parsed.of(need, columns) if need not in columns and "~" in str(need) else None
+        names += [*formula.response_columns, *formula.covariates] if formula else [need]
+    return list(dict.fromkeys(names))
