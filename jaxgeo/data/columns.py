@@ -1,12 +1,17 @@
 """Checks on the columns of a table, with messages that name the rows at fault."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing, suggestion
+from jaxgeo.core.problems import check_choice, listing, suggestion, warn
+from jaxgeo.data.numerals import plain
+
+LARGEST = 1e100  # beyond it, sums of squares overflow
+DROP = "missing='drop' (--missing drop in the shell)"
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -25,48 +30,83 @@ def as_table(data: Any) -> pd.DataFrame:
     return data
 
 
-def rows(table: pd.DataFrame, where: Any) -> str:
-    """'row 3' or 'rows 3, 17', by the table's own index."""
+def rows(table: pd.DataFrame | pd.Series, where: Any) -> str:
+    """'row 3' or 'rows 3, 17', by the table's own index; or the same of a raster's cells."""
     labels = table.index[where]
-    return f"row{'s' * (len(labels) != 1)} {listing(labels)}"
+    return f"{'cell' if labels.name == 'cell' else 'row'}{'s' * (len(labels) != 1)} {listing(labels)}"
 
 
-def require(names: Iterable[str], available: Iterable[Any], what: str = "The table") -> None:
+def require(names: Iterable[str], available: Iterable[Any], what: str = "The table", advice: str = "") -> None:
     present = list(available)
     for name in names:
         if name not in present:
             raise ValueError(
-                f"{what} has no column {name!r}.{suggestion(name, present)} It has: {listing(present, 20)}."
+                f"{what} has no column {name!r}.{suggestion(name, present)} It has: {listing(present, 20)}.{advice}"
             )
         if present.count(name) > 1:
             raise ValueError(f"{what} has more than one column named {name!r}. Rename or drop one.")
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """NaN and its kin, and text that is blank."""
+    if _holds_numbers(column):
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    if column.dtype.kind in "Mmc":
+        return column.isna().to_numpy(dtype=bool)
+    blank = [isinstance(entry, str) and not entry.strip() for entry in column.to_numpy(dtype=object)]
+    return column.isna().to_numpy(dtype=bool) | np.array(blank, bool)
+
+
 def check_present(table: pd.DataFrame, name: str) -> None:
-    missing = table[name].isna().to_numpy()
-    if missing.any():
+    if (missing := is_missing(table[name])).any():
         raise ValueError(
-            f"Column {name!r} is missing (NaN) in {rows(table, missing)}. Fill the values in, or drop the "
-            f"rows with data.dropna(subset=[{name!r}])."
+            f"Column {name!r} is missing (NaN) in {rows(table, missing)}. Fill the values in, or leave such rows "
+            f"out by fitting with {DROP}."
         )
 
 
-def numbers(table: pd.DataFrame, name: str, allow_missing: bool = False) -> np.ndarray:
+def _as_number(entry: object) -> float:
+    if not isinstance(entry, str | Number | np.bool_) or isinstance(entry, complex) or "_" in str(entry)[:400]:
+        return np.nan
+    try:
+        return float(plain(entry) if isinstance(entry, str) else entry)  # type: ignore[arg-type]
+    except (ValueError, TypeError):
+        return np.nan
+    except OverflowError:
+        return np.inf
+
+
+def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
+    """Floats, with NaN for whatever is not a number."""
+    if _holds_numbers(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return np.array([_as_number(entry) for entry in column.to_numpy(dtype=object)], float)
+
+
+def numbers(table: pd.DataFrame, name: str, allow_missing: bool = False, advice: str = "") -> np.ndarray:
     """A column as finite float64 values, with NaN where it is missing if that is allowed."""
     column = table[name]
     if not allow_missing:
         check_present(table, name)
     if column.dtype.kind in "Mmc":
         raise ValueError(f"Column {name!r} holds {column.dtype} values. Convert it to real numbers.")
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    text = np.isnan(values) & column.notna().to_numpy()
-    if text.any():
+    values = as_numbers(column)
+    if np.isnan(values).any() and (text := np.isnan(values) & ~is_missing(column)).any():
         raise ValueError(
-            f"Column {name!r} must hold numbers, but has {column[text].iloc[0]!r} in {rows(table, text)}. "
-            "Replace such entries by numbers, or drop the rows."
+            f"Column {name!r} must hold numbers, but has {column[text].iloc[0]!r} in {rows(table, text)}. Replace such "
+            f"entries by numbers, or declare them missing with na_values (--na-values) when reading.{advice}"
         )
     if np.isinf(values).any():
         raise ValueError(f"Column {name!r} is infinite in {rows(table, np.isinf(values))}. Correct or drop them.")
+    if (huge := np.abs(values) > LARGEST).any():
+        raise ValueError(
+            f"Column {name!r} is {values[huge][0]:g} in {rows(table, huge)}, which is too large to compute with. "
+            "If it marks a missing value, declare it with na_values (--na-values) when reading; if not, rescale it."
+        )
     return values
 
 
@@ -74,3 +114,29 @@ def coordinates(table: pd.DataFrame, coords: Sequence[str]) -> np.ndarray:
     """The (n, d) coordinates of a table's rows."""
     require(coords, table.columns)
     return np.column_stack([numbers(table, name) for name in coords])
+
+
+def lacking(table: pd.DataFrame, names: Iterable[str]) -> np.ndarray:
+    """Whether each row lacks any of these columns."""
+    return np.any([np.zeros(len(table), bool), *(is_missing(table[name]) for name in names)], axis=0)
+
+
+def complete_rows(
+    table: pd.DataFrame, missing: str, names: Sequence[str], responses: Sequence[Sequence[str]] = ()
+) -> pd.DataFrame:
+    """With missing="drop", the rows that have all of `names`, and the columns of at least one response."""
+    check_choice("value of missing", missing, ("raise", "drop"))
+    require(names, table.columns)
+    if missing == "raise":
+        return table
+    dropped = lacking(table, names)
+    if responses:
+        dropped |= np.all([lacking(table, columns) for columns in responses], axis=0)
+    if not dropped.any():
+        return table
+    used = dict.fromkeys([*names, *(name for columns in responses for name in columns)])
+    causes = listing(name for name in used if is_missing(table[name])[dropped].any())
+    if dropped.all():
+        raise ValueError(f"No row is complete: each lacks one of {causes}. Leave out the column that is emptiest.")
+    warn(f"{dropped.sum():,} of {len(table):,} rows are left out because they lack {causes}: {rows(table, dropped)}.")
+    return table[~dropped]

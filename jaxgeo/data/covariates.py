@@ -1,0 +1,146 @@
+"""Covariates of any pandas type, reduced to five: numbers, flags, dates, durations and categories."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.problems import listing, suggestion, warn
+from jaxgeo.data.columns import as_numbers, check_present, numbers, rows
+
+Level: TypeAlias = str | int | float | bool
+Values: TypeAlias = np.ndarray | pd.Categorical | pd.DatetimeIndex | pd.TimedeltaIndex  # an entry a row
+_CLASSES = " If the entries are classes, write C({})."
+
+
+def _level(entry: object) -> Level:
+    """What can be saved and compared: intervals, dates and other objects become their text."""
+    entry = entry.item() if isinstance(entry, np.number | np.bool_ | np.str_) else entry
+    return entry if isinstance(entry, Level) else str(entry)
+
+
+def as_categories(values: Values | pd.Series) -> pd.Categorical:
+    """In the order of a categorical, and otherwise sorted; with only the levels that occur."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        values = np.asarray(values.astype(object)) if values.dtype.kind not in "biuf" else np.asarray(values)
+    try:
+        found = pd.Categorical(values).remove_unused_categories()
+    except TypeError:  # lists and the like
+        found = pd.Categorical([str(entry) for entry in values])
+    levels = [_level(entry) for entry in found.categories]
+    if len({type(level) for level in levels}) > 1:  # a spreadsheet may hold both 1 and "1"
+        levels = [str(level).removesuffix(".0") if isinstance(level, float) else str(level) for level in levels]
+    codes, distinct = pd.factorize(pd.Series(levels))
+    return pd.Categorical.from_codes(np.append(codes, -1)[found.codes], distinct, found.ordered)
+
+
+def _dates(column: pd.Series) -> pd.DatetimeIndex:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(column).to_timestamp()
+    if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind == "M":
+        return pd.DatetimeIndex(column)
+    return pd.DatetimeIndex(pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce"))
+
+
+def _is_quantity(column: pd.Series) -> bool:
+    """Whether text or objects are meant as numbers, as are assays with a '<0.5' among them."""
+    if np.mean(~np.isnan(as_numbers(column))) <= 0.5:
+        return False
+    if not all(isinstance(entry, str) and entry.strip().isdecimal() for entry in column):
+        return True
+    if (count := column.nunique()) > max(len(column) / 2, 10):
+        warn(
+            f"Column {column.name!r} holds digits as text, with {count:,} different values: too many to be categories, "
+            f"so they are taken as numbers. Convert it with pandas.to_numeric, or write C({column.name})."
+        )
+        return True
+    return False
+
+
+def tidy(table: pd.DataFrame, name: str, classes: bool) -> Values:
+    """A covariate of the fitted rows, in a type that says what it is. `classes` is whether C(...) reads it."""
+    check_present(table, name)
+    column = table[name]
+    if column.dtype.kind == "b":
+        return column.to_numpy(dtype=bool)
+    if column.dtype.kind in "iufc":
+        values = numbers(table, name)
+        whole = column.dtype.kind in "iu" or (classes and (values % 1 == 0).all())  # for soil[2], not soil[2.0]
+        return values.astype(np.int64) if whole and np.abs(values).max() < 2**53 else values
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        return _dates(column)
+    if column.dtype.kind == "m":
+        return pd.TimedeltaIndex(column.astype(object))
+    if not (classes or isinstance(column.dtype, pd.CategoricalDtype)) and _is_quantity(column):
+        return numbers(table, name, advice=_CLASSES.format(name))
+    return as_categories(column)
+
+
+def _match(found: Sequence[Level], known: Sequence[Level]) -> list[Level]:
+    """Each level as the fit spells it: a file or a raster gives 1.0 for what the fit held as '1' or '01'."""
+    by_text = {str(level): level for level in known}
+    values = pd.Series(as_numbers(pd.Index(known, dtype=object)))
+    by_value = {values[i]: known[i] for i in values.dropna().drop_duplicates(keep=False).index}
+    pairs = zip(found, as_numbers(pd.Index(found, dtype=object)), strict=True)
+    return [by_text.get(str(level), by_value.get(value, level)) for level, value in pairs]
+
+
+class Unseen(ValueError):
+    def __init__(self, subject: str, table: pd.DataFrame, found: pd.Categorical, where: np.ndarray, known: pd.Index):
+        names = list(found[where].unique())
+        super().__init__(
+            f"{subject} has categories that the fit has not seen: {listing(names)} in {rows(table, where)}."
+            f"{suggestion(names[0], known) if isinstance(names[0], str) else ''} "
+            f"Drop those rows, or use one of: {listing(known)}."
+        )
+
+    def __reduce__(self) -> tuple:
+        return ValueError, self.args
+
+
+def _like_categories(table: pd.DataFrame, name: str, fitted: pd.CategoricalDtype) -> pd.Categorical:
+    """New levels follow the known ones, since a comparison can take them. They have no place in an order."""
+    found, known = as_categories(table[name]), list(fitted.categories)
+    spelled = _match(list(found.categories), known)
+    levels = pd.Index(list(dict.fromkeys([*known, *spelled])), dtype=object)
+    codes = levels.get_indexer(spelled)[found.codes]
+    if fitted.ordered and len(levels) > len(known):
+        raise Unseen(f"Column {name!r}", table, found, codes >= len(known), fitted.categories)
+    return pd.Categorical.from_codes(codes, levels, bool(fitted.ordered))
+
+
+def _like_dates(column: pd.Series, fitted: pd.Series) -> pd.DatetimeIndex:
+    zone = fitted.dt.tz
+    try:
+        dates = _dates(column if column.dtype.kind not in "biuf" else column.map(lambda _: ""))
+    except ValueError:  # offsets that differ, as they do between summer and winter
+        dates = pd.DatetimeIndex(pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce", utc=True))
+    if dates.tz is None:
+        return dates.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    return dates.tz_localize(None) if zone is None else dates.tz_convert(zone)
+
+
+def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
+    """A covariate at any places, in the type of the tidy column that was `fitted`."""
+    check_present(table, name)
+    column = table[name]
+    if isinstance(fitted.dtype, pd.CategoricalDtype):
+        return _like_categories(table, name, fitted.dtype)
+    if fitted.dtype.kind in "Mm":
+        if fitted.dtype.kind == "M":
+            times, form = _like_dates(column, fitted), "dates, such as 2024-05-31"
+        else:
+            entries = column.astype(object) if column.dtype.kind not in "biuf" else column.map(lambda _: "")
+            times, form = pd.TimedeltaIndex(pd.to_timedelta(entries, errors="coerce")), "durations, such as '3 days'"
+        if times.hasnans:
+            raise ValueError(
+                f"Column {name!r} must hold {form}, as it did in the fit, but has {column[times.isna()].iloc[0]!r} in "
+                f"{rows(table, times.isna())}. Convert it."
+            )
+        return times
+    if fitted.dtype.kind == "b" and column.dtype.kind == "O":
+        table = table.assign(**{name: [{"true": 1, "false": 0}.get(str(x).lower(), x) for x in column]})
+    values = numbers(table, name)
+    exact = fitted.dtype.kind == "f" or (np.abs(values).max() < 2**53 and (values.astype(fitted.dtype) == values).all())
+    return values.astype(fitted.dtype) if exact else values

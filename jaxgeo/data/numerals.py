@@ -1,0 +1,29 @@
+"""Numbers as people type them."""
+
+import re
+import unicodedata
+
+import pandas as pd
+
+_SIGNS = str.maketrans("−－＋．，٫ｅＥ", "--+.,.eE")
+_DIGIT = re.compile(r"(?![0-9])\d")
+# Spaces of any width and apostrophes never mark decimals, so before groups of three digits they mark thousands.
+_GAP = r"[\s'’]"
+_GROUPED = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:{_GAP}[0-9]{{3}})+(?:[.,][0-9]*)?")
+_ODD = re.compile(r"[^\x00-\x7f]|[ ']")
+
+
+def plain(text: str) -> str:
+    """The text with ASCII digits and signs, and without the gaps between thousands. Superscripts stay."""
+    if not _ODD.search(text):
+        return text
+    text = _DIGIT.sub(lambda digit: str(unicodedata.decimal(digit[0])), text.strip()).translate(_SIGNS)
+    return re.sub(_GAP, "", text) if _GROUPED.fullmatch(text) else text
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """`plain` for each text in a column."""
+    texts = [entry for entry in column.to_numpy(dtype=object) if isinstance(entry, str)]
+    if not _ODD.search("".join(texts)):
+        return column
+    return column.map(lambda entry: plain(entry) if isinstance(entry, str) else entry)
