@@ -20,6 +20,7 @@ from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, 
 from jaxgeo.data.columns import rows
 from jaxgeo.data.moving import likelihood_neighbours
 from jaxgeo.data.sample import Sample, dependent_columns
+from jaxgeo.data.terms import Parsed
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30
@@ -36,7 +37,8 @@ def _with_polynomial(sample: Sample, order: int) -> Sample:
         for degree in range(1, order + 1)
         for names in itertools.combinations_with_replacement(sample.coords, degree)
     ]
-    return Sample.of(" + ".join([sample.formulas[0].text, *terms]), sample.table, sample.coords)
+    formula = Parsed.of(" + ".join([sample.formulas[0].text, *terms]), sample.table.columns)
+    return Sample.build([formula], sample.table, sample.coords)
 
 
 def _widest(sites: np.ndarray) -> float:

@@ -39,7 +39,7 @@ def parse(text: str) -> Covariance:
     """
     try:
         return _build(ast.parse(text.strip(), mode="eval").body)
-    except (SyntaxError, TypeError) as error:
+    except (SyntaxError, TypeError, OverflowError, RecursionError, MemoryError) as error:
         raise ValueError(
             f"Cannot read the covariance {text!r}: {error}. Write it as in 'Spherical(0.59, 874) + Nugget(0.04)'."
         ) from None

@@ -1,103 +1,104 @@
 """Formulas: a response on the left of `~`, and on the right a trend that can be rebuilt at new sites."""
 
-import warnings
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
+from formulaic.transforms import C
 
+from jaxgeo.core.mapping import memory
 from jaxgeo.core.problems import listing
-from jaxgeo.data.columns import check_present, numbers, require, rows
-from jaxgeo.data.expressions import CONTEXT, columns_in, quote_names
+from jaxgeo.data import covariates
+from jaxgeo.data.columns import LARGEST, numbers, require, rows
+from jaxgeo.data.evaluation import Classes, Evaluator, States
+from jaxgeo.data.expressions import columns_in
+from jaxgeo.data.terms import MOST_TERMS, Parsed
+
+_MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
 
 
-def _parse(text: str, whole: str) -> tuple[Any, dict[str, list[str]]]:
-    """One side of a formula, and the columns that each of its factors reads."""
-    try:
-        parsed = formulaic.Formula(text)
-        factors = [factor for term in parsed for factor in term.factors]
-    except (FormulaicError, SyntaxError, AttributeError, TypeError) as error:
-        raise ValueError(f"Cannot read the formula {whole!r}: {str(error).splitlines()[0]}") from None
-    readers = {"lookup": lambda name: [name], "python": columns_in, "literal": lambda _: []}
-    return parsed, {factor.expr: readers[factor.eval_method.value](factor.expr) for factor in factors}
-
-
-def _evaluate(spec: Any, table: pd.DataFrame, whole: str) -> Any:
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            frame = table.reset_index(drop=True)
-            return spec.get_model_matrix(frame, context=CONTEXT, na_action="ignore", output="numpy")
-        except FormulaicError as error:
-            raise ValueError(f"Cannot evaluate the formula {whole!r}: {error}") from None
-
-
-def _check_finite(values: np.ndarray, name: str, table: pd.DataFrame, wanted: Any = True) -> None:
-    bad = ~np.isfinite(values) & wanted
-    if bad.any():
+def _check_finite(values: np.ndarray, name: str, table: pd.DataFrame, columns: list[str], wanted: Any = True) -> None:
+    if (bad := ~(np.abs(values) <= LARGEST) & wanted).any():
+        first = listing(f"{column} is {table[column].iloc[bad.argmax()]}" for column in columns)
         raise ValueError(
-            f"{name} is not finite in {rows(table, bad)}: the transform does not take the values there (the "
-            "log of zero or of a negative number, say). Shift the values, change the transform or drop the rows."
+            f"{name} is not finite in {rows(table, bad)}: the transform overflows or does not take the values there "
+            f"({first}). Shift the values or change the transform; if that value marks a missing one, declare it with "
+            "na_values (--na-values) when reading."
         )
 
 
-def _is_number(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
+def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Any]:
+    require(fitted.columns, table.columns)
+    columns = {name: covariates.like(table, name, fitted[name]) for name in fitted}
+    evaluator = Evaluator(table, columns, states)
+    return {label: evaluator.factor(label, tree) for label, tree in parsed.factors.items()}
 
 
-def _mostly_numbers(column: pd.Series) -> bool:
-    """Whether a column is numeric, or text that is meant to be, such as assays with a '<0.5' among them."""
-    if _is_number(column) or column.dtype.kind in "Mmc":
-        return True
-    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_bool_dtype(column):
-        return False
-    return bool(pd.to_numeric(column, errors="coerce").notna().mean() > 0.5)
+def _width(factor: Any) -> int:
+    if isinstance(factor, Classes):
+        contrasts = np.array(factor.settings.get("contrasts"), object, ndmin=1)
+        return max(len(factor.values.categories), contrasts[:1].size)
+    return len(factor) if isinstance(factor, dict) else math.prod(np.shape(factor)[1:])
 
 
-def _covariates(table: pd.DataFrame, numeric: dict[str, bool]) -> pd.DataFrame:
-    require(numeric, table.columns)
-    for name in numeric:
-        check_present(table, name)
-    # Floats, because the square of an integer northing can overflow.
-    columns = {name: numbers(table, name) if is_number else table[name].array for name, is_number in numeric.items()}
-    return pd.DataFrame(columns, index=table.index)
+def _check_size(parsed: Parsed, factors: Mapping[str, Any], count: int) -> None:
+    """Refuse a design that could never be estimated or held, before building it."""
+    terms = [[factors[f.expr] for f in term.factors if f.expr in factors] for term in parsed.terms]
+    width = sum(math.prod(map(_width, term)) for term in terms)
+    crossed = [sum(isinstance(factor, Classes | dict) for factor in term) for term in terms]
+    tangled = max(crossed, default=0) > _MOST_CROSSED or sum(2**k for k in crossed) > 4 * MOST_TERMS
+    if tangled or width > max(4 * count, MOST_TERMS) or 24 * width * count > memory():
+        raise ValueError(
+            f"The trend of {parsed.text!r} is too large: it has about {width:,} columns for {count:,} rows. Use fewer "
+            "categories or interactions."
+        )
+
+
+def _matrix(spec: Any, factors: Mapping[str, Any], count: int, text: str) -> Any:
+    """formulaic codes the contrasts and multiplies the factors, which it looks up ready-made."""
+    try:
+        coded = {
+            label: C(x.values, levels=list(x.values.categories), **x.settings) if isinstance(x, Classes) else x
+            for label, x in factors.items()
+        }
+        with np.errstate(all="ignore"):
+            blank = pd.DataFrame(index=pd.RangeIndex(count))
+            return spec.get_model_matrix(blank, context=coded, na_action="ignore", output="numpy")
+    except (FormulaicError, ValueError, TypeError, LookupError, AttributeError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise ValueError(f"Cannot evaluate the formula {text!r}: {cause}. Correct its terms.") from None
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
     """A formula bound to the table it was fitted on, which settles its categories and scalings."""
 
-    text: str
-    response: str
-    response_columns: tuple[str, ...]
-    numeric: dict[str, bool]  # for each covariate, whether it is a number rather than a category
-    seen: pd.DataFrame
+    parsed: Parsed
+    fitted: pd.DataFrame  # the tidy covariates with no rows, which keeps their types and levels
+    states: States
     spec: Any
 
     @classmethod
-    def bind(cls, text: str, table: pd.DataFrame) -> "Formula":
-        if not isinstance(text, str) or text.count("~") != 1 or not all(map(str.strip, text.split("~"))):
-            raise ValueError(f"A formula has a response, one '~' and a trend, as in 'zinc ~ 1', not {text!r}.")
-        left, right = quote_names(text, table.columns).split("~")
-        response_columns = columns_in(left)
-        if not response_columns:
-            raise ValueError(f"The left side of {text!r} names no column.")
-        trend, factors = _parse(right, text)
-        names = list(dict.fromkeys(name for used in factors.values() for name in used))
-        require([*response_columns, *names], table.columns)
-        labels = {name for factor, used in factors.items() if factor.startswith("C(") for name in used}
-        numeric = {n: _is_number(table[n]) if n in labels else _mostly_numbers(table[n]) for n in names}
-        seen = _covariates(table, numeric)
-        for name in labels:
-            if _is_number(table[name]) and (seen[name] % 1 == 0).all():
-                seen[name] = seen[name].astype(np.int64)  # for labels such as soil[2] in place of soil[2.0]
-        for name in seen.select_dtypes("category"):
-            seen[name] = seen[name].cat.remove_unused_categories()
-        spec = _evaluate(trend, seen, text).model_spec
-        return cls(text, left.strip().replace("`", ""), tuple(response_columns), numeric, seen, spec)
+    def bind(cls, parsed: Parsed, table: pd.DataFrame) -> "Formula":
+        """The covariates of `table` must be tidy."""
+        fitted, states = table[parsed.covariates].iloc[:0], States()
+        factors = _factors(parsed, table, fitted, states)
+        _check_size(parsed, factors, len(table))
+        trend = formulaic.Formula(parsed.terms)
+        return cls(parsed, fitted, states, _matrix(trend, factors, len(table), parsed.text).model_spec)
+
+    @property
+    def text(self) -> str:
+        return self.parsed.text
+
+    @property
+    def response(self) -> str:
+        return self.parsed.response
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -105,38 +106,29 @@ class Formula:
 
     def values(self, table: pd.DataFrame, allow_missing: bool = False) -> np.ndarray:
         """The left side in each row."""
-        inputs = pd.DataFrame({name: numbers(table, name, allow_missing) for name in self.response_columns})
-        left = quote_names(self.text, self.response_columns).split("~")[0]
-        matrix = np.asarray(_evaluate(_parse(f"0 + I({left})", self.text)[0], inputs, self.text), dtype=float)
-        if matrix.shape[1] != 1:
+        names = self.parsed.response_columns
+        inputs = {name: numbers(table, name, allow_missing) for name in names}
+        present = ~np.isnan(list(inputs.values())).any(axis=0)
+        if not present.any():
+            raise ValueError(f"{self.response} is missing in every row. Leave its formula out.")
+        known = {name: column[present] for name, column in inputs.items()}
+        left = Evaluator(table[present], known, States()).factor(self.response, self.parsed.left)
+        if isinstance(left, Classes | dict) or np.size(left) != present.sum():
             raise ValueError(f"The left side of {self.text!r} must give one number a row.")
-        present = inputs.notna().all(axis=1).to_numpy()
-        _check_finite(matrix[:, 0], self.response, table, present)
-        return np.where(present, matrix[:, 0], np.nan)
+        values = np.full(len(table), np.nan)
+        values[present] = np.ravel(left)
+        _check_finite(values, self.response, table, names, present)
+        return values
 
     def design(self, table: pd.DataFrame) -> np.ndarray:
         """The (n, p) design matrix of the right side."""
-        if not self.numeric:
+        if not self.parsed.factors:
             return np.ones((len(table), len(self.terms)))
-        covariates = _covariates(table, self.numeric)
-        for name in covariates.select_dtypes("category"):
-            covariates[name] = np.asarray(covariates[name])  # a table's own list of levels must not count
-        try:
-            matrix = np.asarray(_evaluate(self.spec, covariates, self.text), dtype=float)
-        except DataMismatchWarning as mismatch:
-            raise ValueError(self._unseen(covariates) or str(mismatch)) from None
-        for term, column in zip(self.terms, matrix.T, strict=True):
-            _check_finite(column, term, table)
+        factors = _factors(self.parsed, table, self.fitted, self.states)
+        matrix = np.asarray(_matrix(self.spec, factors, len(table), self.text), dtype=float)
+        for term, indices in self.spec.term_indices.items():
+            trees = [self.parsed.factors[f.expr] for f in term.factors if f.expr in factors]
+            names = list(dict.fromkeys(name for tree in trees for name in columns_in(tree)))
+            for index in indices:
+                _check_finite(matrix[:, index], self.terms[index], table, names)
         return matrix
-
-    def _unseen(self, table: pd.DataFrame) -> str | None:
-        for factor in self.spec.factor_contrasts:
-            for name in (str(v) for v in self.spec.factor_variables[factor] if v in self.numeric):
-                new = ~table[name].isin(self.seen[name]).to_numpy()
-                if new.any():
-                    return (
-                        f"Column {name!r} has categories that the fit has not seen: "
-                        f"{listing(table[name][new].unique())} in {rows(table, new)}. "
-                        f"Drop those rows, or use one of: {listing(self.seen[name].unique())}."
-                    )
-        return None

@@ -10,8 +10,11 @@ import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.problems import listing
+from jaxgeo.data import covariates
+from jaxgeo.data.columns import numbers, require
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame, locate
+from jaxgeo.data.terms import Parsed
 
 
 def dependent_columns(design: np.ndarray) -> list[int]:
@@ -25,11 +28,28 @@ def dependent_columns(design: np.ndarray) -> list[int]:
     return []
 
 
+def _tidy(table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed]) -> pd.DataFrame:
+    """The columns in use, in types that say what each is and that survive saving."""
+    responses = [name for formula in formulas for name in formula.response_columns]
+    classes = {name for formula in formulas for name in formula.classes}
+    used = dict.fromkeys([*coords, *(name for f in formulas for name in (*f.response_columns, *f.covariates))])
+    require(used, table.columns)
+    columns: dict[str, covariates.Values] = {}
+    for name in used:
+        if name in coords or name in responses:
+            values = numbers(table, name, allow_missing=len(formulas) > 1 and name not in coords)
+            whole = table[name].dtype.kind in "iu" and (np.abs(values) < 2**53).all()
+            columns[name] = values.astype(np.int64) if whole else values
+        else:
+            columns[name] = covariates.tidy(table, name, name in classes)
+    return pd.DataFrame(columns, copy=True).set_axis(table.index)
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """n sites with m responses. The designs of all responses stand side by side."""
 
-    table: pd.DataFrame  # a copy of the columns in use
+    table: pd.DataFrame  # a tidy copy of the columns in use
     frame: Frame
     formulas: tuple[Formula, ...]
     sites: np.ndarray  # (n, d), as the frame measures them
@@ -38,20 +58,26 @@ class Sample:
 
     @classmethod
     def of(cls, formulas: str | Sequence[str], data: Any, coords: str | Sequence[str]) -> "Sample":
+        """Check a user's data."""
         table, names = locate(data, coords)
         texts = list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
-        frame = Frame.of(table, names)
-        bound = tuple(Formula.bind(text, table) for text in texts)  # type: ignore[arg-type]
-        if len({formula.response for formula in bound}) < len(bound):
+        parsed = [Parsed.of(text, table.columns) for text in texts]
+        return cls.build(parsed, _tidy(table, names, parsed), names)
+
+    @classmethod
+    def build(cls, formulas: Sequence[Parsed], table: pd.DataFrame, coords: Coords) -> "Sample":
+        """From a table that has been checked already, such as another sample's."""
+        if len({formula.response for formula in formulas}) < len(formulas):
             raise ValueError("Two formulas have the same response. Give each response one formula.")
-        used = dict.fromkeys([*names, *(c for f in bound for c in (*f.response_columns, *f.numeric))])
+        frame = Frame.of(table, coords)
+        bound = tuple(Formula.bind(formula, table) for formula in formulas)
         return cls(
-            pd.DataFrame(table[list(used)]).copy(),
-            frame,
-            bound,
-            frame.sites(table),
-            np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound]),
-            np.column_stack([formula.design(table) for formula in bound]),
+            table=table,
+            frame=frame,
+            formulas=bound,
+            sites=frame.sites(table),
+            values=np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound]),
+            design=np.column_stack([formula.design(table) for formula in bound]),
         )
 
     def __post_init__(self) -> None:
@@ -71,7 +97,7 @@ class Sample:
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(name for formula in self.formulas for name in formula.numeric))
+        return list(dict.fromkeys(name for formula in self.formulas for name in formula.parsed.covariates))
 
     @property
     def terms(self) -> list[str]:

@@ -1,0 +1,235 @@
+"""The interpreter of checked expressions. All arithmetic is in floats, so each step has a bounded cost."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS as FORMULAIC
+
+from jaxgeo.core.mapping import memory
+from jaxgeo.core.problems import listing, warn
+from jaxgeo.data.columns import as_numbers, rows
+from jaxgeo.data.covariates import Unseen, Values, as_categories
+from jaxgeo.data.expressions import Call, Column, Constant, Node
+from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
+
+_ARITHMETIC: dict[str, Callable] = {
+    **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "//": np.floor_divide, "%": np.mod},
+    **{"**": np.power, "negative": np.negative, "positive": np.positive},
+}
+_COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_LOGIC = {"&": np.bitwise_and, "|": np.bitwise_or, "^": np.bitwise_xor}
+_KEEP_WHOLE = (*"+-*%", "//", "**", "negative", "positive", "abs", "square", "power", "minimum", "maximum", "clip")
+_HIGHEST_DEGREE, _WIDEST_BASIS = 50, 1000
+# What each transform has learnt from the fitted rows, by its node.
+States = dict[Node, dict[str, Any]]
+
+
+class _Unsuitable(ValueError):
+    """An operation has met values that it does not take."""
+
+
+@dataclass(frozen=True)
+class Classes:
+    """Categories with the levels of the fit, and the settings of C."""
+
+    values: pd.Categorical
+    settings: dict[str, Any]
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str | pd.Categorical)
+
+
+def _numeric(value: Any) -> np.ndarray:
+    """Dates count in days from 1970, durations in days, and categories only if their levels are numbers."""
+    if isinstance(value, pd.DatetimeIndex):
+        value = value - pd.Timestamp(0, unit="s", tz=value.tz and "UTC")
+    if isinstance(value, pd.TimedeltaIndex):
+        return (value / pd.Timedelta(days=1)).to_numpy()
+    if isinstance(value, pd.Categorical):
+        levels = as_numbers(value.categories)
+        if np.isnan(levels).any():
+            raise _Unsuitable(f"it needs numbers, and has the category {value.categories[np.isnan(levels)][0]!r}")
+        return levels[value.codes]
+    array = np.asarray(getattr(value, "__wrapped__", value))
+    if array.dtype.kind not in "biuf":
+        raise _Unsuitable("it needs numbers, and has text, categories or a spline")
+    return array
+
+
+def _numeric_all(values: list[Any]) -> list[np.ndarray]:
+    arrays = [_numeric(value) for value in values]
+    if len({array.shape for array in arrays if array.ndim}) > 1:
+        raise _Unsuitable("it mixes terms that have different numbers of columns; for products of terms, use ':'")
+    return arrays
+
+
+def _compute(name: str, values: list[Any]) -> np.ndarray:
+    arrays, function = _numeric_all(values), _ARITHMETIC.get(name) or NUMERIC[name]
+    if name in ("+", "*") and all(array.dtype == bool for array in arrays):
+        return function(*arrays)  # "or" and "and", as in NumPy
+    result = function(*(array.astype(float) for array in arrays))
+    whole = name in _KEEP_WHOLE and all(array.dtype.kind in "biu" for array in arrays)
+    return result.astype(np.int64) if whole and (np.abs(result) < 2**53).all() and (result % 1 == 0).all() else result
+
+
+def _texts(value: Any) -> np.ndarray:
+    return np.asarray(value, dtype=object)
+
+
+def _add(first: Any, second: Any) -> Any:
+    """Text is joined, unless it is all digits."""
+    try:
+        return _compute("+", [first, second])
+    except _Unsuitable:
+        if not (_is_text(first) and _is_text(second)):
+            raise
+    joined = _texts(first) + _texts(second)
+    return joined if isinstance(joined, str) else as_categories(joined)
+
+
+def _compare(name: str, first: Any, second: Any) -> np.ndarray:
+    compare, pair = _COMPARISONS[name], (first, second)
+    literal = any(isinstance(value, str) for value in pair)
+    if literal and any(isinstance(value, pd.Index) or getattr(value, "ordered", False) for value in pair):
+        return np.asarray(compare(first, second))  # pandas reads the text as a date or an ordered level
+    if all(map(_is_text, pair)):
+        return np.asarray(compare(_texts(first), _texts(second)), dtype=bool)
+    return compare(*_numeric_all([first, second]))
+
+
+def _join(name: str, values: list[Any]) -> np.ndarray:
+    arrays = _numeric_all(values)
+    if any(array.dtype != bool for array in arrays):
+        raise _Unsuitable(f"{name} joins comparisons in brackets, as in (a > 0) {name} (b < 1), and a power is **")
+    return _LOGIC[name](*arrays)
+
+
+def _where(condition: Any, first: Any, second: Any) -> Any:
+    if not (_is_text(first) and _is_text(second)):
+        return np.where(*_numeric_all([condition, first, second]))
+    return as_categories(np.ravel(np.where(_numeric(condition), _texts(first), _texts(second))))
+
+
+def _clip(value: Any, low: Any = None, high: Any = None, **named: Any) -> np.ndarray:
+    low = named.get("a_min", named.get("min", low))
+    high = named.get("a_max", named.get("max", high))
+    for bound, keep in ((low, "maximum"), (high, "minimum")):
+        value = value if bound is None else _compute(keep, [value, bound])
+    return _numeric(value)
+
+
+class Evaluator:
+    """Evaluates trees in the rows of one table. Transforms that have no entry in `states` learn one."""
+
+    def __init__(self, table: pd.DataFrame, columns: Mapping[str, Values], states: States):
+        self.table, self.columns, self.states = table, columns, states
+        self.width = 0  # of the bases so far
+
+    def factor(self, label: str, tree: Node) -> Any:
+        """An array, `Classes`, or one of formulaic's bases."""
+        try:
+            with np.errstate(all="ignore"):
+                value = self._value(tree)
+                if isinstance(value, pd.Categorical):
+                    return self._classes(tree, tree, value, {})
+                return value if isinstance(value, Classes) or hasattr(value, "__wrapped__") else _numeric(value) * 1.0
+        except Unseen:
+            raise
+        except (ValueError, TypeError, ArithmeticError, LookupError, FormulaicError) as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise ValueError(f"Cannot evaluate the formula's term {label!r}: {cause}. Correct its arguments.") from None
+
+    def _value(self, node: Node) -> Any:
+        if isinstance(node, Column):
+            return self.columns[node.name]
+        if isinstance(node, Constant):
+            return node.value
+        name, values = node.function, [self._value(part) for part in node.arguments]
+        named = {word: self._value(part) for word, part in node.keywords}
+        if name in TRANSFORMS or name in CONTRASTS:
+            return self._transform(node, values, named)
+        if name in _COMPARISONS:
+            return _compare(name, *values)
+        if name in _LOGIC:
+            return _join(name, values)
+        special: dict[str, Callable] = {"+": _add, "where": _where, "clip": _clip, "I": lambda value: value}
+        if name in special:
+            return special[name](*values, **named)
+        return values if name == "list" else _compute(name, values)
+
+    def _transform(self, node: Call, values: list[Any], named: dict[str, Any]) -> Any:
+        name, by_row = node.function, node.function in TRANSFORMS
+        given = dict(zip((TRANSFORMS | CONTRASTS)[name], values[by_row:], strict=False))
+        if twice := given.keys() & named.keys():
+            raise _Unsuitable(f"it gives {listing(twice)} twice")
+        settings = {word: x.item() if isinstance(x, np.generic) else x for word, x in (given | named).items()}
+        if not by_row:
+            return FORMULAIC[name](**settings)
+        if name == "C":
+            return self._classes(node, node.arguments[0], values[0], settings)
+        x = _numeric(values[0]).astype(float)
+        if name in ("poly", "bs", "cr"):
+            return self._basis(node, x, settings)
+        if x.ndim == 0 or any(np.ndim(setting) or isinstance(setting, str | None) for setting in settings.values()):
+            raise _Unsuitable("it needs a column, and a number or True or False for each setting")
+        return FORMULAIC[name](x, **settings, _state=self.states.setdefault(node, {}))
+
+    def _basis(self, node: Call, x: np.ndarray, settings: dict[str, Any]) -> Any:
+        degree = settings.get("degree", 3)
+        width = max(degree + np.size(settings.get("knots", 0)), settings.get("df") or 0)
+        self.width += width
+        if x.ndim != 1 or not 0 <= degree <= _HIGHEST_DEGREE or self.width > _WIDEST_BASIS:
+            raise _Unsuitable(
+                f"a basis takes one column and a degree up to {_HIGHEST_DEGREE}, and all together may have "
+                f"{_WIDEST_BASIS:,} columns"
+            )
+        if 40 * len(x) * self.width > memory():
+            raise _Unsuitable(f"{self.width:,} columns of {len(x):,} rows do not fit in memory")
+        if not np.isfinite(x).all():
+            raise _Unsuitable(f"its argument is not finite in {rows(self.table, ~np.isfinite(x))}")
+        state, function = self.states.setdefault(node, {}), FORMULAIC[node.function]
+        if node.function != "bs" or "extrapolation" in settings:
+            return function(x, **settings, _state=state)
+        # Only the rows beyond the knots are extended, which leaves the others' basis as it is without them.
+        basis = function(x, **settings, extrapolation="clip", _state=state)
+        if (beyond := (x < state["lower_bound"]) | (x > state["upper_bound"])).any():
+            warn(
+                f"{_subject(node.arguments[0], 'The argument of bs')} lies beyond the spline's knots "
+                f"({state['lower_bound']:g} to {state['upper_bound']:g}) in {rows(self.table, beyond)}. The end pieces "
+                "are extended, and can stray far. Use cr, which goes on straight, or bs(..., extrapolation='clip')."
+            )
+            for key, column in function(x[beyond], **settings, extrapolation="extend", _state=state).items():
+                basis[key][beyond] = column
+        return basis
+
+    def _classes(self, node: Node, argument: Node, values: Any, settings: dict[str, Any]) -> Classes:
+        if isinstance(values, Classes) or np.shape(values) != (len(self.table),):
+            raise _Unsuitable("C takes one column")
+        found = values if isinstance(values, pd.Categorical) else as_categories(values)
+        if found.isna().any():
+            raise _Unsuitable(f"it is not a number in {rows(self.table, found.isna())}")
+        state, given = self.states.setdefault(node, {}), settings.pop("levels", None)
+        if "levels" not in state:
+            state["levels"] = pd.Index(found.remove_unused_categories().categories if given is None else given)
+        levels = state["levels"]
+        codes = levels.astype(object).get_indexer(found.categories.astype(object))[found.codes]
+        if (unseen := codes < 0).any():
+            raise Unseen(_subject(argument, "A term"), self.table, found, unseen, levels)
+        return Classes(pd.Categorical.from_codes(codes, levels), settings)
+
+
+def _subject(node: Node, otherwise: str) -> str:
+    return f"Column {node.name!r}" if isinstance(node, Column) else otherwise
