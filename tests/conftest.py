@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, settings
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
@@ -17,6 +18,12 @@ SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "share
 # Most of the suite's time goes on tracing and compiling, which deep tracebacks and garbage collection slow down.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 50, 100)
+# Generated cases are the same in every run. `--hypothesis-profile=thorough` tries many new ones.
+settings.register_profile(
+    "seeded", max_examples=400, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=10_000, derandomize=False)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="module", autouse=True)
