@@ -6,6 +6,8 @@ from typing import Any
 import jax
 
 from jaxgeo.data import storage
+from jaxgeo.data.encoding import Absent
+from jaxgeo.data.replacing import PathLike
 
 _KINDS = {
     "btg": "BTGFit",
@@ -17,7 +19,7 @@ _KINDS = {
 }
 
 
-def load(path: storage.PathLike, **own: Any) -> Any:
+def load(path: PathLike, **own: Any) -> Any:
     """Open a file that `fit.save` wrote.
 
     Code is never saved. If the fit was given a `transform`, `correlation`, `covariance` or `priors` of your own
@@ -28,9 +30,7 @@ def load(path: storage.PathLike, **own: Any) -> Any:
         raise ValueError(f"{path} is a checkpoint, not a fit. Repeat the call that made it to finish the run.")
     if kind not in _KINDS:
         raise ValueError(f"{path} holds a {kind!r} fit, which this jaxgeo does not have. Upgrade jaxgeo.")
-    absent = {
-        name: x.name for name, value in state.items() for x in jax.tree.leaves(value) if isinstance(x, storage.Absent)
-    }
+    absent = {name: x.name for name, value in state.items() for x in jax.tree.leaves(value) if isinstance(x, Absent)}
     if own.keys() != absent.keys():
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())
         cause = "was fitted with code of your own, which is not saved" if absent else "is complete"

@@ -16,8 +16,8 @@ from jaxgeo.btg.result import BTGFit
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.frames import lonlat
 from jaxgeo.data.reading import read_table
+from jaxgeo.data.replacing import PathLike, atomic
 from jaxgeo.data.scoring import scores
-from jaxgeo.data.storage import PathLike, atomic
 
 FORMAT = 1
 

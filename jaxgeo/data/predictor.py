@@ -16,6 +16,7 @@ from jaxgeo.core.problems import check_level
 from jaxgeo.data import storage
 from jaxgeo.data.folds import assign_folds, validation_table
 from jaxgeo.data.grids import grid
+from jaxgeo.data.replacing import PathLike
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.streaming import Compute, lazily_or_now, stream
 from jaxgeo.data.target import as_grid
@@ -56,7 +57,7 @@ class Predictor(ABC):
         return lazily_or_now(self._computer(level, self._predict, progress), self.sample, new)
 
     @double_precision()
-    def predict_to(self, path: storage.PathLike, new: Any, level: float = 0.95, *, progress: bool = False) -> None:
+    def predict_to(self, path: PathLike, new: Any, level: float = 0.95, *, progress: bool = False) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
         if (cells := as_grid(new)) is None or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
@@ -127,7 +128,7 @@ class Predictor(ABC):
         result = self.predict(self._default_places(self.sample.covariates) if new is None else new)
         return maps(result, self.sample.table, self.sample.coords)
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the fit, with its data, to one NetCDF file that `jg.load` opens."""
         storage.save(path, self.kind, self)
 

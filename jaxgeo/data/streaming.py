@@ -9,8 +9,8 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from jaxgeo.core.mapping import double_precision
+from jaxgeo.data.replacing import PathLike, atomic
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.storage import PathLike, atomic
 from jaxgeo.data.target import NothingInside, Target, as_grid, grid_sizes
 from jaxgeo.data.writing import conventional
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.data import geoeas
-from jaxgeo.data.storage import PathLike, atomic
+from jaxgeo.data.replacing import PathLike, atomic
 
 
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
-from jaxgeo.data.storage import PathLike
+from jaxgeo.data.replacing import PathLike
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.inputs import Setup, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs

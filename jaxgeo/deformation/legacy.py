@@ -13,7 +13,7 @@ import pandas as pd
 from jaxgeo.core import splines
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.data.frames import planar
-from jaxgeo.data.storage import PathLike, atomic, check_folder
+from jaxgeo.data.replacing import PathLike, atomic, check_folder
 from jaxgeo.deformation import inputs
 from jaxgeo.deformation.fitting import run
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs

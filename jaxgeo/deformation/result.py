@@ -20,6 +20,7 @@ from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
 from jaxgeo.data import storage
 from jaxgeo.data.grids import grid
 from jaxgeo.data.predictor import Columns
+from jaxgeo.data.replacing import PathLike
 from jaxgeo.data.streaming import lazily_or_now
 from jaxgeo.data.target import Target
 from jaxgeo.deformation import anywhere, chains
@@ -274,6 +275,6 @@ class DeformationFit(chains.Run):
         table, coords = self.sample.table, self.sample.coords
         return maps(self.variance(grid(table, coords=coords) if new is None else new), table, coords)
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the fit, with its data and the state of its chains, to one NetCDF file that `jg.load` opens."""
         storage.save(path, "deformation", self)

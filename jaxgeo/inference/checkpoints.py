@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxgeo.data import storage
+from jaxgeo.data.replacing import PathLike, check_folder
 from jaxgeo.inference.stepping import Chains, join
 
 _SECONDS = 10.0  # between writes
@@ -18,11 +19,11 @@ _SECONDS = 10.0  # between writes
 class Checkpoint:
     """With no path it does nothing. `problem` is a pytree of all that the draws depend on."""
 
-    def __init__(self, path: storage.PathLike | None, problem: Any):
+    def __init__(self, path: PathLike | None, problem: Any):
         if path is not None and jax.process_count() > 1:
             raise ValueError("A checkpoint is kept by one process. Leave it out when running on several hosts.")
         if path is not None:
-            storage.check_folder(path)
+            check_folder(path)
         self.path, self.problem, self.written = path, problem, -np.inf
 
     @property

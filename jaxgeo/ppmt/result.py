@@ -15,6 +15,7 @@ from jaxgeo.core.neighbours import Search
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.data import storage
 from jaxgeo.data.columns import rows
+from jaxgeo.data.replacing import PathLike
 from jaxgeo.ppmt.marginals import Marginal, normal_scores
 from jaxgeo.ppmt.steps import Tables, backward, from_scores
 from jaxgeo.ppmt.variables import Variables, as_frame, complete_rows
@@ -149,6 +150,6 @@ class PPMTFit(Variables):
 
         return distortion_figure(self._separations(), self.distortion())
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the tables and the mapped observations to one NetCDF file that `jg.load` opens."""
         storage.save(path, "ppmt", self)

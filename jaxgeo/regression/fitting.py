@@ -10,8 +10,8 @@ from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.columns import rows
 from jaxgeo.data.moving import likelihood_neighbours
+from jaxgeo.data.replacing import PathLike
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.storage import PathLike
 from jaxgeo.inference.diagnostics import check_convergence
 from jaxgeo.inference.running import Schedule
 from jaxgeo.regression.priors import Priors, free_elements, resolve
