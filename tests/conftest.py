@@ -15,6 +15,8 @@ import jaxgeo as jg
 
 matplotlib.use("agg")
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
+# No setting here may change the code that XLA generates. JAX reuses what one test has compiled in the next, whatever
+# the setting is by then, and results would differ in the last bit from those of a user's process.
 # Most of the suite's time goes on tracing and compiling, which deep tracebacks and garbage collection slow down.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 50, 100)
@@ -30,12 +32,6 @@ settings.load_profile("seeded")
 def settle_garbage():
     gc.collect(1)
     gc.freeze()
-
-
-@pytest.fixture(autouse=True)
-def compile_quickly(request):
-    """Tests marked `brief` compile much and compute little, so optimising their code would only lose time."""
-    jax.config.update("jax_disable_most_optimizations", bool(request.node.get_closest_marker("brief")))
 
 
 @pytest.fixture(scope="session")

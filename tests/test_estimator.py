@@ -8,8 +8,6 @@ from sklearn.preprocessing import StandardScaler
 
 import jaxgeo as jg
 
-pytestmark = pytest.mark.brief
-
 OPTIONS = {"covariance": jg.covariance.Exponential(1, 2) + jg.covariance.Nugget(0.16)}
 
 

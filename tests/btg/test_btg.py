@@ -71,7 +71,6 @@ def brute_force(data, theta1, powers):
     return special.softmax(log_weights), location, scale
 
 
-@pytest.mark.brief
 def test_against_brute_force_integration(skewed):
     fit = jg.btg.fit("z ~ 1", skewed, priors={"theta2": 1}, distance_unit=1)
     theta1, powers = (np.arange(300) + 0.5) / 300, (np.arange(200) + 0.5) * 0.03 - 3
@@ -88,7 +87,6 @@ def test_against_brute_force_integration(skewed):
     np.testing.assert_allclose(fit.estimate(), [powers[column], theta1[row]], atol=0.02)
 
 
-@pytest.mark.brief
 def test_fixed_parameters_reduce_to_universal_kriging(field, x64):
     fixed = {"theta1": np.exp(-0.5), "theta2": 1}
     fit = jg.btg.fit("z ~ u", field, lambda_range=1, priors=fixed, distance_unit=1, nugget=0.2, order=1)
@@ -120,7 +118,6 @@ def test_quantiles_intervals_and_densities_agree(fit):
     assert len(fit.plot_density(NEW).axes[0].lines) == 6 and len(fit.plot_posterior().axes) == 3
 
 
-@pytest.mark.brief
 def test_symmetric_intervals_stay_symmetric_when_cut(skewed):
     options = {"lambda_range": (0, 2), "interval": "symmetric"}
     fit = jg.btg.fit("z ~ 1", skewed, **options)
@@ -131,7 +128,6 @@ def test_symmetric_intervals_stay_symmetric_when_cut(skewed):
     np.testing.assert_allclose([cut["lower"], cut["upper"]], [[median - 1], [median + 1]])
 
 
-@pytest.mark.brief
 def test_mass_beyond_the_transforms_range_is_never_nan(skewed):
     far = {"x": [100.0], "y": [100.0]}
     low, high = (
@@ -165,7 +161,6 @@ def test_fast_cross_validation_equals_refitting(fit, skewed):
     )
 
 
-@pytest.mark.brief
 def test_quantiles_are_differentiable(fit, x64):
     @jax.jit
     def function(values, new):
@@ -178,7 +173,6 @@ def test_quantiles_are_differentiable(fit, x64):
     check_grads(function, (fit.model.values, new), order=1, modes=["rev"], rtol=1e-4)
 
 
-@pytest.mark.brief
 def test_own_functions_and_priors(fit, skewed, tmp_path):
     def transform(z, power):
         return (z**power - 1) / power
@@ -256,7 +250,6 @@ def test_the_swiss_rainfall_reference(shared, seed):
     np.testing.assert_allclose(fit.summary()["mean"], [0.5281, 0.98798, 1.2735], rtol=3e-3)
 
 
-@pytest.mark.brief
 def test_a_range_so_short_that_theta1_underflows():
     x = np.arange(40.0)
     z = np.exp(np.linalg.cholesky(np.exp(-abs(x[:, None] - x) / 2)) @ np.random.default_rng(0).normal(size=40))

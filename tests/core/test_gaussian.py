@@ -9,7 +9,7 @@ from jaxgeo.core.gaussian import NormalPrior, condition
 from jaxgeo.core.roots import increasing_root, normal_mixture
 from jaxgeo.core.solvers import Dense, Kronecker, invert_small, square_root
 
-pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def positive_definite(random, size):

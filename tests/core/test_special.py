@@ -6,7 +6,7 @@ from scipy.special import gamma, kv
 
 from jaxgeo.core.special import bessel_k, log, matern
 
-pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def test_bessel_k_matches_mpmath_over_its_range():

@@ -10,8 +10,6 @@ from jaxgeo.core.neighbours import Layers
 from jaxgeo.core.ordering import coarse_to_fine, predecessors
 from jaxgeo.core.vecchia import Plan
 
-pytestmark = pytest.mark.brief
-
 
 def model(p):
     return jg.covariance.Matern(p[0], p[1], p[2]) + jg.covariance.Nugget(p[3])

@@ -15,7 +15,7 @@ from jaxgeo.covariance import (
     Spherical,
 )
 
-pytestmark = [pytest.mark.brief, pytest.mark.usefixtures("x64")]
+pytestmark = pytest.mark.usefixtures("x64")
 FORMULAS = [
     (Exponential(2.0, 0.7), lambda h: np.exp(-h)),
     (Gaussian(2.0, 0.7), lambda h: np.exp(-(h**2))),

@@ -11,8 +11,6 @@ from sklearn.metrics.pairwise import haversine_distances
 
 import jaxgeo as jg
 
-pytestmark = pytest.mark.brief
-
 MODEL = jg.covariance.Exponential(1, 300) + jg.covariance.Nugget(0.1)
 
 

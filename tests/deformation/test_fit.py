@@ -57,7 +57,6 @@ def test_leaving_out_a_site(fit):
     assert len(table) == 8000 and scores["coverage"] == pytest.approx(0.95, abs=0.02) and scores["r2"] > 0.4
 
 
-@pytest.mark.brief
 def test_kriging_takes_the_covariance(fit, truth, tmp_path, x64):
     matrix = np.asarray(fit.covariance(truth.others)) - fit.covariance.nugget * np.eye(12)
     sd = np.sqrt(matrix.diagonal())
@@ -92,7 +91,6 @@ def test_units_and_covariance_input_only_rescale(truth):
 
 
 @QUIET
-@pytest.mark.brief
 def test_gaps_and_fewer_times_than_sites(truth):
     series = truth.series[:15].mask(np.random.default_rng(0).uniform(size=(15, 20)) < 0.1)
     fit = jg.deformation.fit(series, truth.sites, sampler="map", variance="constant", correlation="exponential")

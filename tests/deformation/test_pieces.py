@@ -12,8 +12,6 @@ from jaxgeo.core import splines
 from jaxgeo.deformation import Network, Series, log_likelihood
 from jaxgeo.deformation.folding import folds
 
-pytestmark = pytest.mark.brief
-
 RANDOM = np.random.default_rng(0)
 KNOTS, IMAGES = RANDOM.uniform(-1, 1, (2, 7, 2))
 

@@ -9,8 +9,6 @@ import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Nugget, Spherical
 from jaxgeo.kriging import compact
 
-pytestmark = pytest.mark.brief
-
 MODEL, MEUSE = Exponential(1.5, 2.0) + Nugget(0.2), Spherical(0.59, 874) + Nugget(0.04)
 
 

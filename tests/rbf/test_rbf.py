@@ -22,7 +22,6 @@ EXACT = {
 
 
 @pytest.mark.parametrize("code", EXACT)
-@pytest.mark.brief
 def test_kernels_are_accurate_down_to_zero(x64, code):
     distances, function = np.geomspace(1e-9, 200, 80), jax.jit(lambda d, eta: jg.rbf.kernel(code, d, eta))
     with mpmath.workdps(50):
@@ -44,7 +43,6 @@ def test_the_papers_kernel_value(x64):
         ("1", {"kernel": "gaussian", "eta": 1, "rho": 0}, {"kernel": "gaussian", "epsilon": 1}),
     ],
 )
-@pytest.mark.brief
 def test_against_scipy(field, neighbors, trend, ours, scipys):
     fit, grid = jg.rbf.fit(f"z ~ {trend}", field, neighbors=neighbors, **ours), jg.grid(field, step=1.3)
     result = fit.predict(grid)
@@ -60,7 +58,6 @@ def test_against_scipy(field, neighbors, trend, ours, scipys):
     assert fit.rmspe().item() == pytest.approx(jg.scores(table)["rmspe"])
 
 
-@pytest.mark.brief
 def test_the_error_is_differentiable(x64, field):
     function = jax.jit(lambda *arguments: jg.rbf.leave_one_out("CRS", *arguments))
     arguments = (2.0, -0.1, field[["x", "y"]].to_numpy()[:10], field["z"].to_numpy()[:10])
@@ -97,7 +94,6 @@ def test_one_parameter_and_bounds(field):
 
 
 @pytest.mark.parametrize("neighbors", [None, 30])
-@pytest.mark.brief
 def test_singular_systems_name_the_cause(field, neighbors):
     with pytest.raises(ValueError, match=r"too near singular.*larger eta"):
         jg.rbf.fit("z ~ 1", field, kernel="GAU", eta=1e-4, rho=0, neighbors=neighbors).predict(field)
@@ -111,7 +107,6 @@ def test_repeated_sites_are_smoothed(field):
     assert jg.rbf.fit("z ~ u", data, kernel="TPS").rho > 0
 
 
-@pytest.mark.brief
 def test_collinear_neighbourhoods():
     line = {"x": [0, 1, 2, 3, 4, 50], "y": [0, 0, 0, 0, 0, 50], "z": [1, 2, 3, 4, 5, 6]}
     fit = jg.rbf.fit("z ~ x + y", line, kernel="TPS", eta=1, rho=0, neighbors=4)
@@ -119,7 +114,6 @@ def test_collinear_neighbourhoods():
         np.testing.assert_allclose(fit.predict({"x": [1.5, 1.5], "y": [0, 1]})["prediction"], [2.5, np.nan])
 
 
-@pytest.mark.brief
 def test_geospts_results(shared):
     preci, croatia = (pd.read_csv(shared / "data" / name) for name in ("preci.csv", "croatia_january.csv"))
     reference = pd.read_csv(shared / "reference/preci_rbf_loo.csv")

@@ -19,7 +19,6 @@ KRIGING = HERE / "format_1/kriging.nc"
 
 @pytest.mark.parametrize("name", ["kriging", "rbf", "btg", "regression", "deformation", "ppmt"])
 @pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
-@pytest.mark.brief
 def test_released_files_open_with_the_same_answers(version, name):
     file = HERE / f"format_{version}/{name}.nc"
     np.testing.assert_allclose(answers(name, jg.load(file)).ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-5)

@@ -6,8 +6,6 @@ import xarray as xr
 import jaxgeo as jg
 from jaxgeo.data import streaming
 
-pytestmark = pytest.mark.brief
-
 
 @pytest.fixture(scope="module")
 def fit(field):

@@ -25,7 +25,6 @@ def test_regression_with_all_predecessors_is_dense(field):
     np.testing.assert_allclose(sparse.simulate(NEW, 600).std("draw"), dense.predict(NEW)["sd"], rtol=0.12)
 
 
-@pytest.mark.brief
 def test_btg_with_all_predecessors_is_dense(field):
     dense, sparse = (
         jg.btg.fit("z ~ u", field, neighbors=n, lambda_range=(0, 2), priors={"theta2": 1}, draws=128)
@@ -35,7 +34,6 @@ def test_btg_with_all_predecessors_is_dense(field):
     pd.testing.assert_frame_equal(sparse.cross_validate(), dense.cross_validate(), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.brief
 def test_likelihood_fitting_with_neighbours(field):
     estimate = jg.variogram.estimate("z ~ u", field)
     dense, sparse = (estimate.fit("exponential", "ml", neighbors=n) for n in ("all", 39))

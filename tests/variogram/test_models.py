@@ -10,8 +10,6 @@ from scipy.spatial.distance import cdist
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Matern, Nugget, Spherical
 
-pytestmark = pytest.mark.brief
-
 
 @pytest.fixture(scope="module")
 def variogram(meuse):
