@@ -1,23 +1,22 @@
 """Coordinate systems: from the columns of a table to points whose straight-line distances mean something."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import cosdg
 
-from jaxgeo.core.problems import optional, warn
+from jaxgeo.core.problems import warn
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
-from jaxgeo.data.columns import as_table, coordinates, rows
+from jaxgeo.data import systems
+from jaxgeo.data.columns import coordinates, rows
 
-_WGS84 = (
-    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
-    'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
-)
+MAPPING = "spatial_ref"  # the variable that holds the CRS of a grid or a result
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _WIDEST_REGION = 25.0  # degrees from the centre, within which the tangent plane shortens no distance by 10 %
 
 
@@ -35,6 +34,24 @@ class Coords(tuple):
         vars(names).update(getattr(coords, "__dict__", {}) if isinstance(coords, Coords) else {}, **known)
         return names
 
+    @property
+    def system(self) -> str | None:
+        """The CRS. Longitudes and latitudes that name none are taken as WGS 84."""
+        return self.crs or (systems.WGS84 if self.geographic else None)
+
+    @property
+    def horizontal(self) -> "Coords":
+        return Coords.of(self[:2], **vars(self))
+
+    def within(self, wkt: str) -> "Coords":
+        return Coords.of(self, geographic=systems.is_geographic(wkt), crs=wkt)
+
+    def adopting(self, wkt: str | None) -> "Coords":
+        """These names in their own system, or if they have none in that of the places that fill them."""
+        if self.system or not wkt:
+            return self
+        return self.within(systems.in_degrees(wkt) if systems.is_geographic(wkt) else wkt)
+
 
 def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
     """Name columns of degrees, for `coords=`. Distances are then chords through the Earth, in km."""
@@ -43,36 +60,14 @@ def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
 
 def planar(*names: str, crs: Any = None) -> Coords:
     """Name projected columns, for `coords=`: to give their `crs`, or because they look like degrees."""
-    if crs is not None:
-        crs = optional("pyproj", "geo").CRS(crs)
-        if crs.is_geographic:
-            raise ValueError(f"{crs.name} is in degrees. Name its columns with jg.lonlat.")
-    return Coords.of(names, geographic=False, crs=crs and crs.to_wkt())
-
-
-def locate(data: Any, coords: str | Sequence[str]) -> tuple[pd.DataFrame, Coords]:
-    """A table that has its coordinate columns. The points of a GeoDataFrame fill them, in the CRS of `coords`."""
-    table, names = as_table(data), Coords.of(coords)
-    if getattr(table, "active_geometry_name", None) is None:
-        return table, names
-    shapes, plain = table.geometry, pd.DataFrame(table).drop(columns=table.active_geometry_name)
-    given = set(names) <= set(plain.columns)
-    if (other := ((shapes.geom_type != "Point") | shapes.is_empty).to_numpy()).any():
-        if given:
-            return plain, names
-        raise ValueError(f"The geometry is not a point in {rows(table, other)}. Drop them, or use their centroids.")
-    if shapes.crs is not None and (target := names.crs or (_WGS84 if names.geographic else None)):
-        shapes = shapes.to_crs(target)
-    points = shapes.get_coordinates(include_z=len(names) == 3).to_numpy()[:, : len(names)]
-    # Columns x and y go stale when a table is reprojected. Other names are the user's own choice.
-    if given and names[:2] != ("x", "y") and not np.allclose(coordinates(plain, names), points, rtol=1e-9):
-        return plain, names
-    if shapes.crs is not None:
-        names = Coords.of(names, geographic=shapes.crs.is_geographic, crs=shapes.crs.to_wkt())
-    return plain.assign(**dict(zip(names, points.T, strict=True))), names
+    wkt = None if crs is None else systems.as_wkt(crs)
+    if wkt and systems.is_geographic(wkt):
+        raise ValueError(f"{systems.name(wkt)} is in degrees. Name its columns with jg.lonlat (--lonlat in the shell).")
+    return Coords.of(names, geographic=False, crs=wkt)
 
 
 def _looks_like_degrees(names: Sequence[str], points: np.ndarray) -> bool:
+    names, points = names[:2], points[:, :2]
     if len(names) != 2 or np.abs(points[:, 0]).max() > 360 or np.abs(points[:, 1]).max() > 180:
         return False
     if any(re.match(r"(?i)(lon|long|lng|longitude|lat|latitude)(\b|_)", name) for name in names):
@@ -82,6 +77,18 @@ def _looks_like_degrees(names: Sequence[str], points: np.ndarray) -> bool:
     return bool(
         len(points) >= 10 and aloof and np.abs(points[:, 1]).max() <= 90 and (points.round(2) != points).mean() > 0.5
     )
+
+
+def check_degrees(coords: Coords, points: np.ndarray, projected: bool = False, certain: bool = False) -> None:
+    """Warn if bare coordinates look like degrees, or are `certain` to be. `projected` work needs a plane."""
+    if coords.geographic is None and (certain or _looks_like_degrees(coords, points)):
+        advice = f"For distances in km, give coords=jg.lonlat{tuple(coords)!r} (--lonlat in the shell)"
+        if projected or len(coords) == 3:
+            advice = "Project them first" + f", into the units of {coords[-1]}" * (len(coords) == 3)
+        warn(
+            f"{coords[0]} and {coords[1]} look like degrees, but are taken as planar. {advice}; if they are planar, "
+            f"give jg.planar{tuple(coords)!r}."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +103,11 @@ class Frame:
         points = coordinates(table, coords)
         if coords.geographic:
             if len(coords) != 2:
-                raise ValueError("Geographic coordinates are a longitude and a latitude. Give two coords.")
+                raise ValueError(
+                    "Geographic coordinates are a longitude and a latitude. Give two coords, or project the sites."
+                )
             return cls(coords, to_degrees(unit_vectors(points).mean(axis=0)).round(6))
-        if coords.geographic is None and _looks_like_degrees(coords, points):
-            warn(
-                f"{coords[0]} and {coords[1]} look like degrees, but are taken as planar. For distances in km, give "
-                f"coords=jg.lonlat{tuple(coords)!r} (--lonlat in the shell); "
-                f"if they are planar, jg.planar{tuple(coords)!r}."
-            )
+        check_degrees(coords, points)
         # A whole-numbered origin keeps the lags between sites on a lattice exact.
         return cls(Coords.of(coords, geographic=False), np.round((points.min(axis=0) + points.max(axis=0)) / 2))
 
@@ -136,14 +140,19 @@ def check_planar(coords: Coords, what: str) -> None:
         raise ValueError(f"{what} does not take longitude and latitude. Project the coordinates first.")
 
 
-def georeference(result: xr.DataArray, coords: Coords) -> xr.DataArray:
-    """Mark the axes and the CRS as the CF conventions ask, which is how GIS programs place a raster."""
-    kinds = ("longitude", "latitude") if coords.geographic else ("projection_x_coordinate", "projection_y_coordinate")
-    for name, axis, kind, towards in zip(coords, "XY", kinds, ("east", "north"), strict=False):
-        units = {"units": f"degrees_{towards}"} if coords.geographic else {}
-        result = result.assign_coords(
-            {name: result[name].assign_attrs(axis=axis, long_name=name, standard_name=kind, **units).variable}
-        )
-    if crs := coords.crs or (_WGS84 if coords.geographic else None):
-        result = result.assign_coords(spatial_ref=xr.Variable((), 0, {"crs_wkt": crs, "spatial_ref": crs}))
-    return result
+def georeference(result: Labelled, coords: Coords, mapping: Mapping[str, Any] | None = None) -> Labelled:
+    """Mark the axes and the CRS as the CF conventions ask, which is how GIS programs place a raster.
+
+    A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`.
+    """
+    marks = [*systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
+    labels = {}
+    for name, mark in zip(coords, marks, strict=False):
+        labels[name] = variable = result[name].variable.copy(deep=False)
+        own = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        kept = own.keys() & ({"positive"} if coords.geographic and mark["axis"] != "Z" else {"units", "positive"})
+        variable.attrs = {"long_name": name} | own | mark | {key: own[key] for key in kept}
+    if wkt := coords.system:
+        own = dict(mapping) if mapping and "grid_mapping_name" in mapping else systems.grid_mapping(wkt)
+        labels[MAPPING] = xr.Variable((), np.int32(0), own | {"crs_wkt": wkt, "spatial_ref": wkt})
+    return result.assign_coords(labels)

@@ -1,0 +1,151 @@
+"""Coordinate reference systems, held as WKT. pyproj is needed only where two of them meet."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from jaxgeo.core.problems import optional
+
+WGS84 = (
+    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
+    'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
+)
+_WGS84_MAPPING = {
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+}
+# Projections that pyproj does not translate: CF's name, and its parameters by their EPSG codes. CF has no
+# stereographic projection by way of a sphere, so for that one only the WKT is exact.
+_OFFSETS = {"8802": "longitude_of_projection_origin", "8806": "false_easting", "8807": "false_northing"}
+_UNTRANSLATED = {
+    "Oblique Stereographic": (
+        "stereographic",
+        _OFFSETS | {"8801": "latitude_of_projection_origin", "8805": "scale_factor_at_projection_origin"},
+    ),
+    "Popular Visualisation Pseudo Mercator": ("mercator", _OFFSETS | {"8801": "standard_parallel"}),
+}
+
+
+@lru_cache(maxsize=64)
+def _parsed(crs: Any) -> Any:
+    pyproj = optional("pyproj", "geo")
+    try:
+        return pyproj.CRS(crs)
+    except pyproj.exceptions.CRSError:
+        raise ValueError(f"{str(crs)[:80]!r} is not a known CRS. Give one such as 'EPSG:28992'.") from None
+
+
+def as_wkt(crs: Any) -> str:
+    """From anything that pyproj takes."""
+    return _parsed(optional("pyproj", "geo").CRS(crs) if isinstance(crs, dict) else crs).to_wkt()
+
+
+def from_mapping(attributes: dict[str, Any]) -> str:
+    """From the parameters of a CF grid mapping."""
+    pyproj = optional("pyproj", "geo")
+    try:
+        return pyproj.CRS.from_cf(attributes).to_wkt()
+    except (pyproj.exceptions.CRSError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"The grid's mapping {attributes['grid_mapping_name']!r} cannot be read ({error}). Give the grid its CRS "
+            "with rio.write_crs."
+        ) from None
+
+
+def name(wkt: str) -> str:
+    found = re.search(r'"([^"]*)"', wkt)
+    return found[1] if found else wkt
+
+
+def is_geographic(wkt: str) -> bool:
+    return bool(re.search(r"GEO(GCS|GCRS|DCRS)", wkt)) and not re.search(r"PROJ(CS|CRS)", wkt)
+
+
+def metres_per_unit(wkt: str) -> float:
+    return float(_parsed(wkt).axis_info[0].unit_conversion_factor)
+
+
+def in_degrees(wkt: str) -> str:
+    """A geographic system as it is, or WGS 84 if it counts in grads."""
+    return WGS84 if re.search(r'UNIT\["grad"', wkt) else wkt
+
+
+def differ(first: str | None, second: str | None) -> bool:
+    """Whether both are known and places must be reprojected between them."""
+    if not first or not second or first == second:
+        return False
+    return not _parsed(first).equals(_parsed(second), ignore_axis_order=True)
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: str, target: str) -> Any:
+    pyproj = optional("pyproj", "geo")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise ValueError(
+            f"Places cannot be converted from {name(source)} to {name(target)}. Give all of them the same CRS."
+        ) from None
+
+
+def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
+    """(n, d) points, of which a third coordinate stays. Those that the target cannot hold become NaN."""
+    if not differ(source, target):
+        return points
+    moved = np.column_stack([*_transformer(source, target).transform(points[:, 0], points[:, 1]), points[:, 2:]])
+    return np.where(np.isfinite(moved), moved, np.nan)
+
+
+def wrapped(longitudes: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Longitudes in the convention of others: from −180°, from 0°, or running on past the date line."""
+    turns = np.round((longitudes - (like.min() + like.max()) / 2) / 360)
+    return longitudes - 360 * turns
+
+
+@lru_cache(maxsize=16)
+def grid_mapping(wkt: str) -> dict[str, Any]:
+    """The attributes of a CF grid mapping. GDAL reads `spatial_ref`."""
+    both = {"crs_wkt": wkt, "spatial_ref": wkt}
+    if wkt == WGS84:
+        return _WGS84_MAPPING | both
+    try:
+        crs = _parsed(wkt)
+    except ImportError:
+        return both
+    attributes = crs.to_cf()
+    flat = crs.to_2d()
+    operation = (flat.source_crs if flat.is_bound else flat).coordinate_operation
+    if "grid_mapping_name" not in attributes and operation is not None:
+        method, codes = _UNTRANSLATED.get(operation.method_name, (operation.method_name, {}))
+        attributes["grid_mapping_name"] = re.sub(r"\W+", "_", method.lower()).strip("_")
+        attributes |= {codes[p.code]: p.value for p in operation.params if p.code in codes}
+        ellipsoid = crs.ellipsoid
+        attributes["semi_major_axis"] = ellipsoid.semi_major_metre
+        attributes["semi_minor_axis"] = (
+            ellipsoid.semi_major_metre if method == "mercator" else ellipsoid.semi_minor_metre
+        )
+        attributes.pop("inverse_flattening", None)
+    return {key: value for key, value in attributes.items() if value is not None} | both
+
+
+def axis_attributes(wkt: str | None) -> list[dict[str, str]]:
+    """Those of the east and north axes. Without a CRS their units are unknown, so they get no standard name."""
+    if wkt is None:
+        return [{"axis": "X"}, {"axis": "Y"}]
+    if is_geographic(wkt):
+        rotated = grid_mapping(wkt).get("grid_mapping_name") == "rotated_latitude_longitude"
+        kinds = ["grid_longitude", "grid_latitude"] if rotated else ["longitude", "latitude"]
+        units = ["degrees"] * 2 if rotated else ["degrees_east", "degrees_north"]
+    else:
+        kinds = ["projection_x_coordinate", "projection_y_coordinate"]
+        try:
+            metres = metres_per_unit(wkt)
+        except ImportError:
+            return axis_attributes(None)
+        known = {1.0: "m", 1000.0: "km", 0.3048: "ft", 0.3048006096: "US_survey_foot"}
+        units = [known.get(round(metres, 10), f"{metres:.15g} m")] * 2
+    return [{"axis": a, "standard_name": k, "units": u} for a, k, u in zip("XY", kinds, units, strict=True)]
