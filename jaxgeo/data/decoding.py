@@ -18,10 +18,14 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
+def check_file(path: Path) -> Path:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    with path.open("rb") as file:
+    return path
+
+
+def read_bytes(path: Path) -> bytes:
+    with check_file(path).open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     too_large = ValueError(f"{path} holds more than {LARGEST_FILE:,} bytes. Read it with pandas, and pass the table.")
     if path.stat().st_size > LARGEST_FILE:

@@ -1,0 +1,148 @@
+"""GIS files: shapefiles, GeoPackages and GeoJSON; GeoTIFF, ESRI ASCII and NetCDF rasters.
+
+The format is told from the first bytes, and GDAL is held to it, so a file cannot send it to other files or hosts.
+"""
+
+import json
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.core.problems import check_choice, listing, optional
+from jaxgeo.data import systems
+from jaxgeo.data.decoding import check_file
+
+RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
+_STARTS = {
+    rb"II[*+]\x00|MM\x00[*+]": "GTiff",
+    rb"(?i)\s*ncols\s+\d+\s+nrows": "AAIGrid",
+    rb"\x89HDF|CDF[\x01\x02]": "NetCDF",
+    rb"\x00\x00\x27\x0a": "ESRI Shapefile",
+    rb"SQLite format 3": "GPKG",
+}
+
+
+def driver(path: Path) -> str | None:
+    """One of RASTERS or LAYERS, or None for any other file."""
+    with check_file(path).open("rb") as file:
+        start = file.read(100)
+    if start.startswith(b"PK\x03\x04"):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                return "ESRI Shapefile" if any(n.lower().endswith(".shp") for n in archive.namelist()) else None
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            return None
+    return next((name for pattern, name in _STARTS.items() if re.match(pattern, start)), None)
+
+
+def _damaged(path: Path, error: Exception, advice: str = "Copy or export it again.") -> ValueError:
+    return ValueError(f"{path} is damaged or incomplete ({str(error).rstrip('.')}). {advice}")
+
+
+def open_raster(path: Path) -> xr.Dataset:
+    """Its values stay on disk until they are used. A band is named by its description, or else after the file."""
+    if (kind := driver(path)) == "NetCDF":
+        with path.open("rb") as file:
+            classic = file.read(3) == b"CDF"
+        try:
+            return xr.open_dataset(path, engine="scipy" if classic else "h5netcdf")
+        except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
+            raise _damaged(path, error) from None
+    rioxarray, rasterio = optional("rioxarray", "geo"), optional("rasterio", "geo")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
+            with rasterio.open(path.resolve(), driver=kind) as file:
+                bands = list(zip(file.descriptions, file.scales, file.offsets, strict=True))
+                file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))  # is it cut short?
+        whole = rioxarray.open_rasterio(path.resolve(), masked=True, cache=False, driver=kind)
+    except rasterio.errors.NotGeoreferencedWarning:
+        raise ValueError(f"{path} is an image that does not say where it lies. Georeference it first.") from None
+    except (rasterio.errors.RasterioError, OSError) as error:
+        raise _damaged(path, error) from None
+    layers: dict[str, xr.DataArray] = {}
+    for index, (name, scale, offset) in enumerate(bands):
+        name = name if name and name not in (*layers, "x", "y") else path.stem + f"_{index + 1}" * (len(bands) > 1)
+        layers[name] = whole.isel(band=index, drop=True)
+        layers[name].attrs = {"scale_factor": scale, "add_offset": offset} if (scale, offset) != (1, 0) else {}
+    return xr.Dataset(layers)
+
+
+def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], int]) -> pd.DataFrame:
+    """A GeoDataFrame. Of several layers, it is the one whose columns and kind of geometry have the most `merit`."""
+    geopandas, pyogrio = optional("geopandas", "geo"), optional("pyogrio", "geo")
+    source = str(path.resolve())
+    if zipfile.is_zipfile(path) and path.suffix.lower() != ".gpkg":
+        with zipfile.ZipFile(path) as archive:
+            shapes = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
+            if any(archive.open(name).read(4) != b"\x00\x00\x27\x0a" for name in shapes):
+                raise ValueError(f"{path} holds a .shp file that is no shapefile. Export it again.")
+        sources = {Path(name).stem: (f"/vsizip/{{{source}}}/{name}", None) for name in shapes}
+    else:
+        sources = {}
+    try:
+        sources = sources or {name: (source, name) for name, kind in pyogrio.list_layers(source) if kind}
+        if layer is not None and len(sources) > 1:
+            check_choice("layer", layer, sources)
+            sources = {layer: sources[layer]}
+        infos = {name: pyogrio.read_info(file, layer=own) for name, (file, own) in sources.items()}
+        merits = {name: merit(list(info["fields"]), info["geometry_type"]) for name, info in infos.items()}
+        found = [name for name, own in merits.items() if own == max(merits.values())]
+        if len(found) != 1:
+            raise ValueError(
+                f"{path} has {len(found)} layers that would do, among: {listing(infos)}. Set sheet to the one "
+                "that you mean; or open it with geopandas.read_file(path, layer=...), and pass that."
+            )
+        file, own = sources[found[0]]
+        return geopandas.read_file(file, layer=own, engine="pyogrio")
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.CRSError) as error:
+        raise _damaged(path, error, "A shapefile needs its .shx, .dbf and .prj files beside it.") from None
+
+
+def is_json(text: str) -> bool:
+    return bool(re.match(r'\s*\{\s*"', text))
+
+
+def parse_geojson(text: str, path: Path) -> dict[str, Any]:
+    try:
+        parsed = json.loads(text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not GeoJSON ({error}). Export it again.") from None
+    if not isinstance(parsed, dict) or "type" not in parsed:
+        raise ValueError(f"{path} is JSON, but not GeoJSON. Export it as GeoJSON or CSV.")
+    return parsed
+
+
+def named_crs(geojson: Mapping[str, Any]) -> str | None:
+    """The CRS that the older form of GeoJSON can name."""
+    if not (member := geojson.get("crs")):
+        return None
+    properties = member.get("properties") if isinstance(member, Mapping) else None
+    return systems.as_wkt(
+        str(properties.get("name", properties.get("code")) if isinstance(properties, Mapping) else member)
+    )
+
+
+def could_be_degrees(points: np.ndarray) -> bool:
+    """GeoJSON that names no CRS is in degrees (RFC 7946), unless its numbers show that it ignores the standard."""
+    return not (np.abs(points[:, :2]) > [360, 90]).any()
+
+
+def geojson_table(geojson: Mapping[str, Any], path: Path) -> pd.DataFrame:
+    geopandas, shapely = optional("geopandas", "geo"), optional("shapely", "geo")
+    features = geojson.get("features", [geojson if "geometry" in geojson else {"geometry": geojson}])
+    try:
+        table = geopandas.GeoDataFrame.from_features([{"properties": None} | feature for feature in features])
+        points = table.get_coordinates().to_numpy()
+    except (shapely.errors.ShapelyError, AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
+        raise _damaged(path, error) from None
+    return table.set_crs(
+        named_crs(geojson) or (systems.WGS84 if could_be_degrees(points) else None), allow_override=True
+    )
