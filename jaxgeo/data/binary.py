@@ -7,9 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgeo.core.problems import check_choice, listing, optional
+from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.data import decoding
 
+Rows = list[tuple[int, list[str]]]  # each with its line number
 _MOST_CELLS = 500_000_000
 
 
@@ -17,8 +18,13 @@ def _cell(value: Any) -> str:
     return "" if value is None else repr(value) if isinstance(value, float) else str(value).strip()
 
 
-def workbook(raw: bytes, sheet: str | None, path: Path) -> list[tuple[int, list[str]]]:
-    """The numbered rows of a sheet as text, so that they meet the same rules as those of a text file."""
+def _rows(page: Any) -> Rows:
+    rows = ([_cell(value) for value in row] for row in page.iter_rows(min_col=page.min_column, values_only=True))
+    return [(number, row) for number, row in enumerate(rows, start=1) if any(row)]
+
+
+def workbook(raw: bytes, sheet: str | None, path: Path) -> dict[str, Rows]:
+    """The rows of the `sheet`, or of each that has data, as text, so that they meet the rules of text files."""
     openpyxl = optional("openpyxl", "files")
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
@@ -34,11 +40,8 @@ def workbook(raw: bytes, sheet: str | None, path: Path) -> list[tuple[int, list[
     filled = {page.title: page for page in book if page.max_row > 1}
     if sheet is not None:
         check_choice("sheet", sheet, filled)
-    elif len(filled) > 1:
-        raise ValueError(f"{path} has data in several sheets: {listing(filled)}. Set sheet to one of them.")
-    page = filled[sheet] if sheet else next(iter(filled.values()), book[0])
-    rows = ([_cell(value) for value in row] for row in page.iter_rows(min_col=page.min_column, values_only=True))
-    return [(number, row) for number, row in enumerate(rows, start=1) if any(row)]
+    pages = {sheet: filled[sheet]} if sheet is not None else filled or {"": book[0]}
+    return {name: _rows(page) for name, page in pages.items()}
 
 
 def parquet(raw: bytes, path: Path) -> pd.DataFrame:
@@ -52,4 +55,6 @@ def parquet(raw: bytes, path: Path) -> pd.DataFrame:
         raise ValueError(f"{path} is a damaged Parquet file ({error}). Copy or write it again.") from None
     if table is None:
         raise ValueError(f"{path} holds more than {_MOST_CELLS:,} values. Read the columns you need with pandas.")
+    if b"geo" in (file.schema_arrow.metadata or {}):
+        table = optional("geopandas", "geo").read_parquet(io.BytesIO(raw))
     return table.reset_index(drop=table.index.names == [None])

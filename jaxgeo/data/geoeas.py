@@ -14,19 +14,28 @@ SUFFIXES = (".dat", ".out", ".gslib", ".geoeas")
 MISSING = -999
 
 
+def _counts(line: str) -> list[str]:
+    """The number of columns and any grid sizes. Like Fortran, it passes over the words that follow them."""
+    found = re.fullmatch(r"\s*([1-9]\d{0,3}(?:[\s,]+[-+]?[\d.]+(?:[eE][-+]?\d+)?)*)[\s,]*(\s[^\d\s,;].*)?", line)
+    return found[1].replace(",", " ").split() if found else []
+
+
 def recognise(text: str) -> bool:
     lines = text.split("\n", 2)
-    if len(lines) < 3 or not (count := re.fullmatch(r"\s*([1-9]\d{0,3})([\s,]+[-+\d.eE]+)*\s*", lines[1])):
+    if len(lines) < 3 or not (counts := _counts(lines[1])):
         return False
-    names = lines[2].split("\n", int(count[1]))[: int(count[1])]
+    count = int(counts[0])
+    *names, body = lines[2].split("\n", count)
     # A table with whole numbers in its second line has numbers in its third too.
-    return all(re.match(r"\s*([^\W\d]|\d+[^\W\deE]|[\"'(%])", name) for name in names[:2])
+    named = all(re.match(r"\s*([^\W\d]|\d+[^\W\deE]|[\"'(%])", name) for name in (names or [body])[:2])
+    worded = re.search(r"[^\d\s,.eE+-]", lines[1])
+    return named and (not worded or (len(names) == count and bool(re.match(r"[-+\d.eEdD\s,]+(\n|$)", body))))
 
 
 def parse(text: str, path: Path) -> pd.DataFrame:
     """The table, with −999 as NaN. Its `attrs` hold the title, and the grid sizes if there are any."""
     title, second, rest = text.split("\n", 2)
-    count, *sizes = second.replace(",", " ").split()
+    count, *sizes = _counts(second)
     *names, body = rest.split("\n", int(count))
     names = [name.strip() for name in names]
     if len(names) < int(count) or not body.strip():

@@ -8,8 +8,6 @@ import pytest
 import jaxgeo as jg
 from jaxgeo.data import decoding
 
-pytestmark = pytest.mark.brief
-
 TABLE = pd.DataFrame({"x": [1, 2, 3], "höhe m": [0.1 + 0.2, np.nan, 4e-9], "soil": ["clay", "sand", "=1+1"]})
 GEOEAS = "Survey, 1998\n3 2 1 1\nEast\nNorth (m)\nAu\n1 2 -999\n 3.5\t4 1.5D+01\n\n"
 
@@ -72,3 +70,38 @@ def test_polars_tables_and_odd_names(field):
     result = jg.kriging.fit("log(Höhe ü. NN) ~ soil.depth + soil", table[3:], covariance=model).predict(table[:3])
     expected = jg.kriging.fit("log(z) ~ u + soil", field[3:], covariance=model).predict(field[:3])
     np.testing.assert_allclose(result.to_array(), expected.to_array())
+
+
+def test_the_only_sheet_with_the_needed_columns_is_taken(field, tmp_path):
+    with pd.ExcelWriter(file := tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"About": ["A survey", "of 1998"]}).to_excel(book, sheet_name="notes", index=False)
+        field.rename(columns={"z": "soil depth"}).to_excel(book, sheet_name="wells", index=False)
+    assert len(jg.read_table(file)) == 40
+    with pd.ExcelWriter(file, mode="a") as book:
+        field[["x", "y", "w"]][:9].to_excel(book, sheet_name="cores", index=False)
+    assert len(jg.read_table(file, columns=["soil"])) == 40
+    assert len(jg.variogram.estimate("log(soil depth) ~ u", file, estimators="classic").sample) == 40
+    with pytest.raises(ValueError, match="several sheets: wells, cores"):
+        jg.check("w ~ 1", file)
+    with pytest.raises(ValueError, match=r"No sheet .* cores has x, y, w"):
+        jg.check("depth ~ 1", file)
+
+
+@pytest.mark.parametrize("line", ["3 columns", "3   - number of variables", " 3, 2, 1, 1  nx ny nz", "3\t! nvar"])
+def test_words_after_the_count_of_geoeas_columns(tmp_path, line):
+    (file := tmp_path / "t.dat").write_text(GEOEAS.replace("3 2 1 1", line))
+    np.testing.assert_array_equal(jg.read_table(file, na_values=15), [[1, 2, np.nan], [3.5, 4, np.nan]])
+
+
+def test_a_table_is_not_taken_for_geoeas(tmp_path):
+    (file := tmp_path / "t.txt").write_text("n soil\n2 clay\nNA sand\nNA loam\n3 peat\n")
+    assert jg.read_table(file)["soil"].tolist() == ["clay", "sand", "loam", "peat"]
+
+
+def test_codes_that_passed_through_single_precision(tmp_path):
+    pd.DataFrame({"z": np.float32([-999.9, 1, -3.4e38])}).to_parquet(tmp_path / "t.parquet")
+    assert jg.read_table(tmp_path / "t.parquet", na_values=[-999.9, -3.4e38])["z"].isna().tolist() == [
+        True,
+        False,
+        True,
+    ]

@@ -102,3 +102,25 @@ def test_bundled_data():
 def test_written_text_stays_text(tmp_path):
     jg.write(pd.DataFrame({"=name": ["=1+1", "clay"], "z": [-1.5, 2]}), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().splitlines() == ["'=name,z", "'=1+1,-1.5", "clay,2.0"]
+
+
+@pytest.mark.parametrize("gap", [" ", "\xa0", "\u202f", "\u2009", "'", "’"])
+@pytest.mark.parametrize(("separator", "mark"), [(";", ","), (",", "."), ("\t", ",")])
+def test_gaps_between_thousands(read, gap, separator, mark):
+    text = "x|y|z\n181_072|-1_333_611|1_022.5\n181_025|558|640.5\n"
+    table = read(text.translate(str.maketrans("_|.", gap + separator + mark)).encode())
+    assert table.to_dict("list") == {"x": [181072, 181025], "y": [-1333611, 558], "z": [1022.5, 640.5]}
+
+
+def test_full_width_digits_are_numbers_and_superscripts_are_not(read):
+    table = read("x,y,z,note\n１２,－３．５,10²,１ 号\n٤,４ｅ２,5,1 2\n".encode())
+    assert table.to_dict("list") == {"x": [12, 4], "y": [-3.5, 400], "z": ["10²", "5"], "note": ["１ 号", "1 2"]}
+
+
+def test_codes_for_missing_values(read):
+    content = b"x;z;w;soil\n1;-999,90;N.D.;-9999\n-9999;2,5;3;clay\n"
+    expected = pd.DataFrame({"x": [1, np.nan], "z": [np.nan, 2.5], "w": [np.nan, 3], "soil": [None, "clay"]})
+    pd.testing.assert_frame_equal(read(content, na_values=[-9999, -999.9, "n.d."]), expected)
+    assert read(content, na_values={"soil": -9999}).isna().sum().tolist() == [0, 0, 0, 1]
+    with pytest.raises(ValueError, match="no column 'Z'"):
+        read(content, na_values={"Z": 1})

@@ -1,0 +1,151 @@
+"""Tables of text, as people and their spreadsheets save them."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.problems import listing
+from jaxgeo.data import numerals
+from jaxgeo.data.binary import Rows
+
+_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."]
+_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def _is_number(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(numerals.plain(field)))
+
+
+def _split(text: str, separator: str) -> Rows:
+    """The line number and fields of each row that is neither blank nor a comment."""
+    if separator == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    stripped = ((reader.line_num, [field.strip() for field in row]) for row in reader)
+    return [(line, row) for line, row in stripped if any(row) and not re.match(r"#(?!N/A)", row[0])]
+
+
+def _width(rows: Rows) -> tuple[int, int]:
+    """The most usual number of fields, and how many rows have it."""
+    return max(Counter(len(row) for _, row in rows).items(), key=lambda item: item[::-1], default=(0, 0))
+
+
+def _separator(text: str) -> str:
+    """The separator that yields the most fields that are numbers; then the most regular rows."""
+    start = "\n".join(text.split("\n", 200)[:200])
+
+    def merit(separator: str) -> tuple[bool, int, bool]:
+        rows = _split(start, separator)
+        width, regular = _width(rows)
+        numeric = any(_is_number(field) for _, row in rows for field in row)
+        # Decimal commas split a row regularly too, so commas win only where the header agrees.
+        return width > 1 and numeric, regular, separator != " "
+
+    return max((";", "\t", "|", ",", " "), key=merit)
+
+
+def _decimal_mark(table: pd.DataFrame, separator: str, path: Path) -> str:
+    cells = numerals.plain_column(pd.Series(table.to_numpy().ravel())).dropna()
+    commas = cells[cells.str.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?")]
+    if commas.empty:
+        return "."
+    if separator != ";" and commas.str.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}").all():
+        raise ValueError(
+            f"{path} has numbers such as {commas.iloc[0]!r}, whose comma may mark decimals or thousands. "
+            "Set decimal to ',' for decimals, or to '.' for thousands."
+        )
+    return ","
+
+
+def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
+    """Numbers if every entry is a number or missing; otherwise the text as it stands."""
+    column = column.mask(column.str.lower().isin(_MISSING))
+    if column.isna().all():
+        return column.astype(float)
+    plain = numerals.plain_column(column)
+    group = "," if decimal == "." else "."
+    if plain.str.contains(group, regex=False).any():
+        grouped = plain.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?", na=False)
+        stray = plain.str.fullmatch(rf"[+-]?\d*[{group}]\d+", na=False) & ~grouped
+        if stray.any():
+            raise ValueError(
+                f"{path}, line {stray.idxmax()}: {column[stray].iloc[0]!r} in column {column.name!r} does not use "
+                f"the decimal mark {decimal!r} of the other numbers. Use one mark throughout, or set decimal."
+            )
+        plain = plain.mask(grouped, plain.str.replace(group, ""))
+    plain = plain.str.replace(decimal, ".")
+    numbers = pd.to_numeric(plain, errors="coerce")
+    if numbers.count() < column.count():
+        return column
+    # Python's own conversion rounds correctly, which that of pandas does not promise.
+    return numbers if numbers.dtype.kind in "iu" else plain.astype(object).astype(np.float64)
+
+
+def text_rows(text: str, separator: str | None, path: Path) -> tuple[Rows, str]:
+    if hint := re.match(r"sep=(.)\n", text):
+        separator, text = separator or hint[1], text[5:]
+    try:
+        separator = separator or _separator(text)
+        return _split(text, separator), separator
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a table ({error}). Check it for an unclosed quotation mark.") from None
+
+
+def first_of_numbers(rows: Rows) -> int | None:
+    """The place of the first row that holds several numbers."""
+    return next((index for index, (_, row) in enumerate(rows) if sum(map(_is_number, row)) > 1), None)
+
+
+def header(rows: Rows, given: Sequence[str] | None, path: Path) -> tuple[list[str], Rows]:
+    """The names of the columns, and the rows of data."""
+    # The header is the last row without numbers before the data, or failing that the first full row.
+    first = 1 if (found := first_of_numbers(rows)) is None else found
+    if given and rows[first:]:
+        return list(given), rows[first:]
+    if len(rows) < 2:
+        raise ValueError(f"{path} has no data: it needs a header and at least one row.")
+    if first == 0:
+        # Stations may be numbered, after a column of dates.
+        if not re.fullmatch(r"(?i)date|time|day|month|year", rows[0][1][0]):
+            raise ValueError(
+                f"{path} has no header: line {rows[0][0]} holds numbers. Add a line that names the columns, or give "
+                "names."
+            )
+        first = 1
+    filled = [sum(map(bool, row)) for _, row in rows[:first]]
+    start = filled.index(max(filled))
+    names, body = rows[start][1], rows[start + 1 :]
+    while not names[-1] and not any(any(row[len(names) - 1 :]) for _, row in body):
+        names = names[:-1]
+    return [name or f"column_{index + 1}" for index, name in enumerate(names)], body
+
+
+def table_of(
+    rows: Rows,
+    names: Sequence[str] | None,
+    separator: str,
+    decimal: str | None,
+    blank: Callable[[pd.DataFrame], pd.DataFrame],
+    file: Path,
+) -> pd.DataFrame:
+    """`blank` takes out the user's own marks of missing values, which would keep a column from being numbers."""
+    names, body = header(rows, names, file)
+    for line, row in body:
+        if len(row) < len(names) or any(row[len(names) :]):
+            raise ValueError(
+                f"{file}, line {line}: found {len(row)} fields where there are {len(names)} columns "
+                f"({listing(names)}). "
+                f"Correct the line, or set separator if it is not {separator!r}."
+            )
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"{file} has more than one column named {listing(repeated)}. Rename one.")
+    table = pd.DataFrame([row[: len(names)] for _, row in body], [line for line, _ in body], names, dtype=str)
+    table = blank(table)
+    mark = decimal or _decimal_mark(table, separator, file)
+    return pd.DataFrame({name: _convert(table[name], mark, file) for name in names}).reset_index(drop=True)
