@@ -1,58 +1,131 @@
 """Study areas, from the forms in which people have them."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from jaxgeo.core.problems import optional
 from jaxgeo.core.regions import Region
+from jaxgeo.data import gis, systems
 from jaxgeo.data.columns import as_table, coordinates
+from jaxgeo.data.decoding import decode, read_bytes
+from jaxgeo.data.frames import Coords
+from jaxgeo.data.reading import read_table
+from jaxgeo.data.replacing import PathLike
 
+# Shapely's and GeoPandas' objects are boundaries too.
+Boundary: TypeAlias = Sequence | np.ndarray | pd.DataFrame | Mapping[str, Any] | PathLike
+Polygon = list[np.ndarray]  # its outline, then its holes
 _FORMS = (
     "Give a rectangle (xmin, ymin, xmax, ymax), a table or array of at least three vertices, a Shapely or "
-    "GeoPandas polygon, or GeoJSON as a dictionary or file."
+    "GeoPandas polygon, or a GeoJSON, shapefile or GeoPackage of polygons."
 )
+_PIECES = 200  # of the longest side, since a straight edge bends when it is reprojected
 
 
-def _rings(shape: Any) -> list[Any]:
-    match shape.get("type") if isinstance(shape, Mapping) else None:
-        case "Polygon":
-            return list(shape["coordinates"])
-        case "MultiPolygon":
-            return [ring for polygon in shape["coordinates"] for ring in polygon]
+class Outline(NamedTuple):
+    polygons: list[Polygon]
+    crs: str | None
+    presumed: bool = False  # whether that is only GeoJSON's default
+
+
+def _parts(shape: Any) -> tuple[list[Any], list[Any]]:
+    """The polygons and the points of a GeoJSON object."""
+    match shape["type"] if shape is not None else None:
+        case None:
+            return [], []
+        case "Polygon" | "MultiPolygon" as kind:
+            return [p for p in ([shape["coordinates"]] if kind == "Polygon" else shape["coordinates"]) if len(p)], []
+        case "Point" | "MultiPoint" as kind:
+            return [], [shape["coordinates"]] if kind == "Point" else list(shape["coordinates"])
         case "Feature":
-            return _rings(shape["geometry"])
+            return _parts(shape["geometry"])
         case "FeatureCollection" | "GeometryCollection":
-            return [ring for part in shape.get("features", shape.get("geometries")) for ring in _rings(part)]
-    raise ValueError(f"The boundary holds something other than polygons. {_FORMS}")
+            found = [_parts(part) for part in shape.get("features", shape.get("geometries"))]
+            return [p for polygons, _ in found for p in polygons], [p for _, points in found for p in points]
+    raise ValueError(f"The boundary holds a {shape['type']}, which encloses no area. {_FORMS}")
 
 
-def as_region(boundary: Any, coords: Sequence[str] = ("x", "y")) -> Region:
+def _from_geojson(shape: Mapping[str, Any]) -> list[Any]:
+    try:
+        polygons, points = _parts(shape)
+    except (KeyError, TypeError, AttributeError, RecursionError) as error:
+        raise ValueError(f"The boundary is not sound GeoJSON ({error!r}). {_FORMS}") from None
+    if points and (polygons or len(points) < 3 or not optional("shapely", "geo").LinearRing(points).is_simple):
+        raise ValueError(
+            "The boundary holds points that are not the vertices of an outline, in order. For the area that they "
+            f"span, give points.union_all().convex_hull. {_FORMS}"
+        )
+    return polygons or [[points]]
+
+
+def _from_file(path: Path) -> Any:
+    if (driver := gis.driver(path)) in gis.LAYERS:
+        return gis.read_layer(path, None, lambda _, geometry: 2 * ("Polygon" in geometry) + (geometry == "Unknown"))
+    if driver in gis.RASTERS:
+        raise ValueError(f"{path} is a raster, not a boundary. {_FORMS}")
+    raw = read_bytes(path)
+    if b"{" in raw[:200] or path.suffix.lower().endswith("json"):
+        text = decode(raw, None, path)
+        if gis.is_json(text) or path.suffix.lower().endswith("json"):
+            return gis.parse_geojson(text, path)
+    return read_table(path)
+
+
+def _rings(polygons: list[Any]) -> list[Polygon]:
+    try:
+        found = [[np.array([vertex[:2] for vertex in ring], dtype=float) for ring in polygon] for polygon in polygons]
+    except (TypeError, ValueError, IndexError, KeyError):
+        found = []
+    rings = [ring for polygon in found for ring in polygon]
+    if not rings or any(r.ndim != 2 or len(r) < 3 or r.shape[1] < 2 or not np.isfinite(r).all() for r in rings):
+        raise ValueError(f"The boundary is not a polygon with finite vertices. {_FORMS}")
+    return found
+
+
+def outline(boundary: Any, coords: Coords) -> Outline:
     if isinstance(boundary, str | os.PathLike):
-        try:
-            boundary = json.loads(Path(boundary).read_bytes())
-        except (json.JSONDecodeError, UnicodeDecodeError) as error:
-            raise ValueError(f"{boundary} is not GeoJSON ({error}). {_FORMS}") from None
-    if getattr(boundary, "crs", None) and (crs := getattr(coords, "crs", None)):
-        boundary = boundary.to_crs(crs)
-    boundary = getattr(boundary, "__geo_interface__", boundary)
+        boundary = _from_file(Path(boundary))
+    if hasattr(boundary, "__geo_interface__"):
+        own, shapes = getattr(boundary, "crs", None), getattr(boundary, "geometry", boundary)
+        return Outline(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
     if isinstance(boundary, Mapping) and "type" in boundary:
-        rings = _rings(boundary)
-    elif isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
-        rings = [coordinates(as_table(boundary), coords[:2])]
+        polygons, named = _rings(_from_geojson(boundary)), gis.named_crs(boundary)
+        standard = not named and all(gis.could_be_degrees(polygon[0]) for polygon in polygons)
+        return Outline(polygons, systems.WGS84 if standard else named, standard)
+    if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
+        boundary = coordinates(as_table(boundary), coords[:2])
     elif np.shape(boundary) == (4,):
         left, bottom, right, top = boundary
         if not (left < right and bottom < top):
             raise ValueError(f"The rectangle {tuple(boundary)} is empty. {_FORMS}")
-        rings = [[(left, bottom), (right, bottom), (right, top), (left, top)]]
-    else:
-        rings = [boundary]
-    rings = [np.asarray(ring, dtype=float) for ring in rings]
-    if not rings or any(r.ndim != 2 or len(r) < 3 or r.shape[1] < 2 or not np.isfinite(r).all() for r in rings):
-        raise ValueError(f"The boundary is not a polygon with finite vertices. {_FORMS}")
-    starts, ends = (np.concatenate([np.roll(ring[:, :2], -shift, axis=0) for ring in rings]) for shift in (0, 1))
-    real = (starts != ends).any(axis=1)
-    return Region(starts[real], ends[real])
+        boundary = [(left, bottom), (right, bottom), (right, top), (left, top)]
+    return Outline(_rings([[boundary]]), None)
+
+
+def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
+    closed = np.vstack([ring, ring[:1]])
+    counts = np.maximum(np.ceil(np.linalg.norm(np.diff(closed, axis=0), axis=1) / longest), 1)
+    vertices = np.append(0, np.cumsum(counts))
+    return np.column_stack([np.interp(np.arange(vertices[-1]), vertices, axis) for axis in closed.T])
+
+
+def as_region(found: Outline, coords: Coords) -> Region:
+    """The union of the polygons, in the system of `coords` if both are known."""
+    polygons = found.polygons
+    if systems.differ(found.crs, coords.system):
+        longest = np.ptp(np.vstack([polygon[0] for polygon in polygons]), axis=0).max() / _PIECES or 1.0
+        polygons = [[systems.reproject(_divided(r, longest), found.crs, coords.system) for r in p] for p in polygons]
+        if any(np.isnan(ring).any() for polygon in polygons for ring in polygon):
+            raise ValueError(
+                f"The boundary cannot be converted from {systems.name(str(found.crs))} to "
+                f"{systems.name(str(coords.system))}. Check that the first is really its CRS."
+            )
+    region = Region.of(polygons)
+    if not len(region.starts):
+        raise ValueError(f"The boundary is a single point. {_FORMS}")
+    return region

@@ -1,15 +1,19 @@
 """Regular grids to predict on."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxgeo.core.problems import check_positive
-from jaxgeo.data.boundaries import as_region
-from jaxgeo.data.columns import coordinates
-from jaxgeo.data.frames import Coords, locate
+from jaxgeo.core.regions import Region
+from jaxgeo.data import systems
+from jaxgeo.data.boundaries import Boundary, as_region, outline
+from jaxgeo.data.columns import coordinates, lacking
+from jaxgeo.data.frames import Coords, georeference
+from jaxgeo.data.gis import could_be_degrees
+from jaxgeo.data.places import Places, as_sites, opened
+from jaxgeo.data.rasters import Raster
 
 MOST_CELLS = 10**10
 
@@ -24,32 +28,68 @@ def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
     return west + (longitudes - west + 1e-9) % 360 - 1e-9
 
 
+def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) -> tuple[Region, Coords]:
+    """The region, and the coords with the boundary's CRS if the sites have none."""
+    if len(coords) < 2:
+        raise ValueError("A boundary needs two or three coords.")
+    found = outline(boundary, coords)
+    degrees = found.crs is not None and systems.is_geographic(found.crs)
+    if degrees and sites is not None and not coords.system and not could_be_degrees(sites):
+        raise ValueError(
+            "The boundary is in degrees, and the sites are not, and have no CRS to convert it to. Give theirs with "
+            "coords=jg.planar('x', 'y', crs=...), or --crs in the shell."
+        )
+    if not degrees or (sites is None and coords.geographic is None):
+        coords = coords.adopting(found.crs)
+    return as_region(found, coords), coords
+
+
+def _cut(raster: Raster, region: Region) -> xr.Dataset:
+    """Mark the cells that lie inside, along the two horizontal axes."""
+    flat = raster.horizontal
+    points = flat.points(sizes := flat.sizes(), flat.axes)
+    if flat.axes.geographic:
+        points[:, 0] = systems.wrapped(points[:, 0], region.starts[:, 0])
+    return raster.cells.assign_coords(inside=(list(sizes), region.contains(points).reshape(tuple(sizes.values()))))
+
+
 def grid(
-    data: Any = None,
+    data: Places | None = None,
     step: float | Sequence[float] | None = None,
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    boundary: Any = None,
+    boundary: Boundary | None = None,
     margin: float = 0.0,
 ) -> xr.Dataset:
-    """A regular grid that covers the sites of a table, starting from their lowest coordinates.
+    """A regular grid that covers the sites of a table, starting from their lowest coordinates, and has their CRS.
 
     Args:
-        data: a table of sites.
+        data: a table of sites, a raster or a file. A raster keeps its own cells and layers, unless a step or a
+            margin is given.
         step: the spacing, or one spacing per coordinate. By default the longest side has 100 steps.
         coords: the names of the coordinates.
-        boundary: a polygon to cut the grid to: a rectangle (xmin, ymin, xmax, ymax), vertices, a Shapely or
-            GeoPandas polygon, or GeoJSON. The grid then covers it, and cells outside it are not predicted.
+        boundary: what to cut the grid to: a rectangle (xmin, ymin, xmax, ymax), vertices, Shapely or GeoPandas
+            polygons, GeoJSON, a shapefile or a GeoPackage. The grid then covers it, and cells outside it are not
+            predicted.
         margin: how far to reach beyond the sites on every side.
 
     >>> dict(grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
     {'y': 2, 'x': 4}
     """
-    table, names = (None, Coords.of(coords)) if data is None and boundary is not None else locate(data, coords)
-    region = None if boundary is None else as_region(boundary, names)
-    if region is not None and len(names) < 2:
-        raise ValueError("A boundary needs two or three coords.")
-    points = region.starts if region and len(names) == 2 else coordinates(locate(table, names)[0], names)
+    names, sites = Coords.of(coords), None
+    if data is not None or boundary is None:
+        found = opened(data, names)  # type: ignore[arg-type]
+        if isinstance(found, Raster) and step is None and margin == 0:
+            corners = found.sparse().points(found.sparse().sizes(), found.axes)
+            return found.cells if boundary is None else _cut(found, _study_area(boundary, found.axes, corners)[0])
+        table, names = as_sites(found, names)
+        sites = coordinates(table[~lacking(table, set(names) & set(table))], names)
+        if not len(sites):
+            raise ValueError(f"No row has all of {', '.join(names)}. Check the columns.")
+    region, names = (None, names) if boundary is None else _study_area(boundary, names, sites)
+    points = region.starts if region and len(names) == 2 else sites
+    if points is None:
+        raise ValueError("A boundary has no height. For a grid of three coords, give the data too.")
     if names.geographic and region is None:
         points[:, 0] = _unwrapped(points[:, 0])
     if margin != 0:
@@ -70,12 +110,8 @@ def grid(
     axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
     if names.geographic:
         axes[names[1]] = axes[names[1]][np.abs(axes[names[1]]) <= 90]
-    result = xr.Dataset(coords=dict(reversed(axes.items())))
-    if region is None:
-        return result
-    x, y = np.meshgrid(axes[names[0]], axes[names[1]])
-    inside = region.contains(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
-    return result.assign_coords(inside=((names[1], names[0]), inside))
+    result = georeference(xr.Dataset(coords=dict(reversed(axes.items()))), names)
+    return result if region is None else _cut(Raster(result, names), region)
 
 
 def lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,0 +1,83 @@
+"""The gate for places. Tables, GeoDataFrames, rasters and files leave it as coordinate columns in a known system."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.data import gis, systems
+from jaxgeo.data.columns import as_numbers, as_table, rows
+from jaxgeo.data.frames import Coords
+from jaxgeo.data.rasters import Raster, measurements
+from jaxgeo.data.reading import read_table
+from jaxgeo.data.replacing import PathLike
+
+# A polars DataFrame is a table too.
+Places: TypeAlias = pd.DataFrame | Mapping[str, Any] | xr.Dataset | xr.DataArray | PathLike
+
+
+def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.DataFrame | Raster:
+    """`needs` holds the columns and formulas that will be used, which tells a workbook's sheets apart."""
+    if isinstance(places, str | os.PathLike):
+        raster = gis.driver(Path(places)) in gis.RASTERS
+        places = gis.open_raster(Path(places)) if raster else read_table(places, columns=[*coords, *needs])
+    return Raster.of(places, coords) if isinstance(places, xr.Dataset | xr.DataArray) else as_table(places)
+
+
+def _points(table: pd.DataFrame, size: int) -> np.ndarray:
+    """NaN where the geometry is missing."""
+    found = table.geometry.reset_index(drop=True).get_coordinates(include_z=size == 3).iloc[:, :size]
+    return found.reindex(range(len(table))).to_numpy()
+
+
+def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | None] | None:
+    """The points of a GeoDataFrame and their CRS; None for a table whose columns say where its rows are."""
+    if getattr(table, "active_geometry_name", None) is None:
+        return None
+    shapes, given = table.geometry, set(coords) <= set(table.columns)
+    single = shapes.geom_type.isin(["Point", "MultiPoint"]) & (shapes.count_coordinates() == 1)
+    if (other := ~(single | shapes.isna() | shapes.is_empty).to_numpy()).any() or not single.any():
+        if given:
+            return None
+        raise ValueError(
+            f"The geometry is not a point in {rows(table, other | ~single.any())}. Drop them, or use their centroids."
+        )
+    points, wkt = _points(table, len(coords)), shapes.crs and shapes.crs.to_wkt()
+    if len(coords) == 3 and coords[2] in table and (given or np.isnan(points[:, 2]).all()):
+        points = np.column_stack([points[:, :2], as_numbers(table[coords[2]])])  # a depth is seldom the points' z
+    # Columns x and y go stale when a table is reprojected. Other names are the user's own choice.
+    if given and coords[:2] != ("x", "y"):
+        columns = np.column_stack([as_numbers(table[name]) for name in coords])
+        if not np.allclose(columns, systems.reproject(points, wkt, coords.system), rtol=1e-9, equal_nan=True):
+            return None
+    return points, wkt
+
+
+def as_sites(found: pd.DataFrame | Raster, coords: Coords, needs: Sequence[str] = ()) -> tuple[pd.DataFrame, Coords]:
+    if isinstance(found, Raster):
+        coords = coords.adopting(found.axes.system)
+        return measurements(found, coords, needs), coords
+    plain = pd.DataFrame(found).drop(columns=getattr(found, "active_geometry_name", None) or [])
+    if (own := own_points(found, coords)) is None:
+        return plain, coords
+    (points, wkt), coords = own, coords.adopting(own[1])
+    moved = systems.reproject(points, wkt, coords.system)
+    if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(points).any(axis=1)).any():
+        raise ValueError(
+            f"The points in {rows(found, lost)} cannot be converted from {systems.name(str(wkt))} to "
+            f"{systems.name(str(coords.system))}. Check that the first is really their CRS."
+        )
+    return plain.assign(**dict(zip(coords, moved.T, strict=True))), coords
+
+
+def locate(data: Places, coords: str | Sequence[str], needs: Sequence[str] = ()) -> tuple[pd.DataFrame, Coords]:
+    """A table of sites that has its coordinate columns, in the CRS of `coords` or else in its own.
+
+    A raster's sites are the cells that hold a value.
+    """
+    names = Coords.of(coords)
+    return as_sites(opened(data, names, needs), names, needs)
