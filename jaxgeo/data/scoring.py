@@ -9,6 +9,8 @@ from scipy.special import ndtr
 
 from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import as_table, numbers, require, rows
+from jaxgeo.data.rasters import decoded
+from jaxgeo.data.screening import check_codes
 
 
 def _normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -25,6 +27,7 @@ def _score(table: pd.DataFrame) -> pd.Series:
     if absent.any():
         warn(f"The scores leave out {rows(table, absent)}, where the observation or the prediction is missing.")
         return _score(table[~absent])
+    check_codes(table, "observed", observed)
     residual = observed - predicted
     with np.errstate(divide="ignore", invalid="ignore"):
         centred = predicted - predicted.mean()
@@ -65,12 +68,16 @@ def scores(table: Any, observed: Any = None) -> pd.Series:
         if observed is not None:
             if isinstance(observed, pd.DataFrame) and "response" in table.dims:
                 observed = observed.to_numpy().T
+            if isinstance(observed, xr.DataArray) and observed.sizes.get("band") == 1:
+                observed = observed.squeeze("band", drop=True)
             if np.shape(observed) != table["prediction"].shape:
                 raise ValueError(
                     f"observed has shape {np.shape(observed)}, and the prediction {table['prediction'].shape}."
                 )
-            labelled = isinstance(observed, xr.DataArray)
-            table = table.assign(observed=observed if labelled else (table["prediction"].dims, np.asarray(observed)))
+            if isinstance(observed, xr.DataArray):
+                table = table.assign(observed=observed.copy(data=decoded(observed)))
+            else:
+                table = table.assign(observed=(table["prediction"].dims, np.asarray(observed)))
         frame = table.to_dataframe().reset_index()
     else:
         frame = as_table(table) if observed is None else as_table(table).assign(observed=np.asarray(observed))

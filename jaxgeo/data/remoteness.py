@@ -1,0 +1,152 @@
+"""Warnings about distances that make no sense: they come from mistyped sites, swapped axes, other units or systems."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.typing import ArrayLike
+
+from jaxgeo.core.problems import warn
+from jaxgeo.core.sphere import unit_vectors
+from jaxgeo.covariance import Anisotropic, Covariance, Deformed
+from jaxgeo.data.columns import LARGEST, rows
+from jaxgeo.data.frames import Coords
+from jaxgeo.data.gis import could_be_degrees
+
+_LONELY = 5  # times as far from the middle as any of the others
+_UNITS = {
+    1e3: "in km, and the sites in metres",
+    1e-3: "in metres, and the sites in km",
+    0.3048: "in feet, and the sites in metres",
+    1 / 0.3048: "in metres, and the sites in feet",
+}
+
+
+def _in_space(points: np.ndarray, coords: Coords) -> np.ndarray:
+    return unit_vectors(points) if coords.geographic else points
+
+
+def check_strays(table: pd.DataFrame, points: np.ndarray, coords: Coords) -> None:
+    """Name the few sites that lie far from all the others."""
+    if len(points) < 6:
+        return
+    spatial = _in_space(points, coords)
+    radii = np.linalg.norm(spatial - np.median(spatial, axis=0), axis=1)
+    most = max(len(radii) // 10, 1)
+    farthest = np.sort(np.partition(radii, -most - 1)[-most - 1 :])
+    # Zeros are how a missing position is often typed, so they need not be as far.
+    zeros = np.isin(farthest[1:], radii[~points[:, :2].any(axis=1)]) & (len(coords) > 1)
+    jumps = (farthest[1:] > np.where(zeros, 2, _LONELY) * farthest[:-1]) & (farthest[:-1] > 0)
+    if jumps.any():
+        stray = radii > (core := farthest[jumps.argmax()])
+        place = ", ".join(f"{value:.10g}" for value in points[stray.argmax()])
+        warn(
+            f"Far from all the other sites: {rows(table, stray)}. The first, at ({place}), is "
+            f"{radii[stray.argmax()] / core:,.0f} times as far from their middle as any of them. Look for a typing "
+            "error, swapped coordinates or a code for a missing position, and correct or drop such rows."
+        )
+
+
+def _gaps(points: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """How far each point lies outside the box of the sites."""
+    return np.linalg.norm(np.maximum(np.maximum(sites.min(axis=0) - points, points - sites.max(axis=0)), 0), axis=1)
+
+
+def _size(points: np.ndarray) -> float:
+    return float(np.linalg.norm(np.ptp(points, axis=0)))
+
+
+def _mistake(points: np.ndarray, sites: np.ndarray, coords: Coords) -> tuple[str, np.ndarray] | None:
+    """A common mistake whose undoing brings most points among the sites, and the points without it."""
+    trials = {}
+    if len(coords) > 1:
+        trials[f"Their {coords[0]} and {coords[1]} seem to be swapped."] = points[:, [1, 0, 2][: len(coords)]]
+    if coords.geographic:
+        trials |= {f"The sign of their {coords[i]} seems to be wrong.": points * (1 - 2 * np.eye(2)[i]) for i in (0, 1)}
+    else:
+        flat = np.arange(len(coords)) < 2
+        trials |= {f"They seem to be {units}.": points * np.where(flat, factor, 1) for factor, units in _UNITS.items()}
+    spatial = _in_space(sites, coords)
+    extent, found = _size(spatial), []
+    for cause, undone in trials.items():
+        moved = _in_space(undone, coords)
+        if np.mean(_gaps(moved, spatial) <= 0.1 * extent) > 0.7:
+            found.append((abs(_size(moved) - extent), cause, undone))
+    return min(found, key=lambda trial: trial[0])[1:] if found else None
+
+
+def _system_advice(points: np.ndarray, sites: np.ndarray, coords: Coords) -> str:
+    cause = "They may be in other units or another CRS."
+    if len(coords) > 1 and could_be_degrees(points) != could_be_degrees(sites):
+        cause = f"{'They' if could_be_degrees(points) else 'The sites'} seem to be in degrees, and the others not."
+    return f"{cause} Places are converted only if both have a CRS, as from jg.planar(crs=...), --crs or a GIS file."
+
+
+def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int | None = None) -> None:
+    """Warn if all places lie far from the sites. With `gaps`, they are a sample of a grid with so many a side."""
+    points = points[(np.abs(points) <= LARGEST).all(axis=1)]
+    if not len(points) or (coords.geographic and not could_be_degrees(points)):
+        return  # these are errors, which name the rows
+    there, here = _in_space(points, coords), _in_space(sites, coords)
+    if (extent := _size(here)) == 0:
+        return
+    gap = (_gaps(there, here).min() - (_size(there) / gaps if gaps else 0)) / extent
+    # Where the sites surround the origin, places in the wrong unit are not far but of the wrong size.
+    rescaled = _size(there) > 0 and not 1 / 300 < _size(there) / extent < 300
+    deep = len(coords) == 3 and 0 < 3 * np.ptp(sites[:, 2]) < _gaps(points[:, 2:], sites[:, 2:]).min()
+    if gap < 0.25 and not (rescaled or deep):
+        return
+    cause, undone = _mistake(points[:: 1 + len(points) // 10_000], sites, coords) or (None, points)
+    if gap > 1 or (cause and gap >= 0.25):
+        advice = f"{cause} Correct that." if cause else _system_advice(points, sites, coords)
+        warn(f"All the places lie far outside the sites, by {gap:,.1f} times the sites' extent. {advice}")
+    elif cause and rescaled and 0.3 < _size(undone) / _size(sites) < 3:
+        warn(f"The places span {_size(there) / extent:.3g} times the sites' extent. {cause} Use the same units.")
+    elif deep:
+        warn(f"All the places lie far outside the sites along {coords[2]}. Check its sign and its units.")
+
+
+def _units(coords: Coords) -> str:
+    return f"It may be in other units: distances here are in {'km' if coords.geographic else f'those of {coords[0]}'}."
+
+
+def check_range(
+    what: str, correlation: Callable[[float], ArrayLike], spacing: float, coords: Coords, length: float = 0.0
+) -> None:
+    """Warn if a given model has no correlation left at a fraction of the sites' spacing.
+
+    A known `length` of the model spares evaluating it where that is plainly long enough.
+    """
+    if length < spacing / 4 < np.inf and np.max(correlation(spacing / 4)) < 0.05:
+        warn(
+            f"The range of {what} is far below the spacing of the sites ({spacing:.4g}), so a map can show only the "
+            f"trend. {_units(coords)}"
+        )
+
+
+def check_given_model(model: Covariance, spacing: float, extent: float, coords: Coords) -> None:
+    """Warn of a covariance whose ranges are all far too short for the sites, or so long that only its nugget acts."""
+    leaves = jax.tree.leaves_with_path(model)
+    ranges = [float(x) for path, x in leaves if getattr(path[-1], "name", "") == "range" and np.ndim(x) == 0]
+    if not ranges or any(isinstance(part, Deformed) for part in model.parts):
+        return
+    size = 3 if coords.geographic else len(coords)
+
+    def covariances(distance: float) -> np.ndarray:
+        """At lag zero, and then at this distance along each axis of the model."""
+        stretched = [part.warp(np.eye(size)) for part in model.parts if isinstance(part, Anisotropic)]
+        axes = np.vstack([np.eye(size), *map(np.linalg.inv, stretched)])
+        lags = np.vstack([np.zeros(size), distance * axes / np.linalg.norm(axes, axis=1, keepdims=True)])
+        return np.asarray(model.continuous(lags, np.zeros(size)))  # type: ignore[arg-type]
+
+    def correlations(distance: float) -> np.ndarray:
+        sill, *others = covariances(distance)
+        return np.array(others) / sill if sill > 0 else np.ones(1)
+
+    check_range(str(model), correlations, spacing, coords, max(ranges))
+    if min(ranges) > 20 * extent and 0 < np.ptp(covariances(extent)) < model.nugget / 2:
+        warn(
+            f"The range of {model} is far beyond the extent of the sites ({extent:.4g}), so beside the nugget a map "
+            f"can only be flat. {_units(coords)}"
+        )

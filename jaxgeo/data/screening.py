@@ -1,0 +1,130 @@
+"""Warnings about values that can be computed with, but are probably not measurements."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.problems import listing, warn
+from jaxgeo.data.columns import DROP, as_numbers, rows
+
+_NINES = [sign * (10**digits - last) for sign in (1, -1) for digits in range(3, 10) for last in (1, 0.1, 0.01, 0.001)]
+_LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]  # of the types of integers
+_CODES = np.array([*_NINES, *_LIMITS, -999.25, -888, -8888, -7777, -9998], np.float32)
+_SHORT_CODES = np.array([-9, -99, -99.9, -99.99, 99, 99.9, 99.99, 255], np.float32)  # these are often real values
+_FLOAT_CODE = 1e20  # fill values of floats are at least this large
+_SUMMARY = re.compile(
+    r"(?i)\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne"
+    r"|合計|合计|总计|平均|итого)\W*"
+)
+_LAST_ROWS = 20_000  # in which labels are looked for
+
+
+def _codes(values: np.ndarray, others: np.ndarray) -> list[float]:
+    """The usual codes among `values` that stand apart from the `others` that are no such numbers."""
+
+    def is_code(x: np.ndarray) -> np.ndarray:
+        return np.isin(np.clip(x, -1e30, 1e30).astype(np.float32), [*_CODES, *_SHORT_CODES]) | (abs(x) >= _FLOAT_CODE)
+
+    suspects = values[is_code(values)]
+    if not len(suspects) or not len(rest := others[~is_code(others) & np.isfinite(others)]):
+        return []
+    low, high, found = rest.min(), rest.max(), []
+    for code, count in zip(*np.unique(suspects, return_counts=True), strict=True):
+        gap, only_negative = max(low - code, code - high), code < 0 <= low
+        if abs(code) >= _FLOAT_CODE:
+            apart = abs(code) > 1e6 * max(abs(low), abs(high))
+        elif np.float32(code) in _SHORT_CODES:
+            apart = low < high and (gap > 2 * (high - low) or (only_negative and (code < -9 or count > 1)))
+        else:
+            apart = gap > (high - low) / 4 or only_negative or (gap > 0 and count > 2)
+        found += [float(code)] * bool(apart)
+    return found
+
+
+def check_codes(table: pd.DataFrame, name: str, values: np.ndarray, others: np.ndarray | None = None) -> None:
+    """Name the values of a column that look like codes for a missing value, beside its own or some `others`."""
+    if codes := _codes(values, values if others is None else others):
+        words = [f"{code:.9g}" for code in codes]
+        warn(
+            f"Column {name!r} holds {listing(words)} in {rows(table, np.isin(values, codes))}, which looks like a code "
+            f"for a missing value but is taken as a number. If it is one, read the file with na_values=[{words[0]}] "
+            f"(--na-values {words[0]}), or replace it by NaN; then fit with {DROP}."
+        )
+
+
+def _labelled_summaries(table: pd.DataFrame) -> np.ndarray:
+    found, tail = np.zeros(len(table), bool), table.iloc[-_LAST_ROWS:]
+    for column in [tail.index.to_flat_index(), *(column for _, column in tail.items())]:
+        if column.dtype.kind in "OU" and column.dtype.name != "geometry":
+            entries = column.to_numpy(dtype=object)
+            labels = [x for x in {x for x in entries if isinstance(x, str)} if _SUMMARY.fullmatch(x)]
+            named = np.array([isinstance(x, str) and x in labels for x in entries]) if labels else found[:0]
+            if 0 < named.sum() <= max(len(tail) / 10, 1):  # a frequent "total" is a category
+                found[-len(tail) :] |= named
+    return found
+
+
+def _computed_summaries(values: np.ndarray) -> np.ndarray:
+    """Whether each of the first and last rows holds the sums, or the means, of the rest."""
+    found, count = np.zeros(len(values), bool), len(values)
+    for row, rest in [(0, values[1:]), *((row, values[:row]) for row in range(max(count - 4, 0), count))]:
+        if len(rest) < 4:
+            continue
+        varied = (np.nan_to_num(rest) != 0).sum(axis=0) >= 4
+        sums, spread = np.nansum(rest, axis=0), np.fmax.reduce(rest) - np.fmin.reduce(rest)
+        summed = varied & (np.abs(values[row] - sums) < 1e-4 * np.abs(sums))
+        outstanding = summed & (values[row] > 2 * np.fmax.reduce(rest))
+        means = sums / np.maximum((~np.isnan(rest)).sum(axis=0), 1)
+        averaged = (np.abs(values[row] - means) < 1e-4 * spread).sum() >= max(values.shape[1], 3)
+        found[row] = summed.sum() >= 2 or outstanding.any() or averaged
+    return found
+
+
+def check_summaries(whole: pd.DataFrame, values: np.ndarray) -> None:
+    """Name rows of totals or means: by a label in any column of the `whole` table, or by the (n, k) values in use."""
+    if (found := _labelled_summaries(whole) | _computed_summaries(values)).any():
+        warn(
+            f"What stands in {rows(whole, found)} looks like a total or mean of the other rows, and is taken as a "
+            "measurement. Delete it from the table, or in a file begin its line with #."
+        )
+
+
+def _folded(level: object) -> str:
+    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().replace("\u200b", "").split())
+
+
+def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()) -> None:
+    """Name the categories that differ only in case or spaces from a commoner one, or from one that is `known`."""
+    texts, usual = table[name].astype(str), dict[str, str]()
+    accepted = [str(level) for level in known]
+    for level in [*accepted, *texts.value_counts().index]:
+        usual.setdefault(_folded(level), level)
+    if odd := [level for level in texts.unique() if usual[_folded(level)] != level and level not in accepted]:
+        warn(
+            f"Column {name!r} has categories that differ only in case or spaces, and are taken as different: "
+            f"{listing(f'{level!r} beside {usual[_folded(level)]!r}' for level in odd)}, in "
+            f"{rows(table, texts.isin(odd).to_numpy())}. Spell each in one way."
+        )
+
+
+def check_values(whole: pd.DataFrame, tidy: pd.DataFrame, classes: Collection[object] = ()) -> None:
+    """All the checks, on the `tidy` columns in use of a `whole` table. Any number is a fair label of `classes`."""
+    numeric = {name: as_numbers(x) for name, x in tidy.items() if x.dtype.kind in "iuf" and name not in classes}
+    for name, values in numeric.items():
+        check_codes(tidy, name, values)
+    check_summaries(whole, np.column_stack(list(numeric.values())))
+    for name in tidy.select_dtypes("category"):
+        check_spellings(tidy, name)
+
+
+def check_new_values(table: pd.DataFrame, fitted: pd.DataFrame, names: Iterable[str]) -> None:
+    """The same for covariates at new places, beside those that were `fitted`."""
+    for name in names:
+        if fitted[name].dtype.kind in "iuf":
+            values, known = as_numbers(table[name]), as_numbers(fitted[name])
+            check_codes(table, name, np.where(np.isin(values, known), np.nan, values), known)
+        elif isinstance(fitted[name].dtype, pd.CategoricalDtype) and table[name].dtype.kind == "O":
+            check_spellings(table[~table[name].isna()], name, fitted[name].cat.categories)
