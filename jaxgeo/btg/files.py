@@ -55,13 +55,15 @@ class Settings:
 
     def read(self, **options: Any) -> pd.DataFrame:
         """The data. `options` are those of `jg.read_table`."""
-        return read_table(self.data, names=None if self.formula else [*self.coords, "z"], **options)
+        layout = {"columns": [*self.coords, self.formula]} if self.formula else {"names": [*self.coords, "z"]}
+        return read_table(self.data, **layout | options)  # type: ignore[arg-type]
 
-    def fit(self, data: Any = None, coords: Any = None, *, progress: bool = False) -> BTGFit:
+    def fit(self, data: Any = None, coords: Any = None, *, progress: bool = False, missing: str = "raise") -> BTGFit:
         """Fit the file's data, unless other `data` or `coords` are given."""
         own = {name: value for name, value in vars(self).items() if name not in ("data", "formula", "coords", "lonlat")}
         coords = coords or (lonlat(*self.coords[:2]) if self.lonlat else self.coords)
-        return fit(self.formula or "z ~ 1", self.read() if data is None else data, coords, progress=progress, **own)
+        data = self.read() if data is None else data
+        return fit(self.formula or "z ~ 1", data, coords, progress=progress, missing=missing, **own)
 
     def save(self, path: PathLike) -> None:
         """Write JSON. The data file is named relative to it, so the two can move together."""

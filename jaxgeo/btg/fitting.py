@@ -19,6 +19,7 @@ from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
 from jaxgeo.data.columns import rows
 from jaxgeo.data.moving import likelihood_neighbours
+from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample, dependent_columns
 from jaxgeo.data.terms import Parsed
 
@@ -38,7 +39,7 @@ def _with_polynomial(sample: Sample, order: int) -> Sample:
         for names in itertools.combinations_with_replacement(sample.coords, degree)
     ]
     formula = Parsed.of(" + ".join([sample.formulas[0].text, *terms]), sample.table.columns)
-    return Sample.build([formula], sample.table, sample.coords)
+    return Sample.build([formula], sample.table, sample.coords, sample.missing)
 
 
 def _widest(sites: np.ndarray) -> float:
@@ -114,6 +115,12 @@ def _check_correlation(function: Callable, theta: Any, longest: float) -> None:
         )
 
 
+def _check_range(function: Callable, theta: Any, unit: float, sample: Sample) -> None:
+    check_range(
+        "the fixed correlation", lambda h: function(jnp.array([h / unit]), theta), sample.spacing, sample.coords
+    )
+
+
 def _report(result: BTGFit) -> None:
     total = len(result.log_posterior)
     # The adapted proposal sends a few draws in a hundred far beyond the posterior, where a failure costs nothing.
@@ -156,6 +163,7 @@ def fit(
     neighbors: int | str | None = None,
     seed: int = 0,
     progress: bool = False,
+    missing: str = "raise",
 ) -> BTGFit:
     """Integrate over the transform and the correlation of a transformed Gaussian field.
 
@@ -181,6 +189,7 @@ def fit(
             sites, and has 15 neighbours beyond.
         seed: the same seed gives the same sample.
         progress: show progress bars.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     for name, value, known in (("correlation", correlation, CORRELATIONS), ("transform", transform, TRANSFORMS)):
         if not callable(value):
@@ -191,7 +200,7 @@ def fit(
     check_count("seed", seed, least=0)
     if z_range is not None and np.ptp(z_range := _interval("z_range", z_range)) == 0:
         raise ValueError(f"z_range must be (low, high) with low below high, not {z_range!r}.")
-    sample = _with_polynomial(Sample.of(formula, data, coords).single("BTG"), order)
+    sample = _with_polynomial(Sample.of(formula, data, coords, missing).single("BTG"), order)
     sample.check_trend(spare=3)
     sample.check_variation()
     if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
@@ -218,6 +227,8 @@ def fit(
     middle = np.asarray(chart(np.zeros((1, len(names))))[0][0])
     if callable(correlation):
         _check_correlation(correlation, middle[:-2], sample.diameter / unit)
+    if not chart.free[:-2].any():
+        _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], middle[:-2], unit, sample)
     value_unit, positive = _domain(sample, transform, middle[-1])
     units = (float(unit), value_unit)
     model = model_of(sample, transform, correlation, units, positive, count, rated)

@@ -126,7 +126,8 @@ def complete_rows(
 ) -> pd.DataFrame:
     """With missing="drop", the rows that have all of `names`, and the columns of at least one response."""
     check_choice("value of missing", missing, ("raise", "drop"))
-    require(names, table.columns)
+    used = dict.fromkeys([*names, *(name for columns in responses for name in columns)])
+    require(used, table.columns)
     if missing == "raise":
         return table
     dropped = lacking(table, names)
@@ -134,7 +135,6 @@ def complete_rows(
         dropped |= np.all([lacking(table, columns) for columns in responses], axis=0)
     if not dropped.any():
         return table
-    used = dict.fromkeys([*names, *(name for columns in responses for name in columns)])
     causes = listing(name for name in used if is_missing(table[name])[dropped].any())
     if dropped.all():
         raise ValueError(f"No row is complete: each lacks one of {causes}. Leave out the column that is emptiest.")

@@ -16,6 +16,8 @@ def assign_folds(sample: Sample, folds: Any, block: float | None, seed: int) -> 
     """Each row's fold. Rows, or square blocks of rows, are dealt at random; labels are taken as given."""
     units = np.arange(len(sample))
     if np.ndim(folds) == 1:
+        if isinstance(folds, pd.Series) and len(folds) > len(sample) and folds.index.is_unique:
+            folds = folds.reindex(sample.table.index)  # a column of the table from which rows were dropped
         if len(folds) != len(sample) or block is not None or pd.isna(np.asarray(folds)).any():
             raise ValueError(f"Labels given as folds need one for each of the {len(sample)} rows, and no block.")
         units, folds = pd.factorize(np.asarray(folds))[0], None

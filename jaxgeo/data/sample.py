@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.problems import listing
-from jaxgeo.data import covariates
-from jaxgeo.data.columns import numbers, require
+from jaxgeo.data import covariates, screening
+from jaxgeo.data.columns import complete_rows, coordinates, numbers, require
 from jaxgeo.data.formula import Formula
-from jaxgeo.data.frames import Coords, Frame, locate
+from jaxgeo.data.frames import Coords, Frame
+from jaxgeo.data.places import Places, locate
+from jaxgeo.data.remoteness import check_strays
 from jaxgeo.data.terms import Parsed
 
 
@@ -28,7 +29,7 @@ def dependent_columns(design: np.ndarray) -> list[int]:
     return []
 
 
-def _tidy(table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed]) -> pd.DataFrame:
+def tidy(table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed]) -> pd.DataFrame:
     """The columns in use, in types that say what each is and that survive saving."""
     responses = [name for formula in formulas for name in formula.response_columns]
     classes = {name for formula in formulas for name in formula.classes}
@@ -55,17 +56,26 @@ class Sample:
     sites: np.ndarray  # (n, d), as the frame measures them
     values: np.ndarray  # (n, m), NaN where one of several responses is missing
     design: np.ndarray  # (n, p)
+    missing: str  # "drop" if incomplete rows are left out, here and among the places to predict at
 
     @classmethod
-    def of(cls, formulas: str | Sequence[str], data: Any, coords: str | Sequence[str]) -> "Sample":
-        """Check a user's data."""
-        table, names = locate(data, coords)
+    def of(
+        cls, formulas: str | Sequence[str], data: Places, coords: str | Sequence[str], missing: str = "raise"
+    ) -> "Sample":
+        """The gate for samples: every check on a user's data is made here."""
         texts = list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
+        table, names = locate(data, coords, [text for text in texts if isinstance(text, str) and "~" in text])
         parsed = [Parsed.of(text, table.columns) for text in texts]
-        return cls.build(parsed, _tidy(table, names, parsed), names)
+        responses = [formula.response_columns for formula in parsed]
+        table = complete_rows(table, missing, [*names, *(n for f in parsed for n in f.covariates)], responses)
+        used = tidy(table, names, parsed)
+        screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
+        sample = cls.build(parsed, used, names, missing)
+        check_strays(used, sample.points, sample.coords)
+        return sample
 
     @classmethod
-    def build(cls, formulas: Sequence[Parsed], table: pd.DataFrame, coords: Coords) -> "Sample":
+    def build(cls, formulas: Sequence[Parsed], table: pd.DataFrame, coords: Coords, missing: str) -> "Sample":
         """From a table that has been checked already, such as another sample's."""
         if len({formula.response for formula in formulas}) < len(formulas):
             raise ValueError("Two formulas have the same response. Give each response one formula.")
@@ -78,6 +88,7 @@ class Sample:
             sites=frame.sites(table),
             values=np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound]),
             design=np.column_stack([formula.design(table) for formula in bound]),
+            missing=missing,
         )
 
     def __post_init__(self) -> None:
@@ -90,6 +101,11 @@ class Sample:
     @property
     def coords(self) -> Coords:
         return self.frame.coords
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The sites in the table's own coordinates."""
+        return coordinates(self.table, self.coords)
 
     @property
     def responses(self) -> list[str]:

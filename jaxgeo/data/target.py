@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.mapping import memory
-from jaxgeo.core.problems import optional
-from jaxgeo.data.columns import coordinates, require
-from jaxgeo.data.frames import Coords, georeference, locate
+from jaxgeo.core.problems import listing, warn
+from jaxgeo.data import screening, systems
+from jaxgeo.data.columns import as_numbers, is_missing, lacking, require, rows
+from jaxgeo.data.frames import Coords, georeference
+from jaxgeo.data.places import Places, as_sites, opened, own_points
+from jaxgeo.data.rasters import SPARSE, Raster, check_room
+from jaxgeo.data.remoteness import check_near
 from jaxgeo.data.sample import Sample
-
-_BYTES_PER_CELL = 250
 
 
 class NothingInside(ValueError):
@@ -24,49 +25,72 @@ class NothingInside(ValueError):
         self.target = target
 
 
-def as_grid(new: Any) -> xr.Dataset | None:
-    if isinstance(new, xr.DataArray):
-        return new.to_dataset(name=new.name or "values")
-    return new if isinstance(new, xr.Dataset) else None
+def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
+    """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
+    found = opened(new, sample.coords, sample.covariates)
+    if isinstance(found, Raster):
+        sparse = found.sparse()
+        points = sparse.points(sparse.sizes(), sample.coords)
+        thinned = max(found.sizes().values(), default=1) > SPARSE
+        check_near(points, sample.points, sample.coords, gaps=SPARSE - 1 if thinned else None)
+    return found
 
 
-def grid_sizes(grid: xr.Dataset, sample: Sample, trend: bool = True) -> dict[Any, int]:
-    """The dimensions of a prediction on this grid, in order."""
-    names = list(dict.fromkeys([*reversed(sample.coords), *(sample.covariates if trend else [])]))
-    require(names, grid.variables, "The grid")
-    return {dim: grid.sizes[dim] for name in names for dim in grid[name].dims}
+def layers_for(sample: Sample, trend: bool = True) -> list[str]:
+    """What a grid must hold beside its axes."""
+    return [name for name in sample.covariates if name not in sample.coords] if trend else []
 
 
-def _system(grid: xr.Dataset, coords: Coords) -> Coords:
-    """The fit's coordinates, with the grid's CRS if the fit has none."""
-    wkt = grid["spatial_ref"].attrs.get("crs_wkt") if "spatial_ref" in grid.variables else None
-    if wkt and coords.crs and wkt != coords.crs:
-        theirs, ours = map(optional("pyproj", "geo").CRS, (wkt, coords.crs))
-        if not theirs.equals(ours, ignore_axis_order=True):
-            raise ValueError(f"The grid is in {theirs.name} and the sites in {ours.name}. Reproject one of them.")
-    return Coords.of(coords, crs=coords.crs or wkt)
-
-
-def _flatten(grid: xr.Dataset, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
-    """The cells that can be predicted as a table, and a mask that says which they are."""
-    sizes, covariates = grid_sizes(grid, sample, trend), sample.covariates if trend else []
-    dims, names = list(sizes), dict.fromkeys([*sample.coords, *covariates])
-    if _BYTES_PER_CELL * (count := math.prod(sizes.values())) > memory():
-        raise ValueError(f"A map of {count:,} cells does not fit in memory. Write it with fit.predict_to(path, grid).")
-
-    def cells(name: str) -> np.ndarray:
-        return grid.variables[name].set_dims(sizes).transpose(*dims).values.ravel()
-
-    table = pd.DataFrame({name: cells(name) for name in names})
+def _cells(grid: Raster, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
+    """Every cell as a row, and a mask of those that can be predicted."""
+    sizes = grid.sizes(layers := layers_for(sample, trend))
+    check_room(math.prod(sizes.values()), "Write it with fit.predict_to(path, grid).")
+    table = grid.table(sample.coords, layers)
     # In a raster, a missing covariate is how a cell is marked as lying outside the study area.
-    inside = table[covariates].notna().all(axis=1).to_numpy()
-    if "inside" in grid.variables:
-        inside = inside & cells("inside").astype(bool)
-    labels = {name: value.variable for name, value in grid.coords.items() if set(value.dims) <= set(dims)}
-    labels |= {name: grid.variables[name] for name in sample.coords}
-    labels.pop("inside", None)
-    layout = xr.DataArray(inside.reshape(tuple(sizes.values())), labels, dims)
-    return table[inside], georeference(layout, _system(grid, sample.coords))
+    inside = ~lacking(table, layers)
+    if "inside" in grid.cells.variables:
+        inside &= grid.flat("inside", sizes).astype(bool)
+    if (nowhere := inside & lacking(table, sample.coords)).any():
+        warn(f"{nowhere.sum():,} cells have no position in the sites' system of coordinates, and are NaN.")
+    layout = xr.DataArray((inside & ~nowhere).reshape(tuple(sizes.values())), grid.labels(sizes), list(sizes))
+    return table, layout
+
+
+def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr.DataArray:
+    """Points in another CRS are labelled with their own coordinates, as x and y."""
+    labels: dict[str, Any] = {name: ("site", as_numbers(table[name])) for name in coords}
+    if not isinstance(table.index, pd.MultiIndex):
+        labels["site"] = table.index.to_numpy()
+    if (own := own_points(found, coords)) is not None and own[1] and len(coords) > 1:
+        if systems.differ(own[1], coords.system):
+            coords = Coords.of(("x", "y", *coords[2:]))
+            labels |= {"x": ("site", own[0][:, 0]), "y": ("site", own[0][:, 1])}
+        coords = coords if coords.system else coords.within(own[1])
+    return georeference(xr.DataArray(np.ones(len(table), bool), labels, "site"), coords)
+
+
+def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
+    """As `_cells`. Incomplete rows are masked only if the fit left such rows out too."""
+    table, needed = as_sites(found, sample.coords)[0], [*sample.coords, *layers_for(sample, trend)]
+    require(needed, table.columns)
+    layout = _site_labels(found, table, sample.coords)
+    if sample.missing == "drop" and (gaps := lacking(table, needed)).any():
+        causes = listing(name for name in needed if is_missing(table[name]).any())
+        if gaps.all():
+            raise ValueError(f"No place can be predicted: each lacks one of {causes}. Fill them in.")
+        warn(f"{gaps.sum():,} of {len(gaps):,} places lack {causes}, and are NaN: {rows(table, gaps)}.")
+        layout = layout.copy(data=~gaps)
+    points = np.column_stack([as_numbers(table[name]) for name in sample.coords])
+    check_near(points, sample.points, sample.coords)
+    return table, layout
+
+
+def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
+    screening.check_new_values(table, sample.table, layers_for(sample))
+    longitude = sample.coords[0]
+    if sample.coords.geographic and longitude in sample.covariates:  # to a trend, 350° and −10° differ
+        table = table.assign(**{longitude: systems.wrapped(as_numbers(table[longitude]), sample.points[:, 0])})
+    return np.column_stack([formula.design(table) for formula in sample.formulas])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +101,24 @@ class Target:
     responses: list[str]
 
     @classmethod
-    def of(cls, new: Any, sample: Sample, trend: bool = True, responses: list[str] | None = None) -> "Target":
+    def of(cls, new: Places, sample: Sample, trend: bool = True, responses: list[str] | None = None) -> "Target":
         """Without `trend` no covariates are needed, and the design is zero. `responses` renames the results."""
+        return cls.at(admit(new, sample), sample, trend, responses)
+
+    @classmethod
+    def at(
+        cls, found: pd.DataFrame | Raster, sample: Sample, trend: bool = True, responses: list[str] | None = None
+    ) -> "Target":
+        """As `of`, for what `admit` returns or a part of that."""
         responses = responses or sample.responses
-        if (grid := as_grid(new)) is not None:
-            table, layout = _flatten(grid, sample, trend)
-            if table.empty:
-                raise NothingInside(cls(sample.sites[:0], sample.design[:0], layout, responses))
-        else:
-            table = locate(new, sample.coords)[0]
-            points = coordinates(table, sample.coords)
-            labels: dict[str, Any] = {name: ("site", points[:, i]) for i, name in enumerate(sample.coords)}
-            if not isinstance(table.index, pd.MultiIndex):
-                labels["site"] = table.index.to_numpy()
-            layout = georeference(xr.DataArray(np.ones(len(table), bool), labels, "site"), sample.coords)
-        if trend:
-            design = np.column_stack([formula.design(table) for formula in sample.formulas])
-        else:
-            design = np.zeros((len(table), sample.design.shape[1]))
-        return cls(sample.frame.sites(table), design, layout, responses)
+        table, layout = _cells(found, sample, trend) if isinstance(found, Raster) else _rows(found, sample, trend)
+        inside = layout.values.ravel()
+        if not inside.any():
+            raise NothingInside(cls(sample.sites[:0], sample.design[:0], layout, responses))
+        table = table if inside.all() else table[inside]
+        sites = sample.frame.sites(table)
+        design = _design(table, sample) if trend else np.zeros((len(table), sample.design.shape[1]))
+        return cls(sites, design, layout, responses)
 
     def array(self, values: np.ndarray, **extra: Any) -> xr.DataArray:
         """Label (c, m, ...) values; `extra` names and labels the axes after the response."""
@@ -123,8 +146,21 @@ def in_order(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: columns[name] for name in (*usual, *columns) if name in columns}
 
 
-def check(formula: str | Sequence[str], data: Any, coords: str | Sequence[str] = ("x", "y"), new: Any = None) -> None:
-    """Raise now what `fit` would raise about a table's columns, and `predict` about `new`."""
-    sample = Sample.of(formula, data, coords)
-    if new is not None:
-        Target.of(new, sample)
+def check(
+    formula: str | Sequence[str],
+    data: Places,
+    coords: str | Sequence[str] = ("x", "y"),
+    new: Places | None = None,
+    *,
+    missing: str = "raise",
+) -> None:
+    """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
+
+    Of a grid of more than a million cells, only the axes and the names of the layers are checked.
+    """
+    sample = Sample.of(formula, data, coords, missing)
+    if new is None:
+        return
+    found = admit(new, sample)
+    if not isinstance(found, Raster) or math.prod(found.sizes(layers_for(sample)).values()) <= 10**6:
+        Target.at(found, sample)

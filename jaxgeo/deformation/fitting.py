@@ -63,9 +63,10 @@ def prepare(
     tau: float = 0.01,
     fixed: Any = None,
     priors: Mapping[str, Any] | None = None,
+    missing: str = "raise",
 ) -> tuple[Network, dict[str, Any]]:
     """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would."""
-    data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors)
+    data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors, missing=missing)
     return data.network, data.all_priors
 
 
@@ -90,6 +91,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    missing: str = "raise",
 ) -> DeformationFit:
     """Find the bending of the plane that makes a network's correlation isotropic.
 
@@ -113,7 +115,9 @@ def fit(
         seed: the same seed gives the same draws.
         progress: show progress bars.
         checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
+        missing: "drop" leaves out the sites that lack a coordinate, with their series.
     """
     thin = thin if thin is not None else 1 if sampler == "nuts" else 20
     schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint, target_rhat=1.015)
-    return run(setup(series, sites, coords, times, fixed, correlation, variance, tau, priors), sampler, schedule, {})
+    data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors, missing=missing)
+    return run(data, sampler, schedule, {})

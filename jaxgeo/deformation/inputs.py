@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.spatial.distance import pdist, squareform
 
 from jaxgeo.core.problems import check_choice, check_count, check_positive, listing
-from jaxgeo.data import columns
-from jaxgeo.data.frames import locate
+from jaxgeo.data import columns, screening
+from jaxgeo.data.places import locate
 from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.likelihood import Series
 from jaxgeo.deformation.posterior import Network
@@ -220,13 +220,19 @@ def setup(
     tau: float,
     priors: Mapping[str, Any] | None,
     literal: bool = False,
+    missing: str = "raise",
 ) -> Setup:
     check_choice("correlation", correlation, ("exponential", "powered_exponential"))
     check_choice("variance", variance, ("constant", "field"))
     check_positive("tau", tau)
     table, coords = locate(sites, coords)
     values, table = match(series, table)
+    table = columns.complete_rows(table, missing, coords)
+    kept = values.columns.isin(table.index)
+    values = values.loc[:, kept] if times is None or len(values) != len(kept) else values.loc[kept, kept]
     sample = plane(table, coords)
+    if times is None:
+        screening.check_values(values, values)
     if times is not None:
         check_count("times", times, least=2)
         check_covariance(matrix := values.to_numpy(), list(table.index))

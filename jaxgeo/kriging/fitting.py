@@ -13,6 +13,7 @@ from jaxgeo.data.moving import (
     Neighbourhood,
     neighbour_count,
 )
+from jaxgeo.data.remoteness import check_given_model
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import as_template
 from jaxgeo.inference.likelihood_fitting import approximation, fit_by_likelihood
@@ -46,6 +47,7 @@ def fit(
     mean: Any = None,
     neighbors: int | str | None = None,
     radius: float | None = None,
+    missing: str = "raise",
 ) -> KrigingFit:
     """Prepare to krige.
 
@@ -61,8 +63,9 @@ def fit(
             nearest 32 and up to 48 sparser ones, which carry the prediction across large gaps.
         radius: use only sites this near. Both limits follow the covariance's anisotropy, with the radius along
             its main axis.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
-    sample = Sample.of(formula, data, coords).single("Kriging")
+    sample = Sample.of(formula, data, coords, missing).single("Kriging")
     if mean is None:
         sample.check_trend(spare=0)
     else:
@@ -75,6 +78,8 @@ def fit(
         sample.check_trend(spare=4)
         sample.check_variation()
         covariance = fit_by_likelihood(sample, _candidates(sample, covariance))
+    elif sample.diameter > 0:
+        check_given_model(covariance, sample.spacing, sample.diameter, sample.coords)
     covariance = jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), covariance)
     if covariance.nugget == 0 and sample.repeated.any():
         raise ValueError(

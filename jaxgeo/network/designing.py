@@ -17,9 +17,12 @@ from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, one_b
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
-from jaxgeo.data.boundaries import as_region
+from jaxgeo.data import systems
+from jaxgeo.data.boundaries import as_region, outline
 from jaxgeo.data.columns import coordinates
-from jaxgeo.data.frames import Coords, check_planar, locate
+from jaxgeo.data.frames import Coords, check_degrees, check_planar, georeference
+from jaxgeo.data.places import locate
+from jaxgeo.data.remoteness import check_given_model, check_near
 from jaxgeo.inference.optimising import Limits, minimise_stepwise
 from jaxgeo.network.variance import kriging_variance, monomials
 
@@ -98,13 +101,21 @@ class _Area:
         check_planar(self.coords, "Network design")
         if len(self.coords) != 2:
             raise ValueError("Networks are designed in the plane. Give two coords.")
-        region = as_region(boundary, self.coords)
+        area = outline(boundary, self.coords)
+        if area.crs and not systems.is_geographic(area.crs):
+            self.coords = self.coords.adopting(area.crs)
+        region = as_region(area, self.coords)
+        check_degrees(self.coords, region.starts, projected=True, certain=bool(area.crs) and not area.presumed)
         self.origin = np.mean(region.bounds, axis=0)
         self.covariance = covariance.centred_on(self.origin)
         self.region = Region(region.starts - self.origin, region.ends - self.origin)
         self.axes, points, self.inside = _centres(self.region, _counts(self.region, cells))
         self.cells = points[self.inside]
         self.existing = np.empty((0, 2)) if existing is None else coordinates(existing, self.coords) - self.origin
+        if len(self.existing) > 1:
+            check_near(region.starts, self.existing + self.origin, self.coords, gaps=1)
+        extent = float(np.linalg.norm(np.ptp(region.starts, axis=0)))
+        check_given_model(covariance, extent / 100, extent, self.coords)
 
     def judge(self, new: np.ndarray) -> Network:
         stations = np.vstack([self.existing, new])
@@ -123,7 +134,7 @@ class _Area:
         table = pd.DataFrame(stations + self.origin, columns=list(self.coords))
         return Network(
             table.assign(new=table.index >= len(self.existing)),
-            xr.DataArray(sd.reshape(-1, len(self.axes[0])), axes[::-1], name="sd"),
+            georeference(xr.DataArray(sd.reshape(-1, len(self.axes[0])), axes[::-1], name="sd"), self.coords),
         )
 
 

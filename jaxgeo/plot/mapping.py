@@ -8,9 +8,12 @@ import pandas as pd
 import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from jaxgeo.data.columns import require
+from jaxgeo.data import systems
+from jaxgeo.data.columns import numbers, require
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.grids import lattice
+from jaxgeo.data.places import Places, locate
+from jaxgeo.data.rasters import Raster
 from jaxgeo.plot.figures import literal, panels
 
 _COLOURS = {"prediction": "viridis", "sd": "magma", "uncertainty": "magma"}
@@ -40,15 +43,26 @@ def _transects(tables: dict[str, pd.DataFrame], coordinate: str) -> Any:
     return figure
 
 
-def maps(result: xr.Dataset, sites: pd.DataFrame | None = None, coords: str | Sequence[str] = ("x", "y")) -> Any:
+def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.ndarray:
+    """The sites along the result's own axes."""
+    table, names = locate(sites, coords)
+    if not set(names) <= set(table.columns):
+        names = result.axes
+    require(names, table.columns)
+    points = np.column_stack([numbers(table, name, allow_missing=True) for name in names])
+    return systems.reproject(points, names.system, result.axes.system) / result.unit
+
+
+def maps(result: xr.Dataset, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Any:
     """Draw a result of `predict`: a row for each response, with the prediction beside its uncertainty.
 
     Places on a lattice are drawn as a raster and others as dots; one coordinate gives a curve with its
     interval, and three a cloud in perspective. The rows of `sites` are marked.
     """
-    names = list(Coords.of(coords))
+    require(["prediction"] * (not _COLOURS.keys() & result.keys()), result.variables, "The result")
+    own = Raster.of(result, Coords.of(coords))
+    names, marks = list(own.axes), None if sites is None else _marks(sites, coords, own)
     shown = [name for name in _COLOURS if name in result]
-    require([*(shown or ["prediction"]), *names], result.variables, "The result")
     if "response" in result.dims:
         layers = {str(name): result.sel(response=name) for name in result["response"].values}
     else:
@@ -73,7 +87,7 @@ def maps(result: xr.Dataset, sites: pd.DataFrame | None = None, coords: str | Se
                 axes.set_zlabel(literal(names[2]))
                 continue
             axes.set_aspect(aspect)
-            if sites is not None:
-                size = min(7, 2000 / len(sites))
-                axes.scatter(*sites[names].to_numpy(dtype=float).T, s=size, c="white", edgecolors="k", linewidths=0.3)
+            if marks is not None:
+                size = min(7, 2000 / len(marks))
+                axes.scatter(*marks.T, s=size, c="white", edgecolors="k", linewidths=0.3)
     return figure

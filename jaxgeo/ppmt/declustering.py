@@ -8,8 +8,10 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jaxgeo.core.problems import check_positive
-from jaxgeo.data.columns import numbers, require
-from jaxgeo.data.frames import Frame, locate
+from jaxgeo.data.columns import coordinates, numbers, require
+from jaxgeo.data.frames import Frame
+from jaxgeo.data.places import locate
+from jaxgeo.data.remoteness import check_strays
 
 _ORIGINS = 16
 
@@ -35,8 +37,9 @@ def decluster(
         value: a column whose high or low values were sampled on purpose. The cell is then the one that moves its
             mean the most.
     """
-    table, names = locate(data, coords)
+    table, names = locate(data, coords, [value] if value else [])
     sites = Frame.of(table, names).sites(table)
+    check_strays(table, coordinates(table, names), names)
     distinct = np.unique(sites, axis=0)
     if cell is None:
         if len(distinct) < 6:

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
 from jaxgeo.data import columns as checks
+from jaxgeo.data import screening
 from jaxgeo.data.sample import dependent_columns
 from jaxgeo.ppmt import kernel_sampling, pursuit
 from jaxgeo.ppmt.marginals import Marginal, normal_scores
@@ -122,9 +123,11 @@ def fit(
         check_positive(name, value)
     table = as_frame(table)
     if columns is None:
-        columns = [name for name in table if not (isinstance(weights, str) and name == weights)]
+        others = [weights if isinstance(weights, str) else None, getattr(table, "active_geometry_name", None)]
+        columns = [name for name in table if name not in others]
     names = (columns,) if isinstance(columns, str) else tuple(columns)
     values, kept = complete_rows(table, names, trim)
+    screening.check_values(table[kept], pd.DataFrame(values, table.index[kept], list(names)))
     parts = tuple(parts or names) if total else ()
     checks.require(parts, names, "The list of columns")
     closed = bool(

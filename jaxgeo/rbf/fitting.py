@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.data.columns import rows
 from jaxgeo.data.moving import Neighbourhood, balanced, neighbour_count, report_gaps
 from jaxgeo.data.predictor import Columns, Predictor
+from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.target import Target
 from jaxgeo.rbf import equations
@@ -179,6 +180,7 @@ def fit(
     rho: float | tuple[float, float] | None = None,
     neighbors: int | str | None = None,
     progress: bool = False,
+    missing: str = "raise",
 ) -> RBFFit:
     """Prepare a radial basis function, tuning what is left out on the leave-one-out error.
 
@@ -191,14 +193,19 @@ def fit(
         rho: the smoothing ρ, or bounds for it. 0 interpolates. For M, ST, CRS and TRI it is a negative ρ that smooths.
         neighbors: use this many nearest sites, or "all". By default all are used up to 1,000, and 32 beyond.
         progress: show a progress bar.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     names = list(KERNELS) if kernel is None else [full_name(kernel)]
     etas, rhos = _bounds("eta", eta), _bounds("rho", rho)
-    sample = Sample.of(formula, data, coords).single("A radial basis function")
+    sample = Sample.of(formula, data, coords, missing).single("A radial basis function")
     sample.check_trend(spare=1)
     sample.check_extent()
     count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL)
     Neighbourhood(sample.sites, count).check(len(sample.terms))
+    if etas and etas[0] > 0 and names[0] in ("exponential", "gaussian"):  # the kernels that die away
+        decay = partial(kernel_values, names[0], eta=etas[0])
+        length = etas[0] ** (1 / KERNELS[names[0]].power)
+        check_range(f"the kernel with eta={etas[0]:g}", decay, sample.spacing, sample.coords, length)
     if rhos == (0, 0) and sample.repeated.any():
         raise ValueError(
             f"Sites are repeated in {rows(sample.table, sample.repeated)}, so no surface can pass through every value. "

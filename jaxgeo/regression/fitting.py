@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.data.columns import rows
 from jaxgeo.data.moving import likelihood_neighbours
+from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.replacing import PathLike
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import check_convergence
@@ -35,6 +39,21 @@ def _check_repeats(sample: Sample, priors: Priors) -> None:
                 )
 
 
+def _check_decay(sample: Sample, priors: Priors, correlation: str) -> None:
+    """Warn of a φ that is fixed, or bounded below, where no two sites are correlated."""
+    term = priors.terms.get("phi", ())
+    for prior in term if isinstance(term, tuple) else [term]:
+        support = getattr(prior, "support", None)
+        bound = prior if support is None else getattr(getattr(support, "base_constraint", support), "lower_bound", 0)
+        if (least := float(np.max(bound))) > 0:
+            given = FAMILIES[correlation](1.0, 1 / least)
+            check_range(f"phi ≥ {least:g}", partial(_correlation, given), sample.spacing, sample.coords, 1 / least)
+
+
+def _correlation(model: Isotropic, distance: float) -> Array:
+    return model.correlation(jnp.asarray(distance / model.range))
+
+
 def _checked(
     formula: str | Sequence[str],
     data: Any,
@@ -43,9 +62,10 @@ def _checked(
     model: int | None,
     priors: Mapping[str, Any] | None,
     neighbors: int | str | None,
+    missing: str,
 ) -> tuple[Sample, Priors, int | None]:
     check_choice("correlation", correlation, CORRELATIONS)
-    sample = Sample.of(formula, data, coords)
+    sample = Sample.of(formula, data, coords, missing)
     sample.check_trend(spare=3)
     sample.check_variation()
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
@@ -53,6 +73,7 @@ def _checked(
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
     resolved = resolve(sample, priors, model, correlation)
     _check_repeats(sample, resolved)
+    _check_decay(sample, resolved, correlation)
     return sample, resolved, count
 
 
@@ -66,9 +87,10 @@ def prepare(
     model: int | None = None,
     priors: Mapping[str, Any] | None = None,
     neighbors: int | str | None = None,
+    missing: str = "raise",
 ) -> tuple[Observations, Priors]:
     """The arguments of the NumPyro `model` for a table, checked and completed as `fit` would."""
-    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors)
+    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors, missing)
     return Observations.of(sample, count), resolved
 
 
@@ -92,6 +114,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    missing: str = "raise",
 ) -> RegressionFit:
     """Sample the posterior of a spatial regression.
 
@@ -118,9 +141,10 @@ def fit(
         seed: the same seed gives the same draws.
         progress: show progress bars.
         checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint)
-    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors)
+    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors, missing)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
     name, values, stats, mode = sample_posterior(
         sample,

@@ -186,6 +186,7 @@ def estimate(
     estimators: str | Sequence[str] = ESTIMATORS,
     directions: Any = None,
     tolerance: float = 22.5,
+    missing: str = "raise",
 ) -> Variogram:
     """Estimate the semivariance of a response, or of its residuals from a least-squares trend.
 
@@ -199,13 +200,14 @@ def estimate(
         estimators: any of "classic", "robust", "median" and "trimmed". The last two hold all pairs in memory.
         directions: azimuths in degrees clockwise from north, or (azimuth, dip) pairs.
         tolerance: the greatest angle between a pair and its direction.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     chosen = (estimators,) if isinstance(estimators, str) else tuple(estimators)
     for name in chosen or [None]:
         check_choice("estimator", name, ESTIMATORS)
     if not 0 <= trim <= 0.5:
         raise ValueError(f"trim is the share cut from each end, between 0 and 0.5, not {trim!r}.")
-    sample = Sample.of(formula, data, coords)
+    sample = Sample.of(formula, data, coords, missing)
     sample.check_trend(spare=1)
     sample.check_extent()
     bins, several = _bins(lags, max_distance, sample.diameter), len(sample.formulas) > 1

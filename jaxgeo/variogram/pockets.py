@@ -42,10 +42,12 @@ class Pocket:
         return f"Pocket plot by {self.across}: medians\n\n{self.summary().round(3)}"
 
 
-def pocket(formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: str = "rows") -> Pocket:
+def pocket(
+    formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: str = "rows", missing: str = "raise"
+) -> Pocket:
     """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one."""
     check_choice("value of by", by, ("rows", "columns"))
-    sample = Sample.of(formula, data, coords).single("A pocket plot")
+    sample = Sample.of(formula, data, coords, missing).single("A pocket plot")
     check_planar(sample.coords, "The pocket plot")
     sample.check_trend(spare=1)
     sample.check_variation()

@@ -12,7 +12,9 @@ from tqdm.auto import tqdm
 from jaxgeo import kriging, ppmt, variogram
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.problems import check_choice, check_count
-from jaxgeo.data.frames import Coords, Frame, locate
+from jaxgeo.data.columns import complete_rows
+from jaxgeo.data.frames import Coords, Frame
+from jaxgeo.data.places import locate
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.target import Target
 
@@ -58,6 +60,7 @@ def simulate(
     inverse: str = "steps",
     seed: int = 0,
     progress: bool = False,
+    missing: str = "raise",
     **options: Any,
 ) -> xr.Dataset:
     """Realisations of several variables that honour the data, their histograms and their relations.
@@ -77,11 +80,13 @@ def simulate(
         inverse: the back-transform, "steps" or "nearest".
         seed: the same seed gives the same realisations.
         progress: show progress bars.
+        missing: "drop" leaves out rows that lack a coordinate. Those that lack a variable are always left out.
         options: any others of `jg.ppmt.fit`, such as total, limits or extra.
     """
     check_count("draws", draws)
     check_choice("inverse", inverse, ("steps", "nearest"))
-    table, names = locate(data, coords)
+    table, names = locate(data, coords, columns)
+    table = complete_rows(table, missing, names)
     names = Frame.of(table, names).coords
     places = table[list(names)]
     Target.of(new, sample := Sample.of(f"{FACTOR} ~ 1", places.assign(**{FACTOR: 0.0}), names))
