@@ -12,6 +12,7 @@ _HOMES = {
     "ConvergenceWarning": "core.problems",
     "JaxgeoWarning": "core.problems",
     "check": "data.target",
+    "extract": "data.extraction",
     "grid": "data.grids",
     "load": "saved",
     "lonlat": "data.frames",
@@ -30,6 +31,7 @@ __all__ = [
     "covariance",
     "datasets",
     "deformation",
+    "extract",
     "grid",
     "inference",
     "kriging",
@@ -68,6 +70,7 @@ if TYPE_CHECKING:
     )
     from jaxgeo import console as console
     from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
+    from jaxgeo.data.extraction import extract
     from jaxgeo.data.frames import lonlat, planar
     from jaxgeo.data.grids import grid
     from jaxgeo.data.reading import read_table
