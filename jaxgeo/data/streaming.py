@@ -9,25 +9,29 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from jaxgeo.core.mapping import double_precision
+from jaxgeo.data.frames import MAPPING
+from jaxgeo.data.netcdf import conventional
+from jaxgeo.data.places import Places
+from jaxgeo.data.rasters import Raster
 from jaxgeo.data.replacing import PathLike, atomic
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.target import NothingInside, Target, as_grid, grid_sizes
-from jaxgeo.data.writing import conventional
+from jaxgeo.data.target import NothingInside, Target, admit, layers_for
 
 SLAB = 500_000  # cells
 Compute = Callable[[Target], xr.Dataset]
 
 
 def _blockwise(
-    compute: Compute, sample: Sample, responses: list[str] | None = None
+    compute: Compute, sample: Sample, grid: Raster, responses: list[str] | None = None
 ) -> Callable[[xr.Dataset], xr.Dataset]:
     """`compute` for a part of a grid, which may lie wholly outside the study area."""
-    probe = compute(Target.of(sample.table.iloc[:1], sample, responses=responses))
+    probe = compute(Target.at(sample.table.iloc[:1], sample, responses=responses))
+    form = grid.part(xr.Dataset())  # so that dask's tasks do not carry the whole grid
 
     @double_precision()
     def block(part: xr.Dataset) -> xr.Dataset:
         try:
-            return compute(Target.of(part, sample, responses=responses))
+            return compute(Target.at(form.part(part), sample, responses=responses))
         except NothingInside as outside:
             return outside.target.dataset(
                 {str(name): np.empty((0, len(outside.target.responses))) for name in probe}, **probe.attrs
@@ -50,15 +54,16 @@ def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Any, Any]:
     }
 
 
-def lazily_or_now(compute: Compute, sample: Sample, new: Any, responses: list[str] | None = None) -> xr.Dataset:
+def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list[str] | None = None) -> xr.Dataset:
     """The result at `new`. If that is a grid backed by dask, it is computed on demand, chunk by chunk."""
-    if (grid := as_grid(new)) is None or not any(x.chunks for x in grid.variables.values()):
-        return compute(Target.of(new, sample, responses=responses))
+    found = admit(new, sample)
+    if not isinstance(found, Raster) or not any(x.chunks for x in found.cells.variables.values()):
+        return compute(Target.at(found, sample, responses=responses))
     import dask.array
 
-    grid, block = grid.unify_chunks(), _blockwise(compute, sample, responses)
+    grid, block = found.cells.unify_chunks(), _blockwise(compute, sample, found, responses)
     grid = grid.chunk({dim: -1 for dim in grid.dims if dim not in grid.chunks})
-    form = block(_corner(grid, grid_sizes(grid, sample)))
+    form = block(_corner(grid, found.sizes(layers_for(sample))))
     template = xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)
     for name, x in form.items():
         chunks = [grid.chunks.get(dim, (size,)) for dim, size in x.sizes.items()]
@@ -66,20 +71,31 @@ def lazily_or_now(compute: Compute, sample: Sample, new: Any, responses: list[st
     return xr.map_blocks(block, grid, template=template)
 
 
-def stream(compute: Compute, sample: Sample, grid: xr.Dataset, path: PathLike, progress: bool) -> None:
+def _links(form: xr.Dataset) -> dict[str, str]:
+    """The attributes by which a variable names its CRS and its further coordinates."""
+    further = " ".join(str(name) for name in form.coords if name not in form.dims and name != MAPPING)
+    links = {"grid_mapping": MAPPING * (MAPPING in form.coords), "coordinates": further}
+    return {key: names for key, names in links.items() if names}
+
+
+def stream(compute: Compute, sample: Sample, raster: Raster, path: PathLike, progress: bool) -> None:
     import h5netcdf
 
-    sizes, block = grid_sizes(grid, sample), _blockwise(compute, sample)
+    grid, sizes = raster.cells, raster.sizes(layers_for(sample))
+    block = _blockwise(compute, sample, raster)
     first, *others = sizes
-    step, form = max(SLAB // math.prod(sizes[dim] for dim in others), 1), conventional(block(_corner(grid, sizes)))
+    step = max(SLAB // math.prod(sizes[dim] for dim in others), 1)
+    form = conventional(block(_corner(grid, sizes)))
     with atomic(path) as scratch:
-        xr.Dataset(coords=_labels(grid, form), attrs=form.attrs).to_netcdf(scratch, engine="h5netcdf")
+        conventional(xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)).to_netcdf(scratch, engine="h5netcdf")
         with h5netcdf.File(scratch, "a") as file:
             file.dimensions.update({dim: size for dim, size in sizes.items() if dim not in file.dimensions})
+            if "coordinates" in file.attrs:  # xarray lists there what the variables will list
+                del file.attrs["coordinates"]
             for name, x in form.items():
-                mapping = {"grid_mapping": "spatial_ref"} if "spatial_ref" in form.coords else {}
-                file.create_variable(name, x.dims, float, fillvalue=np.nan).attrs.update(x.attrs | mapping)
+                file.create_variable(name, x.dims, float, fillvalue=np.nan).attrs.update(x.attrs | _links(form))
             for start in tqdm(range(0, sizes[first], step), disable=not progress, leave=False):
                 slab = slice(start, min(start + step, sizes[first]))
                 for name, x in block(grid.isel({first: slab}).compute()).items():
-                    file[name][tuple(slab if dim == first else slice(None) for dim in x.dims)] = x.values
+                    dims = form[name].dims
+                    file[name][tuple(slab if dim == first else slice(None) for dim in dims)] = x.transpose(*dims).values

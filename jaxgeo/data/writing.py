@@ -9,6 +9,10 @@ import xarray as xr
 
 from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.data import geoeas
+from jaxgeo.data.frames import Coords, georeference
+from jaxgeo.data.netcdf import as_dataset, conventional
+from jaxgeo.data.places import locate
+from jaxgeo.data.rasters import Raster, decoded
 from jaxgeo.data.replacing import PathLike, atomic
 
 
@@ -26,25 +30,33 @@ def _inert(text: object) -> object:
     return f"'{text}" if isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
-def conventional(result: xr.Dataset) -> xr.Dataset:
-    """A copy that follows the CF conventions when it is written."""
-    result = result.copy().assign_attrs(Conventions="CF-1.8")
-    for name, variable in result.variables.items():
-        if name in result.coords:
-            variable.encoding["_FillValue"] = None
-        elif "spatial_ref" in result.coords:
-            variable.encoding["grid_mapping"] = "spatial_ref"
-    return result
+def _without_geometry(table: pd.DataFrame) -> tuple[pd.DataFrame, Coords | None]:
+    """For the formats that hold only numbers, the points of a GeoDataFrame become columns x and y."""
+    if getattr(table, "active_geometry_name", None) is None:
+        return table, None
+    return locate(table, ("x", "y"))
+
+
+def _as_netcdf(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
+    if isinstance(result, xr.Dataset):
+        return conventional(result)
+    table, coords = _without_geometry(result)
+    return conventional(as_dataset(table) if coords is None else georeference(as_dataset(table), coords))
 
 
 def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     """A band for each variable and response, with north at the top."""
     rasterio = optional("rasterio", "geo")
-    axes = {result[dim].attrs.get("axis"): dim for dim in result.dims} if isinstance(result, xr.Dataset) else {}
-    if not {"X", "Y"} <= axes.keys() or min(result[axes[axis]].size for axis in "XY") < 2:
-        raise ValueError("A GeoTIFF holds a prediction on a grid of at least 2 × 2 cells. Write others as .csv or .nc.")
-    result = result.sortby(axes["X"]).sortby(axes["Y"], ascending=False).transpose(..., axes["Y"], axes["X"])
-    x, y = (result[axes[axis]].to_numpy().astype(float) for axis in "XY")
+    raster = (
+        Raster.of(result, Coords.of(("x", "y"))) if isinstance(result, xr.Dataset) and len(result.sizes) > 1 else None
+    )
+    if raster is None or min(raster.cells.sizes.get(axis, 0) for axis in raster.axes) < 2 or not raster.layers:
+        raise ValueError(
+            "A GeoTIFF holds values on a grid of at least 2 × 2 cells, with straight axes. Write others as .csv or .nc."
+        )
+    east, north = raster.axes
+    result = raster.cells[raster.layers].sortby(east).sortby(north, ascending=False).transpose(..., north, east)
+    x, y = (raster.unit * result[axis].to_numpy().astype(float) for axis in raster.axes)
     dx, dy = ((axis[-1] - axis[0]) / (len(axis) - 1) for axis in (x, y))
     if not (np.allclose(np.diff(x), dx, rtol=1e-2) and np.allclose(np.diff(y), dy, rtol=1e-2)):
         raise ValueError("A GeoTIFF needs evenly spaced cells. Write this grid as .nc.")
@@ -54,17 +66,18 @@ def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
         for index in np.ndindex(array.shape[:-2])
     }
     place = rasterio.Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2)
-    crs = result["spatial_ref"].attrs.get("crs_wkt") if "spatial_ref" in result.coords else None
+    crs = raster.axes.system
     with rasterio.open(path, "w", "GTiff", len(x), len(y), len(bands), crs, place, "float64", np.nan) as file:
         for number, (name, band) in enumerate(bands.items(), start=1):
-            file.write(band.to_numpy(), number)
+            file.write(decoded(band).astype(float), number)
             file.set_band_description(number, name)
 
 
 def write(result: Any, path: PathLike) -> None:
     """Write a result, a table or a figure, whole or not at all, in the format that the file's name ends in.
 
-    The formats are CF NetCDF (.nc), GeoTIFF (.tif), CSV (.csv) and Geo-EAS (.dat, .out, .gslib).
+    The formats are CF NetCDF (.nc), GeoTIFF (.tif), CSV (.csv) and Geo-EAS (.dat, .out, .gslib). A file that is
+    replaced keeps its permissions, and loses the statistics and overviews that GDAL kept beside it.
     """
     suffix = Path(path).suffix.lower()
     if hasattr(result, "savefig"):
@@ -76,14 +89,13 @@ def write(result: Any, path: PathLike) -> None:
         result = result.to_dataset(name=result.name or "value")
     with atomic(path) as scratch:
         if suffix == ".nc":
-            dataset = result if isinstance(result, xr.Dataset) else result.reset_index(drop=True).to_xarray()
-            conventional(dataset).to_netcdf(scratch, engine="h5netcdf")
+            _as_netcdf(result).to_netcdf(scratch, engine="h5netcdf")
         elif suffix in (".tif", ".tiff"):
             _write_geotiff(result, scratch)
         elif suffix in geoeas.SUFFIXES:
-            geoeas.write(result, scratch)
+            geoeas.write(result if isinstance(result, xr.Dataset) else _without_geometry(result)[0], scratch)
         else:
-            table = _as_rows(result) if isinstance(result, xr.Dataset) else result.copy()
+            table = _as_rows(result) if isinstance(result, xr.Dataset) else pd.DataFrame(result).copy()
             for name in table.select_dtypes(exclude="number"):
                 table[name] = table[name].map(_inert)
             table.rename(columns=_inert).to_csv(scratch, index=False)

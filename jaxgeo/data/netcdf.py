@@ -1,0 +1,57 @@
+"""Results in the form that the CF conventions ask of a NetCDF file."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.data.columns import as_numbers
+from jaxgeo.data.frames import MAPPING
+
+CONVENTIONS = "CF-1.9"  # the first that allows 64-bit integers
+
+
+def _storable(variable: xr.Variable) -> xr.Variable:
+    """NetCDF has numbers, text, and times in UTC. What else pandas has becomes text."""
+    if variable.ndim != 1 or (isinstance(variable.dtype, np.dtype) and variable.dtype.kind != "O"):
+        return variable.copy(deep=False)
+    values, attrs = pd.Index(np.asarray(variable.values, dtype=object), tupleize_cols=False), dict(variable.attrs)
+    values = values.infer_objects()
+    if isinstance(values, pd.DatetimeIndex) and values.tz is not None:
+        values, attrs["time_zone"] = values.tz_convert(None), str(values.tz)
+    plain = values.to_numpy()
+    if plain.dtype.kind == "O":
+        plain = np.array(["" if absent else str(x) for x, absent in zip(plain, pd.isna(plain), strict=True)], object)
+    return xr.Variable(variable.dims, plain, attrs)
+
+
+def as_dataset(table: pd.DataFrame) -> xr.Dataset:
+    """Along a dimension `index`. The table's own index is kept as columns if it has names or times."""
+    telling = any(table.index.names) or table.index.dtype.kind == "M"
+    if telling and not set(table.index.names) & set(table.columns):
+        table = table.rename_axis([name or "time" for name in table.index.names]).reset_index()
+    columns = {
+        str(name): ("index", as_numbers(x) if x.dtype.kind in "biuf" and x.hasnans else x.to_numpy())
+        for name, x in table.items()
+    }
+    return xr.Dataset(columns, {"index": np.arange(len(table))} if "index" not in columns else None)
+
+
+def conventional(result: xr.Dataset) -> xr.Dataset:
+    """A copy that follows the CF conventions when it is written."""
+    axes = {result[dim].attrs.get("axis"): dim for dim in result.dims}
+    result = result.transpose(..., *(axes[axis] for axis in "ZYX" if axis in axes))  # as GDAL takes them
+    variables = {}
+    for name, original in result.variables.items():
+        variables[name] = variable = _storable(original)
+        response = variable.attrs.get("response")
+        if name != MAPPING:
+            variable.attrs = {"long_name": f"{name} of {response}" if response else str(name)} | variable.attrs
+        if name in result.coords:
+            variable.attrs.pop("_FillValue", None)
+            variable.encoding["_FillValue"] = None
+        elif MAPPING in result.coords:
+            variable.attrs.pop("grid_mapping", None)
+            variable.encoding["grid_mapping"] = MAPPING
+    labels = {name: variables.pop(name) for name in result.coords}
+    plain = xr.Dataset(variables, labels, result.attrs | {"Conventions": CONVENTIONS})
+    return plain.rename({name: str(name).replace("/", "_") for name in plain.variables if "/" in str(name)})
