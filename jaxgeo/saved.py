@@ -1,10 +1,13 @@
 """Opening saved fits."""
 
+import warnings
 from importlib import import_module
-from typing import Any
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import jax
 
+from jaxgeo.core.problems import is_refusal
 from jaxgeo.data import storage
 from jaxgeo.data.encoding import Absent
 from jaxgeo.data.replacing import PathLike
@@ -17,6 +20,30 @@ _KINDS = {
     "rbf": "RBFFit",
     "regression": "RegressionFit",
 }
+
+
+def _has_type(value: object, kind: Any) -> bool:
+    """By the outermost type of an annotation."""
+    if get_origin(kind) in (Union, UnionType):
+        return any(_has_type(value, option) for option in get_args(kind))
+    outer = get_origin(kind) or kind
+    return outer is Any or isinstance(value, (int, float) if outer is float else outer)
+
+
+def _try_out(fit: Any, path: PathLike) -> None:
+    """Without a seal, damage shows only in use, so the fit is used once here."""
+    for name, kind in get_type_hints(type(fit)).items():
+        if name in vars(fit) and not _has_type(vars(fit)[name], kind):
+            raise storage.damaged(path, f"its {name} is not what a fit holds there")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            repr(fit)
+            fit._rehearse()
+    except Exception as error:
+        # A refusal is no damage: a sound fit may, say, need more memory than this machine has.
+        if not is_refusal(error):
+            raise storage.damaged(path, f"its parts do not fit together ({type(error).__name__}: {error})") from None
 
 
 def load(path: PathLike, **own: Any) -> Any:
@@ -35,7 +62,11 @@ def load(path: PathLike, **own: Any) -> Any:
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())
         cause = "was fitted with code of your own, which is not saved" if absent else "is complete"
         raise ValueError(f"{path} {cause}. Open it with jg.load(path{wanted}).")
+    fit_type = getattr(import_module(f"jaxgeo.{kind}"), _KINDS[kind])
     try:
-        return getattr(import_module(f"jaxgeo.{kind}"), _KINDS[kind])(**state | own)
+        fit = fit_type(**state | own)
     except TypeError as error:
-        raise ValueError(f"{path} is damaged: it lacks part of a {kind} fit ({error}). Save it again.") from None
+        raise storage.damaged(path, f"it lacks part of a {kind} fit ({error})") from None
+    if not storage.is_sealed(path):
+        _try_out(fit, path)
+    return fit

@@ -1,10 +1,10 @@
 """What counts as a clear error."""
 
-import dis
 import warnings
 from contextlib import contextmanager
 
 import jaxgeo as jg
+from jaxgeo.core.problems import is_refusal
 
 
 @contextmanager
@@ -16,9 +16,5 @@ def result_or_clear_error():
             warnings.simplefilter("ignore", jg.JaxgeoWarning)
             yield
     except ValueError as error:
-        trace = error.__traceback__
-        while trace.tb_next:
-            trace = trace.tb_next
-        ours = trace.tb_frame.f_globals["__name__"].startswith("jaxgeo.")
-        if not (ours and dis.opname[trace.tb_frame.f_code.co_code[trace.tb_lasti]] == "RAISE_VARARGS"):
+        if not is_refusal(error):
             raise

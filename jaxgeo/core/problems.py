@@ -1,6 +1,7 @@
 """The warnings jaxgeo gives, and the checks and phrases that its error messages share."""
 
 import difflib
+import dis
 import importlib
 import inspect
 import numbers
@@ -23,6 +24,17 @@ def warn(message: str, category: type[Warning] = JaxgeoWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxgeo.", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether an error is one that jaxgeo words and raises, as opposed to one that befell it."""
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    if not last or not isinstance(error, ValueError):
+        return False
+    ours = last.tb_frame.f_globals.get("__name__", "").startswith("jaxgeo.")
+    return ours and dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

@@ -1,17 +1,21 @@
 """The state of a fit as JSON and named arrays. Nothing is pickled, and decoding builds only the classes listed here."""
 
 import dataclasses
+import re
+import zoneinfo
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jaxgeo import covariance
+from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.frames import Coords
-from jaxgeo.data.sample import Sample
+from jaxgeo.data.sample import Sample, tidy
+from jaxgeo.data.terms import Parsed
 
 _MODELS = {name: kind for name in covariance.__all__ if isinstance(kind := getattr(covariance, name), type)}
 _PRIORS = {
@@ -31,6 +35,36 @@ class Absent:
     name: str
 
 
+def _zone(times: pd.DatetimeIndex) -> str | None:
+    """A name by which pandas finds the time zone again; UTC if it has none."""
+    if times.tz is None:
+        return None
+    name = str(times.tz)
+    return name if name in zoneinfo.available_timezones() or re.fullmatch(r"UTC[+-]\d\d:\d\d", name) else "UTC"
+
+
+def _encode_column(column: pd.Series | pd.Index, arrays: dict[str, Any]) -> Any:
+    if isinstance(column, pd.MultiIndex):
+        return {"levels": encode([column.get_level_values(level) for level in range(column.nlevels)], arrays)}
+    values, dtype = column.array, column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return {"categories": encode([values.codes, dtype.categories, bool(dtype.ordered)], arrays)}
+    if isinstance(dtype, pd.IntervalDtype):
+        return {"intervals": encode([values.left, values.right, dtype.closed], arrays)}
+    if isinstance(dtype, pd.PeriodDtype):
+        return {"periods": encode([values.asi8, values.freqstr], arrays)}
+    if dtype.kind == "M":
+        times = pd.DatetimeIndex(column)
+        return {"times": encode([times.asi8, _zone(times), times.unit], arrays)}
+    if dtype.kind == "m":
+        spans = pd.TimedeltaIndex(column)
+        return {"durations": encode([spans.asi8, spans.unit], arrays)}
+    if column.to_numpy().dtype.kind in "biuf":
+        return encode(column.to_numpy(), arrays)
+    entries = (x.item() if isinstance(x, np.number | np.bool_) else x for x in column.to_numpy(dtype=object))
+    return {"text": [x if isinstance(x, int | float) else None if pd.isna(x) is True else str(x) for x in entries]}
+
+
 def encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
@@ -43,19 +77,11 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, dict):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, Sample):
-        return {"sample": encode([[f.text for f in value.formulas], value.table, value.coords], arrays)}
+        return {"sample": encode([[f.text for f in value.formulas], value.table, value.coords, value.missing], arrays)}
     if isinstance(value, pd.DataFrame):
-        return {"table": encode([value.index.to_series(), value.index.name, dict(value.items())], arrays)}
-    if isinstance(value, pd.Series):
-        if isinstance(value.dtype, pd.CategoricalDtype):
-            return {"categories": encode([value.cat.codes, value.cat.categories.to_series()], arrays)}
-        if value.to_numpy().dtype.kind in "biuf":
-            return encode(value.to_numpy(), arrays)
-        if value.dtype.kind == "M":
-            times = pd.DatetimeIndex(value).as_unit("ns")
-            return {"times": encode([times.asi8, times.tz and str(times.tz)], arrays)}
-        plain = value.astype(object).where(value.notna(), None)
-        return {"text": [item if isinstance(item, int | float | None) else str(item) for item in plain]}
+        return {"table": encode([value.index, value.index.names, dict(value.items())], arrays)}
+    if isinstance(value, pd.Series | pd.Index):
+        return _encode_column(value, arrays)
     if isinstance(value, covariance.Covariance):
         name = type(value).__name__
         if _MODELS.get(name) is not type(value):
@@ -75,38 +101,66 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
     return {"array": name}
 
 
-def decode(value: Any, file: xr.Dataset) -> Any:
+def _sample(texts: tuple[str, ...], table: pd.DataFrame, coords: Coords, missing: str | None = None) -> Sample:
+    """It is not screened again. Only format 1 lacks `missing`."""
+    formulas = [Parsed.of(text, table.columns) for text in texts]
+    if missing is None:
+        # Format 1 held a table as it was given, and took digit strings outside C(...) as numbers.
+        for name in {name for formula in formulas for name in set(formula.covariates) - formula.classes} & {*table}:
+            if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
+                values = as_numbers(table[name])
+                table[name] = table[name] if np.isnan(values).any() else values
+    return Sample.build(formulas, tidy(table, coords, formulas), coords, missing or "raise")
+
+
+def _table(index: Any, names: Any, columns: dict[str, Any]) -> pd.DataFrame:
+    index = index if isinstance(index, pd.Index) else pd.Index(index)
+    return pd.DataFrame(columns, index.set_names(list(names) if isinstance(names, tuple) else [names]))
+
+
+def _times(ticks: np.ndarray, zone: str | None, unit: str = "ns") -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(ticks.view(f"M8[{unit}]"), tz="UTC").tz_convert(zone)
+
+
+def _prior(name: str, fields: dict[str, Any]) -> Any:
+    arguments = [fields[key] for key in _PRIORS[name]]
+    return getattr(import_module("numpyro.distributions"), name)(*arguments)
+
+
+def _covariance(name: str, fields: dict[str, Any]) -> covariance.Covariance | Absent:
+    absent = [x for x in jax.tree.leaves(fields) if isinstance(x, Absent)]
+    return absent[0] if absent else _MODELS[name](**fields)
+
+
+_BUILDERS: dict[str, Callable] = {
+    "coords": lambda names, geographic, crs: Coords.of(names, geographic=geographic, crs=crs),
+    "sample": _sample,
+    "table": _table,
+    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "categories": pd.Categorical.from_codes,
+    "intervals": pd.IntervalIndex.from_arrays,
+    "periods": lambda ordinals, frequency: pd.PeriodIndex.from_ordinals(ordinals, freq=frequency),
+    "times": _times,
+    "durations": lambda ticks, unit: pd.TimedeltaIndex(ticks.view(f"m8[{unit}]")),
+    "prior": _prior,
+    "covariance": _covariance,
+}
+
+
+def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Each array is taken out as it is used, so a damaged name cannot put one in the place of another."""
     if isinstance(value, list):
-        return tuple(decode(item, file) for item in value)
+        return tuple(decode(item, arrays) for item in value)
     if not isinstance(value, dict):
         return value
     ((kind, body),) = value.items()
     match kind:
         case "dict":
-            return {key: decode(item, file) for key, item in body.items()}
-        case "coords":
-            return Coords.of(body[0], geographic=body[1], crs=body[2])
-        case "prior":
-            name, fields = decode(body, file)
-            return getattr(import_module("numpyro.distributions"), name)(*(fields[key] for key in _PRIORS[name]))
-        case "times":
-            ticks, zone = decode(body, file)
-            return pd.to_datetime(ticks, utc=True).tz_convert(zone)
+            return {key: decode(item, arrays) for key, item in body.items()}
         case "function":
             return Absent(body)
         case "array":
-            return file[body].to_numpy()
+            return arrays.pop(body)
         case "text":
             return body
-        case "categories":
-            return pd.Categorical.from_codes(*decode(body, file))
-        case "table":
-            index, name, columns = decode(body, file)
-            return pd.DataFrame(columns, index=pd.Index(index, name=name))
-        case "sample":
-            return Sample.of(*decode(body, file))
-        case "covariance":
-            name, fields = decode(body, file)
-            absent = [x for x in jax.tree.leaves(fields) if isinstance(x, Absent)]
-            return absent[0] if absent else _MODELS[name](**fields)
-    raise KeyError(kind)
+    return _BUILDERS[kind](*decode(body, arrays))

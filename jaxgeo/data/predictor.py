@@ -16,16 +16,17 @@ from jaxgeo.core.problems import check_level
 from jaxgeo.data import storage
 from jaxgeo.data.folds import assign_folds, validation_table
 from jaxgeo.data.grids import grid
+from jaxgeo.data.rasters import Raster
 from jaxgeo.data.replacing import PathLike
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.streaming import Compute, lazily_or_now, stream
-from jaxgeo.data.target import as_grid
+from jaxgeo.data.target import admit
 
 Columns = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Predictor(ABC):
+class Predictor(storage.Pickled, ABC):
     """An immutable fit. Its fields are what is saved, so renaming one needs a new file format."""
 
     kind: ClassVar[str]
@@ -59,7 +60,7 @@ class Predictor(ABC):
     @double_precision()
     def predict_to(self, path: PathLike, new: Any, level: float = 0.95, *, progress: bool = False) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
-        if (cells := as_grid(new)) is None or Path(path).suffix.lower() != ".nc":
+        if not isinstance(cells := admit(new, self.sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
         stream(self._computer(level, self._predict, False), self.sample, cells, path, progress)
 
@@ -127,6 +128,10 @@ class Predictor(ABC):
 
         result = self.predict(self._default_places(self.sample.covariates) if new is None else new)
         return maps(result, self.sample.table, self.sample.coords)
+
+    def _rehearse(self) -> None:
+        """The least use that touches every field."""
+        self.predict(self.sample.table.iloc[:1])
 
     def save(self, path: PathLike) -> None:
         """Write the fit, with its data, to one NetCDF file that `jg.load` opens."""

@@ -1,16 +1,64 @@
-"""The saved-fit format: one NetCDF file, with arrays as variables and their arrangement as JSON."""
+"""The saved-fit format: one NetCDF file, with arrays as variables and their arrangement as JSON.
+
+A seal follows the NetCDF data, where other readers ignore it: the SHA-256 digest of all that comes before. It is
+checked before HDF5 sees the file. Format 1 has none, and neither has a file that another program has written anew.
+"""
 
 import dataclasses
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 import xarray as xr
 
+from jaxgeo.core.mapping import memory
+from jaxgeo.data.decoding import check_file
 from jaxgeo.data.encoding import decode, encode
 from jaxgeo.data.replacing import PathLike, atomic
 
-FORMAT = 1
+FORMAT = 2
+_SEAL = b"jaxgeo sha256 "
+_SEAL_LENGTH = len(_SEAL) + 64
+
+
+class Pickled:
+    """A frozen dataclass that pickles as its fields.
+
+    JAX arrays are made NumPy's, and caches left out, because JAX unpickles in single precision.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: _on_host(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, dict):  # JAX would sort it
+        return {key: _on_host(item) for key, item in value.items()}
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        return value
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, value)
+
+
+def _seal_of(path: Path, length: int) -> bytes:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(min(2**22, length - file.tell())):
+            digest.update(block)
+    return _SEAL + digest.hexdigest().encode()
+
+
+def _seal_on(path: Path) -> bytes | None:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _SEAL_LENGTH, 0))
+        end = file.read()
+    return end if end.startswith(_SEAL) else None
+
+
+def is_sealed(path: PathLike) -> bool:
+    return _seal_on(Path(path)) is not None
 
 
 def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
@@ -20,6 +68,9 @@ def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
     with atomic(path) as scratch:
         file.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+        seal = _seal_of(scratch, scratch.stat().st_size)
+        with scratch.open("ab") as end:
+            end.write(seal)
 
 
 def save(path: PathLike, kind: str, fit: Any) -> None:
@@ -27,18 +78,38 @@ def save(path: PathLike, kind: str, fit: Any) -> None:
     write(path, kind, {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)})
 
 
-def read(path: PathLike) -> tuple[str, dict[str, Any]]:
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
+def damaged(path: PathLike, cause: object) -> ValueError:
+    return ValueError(f"{path} is damaged: {str(cause).rstrip('.')}. Copy or save it again.")
+
+
+def _open(path: Path) -> tuple[dict[Any, Any], dict[str, np.ndarray]]:
+    """The attributes and the arrays."""
     try:
-        file = xr.load_dataset(Path(path), engine="h5netcdf")
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as file:
+            if "jaxgeo_format" not in file.attrs:
+                return file.attrs, {}
+            if file.nbytes > memory():
+                raise MemoryError(f"its arrays claim {file.nbytes:,} bytes")
+            return file.attrs, {str(name): array.to_numpy() for name, array in file.variables.items()}
+    except Exception as error:  # HDF5 and its wrappers raise most kinds
         raise ValueError(f"{path} is not a saved fit, or is truncated or damaged ({error}). Save it again.") from None
-    if "jaxgeo_format" not in file.attrs:
+
+
+def read(path: PathLike) -> tuple[str, dict[str, Any]]:
+    file = check_file(Path(path))
+    if (seal := _seal_on(file)) and seal != _seal_of(file, file.stat().st_size - _SEAL_LENGTH):
+        raise damaged(path, "it no longer matches its checksum")
+    attrs, arrays = _open(file)
+    if "jaxgeo_format" not in attrs:
         raise ValueError(f"{path} is a NetCDF file, but not a saved fit. Maps open with xarray.open_dataset.")
-    if (version := file.attrs["jaxgeo_format"]) > FORMAT:
+    if isinstance(version := attrs["jaxgeo_format"], int | np.integer) and version > FORMAT:
         raise ValueError(f"{path} has format {version}, and this jaxgeo reads up to {FORMAT}. Upgrade jaxgeo.")
     try:
-        return file.attrs["kind"], decode(json.loads(file.attrs["contents"]), file)
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise ValueError(f"{path} is damaged: its contents cannot be read ({error!r}). Save it again.") from None
+        kind, state = str(attrs["kind"]), dict(decode(json.loads(attrs["contents"]), arrays))
+    except ImportError:
+        raise
+    except Exception as error:  # the contents may be any JSON
+        raise damaged(path, f"its contents cannot be read ({type(error).__name__}: {error})") from None
+    if arrays:
+        raise damaged(path, "its contents do not account for all its arrays")
+    return kind, state

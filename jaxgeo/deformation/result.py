@@ -38,7 +38,7 @@ from jaxgeo.inference.stepping import join
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class DeformationFit(chains.Run):
+class DeformationFit(storage.Pickled, chains.Run):
     """The result of `jg.deformation.fit`. Positions in the D-plane have the units of the coordinates, or km."""
 
     @cached_property
@@ -274,6 +274,11 @@ class DeformationFit(chains.Run):
 
         table, coords = self.sample.table, self.sample.coords
         return maps(self.variance(grid(table, coords=coords) if new is None else new), table, coords)
+
+    def _rehearse(self) -> None:
+        """The least use that touches every field."""
+        self.variance()
+        jax.tree.leaves((self._posterior, self.covariance))
 
     def save(self, path: PathLike) -> None:
         """Write the fit, with its data and the state of its chains, to one NetCDF file that `jg.load` opens."""

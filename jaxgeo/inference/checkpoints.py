@@ -40,7 +40,7 @@ class Checkpoint:
         if self.path is None or not Path(self.path).exists():
             return None
         kind, saved = storage.read(self.path)
-        if kind != "checkpoint" or saved["fingerprint"] != self.fingerprint:
+        if kind != "checkpoint" or saved.get("fingerprint") != self.fingerprint:
             raise ValueError(
                 f"{self.path} is not a checkpoint of this run: the data, model, sampler or seed differ. "
                 "Delete it, or name another file."

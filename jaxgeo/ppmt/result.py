@@ -29,7 +29,7 @@ def _weigh(mapped: Array, values: Array, neighbours: Array, factors: Array) -> A
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PPMTFit(Variables):
+class PPMTFit(storage.Pickled, Variables):
     """The result of `jg.ppmt.fit`.
 
     Attributes:
@@ -149,6 +149,11 @@ class PPMTFit(Variables):
         from jaxgeo.ppmt.figures import distortion_figure
 
         return distortion_figure(self._separations(), self.distortion())
+
+    def _rehearse(self) -> None:
+        """The least use that touches every field."""
+        self.inverse(np.zeros((1, len(self.factors))))
+        self.transform(self.values[:1])
 
     def save(self, path: PathLike) -> None:
         """Write the tables and the mapped observations to one NetCDF file that `jg.load` opens."""
