@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 
@@ -11,12 +12,12 @@ import typer
 
 import jaxgeo as jg
 from jaxgeo.cli import deform, multivariate, predictors, variograms
-from jaxgeo.cli.options import File, Source, command, join_lists
+from jaxgeo.cli.options import File, Source, Survey, command, join_lists
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(predictors.predict, name="predict")
 app.add_typer(predictors.cross_validate, name="cross-validate")
-command(app, "variogram", variograms.run, Source, variograms.Options, help=variograms.Options.__doc__)
+command(app, "variogram", variograms.run, Survey, variograms.Options, help=variograms.Options.__doc__)
 command(app, "deform", deform.run, Source, deform.Options, help=deform.Options.__doc__)
 command(app, "ppmt", multivariate.transform, File, multivariate.Transform, help=multivariate.Transform.__doc__)
 command(app, "simulate", multivariate.simulate, Source, multivariate.Simulation, help=multivariate.Simulation.__doc__)
@@ -33,13 +34,14 @@ def root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     # JAX reads these when it is first imported. Later runs then reuse what this one compiles.
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgeo"
+    compiled = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxgeo"
     if "jax" not in sys.modules:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(compiled))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
     os.environ.setdefault("MPLBACKEND", "agg")
+    say_once = cache(lambda text: typer.echo(f"Warning: {text}", err=True))  # input is checked before it is fitted
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
+        warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             app(join_lists(sys.argv[1:] if arguments is None else arguments), prog_name="jaxgeo")

@@ -46,7 +46,8 @@ def run(source: Source, options: Options) -> None:
     shared: dict = {"sampler": options.sampler, "seed": options.seed, "progress": source.progress}
     if options.sites and not (options.coordinates or options.covariance or options.variances or options.start):
         jg.deformation.check_unused(options.output, options.overwrite)
-        fit = jg.deformation.fit(source.read(), source.read(options.sites), source.names, **own, **shared)
+        sites = source.read(options.sites, source.names)
+        fit = jg.deformation.fit(source.read(), sites, source.names, missing=source.missing, **own, **shared)
         jg.deformation.write_files(fit, options.output, overwrite=options.overwrite)
     elif options.coordinates and options.covariance and options.variances and not (options.sites or own):
         files = (source.file, options.coordinates, options.covariance, options.variances, options.output)

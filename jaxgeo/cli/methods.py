@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Formula, Seed, Source
+from jaxgeo.cli.options import Formula, Seed, Survey
 
 Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]
 
@@ -15,9 +15,9 @@ Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.
 class Method:
     formula: Any
 
-    def read(self, source: Source) -> tuple[Any, Any, Any]:
+    def read(self, source: Survey) -> tuple[Any, Any, Any]:
         """The data, the formula and the coordinates."""
-        return source.read(), self.formula, source.names
+        return source.sites(self.formula), self.formula, source.names
 
 
 @dataclass
@@ -34,8 +34,10 @@ class Regression(Method):
     draws: Annotated[int | None, Option(help="Draws per chain. By default, as many as are needed.")] = None
     seed: Seed = 0
 
-    def fit(self, data: Any, source: Source) -> Any:
-        return jg.regression.fit(data=data, coords=source.names, progress=source.progress, **vars(self))
+    def fit(self, data: Any, source: Survey) -> Any:
+        return jg.regression.fit(
+            data=data, coords=source.names, progress=source.progress, missing=source.missing, **vars(self)
+        )
 
 
 @dataclass
@@ -52,7 +54,7 @@ class Kriging(Method):
     radius: Annotated[float | None, Option(help="Use only sites this near.")] = None
     seed: Seed = 0
 
-    def fit(self, data: Any, source: Source) -> Any:
+    def fit(self, data: Any, source: Survey) -> Any:
         model = jg.covariance.parse(self.covariance) if self.covariance and "(" in self.covariance else self.covariance
         return jg.kriging.fit(
             self.formula,
@@ -62,6 +64,7 @@ class Kriging(Method):
             mean=self.mean,
             neighbors=self.neighbors,
             radius=self.radius,
+            missing=source.missing,
         )
 
 
@@ -76,6 +79,6 @@ class RBF(Method):
     neighbors: Neighbors = None
     seed: Seed = 0
 
-    def fit(self, data: Any, source: Source) -> Any:
+    def fit(self, data: Any, source: Survey) -> Any:
         options = {name: value for name, value in vars(self).items() if name != "seed"}
-        return jg.rbf.fit(data=data, coords=source.names, progress=source.progress, **options)
+        return jg.rbf.fit(data=data, coords=source.names, progress=source.progress, missing=source.missing, **options)

@@ -31,6 +31,10 @@ def _names(text: str, table: Any) -> list[str]:
     return names
 
 
+def _needs(text: str) -> list[str]:
+    return [word for word in split(text) if not word.isdecimal()]
+
+
 def _trim(low: float, high: float) -> tuple[float, float] | None:
     return (low, high) if math.isfinite(low) or math.isfinite(high) else None
 
@@ -72,7 +76,7 @@ def _extra(source: File, options: Transform, names: list[str]) -> Any:
 
 def transform(source: File, options: Transform) -> None:
     source.check_output(options.outfl, _TABLES, options.trnfl, options.gibbfl)
-    table = source.read()
+    table = source.read(columns=_needs(options.vcols))
     names = _names(options.vcols, table)
     if options.inverse:
         fit = jg.load(options.trnfl)
@@ -105,9 +109,9 @@ class Simulation:
 
     columns: Columns
     output: Annotated[list[Path], Option("--output", "-o", help="A .nc, .csv or Geo-EAS (.out) file. May be repeated.")]
-    at: Annotated[Path | None, Option(help="A table of sites to simulate at.")] = None
+    at: Annotated[Path | None, Option(help="A table, GIS layer or raster to simulate at.")] = None
     grid: Annotated[float | None, Option(metavar="STEP", help="Simulate on a grid with this spacing.")] = None
-    boundary: Annotated[Path | None, Option(help="A GeoJSON polygon to cut the grid to.")] = None
+    boundary: Annotated[Path | None, Option(help="Polygons to cut the grid to: GeoJSON, .shp or .gpkg.")] = None
     draws: Annotated[int, Option(help="The number of realisations.")] = 100
     neighbors: Annotated[int | None, Option(help="The neighbours of sequential simulation; by default 32.")] = None
     weights: Annotated[str, Option(help="cell, none, or the column of declustering weights.")] = "cell"
@@ -124,10 +128,8 @@ def simulate(source: Source, options: Simulation) -> None:
         raise ValueError("Say where to simulate, with either --at FILE or --grid STEP.")
     for path in options.output:
         source.check_output(path, (".nc", *_TABLES), options.at)
-    data = source.read()
-    new = (
-        source.read(options.at) if options.at else jg.grid(data, options.grid, source.names, boundary=options.boundary)
-    )
+    data = source.read(columns=[*source.names, *_needs(options.columns)])
+    new = source.places(options.at, options.grid, options.boundary, data, source.names)
     result = jg.simulate(
         data,
         _names(options.columns, data),
@@ -136,6 +138,7 @@ def simulate(source: Source, options: Simulation) -> None:
         weights=None if options.weights == "none" else _names(options.weights, data)[0],
         trim=_trim(options.tmin, options.tmax),
         iterations=options.maxiters,
+        missing=source.missing,
         progress=source.progress,
         **{name: getattr(options, name) for name in ("draws", "neighbors", "anisotropic", "total", "seed")},
     )

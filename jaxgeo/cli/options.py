@@ -1,7 +1,9 @@
 """Arguments that several commands take, and the way commands read and write."""
 
 import inspect
+import re
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
@@ -29,7 +31,14 @@ def join_lists(arguments: Sequence[str]) -> list[str]:
                 takewhile(lambda w: not w.startswith("-") and not Path(w).is_file(), words[start : start + most])
             )
             words[start : start + len(names)] = [",".join(names)]
+    for index in reversed([index for index, word in enumerate(words) if word == "--na-values"]):
+        codes = list(takewhile(_is_code, words[index + 2 :]))
+        words[index + 2 : index + 2 + len(codes)] = [f"--na-values={code}" for code in codes]
     return words
+
+
+def _is_code(word: str) -> bool:
+    return not Path(word).is_file() and not re.match(r"-[^\d.]", word) and not re.search(r"\.[a-z]{2,}$", word)
 
 
 def split(text: str) -> list[str]:
@@ -40,11 +49,14 @@ def split(text: str) -> list[str]:
 class File:
     """A table of measurements and how to read it."""
 
-    file: Annotated[Path, Argument(help="The table of measurements.", show_default=False)]
+    file: Annotated[Path, Argument(help="The measurements: a table, a GIS layer or a raster.", show_default=False)]
     separator: Annotated[str | None, Option(help="The field separator, if it is not detected.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is not detected.")] = None
     encoding: Annotated[str | None, Option(help="The text encoding, if it is not detected.")] = None
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook that has several.")] = None
+    sheet: Annotated[str | None, Option(help="The sheet or layer, if several have the columns.")] = None
+    na_values: Annotated[
+        list[str] | None, Option(metavar="CODE ...", help="Further codes for a missing value, such as -9999.")
+    ] = None
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False
 
     @property
@@ -53,10 +65,16 @@ class File:
 
     @property
     def reading(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("separator", "decimal", "encoding")}
+        codes = []
+        for word in self.na_values or ():  # a comma parts codes, unless it marks decimals as in -999,9
+            codes += [word, word.replace(",", ".")] if re.fullmatch(r"-?\d+,\d\d?", word) else split(word)
+        return {name: getattr(self, name) for name in ("separator", "decimal", "encoding")} | {
+            "na_values": codes or None
+        }
 
-    def read(self, path: Path | None = None) -> Any:
-        return jg.read_table(path or self.file, sheet=None if path else self.sheet, **self.reading)
+    def read(self, path: Path | None = None, columns: Sequence[str] = ()) -> Any:
+        """`columns` holds the names and formulas that will be used."""
+        return jg.read_table(path or self.file, sheet=None if path else self.sheet, columns=columns, **self.reading)
 
     def say(self, text: Any) -> None:
         if not self.quiet:
@@ -83,6 +101,7 @@ class Source(File):
         False
     )
     crs: Annotated[str | None, Option(help="Their projected CRS, such as EPSG:28992, for the results to carry.")] = None
+    missing: Annotated[str, Option(help="raise, or drop to leave out incomplete rows.")] = "raise"
 
     @property
     def names(self) -> Any:
@@ -92,6 +111,53 @@ class Source(File):
                 raise ValueError("--lonlat takes two --coords, the longitude first, and no --crs.")
             return jg.lonlat(*names)
         return jg.planar(*names, crs=self.crs) if self.crs else names
+
+    def places(self, at: Path | None, step: float | None, boundary: Path | None, data: Any, coords: Any) -> Any:
+        """A table or raster from `--at`, or else a grid."""
+        if at is None:
+            return jg.grid(data, step, coords, boundary=boundary)
+        if is_raster(at):
+            return jg.grid(at, coords=coords, boundary=boundary)
+        if boundary:
+            warnings.warn(
+                "--boundary cuts only grids and rasters, not a table of sites.", jg.JaxgeoWarning, stacklevel=1
+            )
+        return self.read(at, coords)
+
+
+@dataclass
+class Survey(Source):
+    """Sites whose covariates may come from rasters."""
+
+    raster: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=FILE", help="A covariate from a raster, for the places that lack it. May be repeated."),
+    ] = None
+    raster_method: Annotated[str, Option(help="nearest takes a cell's value, and linear interpolates.")] = "nearest"
+
+    @property
+    def rasters(self) -> dict[str, Path]:
+        pairs = [entry.partition("=") for entry in self.raster or ()]
+        if not all(name and file for name, _, file in pairs) or len({name for name, *_ in pairs}) < len(pairs):
+            raise ValueError("Give each raster a name of its own, as in --raster height=dem.tif.")
+        return {name: Path(file).expanduser() for name, _, file in pairs}
+
+    def with_rasters(self, places: Any, coords: Any) -> Any:
+        """A table's own column comes before a raster."""
+        wanted = {name: file for name, file in self.rasters.items() if name not in getattr(places, "columns", ())}
+        return jg.extract(wanted, places, coords, method=self.raster_method) if wanted else places
+
+    def sites(self, formula: str | Sequence[str]) -> Any:
+        formulas = [formula] if isinstance(formula, str) else formula
+        needs = [text.partition("~")[0] + "~ 1" for text in formulas] if self.raster else formulas
+        return self.with_rasters(self.read(columns=[*self.names, *needs]), self.names)
+
+    def check_output(self, path: Path | None, suffixes: Sequence[str], *inputs: Path | None) -> None:
+        super().check_output(path, suffixes, *inputs, *self.rasters.values())
+
+
+def is_raster(path: Path) -> bool:
+    return path.suffix.lower() in (".tif", ".tiff", ".nc", ".nc4", ".asc")
 
 
 def command(group: typer.Typer, name: str, run: Callable[..., None], *option_sets: type, help: str | None) -> None:

@@ -11,7 +11,7 @@ from typer import Option
 import jaxgeo as jg
 from jaxgeo.cli import transformed
 from jaxgeo.cli.methods import RBF, Kriging, Regression
-from jaxgeo.cli.options import Level, Source, command
+from jaxgeo.cli.options import Level, Survey, command, is_raster
 
 _LARGEST_MAP = 20_000_000  # cells to hold in memory
 predict = typer.Typer(no_args_is_help=True, help="Fit a method and predict at sites or on a grid.")
@@ -23,9 +23,9 @@ class Places:
     output: Annotated[
         list[Path] | None, Option("--output", "-o", help="A .nc, .tif, .csv or .png file. May be repeated.")
     ] = None
-    at: Annotated[Path | None, Option(help="A table of sites to predict at, with the trend's covariates.")] = None
+    at: Annotated[Path | None, Option(help="A table, GIS layer or raster to predict at.")] = None
     grid: Annotated[float | None, Option(metavar="STEP", help="Predict on a grid with this spacing.")] = None
-    boundary: Annotated[Path | None, Option(help="A GeoJSON polygon to cut the grid to.")] = None
+    boundary: Annotated[Path | None, Option(help="Polygons to cut the grid to: GeoJSON, .shp or .gpkg.")] = None
     level: Level = 0.95
     save: Annotated[Path | None, Option(help="Also save the fit, for jg.load.")] = None
 
@@ -43,27 +43,27 @@ class Support:
     block: Annotated[float | None, Option(help="Predict the means of square blocks with this side.")] = None
 
 
-def _predict(source: Source, method: Any, places: Places, own: Any = None) -> None:
+def _predict(source: Survey, method: Any, places: Places, own: Any = None) -> None:
     outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
-    if (places.at is None) == (places.grid is None):
-        raise ValueError("Say where to predict, with either --at FILE or --grid STEP.")
+    at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
+    if (at is None) == (places.grid is None):
+        raise ValueError("Say where to predict, with either --at FILE or --grid STEP, or on the cells of a --raster.")
+    gridded = at is None or is_raster(at)
     if not outputs and not (legacy and legacy.paths):
         raise ValueError("Say where to write the result, with -o FILE.")
     for path in outputs:
-        source.check_output(path, (".nc", ".csv", ".png", *[".tif", ".tiff"] * (places.at is None)), places.at)
+        source.check_output(path, (".nc", ".csv", ".png", *[".tif", ".tiff"] * gridded), places.at, places.boundary)
     for path in legacy.paths if legacy else ():
         source.check_output(path, (), places.at)
     source.check_output(places.save, (".nc",), places.at, *outputs)
     data, formula, coords = method.read(source)
-    new = source.read(places.at) if places.at else jg.grid(data, places.grid, coords, boundary=places.boundary)
-    large = places.at is None and math.prod(new.sizes.values()) > _LARGEST_MAP
+    new = source.with_rasters(source.places(at, places.grid, places.boundary, data, coords), coords)
+    large = gridded and math.prod(new.sizes.values()) > _LARGEST_MAP
     if large and (
         len(outputs) > 1 or not outputs or outputs[0].suffix != ".nc" or any(vars(own or Support()).values())
     ):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
-    jg.check(
-        formula, data, coords, new.isel(dict.fromkeys(new.dims, slice(1))).assign_coords(inside=True) if large else new
-    )
+    jg.check(formula, data, coords, new, missing=source.missing)
     if legacy:
         legacy.check(new)
     fit = method.fit(data, source)
@@ -79,7 +79,7 @@ def _predict(source: Source, method: Any, places: Places, own: Any = None) -> No
         legacy.write(fit, new, result, source)
 
 
-def _cross_validate(source: Source, method: Any, folds: Folds) -> None:
+def _cross_validate(source: Survey, method: Any, folds: Folds) -> None:
     paper = isinstance(method, transformed.BTG)
     source.check_output(folds.output, (".csv", *[".txt"] * paper))
     fit = method.fit(method.read(source)[0], source)
@@ -98,5 +98,5 @@ for _name, _method, *_own in (
     ("rbf", RBF),
     ("btg", transformed.BTG, transformed.Maps),
 ):
-    command(predict, _name, _predict, Source, _method, Places, *_own, help=_method.__doc__)
-    command(cross_validate, _name, _cross_validate, Source, _method, Folds, help=_method.__doc__)
+    command(predict, _name, _predict, Survey, _method, Places, *_own, help=_method.__doc__)
+    command(cross_validate, _name, _cross_validate, Survey, _method, Folds, help=_method.__doc__)

@@ -9,7 +9,7 @@ from typer import Option
 
 import jaxgeo as jg
 from jaxgeo.cli.methods import Method, Neighbors
-from jaxgeo.cli.options import Source
+from jaxgeo.cli.options import Survey
 
 Range = tuple[float, float] | None
 Pair = tuple[Path, Path] | None
@@ -43,23 +43,26 @@ class BTG(Method):
         None
     )
 
-    def _settings(self, source: Source) -> Any:
+    def _settings(self, source: Survey) -> Any:
         saved = source.file.suffix.lower() == ".json"
         base = jg.btg.Settings.load(source.file) if saved else jg.btg.Settings(str(source.file))
         given = {name: value for name, value in vars(self).items() if value is not None and name != "save_settings"}
-        if not saved or source.coords != Source.coords or source.lonlat:
+        if not saved or source.coords != Survey.coords or source.lonlat:
             given |= {"coords": tuple(source.names), "lonlat": source.lonlat}
         return dataclasses.replace(base, **given)
 
-    def read(self, source: Source) -> tuple[Any, Any, Any]:
+    def read(self, source: Survey) -> tuple[Any, Any, Any]:
         settings = self._settings(source)
         source.check_output(self.save_settings, (".json",))
         coords = jg.lonlat(*settings.coords) if settings.lonlat else source.names if source.crs else settings.coords
-        return settings.read(sheet=source.sheet, **source.reading), settings.formula or "z ~ 1", coords
+        data = source.with_rasters(settings.read(sheet=source.sheet, **source.reading), coords)
+        return data, settings.formula or "z ~ 1", coords
 
-    def fit(self, data: Any, source: Source) -> Any:
+    def fit(self, data: Any, source: Survey) -> Any:
         settings = self._settings(source)
-        result = settings.fit(data, source.names if source.crs else None, progress=source.progress)
+        result = settings.fit(
+            data, source.names if source.crs else None, progress=source.progress, missing=source.missing
+        )
         if self.save_settings:
             settings.save(self.save_settings)
         return result
@@ -85,7 +88,7 @@ class Maps:
         if len({path.resolve() for path in self.paths}) < len(self.paths):
             raise ValueError("Two outputs have the same name. Give each its own.")
 
-    def write(self, fit: Any, new: Any, result: Any, source: Source) -> None:
+    def write(self, fit: Any, new: Any, result: Any, source: Survey) -> None:
         for paths, triples in ((self.matrices, False), (self.triples, True)):
             if paths:
                 jg.btg.write_map(result, *paths, triples=triples)

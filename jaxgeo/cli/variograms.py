@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Source
+from jaxgeo.cli.options import Survey
 
 
 @dataclass
@@ -30,12 +30,12 @@ class Options:
     output: Annotated[list[Path] | None, Option("--output", "-o", help="A .csv or .png file. May be repeated.")] = None
 
 
-def run(source: Source, options: Options) -> None:
+def run(source: Survey, options: Options) -> None:
     for path in options.output or ():
         source.check_output(path, (".csv", ".png"))
     variogram = jg.variogram.estimate(
         options.formula,
-        source.read(),
+        source.sites(options.formula),
         source.names,
         lags=options.lags,
         max_distance=options.max_distance,
@@ -43,6 +43,7 @@ def run(source: Source, options: Options) -> None:
         estimators=options.estimator or ("classic", "robust", "median", "trimmed"),
         directions=options.direction or None,
         tolerance=options.tolerance,
+        missing=source.missing,
     )
     source.say(variogram)
     model = variogram.fit(options.model, options.method, anisotropic=options.anisotropic) if options.model else None
