@@ -108,18 +108,8 @@ def test_a_spline_goes_on_past_its_knots_with_a_warning(field):
 
 ATOMS = ["u", "z", "soil", "`u`", "0", "1", "2", "9", "0.5", "1e308", "99999999999", "'clay'", "True", "None", "np.pi"]
 FOREIGN = ["trap", "trap()", "__import__", "open", "eval", "Q", "lag", "np.load", "u.sum", "lambda:", "_0", "_state="]
-MARKS = [
-    *"+-*/%&|^<>=()[]{},:.`'\"\\#@~;!\n\0 ",
-    "**",
-    "==",
-    "%in%",
-    "\\'",
-    '\\"',
-    "'''",
-    'f"{trap()}"',
-    "df=",
-    "ｔｒａｐ()",
-]
+FOREIGN += ["ｔｒａｐ()", 'f"{trap()}"']
+MARKS = [*"+-*/%&|^<>=()[]{},:.`'\"\\#@~;!\n\0 ", "**", "==", "%in%", "\\'", '\\"', "'''", "df="]
 OPERATORS = ["+", "-", "*", "/", "**", "//", "%", ":", ">", "==", "&"]
 EXPRESSIONS = st.recursive(
     st.sampled_from(ATOMS[:3] * 4 + ATOMS),
