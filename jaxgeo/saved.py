@@ -6,6 +6,7 @@ from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import jax
+import numpy as np
 
 from jaxgeo.core.problems import is_refusal
 from jaxgeo.data import storage
@@ -27,7 +28,9 @@ def _has_type(value: object, kind: Any) -> bool:
     if get_origin(kind) in (Union, UnionType):
         return any(_has_type(value, option) for option in get_args(kind))
     outer = get_origin(kind) or kind
-    return outer is Any or isinstance(value, (int, float) if outer is float else outer)
+    if outer in (float, int, bool):  # a user may have given any kind of number
+        return not isinstance(value, tuple) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in ("biuf" if outer is float else "biu")
+    return outer is Any or isinstance(value, outer)
 
 
 def _try_out(fit: Any, path: PathLike) -> None:

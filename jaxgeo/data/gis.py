@@ -56,13 +56,14 @@ def open_raster(path: Path) -> xr.Dataset:
         except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
             raise _damaged(path, error) from None
     rioxarray, rasterio = optional("rioxarray", "geo"), optional("rasterio", "geo")
+    options = {"driver": kind} | ({"DATATYPE": "Float64"} if kind == "AAIGrid" else {})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path.resolve(), driver=kind) as file:
+            with rasterio.open(path.resolve(), **options) as file:
                 bands = list(zip(file.descriptions, file.scales, file.offsets, strict=True))
                 file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))  # is it cut short?
-        whole = rioxarray.open_rasterio(path.resolve(), masked=True, cache=False, driver=kind)
+        whole = rioxarray.open_rasterio(path.resolve(), masked=True, cache=False, **options)
     except rasterio.errors.NotGeoreferencedWarning:
         raise ValueError(f"{path} is an image that does not say where it lies. Georeference it first.") from None
     except (rasterio.errors.RasterioError, OSError) as error:
