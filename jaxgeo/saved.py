@@ -23,13 +23,17 @@ _KINDS = {
 }
 
 
-def _has_type(value: object, kind: Any) -> bool:
+def _has_type(value: Any, kind: Any) -> bool:
     """By the outermost type of an annotation."""
     if get_origin(kind) in (Union, UnionType):
         return any(_has_type(value, option) for option in get_args(kind))
     outer = get_origin(kind) or kind
     if outer in (float, int, bool):  # a user may have given any kind of number
-        return not isinstance(value, tuple) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in ("biuf" if outer is float else "biu")
+        return (
+            not isinstance(value, tuple)
+            and np.ndim(value) == 0
+            and np.asarray(value).dtype.kind in ("biuf" if outer is float else "biu")
+        )
     return outer is Any or isinstance(value, outer)
 
 

@@ -1,6 +1,6 @@
 """Checks on the columns of a table, with messages that name the rows at fault."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -51,14 +51,22 @@ def _holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
+def _by_entry(column: pd.Series | pd.Index, function: Callable[[object], Any], if_missing: Any) -> np.ndarray:
+    """`function` of each entry, called once for each that is distinct."""
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # lists and the like
+        codes, distinct = np.where(column.isna(), -1, np.arange(len(column))), column
+    return np.array([*map(function, distinct.to_numpy(dtype=object)), if_missing])[codes]
+
+
 def is_missing(column: pd.Series) -> np.ndarray:
     """NaN and its kin, and text that is blank."""
     if _holds_numbers(column):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if column.dtype.kind in "Mmc":
         return column.isna().to_numpy(dtype=bool)
-    blank = [isinstance(entry, str) and not entry.strip() for entry in column.to_numpy(dtype=object)]
-    return column.isna().to_numpy(dtype=bool) | np.array(blank, bool)
+    return _by_entry(column, lambda entry: isinstance(entry, str) and not entry.strip(), True)
 
 
 def check_present(table: pd.DataFrame, name: str) -> None:
@@ -84,7 +92,7 @@ def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
     """Floats, with NaN for whatever is not a number."""
     if _holds_numbers(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
-    return np.array([_as_number(entry) for entry in column.to_numpy(dtype=object)], float)
+    return _by_entry(column, _as_number, np.nan)
 
 
 def numbers(table: pd.DataFrame, name: str, allow_missing: bool = False, advice: str = "") -> np.ndarray:

@@ -22,7 +22,7 @@ def _level(entry: object) -> Level:
 
 def as_categories(values: Values | pd.Series) -> pd.Categorical:
     """In the order of a categorical, and otherwise sorted; with only the levels that occur."""
-    if not isinstance(values.dtype, pd.CategoricalDtype):
+    if not isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype):
         values = np.asarray(values.astype(object)) if values.dtype.kind not in "biuf" else np.asarray(values)
     try:
         found = pd.Categorical(values).remove_unused_categories()
@@ -47,7 +47,7 @@ def _is_quantity(column: pd.Series) -> bool:
     """Whether text or objects are meant as numbers, as are assays with a '<0.5' among them."""
     if np.mean(~np.isnan(as_numbers(column))) <= 0.5:
         return False
-    if not all(isinstance(entry, str) and entry.strip().isdecimal() for entry in column):
+    if not all(isinstance(entry, str) and entry.strip().isdecimal() for entry in column.to_numpy(dtype=object)):
         return True
     if (count := column.nunique()) > max(len(column) / 2, 10):
         warn(

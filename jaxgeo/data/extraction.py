@@ -27,8 +27,8 @@ def _layer(name: str, source: Places, coords: Coords) -> tuple[Raster, xr.DataAr
     layer, axes = raster.cells[name if name in layers else layers[0]], [raster.cells[axis] for axis in raster.axes]
     dims = [dim for axis in reversed(axes) for dim in axis.dims]
     layer = layer.squeeze([dim for dim in layer.dims if dim not in dims and layer.sizes[dim] == 1])
-    steps = [np.diff(axis.values) for axis in axes]
-    if len(set(dims)) != 2 or layer.ndim != 2 or not all(len(s) and ((s > 0).all() or (s < 0).all()) for s in steps):
+    straight = len(dims) == len(set(dims)) == layer.ndim == 2
+    if not (straight and all(len(set(np.sign(np.diff(axis.values)))) == 1 for axis in axes)):
         raise ValueError(
             f"The raster of {name!r} must be one layer of at least 2 × 2 cells along straight axes, and has the "
             f"dimensions {listing(layer.dims)}. Select one band or time, or reproject it to a regular grid."

@@ -42,7 +42,7 @@ def driver(path: Path) -> str | None:
     return next((name for pattern, name in _STARTS.items() if re.match(pattern, start)), None)
 
 
-def _damaged(path: Path, error: Exception, advice: str = "Copy or export it again.") -> ValueError:
+def _damaged(path: Path | str, error: Exception, advice: str = "Copy or export it again.") -> ValueError:
     return ValueError(f"{path} is damaged or incomplete ({str(error).rstrip('.')}). {advice}")
 
 
@@ -136,7 +136,7 @@ def could_be_degrees(points: np.ndarray) -> bool:
     return not (np.abs(points[:, :2]) > [360, 90]).any()
 
 
-def geojson_table(geojson: Mapping[str, Any], path: Path) -> pd.DataFrame:
+def geojson_table(geojson: Mapping[str, Any], path: Path | str) -> pd.DataFrame:
     geopandas, shapely = optional("geopandas", "geo"), optional("shapely", "geo")
     features = geojson.get("features", [geojson if "geometry" in geojson else {"geometry": geojson}])
     try:

@@ -8,6 +8,7 @@ from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.frames import MAPPING
 
 CONVENTIONS = "CF-1.9"  # the first that allows 64-bit integers
+_DESCRIPTION = {"title": "A result of jaxgeo", "history": "Written by jaxgeo"}
 
 
 def _storable(variable: xr.Variable) -> xr.Variable:
@@ -53,5 +54,5 @@ def conventional(result: xr.Dataset) -> xr.Dataset:
             variable.attrs.pop("grid_mapping", None)
             variable.encoding["grid_mapping"] = MAPPING
     labels = {name: variables.pop(name) for name in result.coords}
-    plain = xr.Dataset(variables, labels, result.attrs | {"Conventions": CONVENTIONS})
+    plain = xr.Dataset(variables, labels, _DESCRIPTION | result.attrs | {"Conventions": CONVENTIONS})
     return plain.rename({name: str(name).replace("/", "_") for name in plain.variables if "/" in str(name)})

@@ -16,8 +16,8 @@ from jaxgeo.data.rasters import Raster, measurements
 from jaxgeo.data.reading import read_table
 from jaxgeo.data.replacing import PathLike
 
-# A polars DataFrame is a table too.
-Places: TypeAlias = pd.DataFrame | Mapping[str, Any] | xr.Dataset | xr.DataArray | PathLike
+# A polars DataFrame is a table too, and of Series only a GeoSeries is.
+Places: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | xr.Dataset | xr.DataArray | PathLike
 
 
 def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.DataFrame | Raster:
@@ -25,6 +25,10 @@ def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.Data
     if isinstance(places, str | os.PathLike):
         raster = gis.driver(Path(places)) in gis.RASTERS
         places = gis.open_raster(Path(places)) if raster else read_table(places, columns=[*coords, *needs])
+    elif isinstance(places, dict) and isinstance(places.get("type"), str) and "features" in places:
+        places = gis.geojson_table(places, "The GeoJSON")
+    elif isinstance(places, pd.Series) and hasattr(places, "crs"):
+        places = places.to_frame("geometry")
     return Raster.of(places, coords) if isinstance(places, xr.Dataset | xr.DataArray) else as_table(places)
 
 

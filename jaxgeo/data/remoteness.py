@@ -48,6 +48,11 @@ def check_strays(table: pd.DataFrame, points: np.ndarray, coords: Coords) -> Non
         )
 
 
+def outermost(points: np.ndarray, coords: Coords) -> np.ndarray:
+    """The few sites that span the same box as all, and so can stand for them in `check_near`."""
+    return points[[pick(axis) for axis in _in_space(points, coords).T for pick in (np.argmin, np.argmax)]]
+
+
 def _gaps(points: np.ndarray, sites: np.ndarray) -> np.ndarray:
     """How far each point lies outside the box of the sites."""
     return np.linalg.norm(np.maximum(np.maximum(sites.min(axis=0) - points, points - sites.max(axis=0)), 0), axis=1)
@@ -85,6 +90,7 @@ def _system_advice(points: np.ndarray, sites: np.ndarray, coords: Coords) -> str
 
 def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int | None = None) -> None:
     """Warn if all places lie far from the sites. With `gaps`, they are a sample of a grid with so many a side."""
+    points = points[:: 1 + len(points) // 10_000]
     points = points[(np.abs(points) <= LARGEST).all(axis=1)]
     if not len(points) or (coords.geographic and not could_be_degrees(points)):
         return  # these are errors, which name the rows
@@ -97,7 +103,7 @@ def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int 
     deep = len(coords) == 3 and 0 < 3 * np.ptp(sites[:, 2]) < _gaps(points[:, 2:], sites[:, 2:]).min()
     if gap < 0.25 and not (rescaled or deep):
         return
-    cause, undone = _mistake(points[:: 1 + len(points) // 10_000], sites, coords) or (None, points)
+    cause, undone = _mistake(points, sites, coords) or (None, points)
     if gap > 1 or (cause and gap >= 0.25):
         advice = f"{cause} Correct that." if cause else _system_advice(points, sites, coords)
         warn(f"All the places lie far outside the sites, by {gap:,.1f} times the sites' extent. {advice}")

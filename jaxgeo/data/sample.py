@@ -14,7 +14,7 @@ from jaxgeo.data.columns import complete_rows, coordinates, numbers, require
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.places import Places, locate
-from jaxgeo.data.remoteness import check_strays
+from jaxgeo.data.remoteness import check_strays, outermost
 from jaxgeo.data.terms import Parsed
 
 
@@ -27,6 +27,13 @@ def dependent_columns(design: np.ndarray) -> list[int]:
             weights = np.linalg.lstsq(triangle[:, :last], triangle[:, last])[0]
             return [*np.flatnonzero(np.abs(weights) > 1e-6), last]
     return []
+
+
+def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
+    for formula in formulas:
+        odd = [name for name in table if isinstance(name, str) and not name.isidentifier() and name in formula.text]
+        advice = f" Put an odd name in backticks: `{max(odd, key=len)}`." if odd else ""
+        require([*formula.response_columns, *formula.covariates], table.columns, advice=advice)
 
 
 def tidy(table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed]) -> pd.DataFrame:
@@ -67,6 +74,7 @@ class Sample:
         table, names = locate(data, coords, [text for text in texts if isinstance(text, str) and "~" in text])
         parsed = [Parsed.of(text, table.columns) for text in texts]
         responses = [formula.response_columns for formula in parsed]
+        _require(parsed, table)
         table = complete_rows(table, missing, [*names, *(n for f in parsed for n in f.covariates)], responses)
         used = tidy(table, names, parsed)
         screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
@@ -103,6 +111,10 @@ class Sample:
         return self.frame.coords
 
     @cached_property
+    def outermost(self) -> np.ndarray:
+        return outermost(self.points, self.coords)
+
+    @property
     def points(self) -> np.ndarray:
         """The sites in the table's own coordinates."""
         return coordinates(self.table, self.coords)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, rows
+from jaxgeo.data.covariates import as_categories
 
 _NINES = [sign * (10**digits - last) for sign in (1, -1) for digits in range(3, 10) for last in (1, 0.1, 0.01, 0.001)]
 _LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]  # of the types of integers
@@ -28,8 +29,10 @@ def _codes(values: np.ndarray, others: np.ndarray) -> list[float]:
     def is_code(x: np.ndarray) -> np.ndarray:
         return np.isin(np.clip(x, -1e30, 1e30).astype(np.float32), [*_CODES, *_SHORT_CODES]) | (abs(x) >= _FLOAT_CODE)
 
+    if not len(values) or not is_code(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any():
+        return []
     suspects = values[is_code(values)]
-    if not len(suspects) or not len(rest := others[~is_code(others) & np.isfinite(others)]):
+    if not len(rest := others[~is_code(others) & np.isfinite(others)]):
         return []
     low, high, found = rest.min(), rest.max(), []
     for code, count in zip(*np.unique(suspects, return_counts=True), strict=True):
@@ -73,11 +76,12 @@ def _computed_summaries(values: np.ndarray) -> np.ndarray:
     for row, rest in [(0, values[1:]), *((row, values[:row]) for row in range(max(count - 4, 0), count))]:
         if len(rest) < 4:
             continue
-        varied = (np.nan_to_num(rest) != 0).sum(axis=0) >= 4
-        sums, spread = np.nansum(rest, axis=0), np.fmax.reduce(rest) - np.fmin.reduce(rest)
+        present, varied = ~np.isnan(rest), (np.abs(rest) > 0).sum(axis=0) >= 4
+        sums, largest = rest.sum(axis=0, where=present), np.fmax.reduce(rest)
         summed = varied & (np.abs(values[row] - sums) < 1e-4 * np.abs(sums))
-        outstanding = summed & (values[row] > 2 * np.fmax.reduce(rest))
-        means = sums / np.maximum((~np.isnan(rest)).sum(axis=0), 1)
+        outstanding = summed & (values[row] > 2 * largest)
+        means = sums / np.maximum(present.sum(axis=0), 1)
+        spread = largest - np.fmin.reduce(rest)
         averaged = (np.abs(values[row] - means) < 1e-4 * spread).sum() >= max(values.shape[1], 3)
         found[row] = summed.sum() >= 2 or outstanding.any() or averaged
     return found
@@ -98,15 +102,15 @@ def _folded(level: object) -> str:
 
 def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()) -> None:
     """Name the categories that differ only in case or spaces from a commoner one, or from one that is `known`."""
-    texts, usual = table[name].astype(str), dict[str, str]()
-    accepted = [str(level) for level in known]
-    for level in [*accepted, *texts.value_counts().index]:
+    found, usual = as_categories(table[name]), dict[str, str]()
+    accepted, levels = [str(level) for level in known], found.categories.astype(str)
+    for level in [*accepted, *levels[np.argsort(-np.bincount(found.codes), kind="stable")]]:
         usual.setdefault(_folded(level), level)
-    if odd := [level for level in texts.unique() if usual[_folded(level)] != level and level not in accepted]:
+    if odd := [level for level in levels if usual[_folded(level)] != level and level not in accepted]:
         warn(
             f"Column {name!r} has categories that differ only in case or spaces, and are taken as different: "
             f"{listing(f'{level!r} beside {usual[_folded(level)]!r}' for level in odd)}, in "
-            f"{rows(table, texts.isin(odd).to_numpy())}. Spell each in one way."
+            f"{rows(table, levels.isin(odd)[found.codes])}. Spell each in one way."
         )
 
 
@@ -115,7 +119,7 @@ def check_values(whole: pd.DataFrame, tidy: pd.DataFrame, classes: Collection[ob
     numeric = {name: as_numbers(x) for name, x in tidy.items() if x.dtype.kind in "iuf" and name not in classes}
     for name, values in numeric.items():
         check_codes(tidy, name, values)
-    check_summaries(whole, np.column_stack(list(numeric.values())))
+    check_summaries(whole, np.array(list(numeric.values())).T)  # by columns, which sum faster
     for name in tidy.select_dtypes("category"):
         check_spellings(tidy, name)
 
@@ -125,6 +129,6 @@ def check_new_values(table: pd.DataFrame, fitted: pd.DataFrame, names: Iterable[
     for name in names:
         if fitted[name].dtype.kind in "iuf":
             values, known = as_numbers(table[name]), as_numbers(fitted[name])
-            check_codes(table, name, np.where(np.isin(values, known), np.nan, values), known)
+            check_codes(table, name, np.where((values < known.min()) | (values > known.max()), values, np.nan), known)
         elif isinstance(fitted[name].dtype, pd.CategoricalDtype) and table[name].dtype.kind == "O":
-            check_spellings(table[~table[name].isna()], name, fitted[name].cat.categories)
+            check_spellings(table.loc[table[name].notna(), [name]], name, fitted[name].cat.categories)

@@ -133,9 +133,9 @@ def grid_mapping(wkt: str) -> dict[str, Any]:
 
 
 def axis_attributes(wkt: str | None) -> list[dict[str, str]]:
-    """Those of the east and north axes. Without a CRS their units are unknown, so they get no standard name."""
+    """Those of the east and north axes. Without a CRS their units are unknown."""
     if wkt is None:
-        return [{"axis": "X"}, {"axis": "Y"}]
+        return [{"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"} for axis in "XY"]
     if is_geographic(wkt):
         rotated = grid_mapping(wkt).get("grid_mapping_name") == "rotated_latitude_longitude"
         kinds = ["grid_longitude", "grid_latitude"] if rotated else ["longitude", "latitude"]

@@ -32,7 +32,7 @@ def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
         sparse = found.sparse()
         points = sparse.points(sparse.sizes(), sample.coords)
         thinned = max(found.sizes().values(), default=1) > SPARSE
-        check_near(points, sample.points, sample.coords, gaps=SPARSE - 1 if thinned else None)
+        check_near(points, sample.outermost, sample.coords, gaps=SPARSE - 1 if thinned else None)
     return found
 
 
@@ -81,7 +81,7 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
         warn(f"{gaps.sum():,} of {len(gaps):,} places lack {causes}, and are NaN: {rows(table, gaps)}.")
         layout = layout.copy(data=~gaps)
     points = np.column_stack([as_numbers(table[name]) for name in sample.coords])
-    check_near(points, sample.points, sample.coords)
+    check_near(points, sample.outermost, sample.coords)
     return table, layout
 
 
@@ -89,7 +89,9 @@ def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
     screening.check_new_values(table, sample.table, layers_for(sample))
     longitude = sample.coords[0]
     if sample.coords.geographic and longitude in sample.covariates:  # to a trend, 350° and −10° differ
-        table = table.assign(**{longitude: systems.wrapped(as_numbers(table[longitude]), sample.points[:, 0])})
+        table = table.assign(
+            **{longitude: systems.wrapped(as_numbers(table[longitude]), as_numbers(sample.table[longitude]))}
+        )
     return np.column_stack([formula.design(table) for formula in sample.formulas])
 
 

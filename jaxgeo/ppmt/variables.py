@@ -1,21 +1,28 @@
 """The columns to transform: which rows can be used, and log-ratios for those that are parts of a whole."""
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.linalg import helmert
 from scipy.special import softmax
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import as_table, numbers, require, rows
+from jaxgeo.data.places import locate
+from jaxgeo.data.reading import read_table
 
 
 def as_frame(table: Any, names: Any = None) -> pd.DataFrame:
     if isinstance(table, np.ndarray) and table.ndim == 2:
         return pd.DataFrame(table, columns=names if names is not None and len(names) == table.shape[1] else None)
-    return as_table(table)
+    if isinstance(table, xr.Dataset | xr.DataArray):
+        sites, coords = locate(table, ("x", "y"))
+        return sites.drop(columns=list(coords))
+    return read_table(table) if isinstance(table, str | os.PathLike) else as_table(table)
 
 
 def complete_rows(table: pd.DataFrame, names: Any, trim: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
