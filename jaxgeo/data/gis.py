@@ -17,7 +17,7 @@ import xarray as xr
 
 from jaxgeo.core.problems import check_choice, listing, optional
 from jaxgeo.data import systems
-from jaxgeo.data.decoding import check_file
+from jaxgeo.data.decoding import LARGEST_FILE, check_file, check_heaps
 
 RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
 _STARTS = {
@@ -52,6 +52,8 @@ def open_raster(path: Path) -> xr.Dataset:
         with path.open("rb") as file:
             classic = file.read(3) == b"CDF"
         try:
+            if not classic and path.stat().st_size <= LARGEST_FILE:
+                check_heaps(path)
             return xr.open_dataset(path, engine="scipy" if classic else "h5netcdf")
         except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
             raise _damaged(path, error) from None

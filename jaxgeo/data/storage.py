@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from jaxgeo.core.mapping import memory
-from jaxgeo.data.decoding import check_file
+from jaxgeo.data.decoding import check_file, check_heaps
 from jaxgeo.data.encoding import decode, encode
 from jaxgeo.data.replacing import PathLike, atomic
 
@@ -85,6 +85,7 @@ def damaged(path: PathLike, cause: object) -> ValueError:
 def _open(path: Path) -> tuple[dict[Any, Any], dict[str, np.ndarray]]:
     """The attributes and the arrays."""
     try:
+        check_heaps(path)
         with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as file:
             if "jaxgeo_format" not in file.attrs:
                 return file.attrs, {}

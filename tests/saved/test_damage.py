@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxgeo as jg
@@ -36,6 +36,16 @@ def test_changed_or_missing_bytes_never_change_a_fit(scratch, kind, place, chang
         np.testing.assert_allclose(
             answers(kind, fit).ravel(), np.loadtxt(HERE / f"format_{storage.FORMAT}/{kind}.txt"), rtol=1e-5
         )
+
+
+@given(place=st.integers(0, 1200) | st.integers(-2048, 28_000), change=st.sampled_from([0, 40, 255]))
+@example(place=536, change=0)  # HDF5 would never return
+def test_changed_bytes_in_a_file_with_no_seal(scratch, place, change):
+    raw = bytearray((HERE / "format_1/rbf.nc").read_bytes())
+    raw[raw.index(b"GCOL") + place] = change
+    scratch.write_bytes(raw)
+    with result_or_clear_error():
+        answers("rbf", jg.load(scratch))
 
 
 def slots(node):
