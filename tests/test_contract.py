@@ -1,6 +1,7 @@
 """What every predictor promises."""
 
 import dataclasses
+import pickle
 import subprocess
 import sys
 
@@ -60,6 +61,11 @@ def test_the_verbs_and_their_results(method, fit, field):
         fit.sample = None
 
 
+def test_a_prediction_does_not_depend_on_the_other_places(fit, field):
+    many = pd.concat([field.assign(x=field["x"] + 0.1), NEW])
+    np.testing.assert_allclose(fit.predict(NEW[2:3]).to_array(), fit.predict(many).to_array()[:, -2:-1], rtol=1e-9)
+
+
 def test_units_only_rescale(method, fit, field):
     def moved(table):
         return table.assign(x=table["x"] * 1000 + 4e5, y=table["y"] * 1000 + 5e6)
@@ -81,6 +87,11 @@ def test_a_new_process_loads_identical_results(fit, tmp_path):
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").to_array(), fit.predict(NEW).to_array())
     assert repr(jg.load(tmp_path / "fit.nc")) == repr(fit)
+
+
+def test_a_pickle_gives_identical_results(fit):
+    before = fit.predict(NEW)
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).predict(NEW), before)
 
 
 def test_bad_input(method, fit, field):

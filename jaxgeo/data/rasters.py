@@ -11,12 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.mapping import memory
-from jaxgeo.core.problems import listing
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import systems
-from jaxgeo.data.columns import require
+from jaxgeo.data.columns import as_numbers, require
 from jaxgeo.data.frames import MAPPING, Coords, georeference
 from jaxgeo.data.terms import Parsed, columns_for
 
+Layer = xr.Variable | xr.DataArray
 Sizes = dict[Hashable, int]
 SPARSE = 33  # cells along each dimension
 _DEGREE_NAMES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"))
@@ -37,33 +38,50 @@ def _split_bands(array: xr.DataArray) -> xr.Dataset:
     return xr.Dataset(bands)
 
 
-def decoded(layer: xr.Variable | xr.DataArray) -> np.ndarray:
+def _stored(layer: Layer, *keys: str) -> np.ndarray:
+    """Attributes in the values' own precision, since −3.4e38 is two different numbers in 32 and 64 bits."""
+    found = as_numbers(pd.Index([x for key in keys for x in np.ravel(layer.attrs.get(key, []))], dtype=object))
+    with np.errstate(over="ignore"):
+        return found[~np.isnan(found)].astype(layer.dtype if layer.dtype.kind == "f" else float)
+
+
+def _factor(layer: Layer, keys: tuple[str, str], default: float) -> float:
+    factors = set(np.ravel(next((layer.attrs[key] for key in keys if key in layer.attrs), default)).astype(float))
+    if len(factors) > 1:
+        raise ValueError("The raster's bands are scaled differently. Open it with band_as_variable=True.")
+    return factors.pop()
+
+
+def _out_of_range(layer: Layer, values: np.ndarray) -> np.ndarray:
+    """The limits are those of the stored numbers, so they say nothing of values that have been unpacked."""
+    whole = any(np.asarray(x).dtype.kind in "iu" for key, x in layer.attrs.items() if key.startswith("valid_"))
+    if {"scale_factor", "add_offset"} & layer.encoding.keys() or (
+        whole and layer.dtype.kind == "f" and not layer.encoding
+    ):
+        return np.zeros(values.shape, bool)
+    low = np.max([*_stored(layer, "valid_min"), *_stored(layer, "valid_range")[:1], -np.inf])
+    high = np.min([*_stored(layer, "valid_max"), *_stored(layer, "valid_range")[1:], np.inf])
+    return (values < low) | (values > high)
+
+
+def decoded(layer: Layer) -> np.ndarray:
     """The values, with NaN for nodata, and scaled. xarray drops these attributes once it has applied them."""
-    values, attrs = np.asarray(layer.values), layer.attrs
+    values = np.asarray(layer.values)
     if values.dtype.kind not in "iuf":
         return values
-
-    def stored(*keys: str) -> np.ndarray:
-        """Attributes in the values' own precision, since −3.4e38 is two different numbers in 32 and 64 bits."""
-        found = pd.to_numeric(pd.Series([x for key in keys for x in np.ravel(attrs.get(key, []))]), errors="coerce")
-        with np.errstate(over="ignore"):
-            return found.dropna().to_numpy(values.dtype if values.dtype.kind == "f" else float)
-
-    def per_band(*keys: str) -> Any:
-        factors = np.ravel(next((attrs[key] for key in keys if key in attrs), np.nan)).astype(float)
-        if len(set(factors[~np.isnan(factors)])) > 1:
-            raise ValueError("The raster's bands are scaled differently. Open it with band_as_variable=True.")
-        return None if np.isnan(factors[0]) else factors[0]
-
-    absent = np.isin(values, stored("_FillValue", "missing_value", "nodata", "nodatavals"))
-    if str(attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
+    absent = np.isin(values, _stored(layer, "_FillValue", "missing_value", "nodata", "nodatavals"))
+    if str(layer.attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
         values = values.view(f"u{values.itemsize}")
-    if not {"scale_factor", "add_offset"} & layer.encoding.keys():  # the limits are those of the stored numbers
-        absent |= values < np.max([*stored("valid_min"), *stored("valid_range")[:1], -np.inf])
-        absent |= values > np.min([*stored("valid_max"), *stored("valid_range")[1:], np.inf])
-    scale, offset = per_band("scale_factor", "scales"), per_band("add_offset", "offsets")
-    if scale not in (None, 1) or offset not in (None, 0):
-        values = values.astype(float) * (scale or 1) + (offset or 0)
+    absent |= _out_of_range(layer, values)
+    scale, offset = _factor(layer, ("scale_factor", "scales"), 1), _factor(layer, ("add_offset", "offsets"), 0)
+    if (scale, offset) != (1, 0):
+        # Arithmetic keeps the attributes, and drops the encoding that a file gave.
+        if not layer.encoding and (values[~absent] % 1 > 0).any():
+            warn(
+                f"A raster's scale ({scale:g}) and offset ({offset:g}) are applied to values that are no longer whole "
+                "numbers. If you have applied them already, remove them with raster.drop_attrs(deep=False)."
+            )
+        values = values.astype(float) * scale + offset
     return np.where(absent, np.nan, values) if absent.any() else values
 
 
@@ -157,7 +175,7 @@ class Raster:
         axes = Coords.of((*names, *coords[2:])).within(wkt) if wkt else Coords.of((*names, *coords[2:]), **vars(coords))
         in_km = wkt and not axes.geographic and _in_km(cells.variables[names[0]])
         kept = {k: v for k, v in mapping.items() if k != "GeoTransform"} if wkt == declared else {}
-        cells = georeference(cells.drop_vars([holder] if holder else []), axes, kept)
+        cells = georeference(cells.drop_vars([holder or MAPPING, MAPPING], errors="ignore"), axes, kept)
         return cls(cells, axes, 1e3 / systems.metres_per_unit(str(wkt)) if in_km else 1.0)
 
     def part(self, cells: xr.Dataset) -> Self:

@@ -97,6 +97,13 @@ def test_bands_that_are_named_masked_or_many(fit, tmp_path):
         fit.predict(write_tif(tmp_path / "b.tif", [DIST]))
 
 
+def test_a_raster_that_was_scaled_by_hand_gets_a_warning(fit, tmp_path):
+    raw = OPENERS["raw"](write_tif(tmp_path / "a.tif", [(DIST * 50).round()], "int16", 0.02))
+    with xr.set_options(keep_attrs=True), pytest.warns(jg.JaxgeoWarning, match="applied them already"):
+        fit.predict(raw * 0.02)
+    np.testing.assert_allclose(fit.predict((raw * 0.02).drop_attrs(deep=False))["sd"], fit.predict(raw)["sd"])
+
+
 def test_values_outside_the_valid_range_are_nodata(fit):
     raster = xr.DataArray(DIST, {"y": Y, "x": X}, name="dist", attrs={"valid_range": [0.1, 0.8], "missing_value": 0.5})
     expected = (DIST >= 0.1) & (DIST <= 0.8) & (DIST != 0.5)
@@ -154,6 +161,13 @@ def test_rasters_serve_a_fit_in_degrees(points, tmp_path):
         bare = xr.Dataset(coords={"y": lat[:1, 0], "x": lon[0, :1] + turn})
         assert fit.predict(bare)["prediction"].sel(y=lat[0, 0]).item() == pytest.approx(truth[0, 0])
     assert fit.predict(points[:3])["lon"].values == pytest.approx(degrees.x[:3])
+
+
+def test_a_geoseries_and_geojson_are_places(points):
+    fit, new = jg.kriging.fit("log(zinc) ~ 1", points, covariance=MODEL), points.translate(9, 0)[:5]
+    truth = fit.predict(new.get_coordinates())["prediction"]
+    for places in (new, json.loads(new.to_crs(4326).to_json())):
+        np.testing.assert_allclose(fit.predict(places)["prediction"], truth, atol=1e-5)
 
 
 def test_a_grid_has_the_crs_of_its_sites(fit, points):
