@@ -7,6 +7,7 @@ import json
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -20,11 +21,12 @@ from jaxgeo.data import systems
 from jaxgeo.data.decoding import LARGEST_FILE, check_file, check_heaps
 
 RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
+_SHAPEFILE = b"\x00\x00\x27\x0a"
 _STARTS = {
     rb"II[*+]\x00|MM\x00[*+]": "GTiff",
     rb"(?i)\s*ncols\s+\d+\s+nrows": "AAIGrid",
     rb"\x89HDF|CDF[\x01\x02]": "NetCDF",
-    rb"\x00\x00\x27\x0a": "ESRI Shapefile",
+    _SHAPEFILE: "ESRI Shapefile",
     rb"SQLite format 3": "GPKG",
 }
 
@@ -78,18 +80,25 @@ def open_raster(path: Path) -> xr.Dataset:
     return xr.Dataset(layers)
 
 
+def _zipped_shapefiles(path: Path) -> list[str]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
+            starts = {archive.open(name).read(len(_SHAPEFILE)) for name in names}
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
+        raise _damaged(path, error) from None
+    if starts != {_SHAPEFILE}:
+        raise ValueError(f"{path} holds a .shp file that is no shapefile. Export it again.")
+    return names
+
+
 def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], int]) -> pd.DataFrame:
     """A GeoDataFrame. Of several layers, it is the one whose columns and kind of geometry have the most `merit`."""
     geopandas, pyogrio = optional("geopandas", "geo"), optional("pyogrio", "geo")
     source = str(path.resolve())
-    if zipfile.is_zipfile(path) and path.suffix.lower() != ".gpkg":
-        with zipfile.ZipFile(path) as archive:
-            shapes = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
-            if any(archive.open(name).read(4) != b"\x00\x00\x27\x0a" for name in shapes):
-                raise ValueError(f"{path} holds a .shp file that is no shapefile. Export it again.")
-        sources = {Path(name).stem: (f"/vsizip/{{{source}}}/{name}", None) for name in shapes}
-    else:
-        sources = {}
+    sources: dict[str, tuple[str, str | None]] = {}  # by name, the file and the layer in it
+    if zipfile.is_zipfile(path):
+        sources = {Path(name).stem: (f"/vsizip/{{{source}}}/{name}", None) for name in _zipped_shapefiles(path)}
     try:
         sources = sources or {name: (source, name) for name, kind in pyogrio.list_layers(source) if kind}
         if layer is not None and len(sources) > 1:

@@ -126,23 +126,33 @@ def _by_name(cells: xr.Dataset, pairs: Iterable[Sequence[str]]) -> tuple[str, ..
     return next((tuple(known[name] for name in pair) for pair in pairs if set(pair) <= known.keys()), ())
 
 
+def _marked_degrees(cells: xr.Dataset) -> tuple[str, ...]:
+    by_units = _by_attribute(cells, "units", "degrees?_?(east|E)", "degrees?_?(north|N)")
+    return by_units or _by_attribute(cells, "standard_name", "longitude", "latitude")
+
+
+def _plane(cells: xr.Dataset) -> tuple[str, ...]:
+    kinds = ("projection_x_coordinate|grid_longitude", "projection_y_coordinate|grid_latitude")
+    marked = _by_attribute(cells, "standard_name", *kinds) or _by_attribute(cells, "axis", "X", "Y")
+    return marked or _by_name(cells, _PLANE_NAMES)
+
+
 def _axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple[tuple[str, ...], str | None]:
-    """The names of the two horizontal axes, and their CRS."""
+    """The names of the two horizontal axes, and their CRS.
+
+    A grid may have both its own axes and the longitude and latitude of each cell, and its CRS is that of only one
+    pair. So the names of `coords` are followed only where they cannot mean the other pair.
+    """
     named = coords[:2] if set(coords[:2]) <= cells.variables.keys() else ()
-    marked = _by_attribute(cells, "units", "degrees?_?(east|E)", "degrees?_?(north|N)")
-    marked = marked or _by_attribute(cells, "standard_name", "longitude", "latitude")
+    marked, plane = _marked_degrees(cells), _plane(cells)
     degrees = marked or _by_name(cells, _DEGREE_NAMES)
-    plane = _by_attribute(
-        cells, "standard_name", "projection_x_coordinate|grid_longitude", ".*_y_coordinate|grid_latitude"
-    )
-    plane = plane or _by_attribute(cells, "axis", "X", "Y") or _by_name(cells, _PLANE_NAMES)
     if wkt and systems.is_geographic(wkt):
-        rotated = systems.axis_attributes(wkt)[0]["standard_name"] != "longitude"
-        return (plane if rotated else ()) or (degrees if coords.system else named) or named or degrees or plane, wkt
-    if wkt:
-        own = () if coords.geographic else named
-        if (own or plane) and (own or plane) != marked:
-            return own or plane, wkt
+        if plane and systems.is_rotated(wkt):
+            return plane, wkt
+        return (degrees or named or plane) if coords.system else (named or degrees or plane), wkt
+    projected = plane if coords.geographic else named or plane
+    if wkt and projected and projected != marked:
+        return projected, wkt
     if named and named != marked and not (coords.geographic and marked):
         return named, None
     return (degrees, systems.WGS84) if degrees else (plane, None)

@@ -132,12 +132,17 @@ def grid_mapping(wkt: str) -> dict[str, Any]:
     return {key: value for key, value in attributes.items() if value is not None} | both
 
 
+def is_rotated(wkt: str) -> bool:
+    """Whether longitudes and latitudes are about another pole, as in regional climate models."""
+    return grid_mapping(wkt).get("grid_mapping_name") == "rotated_latitude_longitude"
+
+
 def axis_attributes(wkt: str | None) -> list[dict[str, str]]:
     """Those of the east and north axes. Without a CRS their units are unknown."""
     if wkt is None:
         return [{"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"} for axis in "XY"]
     if is_geographic(wkt):
-        rotated = grid_mapping(wkt).get("grid_mapping_name") == "rotated_latitude_longitude"
+        rotated = is_rotated(wkt)
         kinds = ["grid_longitude", "grid_latitude"] if rotated else ["longitude", "latitude"]
         units = ["degrees"] * 2 if rotated else ["degrees_east", "degrees_north"]
     else:

@@ -140,6 +140,20 @@ def test_a_grid_in_another_crs_keeps_its_own_axes(fit, tmp_path, form):
     np.testing.assert_allclose(marks, np.column_stack(own) / unit)
 
 
+def test_a_grid_about_a_rotated_pole(fit, tmp_path):
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    mapping = {"grid_mapping_name": "rotated_latitude_longitude", **pole}
+    x, y = pyproj.Transformer.from_crs(28992, own := pyproj.CRS.from_cf(mapping), always_xy=True).transform(X, Y[:6])
+    grid = xr.Dataset({"dist": (("rlat", "rlon"), DIST[:6], {"grid_mapping": "pole"}), "pole": ((), 0, mapping)})
+    grid["rlon"], grid["rlat"] = ("rlon", x, {"axis": "X"}), ("rlat", y, {"axis": "Y"})
+    grid["lon"], grid["lat"] = [(("rlat", "rlon"), DIST[:6], {"units": f"degrees_{to}"}) for to in ("east", "north")]
+    result = fit.predict(grid)["prediction"]
+    np.testing.assert_allclose(result, at_cells(fit, x, y, own, dist=DIST[:6]), atol=1e-7)
+    jg.write(result, tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "a.tif") as file:
+        assert "rotation" in file.crs.to_wkt(version="WKT2_2019").lower()
+
+
 def test_points_in_another_crs_keep_their_own_coordinates(fit, points):
     new = points.assign(geometry=points.translate(9, 0))[:5]
     result = fit.predict(degrees := new.to_crs(4326))
