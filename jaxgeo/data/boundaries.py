@@ -47,7 +47,7 @@ def _parts(shape: Any) -> tuple[list[Any], list[Any]]:
         case "FeatureCollection" | "GeometryCollection":
             found = [_parts(part) for part in shape.get("features", shape.get("geometries"))]
             return [p for polygons, _ in found for p in polygons], [p for _, points in found for p in points]
-    raise ValueError(f"The boundary holds a {shape['type']}, which encloses no area. {_FORMS}")
+    raise ValueError(f"The boundary holds something other than polygons: a {shape['type']}. {_FORMS}")
 
 
 def _from_geojson(shape: Mapping[str, Any]) -> list[Any]:
@@ -57,8 +57,8 @@ def _from_geojson(shape: Mapping[str, Any]) -> list[Any]:
         raise ValueError(f"The boundary is not sound GeoJSON ({error!r}). {_FORMS}") from None
     if points and (polygons or len(points) < 3 or not optional("shapely", "geo").LinearRing(points).is_simple):
         raise ValueError(
-            "The boundary holds points that are not the vertices of an outline, in order. For the area that they "
-            f"span, give points.union_all().convex_hull. {_FORMS}"
+            "The boundary holds something other than polygons: points that are not the vertices of an outline, in "
+            f"order. For the area that they span, give points.union_all().convex_hull. {_FORMS}"
         )
     return polygons or [[points]]
 

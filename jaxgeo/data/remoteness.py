@@ -14,6 +14,7 @@ from jaxgeo.data.columns import LARGEST, rows
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.gis import could_be_degrees
 
+FEWEST = 7  # sites from which to judge what is far
 _LONELY = 5  # times as far from the middle as any of the others
 _UNITS = {
     1e3: "in km, and the sites in metres",
@@ -29,7 +30,7 @@ def _in_space(points: np.ndarray, coords: Coords) -> np.ndarray:
 
 def check_strays(table: pd.DataFrame, points: np.ndarray, coords: Coords) -> None:
     """Name the few sites that lie far from all the others."""
-    if len(points) < 6:
+    if len(points) < FEWEST:
         return
     spatial = _in_space(points, coords)
     radii = np.linalg.norm(spatial - np.median(spatial, axis=0), axis=1)
@@ -76,7 +77,9 @@ def _mistake(points: np.ndarray, sites: np.ndarray, coords: Coords) -> tuple[str
     extent, found = _size(spatial), []
     for cause, undone in trials.items():
         moved = _in_space(undone, coords)
-        if np.mean(_gaps(moved, spatial) <= 0.1 * extent) > 0.7:
+        # Any places can be shrunk to the origin, which shows nothing if the sites lie about it.
+        vanished = np.abs(moved).max() < 0.05 * extent
+        if np.mean(_gaps(moved, spatial) <= 0.1 * extent) > 0.7 and not vanished:
             found.append((abs(_size(moved) - extent), cause, undone))
     return min(found, key=lambda trial: trial[0])[1:] if found else None
 

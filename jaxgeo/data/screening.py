@@ -27,7 +27,8 @@ def _codes(values: np.ndarray, others: np.ndarray) -> list[float]:
     """The usual codes among `values` that stand apart from the `others` that are no such numbers."""
 
     def is_code(x: np.ndarray) -> np.ndarray:
-        return np.isin(np.clip(x, -1e30, 1e30).astype(np.float32), [*_CODES, *_SHORT_CODES]) | (abs(x) >= _FLOAT_CODE)
+        listed = np.isin(np.clip(x, -1e30, 1e30).astype(np.float32), [*_CODES, *_SHORT_CODES])
+        return listed | (np.isfinite(x) & (abs(x) >= _FLOAT_CODE))
 
     if not len(values) or not is_code(np.array([np.fmin.reduce(values), np.fmax.reduce(values)])).any():
         return []

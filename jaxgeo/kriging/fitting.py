@@ -13,7 +13,7 @@ from jaxgeo.data.moving import (
     Neighbourhood,
     neighbour_count,
 )
-from jaxgeo.data.remoteness import check_given_model
+from jaxgeo.data.remoteness import FEWEST, check_given_model
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import as_template
 from jaxgeo.inference.likelihood_fitting import approximation, fit_by_likelihood
@@ -78,7 +78,7 @@ def fit(
         sample.check_trend(spare=4)
         sample.check_variation()
         covariance = fit_by_likelihood(sample, _candidates(sample, covariance))
-    elif sample.diameter > 0:
+    elif sample.diameter > 0 and len(sample) >= FEWEST:
         check_given_model(covariance, sample.spacing, sample.diameter, sample.coords)
     covariance = jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), covariance)
     if covariance.nugget == 0 and sample.repeated.any():

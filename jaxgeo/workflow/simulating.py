@@ -106,7 +106,9 @@ def simulate(
     for name, own in tqdm(zip(factors, seeds, strict=True), total=len(seeds), disable=not progress, leave=False):
         known = places.assign(**{FACTOR: factors[name].to_numpy()}).dropna()
         models[f"covariance of factor {name}"] = covariance = _model(known, names, sample.diameter, model, anisotropic)
-        fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The range of")  # it was fitted, and so has the right units
+            fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
         fields[name] = fit.simulate(new, draws, seed=int(own), neighbors=neighbors)
     form = next(iter(fields.values()))
     inside, result = form[0].notnull().to_numpy(), {name: np.full(form.shape, np.nan) for name in transform.columns}

@@ -128,6 +128,7 @@ def test_symmetric_intervals_stay_symmetric_when_cut(skewed):
     np.testing.assert_allclose([cut["lower"], cut["upper"]], [[median - 1], [median + 1]])
 
 
+@pytest.mark.filterwarnings("ignore:All the places lie far outside")
 def test_mass_beyond_the_transforms_range_is_never_nan(skewed):
     far = {"x": [100.0], "y": [100.0]}
     low, high = (
