@@ -146,7 +146,7 @@ def georeference(result: Labelled, coords: Coords, mapping: Mapping[str, Any] | 
     A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`.
     """
     marks = [*systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
-    labels = {}
+    labels = dict(result.coords.variables)  # all of them, which keeps their order
     for name, mark in zip(coords, marks, strict=False):
         labels[name] = variable = result[name].variable.copy(deep=False)
         own = {key: value for key, value in variable.attrs.items() if key != "bounds"}

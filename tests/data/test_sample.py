@@ -73,6 +73,7 @@ def test_unseen_categories(field, dtype):
 
 def test_grids_cover_the_sites_and_keep_their_axes(field):
     grid = jg.grid(field, step=(1, 0.5))
+    assert list(grid.sizes) == ["y", "x"]
     assert grid.x[0] == field["x"].min() and grid.x[-2] < field["x"].max() <= grid.x[-1]
     sample = Sample.of("z ~ x", field, XY)
     target = Target.of(grid, sample)
