@@ -17,7 +17,7 @@ _CLASSES = " If the entries are classes, write C({})."
 def _level(entry: object) -> Level:
     """What can be saved and compared: intervals, dates and other objects become their text."""
     entry = entry.item() if isinstance(entry, np.number | np.bool_ | np.str_) else entry
-    return entry if isinstance(entry, Level) else str(entry)
+    return entry if isinstance(entry, Level) and not (isinstance(entry, int) and abs(entry) >= 2**63) else str(entry)
 
 
 def as_categories(values: Values | pd.Series) -> pd.Categorical:
@@ -26,7 +26,7 @@ def as_categories(values: Values | pd.Series) -> pd.Categorical:
         values = np.asarray(values.astype(object)) if values.dtype.kind not in "biuf" else np.asarray(values)
     try:
         found = pd.Categorical(values).remove_unused_categories()
-    except TypeError:  # lists and the like
+    except (TypeError, OverflowError):  # lists, integers too large for a float, and the like
         found = pd.Categorical([str(entry) for entry in values])
     levels = [_level(entry) for entry in found.categories]
     if len({type(level) for level in levels}) > 1:  # a spreadsheet may hold both 1 and "1"
