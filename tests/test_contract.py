@@ -44,7 +44,7 @@ def test_the_verbs_and_their_results(method, fit, field):
         and list(result["site"]) == list(NEW.index)
         and isinstance(result["prediction"].data, np.ndarray)
     )
-    np.testing.assert_allclose(fit.predict(NEW[::-1]).to_array()[:, ::-1], result.to_array())
+    np.testing.assert_allclose(fit.predict(NEW[::-1]).to_dataarray()[:, ::-1], result.to_dataarray())
     cells = fit.predict(grid)
     assert cells["prediction"].dims == ("y", "x") and cells.sizes["x"] > cells.sizes["y"]
     np.testing.assert_allclose(
@@ -63,7 +63,9 @@ def test_the_verbs_and_their_results(method, fit, field):
 
 def test_a_prediction_does_not_depend_on_the_other_places(fit, field):
     many = pd.concat([field.assign(x=field["x"] + 0.1), NEW])
-    np.testing.assert_allclose(fit.predict(NEW[2:3]).to_array(), fit.predict(many).to_array()[:, -2:-1], rtol=1e-9)
+    np.testing.assert_allclose(
+        fit.predict(NEW[2:3]).to_dataarray(), fit.predict(many).to_dataarray()[:, -2:-1], rtol=1e-9
+    )
 
 
 def test_units_only_rescale(method, fit, field):
@@ -71,7 +73,7 @@ def test_units_only_rescale(method, fit, field):
         return table.assign(x=table["x"] * 1000 + 4e5, y=table["y"] * 1000 + 5e6)
 
     other = fitted(method, moved(field).assign(z=field["z"] / 50)).predict(moved(NEW))
-    np.testing.assert_allclose(50 * other.to_array(), fit.predict(NEW).to_array(), rtol=METHODS[method][2])
+    np.testing.assert_allclose(50 * other.to_dataarray(), fit.predict(NEW).to_dataarray(), rtol=METHODS[method][2])
 
 
 def test_seeds(method, fit, field):
@@ -85,7 +87,7 @@ def test_a_new_process_loads_identical_results(fit, tmp_path):
     NEW.to_csv(tmp_path / "new.csv")
     code = "import jaxgeo as jg; jg.write(jg.load('fit.nc').predict(jg.read_table('new.csv')), 'out.nc')"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
-    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").to_array(), fit.predict(NEW).to_array())
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "out.nc").to_dataarray(), fit.predict(NEW).to_dataarray())
     assert repr(jg.load(tmp_path / "fit.nc")) == repr(fit)
 
 

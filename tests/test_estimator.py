@@ -20,7 +20,7 @@ def test_a_grid_search_in_a_pipeline(field):
     assert search.best_params_ == {"regressor__trend": "x2"}
     expected = jg.kriging.fit("z ~ u", field[4:], **OPTIONS).predict(field[:4])
     np.testing.assert_allclose(
-        search.best_estimator_.predict(field[:4], return_std=True), expected[["prediction", "sd"]].to_array()
+        search.best_estimator_.predict(field[:4], return_std=True), expected[["prediction", "sd"]].to_dataarray()
     )
     with pytest.raises(NotFittedError):
         jg.Regressor().predict(field)

@@ -123,7 +123,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
 
     def _predict(self) -> str:
         site = self._site()
-        median, uncertainty, lower, upper = self._fitted().predict(site).to_array().values[:, 0]
+        median, uncertainty, lower, upper = self._fitted().predict(site).to_dataarray().values[:, 0]
         interval = f"95 % interval ({lower:.6g}, {upper:.6g})"
         return f"At ({self.place.value}): median {median:.6g}, {interval}, uncertainty {uncertainty:.4g}"
 

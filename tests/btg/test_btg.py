@@ -105,7 +105,7 @@ def test_fixed_parameters_reduce_to_universal_kriging(field, x64):
 def test_quantiles_intervals_and_densities_agree(fit):
     quantiles, result = fit.quantile(NEW, [0.025, 0.5, 0.975]), fit.predict(NEW)
     assert quantiles.dims == ("site", "probability") and list(result) == ["prediction", "uncertainty", "lower", "upper"]
-    np.testing.assert_allclose(result[["lower", "prediction", "upper"]].to_array().T, quantiles)
+    np.testing.assert_allclose(result[["lower", "prediction", "upper"]].to_dataarray().T, quantiles)
     np.testing.assert_allclose(fit.cdf(NEW, quantiles[0].values)[0], [0.025, 0.5, 0.975], atol=1e-7)
     np.testing.assert_allclose(fit.predict(NEW, 0.5)["uncertainty"], (result["upper"] - result["lower"]) / 4)
     density = fit.density(NEW)
@@ -121,7 +121,7 @@ def test_quantiles_intervals_and_densities_agree(fit):
 def test_symmetric_intervals_stay_symmetric_when_cut(skewed):
     options = {"lambda_range": (0, 2), "interval": "symmetric"}
     fit = jg.btg.fit("z ~ 1", skewed, **options)
-    median, _, lower, upper = fit.predict(NEW[:1]).to_array().values[:, 0]
+    median, _, lower, upper = fit.predict(NEW[:1]).to_dataarray().values[:, 0]
     assert upper - median == pytest.approx(median - lower)
     assert np.diff(fit.cdf(NEW[:1], [lower, upper])[0]) == pytest.approx(0.95, abs=1e-6)
     cut = jg.btg.fit("z ~ 1", skewed, z_range=(1e-3, median + 1), **options).predict(NEW[:1])
@@ -153,12 +153,14 @@ def test_fast_cross_validation_equals_refitting(fit, skewed):
     row, columns = skewed["z"].idxmax(), ["prediction", "lower", "upper"]
     options = {"lambda_range": (0, 2), "distance_unit": fit.units[0]}
     refit = jg.btg.fit("z ~ 1", skewed.drop(row), **options).predict(skewed.loc[[row]])
-    np.testing.assert_allclose(table.loc[row, columns], refit[columns].to_array()[:, 0], rtol=2e-3)
+    np.testing.assert_allclose(table.loc[row, columns], refit[columns].to_dataarray()[:, 0], rtol=2e-3)
     np.testing.assert_allclose(table["zscore"], 4 * table["residual"] / (table["upper"] - table["lower"]))
     with pytest.warns(jg.ConvergenceWarning, match="collapsed.*adaptive"):  # the same draws, so to rounding
         whole, rest = (jg.btg.fit("z ~ 1", x, method="prior", draws=40, **options) for x in (skewed, skewed.drop(row)))
     np.testing.assert_allclose(
-        whole.cross_validate().loc[row, columns], rest.predict(skewed.loc[[row]])[columns].to_array()[:, 0], rtol=1e-6
+        whole.cross_validate().loc[row, columns],
+        rest.predict(skewed.loc[[row]])[columns].to_dataarray()[:, 0],
+        rtol=1e-6,
     )
 
 
@@ -183,7 +185,7 @@ def test_own_functions_and_priors(fit, skewed, tmp_path):
 
     priors = {"theta1": dist.Beta(1.0, 1.0), "theta2": dist.Uniform(0.0, 2.0), "lambda": dist.Uniform(0.0, 2.0)}
     own = jg.btg.fit("z ~ 1", skewed, transform=transform, correlation=correlation, priors=priors)
-    np.testing.assert_allclose(own.predict(NEW).to_array(), fit.predict(NEW).to_array(), rtol=2e-3)
+    np.testing.assert_allclose(own.predict(NEW).to_dataarray(), fit.predict(NEW).to_dataarray(), rtol=2e-3)
     own.save(tmp_path / "own.nc")
     with pytest.raises(ValueError, match="transform=<your transform>, correlation=<your correlation>"):
         jg.load(tmp_path / "own.nc")

@@ -54,11 +54,11 @@ def test_every_type_works_and_survives_saving(field, tmp_path, name):
     data = field.assign(kind=(CATEGORIES | NUMBERS | FLAGS)[name], code=CODES)
     term = "C(code)" if name in CATEGORIES else "code" if name in NUMBERS else "I(code > 0)"
     new = data.assign(x=data.x + 0.1)[7:9]
-    truth = jg.kriging.fit(f"z ~ {term}", data, covariance=MODEL).predict(new).to_array()
+    truth = jg.kriging.fit(f"z ~ {term}", data, covariance=MODEL).predict(new).to_dataarray()
     fit = jg.kriging.fit("z ~ kind", data, covariance=MODEL)
     fit.save(tmp_path / "fit.nc")
     for other in (fit, jg.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        np.testing.assert_allclose(other.predict(new).to_array(), truth, atol=1e-8)
+        np.testing.assert_allclose(other.predict(new).to_dataarray(), truth, atol=1e-8)
         assert other.summary().equals(fit.summary())
 
 
@@ -179,7 +179,7 @@ def test_any_table_gives_a_result_or_a_clear_error(tmp_path_factory, data, new, 
     with result_or_clear_error():
         fit = jg.kriging.fit(formula, data, covariance=MODEL, missing=missing)
         result = fit.predict(new := data if new is None else new)
-        assert missing == "drop" or np.isfinite(result.to_array()).all()
+        assert missing == "drop" or np.isfinite(result.to_dataarray()).all()
         fit.save(file)
-        np.testing.assert_array_equal(jg.load(file).predict(new).to_array(), result.to_array())
+        np.testing.assert_array_equal(jg.load(file).predict(new).to_dataarray(), result.to_dataarray())
         jg.write(result, file)

@@ -69,7 +69,7 @@ def test_polars_tables_and_odd_names(field):
     table = polars.from_pandas(odd)
     result = jg.kriging.fit("log(Höhe ü. NN) ~ soil.depth + soil", table[3:], covariance=model).predict(table[:3])
     expected = jg.kriging.fit("log(z) ~ u + soil", field[3:], covariance=model).predict(field[:3])
-    np.testing.assert_allclose(result.to_array(), expected.to_array())
+    np.testing.assert_allclose(result.to_dataarray(), expected.to_dataarray())
 
 
 def test_the_only_sheet_with_the_needed_columns_is_taken(field, tmp_path):

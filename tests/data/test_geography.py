@@ -39,7 +39,7 @@ def test_the_date_line_changes_nothing(field, method, options):
         data = field.assign(lon=(field["x"] + west + 180) % 360 - 180, lat=field["y"] + 60)
         maps.append(method.fit("z ~ 1", data, jg.lonlat(), **options).predict(jg.grid(data, 2, jg.lonlat())))
     np.testing.assert_allclose(maps[1]["lon"] - maps[0]["lon"], 155)
-    np.testing.assert_allclose(maps[0].to_array(), maps[1].to_array(), rtol=1e-6)
+    np.testing.assert_allclose(maps[0].to_dataarray(), maps[1].to_dataarray(), rtol=1e-6)
 
 
 def test_what_needs_a_plane_refuses(field):

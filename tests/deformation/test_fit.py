@@ -95,7 +95,7 @@ def test_gaps_and_fewer_times_than_sites(truth):
     series = truth.series[:15].mask(np.random.default_rng(0).uniform(size=(15, 20)) < 0.1)
     fit = jg.deformation.fit(series, truth.sites, sampler="map", variance="constant", correlation="exponential")
     assert np.abs(fit.correlation() - truth.correlation(truth.points)).mean() < 0.15
-    assert np.isfinite(fit.predict(truth.others, time=0).to_array()).all()
+    assert np.isfinite(fit.predict(truth.others, time=0).to_dataarray()).all()
 
 
 @QUIET

@@ -151,5 +151,5 @@ def test_a_covariance_that_ends_at_its_range_gives_the_same_map_sooner(x64):
     assert compact.krige(
         fit._system, model, fit.sample.sites, True, new[["x", "y"]].to_numpy() - 50, np.ones((2800, 2)), False
     )
-    pieces = np.hstack([fit.predict(new[start : start + 700]).to_array() for start in range(0, 2800, 700)])
-    np.testing.assert_allclose(fit.predict(new).to_array(), pieces, atol=1e-6)
+    pieces = np.hstack([fit.predict(new[start : start + 700]).to_dataarray() for start in range(0, 2800, 700)])
+    np.testing.assert_allclose(fit.predict(new).to_dataarray(), pieces, atol=1e-6)

@@ -14,7 +14,7 @@ NEW = {"x": [180_900.0, 181_200.0], "y": [333_200.0, 333_400.0], "dist": [0.1, 0
 def answers(name, fit):
     if name == "ppmt":
         return fit.inverse({"zinc": [-3.0, 0.5], "lead": [1.0, 0.2]}).to_numpy()
-    return (fit.predict(NEW, time=2) if name == "deformation" else fit.predict(NEW)).to_array().to_numpy()
+    return (fit.predict(NEW, time=2) if name == "deformation" else fit.predict(NEW)).to_dataarray().to_numpy()
 
 
 if __name__ == "__main__":

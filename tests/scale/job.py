@@ -28,6 +28,6 @@ np.savez(
     devices=jax.jit(lambda rows: over_devices(device, rows))(np.zeros(12, int)),
     chains=chains.draws["phi"],
     mode=mixture.estimate(),
-    mixture=mixture.predict(grid).to_array(),
-    kriging=kriging.predict(grid).to_array(),
+    mixture=mixture.predict(grid).to_dataarray(),
+    kriging=kriging.predict(grid).to_dataarray(),
 )

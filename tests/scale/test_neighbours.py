@@ -20,7 +20,7 @@ def test_regression_with_all_predecessors_is_dense(field):
     assert "Vecchia likelihood with 15 neighbors" in repr(sparse) and "Vecchia" not in repr(dense)
     np.testing.assert_allclose(sparse.stats["lp"], dense.stats["lp"])
     for ask in (lambda f: f.predict(NEW), lambda f: f.impute()):
-        np.testing.assert_allclose(ask(sparse).to_array(), ask(dense).to_array(), rtol=1e-7)
+        np.testing.assert_allclose(ask(sparse).to_dataarray(), ask(dense).to_dataarray(), rtol=1e-7)
     pd.testing.assert_frame_equal(sparse.cross_validate(), dense.cross_validate())
     np.testing.assert_allclose(sparse.simulate(NEW, 600).std("draw"), dense.predict(NEW)["sd"], rtol=0.12)
 
@@ -30,7 +30,7 @@ def test_btg_with_all_predecessors_is_dense(field):
         jg.btg.fit("z ~ u", field, neighbors=n, lambda_range=(0, 2), priors={"theta2": 1}, draws=128)
         for n in (None, 39)
     )
-    np.testing.assert_allclose(sparse.predict(NEW).to_array(), dense.predict(NEW).to_array(), rtol=1e-4)
+    np.testing.assert_allclose(sparse.predict(NEW).to_dataarray(), dense.predict(NEW).to_dataarray(), rtol=1e-4)
     pd.testing.assert_frame_equal(sparse.cross_validate(), dense.cross_validate(), rtol=1e-4, atol=1e-4)
 
 
