@@ -21,7 +21,7 @@ def _layer(name: str, source: Places, coords: Coords) -> tuple[Raster, xr.DataAr
     raster = opened(source, coords)
     if not isinstance(raster, Raster):
         raise ValueError(f"The raster of {name!r} is a table. Give a GeoTIFF, a NetCDF file or an xarray object.")
-    layers = [layer for layer in raster.layers if layer != "values"] or raster.layers
+    layers = raster.layers
     if len(layers) != 1 and name not in layers:
         raise ValueError(f"The raster of {name!r} has the layers {listing(layers)}. Name the covariate after one.")
     layer, axes = raster.cells[name if name in layers else layers[0]], [raster.cells[axis] for axis in raster.axes]

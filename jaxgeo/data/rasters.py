@@ -22,6 +22,7 @@ Sizes = dict[Hashable, int]
 SPARSE = 33  # cells along each dimension
 _DEGREE_NAMES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"))
 _PLANE_NAMES = (("x", "y"), ("easting", "northing"), ("xc", "yc"))
+_ALIAS = "alias_of"  # the attribute of a variable that is only a second name for a layer
 _NAMING = " A raster of one covariate needs its name: raster.rename(name), or --raster name=FILE in the shell."
 
 
@@ -29,8 +30,10 @@ def _split_bands(array: xr.DataArray) -> xr.Dataset:
     """A variable for each band if the bands have names, as a GeoTIFF's descriptions give them."""
     names = array.attrs.get("long_name")
     if array.name or "band" not in array.dims or np.shape(names or "") != (array.sizes["band"],):
-        unnamed = names if isinstance(names, str) else "values"
-        return array.to_dataset(name=array.name or unnamed).assign({} if array.name else {"values": array})
+        if array.name or not isinstance(names, str) or names == "values":
+            return array.to_dataset(name=array.name or "values")
+        # An array with no name always answers to "values".
+        return xr.Dataset({names: array, "values": array.assign_attrs({_ALIAS: names})})
     bands = {}
     for index, name in enumerate(names):  # type: ignore[arg-type]
         own = {key: value[index] for key, value in array.attrs.items() if isinstance(value, tuple | list)}
@@ -204,7 +207,8 @@ class Raster:
     def layers(self) -> list[str]:
         """The variables that hold a value in each cell."""
         across = {dim for name in self.axes for dim in self.cells[name].dims}
-        return [str(n) for n, x in self.cells.data_vars.items() if across <= set(x.dims) and n not in self.axes]
+        filled = {str(name): x for name, x in self.cells.data_vars.items() if across <= set(x.dims)}
+        return [name for name, x in filled.items() if name not in self.axes and _ALIAS not in x.attrs]
 
     def sizes(self, layers: Iterable[str] = ()) -> Sizes:
         """The dimensions that the axes and these layers span. The axes come last, as GIS programs expect."""
@@ -247,7 +251,7 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str]) -> pd.Dat
     formulas = [Parsed.of(need, known) for need in needs if "~" in str(need) and need not in known]
     responses = [name for formula in formulas for name in formula.response_columns]
     layers = [name for name in columns_for(needs, known) if name not in (*coords, *raster.axes)]
-    distinct = [name for name in raster.layers if name != "values"] or raster.layers
+    distinct = raster.layers
     spare = not set(distinct) & {name for formula in formulas for name in formula.covariates}
     if len(distinct) == len(set(responses)) == 1 and responses[0] not in known and spare:
         raster = raster.part(raster.cells.assign({responses[0]: raster.cells[distinct[0]]}))

@@ -304,6 +304,18 @@ def test_covariates_from_a_raster(points, tmp_path):
         jg.extract({"h": file}, {"x": [5.7], "y": [50.9]})
 
 
+def test_a_layer_named_values_is_a_layer_like_any_other():
+    plain, site = xr.DataArray(DIST, {"y": Y, "x": X}), {"x": X[2:3], "y": Y[1:2]}
+    both = xr.Dataset({"values": plain, "error": 0 * plain})
+    assert jg.extract({"values": both}, site)["values"].item() == DIST[1, 2]
+    with pytest.raises(ValueError, match="has the layers values, error"):
+        jg.extract({"height": both}, site)
+    described = plain.assign_attrs(long_name="dist")
+    assert jg.extract({"height": described}, site)["height"].item() == DIST[1, 2]
+    for name in ("values", "dist", "z"):
+        jg.check(f"{name} ~ 1", described)
+
+
 def test_damaged_gis_files(points, tmp_path):
     points.to_file(tmp_path / "a.shp")
     points.to_file(tmp_path / "a.gpkg")
