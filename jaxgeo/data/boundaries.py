@@ -95,7 +95,7 @@ def outline(boundary: Any, coords: Coords) -> Outline:
         return Outline(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
     if isinstance(boundary, Mapping) and "type" in boundary:
         polygons, named = _rings(_from_geojson(boundary)), gis.named_crs(boundary)
-        standard = not named and all(gis.could_be_degrees(polygon[0]) for polygon in polygons)
+        standard = not named and all(systems.could_be_degrees(polygon[0]) for polygon in polygons)
         return Outline(polygons, systems.WGS84 if standard else named, standard)
     if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
         boundary = coordinates(as_table(boundary), coords[:2])

@@ -118,6 +118,11 @@ def numbers(table: pd.DataFrame, name: str, allow_missing: bool = False, advice:
     return values
 
 
+def as_integers(values: np.ndarray) -> np.ndarray:
+    """Whole floats as integers, unless some are NaN or too large to be exact."""
+    return values.astype(np.int64) if (np.abs(values) < 2**53).all() else values
+
+
 def coordinates(table: pd.DataFrame, coords: Sequence[str]) -> np.ndarray:
     """The (n, d) coordinates of a table's rows."""
     require(coords, table.columns)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.problems import listing, suggestion, warn
-from jaxgeo.data.columns import as_numbers, check_present, numbers, rows
+from jaxgeo.data.columns import as_integers, as_numbers, check_present, numbers, rows
 
 Level: TypeAlias = str | int | float | bool
 Values: TypeAlias = np.ndarray | pd.Categorical | pd.DatetimeIndex | pd.TimedeltaIndex  # an entry a row
@@ -67,7 +67,7 @@ def tidy(table: pd.DataFrame, name: str, classes: bool) -> Values:
     if column.dtype.kind in "iufc":
         values = numbers(table, name)
         whole = column.dtype.kind in "iu" or (classes and (values % 1 == 0).all())  # for soil[2], not soil[2.0]
-        return values.astype(np.int64) if whole and np.abs(values).max() < 2**53 else values
+        return as_integers(values) if whole else values
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return _dates(column)
     if column.dtype.kind == "m":

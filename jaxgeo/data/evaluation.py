@@ -12,7 +12,7 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC
 
 from jaxgeo.core.mapping import memory
 from jaxgeo.core.problems import listing, warn
-from jaxgeo.data.columns import as_numbers, rows
+from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import Unseen, Values, as_categories
 from jaxgeo.data.expressions import Call, Column, Constant, Node
 from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
@@ -82,7 +82,7 @@ def _compute(name: str, values: list[Any]) -> np.ndarray:
         return function(*arrays)  # "or" and "and", as in NumPy
     result = function(*(array.astype(float) for array in arrays))
     whole = name in _KEEP_WHOLE and all(array.dtype.kind in "biu" for array in arrays)
-    return result.astype(np.int64) if whole and (np.abs(result) < 2**53).all() and (result % 1 == 0).all() else result
+    return as_integers(result) if whole and (result % 1 == 0).all() else result
 
 
 def _texts(value: Any) -> np.ndarray:

@@ -115,7 +115,7 @@ class Frame:
         points = coordinates(table, self.coords)
         if not self.coords.geographic:
             return points - self.origin
-        if (outside := (np.abs(points) > [360, 90]).any(axis=1)).any():
+        if (outside := systems.beyond_degrees(points)).any():
             raise ValueError(
                 f"{self.coords[0]} and {self.coords[1]} are not a longitude and a latitude in degrees in "
                 f"{rows(table, outside)}. Check their order, or give them as plain coords if they are projected."

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.problems import listing
+from jaxgeo.data.frames import MAPPING
 
 SUFFIXES = (".dat", ".out", ".gslib", ".geoeas")
 MISSING = -999
@@ -78,7 +79,7 @@ def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
                 *[1] * (3 - len(space)),
                 result.sizes.get("draw", 1),
             ]
-        table = result.drop_vars("spatial_ref", errors="ignore").to_dataframe(dims).reset_index()
+        table = result.drop_vars(MAPPING, errors="ignore").to_dataframe(dims).reset_index()
         if "response" in dims:
             raise ValueError("A Geo-EAS file holds one response. Choose it with result.sel(response=...).")
         table = table.drop(columns=["site"] if "site" in dims else [c for c in table if c not in result.data_vars])

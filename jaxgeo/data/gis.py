@@ -12,7 +12,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -133,18 +132,13 @@ def parse_geojson(text: str, path: Path) -> dict[str, Any]:
 
 
 def named_crs(geojson: Mapping[str, Any]) -> str | None:
-    """The CRS that the older form of GeoJSON can name."""
+    """The CRS that the older form of GeoJSON can name. Without one it is in degrees, if it can be (RFC 7946)."""
     if not (member := geojson.get("crs")):
         return None
     properties = member.get("properties") if isinstance(member, Mapping) else None
     return systems.as_wkt(
         str(properties.get("name", properties.get("code")) if isinstance(properties, Mapping) else member)
     )
-
-
-def could_be_degrees(points: np.ndarray) -> bool:
-    """GeoJSON that names no CRS is in degrees (RFC 7946), unless its numbers show that it ignores the standard."""
-    return not (np.abs(points[:, :2]) > [360, 90]).any()
 
 
 def geojson_table(geojson: Mapping[str, Any], path: Path | str) -> pd.DataFrame:
@@ -156,5 +150,5 @@ def geojson_table(geojson: Mapping[str, Any], path: Path | str) -> pd.DataFrame:
     except (shapely.errors.ShapelyError, AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
         raise _damaged(path, error) from None
     return table.set_crs(
-        named_crs(geojson) or (systems.WGS84 if could_be_degrees(points) else None), allow_override=True
+        named_crs(geojson) or (systems.WGS84 if systems.could_be_degrees(points) else None), allow_override=True
     )

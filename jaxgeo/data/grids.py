@@ -11,7 +11,6 @@ from jaxgeo.data import systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates, lacking
 from jaxgeo.data.frames import Coords, georeference
-from jaxgeo.data.gis import could_be_degrees
 from jaxgeo.data.places import Places, as_sites, opened
 from jaxgeo.data.rasters import Raster
 
@@ -34,7 +33,7 @@ def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) ->
         raise ValueError("A boundary needs two or three coords.")
     found = outline(boundary, coords)
     degrees = found.crs is not None and systems.is_geographic(found.crs)
-    if degrees and sites is not None and not coords.system and not could_be_degrees(sites):
+    if degrees and sites is not None and not coords.system and not systems.could_be_degrees(sites):
         raise ValueError(
             "The boundary is in degrees, and the sites are not, and have no CRS to convert it to. Give theirs with "
             "coords=jg.planar('x', 'y', crs=...), or --crs in the shell."
@@ -80,8 +79,9 @@ def grid(
     if data is not None or boundary is None:
         found = opened(data, names)  # type: ignore[arg-type]
         if isinstance(found, Raster) and step is None and margin == 0:
-            corners = found.sparse().points(found.sparse().sizes(), found.axes)
-            return found.cells if boundary is None else _cut(found, _study_area(boundary, found.axes, corners)[0])
+            if boundary is None:
+                return found.cells
+            return _cut(found, _study_area(boundary, found.axes, found.spanning(found.axes))[0])
         table, names = as_sites(found, names)
         sites = coordinates(table[~lacking(table, set(names) & set(table))], names)
         if not len(sites):

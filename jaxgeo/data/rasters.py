@@ -198,10 +198,11 @@ class Raster:
     def horizontal(self) -> Self:
         return replace(self, axes=self.axes.horizontal)
 
-    def sparse(self) -> Self:
-        """The axes at a few cells that span the grid, which can be had of any size."""
+    def spanning(self, coords: Coords) -> np.ndarray:
+        """As `points`, at a few cells that span the grid, which can be had of any size."""
         picks = {dim: np.unique(np.linspace(0, n - 1, SPARSE).round().astype(int)) for dim, n in self.sizes().items()}
-        return self.part(xr.Dataset({name: self.cells.variables[name] for name in self.axes}).isel(picks))
+        few = self.part(xr.Dataset({name: self.cells.variables[name] for name in self.axes}).isel(picks))
+        return few.points(few.sizes(), coords)
 
     @property
     def layers(self) -> list[str]:

@@ -12,7 +12,7 @@ from jaxgeo.core.sphere import unit_vectors
 from jaxgeo.covariance import Anisotropic, Covariance, Deformed
 from jaxgeo.data.columns import LARGEST, rows
 from jaxgeo.data.frames import Coords
-from jaxgeo.data.gis import could_be_degrees
+from jaxgeo.data.systems import could_be_degrees
 
 FEWEST = 7  # sites from which to judge what is far
 _LONELY = 5  # times as far from the middle as any of the others

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.problems import listing
 from jaxgeo.data import covariates, screening
-from jaxgeo.data.columns import complete_rows, coordinates, numbers, require
+from jaxgeo.data.columns import as_integers, complete_rows, coordinates, numbers, require
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.places import Places, locate
@@ -46,8 +46,7 @@ def tidy(table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed]) -> pd.
     for name in used:
         if name in coords or name in responses:
             values = numbers(table, name, allow_missing=len(formulas) > 1 and name not in coords)
-            whole = table[name].dtype.kind in "iu" and (np.abs(values) < 2**53).all()
-            columns[name] = values.astype(np.int64) if whole else values
+            columns[name] = as_integers(values) if table[name].dtype.kind in "iu" else values
         else:
             columns[name] = covariates.tidy(table, name, name in classes)
     return pd.DataFrame(columns, copy=True).set_axis(table.index)

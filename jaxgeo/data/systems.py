@@ -100,6 +100,15 @@ def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.
     return np.where(np.isfinite(moved), moved, np.nan)
 
 
+def beyond_degrees(points: np.ndarray) -> np.ndarray:
+    """Whether each point is too large to be a longitude and a latitude."""
+    return (np.abs(points[:, :2]) > [360, 90]).any(axis=1)
+
+
+def could_be_degrees(points: np.ndarray) -> bool:
+    return not beyond_degrees(points).any()
+
+
 def wrapped(longitudes: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Longitudes in the convention of others: from −180°, from 0°, or running on past the date line."""
     turns = np.round((longitudes - (like.min() + like.max()) / 2) / 360)

@@ -29,8 +29,7 @@ def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
     """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
     found = opened(new, sample.coords, sample.covariates)
     if isinstance(found, Raster):
-        sparse = found.sparse()
-        points = sparse.points(sparse.sizes(), sample.coords)
+        points = found.spanning(sample.coords)
         thinned = max(found.sizes().values(), default=1) > SPARSE
         check_near(points, sample.outermost, sample.coords, gaps=SPARSE - 1 if thinned else None)
     return found

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.data import geoeas
-from jaxgeo.data.frames import Coords, georeference
+from jaxgeo.data.frames import MAPPING, Coords, georeference
 from jaxgeo.data.netcdf import as_dataset, conventional
 from jaxgeo.data.places import locate
 from jaxgeo.data.rasters import Raster, decoded
@@ -17,7 +17,7 @@ from jaxgeo.data.replacing import PathLike, atomic
 
 
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:
-    result = result.drop_vars("spatial_ref", errors="ignore")
+    result = result.drop_vars(MAPPING, errors="ignore")
     table = result.to_dataframe(next(iter(result.values())).dims).reset_index()
     values = list(result.data_vars)
     labels = [name for name in table if name not in values and name != "site"]
