@@ -26,6 +26,7 @@ class Unseen:
     """Stands in for a bar."""
 
     total: int | None = None
+    n = 0  # steps so far
 
     def update(self, count: int = 1) -> None:
         pass

@@ -25,6 +25,7 @@ class Checkpoint:
         if path is not None:
             check_folder(path)
         self.path, self.problem, self.written = path, problem, -np.inf
+        self.retunings = 0
 
     @property
     def fingerprint(self) -> str:
@@ -49,6 +50,7 @@ class Checkpoint:
                 f"{self.path} is not a checkpoint of this run: the data, model, sampler or seed differ. "
                 "Delete it, or name another file."
             )
+        self.retunings = saved.get("retunings", 0)
         return saved
 
     def stride(self, pace: float) -> int:
@@ -61,6 +63,7 @@ class Checkpoint:
                 "fingerprint": self.fingerprint,
                 "states": chains.snapshot(),
                 "records": join(records) if records else None,
+                "retunings": self.retunings,
             }
             storage.write(self.path, "checkpoint", state)
             self.written = time.monotonic()

@@ -12,9 +12,10 @@ from jax.scipy.special import ndtr
 from jaxgeo.core.mapping import apply_briefly, one_blas_thread
 from jaxgeo.inference.kernel import Kernel
 from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
-from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.stepping import Chains, Density, Tried, blank_draw, choose, evaluate, next_key
 
 _MOST_ROUNDS = 60
+Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
 
 class State(NamedTuple):
@@ -56,6 +57,50 @@ def _first_proposal(starts: np.ndarray) -> Mixture:
     return Mixture.around(starts.mean(axis=0, dtype=float), np.eye(starts.shape[1]))
 
 
+def _round(chains: Chains, tried: Tried) -> Round:
+    points, values, local = tried
+    proposal = jax.tree.map(lambda x: x.astype(float), chains.states[0].proposal)
+    return proposal, points[~local].astype(float), values[~local].astype(float)
+
+
+def _around_best(chains: Chains, rounds: int) -> Mixture:
+    """For when most values are impossible: look both nearer and farther."""
+    best = max(chains.states, key=lambda state: state.log_density)
+    width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
+    return Mixture.around(best.position.astype(float), width * np.eye(len(best.position)))
+
+
+def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
+    """Adaptive importance sampling, from the rounds so far until the proposal has settled."""
+    cast, size = _caster(chains.states[0].position), len(chains.states[0].position)
+    batch, enough, least = 80 + 40 * size, 100 + 25 * size**2, 15 + 5 * size
+    settled, done = 0, False
+
+    def explore(count: int) -> Round:
+        return _round(chains, chains.advance(-(-count // len(chains.states)))["tried"])
+
+    for number in range(_MOST_ROUNDS):
+        if number == len(history):
+            history.append(explore(batch * (1 + settled // 2)))
+        with one_blas_thread():
+            points, values, proposed = pool(history[-(4 + settled) :])
+            if len(points) < 2 * least:
+                proposal = _around_best(chains, len(history))
+            else:
+                support = effective_size(values - proposed)
+                settled += support >= least
+                done = (support >= enough and settled >= 3) or settled >= 12
+                proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
+        chains.update(proposal=cast(proposal))
+        if done:
+            break
+    if not all(np.isfinite(state.log_density) for state in chains.states):
+        raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
+    # The worse the mixture fits, the more of the work goes to local moves.
+    accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"].mean()
+    chains.update(local_share=cast(np.clip(0.5 - accepted, 0.05, 0.5)))
+
+
 class IndependenceMetropolis(Kernel):
     """Nearly independent draws for one density evaluation each, with no gradient and no tuning.
 
@@ -91,30 +136,9 @@ class IndependenceMetropolis(Kernel):
         tick: Callable[[int], Any],
     ) -> Chains:
         chains = self.begin(density, starts, names, keys, steps, tick)
-        cast, proposal, size = _caster(starts), _first_proposal(starts), starts.shape[1]
-        batch, enough, least = 80 + 40 * size, 100 + 25 * size**2, 15 + 5 * size
-        history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
-        settled, done = 0, False
-        for _ in range(_MOST_ROUNDS):
-            points, values, local = chains.advance(-(-batch * (1 + settled // 2) // len(starts)))["tried"]
-            history.append((proposal, points[~local].astype(float), values[~local].astype(float)))
-            with one_blas_thread():
-                points, values, proposed = pool(history[-(4 + settled) :])
-                if len(points) < 2 * least:  # mostly impossible values: look both nearer and farther
-                    best = max(chains.states, key=lambda state: state.log_density)
-                    width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(len(history), 3)
-                    proposal = Mixture.around(best.position.astype(float), width * np.eye(size))
-                else:
-                    support = effective_size(values - proposed)
-                    settled += support >= least
-                    done = (support >= enough and settled >= 3) or settled >= 12
-                    proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
-            chains.update(proposal=cast(proposal))
-            if done:
-                break
-        if not all(np.isfinite(state.log_density) for state in chains.states):
-            raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
-        # The worse the mixture fits, the more of the work goes to local moves.
-        accepted = chains.advance(max(steps or 0, -(-100 // len(starts))))["stats"]["accepted"].mean()
-        chains.update(local_share=cast(np.clip(0.5 - accepted, 0.05, 0.5)))
+        _adapt(chains, [], steps or 0)
         return chains
+
+    def retune(self, chains: Chains, tried: Tried) -> None:
+        """Fit the proposal anew to the points that sampling has tried, some of which it has proved to neglect."""
+        _adapt(chains, [_round(chains, tried)], 0)

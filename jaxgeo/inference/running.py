@@ -13,7 +13,10 @@ from jaxgeo.core.progress import bar
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.checkpoints import Checkpoint
 from jaxgeo.inference.diagnostics import mixing
-from jaxgeo.inference.stepping import Chains, Density, Sampler, join
+from jaxgeo.inference.stepping import Chains, Density, Retunable, Sampler, join
+
+_MOST_RETUNINGS = 4
+Record = dict[str, Any]  # of (chain, draw, ...) arrays
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ def run_chains(
     `monitor` picks from draws the scalars that must mix.
     """
     keys, checkpoint = schedule.keys, _checkpoint(sampler, density, starts, schedule)
-    kept, records, saved = 0, [], checkpoint.read()
+    saved = checkpoint.read()
     if saved:
         states = saved["states"]
     with bar(schedule.progress, "warm-up") as shown:
@@ -80,29 +83,51 @@ def run_chains(
         chains = begin(density, starts, names, keys, schedule.warmup, shown.update)
     if states is not None:
         chains.restore(states)
-    if saved and saved["records"]:
-        kept, records = saved["records"]["stats"]["lp"].shape[1], [saved["records"]]
+    records = [saved["records"]] if saved and saved["records"] else []
     checkpoint.write(chains, records)
-    wanted = schedule.draws or min(max(100, int(schedule.target_ess / schedule.chains)), sampler.most_draws)
-    with bar(schedule.progress, "sampling", initial=kept * schedule.thin) as shown:
+    # A checkpoint of format 1 does not say what was tried.
+    parts = list(records[0]) if records else ["draw", "stats", *["tried"] * isinstance(sampler, Retunable)]
+    first = wanted = schedule.draws or min(max(100, int(schedule.target_ess / schedule.chains)), sampler.most_draws)
+    with bar(schedule.progress, "sampling", initial=_length(records) * schedule.thin) as shown:
         chains.tick = shown.update
         while True:
-            shown.total = wanted * schedule.thin
-            while kept < wanted:
-                count = min(wanted - kept, checkpoint.stride(chains.pace / schedule.thin))
-                records.append(_advance(chains, count, schedule.thin))
-                kept += count
-                checkpoint.write(chains, records, due=kept == wanted)
-            joined = jax.tree.map(itemgetter((slice(None), slice(wanted))), join(records))
-            if schedule.draws is None and wanted < sampler.most_draws:
-                ess, rhat = np.array([mixing(x) for x in monitor(joined["draw"]).values()]).T
-                if ess.min() < schedule.target_ess or rhat.max() > schedule.target_rhat:
-                    growth = np.clip(1.03 * schedule.target_ess / ess.min(), 1.1, 2)
-                    wanted = min(int(wanted * growth), sampler.most_draws)
-                    continue
-            return joined | {"states": chains.snapshot()}
+            shown.total = shown.n + max(wanted - _length(records), 0) * schedule.thin
+            joined = _extend(chains, records, parts, wanted, schedule, checkpoint)
+            if schedule.draws is not None or wanted >= sampler.most_draws:
+                break
+            ess, rhat = np.array([mixing(x) for x in monitor(joined["draw"]).values()]).T
+            if ess.min() >= schedule.target_ess and rhat.max() <= schedule.target_rhat:
+                break
+            may_retune = "tried" in joined and checkpoint.retunings < _MOST_RETUNINGS
+            if isinstance(sampler, Retunable) and may_retune and _stuck(joined, ess.min(), schedule):
+                sampler.retune(chains, joined["tried"])
+                checkpoint.retunings += 1
+                records, wanted = [], first  # the draws so far count as warm-up
+            else:
+                growth = np.clip(1.03 * schedule.target_ess / ess.min(), 1.1, 1.6)
+                wanted = min(int(wanted * growth), sampler.most_draws)
+    return {"draw": joined["draw"], "stats": joined["stats"], "states": chains.snapshot()}
 
 
-def _advance(chains: Chains, count: int, thin: int) -> dict[str, Any]:
-    record = chains.advance(count * thin)
-    return jax.tree.map(lambda x: x[:, thin - 1 :: thin], {key: record[key] for key in ("draw", "stats")})
+def _length(records: list[Record]) -> int:
+    return sum(record["stats"]["lp"].shape[1] for record in records)
+
+
+def _extend(
+    chains: Chains, records: list[Record], parts: list[str], wanted: int, schedule: Schedule, checkpoint: Checkpoint
+) -> Record:
+    """Add to the records until they hold `wanted` draws of each chain, and return those."""
+    thin = schedule.thin
+    while (missing := wanted - _length(records)) > 0:
+        count = min(missing, checkpoint.stride(chains.pace / thin))
+        record = chains.advance(count * thin)
+        records.append(jax.tree.map(lambda x: x[:, thin - 1 :: thin], {part: record[part] for part in parts}))
+        checkpoint.write(chains, records, due=count == missing)
+    return jax.tree.map(itemgetter((slice(None), slice(wanted))), join(records))
+
+
+def _stuck(record: Record, ess: float, schedule: Schedule) -> bool:
+    """Whether the chains mix so much worse than their acceptance promises that it is quicker to start again."""
+    accepted = record["stats"]["accepted"]
+    promised = accepted.mean() / (2 - accepted.mean())  # effective draws for each draw, if rejections are independent
+    return bool(accepted.size * (1 / ess - 1 / schedule.target_ess) * promised > 1.2)

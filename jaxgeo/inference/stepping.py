@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxgeo.core.mapping import apply, map_chunks
 Density = Callable[[Array], tuple[Array, Any]]
 # A pytree that maps a chain's state to its next state and a record with the keys "draw" and "stats".
 Step = Callable[[Any], tuple[Any, dict[str, Any]]]
+Tried = Sequence[np.ndarray]  # by chain and step: the candidates, their log densities, and which were local moves
 
 _BUFFER = 256
 _SECONDS_PER_ROUND = 0.5  # keeps the progress bar moving and Ctrl-C prompt
@@ -123,3 +124,10 @@ class Sampler(Protocol):
         tick: Callable[[int], Any],
     ) -> Chains:
         """The same chains, ready to sample."""
+
+
+@runtime_checkable
+class Retunable(Protocol):
+    """A sampler whose records also say what it "tried", and which can learn from that."""
+
+    def retune(self, chains: Chains, tried: Tried) -> None: ...
