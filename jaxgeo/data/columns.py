@@ -98,6 +98,8 @@ def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
 def numbers(table: pd.DataFrame, name: str, allow_missing: bool = False, advice: str = "") -> np.ndarray:
     """A column as finite float64 values, with NaN where it is missing if that is allowed."""
     column = table[name]
+    if _holds_numbers(column) and (np.abs(values := as_numbers(column)) <= LARGEST).all():
+        return values
     if not allow_missing:
         check_present(table, name)
     if column.dtype.kind in "Mmc":

@@ -1,8 +1,8 @@
 """REML for one isotropic structure and a nugget, as a search along the range alone.
 
-With N an orthonormal basis of what the trend cannot fit, let N′RN have eigenvalues λ, and let z be N′y along its
-eigenvectors. For a nugget of g times the sill, the best sill is mean(z²/(λ + g)), and the deviance is
-Σ log(λ + g) + (n − p) log(sill) but for a constant. So one decomposition serves every sill and nugget.
+Let N be an orthonormal basis of what the trend cannot fit, with the residual first, and T the tridiagonal form of N′RN,
+which keeps that direction. For a nugget of g times the sill, the best sill is |N′y|² (T + gI)⁻¹₁₁ / (n − p), and the
+deviance is log |T + gI| + (n − p) log(sill) but for a constant. So one reduction serves every sill and nugget.
 """
 
 from collections.abc import Collection, Sequence
@@ -13,16 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg.lapack import dpttrf
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.mapping import on_all_cores, one_blas_thread
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import Unseen
+from jaxgeo.core.sharding import map_first
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.inference.covariance_fitting import LEAST_SHARE, Scales, parameters
 
-_RATIOS = np.linspace(np.log(1e-10), np.log(1 / LEAST_SHARE), 29)  # log g
+_RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
+_MOST_SCANNED = 11
+_ZOOM = np.linspace(0, 1, 41)
 _TOLERANCE, _MOST_STEPS = 1e-6, 100  # on what the log-likelihood could still gain
 
 
@@ -33,18 +38,20 @@ def suits(template: Covariance, fixed: Collection[str]) -> bool:
 
 
 class Contrasts(NamedTuple):
-    """Padded with zeros, which add eigenvalues of zero."""
-
-    sites: Array
-    basis: Array  # N
-    values: Array  # N′y
+    sites: AnyArray
+    basis: AnyArray  # N, padded with zeros
 
 
 @brief
-def _spectrum(contrasts: Contrasts, structure: Isotropic, length: float) -> Array:
-    matrix = eqx.tree_at(lambda s: (s.sill, s.range), structure, (1.0, length))(contrasts.sites)
-    values, vectors = jnp.linalg.eigh(contrasts.basis.T @ matrix @ contrasts.basis, symmetrize_input=False)
-    return jnp.stack([jnp.maximum(values, 0), (contrasts.values @ vectors) ** 2])
+def _tridiagonal(contrasts: Contrasts, structure: Isotropic, lengths: Array, count: int) -> Array:
+    """For each of the first `count` ranges the diagonal of T, and before each entry the one beside it."""
+
+    def one(length: Array) -> Array:
+        matrix = eqx.tree_at(lambda s: (s.sill, s.range), structure, (1.0, length))(contrasts.sites)
+        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(contrasts.basis.T @ matrix @ contrasts.basis)
+        return jnp.stack([diagonal, jnp.pad(beside, (1, 0))])
+
+    return map_first(one, lengths, count)
 
 
 class Point(NamedTuple):
@@ -54,32 +61,28 @@ class Point(NamedTuple):
     ratio: float
 
 
-def _profile(place: float, spectrum: np.ndarray, dof: int) -> Point:
-    """At the best g: the best on a grid, and then by Newton's method."""
-    eigenvalues, squares = spectrum
-    spare = len(eigenvalues) - dof
+def _at_ratios(bands: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the log-likelihood and the sill at each falling log g, for a residual of mean square 1."""
+    # All the matrices are factored as one, each from its last row, so that its last pivot is 1 / (T + gI)⁻¹₁₁.
+    (diagonal, beside), dof = bands[:, ::-1], bands.shape[1]
+    pivots, _, failed = dpttrf((diagonal + np.exp(logs)[:, None]).ravel(), (beside + 0 * logs[:, None]).ravel()[:-1])
+    sound = (failed - 1) // dof if failed else len(logs)  # rounding can spoil the smallest g
+    pivots = pivots.reshape(-1, dof)[:sound]
+    return (np.log(pivots).sum(axis=1) + dof * (1 - np.log(pivots[:, -1]))) / 2, 1 / pivots[:, -1]
 
-    def at(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shifted = eigenvalues + np.exp(logs)[..., None]
-        sills = (squares / shifted).sum(axis=-1) / dof
-        return (np.log(shifted).sum(axis=-1) - spare * logs + dof * (np.log(sills) + 1)) / 2, sills
 
-    start = best = _RATIOS[index := int(at(_RATIOS)[0].argmin())]
-    low, high = _RATIOS[max(index - 1, 0)], _RATIOS[min(index + 1, len(_RATIOS) - 1)]
-    for _ in range(20):
-        shares = 1 / (1 + eigenvalues * np.exp(-best))
-        weights = squares * shares / (squares @ shares)
-        mean = weights @ shares
-        slope = shares.sum() - spare - dof * mean
-        bend = shares @ (1 - shares) - dof * (mean + mean**2 - 2 * weights @ shares**2)
-        low, high = (low, best) if slope > 0 else (best, high)
-        newton = best - slope / bend if bend > 0 else np.inf
-        last, best = best, newton if low <= newton <= high else (low + high) / 2
-        if abs(slope * (best - last)) < _TOLERANCE / 10:
-            break
-    logs = np.array([best, start])
-    values, sills = at(logs)
-    return Point(place, values.min(), sills[values.argmin()], np.exp(logs[values.argmin()]))
+def _profile(place: float, bands: np.ndarray) -> Point:
+    """At the best g: on a coarse grid, on a fine one about its best, and then at the vertex of a parabola."""
+    best = int(_at_ratios(bands, _RATIOS)[0].argmin())
+    high, low = _RATIOS[max(best - 1, 0)], _RATIOS[min(best + 1, len(_RATIOS) - 1)]
+    logs = high + (low - high) * _ZOOM
+    values = _at_ratios(bands, logs)[0]
+    log = logs[best := int(values.argmin())]
+    if 0 < best < len(values) - 1:
+        fall, rise = values[best - 1] - values[best], values[best + 1] - values[best]
+        log += (logs[1] - logs[0]) * (fall - rise) / (2 * (fall + rise))
+    (value,), (sill,) = _at_ratios(bands, np.array([log]))
+    return Point(place, value, sill, np.exp(log))
 
 
 class Curve:
@@ -90,11 +93,11 @@ class Curve:
         self.structure = in_closed_form(template.parts[0])
         self.points: list[Point] = []
 
-    def spectrum(self, place: float) -> np.ndarray:
-        return np.asarray(_spectrum(self.contrasts, self.structure, float(np.exp(place))))
-
-    def add(self, place: float, spectrum: np.ndarray) -> None:
-        self.points = sorted([*self.points, _profile(place, spectrum, self.dof)])
+    def add(self, places: np.ndarray) -> None:
+        """Several in one call, since for a few dozen sites a call costs as much as its work."""
+        lengths = with_copies(np.exp(places), _MOST_SCANNED)
+        bands = np.asarray(_tridiagonal(self.contrasts, self.structure, lengths, len(places)))[..., : self.dof]
+        self.points = sorted([*self.points, *map(_profile, places, bands)])
         lowest = min(range(len(self.points)), key=lambda index: self.points[index].value)
         self.best = self.points[lowest]
         # At either end the missing neighbour is the point itself.
@@ -121,8 +124,9 @@ class Curve:
         step = (fall * after**2 - rise * before**2) / (2 * (fall * after + rise * before) or np.inf)
         return self.best.place + (step if abs(step) > 0.1 * abs(wider) else 0.1 * wider)
 
-    def model(self, variance: float) -> Covariance:
-        sill, length = float(self.best.sill), float(np.exp(self.best.place))
+    def model(self, square: float, variance: float) -> Covariance:
+        """For a residual of this mean square."""
+        sill, length = float(self.best.sill * square), float(np.exp(self.best.place))
         structure = eqx.tree_at(lambda s: (s.sill, s.range), self.template.parts[0], (sill, length))
         return structure + Nugget(float(max(sill * self.best.ratio, LEAST_SHARE * variance)))
 
@@ -139,20 +143,20 @@ def most_likely(
     """The best model of any of these forms for the sites, design and values, and minus its log-likelihood."""
     (sites, design, values), room = data, row_room(len(data[0]))
     with one_blas_thread():
-        whole, triangle = np.linalg.qr(design, mode="complete")
-        basis = whole[:, design.shape[1] :]
-        padded = Contrasts(with_copies(sites, room), with_zeros(basis, room, room), with_zeros(values @ basis, room))  # type: ignore[arg-type]
-        curves = [Curve(template, jax.device_put(padded), basis.shape[1]) for template in templates]
-        work = [(curve, x) for curve in curves for x in _scanned(scales, np.isfinite(curve.structure.reach))]
-        work.sort(key=lambda item: item[1])  # so that the structures compile side by side
-        for (curve, place), spectrum in zip(work, on_all_cores(lambda x: x[0].spectrum(x[1]), work), strict=True):
-            curve.add(place, spectrum)
+        whole, triangle = np.linalg.qr(np.column_stack([design, values]), mode="complete")
+        basis, (*pivots, residual) = whole[:, design.shape[1] :], np.abs(np.diagonal(triangle))
+        padded = jax.device_put(Contrasts(with_copies(sites, room), with_zeros(basis, room, room)))
+        curves = [Curve(template, padded, basis.shape[1]) for template in templates]
+        for _ in on_all_cores(lambda curve: curve.add(_scanned(scales, np.isfinite(curve.structure.reach))), curves):
             shown.update()
         # Only the curve that could yet be lowest is refined.
         for _ in range(_MOST_STEPS):
             if (curve := min(curves, key=lambda curve: curve.best.value - curve.gain)).gain < _TOLERANCE:
                 break
-            curve.add(place := curve.next_place, curve.spectrum(place))
+            curve.add(np.array([curve.next_place]))
             shown.update()
     winner = min(curves, key=lambda curve: curve.best.value)
-    return winner.model(scales.variance), winner.best.value + np.log(np.abs(np.diagonal(triangle))).sum()
+    square = residual**2 / winner.dof
+    return winner.model(square, scales.variance), winner.best.value + winner.dof * np.log(square) / 2 + np.log(
+        pivots
+    ).sum()
