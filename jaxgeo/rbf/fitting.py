@@ -17,13 +17,14 @@ from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
+from jaxgeo.data.sample import as_list
 from jaxgeo.files.opening import open_sample
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
 from jaxgeo.prediction.predictor import Columns, Predictor
 from jaxgeo.prediction.target import Target
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import Data
-from jaxgeo.rbf.kernels import KERNELS, full_name
+from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
 from jaxgeo.rbf.kernels import kernel as kernel_values
 from jaxgeo.rbf.tuning import Bounds, Problem, errors, tune
 
@@ -178,7 +179,7 @@ def fit(
     data: Any,
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    kernel: str | None = None,
+    kernel: str | Sequence[str] | None = None,
     eta: float | tuple[float, float] | None = None,
     rho: float | tuple[float, float] | None = None,
     neighbors: int | str | None = None,
@@ -191,21 +192,22 @@ def fit(
         formula: the response and trend, such as "z ~ 1" or "z ~ x + y".
         data: a table with the coordinates, response and covariates.
         coords: the names of one, two or three coordinate columns.
-        kernel: a full name, or one of M, IM, ST, CRS, TPS, EXPON, GAU and TRI. By default all are compared.
+        kernel: a full name, or one of M, IM, ST, CRS, TPS, EXPON, GAU and TRI; or a list of them to compare.
+            By default EXPON, ST and M are compared.
         eta: the kernel's parameter η, or (low, high) bounds for it.
         rho: the smoothing ρ, or bounds for it. 0 interpolates. For M, ST, CRS and TRI it is a negative ρ that smooths.
         neighbors: use this many nearest sites, or "all". By default all are used up to 1,000, and 32 beyond.
         progress: show a progress bar.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
-    names = list(KERNELS) if kernel is None else [full_name(kernel)]
+    names = list(AUTOMATIC if kernel is None else dict.fromkeys(map(full_name, as_list(kernel))))
     etas, rhos = _bounds("eta", eta), _bounds("rho", rho)
     sample = open_sample(formula, data, coords, missing).single("A radial basis function")
     sample.check_trend(spare=1)
     sample.check_extent()
     count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL)
     Neighbourhood(sample.sites, count).check(len(sample.terms))
-    if etas and etas[0] > 0 and names[0] in ("exponential", "gaussian"):  # the kernels that die away
+    if etas and etas[0] > 0 and names in (["exponential"], ["gaussian"]):  # the kernels that die away
         decay = partial(kernel_values, names[0], eta=etas[0])
         length = etas[0] ** (1 / KERNELS[names[0]].power)
         check_range(f"the kernel with eta={etas[0]:g}", decay, sample.spacing, sample.coords, length)
@@ -214,7 +216,7 @@ def fit(
             f"Sites are repeated in {rows(sample.table, sample.repeated)}, so no surface can pass through every value. "
             "Leave rho out to smooth, or average the repeats."
         )
-    if kernel is not None and etas and rhos and etas[0] == etas[1] and rhos[0] == rhos[1]:
+    if len(names) == 1 and etas and rhos and etas[0] == etas[1] and rhos[0] == rhos[1]:
         result = RBFFit(sample, names[0], etas[0], rhos[0], count, None)
     else:
         if count is None:

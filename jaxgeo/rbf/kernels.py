@@ -73,6 +73,8 @@ KERNELS = {
     "gaussian": Kernel("GAU", lambda delta, eta: jnp.exp(-eta * delta**2), -2, 1, (0, 2, 0, 0)),
     "trigonometric": Kernel("TRI", lambda delta, eta: jnp.sin(eta * delta), -1, -1, (0, 1, 0, 0)),
 }
+# These are definite under any trend, and can be rough. The others often fit the sites better than the ground between.
+AUTOMATIC = ("exponential", "tension_spline", "multiquadric")
 _ALIASES = {entry.code.lower(): name for name, entry in KERNELS.items()} | {
     "multiquadratic": "multiquadric",
     "inverse_multiquadratic": "inverse_multiquadric",

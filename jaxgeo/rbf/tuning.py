@@ -5,7 +5,6 @@ the kernel's own variation between neighbouring sites, a scale that is logarithm
 on the units of the coordinates.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,11 +25,13 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.optimising import Limits, minimise_stepwise, prepare
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import Data
-from jaxgeo.rbf.kernels import KERNELS
+from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS
 
 MOST_HELD_OUT = 2000  # sites whose error is measured, with neighbours
 _FAINT, _HEAVY, _STARTS, _BATCH = 1e-5, 21.0, 8, 64
 Bounds = tuple[float, float]
+Group = tuple[str, ...]  # kernels that are told apart by a traced number, and so cost one compilation
+_OTHERS = tuple(name for name in KERNELS if name not in AUTOMATIC)
 Tuned = tuple[float, float, float]  # η, ρ and the RMSPE
 
 
@@ -57,34 +58,27 @@ class Problem(NamedTuple):
         return count * size**2 * ((3 if self.neighbours is None else 1) * size + 300)
 
 
-def _phi(index: Array, eta: Array) -> Callable[[Array], Array]:
-    # The kernel is a traced number, so that comparing all eight costs one compilation.
-    return Partial(_switch, index, eta)
-
-
-@jax.custom_jvp
-def _switch(index: Array, eta: Array, delta: Array) -> Array:
-    return jax.lax.switch(index, [entry.function for entry in KERNELS.values()], delta, eta)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _switch(group: Group, index: Array, eta: Array, delta: Array) -> Array:
+    return jax.lax.switch(index, [KERNELS[name].function for name in group], delta, eta)
 
 
 @_switch.defjvp
-def _switch_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _switch_jvp(group: Group, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # Along η alone, and forward. Reverse mode would carry every term of every series out of the switch.
     index, eta, delta = primals
-    slopes = [
-        lambda f=entry.function: jax.jvp(partial(f, delta), (eta,), (jnp.ones_like(eta),)) for entry in KERNELS.values()
-    ]
-    value, slope = jax.lax.switch(index, slopes)
+    functions = [partial(KERNELS[name].function, delta) for name in group]
+    value, slope = jax.lax.switch(index, [partial(jax.jvp, f, (eta,), (jnp.ones_like(eta),)) for f in functions])
     return value, slope * tangents[1]
 
 
-def _mean_square(problem: Problem, index: Array, eta: Array, rho: Array) -> Array:
+def _mean_square(problem: Problem, phi: equations.Basis, rho: Array) -> Array:
     """Infinite where the system is too near singular for the error to mean anything.
 
     That includes a ρ that cancels a negative eigenvalue of TPS or TRI. All residuals then become multiples of one
     number, which η can steer to zero while the surface between the sites grows wild.
     """
-    (sites, units, _), values, held, phi = problem.centres, problem.values, problem.held, _phi(index, eta)
+    (sites, units, _), values, held = problem.centres, problem.values, problem.held
     if problem.neighbours is None:
         solved = equations.deleted(phi, rho, problem.centres, values)
     else:
@@ -99,18 +93,24 @@ def _mean_square(problem: Problem, index: Array, eta: Array, rho: Array) -> Arra
 
 
 @partial(Program, options=BRIEF_ON_ALL_CORES)
-def _losses(problem: Problem, index: Array, pairs: Array, count: int, slopes: bool) -> tuple[Array, Array]:
+def _losses(
+    problem: Problem, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
+) -> tuple[Array, Array]:
     """The mean squared error at each (η, ρ), and its gradient if that is asked for. Scans and descents share this."""
 
+    def loss(pair: Array) -> Array:
+        return _mean_square(problem, Partial(partial(_switch, group), index, pair[0]), pair[1])
+
     def one(pair: Array) -> tuple[Array, Array]:
-        value, pull = jax.vjp(lambda pair: _mean_square(problem, index, pair[0], pair[1]), pair)
+        value, pull = jax.vjp(loss, pair)
         return value, jax.lax.cond(slopes, lambda: pull(jnp.ones_like(value))[0], lambda: jnp.zeros_like(pair))
 
     return map_first(one, pairs, count)
 
 
 def _evaluate(problem: Problem, kernel: str, pairs: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
-    results = _losses(problem, list(KERNELS).index(kernel), with_zeros(pairs, _BATCH), len(pairs), slopes)
+    group = AUTOMATIC if kernel in AUTOMATIC else _OTHERS
+    results = _losses(problem, group.index(kernel), with_zeros(pairs, _BATCH), len(pairs), slopes, group=group)
     return tuple(np.asarray(x)[: len(pairs)] for x in results)
 
 
@@ -221,9 +221,9 @@ class _Tuning:
 def tune(problem: Problem, kernels: list[str], eta: Bounds | None, rho: Bounds | None, progress: bool) -> list[Tuned]:
     """Equal bounds fix a parameter; without any, ρ stays on the smoothing side.
 
-    The kernels share one budget. Each gets a scan and a rough descent, and the best two get the rest.
+    Of several kernels each gets a coarser scan and a rough descent, and the best two are then tuned to the end.
     """
-    budget = float(np.clip(1e10 / problem.operations / len(kernels), 50, 10_000))
+    budget = float(np.clip((1e10 if len(kernels) == 1 else 1e9) / problem.operations, 50, 10_000))
     tunings: dict[str, _Tuning] = {}
 
     def begin(kernel: str | None) -> None:

@@ -66,7 +66,7 @@ def test_the_error_is_differentiable(x64, field):
 
 @pytest.fixture(scope="module")
 def tuned(field):
-    return jg.rbf.fit("z ~ u", field)
+    return jg.rbf.fit("z ~ u", field, kernel=list(KERNELS))
 
 
 def test_all_kernels_are_compared_on_the_smoothing_side(tuned):
@@ -79,10 +79,15 @@ def test_all_kernels_are_compared_on_the_smoothing_side(tuned):
 
 
 def test_tuning_is_the_same_in_any_units(tuned, field):
-    other = jg.rbf.fit("z ~ u", field.assign(x=field["x"] * 1e4 + 5e6, y=field["y"] * 1e4, z=field["z"] / 100))
+    moved = field.assign(x=field["x"] * 1e4 + 5e6, y=field["y"] * 1e4, z=field["z"] / 100)
+    other = jg.rbf.fit("z ~ u", moved, kernel=list(KERNELS))
     np.testing.assert_allclose(
         100 * other.comparison["rmspe"][list(KERNELS)], tuned.comparison["rmspe"][list(KERNELS)], rtol=1e-4
     )
+
+
+def test_the_default_compares_the_rough_definite_kernels(field):
+    assert set(jg.rbf.fit("z ~ u", field).comparison.index) == {"exponential", "tension_spline", "multiquadric"}
 
 
 def test_one_parameter_and_bounds(field):
