@@ -7,7 +7,7 @@ chunk, and hands the mixture to a query.
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,6 +62,8 @@ class Family(NamedTuple):
 class Conditional(eqx.Module):
     """A model and its data, to be conditioned on one draw of the parameters."""
 
+    serves_several: ClassVar[bool] = False  # whether a node, and its moments, have a first axis of draws
+
     @abstractmethod
     def factor(self, draw: Any) -> Any:
         """All the work that does not depend on the places."""
@@ -107,7 +109,8 @@ def _factor(conditional: Conditional, draws: Draws, count: int) -> Any:
 @Program
 def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments:
     places = conditional.shared(*places)
-    return map_first(lambda node: conditional.moments(node, *places), *bank)
+    moments = map_first(lambda node: conditional.moments(node, *places), *bank)
+    return jax.tree.map(jnp.concatenate, moments) if conditional.serves_several else moments
 
 
 @brief

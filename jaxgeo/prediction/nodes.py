@@ -8,7 +8,7 @@ transform its mean and variance. They are scaled so that an error of 1 is the to
 2. Draws of that subset are added one at a time, with positive weights on their variants, until they reproduce it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from jaxgeo.core.mapping import on_all_cores, one_blas_thread
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import warn
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.engine import UNFACTORED, Family, Moments
 from jaxgeo.prediction.mixture import Mixture
@@ -31,11 +31,17 @@ MEAN, SD = 0.005, 0.0025  # the tolerances, in predictive sds; that of the mean,
 _SCORES, _SLACK = np.array([-2.9, -1.96, 0, 1.96, 2.9]), np.array([6, 1.4, 1, 1.4, 6])
 _FIRST, _MOST_COLUMNS, _BATCH = 16, 1200, 16
 SPACING = 2  # which of the lags is the spacing of the sites
+Examine = Callable[[np.ndarray], Moments]  # gives the moments of some draws, by number, at the probes
 
 
 class Posterior(NamedTuple):
     positions: np.ndarray  # (draws, d), on a scale on which predictions are nearly linear over a unit
     weights: np.ndarray  # (draws, variants)
+
+    @property
+    def usable(self) -> np.ndarray:
+        totals = self.weights.sum(axis=1)
+        return np.flatnonzero(totals > 1e-12 * totals.max())
 
 
 class Effort(NamedTuple):
@@ -159,12 +165,11 @@ class _Features:
             features += [np.stack([gaps, gaps**2 + batch.scale**2], axis=2)]
         return np.concatenate(features, axis=2)[:count]
 
-    def add(self, moments: Moments, weights: np.ndarray) -> None:
+    def batches(self, moments: Moments, weights: np.ndarray) -> list[np.ndarray]:
         def batch(start: int) -> np.ndarray:
             return self._of(*jax.tree.map(lambda x: x[start : start + _BATCH], (moments, weights)))
 
-        starts = range(0, len(weights), _BATCH)
-        self.parts += [batch(0), *on_all_cores(batch, starts[1:])]
+        return [batch(0), *on_all_cores(batch, range(_BATCH, len(weights), _BATCH))]
 
     def mean(self, weights: np.ndarray) -> np.ndarray:
         shares = np.split(weights, np.cumsum([len(part) for part in self.parts])[:-1])
@@ -183,7 +188,7 @@ def _errors(features: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return gaps.reshape(*gaps.shape[:-2], -1)
 
 
-def _sound(examine: Callable[[np.ndarray], Moments], draws: np.ndarray) -> tuple[Moments, np.ndarray]:
+def _sound(examine: Examine, draws: np.ndarray) -> tuple[Moments, np.ndarray]:
     """The moments and the draws, with another standing in for any that rounding has left too near singular."""
     moments = examine(draws)
     sound = np.isfinite(moments.means.sum(axis=(1, 2, 3)) + moments.variances.sum(axis=(1, 2)))
@@ -193,54 +198,77 @@ def _sound(examine: Callable[[np.ndarray], Moments], draws: np.ndarray) -> tuple
     return jax.tree.map(lambda x: x[rows], moments), draws[rows]
 
 
-def choose(
-    posterior: Posterior,
-    examine: Callable[[np.ndarray], Moments],
-    family: Family,
-    responses: int,
-    effort: Effort,
-    progress: bool,
-) -> Chosen:
-    """`examine` gives the moments of some draws, by number, at the probes."""
-    totals = posterior.weights.sum(axis=1)
-    usable = np.flatnonzero(totals > 1e-12 * totals.max())
-    cheap = effort.free > 4 or effort.most >= 1024
-    if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # too few to be worth reducing
-        return Chosen(usable, np.tile(posterior.weights[usable] / totals.sum(), (responses, 1, 1)))
-    tables = [_Features(family, response) for response in range(responses)]
+class _Survey(NamedTuple):
+    """The draws that have been examined, and for each response their features and the posterior mean of those."""
+
+    draws: np.ndarray
+    tables: list[_Features]
+    means: list[np.ndarray]
+
+
+def _survey(posterior: Posterior, examine: Examine, tables: list[_Features], effort: Effort, shown: Unseen) -> _Survey:
+    totals, usable = posterior.weights.sum(axis=1), posterior.usable
     examined, means = list[int](), list[np.ndarray]()
-    with bar(progress, "choosing nodes") as shown, one_blas_thread():
-        for subset, shares in _quadratures(posterior.positions[usable], totals[usable] / totals.sum(), effort.most):
-            draws = usable[subset]
-            variants = posterior.weights[draws] / totals[draws, None]
-            for start in range(len(examined), len(draws), 4 * _BATCH):
-                moments, new = _sound(examine, draws[start : start + 4 * _BATCH])
-                examined += new.tolist()
-                for table in tables:
-                    table.add(moments, variants[start : start + len(new)])
-                shown.update(len(new))
-            if np.abs(shares[draws != examined]).sum() > 0.02:
-                raise ValueError(UNFACTORED)
-            last, means = means, [table.mean(shares[:, None] * variants) for table in tables]
-            if last:
-                doubt = max(np.abs(_errors(old, new)).max() for old, new in zip(last, means, strict=True))
-                if doubt < effort.settled:
-                    break
-        pool = min(
-            len(examined),
-            max(_MOST_COLUMNS // variants.shape[1] // (2 if effort.free > 4 and effort.aim == 1 else 1), 2 * _FIRST),
-        )
-        weights, error = np.zeros((len(tables), pool, variants.shape[1])), 0.0
-        for own, table, mean in zip(weights, tables, means, strict=True):
-            errors = _errors(np.concatenate(table.parts[: -(-pool // _BATCH) + 1])[:pool], mean)
-            own[:], left = fewest(
-                errors / effort.slack, np.flatnonzero(weights.any(axis=(0, 2))), effort.free, effort.aim
-            )
-            error = max(error, left)
+    for subset, shares in _quadratures(posterior.positions[usable], totals[usable] / totals.sum(), effort.most):
+        draws = usable[subset]
+        variants = posterior.weights[draws] / totals[draws, None]
+        for start in range(len(examined), len(draws), 4 * _BATCH):
+            moments, new = _sound(examine, draws[start : start + 4 * _BATCH])
+            examined += new.tolist()
+            for table in tables:
+                table.parts += table.batches(moments, variants[start : start + len(new)])
+            shown.update(len(new))
+        if np.abs(shares[draws != examined]).sum() > 0.02:
+            raise ValueError(UNFACTORED)
+        last, means = means, [table.mean(shares[:, None] * variants) for table in tables]
+        if last and max(np.abs(_errors(old, new)).max() for old, new in zip(last, means, strict=True)) < effort.settled:
+            break
+    return _Survey(np.array(examined), tables, means)
+
+
+def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> Chosen | None:
+    """Weights on the draws of one response that are on offer, if any meet the tolerances."""
+    moments, (table,), (mean,) = examine(offer), survey.tables, survey.means
+    errors = _errors(np.concatenate(table.batches(moments, np.ones_like(moments.stretches))), mean)
+    if not np.isfinite(errors).all():
+        return None
+    weights, error = fewest(errors, np.arange(len(offer)), 0, 1)
+    return Chosen(offer, weights[None]) if error < 1 else None
+
+
+def _fewest(survey: _Survey, effort: Effort) -> Chosen:
+    variants = survey.tables[0].parts[0].shape[1]
+    columns = _MOST_COLUMNS // (2 if effort.free > 4 and effort.aim == 1 else 1)
+    pool = min(len(survey.draws), max(columns // variants, 2 * _FIRST))
+    weights, error = np.zeros((len(survey.tables), pool, variants)), 0.0
+    for own, table, mean in zip(weights, survey.tables, survey.means, strict=True):
+        errors = _errors(np.concatenate(table.parts[: -(-pool // _BATCH) + 1])[:pool], mean)
+        own[:], left = fewest(errors / effort.slack, np.flatnonzero(weights.any(axis=(0, 2))), effort.free, effort.aim)
+        error = max(error, left)
     if error > 5:
         warn(
             f"The posterior is too wide to be summed up in {pool} nodes, so predictions may be off by about "
             f"{error * MEAN:.2g} of their sd. Narrow the priors, or fix a parameter."
         )
     used = weights.any(axis=(0, 2))
-    return Chosen(np.array(examined[:pool])[used], weights[:, used])
+    return Chosen(survey.draws[:pool][used], weights[:, used])
+
+
+def choose(
+    posterior: Posterior,
+    examine: Examine,
+    family: Family,
+    responses: int,
+    effort: Effort,
+    progress: bool,
+    offers: Sequence[np.ndarray] = (),
+) -> Chosen:
+    """`offers` number sets of values that are cheaper to predict from than draws; the first that serves is taken."""
+    usable, cheap = posterior.usable, effort.free > 4 or effort.most >= 1024
+    if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # too few to be worth reducing
+        return Chosen(usable, np.tile(posterior.weights[usable] / posterior.weights.sum(), (responses, 1, 1)))
+    tables = [_Features(family, response) for response in range(responses)]
+    with bar(progress, "choosing nodes") as shown, one_blas_thread():
+        survey = _survey(posterior, examine, tables, effort, shown)
+        accepted = filter(None, (_accepted(offer, examine, survey) for offer in offers))
+        return next(accepted, None) or _fewest(survey, effort)

@@ -1,5 +1,6 @@
 """The regression as the prediction engine takes it: from all sites, or from neighbours."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.regression import spectral
 from jaxgeo.regression.composition import Setting, trend
 from jaxgeo.regression.process import Parameters, Process, as_matrix, stack_design
 
@@ -133,7 +135,9 @@ def reduce(
     progress: bool,
 ) -> Reduced:
     def some(numbers: np.ndarray) -> Parameters:
-        return {name: x[numbers] for name, x in draws.items()}
+        return {
+            name: np.concatenate([x, *(lattice[name] for lattice in lattices)])[numbers] for name, x in draws.items()
+        }
 
     def examine(numbers: np.ndarray) -> Moments:
         moments = engine.examine(some(numbers), probes)
@@ -144,10 +148,18 @@ def reduce(
         return moments._replace(means=moments.means * wanted[:, None], variances=moments.variances * wanted)
 
     def given(setting: Setting, sample: Sample) -> Predictive:
-        return _engine(setting, sample, neighbors, draws, noise, stretches).at(some(chosen.draws), chosen.weights)
+        return at_chosen(setting, _engine(setting, sample, neighbors, draws, noise, stretches))
+
+    def at_chosen(setting: Setting, engine: Engine) -> Predictive:
+        if chosen.draws[0] < starts[0]:
+            return engine.at(some(chosen.draws), chosen.weights)
+        return spectral.engine(engine, setting, noise, stretches).at(spectral.rows(some(chosen.draws)), chosen.weights)
 
     (every, stretches), data = _posterior(setting, sample, draws, noise), setting.observations
+    lattices = spectral.lattices(setting, draws) if probes[2] is None else []
+    starts = np.cumsum([len(every.weights), *(len(lattice["phi"]) for lattice in lattices)])
+    offers = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
     engine = _engine(setting, sample, neighbors, draws, noise, stretches)
     effort = nodes.Effort.of(len(data.values), dense=neighbors is None)
-    chosen = nodes.choose(every, examine, engine.family, data.responses, effort, progress)
-    return Reduced(engine.at(some(chosen.draws), chosen.weights), given)
+    chosen = nodes.choose(every, examine, engine.family, data.responses, effort, progress, offers)
+    return Reduced(at_chosen(setting, engine), given)

@@ -1,0 +1,104 @@
+"""Prediction of one response from a few ranges, each of which serves many sills and nuggets.
+
+With R = VΛV′, Σ = V(σ²Λ + τ²I)V′. The costly product, of V′ with the correlations of the places, depends on φ alone.
+"""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import ndtr
+
+from jaxgeo.core.gaussian import condition
+from jaxgeo.core.padding import isolated
+from jaxgeo.core.solvers import Solver
+from jaxgeo.covariance.families import Isotropic
+from jaxgeo.prediction.engine import Conditional, Engine, Moments
+from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.process import Parameters, Process
+
+_SHARES = np.array([0, 0.05, 0.3, 0.7, 0.95, 1])  # quantiles of the nugget's share, among the draws near each range
+_MOST_RANGES = 6
+_FEWEST_ROWS = 256  # below, a node costs less than compiling this
+
+
+def lattices(setting: Setting, draws: Parameters) -> list[dict[str, np.ndarray]]:
+    """Growing sets of values, with several nuggets for each of a few φ; none for a model that this does not suit."""
+    data, varying = setting.observations, {name for name, x in draws.items() if np.ptp(x) > 0}
+    if data.plan is not None or data.responses > 1 or len(data.values) < _FEWEST_ROWS:
+        return []
+    if not {"sigma2", "tau2", "phi"} <= draws.keys() or "beta" in draws or "nu" in varying:
+        return []
+    phi, ratio = draws["phi"].ravel(), (draws["tau2"] / draws["sigma2"]).ravel()
+
+    def around(value: float) -> np.ndarray:
+        near = np.argsort(np.abs(np.log(phi / value)), kind="stable")[: max(len(phi) // 5, 20)]
+        return near[np.argsort(ratio[near], kind="stable")][(_SHARES * (len(near) - 1)).astype(int)]
+
+    def lattice(count: int) -> dict[str, np.ndarray]:
+        values = np.quantile(phi, ndtr(hermegauss(count)[0]))
+        chosen = {name: x[np.concatenate([around(value) for value in values])] for name, x in draws.items()}
+        return chosen | {"phi": values.repeat(len(_SHARES)).reshape(chosen["phi"].shape)}
+
+    return [lattice(count) for count in (range(3, _MOST_RANGES + 1) if "phi" in varying else [1])]
+
+
+class _Spectrum(Solver):
+    vectors: Array
+    values: Array
+
+    def whiten(self, columns: Array) -> Array:
+        return self.vectors.T @ columns / jnp.sqrt(self.values)[:, None]
+
+    def gram(self, columns: Array) -> tuple[Array, Array]:
+        white = self.whiten(columns)
+        return white.T @ white, jnp.log(self.values).sum()
+
+
+class FromSpectra(Conditional):
+    """A node is a row of a lattice: draws that share φ."""
+
+    serves_several: ClassVar[bool] = True
+    setting: Setting
+    noise: bool
+    stretches: np.ndarray
+
+    def _correlation(self, draws: Parameters) -> Isotropic:
+        first = {name: x[0] for name, x in draws.items()}
+        return Process.of(first, self.setting.correlation, self.setting.observations).correlations[0]
+
+    def factor(self, draw: Parameters) -> tuple:
+        data = self.setting.observations
+        real = jnp.asarray(data.padding.rows)  # type: ignore[union-attr]
+        values, vectors = jnp.linalg.eigh(isolated(self._correlation(draw)(data.sites), real), symmetrize_input=False)
+
+        def given(variances: tuple[Array, Array]) -> tuple:
+            sill, nugget = variances
+            solver = _Spectrum(vectors, sill * values + nugget)
+            system = condition(solver, data.design, data.values, self.setting.normal, data.padding)
+            known = sill * jnp.column_stack([system.basis, system.residual]).T @ vectors / solver.values
+            return replace(system, solver=None), known, sill**2 / solver.values  # type: ignore[arg-type]
+
+        return draw, vectors.T * real, *jax.lax.map(given, (draw["sigma2"].ravel(), draw["tau2"].ravel()))
+
+    def moments(self, node: tuple, sites: Array, design: Array, rows: None) -> Moments:  # type: ignore[override]
+        draw, rotation, systems, known, gains = node
+        turned = rotation @ self._correlation(draw).continuous(self.setting.observations.sites[:, None], sites[None])
+        products = (jnp.concatenate(known) @ turned).reshape(len(known), -1, len(sites))
+        means, trends = jax.lax.map(lambda own: own[0].from_products(own[1], design), (systems, products))
+        own = (draw["sigma2"] + self.noise * draw["tau2"]).reshape(-1, 1)
+        variances = jnp.maximum(own - gains @ turned**2 + (trends**2).sum(axis=1), 0)
+        return Moments(means[:, None, None], variances[:, None], jnp.tile(self.stretches, (len(own), 1)))
+
+
+def rows(lattice: Parameters) -> Parameters:
+    return {name: x.reshape(-1, len(_SHARES), *x.shape[1:]) for name, x in lattice.items()}
+
+
+def engine(usual: Engine, setting: Setting, noise: bool, stretches: np.ndarray) -> Engine:
+    conditional = jax.device_put(FromSpectra(setting, noise, stretches))
+    return replace(usual, conditional=conditional, bank=min(usual.bank, _MOST_RANGES))
