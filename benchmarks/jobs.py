@@ -19,14 +19,15 @@ FIRST_MAP = MEUSE + "jg.kriging.fit('log(zinc) ~ sqrt(dist)', sites).predict(jg.
 FIRST_RBF = MEUSE + "jg.rbf.fit('log(zinc) ~ 1', sites)"
 
 
-def bartlett_job(file: str) -> Callable:
+def bartlett_job(file: str | None = None) -> Callable:
     import jaxgeo as jg
 
     def work() -> None:
         table = data("bartlett.csv")
         fit = jg.regression.fit("log(biomass) ~ 1", table)
         assert fit.predict(jg.grid(table, 12))["sd"].size == BARTLETT_CELLS
-        fit.save(file)
+        if file:
+            fit.save(file)
 
     return work
 
@@ -81,7 +82,8 @@ def bartlett() -> None:
     runs = [run(threads) for threads in (1, 2)]
     fitting, mapping = (min(run[part] for run in runs) for part in ("fit", "map"))
     with tempfile.TemporaryDirectory() as folder:
-        whole = [measure(bartlett_job, file := str(Path(folder) / "fit.nc"), repeats=0) for _ in range(3)]
+        measure(bartlett_job, file := str(Path(folder) / "fit.nc"), repeats=0)
+        whole = [measure(bartlett_job, repeats=0) for _ in range(ROUNDS)]
         alone, errors = measure(map_job, file, repeats=2), map_errors(file)
     rows = [
         ("Bartlett, fit and map, cold", fitting + mapping, statistics.median(run["cold"] for run in whole), whole[0]),

@@ -148,17 +148,17 @@ class Mixture(eqx.Module):
         mean, sd = self.moments()
         return mean + scores[:, None] * sd
 
-    def _plain_quantile(self, probabilities: Array, scores: Array) -> Array:
-        (mean, sd), wanted = self.moments(), probabilities[:, None]
+    def _plain_quantile(self, probabilities: Array, mean: Array, sd: Array) -> Array:
+        wanted, scores = probabilities[:, None], ndtri(jax.lax.stop_gradient(probabilities))
         low, high = mean - sd / jnp.sqrt(wanted), mean + sd / jnp.sqrt(1 - wanted)  # by Chebyshev's inequality
         below, start = jax.vmap(self._share_below), mean + scores[:, None] * sd
         return increasing_root(lambda z: _logit(below(z)) - _logit(wanted), low, high, start, 1e-7 * sd)
 
     def quantile(self, probabilities: Array) -> Array:
         """(q, c). Mass beyond a transform's range lies at the end of its domain, so these can be 0 or infinite."""
-        scores = ndtri(jax.lax.stop_gradient(probabilities))
         if (transform := self.transform) is None:
-            return self._plain_quantile(probabilities, scores)
+            return self._plain_quantile(probabilities, *self.moments())
+        scores = ndtri(jax.lax.stop_gradient(probabilities))
         guesses = self._guesses(transform, jnp.append(scores, jnp.array([-0.5, 0.5], scores.dtype)))
         tolerance, ends = 5e-4 * jnp.minimum(guesses[-1] - guesses[-2], 1), jnp.full_like(guesses[0], _REACH)
 
@@ -186,7 +186,7 @@ class Mixture(eqx.Module):
             radius = (ndtri if isinstance(level, Array) else scipy.special.ndtri)((1 + level) / 2) * sd
             lower, upper = mean - radius, mean + radius
         else:
-            lower, upper = self.quantile(0.5 + jnp.array([-0.5, 0.5], mean.dtype) * level)
+            lower, upper = self._plain_quantile(0.5 + jnp.array([-0.5, 0.5], mean.dtype) * level, mean, sd)
         return {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
 
     def equal_tailed(self, level: Array) -> Array:
