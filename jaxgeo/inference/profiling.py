@@ -65,7 +65,7 @@ def _at_ratios(bands: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Minus the log-likelihood and the sill at each falling log g, for a residual of mean square 1."""
     # All the matrices are factored as one, each from its last row, so that its last pivot is 1 / (T + gI)⁻¹₁₁.
     (diagonal, beside), dof = bands[:, ::-1], bands.shape[1]
-    pivots, _, failed = dpttrf((diagonal + np.exp(logs)[:, None]).ravel(), (beside + 0 * logs[:, None]).ravel()[:-1])
+    pivots, _, failed = dpttrf((diagonal + np.exp(logs)[:, None]).ravel(), np.tile(beside, len(logs))[:-1])
     sound = (failed - 1) // dof if failed else len(logs)  # rounding can spoil the smallest g
     pivots = pivots.reshape(-1, dof)[:sound]
     return (np.log(pivots).sum(axis=1) + dof * (1 - np.log(pivots[:, -1]))) / 2, 1 / pivots[:, -1]
@@ -157,6 +157,5 @@ def most_likely(
             shown.update()
     winner = min(curves, key=lambda curve: curve.best.value)
     square = residual**2 / winner.dof
-    return winner.model(square, scales.variance), winner.best.value + winner.dof * np.log(square) / 2 + np.log(
-        pivots
-    ).sum()
+    constant = winner.dof * np.log(square) / 2 + np.log(pivots).sum()
+    return winner.model(square, scales.variance), winner.best.value + constant

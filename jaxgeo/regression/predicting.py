@@ -135,9 +135,7 @@ def reduce(
     progress: bool,
 ) -> Reduced:
     def some(numbers: np.ndarray) -> Parameters:
-        return {
-            name: np.concatenate([x, *(lattice[name] for lattice in lattices)])[numbers] for name, x in draws.items()
-        }
+        return {name: x[numbers] for name, x in numbered.items()}
 
     def examine(numbers: np.ndarray) -> Moments:
         moments = engine.examine(some(numbers), probes)
@@ -157,6 +155,7 @@ def reduce(
 
     (every, stretches), data = _posterior(setting, sample, draws, noise), setting.observations
     lattices = spectral.lattices(setting, draws) if probes[2] is None else []
+    numbered = jax.tree.map(lambda *parts: np.concatenate(parts), draws, *lattices)
     starts = np.cumsum([len(every.weights), *(len(lattice["phi"]) for lattice in lattices)])
     offers = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
     engine = _engine(setting, sample, neighbors, draws, noise, stretches)
