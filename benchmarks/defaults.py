@@ -1,0 +1,106 @@
+"""Each method with no options, judged on rows that it never saw: python -m benchmarks.defaults [method|design ...]."""
+
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import jaxgeo as jg
+from benchmarks.designs import REAL, SIMULATED, Design
+from benchmarks.harness import has_r, report, run_r
+
+_LEVELS = (np.arange(40) + 0.5) / 40
+
+
+def _normal(prediction: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
+    radius = stats.norm.ppf(0.975) * sd
+    return pd.DataFrame(
+        {"prediction": prediction, "sd": sd, "lower": prediction - radius, "upper": prediction + radius}
+    )
+
+
+def least_squares(design: Design) -> list[pd.DataFrame]:
+    def one(known: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+        terms = [term for term in design.trend.split(" + ") if term != "1"]
+        x, at = (np.column_stack([np.ones(len(table)), *map(table.eval, terms)]) for table in (known, new))
+        beta, (misfit,) = np.linalg.lstsq(x, known["v"].to_numpy())[:2]
+        leverage = (at @ np.linalg.inv(x.T @ x) * at).sum(axis=1)
+        return _normal(at @ beta, np.sqrt(misfit / (len(x) - len(beta)) * (1 + leverage)))
+
+    return [one(*split) for split in design.splits]
+
+
+def gstat(design: Design) -> list[pd.DataFrame]:
+    with tempfile.TemporaryDirectory() as folder:
+        for index, split in enumerate(design.splits):
+            for name, table in zip(("known", "new"), split, strict=True):
+                table.to_csv(Path(folder, f"{name}{index}.csv"), index=False)
+        run_r("gstat_auto.R", folder, len(design.splits), design.trend, *design.coords, threads=1)
+        maps = [pd.read_csv(Path(folder, f"map{index}.csv")) for index in range(len(design.splits))]
+    return [_normal(own["prediction"].to_numpy(), own["sd"].to_numpy()) for own in maps]
+
+
+def ours(method: str, design: Design) -> list[pd.DataFrame]:
+    def one(known: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+        # The default transform refuses values that are not positive, and names this one.
+        advised = {"transform": "yeo_johnson"} if method == "btg" and (known["v"] <= 0).any() else {}
+        fit = getattr(jg, method).fit(f"v ~ {design.trend}", known, design.coords, progress=False, **advised)
+        table = fit.predict(new, progress=False).to_dataframe().reset_index(drop=True)
+        if method == "btg":
+            gaps = new["v"].to_numpy()[:, None] - fit.quantile(new, _LEVELS).values
+            table["crps"] = 2 * (gaps * (_LEVELS - (gaps < 0))).mean(axis=1)
+        return table
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jg.JaxgeoWarning)
+        return [one(*split) for split in design.splits]
+
+
+METHODS: dict[str, Callable[[Design], list[pd.DataFrame]]] = {"gstat": gstat, "least squares": least_squares}
+METHODS |= {name: partial(ours, name) for name in ("kriging", "regression", "btg", "rbf")}
+
+
+def scored(design: Design, maps: list[pd.DataFrame]) -> dict[str, float]:
+    """Over all held-out rows."""
+    table = pd.concat(maps, ignore_index=True).assign(observed=np.concatenate([new["v"] for _, new in design.splits]))
+    scores = jg.scores(table).reindex(["rmspe", "crps", "coverage"])
+    crps = table["crps"].mean() if "crps" in table else scores["crps"]
+    return {"RMSE": scores["rmspe"], "CRPS": crps, "coverage": 100 * scores["coverage"]}
+
+
+def _cell(scores: dict[str, float], peer: dict[str, float]) -> str:
+    cell = f"{scores['RMSE'] / peer['RMSE']:.2f}"
+    return (
+        cell if np.isnan(scores["CRPS"]) else f"{cell}, {scores['CRPS'] / peer['CRPS']:.2f}, {scores['coverage']:.0f}"
+    )
+
+
+def main(words: list[str]) -> None:
+    designs = {name: make for name, make in (REAL | SIMULATED).items() if name in words} or REAL | SIMULATED
+    peer = "gstat" if has_r("gstat") else "least squares"
+    methods = [name for name in METHODS if name in words] or [name for name in METHODS if name != "gstat"]
+    rows, results = [], {name: list[dict[str, float]]() for name in (peer, *methods)}
+    for name, make in designs.items():
+        design = make()
+        for method, found in results.items():
+            found.append(scored(design, METHODS[method](design)))
+        base = results[peer][-1]
+        row = {"design": name, "held out": f"{sum(len(new) for _, new in design.splits):,}"}
+        row[peer] = f"{base['RMSE']:.3g}, {base['CRPS']:.3g}, {base['coverage']:.0f}"
+        rows.append(row | {method: _cell(results[method][-1], base) for method in methods if method != peer})
+        print(rows[-1], file=sys.stderr)
+        jax.clear_caches()
+    means = {method: np.exp(np.log(pd.DataFrame(found)).mean(skipna=False)) for method, found in results.items()}
+    print(f"RMSE, CRPS and per cent covered by 95 % intervals; the first two as multiples of those of {peer}.\n")
+    report([*rows, {"design": "geometric mean"} | {method: _cell(means[method], means[peer]) for method in means}])
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
