@@ -48,9 +48,12 @@ class Search:
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
         """(c, count) rows, nearest first. `without` gives for each point one row to pass over."""
+        return self._nearest(self.count, points, without)
+
+    def _nearest(self, count: int, points: np.ndarray, without: np.ndarray | None) -> np.ndarray:
         extra = without is not None
         bound = self.radius * (1 + 1e-12)  # a site exactly on the circle is inside
-        found = self.tree.query(points, self.count + extra, distance_upper_bound=bound)[1]
+        found = self.tree.query(points, count + extra, distance_upper_bound=bound)[1]
         found = np.where(found < len(self.sites), found, -1).astype(np.int32).reshape(len(points), -1)
         if without is None:
             return found
@@ -62,26 +65,74 @@ class Search:
         return int(self.tree.query_ball_point(points, self.radius * (1 + 1e-12), return_length=True, workers=-1).max())
 
 
+@dataclass(frozen=True, eq=False)
+class Sectors(Search):
+    """The same, with at most `limit` in each quadrant or octant that the first `axes` coordinates make."""
+
+    limit: int = 1
+    axes: int = 2
+
+    def _ranks(self, points: np.ndarray, found: np.ndarray) -> np.ndarray:
+        """Each neighbour's place within its sector, from 1."""
+        sector = (self.sites[found, : self.axes] > points[:, None, : self.axes]) @ 2 ** np.arange(self.axes)
+        return sum(np.cumsum(own := sector == index, axis=1) * own for index in range(2**self.axes))  # type: ignore[return-value]
+
+    def _balanced(self, points: np.ndarray, without: np.ndarray | None, fill: bool) -> np.ndarray:
+        """With `fill`, the nearest of the others stand in where a sector has too few."""
+        found = np.full((len(points), self.count), -1, np.int32)
+        pending, size = np.arange(len(points)), 2 * self.count
+        while len(pending):
+            size, short = max(min(size, len(self.sites)), self.count), []
+            for rows in np.array_split(pending, 1 + len(pending) * size // 1_000_000):
+                near = self._nearest(size, points[rows], None if without is None else without[rows])
+                allowed = (self._ranks(points[rows], near) <= self.limit) & (near >= 0)
+                first = np.argsort(~allowed, axis=1, kind="stable")[:, : self.count]
+                found[rows] = np.take_along_axis(np.where(allowed | fill, near, -1), first, axis=1)
+                short.append(rows[(allowed.sum(axis=1) < self.count) & (near[:, -1] >= 0) & (size < len(self.sites))])
+            pending, size = np.concatenate(short), 4 * size
+        return found
+
+    def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+        return self._balanced(points, without, fill=False)
+
+
+class Surrounding(Sectors):
+    """The nearest sites if they lie on all sides, and otherwise as even a share from each sector as there is."""
+
+    def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+        found = self._nearest(self.count, points, without)
+        if (one_sided := (self._ranks(points, found) == 1).sum(axis=1) < 2**self.axes).any():
+            found[one_sided] = self._balanced(points[one_sided], None if without is None else without[one_sided], True)
+        return found
+
+
 class Layers:
     """The `nearest` sites, and half as many from each of up to three ever sparser subsets.
 
-    Inside a large gap the nearest sites all lie on one shore. The sparser layers reach the others.
+    Inside a large gap, or beside a survey line or a borehole, the nearest sites all lie on one side. The sparser
+    layers reach farther, and the last one surrounds the place. Only `usable` sites are found.
     """
 
-    def __init__(self, sites: np.ndarray, nearest: int):
+    def __init__(self, sites: np.ndarray, nearest: int, usable: np.ndarray | None = None):
         ends = [len(sites), *(end for level in (1, 2, 3) if (end := len(sites) // 8**level) >= nearest), 0]
         order = coarse_to_fine(sites) if len(ends) > 2 else np.arange(len(sites))
         counts = [nearest if len(ends) > 2 else min(nearest * 3 // 2, len(sites)), *[nearest // 2] * 3]
-        self.members = [order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)]
+        layers = [order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)]
+        self.members = [rows if usable is None else rows[usable[rows]] for rows in layers]
         self.searches = [Search(sites[rows], count) for rows, count in zip(self.members, counts, strict=False)]
+        last, extent = self.searches[-1], np.ptp(sites, axis=0)
+        axes = 2 if len(extent) == 3 and extent[2] < extent.max() / 4 else len(extent)  # a thin slab has four sides
+        self.searches[-1] = Surrounding(last.sites, last.count, limit=-(-last.count // 2**axes), axes=axes)
         self.count = sum(search.count for search in self.searches)
-        self.rank = np.argsort(order) - np.array(ends[1:])[:, None]  # of each site within each layer
+        self.rank = np.full((len(layers), len(sites)), -2, np.int32)  # of each site within its layer
+        for rank, rows in zip(self.rank, self.members, strict=True):
+            rank[rows] = np.arange(len(rows))
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
         found = []
         for rows, search, rank in zip(self.members, self.searches, self.rank, strict=True):
             local = search.near(points, None if without is None else rank[without])
-            found.append(np.where(local >= 0, rows[local], -1))
+            found.append(np.append(rows, np.int32(-1))[local] if (local < 0).any() else rows[local])
         return np.hstack(found)
 
 

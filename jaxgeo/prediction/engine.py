@@ -179,7 +179,7 @@ class Engine:
         return cls(conditional, family, _BLOCK, chunk_size(rows * responses), bank)
 
     def _with_neighbours(self, sites: np.ndarray, *rest: Any) -> PlaceRows:
-        return (sites, *rest) if self.neighbourhood is None else (self.neighbourhood.layers.near(sites), sites, *rest)
+        return (sites, *rest) if self.neighbourhood is None else (self.neighbourhood.around(sites), sites, *rest)
 
     def _batches(self, draws: Draws) -> Iterator[tuple[Draws, int]]:
         total = len(jax.tree.leaves(draws)[0])
