@@ -90,6 +90,8 @@ def _as_number(entry: object) -> float:
 
 def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
     """Floats, with NaN for whatever is not a number."""
+    if column.dtype == np.float64:  # pandas takes far longer to find that there is nothing to do
+        return np.array(column.array)
     if _holds_numbers(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     return _by_entry(column, _as_number, np.nan)

@@ -148,7 +148,7 @@ def georeference(result: Labelled, coords: Coords, mapping: Mapping[str, Any] | 
     marks = [*systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
     labels = dict(result.coords.variables)  # all of them, which keeps their order
     for name, mark in zip(coords, marks, strict=False):
-        labels[name] = variable = result[name].variable.copy(deep=False)
+        labels[name] = variable = (labels[name] if name in labels else result[name].variable).copy(deep=False)
         own = {key: value for key, value in variable.attrs.items() if key != "bounds"}
         kept = own.keys() & ({"positive"} if coords.geographic and mark["axis"] != "Z" else {"units", "positive"})
         variable.attrs = {"long_name": name} | own | mark | {key: own[key] for key in kept}

@@ -163,6 +163,14 @@ def _axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple[tuple[str
     return (degrees, systems.WGS84) if degrees else (plane, None)
 
 
+def _flat(variable: xr.Variable, sizes: Sizes) -> np.ndarray:
+    ordered = np.asarray(decoded(variable)).transpose(
+        [variable.dims.index(dim) for dim in sizes if dim in variable.dims]
+    )
+    shape = [size if dim in variable.dims else 1 for dim, size in sizes.items()]
+    return np.broadcast_to(ordered.reshape(shape), tuple(sizes.values())).flatten()
+
+
 @dataclass(frozen=True, eq=False)
 class Raster:
     """A grid whose axes and CRS are settled. Its values are read, and decoded, only when they are asked for."""
@@ -203,8 +211,8 @@ class Raster:
     def spanning(self, coords: Coords) -> np.ndarray:
         """As `points`, at a few cells that span the grid, which can be had of any size."""
         picks = {dim: np.unique(np.linspace(0, n - 1, SPARSE).round().astype(int)) for dim, n in self.sizes().items()}
-        few = self.part(xr.Dataset({name: self.cells.variables[name] for name in self.axes}).isel(picks))
-        return few.points(few.sizes(), coords)
+        few = [self.cells.variables[name].isel(picks, missing_dims="ignore") for name in self.axes]
+        return self._placed(few, {dim: len(own) for dim, own in picks.items()}, coords)
 
     @property
     def layers(self) -> list[str]:
@@ -216,18 +224,20 @@ class Raster:
     def sizes(self, layers: Iterable[str] = ()) -> Sizes:
         """The dimensions that the axes and these layers span. The axes come last, as GIS programs expect."""
         require(layers, self.cells.variables, "The grid", _NAMING)
-        space = dict.fromkeys(dim for name in reversed(self.axes) for dim in self.cells[name].dims)
-        others = dict.fromkeys(dim for name in layers for dim in self.cells[name].dims if dim not in space)
+        space = dict.fromkeys(dim for name in reversed(self.axes) for dim in self.cells.variables[name].dims)
+        others = dict.fromkeys(dim for name in layers for dim in self.cells.variables[name].dims if dim not in space)
         return {dim: self.cells.sizes[dim] for dim in (*others, *space)}
 
     def flat(self, name: str, sizes: Sizes) -> np.ndarray:
         """A variable's value in each cell."""
-        variable = self.cells.variables[name]
-        return xr.Variable(variable.dims, decoded(variable)).set_dims(sizes).transpose(*sizes).values.ravel()
+        return _flat(self.cells.variables[name], sizes)
 
     def points(self, sizes: Sizes, coords: Coords) -> np.ndarray:
         """The centre of each cell, in the system of `coords` if both are known."""
-        points = np.column_stack([self.flat(name, sizes) for name in self.axes])
+        return self._placed([self.cells.variables[name] for name in self.axes], sizes, coords)
+
+    def _placed(self, axes: list[xr.Variable], sizes: Sizes, coords: Coords) -> np.ndarray:
+        points = np.column_stack([_flat(axis, sizes) for axis in axes])
         if points.dtype.kind not in "iuf":
             raise ValueError(f"The grid's axes {listing(self.axes)} must hold numbers. Convert them.")
         points = points * np.where(np.arange(len(self.axes)) < 2, self.unit if coords.system else 1.0, 1.0)
