@@ -2,7 +2,9 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -88,13 +90,19 @@ class Covariance(eqx.Module):
         return self.between(origin, origin) - self.between(origin, lags)
 
     def anisotropic(
-        self, azimuth: Scalar, ratio: Scalar, dip: Scalar = 0.0, vertical_ratio: Scalar = 1.0
+        self,
+        azimuth: Scalar,
+        ratio: Scalar,
+        dip: Scalar = 0.0,
+        vertical_ratio: Scalar = 1.0,
+        plunge: Scalar | None = None,
     ) -> "Covariance":
         """Keep the range along `azimuth` (degrees clockwise from north) and scale it by `ratio` across.
 
-        In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third.
+        In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third. `plunge`,
+        GSLIB's third angle, turns the other two axes about the main one.
         """
-        return Anisotropic(self, azimuth, ratio, dip, vertical_ratio)
+        return Anisotropic(self, azimuth, ratio, dip, vertical_ratio, plunge)
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> "Covariance":
         """The same model for sites measured from `origin`; a stationary one is unchanged."""
@@ -172,29 +180,33 @@ class Anisotropic(Covariance):
     ratio: Scalar
     dip: Scalar = 0.0
     vertical_ratio: Scalar = 1.0
+    plunge: Scalar | None = None
 
     def __check_init__(self) -> None:
-        for name in ("azimuth", "dip"):
+        for name in ("azimuth", "dip", "plunge")[: 2 if self.plunge is None else 3]:
             check_parameter(self, name, low=-np.inf)
         for name in ("ratio", "vertical_ratio"):
             check_parameter(self, name)
 
-    def warp(self, points: Any) -> Array:
-        """Coordinates in which the model is isotropic, with the main axis first."""
+    def warp(self, points: Any, xp: ModuleType = jnp) -> Any:
+        """Coordinates in which the model is isotropic, with the main axis first. `xp` is JAX's NumPy or the host's."""
         if points.shape[-1] not in (2, 3):
             raise ValueError(
                 "An anisotropic covariance needs two or three coordinates: pass lag vectors or sites of shape "
                 f"(n, 2) or (n, 3), not (n, {points.shape[-1]})."
             )
-        azimuth, dip = jnp.deg2rad(self.azimuth), jnp.deg2rad(self.dip)
-        east, north = points[..., 0], points[..., 1]
-        along = east * jnp.sin(azimuth) + north * jnp.cos(azimuth)
-        across = (east * jnp.cos(azimuth) - north * jnp.sin(azimuth)) / self.ratio
+
+        def turned(first: Any, second: Any, degrees: Scalar) -> tuple[Any, Any]:
+            cosine, sine = xp.cos(xp.deg2rad(degrees)), xp.sin(xp.deg2rad(degrees))
+            return first * cosine + second * sine, second * cosine - first * sine
+
+        along, across = turned(points[..., 1], points[..., 0], self.azimuth)
         if points.shape[-1] == 2:
-            return jnp.stack([along, across], axis=-1)
-        up = points[..., 2]
-        third = (up * jnp.cos(dip) - along * jnp.sin(dip)) / self.vertical_ratio
-        return jnp.stack([along * jnp.cos(dip) + up * jnp.sin(dip), across, third], axis=-1)
+            return xp.stack([along, across / self.ratio], axis=-1)
+        along, third = turned(along, points[..., 2], self.dip)
+        if self.plunge is not None:
+            third, across = turned(third, across, self.plunge)
+        return xp.stack([along, across / self.ratio, third / self.vertical_ratio], axis=-1)
 
     def continuous(self, a: Array, b: Array) -> Array:
         # Warping the lag, not each end, keeps coincident points at exactly zero distance.
@@ -206,9 +218,46 @@ class Anisotropic(Covariance):
         return self.base.nugget
 
     @property
+    def sill(self) -> Scalar:
+        """That of a single structure."""
+        return self.base.sill  # type: ignore[attr-defined]
+
+    @property
+    def range(self) -> Scalar:
+        """That of a single structure, along the main axis."""
+        return self.base.range  # type: ignore[attr-defined]
+
+    @property
     def reach(self) -> float:
         return self.base.reach * max(1.0, float(self.ratio), float(self.vertical_ratio))
 
     def __repr__(self) -> str:
+        flat = ", dip=0, vertical_ratio=1"
         base = f"({self.base})" if isinstance(self.base, Sum) else repr(self.base)
-        return f"{base}.anisotropic({self._arguments(1).removesuffix(', dip=0, vertical_ratio=1')})"
+        return f"{base}.anisotropic({self._arguments(1).removesuffix(', plunge=None').removesuffix(flat)})"
+
+
+def metric_of(model: Covariance | None) -> Callable[[np.ndarray], np.ndarray]:
+    """The coordinates in which to seek neighbours: those of the anisotropic structure with the longest range."""
+
+    def longest(part: Covariance) -> float:
+        return max(float(getattr(structure, "range", 0)) for structure in part.base.parts)  # type: ignore[attr-defined]
+
+    shapes = [part for part in (model.parts if model else ()) if isinstance(part, Anisotropic)]
+    return partial(max(shapes, key=longest).warp, xp=np) if shapes else np.asarray
+
+
+def unstretched(model: Covariance) -> tuple[Covariance, Anisotropic | None]:
+    """If all structures share one anisotropy, the isotropic model and that; otherwise the model as it is."""
+    structures = [part for part in model.parts if not isinstance(part, Nugget)]
+    if len(structures) != 1 or not isinstance(shape := structures[0], Anisotropic):
+        return model, None
+    return sum(part.base if part is shape else part for part in model.parts), shape  # type: ignore[attr-defined, return-value]
+
+
+def stretched(model: Covariance, shape: Anisotropic | None) -> Covariance:
+    """The inverse of `unstretched`."""
+    if shape is None:
+        return model
+    structures = sum(part for part in model.parts if not isinstance(part, Nugget))
+    return sum((part for part in model.parts if isinstance(part, Nugget)), dataclasses.replace(shape, base=structures))  # type: ignore[arg-type]

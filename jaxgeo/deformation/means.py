@@ -14,7 +14,7 @@ from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import as_template
-from jaxgeo.inference.likelihood_fitting import fit_by_likelihood
+from jaxgeo.inference.likelihood_fitting import Candidate, fit_by_likelihood
 
 _delete = brief(Conditioned.delete)
 
@@ -34,7 +34,7 @@ class Means:
         if means.var() < 1e-16 * variance:  # series that were centred beforehand
             self.model: Covariance = Nugget(1e-16 * variance)
         else:
-            candidates: list = [(as_template("exponential"), ())]
+            candidates = [Candidate(as_template("exponential"))]
             self.model = fit_by_likelihood(replace(sample, values=means[:, None]), candidates, quiet=True)
         self.system = _for_many(Observed(sample.sites, sample.design, means), self.model)
 

@@ -12,18 +12,22 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.compiling import brief, unoptimised
+from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
 from jaxgeo.core.progress import Unseen, counted
 from jaxgeo.covariance import Covariance, Nugget
+from jaxgeo.covariance.base import unstretched
 from jaxgeo.covariance.families import FAMILIES, in_closed_form
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits, Objective, Search
+from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
 
 # A sill is searched as the root of its share of the variance, so that it can reach this share but not
 # stall at zero; an angle in radians; anything else as a logarithm.
 LEAST_SHARE = 1e-8
-_BOUNDS = {"smoothness": (0.05, 20), "power": (0.05, 2), "shape": (0.02, 100), "ratio": (0.01, 100)}
-_BOUNDS["vertical_ratio"] = (1e-4, 100)
+FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
+ANGLES, VERTICAL = ("azimuth", "dip", "plunge"), ("dip", "vertical_ratio", "plunge")
+BOUNDS = {"smoothness": (0.05, 20), "power": (0.05, 2), "shape": (0.02, 100), "ratio": (0.01, 100)}
+BOUNDS["vertical_ratio"] = (1e-4, 100)
 
 
 class Scales(NamedTuple):
@@ -33,6 +37,10 @@ class Scales(NamedTuple):
     shortest: float
     longest: float
     dimension: int
+
+    def at(self, sites: np.ndarray) -> "Scales":
+        """With the lags of these sites."""
+        return self._replace(shortest=spacing(sites), longest=float(np.linalg.norm(np.ptp(sites, axis=0))) / 2)
 
 
 def as_template(model: Any, nugget: bool = True, anisotropic: bool = False) -> Covariance:
@@ -49,7 +57,7 @@ def as_template(model: Any, nugget: bool = True, anisotropic: bool = False) -> C
     return model.anisotropic(0.0, 1.0) if anisotropic else model
 
 
-def _names(model: Covariance) -> list[str]:
+def leaf_names(model: Covariance) -> list[str]:
     """The name of each leaf; the sill of a Nugget is "nugget"."""
     marked = jax.tree.map(lambda x: {"nugget": 0} if isinstance(x, Nugget) else x, model, is_leaf=_is_nugget)
     return [getattr(path[-1], "name", "nugget") for path, _ in jax.tree.leaves_with_path(marked)]
@@ -61,25 +69,33 @@ def _is_nugget(node: Any) -> bool:
 
 def parameters(model: Covariance, dimension: int) -> list[tuple[str, float]]:
     """The names and values of the parameters that act in this many dimensions."""
-    pairs = zip(_names(model), jax.tree.leaves(model), strict=True)
+    pairs = zip(leaf_names(model), jax.tree.leaves(model), strict=True)
     return [
         (name, float(value))
         for name, value in pairs
-        if np.ndim(value) == 0 and (dimension == 3 or name not in ("dip", "vertical_ratio"))
+        if np.ndim(value) == 0 and (dimension == 3 or name not in VERTICAL)
     ]
 
 
 def with_total_sill(model: Covariance, total: float) -> Covariance:
-    (leaves, structure), sills = jax.tree.flatten(model), np.isin(_names(model), ["sill", "nugget"])
+    (leaves, structure), sills = jax.tree.flatten(model), np.isin(leaf_names(model), ["sill", "nugget"])
     return jax.tree.unflatten(
         structure, np.where(sills, np.multiply(leaves, total / np.dot(sills, leaves)), leaves).tolist()
     )
 
 
+class _Free(eqx.Module):
+    """Marks the place of a free parameter."""
+
+
+def _is_free(node: object) -> bool:
+    return isinstance(node, _Free)
+
+
 class Chart(eqx.Module):
     """Covariances of one form as points of a vector space."""
 
-    held: Covariance  # None in place of each free parameter
+    held: Covariance  # with a mark for each free parameter
     variance: np.ndarray
     names: tuple[str, ...] = eqx.field(static=True)
     # With many sites the likelihood is a thin ridge along which sill and range grow together. Logarithms of both
@@ -90,16 +106,16 @@ class Chart(eqx.Module):
         def value(name: str, x: Any) -> Any:
             if name in ("sill", "nugget"):
                 return self.variance * (xp.exp(x) if self.log_sills and name == "sill" else x**2)
-            return xp.rad2deg(x) if name in ("azimuth", "dip") else xp.exp(x)
+            return xp.rad2deg(x) if name in ANGLES else xp.exp(x)
 
         values = map(value, self.names, position)
-        return jax.tree.map(lambda x: next(values) if x is None else x, self.held, is_leaf=lambda x: x is None)
+        return jax.tree.map(lambda x: next(values) if _is_free(x) else x, self.held, is_leaf=_is_free)
 
     def locate(self, values: Sequence[float]) -> np.ndarray:
         def place(name: str, value: float) -> Any:
             if name in ("sill", "nugget"):
                 return (np.log if self.log_sills and name == "sill" else np.sqrt)(value / self.variance)
-            return np.deg2rad(value) if name in ("azimuth", "dip") else np.log(value)
+            return np.deg2rad(value) if name in ANGLES else np.log(value)
 
         return np.array([place(name, value) for name, value in zip(self.names, values, strict=True)])
 
@@ -126,7 +142,7 @@ def _starts(chart: Chart, given: list[float], scales: Scales) -> list[np.ndarray
 
 def _limits(chart: Chart, scales: Scales) -> Limits:
     sills = (LEAST_SHARE * scales.variance, 1e6 * scales.variance)
-    bounds = _BOUNDS | {"sill": sills, "nugget": sills, "range": (scales.shortest / 100, scales.longest * 100)}
+    bounds = BOUNDS | {"sill": sills, "nugget": sills, "range": (scales.shortest / FARTHEST, scales.longest * FARTHEST)}
     low, high = zip(*(bounds.get(name, (-np.inf, np.inf)) for name in chart.names), strict=True)
     return Limits(chart.locate(low), chart.locate(high), longest=1.0, steps=400)
 
@@ -139,10 +155,11 @@ def _value_and_grad(position: Array, chart: Chart, loss: Callable) -> Array:
 
 def _tidy(model: Covariance) -> Covariance:
     """Python numbers, with azimuths in [0, 180) where the dip allows."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(float, model))
-    for index in (i for i, name in enumerate(_names(model)) if name == "azimuth"):
+    (leaves, structure), names = jax.tree.flatten(jax.tree.map(float, model)), leaf_names(model)
+    for index in (i for i, name in enumerate(names) if name == "azimuth"):
         turns, leaves[index] = divmod(leaves[index], 180)
-        leaves[index + 2] = leaves[index + 2] * (-1) ** int(turns) + 0.0
+        for angle in (i for i in (index + 2, index + 4) if names[i : i + 1] in (["dip"], ["plunge"])):
+            leaves[angle] = leaves[angle] * (-1) ** int(turns) + 0.0
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -157,13 +174,17 @@ class Problem:
         fixed: Collection[str],
         log_sills: bool = False,
     ):
-        template, names, fixed = _tidy(template), _names(template), [fixed] if isinstance(fixed, str) else list(fixed)
+        template, names, fixed = (
+            _tidy(template),
+            leaf_names(template),
+            [fixed] if isinstance(fixed, str) else list(fixed),
+        )
         for name in fixed:
             check_choice("parameter to fix", name, dict.fromkeys(names))
-        fixed += [] if scales.dimension == 3 else ["dip", "vertical_ratio"]
+        fixed += [] if scales.dimension == 3 else VERTICAL
         leaves, structure = jax.tree.flatten(template)
         held = jax.tree.unflatten(
-            structure, [x if name in fixed else None for name, x in zip(names, leaves, strict=True)]
+            structure, [x if name in fixed else _Free() for name, x in zip(names, leaves, strict=True)]
         )
         self.chart = Chart(
             held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed), log_sills
@@ -183,9 +204,18 @@ class Problem:
         limits = self.limits._replace(tolerance=tolerance)
         return laplace.descend(self._objective(self.loss, shown), self.starts, limits, tries)
 
+    def polish(self, shown: Unseen) -> Search:
+        """From the template's own values, until Newton's method too promises nothing more."""
+        objective = self._objective(self.loss, shown)
+        search = minimise_few(objective, self.starts[0], self.limits._replace(tolerance=1e-4))
+        return laplace.refine(objective, objective, search, self.limits) if np.isfinite(search.value) else search
+
     def refine(self, search: Search, loss: Callable[[Covariance], Array], shown: Unseen) -> Search:
         """Move on to the minimum of a costlier negative log-likelihood."""
         return laplace.refine(self._objective(loss, shown), self._objective(self.loss, shown), search, self.limits)
+
+    def model_at(self, position: np.ndarray) -> Covariance:
+        return _tidy(self.chart(position, np))
 
     def result(self, search: Search) -> Covariance:
         if not np.isfinite(search.value):
@@ -193,7 +223,7 @@ class Problem:
                 "The covariance cannot be fitted: its matrix is singular at every starting value. Repeated sites and "
                 "very smooth models need a nugget."
             )
-        model = _tidy(self.chart(search.position, np))
+        model = self.model_at(search.position)
         if not search.converged:
             warn(
                 f"The fit stopped at {model} before converging. Use fewer structures, or fix some.", ConvergenceWarning
@@ -201,16 +231,21 @@ class Problem:
         return model
 
 
-def warn_if_pure_nugget(model: Covariance, scales: Scales, evident: bool = True) -> None:
-    """Warn if the model is all but flat over the lags of the data, or its structure is not `evident`."""
-    axes = np.eye(scales.dimension)
-    near, far = np.asarray(
-        _variogram(in_closed_form(model), np.vstack([axes * scales.shortest, axes * scales.longest]))
-    ).reshape(2, -1)
-    if near.min() > 0.9 * far.max() or not evident:
+def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> None:
+    """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off."""
+    plain, shape = unstretched(model)
+    lags = np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])
+    near, far = np.asarray(_variogram(in_closed_form(plain), lags)).reshape(2, -1)
+    ranges = [value for name, value in parameters(model, scales.dimension) if name == "range"]
+    if not evident or (near.min() > 0.9 * far.max() and shape is None):
         warn(
             f"The fitted covariance, {model}, is in effect a pure nugget: the data show no spatial correlation at "
             "their spacing, and a map will be little more than the trend. Look for outliers, or transform the response."
+        )
+    elif len(ranges) == 1 and ranges[0] > 0.9 * FARTHEST * scales.longest:
+        warn(
+            f"The range of {model} is at its bound: the variogram reaches no sill among the sites, so only its slope "
+            "means anything. That serves a map between the sites. To reach beyond them, add a trend such as x + y."
         )
 
 

@@ -40,12 +40,13 @@ def refine(objective: Objective, rough: Objective, search: Search, limits: Limit
     (value, gradient), radius = jax.device_get(objective(x)), 1.0
     for _ in range(30):
         free = ~(((x <= limits.low) & (gradient > 0)) | ((x >= limits.high) & (gradient < 0)))
-        step = np.zeros_like(x)
+        steps, radii = np.zeros((2, len(x))), np.array([[radius], [max(radius, 0.1)]])
         # Each axis is limited by itself, so that a long way along a ridge does not shorten the step across it.
         bends, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
-        step[free] = -axes @ np.clip(gradient[free] @ axes / bends, -radius, radius)
-        step = np.clip(x + step, limits.low, limits.high) - x
-        if converged := abs(gradient @ step) < 2 * _NEAR_ENOUGH:
+        steps[:, free] = -np.clip(gradient[free] @ axes / bends, -radii, radii) @ axes.T
+        step, bolder = np.clip(x + steps, limits.low, limits.high) - x
+        # A step that has shrunk promises little wherever it is taken, and so is no sign of a minimum.
+        if converged := abs(gradient @ bolder) < 2 * _NEAR_ENOUGH:
             break
         tried, slope = jax.device_get(objective(x + step))
         if (change := slope - gradient) @ step > 0:

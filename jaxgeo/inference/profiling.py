@@ -23,12 +23,13 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.core.sharding import map_first
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
-from jaxgeo.inference.covariance_fitting import LEAST_SHARE, Scales, parameters
+from jaxgeo.inference.covariance_fitting import FARTHEST, LEAST_SHARE, Scales, parameters
 
 _RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
 _MOST_SCANNED = 11
 _ZOOM = np.linspace(0, 1, 41)
 _TOLERANCE, _MOST_STEPS = 1e-6, 100  # on what the log-likelihood could still gain
+_ROUGH_TOLERANCE = 1e-3  # where the family itself is in doubt
 
 
 def suits(template: Covariance, fixed: Collection[str]) -> bool:
@@ -134,28 +135,43 @@ class Curve:
 def _scanned(scales: Scales, kinked: bool) -> np.ndarray:
     """A structure that ends at its range has a rough profile, which needs more points."""
     usual = np.geomspace(scales.shortest * (1.5 if kinked else 0.5), 2 * scales.longest, 9 if kinked else 4)
-    return np.unique(np.log([scales.shortest / 100, *usual, scales.longest * 100]))
+    return np.unique(np.log([scales.shortest / FARTHEST, *usual, scales.longest * FARTHEST]))
 
 
-def most_likely(
-    templates: Sequence[Covariance], data: tuple[np.ndarray, ...], scales: Scales, shown: Unseen
-) -> tuple[Covariance, float]:
-    """The best model of any of these forms for the sites, design and values, and minus its log-likelihood."""
-    (sites, design, values), room = data, row_room(len(data[0]))
-    with one_blas_thread():
-        whole, triangle = np.linalg.qr(np.column_stack([design, values]), mode="complete")
+class Profile:
+    """The likelihood of one set of values, wherever their sites are taken to lie."""
+
+    def __init__(self, design: np.ndarray, values: np.ndarray):
+        with one_blas_thread():
+            whole, triangle = np.linalg.qr(np.column_stack([design, values]), mode="complete")
         basis, (*pivots, residual) = whole[:, design.shape[1] :], np.abs(np.diagonal(triangle))
-        padded = jax.device_put(Contrasts(with_copies(sites, room), with_zeros(basis, room, room)))
-        curves = [Curve(template, padded, basis.shape[1]) for template in templates]
+        self.count, self.dof = basis.shape
+        self.basis = jax.device_put(with_zeros(basis, row_room(self.count), row_room(self.count)))
+        self.square = residual**2 / self.dof
+        self.constant = self.dof * np.log(self.square) / 2 + np.log(pivots).sum()
+
+    def _curve(self, template: Covariance, sites: np.ndarray) -> Curve:
+        return Curve(template, Contrasts(with_copies(sites, len(self.basis)), self.basis), self.dof)
+
+    def at(self, template: Covariance, sites: np.ndarray) -> float:
+        """Minus the log-likelihood with a range of 1, at the best sill and nugget."""
+        (curve := self._curve(template, sites)).add(np.zeros(1))
+        return curve.best.value + self.constant
+
+    def most_likely(
+        self, handicaps: Sequence[tuple[Covariance, float]], sites: np.ndarray, scales: Scales, shown: Unseen
+    ) -> tuple[Covariance, float]:
+        """The best model of any of these templates, each with its handicap, and minus its log-likelihood."""
+        curves = {self._curve(template, sites): handicap for template, handicap in handicaps}
         for _ in on_all_cores(lambda curve: curve.add(_scanned(scales, np.isfinite(curve.structure.reach))), curves):
             shown.update()
         # Only the curve that could yet be lowest is refined.
-        for _ in range(_MOST_STEPS):
-            if (curve := min(curves, key=lambda curve: curve.best.value - curve.gain)).gain < _TOLERANCE:
-                break
-            curve.add(np.array([curve.next_place]))
-            shown.update()
-    winner = min(curves, key=lambda curve: curve.best.value)
-    square = residual**2 / winner.dof
-    constant = winner.dof * np.log(square) / 2 + np.log(pivots).sum()
-    return winner.model(square, scales.variance), winner.best.value + constant
+        tolerance = _TOLERANCE if len(curves) == 1 else _ROUGH_TOLERANCE
+        with one_blas_thread():
+            for _ in range(_MOST_STEPS):
+                if (curve := min(curves, key=lambda own: own.best.value + curves[own] - own.gain)).gain < tolerance:
+                    break
+                curve.add(np.array([curve.next_place]))
+                shown.update()
+        winner = min(curves, key=lambda own: own.best.value + curves[own])
+        return winner.model(self.square, scales.variance), winner.best.value + self.constant

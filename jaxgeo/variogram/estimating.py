@@ -17,7 +17,8 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference import covariance_fitting as fitting
-from jaxgeo.inference.likelihood_fitting import approximation, fit_by_likelihood
+from jaxgeo.inference.anisotropy import SHAPE
+from jaxgeo.inference.likelihood_fitting import Candidate, approximation, fit_by_likelihood
 from jaxgeo.variogram.pairs import Bins, semivariances
 
 ESTIMATORS = ("classic", "robust", "median", "trimmed")
@@ -107,7 +108,10 @@ class Variogram:
         if method in ("ml", "reml"):
             if neighbors is None and (used := approximation(self.sample)):
                 warn(f"For {len(self.sample):,} sites the likelihood is {used}. Give neighbors to choose another.")
-            return fit_by_likelihood(self.sample, [(template, fixed)], method == "reml", neighbors)
+            if anisotropic and not isinstance(model, Covariance) and not set(fixed) & set(SHAPE):
+                candidate = Candidate(fitting.as_template(model, nugget), fixed)
+                return fit_by_likelihood(self.sample, [candidate], method == "reml", neighbors, anisotropy="always")
+            return fit_by_likelihood(self.sample, [Candidate(template, fixed)], method == "reml", neighbors)
         available = [name for name in ESTIMATORS if name in self.table]
         check_choice("estimator", estimator := estimator or available[0], available)
         table, dimension = self.table[self.table["distance"] > 0], len(self.sample.coords)
@@ -126,7 +130,7 @@ class Variogram:
         problem = fitting.Problem(template, loss, scales, fixed)
         fitted = problem.result(problem.search())
         fitted = fitted if sill is None else fitting.with_total_sill(fitted, sill)
-        fitting.warn_if_pure_nugget(fitted, scales)
+        fitting.check_fitted(fitted, scales)
         return fitted
 
     @double_precision()

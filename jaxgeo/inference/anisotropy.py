@@ -1,0 +1,136 @@
+"""Geometric anisotropy by REML, as a search for the linear map of the sites that makes them isotropic.
+
+Angles mean nothing where the ranges are equal, so a search in them can stall at its start. The map's own
+coordinates are smooth there: the log of the range, the log of the vertical ratio, the two entries of a traceless
+symmetric matrix whose exponential stretches the plane, and the two slopes of the layers.
+"""
+
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import expm
+
+from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.neighbours import Search
+from jaxgeo.core.progress import Unseen
+from jaxgeo.covariance import Anisotropic, Covariance, Nugget
+from jaxgeo.inference.covariance_fitting import FARTHEST, Scales
+from jaxgeo.inference.optimising import Limits, minimise_few
+from jaxgeo.inference.profiling import Profile
+
+# What is tried: nothing; the vertical; that and the plane, each kept if the evidence is clear; or both, and kept.
+Anisotropy = Literal["never", "vertical", "clear", "always"]
+SHAPE = ("azimuth", "ratio", "dip", "vertical_ratio", "plunge")
+_FEWEST = 80  # sites; fewer hardly ever show a direction clearly
+_RANGE, _VERTICAL, _PLANE, _TILT = [0], [1], [2, 3], [4, 5]
+_PROBE, _STEP = 0.3, 1e-3
+_SPREAD, _PATCHES, _PATCH = 256, 32, 8
+
+
+def is_tried(anisotropy: Anisotropy, count: int, dimension: int) -> bool:
+    if anisotropy == "never" or dimension == 1:
+        return False
+    return dimension == 3 or anisotropy == "always" or (anisotropy == "clear" and count >= _FEWEST)
+
+
+def clear_evidence(parameters: int, count: int) -> float:
+    """The gain in log-likelihood that more parameters must bring: Schwarz's (1978), as for a hundred sites at least."""
+    return parameters * np.log(max(count, 100)) / 2
+
+
+def pilot_rows(sites: np.ndarray) -> np.ndarray:
+    """Some five hundred of many sites, with both long and short lags among them."""
+    spread = np.random.default_rng(0).permutation(len(sites))[: _SPREAD + _PATCHES]
+    return np.union1d(spread, Search(sites, _PATCH).near(sites[spread[:_PATCHES]]))
+
+
+def _matrix(position: np.ndarray) -> np.ndarray:
+    """M, for which sites @ M have a range of 1 in all directions."""
+    length, vertical, a, b, *slopes = position
+    matrix = np.eye(3)
+    matrix[:2, :2] = expm(np.array([[a, b], [b, -a]]))
+    matrix[:, 2] = *np.multiply(slopes, min(np.exp(-vertical), 1)), np.exp(-vertical)
+    return matrix / np.exp(length)
+
+
+def shape_of(matrix: np.ndarray) -> Anisotropic:
+    """The angles and ratios of a map. The third axis is the steepest, and the main one the longer of the others."""
+    axes, shrinking, _ = np.linalg.svd(matrix)
+    third = int(np.abs(axes[2]).argmax())
+    main, second = sorted({0, 1, 2} - {third}, key=lambda axis: (shrinking[axis].round(12), -abs(axes[1, axis])))
+    east, north, up = axes[:, main] * (-1 if tuple(axes[:2, main]) < (0, 0) else 1)
+    azimuth, dip = float(np.rad2deg(np.arctan2(east, north))) + 0.0, float(np.rad2deg(np.arcsin(up))) + 0.0
+    _, across, above = Anisotropic(Nugget(0.0), azimuth, 1.0, dip).warp(axes[:, third], np)
+    plunge = float(np.rad2deg(np.arctan(across / above)))
+    ratio, vertical_ratio = (float(shrinking[main] / shrinking[axis]) for axis in (second, third))
+    return Anisotropic(Nugget(0.0), azimuth, ratio, dip, vertical_ratio, plunge if abs(plunge) > 1e-6 else None)
+
+
+class _Walk:
+    """The best map so far, and the coordinates in which it has moved."""
+
+    def __init__(self, profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
+        self.profile, self.sites, self.model, self.shown = profile, sites, model, shown
+        lengths = np.log([scales.shortest / FARTHEST, scales.longest * FARTHEST])
+        self.low, self.high = np.array([lengths, np.log([1e-4, 100]), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]).T
+        self.position, self.free = np.append(np.log(model.parts[0].range), np.zeros(5)), _RANGE  # type: ignore[attr-defined]
+        (self.value,) = self._values([self.position])
+
+    def _values(self, positions: list[np.ndarray] | np.ndarray) -> np.ndarray:
+        def one(position: np.ndarray) -> float:
+            size = self.sites.shape[1]
+            return self.profile.at(self.model, self.sites @ _matrix(position)[:size, :size])
+
+        self.shown.update(len(positions))
+        return np.array(list(on_all_cores(one, positions)))
+
+    def promise(self, group: list[int]) -> float:
+        """About what freeing these coordinates would gain, by a parabola along each."""
+        steps = _PROBE * np.eye(6)[group]
+        ahead, behind = self._values(self.position + np.vstack([steps, -steps])).reshape(2, -1) - self.value
+        return float(((ahead - behind) ** 2 / (8 * np.maximum(ahead + behind, 0.05))).sum())
+
+    def vertical_start(self) -> np.ndarray:
+        """The isotropic range may be the vertical one, the horizontal one, or neither."""
+        extent, logs = np.ptp(self.sites, axis=0), np.log([5, 30, 200])
+        moves = [*((x, -x) for x in logs), *((0, -x) for x in logs), (0, logs[0]), (0, 0)]
+        starts = self.position + np.pad(moves, ((0, 0), (0, 4)))
+        starts[-1, :2] = np.log([extent[:2].max() / 5, extent[2] / extent[:2].max()])
+        starts = np.clip(starts, self.low, self.high)
+        return starts[self._values(starts).argmin()]
+
+    def descend(self, group: list[int], needed: float, start: np.ndarray) -> None:
+        """Free these coordinates too, if that gains what is `needed`."""
+        free = self.free + group
+        directions = np.eye(6)[free]
+
+        def objective(moved: np.ndarray) -> tuple[float, np.ndarray]:
+            position = start + (moved - start[free]) @ directions
+            value, *others = self._values([position, *(position + _STEP * directions)])
+            return value, (np.array(others) - value) / _STEP
+
+        limits = Limits(self.low[free], self.high[free], tolerance=2e-3, longest=1.5, steps=40)
+        search = minimise_few(objective, start[free], limits)
+        if self.value - search.value > needed:
+            self.position = start + (search.position - start[free]) @ directions
+            self.value, self.free = float(search.value), free
+
+
+def find_shape(
+    profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
+) -> Anisotropic | None:
+    """The anisotropy to keep, if any, from the most likely isotropic `model` of one structure and a nugget."""
+    walk, extent = _Walk(profile, sites, model, scales, shown), np.ptp(sites, axis=0)
+    solid = scales.dimension == 3 and extent[2] > 0 and extent[:2].any()
+    forced = anisotropy == "always"
+    if solid:
+        walk.descend(_VERTICAL, -np.inf if forced else clear_evidence(1, len(sites)), walk.vertical_start())
+    groups = [_PLANE] * (forced or (anisotropy == "clear" and len(sites) >= _FEWEST))
+    for group in groups + [_TILT] * (solid and bool(groups)):
+        needed = -np.inf if forced and group == _PLANE else clear_evidence(2, len(sites))
+        if walk.promise(group) > needed / 2:
+            walk.descend(group, needed, walk.position)
+    if walk.free == _RANGE:
+        return None
+    shape = shape_of(_matrix(walk.position))
+    return shape if scales.dimension == 3 else Anisotropic(shape.base, shape.azimuth, shape.ratio)
