@@ -100,9 +100,10 @@ def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[fl
     if transform == "yeo_johnson":
         return float(values.std()), False
     if (values <= 0).any():
+        amounts = " As none is negative, add z_range=(0, np.inf), or the map can be." * bool(values.min() == 0)
         raise ValueError(
             f"The Box–Cox transform needs positive values, but {sample.responses[0]} is zero or negative in "
-            f"{rows(sample.table, values <= 0)}. Use transform='yeo_johnson', which takes them."
+            f"{rows(sample.table, values <= 0)}. Use transform='yeo_johnson', which takes them.{amounts}"
         )
     # With a constant in the trend, dividing by the geometric mean changes nothing but the rounding.
     return float(np.exp(np.log(values).mean())), True
@@ -204,7 +205,7 @@ def fit(
         raise ValueError(f"z_range must be (low, high) with low below high, not {z_range!r}.")
     sample = _with_polynomial(open_sample(formula, data, coords, missing).single("BTG"), order)
     sample.check_trend(spare=3)
-    sample.check_variation()
+    sample.check_variation(outliers=False)  # the transform is there for them
     if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
         raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)

@@ -1,5 +1,7 @@
 """BTG as the prediction engine takes it. A node is a value of θ, and its variants are values of λ."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,7 @@ Draw = tuple[Array, Array]  # θ, and its values of λ
 
 class FromAll(Conditional):
     model: Model
+    noise: float = 1.0  # 0 filters the nugget out
 
     def factor(self, draw: Draw) -> tuple[Draw, Conditioned]:
         return draw, self.model.given(*draw)[0].for_many()
@@ -37,12 +40,13 @@ class FromAll(Conditional):
         (theta, powers), system = node
         correlation = by_log_distance if self.model.correlation is by_rate else self.model.correlation
         cross = (1 - theta[-1]) * correlation(distances, theta[:-1])
-        location, variance = system.predict(cross.T, jnp.ones_like(cross[0]), design)
+        location, variance = system.predict(cross.T, jnp.ones_like(cross[0]) - (1 - self.noise) * theta[-1], design)
         return Moments(location.T[None], variance[None], system.misfit / system.dof, powers)
 
 
 class FromNeighbours(Conditional):
     model: Model
+    noise: float = 1.0
 
     def factor(self, draw: Draw) -> tuple[Draw, Array, tuple[Array, Array]]:
         system = self.model.given(*draw)[0]
@@ -54,7 +58,7 @@ class FromNeighbours(Conditional):
         location, variance = predict_nearby(
             matrices=covariance(around),
             cross=covariance.continuous(sites[:, None], around)[:, None],
-            variance=jnp.ones(()),
+            variance=1 - (1 - self.noise) * theta[-1],
             design=model.design[neighbours].mT,
             targets=design[:, None],
             values=model.transformed(powers, neighbours)[0].mT,
@@ -113,3 +117,8 @@ def predictive(engine: Engine, rule: Nodes, log_likelihood: np.ndarray) -> Predi
     order = np.argsort(-weights, axis=1, kind="stable")[:, np.minimum(np.arange(room), most - 1)]
     weights, powers = (np.take_along_axis(x, order, axis=1)[kept] for x in (weights, powers))
     return engine.at((thetas[kept], powers), (weights * (np.arange(room) < most))[None])
+
+
+def of_signal(predictive: Predictive) -> Predictive:
+    conditional = replace(predictive.engine.conditional, noise=0.0)  # type: ignore[call-arg]
+    return replace(predictive, engine=replace(predictive.engine, conditional=conditional))

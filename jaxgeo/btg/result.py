@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp, ndtr, softmax
 
 from jaxgeo.btg import equations, predicting
 from jaxgeo.btg.equations import Model, Nodes
@@ -194,10 +194,17 @@ class BTGFit(Predictor):
         return predicting.predictive(self._engine, nodes, log_likelihood)
 
     def _ask(
-        self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = True, meshed: bool = False
+        self,
+        query: Query,
+        sites: np.ndarray,
+        design: np.ndarray,
+        progress: bool = True,
+        meshed: bool = False,
+        target: str | None = None,
     ) -> np.ndarray:
         # A few sites on a whole mesh are not worth a large chunk, at the price of a second compilation.
         predictive = self._predictive.in_chunks_of(16) if meshed and len(sites) <= 64 else self._predictive
+        predictive = predicting.of_signal(predictive) if target == "signal" else predictive
         return predictive.ask(query, predicting.places(self._padded, sites, design), progress)[:, 0]
 
     def _intervals(self, ask: Callable[[Query], np.ndarray], level: float) -> Columns:
@@ -222,10 +229,13 @@ class BTGFit(Predictor):
         columns = {"prediction": median, "uncertainty": quarter, "lower": lower, "upper": upper}
         return {name: values[:, None] for name, values in columns.items()}
 
-    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
-        data = self.sample.data_at(sites)
+    def _predict(
+        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
+    ) -> Columns:
+        data = self.sample.data_at(sites, design) if target is None else np.nan
         return self._intervals(
-            lambda query: np.where(np.isnan(data), self._ask(query, sites, design, progress), data), level
+            lambda query: np.where(np.isnan(data), self._ask(query, sites, design, progress, target=target), data),
+            level,
         )
 
     def _given(self, sample: Sample) -> Self:
@@ -259,7 +269,7 @@ class BTGFit(Predictor):
 
     def _table(self, new: Any, query: Query, at_datum: Callable, name: str, axis: str, values: Any) -> xr.DataArray:
         target = Target.of(new, self.sample)
-        data = self.sample.data_at(target.sites)
+        data = self.sample.data_at(target.sites, target.design)
         result = np.where(
             np.isnan(data), self._ask(query, target.sites, target.design, meshed=np.size(values) > 50), at_datum(data)
         )
@@ -291,11 +301,14 @@ class BTGFit(Predictor):
     def _mesh(self, new: Any) -> np.ndarray:
         if self.z_range is not None and np.isfinite(self.z_range).all():
             return np.linspace(*self.z_range, self.mesh)
-        values = self.sample.values
-        ends = self.quantile(new, [0.001, 0.999]).clip(
-            values.min() - 3 * np.ptp(values), values.max() + 3 * np.ptp(values)
-        )
-        return np.linspace(float(ends.min()), float(ends.max()), self.mesh)
+        # About half of the points follow the quantiles, which crowd where a skewed density has its peak.
+        ends = self.quantile(new, ndtr(np.linspace(-3.3, 3.3, 45))).values.reshape(-1, 45)
+        ends = ends[:: 1 + len(ends) // 1000]
+        knots = np.unique(ends[np.isfinite(ends) & ((ends > 0) | (not self.positive))])
+        shares = np.linspace(0, 1, len(knots))
+        bulk = min(np.ptp(knots), 3 * np.ptp(self.sample.values)) or 1.0
+        shares += np.clip((knots - np.median(knots)) / bulk, -1, 1)
+        return np.interp(np.linspace(shares[0], shares[-1], self.mesh), shares, knots)
 
     @double_precision()
     def density(self, new: Any, z: Any = None) -> xr.DataArray:
@@ -331,7 +344,9 @@ class BTGFit(Predictor):
         used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design, meshed=True)
         whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
         largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)
-        return target.array(np.where(np.isnan(self.sample.data_at(target.sites)), largest, 0)).rename("density_error")
+        return target.array(np.where(np.isnan(self.sample.data_at(target.sites, target.design)), largest, 0)).rename(
+            "density_error"
+        )
 
     def plot_density(self, new: Any) -> Any:
         """Draw the predictive density at a few sites, with their medians and 95 % intervals."""

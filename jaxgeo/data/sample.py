@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
-from jaxgeo.core.problems import listing
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import covariates, screening
 from jaxgeo.data.columns import as_integers, complete_rows, coordinates, numbers, require
 from jaxgeo.data.formula import Formula
@@ -81,6 +81,7 @@ class Sample:
         screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
         sample = cls.build(parsed, used, names, missing)
         check_strays(used, sample.points, sample.coords)
+        screening.check_copies(table, used, sample.values, sample.repeated)
         return sample
 
     @classmethod
@@ -115,7 +116,7 @@ class Sample:
     def outermost(self) -> np.ndarray:
         return outermost(self.points, self.coords)
 
-    @property
+    @cached_property
     def points(self) -> np.ndarray:
         """The sites in the table's own coordinates."""
         return coordinates(self.table, self.coords)
@@ -150,6 +151,8 @@ class Sample:
     @cached_property
     def repeated(self) -> np.ndarray:
         """Whether each row shares its site with another."""
+        if len(np.unique(self.sites[:, 0])) == len(self):  # the usual case, and quicker to find out
+            return np.zeros(len(self), bool)
         return pd.DataFrame(self.sites).duplicated(keep=False).to_numpy()
 
     @cached_property
@@ -165,9 +168,13 @@ class Sample:
             row[close] = self._coincident.near(sites[close])[:, 0]
         return np.where(self.repeated[row], -1, row)
 
-    def data_at(self, sites: np.ndarray) -> np.ndarray:
-        """The (c, m) values measured in those rows, and NaN elsewhere."""
+    def data_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The (c, m) values measured in those rows if their covariates are the same too, and NaN elsewhere."""
         row = self.row_at(sites)
+        if len(found := np.flatnonzero(row >= 0)):
+            # A covariate may have passed through a raster's single precision.
+            allowed = 1e-6 * np.ptp(self.design, axis=0) + 1e-7 * np.abs(self.design[row[found]])
+            row[found[(np.abs(design[found] - self.design[row[found]]) > allowed).any(axis=1)]] = -1
         return np.where(row[:, None] >= 0, self.values[row], np.nan)
 
     def take(self, rows: np.ndarray) -> "Sample":
@@ -203,6 +210,11 @@ class Sample:
                     "Drop one of them, or centre covariates that vary little about a large value, as in center(x)."
                 )
 
+    def check_outliers(self) -> None:
+        for index, response in enumerate(self.responses):
+            present = ~np.isnan(self.values[:, index])
+            screening.check_outliers(self.table, response, present, self.least_squares(index)[1])
+
     def single(self, what: str) -> "Sample":
         if len(self.formulas) > 1:
             raise ValueError(f"{what} takes one formula. For several responses together, use jg.regression.")
@@ -212,8 +224,24 @@ class Sample:
         if self.diameter == 0:
             raise ValueError(f"All rows lie at one site. Check the coordinates {listing(self.coords)}.")
 
-    def check_variation(self) -> None:
-        """Refuse data from which no covariance can be learnt."""
+    def check_directions(self) -> None:
+        if len(self.coords) == 1:
+            raise ValueError("Anisotropy needs two or three coordinates. Leave anisotropic out.")
+        self.frame.check_regional(self.sites, "Anisotropy")
+
+    def maps_a_constant(self) -> bool:
+        """Whether a single response is a constant that its trend can fit. If so, it warns."""
+        value = self.values[0, 0]
+        if np.ptp(self.values) > 0 or np.abs(self.least_squares()[1]).max() > 1e-10 * abs(value):
+            return False
+        warn(
+            f"The response {self.responses[0]} is constant ({value:g}), so the map is that constant, and nothing can "
+            "be said of its uncertainty. If that is not expected, check the column."
+        )
+        return True
+
+    def check_variation(self, outliers: bool = True) -> None:
+        """Refuse data from which no covariance can be learnt, and warn of `outliers` that would decide it."""
         self.check_extent()
         for index, formula in enumerate(self.formulas):
             values = self.observed(index)[1]
@@ -227,6 +255,8 @@ class Sample:
                     f"The trend of {formula.text!r} fits the response exactly, which leaves no variation to model. "
                     "Drop the covariate that restates the response."
                 )
+        if outliers:
+            self.check_outliers()
 
     def __str__(self) -> str:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, rows
 from jaxgeo.data.covariates import as_categories
+from jaxgeo.data.remoteness import FEWEST
 
 _NINES = [sign * (10**digits - last) for sign in (1, -1) for digits in range(3, 10) for last in (1, 0.1, 0.01, 0.001)]
 _LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]  # of the types of integers
@@ -97,6 +98,39 @@ def check_summaries(whole: pd.DataFrame, values: np.ndarray) -> None:
         )
 
 
+def check_copies(whole: pd.DataFrame, table: pd.DataFrame, values: np.ndarray, repeated: np.ndarray) -> None:
+    """Name rows that repeat another in every column but serial numbers, unless chance can explain them."""
+    if not repeated.any() or not (twins := table.duplicated(keep=False).to_numpy()).any():
+        return
+    texts, copies = whole[twins].astype(str), np.zeros(len(table), bool)
+    copies[twins] = texts.loc[:, [not column.is_unique for _, column in texts.items()]].duplicated()
+    if not copies.any():
+        return
+    variety = len(np.unique(values[~copies], axis=0))
+    mostly = copies.sum() >= repeated.sum() / 3 and variety > 10
+    if mostly or variety > 0.9 * (~copies).sum():
+        warn(
+            f"Exact copies of earlier rows stand in {rows(table, copies)}. They drive a fitted nugget to zero and "
+            "flatter validation. Unless they are true repeats, use drop_duplicates() first."
+        )
+
+
+def check_outliers(table: pd.DataFrame, response: str, present: np.ndarray, residuals: np.ndarray) -> None:
+    """Name the few values that stand well apart from all others, and hold most of the variance."""
+    if len(residuals) < 12:
+        return
+    sizes = np.abs(residuals - np.median(residuals))
+    largest = np.sort(sizes)[::-1][: 2 + min(max(len(sizes) // 30, 1), 20)]
+    shares = np.cumsum(largest**2) / (sizes**2).sum()
+    if (apart := (largest[:-1] > 2.5 * largest[1:]) & (shares[:-1] > 0.5) & (largest[1:] > 0)).any():
+        gross = present.copy()
+        gross[present] = sizes >= largest[last := apart.argmax()]
+        warn(
+            f"Gross outliers in {response} hold {shares[last]:.0%} of its variance, and so decide the fit: "
+            f"{rows(table, gross)}. Correct or drop them if they are errors; otherwise transform the response."
+        )
+
+
 def _folded(level: object) -> str:
     return "".join(unicodedata.normalize("NFKC", str(level)).casefold().replace("\u200b", "").split())
 
@@ -133,3 +167,17 @@ def check_new_values(table: pd.DataFrame, fitted: pd.DataFrame, names: Iterable[
             check_codes(table, name, np.where((values < known.min()) | (values > known.max()), values, np.nan), known)
         elif isinstance(fitted[name].dtype, pd.CategoricalDtype) and table[name].dtype.kind == "O":
             check_spellings(table.loc[table[name].notna(), [name]], name, fitted[name].cat.categories)
+
+
+def check_overshoot(predictions: np.ndarray, values: np.ndarray, responses: list[str]) -> None:
+    """Warn of (c, m) predictions that lie beyond the (n, m) values by more than their whole range."""
+    for predicted, observed, response in zip(predictions.T, values.T, responses, strict=True):
+        low, high = np.nanmin(observed), np.nanmax(observed)
+        beyond = np.isfinite(predicted) & (np.abs(predicted - (low + high) / 2) > 1.5 * (high - low))
+        if beyond.any() and low < high and len(observed) >= FEWEST:
+            worst = predicted[beyond][np.abs(predicted[beyond] - low).argmax()]
+            warn(
+                f"At {beyond.sum():,} places the prediction of {response} is far outside the data's range ({low:.4g} "
+                f"to {high:.4g}), and reaches {worst:.4g}. Either the trend is carried far beyond its covariates, or "
+                "a smooth model overshoots between the sites: give it a nugget or smoothing, or take a rougher one."
+            )

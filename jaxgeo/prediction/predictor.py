@@ -11,18 +11,20 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_level
+from jaxgeo.core.problems import check_choice, check_level
 from jaxgeo.core.progress import each
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.screening import check_overshoot
 from jaxgeo.files import storage
 from jaxgeo.files.opening import grid
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.prediction.folds import assign_folds, validation_table
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
-from jaxgeo.prediction.target import admit
+from jaxgeo.prediction.target import Target, admit
 
 Columns = dict[str, np.ndarray]
+TARGETS = (None, "measurement", "signal")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +39,9 @@ class Predictor(storage.Pickled, ABC):
         """A row per parameter."""
 
     @abstractmethod
-    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
+    def _predict(
+        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
+    ) -> Columns:
         """(c, m) results at sites in the sample's frame."""
 
     @abstractmethod
@@ -49,25 +53,35 @@ class Predictor(storage.Pickled, ABC):
         """The method and its settings, in a line or two."""
 
     @double_precision()
-    def predict(self, new: Any, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
+    def predict(self, new: Any, level: float = 0.95, *, target: str | None = None, progress: bool = True) -> xr.Dataset:
         """Predict at a table of sites, whose order is kept, or on a grid.
 
         `lower` and `upper` enclose the probability `level`. Cells of a grid that lie outside its boundary
         or lack a covariate are NaN. A grid backed by dask gives a result that is computed on demand.
+
+        `target` is "measurement" for a new one, nugget included, even at a site; or "signal" to filter the nugget out.
         """
-        return lazily_or_now(self._computer(level, self._predict, progress), self.sample, new)
+        return lazily_or_now(self._computer(level, self._predict, progress, target), self.sample, new)
 
     @double_precision()
-    def predict_to(self, path: PathLike, new: Any, level: float = 0.95, *, progress: bool = True) -> None:
+    def predict_to(
+        self, path: PathLike, new: Any, level: float = 0.95, *, target: str | None = None, progress: bool = True
+    ) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
         if not isinstance(cells := admit(new, self.sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
-        stream(self._computer(level, self._predict, False), self.sample, cells, path, progress)
+        stream(self._computer(level, self._predict, False, target), self.sample, cells, path, progress)
 
-    @staticmethod
-    def _computer(level: float, predict: Callable[..., Columns], progress: bool) -> Compute:
+    def _computer(self, level: float, predict: Callable[..., Columns], progress: bool, target: str | None) -> Compute:
         check_level(level)
-        return lambda target: target.dataset(predict(target.sites, target.design, level, progress), level=level)
+        check_choice("target", target, TARGETS)
+
+        def compute(places: Target) -> xr.Dataset:
+            columns = predict(places.sites, places.design, level, progress, target)
+            check_overshoot(columns["prediction"], self.sample.values, self.sample.responses)
+            return places.dataset(columns, level=level)
+
+        return compute
 
     @double_precision()
     def cross_validate(

@@ -258,3 +258,17 @@ def test_a_range_so_short_that_theta1_underflows():
     z = np.exp(np.linalg.cholesky(np.exp(-abs(x[:, None] - x) / 2)) @ np.random.default_rng(0).normal(size=40))
     fit = jg.btg.fit("z ~ 1", {"x": x, "z": z}, "x", lambda_range=0, priors={"theta2": 1}, distance_unit=5000)
     assert 500 < fit.mode[0] < 10_000 and fit.estimate()["theta1"] < 1e-200  # the true rate is 2,500
+
+
+def test_the_default_mesh_resolves_a_very_skewed_density(meuse):
+    data = meuse[::3].assign(z=np.exp(4 * np.log(meuse["zinc"][::3] / 300)))
+    density = jg.btg.fit("z ~ 1", data).density({"x": [180_000.0, 179_500.0], "y": [331_000.0, 330_500.0]})
+    np.testing.assert_allclose(density.integrate("z"), 1, atol=0.02)
+
+
+def test_the_advice_for_zeros_keeps_rainfall_from_going_negative(meuse):
+    data = meuse[::2].assign(rain=np.maximum(meuse["zinc"][::2] - 300, 0))
+    with pytest.raises(ValueError, match=r"yeo_johnson.*z_range=\(0, np.inf\)"):
+        jg.btg.fit("rain ~ 1", data)
+    fit = jg.btg.fit("rain ~ 1", data, transform="yeo_johnson", z_range=(0, np.inf))
+    assert fit.predict(jg.datasets.meuse_grid()[::20])["lower"].min() == 0
