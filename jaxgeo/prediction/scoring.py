@@ -13,7 +13,7 @@ from jaxgeo.data.rasters import decoded
 from jaxgeo.data.screening import check_codes
 
 
-def _normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
     z = residual / np.where(sd > 0, sd, 1)
     smooth = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi))
     return np.where(sd > 0, smooth, np.abs(residual))
@@ -49,7 +49,7 @@ def _score(table: pd.DataFrame) -> pd.Series:
                 "rmsspe": np.sqrt(np.mean((residual / sd) ** 2)),
             }
         if spread == "sd":  # BTG's distributions need have no mean, and then have no CRPS
-            result["crps"] = _normal_crps(residual, sd).mean()
+            result["crps"] = normal_crps(residual, sd).mean()
     if "lower" in table and "upper" in table:
         result["coverage"] = np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
     # A statistic that does not exist, such as a relative error where an observation is zero, is left out.

@@ -11,12 +11,14 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.mapping import cores, map_chunks, memory
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
+from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers, likelihood_neighbours, spacing
 from jaxgeo.core.ordering import coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
+from jaxgeo.prediction.gaps import wide_gap
 
 LARGEST_EXACT = 3000  # values
+_FIRST = 4096  # places; later ones have earlier ones on all sides
 
 
 def check_room(draws: int, values: int) -> None:
@@ -54,6 +56,15 @@ def _walk(neighbours: Array, weights: Array, sd: Array, steps: Array, known: Arr
     return jax.lax.fori_loop(0, len(sd), visit, jnp.concatenate([known.T, normals.T]))[first + steps].T
 
 
+def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Where the sites leave wide gaps, the path's first places also get a sparse layer of sites around them."""
+    if len(sites) < 256 or not wide_gap(sites, spacing(sites)):
+        return near
+    sparse = Layers(sites, AUTOMATIC_NEIGHBOURS).near(places[:_FIRST])[:, -AUTOMATIC_NEIGHBOURS // 2 :]
+    sparse = np.where((sparse[:, :, None] == near[:_FIRST, None]).any(axis=2), -1, sparse)
+    return np.hstack([near, np.pad(sparse, ((0, len(near) - len(sparse)), (0, 0)), constant_values=-1)])
+
+
 class Path(NamedTuple):
     """The order in which m responses are drawn at c places. Variable i·m + k is response k at point i."""
 
@@ -78,6 +89,7 @@ class Path(NamedTuple):
         order, room, responses = coarse_to_fine(warp(new), seed), row_room(len(sites)), measured.shape[1]
         every = np.vstack([sites, new[order]])
         near = predecessors(warp(every), min(count, max(len(every) - 1, 1)), start=len(sites))
+        near = _surrounded(near, warp(sites), warp(new[order]))
         numbers = np.arange((room + len(new)) * responses, dtype=np.int32).reshape(-1, responses)
         table = np.vstack([np.where(measured, numbers[: len(sites)], -1), numbers[room:]])
         steps = (np.argsort(order)[:, None] * responses + np.arange(responses)).ravel()

@@ -1,0 +1,34 @@
+"""Simulated surveys with a known truth."""
+
+import numpy as np
+import pandas as pd
+
+
+def surface(ranges, seed=0, turn=None):
+    """A function of points with unit variance and the correlation exp(−|lag @ turn / ranges|)."""
+    random = np.random.default_rng(seed)
+    waves = random.normal(size=(1500, len(ranges))) / np.abs(random.normal(size=(1500, 1))) / ranges
+    waves, phases = waves if turn is None else waves @ turn.T, random.uniform(0, 2 * np.pi, 1500)
+    return lambda points: np.sqrt(2 / 1500) * np.cos(np.asarray(points) @ waves.T + phases).sum(axis=1)
+
+
+def measured(points, truth, noise=0.2, seed=0):
+    table = pd.DataFrame(points, columns=list("xyz")[: points.shape[1]])
+    return table.assign(v=truth(points) + noise * np.random.default_rng(seed + 100).normal(size=len(points)))
+
+
+def anywhere(count, high=(1000, 1000), seed=1):
+    return np.random.default_rng(seed).uniform(size=(count, len(high))) * high
+
+
+def boreholes(holes, depth):
+    return np.column_stack([anywhere(holes, seed=2).repeat(depth, axis=0), np.tile(np.arange(depth), holes)])
+
+
+def lines(count, each):
+    along, across = np.meshgrid(np.linspace(0, 1000, each), np.linspace(0, 1000, count))
+    return np.column_stack([along.ravel(), across.ravel()])
+
+
+def error(fit, new):
+    return np.sqrt(np.mean((fit.predict(new)["prediction"].values - new["v"]) ** 2))
