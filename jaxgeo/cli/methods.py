@@ -10,6 +10,9 @@ import jaxgeo as jg
 from jaxgeo.cli.options import Formula, Seed, Survey
 
 Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]
+Anisotropic = Annotated[
+    bool | None, Option("--anisotropic/--isotropic", help="Estimate a direction and ratios, or forbid them.")
+]
 
 
 class Method:
@@ -27,6 +30,7 @@ class Regression(Method):
     formula: Annotated[list[str], Option("--formula", "-f", help="Such as 'log(zinc) ~ sqrt(dist)'; one per response.")]
     correlation: Annotated[str, Option(help="exponential, matern, spherical or gaussian.")] = "exponential"
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
+    anisotropic: Anisotropic = None
     sampler: Annotated[str, Option(help="auto, independence, nuts, metropolis or laplace.")] = "auto"
     neighbors: Neighbors = None
     checkpoint: Annotated[Path | None, Option(help="A file from which the same command resumes if killed.")] = None
@@ -49,9 +53,11 @@ class Kriging(Method):
         str | None,
         Option(help="Such as 'Spherical(0.59, 874) + Nugget(0.04)', or a family to fit. By default the best."),
     ] = None
+    anisotropic: Anisotropic = None
     mean: Annotated[float | None, Option(help="The known mean, for simple kriging.")] = None
     neighbors: Neighbors = None
     radius: Annotated[float | None, Option(help="Use only sites this near.")] = None
+    octant: Annotated[int | None, Option(help="Use at most this many sites from each quadrant or octant.")] = None
     seed: Seed = 0
 
     def fit(self, data: Any, source: Survey) -> Any:
@@ -61,6 +67,8 @@ class Kriging(Method):
             data,
             source.names,
             covariance=model,
+            anisotropic=self.anisotropic,
+            octant=self.octant,
             mean=self.mean,
             neighbors=self.neighbors,
             radius=self.radius,

@@ -26,12 +26,10 @@ def _inverse(system: Conditioned) -> tuple[Array, Array]:
     return inverse, inverse @ jnp.column_stack([system.basis, system.residual])
 
 
-def _patches(
-    system: Conditioned, known: tuple, covariance: Covariance, sites: Array, exact: Any, *patches: Array
-) -> Any:
+def _patches(system: Conditioned, known: tuple, covariance: Covariance, sites: Array, *patches: Array) -> Any:
     def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
         (inverse, solved), (rows, new, design) = known, patch
-        cross, own = targets(covariance, new, sites[rows][None], None, exact[rows])
+        cross, own = targets(covariance, new, sites[rows][None], None, None)
         mean, trend = system.from_products((cross @ solved[rows]).T, design)
         block = inverse.at[rows[:, None], rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return mean, jnp.maximum(own - (cross @ block * cross).sum(axis=1) + (trend**2).sum(axis=0), 0)
@@ -52,7 +50,6 @@ def krige(
     system: Conditioned,
     covariance: Covariance,
     sites: np.ndarray,
-    exact: bool,
     new: np.ndarray,
     design: np.ndarray,
     progress: bool,
@@ -73,7 +70,7 @@ def krige(
     def prepare(patches: np.ndarray, design: np.ndarray) -> tuple:
         return np.array([np.sort(np.argpartition(gaps(patch), size)[:size]) for patch in patches]), patches, design
 
-    task = Partial(_patches, system, _inverse(system), covariance, sites, np.asarray(system.rows) & exact)
+    task = Partial(_patches, system, _inverse(system), covariance, sites)
     result = np.empty((2, len(new)))
     result[:, order] = map_chunks(task, (patches, design[order]), 4, progress, prepare)
     return result[0], result[1]

@@ -17,14 +17,16 @@ from jaxgeo.covariance.observed import Observed
 def targets(covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Any) -> tuple[Array, Array]:
     """The covariance of (c, d) points or blocks with (c or 1, k, d) sites, and their own variance.
 
-    `exact` says of all sites, or of each, whether a point there is that datum.
+    `exact` says of all sites, or of each, whether a point there is that datum. If it is None, no point is.
     """
     new = new[:, None]
     if offsets is None:
+        own = covariance.continuous(new[:, 0], new[:, 0]) + covariance.nugget
+        if exact is None:
+            return covariance.continuous(new, sites), own
         # A point is a datum only if exactly one lies there. At a repeated site it is one more measurement.
         same = (squared_distance(new, sites) == 0) & exact
         same &= same.sum(axis=1, keepdims=True) == 1
-        own = covariance.continuous(new[:, 0], new[:, 0]) + covariance.nugget
         return covariance.continuous(new, sites) + covariance.nugget * same.astype(own.dtype), own
 
     def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
@@ -69,7 +71,7 @@ def from_neighbours(
     """
     sites, design, values = (jnp.take(x, neighbours, axis=0, mode="clip") for x in data)
     present = neighbours >= 0
-    cross, own = targets(covariance, new, sites, offsets, exact & present)
+    cross, own = targets(covariance, new, sites, offsets, None if exact is None else present)
     return krige_locally(covariance(sites), cross, own, design.mT, new_design, values[:, None], present), ~present[:, 0]
 
 

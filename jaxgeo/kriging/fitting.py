@@ -8,25 +8,15 @@ import numpy as np
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import neighbour_count
-from jaxgeo.covariance import Covariance, Matern, Nugget
+from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance import Covariance
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import FEWEST, check_given_model
 from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.covariance_fitting import as_template
-from jaxgeo.inference.likelihood_fitting import approximation, fit_by_likelihood
+from jaxgeo.kriging.choosing import Families, choose
 from jaxgeo.kriging.result import LARGEST_GLOBAL, KrigingFit
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
-
-
-def _candidates(sample: Sample, family: Any) -> list[tuple[Covariance, list[str]]]:
-    """The forms that are compared, each with its fixed parameters."""
-    if family or len(sample) > LARGEST_GLOBAL:
-        # Among dense sites the likelihood sees little but the shortest lags, and favours smooth models that
-        # overshoot in gaps.
-        return [(as_template(family or "exponential"), [])]
-    smooth = Matern(1.0, 1.0, 1.5) + Nugget(1.0)
-    return [(as_template("exponential"), []), (as_template("spherical"), []), (smooth, ["smoothness"])]
 
 
 def _known_mean(mean: Any, sample: Sample) -> np.ndarray:
@@ -42,10 +32,12 @@ def fit(
     data: Any,
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    covariance: Any = None,
+    covariance: Covariance | Families | None = None,
+    anisotropic: bool | None = None,
     mean: Any = None,
     neighbors: int | str | None = None,
     radius: float | None = None,
+    octant: int | None = None,
     missing: str = "raise",
     progress: bool = True,
 ) -> KrigingFit:
@@ -56,13 +48,17 @@ def fit(
         data: a table with the coordinates, response and covariates.
         coords: the names of one, two or three coordinate columns.
         covariance: a covariance, used as it is; or a family's name (or a list of names, nested), fitted with a
-            nugget by REML. By default the most likely of the exponential, spherical and Matérn 3/2 is taken;
-            beyond 5,000 sites, the exponential.
+            nugget by REML. By default the exponential, spherical and Matérn 3/2 are compared (beyond 5,000 sites
+            it is the exponential), and where the sites leave wide gaps a second structure is tried.
+        anisotropic: True estimates a direction and ratios, and False forbids them. By default they are kept where
+            the evidence is clear; with a family's name, only the vertical ratio is tried.
         mean: the known mean, or the known coefficients of the trend, for simple kriging.
         neighbors: use this many nearest sites, or "all". By default all are used up to 5,000; beyond, the
             nearest 32 and up to 48 sparser ones, which carry the prediction across large gaps.
         radius: use only sites this near. Both limits follow the covariance's anisotropy, with the radius along
             its main axis.
+        octant: use at most this many sites from each quadrant, or in three dimensions each octant, like gstat's
+            omax and GSLIB's noct. A radius keeps the search quick at the edges.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
         progress: show a progress bar.
     """
@@ -71,14 +67,19 @@ def fit(
         sample.check_trend(spare=0)
     else:
         mean = _known_mean(mean, sample)
-    count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL if radius is None else len(sample))
-    Neighbourhood(sample.sites, count, radius).check(0 if mean is not None else len(sample.terms))
+    limited = radius is not None or octant is not None
+    count = neighbour_count(neighbors, len(sample), len(sample) if limited else LARGEST_GLOBAL)
+    Neighbourhood(sample.sites, count, radius, octant=octant).check(0 if mean is not None else len(sample.terms))
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
     source = "given"
     if not isinstance(covariance, Covariance):
-        source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
-        sample.check_trend(spare=4)
-        sample.check_variation()
-        covariance = fit_by_likelihood(sample, _candidates(sample, covariance), progress=progress)
+        covariance, source, held = choose(sample, covariance, anisotropic, bool(count) or limited, progress)
+        mean = held if mean is None else mean
+    elif anisotropic:
+        raise ValueError(
+            "A given covariance is used as it is. Write it as model.anisotropic(azimuth, ratio), or give a family's "
+            "name to have the anisotropy estimated."
+        )
     elif sample.diameter > 0 and len(sample) >= FEWEST:
         check_given_model(covariance, sample.spacing, sample.diameter, sample.coords)
     covariance = jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), covariance)
@@ -87,9 +88,8 @@ def fit(
             f"Sites are repeated in {rows(sample.table, sample.repeated)}, which a covariance with no nugget cannot "
             "explain. Add a Nugget, or average the repeats."
         )
-    result = KrigingFit(
-        sample, covariance, mean, count, radius, layered=neighbors is None and count is not None, source=source
-    )
+    layered = neighbors is None and count is not None
+    result = KrigingFit(sample, covariance, mean, count, radius, layered, source, octant)
     result._neighbourhood  # noqa: B018
     if not result._moving:
         result._system  # noqa: B018  (a singular matrix is reported now, not at the first prediction)

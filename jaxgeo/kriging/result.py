@@ -24,10 +24,11 @@ from jaxgeo.core.mapping import (
 )
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS
 from jaxgeo.core.padding import Padding, with_zeros
-from jaxgeo.core.problems import check_count
+from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.solvers import LARGEST_INVERTED
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Anisotropic, Covariance
+from jaxgeo.covariance.base import metric_of, unstretched
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.frames import check_planar
@@ -83,6 +84,7 @@ class KrigingFit(Predictor):
         neighbors, radius: the moving neighbourhood; both None if all sites are used.
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from farther off.
         source: where the covariance came from, in words.
+        octant: the most sites that are used from each quadrant or octant.
     """
 
     kind = "kriging"
@@ -92,16 +94,18 @@ class KrigingFit(Predictor):
     radius: float | None
     layered: bool
     source: str
+    octant: int | None = None
 
     @property
     def _moving(self) -> bool:
-        return self.neighbors is not None or self.radius is not None
+        return any(limit is not None for limit in (self.neighbors, self.radius, self.octant))
 
     def _describe(self) -> str:
         kind = "Simple" if self.mean is not None else "Ordinary" if self.sample.terms == ["Intercept"] else "Universal"
         reach = f"the {self.neighbors} nearest sites" if self.neighbors else "all sites"
         reach += " and sparser ones beyond, chosen automatically for so many sites" * self.layered
         reach += f" within {self.radius:g}" if self.radius else ""
+        reach += f", at most {self.octant} to a sector" if self.octant else ""
         return f"{kind} kriging from {reach}\n{self.covariance}, {self.source}"
 
     @double_precision()
@@ -123,11 +127,18 @@ class KrigingFit(Predictor):
     @property
     def _data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         design, known = self._trend(self.sample.design)
-        return self.sample.sites, design, self.sample.values[:, 0] - known
+        return self._warp(self.sample.sites), design, self.sample.values[:, 0] - known
 
     @cached_property
     def _model(self) -> Covariance:
-        return in_closed_form(self.covariance.centred_on(self.sample.frame.origin, bool(self.sample.coords.geographic)))
+        """For sites that have passed through `_warp`."""
+        plain = unstretched(self.covariance)[0]
+        return in_closed_form(plain.centred_on(self.sample.frame.origin, bool(self.sample.coords.geographic)))
+
+    def _warp(self, points: np.ndarray) -> np.ndarray:
+        """An anisotropy that all structures share is applied once to each place, and not to every lag."""
+        shape = unstretched(self.covariance)[1]
+        return points if shape is None else shape.warp(points, np)
 
     @cached_property
     def _observed(self) -> Observed:
@@ -154,51 +165,65 @@ class KrigingFit(Predictor):
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood:
-        """Distances are those of the anisotropic structure with the longest range, if there is one."""
-        stretched = [part for part in self.covariance.parts if isinstance(part, Anisotropic)]
-        if not stretched:
-            return Neighbourhood(self.sample.sites, self.neighbors, self.radius, layered=self.layered)
-        self.sample.frame.check_regional(self.sample.sites, "Anisotropy")
-        longest = max(stretched, key=lambda p: max((v for n, v in parameters(p, 2) if n == "range"), default=0))
-        matrix = np.asarray(longest.warp(np.eye(self.sample.sites.shape[1])))
+        if any(isinstance(part, Anisotropic) for part in self.covariance.parts):
+            self.sample.frame.check_regional(self.sample.sites, "Anisotropy")
+        sites, axes = self._warp(self.sample.sites), len(self.sample.coords)
         return Neighbourhood(
-            self.sample.sites, self.neighbors, self.radius, lambda points: points @ matrix, self.layered
+            sites, self.neighbors, self.radius, metric_of(self._model), self.layered, self.octant, axes
         )
 
     def _from_all(
-        self, new: np.ndarray, design: np.ndarray, offsets: np.ndarray | None, exact: bool, progress: bool
+        self, new: np.ndarray, design: np.ndarray, offsets: np.ndarray | None, progress: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        sites, data = np.asarray(self._observed.sites), exact & np.asarray(self._system.rows)
-        if offsets is None and (quick := compact.krige(self._system, self._model, sites, exact, new, design, progress)):
+        sites = np.asarray(self._observed.sites)
+        if offsets is None and (quick := compact.krige(self._system, self._model, sites, new, design, progress)):
             return quick
-        task = Partial(equations.from_all, self._for_many, self._model, sites, offsets, data)
+        task = Partial(equations.from_all, self._for_many, self._model, sites, offsets, None)
         return map_chunks(task, (new, design), min(chunk_size(len(sites)), 2048), progress, run=apply_briefly)
 
     def _krige(
         self, new: np.ndarray, design: np.ndarray, progress: bool, offsets: Any = None, held_out: str | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`held_out` is "fold" or "own" when the targets are measurements apart from the data, or among them."""
-        (design, known), exact = self._trend(design), held_out is None
+        """New measurements, or blocks. `held_out` is "fold" or "own" for rows apart from the data, or among them."""
+        (design, known), new = self._trend(design), self._warp(new)
+        offsets = None if offsets is None else self._warp(offsets)
         if not self._moving:
-            mean, variance = self._from_all(new, self._widened(design), offsets, exact, progress)
+            mean, variance = self._from_all(new, self._widened(design), offsets, progress)
             return mean + known, variance
         sites, columns, values = self._data
         basis, padding = balanced(columns), Padding.of(columns, dense=False)
         data = padding.filled(sites, columns @ basis, values)
-        task = Partial(equations.from_neighbours, self._model, data, offsets, exact)
+        task = Partial(equations.from_neighbours, self._model, data, offsets, None)
         local, empty = self._neighbourhood.map(
             task, new, (padding.widened(design @ basis),), held_out == "own", progress
         )
         if not local.stable.all():
             raise _singular(self.covariance, f"in {(~local.stable).sum():,} neighbourhoods")
         # With a known mean and no neighbour, the mean and the sill are the right answer.
-        gaps = report_gaps(empty & (self.mean is None), local.estimable, quiet=not exact)
+        gaps = report_gaps(empty & (self.mean is None), local.estimable, quiet=held_out is not None)
         return np.where(gaps, np.nan, local.mean[:, 0] + known), np.where(gaps, np.nan, local.variance)
 
+    def _moments(
+        self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool, offsets: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self._krige(sites, design, progress, offsets)
+        if offsets is not None:
+            return mean, variance
+        if target is None:
+            data = self.sample.data_at(sites, design)[:, 0]
+            return np.where(np.isnan(data), mean, data), np.where(np.isnan(data), variance, 0)
+        return mean, np.maximum(variance - (target == "signal") * self.covariance.nugget, 0)
+
     def _predict(
-        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, offsets: Any = None
+        self,
+        sites: np.ndarray,
+        design: np.ndarray,
+        level: float,
+        progress: bool,
+        target: str | None = None,
+        offsets: Any = None,
     ) -> Columns:
-        return _columns(*self._krige(sites, design, progress, offsets), level)
+        return _columns(*self._moments(sites, design, target, progress, offsets), level)
 
     def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
         return _columns(*self._given(rest)._krige(held.sites, held.design, False, held_out="fold"), level)
@@ -213,23 +238,30 @@ class KrigingFit(Predictor):
         return _columns(np.where(lost, np.nan, sample.values[:, 0] - residual), np.where(lost, np.nan, variance), level)
 
     @double_precision()
-    def predict(self, new: Any, level: float = 0.95, *, block: Any = None, progress: bool = True) -> xr.Dataset:
-        """Predict at a table of sites or on a grid. At a site with one datum, that datum is returned.
+    def predict(
+        self, new: Any, level: float = 0.95, *, block: Any = None, target: str | None = None, progress: bool = True
+    ) -> xr.Dataset:
+        """Predict at a table of sites or on a grid. A site with one datum and the same covariates gets that datum.
+
+        With `target`, predict everywhere a new "measurement", or the "signal" with the nugget filtered out.
 
         With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
         or the offsets of its points. A side is cut into four, and covariates are taken to be block means.
         """
         if block is not None:
             check_planar(self.sample.coords, "Block kriging")
+            check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
         offsets = _offsets(block, len(self.sample.coords))
-        return lazily_or_now(self._computer(level, partial(self._predict, offsets=offsets), progress), self.sample, new)
+        return lazily_or_now(
+            self._computer(level, partial(self._predict, offsets=offsets), progress, target), self.sample, new
+        )
 
     @cached_property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of the unknown coefficients from all sites, and the root of its precision."""
         if self.mean is not None:
             return np.zeros(0), np.zeros((0, 0))
-        plan = Plan.of(self._neighbourhood.warp(self.sample.sites), 20) if len(self.sample) > LARGEST_GLOBAL else None
+        plan = Plan.of(self._neighbourhood.warp(self._data[0]), 20) if len(self.sample) > LARGEST_GLOBAL else None
         system = equations.factor(Observed.padded(*self._data, plan), self._model) if self._moving else self._system
         system, terms = jax.device_get(replace(system, solver=None)), slice(len(self.sample.terms))  # type: ignore[arg-type]
         return system.coefficients[terms], system.coefficient_root[terms, terms]
@@ -244,7 +276,7 @@ class KrigingFit(Predictor):
         seed: int,
         progress: bool,
     ) -> np.ndarray:
-        random, (design, known) = np.random.default_rng(seed), self._trend(design)
+        random, (design, known), new = np.random.default_rng(seed), self._trend(design), self._warp(new)
         normals, (sites, columns, values) = random.standard_normal((draws, len(new))), self._data
         if count is None:
             check_dense(len(new), 6, "places to simulate exactly", "Give neighbors=32.")
@@ -294,8 +326,9 @@ class KrigingFit(Predictor):
         if neighbors is None and self._moving:
             neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS)
         # A place that occurs twice is simulated once, and one that has a datum not at all.
-        first, place = simulation.distinct(target.sites)
-        data = self.sample.data_at(target.sites[first])[:, 0] if conditional else np.full(len(first), np.nan)
+        first, place = simulation.distinct(np.hstack([target.sites, target.design]))
+        data = self.sample.data_at(target.sites[first], target.design[first])[:, 0]
+        data = data if conditional else np.full(len(first), np.nan)
         free = first[np.isnan(data)]
         count = simulation.neighbours_for(neighbors, len(free), len(self.sample))
         field = np.empty((draws, 0))

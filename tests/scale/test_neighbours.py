@@ -63,7 +63,9 @@ def test_many_sites_choose_neighbours_and_recover_the_parameters():
 @pytest.mark.slow
 def test_many_sites_reach_the_top_of_a_thin_ridge(shared, x64):
     data = pd.read_csv(shared / "data/modis_temperature.csv.gz").query("set == 'fit'")[:25_000]
-    kriging, regression = (m.fit("temp ~ lon + lat", data, jg.lonlat()) for m in (jg.kriging, jg.regression))
+    kriging, regression = (
+        m.fit("temp ~ lon + lat", data, jg.lonlat(), anisotropic=False) for m in (jg.kriging, jg.regression)
+    )
     sample, mode = kriging.sample, regression.mode
     deviance = Deviance(Observed(sample.sites, sample.design, sample.values[:, 0], Plan.of(sample.sites, 15)), True)
 

@@ -1,0 +1,66 @@
+"""The covariance that kriging takes when it is given none, or only a family."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgeo.core.progress import bar
+from jaxgeo.covariance import Covariance, Matern, Nugget
+from jaxgeo.covariance.base import stretched, unstretched
+from jaxgeo.data.sample import Sample
+from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
+from jaxgeo.inference.covariance_fitting import as_template
+from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, approximation
+from jaxgeo.kriging.result import LARGEST_GLOBAL
+from jaxgeo.prediction.gaps import wide_gap
+from jaxgeo.prediction.selection import across_gaps
+
+Families = str | type | Sequence[str | type]
+
+
+class Chosen(NamedTuple):
+    covariance: Covariance
+    source: str
+    mean: np.ndarray | None = None  # the trend's coefficients, if they are to be held
+
+
+def _candidates(sample: Sample, family: Families | None) -> list[Candidate]:
+    if family or len(sample) > LARGEST_GLOBAL:
+        # Among dense sites the likelihood sees little but the shortest lags, and favours smooth models that
+        # overshoot in gaps.
+        return [Candidate(as_template(family or "exponential"))]
+    # Too smooth a model costs far more than too rough a one (Stein 1999), so it needs clear evidence.
+    smooth = Candidate(Matern(1.0, 1.0, 1.5) + Nugget(1.0), ["smoothness"], clear_evidence(1, len(sample)))
+    return [Candidate(as_template("exponential")), Candidate(as_template("spherical")), smooth]
+
+
+def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | None) -> Anisotropy:
+    if anisotropic:
+        sample.check_directions()
+        return "always"
+    if anisotropic is not None or not sample.frame.is_regional(sample.sites):
+        return "never"
+    return "vertical" if family else "clear"
+
+
+def choose(sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool) -> Chosen:
+    sample.check_trend(spare=4)
+    if sample.maps_a_constant():  # with a variance no larger than the rounding of its values
+        rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
+        return Chosen(Nugget(rounding**2), "since the response is constant")
+    sample.check_variation()
+    likelihood, source = Likelihood.of(sample), " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
+    with bar(progress, "fitting") as shown:
+        fitted = likelihood.fit(_candidates(sample, family), _anisotropy(sample, family, anisotropic), shown)
+        single, shape = unstretched(fitted.model)
+        if not family:
+            plain = likelihood.warped(shape)
+            gap = wide_gap(plain.sites, plain.scales.shortest, bool(sample.coords.geographic) and shape is None)
+            if gap and (choice := across_gaps(plain, single, gap, moving, shown)):
+                mean = sample.least_squares()[0] if choice.least_squares else None
+                return Chosen(
+                    stretched(choice.model, shape), f"{source}, with {choice} for the sake of wide gaps", mean
+                )
+    likelihood.check(fitted)
+    return Chosen(fitted.model, source)
