@@ -103,7 +103,7 @@ def ridge(priors: Priors, position: Array, spacing: Any) -> Array:
     to the position makes the ridge straight. It depends on no variance, and so preserves volume.
     """
     places = {i: e for i, (name, e) in enumerate(layout(priors)) if name in ("sigma2", "K") and e is not None}
-    if not places:
+    if not places or "phi" not in priors.terms:
         return jnp.zeros_like(position)
     parameters = priors.assemble(constrain(priors, position)[0])
     shifts = jnp.ravel(2 * parameters.get("nu", 0.5) * jnp.log(parameters["phi"] * spacing))

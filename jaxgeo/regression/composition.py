@@ -15,7 +15,11 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.solvers import invert_small, square_root
+from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import metric_of, unstretched
 from jaxgeo.data.sample import Sample
+from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.regression import templates
 from jaxgeo.regression.process import Given, Observations, Parameters, Process, as_matrix, padded_prior, stack_design
 
 
@@ -28,13 +32,23 @@ class Setting(eqx.Module):
     correlation: str = eqx.field(static=True)
 
     @classmethod
-    def of(cls, sample: Sample, neighbors: int | None, normal: NormalPrior | None, correlation: str) -> "Setting":
-        observations = Observations.of(sample, neighbors).padded()
+    def of(
+        cls,
+        sample: Sample,
+        neighbors: int | None,
+        normal: NormalPrior | None,
+        correlation: str,
+        template: Covariance | None,
+    ) -> "Setting":
+        observations = Observations.of(sample, neighbors, template).padded()
         membership = with_zeros(sample.membership, observations.responses, observations.design.shape[1])
         return cls(observations, membership, padded_prior(normal, observations), correlation)
 
     def given(self, parameters: Parameters, system: Conditioned | None = None) -> Given:
         return Given(parameters, self.observations, self.correlation, self.normal, system)
+
+    def around(self, sample: Sample, neighbors: int) -> Neighbourhood:
+        return Neighbourhood.beyond(sample.sites, neighbors, metric_of(self.observations.template))
 
     def unstack(self, values: Array) -> Array:
         return values.reshape(self.observations.responses, -1).T
@@ -107,14 +121,15 @@ def expected_noise_deviance(setting: Setting, parameters: Parameters) -> tuple[A
 
 
 def effective_range(setting: Setting, parameters: Parameters) -> Array:
-    """For each response, the distance at which the correlation of its W falls to 0.05."""
-    process = Process.of(parameters, setting.correlation, setting.observations)
-    shares = [jnp.diagonal(k) / jnp.diagonal(as_matrix(process.spatial)) for k in process.loadings]
-    ranges = jnp.stack([jnp.asarray(rho.range) for rho in process.correlations])
+    """For each response, the distance at which the correlation of its W falls to 0.05; along a main axis."""
+    data = setting.observations
+    process, origin = Process.of(parameters, setting.correlation, data), jnp.zeros((1, data.sites.shape[1]))
+    models, total = [unstretched(rho)[0] for rho in process.correlations], process.variances(origin, False)[:, 0]
+    ranges = jnp.concatenate([1 / jnp.ravel(x) for name, x in parameters.items() if templates.kind(name) == "phi"])
 
     def gap(distance: Array) -> Array:
-        pairs = zip(shares, process.correlations, strict=True)
-        return 0.05 - jnp.stack([share * rho.correlation(distance / rho.range) for share, rho in pairs]).sum(axis=0)
+        lags, pairs = distance[:, None] * jnp.eye(origin.shape[1])[0], zip(process.loadings, models, strict=True)
+        return 0.05 - sum(jnp.diagonal(k) * model.continuous(lags, origin) for k, model in pairs) / total
 
-    low = jnp.zeros_like(shares[0])
+    low = jnp.zeros_like(total)
     return increasing_root(gap, low, low + 50 * ranges.max(), low + 0.7 * ranges.min())

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,14 +12,17 @@ from jax import Array
 from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
+from jaxgeo.inference.anisotropy import Anisotropy
 from jaxgeo.inference.diagnostics import check_convergence
 from jaxgeo.inference.running import Schedule
+from jaxgeo.regression import choosing
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.process import CORRELATIONS, Observations
 from jaxgeo.regression.result import RegressionFit, scalars
@@ -55,16 +59,14 @@ def _correlation(model: Isotropic, distance: float) -> Array:
     return model.correlation(jnp.asarray(distance / model.range))
 
 
-def _checked(
+def _opened(
     formula: str | Sequence[str],
     data: Any,
     coords: str | Sequence[str],
     correlation: str,
-    model: int | None,
-    priors: Mapping[str, Any] | None,
     neighbors: int | str | None,
     missing: str,
-) -> tuple[Sample, Priors, int | None]:
+) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, CORRELATIONS)
     sample = open_sample(formula, data, coords, missing)
     sample.check_trend(spare=3)
@@ -72,10 +74,34 @@ def _checked(
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
     if count is None:
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
-    resolved = resolve(sample, priors, model, correlation)
+    return sample, count
+
+
+def _resolved(
+    sample: Sample, priors: Mapping[str, Any] | None, model: int | None, correlation: str, template: Covariance | None
+) -> Priors:
+    if template is not None and (len(sample.formulas) > 1 or model not in (None, 3)):
+        raise ValueError(
+            "A covariance or anisotropy describes one response, and takes the place of model. Leave one out."
+        )
+    resolved = resolve(sample, priors, model, correlation, template)
     _check_repeats(sample, resolved)
-    _check_decay(sample, resolved, correlation)
-    return sample, resolved, count
+    if template is None:
+        _check_decay(sample, resolved, correlation)
+    return resolved
+
+
+def _chosen(
+    sample: Sample, correlation: str, anisotropic: bool | None, untouched: bool, progress: bool
+) -> choosing.Chosen:
+    """Only a model that the user has left `untouched` is extended unasked."""
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if anisotropic:
+        sample.single("A regression with anisotropy").check_directions()
+    elif not untouched or len(sample.formulas) > 1:
+        return choosing.Chosen()
+    anisotropy: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None else "never"
+    return choosing.choose(sample, correlation, anisotropy, untouched and correlation == "exponential", progress)
 
 
 @double_precision()
@@ -86,13 +112,14 @@ def prepare(
     *,
     correlation: str = "exponential",
     model: int | None = None,
+    covariance: Covariance | None = None,
     priors: Mapping[str, Any] | None = None,
     neighbors: int | str | None = None,
     missing: str = "raise",
 ) -> tuple[Observations, Priors]:
-    """The arguments of the NumPyro `model` for a table, checked and completed as `fit` would."""
-    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors, missing)
-    return Observations.of(sample, count), resolved
+    """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors."""
+    sample, count = _opened(formula, data, coords, correlation, neighbors, missing)
+    return Observations.of(sample, count, covariance), _resolved(sample, priors, model, correlation, covariance)
 
 
 @double_precision()
@@ -103,6 +130,8 @@ def fit(
     *,
     correlation: str = "exponential",
     model: int | None = None,
+    covariance: Covariance | None = None,
+    anisotropic: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     sampler: str | Metropolis = "auto",
     neighbors: int | str | None = None,
@@ -127,6 +156,10 @@ def fit(
         correlation: "exponential", "matern", "spherical" or "gaussian", as functions of φ · distance.
         model: the structure, numbered 1 to 7 as in the paper. By default 3 for one response, and for
             several 6, or what the shapes of the priors imply.
+        covariance: for one response, any covariance in place of `correlation`. Its form is kept and its numbers are
+            starting values. They are named sigma2, phi (1 / range), nu, tau2 or by their fields; again, with _2.
+        anisotropic: True estimates a direction and ratios, and False forbids them. With no model, priors or start,
+            a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
             value to fix it at, or a list of these by element. Those left out follow the data's scale.
         sampler: "auto", "independence", "nuts", "metropolis", the settings of `Metropolis`, or "laplace" for a
@@ -145,24 +178,45 @@ def fit(
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint)
-    sample, resolved, count = _checked(formula, data, coords, correlation, model, priors, neighbors, missing)
+    sample, count = _opened(formula, data, coords, correlation, neighbors, missing)
+    if covariance is None:
+        chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
+    elif not isinstance(covariance, Covariance) or anisotropic or correlation != "exponential":
+        raise ValueError(
+            "covariance must be a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and takes the "
+            "place of correlation and anisotropic. For a family's name, use correlation."
+        )
+    else:
+        chosen = choosing.Chosen(jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), covariance))
+    given = {**chosen.priors, **(priors or {})} if chosen.priors else priors
+    resolved = _resolved(sample, given, model, correlation, chosen.template)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
-    name, values, stats, mode = sample_posterior(
-        sample,
-        resolved,
-        correlation,
-        sampler,
-        start or {},
-        schedule,
-        partial(scalars, masks=free, sample=sample),
-        count,
+    named = partial(scalars, masks=free, sample=sample)
+    drawn = sample_posterior(
+        sample, resolved, correlation, sampler, start or {}, schedule, named, count, chosen.template
     )
+    if chosen.least_squares and chosen.template:
+        drawn.draws["beta"] = choosing.least_squares_draws(sample, chosen.template, drawn.stats["lp"].shape, seed)
+        free = free | {"beta": np.ones(sample.design.shape[1], bool)}
     result = RegressionFit(
-        sample, correlation, name, values, stats, free, "beta" not in resolved.terms, resolved.normal, count, mode
+        sample=sample,
+        correlation=correlation,
+        sampler=drawn.sampler,
+        draws=drawn.draws,
+        stats=drawn.stats,
+        free=free,
+        integrated="beta" not in resolved.terms,
+        normal=resolved.normal,
+        neighbors=count,
+        mode=drawn.mode,
+        covariance=chosen.template,
+        source=chosen.source,
     )
     advice = (
         "Raise draws or target_ess" if draws is None else "Raise draws, or leave it out to sample for as long as needed"
     )
-    other = "auto" if name == "NUTS" else "nuts"
-    check_convergence(result.summary(), stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}.")
+    other = "auto" if drawn.sampler == "NUTS" else "nuts"
+    check_convergence(
+        result.summary(), drawn.stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}."
+    )
     return result

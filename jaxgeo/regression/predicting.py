@@ -17,7 +17,6 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
-from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import spectral
 from jaxgeo.regression.composition import Setting, trend
 from jaxgeo.regression.process import Parameters, Process, as_matrix, stack_design
@@ -42,7 +41,11 @@ def _posterior(
     setting: Setting, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool
 ) -> tuple[nodes.Posterior, np.ndarray]:
     """The draws as `nodes.choose` takes them, and the stretches that are their variants."""
-    matrices = map_chunks(Partial(_each_variogram, setting, nodes.lags(sample)), (draws,), 512, run=apply_briefly)
+    lags = nodes.lags(sample)
+    if setting.observations.template is not None:  # along each axis, and between them
+        directions = np.vstack([np.eye(size := sample.sites.shape[1]), np.full(size, size**-0.5)])
+        lags = (directions[:, None] * lags[:, None]).reshape(-1, size)
+    matrices = map_chunks(Partial(_each_variogram, setting, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
     cross = (matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300))[
         ..., np.tri(direct.shape[2], k=-1, dtype=bool)
@@ -97,7 +100,7 @@ class FromNeighbours(Conditional):
         mean, variance = predict_nearby(
             matrices=jax.vmap(lambda x: process.covariance(x, x, jnp.eye(len(x), dtype=bool)))(around),
             cross=jax.vmap(process.covariance)(sites[:, None], around, same),
-            variance=jnp.diagonal(as_matrix(process.spatial) + self.noise * as_matrix(process.noise)),
+            variance=process.variances(sites, self.noise).T,
             design=columns[:, : len(beta)],
             targets=targets[..., : len(beta)],
             values=data.values[observed][:, None] - known[None] @ columns,
@@ -117,7 +120,7 @@ def _engine(
         centre = {name: np.median(x, axis=0, keepdims=True) for name, x in draws.items()}
         common = tuple(x[0] for x in setting.each(trend, centre))
     conditional = FromNeighbours(setting, noise, stretches, common)
-    return Engine.of(conditional, Family(), rows, responses, Neighbourhood.beyond(sample.sites, neighbors))
+    return Engine.of(conditional, Family(), rows, responses, setting.around(sample, neighbors))
 
 
 class Reduced(NamedTuple):

@@ -1,6 +1,7 @@
 """Priors: the seven model structures, defaults on the data's scale, and checks on what users give."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,11 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import metric_of
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.covariance_fitting import BOUNDS
+from jaxgeo.regression import templates
 
 # The number of dimensions of each parameter: 0 is shared by the responses, 1 has an entry for each, and
 # 2 is a full matrix.
@@ -30,6 +35,15 @@ ORDER = ("beta", "sigma2", "K", "tau2", "Psi", "phi", "nu")
 REACH = {"exponential": 3.0, "matern": 4.0, "spherical": 1.0, "gaussian": 3**0.5}
 
 
+def in_order(names: Collection[str]) -> list[str]:
+    return [name for name in ORDER if name in names] + sorted(name for name in names if name not in ORDER)
+
+
+def _is_signed(name: str) -> bool:
+    """Of a covariance of the user's own making, any parameter may be."""
+    return templates.kind(name) not in (*ORDER[1:], *BOUNDS)
+
+
 class Priors(eqx.Module):
     """Complete priors, as `prepare` makes them.
 
@@ -45,7 +59,7 @@ class Priors(eqx.Module):
     def sites(self) -> dict[str, tuple[str, int | None, Distribution]]:
         """For each NumPyro sample site, its parameter, its element if it is only one, and its prior."""
         found: dict[str, tuple[str, int | None, Distribution]] = {}
-        for name in (name for name in ORDER if name in self.terms):
+        for name in in_order(self.terms):
             term = self.terms[name]
             if isinstance(term, tuple):
                 found |= {f"{name}[{i}]": (name, i, t) for i, t in enumerate(term) if isinstance(t, Distribution)}
@@ -87,6 +101,17 @@ def _default(name: str, rank: int, sample: Sample, correlation: str) -> Distribu
     return dist.Gamma(0.5, 0.5 / (mean if rank else mean.mean()), validate_args=False)
 
 
+def _of_template(sample: Sample, template: Covariance) -> dict[str, Distribution]:
+    """Lengths are those of the template's own metric."""
+    measured = replace(sample, sites=metric_of(template)(sample.sites))
+    return {
+        name: _default(kind, 0, measured, "exponential")
+        if (kind := templates.kind(name)) in ORDER
+        else templates.shape_prior(name, value)
+        for name, value in templates.values(template, len(sample.coords)).items()
+    }
+
+
 def _rank(prior: Any) -> int:
     if isinstance(prior, Distribution):
         return len(prior.shape())
@@ -118,8 +143,8 @@ def check_value(name: str, value: Any, shape: tuple[int, ...], role: str) -> np.
     if len(shape) == 2:
         valid = valid and np.allclose(array, array.T, atol=0) and np.linalg.eigvalsh(array)[0] > 0
         need = "a symmetric, positive definite matrix"
-    elif name != "beta":
-        strict = name in ("phi", "nu")
+    elif not _is_signed(name):
+        strict = templates.kind(name) not in ("sigma2", "K", "tau2", "Psi")
         valid, need = (
             valid and (array > 0 if strict else array >= 0).all(),
             "positive" if strict else "zero or positive",
@@ -144,9 +169,9 @@ def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...]) 
             "for all elements or one for each, or choose another model."
         )
     lowest = getattr(getattr(support, "base_constraint", support), "lower_bound", -np.inf)
-    if prior.is_discrete or (name != "beta" and np.min(lowest) < 0):
+    if prior.is_discrete or (not _is_signed(name) and np.min(lowest) < 0):
         raise ValueError(
-            f"The prior of {name!r} must be continuous{'' if name == 'beta' else ' and positive'}, and this {kind} "
+            f"The prior of {name!r} must be continuous{'' if _is_signed(name) else ' and positive'}, and this {kind} "
             "is not. Use one such as Uniform, LogNormal or TruncatedNormal(low=0), or a number to fix the value."
         )
     return prior if prior.shape() == shape or not shape else prior.expand(shape)
@@ -182,15 +207,23 @@ def _as_double(leaf: Any) -> Any:
     return np.asarray(leaf, dtype=float) if np.asarray(leaf).dtype.kind in "iuf" else leaf
 
 
-def resolve(sample: Sample, given: Mapping[str, Any] | None, model: int | None, correlation: str) -> Priors:
+def resolve(
+    sample: Sample,
+    given: Mapping[str, Any] | None,
+    model: int | None,
+    correlation: str,
+    template: Covariance | None = None,
+) -> Priors:
     """Complete the user's priors with defaults."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("priors must be a dictionary, such as {'phi': numpyro.distributions.Uniform(0.01, 1)}.")
     given = {name: prior for name, prior in (given or {}).items() if prior is not None}
     responses, size = len(sample.formulas), sample.design.shape[1]
-    ranks = _structure(model, given, responses, correlation)
+    defaults = {} if template is None else _of_template(sample, template)
+    ranks = _structure(model, given, responses, correlation) if template is None else dict.fromkeys(defaults, 0)
     for name in given:
         check_choice("prior for this model and correlation:", name, ["beta", *ranks])
+    given = defaults | given
     terms = {
         name: _term(
             name,

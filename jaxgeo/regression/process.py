@@ -18,8 +18,11 @@ from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
 from jaxgeo.core.padding import Padding, isolated, row_room, with_copies, with_zeros
 from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky
 from jaxgeo.core.vecchia import Plan, Vecchia
-from jaxgeo.covariance.families import FAMILIES, Isotropic
+from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import metric_of
+from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.sample import Sample
+from jaxgeo.regression import templates
 
 CORRELATIONS = ("exponential", "matern", "spherical", "gaussian")
 Parameters = Mapping[str, Any]
@@ -36,6 +39,7 @@ class Observations(eqx.Module):
         responses: m.
         plan: the terms of Vecchia's likelihood, or None for the dense one.
         padding: which observations and terms are real, if `fit` has added spare ones.
+        template: the form of one response's covariance, if it is no single isotropic correlation.
     """
 
     sites: Any
@@ -45,16 +49,19 @@ class Observations(eqx.Module):
     responses: int = eqx.field(static=True, default=1)
     plan: Plan | None = None
     padding: Padding | None = None
+    template: Covariance | None = None
 
     @classmethod
-    def of(cls, sample: Sample, neighbors: int | None = None) -> "Observations":
+    def of(cls, sample: Sample, neighbors: int | None = None, template: Covariance | None = None) -> "Observations":
         values = sample.values.T.ravel()
         present = np.flatnonzero(~np.isnan(values))
         design = stack_design(sample.design, sample.membership)[present]
         complete = len(present) == len(values)
         numbers = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1).reshape(-1, len(sample)).T
-        plan = Plan.of(sample.sites, neighbors, numbers) if neighbors else None
-        return cls(sample.sites, design, values[present], None if complete else present, len(sample.formulas), plan)
+        template = template and template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+        plan = Plan.of(metric_of(template)(sample.sites), neighbors, numbers) if neighbors else None
+        place = None if complete else present
+        return cls(sample.sites, design, values[present], place, len(sample.formulas), plan, template=template)
 
     def padded(self) -> "Observations":
         """With spare sites and terms. If responses are missing, the spare observations lie beyond every site."""
@@ -68,7 +75,9 @@ class Observations(eqx.Module):
         design[rows], values[rows] = padding.widened(self.design), self.values
         present = None if self.present is None else np.pad(place, (0, size - len(place)), constant_values=2**30)
         plan = self.plan and Plan(np.where(self.plan.rows < 0, -1, rows[self.plan.rows]).astype(np.int32)).padded()
-        return Observations(with_copies(self.sites, room), design, values, present, self.responses, plan, padding)
+        return Observations(
+            with_copies(self.sites, room), design, values, present, self.responses, plan, padding, self.template
+        )
 
     @property
     def count(self) -> int | Array:
@@ -101,7 +110,7 @@ def as_matrix(value: Array) -> Array:
 class Process(eqx.Module):
     spatial: Array  # K, or its diagonal
     noise: Array  # Ψ, or its diagonal
-    correlations: tuple[Isotropic, ...]  # one that all processes share, or one each
+    correlations: tuple[Covariance, ...]  # one that all processes share, or one each; a template brings its own sills
 
     @classmethod
     def of(cls, parameters: Parameters, correlation: str, observations: Observations) -> "Process":
@@ -111,6 +120,10 @@ class Process(eqx.Module):
             value = jnp.asarray(parameters.get(matrix, parameters.get(scalar, 0)), dtype)
             return value if value.ndim == 2 else jnp.broadcast_to(value, size)
 
+        if observations.template is not None:
+            return cls(
+                jnp.ones(1, dtype), variance("Psi", "tau2"), (templates.filled(observations.template, parameters),)
+            )
         shapes = [1 / jnp.asarray(parameters.get("phi", 1), dtype)]
         if correlation == "matern":
             shapes.append(jnp.asarray(parameters.get("nu", 0.5), dtype))
@@ -139,6 +152,12 @@ class Process(eqx.Module):
             terms.append((as_matrix(self.noise), same))
         total = sum(k[:, None, :, None] * matrix[None, :, None, :] for k, matrix in terms)
         return jnp.reshape(total, (len(self.noise) * len(a), -1))
+
+    def variances(self, sites: Array, noise: bool) -> Array:
+        """(m, c): of W at each site, with Ψ or without."""
+        pairs = zip(self.loadings, self.correlations, strict=True)
+        spatial = sum(jnp.diagonal(k)[:, None] * rho.continuous(sites, sites) for k, rho in pairs)
+        return spatial + noise * jnp.diagonal(as_matrix(self.noise))[:, None]
 
     def among(self, sites: Array, response: Array, site: Array, noisy: Array | float = 1.0) -> Array:
         """The (k, k, b) covariance matrices of (k, b) responses and sites, each with the share `noisy` of Ψ."""
@@ -213,9 +232,8 @@ class Given(eqx.Module):
         return self.observations.select(self.process.covariance(sites, self.observations.sites, same), 1)
 
     def marginals(self, sites: Array, design: Array, noise: bool, same: Array | None = None) -> tuple[Array, Array]:
-        process, (design, offset) = self.process, self._trend(design)
-        own = jnp.diagonal(as_matrix(process.spatial) + noise * as_matrix(process.noise))
-        mean, variance = self.system.predict(self._cross(sites, same), jnp.repeat(own, len(sites)), design)
+        own, (design, offset) = self.process.variances(as_points(sites), noise), self._trend(design)
+        mean, variance = self.system.predict(self._cross(sites, same), own.ravel(), design)
         return mean + offset, variance
 
     def joint(self, sites: Array, design: Array, noise: Array) -> tuple[Array, Array]:

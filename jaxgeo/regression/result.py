@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.mapping import Once, double_precision, memory
 from jaxgeo.core.problems import check_count, check_level, warn
+from jaxgeo.covariance import Covariance
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
@@ -25,7 +26,7 @@ from jaxgeo.prediction.mixture import Mixture
 from jaxgeo.prediction.predictor import Columns, Predictor
 from jaxgeo.prediction.target import Target
 from jaxgeo.regression import composition, predicting, simulating
-from jaxgeo.regression.priors import ORDER
+from jaxgeo.regression.priors import in_order
 
 SCORE_DRAWS = 1000  # each costs a factorisation
 
@@ -33,7 +34,7 @@ SCORE_DRAWS = 1000  # each costs a factorisation
 def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sample: Sample) -> Columns:
     """The chosen elements of each parameter as named (chain, draw) arrays."""
     named = {}
-    for name in (name for name in ORDER if name in masks):
+    for name in in_order(masks):
         labels = sample.terms if name == "beta" else sample.responses
         for index in (tuple(index[::-1]) for index in np.argwhere(np.asarray(masks[name]).T)):
             label = f"{name}[{', '.join(labels[i] for i in index)}]" if index else name
@@ -50,6 +51,8 @@ class RegressionFit(Predictor):
             held as its diagonal.
         neighbors: how many each term of Vecchia's likelihood has, or None if the likelihood is dense.
         mode: the MAP estimate, if the draws come from the Laplace approximation.
+        covariance: the template of the process, given or found; None if it is `correlation` alone.
+        source: what was added to the default model and why, in words.
     """
 
     kind = "regression"
@@ -62,13 +65,17 @@ class RegressionFit(Predictor):
     normal: tuple | None  # the fields of a NormalPrior
     neighbors: int | None
     mode: dict[str, np.ndarray] | None
+    covariance: Covariance | None = None
+    source: str = ""
 
     def _describe(self) -> str:
         chains, draws = self.stats["lp"].shape
         held = {name: np.tril(~mask) if mask.ndim == 2 else ~mask for name, mask in self.free.items()}
         fixed = scalars(self.draws, held, self.sample)
+        form = f"{self.correlation if 'phi' in self.draws else 'no'} correlation{self.source}"
+        form = form if self.covariance is None or self.source else f"with the form of {self.covariance}"
         return (
-            f"Bayesian spatial regression, {self.correlation if 'phi' in self.draws else 'no'} correlation; "
+            f"Bayesian spatial regression, {form}; "
             f"{chains} {'sets' if self.mode else 'chains'} of {draws:,} by {self.sampler}"
             f"{f'; Vecchia likelihood with {self.neighbors} neighbors' if self.neighbors else ''}"
         ) + "".join(f"; {name} fixed at {value[0, 0]:.4g}" for name, value in fixed.items())
@@ -76,7 +83,7 @@ class RegressionFit(Predictor):
     @cached_property
     def _setting(self) -> composition.Setting:
         normal = NormalPrior(*self.normal) if self.normal else None
-        return composition.Setting.of(self.sample, self.neighbors, normal, self.correlation)
+        return composition.Setting.of(self.sample, self.neighbors, normal, self.correlation, self.covariance)
 
     def _spread(self, count: int, beta: bool = False) -> Columns:
         """`count` draws spread evenly over the chains, with β only if asked for or needed."""
@@ -94,21 +101,22 @@ class RegressionFit(Predictor):
         return self._setting.each(function, draws, rest, self._affordable(size, least=1), progress)
 
     @cached_property
-    def _predictors(self) -> Once[bool, predicting.Reduced]:
+    def _predictors(self) -> Once[str, predicting.Reduced]:
         return Once()
 
     def _reduce(self, probes: tuple, noise: bool, progress: bool) -> predicting.Reduced:
         draws = self._spread(self.stats["lp"].size)
         return predicting.reduce(self._setting, self.sample, self.neighbors, draws, probes, noise, progress)
 
-    def _reduced(self, noise: bool, progress: bool) -> predicting.Reduced:
-        """For new measurements, or without `noise` for the spatial effects."""
+    def _reduced(self, target: str, progress: bool) -> predicting.Reduced:
+        """For a new "measurement", the "signal", or the spatial "effects" alone."""
 
         def reduce() -> predicting.Reduced:
             places, design = nodes.probes(self.sample)
-            return self._reduce((places, self._setting.widened(design * noise), None), noise, progress)
+            design = self._setting.widened(design * (target != "effects"))
+            return self._reduce((places, design, None), target == "measurement", progress)
 
-        return self._predictors.get(noise, reduce)
+        return self._predictors.get(target, reduce)
 
     def summary(self) -> pd.DataFrame:
         """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter."""
@@ -129,15 +137,18 @@ class RegressionFit(Predictor):
             Partial(Mixture.summary, level=float(level)), (sites, self._setting.widened(design), rows), progress
         )
 
-    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
-        return self._marginals(self._reduced(True, progress).predictive, (sites, design, None), level, progress)
+    def _predict(
+        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
+    ) -> Columns:
+        predictive = self._reduced(target or "measurement", progress).predictive
+        return self._marginals(predictive, (sites, design, None), level, progress)
 
     def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
-        predictive = self._reduced(True, False).given(self._given(rest)._setting, rest)
+        predictive = self._reduced("measurement", False).given(self._given(rest)._setting, rest)
         return self._marginals(predictive, (held.sites, held.design, None), level, False)
 
     def _require_spatial(self) -> None:
-        if "phi" not in self.draws:
+        if "phi" not in self.draws and self.covariance is None:
             raise ValueError("Model 1 has no spatial process. Fit one of the models 2 to 7.")
 
     @double_precision()
@@ -146,7 +157,7 @@ class RegressionFit(Predictor):
         self._require_spatial()
         check_level(level)
         target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
-        predictive, places = self._reduced(False, progress).predictive, (target.sites, target.design, None)
+        predictive, places = self._reduced("effects", progress).predictive, (target.sites, target.design, None)
         return target.dataset(self._marginals(predictive, places, level, progress), level=level)
 
     @double_precision()
@@ -283,7 +294,7 @@ class RegressionFit(Predictor):
             densities = self._deleted(self.stats["lp"].size)[2]
             return densities[:, scored].reshape(*shape, -1)
 
-        posterior = {name: self.draws[name] for name in ORDER if name in self.free and self.free[name].any()}
+        posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         dims = {name: ("response", "other_response")[: values.ndim - 2] for name, values in posterior.items()}
         coords = {"term": sample.terms, "site": np.flatnonzero(scored)}
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)

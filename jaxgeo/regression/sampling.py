@@ -19,6 +19,7 @@ from scipy.linalg import block_diag
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
 from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
 from jaxgeo.inference.hamiltonian import Hamiltonian
@@ -27,7 +28,7 @@ from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
 from jaxgeo.inference.optimising import Limits
 from jaxgeo.inference.running import Schedule, belongs_to, run_chains
 from jaxgeo.inference.stepping import Sampler, evaluate
-from jaxgeo.regression import chart
+from jaxgeo.regression import chart, templates
 from jaxgeo.regression.posterior import model
 from jaxgeo.regression.priors import REACH, Priors, check_value, free_elements, residual_variances
 from jaxgeo.regression.process import Observations, padded_prior
@@ -115,8 +116,10 @@ class Posterior(eqx.Module):
         return position.at[own].set(solve_triangular(self.scale[own, own], beta - self.centre[own]))
 
 
-def _start(sample: Sample, priors: Priors, correlation: str, given: Mapping[str, Any]) -> tuple[np.ndarray, dict]:
-    """The unconstrained starting position and the values behind it: the user's, or guesses from the data."""
+def _start(
+    sample: Sample, priors: Priors, correlation: str, given: Mapping[str, Any], known: Mapping[str, float]
+) -> tuple[np.ndarray, dict]:
+    """The unconstrained starting position and the values behind it: the user's, `known` ones, or guesses."""
     half = residual_variances(sample) / 2
     beta = np.concatenate([sample.least_squares(index)[0] for index in range(len(half))])
     phi = REACH[correlation] / np.sqrt(sample.diameter * sample.spacing)
@@ -128,7 +131,7 @@ def _start(sample: Sample, priors: Priors, correlation: str, given: Mapping[str,
         "Psi": half,
         "phi": phi,
         "nu": 0.8,
-    }
+    } | dict(known)
     masks = {"beta": np.ones(len(beta), bool)} | free_elements(priors)
     free = [name for name, mask in masks.items() if mask.any()]
     for name in given:
@@ -213,7 +216,9 @@ def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: in
         return value, gradient
 
     size, limits = len(posterior.centre), Limits(tolerance=0.03 if thinned else 1e-4)
-    search = laplace.descend(partial(objective, rough), schedule.random(0).uniform(-1, 1, (8, size)), limits, tries=2)
+    starts = schedule.random(0).uniform(-1, 1, (8, size))
+    starts[0] *= posterior.observations.template is None  # a template's own values are a good start
+    search = laplace.descend(partial(objective, rough), starts, limits, tries=2)
     if not np.isfinite(search.value):
         raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
     if thinned:
@@ -246,11 +251,15 @@ def sample_posterior(
     schedule: Schedule,
     scalars: Any,
     neighbors: int | None,
+    template: Covariance | None,
 ) -> Drawn:
     """`scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop."""
     if not isinstance(sampler, Metropolis):
         check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
-    centre, values = _start(sample, priors, correlation, start)
+    known = {} if template is None else templates.values(template, len(sample.coords))
+    if "tau2" in known:  # at zero its logarithm has no slope to follow
+        known["tau2"] = max(known["tau2"], 1e-3 * residual_variances(sample)[0])
+    centre, values = _start(sample, priors, correlation, start, known)
     names = [name for name, _ in chart.layout(priors)]
     blockwise = bool(names) and (isinstance(sampler, Metropolis) or sampler == "metropolis")
     explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms else 0
@@ -263,7 +272,9 @@ def sample_posterior(
     if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
         free = free_elements(priors).get("beta", np.ones(count, bool))
         scale[:count, :count] = _beta_scale(sample)[np.ix_(free, free)]
-    plain = Posterior(Observations.of(sample, neighbors), priors, centre, scale, correlation, not blockwise, explicit)
+    plain = Posterior(
+        Observations.of(sample, neighbors, template), priors, centre, scale, correlation, not blockwise, explicit
+    )
     posterior, terms = plain.padded(), sample.design.shape[1]
 
     if not names:

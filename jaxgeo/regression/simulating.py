@@ -1,6 +1,7 @@
 """Joint draws: exact, or at many places sequential, given β and the covariance parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,8 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.mapping import check_dense
 from jaxgeo.core.progress import each
+from jaxgeo.covariance.base import metric_of
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.simulation import Path, distinct
 from jaxgeo.prediction.target import Target
 from jaxgeo.regression.composition import Setting, realisation, trend
@@ -54,9 +55,10 @@ class Job(NamedTuple):
         check_dense(self._size, 12, "values to draw exactly", "Give neighbors=32.")
         setting, sites = self.setting, self.target.sites
         if neighbors is not None:  # given β, the sites near the targets say nearly all there is to say
-            near = self.sample.take(np.unique(Neighbourhood.beyond(self.sample.sites, neighbors).layers.near(sites)))
+            near = self.sample.take(np.unique(setting.around(self.sample, neighbors).around(sites)))
             check_dense(near.values.size, 8, "neighbours of the places to draw", "Give neighbors=32.")
-            setting = Setting.of(near, None, None, setting.correlation)
+            template, setting = setting.observations.template, Setting.of(near, None, None, setting.correlation, None)
+            setting = replace(setting, observations=replace(setting.observations, template=template))
         design = setting.widened(self.target.design)
         normals = self.random.normal(size=(len(next(iter(draws.values()))), self._size))
         return setting.each(
@@ -73,7 +75,8 @@ class Job(NamedTuple):
         measured, (first, place) = ~np.isnan(sample.values), distinct(sites)
         row = sample.row_at(sites[first])
         free = (row < 0) | ~measured[row].all(axis=1) | (not noiseless)
-        path = Path.of(sample.sites, measured, sites[first[free]], count, seed) if free.any() else None
+        metric = metric_of(self.setting.observations.template)
+        path = Path.of(sample.sites, measured, sites[first[free]], count, seed, metric) if free.any() else None
         return path, np.where(free, len(sample) + np.cumsum(free) - 1, row)[place]
 
     def _betas(self, sets: Parameters, sizes: list[int]) -> list[np.ndarray]:

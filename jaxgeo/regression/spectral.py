@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from jaxgeo.core.gaussian import condition
 from jaxgeo.core.padding import isolated
 from jaxgeo.core.solvers import Solver
-from jaxgeo.covariance.families import Isotropic
+from jaxgeo.covariance import Covariance
 from jaxgeo.prediction.engine import Conditional, Engine, Moments
 from jaxgeo.regression.composition import Setting
 from jaxgeo.regression.process import Parameters, Process
@@ -29,7 +29,7 @@ _FEWEST_ROWS = 256  # below, a node costs less than compiling this
 def lattices(setting: Setting, draws: Parameters) -> list[dict[str, np.ndarray]]:
     """Growing sets of values, with several nuggets for each of a few φ; none for a model that this does not suit."""
     data, varying = setting.observations, {name for name, x in draws.items() if np.ptp(x) > 0}
-    if data.plan is not None or data.responses > 1 or len(data.values) < _FEWEST_ROWS:
+    if data.plan is not None or data.template is not None or data.responses > 1 or len(data.values) < _FEWEST_ROWS:
         return []
     if not {"sigma2", "tau2", "phi"} <= draws.keys() or "beta" in draws or "nu" in varying:
         return []
@@ -67,7 +67,7 @@ class FromSpectra(Conditional):
     noise: bool
     stretches: np.ndarray
 
-    def _correlation(self, draws: Parameters) -> Isotropic:
+    def _correlation(self, draws: Parameters) -> Covariance:
         first = {name: x[0] for name, x in draws.items()}
         return Process.of(first, self.setting.correlation, self.setting.observations).correlations[0]
 

@@ -1,0 +1,71 @@
+"""A covariance as the form of a regression's process: the names of its parameters, and their default priors.
+
+A sill is sigma2, the reciprocal of a range phi, a smoothness nu, and the nugget tau2. Any other number keeps its
+field's name. A name that occurs again ends in _2, _3 and so on. Arrays are no parameters.
+"""
+
+import re
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
+
+from jaxgeo.covariance import Covariance
+from jaxgeo.inference.covariance_fitting import ANGLES, BOUNDS, VERTICAL, leaf_names
+
+_RENAMED = {"sill": "sigma2", "range": "phi", "smoothness": "nu", "nugget": "tau2"}
+
+
+def _names(template: Covariance) -> list[str]:
+    """For each leaf; empty if it is an array."""
+    pairs = zip(leaf_names(template), jax.tree.leaves(template), strict=True)
+    plain = ["" if np.ndim(leaf) else _RENAMED.get(name, name) for name, leaf in pairs]
+    counts = [plain[: index + 1].count(name) for index, name in enumerate(plain)]
+    return [
+        name if count == 1 or name in ("", "tau2") else f"{name}_{count}"
+        for name, count in zip(plain, counts, strict=True)
+    ]
+
+
+def kind(name: str) -> str:
+    """The name without its number."""
+    return re.sub(r"_\d+$", "", name)
+
+
+def values(template: Covariance, dimension: int) -> dict[str, float]:
+    """The template's own values of the parameters that act in this many dimensions."""
+    pairs = zip(_names(template), jax.tree.leaves(template), strict=True)
+    acting = {name: float(x) for name, x in pairs if name and (dimension == 3 or kind(name) not in VERTICAL)}
+    return {name: 1 / x if kind(name) == "phi" else x for name, x in acting.items()}
+
+
+def filled(template: Covariance, parameters: Mapping[str, ArrayLike]) -> Covariance:
+    """With these values where it has such parameters, and with no nugget."""
+
+    def leaf(name: str, own: ArrayLike) -> ArrayLike:
+        if name == "tau2":
+            return 0.0
+        if name not in parameters:
+            return own
+        return 1 / parameters[name] if kind(name) == "phi" else parameters[name]
+
+    leaves, structure = jax.tree.flatten(template)
+    return jax.tree.unflatten(structure, list(map(leaf, _names(template), leaves)))
+
+
+def shape_prior(name: str, value: float) -> Distribution:
+    """For a parameter that is no variance, decay or smoothness. Angles turn half a circle about the template's."""
+    if (own := kind(name)) in ANGLES:
+        reach = 90.0 if own == "azimuth" else 45.0
+        return dist.Uniform(value - reach, value + reach, validate_args=False)
+    if own == "power":
+        return dist.Uniform(0.0, 2.0, validate_args=False)
+    if own in BOUNDS:
+        low, high = BOUNDS[own]
+        return dist.LogUniform(low, 1.0 if own == "ratio" and value < 1 else float(high), validate_args=False)
+    if value > 0:
+        return dist.LogNormal(np.log(value), 1.0, validate_args=False)
+    return dist.Normal(value, abs(value) or 1.0, validate_args=False)
