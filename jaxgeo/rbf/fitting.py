@@ -19,6 +19,7 @@ from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import as_list
 from jaxgeo.files.opening import open_sample
+from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
 from jaxgeo.prediction.predictor import Columns, Predictor
 from jaxgeo.prediction.target import Target
@@ -39,7 +40,11 @@ class RBFFit(Predictor):
     Attributes:
         kernel, eta, rho: the kernel's full name and its parameters, given or tuned.
         neighbors: the size of the moving neighbourhood, or None if all sites are used.
-        comparison: the best η, ρ and leave-one-out RMSPE of each kernel tried; None if nothing was tuned.
+        comparison: the best η, ρ and leave-one-out RMSPE of each kernel tried, with the one in use first; None if
+            nothing was tuned.
+        layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from all around.
+        gap: where the sites leave wide gaps, their usual width. Errors are then measured across such gaps.
+        expected: the RMSPE to expect at new places, allowing for the tuning; None if nothing was tuned.
     """
 
     kind = "rbf"
@@ -48,10 +53,16 @@ class RBFFit(Predictor):
     rho: float
     neighbors: int | None
     comparison: pd.DataFrame | None
+    layered: bool = False
+    gap: float | None = None
+    expected: float | None = None
 
     def _describe(self) -> str:
         reach = f"the {self.neighbors} nearest sites" if self.neighbors else "all sites"
-        tuned = "" if self.comparison is None else f"; leave-one-out RMSPE {self.comparison['rmspe'].min():.6g}"
+        reach += " and sparser ones all around" * self.layered
+        how = "RMSPE across gaps" if self.gap else "leave-one-out RMSPE"
+        tuned = "" if self.comparison is None else f"; {how} {self.comparison['rmspe'][self.kernel]:.6g} as tuned"
+        tuned += "" if self.expected is None else f", and {self.expected:.3g} to be expected"
         return f"Radial basis function {self.kernel} ({KERNELS[self.kernel].code}) on {reach}{tuned}"
 
     def summary(self) -> pd.DataFrame:
@@ -75,6 +86,10 @@ class RBFFit(Predictor):
     def _data(self) -> Data:
         return Data.of(self.sample, dense=self.neighbors is None)
 
+    @cached_property
+    def _around(self) -> Neighbourhood:
+        return Neighbourhood(self.sample.sites, self.neighbors, layered=self.layered)
+
     def _solve(self, values: np.ndarray) -> Any:
         check_dense(len(self.sample), 6, "sites to interpolate at once", "Give neighbors=32.")
         solution, stable = _coefficients(*self._basis, self._data.centres, with_zeros(values, len(self._data.values)))
@@ -93,11 +108,13 @@ class RBFFit(Predictor):
         self, new: np.ndarray, design: np.ndarray, progress: bool, own: bool = False, quiet: bool = False
     ) -> np.ndarray:
         task, units = Partial(equations.from_neighbours, *self._basis, self._data.tables), self._data.units_of(design)
-        solved = Neighbourhood(self.sample.sites, self.neighbors).map(task, new, (units,), own, progress)
+        solved = self._around.map(task, new, (units,), own, progress)
         self._check(solved.stable)
         return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
 
-    def _predict(self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool) -> Columns:
+    def _predict(
+        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
+    ) -> Columns:
         if self.neighbors is None:
             return {"prediction": self._from_all(self._coefficients, sites, design, progress)}
         return {"prediction": self._from_neighbours(sites, design, progress)}
@@ -121,9 +138,8 @@ class RBFFit(Predictor):
             weights = self._from_all(self._solve(np.eye(len(sample))), target.sites, target.design, False)
         else:
             task = Partial(equations.local_weights, *self._basis, *self._data.tables[:2])
-            neighbourhood = Neighbourhood(sample.sites, self.neighbors)
-            solved = neighbourhood.map(task, target.sites, (self._data.units_of(target.design),))
-            neighbours = neighbourhood.search(target.sites).near(target.sites)
+            solved = self._around.map(task, target.sites, (self._data.units_of(target.design),))
+            neighbours = self._around.search(target.sites).near(target.sites)
             self._check(solved.stable)
             weights = np.zeros((len(neighbours), len(sample)))
             np.put_along_axis(weights, neighbours, solved.result, axis=1)
@@ -134,11 +150,12 @@ class RBFFit(Predictor):
     def rmspe(self, eta: Any = None, rho: Any = None) -> xr.DataArray:
         """The leave-one-out RMSPE at the fit's η and ρ, or along the values given for either or both.
 
-        It is infinite where the system is too near singular. With neighbours it is measured at up to 2,000 sites.
+        It is infinite where the system is too near singular. With neighbours it is measured at up to 2,000 sites,
+        and across gaps if the fit was tuned so.
         """
         axes = {"eta": self.eta if eta is None else eta, "rho": self.rho if rho is None else rho}
         pairs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
-        values = errors(Problem.of(self.sample, self.neighbors), self.kernel, pairs)
+        values = errors(Problem.of(self.sample, self._around, self.gap), self.kernel, pairs)
         sizes = {name: np.size(axis) for name, axis in axes.items() if np.ndim(axis)}
         return xr.DataArray(values.reshape(tuple(sizes.values())), axes, list(sizes), "rmspe")
 
@@ -193,10 +210,11 @@ def fit(
         data: a table with the coordinates, response and covariates.
         coords: the names of one, two or three coordinate columns.
         kernel: a full name, or one of M, IM, ST, CRS, TPS, EXPON, GAU and TRI; or a list of them to compare.
-            By default EXPON, ST and M are compared.
+            By default it is EXPON, unless ST or M is clearly better.
         eta: the kernel's parameter η, or (low, high) bounds for it.
         rho: the smoothing ρ, or bounds for it. 0 interpolates. For M, ST, CRS and TRI it is a negative ρ that smooths.
-        neighbors: use this many nearest sites, or "all". By default all are used up to 1,000, and 32 beyond.
+        neighbors: use this many nearest sites, or "all". By default all are used up to 1,000, and beyond that the
+            nearest 32 with up to 48 sparser ones all around.
         progress: show a progress bar.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
@@ -206,7 +224,8 @@ def fit(
     sample.check_trend(spare=1)
     sample.check_extent()
     count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL)
-    Neighbourhood(sample.sites, count).check(len(sample.terms))
+    around = Neighbourhood(sample.sites, count, layered=neighbors is None and count is not None)
+    around.check(len(sample.terms))
     if etas and etas[0] > 0 and names in (["exponential"], ["gaussian"]):  # the kernels that die away
         decay = partial(kernel_values, names[0], eta=etas[0])
         length = etas[0] ** (1 / KERNELS[names[0]].power)
@@ -217,19 +236,25 @@ def fit(
             "Leave rho out to smooth, or average the repeats."
         )
     if len(names) == 1 and etas and rhos and etas[0] == etas[1] and rhos[0] == rhos[1]:
-        result = RBFFit(sample, names[0], etas[0], rhos[0], count, None)
-    else:
+        result = RBFFit(sample, names[0], etas[0], rhos[0], count, None, around.layered)
         if count is None:
-            check_dense(len(sample), 16, "sites to tune on at once", "Give neighbors=32.")
-        problem = Problem.of(sample, count)
-        best = tune(problem, names, etas, rhos, progress)
-        table = pd.DataFrame(best, pd.Index(names, name="kernel"), ["eta", "rho", "rmspe"]).sort_values("rmspe")
-        if not np.isfinite(table["rmspe"].iloc[0]):
-            raise ValueError(
-                "The system is too near singular (ill-conditioned), or the trend undetermined, for every value tried. "
-                "Leave eta and rho out, or use more neighbors."
-            )
-        result = RBFFit(sample, table.index[0], float(table["eta"].iloc[0]), float(table["rho"].iloc[0]), count, table)
-    if count is None and result.comparison is None:
-        result._coefficients  # noqa: B018  (a singular system is reported now, not at the first prediction)
-    return result
+            result._coefficients  # noqa: B018  (a singular system is reported now, not at the first prediction)
+        return result
+    if sample.maps_a_constant() and kernel is None:  # every setting gives the same
+        return RBFFit(
+            sample,
+            names[0],
+            etas[0] if etas else 1 / sample.spacing,
+            rhos[0] if rhos else 1.0,
+            count,
+            None,
+            around.layered,
+        )
+    sample.check_outliers()
+    if count is None:
+        check_dense(len(sample), 16, "sites to tune on at once", "Give neighbors=32.")
+    automatic = around.layered or (neighbors is None and kernel is None)
+    gap = wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic)) if automatic else None
+    name, table, expected = tune(Problem.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
+    eta, rho = (float(table[column][name]) for column in ("eta", "rho"))
+    return RBFFit(sample, name, eta, rho, count, table, around.layered, gap, expected)

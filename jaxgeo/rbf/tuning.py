@@ -11,24 +11,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 from scipy.special import expit
 
 from jaxgeo.core.compiling import BRIEF_ON_ALL_CORES, Program
 from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.neighbours import Search
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import bar
 from jaxgeo.core.sharding import map_first
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.optimising import Limits, minimise_stepwise, prepare
+from jaxgeo.prediction.gaps import Trial
+from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import Data
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS
 
 MOST_HELD_OUT = 2000  # sites whose error is measured, with neighbours
 _FAINT, _HEAVY, _STARTS, _BATCH = 1e-5, 21.0, 8, 64
+_FOLDS, _FEWEST_COMPARED = 10, 30
 Bounds = tuple[float, float]
 Group = tuple[str, ...]  # kernels that are told apart by a traced number, and so cost one compilation
 _OTHERS = tuple(name for name in KERNELS if name not in AUTOMATIC)
@@ -43,11 +46,16 @@ class Problem(NamedTuple):
     spacing: float
 
     @classmethod
-    def of(cls, sample: Sample, neighbors: int | None) -> "Problem":
+    def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "Problem":
+        """Each site is left out alone, or with a `gap` as part of a block."""
         held, near = np.arange(len(sample)), None
-        if neighbors is not None and neighbors < len(sample) - 1:
-            held = np.sort(np.random.default_rng(0).permutation(len(sample))[:MOST_HELD_OUT])
-            near = with_copies(Search(sample.sites, neighbors).near(sample.sites[held], held), row_room(len(held)))
+        most = MOST_HELD_OUT // (2 if around.layered or gap else 1)
+        if gap and (trial := Trial.of(sample.sites, gap, most)) and trial.neighbours.min() >= 0:
+            held, near = trial
+        elif around.count is not None and around.count < len(sample) - 1:
+            held = np.sort(np.random.default_rng(0).permutation(len(sample))[:most])
+            near = around.search(sample.sites).near(sample.sites[held], held)
+        near = None if near is None else with_copies(near, row_room(len(held)))
         data, spare = Data.of(sample, dense=near is None), row_room(len(held)) - len(held)
         return cls(data.centres, data.values, np.pad(held, (0, spare), constant_values=-1), near, sample.spacing)
 
@@ -72,8 +80,10 @@ def _switch_jvp(group: Group, primals: tuple, tangents: tuple) -> tuple[Array, A
     return value, slope * tangents[1]
 
 
-def _mean_square(problem: Problem, phi: equations.Basis, rho: Array) -> Array:
-    """Infinite where the system is too near singular for the error to mean anything.
+def _mean_square(problem: Problem, phi: equations.Basis, rho: Array) -> tuple[Array, Array]:
+    """The mean squared error, and each site's part of it.
+
+    It is infinite where the system is too near singular for the error to mean anything.
 
     That includes a ρ that cancels a negative eigenvalue of TPS or TRI. All residuals then become multiples of one
     number, which η can steer to zero while the surface between the sites grows wild.
@@ -89,21 +99,21 @@ def _mean_square(problem: Problem, phi: equations.Basis, rho: Array) -> Array:
     scored = solved.estimable & (held >= 0)
     error = jnp.where(scored, (values if problem.neighbours is None else values[held]) - solved.result, 0) ** 2
     sound = solved.stable.all() & (((solved.margin < 0.9) & (held >= 0)).sum() < 0.25 * (held >= 0).sum())
-    return jnp.where(sound, error.sum() / scored.sum(), jnp.inf)
+    return jnp.where(sound, error.sum() / scored.sum(), jnp.inf), error / scored.sum()
 
 
 @partial(Program, options=BRIEF_ON_ALL_CORES)
 def _losses(
     problem: Problem, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
-) -> tuple[Array, Array]:
-    """The mean squared error at each (η, ρ), and its gradient if that is asked for. Scans and descents share this."""
+) -> tuple[Array, Array, Array]:
+    """The mean squared error at each (η, ρ), its parts, and if asked its gradient. Scans and descents share this."""
 
-    def loss(pair: Array) -> Array:
+    def loss(pair: Array) -> tuple[Array, Array]:
         return _mean_square(problem, Partial(partial(_switch, group), index, pair[0]), pair[1])
 
-    def one(pair: Array) -> tuple[Array, Array]:
-        value, pull = jax.vjp(loss, pair)
-        return value, jax.lax.cond(slopes, lambda: pull(jnp.ones_like(value))[0], lambda: jnp.zeros_like(pair))
+    def one(pair: Array) -> tuple[Array, Array, Array]:
+        value, pull, parts = jax.vjp(loss, pair, has_aux=True)
+        return value, parts, jax.lax.cond(slopes, lambda: pull(jnp.ones_like(value))[0], lambda: jnp.zeros_like(pair))
 
     return map_first(one, pairs, count)
 
@@ -114,12 +124,21 @@ def _evaluate(problem: Problem, kernel: str, pairs: np.ndarray, slopes: bool) ->
     return tuple(np.asarray(x)[: len(pairs)] for x in results)
 
 
-def errors(problem: Problem, kernel: str, pairs: np.ndarray) -> np.ndarray:
-    """The leave-one-out RMSPE of each row (η, ρ)."""
+def _scan(problem: Problem, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The RMSPE of each row (η, ρ), and the part of its square that each tenth of the sites has."""
+
+    def some(pairs: np.ndarray) -> np.ndarray:
+        squares, parts, _ = _evaluate(problem, kernel, pairs, False)
+        by_fold = np.column_stack([parts[:, fold::_FOLDS].sum(axis=1) for fold in range(_FOLDS)])
+        return np.where(np.isfinite(squares)[:, None], by_fold, np.inf)
+
     step = int(np.clip(2e8 // problem.operations, 1, _BATCH))
-    parts = np.split(pairs, range(step, len(pairs), step))
-    squares = np.concatenate(list(on_all_cores(lambda part: _evaluate(problem, kernel, part, False)[0], parts)))
-    return np.sqrt(np.where(np.isnan(squares), np.inf, squares))
+    parts = np.concatenate(list(on_all_cores(some, np.split(pairs, range(step, len(pairs), step)))))
+    return np.sqrt(parts.sum(axis=1)), parts[np.isfinite(parts[:, 0])]
+
+
+def errors(problem: Problem, kernel: str, pairs: np.ndarray) -> np.ndarray:
+    return _scan(problem, kernel, pairs)[0]
 
 
 class Space(NamedTuple):
@@ -148,7 +167,7 @@ class Space(NamedTuple):
     def loss(self, problem: Problem, position: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean squared error, and its gradient."""
         (length, side), pair = np.asarray(position), self.pairs(np.asarray(position)[None])
-        (square,), ((along_eta, along_rho),) = _evaluate(problem, self.kernel, pair, True)
+        (square,), _, ((along_eta, along_rho),) = _evaluate(problem, self.kernel, pair, True)
         (eta, rho), (unit, slope), square = pair[0], self._rho_unit(length), square + np.finfo(float).tiny
         along_rho *= np.isclose(rho, unit * np.sinh(side), rtol=1e-9, atol=0)  # unless a bound holds it
         gradient = [
@@ -201,7 +220,7 @@ class _Tuning:
         self.problem, self.space = problem, Space(kernel, problem.spacing, eta or (0.0, np.inf), rho)
         self.limits = Limits(np.array([lengths[0], sides[0]]), np.array([lengths[1], sides[1]]), longest=1.0, steps=80)
         grid = _grid(scanned, sides, budget)
-        surface = errors(problem, kernel, self.space.pairs(grid.reshape(-1, 2)))
+        surface, self.scanned = _scan(problem, kernel, self.space.pairs(grid.reshape(-1, 2)))
         self.starts = grid.reshape(-1, 2)[_dips(surface.reshape(grid.shape[:2]))]
         self.loss, self.position = np.inf, np.full(2, np.nan)
 
@@ -212,31 +231,72 @@ class _Tuning:
                 self.loss, self.position = float(search.value), search.position
 
     @property
+    def parts(self) -> np.ndarray:
+        """Each site's part of the mean squared error at the best position."""
+        return _evaluate(self.problem, self.space.kernel, self.space.pairs(self.position[None]), False)[1][0]
+
+    @property
     def result(self) -> Tuned:
         with np.errstate(invalid="ignore"):
             eta, rho = self.space.pairs(self.position[None])[0]
         return float(eta), float(rho) + 0.0, float(np.exp(self.loss / 2))
 
 
-def tune(problem: Problem, kernels: list[str], eta: Bounds | None, rho: Bounds | None, progress: bool) -> list[Tuned]:
+def _clear_winner(parts: np.ndarray, count: int) -> int:
+    """The first row, unless another has a sum that is lower by two standard errors of the paired differences."""
+    gains = (parts[0] - parts)[:, :count]
+    clear = gains.sum(axis=1) > 2 * gains.std(axis=1, ddof=1) * np.sqrt(count)
+    return int((gains.sum(axis=1) * clear).argmax()) if clear.any() and count >= _FEWEST_COMPARED else 0
+
+
+def _cross_fitted(scanned: np.ndarray) -> float:
+    """The RMSPE when each tenth of the sites gets the setting that is best for the others (Tsamardinos et al. 2018)."""
+    others = scanned.sum(axis=1, keepdims=True) - scanned
+    return float(np.sqrt(scanned[others.argmin(axis=0), np.arange(_FOLDS)].sum()))
+
+
+class Outcome(NamedTuple):
+    kernel: str
+    comparison: pd.DataFrame
+    expected: float  # the RMSPE, allowing for the tuning
+
+
+def tune(
+    problem: Problem, kernels: list[str], eta: Bounds | None, rho: Bounds | None, cautious: bool, progress: bool
+) -> Outcome:
     """Equal bounds fix a parameter; without any, ρ stays on the smoothing side.
 
     Of several kernels each gets a coarser scan and a rough descent, and the best two are then tuned to the end.
+    If `cautious`, the first kernel is kept unless another is clearly better.
     """
     budget = float(np.clip((1e10 if len(kernels) == 1 else 1e9) / problem.operations, 50, 10_000))
+    dear = problem.neighbours is not None and problem.neighbours.shape[1] > 40  # and then tuned to four digits only
     tunings: dict[str, _Tuning] = {}
 
     def begin(kernel: str | None) -> None:
         if kernel is None:  # the optimiser is compiled beside the loss
             return prepare(2)
         tunings[kernel] = tuning = _Tuning(problem, kernel, eta, rho, budget)
-        tuning.descend(tuning.starts[:2], 1e-5)
+        tuning.descend(tuning.starts[: 1 if dear else 2], 1e-4 if dear else 1e-5)
         shown.update()
 
     with bar(progress, "kernels", len(kernels) + 1) as shown:
         list(on_all_cores(begin, [kernels[0], None, *kernels[1:]]))
-        for tuning in sorted((tunings[kernel] for kernel in kernels), key=lambda tuning: tuning.loss)[:2]:
+        for tuning in sorted(tunings.values(), key=lambda tuning: tuning.loss)[: 0 if dear else 2]:
             if np.isfinite(tuning.loss):
                 others = tuning.starts[2 : int(np.clip(budget / 100, 2, _STARTS))]
                 tuning.descend(np.vstack([tuning.position, others]), 1e-10)
-    return [tunings[kernel].result for kernel in kernels]
+    table = pd.DataFrame(
+        [tunings[k].result for k in kernels], pd.Index(kernels, name="kernel"), ["eta", "rho", "rmspe"]
+    )
+    usable = [tunings[kernel] for kernel in kernels if np.isfinite(tunings[kernel].loss)]
+    if not usable:
+        raise ValueError(
+            "The system is too near singular (ill-conditioned), or the trend undetermined, for every value tried. "
+            "Leave eta and rho out, or use more neighbors."
+        )
+    parts = np.array([tuning.parts for tuning in usable])
+    kept = usable[_clear_winner(parts, (problem.held >= 0).sum()) if cautious else parts.sum(axis=1).argmin()]
+    expected = max(_cross_fitted(np.vstack([tuning.scanned for tuning in usable])), kept.result[2])
+    ranked = table.sort_values("rmspe").sort_index(key=lambda names: names != kept.space.kernel, kind="stable")
+    return Outcome(kept.space.kernel, ranked, expected)

@@ -103,7 +103,9 @@ def test_singular_systems_name_the_cause(field, neighbors):
     with pytest.raises(ValueError, match=r"too near singular.*larger eta"):
         jg.rbf.fit("z ~ 1", field, kernel="GAU", eta=1e-4, rho=0, neighbors=neighbors).predict(field)
     with pytest.raises(ValueError, match="repeated in rows 3, 3"):
-        jg.rbf.fit("z ~ 1", field.iloc[[*range(40), 3]], rho=0, neighbors=neighbors)
+        jg.rbf.fit(
+            "z ~ 1", field.iloc[[*range(40), 3]].assign(u=[*field["u"], field["u"][0]]), rho=0, neighbors=neighbors
+        )
 
 
 def test_repeated_sites_are_smoothed(field):
@@ -145,3 +147,14 @@ def test_the_tuner_is_no_worse_than_a_dense_grid(shared, file, formula, neighbor
         lengths = np.geomspace(fit.sample.spacing / 5, 10 * fit.sample.diameter, 60)
         rhos = entry.sign * np.append(0, np.geomspace(1e-8, 1e6, 29))
         assert fit.rmspe() <= fit.rmspe(lengths**entry.power, rhos).min() * (1 + 1e-7), name
+
+
+def test_the_score_to_be_expected_does_not_flatter_a_fit_to_noise():
+    random, tuned, expected, true = np.random.default_rng(0), [], [], []
+    for _ in range(25):
+        table = pd.DataFrame(random.normal(size=(215, 3)), columns=["x", "y", "z"])
+        fit = jg.rbf.fit("z ~ 1", table[:15])
+        tuned.append(fit.rmspe().item())
+        expected.append(fit.expected)
+        true.append(jg.scores(fit.predict(table[15:]), table["z"][15:])["rmspe"])
+    assert np.mean(tuned) < np.mean(expected) == pytest.approx(np.mean(true), rel=0.1)
