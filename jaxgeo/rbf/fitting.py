@@ -90,9 +90,13 @@ class RBFFit(Predictor):
     def _around(self) -> Neighbourhood:
         return Neighbourhood(self.sample.sites, self.neighbors, layered=self.layered)
 
-    def _solve(self, values: np.ndarray) -> Any:
+    def _attempt(self, values: np.ndarray) -> tuple[Any, Any]:
+        """The coefficients of all sites, and whether they can be trusted."""
         check_dense(len(self.sample), 6, "sites to interpolate at once", "Give neighbors=32.")
-        solution, stable = _coefficients(*self._basis, self._data.centres, with_zeros(values, len(self._data.values)))
+        return _coefficients(*self._basis, self._data.centres, with_zeros(values, len(self._data.values)))
+
+    def _solve(self, values: np.ndarray) -> Any:
+        solution, stable = self._attempt(values)
         self._check(stable)
         return solution
 
@@ -255,6 +259,12 @@ def fit(
         check_dense(len(sample), 16, "sites to tune on at once", "Give neighbors=32.")
     automatic = around.layered or (neighbors is None and kernel is None)
     gap = wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic)) if automatic else None
-    name, table, expected = tune(Problem.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
-    eta, rho = (float(table[column][name]) for column in ("eta", "rho"))
-    return RBFFit(sample, name, eta, rho, count, table, around.layered, gap, expected)
+
+    def tuned(gap: float | None) -> RBFFit:
+        name, table, expected = tune(Problem.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
+        eta, rho = (float(table[column][name]) for column in ("eta", "rho"))
+        return RBFFit(sample, name, eta, rho, count, table, around.layered, gap, expected)
+
+    result = tuned(gap)
+    # Across gaps the error is measured in neighbourhoods, which can be solved where the whole system cannot.
+    return tuned(None) if gap and count is None and not result._attempt(sample.values)[1] else result

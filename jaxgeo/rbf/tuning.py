@@ -60,6 +60,11 @@ class Problem(NamedTuple):
         return cls(data.centres, data.values, np.pad(held, (0, spare), constant_values=-1), near, sample.spacing)
 
     @property
+    def is_dear(self) -> bool:
+        """With neighbourhoods as large as the automatic ones, the error is tuned to four digits only."""
+        return self.neighbours is not None and self.neighbours.shape[1] > 40
+
+    @property
     def operations(self) -> float:
         """Roughly, the work in one evaluation of the error."""
         count, size = (1, len(self.held)) if self.neighbours is None else self.neighbours.shape
@@ -184,6 +189,9 @@ def _lengths(kernel: str, eta: Bounds | None, problem: Problem) -> tuple[Bounds,
     if eta is None and KERNELS[kernel].code == "TRI":
         # A sine that turns many times between neighbouring sites fits only by chance.
         return (-2.0, extent + 4), (-2.0, extent + 12)
+    if eta is None and problem.is_dear:
+        # A far flatter kernel can be solved in the neighbourhoods that are tried, and yet not in all others.
+        return (-5.0, extent + 1), (-16.0, extent + 1)
     if eta is None:
         return (-5.0, extent + 5), (-16.0, extent + 16)
     with np.errstate(divide="ignore"):
@@ -270,7 +278,7 @@ def tune(
     If `cautious`, the first kernel is kept unless another is clearly better.
     """
     budget = float(np.clip((1e10 if len(kernels) == 1 else 1e9) / problem.operations, 50, 10_000))
-    dear = problem.neighbours is not None and problem.neighbours.shape[1] > 40  # and then tuned to four digits only
+    dear = problem.is_dear
     tunings: dict[str, _Tuning] = {}
 
     def begin(kernel: str | None) -> None:

@@ -75,7 +75,7 @@ def test_a_regression_map_is_that_of_all_the_draws(meuse, formula, step, options
     check_regression(fit)
     if not options and isinstance(formula, str):
         check_regression(fit, noise=False)
-        assert sum(int(bank.used) for bank in fit._reduced(True, False).predictive.banks) <= 16
+        assert sum(int(bank.used) for bank in fit._reduced("measurement", False).predictive.banks) <= 16
 
 
 def test_a_few_ranges_serve_hundreds_of_sites():
@@ -83,7 +83,7 @@ def test_a_few_ranges_serve_hundreds_of_sites():
     fit = jg.regression.fit("log(Pb) ~ 1", data.assign(x=1e3 * data["x"], y=1e3 * data["y"]), draws=150)
     check_regression(fit)
     check_regression(fit, noise=False)
-    assert sum(int(bank.used) for bank in fit._reduced(True, False).predictive.banks) <= 5
+    assert sum(int(bank.used) for bank in fit._reduced("measurement", False).predictive.banks) <= 5
     errors = [jg.scores(fit.cross_validate(folds))["rmspe"] for folds in (None, 10)]
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
