@@ -51,7 +51,7 @@ def ours(method: str, design: Design) -> list[pd.DataFrame]:
     def one(known: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
         # The default transform refuses values that are not positive, and advises these.
         advised = {"transform": "yeo_johnson"} if method == "btg" and (known["v"] <= 0).any() else {}
-        advised |= {"z_range": (0, np.inf)} if advised and known["v"].min() == 0 else {}
+        advised |= {"z_range": (0, np.inf), "lambda_range": (0, 1)} if advised and known["v"].min() == 0 else {}
         fit = getattr(jg, method).fit(f"v ~ {design.trend}", known, design.coords, progress=False, **advised)
         table = fit.predict(new, progress=False).to_dataframe().reset_index(drop=True)
         if method == "btg":

@@ -24,9 +24,14 @@ from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample, dependent_columns
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
+from jaxgeo.prediction.gaps import wide_gap
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30
+_FOR_AMOUNTS = (
+    " For amounts such as rainfall add z_range=(0, np.inf), or the map can be negative; and lambda_range=(0, 1), or "
+    "many zeros can make its intervals infinite."
+)
 
 
 def _with_polynomial(sample: Sample, order: int) -> Sample:
@@ -100,7 +105,7 @@ def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[fl
     if transform == "yeo_johnson":
         return float(values.std()), False
     if (values <= 0).any():
-        amounts = " As none is negative, add z_range=(0, np.inf), or the map can be." * bool(values.min() == 0)
+        amounts = _FOR_AMOUNTS * bool(values.min() == 0)
         raise ValueError(
             f"The Box–Cox transform needs positive values, but {sample.responses[0]} is zero or negative in "
             f"{rows(sample.table, values <= 0)}. Use transform='yeo_johnson', which takes them.{amounts}"
@@ -124,7 +129,17 @@ def _check_range(function: Callable, theta: Any, unit: float, sample: Sample) ->
     )
 
 
+def _check_gaps(sample: Sample) -> None:
+    gapped = len(sample) > LARGEST_DENSE and set(sample.covariates) - set(sample.coords)
+    if gapped and (gap := wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic))):
+        warn(
+            f"The sites leave gaps of about {gap:.3g}, and BTG learns the covariates' effects between close sites, "
+            "which can mislead across gaps. Check with cross_validate(block=...); kriging and regression allow for it."
+        )
+
+
 def _report(result: BTGFit) -> None:
+    _check_gaps(result.sample)
     total = len(result.log_posterior)
     # The adapted proposal sends a few draws in a hundred far beyond the posterior, where a failure costs nothing.
     if result.failed > (0.05 * total if result.method == "adaptive" else 0):

@@ -270,5 +270,5 @@ def test_the_advice_for_zeros_keeps_rainfall_from_going_negative(meuse):
     data = meuse[::2].assign(rain=np.maximum(meuse["zinc"][::2] - 300, 0))
     with pytest.raises(ValueError, match=r"yeo_johnson.*z_range=\(0, np.inf\)"):
         jg.btg.fit("rain ~ 1", data)
-    fit = jg.btg.fit("rain ~ 1", data, transform="yeo_johnson", z_range=(0, np.inf))
+    fit = jg.btg.fit("rain ~ 1", data, transform="yeo_johnson", z_range=(0, np.inf), lambda_range=(0, 1))
     assert fit.predict(jg.datasets.meuse_grid()[::20])["lower"].min() == 0

@@ -45,6 +45,7 @@ def test_mistakes_give_one_line_and_no_file(run, words, message):
     assert [path.name for path in Path().iterdir()] == ["field.csv"]
 
 
+@pytest.mark.filterwarnings("ignore:The range of.*is at its bound")
 def test_variogram_feeds_kriging(run, field):
     status, printed = run(
         "variogram", "field.csv", "-f", "w ~ 1", "--model", "exponential", "-q", "-o", "v.csv", "-o", "v.png"

@@ -116,7 +116,7 @@ def test_singular_systems_name_the_cause(field, neighbors):
     with pytest.raises(ValueError, match="repeated in rows 3, 3"):
         jg.kriging.fit(
             "z ~ 1",
-            field.iloc[[*range(40), 3]].assign(u=[*field["u"], field["u"][0]]),
+            field.iloc[[*range(40), 3]].assign(z=[*field["z"], 5]),
             covariance=Exponential(1, 1),
             neighbors=neighbors,
         )

@@ -101,3 +101,9 @@ def test_a_covariate_that_acts_only_over_long_distances_is_used_across_gaps(meth
     assert "least-squares trend" in repr(fit) and "beta[u]" in fit.summary().index
     assert error(fit, new) < 1.03 * np.sqrt(np.mean((plain - new["v"]) ** 2))
     assert jg.scores(fit.predict(new), new["v"])["coverage"] > 0.85
+
+
+def test_btg_says_that_it_does_not_allow_for_gaps():
+    data = measured(lines(4, 260), surface([100, 100])).eval("u = sin(x / 50)")
+    with pytest.warns(jg.JaxgeoWarning, match="leave gaps of about"):
+        jg.btg.fit("exp(v) ~ u", data, lambda_range=0, priors={"theta1": 1e-3, "theta2": 1.0})

@@ -103,9 +103,7 @@ def test_singular_systems_name_the_cause(field, neighbors):
     with pytest.raises(ValueError, match=r"too near singular.*larger eta"):
         jg.rbf.fit("z ~ 1", field, kernel="GAU", eta=1e-4, rho=0, neighbors=neighbors).predict(field)
     with pytest.raises(ValueError, match="repeated in rows 3, 3"):
-        jg.rbf.fit(
-            "z ~ 1", field.iloc[[*range(40), 3]].assign(u=[*field["u"], field["u"][0]]), rho=0, neighbors=neighbors
-        )
+        jg.rbf.fit("z ~ 1", field.iloc[[*range(40), 3]].assign(z=[*field["z"], 5]), rho=0, neighbors=neighbors)
 
 
 def test_repeated_sites_are_smoothed(field):
