@@ -33,6 +33,7 @@ class Model(eqx.Module):
         correlation: K(distance, θ).
         plan: the terms of Vecchia's likelihood, or None for the dense one.
         padding: which rows and terms are real, if `fit` has added spare ones.
+        least_squares: whether the trend of the transformed values is held at its least-squares estimate.
     """
 
     sites: Any
@@ -45,6 +46,7 @@ class Model(eqx.Module):
     positive: bool = eqx.field(static=True)
     plan: Plan | None = None
     padding: Padding | None = None
+    least_squares: bool = eqx.field(static=True, default=False)
 
     def padded(self) -> "Model":
         data = Observed.padded(self.sites, self.design, self.values, self.plan)
@@ -74,7 +76,8 @@ class Model(eqx.Module):
 
     def given(self, theta: Array, powers: Array) -> tuple[Conditioned, Array]:
         g, log_slopes = self.transformed(powers)
-        system = Observed(self.sites, self.design, g, self.plan, self.padding).given(self.covariance(theta))
+        data = Observed(self.sites, self.design, g, self.plan, self.padding)
+        system = data.given(self.covariance(theta), self.least_squares)
         return system, _log_marginal(system.log_det, system.misfit, log_slopes.sum(axis=0), self.count, self.dof)
 
 

@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -24,7 +25,9 @@ from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample, dependent_columns
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
+from jaxgeo.inference.likelihood_fitting import Likelihood
 from jaxgeo.prediction.gaps import wide_gap
+from jaxgeo.prediction.selection import across_gaps
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30
@@ -129,17 +132,18 @@ def _check_range(function: Callable, theta: Any, unit: float, sample: Sample) ->
     )
 
 
-def _check_gaps(sample: Sample) -> None:
-    gapped = len(sample) > LARGEST_DENSE and set(sample.covariates) - set(sample.coords)
-    if gapped and (gap := wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic))):
-        warn(
-            f"The sites leave gaps of about {gap:.3g}, and BTG learns the covariates' effects between close sites, "
-            "which can mislead across gaps. Check with cross_validate(block=...); kriging and regression allow for it."
-        )
+def _wants_least_squares(sample: Sample, progress: bool) -> bool:
+    """Whether that trend predicts the untransformed values better across wide gaps, if there are any."""
+    if len(sample) <= LARGEST_DENSE or not set(sample.covariates) - set(sample.coords):
+        return False
+    if not (gap := wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic))):
+        return False
+    with bar(progress, "choosing a trend") as shown:
+        choice = across_gaps(Likelihood.of(sample, quiet=True), None, gap, False, shown, nested=False)
+    return bool(choice and choice.least_squares)
 
 
 def _report(result: BTGFit) -> None:
-    _check_gaps(result.sample)
     total = len(result.log_posterior)
     # The adapted proposal sends a few draws in a hundred far beyond the posterior, where a failure costs nothing.
     if result.failed > (0.05 * total if result.method == "adaptive" else 0):
@@ -249,7 +253,9 @@ def fit(
         _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], middle[:-2], unit, sample)
     value_unit, positive = _domain(sample, transform, middle[-1])
     units = (float(unit), value_unit)
-    model = model_of(sample, transform, correlation, units, positive, count, rated).padded()
+    least_squares = not priors and method == "adaptive" and _wants_least_squares(sample, progress)
+    model = model_of(sample, transform, correlation, units, positive, count, rated)
+    model = replace(model, least_squares=least_squares).padded()
 
     with bar(progress, "fitting") as shown:
         mode = integration.find_mode(chart, model, shown)
@@ -278,6 +284,7 @@ def fit(
         positions=weighted.positions,
         log_posterior=weighted.log_posterior,
         rule=(),
+        least_squares=least_squares,
     )._with_rule(progress)
     _report(result)
     return result

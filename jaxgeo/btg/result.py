@@ -87,13 +87,15 @@ class BTGFit(Predictor):
     positions: np.ndarray
     log_posterior: np.ndarray
     rule: tuple  # the Nodes that predictions use
+    least_squares: bool = False  # whether the trend is that of least squares, for the sake of wide gaps
 
     @cached_property
     def model(self) -> Model:
         """For the pure functions. Its sites are measured from `fit.sample.frame.origin`."""
-        return model_of(
+        model = model_of(
             self.sample, self.transform, self.correlation, self.units, self.positive, self.neighbors, self.rated
         )
+        return replace(model, least_squares=self.least_squares)
 
     @property
     def nodes(self) -> Nodes:
@@ -124,6 +126,7 @@ class BTGFit(Predictor):
             f"{self.units[0]:.6g}"
             + "".join(f"; {name} fixed at {x:.4g}" for name, x in fixed if x or name != "nugget")
             + (f"; Vecchia likelihood with {self.neighbors} neighbors" if self.neighbors else "")
+            + "; with the least-squares trend for the sake of wide gaps" * self.least_squares
             + f"\n{len(self.log_posterior):,} {self.method} draws of effective size {self.effective_size:,.0f}; "
             f"{self.failed} could not be factored; predictions use {np.isfinite(self.nodes.log_weights).sum()} "
             "components"

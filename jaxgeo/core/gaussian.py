@@ -119,11 +119,13 @@ def condition(
     values: AnyArray,
     prior: NormalPrior | None = None,
     padding: Padding | None = None,
+    least_squares: bool = False,
 ) -> Conditioned:
     """Condition on `values`, (n,) or (n, k) for k data sets that share Σ and the (n, p) design.
 
     β has a flat prior unless one is given. For a known mean, subtract it and pass a design with p = 0.
     With `padding`, the solver must keep the spare rows apart, and a prior must cover the spare terms.
+    With `least_squares`, β is held at that estimate as if it were known.
     """
     count, size = design.shape
     columns = values.reshape(count, -1)
@@ -149,6 +151,10 @@ def condition(
         log_det -= 2 * jnp.log(jnp.abs(jnp.diagonal(prior.root))).sum()
     factor = cholesky(gram[:size, :size])
     second = cho_solve((factor, True), gram[:size, size:])
+    if least_squares:  # a precision so high that β adds nothing to any variance
+        second, factor = 0 * second, factor / jnp.finfo(factor.dtype).eps ** 0.5
+    else:
+        log_det += 2 * jnp.log(jnp.abs(jnp.diagonal(factor) * jnp.diagonal(triangle))).sum()
     trailing = values.shape[1:]
     return Conditioned(
         solver=solver,
@@ -158,7 +164,7 @@ def condition(
         coefficients=solve_triangular(triangle, first + second).reshape(size, *trailing),
         residual=(stacked[:count, size:] - basis[:count] @ second).reshape(values.shape),
         misfit=(jnp.diagonal(gram)[size:] - (gram[:size, size:] * second).sum(axis=0)).reshape(trailing),
-        log_det=log_det + 2 * jnp.log(jnp.abs(jnp.diagonal(factor) * jnp.diagonal(triangle))).sum(),
+        log_det=log_det,
         dof=rows - terms if prior is None else rows,
         rows=padding and padding.rows,
     )

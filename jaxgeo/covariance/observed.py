@@ -31,5 +31,5 @@ class Observed(NamedTuple):
             return Dense(isolated(covariance(jnp.asarray(self.sites)), self.padding.rows))
         return covariance.solver(jnp.asarray(self.sites), self.plan)
 
-    def given(self, covariance: Covariance) -> Conditioned:
-        return condition(self.solver(covariance), self.design, self.values, padding=self.padding)
+    def given(self, covariance: Covariance, least_squares: bool = False) -> Conditioned:
+        return condition(self.solver(covariance), self.design, self.values, None, self.padding, least_squares)

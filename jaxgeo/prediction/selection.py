@@ -104,7 +104,7 @@ def _score(choice: Choice, likelihood: Likelihood, loss: Deviance, trial: Trial,
 
 
 def across_gaps(
-    likelihood: Likelihood, single: Covariance | None, gap: float, local_trend: bool, shown: Unseen
+    likelihood: Likelihood, single: Covariance | None, gap: float, local_trend: bool, shown: Unseen, nested: bool = True
 ) -> Choice | None:
     """What predicts better than a `single` isotropic structure, by default an exponential one, if anything does.
 
@@ -117,11 +117,16 @@ def across_gaps(
         return None
     exact = exact or likelihood.deviance()
 
+    def forms(plain: Covariance, loss: Deviance, least_squares: bool) -> Iterator[Choice]:
+        yield Choice(plain, least_squares)
+        if nested:
+            yield Choice(_nested(plain, gap, likelihood, loss, shown), least_squares)
+
     def choices(loss: Deviance) -> Iterator[Choice]:
-        yield from (Choice(single), Choice(_nested(single, gap, likelihood, loss, shown)))
+        yield from forms(single, loss, False)
         if likelihood.count and np.ptp(likelihood.design, axis=0).any():
-            plain = _single(likelihood, loss := _without_trend(loss), shown)
-            yield from (Choice(plain, True), Choice(_nested(plain, gap, likelihood, loss, shown), True))
+            loss = _without_trend(loss)
+            yield from forms(_single(likelihood, loss, shown), loss, True)
 
     def cost(choice: Choice) -> float:
         steps = choice.is_nested + 4 * choice.least_squares  # that trend is worse beside the sites

@@ -87,7 +87,14 @@ def test_a_second_structure_is_found_in_clusters(method, options):
     assert error(fit, new) < 1.03 * error(jg.kriging.fit("v ~ 1", data, covariance=true), new)
 
 
-@pytest.mark.parametrize("method, options", [("kriging", {}), ("regression", {"sampler": "laplace", "neighbors": 10})])
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        ("kriging", {}),
+        ("regression", {"sampler": "laplace", "neighbors": 10}),
+        ("btg", {"transform": "yeo_johnson", "lambda_range": 1}),
+    ],
+)
 def test_a_covariate_that_acts_only_over_long_distances_is_used_across_gaps(method, options, tmp_path):
     regional, rough = surface([60, 60], 1), surface([15, 15], 2)
 
@@ -98,12 +105,6 @@ def test_a_covariate_that_acts_only_over_long_distances_is_used_across_gaps(meth
     data, new = survey(lines(4, 400)), survey(anywhere(1000))
     getattr(jg, method).fit("v ~ u", data, **options).save(tmp_path / "fit.nc")
     fit, plain = jg.load(tmp_path / "fit.nc"), np.polyval(np.polyfit(data["u"], data["v"], 1), new["u"])
-    assert "least-squares trend" in repr(fit) and "beta[u]" in fit.summary().index
+    assert "least-squares trend" in repr(fit) and (method == "btg" or "beta[u]" in fit.summary().index)
     assert error(fit, new) < 1.03 * np.sqrt(np.mean((plain - new["v"]) ** 2))
     assert jg.scores(fit.predict(new), new["v"])["coverage"] > 0.85
-
-
-def test_btg_says_that_it_does_not_allow_for_gaps():
-    data = measured(lines(4, 260), surface([100, 100])).eval("u = sin(x / 50)")
-    with pytest.warns(jg.JaxgeoWarning, match="leave gaps of about"):
-        jg.btg.fit("exp(v) ~ u", data, lambda_range=0, priors={"theta1": 1e-3, "theta2": 1.0})
