@@ -16,7 +16,6 @@ from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
 from jaxgeo.core.progress import Unseen, counted
 from jaxgeo.covariance import Covariance, Nugget
-from jaxgeo.covariance.base import unstretched
 from jaxgeo.covariance.families import FAMILIES, in_closed_form
 from jaxgeo.inference import laplace
 from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
@@ -233,11 +232,10 @@ class Problem:
 
 def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> None:
     """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off."""
-    plain, shape = unstretched(model)
     lags = np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])
-    near, far = np.asarray(_variogram(in_closed_form(plain), lags)).reshape(2, -1)
+    near, far = np.asarray(_variogram(in_closed_form(model), lags)).reshape(2, -1)
     ranges = [value for name, value in parameters(model, scales.dimension) if name == "range"]
-    if not evident or (near.min() > 0.9 * far.max() and shape is None):
+    if not evident or near.min() > 0.9 * far.max():
         warn(
             f"The fitted covariance, {model}, is in effect a pure nugget: the data show no spatial correlation at "
             "their spacing, and a map will be little more than the trend. Look for outliers, or transform the response."

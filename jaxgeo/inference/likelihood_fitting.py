@@ -14,7 +14,7 @@ from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import metric_of, stretched, unstretched
+from jaxgeo.covariance.base import metric_of, stretched
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import profiling
@@ -167,8 +167,7 @@ class Likelihood:
         flat = dof * (np.log(self.residuals @ self.residuals / dof) + 1)
         flat += self.restricted * 2 * np.log(np.abs(np.diagonal(np.linalg.qr(self.design, mode="r")))).sum()
         # By Akaike's criterion, a sill and a range must lower the deviance by four to earn their place.
-        scales = self.warped(unstretched(fitted.model)[1]).scales
-        check_fitted(fitted.model, scales, evident=flat - 2 * fitted.value > 4)
+        check_fitted(fitted.model, self.scales, evident=flat - 2 * fitted.value > 4)
 
 
 def _spanning(design: np.ndarray) -> np.ndarray:

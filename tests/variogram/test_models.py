@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Matern, Nugget, Spherical
+from jaxgeo.inference.covariance_fitting import Scales, check_fitted
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +80,9 @@ def test_a_pure_nugget_says_so(method):
 def test_bad_input(variogram, options, message):
     with pytest.raises(ValueError, match=message):
         variogram.fit(**options)
+
+
+def test_an_anisotropic_model_that_is_flat_is_a_pure_nugget_too(x64):
+    flat = jg.covariance.Exponential(1e-4, 50.0).anisotropic(30.0, 0.5) + jg.covariance.Nugget(1.0)
+    with pytest.warns(jg.JaxgeoWarning, match="pure nugget"):
+        check_fitted(flat, Scales(variance=1.0, shortest=10.0, longest=500.0, dimension=2))
