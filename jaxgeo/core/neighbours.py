@@ -1,5 +1,6 @@
 """Nearest-neighbour search."""
 
+import copy
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
@@ -110,21 +111,32 @@ class Layers:
     """The `nearest` sites, and half as many from each of up to three ever sparser subsets.
 
     Inside a large gap, or beside a survey line or a borehole, the nearest sites all lie on one side. The sparser
-    layers reach farther, and the last one surrounds the place. Only `usable` sites are found.
+    layers reach farther, and the last one surrounds the place.
     """
 
-    def __init__(self, sites: np.ndarray, nearest: int, usable: np.ndarray | None = None):
+    def __init__(self, sites: np.ndarray, nearest: int):
         ends = [len(sites), *(end for level in (1, 2, 3) if (end := len(sites) // 8**level) >= nearest), 0]
         order = coarse_to_fine(sites) if len(ends) > 2 else np.arange(len(sites))
-        counts = [nearest if len(ends) > 2 else min(nearest * 3 // 2, len(sites)), *[nearest // 2] * 3]
-        layers = [order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)]
-        self.members = [rows if usable is None else rows[usable[rows]] for rows in layers]
-        self.searches = [Search(sites[rows], count) for rows, count in zip(self.members, counts, strict=False)]
+        self.sites, self.counts = (
+            sites,
+            [nearest if len(ends) > 2 else min(nearest * 3 // 2, len(sites)), *[nearest // 2] * 3],
+        )
+        self._index([order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)])
+
+    def only(self, usable: np.ndarray) -> "Layers":
+        """The same layers, without the other sites."""
+        other = copy.copy(self)
+        other._index([rows[usable[rows]] for rows in self.members])
+        return other
+
+    def _index(self, members: list[np.ndarray]) -> None:
+        sites, self.members = self.sites, members
+        self.searches = [Search(sites[rows], count) for rows, count in zip(self.members, self.counts, strict=False)]
         last, extent = self.searches[-1], np.ptp(sites, axis=0)
         axes = 2 if len(extent) == 3 and extent[2] < extent.max() / 4 else len(extent)  # a thin slab has four sides
         self.searches[-1] = Surrounding(last.sites, last.count, limit=-(-last.count // 2**axes), axes=axes)
         self.count = sum(search.count for search in self.searches)
-        self.rank = np.full((len(layers), len(sites)), -2, np.int32)  # of each site within its layer
+        self.rank = np.full((len(members), len(sites)), -2, np.int32)  # of each site within its layer
         for rank, rows in zip(self.rank, self.members, strict=True):
             rank[rows] = np.arange(len(rows))
 

@@ -261,3 +261,8 @@ def stretched(model: Covariance, shape: Anisotropic | None) -> Covariance:
         return model
     structures = sum(part for part in model.parts if not isinstance(part, Nugget))
     return sum((part for part in model.parts if isinstance(part, Nugget)), dataclasses.replace(shape, base=structures))  # type: ignore[arg-type]
+
+
+def on_host(model: Covariance) -> Covariance:
+    """With Python numbers and NumPy arrays, as a fit keeps it."""
+    return jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), model)

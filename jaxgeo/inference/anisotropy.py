@@ -14,7 +14,7 @@ from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget
-from jaxgeo.inference.covariance_fitting import FARTHEST, Scales
+from jaxgeo.inference.covariance_fitting import BOUNDS, FARTHEST, Scales
 from jaxgeo.inference.optimising import Limits, minimise_few
 from jaxgeo.inference.profiling import Profile
 
@@ -72,7 +72,9 @@ class _Walk:
     def __init__(self, profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
         self.profile, self.sites, self.model, self.shown = profile, sites, model, shown
         lengths = np.log([scales.shortest / FARTHEST, scales.longest * FARTHEST])
-        self.low, self.high = np.array([lengths, np.log([1e-4, 100]), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]).T
+        self.low, self.high = np.array(
+            [lengths, np.log(BOUNDS["vertical_ratio"]), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]
+        ).T
         self.position, self.free = np.append(np.log(model.parts[0].range), np.zeros(5)), _RANGE  # type: ignore[attr-defined]
         (self.value,) = self._values([self.position])
 

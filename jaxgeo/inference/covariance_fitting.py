@@ -173,11 +173,8 @@ class Problem:
         fixed: Collection[str],
         log_sills: bool = False,
     ):
-        template, names, fixed = (
-            _tidy(template),
-            leaf_names(template),
-            [fixed] if isinstance(fixed, str) else list(fixed),
-        )
+        template, names = _tidy(template), leaf_names(template)
+        fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         for name in fixed:
             check_choice("parameter to fix", name, dict.fromkeys(names))
         fixed += [] if scales.dimension == 3 else VERTICAL

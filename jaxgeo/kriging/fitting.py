@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import on_host
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import FEWEST, check_given_model
 from jaxgeo.data.sample import Sample
@@ -82,7 +82,7 @@ def fit(
         )
     elif sample.diameter > 0 and len(sample) >= FEWEST:
         check_given_model(covariance, sample.spacing, sample.diameter, sample.coords)
-    covariance = jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), covariance)
+    covariance = on_host(covariance)
     if covariance.nugget == 0 and sample.repeated.any():
         raise ValueError(
             f"Sites are repeated in {rows(sample.table, sample.repeated)}, which a covariance with no nugget cannot "

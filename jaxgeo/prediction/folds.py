@@ -12,6 +12,11 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.target import in_order
 
 
+def blocks(sites: np.ndarray, side: float) -> np.ndarray:
+    """The number of each site's square."""
+    return np.unique(np.floor((sites - sites.min(axis=0)) / side), axis=0, return_inverse=True)[1].ravel()
+
+
 def assign_folds(sample: Sample, folds: Any, block: float | None, seed: int) -> np.ndarray:
     """Each row's fold. Rows, or square blocks of rows, are dealt at random; labels are taken as given."""
     units = np.arange(len(sample))
@@ -23,8 +28,7 @@ def assign_folds(sample: Sample, folds: Any, block: float | None, seed: int) -> 
         units, folds = pd.factorize(np.asarray(folds))[0], None
     elif block is not None:
         check_positive("block", block)
-        cells = np.floor((sample.sites - sample.sites.min(axis=0)) / block)
-        units = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        units = blocks(sample.sites, block)
     count = units.max() + 1
     if folds is not None:
         check_count("folds", folds, least=2)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers, Search
 from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.sphere import EARTH_RADIUS
+from jaxgeo.prediction.folds import blocks
 
 _WIDE = 4  # spacings; the gaps among evenly or randomly strewn sites are about one
 _FEWEST = 100  # sites from which to judge
@@ -41,13 +42,13 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, sites: np.ndarray, gap: float, most: int) -> "Trial | None":
         """None if there are too few blocks to judge by."""
-        random, cells = np.random.default_rng(0), np.floor((sites - sites.min(axis=0)) / (_SIDE * gap))
-        block = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        random, block = np.random.default_rng(0), blocks(sites, _SIDE * gap)
         fold = (random.permutation(block.max() + 1) % _FOLDS)[block]
         if block.max() + 1 < _FOLDS or np.bincount(fold).max() > len(sites) / 2:
             return None
         # A block counts by the root of its number of sites, so that the densest do not decide alone.
         chosen = np.argsort(random.exponential(size=len(sites)) * np.sqrt(np.bincount(block))[block])[:most]
         held = [own for index in range(_FOLDS) if len(own := chosen[fold[chosen] == index])]
-        near = [Layers(sites, AUTOMATIC_NEIGHBOURS, fold != fold[own[0]]).near(sites[own]) for own in held]
+        layers = Layers(sites, AUTOMATIC_NEIGHBOURS)
+        near = [layers.only(fold != fold[own[0]]).near(sites[own]) for own in held]
         return cls(np.concatenate(held), np.vstack(near))

@@ -26,11 +26,8 @@ class Chosen(NamedTuple):
 
 
 def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: bool, progress: bool) -> Chosen:
-    likelihood, dimension, on_sphere = (
-        Likelihood.of(sample, quiet=True),
-        len(sample.coords),
-        bool(sample.coords.geographic),
-    )
+    likelihood = Likelihood.of(sample, quiet=True)
+    dimension, on_sphere = len(sample.coords), bool(sample.coords.geographic)
     single, shape, choice, gap = None, None, None, None
     with bar(progress, "choosing a model") as shown:
         if is_tried(anisotropy, len(sample), dimension):

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
@@ -187,7 +187,7 @@ def fit(
             "place of correlation and anisotropic. For a family's name, use correlation."
         )
     else:
-        chosen = choosing.Chosen(jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), covariance))
+        chosen = choosing.Chosen(on_host(covariance))
     given = {**chosen.priors, **(priors or {})} if chosen.priors else priors
     resolved = _resolved(sample, given, model, correlation, chosen.template)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
