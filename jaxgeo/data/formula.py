@@ -16,7 +16,8 @@ from jaxgeo.core.problems import listing
 from jaxgeo.data import covariates
 from jaxgeo.data.columns import LARGEST, numbers, require, rows
 from jaxgeo.data.evaluation import Classes, Evaluator, States
-from jaxgeo.data.expressions import columns_in
+from jaxgeo.data.expressions import Call, columns_in, walk
+from jaxgeo.data.functions import TRANSFORMS
 from jaxgeo.data.terms import MOST_TERMS, Parsed
 
 _MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
@@ -103,6 +104,11 @@ class Formula:
     @property
     def terms(self) -> tuple[str, ...]:
         return tuple(self.spec.column_names)
+
+    @property
+    def learns_left_side(self) -> bool:
+        """Whether the response depends on the other rows, as with center and scale."""
+        return any(isinstance(node, Call) and node.function in TRANSFORMS for node in walk(self.parsed.left))
 
     def values(self, table: pd.DataFrame, allow_missing: bool = False) -> np.ndarray:
         """The left side in each row."""

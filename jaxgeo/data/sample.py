@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.problems import check_choice, listing, warn
 from jaxgeo.data import covariates, screening
-from jaxgeo.data.columns import as_integers, complete_rows, coordinates, numbers, require
+from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, numbers, require
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.remoteness import check_strays, outermost
+from jaxgeo.data.scales import Scale, scale_of
+from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
 
 
@@ -125,6 +127,16 @@ class Sample:
     def responses(self) -> list[str]:
         return [formula.response for formula in self.formulas]
 
+    def scales(self, scale: str) -> list[Scale]:
+        """For each response, what leads to the scale of the model from the "model" or the "original" one."""
+        check_choice("scale", scale, ("model", "original"))
+        if scale == "model":
+            return [Scale(response) for response in self.responses]
+        found = [scale_of(formula.parsed, self.table) for formula in self.formulas]
+        if len({own.name for own in found}) < len(found):
+            raise ValueError("Two responses come from one column, and so cannot both be undone. Use scale='model'.")
+        return found
+
     @property
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(name for formula in self.formulas for name in formula.parsed.covariates))
@@ -181,6 +193,36 @@ class Sample:
         """Some rows, with the frame, categories and scalings of the whole."""
         arrays = {name: getattr(self, name)[rows] for name in ("sites", "values", "design")}
         return replace(self, table=self.table.iloc[rows], **arrays)
+
+    def like(self, table: pd.DataFrame) -> "Sample":
+        """Other measurements, with the frame, categories and scalings of these."""
+        parsed, several = [formula.parsed for formula in self.formulas], len(self.formulas) > 1
+        _require(parsed, table)
+        needed = [*self.coords, *self.covariates]
+        table = complete_rows(table, self.missing, needed, [formula.response_columns for formula in parsed])
+
+        def values(formula: Formula) -> np.ndarray:
+            if not formula.learns_left_side:
+                return formula.values(table, allow_missing=several)
+            scale = scale_of(formula.parsed, self.table)
+            return scale.forward(numbers(table, scale.name, allow_missing=several))
+
+        screening.check_new_values(table, self.table, [name for name in self.covariates if name not in self.coords])
+        return replace(
+            self,
+            table=table,
+            sites=self.frame.sites(table),
+            values=np.column_stack([values(formula) for formula in self.formulas]),
+            design=self.design_at(table),
+        )
+
+    def design_at(self, table: pd.DataFrame) -> np.ndarray:
+        longitude = self.coords[0]
+        if self.coords.geographic and longitude in self.covariates:  # to a trend, 350° and −10° differ
+            table = table.assign(
+                **{longitude: wrapped(as_numbers(table[longitude]), as_numbers(self.table[longitude]))}
+            )
+        return np.column_stack([formula.design(table) for formula in self.formulas])
 
     def observed(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The design and values of one response, in the rows that have it."""

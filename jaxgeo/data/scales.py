@@ -1,0 +1,190 @@
+"""The way back from a formula's left side to the column that it transforms."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.data.columns import numbers
+from jaxgeo.data.evaluation import Evaluator, States
+from jaxgeo.data.expressions import Call, Column, Node, columns_in
+from jaxgeo.data.terms import Parsed
+
+_ALL, _POSITIVE, _RIGHT_ANGLE = (-np.inf, np.inf), (0.0, np.inf), (-np.pi / 2, np.pi / 2)
+# An increasing function's inverse, its domain and its range.
+_FUNCTIONS = {
+    "log": ("exp", _POSITIVE, _ALL),
+    "exp": ("log", _ALL, _POSITIVE),
+    "arcsinh": ("sinh", _ALL, _ALL),
+    "tanh": ("arctanh", _ALL, (-1.0, 1.0)),
+    "arcsin": ("sin", (-1.0, 1.0), _RIGHT_ANGLE),
+    "arctan": ("tan", _ALL, _RIGHT_ANGLE),
+}
+_LINEAR = ("I", "negative", "positive", "center", "scale", "standardize", "radians", "deg2rad")
+_EXPONENTS = {"sqrt": 0.5, "cbrt": 1 / 3, "square": 2.0}
+
+
+class Step(NamedTuple):
+    """A function of _FUNCTIONS, or "linear" a x + b, "power" x^a for x ≥ 0, or "odd" sign(x) |x|^a.
+
+    A value beyond a step's domain or range is taken to its end.
+    """
+
+    kind: str
+    a: float = 1.0
+    b: float = 0.0
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        if self.kind == "linear":
+            return self.a * x + self.b
+        if self.kind in ("power", "odd"):
+            return np.maximum(x, 0) ** self.a if self.kind == "power" else np.sign(x) * np.abs(x) ** self.a
+        return getattr(np, self.kind)(np.clip(x, *_FUNCTIONS[self.kind][1]))
+
+    def back(self, y: Any, xp: ModuleType) -> Any:
+        if self.kind == "linear":
+            return (y - self.b) / self.a
+        if self.kind in ("power", "odd"):
+            return xp.maximum(y, 0) ** (1 / self.a) if self.kind == "power" else xp.sign(y) * abs(y) ** (1 / self.a)
+        inverse, _, ends = _FUNCTIONS[self.kind]
+        return getattr(xp, inverse)(y if ends == _ALL else xp.clip(y, *ends))
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A monotone function of the column `name`, as the steps that lead from it to the model's scale."""
+
+    name: str
+    steps: tuple[Step, ...] = ()
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                values = step.forward(values)
+        return values
+
+    def back(self, values: Any, xp: ModuleType = np) -> Any:
+        with np.errstate(all="ignore"):
+            for step in reversed(self.steps):
+                values = step.back(values, xp)
+        return values
+
+    @property
+    def curves(self) -> list[str]:
+        return [step.kind for step in self.steps if step.kind != "linear"]
+
+    @property
+    def rises(self) -> bool:
+        return sum(step.a < 0 for step in self.steps) % 2 == 0
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The values on the model's scale that the column can give."""
+        low, high = np.sort(self.forward(np.array(_ALL)))
+        return float(low), float(high)
+
+    def then(self, kind: str, a: float = 1.0, b: float = 0.0) -> "Scale":
+        steps = self.steps
+        if kind == "linear" and steps and steps[-1].kind == "linear":
+            steps, a, b = steps[:-1], a * steps[-1].a, a * steps[-1].b + b
+        return Scale(self.name, (*steps, Step(kind, float(a), float(b))))
+
+
+class _Tracer:
+    """Follows a left side from its column outwards. The data say which branch of a power is meant."""
+
+    def __init__(self, parsed: Parsed, table: pd.DataFrame):
+        self.parsed, self.name = parsed, parsed.response_columns[0]
+        if len(parsed.response_columns) > 1:
+            self.refuse("it has several columns")
+        values = numbers(table, self.name, allow_missing=True)
+        self.table, self.values = table[~np.isnan(values)], values[~np.isnan(values)]
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise ValueError(
+            f"scale='original' cannot undo {self.parsed.response}: {cause}. It takes a monotone function of one "
+            "column, built from logs, roots, powers, shifts and scalings. Otherwise transform the draws of simulate."
+        )
+
+    def _constant(self, node: Node) -> float:
+        return float(Evaluator(self.table, {}, States()).factor(self.parsed.response, node))
+
+    def _linear(self, node: Call, inner: Scale) -> Scale:
+        """The constants of center and scale are those that the data gave."""
+        x = inner.forward(self.values)
+        y = np.ravel(Evaluator(self.table, {self.name: self.values}, States()).factor(self.parsed.response, node))
+        if not np.ptp(y):
+            self.refuse("it is constant")
+        slope = (y[x.argmax()] - y[x.argmin()]) / np.ptp(x)
+        return inner.then("linear", slope, y[x.argmin()] - slope * x.min())
+
+    def _power(self, inner: Scale, exponent: float, odd: bool) -> Scale:
+        x = inner.forward(self.values)
+        if exponent == 0:
+            self.refuse("it is constant")
+        if odd and exponent > 0:
+            return inner.then("odd", exponent)
+        if x.min() < 0 < x.max():
+            self.refuse("it is not monotone over the data")
+        if x.min() >= 0:
+            return inner.then("power", exponent)
+        return inner.then("linear", -1).then("power", exponent).then("linear", -1 if odd else 1)
+
+    def _ratio(self, top: Scale, bottom: Scale) -> Scale:
+        """(a x + b) / (c x + d), as in the odds p / (1 − p)."""
+        if top.curves or bottom.curves:
+            self.refuse("the column occurs more than once")
+        (b, a), (d, c) = (np.diff(own.forward(np.arange(2.0)), prepend=0) for own in (top, bottom))
+        if a * d == b * c:
+            self.refuse("it is constant")
+        return self._power(bottom, -1, True).then("linear", b - a * d / c, a / c)
+
+    def _binary(self, name: str, inner: Scale, constant: float, first: bool) -> Scale:
+        """`first` says whether the column is in the first operand."""
+        if constant == 0 and name not in "+-":
+            self.refuse("it is constant")
+        if name in ("**", "power"):
+            if first:
+                return self._power(inner, constant, constant % 2 == 1)
+            return inner.then("linear", np.log(constant)).then("exp")
+        if name == "/":
+            return (
+                inner.then("linear", 1 / constant) if first else self._power(inner, -1, True).then("linear", constant)
+            )
+        if name == "-":
+            return inner.then("linear", 1, -constant) if first else inner.then("linear", -1, constant)
+        return inner.then("linear", constant) if name == "*" else inner.then("linear", 1, constant)
+
+    def trace(self, node: Node) -> Scale:
+        if isinstance(node, Column):
+            return Scale(self.name)
+        assert isinstance(node, Call)
+        name, varying = node.function, [part for part in node.arguments if columns_in(part)]
+        if len(varying) == 2 and name == "/":
+            return self._ratio(*map(self.trace, varying))
+        if len(varying) != 1:
+            self.refuse("the column occurs more than once")
+        inner, first = self.trace(varying[0]), varying[0] is node.arguments[0]
+        if name in ("+", "-", "*", "/", "**", "power"):
+            return self._binary(name, inner, self._constant(node.arguments[first]), first)
+        if name in _LINEAR:
+            return inner if name == "I" else self._linear(node, inner)
+        if name in _EXPONENTS:
+            return self._power(inner, _EXPONENTS[name], name == "cbrt")
+        match name:
+            case "log2" | "log10":
+                return inner.then("log").then("linear", 1 / np.log(float(name[3:])))
+            case "log1p":
+                return inner.then("linear", 1, 1).then("log")
+            case "expm1":
+                return inner.then("exp").then("linear", 1, -1)
+        if name not in _FUNCTIONS:
+            self.refuse(f"{name} has no inverse")
+        return inner.then(name)
+
+
+def scale_of(parsed: Parsed, table: pd.DataFrame) -> Scale:
+    """Of a formula that was fitted on `table`."""
+    return _Tracer(parsed, table).trace(parsed.left)
