@@ -219,6 +219,11 @@ class Predictive:
     def in_chunks_of(self, size: int) -> "Predictive":
         return replace(self, engine=replace(self.engine, size=size))
 
+    def of_signal(self) -> "Predictive":
+        """With the nugget filtered out, for a conditional whose `noise` its factors do not depend on."""
+        conditional = replace(self.engine.conditional, noise=0.0)  # type: ignore[call-arg]
+        return replace(self, engine=replace(self.engine, conditional=conditional))
+
     def ask(
         self, query: Query, places: PlaceRows, progress: bool, prepare: Callable[..., PlaceRows] | None = None
     ) -> Any:

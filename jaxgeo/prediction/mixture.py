@@ -47,6 +47,12 @@ class Transform(eqx.Module):
     def z(self, t: Array) -> Array:
         return jnp.exp(t) if self.positive else jnp.sinh(t)
 
+    def inverse(self, values: Array, power: Array) -> Array:
+        """z for one λ, to about five digits. Values beyond the range go to the ends of the domain."""
+        ladder = jnp.asarray(np.interp(np.arange(8001) / 10, np.arange(801), _LADDER), values.dtype)
+        table = jnp.clip(self(self.z(ladder), power), -1e30, 1e30)
+        return self.unit * self.z(jnp.interp(values, table, ladder))
+
 
 class Mixture(eqx.Module):
     """The distributions at c places. Arrays broadcast to (..., c), with the components along the leading axes.
@@ -64,7 +70,7 @@ class Mixture(eqx.Module):
     powers: Any = None
     used: Any = None
 
-    def _total(self, term: Callable[["Mixture"], Any]) -> Any:
+    def total(self, term: Callable[["Mixture"], Any]) -> Any:
         """The weighted sum of a term over the components."""
         if self.used is None:
             weighted = self.weights * term(self)
@@ -82,12 +88,12 @@ class Mixture(eqx.Module):
         return jax.lax.fori_loop(0, -(-self.used // _GROUP), lambda index, total: total + group(index), zeros)
 
     def _share_below(self, z: Array) -> Array:
-        return self._total(lambda part: part._below(z))
+        return self.total(lambda part: part._below(z))
 
     @property
     def sound(self) -> Array:
         """Where every component could be computed."""
-        return jnp.isfinite(self._total(lambda part: part.location + part.scale))
+        return jnp.isfinite(self.total(lambda part: part.location + part.scale))
 
     @property
     def _unit(self) -> Any:
@@ -114,7 +120,7 @@ class Mixture(eqx.Module):
         )
 
     def cdf(self, z: Array) -> Array:
-        return jnp.clip(self._total(lambda part: part.cdfs(z)), 0, 1)
+        return jnp.clip(self.total(lambda part: part.cdfs(z)), 0, 1)
 
     def densities(self, z: Array) -> Array:
         """Of each component."""
@@ -123,17 +129,17 @@ class Mixture(eqx.Module):
         return jnp.where(jnp.isfinite(t) & jnp.isfinite(slope) & ((z > 0) | (not self._positive)), standard * slope, 0)
 
     def density(self, z: Array) -> Array:
-        return self._total(lambda part: part.densities(z))
+        return self.total(lambda part: part.densities(z))
 
     def moments(self) -> tuple[Any, Any]:
         """The mean and sd of normal components with no transform."""
         assert self.student is None and self.transform is None
-        mean = self._total(lambda part: part.location)
-        return mean, self._total(lambda part: part.scale**2 + (part.location - mean) ** 2) ** 0.5
+        mean = self.total(lambda part: part.location)
+        return mean, self.total(lambda part: part.scale**2 + (part.location - mean) ** 2) ** 0.5
 
     def _guesses(self, transform: Transform, scores: Array) -> Array:
         """The t at which the average component has these normal scores."""
-        location, scale = self._total(lambda part: part.location), self._total(lambda part: part.scale)
+        location, scale = self.total(lambda part: part.location), self.total(lambda part: part.scale)
         power = jnp.sum(self.weights * self.powers) / self.weights.shape[-1]
         if self.student is not None:
             scores += (scores**3 + scores) / (4 * self.student.dof)
@@ -147,6 +153,11 @@ class Mixture(eqx.Module):
             return self._unit * self.transform.z(self._guesses(self.transform, scores))
         mean, sd = self.moments()
         return mean + scores[:, None] * sd
+
+    def ladder(self, scores: Array) -> Array:
+        """(2, q, c): the values of `near`, and the probability below each. They outline the whole distribution."""
+        values = self.near(scores)
+        return jnp.stack([values, jax.lax.map(self.cdf, values)])
 
     def _plain_quantile(self, probabilities: Array, mean: Array, sd: Array) -> Array:
         wanted, scores = probabilities[:, None], ndtri(jax.lax.stop_gradient(probabilities))

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import as_table, numbers, require, rows
 from jaxgeo.data.rasters import decoded
+from jaxgeo.data.scales import Scale
 from jaxgeo.data.screening import check_codes
+
+RUNGS = np.linspace(-4.5, 4.5, 19)  # the normal scores at which a distribution is outlined
 
 
 def normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -19,14 +22,67 @@ def normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return np.where(sd > 0, smooth, np.abs(residual))
 
 
-def _score(table: pd.DataFrame) -> pd.Series:
+def _finer(rungs: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    with np.errstate(all="ignore"):
+        return PchipInterpolator(RUNGS, rungs, axis=1)(np.linspace(RUNGS[0], RUNGS[-1], 16 * (len(RUNGS) - 1) + 1))
+
+
+def _piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """∫ (F − 1{z ≥ observed})² for the F that is linear between (c, k) rising points, and flat beyond them."""
+    (start, end), (first, last) = (z[:, :-1], z[:, 1:]), (below[:, :-1], below[:, 1:])
+    cut = np.clip(observed[:, None], start, end)
+    at = first + (last - first) * (cut - start) / np.where(end > start, end - start, 1)
+    left = (cut - start) * (first**2 + first * at + at**2)
+    right = (end - cut) * ((1 - at) ** 2 + (1 - at) * (1 - last) + (1 - last) ** 2)
+    return (left + right).sum(axis=1) / 3 + np.abs(observed - np.clip(observed, z[:, 0], z[:, -1]))
+
+
+def ladder_scores(
+    values: np.ndarray, below: np.ndarray, observed: np.ndarray, scale: Scale, ends: tuple[float, float] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The CRPS on a `scale` and the probability below each observation, from (c, q) values near the RUNGS.
+
+    All are given on the model's scale. Distributions are cut at `ends`, or else far beyond the observations.
+    """
+    reach = 1e3 * np.nanmax(np.abs(scale.back(observed)), initial=1e-300)
+
+    def some(rows: np.ndarray) -> np.ndarray:
+        positive = (values[rows] > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
+        grid = _finer(np.where(positive, np.log(np.abs(values[rows]) + 1e-300), values[rows]))
+        grid = np.where(positive, np.exp(grid * positive), grid)
+        scores, own = _finer(ndtri(below[rows].clip(1e-12, 1 - 1e-12))), observed[rows]
+        pit = ndtr([np.interp(value, x, y, -np.inf, np.inf) for value, x, y in zip(own, grid, scores, strict=True)])
+        sign = 1 if scale.rises else -1
+        z = scale.back(grid if ends is None else grid.clip(*ends))
+        z = np.where(np.isinf(z), np.sign(z) * reach, z)
+        return np.array([_piecewise_crps(sign * z, ndtr(scores), sign * scale.back(own)), pit if sign > 0 else 1 - pit])
+
+    crps, pit = np.hstack([some(rows) for rows in np.array_split(np.arange(len(values)), 1 + len(values) // 4096)])
+    return crps, pit
+
+
+def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.ndarray:
+    """Of the shifted lognormal distribution that has a prediction's median and interval."""
+    lower, median, upper = (
+        table[name].to_numpy() for name in ("lower", "median" if "median" in table else "prediction", "upper")
+    )
+    score, (down, up) = ndtri((1 + level) / 2), np.maximum([median - lower, upper - median], 1e-300)
+    skew = np.clip(np.log(up / down) / score, -3, 3)[:, None] + 1e-9
+    scores = np.linspace(RUNGS[0], RUNGS[-1], 129)
+    z = median[:, None] + (up + down)[:, None] * np.expm1(skew * scores) / (2 * np.sinh(skew * score))
+    return _piecewise_crps(z, ndtr(scores)[None], observed)
+
+
+def _score(table: pd.DataFrame, level: float) -> pd.Series:
     observed, predicted = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
     absent = np.isnan(observed) | np.isnan(predicted)
     if absent.all():
         raise ValueError("No row has both an observation and a prediction, so there is nothing to score.")
     if absent.any():
         warn(f"The scores leave out {rows(table, absent)}, where the observation or the prediction is missing.")
-        return _score(table[~absent])
+        return _score(table[~absent], level)
     check_codes(table, "observed", observed)
     residual = observed - predicted
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -48,7 +104,11 @@ def _score(table: pd.DataFrame) -> pd.Series:
                 "mspe": np.mean(residual / sd),
                 "rmsspe": np.sqrt(np.mean((residual / sd) ** 2)),
             }
-        if spread == "sd":  # BTG's distributions need have no mean, and then have no CRPS
+        if "crps" in table:
+            result["crps"] = table["crps"].mean()
+        elif {"median", "uncertainty"} & {*table} and {"lower", "upper"} <= {*table}:
+            result["crps"] = _skewed_crps(table, observed, level).mean()
+        elif spread == "sd":
             result["crps"] = normal_crps(residual, sd).mean()
     if "lower" in table and "upper" in table:
         result["coverage"] = np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
@@ -57,13 +117,18 @@ def _score(table: pd.DataFrame) -> pd.Series:
 
 
 def scores(table: Any, observed: Any = None) -> pd.Series:
-    """Summarise a `cross_validate` table, or a `predict` result together with the true values.
+    """Summarise a `cross_validate` or `validate` table, or a `predict` result together with the true values.
+
+    The tables hold each row's CRPS under its own predictive distribution. A `predict` result holds only a summary,
+    and is taken as normal; or, from BTG or on the original scale, as the shifted lognormal with its median and
+    interval.
 
     With several responses the index has two levels, the response and the statistic.
 
     >>> float(scores({"observed": [1.0, 2.0, 4.0], "prediction": [1.0, 3.0, 2.0]})["mae"])
     1.0
     """
+    level = float(getattr(table, "attrs", {}).get("level", 0.95))
     if isinstance(table, xr.Dataset):
         if observed is not None:
             if isinstance(observed, pd.DataFrame) and "response" in table.dims:
@@ -83,6 +148,6 @@ def scores(table: Any, observed: Any = None) -> pd.Series:
         frame = as_table(table) if observed is None else as_table(table).assign(observed=np.asarray(observed))
     require(["observed", "prediction"], frame.columns)
     if "response" not in frame:
-        return _score(frame)
-    parts = {name: _score(part) for name, part in frame.groupby("response", sort=False)}
+        return _score(frame, level)
+    parts = {name: _score(part, level) for name, part in frame.groupby("response", sort=False)}
     return pd.concat(parts, names=["response", "score"])

@@ -21,6 +21,11 @@ SLAB = 500_000  # cells
 Compute = Callable[[Target], xr.Dataset]
 
 
+def _blank(target: Target, like: xr.DataArray) -> xr.DataArray:
+    further = {str(dim): like[dim].values for dim in like.dims if dim not in ("site", "response")}
+    return target.array(np.empty((0, len(target.responses), *map(len, further.values()))), **further)
+
+
 def _blockwise(
     compute: Compute, sample: Sample, grid: Raster, responses: list[str] | None = None
 ) -> Callable[[xr.Dataset], xr.Dataset]:
@@ -33,9 +38,7 @@ def _blockwise(
         try:
             return compute(Target.at(form.part(part), sample, responses=responses))
         except NothingInside as outside:
-            return outside.target.dataset(
-                {str(name): np.empty((0, len(outside.target.responses))) for name in probe}, **probe.attrs
-            )
+            return xr.Dataset({name: _blank(outside.target, x) for name, x in probe.items()}, attrs=probe.attrs)
 
     return block
 
@@ -49,7 +52,9 @@ def _corner(grid: xr.Dataset, sizes: dict[Any, int]) -> xr.Dataset:
 
 def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Any, Any]:
     return {
-        name: xr.Variable(x.dims, grid[name].data, x.attrs) if x.ndim and name in grid.variables else x.variable
+        name: xr.Variable(x.dims, grid[name].data, x.attrs)
+        if x.ndim and name in grid.variables and grid[name].dims == x.dims
+        else x.variable
         for name, x in form.coords.items()
     }
 
@@ -78,11 +83,13 @@ def _links(form: xr.Dataset) -> dict[str, str]:
     return {key: names for key, names in links.items() if names}
 
 
-def stream(compute: Compute, sample: Sample, raster: Raster, path: PathLike, progress: bool) -> None:
+def stream(
+    compute: Compute, sample: Sample, raster: Raster, path: PathLike, progress: bool, responses: list[str]
+) -> None:
     import h5netcdf
 
     grid, sizes = raster.cells, raster.sizes(layers_for(sample))
-    block = _blockwise(compute, sample, raster)
+    block = _blockwise(compute, sample, raster, responses)
     first, *others = sizes
     step = max(SLAB // math.prod(sizes[dim] for dim in others), 1)
     form = conventional(block(_corner(grid, sizes)))

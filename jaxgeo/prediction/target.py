@@ -92,12 +92,7 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
 
 def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
     screening.check_new_values(table, sample.table, layers_for(sample))
-    longitude = sample.coords[0]
-    if sample.coords.geographic and longitude in sample.covariates:  # to a trend, 350° and −10° differ
-        table = table.assign(
-            **{longitude: systems.wrapped(as_numbers(table[longitude]), as_numbers(sample.table[longitude]))}
-        )
-    return np.column_stack([formula.design(table) for formula in sample.formulas])
+    return sample.design_at(table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +149,7 @@ class Target:
 
 def in_order(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Results in their usual order, which JAX loses because it sorts dictionaries."""
-    usual = ("prediction", "sd", "uncertainty", "lower", "upper")
+    usual = ("prediction", "median", "sd", "uncertainty", "lower", "upper")
     return {name: columns[name] for name in (*usual, *columns) if name in columns}
 
 

@@ -1,0 +1,168 @@
+"""Predictive distributions at some places, and all that is asked of them, on either scale."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from scipy.special import ndtr, ndtri
+
+from jaxgeo.core.problems import warn
+from jaxgeo.data.scales import Scale
+from jaxgeo.prediction.engine import ask_of
+from jaxgeo.prediction.mixture import Mixture, Query, at_each
+from jaxgeo.prediction.rescaling import OriginalMoments
+from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
+
+Columns = dict[str, np.ndarray]
+Ask = Callable[[Query], Any]  # gives a query's results as (c, m, ...) arrays
+
+
+def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """From a (c, ...) array for each response."""
+    return np.stack(parts, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Distributions:
+    """Of m responses at c places, as mixtures of normals.
+
+    Attributes:
+        data: (c, m) values that are known exactly, and NaN elsewhere.
+        lost: (c,) places that cannot be predicted, and are NaN.
+    """
+
+    ask: Ask
+    data: np.ndarray | None = None
+    lost: np.ndarray | None = None
+
+    def settled(self, values: np.ndarray, at_data: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """With what holds at the data and at the lost places, whatever the mixture says there."""
+        if self.data is not None and not np.isnan(self.data).all():
+            data = self.data.reshape(self.data.shape + (1,) * (values.ndim - 2))
+            values = np.where(np.isnan(data), values, at_data(data))
+        if self.lost is not None and self.lost.any():
+            values = np.where(self.lost.reshape(-1, *(1,) * (values.ndim - 1)), np.nan, values)
+        return values
+
+    def _each(self, scales: Sequence[Scale], query: Callable[[Scale], Query]) -> np.ndarray:
+        """For a query that depends on the response's scale."""
+        distinct = {scale.steps: scale for scale in scales}
+        answers = {steps: self.ask(query(scale)) for steps, scale in distinct.items()}
+        return stacked([answers[scale.steps][:, index] for index, scale in enumerate(scales)])
+
+    def _plain(self, level: float) -> Columns:
+        return self.ask(Partial(Mixture.summary, level=float(level)))
+
+    def summary(self, level: float) -> Columns:
+        """On the model's scale."""
+        columns = self._plain(level).items()
+        return {name: self.settled(x, np.zeros_like if name == "sd" else np.asarray) for name, x in columns}
+
+    def _quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        return self.ask(Partial(Mixture.quantile, probabilities=probabilities))
+
+    def quantile(self, probabilities: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
+        """(c, m, q)."""
+        sides = {own.rises for own in scales}
+        found = {rises: self._quantile(probabilities if rises else 1 - probabilities) for rises in sides}
+        values = self.settled(stacked([found[own.rises][:, index] for index, own in enumerate(scales)]), np.asarray)
+        return stacked([own.back(values[:, index]) for index, own in enumerate(scales)])
+
+    def cdf(self, z: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
+        """(c, m, q)."""
+        limits, signs = np.array([own.forward(z) for own in scales]), np.array([[2 * own.rises - 1] for own in scales])
+        below = self._each(scales, lambda own: Partial(at_each, Partial(Mixture.cdf), own.forward(z).clip(-1e99, 1e99)))
+        below = np.where(signs > 0, below, 1 - below)
+        # What lies beyond the transform's range belongs to the end of its domain, and nothing lies beyond that.
+        low, high = np.array([np.sort(own.back(np.array(own.range))) for own in scales]).T[..., None]
+        below = np.where(z < low, 0, np.where(z >= high, 1, below))
+        return self.settled(below, lambda data: signs * (limits - data) >= -1e-14 * np.abs(data))
+
+    def moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd."""
+        if not any(own.curves for own in scales):
+            plain, slopes = self.summary(0.5), [abs(np.diff(own.back(np.arange(2.0)))[0]) for own in scales]
+            return stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)]), plain[
+                "sd"
+            ] * slopes
+        mean, sd = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)
+        known = self.settled(mean, lambda data: stacked([own.back(x) for own, x in zip(scales, data.T, strict=True)]))
+        return known, self.settled(sd, np.zeros_like)
+
+    def mean_on(self, scales: Sequence[Scale]) -> np.ndarray | None:
+        """None if the distributions need have no mean."""
+        return self.moments(scales)[0]
+
+    def original(self, level: float, scales: Sequence[Scale]) -> Columns:
+        """As `summary`, with the left side undone."""
+        lower, median, upper = np.moveaxis(self.quantile(0.5 + np.array([-0.5, 0, 0.5]) * level, scales), -1, 0)
+        mean, sd = self.moments(scales)
+        if count := np.isinf(mean).any(axis=1).sum():
+            warn(
+                f"The mean is infinite at {count:,} places, where the model gives some probability to values that "
+                "the transform cannot reach. Use the median there, or another transform such as a logarithm."
+            )
+        return {"prediction": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
+
+    def _ladder(self) -> np.ndarray:
+        """(c, m, 2, q) values and the probabilities below them."""
+        return self.ask(Partial(Mixture.ladder, scores=RUNGS))
+
+    def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
+        """The CRPS of (c, m) values on the model's scale, and the probability below each."""
+        ladder = self._ladder()
+        parts = [ladder_scores(ladder[:, i, 0], ladder[:, i, 1], observed[:, i], own) for i, own in enumerate(scales)]
+        crps, pit = (self.settled(stacked(own), np.zeros_like) for own in zip(*parts, strict=True))
+        return {"crps": crps, "pit": pit}
+
+
+@dataclass(frozen=True, eq=False)
+class Normals(Distributions):
+    """One normal distribution at each place, for which the usual answers need no compiled code."""
+
+    mean: np.ndarray = None  # type: ignore[assignment]
+    sd: np.ndarray = None  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, mean: np.ndarray, variance: np.ndarray, data: np.ndarray | None = None) -> "Normals":
+        """From (c,) arrays, which are NaN at the places that are lost."""
+        lost = np.isnan(mean)
+        mean, sd = np.where(lost, 0, mean)[:, None], np.sqrt(np.where(lost, 1, variance))[:, None]
+
+        def ask(query: Query) -> Any:
+            return jax.tree.map(lambda x: x[:, None], ask_of(query, Partial(Mixture, 1.0), (mean, sd)))
+
+        return cls(ask, data, lost, mean, sd)
+
+    def _plain(self, level: float) -> Columns:
+        summary = Mixture(1.0, self.mean.T, self.sd.T).summary(float(level))
+        return {name: np.asarray(values)[:, None] for name, values in summary.items()}
+
+    def _quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        return self.mean[..., None] + self.sd[..., None] * ndtri(probabilities)
+
+    def _ladder(self) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(self._quantile(ndtr(RUNGS)), ndtr(RUNGS)), axis=2)
+
+    def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
+        if scales[0].steps:
+            return super().scores(observed, scales)
+        errors = observed - self.mean
+        columns = {"crps": normal_crps(errors, self.sd), "pit": ndtr(errors / np.maximum(self.sd, 1e-150))}
+        return {name: self.settled(values, np.zeros_like) for name, values in columns.items()}
+
+
+def mixtures(
+    weights: np.ndarray, means: np.ndarray, variances: np.ndarray, lost: np.ndarray | None = None
+) -> Distributions:
+    """From arrays that broadcast to (components, c, m)."""
+    weights, means, sds = np.broadcast_arrays(weights, means, np.sqrt(variances))
+    parts = tuple(x.reshape(len(x), -1).T for x in (weights, means, sds))
+
+    def ask(query: Query) -> Any:
+        return jax.tree.map(lambda x: x.reshape(*means.shape[1:], *x.shape[1:]), ask_of(query, Partial(Mixture), parts))
+
+    return Distributions(ask, lost=lost)
