@@ -49,3 +49,28 @@ def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
             pending, size = np.concatenate(short), 2 * size
         first = end
     return found
+
+
+def evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` rows that cover the points evenly, each with the weight of those that it stands for.
+
+    The points are halved along their longest side again and again, and each group keeps the one nearest its middle.
+    """
+    if len(points) <= count:
+        return np.arange(len(points)), weights
+
+    def groups(rows: np.ndarray, count: int) -> list[np.ndarray]:
+        if count == 1:
+            return [rows]
+        own, cut = points[rows], len(rows) * (count // 2) // count
+        longest = np.ptp(own, axis=0).argmax()
+        rows = rows[np.lexsort((own[:, longest - 1], own[:, longest]))]
+        return groups(rows[:cut], count // 2) + groups(rows[cut:], count - count // 2)
+
+    found, random = groups(np.arange(len(points)), count), np.random.default_rng(0)
+    starts, order = np.cumsum([0, *map(len, found[:-1])]), np.concatenate(found)
+    group = np.repeat(np.arange(count), list(map(len, found)))
+    middles = np.add.reduceat(points[order], starts) / np.bincount(group)[:, None]
+    # Ties are broken at random, so that the rows do not all lean one way.
+    distances = ((points[order] - middles[group]) ** 2).sum(axis=1) * random.uniform(1, 1.001, len(order))
+    return order[np.lexsort((distances, group))[starts]], np.add.reduceat(weights[order], starts)

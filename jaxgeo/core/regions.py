@@ -12,6 +12,17 @@ import numpy as np
 from jax import Array
 
 
+def oriented(polygons: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """All the rings, each running its proper way."""
+    rings = []
+    for polygon in polygons:
+        for index, ring in enumerate(polygon):
+            x, y = (ring - ring[0]).T
+            anticlockwise = x @ np.roll(y, -1) > y @ np.roll(x, -1)
+            rings.append(ring if anticlockwise == (index == 0) else ring[::-1])
+    return rings
+
+
 class Region(NamedTuple):
     starts: np.ndarray  # (e, 2)
     ends: np.ndarray
@@ -19,12 +30,7 @@ class Region(NamedTuple):
     @classmethod
     def of(cls, polygons: Sequence[Sequence[np.ndarray]]) -> "Region":
         """From the (v, 2) rings of each polygon: its outline, then its holes."""
-        rings = []
-        for polygon in polygons:
-            for index, ring in enumerate(polygon):
-                x, y = (ring - ring[0]).T
-                anticlockwise = x @ np.roll(y, -1) > y @ np.roll(x, -1)
-                rings.append(ring if anticlockwise == (index == 0) else ring[::-1])
+        rings = oriented(polygons)
         starts, ends = np.concatenate(rings), np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
         real = (starts != ends).any(axis=1)
         return cls(starts[real], ends[real])

@@ -15,6 +15,7 @@ from jaxgeo.data.frames import Coords
 
 # Shapely's and GeoPandas' objects are boundaries too.
 Boundary: TypeAlias = Sequence | np.ndarray | pd.DataFrame | Mapping[str, Any] | str | os.PathLike
+Areas: TypeAlias = Boundary | Mapping[Any, Boundary]  # several boundaries, each an area of its own
 Polygon = list[np.ndarray]  # its outline, then its holes
 FORMS = (
     "Give a rectangle (xmin, ymin, xmax, ymax), a table or array of at least three vertices, a Shapely or "
@@ -98,6 +99,39 @@ def outline(boundary: Any, coords: Coords) -> Outline:
     return Outline(_rings([[boundary]]), None)
 
 
+def outlines(areas: Any, coords: Coords) -> tuple[list[Outline], pd.Index]:
+    """Each area's outline, and their labels. Several polygons in one row or entry are one area."""
+    if hasattr(areas, "geometry") and hasattr(areas, "index"):
+        crs, labels, shapes = areas.crs and areas.crs.to_wkt(), areas.index, list(areas.geometry)
+    elif isinstance(areas, Mapping) and areas.get("type") == "FeatureCollection":
+        crs, shapes = outline(areas, coords).crs, list(areas["features"])
+        labels = pd.Index([shape.get("id", index) for index, shape in enumerate(shapes)])
+    elif isinstance(areas, Mapping) and "type" not in areas and coords[0] not in areas:
+        crs, labels, shapes = None, pd.Index(list(areas), tupleize_cols=False), list(areas.values())
+    else:
+        several = isinstance(areas, list | tuple | np.ndarray | pd.Series) and not _is_one(areas)
+        crs, shapes = None, list(areas) if several else [areas]
+        labels = areas.index if isinstance(areas, pd.Series) else pd.RangeIndex(len(shapes))
+    if not shapes:
+        raise ValueError(f"There are no areas. {FORMS}")
+    found = []
+    for label, shape in zip(labels, shapes, strict=True):
+        try:
+            own = outline(shape, coords)
+        except ValueError as error:
+            raise ValueError(f"Area {label!r} cannot be used. {error}") from None
+        found.append(own._replace(crs=crs or (None if own.presumed else own.crs)))
+    return found, labels
+
+
+def _is_one(entries: Sequence | np.ndarray) -> bool:
+    """Whether these are the four numbers of a rectangle, or the vertices of one polygon."""
+    first = next(iter(entries), None)
+    if isinstance(first, list | tuple | np.ndarray):
+        return len(first) in (2, 3) and np.isscalar(first[0])
+    return np.isscalar(first)
+
+
 def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
     closed = np.vstack([ring, ring[:1]])
     counts = np.maximum(np.ceil(np.linalg.norm(np.diff(closed, axis=0), axis=1) / longest), 1)
@@ -105,8 +139,8 @@ def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
     return np.column_stack([np.interp(np.arange(vertices[-1]), vertices, axis) for axis in closed.T])
 
 
-def as_region(found: Outline, coords: Coords) -> Region:
-    """The union of the polygons, in the system of `coords` if both are known."""
+def converted(found: Outline, coords: Coords) -> list[Polygon]:
+    """In the system of `coords` if both are known."""
     polygons = found.polygons
     if systems.differ(found.crs, coords.system):
         longest = np.ptp(np.vstack([polygon[0] for polygon in polygons]), axis=0).max() / _PIECES or 1.0
@@ -116,7 +150,30 @@ def as_region(found: Outline, coords: Coords) -> Region:
                 f"The boundary cannot be converted from {systems.name(str(found.crs))} to "
                 f"{systems.name(str(coords.system))}. Check that the first is really its CRS."
             )
-    region = Region.of(polygons)
+    return polygons
+
+
+def as_region(found: Outline, coords: Coords) -> Region:
+    """The union of the polygons."""
+    region = Region.of(converted(found, coords))
     if not len(region.starts):
         raise ValueError(f"The boundary is a single point. {FORMS}")
     return region
+
+
+def as_text(polygons: list[Polygon]) -> str:
+    """Well-known text, which files can hold and GIS programs read."""
+
+    def ring(vertices: np.ndarray) -> str:
+        closed = vertices if (vertices[0] == vertices[-1]).all() else np.vstack([vertices, vertices[:1]])
+        return "(" + ", ".join(f"{x:.10g} {y:.10g}" for x, y in closed.tolist()) + ")"
+
+    return "MULTIPOLYGON (" + ", ".join(f"({', '.join(map(ring, polygon))})" for polygon in polygons) + ")"
+
+
+def from_text(text: str) -> list[Polygon]:
+    """The inverse of `as_text`."""
+    return [
+        [np.array(ring.replace(",", " ").split(), float).reshape(-1, 2) for ring in polygon.split("), (")]
+        for polygon in text.removeprefix("MULTIPOLYGON (((").removesuffix(")))").split(")), ((")
+    ]
