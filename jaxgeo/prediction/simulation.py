@@ -15,9 +15,11 @@ from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers, likelihood_neig
 from jaxgeo.core.ordering import coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
+from jaxgeo.covariance import Covariance
 from jaxgeo.prediction.gaps import wide_gap
 
 LARGEST_EXACT = 3000  # values
+_APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 _FIRST = 4096  # places; later ones have earlier ones on all sides
 
 
@@ -54,6 +56,12 @@ def _walk(neighbours: Array, weights: Array, sd: Array, steps: Array, known: Arr
         return jax.lax.dynamic_update_index_in_dim(values, sd[node] * own + weights[node] @ near, first + node, 0)
 
     return jax.lax.fori_loop(0, len(sd), visit, jnp.concatenate([known.T, normals.T]))[first + steps].T
+
+
+def _noisy_data(model: Covariance, points: Array, noise: Array, rows: Array) -> Array:
+    own = jnp.moveaxis(jnp.take(points.T, rows, axis=1, mode="clip"), 0, -1)
+    diagonal = noise[rows] + _APART * model.continuous(own, own)
+    return model.continuous(own[:, None], own) + jnp.eye(len(rows), dtype=points.dtype)[..., None] * diagonal
 
 
 def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -94,6 +102,20 @@ class Path(NamedTuple):
         table = np.vstack([np.where(measured, numbers[: len(sites)], -1), numbers[room:]])
         steps = (np.argsort(order)[:, None] * responses + np.arange(responses)).ravel()
         return cls(np.vstack([with_zeros(sites, room), new[order]]), Plan.among(table, near).rows, steps)
+
+    @classmethod
+    def for_signals(
+        cls, sites: np.ndarray, new: np.ndarray, warp: Callable[[np.ndarray], np.ndarray] = np.asarray
+    ) -> "Path":
+        return cls.of(sites, np.ones((len(sites), 1), bool), new, AUTOMATIC_NEIGHBOURS, 0, warp)
+
+    def signals(
+        self, model: Covariance, noise: float | np.ndarray, residuals: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        """(draws, c) values of one response's continuous part, given (draws, n) `residuals` with this much `noise`."""
+        variances = with_zeros(np.broadcast_to(noise, residuals.shape[1:]).astype(float), len(self.points))
+        normals = random.standard_normal((len(residuals), len(self.rows)))
+        return self.realise(Partial(_noisy_data, model, self.points, variances), residuals, normals, False)
 
     def realise(self, matrices: Matrices, residuals: np.ndarray, normals: np.ndarray, progress: bool) -> np.ndarray:
         """(draws, c·m) residuals at the places, from (draws, n·m) ones at the sites. `matrices` is a pytree."""
