@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxgeo.core.display import Displayed
 from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.padding import row_room, with_zeros
@@ -30,7 +31,7 @@ def _weigh(mapped: Array, values: Array, neighbours: Array, factors: Array) -> A
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PPMTFit(storage.Pickled, Variables):
+class PPMTFit(storage.Pickled, Displayed, Variables):
     """The result of `jg.ppmt.fit`.
 
     Attributes:
@@ -65,14 +66,14 @@ class PPMTFit(storage.Pickled, Variables):
         table.insert(0, "index", self.indices[:-1], allow_duplicates=True)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="iteration"))
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, None]:
         extra = len(self.values) - self.observed
         return (
             f"PPMT of {listing(self.columns, 12)}{f' as log-ratios ({self.logratio})' * bool(self.total)}, "
             f"{self.observed:,} rows{f' and {extra:,} extra' * bool(extra)}\n"
             f"index {self.indices[0]:.3g} at first and {self.indices[-1]:.3g} after {len(self.indices) - 1} iterations"
             f"{f'; Gaussian samples give {self.level:.3g}' * bool(self.level)}"
-        )
+        ), None
 
     def _scores(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
         ratios, marginals = self.open(values, table), self.tables.marginals

@@ -1,6 +1,6 @@
 """Cross-validation folds, and the table that every predictor reports."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxgeo.core.problems import check_count, check_positive, warn
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.target import in_order
 
 
@@ -49,19 +50,23 @@ def indispensable(sample: Sample) -> np.ndarray:
     return result
 
 
-def validation_table(sample: Sample, columns: Mapping[str, np.ndarray], **per_row: np.ndarray) -> pd.DataFrame:
+def validation_table(
+    sample: Sample, columns: Mapping[str, np.ndarray], scales: Sequence[Scale], **per_row: np.ndarray
+) -> pd.DataFrame:
     """A row per observation from (n, m) held-out predictions; several responses follow one another."""
     parts = []
-    for index, response in enumerate(sample.responses):
+    scores = {name: columns[name] for name in ("crps", "pit") if name in columns}
+    for index, scale in enumerate(scales):
         part = sample.table[list(sample.coords)].copy()
         if len(sample.responses) > 1:
-            part["response"] = response
+            part["response"] = scale.name
         part = part.assign(
-            observed=sample.values[:, index],
-            **{name: array[:, index] for name, array in in_order(columns).items()},
+            observed=sample.table[scale.name].to_numpy(dtype=float) if scale.steps else sample.values[:, index],
+            **{name: array[:, index] for name, array in in_order(columns).items() if name not in scores},
         )
         part["residual"] = part["observed"] - part["prediction"]
         part["zscore"] = part["residual"] / part.get("sd", part.get("uncertainty", np.nan))
+        part = part.assign(**{name: array[:, index] for name, array in scores.items()})
         parts.append(part.assign(**per_row)[~np.isnan(sample.values[:, index])])
     table = pd.concat(parts)
     if (missing := table["prediction"].isna().to_numpy()).any():
@@ -69,4 +74,5 @@ def validation_table(sample: Sample, columns: Mapping[str, np.ndarray], **per_ro
             f"The other sites cannot predict {rows(table, missing)}, which hold NaN: they have no neighbours, "
             "or the trend cannot be estimated without them. Widen the neighbourhood or merge rare categories."
         )
+    table.attrs["response"] = scales[0].name if len(scales) == 1 else ""
     return table

@@ -1,34 +1,51 @@
 """The verbs that every fitted predictor shares."""
 
 import dataclasses
+import functools
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgeo.core.display import Displayed
 from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice, check_level
 from jaxgeo.core.progress import each
+from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.screening import check_overshoot
 from jaxgeo.files import storage
-from jaxgeo.files.opening import grid
+from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
+from jaxgeo.prediction.distributions import Columns, Distributions, stacked
 from jaxgeo.prediction.folds import assign_folds, validation_table
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
 from jaxgeo.prediction.target import Target, admit
+from jaxgeo.prediction.verbs import Asked, Verbs
 
-Columns = dict[str, np.ndarray]
-TARGETS = (None, "measurement", "signal")
+Fit = TypeVar("Fit", bound=Callable)
+
+
+def repeatable(fit: Fit) -> Fit:
+    """For a method's `fit`, whose results then know how to repeat it on other rows. That is not saved with them."""
+
+    @functools.wraps(fit)
+    def remembering(*arguments: Any, **options: Any) -> Any:
+        result, given = fit(*arguments, **options), inspect.signature(fit).bind(*arguments, **options).arguments
+        kept = {name: value for name, value in given.items() if name not in ("data", "checkpoint")}
+        vars(result)["_call"] = functools.partial(fit, **kept)
+        return result
+
+    return remembering  # type: ignore[return-value]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Predictor(storage.Pickled, ABC):
+class Predictor(storage.Pickled, Displayed, ABC):
     """An immutable fit. Its fields are what is saved, so renaming one needs a new file format."""
 
     kind: ClassVar[str]
@@ -39,47 +56,75 @@ class Predictor(storage.Pickled, ABC):
         """A row per parameter."""
 
     @abstractmethod
-    def _predict(
-        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
-    ) -> Columns:
-        """(c, m) results at sites in the sample's frame."""
+    def _predict(self, places: Target, asked: Asked) -> Columns:
+        """(c, m) results."""
 
     @abstractmethod
-    def _leave_one_out(self, level: float, progress: bool) -> Columns:
-        """(n, m) results for each row given the others."""
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+        """(n, m) results for `held` rows, given the `rest` or all data; with neither, for each row given the others."""
 
     @abstractmethod
     def _describe(self) -> str:
         """The method and its settings, in a line or two."""
 
     @double_precision()
-    def predict(self, new: Any, level: float = 0.95, *, target: str | None = None, progress: bool = True) -> xr.Dataset:
+    def predict(
+        self,
+        new: Any,
+        level: float = 0.95,
+        *,
+        scale: str = "model",
+        target: str | None = None,
+        quantiles: Sequence[float] = (),
+        exceed: Sequence[float] = (),
+        progress: bool = True,
+    ) -> xr.Dataset:
         """Predict at a table of sites, whose order is kept, or on a grid.
 
         `lower` and `upper` enclose the probability `level`. Cells of a grid that lie outside its boundary
         or lack a covariate are NaN. A grid backed by dask gives a result that is computed on demand.
 
-        `target` is "measurement" for a new one, nugget included, even at a site; or "signal" to filter the nugget out.
+        With `scale="original"` the formula's left side is undone: `prediction` is then the mean in the column's own
+        units, with the `median` beside it. `target` is "measurement" for a new one, nugget included, even at a site;
+        or "signal" to filter the nugget out. Each of the `quantiles`, and the probability of passing each value of
+        `exceed`, is a further variable with a name such as quantile_0.9 or exceedance_500.
         """
-        return lazily_or_now(self._computer(level, self._predict, progress, target), self.sample, new)
+        return self._map(new, Asked(level, scale, target, progress, quantiles, exceed))
+
+    def _map(self, new: Places, asked: Asked) -> xr.Dataset:
+        return lazily_or_now(self._computer(asked), self.sample, new, self._names(asked.scale))
 
     @double_precision()
     def predict_to(
-        self, path: PathLike, new: Any, level: float = 0.95, *, target: str | None = None, progress: bool = True
+        self,
+        path: PathLike,
+        new: Any,
+        level: float = 0.95,
+        *,
+        scale: str = "model",
+        target: str | None = None,
+        quantiles: Sequence[float] = (),
+        exceed: Sequence[float] = (),
+        progress: bool = True,
     ) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
         if not isinstance(cells := admit(new, self.sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
-        stream(self._computer(level, self._predict, False, target), self.sample, cells, path, progress)
+        compute = self._computer(Asked(level, scale, target, False, quantiles, exceed))
+        stream(compute, self.sample, cells, path, progress, self._names(scale))
 
-    def _computer(self, level: float, predict: Callable[..., Columns], progress: bool, target: str | None) -> Compute:
-        check_level(level)
-        check_choice("target", target, TARGETS)
+    def _names(self, scale: str) -> list[str]:
+        return [own.name for own in self.sample.scales(scale)]
+
+    def _computer(self, asked: Asked) -> Compute:
+        scales = self.sample.scales(asked.scale)
 
         def compute(places: Target) -> xr.Dataset:
-            columns = predict(places.sites, places.design, level, progress, target)
-            check_overshoot(columns["prediction"], self.sample.values, self.sample.responses)
-            return places.dataset(columns, level=level)
+            columns = self._predict(places, asked)
+            centres = columns.get("median", columns["prediction"]).T
+            modelled = stacked([own.forward(x) for own, x in zip(scales, centres, strict=True)])
+            check_overshoot(modelled, self.sample.values, self.sample.responses)
+            return places.dataset(columns, level=asked.level)
 
         return compute
 
@@ -90,38 +135,55 @@ class Predictor(storage.Pickled, ABC):
         *,
         block: float | None = None,
         level: float = 0.95,
+        scale: str = "model",
+        refit: bool = False,
         seed: int = 0,
         progress: bool = True,
     ) -> pd.DataFrame:
         """Predict held-out sites from the rest; by default each site in turn.
+
+        Where the method has a predictive distribution, `crps` holds each row's score under it, and `pit` the
+        probability below the observation.
 
         Args:
             folds: a number of random folds, or a fold label for each row. Each fold estimates the trend
                 anew and keeps the covariance or kernel parameters of the whole fit.
             block: hold out squares of this side whole: one at a time, or dealt into `folds` folds.
             level: the probability between `lower` and `upper`.
+            scale: "model", or "original" to undo the formula's left side.
+            refit: repeat the whole fit for each fold, of which there are then ten by default.
             seed: for dealing the folds.
             progress: show a progress bar.
         """
-        check_level(level)
-        sample = self.sample
-        if folds is None and block is None:
-            return validation_table(sample, self._leave_one_out(level, progress))
-        labels = assign_folds(sample, folds, block, seed)
+        sample, asked, scales = self.sample, Asked(level, scale, progress=False), self.sample.scales(scale)
+        if folds is None and block is None and not refit:
+            return validation_table(sample, self._validated(None, None, Asked(level, scale, progress=progress)), scales)
+        labels = assign_folds(sample, min(10, len(sample)) if folds is None and block is None else folds, block, seed)
         columns: Columns = {}
         for fold in each(progress, "folds", range(labels.max() + 1)):
-            held = labels == fold
-            rest = sample.take(~held)
+            held, rest = sample.take(labels == fold), sample.take(labels != fold)
             try:
                 rest.check_trend(spare=1)
             except ValueError as error:
                 raise ValueError(f"The rows outside fold {fold} cannot be fitted. {error}") from None
-            for name, values in self._held_out(rest, sample.take(held), level).items():
-                columns.setdefault(name, np.empty(sample.values.shape))[held] = values
-        return validation_table(sample, columns, fold=labels)
+            found = self._refitted(held, rest, asked) if refit else self._validated(held, rest, asked)
+            for name, values in found.items():
+                columns.setdefault(name, np.empty(sample.values.shape))[labels == fold] = values
+        return validation_table(sample, columns, scales, fold=labels)
 
-    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
-        return self._given(rest)._predict(held.sites, held.design, level, False)
+    def _refitted(self, held: Sample, rest: Sample, asked: Asked) -> Columns:
+        if (call := vars(self).get("_call")) is None:
+            raise ValueError("A fit that was loaded or thinned cannot be repeated. Fit it again, or leave refit out.")
+        if asked.scale == "model" and any(formula.learns_left_side for formula in self.sample.formulas):
+            raise ValueError("Each fold would centre or scale the response in its own way. Use scale='original'.")
+        other = call(data=rest.table, coords=rest.coords, progress=False)
+        return other._validated(other.sample.like(held.table), None, asked)
+
+    @double_precision()
+    def validate(self, data: Places, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
+        """Predict new measurements from the fit, as a table like that of `cross_validate`."""
+        held = self.sample.like(locate(data, self.sample.coords, [formula.text for formula in self.sample.formulas])[0])
+        return validation_table(held, self._validated(held, None, Asked(level, scale)), self.sample.scales(scale))
 
     def _given(self, sample: Sample) -> Self:
         """The same parameters, conditioned on other data."""
@@ -143,6 +205,15 @@ class Predictor(storage.Pickled, ABC):
         result = self.predict(self._default_places(self.sample.covariates) if new is None else new)
         return maps(result, self.sample.table, self.sample.coords)
 
+    def plot_diagnostics(self, folds: Any = None, *, block: float | None = None, scale: str = "model") -> Any:
+        """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
+
+        It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram.
+        """
+        from jaxgeo.plot.checking import diagnostics
+
+        return diagnostics(self.cross_validate(folds, block=block, scale=scale), self.sample.frame)
+
     def _rehearse(self) -> None:
         """The least use that touches every field."""
         self.predict(self.sample.table.iloc[:1])
@@ -151,6 +222,30 @@ class Predictor(storage.Pickled, ABC):
         """Write the fit, with its data, to one NetCDF file that `jg.load` opens."""
         storage.save(path, self.kind, self)
 
-    def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=lambda value: f"{value:.4g}")
-        return f"{self._describe()}\n{self.sample}\n\n{table}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        return f"{self._describe()}\n{self.sample}", self.summary()
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Probabilistic(Predictor, Verbs):
+    """A fit that has a predictive distribution."""
+
+    @abstractmethod
+    def _left_out(self, progress: bool) -> Distributions:
+        """Of each row, given the others."""
+
+    def _apart(self, held: Sample, rest: Sample) -> Distributions:
+        return self._given(rest)._at(held.sites, held.design, "measurement", False)
+
+    def _predict(self, places: Target, asked: Asked) -> Columns:
+        return self._answers(self._at(places.sites, places.design, asked.target, asked.progress), asked)
+
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+        if held is None:
+            found = self._left_out(asked.progress)
+        elif rest is None:
+            found = self._at(held.sites, held.design, "measurement", asked.progress)
+        else:
+            found = self._apart(held, rest)
+        observed = (self.sample if held is None else held).values
+        return self._answers(found, asked) | found.scores(observed, self._scales(asked.scale))

@@ -17,12 +17,14 @@ from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
-from jaxgeo.data.sample import as_list
+from jaxgeo.data.sample import Sample, as_list
 from jaxgeo.files.opening import open_sample
+from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
-from jaxgeo.prediction.predictor import Columns, Predictor
+from jaxgeo.prediction.predictor import Predictor, repeatable
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.verbs import Asked
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import Data
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
@@ -116,19 +118,32 @@ class RBFFit(Predictor):
         self._check(solved.stable)
         return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
 
-    def _predict(
-        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
-    ) -> Columns:
+    def _surface(self, sites: np.ndarray, design: np.ndarray, progress: bool) -> np.ndarray:
         if self.neighbors is None:
-            return {"prediction": self._from_all(self._coefficients, sites, design, progress)}
-        return {"prediction": self._from_neighbours(sites, design, progress)}
+            return self._from_all(self._coefficients, sites, design, progress)
+        return self._from_neighbours(sites, design, progress)
 
-    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+    def _left_out(self, progress: bool) -> np.ndarray:
         sample = self.sample
         if self.neighbors is not None:
-            return {"prediction": self._from_neighbours(sample.sites, sample.design, progress, own=True, quiet=True)}
+            return self._from_neighbours(sample.sites, sample.design, progress, own=True, quiet=True)
         solved = _deleted(*self._basis, self._data.centres, self._data.values)
-        return {"prediction": np.where(solved.estimable, solved.result, np.nan)[: len(sample), None]}
+        return np.where(solved.estimable, solved.result, np.nan)[: len(sample), None]
+
+    def _answers(self, surface: np.ndarray, asked: Asked) -> Columns:
+        """With no distribution to average over, the left side is undone as for a median."""
+        if np.size(asked.quantiles) or np.size(asked.exceed):
+            raise ValueError("A radial basis function has no distribution to give probabilities. Use kriging.")
+        return {"prediction": self.sample.scales(asked.scale)[0].back(surface)}
+
+    def _predict(self, places: Target, asked: Asked) -> Columns:
+        return self._answers(self._surface(places.sites, places.design, asked.progress), asked)
+
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+        if held is None:
+            return self._answers(self._left_out(asked.progress), asked)
+        known = self if rest is None else self._given(rest)
+        return self._answers(known._surface(held.sites, held.design, asked.progress), asked)
 
     @double_precision()
     def weights(self, new: Any) -> xr.DataArray:
@@ -194,6 +209,7 @@ def _bounds(name: str, value: Any) -> Bounds | None:
     return float(ends.min()), float(ends.max())
 
 
+@repeatable
 @double_precision()
 def fit(
     formula: str,

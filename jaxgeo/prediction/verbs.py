@@ -1,0 +1,181 @@
+"""What can be asked of any predictive distribution, written once for all the methods that have one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.problems import check_choice, check_level
+from jaxgeo.data.boundaries import Areas
+from jaxgeo.data.places import Places
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.scales import Scale
+from jaxgeo.prediction import aggregating
+from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction.distributions import Columns, Distributions
+from jaxgeo.prediction.streaming import lazily_or_now
+from jaxgeo.prediction.target import Target
+
+TARGETS = (None, "measurement", "signal")
+
+
+def as_vector(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        vector = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        vector = np.zeros(0)
+    if vector.ndim > 1 or not vector.size or not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be a finite number or a list of them, not {values!r}.")
+    return vector
+
+
+def as_probabilities(values: ArrayLike) -> np.ndarray:
+    vector = as_vector("probabilities", values)
+    if not ((vector > 0) & (vector < 1)).all():
+        raise ValueError(f"probabilities must lie between 0 and 1, not {values!r}.")
+    return vector
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The options of a prediction, checked."""
+
+    level: float = 0.95
+    scale: str = "model"
+    target: str | None = None
+    progress: bool = True
+    quantiles: Sequence[float] = ()
+    exceed: Sequence[float] = ()
+    offsets: np.ndarray | None = None  # of a block's points
+
+    def __post_init__(self) -> None:
+        check_level(self.level)
+        check_choice("target", self.target, TARGETS)
+        if np.size(self.quantiles):
+            as_probabilities(self.quantiles)
+        if np.size(self.exceed):
+            as_vector("exceed", self.exceed)
+
+
+class Verbs(ABC):
+    """A method supplies its distributions at places, and joint draws of its signal."""
+
+    sample: Sample
+
+    @abstractmethod
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
+        """At sites in the sample's frame."""
+
+    @abstractmethod
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """(size, c, m) joint draws of the signal at distinct places. Those of one size may share their covariance."""
+
+    def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
+        """The exact distributions of the signal's means over areas, if the method has them."""
+        return None
+
+    def _scales(self, scale: str) -> list[Scale]:
+        return self.sample.scales(scale)
+
+    def _answers(self, found: Distributions, asked: Asked) -> Columns:
+        scales = self._scales(asked.scale)
+        columns = found.summary(asked.level) if asked.scale == "model" else found.original(asked.level, scales)
+        if len(probabilities := np.atleast_1d(asked.quantiles)):
+            values = np.moveaxis(found.quantile(probabilities, scales), -1, 0)
+            columns |= {f"quantile_{p:.12g}": x for p, x in zip(probabilities, values, strict=True)}
+        if len(limits := np.atleast_1d(asked.exceed).astype(float)):
+            values = np.moveaxis(1 - found.cdf(limits, scales), -1, 0)
+            columns |= {f"exceedance_{z:.12g}": x for z, x in zip(limits, values, strict=True)}
+        return columns
+
+    def _table(
+        self,
+        new: Places,
+        answer: Callable[[Distributions, list[Scale]], np.ndarray],
+        name: str,
+        along: tuple[str, ArrayLike],
+        scale: str,
+        target: str | None,
+        progress: bool,
+    ) -> xr.DataArray:
+        """(c, m, q) answers, `along` a further dimension with these labels."""
+        check_choice("target", target, TARGETS)
+        scales, (axis, labels) = self._scales(scale), along
+
+        def compute(places: Target) -> xr.Dataset:
+            values = answer(self._at(places.sites, places.design, target, progress), scales)
+            return places.array(values, **{axis: np.atleast_1d(labels)}).to_dataset(name=name)
+
+        result = lazily_or_now(compute, self.sample, new, [own.name for own in scales])[name]
+        return result if np.ndim(labels) else result.squeeze(axis)
+
+    def _axis(self) -> str:
+        return "value" if "z" in self.sample.coords else "z"
+
+    @double_precision()
+    def quantile(
+        self,
+        new: Places,
+        probabilities: Any,
+        *,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """Quantiles along a dimension `probability`. `scale` and `target` are as in `predict`."""
+        vector = as_probabilities(probabilities)
+        along = ("probability", probabilities)
+        return self._table(
+            new, lambda found, own: found.quantile(vector, own), "quantile", along, scale, target, progress
+        )
+
+    @double_precision()
+    def cdf(
+        self, new: Places, z: Any, *, scale: str = "model", target: str | None = None, progress: bool = True
+    ) -> xr.DataArray:
+        """The probability of a value up to each `z`, which is on the `scale` given."""
+        vector, along = as_vector("z", z), (self._axis(), z)
+        return self._table(new, lambda found, own: found.cdf(vector, own), "cdf", along, scale, target, progress)
+
+    def exceedance(
+        self, new: Places, z: Any, *, scale: str = "model", target: str | None = None, progress: bool = True
+    ) -> xr.DataArray:
+        """The probability of a value above each `z`, which is on the `scale` given."""
+        below = self.cdf(new, z, scale=scale, target=target, progress=progress)
+        return below.copy(data=1 - below.data).rename("exceedance")
+
+    @double_precision()
+    def aggregate(
+        self,
+        areas: Areas,
+        over: Places | None = None,
+        statistic: str = "mean",
+        *,
+        scale: str = "model",
+        threshold: float | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Summarise the signal over each polygon, with an interval that counts the correlation between cells.
+
+        Args:
+            areas: a GeoDataFrame, a file of polygons, or a list or dictionary of boundaries as `jg.grid` takes them.
+            over: the grid or table of cells, with any covariates. By default a fine grid over the areas.
+            statistic: "mean"; "total", which is the mean times the area of the cells, in km² for longitude and
+                latitude; or "share_above" the `threshold`.
+            scale: "model", or "original" to undo the formula's left side in each cell first.
+            threshold: for "share_above", on that scale.
+            level: the probability between `lower` and `upper`.
+            seed: for the draws, where the statistic is not linear in the model's field.
+            progress: show progress bars.
+        """
+        request = aggregating.Request(statistic, self._scales(scale), threshold, level, seed, progress)
+        return aggregating.aggregate(self, areas, over, request, with_median=scale == "original")
