@@ -49,6 +49,11 @@ class Covariance(eqx.Module):
         return np.inf
 
     @property
+    def is_stationary(self) -> bool:
+        """Whether it is known to depend on the lag alone."""
+        return False
+
+    @property
     def parts(self) -> tuple["Covariance", ...]:
         """The terms of a sum; any other model is its own single part."""
         return (self,)
@@ -144,6 +149,10 @@ class Nugget(Covariance):
     def reach(self) -> float:
         return 0.0
 
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
 
 class Sum(Covariance):
     """Nested structures, made by `+`."""
@@ -164,6 +173,10 @@ class Sum(Covariance):
     @property
     def reach(self) -> float:
         return max(term.reach for term in self.terms)
+
+    @property
+    def is_stationary(self) -> bool:
+        return all(term.is_stationary for term in self.terms)
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
         return Sum(tuple(term.centred_on(origin, geographic) for term in self.terms))
@@ -216,6 +229,10 @@ class Anisotropic(Covariance):
     @property
     def nugget(self) -> Scalar:
         return self.base.nugget
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
 
     @property
     def sill(self) -> Scalar:

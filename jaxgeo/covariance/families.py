@@ -29,6 +29,10 @@ class Isotropic(Covariance):
     def continuous(self, a: Array, b: Array) -> Array:
         return self.sill * self.correlation(distance(a, b) / self.range)
 
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
 
 class Exponential(Isotropic):
     """ρ(h) = exp(−h)."""

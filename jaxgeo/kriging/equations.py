@@ -12,6 +12,7 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
+from jaxgeo.prediction.averaging import Supports, averaged
 
 
 def targets(covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Any) -> tuple[Array, Array]:
@@ -29,14 +30,24 @@ def targets(covariance: Covariance, new: Array, sites: Array, offsets: Array | N
         same &= same.sum(axis=1, keepdims=True) == 1
         return covariance.continuous(new, sites) + covariance.nugget * same.astype(own.dtype), own
 
+    # The nugget averages away over a block. What is left is the same for all blocks, unless the model knows places.
+    origins = new[:1] if covariance.is_stationary else new
+
     def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
-        # The nugget averages away over a block.
-        within = covariance.continuous(new + offset, new + offsets).mean(axis=1)
+        within = covariance.continuous(origins + offset, origins + offsets).mean(axis=1)
         return (totals[0] + covariance.continuous(new + offset, sites), totals[1] + within), None
 
     zeros = jnp.zeros((len(new), sites.shape[1]), new.dtype)
-    cross, own = jax.lax.scan(add, (zeros, zeros[:, 0]), offsets)[0]
-    return cross / len(offsets), own / len(offsets)
+    cross, own = jax.lax.scan(add, (zeros, zeros[: len(origins), 0]), offsets)[0]
+    return cross / len(offsets), jnp.broadcast_to(own / len(offsets), len(new))
+
+
+def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas: Supports) -> tuple[Array, Array]:
+    def kernel(a: Array, b: Array) -> Array:
+        return covariance.continuous(a[:, None], b)[None, :, None]
+
+    cross, own = jax.lax.map(lambda area: averaged(kernel, area, sites), areas)
+    return system.predict(cross[:, 0], own[:, 0], jnp.asarray(areas.design))
 
 
 factor, _factor = brief(Observed.given), jax.jit(Observed.given)

@@ -17,6 +17,7 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.kriging.choosing import Families, choose
 from jaxgeo.kriging.result import LARGEST_GLOBAL, KrigingFit
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.predictor import repeatable
 
 
 def _known_mean(mean: Any, sample: Sample) -> np.ndarray:
@@ -26,6 +27,7 @@ def _known_mean(mean: Any, sample: Sample) -> np.ndarray:
     return coefficients
 
 
+@repeatable
 @double_precision()
 def fit(
     formula: str,

@@ -1,8 +1,8 @@
 """A kriging fit, and everything that can be asked of it."""
 
-import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from scipy.linalg.lapack import dpocon
 
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.gaussian import LOG_2PI, Conditioned
 from jaxgeo.core.mapping import (
     apply_briefly,
     check_dense,
@@ -22,7 +22,7 @@ from jaxgeo.core.mapping import (
     map_chunks,
     one_blas_thread,
 )
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS
+from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
 from jaxgeo.core.padding import Padding, with_zeros
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.solvers import LARGEST_INVERTED
@@ -34,17 +34,17 @@ from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import parameters
-from jaxgeo.kriging import compact, equations, simulating
+from jaxgeo.kriging import blocks, compact, equations, simulating
 from jaxgeo.prediction import simulation
+from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction.distributions import Columns, Distributions, Normals
 from jaxgeo.prediction.folds import indispensable
-from jaxgeo.prediction.mixture import Mixture
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, balanced, report_gaps
-from jaxgeo.prediction.predictor import Columns, Predictor
-from jaxgeo.prediction.streaming import lazily_or_now
+from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.verbs import Asked
 
 LARGEST_GLOBAL = 5000  # sites; above this a moving neighbourhood is the default
-_POINTS_PER_SIDE = 4
 _deleted, _for_many = brief(equations.deleted), brief(Conditioned.for_many)
 
 
@@ -55,27 +55,8 @@ def _singular(covariance: Covariance, where: str) -> ValueError:
     )
 
 
-def _offsets(block: Any, dimension: int) -> np.ndarray | None:
-    if block is None:
-        return None
-    array = np.asarray(block, dtype=float)
-    if array.ndim == 2 and array.shape[1] == dimension and len(array) and np.isfinite(array).all():
-        return array
-    if array.shape not in ((), (dimension,)) or not (np.isfinite(array) & (array > 0)).all():
-        raise ValueError(
-            f"block must be a positive size, {dimension} sizes, or (b, {dimension}) offsets, not {block!r}."
-        )
-    centres = (np.arange(_POINTS_PER_SIDE) + 0.5) / _POINTS_PER_SIDE - 0.5
-    return np.array(list(itertools.product(centres, repeat=dimension))) * array
-
-
-def _columns(mean: np.ndarray, variance: np.ndarray, level: float) -> Columns:
-    summary = Mixture(1.0, mean[None], np.sqrt(variance)[None]).summary(float(level))
-    return {name: np.asarray(values)[:, None] for name, values in summary.items()}
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class KrigingFit(Predictor):
+class KrigingFit(Probabilistic):
     """The result of `jg.kriging.fit`.
 
     Attributes:
@@ -106,11 +87,31 @@ class KrigingFit(Predictor):
         reach += " and sparser ones beyond, chosen automatically for so many sites" * self.layered
         reach += f" within {self.radius:g}" if self.radius else ""
         reach += f", at most {self.octant} to a sector" if self.octant else ""
-        return f"{kind} kriging from {reach}\n{self.covariance}, {self.source}"
+        fitness = "" if self._moving else f"\nlog-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}"
+        return f"{kind} kriging from {reach}\n{self.covariance}, {self.source}{fitness}"
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of the data, at the covariance in use and the best trend for it. Beyond 5,000 sites it is Vecchia's.
+
+        Unlike the restricted likelihood, which the covariance was fitted by, it compares different trends.
+        """
+        system = self._whole
+        log_det = system.log_det - 2 * np.log(np.abs(np.diagonal(system.factor) * np.diagonal(system.triangle))).sum()
+        return float(-(len(self.sample) * LOG_2PI + log_det + system.misfit) / 2)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. It counts the coefficients and covariance parameters that were estimated."""
+        unmoved = {"ratio": 1, "vertical_ratio": 1, "dip": 0, "azimuth": 0, "smoothness": 1.5}
+        named = parameters(self.covariance, len(self.sample.coords)) if self.source != "given" else []
+        count = sum(unmoved.get(name) != value for name, value in named)
+        known = self.mean is not None and "least-squares" not in self.source
+        return 2 * (count + (not known) * len(self.sample.terms) - self.log_likelihood)
 
     @double_precision()
     def summary(self) -> pd.DataFrame:
-        """The covariance's parameters, and the trend's coefficients unless they vary with the neighbourhood."""
+        """The covariance's parameters, and the trend's coefficients with their `se` unless they vary locally."""
         named = parameters(self.covariance, len(self.sample.coords))
         names = [name for name, _ in named]
         labels = [f"{n}[{names[: i + 1].count(n)}]" if names.count(n) > 1 else n for i, n in enumerate(names)]
@@ -118,7 +119,11 @@ class KrigingFit(Predictor):
         if self.mean is not None or not self._moving:
             beta = self._coefficients[0] if self.mean is None else self.mean
             values |= {f"beta[{term}]": value for term, value in zip(self.sample.terms, beta, strict=True)}
-        return pd.Series(values, name="value").rename_axis("parameter").to_frame()
+        table = pd.Series(values, name="value").rename_axis("parameter").to_frame()
+        if self.mean is None and not self._moving:
+            errors = np.linalg.norm(np.linalg.inv(self._coefficients[1]), axis=1)
+            table["se"] = np.append(np.full(len(named), np.nan), errors)
+        return table
 
     def _trend(self, design: np.ndarray) -> tuple[np.ndarray, Any]:
         """The columns whose coefficients are unknown, and the known part of the mean."""
@@ -179,7 +184,8 @@ class KrigingFit(Predictor):
         if offsets is None and (quick := compact.krige(self._system, self._model, sites, new, design, progress)):
             return quick
         task = Partial(equations.from_all, self._for_many, self._model, sites, offsets, None)
-        return map_chunks(task, (new, design), min(chunk_size(len(sites)), 2048), progress, run=apply_briefly)
+        size = min(chunk_size(len(sites)), 2048) if offsets is None or len(offsets) <= 64 else 128
+        return map_chunks(task, (new, design), size, progress, run=apply_briefly)
 
     def _krige(
         self, new: np.ndarray, design: np.ndarray, progress: bool, offsets: Any = None, held_out: str | None = None
@@ -203,68 +209,105 @@ class KrigingFit(Predictor):
         gaps = report_gaps(empty & (self.mean is None), local.estimable, quiet=held_out is not None)
         return np.where(gaps, np.nan, local.mean[:, 0] + known), np.where(gaps, np.nan, local.variance)
 
-    def _moments(
-        self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool, offsets: Any = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self._krige(sites, design, progress, offsets)
-        if offsets is not None:
-            return mean, variance
-        if target is None:
-            data = self.sample.data_at(sites, design)[:, 0]
-            return np.where(np.isnan(data), mean, data), np.where(np.isnan(data), variance, 0)
-        return mean, np.maximum(variance - (target == "signal") * self.covariance.nugget, 0)
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
+        mean, variance = self._krige(sites, design, progress)
+        variance = np.maximum(variance - self.covariance.nugget, 0) if target == "signal" else variance
+        return Normals.of(mean, variance, self.sample.data_at(sites, design) if target is None else None)
 
-    def _predict(
-        self,
-        sites: np.ndarray,
-        design: np.ndarray,
-        level: float,
-        progress: bool,
-        target: str | None = None,
-        offsets: Any = None,
-    ) -> Columns:
-        return _columns(*self._moments(sites, design, target, progress, offsets), level)
+    def _predict(self, places: Target, asked: Asked) -> Columns:
+        if asked.offsets is None:
+            return super()._predict(places, asked)
+        return self._answers(
+            Normals.of(*self._krige(places.sites, places.design, asked.progress, asked.offsets)), asked
+        )
 
-    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
-        return _columns(*self._given(rest)._krige(held.sites, held.design, False, held_out="fold"), level)
+    def _apart(self, held: Sample, rest: Sample) -> Distributions:
+        return Normals.of(*self._given(rest)._krige(held.sites, held.design, False, held_out="fold"))
 
-    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+    def _left_out(self, progress: bool) -> Distributions:
         sample = self.sample
         if self._moving:
-            return _columns(*self._krige(sample.sites, sample.design, progress, held_out="own"), level)
+            return Normals.of(*self._krige(sample.sites, sample.design, progress, held_out="own"))
         with one_blas_thread():
             residual, variance = (np.asarray(x)[: len(sample)] for x in _deleted(self._system))
         lost = indispensable(sample) & (self.mean is None)
-        return _columns(np.where(lost, np.nan, sample.values[:, 0] - residual), np.where(lost, np.nan, variance), level)
+        return Normals.of(np.where(lost, np.nan, sample.values[:, 0] - residual), variance)
+
+    def _offsets(self, block: Any, scale: str, target: str | None) -> np.ndarray:
+        check_planar(self.sample.coords, "Block kriging")
+        check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
+        if self._scales(scale)[0].curves:
+            raise ValueError(f"A block's mean of {self.sample.responses[0]} cannot be undone. Use aggregate.")
+        sites, dimension = self._data[0], len(self.sample.coords)
+        step = blocks.finest_step(self._model, spacing(sites) if self.sample.diameter else np.inf, dimension)
+        return blocks.offsets_of(block, dimension, lambda lags: np.linalg.norm(self._warp(lags), axis=1) / step)
 
     @double_precision()
     def predict(
-        self, new: Any, level: float = 0.95, *, block: Any = None, target: str | None = None, progress: bool = True
+        self,
+        new: Any,
+        level: float = 0.95,
+        *,
+        block: Any = None,
+        scale: str = "model",
+        target: str | None = None,
+        quantiles: Sequence[float] = (),
+        exceed: Sequence[float] = (),
+        progress: bool = True,
     ) -> xr.Dataset:
         """Predict at a table of sites or on a grid. A site with one datum and the same covariates gets that datum.
 
-        With `target`, predict everywhere a new "measurement", or the "signal" with the nugget filtered out.
+        With `scale="original"` the formula's left side is undone: `prediction` is then the mean in the column's own
+        units, with the `median` beside it. With `target`, predict everywhere a new "measurement", or the "signal" with
+        the nugget filtered out. Each of the `quantiles`, and the probability of passing each value of `exceed`, is a
+        further variable with a name such as quantile_0.9 or exceedance_500.
 
         With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
-        or the offsets of its points. A side is cut into four, and covariates are taken to be block means.
+        or the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing or
+        half the range, up to 2,500 points. Covariates are taken to be block means.
         """
-        if block is not None:
-            check_planar(self.sample.coords, "Block kriging")
-            check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
-        offsets = _offsets(block, len(self.sample.coords))
-        return lazily_or_now(
-            self._computer(level, partial(self._predict, offsets=offsets), progress, target), self.sample, new
-        )
+        offsets = None if block is None else self._offsets(block, scale, target)
+        return self._map(new, Asked(level, scale, target, progress, quantiles, exceed, offsets))
 
     @cached_property
+    @double_precision()
+    def _whole(self) -> Conditioned:
+        """The model given all sites, whatever the neighbourhood, without its solver."""
+        plan = Plan.of(self._neighbourhood.warp(self._data[0]), 20) if len(self.sample) > LARGEST_GLOBAL else None
+        system = equations.factor(Observed.padded(*self._data, plan), self._model) if self._moving else self._system
+        return jax.device_get(replace(system, solver=None))  # type: ignore[arg-type]
+
+    @property
     def _coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of the unknown coefficients from all sites, and the root of its precision."""
         if self.mean is not None:
             return np.zeros(0), np.zeros((0, 0))
-        plan = Plan.of(self._neighbourhood.warp(self._data[0]), 20) if len(self.sample) > LARGEST_GLOBAL else None
-        system = equations.factor(Observed.padded(*self._data, plan), self._model) if self._moving else self._system
-        system, terms = jax.device_get(replace(system, solver=None)), slice(len(self.sample.terms))  # type: ignore[arg-type]
-        return system.coefficients[terms], system.coefficient_root[terms, terms]
+        terms = slice(len(self.sample.terms))
+        return np.asarray(self._whole.coefficients[terms]), np.asarray(self._whole.coefficient_root[terms, terms])
+
+    def _betas(self, draws: int, random: np.random.Generator) -> np.ndarray:
+        """Each realisation has its own trend, so that the trend's error is part of their spread."""
+        beta, root = self._coefficients
+        return beta + random.standard_normal((draws, len(beta))) @ np.linalg.inv(root).T
+
+    def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
+        if self._moving:
+            return None
+        design, known = self._trend(np.asarray(supports.design))
+        areas = supports._replace(points=self._warp(np.asarray(supports.points)), design=self._widened(design))
+        task = Partial(equations.over_areas, self._for_many, self._model, self._observed.sites)
+        mean, variance = map_chunks(task, (areas,), 4, progress)
+        return Normals.of(mean + known, variance)
+
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        (given, columns, values), (design, known) = self._data, self._trend(design)
+        path = simulation.Path.for_signals(given, self._warp(sites), self._neighbourhood.warp)
+        for part in np.array_split(np.arange(sum(sizes)), 1 + sum(sizes) * (len(sites) + len(given)) // 2**23):
+            betas = self._betas(len(part), random)
+            field = path.signals(self._model, float(self._model.nugget), values - betas @ columns.T, random)
+            yield (known + betas @ design.T + field)[..., None]
 
     def _realise(
         self,
@@ -283,9 +326,7 @@ class KrigingFit(Predictor):
             if conditional:
                 data = (self._system, self._observed.sites, new, self._widened(design))
                 return known + np.asarray(simulating.exact(self._model, *data, normals))
-        beta, root = self._coefficients
-        if conditional:  # each realisation has its own trend, so that the trend's error is part of their spread
-            beta = beta + random.standard_normal((draws, len(beta))) @ np.linalg.inv(root).T
+        beta = self._betas(draws, random) if conditional else self._coefficients[0]
         residuals = values - beta @ columns.T if conditional else np.zeros((draws, 0))
         if count is None:
             field = np.array(simulating.exact(self._model, None, None, new, None, normals))

@@ -1,0 +1,34 @@
+"""The points that stand for a block."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxgeo.covariance import Covariance
+from jaxgeo.inference.covariance_fitting import parameters
+
+_FEWEST, _MOST = 4, 2500  # points along a side, and in all
+
+
+def offsets_of(block: Any, dimension: int, fineness: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """`fineness` says into how many parts to cut each of some (d, d) lags."""
+    array = np.asarray(block, dtype=float)
+    if array.ndim == 2 and array.shape[1] == dimension and len(array) and np.isfinite(array).all():
+        return array
+    if array.shape not in ((), (dimension,)) or not (np.isfinite(array) & (array > 0)).all():
+        raise ValueError(
+            f"block must be a positive size, {dimension} sizes, or (b, {dimension}) offsets, not {block!r}."
+        )
+    sides = np.broadcast_to(array, dimension)
+    counts = np.ceil(fineness(np.diag(sides)) - 1e-9).clip(max=_MOST)
+    counts[counts <= 2 * _FEWEST] = _FEWEST  # as in gstat, where that is nearly enough
+    while counts.prod() > _MOST:
+        counts[counts.argmax()] = np.floor(0.95 * counts.max())
+    axes = [((np.arange(count) + 0.5) / count - 0.5) * side for count, side in zip(counts, sides, strict=True)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
+
+
+def finest_step(model: Covariance, spacing: float, dimension: int) -> float:
+    """Points must be much closer than the range, and than the sites, or their own scatter adds to the variance."""
+    return min([spacing / 4, *(value / 16 for name, value in parameters(model, dimension) if name == "range")])
