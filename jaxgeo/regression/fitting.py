@@ -22,6 +22,7 @@ from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy
 from jaxgeo.inference.diagnostics import check_convergence
 from jaxgeo.inference.running import Schedule
+from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.process import CORRELATIONS, Observations
@@ -122,6 +123,7 @@ def prepare(
     return Observations.of(sample, count, covariance), _resolved(sample, priors, model, correlation, covariance)
 
 
+@repeatable
 @double_precision()
 def fit(
     formula: str | Sequence[str],

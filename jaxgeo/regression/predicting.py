@@ -14,8 +14,11 @@ from jax.tree_util import Partial
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import predict_nearby
 from jaxgeo.core.mapping import apply_briefly, map_chunks
+from jaxgeo.core.padding import with_copies, with_zeros
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction import nodes
+from jaxgeo.prediction.averaging import Supports, averaged
+from jaxgeo.prediction.distributions import Distributions, mixtures
 from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
 from jaxgeo.regression import spectral
 from jaxgeo.regression.composition import Setting, trend
@@ -126,6 +129,9 @@ def _engine(
 class Reduced(NamedTuple):
     predictive: Predictive
     given: Callable[[Setting, Sample], Predictive]  # the same nodes, conditioned on other data
+    draws: Parameters  # the nodes
+    weights: np.ndarray  # (m, nodes, stretches)
+    stretches: np.ndarray
 
 
 def reduce(
@@ -164,4 +170,36 @@ def reduce(
     engine = _engine(setting, sample, neighbors, draws, noise, stretches)
     effort = nodes.Effort.of(len(data.values), dense=neighbors is None)
     chosen = nodes.choose(every, examine, engine.family, data.responses, effort, progress, offers)
-    return Reduced(at_chosen(setting, engine), given)
+    return Reduced(at_chosen(setting, engine), given, some(chosen.draws), chosen.weights, stretches)
+
+
+def _over_areas(setting: Setting, draw: Parameters, areas: Supports) -> tuple[Array, Array]:
+    given, responses = setting.given(draw), setting.observations.responses
+
+    def kernel(a: Array, b: Array) -> Array:
+        return given.process.covariance(a, b).reshape(responses, len(a), responses, len(b))
+
+    cross, own = jax.lax.map(lambda area: averaged(kernel, area, setting.observations.sites), areas)
+    cross = setting.observations.select(cross.swapaxes(0, 1).reshape(-1, cross.shape[-1]), 1)
+    mean, variance = given.from_covariances(cross, own.T.ravel(), stack_design(areas.design, setting.membership))
+    return setting.unstack(mean), setting.unstack(variance)
+
+
+def over_areas(setting: Setting, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
+    """From the nodes of the signal."""
+    used, count = reduced.weights.any(axis=(0, 2)), len(supports.size)
+    room = 8 * -(-count // 8)
+    areas = Supports(
+        *(
+            with_copies(np.asarray(x), room)
+            for x in supports._replace(design=setting.widened(np.asarray(supports.design)))
+        )
+    )
+    areas = areas._replace(size=with_zeros(np.asarray(supports.size), room))
+    draws = {name: x[used] for name, x in reduced.draws.items()}
+    means, variances = (x[:, :count] for x in setting.each(_over_areas, draws, (areas,), 1, progress))
+    weights = reduced.weights[:, used]
+    node, stretch = np.nonzero(weights.any(axis=0))
+    return mixtures(
+        weights[:, node, stretch].T[:, None], means[node], variances[node] * reduced.stretches[stretch, None, None]
+    )

@@ -232,8 +232,13 @@ class Given(eqx.Module):
         return self.observations.select(self.process.covariance(sites, self.observations.sites, same), 1)
 
     def marginals(self, sites: Array, design: Array, noise: bool, same: Array | None = None) -> tuple[Array, Array]:
-        own, (design, offset) = self.process.variances(as_points(sites), noise), self._trend(design)
-        mean, variance = self.system.predict(self._cross(sites, same), own.ravel(), design)
+        own = self.process.variances(as_points(sites), noise)
+        return self.from_covariances(self._cross(sites, same), own.ravel(), design)
+
+    def from_covariances(self, cross: Array, own: Array, design: Array) -> tuple[Array, Array]:
+        """The means and variances of quantities with these covariances with the data, and `own` variances."""
+        design, offset = self._trend(design)
+        mean, variance = self.system.predict(cross, own, design)
         return mean + offset, variance
 
     def joint(self, sites: Array, design: Array, noise: Array) -> tuple[Array, Array]:

@@ -1,18 +1,18 @@
 """A fitted regression, and everything that can be asked of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax.tree_util import Partial
 
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.mapping import Once, double_precision, memory
+from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.problems import check_count, check_level, warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.columns import rows
@@ -20,10 +20,11 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.idata import by_draw, deferred, inference_data
 from jaxgeo.prediction import nodes, simulation
-from jaxgeo.prediction.engine import Predictive, ask_of
+from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
+from jaxgeo.prediction.engine import Predictive
 from jaxgeo.prediction.folds import indispensable
-from jaxgeo.prediction.mixture import Mixture
-from jaxgeo.prediction.predictor import Columns, Predictor
+from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.target import Target
 from jaxgeo.regression import composition, predicting, simulating
 from jaxgeo.regression.priors import in_order
@@ -43,7 +44,7 @@ def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sa
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionFit(Predictor):
+class RegressionFit(Probabilistic):
     """The result of `jg.regression.fit`.
 
     Attributes:
@@ -131,21 +132,35 @@ class RegressionFit(Predictor):
         draws, stats = jax.tree.map(lambda x: x[:, burn::step], (self.draws, self.stats))
         return replace(self, draws=draws, stats=stats)
 
-    def _marginals(self, predictive: Predictive, places: tuple, level: float, progress: bool) -> Columns:
+    def _distributions(self, predictive: Predictive, places: tuple, progress: bool) -> Distributions:
         sites, design, rows = places
-        return predictive.ask(
-            Partial(Mixture.summary, level=float(level)), (sites, self._setting.widened(design), rows), progress
+        return Distributions(
+            partial(predictive.ask, places=(sites, self._setting.widened(design), rows), progress=progress)
         )
 
-    def _predict(
-        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
-    ) -> Columns:
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         predictive = self._reduced(target or "measurement", progress).predictive
-        return self._marginals(predictive, (sites, design, None), level, progress)
+        return self._distributions(predictive, (sites, design, None), progress)
 
-    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
+    def _apart(self, held: Sample, rest: Sample) -> Distributions:
         predictive = self._reduced("measurement", False).given(self._given(rest)._setting, rest)
-        return self._marginals(predictive, (held.sites, held.design, None), level, False)
+        return self._distributions(predictive, (held.sites, held.design, None), False)
+
+    def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
+        if self.neighbors is not None:
+            return None
+        return predicting.over_areas(self._setting, self._reduced("signal", progress), supports, progress)
+
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        if "phi" not in self.draws and self.covariance is None:
+            betas = self._spread(sum(sizes), beta=True)["beta"][:, None, : len(self.sample.terms)]
+            return (design @ (own * self.sample.membership).mT for own in np.split(betas, len(sizes)))
+        job = simulating.Job(self._setting, self.sample, sites, design, True, random, False)
+        return job.in_sets(
+            self._spread(len(sizes)), sizes, max(AUTOMATIC_NEIGHBOURS // len(self.sample.formulas), 12), 0
+        )
 
     def _require_spatial(self) -> None:
         if "phi" not in self.draws and self.covariance is None:
@@ -158,7 +173,7 @@ class RegressionFit(Predictor):
         check_level(level)
         target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
         predictive, places = self._reduced("effects", progress).predictive, (target.sites, target.design, None)
-        return target.dataset(self._marginals(predictive, places, level, progress), level=level)
+        return target.dataset(self._distributions(predictive, places, progress).summary(level), level=level)
 
     @double_precision()
     def impute(self, level: float = 0.95) -> xr.Dataset:
@@ -173,7 +188,9 @@ class RegressionFit(Predictor):
         if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
             sites, design, some = self.sample.sites, self.sample.design, np.resize(gaps[:: 1 + len(gaps) // 512], 512)
             predictive = self._reduce((sites[some], self._setting.widened(design[some]), some), True, True).predictive
-            for name, x in self._marginals(predictive, (sites[gaps], design[gaps], gaps), level, True).items():
+            for name, x in (
+                self._distributions(predictive, (sites[gaps], design[gaps], gaps), True).summary(level).items()
+            ):
                 known[name][gaps] = np.where(np.isnan(values[gaps]), x, known[name][gaps])
         return target.dataset(known, level=level)
 
@@ -199,7 +216,9 @@ class RegressionFit(Predictor):
             self._require_spatial()
         target, responses = Target.of(new, self.sample, trend=not effects), len(self.sample.formulas)
         simulation.check_room(draws, target.layout.size * responses)
-        job = simulating.Job(self._setting, self.sample, target, effects, np.random.default_rng(seed), progress)
+        job = simulating.Job(
+            self._setting, self.sample, target.sites, target.design, effects, np.random.default_rng(seed), progress
+        )
         if count := simulation.neighbours_for(neighbors, len(target.sites) * responses, self.sample.values.size):
             count = max(count // responses, 12) if neighbors is None else count
             values = job.sequentially(self._spread(job.sets(draws)), draws, count, seed)
@@ -217,7 +236,7 @@ class RegressionFit(Predictor):
         results = self._each(composition.deleted_sites, self._spread(count), progress=progress)
         return tuple(x[:, : len(self.sample)] for x in results)
 
-    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+    def _left_out(self, progress: bool) -> Distributions:
         residual, variance, log_density = self._deleted(self._affordable(SCORE_DRAWS), progress)
         lost = indispensable(self.sample) & (self.integrated and self.normal is None)
         # Removing a site divides the posterior by its conditional density. Capping the weights at √S times
@@ -231,10 +250,8 @@ class RegressionFit(Predictor):
                 "so their predictions are rough. Check them for outliers, or refit without them."
             )
         means = np.nan_to_num(self.sample.values) - np.where(lost[:, None], 0, residual)
-        parts = (np.broadcast_to(weights[..., None], means.shape), means, np.sqrt(np.where(lost[:, None], 1, variance)))
-        query = Partial(Mixture.summary, level=float(level))
-        result = ask_of(query, Partial(Mixture), tuple(x.reshape(len(x), -1).T for x in parts))
-        return {name: np.where(lost[:, None], np.nan, x.reshape(means.shape[1:])) for name, x in result.items()}
+        unseen = lost[:, None] | np.isnan(self.sample.values)
+        return mixtures(weights[..., None], means, np.where(unseen, 1, variance), lost)
 
     @double_precision()
     def dic(self) -> pd.DataFrame:
@@ -279,47 +296,52 @@ class RegressionFit(Predictor):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ. The log-likelihood of each site is conditional on all other sites."""
+        """The draws for ArviZ. Each site's log-likelihood and replicate are conditional on all other sites."""
         sample, shape = self.sample, self.stats["lp"].shape
         scored = ~np.isnan(sample.values).all(axis=1)
         if self.integrated and self.normal is None:
             scored &= ~indispensable(sample)
 
+        @cache
         @double_precision()
-        def log_likelihood() -> np.ndarray:
-            if 24 * self.stats["lp"].size * len(sample) > memory():
+        def deleted() -> tuple[np.ndarray, ...]:
+            if 48 * self.stats["lp"].size * sample.values.size > memory():
                 raise ValueError(
                     "The log-likelihood of every draw and site does not fit in memory. Use fit.thin first."
                 )
-            densities = self._deleted(self.stats["lp"].size)[2]
-            return densities[:, scored].reshape(*shape, -1)
+            return tuple(x[:, scored].reshape(*shape, -1, *x.shape[2:]) for x in self._deleted(self.stats["lp"].size))
+
+        def replicates() -> np.ndarray:
+            residual, variance, _ = deleted()
+            noise = np.sqrt(variance) * np.random.default_rng(0).standard_normal(variance.shape)
+            return (sample.values[scored] - residual + noise).reshape(*shape, *observed.shape)
 
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         dims = {name: ("response", "other_response")[: values.ndim - 2] for name, values in posterior.items()}
         coords = {"term": sample.terms, "site": np.flatnonzero(scored)}
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)
         observed = xr.DataArray(sample.values[scored], {name: coords[name] for name in ("site", "response")})
+        observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
         return inference_data(
             posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords),
             sample_stats=by_draw(self.stats, {}, {}),
             log_likelihood=by_draw(
-                {"y": deferred(log_likelihood, (*shape, int(scored.sum())))}, {"y": ["site"]}, coords
+                {"y": deferred(lambda: deleted()[2], (*shape, int(scored.sum())))}, {"y": ["site"]}, coords
             ),
-            observed_data=xr.Dataset({"y": observed.squeeze(drop=True)}),
+            posterior_predictive=by_draw(
+                {"y": deferred(replicates, shape + observed.shape)}, {"y": list(map(str, observed.dims))}, coords
+            ),
+            observed_data=xr.Dataset({"y": observed}),
         )
 
     def plot_effects(self, new: Any = None) -> Any:
         """Map the spatial effects and their uncertainty, by default on a grid over the sites."""
         from jaxgeo.plot import maps
 
-        figure = maps(
-            self.spatial_effects(self._default_places([]) if new is None else new),
-            self.sample.table,
-            self.sample.coords,
-        )
-        for axes in figure.axes:
-            axes.set_title(axes.get_title().replace(": prediction", ": spatial effect"))
-        return figure
+        effects = self.spatial_effects(self._default_places([]) if new is None else new)
+        if len(self.sample.coords) > 1:
+            effects = effects[["prediction", "sd"]].rename(prediction="spatial effect")
+        return maps(effects, self.sample.table, self.sample.coords)
 
     def plot_trace(self) -> Any:
         """Draw each sampled parameter's chains."""

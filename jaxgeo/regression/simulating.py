@@ -1,6 +1,6 @@
 """Joint draws: exact, or at many places sequential, given β and the covariance parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from jaxgeo.core.progress import each
 from jaxgeo.covariance.base import metric_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.simulation import Path, distinct
-from jaxgeo.prediction.target import Target
 from jaxgeo.regression.composition import Setting, realisation, trend
 from jaxgeo.regression.process import Parameters, Process
 
@@ -42,24 +41,25 @@ class Job(NamedTuple):
 
     setting: Setting
     sample: Sample
-    target: Target
-    effects: bool
+    sites: np.ndarray
+    design: np.ndarray
+    effects: bool  # whether to leave out the noise, and with a design of zeros the trend
     random: np.random.Generator
     progress: bool
 
     @property
     def _size(self) -> int:
-        return len(self.target.sites) * len(self.sample.formulas)
+        return len(self.sites) * len(self.sample.formulas)
 
     def exactly(self, draws: Parameters, neighbors: int | None) -> np.ndarray:
         check_dense(self._size, 12, "values to draw exactly", "Give neighbors=32.")
-        setting, sites = self.setting, self.target.sites
+        setting, sites = self.setting, self.sites
         if neighbors is not None:  # given β, the sites near the targets say nearly all there is to say
             near = self.sample.take(np.unique(setting.around(self.sample, neighbors).around(sites)))
             check_dense(near.values.size, 8, "neighbours of the places to draw", "Give neighbors=32.")
             template, setting = setting.observations.template, Setting.of(near, None, None, setting.correlation, None)
             setting = replace(setting, observations=replace(setting.observations, template=template))
-        design = setting.widened(self.target.design)
+        design = setting.widened(self.design)
         normals = self.random.normal(size=(len(next(iter(draws.values()))), self._size))
         return setting.each(
             realisation, {**draws, "normals": normals}, (sites, design, not self.effects), 2, self.progress
@@ -71,7 +71,7 @@ class Job(NamedTuple):
 
     def _path(self, noiseless: bool, count: int, seed: int) -> tuple[Path | None, np.ndarray]:
         """Also where each place's W comes from: a site whose data fix it, or its number on the path after the sites."""
-        sample, sites = self.sample, self.target.sites
+        sample, sites = self.sample, self.sites
         measured, (first, place) = ~np.isnan(sample.values), distinct(sites)
         row = sample.row_at(sites[first])
         free = (row < 0) | ~measured[row].all(axis=1) | (not noiseless)
@@ -79,7 +79,7 @@ class Job(NamedTuple):
         path = Path.of(sample.sites, measured, sites[first[free]], count, seed, metric) if free.any() else None
         return path, np.where(free, len(sample) + np.cumsum(free) - 1, row)[place]
 
-    def _betas(self, sets: Parameters, sizes: list[int]) -> list[np.ndarray]:
+    def _betas(self, sets: Parameters, sizes: Sequence[int]) -> list[np.ndarray]:
         if "beta" in sets:
             return [np.tile(beta, (size, 1)) for beta, size in zip(sets["beta"], sizes, strict=True)]
         each_set = zip(*self.setting.each(trend, sets), sizes, strict=True)
@@ -94,17 +94,22 @@ class Job(NamedTuple):
             normals = self.random.standard_normal((count, len(path.rows)))
             drawn = path.realise(matrices, field.reshape(count, -1), normals, False)
             field = np.concatenate([field, drawn.reshape(count, -1, responses)], axis=1)
-        field = field[:, source]
+        field = self.design @ coefficients + field[:, source]
         if self.effects:
             return field
         noise = self.random.standard_normal(field.shape) @ _noise_root(draw, responses).T
-        return self.target.design @ coefficients + field + np.sqrt(1 - _EARLY) * noise
+        return field + np.sqrt(1 - _EARLY) * noise
+
+    def in_sets(self, sets: Parameters, sizes: Sequence[int], count: int, seed: int) -> Iterator[np.ndarray]:
+        """So many realisations for each draw of the covariance parameters."""
+        noiseless = not any(x.any() for name, x in sets.items() if name in ("tau2", "Psi"))
+        route, betas = self._path(noiseless, count, seed), self._betas(sets, sizes)
+        for index in each(self.progress, "simulating", range(len(sizes))):
+            yield self._realise({name: x[index] for name, x in sets.items()}, betas[index], *route)
 
     def sequentially(self, sets: Parameters, draws: int, count: int, seed: int) -> np.ndarray:
         groups = np.array_split(np.arange(draws), len(next(iter(sets.values()))))
-        noiseless = not any(x.any() for name, x in sets.items() if name in ("tau2", "Psi"))
-        route, betas = self._path(noiseless, count, seed), self._betas(sets, [len(group) for group in groups])
-        values = np.empty((draws, len(self.target.sites), len(self.sample.formulas)))
-        for index in each(self.progress, "simulating", range(len(groups))):
-            values[groups[index]] = self._realise({name: x[index] for name, x in sets.items()}, betas[index], *route)
+        values = np.empty((draws, len(self.sites), len(self.sample.formulas)))
+        for group, own in zip(groups, self.in_sets(sets, list(map(len, groups)), count, seed), strict=True):
+            values[group] = own
         return values
