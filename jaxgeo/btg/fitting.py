@@ -28,6 +28,7 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.likelihood_fitting import Likelihood
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.selection import across_gaps
+from jaxgeo.prediction.predictor import repeatable
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30
@@ -164,6 +165,7 @@ def _report(result: BTGFit) -> None:
         )
 
 
+@repeatable
 @double_precision()
 def fit(
     formula: str,

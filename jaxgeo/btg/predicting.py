@@ -1,7 +1,5 @@
 """BTG as the prediction engine takes it. A node is a value of θ, and its variants are values of λ."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,8 +115,3 @@ def predictive(engine: Engine, rule: Nodes, log_likelihood: np.ndarray) -> Predi
     order = np.argsort(-weights, axis=1, kind="stable")[:, np.minimum(np.arange(room), most - 1)]
     weights, powers = (np.take_along_axis(x, order, axis=1)[kept] for x in (weights, powers))
     return engine.at((thetas[kept], powers), (weights * (np.arange(room) < most))[None])
-
-
-def of_signal(predictive: Predictive) -> Predictive:
-    conditional = replace(predictive.engine.conditional, noise=0.0)  # type: ignore[call-arg]
-    return replace(predictive, engine=replace(predictive.engine, conditional=conditional))

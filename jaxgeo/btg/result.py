@@ -1,8 +1,8 @@
 """A BTG fit, and everything that can be asked of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -12,10 +12,11 @@ import xarray as xr
 from jax.tree_util import Partial
 from scipy.special import logsumexp, ndtr, softmax
 
-from jaxgeo.btg import equations, predicting
+from jaxgeo.btg import equations, predicting, simulating
+from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, by_rate
-from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
+from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks, memory
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import each
@@ -23,14 +24,16 @@ from jaxgeo.core.vecchia import Plan
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
-from jaxgeo.inference.idata import by_draw, inference_data
+from jaxgeo.inference.idata import by_draw, deferred, inference_data
 from jaxgeo.inference.proposal import effective_size
+from jaxgeo.prediction.distributions import Ask, Columns, Distributions
 from jaxgeo.prediction.engine import Engine, Predictive, ask_of
 from jaxgeo.prediction.folds import indispensable
 from jaxgeo.prediction.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.nodes import mixture_of, systematic
-from jaxgeo.prediction.predictor import Columns, Predictor
+from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.verbs import as_vector
 
 
 def model_of(
@@ -51,13 +54,6 @@ def model_of(
     )
 
 
-def _vector(name: str, values: Any) -> np.ndarray:
-    vector = np.atleast_1d(np.asarray(values, dtype=float))
-    if vector.ndim > 1 or not vector.size or not np.isfinite(vector).all():
-        raise ValueError(f"{name} must be a finite number or a list of them, not {values!r}.")
-    return vector
-
-
 def _density_and_error(mixture: Mixture, z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """With the standard error that it has if the values of θ are an importance sample."""
     density = mixture.density(z)
@@ -66,8 +62,11 @@ def _density_and_error(mixture: Mixture, z: jax.Array) -> tuple[jax.Array, jax.A
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BTGFit(Predictor):
-    """The result of `jg.btg.fit`. `predict` gives the median, an interval, and a quarter of the 95 % one's width."""
+class BTGFit(Probabilistic):
+    """The result of `jg.btg.fit`. `predict` gives the median, an interval, and a quarter of the 95 % one's width.
+
+    Quantiles are not cut to `z_range`, and can be 0 or infinite.
+    """
 
     kind = "btg"
     transform: str | Callable
@@ -162,8 +161,25 @@ class BTGFit(Predictor):
 
     @cached_property
     def idata(self) -> Any:
-        """Draws resampled by weight, for ArviZ."""
-        return inference_data(posterior=by_draw(self._draws, {}, {}))
+        """Draws resampled by weight, for ArviZ. Each site's replicate is conditional on all other sites."""
+        scored = np.flatnonzero(~indispensable(self.sample))
+
+        @double_precision()
+        def replicates() -> np.ndarray:
+            if 24 * 4000 * len(self.sample) > memory():
+                raise ValueError(
+                    "A replicate of every site for every draw does not fit in memory. Use plot_diagnostics."
+                )
+            values = simulating.replicates(self._padded, self._resampled(4000))[:, scored].clip(*self._far)
+            return values[np.random.default_rng(0).permutation(4000)].reshape(4, 1000, -1)
+
+        return inference_data(
+            posterior=by_draw(self._draws, {}, {}),
+            posterior_predictive=by_draw(
+                {"y": deferred(replicates, (4, 1000, len(scored)))}, {"y": ["site"]}, {"site": scored}
+            ),
+            observed_data=xr.Dataset({"y": ("site", self.sample.values[scored, 0])}, {"site": scored}),
+        )
 
     def estimate(self) -> pd.Series:
         """The MAP estimates. As in the paper, the default priors count as flat, so they maximise p(z | θ, λ)."""
@@ -197,60 +213,48 @@ class BTGFit(Predictor):
         return predicting.predictive(self._engine, nodes, log_likelihood)
 
     def _ask(
-        self,
-        query: Query,
-        sites: np.ndarray,
-        design: np.ndarray,
-        progress: bool = True,
-        meshed: bool = False,
-        target: str | None = None,
+        self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = True, target: str | None = None
     ) -> np.ndarray:
         # A few sites on a whole mesh are not worth a large chunk, at the price of a second compilation.
-        predictive = self._predictive.in_chunks_of(16) if meshed and len(sites) <= 64 else self._predictive
-        predictive = predicting.of_signal(predictive) if target == "signal" else predictive
-        return predictive.ask(query, predicting.places(self._padded, sites, design), progress)[:, 0]
+        meshed = len(sites) <= 64 and any(np.size(leaf) > 50 for leaf in jax.tree.leaves(query))
+        predictive = self._predictive.in_chunks_of(16) if meshed else self._predictive
+        predictive = predictive.of_signal() if target == "signal" else predictive
+        return predictive.ask(query, predicting.places(self._padded, sites, design), progress)
 
-    def _intervals(self, ask: Callable[[Query], np.ndarray], level: float) -> Columns:
-        def cut(level: float) -> np.ndarray:
-            ends = ask(Partial(getattr(Mixture, self.interval), level=level)).T
-            if self.z_range is None:
-                return np.maximum(ends, 0) if self.positive else ends
-            ends = np.clip(ends, *self.z_range)
-            if self.interval == "equal_tailed":
-                return ends
-            return ends[1] + np.array([[-1], [0], [1]]) * np.minimum(ends[1] - ends[0], ends[2] - ends[1])
+    @property
+    def _far(self) -> tuple[float, float]:
+        """Where distributions are cut for scores and areas, since some probability can lie at infinity."""
+        values, (low, high) = self.sample.values, self.z_range or (-np.inf, np.inf)
+        return max(low, values.min() - 100 * np.ptp(values)), min(high, values.max() + 100 * np.ptp(values))
 
-        lower, median, upper = usual = cut(level)
-        usual = usual if level == 0.95 else cut(0.95)
-        with np.errstate(invalid="ignore"):
-            quarter = np.where(np.isinf(usual).any(axis=0), np.inf, (usual[2] - usual[0]) / 4)
-        if count := (np.isinf(quarter) | np.isinf(lower) | np.isinf(upper)).sum():
-            warn(
-                f"The interval is infinite at {count:,} places, where too much probability lies beyond the transform's "
-                "range. Give z_range, or a lambda_range that begins at 0."
-            )
-        columns = {"prediction": median, "uncertainty": quarter, "lower": lower, "upper": upper}
-        return {name: values[:, None] for name, values in columns.items()}
+    def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> Skewed:
+        ends = self.z_range or (0 if self.positive else -np.inf, np.inf)
+        return Skewed(ask, data, lost, self.interval, ends, self._far, self.z_range is not None)
 
-    def _predict(
-        self, sites: np.ndarray, design: np.ndarray, level: float, progress: bool, target: str | None = None
-    ) -> Columns:
-        data = self.sample.data_at(sites, design) if target is None else np.nan
-        return self._intervals(
-            lambda query: np.where(np.isnan(data), self._ask(query, sites, design, progress, target=target), data),
-            level,
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
+        ask = partial(self._ask, sites=sites, design=design, progress=progress, target=target)
+        return self._skewed(ask, self.sample.data_at(sites, design) if target is None else None)
+
+    def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of θ and λ, by weight."""
+        (thetas, powers), weights = Nodes(*self.sampled).rows, softmax(self.log_posterior)
+        column, row = np.divmod(systematic(weights.T.ravel(), count), len(weights))
+        return thetas[row], powers[row, column]
+
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        found = simulating.signals(
+            self._padded, self.sample, self._resampled(len(sizes)), (sites, design), sizes, random
         )
+        return (values.clip(*self._far) for values in found)
 
     def _given(self, sample: Sample) -> Self:
         other, nodes = replace(self, sample=sample), Nodes(*self.sampled)
         log_posterior = nodes.log_weights + equations.evaluate(other._padded, nodes)
         return replace(other, log_posterior=log_posterior)._with_rule(False)
 
-    def _held_out(self, rest: Sample, held: Sample, level: float) -> Columns:
-        other = self._given(rest)
-        return other._intervals(lambda query: other._ask(query, held.sites, held.design, False), level)
-
-    def _leave_one_out(self, level: float, progress: bool) -> Columns:
+    def _left_out(self, progress: bool) -> Distributions:
         # Deleting a site can move the posterior, so the whole sample is reweighted; among thousands it cannot.
         nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
         size = int(np.clip(4000 // len(self._padded.values), 1, 16))
@@ -266,40 +270,7 @@ class BTGFit(Predictor):
                     "so their predictions are rough. Check them for outliers, or refit without them."
                 )
         build = Partial(equations.mixture, self.model.family(left_out=1), nodes)
-        return self._intervals(
-            lambda query: np.where(lost[:, None], np.nan, ask_of(query, build, parts, progress)), level
-        )
-
-    def _table(self, new: Any, query: Query, at_datum: Callable, name: str, axis: str, values: Any) -> xr.DataArray:
-        target = Target.of(new, self.sample)
-        data = self.sample.data_at(target.sites, target.design)
-        result = np.where(
-            np.isnan(data), self._ask(query, target.sites, target.design, meshed=np.size(values) > 50), at_datum(data)
-        )
-        labelled = target.array(result[:, None], **{axis: np.atleast_1d(values)}).rename(name)
-        return labelled if np.ndim(values) else labelled.squeeze(axis)
-
-    @double_precision()
-    def quantile(self, new: Any, probabilities: Any) -> xr.DataArray:
-        """Quantiles along a dimension `probability`. They are not cut to `z_range`, and can be 0 or infinite."""
-        vector = _vector("probabilities", probabilities)
-        if not ((vector > 0) & (vector < 1)).all():
-            raise ValueError(f"probabilities must lie between 0 and 1, not {probabilities!r}.")
-        query = Partial(Mixture.quantile, probabilities=vector)
-        return self._table(new, query, lambda datum: datum, "quantile", "probability", probabilities)
-
-    def _axis(self) -> str:
-        return "value" if "z" in self.sample.coords else "z"
-
-    @double_precision()
-    def cdf(self, new: Any, z: Any) -> xr.DataArray:
-        """The probability of a value up to each `z`, within 1e-10 of the mixture's."""
-        query = Partial(at_each, Partial(Mixture.cdf), vector := _vector("z", z))
-        return self._table(new, query, lambda datum: vector >= datum, "cdf", self._axis(), z)
-
-    def exceedance(self, new: Any, z: Any) -> xr.DataArray:
-        """The probability of a value above each `z`."""
-        return (1 - self.cdf(new, z)).rename("exceedance")
+        return self._skewed(lambda query: ask_of(query, build, parts, progress)[:, None], lost=lost)
 
     def _mesh(self, new: Any) -> np.ndarray:
         if self.z_range is not None and np.isfinite(self.z_range).all():
@@ -317,8 +288,13 @@ class BTGFit(Predictor):
     def density(self, new: Any, z: Any = None) -> xr.DataArray:
         """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values."""
         z = self._mesh(new) if z is None else z
-        query = Partial(at_each, Partial(Mixture.density), vector := _vector("z", z))
-        return self._table(new, query, lambda datum: np.where(vector == datum, np.inf, 0), "density", self._axis(), z)
+        vector = as_vector("z", z)
+
+        def density(found: Distributions, _: object) -> np.ndarray:
+            values = found.ask(Partial(at_each, Partial(Mixture.density), vector))
+            return found.settled(values, lambda datum: np.where(vector == datum, np.inf, 0))
+
+        return self._table(new, density, "density", (self._axis(), z), "model", None, True)
 
     def _of_whole_sample(self, query: Query, target: Target) -> np.ndarray:
         weights, engine, answers = softmax(self.log_posterior), replace(self._engine, size=16), []
@@ -344,7 +320,7 @@ class BTGFit(Predictor):
         It includes the difference between the few nodes in use and the whole sample.
         """
         target, mesh = Target.of(new, self.sample), self._mesh(new)
-        used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design, meshed=True)
+        used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
         whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
         largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)
         return target.array(np.where(np.isnan(self.sample.data_at(target.sites, target.design)), largest, 0)).rename(

@@ -1,0 +1,68 @@
+"""BTG's predictive distributions, which need have no mean or variance, and so are summed up by quantiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxgeo.core.problems import warn
+from jaxgeo.data.scales import Scale
+from jaxgeo.prediction.distributions import Columns, Distributions
+from jaxgeo.prediction.mixture import Mixture
+from jaxgeo.prediction.scoring import ladder_scores
+
+_ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
+
+
+@dataclass(frozen=True, eq=False)
+class Skewed(Distributions):
+    """`ends` cut the intervals, and `far` the distributions that are scored."""
+
+    interval: str = "equal_tailed"
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    far: tuple[float, float] = (-np.inf, np.inf)
+    ranged: bool = False  # whether the ends are the user's
+
+    def _cut(self, level: float) -> np.ndarray:
+        """(3, c, 1): the lower end, the median and the upper end."""
+        found = self.settled(self.ask(Partial(getattr(Mixture, self.interval), level=level)), np.asarray)
+        ends = np.clip(np.moveaxis(found, -1, 0), *self.ends)
+        if self.interval == "equal_tailed" or not self.ranged:
+            return ends
+        return ends[1] + np.array([-1, 0, 1])[:, None, None] * np.minimum(ends[1] - ends[0], ends[2] - ends[1])
+
+    def _on(self, scale: Scale, level: float) -> np.ndarray:
+        return scale.back(self._cut(level))[:: 1 if scale.rises else -1]
+
+    def _columns(self, level: float, scale: Scale) -> Columns:
+        lower, median, upper = usual = self._on(scale, level)
+        usual = usual if level == 0.95 else self._on(scale, 0.95)
+        with np.errstate(invalid="ignore"):
+            quarter = np.where(np.isinf(usual).any(axis=0), np.inf, (usual[2] - usual[0]) / 4)
+        if count := (np.isinf(quarter) | np.isinf(lower) | np.isinf(upper)).sum():
+            warn(
+                f"The interval is infinite at {count:,} places, where too much probability lies beyond the transform's "
+                "range. Give z_range, or a lambda_range that begins at 0."
+            )
+        return {"prediction": median, "uncertainty": quarter, "lower": lower, "upper": upper}
+
+    def summary(self, level: float) -> Columns:
+        return self._columns(level, Scale(""))
+
+    def original(self, level: float, scales: Sequence[Scale]) -> Columns:
+        """The `sd` is half the width of the central 68 %."""
+        columns, (below, _, above) = self._columns(level, scales[0]), self._on(scales[0], _ONE_SD)
+        with np.errstate(invalid="ignore"):
+            return columns | {
+                "median": columns["prediction"],
+                "sd": np.where(np.isinf(above), np.inf, above - below) / 2,
+            }
+
+    def mean_on(self, scales: Sequence[Scale]) -> None:
+        return None
+
+    def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
+        values, below = np.nan_to_num(self._ladder()[:, 0]).swapaxes(0, 1)
+        crps, pit = ladder_scores(values, below, observed[:, 0], scales[0], self.far)
+        return {"crps": self.settled(crps[:, None], np.zeros_like), "pit": self.settled(pit[:, None], np.zeros_like)}
