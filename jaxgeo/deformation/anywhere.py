@@ -75,6 +75,7 @@ class TimeSlice(Conditional):
     """The (N,) anomalies at one time. A place is its spline terms, and the mean and variance of its long-run mean."""
 
     values: AnyArray
+    noise: float = 1.0  # 0 filters the nugget out
 
     def factor(self, draw: Draw) -> Factored:
         return Factored.of(draw, self.values[:, None], ~jnp.isnan(self.values))
@@ -82,6 +83,7 @@ class TimeSlice(Conditional):
     def moments(self, node: Factored, terms: Array, mean: Array, variance: Array) -> Moments:  # type: ignore[override]
         images = (node.draw["coefficients"].T @ terms.T).T
         anomaly, spread = node.predict(distance(node.draw["xi"][:, None], images))
+        spread = jnp.maximum(spread - (1 - self.noise) * node.draw["nugget"], 0)
         return Moments((anomaly + mean)[None], spread + variance, jnp.ones(1))
 
 

@@ -13,7 +13,7 @@ from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.sampling import Posterior, names, parameters_at, start_position
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.running import Schedule, run_chains
-from jaxgeo.prediction.predictor import Columns
+from jaxgeo.prediction.distributions import Columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.patches import Ellipse
+from matplotlib.lines import Line2D
+from matplotlib.patches import Ellipse, Patch
 from scipy.spatial.distance import pdist
 
 from jaxgeo.core import splines
@@ -22,21 +23,27 @@ def _lines(axes: Any, knots: np.ndarray, images: np.ndarray, **style: Any) -> No
 
 
 def grid_figure(
-    knots: np.ndarray, sites: np.ndarray, draws: np.ndarray, names: Sequence[str], fixed: Sequence[int], unit: str
+    knots: np.ndarray,
+    sites: np.ndarray,
+    draws: np.ndarray,
+    names: Sequence[str],
+    fixed: Sequence[int],
+    labels: Sequence[str],
 ) -> Any:
     figure, ((before, after),) = panels(1, 2, 5.2, 5.2)
     for images in draws[:: 1 + len(draws) // 15]:
         _lines(after, knots, images, color="tab:blue", alpha=0.1, linewidth=0.6)
     for axes, images, title in (
-        (before, sites, "G-plane"),
-        (after, draws.mean(axis=0), "D-plane: mean, draws and 95 % ellipses"),
+        (before, sites, "G-plane: where the sites are"),
+        (after, draws.mean(axis=0), "D-plane: where distance alone sets correlation"),
     ):
         _lines(axes, knots, images, color="0.35", linewidth=0.6)
         axes.scatter(*images.T, s=12, c=["tab:red" if i in fixed else "k" for i in range(len(images))], zorder=3)
         for name, place in zip(names if len(names) <= 20 else (), images, strict=False):
             axes.annotate(literal(name), place, (3, 3), textcoords="offset points", fontsize="small")
-        axes.set(title=title, xlabel=unit)
-        axes.locator_params(nbins=5)
+        axes.set(title=title, xlabel=literal(labels[0]), ylabel=literal(labels[1]))
+        axes.ticklabel_format(style="plain", useOffset=False)
+        axes.locator_params(nbins=4)
     for cloud in draws.swapaxes(0, 1) if len(draws) > 2 else ():
         values, vectors = np.linalg.eigh(np.cov(cloud.T))
         width, height = 2 * np.sqrt(5.99 * np.maximum(values, 0))
@@ -44,6 +51,16 @@ def grid_figure(
         after.add_patch(
             Ellipse(cloud.mean(axis=0), width, height, angle=angle, color="tab:orange", alpha=0.25, linewidth=0)
         )
+    key = [
+        Line2D([], [], color="k", marker="o", markersize=4, linestyle="", label="site"),
+        Line2D([], [], color="tab:red", marker="o", markersize=4, linestyle="", label="site held fixed"),
+        Line2D([], [], color="0.35", linewidth=0.8, label="grid, and its mean image"),
+        Line2D([], [], color="tab:blue", alpha=0.4, linewidth=0.8, label="draws of the image"),
+        Patch(color="tab:orange", alpha=0.25, label="95 % region of a site"),
+    ]
+    figure.legend(
+        handles=key[: 5 if len(draws) > 2 else 3], loc="outside lower center", ncols=5, frameon=False, fontsize="small"
+    )
     return figure
 
 

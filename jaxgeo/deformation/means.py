@@ -15,6 +15,7 @@ from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, fit_by_likelihood
+from jaxgeo.prediction.simulation import Path
 
 _delete = brief(Conditioned.delete)
 
@@ -24,8 +25,11 @@ def _for_many(data: Observed, model: Covariance) -> Conditioned:
     return data.given(model).for_many()
 
 
-def _krige(system: Conditioned, model: Covariance, sites: Array, new: Array) -> tuple[Array, Array]:
-    return system.predict(model(new, sites), model.between(new, new), 1 + 0 * new[:, :1])
+def _krige(system: Conditioned, model: Covariance, sites: Array, noise: Array, new: Array) -> tuple[Array, Array]:
+    def between(a: Array, b: Array) -> Array:
+        return noise * model.between(a, b) + (1 - noise) * model.continuous(a, b)
+
+    return system.predict(between(new[:, None], sites), between(new, new), 1 + 0 * new[:, :1])
 
 
 class Means:
@@ -38,11 +42,16 @@ class Means:
             self.model = fit_by_likelihood(replace(sample, values=means[:, None]), candidates, quiet=True)
         self.system = _for_many(Observed(sample.sites, sample.design, means), self.model)
 
-    def at(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and variances."""
-        return map_chunks(
-            Partial(_krige, self.system, self.model, self.sample.sites), (sites,), 4096, run=apply_briefly
-        )
+    def at(self, sites: np.ndarray, noise: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The means and variances, with the nugget or without."""
+        task = Partial(_krige, self.system, self.model, self.sample.sites, float(noise))
+        return map_chunks(task, (sites,), 4096, run=apply_briefly)
+
+    def signals(self, path: Path, count: int, random: np.random.Generator) -> np.ndarray:
+        """(count, c) joint draws at the places of a path."""
+        system = jax.device_get(self.system)
+        levels = system.coefficients + random.standard_normal((count, 1)) / system.coefficient_root[0]
+        return levels + path.signals(self.model, float(self.model.nugget), self.means - levels, random)
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         deleted = jax.device_get(_delete(self.system, np.arange(len(self.means))[:, None]))

@@ -11,18 +11,21 @@ import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
 from scipy.spatial.distance import cdist
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from jaxgeo.core import splines
 from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.display import Displayed
 from jaxgeo.core.mapping import Once, check_dense, double_precision, map_chunks
-from jaxgeo.core.problems import check_count, check_level, listing, warn
+from jaxgeo.core.problems import check_choice, check_count, check_level, listing, warn
 from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
+from jaxgeo.data.boundaries import Areas
 from jaxgeo.deformation import anywhere, chains, slices
 from jaxgeo.deformation.folding import folds
 from jaxgeo.deformation.inputs import site_position
 from jaxgeo.deformation.likelihood import mean_shift
 from jaxgeo.deformation.means import Means
+from jaxgeo.deformation.moments import Moment
 from jaxgeo.deformation.posterior import site_covariance
 from jaxgeo.deformation.sampling import Posterior
 from jaxgeo.deformation.slices import Slices
@@ -34,16 +37,18 @@ from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.idata import by_draw, inference_data
 from jaxgeo.inference.running import Schedule
 from jaxgeo.inference.stepping import join
+from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.nodes import probes
-from jaxgeo.prediction.predictor import Columns
+from jaxgeo.prediction.scoring import normal_crps
 from jaxgeo.prediction.streaming import lazily_or_now
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.verbs import Asked
 
 _mean_shift = unoptimised(mean_shift)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class DeformationFit(storage.Pickled, chains.Run):
+class DeformationFit(storage.Pickled, Displayed, chains.Run):
     """The result of `jg.deformation.fit`. Positions in the D-plane have the units of the coordinates, or km."""
 
     @cached_property
@@ -60,7 +65,7 @@ class DeformationFit(storage.Pickled, chains.Run):
             )
         return summarise(named)
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[str, pd.DataFrame]:
         count, length = self.stats["lp"].shape
         how = "MAP estimate" if self.sampler == "map" else f"{count} chains of {length:,} by {self.sampler}"
         table = self.summary()
@@ -68,17 +73,24 @@ class DeformationFit(storage.Pickled, chains.Run):
         return (
             f"Spatial deformation, {self.family} correlation, {self.variance_model} variance, tau {self.tau:g}; {how}\n"
             f"{len(self.sample)} sites, {times:,} times; {listing(self.sample.table.index[list(self.fixed)])} fixed; "
-            f"probability of folding {self.fold_probability:.3f}\n\n"
-            f"{table[~table.index.str.contains('[', regex=False)].to_string(float_format=lambda x: f'{x:.4g}')}"
-        )
+            f"probability of folding {self.fold_probability:.3f}"
+        ), table[~table.index.str.contains("[", regex=False)]
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ, in the user's units."""
+        """The draws for ArviZ, in the user's units. Each site's sample variance over the times is replicated."""
         dims = {"xi": ("site", "axis"), "nu": ("site",) * (self.variance_model == "field")}
         coords = {"site": list(self.sample.table.index), "axis": list(self.sample.coords)}
+        shape, series = self.stats["lp"].shape, self.series
+        dof = np.full(len(self.sample), self.moments[1] - 1) if series is None else series.count().to_numpy() - 1  # type: ignore[index]
+        observed = np.diagonal(self.moments[0]) if series is None else series.var().to_numpy()  # type: ignore[index]
+        expected = self.parameters["nu"].reshape(*shape, -1) + self.parameters["nugget"][..., None]
+        replicated = expected * np.random.default_rng(0).chisquare(dof, (*shape, len(dof))) / dof
         return inference_data(
-            posterior=by_draw(self.parameters, dims, coords), sample_stats=by_draw(self.stats, {}, {})
+            posterior=by_draw(self.parameters, dims, coords),
+            sample_stats=by_draw(self.stats, {}, {}),
+            posterior_predictive=by_draw({"variance": replicated}, {"variance": ["site"]}, coords),
+            observed_data=xr.Dataset({"variance": ("site", observed)}, {"site": coords["site"]}),
         )
 
     def _spread(self, count: int) -> Columns:
@@ -220,34 +232,110 @@ class DeformationFit(storage.Pickled, chains.Run):
         return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, places, progress)
 
     @double_precision()
-    def predict(
-        self, new: Any, level: float = 0.95, *, time: Any, anomaly: bool = False, progress: bool = True
-    ) -> xr.Dataset:
-        """Predict the measurements at one `time`, a label of the series' rows, at new sites or on a grid.
-
-        The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out.
-        """
-        series, sd = self._table(), np.sqrt(self.units[1])
+    def _moment(self, time: Any, anomaly: bool, progress: bool) -> Moment:
+        series = self._table()
         rows = pd.Series(range(len(series)), series.index)
         if time not in series.index or len(row := rows.loc[[time]]) != 1:
             raise ValueError(f"time must label one row of the series, such as {series.index[0]!r}, not {time!r}.")
         nodes = self._slices.get(None, lambda: self._sliced(progress))
-        given = nodes.at(row.item())
-
-        def compute(target: Target) -> Columns:
-            mean, variance = np.zeros((2, len(target.sites))) if anomaly else self._means.at(target.sites)
-            columns = nodes.predict(given, (self._flat(target), mean / sd, variance / sd**2), level, progress)
-            return {name: x * sd for name, x in columns.items()}
-
-        return self._map(new, level, [f"{'anomaly at ' * anomaly}{time}"], compute)
+        name, means = f"{'anomaly at ' * anomaly}{time}", None if anomaly else self._means
+        return Moment(self.sample, name, nodes, row.item(), nodes.at(row.item()), means, self.units, self._spread)
 
     @double_precision()
-    def cross_validate(self, *, level: float = 0.95, anomaly: bool = False, progress: bool = True) -> pd.DataFrame:
+    def predict(
+        self,
+        new: Any,
+        level: float = 0.95,
+        *,
+        time: Any,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Predict the measurements at one `time`, a label of the series' rows, at new sites or on a grid.
+
+        The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out. With
+        `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
+        """
+        asked, moment = Asked(level, scale, target, progress), self._moment(time, anomaly, progress)
+
+        def compute(places: Target) -> Columns:
+            return moment._answers(moment._at(places.sites, places.design, target, progress), asked)
+
+        return self._map(new, level, [moment.name], compute)
+
+    def quantile(
+        self,
+        new: Any,
+        probabilities: Any,
+        *,
+        time: Any,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """Quantiles at one `time`, along a dimension `probability`. The options are those of `predict`."""
+        return self._moment(time, anomaly, progress).quantile(
+            self._target(new), probabilities, scale=scale, target=target, progress=progress
+        )
+
+    def cdf(
+        self,
+        new: Any,
+        z: Any,
+        *,
+        time: Any,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """The probability of a value up to each `z` at one `time`."""
+        return self._moment(time, anomaly, progress).cdf(
+            self._target(new), z, scale=scale, target=target, progress=progress
+        )
+
+    def exceedance(
+        self,
+        new: Any,
+        z: Any,
+        *,
+        time: Any,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """The probability of a value above each `z` at one `time`."""
+        return self._moment(time, anomaly, progress).exceedance(
+            self._target(new), z, scale=scale, target=target, progress=progress
+        )
+
+    def aggregate(
+        self,
+        areas: Areas,
+        over: Any = None,
+        statistic: str = "mean",
+        *,
+        time: Any,
+        anomaly: bool = False,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Summarise the signal at one `time` over each polygon, with the `options` of kriging's `aggregate`."""
+        return self._moment(time, anomaly, options.get("progress", True)).aggregate(areas, over, statistic, **options)
+
+    @double_precision()
+    def cross_validate(
+        self, *, level: float = 0.95, anomaly: bool = False, scale: str = "model", progress: bool = True
+    ) -> pd.DataFrame:
         """Predict each site's series from a MAP fit without it: a row for each time and site.
 
         With `anomaly`, each site's own long-run mean is taken as known.
         """
         check_level(level)
+        check_choice("scale", scale, ("model", "original"))  # both are the series' own
         series, sd = self._table(), np.sqrt(self.units[1])
         mean, variance = held_out_anomalies(self._posterior, (series.to_numpy() - self._site_means) / sd, progress)
         centre, doubt = (self._site_means, 0) if anomaly else self._means.left_out()
@@ -258,15 +346,24 @@ class DeformationFit(storage.Pickled, chains.Run):
         mean, spread = (centre + sd * mean).ravel(), np.sqrt(doubt + sd**2 * variance).ravel()
         radius, observed = ndtri((1 + level) / 2) * spread, series.to_numpy().ravel()
         table = table.assign(observed=observed, prediction=mean, sd=spread, lower=mean - radius, upper=mean + radius)
-        return table.assign(residual=observed - mean, zscore=(observed - mean) / spread).dropna(subset="observed")
+        table = table.assign(residual=observed - mean, zscore=(observed - mean) / spread)
+        return table.assign(crps=normal_crps(observed - mean, spread), pit=ndtr(table["zscore"])).dropna(
+            subset="observed"
+        )
+
+    def plot_diagnostics(self, *, anomaly: bool = False) -> Any:
+        """Check the model on each site's series as `cross_validate` predicts it, and return the Matplotlib figure."""
+        from jaxgeo.plot.checking import diagnostics
+
+        return diagnostics(self.cross_validate(anomaly=anomaly), self.sample.frame)
 
     def plot(self) -> Any:
         """Draw the geographic grid beside its image, with the posterior's spread."""
         from jaxgeo.deformation.figures import grid_figure
 
         sites, images = (x * self.units[0] + self.shift for x in (self.network.sites, self._spread(300)["xi"]))
-        unit = "km" if self.sample.coords.geographic else ""
-        return grid_figure(self.network.sites, sites, images, list(self.sample.table.index), self.fixed, unit)
+        labels = ["km east", "km north"] if self.sample.coords.geographic else list(self.sample.coords)
+        return grid_figure(self.network.sites, sites, images, list(self.sample.table.index), self.fixed, labels)
 
     def plot_correlation(self) -> Any:
         """Draw the sample correlations against distance in the G-plane and in the D-plane."""

@@ -1,14 +1,12 @@
 """Maps of one time, from the few draws that stand for the posterior at any time."""
 
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxgeo.core import splines
 from jaxgeo.deformation.anywhere import TimeSlice
 from jaxgeo.prediction import nodes
+from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.engine import Engine, Family, Moments, Predictive
-from jaxgeo.prediction.mixture import Mixture
-from jaxgeo.prediction.predictor import Columns
 
 TIMES, PROBES = 8, 128  # at which the error is measured
 
@@ -44,8 +42,3 @@ class Slices:
 
     def at(self, time: int) -> Predictive:
         return _engine(self.anomalies[time]).at(self.draws, self.weights)
-
-    def predict(self, given: Predictive, places: tuple[np.ndarray, ...], level: float, progress: bool) -> Columns:
-        """`places` are the points, and the mean and variance of each one's long-run mean."""
-        query = Partial(Mixture.summary, level=float(level))
-        return given.ask(query, places, progress, lambda points, *rest: (splines.terms(points, self.knots), *rest))

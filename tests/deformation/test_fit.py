@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpyro.infer import MCMC
 from scipy.optimize import least_squares
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
+from tests.outcomes import check_distribution
 
 QUIET = pytest.mark.filterwarnings("ignore::jaxgeo.JaxgeoWarning")
 
@@ -134,3 +136,19 @@ def test_a_variance_field_copes_with_a_constant_variance(truth):
     series = truth.series / np.sqrt(truth.variance(truth.points) + 0.2)
     variance = jg.deformation.fit(series, truth.sites, progress=False).variance()
     assert float(variance["prediction"].std()) < 0.05
+
+
+def test_the_verbs_of_a_distribution(fit, truth):
+    new, grid = pd.DataFrame(truth.others, columns=["x", "y"]), jg.grid(truth.sites, 5)
+    check_distribution(fit, new, grid, [(10, 10, 50, 50), (60, 20, 90, 90)], time=3)
+    replicates, observed = fit.idata.posterior_predictive["variance"], fit.idata.observed_data["variance"]
+    assert 0.25 < (replicates < observed).mean() < 0.75
+
+
+def test_a_small_area_is_as_uncertain_as_its_one_cell(fit, truth):
+    grid = jg.grid(truth.sites, 5)
+    cell = fit.predict(grid.isel(x=[6], y=[7]), time=3, target="signal").squeeze()
+    x, y = cell["x"].item(), cell["y"].item()
+    area = fit.aggregate([(x - 1, y - 1, x + 1, y + 1)], grid, time=3).squeeze()
+    for name in ("prediction", "sd", "lower", "upper"):
+        assert abs(area[name] - cell[name]) < (0.05 if name == "sd" else 0.15) * cell["sd"]

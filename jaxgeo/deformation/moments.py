@@ -1,0 +1,91 @@
+"""The field at one time, which answers to the verbs that all predictive distributions share."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxgeo.core import splines
+from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance import Exponential, PoweredExponential
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.scales import Scale
+from jaxgeo.deformation.means import Means
+from jaxgeo.deformation.slices import Slices
+from jaxgeo.prediction.distributions import Columns, Distributions
+from jaxgeo.prediction.engine import Predictive
+from jaxgeo.prediction.mixture import Mixture, Query
+from jaxgeo.prediction.simulation import Path
+from jaxgeo.prediction.verbs import Verbs
+
+
+class _Stretched(eqx.Module):
+    """A query about the mixture in the user's units."""
+
+    query: Query
+    sd: float
+
+    def __call__(self, mixture: Mixture) -> Any:
+        return self.query(replace(mixture, location=self.sd * mixture.location, scale=self.sd * mixture.scale))
+
+
+@dataclass(frozen=True, eq=False)
+class Moment(Verbs):
+    """Without `means` it is the anomaly. `units` are those of distance and of variance."""
+
+    sample: Sample
+    name: str
+    slices: Slices
+    time: int
+    predictive: Predictive
+    means: Means | None
+    units: tuple[float, float]
+    draws: Callable[[int], Columns]  # so many, spread over the chains
+
+    def _scales(self, scale: str) -> list[Scale]:
+        """A series has no formula to undo."""
+        check_choice("scale", scale, ("model", "original"))
+        return [Scale(self.name)]
+
+    def _flat(self, sites: np.ndarray) -> np.ndarray:
+        self.sample.frame.check_regional(sites, "A deformation")
+        return sites[:, :2] / self.units[0]
+
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
+        sd, knots, noise = float(np.sqrt(self.units[1])), self.slices.knots, target != "signal"
+        mean, variance = np.zeros((2, len(sites))) if self.means is None else self.means.at(sites, noise)
+        places, predictive = (self._flat(sites), mean / sd, variance / sd**2), self.predictive
+        predictive = predictive if noise else predictive.of_signal()
+
+        def prepare(points: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, ...]:
+            return splines.terms(points, knots), *rest
+
+        return Distributions(lambda query: predictive.ask(_Stretched(query, sd), places, progress, prepare))
+
+    def _anomalies(self, draw: Columns, images: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
+        """The unit process and the log variance are each a Gaussian field in the D-plane."""
+        values, log_nu = self.slices.anomalies[self.time], np.broadcast_to(draw["log_nu"], len(draw["xi"]))
+        present, power = ~np.isnan(values), float(draw.get("theta2", 1))
+        path = Path.for_signals(draw["xi"][present], images)
+        model = PoweredExponential(1.0, float(draw["theta1"]) ** (-1 / power), power)
+        scaled = np.tile((values / np.exp(log_nu / 2))[present], (size, 1))
+        unit = path.signals(model, (draw["nugget"] / np.exp(log_nu))[present], scaled, random)
+        if "mu" not in draw:
+            return np.exp(log_nu[0] / 2) * unit
+        field = Exponential(1 / float(draw["precision"]), 1 / float(draw["thetat"]))
+        path = path if present.all() else Path.for_signals(draw["xi"], images)
+        return (
+            np.exp((draw["mu"] + path.signals(field, 0.0, np.tile(log_nu - draw["mu"], (size, 1)), random)) / 2) * unit
+        )
+
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        terms, draws = splines.terms(self._flat(sites), self.slices.knots), self.draws(len(sizes))
+        path = Path.for_signals(self.sample.sites, sites)
+        for index, size in enumerate(sizes):
+            draw = {name: x[index % len(x)] for name, x in draws.items()}
+            values = np.sqrt(self.units[1]) * self._anomalies(draw, terms @ draw["coefficients"], size, random)
+            yield (values if self.means is None else values + self.means.signals(path, size, random))[..., None]
