@@ -15,6 +15,7 @@ _HOMES = {
     "ConvergenceWarning": "core.problems",
     "JaxgeoWarning": "core.problems",
     "check": "prediction.target",
+    "compare": "workflow.comparing",
     "extract": "files.extraction",
     "grid": "files.opening",
     "load": "saved",
@@ -31,6 +32,7 @@ __all__ = [
     "JaxgeoWarning",
     "btg",
     "check",
+    "compare",
     "covariance",
     "datasets",
     "deformation",
@@ -83,6 +85,7 @@ if TYPE_CHECKING:
     from jaxgeo.prediction.target import check
     from jaxgeo.saved import load
     from jaxgeo.workflow import simulate
+    from jaxgeo.workflow.comparing import compare
 
 
 def _load(module: str) -> ModuleType:

@@ -1,0 +1,87 @@
+"""Scores of several fits on the same folds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.progress import each
+from jaxgeo.prediction.folds import assign_folds
+from jaxgeo.prediction.predictor import Predictor
+from jaxgeo.prediction.scoring import scores
+
+_SHOWN = ["rmspe", "mae", "mpe", "crps", "coverage"]
+
+
+def _check(fits: Mapping[Any, Predictor]) -> None:
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Predictor) for fit in fits.values()):
+        raise ValueError("compare takes a dictionary of kriging, regression, BTG or RBF fits, by name.")
+    (first, sample), *others = ((name, fit.sample.single("compare")) for name, fit in fits.items())
+    for name, other in others:
+        if other.points.shape != sample.points.shape or (other.points != sample.points).any():
+            raise ValueError(f"{name!r} and {first!r} were fitted to different rows. Fit all to one table.")
+
+
+def _standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
+    """Of a mean, if the groups are independent."""
+    sums = np.bincount(pd.factorize(groups)[0], differences - differences.mean())
+    return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(differences))
+
+
+def _differences(losses: dict[Any, np.ndarray], groups: np.ndarray, root: bool) -> pd.DataFrame:
+    """Of each mean loss, or its root, from the least."""
+    means = {name: own.mean() ** (0.5 if root else 1) for name, own in losses.items()}
+    best = min(means, key=means.__getitem__)
+
+    def row(name: object) -> list[float]:
+        divisor = (means[name] + means[best] or 1) if root else 1  # a − b = (a² − b²) / (a + b)
+        return [means[name] - means[best], _standard_error(losses[name] - losses[best], groups) / divisor]
+
+    return pd.DataFrame(
+        [row(name) for name in losses], pd.Index(list(losses), tupleize_cols=False), ["diff", "diff_se"]
+    )
+
+
+def compare(
+    fits: Mapping[Any, Predictor],
+    folds: Any = None,
+    *,
+    block: float | None = None,
+    level: float = 0.95,
+    scale: str | None = None,
+    refit: bool = False,
+    seed: int = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Score fits to the same table on the same folds, which are as in `cross_validate`: a row for each fit.
+
+    `rmspe_diff` and `crps_diff` are the distances from the best fit, each with the standard error of that paired
+    difference, for which whole blocks count as one if there is a `block`. A gap below two of those means little.
+    If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
+    """
+    _check(fits)
+    samples = [fit.sample for fit in fits.values()]
+    scale = scale or ("model" if len({sample.responses[0] for sample in samples}) == 1 else "original")
+    groups = np.arange(len(samples[0])) if block is None else assign_folds(samples[0], None, block, seed)
+    if folds is not None or block is not None:
+        folds = assign_folds(samples[0], folds, block, seed)
+    tables = {
+        name: fit.cross_validate(folds, level=level, scale=scale, refit=refit, seed=seed, progress=progress)
+        for name, fit in each(progress, "fits", fits.items())
+    }
+    observed = np.array([table["observed"] for table in tables.values()])
+    if not np.allclose(observed, observed[0], rtol=1e-9, atol=0):
+        responses = listing(dict.fromkeys(sample.responses[0] for sample in samples))
+        raise ValueError(f"The fits predict different values ({responses}). Fit one column, and use scale='original'.")
+    common = np.all([np.isfinite(table["prediction"]) for table in tables.values()], axis=0)
+    if not common.all():
+        warn(f"{(~common).sum():,} rows that some fit cannot predict are left out of all scores.")
+    tables, groups = {name: table[common] for name, table in tables.items()}, groups[common]
+    index = pd.Index(list(tables), name="fit", tupleize_cols=False)
+    result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
+    squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
+    result = result.join(_differences(squares, groups, True).add_prefix("rmspe_"))
+    ranked = {name: table["crps"].to_numpy() for name, table in tables.items() if "crps" in table}
+    return result.join(_differences(ranked, groups, False).add_prefix("crps_")) if ranked else result
