@@ -20,6 +20,7 @@ def _as_rows(result: xr.Dataset) -> pd.DataFrame:
     result = result.drop_vars(MAPPING, errors="ignore")
     table = result.to_dataframe(next(iter(result.values())).dims).reset_index()
     values = list(result.data_vars)
+    values += ["geometry"] * ("geometry" in result.coords)  # long, and so best last
     labels = [name for name in table if name not in values and name != "site"]
     axes = [name for name in labels if name in result.dims and table[name].dtype.kind == "f"]
     return table[[name for name in labels if name not in axes] + axes[::-1] + values]
@@ -83,7 +84,7 @@ def write(result: Any, path: PathLike) -> None:
     if hasattr(result, "savefig"):
         check_choice("file ending", suffix, (".png", ".pdf", ".svg"))
         with atomic(path) as scratch:
-            return result.savefig(scratch, dpi=150)
+            return result.savefig(scratch, dpi=150, bbox_inches="tight")
     check_choice("file ending", suffix, (".nc", ".tif", ".tiff", ".csv", *geoeas.SUFFIXES))
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")

@@ -5,14 +5,16 @@ from typing import Any
 import matplotlib.pyplot as plt
 
 
-def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Any, Any]:
+def panels(
+    rows: int, columns: int, width: float, height: float, layout: str = "constrained", **options: Any
+) -> tuple[Any, Any]:
     """A figure and its two-dimensional array of axes, each of the given size in inches."""
     figure, axes = plt.subplots(
         rows,
         columns,
         figsize=(width * columns, height * rows),
         squeeze=False,
-        layout="constrained",
+        layout=layout,
         **options,
     )
     if "inline" in plt.get_backend():

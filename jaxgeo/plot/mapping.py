@@ -1,47 +1,106 @@
-"""Maps of a prediction and its uncertainty."""
+"""Maps of results."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
+from jaxgeo.core.regions import oriented
 from jaxgeo.data import systems
+from jaxgeo.data.boundaries import from_text
 from jaxgeo.data.columns import numbers, require
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.grids import lattice
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
 from jaxgeo.files.opening import locate
+from jaxgeo.plot.colours import Colours, colours_for
 from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.layers import Layer, Result, as_dataset, layers
 
-_COLOURS = {"prediction": "viridis", "sd": "magma", "uncertainty": "magma"}
+_UNITS = {"degrees_east": "°E", "degrees_north": "°N", "metre": "m"}
 
 
-def _draw(axes: Any, table: pd.DataFrame, name: str, coords: Sequence[str]) -> Any:
-    points, values = table[list(coords)].to_numpy(dtype=float).T, table[name].to_numpy()
+def _paths(texts: np.ndarray) -> list[Path]:
+    regions = [oriented(from_text(text)) for text in texts]
+    return [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings)) for rings in regions]
+
+
+def draw(axes: Axes, points: np.ndarray, values: np.ndarray, colours: Colours, gridded: bool = True) -> None:
+    """(d, c) points: as a raster if they lie on a lattice, and otherwise as dots."""
+    values = np.nan_to_num(values, nan=np.nan, posinf=1e30, neginf=-1e30)
+    style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": len(values) > 2000}
     lattices = [lattice(axis) for axis in points]
-    if len(coords) == 2 and lattices[0] and lattices[1]:
+    if gridded and len(points) == 2 and lattices[0] and lattices[1]:
         (x, columns), (y, rows) = lattices[0], lattices[1]
         if len(x) * len(y) <= 10 * len(values):
             raster = np.full((len(y), len(x)), np.nan)
             raster[rows, columns] = values
-            return axes.pcolormesh(x, y, raster, cmap=_COLOURS[name], rasterized=True)
-    return axes.scatter(*points, c=values, cmap=_COLOURS[name], s=24)
+            axes.pcolormesh(x, y, raster, **style)
+            return
+    size = float(np.clip(12_000 / len(values), 1, 30))
+    style |= {"c": values, "s": size, "edgecolors": "0.3", "linewidths": 0.3 * (size > 10)}
+    axes.scatter(*points, **style)
 
 
-def _transects(tables: dict[str, pd.DataFrame], coordinate: str) -> Any:
-    figure, grid = panels(len(tables), 1, 8, 3.2)
-    for axes, (response, table) in zip(grid[:, 0], tables.items(), strict=True):
-        table = table.sort_values(coordinate)
-        axes.plot(table[coordinate], table["prediction"], label="prediction")
-        if "lower" in table:
-            axes.fill_between(table[coordinate], table["lower"], table["upper"], alpha=0.25, label="interval")
-        axes.set(xlabel=literal(coordinate), ylabel=literal(response))
+def label_of(axis: xr.DataArray) -> str:
+    units = _UNITS.get(own := axis.attrs.get("units", ""), own)
+    return literal(f"{axis.name} ({units})" if units else axis.name)
+
+
+def aspect_of(north: np.ndarray, degrees: bool) -> float:
+    return 1 / max(np.cos(np.deg2rad(float(np.mean(north)))), 0.2) if degrees else 1.0
+
+
+def plain_axes(axes: Axes, width: float, height: float) -> None:
+    """Whole numbers with no offset, and as many as there is room for along sides of so many inches."""
+    axes.ticklabel_format(style="plain", useOffset=False)
+    digits = max(len(f"{x:.7g}") for x in MaxNLocator(4).tick_values(*axes.get_xlim()))
+    axes.xaxis.set_major_locator(MaxNLocator(int(np.clip(width / (0.11 * digits + 0.25), 1, 7)), min_n_ticks=1))
+    axes.yaxis.set_major_locator(MaxNLocator(int(np.clip(height / 0.55, 2, 6))))
+
+
+def _transects(result: xr.Dataset, shown: list[Layer], coordinate: str) -> Figure:
+    """Draws and quantiles of a response share a panel, and an interval stands for the sd."""
+    groups: dict[tuple, list[Layer]] = {}
+    for layer in shown:
+        groups.setdefault(layer.group, []).append(layer)
+    groups = {key: own for key, own in groups.items() if key[1] not in ("sd", "uncertainty") or "lower" not in result}
+    figure, grid = panels(len(groups), 1, 8, 3.2)
+    order = np.argsort(x := result[coordinate].values)
+    for axes, ((response, name), own) in zip(grid[:, 0], groups.items(), strict=True):
+        for layer in own:
+            style = "." if layer.name in ("observed", "residual") else "-"
+            axes.plot(
+                x[order], layer.values.values[order], style, label=literal(layer.title.removeprefix(f"{response}: "))
+            )
+        if name == "prediction" and "lower" in result:
+            part = result.sel(response=response) if "response" in result.dims else result
+            axes.fill_between(
+                x[order], part["lower"].values[order], part["upper"].values[order], alpha=0.25, label="interval"
+            )
+        axes.set(xlabel=label_of(result[coordinate]), ylabel=literal(response or name))
+        axes.ticklabel_format(style="plain", useOffset=False)
         axes.legend()
     return figure
+
+
+def _arrangement(shown: list[Layer], shape: float) -> tuple[int, float, float]:
+    """The number of columns, and the width and height of a map in inches, for a height of `shape` widths."""
+    if shape < 0.4:
+        return 1, 8.0, max(8.0 * shape, 0.9)
+    each = len(shown) // len({layer.group[0] for layer in shown})
+    columns = each if each <= 3 or shape > 2 else 2 if each == 4 else 3
+    width = min(4.2 if columns < 3 else 3.2, 5.5 / shape)
+    return min(columns, 6), max(width, 0.9), width * shape
 
 
 def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.ndarray:
@@ -54,41 +113,52 @@ def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.nda
     return systems.reproject(points, names.system, result.axes.system) / result.unit
 
 
-def maps(result: xr.Dataset, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Any:
-    """Draw a result of `predict`: a row for each response, with the prediction beside its uncertainty.
+def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Any:
+    """Draw a prediction beside its uncertainty; or probabilities, quantiles, simulations, areas or a validation table.
 
-    Places on a lattice are drawn as a raster and others as dots; one coordinate gives a curve with its
-    interval, and three a cloud in perspective. The rows of `sites` are marked.
+    Places on a lattice are drawn as a raster and others as dots; one coordinate gives curves, and three a cloud in
+    perspective. The rows of `sites` are marked. Colours ignore a few extreme values, are logarithmic for skewed
+    ones, and centre on zero for signed ones. There are at most six draws, and twelve panels.
     """
-    require(["prediction"] * (not _COLOURS.keys() & result.keys()), result.variables, "The result")
-    own = Raster.of(result, Coords.of(coords))
+    whole = as_dataset(result, Coords.of(coords))
+    own = Raster.of(whole, Coords.of(coords))
     names, marks = list(own.axes), None if sites is None else _marks(sites, coords, own)
-    shown = [name for name in _COLOURS if name in result]
-    if "response" in result.dims:
-        layers = {str(name): result.sel(response=name) for name in result["response"].values}
-    else:
-        layers = {result[shown[0]].attrs.get("response", ""): result}
-    tables = {response: layer.to_dataframe().reset_index() for response, layer in layers.items()}
+    shown = layers(whole, names)
     if len(names) == 1:
-        return _transects(tables, names[0])
-    width, height = (float(np.ptp(result[name].values)) for name in names[:2])
-    degrees = result[names[1]].attrs.get("units") == "degrees_north"
-    aspect = 1 / max(np.cos(np.deg2rad(float(result[names[1]].mean()))), 0.2) if degrees else 1.0
-    shape = float(np.clip(aspect * height / width if width else 1, 0.4, 1.4))
-    solid = {"projection": "3d"} if len(names) == 3 else {}
-    figure, grid = panels(len(tables), len(shown), 5.4, 0.8 + 3.8 * shape, subplot_kw=solid)
-    for row, (response, table) in zip(grid, tables.items(), strict=True):
-        for axes, name in zip(row, shown, strict=True):
-            image = _draw(axes, table, name, names)
-            figure.colorbar(image, ax=axes, shrink=0.8, pad=0.12 if solid else 0.03)
-            axes.set(title=literal(f"{response}: {name}"), xlabel=literal(names[0]), ylabel=literal(names[1]))
-            axes.ticklabel_format(style="plain", useOffset=False)
-            axes.xaxis.set_major_locator(MaxNLocator(4))
-            if solid:
-                axes.set_zlabel(literal(names[2]))
-                continue
-            axes.set_aspect(aspect)
+        return _transects(whole, shown, names[0])
+    places = xr.broadcast(*(whole[name] for name in names))
+    points = np.array([x.values.ravel() for x in places], dtype=float)
+    paths = _paths(whole["geometry"].values) if "area" in whole.dims and "geometry" in whole.coords else []
+    corners = np.vstack([path.vertices for path in paths]).T if paths else points[:2]
+    aspect = aspect_of(corners[1], own.cells[names[1]].attrs.get("units") == "degrees_north")
+    across, up = np.ptp(corners, axis=1)
+    true_shape, solid = aspect * up / across if across and up else 1.0, len(names) == 3
+    columns, width, height = _arrangement(shown, 0.9 if solid else float(np.clip(true_shape, 0.1, 6)))
+    options = {"subplot_kw": {"projection": "3d"}} if solid else {"layout": "compressed"}
+    figure, grid = panels(-(-len(shown) // columns), columns, max(width, 1.6) + 2.1, height + 1.0, **options)
+    for axes in grid.flat[len(shown) :]:
+        axes.remove()
+    for axes, layer in zip(grid.flat, shown, strict=False):
+        colours = colours_for(
+            layer.name, np.concatenate([x.values.values.ravel() for x in shown if x.group == layer.group]).astype(float)
+        )
+        values = layer.values.transpose(*places[0].dims).values.ravel().astype(float)
+        if paths:
+            areas = PatchCollection(
+                map(PathPatch, paths), cmap=colours.cmap, norm=colours.norm, edgecolor="0.3", linewidth=0.4
+            )
+            areas.set_array(values)
+            axes.add_collection(areas)
+            axes.autoscale_view()
+        else:
+            draw(axes, points, values, colours)
+        colours.bar(figure, axes, 0.12 if solid else 0.03)
+        axes.set_title(literal(textwrap.fill(layer.title, int(9 * max(width, 2.4)))), fontsize="medium")
+        axes.set(**{f"{axis}label": label_of(own.cells[name]) for axis, name in zip("xyz", names, strict=False)})
+        if not solid:
+            # An extent that is all but a line is stretched, so that there is something to see.
+            axes.set_aspect(aspect * np.clip(true_shape, 0.1, 6) / true_shape)
             if marks is not None:
-                size = min(7, 2000 / len(marks))
-                axes.scatter(*marks.T, s=size, c="white", edgecolors="k", linewidths=0.3)
+                axes.scatter(*marks.T, s=min(7, 2000 / len(marks)), c="white", edgecolors="k", linewidths=0.3)
+        plain_axes(axes, width, height)
     return figure

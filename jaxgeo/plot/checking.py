@@ -1,0 +1,109 @@
+"""Figures of held-out residuals."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.special import betaincinv, ndtri
+
+from jaxgeo.data.frames import Frame, georeference
+from jaxgeo.plot.colours import colours_for
+from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.layers import as_dataset
+from jaxgeo.plot.mapping import aspect_of, draw, label_of, plain_axes
+
+_MOST_DOTS, _MOST_PAIRED, _LAGS = 5000, 1500, 12
+
+
+def _some(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    return table.sample(count, random_state=0) if len(table) > count else table
+
+
+def _dots(count: int) -> dict:
+    return {"s": np.clip(3000 / count, 2, 16), "alpha": 0.7, "linewidths": 0}
+
+
+def _agreement(axes: Axes, table: pd.DataFrame) -> None:
+    both = _some(table, _MOST_DOTS)[["prediction", "observed"]].to_numpy()
+    axes.scatter(*both.T, **_dots(len(both)))
+    axes.plot(ends := [both.min(), both.max()], ends, color="0.4", linewidth=0.8)
+    error = np.sqrt(np.mean(table["residual"] ** 2))
+    axes.set_title(f"Held-out sites: RMSE {error:.3g}")
+    axes.ticklabel_format(useOffset=False)
+
+
+def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
+    scores = np.sort(table["score"].to_numpy())
+    ranks = np.unique(np.linspace(1, count := len(scores), _MOST_DOTS).round().astype(int))
+    low, expected, high = ndtri(betaincinv(ranks, count + 1 - ranks, [[0.025], [0.5], [0.975]]))
+    axes.fill_between(expected, low, high, color="0.88", label="95 % band of each point")
+    axes.plot(expected[[0, -1]], expected[[0, -1]], color="0.4", linewidth=0.8)
+    axes.scatter(expected, scores[ranks - 1], **_dots(len(ranks)), zorder=3)
+    title, label = "Q–Q", "residual / RMSE"
+    if "pit" in table:
+        covered = table["observed"].between(table["lower"], table["upper"]).mean()
+        title, label = f"Q–Q: 95 % intervals cover {100 * covered:.0f} %", "normal score of the observation"
+    axes.set(xlabel="normal quantile", ylabel=label, title=title)
+    axes.legend(loc="upper left", fontsize="small")
+
+
+def _residual_map(figure: Figure, axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
+    by_site = georeference(as_dataset(table[[*frame.coords, "residual"]], frame.coords), frame.coords)
+    places, residuals = [by_site[name] for name in frame.coords[:2]], by_site["residual"].values
+    axes.set(
+        xlabel=label_of(places[0]), title="Observed − predicted" + ", mean by site" * (len(residuals) < len(table))
+    )
+    if len(places) == 1:
+        axes.scatter(places[0], residuals, **_dots(len(residuals)))
+        axes.axhline(0, color="0.4", linewidth=0.8)
+    else:
+        order, colours = np.argsort(np.abs(residuals)), colours_for("residual", residuals)
+        draw(axes, np.array(places)[:, order], residuals[order], colours, gridded=len(residuals) > 2000)
+        colours.bar(figure, axes)
+        axes.set_ylabel(label_of(places[1]))
+        axes.set_aspect(aspect_of(places[1].values, bool(frame.coords.geographic)), adjustable="datalim")
+    plain_axes(axes, 2.8, 3)
+
+
+def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
+    """Of the normal scores; where there are several times, within each."""
+    if table.index.names == ["time", "site"]:
+        scores = table["score"].unstack("site")
+        sites, scores = frame.sites(table.groupby("site").first().loc[scores.columns]), scores.to_numpy()
+    else:
+        sites, scores = frame.sites(table := _some(table, _MOST_PAIRED)), table["score"].to_numpy()[None]
+    known, values, pairs = 1.0 * ~np.isnan(scores), np.nan_to_num(scores), np.triu_indices(len(sites), 1)
+    squares = (values**2).T @ known
+    halves, counts = ((squares + squares.T) / 2 - values.T @ values)[pairs], (known.T @ known)[pairs]
+    distances = np.linalg.norm(sites[pairs[0]] - sites[pairs[1]], axis=1)
+    lag = np.minimum(distances / (distances.max() / 2 or 1) * _LAGS, _LAGS).astype(int)
+    number, total, distance = (np.bincount(lag, x, _LAGS + 1)[:_LAGS] for x in (counts, halves, counts * distances))
+    some = number > 0
+    axes.plot(distance[some] / number[some], total[some] / number[some], "o")
+    axes.axhline(np.nanvar(scores), color="0.4", linewidth=0.8, label="no correlation left")
+    label = "distance (km)" if frame.coords.geographic else "distance"
+    axes.set(xlabel=label, ylabel="semivariance", title="Variogram of the normal scores", xlim=(0, None))
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
+    axes.legend(loc="lower right", fontsize="small")
+
+
+def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
+    """Four panels for each response of a validation table."""
+    parts = (
+        dict(list(table.groupby("response", sort=False)))
+        if "response" in table
+        else {table.attrs.get("response", ""): table}
+    )
+    figure, grid = panels(2 * len(parts), 2, 5, 3.8)
+    for row, (response, whole) in zip(grid.reshape(-1, 4), parts.items(), strict=True):
+        part = whole[np.isfinite(whole["residual"])]
+        if "pit" in part:
+            part = part.assign(score=ndtri(part["pit"].clip(1e-15, 1 - 1e-15)))
+        else:
+            part = part.assign(score=part["residual"] / (np.sqrt(np.mean(part["residual"] ** 2)) or 1))
+        _agreement(row[0], part)
+        row[0].set(xlabel=literal(f"predicted {response}"), ylabel=literal(f"observed {response}"))
+        _quantiles(row[1], part)
+        _residual_map(figure, row[2], part, frame)
+        _variogram(row[3], part, frame)
+    return figure

@@ -1,0 +1,99 @@
+"""Any result of the library as a list of panels to draw."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from jaxgeo.data.columns import require
+from jaxgeo.data.frames import Coords
+
+Result: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
+_MOST_DRAWS, MOST_PANELS = 6, 12
+_BESIDE_A_PREDICTION = ("median", "lower", "upper", "zscore", "crps", "pit", "fold")  # these are not drawn
+
+
+class Layer(NamedTuple):
+    title: str
+    name: str  # of the variable, which decides the kind of colours
+    values: xr.DataArray
+    group: tuple  # layers of one group share their colours
+
+
+def _from_table(table: pd.DataFrame, coords: Coords) -> xr.Dataset:
+    """Several times at a site are averaged."""
+    require(coords, table.columns)
+    numeric = [name for name in table.select_dtypes("number") if name not in coords]
+    keys = ["response"] * ("response" in table) + list(coords)
+    means = table.groupby(keys, sort=False)[numeric].mean()
+    if "response" in table:
+        means = means.unstack("response")
+    places = {name: ("site", means.index.get_level_values(name).to_numpy(dtype=float)) for name in coords}
+    if "response" not in table:
+        attrs = {"response": table.attrs.get("response", "")}
+        return xr.Dataset({name: ("site", means[name].to_numpy(), attrs) for name in numeric}, places)
+    variables = {name: (("response", "site"), means[name].to_numpy().T) for name in numeric}
+    return xr.Dataset(variables, places | {"response": list(means[numeric[0]].columns)})
+
+
+def as_dataset(result: Result, coords: Coords) -> xr.Dataset:
+    if isinstance(result, pd.DataFrame):
+        return _from_table(result, coords)
+    if isinstance(result, xr.DataArray):
+        return result.to_dataset(name=result.name or "value")
+    if not isinstance(result, xr.Dataset):
+        raise ValueError(f"maps draws a result such as that of predict, not a {type(result).__name__}.")
+    return result
+
+
+def _shown(result: xr.Dataset, space: set) -> list[str]:
+    names = [str(name) for name, x in result.items() if space <= set(x.dims) and x.dtype.kind in "fiub"]
+    if "residual" in names:
+        return [name for name in ("observed", "prediction", "residual") if name in names]
+    if "prediction" in names:
+        hidden = (*_BESIDE_A_PREDICTION, *["uncertainty"] * ("sd" in names))
+        return [name for name in names if name not in hidden]
+    return names
+
+
+def _words(name: str, array: xr.DataArray, attrs: dict) -> str:
+    """What a layer shows."""
+    value = next((array[axis].item() for axis in ("z", "value") if axis in array.coords and not array[axis].ndim), None)
+    if name in ("exceedance", "cdf") and value is not None:
+        return f"probability {'above' if name == 'exceedance' else 'up to'} {value:g}"
+    if name == "quantile" and "probability" in array.coords:
+        return f"{array['probability'].item():g} quantile"
+    if name == "prediction" and "statistic" in attrs:
+        return f"share above {attrs['threshold']:g}" if "threshold" in attrs else attrs["statistic"]
+    return name.replace("exceedance_", "probability above ").replace("quantile_", "quantile ")
+
+
+def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, list[str]]]:
+    """Along each further dimension, with words for the place along it."""
+    further = [str(dim) for dim in array.dims if dim not in space]
+    for places in itertools.product(*(range(min(array.sizes[dim], _MOST_DRAWS)) for dim in further)):
+        part = array.isel(dict(zip(further, places, strict=True)))
+        yield part, [f"{dim} {part[dim].values}" for dim in further if dim not in ("probability", "z", "value")]
+
+
+def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:
+    """By response, and then by variable. Of draws and the like, the first six are shown."""
+    space, found = {dim for name in axes for dim in result[name].dims}, []
+    parts = [result.sel(response=name) for name in result["response"].values] if "response" in result.dims else [result]
+    for part in parts:
+        for name in _shown(part, space):
+            response = str(
+                part["response"].item() if "response" in part.coords else part[name].attrs.get("response", "")
+            )
+            for array, places in _slices(part[name], space):
+                title = ", ".join([_words(name, array, result.attrs)] * (name != "simulation" or not places) + places)
+                share = "threshold" in result.attrs and name == "prediction"
+                group = (response, "prediction" if name == "observed" else name)
+                found.append(
+                    Layer(f"{response}: {title}" if response else title, "exceedance" if share else name, array, group)
+                )
+    if not found:
+        raise ValueError("The result has no variable with a value at each place, such as a prediction.")
+    return found[:MOST_PANELS]
