@@ -91,3 +91,20 @@ class RBF(Method):
     def fit(self, data: Any, source: Survey) -> Any:
         options = {name: value for name, value in vars(self).items() if name != "seed"}
         return jg.rbf.fit(data=data, coords=source.names, progress=source.progress, missing=source.missing, **options)
+
+
+@dataclass
+class Saved(Method):
+    """Predict from a saved fit, which is FILE. The word saved may be left out."""
+
+    seed: Seed = 0
+
+    def read(self, source: Survey) -> tuple[Any, Any, Any]:
+        self.loaded = jg.load(source.file)
+        if not hasattr(self.loaded, "predict_to"):
+            raise ValueError(f"{source.file} is no kriging, regression, BTG or RBF fit. Open it with jg.load.")
+        sample = self.loaded.sample
+        return sample.table, [formula.text for formula in sample.formulas], sample.coords
+
+    def fit(self, data: Any, source: Survey) -> Any:
+        return self.loaded

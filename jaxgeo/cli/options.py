@@ -19,6 +19,8 @@ Formula = Annotated[str, Option("--formula", "-f", help="Response and trend, suc
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results of an earlier run.")]
 Level = Annotated[float, Option(help="The probability between lower and upper.")]
+Scale = Annotated[str, Option(help="model, or original to undo the formula's left side.")]
+_REPEATED = ("--na-values", "--exceed", "--quantiles")
 
 
 def join_lists(arguments: Sequence[str]) -> list[str]:
@@ -31,9 +33,11 @@ def join_lists(arguments: Sequence[str]) -> list[str]:
                 takewhile(lambda w: not w.startswith("-") and not Path(w).is_file(), words[start : start + most])
             )
             words[start : start + len(names)] = [",".join(names)]
-    for index in reversed([index for index, word in enumerate(words) if word == "--na-values"]):
+    for index in reversed([index for index, word in enumerate(words) if word in _REPEATED]):
         codes = list(takewhile(_is_code, words[index + 2 :]))
-        words[index + 2 : index + 2 + len(codes)] = [f"--na-values={code}" for code in codes]
+        words[index + 2 : index + 2 + len(codes)] = [f"{words[index]}={code}" for code in codes]
+    if words[:1] == ["predict"] and len(words) > 1 and words[1].lower().endswith(".nc"):
+        words.insert(1, "saved")
     return words
 
 

@@ -10,8 +10,8 @@ from typer import Option
 
 import jaxgeo as jg
 from jaxgeo.cli import transformed
-from jaxgeo.cli.methods import RBF, Kriging, Regression
-from jaxgeo.cli.options import Level, Survey, command, is_raster
+from jaxgeo.cli.methods import RBF, Kriging, Regression, Saved
+from jaxgeo.cli.options import Level, Scale, Survey, command, is_raster, split
 
 _LARGEST_MAP = 20_000_000  # cells to hold in memory
 predict = typer.Typer(no_args_is_help=True, help="Fit a method and predict at sites or on a grid.")
@@ -27,7 +27,58 @@ class Places:
     grid: Annotated[float | None, Option(metavar="STEP", help="Predict on a grid with this spacing.")] = None
     boundary: Annotated[Path | None, Option(help="Polygons to cut the grid to: GeoJSON, .shp or .gpkg.")] = None
     level: Level = 0.95
-    save: Annotated[Path | None, Option(help="Also save the fit, for jg.load.")] = None
+    save: Annotated[Path | None, Option(help="Also save the fit, for jg.load and jaxgeo predict saved.")] = None
+
+
+def _numbers(option: str, words: list[str] | None) -> list[float]:
+    try:
+        return [float(part) for word in words or () for part in split(word)]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers, not {' '.join(words or ())!r}.") from None
+
+
+@dataclass
+class Answers:
+    scale: Scale = "model"
+    target: Annotated[str | None, Option(help="measurement for a new one, or signal to filter the nugget out.")] = None
+    exceed: Annotated[list[str] | None, Option(metavar="Z ...", help="Add the probability of passing each value.")] = (
+        None
+    )
+    quantiles: Annotated[list[str] | None, Option(metavar="P ...", help="Add these quantiles.")] = None
+    areas: Annotated[Path | None, Option(help="Polygons to summarise the signal over: GeoJSON, .shp or .gpkg.")] = None
+    statistic: Annotated[str | None, Option(help="For --areas: mean, total, or share_above the --exceed value.")] = None
+
+    @property
+    def by_place(self) -> dict[str, Any]:
+        """The options of `predict`."""
+        lists = {"quantiles": _numbers("--quantiles", self.quantiles), "exceed": _numbers("--exceed", self.exceed)}
+        return {"scale": self.scale, "target": self.target, **lists}
+
+    @property
+    def by_area(self) -> dict[str, Any]:
+        """The options of `aggregate`."""
+        limits = self.by_place["exceed"]
+        statistic = self.statistic or ("share_above" if limits else "mean")
+        return {"statistic": statistic, "scale": self.scale, "threshold": limits[0] if limits else None}
+
+    def check(self, probabilistic: bool, block: bool) -> None:
+        """Before the long work."""
+        asked = self.by_place
+        if self.scale not in ("model", "original") or self.target not in (None, "measurement", "signal"):
+            raise ValueError("--scale is model or original, and --target is measurement or signal.")
+        if not all(0 < probability < 1 for probability in asked["quantiles"]):
+            raise ValueError("--quantiles must lie between 0 and 1.")
+        if not probabilistic and (self.exceed or self.quantiles or self.areas):
+            raise ValueError("--exceed, --quantiles and --areas need a predictive distribution. Use kriging.")
+        if self.areas is None:
+            if self.statistic:
+                raise ValueError("--statistic goes with --areas.")
+        elif not self.areas.is_file():
+            raise FileNotFoundError(f"There is no file {self.areas}.")
+        elif self.quantiles or self.target or block:
+            raise ValueError("--areas takes no --quantiles, --target or --block. Set the interval with --level.")
+        elif (self.by_area["statistic"], len(asked["exceed"])) not in (("mean", 0), ("total", 0), ("share_above", 1)):
+            raise ValueError("--statistic is mean or total, or share_above with one value of --exceed.")
 
 
 @dataclass
@@ -36,6 +87,7 @@ class Folds:
     folds: Annotated[int | None, Option(help="The number of folds. By default each site is left out in turn.")] = None
     block: Annotated[float | None, Option(help="Hold out square blocks with this side.")] = None
     level: Level = 0.95
+    scale: Scale = "model"
 
 
 @dataclass
@@ -43,25 +95,35 @@ class Support:
     block: Annotated[float | None, Option(help="Predict the means of square blocks with this side.")] = None
 
 
-def _predict(source: Survey, method: Any, places: Places, own: Any = None) -> None:
-    outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
-    at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
-    if (at is None) == (places.grid is None):
-        raise ValueError("Say where to predict, with either --at FILE or --grid STEP, or on the cells of a --raster.")
-    gridded = at is None or is_raster(at)
-    if not outputs and not (legacy and legacy.paths):
+def _check_outputs(source: Survey, places: Places, areas: Path | None, gridded: bool, further: list[Path]) -> None:
+    outputs = places.output or []
+    if not outputs and not further:
         raise ValueError("Say where to write the result, with -o FILE.")
     for path in outputs:
-        source.check_output(path, (".nc", ".csv", ".png", *[".tif", ".tiff"] * gridded), places.at, places.boundary)
-    for path in legacy.paths if legacy else ():
+        suffixes = (".nc", ".csv", ".png", *[".tif", ".tiff"] * (gridded and not areas))
+        source.check_output(path, suffixes, places.at, places.boundary, areas)
+    for path in further:
         source.check_output(path, (), places.at)
     source.check_output(places.save, (".nc",), places.at, *outputs)
+
+
+def _predict(source: Survey, method: Any, places: Places, answers: Answers, own: Any = None) -> None:
+    outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
+    further = {name: value for name, value in vars(own or Support()).items() if value}
+    at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
+    if (at is None) == (places.grid is None) and (at or not answers.areas):
+        raise ValueError("Say where to predict, with either --at FILE or --grid STEP, or on the cells of a --raster.")
+    gridded = at is None or is_raster(at)
+    answers.check(not isinstance(method, RBF), bool(further))
+    _check_outputs(source, places, answers.areas, gridded, legacy.paths if legacy else [])
     data, formula, coords = method.read(source)
-    new = source.with_rasters(source.places(at, places.grid, places.boundary, data, coords), coords)
-    large = gridded and math.prod(new.sizes.values()) > _LARGEST_MAP
-    if large and (
-        len(outputs) > 1 or not outputs or outputs[0].suffix != ".nc" or any(vars(own or Support()).values())
-    ):
+    new = None
+    if at or places.grid is not None:
+        # A grid for areas covers them, unless it is told to cover something else.
+        boundary = places.boundary or (answers.areas if at is None else None)
+        new = source.with_rasters(source.places(at, places.grid, boundary, data, coords), coords)
+    large = new is not None and gridded and not answers.areas and math.prod(new.sizes.values()) > _LARGEST_MAP
+    if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
     jg.check(formula, data, coords, new, missing=source.missing)
     if legacy:
@@ -70,9 +132,15 @@ def _predict(source: Survey, method: Any, places: Places, own: Any = None) -> No
     source.say(fit)
     if places.save:
         fit.save(places.save)
+    common = {"level": places.level, "progress": source.progress}
     if large:
-        return fit.predict_to(outputs[0], new, places.level, progress=source.progress)
-    result = fit.predict(new, places.level, progress=source.progress, **(vars(own) if own and not legacy else {}))
+        return fit.predict_to(outputs[0], new, **common, **answers.by_place)
+    if not answers.areas:
+        result = fit.predict(new, **common, **answers.by_place, **({} if legacy else further))
+    elif hasattr(fit, "aggregate"):
+        result = fit.aggregate(answers.areas, new, **common, **answers.by_area, seed=method.seed or 0)
+    else:
+        raise ValueError("--areas needs a predictive distribution, and this fit has none. Use kriging.")
     for path in outputs:
         jg.write(jg.plot.maps(result, data, coords) if path.suffix.lower() == ".png" else result, path)
     if legacy:
@@ -85,7 +153,12 @@ def _cross_validate(source: Survey, method: Any, folds: Folds) -> None:
     fit = method.fit(method.read(source)[0], source)
     source.say(f"{fit}\n")
     table = fit.cross_validate(
-        folds.folds, block=folds.block, level=folds.level, seed=method.seed or 0, progress=source.progress
+        folds.folds,
+        block=folds.block,
+        level=folds.level,
+        scale=folds.scale,
+        seed=method.seed or 0,
+        progress=source.progress,
     )
     typer.echo(jg.scores(table).to_string())
     if folds.output:
@@ -98,5 +171,6 @@ for _name, _method, *_own in (
     ("rbf", RBF),
     ("btg", transformed.BTG, transformed.Maps),
 ):
-    command(predict, _name, _predict, Survey, _method, Places, *_own, help=_method.__doc__)
+    command(predict, _name, _predict, Survey, _method, Places, Answers, *_own, help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Survey, _method, Folds, help=_method.__doc__)
+command(predict, "saved", _predict, Survey, Saved, Places, Answers, help=Saved.__doc__)

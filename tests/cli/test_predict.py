@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -66,3 +67,29 @@ def test_rbf_on_a_transect(run, field):
     assert run("predict", "rbf", *words, "--grid", 1, "-o", "r.csv", "-o", "r.png")[0] == 0
     expected = jg.rbf.fit("z ~ 1", field, "x", kernel="M", eta=1, rho=-0.5).predict(jg.grid(field, 1, "x"))
     np.testing.assert_allclose(pd.read_csv("r.csv")["prediction"], expected["prediction"])
+
+
+def test_original_units_probabilities_and_areas_from_a_saved_fit(run, field):
+    formula = ["-f", "log(z) ~ 1", "--covariance", "Exponential(0.1, 2) + Nugget(0.02)"]
+    asked = ["--scale", "original", "--exceed", 4, 6, "--quantiles", "0.1,0.9"]
+    assert (
+        run("predict", "kriging", "field.csv", *formula, "--grid", 1, *asked, "--save", "fit.nc", "-o", "a.csv")[0] == 0
+    )
+    assert run("predict", "fit.nc", "--grid", 1, *asked, "-o", "b.csv", "-o", "b.png")[0] == 0
+    fit, first = jg.load("fit.nc"), pd.read_csv("a.csv")
+    pd.testing.assert_frame_equal(first, pd.read_csv("b.csv"))
+    np.testing.assert_allclose(first["exceedance_6"], fit.exceedance(first, 6, scale="original"))
+    np.testing.assert_allclose(first["quantile_0.1"], fit.quantile(first, 0.1, scale="original"))
+
+    square = {"type": "Polygon", "coordinates": [[[1, 1], [5, 1], [5, 5], [1, 5], [1, 1]]]}
+    feature = {"type": "Feature", "id": "north", "geometry": square}
+    Path("areas.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
+    areas = ["predict", "saved", "fit.nc", "--areas", "areas.geojson", "--grid", 0.5, "--scale", "original"]
+    assert run(*areas, "--exceed", 5, "-o", "c.csv", "-o", "c.png")[0] == 0
+    expected = fit.aggregate(
+        [square], jg.grid(field, 0.5, boundary=square), "share_above", scale="original", threshold=5
+    )
+    assert pd.read_csv("c.csv").set_index("area")["prediction"]["north"] == pytest.approx(expected["prediction"].item())
+    status, said = run(*areas, "--statistic", "total", "--exceed", 5, "-o", "d.csv")
+    assert status == 1 and "share_above with one value" in said
+    assert "crps" in run("cross-validate", "kriging", "field.csv", *formula, "--scale", "original")[1]
