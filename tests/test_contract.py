@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import jaxgeo as jg
+from tests.outcomes import check_distribution
 
 INTERVAL = ["prediction", "sd", "lower", "upper"]
 # The options, the names of the results, and how nearly other units must give the same answer.
@@ -53,7 +54,8 @@ def test_the_verbs_and_their_results(method, fit, field):
         rtol=1e-6,
     )
     for table in (fit.cross_validate(), fit.cross_validate(2).drop(columns="fold")):
-        assert list(table) == ["x", "y", "observed", *names, "residual", "zscore"] and table.index.equals(field.index)
+        assert list(table) == ["x", "y", "observed", *names, "residual", "zscore", *["crps", "pit"] * (method != "rbf")]
+        assert table.index.equals(field.index)
         np.testing.assert_allclose(table["residual"], field["z"] - table["prediction"])
         assert jg.scores(table)["r2"] > 0.3
     assert isinstance(fit.summary(), pd.DataFrame) and "z ~ u" in repr(fit) and fit.plot(grid).axes
@@ -112,3 +114,21 @@ def test_bad_input(method, fit, field):
         fit.predict(NEW[["x", "y"]])
     with pytest.raises(ValueError, match="level must lie"):
         fit.predict(NEW, level=95)
+
+
+def test_the_verbs_of_a_distribution_agree_with_each_other(method, fit, field):
+    assert len(fit.plot_diagnostics().axes) == 5 and "<table" in fit._repr_html_()
+    np.testing.assert_allclose(fit.predict(NEW, scale="original")["prediction"], fit.predict(NEW)["prediction"])
+    if method == "rbf":
+        assert not hasattr(fit, "quantile")
+        return
+    check_distribution(fit, NEW, jg.grid(field, 0.5).assign(u=0.0), [(1, 1, 5, 5), (6, 1, 9, 4)])
+
+
+@pytest.mark.parametrize("method", ["regression", "btg"])
+def test_replicates_resemble_the_data(method, field):
+    idata = fitted(method, field).idata
+    replicates, observed = idata.posterior_predictive["y"], idata.observed_data["y"]
+    assert replicates.dims == ("chain", "draw", "site")
+    below = (replicates < observed).mean(["chain", "draw"])
+    np.testing.assert_allclose(below, fitted(method, field).cross_validate()["pit"], atol=0.06)
