@@ -16,8 +16,6 @@ import jaxgeo as jg
 from benchmarks.designs import REAL, SIMULATED, Design
 from benchmarks.harness import has_r, report, run_r
 
-_LEVELS = (np.arange(40) + 0.5) / 40
-
 
 def _normal(prediction: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
     radius = stats.norm.ppf(0.975) * sd
@@ -53,11 +51,7 @@ def ours(method: str, design: Design) -> list[pd.DataFrame]:
         advised = {"transform": "yeo_johnson"} if method == "btg" and (known["v"] <= 0).any() else {}
         advised |= {"z_range": (0, np.inf), "lambda_range": (0, 1)} if advised and known["v"].min() == 0 else {}
         fit = getattr(jg, method).fit(f"v ~ {design.trend}", known, design.coords, progress=False, **advised)
-        table = fit.predict(new, progress=False).to_dataframe().reset_index(drop=True)
-        if method == "btg":
-            gaps = new["v"].to_numpy()[:, None] - fit.quantile(new, _LEVELS).values
-            table["crps"] = 2 * (gaps * (_LEVELS - (gaps < 0))).mean(axis=1)
-        return table
+        return fit.validate(new)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jg.JaxgeoWarning)
@@ -72,8 +66,7 @@ def scored(design: Design, maps: list[pd.DataFrame]) -> dict[str, float]:
     """Over all held-out rows."""
     table = pd.concat(maps, ignore_index=True).assign(observed=np.concatenate([new["v"] for _, new in design.splits]))
     scores = jg.scores(table).reindex(["rmspe", "crps", "coverage"])
-    crps = table["crps"].mean() if "crps" in table else scores["crps"]
-    return {"RMSE": scores["rmspe"], "CRPS": crps, "coverage": 100 * scores["coverage"]}
+    return {"RMSE": scores["rmspe"], "CRPS": scores["crps"], "coverage": 100 * scores["coverage"]}
 
 
 def _cell(scores: dict[str, float], peer: dict[str, float]) -> str:
