@@ -27,8 +27,8 @@ from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.likelihood_fitting import Likelihood
 from jaxgeo.prediction.gaps import wide_gap
-from jaxgeo.prediction.selection import across_gaps
 from jaxgeo.prediction.predictor import repeatable
+from jaxgeo.prediction.selection import across_gaps
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30
