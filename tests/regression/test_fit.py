@@ -40,7 +40,7 @@ def test_reweighted_leave_one_out_equals_refitting(field):
         "phi": dist.Uniform(0.1, 2),
     }
     table = jg.regression.fit("z ~ u", field, priors=priors, progress=False).cross_validate()
-    assert list(table) == ["x", "y", "observed", "prediction", "sd", "lower", "upper", "residual", "zscore"]
+    assert list(table)[2:] == ["observed", "prediction", "sd", "lower", "upper", "residual", "zscore", "crps", "pit"]
     for row in table["zscore"].abs().nlargest(2).index:
         refitted = jg.regression.fit("z ~ u", field.drop(row), priors=priors, progress=False).predict(field.loc[[row]])
         for name in ("prediction", "sd", "lower"):
