@@ -21,6 +21,12 @@ from jaxgeo.prediction.simulation import Path
 from jaxgeo.prediction.verbs import Verbs
 
 
+def in_plane(sample: Sample, sites: np.ndarray, unit: float) -> np.ndarray:
+    """Sites of the sample's frame, as points of the G-plane."""
+    sample.frame.check_regional(sites, "A deformation")
+    return sites[:, :2] / unit
+
+
 class _Stretched(eqx.Module):
     """A query about the mixture in the user's units."""
 
@@ -49,14 +55,10 @@ class Moment(Verbs):
         check_choice("scale", scale, ("model", "original"))
         return [Scale(self.name)]
 
-    def _flat(self, sites: np.ndarray) -> np.ndarray:
-        self.sample.frame.check_regional(sites, "A deformation")
-        return sites[:, :2] / self.units[0]
-
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         sd, knots, noise = float(np.sqrt(self.units[1])), self.slices.knots, target != "signal"
         mean, variance = np.zeros((2, len(sites))) if self.means is None else self.means.at(sites, noise)
-        places, predictive = (self._flat(sites), mean / sd, variance / sd**2), self.predictive
+        places, predictive = (in_plane(self.sample, sites, self.units[0]), mean / sd, variance / sd**2), self.predictive
         predictive = predictive if noise else predictive.of_signal()
 
         def prepare(points: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -83,7 +85,10 @@ class Moment(Verbs):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        terms, draws = splines.terms(self._flat(sites), self.slices.knots), self.draws(len(sizes))
+        terms, draws = (
+            splines.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots),
+            self.draws(len(sizes)),
+        )
         path = Path.for_signals(self.sample.sites, sites)
         for index, size in enumerate(sizes):
             draw = {name: x[index % len(x)] for name, x in draws.items()}

@@ -25,7 +25,7 @@ from jaxgeo.deformation.folding import folds
 from jaxgeo.deformation.inputs import site_position
 from jaxgeo.deformation.likelihood import mean_shift
 from jaxgeo.deformation.means import Means
-from jaxgeo.deformation.moments import Moment
+from jaxgeo.deformation.moments import Moment, in_plane
 from jaxgeo.deformation.posterior import site_covariance
 from jaxgeo.deformation.sampling import Posterior
 from jaxgeo.deformation.slices import Slices
@@ -144,8 +144,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return self.sample.table if new is None else new
 
     def _flat(self, target: Target) -> np.ndarray:
-        self.sample.frame.check_regional(target.sites, "A deformation")
-        return target.sites[:, :2] / self.units[0]
+        return in_plane(self.sample, target.sites, self.units[0])
 
     def _map(self, new: Any, level: float, responses: list[str], compute: Callable[[Target], Columns]) -> xr.Dataset:
         check_level(level)
