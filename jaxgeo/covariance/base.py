@@ -2,7 +2,6 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -252,16 +251,6 @@ class Anisotropic(Covariance):
         flat = ", dip=0, vertical_ratio=1"
         base = f"({self.base})" if isinstance(self.base, Sum) else repr(self.base)
         return f"{base}.anisotropic({self._arguments(1).removesuffix(', plunge=None').removesuffix(flat)})"
-
-
-def metric_of(model: Covariance | None) -> Callable[[np.ndarray], np.ndarray]:
-    """The coordinates in which to seek neighbours: those of the anisotropic structure with the longest range."""
-
-    def longest(part: Covariance) -> float:
-        return max(float(getattr(structure, "range", 0)) for structure in part.base.parts)  # type: ignore[attr-defined]
-
-    shapes = [part for part in (model.parts if model else ()) if isinstance(part, Anisotropic)]
-    return partial(max(shapes, key=longest).warp, xp=np) if shapes else np.asarray
 
 
 def unstretched(model: Covariance) -> tuple[Covariance, Anisotropic | None]:

@@ -2,12 +2,10 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,14 +15,15 @@ from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
 from jaxgeo.core.progress import Unseen, counted
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import FAMILIES, in_closed_form
+from jaxgeo.covariance.parameters import VERTICAL, leaf_names, parameters
 from jaxgeo.inference import laplace
+from jaxgeo.inference.charts import Chart, Free
 from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
 
 # A sill is searched as the root of its share of the variance, so that it can reach this share but not
 # stall at zero; an angle in radians; anything else as a logarithm.
 LEAST_SHARE = 1e-8
 FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
-ANGLES, VERTICAL = ("azimuth", "dip", "plunge"), ("dip", "vertical_ratio", "plunge")
 BOUNDS = {"smoothness": (0.05, 20), "power": (0.05, 2), "shape": (0.02, 100), "ratio": (0.01, 100)}
 BOUNDS["vertical_ratio"] = (1e-4, 100)
 
@@ -54,69 +53,6 @@ def as_template(model: Any, nugget: bool = True, anisotropic: bool = False) -> C
         model = model.anisotropic(0.0, 1.0) if anisotropic else model
         return model + Nugget(1.0) if nugget else model
     return model.anisotropic(0.0, 1.0) if anisotropic else model
-
-
-def leaf_names(model: Covariance) -> list[str]:
-    """The name of each leaf; the sill of a Nugget is "nugget"."""
-    marked = jax.tree.map(lambda x: {"nugget": 0} if isinstance(x, Nugget) else x, model, is_leaf=_is_nugget)
-    return [getattr(path[-1], "name", "nugget") for path, _ in jax.tree.leaves_with_path(marked)]
-
-
-def _is_nugget(node: Any) -> bool:
-    return isinstance(node, Nugget)
-
-
-def parameters(model: Covariance, dimension: int) -> list[tuple[str, float]]:
-    """The names and values of the parameters that act in this many dimensions."""
-    pairs = zip(leaf_names(model), jax.tree.leaves(model), strict=True)
-    return [
-        (name, float(value))
-        for name, value in pairs
-        if np.ndim(value) == 0 and (dimension == 3 or name not in VERTICAL)
-    ]
-
-
-def with_total_sill(model: Covariance, total: float) -> Covariance:
-    (leaves, structure), sills = jax.tree.flatten(model), np.isin(leaf_names(model), ["sill", "nugget"])
-    return jax.tree.unflatten(
-        structure, np.where(sills, np.multiply(leaves, total / np.dot(sills, leaves)), leaves).tolist()
-    )
-
-
-class _Free(eqx.Module):
-    """Marks the place of a free parameter."""
-
-
-def _is_free(node: object) -> bool:
-    return isinstance(node, _Free)
-
-
-class Chart(eqx.Module):
-    """Covariances of one form as points of a vector space."""
-
-    held: Covariance  # with a mark for each free parameter
-    variance: np.ndarray
-    names: tuple[str, ...] = eqx.field(static=True)
-    # With many sites the likelihood is a thin ridge along which sill and range grow together. Logarithms of both
-    # make it straight.
-    log_sills: bool = eqx.field(static=True)
-
-    def __call__(self, position: Any, xp: Any = jnp) -> Covariance:
-        def value(name: str, x: Any) -> Any:
-            if name in ("sill", "nugget"):
-                return self.variance * (xp.exp(x) if self.log_sills and name == "sill" else x**2)
-            return xp.rad2deg(x) if name in ANGLES else xp.exp(x)
-
-        values = map(value, self.names, position)
-        return jax.tree.map(lambda x: next(values) if _is_free(x) else x, self.held, is_leaf=_is_free)
-
-    def locate(self, values: Sequence[float]) -> np.ndarray:
-        def place(name: str, value: float) -> Any:
-            if name in ("sill", "nugget"):
-                return (np.log if self.log_sills and name == "sill" else np.sqrt)(value / self.variance)
-            return np.deg2rad(value) if name in ANGLES else np.log(value)
-
-        return np.array([place(name, value) for name, value in zip(self.names, values, strict=True)])
 
 
 def _starts(chart: Chart, given: list[float], scales: Scales) -> list[np.ndarray]:
@@ -180,7 +116,7 @@ class Problem:
         fixed += [] if scales.dimension == 3 else VERTICAL
         leaves, structure = jax.tree.flatten(template)
         held = jax.tree.unflatten(
-            structure, [x if name in fixed else _Free() for name, x in zip(names, leaves, strict=True)]
+            structure, [x if name in fixed else Free() for name, x in zip(names, leaves, strict=True)]
         )
         self.chart = Chart(
             held, np.asarray(scales.variance), tuple(name for name in names if name not in fixed), log_sills

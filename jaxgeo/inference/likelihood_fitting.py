@@ -14,7 +14,8 @@ from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import metric_of, stretched
+from jaxgeo.covariance.base import stretched
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import profiling

@@ -23,7 +23,8 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.core.sharding import map_first
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
-from jaxgeo.inference.covariance_fitting import FARTHEST, LEAST_SHARE, Scales, parameters
+from jaxgeo.covariance.parameters import parameters
+from jaxgeo.inference.covariance_fitting import FARTHEST, LEAST_SHARE, Scales
 
 _RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
 _MOST_SCANNED = 11

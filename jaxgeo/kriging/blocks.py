@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgeo.covariance import Covariance
-from jaxgeo.inference.covariance_fitting import parameters
+from jaxgeo.covariance.parameters import parameters
 
 _FEWEST, _MOST = 4, 2500  # points along a side, and in all
 

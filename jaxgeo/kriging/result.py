@@ -28,12 +28,13 @@ from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.solvers import LARGEST_INVERTED
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import metric_of, unstretched
+from jaxgeo.covariance.base import unstretched
 from jaxgeo.covariance.families import in_closed_form
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.covariance.observed import Observed
+from jaxgeo.covariance.parameters import parameters
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.covariance_fitting import parameters
 from jaxgeo.kriging import blocks, compact, equations, simulating
 from jaxgeo.prediction import simulation
 from jaxgeo.prediction.averaging import Supports

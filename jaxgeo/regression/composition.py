@@ -16,7 +16,8 @@ from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.solvers import invert_small, square_root
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import metric_of, unstretched
+from jaxgeo.covariance.base import unstretched
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import templates

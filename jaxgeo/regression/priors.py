@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import metric_of
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import BOUNDS
 from jaxgeo.regression import templates

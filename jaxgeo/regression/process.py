@@ -19,8 +19,8 @@ from jaxgeo.core.padding import Padding, isolated, row_room, with_copies, with_z
 from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky
 from jaxgeo.core.vecchia import Plan, Vecchia
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import metric_of
 from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.regression import templates
 

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.mapping import check_dense
 from jaxgeo.core.progress import each
-from jaxgeo.covariance.base import metric_of
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.simulation import Path, distinct
 from jaxgeo.regression.composition import Setting, realisation, trend

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from jaxgeo.covariance import Covariance
-from jaxgeo.inference.covariance_fitting import ANGLES, BOUNDS, VERTICAL, leaf_names
+from jaxgeo.covariance.parameters import ANGLES, VERTICAL, leaf_names
+from jaxgeo.inference.covariance_fitting import BOUNDS
 
 _RENAMED = {"sill": "sigma2", "range": "phi", "smoothness": "nu", "nugget": "tau2"}
 

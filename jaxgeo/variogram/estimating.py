@@ -14,6 +14,7 @@ from jax import Array
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.parameters import parameters, with_total_sill
 from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference import covariance_fitting as fitting
@@ -115,7 +116,7 @@ class Variogram:
         available = [name for name in ESTIMATORS if name in self.table]
         check_choice("estimator", estimator := estimator or available[0], available)
         table, dimension = self.table[self.table["distance"] > 0], len(self.sample.coords)
-        free = [name for name, _ in fitting.parameters(template, dimension) if name not in fixed]
+        free = [name for name, _ in parameters(template, dimension) if name not in fixed]
         if "azimuth" in free and len(np.unique(self.lags(table.assign(distance=1.0)).round(9), axis=0)) < 3:
             raise ValueError("Anisotropy needs three directions or more. Estimate with directions=[0, 45, 90, 135].")
         values, pairs, distances = (table[name].to_numpy(dtype=float) for name in (estimator, "pairs", "distance"))
@@ -129,7 +130,7 @@ class Variogram:
         loss = _Misfit(self.lags(table), values, weights, sill, method == "cressie")
         problem = fitting.Problem(template, loss, scales, fixed)
         fitted = problem.result(problem.search())
-        fitted = fitted if sill is None else fitting.with_total_sill(fitted, sill)
+        fitted = fitted if sill is None else with_total_sill(fitted, sill)
         fitting.check_fitted(fitted, scales)
         return fitted
 
