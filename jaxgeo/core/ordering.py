@@ -1,8 +1,12 @@
 """Ordering sites from coarse to fine, and finding each one's nearest predecessors, in about n log n."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
+
+Predecessors = Callable[[np.ndarray, int, int], np.ndarray]
 
 
 def coarse_to_fine(sites: np.ndarray, seed: int = 0) -> np.ndarray:
@@ -74,3 +78,9 @@ def evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndar
     # Ties are broken at random, so that the rows do not all lean one way.
     distances = ((points[order] - middles[group]) ** 2).sum(axis=1) * random.uniform(1, 1.001, len(order))
     return order[np.lexsort((distances, group))[starts]], np.add.reduceat(weights[order], starts)
+
+
+def distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row at each place, and the number of each row's place."""
+    place = pd.DataFrame(places).groupby(list(range(places.shape[1])), sort=False).ngroup().to_numpy()
+    return np.unique(place, return_index=True)[1], place

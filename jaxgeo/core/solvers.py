@@ -18,6 +18,13 @@ def cholesky(matrix: Array) -> Array:
     return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
+def plus_diagonal(matrices: Array, variances: Array | None) -> Array:
+    """(..., k, k) matrices with (..., k) variances added, if there are any."""
+    if variances is None:
+        return matrices
+    return matrices + jnp.eye(matrices.shape[-1], dtype=matrices.dtype) * variances[..., None]
+
+
 def outer_blocks(factors: Array) -> Array:
     """FF′ for each of many small (m, k) matrices F."""
     return (factors[:, :, None] * factors[:, None]).sum(axis=-1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.ordering import coarse_to_fine, predecessors
+from jaxgeo.core.ordering import Predecessors, coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.sharding import map_blocks
 from jaxgeo.core.solvers import Solver
@@ -17,7 +17,7 @@ from jaxgeo.core.solvers import Solver
 # From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
 Matrices = Callable[[Array], Array]
 _BLOCK = 64  # terms at a time: the fewest that XLA vectorises well, so that they stay in the cache
-_ROUGH_TERMS = 6000
+ROUGH_TERMS = 6000
 
 
 class Plan(NamedTuple):
@@ -27,17 +27,23 @@ class Plan(NamedTuple):
     weights: Any = None  # how many terms each stands for, if they are a sample
 
     @classmethod
-    def of(cls, sites: np.ndarray, count: int, observations: np.ndarray | None = None) -> "Plan":
+    def of(
+        cls, sites: np.ndarray, count: int, observations: np.ndarray | None = None, earlier: Predecessors = predecessors
+    ) -> "Plan":
         """Condition on `count` sites. `observations` numbers the (n, m) responses at the sites, with −1 for gaps."""
         order = coarse_to_fine(sites)
         table = (np.arange(len(sites))[:, None] if observations is None else observations)[order].astype(np.int32)
-        near = predecessors(sites[order], min(count, len(sites) - 1))
+        near = earlier(sites[order], min(count, len(sites) - 1), 0)
         return cls.among(table, near)
 
     @classmethod
     def among(cls, table: np.ndarray, near: np.ndarray) -> "Plan":
         """The terms of the last sites of an (n, m) table of observations, given each one's predecessors."""
-        around, own = np.where(near[..., None] >= 0, table[near], -1).reshape(len(near), -1), table[-len(near) :]
+        return cls.given(np.where(near[..., None] >= 0, table[near], -1).reshape(len(near), -1), table[-len(near) :])
+
+    @classmethod
+    def given(cls, around: np.ndarray, own: np.ndarray) -> "Plan":
+        """The terms of (c, m) observations, each given those `around` its site and those before it there."""
         earlier = np.where(np.tri(own.shape[1], k=-1, dtype=bool), own[:, None], -1)[..., :-1]
         rows = np.dstack([np.broadcast_to(around[:, None], (*own.shape, around.shape[1])), earlier, own])
         return cls(rows[own >= 0])
@@ -48,18 +54,25 @@ class Plan(NamedTuple):
         weights = None if self.weights is None else with_zeros(self.weights, room)
         return Plan(np.pad(self.rows, ((0, room - len(self.rows)), (0, 0)), constant_values=-1), weights)
 
-    def rough(self) -> "Plan | None":
+    def rough(self, terms: int = ROUGH_TERMS) -> "Plan | None":
         """A weighted sample of the terms to start an optimiser on, if there are enough terms for that to pay.
 
         It favours early terms, which span long distances and so tell most about the range.
         """
         rows = self.rows[self.rows[:, -1] >= 0]
-        if len(rows) < 2 * _ROUGH_TERMS:
+        if len(rows) < 2 * terms:
             return None
         shares = np.arange(1, len(rows) + 1) ** -0.5
-        shares = np.minimum(shares * _ROUGH_TERMS / shares.sum(), 1)
+        shares = np.minimum(shares * terms / shares.sum(), 1)
         kept = np.diff(np.floor(np.cumsum(shares)), prepend=0) > 0
         return Plan(rows[kept], len(rows) / (shares[kept] * (1 / shares[kept]).sum())).padded()
+
+
+def plus_errors(matrices: Array, errors: Array | None, rows: Array) -> Array:
+    """The (k, k, b) matrices of (k, b) rows, with each row's known variance if there are any."""
+    if errors is None:
+        return matrices
+    return matrices + jnp.eye(len(rows), dtype=matrices.dtype)[..., None] * jnp.take(errors, rows, mode="clip")
 
 
 def _sweep(matrices: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -31,6 +32,15 @@ def check_parameter(model: Any, name: str, low: float = 0, high: float = np.inf,
         raise ValueError(f"The {name} of {type(model).__name__} must be a number in {interval}, not {value!r}.")
 
 
+def is_infinite(value: object) -> bool:
+    return isinstance(value, float) and value == np.inf
+
+
+def gathered(sites: Array, rows: Array) -> Array:
+    """The (k, b, d) sites at (k, b) rows, stored with the batch last."""
+    return jnp.moveaxis(jnp.take(jnp.asarray(sites).T, rows, axis=1, mode="clip"), 0, -1)
+
+
 class Covariance(eqx.Module):
     """A spatially continuous covariance plus a nugget. Subclasses define `continuous`."""
 
@@ -41,6 +51,20 @@ class Covariance(eqx.Module):
     @property
     def nugget(self) -> Scalar:
         return 0.0
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        """What the nugget adds between measurements at two points; `own` is 1 where they are one, and otherwise 0."""
+        return self.nugget * own
+
+    @property
+    def has_time(self) -> bool:
+        """Whether a point's last coordinate is its time."""
+        return False
+
+    @property
+    def responses(self) -> int | None:
+        """For several variables, how many. A point's last coordinate then says which."""
+        return None
 
     @property
     def reach(self) -> float:
@@ -59,7 +83,7 @@ class Covariance(eqx.Module):
 
     def between(self, a: Array, b: Array) -> Array:
         """As `continuous`, with the nugget wherever the two points coincide."""
-        return self.continuous(a, b) + self.nugget * (squared_distance(a, b) == 0).astype(a.dtype)
+        return self.continuous(a, b) + self.discrete(a, b, (squared_distance(a, b) == 0).astype(a.dtype))
 
     def __call__(self, a: Array, b: Array | None = None) -> Array:
         """The covariance matrix between (..., n, d) and (m, d) sites, or of the measurements at `a` alone.
@@ -68,9 +92,8 @@ class Covariance(eqx.Module):
         """
         a = as_points(a)
         if b is None:
-            return self.continuous(a[..., None, :], a[..., None, :, :]) + self.nugget * jnp.eye(
-                a.shape[-2], dtype=a.dtype
-            )
+            pairs = a[..., None, :], a[..., None, :, :]
+            return self.continuous(*pairs) + self.discrete(*pairs, jnp.eye(a.shape[-2], dtype=a.dtype))
         b = as_points(b)
         if a.shape[-1] != b.shape[-1]:
             raise ValueError(f"The two sets of sites have {a.shape[-1]} and {b.shape[-1]} coordinates.")
@@ -78,10 +101,9 @@ class Covariance(eqx.Module):
 
     def among(self, sites: Array, rows: Array) -> Array:
         """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b)."""
-        points = jnp.moveaxis(jnp.take(jnp.asarray(sites).T, rows, axis=1, mode="clip"), 0, -1)
-        return (
-            self.continuous(points[:, None], points) + self.nugget * jnp.eye(len(rows), dtype=points.dtype)[..., None]
-        )
+        points = gathered(sites, rows)
+        own = jnp.eye(len(rows), dtype=points.dtype)[..., None]
+        return self.continuous(points[:, None], points) + self.discrete(points[:, None], points, own)
 
     def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
         """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out."""
@@ -104,9 +126,14 @@ class Covariance(eqx.Module):
         """Keep the range along `azimuth` (degrees clockwise from north) and scale it by `ratio` across.
 
         In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third. `plunge`,
-        GSLIB's third angle, turns the other two axes about the main one.
+        GSLIB's third angle, turns the other two axes about the main one. Along an axis whose ratio is infinite
+        nothing varies.
         """
         return Anisotropic(self, azimuth, ratio, dip, vertical_ratio, plunge)
+
+    def zonal(self, azimuth: Scalar = 0.0, dip: Scalar = 0.0) -> "Covariance":
+        """A structure that varies only along one direction; with `dip=90`, only with depth."""
+        return self.anisotropic(azimuth, np.inf, dip, np.inf)
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> "Covariance":
         """The same model for sites measured from `origin`; a stationary one is unchanged."""
@@ -121,6 +148,8 @@ class Covariance(eqx.Module):
     def _arguments(self, skip: int = 0) -> str:
         def show(value: Any) -> str:
             concrete = isinstance(value, int | float | np.ndarray | Array) and not isinstance(value, jax.core.Tracer)
+            if concrete and np.ndim(value) in (1, 2) and np.size(value) <= 100:
+                return f"[{', '.join(map(show, value))}]"
             return f"{float(value):.6g}" if concrete and np.ndim(value) == 0 else repr(value)
 
         return ", ".join(f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self)[skip:])
@@ -158,12 +187,38 @@ class Sum(Covariance):
 
     terms: tuple[Covariance, ...]
 
+    def __check_init__(self) -> None:
+        if len({term.responses for term in self.terms}) > 1:
+            raise ValueError(
+                "The terms of a sum must describe the same number of variables. Write each as Coregional(matrix, "
+                "model) with matrices of one size, and a nugget as Coregional(matrix, Nugget(1))."
+            )
+        if len({term.has_time for term in self.terms if not is_noise(term)}) > 1:
+            raise ValueError(
+                "A space–time model can be added only to others, or to a Nugget. A structure in space alone goes "
+                "into the first argument of SumMetric or ProductSum."
+            )
+
     def continuous(self, a: Array, b: Array) -> Array:
         return sum((term.continuous(a, b) for term in self.terms[1:]), self.terms[0].continuous(a, b))
 
     @property
     def nugget(self) -> Scalar:
         return sum(term.nugget for term in self.terms)
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return sum(term.discrete(a, b, own) for term in self.terms) if self.responses else self.nugget * own
+
+    def variogram(self, lags: Array) -> Array:
+        return sum((term.variogram(lags) for term in self.terms[1:]), self.terms[0].variogram(lags))
+
+    @property
+    def has_time(self) -> bool:
+        return any(term.has_time for term in self.terms)
+
+    @property
+    def responses(self) -> int | None:
+        return self.terms[0].responses
 
     @property
     def parts(self) -> tuple[Covariance, ...]:
@@ -198,7 +253,18 @@ class Anisotropic(Covariance):
         for name in ("azimuth", "dip", "plunge")[: 2 if self.plunge is None else 3]:
             check_parameter(self, name, low=-np.inf)
         for name in ("ratio", "vertical_ratio"):
-            check_parameter(self, name)
+            if not is_infinite(getattr(self, name)):
+                check_parameter(self, name)
+        if self.base.has_time or self.base.responses:
+            raise ValueError(
+                "Anisotropy belongs to a model of space alone. Apply it to that part, as in "
+                "Separable(space.anisotropic(30, 0.5), time) or Coregional(matrix, model.anisotropic(30, 0.5))."
+            )
+
+    @property
+    def is_zonal(self) -> bool:
+        """Whether nothing varies along some axis."""
+        return is_infinite(self.ratio) or is_infinite(self.vertical_ratio)
 
     def warp(self, points: Any, xp: ModuleType = jnp) -> Any:
         """Coordinates in which the model is isotropic, with the main axis first. `xp` is JAX's NumPy or the host's."""
@@ -245,18 +311,34 @@ class Anisotropic(Covariance):
 
     @property
     def reach(self) -> float:
-        return self.base.reach * max(1.0, float(self.ratio), float(self.vertical_ratio))
+        return np.inf if self.is_zonal else self.base.reach * max(1.0, float(self.ratio), float(self.vertical_ratio))
 
     def __repr__(self) -> str:
         flat = ", dip=0, vertical_ratio=1"
         base = f"({self.base})" if isinstance(self.base, Sum) else repr(self.base)
+        if is_infinite(self.ratio) and is_infinite(self.vertical_ratio):
+            return f"{base}.zonal({self._arguments(1).partition(', vertical')[0].replace(' ratio=inf,', '')})"
         return f"{base}.anisotropic({self._arguments(1).removesuffix(', plunge=None').removesuffix(flat)})"
+
+
+def within(model: Covariance) -> Iterator[Covariance]:
+    """The model, and all those that it is made of."""
+    yield model
+    for inner in jax.tree.leaves(model, is_leaf=lambda node: node is not model and isinstance(node, Covariance)):
+        if isinstance(inner, Covariance):
+            yield from within(inner)
+
+
+def is_noise(model: Covariance) -> bool:
+    """Whether it is a nugget and nothing more, of one variable or of several."""
+    inner = getattr(model, "model", None) if model.responses else model
+    return isinstance(inner, Nugget)
 
 
 def unstretched(model: Covariance) -> tuple[Covariance, Anisotropic | None]:
     """If all structures share one anisotropy, the isotropic model and that; otherwise the model as it is."""
     structures = [part for part in model.parts if not isinstance(part, Nugget)]
-    if len(structures) != 1 or not isinstance(shape := structures[0], Anisotropic):
+    if len(structures) != 1 or not isinstance(shape := structures[0], Anisotropic) or shape.is_zonal:
         return model, None
     return sum(part.base if part is shape else part for part in model.parts), shape  # type: ignore[attr-defined, return-value]
 

@@ -1,6 +1,7 @@
 """A covariance that is isotropic after the plane is bent."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from jaxgeo.core import splines
 from jaxgeo.core.distance import distance
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
-from jaxgeo.covariance.base import Covariance
+from jaxgeo.covariance.base import Covariance, within
 
 
 class Deformed(Covariance):
@@ -32,9 +33,10 @@ class Deformed(Covariance):
     field: tuple[Any, Any, Any] | None = None
     place: Any = None
 
-    def warp(self, points: Array) -> Array:
+    def warp(self, points: Any, xp: ModuleType = jnp) -> Any:
+        """The places in the D-plane."""
         flat = points @ self.affine[:-1] + self.affine[-1]
-        return splines.terms(flat, self.knots, jnp) @ self.coefficients
+        return splines.terms(flat, self.knots, xp) @ self.coefficients
 
     def _sd(self, images: Array) -> Any:
         if self.field is None:
@@ -64,3 +66,7 @@ class Deformed(Covariance):
     def __repr__(self) -> str:
         variance = "constant" if self.field is None else "varying"
         return f"Deformed({self.base}, {len(self.knots)} knots, {variance} variance)"
+
+
+def is_deformed(model: Covariance) -> bool:
+    return any(isinstance(part, Deformed) for part in within(model))

@@ -60,6 +60,25 @@ class Spherical(Isotropic):
         return float(self.range)
 
 
+class Cubic(Isotropic):
+    """ρ(h) = 1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4 up to h = 1, and 0 beyond: like the spherical, but smooth."""
+
+    def correlation(self, h: Array) -> Array:
+        h = jnp.minimum(h, 1)
+        return (1 - h) ** 4 * (1 + h * (4 + h * (3 + 0.75 * h)))
+
+    @property
+    def reach(self) -> float:
+        return float(self.range)
+
+
+class HoleEffect(Isotropic):
+    """ρ(h) = sin(h) / h, which is lowest at h = 4.49. It is valid in up to three dimensions."""
+
+    def correlation(self, h: Array) -> Array:
+        return jnp.sinc(h / jnp.pi)
+
+
 class Matern(Isotropic):
     """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`."""
 
@@ -125,4 +144,6 @@ FAMILIES: dict[str, type[Isotropic]] = {
     "matern": Matern,
     "powered_exponential": PoweredExponential,
     "rational_quadratic": RationalQuadratic,
+    "cubic": Cubic,
+    "hole_effect": HoleEffect,
 }

@@ -1,4 +1,4 @@
-"""One variable's data as compiled code takes them, to be conditioned on under any covariance."""
+"""Data as compiled code takes them, to be conditioned on under any covariance."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import Conditioned, condition
-from jaxgeo.core.padding import Padding, isolated
-from jaxgeo.core.solvers import Dense, Solver
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.padding import Padding, isolated, with_zeros
+from jaxgeo.core.solvers import Dense, Solver, plus_diagonal
+from jaxgeo.core.vecchia import Plan, Vecchia, plus_errors
 from jaxgeo.covariance.base import Covariance
 
 
@@ -19,17 +19,29 @@ class Observed(NamedTuple):
     values: AnyArray
     plan: Plan | None = None
     padding: Padding | None = None
+    errors: AnyArray | None = None  # the known variance of each value
 
     @classmethod
-    def padded(cls, sites: np.ndarray, design: np.ndarray, values: np.ndarray, plan: Plan | None = None) -> "Observed":
+    def padded(
+        cls,
+        sites: np.ndarray,
+        design: np.ndarray,
+        values: np.ndarray,
+        plan: Plan | None = None,
+        errors: np.ndarray | None = None,
+    ) -> "Observed":
         padding = Padding.of(design, dense=plan is None)
         sites, design, values = padding.filled(sites, design, values)
-        return cls(sites, design, values, plan and plan.padded(), padding)
+        errors = None if errors is None else with_zeros(errors, len(values))
+        return cls(sites, design, values, plan and plan.padded(), padding, errors)
 
     def solver(self, covariance: Covariance) -> Solver:
-        if self.plan is None and self.padding is not None:
-            return Dense(isolated(covariance(jnp.asarray(self.sites)), self.padding.rows))
-        return covariance.solver(jnp.asarray(self.sites), self.plan)
+        sites, errors = jnp.asarray(self.sites), None if self.errors is None else jnp.asarray(self.errors)
+        if errors is None and (self.plan is not None or self.padding is None):
+            return covariance.solver(sites, self.plan)
+        if self.plan is None:
+            return Dense(isolated(plus_diagonal(covariance(sites), errors), self.padding and self.padding.rows))
+        return Vecchia(lambda rows: plus_errors(covariance.among(sites, rows), errors, rows), self.plan)
 
     def given(self, covariance: Covariance, least_squares: bool = False) -> Conditioned:
         return condition(self.solver(covariance), self.design, self.values, None, self.padding, least_squares)

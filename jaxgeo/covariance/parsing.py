@@ -5,9 +5,13 @@ from typing import Any
 
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance.base import Covariance, Nugget
+from jaxgeo.covariance.coregional import Coregional
 from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
+from jaxgeo.covariance.unbounded import UNBOUNDED
 
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in FAMILIES.values()} | {"Nugget": Nugget}
+_KINDS: list[type] = [*FAMILIES.values(), *UNBOUNDED.values(), Nugget, Coregional, Separable, ProductSum, SumMetric]
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
 
 
 def _build(node: ast.expr) -> Covariance:
@@ -17,14 +21,23 @@ def _build(node: ast.expr) -> Covariance:
         case ast.Call(ast.Name(name)):
             check_choice("covariance", name, _CLASSES)
             make = _CLASSES[name]
-        case ast.Call(ast.Attribute(base, "anisotropic")):
-            make = _build(base).anisotropic
+        case ast.Call(ast.Attribute(base, "anisotropic" | "zonal" as method)):
+            make = getattr(_build(base), method)
         case _:
             raise TypeError(f"{ast.unparse(node)!r} is not a model")
-    return make(*map(_number, node.args), **{str(word.arg): _number(word.value) for word in node.keywords})
+    return make(*map(_argument, node.args), **{str(word.arg): _argument(word.value) for word in node.keywords})
 
 
-def _number(node: ast.expr) -> float:
+def _argument(node: ast.expr) -> float | list | Covariance:
+    match node:
+        case ast.List(items):
+            return list(map(_argument, items))
+        case ast.Name("inf"):
+            return float("inf")
+        case ast.Call(ast.Name(name)) if name[0].isupper():
+            return _build(node)
+        case ast.Call(ast.Attribute(ast.Call() | ast.BinOp())) | ast.BinOp(_, ast.Add(), ast.Call()):
+            return _build(node)
     try:
         return float(ast.literal_eval(node))
     except ValueError:

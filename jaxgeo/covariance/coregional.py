@@ -1,0 +1,112 @@
+"""The linear model of coregionalisation: several variables that share a structure."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.distance import squared_distance
+from jaxgeo.covariance.base import Covariance, Scalar
+
+_ROUNDING = 1e-5  # of correlations, when a matrix has been printed to six digits
+
+
+def _as_matrix(value: ArrayLike) -> AnyArray:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"The matrix of Coregional must be a square table of numbers, not {value!r}.") from None
+
+
+def _check_matrix(matrix: np.ndarray) -> None:
+    if not np.isfinite(matrix).all() or (np.diagonal(matrix) < 0).any():
+        raise ValueError(f"The matrix of Coregional must be finite, with no negative variance: {matrix.tolist()}.")
+    sds = np.sqrt(np.diagonal(matrix)).clip(min=1e-150)
+    correlations = matrix / sds / sds[:, None]
+    if not np.allclose(correlations, correlations.T, rtol=0, atol=_ROUNDING):
+        raise ValueError(f"The matrix of Coregional must be symmetric, and {matrix.tolist()} is not.")
+    row, column = np.unravel_index(np.abs(correlations).argmax(), matrix.shape)
+    if abs(correlations[row, column]) > 1 + _ROUNDING:
+        raise ValueError(
+            f"The matrix of Coregional is not positive definite: its entry [{row}][{column}] is "
+            f"{matrix[row, column]:g}, and the two variances allow at most ±{sds[row] * sds[column]:.6g}. Lower it, or "
+            "leave the covariance out to have it fitted."
+        )
+    if (least := np.linalg.eigvalsh(correlations)[0]) < -_ROUNDING:
+        raise ValueError(
+            f"The matrix of Coregional is not positive definite: its correlations contradict each other, and have an "
+            f"eigenvalue of {least:.3g}. Shrink the entries off the diagonal, or leave the covariance out to have it "
+            "fitted."
+        )
+
+
+class Coregional(Covariance):
+    """matrix[i, j] · model, between variables i and j. Add several with `+`.
+
+    A point's last coordinate is the number of its variable, from 0 to m − 1. A nugget ties different variables at
+    one site. Where a site was sampled again, m is added to the number for each further sample, and the nugget ties
+    only the variables of one sample.
+
+    >>> from jaxgeo.covariance import Nugget, Spherical
+    >>> (Coregional([[4, 1], [1, 2]], Spherical(1, 300)) + Coregional([[1, 0], [0, 1]], Nugget(1))).responses
+    2
+    """
+
+    matrix: AnyArray = eqx.field(converter=_as_matrix)
+    model: Covariance
+
+    def __check_init__(self) -> None:
+        if self.matrix.ndim != 2 or len(set(self.matrix.shape)) > 1 or not self.matrix.size:
+            raise ValueError(f"The matrix of Coregional must be square, and has the shape {self.matrix.shape}.")
+        if not isinstance(self.model, Covariance) or self.model.responses:
+            raise ValueError("Coregional takes a matrix and the model of one variable, such as Spherical(1, 300).")
+        if isinstance(self.matrix, np.ndarray):
+            _check_matrix(self.matrix)
+
+    def _entries(self, a: Array, b: Array) -> Array:
+        # Sums over the few variables fuse with the rest of the model, which a lookup for each pair does not.
+        size, matrix = len(self.matrix), jnp.asarray(self.matrix, a.dtype)
+        rows, columns = matrix[a[..., -1].astype(jnp.int32) % size], b[..., -1] % size
+        return sum((rows[..., j] * (columns == j) for j in range(1, size)), rows[..., 0] * (columns == 0))
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return self._entries(a, b) * self.model.continuous(a[..., :-1], b[..., :-1])
+
+    @property
+    def nugget(self) -> Scalar:
+        """A matrix."""
+        return self.matrix * self.model.nugget  # type: ignore[return-value]
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        if isinstance(nugget := self.model.nugget, float) and nugget == 0:
+            return 0.0
+        size, first, second = len(self.matrix), a[..., -1], b[..., -1]
+        one_sample = (squared_distance(a[..., :-1], b[..., :-1]) == 0) & (first // size == second // size)
+        return self._entries(a, b) * nugget * jnp.maximum(own, (one_sample & (first != second)).astype(a.dtype))
+
+    def variogram(self, lags: Array) -> Array:
+        """(n, m, m): the direct and the cross semivariances."""
+        return self.model.variogram(lags)[:, None, None] * self.matrix
+
+    @property
+    def has_time(self) -> bool:
+        return self.model.has_time
+
+    @property
+    def responses(self) -> int:
+        return len(self.matrix)
+
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
+        return dataclasses.replace(self, model=self.model.centred_on(origin, geographic))
+
+
+def structures(model: Covariance) -> Covariance:
+    """The sum of the structures that several variables share, or one variable's model."""
+    return sum(part.model for part in model.parts if isinstance(part, Coregional)) or model  # type: ignore[return-value]

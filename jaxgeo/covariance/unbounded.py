@@ -1,0 +1,114 @@
+"""Variograms with no sill.
+
+They have no covariance, but −γ serves as one for any combination of values whose weights sum to zero, as the errors of
+ordinary and universal kriging do. A constant added to it changes no such result, and a large enough one makes its
+matrices positive definite within a ball (Gneiting 2000), so that the same solvers serve.
+"""
+
+from abc import abstractmethod
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.distance import distance
+from jaxgeo.core.special import log
+from jaxgeo.covariance.base import Anisotropic, Covariance, Scalar, check_parameter, within
+
+
+class Unbounded(Covariance):
+    """`continuous` is −γ."""
+
+    @abstractmethod
+    def ceiling(self, radius: Scalar) -> Scalar:
+        """A constant from which γ can be taken within a ball of this radius, in up to four dimensions."""
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
+
+class Linear(Unbounded):
+    """γ = slope · distance."""
+
+    slope: Scalar
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "slope")
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return -self.slope * distance(a, b)
+
+    def ceiling(self, radius: Scalar) -> Scalar:
+        return 4 * self.slope * radius
+
+
+class Power(Unbounded):
+    """γ = scale · distance^exponent, with 0 < exponent < 2."""
+
+    scale: Scalar
+    exponent: Scalar = 1.0
+
+    def __check_init__(self) -> None:
+        check_parameter(self, "scale")
+        check_parameter(self, "exponent", high=2)
+        if not isinstance(self.exponent, jax.core.Tracer) and self.exponent == 2:
+            raise ValueError("The exponent of Power must be below 2, at which the field is a plane. Add a trend.")
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        h = distance(a, b)
+        # The inner `where` keeps log 0 out of the gradient.
+        return -self.scale * jnp.where(h == 0, 0, jnp.exp(self.exponent * log(jnp.where(h == 0, 1, h))))
+
+    def ceiling(self, radius: Scalar) -> Scalar:
+        return 4 * self.scale * radius**self.exponent / (2 - self.exponent)
+
+
+UNBOUNDED: dict[str, type[Unbounded]] = {"linear": Linear, "power": Power}
+
+
+class _Lowered(Covariance):
+    """level − γ."""
+
+    base: Covariance
+    level: Scalar
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return self.level + self.base.continuous(a, b)
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
+
+def lacks_sill(model: Covariance) -> bool:
+    return any(isinstance(part, Unbounded) for part in within(model))
+
+
+def check_sill(model: Covariance, what: str, remedy: str = "Use a family with a sill, such as Exponential.") -> None:
+    if lacks_sill(model):
+        raise ValueError(f"{what} needs a covariance, and {model} is a variogram with no sill. {remedy}")
+
+
+def _within_ball(model: Covariance, radius: Scalar) -> Covariance:
+    def lowered(part: object) -> object:
+        if isinstance(part, Unbounded):
+            return _Lowered(part, part.ceiling(radius))
+        if isinstance(part, Anisotropic):
+            stretch = (1 + part.ratio**-2 + part.vertical_ratio**-2) ** 0.5
+            return eqx.tree_at(lambda own: own.base, part, _within_ball(part.base, radius * stretch))
+        return part
+
+    return jax.tree.map(lowered, model, is_leaf=lambda part: isinstance(part, Unbounded | Anisotropic | _Lowered))
+
+
+def definite(model: Covariance, sites: AnyArray) -> Covariance:
+    """A model whose matrices can be factored among the sites, and well beyond them. One with a sill is unchanged."""
+    if not lacks_sill(model):
+        return model
+    places = sites[:, :-1] if model.responses else sites
+    diameter = ((places.max(axis=0) - places.min(axis=0)) ** 2).sum() ** 0.5
+    # At a single site any constant will do.
+    return _within_ball(model, jax.lax.stop_gradient(diameter + (diameter == 0)))
