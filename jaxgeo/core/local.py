@@ -35,16 +35,16 @@ def _whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """Gram–Schmidt on (c, p, k) trend columns, carrying along their (c, p) values at the targets.
+    """Gram–Schmidt on (c, p, k) trend columns, carrying along their (..., c, p) values at the targets.
 
     A column that depends on earlier ones becomes zero. That is harmless if the target obeys the same
     dependence, as along a straight transect; the last result says whether it does.
     """
     tolerance = jnp.finfo(columns.dtype).eps ** 0.55
-    units, carried = [columns[:, :0]], [targets[:, :0]]
-    estimable = jnp.ones(len(columns), bool)
+    units, carried = [columns[:, :0]], [targets[..., :0]]
+    estimable = jnp.ones(targets.shape[:-1], bool)
     for index in range(columns.shape[1]):
-        column, target = columns[:, index : index + 1], targets[:, index : index + 1]
+        column, target = columns[:, index : index + 1], targets[..., index : index + 1]
         size = (column**2).sum(axis=-1)
         for unit, value in zip(units[1:], carried[1:], strict=True):
             overlap = (unit * column).sum(axis=-1)
@@ -52,10 +52,10 @@ def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]
         left = (column**2).sum(axis=-1)
         kept = left > tolerance**2 * size
         scale = jnp.where(kept, jnp.where(kept, left, 1) ** -0.5, 0)
-        estimable &= (kept | (target**2 <= tolerance * size))[:, 0]
+        estimable &= (kept | (target**2 <= tolerance * size))[..., 0]
         units.append(column * scale[..., None])
         carried.append(target * scale)
-    return jnp.concatenate(units, axis=1), jnp.concatenate(carried, axis=1), estimable
+    return jnp.concatenate(units, axis=1), jnp.concatenate(carried, axis=-1), estimable
 
 
 def without_absent(matrices: Array, present: Array) -> Array:
@@ -69,6 +69,8 @@ def krige_locally(
 ) -> Local:
     """Universal kriging of each of c targets from its own k neighbours.
 
+    For q targets that share each neighbourhood, `cross`, `variance`, `targets` and the results begin with an axis q.
+
     Args:
         matrices: (c, k, k) covariances of the neighbours.
         cross: (c, k) their covariances with the target, whose own is `variance`.
@@ -76,14 +78,15 @@ def krige_locally(
         values: (c, r, k) for r data sets.
         present: (c, k), false where a neighbourhood has fewer than k sites.
     """
-    size = design.shape[1]
-    rows = jnp.where(present[:, None], jnp.concatenate([cross[:, None], design, values], axis=1), 0)
-    white, pivots = batched(_whiten, without_absent(matrices, present), rows)
-    cross, design, values = white[:, :1], white[:, 1 : 1 + size], white[:, 1 + size :]
+    shape, cross = cross.shape, cross.reshape(-1, *present.shape).swapaxes(0, 1)
+    rows = jnp.where(present[:, None], jnp.concatenate([cross, design, values], axis=1), 0)
+    white, pivots = batched(_whiten, matrices := without_absent(matrices, present), rows)
+    cross, design, values = jnp.split(white, [cross.shape[1], cross.shape[1] + design.shape[1]], axis=1)
+    cross = cross.swapaxes(0, 1).reshape(shape)[..., None, :]
     units, gaps, estimable = orthonormalise(design, targets - (design * cross).sum(axis=-1))
-    weights = cross + (gaps[..., None] * units).sum(axis=1, keepdims=True)
-    variance = variance - (cross**2).sum(axis=(1, 2)) + (gaps**2).sum(axis=1)
-    stable = (pivots > jnp.finfo(pivots.dtype).eps ** 0.7 * pivots[:, :1]).all(axis=1)
+    weights = cross + (gaps[..., None] * units).sum(axis=-2, keepdims=True)
+    variance = variance - (cross**2).sum(axis=(-2, -1)) + (gaps**2).sum(axis=-1)
+    stable = (pivots > jnp.finfo(pivots.dtype).eps ** 0.7 * jnp.diagonal(matrices, axis1=1, axis2=2)).all(axis=1)
     return Local((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)
 
 

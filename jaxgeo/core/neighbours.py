@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -143,9 +144,69 @@ class Layers:
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
         found = []
         for rows, search, rank in zip(self.members, self.searches, self.rank, strict=True):
-            local = search.near(points, None if without is None else rank[without])
+            local = search.near(points, None if without is None else np.where(without < 0, -2, rank[without]))
             found.append(np.append(rows, np.int32(-1))[local] if (local < 0).any() else rows[local])
         return np.hstack(found)
+
+
+def without_repeats(rows: np.ndarray) -> np.ndarray:
+    """(c, k) rows, with −1 in place of any that has occurred already."""
+    order = np.argsort(rows, axis=1, kind="stable")
+    repeats = np.zeros(rows.shape, bool)
+    np.put_along_axis(repeats, order[:, 1:], np.diff(np.take_along_axis(rows, order, axis=1), axis=1) == 0, axis=1)
+    return np.where(repeats, -1, rows)
+
+
+def is_dense(numbers: np.ndarray) -> np.ndarray:
+    """Whether each of m responses has far more values than the sparsest, from their (n, m) numbers."""
+    counts = (numbers >= 0).sum(axis=0)
+    return counts > 4 * counts.min()
+
+
+def companions(sites: np.ndarray, numbers: np.ndarray) -> tuple[int, np.ndarray]:
+    """The sparsest of m responses, and for each of its sites the nearest value of each, from their (n, m) numbers."""
+    present = numbers >= 0
+    anchors = sites[present[:, sparsest := int(present.sum(axis=0).argmin())]]
+    nearest = [
+        own[kept][Search(sites[kept], 1).near(anchors)[:, 0]] for own, kept in zip(numbers.T, present.T, strict=True)
+    ]
+    nearest[sparsest] = numbers[present[:, sparsest], sparsest]
+    return sparsest, np.column_stack(nearest)
+
+
+@dataclass(frozen=True, eq=False)
+class Together:
+    """A search for each of several responses, whose values are numbered together.
+
+    A dense response tells of a sparse one by how it differs between the place and the sparse one's sites. Its own
+    nearest values all lie beside the place, so with `mates` its values at those sites are taken too.
+    """
+
+    searches: Sequence[Search | Layers]
+    members: Sequence[np.ndarray]  # the rising numbers of each response's values
+    mates: tuple[int, np.ndarray] | None = None  # as `companions` gives them
+
+    @property
+    def count(self) -> int:
+        further = self.searches[self.mates[0]].count * (len(self.searches) - 1) if self.mates else 0
+        return sum(search.count for search in self.searches) + further
+
+    def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
+        """`without` gives for each point a value of each response to pass over, or −1."""
+        found = []
+        for index, (search, own) in enumerate(zip(self.searches, self.members, strict=True)):
+            passed = (
+                None if without is None else np.where(without[:, index] < 0, -2, own.searchsorted(without[:, index]))
+            )
+            local = search.near(points, passed)
+            numbers = self.mates[1][local] if self.mates and index == self.mates[0] else own[local][..., None]
+            found.append(np.where(local[..., None] < 0, -1, numbers).reshape(len(points), -1))
+        rows = np.hstack(found).astype(np.int32)
+        if self.mates is None:
+            return rows
+        return without_repeats(
+            rows if without is None else np.where((rows[..., None] == without[:, None]).any(axis=2), -1, rows)
+        )
 
 
 def spacing(sites: np.ndarray) -> float:
