@@ -14,6 +14,7 @@ from jaxgeo.core.problems import warn
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
 from jaxgeo.data import systems
 from jaxgeo.data.columns import coordinates, rows
+from jaxgeo.data.times import Clock
 
 MAPPING = "spatial_ref"  # the variable that holds the CRS of a grid or a result
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -25,6 +26,7 @@ class Coords(tuple):
 
     geographic: bool | None = None
     crs: str | None = None  # as WKT
+    time: str | None = None  # the column of times, in a space–time fit
 
     @classmethod
     def of(cls, coords: str | Sequence[str], **known: Any) -> "Coords":
@@ -38,6 +40,10 @@ class Coords(tuple):
     def system(self) -> str | None:
         """The CRS. Longitudes and latitudes that name none are taken as WGS 84."""
         return self.crs or (systems.WGS84 if self.geographic else None)
+
+    @property
+    def with_time(self) -> list[str]:
+        return [*self, self.time] if self.time else [*self]
 
     @property
     def horizontal(self) -> "Coords":
@@ -93,25 +99,37 @@ def check_degrees(coords: Coords, points: np.ndarray, projected: bool = False, c
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Planar sites are measured from their middle. Geographic ones are km east, north and up from theirs."""
+    """Planar sites are measured from their middle. Geographic ones are km east, north and up from theirs.
+
+    If there is a `clock`, the time follows as one more coordinate.
+    """
 
     coords: Coords
     origin: np.ndarray  # in the table's own coordinates
+    clock: Clock | None = None
 
     @classmethod
     def of(cls, table: pd.DataFrame, coords: Coords) -> "Frame":
-        points = coordinates(table, coords)
+        points, clock = coordinates(table, coords), Clock.of(table, coords.time) if coords.time else None
         if coords.geographic:
             if len(coords) != 2:
                 raise ValueError(
                     "Geographic coordinates are a longitude and a latitude. Give two coords, or project the sites."
                 )
-            return cls(coords, to_degrees(unit_vectors(points).mean(axis=0)).round(6))
+            return cls(coords, to_degrees(unit_vectors(points).mean(axis=0)).round(6), clock)
         check_degrees(coords, points)
         # A whole-numbered origin keeps the lags between sites on a lattice exact.
-        return cls(Coords.of(coords, geographic=False), np.round((points.min(axis=0) + points.max(axis=0)) / 2))
+        return cls(Coords.of(coords, geographic=False), np.round((points.min(axis=0) + points.max(axis=0)) / 2), clock)
 
     def sites(self, table: pd.DataFrame) -> np.ndarray:
+        places = self.places(table)
+        return places if self.clock is None else np.column_stack([places, self.clock.count(table)])
+
+    def timed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With its times in the form of the fit's own, which a trend may use."""
+        return table if self.clock is None else table.assign(**{self.clock.name: self.clock.read(table)})
+
+    def places(self, table: pd.DataFrame) -> np.ndarray:
         points = coordinates(table, self.coords)
         if not self.coords.geographic:
             return points - self.origin

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.problems import check_positive
 from jaxgeo.core.regions import Region
@@ -14,6 +15,7 @@ from jaxgeo.data.columns import coordinates, lacking
 from jaxgeo.data.frames import Coords, georeference
 from jaxgeo.data.places import as_sites
 from jaxgeo.data.rasters import Raster
+from jaxgeo.data.times import as_times, time_axis
 
 MOST_CELLS = 10**10
 
@@ -97,6 +99,16 @@ def covering(
         axes[names[1]] = axes[names[1]][np.abs(axes[names[1]]) <= 90]
     result = georeference(xr.Dataset(coords=dict(reversed(axes.items()))), names)
     return result if region is None else _cut(Raster(result, names), region)
+
+
+def at_times(cells: xr.Dataset, times: ArrayLike) -> xr.Dataset:
+    if "time" in cells.variables:
+        raise ValueError("The raster has times of its own. Leave times out, and choose among them with .sel(time=...).")
+    table = pd.DataFrame({"times": times if np.ndim(times) else [times]})
+    if not len(table):
+        raise ValueError("times is empty. Give at least one date or number.")
+    values, attrs = time_axis(as_times(table, "times"))
+    return cells.assign_coords(time=("time", np.unique(values), attrs))
 
 
 def lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

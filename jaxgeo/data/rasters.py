@@ -163,6 +163,11 @@ def _axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple[tuple[str
     return (degrees, systems.WGS84) if degrees else (plane, None)
 
 
+def _is_in_utc(times: xr.Variable) -> bool:
+    """As those of a NetCDF file are, and zoned ones that `jg.grid` was given."""
+    return times.dtype.kind == "M" and ("units" in times.encoding or "time_zone" in times.attrs)
+
+
 def _flat(variable: xr.Variable, sizes: Sizes) -> np.ndarray:
     ordered = np.asarray(decoded(variable)).transpose(
         [variable.dims.index(dim) for dim in sizes if dim in variable.dims]
@@ -203,6 +208,22 @@ class Raster:
 
     def part(self, cells: xr.Dataset) -> Self:
         return replace(self, cells=cells)
+
+    def timed(self, name: str) -> Self:
+        """With its own time axis answering to this name too."""
+        if name in self.cells.variables:
+            return self
+        labels = self.cells.coords.items()
+        found = [own for own, x in labels if own == "time" or x.attrs.get("axis") == "T" or x.dtype.kind == "M"]
+        found = [own for own in found if own in self.cells.dims] or found
+        if len(found) != 1:
+            raise ValueError(
+                f"A space–time fit needs a grid with one axis of times, such as {name!r}. Make it with "
+                "jg.grid(data, step, times=...), or give --times in the shell."
+            )
+        own = self.cells.variables[found[0]].to_base_variable().copy(deep=False)
+        own.attrs[_ALIAS] = str(found[0])
+        return self.part(self.cells.assign({name: own}))
 
     @property
     def horizontal(self) -> Self:
@@ -249,6 +270,8 @@ class Raster:
         sizes = self.sizes(layers)
         columns = dict(zip(coords, self.points(sizes, coords).T, strict=True))
         columns |= {name: self.flat(name, sizes) for name in layers}
+        if coords.time in layers and _is_in_utc(self.cells.variables[coords.time]):
+            columns[coords.time] = pd.DatetimeIndex(columns[coords.time], tz="UTC")
         return pd.DataFrame(columns, pd.RangeIndex(math.prod(sizes.values()), name="cell"), copy=False)
 
     def labels(self, sizes: Sizes) -> dict[Hashable, xr.Variable]:

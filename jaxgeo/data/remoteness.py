@@ -116,6 +116,15 @@ def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int 
         warn(f"All the places lie far outside the sites along {coords[2]}. Check its sign and its units.")
 
 
+def check_soon(times: np.ndarray, duration: float, interval: float, name: str) -> None:
+    """Warn if all times, measured from the first of the data, lie far before or after the data."""
+    if (gap := np.maximum(-times, times - duration).min()) > max(duration, 10 * interval):
+        warn(
+            f"All the times in {name!r} lie far outside those of the data, by {gap:.4g} or more where the data span "
+            f"{duration:.4g}, so a map can show little but the trend. Check their years and their units."
+        )
+
+
 def _units(coords: Coords) -> str:
     return f"It may be in other units: distances here are in {'km' if coords.geographic else f'those of {coords[0]}'}."
 
@@ -144,7 +153,9 @@ def check_given_model(model: Covariance, spacing: float, extent: float, coords: 
 
     def covariances(distance: float) -> np.ndarray:
         """At lag zero, and then at this distance along each axis of the model."""
-        stretched = [part.warp(np.eye(size)) for part in model.parts if isinstance(part, Anisotropic)]
+        stretched = [
+            part.warp(np.eye(size)) for part in model.parts if isinstance(part, Anisotropic) and not part.is_zonal
+        ]
         axes = np.vstack([np.eye(size), *map(np.linalg.inv, stretched)])
         lags = np.vstack([np.zeros(size), distance * axes / np.linalg.norm(axes, axis=1, keepdims=True)])
         return np.asarray(model.continuous(lags, np.zeros(size)))  # type: ignore[arg-type]

@@ -8,15 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
+from jaxgeo.core.pacing import usual_interval
 from jaxgeo.core.problems import check_choice, listing, warn
 from jaxgeo.data import covariates, screening
-from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, numbers, require
+from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, lacking, numbers, require
+from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.remoteness import check_strays, outermost
 from jaxgeo.data.scales import Scale, scale_of
 from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
+from jaxgeo.data.times import as_times
 
 
 def dependent_columns(design: np.ndarray) -> list[int]:
@@ -41,20 +44,36 @@ def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
         require([*formula.response_columns, *formula.covariates], table.columns, advice=advice)
 
 
-def tidy(table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed]) -> pd.DataFrame:
+def tidy(
+    table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None] = ()
+) -> pd.DataFrame:
     """The columns in use, in types that say what each is and that survive saving."""
     responses = [name for formula in formulas for name in formula.response_columns]
     classes = {name for formula in formulas for name in formula.classes}
-    used = dict.fromkeys([*coords, *(name for f in formulas for name in (*f.response_columns, *f.covariates))])
+    named = [name for formula in formulas for name in (*formula.response_columns, *formula.covariates)]
+    used = dict.fromkeys([*coords.with_time, *named, *filter(None, errors)])
     require(used, table.columns)
     columns: dict[str, covariates.Values] = {}
     for name in used:
-        if name in coords or name in responses:
+        if name == coords.time:
+            columns[name] = as_times(table, name)
+        elif name in errors and name not in named:
+            columns[name] = numbers(table, name, allow_missing=True)
+        elif name in coords or name in responses:
             values = numbers(table, name, allow_missing=len(formulas) > 1 and name not in coords)
             columns[name] = as_integers(values) if table[name].dtype.kind in "iu" else values
         else:
             columns[name] = covariates.tidy(table, name, name in classes)
     return pd.DataFrame(columns, copy=True).set_axis(table.index)
+
+
+def _complete(
+    table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None]
+) -> pd.DataFrame:
+    _require(formulas, table)
+    needed = [*coords.with_time, *(name for formula in formulas for name in formula.covariates)]
+    measured = [[*f.response_columns, *filter(None, errors[i : i + 1])] for i, f in enumerate(formulas)]
+    return complete_rows(table, missing, needed, measured)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,44 +83,65 @@ class Sample:
     table: pd.DataFrame  # a tidy copy of the columns in use
     frame: Frame
     formulas: tuple[Formula, ...]
-    sites: np.ndarray  # (n, d), as the frame measures them
+    sites: np.ndarray  # (n, d), as the frame measures them, with any time last
     values: np.ndarray  # (n, m), NaN where one of several responses is missing
     design: np.ndarray  # (n, p)
     missing: str  # "drop" if incomplete rows are left out, here and among the places to predict at
+    error_columns: tuple[str | None, ...] = ()
+    errors: np.ndarray | None = None  # (n, m) known variances
 
     @classmethod
     def of(
-        cls, formulas: str | Sequence[str], table: pd.DataFrame, coords: str | Sequence[str], missing: str = "raise"
+        cls,
+        formulas: str | Sequence[str],
+        table: pd.DataFrame,
+        coords: str | Sequence[str],
+        missing: str = "raise",
+        error_variance: ErrorColumns = None,
     ) -> "Sample":
         """The gate for samples: every check on a user's data is made here."""
-        texts, names = as_list(formulas), Coords.of(coords)
-        parsed = [Parsed.of(text, table.columns) for text in texts]
-        responses = [formula.response_columns for formula in parsed]
-        _require(parsed, table)
-        table = complete_rows(table, missing, [*names, *(n for f in parsed for n in f.covariates)], responses)
-        used = tidy(table, names, parsed)
+        parsed, names = [Parsed.of(text, table.columns) for text in as_list(formulas)], Coords.of(coords)
+        errors = error_names(error_variance, len(parsed))
+        table = _complete(table, missing, names, parsed, errors)
+        used = tidy(table, names, parsed, errors)
         screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
-        sample = cls.build(parsed, used, names, missing)
+        sample = cls.build(parsed, used, names, missing, errors)
         check_strays(used, sample.points, sample.coords)
         screening.check_copies(table, used, sample.values, sample.repeated)
+        sample._check_errors()
         return sample
 
     @classmethod
-    def build(cls, formulas: Sequence[Parsed], table: pd.DataFrame, coords: Coords, missing: str) -> "Sample":
+    def build(
+        cls,
+        formulas: Sequence[Parsed],
+        table: pd.DataFrame,
+        coords: Coords,
+        missing: str,
+        errors: Sequence[str | None] = (),
+    ) -> "Sample":
         """From a table that has been checked already, such as another sample's."""
         if len({formula.response for formula in formulas}) < len(formulas):
             raise ValueError("Two formulas have the same response. Give each response one formula.")
         frame = Frame.of(table, coords)
         bound = tuple(Formula.bind(formula, table) for formula in formulas)
+        values = np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound])
         return cls(
             table=table,
             frame=frame,
             formulas=bound,
             sites=frame.sites(table),
-            values=np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound]),
+            values=values,
             design=np.column_stack([formula.design(table) for formula in bound]),
             missing=missing,
+            error_columns=tuple(errors),
+            errors=error_variances(table, errors, values),
         )
+
+    def _check_errors(self) -> None:
+        for name, own in zip(self.error_columns, self.by_response if self.error_columns else (), strict=False):
+            if name and own.errors is not None and len(own):
+                check_size(name, own.responses[0], own.errors[:, 0], own.values[:, 0] - own.values.mean())
 
     def __post_init__(self) -> None:
         for array in (self.sites, self.values, self.design):
@@ -151,14 +191,45 @@ class Sample:
         """(m, p): whether each column of the design belongs to each response."""
         return np.repeat(np.eye(len(self.formulas), dtype=bool), [len(f.terms) for f in self.formulas], axis=1)
 
+    @cached_property
+    def by_response(self) -> list["Sample"]:
+        """Each response by itself, in the rows that have it."""
+
+        def alone(index: int) -> Sample:
+            own, pick = self.take(~np.isnan(self.values[:, index])), slice(index, index + 1)
+            return replace(
+                own,
+                formulas=self.formulas[pick],
+                values=own.values[:, pick],
+                design=own.design[:, self.membership[index]],
+                error_columns=self.error_columns[pick],
+                errors=None if own.errors is None else own.errors[:, pick],
+            )
+
+        return [self] if len(self.formulas) == 1 else list(map(alone, range(len(self.formulas))))
+
+    @property
+    def places(self) -> np.ndarray:
+        """The sites without their times."""
+        return self.sites[:, :-1] if self.coords.time else self.sites
+
+    @cached_property
+    def times(self) -> tuple[float, float] | None:
+        """The usual interval between the times, and the whole duration."""
+        if not self.coords.time:
+            return None
+        duration = float(np.ptp(self.sites[:, -1]))
+        # Rows that share neither sites nor times lie about this far apart, if time is a third side of their box.
+        return usual_interval(self.sites) or duration / len(self) ** (1 / 3) / 2 or 1.0, duration
+
     @property
     def diameter(self) -> float:
         """The diagonal of the sites' bounding box."""
-        return float(np.linalg.norm(np.ptp(self.sites, axis=0)))
+        return float(np.linalg.norm(np.ptp(self.places, axis=0)))
 
     @cached_property
     def spacing(self) -> float:
-        return spacing(self.sites)
+        return spacing(self.places)
 
     @cached_property
     def repeated(self) -> np.ndarray:
@@ -171,18 +242,27 @@ class Sample:
     def _coincident(self) -> Search:
         return Search(self.sites, 1, 1e-12 * self.diameter or 1e-150)
 
-    def row_at(self, sites: np.ndarray) -> np.ndarray:
-        """The row at each site that has exactly one, and −1 elsewhere."""
+    def any_row_at(self, sites: np.ndarray) -> np.ndarray:
+        """A row at each site that has one, and −1 elsewhere."""
         # Few places share even their first coordinate with a site, and that is quicker to find out.
         firsts, reach, row = np.sort(self.sites[:, 0]), 2 * self._coincident.radius, np.full(len(sites), -1)
         after = firsts.take(np.searchsorted(firsts, sites[:, 0] - reach), mode="clip")
         if (close := np.abs(after - sites[:, 0]) <= reach).any():
             row[close] = self._coincident.near(sites[close])[:, 0]
-        return np.where(self.repeated[row], -1, row)
+        return row
+
+    def row_at(self, sites: np.ndarray) -> np.ndarray:
+        """The row at each site that has exactly one, and −1 elsewhere."""
+        return np.where(self.repeated[row := self.any_row_at(sites)], -1, row)
 
     def data_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """The (c, m) values measured in those rows if their covariates are the same too, and NaN elsewhere."""
+        """The (c, m) values measured in those rows, if with no error and the same covariates; NaN elsewhere."""
+        if len(self.formulas) > 1:
+            pairs = zip(self.by_response, self.membership, strict=True)
+            return np.hstack([own.data_at(sites, design[:, columns]) for own, columns in pairs])
         row = self.row_at(sites)
+        if self.errors is not None:
+            row[self.errors[row, 0] > 0] = -1
         if len(found := np.flatnonzero(row >= 0)):
             # A covariate may have passed through a raster's single precision.
             allowed = 1e-6 * np.ptp(self.design, axis=0) + 1e-7 * np.abs(self.design[row[found]])
@@ -192,28 +272,34 @@ class Sample:
     def take(self, rows: np.ndarray) -> "Sample":
         """Some rows, with the frame, categories and scalings of the whole."""
         arrays = {name: getattr(self, name)[rows] for name in ("sites", "values", "design")}
-        return replace(self, table=self.table.iloc[rows], **arrays)
+        errors = None if self.errors is None else self.errors[rows]
+        return replace(self, table=self.table.iloc[rows], errors=errors, **arrays)
 
     def like(self, table: pd.DataFrame) -> "Sample":
         """Other measurements, with the frame, categories and scalings of these."""
         parsed, several = [formula.parsed for formula in self.formulas], len(self.formulas) > 1
-        _require(parsed, table)
-        needed = [*self.coords, *self.covariates]
-        table = complete_rows(table, self.missing, needed, [formula.response_columns for formula in parsed])
+        if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
+            table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
+            table = table.assign(**{name: np.nan for name in self.error_columns if name and name not in table})
+        table = self.frame.timed(_complete(table, self.missing, self.coords, parsed, self.error_columns))
 
         def values(formula: Formula) -> np.ndarray:
+            if several and lacking(table, formula.parsed.response_columns).all():
+                return np.full(len(table), np.nan)
             if not formula.learns_left_side:
                 return formula.values(table, allow_missing=several)
             scale = scale_of(formula.parsed, self.table)
             return scale.forward(numbers(table, scale.name, allow_missing=several))
 
         screening.check_new_values(table, self.table, [name for name in self.covariates if name not in self.coords])
+        measured = np.column_stack([values(formula) for formula in self.formulas])
         return replace(
             self,
             table=table,
             sites=self.frame.sites(table),
-            values=np.column_stack([values(formula) for formula in self.formulas]),
+            values=measured,
             design=self.design_at(table),
+            errors=error_variances(table, self.error_columns, measured),
         )
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
@@ -259,12 +345,24 @@ class Sample:
 
     def single(self, what: str) -> "Sample":
         if len(self.formulas) > 1:
-            raise ValueError(f"{what} takes one formula. For several responses together, use jg.regression.")
+            raise ValueError(
+                f"{what} takes one formula. For several responses together, use jg.regression or jg.kriging."
+            )
         return self
 
     def check_extent(self) -> None:
         if self.diameter == 0:
             raise ValueError(f"All rows lie at one site. Check the coordinates {listing(self.coords)}.")
+        if self.times and self.times[1] == 0:
+            raise ValueError(f"All rows have the same {self.coords.time!r}. Check the column, or leave time out.")
+
+    def exact_repeats(self) -> np.ndarray:
+        """Of one response, whether each row has no known error, and shares its site with another such."""
+        if self.errors is None:
+            return self.repeated
+        found, exact = np.zeros(len(self), bool), self.errors[:, 0] == 0
+        found[exact] = exact.any() and self.take(exact).repeated
+        return found
 
     def check_directions(self) -> None:
         if len(self.coords) == 1:
@@ -302,4 +400,10 @@ class Sample:
 
     def __str__(self) -> str:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"
-        return f"{'; '.join(f.text for f in self.formulas)}, {len(self):,} sites in {place}"
+        count = f"{len(self):,} sites in {place}"
+        if clock := self.frame.clock:
+            sites, times = len(np.unique(self.places, axis=0)), len(np.unique(self.sites[:, -1]))
+            count = f"{len(self):,} rows at {sites:,} sites in {place} and {times:,} times in {clock.name}"
+            count += ", which count in days" * clock.is_dated
+        errors = f", with the error variances in {listing(filter(None, self.error_columns))}" * bool(self.error_columns)
+        return f"{'; '.join(f.text for f in self.formulas)}, {count}{errors}"

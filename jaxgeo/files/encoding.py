@@ -71,13 +71,14 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
     if value is None or isinstance(value, str | bool | int | float):
         return value
     if isinstance(value, Coords):
-        return {"coords": [list(value), value.geographic, value.crs]}
+        return {"coords": [list(value), value.geographic, value.crs, *filter(None, [value.time])]}
     if isinstance(value, list | tuple):
         return [encode(item, arrays) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, Sample):
-        return {"sample": encode([[f.text for f in value.formulas], value.table, value.coords, value.missing], arrays)}
+        parts = [[formula.text for formula in value.formulas], value.table, value.coords, value.missing]
+        return {"sample": encode(parts + [value.error_columns] * bool(value.error_columns), arrays)}
     if isinstance(value, pd.DataFrame):
         return {"table": encode([value.index, value.index.names, dict(value.items())], arrays)}
     if isinstance(value, pd.Series | pd.Index):
@@ -101,7 +102,13 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
     return {"array": name}
 
 
-def _sample(texts: tuple[str, ...], table: pd.DataFrame, coords: Coords, missing: str | None = None) -> Sample:
+def _sample(
+    texts: tuple[str, ...],
+    table: pd.DataFrame,
+    coords: Coords,
+    missing: str | None = None,
+    errors: tuple[str | None, ...] = (),
+) -> Sample:
     """It is not screened again. Only format 1 lacks `missing`."""
     formulas = [Parsed.of(text, table.columns) for text in texts]
     if missing is None:
@@ -110,7 +117,7 @@ def _sample(texts: tuple[str, ...], table: pd.DataFrame, coords: Coords, missing
             if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
                 values = as_numbers(table[name])
                 table[name] = table[name] if np.isnan(values).any() else values
-    return Sample.build(formulas, tidy(table, coords, formulas), coords, missing or "raise")
+    return Sample.build(formulas, tidy(table, coords, formulas, errors), coords, missing or "raise", errors)
 
 
 def _table(index: Any, names: Any, columns: dict[str, Any]) -> pd.DataFrame:
@@ -133,7 +140,7 @@ def _covariance(name: str, fields: dict[str, Any]) -> covariance.Covariance | Ab
 
 
 _BUILDERS: dict[str, Callable] = {
-    "coords": lambda names, geographic, crs: Coords.of(names, geographic=geographic, crs=crs),
+    "coords": lambda names, geographic, crs, time=None: Coords.of(names, geographic=geographic, crs=crs, time=time),
     "sample": _sample,
     "table": _table,
     "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),

@@ -7,14 +7,18 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxgeo.data.boundaries import FORMS, Boundary
 from jaxgeo.data.columns import as_table
+from jaxgeo.data.errors import ErrorColumns, error_names
 from jaxgeo.data.frames import Coords
-from jaxgeo.data.grids import covering
+from jaxgeo.data.grids import at_times, covering
+from jaxgeo.data.joining import joined
 from jaxgeo.data.places import Places, as_sites
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample, as_list
+from jaxgeo.data.terms import Parsed
 from jaxgeo.files import gis
 from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table
@@ -41,11 +45,42 @@ def locate(data: Places, coords: str | Sequence[str], needs: Sequence[str] = ())
     return as_sites(opened(data, names, needs), names, needs)
 
 
+def _from_each(
+    formulas: Sequence[str], sources: Sequence[Places], coords: Coords, errors: Sequence[str | None]
+) -> tuple[pd.DataFrame, Coords]:
+    """All in the CRS of the first that has one."""
+    if len(sources) != len(formulas):
+        raise ValueError(f"A list of data needs a table or raster for each of the {len(formulas)} formulas.")
+    found = [opened(source, coords, [text]) for text, source in zip(formulas, sources, strict=True)]
+    known = [[*coords, *(own.cells.variables if isinstance(own, Raster) else own.columns)] for own in found]
+    parsed = list(map(Parsed.of, formulas, known))
+    covariates = list(dict.fromkeys(name for formula in parsed for name in formula.covariates))
+    measured = [[*formula.response_columns, *filter(None, errors[i : i + 1])] for i, formula in enumerate(parsed)]
+    tables = []
+    for index, own in enumerate(found):
+        others = [name for name in (*covariates, *errors[index : index + 1], coords.time) if name in known[index]]
+        table, coords = as_sites(own, coords, [formulas[index], *map(str, others)])
+        tables.append(table)
+    return joined(tables, measured, covariates, coords), coords
+
+
 def open_sample(
-    formulas: str | Sequence[str], data: Places, coords: str | Sequence[str], missing: str = "raise"
+    formulas: str | Sequence[str],
+    data: Places | Sequence[Places],
+    coords: str | Sequence[str],
+    missing: str = "raise",
+    time: str | None = None,
+    error_variance: ErrorColumns = None,
 ) -> Sample:
-    needs = [text for text in as_list(formulas) if isinstance(text, str) and "~" in text]
-    return Sample.of(formulas, *locate(data, coords, needs), missing)
+    """`data` may be a list, with a table or raster for each formula."""
+    names, texts = Coords.of(coords, time=time), as_list(formulas)
+    if time is not None and (not isinstance(time, str) or time in names):
+        raise ValueError(f"time must name a column of dates or numbers that is not among the coords, not {time!r}.")
+    errors = error_names(error_variance, len(texts))
+    if isinstance(data, list | tuple) and len(texts) > 1:
+        return Sample.of(formulas, *_from_each(texts, data, names, errors), missing, error_variance)
+    needs = [text for text in texts if isinstance(text, str) and "~" in text] + [*filter(None, (time, *errors))]
+    return Sample.of(formulas, *locate(data, names, needs), missing, error_variance)  # type: ignore[arg-type]
 
 
 def _from_file(path: Path) -> Any:
@@ -72,6 +107,7 @@ def grid(
     *,
     boundary: Boundary | None = None,
     margin: float = 0.0,
+    times: ArrayLike | None = None,
 ) -> xr.Dataset:
     """A regular grid that covers the sites of a table, starting from their lowest coordinates, and has their CRS.
 
@@ -84,10 +120,12 @@ def grid(
             polygons, GeoJSON, a shapefile or a GeoPackage. The grid then covers it, and cells outside it are not
             predicted.
         margin: how far to reach beyond the sites on every side.
+        times: dates or numbers, for a space–time fit. The distinct ones, in order, make a dimension `time`.
 
     >>> dict(grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
     {'y': 2, 'x': 4}
     """
     names = Coords.of(coords)
     found = None if data is None and boundary is not None else opened(data, names)  # type: ignore[arg-type]
-    return covering(found, step, names, open_boundary(boundary), margin)
+    cells = covering(found, step, names, open_boundary(boundary), margin)
+    return cells if times is None else at_times(cells, times)

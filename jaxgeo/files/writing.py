@@ -10,6 +10,7 @@ import xarray as xr
 from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.data.frames import MAPPING, Coords, georeference
 from jaxgeo.data.rasters import Raster, decoded
+from jaxgeo.data.times import in_words
 from jaxgeo.files import geoeas
 from jaxgeo.files.netcdf import as_dataset, conventional
 from jaxgeo.files.opening import locate
@@ -62,7 +63,9 @@ def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     if not (np.allclose(np.diff(x), dx, rtol=1e-2) and np.allclose(np.diff(y), dy, rtol=1e-2)):
         raise ValueError("A GeoTIFF needs evenly spaced cells. Write this grid as .nc.")
     bands = {
-        " ".join(map(str, [name, *(array[d].values[i] for d, i in zip(array.dims, index, strict=False))])): array[index]
+        " ".join(map(in_words, [name, *(array[d].values[i] for d, i in zip(array.dims, index, strict=False))])): array[
+            index
+        ]
         for name, array in result.items()
         for index in np.ndindex(array.shape[:-2])
     }

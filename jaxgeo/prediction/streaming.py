@@ -67,7 +67,7 @@ def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list
     import dask.array
 
     grid, block = found.cells.unify_chunks(), _blockwise(compute, sample, found, responses)
-    grid = grid.chunk({dim: -1 for dim in grid.dims if dim not in grid.chunks})
+    grid = grid.chunk({dim: grid.chunks.get(dim, -1) for dim in grid.dims})
     form = block(_corner(grid, found.sizes(layers_for(sample))))
     template = xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)
     for name, x in form.items():

@@ -12,11 +12,13 @@ import xarray as xr
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import screening, systems
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, require, rows
+from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.frames import Coords, georeference
 from jaxgeo.data.places import Places, as_sites, own_points
 from jaxgeo.data.rasters import SPARSE, Raster, check_room
-from jaxgeo.data.remoteness import check_near
+from jaxgeo.data.remoteness import check_near, check_soon
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.times import time_axis
 from jaxgeo.files.opening import open_sample, opened
 
 
@@ -28,8 +30,9 @@ class NothingInside(ValueError):
 
 def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
     """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
-    found = opened(new, sample.coords, sample.covariates)
+    found = opened(new, sample.coords, [*sample.covariates, *filter(None, [sample.coords.time])])
     if isinstance(found, Raster):
+        found = found.timed(sample.coords.time) if sample.coords.time else found
         points = found.spanning(sample.coords)
         thinned = max(found.sizes().values(), default=1) > SPARSE
         check_near(points, sample.outermost, sample.coords, gaps=SPARSE - 1 if thinned else None)
@@ -37,8 +40,9 @@ def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
 
 
 def layers_for(sample: Sample, trend: bool = True) -> list[str]:
-    """What a grid must hold beside its axes."""
-    return [name for name in sample.covariates if name not in sample.coords] if trend else []
+    """What a grid must hold beside its axes in space."""
+    names = dict.fromkeys([*sample.coords.with_time, *(sample.covariates if trend else ())])
+    return [name for name in names if name not in sample.coords]
 
 
 def _cells(grid: Raster, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
@@ -87,6 +91,11 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
         layout = layout.copy(data=~gaps)
     points = np.column_stack([as_numbers(table[name]) for name in sample.coords])
     check_near(points, sample.outermost, sample.coords)
+    if clock := sample.frame.clock:
+        known = ~is_missing(table[clock.name]) | (sample.missing != "drop")
+        values, attrs = time_axis(clock.read(table[known]))
+        values = pd.Series(values, np.flatnonzero(known)).reindex(range(len(table))).to_numpy()
+        layout = layout.assign_coords({clock.name: ("site", values, attrs)})
     return table, layout
 
 
@@ -117,8 +126,10 @@ class Target:
         inside = layout.values.ravel()
         if not inside.any():
             raise NothingInside(cls(sample.sites[:0], sample.design[:0], layout, responses))
-        table = table if inside.all() else table[inside]
+        table = sample.frame.timed(table if inside.all() else table[inside])
         sites = sample.frame.sites(table)
+        if sample.times:
+            check_soon(sites[:, -1], sample.times[1], sample.times[0], str(sample.coords.time))
         design = _design(table, sample) if trend else np.zeros((len(table), sample.design.shape[1]))
         return cls(sites, design, layout, responses)
 
@@ -160,12 +171,14 @@ def check(
     new: Places | None = None,
     *,
     missing: str = "raise",
+    time: str | None = None,
+    error_variance: ErrorColumns = None,
 ) -> None:
     """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
 
     Of a grid of more than a million cells, only the axes and the names of the layers are checked.
     """
-    sample = open_sample(formula, data, coords, missing)
+    sample = open_sample(formula, data, coords, missing, time, error_variance)
     if new is None:
         return
     found = admit(new, sample)

@@ -1,0 +1,32 @@
+"""One table from a table for each response."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.problems import listing
+from jaxgeo.data.columns import require
+from jaxgeo.data.frames import Coords
+from jaxgeo.data.times import Clock
+
+_COVARIATES = " With a table for each formula, each needs the covariates of all: jg.extract takes them from rasters."
+
+
+def joined(
+    tables: Sequence[pd.DataFrame], measured: Sequence[Sequence[str]], covariates: Sequence[str], coords: Coords
+) -> pd.DataFrame:
+    """Each table gives its `measured` columns. Rows at one site become one, labelled (table, row) by the first."""
+    names = [name for own in measured for name in own]
+    if twice := sorted({name for name in names if names.count(name) > 1 or name in covariates}):
+        raise ValueError(f"More than one formula uses {listing(twice)}, from different tables. Rename the columns.")
+    keys, parts = coords.with_time, []
+    for number, (table, own) in enumerate(zip(tables, measured, strict=True), start=1):
+        require([*keys, *own], table.columns, f"Table {number}")
+        require(covariates, table.columns, f"Table {number}", _COVARIATES)
+        part = table[list(dict.fromkeys([*keys, *covariates, *own]))].set_axis(table.index.to_flat_index())
+        parts.append(part.assign(**{coords.time: Clock.of(tables[0], coords.time).read(part)}) if coords.time else part)
+    whole = pd.concat(parts, keys=range(1, len(parts) + 1), names=["table", "row"])
+    repeat = np.concatenate([part.groupby(keys, dropna=False).cumcount() for part in parts])
+    site = whole.groupby([*keys, repeat], sort=False, dropna=False).ngroup().to_numpy()
+    return whole.groupby(site).first().set_axis(whole.index[np.unique(site, return_index=True)[1]])

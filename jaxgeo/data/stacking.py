@@ -1,0 +1,79 @@
+"""Several responses as one: a row for each value, at a point whose last coordinate says which response it is.
+
+That coordinate is the response's number, plus m times the number of the sample at the site, as `Coregional` reads it.
+A single response needs none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.data.sample import Sample
+
+FRESH = -1  # a sample that shares its nugget with no datum
+
+
+def labelled(sites: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The (c, m, d) points of m responses at c sites, from the (c, m) numbers of their samples."""
+    count = samples.shape[1]
+    if count == 1:
+        return sites[:, None]
+    return np.dstack([np.repeat(sites[:, None], count, axis=1), np.arange(count) + count * samples])
+
+
+def apart(count: int, responses: int) -> np.ndarray:
+    """Samples that share a nugget with nothing at all, as values of the signal do."""
+    return np.broadcast_to(FRESH - 1 - np.arange(responses), (count, responses))
+
+
+def by_response(design: np.ndarray, membership: np.ndarray) -> np.ndarray:
+    """From (c, p) columns side by side to (c, m, p), with zeros in those of the other responses."""
+    return design[:, None] if len(membership) == 1 else design[:, None] * membership
+
+
+def _samples(sample: Sample) -> np.ndarray:
+    """At a repeated site the fullest rows come first, so that values that stand in one row stay together."""
+    present, numbers = ~np.isnan(sample.values), np.zeros(sample.values.shape, int)
+    if present.shape[1] > 1 and len(shared := np.flatnonzero(sample.repeated)):
+        shared = shared[np.argsort(-present[shared].sum(axis=1), kind="stable")]
+        numbers[shared] = pd.DataFrame(present[shared]).groupby(list(sample.sites[shared].T)).cumsum() - 1
+    return numbers
+
+
+def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.ndarray:
+    """The (c, m, d) points of new values. One that a site lacks belongs to the sample of those that it has."""
+    if signal or len(sample.formulas) == 1:
+        return labelled(sites, apart(len(sites), len(sample.formulas)))
+    row = sample.any_row_at(sites)
+    sites = np.where(row[:, None] >= 0, sample.sites[row], sites)  # the same to the last digit
+    measured = np.column_stack([own.any_row_at(sites) >= 0 for own in sample.by_response])
+    return labelled(sites, np.where(measured, FRESH, 0))
+
+
+class Stacked(NamedTuple):
+    """N values of m responses at n sites, site by site."""
+
+    sites: np.ndarray  # (n, d)
+    numbers: np.ndarray  # (n, m): the row of each value, or −1 where there is none
+    points: np.ndarray  # (N, d), or (N, d + 1) for several responses
+    design: np.ndarray  # (N, p)
+    values: np.ndarray  # (N,)
+    errors: np.ndarray | None  # (N,)
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Stacked":
+        present = ~np.isnan(sample.values)
+        rows = np.s_[:, 0] if present.shape[1] == 1 else present  # which copies nothing
+        return cls(
+            sites=sample.sites,
+            numbers=np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1),
+            points=labelled(sample.sites, _samples(sample))[rows],
+            design=by_response(sample.design, sample.membership)[rows],
+            values=sample.values[rows],
+            errors=None if sample.errors is None else sample.errors[rows],
+        )
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """(n, m) from a value for each row, with NaN where there is none."""
+        return np.where(self.numbers >= 0, values[self.numbers], np.nan)
