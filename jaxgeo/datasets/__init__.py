@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxgeo.files.reading import read_table
 
-__all__ = ["coalash", "irish_wind", "jura", "meuse", "meuse_grid", "ozone", "sic97", "walker_sample"]
+__all__ = ["coalash", "irish_wind", "jura", "meuse", "meuse_grid", "ozone", "pm10", "sic97", "walker_sample"]
 
 
 def _read(name: str, packed: str = "") -> pd.DataFrame:
@@ -39,6 +39,14 @@ def irish_wind() -> tuple[pd.DataFrame, pd.DataFrame]:
 def ozone() -> tuple[pd.DataFrame, pd.DataFrame]:
     """Daily ozone (ppb) at 153 Midwest stations in the summer of 1987, with gaps, and the stations (US EPA)."""
     return _read("ozone", ".gz").set_index("date"), _read("ozone_sites")
+
+
+def pm10() -> pd.DataFrame:
+    """23,230 daily means of PM10 (µg/m³) at 69 rural German stations in 2005, in metres of UTM zone 32N.
+
+    From the European Environment Agency, by way of Gräler, Pebesma and Heuvelink (2016).
+    """
+    return _read("pm10", ".gz")
 
 
 def jura() -> pd.DataFrame:
