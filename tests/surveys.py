@@ -32,3 +32,21 @@ def lines(count, each):
 
 def error(fit, new):
     return np.sqrt(np.mean((fit.predict(new)["prediction"].values - new["v"]) ** 2))
+
+
+def drawn(matrix, seed=0, count=None):
+    """From a normal distribution with this covariance."""
+    return np.linalg.cholesky(matrix) @ np.random.default_rng(seed).normal(size=(len(matrix), *[count] * bool(count)))
+
+
+def kriged(matrix, cross, own, design, new_design, values):
+    """The textbook system with Lagrange multipliers, for (n, c) `cross` covariances: means, and their covariance."""
+    system = np.block([[matrix, design], [design.T, np.zeros((design.shape[1],) * 2)]])
+    right = np.vstack([cross, new_design.T])
+    weights = np.linalg.solve(system, right)
+    return weights[: len(values)].T @ values, own - right.T @ weights
+
+
+def network(stations, times, seed=1):
+    """The (x, y, t) of every station at every time."""
+    return np.column_stack([anywhere(stations, seed=seed).repeat(times, axis=0), np.tile(np.arange(times), stations)])

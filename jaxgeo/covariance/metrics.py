@@ -1,18 +1,86 @@
 """The coordinates in which near places are those that a covariance ties most closely."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from jax import Array
 
-from jaxgeo.covariance.base import Anisotropic, Covariance
+from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.ordering import Predecessors, predecessors
+from jaxgeo.core.pacing import predecessors_in_time
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.covariance.base import Anisotropic, Covariance, within
+from jaxgeo.covariance.coregional import structures
+from jaxgeo.covariance.deformed import Deformed
+from jaxgeo.covariance.families import in_closed_form
+from jaxgeo.covariance.spacetime import over_areas
+
+Metric = Callable[[np.ndarray], np.ndarray]
+_LAGS = np.geomspace(1e-7, 1, 141)  # as shares of the sites' extent
 
 
-def metric_of(model: Covariance | None) -> Callable[[np.ndarray], np.ndarray]:
-    """The coordinates in which to seek neighbours: those of the anisotropic structure with the longest range."""
+def spatial_metric(model: Covariance) -> Metric:
+    """That of a deformation, or else of the anisotropic structure with the longest range."""
 
-    def longest(part: Covariance) -> float:
-        return max(float(getattr(structure, "range", 0)) for structure in part.base.parts)  # type: ignore[attr-defined]
+    def longest(part: Anisotropic | Deformed) -> float:
+        return max(float(getattr(structure, "range", np.inf)) for structure in part.base.parts)
 
-    shapes = [part for part in (model.parts if model else ()) if isinstance(part, Anisotropic)]
+    parts = list(within(model))
+    bent: list[Anisotropic | Deformed] = [part for part in parts if isinstance(part, Deformed)]
+    shapes = bent or [part for part in parts if isinstance(part, Anisotropic) and not part.is_zonal]
     return partial(max(shapes, key=longest).warp, xp=np) if shapes else np.asarray
+
+
+@dataclass(frozen=True)
+class Timed:
+    """A metric in space, with the distance that counts as much as a unit of time."""
+
+    space: Metric
+    speed: float
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.space(points[:, :-1]), self.speed * points[:, -1]])
+
+
+def earlier_in(metric: Metric) -> Predecessors:
+    """How to find predecessors among sites that have passed through a metric."""
+    return predecessors_in_time if isinstance(metric, Timed) else predecessors
+
+
+def plan_in(metric: Metric, sites: np.ndarray, count: int, observations: np.ndarray | None = None) -> Plan:
+    return Plan.of(metric(sites), count, observations, earlier_in(metric))
+
+
+@unoptimised
+def _falls(model: Covariance, origin: Array, points: Array) -> Array:
+    return (model.continuous(origin, origin) + model.continuous(points, points)) / 2 - model.continuous(origin, points)
+
+
+def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
+    """The distance over the time at which the semivariance reaches half of what it reaches along both."""
+    extents, middle, times = np.ptp(sites, axis=0), sites.mean(axis=0), np.unique(sites[:, -1])
+    diameter = float(np.linalg.norm(np.ptp(space(sites[:: 1 + len(sites) // 2000, :-1]), axis=0)))
+    if not extents[-1] or not diameter:
+        return next((float(part.speed) for part in within(model) if hasattr(part, "speed")), 1.0)  # type: ignore[attr-defined]
+    axes = [*np.flatnonzero(extents[: min(len(extents) - 1, 2)] > 0), len(extents) - 1]
+    points = middle + np.diag(extents)[axes, None] * _LAGS[:, None] / 2
+    falls = np.asarray(
+        _falls(in_closed_form(over_areas(model)), middle, points)
+    )  # no site shares its nugget with a map
+    level = falls.max(axis=1).min() / 2
+    reached = points[np.arange(len(axes)), (falls >= level).argmax(axis=1)]
+    distance = np.linalg.norm(space(reached[:-1, :-1]) - space(middle[None, :-1]), axis=1).mean()
+    # Beyond these limits, all of one time or of one site come before anything else anyway.
+    slowest, fastest = diameter / extents[-1] / 100, 2 * diameter / np.median(np.diff(times))
+    return float(np.clip(distance / (reached[-1, -1] - middle[-1]), slowest, fastest))
+
+
+def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
+    """The coordinates in which to seek neighbours among such sites. Time counts as the distance that does as much."""
+    if model is None:
+        return np.asarray
+    model = structures(model)
+    space = spatial_metric(model)
+    return Timed(space, _speed(model, space, sites)) if model.has_time else space

@@ -1,6 +1,6 @@
 """Fitting covariances by maximum likelihood, dense or in Vecchia's approximation."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -12,19 +12,26 @@ from jax import Array
 from jaxgeo.core.mapping import check_dense, on_all_cores
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.progress import Unseen, bar
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.base import stretched
-from jaxgeo.covariance.metrics import metric_of
+from jaxgeo.covariance.deformed import is_deformed
+from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
 from jaxgeo.covariance.observed import Observed
+from jaxgeo.covariance.parameters import leaves_of, with_values
+from jaxgeo.covariance.unbounded import check_sill, definite
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference import profiling
 from jaxgeo.inference.anisotropy import Anisotropy, find_shape, is_tried, pilot_rows
-from jaxgeo.inference.covariance_fitting import Problem, Scales, as_template, check_fitted
+from jaxgeo.inference.covariance_fitting import Problem, Scales, check_fitted
+from jaxgeo.inference.forms import Families, as_template
 from jaxgeo.inference.optimising import Search
+from jaxgeo.inference.responses import detrended, rough_covariance, thinned
 
 LARGEST_DENSE = 1000  # sites
 _MOST_PLANS = 4
+_AMONG_SEVERAL = 20  # values that a term is conditioned on, if there are several responses
 
 
 class Candidate(NamedTuple):
@@ -40,20 +47,33 @@ class Deviance(eqx.Module):
     restricted: bool = eqx.field(static=True)
 
     def __call__(self, model: Covariance) -> Array:
-        system = self.data.given(model)
+        system = self.data.given(definite(model, self.data.sites))
         log_det = system.log_det if self.restricted else system.solver.gram(system.basis[:, :0])[1]
         return (log_det + system.misfit) / 2
 
-    def rough(self) -> "Deviance":
+    def rough(self, terms: int = ROUGH_TERMS) -> "Deviance":
         """On a sample of the terms, if there are enough for that to pay."""
-        few = self.data.plan and self.data.plan.rough()
+        few = self.data.plan and self.data.plan.rough(terms)
         return Deviance(self.data._replace(plan=few), self.restricted) if few else self
+
+
+def predecessors_for(sample: Sample, neighbors: int | str | None, largest_dense: int = LARGEST_DENSE) -> int | None:
+    """How many sites each term of Vecchia's likelihood is conditioned on, or None for the dense likelihood."""
+    values = int((~np.isnan(sample.values)).sum())
+    count = likelihood_neighbours(neighbors, values, largest_dense)
+    if count is None or neighbors is not None:
+        return count
+    return max(round(_AMONG_SEVERAL * len(sample) / values), 4) if sample.values.shape[1] > 1 else count
 
 
 def approximation(sample: Sample) -> str | None:
     """What stands for the likelihood of this many sites by default, if anything does."""
-    count = likelihood_neighbours(None, len(sample), LARGEST_DENSE)
-    return f"Vecchia's approximation with {count} neighbors" if count else None
+    few, words = thinned(sample), []
+    for whole, part in zip(sample.by_response, few.by_response, strict=True):
+        words += [f"that of {len(part):,} of the values of {whole.responses[0]}"] * (len(part) < len(whole))
+    if count := predecessors_for(few, None):
+        words.append(f"Vecchia's approximation with {count} neighbors")
+    return ", in ".join(words) or None
 
 
 class Fitted(NamedTuple):
@@ -72,15 +92,40 @@ class Likelihood:
     count: int | None
     restricted: bool = True
     quiet: bool = False
+    errors: np.ndarray | None = None
+    stacked: Stacked | None = None  # if there are several responses, whose numbers then end the `sites`
 
     @classmethod
     def of(cls, sample: Sample, neighbors: int | str | None = None, **options: bool) -> Self:
-        count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE)
+        sample = detrended(thinned(sample) if neighbors is None else sample)
+        data, count, several = Stacked.of(sample), predecessors_for(sample, neighbors), len(sample.formulas) > 1
         if count is None:
-            check_dense(len(sample), 8, "sites", "Give neighbors=15.")
-        residuals = sample.least_squares()[1]
-        scales = Scales(float(np.mean(residuals**2)), sample.spacing, sample.diameter / 2, len(sample.coords))
-        return cls(sample.sites, sample.design, residuals, scales, count, **options)
+            check_dense(len(data.values), 8, "sites", "Give neighbors=15.")
+        scales = Scales(
+            variance=float(np.mean(data.values**2)),
+            shortest=sample.spacing,
+            longest=sample.diameter / 2,
+            dimension=len(sample.coords),
+            times=sample.times and (sample.times[0], sample.times[1] / 2),
+            matrix=rough_covariance(sample) if several else None,
+        )
+        fields = {"errors": data.errors, "stacked": data if several else None}
+        return cls(data.points, data.design, data.values, scales, count, **options, **fields)  # type: ignore[arg-type]
+
+    @property
+    def places(self) -> np.ndarray:
+        """The sites, each once, with their times."""
+        return self.sites if self.stacked is None else self.stacked.sites
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one response is measured in space alone, with no known errors."""
+        return self.errors is None and self.stacked is None and self.scales.times is None
+
+    @property
+    def _terms(self) -> int:
+        """Of the likelihood, on which a search starts. In space and time each costs more."""
+        return ROUGH_TERMS // 2 if self.scales.times else ROUGH_TERMS
 
     def warped(self, shape: Anisotropic | None) -> Self:
         """Where that anisotropy is none."""
@@ -92,26 +137,36 @@ class Likelihood:
     def profile(self) -> profiling.Profile:
         return profiling.Profile(self.design, self.residuals)
 
-    def deviance(self, metric: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Deviance:
-        plan = Plan.of(metric(self.sites), self.count) if self.count else None
-        return Deviance(Observed.padded(self.sites, self.design, self.residuals, plan), self.restricted)
+    def deviance(self, metric: Metric = np.asarray) -> Deviance:
+        numbers = self.stacked and self.stacked.numbers
+        plan = plan_in(metric, self.places, self.count, numbers) if self.count else None
+        return Deviance(Observed.padded(self.sites, self.design, self.residuals, plan, self.errors), self.restricted)
+
+    def _first_metric(self, template: Covariance) -> Metric:
+        """Before anything is fitted, the next time counts as twice as far as the next site."""
+        space, times = spatial_metric(template), self.scales.times
+        return space if times is None else Timed(space, 2 * self.scales.shortest / times[0])
 
     def _result(self, problem: Problem, search: Search) -> Fitted:
         return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
 
     def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[Problem, Search]:
         """Along the gradient; among many sites, on a sample of the likelihood's terms first."""
-        exact = self.deviance(metric_of(candidates[0].template))
-        loss = exact.rough()
+        exact = self.deviance(self._first_metric(candidates[0].template))
+        loss = exact.rough(self._terms)
         few = loss is not exact
         problems = [Problem(own.template, loss, self.scales, own.fixed, log_sills=few) for own in candidates]
-        searches = list(on_all_cores(lambda own: own.search(1e-3 if few else 1e-8, 1 if few else 2, shown), problems))
+        joint = self.stacked is not None or self.scales.times is not None  # with many parameters, and dear steps
+        effort = (0.02 if few else 2e-3, 1) if joint else (1e-3, 1) if few else (1e-8, 2)
+        searches = list(on_all_cores(lambda own: own.search(*effort, shown), problems))
         costs = [x.value + len(x.position) + own.handicap for x, own in zip(searches, candidates, strict=True)]
         problem, best = problems[index := int(np.argmin(costs))], searches[index]
-        return problem, problem.refine(best, exact, shown) if few and np.isfinite(best.value) else best
+        refined = few and np.isfinite(best.value) and not self.scales.times  # in time, the neighbours change first
+        return problem, problem.refine(best, exact, shown) if refined else best
 
     def _is_profiled(self, candidates: Sequence[Candidate]) -> bool:
-        return self.count is None and self.restricted and all(profiling.suits(*own[:2]) for own in candidates)
+        dense = self.count is None and self.restricted and self.is_plain
+        return dense and all(profiling.suits(*own[:2]) for own in candidates)
 
     def best(self, candidates: Sequence[Candidate], shown: Unseen) -> Fitted:
         """By Akaike's criterion."""
@@ -119,21 +174,26 @@ class Likelihood:
             handicaps = [(own.template, own.handicap) for own in candidates]
             return Fitted(*self.profile.most_likely(handicaps, self.sites, self.scales, shown))
         problem, search = self._descend(candidates, shown)
-        if "azimuth" in problem.chart.names and np.isfinite(search.value):
+        if ("azimuth" in problem.chart.names or (self.scales.times and self.count)) and np.isfinite(search.value):
             return self.settled(problem.model_at(search.position), candidates[0].fixed, shown)
         return self._result(problem, search)
 
     def settled(self, model: Covariance, fixed: Collection[str], shown: Unseen) -> Fitted:
-        """An anisotropic model at its optimum. Neighbours are chosen anew until they suit its metric."""
-        axes = np.eye(self.sites.shape[1])
+        """An anisotropic or space–time model at its optimum. Neighbours are chosen anew until they suit its metric."""
+        corners = self.places.mean(axis=0) + np.vstack([0 * self.places[0], np.eye(self.places.shape[1])]) * 1e-3
+
+        def slopes(metric: Metric) -> np.ndarray:
+            return (moved := metric(corners))[1:] - moved[0]
+
         for _ in range(_MOST_PLANS if self.count else 1):
-            exact = self.deviance(metric := metric_of(model))
-            problem = Problem(model, exact.rough(), self.scales, fixed)
-            search = problem.polish(shown)
+            exact = self.deviance(metric := metric_of(model, self.places))
+            loss = exact.rough(self._terms)
+            problem = Problem(model, loss, self.scales, fixed)
+            search = problem.polish(shown, 0.02 if self.scales.times else 1e-4)
             if problem.loss is not exact and np.isfinite(search.value):
                 search = problem.refine(search, exact, shown)
             model = problem.model_at(search.position)
-            if np.linalg.cond(np.linalg.solve(metric(axes), metric_of(model)(axes))) < 2:
+            if np.linalg.cond(np.linalg.pinv(slopes(metric)) @ slopes(metric_of(model, self.places))) < 2:
                 break
         return self._result(problem, search)
 
@@ -164,6 +224,8 @@ class Likelihood:
         return self.settled(stretched(model, shape or Anisotropic(model, 0.0, 1.0)), fixed, shown)
 
     def check(self, fitted: Fitted) -> None:
+        if self.stacked is not None or self.errors is not None:
+            return check_fitted(fitted.model, self.scales)
         dof = len(self.sites) - self.restricted * self.design.shape[1]
         flat = dof * (np.log(self.residuals @ self.residuals / dof) + 1)
         flat += self.restricted * 2 * np.log(np.abs(np.diagonal(np.linalg.qr(self.design, mode="r")))).sum()
@@ -186,9 +248,29 @@ def fit_by_likelihood(
     anisotropy: Anisotropy = "never",
 ) -> Covariance:
     """The best of several templates. `quiet` accepts a pure nugget."""
-    likelihood = Likelihood.of(sample, neighbors, restricted=restricted, quiet=quiet)
+    likelihood, given = Likelihood.of(sample, neighbors, restricted=restricted, quiet=quiet), candidates[0].template
+    if not restricted:
+        check_sill(given, "Maximum likelihood", "Use method='reml'.")
+    if bent := is_deformed(given):
+        centred = given.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+        likelihood = replace(likelihood, scales=likelihood.scales.at(spatial_metric(centred)(sample.places)))
+        candidates = [candidates[0]._replace(template=centred)]
     with bar(True, "fitting") as shown:
         fitted = likelihood.fit(candidates, anisotropy, shown)
     if not quiet:
         likelihood.check(fitted)
+    if bent:  # as it was given, for sites in the table's own coordinates
+        pairs = zip(leaves_of(given), leaves_of(fitted.model), strict=True)
+        return with_values(given, (new.value if old.name else old.value for old, new in pairs))
     return fitted.model
+
+
+def joint_candidates(sample: Sample, family: Families | None, anisotropic: bool) -> list[Candidate]:
+    """For a sample with times or several responses: the `family`, or the forms that are compared by default."""
+    if anisotropic:
+        sample.check_directions()
+    responses, timed = len(sample.formulas), bool(sample.coords.time)
+    usual: list[Families] = ["exponential"] if anisotropic else ["exponential", ["exponential", "spherical"]]
+    if timed:
+        usual = ["sum_metric", "product_sum", "separable"] if responses == 1 else ["separable"]
+    return [Candidate(as_template(own, True, anisotropic, responses, timed)) for own in ([family] if family else usual)]

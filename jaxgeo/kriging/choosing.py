@@ -10,7 +10,7 @@ from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.base import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
-from jaxgeo.inference.covariance_fitting import as_template
+from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, approximation
 from jaxgeo.kriging.result import LARGEST_GLOBAL
 from jaxgeo.prediction.gaps import wide_gap

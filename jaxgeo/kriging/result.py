@@ -175,7 +175,7 @@ class KrigingFit(Probabilistic):
             self.sample.frame.check_regional(self.sample.sites, "Anisotropy")
         sites, axes = self._warp(self.sample.sites), len(self.sample.coords)
         return Neighbourhood(
-            sites, self.neighbors, self.radius, metric_of(self._model), self.layered, self.octant, axes
+            sites, self.neighbors, self.radius, metric_of(self._model, sites), self.layered, self.octant, axes
         )
 
     def _from_all(

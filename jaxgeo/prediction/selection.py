@@ -20,7 +20,8 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.observed import Observed
-from jaxgeo.inference.covariance_fitting import Problem, as_template
+from jaxgeo.inference.covariance_fitting import Problem
+from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Deviance, Likelihood
 from jaxgeo.prediction.gaps import Trial
 from jaxgeo.prediction.neighbourhoods import balanced

@@ -11,7 +11,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
-from jaxgeo.inference.covariance_fitting import as_template
+from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.selection import across_gaps

@@ -49,7 +49,7 @@ class Setting(eqx.Module):
         return Given(parameters, self.observations, self.correlation, self.normal, system)
 
     def around(self, sample: Sample, neighbors: int) -> Neighbourhood:
-        return Neighbourhood.beyond(sample.sites, neighbors, metric_of(self.observations.template))
+        return Neighbourhood.beyond(sample.sites, neighbors, metric_of(self.observations.template, sample.sites))
 
     def unstack(self, values: Array) -> Array:
         return values.reshape(self.observations.responses, -1).T

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution, constraints
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.metrics import metric_of
+from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import BOUNDS
 from jaxgeo.regression import templates
@@ -41,7 +41,7 @@ def in_order(names: Collection[str]) -> list[str]:
 
 def _is_signed(name: str) -> bool:
     """Of a covariance of the user's own making, any parameter may be."""
-    return templates.kind(name) not in (*ORDER[1:], *BOUNDS)
+    return templates.kind(name) not in (*ORDER[1:], *BOUNDS, "k", "speed")
 
 
 class Priors(eqx.Module):
@@ -103,13 +103,23 @@ def _default(name: str, rank: int, sample: Sample, correlation: str) -> Distribu
 
 def _of_template(sample: Sample, template: Covariance) -> dict[str, Distribution]:
     """Lengths are those of the template's own metric."""
-    measured = replace(sample, sites=metric_of(template)(sample.sites))
-    return {
-        name: _default(kind, 0, measured, "exponential")
-        if (kind := templates.kind(name)) in ORDER
-        else templates.shape_prior(name, value)
-        for name, value in templates.values(template, len(sample.coords)).items()
-    }
+    centred = template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+    places = spatial_metric(centred)(sample.places)
+    measured = replace(sample, sites=np.column_stack([places, sample.sites[:, -1]]) if sample.times else places)
+
+    def prior(name: str, value: float) -> Distribution:
+        kind = templates.kind(name)
+        if name in templates.relative(template):
+            return dist.Gamma(0.5, 0.5 / max(value, 1.0), validate_args=False)
+        if kind == "phi" and name.startswith("time_") and sample.times:
+            return dist.LogUniform(1.5 / sample.times[1], 6 / sample.times[0], validate_args=False)
+        if kind == "k":
+            return dist.LogNormal(-np.log(residual_variances(sample)[0]), 2.0, validate_args=False)
+        if kind in ORDER:
+            return _default(kind, 0, sample if name.startswith("joint_") else measured, "exponential")
+        return templates.shape_prior(name, value)
+
+    return {name: prior(name, value) for name, value in templates.values(template, len(sample.coords)).items()}
 
 
 def _rank(prior: Any) -> int:

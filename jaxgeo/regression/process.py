@@ -59,7 +59,7 @@ class Observations(eqx.Module):
         complete = len(present) == len(values)
         numbers = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1).reshape(-1, len(sample)).T
         template = template and template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
-        plan = Plan.of(metric_of(template)(sample.sites), neighbors, numbers) if neighbors else None
+        plan = Plan.of(metric_of(template, sample.sites)(sample.sites), neighbors, numbers) if neighbors else None
         place = None if complete else present
         return cls(sample.sites, design, values[present], place, len(sample.formulas), plan, template=template)
 

@@ -256,9 +256,7 @@ def sample_posterior(
     """`scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop."""
     if not isinstance(sampler, Metropolis):
         check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
-    known = {} if template is None else templates.values(template, len(sample.coords))
-    if "tau2" in known:  # at zero its logarithm has no slope to follow
-        known["tau2"] = max(known["tau2"], 1e-3 * residual_variances(sample)[0])
+    known = {} if template is None else templates.start(template, len(sample.coords), residual_variances(sample)[0])
     centre, values = _start(sample, priors, correlation, start, known)
     names = [name for name, _ in chart.layout(priors)]
     blockwise = bool(names) and (isinstance(sampler, Metropolis) or sampler == "metropolis")

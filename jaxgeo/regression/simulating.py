@@ -75,7 +75,7 @@ class Job(NamedTuple):
         measured, (first, place) = ~np.isnan(sample.values), distinct(sites)
         row = sample.row_at(sites[first])
         free = (row < 0) | ~measured[row].all(axis=1) | (not noiseless)
-        metric = metric_of(self.setting.observations.template)
+        metric = metric_of(self.setting.observations.template, sample.sites)
         path = Path.of(sample.sites, measured, sites[first[free]], count, seed, metric) if free.any() else None
         return path, np.where(free, len(sample) + np.cumsum(free) - 1, row)[place]
 

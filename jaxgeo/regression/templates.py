@@ -1,29 +1,29 @@
 """A covariance as the form of a regression's process: the names of its parameters, and their default priors.
 
 A sill is sigma2, the reciprocal of a range phi, a smoothness nu, and the nugget tau2. Any other number keeps its
-field's name. A name that occurs again ends in _2, _3 and so on. Arrays are no parameters.
+field's name. In a space–time model, names begin with their part, as in time_phi. A name that occurs again ends in _2,
+_3 and so on. Arrays are no parameters, and neither is the first sill in time of a separable model.
 """
 
 import re
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.parameters import ANGLES, VERTICAL, leaf_names
+from jaxgeo.covariance.parameters import ANGLES, acts, leaves_of, role, with_values
 from jaxgeo.inference.covariance_fitting import BOUNDS
 
 _RENAMED = {"sill": "sigma2", "range": "phi", "smoothness": "nu", "nugget": "tau2"}
 
 
 def _names(template: Covariance) -> list[str]:
-    """For each leaf; empty if it is an array."""
-    pairs = zip(leaf_names(template), jax.tree.leaves(template), strict=True)
-    plain = ["" if np.ndim(leaf) else _RENAMED.get(name, name) for name, leaf in pairs]
+    """For each leaf; empty if it is no parameter."""
+    own = ["" if leaf.redundant else leaf.name for leaf in leaves_of(template)]
+    plain = [name.removesuffix(role(name)) + _RENAMED.get(role(name), role(name)) for name in own]
     counts = [plain[: index + 1].count(name) for index, name in enumerate(plain)]
     return [
         name if count == 1 or name in ("", "tau2") else f"{name}_{count}"
@@ -32,19 +32,33 @@ def _names(template: Covariance) -> list[str]:
 
 
 def kind(name: str) -> str:
-    """The name without its number."""
-    return re.sub(r"_\d+$", "", name)
+    """The name without its part and its number."""
+    return role(re.sub(r"_\d+$", "", name))
 
 
 def values(template: Covariance, dimension: int) -> dict[str, float]:
     """The template's own values of the parameters that act in this many dimensions."""
-    pairs = zip(_names(template), jax.tree.leaves(template), strict=True)
-    acting = {name: float(x) for name, x in pairs if name and (dimension == 3 or kind(name) not in VERTICAL)}
+    pairs = zip(_names(template), leaves_of(template), strict=True)
+    acting = {name: float(leaf.value) for name, leaf in pairs if acts(kind(name), dimension)}
     return {name: 1 / x if kind(name) == "phi" else x for name, x in acting.items()}
 
 
+def relative(template: Covariance) -> set[str]:
+    """The variances that only multiply another, and so have no units."""
+    return {name for name, leaf in zip(_names(template), leaves_of(template), strict=True) if leaf.relative}
+
+
+def start(template: Covariance, dimension: int, variance: float) -> dict[str, float]:
+    """Its `values`, with no variance so near zero that its logarithm has no slope to follow."""
+    units = {"sigma2": variance, "tau2": variance, "k": 1 / variance}
+    return {
+        name: max(x, 1e-3 * (1.0 if name in relative(template) else units[kind(name)])) if kind(name) in units else x
+        for name, x in values(template, dimension).items()
+    }
+
+
 def filled(template: Covariance, parameters: Mapping[str, ArrayLike]) -> Covariance:
-    """With these values where it has such parameters, and with no nugget."""
+    """With these values where it has such parameters, and without the nugget that is tau2."""
 
     def leaf(name: str, own: ArrayLike) -> ArrayLike:
         if name == "tau2":
@@ -53,8 +67,7 @@ def filled(template: Covariance, parameters: Mapping[str, ArrayLike]) -> Covaria
             return own
         return 1 / parameters[name] if kind(name) == "phi" else parameters[name]
 
-    leaves, structure = jax.tree.flatten(template)
-    return jax.tree.unflatten(structure, list(map(leaf, _names(template), leaves)))
+    return with_values(template, map(leaf, _names(template), (own.value for own in leaves_of(template))))
 
 
 def shape_prior(name: str, value: float) -> Distribution:

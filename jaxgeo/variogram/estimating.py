@@ -5,21 +5,22 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.parameters import parameters, with_total_sill
+from jaxgeo.covariance.unbounded import lacks_sill
+from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference import covariance_fitting as fitting
 from jaxgeo.inference.anisotropy import SHAPE
+from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, approximation, fit_by_likelihood
+from jaxgeo.inference.responses import detrended
+from jaxgeo.variogram.least_squares import Criterion, fit_to_table
 from jaxgeo.variogram.pairs import Bins, semivariances
 
 ESTIMATORS = ("classic", "robust", "median", "trimmed")
@@ -32,23 +33,6 @@ def unit_vectors(azimuth: Any, dip: Any, dimension: int) -> np.ndarray:
     return np.stack(axes[:dimension], axis=-1)
 
 
-class _Misfit(eqx.Module):
-    """The log of a weighted sum of squares; if `relative`, of the differences divided by the model."""
-
-    lags: Any
-    values: Any
-    weights: Any
-    sill: Any  # the total to which the model is scaled, if any
-    relative: bool = eqx.field(static=True)
-
-    def __call__(self, model: Covariance) -> Array:
-        fitted = model.variogram(self.lags)
-        if self.sill is not None:
-            fitted *= self.sill / model(0 * self.lags[:1])[0, 0]
-        errors = (self.values - fitted) / (fitted if self.relative else self.values.max())
-        return jnp.log(self.weights @ errors**2 / self.weights.sum() + 1e-20)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Variogram:
     """The result of `estimate`.
@@ -56,7 +40,7 @@ class Variogram:
     Attributes:
         table: a row for each lag that has pairs, with their mean `distance`, the number of `pairs` and each
             estimate of the semivariance γ. Directions add `azimuth` (and `dip`), and several formulas add
-            `first` and `second`.
+            `first` and `second`. Times add the mean `time_lag`, and a lag for the pairs at one site.
         edges: the boundaries of the lags.
     """
 
@@ -66,8 +50,9 @@ class Variogram:
 
     def lags(self, table: pd.DataFrame) -> np.ndarray:
         """The lag vector of each row of `table`."""
-        directions = unit_vectors(table.get("azimuth", 90.0), table.get("dip", 0.0), self.sample.sites.shape[1])
-        return table[["distance"]].to_numpy() * directions
+        directions = unit_vectors(table.get("azimuth", 90.0), table.get("dip", 0.0), self.sample.places.shape[1])
+        lags = table[["distance"]].to_numpy() * directions
+        return np.column_stack([lags, table["time_lag"]]) if "time_lag" in table else lags
 
     @double_precision()
     def fit(
@@ -86,7 +71,9 @@ class Variogram:
 
         Args:
             model: a family's name or class, a list of them for nested structures, or a covariance whose form
-                is kept and whose values are one more starting point.
+                is kept and whose values are one more starting point. Several responses get a positive definite
+                `Coregional` matrix for each structure. With times, "separable", "product_sum" and "sum_metric" have
+                exponential parts, and a family gives its own to a sum-metric model.
             method: least squares on the table, as "ols", "wls" (gstat's weights N/h²) or "cressie" (N/γ²);
                 or "ml" or "reml" on the data themselves.
             estimator: the column to fit by least squares; by default the first.
@@ -98,51 +85,49 @@ class Variogram:
                 default it is dense up to 1,000 sites, and has 15 neighbours beyond.
         """
         check_choice("method", method, ("ols", "wls", "cressie", "ml", "reml"))
-        if len(self.sample.formulas) > 1:
-            raise ValueError("A model is fitted to one response. Estimate its variogram from one formula.")
         self.sample.check_variation()
-        template = fitting.as_template(model, nugget, anisotropic)
+        responses, timed = len(self.sample.formulas), bool(self.sample.times)
+        template = as_template(model, nugget, anisotropic, responses, timed)
+        check_form(template, self.sample)
         if sill is not None:
             check_positive("sill", sill)
             if method in ("ml", "reml") or "sill" in fixed or "nugget" in fixed:
                 raise ValueError("A total sill needs a least-squares method, and no fixed sill or nugget.")
+            if responses > 1 or timed or lacks_sill(template):
+                raise ValueError("A total sill needs a family with a sill, for one response in space. Leave it out.")
         if method in ("ml", "reml"):
             if neighbors is None and (used := approximation(self.sample)):
                 warn(f"For {len(self.sample):,} sites the likelihood is {used}. Give neighbors to choose another.")
-            if anisotropic and not isinstance(model, Covariance) and not set(fixed) & set(SHAPE):
-                candidate = Candidate(fitting.as_template(model, nugget), fixed)
+            if (
+                anisotropic
+                and responses == 1
+                and not timed
+                and not isinstance(model, Covariance)
+                and not set(fixed) & set(SHAPE)
+            ):
+                candidate = Candidate(as_template(model, nugget), fixed)
                 return fit_by_likelihood(self.sample, [candidate], method == "reml", neighbors, anisotropy="always")
             return fit_by_likelihood(self.sample, [Candidate(template, fixed)], method == "reml", neighbors)
         available = [name for name in ESTIMATORS if name in self.table]
         check_choice("estimator", estimator := estimator or available[0], available)
-        table, dimension = self.table[self.table["distance"] > 0], len(self.sample.coords)
-        free = [name for name, _ in parameters(template, dimension) if name not in fixed]
-        if "azimuth" in free and len(np.unique(self.lags(table.assign(distance=1.0)).round(9), axis=0)) < 3:
-            raise ValueError("Anisotropy needs three directions or more. Estimate with directions=[0, 45, 90, 135].")
-        values, pairs, distances = (table[name].to_numpy(dtype=float) for name in (estimator, "pairs", "distance"))
-        if len(table) < len(free) or not values.any():
-            raise ValueError(
-                f"{np.count_nonzero(values)} lags with a semivariance cannot determine {len(free)} parameters. "
-                "Use more lags, a longer max_distance, or method='reml'."
-            )
-        weights = {"ols": np.ones(len(table)), "wls": pairs / distances**2, "cressie": pairs}[method]
-        scales = fitting.Scales(np.quantile(values[values > 0], 0.75), distances.min(), distances.max(), dimension)
-        loss = _Misfit(self.lags(table), values, weights, sill, method == "cressie")
-        problem = fitting.Problem(template, loss, scales, fixed)
-        fitted = problem.result(problem.search())
-        fitted = fitted if sill is None else with_total_sill(fitted, sill)
-        fitting.check_fitted(fitted, scales)
-        return fitted
+        table = self.table[self.lags(self.table).any(axis=1)]
+        return fit_to_table(self.sample, table, self.lags(table), template, Criterion(method, estimator, sill), fixed)
 
     @double_precision()
     def plot(self, model: Covariance | None = None) -> Any:
-        """Draw the estimates, a panel for each direction and pair of responses, with a model's curve."""
-        from jaxgeo.variogram.figures import variogram_figure
+        """Draw the estimates, a panel for each direction and pair of responses, with a model's curve.
 
-        return variogram_figure(self, [name for name in ESTIMATORS if name in self.table], model)
+        With times it draws the first estimator, against distance for each lag in time and the other way round.
+        """
+        from jaxgeo.variogram.figures import space_time_figure, variogram_figure
+
+        if model is not None:
+            check_form(model, self.sample)
+        draw = space_time_figure if self.sample.times else variogram_figure
+        return draw(self, [name for name in ESTIMATORS if name in self.table], model)
 
     def __repr__(self) -> str:
-        empty = len(self.edges) - 1 - self.table.index.nunique()
+        empty = 0 if self.sample.times else len(self.edges) - 1 - self.table.index.nunique()
         note = f"; {empty} lags have no pairs and are left out" if empty else ""
         return f"Variogram of {self.sample}{note}\n\n{self.table.to_string(float_format=lambda x: f'{x:.5g}')}"
 
@@ -161,6 +146,16 @@ def _bins(lags: Any, max_distance: float | None, diameter: float) -> Bins:
     return Bins(edges, None)
 
 
+def _in_time(bins: Bins, lags: int, step: float | None, sample: Sample) -> Bins:
+    if not sample.times:
+        return bins
+    check_count("time_lags", lags)
+    check_positive("time_step", step := sample.times[0] if step is None else step)
+    if (bins := bins._replace(times=step * np.arange(lags + 1.0))).count > MOST_LAGS:
+        raise ValueError(f"There can be at most {MOST_LAGS:,} lags in space and time together.")
+    return bins
+
+
 def _cones(bins: Bins, directions: Any, tolerance: float, sample: Sample) -> list[tuple[dict[str, float], Bins]]:
     if directions is None:
         return [({}, bins)]
@@ -175,7 +170,7 @@ def _cones(bins: Bins, directions: Any, tolerance: float, sample: Sample) -> lis
     labels = [dict(zip(("azimuth", "dip"), row, strict=False)) for row in angles]
     cosine = np.sin(np.deg2rad(90 - tolerance))
     return [
-        (x, bins._replace(direction=unit_vectors(x["azimuth"], x.get("dip", 0), sample.sites.shape[1]), cosine=cosine))
+        (x, bins._replace(direction=unit_vectors(x["azimuth"], x.get("dip", 0), sample.places.shape[1]), cosine=cosine))
         for x in labels
     ]
 
@@ -192,6 +187,10 @@ def estimate(
     estimators: str | Sequence[str] = ESTIMATORS,
     directions: Any = None,
     tolerance: float = 22.5,
+    time: str | None = None,
+    time_lags: int = 6,
+    time_step: float | None = None,
+    error_variance: ErrorColumns = None,
     missing: str = "raise",
     progress: bool = True,
 ) -> Variogram:
@@ -207,6 +206,10 @@ def estimate(
         estimators: any of "classic", "robust", "median" and "trimmed". The last two hold all pairs in memory.
         directions: azimuths in degrees clockwise from north, or (azimuth, dip) pairs.
         tolerance: the greatest angle between a pair and its direction.
+        time: the name of a column of dates, which count in days, or of numbers, for a space–time variogram.
+        time_lags: the number of lags in time after that of zero.
+        time_step: their width; by default the usual interval between the times.
+        error_variance: a column of known variances. The table includes them, and a fitted model leaves them out.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
         progress: show a progress bar.
     """
@@ -215,21 +218,21 @@ def estimate(
         check_choice("estimator", name, ESTIMATORS)
     if not 0 <= trim <= 0.5:
         raise ValueError(f"trim is the share cut from each end, between 0 and 0.5, not {trim!r}.")
-    sample = open_sample(formula, data, coords, missing)
+    sample = open_sample(formula, data, coords, missing, time, error_variance)
     sample.check_trend(spare=1)
     sample.check_extent()
-    bins, several = _bins(lags, max_distance, sample.diameter), len(sample.formulas) > 1
-    residuals = sample.values.copy()
-    for index, column in enumerate(residuals.T):
-        column[~np.isnan(column)] = sample.least_squares(index)[1]
-    parts = []
+    bins = _in_time(_bins(lags, max_distance, sample.diameter), time_lags, time_step, sample)
+    residuals, several, parts = detrended(sample).values, len(sample.formulas) > 1, []
     for (i, j), (direction, cone) in itertools.product(
         itertools.combinations_with_replacement(range(len(sample.formulas)), 2),
         _cones(bins, directions, tolerance, sample),
     ):
         both = ~np.isnan(residuals[:, [i, j]]).any(axis=1)
         if both.sum() < 2:
-            raise ValueError(f"{sample.responses[i]} and {sample.responses[j]} are not measured together at two sites.")
+            raise ValueError(
+                f"{sample.responses[i]} and {sample.responses[j]} are not measured together at two sites, and so "
+                "have no cross variogram. jg.kriging.fit needs none: it fits their model by REML."
+            )
         sites, a, b = sample.sites[both], residuals[both, i], residuals[both, j]
         if i == j:
             columns = semivariances(sites, a, cone, chosen, trim, progress)

@@ -4,36 +4,87 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 
 from jaxgeo.covariance import Covariance
 from jaxgeo.plot.figures import literal, panels
 
 
+def _groups(table: pd.DataFrame) -> list[pd.DataFrame]:
+    keys = [name for name in ("first", "second", "azimuth", "dip") if name in table]
+    return [part for _, part in table.groupby(keys, sort=False)] if keys else [table]
+
+
+def _curve(variogram: Any, model: Covariance, row: pd.Series, **lags: np.ndarray | float) -> np.ndarray:
+    """For the responses and the direction of a row, with the mean known error as the estimates have it."""
+    sample, size = variogram.sample, len(variogram.sample.responses)
+    first, second = (sample.responses.index(row[name]) if name in row else 0 for name in ("first", "second"))
+    matrices = np.asarray(model.variogram(variogram.lags(pd.DataFrame({**row, **lags})))).reshape(-1, size, size)
+    errors = sample.by_response[first].errors
+    return matrices[:, first, second] + (errors.mean() if errors is not None and first == second else 0)
+
+
+def _label(axes: Axes, variogram: Any, row: pd.Series, along: str) -> None:
+    names = dict.fromkeys([row["first"], row["second"]]) if "first" in row else variogram.sample.responses
+    angles = [f"{key} {row[key]:g}°" for key in ("azimuth", "dip") if key in row]
+    axes.set(title=literal(", ".join([" × ".join(names), *angles])), xlabel=along, ylabel="semivariance")
+    axes.ticklabel_format(useOffset=False)
+    axes.update_datalim([(0, 0)])
+    axes.autoscale_view()
+    axes.set_xlim(left=-0.02 * axes.get_xlim()[1] * ("time_lag" in row))
+
+
+def space_time_figure(variogram: Any, estimators: list[str], model: Covariance | None) -> Any:
+    groups, sample = _groups(variogram.table), variogram.sample
+    figure, grid = panels(len(groups), 2, 5.8, 3.8, sharey="row")
+    labels = {
+        "distance": "distance" + " (km)" * bool(sample.coords.geographic),
+        "time_lag": "lag in time" + " (days)" * sample.frame.clock.is_dated,
+    }
+    for row, table in zip(grid, groups, strict=True):
+        # The index counts the lags in space, that of one site first, within each lag in time.
+        classes = dict(zip(("time_lag", "distance"), np.divmod(table.index, len(variogram.edges)), strict=True))
+        for axes, along, across in zip(row, labels, reversed(labels), strict=True):
+            parts = [part for _, part in table.groupby(classes[across].to_numpy())]
+            parts = [parts[index] for index in np.unique(np.linspace(0, len(parts) - 1, 7).round().astype(int))]
+            for part, colour in zip(parts, colormaps["viridis"](np.linspace(0, 0.9, len(parts))), strict=True):
+                lag, style = np.average(part[across], weights=part["pairs"]), "o" if model else "o-"
+                axes.plot(
+                    part[along],
+                    part[estimators[0]],
+                    style,
+                    color=colour,
+                    markersize=4,
+                    label=f"{float(f'{lag:.3g}'):g}",
+                )
+                if model is not None:
+                    steps = np.linspace(1e-9, 1, 200) * table[along].max()
+                    axes.plot(
+                        steps, _curve(variogram, model, part.iloc[0], **{along: steps, across: lag}), color=colour
+                    )
+            _label(axes, variogram, table.iloc[0], labels[along])
+            axes.legend(
+                title=labels[across], loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False
+            )
+    return figure
+
+
 def variogram_figure(variogram: Any, estimators: list[str], model: Covariance | None) -> Any:
-    keys = [name for name in ("first", "second", "azimuth", "dip") if name in variogram.table]
-    groups = list(variogram.table.groupby(keys, sort=False)) if keys else [((), variogram.table)]
+    groups = _groups(variogram.table)
     columns = min(len(groups), 2 if len(groups) == 4 else 3)
-    figure, grid = panels(-(-len(groups) // columns), columns, 4.8, 3.4, sharey="first" not in keys)
+    figure, grid = panels(-(-len(groups) // columns), columns, 4.8, 3.4, sharey="first" not in variogram.table)
     unit = " (km)" * bool(variogram.sample.coords.geographic)
     for axes in grid.flat[len(groups) :]:
         axes.remove()
-    for axes, (_, table) in zip(grid.flat, groups, strict=False):
+    for axes, table in zip(grid.flat, groups, strict=False):
         for name, marker in zip(estimators, "os^v", strict=False):
             axes.plot(table["distance"], table[name], marker, markersize=4, label=name)
+        row = table.iloc[0]
         if model is not None:
             distances = np.linspace(1e-9, 1, 200) * variogram.edges[-1]
-            curve = model.variogram(distances[:, None] * variogram.lags(table[:1].assign(distance=1.0)))
-            axes.plot(distances, np.asarray(curve), "k", label="model")
-        row = table.iloc[0]
-        names = dict.fromkeys([row["first"], row["second"]]) if "first" in keys else variogram.sample.responses
-        angles = [f"{key} {row[key]:g}°" for key in keys if key in ("azimuth", "dip")]
-        axes.set(
-            title=literal(", ".join([" × ".join(names), *angles])), xlabel=f"distance{unit}", ylabel="semivariance"
-        )
-        axes.ticklabel_format(useOffset=False)
-        axes.update_datalim([(0, 0)])
-        axes.set_xlim(left=0)
-        axes.autoscale_view()
+            axes.plot(distances, _curve(variogram, model, row, distance=distances), "k", label="model")
+        _label(axes, variogram, row, f"distance{unit}")
     grid[0, 0].legend()
     return figure
 

@@ -25,6 +25,13 @@ class Bins(NamedTuple):
     width: Any  # of every lag, if they are equal and start at zero
     direction: Any = None
     cosine: Any = None
+    # With times, which are the sites' last coordinate: the lags' middles 0, step, 2 step and so on. Pairs at one site
+    # then have a lag of their own, before the others.
+    times: Any = None
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.edges) - 1 if self.times is None else len(self.edges) * len(self.times)
 
 
 def _tiles(sites: np.ndarray, values: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -43,10 +50,11 @@ def _tiles(sites: np.ndarray, values: np.ndarray, reach: float) -> tuple[np.ndar
     return tiles, np.concatenate(pairs).astype(np.int32)
 
 
-def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, Array, Array]:
-    """The lag, distance and difference of each pair of two tiles; unwanted pairs get the lag after the last."""
+def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, ...]:
+    """The lag, distance, difference and any interval of each pair of two tiles; unwanted pairs get a lag of `count`."""
     a, b = tiles[pair[0]].T[:, None], tiles[pair[1]].T[None]
-    distance, count = jnp.sqrt(squared_distance(a[..., :-1], b[..., :-1])), len(bins.edges) - 1
+    space = slice(-1 if bins.times is None else -2)
+    distance, count = jnp.sqrt(squared_distance(a[..., space], b[..., space])), len(bins.edges) - 1
     # On a lattice many distances lie on an edge, and rounding must not carry them over it.
     shrunk = distance * (1 - 1e-11)
     if bins.width is None:
@@ -59,28 +67,36 @@ def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, Array, Arra
     if bins.direction is not None:
         along = sum((a[..., i] - b[..., i]) * component for i, component in enumerate(bins.direction))
         wanted &= jnp.abs(along) >= shrunk * bins.cosine
-    return jnp.where(wanted, lag, count).astype(jnp.int32).ravel(), distance.ravel(), (a[..., -1] - b[..., -1]).ravel()
+    found = [distance, a[..., -1] - b[..., -1]]
+    if bins.times is not None:
+        found.append(interval := jnp.abs(a[..., -2] - b[..., -2]))
+        step = jnp.floor(interval / bins.times[1] + 0.5 - 1e-9)
+        wanted &= (lag < count) & (step < len(bins.times))
+        lag = step * len(bins.edges) + jnp.where(distance == 0, 0, jnp.floor(lag) + 1)
+    return jnp.where(wanted, lag, bins.count).astype(jnp.int32).ravel(), *(x.ravel() for x in found)
 
 
 @Program
 def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Array:
     # Successive pairs mostly share a lag. Each goes to the next of several lanes, so as not to wait for the last sum.
     def add(index: Array, totals: list[Array]) -> list[Array]:
-        lag, distance, difference = _classify(tiles, pairs[index], bins)
+        lag, distance, difference, *interval = _classify(tiles, pairs[index], bins)
         slot = lag * _LANES + (jnp.arange(len(lag), dtype=lag.dtype) & (_LANES - 1))
-        terms = [1.0, distance, difference**2] + [jnp.sqrt(jnp.abs(difference))] * roots
+        terms = [1.0, distance, difference**2, *interval] + [jnp.sqrt(jnp.abs(difference))] * roots
         return [
             total.at[slot].add(term, mode="promise_in_bounds", wrap_negative_indices=False)
             for total, term in zip(totals, terms, strict=True)
         ]
 
-    totals = jax.lax.fori_loop(0, count, add, [jnp.zeros(len(bins.edges) * _LANES)] * (3 + roots))
-    return jnp.stack(totals, axis=1).reshape(len(bins.edges), _LANES, -1).sum(axis=1)[:-1]
+    zeros = [jnp.zeros((bins.count + 1) * _LANES)] * (3 + (bins.times is not None) + roots)
+    return (
+        jnp.stack(jax.lax.fori_loop(0, count, add, zeros), axis=1).reshape(bins.count + 1, _LANES, -1).sum(axis=1)[:-1]
+    )
 
 
 @Program
 def _roots(tiles: Array, pairs: Array, bins: Bins) -> tuple[Array, Array]:
-    lags, _, differences = jax.lax.map(lambda pair: _classify(tiles, pair, bins), pairs)
+    lags, _, differences, *_ = jax.lax.map(lambda pair: _classify(tiles, pair, bins), pairs)
     return lags.astype(jnp.uint16), jnp.sqrt(jnp.abs(differences))
 
 
@@ -115,7 +131,11 @@ def semivariances(
     sites: np.ndarray, values: np.ndarray, bins: Bins, estimators: tuple[str, ...], trim: float, progress: bool
 ) -> dict[str, np.ndarray]:
     """The mean distance, the number of pairs and each estimate of γ, for every lag."""
-    tiles, pairs = _tiles(sites, values, bins.edges[-1])
+    reach, speed = bins.edges[-1], 1.0
+    if bins.times is not None:  # in units that make the longest lags equal, so that tiles suit both
+        speed = reach / (bins.times[-1] + bins.times[1] / 2)
+        sites, bins = np.column_stack([sites[:, :-1], speed * sites[:, -1]]), bins._replace(times=speed * bins.times)
+    tiles, pairs = _tiles(sites, values, reach * (1 if bins.times is None else 2**0.5))
     tiles, bins = jax.device_put((with_zeros(tiles, row_room(len(tiles))), bins))
     robust = "robust" in estimators
     batches = list(_batches(pairs, _TILES_PER_CALL))
@@ -129,4 +149,5 @@ def semivariances(
         roots["median"], roots["trimmed"] = _central_roots(tiles, pairs, bins, counts, trim).T
     bias = 0.457 + 0.494 / np.maximum(counts, 1)  # Cressie and Hawkins 1980
     estimates = {name: (means[:, 2] if name == "classic" else roots[name] ** 4 / bias) / 2 for name in estimators}
-    return {"distance": means[:, 1], "pairs": counts, **estimates}
+    timed = {} if bins.times is None else {"time_lag": (means[:, 3] / speed).round(9)}
+    return {**timed, "distance": means[:, 1], "pairs": counts, **estimates}

@@ -1,0 +1,70 @@
+"""Whether a covariance suits the coordinates, the times and the formulas of a sample."""
+
+import numpy as np
+
+from jaxgeo.core.problems import listing, warn
+from jaxgeo.covariance import Anisotropic, Covariance
+from jaxgeo.covariance.base import is_noise, within
+from jaxgeo.covariance.coregional import structures
+from jaxgeo.covariance.parameters import parameters
+from jaxgeo.covariance.spacetime import SpaceTime
+from jaxgeo.covariance.unbounded import lacks_sill
+from jaxgeo.data.remoteness import FEWEST, check_given_model
+from jaxgeo.data.sample import Sample, dependent_columns
+
+
+def _check_time(model: Covariance, sample: Sample) -> None:
+    if model.has_time and not sample.coords.time:
+        raise ValueError(f"{model} is a space–time model. Name the column of times with time= (--time in the shell).")
+    if sample.coords.time and not model.has_time and not all(map(is_noise, model.parts)):
+        raise ValueError(
+            f"{model} knows nothing of time. Make it the spatial part of Separable, ProductSum or SumMetric, or leave "
+            "time out. A class of your own that reads the time in the last coordinate says so with has_time."
+        )
+
+
+def _check_responses(model: Covariance, sample: Sample) -> None:
+    count = len(sample.formulas)
+    if count > 1 and not model.responses:
+        raise ValueError(
+            f"{count} formulas need a model of {count} variables, and {model} describes one. Write each structure as "
+            "Coregional(matrix, model), or leave the covariance out to have it fitted."
+        )
+    if model.responses and (count == 1 or model.responses != count):
+        raise ValueError(
+            f"The Coregional model describes {model.responses} variables, and the formulas {count} "
+            f"({listing(sample.responses)}). Give jg.kriging.fit a list of formulas, one for each row of its matrices."
+        )
+
+
+def check_form(model: Covariance, sample: Sample) -> None:
+    _check_time(model, sample)
+    _check_responses(model, sample)
+    if any(isinstance(part, Anisotropic) for part in within(model)):
+        if len(sample.coords) == 1:
+            raise ValueError("Anisotropy needs two or three coordinates. Leave it out of the covariance.")
+        sample.frame.check_regional(sample.sites, "Anisotropy")
+    for own in sample.by_response if lacks_sill(model) else ():
+        if not dependent_columns(np.column_stack([own.design, np.ones(len(own))])):
+            raise ValueError(
+                f"A variogram with no sill needs a constant in the trend, and {own.formulas[0].text!r} has none. Take "
+                "out the 0 or −1."
+            )
+
+
+def check_ranges(model: Covariance, sample: Sample) -> None:
+    """Warn of a given model that seems to be in other units than the sites or the times."""
+    if sample.diameter == 0 or len(sample) < FEWEST:
+        return
+    model = structures(model)
+    if timed := [part for part in model.parts if isinstance(part, SpaceTime)]:
+        spans = [value for name, value in parameters(model, 2) if name == "time_range"]
+        spans += [np.inf for part in timed if hasattr(part, "joint")]
+        if spans and sample.times and sample.times[1] and max(spans) < sample.times[0] / 30:
+            warn(
+                f"The range in time of {model} is far below the interval between the times ({sample.times[0]:.4g}), so "
+                "each time is mapped by itself. It may be in other units: dates count in days."
+            )
+        model = sum(part.space + part.joint if hasattr(part, "joint") else part.space for part in timed)  # type: ignore[assignment]
+    if not model.has_time and not lacks_sill(model):
+        check_given_model(model, sample.spacing, sample.diameter, sample.coords)

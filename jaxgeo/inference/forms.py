@@ -1,0 +1,67 @@
+"""Covariances with placeholder values, from the names of their families."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance import Coregional, Covariance, Exponential, Linear, Nugget, ProductSum, Separable, SumMetric
+from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.covariance.unbounded import UNBOUNDED, check_sill
+
+Families: TypeAlias = str | type | Sequence[str | type]
+FORMS: dict[str, type] = {"separable": Separable, "product_sum": ProductSum, "sum_metric": SumMetric}
+
+
+def _names(families: Families, timed: bool) -> list[str]:
+    known = FAMILIES | UNBOUNDED | FORMS
+    spelt: dict[object, str] = {kind: name for name, kind in known.items()}
+    given = list(families) if isinstance(families, list | tuple) and families else [families]
+    names = [spelt.get(item, item) if isinstance(item, type) else item for item in given]
+    for name in names:
+        check_choice("covariance family", name, known)
+        if name in FORMS and not timed:
+            raise ValueError(f"A {name} model needs the time of each row. Name its column with time= (--time).")
+    return names  # type: ignore[return-value]
+
+
+def _structure(name: str) -> Covariance:
+    return Linear(1.0) if name == "linear" else (FAMILIES | UNBOUNDED)[name](1.0, 1.0)  # type: ignore[call-arg]
+
+
+def _turned(model: Covariance, anisotropic: bool) -> Covariance:
+    return model.anisotropic(0.0, 1.0) if anisotropic else model
+
+
+def _in_time(name: str, nugget: bool, anisotropic: bool) -> Covariance:
+    """A form has exponential parts, and a family gives its parts to a sum-metric model."""
+    part = Exponential(1.0, 1.0) if name in FORMS else _structure(name)
+    check_sill(part, "A space–time model")
+    space = _turned(part, anisotropic) + Nugget(1.0) if nugget else _turned(part, anisotropic)
+    time = part + Nugget(1.0) if nugget else part
+    if name == "separable":
+        return Separable(space, time)
+    return ProductSum(space, time, 1.0) if name == "product_sum" else SumMetric(space, time, part, 1.0)
+
+
+def as_template(
+    model: Covariance | Families,
+    nugget: bool = True,
+    anisotropic: bool = False,
+    responses: int = 1,
+    timed: bool = False,
+) -> Covariance:
+    """A covariance as it is, or one with placeholder values from one or several families."""
+    if isinstance(model, Covariance):
+        return _turned(model, anisotropic)
+    names = _names(model, timed)
+    if timed:
+        parts = [_in_time(name, nugget, anisotropic) for name in names]
+    elif responses > 1:
+        parts = [_turned(_structure(name), anisotropic) for name in names]
+    else:
+        parts = [_turned(sum(map(_structure, names[1:]), _structure(names[0])), anisotropic)]
+    parts += [Nugget(1.0)] * nugget
+    parts = [Coregional(np.eye(responses), part) for part in parts] if responses > 1 else parts
+    return sum(parts[1:], parts[0])

@@ -1,0 +1,108 @@
+"""Fitting a covariance to the table of a sample variogram."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.deformed import is_deformed
+from jaxgeo.covariance.parameters import with_total_sill
+from jaxgeo.data.sample import Sample
+from jaxgeo.inference.covariance_fitting import Problem, Scales, check_fitted
+from jaxgeo.inference.responses import detrended, rough_covariance
+
+
+class Criterion(NamedTuple):
+    method: str
+    estimator: str
+    sill: float | None  # the total to which the model is scaled, if any
+
+
+class _Misfit(eqx.Module):
+    """The log of a weighted sum of squares; if `relative`, of the differences divided by their spread."""
+
+    lags: AnyArray
+    pairs: AnyArray  # (2, rows): the responses
+    values: AnyArray
+    weights: AnyArray
+    units: AnyArray  # of each row's semivariance
+    errors: AnyArray  # the mean known variance of each response
+    sill: float | None
+    relative: bool = eqx.field(static=True)
+
+    def __call__(self, model: Covariance) -> Array:
+        size, (first, second), rows = len(self.errors), self.pairs, np.arange(len(self.lags))
+        matrices = model.variogram(lags := jnp.asarray(self.lags)).reshape(-1, size, size)
+        if self.sill is not None:
+            matrices *= self.sill / model(0 * lags[:1])[0, 0]
+        matrices += jnp.diag(self.errors)
+        fitted, spread = matrices[rows, first, second], self.units
+        if self.relative:  # for one response it is γ itself
+            spread = jnp.sqrt((matrices[rows, first, first] * matrices[rows, second, second] + fitted**2) / 2)
+        return jnp.log(self.weights @ ((self.values - fitted) / spread) ** 2 / self.weights.sum() + 1e-20)
+
+
+def _scales(sample: Sample, table: pd.DataFrame, values: np.ndarray) -> Scales:
+    def ends(name: str) -> tuple[float, float]:
+        if not (lags := table[name][table[name] > 0]).size:
+            raise ValueError(f"The variogram has no pairs with a {name} above zero. Use longer lags, or method='reml'.")
+        return float(lags.min()), float(lags.max())
+
+    times = ends("time_lag") if sample.times else None
+    matrix = rough_covariance(detrended(sample)) if len(sample.formulas) > 1 else None
+    return Scales(np.quantile(values[values > 0], 0.75), *ends("distance"), len(sample.coords), times, matrix)
+
+
+def _weights(method: str, table: pd.DataFrame, scales: Scales) -> np.ndarray:
+    pairs, squares = table["pairs"].to_numpy(dtype=float), table["distance"].to_numpy() ** 2
+    if scales.times:  # the longest lag in time counts as the longest in space
+        squares = squares + (table["time_lag"].to_numpy() * scales.longest / scales.times[1]) ** 2
+    return {"ols": np.ones(len(table)), "wls": pairs / squares, "cressie": pairs}[method]
+
+
+def _too_few(values: np.ndarray, parameters: int | str) -> ValueError:
+    return ValueError(
+        f"{np.count_nonzero(values)} lags with a semivariance cannot determine {parameters} parameters. "
+        "Use more lags, a longer max_distance, or method='reml'."
+    )
+
+
+def fit_to_table(
+    sample: Sample,
+    table: pd.DataFrame,
+    lags: np.ndarray,
+    template: Covariance,
+    criterion: Criterion,
+    fixed: Collection[str],
+) -> Covariance:
+    if is_deformed(template):
+        raise ValueError("A deformed model depends on the places, and not on their lag alone. Use method='reml'.")
+    values, size = table[criterion.estimator].to_numpy(dtype=float), len(sample.formulas)
+    if not (values > 0).any():
+        raise _too_few(values, "any")
+    scales, pairs, units = _scales(sample, table, values), np.zeros((2, len(table)), int), np.asarray(values.max())
+    if scales.matrix is not None:
+        pairs = np.array([pd.Index(sample.responses).get_indexer(table[name]) for name in ("first", "second")])
+        units = np.sqrt(np.diagonal(scales.matrix))[pairs].prod(axis=0)
+    errors = np.array([0.0 if own.errors is None else own.errors.mean() for own in sample.by_response])
+    weights = _weights(criterion.method, table, scales)
+    loss = _Misfit(lags, pairs, values, weights, units, errors, criterion.sill, criterion.method == "cressie")
+    problem = Problem(template, loss, scales, fixed)
+    angles = table[[name for name in ("azimuth", "dip") if name in table]]
+    directions = len(angles.drop_duplicates()) if len(angles.columns) else 1
+    if "azimuth" in problem.chart.names and directions < 3:
+        raise ValueError("Anisotropy needs three directions or more. Estimate with directions=[0, 45, 90, 135].")
+    if len(table) < problem.starts.shape[1]:
+        raise _too_few(values, problem.starts.shape[1])
+    plain = size == 1 and not scales.times  # the others have ridges, along which nothing changes that a table shows
+    problem.limits = problem.limits._replace(steps=400 if plain else 3000)
+    fitted = problem.result(problem.search(1e-13 if plain else 1e-6))
+    fitted = fitted if criterion.sill is None else with_total_sill(fitted, criterion.sill)
+    check_fitted(fitted, scales)
+    return fitted
