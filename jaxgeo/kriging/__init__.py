@@ -1,4 +1,4 @@
-"""Simple, ordinary, universal and block kriging, with all sites or in a moving neighbourhood; and simulation."""
+"""Kriging and cokriging, in space or space and time, from all sites or in a moving neighbourhood; and simulation."""
 
 from jaxgeo.kriging.equations import leave_one_out, predict
 from jaxgeo.kriging.fitting import fit

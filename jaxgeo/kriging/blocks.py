@@ -31,4 +31,6 @@ def offsets_of(block: Any, dimension: int, fineness: Callable[[np.ndarray], np.n
 
 def finest_step(model: Covariance, spacing: float, dimension: int) -> float:
     """Points must be much closer than the range, and than the sites, or their own scatter adds to the variance."""
-    return min([spacing / 4, *(value / 16 for name, value in parameters(model, dimension) if name == "range")])
+    return min(
+        [spacing / 4, *(value / 16 for name, value in parameters(model, dimension) if name in ("range", "joint_range"))]
+    )

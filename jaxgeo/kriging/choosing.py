@@ -1,6 +1,5 @@
 """The covariance that kriging takes when it is given none, or only a family."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +8,13 @@ from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.base import stretched, unstretched
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
-from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, approximation
-from jaxgeo.kriging.result import LARGEST_GLOBAL
+from jaxgeo.inference.forms import Families, as_template
+from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, approximation, joint_candidates
+from jaxgeo.kriging.solving import LARGEST_GLOBAL
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.selection import across_gaps
-
-Families = str | type | Sequence[str | type]
 
 
 class Chosen(NamedTuple):
@@ -46,15 +44,23 @@ def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | Non
 
 def choose(sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool) -> Chosen:
     sample.check_trend(spare=4)
-    if sample.maps_a_constant():  # with a variance no larger than the rounding of its values
+    joint = len(sample.formulas) > 1 or sample.coords.time is not None
+    if (
+        len(sample.formulas) == 1 and sample.maps_a_constant()
+    ):  # with a variance no larger than the rounding of its values
         rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
         return Chosen(Nugget(rounding**2), "since the response is constant")
     sample.check_variation()
+    if family and not joint:
+        check_form(as_template(family), sample)
     likelihood, source = Likelihood.of(sample), " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
     with bar(progress, "fitting") as shown:
-        fitted = likelihood.fit(_candidates(sample, family), _anisotropy(sample, family, anisotropic), shown)
+        if joint:
+            fitted = likelihood.best(joint_candidates(sample, family, bool(anisotropic)), shown)
+        else:
+            fitted = likelihood.fit(_candidates(sample, family), _anisotropy(sample, family, anisotropic), shown)
         single, shape = unstretched(fitted.model)
-        if not family:
+        if not family and likelihood.is_plain:
             plain = likelihood.warped(shape)
             gap = wide_gap(plain.sites, plain.scales.shortest, bool(sample.coords.geographic) and shape is None)
             if gap and (choice := across_gaps(plain, single, gap, moving, shown)):

@@ -10,8 +10,10 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
+from jaxgeo.core.solvers import plus_diagonal
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
+from jaxgeo.covariance.unbounded import definite
 from jaxgeo.prediction.averaging import Supports, averaged
 
 
@@ -22,13 +24,14 @@ def targets(covariance: Covariance, new: Array, sites: Array, offsets: Array | N
     """
     new = new[:, None]
     if offsets is None:
-        own = covariance.continuous(new[:, 0], new[:, 0]) + covariance.nugget
+        own = covariance.between(new[:, 0], new[:, 0])
         if exact is None:
-            return covariance.continuous(new, sites), own
+            tied = covariance.discrete(new, sites, 0.0) if covariance.responses else 0.0
+            return covariance.continuous(new, sites) + tied, own
         # A point is a datum only if exactly one lies there. At a repeated site it is one more measurement.
         same = (squared_distance(new, sites) == 0) & exact
         same &= same.sum(axis=1, keepdims=True) == 1
-        return covariance.continuous(new, sites) + covariance.nugget * same.astype(own.dtype), own
+        return covariance.continuous(new, sites) + covariance.discrete(new, sites, same.astype(own.dtype)), own
 
     # The nugget averages away over a block. What is left is the same for all blocks, unless the model knows places.
     origins = new[:1] if covariance.is_stationary else new
@@ -69,21 +72,34 @@ def from_all(
 @jax.jit
 def from_neighbours(
     covariance: Covariance,
-    data: tuple[Array, Array, Array],
+    data: Observed,
     offsets: Array | None,
     exact: Any,
     neighbours: Array,
     new: Array,
     new_design: Array,
 ) -> tuple[Local, Array]:
-    """`data` holds the sites, design and values; `neighbours` is (c, k) rows of them, padded with −1.
+    """At (c, q, d) points with (c, q, p) designs. `neighbours` is (c, k) rows of the data, padded with −1.
 
     The second result says where there is no neighbour.
     """
-    sites, design, values = (jnp.take(x, neighbours, axis=0, mode="clip") for x in data)
+    sites, design, values, errors = jax.tree.map(
+        lambda x: jnp.take(x, neighbours, axis=0, mode="clip"), (data.sites, data.design, data.values, data.errors)
+    )
     present = neighbours >= 0
-    cross, own = targets(covariance, new, sites, offsets, None if exact is None else present)
-    return krige_locally(covariance(sites), cross, own, design.mT, new_design, values[:, None], present), ~present[:, 0]
+    exact = None if exact is None else present if errors is None else present & (errors == 0)
+    each = [targets(covariance, own, sites, offsets, exact) for own in new.swapaxes(0, 1)]
+    cross, own = map(jnp.stack, zip(*each, strict=True))
+    matrices = plus_diagonal(covariance(sites), errors)
+    local = krige_locally(matrices, cross, own, design.mT, new_design.swapaxes(0, 1), values[:, None], present)
+    return Local(local.mean[..., 0].T, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
+
+
+@jax.jit
+def deleted_rows(system: Conditioned, numbers: Array) -> tuple[Array, Array]:
+    """As `deleted`, with each row of (n, m) values left out whole."""
+    result = system.delete(numbers)
+    return result.residual, jnp.diagonal(result.covariance, axis1=1, axis2=2)
 
 
 @jax.jit
@@ -93,8 +109,21 @@ def deleted(system: Conditioned) -> tuple[Array, Array]:
     return result.residual[:, 0], result.covariance[:, 0, 0]
 
 
-def _ordinary(design: Array | None, points: Array) -> Array:
-    return jnp.ones((len(points), 1), points.dtype) if design is None else jnp.asarray(design)
+def _ordinary(design: Array | None, points: Array, covariance: Covariance) -> Array:
+    """A constant for each response, unless there is a design."""
+    if design is not None:
+        return jnp.asarray(design)
+    count = covariance.responses or 1
+    return (
+        jax.nn.one_hot(points[:, -1] % count, count, dtype=points.dtype) if count > 1 else jnp.ones_like(points[:, :1])
+    )
+
+
+def _observed(
+    covariance: Covariance, sites: Array, values: Array, design: Array | None, errors: Array | None
+) -> Observed:
+    sites = as_points(sites)
+    return Observed(sites, _ordinary(design, sites, covariance), jnp.asarray(values), errors=errors)
 
 
 def predict(
@@ -107,8 +136,12 @@ def predict(
     *,
     offsets: Array | None = None,
     neighbors: Array | None = None,
+    error_variance: Array | None = None,
 ) -> tuple[Array, Array]:
     """The kriging prediction and variance at (c, d) `new` sites from (n, d) `sites` and (n,) `values`.
+
+    For a space–time model a site's last coordinate is its time. For a `Coregional` one the number of the response
+    follows, and each response has its own mean.
 
     Args:
         design, new_design: (n, p) and (c, p) trend columns. Without them kriging is ordinary; with p = 0 it is
@@ -116,20 +149,27 @@ def predict(
         offsets: (b, d) points, relative to each new site, whose mean is to be predicted.
         neighbors: (c, k) rows of `sites` to use for each new site, padded with −1. Where they do not determine
             the trend, the results are NaN.
+        error_variance: the known variance of each value.
     """
-    sites, new = as_points(sites), as_points(new)
-    design, new_design = _ordinary(design, sites), _ordinary(new_design, new)
+    data, new = _observed(covariance, sites, values, design, error_variance), as_points(new)
+    model, new_design = definite(covariance, data.sites), _ordinary(new_design, new, covariance)
+    exact = True if error_variance is None else jnp.asarray(error_variance) == 0
     if neighbors is None:
-        system = _factor(Observed(sites, design, values), covariance)
-        return from_all(system, covariance, sites, offsets, True, new, new_design)
-    local = from_neighbours(covariance, (sites, design, values), offsets, True, neighbors, new, new_design)[0]
-    return jnp.where(local.estimable, local.mean[:, 0], jnp.nan), jnp.where(local.estimable, local.variance, jnp.nan)
+        return from_all(_factor(data, model), model, data.sites, offsets, exact, new, new_design)
+    local = from_neighbours(model, data, offsets, True, neighbors, new[:, None], new_design[:, None])[0]
+    mean, variance = (jnp.where(local.estimable, x, jnp.nan)[:, 0] for x in (local.mean, local.variance))
+    return mean, variance
 
 
 def leave_one_out(
-    covariance: Covariance, sites: Array, values: Array, design: Array | None = None
+    covariance: Covariance,
+    sites: Array,
+    values: Array,
+    design: Array | None = None,
+    *,
+    error_variance: Array | None = None,
 ) -> tuple[Array, Array]:
     """The prediction and variance of each value from all the others, in closed form (Dubrule 1983)."""
-    sites = as_points(sites)
-    residual, variance = deleted(_factor(Observed(sites, _ordinary(design, sites), values), covariance))
+    data = _observed(covariance, sites, values, design, error_variance)
+    residual, variance = deleted(_factor(data, definite(covariance, data.sites)))
     return values - residual, variance

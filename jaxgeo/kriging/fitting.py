@@ -10,12 +10,16 @@ from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
+from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.columns import rows
-from jaxgeo.data.remoteness import FEWEST, check_given_model
+from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.suitability import check_form, check_ranges
 from jaxgeo.files.opening import open_sample
-from jaxgeo.kriging.choosing import Families, choose
-from jaxgeo.kriging.result import LARGEST_GLOBAL, KrigingFit
+from jaxgeo.inference.forms import Families
+from jaxgeo.kriging.choosing import choose
+from jaxgeo.kriging.result import KrigingFit
+from jaxgeo.kriging.solving import LARGEST_GLOBAL
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import repeatable
 
@@ -27,13 +31,24 @@ def _known_mean(mean: Any, sample: Sample) -> np.ndarray:
     return coefficients
 
 
+def _check_repeats(covariance: Covariance, sample: Sample) -> None:
+    for own, nugget in zip(sample.by_response, np.diagonal(np.atleast_2d(covariance.nugget)), strict=True):
+        if nugget == 0 and (repeats := own.exact_repeats()).any():
+            raise ValueError(
+                f"Sites are repeated{' at one time' * bool(sample.times)} in {rows(own.table, repeats)}, which a "
+                "covariance with no nugget cannot explain. Add a Nugget, or average the repeats."
+            )
+
+
 @repeatable
 @double_precision()
 def fit(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     coords: str | Sequence[str] = ("x", "y"),
     *,
+    time: str | None = None,
+    error_variance: ErrorColumns = None,
     covariance: Covariance | Families | None = None,
     anisotropic: bool | None = None,
     mean: Any = None,
@@ -46,17 +61,22 @@ def fit(
     """Prepare to krige.
 
     Args:
-        formula: "z ~ 1" for ordinary kriging, or with covariates for universal kriging.
-        data: a table with the coordinates, response and covariates.
+        formula: "z ~ 1" for ordinary kriging, or with covariates for universal kriging. A list of formulas
+            cokriges their responses, of which any may be missing at a site.
+        data: a table with the coordinates, response and covariates; or a table or raster for each formula.
         coords: the names of one, two or three coordinate columns.
+        time: the name of a column of dates, which count in days, or of numbers.
+        error_variance: the name of a column with each row's known measurement variance; or one for each formula.
         covariance: a covariance, used as it is; or a family's name (or a list of names, nested), fitted with a
             nugget by REML. By default the exponential, spherical and Matérn 3/2 are compared (beyond 5,000 sites
-            it is the exponential), and where the sites leave wide gaps a second structure is tried.
+            it is the exponential), and where the sites leave wide gaps a second structure is tried. Several
+            responses get one or two `Coregional` structures. With `time`, the names "separable", "product_sum" and
+            "sum_metric" give those forms, and by default all three are compared.
         anisotropic: True estimates a direction and ratios, and False forbids them. By default they are kept where
             the evidence is clear; with a family's name, only the vertical ratio is tried.
         mean: the known mean, or the known coefficients of the trend, for simple kriging.
-        neighbors: use this many nearest sites, or "all". By default all are used up to 5,000; beyond, the
-            nearest 32 and up to 48 sparser ones, which carry the prediction across large gaps.
+        neighbors: use this many nearest sites of each response, or "all". By default all are used up to 5,000;
+            beyond, the nearest 32 and up to 48 sparser ones, which carry the prediction across large gaps.
         radius: use only sites this near. Both limits follow the covariance's anisotropy, with the radius along
             its main axis.
         octant: use at most this many sites from each quadrant, or in three dimensions each octant, like gstat's
@@ -64,14 +84,18 @@ def fit(
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
         progress: show a progress bar.
     """
-    sample = open_sample(formula, data, coords, missing).single("Kriging")
+    sample = open_sample(formula, data, coords, missing, time, error_variance)
     if mean is None:
         sample.check_trend(spare=0)
+    elif unmeasured := [own.responses[0] for own in sample.by_response if not len(own)]:
+        raise ValueError(f"{unmeasured[0]} has no values. Check the column, or leave its formula out.")
     else:
         mean = _known_mean(mean, sample)
     limited = radius is not None or octant is not None
-    count = neighbour_count(neighbors, len(sample), len(sample) if limited else LARGEST_GLOBAL)
-    Neighbourhood(sample.sites, count, radius, octant=octant).check(0 if mean is not None else len(sample.terms))
+    size = sum(map(len, sample.by_response))
+    count = neighbour_count(neighbors, size if neighbors is None else len(sample), size if limited else LARGEST_GLOBAL)
+    terms = max(len(formula.terms) for formula in sample.formulas) if mean is None else 0
+    Neighbourhood(sample.sites, count, radius, octant=octant).check(terms)
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     source = "given"
     if not isinstance(covariance, Covariance):
@@ -82,17 +106,15 @@ def fit(
             "A given covariance is used as it is. Write it as model.anisotropic(azimuth, ratio), or give a family's "
             "name to have the anisotropy estimated."
         )
-    elif sample.diameter > 0 and len(sample) >= FEWEST:
-        check_given_model(covariance, sample.spacing, sample.diameter, sample.coords)
+    else:
+        check_form(covariance, sample)
+        check_ranges(covariance, sample)
     covariance = on_host(covariance)
-    if covariance.nugget == 0 and sample.repeated.any():
-        raise ValueError(
-            f"Sites are repeated in {rows(sample.table, sample.repeated)}, which a covariance with no nugget cannot "
-            "explain. Add a Nugget, or average the repeats."
-        )
+    if mean is not None:
+        check_sill(covariance, "Simple kriging", "Leave mean out.")
+    _check_repeats(covariance, sample)
     layered = neighbors is None and count is not None
     result = KrigingFit(sample, covariance, mean, count, radius, layered, source, octant)
-    result._neighbourhood  # noqa: B018
     if not result._moving:
-        result._system  # noqa: B018  (a singular matrix is reported now, not at the first prediction)
+        result._kriger.system  # noqa: B018  (a singular matrix is reported now, not at the first prediction)
     return result

@@ -1,5 +1,8 @@
 """Gaussian simulation: exact, or sequential."""
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,9 +10,16 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.mapping import check_dense
+from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
+from jaxgeo.core.ordering import distinct
+from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.solvers import square_root
+from jaxgeo.core.vecchia import plus_errors
 from jaxgeo.covariance import Covariance
-from jaxgeo.prediction.simulation import Path
+from jaxgeo.data.stacking import Stacked, labelled
+from jaxgeo.kriging.solving import Kriger, Wanted
+from jaxgeo.prediction.simulation import Path, neighbours_for
 
 
 @brief
@@ -19,15 +29,90 @@ def exact(
     """(draws, c) values at new places, given the conditioned `system` of the `sites` if there is one."""
     mean, matrix = jnp.zeros(len(new)), covariance(new)
     if system is not None:
-        mean, matrix = system.predict_jointly(covariance.continuous(new[:, None], sites), matrix, design)
+        cross = covariance.continuous(new[:, None], sites) + covariance.discrete(new[:, None], sites, 0.0)
+        mean, matrix = system.predict_jointly(cross, matrix, design)
     return mean + normals @ square_root(matrix).T
 
 
-def _among(covariance: Covariance, points: Array, rows: Array) -> Array:
-    return covariance.among(points, rows)
+def _among(covariance: Covariance, points: Array, errors: Array | None, rows: Array) -> Array:
+    return plus_errors(covariance.among(points, rows), errors, rows)
 
 
-def sequential(
-    covariance: Covariance, path: Path, residuals: np.ndarray, normals: np.ndarray, progress: bool
-) -> np.ndarray:
-    return path.realise(Partial(_among, covariance, path.points), residuals, normals, progress)
+def _betas(kriger: Kriger, draws: int, random: np.random.Generator) -> np.ndarray:
+    """Each realisation has its own trend, so that the trend's error is part of their spread."""
+    beta, root = kriger.coefficients
+    return beta + random.standard_normal((draws, len(beta))) @ np.linalg.inv(root).T
+
+
+def _path(kriger: Kriger, data: Stacked | None, wanted: Wanted, known: np.ndarray, count: int, seed: int) -> Path:
+    metric = kriger.neighbourhood.warp
+    if kriger.covariance.responses:
+        return Path.together(data, wanted.points, known, count, seed, metric)
+    given = wanted.sites[:0] if data is None else data.sites
+    return Path.of(given, np.ones((len(given), 1), bool), wanted.sites[known[:, 0] < 0], count, seed, metric)
+
+
+def signals(kriger: Kriger, wanted: Wanted, draws: int, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """Sets of (size, c, m) draws."""
+    data, model, shape = kriger.data, kriger.model, wanted.known.shape
+    path = _path(kriger, data, wanted, np.full(shape, -1), AUTOMATIC_NEIGHBOURS, 0)
+    noise = np.diagonal(np.atleast_2d(model.nugget))[np.nonzero(data.numbers >= 0)[1]]
+    noise = noise if data.errors is None else noise + data.errors
+    for part in np.array_split(np.arange(draws), 1 + draws * (wanted.known.size + len(data.values)) // 2**23):
+        betas = _betas(kriger, len(part), random)
+        field = path.signals(model, noise, data.values - betas @ data.design.T, random).reshape(-1, *shape)
+        yield wanted.known + np.tensordot(betas, wanted.design, (1, 2)) + field
+
+
+class Job(NamedTuple):
+    kriger: Kriger
+    draws: int
+    conditional: bool
+    neighbors: int | str | None
+    seed: int
+    progress: bool
+
+    def _drawn(self, wanted: Wanted, data_rows: np.ndarray) -> np.ndarray:
+        """(draws, k) values at the k points that are no datum."""
+        kriger, data, free, random = self.kriger, self.kriger.data, data_rows < 0, np.random.default_rng(self.seed)
+        new, design, known = wanted.points[free], wanted.design[free], wanted.known[free]
+        count, normals = (
+            neighbours_for(self.neighbors, len(new), len(data.values)),
+            random.standard_normal((self.draws, len(new))),
+        )
+        if count is None:
+            check_dense(len(new), 6, "places to simulate exactly", "Give neighbors=32.")
+            if self.conditional:
+                given = (kriger.system, kriger.observed.sites, new, kriger.widened(design))
+                return known + np.asarray(exact(kriger.model, *given, normals))
+        beta = _betas(kriger, self.draws, random) if self.conditional else kriger.coefficients[0]
+        if count is None:
+            field = np.array(exact(kriger.model, None, None, new, None, normals))
+        else:
+            path = _path(kriger, data if self.conditional else None, wanted, data_rows, count, self.seed)
+            residuals = data.values - beta @ data.design.T if self.conditional else np.zeros((self.draws, 0))
+            errors = with_zeros(data.errors, len(path.points)) if self.conditional and data.errors is not None else None
+            field = path.realise(Partial(_among, kriger.model, path.points, errors), residuals, normals, self.progress)
+        for realisation, own in zip(field, np.broadcast_to(beta, (self.draws, design.shape[1])), strict=True):
+            realisation += known + design @ own
+        return field
+
+    def at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """(draws, c, m). A place that occurs twice is simulated once, and a value that is a datum not at all."""
+        sample, (first, place) = self.kriger.sample, distinct(np.hstack([sites, design]))
+        sites, design = sites[first], design[first]
+        data = (
+            sample.data_at(sites, design) if self.conditional else np.full((len(first), len(sample.formulas)), np.nan)
+        )
+        free, wanted, data_rows = np.isnan(data), self.kriger.wanted(sites, design), np.full(data.shape, -1)
+        for index, (own, numbers) in enumerate(zip(sample.by_response, self.kriger.data.numbers.T, strict=True)):
+            data_rows[~free[:, index], index] = numbers[numbers >= 0][own.any_row_at(sites[~free[:, index]])]
+        if not self.conditional:  # all responses at a place are one sample, whatever the data hold there
+            wanted = wanted._replace(points=labelled(wanted.sites, np.zeros(data.shape, int)))
+        values = np.empty((self.draws, len(place), data.shape[1]))
+        if free.any():
+            if np.isnan((field := self._drawn(wanted, data_rows)).sum()):
+                raise self.kriger.singular("at these places")
+            field.take((np.cumsum(free).reshape(free.shape) - 1)[place], axis=1, out=values, mode="clip")
+        values[:, ~free[place]] = data[place][~free[place]]
+        return values

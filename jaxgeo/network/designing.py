@@ -106,6 +106,8 @@ class _Area:
     ):
         if not isinstance(covariance, Covariance):
             raise TypeError("covariance must be a model from jg.covariance, such as a kriging fit's `covariance`.")
+        if covariance.has_time or covariance.responses:
+            raise ValueError("A network is designed for one variable in space. Give the spatial model of one.")
         check_count("degree", degree, least=0)
         check_count("cells", cells, least=10)
         existing, self.coords = (None, Coords.of(coords)) if existing is None else locate(existing, coords)

@@ -12,6 +12,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.padding import Padding
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
+from jaxgeo.covariance.unbounded import definite
 
 
 def monomials(points: AnyArray, degree: int) -> Any:
@@ -25,6 +26,7 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
     design = monomials(stations, degree)
     padding = None if real is None else Padding(real, jnp.ones(design.shape[1], bool))
     design = design if real is None else design * real[:, None]
+    covariance = definite(covariance, jnp.concatenate([stations, cells]))
     system = Observed(stations, design, jnp.zeros_like(stations[:, 0]), None, padding).given(covariance)
     cross, own = covariance.continuous(cells[:, None], stations[None]), covariance.between(cells, cells)
     return system.predict(cross, own, monomials(cells, degree))[1]

@@ -5,7 +5,7 @@ linear and the model dense, and otherwise comes from joint draws.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -14,16 +14,17 @@ from scipy.sparse import csr_array
 
 from jaxgeo.core.ordering import evenly
 from jaxgeo.core.problems import check_choice, check_count, check_level
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import bar, each
 from jaxgeo.data.boundaries import Areas, as_text
 from jaxgeo.data.frames import georeference
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
+from jaxgeo.files.opening import open_boundary
 from jaxgeo.prediction.averaging import MOST_POINTS, Supports
 from jaxgeo.prediction.distributions import Columns, Distributions
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.zones import Zones, zones
+from jaxgeo.prediction.zones import Zones, each_time, zones
 
 Part = tuple[np.ndarray, np.ndarray]  # an area's cells, and their weights, which sum to one
 _SIMULATED, _FEWEST, _PER_SITE = 6000, 100, 12  # points: in all, unless an area needs so many, or so many for each site
@@ -105,6 +106,8 @@ def _points_for(field: Field, sites: np.ndarray, areas: int) -> int:
     """Far more than the area has data, or the points' own scatter would outweigh what the data leave unknown."""
     known = field.sample.sites[:, :2]
     inside = ((known >= sites[:, :2].min(axis=0)) & (known <= sites[:, :2].max(axis=0))).all(axis=1).sum()
+    if times := field.sample.times:  # about those of one time
+        inside = inside * times[0] / (times[0] + times[1])
     return int(max(_SIMULATED // areas, _FEWEST, _PER_SITE * inside))
 
 
@@ -156,6 +159,15 @@ def _layout(found: Zones, sample: Sample) -> xr.DataArray:
 
 
 def aggregate(field: Field, areas: Areas, over: Places | None, request: Request, with_median: bool) -> xr.Dataset:
+    if field.sample.frame.clock is None:
+        return _at_one_time(field, areas, over, request, with_median)
+    times, parts = each_time(over, field.sample)
+    quiet, areas = replace(request, progress=False), open_boundary(areas)
+    results = [_at_one_time(field, areas, part, quiet, with_median) for part in each(request.progress, "times", parts)]
+    return xr.concat(results, times.dims[0], coords="different", compat="equals").assign_coords({times.dims[0]: times})
+
+
+def _at_one_time(field: Field, areas: Areas, over: Places | None, request: Request, with_median: bool) -> xr.Dataset:
     found = zones(areas, over, field.sample)
     filled = [(rows, sizes) for rows, sizes in zip(found.rows, found.sizes, strict=True) if len(rows)]
     parts = [

@@ -25,13 +25,17 @@ def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(parts, axis=1)
 
 
+def _components(mixture: Mixture) -> list[jax.Array]:
+    return jax.numpy.broadcast_arrays(mixture.weights, mixture.location, mixture.scale)
+
+
 @dataclass(frozen=True, eq=False)
 class Distributions:
     """Of m responses at c places, as mixtures of normals.
 
     Attributes:
         data: (c, m) values that are known exactly, and NaN elsewhere.
-        lost: (c,) places that cannot be predicted, and are NaN.
+        lost: (c,) places, or (c, m) values, that cannot be predicted, and are NaN.
     """
 
     ask: Ask
@@ -44,7 +48,9 @@ class Distributions:
             data = self.data.reshape(self.data.shape + (1,) * (values.ndim - 2))
             values = np.where(np.isnan(data), values, at_data(data))
         if self.lost is not None and self.lost.any():
-            values = np.where(self.lost.reshape(-1, *(1,) * (values.ndim - 1)), np.nan, values)
+            values = np.where(
+                self.lost.reshape(self.lost.shape + (1,) * (values.ndim - self.lost.ndim)), np.nan, values
+            )
         return values
 
     def _each(self, scales: Sequence[Scale], query: Callable[[Scale], Query]) -> np.ndarray:
@@ -107,6 +113,12 @@ class Distributions:
             )
         return {"prediction": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
+    def noisier(self, variances: np.ndarray) -> "Distributions":
+        """With independent errors of these (c, m) variances."""
+        weights, means, sds = (np.moveaxis(x, -1, 0) for x in self.ask(Partial(_components)))
+        used = weights.any(axis=(1, 2))
+        return mixtures(weights[used], means[used], sds[used] ** 2 + variances, self.lost)
+
     def _ladder(self) -> np.ndarray:
         """(c, m, 2, q) values and the probabilities below them."""
         return self.ask(Partial(Mixture.ladder, scores=RUNGS))
@@ -128,18 +140,22 @@ class Normals(Distributions):
 
     @classmethod
     def of(cls, mean: np.ndarray, variance: np.ndarray, data: np.ndarray | None = None) -> "Normals":
-        """From (c,) arrays, which are NaN at the places that are lost."""
+        """From (c, m) arrays, which are NaN where the value is lost."""
         lost = np.isnan(mean)
-        mean, sd = np.where(lost, 0, mean)[:, None], np.sqrt(np.where(lost, 1, variance))[:, None]
+        mean, sd = np.where(lost, 0, mean), np.sqrt(np.where(lost, 1, variance))
 
         def ask(query: Query) -> Any:
-            return jax.tree.map(lambda x: x[:, None], ask_of(query, Partial(Mixture, 1.0), (mean, sd)))
+            answers = ask_of(query, Partial(Mixture, 1.0), (mean.reshape(-1, 1), sd.reshape(-1, 1)))
+            return jax.tree.map(lambda x: x.reshape(*mean.shape, *x.shape[1:]), answers)
 
         return cls(ask, data, lost, mean, sd)
 
+    def noisier(self, variances: np.ndarray) -> Distributions:
+        return Normals.of(np.where(self.lost, np.nan, self.mean), self.sd**2 + variances)  # type: ignore[arg-type]
+
     def _plain(self, level: float) -> Columns:
-        summary = Mixture(1.0, self.mean.T, self.sd.T).summary(float(level))
-        return {name: np.asarray(values)[:, None] for name, values in summary.items()}
+        summary = Mixture(1.0, self.mean.reshape(1, -1), self.sd.reshape(1, -1)).summary(float(level))
+        return {name: np.asarray(values).reshape(self.mean.shape) for name, values in summary.items()}
 
     def _quantile(self, probabilities: np.ndarray) -> np.ndarray:
         return self.mean[..., None] + self.sd[..., None] * ndtri(probabilities)
@@ -148,7 +164,7 @@ class Normals(Distributions):
         return np.stack(np.broadcast_arrays(self._quantile(ndtr(RUNGS)), ndtr(RUNGS)), axis=2)
 
     def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
-        if scales[0].steps:
+        if any(own.steps for own in scales):
             return super().scores(observed, scales)
         errors = observed - self.mean
         columns = {"crps": normal_crps(errors, self.sd), "pit": ndtr(errors / np.maximum(self.sd, 1e-150))}

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import check_count, check_positive, warn
+from jaxgeo.core.ordering import distinct
+from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.target import in_order
+
+MOST_FOLDS = 100  # of sites or times, unless a number is given
 
 
 def blocks(sites: np.ndarray, side: float) -> np.ndarray:
@@ -18,9 +21,32 @@ def blocks(sites: np.ndarray, side: float) -> np.ndarray:
     return np.unique(np.floor((sites - sites.min(axis=0)) / side), axis=0, return_inverse=True)[1].ravel()
 
 
-def assign_folds(sample: Sample, folds: Any, block: float | None, seed: int) -> np.ndarray:
-    """Each row's fold. Rows, or square blocks of rows, are dealt at random; labels are taken as given."""
-    units = np.arange(len(sample))
+def _units(sample: Sample, leave_out: str | None) -> np.ndarray:
+    """The number of each row's site or time, or its own. In space and time, the default is its site."""
+    check_choice("value of leave_out", leave_out, (None, "row", "value", "site", "time"))
+    if leave_out == "time" and not sample.coords.time:
+        raise ValueError(
+            "leave_out='time' needs a fit that was given time=. For a column's values, give them as folds."
+        )
+    if leave_out == "site" or (leave_out is None and sample.coords.time):
+        return distinct(sample.places)[1]
+    return distinct(sample.sites[:, -1:])[1] if leave_out == "time" else np.arange(len(sample))
+
+
+def each_alone(sample: Sample, leave_out: str | None) -> bool:
+    """Whether no two rows are left out together."""
+    return _units(sample, leave_out).max() + 1 == len(sample)
+
+
+def assign_folds(
+    sample: Sample, folds: Any, block: float | None, seed: int, leave_out: str | None = None
+) -> np.ndarray:
+    """Each row's fold. Rows, sites, times or square blocks are dealt at random; labels are taken as given."""
+    if leave_out is not None and (np.ndim(folds) or block is not None):
+        raise ValueError("leave_out cannot go with a block, or with labels as folds. Give one of them.")
+    units = _units(sample, leave_out)
+    if folds is None and block is None and MOST_FOLDS <= units.max() < len(sample) - 1:
+        folds = MOST_FOLDS
     if np.ndim(folds) == 1:
         if isinstance(folds, pd.Series) and len(folds) > len(sample) and folds.index.is_unique:
             folds = folds.reindex(sample.table.index)  # a column of the table from which rows were dropped
@@ -29,7 +55,7 @@ def assign_folds(sample: Sample, folds: Any, block: float | None, seed: int) -> 
         units, folds = pd.factorize(np.asarray(folds))[0], None
     elif block is not None:
         check_positive("block", block)
-        units = blocks(sample.sites, block)
+        units = blocks(sample.places, block)
     count = units.max() + 1
     if folds is not None:
         check_count("folds", folds, least=2)
@@ -57,7 +83,7 @@ def validation_table(
     parts = []
     scores = {name: columns[name] for name in ("crps", "pit") if name in columns}
     for index, scale in enumerate(scales):
-        part = sample.table[list(sample.coords)].copy()
+        part = sample.table[sample.coords.with_time].copy()
         if len(sample.responses) > 1:
             part["response"] = scale.name
         part = part.assign(

@@ -1,16 +1,29 @@
 """Prediction in moving neighbourhoods: the search, and what to say of places that cannot be predicted."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxgeo.core.mapping import map_chunks
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_NEIGHBOURS, Layers, Search, Sectors, batch_size
+from jaxgeo.core.mapping import map_chunks, on_all_cores
+from jaxgeo.core.neighbours import (
+    AUTOMATIC_NEIGHBOURS,
+    MOST_NEIGHBOURS,
+    Layers,
+    Search,
+    Sectors,
+    Together,
+    batch_size,
+    companions,
+    is_dense,
+)
+from jaxgeo.core.pacing import Paced
 from jaxgeo.core.problems import check_count, check_positive, warn
+from jaxgeo.covariance.metrics import Metric, Timed
+
+_SHARED, _BESIDE = 40, 8  # automatic neighbours: of all responses together, and of one that is dense
 
 
 def balanced(design: np.ndarray) -> np.ndarray:
@@ -20,27 +33,30 @@ def balanced(design: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """At most `count` sites within `radius`, both measured after `warp`; if `layered`, sparser ones beyond too.
+    """At most `count` sites within `radius`, both measured after `warp`; if `layered`, others beyond too.
 
-    `octant` limits the number in each sector that the first `axes` coordinates make.
+    `octant` limits the number in each sector that the first `axes` coordinates make. For several responses,
+    `numbers` says which value of each lies at each site, and the limits hold for each response.
     """
 
     sites: np.ndarray
     count: int | None
     radius: float | None = None
-    warp: Callable[[np.ndarray], np.ndarray] = np.asarray
+    warp: Metric = np.asarray
     layered: bool = False
     octant: int | None = None
     axes: int = 2
+    numbers: np.ndarray | None = None
 
     @classmethod
-    def beyond(cls, sites: np.ndarray, predecessors: int, warp: Callable = np.asarray) -> "Neighbourhood":
+    def beyond(cls, sites: np.ndarray, predecessors: int, warp: Metric = np.asarray) -> "Neighbourhood":
         """Where a model predicts from, if its likelihood has this many neighbours."""
         return cls(sites, max(2 * predecessors, AUTOMATIC_NEIGHBOURS), warp=warp, layered=True)
 
     @cached_property
-    def layers(self) -> Layers:
-        return Layers(self.warp(self.sites), self.count or AUTOMATIC_NEIGHBOURS)
+    def layers(self) -> Layers | Paced:
+        sites, count = self.warp(self.sites), self.count or AUTOMATIC_NEIGHBOURS
+        return Paced(sites, min(count * 7 // 4, len(sites))) if isinstance(self.warp, Timed) else Layers(sites, count)
 
     def around(self, points: np.ndarray) -> np.ndarray:
         """The (c, k) rows of each point's layered neighbours."""
@@ -54,7 +70,21 @@ class Neighbourhood:
         if self.radius is not None:
             check_positive("radius", self.radius)
 
-    def search(self, points: np.ndarray) -> Search | Layers:
+    def _together(self, numbers: np.ndarray, points: np.ndarray) -> Together:
+        each = [replace(self, sites=self.sites[own >= 0], numbers=None) for own in numbers.T]
+        mates = companions(self.warp(self.sites), numbers) if self.layered else None
+        if mates:
+            count = max(_SHARED // len(each), _BESIDE)
+            each = [
+                replace(own, count=_BESIDE if dense else count, layered=index == mates[0])
+                for index, (own, dense) in enumerate(zip(each, is_dense(numbers), strict=True))
+            ]
+        return Together([own._single(points) for own in each], [own[own >= 0] for own in numbers.T], mates)
+
+    def search(self, points: np.ndarray) -> Search | Layers | Together:
+        return self._single(points) if self.numbers is None else self._together(self.numbers, points)
+
+    def _single(self, points: np.ndarray) -> Search | Layers:
         if self.layered:
             return self.layers
         sites, radius = self.warp(self.sites), self.radius or np.inf
@@ -71,32 +101,45 @@ class Neighbourhood:
         return Sectors(sites, count, radius, self.octant, self.axes) if self.octant else Search(sites, count, radius)
 
     def map(
-        self,
-        task: Partial,
-        points: np.ndarray,
-        rest: tuple,
-        leave_out: bool = False,
-        progress: bool = False,
+        self, task: Partial, points: np.ndarray, rest: tuple, without: np.ndarray | None = None, progress: bool = False
     ) -> Any:
-        """`task(neighbours, points, *rest)` in chunks. With `leave_out`, point i may not use site i."""
+        """`task(neighbours, *rest)` in chunks. `without` gives the rows that each point may not use."""
         search = self.search(points)
-        rows = (self.warp(points), np.arange(len(points)) if leave_out else None, points, *rest)
+        rows = (self.warp(points), without, *rest)
         return map_chunks(
-            task,
-            rows,
-            batch_size(search.count),
-            progress,
-            lambda at, own, *x: (search.near(at, own), *x),
+            task, rows, batch_size(search.count), progress, lambda at, own, *x: (search.near(at, own), *x)
         )
+
+    def across(self, folds: np.ndarray) -> np.ndarray:
+        """For each site, its (n, k) neighbours among the sites of the other folds."""
+        warped = Timed(np.asarray, 1.0) if isinstance(self.warp, Timed) else np.asarray
+        whole = replace(self, sites=self.warp(self.sites), warp=warped)
+
+        def outside(fold: int) -> np.ndarray:
+            kept, held = np.flatnonzero(folds != fold), whole.sites[folds == fold]
+            numbers = None if self.numbers is None else self.numbers[kept]
+            if numbers is not None and (numbers < 0).all(axis=0).any():
+                raise ValueError(f"Fold {fold} holds all the values of a response. Use more folds, or other ones.")
+            found = replace(whole, sites=whole.sites[kept], numbers=numbers).search(held).near(held)
+            return found if numbers is not None else np.append(kept, -1)[found]
+
+        parts = list(on_all_cores(outside, range(folds.max() + 1)))
+        neighbours = np.full((len(folds), max(part.shape[1] for part in parts)), -1, np.int32)
+        for fold, part in enumerate(parts):
+            neighbours[folds == fold, : part.shape[1]] = part
+        return neighbours
 
 
 def report_gaps(empty: np.ndarray, estimable: np.ndarray, quiet: bool) -> np.ndarray:
-    """Where there can be no prediction. Warns of each cause, unless the caller will name the rows."""
+    """Where there can be no prediction. Warns of each cause, unless the caller will name the rows.
+
+    `estimable` is (c,), or (c, m) for m responses.
+    """
     if empty.any() and not quiet:
         warn(f"{empty.sum():,} of {len(empty):,} places have no site within the radius, and are NaN. Widen the radius.")
-    if (collinear := ~estimable & ~empty).any() and not quiet:
+    if (collinear := ~estimable.reshape(len(empty), -1).all(axis=1) & ~empty).any() and not quiet:
         warn(
             f"{collinear.sum():,} of {len(empty):,} places are NaN because their neighbours are too few, collinear or "
             "short of a category, and so do not determine the trend. Use more neighbors, or a simpler trend."
         )
-    return empty | ~estimable
+    return (empty | ~estimable.T).T

@@ -69,9 +69,16 @@ class Chosen(NamedTuple):
     weights: np.ndarray  # (responses, draws, variants)
 
 
+def evenness(sample: Sample) -> np.ndarray:
+    """What to multiply each coordinate by for the next time to be as far as the next site."""
+    factors = np.ones(sample.sites.shape[1])
+    factors[-1] = sample.spacing / sample.times[0] if sample.times else 1
+    return factors
+
+
 def probes(sample: Sample, count: int = 512) -> tuple[np.ndarray, np.ndarray]:
     """Sites and designs that stand for any that may be asked for: beside the data, among them, and beyond."""
-    random, (sites, design) = np.random.default_rng(0), (sample.sites, sample.design)
+    random, sites, design = np.random.default_rng(0), sample.sites * evenness(sample), sample.design
     rows = random.permutation(np.linspace(0, len(sites) - 1, count).round().astype(int))
     distances = np.geomspace(sample.spacing / 30, 4 * sample.spacing, count)
     steps = random.normal(size=(count, sites.shape[1]))
@@ -82,6 +89,9 @@ def probes(sample: Sample, count: int = 512) -> tuple[np.ndarray, np.ndarray]:
     )
     # Half have the covariates of the nearest site, and half those of any site, exaggerated.
     own, other = design[Search(sites, 1).near(places)[:, 0]], design[random.permutation(rows)]
+    places /= evenness(sample)
+    if sample.times:  # most maps are for times that have data
+        places[:, -1] = np.where(random.uniform(size=count) < 0.7, sample.sites[rows, -1], places[:, -1])
     return places, np.where(np.arange(count)[:, None] % 2 == 0, own, other + (other - design.mean(axis=0)) / 2)
 
 

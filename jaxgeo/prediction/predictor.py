@@ -23,7 +23,7 @@ from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.prediction.distributions import Columns, Distributions, stacked
-from jaxgeo.prediction.folds import assign_folds, validation_table
+from jaxgeo.prediction.folds import assign_folds, each_alone, validation_table
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
 from jaxgeo.prediction.target import Target, admit
 from jaxgeo.prediction.verbs import Asked, Verbs
@@ -134,6 +134,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         folds: Any = None,
         *,
         block: float | None = None,
+        leave_out: str | None = None,
         level: float = 0.95,
         scale: str = "model",
         refit: bool = False,
@@ -149,27 +150,48 @@ class Predictor(storage.Pickled, Displayed, ABC):
             folds: a number of random folds, or a fold label for each row. Each fold estimates the trend
                 anew and keeps the covariance or kernel parameters of the whole fit.
             block: hold out squares of this side whole: one at a time, or dealt into `folds` folds.
+            leave_out: what is held out whole, or dealt into `folds`: each "row"; each "site" with all its times, which
+                is the default in space and time; or each "time". More than 100 of those make 100 folds. In
+                cokriging, "value" keeps the other responses of the row.
             level: the probability between `lower` and `upper`.
             scale: "model", or "original" to undo the formula's left side.
             refit: repeat the whole fit for each fold, of which there are then ten by default.
             seed: for dealing the folds.
             progress: show a progress bar.
         """
-        sample, asked, scales = self.sample, Asked(level, scale, progress=False), self.sample.scales(scale)
-        if folds is None and block is None and not refit:
-            return validation_table(sample, self._validated(None, None, Asked(level, scale, progress=progress)), scales)
-        labels = assign_folds(sample, min(10, len(sample)) if folds is None and block is None else folds, block, seed)
-        columns: Columns = {}
-        for fold in each(progress, "folds", range(labels.max() + 1)):
+        sample, asked, scales = self.sample, Asked(level, scale, progress=progress), self.sample.scales(scale)
+        singly = folds is None and block is None
+        if leave_out == "value" and len(scales) > 1:
+            if refit or not singly:
+                raise ValueError("leave_out='value' takes each value in turn. Give no folds, block or refit with it.")
+            return validation_table(sample, self._by_value(asked), scales)
+        if singly and not refit and each_alone(sample, leave_out):
+            return validation_table(sample, self._validated(None, None, asked), scales)
+        if singly and refit:
+            folds = min(10, assign_folds(sample, None, None, seed, leave_out).max() + 1)
+        labels = assign_folds(sample, folds, block, seed, leave_out)
+        columns = self._fold_by_fold(labels, asked, self._refitted) if refit else self._in_folds(labels, asked)
+        return validation_table(sample, columns, scales, fold=labels)
+
+    def _by_value(self, asked: Asked) -> Columns:
+        raise ValueError("leave_out='value' is for cokriging. Here, set values to NaN and use impute.")
+
+    def _in_folds(self, labels: np.ndarray, asked: Asked) -> Columns:
+        return self._fold_by_fold(labels, asked, self._validated)
+
+    def _fold_by_fold(
+        self, labels: np.ndarray, asked: Asked, answer: Callable[[Sample, Sample, Asked], Columns]
+    ) -> Columns:
+        sample, columns = self.sample, dict[str, np.ndarray]()
+        for fold in each(asked.progress, "folds", range(labels.max() + 1)):
             held, rest = sample.take(labels == fold), sample.take(labels != fold)
             try:
                 rest.check_trend(spare=1)
             except ValueError as error:
                 raise ValueError(f"The rows outside fold {fold} cannot be fitted. {error}") from None
-            found = self._refitted(held, rest, asked) if refit else self._validated(held, rest, asked)
-            for name, values in found.items():
+            for name, values in answer(held, rest, dataclasses.replace(asked, progress=False)).items():
                 columns.setdefault(name, np.empty(sample.values.shape))[labels == fold] = values
-        return validation_table(sample, columns, scales, fold=labels)
+        return columns
 
     def _refitted(self, held: Sample, rest: Sample, asked: Asked) -> Columns:
         if (call := vars(self).get("_call")) is None:
@@ -182,7 +204,12 @@ class Predictor(storage.Pickled, Displayed, ABC):
     @double_precision()
     def validate(self, data: Places, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
         """Predict new measurements from the fit, as a table like that of `cross_validate`."""
-        held = self.sample.like(locate(data, self.sample.coords, [formula.text for formula in self.sample.formulas])[0])
+        needs = [
+            *(formula.text for formula in self.sample.formulas),
+            self.sample.coords.time,
+            *self.sample.error_columns,
+        ]
+        held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])
         return validation_table(held, self._validated(held, None, Asked(level, scale)), self.sample.scales(scale))
 
     def _given(self, sample: Sample) -> Self:
@@ -191,28 +218,33 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
     def _default_places(self, covariates: list[str]) -> Any:
         """A grid over the sites, or the sites themselves if a grid would lack covariates."""
-        if set(covariates) - set(self.sample.coords) or len(self.sample.coords) == 3:
-            return self.sample.table
-        return grid(self.sample.table, coords=self.sample.coords)
+        table, coords = self.sample.table, self.sample.coords
+        if set(covariates) - set(coords.with_time) or len(coords) == 3:
+            return table
+        times = table[coords.time].sort_values().iloc[[0, len(table) // 2, -1]] if coords.time else None
+        return grid(table, coords=coords, times=times)
 
     def plot(self, new: Any = None) -> Any:
         """Map the prediction and its uncertainty at `new`, and return the Matplotlib figure.
 
-        By default the map covers the sites with a grid; if the trend has covariates it shows the sites.
+        By default the map covers the sites with a grid; if the trend has covariates it shows the sites. In space
+        and time it shows the first, the middle and the last time.
         """
         from jaxgeo.plot import maps  # Matplotlib is slow to import
 
         result = self.predict(self._default_places(self.sample.covariates) if new is None else new)
-        return maps(result, self.sample.table, self.sample.coords)
+        return maps(result, min(self.sample.by_response, key=len).table, self.sample.coords)
 
-    def plot_diagnostics(self, folds: Any = None, *, block: float | None = None, scale: str = "model") -> Any:
+    def plot_diagnostics(
+        self, folds: Any = None, *, block: float | None = None, leave_out: str | None = None, scale: str = "model"
+    ) -> Any:
         """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
 
         It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram.
         """
         from jaxgeo.plot.checking import diagnostics
 
-        return diagnostics(self.cross_validate(folds, block=block, scale=scale), self.sample.frame)
+        return diagnostics(self.cross_validate(folds, block=block, leave_out=leave_out, scale=scale), self.sample.frame)
 
     def _rehearse(self) -> None:
         """The least use that touches every field."""
@@ -242,10 +274,12 @@ class Probabilistic(Predictor, Verbs):
 
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
         if held is None:
-            found = self._left_out(asked.progress)
-        elif rest is None:
+            return self._scored(self._left_out(asked.progress), self.sample, asked)
+        if rest is None:
             found = self._at(held.sites, held.design, "measurement", asked.progress)
         else:
             found = self._apart(held, rest)
-        observed = (self.sample if held is None else held).values
-        return self._answers(found, asked) | found.scores(observed, self._scales(asked.scale))
+        return self._scored(found if held.errors is None else found.noisier(held.errors), held, asked)
+
+    def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
+        return self._answers(found, asked) | found.scores(held.values, self._scales(asked.scale))

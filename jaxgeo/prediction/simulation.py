@@ -1,25 +1,36 @@
 """Sequential Gaussian simulation, with one path and one set of weights for all realisations."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.mapping import cores, map_chunks, memory
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers, likelihood_neighbours, spacing
-from jaxgeo.core.ordering import coarse_to_fine, predecessors
+from jaxgeo.core.neighbours import (
+    AUTOMATIC_NEIGHBOURS,
+    Layers,
+    Search,
+    companions,
+    is_dense,
+    likelihood_neighbours,
+    spacing,
+    without_repeats,
+)
+from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import gathered
+from jaxgeo.covariance.metrics import Metric, Timed, earlier_in
+from jaxgeo.data.stacking import Stacked
 from jaxgeo.prediction.gaps import wide_gap
 
 LARGEST_EXACT = 3000  # values
 _APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
+_BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
 _FIRST = 4096  # places; later ones have earlier ones on all sides
 
 
@@ -32,12 +43,6 @@ def neighbours_for(neighbors: int | str | None, values: int, data: int) -> int |
     """How many neighbours to simulate so many values from, or None to draw them exactly."""
     count = likelihood_neighbours(neighbors, values + data, LARGEST_EXACT + data)
     return AUTOMATIC_NEIGHBOURS if count and neighbors is None else count
-
-
-def distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row at each place, and the number of each row's place."""
-    place = pd.DataFrame(places).groupby(list(range(places.shape[1])), sort=False).ngroup().to_numpy()
-    return np.unique(place, return_index=True)[1], place
 
 
 def _weights(matrices: Matrices, rows: Array) -> tuple[Array, Array]:
@@ -59,9 +64,10 @@ def _walk(neighbours: Array, weights: Array, sd: Array, steps: Array, known: Arr
 
 
 def _noisy_data(model: Covariance, points: Array, noise: Array, rows: Array) -> Array:
-    own = jnp.moveaxis(jnp.take(points.T, rows, axis=1, mode="clip"), 0, -1)
+    own = gathered(points, rows)
     diagonal = noise[rows] + _APART * model.continuous(own, own)
-    return model.continuous(own[:, None], own) + jnp.eye(len(rows), dtype=points.dtype)[..., None] * diagonal
+    apart = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, 0.0)
+    return apart + jnp.eye(len(rows), dtype=points.dtype)[..., None] * diagonal
 
 
 def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -88,7 +94,7 @@ class Path(NamedTuple):
         new: np.ndarray,
         count: int,
         seed: int,
-        warp: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        warp: Metric = np.asarray,
     ) -> "Path":
         """`measured` says which of the (n, m) data exist.
 
@@ -96,17 +102,45 @@ class Path(NamedTuple):
         """
         order, room, responses = coarse_to_fine(warp(new), seed), row_room(len(sites)), measured.shape[1]
         every = np.vstack([sites, new[order]])
-        near = predecessors(warp(every), min(count, max(len(every) - 1, 1)), start=len(sites))
-        near = _surrounded(near, warp(sites), warp(new[order]))
+        near = earlier_in(warp)(warp(every), min(count, max(len(every) - 1, 1)), len(sites))
+        near = near if isinstance(warp, Timed) else _surrounded(near, warp(sites), warp(new[order]))
         numbers = np.arange((room + len(new)) * responses, dtype=np.int32).reshape(-1, responses)
         table = np.vstack([np.where(measured, numbers[: len(sites)], -1), numbers[room:]])
         steps = (np.argsort(order)[:, None] * responses + np.arange(responses)).ravel()
         return cls(np.vstack([with_zeros(sites, room), new[order]]), Plan.among(table, near).rows, steps)
 
     @classmethod
-    def for_signals(
-        cls, sites: np.ndarray, new: np.ndarray, warp: Callable[[np.ndarray], np.ndarray] = np.asarray
+    def together(
+        cls, data: Stacked | None, new: np.ndarray, known: np.ndarray, count: int, seed: int, warp: Metric
     ) -> "Path":
+        """For the (c, m, d) points of several responses, whose variables are numbered as those of `data` are.
+
+        `known` gives the number of the datum that a point is, or −1 if it is to be drawn. Each place is conditioned on
+        about `count` values at earlier places and at the sparsest response's sites, and on the nearest data of each.
+        """
+        order, responses = coarse_to_fine(warp(new[:, 0, :-1]), seed), new.shape[1]
+        places, free = warp(new[order, 0, :-1]), known[order] < 0
+        points = np.zeros((0, new.shape[2])) if data is None else data.points
+        room, each = row_room(len(points)), max(count // responses, 8)
+        own = np.where(free, room + np.cumsum(free).reshape(free.shape) - 1, known[order])
+        anchors, table, columns = places[:0], own, [np.where(free, -1, own)]
+        if data is not None:
+            sparsest, mates = companions(sites := warp(data.sites), data.numbers)
+            anchors, table = sites[data.numbers[:, sparsest] >= 0], np.vstack([mates, own])
+            for numbers, dense in zip(data.numbers.T, is_dense(data.numbers), strict=True):
+                near = Search(sites[numbers >= 0], _BESIDE if dense else each).near(places)
+                columns.append(np.append(numbers[numbers >= 0], -1)[near])
+        every = np.vstack([anchors, places])
+        near = earlier_in(warp)(every, min(each, max(len(every) - 1, 1)), len(anchors))
+        columns.append(np.where(near[..., None] < 0, -1, table[near]).reshape(len(near), -1))
+        around = np.sort(without_repeats(np.hstack(columns)), axis=1)
+        around = around[:, -(around >= 0).sum(axis=1).max(initial=1) :]
+        rows = Plan.given(around, np.where(free, own, -1)).rows.astype(np.int32)
+        steps = (own - room)[np.argsort(order)][known < 0]
+        return cls(np.vstack([with_zeros(points, room), new[order][free]]), rows, steps)
+
+    @classmethod
+    def for_signals(cls, sites: np.ndarray, new: np.ndarray, warp: Metric = np.asarray) -> "Path":
         return cls.of(sites, np.ones((len(sites), 1), bool), new, AUTOMATIC_NEIGHBOURS, 0, warp)
 
     def signals(

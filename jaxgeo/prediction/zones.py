@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from jaxgeo.core.problems import listing, warn
@@ -17,6 +18,7 @@ from jaxgeo.data.grids import lattice
 from jaxgeo.data.places import Places, as_sites
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.times import time_axis
 from jaxgeo.files.opening import grid, open_boundary
 from jaxgeo.prediction.target import Target, admit, layers_for
 
@@ -85,6 +87,24 @@ def _polygons(areas: Areas, sample: Sample) -> tuple[list[list[Polygon]], pd.Ind
             shift = systems.wrapped(polygon[0][:1, 0], sample.points[:, 0]) - polygon[0][0, 0]
             polygon[:] = [ring + np.append(shift, 0) for ring in polygon]
     return polygons, labels
+
+
+def each_time(over: Places | None, sample: Sample) -> tuple[xr.Variable, list[Places]]:
+    """The times of some cells, and the cells of each."""
+    clock = sample.frame.clock
+    if over is None or clock is None:
+        raise ValueError("In space and time, say when: give over=jg.grid(data, step, times=...).")
+    found = admit(over, sample)
+    if not isinstance(found, Raster):
+        values, attrs = time_axis(clock.read(found))
+        return xr.Variable(clock.name, np.unique(values), attrs), [found[values == time] for time in np.unique(values)]
+    times = found.cells.variables[clock.name]
+    if times.ndim > 1:
+        raise ValueError(f"Each map of over must have one time, and {clock.name!r} varies along {listing(times.dims)}.")
+    if not times.ndim:
+        return xr.Variable(clock.name, times.values[None], {"axis": "T"}), [found.cells]
+    labels = found.cells.variables.get(dim := times.dims[0], times)
+    return labels.to_base_variable(), [found.cells.isel({dim: index}) for index in range(times.size)]
 
 
 def zones(areas: Areas, over: Places | None, sample: Sample) -> Zones:

@@ -114,7 +114,7 @@ class RBFFit(Predictor):
         self, new: np.ndarray, design: np.ndarray, progress: bool, own: bool = False, quiet: bool = False
     ) -> np.ndarray:
         task, units = Partial(equations.from_neighbours, *self._basis, self._data.tables), self._data.units_of(design)
-        solved = self._around.map(task, new, (units,), own, progress)
+        solved = self._around.map(task, new, (new, units), np.arange(len(new)) if own else None, progress)
         self._check(solved.stable)
         return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
 
@@ -157,7 +157,7 @@ class RBFFit(Predictor):
             weights = self._from_all(self._solve(np.eye(len(sample))), target.sites, target.design, False)
         else:
             task = Partial(equations.local_weights, *self._basis, *self._data.tables[:2])
-            solved = self._around.map(task, target.sites, (self._data.units_of(target.design),))
+            solved = self._around.map(task, target.sites, (target.sites, self._data.units_of(target.design)))
             neighbours = self._around.search(target.sites).near(target.sites)
             self._check(solved.stable)
             weights = np.zeros((len(neighbours), len(sample)))

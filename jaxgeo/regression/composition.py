@@ -14,7 +14,7 @@ from jaxgeo.core.gaussian import Conditioned, NormalPrior
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.roots import increasing_root
-from jaxgeo.core.solvers import invert_small, square_root
+from jaxgeo.core.solvers import invert_small, plus_diagonal, square_root
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import unstretched
 from jaxgeo.covariance.metrics import metric_of
@@ -97,9 +97,10 @@ def marginal_deviance(setting: Setting, parameters: Parameters) -> Array:
 
 
 def _site_noise(setting: Setting, parameters: Parameters) -> Array:
-    """(n, m, m): Ψ at each site, with the identity's entries for responses that are missing there."""
+    """(n, m, m): Ψ and any known errors at each site, with the identity's entries for missing responses."""
     noise = as_matrix(Process.of(parameters, setting.correlation, setting.observations).noise)
     seen = setting.observations.by_site >= 0
+    noise = plus_diagonal(noise, setting.observations.errors_by_site)
     return jnp.where(seen[:, :, None] & seen[:, None], noise, jnp.eye(len(noise)))
 
 
@@ -126,7 +127,8 @@ def effective_range(setting: Setting, parameters: Parameters) -> Array:
     data = setting.observations
     process, origin = Process.of(parameters, setting.correlation, data), jnp.zeros((1, data.sites.shape[1]))
     models, total = [unstretched(rho)[0] for rho in process.correlations], process.variances(origin, False)[:, 0]
-    ranges = jnp.concatenate([1 / jnp.ravel(x) for name, x in parameters.items() if templates.kind(name) == "phi"])
+    decays = [x for name, x in parameters.items() if templates.kind(name) == "phi"]
+    ranges = 1 / jnp.concatenate([jnp.ravel(x) for x in decays])
 
     def gap(distance: Array) -> Array:
         lags, pairs = distance[:, None] * jnp.eye(origin.shape[1])[0], zip(process.loadings, models, strict=True)

@@ -5,6 +5,7 @@ lower-triangular A, with K = AA′.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,11 +17,12 @@ from jax import Array
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
 from jaxgeo.core.padding import Padding, isolated, row_room, with_copies, with_zeros
-from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky
-from jaxgeo.core.vecchia import Plan, Vecchia
+from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky, plus_diagonal
+from jaxgeo.core.vecchia import Plan, Vecchia, plus_errors
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import gathered
 from jaxgeo.covariance.families import FAMILIES
-from jaxgeo.covariance.metrics import metric_of
+from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.regression import templates
 
@@ -40,6 +42,7 @@ class Observations(eqx.Module):
         plan: the terms of Vecchia's likelihood, or None for the dense one.
         padding: which observations and terms are real, if `fit` has added spare ones.
         template: the form of one response's covariance, if it is no single isotropic correlation.
+        errors: (N,) known variances of measurement, if there are any.
     """
 
     sites: Any
@@ -50,6 +53,7 @@ class Observations(eqx.Module):
     plan: Plan | None = None
     padding: Padding | None = None
     template: Covariance | None = None
+    errors: Any = None
 
     @classmethod
     def of(cls, sample: Sample, neighbors: int | None = None, template: Covariance | None = None) -> "Observations":
@@ -59,9 +63,10 @@ class Observations(eqx.Module):
         complete = len(present) == len(values)
         numbers = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1).reshape(-1, len(sample)).T
         template = template and template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
-        plan = Plan.of(metric_of(template, sample.sites)(sample.sites), neighbors, numbers) if neighbors else None
+        plan = plan_in(metric_of(template, sample.sites), sample.sites, neighbors, numbers) if neighbors else None
         place = None if complete else present
-        return cls(sample.sites, design, values[present], place, len(sample.formulas), plan, template=template)
+        errors = None if sample.errors is None else sample.errors.T.ravel()[present]
+        return cls(sample.sites, design, values[present], place, len(sample.formulas), plan, None, template, errors)
 
     def padded(self) -> "Observations":
         """With spare sites and terms. If responses are missing, the spare observations lie beyond every site."""
@@ -75,9 +80,9 @@ class Observations(eqx.Module):
         design[rows], values[rows] = padding.widened(self.design), self.values
         present = None if self.present is None else np.pad(place, (0, size - len(place)), constant_values=2**30)
         plan = self.plan and Plan(np.where(self.plan.rows < 0, -1, rows[self.plan.rows]).astype(np.int32)).padded()
-        return Observations(
-            with_copies(self.sites, room), design, values, present, self.responses, plan, padding, self.template
-        )
+        errors = None if self.errors is None else np.bincount(rows, self.errors, size)
+        filled = replace(self, sites=with_copies(self.sites, room), design=design, values=values, errors=errors)
+        return replace(filled, present=present, plan=plan, padding=padding)
 
     @property
     def count(self) -> int | Array:
@@ -96,6 +101,11 @@ class Observations(eqx.Module):
         elif self.padding is not None:
             rows = jnp.where(self.padding.rows, rows, -1)
         return rows.reshape(self.responses, -1).T
+
+    @property
+    def errors_by_site(self) -> Array | None:
+        """(n, m), with zeros where a response is missing."""
+        return None if self.errors is None else jnp.where(self.by_site < 0, 0, jnp.asarray(self.errors)[self.by_site])
 
 
 def stack_design(design: Any, membership: Any) -> Any:
@@ -121,9 +131,8 @@ class Process(eqx.Module):
             return value if value.ndim == 2 else jnp.broadcast_to(value, size)
 
         if observations.template is not None:
-            return cls(
-                jnp.ones(1, dtype), variance("Psi", "tau2"), (templates.filled(observations.template, parameters),)
-            )
+            model = templates.filled(observations.template, parameters)  # in space and time, some nugget is left
+            return cls(jnp.ones(1, dtype), variance("Psi", "tau2") + model.nugget, (model,))
         shapes = [1 / jnp.asarray(parameters.get("phi", 1), dtype)]
         if correlation == "matern":
             shapes.append(jnp.asarray(parameters.get("nu", 0.5), dtype))
@@ -163,26 +172,30 @@ class Process(eqx.Module):
         """The (k, k, b) covariance matrices of (k, b) responses and sites, each with the share `noisy` of Ψ."""
         pairs: Any = (0, 0) if len(self.noise) == 1 else (response[:, None], response)
         total = as_matrix(self.noise)[pairs] * (site[:, None] == site) * noisy
+        points = gathered(sites, site)
         for loading, rho in zip(self.loadings, self.correlations, strict=True):
-            total += loading[pairs] * rho.among(sites, site)
+            total += loading[pairs] * rho.continuous(points[:, None], points)
         return total
 
     def _observed(self, observations: Observations, rows: Array) -> Array:
         places = rows if observations.present is None else jnp.take(observations.present, rows, mode="clip")
-        return self.among(observations.sites, *jnp.divmod(places, len(observations.sites)))
+        matrices = self.among(observations.sites, *jnp.divmod(places, len(observations.sites)))
+        return plus_errors(matrices, observations.errors, rows)
 
     def solver(self, observations: Observations) -> Solver:
         sites, real = observations.sites, observations.padding and observations.padding.rows
         if observations.plan is not None:
             return Vecchia(partial(self._observed, observations), observations.plan)
-        if observations.responses > 1 and len(self.correlations) == 1 and observations.present is None:
+        complete = observations.present is None and observations.errors is None
+        if observations.responses > 1 and len(self.correlations) == 1 and complete:
             spatial, noise = self.spatial, self.noise
             if spatial.ndim + noise.ndim > 2:
                 spatial, noise = as_matrix(spatial), as_matrix(noise)
             real, spare = (None, None) if real is None else (real[: len(sites)], jnp.sum(~real[: len(sites)]))
             return Kronecker(spatial, isolated(self.correlations[0](sites), real), noise, spare)
         matrix = self.covariance(sites, sites, jnp.eye(len(sites), dtype=bool))
-        return Dense(isolated(observations.select(observations.select(matrix, 0), 1), real))
+        matrix = plus_diagonal(observations.select(observations.select(matrix, 0), 1), observations.errors)
+        return Dense(isolated(matrix, real))
 
 
 def padded_prior(prior: NormalPrior | None, observations: Observations) -> NormalPrior | None:

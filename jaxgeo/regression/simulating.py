@@ -1,6 +1,6 @@
 """Joint draws: exact, or at many places sequential, given β and the covariance parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,13 +9,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.mapping import check_dense
+from jaxgeo.core.ordering import distinct
 from jaxgeo.core.progress import each
+from jaxgeo.core.vecchia import plus_errors
 from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.simulation import Path, distinct
+from jaxgeo.prediction.simulation import Path
 from jaxgeo.regression.composition import Setting, realisation, trend
-from jaxgeo.regression.process import Parameters, Process
+from jaxgeo.regression.process import Parameters, Process, as_matrix
 
 # Noisy neighbours screen the data poorly, so nearly all of the places' noise is added afterwards. This share of it is
 # drawn along the path, where it keeps close places apart.
@@ -27,12 +30,17 @@ def _among(setting: Setting, draw: Parameters, early: float, points: Array, rows
     data = setting.observations
     point, response = jnp.divmod(rows, data.responses)
     noisy = jnp.where(point < len(data.sites), 1.0, early)
-    return Process.of(draw, setting.correlation, data).among(points, response, point, noisy)
+    errors = None if (known := data.errors_by_site) is None else jnp.append(known, 0)  # which all places then share
+    return plus_errors(Process.of(draw, setting.correlation, data).among(points, response, point, noisy), errors, rows)
 
 
-def _noise_root(draw: Mapping[str, np.ndarray], responses: int) -> np.ndarray:
-    noise = np.asarray(draw.get("Psi", draw.get("tau2", 0.0)))
-    values, vectors = np.linalg.eigh(noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise, responses)))
+@unoptimised
+def _noise(setting: Setting, draw: Parameters) -> Array:
+    return as_matrix(Process.of(draw, setting.correlation, setting.observations).noise)
+
+
+def _noise_root(setting: Setting, draw: Parameters) -> np.ndarray:
+    values, vectors = np.linalg.eigh(_noise(setting, draw))
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
@@ -97,12 +105,13 @@ class Job(NamedTuple):
         field = self.design @ coefficients + field[:, source]
         if self.effects:
             return field
-        noise = self.random.standard_normal(field.shape) @ _noise_root(draw, responses).T
+        noise = self.random.standard_normal(field.shape) @ _noise_root(self.setting, draw).T
         return field + np.sqrt(1 - _EARLY) * noise
 
     def in_sets(self, sets: Parameters, sizes: Sequence[int], count: int, seed: int) -> Iterator[np.ndarray]:
         """So many realisations for each draw of the covariance parameters."""
-        noiseless = not any(x.any() for name, x in sets.items() if name in ("tau2", "Psi"))
+        first = {name: x[0] for name, x in sets.items()}
+        noiseless = self.sample.errors is None and not _noise_root(self.setting, first).any()
         route, betas = self._path(noiseless, count, seed), self._betas(sets, sizes)
         for index in each(self.progress, "simulating", range(len(sizes))):
             yield self._realise({name: x[index] for name, x in sets.items()}, betas[index], *route)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.core.progress import each
-from jaxgeo.prediction.folds import assign_folds
+from jaxgeo.prediction.folds import assign_folds, each_alone
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
 
@@ -49,6 +49,7 @@ def compare(
     folds: Any = None,
     *,
     block: float | None = None,
+    leave_out: str | None = None,
     level: float = 0.95,
     scale: str | None = None,
     refit: bool = False,
@@ -58,17 +59,26 @@ def compare(
     """Score fits to the same table on the same folds, which are as in `cross_validate`: a row for each fit.
 
     `rmspe_diff` and `crps_diff` are the distances from the best fit, each with the standard error of that paired
-    difference, for which whole blocks count as one if there is a `block`. A gap below two of those means little.
+    difference, for which what is held out whole counts as one. A gap below two of those means little.
     If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
     """
     _check(fits)
     samples = [fit.sample for fit in fits.values()]
     scale = scale or ("model" if len({sample.responses[0] for sample in samples}) == 1 else "original")
-    groups = np.arange(len(samples[0])) if block is None else assign_folds(samples[0], None, block, seed)
-    if folds is not None or block is not None:
-        folds = assign_folds(samples[0], folds, block, seed)
+    first = next((sample for sample in samples if sample.coords.time), samples[0])
+    groups = assign_folds(first, None, block, seed, leave_out)
+    if folds is not None or block is not None or not each_alone(first, leave_out):
+        folds = assign_folds(first, folds, block, seed, leave_out)
     tables = {
-        name: fit.cross_validate(folds, level=level, scale=scale, refit=refit, seed=seed, progress=progress)
+        name: fit.cross_validate(
+            folds,
+            leave_out="row" if folds is None else None,
+            level=level,
+            scale=scale,
+            refit=refit,
+            seed=seed,
+            progress=progress,
+        )
         for name, fit in each(progress, "fits", fits.items())
     }
     observed = np.array([table["observed"] for table in tables.values()])

@@ -1,0 +1,258 @@
+"""Kriging of a sample's values, all responses together, from all of them or from neighbours."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from scipy.linalg.lapack import dpocon
+
+from jaxgeo.core.compiling import brief
+from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.local import Local
+from jaxgeo.core.mapping import apply_briefly, check_dense, chunk_size, double_precision, map_chunks, one_blas_thread
+from jaxgeo.core.neighbours import batch_size
+from jaxgeo.core.padding import Padding, row_room, with_zeros
+from jaxgeo.core.solvers import LARGEST_INVERTED
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import unstretched
+from jaxgeo.covariance.deformed import is_deformed
+from jaxgeo.covariance.families import in_closed_form
+from jaxgeo.covariance.metrics import metric_of, plan_in
+from jaxgeo.covariance.observed import Observed
+from jaxgeo.covariance.spacetime import over_areas
+from jaxgeo.covariance.unbounded import definite
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.stacking import Stacked, at_places, by_response
+from jaxgeo.kriging import compact, equations
+from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction.folds import indispensable
+from jaxgeo.prediction.neighbourhoods import Neighbourhood, balanced, report_gaps
+
+LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
+Moments = tuple[np.ndarray, np.ndarray]  # means and variances
+_deleted, _deleted_rows = brief(equations.deleted), brief(equations.deleted_rows)
+_for_many = brief(Conditioned.for_many)
+
+
+class Limits(NamedTuple):
+    """Of a moving neighbourhood."""
+
+    neighbors: int | None
+    radius: float | None
+    layered: bool
+    octant: int | None
+
+    @property
+    def moving(self) -> bool:
+        return any(limit is not None for limit in (self.neighbors, self.radius, self.octant))
+
+
+class Wanted(NamedTuple):
+    """q values at each of c places, as the equations take them."""
+
+    sites: np.ndarray  # (c, d)
+    points: np.ndarray  # (c, q, d), or (c, q, d + 1) for several responses
+    design: np.ndarray  # (c, q, p), of the coefficients that are unknown
+    known: np.ndarray  # (c, q): the rest of the mean
+
+
+@dataclass(frozen=True, eq=False)
+class Kriger:
+    sample: Sample
+    covariance: Covariance
+    mean: np.ndarray | None
+    limits: Limits
+
+    def singular(self, where: str) -> ValueError:
+        cause, remedy = (
+            "some sites are too close for so smooth a model",
+            "a small Nugget, such as a millionth of the sill",
+        )
+        if self.covariance.responses:
+            cause, remedy = f"{cause}, or its matrices make one response a copy of others", "a diagonal nugget matrix"
+        return ValueError(
+            f"The covariance matrix of {self.covariance} is too near singular (ill-conditioned) {where} to give a "
+            f"right answer: {cause}. Add {remedy}."
+        )
+
+    def warp(self, points: np.ndarray) -> np.ndarray:
+        """An anisotropy that all structures share is applied once to each place, and not to every lag."""
+        shape = unstretched(self.covariance)[1]
+        return points if shape is None else shape.warp(points, np)
+
+    def trend(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns whose coefficients are unknown, and the known part of the mean."""
+        if self.mean is None:
+            return design, np.broadcast_to(0.0, design.shape[:-1])
+        return design[..., :0], design @ self.mean
+
+    def wanted(self, sites: np.ndarray, design: np.ndarray, signal: bool = False) -> Wanted:
+        points = self.warp(at_places(self.sample, sites, signal))
+        return Wanted(points[:, 0, : sites.shape[1]], points, *self.trend(by_response(design, self.sample.membership)))
+
+    @cached_property
+    def data(self) -> Stacked:
+        whole = Stacked.of(self.sample)
+        design, known = self.trend(whole.design)
+        sites, points = self.warp(whole.sites), self.warp(whole.points)
+        return whole._replace(sites=sites, points=points, design=design, values=whole.values - known)
+
+    @cached_property
+    @double_precision()
+    def model(self) -> Covariance:
+        """For points that have passed through `warp`."""
+        plain = unstretched(self.covariance)[0].centred_on(
+            self.sample.frame.origin, bool(self.sample.coords.geographic)
+        )
+        return definite(in_closed_form(plain), self.data.points)
+
+    def _padded(self, plan: Plan | None = None) -> Observed:
+        return Observed.padded(self.data.points, self.data.design, self.data.values, plan, self.data.errors)
+
+    @cached_property
+    def observed(self) -> Observed:
+        return self._padded()
+
+    @cached_property
+    def system(self) -> Conditioned:
+        check_dense(count := len(self.data.values), 5, "sites to krige from at once", "Give neighbors=32.")
+        with one_blas_thread():
+            system = equations.factor(self.observed, self.model)
+            matrix, factor = (np.asarray(x)[:count, :count] for x in jax.tree.leaves(system.solver))
+            if self.covariance.responses:  # each in its own units
+                scale = np.diagonal(matrix).clip(min=1e-300) ** -0.5
+                matrix, factor = matrix * scale * scale[:, None], factor * scale[:, None]
+            if not dpocon(factor.T, np.abs(matrix).sum(axis=0).max())[0] > 1e-14:
+                raise self.singular("at these sites")
+        return system
+
+    @cached_property
+    def _for_many(self) -> Conditioned:
+        with one_blas_thread():
+            small = len(self.observed.sites) <= LARGEST_INVERTED
+            return jax.block_until_ready(_for_many(self.system)) if small else self.system
+
+    def widened(self, design: np.ndarray) -> np.ndarray:
+        return with_zeros(design, len(design), self.observed.design.shape[1])
+
+    @cached_property
+    @double_precision()
+    def neighbourhood(self) -> Neighbourhood:
+        (count, radius, layered, octant), data = self.limits, self.data
+        # A radius and sectors are meant on the ground, and not in the plane of a deformation.
+        grounded = (radius or octant) and is_deformed(self.covariance) and not self.covariance.has_time
+        metric = np.asarray if grounded else metric_of(self.model, data.sites)
+        numbers = data.numbers if self.covariance.responses else None
+        return Neighbourhood(data.sites, count, radius, metric, layered, octant, len(self.sample.coords), numbers)
+
+    @cached_property
+    @double_precision()
+    def whole(self) -> Conditioned:
+        """The model given all values, whatever the neighbourhood, without its solver."""
+        data, plan = self.data, None
+        if self.limits.moving and len(data.values) > LARGEST_GLOBAL:
+            count = max(round(20 * len(data.sites) / len(data.values)), 4)
+            plan = plan_in(self.neighbourhood.warp, data.sites, count, data.numbers)
+        system = equations.factor(self._padded(plan), self.model) if self.limits.moving else self.system
+        return jax.device_get(replace(system, solver=None))  # type: ignore[arg-type]
+
+    @property
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate of the unknown coefficients from all values, and the root of its precision."""
+        if self.mean is not None:
+            return np.zeros(0), np.zeros((0, 0))
+        terms = slice(len(self.sample.terms))
+        return np.asarray(self.whole.coefficients[terms]), np.asarray(self.whole.coefficient_root[terms, terms])
+
+    def _from_all(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None, progress: bool) -> Moments:
+        sites, shape = np.asarray(self.observed.sites), wanted.known.shape
+        new, design = (x.reshape(wanted.known.size, x.shape[2]) for x in (wanted.points, wanted.design))
+        design = self.widened(design)
+        found = compact.krige(self.system, model, sites, new, design, progress) if offsets is None else None
+        if found is None:
+            task = Partial(equations.from_all, self._for_many, model, sites, offsets, None)
+            size = min(chunk_size(len(sites)), 2048) if offsets is None or len(offsets) <= 64 else 128
+            found = map_chunks(task, (new, design), size, progress, run=apply_briefly)
+        return found[0].reshape(shape) + wanted.known, found[1].reshape(shape)
+
+    def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
+        """With the arguments that follow the neighbours."""
+        data = self.data
+        basis, padding = balanced(data.design), Padding.of(data.design, dense=False)
+        errors = None if data.errors is None else with_zeros(data.errors, len(padding.rows))
+        points, columns, values = padding.filled(data.points, data.design @ basis, data.values)
+        observed = Observed(points, columns, values, errors=errors)
+        design = with_zeros(wanted.design @ basis, *wanted.known.shape, len(padding.terms))
+        return Partial(equations.from_neighbours, model, observed, offsets, None), (wanted.points, design)
+
+    def _checked(self, local: Local, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
+        if not local.stable.all():
+            raise self.singular(f"in {(~local.stable).sum():,} neighbourhoods")
+        # With a known mean and no neighbour, the mean and the sill are the right answer.
+        gaps = report_gaps(empty & (self.mean is None), np.asarray(local.estimable), quiet)
+        return np.where(gaps, np.nan, local.mean + wanted.known), np.where(gaps, np.nan, local.variance)
+
+    def krige(self, wanted: Wanted, progress: bool, offsets: np.ndarray | None = None, quiet: bool = False) -> Moments:
+        """(c, q), of new measurements or of blocks. If `quiet`, the caller reports what is NaN."""
+        model = self.model
+        if offsets is not None:
+            model, offsets = over_areas(model), with_zeros(self.warp(offsets), len(offsets), wanted.points.shape[2])
+        if not self.limits.moving:
+            return self._from_all(model, wanted, offsets, progress)
+        task, rest = self._local_task(model, wanted, offsets)
+        local, empty = self.neighbourhood.map(task, wanted.sites, rest, None, progress)
+        return self._checked(local, empty, wanted, quiet)
+
+    def over(self, supports: Supports, progress: bool) -> Moments:
+        """(a, m), of the signal's means over areas, from all values."""
+        design, known = self.trend(by_response(np.asarray(supports.design), self.sample.membership))
+        task = Partial(equations.over_areas, self._for_many, over_areas(self.model), self.observed.sites)
+        places, results = np.asarray(supports.points), []
+        points = self.warp(at_places(self.sample, places.reshape(-1, places.shape[2]), signal=True))
+        for own, columns in zip(points.swapaxes(0, 1), design.swapaxes(0, 1), strict=True):
+            areas = supports._replace(points=own.reshape(*places.shape[:2], -1), design=self.widened(columns))
+            results.append(map_chunks(task, (areas,), 4, progress))
+        mean, variance = np.transpose(results, (1, 2, 0))
+        return mean + known, variance
+
+    @property
+    def _own(self) -> tuple[Wanted, np.ndarray]:
+        """Each value as one that is wanted, and its site."""
+        data, (site, response) = self.data, np.nonzero(self.data.numbers >= 0)
+        known = self.sample.values[site, response] - data.values
+        return Wanted(data.sites[site], data.points[:, None], data.design[:, None], known[:, None]), site
+
+    def _by_site(self, moments: Moments) -> Moments:
+        """From the result for `_own`, with each value's known error."""
+        data, (mean, variance) = self.data, moments
+        return data.spread(mean[:, 0]), data.spread(variance[:, 0] + (0 if data.errors is None else data.errors))
+
+    def in_folds(self, folds: np.ndarray, progress: bool) -> Moments:
+        """(n, m), of each site's values from their neighbours in the other folds."""
+        wanted, site = self._own
+        (task, rest), neighbours = self._local_task(self.model, wanted, None), self.neighbourhood.across(folds)[site]
+        local, empty = map_chunks(task, (neighbours, *rest), batch_size(neighbours.shape[1]), progress)
+        return self._by_site(self._checked(local, empty, wanted, quiet=True))
+
+    def left_out(self, by_value: bool, progress: bool) -> Moments:
+        """(n, m), of each value from all others; unless `by_value`, from those of the other rows."""
+        data, several = self.data, bool(self.covariance.responses)
+        if self.limits.moving:
+            wanted, site = self._own
+            own, row = np.arange(len(site)), data.numbers[site]
+            without = (np.where(row == own[:, None], row, -1) if by_value else row) if several else own
+            task, rest = self._local_task(self.model, wanted, None)
+            local, empty = self.neighbourhood.map(task, wanted.sites, rest, without, progress)
+            return self._by_site(self._checked(local, empty, wanted, quiet=True))
+        with one_blas_thread():
+            if by_value or not several:
+                residual, variance = (data.spread(np.asarray(x)) for x in _deleted(self.system))
+            else:
+                numbers = with_zeros(data.numbers + 1, row_room(len(data.sites))) - 1
+                residual, variance = (np.asarray(x)[: len(data.sites)] for x in _deleted_rows(self.system, numbers))
+        lost = indispensable(self.sample) & (self.mean is None)
+        return np.where(lost[:, None], np.nan, self.sample.values - residual), variance
