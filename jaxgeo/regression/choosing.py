@@ -12,7 +12,7 @@ from jaxgeo.covariance.base import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood
+from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, joint_candidates
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.selection import across_gaps
 from jaxgeo.regression import templates
@@ -33,7 +33,7 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
         if is_tried(anisotropy, len(sample), dimension):
             single, shape = unstretched(likelihood.fit([Candidate(as_template(correlation))], anisotropy, shown).model)
         plain = likelihood.warped(shape)
-        if nested:
+        if nested and likelihood.is_plain:
             gap = wide_gap(plain.sites, plain.scales.shortest, on_sphere and shape is None)
             choice = across_gaps(plain, single, gap, False, shown) if gap else None
     if (model := choice.model if choice else single) is None or not (choice or shape):
@@ -48,6 +48,14 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
     return Chosen(
         template, priors | ({"beta": sample.least_squares()[0]} if least_squares else {}), source, least_squares
     )
+
+
+def choose_in_time(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> Chosen:
+    """The most likely of kriging's forms; with another correlation than the exponential, a sum-metric model of it."""
+    candidates = joint_candidates(sample, None if correlation == "exponential" else correlation, anisotropic)
+    with bar(progress, "choosing a model") as shown:
+        model = Likelihood.of(sample, quiet=True).best(candidates, shown).model
+    return Chosen(model, source=f", in a {type(model.parts[0]).__name__} model")
 
 
 def least_squares_draws(sample: Sample, model: Covariance, shape: tuple[int, ...], seed: int) -> np.ndarray:

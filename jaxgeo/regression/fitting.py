@@ -14,9 +14,12 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
+from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.columns import rows
+from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy
@@ -37,10 +40,10 @@ def _check_repeats(sample: Sample, priors: Priors) -> None:
     for index, response in enumerate(sample.responses):
         own = noise[index] if isinstance(noise, tuple) or np.ndim(noise) == 1 else noise
         if isinstance(own, np.ndarray | float) and not np.any(own):
-            measured = sample.take(~np.isnan(sample.values[:, index]))
-            if measured.repeated.any():
+            measured = sample.by_response[index]
+            if (repeats := measured.exact_repeats()).any():
                 raise ValueError(
-                    f"{response} is measured more than once at a site, in {rows(measured.table, measured.repeated)}, "
+                    f"{response} is measured more than once at a site, in {rows(measured.table, repeats)}, "
                     "which a model with no nugget cannot explain. Use a model with a nugget, or average the repeats."
                 )
 
@@ -67,9 +70,11 @@ def _opened(
     correlation: str,
     neighbors: int | str | None,
     missing: str,
+    time: str | None,
+    error_variance: ErrorColumns,
 ) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, CORRELATIONS)
-    sample = open_sample(formula, data, coords, missing)
+    sample = open_sample(formula, data, coords, missing, time, error_variance)
     sample.check_trend(spare=3)
     sample.check_variation()
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
@@ -78,15 +83,25 @@ def _opened(
     return sample, count
 
 
+def _check_template(sample: Sample, model: int | None, template: Covariance | None) -> None:
+    if len(sample.formulas) > 1 or model not in (None, 3):
+        raise ValueError(
+            "A covariance, anisotropy or time describes one response, and takes the place of model. Leave one out. For "
+            "several responses, jg.kriging.fit takes them all."
+        )
+    if template is not None:
+        check_form(template, sample)
+        check_sill(template, "A regression", "Use jg.kriging.fit, or a family with a long range.")
+
+
 def _resolved(
     sample: Sample, priors: Mapping[str, Any] | None, model: int | None, correlation: str, template: Covariance | None
 ) -> Priors:
-    if template is not None and (len(sample.formulas) > 1 or model not in (None, 3)):
-        raise ValueError(
-            "A covariance or anisotropy describes one response, and takes the place of model. Leave one out."
-        )
+    if template is not None:
+        _check_template(sample, model, template)
     resolved = resolve(sample, priors, model, correlation, template)
-    _check_repeats(sample, resolved)
+    if template is None or not template.nugget:
+        _check_repeats(sample, resolved)
     if template is None:
         _check_decay(sample, resolved, correlation)
     return resolved
@@ -97,6 +112,8 @@ def _chosen(
 ) -> choosing.Chosen:
     """Only a model that the user has left `untouched` is extended unasked."""
     check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if sample.coords.time:
+        return choosing.choose_in_time(sample, correlation, bool(anisotropic), progress)
     if anisotropic:
         sample.single("A regression with anisotropy").check_directions()
     elif not untouched or len(sample.formulas) > 1:
@@ -111,6 +128,8 @@ def prepare(
     data: Any,
     coords: str | Sequence[str] = ("x", "y"),
     *,
+    time: str | None = None,
+    error_variance: ErrorColumns = None,
     correlation: str = "exponential",
     model: int | None = None,
     covariance: Covariance | None = None,
@@ -119,8 +138,12 @@ def prepare(
     missing: str = "raise",
 ) -> tuple[Observations, Priors]:
     """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors."""
-    sample, count = _opened(formula, data, coords, correlation, neighbors, missing)
-    return Observations.of(sample, count, covariance), _resolved(sample, priors, model, correlation, covariance)
+    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance)
+    if time and covariance is None:
+        raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
+    template = covariance and on_host(covariance)
+    resolved = _resolved(sample, priors, model, correlation, template)
+    return Observations.of(sample, count, template), resolved
 
 
 @repeatable
@@ -130,6 +153,8 @@ def fit(
     data: Any,
     coords: str | Sequence[str] = ("x", "y"),
     *,
+    time: str | None = None,
+    error_variance: ErrorColumns = None,
     correlation: str = "exponential",
     model: int | None = None,
     covariance: Covariance | None = None,
@@ -155,11 +180,15 @@ def fit(
             responses, any of them may be missing at a site.
         data: a table with the coordinates, responses and covariates.
         coords: the names of one, two or three coordinate columns.
+        time: for one response, the name of a column of dates, which count in days, or of numbers. Without a
+            `covariance`, the form is the one that kriging would choose.
+        error_variance: the name of a column with each row's known measurement variance; or one for each formula.
         correlation: "exponential", "matern", "spherical" or "gaussian", as functions of φ · distance.
         model: the structure, numbered 1 to 7 as in the paper. By default 3 for one response, and for
             several 6, or what the shapes of the priors imply.
         covariance: for one response, any covariance in place of `correlation`. Its form is kept and its numbers are
             starting values. They are named sigma2, phi (1 / range), nu, tau2 or by their fields; again, with _2.
+            In space and time, those of a part begin with time_, joint_ or, for its nugget, space_.
         anisotropic: True estimates a direction and ratios, and False forbids them. With no model, priors or start,
             a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
@@ -180,7 +209,9 @@ def fit(
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint)
-    sample, count = _opened(formula, data, coords, correlation, neighbors, missing)
+    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance)
+    if time:
+        _check_template(sample, model, None)
     if covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     elif not isinstance(covariance, Covariance) or anisotropic or correlation != "exponential":

@@ -15,6 +15,7 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import predict_nearby
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_copies, with_zeros
+from jaxgeo.core.solvers import plus_diagonal
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.averaging import Supports, averaged
@@ -47,7 +48,7 @@ def _posterior(
     lags = nodes.lags(sample)
     if setting.observations.template is not None:  # along each axis, and between them
         directions = np.vstack([np.eye(size := sample.sites.shape[1]), np.full(size, size**-0.5)])
-        lags = (directions[:, None] * lags[:, None]).reshape(-1, size)
+        lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.evenness(sample)
     matrices = map_chunks(Partial(_each_variogram, setting, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
     cross = (matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300))[
@@ -100,8 +101,9 @@ class FromNeighbours(Conditional):
         columns, targets = data.design[observed].mT, design[:, None] * self.setting.membership
         same = None if rows is None else (rows[:, None] == neighbours)[:, None]
         known = draw.get("beta", jnp.zeros(design.shape[1]))
+        matrices = jax.vmap(lambda x: process.covariance(x, x, jnp.eye(len(x), dtype=bool)))(around)
         mean, variance = predict_nearby(
-            matrices=jax.vmap(lambda x: process.covariance(x, x, jnp.eye(len(x), dtype=bool)))(around),
+            matrices=plus_diagonal(matrices, None if data.errors is None else data.errors[observed]),
             cross=jax.vmap(process.covariance)(sites[:, None], around, same),
             variance=process.variances(sites, self.noise).T,
             design=columns[:, : len(beta)],

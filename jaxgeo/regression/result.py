@@ -15,6 +15,7 @@ from jaxgeo.core.mapping import Once, double_precision, memory
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.problems import check_count, check_level, warn
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
@@ -280,6 +281,8 @@ class RegressionFit(Probabilistic):
     def effective_range(self) -> pd.DataFrame:
         """For each response, the posterior of the distance at which spatial correlation falls to 0.05."""
         self._require_spatial()
+        if (own := self.covariance) is not None and (own.has_time or is_deformed(own) or "phi" not in self.draws):
+            raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
         ranges = self._each(composition.effective_range, self._spread(self.stats["lp"].size), size=500)
         return summarise(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))

@@ -31,7 +31,7 @@ def lattices(setting: Setting, draws: Parameters) -> list[dict[str, np.ndarray]]
     data, varying = setting.observations, {name for name, x in draws.items() if np.ptp(x) > 0}
     if data.plan is not None or data.template is not None or data.responses > 1 or len(data.values) < _FEWEST_ROWS:
         return []
-    if not {"sigma2", "tau2", "phi"} <= draws.keys() or "beta" in draws or "nu" in varying:
+    if data.errors is not None or not {"sigma2", "tau2", "phi"} <= draws.keys() or "beta" in draws or "nu" in varying:
         return []
     phi, ratio = draws["phi"].ravel(), (draws["tau2"] / draws["sigma2"]).ravel()
 
