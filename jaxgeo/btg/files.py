@@ -52,6 +52,7 @@ class Settings:
     draws: int | None = None
     neighbors: int | str | None = None
     seed: int = 0
+    anisotropic: bool | None = None
 
     def read(self, **options: Any) -> pd.DataFrame:
         """The data. `options` are those of `jg.read_table`."""
@@ -72,6 +73,8 @@ class Settings:
             raise ValueError(f"{path} is the data file. Choose another name for the settings.")
         name = os.path.relpath(data, file.parent) if data.drive == file.drive else str(data)
         _check(saved := json.loads(json.dumps(vars(self) | {"data": name})), path)
+        if self.anisotropic is None:  # so that earlier versions can read the file
+            del saved["anisotropic"]
         with atomic(path) as scratch:
             scratch.write_text(json.dumps({"btg_settings": FORMAT, **saved}, indent=2) + "\n")
 

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 from scipy.spatial.distance import pdist
 
-from jaxgeo.btg import integration
+from jaxgeo.btg import integration, stretching
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
 from jaxgeo.core.mapping import check_dense, cores, double_precision
@@ -177,6 +177,7 @@ def fit(
     lambda_range: float | tuple[float, float] = (-3.0, 3.0),
     order: int = 0,
     nugget: bool | float = False,
+    anisotropic: bool | None = None,
     priors: Mapping[str, Any] | None = None,
     distance_unit: float | None = None,
     interval: str = "equal_tailed",
@@ -202,6 +203,8 @@ def fit(
         lambda_range: the range of the uniform prior of λ, or its one value.
         order: add to the trend a polynomial of this degree in the coordinates.
         nugget: True for a nugget whose share of the variance has a uniform prior, or that share.
+        anisotropic: True estimates a direction and ratios, which are then held, and False forbids them. With the
+            default priors and distance unit, a vertical ratio is tried.
         priors: for any of lambda, theta1, theta2, ... and nugget, a NumPyro distribution or a value to fix it at.
         distance_unit: what distances are divided by; by default the largest distance between sites.
         interval: "equal_tailed", or "symmetric" about the median as in the paper.
@@ -247,16 +250,19 @@ def fit(
         if method == "prior"
         else int(np.clip(4096 * (150 / len(sample)) ** 1.2, 96, 4096)),
     )
-    check_positive("distance_unit", unit := _widest(sample.sites) if distance_unit is None else distance_unit)
+    untouched = not priors and distance_unit is None and method == "adaptive"
+    anisotropy = stretching.estimate(sample, anisotropic, untouched, progress)
+    even = replace(sample, sites=stretching.evened(sample.sites, anisotropy))
+    check_positive("distance_unit", unit := _widest(even.sites) if distance_unit is None else distance_unit)
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])
     if callable(correlation):
-        _check_correlation(correlation, middle[:-2], sample.diameter / unit)
+        _check_correlation(correlation, middle[:-2], even.diameter / unit)
     if not chart.free[:-2].any():
-        _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], middle[:-2], unit, sample)
+        _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], middle[:-2], unit, even)
     value_unit, positive = _domain(sample, transform, middle[-1])
     units = (float(unit), value_unit)
-    least_squares = not priors and method == "adaptive" and _wants_least_squares(sample, progress)
-    model = model_of(sample, transform, correlation, units, positive, count, rated)
+    least_squares = not priors and method == "adaptive" and _wants_least_squares(even, progress)
+    model = model_of(even, transform, correlation, units, positive, count, rated)
     model = replace(model, least_squares=least_squares).padded()
 
     with bar(progress, "fitting") as shown:
@@ -287,6 +293,7 @@ def fit(
         log_posterior=weighted.log_posterior,
         rule=(),
         least_squares=least_squares,
+        anisotropy=anisotropy,
     )._with_rule(progress)
     _report(result)
     return result

@@ -16,6 +16,7 @@ from jaxgeo.btg import equations, predicting, simulating
 from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, by_rate
+from jaxgeo.btg.stretching import evened, in_words
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks, memory
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import ConvergenceWarning, warn
@@ -87,12 +88,18 @@ class BTGFit(Probabilistic):
     log_posterior: np.ndarray
     rule: tuple  # the Nodes that predictions use
     least_squares: bool = False  # whether the trend is that of least squares, for the sake of wide gaps
+    anisotropy: tuple | None = None  # the arguments of `Covariance.anisotropic`, which are held at their estimates
+
+    @cached_property
+    def _even(self) -> Sample:
+        """With the sites where the correlation is isotropic."""
+        return replace(self.sample, sites=evened(self.sample.sites, self.anisotropy))
 
     @cached_property
     def model(self) -> Model:
-        """For the pure functions. Its sites are measured from `fit.sample.frame.origin`."""
+        """For the pure functions. Its sites are measured from `fit.sample.frame.origin`, after any anisotropy."""
         model = model_of(
-            self.sample, self.transform, self.correlation, self.units, self.positive, self.neighbors, self.rated
+            self._even, self.transform, self.correlation, self.units, self.positive, self.neighbors, self.rated
         )
         return replace(model, least_squares=self.least_squares)
 
@@ -125,6 +132,7 @@ class BTGFit(Probabilistic):
             f"{self.units[0]:.6g}"
             + "".join(f"; {name} fixed at {x:.4g}" for name, x in fixed if x or name != "nugget")
             + (f"; Vecchia likelihood with {self.neighbors} neighbors" if self.neighbors else "")
+            + (f"; {in_words(self.anisotropy)}, held at that estimate" if self.anisotropy else "")
             + "; with the least-squares trend for the sake of wide gaps" * self.least_squares
             + f"\n{len(self.log_posterior):,} {self.method} draws of effective size {self.effective_size:,.0f}; "
             f"{self.failed} could not be factored; predictions use {np.isfinite(self.nodes.log_weights).sum()} "
@@ -196,12 +204,12 @@ class BTGFit(Probabilistic):
 
     @cached_property
     def _engine(self) -> Engine:
-        return predicting.engine_of(self._padded, self.sample, self.neighbors)
+        return predicting.engine_of(self._padded, self._even, self.neighbors)
 
     def _with_rule(self, progress: bool) -> Self:
         posterior = (Nodes(*self.sampled), self.log_posterior)
         return replace(
-            self, rule=tuple(predicting.reduced(self._engine, self._padded, self.sample, *posterior, progress))
+            self, rule=tuple(predicting.reduced(self._engine, self._padded, self._even, *posterior, progress))
         )
 
     @cached_property
@@ -212,6 +220,9 @@ class BTGFit(Probabilistic):
         log_likelihood = equations.evaluate(self._padded, padded)[:, : nodes.powers.shape[1]]
         return predicting.predictive(self._engine, nodes, log_likelihood)
 
+    def _places(self, sites: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return predicting.places(self._padded, evened(sites, self.anisotropy), design)
+
     def _ask(
         self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = True, target: str | None = None
     ) -> np.ndarray:
@@ -219,7 +230,7 @@ class BTGFit(Probabilistic):
         meshed = len(sites) <= 64 and any(np.size(leaf) > 50 for leaf in jax.tree.leaves(query))
         predictive = self._predictive.in_chunks_of(16) if meshed else self._predictive
         predictive = predictive.of_signal() if target == "signal" else predictive
-        return predictive.ask(query, predicting.places(self._padded, sites, design), progress)
+        return predictive.ask(query, self._places(sites, design), progress)
 
     @property
     def _far(self) -> tuple[float, float]:
@@ -244,9 +255,8 @@ class BTGFit(Probabilistic):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        found = simulating.signals(
-            self._padded, self.sample, self._resampled(len(sizes)), (sites, design), sizes, random
-        )
+        places = evened(sites, self.anisotropy), design
+        found = simulating.signals(self._padded, self._even, self._resampled(len(sizes)), places, sizes, random)
         return (values.clip(*self._far) for values in found)
 
     def _given(self, sample: Sample) -> Self:
@@ -301,9 +311,7 @@ class BTGFit(Probabilistic):
         kept = weights.any(axis=1)
         draws = tuple(x[kept] for x in Nodes(*self.sampled).rows)
         for start in each(True, "sites", range(0, len(target.sites), engine.size)):
-            places = predicting.places(
-                self._padded, *(x[start : start + engine.size] for x in (target.sites, target.design))
-            )
+            places = self._places(*(x[start : start + engine.size] for x in (target.sites, target.design)))
             whole = mixture_of(engine.examine(draws, places), weights[kept], engine.family)
             whole = replace(whole, powers=whole.powers[: len(Nodes(*self.sampled).powers)])
             weighted, powers, *parts = (

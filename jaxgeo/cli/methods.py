@@ -1,5 +1,6 @@
 """Each predictor's own options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Formula, Seed, Survey
+from jaxgeo.cli.options import Errors, Formula, Seed, Survey, Time, error_columns, is_raster
 
 Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]
 Anisotropic = Annotated[
@@ -15,8 +16,20 @@ Anisotropic = Annotated[
 ]
 
 
+Formulas = Annotated[list[str], Option("--formula", "-f", help="Such as 'log(zinc) ~ sqrt(dist)'; one per response.")]
+Secondary = Annotated[
+    list[Path] | None, Option(help="A table or raster for each formula after the first, if they are not in FILE.")
+]
+
+
 class Method:
     formula: Any
+    time: str | None = None
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The further columns that `jg.check` looks at."""
+        return {"time": self.time}
 
     def read(self, source: Survey) -> tuple[Any, Any, Any]:
         """The data, the formula and the coordinates."""
@@ -24,12 +37,52 @@ class Method:
 
 
 @dataclass
-class Regression(Method):
+class Joint(Method):
+    """A method that takes several responses, times and known errors."""
+
+    formula: Formulas
+    time: Time = None
+    error_variance: Errors = None
+    secondary: Secondary = None
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        return {"time": self.time, "error_variance": error_columns(self.error_variance)}
+
+    def read(self, source: Survey) -> tuple[Any, Any, Any]:
+        formula = self.formula if len(self.formula) > 1 else self.formula[0]
+        if not self.secondary:
+            return source.sites(formula, self.time, *self.error_variance or ()), formula, source.names
+        if len(self.secondary) != len(self.formula) - 1:
+            raise ValueError("Give one --secondary for each --formula after the first.")
+        further = [path if is_raster(path) else source.read(path) for path in self.secondary]
+        tables = [
+            source.sites(self.formula[0], self.time),
+            *(source.with_rasters(own, source.names) for own in further),
+        ]
+        return tables, formula, source.names
+
+    def _fit(self, fit: Callable, data: Any, source: Survey, **options: Any) -> Any:
+        formula = self.formula if len(self.formula) > 1 else self.formula[0]
+        return fit(
+            formula, data, source.names, progress=source.progress, missing=source.missing, **self.columns, **options
+        )
+
+
+def _own(options: Joint, *but: str) -> dict[str, Any]:
+    return {name: x for name, x in vars(options).items() if name not in (*Joint.__dataclass_fields__, *but)}
+
+
+@dataclass
+class Regression(Joint):
     """Bayesian spatial regression, for one response or several."""
 
-    formula: Annotated[list[str], Option("--formula", "-f", help="Such as 'log(zinc) ~ sqrt(dist)'; one per response.")]
     correlation: Annotated[str, Option(help="exponential, matern, spherical or gaussian.")] = "exponential"
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
+    covariance: Annotated[
+        str | None,
+        Option(help="A model's form and start, such as 'Spherical(0.1, 200) + Spherical(0.5, 900) + Nugget(0.1)'."),
+    ] = None
     anisotropic: Anisotropic = None
     sampler: Annotated[str, Option(help="auto, independence, nuts, metropolis or laplace.")] = "auto"
     neighbors: Neighbors = None
@@ -39,22 +92,20 @@ class Regression(Method):
     seed: Seed = 0
 
     def fit(self, data: Any, source: Survey) -> Any:
-        return jg.regression.fit(
-            data=data, coords=source.names, progress=source.progress, missing=source.missing, **vars(self)
-        )
+        model = self.covariance and jg.covariance.parse(self.covariance)
+        return self._fit(jg.regression.fit, data, source, covariance=model, **_own(self, "covariance"))
 
 
 @dataclass
-class Kriging(Method):
-    """Simple, ordinary or universal kriging."""
+class Kriging(Joint):
+    """Simple, ordinary or universal kriging; with several formulas, cokriging."""
 
-    formula: Formula
     covariance: Annotated[
         str | None,
         Option(help="Such as 'Spherical(0.59, 874) + Nugget(0.04)', or a family to fit. By default the best."),
     ] = None
     anisotropic: Anisotropic = None
-    mean: Annotated[float | None, Option(help="The known mean, for simple kriging.")] = None
+    mean: Annotated[list[float] | None, Option(help="The known mean, for simple kriging; one per response.")] = None
     neighbors: Neighbors = None
     radius: Annotated[float | None, Option(help="Use only sites this near.")] = None
     octant: Annotated[int | None, Option(help="Use at most this many sites from each quadrant or octant.")] = None
@@ -62,19 +113,8 @@ class Kriging(Method):
 
     def fit(self, data: Any, source: Survey) -> Any:
         model = jg.covariance.parse(self.covariance) if self.covariance and "(" in self.covariance else self.covariance
-        return jg.kriging.fit(
-            self.formula,
-            data,
-            source.names,
-            covariance=model,
-            anisotropic=self.anisotropic,
-            octant=self.octant,
-            mean=self.mean,
-            neighbors=self.neighbors,
-            radius=self.radius,
-            missing=source.missing,
-            progress=source.progress,
-        )
+        options = _own(self, "seed") | {"covariance": model, "mean": self.mean or None}
+        return self._fit(jg.kriging.fit, data, source, **options)
 
 
 @dataclass
@@ -104,6 +144,7 @@ class Saved(Method):
         if not hasattr(self.loaded, "predict_to"):
             raise ValueError(f"{source.file} is no kriging, regression, BTG or RBF fit. Open it with jg.load.")
         sample = self.loaded.sample
+        self.time = sample.coords.time
         return sample.table, [formula.text for formula in sample.formulas], sample.coords
 
     def fit(self, data: Any, source: Survey) -> Any:

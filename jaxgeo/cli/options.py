@@ -20,7 +20,11 @@ Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results of an earlier run.")]
 Level = Annotated[float, Option(help="The probability between lower and upper.")]
 Scale = Annotated[str, Option(help="model, or original to undo the formula's left side.")]
-_REPEATED = ("--na-values", "--exceed", "--quantiles")
+Time = Annotated[str | None, Option(help="The column of dates or numbers, for space and time.")]
+Errors = Annotated[
+    list[str] | None, Option(help="The column of known measurement variances; one per response, with '' for none.")
+]
+_REPEATED = ("--times", "--na-values", "--exceed", "--quantiles")
 
 
 def join_lists(arguments: Sequence[str]) -> list[str]:
@@ -47,6 +51,10 @@ def _is_code(word: str) -> bool:
 
 def split(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def error_columns(words: list[str] | None) -> list[str | None] | None:
+    return [word or None for word in words] if words else None
 
 
 @dataclass
@@ -151,10 +159,10 @@ class Survey(Source):
         wanted = {name: file for name, file in self.rasters.items() if name not in getattr(places, "columns", ())}
         return jg.extract(wanted, places, coords, method=self.raster_method) if wanted else places
 
-    def sites(self, formula: str | Sequence[str]) -> Any:
+    def sites(self, formula: str | Sequence[str], *further: str | None) -> Any:
         formulas = [formula] if isinstance(formula, str) else formula
         needs = [text.partition("~")[0] + "~ 1" for text in formulas] if self.raster else formulas
-        return self.with_rasters(self.read(columns=[*self.names, *needs]), self.names)
+        return self.with_rasters(self.read(columns=[*self.names, *needs, *filter(None, further)]), self.names)
 
     def check_output(self, path: Path | None, suffixes: Sequence[str], *inputs: Path | None) -> None:
         super().check_output(path, suffixes, *inputs, *self.rasters.values())

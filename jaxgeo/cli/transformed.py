@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.methods import Method, Neighbors
+from jaxgeo.cli.methods import Anisotropic, Method, Neighbors
 from jaxgeo.cli.options import Survey
 
 Range = tuple[float, float] | None
@@ -31,6 +31,7 @@ class BTG(Method):
     lambda_range: Annotated[Range, Option(help="The range of the prior of lambda; by default -3 3.")] = None
     order: Annotated[int | None, Option(help="The degree of a polynomial trend.")] = None
     nugget: Annotated[bool | None, Option(help="Whether there is a nugget; by default none.")] = None
+    anisotropic: Anisotropic = None
     distance_unit: Annotated[float | None, Option(help="What distances are divided by; 1 is the paper's.")] = None
     interval: Annotated[str | None, Option(help="equal_tailed (default) or symmetric.")] = None
     z_range: Annotated[Range, Option(help="The effective range of z0.")] = None

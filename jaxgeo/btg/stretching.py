@@ -1,0 +1,43 @@
+"""Geometric anisotropy, which is estimated once and then held, so that the integral keeps its few dimensions."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxgeo.core.problems import check_choice
+from jaxgeo.core.progress import bar
+from jaxgeo.covariance import Anisotropic, Nugget
+from jaxgeo.data.sample import Sample
+from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
+from jaxgeo.inference.likelihood_fitting import Likelihood
+
+
+def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress: bool) -> tuple | None:
+    """By REML on the normal scores of the values, which no increasing transform changes.
+
+    Unasked, only a vertical ratio is tried, and only for a model that the user has left `untouched`.
+    """
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if anisotropic:
+        sample.check_directions()
+    wanted: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None and untouched else "never"
+    if not is_tried(wanted, len(sample), len(sample.coords)):
+        return None
+    _, level, counts = np.unique(sample.values, return_inverse=True, return_counts=True)
+    scores = ndtri((np.cumsum(counts) - counts / 2) / len(sample))[level].reshape(-1, 1)
+    with bar(progress, "choosing a model") as shown:
+        shape = Likelihood.of(replace(sample, values=scores), quiet=True).shape(wanted, shown)
+    return None if shape is None else tuple(getattr(shape, name) for name in SHAPE)
+
+
+def _shape(anisotropy: tuple) -> Anisotropic:
+    return Anisotropic(Nugget(0.0), *anisotropy)
+
+
+def evened(sites: np.ndarray, anisotropy: tuple | None) -> np.ndarray:
+    return sites if anisotropy is None else _shape(anisotropy).warp(sites, np)
+
+
+def in_words(anisotropy: tuple) -> str:
+    return repr(_shape(anisotropy)).partition(").")[2]
