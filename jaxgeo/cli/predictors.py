@@ -26,6 +26,9 @@ class Places:
     at: Annotated[Path | None, Option(help="A table, GIS layer or raster to predict at.")] = None
     grid: Annotated[float | None, Option(metavar="STEP", help="Predict on a grid with this spacing.")] = None
     boundary: Annotated[Path | None, Option(help="Polygons to cut the grid to: GeoJSON, .shp or .gpkg.")] = None
+    times: Annotated[
+        list[str] | None, Option(metavar="T ...", help="The dates or numbers to map; by default all those of the data.")
+    ] = None
     level: Level = 0.95
     save: Annotated[Path | None, Option(help="Also save the fit, for jg.load and jaxgeo predict saved.")] = None
 
@@ -86,6 +89,9 @@ class Folds:
     output: Annotated[Path | None, Option("--output", "-o", help="A .csv file, or for btg a .txt file.")] = None
     folds: Annotated[int | None, Option(help="The number of folds. By default each site is left out in turn.")] = None
     block: Annotated[float | None, Option(help="Hold out square blocks with this side.")] = None
+    leave_out: Annotated[
+        str | None, Option(help="What is held out whole: row, site (the default with --time), time or value.")
+    ] = None
     level: Level = 0.95
     scale: Scale = "model"
 
@@ -107,6 +113,20 @@ def _check_outputs(source: Survey, places: Places, areas: Path | None, gridded: 
     source.check_output(places.save, (".nc",), places.at, *outputs)
 
 
+def _at_times(new: Any, words: list[str] | None, time: str | None, data: Any, coords: Any, gridded: bool) -> Any:
+    """A grid that has no times gets those asked for, or else the data's."""
+    if words and not (time and gridded):
+        raise ValueError("--times goes with --time and a grid. A table of places has its own column of times.")
+    if not time or not gridded:
+        return new
+    if new is None:
+        raise ValueError("In space and time, --areas needs a --grid or a raster --at.")
+    if not words and ({time, "time"} & set(new.variables) or any(x.dtype.kind == "M" for x in new.coords.values())):
+        return new
+    times = [part for word in words for part in split(word)] if words else data[time].dropna()
+    return jg.grid(new, coords=coords, times=times)
+
+
 def _predict(source: Survey, method: Any, places: Places, answers: Answers, own: Any = None) -> None:
     outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
     further = {name: value for name, value in vars(own or Support()).items() if value}
@@ -117,15 +137,16 @@ def _predict(source: Survey, method: Any, places: Places, answers: Answers, own:
     answers.check(not isinstance(method, RBF), bool(further))
     _check_outputs(source, places, answers.areas, gridded, legacy.paths if legacy else [])
     data, formula, coords = method.read(source)
-    new = None
+    new, first = None, data[0] if isinstance(data, list) else data
     if at or places.grid is not None:
         # A grid for areas covers them, unless it is told to cover something else.
         boundary = places.boundary or (answers.areas if at is None else None)
-        new = source.with_rasters(source.places(at, places.grid, boundary, data, coords), coords)
+        new = source.with_rasters(source.places(at, places.grid, boundary, first, coords), coords)
+    new = _at_times(new, places.times, method.time, first, coords, gridded)
     large = new is not None and gridded and not answers.areas and math.prod(new.sizes.values()) > _LARGEST_MAP
     if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
-    jg.check(formula, data, coords, new, missing=source.missing)
+    jg.check(formula, data, coords, new, missing=source.missing, **method.columns)
     if legacy:
         legacy.check(new)
     fit = method.fit(data, source)
@@ -142,7 +163,7 @@ def _predict(source: Survey, method: Any, places: Places, answers: Answers, own:
     else:
         raise ValueError("--areas needs a predictive distribution, and this fit has none. Use kriging.")
     for path in outputs:
-        jg.write(jg.plot.maps(result, data, coords) if path.suffix.lower() == ".png" else result, path)
+        jg.write(jg.plot.maps(result, first, coords) if path.suffix.lower() == ".png" else result, path)
     if legacy:
         legacy.write(fit, new, result, source)
 
@@ -155,6 +176,7 @@ def _cross_validate(source: Survey, method: Any, folds: Folds) -> None:
     table = fit.cross_validate(
         folds.folds,
         block=folds.block,
+        leave_out=folds.leave_out,
         level=folds.level,
         scale=folds.scale,
         seed=method.seed or 0,

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Survey
+from jaxgeo.cli.options import Errors, Survey, Time, error_columns
 
 
 @dataclass
@@ -24,7 +24,13 @@ class Options:
     estimator: Annotated[list[str] | None, Option(help="classic, robust, median or trimmed. By default all.")] = None
     direction: Annotated[list[float] | None, Option(help="An azimuth in degrees. May be repeated.")] = None
     tolerance: Annotated[float, Option(help="The greatest angle between a pair and its direction.")] = 22.5
-    model: Annotated[list[str] | None, Option(help="A family to fit, such as spherical. Repeat to nest.")] = None
+    time: Time = None
+    time_lags: Annotated[int, Option(help="The number of lags in time after that of zero.")] = 6
+    time_step: Annotated[float | None, Option(help="Their width; by default the usual interval.")] = None
+    error_variance: Errors = None
+    model: Annotated[
+        list[str] | None, Option(help="A family to fit, such as spherical or sum_metric. Repeat to nest.")
+    ] = None
     method: Annotated[str, Option(help="ols, wls, cressie, ml or reml.")] = "wls"
     anisotropic: Annotated[bool, Option("--anisotropic", help="Fit geometric anisotropy too.")] = False
     output: Annotated[list[Path] | None, Option("--output", "-o", help="A .csv or .png file. May be repeated.")] = None
@@ -35,7 +41,7 @@ def run(source: Survey, options: Options) -> None:
         source.check_output(path, (".csv", ".png"))
     variogram = jg.variogram.estimate(
         options.formula,
-        source.sites(options.formula),
+        source.sites(options.formula, options.time, *options.error_variance or ()),
         source.names,
         lags=options.lags,
         max_distance=options.max_distance,
@@ -44,6 +50,10 @@ def run(source: Survey, options: Options) -> None:
         estimators=options.estimator or ("classic", "robust", "median", "trimmed"),
         directions=options.direction or None,
         tolerance=options.tolerance,
+        time=options.time,
+        time_lags=options.time_lags,
+        time_step=options.time_step,
+        error_variance=error_columns(options.error_variance),
         missing=source.missing,
     )
     source.say(variogram)

@@ -13,7 +13,7 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.covariance_fitting import as_template
+from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, fit_by_likelihood
 from jaxgeo.prediction.simulation import Path
 

@@ -67,11 +67,14 @@ def _residual_map(figure: Figure, axes: Axes, table: pd.DataFrame, frame: Frame)
 
 def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
     """Of the normal scores; where there are several times, within each."""
-    if table.index.names == ["time", "site"]:
+    if frame.clock and table[frame.clock.name].nunique() <= len(table) / 3:
+        wide = table.pivot_table("score", frame.clock.name, list(frame.coords)).iloc[:, :_MOST_PAIRED]
+        sites, scores = frame.places(wide.columns.to_frame(index=False)), wide.to_numpy()
+    elif table.index.names == ["time", "site"]:
         scores = table["score"].unstack("site")
-        sites, scores = frame.sites(table.groupby("site").first().loc[scores.columns]), scores.to_numpy()
+        sites, scores = frame.places(table.groupby("site").first().loc[scores.columns]), scores.to_numpy()
     else:
-        sites, scores = frame.sites(table := _some(table, _MOST_PAIRED)), table["score"].to_numpy()[None]
+        sites, scores = frame.places(table := _some(table, _MOST_PAIRED)), table["score"].to_numpy()[None]
     known, values, pairs = 1.0 * ~np.isnan(scores), np.nan_to_num(scores), np.triu_indices(len(sites), 1)
     squares = (values**2).T @ known
     halves, counts = ((squares + squares.T) / 2 - values.T @ values)[pairs], (known.T @ known)[pairs]

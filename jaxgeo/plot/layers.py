@@ -4,11 +4,13 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxgeo.data.columns import require
 from jaxgeo.data.frames import Coords
+from jaxgeo.data.times import in_words
 
 Result: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
 _MOST_DRAWS, MOST_PANELS = 6, 12
@@ -45,7 +47,15 @@ def as_dataset(result: Result, coords: Coords) -> xr.Dataset:
         return result.to_dataset(name=result.name or "value")
     if not isinstance(result, xr.Dataset):
         raise ValueError(f"maps draws a result such as that of predict, not a {type(result).__name__}.")
-    return result
+    times = [name for name, x in result.coords.items() if x.dims == ("site",) and x.attrs.get("axis") == "T"]
+    return _by_time(result, str(times[0])) if times else result
+
+
+def _by_time(result: xr.Dataset, time: str) -> xr.Dataset:
+    """Rows at several times, with a dimension for the first few of those."""
+    first = np.unique(result[time].dropna("site"))[:_MOST_DRAWS]
+    part = result.isel(site=np.isin(result[time], first))
+    return part.drop_vars(time).where(xr.DataArray(first[:, None] == part[time].values, {time: first}, (time, "site")))
 
 
 def _shown(result: xr.Dataset, space: set) -> list[str]:
@@ -70,12 +80,16 @@ def _words(name: str, array: xr.DataArray, attrs: dict) -> str:
     return name.replace("exceedance_", "probability above ").replace("quantile_", "quantile ")
 
 
+def _place(dim: str, value: object) -> str:
+    return in_words(value) if isinstance(value, np.datetime64) else f"{dim} {in_words(value)}"
+
+
 def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, list[str]]]:
     """Along each further dimension, with words for the place along it."""
     further = [str(dim) for dim in array.dims if dim not in space]
     for places in itertools.product(*(range(min(array.sizes[dim], _MOST_DRAWS)) for dim in further)):
         part = array.isel(dict(zip(further, places, strict=True)))
-        yield part, [f"{dim} {part[dim].values}" for dim in further if dim not in ("probability", "z", "value")]
+        yield part, [_place(dim, part[dim].values[()]) for dim in further if dim not in ("probability", "z", "value")]
 
 
 def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:

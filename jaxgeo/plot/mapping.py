@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PatchCollection
@@ -46,7 +47,8 @@ def draw(axes: Axes, points: np.ndarray, values: np.ndarray, colours: Colours, g
             raster[rows, columns] = values
             axes.pcolormesh(x, y, raster, **style)
             return
-    size = float(np.clip(12_000 / len(values), 1, 30))
+    points, values = points[:, ~np.isnan(values)], values[~np.isnan(values)]
+    size = float(np.clip(12_000 / max(len(values), 1), 1, 30))
     style |= {"c": values, "s": size, "edgecolors": "0.3", "linewidths": 0.3 * (size > 10)}
     axes.scatter(*points, **style)
 
@@ -110,6 +112,7 @@ def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.nda
         names = result.axes
     require(names, table.columns)
     points = np.column_stack([numbers(table, name, allow_missing=True) for name in names])
+    points = pd.DataFrame(points).drop_duplicates().to_numpy()
     return systems.reproject(points, names.system, result.axes.system) / result.unit
 
 
