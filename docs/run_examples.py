@@ -21,6 +21,7 @@ def write_inputs() -> None:
     jg.write(jg.datasets.meuse(), "meuse.csv")
     jg.write(jg.datasets.meuse_grid()[::20], "cells.csv")
     jg.write(jg.datasets.jura()[["x", "y", "Cd", "Co", "Ni"]], "jura.dat")
+    jg.write(jg.datasets.pm10().query("date < '2005-01-08'"), "pm10.csv")
     np.savetxt("rain.dat", jg.datasets.sic97().query("set == 'fit'")[["x", "y", "rainfall"]])
 
 
