@@ -92,7 +92,7 @@ def test_btg_with_a_known_transform_is_lognormal_kriging_with_an_unknown_varianc
     fit = jg.btg.fit("c ~ u", data, lambda_range=0, priors=fixed, nugget=1 / 7, distance_unit=1)
     kriging, random = jg.kriging.fit("log(c) ~ u", data, covariance=MODEL), np.random.default_rng(0)
     mean, covariance = conditioned(data, cells)
-    stretch = np.sqrt(kriging._whole.misfit / random.chisquare(38, (20_000, 1)))
+    stretch = np.sqrt(kriging._kriger.whole.misfit / random.chisquare(38, (20_000, 1)))
     draws = np.exp(mean + stretch * random.multivariate_normal(0 * mean, covariance, 20_000))
     by_area, result = (
         np.column_stack([draws[:, own].mean(axis=1) for own in inside(cells)]),
