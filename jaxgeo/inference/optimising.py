@@ -21,6 +21,7 @@ from jaxgeo.inference.stepping import choose
 
 # From a position to the value and gradient of a loss that is compiled already, and so serves for every start.
 Objective = Callable[[Any], tuple[Any, Any]]
+_NEAR_BOUND = 0.01
 
 
 class Search(NamedTuple):
@@ -90,7 +91,9 @@ def _advance(search: Search, value: AnyArray, gradient: AnyArray, limits: Limits
     xp, directions, either = _method(search.trial)
     x, step = search.trial, search.trial - search.position
     better = (value <= search.value + 1e-4 * search.gradient @ step) & xp.isfinite(value + gradient.sum())
-    free = ~(((x <= limits.low) & (gradient > 0)) | ((x >= limits.high) & (gradient < 0)))
+    # A ridge that runs into a bound is followed by ever shorter steps, so a long search takes "nearly" for "there".
+    near = _NEAR_BOUND * (search.steps > limits.steps // 4)
+    free = ~(((x <= limits.low + near) & (gradient > 0)) | ((x >= limits.high - near) & (gradient < 0)))
     gradient = xp.where(free, gradient, 0)
     # Curvature is forgotten where it is negative, or where a bound has been met or left.
     convex = ((gradient - search.gradient) @ step > 0) & ((gradient == 0) == (search.gradient == 0)).all()
