@@ -13,6 +13,7 @@ _CHOICES = {
     "interval": ("equal_tailed", "symmetric"),
     "method": ("adaptive", "prior"),
 }
+_ANISOTROPY = [("automatic", None), ("estimated", True), ("none", False)]
 # The label of each text field, the type of its numbers, how many it takes, and what a blank means.
 _NUMBERS: dict[str, tuple[str, type, int, str | None]] = {
     "lambda_range": ("Lambda range", float, 2, None),
@@ -56,6 +57,7 @@ class Form:
             name: field(widgets.Text, entry[0], placeholder=entry[3] or "") for name, entry in _NUMBERS.items()
         }
         self.fields |= {
+            "anisotropic": field(widgets.Dropdown, "Anisotropy", options=_ANISOTROPY),
             "nugget": field(widgets.Checkbox, "Nugget"),
             "lonlat": field(widgets.Checkbox, "Longitude, latitude"),
         }

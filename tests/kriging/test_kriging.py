@@ -154,7 +154,7 @@ def test_a_covariance_that_ends_at_its_range_gives_the_same_map_sooner(x64):
     data = pd.DataFrame(random.uniform(0, 100, (700, 3)), columns=["x", "y", "z"])
     model = jg.covariance.Spherical(1.0, 4.0).anisotropic(30, 2.0) + jg.covariance.Nugget(0.1)
     fit, new = jg.kriging.fit("z ~ x", data, covariance=model), pd.concat([data, data * 0.99, data * 0.9, data * 1.1])
-    places, design = new[["x", "y"]].to_numpy() - 50, fit._widened(np.ones((2800, 2)))
+    places, design = new[["x", "y"]].to_numpy() - 50, fit._kriger.widened(np.ones((2800, 2)))
     assert compact.krige(fit._kriger.system, model, fit._kriger.observed.sites, places, design, False)
     pieces = np.hstack([fit.predict(new[start : start + 700]).to_dataarray() for start in range(0, 2800, 700)])
     np.testing.assert_allclose(fit.predict(new).to_dataarray(), pieces, atol=1e-6)
