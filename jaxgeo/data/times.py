@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import as_numbers, check_present, numbers, require, rows
 
 Times: TypeAlias = np.ndarray | pd.DatetimeIndex
@@ -62,6 +63,18 @@ def _unpacked(values: np.ndarray) -> Times:
     return values
 
 
+def _check_century(values: np.ndarray, name: str) -> None:
+    """Few numbers are of the form yymmdd by chance."""
+    distinct = np.unique(values)
+    if len(distinct) >= 5 and distinct[0] > 10_000 and distinct[-1] < 10**6 and not (distinct % 1).any():
+        texts = np.char.zfill(distinct.astype(int).astype(str), 6)
+        if not pd.to_datetime(texts, format="%y%m%d", errors="coerce").hasnans:
+            warn(
+                f"Column {name!r} looks like dates with no century, such as {texts[0]}, but is taken as numbers, which "
+                "jump at the end of each month. Convert it with pandas.to_datetime(column, format='%y%m%d')."
+            )
+
+
 def as_times(table: pd.DataFrame, name: str, packed: bool = True) -> Times:
     """A column as dates or as numbers. Durations become days."""
     require([name], table.columns)
@@ -88,7 +101,9 @@ class Clock:
 
     @classmethod
     def of(cls, table: pd.DataFrame, name: str) -> "Clock":
-        return cls(name, as_times(table, name).min())
+        if isinstance(times := as_times(table, name), np.ndarray):
+            _check_century(times, name)
+        return cls(name, times.min())
 
     @property
     def is_dated(self) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxgeo as jg
 from jaxgeo.data.times import Clock
 
 DAYS = pd.to_datetime(["2005-01-02", "2005-01-31", "2005-02-01"])
@@ -82,3 +83,9 @@ def test_dates_and_numbers_do_not_mix():
         counted([1, 2], DAYS)
     with pytest.raises(ValueError, match="held numbers in the fit, and holds dates"):
         counted(DAYS, [1, 2])
+
+
+def test_dates_with_no_century_are_pointed_out(field):
+    with pytest.warns(jg.JaxgeoWarning, match="no century, such as 870628"):
+        jg.check("z ~ 1", field.assign(t=np.resize([870628, 870629, 870630, 870701, 870702], 40)), time="t")
+    jg.check("z ~ 1", field.assign(t=870601 + np.arange(40)), time="t")
