@@ -20,9 +20,10 @@ from jaxgeo.core.mapping import check_dense, cores, double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
 from jaxgeo.core.progress import bar
+from jaxgeo.data.adequacy import check_trend, check_variation, dependent_columns
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
-from jaxgeo.data.sample import Sample, dependent_columns
+from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.likelihood_fitting import Likelihood
@@ -228,8 +229,8 @@ def fit(
     if z_range is not None and np.ptp(z_range := _interval("z_range", z_range)) == 0:
         raise ValueError(f"z_range must be (low, high) with low below high, not {z_range!r}.")
     sample = _with_polynomial(open_sample(formula, data, coords, missing).single("BTG"), order)
-    sample.check_trend(spare=3)
-    sample.check_variation(outliers=False)  # the transform is there for them
+    check_trend(sample, spare=3)
+    check_variation(sample, outliers=False)  # the transform is there for them
     if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
         raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)

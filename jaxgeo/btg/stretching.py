@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Anisotropic, Nugget
+from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.likelihood_fitting import Likelihood
@@ -20,7 +21,7 @@ def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress
     """
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     if anisotropic:
-        sample.check_directions()
+        check_directions(sample)
     wanted: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None and untouched else "never"
     if not is_tried(wanted, len(sample), len(sample.coords)):
         return None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.pacing import usual_interval
-from jaxgeo.core.problems import check_choice, listing, warn
+from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.data import covariates, screening
 from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, lacking, numbers, require
 from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
@@ -20,17 +20,6 @@ from jaxgeo.data.scales import Scale, scale_of
 from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.times import as_times
-
-
-def dependent_columns(design: np.ndarray) -> list[int]:
-    """The first set of linearly dependent columns, or none."""
-    norms = np.linalg.norm(design, axis=0)
-    triangle = np.asarray(np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r"))
-    for last in range(design.shape[1]):
-        if last >= len(triangle) or abs(triangle[last, last]) < 1e-11:
-            weights = np.linalg.lstsq(triangle[:, :last], triangle[:, last])[0]
-            return [*np.flatnonzero(np.abs(weights) > 1e-6), last]
-    return []
 
 
 def as_list(formulas: str | Sequence[str]) -> list:
@@ -322,39 +311,12 @@ class Sample:
         fitted = basis.T @ values
         return np.linalg.solve(triangle, fitted), values - basis @ fitted
 
-    def check_trend(self, spare: int) -> None:
-        """Refuse trends that cannot be estimated with `spare` observations left over."""
-        for index, formula in enumerate(self.formulas):
-            design, values = self.observed(index)
-            if len(values) < design.shape[1] + spare:
-                raise ValueError(
-                    f"Too few sites: {formula.text!r} needs at least {design.shape[1] + spare}, and has "
-                    f"{len(values)}. Add sites or shorten the trend."
-                )
-            if dependent := dependent_columns(design):
-                raise ValueError(
-                    f"The trend of {formula.text!r} has collinear terms: "
-                    f"{listing(formula.terms[i] for i in dependent)}. "
-                    "Drop one of them, or centre covariates that vary little about a large value, as in center(x)."
-                )
-
-    def check_outliers(self) -> None:
-        for index, response in enumerate(self.responses):
-            present = ~np.isnan(self.values[:, index])
-            screening.check_outliers(self.table, response, present, self.least_squares(index)[1])
-
     def single(self, what: str) -> "Sample":
         if len(self.formulas) > 1:
             raise ValueError(
                 f"{what} takes one formula. For several responses together, use jg.regression or jg.kriging."
             )
         return self
-
-    def check_extent(self) -> None:
-        if self.diameter == 0:
-            raise ValueError(f"All rows lie at one site. Check the coordinates {listing(self.coords)}.")
-        if self.times and self.times[1] == 0:
-            raise ValueError(f"All rows have the same {self.coords.time!r}. Check the column, or leave time out.")
 
     def exact_repeats(self) -> np.ndarray:
         """Of one response, whether each row has no known error, and shares its site with another such."""
@@ -363,40 +325,6 @@ class Sample:
         found, exact = np.zeros(len(self), bool), self.errors[:, 0] == 0
         found[exact] = exact.any() and self.take(exact).repeated
         return found
-
-    def check_directions(self) -> None:
-        if len(self.coords) == 1:
-            raise ValueError("Anisotropy needs two or three coordinates. Leave anisotropic out.")
-        self.frame.check_regional(self.sites, "Anisotropy")
-
-    def maps_a_constant(self) -> bool:
-        """Whether a single response is a constant that its trend can fit. If so, it warns."""
-        value = self.values[0, 0]
-        if np.ptp(self.values) > 0 or np.abs(self.least_squares()[1]).max() > 1e-10 * abs(value):
-            return False
-        warn(
-            f"The response {self.responses[0]} is constant ({value:g}), so the map is that constant, and nothing can "
-            "be said of its uncertainty. If that is not expected, check the column."
-        )
-        return True
-
-    def check_variation(self, outliers: bool = True) -> None:
-        """Refuse data from which no covariance can be learnt, and warn of `outliers` that would decide it."""
-        self.check_extent()
-        for index, formula in enumerate(self.formulas):
-            values = self.observed(index)[1]
-            if np.ptp(values) == 0:
-                raise ValueError(
-                    f"The response {formula.response} is constant ({values[0]:g}), so it has no variation to "
-                    "model. Check the column."
-                )
-            if np.abs(self.least_squares(index)[1]).max() < 1e-13 * np.abs(values).max():
-                raise ValueError(
-                    f"The trend of {formula.text!r} fits the response exactly, which leaves no variation to model. "
-                    "Drop the covariate that restates the response."
-                )
-        if outliers:
-            self.check_outliers()
 
     def __str__(self) -> str:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"

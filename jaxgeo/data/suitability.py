@@ -9,8 +9,9 @@ from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.parameters import parameters
 from jaxgeo.covariance.spacetime import SpaceTime
 from jaxgeo.covariance.unbounded import lacks_sill
+from jaxgeo.data.adequacy import dependent_columns
 from jaxgeo.data.remoteness import FEWEST, check_given_model
-from jaxgeo.data.sample import Sample, dependent_columns
+from jaxgeo.data.sample import Sample
 
 
 def _check_time(model: Covariance, sample: Sample) -> None:

@@ -20,6 +20,7 @@ from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.parameters import leaves_of, with_values
 from jaxgeo.covariance.unbounded import check_sill, definite
+from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference import profiling
@@ -268,7 +269,7 @@ def fit_by_likelihood(
 def joint_candidates(sample: Sample, family: Families | None, anisotropic: bool) -> list[Candidate]:
     """For a sample with times or several responses: the `family`, or the forms that are compared by default."""
     if anisotropic:
-        sample.check_directions()
+        check_directions(sample)
     responses, timed = len(sample.formulas), bool(sample.coords.time)
     usual: list[Families] = ["exponential"] if anisotropic else ["exponential", ["exponential", "spherical"]]
     if timed:

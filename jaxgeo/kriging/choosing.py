@@ -7,6 +7,7 @@ import numpy as np
 from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.base import stretched, unstretched
+from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
@@ -35,7 +36,7 @@ def _candidates(sample: Sample, family: Families | None) -> list[Candidate]:
 
 def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | None) -> Anisotropy:
     if anisotropic:
-        sample.check_directions()
+        check_directions(sample)
         return "always"
     if anisotropic is not None or not sample.frame.is_regional(sample.sites):
         return "never"
@@ -43,14 +44,14 @@ def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | Non
 
 
 def choose(sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool) -> Chosen:
-    sample.check_trend(spare=4)
+    check_trend(sample, spare=4)
     joint = len(sample.formulas) > 1 or sample.coords.time is not None
-    if (
-        len(sample.formulas) == 1 and sample.maps_a_constant()
+    if len(sample.formulas) == 1 and maps_a_constant(
+        sample
     ):  # with a variance no larger than the rounding of its values
         rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
         return Chosen(Nugget(rounding**2), "since the response is constant")
-    sample.check_variation()
+    check_variation(sample)
     if family and not joint:
         check_form(as_template(family), sample)
     likelihood, source = Likelihood.of(sample), " in ".join(filter(None, ["fitted by REML", approximation(sample)]))

@@ -11,6 +11,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill
+from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.columns import rows
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.sample import Sample
@@ -86,7 +87,7 @@ def fit(
     """
     sample = open_sample(formula, data, coords, missing, time, error_variance)
     if mean is None:
-        sample.check_trend(spare=0)
+        check_trend(sample, spare=0)
     elif unmeasured := [own.responses[0] for own in sample.by_response if not len(own)]:
         raise ValueError(f"{unmeasured[0]} has no values. Check the column, or leave its formula out.")
     else:

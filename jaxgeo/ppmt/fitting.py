@@ -13,7 +13,7 @@ from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
 from jaxgeo.data import columns as checks
 from jaxgeo.data import screening
-from jaxgeo.data.sample import dependent_columns
+from jaxgeo.data.adequacy import dependent_columns
 from jaxgeo.ppmt import kernel_sampling, pursuit
 from jaxgeo.ppmt.marginals import Marginal, normal_scores
 from jaxgeo.ppmt.result import PPMTFit

@@ -15,6 +15,7 @@ import xarray as xr
 from jaxgeo.core.display import Displayed
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.progress import each
+from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
@@ -186,7 +187,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         for fold in each(asked.progress, "folds", range(labels.max() + 1)):
             held, rest = sample.take(labels == fold), sample.take(labels != fold)
             try:
-                rest.check_trend(spare=1)
+                check_trend(rest, spare=1)
             except ValueError as error:
                 raise ValueError(f"The rows outside fold {fold} cannot be fitted. {error}") from None
             for name, values in answer(held, rest, dataclasses.replace(asked, progress=False)).items():

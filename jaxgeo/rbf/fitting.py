@@ -15,6 +15,7 @@ from jaxgeo.core.mapping import check_dense, chunk_size, double_precision, map_c
 from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice
+from jaxgeo.data.adequacy import check_extent, check_outliers, check_trend, maps_a_constant
 from jaxgeo.data.columns import rows
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample, as_list
@@ -241,8 +242,8 @@ def fit(
     names = list(AUTOMATIC if kernel is None else dict.fromkeys(map(full_name, as_list(kernel))))
     etas, rhos = _bounds("eta", eta), _bounds("rho", rho)
     sample = open_sample(formula, data, coords, missing).single("A radial basis function")
-    sample.check_trend(spare=1)
-    sample.check_extent()
+    check_trend(sample, spare=1)
+    check_extent(sample)
     count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL)
     around = Neighbourhood(sample.sites, count, layered=neighbors is None and count is not None)
     around.check(len(sample.terms))
@@ -260,7 +261,7 @@ def fit(
         if count is None:
             result._coefficients  # noqa: B018  (a singular system is reported now, not at the first prediction)
         return result
-    if sample.maps_a_constant() and kernel is None:  # every setting gives the same
+    if maps_a_constant(sample) and kernel is None:  # every setting gives the same
         return RBFFit(
             sample,
             names[0],
@@ -270,7 +271,7 @@ def fit(
             None,
             around.layered,
         )
-    sample.check_outliers()
+    check_outliers(sample)
     if count is None:
         check_dense(len(sample), 16, "sites to tune on at once", "Give neighbors=32.")
     automatic = around.layered or (neighbors is None and kernel is None)

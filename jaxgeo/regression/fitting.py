@@ -15,6 +15,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
+from jaxgeo.data.adequacy import check_directions, check_trend, check_variation
 from jaxgeo.data.columns import rows
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.remoteness import check_range
@@ -75,8 +76,8 @@ def _opened(
 ) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, CORRELATIONS)
     sample = open_sample(formula, data, coords, missing, time, error_variance)
-    sample.check_trend(spare=3)
-    sample.check_variation()
+    check_trend(sample, spare=3)
+    check_variation(sample)
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
     if count is None:
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
@@ -115,7 +116,7 @@ def _chosen(
     if sample.coords.time:
         return choosing.choose_in_time(sample, correlation, bool(anisotropic), progress)
     if anisotropic:
-        sample.single("A regression with anisotropy").check_directions()
+        check_directions(sample.single("A regression with anisotropy"))
     elif not untouched or len(sample.formulas) > 1:
         return choosing.Chosen()
     anisotropy: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None else "never"

@@ -12,6 +12,7 @@ from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import lacks_sill
+from jaxgeo.data.adequacy import check_extent, check_trend, check_variation
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
@@ -85,7 +86,7 @@ class Variogram:
                 default it is dense up to 1,000 sites, and has 15 neighbours beyond.
         """
         check_choice("method", method, ("ols", "wls", "cressie", "ml", "reml"))
-        self.sample.check_variation()
+        check_variation(self.sample)
         responses, timed = len(self.sample.formulas), bool(self.sample.times)
         template = as_template(model, nugget, anisotropic, responses, timed)
         check_form(template, self.sample)
@@ -219,8 +220,8 @@ def estimate(
     if not 0 <= trim <= 0.5:
         raise ValueError(f"trim is the share cut from each end, between 0 and 0.5, not {trim!r}.")
     sample = open_sample(formula, data, coords, missing, time, error_variance)
-    sample.check_trend(spare=1)
-    sample.check_extent()
+    check_trend(sample, spare=1)
+    check_extent(sample)
     bins = _in_time(_bins(lags, max_distance, sample.diameter), time_lags, time_step, sample)
     residuals, several, parts = detrended(sample).values, len(sample.formulas) > 1, []
     for (i, j), (direction, cone) in itertools.product(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.problems import check_choice
+from jaxgeo.data.adequacy import check_trend, check_variation
 from jaxgeo.data.columns import rows
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.grids import lattice
@@ -49,8 +50,8 @@ def pocket(
     check_choice("value of by", by, ("rows", "columns"))
     sample = open_sample(formula, data, coords, missing).single("A pocket plot")
     check_planar(sample.coords, "The pocket plot")
-    sample.check_trend(spare=1)
-    sample.check_variation()
+    check_trend(sample, spare=1)
+    check_variation(sample)
     axes = [axis for values in sample.sites.T if (axis := lattice(values))]
     if len(axes) != 2 or len(sample.coords) != 2 or len(axes[0][0]) * len(axes[1][0]) > 20 * len(sample):
         raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
