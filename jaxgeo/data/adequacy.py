@@ -48,9 +48,9 @@ def check_extent(sample: Sample) -> None:
         raise ValueError(f"All rows have the same {sample.coords.time!r}. Check the column, or leave time out.")
 
 
-def check_directions(sample: Sample) -> None:
+def check_directions(sample: Sample, remedy: str = "Leave anisotropic out.") -> None:
     if len(sample.coords) == 1:
-        raise ValueError("Anisotropy needs two or three coordinates. Leave anisotropic out.")
+        raise ValueError(f"Anisotropy needs two or three coordinates. {remedy}")
     sample.frame.check_regional(sample.sites, "Anisotropy")
 
 

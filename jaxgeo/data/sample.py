@@ -19,7 +19,7 @@ from jaxgeo.data.remoteness import check_strays, outermost
 from jaxgeo.data.scales import Scale, scale_of
 from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
-from jaxgeo.data.times import as_times
+from jaxgeo.data.times import as_times, check_century
 
 
 def as_list(formulas: str | Sequence[str]) -> list:
@@ -96,6 +96,8 @@ class Sample:
         screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
         sample = cls.build(parsed, used, names, missing, errors)
         check_strays(used, sample.points, sample.coords)
+        if (clock := sample.frame.clock) and not clock.is_dated:
+            check_century(used[clock.name].to_numpy(), clock.name)
         screening.check_copies(table, used, sample.values, sample.repeated)
         sample._check_errors()
         return sample

@@ -9,7 +9,7 @@ from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.parameters import parameters
 from jaxgeo.covariance.spacetime import SpaceTime
 from jaxgeo.covariance.unbounded import lacks_sill
-from jaxgeo.data.adequacy import dependent_columns
+from jaxgeo.data.adequacy import check_directions, dependent_columns
 from jaxgeo.data.remoteness import FEWEST, check_given_model
 from jaxgeo.data.sample import Sample
 
@@ -42,9 +42,7 @@ def check_form(model: Covariance, sample: Sample) -> None:
     _check_time(model, sample)
     _check_responses(model, sample)
     if any(isinstance(part, Anisotropic) for part in within(model)):
-        if len(sample.coords) == 1:
-            raise ValueError("Anisotropy needs two or three coordinates. Leave it out of the covariance.")
-        sample.frame.check_regional(sample.sites, "Anisotropy")
+        check_directions(sample, "Leave it out of the covariance.")
     for own in sample.by_response if lacks_sill(model) else ():
         if not dependent_columns(np.column_stack([own.design, np.ones(len(own))])):
             raise ValueError(

@@ -63,7 +63,7 @@ def _unpacked(values: np.ndarray) -> Times:
     return values
 
 
-def _check_century(values: np.ndarray, name: str) -> None:
+def check_century(values: np.ndarray, name: str) -> None:
     """Few numbers are of the form yymmdd by chance."""
     distinct = np.unique(values)
     if len(distinct) >= 5 and distinct[0] > 10_000 and distinct[-1] < 10**6 and not (distinct % 1).any():
@@ -101,9 +101,7 @@ class Clock:
 
     @classmethod
     def of(cls, table: pd.DataFrame, name: str) -> "Clock":
-        if isinstance(times := as_times(table, name), np.ndarray):
-            _check_century(times, name)
-        return cls(name, times.min())
+        return cls(name, as_times(table, name).min())
 
     @property
     def is_dated(self) -> bool:

@@ -10,9 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.gaussian import LOG_2PI
-from jaxgeo.core.mapping import (
-    double_precision,
-)
+from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.covariance import Covariance
