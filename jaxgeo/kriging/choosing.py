@@ -46,9 +46,8 @@ def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | Non
 def choose(sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool) -> Chosen:
     check_trend(sample, spare=4)
     joint = len(sample.formulas) > 1 or sample.coords.time is not None
-    if len(sample.formulas) == 1 and maps_a_constant(
-        sample
-    ):  # with a variance no larger than the rounding of its values
+    if len(sample.formulas) == 1 and maps_a_constant(sample):
+        # Its variance is no larger than the rounding of its values.
         rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
         return Chosen(Nugget(rounding**2), "since the response is constant")
     check_variation(sample)
