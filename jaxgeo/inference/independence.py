@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.mapping import apply_briefly, one_blas_thread
 from jaxgeo.inference.kernel import Kernel
 from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
@@ -27,22 +28,35 @@ class State(NamedTuple):
     local_share: Array  # the probability of a random-walk move
 
 
-def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
-    size, proposal = len(state.position), state.proposal
-    key, now = next_key(state.key)
-    noise = jax.random.normal(now, (3 + size + int(DOF.max()),), state.position.dtype)
+class Proposed(NamedTuple):
+    candidate: Array
+    local: Array
+    correction: Array  # the log ratio of the proposal's densities
+    threshold: Array  # the log of a uniform variable, to accept by
+
+
+def propose(proposal: Mixture, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
+    """From 3 + d + max(DOF) standard normals."""
+    size = len(position)
     (kind, component, threshold), normals = ndtr(noise[:3]), noise[3 : 3 + size]
-    local = kind < state.local_share
+    local = kind < local_share
     # Steps of varied length, in the shape of the whole posterior, free a chain that the mixture neglects.
-    walk = state.position + 1.5 * component * (proposal.factors[0] @ normals) / size**0.5
+    walk = position + 1.5 * component * (proposal.factors[0] @ normals) / size**0.5
     candidate = jnp.where(local, walk, proposal.draw(component, normals, noise[3 + size :]))
+    old, new = jax.nn.logsumexp(proposal.terms(jnp.stack([position, candidate]), jnp)[0], axis=0)
+    return Proposed(candidate, local, jnp.where(local, 0, old - new), jnp.log(threshold))
+
+
+def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
+    key, now = next_key(state.key)
+    noise = jax.random.normal(now, (3 + len(state.position) + int(DOF.max()),), state.position.dtype)
+    candidate, local, correction, threshold = propose(state.proposal, state.position, state.local_share, noise)
     log_density, draw = evaluate(density, candidate)
     failed = ~(log_density < jnp.inf)
     log_density = jnp.where(failed, -jnp.inf, log_density)
-    old, new = jax.nn.logsumexp(proposal.terms(jnp.stack([state.position, candidate]), jnp)[0], axis=0)
-    accepted = jnp.log(threshold) < log_density - state.log_density + jnp.where(local, 0, old - new)
+    accepted = threshold < log_density - state.log_density + correction
     kept = choose(accepted, (candidate, log_density, draw), state[:3])
-    return State._make((*kept, key, proposal, state.local_share)), {
+    return State._make((*kept, key, state.proposal, state.local_share)), {
         "draw": kept[2],
         "stats": {"lp": kept[1], "accepted": accepted, "failed": failed},
         "tried": (candidate, log_density, local),
