@@ -12,11 +12,12 @@ from jaxgeo.core.pacing import usual_interval
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.data import covariates, screening
 from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, lacking, numbers, require
+from jaxgeo.data.counts import Counting, check_not_labelled
 from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.remoteness import check_strays, outermost
-from jaxgeo.data.scales import Scale, scale_of
+from jaxgeo.data.scales import Scale, link_of, scale_of
 from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.times import as_times, check_century
@@ -31,6 +32,11 @@ def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
         odd = [name for name in table if isinstance(name, str) and not name.isidentifier() and name in formula.text]
         advice = f" Put an odd name in backticks: `{max(odd, key=len)}`." if odd else ""
         require([*formula.response_columns, *formula.covariates], table.columns, advice=advice)
+
+
+def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
+    """For each response, the column that goes with its values."""
+    return (counting.column,) if counting else errors
 
 
 def tidy(
@@ -78,6 +84,9 @@ class Sample:
     missing: str  # "drop" if incomplete rows are left out, here and among the places to predict at
     error_columns: tuple[str | None, ...] = ()
     errors: np.ndarray | None = None  # (n, m) known variances
+    counting: Counting | None = None
+    carried: str | None = None  # a further column that places to predict at must hold
+    counts_wanted: bool = False  # whether predictions are of counts, and not of their probability or rate
 
     @classmethod
     def of(
@@ -87,14 +96,25 @@ class Sample:
         coords: str | Sequence[str],
         missing: str = "raise",
         error_variance: ErrorColumns = None,
+        counting: Counting | None = None,
     ) -> "Sample":
         """The gate for samples: every check on a user's data is made here."""
         parsed, names = [Parsed.of(text, table.columns) for text in as_list(formulas)], Coords.of(coords)
         errors = error_names(error_variance, len(parsed))
-        table = _complete(table, missing, names, parsed, errors)
-        used = tidy(table, names, parsed, errors)
+        if counting and (errors or len(parsed) > 1):
+            raise ValueError(
+                f"family={counting.family!r} takes one formula, and no error_variance. Leave the rest out."
+            )
+        table = _complete(table, missing, names, parsed, beside(errors, counting))
+        if counting:
+            counting = counting.labelled(table, parsed[0])
+            table = counting.coded(table, parsed[0])
+        else:
+            check_not_labelled(table, parsed[0])
+        used = tidy(table, names, parsed, beside(errors, counting))
         screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
-        sample = cls.build(parsed, used, names, missing, errors)
+        sample = cls.build(parsed, used, names, missing, errors, counting)
+        sample._check_counts()
         check_strays(used, sample.points, sample.coords)
         if (clock := sample.frame.clock) and not clock.is_dated:
             check_century(used[clock.name].to_numpy(), clock.name)
@@ -110,6 +130,7 @@ class Sample:
         coords: Coords,
         missing: str,
         errors: Sequence[str | None] = (),
+        counting: Counting | None = None,
     ) -> "Sample":
         """From a table that has been checked already, such as another sample's."""
         if len({formula.response for formula in formulas}) < len(formulas):
@@ -127,7 +148,12 @@ class Sample:
             missing=missing,
             error_columns=tuple(errors),
             errors=error_variances(table, errors, values),
+            counting=counting,
         )
+
+    def _check_counts(self) -> None:
+        if self.counting:
+            self.counting.check(self.table, self.responses[0], self.values[:, 0])
 
     def _check_errors(self) -> None:
         for name, own in zip(self.error_columns, self.by_response if self.error_columns else (), strict=False):
@@ -158,10 +184,24 @@ class Sample:
     def responses(self) -> list[str]:
         return [formula.response for formula in self.formulas]
 
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Each row's trials or exposure."""
+        return self.counting.sizes(self.table) if self.counting else np.ones(len(self))
+
+    def asking(self, target: str | None) -> "Sample":
+        """The same, as it meets the places at which this target is to be predicted."""
+        if self.counting is None or target != "measurement":
+            return self
+        return replace(self, carried=self.counting.column, counts_wanted=True)
+
     def scales(self, scale: str) -> list[Scale]:
         """For each response, what leads to the scale of the model from the "model" or the "original" one."""
-        check_choice("scale", scale, ("model", "original"))
-        if scale == "model":
+        check_choice("scale", scale, ("model", "original", *["link"] * bool(self.counting and not self.counts_wanted)))
+        if self.counting and not self.counts_wanted:
+            link = link_of(self.counting.family, self.counting.labels[1] if self.counting.labels else self.responses[0])
+            return [Scale(f"{link.curves[0]} {link.name}") if scale == "link" else link]
+        if scale == "model" or self.counting:
             return [Scale(response) for response in self.responses]
         found = [scale_of(formula.parsed, self.table) for formula in self.formulas]
         if len({own.name for own in found}) < len(found):
@@ -272,7 +312,8 @@ class Sample:
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
             table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
             table = table.assign(**{name: np.nan for name in self.error_columns if name and name not in table})
-        table = self.frame.timed(_complete(table, self.missing, self.coords, parsed, self.error_columns))
+        table = _complete(table, self.missing, self.coords, parsed, beside(self.error_columns, self.counting))
+        table = self.frame.timed(self.counting.coded(table, parsed[0]) if self.counting else table)
 
         def values(formula: Formula) -> np.ndarray:
             if several and lacking(table, formula.parsed.response_columns).all():
@@ -284,7 +325,7 @@ class Sample:
 
         screening.check_new_values(table, self.table, [name for name in self.covariates if name not in self.coords])
         measured = np.column_stack([values(formula) for formula in self.formulas])
-        return replace(
+        other = replace(
             self,
             table=table,
             sites=self.frame.sites(table),
@@ -292,6 +333,8 @@ class Sample:
             design=self.design_at(table),
             errors=error_variances(table, self.error_columns, measured),
         )
+        other._check_counts()
+        return other
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
         longitude = self.coords[0]
@@ -336,4 +379,5 @@ class Sample:
             count = f"{len(self):,} rows at {sites:,} sites in {place} and {times:,} times in {clock.name}"
             count += ", which count in days" * clock.is_dated
         errors = f", with the error variances in {listing(filter(None, self.error_columns))}" * bool(self.error_columns)
-        return f"{'; '.join(f.text for f in self.formulas)}, {count}{errors}"
+        counting = f", {self.counting}" * bool(self.counting)
+        return f"{'; '.join(f.text for f in self.formulas)}{counting}, {count}{errors}"

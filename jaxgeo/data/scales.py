@@ -27,7 +27,7 @@ _EXPONENTS = {"sqrt": 0.5, "cbrt": 1 / 3, "square": 2.0}
 
 
 class Step(NamedTuple):
-    """A function of _FUNCTIONS, or "linear" a x + b, "power" x^a for x ≥ 0, or "odd" sign(x) |x|^a.
+    """A function of _FUNCTIONS, or "linear" a x + b, "power" x^a for x ≥ 0, "odd" sign(x) |x|^a, or "logit".
 
     A value beyond a step's domain or range is taken to its end.
     """
@@ -39,6 +39,8 @@ class Step(NamedTuple):
     def forward(self, x: np.ndarray) -> np.ndarray:
         if self.kind == "linear":
             return self.a * x + self.b
+        if self.kind == "logit":
+            return np.log(np.clip(x, 0, 1)) - np.log1p(-np.clip(x, 0, 1))
         if self.kind in ("power", "odd"):
             return np.maximum(x, 0) ** self.a if self.kind == "power" else np.sign(x) * np.abs(x) ** self.a
         return getattr(np, self.kind)(np.clip(x, *_FUNCTIONS[self.kind][1]))
@@ -46,6 +48,8 @@ class Step(NamedTuple):
     def back(self, y: Any, xp: ModuleType) -> Any:
         if self.kind == "linear":
             return (y - self.b) / self.a
+        if self.kind == "logit":
+            return 1 / (1 + xp.exp(-y))
         if self.kind in ("power", "odd"):
             return xp.maximum(y, 0) ** (1 / self.a) if self.kind == "power" else xp.sign(y) * abs(y) ** (1 / self.a)
         inverse, _, ends = _FUNCTIONS[self.kind]
@@ -90,6 +94,13 @@ class Scale:
         if kind == "linear" and steps and steps[-1].kind == "linear":
             steps, a, b = steps[:-1], a * steps[-1].a, a * steps[-1].b + b
         return Scale(self.name, (*steps, Step(kind, float(a), float(b))))
+
+
+def link_of(family: str, response: str) -> Scale:
+    """From the probability or rate of a count to its linear predictor."""
+    if family == "binomial":
+        return Scale(f"probability of {response}", (Step("logit"),))
+    return Scale(f"rate of {response}", (Step("log"),))
 
 
 class _Tracer:

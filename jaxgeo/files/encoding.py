@@ -13,8 +13,9 @@ import pandas as pd
 
 from jaxgeo import covariance
 from jaxgeo.data.columns import as_numbers
+from jaxgeo.data.counts import Counting
 from jaxgeo.data.frames import Coords
-from jaxgeo.data.sample import Sample, tidy
+from jaxgeo.data.sample import Sample, beside, tidy
 from jaxgeo.data.terms import Parsed
 
 _MODELS = {name: kind for name in covariance.__all__ if isinstance(kind := getattr(covariance, name), type)}
@@ -78,7 +79,8 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, Sample):
         parts = [[formula.text for formula in value.formulas], value.table, value.coords, value.missing]
-        return {"sample": encode(parts + [value.error_columns] * bool(value.error_columns), arrays)}
+        further = [(), value.counting] if value.counting else [value.error_columns] * bool(value.error_columns)
+        return {"sample": encode(parts + further, arrays)}
     if isinstance(value, pd.DataFrame):
         return {"table": encode([value.index, value.index.names, dict(value.items())], arrays)}
     if isinstance(value, pd.Series | pd.Index):
@@ -108,6 +110,7 @@ def _sample(
     coords: Coords,
     missing: str | None = None,
     errors: tuple[str | None, ...] = (),
+    counted: tuple | None = None,
 ) -> Sample:
     """It is not screened again. Only format 1 lacks `missing`."""
     formulas = [Parsed.of(text, table.columns) for text in texts]
@@ -117,7 +120,9 @@ def _sample(
             if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
                 values = as_numbers(table[name])
                 table[name] = table[name] if np.isnan(values).any() else values
-    return Sample.build(formulas, tidy(table, coords, formulas, errors), coords, missing or "raise", errors)
+    counting = Counting(*counted) if counted else None
+    table = tidy(table, coords, formulas, beside(errors, counting))
+    return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 
 
 def _table(index: Any, names: Any, columns: dict[str, Any]) -> pd.DataFrame:

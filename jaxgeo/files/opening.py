@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.data.boundaries import FORMS, Boundary
 from jaxgeo.data.columns import as_table
+from jaxgeo.data.counts import Counting
 from jaxgeo.data.errors import ErrorColumns, error_names
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.grids import at_times, covering
 from jaxgeo.data.joining import joined
 from jaxgeo.data.places import Places, as_sites
 from jaxgeo.data.rasters import Raster
-from jaxgeo.data.sample import Sample, as_list
+from jaxgeo.data.sample import Sample, as_list, beside
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files import gis
 from jaxgeo.files.decoding import decode, read_bytes
@@ -71,6 +72,7 @@ def open_sample(
     missing: str = "raise",
     time: str | None = None,
     error_variance: ErrorColumns = None,
+    counting: Counting | None = None,
 ) -> Sample:
     """`data` may be a list, with a table or raster for each formula."""
     names, texts = Coords.of(coords, time=time), as_list(formulas)
@@ -78,9 +80,10 @@ def open_sample(
         raise ValueError(f"time must name a column of dates or numbers that is not among the coords, not {time!r}.")
     errors = error_names(error_variance, len(texts))
     if isinstance(data, list | tuple) and len(texts) > 1:
-        return Sample.of(formulas, *_from_each(texts, data, names, errors), missing, error_variance)
-    needs = [text for text in texts if isinstance(text, str) and "~" in text] + [*filter(None, (time, *errors))]
-    return Sample.of(formulas, *locate(data, names, needs), missing, error_variance)  # type: ignore[arg-type]
+        return Sample.of(formulas, *_from_each(texts, data, names, errors), missing, error_variance, counting)
+    needs = [text for text in texts if isinstance(text, str) and "~" in text]
+    needs += filter(None, (time, *beside(errors, counting)))
+    return Sample.of(formulas, *locate(data, names, needs), missing, error_variance, counting)  # type: ignore[arg-type]
 
 
 def _from_file(path: Path) -> Any:
