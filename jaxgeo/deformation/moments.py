@@ -50,7 +50,7 @@ class Moment(Verbs):
     units: tuple[float, float]
     draws: Callable[[int], Columns]  # so many, spread over the chains
 
-    def _scales(self, scale: str) -> list[Scale]:
+    def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
         """A series has no formula to undo."""
         check_choice("scale", scale, ("model", "original"))
         return [Scale(self.name)]

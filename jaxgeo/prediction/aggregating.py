@@ -6,21 +6,22 @@ linear and the model dense, and otherwise comes from joint draws.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
 from jaxgeo.core.ordering import evenly
-from jaxgeo.core.problems import check_choice, check_count, check_level
+from jaxgeo.core.problems import check_choice, check_count, check_level, warn
 from jaxgeo.core.progress import bar, each
 from jaxgeo.data.boundaries import Areas, as_text
 from jaxgeo.data.frames import georeference
 from jaxgeo.data.places import Places
+from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
-from jaxgeo.files.opening import open_boundary
+from jaxgeo.files.opening import open_boundary, opened
 from jaxgeo.prediction.averaging import MOST_POINTS, Supports
 from jaxgeo.prediction.distributions import Columns, Distributions
 from jaxgeo.prediction.target import Target
@@ -32,6 +33,8 @@ _VALUES, _WEIGHTS = 3e7, 2e5  # about how many values are drawn, and for how man
 
 
 class Field(Protocol):
+    _over_areas: ClassVar[str | None]
+
     @property
     def sample(self) -> Sample: ...
 
@@ -52,6 +55,7 @@ class Request:
     level: float
     seed: int
     progress: bool
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("statistic", self.statistic, ("mean", "total", "share_above"))
@@ -135,7 +139,7 @@ def _estimates(field: Field, cells: Target, parts: list[Part], request: Request)
         return columns
     columns, (used, matrix) = columns or _simulated(field, cells, parts, request), _matrix(parts)
     arm = columns.pop("arm", columns["sd"])
-    expected = request.expected(field._at(cells.sites[used], cells.design[used], "signal", request.progress))
+    expected = request.expected(field._at(cells.sites[used], cells.design[used], field._over_areas, request.progress))
     if expected is None:
         return columns | {"prediction": columns["median"], "sd": arm}
     # The draws are of fewer cells, and of fewer values of the parameters, so they move to the exact mean.
@@ -158,7 +162,27 @@ def _layout(found: Zones, sample: Sample) -> xr.DataArray:
     return georeference(xr.DataArray([len(rows) > 0 for rows in found.rows], labels, ["area"]), sample.coords)
 
 
+def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
+    """A total of counts takes their trials or exposure from the cells."""
+    if request.weights is not None and not isinstance(request.weights, str):
+        raise ValueError("weights must be the name of a column or layer of over. Add the values to it.")
+    if request.weights or request.statistic != "total" or sample.counting is None:
+        return request
+    if (column := sample.counting.column) is None:
+        return request
+    if over is not None:
+        found = opened(over, sample.coords, [column])
+        if column in (found.cells.variables if isinstance(found, Raster) else found.columns):
+            return replace(request, weights=column)
+    warn(
+        f"The cells hold no {column!r}, so the total is the mean times the area. For an expected count, give each "
+        f"cell its {sample.counting.word}, or name another layer with weights=."
+    )
+    return request
+
+
 def aggregate(field: Field, areas: Areas, over: Places | None, request: Request, with_median: bool) -> xr.Dataset:
+    request = _weighted(request, field.sample, over)
     if field.sample.frame.clock is None:
         return _at_one_time(field, areas, over, request, with_median)
     times, parts = each_time(over, field.sample)
@@ -168,8 +192,8 @@ def aggregate(field: Field, areas: Areas, over: Places | None, request: Request,
 
 
 def _at_one_time(field: Field, areas: Areas, over: Places | None, request: Request, with_median: bool) -> xr.Dataset:
-    found = zones(areas, over, field.sample)
-    filled = [(rows, sizes) for rows, sizes in zip(found.rows, found.sizes, strict=True) if len(rows)]
+    found = zones(areas, over, replace(field.sample, carried=request.weights) if request.weights else field.sample)
+    filled = [(rows, sizes) for rows, sizes in zip(found.rows, found.weights, strict=True) if len(rows)]
     parts = [
         (rows, sizes / sizes.sum() if sizes.any() else np.full(len(rows), 1 / len(rows))) for rows, sizes in filled
     ]
@@ -179,4 +203,5 @@ def _at_one_time(field: Field, areas: Areas, over: Places | None, request: Reque
     layout, names = _layout(found, field.sample), [scale.name for scale in request.scales]
     attrs = {"level": request.level, "statistic": request.statistic}
     attrs |= {} if request.threshold is None else {"threshold": request.threshold}
+    attrs |= {} if request.weights is None else {"weights": request.weights}
     return Target(found.cells.sites[:0], found.cells.design[:0], layout, names).dataset(columns, **attrs)

@@ -113,9 +113,13 @@ class Distributions:
             )
         return {"prediction": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
+    def components(self) -> list[np.ndarray]:
+        """The (c, m, k) weights, means and sds."""
+        return self.ask(Partial(_components))
+
     def noisier(self, variances: np.ndarray) -> "Distributions":
         """With independent errors of these (c, m) variances."""
-        weights, means, sds = (np.moveaxis(x, -1, 0) for x in self.ask(Partial(_components)))
+        weights, means, sds = (np.moveaxis(x, -1, 0) for x in self.components())
         used = weights.any(axis=(1, 2))
         return mixtures(weights[used], means[used], sds[used] ** 2 + variances, self.lost)
 

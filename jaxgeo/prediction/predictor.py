@@ -18,7 +18,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
-from jaxgeo.data.sample import Sample
+from jaxgeo.data.sample import Sample, beside
 from jaxgeo.data.screening import check_overshoot
 from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
@@ -93,7 +93,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         return self._map(new, Asked(level, scale, target, progress, quantiles, exceed))
 
     def _map(self, new: Places, asked: Asked) -> xr.Dataset:
-        return lazily_or_now(self._computer(asked), self.sample, new, self._names(asked.scale))
+        return lazily_or_now(self._computer(asked), self.sample.asking(asked.target), new, self._names(asked))
 
     @double_precision()
     def predict_to(
@@ -109,25 +109,31 @@ class Predictor(storage.Pickled, Displayed, ABC):
         progress: bool = True,
     ) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
-        if not isinstance(cells := admit(new, self.sample), Raster) or Path(path).suffix.lower() != ".nc":
+        sample, asked = self.sample.asking(target), Asked(level, scale, target, False, quantiles, exceed)
+        if not isinstance(cells := admit(new, sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
-        compute = self._computer(Asked(level, scale, target, False, quantiles, exceed))
-        stream(compute, self.sample, cells, path, progress, self._names(scale))
+        stream(self._computer(asked), sample, cells, path, progress, self._names(asked))
 
-    def _names(self, scale: str) -> list[str]:
-        return [own.name for own in self.sample.scales(scale)]
+    def _names(self, asked: Asked) -> list[str]:
+        return [own.name for own in self.sample.asking(asked.target).scales(asked.scale)]
 
     def _computer(self, asked: Asked) -> Compute:
         scales = self.sample.scales(asked.scale)
 
         def compute(places: Target) -> xr.Dataset:
             columns = self._predict(places, asked)
+            if self.sample.counting:
+                return places.dataset(columns, level=asked.level, quantity=self._quantity(asked))
             centres = columns.get("median", columns["prediction"]).T
             modelled = stacked([own.forward(x) for own, x in zip(scales, centres, strict=True)])
             check_overshoot(modelled, self.sample.values, self.sample.responses)
             return places.dataset(columns, level=asked.level)
 
         return compute
+
+    def _quantity(self, asked: Asked) -> str:
+        """Of a count's model, what is predicted."""
+        return "count" if asked.target == "measurement" else self._names(asked)[0].split(" of ")[0]
 
     @double_precision()
     def cross_validate(
@@ -160,7 +166,8 @@ class Predictor(storage.Pickled, Displayed, ABC):
             seed: for dealing the folds.
             progress: show a progress bar.
         """
-        sample, asked, scales = self.sample, Asked(level, scale, progress=progress), self.sample.scales(scale)
+        sample, asked = self.sample, Asked(level, scale, progress=progress)
+        scales = sample.asking("measurement").scales(scale)
         singly = folds is None and block is None
         if leave_out == "value" and len(scales) > 1:
             if refit or not singly:
@@ -208,10 +215,11 @@ class Predictor(storage.Pickled, Displayed, ABC):
         needs = [
             *(formula.text for formula in self.sample.formulas),
             self.sample.coords.time,
-            *self.sample.error_columns,
+            *beside(self.sample.error_columns, self.sample.counting),
         ]
         held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])
-        return validation_table(held, self._validated(held, None, Asked(level, scale)), self.sample.scales(scale))
+        scales = self.sample.asking("measurement").scales(scale)
+        return validation_table(held, self._validated(held, None, Asked(level, scale)), scales)
 
     def _given(self, sample: Sample) -> Self:
         """The same parameters, conditioned on other data."""
@@ -241,7 +249,8 @@ class Predictor(storage.Pickled, Displayed, ABC):
     ) -> Any:
         """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
 
-        It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram.
+        It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram. For a binomial
+        response, the first is the observed share against the predicted probability.
         """
         from jaxgeo.plot.checking import diagnostics
 
@@ -271,7 +280,7 @@ class Probabilistic(Predictor, Verbs):
         return self._given(rest)._at(held.sites, held.design, "measurement", False)
 
     def _predict(self, places: Target, asked: Asked) -> Columns:
-        return self._answers(self._at(places.sites, places.design, asked.target, asked.progress), asked)
+        return self._answers(self._asked_at(places, asked.target, asked.progress), asked)
 
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
         if held is None:
@@ -283,4 +292,4 @@ class Probabilistic(Predictor, Verbs):
         return self._scored(found if held.errors is None else found.noisier(held.errors), held, asked)
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        return self._answers(found, asked) | found.scores(held.values, self._scales(asked.scale))
+        return self._answers(found, asked) | found.scores(held.values, self._scales(asked.scale, asked.target))

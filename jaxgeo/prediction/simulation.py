@@ -29,7 +29,7 @@ from jaxgeo.data.stacking import Stacked
 from jaxgeo.prediction.gaps import wide_gap
 
 LARGEST_EXACT = 3000  # values
-_APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
+APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 _BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
 _FIRST = 4096  # places; later ones have earlier ones on all sides
 
@@ -65,7 +65,7 @@ def _walk(neighbours: Array, weights: Array, sd: Array, steps: Array, known: Arr
 
 def _noisy_data(model: Covariance, points: Array, noise: Array, rows: Array) -> Array:
     own = gathered(points, rows)
-    diagonal = noise[rows] + _APART * model.continuous(own, own)
+    diagonal = noise[rows] + APART * model.continuous(own, own)
     apart = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, 0.0)
     return apart + jnp.eye(len(rows), dtype=points.dtype)[..., None] * diagonal
 

@@ -11,7 +11,8 @@ import xarray as xr
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import screening, systems
-from jaxgeo.data.columns import as_numbers, is_missing, lacking, require, rows
+from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows
+from jaxgeo.data.counts import Counting, Size
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.frames import Coords, georeference
 from jaxgeo.data.places import Places, as_sites, own_points
@@ -30,7 +31,7 @@ class NothingInside(ValueError):
 
 def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
     """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
-    found = opened(new, sample.coords, [*sample.covariates, *filter(None, [sample.coords.time])])
+    found = opened(new, sample.coords, [*sample.covariates, *filter(None, [sample.coords.time, sample.carried])])
     if isinstance(found, Raster):
         found = found.timed(sample.coords.time) if sample.coords.time else found
         points = found.spanning(sample.coords)
@@ -41,7 +42,9 @@ def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
 
 def layers_for(sample: Sample, trend: bool = True) -> list[str]:
     """What a grid must hold beside its axes in space."""
-    names = dict.fromkeys([*sample.coords.with_time, *(sample.covariates if trend else ())])
+    names = dict.fromkeys(
+        [*sample.coords.with_time, *(sample.covariates if trend else ()), *filter(None, [sample.carried])]
+    )
     return [name for name in names if name not in sample.coords]
 
 
@@ -100,8 +103,19 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
 
 
 def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
-    screening.check_new_values(table, sample.table, layers_for(sample))
+    screening.check_new_values(table, sample.table, [name for name in layers_for(sample) if name in sample.table])
     return sample.design_at(table)
+
+
+def _amounts(table: pd.DataFrame, sample: Sample) -> np.ndarray | None:
+    if sample.carried is None:
+        return None
+    amounts = (
+        sample.counting.sizes(table) if sample.counting and sample.counts_wanted else numbers(table, sample.carried)
+    )
+    if (amounts < 0).any():
+        raise ValueError(f"{sample.carried!r} is negative in {rows(table, amounts < 0)}. Set it to zero, or to NaN.")
+    return amounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +124,7 @@ class Target:
     design: np.ndarray  # (c, p)
     layout: xr.DataArray  # the shape and labels of the result; true where there is a site
     responses: list[str]
+    amounts: np.ndarray | None = None  # (c,) of the column that the sample carries
 
     @classmethod
     def of(cls, new: Places, sample: Sample, trend: bool = True, responses: list[str] | None = None) -> "Target":
@@ -131,7 +146,7 @@ class Target:
         if sample.times:
             check_soon(sites[:, -1], sample.times[1], sample.times[0], str(sample.coords.time))
         design = _design(table, sample) if trend else np.zeros((len(table), sample.design.shape[1]))
-        return cls(sites, design, layout, responses)
+        return cls(sites, design, layout, responses, _amounts(table, sample))
 
     def _variable(self, values: np.ndarray, extra: Sequence[str] = ()) -> xr.Variable:
         inside = self.layout.values.ravel()
@@ -173,12 +188,15 @@ def check(
     missing: str = "raise",
     time: str | None = None,
     error_variance: ErrorColumns = None,
+    family: str = "gaussian",
+    trials: Size = None,
+    exposure: Size = None,
 ) -> None:
     """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
 
     Of a grid of more than a million cells, only the axes and the names of the layers are checked.
     """
-    sample = open_sample(formula, data, coords, missing, time, error_variance)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, Counting.of(family, trials, exposure))
     if new is None:
         return
     found = admit(new, sample)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -66,6 +66,7 @@ class Verbs(ABC):
     """A method supplies its distributions at places, and joint draws of its signal."""
 
     sample: Sample
+    _over_areas: ClassVar[str | None] = "signal"  # the target that `aggregate` sums up, and `_signals` draws
 
     @abstractmethod
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
@@ -81,12 +82,16 @@ class Verbs(ABC):
         """The exact distributions of the signal's means over areas, if the method has them."""
         return None
 
-    def _scales(self, scale: str) -> list[Scale]:
-        return self.sample.scales(scale)
+    def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+        return self._at(places.sites, places.design, target, progress)
+
+    def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
+        return self.sample.asking(target).scales(scale)
 
     def _answers(self, found: Distributions, asked: Asked) -> Columns:
-        scales = self._scales(asked.scale)
-        columns = found.summary(asked.level) if asked.scale == "model" else found.original(asked.level, scales)
+        scales = self._scales(asked.scale, asked.target)
+        undone = asked.scale == "original" or any(own.steps for own in scales)
+        columns = found.original(asked.level, scales) if undone else found.summary(asked.level)
         if len(probabilities := np.atleast_1d(asked.quantiles)):
             values = np.moveaxis(found.quantile(probabilities, scales), -1, 0)
             columns |= {f"quantile_{p:.12g}": x for p, x in zip(probabilities, values, strict=True)}
@@ -107,13 +112,13 @@ class Verbs(ABC):
     ) -> xr.DataArray:
         """(c, m, q) answers, `along` a further dimension with these labels."""
         check_choice("target", target, TARGETS)
-        scales, (axis, labels) = self._scales(scale), along
+        scales, (axis, labels) = self._scales(scale, target), along
 
         def compute(places: Target) -> xr.Dataset:
-            values = answer(self._at(places.sites, places.design, target, progress), scales)
+            values = answer(self._asked_at(places, target, progress), scales)
             return places.array(values, **{axis: np.atleast_1d(labels)}).to_dataset(name=name)
 
-        result = lazily_or_now(compute, self.sample, new, [own.name for own in scales])[name]
+        result = lazily_or_now(compute, self.sample.asking(target), new, [own.name for own in scales])[name]
         return result if np.ndim(labels) else result.squeeze(axis)
 
     def _axis(self) -> str:
@@ -163,6 +168,7 @@ class Verbs(ABC):
         level: float = 0.95,
         seed: int = 0,
         progress: bool = True,
+        weights: str | None = None,
     ) -> xr.Dataset:
         """Summarise the signal over each polygon, with an interval that counts the correlation between cells.
 
@@ -176,6 +182,8 @@ class Verbs(ABC):
             level: the probability between `lower` and `upper`.
             seed: for the draws, where the statistic is not linear in the model's field.
             progress: show progress bars.
+            weights: a layer of `over`, such as the population of each cell, that takes the place of the cells' area.
+                For counts, a total is by default weighted by the trials or exposure, and so is the expected count.
         """
-        request = aggregating.Request(statistic, self._scales(scale), threshold, level, seed, progress)
+        request = aggregating.Request(statistic, self._scales(scale), threshold, level, seed, progress, weights)
         return aggregating.aggregate(self, areas, over, request, with_median=scale == "original")

@@ -31,6 +31,7 @@ class Zones(NamedTuple):
     cells: Target
     rows: list[np.ndarray]  # the cells of each area
     sizes: list[np.ndarray]  # the part of the area that each stands for
+    weights: list[np.ndarray]  # the same, or that part's share of the amount that the cells carry
 
 
 def _stretch(points: np.ndarray, coords: Coords) -> np.ndarray:
@@ -71,7 +72,7 @@ def _cells(found: pd.DataFrame | Raster, sample: Sample, cells: Target) -> tuple
 
 def _default_grid(regions: list[Region], sample: Sample) -> Places:
     if needed := layers_for(sample):
-        raise ValueError(f"The trend needs {listing(needed)} in each cell. Give over= a grid that holds them.")
+        raise ValueError(f"Each cell needs {listing(needed)}. Give over= a grid that holds them.")
     corners = np.vstack([region.bounds for region in regions])
     step = float(np.sqrt(np.prod(np.ptp(corners, axis=0)) / _DEFAULT_CELLS))
     return grid(pd.DataFrame(corners + step / 2, columns=list(sample.coords)), step, sample.coords)
@@ -133,7 +134,11 @@ def zones(areas: Areas, over: Places | None, sample: Sample) -> Zones:
         rows.append(own)
         parts.append(part)
     _report(labels[[not len(own) for own in rows]], partial, len(rows))
-    return Zones(labels, polygons, cells, rows, parts)
+    weights = parts
+    if cells.amounts is not None:
+        shares = (1 if sizes is None else part / sizes[own] for own, part in zip(rows, parts, strict=True))
+        weights = [cells.amounts[own] * share for own, share in zip(rows, shares, strict=True)]
+    return Zones(labels, polygons, cells, rows, parts, weights)
 
 
 def _report(empty: pd.Index, partial: list, count: int) -> None:
