@@ -76,12 +76,28 @@ def indispensable(sample: Sample) -> np.ndarray:
     return result
 
 
+def reweighted(sample: Sample, log_density: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """(draws, n) weights that take each row out of the posterior, from its log density given the others."""
+    # Capping the weights at √S times their mean bounds their variance (Ionides 2008).
+    weights = np.exp(np.where(lost, 0, log_density.min(axis=0) - log_density))
+    weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
+    weights /= weights.sum(axis=0)
+    if (weak := 1 / (weights**2).sum(axis=0) < 0.02 * len(weights)).any():
+        warn(
+            f"Leaving out {rows(sample.table, weak)} moves the posterior too far for reweighting, "
+            "so their predictions are rough. Check them for outliers, or refit without them."
+        )
+    return weights
+
+
 def validation_table(
     sample: Sample, columns: Mapping[str, np.ndarray], scales: Sequence[Scale], **per_row: np.ndarray
 ) -> pd.DataFrame:
     """A row per observation from (n, m) held-out predictions; several responses follow one another."""
     parts = []
-    scores = {name: columns[name] for name in ("crps", "pit") if name in columns}
+    scores = {
+        name: columns[name] for name in ("crps", "pit", "log_score", "probability", "trials", "rate") if name in columns
+    }
     for index, scale in enumerate(scales):
         part = sample.table[sample.coords.with_time].copy()
         if len(sample.responses) > 1:

@@ -22,7 +22,8 @@ def normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return np.where(sd > 0, smooth, np.abs(residual))
 
 
-def _finer(rungs: np.ndarray) -> np.ndarray:
+def finer(rungs: np.ndarray) -> np.ndarray:
+    """(c, q) values at the RUNGS, with 15 more between each two."""
     from scipy.interpolate import PchipInterpolator  # slow to import
 
     with np.errstate(all="ignore"):
@@ -50,9 +51,9 @@ def ladder_scores(
 
     def some(rows: np.ndarray) -> np.ndarray:
         positive = (values[rows] > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
-        grid = _finer(np.where(positive, np.log(np.abs(values[rows]) + 1e-300), values[rows]))
+        grid = finer(np.where(positive, np.log(np.abs(values[rows]) + 1e-300), values[rows]))
         grid = np.where(positive, np.exp(grid * positive), grid)
-        scores, own = _finer(ndtri(below[rows].clip(1e-12, 1 - 1e-12))), observed[rows]
+        scores, own = finer(ndtri(below[rows].clip(1e-12, 1 - 1e-12))), observed[rows]
         pit = ndtr([np.interp(value, x, y, -np.inf, np.inf) for value, x, y in zip(own, grid, scores, strict=True)])
         sign = 1 if scale.rises else -1
         z = scale.back(grid if ends is None else grid.clip(*ends))
@@ -73,6 +74,27 @@ def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.
     scores = np.linspace(RUNGS[0], RUNGS[-1], 129)
     z = median[:, None] + (up + down)[:, None] * np.expm1(skew * scores) / (2 * np.sinh(skew * score))
     return _piecewise_crps(z, ndtr(scores)[None], observed)
+
+
+def _binomial_scores(successes: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> dict[str, float]:
+    """Over all trials. The AUC is the chance that a success has a higher probability than a failure, ties halved."""
+    failures, rank = trials - successes, np.unique(probability, return_inverse=True)[1]
+    brier = (successes @ (1 - probability) ** 2 + failures @ probability**2) / trials.sum()
+    ups, downs = np.bincount(rank, successes), np.bincount(rank, failures)
+    with np.errstate(invalid="ignore"):
+        return {"brier": brier, "auc": ups @ (np.cumsum(downs) - downs / 2) / (ups.sum() * downs.sum())}
+
+
+def _as_presences(table: pd.DataFrame) -> pd.DataFrame:
+    """Predicted probabilities, as a validation table would hold them if the observations are 0 and 1."""
+    observed, probability = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
+    if (observed > 1).any():
+        raise ValueError("The prediction is a probability, and observed holds counts. Use fit.validate(table).")
+    if not np.isin(observed[~np.isnan(observed)], (0, 1)).all():
+        return table
+    with np.errstate(divide="ignore"):
+        log_score = -np.log(np.where(observed == 1, probability, 1 - probability))
+    return table[["observed", "prediction"]].assign(probability=probability, trials=1.0, log_score=log_score)
 
 
 def _score(table: pd.DataFrame, level: float) -> pd.Series:
@@ -110,6 +132,10 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
             result["crps"] = _skewed_crps(table, observed, level).mean()
         elif spread == "sd":
             result["crps"] = normal_crps(residual, sd).mean()
+    if "log_score" in table:
+        result["log_score"] = table["log_score"].mean()
+    if {"log_score", "probability", "trials"} <= {*table}:
+        result |= _binomial_scores(observed, numbers(table, "trials"), numbers(table, "probability"))
     if "lower" in table and "upper" in table:
         result["coverage"] = np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
     # A statistic that does not exist, such as a relative error where an observation is zero, is left out.
@@ -122,6 +148,8 @@ def scores(table: Any, observed: Any = None) -> pd.Series:
     The tables hold each row's CRPS under its own predictive distribution. A `predict` result holds only a summary,
     and is taken as normal; or, from BTG or on the original scale, as the shifted lognormal with its median and
     interval.
+
+    Counts also get `log_score`, the mean of minus the log probability of each; binomial ones `brier` and `auc`.
 
     With several responses the index has two levels, the response and the statistic.
 
@@ -147,6 +175,8 @@ def scores(table: Any, observed: Any = None) -> pd.Series:
     else:
         frame = as_table(table) if observed is None else as_table(table).assign(observed=np.asarray(observed))
     require(["observed", "prediction"], frame.columns)
+    if getattr(table, "attrs", {}).get("quantity") == "probability":
+        frame = _as_presences(frame)
     if "response" not in frame:
         return _score(frame, level)
     parts = {name: _score(part, level) for name, part in frame.groupby("response", sort=False)}

@@ -13,10 +13,9 @@ import xarray as xr
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.mapping import Once, double_precision, memory
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
-from jaxgeo.core.problems import check_count, check_level, warn
+from jaxgeo.core.problems import check_count, check_level
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.deformed import is_deformed
-from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.idata import by_draw, deferred, inference_data
@@ -24,7 +23,7 @@ from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.engine import Predictive
-from jaxgeo.prediction.folds import indispensable
+from jaxgeo.prediction.folds import indispensable, reweighted
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.target import Target
 from jaxgeo.regression import composition, predicting, simulating
@@ -87,10 +86,12 @@ class RegressionFit(Probabilistic):
         normal = NormalPrior(*self.normal) if self.normal else None
         return composition.Setting.of(self.sample, self.neighbors, normal, self.correlation, self.covariance)
 
+    def _picks(self, count: int) -> np.ndarray:
+        return ((np.arange(count) + 0.5) * self.stats["lp"].size / count).astype(int)
+
     def _spread(self, count: int, beta: bool = False) -> Columns:
         """`count` draws spread evenly over the chains, with β only if asked for or needed."""
-        total = self.stats["lp"].size
-        picks = ((np.arange(count) + 0.5) * total / count).astype(int)
+        total, picks = self.stats["lp"].size, self._picks(count)
         names = [name for name in self.draws if name != "beta" or beta or not self.integrated]
         draws = {name: self.draws[name].reshape(total, *self.draws[name].shape[2:])[picks] for name in names}
         return {name: self._setting.widened(x) if name == "beta" else x for name, x in draws.items()}
@@ -222,7 +223,9 @@ class RegressionFit(Probabilistic):
         )
         if count := simulation.neighbours_for(neighbors, len(target.sites) * responses, self.sample.values.size):
             count = max(count // responses, 12) if neighbors is None else count
-            values = job.sequentially(self._spread(job.sets(draws)), draws, count, seed)
+            values = job.sequentially(
+                self._spread(simulating.sets_for(draws, len(target.sites) * responses)), draws, count, seed
+            )
         else:
             values = job.exactly(self._spread(draws, beta=self.neighbors is not None), self.neighbors)
         if np.isnan(values.sum()):
@@ -240,16 +243,7 @@ class RegressionFit(Probabilistic):
     def _left_out(self, progress: bool) -> Distributions:
         residual, variance, log_density = self._deleted(self._affordable(SCORE_DRAWS), progress)
         lost = indispensable(self.sample) & (self.integrated and self.normal is None)
-        # Removing a site divides the posterior by its conditional density. Capping the weights at √S times
-        # their mean bounds their variance (Ionides 2008).
-        weights = np.exp(np.where(lost, 0, log_density.min(axis=0) - log_density))
-        weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
-        weights /= weights.sum(axis=0)
-        if (weak := 1 / (weights**2).sum(axis=0) < 0.02 * len(weights)).any():
-            warn(
-                f"Leaving out {rows(self.sample.table, weak)} moves the posterior too far for reweighting, "
-                "so their predictions are rough. Check them for outliers, or refit without them."
-            )
+        weights = reweighted(self.sample, log_density, lost)
         means = np.nan_to_num(self.sample.values) - np.where(lost[:, None], 0, residual)
         unseen = lost[:, None] | np.isnan(self.sample.values)
         return mixtures(weights[..., None], means, np.where(unseen, 1, variance), lost)
