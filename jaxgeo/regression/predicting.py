@@ -41,10 +41,10 @@ def _each_variogram(setting: Setting, lags: Array, draws: Parameters) -> Array:
     return jax.vmap(partial(_variograms, setting, lags))(draws)
 
 
-def _posterior(
+def positions(
     setting: Setting, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool
-) -> tuple[nodes.Posterior, np.ndarray]:
-    """The draws as `nodes.choose` takes them, and the stretches that are their variants."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the draws, as `nodes.choose` takes them; and their (draws, lags, m) semivariances."""
     lags = nodes.lags(sample)
     if setting.observations.template is not None:  # along each axis, and between them
         directions = np.vstack([np.eye(size := sample.sites.shape[1]), np.full(size, size**-0.5)])
@@ -54,16 +54,24 @@ def _posterior(
     cross = (matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300))[
         ..., np.tri(direct.shape[2], k=-1, dtype=bool)
     ]
-    positions = [nodes.by_variogram(direct), cross.reshape(len(cross), -1) / np.sqrt(direct.shape[1])]
-    positions += [nodes.standardised(draws["beta"])] if "beta" in draws else []
+    parts = [nodes.by_variogram(direct), cross.reshape(len(cross), -1) / np.sqrt(direct.shape[1])]
+    parts += [nodes.standardised(draws["beta"])] if "beta" in draws else []
     if not noise:  # W alone is as uncertain as the mean is, which grows with the sill however far the range runs
         sills = draws.get("K", draws.get("sigma2", np.ones(len(direct))))
         sills = np.diagonal(sills, axis1=1, axis2=2) if sills.ndim == 3 else sills.reshape(len(sills), -1)
-        positions.append(np.log(sills + 1e-300))
+        parts.append(np.log(sills + 1e-300))
+    return np.column_stack(parts), direct
+
+
+def _posterior(
+    setting: Setting, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool
+) -> tuple[nodes.Posterior, np.ndarray]:
+    """The draws as `nodes.choose` takes them, and the stretches that are their variants."""
+    where, direct = positions(setting, sample, draws, noise)
     weights = np.zeros((len(direct), len(_STRETCHES)))
     weights[:, 0] = 1
     spread = np.log(direct[:, nodes.SPACING] + 1e-300).std(axis=0).max()
-    return nodes.Posterior(np.column_stack(positions), weights), np.exp(_STRETCHES * min(spread, 0.8))
+    return nodes.Posterior(where, weights), np.exp(_STRETCHES * min(spread, 0.8))
 
 
 class FromAll(Conditional):

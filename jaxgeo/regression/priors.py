@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution, constraints
 
@@ -30,7 +31,7 @@ MODELS: dict[int, dict[str, int]] = {
     6: {"K": 2, "Psi": 1, "phi": 1},
     7: {"K": 2, "Psi": 2, "phi": 1},
 }
-ORDER = ("beta", "sigma2", "K", "tau2", "Psi", "phi", "nu")
+ORDER = ("beta", "sigma2", "K", "tau2", "Psi", "phi", "nu", "dispersion")
 # φ times the distance at which the correlation has all but gone; for the Matérn, at ν = 1.
 REACH = {"exponential": 3.0, "matern": 4.0, "spherical": 1.0, "gaussian": 3**0.5}
 
@@ -67,6 +68,14 @@ class Priors(eqx.Module):
                 found[name] = (name, None, term)
         return found
 
+    def sample(self) -> dict[str, Any]:
+        """Inside a NumPyro model: the whole parameters, each of which is a site."""
+        values = {site: numpyro.sample(site, prior) for site, (_, _, prior) in self.sites().items()}
+        parameters = self.assemble(values)
+        for name in parameters.keys() - values.keys():
+            numpyro.deterministic(name, parameters[name])
+        return parameters
+
     def assemble(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Whole parameters from the values of the sample sites and the fixed values."""
         return {
@@ -86,14 +95,16 @@ def residual_variances(sample: Sample) -> np.ndarray:
     return np.array([np.mean(sample.least_squares(index)[1] ** 2) for index in range(len(sample.formulas))])
 
 
-def _default(name: str, rank: int, sample: Sample, correlation: str) -> Distribution:
+def _default(name: str, rank: int, sample: Sample, correlation: str, variances: np.ndarray) -> Distribution:
     # Validation is off because each of NumPyro's checks compiles a small program.
     if name == "nu":
         return dist.Uniform(0.0, 2.0, validate_args=False)
+    if name == "dispersion":
+        return dist.Gamma(0.5, 0.5, validate_args=False)
     if name == "phi":
         reach = REACH[correlation]
         return dist.LogUniform(reach / (2 * sample.diameter), reach / sample.spacing, validate_args=False)
-    mean = residual_variances(sample) * (2 if name in ("sigma2", "K") else 1)
+    mean = variances * (2 if name in ("sigma2", "K") else 1)
     if rank == 2:
         dof = len(mean) + 1.0  # makes each correlation uniform
         return dist.Wishart(dof, scale_tril=np.diag(np.sqrt(mean / dof)), validate_args=False)
@@ -101,7 +112,7 @@ def _default(name: str, rank: int, sample: Sample, correlation: str) -> Distribu
     return dist.Gamma(0.5, 0.5 / (mean if rank else mean.mean()), validate_args=False)
 
 
-def _of_template(sample: Sample, template: Covariance) -> dict[str, Distribution]:
+def _of_template(sample: Sample, template: Covariance, variances: np.ndarray) -> dict[str, Distribution]:
     """Lengths are those of the template's own metric."""
     centred = template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
     places = spatial_metric(centred)(sample.places)
@@ -114,9 +125,9 @@ def _of_template(sample: Sample, template: Covariance) -> dict[str, Distribution
         if kind == "phi" and name.startswith("time_") and sample.times:
             return dist.LogUniform(1.5 / sample.times[1], 6 / sample.times[0], validate_args=False)
         if kind == "k":
-            return dist.LogNormal(-np.log(residual_variances(sample)[0]), 2.0, validate_args=False)
+            return dist.LogNormal(-np.log(variances[0]), 2.0, validate_args=False)
         if kind in ORDER:
-            return _default(kind, 0, sample if name.startswith("joint_") else measured, "exponential")
+            return _default(kind, 0, sample if name.startswith("joint_") else measured, "exponential", variances)
         return templates.shape_prior(name, value)
 
     return {name: prior(name, value) for name, value in templates.values(template, len(sample.coords)).items()}
@@ -154,7 +165,7 @@ def check_value(name: str, value: Any, shape: tuple[int, ...], role: str) -> np.
         valid = valid and np.allclose(array, array.T, atol=0) and np.linalg.eigvalsh(array)[0] > 0
         need = "a symmetric, positive definite matrix"
     elif not _is_signed(name):
-        strict = templates.kind(name) not in ("sigma2", "K", "tau2", "Psi")
+        strict = templates.kind(name) not in ("sigma2", "K", "tau2", "Psi", "dispersion")
         valid, need = (
             valid and (array > 0 if strict else array >= 0).all(),
             "positive" if strict else "zero or positive",
@@ -223,21 +234,25 @@ def resolve(
     model: int | None,
     correlation: str,
     template: Covariance | None = None,
+    variances: np.ndarray | None = None,
+    dispersed: bool = False,
 ) -> Priors:
-    """Complete the user's priors with defaults."""
+    """Complete the user's priors with defaults, on the scale of these `variances` or else of the residuals'."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("priors must be a dictionary, such as {'phi': numpyro.distributions.Uniform(0.01, 1)}.")
     given = {name: prior for name, prior in (given or {}).items() if prior is not None}
     responses, size = len(sample.formulas), sample.design.shape[1]
-    defaults = {} if template is None else _of_template(sample, template)
+    variances = residual_variances(sample) if variances is None else variances
+    defaults = {} if template is None else _of_template(sample, template, variances)
     ranks = _structure(model, given, responses, correlation) if template is None else dict.fromkeys(defaults, 0)
+    ranks = ranks | ({"dispersion": 0} if dispersed else {})
     for name in given:
         check_choice("prior for this model and correlation:", name, ["beta", *ranks])
     given = defaults | given
     terms = {
         name: _term(
             name,
-            given[name] if name in given else _default(name, rank, sample, correlation),
+            given[name] if name in given else _default(name, rank, sample, correlation, variances),
             (responses,) * rank,
         )
         for name, rank in ranks.items()

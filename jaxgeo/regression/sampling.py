@@ -116,7 +116,7 @@ class Posterior(eqx.Module):
         return position.at[own].set(solve_triangular(self.scale[own, own], beta - self.centre[own]))
 
 
-def _start(
+def starting_position(
     sample: Sample, priors: Priors, correlation: str, given: Mapping[str, Any], known: Mapping[str, float]
 ) -> tuple[np.ndarray, dict]:
     """The unconstrained starting position and the values behind it: the user's, `known` ones, or guesses."""
@@ -257,7 +257,7 @@ def sample_posterior(
     if not isinstance(sampler, Metropolis):
         check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
     known = {} if template is None else templates.start(template, len(sample.coords), residual_variances(sample)[0])
-    centre, values = _start(sample, priors, correlation, start, known)
+    centre, values = starting_position(sample, priors, correlation, start, known)
     names = [name for name, _ in chart.layout(priors)]
     blockwise = bool(names) and (isinstance(sampler, Metropolis) or sampler == "metropolis")
     explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms else 0

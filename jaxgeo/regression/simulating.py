@@ -44,6 +44,11 @@ def _noise_root(setting: Setting, draw: Parameters) -> np.ndarray:
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
+def sets_for(draws: int, values: int) -> int:
+    """Weights cost far more than a realisation, so on a large grid up to four share their covariance parameters."""
+    return int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws))
+
+
 class Job(NamedTuple):
     """Its methods give (draws, c, m) values."""
 
@@ -72,10 +77,6 @@ class Job(NamedTuple):
         return setting.each(
             realisation, {**draws, "normals": normals}, (sites, design, not self.effects), 2, self.progress
         )
-
-    def sets(self, draws: int) -> int:
-        """Weights cost far more than a realisation, so on a large grid up to four share their covariance parameters."""
-        return int(np.clip(_CELL_WEIGHTS // self._size, -(-draws // 4), draws))
 
     def _path(self, noiseless: bool, count: int, seed: int) -> tuple[Path | None, np.ndarray]:
         """Also where each place's W comes from: a site whose data fix it, or its number on the path after the sites."""

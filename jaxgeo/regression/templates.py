@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from jaxgeo.covariance import Covariance
+from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.parameters import ANGLES, acts, leaves_of, role, with_values
 from jaxgeo.inference.covariance_fitting import BOUNDS
 
@@ -68,6 +68,10 @@ def filled(template: Covariance, parameters: Mapping[str, ArrayLike]) -> Covaria
         return 1 / parameters[name] if kind(name) == "phi" else parameters[name]
 
     return with_values(template, map(leaf, _names(template), (own.value for own in leaves_of(template))))
+
+
+def with_nugget(template: Covariance, sill: float) -> Covariance:
+    return template if "tau2" in _names(template) else template + Nugget(sill)
 
 
 def shape_prior(name: str, value: float) -> Distribution:
