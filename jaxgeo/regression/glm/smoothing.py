@@ -1,0 +1,191 @@
+"""The normal approximation: each count is replaced by a noisy observation of its η, which makes the model Gaussian.
+
+The pseudo-observation is that of the Laplace approximation, corrected so that it gives η the same mean and variance as
+the count does. That is expectation propagation (Minka 2001); it removes most of Laplace's bias on binary data.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.counts import Counted
+from jaxgeo.core.solvers import cholesky
+from jaxgeo.regression.glm.counts import Cavity, Model
+from jaxgeo.regression.glm.fields import DenseNoisy, Field, Noisy, SparseField
+
+_LEAST_PRECISION = 1e-8
+_LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row
+_DAMPING = 0.85
+SETTLED = 0.01  # how far a sweep may move the means and sds, in sds
+
+
+class Pseudo(NamedTuple):
+    values: Array
+    precision: Array
+
+    @classmethod
+    def of(cls, counted: Counted, cavity: Cavity) -> "Pseudo":
+        tilted, real = counted.tilted(*map(jnp.asarray, cavity)), counted.sizes > 0
+        precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, _LEAST_PRECISION)
+        values = tilted.mean + (tilted.mean - cavity.mean) / (cavity.variance * precision)
+        return cls(values * real, precision * real)
+
+    def cavity(self, mean: Array, variance: Array, slack: Array) -> Cavity:
+        """From each η's posterior. `slack` is 1 − variance · precision."""
+        variance = variance / slack.clip(_LEAST_SLACK)
+        return Cavity(mean - variance * self.precision * (self.values - mean), variance)
+
+
+class Estimate(NamedTuple):
+    """For k sets of pseudo-observations. W is estimated by K · weights."""
+
+    coefficients: Array  # (p, k): γ
+    weights: Array  # (s, k)
+    factor: Array  # the Cholesky factor of γ's precision
+    solved: Array  # Σ⁻¹ times each site's mean basis, and then its mean values
+
+    @property
+    def solved_basis(self) -> Array:
+        return self.solved[:, : len(self.factor)]
+
+
+class Smoother(eqx.Module):
+    """The Gaussian model. A site's rows tell of its W by their weighted mean, and of γ by their differences too."""
+
+    model: Model
+    field: Field
+    pseudo: Pseudo
+    noise: Array  # (s,): the variance of that mean
+    noisy: Noisy
+
+    def __init__(self, model: Model, field: Field, pseudo: Pseudo):
+        self.model, self.field, self.pseudo = model, field, pseudo
+        self.noise = 1 / (model.counts.by_site(pseudo.precision) + ~model.counts.real)
+        self.noisy = field.plus(self.noise)
+
+    @property
+    def observed(self) -> tuple[Array, Array]:
+        """The values and the prior's target, as one data set."""
+        return (self.pseudo.values - self.model.offset)[:, None], self.model.target[:, None]
+
+    def pooled(self, columns: Array) -> Array:
+        return self.noise[:, None] * self.model.counts.by_site(self.pseudo.precision[:, None] * columns)
+
+    def within(self, columns: Array) -> Array:
+        return columns - self.pooled(columns)[self.model.counts.site]
+
+    def estimate(self, values: Array, targets: Array, start: Array | None = None) -> Estimate:
+        """From (n, k) values, and (p, k) targets of the prior. `start` is an earlier `solved`."""
+        basis, root = self.model.basis, self.model.root
+        size, columns = basis.shape[1], jnp.hstack([basis, values])
+        means = self.pooled(columns)
+        solved = self.noisy.solve(means, start)
+        within = (self.within(basis).T * self.pseudo.precision) @ columns
+        gram = means[:, :size].T @ solved + within + root.T @ jnp.hstack([root, targets])
+        factor = cholesky((gram[:, :size] + gram[:, :size].T) / 2)
+        coefficients = cho_solve((factor, True), gram[:, size:])
+        return Estimate(coefficients, solved[:, size:] - solved[:, :size] @ coefficients, factor, solved)
+
+    def fitted(self, coefficients: Array, effects: Array) -> Array:
+        """η less the offset."""
+        return self.model.basis @ coefficients + effects[self.model.counts.site]
+
+    def log_evidence(self, estimate: Estimate) -> Array:
+        """log ∫ p(γ, W) exp(−Σ precision · (value − η)² / 2), up to a constant. It needs a dense field."""
+        assert isinstance(self.noisy, DenseNoisy)
+        (values, targets), (coefficients, weights) = self.observed, estimate[:2]
+        residual = values - self.model.basis @ coefficients
+        misfit = (self.pooled(residual) * weights).sum() + self.pseudo.precision @ self.within(residual)[:, 0] ** 2
+        misfit += ((self.model.root @ coefficients - targets) ** 2).sum()
+        pivots = jnp.diagonal(self.noisy.dense.factor) / jnp.sqrt(self.noise)
+        return -misfit / 2 - jnp.log(pivots).sum() - jnp.log(jnp.diagonal(estimate.factor)).sum()
+
+    def exact_variances(self, estimate: Estimate) -> Array:
+        """Of each row's η. It needs a dense field."""
+        assert isinstance(self.noisy, DenseNoisy)
+        site, noise = self.model.counts.site, self.noise
+        # (KΣ⁻¹)ᵢᵢ Dᵢ equals D − DΣ⁻¹D, which would cancel where the noise is large.
+        known = noise * (self.field.matrix * self.noisy.dense.inverse()).sum(axis=1)  # type: ignore[attr-defined]
+        gaps = self.within(self.model.basis) + (noise[:, None] * estimate.solved_basis)[site]
+        return known[site] + (solve_triangular(estimate.factor, gaps.T, lower=True) ** 2).sum(axis=0)
+
+
+class Trial(NamedTuple):
+    """The estimate from the pseudo-observations, beside its errors on k data sets drawn from the Gaussian model.
+
+    Those errors are draws from the posterior, less its mean.
+    """
+
+    estimate: Estimate  # of 1 + k sets
+    coefficients: Array  # (p, 1 + k): the mean, and then the errors
+    effects: Array  # (s, 1 + k), likewise
+    noise: Array  # (n, k): what was added to η, in sds
+
+    @classmethod
+    def of(cls, smoother: Smoother, normals: Array, start: Array | None = None) -> "Trial":
+        """From (s + n + p, k) standard normals."""
+        (values, targets), site = smoother.observed, smoother.model.counts.site
+        white, noise, prior = jnp.split(normals, [len(smoother.noise), len(smoother.noise) + len(site)])
+        truth, precision = smoother.field.colour(white), smoother.pseudo.precision
+        drawn = truth[site] + noise * jax.lax.rsqrt(jnp.where(precision > 0, precision, 1))[:, None]
+        estimate = smoother.estimate(jnp.hstack([values, drawn]), jnp.hstack([targets, prior]), start)
+        effects = smoother.field.times(estimate.weights) - jnp.pad(truth, ((0, 0), (1, 0)))
+        return cls(estimate, estimate.coefficients, effects, noise)
+
+    def moments(self, smoother: Smoother) -> tuple[Array, Array, Array]:
+        """The mean, variance and slack of each row's η."""
+        fitted, precision = smoother.fitted(self.coefficients, self.effects), smoother.pseudo.precision
+        mean, errors = fitted[:, 0] + smoother.model.offset, fitted[:, 1:]
+        if not isinstance(field := smoother.field, SparseField):
+            variance = smoother.exact_variances(self.estimate)
+            return mean, variance, 1 - variance * precision
+        # The variance of a site's W given all the others is known, so only the rest is left to the draws.
+        counts = smoother.model.counts
+        own = 1 / (field.inverse_diagonal() + 1 / smoother.noise)
+        pulls = field.inverse_times(self.effects[:, 1:]) + counts.by_site(precision[:, None] * errors)
+        rest = ((errors - (own[:, None] * pulls)[counts.site]) ** 2).mean(axis=1)
+        variance = own[counts.site] + rest
+        # The slack is also the variance of the scaled residuals. The two estimates are weighted by their precision.
+        direct = ((self.noise - jnp.sqrt(precision)[:, None] * errors) ** 2).mean(axis=1)
+        share = direct**2 / (direct**2 + (precision * rest) ** 2)
+        return mean, variance, jnp.maximum(share * (1 - variance * precision) + (1 - share) * direct, direct / 4)
+
+
+def towards(old: Pseudo, new: Pseudo) -> Pseudo:
+    """Most of the way, since all rows move at once and would otherwise overshoot together."""
+    precision = old.precision + _DAMPING * (new.precision - old.precision)
+    share = _DAMPING * new.precision / jnp.where(precision > 0, precision, 1)
+    return Pseudo(old.values + share * (new.values - old.values), precision)
+
+
+def movement(old: tuple[Array, Array], new: tuple[Array, Array], real: AnyArray) -> Array:
+    """How far the means and sds of η have moved, in sds: the root mean square, or a twentieth of the most."""
+    squares = jnp.where(real, (new[0] - old[0]) ** 2 / new[1] + (old[1] / new[1] - 1) ** 2 / 4, 0)
+    return jnp.sqrt(jnp.maximum(squares.sum() / real.sum(), squares.max() / 400))
+
+
+def settle(model: Model) -> tuple[Smoother, Estimate, Cavity]:
+    """The approximation of a dense model, by sweeps from the cavity of its counts. It is NaN if they do not settle."""
+    field, real = model.field(), model.counted.sizes > 0
+
+    def sweep(state: tuple) -> tuple:
+        _, pseudo, _, before, _, count = state
+        smoother = Smoother(model, field, pseudo)
+        estimate = smoother.estimate(*smoother.observed)
+        mean = smoother.fitted(estimate.coefficients, field.times(estimate.weights))[:, 0] + model.offset
+        now = mean, smoother.exact_variances(estimate)
+        cavity = pseudo.cavity(*now, 1 - now[1] * pseudo.precision)
+        onward = towards(pseudo, Pseudo.of(model.counted, cavity))
+        return pseudo, onward, cavity, now, movement(before, now, real), count + 1
+
+    cavity = Cavity(*map(jnp.asarray, model.counts.cavity))
+    pseudo = Pseudo.of(model.counted, cavity)
+    first = pseudo, pseudo, cavity, (cavity.mean + 1, 2 * cavity.variance), jnp.ones((), cavity.mean.dtype), 0
+    pseudo, _, cavity, _, moved, _ = jax.lax.while_loop(lambda x: (x[4] > SETTLED) & (x[5] < 100), sweep, first)
+    smoother = Smoother(model, field, pseudo._replace(values=jnp.where(moved > SETTLED, jnp.nan, pseudo.values)))
+    return smoother, smoother.estimate(*smoother.observed), cavity
