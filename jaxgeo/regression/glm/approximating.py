@@ -1,0 +1,204 @@
+"""The mode of the parameters' posterior under the normal approximation, and its curvature.
+
+No determinant is needed. The score is ½ α′K̇α less its mean over data sets simulated from the Gaussian model, and
+steps follow the average information (Gilmour, Thompson and Cullis 1995). With k sets, the mode is off by about 1/√k
+of the posterior's sd.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxgeo.core.compiling import brief
+from jaxgeo.core.mapping import on_all_cores, one_blas_thread
+from jaxgeo.core.progress import Unseen
+from jaxgeo.regression.glm.counts import Cavity, Counts
+from jaxgeo.regression.glm.guiding import Guide, anchors
+from jaxgeo.regression.glm.posterior import Posterior
+from jaxgeo.regression.glm.smoothing import SETTLED, Pseudo, Smoother, Trial, movement, towards
+
+_MOST_SWEEPS, _MOMENTUM = 100, 0.45
+_NEAR_ENOUGH = 0.05  # the step that is left, in posterior sds
+UNSETTLED = (
+    "The approximation of the field breaks down, most likely because sites are too close for so smooth a correlation. "
+    "Use a rougher one, or give tau2 a prior."
+)
+
+
+class Sweep(NamedTuple):
+    """What one value of the parameters and one set of pseudo-observations give."""
+
+    pseudo: Pseudo  # for the next sweep
+    solved: Array  # likewise
+    cavity: Cavity
+    moments: tuple[Array, Array]
+    moved: Array
+    score: Array
+    information: Array
+    beta: Array
+    beta_root: Array  # times standard normals, draws of β about its mean
+
+
+def _curvature(posterior: Posterior, position: Array) -> tuple[Array, Array]:
+    """The prior's slope, and minus its second derivative along each axis, if that is positive."""
+    step = 1e-3 * jnp.eye(len(position), dtype=position.dtype)
+    levels = jax.vmap(lambda x: posterior.prior(x)[0])(jnp.vstack([position, position + step, position - step]))
+    up, down = jnp.split(levels[1:] - levels[0], 2)
+    return (up - down) / 2e-3, jnp.diag(jnp.maximum(-(up + down) / 1e-6, 0))
+
+
+def _derivatives(posterior: Posterior, position: Array, smoother: Smoother, trial: Trial, cavity: Cavity) -> tuple:
+    """The likelihood's score and average information."""
+    estimate, counts = trial.estimate, posterior.counts
+    weights, residual = estimate.weights, smoother.pseudo.precision * (smoother.pseudo.values - cavity.mean)
+    residual /= 1 + smoother.pseudo.precision * cavity.variance  # P times the values, row by row
+
+    def terms(position: Array) -> tuple[Array, Array]:
+        model = posterior.model(position)
+        pushed = model.field().times(weights)
+        squares = (weights * pushed).sum(axis=0)
+        level = (squares[0] - squares[1:].mean()) / 2
+        # A dispersion acts much as a nugget of each row would, and a known β moves the mean.
+        direction = pushed[counts.site, 0] + model.counted.dispersion * residual + 2**0.5 * model.offset
+        if "dispersion" in posterior.priors.terms:
+            level += model.counted.tilted(*cavity).log_probability.sum()
+        return level + residual @ model.offset, direction
+
+    axes = jnp.eye(len(position), dtype=position.dtype)
+    score, directions = jax.lax.map(lambda axis: jax.jvp(terms, (position,), (axis,))[1], axes)
+    means, within = smoother.pooled(directions.T), smoother.within(directions.T)
+    weighted = within.T * smoother.pseudo.precision
+    along = estimate.solved_basis.T @ means + (weighted @ smoother.model.basis).T
+    along = solve_triangular(estimate.factor, along, lower=True)
+    information = means.T @ smoother.noisy.solve(means, tolerance=0.02) + weighted @ within - along.T @ along
+    return score, (information + information.T) / 4
+
+
+def _sweep(
+    posterior: Posterior, position: Array, normals: Array, pseudo: Pseudo, solved: Array, before: tuple
+) -> Sweep:
+    model = posterior.model(position)
+    smoother = Smoother(model, model.field(), pseudo)
+    trial = Trial.of(smoother, normals, solved)
+    mean, variance, slack = trial.moments(smoother)
+    cavity = pseudo.cavity(mean, variance, slack)
+    score, information = _derivatives(posterior, position, smoother, trial, cavity)
+    slope, bend = _curvature(posterior, position)
+    return Sweep(
+        pseudo=towards(pseudo, Pseudo.of(model.counted, cavity)),
+        solved=trial.estimate.solved,
+        cavity=cavity,
+        moments=(mean, variance),
+        moved=movement(before, (mean, variance), model.counted.sizes > 0),
+        score=score + slope,
+        information=information + bend,
+        beta=model.beta + model.unmix @ trial.coefficients[:, 0],
+        beta_root=solve_triangular(trial.estimate.factor, model.unmix.T, lower=True).T,
+    )
+
+
+_compiled_sweep = brief(_sweep)
+
+
+@brief
+def first_pseudo(posterior: Posterior, position: Array) -> Pseudo:
+    return Pseudo.of(posterior.model(position).counted, posterior.counts.cavity)
+
+
+def normals_for(counts: Counts, sets: int, random: np.random.Generator) -> np.ndarray:
+    return random.standard_normal((len(counts.real) + sum(counts.design.shape), sets))
+
+
+class Mode(NamedTuple):
+    position: np.ndarray
+    sweep: Sweep
+    converged: bool
+
+    @property
+    def root(self) -> np.ndarray:
+        """Times standard normals, draws of the position about the mode. A sd of more than 3 is taken as 3."""
+        values, vectors = np.linalg.eigh(self.sweep.information)
+        return vectors / np.sqrt(np.maximum(values, 1 / 9))
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    posterior: Posterior
+    normals: Array
+    shown: Unseen
+
+    @classmethod
+    def of(cls, posterior: Posterior, random: np.random.Generator, shown: Unseen) -> "Search":
+        sets = int(np.clip(2**19 // len(posterior.counts.site), 8, 32))
+        return cls(jax.device_put(posterior), jax.device_put(normals_for(posterior.counts, sets, random)), shown)
+
+    def _sweep(self, position: np.ndarray, last: Sweep | None) -> Sweep:
+        counts = self.posterior.counts
+        state: tuple
+        if last is None:
+            columns = self.posterior.latent_size - 2 * len(counts.real) + 1 + self.normals.shape[1]
+            state = first_pseudo(self.posterior, position), np.zeros((len(counts.real), columns)), tuple(counts.cavity)
+        else:
+            state = last.pseudo, last.solved, last.moments
+        sweep = jax.device_get(_compiled_sweep(self.posterior, position, self.normals, *state))
+        self.shown.update()
+        if not np.isfinite(sweep.moved + sweep.score.sum() + sweep.information.sum()):
+            raise ValueError(UNSETTLED)
+        return sweep
+
+    def held(self, position: np.ndarray, sweep: Sweep | None = None, settled: float = SETTLED) -> Mode:
+        """With the parameters held."""
+        for _ in range(_MOST_SWEEPS):
+            if (sweep := self._sweep(position, sweep)).moved < settled:
+                break
+        assert sweep is not None
+        return Mode(position, sweep, bool(sweep.moved < settled))
+
+    def mode(self) -> Mode:
+        position = np.zeros(len(self.posterior.centre))
+        with one_blas_thread():
+            found, length, last = self.held(position, settled=0.5), 1.0, 0 * position
+            for _ in range(_MOST_SWEEPS):
+                white = found.root.T @ found.sweep.score
+                if white @ white < _NEAR_ENOUGH**2 and found.sweep.moved < 2 * SETTLED:
+                    return found._replace(converged=True)
+                # The steps fall short, because the pseudo-observations lag behind. So they gather momentum.
+                overshot = found.sweep.score @ last < 0
+                length = length / 2 if overshot else min(1.3 * length, 1.0)
+                step = length * found.root @ white + (0 if overshot else _MOMENTUM) * last
+                last = step / max(np.abs(step).max(initial=0), 1)
+                found = Mode(found.position + last, self._sweep(found.position + last, found.sweep), False)
+        return found
+
+    def guide(self, mode: Mode) -> Guide:
+        """For positions in the coordinates of the mode's root."""
+
+        def visit(point: np.ndarray) -> tuple[Pseudo, Array] | None:
+            try:
+                sweep = self.held(mode.position + mode.root @ point, mode.sweep, 3 * SETTLED).sweep
+            except ValueError:  # the posterior may be nil there
+                return None
+            return sweep.pseudo, sweep.moments[0]
+
+        points = anchors(len(mode.position))
+        return Guide.of(points, list(on_all_cores(visit, points)))
+
+    def spread(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """Roots as `Mode.root` is one, of the position and of the mean of β, from the scores a sd to either side.
+
+        The average information overstates the curvature, because it holds the pseudo-observations still.
+        """
+        root = mode.root
+        if not len(root):
+            return root, np.zeros((len(mode.sweep.beta), 0))
+        away = list(on_all_cores(lambda axis: self.held(mode.position + axis, mode.sweep).sweep, [*root.T, *-root.T]))
+        pairs = list(zip(away[: len(root)], away[len(root) :], strict=True))
+        falls = np.array([behind.score - ahead.score for ahead, behind in pairs]) @ root / 2
+        values, vectors = np.linalg.eigh((falls + falls.T) / 2)
+        widened = vectors / np.sqrt(np.clip(values, 0.2, 2))
+        return root @ widened, np.array([ahead.beta - behind.beta for ahead, behind in pairs]).T @ widened / 2

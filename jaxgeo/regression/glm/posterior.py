@@ -1,0 +1,134 @@
+"""The exact posterior, in coordinates in which it is nearly a standard normal (Christensen, Roberts and Sköld 2006).
+
+Given the parameters, standard normals are mapped to the normal approximation of β and W. The density is that
+approximation's evidence, times the ratio of the true likelihood to the pseudo-observations'. So the approximation
+decides only how quickly a sampler mixes.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.counts import Counted
+from jaxgeo.core.solvers import cholesky
+from jaxgeo.regression import chart
+from jaxgeo.regression.glm.counts import Counts, Model
+from jaxgeo.regression.glm.fields import DenseField, DenseNoisy
+from jaxgeo.regression.glm.guiding import Guide
+from jaxgeo.regression.glm.smoothing import Pseudo, Smoother
+from jaxgeo.regression.priors import Priors
+from jaxgeo.regression.process import Parameters
+
+
+def latent_size(counts: Counts, priors: Priors) -> int:
+    return 2 * len(counts.real) + ("beta" not in priors.terms) * counts.design.shape[1]
+
+
+class Transport(eqx.Module):
+    """From 2s + p standard normals to γ and W: a draw from the prior, moved by the data (Matheron's rule)."""
+
+    prior_root: Array  # of K
+    noisy_root: Array  # of Σ = K + D
+    noise: Array  # D
+    coefficients: Array  # the mean of γ
+    factor: Array  # of γ's precision
+    effects: Array  # the mean of W
+    slopes: Array  # of that mean in γ
+
+    def __call__(self, white: Array) -> tuple[Array, Array]:
+        field, noise, trend = jnp.split(white, [len(self.noise), 2 * len(self.noise)])
+        shift, noise = solve_triangular(self.factor, trend, trans=1, lower=True), jnp.sqrt(self.noise) * noise
+        error = self.noise * cho_solve((self.noisy_root, True), self.prior_root @ field + noise) - noise
+        return self.coefficients + shift, self.effects + self.slopes @ shift + error
+
+
+class Given(eqx.Module):
+    """The part of the posterior that depends on one value of the parameters."""
+
+    transport: Transport
+    pseudo: Pseudo
+    beta: Array
+    dispersion: Array
+    log_evidence: Array
+
+    def __init__(self, model: Model, pseudo: Pseudo):
+        smoother = Smoother(model, field := model.field(), pseudo)
+        assert isinstance(field, DenseField) and isinstance(smoother.noisy, DenseNoisy)
+        estimate, noise = smoother.estimate(*smoother.observed), smoother.noise[:, None]
+        residual = smoother.pooled(smoother.observed[0] - model.basis @ estimate.coefficients)
+        self.transport = Transport(
+            prior_root=cholesky(field.matrix),
+            noisy_root=smoother.noisy.dense.factor,
+            noise=smoother.noise,
+            coefficients=estimate.coefficients[:, 0],
+            factor=estimate.factor,
+            effects=(residual - noise * estimate.weights)[:, 0],
+            slopes=noise * estimate.solved_basis - smoother.pooled(model.basis),
+        )
+        self.pseudo, self.beta, self.dispersion = pseudo, model.beta, jnp.asarray(model.counted.dispersion, noise.dtype)
+        self.log_evidence = smoother.log_evidence(estimate) + model.counted.of_dispersion().sum()
+
+    def at(self, counts: Counts, white: Array) -> tuple[Array, dict[str, Array]]:
+        """The log-likelihood of the parameters and these normals, up to a constant; and β and W there."""
+        coefficients, effects = self.transport(white)
+        beta = self.beta + counts.unmix[:, : len(coefficients)] @ coefficients
+        eta, (values, precision) = counts.design @ beta + effects[counts.site], self.pseudo
+        counted = Counted(counts.counted.family, counts.counted.values, counts.counted.sizes, self.dispersion)
+        ratio = counted.kernel(eta) + precision * (eta - values) ** 2 / 2
+        return self.log_evidence + ratio.sum(), {"beta": beta, "W": effects}
+
+
+def model(counts: Counts, priors: Priors, correlation: str) -> None:
+    """The sites are the parameters and the standard normal "white". From those follow "beta" and "W"."""
+    parameters = priors.sample()
+    own = Model(parameters, counts, correlation, priors.normal)
+    normal = dist.Normal(validate_args=False).expand((latent_size(counts, priors),))
+    log_likelihood, latent = Given(own, Pseudo.of(own.counted, counts.cavity)).at(
+        counts, numpyro.sample("white", normal)
+    )
+    numpyro.factor("likelihood", log_likelihood)
+    for name in latent.keys() - parameters.keys():
+        numpyro.deterministic(name, latent[name])
+
+
+class Posterior(eqx.Module):
+    """The density of `model`, with the parameters at centre + scale · position in their unconstrained chart."""
+
+    counts: Counts
+    priors: Priors
+    centre: AnyArray
+    scale: AnyArray
+    correlation: str = eqx.field(static=True)
+    guide: Guide | None = None  # which the density needs, and the search for the mode does not
+
+    def prior(self, position: Array) -> tuple[Array, Parameters]:
+        values, log_density = chart.constrain(self.priors, jnp.matmul(self.scale, position) + self.centre)
+        log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
+        return log_density, self.priors.assemble(values)
+
+    def model(self, position: Array) -> Model:
+        return Model(self.prior(position)[1], self.counts, self.correlation, self.priors.normal)
+
+    @property
+    def latent_size(self) -> int:
+        return latent_size(self.counts, self.priors)
+
+    def given(self, position: Array) -> tuple[Given, Array, Parameters]:
+        log_prior, parameters = self.prior(position)
+        own = Model(parameters, self.counts, self.correlation, self.priors.normal)
+        assert self.guide is not None
+        return Given(own, self.guide.at(position, self.counts.counted.sizes > 0)), log_prior, parameters
+
+    def at(self, given: tuple[Given, Array, Parameters], white: Array) -> tuple[Array, dict[str, Array]]:
+        """The log density without the normals' own, and the draw. W is recorded in single precision, as it is long."""
+        log_likelihood, latent = given[0].at(self.counts, white)
+        return given[1] + log_likelihood, {**given[2], **latent, "W": latent["W"].astype(jnp.float32)}
+
+    def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
+        position, white = jnp.split(position, [len(self.centre)])
+        log_density, draw = self.at(self.given(position), white)
+        return log_density - white @ white / 2, draw
