@@ -14,12 +14,13 @@ from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
 
 _KINDS = {
-    "btg": "BTGFit",
-    "deformation": "DeformationFit",
-    "kriging": "KrigingFit",
-    "ppmt": "PPMTFit",
-    "rbf": "RBFFit",
-    "regression": "RegressionFit",
+    "btg": ("btg", "BTGFit"),
+    "counts": ("regression", "CountFit"),
+    "deformation": ("deformation", "DeformationFit"),
+    "kriging": ("kriging", "KrigingFit"),
+    "ppmt": ("ppmt", "PPMTFit"),
+    "rbf": ("rbf", "RBFFit"),
+    "regression": ("regression", "RegressionFit"),
 }
 
 
@@ -69,7 +70,8 @@ def load(path: PathLike, **own: Any) -> Any:
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())
         cause = "was fitted with code of your own, which is not saved" if absent else "is complete"
         raise ValueError(f"{path} {cause}. Open it with jg.load(path{wanted}).")
-    fit_type = getattr(import_module(f"jaxgeo.{kind}"), _KINDS[kind])
+    method, name = _KINDS[kind]
+    fit_type = getattr(import_module(f"jaxgeo.{method}"), name)
     try:
         fit = fit_type(**state | own)
     except TypeError as error:

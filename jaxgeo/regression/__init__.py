@@ -1,13 +1,15 @@
 """Bayesian spatial regression for one response or several (Finley, Banerjee and Carlin 2007)."""
 
 from jaxgeo.regression.fitting import fit, prepare
-from jaxgeo.regression.posterior import model
+from jaxgeo.regression.glm.result import CountFit
+from jaxgeo.regression.models import model
 from jaxgeo.regression.priors import Priors, half_cauchy
 from jaxgeo.regression.process import Observations, log_likelihood, predict
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import Metropolis
 
 __all__ = [
+    "CountFit",
     "Metropolis",
     "Observations",
     "Priors",

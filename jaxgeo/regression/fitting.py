@@ -15,8 +15,9 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.adequacy import check_directions, check_trend, check_variation
+from jaxgeo.data.adequacy import check_directions, check_extent, check_trend, check_variation
 from jaxgeo.data.columns import rows
+from jaxgeo.data.counts import Counting, Size, check_not_binary
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
@@ -28,6 +29,8 @@ from jaxgeo.inference.diagnostics import check_convergence
 from jaxgeo.inference.running import Schedule
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
+from jaxgeo.regression.glm.counts import Counts
+from jaxgeo.regression.glm.fitting import Problem, chosen_form
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.process import CORRELATIONS, Observations
 from jaxgeo.regression.result import RegressionFit, scalars
@@ -73,11 +76,17 @@ def _opened(
     missing: str,
     time: str | None,
     error_variance: ErrorColumns,
+    counting: Counting | None,
 ) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, CORRELATIONS)
-    sample = open_sample(formula, data, coords, missing, time, error_variance)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, counting)
     check_trend(sample, spare=3)
+    if counting:
+        check_extent(sample)
+        return sample, None
     check_variation(sample)
+    if len(sample.formulas) == 1:
+        check_not_binary(sample.responses[0], sample.values)
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
     if count is None:
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
@@ -123,6 +132,37 @@ def _chosen(
     return choosing.choose(sample, correlation, anisotropy, untouched and correlation == "exponential", progress)
 
 
+def _problem(
+    sample: Sample,
+    correlation: str,
+    model: int | None,
+    template: Covariance | None,
+    priors: Mapping[str, Any] | None,
+    neighbors: int | str | None,
+) -> Problem:
+    if model is not None:
+        raise ValueError("model numbers the structures of a normal response. For a nugget, give tau2 a prior.")
+    if template is not None:
+        _check_template(sample, model, template)
+    problem = Problem.of(sample, correlation, template, priors, neighbors)
+    if template is None:
+        _check_decay(sample, problem.priors, correlation)
+    return problem
+
+
+def _checked(result: RegressionFit, schedule: Schedule) -> RegressionFit:
+    advice = (
+        "Raise draws, or leave it out to sample for as long as needed"
+        if schedule.draws
+        else "Raise draws or target_ess"
+    )
+    other = "auto" if result.sampler == "NUTS" else "nuts"
+    check_convergence(
+        result.summary(), result.stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}."
+    )
+    return result
+
+
 @double_precision()
 def prepare(
     formula: str | Sequence[str],
@@ -137,12 +177,18 @@ def prepare(
     priors: Mapping[str, Any] | None = None,
     neighbors: int | str | None = None,
     missing: str = "raise",
-) -> tuple[Observations, Priors]:
+    family: str = "gaussian",
+    trials: Size = None,
+    exposure: Size = None,
+) -> tuple[Observations | Counts, Priors]:
     """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors."""
-    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance)
+    counting = Counting.of(family, trials, exposure)
+    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time and covariance is None:
         raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
     template = covariance and on_host(covariance)
+    if counting:
+        return _problem(sample, correlation, model, template, priors, neighbors).prepared()
     resolved = _resolved(sample, priors, model, correlation, template)
     return Observations.of(sample, count, template), resolved
 
@@ -154,6 +200,9 @@ def fit(
     data: Any,
     coords: str | Sequence[str] = ("x", "y"),
     *,
+    family: str = "gaussian",
+    trials: Size = None,
+    exposure: Size = None,
     time: str | None = None,
     error_variance: ErrorColumns = None,
     correlation: str = "exponential",
@@ -181,6 +230,11 @@ def fit(
             responses, any of them may be missing at a site.
         data: a table with the coordinates, responses and covariates.
         coords: the names of one, two or three coordinate columns.
+        family: "gaussian"; or for one response of counts or presences "binomial", "poisson" or "negative_binomial",
+            which give a `CountFit`. Those have no tau2 unless it has a prior or the `covariance` a nugget, and beyond
+            2,000 distinct sites they take the Vecchia–Laplace approximation.
+        trials: for a binomial, the column that says what each count is out of, or one number. By default 1.
+        exposure: for other counts, the column of time, area or population that multiplies the rate, or one number.
         time: for one response, the name of a column of dates, which count in days, or of numbers. Without a
             `covariance`, the form is the one that kriging would choose.
         error_variance: the name of a column with each row's known measurement variance; or one for each formula.
@@ -210,16 +264,23 @@ def fit(
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
     schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint)
-    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance)
+    counting = Counting.of(family, trials, exposure)
+    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time:
         _check_template(sample, model, None)
-    if covariance is None:
-        chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
-    elif not isinstance(covariance, Covariance) or anisotropic or correlation != "exponential":
+    if covariance is not None and (
+        not isinstance(covariance, Covariance) or anisotropic or correlation != "exponential"
+    ):
         raise ValueError(
             "covariance must be a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and takes the "
             "place of correlation and anisotropic. For a family's name, use correlation."
         )
+    if counting:
+        template = on_host(covariance) if covariance else chosen_form(sample, correlation, anisotropic, progress)
+        problem = _problem(sample, correlation, model, template, priors, neighbors)
+        return _checked(problem.fit(sampler, start or {}, schedule), schedule)
+    if covariance is None:
+        chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
         chosen = choosing.Chosen(on_host(covariance))
     given = {**chosen.priors, **(priors or {})} if chosen.priors else priors
@@ -246,11 +307,4 @@ def fit(
         covariance=chosen.template,
         source=chosen.source,
     )
-    advice = (
-        "Raise draws or target_ess" if draws is None else "Raise draws, or leave it out to sample for as long as needed"
-    )
-    other = "auto" if drawn.sampler == "NUTS" else "nuts"
-    check_convergence(
-        result.summary(), drawn.stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}."
-    )
-    return result
+    return _checked(result, schedule)
