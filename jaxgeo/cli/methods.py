@@ -31,6 +31,10 @@ class Method:
         """The further columns that `jg.check` looks at."""
         return {"time": self.time}
 
+    @property
+    def counted(self) -> bool:
+        return self.columns.get("family", "gaussian") != "gaussian"
+
     def read(self, source: Survey) -> tuple[Any, Any, Any]:
         """The data, the formula and the coordinates."""
         return source.sites(self.formula), self.formula, source.names
@@ -49,10 +53,15 @@ class Joint(Method):
     def columns(self) -> dict[str, Any]:
         return {"time": self.time, "error_variance": error_columns(self.error_variance)}
 
+    @property
+    def _beside(self) -> list[str]:
+        """The columns that go with the responses."""
+        return self.error_variance or []
+
     def read(self, source: Survey) -> tuple[Any, Any, Any]:
         formula = self.formula if len(self.formula) > 1 else self.formula[0]
         if not self.secondary:
-            return source.sites(formula, self.time, *self.error_variance or ()), formula, source.names
+            return source.sites(formula, self.time, *self._beside), formula, source.names
         if len(self.secondary) != len(self.formula) - 1:
             raise ValueError("Give one --secondary for each --formula after the first.")
         further = [path if is_raster(path) else source.read(path) for path in self.secondary]
@@ -73,10 +82,21 @@ def _own(options: Joint, *but: str) -> dict[str, Any]:
     return {name: x for name, x in vars(options).items() if name not in (*Joint.__dataclass_fields__, *but)}
 
 
+def _size(word: str | None) -> str | float | None:
+    """A number, or else the name of a column."""
+    try:
+        return word and float(word)
+    except ValueError:
+        return word
+
+
 @dataclass
 class Regression(Joint):
-    """Bayesian spatial regression, for one response or several."""
+    """Bayesian spatial regression, for one response or several, or for counts and presences."""
 
+    family: Annotated[str, Option(help="gaussian, binomial, poisson or negative_binomial.")] = "gaussian"
+    trials: Annotated[str | None, Option(help="The column, or number, that binomial counts are out of.")] = None
+    exposure: Annotated[str | None, Option(help="The column, or number, that multiplies the rate of counts.")] = None
     correlation: Annotated[str, Option(help="exponential, matern, spherical or gaussian.")] = "exponential"
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
     covariance: Annotated[
@@ -91,9 +111,17 @@ class Regression(Joint):
     draws: Annotated[int | None, Option(help="Draws per chain. By default, as many as are needed.")] = None
     seed: Seed = 0
 
+    @property
+    def columns(self) -> dict[str, Any]:
+        return super().columns | {"family": self.family, "trials": _size(self.trials), "exposure": _size(self.exposure)}
+
+    @property
+    def _beside(self) -> list[str]:
+        return super()._beside + [word for word in map(_size, (self.trials, self.exposure)) if isinstance(word, str)]
+
     def fit(self, data: Any, source: Survey) -> Any:
         model = self.covariance and jg.covariance.parse(self.covariance)
-        return self._fit(jg.regression.fit, data, source, covariance=model, **_own(self, "covariance"))
+        return self._fit(jg.regression.fit, data, source, covariance=model, **_own(self, "covariance", *self.columns))
 
 
 @dataclass
@@ -138,6 +166,10 @@ class Saved(Method):
     """Predict from a saved fit, which is FILE. The word saved may be left out."""
 
     seed: Seed = 0
+
+    @property
+    def counted(self) -> bool:
+        return self.loaded.kind == "counts"
 
     def read(self, source: Survey) -> tuple[Any, Any, Any]:
         self.loaded = jg.load(source.file)

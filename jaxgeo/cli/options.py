@@ -19,7 +19,7 @@ Formula = Annotated[str, Option("--formula", "-f", help="Response and trend, suc
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results of an earlier run.")]
 Level = Annotated[float, Option(help="The probability between lower and upper.")]
-Scale = Annotated[str, Option(help="model, or original to undo the formula's left side.")]
+Scale = Annotated[str, Option(help="model; original to undo the formula's left side; or link, for counts.")]
 Time = Annotated[str | None, Option(help="The column of dates or numbers, for space and time.")]
 Errors = Annotated[
     list[str] | None, Option(help="The column of known measurement variances; one per response, with '' for none.")

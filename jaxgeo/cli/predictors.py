@@ -50,6 +50,7 @@ class Answers:
     quantiles: Annotated[list[str] | None, Option(metavar="P ...", help="Add these quantiles.")] = None
     areas: Annotated[Path | None, Option(help="Polygons to summarise the signal over: GeoJSON, .shp or .gpkg.")] = None
     statistic: Annotated[str | None, Option(help="For --areas: mean, total, or share_above the --exceed value.")] = None
+    weights: Annotated[str | None, Option(help="For --areas: a layer, such as population, to weight cells by.")] = None
 
     @property
     def by_place(self) -> dict[str, Any]:
@@ -62,20 +63,21 @@ class Answers:
         """The options of `aggregate`."""
         limits = self.by_place["exceed"]
         statistic = self.statistic or ("share_above" if limits else "mean")
-        return {"statistic": statistic, "scale": self.scale, "threshold": limits[0] if limits else None}
+        threshold = limits[0] if limits else None
+        return {"statistic": statistic, "scale": self.scale, "threshold": threshold, "weights": self.weights}
 
     def check(self, probabilistic: bool, block: bool) -> None:
         """Before the long work."""
         asked = self.by_place
-        if self.scale not in ("model", "original") or self.target not in (None, "measurement", "signal"):
-            raise ValueError("--scale is model or original, and --target is measurement or signal.")
+        if self.scale not in ("model", "original", "link") or self.target not in (None, "measurement", "signal"):
+            raise ValueError("--scale is model, original or link, and --target is measurement or signal.")
         if not all(0 < probability < 1 for probability in asked["quantiles"]):
             raise ValueError("--quantiles must lie between 0 and 1.")
         if not probabilistic and (self.exceed or self.quantiles or self.areas):
             raise ValueError("--exceed, --quantiles and --areas need a predictive distribution. Use kriging.")
         if self.areas is None:
-            if self.statistic:
-                raise ValueError("--statistic goes with --areas.")
+            if self.statistic or self.weights:
+                raise ValueError(f"--{'statistic' if self.statistic else 'weights'} goes with --areas.")
         elif not self.areas.is_file():
             raise FileNotFoundError(f"There is no file {self.areas}.")
         elif self.quantiles or self.target or block:
@@ -137,6 +139,8 @@ def _predict(source: Survey, method: Any, places: Places, answers: Answers, own:
     answers.check(not isinstance(method, RBF), bool(further))
     _check_outputs(source, places, answers.areas, gridded, legacy.paths if legacy else [])
     data, formula, coords = method.read(source)
+    if answers.scale == "link" and not method.counted:
+        raise ValueError("--scale link goes with a --family of counts. Here --scale is model or original.")
     new, first = None, data[0] if isinstance(data, list) else data
     if at or places.grid is not None:
         # A grid for areas covers them, unless it is told to cover something else.

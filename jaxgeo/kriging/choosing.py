@@ -8,6 +8,8 @@ from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.base import stretched, unstretched
 from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
+from jaxgeo.data.counts import check_not_binary
+from jaxgeo.data.expressions import Column
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
@@ -51,6 +53,8 @@ def choose(sample: Sample, family: Families | None, anisotropic: bool | None, mo
         rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
         return Chosen(Nugget(rounding**2), "since the response is constant")
     check_variation(sample)
+    if not joint and isinstance(sample.formulas[0].parsed.left, Column):  # I(z > 5) asks for indicator kriging
+        check_not_binary(sample.responses[0], sample.values)
     if family and not joint:
         check_form(as_template(family), sample)
     likelihood, source = Likelihood.of(sample), " in ".join(filter(None, ["fitted by REML", approximation(sample)]))

@@ -23,13 +23,30 @@ def _dots(count: int) -> dict:
     return {"s": np.clip(3000 / count, 2, 16), "alpha": 0.7, "linewidths": 0}
 
 
-def _agreement(axes: Axes, table: pd.DataFrame) -> None:
+def _agreement(axes: Axes, table: pd.DataFrame, response: str) -> None:
     both = _some(table, _MOST_DOTS)[["prediction", "observed"]].to_numpy()
     axes.scatter(*both.T, **_dots(len(both)))
     axes.plot(ends := [both.min(), both.max()], ends, color="0.4", linewidth=0.8)
     error = np.sqrt(np.mean(table["residual"] ** 2))
     axes.set_title(f"Held-out sites: RMSE {error:.3g}")
+    axes.set(xlabel=literal(f"predicted {response}"), ylabel=literal(f"observed {response}"))
     axes.ticklabel_format(useOffset=False)
+
+
+def _reliability(axes: Axes, table: pd.DataFrame, response: str) -> None:
+    """Rows are pooled by their probability. The bars take them as independent."""
+    pools = table["probability"].rank(method="first").sub(1) * int(np.clip(len(table) ** 0.5 / 2, 3, 12)) // len(table)
+    sums = table.assign(variance=table["sd"] ** 2).groupby(pools.to_numpy())
+    expected, observed, variance, trials = (sums[x].sum() for x in ("prediction", "observed", "variance", "trials"))
+    if (table["trials"] > 1).any():
+        some = _some(table, _MOST_DOTS)
+        axes.scatter(some["probability"], some["observed"] / some["trials"], **_dots(len(some)), color="0.75")
+    bars = 1.96 * np.sqrt(variance) / trials
+    axes.errorbar(expected / trials, observed / trials, bars, fmt="o", markersize=4, label="pooled, with 95 % bars")
+    axes.plot(ends := [0, min(max(axes.get_xlim()[1], axes.get_ylim()[1]), 1)], ends, color="0.4", linewidth=0.8)
+    axes.set(xlabel=literal(f"predicted probability of {response}"), ylabel="observed share")
+    axes.set_title("Calibration on held-out sites")
+    axes.legend(loc="upper left", fontsize="small")
 
 
 def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
@@ -104,8 +121,7 @@ def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
             part = part.assign(score=ndtri(part["pit"].clip(1e-15, 1 - 1e-15)))
         else:
             part = part.assign(score=part["residual"] / (np.sqrt(np.mean(part["residual"] ** 2)) or 1))
-        _agreement(row[0], part)
-        row[0].set(xlabel=literal(f"predicted {response}"), ylabel=literal(f"observed {response}"))
+        (_reliability if {"probability", "trials"} <= {*part} else _agreement)(row[0], part, str(response))
         _quantiles(row[1], part)
         _residual_map(figure, row[2], part, frame)
         _variogram(row[3], part, frame)

@@ -12,7 +12,7 @@ from jaxgeo.prediction.folds import assign_folds, each_alone
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
 
-_SHOWN = ["rmspe", "mae", "mpe", "crps", "coverage"]
+_SHOWN = ["rmspe", "mae", "mpe", "crps", "log_score", "brier", "auc", "coverage"]
 
 
 def _check(fits: Mapping[Any, Predictor]) -> None:
@@ -58,8 +58,9 @@ def compare(
 ) -> pd.DataFrame:
     """Score fits to the same table on the same folds, which are as in `cross_validate`: a row for each fit.
 
-    `rmspe_diff` and `crps_diff` are the distances from the best fit, each with the standard error of that paired
-    difference, for which what is held out whole counts as one. A gap below two of those means little.
+    `rmspe_diff`, `crps_diff` and for counts `log_score_diff` are the distances from the best fit, each with the
+    standard error of that paired difference, for which what is held out whole counts as one. A gap below two of those
+    means little.
     If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
     """
     _check(fits)
@@ -93,5 +94,7 @@ def compare(
     result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
     squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
     result = result.join(_differences(squares, groups, True).add_prefix("rmspe_"))
-    ranked = {name: table["crps"].to_numpy() for name, table in tables.items() if "crps" in table}
-    return result.join(_differences(ranked, groups, False).add_prefix("crps_")) if ranked else result
+    for score in ("crps", "log_score"):
+        if losses := {name: table[score].to_numpy() for name, table in tables.items() if score in table}:
+            result = result.join(_differences(losses, groups, False).add_prefix(f"{score}_"))
+    return result
