@@ -5,18 +5,28 @@ of each true value among the posterior draws is uniform.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 from scipy import stats
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 import jaxgeo as jg
 from benchmarks.harness import report
 from jaxgeo.regression.result import scalars
 
 SITES, KEPT, BINS = 30, 99, 10
+
+
+def _below(fit: jg.regression.RegressionFit, truth: dict[str, np.ndarray | float]) -> dict[str, np.ndarray]:
+    return scalars({name: fit.draws[name] < value for name, value in truth.items()}, fit.free, fit.sample)
+
+
+def _ranks(below: dict[str, np.ndarray]) -> dict[str, int]:
+    return {name: int(x.ravel()[np.linspace(0, x.size - 1, KEPT).astype(int)].sum()) for name, x in below.items()}
 
 
 def ranks(responses: int, seed: int) -> dict[str, int]:
@@ -37,19 +47,40 @@ def ranks(responses: int, seed: int) -> dict[str, int]:
         truth = {"beta": beta, "K": spatial, "Psi": noise, "phi": phi}
         priors |= {"K": dist.InverseWishart(5, 4 * np.eye(2)), "Psi": dist.InverseGamma(3, 1)}
     fit = jg.regression.fit([f"z{j} ~ u" for j in range(responses)], table, priors=priors, seed=seed, progress=False)
-    below = scalars({name: fit.draws[name] < value for name, value in truth.items()}, fit.free, fit.sample)
-    picks = np.linspace(0, fit.stats["lp"].size - 1, KEPT).astype(int)
-    return {name: int(flags.ravel()[picks].sum()) for name, flags in below.items()}
+    return _ranks(_below(fit, truth))
 
 
-def main(simulations: int = 300) -> None:
+def count_ranks(family: str, seed: int) -> dict[str, int]:
+    """Binary data of which about a quarter are presences, or counts whose exposures run from 0.1 to 1,000."""
+    random = np.random.default_rng([len(family), seed])
+    sites = random.uniform(0, 10, (2 * SITES, 2))
+    table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "u": random.normal(size=len(sites))})
+    beta, phi = random.normal([-1.5, 0], 1), random.uniform(0.2, 2)
+    sigma2, size = stats.invgamma(3, scale=3).rvs(random_state=random), 10 ** random.uniform(-1, 3, len(sites))
+    effects = np.linalg.cholesky(sigma2 * np.exp(-phi * cdist(sites, sites))) @ random.normal(size=len(sites))
+    eta = beta[0] + beta[1] * table["u"] + effects
+    table["z"] = random.binomial(1, expit(eta)) if family == "binomial" else random.poisson(size * np.exp(eta))
+    priors = {
+        "beta": dist.Normal(np.array([-1.5, 0]), 1),
+        "sigma2": dist.InverseGamma(3, 3),
+        "phi": dist.Uniform(0.2, 2),
+    }
+    options = {"family": family, "exposure": None if family == "binomial" else "size", "priors": priors}
+    fit = jg.regression.fit("z ~ u", table.assign(size=size), **options, seed=seed, progress=False)
+    below = _below(fit, {"beta": beta, "sigma2": sigma2, "phi": phi})
+    return _ranks(below | {"W at a site": fit.effects[..., 0] < effects[0]})
+
+
+def main(simulations: int | str = 300, *chosen: str) -> None:
+    models = {"normal": partial(ranks, 1), "bivariate": partial(ranks, 2)}
+    models |= {"binary": partial(count_ranks, "binomial"), "Poisson": partial(count_ranks, "poisson")}
     rows = []
-    for responses in (1, 2):
-        for name, column in pd.DataFrame([ranks(responses, seed) for seed in range(simulations)]).items():
+    for model in chosen or models:
+        for name, column in pd.DataFrame([models[model](seed) for seed in range(int(simulations))]).items():
             counts = np.bincount(column * BINS // (KEPT + 1), minlength=BINS)
             rows.append(
                 {
-                    "responses": responses,
+                    "model": model,
                     "parameter": name,
                     "ranks by tenth": " ".join(map(str, counts)),
                     "χ² p-value": f"{stats.chisquare(counts).pvalue:.2f}",
@@ -59,4 +90,4 @@ def main(simulations: int = 300) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

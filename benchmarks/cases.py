@@ -57,3 +57,16 @@ def croatia_cells() -> Any:
 
     grid = jg.grid(step=896, boundary=SHARED / "data" / "croatia_border.geojson")
     return grid["inside"].to_series().loc[lambda inside: inside].reset_index()[["x", "y"]]
+
+
+def counts(case: str) -> dict[str, Any]:
+    """Arguments for `jg.regression.fit`, for "gambia" or "rongelap"."""
+    from numpyro.distributions import InverseGamma, Uniform
+
+    if case == "gambia":
+        own = {"formula": "positive ~ netuse + phc", "family": "binomial", "trials": "tested"}
+        table, decay = data("gambia_villages.csv"), Uniform(1e-5, 1e-3)
+    else:
+        own = {"formula": "count ~ 1", "family": "poisson", "exposure": "seconds"}
+        table, decay = data("rongelap.csv"), Uniform(1e-3, 5e-2)
+    return own | {"data": table, "priors": {"sigma2": InverseGamma(2, 0.5), "phi": decay}}

@@ -12,11 +12,12 @@ from benchmarks.harness import SHARED, report
 
 FILES = {"bartlett": "bartlett_splm_posterior.csv", "fbc07": "fbc07_model6_posterior.csv"}
 PRINTED_DIC = (993.013, 987.069, 979.409, 966.157, 958.586, 957.195, 957.882)
+OF_COUNTS = {"gambia": "gambia_villages_posterior.csv", "rongelap": "rongelap_posterior.csv"}
 
 
 def quantile_errors(fit, case: str) -> np.ndarray:
     """How far the share of draws below each reference quantile is from nominal, in standard errors."""
-    reference, summary = pd.read_csv(SHARED / "reference" / FILES[case]), fit.summary()
+    reference, summary = pd.read_csv(SHARED / "reference" / (FILES | OF_COUNTS)[case]), fit.summary()
     draws = np.array(
         [chains.ravel() for chains in jg.regression.result.scalars(fit.draws, fit.free, fit.sample).values()]
     )

@@ -1,0 +1,214 @@
+"""Counts and presence: beside spGLM and GPBoost, growth with the number of sites, and the approximations' errors.
+
+spGLM starts at the posterior median and is not charged for adapting. jaxgeo is charged from launching Python.
+"""
+
+import importlib.util
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from benchmarks import cases
+from benchmarks.harness import at_best, data, has_r, measure, report, run_r
+from benchmarks.regression import least_ess
+
+SEEDS, BATCHES = 3, {"gambia": 1500, "rongelap": 700}
+COVARIATES = ["MIN", "MAX", "SUP", "WIP", "AET", "DEF"]
+TRUTH = {"beta[Intercept]": -1.0, "sigma2": 2.0, "phi": 0.2}
+
+
+def sampling_job(case: str, seed: int) -> Callable:
+    import jaxgeo as jg
+
+    def work() -> dict[str, float]:
+        fit = jg.regression.fit(**cases.counts(case), target_ess=4000, seed=seed, progress=False)
+        return {"ess": fit.summary()["ess"].min()}
+
+    return work
+
+
+def spglm(case: str, threads: int) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        result = run_r("spbayes_counts.R", case, BATCHES[case], file := Path(folder) / "draws.csv", threads=threads)
+        return result | {"ess": least_ess(np.loadtxt(file, delimiter=",", skiprows=1))}
+
+
+def stand_in(case: str) -> Callable:
+    """spGLM's algorithm: adaptive random-walk Metropolis on each parameter and each site's effect in turn."""
+    from scipy.spatial.distance import cdist
+
+    given = cases.counts(case)
+    table, decay, binomial = given["data"], given["priors"]["phi"], case == "gambia"
+    y, sizes = (table[name].to_numpy() for name in (("positive", "tested") if binomial else ("count", "seconds")))
+    design = np.column_stack([np.ones(len(y)), table[["netuse", "phc"] * binomial]])
+    distances, (low, high) = cdist(table[["x", "y"]], table[["x", "y"]]), (float(decay.low), float(decay.high))
+
+    def likelihood(eta: np.ndarray) -> np.ndarray:
+        return y * eta - sizes * (np.logaddexp(0, eta) if binomial else np.exp(eta))
+
+    def density(z: np.ndarray, effects: np.ndarray) -> tuple[float, np.ndarray]:
+        matrix = np.exp(z[0] - (low + (high - low) * expit(z[1])) * distances)
+        precision, prior = np.linalg.inv(matrix), np.log(expit(z[1]) * expit(-z[1])) - 2 * z[0] - 0.5 * np.exp(-z[0])
+        process = -(np.linalg.slogdet(matrix)[1] + effects @ precision @ effects) / 2
+        return prior + process + likelihood(design @ z[2:] + effects).sum(), precision
+
+    def work() -> dict[str, float]:
+        random, z = np.random.default_rng(1), np.array([-0.2, -2, 0.3, -0.9, -0.4] if binomial else [-1.2, -1.5, 1.83])
+        effects, steps, draws = np.log((y + 0.5) / (sizes - y * binomial + 1)) - design @ z[2:], 0 * z + 0.1, []
+        for count in range(50 * BATCHES[case]):
+            level, precision = density(z, effects)
+            for index, axis in enumerate(np.eye(len(z))):
+                tried = density(moved := z + axis * steps * random.normal(), effects)
+                if accepted := np.log(random.random()) < tried[0] - level:
+                    z, (level, precision) = moved, tried
+                steps[index] *= np.exp((accepted - 0.43) / np.sqrt(1 + count))
+            jumps = 2.4 * random.normal(size=len(y)) / np.sqrt(precision.diagonal() + y * (1 - binomial * y / sizes))
+            eta = design @ z[2:] + effects
+            room = likelihood(eta + jumps) - likelihood(eta) - np.log(random.random(len(y)))
+            for site, jump in enumerate(jumps):
+                effects[site] += jump * (
+                    jump * (precision[site] @ effects + jump * precision[site, site] / 2) < room[site]
+                )
+            draws.append(z)
+        return {"ess": least_ess(np.array(draws))}
+
+    return work
+
+
+def sampling() -> None:
+    installed, rows = has_r("spBayes"), []
+    for case in BATCHES:
+        peer = at_best(
+            lambda n, case=case: spglm(case, n) if installed else measure(stand_in, case, repeats=1, threads=n),
+            cost=lambda result: result["warm"] / result["ess"],
+        )
+        runs = [measure(sampling_job, case, seed, repeats=int(seed == 0)) for seed in range(SEEDS)]
+        rate, rates = peer["ess"] / peer["warm"], [run["ess"] / run["cold"] for run in runs]
+        rows.append(
+            {
+                "problem": case,
+                "spGLM ESS/s" if installed else "stand-in ESS/s": rate,
+                "cold ESS/s by seed": ", ".join(f"{value:.0f}" for value in rates),
+                "median ratio": statistics.median(rates) / rate,
+                "cold s, seed 0": runs[0]["cold"],
+                "warm s": runs[0]["warm"],
+                "peak MB": max(run["memory"] for run in runs),
+            }
+        )
+    report(rows)
+
+
+def hemlock_job(method: str) -> Callable:
+    table = data("hemlock.csv.gz")
+    known, held = table.query("set == 'fit'"), table.query("set != 'fit'")
+
+    def gpboost() -> np.ndarray:
+        from gpboost import GPModel
+
+        places = [part[["x", "y"]].to_numpy() for part in (known, held)]
+        designs = [np.column_stack([np.ones(len(part)), part[COVARIATES]]) for part in (known, held)]
+        options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 15}
+        model = GPModel(gp_coords=places[0], likelihood="bernoulli_logit", **options)
+        model.fit(y=known["present"].to_numpy(), X=designs[0])
+        return model.predict(gp_coords_pred=places[1], X_pred=designs[1], predict_response=True)["mu"]
+
+    def ours() -> np.ndarray:
+        import jaxgeo as jg
+
+        fit = jg.regression.fit(f"present ~ {' + '.join(COVARIATES)}", known, family="binomial", progress=False)
+        return fit.predict(held, progress=False)["prediction"].to_numpy()
+
+    def work() -> dict[str, str]:
+        probability = gpboost() if method == "GPBoost" else ours()
+        return {"log loss": f"{-np.log(np.where(held['present'], probability, 1 - probability)).mean():.4f}"}
+
+    return work
+
+
+def hemlock() -> None:
+    rows = [{"method": "jaxgeo"} | measure(hemlock_job, "jaxgeo", repeats=0)]
+    if importlib.util.find_spec("gpboost"):
+        peer = at_best(lambda n: measure(hemlock_job, "GPBoost", repeats=0, threads=n), lambda result: result["cold"])
+        rows.append({"method": "GPBoost"} | peer)
+    else:
+        print("GPBoost is not installed, so there is no peer. Install it with pip install gpboost.")
+    report(rows)
+
+
+def simulated(count: int, family: str) -> pd.DataFrame:
+    """One site to a unit of area, with one trial or a unit of exposure."""
+    import jaxgeo as jg
+
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.uniform(0, count**0.5, (count, 2)), columns=["x", "y"])
+    model = jg.covariance.Exponential(TRUTH["sigma2"], 1 / TRUTH["phi"])
+    source = jg.kriging.fit("x ~ 1", table[:1], covariance=model, mean=TRUTH["beta[Intercept]"])
+    eta = source.simulate(table, 1, conditional=False, progress=False)[0].to_numpy()
+    return table.assign(z=random.binomial(1, expit(eta)) if family == "binomial" else random.poisson(np.exp(eta)))
+
+
+def growth_job(file: str, family: str) -> Callable:
+    import jaxgeo as jg
+
+    table = pd.DataFrame(np.load(file), columns=["x", "y", "z"])
+
+    def work() -> dict[str, Any]:
+        began = time.perf_counter()
+        fit = jg.regression.fit("z ~ 1", table, family=family, progress=False)
+        fitted = time.perf_counter()
+        fit.predict(jg.grid(table, 1), progress=False)
+        estimates = {name: f"{row['mean']:.3f} ± {row['sd']:.3f}" for name, row in fit.summary().iterrows()}
+        return {"fit s": fitted - began, "predict s": time.perf_counter() - fitted, **estimates}
+
+    return work
+
+
+def growth() -> None:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for count in (20_000, 200_000):
+            np.save(file := str(Path(folder) / "sites.npy"), simulated(count, "binomial"))
+            rows.append({"sites and cells": f"{count:,}"} | measure(growth_job, file, "binomial", repeats=0))
+    report([*rows, {"sites and cells": "truth", **TRUTH}])
+
+
+def error() -> None:
+    """On 800 sites, against the exact sampler and its joint draws at 300 other places, in units of the exact sd."""
+    import jaxgeo as jg
+
+    rows = []
+    for family in ("binomial", "poisson"):
+        table = simulated(1100, family)
+        known, held, quiet = table[:800], table[800:], {"progress": False}
+        exact = jg.regression.fit("z ~ 1", known, family=family, **quiet)
+        drawn, truth = exact.simulate(held, exact.stats["lp"].size, **quiet), exact.summary()
+        mean, sd = drawn.mean("draw"), drawn.std("draw")
+        near = jg.regression.fit("z ~ 1", known, family=family, neighbors=15, **quiet)
+        for name, fit in {"exact": exact, "15 neighbours": near}.items():
+            result, own = fit.predict(held, **quiet), fit.summary()
+            rows.append(
+                {
+                    "family": family,
+                    "fit": name,
+                    "largest shift of a posterior median": ((own - truth)["q500"] / truth["sd"]).abs().max(),
+                    "ratios of posterior sds": ", ".join(f"{ratio:.2f}" for ratio in own["sd"] / truth["sd"]),
+                    "r.m.s. shift of predictions": float(np.sqrt((((result["prediction"] - mean) / sd) ** 2).mean())),
+                    "its Monte Carlo error": len(drawn) ** -0.5,
+                    "mean ratio of sd": float((result["sd"] / sd).mean()),
+                }
+            )
+    report(rows)
+
+
+if __name__ == "__main__":
+    for study in (sampling, hemlock, growth, error):
+        if study.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            study()
