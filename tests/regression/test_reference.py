@@ -22,3 +22,9 @@ def test_dic_of_model_1():
     arguments = cases.regression("fbc07") | {"priors": cases.paper_priors(1)}
     dic = jg.regression.fit(**arguments, model=1, progress=False).dic()
     assert dic["DIC"].to_dict() == {"marginalised": pytest.approx(993.013, abs=2)}
+
+
+@pytest.mark.parametrize("case", ["gambia", "rongelap"])
+def test_posterior_of_counts(case):
+    fit = jg.regression.fit(**cases.counts(case), target_ess=4000, progress=False)
+    assert np.abs(quantile_errors(fit, case)).max() < 4
