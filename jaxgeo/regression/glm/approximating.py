@@ -1,8 +1,8 @@
 """The mode of the parameters' posterior under the normal approximation, and its curvature.
 
 No determinant is needed. The score is ½ α′K̇α less its mean over data sets simulated from the Gaussian model, and
-steps follow the average information (Gilmour, Thompson and Cullis 1995). With k sets, the mode is off by about 1/√k
-of the posterior's sd.
+steps follow the average information (Gilmour, Thompson and Cullis 1995). With k sets, the score has an error whose
+variance is 1/k of that information.
 """
 
 from dataclasses import dataclass
@@ -134,7 +134,7 @@ class Search:
 
     @classmethod
     def of(cls, posterior: Posterior, random: np.random.Generator, shown: Unseen) -> "Search":
-        sets = int(np.clip(2**19 // len(posterior.counts.site), 8, 32))
+        sets = int(np.clip(2**18 // len(posterior.counts.site), 8, 32))
         return cls(jax.device_put(posterior), jax.device_put(normals_for(posterior.counts, sets, random)), shown)
 
     def _sweep(self, position: np.ndarray, last: Sweep | None) -> Sweep:
@@ -191,7 +191,8 @@ class Search:
     def spread(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
         """Roots as `Mode.root` is one, of the position and of the mean of β, from the scores a sd to either side.
 
-        The average information overstates the curvature, because it holds the pseudo-observations still.
+        The average information overstates the curvature, because it holds the pseudo-observations still. The
+        error that simulation leaves in the mode is added.
         """
         root = mode.root
         if not len(root):
@@ -200,5 +201,6 @@ class Search:
         pairs = list(zip(away[: len(root)], away[len(root) :], strict=True))
         falls = np.array([behind.score - ahead.score for ahead, behind in pairs]) @ root / 2
         values, vectors = np.linalg.eigh((falls + falls.T) / 2)
-        widened = vectors / np.sqrt(np.clip(values, 0.2, 2))
+        variances = 1 / np.clip(values, 0.2, 2)
+        widened = vectors * np.sqrt(variances + variances**2 / self.normals.shape[1])
         return root @ widened, np.array([ahead.beta - behind.beta for ahead, behind in pairs]).T @ widened / 2
