@@ -132,7 +132,7 @@ def test_small_and_stray_areas(data, cells):
         fit.aggregate([(5, 0, 20, 6)], cells)
     for arguments, message in (
         ((areas[1:], cells), "No area holds"),
-        ((areas,), "needs u in each cell"),
+        ((areas,), "Each cell needs u"),
         ((areas, cells, "share_above"), "threshold"),
     ):
         with pytest.raises(ValueError, match=message):
