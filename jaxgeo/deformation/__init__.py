@@ -1,5 +1,7 @@
 """Non-stationary covariance by Bayesian spatial deformation (Sampson and Guttorp 1992; Damian et al. 2001)."""
 
+import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
+
 from jaxgeo.core.splines import bending_energy
 from jaxgeo.deformation.fitting import fit, prepare
 from jaxgeo.deformation.folding import plot_prior, prior_draws

@@ -1,5 +1,7 @@
 """Bayesian spatial regression for one response or several (Finley, Banerjee and Carlin 2007)."""
 
+import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
+
 from jaxgeo.regression.fitting import fit, prepare
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.models import model

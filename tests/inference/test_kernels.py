@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import warnings
 
 import jax
@@ -66,3 +68,8 @@ def test_stuck_separate_and_failing_chains_warn():
     for name, message in (("diverging", "diverged"), ("failed", "singular")):
         with pytest.warns(jg.ConvergenceWarning, match=message):
             check_convergence(summarise({"a": noise}), {name: noise > 1}, "")
+
+
+def test_models_work_when_arviz_was_imported_first():
+    code = "import arviz, jaxgeo.deformation, numpyro; numpyro.factor('a', 0.0)"
+    assert subprocess.run([sys.executable, "-W", "ignore", "-c", code]).returncode == 0

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import arviz as az
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from numpyro import handlers
 from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import expit
@@ -97,7 +97,7 @@ def test_the_numpyro_model_is_that_posterior(x64):
     arguments, exact = jg.regression.prepare(data=KNOWN, family="binomial", **CALLS["binomial"]), truth("binomial")
 
     def draw(key):
-        trace = handlers.trace(handlers.seed(jg.regression.model, key)).get_trace(*arguments)
+        trace = numpyro.handlers.trace(numpyro.handlers.seed(jg.regression.model, key)).get_trace(*arguments)
         return trace["likelihood"]["fn"].log_factor, trace["beta"]["value"], trace["W"]["value"]
 
     levels, *drawn = jax.jit(lambda keys: jax.lax.map(draw, keys))(jax.random.split(jax.random.key(0), 10_000))
