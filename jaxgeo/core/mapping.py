@@ -2,12 +2,12 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -30,17 +30,17 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-class Once(Generic[Item, Result]):
+class Once:
     """Results that are each computed once, however many threads ask."""
 
     def __init__(self) -> None:
-        self._lock, self._results = threading.RLock(), dict[Item, Result]()
+        self._lock, self._results = threading.RLock(), dict[Hashable, object]()
 
-    def get(self, key: Item, compute: Callable[[], Result]) -> Result:
+    def get(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         with self._lock:
             if key not in self._results:
                 self._results[key] = compute()
-            return self._results[key]
+            return cast(Result, self._results[key])
 
     def __reduce__(self) -> tuple:
         return Once, ()

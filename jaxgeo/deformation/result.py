@@ -222,7 +222,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return Means(self.sample, self._site_means, self.units[1])
 
     @cached_property
-    def _slices(self) -> Once[None, Slices]:
+    def _slices(self) -> Once:
         return Once()
 
     def _sliced(self, progress: bool) -> Slices:

@@ -104,7 +104,7 @@ class RegressionFit(Probabilistic):
         return self._setting.each(function, draws, rest, self._affordable(size, least=1), progress)
 
     @cached_property
-    def _predictors(self) -> Once[str, predicting.Reduced]:
+    def _predictors(self) -> Once:
         return Once()
 
     def _reduce(self, probes: tuple, noise: bool, progress: bool) -> predicting.Reduced:
@@ -174,8 +174,7 @@ class RegressionFit(Probabilistic):
         self._require_spatial()
         check_level(level)
         target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
-        predictive, places = self._reduced("effects", progress).predictive, (target.sites, target.design, None)
-        return target.dataset(self._distributions(predictive, places, progress).summary(level), level=level)
+        return target.dataset(self._at(target.sites, target.design, "effects", progress).summary(level), level=level)
 
     @double_precision()
     def impute(self, level: float = 0.95) -> xr.Dataset:
@@ -240,9 +239,14 @@ class RegressionFit(Probabilistic):
         results = self._each(composition.deleted_sites, self._spread(count), progress=progress)
         return tuple(x[:, : len(self.sample)] for x in results)
 
+    @property
+    def _lost(self) -> np.ndarray:
+        """The rows without which a flat prior leaves β undetermined."""
+        return indispensable(self.sample) & (self.integrated and self.normal is None)
+
     def _left_out(self, progress: bool) -> Distributions:
         residual, variance, log_density = self._deleted(self._affordable(SCORE_DRAWS), progress)
-        lost = indispensable(self.sample) & (self.integrated and self.normal is None)
+        lost = self._lost
         weights = reweighted(self.sample, log_density, lost)
         means = np.nan_to_num(self.sample.values) - np.where(lost[:, None], 0, residual)
         unseen = lost[:, None] | np.isnan(self.sample.values)
@@ -295,9 +299,7 @@ class RegressionFit(Probabilistic):
     def idata(self) -> Any:
         """The draws for ArviZ. Each site's log-likelihood and replicate are conditional on all other sites."""
         sample, shape = self.sample, self.stats["lp"].shape
-        scored = ~np.isnan(sample.values).all(axis=1)
-        if self.integrated and self.normal is None:
-            scored &= ~indispensable(sample)
+        scored = ~np.isnan(sample.values).all(axis=1) & ~self._lost
 
         @cache
         @double_precision()

@@ -19,6 +19,7 @@ from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
+from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.regression.glm.fields import DenseField, Field, Latent, SparseField, marked
 from jaxgeo.regression.process import Observations, Parameters, Process
 
@@ -84,7 +85,7 @@ class Counts(eqx.Module):
             site=with_copies(place[site], rows),
             real=np.bincount(place, minlength=room) > 0,
             design=with_zeros(sample.design, rows),
-            unmix=np.linalg.inv(np.linalg.qr(sample.design, mode="r")) * np.sqrt(len(site)),
+            unmix=balanced(sample.design) * np.sqrt(len(site)),
             counted=Counted(
                 sample.counting.family, *(with_zeros(x, rows) for x in (sample.values[:, 0], sample.sizes))
             ),

@@ -39,7 +39,7 @@ from jaxgeo.regression.process import Parameters
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
 _SHIFTS, _SKEWNESS, _MOST_SKEWED = (_SHIFTS - 2) / np.sqrt(2), np.sqrt(2), 0.7  # the last, as a share of the variance
-_DRAWS, _TOGETHER = 192, 24  # of the field, for the variances of an approximate fit; and of those, at a time
+DRAWS, _TOGETHER = 192, 24  # of the field, for the variances of an approximate fit; and of those, at a time
 
 
 class Data(eqx.Module):
@@ -188,7 +188,7 @@ class Simulated(NamedTuple):
     cavity: Cavity
 
     @classmethod
-    def of(cls, data: Data, draw: Parameters, progress: bool, count: int = _DRAWS, seed: int = 0) -> "Simulated":
+    def of(cls, data: Data, draw: Parameters, progress: bool, count: int = DRAWS, seed: int = 0) -> "Simulated":
         """The cavity of the counts must have settled at this draw."""
         pseudo = first_pseudo(_held(data, draw), np.zeros(0))
         placed = jax.device_put((data, draw, pseudo))

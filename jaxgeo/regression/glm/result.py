@@ -16,7 +16,7 @@ from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.mapping import double_precision, memory
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.ordering import distinct, evenly
-from jaxgeo.core.problems import check_choice, check_count, check_level
+from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
@@ -25,7 +25,7 @@ from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.counts import NewCounts
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals, mixtures
-from jaxgeo.prediction.folds import indispensable, reweighted
+from jaxgeo.prediction.folds import reweighted
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import TARGETS, Asked
 from jaxgeo.regression import composition
@@ -48,6 +48,7 @@ class CountFit(RegressionFit):
 
     Its verbs answer for the probability or rate; with `scale="link"` for its logit or logarithm; and with
     `target="measurement"` for a new count, for which the places must hold any column of trials or exposures.
+    `spatial_effects` are on the link's scale, with any nugget.
 
     Attributes:
         cavity: (2, n) means and variances of each row's linear predictor given the others, at the posterior's mode.
@@ -102,11 +103,8 @@ class CountFit(RegressionFit):
         thinned = super().thin(step, burn=burn)
         return thinned if self.effects is None else replace(thinned, effects=self.effects[:, burn::step])
 
-    def _once(self, key: str, compute: Any) -> Any:
-        return self._predictors.get(key, compute)
-
     def _simulated(self, progress: bool) -> Simulated:
-        return self._once("simulated", lambda: Simulated.of(self._data, self._at_mode, progress))
+        return self._predictors.get("simulated", lambda: Simulated.of(self._data, self._at_mode, progress))
 
     def _nodes(self, target: str, progress: bool) -> Nodes:
         def choose() -> Nodes:
@@ -114,14 +112,14 @@ class CountFit(RegressionFit):
             probes, draws = (places, design * (target != "effects")), self._spread(self.stats["lp"].size)
             return Nodes.of(self._data, self.sample, draws, probes, target != "signal", progress)
 
-        return self._once(f"nodes of {target}", choose)
+        return self._predictors.get(f"nodes of {target}", choose)
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         """Of the linear predictor."""
         target = target if target == "effects" or (target == "signal" and "tau2" in self.draws) else "rate"
         if self.neighbors:
             return self._simulated(progress).at(sites, design, target != "signal", progress)
-        predictive = self._once(target, lambda: self._nodes(target, progress).predictive(self._data))
+        predictive = self._predictors.get(target, lambda: self._nodes(target, progress).predictive(self._data))
         return Distributions(partial(predictive.ask, places=(sites, design), progress=progress))
 
     def _counts(self, link: Distributions, sizes: np.ndarray) -> NewCounts:
@@ -152,10 +150,6 @@ class CountFit(RegressionFit):
         return Distributions(partial(predictive.ask, places=(held.sites, held.design), progress=False))
 
     @property
-    def _lost(self) -> np.ndarray:
-        return indispensable(self.sample) & (self.integrated and self.normal is None)
-
-    @property
     def _affordable_draws(self) -> int:
         return int(np.clip(5e9 / len(self._data.counts.real) ** 3, 32, min(500, 2**24 / len(self.sample))))
 
@@ -176,9 +170,10 @@ class CountFit(RegressionFit):
         if self.effects is not None:
             effects = self.effects.reshape(-1, self.effects.shape[-1])[self._picks(count)]
             return Fields(self._spread(count), self._spread(count, beta=True)["beta"], effects)
-        found = self._simulated(progress)
-        if seed or 2 * (found.betas.shape[1] - 1) < count:
+        if seed or count > 2 * predicting.DRAWS:
             found = Simulated.of(self._data, self._at_mode, progress, min(-(-count // 2), 500), seed)
+        else:
+            found = self._simulated(progress)
         # Each error serves twice, with both signs.
         columns, signs = np.divmod(np.arange(count) % (2 * (found.betas.shape[1] - 1)), 2)
         parts = found.betas, found.effects[self._data.counts.real]
@@ -197,13 +192,6 @@ class CountFit(RegressionFit):
         roughness = predicting.positions(self._data, self.sample, fields.parameters)[:, nodes.SPACING]
         groups = np.array_split(np.argsort(roughness, kind="stable"), count)
         return [np.roll(group, len(group) // 2) for group in groups]
-
-    @double_precision()
-    def spatial_effects(self, new: Any = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
-        """The posterior of W on the link's scale, with any nugget, at the data's sites or at new ones."""
-        check_level(level)
-        target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
-        return target.dataset(self._at(target.sites, target.design, "effects", progress).summary(level), level=level)
 
     def impute(self, level: float = 0.95) -> xr.Dataset:
         """Not for counts, which have one response."""

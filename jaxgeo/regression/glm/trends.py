@@ -10,6 +10,7 @@ from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
+from jaxgeo.prediction.neighbourhoods import balanced
 
 _MOST_STEPS = 60
 _PRIOR = "give the coefficients a prior, such as priors={'beta': numpyro.distributions.Normal(0, 2.5)}"
@@ -44,7 +45,7 @@ class Trend(NamedTuple):
         """By Newton's method."""
         design, size = sample.design, sample.design.shape[1]
         mean, root = map(np.asarray, prior or (np.zeros(size), np.zeros((0, size))))
-        unmix = np.linalg.inv(np.linalg.qr(design, mode="r"))
+        unmix = balanced(design)
         basis, beta, step = design @ unmix, np.linalg.lstsq(design, _empirical(sample)[0])[0], np.zeros(size)
         for _ in range(_MOST_STEPS):
             residual, variance = _slopes(sample, design @ beta)
@@ -66,7 +67,7 @@ def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
     from scipy.optimize import linprog  # slow to import
 
     # A direction that moves no row the wrong way (Konis 2007).
-    unmix = np.linalg.inv(np.linalg.qr(design, mode="r")) * np.sqrt(len(design))
+    unmix = balanced(design) * np.sqrt(len(design))
     basis, free = design @ unmix, signs != 0
     limits = {"A_ub": -(basis * signs[:, None])[free], "b_ub": np.zeros(free.sum())}
     limits |= {} if free.all() else {"A_eq": basis[~free], "b_eq": np.zeros((~free).sum())}
