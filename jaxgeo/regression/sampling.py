@@ -28,6 +28,7 @@ from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
 from jaxgeo.inference.optimising import Limits
 from jaxgeo.inference.running import Schedule, belongs_to, run_chains
 from jaxgeo.inference.stepping import Sampler, evaluate
+from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.regression import chart, templates
 from jaxgeo.regression.posterior import model
 from jaxgeo.regression.priors import REACH, Priors, check_value, free_elements, residual_variances
@@ -147,7 +148,7 @@ def starting_position(
 
 def _beta_scale(sample: Sample) -> np.ndarray:
     """An upper triangular root of the least-squares covariance of β."""
-    roots = [np.linalg.inv(np.linalg.qr(sample.observed(i)[0], mode="r")) for i in range(len(sample.formulas))]
+    roots = [balanced(sample.observed(i)[0]) for i in range(len(sample.formulas))]
     return block_diag(*(sd * root for sd, root in zip(np.sqrt(residual_variances(sample)), roots, strict=True)))
 
 
