@@ -11,11 +11,11 @@ from jax.scipy.special import ndtr
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.mapping import apply_briefly, one_blas_thread
-from jaxgeo.inference.kernel import Kernel
+from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
-from jaxgeo.inference.stepping import Chains, Density, Tried, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.stepping import Chains, Density, Step, Tried, blank_draw, choose, evaluate, next_key
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
 Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
 
@@ -63,7 +63,7 @@ def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
     }
 
 
-def _caster(starts: np.ndarray) -> Callable[[Any], Any]:
+def _caster(starts: AnyArray) -> Callable[[Any], Any]:
     return lambda value: jax.tree.map(lambda x: np.asarray(x, starts.dtype), value)
 
 
@@ -77,42 +77,58 @@ def _round(chains: Chains, tried: Tried) -> Round:
     return proposal, points[~local].astype(float), values[~local].astype(float)
 
 
-def _around_best(chains: Chains, rounds: int) -> Mixture:
-    """For when most values are impossible: look both nearer and farther."""
-    best = max(chains.states, key=lambda state: state.log_density)
-    width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
-    return Mixture.around(best.position.astype(float), width * np.eye(len(best.position)))
+class _Progress(NamedTuple):
+    rounds: AnyArray | int = 0
+    settled: AnyArray | int = 0  # rounds with enough effective points to fit to
+    done: AnyArray | int = 0
+
+
+def _batch(size: int) -> int:
+    return 80 + 40 * size
+
+
+def _refitted(history: Sequence[Round], progress: _Progress, best: State) -> tuple[Mixture, _Progress]:
+    """A round of adaptive importance sampling, given the chain that has the highest density."""
+    size, rounds, settled = len(best.position), int(progress.rounds) + 1, int(progress.settled)
+    enough, least = 100 + 25 * size**2, 15 + 5 * size
+    with one_blas_thread():
+        points, values, proposed = pool(history[-(4 + settled) :])
+        if len(points) < 2 * least:  # most values are impossible: look both nearer and farther
+            width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
+            proposal = Mixture.around(np.asarray(best.position, float), width * np.eye(size))
+            return proposal, _Progress(rounds, settled, rounds >= _MOST_ROUNDS)
+        support = effective_size(values - proposed)
+        settled += support >= least
+        done = (support >= enough and settled >= 3) or settled >= 12
+        proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
+    return proposal, _Progress(rounds, settled, done or rounds >= _MOST_ROUNDS)
+
+
+def _local_share(accepted: AnyArray) -> AnyArray:
+    """The worse the mixture fits, the more of the work goes to local moves."""
+    return (0.5 - accepted.mean()).clip(0.05, 0.5)
 
 
 def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
-    """Adaptive importance sampling, from the rounds so far until the proposal has settled."""
-    cast, size = _caster(chains.states[0].position), len(chains.states[0].position)
-    batch, enough, least = 80 + 40 * size, 100 + 25 * size**2, 15 + 5 * size
-    settled, done = 0, False
-
-    def explore(count: int) -> Round:
-        return _round(chains, chains.advance(-(-count // len(chains.states)))["tried"])
-
-    for number in range(_MOST_ROUNDS):
-        if number == len(history):
-            history.append(explore(batch * (1 + settled // 2)))
-        with one_blas_thread():
-            points, values, proposed = pool(history[-(4 + settled) :])
-            if len(points) < 2 * least:
-                proposal = _around_best(chains, len(history))
-            else:
-                support = effective_size(values - proposed)
-                settled += support >= least
-                done = (support >= enough and settled >= 3) or settled >= 12
-                proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
+    """From the rounds so far, until the proposal has settled."""
+    cast, progress = _caster(chains.states[0].position), _Progress()
+    while not progress.done:
+        if progress.rounds == len(history):
+            count = _batch(len(chains.states[0].position)) * (1 + int(progress.settled) // 2)
+            history.append(_round(chains, chains.advance(-(-count // len(chains.states)))["tried"]))
+        proposal, progress = _refitted(history, progress, max(chains.states, key=lambda state: state.log_density))
         chains.update(proposal=cast(proposal))
-        if done:
-            break
     if not all(np.isfinite(state.log_density) for state in chains.states):
         raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
-    # The worse the mixture fits, the more of the work goes to local moves.
-    accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"].mean()
-    chains.update(local_share=cast(np.clip(0.5 - accepted, 0.05, 0.5)))
+    accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"]
+    chains.update(local_share=cast(_local_share(accepted)))
+
+
+def _refitted_from_arrays(latest: Round, progress: _Progress, state: State) -> tuple[Mixture, _Progress]:
+    """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
+    rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
+    history = [(proposal, points[own], values[own]) for proposal, points, values in rounds if (own := ~np.isnan(values)).any()]
+    return _refitted(history, progress, state)
 
 
 class IndependenceMetropolis(Kernel):
@@ -124,6 +140,27 @@ class IndependenceMetropolis(Kernel):
 
     name = "independence Metropolis"
     most_draws = 50_000
+
+    def step(self, density: Density) -> Step:
+        return jax.tree_util.Partial(_step, density)
+
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
+        def one_round(carry: tuple[State, Round, _Progress, Array]) -> tuple:
+            state, latest, progress, _ = carry
+            state, record = walk(self.step(density), state, count)
+            points, values, local = record["tried"]
+            new = state.proposal, points, jnp.where(local, jnp.nan, values)
+            latest = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), latest, new)
+            proposal, progress = on_host(_refitted_from_arrays, (state.proposal, progress), latest, progress, state)
+            return state._replace(proposal=proposal), latest, progress, record["stats"]["accepted"]
+
+        cast, count, size = _caster(start), 2 * _batch(len(start)), len(start)
+        proposal = cast(_first_proposal(np.zeros((1, size))))
+        state = State(start, cast(-np.inf), (), key, proposal._replace(means=proposal.means + start), cast(0.1))
+        blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
+        first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
+        state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, (*first, np.ones(count, bool)))
+        return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
     def begin(
         self,
@@ -138,7 +175,7 @@ class IndependenceMetropolis(Kernel):
         states = [
             State(x, cast(-np.inf), draw, k, cast(proposal), cast(0.1)) for x, k in zip(starts, keys, strict=True)
         ]
-        return Chains(jax.tree_util.Partial(_step, density), states, tick, apply_briefly)
+        return Chains(self.step(density), states, tick, apply_briefly)
 
     def warm_up(
         self,

@@ -2,83 +2,150 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import init_to_median
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import initialize_model
+from numpyro.util import is_prng_key
 
-from jaxgeo.inference.stepping import Chains, Density
+from jaxgeo.inference.stepping import Density, Step
+
+Result = TypeVar("Result")
 
 
 class KernelState(NamedTuple):
     z: Any
     chain: Any
-    stats: Any
+    stats: dict[str, Array]
+    rng_key: Array
+    own_key: Array  # the data of rng_key as the last step left it. MCMC.run gives another, and perhaps other data.
+
+    @property
+    def potential_energy(self) -> Array:
+        return -self.stats["lp"]
+
+    @property
+    def accept_prob(self) -> Array:
+        return self.stats["accepted"]
+
+
+def on_host(function: Callable[..., Result], like: Result, *arguments: Any) -> Result:
+    """A NumPy function inside compiled code, whose result has the shapes and types of `like`.
+
+    Values cross as bytes, because the callback's thread may not have double precision switched on.
+    """
+
+    def as_bytes(tree: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.ravel(x).view(np.uint8), tree)
+
+    def call(*given: Any) -> Any:
+        values = jax.tree.map(lambda x, form: np.array(x).view(form.dtype).reshape(form.shape), given, inputs)
+        return jax.tree.map(lambda x, form: np.ravel(x).astype(form.dtype).view(np.uint8), function(*values), outputs)
+
+    inputs, outputs, raw = jax.eval_shape(lambda: (arguments, like, as_bytes(like)))
+    result = jax.pure_callback(call, raw, *as_bytes(arguments), vmap_method="sequential")
+    return jax.tree.map(lambda x, form: x.view(form.dtype).reshape(form.shape), result, outputs)
+
+
+def walk(step: Step, state: Any, count: int) -> tuple[Any, dict[str, Any]]:
+    """The state after `count` steps, and their records."""
+    return jax.lax.scan(lambda state, _: step(state), state, length=count)
 
 
 class Kernel(MCMCKernel):
     """A sampler on a flat vector, offered to `numpyro.infer.MCMC` for a model or a potential.
 
-    Tuning happens in `init`, between compiled runs, so several chains need `chain_method="sequential"`.
+    Each chain is tuned in `init` and then frozen. Between rounds of tuning, compiled code calls back to NumPy.
     """
 
     sample_field = "z"
 
     def __init__(self, model: Callable | None = None, *, potential_fn: Callable | None = None):
         self._model, self._potential_fn = model, potential_fn
-        self._postprocess: Callable = lambda z: z
+        self._potential_for: Callable | None = None
+        self._postprocess_for: Callable | None = None
+        self._sample_fn: Callable | None = None  # MCMC calls `init` again while this is None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict.fromkeys(("_potential_for", "_postprocess_for", "_sample_fn"))
 
     @property
     def model(self) -> Callable | None:
         return self._model
 
     @abstractmethod
-    def warm_up(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains: ...
+    def step(self, density: Density) -> Step: ...
+
+    @abstractmethod
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> Any:
+        """One chain's state after warm-up, from a raw key. It must work under `jit` and `vmap`."""
+
+    def _density(self, z: Any, model_args: tuple, model_kwargs: dict | None) -> Density:
+        potential: Any = self._potential_fn
+        if self._potential_for is not None:
+            potential = self._potential_for(*model_args, **model_kwargs or {})
+        unravel = ravel_pytree(z)[1]
+        return jax.tree_util.Partial(lambda position: (-potential(unravel(position)), ()))
+
+    def _start(self, rng_key: Array, init_params: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+        if self._model is not None:
+            options = {"model_args": model_args, "model_kwargs": model_kwargs, "dynamic_args": True}
+            found = initialize_model(rng_key, self._model, init_strategy=init_to_median, validate_grad=False, **options)
+            self._potential_for, self._postprocess_for = found.potential_fn, found.postprocess_fn
+            return found.param_info.z if init_params is None else init_params
+        if self._potential_fn is None or init_params is None:
+            raise ValueError("Give the kernel a model, or give it potential_fn and give MCMC.run init_params.")
+        return init_params
 
     def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: tuple, model_kwargs: dict
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: tuple = (),
+        model_kwargs: dict | None = None,
     ) -> KernelState:
-        key = jax.random.key_data(rng_key)
-        if isinstance(key, jax.core.Tracer) or key.ndim > 1:
-            raise ValueError(f"{type(self).__name__} tunes outside jit. Give MCMC chain_method='sequential'.")
-        potential: Any = self._potential_fn
-        if self._model is not None:
-            found = initialize_model(
-                rng_key,
-                self._model,
-                init_strategy=init_to_median,
-                model_args=model_args,
-                model_kwargs=model_kwargs,
-            )
-            potential, self._postprocess = found.potential_fn, found.postprocess_fn
-            init_params = found.param_info.z if init_params is None else init_params
-        if potential is None or init_params is None:
-            raise ValueError("Give the kernel a model, or give it potential_fn and give MCMC.run init_params.")
-        start, self._unravel = ravel_pytree(init_params)
-        sites = init_params if isinstance(init_params, dict) else {"z": start}
-        names = [name for name in sorted(sites) for _ in range(np.size(sites[name]))]
-        unravel = self._unravel
-        density = jax.tree_util.Partial(lambda position: (-potential(unravel(position)), ()))
-        chains = self.warm_up(density, np.array([start]), names, np.array([key]), num_warmup, lambda _: None)
-        stats = jax.tree.map(lambda x: x[0, 0], chains.advance(1)["stats"])
-        self._step = chains.step
-        return KernelState(unravel(chains.states[0].position), chains.states[0], stats)
+        def one(key: Array, z: Any) -> KernelState:
+            start, unravel = ravel_pytree(z)
+            sites = z if isinstance(z, dict) else {"z": start}
+            names = [name for name in sorted(sites) for _ in range(jnp.size(sites[name]))]
+            density, (key, now) = self._density(z, model_args, model_kwargs), jax.random.split(key)
+            chain = self.tuned(density, start, names, jax.random.bits(now, (2,), np.uint32), num_warmup)
+            stats = {"lp": chain.log_density} | dict.fromkeys(("accepted", "failed"), jnp.zeros((), np.float32))
+            return KernelState(unravel(chain.position), chain, stats, key, jax.random.key_data(key))
 
-    def sample(self, state: KernelState, model_args: tuple, model_kwargs: dict) -> KernelState:
-        chain, record = self._step(state.chain)
-        return KernelState(self._unravel(chain.position), chain, record["stats"])
+        starts = self._start(rng_key, init_params, model_args, model_kwargs)
+        state = jax.jit(one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, starts)
+        if not isinstance(state.stats["lp"], jax.core.Tracer) and not np.isfinite(state.stats["lp"]).all():
+            raise ValueError("The posterior density is zero or undefined wherever it was tried. Give other starts.")
+        self._sample_fn = self.sample
+        return state
 
-    def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Callable:
-        return self._postprocess
+    def sample(self, state: KernelState, model_args: tuple, model_kwargs: dict | None) -> KernelState:
+        def refreshed(state: KernelState) -> KernelState:
+            position = ravel_pytree(state.z)[0]
+            level = self._density(state.z, model_args, model_kwargs)(position)[0].astype(position.dtype)
+            return state._replace(chain=state.chain._replace(position=position, log_density=level))
+
+        def advanced(state: KernelState) -> KernelState:
+            key, now = jax.random.split(state.rng_key)
+            step = self.step(self._density(state.z, model_args, model_kwargs))
+            chain, record = step(state.chain._replace(key=jax.random.bits(now, (2,), np.uint32)))
+            stats = {name: record["stats"][name].astype(x.dtype) for name, x in state.stats.items()}
+            return KernelState(ravel_pytree(state.z)[1](chain.position), chain, stats, key, jax.random.key_data(key))
+
+        if not is_prng_key(state.rng_key):
+            refreshed, advanced = jax.vmap(refreshed), jax.vmap(advanced)
+        resumed = (jax.random.key_data(state.rng_key) != state.own_key).any()
+        return advanced(jax.lax.cond(resumed, refreshed, lambda state: state, state))
+
+    def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
+        if self._postprocess_for is None:
+            return lambda z: z
+        return self._postprocess_for(*model_args, **model_kwargs or {})

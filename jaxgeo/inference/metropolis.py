@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.problems import check_choice, listing
-from jaxgeo.inference.kernel import Kernel
-from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.kernel import Kernel, on_host, walk
+from jaxgeo.inference.stepping import Chains, Density, Step, blank_draw, choose, evaluate, next_key
 
 _ROUNDS = 10
 
@@ -99,6 +99,48 @@ class BlockMetropolis(Kernel):
             raise ValueError(f"The block order leaves out {listing(left)}, which would never move. Add them.")
         return blocks
 
+    def _members(self, names: Sequence[str]) -> list[np.ndarray]:
+        return [np.flatnonzero(np.isin(names, block)) for block in self._blocks(names)]
+
+    def _first_factors(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
+        members, variances = self._members(names), 0.1 * np.eye(len(names))
+        for name, tuning in self._tuning.items():
+            own = np.flatnonzero(np.isin(names, [name]))
+            variances[np.ix_(own, own)] = tuning_matrix(name, tuning, len(own))
+        factors = np.zeros((len(members), *variances.shape), dtype)
+        for factor, own in zip(factors, members, strict=True):
+            factor[np.ix_(own, own)] = np.linalg.cholesky(variances[np.ix_(own, own)])
+        return factors
+
+    def _retuned(
+        self, names: Sequence[str], factors: np.ndarray, visited: Sequence[np.ndarray], accepted: np.ndarray
+    ) -> np.ndarray:
+        """From the positions of each round so far, and whether each block's moves in the last were accepted."""
+        factors, recent = factors.copy(), np.concatenate(visited[len(visited) // 2 :])
+        for index, (block, own) in enumerate(zip(self._blocks(names), self._members(names), strict=True)):
+            if not self._tuning.keys() & block:
+                square: Any = (index, *np.ix_(own, own))
+                factors[square] = _retune(factors[square], own, accepted[..., index].mean(), recent)
+        return factors
+
+    def step(self, density: Density) -> Step:
+        return jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1])
+
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
+        def retuned(factors: np.ndarray, visited: np.ndarray, accepted: np.ndarray, index: np.ndarray) -> np.ndarray:
+            return self._retuned(names, factors, list(visited[: index + 1].astype(float)), accepted)
+
+        def one_round(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, record = walk(self.step(density), carry[0], count)
+            visited = carry[1].at[index].set(record["tried"][0])
+            factors = on_host(retuned, state.factors, state.factors, visited, record["tried"][1], index)
+            return state._replace(factors=factors), visited
+
+        count, level = -(-steps // _ROUNDS), density(start)[0].astype(start.dtype)
+        state = State(start, level, (), key, self._first_factors(names, start.dtype))
+        first = state, jnp.zeros((_ROUNDS, count, len(start)), start.dtype)
+        return jax.lax.fori_loop(0, _ROUNDS, one_round, first)[0] if count else state
+
     def begin(
         self,
         density: Density,
@@ -108,18 +150,10 @@ class BlockMetropolis(Kernel):
         steps: int | None,
         tick: Callable[[int], Any],
     ) -> Chains:
-        blocks, size = self._blocks(names), len(names)
-        members = [np.flatnonzero(np.isin(names, block)) for block in blocks]
-        variances = 0.1 * np.eye(size)
-        for name, tuning in self._tuning.items():
-            own = np.flatnonzero(np.isin(names, [name]))
-            variances[np.ix_(own, own)] = tuning_matrix(name, tuning, len(own))
-        factors = np.zeros((len(blocks), size, size), starts.dtype)
-        for factor, own in zip(factors, members, strict=True):
-            factor[np.ix_(own, own)] = np.linalg.cholesky(variances[np.ix_(own, own)])
+        factors = self._first_factors(names, starts.dtype)
         draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
         states = [State(start, unknown, draw, key, factors) for start, key in zip(starts, keys, strict=True)]
-        return Chains(jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1]), states, tick)
+        return Chains(self.step(density), states, tick)
 
     def warm_up(
         self,
@@ -131,22 +165,14 @@ class BlockMetropolis(Kernel):
         tick: Callable[[int], Any],
     ) -> Chains:
         chains = self.begin(density, starts, names, keys, steps, tick)
-        blocks, size, factors = self._blocks(names), len(names), np.asarray(chains.states[0].factors)
-        members = [np.flatnonzero(np.isin(names, block)) for block in blocks]
         chains.advance(2)
         if not all(np.isfinite(state.log_density) for state in chains.states):
             raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
         steps, visited = 1000 if steps is None else steps, []
         for count in filter(None, np.diff(np.linspace(0, steps, _ROUNDS + 1).astype(int))):
             positions, accepted = chains.advance(int(count))["tried"]
-            visited.append(positions.reshape(-1, size))
-            recent = np.concatenate(visited[len(visited) // 2 :])
-            factors = factors.copy()
-            for index, own in enumerate(members):
-                if not self._tuning.keys() & blocks[index]:
-                    square: Any = (index, *np.ix_(own, own))
-                    factors[square] = _retune(factors[square], own, accepted[..., index].mean(), recent)
-            chains.update(factors=factors)
+            visited.append(positions.reshape(-1, len(names)))
+            chains.update(factors=self._retuned(names, np.asarray(chains.states[0].factors), visited, accepted))
         return chains
 
 
