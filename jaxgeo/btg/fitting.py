@@ -16,7 +16,8 @@ from scipy.spatial.distance import pdist
 from jaxgeo.btg import integration, stretching
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
-from jaxgeo.core.mapping import check_dense, cores, double_precision
+from jaxgeo.core.machine import check_dense, cores
+from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
 from jaxgeo.core.progress import bar

@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from jaxgeo.btg.equations import Model, Nodes, evaluate, log_likelihood
 from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen, counted, each
 from jaxgeo.inference import laplace
 from jaxgeo.inference.optimising import Limits

@@ -17,7 +17,8 @@ from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, by_rate
 from jaxgeo.btg.stretching import evened, in_words
-from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks, memory
+from jaxgeo.core.machine import memory
+from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import each

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS as FORMULAIC
 
-from jaxgeo.core.mapping import memory
+from jaxgeo.core.machine import memory
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import Unseen, Values, as_categories

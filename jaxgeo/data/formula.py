@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import C
 
-from jaxgeo.core.mapping import memory
+from jaxgeo.core.machine import memory
 from jaxgeo.core.problems import listing
 from jaxgeo.data import covariates
 from jaxgeo.data.columns import LARGEST, numbers, require, rows

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.mapping import memory
+from jaxgeo.core.machine import memory
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.columns import as_numbers, require

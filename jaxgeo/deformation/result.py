@@ -16,7 +16,8 @@ from scipy.special import ndtr, ndtri
 from jaxgeo.core import splines
 from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.mapping import Once, check_dense, double_precision, map_chunks
+from jaxgeo.core.machine import check_dense
+from jaxgeo.core.mapping import Once, double_precision, map_chunks
 from jaxgeo.core.problems import check_choice, check_count, check_level, listing, warn
 from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
 from jaxgeo.data.boundaries import Areas

@@ -14,7 +14,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to, constraints
 
 from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.posterior import Network, model

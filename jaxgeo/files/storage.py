@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxgeo.core.mapping import memory
+from jaxgeo.core.machine import memory
 from jaxgeo.files.decoding import check_file, check_heaps
 from jaxgeo.files.encoding import decode, encode
 from jaxgeo.files.replacing import PathLike, atomic

@@ -10,7 +10,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.mapping import apply_briefly, one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
 from jaxgeo.inference.stepping import Chains, Density, Step, Tried, blank_draw, choose, evaluate, next_key
@@ -127,7 +128,9 @@ def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
 def _refitted_from_arrays(latest: Round, progress: _Progress, state: State) -> tuple[Mixture, _Progress]:
     """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
     rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
-    history = [(proposal, points[own], values[own]) for proposal, points, values in rounds if (own := ~np.isnan(values)).any()]
+    history = [
+        (proposal, points[own], values[own]) for proposal, points, values in rounds if (own := ~np.isnan(values)).any()
+    ]
     return _refitted(history, progress, state)
 
 
@@ -159,7 +162,9 @@ class IndependenceMetropolis(Kernel):
         state = State(start, cast(-np.inf), (), key, proposal._replace(means=proposal.means + start), cast(0.1))
         blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
         first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
-        state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, (*first, np.ones(count, bool)))
+        state, *_, accepted = jax.lax.while_loop(
+            lambda carry: carry[2].done == 0, one_round, (*first, np.ones(count, bool))
+        )
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
     def begin(

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgeo.core.mapping import on_all_cores, one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
 
 _NEAR_ENOUGH = 0.02  # in log density; a fifth of a standard deviation from the mode

@@ -15,7 +15,8 @@ from jax.scipy.special import ndtr
 from scipy.special import log_expit
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.mapping import apply_briefly, one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.independence import propose
 from jaxgeo.inference.proposal import DOF, Mixture, fit_mixture
 from jaxgeo.inference.stepping import Chains, Tried, choose, next_key

@@ -9,7 +9,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.mapping import check_dense, on_all_cores
+from jaxgeo.core.machine import check_dense
+from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import ROUGH_TERMS

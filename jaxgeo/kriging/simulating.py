@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.mapping import check_dense
+from jaxgeo.core.machine import check_dense
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.padding import with_zeros

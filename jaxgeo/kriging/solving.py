@@ -12,7 +12,8 @@ from scipy.linalg.lapack import dpocon
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local
-from jaxgeo.core.mapping import apply_briefly, check_dense, chunk_size, double_precision, map_chunks, one_blas_thread
+from jaxgeo.core.machine import check_dense, one_blas_thread
+from jaxgeo.core.mapping import apply_briefly, chunk_size, double_precision, map_chunks
 from jaxgeo.core.neighbours import batch_size
 from jaxgeo.core.padding import Padding, row_room, with_zeros
 from jaxgeo.core.solvers import LARGEST_INVERTED

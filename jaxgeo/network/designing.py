@@ -14,7 +14,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import Program, brief
-from jaxgeo.core.mapping import check_dense, double_precision, map_chunks, one_blas_thread
+from jaxgeo.core.machine import check_dense, one_blas_thread
+from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.progress import bar, counted

@@ -11,7 +11,7 @@ from jax.scipy.special import erf
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.compiling import Program
-from jaxgeo.core.mapping import one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.progress import each
 from jaxgeo.inference.optimising import Limits, minimise

@@ -17,7 +17,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.mapping import on_all_cores, one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import warn

@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.local import krige_locally
-from jaxgeo.core.mapping import apply_briefly, map_chunks, one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.neighbours import batch_size
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Exponential, Nugget

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.mapping import cores, map_chunks, memory
+from jaxgeo.core.machine import cores, memory
+from jaxgeo.core.mapping import map_chunks
 from jaxgeo.core.neighbours import (
     AUTOMATIC_NEIGHBOURS,
     Layers,

@@ -11,7 +11,8 @@ import xarray as xr
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.mapping import check_dense, chunk_size, double_precision, map_chunks, memory
+from jaxgeo.core.machine import check_dense, memory
+from jaxgeo.core.mapping import chunk_size, double_precision, map_chunks
 from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice

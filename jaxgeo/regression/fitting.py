@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.mapping import check_dense, cores, double_precision
+from jaxgeo.core.machine import check_dense, cores
+from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.mapping import Once, double_precision, memory
+from jaxgeo.core.machine import memory
+from jaxgeo.core.mapping import Once, double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.problems import check_count, check_level
 from jaxgeo.covariance import Covariance

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.mapping import check_dense
+from jaxgeo.core.machine import check_dense
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.progress import each
 from jaxgeo.core.vecchia import plus_errors

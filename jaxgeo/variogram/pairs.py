@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 
 from jaxgeo.core.compiling import Program
 from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.mapping import memory, on_all_cores
+from jaxgeo.core.machine import memory
+from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.progress import bar, counted
 

@@ -15,7 +15,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.mapping import on_all_cores, one_blas_thread
+from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.progress import Unseen
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.guiding import Guide, anchors

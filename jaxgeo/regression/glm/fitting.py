@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from jaxgeo.core.mapping import check_dense, cores
+from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.problems import check_choice

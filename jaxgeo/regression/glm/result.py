@@ -13,7 +13,8 @@ from scipy.spatial import KDTree
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.counts import Counted
 from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.mapping import double_precision, memory
+from jaxgeo.core.machine import memory
+from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.ordering import distinct, evenly
 from jaxgeo.core.problems import check_choice, check_count

@@ -11,7 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 
 from jaxgeo.core.counts import LEAST_DISPERSION
-from jaxgeo.core.mapping import apply_briefly, check_dense, map_chunks
+from jaxgeo.core.machine import check_dense
+from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.progress import each
 from jaxgeo.core.solvers import cholesky
