@@ -1,6 +1,8 @@
 """The manual's sampler: Metropolis–Hastings block by block, with Gibbs steps for the variance field's μ and σ̃²."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,10 +18,11 @@ from jaxgeo.core.problems import check_choice, check_positive
 from jaxgeo.core.solvers import Dense
 from jaxgeo.deformation.posterior import Network
 from jaxgeo.deformation.sampling import constrain, layout
-from jaxgeo.inference.kernel import Kernel, KernelState
+from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.metropolis import rescaling
-from jaxgeo.inference.stepping import Chains, Density, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.stepping import Chains, Density, Step, blank_draw, choose, evaluate, next_key
 
+_ROUNDS = 15
 _POSITIVE = ("theta1", "theta2", "nugget", "thetat")
 _CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}
 
@@ -121,11 +124,31 @@ class MetropolisWithinGibbs(Kernel):
             check_positive(f"The step of {name}", step)
         return self
 
-    def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: tuple, model_kwargs: dict
-    ) -> KernelState:
-        self.on(*model_args, **model_kwargs)
-        return super().init(rng_key, num_warmup, init_params, model_args, model_kwargs)
+    def given(self, model_args: tuple, model_kwargs: dict | None) -> "MetropolisWithinGibbs":
+        return copy.copy(self).on(*model_args, **model_kwargs or {})
+
+    def _first_steps(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
+        return np.array([self.steps.get(name, 0.02) for name in dict.fromkeys(names)], dtype)
+
+    def _retuned(self, names: Sequence[str], steps: np.ndarray, stats: Mapping[str, np.ndarray]) -> np.ndarray:
+        factors = [
+            1 if name in self.steps else rescaling(stats[f"accepted_{name}"].mean(), names.count(name))
+            for name in dict.fromkeys(names)
+        ]
+        return np.minimum(steps * factors, 100).astype(steps.dtype)
+
+    def step(self, density: Density, names: Sequence[str]) -> Step:
+        blocks = ((name, names.index(name), names.index(name) + names.count(name)) for name in dict.fromkeys(names))
+        return _Sweep(density, *self._arguments, tuple(blocks))
+
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
+        def one_round(_: Array, state: State) -> State:
+            state, record = walk(self.step(density, names), state, -(-steps // _ROUNDS))
+            retuned = on_host(partial(self._retuned, names), state.steps, state.steps, record["stats"])
+            return state._replace(steps=retuned)
+
+        state = State(start, density(start)[0].astype(start.dtype), (), key, self._first_steps(names, start.dtype))
+        return jax.lax.fori_loop(0, _ROUNDS, one_round, state) if steps else state
 
     def begin(
         self,
@@ -136,13 +159,10 @@ class MetropolisWithinGibbs(Kernel):
         steps: int | None,
         tick: Callable[[int], Any],
     ) -> Chains:
-        blocks = tuple(
-            (name, names.index(name), names.index(name) + names.count(name)) for name in dict.fromkeys(names)
-        )
-        sizes = np.array([self.steps.get(name, 0.02) for name, _, _ in blocks], starts.dtype)
+        sizes = self._first_steps(names, starts.dtype)
         draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
         states = [State(start, unknown, draw, key, sizes) for start, key in zip(starts, keys, strict=True)]
-        return Chains(_Sweep(density, *self._arguments, blocks), states, tick)
+        return Chains(self.step(density, names), states, tick)
 
     def warm_up(
         self,
@@ -153,14 +173,11 @@ class MetropolisWithinGibbs(Kernel):
         steps: int | None,
         tick: Callable[[int], Any],
     ) -> Chains:
-        chains, blocks = self.begin(density, starts, names, keys, steps, tick), list(dict.fromkeys(names))
+        chains = self.begin(density, starts, names, keys, steps, tick)
         chains.advance(1)
         if not all(np.isfinite(state.log_density) for state in chains.states):
             raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
-        for count in filter(None, np.diff(np.linspace(0, 3000 if steps is None else steps, 16).astype(int))):
+        for count in filter(None, np.diff(np.linspace(0, 3000 if steps is None else steps, _ROUNDS + 1).astype(int))):
             stats = chains.advance(int(count))["stats"]
-            factors = [
-                1 if n in self.steps else rescaling(stats[f"accepted_{n}"].mean(), names.count(n)) for n in blocks
-            ]
-            chains.update(steps=np.minimum(chains.states[0].steps * factors, 100).astype(starts.dtype))
+            chains.update(steps=self._retuned(names, chains.states[0].steps, stats))
         return chains

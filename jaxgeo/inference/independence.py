@@ -26,7 +26,7 @@ class State(NamedTuple):
     draw: Any
     key: Array
     proposal: Mixture
-    local_share: Array  # the probability of a random-walk move
+    local_share: AnyArray  # the probability of a random-walk move
 
 
 class Proposed(NamedTuple):
@@ -144,13 +144,13 @@ class IndependenceMetropolis(Kernel):
     name = "independence Metropolis"
     most_draws = 50_000
 
-    def step(self, density: Density) -> Step:
+    def step(self, density: Density, names: Sequence[str]) -> Step:
         return jax.tree_util.Partial(_step, density)
 
     def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
-        def one_round(carry: tuple[State, Round, _Progress, Array]) -> tuple:
+        def one_round(carry: tuple[State, Round, _Progress, AnyArray]) -> tuple:
             state, latest, progress, _ = carry
-            state, record = walk(self.step(density), state, count)
+            state, record = walk(self.step(density, names), state, count)
             points, values, local = record["tried"]
             new = state.proposal, points, jnp.where(local, jnp.nan, values)
             latest = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), latest, new)
@@ -162,9 +162,8 @@ class IndependenceMetropolis(Kernel):
         state = State(start, cast(-np.inf), (), key, proposal._replace(means=proposal.means + start), cast(0.1))
         blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
         first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
-        state, *_, accepted = jax.lax.while_loop(
-            lambda carry: carry[2].done == 0, one_round, (*first, np.ones(count, bool))
-        )
+        carry: tuple = (*first, np.ones(count, bool))
+        state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, carry)
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
     def begin(
@@ -180,7 +179,7 @@ class IndependenceMetropolis(Kernel):
         states = [
             State(x, cast(-np.inf), draw, k, cast(proposal), cast(0.1)) for x, k in zip(starts, keys, strict=True)
         ]
-        return Chains(self.step(density), states, tick, apply_briefly)
+        return Chains(self.step(density, names), states, tick, apply_briefly)
 
     def warm_up(
         self,

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,8 @@ class KernelState(NamedTuple):
 
     @property
     def accept_prob(self) -> Array:
-        return self.stats["accepted"]
+        rates = [x for name, x in self.stats.items() if name.startswith("accepted")]
+        return jnp.mean(jnp.array(rates, float), axis=0)
 
 
 def on_host(function: Callable[..., Result], like: Result, *arguments: Any) -> Result:
@@ -58,6 +59,15 @@ def walk(step: Step, state: Any, count: int) -> tuple[Any, dict[str, Any]]:
     return jax.lax.scan(lambda state, _: step(state), state, length=count)
 
 
+def _names(z: Any) -> list[str]:
+    sites = z if isinstance(z, dict) else {"z": ravel_pytree(z)[0]}
+    return [name for name in sorted(sites) for _ in range(jnp.size(sites[name]))]
+
+
+def _raw(key: Array) -> Array:
+    return jax.random.bits(key, (2,), np.uint32)
+
+
 class Kernel(MCMCKernel):
     """A sampler on a flat vector, offered to `numpyro.infer.MCMC` for a model or a potential.
 
@@ -80,11 +90,16 @@ class Kernel(MCMCKernel):
         return self._model
 
     @abstractmethod
-    def step(self, density: Density) -> Step: ...
+    def step(self, density: Density, names: Sequence[str]) -> Step:
+        """`names` gives the sample site of each coordinate."""
 
     @abstractmethod
     def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> Any:
         """One chain's state after warm-up, from a raw key. It must work under `jit` and `vmap`."""
+
+    def given(self, model_args: tuple, model_kwargs: dict | None) -> Self:
+        """For a kernel that needs more of the model's arguments than the density."""
+        return self
 
     def _density(self, z: Any, model_args: tuple, model_kwargs: dict | None) -> Density:
         potential: Any = self._potential_fn
@@ -113,11 +128,11 @@ class Kernel(MCMCKernel):
     ) -> KernelState:
         def one(key: Array, z: Any) -> KernelState:
             start, unravel = ravel_pytree(z)
-            sites = z if isinstance(z, dict) else {"z": start}
-            names = [name for name in sorted(sites) for _ in range(jnp.size(sites[name]))]
             density, (key, now) = self._density(z, model_args, model_kwargs), jax.random.split(key)
-            chain = self.tuned(density, start, names, jax.random.bits(now, (2,), np.uint32), num_warmup)
-            stats = {"lp": chain.log_density} | dict.fromkeys(("accepted", "failed"), jnp.zeros((), np.float32))
+            kernel, names = self.given(model_args, model_kwargs), _names(z)
+            chain = kernel.tuned(density, start, names, _raw(now), num_warmup)
+            forms = jax.eval_shape(lambda: kernel.step(density, names)(chain))[1]["stats"]
+            stats = jax.tree.map(jnp.zeros_like, forms) | {"lp": chain.log_density}
             return KernelState(unravel(chain.position), chain, stats, key, jax.random.key_data(key))
 
         starts = self._start(rng_key, init_params, model_args, model_kwargs)
@@ -135,10 +150,11 @@ class Kernel(MCMCKernel):
 
         def advanced(state: KernelState) -> KernelState:
             key, now = jax.random.split(state.rng_key)
-            step = self.step(self._density(state.z, model_args, model_kwargs))
-            chain, record = step(state.chain._replace(key=jax.random.bits(now, (2,), np.uint32)))
-            stats = {name: record["stats"][name].astype(x.dtype) for name, x in state.stats.items()}
-            return KernelState(ravel_pytree(state.z)[1](chain.position), chain, stats, key, jax.random.key_data(key))
+            density = self._density(state.z, model_args, model_kwargs)
+            step = self.given(model_args, model_kwargs).step(density, _names(state.z))
+            chain, record = step(state.chain._replace(key=_raw(now)))
+            z = ravel_pytree(state.z)[1](chain.position)
+            return KernelState(z, chain, record["stats"], key, jax.random.key_data(key))
 
         if not is_prng_key(state.rng_key):
             refreshed, advanced = jax.vmap(refreshed), jax.vmap(advanced)

@@ -123,7 +123,7 @@ class BlockMetropolis(Kernel):
                 factors[square] = _retune(factors[square], own, accepted[..., index].mean(), recent)
         return factors
 
-    def step(self, density: Density) -> Step:
+    def step(self, density: Density, names: Sequence[str]) -> Step:
         return jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1])
 
     def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
@@ -131,7 +131,7 @@ class BlockMetropolis(Kernel):
             return self._retuned(names, factors, list(visited[: index + 1].astype(float)), accepted)
 
         def one_round(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, record = walk(self.step(density), carry[0], count)
+            state, record = walk(self.step(density, names), carry[0], count)
             visited = carry[1].at[index].set(record["tried"][0])
             factors = on_host(retuned, state.factors, state.factors, visited, record["tried"][1], index)
             return state._replace(factors=factors), visited
@@ -153,7 +153,7 @@ class BlockMetropolis(Kernel):
         factors = self._first_factors(names, starts.dtype)
         draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
         states = [State(start, unknown, draw, key, factors) for start, key in zip(starts, keys, strict=True)]
-        return Chains(self.step(density), states, tick)
+        return Chains(self.step(density, names), states, tick)
 
     def warm_up(
         self,

@@ -114,14 +114,12 @@ def test_the_kernel_runs_under_numpyro(truth, x64):
     network, priors = jg.deformation.prepare(
         truth.series.iloc[:, :8], truth.sites, variance="constant", correlation="exponential"
     )
-    mcmc = MCMC(
-        jg.deformation.MetropolisWithinGibbs(jg.deformation.model), num_warmup=1500, num_samples=500, progress_bar=False
-    )
-    mcmc.run(jax.random.key(0), network, priors)
+    kernel = jg.deformation.MetropolisWithinGibbs(jg.deformation.model)
+    mcmc = MCMC(kernel, num_warmup=1500, num_samples=500, num_chains=2, chain_method="vectorized", progress_bar=False)
+    mcmc.run(jax.random.key(0), network, priors, extra_fields=("accept_prob",))
     draws = mcmc.get_samples()
-    assert draws["xi"].shape == (500, 8, 2) and np.exp(draws["log_nu"]).mean() + draws[
-        "nugget"
-    ].mean() == pytest.approx(1, abs=0.15)
+    assert draws["xi"].shape == (1000, 8, 2) and 0.2 < mcmc.get_extra_fields()["accept_prob"].mean() < 0.6
+    assert np.exp(draws["log_nu"]).mean() + draws["nugget"].mean() == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.slow

@@ -1,6 +1,10 @@
 """jaxgeo's kernels do what NumPyro's own do."""
 
+import os
 import pickle
+import subprocess
+import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,8 @@ from numpyro.infer import MCMC
 
 from jaxgeo.inference import BlockMetropolis, IndependenceMetropolis
 
-pytestmark = pytest.mark.parametrize("kernel", [BlockMetropolis, IndependenceMetropolis])
+KERNELS = [BlockMetropolis, IndependenceMetropolis]
+each_kernel = pytest.mark.parametrize("kernel", KERNELS)
 ZEROS = np.zeros(50)
 
 
@@ -32,6 +37,7 @@ def assert_posterior(mcmc, mean, scale=1.0):
     np.testing.assert_allclose(draws["gap"], draws["mu"] - mean, atol=1e-5)
 
 
+@each_kernel
 def test_a_second_run_samples_the_second_posterior(kernel):
     mcmc = chains(kernel, jit_model_args=True)
     for mean, scale in ((0, 1.0), (7, 0.1)):
@@ -39,6 +45,7 @@ def test_a_second_run_samples_the_second_posterior(kernel):
         assert_posterior(mcmc, mean, scale)
 
 
+@each_kernel
 def test_warm_up_then_run_and_go_on(kernel, x64):
     mcmc = chains(kernel, jit_model_args=True)
     mcmc.warmup(jax.random.PRNGKey(0), ZEROS)
@@ -52,9 +59,19 @@ def test_warm_up_then_run_and_go_on(kernel, x64):
     assert_posterior(mcmc, 0.1)
 
 
-@pytest.mark.parametrize("method", ["vectorized", jax.vmap], ids=["vectorized", "traced"])
-def test_several_chains(kernel, method):
+@each_kernel
+def test_vectorised_chains(kernel, method="vectorized"):
     mcmc = chains(kernel, num_chains=2, chain_method=method)
     mcmc.run(jax.random.key(0), ZEROS + 2, init_params={"mu": jnp.array([-3.0, 3.0])})
     assert_posterior(mcmc, 2)
     assert abs(np.corrcoef(mcmc.get_samples(group_by_chain=True)["mu"])[0, 1]) < 0.2
+
+
+def test_parallel_chains():
+    assert subprocess.run([sys.executable, __file__], env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}).returncode == 0
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("error", "There are not enough devices")
+    for kernel in KERNELS:
+        test_vectorised_chains(kernel, "parallel")
