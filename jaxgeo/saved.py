@@ -1,6 +1,5 @@
 """Opening saved fits."""
 
-import warnings
 from importlib import import_module
 from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
@@ -8,7 +7,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import jax
 import numpy as np
 
-from jaxgeo.core.problems import is_refusal
+from jaxgeo.core.problems import hushed, is_refusal
 from jaxgeo.files import storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
@@ -44,8 +43,7 @@ def _try_out(fit: Any, path: PathLike) -> None:
         if name in vars(fit) and not _has_type(vars(fit)[name], kind):
             raise storage.damaged(path, f"its {name} is not what a fit holds there")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with hushed(), np.errstate(all="ignore"):
             repr(fit)
             fit._rehearse()
     except Exception as error:

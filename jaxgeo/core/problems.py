@@ -6,8 +6,12 @@ import importlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_HUSHED = ContextVar[tuple[str, ...]]("hushed", default=())
 
 
 class JaxgeoWarning(UserWarning):
@@ -18,8 +22,20 @@ class ConvergenceWarning(JaxgeoWarning):
     """A sampler or optimiser stopped before its result could be trusted."""
 
 
+@contextmanager
+def hushed(phrase: str = "") -> Iterator[None]:
+    """Drop jaxgeo's warnings that hold this phrase. Unlike Python's filters, it leaves other threads alone."""
+    token = _HUSHED.set((*_HUSHED.get(), phrase))
+    try:
+        yield
+    finally:
+        _HUSHED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = JaxgeoWarning) -> None:
     """Warn at the first line of the call stack that lies outside jaxgeo."""
+    if any(phrase in message for phrase in _HUSHED.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxgeo.", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1

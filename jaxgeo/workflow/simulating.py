@@ -1,6 +1,5 @@
 """Conditional simulation of several variables: PPMT, a variogram for each factor, simulation, and back."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import xarray as xr
 
 from jaxgeo import kriging, ppmt, variogram
 from jaxgeo.core.neighbours import Search
-from jaxgeo.core.problems import check_choice, check_count
+from jaxgeo.core.problems import check_choice, check_count, hushed
 from jaxgeo.core.progress import each
 from jaxgeo.data.columns import complete_rows
 from jaxgeo.data.frames import Coords, Frame
@@ -27,8 +26,7 @@ def _model(data: pd.DataFrame, coords: Coords, diameter: float, family: Any, ani
     estimate = variogram.estimate(
         f"{FACTOR} ~ 1", few, coords, lags=edges, estimators="classic", directions=directions if anisotropic else None
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*pure nugget")  # as a factor may well be
+    with hushed("pure nugget"):  # as a factor may well be
         return estimate.fit(family, anisotropic=anisotropic, sill=1.0)
 
 
@@ -95,8 +93,7 @@ def simulate(
         if usable.any():
             weights[usable] = ppmt.decluster(places[usable], names)
     transform = ppmt.fit(table, columns, weights=weights, seed=seed, progress=progress, **options)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*keep their place")  # the fit has said so
+    with hushed("keep their place"):  # the fit has said so
         factors = transform.transform(table)
     complete = factors.notna().all(axis=1).to_numpy()
     rotation = _rotation(sample.sites[complete], factors.to_numpy()[complete])
@@ -105,8 +102,7 @@ def simulate(
     for name, own in each(progress, "factors", list(zip(factors, seeds, strict=True))):
         known = places.assign(**{FACTOR: factors[name].to_numpy()}).dropna()
         models[f"covariance of factor {name}"] = covariance = _model(known, names, sample.diameter, model, anisotropic)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The range of")  # it was fitted, and so has the right units
+        with hushed("The range of"):  # it was fitted, and so has the right units
             fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
         fields[name] = fit.simulate(new, draws, seed=int(own), neighbors=neighbors, progress=progress)
     form = next(iter(fields.values()))
