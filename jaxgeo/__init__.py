@@ -16,6 +16,7 @@ _HOMES = {
     "JaxgeoWarning": "core.problems",
     "check": "prediction.target",
     "compare": "workflow.comparing",
+    "execution": "core.execution",
     "extract": "files.extraction",
     "grid": "files.opening",
     "load": "saved",
@@ -36,6 +37,7 @@ __all__ = [
     "covariance",
     "datasets",
     "deformation",
+    "execution",
     "extract",
     "grid",
     "inference",
@@ -74,6 +76,7 @@ if TYPE_CHECKING:
         workflow,
     )
     from jaxgeo import console as console
+    from jaxgeo.core.execution import execution
     from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
     from jaxgeo.data.frames import lonlat, planar
     from jaxgeo.estimator import Regressor as Regressor

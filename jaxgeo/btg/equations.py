@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxgeo.btg.families import Correlation
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import Padding, with_copies
 from jaxgeo.core.student import Student
@@ -104,7 +105,7 @@ def log_likelihood(model: Model, theta: Array, powers: Array) -> Array:
 
 
 def _each_node(model: Model, thetas: Array, powers: Array) -> Array:
-    return jax.lax.map(lambda node: model.given(*node)[1], (thetas, powers))
+    return map_items(lambda node: model.given(*node)[1], (thetas, powers))
 
 
 def evaluate(model: Model, nodes: Nodes, progress: bool = False) -> np.ndarray:
@@ -136,7 +137,7 @@ def deleted(model: Model, thetas: Array, powers: Array) -> tuple[Array, Array, A
         )
         return log_marginal, g - score / precision, misfit / (model.dof - 1) / precision
 
-    return jax.lax.map(one, (thetas, powers))
+    return map_items(one, (thetas, powers))
 
 
 def _at(model: Model, nodes: Nodes, new: Array, design: Array | None) -> Mixture:
@@ -151,7 +152,7 @@ def _at(model: Model, nodes: Nodes, new: Array, design: Array | None) -> Mixture
         location, variance = system.predict(cross, jnp.ones_like(new[:, 0]), columns)
         return log_marginal[:, None], location.T, variance * system.misfit[:, None] / model.dof
 
-    return mixture(model.family(), nodes, *(x.swapaxes(0, 1) for x in jax.lax.map(one, nodes.rows)))
+    return mixture(model.family(), nodes, *(x.swapaxes(0, 1) for x in map_items(one, nodes.rows)))
 
 
 @jax.jit

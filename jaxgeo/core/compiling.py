@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.stages import Compiled, Lowered
 
-from jaxgeo.core import cache
+from jaxgeo.core import cache, execution
 from jaxgeo.core.vecchia import Plan
 
 Options = Mapping[str, Any]
@@ -35,7 +35,7 @@ def _build(lowered: Lowered, options: Options) -> Compiled:
 
 def _suited(options: Options, arguments: tuple) -> Options:
     """The options are for a CPU. Vecchia's loops are XLA's own work, and run half again as long if compiled briefly."""
-    if jax.default_backend() != "cpu":
+    if not execution.on_cpu():
         return {}
     parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Plan))
     return THOROUGH if options is BRIEF and any(isinstance(part, Plan) for part in parts) else options
@@ -73,12 +73,21 @@ class Program:
         return cache.kept(lowered, options, partial(_build, lowered, options))
 
     def __call__(self, *arguments: Any, **static: Hashable) -> Any:
+        with execution.forced(execution.forced.value or self._plan(arguments)):
+            return self._call(arguments, static)
+
+    def _plan(self, arguments: tuple) -> execution.Execution | None:
+        """That of the device, unless this is part of a user's function, which may be lowered for another."""
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        return None if traced else execution.current()
+
+    def _call(self, arguments: tuple, static: Mapping[str, Hashable]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         placed = jax.device_count() > 1 or jax.default_device.value is not None
         if placed or jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
             return self._jitted(tuple(static.items()), *arguments)
-        precision = (jax.enable_x64.value, jax.default_matmul_precision.value)
-        key = (structure, precision, *static.items(), *map(_form, leaves))
+        settings = (jax.enable_x64.value, jax.default_matmul_precision.value, execution.forced.value)
+        key = (structure, settings, *static.items(), *map(_form, leaves))
         if (entry := self._entries.get(key)) is None:
             if len(self._entries) >= _MOST_FORMS:
                 self._entries.clear()

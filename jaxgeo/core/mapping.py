@@ -1,17 +1,20 @@
 """Running jitted work on the machine: in double precision, on all cores, in chunks of bounded memory."""
 
+import contextvars
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, TypeVar, cast
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxgeo.core import execution
 from jaxgeo.core.compiling import Program, brief
 from jaxgeo.core.machine import cores, one_blas_thread
+from jaxgeo.core.padding import with_copies
 from jaxgeo.core.progress import bar
 from jaxgeo.core.sharding import over_devices
 
@@ -42,23 +45,31 @@ class Once:
         return Once, ()
 
 
+def as_here(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For another thread to call with this one's precision, device, plan and hushed warnings."""
+    settings = [(own, own.value) for own in (jax.enable_x64, jax.default_device, execution.forced)]
+    context = contextvars.copy_context()
+
+    def call(*arguments: Any) -> Result:
+        with ExitStack() as stack:
+            for setting, value in settings:
+                stack.enter_context(setting(value))
+            return context.copy().run(function, *arguments)
+
+    return call
+
+
 def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield `function(item)` in order as NumPy arrays, computed by one thread per core.
 
     Compiled code releases the interpreter lock, so independent work fills the cores without JAX having
     to be told of several CPU devices before it starts.
     """
-    # These JAX settings are local to a thread.
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.device_get(function(item))
-
+    call = as_here(lambda item: jax.device_get(function(item)))
     work = list(items)
     with one_blas_thread():
         # Work that spans several devices must start in the same order on all of them.
-        if len(work) == 1 or jax.device_count() > 1:
+        if len(work) == 1 or len(execution.devices()) > 1:
             yield from map(call, work)
             return
         pool = ThreadPoolExecutor(cores())
@@ -66,11 +77,6 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
             yield from pool.map(call, work)
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def chunk_size(sites: int) -> int:
-    """How many places to predict at once from so many sites."""
-    return 4096 if sites <= 64 else 2048 if sites <= 512 else 512
 
 
 def _apply(task: Callable, part: tuple) -> Any:
@@ -82,7 +88,40 @@ apply, apply_briefly = Program(_apply), brief(_apply)
 
 def in_stages(task: Callable, part: tuple) -> Any:
     """For a task that calls programs of its own, which are then compiled apart unless devices must share the rows."""
-    return task(*part) if jax.device_count() == 1 else apply(task, part)
+    return task(*part) if len(execution.devices()) == 1 else apply(task, part)
+
+
+class _Chunks(NamedTuple):
+    rows: tuple
+    size: int
+    prepare: Callable[..., tuple] | None
+
+    @property
+    def length(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    def at(self, start: int) -> tuple:
+        """The task's arguments. The last chunk is padded with its last row."""
+        end = start + self.size
+        take = slice(start, end) if end <= self.length else np.minimum(np.arange(start, end), self.length - 1)
+        part = jax.tree.map(lambda array: array[take], self.rows)
+        return self.prepare(*part) if self.prepare else part
+
+    def joined(self, start: int, size: int) -> tuple:
+        """The same for a multiple of the size, prepared on all cores."""
+        if self.prepare is None:
+            return self._replace(size=size).at(start)
+        parts = list(on_all_cores(self.at, range(start, min(start + size, self.length), self.size)))
+        return jax.tree.map(lambda *own: with_copies(np.concatenate(own), size), *parts)
+
+
+def _overlapped(launch: Callable[[int], Any], starts: range) -> Iterator[Any]:
+    """A launch returns before the device is done, so the host prepares the next chunk before it waits for the last."""
+    running = launch(starts[0])
+    for start in starts[1:]:
+        last, running = running, launch(start)
+        yield jax.device_get(last)
+    yield jax.device_get(running)
 
 
 def map_chunks(
@@ -95,26 +134,27 @@ def map_chunks(
 ) -> Any:
     """Compile `task`, apply it to `size` rows at a time of its remaining arguments, and join the results.
 
-    Chunks go to a thread per core, or with several devices to one device each. The last is padded by repeating
-    its last row, so the task compiles once whatever the number of rows. `prepare` turns a chunk into the task's
-    arguments on the host, which is the place to search for neighbours. `run` compiles and calls the task.
+    Chunks go to a thread per core; under the wide plan they are as large as fits; and several devices share each.
+    All have one size, so the task compiles once. `prepare` turns a chunk into the task's arguments on the host, which
+    is the place to search for neighbours. `run` compiles and calls the task.
     """
-    count, devices, task = len(jax.tree.leaves(rows)[0]), jax.device_count(), jax.device_put(task)
-    size *= devices
+    chunks, plan, task = _Chunks(rows, size, prepare), execution.current(), jax.device_put(task)
+    count, devices = chunks.length, len(execution.devices())
 
-    def chunk(start: int) -> Any:
-        whole = start + size <= count
-        take = slice(start, start + size) if whole else np.minimum(np.arange(start, start + size), count - 1)
-        part = jax.tree.map(lambda array: array[take], rows)
-        return run(task, prepare(*part) if prepare else part)
+    def scratch() -> int:
+        with execution.forced(plan):
+            return execution.footprint(lambda task, part: task(*part), task, chunks.at(0))
 
-    joined: list[np.ndarray] = []
-    starts = range(0, count, size)
+    size = devices * plan.widened(size, -(-count // devices), scratch)
+    starts, joined = range(0, count, size), list[np.ndarray]()
+    if plan.wide:
+        results = _overlapped(lambda start: run(task, chunks.joined(start, size)), starts)
+    else:
+        results = on_all_cores(lambda start: run(task, chunks._replace(size=size).at(start)), starts)
     with bar(progress, "computing", count) as shown:
-        for index, result in enumerate(on_all_cores(chunk, starts)):
+        for start, result in zip(starts, results, strict=True):
             parts, structure = jax.tree.flatten(result)
             joined = joined or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
-            start = starts[index]
             for array, part in zip(joined, parts, strict=True):
                 array[start : start + size] = part[: count - start]
             shown.update(min(size, count - start))

@@ -214,11 +214,3 @@ def spacing(sites: np.ndarray) -> float:
     distinct = np.unique(sites, axis=0)
     probes = distinct[:: 1 + len(distinct) // 20_000]
     return float(np.median(KDTree(distinct, balanced_tree=False).query(probes, k=2)[0][:, 1]))
-
-
-def batch_size(neighbours: int) -> int:
-    """How many local systems, with a few terms of trend, to solve at once.
-
-    Past 32 MB of scratch memory the C library maps fresh pages for every call, which costs a third more time.
-    """
-    return int(np.clip(2**20 // (neighbours + 5) ** 2, 8, 4096))

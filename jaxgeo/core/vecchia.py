@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core.loops import map_blocks
 from jaxgeo.core.ordering import Predecessors, coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.sharding import map_blocks
 from jaxgeo.core.solvers import Solver
 
 # From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).

@@ -12,6 +12,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.distance import distance
 from jaxgeo.core.gaussian import Conditioned, condition
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.padding import Padding, isolated
 from jaxgeo.core.solvers import Dense
 from jaxgeo.deformation.posterior import correlation, site_covariance
@@ -91,7 +92,7 @@ def variance(draws: Draw, knots: Array, level: float, points: Array) -> dict:
     def one(draw: Draw) -> tuple[Array, Array]:
         return Factored.of(draw).log_variance(distance(draw["xi"][:, None], _images(draw, knots, points)))
 
-    centres, widths = jax.lax.map(one, draws)
+    centres, widths = map_items(one, draws)
     logarithm = Mixture(1 / len(centres), centres, jnp.sqrt(widths)).summary(level)
     mean, square = jnp.exp(centres + widths / 2).mean(axis=0), jnp.exp(2 * centres + 2 * widths).mean(axis=0)
     ends = {name: jnp.exp(logarithm[name]) for name in ("lower", "upper")}

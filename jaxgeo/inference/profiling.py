@@ -17,11 +17,11 @@ from scipy.linalg.lapack import dpttrf
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.loops import map_first
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import Unseen
-from jaxgeo.core.sharding import map_first
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.parameters import parameters

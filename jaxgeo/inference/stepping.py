@@ -1,7 +1,8 @@
-"""Advancing several Markov chains at once, a chain to a core or device."""
+"""Advancing several Markov chains at once, a chain to a core or device, or under the wide plan in one batch."""
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Any, Protocol, runtime_checkable
 
@@ -43,19 +44,24 @@ def choose(condition: Array, new: Any, old: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def _run(step: Step, count: int, state: Any) -> tuple[Any, Any]:
-    """Up to `_BUFFER` steps of a batch of one chain. The count is traced, so all rounds share one compilation."""
-    state = jax.tree.map(lambda x: x[0], state)
+def _run(step: Step, count: int, states: Any) -> tuple[Any, Any]:
+    """Up to `_BUFFER` steps of some chains. The count is traced, so all rounds share one compilation."""
+    if len(jax.tree.leaves(states)[0]) > 1:
+        return jax.vmap(partial(_run_one, step, count))(states)
+    return jax.tree.map(lambda x: x[None], _run_one(step, count, jax.tree.map(itemgetter(0), states)))
+
+
+def _run_one(step: Step, count: int, state: Any) -> tuple[Any, Any]:
     step = jax.jit(lambda state, step=step: step(state))
     shapes = jax.eval_shape(step, state)[1]
 
     def body(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         state, record = step(carry[0])
-        store = lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, index, 0)  # noqa: E731
+        store = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return state, jax.tree.map(store, carry[1], record)
 
     buffers = jax.tree.map(lambda x: jnp.zeros((_BUFFER, *x.shape), x.dtype), shapes)
-    return jax.tree.map(lambda x: x[None], jax.lax.fori_loop(0, count, body, (state, buffers)))
+    return jax.lax.fori_loop(0, count, body, (state, buffers))
 
 
 def join(records: Sequence[Any]) -> Any:

@@ -5,7 +5,6 @@ A patch of the map is correlated with only a few sites, so it needs only their b
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import map_chunks
 from jaxgeo.covariance import Covariance
 from jaxgeo.kriging.equations import targets
@@ -34,7 +34,7 @@ def _patches(system: Conditioned, known: tuple, covariance: Covariance, sites: A
         block = inverse.at[rows[:, None], rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return mean, jnp.maximum(own - (cross @ block * cross).sum(axis=1) + (trend**2).sum(axis=0), 0)
 
-    return jax.lax.map(one, patches)
+    return map_items(one, patches)
 
 
 def _split(points: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.solvers import plus_diagonal
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
@@ -49,7 +50,7 @@ def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas:
     def kernel(a: Array, b: Array) -> Array:
         return covariance.continuous(a[:, None], b)[None, :, None]
 
-    cross, own = jax.lax.map(lambda area: averaged(kernel, area, sites), areas)
+    cross, own = map_items(lambda area: averaged(kernel, area, sites), areas)
     return system.predict(cross[:, 0], own[:, 0], jnp.asarray(areas.design))
 
 

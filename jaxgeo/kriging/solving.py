@@ -10,11 +10,11 @@ from jax.tree_util import Partial
 from scipy.linalg.lapack import dpocon
 
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.execution import batch_size, chunk_size
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local
 from jaxgeo.core.machine import check_dense, one_blas_thread
-from jaxgeo.core.mapping import apply_briefly, chunk_size, double_precision, map_chunks
-from jaxgeo.core.neighbours import batch_size
+from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.padding import Padding, row_room, with_zeros
 from jaxgeo.core.solvers import LARGEST_INVERTED
 from jaxgeo.core.vecchia import Plan

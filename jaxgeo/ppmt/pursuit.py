@@ -11,6 +11,7 @@ from jax.scipy.special import erf
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.compiling import Program
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.progress import each
@@ -62,7 +63,7 @@ def _scout(columns: Array, weights: Array, starts: Array, order: int) -> tuple[A
 
 @Program
 def _polish(columns: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
-    values = jax.lax.map(lambda x: index(x, columns.T, weights, order), starts)
+    values = map_items(lambda x: index(x, columns.T, weights, order), starts)
     return _ascend(columns, weights, order, starts[values.argmax()])
 
 

@@ -18,6 +18,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import betainc, expit, ndtr, ndtri, pdtr
 
 from jaxgeo.core.counts import LEAST_DISPERSION, Counted
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
 from jaxgeo.data.scales import Scale, link_of
 from jaxgeo.prediction.distributions import Columns, Distributions
@@ -124,7 +125,7 @@ def _log_probabilities(
         own = Counted(counted.family, values[:, None], sizes[:, None], dispersion)
         return jax.nn.logsumexp(own.tilted(means, sds**2 + 1e-20).log_probability, axis=1, b=weights)
 
-    return jax.nn.logsumexp(jax.lax.map(given, counted.dispersion), axis=0) - np.log(np.size(counted.dispersion))
+    return jax.nn.logsumexp(map_items(given, counted.dispersion), axis=0) - np.log(np.size(counted.dispersion))
 
 
 @dataclass(frozen=True, eq=False)

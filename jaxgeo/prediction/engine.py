@@ -17,10 +17,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import Program, brief
-from jaxgeo.core.mapping import apply_briefly, chunk_size, in_stages, map_chunks, on_all_cores
-from jaxgeo.core.neighbours import batch_size
+from jaxgeo.core.execution import batch_size, chunk_size
+from jaxgeo.core.loops import map_first, map_items
+from jaxgeo.core.mapping import apply_briefly, in_stages, map_chunks, on_all_cores
 from jaxgeo.core.padding import with_copies, with_zeros
-from jaxgeo.core.sharding import map_first
 from jaxgeo.core.student import Student
 from jaxgeo.prediction.mixture import Mixture, Query, Transform
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
@@ -136,7 +136,7 @@ def _mix(query: Query, family: Family, rule: Rule, components: tuple) -> Any:
         mixture = Mixture(rule.weights[:, None], own, jnp.sqrt(spread), *family, powers, rule.used)
         return jax.tree.map(lambda x: jnp.moveaxis(jnp.where(mixture.sound, x, jnp.nan), -1, 0), query(mixture))
 
-    answers = jax.lax.map(answer, jnp.arange(0, location.shape[1], size))
+    answers = map_items(answer, jnp.arange(0, location.shape[1], size))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), answers)
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import erfc, ndtri
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.special import log
 from jaxgeo.core.student import Student
@@ -157,7 +158,7 @@ class Mixture(eqx.Module):
     def ladder(self, scores: Array) -> Array:
         """(2, q, c): the values of `near`, and the probability below each. They outline the whole distribution."""
         values = self.near(scores)
-        return jnp.stack([values, jax.lax.map(self.cdf, values)])
+        return jnp.stack([values, map_items(self.cdf, values)])
 
     def _plain_quantile(self, probabilities: Array, mean: Array, sd: Array) -> Array:
         wanted, scores = probabilities[:, None], ndtri(jax.lax.stop_gradient(probabilities))
@@ -188,7 +189,7 @@ class Mixture(eqx.Module):
 
         least, most = jax.lax.stop_gradient(jax.vmap(below)(jnp.array([-_REACH, _REACH], scores.dtype)))
         # In turn, since a quantile near the end of the domain takes more steps than the others.
-        return jax.lax.map(lambda pair: solve(*pair), (probabilities, guesses[:-2]))
+        return map_items(lambda pair: solve(*pair), (probabilities, guesses[:-2]))
 
     def summary(self, level: Any) -> dict[str, AnyArray]:
         """The mean, sd and equal-tailed interval. One component needs no search, and so stays in NumPy if it is."""
@@ -230,4 +231,4 @@ Query = Callable[[Mixture], Any]
 
 def at_each(function: Callable, values: Array, mixture: Mixture) -> Array:
     """`function(mixture, value)` for a vector of values."""
-    return jax.lax.map(lambda value: function(mixture, value), values)
+    return map_items(lambda value: function(mixture, value), values)

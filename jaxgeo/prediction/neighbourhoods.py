@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxgeo.core.execution import batch_size
 from jaxgeo.core.mapping import map_chunks, on_all_cores
 from jaxgeo.core.neighbours import (
     AUTOMATIC_NEIGHBOURS,
@@ -15,7 +16,6 @@ from jaxgeo.core.neighbours import (
     Search,
     Sectors,
     Together,
-    batch_size,
     companions,
     is_dense,
 )

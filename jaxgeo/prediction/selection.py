@@ -13,10 +13,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.execution import batch_size
 from jaxgeo.core.local import krige_locally
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly, map_chunks
-from jaxgeo.core.neighbours import batch_size
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form

@@ -11,8 +11,9 @@ import xarray as xr
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.execution import chunk_size
 from jaxgeo.core.machine import check_dense, memory
-from jaxgeo.core.mapping import chunk_size, double_precision, map_chunks
+from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice

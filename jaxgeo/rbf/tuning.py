@@ -17,10 +17,10 @@ from jax.tree_util import Partial
 from scipy.special import expit
 
 from jaxgeo.core.compiling import BRIEF_ON_ALL_CORES, Program
+from jaxgeo.core.loops import map_first
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import bar
-from jaxgeo.core.sharding import map_first
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.optimising import Limits, minimise_stepwise, prepare
 from jaxgeo.prediction.gaps import Trial

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.gaussian import Conditioned, NormalPrior
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.roots import increasing_root
@@ -69,7 +69,7 @@ class Setting(eqx.Module):
 
 def _each_draw(function: Callable, setting: Setting, rest: tuple, draws: Parameters) -> Any:
     # In turn, not under vmap, so that only one covariance matrix is in memory at a time.
-    return jax.lax.map(lambda parameters: function(setting, parameters, *rest), draws)
+    return map_items(lambda parameters: function(setting, parameters, *rest), draws)
 
 
 def realisation(setting: Setting, draw: Parameters, sites: Array, design: Array, noise: Array) -> Array:

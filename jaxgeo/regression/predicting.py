@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import predict_nearby
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_copies, with_zeros
 from jaxgeo.core.solvers import plus_diagonal
@@ -189,7 +190,7 @@ def _over_areas(setting: Setting, draw: Parameters, areas: Supports) -> tuple[Ar
     def kernel(a: Array, b: Array) -> Array:
         return given.process.covariance(a, b).reshape(responses, len(a), responses, len(b))
 
-    cross, own = jax.lax.map(lambda area: averaged(kernel, area, setting.observations.sites), areas)
+    cross, own = map_items(lambda area: averaged(kernel, area, setting.observations.sites), areas)
     cross = setting.observations.select(cross.swapaxes(0, 1).reshape(-1, cross.shape[-1]), 1)
     mean, variance = given.from_covariances(cross, own.T.ravel(), stack_design(areas.design, setting.membership))
     return setting.unstack(mean), setting.unstack(variance)

@@ -14,6 +14,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
 from jaxgeo.core.gaussian import condition
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.padding import isolated
 from jaxgeo.core.solvers import Solver
 from jaxgeo.covariance import Covariance
@@ -83,13 +84,13 @@ class FromSpectra(Conditional):
             known = sill * jnp.column_stack([system.basis, system.residual]).T @ vectors / solver.values
             return replace(system, solver=None), known, sill**2 / solver.values  # type: ignore[arg-type]
 
-        return draw, vectors.T * real, *jax.lax.map(given, (draw["sigma2"].ravel(), draw["tau2"].ravel()))
+        return draw, vectors.T * real, *map_items(given, (draw["sigma2"].ravel(), draw["tau2"].ravel()))
 
     def moments(self, node: tuple, sites: Array, design: Array, rows: None) -> Moments:  # type: ignore[override]
         draw, rotation, systems, known, gains = node
         turned = rotation @ self._correlation(draw).continuous(self.setting.observations.sites[:, None], sites[None])
         products = (jnp.concatenate(known) @ turned).reshape(len(known), -1, len(sites))
-        means, trends = jax.lax.map(lambda own: own[0].from_products(own[1], design), (systems, products))
+        means, trends = map_items(lambda own: own[0].from_products(own[1], design), (systems, products))
         own = (draw["sigma2"] + self.noise * draw["tau2"]).reshape(-1, 1)
         variances = jnp.maximum(own - gains @ turned**2 + (trends**2).sum(axis=1), 0)
         return Moments(means[:, None, None], variances[:, None], jnp.tile(self.stretches, (len(own), 1)))

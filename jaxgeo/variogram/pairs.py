@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from jaxgeo.core.compiling import Program
 from jaxgeo.core.distance import squared_distance
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import memory
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_zeros
@@ -97,7 +98,7 @@ def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Ar
 
 @Program
 def _roots(tiles: Array, pairs: Array, bins: Bins) -> tuple[Array, Array]:
-    lags, _, differences, *_ = jax.lax.map(lambda pair: _classify(tiles, pair, bins), pairs)
+    lags, _, differences, *_ = map_items(lambda pair: _classify(tiles, pair, bins), pairs)
     return lags.astype(jnp.uint16), jnp.sqrt(jnp.abs(differences))
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.progress import Unseen
@@ -71,7 +72,7 @@ def _derivatives(posterior: Posterior, position: Array, smoother: Smoother, tria
         return level + residual @ model.offset, direction
 
     axes = jnp.eye(len(position), dtype=position.dtype)
-    score, directions = jax.lax.map(lambda axis: jax.jvp(terms, (position,), (axis,))[1], axes)
+    score, directions = map_items(lambda axis: jax.jvp(terms, (position,), (axis,))[1], axes)
     means, within = smoother.pooled(directions.T), smoother.within(directions.T)
     weighted = within.T * smoother.pseudo.precision
     along = estimate.solved_basis.T @ means + (weighted @ smoother.model.basis).T

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
-from jaxgeo.core import waves
+from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.counts import Counted
 from jaxgeo.core.gaussian import NormalPrior
@@ -35,7 +35,7 @@ def _in_waves(sites: np.ndarray, neighbors: int, template: Covariance | None) ->
     """The place of each site among the terms of a plan, the plan, and the width of its waves."""
     rows = plan_in(metric_of(template, sites), sites, neighbors).rows
     term = np.append(np.argsort(rows[:, -1]), -1)
-    width = 2 ** int(np.clip(np.log2(len(sites) / 500), 2, 8))
+    width = execution.current().wave(len(sites))
     nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)  # near sites, near in memory
     slots, room = waves.slots(term[rows[:, :-1]], width, nearby)
     place, terms = np.append(slots[term[:-1]], -1), np.full((room, rows.shape[1]), -1, np.int32)

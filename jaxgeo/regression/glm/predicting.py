@@ -16,6 +16,7 @@ from scipy.special import roots_genlaguerre
 
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.progress import Unseen, bar
@@ -144,7 +145,7 @@ def _each_cavity(data: Data, draws: Parameters) -> tuple[Cavity, Array]:
         unsettled = jnp.isnan(smoother.pseudo.values)
         return cavity, jnp.where(unsettled, jnp.nan, model.counted.tilted(*cavity).log_probability)
 
-    return jax.lax.map(left_out, draws)
+    return map_items(left_out, draws)
 
 
 def cavities(data: Data, draws: Parameters, rows: int, progress: bool) -> tuple[np.ndarray, ...]:

@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 
 from jaxgeo.core.counts import LEAST_DISPERSION
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import check_dense
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.ordering import distinct
@@ -41,7 +42,7 @@ def _exactly(data: Data, points: Array, fields: Fields, normals: Array) -> Array
         white = solve_triangular(root[:known, :known], effects.astype(root.dtype), lower=True)
         return root[known:] @ jnp.concatenate([white, normals])
 
-    return jax.lax.map(draw, (fields, normals))
+    return map_items(draw, (fields, normals))
 
 
 def _among(data: Data, draw: Parameters, points: Array, rows: Array) -> Array:
