@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgeo.core.problems import hushed, is_refusal
+from jaxgeo.core.process import filters_kept
 from jaxgeo.files import storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
@@ -52,6 +53,7 @@ def _try_out(fit: Any, path: PathLike) -> None:
             raise storage.damaged(path, f"its parts do not fit together ({type(error).__name__}: {error})") from None
 
 
+@filters_kept()
 def load(path: PathLike, **own: Any) -> Any:
     """Open a file that `fit.save` wrote.
 

@@ -1,14 +1,16 @@
 """What the host has: its cores, its memory and its BLAS threads."""
 
 import os
-import threading
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import scipy.linalg  # noqa: F401  (JAX borrows SciPy's BLAS, which must be loaded before it can be limited)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
+
+from jaxgeo.core.process import Shared
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 
@@ -40,32 +42,27 @@ def check_dense(size: int, copies: int, what: str, remedy: str) -> None:
 
 
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[LibController]:
+    """The BLAS libraries with one pool for the process. In the others a limit would not reach XLA's threads."""
+    return ThreadpoolController().select(threading_layer="pthreads").lib_controllers
 
 
-class _OneThread:
-    """The limit is the whole process's, so the first thread to enter sets it and the last to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = _blas().limit(limits=1, user_api="blas")
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
+def _set_threads(counts: list[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=True):
+        library.set_num_threads(count)
+        # From version 3.8 threadpoolctl would ignore every other thread, such as the one that lifts the limit.
+        getattr(library, "clear_controlling_thread", bool)()
 
 
-_ONE_THREAD = _OneThread()
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """More only slow matrices of a few hundred rows."""
+    before = [library.num_threads for library in _libraries()]
+    _set_threads([1] * len(before))
+    try:
+        yield
+    finally:
+        _set_threads(before)
 
 
-def one_blas_thread() -> _OneThread:
-    """A context in which BLAS does not spawn threads, which only slow matrices of a few hundred rows."""
-    return _ONE_THREAD
+one_blas_thread = Shared(_one_thread)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxgeo.core import execution
 from jaxgeo.core.compiling import Program, brief
 from jaxgeo.core.machine import cores, one_blas_thread
 from jaxgeo.core.padding import with_copies
+from jaxgeo.core.process import filters_kept
 from jaxgeo.core.progress import bar
 from jaxgeo.core.sharding import over_devices
 
@@ -24,8 +25,8 @@ Result = TypeVar("Result")
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """Compute in float64 without touching JAX's global setting. Also a decorator."""
-    with jax.enable_x64(True):
+    """Compute in float64, and leave every global setting as it was. Also a decorator."""
+    with jax.enable_x64(True), filters_kept():
         yield
 
 
@@ -45,18 +46,24 @@ class Once:
         return Once, ()
 
 
-def as_here(function: Callable[..., Result]) -> Callable[..., Result]:
-    """For another thread to call with this one's precision, device, plan and hushed warnings."""
-    settings = [(own, own.value) for own in (jax.enable_x64, jax.default_device, execution.forced)]
-    context = contextvars.copy_context()
+class AsHere(Generic[Result]):
+    """A function for another thread to call with this one's precision, device, plan and hushed warnings."""
 
-    def call(*arguments: Any) -> Result:
+    _SETTINGS = (jax.enable_x64, jax.default_device, execution.forced)
+
+    def __init__(self, function: Callable[..., Result]):
+        self._function, self._context = function, contextvars.copy_context()
+        self._values = [setting.value for setting in self._SETTINGS]
+
+    def __call__(self, *arguments: Any) -> Result:
         with ExitStack() as stack:
-            for setting, value in settings:
+            for setting, value in zip(self._SETTINGS, self._values, strict=True):
                 stack.enter_context(setting(value))
-            return context.copy().run(function, *arguments)
+            return self._context.copy().run(self._function, *arguments)
 
-    return call
+    def __reduce__(self) -> tuple:
+        """Another process has its own devices."""
+        return AsHere, (self._function,)
 
 
 def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -65,7 +72,7 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
     Compiled code releases the interpreter lock, so independent work fills the cores without JAX having
     to be told of several CPU devices before it starts.
     """
-    call = as_here(lambda item: jax.device_get(function(item)))
+    call = AsHere(lambda item: jax.device_get(function(item)))
     work = list(items)
     with one_blas_thread():
         # Work that spans several devices must start in the same order on all of them.

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.problems import check_choice, listing, warn
+from jaxgeo.core.process import filters_kept
 from jaxgeo.data import systems
 from jaxgeo.data.columns import numbers, require, rows
 from jaxgeo.data.frames import Coords
@@ -110,6 +111,7 @@ def _on_grid(name: str, source: Places, grid: Raster, method: str) -> xr.Variabl
     return xr.Variable(list(sizes), values.reshape(tuple(sizes.values())))
 
 
+@filters_kept()
 def extract(
     rasters: Mapping[str, Places], places: Places, coords: str | Sequence[str] = ("x", "y"), *, method: str = "nearest"
 ) -> pd.DataFrame | xr.Dataset:

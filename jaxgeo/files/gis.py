@@ -63,13 +63,13 @@ def open_raster(path: Path) -> xr.Dataset:
     options = {"driver": kind} | ({"DATATYPE": "Float64"} if kind == "AAIGrid" else {})
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path.resolve(), **options) as file:
+                if file.transform.is_identity:
+                    raise ValueError(f"{path} is an image that does not say where it lies. Georeference it first.")
                 bands = list(zip(file.descriptions, file.scales, file.offsets, strict=True))
                 file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))  # is it cut short?
         whole = rioxarray.open_rasterio(path.resolve(), masked=True, cache=False, **options)
-    except rasterio.errors.NotGeoreferencedWarning:
-        raise ValueError(f"{path} is an image that does not say where it lies. Georeference it first.") from None
     except (rasterio.errors.RasterioError, OSError) as error:
         raise _damaged(path, error) from None
     layers: dict[str, xr.DataArray] = {}

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxgeo.core.process import filters_kept
 from jaxgeo.data.boundaries import FORMS, Boundary
 from jaxgeo.data.columns import as_table
 from jaxgeo.data.counts import Counting
@@ -103,6 +104,7 @@ def open_boundary(boundary: Boundary | None) -> Any:
     return _from_file(Path(boundary)) if isinstance(boundary, str | os.PathLike) else boundary
 
 
+@filters_kept()
 def grid(
     data: Places | None = None,
     step: float | Sequence[float] | None = None,

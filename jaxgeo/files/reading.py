@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.problems import check_choice, listing, optional
+from jaxgeo.core.process import filters_kept
 from jaxgeo.data.columns import as_numbers, require
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.rasters import Raster, measurements
@@ -88,6 +89,7 @@ def _raster_table(path: Path, needs: Sequence[str]) -> pd.DataFrame:
     return geopandas.GeoDataFrame(table, geometry=points, crs=raster.axes.system)
 
 
+@filters_kept()
 def read_table(
     path: PathLike,
     *,

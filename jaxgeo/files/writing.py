@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.problems import check_choice, optional
+from jaxgeo.core.process import filters_kept
 from jaxgeo.data.frames import MAPPING, Coords, georeference
 from jaxgeo.data.rasters import Raster, decoded
 from jaxgeo.data.times import in_words
@@ -77,6 +78,7 @@ def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
             file.set_band_description(number, name)
 
 
+@filters_kept()
 def write(result: Any, path: PathLike) -> None:
     """Write a result, a table or a figure, whole or not at all, in the format that the file's name ends in.
 

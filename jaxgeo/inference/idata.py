@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing
 
+from jaxgeo.core.process import filters_kept
+
 
 class _Deferred(xr.backends.BackendArray):
     """An array that is computed when it is first read."""
@@ -35,6 +37,7 @@ def by_draw(arrays: Mapping[str, Any], dims: Mapping[str, Sequence[str]], coords
     return data.assign_coords({dim: coords.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()})
 
 
+@filters_kept()
 def inference_data(**groups: xr.Dataset) -> Any:
     """An InferenceData for ArviZ 0.x, or the DataTree that replaces it from 1.0."""
     with warnings.catch_warnings():

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.problems import warn
+from jaxgeo.core.process import filters_kept
 from jaxgeo.data.columns import as_table, numbers, require, rows
 from jaxgeo.data.rasters import decoded
 from jaxgeo.data.scales import Scale
@@ -142,6 +143,7 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
     return pd.Series({name: value for name, value in result.items() if np.isfinite(value)}, dtype=float)
 
 
+@filters_kept()
 def scores(table: Any, observed: Any = None) -> pd.Series:
     """Summarise a `cross_validate` or `validate` table, or a `predict` result together with the true values.
 

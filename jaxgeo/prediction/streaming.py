@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.mapping import AsHere, double_precision
 from jaxgeo.core.progress import each
 from jaxgeo.data.frames import MAPPING
 from jaxgeo.data.places import Places
@@ -73,7 +73,7 @@ def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list
     for name, x in form.items():
         chunks = [grid.chunks.get(dim, (size,)) for dim, size in x.sizes.items()]
         template[name] = (x.dims, dask.array.empty([sum(c) for c in chunks], chunks=tuple(chunks)), x.attrs)
-    return xr.map_blocks(block, grid, template=template)
+    return xr.map_blocks(AsHere(block), grid, template=template)
 
 
 def _links(form: xr.Dataset) -> dict[str, str]:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.process import filters_kept
 from jaxgeo.data import screening, systems
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows
 from jaxgeo.data.counts import Counting, Size
@@ -179,6 +180,7 @@ def in_order(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: columns[name] for name in (*usual, *columns) if name in columns}
 
 
+@filters_kept()
 def check(
     formula: str | Sequence[str],
     data: Places,

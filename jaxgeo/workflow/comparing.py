@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.process import filters_kept
 from jaxgeo.core.progress import each
 from jaxgeo.prediction.folds import assign_folds, each_alone
 from jaxgeo.prediction.predictor import Predictor
@@ -44,6 +45,7 @@ def _differences(losses: dict[Any, np.ndarray], groups: np.ndarray, root: bool) 
     )
 
 
+@filters_kept()
 def compare(
     fits: Mapping[Any, Predictor],
     folds: Any = None,

@@ -1,9 +1,9 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
-from threading import Barrier
+from threading import Event
 
 import psutil
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 from jaxgeo.core import machine
 
@@ -20,14 +20,18 @@ def test_memory_is_found_without_sysconf_and_in_a_container(monkeypatch, tmp_pat
 
 def test_the_last_thread_to_leave_lifts_the_blas_limit():
     def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+        return [pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") == "pthreads"]
 
-    def visit(_):
+    def visit(go, entered, leave):
+        go and go.wait()
         with machine.one_blas_thread():
-            barrier.wait()
-            return threads()
+            entered.set()
+            leave.wait()
+            inside = threads()
+        first_out.set()
+        return inside
 
-    barrier = Barrier(4)
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
-        assert all(1 in inside for inside in pool.map(visit, range(4)))
-        assert threads() == {2}
+    before, first_in, second_in, first_out = threads(), Event(), Event(), Event()
+    with ThreadPoolExecutor(2) as pool:
+        seen = list(pool.map(visit, (None, first_in), (first_in, second_in), (second_in, first_out)))
+        assert seen == [[1] * len(before)] * 2 and threads() == before

@@ -1,0 +1,48 @@
+"""Settings that all threads share, and that no call may leave changed."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+
+
+class Shared:
+    """A context of the whole process: the first thread to enter begins it, and the last to leave ends it."""
+
+    def __init__(self, context: Callable[[], AbstractContextManager]):
+        self._context, self._lock, self._begun = context, threading.Lock(), ExitStack()
+        self._inside, self._threads = 0, set[int]()
+
+    @property
+    def was_shared(self) -> bool:
+        return len(self._threads) > 1
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._inside:
+                self._threads.clear()
+                self._begun.enter_context(self._context())
+            self._inside += 1
+            self._threads.add(threading.get_ident())
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._inside -= 1
+                if not self._inside:
+                    self._begun.close()
+
+
+@contextmanager
+def _restoring_filters() -> Iterator[None]:
+    """pandas swaps the list of filters for a moment. Two threads that do so at once leave one's copy in place."""
+    filters = warnings.filters
+    try:
+        yield
+    finally:
+        if filters_kept.was_shared and warnings.filters is not filters:
+            warnings.filters = filters
+
+
+filters_kept = Shared(_restoring_filters)
