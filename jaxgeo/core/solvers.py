@@ -1,12 +1,16 @@
 """Factored covariance matrices behind one interface, so that a model never asks which it has."""
 
 from abc import abstractmethod
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxgeo.core.arrays import precise
 
 # Up to this size a matrix product is quicker than a triangular solve, though it does twice the arithmetic.
 LARGEST_INVERTED = 768
@@ -98,7 +102,8 @@ def _inverse(factor: Array) -> Array:
     """(LL′)⁻¹. By halves it takes half the work of solving for the identity, which ignores the zeros and symmetry."""
     half = len(factor) // 2
     if half < 300:
-        return cho_solve((factor, True), jnp.eye(len(factor), dtype=factor.dtype)).T
+        white = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
+        return white.T @ white
     slopes = solve_triangular(factor[:half, :half], factor[half:, :half].T, trans=1, lower=True)
     last = _inverse(factor[half:, half:])
     corner = -slopes @ last
@@ -106,12 +111,14 @@ def _inverse(factor: Array) -> Array:
 
 
 @jax.custom_jvp
+@precise()
 def _dense_gram(solver: Dense, columns: Array) -> tuple[Array, Array]:
     white = solver.whiten(columns)
     return white.T @ white, 2 * jnp.log(jnp.diagonal(solver.factor)).sum()
 
 
 @_dense_gram.defjvp
+@precise()
 def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The closed form needs one inverse, where differentiating the factorisation needs several products.
     (solver, columns), (change, d_columns) = primals, tangents
@@ -120,18 +127,33 @@ def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     return _dense_gram(solver, columns), (half + half.T, (solver.inverse() * change.matrix).sum())
 
 
-@jax.custom_jvp
-def invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log determinant of a positive definite matrix, for uses that need all of the inverse."""
-    factor = cholesky(matrix)
-    white = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return white.T @ white, 2 * jnp.log(jnp.diagonal(factor)).sum()
+def solve_indefinite(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """The solution for a symmetric matrix, and the pivots. Factoring the right side with it spares the permutation."""
+    upper = jax.lax.linalg.lu(jnp.concatenate([matrix, right.T]).T)[0]
+    return solve_triangular(upper[:, : len(matrix)], upper[:, len(matrix) :]), jnp.diagonal(upper)
+
+
+class Inverse(NamedTuple):
+    matrix: Array
+    log_det: Array  # of the matrix that was inverted, without its sign
+    pivots: Array  # these have no derivative
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def invert(matrix: Array, definite: bool = True) -> Inverse:
+    """Of a symmetric matrix, for uses that need all of the inverse."""
+    if definite:
+        inverse, pivots = _inverse(factor := cholesky(matrix)), jnp.diagonal(factor) ** 2
+    else:
+        inverse, pivots = solve_indefinite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return Inverse(inverse, jnp.log(jnp.abs(pivots)).sum(), pivots)
 
 
 @invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    inverse, log_det = invert(*primals)
-    return (inverse, log_det), (-inverse @ tangents[0] @ inverse, (inverse * tangents[0]).sum())
+@precise()
+def _invert_jvp(definite: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
+    inverse, _, pivots = result = invert(primals[0], definite)
+    return result, Inverse(-inverse @ tangents[0] @ inverse, (inverse * tangents[0]).sum(), jnp.zeros_like(pivots))
 
 
 class Kronecker(Solver):
@@ -175,6 +197,7 @@ class Kronecker(Solver):
 
 
 @jax.custom_jvp
+@precise()
 def _kronecker_gram(solver: Kronecker, columns: Array) -> tuple[Array, Array]:
     white = solver.whiten(columns)
     log_det = sum(jnp.log(jnp.diagonal(block.factor)).sum() for block in solver.blocks)
@@ -182,6 +205,7 @@ def _kronecker_gram(solver: Kronecker, columns: Array) -> tuple[Array, Array]:
 
 
 @_kronecker_gram.defjvp
+@precise()
 def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # In terms of K, R and Ψ, since the eigenvectors in T have no derivative where K is proportional to Ψ.
     (solver, columns), (change, d_columns) = primals, tangents

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.local import batched
+from jaxgeo.core.arrays import precise
+from jaxgeo.core.loops import map_items
 from jaxgeo.core.solvers import invert
 
 
@@ -48,7 +49,7 @@ def _with_gaps(precision: Array, series: Series, gaps: Gaps) -> tuple[Array, Arr
     """
     padded, missing = jnp.pad(precision, (0, 1)), gaps.missing
     filler = (missing == len(precision))[..., None] * jnp.eye(missing.shape[1], dtype=precision.dtype)
-    inverses, log_dets = batched(invert, padded[missing[:, :, None], missing[:, None]] + filler)
+    inverses, log_dets, _ = map_items(invert, padded[missing[:, :, None], missing[:, None]] + filler)
     counts, lacking = jnp.bincount(gaps.pattern, length=len(missing)), jnp.asarray(missing)[gaps.pattern]
     pulls = jnp.take_along_axis(gaps.values @ padded[:-1], lacking, axis=1)
     solved = (inverses[gaps.pattern] * pulls[:, None]).sum(axis=-1)
@@ -56,18 +57,19 @@ def _with_gaps(precision: Array, series: Series, gaps: Gaps) -> tuple[Array, Arr
         jnp.zeros_like(padded).at[missing[:, :, None], missing[:, None]].add(counts[:, None, None] * inverses)[:-1, :-1]
     )
     score = precision @ (gaps.total - jnp.zeros_like(padded[0]).at[lacking].add(solved)[:-1])
-    covariance, log_det = invert(series.count * precision - precision @ lost @ precision)
+    covariance, log_det, _ = invert(series.count * precision - precision @ lost @ precision)
     means = covariance @ score
     return counts @ log_dets - (solved * pulls).sum() - score @ means + log_det, means
 
 
+@precise()
 def log_likelihood(covariance: Array, series: Series) -> Array:
     """log p(series | Σ) up to a constant, with the site means integrated out under a flat prior."""
-    precision, log_det = invert(covariance)
+    precision, log_det, _ = invert(covariance)
     deviance = series.count * log_det + (precision * series.scatter).sum()
     return -(deviance if series.gaps is None else deviance + _with_gaps(precision, series, series.gaps)[0]) / 2
 
 
 def mean_shift(covariance: Array, series: Series) -> Any:
     """How far the best estimates of the site means lie from the plain averages. Only gaps make them differ."""
-    return 0.0 if series.gaps is None else _with_gaps(invert(covariance)[0], series, series.gaps)[1]
+    return 0.0 if series.gaps is None else _with_gaps(invert(covariance).matrix, series, series.gaps)[1]

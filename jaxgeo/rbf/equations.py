@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import as_points, distance
 from jaxgeo.core.local import batched, orthonormalise
+from jaxgeo.core.solvers import invert, solve_indefinite
 from jaxgeo.rbf.kernels import KERNELS, full_name
 
 Basis = Callable[[Array], Array]  # φ as a function of distance alone
@@ -31,23 +33,6 @@ def basis(kernel: str, eta: Any) -> Basis:
 
 
 _FLIPPED = {name: lambda eta, delta, f=entry.function: f(delta, eta) for name, entry in KERNELS.items()}
-
-
-def _eliminate(system: Array, right: Array) -> tuple[Array, Array]:
-    """The solution and the pivots. Factoring the right side along with the matrix spares applying the permutation."""
-    upper = jax.lax.linalg.lu(jnp.concatenate([system, right.T]).T)[0]
-    return solve_triangular(upper[:, : len(system)], upper[:, len(system) :]), jnp.diagonal(upper)
-
-
-@jax.custom_jvp
-def _invert(system: Array) -> tuple[Array, Array]:
-    return _eliminate(system, jnp.eye(len(system), dtype=system.dtype))
-
-
-@_invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    inverse, pivots = _invert(*primals)
-    return (inverse, pivots), (-inverse @ tangents[0] @ inverse, jnp.zeros_like(pivots))
 
 
 def _is_stable(pivots: Array) -> Array:
@@ -86,7 +71,9 @@ def _solve(
     """The solution, and whether it can be trusted. Several kernels are indefinite, so this needs pivoting."""
     system, scale = _system(phi, rho, sites, units, real)
     weights = jnp.where(jnp.arange(system.shape[-1])[:, None] < units.shape[-1], 1, scale)
-    solve = partial(_eliminate if system.ndim == 2 else partial(batched, _eliminate), jax.lax.stop_gradient(system))
+    solve = partial(
+        solve_indefinite if system.ndim == 2 else partial(batched, solve_indefinite), jax.lax.stop_gradient(system)
+    )
     solution, pivots = jax.lax.custom_linear_solve(
         system.__matmul__, weights * right, lambda _, b: solve(b), symmetric=True, has_aux=True
     )
@@ -139,7 +126,7 @@ def from_neighbours(phi: Basis, rho: Any, data: tuple, neighbours: Array, new: A
 def deleted(phi: Basis, rho: Any, centres: Centres, values: Array) -> Solved:
     """Each value's prediction from all the others, from one inverse (Rippa 1999)."""
     count, real = len(values), True if centres.real is None else centres.real
-    whole, pivots = _invert(_system(phi, rho, centres.sites, centres.units.T, centres.real)[0])
+    whole, _, pivots = invert(_system(phi, rho, centres.sites, centres.units.T, centres.real)[0], False)
     inverse = whole[:count, :count]
     diagonal = (inverse * jnp.eye(count, dtype=bool)).sum(axis=1)  # whose gradient, unlike a gather's, is no scatter
     estimable = real & ((centres.units**2).sum(axis=1) < 1 - jnp.finfo(inverse.dtype).eps ** 0.55)
@@ -153,6 +140,7 @@ def _constant(design: Array | None, points: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
+@precise()
 def predict(
     kernel: str,
     eta: Any,
@@ -180,6 +168,7 @@ def predict(
     return jnp.where(solved.estimable, solved.result, jnp.nan)
 
 
+@precise()
 def leave_one_out(kernel: str, eta: Any, rho: Any, sites: Array, values: Array, design: Array | None = None) -> Array:
     """The prediction of each value from all the others; NaN where they do not determine the trend."""
     sites = as_points(sites)
