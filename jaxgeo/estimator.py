@@ -1,5 +1,7 @@
 """Any predictor as a scikit-learn regressor."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any, Self
 
@@ -10,7 +12,31 @@ from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.data.columns import as_table
 
 _base = optional("sklearn.base", "sklearn", package="scikit-learn")
+_validation = import_module("sklearn.utils.validation")
 _RESPONSE = "response_"
+
+
+def _table(X: Any) -> pd.DataFrame:
+    """A vector is a transect. Missing values are left to the fit, whose errors name their rows."""
+    if hasattr(X, "columns"):
+        table = as_table(X)
+    else:
+        array = _validation.check_array(X, dtype=None, ensure_all_finite=False, ensure_2d=False, input_name="X")
+        if array.dtype == object and not all(map(pd.api.types.is_scalar, array.flat)):
+            raise TypeError("Each entry of the X argument must be a string, a date or a number.")
+        table = pd.DataFrame(array)
+    return table.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
+
+
+@contextmanager
+def _prefaced(cause: str) -> Iterator[None]:
+    """Begin a refusal with its likely cause in scikit-learn's terms, if there is one."""
+    try:
+        yield
+    except ValueError as error:
+        if cause:
+            raise ValueError(f"{cause} {error}") from None
+        raise
 
 
 class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name-defined]
@@ -34,28 +60,42 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
     ):
         self.method, self.trend, self.coords, self.neighbors, self.options = method, trend, coords, neighbors, options
 
-    @staticmethod
-    def _table(X: Any) -> pd.DataFrame:
-        table = as_table(X) if hasattr(X, "columns") else pd.DataFrame(np.asarray(X))
-        return table.rename(columns=lambda name: name if isinstance(name, str) else f"x{name}")
-
     def fit(self, X: Any, y: Any) -> Self:
         check_choice("method", self.method, ("kriging", "rbf", "btg", "regression"))
-        table, quiet = self._table(X), {"progress": False} if self.method == "regression" else {}
-        self.fit_ = import_module(f"jaxgeo.{self.method}").fit(
-            f"{_RESPONSE} ~ {self.trend}",
-            table.assign(**{_RESPONSE: np.ravel(y)}),
-            tuple(table.columns[:2]) if self.coords is None else self.coords,
-            **{"neighbors": self.neighbors} | quiet | (self.options or {}),
-        )
+        table, quiet = _table(X), {"progress": False} if self.method == "regression" else {}
+        values = _validation.column_or_1d(y, warn=True)
+        _validation.check_consistent_length(table, values)
+        with _prefaced("X has 1 sample." * (len(table) == 1)):
+            self.fit_ = import_module(f"jaxgeo.{self.method}").fit(
+                f"{_RESPONSE} ~ {self.trend}",
+                table.assign(**{_RESPONSE: values}),
+                tuple(table.columns[:2]) if self.coords is None else self.coords,
+                **{"neighbors": self.neighbors} | quiet | (self.options or {}),
+            )
         self.n_features_in_ = table.shape[1]
+        self.__dict__.pop("feature_names_in_", None)
+        if hasattr(X, "columns") and all(isinstance(name, str) for name in X.columns):
+            self.feature_names_in_ = np.asarray(X.columns, object)
         return self
 
+    def _mismatch(self, X: Any, width: int) -> str:
+        if hasattr(X, "columns") or width == self.n_features_in_:
+            return ""
+        return (
+            f"X has {width} features, but {type(self).__name__} is expecting {self.n_features_in_} features as input. "
+            "Reshape your data to a row for each place."
+        )
+
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The predictions, and with `return_std` their standard deviations (for BTG, its `uncertainty`)."""
-        import_module("sklearn.utils.validation").check_is_fitted(self)
+        """The predictions, and with `return_std` their standard deviations (for BTG, its `uncertainty`).
+
+        X needs only the columns that the model uses. Those of a table are found by name.
+        """
+        _validation.check_is_fitted(self)
         if return_std and self.method == "rbf":
             raise ValueError("A radial basis function has no standard deviation. Use method='kriging'.")
-        result = self.fit_.predict(self._table(X))
+        table = _table(X)
+        with _prefaced(self._mismatch(X, table.shape[1])):
+            result = self.fit_.predict(table)
         prediction = result["prediction"].to_numpy()
         return (prediction, result["sd" if "sd" in result else "uncertainty"].to_numpy()) if return_std else prediction
