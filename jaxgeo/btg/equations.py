@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.btg.families import Correlation
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.loops import map_items
@@ -99,6 +100,7 @@ class Nodes(NamedTuple):
         return self.thetas, xp.broadcast_to(self.powers, self.log_weights.shape)
 
 
+@precise()
 def log_likelihood(model: Model, theta: Array, powers: Array) -> Array:
     """log p(z | θ, λ) up to a constant, for a vector of λ. The last entry of `theta` is the nugget's share."""
     return model.given(jnp.asarray(theta), jnp.asarray(powers))[1]
@@ -156,12 +158,14 @@ def _at(model: Model, nodes: Nodes, new: Array, design: Array | None) -> Mixture
 
 
 @jax.jit
+@precise()
 def quantile(model: Model, nodes: Nodes, new: Array, probabilities: Array, design: Array | None = None) -> Array:
     """(c, q) quantiles at (c, d) sites, differentiable by the implicit function theorem, the weights included."""
     return _at(model, nodes, new, design).quantile(probabilities).T
 
 
 @jax.jit
+@precise()
 def cdf(model: Model, nodes: Nodes, new: Array, z: Array, design: Array | None = None) -> Array:
     """(c, q) probabilities of not exceeding each of q values."""
     return at_each(Mixture.cdf, z, _at(model, nodes, new, design)).T

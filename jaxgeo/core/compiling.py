@@ -9,6 +9,7 @@ import jax
 from jax.stages import Compiled, Lowered
 
 from jaxgeo.core import cache, execution
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.vecchia import Plan
 
 Options = Mapping[str, Any]
@@ -60,11 +61,16 @@ class Program:
         update_wrapper(self, function)
         self._function, self._options = function, options
         self._entries: dict[Hashable, _Entry] = {}
-        self._jitted = jax.jit(lambda static, *arguments: function(*arguments, **dict(static)), static_argnums=0)
+        self._jitted = jax.jit(lambda static, *arguments: self._trace(arguments, dict(static)), static_argnums=0)
+
+    @precise()
+    def _trace(self, arguments: tuple, static: Mapping[str, Hashable]) -> Any:
+        with _TRACING:
+            return self._function(*arguments, **static)
 
     def _compile(self, leaves: list, structure: Any, static: Mapping[str, Hashable]) -> Compiled:
         def flat(*leaves: Any) -> Any:
-            return self._function(*structure.unflatten(leaves), **static)
+            return self._trace(structure.unflatten(leaves), static)
 
         flat.__name__ = getattr(self._function, "__name__", "program")
         with _TRACING:

@@ -12,7 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.padding import Padding
-from jaxgeo.core.solvers import Solver, cholesky, invert_small, outer_blocks
+from jaxgeo.core.solvers import Solver, cholesky, invert_small, outer_blocks, qr
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -141,7 +141,7 @@ def condition(
     elif padding is not None:  # each spare term has one observation of its own, which is zero
         design = jnp.concatenate([design, jnp.eye(size, dtype=design.dtype) * ~padding.terms])
         columns = jnp.pad(columns, ((0, size), (0, 0)))
-    basis, triangle = jnp.linalg.qr(design)
+    basis, triangle = qr(design)
     # Removing the least-squares fit first keeps a large mean from cancelling in the misfit.
     first = basis.T @ columns
     stacked = jnp.concatenate([basis, columns - basis @ first], axis=1)

@@ -22,6 +22,15 @@ def cholesky(matrix: Array) -> Array:
     return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
+@jax.custom_jvp
+def qr(matrix: Array) -> tuple[Array, Array]:
+    return jax.lax.linalg.qr(matrix, full_matrices=False)
+
+
+# JAX's own rule leaves the precision of its products open.
+qr.defjvp(precise()(partial(jax.jvp, qr.fun)))
+
+
 def plus_diagonal(matrices: Array, variances: Array | None) -> Array:
     """(..., k, k) matrices with (..., k) variances added, if there are any."""
     if variances is None:

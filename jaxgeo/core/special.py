@@ -11,6 +11,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxgeo.core.arrays import precise
+
 _NODES = 160  # keeps the step under 0.16 down to x = 1e-8, enough for the peak at order 20
 _NEGLIGIBLE = 40.0  # e⁻⁴⁰ is below the rounding error of a double
 
@@ -110,6 +112,7 @@ def _log_scaled_matern(order: Array, log_x: Array) -> Array:
     return constant + order * log_x + log_scaled_bessel_k(order, jnp.exp(log_x))
 
 
+@precise()
 def _interpolated(order: Array, log_x: Array) -> Array:
     values = _log_scaled_matern(order, jnp.asarray(_KNOTS, log_x.dtype))
     # The monomial basis amplifies rounding, so it is given only the variation within each piece.

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core import splines
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import distance
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
 from jaxgeo.covariance.base import Covariance, within
@@ -44,6 +45,7 @@ class Deformed(Covariance):
         centres, weights, decay = self.field
         return jnp.exp(jnp.exp(-decay * distance(images[..., None, :], centres)) @ weights / 2)
 
+    @precise()
     def continuous(self, a: Array, b: Array) -> Array:
         a, b = self.warp(a), self.warp(b)
         return self._sd(a) * self._sd(b) * self.base.continuous(a, b)

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxgeo.core import splines
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import distance
 from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.solvers import Dense
@@ -68,6 +69,7 @@ def site_covariance(distances: Array, parameters: Mapping[str, Any]) -> Array:
     )
 
 
+@precise()
 def model(network: Network, priors: Mapping[str, Any]) -> dict[str, Any]:
     """The deformation model; `prepare` makes its arguments. Returns all parameters, the images "xi" among them.
 

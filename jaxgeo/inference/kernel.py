@@ -14,6 +14,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import initialize_model
 from numpyro.util import is_prng_key
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.inference.stepping import Density, Step
 
 Result = TypeVar("Result")
@@ -118,6 +119,7 @@ class Kernel(MCMCKernel):
             raise ValueError("Give the kernel a model, or give it potential_fn and give MCMC.run init_params.")
         return init_params
 
+    @precise()
     def init(
         self,
         rng_key: Array,
@@ -142,6 +144,7 @@ class Kernel(MCMCKernel):
         self._sample_fn = self.sample
         return state
 
+    @precise()
     def sample(self, state: KernelState, model_args: tuple, model_kwargs: dict | None) -> KernelState:
         def refreshed(state: KernelState) -> KernelState:
             position = ravel_pytree(state.z)[0]

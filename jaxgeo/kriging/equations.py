@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.gaussian import Conditioned
@@ -127,6 +128,7 @@ def _observed(
     return Observed(sites, _ordinary(design, sites, covariance), jnp.asarray(values), errors=errors)
 
 
+@precise()
 def predict(
     covariance: Covariance,
     sites: Array,
@@ -162,6 +164,7 @@ def predict(
     return mean, variance
 
 
+@precise()
 def leave_one_out(
     covariance: Covariance,
     sites: Array,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.arrays import AnyArray, precise
 from jaxgeo.core.padding import Padding
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
@@ -33,6 +33,7 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
 
 
 @partial(jax.jit, static_argnames="degree")
+@precise()
 def kriging_variance(covariance: Covariance, stations: Array, cells: Array, degree: int = 0) -> Array:
     """The variance of a new measurement at (c, d) cells, with a polynomial trend; differentiable in the stations."""
     return among_real(covariance, stations, None, cells, degree)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.special import erf
 from scipy.special import ndtr, ndtri
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.compiling import Program
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import one_blas_thread
@@ -23,6 +24,7 @@ _LEAST_LEVEL = 1e-3  # among very many rows, a smaller departure from normality 
 _SCOUTS, _BOOTSTRAPS = 4096, 20
 
 
+@precise()
 def index(direction: Array, data: Array, weights: Array | None = None, order: int = 8) -> Array:
     """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length."""
     r = erf(direction * (0.5**0.5 / jnp.linalg.norm(direction)) @ data.T)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.ppmt.marginals import Marginal
 
@@ -79,6 +80,7 @@ def to_values(tables: Tables, count: int | None, factors: Array) -> Array:
 
 
 @jax.jit
+@precise()
 def forward(tables: Tables, values: Array) -> Array:
     """From (n, k) values, or log-ratios, to independent normal factors. Ties go to the middle of their interval."""
     scores = [m.to_scores(x) for m, x in zip(tables.marginals, values.T, strict=True)]
@@ -86,6 +88,7 @@ def forward(tables: Tables, values: Array) -> Array:
 
 
 @jax.jit
+@precise()
 def backward(tables: Tables, factors: Array) -> Array:
     """The inverse of `forward`."""
     return to_values(tables, None, factors)

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import as_points, distance
 from jaxgeo.core.local import batched, orthonormalise
-from jaxgeo.core.solvers import invert, solve_indefinite
+from jaxgeo.core.solvers import invert, qr, solve_indefinite
 from jaxgeo.rbf.kernels import KERNELS, full_name
 
 Basis = Callable[[Array], Array]  # φ as a function of distance alone
@@ -161,7 +161,7 @@ def predict(
     phi, sites, new = basis(kernel, eta), as_points(sites), as_points(new)
     design, new_design = _constant(design, sites), _constant(new_design, new)
     if neighbors is None:
-        units, triangle = jnp.linalg.qr(design)
+        units, triangle = qr(design)
         solution = coefficients(phi, rho, Centres(sites, units), values[:, None])[0]
         return from_all(phi, solution, sites, new, solve_triangular(triangle, new_design.T, trans=1).T)[:, 0]
     solved = from_neighbours(phi, rho, (sites, design, values), neighbors, new, new_design)
@@ -172,7 +172,5 @@ def predict(
 def leave_one_out(kernel: str, eta: Any, rho: Any, sites: Array, values: Array, design: Array | None = None) -> Array:
     """The prediction of each value from all the others; NaN where they do not determine the trend."""
     sites = as_points(sites)
-    solved = jax.jit(deleted)(
-        basis(kernel, eta), rho, Centres(sites, jnp.linalg.qr(_constant(design, sites))[0]), values
-    )
+    solved = jax.jit(deleted)(basis(kernel, eta), rho, Centres(sites, qr(_constant(design, sites))[0]), values)
     return jnp.where(solved.estimable, solved.result, jnp.nan)

@@ -1,5 +1,6 @@
 """The NumPyro model of any family."""
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.regression import posterior
 from jaxgeo.regression.glm import posterior as of_counts
@@ -8,6 +9,7 @@ from jaxgeo.regression.priors import Priors
 from jaxgeo.regression.process import Observations
 
 
+@precise()
 def model(observations: Observations | Counts, priors: Priors, correlation: str = "exponential") -> Conditioned | None:
     """The spatial regression as a NumPyro model. `prepare` makes the first two arguments from a table.
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
 from jaxgeo.core.padding import Padding, isolated, row_room, with_copies, with_zeros
@@ -261,6 +262,7 @@ class Given(eqx.Module):
         return mean + offset, covariance
 
 
+@precise()
 def log_likelihood(parameters: Parameters, observations: Observations, correlation: str = "exponential") -> Array:
     """log p(y | parameters) with W integrated out; without "beta" among them, β too, under a flat prior.
 
@@ -269,6 +271,7 @@ def log_likelihood(parameters: Parameters, observations: Observations, correlati
     return Given(parameters, observations, correlation).system.log_likelihood
 
 
+@precise()
 def predict(
     parameters: Parameters,
     observations: Observations,
