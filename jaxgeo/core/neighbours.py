@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxgeo.core.nearest import nearest
 from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.problems import check_count
 
@@ -54,9 +55,12 @@ class Search:
 
     def _nearest(self, count: int, points: np.ndarray, without: np.ndarray | None) -> np.ndarray:
         extra = without is not None
-        bound = self.radius * (1 + 1e-12)  # a site exactly on the circle is inside
-        found = self.tree.query(points, count + extra, distance_upper_bound=bound)[1]
-        found = np.where(found < len(self.sites), found, -1).astype(np.int32).reshape(len(points), -1)
+        if np.isinf(self.radius) and count + extra <= len(self.sites):
+            found = nearest(self.tree, points, count + extra)
+        else:
+            bound = self.radius * (1 + 1e-12)  # a site exactly on the circle is inside
+            found = self.tree.query(points, count + extra, distance_upper_bound=bound)[1]
+            found = np.where(found < len(self.sites), found, -1).astype(np.int32).reshape(len(points), -1)
         if without is None:
             return found
         # With repeated sites the row itself need not come first.

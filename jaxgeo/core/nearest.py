@@ -1,0 +1,78 @@
+"""The nearest sites to many places, with ties going to the earlier site.
+
+A search of the tree costs several microseconds. Places that lie close together share one, for twice as many sites,
+and each then sorts those for itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_MARGIN = 1 + 1e-6  # beyond the rounding of a key
+_PROBES = 16  # places that judge how far neighbours lie, and whether they tie
+_SHARERS = 3  # places to a box, on average, for sharing to pay
+_MOST = 2**15  # candidates at a time, which then stay in the cache
+
+
+class _Candidates(NamedTuple):
+    """The m sites nearest to each of some centres."""
+
+    tree: KDTree
+    distances: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, tree: KDTree, centres: np.ndarray, size: int) -> "_Candidates":
+        return cls(tree, *(x.reshape(len(centres), -1) for x in tree.query(centres, min(size, tree.n))))
+
+    @property
+    def tied(self) -> np.ndarray:
+        return (self.distances[:, :-1] * _MARGIN >= self.distances[:, 1:]).any(axis=1)
+
+    def choose(
+        self, points: np.ndarray, owners: np.ndarray, offsets: np.ndarray | float, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For points so far from their `owners` among the centres: the nearest, and whether no other can be nearer."""
+        # Positive numbers sort as their bits do, so a row's number can take the place of the last few.
+        low, step = 2 ** self.tree.n.bit_length() - 1, _MOST // self.rows.shape[1] + 1
+        keys, axes = np.empty((len(points), count), np.int64), [axis[self.rows] for axis in self.tree.data.T]
+        for start in range(0, len(points), step):
+            part, own = slice(start, start + step), owners[start : start + step]
+            squares = [(axis[own] - at[part, None]) ** 2 for axis, at in zip(axes, points.T, strict=True)]
+            keys[part] = np.sort(sum(squares[1:], squares[0]).view(np.int64) & ~low | self.rows[own])[:, :count]
+        reach = np.sqrt((keys[:, -1] | low).view(float)) + offsets
+        return keys & low, (reach * _MARGIN < self.distances[owners, -1]) | (self.rows.shape[1] == self.tree.n)
+
+
+def _boxes(points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The centres of boxes whose places have their neighbours among twice as many, and each place's box."""
+    axes = points.shape[1]
+    side, low = 1.8 * (2 ** (1 / axes) - 1) * reach / np.sqrt(axes), points.min(axis=0)
+    if not np.ptp(points, axis=0).max() < side * 2 ** (60 / axes):
+        return None
+    cells = ((points - low) / side).astype(np.int64)
+    numbers = np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1)
+    first, owners = np.unique(numbers, return_index=True, return_inverse=True)[1:]
+    return (low + side * (cells[first] + 0.5), owners) if _SHARERS * len(first) <= len(points) else None
+
+
+def nearest(tree: KDTree, points: np.ndarray, count: int) -> np.ndarray:
+    """(c, count) rows of the tree's sites, nearest first. They do not depend on which other points are asked."""
+    found, pending, size = np.empty((len(points), count), np.int32), np.arange(len(points)), count + 1
+    if len(points) >= 4 * _PROBES and count >= 4:
+        probes = _Candidates.of(tree, points[:: len(points) // _PROBES], size)
+        size += 8 * bool(probes.tied.mean() > 0.5)  # a lattice has rings of up to eight sites
+        if boxes := _boxes(points, np.median(probes.distances[:, count - 1])):
+            centres, owners = boxes
+            offsets = np.linalg.norm(points - centres[owners], axis=1)
+            found[:], sure = _Candidates.of(tree, centres, 2 * count + 4).choose(points, owners, offsets, count)
+            pending = pending[~sure]
+    while len(pending):
+        own = _Candidates.of(tree, points[pending], size)
+        found[pending], tied = own.rows[:, :count], np.flatnonzero(own.tied)
+        if not len(tied):
+            break
+        found[pending[tied]], sure = own.choose(points[pending[tied]], tied, 0.0, count)
+        pending, size = pending[tied[~sure]], size + max(size // 2, 8)
+    return found
