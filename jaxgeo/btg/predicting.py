@@ -54,13 +54,12 @@ class FromNeighbours(Conditional):
         ((theta, powers), spread, trend), model = node, self.model
         covariance, around = model.covariance(theta), model.sites[neighbours]
         location, variance = predict_nearby(
-            matrices=covariance(around),
+            around=covariance.around(around, neighbours >= 0),
             cross=covariance.continuous(sites[:, None], around)[:, None],
             variance=1 - (1 - self.noise) * theta[-1],
             design=model.design[neighbours].mT,
             targets=design[:, None],
             values=model.transformed(powers, neighbours)[0].mT,
-            present=neighbours >= 0,
             trend=trend,
         )
         return Moments(location.transpose(1, 2, 0), variance.T, spread, powers)

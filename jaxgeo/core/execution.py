@@ -17,6 +17,8 @@ from jaxgeo.core.problems import check_choice, check_positive
 
 Result = TypeVar("Result")
 WIDEST = 2**17  # rows at once; more would only cost memory
+# Small systems at a time. XLA vectorises fewer badly, and with 64 their rows would evict each other from the cache.
+BLOCK = 72
 _USUAL_MEMORY = 16e9  # of an accelerator that is not at hand, or does not say
 _SHARE = 0.25  # of the memory, for one batch
 _COPIES = 8  # of a computation's largest array that are taken to be alive at once
@@ -127,6 +129,6 @@ def chunk_size(sites: int) -> int:
 def batch_size(neighbours: int) -> int:
     """How many local systems, with a few terms of trend, to solve at once.
 
-    Past 32 MB of scratch memory the C library maps fresh pages for every call, which costs a third more time.
+    Their matrices are built a block at a time, so the size need only repay a call and a search.
     """
-    return int(np.clip(2**20 // (neighbours + 5) ** 2, 8, 4096))
+    return BLOCK * int(np.clip(2**21 // BLOCK // (neighbours + 5) ** 2, 1, 56))

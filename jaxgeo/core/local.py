@@ -1,14 +1,14 @@
-"""Many small systems at once, one for each neighbourhood. The batch is the first axis throughout."""
+"""Kriging of many places, each from its own neighbourhood. Arrays begin with the axis of the places."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxgeo.core.solvers import cholesky
+from jaxgeo.core import small
+from jaxgeo.core.loops import map_blocks
 
 
 class Local(NamedTuple):
@@ -18,20 +18,24 @@ class Local(NamedTuple):
     stable: Array  # whether the matrix was far enough from singular to trust the result
 
 
-def batched(function: Callable, *arrays: Any) -> Any:
-    """`vmap(function)(*arrays)` for a function that factors a matrix.
+class Around(NamedTuple):
+    """c neighbourhoods of k observations."""
 
-    On a CPU it is a loop. Batched LAPACK calls wait on XLA's own thread pool there, and two at once can deadlock.
-    """
-    function = jax.jit(function)
-    return jax.lax.platform_dependent(
-        *arrays, cpu=lambda *parts: jax.lax.map(lambda part: function(*part), parts), default=jax.vmap(function)
-    )
+    matrices: Callable[..., Array]  # from b of the `points`, with the batch last, to their (k, k, b) covariances
+    points: Any  # arrays that begin with the axis c
+    variances: Array  # (c, k)
+    present: Array  # (c, k), false where there are fewer than k
 
+    def whiten(self, rows: Array) -> tuple[Array, Array]:
+        """(c, r, k) rows made independent, and whether each matrix was far enough from singular for that."""
 
-def _whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
-    factor = cholesky(matrix)
-    return solve_triangular(factor, rows.T, lower=True).T, jnp.diagonal(factor) ** 2
+        def block(part: tuple) -> tuple[Array, Array]:
+            points, rows, scale = part
+            return small.whiten(self.matrices(*points), rows, scale)
+
+        parts = self.points, jnp.where(self.present[:, None], rows, 0).mT, small.scale_of(self.variances, self.present)
+        white, pivots = map_blocks(block, parts, small.block_size(rows.shape[-1]), axis=-1)
+        return white.mT, (pivots > jnp.finfo(pivots.dtype).eps ** 0.7).all(axis=1)
 
 
 def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]:
@@ -58,46 +62,33 @@ def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]
     return jnp.concatenate(units, axis=1), jnp.concatenate(carried, axis=-1), estimable
 
 
-def without_absent(matrices: Array, present: Array) -> Array:
-    """Make the rows and columns of absent neighbours those of a multiple of the identity."""
-    filler = jnp.eye(matrices.shape[-1], dtype=matrices.dtype) * matrices[..., :1, :1]
-    return jnp.where(present[..., None] & present[..., None, :], matrices, filler)
-
-
-def krige_locally(
-    matrices: Array, cross: Array, variance: Array, design: Array, targets: Array, values: Array, present: Array
-) -> Local:
+def krige_locally(around: Around, cross: Array, variance: Array, design: Array, targets: Array, values: Array) -> Local:
     """Universal kriging of each of c targets from its own k neighbours.
 
     For q targets that share each neighbourhood, `cross`, `variance`, `targets` and the results begin with an axis q.
 
     Args:
-        matrices: (c, k, k) covariances of the neighbours.
-        cross: (c, k) their covariances with the target, whose own is `variance`.
+        cross: (c, k) the neighbours' covariances with the target, whose own is `variance`.
         design: (c, p, k) their trend columns; `targets` is (c, p).
         values: (c, r, k) for r data sets.
-        present: (c, k), false where a neighbourhood has fewer than k sites.
     """
-    shape, cross = cross.shape, cross.reshape(-1, *present.shape).swapaxes(0, 1)
-    rows = jnp.where(present[:, None], jnp.concatenate([cross, design, values], axis=1), 0)
-    white, pivots = batched(_whiten, matrices := without_absent(matrices, present), rows)
+    shape, cross = cross.shape, cross.reshape(-1, *around.present.shape).swapaxes(0, 1)
+    white, stable = around.whiten(jnp.concatenate([cross, design, values], axis=1))
     cross, design, values = jnp.split(white, [cross.shape[1], cross.shape[1] + design.shape[1]], axis=1)
     cross = cross.swapaxes(0, 1).reshape(shape)[..., None, :]
     units, gaps, estimable = orthonormalise(design, targets - (design * cross).sum(axis=-1))
     weights = cross + (gaps[..., None] * units).sum(axis=-2, keepdims=True)
     variance = variance - (cross**2).sum(axis=(-2, -1)) + (gaps**2).sum(axis=-1)
-    stable = (pivots > jnp.finfo(pivots.dtype).eps ** 0.7 * jnp.diagonal(matrices, axis1=1, axis2=2)).all(axis=1)
     return Local((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)
 
 
 def predict_nearby(
-    matrices: Array,
+    around: Around,
     cross: Array,
     variance: Array,
     design: Array,
     targets: Array,
     values: Array,
-    present: Array,
     trend: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """Kriging from neighbours about a trend that all the data have estimated: (c, q, r) means, (c, q) variances.
@@ -106,8 +97,7 @@ def predict_nearby(
     `cross` and `targets`. `trend` holds the (p, r) coefficients and the triangular root of their precision.
     """
     coefficients, root = trend
-    rows = jnp.where(present[:, None], jnp.concatenate([cross, design, values - coefficients.T @ design], axis=1), 0)
-    white = batched(_whiten, without_absent(matrices, present), rows)[0]
+    white = around.whiten(jnp.concatenate([cross, design, values - coefficients.T @ design], axis=1))[0]
     products = white[:, : cross.shape[1]] @ white[:, cross.shape[1] :].mT
     gaps = (targets - products[..., : len(root)]) @ solve_triangular(root, jnp.eye(len(root), dtype=root.dtype))
     variance = variance - (white[:, : cross.shape[1]] ** 2).sum(axis=-1) + (gaps**2).sum(axis=-1)

@@ -15,20 +15,31 @@ def _length(items: Any) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def _shapes(items: Any, *leading: int) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*leading, *x.shape[1:]), x.dtype), items)
+def _shapes(items: Any, before: tuple = (), after: tuple = ()) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*before, *x.shape[1:], *after), x.dtype), items)
 
 
-def _in_blocks(function: Callable[[Any], Any], rows: Any, size: int, devices: int) -> Any:
+def _ahead(function: Callable[[Any], Any], items: Any) -> Any:
+    """`jax.lax.map`, fetching each item a step early: XLA does not vectorise work that is fused with the fetch."""
+    first, later = jax.tree.map(lambda x: x[0], items), jax.tree.map(partial(jnp.roll, shift=-1, axis=0), items)
+    return jax.lax.scan(lambda item, following: (following, function(item)), first, later)[1]
+
+
+def _in_blocks(function: Callable[[Any], Any], rows: Any, size: int, devices: int, axis: int = 0) -> Any:
     count = _length(rows)
     padding = -count % (size * devices)
+    moved = 1 if axis == 0 else -1
 
     def cut(x: Any) -> Any:
-        return jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), mode="edge").reshape(-1, size, *x.shape[1:])
+        padded = jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return jnp.moveaxis(padded.reshape((count + padding) // size, size, *x.shape[1:]), 1, moved)
 
-    each, blocks = partial(jax.lax.map, function), jax.tree.map(cut, rows)
-    results = over_devices(each, blocks) if devices > 1 else each(blocks)
-    return jax.tree.map(lambda x: x.reshape(count + padding, *x.shape[2:])[:count], results)
+    def join(x: Any) -> Any:
+        x = jnp.moveaxis(x, moved, 1)
+        return x.reshape(count + padding, *x.shape[2:])[:count]
+
+    each, blocks = partial(_ahead, function), jax.tree.map(cut, rows)
+    return jax.tree.map(join, over_devices(each, blocks) if devices > 1 else each(blocks))
 
 
 def _evened(size: int, count: int) -> int:
@@ -36,18 +47,20 @@ def _evened(size: int, count: int) -> int:
     return -(-count // -(-count // size))
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, size: int, shard: bool = True) -> Any:
+def map_blocks(function: Callable[[Any], Any], rows: Any, size: int, shard: bool = True, axis: int = 0) -> Any:
     """Apply `function` to `size` rows at a time, or as the plan widens that, and join the results.
 
-    A gradient recomputes each block in place of storing it, so memory is that of the results.
+    A gradient recomputes each block in place of storing it, so memory is that of the results. With `axis=-1` the
+    function takes and returns its rows along the last axis.
     """
     devices = free_devices() if shard else 1
     share = -(-_length(rows) // devices)
+    block = _shapes(rows, before=(size,)) if axis == 0 else _shapes(rows, after=(size,))
 
     def by(plan: Execution, rows: Any) -> Any:
-        wider = plan.widened(size, share, lambda: footprint(function, _shapes(rows, size)))
+        wider = plan.widened(size, share, lambda: footprint(function, block))
         own = _evened(wider, share) if plan.wide else min(size, share)
-        return _in_blocks(jax.checkpoint(function, prevent_cse=False), rows, own, devices)
+        return _in_blocks(jax.checkpoint(function, prevent_cse=False), rows, own, devices, axis)
 
     return planned(by, rows)
 

@@ -1,7 +1,6 @@
 """Vecchia's (1988) approximation: each observation is conditioned on a few that precede it, not on all."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core import small
 from jaxgeo.core.loops import map_blocks
 from jaxgeo.core.ordering import Predecessors, coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
@@ -16,7 +16,6 @@ from jaxgeo.core.solvers import Solver
 
 # From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
 Matrices = Callable[[Array], Array]
-_BLOCK = 64  # terms at a time: the fewest that XLA vectorises well, so that they stay in the cache
 ROUGH_TERMS = 6000
 
 
@@ -75,58 +74,16 @@ def plus_errors(matrices: Array, errors: Array | None, rows: Array) -> Array:
     return matrices + jnp.eye(len(rows), dtype=matrices.dtype)[..., None] * jnp.take(errors, rows, mode="clip")
 
 
-def _sweep(matrices: Array) -> Array:
-    """Eliminate all variables but the last from (k, k, b) matrices with pivots of at most about 1.
-
-    With C the leading block and c the last column, the result holds 2I − C⁻¹, C⁻¹c and the last variable's
-    conditional variance. The batch is the last axis so that each step is one vectorised update.
-    """
-    unit = jnp.eye(len(matrices), dtype=matrices.dtype)[..., None]
-
-    at = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-
-    def pivot_row(matrices: Array, index: Any) -> Array:
-        row = at(matrices, index)
-        return (row - at(unit, index)) / jnp.sqrt(at(row, index))
-
-    # The row is carried from step to step, or XLA would compute it anew for each element of the update.
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrices = state[0] - state[1][:, None] * state[1]
-        return matrices, pivot_row(matrices, index + 1)
-
-    return jax.lax.fori_loop(0, len(matrices) - 1, step, (matrices, pivot_row(matrices, 0)))[0]
-
-
-def _last_row(swept: Array) -> Array:
-    return (-swept[-1]).at[-1].set(1) * jax.lax.rsqrt(swept[-1, -1])
-
-
-@jax.custom_jvp
-def _inverse_factor(matrices: Array) -> Array:
-    return _last_row(_sweep(matrices))
-
-
-@_inverse_factor.defjvp
-def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    swept = _sweep(primals[0])
-    row = _last_row(swept)
-    moved = (tangents[0] * row[:, None]).sum(axis=0)
-    solved = 2 * moved[:-1] - (swept[:-1, :-1] * moved[:-1, None]).sum(axis=0)
-    return row, -jnp.pad(solved, ((0, 1), (0, 0))) - row * (row * moved).sum(axis=0) / 2
-
-
 def inverse_factor(matrices: Matrices, rows: Array) -> Array:
     """For each row of a plan, the weights that turn its observations into a standard normal innovation."""
-    size = rows.shape[1]
 
     def block(rows: Array) -> Array:
-        present, safe = rows.T >= 0, jnp.maximum(rows.T, 0)
-        local, variances = matrices(safe), matrices(safe.reshape(1, -1)).reshape(safe.shape)
-        scale = jax.lax.stop_gradient(present / jnp.sqrt(variances))
-        padding = jnp.eye(size, dtype=local.dtype)[..., None] * ~present
-        return (_inverse_factor(local * scale * scale[:, None] + padding) * scale).T
+        present, safe = rows >= 0, jnp.maximum(rows, 0)
+        scale = small.scale_of(matrices(safe.reshape(1, -1)).reshape(safe.shape), present)
+        last = small.solve(matrices(safe), jnp.zeros_like(scale).at[-1].set(1), scale)[0]
+        return last * jax.lax.rsqrt(jnp.where(present[-1], last[-1], 1))
 
-    return map_blocks(block, rows, _BLOCK)
+    return map_blocks(block, rows, small.block_size(rows.shape[1]), axis=-1)
 
 
 class Vecchia(Solver):

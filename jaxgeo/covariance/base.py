@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.distance import as_points, squared_distance
+from jaxgeo.core.local import Around
 from jaxgeo.core.solvers import Dense, Solver
 from jaxgeo.core.vecchia import Plan, Vecchia
 
@@ -101,9 +102,21 @@ class Covariance(eqx.Module):
 
     def among(self, sites: Array, rows: Array) -> Array:
         """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b)."""
-        points = gathered(sites, rows)
-        own = jnp.eye(len(rows), dtype=points.dtype)[..., None]
+        return self._among(gathered(sites, rows))
+
+    def _among(self, points: Array) -> Array:
+        own = jnp.eye(len(points), dtype=points.dtype)[..., None]
         return self.continuous(points[:, None], points) + self.discrete(points[:, None], points, own)
+
+    def around(self, points: Array, present: Array, errors: Array | None = None) -> Around:
+        """The measurements at (c, k, d) points, with their (c, k) known errors, as neighbourhoods to krige from."""
+
+        def matrices(points: Array, errors: Array | None) -> Array:
+            own = self._among(points.mT)
+            return own if errors is None else own + jnp.eye(len(own), dtype=own.dtype)[..., None] * errors
+
+        variances = self.continuous(points, points) + self.discrete(points, points, 1.0)
+        return Around(matrices, (points, errors), variances if errors is None else variances + errors, present)
 
     def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
         """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out."""

@@ -12,7 +12,6 @@ from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
 from jaxgeo.core.loops import map_items
-from jaxgeo.core.solvers import plus_diagonal
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
@@ -92,8 +91,8 @@ def from_neighbours(
     exact = None if exact is None else present if errors is None else present & (errors == 0)
     each = [targets(covariance, own, sites, offsets, exact) for own in new.swapaxes(0, 1)]
     cross, own = map(jnp.stack, zip(*each, strict=True))
-    matrices = plus_diagonal(covariance(sites), errors)
-    local = krige_locally(matrices, cross, own, design.mT, new_design.swapaxes(0, 1), values[:, None], present)
+    around = covariance.around(sites, present, errors)
+    local = krige_locally(around, cross, own, design.mT, new_design.swapaxes(0, 1), values[:, None])
     return Local(local.mean[..., 0].T, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
 
 

@@ -82,7 +82,7 @@ def _residuals(data: Observed, model: Covariance) -> Array:
 def _held_out(model: Covariance, data: tuple[Array, ...], held: Array, neighbours: Array) -> tuple[Array, Array]:
     (sites, design, values), (new, targets, observed) = ([x[rows] for x in data] for rows in (neighbours, held))
     cross, own = model.continuous(new[:, None], sites), model.between(new, new)
-    local = krige_locally(model(sites), cross, own, design.mT, targets, values[:, None], neighbours >= 0)
+    local = krige_locally(model.around(sites, neighbours >= 0), cross, own, design.mT, targets, values[:, None])
     return observed - local.mean[:, 0], local.variance
 
 

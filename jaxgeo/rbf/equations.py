@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxgeo.core import small
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import as_points, distance
-from jaxgeo.core.local import batched, orthonormalise
+from jaxgeo.core.local import orthonormalise
+from jaxgeo.core.loops import map_blocks
 from jaxgeo.core.solvers import invert, qr, solve_indefinite
 from jaxgeo.rbf.kernels import KERNELS, full_name
 
@@ -41,43 +43,26 @@ def _is_stable(pivots: Array) -> Array:
 
 
 def _system(phi: Basis, rho: Any, sites: Array, units: Array, real: Array | None) -> tuple[Array, Array]:
-    """One system, or a batch, whose trend has orthonormal (or zero) rows `units`; and the scale of its border.
+    """The system of a trend with orthonormal (or zero) rows `units`, and the scale of its border.
 
     Rows that are not `real` are padding.
     """
-    count, size = units.shape[-1], units.shape[-2]
+    size, count = units.shape
     # Φ is computed at the size of the whole system and its border then overwritten: XLA does not vectorise a kernel
     # that feeds a concatenation.
-    padded = sites[..., np.minimum(np.arange(count + size), count - 1), :]
-    matrix = phi(distance(padded[..., None, :], padded[..., None, :, :])) + rho * jnp.eye(
-        count + size, dtype=sites.dtype
-    )
+    padded = sites[np.minimum(np.arange(count + size), count - 1)]
+    matrix = phi(distance(padded[:, None], padded)) + rho * jnp.eye(count + size, dtype=sites.dtype)
     if real is not None:
         real = jnp.pad(real, (0, size), constant_values=True)
         matrix = jnp.where(real[:, None] & real, matrix, 0)
     # Balancing the two blocks leaves the solution as it is, and makes the pivots measure its conditioning.
-    scale = jax.lax.stop_gradient(jnp.sqrt((matrix[..., :1, :count] ** 2).sum(axis=-1, keepdims=True)))
+    scale = jax.lax.stop_gradient(jnp.sqrt((matrix[0, :count] ** 2).sum()))
     scale = jnp.where(scale > 0, scale, 1)
     if real is not None:
         matrix += scale * jnp.diag(~real)
     corner = jnp.where(units.any(axis=-1, keepdims=True), 0, scale) * jnp.eye(size, dtype=matrix.dtype)
     border = jnp.concatenate([scale * units, corner], axis=-1)
-    return matrix.at[..., count:, :].set(border).at[..., count:].set(border.mT), scale
-
-
-def _solve(
-    phi: Basis, rho: Any, sites: Array, units: Array, right: Array, real: Array | None = None
-) -> tuple[Array, Array]:
-    """The solution, and whether it can be trusted. Several kernels are indefinite, so this needs pivoting."""
-    system, scale = _system(phi, rho, sites, units, real)
-    weights = jnp.where(jnp.arange(system.shape[-1])[:, None] < units.shape[-1], 1, scale)
-    solve = partial(
-        solve_indefinite if system.ndim == 2 else partial(batched, solve_indefinite), jax.lax.stop_gradient(system)
-    )
-    solution, pivots = jax.lax.custom_linear_solve(
-        system.__matmul__, weights * right, lambda _, b: solve(b), symmetric=True, has_aux=True
-    )
-    return weights * solution, _is_stable(pivots)
+    return matrix.at[count:].set(border).at[:, count:].set(border.T), scale
 
 
 class Centres(NamedTuple):
@@ -90,14 +75,46 @@ class Centres(NamedTuple):
 
 @jax.jit
 def coefficients(phi: Basis, rho: Any, centres: Centres, values: Array) -> tuple[Array, Array]:
-    """ω and ν of all sites for each column of `values`."""
+    """ω and ν of all sites for each column of `values`, and whether they can be trusted."""
+    system, scale = _system(phi, rho, centres.sites, centres.units.T, centres.real)
     right = jnp.pad(values, ((0, centres.units.shape[1]), (0, 0)))
-    return _solve(phi, rho, centres.sites, centres.units.T, right, centres.real)
+    solve = partial(solve_indefinite, jax.lax.stop_gradient(system))  # several kernels need the pivoting
+    solution, pivots = jax.lax.custom_linear_solve(
+        system.__matmul__, right, lambda _, b: solve(b), symmetric=True, has_aux=True
+    )
+    return solution.at[len(values) :].multiply(scale), _is_stable(pivots)
 
 
 @jax.jit
 def from_all(phi: Basis, solution: Array, sites: Array, new: Array, new_units: Array) -> Array:
     return phi(distance(new[:, None], sites)) @ solution[: len(sites)] + new_units @ solution[len(sites) :]
+
+
+def _contrasts(phi: Basis, rho: Any, block: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    """The weights, implied variance and pivots of b neighbourhoods, with the batch last.
+
+    The weights are any `fixed` ones that reproduce the trend Q, plus contrasts. On those, PΦP is definite for most
+    kernels, where P = I − QQ′. A multiple of QQ′ fills its null space, so that it can be solved without pivoting.
+    """
+    sites, units, fixed, cross = block
+    points, size = sites.mT, len(sites)
+    matrix = phi(distance(points[:, None], points)) + rho * jnp.eye(size, dtype=sites.dtype)[..., None]
+    own = phi(jnp.zeros_like(cross[0])) + rho
+    images = small.inner(matrix[:, None], units.swapaxes(0, 1)[:, :, None])  # ΦQ, as (p, k, b)
+    within = (images[:, None] * units).sum(axis=2)  # Q′ΦQ
+    sign = jnp.where(size * own < jnp.trace(within), -1, 1).astype(own.dtype)  # that of PΦP's trace
+    level = jax.lax.stop_gradient(jnp.sqrt((matrix[0] ** 2).sum(axis=0)))
+    level = jnp.where(level > 0, level, 1)
+    halves = images - ((within[:, :, None] * units).sum(axis=1) + sign * level * units) / 2
+    for unit, half in zip(units, halves, strict=True):
+        matrix = matrix - unit[:, None] * half - half[:, None] * unit
+
+    image = (images * fixed[:, None]).sum(axis=0)
+    start, right = (units * fixed[:, None]).sum(axis=0), cross - image
+    right -= (units * (units * right).sum(axis=1, keepdims=True)).sum(axis=0)
+    scale = jnp.broadcast_to(level**-0.5, right.shape)
+    contrasts, pivots = small.solve(sign * matrix, sign * right, scale, definite=False)
+    return start + contrasts, own - (start * (2 * cross - image) + contrasts * right).sum(axis=0), pivots
 
 
 @jax.jit
@@ -107,13 +124,9 @@ def local_weights(
     """The (c, k) weights λ of each target's neighbours."""
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
     units, targets, estimable = orthonormalise(design.mT, new_design)
-    right = jnp.concatenate([phi(distance(new[:, None], sites)), targets], axis=1)
-    solution, stable = _solve(phi, rho, sites, units, right[..., None])
-    weights, variance = (
-        solution[:, : neighbours.shape[1], 0],
-        phi(0 * right[:, 0]) + rho - (right * solution[..., 0]).sum(axis=1),
-    )
-    return Solved(weights, estimable, stable, jnp.abs(variance / rho) / (1 + (weights**2).sum(axis=1)))
+    rows, size = (sites, units, targets, phi(distance(new[:, None], sites))), small.block_size(neighbours.shape[1])
+    weights, variance, pivots = map_blocks(partial(_contrasts, phi, rho), rows, size, axis=-1)
+    return Solved(weights, estimable, _is_stable(pivots), jnp.abs(variance / rho) / (1 + (weights**2).sum(axis=1)))
 
 
 @jax.jit

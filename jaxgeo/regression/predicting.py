@@ -16,7 +16,6 @@ from jaxgeo.core.local import predict_nearby
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_copies, with_zeros
-from jaxgeo.core.solvers import plus_diagonal
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.averaging import Supports, averaged
@@ -110,15 +109,14 @@ class FromNeighbours(Conditional):
         columns, targets = data.design[observed].mT, design[:, None] * self.setting.membership
         same = None if rows is None else (rows[:, None] == neighbours)[:, None]
         known = draw.get("beta", jnp.zeros(design.shape[1]))
-        matrices = jax.vmap(lambda x: process.covariance(x, x, jnp.eye(len(x), dtype=bool)))(around)
+        errors = None if data.errors is None else data.errors[observed]
         mean, variance = predict_nearby(
-            matrices=plus_diagonal(matrices, None if data.errors is None else data.errors[observed]),
+            around=process.around(around, observed >= 0, errors),
             cross=jax.vmap(process.covariance)(sites[:, None], around, same),
             variance=process.variances(sites, self.noise).T,
             design=columns[:, : len(beta)],
             targets=targets[..., : len(beta)],
             values=data.values[observed][:, None] - known[None] @ columns,
-            present=observed >= 0,
             trend=(beta[:, None], root),
         )
         return Moments((mean[..., 0] + targets @ known).T[:, None], variance.T, self.stretches)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from jax import Array
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
+from jaxgeo.core.local import Around
 from jaxgeo.core.padding import Padding, isolated, row_room, with_copies, with_zeros
 from jaxgeo.core.solvers import Dense, Kronecker, Solver, cholesky, plus_diagonal
 from jaxgeo.core.vecchia import Plan, Vecchia, plus_errors
@@ -168,6 +170,15 @@ class Process(eqx.Module):
         pairs = zip(self.loadings, self.correlations, strict=True)
         spatial = sum(jnp.diagonal(k)[:, None] * rho.continuous(sites, sites) for k, rho in pairs)
         return spatial + noise * jnp.diagonal(as_matrix(self.noise))[:, None]
+
+    def around(self, sites: Array, present: Array, errors: Array | None) -> Around:
+        """All m responses at each of (c, k, d) sites, as c neighbourhoods of m·k measurements."""
+
+        def matrix(sites: Array, errors: Array | None) -> Array:
+            return plus_diagonal(self.covariance(sites, sites, jnp.eye(len(sites), dtype=bool)), errors)
+
+        variances = jax.vmap(partial(self.variances, noise=True))(sites).reshape(present.shape)
+        return Around(jax.vmap(matrix, -1, -1), (sites, errors), variances + (0 if errors is None else errors), present)
 
     def among(self, sites: Array, response: Array, site: Array, noisy: Array | float = 1.0) -> Array:
         """The (k, k, b) covariance matrices of (k, b) responses and sites, each with the share `noisy` of Ψ."""

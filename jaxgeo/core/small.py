@@ -1,0 +1,160 @@
+"""Many small symmetric systems at once: b matrices as (k, k, b), and their right sides as (k, r, b) or (k, b).
+
+The batch is the last axis, so that each step of an elimination is one vectorised update of all the systems. Large
+systems go to LAPACK, one at a time. A (k, b) `scale` brings the diagonals to about 1, and is 0 for absent rows.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxgeo.core.execution import BLOCK
+from jaxgeo.core.loops import map_items
+from jaxgeo.core.solvers import cholesky, solve_indefinite
+
+Result = TypeVar("Result")
+_PANEL = 11  # rows eliminated between two passes over the rest of the matrices
+_WHOLE = 16  # rows that are quickest as one panel
+_LARGEST = 40  # rows; beyond, a block outgrows the cache
+_at = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+
+def block_size(rows: int) -> int:
+    """How many systems of so many rows to build and solve at a time, so that they stay in a CPU's cache."""
+    return BLOCK if rows <= _LARGEST else 1
+
+
+def scale_of(variances: Array, present: Array) -> Array:
+    return jax.lax.stop_gradient(present / jnp.sqrt(jnp.where(present, variances, 1)))
+
+
+def _scaled(matrices: Array, scale: Array) -> Array:
+    return matrices * scale * scale[:, None] + jnp.eye(len(scale), dtype=scale.dtype)[..., None] * (scale == 0)
+
+
+@jax.custom_jvp
+def inner(a: Array, b: Array) -> Array:
+    """Σ aᵢbᵢ over the first axis. Written out, it is three times as quick as XLA's reduction."""
+    if len(a) > _LARGEST:
+        return (a * b).sum(axis=0)
+    return reduce(jnp.add, map(jnp.multiply, a, b))
+
+
+inner.defjvps(lambda moved, _, a, b: (moved * b).sum(axis=0), lambda moved, _, a, b: (a * moved).sum(axis=0))
+
+
+def _less(left: Array, rows: Array, others: Array) -> Array:
+    """Take away the outer product of each of some rows with its counterpart, in one pass."""
+    for row, other in zip(rows, others, strict=True):
+        left = left - row[: len(left), None] * other
+    return left
+
+
+class _Panel(NamedTuple):
+    """What the elimination of some variables gives, for LL′ = A."""
+
+    swept: Array  # without a right side, their rows of [2I − A₁₁⁻¹, A₁₁⁻¹A₁₂]
+    factor: Array  # their rows of L′, in the later columns
+    white: Array | None  # their rows of L⁻¹B
+    pivots: Array
+
+    @classmethod
+    def of(cls, rows: Array, right: Array | None) -> "_Panel":
+        count = len(rows)
+        unit = jnp.eye(count, rows.shape[1], dtype=rows.dtype)[..., None]
+
+        def less(rows: Array, right: Array | None, row: Array, white: Array | None) -> tuple:
+            return rows - row[:count, None] * row, jax.tree.map(lambda x, y: x - row[:count, None] * y, right, white)
+
+        # The finished row is carried to the next step, or XLA would compute it anew for each element of the update.
+        def step(state: tuple, index: Array) -> tuple[tuple, tuple]:
+            rows, right = less(*state)
+            scale = jax.lax.rsqrt(pivot := _at(row := _at(rows, index), index))
+            row = (row - _at(unit, index) if right is None else row) * scale
+            white = None if right is None else _at(right, index) * scale
+            return (rows, right, row, white), (row[count:], white, pivot)
+
+        blank = jax.tree.map(lambda x: jnp.zeros_like(x[0]), (rows, right))
+        state, found = jax.lax.scan(step, (rows, right, *blank), jnp.arange(count))
+        return cls(less(*state)[0], *found)
+
+
+def _eliminate(matrices: Array, right: Array | None = None) -> list[_Panel]:
+    """Cholesky's method, a few rows at a time."""
+    size, panels = len(matrices), []
+    parts = 1 if size <= _WHOLE else -(-size // _PANEL)
+    for count in ((size + index) // parts for index in range(parts)):
+        panels.append(panel := _Panel.of(matrices[:count], None if right is None else right[:count]))
+        matrices = _less(matrices[count:, count:], panel.factor, panel.factor)
+        if right is not None and panel.white is not None:
+            right = _less(right[count:], panel.factor, panel.white)
+    return panels
+
+
+def _substitute(panels: list[_Panel], right: Array) -> Array:
+    count = len(swept := panels[0].swept)
+    first, rest = right[:count], right[count:]
+    products = (swept * first[:, None]).sum(axis=0)
+    own = 2 * first - products[:count]
+    if not len(rest):
+        return own
+    rest = _substitute(panels[1:], rest - products[count:])
+    return jnp.concatenate([own - (swept[:, count:] * rest).sum(axis=1), rest])
+
+
+def _one_by_one(function: Callable[..., Result], *arrays: Array) -> Result:
+    results = map_items(lambda own: function(*own), [jnp.moveaxis(array, -1, 0) for array in arrays])
+    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
+
+
+def _whiten_one(matrix: Array, right: Array) -> tuple[Array, Array]:
+    factor = cholesky(matrix)
+    return solve_triangular(factor, right, lower=True), jnp.diagonal(factor) ** 2
+
+
+def whiten(matrices: Array, right: Array, scale: Array) -> tuple[Array, Array]:
+    """L⁻¹B for LL′ = A, and the (k, b) pivots, which are not all positive where A is not positive definite."""
+    matrices, right = _scaled(matrices, scale), right * scale[:, None]
+    if len(matrices) > _LARGEST:
+        return _one_by_one(_whiten_one, matrices, right)
+    found = [(panel.white, panel.pivots) for panel in _eliminate(matrices, right)]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
+
+
+def _factored(matrices: Array) -> tuple[Callable[[Array], Array], Array]:
+    if len(matrices) > _LARGEST:
+        factors = _one_by_one(cholesky, matrices)
+        divide = partial(_one_by_one, lambda factor, right: cho_solve((factor, True), right), factors)
+        return divide, jnp.diagonal(factors).T ** 2
+    panels = _eliminate(matrices)
+    return partial(_substitute, panels), jnp.concatenate([panel.pivots for panel in panels])
+
+
+def solve(matrices: Array, right: Array, scale: Array, definite: bool = True) -> tuple[Array, Array]:
+    """A⁻¹b for (k, b) vectors, and the pivots. A derivative costs one more solution with the same factors.
+
+    Unless they are known to be `definite`, a batch in which one is not is solved again with pivoting.
+    """
+    matrices = _scaled(matrices, scale)
+    fixed = jax.lax.stop_gradient(matrices)
+    divide, pivots = _factored(fixed)
+
+    def pivoted(right: Array) -> tuple[Array, Array]:
+        solution, pivots = _one_by_one(solve_indefinite, fixed, right[:, None])
+        return solution[:, 0], pivots
+
+    def solved(_: object, right: Array) -> tuple[Array, Array]:
+        if definite:
+            return divide(right), pivots
+        return jax.lax.cond((pivots > 0).all(), lambda right: (divide(right), pivots), pivoted, right)
+
+    def times(vectors: Array) -> Array:
+        return (matrices * vectors[:, None]).sum(axis=0)
+
+    solution, pivots = jax.lax.custom_linear_solve(times, right * scale, solved, symmetric=True, has_aux=True)
+    return solution * scale, pivots
