@@ -63,7 +63,7 @@ def krige(
     def gaps(patch: np.ndarray) -> np.ndarray:
         return (np.maximum(np.maximum(patch.min(axis=0) - sites, sites - patch.max(axis=0)), 0) ** 2).sum(axis=1)
 
-    size = (max((gaps(patch) <= covariance.reach**2).sum() for patch in patches) // 128 + 1) * 128
+    size = (max((gaps(patch) <= covariance.reach**2).sum() for patch in patches) // 32 + 1) * 32
     if size > 0.6 * len(sites):
         return None
 

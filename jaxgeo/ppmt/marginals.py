@@ -1,5 +1,7 @@
 """Normal scores of one variable: a table that can be read both ways, with ties and tails."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -63,9 +65,19 @@ class Marginal(NamedTuple):
 
 def normal_scores(marginals: tuple[Marginal, ...], values: np.ndarray, seed: int) -> np.ndarray:
     """Ties are broken by a hash of each row's ranks, so a row gets the same scores in any table and any units."""
-    ranks = pd.DataFrame({i: np.searchsorted(marginal.values, values[:, i]) for i, marginal in enumerate(marginals)})
+    orders = [np.argsort(column) for column in values.T]  # searches are several times as quick in order
+
+    def in_order(function: Callable[..., np.ndarray], order: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+        found = function(*(column[order] for column in columns))
+        result = np.empty_like(found)
+        result[order] = found
+        return result
+
+    each = list(zip(marginals, orders, values.T, strict=True))
+    ranks = pd.DataFrame({i: in_order(m.values.searchsorted, order, x) for i, (m, order, x) in enumerate(each)})
     rows = pd.util.hash_pandas_object(ranks, index=False)
     keys = pd.util.hash_array(rows.to_numpy() + rows.groupby(rows).cumcount().to_numpy(np.uint64))
     salts = np.random.SeedSequence(seed).generate_state(len(marginals), np.uint64)
     shares = (pd.util.hash_array(keys ^ salt) / 2.0**64 for salt in salts)
-    return np.column_stack([m.to_scores(x, share, np) for m, x, share in zip(marginals, values.T, shares, strict=True)])
+    scores = [in_order(partial(m.to_scores, xp=np), *own, share) for (m, *own), share in zip(each, shares, strict=True)]
+    return np.column_stack(scores)
