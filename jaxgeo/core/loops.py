@@ -99,3 +99,12 @@ def map_first(function: Callable[[Any], Any], items: Any, count: Any) -> Any:
         return jax.lax.fori_loop(0, count, store, blank)
 
     return planned(by, items, count)
+
+
+def fold(step: Callable[[Any, Any], Any], total: Any, fetch: Callable[[Any], Any], count: Any) -> Any:
+    """`total = step(total, fetch(index))` for each index below `count`. As in `_ahead`, one more is fetched."""
+
+    def advance(index: Any, state: tuple) -> tuple:
+        return step(*state), fetch(index + 1)
+
+    return jax.lax.fori_loop(0, count, advance, (total, fetch(0)))[0]

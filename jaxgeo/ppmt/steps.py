@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import precise
+from jaxgeo.core.loops import fold
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.ppmt.marginals import Marginal
 
@@ -61,13 +62,13 @@ def _pursue(tables: Tables, columns: Array, reverse: bool, count: int | None) ->
         moved = (_restore if reverse else gaussianise)(projection, table[1], tables.ladder)
         return columns + table[0][:, None] * (moved - projection), None
 
-    def numbered(done: Array, columns: Array) -> Array:
+    def numbered(done: Array) -> tuple[Array, Array]:
         index = count - 1 - done if reverse else done  # type: ignore[operator]
-        return step(columns, (tables.directions[index], tables.quantiles[index]))[0]
+        return jnp.asarray(tables.directions)[index], jnp.asarray(tables.quantiles)[index]
 
     if count is None:
         return jax.lax.scan(step, columns, (tables.directions, tables.quantiles), reverse=reverse)[0]
-    return jax.lax.fori_loop(0, count, numbered, columns)
+    return fold(lambda columns, table: step(columns, table)[0], columns, numbered, count)
 
 
 def from_scores(tables: Tables, count: int | None, scores: Array) -> Array:

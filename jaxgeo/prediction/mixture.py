@@ -14,7 +14,8 @@ from jax import Array
 from jax.scipy.special import erfc, ndtri
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.loops import map_items
+from jaxgeo.core.execution import Execution, planned
+from jaxgeo.core.loops import fold, map_items
 from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.special import log
 from jaxgeo.core.student import Student
@@ -73,20 +74,26 @@ class Mixture(eqx.Module):
 
     def total(self, term: Callable[["Mixture"], Any]) -> Any:
         """The weighted sum of a term over the components."""
-        if self.used is None:
+
+        def at_once() -> Any:
             weighted = self.weights * term(self)
             return weighted.reshape(-1, weighted.shape[-1]).sum(axis=0)
 
-        def group(index: Any) -> Array:
+        def group(index: Any) -> tuple:
             take = partial(jax.lax.dynamic_slice_in_dim, start_index=_GROUP * index, slice_size=_GROUP)
-            weights, location, scale, powers = jax.tree.map(
-                take, (self.weights, self.location, self.scale, self.powers)
-            )
-            part = Mixture(weights, location, scale, self.student, self.transform, powers)
-            return sum(jnp.broadcast_to(weights * term(part), location.shape))  # type: ignore[return-value]
+            return jax.tree.map(take, (self.weights, self.location, self.scale, self.powers))
 
-        zeros = jnp.zeros_like(self.location[0])
-        return jax.lax.fori_loop(0, -(-self.used // _GROUP), lambda index, total: total + group(index), zeros)
+        def add(total: Array, group: tuple) -> Array:
+            weights, location, scale, powers = group
+            part = Mixture(weights, location, scale, self.student, self.transform, powers)
+            return total + sum(jnp.broadcast_to(weights * term(part), location.shape))
+
+        def by(plan: Execution) -> Array:
+            return (
+                at_once() if plan.wide else fold(add, jnp.zeros_like(self.location[0]), group, -(-self.used // _GROUP))
+            )
+
+        return at_once() if self.used is None else planned(by)
 
     def _share_below(self, z: Array) -> Array:
         return self.total(lambda part: part._below(z))
@@ -188,7 +195,7 @@ class Mixture(eqx.Module):
             return jnp.where(inside, transform.unit * transform.z(root), outside)
 
         least, most = jax.lax.stop_gradient(jax.vmap(below)(jnp.array([-_REACH, _REACH], scores.dtype)))
-        # In turn, since a quantile near the end of the domain takes more steps than the others.
+        # On a CPU in turn, since a quantile near the end of the domain takes more steps than the others.
         return map_items(lambda pair: solve(*pair), (probabilities, guesses[:-2]))
 
     def summary(self, level: Any) -> dict[str, AnyArray]:

@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from scipy.spatial import KDTree
 
+from jaxgeo.core import execution
 from jaxgeo.core.compiling import Program
 from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.loops import map_items
+from jaxgeo.core.loops import fold, map_items
 from jaxgeo.core.machine import memory
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.progress import bar, counted
 
 _TILE, _TILES_PER_CALL, _LANES = 128, 128, 8
+_NO_PAIR = np.array([1, 0], np.int32)  # tiles in the wrong order, none of whose pairs count
 
 
 class Bins(NamedTuple):
@@ -52,9 +54,15 @@ def _tiles(sites: np.ndarray, values: np.ndarray, reach: float) -> tuple[np.ndar
     return tiles, np.concatenate(pairs).astype(np.int32)
 
 
-def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, ...]:
+def _fetch(tiles: Array, pair: Array) -> tuple[Array, Array, Array]:
+    """Two tiles, and how far a site's rank in the second must exceed one's in the first for a pair to count."""
+    return tiles[pair[0]], tiles[pair[1]], jnp.full(_TILE, (pair[0] - pair[1]) * _TILE, tiles.dtype)
+
+
+def _classify(tiles: tuple[Array, Array, Array], bins: Bins) -> tuple[Array, ...]:
     """The lag, distance, difference and any interval of each pair of two tiles; unwanted pairs get a lag of `count`."""
-    a, b = tiles[pair[0]].T[:, None], tiles[pair[1]].T[None]
+    first, second, lead = tiles
+    a, b = first.T[:, None], second.T[None]
     space = slice(-1 if bins.times is None else -2)
     distance, count = jnp.sqrt(squared_distance(a[..., space], b[..., space])), len(bins.edges) - 1
     # On a lattice many distances lie on an edge, and rounding must not carry them over it.
@@ -64,8 +72,8 @@ def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, ...]:
         wanted = (shrunk > bins.edges[0]) | ((bins.edges[0] == 0) & (distance == 0))
     else:
         lag, wanted = jnp.minimum(shrunk * (1 / bins.width), count), jnp.array(True)
-    rank = jnp.arange(_TILE)
-    wanted &= (pair[0] < pair[1]) | ((pair[0] == pair[1]) & (rank[:, None] < rank))
+    rank = jnp.arange(_TILE, dtype=first.dtype)
+    wanted &= rank - rank[:, None] > lead
     if bins.direction is not None:
         along = sum((a[..., i] - b[..., i]) * component for i, component in enumerate(bins.direction))
         wanted &= jnp.abs(along) >= shrunk * bins.cosine
@@ -81,31 +89,37 @@ def _classify(tiles: Array, pair: Array, bins: Bins) -> tuple[Array, ...]:
 @Program
 def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Array:
     # Successive pairs mostly share a lag. Each goes to the next of several lanes, so as not to wait for the last sum.
-    def add(index: Array, totals: list[Array]) -> list[Array]:
-        lag, distance, difference, *interval = _classify(tiles, pairs[index], bins)
-        slot = lag * _LANES + (jnp.arange(len(lag), dtype=lag.dtype) & (_LANES - 1))
+    wide = execution.current().wide
+    lanes = 128 * _LANES if wide else _LANES
+
+    def add(totals: list[Array], lag: Array, distance: Array, difference: Array, *interval: Array) -> list[Array]:
+        slot = lag * lanes + (jnp.arange(lag.shape[-1], dtype=lag.dtype) & (lanes - 1))
         terms = [1.0, distance, difference**2, *interval] + [jnp.sqrt(jnp.abs(difference))] * roots
         return [
             total.at[slot].add(term, mode="promise_in_bounds", wrap_negative_indices=False)
             for total, term in zip(totals, terms, strict=True)
         ]
 
-    zeros = [jnp.zeros((bins.count + 1) * _LANES)] * (3 + (bins.times is not None) + roots)
-    return (
-        jnp.stack(jax.lax.fori_loop(0, count, add, zeros), axis=1).reshape(bins.count + 1, _LANES, -1).sum(axis=1)[:-1]
-    )
+    totals = [jnp.zeros((bins.count + 1) * lanes)] * (3 + (bins.times is not None) + roots)
+    if wide:
+        totals = add(totals, *jax.vmap(lambda pair: _classify(_fetch(tiles, pair), bins))(pairs))
+    else:
+        totals = fold(
+            lambda sums, two: add(sums, *_classify(two, bins)), totals, lambda i: _fetch(tiles, pairs[i]), count
+        )
+    return jnp.stack(totals, axis=1).reshape(bins.count + 1, lanes, -1).sum(axis=1)[:-1]
 
 
 @Program
 def _roots(tiles: Array, pairs: Array, bins: Bins) -> tuple[Array, Array]:
-    lags, _, differences, *_ = map_items(lambda pair: _classify(tiles, pair, bins), pairs)
+    lags, _, differences, *_ = map_items(lambda pair: _classify(_fetch(tiles, pair), bins), pairs)
     return lags.astype(jnp.uint16), jnp.sqrt(jnp.abs(differences))
 
 
 def _batches(pairs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
     for start in range(0, len(pairs), size):
         part = pairs[start : start + size]
-        yield np.pad(part, ((0, size - len(part)), (0, 0))), len(part)
+        yield np.vstack([part, np.tile(_NO_PAIR, (size - len(part), 1))]), len(part)
 
 
 def _central_roots(tiles: Array, pairs: np.ndarray, bins: Bins, counts: np.ndarray, trim: float) -> np.ndarray:
@@ -140,7 +154,8 @@ def semivariances(
     tiles, pairs = _tiles(sites, values, reach * (1 if bins.times is None else 2**0.5))
     tiles, bins = jax.device_put((with_zeros(tiles, row_room(len(tiles))), bins))
     robust = "robust" in estimators
-    batches = list(_batches(pairs, _TILES_PER_CALL))
+    size = execution.current().widened(_TILES_PER_CALL, len(pairs), lambda: 64 * _TILES_PER_CALL * _TILE**2)
+    batches = list(_batches(pairs, size))
     with bar(progress, "pairs", len(batches)) as shown:
         add = counted(lambda batch: jax.device_get(_sums(tiles, *batch, bins, roots=robust)), shown)
         sums = np.sum(list(on_all_cores(add, batches)), axis=0)
