@@ -84,10 +84,10 @@ class _Panel(NamedTuple):
         return cls(less(*state)[0], *found)
 
 
-def _eliminate(matrices: Array, right: Array | None = None) -> list[_Panel]:
-    """Cholesky's method, a few rows at a time."""
+def _eliminate(matrices: Array, right: Array | None, whole: bool = False) -> list[_Panel]:
+    """Cholesky's method, a few rows at a time unless `whole`."""
     size, panels = len(matrices), []
-    parts = 1 if size <= _WHOLE else -(-size // _PANEL)
+    parts = 1 if whole or size <= _WHOLE else -(-size // _PANEL)
     for count in ((size + index) // parts for index in range(parts)):
         panels.append(panel := _Panel.of(matrices[:count], None if right is None else right[:count]))
         matrices = _less(matrices[count:, count:], panel.factor, panel.factor)
@@ -126,23 +126,26 @@ def whiten(matrices: Array, right: Array, scale: Array) -> tuple[Array, Array]:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
 
 
-def _factored(matrices: Array) -> tuple[Callable[[Array], Array], Array]:
+def _factored(matrices: Array, whole: bool) -> tuple[Callable[[Array], Array], Array]:
     if len(matrices) > _LARGEST:
         factors = _one_by_one(cholesky, matrices)
         divide = partial(_one_by_one, lambda factor, right: cho_solve((factor, True), right), factors)
         return divide, jnp.diagonal(factors).T ** 2
-    panels = _eliminate(matrices)
+    panels = _eliminate(matrices, None, whole)
     return partial(_substitute, panels), jnp.concatenate([panel.pivots for panel in panels])
 
 
-def solve(matrices: Array, right: Array, scale: Array, definite: bool = True) -> tuple[Array, Array]:
+def solve(
+    matrices: Array, right: Array, scale: Array, definite: bool = True, whole: bool = False
+) -> tuple[Array, Array]:
     """A⁻¹b for (k, b) vectors, and the pivots. A derivative costs one more solution with the same factors.
 
-    Unless they are known to be `definite`, a batch in which one is not is solved again with pivoting.
+    Unless they are known to be `definite`, a batch in which one is not is solved again with pivoting. Taking the
+    matrices `whole` is up to half again as slow, and compiles a second sooner.
     """
     matrices = _scaled(matrices, scale)
     fixed = jax.lax.stop_gradient(matrices)
-    divide, pivots = _factored(fixed)
+    divide, pivots = _factored(fixed, whole)
 
     def pivoted(right: Array) -> tuple[Array, Array]:
         solution, pivots = _one_by_one(solve_indefinite, fixed, right[:, None])

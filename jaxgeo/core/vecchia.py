@@ -80,7 +80,7 @@ def inverse_factor(matrices: Matrices, rows: Array) -> Array:
     def block(rows: Array) -> Array:
         present, safe = rows >= 0, jnp.maximum(rows, 0)
         scale = small.scale_of(matrices(safe.reshape(1, -1)).reshape(safe.shape), present)
-        last = small.solve(matrices(safe), jnp.zeros_like(scale).at[-1].set(1), scale)[0]
+        last = small.solve(matrices(safe), jnp.zeros_like(scale).at[-1].set(1), scale, whole=True)[0]
         return last * jax.lax.rsqrt(jnp.where(present[-1], last[-1], 1))
 
     return map_blocks(block, rows, small.block_size(rows.shape[1]), axis=-1)

@@ -58,7 +58,8 @@ class Recursion(NamedTuple):
         def visit(values: Array, part: tuple) -> tuple[Array, None]:
             wave, neighbours, weights = part
             near = values.at[neighbours].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            own = self._rows(values, wave, first) + (weights[..., None] * near).sum(axis=1)
+            sums = weights @ near[0] if len(near) == 1 else (weights[..., None] * near).sum(axis=1)
+            own = self._rows(values, wave, first) + sums
             return put(values, own, first + wave * weights.shape[0]), None
 
         return jax.lax.scan(visit, values, (jnp.arange(len(self.weights)), *self))[0]

@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxgeo.core import execution, waves
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.execution import batch_size
 from jaxgeo.core.machine import cores, memory
-from jaxgeo.core.mapping import map_chunks
+from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.neighbours import (
     AUTOMATIC_NEIGHBOURS,
     Layers,
@@ -23,6 +25,7 @@ from jaxgeo.core.neighbours import (
 from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
+from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered
 from jaxgeo.covariance.metrics import Metric, Timed, earlier_in
@@ -52,16 +55,32 @@ def _weights(matrices: Matrices, rows: Array) -> tuple[Array, Array]:
     return -factor[:, :-1] / factor[:, -1:], 1 / factor[:, -1]
 
 
-def _walk(neighbours: Array, weights: Array, sd: Array, steps: Array, known: Array, normals: Array) -> Array:
-    """`steps` says when the path reaches each place."""
-    first = known.shape[1]
+class _Walk(NamedTuple):
+    """Each value as a sum of those before it and of its own normal."""
 
-    def visit(node: Array, values: Array) -> Array:
-        near = values.at[neighbours[node]].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        own = jax.lax.dynamic_index_in_dim(values, first + node, keepdims=False)
-        return jax.lax.dynamic_update_index_in_dim(values, sd[node] * own + weights[node] @ near, first + node, 0)
+    recursion: Recursion
+    sd: AnyArray
+    steps: AnyArray  # the row of each place
+    sources: AnyArray | None = None  # the normal of each row, if they are not in order
 
-    return jax.lax.fori_loop(0, len(sd), visit, jnp.concatenate([known.T, normals.T]))[first + steps].T
+    @classmethod
+    def in_order(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray) -> "_Walk":
+        return cls(Recursion(near[:, None], weights[:, None]), sd, steps)
+
+    @classmethod
+    def in_waves(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray, first: int) -> "_Walk":
+        """The same values, many at a step. Rows that fill up a wave repeat the first, and nothing reads them."""
+        width = execution.current().wave(len(near))
+        slots, room = waves.slots(near - first, width)
+        sources = np.zeros(room, np.int32)
+        sources[slots] = np.arange(len(near))
+        near = np.append(np.arange(first, dtype=np.int32), first + slots)[near]
+        recursion = Recursion(*(x[sources].reshape(-1, width, x.shape[1]) for x in (near, weights)))
+        return cls(recursion, sd[sources], slots[steps], sources)
+
+    def take(self, known: Array, normals: Array) -> Array:
+        first, own = known.shape[1], normals.T if self.sources is None else normals.T[self.sources]
+        return self.recursion.solve(jnp.concatenate([known.T, own * self.sd[:, None]]), first)[first + self.steps].T
 
 
 def _noisy_data(model: Covariance, points: Array, noise: Array, rows: Array) -> Array:
@@ -154,9 +173,10 @@ class Path(NamedTuple):
 
     def realise(self, matrices: Matrices, residuals: np.ndarray, normals: np.ndarray, progress: bool) -> np.ndarray:
         """(draws, c·m) residuals at the places, from (draws, n·m) ones at the sites. `matrices` is a pytree."""
-        weights, sd = map_chunks(
-            Partial(_weights, matrices), (self.rows,), min(row_room(len(self.rows)), 2048), progress
-        )
-        size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // self.rows[-1, -1].clip(1)), 1, 64))
-        task = Partial(_walk, np.maximum(self.rows[:, :-1], 0), weights, sd, self.steps)
-        return map_chunks(task, (with_zeros(residuals, len(residuals), self.rows[0, -1]), normals), size, progress)
+        first, size = self.rows[0, -1], min(row_room(len(self.rows)), batch_size(self.rows.shape[1]))
+        weights, sd = map_chunks(Partial(_weights, matrices), (self.rows,), size, progress)
+        parts = np.maximum(self.rows[:, :-1], 0), weights, sd, self.steps
+        walk = _Walk.in_waves(*parts, first) if execution.current().wide else _Walk.in_order(*parts)
+        size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // (first + len(walk.sd))), 1, 64))
+        draws = with_zeros(residuals, len(residuals), first), normals
+        return map_chunks(Partial(_Walk.take, walk), draws, size, progress, run=apply_briefly)

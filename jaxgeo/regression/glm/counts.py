@@ -35,7 +35,7 @@ def _in_waves(sites: np.ndarray, neighbors: int, template: Covariance | None) ->
     """The place of each site among the terms of a plan, the plan, and the width of its waves."""
     rows = plan_in(metric_of(template, sites), sites, neighbors).rows
     term = np.append(np.argsort(rows[:, -1]), -1)
-    width = execution.current().wave(len(sites))
+    width = execution.NARROW.wave(len(sites))  # under either plan, since random numbers follow the places
     nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)  # near sites, near in memory
     slots, room = waves.slots(term[rows[:, :-1]], width, nearby)
     place, terms = np.append(slots[term[:-1]], -1), np.full((room, rows.shape[1]), -1, np.int32)
