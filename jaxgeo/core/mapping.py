@@ -76,7 +76,8 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
     work = list(items)
     with one_blas_thread():
         # Work that spans several devices must start in the same order on all of them.
-        if len(work) == 1 or len(execution.devices()) > 1:
+        # On a CPU, batched LAPACK calls wait on XLA's own threads, and two at once can deadlock.
+        if len(work) == 1 or len(execution.devices()) > 1 or (execution.current().wide and execution.on_cpu()):
             yield from map(call, work)
             return
         pool = ThreadPoolExecutor(cores())
