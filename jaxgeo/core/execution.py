@@ -105,20 +105,26 @@ def forced_call(plan: Execution, function: Callable[..., Result], *arguments: An
         return function(*arguments)
 
 
-def _largest(part: Any) -> int:
-    """In bytes, of the arrays that a jaxpr computes, or any jaxpr among an equation's parameters."""
+def _largest(part: Any, varying: list[bool]) -> int:
+    """In bytes, of the arrays that a jaxpr computes from its `varying` inputs; or any jaxpr in a list of things."""
     if isinstance(part, list | tuple):
-        return max(map(_largest, part), default=1)
+        return max((_largest(own, varying) for own in part), default=1)
+    if not hasattr(jaxpr := getattr(part, "jaxpr", part), "eqns"):
+        return 1
+    # A loop or a branch takes the last of its equation's operands.
+    moved = {id(x) for x, varies in zip(jaxpr.invars[::-1], varying[::-1], strict=False) if varies}
     sizes = [1]
-    for equation in getattr(part, "eqns", ()):
-        sizes += [x.aval.size * x.aval.dtype.itemsize for x in equation.outvars if hasattr(x.aval, "dtype")]
-        sizes.append(_largest(list(equation.params.values())))
+    for equation in jaxpr.eqns:
+        if any(operands := [id(x) in moved for x in equation.invars]):
+            moved.update(map(id, equation.outvars))
+            sizes += [x.aval.size * x.aval.dtype.itemsize for x in equation.outvars if hasattr(x.aval, "dtype")]
+            sizes.append(_largest(list(equation.params.values()), operands))
     return max(sizes)
 
 
 def footprint(function: Callable, *arguments: Any) -> int:
-    """About how many bytes of scratch a call needs. Nothing is compiled or run."""
-    return _COPIES * _largest(jax.make_jaxpr(function)(*arguments))
+    """About how many bytes of scratch the last argument of a call needs. Nothing is compiled or run."""
+    return _COPIES * _largest(jax.make_jaxpr(function)(*arguments), [True] * len(jax.tree.leaves(arguments[-1])))
 
 
 def chunk_size(sites: int) -> int:
