@@ -27,7 +27,7 @@ api: $(VENV)/.dev
 	$(BIN)/python docs/build_api.py
 
 benchmarks: $(VENV)/.base
-	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale regression_accuracy calibration; do \
+	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale device regression_accuracy calibration; do \
 	    $(BIN)/python -m benchmarks.$$study || exit; \
 	done
 

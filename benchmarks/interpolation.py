@@ -18,6 +18,7 @@ def ours(case: str) -> Callable:
     import jaxgeo as jg
 
     cells, model = walker(), jg.covariance.Spherical(57000, 48) + jg.covariance.Nugget(6000)
+    endless = jg.covariance.Exponential(57000, 16) + jg.covariance.Nugget(6000)
     if case == "croatia":
         stations, cells = data("croatia_january.csv"), croatia_cells()
         return lambda: jg.rbf.fit("temp ~ 1", stations, kernel="M", eta=1e-5, rho=0, neighbors=10).predict(cells)
@@ -27,6 +28,7 @@ def ours(case: str) -> Callable:
         ),
         "local": lambda: jg.kriging.fit("V ~ 1", cells[::7], covariance=model, neighbors=32).predict(cells),
         "global": lambda: jg.kriging.fit("V ~ 1", cells[::53], covariance=model).predict(cells[::7]),
+        "global, exponential": lambda: jg.kriging.fit("V ~ 1", cells[::53], covariance=endless).predict(cells[::7]),
         "validation": lambda: jg.kriging.fit("V ~ 1", cells[::167], covariance=model).cross_validate(),
         "thin plate": lambda: jg.rbf.fit("V ~ x + y", cells[::7], kernel="TPS", eta=1, rho=0, neighbors=32).predict(
             cells
@@ -34,12 +36,12 @@ def ours(case: str) -> Callable:
     }[case]
 
 
-def pykrige() -> Callable:
+def pykrige(family: str) -> Callable:
     from pykrige import OrdinaryKriging
 
     known, new = (walker()[::step].astype(float) for step in (53, 7))
-    model = {"psill": 57000, "range": 48, "nugget": 6000}
-    return lambda: OrdinaryKriging(known["x"], known["y"], known["V"], "spherical", model).execute(
+    model = {"psill": 57000, "range": 48, "nugget": 6000}  # its exponential range is three of ours
+    return lambda: OrdinaryKriging(known["x"], known["y"], known["V"], family, model).execute(
         "points", new["x"], new["y"]
     )
 
@@ -54,9 +56,10 @@ def scipy_rbf() -> Callable:
 def peer(case: str) -> tuple[str, dict]:
     if case == "thin plate":
         return "SciPy", at_best(lambda n: measure(scipy_rbf, repeats=1, threads=n))
-    if case == "global":
+    if case.startswith("global"):
+        case, _, family = case.partition(", ")
         if importlib.util.find_spec("pykrige"):
-            return "PyKrige", at_best(lambda n: measure(pykrige, repeats=1, threads=n))
+            return "PyKrige", at_best(lambda n: measure(pykrige, family or "spherical", repeats=1, threads=n))
         print("PyKrige is not installed; a NumPy/SciPy version of its algorithm stands in.")
     elif case == "croatia":
         if has_r("geospt"):
@@ -69,5 +72,13 @@ def peer(case: str) -> tuple[str, dict]:
 
 
 if __name__ == "__main__":
-    cases = sys.argv[1:] or ["variogram", "local", "global", "validation", "croatia", "thin plate"]
+    cases = sys.argv[1:] or [
+        "variogram",
+        "local",
+        "global",
+        "global, exponential",
+        "validation",
+        "croatia",
+        "thin plate",
+    ]
     report([compare(case, *peer(case), measure(ours, case)) for case in cases])
