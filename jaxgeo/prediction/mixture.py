@@ -83,15 +83,15 @@ class Mixture(eqx.Module):
             take = partial(jax.lax.dynamic_slice_in_dim, start_index=_GROUP * index, slice_size=_GROUP)
             return jax.tree.map(take, (self.weights, self.location, self.scale, self.powers))
 
-        def add(total: Array, group: tuple) -> Array:
+        # A group's terms are added a step later: a kernel that overwrites what it reads runs without vectors.
+        def add(state: tuple[Array, Array], group: tuple) -> tuple:
             weights, location, scale, powers = group
             part = Mixture(weights, location, scale, self.student, self.transform, powers)
-            return total + sum(jnp.broadcast_to(weights * term(part), location.shape))
+            return state[0] + state[1], sum(jnp.broadcast_to(weights * term(part), location.shape))
 
         def by(plan: Execution) -> Array:
-            return (
-                at_once() if plan.wide else fold(add, jnp.zeros_like(self.location[0]), group, -(-self.used // _GROUP))
-            )
+            zeros = jnp.zeros_like(self.location[0])
+            return at_once() if plan.wide else jnp.add(*fold(add, (zeros, zeros), group, -(-self.used // _GROUP)))
 
         return at_once() if self.used is None else planned(by)
 
