@@ -14,6 +14,8 @@ from jaxgeo.core.vecchia import Plan
 
 Options = Mapping[str, Any]
 THOROUGH: Options = {"xla_cpu_prefer_vector_width": 512}
+# For work that already has a thread on each core, which XLA would otherwise split again.
+ON_ONE_CORE: Options = {**THOROUGH, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For work that is mostly LAPACK's or takes milliseconds. This compiles in a third of the time on a CPU.
 BRIEF: Options = {**THOROUGH, "xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 BRIEF_ON_ALL_CORES: Options = {**BRIEF, "xla_cpu_parallel_codegen_split_count": 4}  # for a large program

@@ -137,4 +137,4 @@ def batch_size(neighbours: int) -> int:
 
     Their matrices are built a block at a time, so the size need only repay a call and a search.
     """
-    return BLOCK * int(np.clip(2**21 // BLOCK // (neighbours + 5) ** 2, 1, 56))
+    return BLOCK * int(np.clip(2**27 // BLOCK // (neighbours + 5) ** 3, 1, 56))

@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxgeo.core import execution
-from jaxgeo.core.compiling import Program, brief
+from jaxgeo.core.compiling import ON_ONE_CORE, Program, brief
 from jaxgeo.core.machine import cores, one_blas_thread
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.process import filters_kept
@@ -91,7 +91,7 @@ def _apply(task: Callable, part: tuple) -> Any:
     return over_devices(lambda share: task(*share), part)
 
 
-apply, apply_briefly = Program(_apply), brief(_apply)
+apply, apply_briefly = Program(_apply, ON_ONE_CORE), brief(_apply)
 
 
 def in_stages(task: Callable, part: tuple) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from jax.tree_util import Partial
 from scipy.special import ndtri
 
-from jaxgeo.core.mapping import double_precision, map_chunks
+from jaxgeo.core.mapping import double_precision, map_chunks, on_all_cores
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
 from jaxgeo.data import columns as checks
 from jaxgeo.data import screening
@@ -58,7 +58,7 @@ def _marginals(
 ) -> tuple[Marginal, ...]:
     for name in limits:
         check_choice("column to limit", name, [name for name in variables.factors if name not in variables.parts])
-    marginals = []
+    ends = []
     for name, column in zip(variables.factors, values.T, strict=True):
         low, high = limits.get(name, (0 if column.min() >= 0 and name not in variables.parts else None, None))
         low, high = -np.inf if low is None else low, np.inf if high is None else high
@@ -66,8 +66,8 @@ def _marginals(
             raise ValueError(
                 f"The limits of {name} must enclose its values, which run from {column.min():g} to {column.max():g}."
             )
-        marginals.append(Marginal.of(column, weights, (low, high)))
-    return tuple(marginals)
+        ends.append((low, high))
+    return tuple(on_all_cores(lambda index: Marginal.of(values[:, index], weights, ends[index]), range(len(ends))))
 
 
 def _to_values(marginals: tuple[Marginal, ...], scores: Any) -> Any:

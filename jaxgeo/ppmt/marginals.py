@@ -11,6 +11,8 @@ import pandas as pd
 import scipy.special
 from jax import Array
 
+from jaxgeo.core.mapping import on_all_cores
+
 
 class Marginal(NamedTuple):
     """Values against their scores, joined by straight lines. A tied value spans an interval of scores."""
@@ -65,7 +67,7 @@ class Marginal(NamedTuple):
 
 def normal_scores(marginals: tuple[Marginal, ...], values: np.ndarray, seed: int) -> np.ndarray:
     """Ties are broken by a hash of each row's ranks, so a row gets the same scores in any table and any units."""
-    orders = [np.argsort(column) for column in values.T]  # searches are several times as quick in order
+    orders = list(on_all_cores(np.argsort, values.T))  # searches are several times as quick in order
 
     def in_order(function: Callable[..., np.ndarray], order: np.ndarray, *columns: np.ndarray) -> np.ndarray:
         found = function(*(column[order] for column in columns))
@@ -79,5 +81,5 @@ def normal_scores(marginals: tuple[Marginal, ...], values: np.ndarray, seed: int
     keys = pd.util.hash_array(rows.to_numpy() + rows.groupby(rows).cumcount().to_numpy(np.uint64))
     salts = np.random.SeedSequence(seed).generate_state(len(marginals), np.uint64)
     shares = (pd.util.hash_array(keys ^ salt) / 2.0**64 for salt in salts)
-    scores = [in_order(partial(m.to_scores, xp=np), *own, share) for (m, *own), share in zip(each, shares, strict=True)]
-    return np.column_stack(scores)
+    tasks = [partial(in_order, partial(m.to_scores, xp=np), *own, x) for (m, *own), x in zip(each, shares, strict=True)]
+    return np.column_stack(list(on_all_cores(lambda task: task(), tasks)))

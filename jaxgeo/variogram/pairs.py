@@ -1,6 +1,7 @@
 """Sums over pairs of sites by lag, tile by tile, in memory that does not grow with the number of pairs."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from jaxgeo.core import execution
-from jaxgeo.core.compiling import Program
+from jaxgeo.core.compiling import ON_ONE_CORE, Program
 from jaxgeo.core.distance import squared_distance
 from jaxgeo.core.loops import fold, map_items
 from jaxgeo.core.machine import memory
@@ -83,31 +84,37 @@ def _classify(tiles: tuple[Array, Array, Array], bins: Bins) -> tuple[Array, ...
         step = jnp.floor(interval / bins.times[1] + 0.5 - 1e-9)
         wanted &= (lag < count) & (step < len(bins.times))
         lag = step * len(bins.edges) + jnp.where(distance == 0, 0, jnp.floor(lag) + 1)
-    return jnp.where(wanted, lag, bins.count).astype(jnp.int32).ravel(), *(x.ravel() for x in found)
+    return jnp.where(wanted, lag, bins.count).astype(jnp.int32), *found
 
 
-@Program
+@partial(Program, options=ON_ONE_CORE)
 def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Array:
     # Successive pairs mostly share a lag. Each goes to the next of several lanes, so as not to wait for the last sum.
     wide = execution.current().wide
     lanes = 128 * _LANES if wide else _LANES
 
-    def add(totals: list[Array], lag: Array, distance: Array, difference: Array, *interval: Array) -> list[Array]:
-        slot = lag * lanes + (jnp.arange(lag.shape[-1], dtype=lag.dtype) & (lanes - 1))
-        terms = [1.0, distance, difference**2, *interval] + [jnp.sqrt(jnp.abs(difference))] * roots
+    def terms_of(two: tuple[Array, Array, Array]) -> list[Array]:
+        lag, distance, difference, *interval = _classify(two, bins)
+        slot = lag * lanes + (jnp.arange(lag.size, dtype=lag.dtype) & (lanes - 1)).reshape(lag.shape)
+        return [slot, distance, difference**2, *interval] + [jnp.sqrt(jnp.abs(difference))] * roots
+
+    def add(totals: list[Array], slot: Array, *terms: Array) -> list[Array]:
         return [
             total.at[slot].add(term, mode="promise_in_bounds", wrap_negative_indices=False)
-            for total, term in zip(totals, terms, strict=True)
+            for total, term in zip(totals, [1.0, *terms], strict=True)
         ]
+
+    # The terms wait a step for their turn: fused with the sums, they would not be vectorised.
+    def step(state: tuple, two: tuple[Array, Array, Array]) -> tuple:
+        return add(state[0], *state[1]), terms_of(two)
 
     totals = [jnp.zeros((bins.count + 1) * lanes)] * (3 + (bins.times is not None) + roots)
     if wide:
-        totals = add(totals, *jax.vmap(lambda pair: _classify(_fetch(tiles, pair), bins))(pairs))
+        terms = jax.vmap(lambda pair: terms_of(_fetch(tiles, pair)))(pairs)
     else:
-        totals = fold(
-            lambda sums, two: add(sums, *_classify(two, bins)), totals, lambda i: _fetch(tiles, pairs[i]), count
-        )
-    return jnp.stack(totals, axis=1).reshape(bins.count + 1, lanes, -1).sum(axis=1)[:-1]
+        first = totals, terms_of(_fetch(tiles, pairs[0]))
+        totals, terms = fold(step, first, lambda index: _fetch(tiles, pairs[index + 1]), count - 1)
+    return jnp.stack(add(totals, *terms), axis=1).reshape(bins.count + 1, lanes, -1).sum(axis=1)[:-1]
 
 
 @Program
