@@ -34,7 +34,8 @@ class Around(NamedTuple):
             return small.whiten(self.matrices(*points), rows, scale)
 
         parts = self.points, jnp.where(self.present[:, None], rows, 0).mT, small.scale_of(self.variances, self.present)
-        white, pivots = map_blocks(block, parts, small.block_size(rows.shape[-1]), axis=-1)
+        # Devices share the chunks of a map. Sharing blocks too would leave exchanges waiting on each other.
+        white, pivots = map_blocks(block, parts, small.block_size(rows.shape[-1]), shard=False, axis=-1)
         return white.mT, (pivots > jnp.finfo(pivots.dtype).eps ** 0.7).all(axis=1)
 
 

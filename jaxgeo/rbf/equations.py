@@ -125,7 +125,7 @@ def local_weights(
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
     units, targets, estimable = orthonormalise(design.mT, new_design)
     rows, size = (sites, units, targets, phi(distance(new[:, None], sites))), small.block_size(neighbours.shape[1])
-    weights, variance, pivots = map_blocks(partial(_contrasts, phi, rho), rows, size, axis=-1)
+    weights, variance, pivots = map_blocks(partial(_contrasts, phi, rho), rows, size, shard=False, axis=-1)
     return Solved(weights, estimable, _is_stable(pivots), jnp.abs(variance / rho) / (1 + (weights**2).sum(axis=1)))
 
 
