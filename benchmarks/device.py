@@ -56,7 +56,7 @@ def count(name: str, share: float) -> dict:
             f"{plan}: waits": tally.synchronisations,
             f"{plan}: steps": tally.steps,
         }
-    return row | {"fewer steps": row["narrow: steps"] / max(row["wide: steps"], 1)}
+    return row | {"fewer steps": max(row["narrow: steps"], 1) / max(row["wide: steps"], 1)}
 
 
 def main(arguments: list[str]) -> int:

@@ -159,4 +159,5 @@ def test_no_formula_reaches_anything_outside_the_language(watched, field, left, 
             np.testing.assert_allclose(Target.of(field[5:7], sample).design, sample.design[5:7], rtol=1e-9, atol=1e-9)
     finally:
         events, EVENTS = EVENTS, None
-    assert [event for event in events if "memory.max" not in str(event)] == [] and field.equals(before)
+    limits = ("memory.max", "memory.limit_in_bytes")  # a container's, which every fit reads
+    assert [event for event in events if not any(name in str(event) for name in limits)] == [] and field.equals(before)
