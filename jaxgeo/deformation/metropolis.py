@@ -20,7 +20,16 @@ from jaxgeo.deformation.posterior import Network
 from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.metropolis import rescaling
-from jaxgeo.inference.stepping import Chains, Density, Step, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.stepping import (
+    UNDEFINED_AT_START,
+    Chains,
+    Density,
+    Launch,
+    Step,
+    choose,
+    evaluate,
+    next_key,
+)
 
 _ROUNDS = 15
 _POSITIVE = ("theta1", "theta2", "nugget", "thetat")
@@ -150,34 +159,16 @@ class MetropolisWithinGibbs(Kernel):
         state = State(start, density(start)[0].astype(start.dtype), (), key, self._first_steps(names, start.dtype))
         return jax.lax.fori_loop(0, _ROUNDS, one_round, state) if steps else state
 
-    def begin(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        sizes = self._first_steps(names, starts.dtype)
-        draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
-        states = [State(start, unknown, draw, key, sizes) for start, key in zip(starts, keys, strict=True)]
-        return Chains(self.step(density, names), states, tick)
+    def begin(self, launch: Launch) -> Chains:
+        sizes = self._first_steps(launch.names, launch.starts.dtype)
+        states = [State._make((*fresh, sizes)) for fresh in launch.unevaluated()]
+        return Chains(self.step(launch.density, launch.names), states, launch.tick)
 
-    def warm_up(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        chains = self.begin(density, starts, names, keys, steps, tick)
+    def warm_up(self, launch: Launch) -> Chains:
+        chains = self.begin(launch)
         chains.advance(1)
-        if not all(np.isfinite(state.log_density) for state in chains.states):
-            raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
-        for count in filter(None, np.diff(np.linspace(0, 3000 if steps is None else steps, _ROUNDS + 1).astype(int))):
-            stats = chains.advance(int(count))["stats"]
-            chains.update(steps=self._retuned(names, chains.states[0].steps, stats))
+        chains.check_defined(UNDEFINED_AT_START)
+        for count in launch.rounds(_ROUNDS, usual_steps=3000):
+            stats = chains.advance(count)["stats"]
+            chains.update(steps=self._retuned(launch.names, chains.states[0].steps, stats))
         return chains

@@ -1,6 +1,5 @@
 """NumPyro's NUTS, run by jaxgeo's chain driver."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,7 +9,7 @@ from jax import Array
 from numpyro.infer import NUTS
 
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.inference.stepping import Chains, Density, evaluate
+from jaxgeo.inference.stepping import Chains, Density, Launch, evaluate
 
 _WARMUP = 300
 
@@ -51,31 +50,16 @@ class Hamiltonian:
     def __init__(self, **options: Any):
         self.options = tuple(options.items())
 
-    def begin(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        step = _Step(density, _WARMUP if steps is None else steps, self.options)
-        states = jax.device_get([_initial_state(step, x, key) for x, key in zip(starts, keys, strict=True)])
+    def begin(self, launch: Launch) -> Chains:
+        step = _Step(launch.density, _WARMUP if launch.steps is None else launch.steps, self.options)
+        pairs = zip(launch.starts, launch.keys, strict=True)
+        states = jax.device_get([_initial_state(step, start, key) for start, key in pairs])
         if not all(np.isfinite(s.potential_energy) and np.isfinite(s.z_grad).all() for s in states):
             raise ValueError("The posterior density or its gradient is undefined at the starting values. Give others.")
-        return Chains(step, states, tick)
+        return Chains(step, states, launch.tick)
 
-    def warm_up(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        chains = self.begin(density, starts, names, keys, steps, tick)
-        if warmup := _WARMUP if steps is None else steps:
+    def warm_up(self, launch: Launch) -> Chains:
+        chains = self.begin(launch)
+        if warmup := _WARMUP if launch.steps is None else launch.steps:
             chains.advance(warmup)
         return chains

@@ -14,7 +14,18 @@ from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
-from jaxgeo.inference.stepping import Chains, Density, Step, Tried, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.stepping import (
+    UNDEFINED,
+    Chains,
+    Density,
+    Launch,
+    Step,
+    Tried,
+    blank_draw,
+    choose,
+    evaluate,
+    next_key,
+)
 
 _MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
 Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
@@ -119,8 +130,7 @@ def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
             history.append(_round(chains, chains.advance(-(-count // len(chains.states)))["tried"]))
         proposal, progress = _refitted(history, progress, max(chains.states, key=lambda state: state.log_density))
         chains.update(proposal=cast(proposal))
-    if not all(np.isfinite(state.log_density) for state in chains.states):
-        raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
+    chains.check_defined(UNDEFINED)
     accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"]
     chains.update(local_share=cast(_local_share(accepted)))
 
@@ -166,32 +176,16 @@ class IndependenceMetropolis(Kernel):
         state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, carry)
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
-    def begin(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        cast, proposal, draw = _caster(starts), _first_proposal(starts), blank_draw(density, starts[0])
-        states = [
-            State(x, cast(-np.inf), draw, k, cast(proposal), cast(0.1)) for x, k in zip(starts, keys, strict=True)
-        ]
-        return Chains(self.step(density, names), states, tick, apply_briefly)
+    def begin(self, launch: Launch) -> Chains:
+        cast, draw = _caster(launch.starts), blank_draw(launch.density, launch.starts[0])
+        proposal = cast(_first_proposal(launch.starts))
+        pairs = zip(launch.starts, launch.keys, strict=True)
+        states = [State(start, cast(-np.inf), draw, key, proposal, cast(0.1)) for start, key in pairs]
+        return Chains(self.step(launch.density, launch.names), states, launch.tick, apply_briefly)
 
-    def warm_up(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        chains = self.begin(density, starts, names, keys, steps, tick)
-        _adapt(chains, [], steps or 0)
+    def warm_up(self, launch: Launch) -> Chains:
+        chains = self.begin(launch)
+        _adapt(chains, [], launch.steps or 0)
         return chains
 
     def retune(self, chains: Chains, tried: Tried) -> None:

@@ -4,8 +4,7 @@ The parameters move by independence Metropolis with the latent variables held. T
 which the normal part is a rotation, solved exactly (Shahbaba et al. 2014).
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.independence import propose
 from jaxgeo.inference.proposal import DOF, Mixture, fit_mixture
-from jaxgeo.inference.stepping import Chains, Tried, choose, next_key
+from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Tried, choose, next_key
 
 _MOVES = 2  # of the parameters, for each draw
 _ROUNDS, _MOST_LEAPS = (1, 2, 4), 24  # the lengths of the rounds of warm-up
@@ -124,39 +123,23 @@ class LatentMetropolis:
     name = "independence Metropolis with Hamiltonian moves of the field"
     most_draws = 10_000
 
-    def begin(
-        self,
-        density: Any,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        size, white = starts.shape[1], np.zeros(density.latent_size)
+    def begin(self, launch: Launch) -> Chains:
+        density = cast(Split, launch.density)
+        size, white = launch.starts.shape[1], np.zeros(density.latent_size)
         proposal = Mixture.around(np.zeros(size), 1.5 * np.eye(size))
-        states = [
-            State(x, white, key, proposal, np.array(0.3), np.array(3)) for x, key in zip(starts, keys, strict=True)
-        ]
-        return Chains(jax.tree_util.Partial(_step, density), states, tick, apply_briefly)
+        pairs = zip(launch.starts, launch.keys, strict=True)
+        states = [State(start, white, key, proposal, np.array(0.3), np.array(3)) for start, key in pairs]
+        return Chains(jax.tree_util.Partial(_step, density), states, launch.tick, apply_briefly)
 
-    def warm_up(
-        self,
-        density: Any,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        chains, size = self.begin(density, starts, names, keys, steps, tick), starts.shape[1]
-        batch = max((steps or 0) // sum(_ROUNDS), -(-(40 + 10 * size**2) // len(starts)))
+    def warm_up(self, launch: Launch) -> Chains:
+        chains, (count, size) = self.begin(launch), launch.starts.shape
+        batch = max((launch.steps or 0) // sum(_ROUNDS), -(-(40 + 10 * size**2) // count))
         self._pace(chains, chains.advance(4)["stats"])
         history = []
         for share in _ROUNDS:
             record = chains.advance(share * batch)
             if not np.isfinite(record["stats"]["lp"][:, -1]).all():
-                raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
+                raise ValueError(UNDEFINED)
             history.append(record["tried"])
             self._pace(chains, record["stats"])
             self.retune(chains, [np.concatenate(part, axis=1) for part in zip(*history[-2:], strict=True)])

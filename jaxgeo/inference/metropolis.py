@@ -12,7 +12,16 @@ from scipy.special import ndtri
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.inference.kernel import Kernel, on_host, walk
-from jaxgeo.inference.stepping import Chains, Density, Step, blank_draw, choose, evaluate, next_key
+from jaxgeo.inference.stepping import (
+    UNDEFINED_AT_START,
+    Chains,
+    Density,
+    Launch,
+    Step,
+    choose,
+    evaluate,
+    next_key,
+)
 
 _ROUNDS = 10
 
@@ -141,36 +150,17 @@ class BlockMetropolis(Kernel):
         first = state, jnp.zeros((_ROUNDS, count, len(start)), start.dtype)
         return jax.lax.fori_loop(0, _ROUNDS, one_round, first)[0] if count else state
 
-    def begin(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        factors = self._first_factors(names, starts.dtype)
-        draw, unknown = blank_draw(density, starts[0]), np.asarray(-np.inf, starts.dtype)
-        states = [State(start, unknown, draw, key, factors) for start, key in zip(starts, keys, strict=True)]
-        return Chains(self.step(density, names), states, tick)
+    def begin(self, launch: Launch) -> Chains:
+        factors = self._first_factors(launch.names, launch.starts.dtype)
+        states = [State._make((*fresh, factors)) for fresh in launch.unevaluated()]
+        return Chains(self.step(launch.density, launch.names), states, launch.tick)
 
-    def warm_up(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        chains = self.begin(density, starts, names, keys, steps, tick)
+    def warm_up(self, launch: Launch) -> Chains:
+        chains, names, visited = self.begin(launch), launch.names, []
         chains.advance(2)
-        if not all(np.isfinite(state.log_density) for state in chains.states):
-            raise ValueError("The posterior density is zero or undefined at the starting values. Give others.")
-        steps, visited = 1000 if steps is None else steps, []
-        for count in filter(None, np.diff(np.linspace(0, steps, _ROUNDS + 1).astype(int))):
-            positions, accepted = chains.advance(int(count))["tried"]
+        chains.check_defined(UNDEFINED_AT_START)
+        for count in launch.rounds(_ROUNDS, usual_steps=1000):
+            positions, accepted = chains.advance(count)["tried"]
             visited.append(positions.reshape(-1, len(names)))
             chains.update(factors=self._retuned(names, np.asarray(chains.states[0].factors), visited, accepted))
         return chains

@@ -3,20 +3,20 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgeo.core.problems import check_count, check_positive
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.checkpoints import Checkpoint
 from jaxgeo.inference.diagnostics import mixing
-from jaxgeo.inference.stepping import Chains, Density, Retunable, Sampler, join
+from jaxgeo.inference.stepping import Chains, Density, Launch, Record, Retunable, Sampler, join
 
 _MOST_RETUNINGS = 4
-Record = dict[str, Any]  # of (chain, draw, ...) arrays
+# From draws to the named (chain, draw) arrays whose mixing decides when to stop.
+Monitor = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -67,46 +67,57 @@ def run_chains(
     starts: np.ndarray,
     names: Sequence[str],
     schedule: Schedule,
-    monitor: Callable[[Any], Mapping[str, np.ndarray]],
+    monitor: Monitor,
     states: Sequence[np.ndarray] | None = None,
-) -> dict[str, Any]:
-    """The "draw" and "stats" of each kept step, and the last "states", from which a later run can go on.
-
-    `monitor` picks from draws the scalars that must mix.
-    """
-    keys, checkpoint = schedule.keys, _checkpoint(sampler, density, starts, schedule)
+) -> Record:
+    """The "draw" and "stats" of each kept step, and the last "states", from which a later run can go on."""
+    checkpoint = _checkpoint(sampler, density, starts, schedule)
     saved = checkpoint.read()
     if saved:
         states = saved["states"]
     with bar(schedule.progress, "warm-up") as shown:
         begin = sampler.warm_up if states is None else sampler.begin
-        chains = begin(density, starts, names, keys, schedule.warmup, shown.update)
+        chains = begin(Launch(density, starts, names, schedule.keys, schedule.warmup, shown.update))
     if states is not None:
         chains.restore(states)
     records = [saved["records"]] if saved and saved["records"] else []
     checkpoint.write(chains, records)
     # A checkpoint of format 1 does not say what was tried.
     parts = list(records[0]) if records else ["draw", "stats", *["tried"] * isinstance(sampler, Retunable)]
-    first = wanted = schedule.draws or min(max(100, int(schedule.target_ess / schedule.chains)), sampler.most_draws)
     with bar(schedule.progress, "sampling", initial=_length(records) * schedule.thin) as shown:
         chains.tick = shown.update
-        while True:
-            shown.total = shown.n + max(wanted - _length(records), 0) * schedule.thin
-            joined = _extend(chains, records, parts, wanted, schedule, checkpoint)
-            if schedule.draws is not None or wanted >= sampler.most_draws:
-                break
-            ess, rhat = np.array([mixing(x) for x in monitor(joined["draw"]).values()]).T
-            if ess.min() >= schedule.target_ess and rhat.max() <= schedule.target_rhat:
-                break
-            may_retune = "tried" in joined and checkpoint.retunings < _MOST_RETUNINGS
-            if isinstance(sampler, Retunable) and may_retune and _stuck(joined, ess.min(), schedule):
-                sampler.retune(chains, joined["tried"])
-                checkpoint.retunings += 1
-                records, wanted = [], first  # the draws so far count as warm-up
-            else:
-                growth = np.clip(1.03 * schedule.target_ess / ess.min(), 1.1, 1.6)
-                wanted = min(int(wanted * growth), sampler.most_draws)
+        joined = _until_mixed(sampler, chains, records, parts, schedule, checkpoint, monitor, shown)
     return {"draw": joined["draw"], "stats": joined["stats"], "states": chains.snapshot()}
+
+
+def _until_mixed(
+    sampler: Sampler,
+    chains: Chains,
+    records: list[Record],
+    parts: list[str],
+    schedule: Schedule,
+    checkpoint: Checkpoint,
+    monitor: Monitor,
+    shown: Unseen,
+) -> Record:
+    """Lengthen the records until the schedule is met. Chains that are stuck are tuned again."""
+    first = wanted = schedule.draws or min(max(100, int(schedule.target_ess / schedule.chains)), sampler.most_draws)
+    while True:
+        shown.total = shown.n + max(wanted - _length(records), 0) * schedule.thin
+        joined = _extend(chains, records, parts, wanted, schedule, checkpoint)
+        if schedule.draws is not None or wanted >= sampler.most_draws:
+            return joined
+        ess, rhat = np.array([mixing(x) for x in monitor(joined["draw"]).values()]).T
+        if ess.min() >= schedule.target_ess and rhat.max() <= schedule.target_rhat:
+            return joined
+        may_retune = "tried" in joined and checkpoint.retunings < _MOST_RETUNINGS
+        if isinstance(sampler, Retunable) and may_retune and _stuck(joined, ess.min(), schedule):
+            sampler.retune(chains, joined["tried"])
+            checkpoint.retunings += 1
+            records, wanted = [], first  # the draws so far count as warm-up
+        else:
+            growth = np.clip(1.03 * schedule.target_ess / ess.min(), 1.1, 1.6)
+            wanted = min(int(wanted * growth), sampler.most_draws)
 
 
 def _length(records: list[Record]) -> int:

@@ -4,22 +4,26 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxgeo.core.mapping import apply, map_chunks
 
 # A pytree that maps a flat position to its log density and to the draw that should be recorded there.
 # Kernels expect the bulk of the density near the origin, on a scale of about one or less.
 Density = Callable[[Array], tuple[Array, Any]]
+Record = dict[str, PyTree]  # of one step, or with (chain, step, ...) arrays
 # A pytree that maps a chain's state to its next state and a record with the keys "draw" and "stats".
-Step = Callable[[Any], tuple[Any, dict[str, Any]]]
+Step = Callable[[PyTree], tuple[PyTree, Record]]
 Tried = Sequence[np.ndarray]  # by chain and step: the candidates, their log densities, and which were local moves
 
+UNDEFINED = "The posterior density is zero or undefined wherever it was tried. Check the priors."
+UNDEFINED_AT_START = "The posterior density is zero or undefined at the starting values. Give others."
 _BUFFER = 256
 _SECONDS_PER_ROUND = 0.5  # keeps the progress bar moving and Ctrl-C prompt
 
@@ -89,6 +93,10 @@ class Chains:
     def update(self, **fields: Any) -> None:
         self.states = [state._replace(**fields) for state in self.states]
 
+    def check_defined(self, message: str) -> None:
+        if not all(np.isfinite(state.log_density) for state in self.states):
+            raise ValueError(message)
+
     def advance(self, count: int) -> dict[str, Any]:
         """Take `count` steps in every chain, and return their records as (chain, step, ...) arrays."""
         records, states = [], jax.tree.map(lambda *x: np.stack(x), *self.states)
@@ -105,30 +113,35 @@ class Chains:
         return join(records)
 
 
+class Launch(NamedTuple):
+    """What any sampler starts from."""
+
+    density: Density
+    starts: np.ndarray  # (chain, d)
+    names: Sequence[str]  # the sample site of each coordinate
+    keys: np.ndarray  # a raw one for each chain
+    steps: int | None  # of warm-up, or None for the sampler's own number
+    tick: Callable[[int], object]  # counts the steps
+
+    def unevaluated(self) -> list[tuple]:
+        """Each chain's position, log density, draw and key, before the density has been evaluated."""
+        draw, unknown = blank_draw(self.density, self.starts[0]), np.asarray(-np.inf, self.starts.dtype)
+        return [(start, unknown, draw, key) for start, key in zip(self.starts, self.keys, strict=True)]
+
+    def rounds(self, count: int, usual_steps: int) -> list[int]:
+        """The lengths of up to `count` rounds of warm-up."""
+        ends = np.linspace(0, usual_steps if self.steps is None else self.steps, count + 1).astype(int)
+        return [int(length) for length in np.diff(ends) if length]
+
+
 class Sampler(Protocol):
     name: str
     most_draws: int  # per chain, when sampling until an effective size is reached
 
-    def begin(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
-        """Untuned chains, from a start and a raw key for each and a name for each coordinate."""
+    def begin(self, launch: Launch) -> Chains:
+        """Untuned chains."""
 
-    def warm_up(
-        self,
-        density: Density,
-        starts: np.ndarray,
-        names: Sequence[str],
-        keys: np.ndarray,
-        steps: int | None,
-        tick: Callable[[int], Any],
-    ) -> Chains:
+    def warm_up(self, launch: Launch) -> Chains:
         """The same chains, ready to sample."""
 
 

@@ -27,7 +27,7 @@ from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
 from jaxgeo.inference.optimising import Limits
 from jaxgeo.inference.running import Schedule, belongs_to, run_chains
-from jaxgeo.inference.stepping import Sampler, evaluate
+from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate
 from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.regression import chart, templates
 from jaxgeo.regression.posterior import model
@@ -221,7 +221,7 @@ def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: in
     starts[0] *= posterior.observations.template is None  # a template's own values are a good start
     search = laplace.descend(partial(objective, rough), starts, limits, tries=2)
     if not np.isfinite(search.value):
-        raise ValueError("The posterior density is zero or undefined wherever it was tried. Check the priors.")
+        raise ValueError(UNDEFINED)
     if thinned:
         search = laplace.refine(partial(objective, posterior), partial(objective, rough), search, limits)
     if not search.converged:
