@@ -8,11 +8,9 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.problems import warn
 from jaxgeo.data.scales import Scale
-from jaxgeo.prediction.distributions import Columns, Distributions
+from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.mixture import Mixture
 from jaxgeo.prediction.scoring import ladder_scores
-
-_ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Skewed(Distributions):
 
     def original(self, level: float, scales: Sequence[Scale]) -> Columns:
         """The `sd` is half the width of the central 68 %."""
-        columns, (below, _, above) = self._columns(level, scales[0]), self._on(scales[0], _ONE_SD)
+        columns, (below, _, above) = self._columns(level, scales[0]), self._on(scales[0], ONE_SD)
         with np.errstate(invalid="ignore"):
             return columns | {
                 "median": columns["prediction"],

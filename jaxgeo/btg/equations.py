@@ -63,6 +63,10 @@ class Model(eqx.Module):
     def dof(self) -> Any:
         return self.count - (self.design.shape[1] if self.padding is None else self.padding.terms.sum())
 
+    @property
+    def nodes_at_once(self) -> int:
+        return int(np.clip(4000 // len(self.values), 1, 16))
+
     def family(self, left_out: int = 0) -> Family:
         return Family(Student.of(int(self.dof) - left_out), Transform(self.transform, self.positive, self.value_unit))
 
@@ -112,8 +116,7 @@ def _each_node(model: Model, thetas: Array, powers: Array) -> Array:
 
 def evaluate(model: Model, nodes: Nodes, progress: bool = False) -> np.ndarray:
     """The log-likelihood at each node, which is −∞ where the matrix cannot be factored."""
-    size = int(np.clip(4000 // len(model.values), 1, 16))
-    values = map_chunks(Partial(_each_node, model), nodes.rows, size, progress, run=apply_briefly)
+    values = map_chunks(Partial(_each_node, model), nodes.rows, model.nodes_at_once, progress, run=apply_briefly)
     return np.where(np.isfinite(values), values, -np.inf)
 
 

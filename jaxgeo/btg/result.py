@@ -20,17 +20,15 @@ from jaxgeo.btg.stretching import evened, in_words
 from jaxgeo.core.machine import memory
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.padding import with_copies
-from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import each
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.diagnostics import summarise
-from jaxgeo.inference.idata import by_draw, deferred, inference_data
+from jaxgeo.inference.diagnostics import check_mode, summarise
+from jaxgeo.inference.idata import by_draw, by_site, inference_data
 from jaxgeo.inference.proposal import effective_size
 from jaxgeo.prediction.distributions import Ask, Columns, Distributions
 from jaxgeo.prediction.engine import Engine, Predictive, ask_of
-from jaxgeo.prediction.folds import indispensable
+from jaxgeo.prediction.folds import check_reweighting, indispensable
 from jaxgeo.prediction.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.nodes import mixture_of, systematic
 from jaxgeo.prediction.predictor import Probabilistic
@@ -184,19 +182,13 @@ class BTGFit(Probabilistic):
 
         return inference_data(
             posterior=by_draw(self._draws, {}, {}),
-            posterior_predictive=by_draw(
-                {"y": deferred(replicates, (4, 1000, len(scored)))}, {"y": ["site"]}, {"site": scored}
-            ),
+            posterior_predictive=by_site(replicates, (4, 1000), {"site": scored}),
             observed_data=xr.Dataset({"y": ("site", self.sample.values[scored, 0])}, {"site": scored}),
         )
 
     def estimate(self) -> pd.Series:
         """The MAP estimates. As in the paper, the default priors count as flat, so they maximise p(z | θ, λ)."""
-        if not self.mode_found:
-            warn(
-                "The search for the MAP estimate did not converge. Fix a parameter, or use summary().",
-                ConvergenceWarning,
-            )
+        check_mode(self.mode_found, "Fix a parameter, or use summary().")
         return pd.Series(self._as_paper(self.mode), list(self.free), name="MAP")[list(self._draws)]
 
     @cached_property
@@ -268,18 +260,13 @@ class BTGFit(Probabilistic):
     def _left_out(self, progress: bool) -> Distributions:
         # Deleting a site can move the posterior, so the whole sample is reweighted; among thousands it cannot.
         nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
-        size = int(np.clip(4000 // len(self._padded.values), 1, 16))
+        size = self._padded.nodes_at_once
         parts = map_chunks(Partial(equations.deleted, self._padded), nodes.rows, size, progress, run=apply_briefly)
         parts, lost = tuple(x.transpose(1, 2, 0)[: len(self.sample)] for x in parts), indispensable(self.sample)
         if len(self.sample) <= 1000 and self.effective_size > 30:
             weights = logsumexp(np.where(np.isfinite(parts[0]), parts[0] + nodes.log_weights.T, -np.inf), axis=1)
-            if (
-                weak := np.array([not gone and effective_size(x) < 10 for x, gone in zip(weights, lost, strict=True)])
-            ).any():
-                warn(
-                    f"Leaving out {rows(self.sample.table, weak)} moves the posterior too far for reweighting, "
-                    "so their predictions are rough. Check them for outliers, or refit without them."
-                )
+            weak = [not gone and effective_size(own) < 10 for own, gone in zip(weights, lost, strict=True)]
+            check_reweighting(self.sample, np.array(weak))
         build = Partial(equations.mixture, self.model.family(left_out=1), nodes)
         return self._skewed(lambda query: ask_of(query, build, parts, progress)[:, None], lost=lost)
 

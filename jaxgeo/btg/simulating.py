@@ -55,4 +55,4 @@ def replicates(model: Model, draws: tuple[np.ndarray, np.ndarray]) -> np.ndarray
     """For each θ and λ, a value at each site given all other sites."""
     noise = np.random.default_rng(0).standard_t(model.dof - 1, (len(draws[1]), len(model.values)))
     task = Partial(_replicates, model, model.family().transform)
-    return map_chunks(task, (*draws, noise), int(np.clip(4000 // len(model.values), 1, 16)), run=apply_briefly)
+    return map_chunks(task, (*draws, noise), model.nodes_at_once, run=apply_briefly)

@@ -33,6 +33,13 @@ def scale_of(variances: Array, present: Array) -> Array:
     return jax.lax.stop_gradient(present / jnp.sqrt(jnp.where(present, variances, 1)))
 
 
+def with_variances(matrices: Array, variances: Array | None) -> Array:
+    """With (k, b) variances added to the diagonals, if there are any."""
+    if variances is None:
+        return matrices
+    return matrices + jnp.eye(len(matrices), dtype=matrices.dtype)[..., None] * variances
+
+
 def _scaled(matrices: Array, scale: Array) -> Array:
     return matrices * scale * scale[:, None] + jnp.eye(len(scale), dtype=scale.dtype)[..., None] * (scale == 0)
 

@@ -69,9 +69,7 @@ class Plan(NamedTuple):
 
 def plus_errors(matrices: Array, errors: Array | None, rows: Array) -> Array:
     """The (k, k, b) matrices of (k, b) rows, with each row's known variance if there are any."""
-    if errors is None:
-        return matrices
-    return matrices + jnp.eye(len(rows), dtype=matrices.dtype)[..., None] * jnp.take(errors, rows, mode="clip")
+    return matrices if errors is None else small.with_variances(matrices, jnp.take(errors, rows, mode="clip"))
 
 
 def inverse_factor(matrices: Matrices, rows: Array) -> Array:

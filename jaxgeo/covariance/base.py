@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.local import Around
+from jaxgeo.core.small import with_variances
 from jaxgeo.core.solvers import Dense, Solver
 from jaxgeo.core.vecchia import Plan, Vecchia
 
@@ -112,8 +113,7 @@ class Covariance(eqx.Module):
         """The measurements at (c, k, d) points, with their (c, k) known errors, as neighbourhoods to krige from."""
 
         def matrices(points: Array, errors: Array | None) -> Array:
-            own = self._among(points.mT)
-            return own if errors is None else own + jnp.eye(len(own), dtype=own.dtype)[..., None] * errors
+            return with_variances(self._among(points.mT), errors)
 
         variances = self.continuous(points, points) + self.discrete(points, points, 1.0)
         return Around(matrices, (points, errors), variances if errors is None else variances + errors, present)

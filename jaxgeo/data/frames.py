@@ -12,6 +12,7 @@ from scipy.special import cosdg
 
 from jaxgeo.core.problems import warn
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
+from jaxgeo.covariance.base import Covariance
 from jaxgeo.data import systems
 from jaxgeo.data.columns import coordinates, rows
 from jaxgeo.data.times import Clock
@@ -140,6 +141,10 @@ class Frame:
             )
         # Not a matrix product, whose rounding could differ between two tables that hold the same place.
         return EARTH_RADIUS * ((unit_vectors(points)[:, None] * local_axes(self.origin)).sum(axis=-1) - [0, 0, 1])
+
+    def centred(self, model: Covariance) -> Covariance:
+        """A model of the table's own coordinates, for sites as they are measured here."""
+        return model.centred_on(self.origin, bool(self.coords.geographic))
 
     def is_regional(self, sites: np.ndarray) -> bool:
         return not self.coords.geographic or sites[:, 2].min() >= EARTH_RADIUS * (cosdg(_WIDEST_REGION) - 1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
+from jaxgeo.core.problems import check_choice
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.inputs import Setup, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
@@ -15,6 +15,7 @@ from jaxgeo.deformation.posterior import Network
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.deformation.sampling import find_mode, parameters_at, start_position
 from jaxgeo.files.replacing import PathLike
+from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.running import Schedule
 
 
@@ -27,11 +28,7 @@ def run(
     start = start_position(data, given)
     posterior, converged = find_mode(data, start, schedule.progress)
     if name == "map":
-        if not converged:
-            warn(
-                "The search for the MAP estimate did not converge. Lower tau, or use sampler='nuts'.",
-                ConvergenceWarning,
-            )
+        check_mode(converged, "Lower tau, or use sampler='nuts'.")
         draws = {key: value[None, None] for key, value in parameters_at(posterior).items()}
         records: dict[str, Any] = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
     else:

@@ -19,6 +19,7 @@ from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.parameter_file import format_parameters, read_matrix, read_parameters
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.files.replacing import PathLike, atomic, check_folder
+from jaxgeo.inference.draws import picked
 from jaxgeo.inference.running import Schedule
 
 
@@ -149,9 +150,7 @@ def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = Fals
 def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Mapping[str, Any], note: str) -> None:
     total, (unit, _), knots = fit.stats["lp"].size, fit.units, fit.network.sites
     picks = np.linspace(total - 1, 0, p["J"]).round().astype(int)[::-1]
-    draws, stats, scaled = (
-        {n: x.reshape(total, *x.shape[2:])[picks] for n, x in d.items()} for d in (fit.parameters, fit.stats, fit.draws)
-    )
+    draws, stats, scaled = (picked(own, picks) for own in (fit.parameters, fit.stats, fit.draws))
     weights, constant, linear = np.split(splines.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
     # Scaling the plane adds r² log(unit) to σ, which the constraints on W reduce to a constant.
     constant = (

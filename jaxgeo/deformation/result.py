@@ -35,6 +35,7 @@ from jaxgeo.files import storage
 from jaxgeo.files.opening import grid
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_convergence, summarise
+from jaxgeo.inference.draws import evenly_spaced, picked
 from jaxgeo.inference.idata import by_draw, inference_data
 from jaxgeo.inference.running import Schedule
 from jaxgeo.inference.stepping import join
@@ -95,9 +96,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         )
 
     def _spread(self, count: int) -> Columns:
-        total = self.stats["lp"].size
-        picks = np.unique(((np.arange(count) + 0.5) * total / count).astype(int))
-        draws = {name: x.reshape(total, *x.shape[2:])[picks] for name, x in self.draws.items()}
+        draws = picked(self.draws, np.unique(evenly_spaced(self.stats["lp"].size, count)))
         return draws | {"coefficients": splines.coefficients(self.network.sites, draws["xi"])}
 
     @cached_property

@@ -68,3 +68,8 @@ def check_convergence(summary: pd.DataFrame, stats: Mapping[str, np.ndarray], ad
             "and were rejected. Use a rougher correlation, or a prior that keeps the nugget away from zero.",
             ConvergenceWarning,
         )
+
+
+def check_mode(converged: bool, advice: str = "Narrow the priors, or fix a parameter.") -> None:
+    if not converged:
+        warn(f"The search for the MAP estimate did not converge. {advice}", ConvergenceWarning)

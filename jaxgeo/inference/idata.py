@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from xarray.core import indexing
 
 from jaxgeo.core.process import filters_kept
+
+Labels = Mapping[str, ArrayLike]  # along each named axis
 
 
 class _Deferred(xr.backends.BackendArray):
@@ -31,10 +34,16 @@ def deferred(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> Any:
     return indexing.LazilyIndexedArray(_Deferred(compute, shape))
 
 
-def by_draw(arrays: Mapping[str, Any], dims: Mapping[str, Sequence[str]], coords: Mapping[str, Any]) -> xr.Dataset:
+def by_draw(arrays: Mapping[str, Any], dims: Mapping[str, Sequence[str]], coords: Labels) -> xr.Dataset:
     """A dataset of (chain, draw, ...) arrays; `dims` names the further axes of those that have any."""
     data = xr.Dataset({name: (("chain", "draw", *dims.get(name, ())), array) for name, array in arrays.items()})
     return data.assign_coords({dim: coords.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()})
+
+
+def by_site(compute: Callable[[], np.ndarray], shape: tuple[int, ...], labels: Labels) -> xr.Dataset:
+    """A variable y with a (chain, draw) `shape` and these further axes, computed when it is first read."""
+    whole = (*shape, *(np.size(axis) for axis in labels.values()))
+    return by_draw({"y": deferred(compute, whole)}, {"y": list(labels)}, labels)
 
 
 @filters_kept()

@@ -254,7 +254,7 @@ def fit_by_likelihood(
     if not restricted:
         check_sill(given, "Maximum likelihood", "Use method='reml'.")
     if bent := is_deformed(given):
-        centred = given.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+        centred = sample.frame.centred(given)
         likelihood = replace(likelihood, scales=likelihood.scales.at(spatial_metric(centred)(sample.places)))
         candidates = [candidates[0]._replace(template=centred)]
     with bar(True, "fitting") as shown:

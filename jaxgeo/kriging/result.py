@@ -236,9 +236,5 @@ class KrigingFit(Probabilistic):
         simulation.check_room(draws, target.layout.size * len(self.sample.formulas))
         if neighbors is None and self._moving:
             neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS)
-        values = simulating.Job(self._kriger, draws, conditional, neighbors, seed, progress).at(
-            target.sites, target.design
-        )
-        return (
-            target.array(np.moveaxis(values, 0, -1), draw=np.arange(draws)).transpose("draw", ...).rename("simulation")
-        )
+        job = simulating.Job(self._kriger, draws, conditional, neighbors, seed, progress)
+        return target.realisations(job.at(target.sites, target.design))

@@ -106,9 +106,7 @@ class Kriger:
     @double_precision()
     def model(self) -> Covariance:
         """For points that have passed through `warp`."""
-        plain = unstretched(self.covariance)[0].centred_on(
-            self.sample.frame.origin, bool(self.sample.coords.geographic)
-        )
+        plain = self.sample.frame.centred(unstretched(self.covariance)[0])
         return definite(in_closed_form(plain), self.data.points)
 
     def _padded(self, plan: Plan | None = None) -> Observed:

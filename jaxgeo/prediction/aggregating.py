@@ -23,7 +23,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.files.opening import open_boundary, opened
 from jaxgeo.prediction.averaging import MOST_POINTS, Supports
-from jaxgeo.prediction.distributions import Columns, Distributions
+from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.zones import Zones, each_time, zones
 
@@ -126,7 +126,7 @@ def _simulated(field: Field, cells: Target, parts: list[Part], request: Request)
                 raise ValueError("The covariance is too near singular to simulate. Use a rougher one, or a nugget.")
             results += [matrix @ values for values in request.of_draws(signals)]
             shown.update(len(signals))
-    scores = 0.5 + np.array([-request.level, -0.6827, 0, 0.6827, request.level]) / 2
+    scores = 0.5 + np.array([-request.level, -ONE_SD, 0, ONE_SD, request.level]) / 2
     lower, below, median, above, upper = np.quantile(results, scores, axis=0, method="median_unbiased")
     with np.errstate(invalid="ignore"):
         moments = {"prediction": np.mean(results, axis=0), "sd": np.std(results, axis=0, ddof=1)}

@@ -16,6 +16,7 @@ from jaxgeo.prediction.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.rescaling import OriginalMoments
 from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
 
+ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
 Columns = dict[str, np.ndarray]
 Ask = Callable[[Query], Any]  # gives a query's results as (c, m, ...) arrays
 

@@ -76,17 +76,22 @@ def indispensable(sample: Sample) -> np.ndarray:
     return result
 
 
+def check_reweighting(sample: Sample, weak: np.ndarray) -> None:
+    """Name the rows whose weights rest on too few draws."""
+    if weak.any():
+        warn(
+            f"Leaving out {rows(sample.table, weak)} moves the posterior too far for reweighting, "
+            "so their predictions are rough. Check them for outliers, or refit without them."
+        )
+
+
 def reweighted(sample: Sample, log_density: np.ndarray, lost: np.ndarray) -> np.ndarray:
     """(draws, n) weights that take each row out of the posterior, from its log density given the others."""
     # Capping the weights at √S times their mean bounds their variance (Ionides 2008).
     weights = np.exp(np.where(lost, 0, log_density.min(axis=0) - log_density))
     weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
     weights /= weights.sum(axis=0)
-    if (weak := 1 / (weights**2).sum(axis=0) < 0.02 * len(weights)).any():
-        warn(
-            f"Leaving out {rows(sample.table, weak)} moves the posterior too far for reweighting, "
-            "so their predictions are rough. Check them for outliers, or refit without them."
-        )
+    check_reweighting(sample, 1 / (weights**2).sum(axis=0) < 0.02 * len(weights))
     return weights
 
 

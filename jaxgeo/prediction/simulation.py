@@ -24,6 +24,7 @@ from jaxgeo.core.neighbours import (
 )
 from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.padding import row_room, with_zeros
+from jaxgeo.core.small import with_variances
 from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
@@ -87,7 +88,7 @@ def _noisy_data(model: Covariance, points: Array, noise: Array, rows: Array) -> 
     own = gathered(points, rows)
     diagonal = noise[rows] + APART * model.continuous(own, own)
     apart = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, 0.0)
-    return apart + jnp.eye(len(rows), dtype=points.dtype)[..., None] * diagonal
+    return with_variances(apart, diagonal)
 
 
 def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:

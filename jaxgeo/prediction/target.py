@@ -168,6 +168,11 @@ class Target:
         """Label (c, m, ...) values; `extra` names and labels the axes after the response."""
         return xr.DataArray(self._variable(values, list(extra)), self._labels(**extra))
 
+    def realisations(self, values: np.ndarray) -> xr.DataArray:
+        """Label (draws, c, m) simulated values."""
+        labelled = self.array(np.moveaxis(values, 0, -1), draw=np.arange(len(values)))
+        return labelled.transpose("draw", ...).rename("simulation")
+
     def dataset(self, columns: Mapping[str, np.ndarray], **attrs: Any) -> xr.Dataset:
         """Label (c, m) results."""
         variables = {name: self._variable(values) for name, values in in_order(columns).items()}

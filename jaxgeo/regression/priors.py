@@ -114,7 +114,7 @@ def _default(name: str, rank: int, sample: Sample, correlation: str, variances: 
 
 def _of_template(sample: Sample, template: Covariance, variances: np.ndarray) -> dict[str, Distribution]:
     """Lengths are those of the template's own metric."""
-    centred = template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+    centred = sample.frame.centred(template)
     places = spatial_metric(centred)(sample.places)
     measured = replace(sample, sites=np.column_stack([places, sample.sites[:, -1]]) if sample.times else places)
 

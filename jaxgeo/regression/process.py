@@ -65,7 +65,7 @@ class Observations(eqx.Module):
         design = stack_design(sample.design, sample.membership)[present]
         complete = len(present) == len(values)
         numbers = np.where(np.isnan(values), -1, np.cumsum(~np.isnan(values)) - 1).reshape(-1, len(sample)).T
-        template = template and template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+        template = template and sample.frame.centred(template)
         plan = plan_in(metric_of(template, sample.sites), sample.sites, neighbors, numbers) if neighbors else None
         place = None if complete else present
         errors = None if sample.errors is None else sample.errors.T.ravel()[present]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.machine import memory
@@ -19,7 +20,8 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
-from jaxgeo.inference.idata import by_draw, deferred, inference_data
+from jaxgeo.inference.draws import Draws, evenly_spaced, picked
+from jaxgeo.inference.idata import by_draw, by_site, inference_data
 from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
@@ -42,6 +44,13 @@ def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sa
             label = f"{name}[{', '.join(labels[i] for i in index)}]" if index else name
             named[label] = draws[name][(slice(None), slice(None), *index)]
     return named
+
+
+def dic_table(deviances: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+    """A row for each pair of a mean deviance and the deviance at the posterior mean."""
+    table = pd.DataFrame.from_dict(deviances, orient="index", columns=["mean_deviance", "deviance_at_mean"])
+    table["pD"] = table["mean_deviance"] - table["deviance_at_mean"]
+    return table.assign(DIC=table["mean_deviance"] + table["pD"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,14 +97,18 @@ class RegressionFit(Probabilistic):
         return composition.Setting.of(self.sample, self.neighbors, normal, self.correlation, self.covariance)
 
     def _picks(self, count: int) -> np.ndarray:
-        return ((np.arange(count) + 0.5) * self.stats["lp"].size / count).astype(int)
+        return evenly_spaced(self.stats["lp"].size, count)
 
-    def _spread(self, count: int, beta: bool = False) -> Columns:
+    def _picked(self, count: int, beta: bool) -> Draws:
         """`count` draws spread evenly over the chains, with β only if asked for or needed."""
-        total, picks = self.stats["lp"].size, self._picks(count)
-        names = [name for name in self.draws if name != "beta" or beta or not self.integrated]
-        draws = {name: self.draws[name].reshape(total, *self.draws[name].shape[2:])[picks] for name in names}
-        return {name: self._setting.widened(x) if name == "beta" else x for name, x in draws.items()}
+        wanted = {name: x for name, x in self.draws.items() if name != "beta" or beta or not self.integrated}
+        return picked(wanted, self._picks(count))
+
+    def _spread(self, count: int, beta: bool = False) -> Draws:
+        """The same, as compiled code takes them."""
+        return {
+            name: self._setting.widened(x) if name == "beta" else x for name, x in self._picked(count, beta).items()
+        }
 
     def _affordable(self, count: int, least: int = 8) -> int:
         """Fewer draws for many sites, where each costs more and the posterior is narrower."""
@@ -233,8 +246,7 @@ class RegressionFit(Probabilistic):
                 "The covariance is too near singular to simulate at these places: some are too close for so smooth a "
                 "correlation. Simulate measurements with a nugget, or use fewer neighbors or a coarser grid."
             )
-        labelled = target.array(np.moveaxis(values, 0, -1), draw=np.arange(draws))
-        return labelled.transpose("draw", ...).rename("simulation")
+        return target.realisations(values)
 
     def _deleted(self, count: int, progress: bool = True) -> tuple[np.ndarray, ...]:
         results = self._each(composition.deleted_sites, self._spread(count), progress=progress)
@@ -265,16 +277,11 @@ class RegressionFit(Probabilistic):
         pairs = {"marginalised": [self._each(composition.marginal_deviance, x).mean() for x in (draws, means)]}
         noise = means.get("Psi", means.get("tau2", np.zeros(1)))[0]
         if "phi" in means and (np.diagonal(noise) if noise.ndim == 2 else noise).all():
-            deviances, errors = self._each(
-                composition.expected_noise_deviance, self._spread(self._affordable(SCORE_DRAWS, 25))
-            )
-            pairs["unmarginalised"] = [
-                deviances.mean(),
-                self._each(composition.noise_deviance, means, errors.mean(axis=0))[0],
-            ]
-        table = pd.DataFrame.from_dict(pairs, orient="index", columns=["mean_deviance", "deviance_at_mean"])
-        table["pD"] = table["mean_deviance"] - table["deviance_at_mean"]
-        return table.assign(DIC=table["mean_deviance"] + table["pD"])
+            fewer = self._spread(self._affordable(SCORE_DRAWS, 25))
+            deviances, errors = self._each(composition.expected_noise_deviance, fewer)
+            at_mean = self._each(composition.noise_deviance, means, errors.mean(axis=0))[0]
+            pairs["unmarginalised"] = [deviances.mean(), at_mean]
+        return dic_table(pairs)
 
     @double_precision()
     def effective_range(self) -> pd.DataFrame:
@@ -318,19 +325,15 @@ class RegressionFit(Probabilistic):
 
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         dims = {name: ("response", "other_response")[: values.ndim - 2] for name, values in posterior.items()}
-        coords = {"term": sample.terms, "site": np.flatnonzero(scored)}
+        coords: dict[str, ArrayLike] = {"term": sample.terms, "site": np.flatnonzero(scored)}
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)
         observed = xr.DataArray(sample.values[scored], {name: coords[name] for name in ("site", "response")})
         observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
         return inference_data(
             posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords),
             sample_stats=by_draw(self.stats, {}, {}),
-            log_likelihood=by_draw(
-                {"y": deferred(lambda: deleted()[2], (*shape, int(scored.sum())))}, {"y": ["site"]}, coords
-            ),
-            posterior_predictive=by_draw(
-                {"y": deferred(replicates, shape + observed.shape)}, {"y": list(map(str, observed.dims))}, coords
-            ),
+            log_likelihood=by_site(lambda: deleted()[2], shape, {"site": coords["site"]}),
+            posterior_predictive=by_site(replicates, shape, {str(dim): coords[str(dim)] for dim in observed.dims}),
             observed_data=xr.Dataset({"y": observed}),
         )
 

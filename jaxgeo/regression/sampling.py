@@ -17,11 +17,12 @@ from numpyro.distributions import constraints
 from scipy.linalg import block_diag
 
 from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
+from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
+from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
@@ -224,11 +225,7 @@ def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: in
         raise ValueError(UNDEFINED)
     if thinned:
         search = laplace.refine(partial(objective, posterior), partial(objective, rough), search, limits)
-    if not search.converged:
-        warn(
-            "The search for the MAP estimate did not converge. Narrow the priors, or fix a parameter.",
-            ConvergenceWarning,
-        )
+    check_mode(search.converged)
     root = np.linalg.cholesky(laplace.curvature(partial(objective, rough), search.position))
     shape = (schedule.chains, schedule.draws or 1000)
     normals = schedule.random(2).normal(size=(math.prod(shape), size))

@@ -72,7 +72,7 @@ class Counts(eqx.Module):
     ) -> "Counts":
         assert sample.counting is not None
         first, site = distinct(sample.sites)
-        template = template and template.centred_on(sample.frame.origin, bool(sample.coords.geographic))
+        template = template and sample.frame.centred(template)
         rows, room = (row_room(count) if padded else count for count in (len(site), len(first)))
         place, plan, width = np.arange(len(first)), None, 0
         if neighbors:

@@ -21,7 +21,8 @@ from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.idata import by_draw, deferred, inference_data
+from jaxgeo.inference.draws import Draws
+from jaxgeo.inference.idata import Labels, by_draw, by_site, inference_data
 from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.counts import NewCounts
@@ -36,7 +37,7 @@ from jaxgeo.regression.glm.predicting import Data, Nodes, Simulated
 from jaxgeo.regression.glm.simulating import Fields, Job, new_counts
 from jaxgeo.regression.glm.trends import separated
 from jaxgeo.regression.priors import in_order
-from jaxgeo.regression.result import RegressionFit
+from jaxgeo.regression.result import RegressionFit, dic_table
 from jaxgeo.regression.simulating import sets_for
 
 _DISPERSIONS = 4  # values that stand for the posterior in a new count's distribution
@@ -82,9 +83,8 @@ class CountFit(RegressionFit):
     def _setting(self) -> composition.Setting:
         return self._data.setting
 
-    def _spread(self, count: int, beta: bool = False) -> Columns:
-        draws = {name: x.reshape(-1, *x.shape[2:])[self._picks(count)] for name, x in self.draws.items()}
-        return {name: x for name, x in draws.items() if name != "beta" or beta or not self.integrated}
+    def _spread(self, count: int, beta: bool = False) -> Draws:
+        return self._picked(count, beta)
 
     @property
     def _at_mode(self) -> Columns:
@@ -239,8 +239,7 @@ class CountFit(RegressionFit):
             values = new_counts(
                 self._counting.family, rates, self._sizes_at(places), np.reshape(spread, (-1, 1)), random
             )
-        labelled = places.array(own.back(values).T[:, None], draw=np.arange(draws))
-        return labelled.transpose("draw", ...).rename("simulation")
+        return places.realisations(own.back(values)[..., None])
 
     def _linear(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """(count, n) draws of the rows' linear predictor, and (count, 1) of the dispersion."""
@@ -258,9 +257,9 @@ class CountFit(RegressionFit):
         """The deviance information criterion with W among the parameters, and −2 log p(y | η) as the deviance."""
         drawn = self._linear(min(self.stats["lp"].size, max(2**24 // len(self.sample), 50)))
         means = [x.mean(axis=0, keepdims=True) for x in drawn]
-        mean, at_mean = (-2 * self._conditional(*own).sum(axis=1).mean() for own in (drawn, means))
-        columns = {"mean_deviance": mean, "deviance_at_mean": at_mean, "pD": mean - at_mean, "DIC": 2 * mean - at_mean}
-        return pd.DataFrame(columns, ["unmarginalised"])
+        return dic_table(
+            {"unmarginalised": [-2 * self._conditional(*own).sum(axis=1).mean() for own in (drawn, means)]}
+        )
 
     def _pointwise(self) -> np.ndarray:
         """(draws, n) log probabilities given the other rows, from those at some draws that cover the posterior evenly.
@@ -290,14 +289,14 @@ class CountFit(RegressionFit):
                     raise ValueError("A value for every draw and row does not fit in memory. Use fit.thin first.")
                 return compute()[:, scored].reshape(*shape, -1)
 
-            return by_draw({"y": deferred(values, (*shape, int(scored.sum())))}, {"y": ["site"]}, coords)
+            return by_site(values, shape, {"site": coords["site"]})
 
         def replicates() -> np.ndarray:
             etas, spread = self._linear(self.stats["lp"].size)
             rates = sample.scales("model")[0].back(etas)
             return new_counts(self._counting.family, rates, sample.sizes, spread, np.random.default_rng(0))
 
-        coords = {"term": sample.terms, "site": np.flatnonzero(scored)}
+        coords: Labels = {"term": sample.terms, "site": np.flatnonzero(scored)}
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         return inference_data(
             posterior=by_draw(posterior, {"beta": ("term",)}, coords),

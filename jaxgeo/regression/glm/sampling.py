@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import bar
+from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.latent import LatentMetropolis
 from jaxgeo.inference.running import Schedule, run_chains
@@ -43,9 +43,7 @@ def approximately(posterior: Posterior, schedule: Schedule) -> Found:
         search = Search.of(posterior, schedule.random(3), shown)
         mode = search.mode()
         root, beta_root = search.spread(mode)
-    if not mode.converged:
-        message = "The search for the MAP estimate did not converge. Narrow the priors, or fix a parameter."
-        warn(message, ConvergenceWarning)
+    check_mode(mode.converged)
     shape, roots = (schedule.chains, schedule.draws or 1000), np.hstack([beta_root, mode.sweep.beta_root])
     normals = schedule.random(2).normal(size=(1 + math.prod(shape), roots.shape[1]))
     normals[0] = 0  # the mode itself
