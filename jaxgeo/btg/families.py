@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxgeo.core.distance import distance
 from jaxgeo.core.special import horner, log
 from jaxgeo.covariance import Covariance, Matern, PoweredExponential, RationalQuadratic, Spherical
 
+Function: TypeAlias = str | Callable  # a family's name, or a JAX function of the user's own
 _SERIES = 1 / np.array([math.factorial(k) for k in range(1, 12)], dtype=float)
 
 

@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 from scipy.spatial.distance import pdist
 
 from jaxgeo.btg import integration, stretching
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, paper_priors
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
 from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.mapping import double_precision
@@ -152,8 +152,7 @@ def _report(result: BTGFit) -> None:
     if result.failed > (0.05 * total if result.method == "adaptive" else 0):
         warn(
             f"{result.failed} of {total} correlation matrices could not be factored, and their components were left "
-            "out. "
-            "Some sites are too close for so smooth a correlation: set nugget=True.",
+            "out. Some sites are too close for so smooth a correlation: set nugget=True.",
             ConvergenceWarning,
         )
     if total > 1 and result.effective_size < _LEAST_SIZE:
@@ -165,6 +164,49 @@ def _report(result: BTGFit) -> None:
             f"results depend on the seed. {advice}",
             ConvergenceWarning,
         )
+
+
+def _check_options(
+    correlation: Function, transform: Function, method: str, interval: str, mesh: int, seed: int
+) -> None:
+    for name, value, known in (("correlation", correlation, CORRELATIONS), ("transform", transform, TRANSFORMS)):
+        if not callable(value):
+            check_choice(name, value, known)
+    check_choice("method", method, ("adaptive", "prior"))
+    check_choice("interval", interval, ("equal_tailed", "symmetric"))
+    check_count("mesh", mesh, least=2)
+    check_count("seed", seed, least=0)
+
+
+def _check_sample(sample: Sample, formula: str) -> None:
+    check_trend(sample, spare=3)
+    check_variation(sample, outliers=False)  # the transform is there for them
+    if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
+        raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
+
+
+def _check_repeats(sample: Sample, chart: integration.Chart) -> None:
+    if not chart.free[-2] and chart.priors[-2] == 0 and sample.repeated.any():
+        raise ValueError(
+            f"Sites are repeated in {rows(sample.table, sample.repeated)}. Set nugget=True, or average the repeats."
+        )
+
+
+def _sample_size(draws: int | None, method: str, sites: int) -> int:
+    if draws is not None:
+        check_count("draws", draws)
+        return draws
+    return 500 if method == "prior" else int(np.clip(4096 * (150 / sites) ** 1.2, 96, 4096))
+
+
+def _check_middle(
+    correlation: Function, chart: integration.Chart, theta: np.ndarray, unit: float, even: Sample
+) -> None:
+    """Try the correlation at a θ in the middle of its prior."""
+    if callable(correlation):
+        _check_correlation(correlation, theta, even.diameter / unit)
+    if not chart.free[:-2].any():
+        _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], theta, unit, even)
 
 
 @repeatable
@@ -220,61 +262,32 @@ def fit(
         progress: show progress bars.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
-    for name, value, known in (("correlation", correlation, CORRELATIONS), ("transform", transform, TRANSFORMS)):
-        if not callable(value):
-            check_choice(name, value, known)
-    check_choice("method", method, ("adaptive", "prior"))
-    check_choice("interval", interval, ("equal_tailed", "symmetric"))
-    check_count("mesh", mesh, least=2)
-    check_count("seed", seed, least=0)
+    _check_options(correlation, transform, method, interval, mesh, seed)
     if z_range is not None and np.ptp(z_range := _interval("z_range", z_range)) == 0:
         raise ValueError(f"z_range must be (low, high) with low below high, not {z_range!r}.")
     sample = _with_polynomial(open_sample(formula, data, coords, missing).single("BTG"), order)
-    check_trend(sample, spare=3)
-    check_variation(sample, outliers=False)  # the transform is there for them
-    if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
-        raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
+    _check_sample(sample, formula)
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)
     if rated := correlation == "powered_exponential" and "theta1" not in (priors or {}):
         chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)  # the same prior, for −log θ₁
-    if not chart.free[-2] and chart.priors[-2] == 0 and sample.repeated.any():
-        raise ValueError(
-            f"Sites are repeated in {rows(sample.table, sample.repeated)}. Set nugget=True, or average the repeats."
-        )
+    _check_repeats(sample, chart)
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE)
     if count is None:
         check_dense(len(sample), 6 * cores(), "sites", "Give neighbors=15.")
-    check_count(
-        "draws",
-        draws := draws
-        if draws is not None
-        else 500
-        if method == "prior"
-        else int(np.clip(4096 * (150 / len(sample)) ** 1.2, 96, 4096)),
-    )
-    untouched = not priors and distance_unit is None and method == "adaptive"
-    anisotropy = stretching.estimate(sample, anisotropic, untouched, progress)
+    size = _sample_size(draws, method, len(sample))
+
+    usual = not priors and method == "adaptive"
+    anisotropy = stretching.estimate(sample, anisotropic, usual and distance_unit is None, progress)
     even = replace(sample, sites=stretching.evened(sample.sites, anisotropy))
     check_positive("distance_unit", unit := _widest(even.sites) if distance_unit is None else distance_unit)
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])
-    if callable(correlation):
-        _check_correlation(correlation, middle[:-2], even.diameter / unit)
-    if not chart.free[:-2].any():
-        _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], middle[:-2], unit, even)
+    _check_middle(correlation, chart, middle[:-2], unit, even)
     value_unit, positive = _domain(sample, transform, middle[-1])
     units = (float(unit), value_unit)
-    least_squares = not priors and method == "adaptive" and _wants_least_squares(even, progress)
-    model = model_of(even, transform, correlation, units, positive, count, rated)
-    model = replace(model, least_squares=least_squares).padded()
+    least_squares = usual and _wants_least_squares(even, progress)
 
-    with bar(progress, "fitting") as shown:
-        mode = integration.find_mode(chart, model, shown)
-    if method == "prior":
-        weighted = integration.from_prior(chart, model, draws, seed, progress)
-    else:
-        weighted = integration.adapted(chart, model, mode, draws, seed, progress)
-    if not np.isfinite(weighted.log_posterior).any():
-        raise ValueError(integration.UNDEFINED)
+    model = model_of(even, transform, correlation, units, positive, count, rated, least_squares).padded()
+    mode, weighted = integration.integrate(chart, model, method, size, seed, progress)
     result = BTGFit(
         sample=sample,
         transform=transform,

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 from jaxgeo.btg.equations import Model, Nodes, evaluate, log_likelihood
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.progress import Unseen, counted, each
+from jaxgeo.core.progress import Unseen, bar, counted, each
 from jaxgeo.inference import laplace
 from jaxgeo.inference.optimising import Limits
 from jaxgeo.inference.proposal import Mixture, effective_size, fit_mixture, pool
@@ -170,3 +170,15 @@ def adapted(chart: Chart, model: Model, mode: Mode, count: int, seed: int, progr
             with one_blas_thread():
                 proposal = fit_mixture(*pool(history[-4:]), least, tail_share=0.25)
     return draw(count)
+
+
+def integrate(chart: Chart, model: Model, method: str, count: int, seed: int, progress: bool) -> tuple[Mode, Weighted]:
+    with bar(progress, "fitting") as shown:
+        mode = find_mode(chart, model, shown)
+    if method == "prior":
+        weighted = from_prior(chart, model, count, seed, progress)
+    else:
+        weighted = adapted(chart, model, mode, count, seed, progress)
+    if not np.isfinite(weighted.log_posterior).any():
+        raise ValueError(UNDEFINED)
+    return mode, weighted

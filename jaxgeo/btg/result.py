@@ -15,7 +15,7 @@ from scipy.special import logsumexp, ndtr, softmax
 from jaxgeo.btg import equations, predicting, simulating
 from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, by_rate
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate
 from jaxgeo.btg.stretching import evened, in_words
 from jaxgeo.core.machine import memory
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
@@ -37,20 +37,26 @@ from jaxgeo.prediction.verbs import as_vector
 
 
 def model_of(
-    sample: Sample, transform: Any, correlation: Any, units: tuple, positive: bool, neighbors: int | None, rated: bool
+    sample: Sample,
+    transform: Function,
+    correlation: Function,
+    units: tuple[float, float],
+    positive: bool,
+    neighbors: int | None,
+    rated: bool,
+    least_squares: bool,
 ) -> Model:
-    functions = [x if callable(x) else known[x] for x, known in ((transform, TRANSFORMS), (correlation, CORRELATIONS))]
-    plan = Plan.of(sample.sites, neighbors) if neighbors else None
     return Model(
-        sample.sites,
-        sample.design,
-        sample.values[:, 0],
-        units[0],
-        units[1],
-        functions[0],
-        by_rate if rated else functions[1],
-        positive,
-        plan,
+        sites=sample.sites,
+        design=sample.design,
+        values=sample.values[:, 0],
+        distance_unit=units[0],
+        value_unit=units[1],
+        transform=transform if callable(transform) else TRANSFORMS[transform],
+        correlation=by_rate if rated else correlation if callable(correlation) else CORRELATIONS[correlation],
+        positive=positive,
+        plan=Plan.of(sample.sites, neighbors) if neighbors else None,
+        least_squares=least_squares,
     )
 
 
@@ -97,10 +103,8 @@ class BTGFit(Probabilistic):
     @cached_property
     def model(self) -> Model:
         """For the pure functions. Its sites are measured from `fit.sample.frame.origin`, after any anisotropy."""
-        model = model_of(
-            self._even, self.transform, self.correlation, self.units, self.positive, self.neighbors, self.rated
-        )
-        return replace(model, least_squares=self.least_squares)
+        options = self.units, self.positive, self.neighbors, self.rated, self.least_squares
+        return model_of(self._even, self.transform, self.correlation, *options)
 
     @property
     def nodes(self) -> Nodes:
@@ -148,12 +152,10 @@ class BTGFit(Probabilistic):
         powers = nodes.rows[1][row, column]
         if weights.shape[1] > 1:  # spread between the nodes of the trapezoid rule, with the variance kept
             spread = np.interp(column + random.uniform(-0.5, 0.5, 4000), np.arange(weights.shape[1]), nodes.powers[0])
-            powers = np.clip(
-                powers.mean() + (spread - spread.mean()) * powers.std() / spread.std(), *nodes.powers[0, [0, -1]]
-            )
-        values = dict(
-            zip(self.free, np.vstack([self._as_paper(nodes.thetas[row]).T, powers]).reshape(-1, 4, 1000), strict=True)
-        )
+            rescaled = powers.mean() + (spread - spread.mean()) * powers.std() / spread.std()
+            powers = np.clip(rescaled, *nodes.powers[0, [0, -1]])
+        table = np.vstack([self._as_paper(nodes.thetas[row]).T, powers])
+        values = dict(zip(self.free, table.reshape(-1, 4, 1000), strict=True))
         return {name: values[name] for name in ("lambda", *self.free) if self.free[name]}
 
     def summary(self) -> pd.DataFrame:
@@ -233,7 +235,9 @@ class BTGFit(Probabilistic):
 
     def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> Skewed:
         ends = self.z_range or (0 if self.positive else -np.inf, np.inf)
-        return Skewed(ask, data, lost, self.interval, ends, self._far, self.z_range is not None)
+        return Skewed(
+            ask, data, lost, interval=self.interval, ends=ends, far=self._far, ranged=self.z_range is not None
+        )
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         ask = partial(self._ask, sites=sites, design=design, progress=progress, target=target)
@@ -319,9 +323,8 @@ class BTGFit(Probabilistic):
         used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
         whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
         largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)
-        return target.array(np.where(np.isnan(self.sample.data_at(target.sites, target.design)), largest, 0)).rename(
-            "density_error"
-        )
+        at_datum = ~np.isnan(self.sample.data_at(target.sites, target.design))
+        return target.array(np.where(at_datum, 0, largest)).rename("density_error")
 
     def plot_density(self, new: Any) -> Any:
         """Draw the predictive density at a few sites, with their medians and 95 % intervals."""

@@ -58,8 +58,7 @@ def read_parameters(path: PathLike) -> dict[str, Any]:
     if len(values) < len(NAMES):
         raise ValueError(
             f"{path} ends after line {lines[-1][0] if lines else 0}, with {len(values)} of the {len(NAMES)} "
-            "parameters. "
-            f"Add a line for each of: {', '.join(NAMES[len(values) :])}."
+            f"parameters. Add a line for each of: {', '.join(NAMES[len(values) :])}."
         )
     return values
 

@@ -1,7 +1,8 @@
 """From a table to a fitted transform."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxgeo.data.adequacy import dependent_columns
 from jaxgeo.ppmt import kernel_sampling, pursuit
 from jaxgeo.ppmt.marginals import Marginal, normal_scores
 from jaxgeo.ppmt.result import PPMTFit
-from jaxgeo.ppmt.variables import Variables, as_frame, complete_rows
+from jaxgeo.ppmt.variables import Names, Rows, Variables, Weights, as_frame, complete_rows
 
 
 def _weights(table: pd.DataFrame, weights: Any, kept: np.ndarray) -> np.ndarray:
@@ -48,8 +49,7 @@ def _check_variety(values: np.ndarray, names: list[Any]) -> None:
         if dependent := dependent_columns(matrix - matrix.mean(axis=0)):
             raise ValueError(
                 f"{listing(names[i] for i in dependent)} are perfectly dependent. Drop one of them, or give total if "
-                "they "
-                "are the parts of a whole."
+                "they are the parts of a whole."
             )
 
 
@@ -72,6 +72,49 @@ def _marginals(
 
 def _to_values(marginals: tuple[Marginal, ...], scores: Any) -> Any:
     return [marginal.to_values(column) for marginal, column in zip(marginals, scores.T, strict=True)]
+
+
+def _check_options(order: int, seed: int, logratio: str, iterations: int | None, bandwidth: float | None) -> None:
+    check_count("order", order, least=2)
+    check_count("seed", seed, least=0)
+    check_choice("logratio", logratio, ("alr", "ilr"))
+    if iterations is not None:
+        check_count("iterations", iterations, least=0)
+    if bandwidth is not None:
+        check_positive("bandwidth", bandwidth)
+
+
+def _names(table: pd.DataFrame, columns: Names | None, weights: Weights) -> tuple[Hashable, ...]:
+    if columns is None:
+        others = [weights if isinstance(weights, str) else None, getattr(table, "active_geometry_name", None)]
+        return tuple(name for name in table if name not in others)
+    return (columns,) if isinstance(columns, str) else tuple(columns)
+
+
+def _extra_rows(
+    extra: int | Rows,
+    variables: Variables,
+    marginals: tuple[Marginal, ...],
+    draw: Callable[[int], np.ndarray],
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and normal scores of further observations: those of a table, or so many scores from `draw`."""
+    if isinstance(extra, numbers.Number):
+        check_count("extra", extra)
+        scores = draw(int(extra))  # type: ignore[call-overload]
+        return variables.close(np.column_stack(map_chunks(Partial(_to_values, marginals), (scores,), 4096))), scores
+    table = as_frame(extra, variables.columns)  # type: ignore[arg-type]
+    values, usable = complete_rows(table, variables.columns, variables.trim)
+    return values, normal_scores(marginals, variables.open(values, table[usable]), seed)
+
+
+def _check_finished(history: np.ndarray, level: float) -> None:
+    if history[-1] > level:
+        warn(
+            f"After {pursuit.MOST_ITERATIONS} iterations the index is {history[-1]:.3g}, above the {level:.3g} of "
+            "Gaussian samples. Look at plot_scatter(), and give iterations to go on or to accept this.",
+            ConvergenceWarning,
+        )
 
 
 @double_precision()
@@ -111,59 +154,35 @@ def fit(
         seed: for breaking ties, the starts of the search and the samplers.
         progress: show a progress bar.
     """
-    check_count("order", order, least=2)
-    check_count("seed", seed, least=0)
-    check_choice("logratio", logratio, ("alr", "ilr"))
-    if iterations is not None:
-        check_count("iterations", iterations, least=0)
-    for name, value in (
-        ("total", 1 if total is None and parts is None else total),
-        ("bandwidth", 1 if bandwidth is None else bandwidth),
-    ):
-        check_positive(name, value)
-    table = as_frame(table)
-    if columns is None:
-        others = [weights if isinstance(weights, str) else None, getattr(table, "active_geometry_name", None)]
-        columns = [name for name in table if name not in others]
-    names = (columns,) if isinstance(columns, str) else tuple(columns)
-    values, kept = complete_rows(table, names, trim)
-    screening.check_values(table[kept], pd.DataFrame(values, table.index[kept], list(names)))
-    parts = tuple(parts or names) if total else ()
-    checks.require(parts, names, "The list of columns")
-    closed = bool(
-        total and np.median(np.abs(values[:, [names.index(p) for p in parts]].sum(axis=1) / total - 1)) < 1e-9
-    )
-    variables = Variables(
-        names, trim and (float(trim[0]), float(trim[1])), parts, total and float(total), closed, logratio
-    )
-    shares, ratios, observed = _weights(table, weights, kept), variables.open(values, table[kept]), len(values)
+    _check_options(order, seed, logratio, iterations, bandwidth)
+    if total is not None or parts is not None:
+        check_positive("total", total)
+    frame, random = as_frame(table), np.random.default_rng(seed)
+    names = _names(frame, columns, weights)
+    values, kept = complete_rows(frame, names, trim)
+    screening.check_values(frame[kept], pd.DataFrame(values, frame.index[kept], list(names)))
+    variables = Variables.of(values, names, trim, total, parts, logratio)
+
+    shares, ratios, observed = _weights(frame, weights, kept), variables.open(values, frame[kept]), len(values)
     _check_variety(ratios, variables.factors)
-    marginals, random = _marginals(ratios, shares, variables, limits or {}), np.random.default_rng(seed)
+    marginals = _marginals(ratios, shares, variables, limits or {})
     scores = normal_scores(marginals, ratios, seed)
-    if isinstance(extra, numbers.Number):
-        check_count("extra", extra)
-        added = kernel_sampling.sample(scores, shares, int(extra), bandwidth, random)  # type: ignore[call-overload]
-        more = variables.close(np.column_stack(map_chunks(Partial(_to_values, marginals), (added,), 4096)))
-    elif extra is not None:
-        more, usable = complete_rows(extra := as_frame(extra, names), names, trim)
-        added = normal_scores(marginals, variables.open(more, extra[usable]), seed)
     if extra is not None:
+        draw = partial(kernel_sampling.sample, scores, shares, width=bandwidth, random=random)
+        more, added = _extra_rows(extra, variables, marginals, draw, seed)
         values, scores, shares = (
             np.vstack([values, more]),
             np.vstack([scores, added]),
             np.append(shares, np.ones(len(added))),
         )
+
     mean, sphering = pursuit.sphere(scores, shares)
     level = pursuit.gaussian_level(shares, len(mean), order, random) if iterations is None else 0.0
     most = pursuit.MOST_ITERATIONS if iterations is None else iterations
     steps = pursuit.pursue(sphering @ (scores - mean).T, shares, most, level, order, random, progress)
-    if iterations is None and steps.history[-1] > level:
-        warn(
-            f"After {most} iterations the index is {steps.history[-1]:.3g}, above the {level:.3g} of Gaussian samples. "
-            "Look at plot_scatter(), and give iterations to go on or to accept this.",
-            ConvergenceWarning,
-        )
-    tables = (tuple(map(tuple, marginals)), mean, sphering, *steps[:3])
+    if iterations is None:
+        _check_finished(steps.history, level)
+    tables = (tuple(map(tuple, marginals)), mean, sphering, steps.directions, steps.quantiles, steps.ladder)
     return PPMTFit(
         **vars(variables), steps=tables, indices=steps.history, level=level, seed=seed, values=values, observed=observed
     )

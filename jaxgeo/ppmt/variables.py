@@ -1,19 +1,26 @@
 """The columns to transform: which rows can be used, and log-ratios for those that are parts of a whole."""
 
 import os
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.linalg import helmert
 from scipy.special import softmax
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import as_table, numbers, require, rows
+from jaxgeo.data.places import Places
 from jaxgeo.files.opening import locate
 from jaxgeo.files.reading import read_table
+
+Rows: TypeAlias = Places | np.ndarray  # a table, a file, a raster, or an array with a row for each observation
+Names: TypeAlias = Sequence[Hashable]  # of columns
+Weights: TypeAlias = str | ArrayLike | None  # a column's name, or a number for each row
 
 
 def as_frame(table: Any, names: Any = None) -> pd.DataFrame:
@@ -56,6 +63,30 @@ class Variables:
     closed: bool
     logratio: str
 
+    @classmethod
+    def of(
+        cls,
+        values: np.ndarray,
+        names: tuple[Hashable, ...],
+        trim: tuple[float, float] | None,
+        total: float | None,
+        parts: Names | None,
+        logratio: str,
+    ) -> "Variables":
+        parts, closed = tuple(parts or names) if total else (), False
+        require(parts, names, "The list of columns")
+        if total:
+            sums = values[:, [names.index(part) for part in parts]].sum(axis=1)
+            closed = bool(np.median(np.abs(sums / total - 1)) < 1e-9)
+        return cls(
+            columns=names,
+            trim=trim and (float(trim[0]), float(trim[1])),
+            parts=parts,
+            total=total and float(total),
+            closed=closed,
+            logratio=logratio,
+        )
+
     @property
     def factors(self) -> list[Any]:
         """The columns of the transformed table."""
@@ -83,8 +114,7 @@ class Variables:
         if (wrong := np.abs(rest) > 1e-9 * self.total if self.closed else rest <= 0).any():
             raise ValueError(
                 f"The parts {listing(self.parts)} must add up to {self.total:g} in every row, or to less in every row, "
-                "but "
-                f"do not in {rows(table, wrong)}. Rescale the rows to that total, or leave one part out."
+                f"but do not in {rows(table, wrong)}. Rescale the rows to that total, or leave one part out."
             )
         result = values[:, [self.columns.index(name) for name in self.factors]]
         result[:, self._places(self.factors)] = (

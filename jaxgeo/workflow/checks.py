@@ -44,9 +44,8 @@ def _tables(realisations: xr.Dataset, most: int = _POINTS) -> list[pd.DataFrame]
 def _weighted(data: Any, names: Sequence[Any], weights: Any) -> tuple[np.ndarray, np.ndarray]:
     require(names, (table := as_table(data)).columns)
     kept = table[list(names)].notna().all(axis=1).to_numpy()
-    return table[list(names)].to_numpy(dtype=float)[kept], np.ones(kept.sum()) if weights is None else np.asarray(
-        weights
-    )[kept]
+    shares = np.ones(len(table)) if weights is None else np.asarray(weights)
+    return table[list(names)].to_numpy(dtype=float)[kept], shares[kept]
 
 
 def plot_variograms(result: PPMTFit | xr.Dataset, data: Any, coords: str | Sequence[str] = ("x", "y")) -> Any:

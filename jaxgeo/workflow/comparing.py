@@ -1,6 +1,6 @@
 """Scores of several fits on the same folds."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.core.process import filters_kept
 from jaxgeo.core.progress import each
+from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.folds import assign_folds, each_alone
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
@@ -43,6 +44,29 @@ def _differences(losses: dict[Any, np.ndarray], groups: np.ndarray, root: bool) 
     return pd.DataFrame(
         [row(name) for name in losses], pd.Index(list(losses), tupleize_cols=False), ["diff", "diff_se"]
     )
+
+
+def _common_rows(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) -> np.ndarray:
+    """Those that every fit predicts."""
+    observed = np.array([table["observed"] for table in tables.values()])
+    if not np.allclose(observed, observed[0], rtol=1e-9, atol=0):
+        responses = listing(dict.fromkeys(sample.responses[0] for sample in samples))
+        raise ValueError(f"The fits predict different values ({responses}). Fit one column, and use scale='original'.")
+    common = np.all([np.isfinite(table["prediction"]) for table in tables.values()], axis=0)
+    if not common.all():
+        warn(f"{(~common).sum():,} rows that some fit cannot predict are left out of all scores.")
+    return common
+
+
+def _side_by_side(tables: dict[Hashable, pd.DataFrame], groups: np.ndarray) -> pd.DataFrame:
+    index = pd.Index(list(tables), name="fit", tupleize_cols=False)
+    result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
+    squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
+    result = result.join(_differences(squares, groups, True).add_prefix("rmspe_"))
+    for score in ("crps", "log_score"):
+        if losses := {name: table[score].to_numpy() for name, table in tables.items() if score in table}:
+            result = result.join(_differences(losses, groups, False).add_prefix(f"{score}_"))
+    return result
 
 
 @filters_kept()
@@ -84,19 +108,5 @@ def compare(
         )
         for name, fit in each(progress, "fits", fits.items())
     }
-    observed = np.array([table["observed"] for table in tables.values()])
-    if not np.allclose(observed, observed[0], rtol=1e-9, atol=0):
-        responses = listing(dict.fromkeys(sample.responses[0] for sample in samples))
-        raise ValueError(f"The fits predict different values ({responses}). Fit one column, and use scale='original'.")
-    common = np.all([np.isfinite(table["prediction"]) for table in tables.values()], axis=0)
-    if not common.all():
-        warn(f"{(~common).sum():,} rows that some fit cannot predict are left out of all scores.")
-    tables, groups = {name: table[common] for name, table in tables.items()}, groups[common]
-    index = pd.Index(list(tables), name="fit", tupleize_cols=False)
-    result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
-    squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
-    result = result.join(_differences(squares, groups, True).add_prefix("rmspe_"))
-    for score in ("crps", "log_score"):
-        if losses := {name: table[score].to_numpy() for name, table in tables.items() if score in table}:
-            result = result.join(_differences(losses, groups, False).add_prefix(f"{score}_"))
-    return result
+    common = _common_rows(tables, samples)
+    return _side_by_side({name: table[common] for name, table in tables.items()}, groups[common])

@@ -14,6 +14,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.data.columns import complete_rows
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.files.opening import locate, open_sample
+from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.prediction.target import Target
 
 FACTOR = "factor"
@@ -41,6 +42,34 @@ def _rotation(sites: np.ndarray, factors: np.ndarray) -> np.ndarray:
     differences = (factors[near] - factors)[gaps <= np.quantile(gaps, 0.5 if len(sites) > 200 else 1)]
     vectors = np.linalg.eigh(differences.T @ differences)[1]
     return vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
+
+
+def _cell_weights(table: pd.DataFrame, columns: Sequence[str], coords: Coords) -> np.ndarray:
+    """Only the rows that have every variable count."""
+    usable, weights = table.reindex(columns=list(columns)).notna().all(axis=1).to_numpy(), np.ones(len(table))
+    if usable.any():
+        weights[usable] = ppmt.decluster(table.loc[usable, list(coords)], coords)
+    return weights
+
+
+def _factors(transform: PPMTFit, table: pd.DataFrame, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, k) turned factors, with NaN in incomplete rows, and the rotation."""
+    with hushed("keep their place"):  # the fit has said so
+        factors = transform.transform(table).to_numpy()
+    complete = ~np.isnan(factors).any(axis=1)
+    rotation = _rotation(sites[complete], factors[complete])
+    return factors @ rotation, rotation
+
+
+def _back(transform: PPMTFit, fields: list[xr.DataArray], rotation: np.ndarray, method: str) -> xr.Dataset:
+    """From realisations of the turned factors, a few at a time."""
+    form = fields[0]
+    inside, result = form[0].notnull().to_numpy(), {name: np.full(form.shape, np.nan) for name in transform.columns}
+    for part in np.array_split(np.arange(len(form)), min(1 + form.size // 2_000_000, len(form))):
+        flat = np.column_stack([field.values[part][:, inside].ravel() for field in fields]) @ rotation.T
+        for name, values in transform.inverse(flat, method).items():
+            result[name][part[0] : part[-1] + 1][:, inside] = values.to_numpy().reshape(len(part), -1)
+    return xr.Dataset({name: (form.dims, values) for name, values in result.items()}, form.coords)
 
 
 def simulate(
@@ -88,28 +117,17 @@ def simulate(
     places = table[list(names)]
     Target.of(new, sample := open_sample(f"{FACTOR} ~ 1", places.assign(**{FACTOR: 0.0}), names))
     if isinstance(weights, str) and weights == "cell":
-        usable = table.reindex(columns=list(columns)).notna().all(axis=1).to_numpy()
-        weights = np.ones(len(table))
-        if usable.any():
-            weights[usable] = ppmt.decluster(places[usable], names)
+        weights = _cell_weights(table, columns, names)
     transform = ppmt.fit(table, columns, weights=weights, seed=seed, progress=progress, **options)
-    with hushed("keep their place"):  # the fit has said so
-        factors = transform.transform(table)
-    complete = factors.notna().all(axis=1).to_numpy()
-    rotation = _rotation(sample.sites[complete], factors.to_numpy()[complete])
-    factors = (factors @ rotation).set_axis(range(1, len(rotation) + 1), axis=1)
-    fields, models, seeds = {}, {}, np.random.SeedSequence(seed).generate_state(factors.shape[1])
-    for name, own in each(progress, "factors", list(zip(factors, seeds, strict=True))):
-        known = places.assign(**{FACTOR: factors[name].to_numpy()}).dropna()
-        models[f"covariance of factor {name}"] = covariance = _model(known, names, sample.diameter, model, anisotropic)
+    factors, rotation = _factors(transform, table, sample.sites)
+    fields, attrs = [], {"transform": str(transform)}
+    for index, own in each(
+        progress, "factors", list(enumerate(np.random.SeedSequence(seed).generate_state(len(rotation))))
+    ):
+        known = places.assign(**{FACTOR: factors[:, index]}).dropna()
+        covariance = _model(known, names, sample.diameter, model, anisotropic)
         with hushed("The range of"):  # it was fitted, and so has the right units
             fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
-        fields[name] = fit.simulate(new, draws, seed=int(own), neighbors=neighbors, progress=progress)
-    form = next(iter(fields.values()))
-    inside, result = form[0].notnull().to_numpy(), {name: np.full(form.shape, np.nan) for name in transform.columns}
-    for part in np.array_split(np.arange(draws), min(1 + form.size // 2_000_000, draws)):
-        flat = np.column_stack([field.values[part][:, inside].ravel() for field in fields.values()]) @ rotation.T
-        for name, values in transform.inverse(flat, inverse).items():
-            result[name][part[0] : part[-1] + 1][:, inside] = values.to_numpy().reshape(len(part), -1)
-    attrs = {"transform": str(transform)} | {name: str(covariance) for name, covariance in models.items()}
-    return xr.Dataset({name: (form.dims, values) for name, values in result.items()}, form.coords, attrs)
+        fields.append(fit.simulate(new, draws, seed=int(own), neighbors=neighbors, progress=progress))
+        attrs[f"covariance of factor {index + 1}"] = str(covariance)
+    return _back(transform, fields, rotation, inverse).assign_attrs(attrs)
