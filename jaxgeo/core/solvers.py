@@ -200,9 +200,9 @@ class Kronecker(Solver):
 
     def gram(self, columns: Array) -> tuple[Array, Array]:
         gram, log_det = _kronecker_gram(self, columns)
-        return gram, log_det if self.spare is None else log_det - self.spare * invert_small(self.spatial + self.noise)[
-            1
-        ]
+        if self.spare is not None:
+            log_det -= self.spare * invert_small(self.spatial + self.noise)[1]
+        return gram, log_det
 
 
 @jax.custom_jvp

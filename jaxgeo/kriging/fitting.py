@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import neighbour_count
@@ -18,18 +19,11 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form, check_ranges
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.forms import Families
-from jaxgeo.kriging.choosing import choose
+from jaxgeo.kriging.choosing import Chosen, choose
 from jaxgeo.kriging.result import KrigingFit
-from jaxgeo.kriging.solving import LARGEST_GLOBAL
+from jaxgeo.kriging.solving import LARGEST_GLOBAL, Limits
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import repeatable
-
-
-def _known_mean(mean: Any, sample: Sample) -> np.ndarray:
-    coefficients = np.atleast_1d(np.asarray(mean, dtype=float))
-    if coefficients.shape != (len(sample.terms),) or not np.isfinite(coefficients).all():
-        raise ValueError(f"mean must give a finite number for each term of the trend ({', '.join(sample.terms)}).")
-    return coefficients
 
 
 def _check_repeats(covariance: Covariance, sample: Sample) -> None:
@@ -39,6 +33,41 @@ def _check_repeats(covariance: Covariance, sample: Sample) -> None:
                 f"Sites are repeated{' at one time' * bool(sample.times)} in {rows(own.table, repeats)}, which a "
                 "covariance with no nugget cannot explain. Add a Nugget, or average the repeats."
             )
+
+
+def _checked_mean(mean: ArrayLike | None, sample: Sample) -> np.ndarray | None:
+    """The known coefficients; or None, if the data can estimate them."""
+    if mean is None:
+        check_trend(sample, spare=0)
+        return None
+    if unmeasured := [own.responses[0] for own in sample.by_response if not len(own)]:
+        raise ValueError(f"{unmeasured[0]} has no values. Check the column, or leave its formula out.")
+    coefficients = np.atleast_1d(np.asarray(mean, dtype=float))
+    if coefficients.shape != (len(sample.terms),) or not np.isfinite(coefficients).all():
+        raise ValueError(f"mean must give a finite number for each term of the trend ({', '.join(sample.terms)}).")
+    return coefficients
+
+
+def _limits(
+    sample: Sample, neighbors: int | str | None, radius: float | None, octant: int | None, simple: bool
+) -> Limits:
+    size = sum(map(len, sample.by_response))
+    largest = size if radius is not None or octant is not None else LARGEST_GLOBAL
+    count = neighbour_count(neighbors, size if neighbors is None else len(sample), largest)
+    terms = 0 if simple else max(len(formula.terms) for formula in sample.formulas)
+    Neighbourhood(sample.sites, count, radius, octant=octant).check(terms)
+    return Limits(count, radius, layered=neighbors is None and count is not None, octant=octant)
+
+
+def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> Chosen:
+    if anisotropic:
+        raise ValueError(
+            "A given covariance is used as it is. Write it as model.anisotropic(azimuth, ratio), or give a family's "
+            "name to have the anisotropy estimated."
+        )
+    check_form(covariance, sample)
+    check_ranges(covariance, sample)
+    return Chosen(covariance, "given")
 
 
 @repeatable
@@ -86,36 +115,18 @@ def fit(
         progress: show a progress bar.
     """
     sample = open_sample(formula, data, coords, missing, time, error_variance)
-    if mean is None:
-        check_trend(sample, spare=0)
-    elif unmeasured := [own.responses[0] for own in sample.by_response if not len(own)]:
-        raise ValueError(f"{unmeasured[0]} has no values. Check the column, or leave its formula out.")
-    else:
-        mean = _known_mean(mean, sample)
-    limited = radius is not None or octant is not None
-    size = sum(map(len, sample.by_response))
-    count = neighbour_count(neighbors, size if neighbors is None else len(sample), size if limited else LARGEST_GLOBAL)
-    terms = max(len(formula.terms) for formula in sample.formulas) if mean is None else 0
-    Neighbourhood(sample.sites, count, radius, octant=octant).check(terms)
+    known = _checked_mean(mean, sample)
+    limits = _limits(sample, neighbors, radius, octant, simple=known is not None)
     check_choice("value of anisotropic", anisotropic, (None, True, False))
-    source = "given"
-    if not isinstance(covariance, Covariance):
-        covariance, source, held = choose(sample, covariance, anisotropic, bool(count) or limited, progress)
-        mean = held if mean is None else mean
-    elif anisotropic:
-        raise ValueError(
-            "A given covariance is used as it is. Write it as model.anisotropic(azimuth, ratio), or give a family's "
-            "name to have the anisotropy estimated."
-        )
+    if isinstance(covariance, Covariance):
+        chosen = _given(covariance, sample, anisotropic)
     else:
-        check_form(covariance, sample)
-        check_ranges(covariance, sample)
-    covariance = on_host(covariance)
-    if mean is not None:
-        check_sill(covariance, "Simple kriging", "Leave mean out.")
-    _check_repeats(covariance, sample)
-    layered = neighbors is None and count is not None
-    result = KrigingFit(sample, covariance, mean, count, radius, layered, source, octant)
-    if not result._moving:
+        chosen = choose(sample, covariance, anisotropic, limits.moving, progress)
+    model, known = on_host(chosen.covariance), chosen.mean if known is None else known
+    if known is not None:
+        check_sill(model, "Simple kriging", "Leave mean out.")
+    _check_repeats(model, sample)
+    result = KrigingFit(sample=sample, covariance=model, mean=known, source=chosen.source, **limits._asdict())
+    if not limits.moving:
         result._kriger.system  # noqa: B018  (a singular matrix is reported now, not at the first prediction)
     return result

@@ -92,9 +92,8 @@ class Distributions:
         """The mean and sd."""
         if not any(own.curves for own in scales):
             plain, slopes = self.summary(0.5), [abs(np.diff(own.back(np.arange(2.0)))[0]) for own in scales]
-            return stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)]), plain[
-                "sd"
-            ] * slopes
+            mean = stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)])
+            return mean, plain["sd"] * slopes
         mean, sd = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)
         known = self.settled(mean, lambda data: stacked([own.back(x) for own, x in zip(scales, data.T, strict=True)]))
         return known, self.settled(sd, np.zeros_like)

@@ -90,25 +90,40 @@ def from_all(phi: Basis, solution: Array, sites: Array, new: Array, new_units: A
     return phi(distance(new[:, None], sites)) @ solution[: len(sites)] + new_units @ solution[len(sites) :]
 
 
+class _Projected(NamedTuple):
+    """PΦP for P = I − QQ′, with the batch last.
+
+    It is definite for most kernels. A multiple of QQ′ fills its null space, so that it can be solved without pivoting.
+    """
+
+    matrix: Array
+    images: Array  # ΦQ, as (p, k, b)
+    sign: Array  # of its trace
+    level: Array  # the size of its entries
+
+    @classmethod
+    def of(cls, matrix: Array, units: Array, diagonal: Array) -> "_Projected":
+        images = small.inner(matrix[:, None], units.swapaxes(0, 1)[:, :, None])
+        within = (images[:, None] * units).sum(axis=2)  # Q′ΦQ
+        sign = jnp.where(len(matrix) * diagonal < jnp.trace(within), -1, 1).astype(diagonal.dtype)
+        level = jax.lax.stop_gradient(jnp.sqrt((matrix[0] ** 2).sum(axis=0)))
+        level = jnp.where(level > 0, level, 1)
+        halves = images - ((within[:, :, None] * units).sum(axis=1) + sign * level * units) / 2
+        for unit, half in zip(units, halves, strict=True):
+            matrix = matrix - unit[:, None] * half - half[:, None] * unit
+        return cls(matrix, images, sign, level)
+
+
 def _contrasts(phi: Basis, rho: Any, block: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     """The weights, implied variance and pivots of b neighbourhoods, with the batch last.
 
-    The weights are any `fixed` ones that reproduce the trend Q, plus contrasts. On those, PΦP is definite for most
-    kernels, where P = I − QQ′. A multiple of QQ′ fills its null space, so that it can be solved without pivoting.
+    The weights are any `fixed` ones that reproduce the trend Q, plus contrasts.
     """
     sites, units, fixed, cross = block
-    points, size = sites.mT, len(sites)
-    matrix = phi(distance(points[:, None], points)) + rho * jnp.eye(size, dtype=sites.dtype)[..., None]
+    points = sites.mT
+    matrix = phi(distance(points[:, None], points)) + rho * jnp.eye(len(sites), dtype=sites.dtype)[..., None]
     own = phi(jnp.zeros_like(cross[0])) + rho
-    images = small.inner(matrix[:, None], units.swapaxes(0, 1)[:, :, None])  # ΦQ, as (p, k, b)
-    within = (images[:, None] * units).sum(axis=2)  # Q′ΦQ
-    sign = jnp.where(size * own < jnp.trace(within), -1, 1).astype(own.dtype)  # that of PΦP's trace
-    level = jax.lax.stop_gradient(jnp.sqrt((matrix[0] ** 2).sum(axis=0)))
-    level = jnp.where(level > 0, level, 1)
-    halves = images - ((within[:, :, None] * units).sum(axis=1) + sign * level * units) / 2
-    for unit, half in zip(units, halves, strict=True):
-        matrix = matrix - unit[:, None] * half - half[:, None] * unit
-
+    matrix, images, sign, level = _Projected.of(matrix, units, own)
     image = (images * fixed[:, None]).sum(axis=0)
     start, right = (units * fixed[:, None]).sum(axis=0), cross - image
     right -= (units * (units * right).sum(axis=1, keepdims=True)).sum(axis=0)

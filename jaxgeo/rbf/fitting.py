@@ -212,6 +212,18 @@ def _bounds(name: str, value: Any) -> Bounds | None:
     return float(ends.min()), float(ends.max())
 
 
+def _check_given(sample: Sample, kernels: list[str], etas: Bounds | None, rhos: Bounds | None) -> None:
+    if etas and etas[0] > 0 and kernels in (["exponential"], ["gaussian"]):  # the kernels that die away
+        decay = partial(kernel_values, kernels[0], eta=etas[0])
+        length = etas[0] ** (1 / KERNELS[kernels[0]].power)
+        check_range(f"the kernel with eta={etas[0]:g}", decay, sample.spacing, sample.coords, length)
+    if rhos == (0, 0) and sample.repeated.any():
+        raise ValueError(
+            f"Sites are repeated in {rows(sample.table, sample.repeated)}, so no surface can pass through every value. "
+            "Leave rho out to smooth, or average the repeats."
+        )
+
+
 @repeatable
 @double_precision()
 def fit(
@@ -249,30 +261,15 @@ def fit(
     count = neighbour_count(neighbors, len(sample), LARGEST_GLOBAL)
     around = Neighbourhood(sample.sites, count, layered=neighbors is None and count is not None)
     around.check(len(sample.terms))
-    if etas and etas[0] > 0 and names in (["exponential"], ["gaussian"]):  # the kernels that die away
-        decay = partial(kernel_values, names[0], eta=etas[0])
-        length = etas[0] ** (1 / KERNELS[names[0]].power)
-        check_range(f"the kernel with eta={etas[0]:g}", decay, sample.spacing, sample.coords, length)
-    if rhos == (0, 0) and sample.repeated.any():
-        raise ValueError(
-            f"Sites are repeated in {rows(sample.table, sample.repeated)}, so no surface can pass through every value. "
-            "Leave rho out to smooth, or average the repeats."
-        )
+    _check_given(sample, names, etas, rhos)
+    fitted = partial(RBFFit, sample=sample, neighbors=count, layered=around.layered, comparison=None)
     if len(names) == 1 and etas and rhos and etas[0] == etas[1] and rhos[0] == rhos[1]:
-        result = RBFFit(sample, names[0], etas[0], rhos[0], count, None, around.layered)
+        result = fitted(kernel=names[0], eta=etas[0], rho=rhos[0])
         if count is None:
             result._coefficients  # noqa: B018  (a singular system is reported now, not at the first prediction)
         return result
     if maps_a_constant(sample) and kernel is None:  # every setting gives the same
-        return RBFFit(
-            sample,
-            names[0],
-            etas[0] if etas else 1 / sample.spacing,
-            rhos[0] if rhos else 1.0,
-            count,
-            None,
-            around.layered,
-        )
+        return fitted(kernel=names[0], eta=etas[0] if etas else 1 / sample.spacing, rho=rhos[0] if rhos else 1.0)
     check_outliers(sample)
     if count is None:
         check_dense(len(sample), 16, "sites to tune on at once", "Give neighbors=32.")
@@ -282,7 +279,7 @@ def fit(
     def tuned(gap: float | None) -> RBFFit:
         name, table, expected = tune(Problem.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
         eta, rho = (float(table[column][name]) for column in ("eta", "rho"))
-        return RBFFit(sample, name, eta, rho, count, table, around.layered, gap, expected)
+        return fitted(kernel=name, eta=eta, rho=rho, comparison=table, gap=gap, expected=expected)
 
     result = tuned(gap)
     # Across gaps the error is measured in neighbourhoods, which can be solved where the whole system cannot.

@@ -51,9 +51,8 @@ def positions(
         lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.evenness(sample)
     matrices = map_chunks(Partial(_each_variogram, setting, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
-    cross = (matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300))[
-        ..., np.tri(direct.shape[2], k=-1, dtype=bool)
-    ]
+    correlations = matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300)
+    cross = correlations[..., np.tri(direct.shape[2], k=-1, dtype=bool)]
     parts = [nodes.by_variogram(direct), cross.reshape(len(cross), -1) / np.sqrt(direct.shape[1])]
     parts += [nodes.standardised(draws["beta"])] if "beta" in draws else []
     if not noise:  # W alone is as uncertain as the mean is, which grows with the sill however far the range runs
@@ -198,12 +197,8 @@ def over_areas(setting: Setting, reduced: Reduced, supports: Supports, progress:
     """From the nodes of the signal."""
     used, count = reduced.weights.any(axis=(0, 2)), len(supports.size)
     room = 8 * -(-count // 8)
-    areas = Supports(
-        *(
-            with_copies(np.asarray(x), room)
-            for x in supports._replace(design=setting.widened(np.asarray(supports.design)))
-        )
-    )
+    widened = supports._replace(design=setting.widened(np.asarray(supports.design)))
+    areas = Supports._make(with_copies(np.asarray(x), room) for x in widened)
     areas = areas._replace(size=with_zeros(np.asarray(supports.size), room))
     draws = {name: x[used] for name, x in reduced.draws.items()}
     means, variances = (x[:, :count] for x in setting.each(_over_areas, draws, (areas,), 1, progress))

@@ -203,9 +203,8 @@ class RegressionFit(Probabilistic):
         if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
             sites, design, some = self.sample.sites, self.sample.design, np.resize(gaps[:: 1 + len(gaps) // 512], 512)
             predictive = self._reduce((sites[some], self._setting.widened(design[some]), some), True, True).predictive
-            for name, x in (
-                self._distributions(predictive, (sites[gaps], design[gaps], gaps), True).summary(level).items()
-            ):
+            found = self._distributions(predictive, (sites[gaps], design[gaps], gaps), True)
+            for name, x in found.summary(level).items():
                 known[name][gaps] = np.where(np.isnan(values[gaps]), x, known[name][gaps])
         return target.dataset(known, level=level)
 
@@ -236,9 +235,8 @@ class RegressionFit(Probabilistic):
         )
         if count := simulation.neighbours_for(neighbors, len(target.sites) * responses, self.sample.values.size):
             count = max(count // responses, 12) if neighbors is None else count
-            values = job.sequentially(
-                self._spread(simulating.sets_for(draws, len(target.sites) * responses)), draws, count, seed
-            )
+            sets = self._spread(simulating.sets_for(draws, len(target.sites) * responses))
+            values = job.sequentially(sets, draws, count, seed)
         else:
             values = job.exactly(self._spread(draws, beta=self.neighbors is not None), self.neighbors)
         if np.isnan(values.sum()):

@@ -26,8 +26,9 @@ from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
-from jaxgeo.inference.optimising import Limits
-from jaxgeo.inference.running import Schedule, belongs_to, run_chains
+from jaxgeo.inference.optimising import Limits, Search
+from jaxgeo.inference.priors import Values
+from jaxgeo.inference.running import Monitor, Schedule, belongs_to, run_chains
 from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate
 from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.regression import chart, templates
@@ -199,6 +200,31 @@ def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
     return position + chart.ridge(priors, position, spacing)
 
 
+def _mode_of(
+    posterior: Posterior, rough: Posterior, schedule: Schedule, shown: Unseen
+) -> tuple[Search, np.ndarray, dict]:
+    """The search for the mode, which begins on the `rough` posterior; the curvature there; and the draw there."""
+    visited = {}  # the draw at each position, which spares a last pass over all the data
+
+    def objective(density: Posterior, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (value, draw), gradient = jax.device_get(_energy(density, position))
+        shown.update()
+        if density is posterior:
+            visited[np.asarray(position).tobytes()] = draw
+        return value, gradient
+
+    limits = Limits(tolerance=1e-4 if rough is posterior else 0.03)
+    starts = schedule.random(0).uniform(-1, 1, (8, len(posterior.centre)))
+    starts[0] *= posterior.observations.template is None  # a template's own values are a good start
+    search = laplace.descend(partial(objective, rough), starts, limits, tries=2)
+    if not np.isfinite(search.value):
+        raise ValueError(UNDEFINED)
+    if rough is not posterior:
+        search = laplace.refine(partial(objective, posterior), partial(objective, rough), search, limits)
+    check_mode(search.converged)
+    return search, laplace.curvature(partial(objective, rough), search.position), visited[search.position.tobytes()]
+
+
 def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen) -> Drawn:
     """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
     plan = posterior.observations.plan
@@ -207,57 +233,34 @@ def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: in
         posterior = replace(posterior, centre=centre, shares=False, spacing=spacing)
     posterior = jax.device_put(posterior)
     rough = eqx.tree_at(lambda p: p.observations.plan, posterior, jax.device_put(thinned)) if thinned else posterior
+    search, curvature, mode = _mode_of(posterior, rough, schedule, shown)
 
-    visited = {}  # the draw at each position, which spares a last pass over all the data
-
-    def objective(density: Posterior, position: np.ndarray) -> tuple[Any, Any]:
-        (value, draw), gradient = jax.device_get(_energy(density, position))
-        shown.update()
-        if density is posterior:
-            visited[np.asarray(position).tobytes()] = draw
-        return value, gradient
-
-    size, limits = len(posterior.centre), Limits(tolerance=0.03 if thinned else 1e-4)
-    starts = schedule.random(0).uniform(-1, 1, (8, size))
-    starts[0] *= posterior.observations.template is None  # a template's own values are a good start
-    search = laplace.descend(partial(objective, rough), starts, limits, tries=2)
-    if not np.isfinite(search.value):
-        raise ValueError(UNDEFINED)
-    if thinned:
-        search = laplace.refine(partial(objective, posterior), partial(objective, rough), search, limits)
-    check_mode(search.converged)
-    root = np.linalg.cholesky(laplace.curvature(partial(objective, rough), search.position))
     shape = (schedule.chains, schedule.draws or 1000)
-    normals = schedule.random(2).normal(size=(math.prod(shape), size))
-    draws = jax.device_get(_parameters(posterior, search.position + normals @ np.linalg.inv(root)))
-    mode = visited[search.position.tobytes()]
-    draws = {
-        n: np.broadcast_to(draws.get(n, x), (len(normals), *x.shape)).reshape(shape + x.shape) for n, x in mode.items()
-    }
+    normals = schedule.random(2).normal(size=(math.prod(shape), len(curvature)))
+    positions = search.position + normals @ np.linalg.inv(np.linalg.cholesky(curvature))
+    varying, draws = jax.device_get(_parameters(posterior, positions)), {}
+    for name, x in mode.items():
+        draws[name] = np.broadcast_to(varying.get(name, x), (len(normals), *x.shape)).reshape(shape + x.shape)
     mode = {name.removesuffix("_mean"): value for name, value in mode.items() if name != "beta_root"}
     mode["beta"] = mode["beta"][:terms]
     lp = -search.value - (normals**2).sum(axis=1).reshape(shape) / 2
     return Drawn(LAPLACE, _complete(draws, terms, schedule.random(1)), {"lp": lp}, mode)
 
 
-def sample_posterior(
+def _charted(
     sample: Sample,
     priors: Priors,
     correlation: str,
-    sampler: str | Metropolis,
-    start: Mapping[str, Any],
-    schedule: Schedule,
-    scalars: Any,
-    neighbors: int | None,
+    start: Values,
+    observations: Observations,
+    blocks: bool,
     template: Covariance | None,
-) -> Drawn:
-    """`scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop."""
-    if not isinstance(sampler, Metropolis):
-        check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
+) -> tuple[Posterior, list[str]]:
+    """The posterior about its start, in the coordinates that suit `blocks` or a joint sampler, and their names."""
     known = {} if template is None else templates.start(template, len(sample.coords), residual_variances(sample)[0])
     centre, values = starting_position(sample, priors, correlation, start, known)
     names = [name for name, _ in chart.layout(priors)]
-    blockwise = bool(names) and (isinstance(sampler, Metropolis) or sampler == "metropolis")
+    blockwise = blocks and bool(names)
     explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms else 0
     if explicit:
         centre, names = np.concatenate([values["beta"], centre]), ["beta"] * explicit + names
@@ -268,18 +271,38 @@ def sample_posterior(
     if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
         free = free_elements(priors).get("beta", np.ones(count, bool))
         scale[:count, :count] = _beta_scale(sample)[np.ix_(free, free)]
-    plain = Posterior(
-        Observations.of(sample, neighbors, template), priors, centre, scale, correlation, not blockwise, explicit
-    )
-    posterior, terms = plain.padded(), sample.design.shape[1]
+    return Posterior(observations, priors, centre, scale, correlation, shares=not blockwise, explicit=explicit), names
 
+
+def _with_all_fixed(posterior: Posterior, schedule: Schedule, terms: int) -> Drawn:
+    """Only β is left to draw."""
+    log_density, draw = jax.device_get(_evaluate(posterior, posterior.centre))
+    if not np.isfinite(log_density):
+        raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
+    shape = (schedule.chains, schedule.draws or max(250, int(schedule.target_ess)))
+    draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
+    return Drawn("exact draws", _complete(draws, terms, schedule.random(1)), {"lp": np.full(shape, log_density)})
+
+
+def sample_posterior(
+    sample: Sample,
+    priors: Priors,
+    correlation: str,
+    sampler: str | Metropolis,
+    start: Mapping[str, Any],
+    schedule: Schedule,
+    scalars: Monitor,
+    neighbors: int | None,
+    template: Covariance | None,
+) -> Drawn:
+    if not isinstance(sampler, Metropolis):
+        check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
+    blocks = isinstance(sampler, Metropolis) or sampler == "metropolis"
+    observations = Observations.of(sample, neighbors, template)
+    plain, names = _charted(sample, priors, correlation, start, observations, blocks, template)
+    posterior, terms = plain.padded(), sample.design.shape[1]
     if not names:
-        log_density, draw = jax.device_get(_evaluate(posterior, centre))
-        if not np.isfinite(log_density):
-            raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
-        shape = (schedule.chains, schedule.draws or max(250, int(schedule.target_ess)))
-        draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
-        return Drawn("exact draws", _complete(draws, terms, schedule.random(1)), {"lp": np.full(shape, log_density)})
+        return _with_all_fixed(posterior, schedule, terms)
     if sampler == "laplace" or (sampler == "auto" and sample.values.size > MOST_FOR_MCMC):
         with bar(schedule.progress, "fitting") as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)

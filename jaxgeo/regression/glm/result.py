@@ -198,6 +198,19 @@ class CountFit(RegressionFit):
         """Not for counts, which have one response."""
         raise ValueError("impute is for several normal responses. Use predict(rows, target='measurement').")
 
+    def _etas(self, job: Job, fields: Fields, neighbors: int | str | None, seed: int) -> np.ndarray:
+        """(draws, c) values of the linear predictor at the job's places."""
+        count = simulation.neighbours_for(neighbors, len(job.sites), fields.effects.shape[1])
+        if count or (self.neighbors and neighbors is None):
+            groups = self._alike(fields, sets_for(len(fields.betas), len(job.sites)) if self.effects is not None else 1)
+            values = np.concatenate(list(job.in_sets(fields, groups, count or AUTOMATIC_NEIGHBOURS, seed)))
+            values = values[np.argsort(np.concatenate(groups))]
+        else:
+            values = job.exactly(fields)
+        if np.isnan(values.sum()):
+            raise ValueError("The covariance is too near singular to simulate at these places. Use a rougher one.")
+        return values
+
     @double_precision()
     def simulate(
         self,
@@ -225,20 +238,11 @@ class CountFit(RegressionFit):
         simulation.check_room(draws, places.layout.size)
         fields = self._fields(draws, seed, progress)
         job = Job(self._data, places.sites, places.design, target != "signal", random, progress)
-        count = simulation.neighbours_for(neighbors, len(places.sites), fields.effects.shape[1])
-        if count or (self.neighbors and neighbors is None):
-            groups = self._alike(fields, sets_for(draws, len(places.sites)) if self.effects is not None else 1)
-            values = np.concatenate(list(job.in_sets(fields, groups, count or AUTOMATIC_NEIGHBOURS, seed)))
-            values = values[np.argsort(np.concatenate(groups))]
-        else:
-            values = job.exactly(fields)
-        if np.isnan(values.sum()):
-            raise ValueError("The covariance is too near singular to simulate at these places. Use a rougher one.")
+        values = self._etas(job, fields, neighbors, seed)
         if target == "measurement":
-            rates, spread = self.sample.scales("model")[0].back(values), fields.parameters.get("dispersion", 0.0)
-            values = new_counts(
-                self._counting.family, rates, self._sizes_at(places), np.reshape(spread, (-1, 1)), random
-            )
+            rates = self.sample.scales("model")[0].back(values)
+            dispersions = np.reshape(fields.parameters.get("dispersion", 0.0), (-1, 1))
+            values = new_counts(self._counting.family, rates, self._sizes_at(places), dispersions, random)
         return places.realisations(own.back(values)[..., None])
 
     def _linear(self, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """Drawing from the posterior of a generalised linear model: exactly, or from its normal approximation."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,9 +13,8 @@ from jaxgeo.core.progress import bar
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.latent import LatentMetropolis
-from jaxgeo.inference.running import Schedule, run_chains
+from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import Sampler
-from jaxgeo.prediction.distributions import Columns
 from jaxgeo.regression import chart
 from jaxgeo.regression.glm.approximating import Search
 from jaxgeo.regression.glm.counts import Cavity
@@ -58,10 +56,7 @@ def approximately(posterior: Posterior, schedule: Schedule) -> Found:
     return Found(drawn, mode.sweep.cavity)
 
 
-def exactly(
-    posterior: Posterior, nuts: bool, schedule: Schedule, scalars: Callable[[Mapping[str, np.ndarray]], Columns]
-) -> Found:
-    """`scalars` maps parameters to the named (chain, draw) arrays whose mixing decides when to stop."""
+def exactly(posterior: Posterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
     with bar(schedule.progress, "approximating") as shown:
         search = Search.of(posterior, schedule.random(3), shown)
         guide = search.guide(mode := search.mode())
