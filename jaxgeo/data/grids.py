@@ -55,6 +55,32 @@ def _cut(raster: Raster, region: Region) -> xr.Dataset:
     return raster.cells.assign_coords(inside=(list(sizes), region.contains(points).reshape(tuple(sizes.values()))))
 
 
+def _spacing(step: float | Sequence[float] | None, sides: np.ndarray, names: Coords) -> np.ndarray:
+    steps = np.ravel(float(sides.max()) / 100 or 1.0 if step is None else step).tolist()
+    if len(steps) not in (1, len(names)):
+        raise ValueError(f"step must be one number, or one for each of {names}, not {step!r}.")
+    for value in steps:
+        check_positive("step", value)
+    return np.broadcast_to(np.array(steps, dtype=float), len(names))
+
+
+def _spanning(points: np.ndarray, step: float | Sequence[float] | None, names: Coords, margin: float) -> xr.Dataset:
+    if margin != 0:
+        check_positive("margin", margin)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    spacing = _spacing(step, high - low, names)
+    counts = np.ceil((high - low) / spacing - 1e-9) + 1
+    if counts.prod() > MOST_CELLS:
+        raise ValueError(
+            f"A step of {step} gives {counts.prod():.3g} cells, and the limit is {MOST_CELLS:,}. The step is in "
+            f"the units of the coordinates, which span {(high - low).max():g}: choose a larger one."
+        )
+    axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
+    if names.geographic:
+        axes[names[1]] = axes[names[1]][np.abs(axes[names[1]]) <= 90]
+    return georeference(xr.Dataset(coords=dict(reversed(axes.items()))), names)
+
+
 def covering(
     found: pd.DataFrame | Raster | None,
     step: float | Sequence[float] | None,
@@ -79,25 +105,7 @@ def covering(
         raise ValueError("A boundary has no height. For a grid of three coords, give the data too.")
     if names.geographic and region is None:
         points[:, 0] = _unwrapped(points[:, 0])
-    if margin != 0:
-        check_positive("margin", margin)
-    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
-    steps = np.ravel(float((high - low).max()) / 100 or 1.0 if step is None else step).tolist()
-    if len(steps) not in (1, len(names)):
-        raise ValueError(f"step must be one number, or one for each of {names}, not {step!r}.")
-    for value in steps:
-        check_positive("step", value)
-    spacing = np.broadcast_to(np.array(steps, dtype=float), len(names))
-    counts = np.ceil((high - low) / spacing - 1e-9) + 1
-    if counts.prod() > MOST_CELLS:
-        raise ValueError(
-            f"A step of {step} gives {counts.prod():.3g} cells, and the limit is {MOST_CELLS:,}. The step is in "
-            f"the units of the coordinates, which span {(high - low).max():g}: choose a larger one."
-        )
-    axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
-    if names.geographic:
-        axes[names[1]] = axes[names[1]][np.abs(axes[names[1]]) <= 90]
-    result = georeference(xr.Dataset(coords=dict(reversed(axes.items()))), names)
+    result = _spanning(points, step, names, margin)
     return result if region is None else _cut(Raster(result, names), region)
 
 

@@ -47,6 +47,16 @@ def _as_netcdf(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
     return conventional(as_dataset(table) if coords is None else georeference(as_dataset(table), coords))
 
 
+def _bands(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each map by its variable's name, and its labels along any further dimensions."""
+    bands = {}
+    for name, array in result.items():
+        for index in np.ndindex(array.shape[:-2]):
+            labels = [array[dim].values[place] for dim, place in zip(array.dims, index, strict=False)]
+            bands[" ".join(map(in_words, [name, *labels]))] = array[index]
+    return bands
+
+
 def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     """A band for each variable and response, with north at the top."""
     rasterio = optional("rasterio", "geo")
@@ -63,13 +73,7 @@ def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     dx, dy = ((axis[-1] - axis[0]) / (len(axis) - 1) for axis in (x, y))
     if not (np.allclose(np.diff(x), dx, rtol=1e-2) and np.allclose(np.diff(y), dy, rtol=1e-2)):
         raise ValueError("A GeoTIFF needs evenly spaced cells. Write this grid as .nc.")
-    bands = {
-        " ".join(map(in_words, [name, *(array[d].values[i] for d, i in zip(array.dims, index, strict=False))])): array[
-            index
-        ]
-        for name, array in result.items()
-        for index in np.ndindex(array.shape[:-2])
-    }
+    bands = _bands(result)
     place = rasterio.Affine(dx, 0, x[0] - dx / 2, 0, dy, y[0] - dy / 2)
     crs = raster.axes.system
     with rasterio.open(path, "w", "GTiff", len(x), len(y), len(bands), crs, place, "float64", np.nan) as file:

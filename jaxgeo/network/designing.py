@@ -22,7 +22,7 @@ from jaxgeo.core.progress import bar, counted
 from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
 from jaxgeo.data import systems
-from jaxgeo.data.boundaries import as_region, outline
+from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates
 from jaxgeo.data.frames import Coords, check_degrees, check_planar, georeference
 from jaxgeo.data.remoteness import check_given_model, check_near
@@ -99,6 +99,19 @@ def _padded(stations: np.ndarray, others: int = 0) -> tuple[np.ndarray, np.ndarr
 _matrix = brief(Covariance.__call__)
 
 
+def _study_area(boundary: Boundary, coords: Coords) -> tuple[Region, Coords]:
+    """The region, and the coords with its CRS if they have none."""
+    check_planar(coords, "Network design")
+    if len(coords) != 2:
+        raise ValueError("Networks are designed in the plane. Give two coords.")
+    area = outline(open_boundary(boundary), coords)
+    if area.crs and not systems.is_geographic(area.crs):
+        coords = coords.adopting(area.crs)
+    region = as_region(area, coords)
+    check_degrees(coords, region.starts, projected=True, certain=bool(area.crs) and not area.presumed)
+    return region, coords
+
+
 class _Area:
     """A study area, its grid of cells and its existing stations, measured from its centre."""
 
@@ -111,22 +124,15 @@ class _Area:
             raise ValueError("A network is designed for one variable in space. Give the spatial model of one.")
         check_count("degree", degree, least=0)
         check_count("cells", cells, least=10)
-        existing, self.coords = (None, Coords.of(coords)) if existing is None else locate(existing, coords)
+        table, names = (None, Coords.of(coords)) if existing is None else locate(existing, coords)
+        region, self.coords = _study_area(boundary, names)
         self.degree = degree
-        check_planar(self.coords, "Network design")
-        if len(self.coords) != 2:
-            raise ValueError("Networks are designed in the plane. Give two coords.")
-        area = outline(open_boundary(boundary), self.coords)
-        if area.crs and not systems.is_geographic(area.crs):
-            self.coords = self.coords.adopting(area.crs)
-        region = as_region(area, self.coords)
-        check_degrees(self.coords, region.starts, projected=True, certain=bool(area.crs) and not area.presumed)
         self.origin = np.mean(region.bounds, axis=0)
         self.covariance = covariance.centred_on(self.origin)
         self.region = Region(region.starts - self.origin, region.ends - self.origin)
         self.axes, points, self.inside = _centres(self.region, _counts(self.region, cells))
         self.cells = points[self.inside]
-        self.existing = np.empty((0, 2)) if existing is None else coordinates(existing, self.coords) - self.origin
+        self.existing = np.empty((0, 2)) if table is None else coordinates(table, self.coords) - self.origin
         if len(self.existing) > 1:
             check_near(region.starts, self.existing + self.origin, self.coords, gaps=1)
         extent = float(np.linalg.norm(np.ptp(region.starts, axis=0)))
@@ -206,10 +212,8 @@ def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
     )
     matrix += 100 * matrix[0, 0] * terms @ terms.T  # an unknown trend is nearly a very variable one
     known = len(area.existing)
-    matrix = (
-        matrix[known:, known:]
-        - matrix[known:, :known] @ np.linalg.lstsq(matrix[:known, :known], matrix[:known, known:])[0]
-    )
+    weights = np.linalg.lstsq(matrix[:known, :known], matrix[:known, known:])[0]
+    matrix = matrix[known:, known:] - matrix[known:, :known] @ weights
     chosen, floor = [], 1e-9 * matrix.diagonal().max()
     for _ in range(count):
         variances = np.maximum(matrix.diagonal(), floor)

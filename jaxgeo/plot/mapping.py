@@ -1,8 +1,8 @@
 """Maps of results."""
 
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -116,6 +116,64 @@ def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.nda
     return systems.reproject(points, names.system, result.axes.system) / result.unit
 
 
+class _Canvas(NamedTuple):
+    """What all the panels of a figure share."""
+
+    axes: list[xr.DataArray]  # the result's own
+    dims: tuple[Hashable, ...]  # in the order in which `points` run
+    points: np.ndarray  # (d, c)
+    paths: list[Path]  # if the places are areas
+    marks: np.ndarray | None
+    aspect: float
+    shape: float  # the height over the width
+
+    @classmethod
+    def of(cls, result: xr.Dataset, raster: Raster, marks: np.ndarray | None) -> "_Canvas":
+        axes, places = (
+            [raster.cells[name] for name in raster.axes],
+            xr.broadcast(*(result[name] for name in raster.axes)),
+        )
+        points = np.array([x.values.ravel() for x in places], dtype=float)
+        paths = _paths(result["geometry"].values) if "area" in result.dims and "geometry" in result.coords else []
+        corners = np.vstack([path.vertices for path in paths]).T if paths else points[:2]
+        aspect = aspect_of(corners[1], axes[1].attrs.get("units") == "degrees_north")
+        across, up = np.ptp(corners, axis=1)
+        true_shape = aspect * up / across if across and up else 1.0
+        shape = float(np.clip(true_shape, 0.1, 6))  # what is all but a line is stretched, to leave something to see
+        return cls(
+            axes=axes,
+            dims=places[0].dims,
+            points=points,
+            paths=paths,
+            marks=marks,
+            aspect=aspect * shape / true_shape,
+            shape=shape,
+        )
+
+    @property
+    def solid(self) -> bool:
+        return len(self.axes) == 3
+
+    def fill(self, axes: Axes, layer: Layer, colours: Colours) -> None:
+        values = layer.values.transpose(*self.dims).values.ravel().astype(float)
+        if not self.paths:
+            return draw(axes, self.points, values, colours)
+        patches = map(PathPatch, self.paths)
+        areas = PatchCollection(patches, cmap=colours.cmap, norm=colours.norm, edgecolor="0.3", linewidth=0.4)
+        areas.set_array(values)
+        axes.add_collection(areas)
+        axes.autoscale_view()
+
+    def frame(self, axes: Axes, title: str, width: float, height: float) -> None:
+        axes.set_title(literal(textwrap.fill(title, int(9 * max(width, 2.4)))), fontsize="medium")
+        axes.set(**{f"{letter}label": label_of(axis) for letter, axis in zip("xyz", self.axes, strict=False)})
+        if not self.solid:
+            axes.set_aspect(self.aspect)
+            if self.marks is not None:
+                axes.scatter(*self.marks.T, s=min(7, 2000 / len(self.marks)), c="white", edgecolors="k", linewidths=0.3)
+        plain_axes(axes, width, height)
+
+
 def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Any:
     """Draw a prediction beside its uncertainty; or probabilities, quantiles, simulations, areas or a validation table.
 
@@ -125,43 +183,20 @@ def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str
     """
     whole = as_dataset(result, Coords.of(coords))
     own = Raster.of(whole, Coords.of(coords))
-    names, marks = list(own.axes), None if sites is None else _marks(sites, coords, own)
-    shown = layers(whole, names)
-    if len(names) == 1:
-        return _transects(whole, shown, names[0])
-    places = xr.broadcast(*(whole[name] for name in names))
-    points = np.array([x.values.ravel() for x in places], dtype=float)
-    paths = _paths(whole["geometry"].values) if "area" in whole.dims and "geometry" in whole.coords else []
-    corners = np.vstack([path.vertices for path in paths]).T if paths else points[:2]
-    aspect = aspect_of(corners[1], own.cells[names[1]].attrs.get("units") == "degrees_north")
-    across, up = np.ptp(corners, axis=1)
-    true_shape, solid = aspect * up / across if across and up else 1.0, len(names) == 3
-    columns, width, height = _arrangement(shown, 0.9 if solid else float(np.clip(true_shape, 0.1, 6)))
-    options = {"subplot_kw": {"projection": "3d"}} if solid else {"layout": "compressed"}
+    marks = None if sites is None else _marks(sites, coords, own)
+    shown = layers(whole, own.axes)
+    if len(own.axes) == 1:
+        return _transects(whole, shown, own.axes[0])
+    canvas = _Canvas.of(whole, own, marks)
+    columns, width, height = _arrangement(shown, 0.9 if canvas.solid else canvas.shape)
+    options: dict = {"subplot_kw": {"projection": "3d"}} if canvas.solid else {"layout": "compressed"}
     figure, grid = panels(-(-len(shown) // columns), columns, max(width, 1.6) + 2.1, height + 1.0, **options)
     for axes in grid.flat[len(shown) :]:
         axes.remove()
     for axes, layer in zip(grid.flat, shown, strict=False):
-        colours = colours_for(
-            layer.name, np.concatenate([x.values.values.ravel() for x in shown if x.group == layer.group]).astype(float)
-        )
-        values = layer.values.transpose(*places[0].dims).values.ravel().astype(float)
-        if paths:
-            areas = PatchCollection(
-                map(PathPatch, paths), cmap=colours.cmap, norm=colours.norm, edgecolor="0.3", linewidth=0.4
-            )
-            areas.set_array(values)
-            axes.add_collection(areas)
-            axes.autoscale_view()
-        else:
-            draw(axes, points, values, colours)
-        colours.bar(figure, axes, 0.12 if solid else 0.03)
-        axes.set_title(literal(textwrap.fill(layer.title, int(9 * max(width, 2.4)))), fontsize="medium")
-        axes.set(**{f"{axis}label": label_of(own.cells[name]) for axis, name in zip("xyz", names, strict=False)})
-        if not solid:
-            # An extent that is all but a line is stretched, so that there is something to see.
-            axes.set_aspect(aspect * np.clip(true_shape, 0.1, 6) / true_shape)
-            if marks is not None:
-                axes.scatter(*marks.T, s=min(7, 2000 / len(marks)), c="white", edgecolors="k", linewidths=0.3)
-        plain_axes(axes, width, height)
+        alike = [other.values.values.ravel() for other in shown if other.group == layer.group]
+        colours = colours_for(layer.name, np.concatenate(alike).astype(float))
+        canvas.fill(axes, layer, colours)
+        colours.bar(figure, axes, 0.12 if canvas.solid else 0.03)
+        canvas.frame(axes, layer.title, width, height)
     return figure

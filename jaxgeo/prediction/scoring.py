@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.problems import warn
@@ -98,6 +99,35 @@ def _as_presences(table: pd.DataFrame) -> pd.DataFrame:
     return table[["observed", "prediction"]].assign(probability=probability, trials=1.0, log_score=log_score)
 
 
+def _point_scores(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
+    residual, centred = observed - predicted, predicted - predicted.mean()
+    correlation = np.mean((observed - observed.mean()) * centred) / (observed.std() * predicted.std())
+    return {
+        "mpe": residual.mean(),
+        "rmspe": np.sqrt(np.mean(residual**2)),
+        "mae": np.abs(residual).mean(),
+        "mappe": np.abs(residual / observed).mean(),
+        "ccpe": correlation,
+        "r2": 1 - np.mean(residual**2) / observed.var(),
+        "pseudo_r2": correlation**2,
+    }
+
+
+def _spread_scores(table: pd.DataFrame, observed: np.ndarray, residual: np.ndarray, level: float) -> dict[str, float]:
+    """Those that judge the stated uncertainty too."""
+    result = {}
+    if spread := next((name for name in ("sd", "uncertainty") if name in table), None):
+        sd = table[spread].to_numpy(dtype=float)
+        result = {"asepe": sd.mean(), "mspe": np.mean(residual / sd), "rmsspe": np.sqrt(np.mean((residual / sd) ** 2))}
+    if "crps" in table:
+        result["crps"] = table["crps"].mean()
+    elif {"median", "uncertainty"} & {*table} and {"lower", "upper"} <= {*table}:
+        result["crps"] = _skewed_crps(table, observed, level).mean()
+    elif spread == "sd":
+        result["crps"] = normal_crps(residual, sd).mean()
+    return result
+
+
 def _score(table: pd.DataFrame, level: float) -> pd.Series:
     observed, predicted = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
     absent = np.isnan(observed) | np.isnan(predicted)
@@ -107,32 +137,8 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
         warn(f"The scores leave out {rows(table, absent)}, where the observation or the prediction is missing.")
         return _score(table[~absent], level)
     check_codes(table, "observed", observed)
-    residual = observed - predicted
     with np.errstate(divide="ignore", invalid="ignore"):
-        centred = predicted - predicted.mean()
-        correlation = np.mean((observed - observed.mean()) * centred) / (observed.std() * predicted.std())
-        result = {
-            "mpe": residual.mean(),
-            "rmspe": np.sqrt(np.mean(residual**2)),
-            "mae": np.abs(residual).mean(),
-            "mappe": np.abs(residual / observed).mean(),
-            "ccpe": correlation,
-            "r2": 1 - np.mean(residual**2) / observed.var(),
-            "pseudo_r2": correlation**2,
-        }
-        if spread := next((name for name in ("sd", "uncertainty") if name in table), None):
-            sd = table[spread].to_numpy(dtype=float)
-            result |= {
-                "asepe": sd.mean(),
-                "mspe": np.mean(residual / sd),
-                "rmsspe": np.sqrt(np.mean((residual / sd) ** 2)),
-            }
-        if "crps" in table:
-            result["crps"] = table["crps"].mean()
-        elif {"median", "uncertainty"} & {*table} and {"lower", "upper"} <= {*table}:
-            result["crps"] = _skewed_crps(table, observed, level).mean()
-        elif spread == "sd":
-            result["crps"] = normal_crps(residual, sd).mean()
+        result = _point_scores(observed, predicted) | _spread_scores(table, observed, observed - predicted, level)
     if "log_score" in table:
         result["log_score"] = table["log_score"].mean()
     if {"log_score", "probability", "trials"} <= {*table}:
@@ -141,6 +147,19 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
         result["coverage"] = np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
     # A statistic that does not exist, such as a relative error where an observation is zero, is left out.
     return pd.Series({name: value for name, value in result.items() if np.isfinite(value)}, dtype=float)
+
+
+def _beside(result: xr.Dataset, observed: ArrayLike) -> xr.Dataset:
+    """A prediction, with the true values as one more variable."""
+    if isinstance(observed, pd.DataFrame) and "response" in result.dims:
+        observed = observed.to_numpy().T
+    if isinstance(observed, xr.DataArray) and observed.sizes.get("band") == 1:
+        observed = observed.squeeze("band", drop=True)
+    if np.shape(observed) != result["prediction"].shape:
+        raise ValueError(f"observed has shape {np.shape(observed)}, and the prediction {result['prediction'].shape}.")
+    if isinstance(observed, xr.DataArray):
+        return result.assign(observed=observed.copy(data=decoded(observed)))
+    return result.assign(observed=(result["prediction"].dims, np.asarray(observed)))
 
 
 @filters_kept()
@@ -160,20 +179,7 @@ def scores(table: Any, observed: Any = None) -> pd.Series:
     """
     level = float(getattr(table, "attrs", {}).get("level", 0.95))
     if isinstance(table, xr.Dataset):
-        if observed is not None:
-            if isinstance(observed, pd.DataFrame) and "response" in table.dims:
-                observed = observed.to_numpy().T
-            if isinstance(observed, xr.DataArray) and observed.sizes.get("band") == 1:
-                observed = observed.squeeze("band", drop=True)
-            if np.shape(observed) != table["prediction"].shape:
-                raise ValueError(
-                    f"observed has shape {np.shape(observed)}, and the prediction {table['prediction'].shape}."
-                )
-            if isinstance(observed, xr.DataArray):
-                table = table.assign(observed=observed.copy(data=decoded(observed)))
-            else:
-                table = table.assign(observed=(table["prediction"].dims, np.asarray(observed)))
-        frame = table.to_dataframe().reset_index()
+        frame = (table if observed is None else _beside(table, observed)).to_dataframe().reset_index()
     else:
         frame = as_table(table) if observed is None else as_table(table).assign(observed=np.asarray(observed))
     require(["observed", "prediction"], frame.columns)

@@ -108,6 +108,21 @@ def each_time(over: Places | None, sample: Sample) -> tuple[xr.Variable, list[Pl
     return labels.to_base_variable(), [found.cells.isel({dim: index}) for index in range(times.size)]
 
 
+def _cells_in(region: Region, tree: KDTree, sizes: np.ndarray | None, coords: Coords) -> tuple[np.ndarray, np.ndarray]:
+    """The cells of one area, and the part of it that each stands for."""
+    points, (area, centre), (low, high) = tree.data, _measure(region, coords), region.bounds
+    near = np.array(tree.query_ball_point((low + high) / 2, 0.51 * (high - low).max(), p=np.inf), int)
+    own = np.sort(near[region.contains(points[near])])
+    if not len(own) and len(points) > 1:
+        distance, nearest = tree.query(centre)
+        step = tree.query(points[nearest], 2)[0][1]
+        if sizes is not None:  # the longer side of the cell
+            step = max(step, sizes[nearest] / _stretch(centre[None], coords)[0] / step)
+        if distance <= 0.75 * step:
+            return np.array([nearest]), np.array([area])
+    return own, sizes[own] if sizes is not None else np.full(len(own), area / max(len(own), 1))
+
+
 def zones(areas: Areas, over: Places | None, sample: Sample) -> Zones:
     """A cell belongs to an area that holds its centre. An area that holds none takes the cell in which it lies."""
     polygons, labels = _polygons(areas, sample)
@@ -120,17 +135,8 @@ def zones(areas: Areas, over: Places | None, sample: Sample) -> Zones:
         points = np.column_stack([systems.wrapped(points[:, 0], sample.points[:, 0]), points[:, 1]])
     tree, rows, parts, partial = KDTree(points, balanced_tree=False), [], [], []
     for label, region in zip(labels, regions, strict=True):
-        (area, centre), (low, high) = _measure(region, sample.coords), region.bounds
-        near = np.array(tree.query_ball_point((low + high) / 2, 0.51 * (high - low).max(), p=np.inf), int)
-        own = np.sort(near[region.contains(points[near])])
-        part = sizes[own] if sizes is not None else np.full(len(own), area / max(len(own), 1))
-        if not len(own) and len(points) > 1:
-            distance, nearest = tree.query(centre)
-            step = tree.query(points[nearest], 2)[0][1]
-            if sizes is not None:  # the longer side of the cell
-                step = max(step, sizes[nearest] / _stretch(centre[None], sample.coords)[0] / step)
-            own, part = (np.array([nearest]), np.array([area])) if distance <= 0.75 * step else (own, part)
-        partial += [label] * bool(len(own) > 10 and part.sum() < 0.75 * area)
+        own, part = _cells_in(region, tree, sizes, sample.coords)
+        partial += [label] * bool(len(own) > 10 and part.sum() < 0.75 * _measure(region, sample.coords)[0])
         rows.append(own)
         parts.append(part)
     _report(labels[[not len(own) for own in rows]], partial, len(rows))

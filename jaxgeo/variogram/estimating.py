@@ -1,8 +1,9 @@
 """From a table to an experimental variogram, and from that to a covariance."""
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.anisotropy import SHAPE
+from jaxgeo.inference.anisotropy import SHAPE, Anisotropy
 from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, approximation, fit_by_likelihood
 from jaxgeo.inference.responses import detrended
@@ -26,6 +27,7 @@ from jaxgeo.variogram.pairs import Bins, semivariances
 
 ESTIMATORS = ("classic", "robust", "median", "trimmed")
 MOST_LAGS = 10_000
+Columns = dict[str, np.ndarray]
 
 
 def unit_vectors(azimuth: Any, dip: Any, dimension: int) -> np.ndarray:
@@ -54,6 +56,13 @@ class Variogram:
         directions = unit_vectors(table.get("azimuth", 90.0), table.get("dip", 0.0), self.sample.places.shape[1])
         lags = table[["distance"]].to_numpy() * directions
         return np.column_stack([lags, table["time_lag"]]) if "time_lag" in table else lags
+
+    def _check_sill(self, sill: float, template: Covariance, method: str, fixed: Collection[str]) -> None:
+        check_positive("sill", sill)
+        if method in ("ml", "reml") or "sill" in fixed or "nugget" in fixed:
+            raise ValueError("A total sill needs a least-squares method, and no fixed sill or nugget.")
+        if len(self.sample.formulas) > 1 or self.sample.times or lacks_sill(template):
+            raise ValueError("A total sill needs a family with a sill, for one response in space. Leave it out.")
 
     @double_precision()
     def fit(
@@ -91,24 +100,15 @@ class Variogram:
         template = as_template(model, nugget, anisotropic, responses, timed)
         check_form(template, self.sample)
         if sill is not None:
-            check_positive("sill", sill)
-            if method in ("ml", "reml") or "sill" in fixed or "nugget" in fixed:
-                raise ValueError("A total sill needs a least-squares method, and no fixed sill or nugget.")
-            if responses > 1 or timed or lacks_sill(template):
-                raise ValueError("A total sill needs a family with a sill, for one response in space. Leave it out.")
+            self._check_sill(sill, template, method, fixed)
         if method in ("ml", "reml"):
             if neighbors is None and (used := approximation(self.sample)):
                 warn(f"For {len(self.sample):,} sites the likelihood is {used}. Give neighbors to choose another.")
-            if (
-                anisotropic
-                and responses == 1
-                and not timed
-                and not isinstance(model, Covariance)
-                and not set(fixed) & set(SHAPE)
-            ):
-                candidate = Candidate(as_template(model, nugget), fixed)
-                return fit_by_likelihood(self.sample, [candidate], method == "reml", neighbors, anisotropy="always")
-            return fit_by_likelihood(self.sample, [Candidate(template, fixed)], method == "reml", neighbors)
+            plain = responses == 1 and not timed and not isinstance(model, Covariance)
+            searched = anisotropic and plain and not set(fixed) & set(SHAPE)  # the shape has a search of its own
+            candidates = [Candidate(as_template(model, nugget) if searched else template, fixed)]
+            anisotropy: Anisotropy = "always" if searched else "never"
+            return fit_by_likelihood(self.sample, candidates, method == "reml", neighbors, anisotropy=anisotropy)
         available = [name for name in ESTIMATORS if name in self.table]
         check_choice("estimator", estimator := estimator or available[0], available)
         table = self.table[self.lags(self.table).any(axis=1)]
@@ -176,6 +176,25 @@ def _cones(bins: Bins, directions: Any, tolerance: float, sample: Sample) -> lis
     ]
 
 
+def _between(
+    sample: Sample, residuals: np.ndarray, pair: tuple[int, int], measure: Callable[[np.ndarray, np.ndarray], Columns]
+) -> Columns:
+    """The direct or cross variogram of two responses. `measure` gives that of one set of values at its sites."""
+    both = ~np.isnan(residuals[:, list(pair)]).any(axis=1)
+    if both.sum() < 2:
+        raise ValueError(
+            f"{sample.responses[pair[0]]} and {sample.responses[pair[1]]} are not measured together at two sites, and "
+            "so have no cross variogram. jg.kriging.fit needs none: it fits their model by REML."
+        )
+    sites, (a, b) = sample.sites[both], (residuals[both, index] for index in pair)
+    if pair[0] == pair[1]:
+        return measure(sites, a)
+    # γ(a + b) − γ(a − b) = 4γ(a, b) holds exactly for the classic estimator, and extends the others.
+    ratio = (a.std() or 1) / (b.std() or 1)
+    plus, minus = (measure(sites, a + sign * ratio * b) for sign in (1, -1))
+    return plus | {name: (plus[name] - minus[name]) / (4 * ratio) for name in ESTIMATORS if name in plus}
+
+
 @double_precision()
 def estimate(
     formula: str | Sequence[str],
@@ -228,20 +247,8 @@ def estimate(
         itertools.combinations_with_replacement(range(len(sample.formulas)), 2),
         _cones(bins, directions, tolerance, sample),
     ):
-        both = ~np.isnan(residuals[:, [i, j]]).any(axis=1)
-        if both.sum() < 2:
-            raise ValueError(
-                f"{sample.responses[i]} and {sample.responses[j]} are not measured together at two sites, and so "
-                "have no cross variogram. jg.kriging.fit needs none: it fits their model by REML."
-            )
-        sites, a, b = sample.sites[both], residuals[both, i], residuals[both, j]
-        if i == j:
-            columns = semivariances(sites, a, cone, chosen, trim, progress)
-        else:
-            # γ(a + b) − γ(a − b) = 4γ(a, b) holds exactly for the classic estimator, and extends the others.
-            ratio = (a.std() or 1) / (b.std() or 1)
-            plus, minus = (semivariances(sites, a + sign * ratio * b, cone, chosen, trim, progress) for sign in (1, -1))
-            columns = plus | {name: (plus[name] - minus[name]) / (4 * ratio) for name in chosen}
+        measure = partial(semivariances, bins=cone, estimators=chosen, trim=trim, progress=progress)
+        columns = _between(sample, residuals, (i, j), measure)
         names = {"first": sample.responses[i], "second": sample.responses[j]} if several else {}
         parts.append(pd.DataFrame(names | direction | columns).rename_axis("lag").query("pairs > 0"))
     table = pd.concat(parts)

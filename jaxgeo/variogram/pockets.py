@@ -1,6 +1,6 @@
 """Pocket plots, which show the rows or columns of a lattice that break stationarity (Cressie 1993)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from jaxgeo.data.adequacy import check_trend, check_variation
 from jaxgeo.data.columns import rows
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.grids import lattice
+from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import open_sample
 
 
@@ -43,6 +44,32 @@ class Pocket:
         return f"Pocket plot by {self.across}: medians\n\n{self.summary().round(3)}"
 
 
+def _on_lattice(sample: Sample, across: int) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinate of each line, and the residuals by line and place along it."""
+    axes = [axis for values in sample.sites.T if (axis := lattice(values))]
+    if len(axes) != 2 or len(sample.coords) != 2 or len(axes[0][0]) * len(axes[1][0]) > 20 * len(sample):
+        raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
+    if sample.repeated.any():
+        raise ValueError(f"A pocket plot needs one value a site. Average {rows(sample.table, sample.repeated)}.")
+    (positions, line), (along, place) = axes[across], axes[1 - across]
+    values = np.full((len(positions), len(along)), np.nan)
+    values[line, place] = sample.least_squares()[1]
+    return positions + sample.frame.origin[across], values
+
+
+def _compared(positions: np.ndarray, values: np.ndarray) -> Iterator[pd.DataFrame]:
+    """The lines that lie each number of steps apart, both ways round."""
+    for lag in range(1, len(values)):
+        roots = np.sqrt(np.abs(values[lag:] - values[:-lag]))
+        pairs = (~np.isnan(roots)).sum(axis=1)
+        if len(first := np.flatnonzero(pairs)):
+            means, overall = np.nansum(roots, axis=1)[first] / pairs[first], np.nanmean(roots)
+            columns = {"lag": positions[lag] - positions[0], "pairs": pairs[first], "P": means - overall}
+            columns["Q"] = np.sqrt(pairs[first]) * (means - overall) / (overall or 1)
+            for j, k in ((first, first + lag), (first + lag, first)):
+                yield pd.DataFrame({"line": positions[j], "other": positions[k], **columns})
+
+
 def pocket(
     formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: str = "rows", missing: str = "raise"
 ) -> Pocket:
@@ -52,26 +79,7 @@ def pocket(
     check_planar(sample.coords, "The pocket plot")
     check_trend(sample, spare=1)
     check_variation(sample)
-    axes = [axis for values in sample.sites.T if (axis := lattice(values))]
-    if len(axes) != 2 or len(sample.coords) != 2 or len(axes[0][0]) * len(axes[1][0]) > 20 * len(sample):
-        raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
-    if sample.repeated.any():
-        raise ValueError(f"A pocket plot needs one value a site. Average {rows(sample.table, sample.repeated)}.")
     across = int(by == "rows")
-    (positions, line), (along, place) = axes[across], axes[1 - across]
-    positions = positions + sample.frame.origin[across]
-    values = np.full((len(positions), len(along)), np.nan)
-    values[line, place] = sample.least_squares()[1]
-    parts = []
-    for lag in range(1, len(values)):
-        roots = np.sqrt(np.abs(values[lag:] - values[:-lag]))
-        pairs = (~np.isnan(roots)).sum(axis=1)
-        if len(first := np.flatnonzero(pairs)):
-            means, overall = np.nansum(roots, axis=1)[first] / pairs[first], np.nanmean(roots)
-            columns = {"lag": positions[lag] - positions[0], "pairs": pairs[first], "P": means - overall}
-            columns["Q"] = np.sqrt(pairs[first]) * (means - overall) / (overall or 1)
-            for j, k in ((first, first + lag), (first + lag, first)):
-                parts.append(pd.DataFrame({"line": positions[j], "other": positions[k], **columns}))
-    if not parts:
+    if not (parts := list(_compared(*_on_lattice(sample, across)))):
         raise ValueError(f"No two {by} have a site in line with each other. Try the other direction.")
     return Pocket(pd.concat(parts).sort_values(["line", "other"], ignore_index=True), sample.coords[across])
