@@ -1,14 +1,20 @@
 """Each predictor's own options."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.options import Errors, Formula, Seed, Survey, Time, error_columns, is_raster
+from jaxgeo.cli.options import Errors, Formula, Keywords, Seed, Survey, Time, error_columns, is_raster
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from jaxgeo.data.places import Places
+    from jaxgeo.prediction.predictor import Predictor
 
 Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]
 Anisotropic = Annotated[
@@ -22,12 +28,23 @@ Secondary = Annotated[
 ]
 
 
+class Input(NamedTuple):
+    data: "DataFrame | list[DataFrame | Path]"  # or a table or raster for each formula
+    formula: str | list[str]
+    coords: Sequence[str]
+
+    @property
+    def first(self) -> "DataFrame":
+        return self.data[0] if isinstance(self.data, list) else self.data
+
+
 class Method:
     formula: Any
+    seed: int | None
     time: str | None = None
 
     @property
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Keywords:
         """The further columns that `jg.check` looks at."""
         return {"time": self.time}
 
@@ -35,9 +52,11 @@ class Method:
     def counted(self) -> bool:
         return self.columns.get("family", "gaussian") != "gaussian"
 
-    def read(self, source: Survey) -> tuple[Any, Any, Any]:
-        """The data, the formula and the coordinates."""
-        return source.sites(self.formula), self.formula, source.names
+    def read(self, source: Survey) -> Input:
+        return Input(source.sites(self.formula), self.formula, source.names)
+
+    def fit(self, data: "Places", source: Survey) -> "Predictor":
+        raise NotImplementedError
 
 
 @dataclass
@@ -50,7 +69,7 @@ class Joint(Method):
     secondary: Secondary = None
 
     @property
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Keywords:
         return {"time": self.time, "error_variance": error_columns(self.error_variance)}
 
     @property
@@ -58,10 +77,10 @@ class Joint(Method):
         """The columns that go with the responses."""
         return self.error_variance or []
 
-    def read(self, source: Survey) -> tuple[Any, Any, Any]:
+    def read(self, source: Survey) -> Input:
         formula = self.formula if len(self.formula) > 1 else self.formula[0]
         if not self.secondary:
-            return source.sites(formula, self.time, *self._beside), formula, source.names
+            return Input(source.sites(formula, self.time, *self._beside), formula, source.names)
         if len(self.secondary) != len(self.formula) - 1:
             raise ValueError("Give one --secondary for each --formula after the first.")
         further = [path if is_raster(path) else source.read(path) for path in self.secondary]
@@ -69,16 +88,16 @@ class Joint(Method):
             source.sites(self.formula[0], self.time),
             *(source.with_rasters(own, source.names) for own in further),
         ]
-        return tables, formula, source.names
+        return Input(tables, formula, source.names)
 
-    def _fit(self, fit: Callable, data: Any, source: Survey, **options: Any) -> Any:
+    def _fit(self, fit: Callable, data: "Places", source: Survey, **options: object) -> "Predictor":
         formula = self.formula if len(self.formula) > 1 else self.formula[0]
         return fit(
             formula, data, source.names, progress=source.progress, missing=source.missing, **self.columns, **options
         )
 
 
-def _own(options: Joint, *but: str) -> dict[str, Any]:
+def _own(options: Joint, *but: str) -> Keywords:
     return {name: x for name, x in vars(options).items() if name not in (*Joint.__dataclass_fields__, *but)}
 
 
@@ -112,14 +131,14 @@ class Regression(Joint):
     seed: Seed = 0
 
     @property
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> Keywords:
         return super().columns | {"family": self.family, "trials": _size(self.trials), "exposure": _size(self.exposure)}
 
     @property
     def _beside(self) -> list[str]:
         return super()._beside + [word for word in map(_size, (self.trials, self.exposure)) if isinstance(word, str)]
 
-    def fit(self, data: Any, source: Survey) -> Any:
+    def fit(self, data: "Places", source: Survey) -> "Predictor":
         model = self.covariance and jg.covariance.parse(self.covariance)
         return self._fit(jg.regression.fit, data, source, covariance=model, **_own(self, "covariance", *self.columns))
 
@@ -139,7 +158,7 @@ class Kriging(Joint):
     octant: Annotated[int | None, Option(help="Use at most this many sites from each quadrant or octant.")] = None
     seed: Seed = 0
 
-    def fit(self, data: Any, source: Survey) -> Any:
+    def fit(self, data: "Places", source: Survey) -> "Predictor":
         model = jg.covariance.parse(self.covariance) if self.covariance and "(" in self.covariance else self.covariance
         options = _own(self, "seed") | {"covariance": model, "mean": self.mean or None}
         return self._fit(jg.kriging.fit, data, source, **options)
@@ -156,7 +175,7 @@ class RBF(Method):
     neighbors: Neighbors = None
     seed: Seed = 0
 
-    def fit(self, data: Any, source: Survey) -> Any:
+    def fit(self, data: "Places", source: Survey) -> "Predictor":
         options = {name: value for name, value in vars(self).items() if name != "seed"}
         return jg.rbf.fit(data=data, coords=source.names, progress=source.progress, missing=source.missing, **options)
 
@@ -171,13 +190,13 @@ class Saved(Method):
     def counted(self) -> bool:
         return self.loaded.kind == "counts"
 
-    def read(self, source: Survey) -> tuple[Any, Any, Any]:
+    def read(self, source: Survey) -> Input:
         self.loaded = jg.load(source.file)
         if not hasattr(self.loaded, "predict_to"):
             raise ValueError(f"{source.file} is no kriging, regression, BTG or RBF fit. Open it with jg.load.")
         sample = self.loaded.sample
         self.time = sample.coords.time
-        return sample.table, [formula.text for formula in sample.formulas], sample.coords
+        return Input(sample.table, [formula.text for formula in sample.formulas], sample.coords)
 
-    def fit(self, data: Any, source: Survey) -> Any:
+    def fit(self, data: "Places", source: Survey) -> "Predictor":
         return self.loaded

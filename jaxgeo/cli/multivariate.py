@@ -3,12 +3,15 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import jaxgeo as jg
 from jaxgeo.cli.options import File, Seed, Source, split
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _TABLES = (".out", ".dat", ".gslib", ".geoeas", ".csv")
 Total = Annotated[float | None, Option(help="The whole, such as 100, if the variables are its parts.")]
@@ -20,7 +23,7 @@ Most = Annotated[float, Option(help="Leave out rows with a value of this or more
 Iterations = Annotated[int | None, Option(help="The number of iterations. By default, until the data are Gaussian.")]
 
 
-def _names(text: str, table: Any) -> list[str]:
+def _names(text: str, table: "DataFrame") -> list[str]:
     names = []
     for word in split(text):
         if word.isdecimal() and word not in table:
@@ -63,7 +66,7 @@ class Transform:
     seed: Seed = 0
 
 
-def _extra(source: File, options: Transform, names: list[str]) -> Any:
+def _extra(source: File, options: Transform, names: list[str]) -> "DataFrame | int | None":
     if options.igibb and (options.gibbs or not options.gibbfl):
         raise ValueError("--igibb 1 needs --gibbfl. To draw the extra observations here, give --gibbs alone.")
     if not options.igibb:

@@ -8,12 +8,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 from typer import Argument, Option
 
 import jaxgeo as jg
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
 
 Formula = Annotated[str, Option("--formula", "-f", help="Response and trend, such as 'log(zinc) ~ sqrt(dist)'.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
@@ -24,6 +28,8 @@ Time = Annotated[str | None, Option(help="The column of dates or numbers, for sp
 Errors = Annotated[
     list[str] | None, Option(help="The column of known measurement variances; one per response, with '' for none.")
 ]
+Where: TypeAlias = "DataFrame | Dataset | None"  # the places to predict at
+Keywords = dict[str, Any]
 _REPEATED = ("--times", "--na-values", "--exceed", "--quantiles")
 
 
@@ -76,19 +82,22 @@ class File:
         return not self.quiet and sys.stderr.isatty()
 
     @property
-    def reading(self) -> dict[str, Any]:
+    def reading(self) -> Keywords:
         codes = []
         for word in self.na_values or ():  # a comma parts codes, unless it marks decimals as in -999,9
             codes += [word, word.replace(",", ".")] if re.fullmatch(r"-?\d+,\d\d?", word) else split(word)
-        return {name: getattr(self, name) for name in ("separator", "decimal", "encoding")} | {
-            "na_values": codes or None
+        return {
+            "separator": self.separator,
+            "decimal": self.decimal,
+            "encoding": self.encoding,
+            "na_values": codes or None,
         }
 
-    def read(self, path: Path | None = None, columns: Sequence[str] = ()) -> Any:
+    def read(self, path: Path | None = None, columns: Sequence[str] = ()) -> "DataFrame":
         """`columns` holds the names and formulas that will be used."""
         return jg.read_table(path or self.file, sheet=None if path else self.sheet, columns=columns, **self.reading)
 
-    def say(self, text: Any) -> None:
+    def say(self, text: object) -> None:
         if not self.quiet:
             typer.echo(text)
 
@@ -116,7 +125,7 @@ class Source(File):
     missing: Annotated[str, Option(help="raise, or drop to leave out incomplete rows.")] = "raise"
 
     @property
-    def names(self) -> Any:
+    def names(self) -> Sequence[str]:
         names = split(self.coords)
         if self.lonlat:
             if len(names) != 2 or self.crs:
@@ -124,7 +133,9 @@ class Source(File):
             return jg.lonlat(*names)
         return jg.planar(*names, crs=self.crs) if self.crs else names
 
-    def places(self, at: Path | None, step: float | None, boundary: Path | None, data: Any, coords: Any) -> Any:
+    def places(
+        self, at: Path | None, step: float | None, boundary: Path | None, data: "DataFrame", coords: Sequence[str]
+    ) -> "DataFrame | Dataset":
         """A table or raster from `--at`, or else a grid."""
         if at is None:
             return jg.grid(data, step, coords, boundary=boundary)
@@ -154,12 +165,12 @@ class Survey(Source):
             raise ValueError("Give each raster a name of its own, as in --raster height=dem.tif.")
         return {name: Path(file).expanduser() for name, _, file in pairs}
 
-    def with_rasters(self, places: Any, coords: Any) -> Any:
+    def with_rasters(self, places: "DataFrame | Dataset | Path", coords: Sequence[str]) -> "DataFrame":
         """A table's own column comes before a raster."""
         wanted = {name: file for name, file in self.rasters.items() if name not in getattr(places, "columns", ())}
         return jg.extract(wanted, places, coords, method=self.raster_method) if wanted else places
 
-    def sites(self, formula: str | Sequence[str], *further: str | None) -> Any:
+    def sites(self, formula: str | Sequence[str], *further: str | None) -> "DataFrame":
         formulas = [formula] if isinstance(formula, str) else formula
         needs = [text.partition("~")[0] + "~ 1" for text in formulas] if self.raster else formulas
         return self.with_rasters(self.read(columns=[*self.names, *needs, *filter(None, further)]), self.names)
@@ -176,7 +187,7 @@ def command(group: typer.Typer, name: str, run: Callable[..., None], *option_set
     """Add a command whose options are the fields of several dataclasses; `run` is given one of each."""
     fields = [inspect.signature(options).parameters for options in option_sets]
 
-    def callback(**values: Any) -> None:
+    def callback(**values: object) -> None:
         run(*(options(**{key: values[key] for key in own}) for options, own in zip(option_sets, fields, strict=True)))
 
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for own in fields for p in own.values()]

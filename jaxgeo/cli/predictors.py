@@ -1,17 +1,23 @@
 """`jaxgeo predict METHOD` and `jaxgeo cross-validate METHOD`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 from typer import Option
 
 import jaxgeo as jg
 from jaxgeo.cli import transformed
-from jaxgeo.cli.methods import RBF, Kriging, Regression, Saved
-from jaxgeo.cli.options import Level, Scale, Survey, command, is_raster, split
+from jaxgeo.cli.methods import RBF, Input, Kriging, Method, Regression, Saved
+from jaxgeo.cli.options import Keywords, Level, Scale, Survey, Where, command, is_raster, split
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from jaxgeo.prediction.predictor import Predictor
 
 _LARGEST_MAP = 20_000_000  # cells to hold in memory
 predict = typer.Typer(no_args_is_help=True, help="Fit a method and predict at sites or on a grid.")
@@ -53,13 +59,13 @@ class Answers:
     weights: Annotated[str | None, Option(help="For --areas: a layer, such as population, to weight cells by.")] = None
 
     @property
-    def by_place(self) -> dict[str, Any]:
+    def by_place(self) -> Keywords:
         """The options of `predict`."""
         lists = {"quantiles": _numbers("--quantiles", self.quantiles), "exceed": _numbers("--exceed", self.exceed)}
         return {"scale": self.scale, "target": self.target, **lists}
 
     @property
-    def by_area(self) -> dict[str, Any]:
+    def by_area(self) -> Keywords:
         """The options of `aggregate`."""
         limits = self.by_place["exceed"]
         statistic = self.statistic or ("share_above" if limits else "mean")
@@ -115,7 +121,9 @@ def _check_outputs(source: Survey, places: Places, areas: Path | None, gridded: 
     source.check_output(places.save, (".nc",), places.at, *outputs)
 
 
-def _at_times(new: Any, words: list[str] | None, time: str | None, data: Any, coords: Any, gridded: bool) -> Any:
+def _at_times(
+    new: Where, words: list[str] | None, time: str | None, data: "DataFrame", coords: Sequence[str], gridded: bool
+) -> Where:
     """A grid that has no times gets those asked for, or else the data's."""
     if words and not (time and gridded):
         raise ValueError("--times goes with --time and a grid. A table of places has its own column of times.")
@@ -129,7 +137,29 @@ def _at_times(new: Any, words: list[str] | None, time: str | None, data: Any, co
     return jg.grid(new, coords=coords, times=times)
 
 
-def _predict(source: Survey, method: Any, places: Places, answers: Answers, own: Any = None) -> None:
+def _cells(
+    source: Survey, places: Places, areas: Path | None, at: Path | None, given: Input, time: str | None
+) -> Where:
+    """The places to predict at; None for areas that have a grid of their own."""
+    new = None
+    if at or places.grid is not None:
+        # A grid for areas covers them, unless it is told to cover something else.
+        boundary = places.boundary or (areas if at is None else None)
+        new = source.with_rasters(source.places(at, places.grid, boundary, given.first, given.coords), given.coords)
+    return _at_times(new, places.times, time, given.first, given.coords, at is None or is_raster(at))
+
+
+def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> "Predictor":
+    fit = method.fit(given.data, source)
+    source.say(fit)
+    if save:
+        fit.save(save)
+    return fit
+
+
+def _predict(
+    source: Survey, method: Method, places: Places, answers: Answers, own: Support | transformed.Maps | None = None
+) -> None:
     outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
     further = {name: value for name, value in vars(own or Support()).items() if value}
     at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
@@ -138,26 +168,20 @@ def _predict(source: Survey, method: Any, places: Places, answers: Answers, own:
     gridded = at is None or is_raster(at)
     answers.check(not isinstance(method, RBF), bool(further))
     _check_outputs(source, places, answers.areas, gridded, legacy.paths if legacy else [])
-    data, formula, coords = method.read(source)
+
+    given = method.read(source)
     if answers.scale == "link" and not method.counted:
         raise ValueError("--scale link goes with a --family of counts. Here --scale is model or original.")
-    new, first = None, data[0] if isinstance(data, list) else data
-    if at or places.grid is not None:
-        # A grid for areas covers them, unless it is told to cover something else.
-        boundary = places.boundary or (answers.areas if at is None else None)
-        new = source.with_rasters(source.places(at, places.grid, boundary, first, coords), coords)
-    new = _at_times(new, places.times, method.time, first, coords, gridded)
+    new = _cells(source, places, answers.areas, at, given, method.time)
     large = new is not None and gridded and not answers.areas and math.prod(new.sizes.values()) > _LARGEST_MAP
     if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
-    jg.check(formula, data, coords, new, missing=source.missing, **method.columns)
+    jg.check(given.formula, given.data, given.coords, new, missing=source.missing, **method.columns)
     if legacy:
         legacy.check(new)
-    fit = method.fit(data, source)
-    source.say(fit)
-    if places.save:
-        fit.save(places.save)
-    common = {"level": places.level, "progress": source.progress}
+
+    fit = _fitted(source, method, given, places.save)
+    common: Keywords = {"level": places.level, "progress": source.progress}
     if large:
         return fit.predict_to(outputs[0], new, **common, **answers.by_place)
     if not answers.areas:
@@ -167,15 +191,15 @@ def _predict(source: Survey, method: Any, places: Places, answers: Answers, own:
     else:
         raise ValueError("--areas needs a predictive distribution, and this fit has none. Use kriging.")
     for path in outputs:
-        jg.write(jg.plot.maps(result, first, coords) if path.suffix.lower() == ".png" else result, path)
+        jg.write(jg.plot.maps(result, given.first, given.coords) if path.suffix.lower() == ".png" else result, path)
     if legacy:
-        legacy.write(fit, new, result, source)
+        legacy.write(cast("jg.btg.BTGFit", fit), new, result, source)
 
 
-def _cross_validate(source: Survey, method: Any, folds: Folds) -> None:
+def _cross_validate(source: Survey, method: Method, folds: Folds) -> None:
     paper = isinstance(method, transformed.BTG)
     source.check_output(folds.output, (".csv", *[".txt"] * paper))
-    fit = method.fit(method.read(source)[0], source)
+    fit = method.fit(method.read(source).data, source)
     source.say(f"{fit}\n")
     table = fit.cross_validate(
         folds.folds,

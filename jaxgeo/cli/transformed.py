@@ -3,13 +3,19 @@
 import dataclasses
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.methods import Anisotropic, Method, Neighbors
-from jaxgeo.cli.options import Survey
+from jaxgeo.cli.methods import Anisotropic, Input, Method, Neighbors
+from jaxgeo.cli.options import Survey, Where
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+    from jaxgeo.btg import BTGFit, Settings
+    from jaxgeo.data.places import Places
 
 Range = tuple[float, float] | None
 Pair = tuple[Path, Path] | None
@@ -44,7 +50,7 @@ class BTG(Method):
         None
     )
 
-    def _settings(self, source: Survey) -> Any:
+    def _settings(self, source: Survey) -> "Settings":
         saved = source.file.suffix.lower() == ".json"
         base = jg.btg.Settings.load(source.file) if saved else jg.btg.Settings(str(source.file))
         given = {name: value for name, value in vars(self).items() if value is not None and name != "save_settings"}
@@ -52,14 +58,14 @@ class BTG(Method):
             given |= {"coords": tuple(source.names), "lonlat": source.lonlat}
         return dataclasses.replace(base, **given)
 
-    def read(self, source: Survey) -> tuple[Any, Any, Any]:
+    def read(self, source: Survey) -> Input:
         settings = self._settings(source)
         source.check_output(self.save_settings, (".json",))
         coords = jg.lonlat(*settings.coords) if settings.lonlat else source.names if source.crs else settings.coords
         data = source.with_rasters(settings.read(sheet=source.sheet, **source.reading), coords)
-        return data, settings.formula or "z ~ 1", coords
+        return Input(data, settings.formula or "z ~ 1", coords)
 
-    def fit(self, data: Any, source: Survey) -> Any:
+    def fit(self, data: "Places", source: Survey) -> "BTGFit":
         settings = self._settings(source)
         result = settings.fit(
             data, source.names if source.crs else None, progress=source.progress, missing=source.missing
@@ -83,13 +89,13 @@ class Maps:
     def paths(self) -> list[Path]:
         return [*(self.matrices or ()), *(self.triples or ()), *filter(None, [self.density])]
 
-    def check(self, new: Any) -> None:
+    def check(self, new: Where) -> None:
         if (self.density and not hasattr(new, "columns")) or (self.matrices and hasattr(new, "columns")):
             raise ValueError("--density needs --at, and --matrices needs --grid.")
         if len({path.resolve() for path in self.paths}) < len(self.paths):
             raise ValueError("Two outputs have the same name. Give each its own.")
 
-    def write(self, fit: Any, new: Any, result: Any, source: Survey) -> None:
+    def write(self, fit: "BTGFit", new: Where, result: "Dataset", source: Survey) -> None:
         for paths, triples in ((self.matrices, False), (self.triples, True)):
             if paths:
                 jg.btg.write_map(result, *paths, triples=triples)

@@ -1,6 +1,6 @@
 """Checks on the columns of a table, with messages that name the rows at fault."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
@@ -36,7 +36,9 @@ def rows(table: pd.DataFrame | pd.Series, where: Any) -> str:
     return f"{'cell' if labels.name == 'cell' else 'row'}{'s' * (len(labels) != 1)} {listing(labels)}"
 
 
-def require(names: Iterable[str], available: Iterable[Any], what: str = "The table", advice: str = "") -> None:
+def require(
+    names: Iterable[Hashable], available: Iterable[Hashable], what: str = "The table", advice: str = ""
+) -> None:
     present = list(available)
     for name in names:
         if name not in present:

@@ -17,6 +17,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.likelihood import Series
 from jaxgeo.deformation.posterior import Network
 from jaxgeo.files.opening import locate, open_sample
+from jaxgeo.inference.priors import Prior
 
 MOST_SITES = 1000
 
@@ -39,12 +40,10 @@ def match(series: Any, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
     named = not isinstance(table.columns, pd.RangeIndex)
     table = table.rename(columns=str)
     columns.require(table.columns, table.columns, "The series")
-    keys = [sites[name] for name in sites if sites[name].dtype.kind != "f"] + [sites.index] * (
-        not isinstance(sites.index, pd.RangeIndex)
-    )
-    labels = max(
-        (pd.Index(key.astype(str)) for key in keys), key=lambda k: table.columns.isin(k).sum(), default=pd.Index([])
-    )
+    keys = [sites[name] for name in sites if sites[name].dtype.kind != "f"]
+    keys += [] if isinstance(sites.index, pd.RangeIndex) else [sites.index]
+    texts = (pd.Index(key.astype(str)) for key in keys)
+    labels = max(texts, key=lambda own: table.columns.isin(own).sum(), default=pd.Index([]))
     if named and table.columns.isin(labels).mean() > 0.5:
         if len(unknown := table.columns[~table.columns.isin(labels)]) or labels.has_duplicates:
             raise ValueError(
@@ -129,6 +128,16 @@ def site_position(sample: Sample, site: Any) -> int:
     return labels.index(str(site))
 
 
+def _checked_prior(name: str, prior: Prior, default: dist.Distribution) -> dist.Distribution | np.ndarray:
+    if (prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)) != default.shape():
+        raise ValueError(f"The prior of {name} must be a NumPyro distribution or a value of shape {default.shape()}.")
+    if isinstance(prior, dist.Distribution):
+        return prior
+    if not np.all(default.support(np.asarray(prior) + 1e-300)):
+        raise ValueError(f"{name} cannot be {prior!r}: it must lie in {default.support}.")
+    return np.asarray(prior, dtype=float)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Setup:
     """The data and the model's form. Inside the model, distances and variances are divided by `units`."""
@@ -192,21 +201,28 @@ class Setup:
                 "precision": dist.Gamma(2.0, 2 * spread),
                 "thetat": dist.Exponential(1.0),
             }
-        for name, prior in self.priors.items():
+        for name in self.priors:
             check_choice("parameter", name, defaults)
-            fits = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
-            if fits != defaults[name].shape():
-                raise ValueError(
-                    f"The prior of {name} must be a NumPyro distribution or a value of shape {defaults[name].shape()}."
-                )
-            if not isinstance(prior, dist.Distribution) and not np.all(
-                defaults[name].support(np.asarray(prior) + 1e-300)
-            ):
-                raise ValueError(f"{name} cannot be {prior!r}: it must lie in {defaults[name].support}.")
-        given = {
-            n: p if isinstance(p, dist.Distribution) else np.asarray(p, dtype=float) for n, p in self.priors.items()
-        }
+        given = {name: _checked_prior(name, prior, defaults[name]) for name, prior in self.priors.items()}
         return defaults | given | {"tau": self.tau}
+
+
+def _check_series(values: pd.DataFrame) -> None:
+    screening.check_values(values, values)
+    if (flat := ~(values.max() > values.min())).any():
+        raise ValueError(
+            f"The series of {listing(values.columns[flat])} is constant or has fewer than two values. Drop it."
+        )
+    if values.shape[0] == values.shape[1] and np.allclose(values, values.T):
+        raise ValueError(
+            "The series is a symmetric matrix. If it is a sample covariance, give times, its number of replicates."
+        )
+
+
+def _moments(covariance: pd.DataFrame, times: int) -> tuple[np.ndarray, int]:
+    check_count("times", times, least=2)
+    check_covariance(matrix := covariance.to_numpy(), list(covariance.columns))
+    return (matrix + matrix.T) / 2, int(times)
 
 
 def setup(
@@ -219,7 +235,6 @@ def setup(
     variance: str,
     tau: float,
     priors: Mapping[str, Any] | None,
-    literal: bool = False,
     missing: str = "raise",
 ) -> Setup:
     check_choice("correlation", correlation, ("exponential", "powered_exponential"))
@@ -232,20 +247,15 @@ def setup(
     values = values.loc[:, kept] if times is None or len(values) != len(kept) else values.loc[kept, kept]
     sample = plane(table, coords)
     if times is None:
-        screening.check_values(values, values)
-    if times is not None:
-        check_count("times", times, least=2)
-        check_covariance(matrix := values.to_numpy(), list(table.index))
-        moments = ((matrix + matrix.T) / 2, int(times))
-    elif (flat := ~(values.max() > values.min())).any():
-        raise ValueError(
-            f"The series of {listing(values.columns[flat])} is constant or has fewer than two values. Drop it."
-        )
-    elif values.shape[0] == values.shape[1] and np.allclose(values, values.T):
-        raise ValueError(
-            "The series is a symmetric matrix. If it is a sample covariance, give times, its number of replicates."
-        )
-    data: tuple[Any, Any] = (values, None) if times is None else (None, moments)
+        _check_series(values)
     return Setup(
-        sample, *data, fixed_pair(sample, fixed), correlation, variance, float(tau), dict(priors or {}), literal
+        sample=sample,
+        series=values if times is None else None,
+        moments=None if times is None else _moments(values, times),
+        fixed=fixed_pair(sample, fixed),
+        family=correlation,
+        variance_model=variance,
+        tau=float(tau),
+        priors=dict(priors or {}),
+        literal=False,
     )

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,11 @@ from jaxgeo.data.frames import planar
 from jaxgeo.deformation import inputs
 from jaxgeo.deformation.fitting import run
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
-from jaxgeo.deformation.parameter_file import format_parameters, read_matrix, read_parameters
+from jaxgeo.deformation.parameter_file import Settings, format_parameters, read_matrix, read_parameters
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.files.replacing import PathLike, atomic, check_folder
 from jaxgeo.inference.draws import picked
+from jaxgeo.inference.priors import Values
 from jaxgeo.inference.running import Schedule
 
 
@@ -48,6 +50,58 @@ def _step_scale(sites: np.ndarray, tau: float) -> float:
     return float(1 / np.sqrt(tau * (splines.white_weights(sites) ** 2).sum(axis=0).mean()))
 
 
+def _read_setup(p: Settings, coordinates: PathLike, covariance: PathLike) -> inputs.Setup:
+    labels = [str(site) for site in range(1, p["N"] + 1)]
+    sites = pd.DataFrame(read_matrix(coordinates, p["N"], 2), labels, ["x", "y"])
+    matrix = read_matrix(covariance, p["N"], p["N"])
+    inputs.check_covariance(matrix, labels, f"The covariance in {covariance}")
+    try:
+        sample = inputs.plane(sites, planar("x", "y"))
+    except ValueError as error:
+        raise ValueError(f"{coordinates}: {error}") from None
+    fixed = (p["i,j"][0] - 1, p["i,j"][1] - 1)
+    return inputs.Setup(
+        sample=sample,
+        series=None,
+        moments=((matrix + matrix.T) / 2, p["T"]),
+        fixed=fixed,
+        family="exponential" if p["C"] == "e" else "powered_exponential",
+        variance_model="constant" if p["V"] == "c" else "field",
+        tau=p["tau"],
+        priors=_priors(p, inputs.Network.of(sample.sites, fixed, None).axis),
+        literal=True,
+    )
+
+
+def _read_start(p: Settings, data: inputs.Setup, variances: PathLike, start: PathLike | None) -> Values:
+    initial = read_matrix(variances, p["N"], 1)[:, 0]
+    if (initial <= 0).any():
+        raise ValueError(
+            f"{variances}: the variance of site {np.argmax(initial <= 0) + 1} is not positive. Correct it."
+        )
+    given = {name: p[name] for name in ("theta2", "nugget", "thetat")}
+    given |= {"theta1": p["theta"], "mu": p["imu"], "precision": 1 / p["isigma2"]}
+    given["log_nu"] = np.log(initial if p["V"] == "n" else initial.mean())
+    if start is not None:
+        sample, fixed = data.sample, list(data.fixed)
+        given["xi"] = read_matrix(start, p["N"], 2) - sample.frame.origin
+        if not np.allclose(given["xi"][fixed], sample.sites[fixed], atol=1e-4 * sample.diameter):
+            raise ValueError(
+                f"{start}: the fixed sites {p['i,j']} are not at their geographic coordinates. Correct them, or i,j."
+            )
+    return given
+
+
+def _manuals_kernel(p: Settings, data: inputs.Setup) -> MetropolisWithinGibbs:
+    """With the steps of the parameter file."""
+    lines = {"theta1": "theta_mcs", "theta2": "theta2_mcs", "nugget": "nugget_mcs", "thetat": "thetat_mcs"}
+    steps = {name: p[line] for name, line in lines.items() if name in data.priors}
+    steps["linear"] = p["mcsa"]
+    steps["log_nu"] = np.log(100 / p["nu_lb"])
+    steps["bend"] = p["w_mcs"] * _step_scale(data.sample.sites, p["tau"])
+    return MetropolisWithinGibbs(steps=steps)
+
+
 @double_precision()
 def run_files(
     parameters: PathLike,
@@ -69,46 +123,15 @@ def run_files(
     """
     began, p = time.perf_counter(), read_parameters(parameters)
     check_unused(folder, overwrite)
-    size, labels = p["N"], [str(site) for site in range(1, p["N"] + 1)]
-    sites = pd.DataFrame(read_matrix(coordinates, size, 2), labels, ["x", "y"])
-    matrix, initial = read_matrix(covariance, size, size), read_matrix(variances, size, 1)[:, 0]
-    inputs.check_covariance(matrix, labels, f"The covariance in {covariance}")
-    if (initial <= 0).any():
-        raise ValueError(
-            f"{variances}: the variance of site {np.argmax(initial <= 0) + 1} is not positive. Correct it."
-        )
-    try:
-        sample = inputs.plane(sites, planar("x", "y"))
-    except ValueError as error:
-        raise ValueError(f"{coordinates}: {error}") from None
-    fixed = (p["i,j"][0] - 1, p["i,j"][1] - 1)
-    form = ("exponential" if p["C"] == "e" else "powered_exponential", "constant" if p["V"] == "c" else "field")
-    axis = inputs.Network.of(sample.sites, fixed, None).axis
-    data = inputs.Setup(sample, None, ((matrix + matrix.T) / 2, p["T"]), fixed, *form, p["tau"], _priors(p, axis), True)
-    given = {name: p[name] for name in ("theta2", "nugget", "thetat")}
-    given |= {"theta1": p["theta"], "mu": p["imu"], "precision": 1 / p["isigma2"]}
-    given["log_nu"] = np.log(initial if p["V"] == "n" else initial.mean())
-    if start is not None:
-        given["xi"] = read_matrix(start, size, 2) - sample.frame.origin
-        if not np.allclose(given["xi"][list(fixed)], sample.sites[list(fixed)], atol=1e-4 * sample.diameter):
-            raise ValueError(
-                f"{start}: the fixed sites {p['i,j']} are not at their geographic coordinates. Correct them, or i,j."
-            )
-    kernel: Any = sampler
-    schedule = Schedule(4, None, max(-(-p["J"] // 4), 250), 1, 1, seed, progress)
+    data = _read_setup(p, coordinates, covariance)
+    given = _read_start(p, data, variances, start)
+    schedule = partial(Schedule, target_ess=1, seed=seed, progress=progress)
     if sampler == "metropolis":
-        steps: dict[str, float] = {
-            name: p[f"{name.replace('theta1', 'theta')}_mcs"]
-            for name in ("theta1", "theta2", "nugget", "thetat")
-            if name in data.priors
-        }
-        steps |= {
-            "linear": p["mcsa"],
-            "log_nu": np.log(100 / p["nu_lb"]),
-            "bend": p["w_mcs"] * _step_scale(sample.sites, p["tau"]),
-        }
-        kernel, schedule = MetropolisWithinGibbs(steps=steps), Schedule(1, 0, max(p["J"], 4), 1, p["I"], seed, progress)
-    result = run(data, kernel, schedule, given)
+        result = run(
+            data, _manuals_kernel(p, data), schedule(chains=1, warmup=0, draws=max(p["J"], 4), thin=p["I"]), given
+        )
+    else:
+        result = run(data, sampler, schedule(chains=4, warmup=None, draws=max(-(-p["J"] // 4), 250), thin=1), given)
     _write(result, folder, overwrite, p, f"Running time: {time.perf_counter() - began:.1f} s\n")
     return result
 
@@ -118,27 +141,37 @@ def _equivalent(fit: DeformationFit) -> dict[str, Any]:
     (unit, variance), (mu, spread) = fit.units, fit.moment_estimates
     spreads = {name: float(x.std()) or 0.02 * abs(float(x.mean())) for name, x in fit.parameters.items()}
     times = fit.moments[1] if fit.moments else len(pd.DataFrame(fit.series))
+    level = mu + np.log(variance)
     return {
-        **{"N": len(fit.sample), "T": times, "V": "c" if fit.variance_model == "constant" else "n", "C": fit.family[0]},
-        **{"i,j": (fit.fixed[0] + 1, fit.fixed[1] + 1), "I": 100, "J": fit.stats["lp"].size, "tau": fit.tau},
-        **{"w_mcs": 0.02 / _step_scale(fit.network.sites * unit, fit.tau), "s1a": 10, "s2a": 10, "mcsa": 0.002},
-        **{"ptheta": 0.1 * unit ** float(np.mean(fit.draws.get("theta2", 1))), "theta_mcs": spreads["theta1"] / 10},
-        **{
-            "theta2": 1,
-            "ptheta2": 2,
-            "theta2_mcs": 0.02,
-            "pnugget": 1 / variance,
-            "nugget_mcs": spreads["nugget"] or 1,
-        },
-        **{"imu": mu + np.log(variance), "isigma2": spread, "pmu": mu + np.log(variance), "psigma2": 4},
-        **{
-            "palpha": 2,
-            "pbeta": 2 * spread,
-            "nu_lb": 98,
-            "thetat": 1 / unit,
-            "pthetat": unit,
-            "thetat_mcs": 0.3 / unit,
-        },
+        "N": len(fit.sample),
+        "T": times,
+        "V": "c" if fit.variance_model == "constant" else "n",
+        "C": fit.family[0],
+        "i,j": (fit.fixed[0] + 1, fit.fixed[1] + 1),
+        "I": 100,
+        "J": fit.stats["lp"].size,
+        "tau": fit.tau,
+        "w_mcs": 0.02 / _step_scale(fit.network.sites * unit, fit.tau),
+        "s1a": 10,
+        "s2a": 10,
+        "mcsa": 0.002,
+        "ptheta": 0.1 * unit ** float(np.mean(fit.draws.get("theta2", 1))),
+        "theta_mcs": spreads["theta1"] / 10,
+        "theta2": 1,
+        "ptheta2": 2,
+        "theta2_mcs": 0.02,
+        "pnugget": 1 / variance,
+        "nugget_mcs": spreads["nugget"] or 1,
+        "imu": level,
+        "isigma2": spread,
+        "pmu": level,
+        "psigma2": 4,
+        "palpha": 2,
+        "pbeta": 2 * spread,
+        "nu_lb": 98,
+        "thetat": 1 / unit,
+        "pthetat": unit,
+        "thetat_mcs": 0.3 / unit,
     }
 
 
@@ -147,9 +180,9 @@ def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = Fals
     _write(fit, folder, overwrite, _equivalent(fit), "")
 
 
-def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Mapping[str, Any], note: str) -> None:
-    total, (unit, _), knots = fit.stats["lp"].size, fit.units, fit.network.sites
-    picks = np.linspace(total - 1, 0, p["J"]).round().astype(int)[::-1]
+def _arrays(fit: DeformationFit, p: Settings, picks: np.ndarray) -> dict[str, np.ndarray]:
+    """By the name of its file."""
+    unit, knots = fit.units[0], fit.network.sites
     draws, stats, scaled = (picked(own, picks) for own in (fit.parameters, fit.stats, fit.draws))
     weights, constant, linear = np.split(splines.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
     # Scaling the plane adds r² log(unit) to σ, which the constraints on W reduce to a constant.
@@ -175,7 +208,12 @@ def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Mapping[st
         "theta2": "theta2",
         "thetat": "thetat",
     }
-    arrays |= {file: np.broadcast_to(series[name], p["J"]) for file, name in files.items()}
+    return arrays | {file: np.broadcast_to(series[name], p["J"]) for file, name in files.items()}
+
+
+def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Settings, note: str) -> None:
+    picks = np.linspace(fit.stats["lp"].size - 1, 0, p["J"]).round().astype(int)[::-1]
+    arrays, draws = _arrays(fit, p, picks), picked(fit.parameters, picks)
     renamed = {"theta1": "theta", "mu": "imu", "sigma2": "isigma2"}
     last = {renamed.get(name, name): float(x[-1]) for name, x in draws.items() if x.ndim == 1 and name != "nu"}
     rates = "".join(f"{name}: {x.mean():.3f}\n" for name, x in fit.stats.items() if name.startswith("accepted"))

@@ -15,6 +15,7 @@ NAMES = (
     *("theta2", "ptheta2", "theta2_mcs", "nugget", "pnugget", "nugget_mcs", "imu", "isigma2", "pmu", "psigma2"),
     *("palpha", "pbeta", "nu_lb", "thetat", "pthetat", "thetat_mcs"),
 )
+Settings = dict[str, Any]  # by those names: numbers, letters, and the pair of fixed sites
 _LETTERS = {"V": ("c", "n"), "C": ("e", "p")}
 
 

@@ -64,9 +64,8 @@ def correlation(distances: Array, parameters: Mapping[str, Any]) -> Array:
 
 def site_covariance(distances: Array, parameters: Mapping[str, Any]) -> Array:
     sd = jnp.broadcast_to(jnp.exp(parameters["log_nu"] / 2), len(distances))
-    return sd[:, None] * sd * correlation(distances, parameters) + parameters["nugget"] * jnp.eye(
-        len(sd), dtype=sd.dtype
-    )
+    signal = sd[:, None] * sd * correlation(distances, parameters)
+    return signal + parameters["nugget"] * jnp.eye(len(sd), dtype=sd.dtype)
 
 
 @precise()

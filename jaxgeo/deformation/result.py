@@ -1,7 +1,7 @@
 """A fitted deformation, and everything that can be asked of it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -250,14 +250,17 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         anomaly: bool = False,
         scale: str = "model",
         target: str | None = None,
+        quantiles: Sequence[float] = (),
+        exceed: Sequence[float] = (),
         progress: bool = True,
     ) -> xr.Dataset:
         """Predict the measurements at one `time`, a label of the series' rows, at new sites or on a grid.
 
         The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out. With
         `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
+        `quantiles` and `exceed` add variables as they do in kriging.
         """
-        asked, moment = Asked(level, scale, target, progress), self._moment(time, anomaly, progress)
+        asked, moment = Asked(level, scale, target, progress, quantiles, exceed), self._moment(time, anomaly, progress)
 
         def compute(places: Target) -> Columns:
             return moment._answers(moment._at(places.sites, places.design, target, progress), asked)
@@ -346,9 +349,8 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         radius, observed = ndtri((1 + level) / 2) * spread, series.to_numpy().ravel()
         table = table.assign(observed=observed, prediction=mean, sd=spread, lower=mean - radius, upper=mean + radius)
         table = table.assign(residual=observed - mean, zscore=(observed - mean) / spread)
-        return table.assign(crps=normal_crps(observed - mean, spread), pit=ndtr(table["zscore"])).dropna(
-            subset="observed"
-        )
+        table = table.assign(crps=normal_crps(observed - mean, spread), pit=ndtr(table["zscore"]))
+        return table.dropna(subset="observed")
 
     def plot_diagnostics(self, *, anomaly: bool = False) -> Any:
         """Check the model on each site's series as `cross_validate` predicts it, and return the Matplotlib figure."""

@@ -170,7 +170,14 @@ class _Canvas(NamedTuple):
         if not self.solid:
             axes.set_aspect(self.aspect)
             if self.marks is not None:
-                axes.scatter(*self.marks.T, s=min(7, 2000 / len(self.marks)), c="white", edgecolors="k", linewidths=0.3)
+                axes.scatter(
+                    self.marks[:, 0],
+                    self.marks[:, 1],
+                    s=min(7, 2000 / len(self.marks)),
+                    c="white",
+                    edgecolors="k",
+                    linewidths=0.3,
+                )
         plain_axes(axes, width, height)
 
 
