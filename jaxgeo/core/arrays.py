@@ -2,12 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-AnyArray = Array | np.ndarray
+AnyArray: TypeAlias = Array | np.ndarray
+"""NumPy's or JAX's. Signatures give the shape, as in `Float[AnyArray, "n d"]`."""
+
+Numeric: TypeAlias = AnyArray | float
+"""An array or a plain number."""
+
+SameArray = TypeVar("SameArray", bound=AnyArray)  # for a function that returns the kind that it is given
 
 
 @contextmanager

@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jaxgeo.core import cache, execution
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import Numeric, precise
 from jaxgeo.core.vecchia import Plan
 
 Options = Mapping[str, Any]
@@ -44,7 +46,7 @@ def _suited(options: Options, arguments: tuple) -> Options:
     return THOROUGH if options is BRIEF and any(isinstance(part, Plan) for part in parts) else options
 
 
-def _form(leaf: Any) -> object:
+def _form(leaf: PyTree) -> object:
     return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
 
 
@@ -66,12 +68,12 @@ class Program:
         self._jitted = jax.jit(lambda static, *arguments: self._trace(arguments, dict(static)), static_argnums=0)
 
     @precise()
-    def _trace(self, arguments: tuple, static: Mapping[str, Hashable]) -> Any:
+    def _trace(self, arguments: tuple, static: Mapping[str, Hashable]) -> PyTree:
         with _TRACING:
             return self._function(*arguments, **static)
 
-    def _compile(self, leaves: list, structure: Any, static: Mapping[str, Hashable]) -> Compiled:
-        def flat(*leaves: Any) -> Any:
+    def _compile(self, leaves: list, structure: PyTreeDef, static: Mapping[str, Hashable]) -> Compiled:
+        def flat(*leaves: Numeric) -> PyTree:
             return self._trace(structure.unflatten(leaves), static)
 
         flat.__name__ = getattr(self._function, "__name__", "program")
@@ -80,7 +82,7 @@ class Program:
         options = _suited(self._options, structure.unflatten(leaves))
         return cache.kept(lowered, options, partial(_build, lowered, options))
 
-    def __call__(self, *arguments: Any, **static: Hashable) -> Any:
+    def __call__(self, *arguments: PyTree, **static: Hashable) -> PyTree:
         with execution.forced(execution.forced.value or self._plan(arguments)):
             return self._call(arguments, static)
 
@@ -89,7 +91,7 @@ class Program:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
         return None if traced else execution.current()
 
-    def _call(self, arguments: tuple, static: Mapping[str, Hashable]) -> Any:
+    def _call(self, arguments: tuple, static: Mapping[str, Hashable]) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         placed = jax.device_count() > 1 or jax.default_device.value is not None
         if placed or jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]

@@ -1,8 +1,12 @@
 """Euclidean distances with finite gradients at zero."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxgeo.core.arrays import AnyArray
 
 
 @jax.custom_jvp
@@ -18,21 +22,21 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return root, tangents[0] * jnp.where(positive, 0.5 / jnp.where(positive, root, 1), 0)
 
 
-def as_points(x: Array) -> Array:
+def as_points(x: AnyArray) -> Array:
     """Sites as a floating (..., n, d) array; a vector is a transect."""
-    x = jnp.asarray(x)
-    x = x.astype(jnp.result_type(x, float))
-    return x[:, None] if x.ndim == 1 else x
+    points = jnp.asarray(x)
+    points = points.astype(jnp.result_type(points, float))
+    return points[:, None] if points.ndim == 1 else points
 
 
-def squared_distance(a: Array, b: Array) -> Array:
+def squared_distance(a: AnyArray, b: AnyArray) -> Array:
     """|a − b|² over the last axis; the other axes broadcast."""
     # Axis by axis, because XLA vectorises this but not a reduction over two or three elements. Differences
     # come first, because |a|² + |b|² − 2a·b cancels for nearby sites.
     squares = [(a[..., axis] - b[..., axis]) ** 2 for axis in range(a.shape[-1])]
-    return sum(squares[1:], squares[0])
+    return cast(Array, sum(squares[1:], squares[0]))
 
 
-def distance(a: Array, b: Array) -> Array:
+def distance(a: AnyArray, b: AnyArray) -> Array:
     """|a − b| over the last axis; the other axes broadcast."""
     return safe_sqrt(squared_distance(a, b))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxgeo.core.machine import memory as host_memory
 from jaxgeo.core.problems import check_choice, check_positive
@@ -88,7 +89,7 @@ def execution(plan: str, memory: float | None = None) -> Iterator[None]:
         yield
 
 
-def planned(function: Callable[..., Result], *arguments: Any) -> Result:
+def planned(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """`function(plan, *arguments)` in traced code. Unless a plan is forced, it is that of the platform lowered for."""
     if forced.value is not None:
         return function(forced.value, *arguments)
@@ -100,16 +101,17 @@ def planned(function: Callable[..., Result], *arguments: Any) -> Result:
     return jax.lax.platform_dependent(*arguments, cpu=under(NARROW), default=under(wide))
 
 
-def forced_call(plan: Execution, function: Callable[..., Result], *arguments: Any) -> Result:
+def forced_call(plan: Execution, function: Callable[..., Result], *arguments: PyTree) -> Result:
     with forced(plan):
         return function(*arguments)
 
 
-def _largest(part: Any, varying: list[bool]) -> int:
+def _largest(part: object, varying: list[bool]) -> int:
     """In bytes, of the arrays that a jaxpr computes from its `varying` inputs; or any jaxpr in a list of things."""
     if isinstance(part, list | tuple):
         return max((_largest(own, varying) for own in part), default=1)
-    if not hasattr(jaxpr := getattr(part, "jaxpr", part), "eqns"):
+    jaxpr: Any = getattr(part, "jaxpr", part)
+    if not hasattr(jaxpr, "eqns"):
         return 1
     # A loop or a branch takes the last of its equation's operands.
     moved = {id(x) for x, varies in zip(jaxpr.invars[::-1], varying[::-1], strict=False) if varies}
@@ -122,7 +124,7 @@ def _largest(part: Any, varying: list[bool]) -> int:
     return max(sizes)
 
 
-def footprint(function: Callable, *arguments: Any) -> int:
+def footprint(function: Callable, *arguments: PyTree) -> int:
     """About how many bytes of scratch the last argument of a call needs. Nothing is compiled or run."""
     return _COPIES * _largest(jax.make_jaxpr(function)(*arguments), [True] * len(jax.tree.leaves(arguments[-1])))
 

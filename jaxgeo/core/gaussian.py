@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Bool, Float
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.padding import Padding
@@ -20,8 +21,8 @@ LOG_2PI = math.log(2 * math.pi)
 class NormalPrior(NamedTuple):
     """β ~ N(mean, (root′ root)⁻¹), with a triangular `root`."""
 
-    mean: AnyArray
-    root: AnyArray
+    mean: Float[AnyArray, " p"]
+    root: Float[AnyArray, "p p"]
 
 
 class Deleted(NamedTuple):
@@ -40,15 +41,15 @@ class Conditioned(eqx.Module):
     """
 
     solver: Solver
-    basis: Array  # Q
-    triangle: Array  # R
-    factor: Array  # Cholesky factor of the posterior precision of Rβ
-    coefficients: Array  # posterior mean of β
-    residual: Array  # y − Xβ̂
+    basis: Float[Array, "n p"]  # Q
+    triangle: Float[Array, "p p"]  # R
+    factor: Float[Array, "p p"]  # Cholesky factor of the posterior precision of Rβ
+    coefficients: Float[Array, " p *sets"]  # posterior mean of β
+    residual: Float[Array, " n *sets"]  # y − Xβ̂
     misfit: Array  # (y − Xβ̂)′Σ⁻¹(y − Xβ̂), plus the like term of the prior
     log_det: Array  # log |Σ| + log |X′Σ⁻¹X + prior precision| − log |prior precision|
     dof: int | Array  # n − p under a flat prior, otherwise n
-    rows: AnyArray | None = None  # which are real, if there is padding
+    rows: Bool[AnyArray, " n"] | None = None  # which are real, if there is padding
 
     @property
     def log_likelihood(self) -> Array:
@@ -64,7 +65,7 @@ class Conditioned(eqx.Module):
         """The same, in the form that is quickest for many predictions."""
         return dataclasses.replace(self, solver=self.solver.for_many(len(self.residual)))
 
-    def from_products(self, products: Array, design: Array) -> tuple[Array, Array]:
+    def from_products(self, products: Array, design: AnyArray) -> tuple[Array, Array]:
         """The mean, and the factor of the variance that β adds, from [Q, y − Xβ̂]′Σ⁻¹ times the cross covariance."""
         size = self.basis.shape[1]
         # Products with the small inverses spare LAPACK's copies of the large right sides.
@@ -73,20 +74,22 @@ class Conditioned(eqx.Module):
         mean = design @ self.coefficients + products[size:].T.reshape(-1, *self.residual.shape[1:])
         return mean, solve_triangular(self.factor, identity, lower=True) @ gap
 
-    def _project(self, cross: Array, design: Array) -> tuple[Array, Array, Array]:
+    def _project(self, cross: Array, design: AnyArray) -> tuple[Array, Array, Array]:
         """The mean, and the factors of the variance that the data remove and that β adds back."""
         white = self.solver.whiten(cross.T if self.rows is None else cross.T * self.rows[:, None])
         known = self.solver.whiten(jnp.column_stack([self.basis, self.residual]))
         mean, trend = self.from_products(known.T @ white, design)
         return mean, white, trend
 
-    def predict(self, cross: Array, variance: Array, design: Array) -> tuple[Array, Array]:
+    def predict(
+        self, cross: Float[Array, "c n"], variance: Array, design: Float[AnyArray, "c p"]
+    ) -> tuple[Array, Array]:
         """Mean and variance of c new values, from their (c, n) covariance with y and their own variance."""
         mean, white, trend = self._project(cross, design)
         # Where the data fix the value, rounding can leave the difference just below zero.
         return mean, jnp.maximum(variance - (white**2).sum(axis=0) + (trend**2).sum(axis=0), 0)
 
-    def predict_jointly(self, cross: Array, covariance: Array, design: Array) -> tuple[Array, Array]:
+    def predict_jointly(self, cross: Array, covariance: Array, design: AnyArray) -> tuple[Array, Array]:
         """As `predict`, with the full (c, c) covariance."""
         mean, white, trend = self._project(cross, design)
         return mean, covariance - white.T @ white + trend.T @ trend
@@ -115,8 +118,8 @@ class Conditioned(eqx.Module):
 
 def condition(
     solver: Solver,
-    design: AnyArray,
-    values: AnyArray,
+    design: Float[AnyArray, "n p"],
+    values: Float[AnyArray, " n *sets"],
     prior: NormalPrior | None = None,
     padding: Padding | None = None,
     least_squares: bool = False,

@@ -1,11 +1,12 @@
 """Kriging of many places, each from its own neighbourhood. Arrays begin with the axis of the places."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
 
 from jaxgeo.core import small
 from jaxgeo.core.loops import map_blocks
@@ -22,7 +23,7 @@ class Around(NamedTuple):
     """c neighbourhoods of k observations."""
 
     matrices: Callable[..., Array]  # from b of the `points`, with the batch last, to their (k, k, b) covariances
-    points: Any  # arrays that begin with the axis c
+    points: PyTree  # arrays that begin with the axis c
     variances: Array  # (c, k)
     present: Array  # (c, k), false where there are fewer than k
 

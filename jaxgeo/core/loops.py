@@ -2,39 +2,43 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxgeo.core.execution import Execution, footprint, planned
 from jaxgeo.core.sharding import free_devices, over_devices
 
+Function = Callable[[PyTree], PyTree]
+Index = Array | int
 
-def _length(items: Any) -> int:
+
+def _length(items: PyTree) -> int:
     return len(jax.tree.leaves(items)[0])
 
 
-def _shapes(items: Any, before: tuple = (), after: tuple = ()) -> Any:
+def _shapes(items: PyTree, before: tuple = (), after: tuple = ()) -> PyTree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*before, *x.shape[1:], *after), x.dtype), items)
 
 
-def _ahead(function: Callable[[Any], Any], items: Any) -> Any:
+def _ahead(function: Function, items: PyTree) -> PyTree:
     """`jax.lax.map`, fetching each item a step early: XLA does not vectorise work that is fused with the fetch."""
     first, later = jax.tree.map(lambda x: x[0], items), jax.tree.map(partial(jnp.roll, shift=-1, axis=0), items)
     return jax.lax.scan(lambda item, following: (following, function(item)), first, later)[1]
 
 
-def _in_blocks(function: Callable[[Any], Any], rows: Any, size: int, devices: int, axis: int = 0) -> Any:
+def _in_blocks(function: Function, rows: PyTree, size: int, devices: int, axis: int = 0) -> PyTree:
     count = _length(rows)
     padding = -count % (size * devices)
     moved = 1 if axis == 0 else -1
 
-    def cut(x: Any) -> Any:
+    def cut(x: Array) -> Array:
         padded = jnp.pad(x, [(0, padding)] + [(0, 0)] * (x.ndim - 1), mode="edge")
         return jnp.moveaxis(padded.reshape((count + padding) // size, size, *x.shape[1:]), 1, moved)
 
-    def join(x: Any) -> Any:
+    def join(x: Array) -> Array:
         x = jnp.moveaxis(x, moved, 1)
         return x.reshape(count + padding, *x.shape[2:])[:count]
 
@@ -47,7 +51,7 @@ def _evened(size: int, count: int) -> int:
     return -(-count // -(-count // size))
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, size: int, shard: bool = True, axis: int = 0) -> Any:
+def map_blocks(function: Function, rows: PyTree, size: int, shard: bool = True, axis: int = 0) -> PyTree:
     """Apply `function` to `size` rows at a time, or as the plan widens that, and join the results.
 
     A gradient recomputes each block in place of storing it, so memory is that of the results. With `axis=-1` the
@@ -57,7 +61,7 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, size: int, shard: bool
     share = -(-_length(rows) // devices)
     block = _shapes(rows, before=(size,)) if axis == 0 else _shapes(rows, after=(size,))
 
-    def by(plan: Execution, rows: Any) -> Any:
+    def by(plan: Execution, rows: PyTree) -> PyTree:
         wider = plan.widened(size, share, lambda: footprint(function, block))
         own = _evened(wider, share) if plan.wide else min(size, share)
         return _in_blocks(jax.checkpoint(function, prevent_cse=False), rows, own, devices, axis)
@@ -65,11 +69,11 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, size: int, shard: bool
     return planned(by, rows)
 
 
-def map_items(function: Callable[[Any], Any], items: Any) -> Any:
+def map_items(function: Function, items: PyTree) -> PyTree:
     """`jax.lax.map`, with as many items at once as the plan has room for."""
     count = _length(items)
 
-    def by(plan: Execution, items: Any) -> Any:
+    def by(plan: Execution, items: PyTree) -> PyTree:
         size = plan.widened(1, count, lambda: footprint(function, _shapes(items)))
         return (
             jax.lax.map(function, items)
@@ -80,15 +84,15 @@ def map_items(function: Callable[[Any], Any], items: Any) -> Any:
     return planned(by, items)
 
 
-def map_first(function: Callable[[Any], Any], items: Any, count: Any) -> Any:
+def map_first(function: Function, items: PyTree, count: Index) -> PyTree:
     """`map_items` over the first `count` items, and zeros for the rest. Any count runs the same compiled code."""
     function, length = jax.jit(function), _length(items)
 
-    def by(plan: Execution, items: Any, count: Any) -> Any:
-        def item(index: Any) -> Any:
+    def by(plan: Execution, items: PyTree, count: Index) -> PyTree:
+        def item(index: Index) -> PyTree:
             return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), items)
 
-        def store(index: Any, results: Any) -> Any:
+        def store(index: Index, results: PyTree) -> PyTree:
             put = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
             return jax.tree.map(put, results, function(item(index)))
 
@@ -101,10 +105,12 @@ def map_first(function: Callable[[Any], Any], items: Any, count: Any) -> Any:
     return planned(by, items, count)
 
 
-def fold(step: Callable[[Any, Any], Any], total: Any, fetch: Callable[[Any], Any], count: Any) -> Any:
+def fold(
+    step: Callable[[PyTree, PyTree], PyTree], total: PyTree, fetch: Callable[[Index], PyTree], count: Index
+) -> PyTree:
     """`total = step(total, fetch(index))` for each index below `count`. As in `_ahead`, one more is fetched."""
 
-    def advance(index: Any, state: tuple) -> tuple:
+    def advance(index: Index, state: tuple) -> tuple:
         return step(*state), fetch(index + 1)
 
     return jax.lax.fori_loop(0, count, advance, (total, fetch(0)))[0]

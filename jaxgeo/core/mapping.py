@@ -5,11 +5,12 @@ import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from jaxgeo.core import execution
 from jaxgeo.core.compiling import ON_ONE_CORE, Program, brief
@@ -55,7 +56,7 @@ class AsHere(Generic[Result]):
         self._function, self._context = function, contextvars.copy_context()
         self._values = [setting.value for setting in self._SETTINGS]
 
-    def __call__(self, *arguments: Any) -> Result:
+    def __call__(self, *arguments: object) -> Result:
         with ExitStack() as stack:
             for setting, value in zip(self._SETTINGS, self._values, strict=True):
                 stack.enter_context(setting(value))
@@ -87,14 +88,14 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
             pool.shutdown(cancel_futures=True)
 
 
-def _apply(task: Callable, part: tuple) -> Any:
+def _apply(task: Callable, part: tuple) -> PyTree:
     return over_devices(lambda share: task(*share), part)
 
 
 apply, apply_briefly = Program(_apply, ON_ONE_CORE), brief(_apply)
 
 
-def in_stages(task: Callable, part: tuple) -> Any:
+def in_stages(task: Callable, part: tuple) -> PyTree:
     """For a task that calls programs of its own, which are then compiled apart unless devices must share the rows."""
     return task(*part) if len(execution.devices()) == 1 else apply(task, part)
 
@@ -123,7 +124,7 @@ class _Chunks(NamedTuple):
         return jax.tree.map(lambda *own: with_copies(np.concatenate(own), size), *parts)
 
 
-def _overlapped(launch: Callable[[int], Any], starts: range) -> Iterator[Any]:
+def _overlapped(launch: Callable[[int], PyTree], starts: range) -> Iterator[PyTree]:
     """A launch returns before the device is done, so the host prepares the next chunk before it waits for the last."""
     running = launch(starts[0])
     for start in starts[1:]:
@@ -138,8 +139,8 @@ def map_chunks(
     size: int,
     progress: bool = False,
     prepare: Callable[..., tuple] | None = None,
-    run: Callable[[Any, tuple], Any] = apply,
-) -> Any:
+    run: Callable[[PyTree, tuple], PyTree] = apply,
+) -> PyTree:
     """Compile `task`, apply it to `size` rows at a time of its remaining arguments, and join the results.
 
     Chunks go to a thread per core; under the wide plan they are as large as fits; and several devices share each.

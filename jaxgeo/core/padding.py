@@ -25,14 +25,14 @@ def term_room(count: int, dense: bool) -> int:
     return -(-count // step) * step
 
 
-def with_zeros(array: np.ndarray, *shape: int) -> np.ndarray:
+def with_zeros(array: AnyArray, *shape: int) -> np.ndarray:
     """The array, with its first axes lengthened to `shape`."""
     padded = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
     padded[tuple(slice(size) for size in array.shape)] = array
     return padded
 
 
-def with_copies(array: np.ndarray, count: int) -> np.ndarray:
+def with_copies(array: AnyArray, count: int) -> np.ndarray:
     """The array, with its last row repeated until there are `count`."""
     return np.concatenate([array, np.repeat(array[-1:], count - len(array), axis=0)])
 
@@ -51,14 +51,14 @@ class Padding(NamedTuple):
     terms: AnyArray
 
     @classmethod
-    def of(cls, design: np.ndarray, dense: bool) -> "Padding":
+    def of(cls, design: AnyArray, dense: bool) -> "Padding":
         rows, terms = design.shape
         return cls(np.arange(row_room(rows)) < rows, np.arange(term_room(terms, dense)) < terms)
 
-    def widened(self, design: np.ndarray) -> np.ndarray:
+    def widened(self, design: AnyArray) -> np.ndarray:
         """The design of any places, with the spare terms."""
         return with_zeros(design, len(design), len(self.terms))
 
-    def filled(self, sites: np.ndarray, design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    def filled(self, sites: AnyArray, design: AnyArray, values: AnyArray) -> tuple[np.ndarray, ...]:
         rows, terms = len(self.rows), len(self.terms)
         return with_copies(sites, rows), with_zeros(design, rows, terms), with_zeros(values, rows)

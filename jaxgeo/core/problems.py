@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from types import ModuleType
 
 _HUSHED = ContextVar[tuple[str, ...]]("hushed", default=())
 
@@ -53,31 +53,31 @@ def is_refusal(error: BaseException) -> bool:
     return ours and dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, and how many more there are."""
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """' Did you mean ...?' if one of `known` is close to `name`."""
     by_lower = {str(word).lower(): word for word in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 
-def check_choice(what: str, name: Any, known: Iterable[Any]) -> None:
+def check_choice(what: str, name: object, known: Iterable[object]) -> None:
     choices = list(known)
     if name not in choices:
         raise ValueError(f"Unknown {what} {name!r}.{suggestion(name, choices)} Choose from: {listing(choices, 20)}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < float("inf"):
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
 
@@ -87,7 +87,7 @@ def check_level(level: float) -> None:
         raise ValueError(f"level must lie between 0 and 1, as in level=0.95, not {level!r}.")
 
 
-def optional(module: str, extra: str, package: str | None = None) -> Any:
+def optional(module: str, extra: str, package: str | None = None) -> ModuleType:
     """Import a module that one of jaxgeo's extras provides."""
     try:
         return importlib.import_module(module)

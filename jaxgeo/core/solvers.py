@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, precise
 
 # Up to this size a matrix product is quicker than a triangular solve, though it does twice the arithmetic.
 LARGEST_INVERTED = 768
@@ -31,7 +31,7 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 qr.defjvp(precise()(partial(jax.jvp, qr.fun)))
 
 
-def plus_diagonal(matrices: Array, variances: Array | None) -> Array:
+def plus_diagonal(matrices: Array, variances: AnyArray | None) -> Array:
     """(..., k, k) matrices with (..., k) variances added, if there are any."""
     if variances is None:
         return matrices

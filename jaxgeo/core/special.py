@@ -1,8 +1,8 @@
 """A quick logarithm; Bessel K of real order and the Matérn correlation, differentiable in argument and order."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, Numeric, precise
 
 _NODES = 160  # keeps the step under 0.16 down to x = 1e-8, enough for the peak at order 20
 _NEGLIGIBLE = 40.0  # e⁻⁴⁰ is below the rounding error of a double
 
 
-def _nested(coefficients: Any, x: Array) -> Array:
-    total = jax.lax.full_like(x, coefficients[-1]) if np.ndim(coefficients[-1]) == 0 else coefficients[-1]
+def _nested(coefficients: AnyArray | Sequence[Numeric], x: Array) -> Array:
+    total: PyTree = jax.lax.full_like(x, coefficients[-1]) if np.ndim(coefficients[-1]) == 0 else coefficients[-1]
     for coefficient in coefficients[-2::-1]:  # lax traces several times as fast as the operators do
         total = jax.lax.add(jax.lax.mul(total, x), coefficient)
     return total
@@ -35,7 +36,7 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: tuple, tangents: t
     return _constant_polynomial(coefficients, *primals), _constant_polynomial(slopes, *primals) * tangents[0]
 
 
-def horner(coefficients: Any, x: Array) -> Array:
+def horner(coefficients: AnyArray | Sequence[Numeric], x: Array) -> Array:
     """The polynomial with these coefficients, the constant first. Unlike `jnp.polyval`, it fuses into one loop."""
     x = jnp.asarray(x)
     if isinstance(coefficients, np.ndarray | tuple):

@@ -1,11 +1,13 @@
 """Thin-plate splines in the plane: f(s) = W′σ(s) + c + As, with σ(h) = |h|² log |h|."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from jaxgeo.core.arrays import AnyArray, SameArray
 
-def terms(points: Any, knots: Any, xp: Any = np) -> Any:
+
+def terms(points: SameArray, knots: AnyArray, xp: ModuleType = np) -> SameArray:
     """The (..., N + 3) row [σ(s − x₁), ..., σ(s − x_N), 1, s] of each point."""
     squares = (points[..., None, 0] - knots[:, 0]) ** 2 + (points[..., None, 1] - knots[:, 1]) ** 2
     radial = squares * xp.log(xp.where(squares > 0, squares, 1)) / 2

@@ -2,14 +2,16 @@
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.special import betaln, stdtr
 
+from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.special import horner, log
 
 _LARGEST, _WIDTH, _TERMS, _NODES = 1e15, 2.0, 24, 400
@@ -21,9 +23,9 @@ class Student(NamedTuple):
     The fields are numbers to compiled code, which therefore serves any degrees of freedom.
     """
 
-    dof: Any
-    terms: Any  # of the polynomial
-    peak: Any  # the density at 0
+    dof: Numeric
+    terms: Float[AnyArray, " terms"]  # of the polynomial
+    peak: Numeric  # the density at 0
 
     @staticmethod
     @lru_cache(64)
@@ -38,11 +40,11 @@ class Student(NamedTuple):
         """Within 1e-10, at a hundredth of the cost of the incomplete beta function."""
         return _cdf(self, jnp.clip(t, -_LARGEST, _LARGEST))
 
-    def _decay(self, t: Array, power: Any) -> Array:
+    def _decay(self, t: Array, power: Numeric) -> Array:
         return jnp.exp(-power / 2 * log(1 + jnp.square(t) * (1 / self.dof)))
 
     def density(self, t: Array) -> Array:
-        return self.peak * self._decay(t, self.dof + 1)
+        return self._decay(t, self.dof + 1) * self.peak
 
 
 @jax.custom_jvp

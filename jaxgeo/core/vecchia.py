@@ -1,14 +1,16 @@
 """Vecchia's (1988) approximation: each observation is conditioned on a few that precede it, not on all."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxgeo.core import small
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.loops import map_blocks
 from jaxgeo.core.ordering import Predecessors, coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
@@ -22,8 +24,8 @@ ROUGH_TERMS = 6000
 class Plan(NamedTuple):
     """The terms of the likelihood. Each row lists the observations conditioned on, padded with −1, then its own."""
 
-    rows: Any
-    weights: Any = None  # how many terms each stands for, if they are a sample
+    rows: Int[AnyArray, "terms k"]
+    weights: Float[AnyArray, " terms"] | None = None  # how many terms each stands for, if they are a sample
 
     @classmethod
     def of(
@@ -67,12 +69,12 @@ class Plan(NamedTuple):
         return Plan(rows[kept], len(rows) / (shares[kept] * (1 / shares[kept]).sum())).padded()
 
 
-def plus_errors(matrices: Array, errors: Array | None, rows: Array) -> Array:
+def plus_errors(matrices: Array, errors: AnyArray | None, rows: Array) -> Array:
     """The (k, k, b) matrices of (k, b) rows, with each row's known variance if there are any."""
     return matrices if errors is None else small.with_variances(matrices, jnp.take(errors, rows, mode="clip"))
 
 
-def inverse_factor(matrices: Matrices, rows: Array) -> Array:
+def inverse_factor(matrices: Matrices, rows: AnyArray) -> Array:
     """For each row of a plan, the weights that turn its observations into a standard normal innovation."""
 
     def block(rows: Array) -> Array:
@@ -107,7 +109,7 @@ class Vecchia(Solver):
         return (white.T * weights) @ white, -2 * weights @ jnp.log(self.factor[:, -1] + (self.plan.rows[:, -1] < 0))
 
     def solve(self, columns: Array) -> Array:
-        def add(total: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+        def add(total: Array, term: tuple[Array, AnyArray]) -> tuple[Array, None]:
             return total.at[term[1]].add(term[0][:, None] * white), None
 
         white = self.whiten(columns)

@@ -2,17 +2,18 @@
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
+from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.local import Around
 from jaxgeo.core.small import with_variances
@@ -22,7 +23,7 @@ from jaxgeo.core.vecchia import Plan, Vecchia
 Scalar = float | Array
 
 
-def check_parameter(model: Any, name: str, low: float = 0, high: float = np.inf, closed: bool = False) -> None:
+def check_parameter(model: object, name: str, low: float = 0, high: float = np.inf, closed: bool = False) -> None:
     """Refuse a parameter outside (low, high], or [low, high] if `closed`. Traced values pass."""
     value = getattr(model, name)
     if isinstance(value, jax.core.Tracer):
@@ -38,7 +39,7 @@ def is_infinite(value: object) -> bool:
     return isinstance(value, float) and value == np.inf
 
 
-def gathered(sites: Array, rows: Array) -> Array:
+def gathered(sites: AnyArray, rows: Array) -> Array:
     """The (k, b, d) sites at (k, b) rows, stored with the batch last."""
     return jnp.moveaxis(jnp.take(jnp.asarray(sites).T, rows, axis=1, mode="clip"), 0, -1)
 
@@ -47,7 +48,7 @@ class Covariance(eqx.Module):
     """A spatially continuous covariance plus a nugget. Subclasses define `continuous`."""
 
     @abstractmethod
-    def continuous(self, a: Array, b: Array) -> Array:
+    def continuous(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, " *batch"]:
         """The covariance without its nugget between (..., d) points, whose leading axes broadcast."""
 
     @property
@@ -87,7 +88,7 @@ class Covariance(eqx.Module):
         """As `continuous`, with the nugget wherever the two points coincide."""
         return self.continuous(a, b) + self.discrete(a, b, (squared_distance(a, b) == 0).astype(a.dtype))
 
-    def __call__(self, a: Array, b: Array | None = None) -> Array:
+    def __call__(self, a: Float[AnyArray, "*batch n d"], b: Float[AnyArray, "m d"] | None = None) -> Array:
         """The covariance matrix between (..., n, d) and (m, d) sites, or of the measurements at `a` alone.
 
         In the second form the nugget lies on the diagonal only, so repeated measurements of a site differ.
@@ -101,7 +102,7 @@ class Covariance(eqx.Module):
             raise ValueError(f"The two sets of sites have {a.shape[-1]} and {b.shape[-1]} coordinates.")
         return self.between(a[..., None, :], b[..., None, :, :])
 
-    def among(self, sites: Array, rows: Array) -> Array:
+    def among(self, sites: Float[AnyArray, "n d"], rows: Int[Array, "k b"]) -> Float[Array, "k k b"]:
         """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b)."""
         return self._among(gathered(sites, rows))
 
@@ -122,7 +123,7 @@ class Covariance(eqx.Module):
         """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out."""
         return Dense(self(sites)) if plan is None else Vecchia(partial(self.among, sites), plan)
 
-    def variogram(self, lags: Array) -> Array:
+    def variogram(self, lags: Numeric | Sequence) -> Array:
         """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors."""
         lags = as_points(jnp.atleast_1d(jnp.asarray(lags)))
         origin = jnp.zeros_like(lags)
@@ -159,7 +160,7 @@ class Covariance(eqx.Module):
         return self if other == 0 else NotImplemented  # so that the built-in sum works
 
     def _arguments(self, skip: int = 0) -> str:
-        def show(value: Any) -> str:
+        def show(value: PyTree) -> str:
             concrete = isinstance(value, int | float | np.ndarray | Array) and not isinstance(value, jax.core.Tracer)
             if concrete and np.ndim(value) in (1, 2) and np.size(value) <= 100:
                 return f"[{', '.join(map(show, value))}]"
@@ -222,7 +223,7 @@ class Sum(Covariance):
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
         return sum(term.discrete(a, b, own) for term in self.terms) if self.responses else self.nugget * own
 
-    def variogram(self, lags: Array) -> Array:
+    def variogram(self, lags: Numeric | Sequence) -> Array:
         return sum((term.variogram(lags) for term in self.terms[1:]), self.terms[0].variogram(lags))
 
     @property
@@ -279,7 +280,7 @@ class Anisotropic(Covariance):
         """Whether nothing varies along some axis."""
         return is_infinite(self.ratio) or is_infinite(self.vertical_ratio)
 
-    def warp(self, points: Any, xp: ModuleType = jnp) -> Any:
+    def warp(self, points: SameArray, xp: ModuleType = jnp) -> SameArray:
         """Coordinates in which the model is isotropic, with the main axis first. `xp` is JAX's NumPy or the host's."""
         if points.shape[-1] not in (2, 3):
             raise ValueError(
@@ -287,7 +288,7 @@ class Anisotropic(Covariance):
                 f"(n, 2) or (n, 3), not (n, {points.shape[-1]})."
             )
 
-        def turned(first: Any, second: Any, degrees: Scalar) -> tuple[Any, Any]:
+        def turned(first: AnyArray, second: AnyArray, degrees: Scalar) -> tuple[AnyArray, AnyArray]:
             cosine, sine = xp.cos(xp.deg2rad(degrees)), xp.sin(xp.deg2rad(degrees))
             return first * cosine + second * sine, second * cosine - first * sine
 

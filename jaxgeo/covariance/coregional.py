@@ -1,6 +1,7 @@
 """The linear model of coregionalisation: several variables that share a structure."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.distance import squared_distance
 from jaxgeo.covariance.base import Covariance, Scalar
 
@@ -91,7 +92,7 @@ class Coregional(Covariance):
         one_sample = (squared_distance(a[..., :-1], b[..., :-1]) == 0) & (first // size == second // size)
         return self._entries(a, b) * nugget * jnp.maximum(own, (one_sample & (first != second)).astype(a.dtype))
 
-    def variogram(self, lags: Array) -> Array:
+    def variogram(self, lags: Numeric | Sequence) -> Array:
         """(n, m, m): the direct and the cross semivariances."""
         return self.model.variogram(lags)[:, None, None] * self.matrix
 

@@ -2,17 +2,18 @@
 
 import dataclasses
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxgeo.core import splines
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, SameArray, precise
 from jaxgeo.core.distance import distance
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
-from jaxgeo.covariance.base import Covariance, within
+from jaxgeo.covariance.base import Covariance, Scalar, within
 
 
 class Deformed(Covariance):
@@ -28,18 +29,18 @@ class Deformed(Covariance):
     """
 
     base: Covariance
-    affine: Any
-    knots: Any
-    coefficients: Any
-    field: tuple[Any, Any, Any] | None = None
-    place: Any = None
+    affine: Float[AnyArray, "d+1 2"]
+    knots: Float[AnyArray, "N 2"]
+    coefficients: Float[AnyArray, "N+3 2"]
+    field: tuple[AnyArray, AnyArray, AnyArray] | None = None
+    place: Float[np.ndarray, " 2"] | None = None
 
-    def warp(self, points: Any, xp: ModuleType = jnp) -> Any:
+    def warp(self, points: SameArray, xp: ModuleType = jnp) -> SameArray:
         """The places in the D-plane."""
         flat = points @ self.affine[:-1] + self.affine[-1]
-        return splines.terms(flat, self.knots, xp) @ self.coefficients
+        return cast(SameArray, splines.terms(flat, self.knots, xp) @ self.coefficients)
 
-    def _sd(self, images: Array) -> Any:
+    def _sd(self, images: Array) -> Scalar:
         if self.field is None:
             return 1.0
         centres, weights, decay = self.field
@@ -51,7 +52,7 @@ class Deformed(Covariance):
         return self._sd(a) * self._sd(b) * self.base.continuous(a, b)
 
     @property
-    def nugget(self) -> Any:
+    def nugget(self) -> Scalar:
         return self.base.nugget
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
@@ -59,7 +60,7 @@ class Deformed(Covariance):
             kind = "two planar coords" if self.place is None else "coords=jg.lonlat(...)"
             raise ValueError(f"This deformation was fitted with {kind}. Use it with the same.")
         turn, shift = np.eye(2), origin
-        if geographic:
+        if self.place is not None:
             turn = local_axes(origin) @ local_axes(self.place).T
             shift = EARTH_RADIUS * (turn[2] - [0, 0, 1])
         affine = np.vstack([turn @ self.affine[:-1], shift @ self.affine[:-1] + self.affine[-1]])

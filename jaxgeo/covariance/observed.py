@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import Conditioned, condition
@@ -14,19 +15,19 @@ from jaxgeo.covariance.base import Covariance
 
 
 class Observed(NamedTuple):
-    sites: AnyArray
-    design: AnyArray
-    values: AnyArray
+    sites: Float[AnyArray, "n d"]
+    design: Float[AnyArray, "n p"]
+    values: Float[AnyArray, " n *sets"]
     plan: Plan | None = None
     padding: Padding | None = None
-    errors: AnyArray | None = None  # the known variance of each value
+    errors: Float[AnyArray, " n"] | None = None  # the known variance of each value
 
     @classmethod
     def padded(
         cls,
-        sites: np.ndarray,
-        design: np.ndarray,
-        values: np.ndarray,
+        sites: AnyArray,
+        design: AnyArray,
+        values: AnyArray,
         plan: Plan | None = None,
         errors: np.ndarray | None = None,
     ) -> "Observed":

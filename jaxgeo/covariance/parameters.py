@@ -5,12 +5,13 @@ begin with "time_", those of the joint part with "joint_", and a nugget in space
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import GetAttrKey, KeyPath
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.covariance.base import Covariance, Nugget, is_infinite
 from jaxgeo.covariance.coregional import Coregional
 from jaxgeo.covariance.deformed import Deformed
@@ -27,12 +28,12 @@ def role(name: str) -> str:
 
 class Leaf(NamedTuple):
     name: str  # empty if it is no parameter, such as a deformation's knots
-    value: Any
+    value: Numeric
     relative: bool = False  # whether it is a variance that only multiplies another
     redundant: bool = False  # whether that other one can stand in for it
 
 
-def _steps(model: Covariance, path: KeyPath) -> list[tuple[Any, str]]:
+def _steps(model: Covariance, path: KeyPath) -> list[tuple[Covariance, str]]:
     """Each node on the way to a leaf, with the name of the field that leads on."""
     steps, node = [], model
     for key in path:
@@ -44,7 +45,7 @@ def _steps(model: Covariance, path: KeyPath) -> list[tuple[Any, str]]:
     return steps
 
 
-def _name(steps: list[tuple[Any, str]], value: Any) -> str:
+def _name(steps: list[tuple[Covariance, str]], value: Numeric) -> str:
     owner, field = steps[-1]
     if isinstance(owner, Deformed) or is_infinite(value) or (np.ndim(value) and not isinstance(owner, Coregional)):
         return ""
@@ -71,7 +72,7 @@ def leaves_of(model: Covariance) -> list[Leaf]:
     return found
 
 
-def with_values(model: Covariance, values: Iterable[Any]) -> Covariance:
+def with_values(model: Covariance, values: Iterable[object]) -> Covariance:
     """With these in place of its leaves, unchecked."""
     return jax.tree.unflatten(jax.tree.structure(model), list(values))
 

@@ -1,7 +1,7 @@
 """Covariances from the text that their repr gives."""
 
 import ast
-from typing import Any
+from collections.abc import Callable
 
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance.base import Covariance, Nugget
@@ -11,7 +11,7 @@ from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
 from jaxgeo.covariance.unbounded import UNBOUNDED
 
 _KINDS: list[type] = [*FAMILIES.values(), *UNBOUNDED.values(), Nugget, Coregional, Separable, ProductSum, SumMetric]
-_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in _KINDS}
+_CLASSES: dict[str, Callable[..., Covariance]] = {kind.__name__: kind for kind in _KINDS}
 
 
 def _build(node: ast.expr) -> Covariance:

@@ -1,8 +1,8 @@
 """Study areas, from the forms in which people have them."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,25 @@ import pandas as pd
 from jaxgeo.core.problems import optional
 from jaxgeo.core.regions import Region
 from jaxgeo.data import systems
-from jaxgeo.data.columns import as_table, coordinates
+from jaxgeo.data.columns import Table, as_table, coordinates
 from jaxgeo.data.frames import Coords
 
-# Shapely's and GeoPandas' objects are boundaries too.
-Boundary: TypeAlias = Sequence | np.ndarray | pd.DataFrame | Mapping[str, Any] | str | os.PathLike
-Areas: TypeAlias = Boundary | Mapping[Any, Boundary]  # several boundaries, each an area of its own
+GeoJSON: TypeAlias = Mapping[str, Any]
+
+
+class Shape(Protocol):
+    """Such as the polygons of Shapely and GeoPandas."""
+
+    @property
+    def __geo_interface__(self) -> GeoJSON: ...
+
+
+Boundary: TypeAlias = Sequence | np.ndarray | Table | GeoJSON | Shape | str | os.PathLike
+"""A rectangle (xmin, ymin, xmax, ymax), vertices, Shapely or GeoPandas polygons, GeoJSON, or a file of polygons."""
+
+Areas: TypeAlias = Boundary | Mapping[Hashable, Boundary]
+"""Several boundaries, each an area of its own: a GeoDataFrame, a file, a list or a dictionary."""
+
 Polygon = list[np.ndarray]  # its outline, then its holes
 FORMS = (
     "Give a rectangle (xmin, ymin, xmax, ymax), a table or array of at least three vertices, a Shapely or "
@@ -30,11 +43,11 @@ class Outline(NamedTuple):
     presumed: bool = False  # whether that is only GeoJSON's default
 
 
-def _parts(shape: Any) -> tuple[list[Any], list[Any]]:
+def _parts(shape: GeoJSON | None) -> tuple[list[Sequence], list[Sequence]]:
     """The polygons and the points of a GeoJSON object."""
-    match shape["type"] if shape is not None else None:
-        case None:
-            return [], []
+    if shape is None or shape["type"] is None:
+        return [], []
+    match shape["type"]:
         case "Polygon" | "MultiPolygon" as kind:
             return [p for p in ([shape["coordinates"]] if kind == "Polygon" else shape["coordinates"]) if len(p)], []
         case "Point" | "MultiPoint" as kind:
@@ -47,7 +60,7 @@ def _parts(shape: Any) -> tuple[list[Any], list[Any]]:
     raise ValueError(f"The boundary holds something other than polygons: a {shape['type']}. {FORMS}")
 
 
-def _from_geojson(shape: Mapping[str, Any]) -> list[Any]:
+def _from_geojson(shape: GeoJSON) -> list[Sequence]:
     try:
         polygons, points = _parts(shape)
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -60,7 +73,7 @@ def _from_geojson(shape: Mapping[str, Any]) -> list[Any]:
     return polygons or [[points]]
 
 
-def named_crs(geojson: Mapping[str, Any]) -> str | None:
+def named_crs(geojson: GeoJSON) -> str | None:
     """The CRS that the older form of GeoJSON can name. Without one it is in degrees, if it can be (RFC 7946)."""
     if not (member := geojson.get("crs")):
         return None
@@ -70,7 +83,7 @@ def named_crs(geojson: Mapping[str, Any]) -> str | None:
     )
 
 
-def _rings(polygons: list[Any]) -> list[Polygon]:
+def _rings(polygons: list[Sequence]) -> list[Polygon]:
     try:
         found = [[np.array([vertex[:2] for vertex in ring], dtype=float) for ring in polygon] for polygon in polygons]
     except (TypeError, ValueError, IndexError, KeyError):
@@ -81,7 +94,13 @@ def _rings(polygons: list[Any]) -> list[Polygon]:
     return found
 
 
-def outline(boundary: Any, coords: Coords) -> Outline:
+def _corners(left: float, bottom: float, right: float, top: float) -> list[tuple[float, float]]:
+    if not (left < right and bottom < top):
+        raise ValueError(f"The rectangle {(left, bottom, right, top)} is empty. {FORMS}")
+    return [(left, bottom), (right, bottom), (right, top), (left, top)]
+
+
+def outline(boundary: Boundary, coords: Coords) -> Outline:
     if hasattr(boundary, "__geo_interface__"):
         own, shapes = getattr(boundary, "crs", None), getattr(boundary, "geometry", boundary)
         return Outline(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
@@ -91,16 +110,13 @@ def outline(boundary: Any, coords: Coords) -> Outline:
         return Outline(polygons, systems.WGS84 if standard else named, standard)
     if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
         boundary = coordinates(as_table(boundary), coords[:2])
-    elif np.shape(boundary) == (4,):
-        left, bottom, right, top = boundary
-        if not (left < right and bottom < top):
-            raise ValueError(f"The rectangle {tuple(boundary)} is empty. {FORMS}")
-        boundary = [(left, bottom), (right, bottom), (right, top), (left, top)]
+    elif np.shape(cast(Sequence, boundary)) == (4,):
+        boundary = _corners(*cast(Sequence, boundary))
     return Outline(_rings([[boundary]]), None)
 
 
-def outlines(areas: Any, coords: Coords) -> tuple[list[Outline], pd.Index]:
-    """Each area's outline, and their labels. Several polygons in one row or entry are one area."""
+def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Boundary]]:
+    """Their common CRS, their labels and each by itself. The kinds of `Areas` are told by their attributes."""
     if hasattr(areas, "geometry") and hasattr(areas, "index"):
         crs, labels, shapes = areas.crs and areas.crs.to_wkt(), areas.index, list(areas.geometry)
     elif isinstance(areas, Mapping) and areas.get("type") == "FeatureCollection":
@@ -112,6 +128,12 @@ def outlines(areas: Any, coords: Coords) -> tuple[list[Outline], pd.Index]:
         several = isinstance(areas, list | tuple | np.ndarray | pd.Series) and not _is_one(areas)
         crs, shapes = None, list(areas) if several else [areas]
         labels = areas.index if isinstance(areas, pd.Series) else pd.RangeIndex(len(shapes))
+    return crs, labels, shapes
+
+
+def outlines(areas: Areas, coords: Coords) -> tuple[list[Outline], pd.Index]:
+    """Each area's outline, and their labels. Several polygons in one row or entry are one area."""
+    crs, labels, shapes = _apart(areas, coords)
     if not shapes:
         raise ValueError(f"There are no areas. {FORMS}")
     found = []

@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Number
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.problems import check_choice, listing, suggestion, warn
 from jaxgeo.data.numerals import plain
+
+Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
+"""A pandas or polars DataFrame, or a dictionary of columns."""
 
 LARGEST = 1e100  # beyond it, sums of squares overflow
 DROP = "missing='drop' (--missing drop in the shell)"
 
 
-def as_table(data: Any) -> pd.DataFrame:
+def as_table(data: Table) -> pd.DataFrame:
     """A DataFrame from a DataFrame of any library, or from a dictionary of columns."""
     if isinstance(data, Mapping):
         data = pd.DataFrame(dict(data))
@@ -30,7 +34,7 @@ def as_table(data: Any) -> pd.DataFrame:
     return data
 
 
-def rows(table: pd.DataFrame | pd.Series, where: Any) -> str:
+def rows(table: pd.DataFrame | pd.Series, where: ArrayLike) -> str:
     """'row 3' or 'rows 3, 17', by the table's own index; or the same of a raster's cells."""
     labels = table.index[where]
     return f"{'cell' if labels.name == 'cell' else 'row'}{'s' * (len(labels) != 1)} {listing(labels)}"
@@ -53,7 +57,7 @@ def _holds_numbers(column: pd.Series) -> bool:
     return column.dtype.kind in "biuf"
 
 
-def _by_entry(column: pd.Series | pd.Index, function: Callable[[object], Any], if_missing: Any) -> np.ndarray:
+def _by_entry(column: pd.Series | pd.Index, function: Callable[[object], object], if_missing: object) -> np.ndarray:
     """`function` of each entry, called once for each that is distinct."""
     try:
         codes, distinct = pd.factorize(column)
@@ -71,7 +75,7 @@ def is_missing(column: pd.Series) -> np.ndarray:
     return _by_entry(column, lambda entry: isinstance(entry, str) and not entry.strip(), True)
 
 
-def check_present(table: pd.DataFrame, name: str) -> None:
+def check_present(table: pd.DataFrame, name: Hashable) -> None:
     if (missing := is_missing(table[name])).any():
         raise ValueError(
             f"Column {name!r} is missing (NaN) in {rows(table, missing)}. Fill the values in, or leave such rows "
@@ -99,7 +103,7 @@ def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
     return _by_entry(column, _as_number, np.nan)
 
 
-def numbers(table: pd.DataFrame, name: str, allow_missing: bool = False, advice: str = "") -> np.ndarray:
+def numbers(table: pd.DataFrame, name: Hashable, allow_missing: bool = False, advice: str = "") -> np.ndarray:
     """A column as finite float64 values, with NaN where it is missing if that is allowed."""
     column = table[name]
     if _holds_numbers(column) and (np.abs(values := as_numbers(column)) <= LARGEST).all():

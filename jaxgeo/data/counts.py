@@ -1,7 +1,7 @@
 """Responses that are counts or presences, and the trials or exposure of each row."""
 
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, 
 from jaxgeo.data.expressions import Column
 from jaxgeo.data.terms import Parsed
 
-Size = str | float | None
+Size: TypeAlias = str | float | None
+"""The name of a column of trials or exposures, or one number for all rows."""
+
 _BINOMIAL = "jg.regression.fit(..., family='binomial'), or --family binomial"
 
 

@@ -10,6 +10,7 @@ from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import DROP, numbers, require, rows
 
 ErrorColumns: TypeAlias = str | Sequence[str | None] | None
+"""The name of a column of variances; or for several responses a list of names, with None where there is none."""
 
 
 def error_names(given: ErrorColumns, responses: int) -> tuple[str | None, ...]:

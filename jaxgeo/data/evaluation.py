@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -32,8 +32,10 @@ _COMPARISONS = {
 _LOGIC = {"&": np.bitwise_and, "|": np.bitwise_or, "^": np.bitwise_xor}
 _KEEP_WHOLE = (*"+-*%", "//", "**", "negative", "positive", "abs", "square", "power", "minimum", "maximum", "clip")
 _HIGHEST_DEGREE, _WIDEST_BASIS = 50, 1000
-# What each transform has learnt from the fitted rows, by its node.
-States = dict[Node, dict[str, Any]]
+Settings = dict[str, Any]  # a transform's arguments by name
+States = dict[Node, Settings]  # what each transform has learnt from the fitted rows
+# What an expression gives: numbers, text, categories, dates, a list, `Classes`, or one of formulaic's bases.
+Value: TypeAlias = Any
 
 
 class _Unsuitable(ValueError):
@@ -45,14 +47,14 @@ class Classes:
     """Categories with the levels of the fit, and the settings of C."""
 
     values: pd.Categorical
-    settings: dict[str, Any]
+    settings: Settings
 
 
 def _is_text(value: object) -> bool:
     return isinstance(value, str | pd.Categorical)
 
 
-def _numeric(value: Any) -> np.ndarray:
+def _numeric(value: Value) -> np.ndarray:
     """Dates count in days from 1970, durations in days, and categories only if their levels are numbers."""
     if isinstance(value, pd.DatetimeIndex):
         value = value - pd.Timestamp(0, unit="s", tz=value.tz and "UTC")
@@ -69,14 +71,14 @@ def _numeric(value: Any) -> np.ndarray:
     return array
 
 
-def _numeric_all(values: list[Any]) -> list[np.ndarray]:
+def _numeric_all(values: list[Value]) -> list[np.ndarray]:
     arrays = [_numeric(value) for value in values]
     if len({array.shape for array in arrays if array.ndim}) > 1:
         raise _Unsuitable("it mixes terms that have different numbers of columns; for products of terms, use ':'")
     return arrays
 
 
-def _compute(name: str, values: list[Any]) -> np.ndarray:
+def _compute(name: str, values: list[Value]) -> np.ndarray:
     arrays, function = _numeric_all(values), _ARITHMETIC.get(name) or NUMERIC[name]
     if name in ("+", "*") and all(array.dtype == bool for array in arrays):
         return function(*arrays)  # "or" and "and", as in NumPy
@@ -85,11 +87,11 @@ def _compute(name: str, values: list[Any]) -> np.ndarray:
     return as_integers(result) if whole and (result % 1 == 0).all() else result
 
 
-def _texts(value: Any) -> np.ndarray:
+def _texts(value: Value) -> np.ndarray:
     return np.asarray(value, dtype=object)
 
 
-def _add(first: Any, second: Any) -> Any:
+def _add(first: Value, second: Value) -> Value:
     """Text is joined, unless it is all digits."""
     try:
         return _compute("+", [first, second])
@@ -100,7 +102,7 @@ def _add(first: Any, second: Any) -> Any:
     return joined if isinstance(joined, str) else as_categories(joined)
 
 
-def _compare(name: str, first: Any, second: Any) -> np.ndarray:
+def _compare(name: str, first: Value, second: Value) -> np.ndarray:
     compare, pair = _COMPARISONS[name], (first, second)
     literal = any(isinstance(value, str) for value in pair)
     if literal and any(isinstance(value, pd.Index) or getattr(value, "ordered", False) for value in pair):
@@ -110,20 +112,20 @@ def _compare(name: str, first: Any, second: Any) -> np.ndarray:
     return compare(*_numeric_all([first, second]))
 
 
-def _join(name: str, values: list[Any]) -> np.ndarray:
+def _join(name: str, values: list[Value]) -> np.ndarray:
     arrays = _numeric_all(values)
     if any(array.dtype != bool for array in arrays):
         raise _Unsuitable(f"{name} joins comparisons in brackets, as in (a > 0) {name} (b < 1), and a power is **")
     return _LOGIC[name](*arrays)
 
 
-def _where(condition: Any, first: Any, second: Any) -> Any:
+def _where(condition: Value, first: Value, second: Value) -> Value:
     if not (_is_text(first) and _is_text(second)):
         return np.where(*_numeric_all([condition, first, second]))
     return as_categories(np.ravel(np.where(_numeric(condition), _texts(first), _texts(second))))
 
 
-def _clip(value: Any, low: Any = None, high: Any = None, **named: Any) -> np.ndarray:
+def _clip(value: Value, low: Value = None, high: Value = None, **named: Value) -> np.ndarray:
     low = named.get("a_min", named.get("min", low))
     high = named.get("a_max", named.get("max", high))
     for bound, keep in ((low, "maximum"), (high, "minimum")):
@@ -138,7 +140,7 @@ class Evaluator:
         self.table, self.columns, self.states = table, columns, states
         self.width = 0  # of the bases so far
 
-    def factor(self, label: str, tree: Node) -> Any:
+    def factor(self, label: str, tree: Node) -> Value:
         """An array, `Classes`, or one of formulaic's bases."""
         try:
             with np.errstate(all="ignore"):
@@ -152,7 +154,7 @@ class Evaluator:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise ValueError(f"Cannot evaluate the formula's term {label!r}: {cause}. Correct its arguments.") from None
 
-    def _value(self, node: Node) -> Any:
+    def _value(self, node: Node) -> Value:
         if isinstance(node, Column):
             return self.columns[node.name]
         if isinstance(node, Constant):
@@ -170,7 +172,7 @@ class Evaluator:
             return special[name](*values, **named)
         return values if name == "list" else _compute(name, values)
 
-    def _transform(self, node: Call, values: list[Any], named: dict[str, Any]) -> Any:
+    def _transform(self, node: Call, values: list[Value], named: Settings) -> Value:
         name, by_row = node.function, node.function in TRANSFORMS
         given = dict(zip((TRANSFORMS | CONTRASTS)[name], values[by_row:], strict=False))
         if twice := given.keys() & named.keys():
@@ -187,7 +189,7 @@ class Evaluator:
             raise _Unsuitable("it needs a column, and a number or True or False for each setting")
         return FORMULAIC[name](x, **settings, _state=self.states.setdefault(node, {}))
 
-    def _basis(self, node: Call, x: np.ndarray, settings: dict[str, Any]) -> Any:
+    def _basis(self, node: Call, x: np.ndarray, settings: Settings) -> Value:
         degree = settings.get("degree", 3)
         width = max(degree + np.size(settings.get("knots", 0)), settings.get("df") or 0)
         self.width += width
@@ -215,7 +217,7 @@ class Evaluator:
                 basis[key][beyond] = column
         return basis
 
-    def _classes(self, node: Node, argument: Node, values: Any, settings: dict[str, Any]) -> Classes:
+    def _classes(self, node: Node, argument: Node, values: Value, settings: Settings) -> Classes:
         if isinstance(values, Classes) or np.shape(values) != (len(self.table),):
             raise _Unsuitable("C takes one column")
         found = values if isinstance(values, pd.Categorical) else as_categories(values)

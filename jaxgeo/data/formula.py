@@ -3,19 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import C
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.machine import memory
 from jaxgeo.core.problems import listing
 from jaxgeo.data import covariates
 from jaxgeo.data.columns import LARGEST, numbers, require, rows
-from jaxgeo.data.evaluation import Classes, Evaluator, States
+from jaxgeo.data.evaluation import Classes, Evaluator, States, Value
 from jaxgeo.data.expressions import Call, columns_in, walk
 from jaxgeo.data.functions import TRANSFORMS
 from jaxgeo.data.terms import MOST_TERMS, Parsed
@@ -23,8 +23,10 @@ from jaxgeo.data.terms import MOST_TERMS, Parsed
 _MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
 
 
-def _check_finite(values: np.ndarray, name: str, table: pd.DataFrame, columns: list[str], wanted: Any = True) -> None:
-    if (bad := ~(np.abs(values) <= LARGEST) & wanted).any():
+def _check_finite(
+    values: np.ndarray, name: str, table: pd.DataFrame, columns: list[str], wanted: ArrayLike = True
+) -> None:
+    if (bad := ~(np.abs(values) <= LARGEST) & np.asarray(wanted)).any():
         first = listing(f"{column} is {table[column].iloc[bad.argmax()]}" for column in columns)
         raise ValueError(
             f"{name} is not finite in {rows(table, bad)}: the transform overflows or does not take the values there "
@@ -33,21 +35,21 @@ def _check_finite(values: np.ndarray, name: str, table: pd.DataFrame, columns: l
         )
 
 
-def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Any]:
+def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Value]:
     require(fitted.columns, table.columns)
     columns = {name: covariates.like(table, name, fitted[name]) for name in fitted}
     evaluator = Evaluator(table, columns, states)
     return {label: evaluator.factor(label, tree) for label, tree in parsed.factors.items()}
 
 
-def _width(factor: Any) -> int:
+def _width(factor: Value) -> int:
     if isinstance(factor, Classes):
         contrasts = np.array(factor.settings.get("contrasts"), object, ndmin=1)
         return max(len(factor.values.categories), contrasts[:1].size)
     return len(factor) if isinstance(factor, dict) else math.prod(np.shape(factor)[1:])
 
 
-def _check_size(parsed: Parsed, factors: Mapping[str, Any], count: int) -> None:
+def _check_size(parsed: Parsed, factors: Mapping[str, Value], count: int) -> None:
     """Refuse a design that could never be estimated or held, before building it."""
     terms = [[factors[f.expr] for f in term.factors if f.expr in factors] for term in parsed.terms]
     width = sum(math.prod(map(_width, term)) for term in terms)
@@ -60,7 +62,9 @@ def _check_size(parsed: Parsed, factors: Mapping[str, Any], count: int) -> None:
         )
 
 
-def _matrix(spec: Any, factors: Mapping[str, Any], count: int, text: str) -> Any:
+def _matrix(
+    spec: formulaic.Formula | formulaic.ModelSpec, factors: Mapping[str, Value], count: int, text: str
+) -> formulaic.ModelMatrix:
     """formulaic codes the contrasts and multiplies the factors, which it looks up ready-made."""
     try:
         coded = {
@@ -82,7 +86,7 @@ class Formula:
     parsed: Parsed
     fitted: pd.DataFrame  # the tidy covariates with no rows, which keeps their types and levels
     states: States
-    spec: Any
+    spec: formulaic.ModelSpec
 
     @classmethod
     def bind(cls, parsed: Parsed, table: pd.DataFrame) -> "Formula":

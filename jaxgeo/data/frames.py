@@ -1,9 +1,9 @@
 """Coordinate systems: from the columns of a table to points whose straight-line distances mean something."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ class Coords(tuple):
     time: str | None = None  # the column of times, in a space–time fit
 
     @classmethod
-    def of(cls, coords: str | Sequence[str], **known: Any) -> "Coords":
+    def of(cls, coords: str | Sequence[str], **known: object) -> "Coords":
         names = cls((coords,) if isinstance(coords, str) else coords)
         if not (1 <= len(names) <= 3 and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)):
             raise ValueError(f"coords must name one, two or three different columns, as in ('x', 'y'), not {coords!r}.")
@@ -65,7 +65,7 @@ def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
     return Coords.of((longitude, latitude), geographic=True)
 
 
-def planar(*names: str, crs: Any = None) -> Coords:
+def planar(*names: str, crs: "systems.AnyCRS | None" = None) -> Coords:
     """Name projected columns, for `coords=`: to give their `crs`, or because they look like degrees."""
     wkt = None if crs is None else systems.as_wkt(crs)
     if wkt and systems.is_geographic(wkt):
@@ -163,7 +163,7 @@ def check_planar(coords: Coords, what: str) -> None:
         raise ValueError(f"{what} does not take longitude and latitude. Project the coordinates first.")
 
 
-def georeference(result: Labelled, coords: Coords, mapping: Mapping[str, Any] | None = None) -> Labelled:
+def georeference(result: Labelled, coords: Coords, mapping: systems.Attributes | None = None) -> Labelled:
     """Mark the axes and the CRS as the CF conventions ask, which is how GIS programs place a raster.
 
     A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`.

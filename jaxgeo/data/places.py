@@ -1,20 +1,20 @@
 """The gate for places. Tables, GeoDataFrames and rasters leave it as coordinate columns in a known system."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxgeo.data import systems
-from jaxgeo.data.columns import as_numbers, rows
+from jaxgeo.data.columns import Table, as_numbers, rows
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.rasters import Raster, measurements
 
-# A polars DataFrame is a table too, and of Series only a GeoSeries is.
-Places: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | xr.Dataset | xr.DataArray | str | os.PathLike
+Places: TypeAlias = Table | pd.Series | xr.Dataset | xr.DataArray | str | os.PathLike
+"""A table, a GeoDataFrame or GeoSeries, a grid or raster, or the name of a file that holds one of these."""
 
 
 def _points(table: pd.DataFrame, size: int) -> np.ndarray:

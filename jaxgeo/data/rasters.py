@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -107,7 +107,7 @@ def _in_km(axis: xr.Variable) -> bool:
     return bool(re.fullmatch(r"(?i)km|kilomet(re|er)s?", str(axis.attrs.get("units"))))
 
 
-def _declared(cells: xr.Dataset, mapping: Mapping[str, Any]) -> str | None:
+def _declared(cells: xr.Dataset, mapping: systems.Attributes) -> str | None:
     if wkt := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
         return str(wkt)
     if "grid_mapping_name" in mapping:  # its false origin has the units of the axes

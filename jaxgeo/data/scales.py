@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
+from jaxgeo.core.arrays import SameArray
 from jaxgeo.data.columns import numbers
 from jaxgeo.data.evaluation import Evaluator, States
 from jaxgeo.data.expressions import Call, Column, Node, columns_in
@@ -45,7 +47,7 @@ class Step(NamedTuple):
             return np.maximum(x, 0) ** self.a if self.kind == "power" else np.sign(x) * np.abs(x) ** self.a
         return getattr(np, self.kind)(np.clip(x, *_FUNCTIONS[self.kind][1]))
 
-    def back(self, y: Any, xp: ModuleType) -> Any:
+    def back(self, y: PyTree, xp: ModuleType) -> PyTree:
         if self.kind == "linear":
             return (y - self.b) / self.a
         if self.kind == "logit":
@@ -69,7 +71,7 @@ class Scale:
                 values = step.forward(values)
         return values
 
-    def back(self, values: Any, xp: ModuleType = np) -> Any:
+    def back(self, values: SameArray, xp: ModuleType = np) -> SameArray:
         with np.errstate(all="ignore"):
             for step in reversed(self.steps):
                 values = step.back(values, xp)

@@ -2,12 +2,19 @@
 
 import re
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from jaxgeo.core.problems import optional
 
+if TYPE_CHECKING:
+    from pyproj import CRS, Transformer
+
+AnyCRS: TypeAlias = "str | int | dict | CRS"
+"""Whatever pyproj takes, such as "EPSG:28992"."""
+
+Attributes = dict[str, Any]  # of a NetCDF variable
 WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
@@ -31,7 +38,7 @@ _UNTRANSLATED = {
 
 
 @lru_cache(maxsize=64)
-def _parsed(crs: Any) -> Any:
+def _parsed(crs: AnyCRS) -> "CRS":
     pyproj = optional("pyproj", "geo")
     try:
         return pyproj.CRS(crs)
@@ -39,12 +46,12 @@ def _parsed(crs: Any) -> Any:
         raise ValueError(f"{str(crs)[:80]!r} is not a known CRS. Give one such as 'EPSG:28992'.") from None
 
 
-def as_wkt(crs: Any) -> str:
+def as_wkt(crs: AnyCRS) -> str:
     """From anything that pyproj takes."""
     return _parsed(optional("pyproj", "geo").CRS(crs) if isinstance(crs, dict) else crs).to_wkt()
 
 
-def from_mapping(attributes: dict[str, Any]) -> str:
+def from_mapping(attributes: Attributes) -> str:
     """From the parameters of a CF grid mapping."""
     pyproj = optional("pyproj", "geo")
     try:
@@ -82,7 +89,7 @@ def differ(first: str | None, second: str | None) -> bool:
 
 
 @lru_cache(maxsize=16)
-def _transformer(source: str, target: str) -> Any:
+def _transformer(source: str, target: str) -> "Transformer":
     pyproj = optional("pyproj", "geo")
     try:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
@@ -116,7 +123,7 @@ def wrapped(longitudes: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def grid_mapping(wkt: str) -> dict[str, Any]:
+def grid_mapping(wkt: str) -> Attributes:
     """The attributes of a CF grid mapping. GDAL reads `spatial_ref`."""
     both = {"crs_wkt": wkt, "spatial_ref": wkt}
     if wkt == WGS84:
@@ -127,12 +134,11 @@ def grid_mapping(wkt: str) -> dict[str, Any]:
         return both
     attributes = crs.to_cf()
     flat = crs.to_2d()
-    operation = (flat.source_crs if flat.is_bound else flat).coordinate_operation
-    if "grid_mapping_name" not in attributes and operation is not None:
+    operation = ((flat.is_bound and flat.source_crs) or flat).coordinate_operation
+    if "grid_mapping_name" not in attributes and operation is not None and (ellipsoid := crs.ellipsoid):
         method, codes = _UNTRANSLATED.get(operation.method_name, (operation.method_name, {}))
         attributes["grid_mapping_name"] = re.sub(r"\W+", "_", method.lower()).strip("_")
         attributes |= {codes[p.code]: p.value for p in operation.params if p.code in codes}
-        ellipsoid = crs.ellipsoid
         attributes["semi_major_axis"] = ellipsoid.semi_major_metre
         attributes["semi_minor_axis"] = (
             ellipsoid.semi_major_metre if method == "mercator" else ellipsoid.semi_minor_metre

@@ -6,12 +6,11 @@ formulaic expands the algebra of terms. It is given a placeholder for each facto
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import ASTNode, Factor, Term
 
 from jaxgeo.data import expressions
 from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
@@ -66,7 +65,7 @@ def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -
     return " ".join(words), factors
 
 
-def _products(node: Any) -> float:
+def _products(node: ASTNode) -> float:
     """An upper bound on the number of terms that a node of formulaic's tree expands to."""
     if not hasattr(node, "operator"):
         return 1

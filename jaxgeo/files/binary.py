@@ -3,22 +3,25 @@
 import io
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jaxgeo.core.problems import check_choice, optional
 from jaxgeo.files import decoding
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
 Rows = list[tuple[int, list[str]]]  # each with its line number
 _MOST_CELLS = 500_000_000
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     return "" if value is None else repr(value) if isinstance(value, float) else str(value).strip()
 
 
-def _rows(page: Any) -> Rows:
+def _rows(page: "Worksheet") -> Rows:
     rows = ([_cell(value) for value in row] for row in page.iter_rows(min_col=page.min_column, values_only=True))
     return [(number, row) for number, row in enumerate(rows, start=1) if any(row)]
 

@@ -3,13 +3,15 @@
 import dataclasses
 import re
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from jaxgeo import covariance
 from jaxgeo.data.columns import as_numbers
@@ -18,6 +20,12 @@ from jaxgeo.data.frames import Coords
 from jaxgeo.data.sample import Sample, beside, tidy
 from jaxgeo.data.terms import Parsed
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+JSON: TypeAlias = Any
+Arrays = dict[str, tuple[list[str], np.ndarray]]  # by name, the dimensions and the values
+State = dict[str, Any]  # the fields of a fit or of a checkpoint
 _MODELS = {name: kind for name in covariance.__all__ if isinstance(kind := getattr(covariance, name), type)}
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
@@ -44,7 +52,7 @@ def _zone(times: pd.DatetimeIndex) -> str | None:
     return name if name in zoneinfo.available_timezones() or re.fullmatch(r"UTC[+-]\d\d:\d\d", name) else "UTC"
 
 
-def _encode_column(column: pd.Series | pd.Index, arrays: dict[str, Any]) -> Any:
+def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
     if isinstance(column, pd.MultiIndex):
         return {"levels": encode([column.get_level_values(level) for level in range(column.nlevels)], arrays)}
     values, dtype = column.array, column.dtype
@@ -66,7 +74,7 @@ def _encode_column(column: pd.Series | pd.Index, arrays: dict[str, Any]) -> Any:
     return {"text": [x if isinstance(x, int | float) else None if pd.isna(x) is True else str(x) for x in entries]}
 
 
-def encode(value: Any, arrays: dict[str, Any]) -> Any:
+def encode(value: object, arrays: Arrays) -> JSON:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | bool | int | float):
@@ -92,11 +100,8 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"covariance": encode([name, fields], arrays)}
     if type(value).__module__.startswith("numpyro.distributions") and type(value).__name__ in _PRIORS:
-        return {
-            "prior": encode(
-                [type(value).__name__, {name: getattr(value, name) for name in _PRIORS[type(value).__name__]}], arrays
-            )
-        }
+        name = type(value).__name__
+        return {"prior": encode([name, {key: getattr(value, key) for key in _PRIORS[name]}], arrays)}
     if callable(value):
         return {"function": getattr(value, "__name__", type(value).__name__)}
     array, name = np.asarray(value), f"array_{len(arrays)}"
@@ -125,7 +130,7 @@ def _sample(
     return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 
 
-def _table(index: Any, names: Any, columns: dict[str, Any]) -> pd.DataFrame:
+def _table(index: pd.Index | ArrayLike, names: tuple | Hashable, columns: State) -> pd.DataFrame:
     index = index if isinstance(index, pd.Index) else pd.Index(index)
     return pd.DataFrame(columns, index.set_names(list(names) if isinstance(names, tuple) else [names]))
 
@@ -134,12 +139,12 @@ def _times(ticks: np.ndarray, zone: str | None, unit: str = "ns") -> pd.Datetime
     return pd.DatetimeIndex(ticks.view(f"M8[{unit}]"), tz="UTC").tz_convert(zone)
 
 
-def _prior(name: str, fields: dict[str, Any]) -> Any:
+def _prior(name: str, fields: State) -> "Distribution":
     arguments = [fields[key] for key in _PRIORS[name]]
     return getattr(import_module("numpyro.distributions"), name)(*arguments)
 
 
-def _covariance(name: str, fields: dict[str, Any]) -> covariance.Covariance | Absent:
+def _covariance(name: str, fields: State) -> covariance.Covariance | Absent:
     absent = [x for x in jax.tree.leaves(fields) if isinstance(x, Absent)]
     return absent[0] if absent else _MODELS[name](**fields)
 
@@ -159,7 +164,7 @@ _BUILDERS: dict[str, Callable] = {
 }
 
 
-def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def decode(value: JSON, arrays: dict[str, np.ndarray]) -> PyTree:
     """Each array is taken out as it is used, so a damaged name cannot put one in the place of another."""
     if isinstance(value, list):
         return tuple(decode(item, arrays) for item in value)

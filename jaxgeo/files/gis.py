@@ -8,16 +8,15 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.problems import check_choice, listing, optional
 from jaxgeo.data import systems
-from jaxgeo.data.boundaries import named_crs
+from jaxgeo.data.boundaries import GeoJSON, named_crs
 from jaxgeo.files.decoding import LARGEST_FILE, check_file, check_heaps
 
 RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
@@ -122,7 +121,7 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\s*\{\s*"', text))
 
 
-def parse_geojson(text: str, path: Path) -> dict[str, Any]:
+def parse_geojson(text: str, path: Path) -> GeoJSON:
     try:
         parsed = json.loads(text)
     except (json.JSONDecodeError, RecursionError) as error:
@@ -132,7 +131,7 @@ def parse_geojson(text: str, path: Path) -> dict[str, Any]:
     return parsed
 
 
-def geojson_table(geojson: Mapping[str, Any], path: Path | str) -> pd.DataFrame:
+def geojson_table(geojson: GeoJSON, path: Path | str) -> pd.DataFrame:
     geopandas, shapely = optional("geopandas", "geo"), optional("shapely", "geo")
     features = geojson.get("features", [geojson if "geometry" in geojson else {"geometry": geojson}])
     try:

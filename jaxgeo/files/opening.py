@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -87,7 +86,7 @@ def open_sample(
     return Sample.of(formulas, *locate(data, names, needs), missing, error_variance, counting)  # type: ignore[arg-type]
 
 
-def _from_file(path: Path) -> Any:
+def _from_file(path: Path) -> Boundary:
     if (driver := gis.driver(path)) in gis.LAYERS:
         return gis.read_layer(path, None, lambda _, geometry: 2 * ("Polygon" in geometry) + (geometry == "Unknown"))
     if driver in gis.RASTERS:
@@ -100,7 +99,7 @@ def _from_file(path: Path) -> Any:
     return read_table(path)
 
 
-def open_boundary(boundary: Boundary | None) -> Any:
+def open_boundary(boundary: Boundary) -> Boundary:
     return _from_file(Path(boundary)) if isinstance(boundary, str | os.PathLike) else boundary
 
 
@@ -132,5 +131,5 @@ def grid(
     """
     names = Coords.of(coords)
     found = None if data is None and boundary is not None else opened(data, names)  # type: ignore[arg-type]
-    cells = covering(found, step, names, open_boundary(boundary), margin)
+    cells = covering(found, step, names, None if boundary is None else open_boundary(boundary), margin)
     return cells if times is None else at_times(cells, times)

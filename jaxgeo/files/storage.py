@@ -8,15 +8,15 @@ import dataclasses
 import hashlib
 import json
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import PyTree
 
 from jaxgeo.core.machine import memory
 from jaxgeo.files.decoding import check_file, check_heaps
-from jaxgeo.files.encoding import decode, encode
+from jaxgeo.files.encoding import Arrays, State, decode, encode
 from jaxgeo.files.replacing import PathLike, atomic
 
 FORMAT = 2
@@ -30,11 +30,11 @@ class Pickled:
     JAX arrays are made NumPy's, and caches left out, because JAX unpickles in single precision.
     """
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return {field.name: _on_host(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
 
 
-def _on_host(value: Any) -> Any:
+def _on_host(value: PyTree) -> PyTree:
     if isinstance(value, dict):  # JAX would sort it
         return {key: _on_host(item) for key, item in value.items()}
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -61,8 +61,8 @@ def is_sealed(path: PathLike) -> bool:
     return _seal_on(Path(path)) is not None
 
 
-def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
-    arrays: dict[str, Any] = {}
+def write(path: PathLike, kind: str, state: State) -> None:
+    arrays: Arrays = {}
     contents = json.dumps(encode(state, arrays))
     file = xr.Dataset(arrays, attrs={"jaxgeo_format": FORMAT, "kind": kind, "contents": contents})
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
@@ -73,16 +73,16 @@ def write(path: PathLike, kind: str, state: dict[str, Any]) -> None:
             end.write(seal)
 
 
-def save(path: PathLike, kind: str, fit: Any) -> None:
+def save(path: PathLike, kind: str, fit: Pickled) -> None:
     """Write the fields of a dataclass."""
-    write(path, kind, {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)})
+    write(path, kind, {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)})  # type: ignore[arg-type]
 
 
 def damaged(path: PathLike, cause: object) -> ValueError:
     return ValueError(f"{path} is damaged: {str(cause).rstrip('.')}. Copy or save it again.")
 
 
-def _open(path: Path) -> tuple[dict[Any, Any], dict[str, np.ndarray]]:
+def _open(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
     """The attributes and the arrays."""
     try:
         check_heaps(path)
@@ -96,7 +96,7 @@ def _open(path: Path) -> tuple[dict[Any, Any], dict[str, np.ndarray]]:
         raise ValueError(f"{path} is not a saved fit, or is truncated or damaged ({error}). Save it again.") from None
 
 
-def read(path: PathLike) -> tuple[str, dict[str, Any]]:
+def read(path: PathLike) -> tuple[str, State]:
     file = check_file(Path(path))
     if (seal := _seal_on(file)) and seal != _seal_of(file, file.stat().st_size - _SEAL_LENGTH):
         raise damaged(path, "it no longer matches its checksum")

@@ -1,7 +1,7 @@
 """Results to files that other programs open."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from jaxgeo.files import geoeas
 from jaxgeo.files.netcdf import as_dataset, conventional
 from jaxgeo.files.opening import locate
 from jaxgeo.files.replacing import PathLike, atomic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:
@@ -83,7 +86,7 @@ def _write_geotiff(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
 
 
 @filters_kept()
-def write(result: Any, path: PathLike) -> None:
+def write(result: "xr.Dataset | xr.DataArray | pd.DataFrame | Figure", path: PathLike) -> None:
     """Write a result, a table or a figure, whole or not at all, in the format that the file's name ends in.
 
     The formats are CF NetCDF (.nc), GeoTIFF (.tif), CSV (.csv) and Geo-EAS (.dat, .out, .gslib). A file that is
@@ -93,7 +96,8 @@ def write(result: Any, path: PathLike) -> None:
     if hasattr(result, "savefig"):
         check_choice("file ending", suffix, (".png", ".pdf", ".svg"))
         with atomic(path) as scratch:
-            return result.savefig(scratch, dpi=150, bbox_inches="tight")
+            result.savefig(scratch, dpi=150, bbox_inches="tight")
+        return
     check_choice("file ending", suffix, (".nc", ".tif", ".tiff", ".csv", *geoeas.SUFFIXES))
     if isinstance(result, xr.DataArray):
         result = result.to_dataset(name=result.name or "value")

@@ -3,11 +3,13 @@
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
 
 
 def panels(
     rows: int, columns: int, width: float, height: float, layout: str = "constrained", **options: Any
-) -> tuple[Any, Any]:
+) -> tuple[Figure, np.ndarray]:
     """A figure and its two-dimensional array of axes, each of the given size in inches."""
     figure, axes = plt.subplots(
         rows,
@@ -22,6 +24,6 @@ def panels(
     return figure, axes
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's label, safe from Matplotlib's reading of $ as mathematics."""
     return str(text).replace("$", r"\$")

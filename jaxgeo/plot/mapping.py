@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ def _paths(texts: np.ndarray) -> list[Path]:
 def draw(axes: Axes, points: np.ndarray, values: np.ndarray, colours: Colours, gridded: bool = True) -> None:
     """(d, c) points: as a raster if they lie on a lattice, and otherwise as dots."""
     values = np.nan_to_num(values, nan=np.nan, posinf=1e30, neginf=-1e30)
-    style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": len(values) > 2000}
+    style: dict = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": len(values) > 2000}
     lattices = [lattice(axis) for axis in points]
     if gridded and len(points) == 2 and lattices[0] and lattices[1]:
         (x, columns), (y, rows) = lattices[0], lattices[1]
@@ -181,7 +181,7 @@ class _Canvas(NamedTuple):
         plain_axes(axes, width, height)
 
 
-def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Any:
+def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Figure:
     """Draw a prediction beside its uncertainty; or probabilities, quantiles, simulations, areas or a validation table.
 
     Places on a lattice are drawn as a raster and others as dots; one coordinate gives curves, and three a cloud in

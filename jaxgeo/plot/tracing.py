@@ -1,14 +1,14 @@
 """Trace plots of Markov chains."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from jaxgeo.plot.figures import literal, panels
 
 
-def traces(draws: Mapping[str, np.ndarray]) -> Any:
+def traces(draws: Mapping[str, np.ndarray]) -> Figure:
     """For each named (chain, draw) array, the chains' paths beside their histograms."""
     figure, grid = panels(len(draws), 2, 4.5, 1.4, sharey="row", sharex=False, width_ratios=(4, 1))
     for (path, histogram), (name, chains) in zip(grid, draws.items(), strict=True):
