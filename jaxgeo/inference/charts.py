@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -93,5 +92,5 @@ class Chart(eqx.Module):
         values = (mark.value(position[end - mark.size : end], xp) for mark, end in zip(self.marks, ends, strict=True))
         return jax.tree.map(lambda x: next(values) if _is_free(x) else x, self.held, is_leaf=_is_free)
 
-    def locate(self, values: Sequence[Any]) -> np.ndarray:
+    def locate(self, values: Sequence[ArrayLike]) -> np.ndarray:
         return np.concatenate([mark.locate(value) for mark, value in zip(self.marks, values, strict=True)])

@@ -4,14 +4,15 @@ import hashlib
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxgeo.files import storage
+from jaxgeo.files.encoding import State
 from jaxgeo.files.replacing import PathLike, check_folder
-from jaxgeo.inference.stepping import Chains, join
+from jaxgeo.inference.stepping import Chains, Record, join
 
 _SECONDS = 10.0  # between writes
 
@@ -19,7 +20,7 @@ _SECONDS = 10.0  # between writes
 class Checkpoint:
     """With no path it does nothing. `problem` is a pytree of all that the draws depend on."""
 
-    def __init__(self, path: PathLike | None, problem: Any):
+    def __init__(self, path: PathLike | None, problem: PyTree):
         if path is not None and jax.process_count() > 1:
             raise ValueError("A checkpoint is kept by one process. Leave it out when running on several hosts.")
         if path is not None:
@@ -41,7 +42,7 @@ class Checkpoint:
         exists = self.path is not None and Path(self.path).exists()
         return exists and storage.read(str(self.path))[1].get("fingerprint") == self.fingerprint
 
-    def read(self) -> dict[str, Any] | None:
+    def read(self) -> State | None:
         if self.path is None or not Path(self.path).exists():
             return None
         kind, saved = storage.read(self.path)
@@ -57,7 +58,7 @@ class Checkpoint:
         """How many draws to make before looking at the clock again."""
         return sys.maxsize if self.path is None else max(int(pace * _SECONDS / 2), 1)
 
-    def write(self, chains: Chains, records: list[Any], due: bool = False) -> None:
+    def write(self, chains: Chains, records: list[Record], due: bool = False) -> None:
         if self.path is not None and (due or time.monotonic() - self.written > _SECONDS):
             state = {
                 "fingerprint": self.fingerprint,

@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
@@ -62,7 +63,7 @@ def _mark(leaf: Leaf, scales: Scales, log_sills: bool) -> Free:
     return Logarithm(np.asarray(1.0)) if leaf.value > 0 else Free(np.asarray(abs(leaf.value) or 1.0))
 
 
-def _guesses(chart: Chart, scales: Scales, share: float, azimuth: float, span: float) -> dict[str, Any]:
+def _guesses(chart: Chart, scales: Scales, share: float, azimuth: float, span: float) -> dict[str, float]:
     """For a nugget of this `share`, and a range in time of this `span`."""
     names, length = chart.names, np.sqrt(2 * scales.shortest * scales.longest)
     structures = max(sum(role(name) == "sill" for name in names), names.count("matrix") - 1, 1)
@@ -74,14 +75,14 @@ def _guesses(chart: Chart, scales: Scales, share: float, azimuth: float, span: f
     return known | {"time_range": span, "joint_range": 2 * length, "speed": 2 * length / span}
 
 
-def _starts(chart: Chart, given: list[Any], scales: Scales, noises: list[bool]) -> list[np.ndarray]:
+def _starts(chart: Chart, given: list[Numeric], scales: Scales, noises: list[bool]) -> list[np.ndarray]:
     """The model's own values, and a spread of ranges, nugget shares and directions.
 
     `noises` says of each matrix whether it is a nugget's.
     """
     count, starts = chart.names.count("range"), [given]
     ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + max(count, 1))
-    spreads: list[Any] = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
+    spreads: list = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
     spans = np.geomspace(scales.times[0], scales.times[1] / 4, 4)[:3] * 2 if scales.times else [1.0]
     for lengths, share, azimuth, span in itertools.product(
         spreads,
@@ -92,7 +93,7 @@ def _starts(chart: Chart, given: list[Any], scales: Scales, noises: list[bool]) 
         known, length, noise, values = _guesses(chart, scales, share, azimuth, span), iter(lengths), iter(noises), []
         for name, mark, value in zip(chart.names, chart.marks, given, strict=True):
             if name == "matrix":
-                values.append(scales.matrix * (share if next(noise) else known["sill"]))
+                values.append(np.asarray(scales.matrix) * (share if next(noise) else known["sill"]))
             elif role(name) in _SHARES:
                 values.append(mark.unit * known[role(name)])
             else:

@@ -11,6 +11,11 @@ from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.covariance.unbounded import UNBOUNDED, check_sill
 
 Families: TypeAlias = str | type | Sequence[str | type]
+"""A family's name or class, or a list of them for nested structures."""
+
+Template: TypeAlias = Covariance | Families
+"""The form of a covariance to be fitted: families, or a model whose numbers are only starting values."""
+
 FORMS: dict[str, type] = {"separable": Separable, "product_sum": ProductSum, "sum_metric": SumMetric}
 
 
@@ -46,7 +51,7 @@ def _in_time(name: str, nugget: bool, anisotropic: bool) -> Covariance:
 
 
 def as_template(
-    model: Covariance | Families,
+    model: Template,
     nugget: bool = True,
     anisotropic: bool = False,
     responses: int = 1,

@@ -1,15 +1,14 @@
 """NumPyro's NUTS, run by jaxgeo's chain driver."""
 
-from typing import Any, ClassVar
-
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
 
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.inference.stepping import Chains, Density, Launch, evaluate
+from jaxgeo.inference.stepping import Chains, Density, Launch, Record, evaluate
 
 _WARMUP = 300
 
@@ -17,13 +16,13 @@ _WARMUP = 300
 class _Step(eqx.Module):
     density: Density
     warmup: int = eqx.field(static=True)
-    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    options: tuple[tuple[str, object], ...] = eqx.field(static=True)
 
-    def begin(self, position: Array, key: Array) -> tuple[NUTS, Any]:
+    def begin(self, position: Array, key: Array) -> tuple[NUTS, HMCState]:
         kernel = NUTS(potential_fn=lambda z: -evaluate(self.density, z)[0], **dict(self.options))
         return kernel, kernel.init(key, self.warmup, position, (), {})
 
-    def __call__(self, state: Any) -> tuple[Any, dict[str, Any]]:
+    def __call__(self, state: HMCState) -> tuple[HMCState, Record]:
         # NumPyro builds its transition inside `init`; the compiler drops the unused initial state.
         state = self.begin(state.z, state.rng_key)[0].sample(state, (), {})
         stats = {
@@ -37,17 +36,17 @@ class _Step(eqx.Module):
 
 
 @unoptimised
-def _initial_state(step: _Step, position: Array, key: Array) -> Any:
+def _initial_state(step: _Step, position: Array, key: Array) -> HMCState:
     return step.begin(position, key)[1]
 
 
 class Hamiltonian:
     """The no-U-turn sampler; `options` are those of `numpyro.infer.NUTS`."""
 
-    name: ClassVar[str] = "NUTS"
-    most_draws: ClassVar[int] = 4_000
+    name = "NUTS"
+    most_draws = 4_000
 
-    def __init__(self, **options: Any):
+    def __init__(self, **options: object):
         self.options = tuple(options.items())
 
     def begin(self, launch: Launch) -> Chains:

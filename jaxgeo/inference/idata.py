@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from xarray.core import indexing
 
 from jaxgeo.core.process import filters_kept
+
+InferenceData: TypeAlias = Any
+"""ArviZ's own class before version 1, and from then on `xarray.DataTree`."""
 
 Labels = Mapping[str, ArrayLike]  # along each named axis
 
@@ -21,7 +24,7 @@ class _Deferred(xr.backends.BackendArray):
     def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]):
         self.compute, self.shape, self.dtype = cache(compute), shape, np.dtype(float)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, support, lambda basic: self.compute()[basic])
 
@@ -29,12 +32,14 @@ class _Deferred(xr.backends.BackendArray):
         return indexing.NumpyIndexingAdapter, (self.compute(),)
 
 
-def deferred(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> Any:
+def deferred(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> indexing.LazilyIndexedArray:
     """For the log-likelihood, which costs more than the fit did and which only `loo` and `waic` read."""
     return indexing.LazilyIndexedArray(_Deferred(compute, shape))
 
 
-def by_draw(arrays: Mapping[str, Any], dims: Mapping[str, Sequence[str]], coords: Labels) -> xr.Dataset:
+def by_draw(
+    arrays: Mapping[str, np.ndarray | indexing.LazilyIndexedArray], dims: Mapping[str, Sequence[str]], coords: Labels
+) -> xr.Dataset:
     """A dataset of (chain, draw, ...) arrays; `dims` names the further axes of those that have any."""
     data = xr.Dataset({name: (("chain", "draw", *dims.get(name, ())), array) for name, array in arrays.items()})
     return data.assign_coords({dim: coords.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()})
@@ -47,7 +52,7 @@ def by_site(compute: Callable[[], np.ndarray], shape: tuple[int, ...], labels: L
 
 
 @filters_kept()
-def inference_data(**groups: xr.Dataset) -> Any:
+def inference_data(**groups: xr.Dataset) -> InferenceData:
     """An InferenceData for ArviZ 0.x, or the DataTree that replaces it from 1.0."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor on import

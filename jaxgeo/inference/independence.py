@@ -1,13 +1,14 @@
 """Independence Metropolis from a fitted mixture, with random-walk moves beside it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.machine import one_blas_thread
@@ -19,6 +20,7 @@ from jaxgeo.inference.stepping import (
     Chains,
     Density,
     Launch,
+    Record,
     Step,
     Tried,
     blank_draw,
@@ -34,7 +36,7 @@ Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it
 class State(NamedTuple):
     position: Array
     log_density: Array
-    draw: Any
+    draw: PyTree
     key: Array
     proposal: Mixture
     local_share: AnyArray  # the probability of a random-walk move
@@ -59,7 +61,7 @@ def propose(proposal: Mixture, position: Array, local_share: AnyArray, noise: Ar
     return Proposed(candidate, local, jnp.where(local, 0, old - new), jnp.log(threshold))
 
 
-def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
+def _step(density: Density, state: State) -> tuple[State, Record]:
     key, now = next_key(state.key)
     noise = jax.random.normal(now, (3 + len(state.position) + int(DOF.max()),), state.position.dtype)
     candidate, local, correction, threshold = propose(state.proposal, state.position, state.local_share, noise)
@@ -75,7 +77,7 @@ def _step(density: Density, state: State) -> tuple[State, dict[str, Any]]:
     }
 
 
-def _caster(starts: AnyArray) -> Callable[[Any], Any]:
+def _caster(starts: AnyArray) -> Callable[[PyTree], PyTree]:
     return lambda value: jax.tree.map(lambda x: np.asarray(x, starts.dtype), value)
 
 

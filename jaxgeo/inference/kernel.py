@@ -2,27 +2,28 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 from numpyro.infer import init_to_median
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import initialize_model
 from numpyro.util import is_prng_key
 
 from jaxgeo.core.arrays import precise
-from jaxgeo.inference.stepping import Density, Step
+from jaxgeo.inference.stepping import Density, Record, Step
 
 Result = TypeVar("Result")
 
 
 class KernelState(NamedTuple):
-    z: Any
-    chain: Any
+    z: PyTree
+    chain: PyTree
     stats: dict[str, Array]
     rng_key: Array
     own_key: Array  # the data of rng_key as the last step left it. MCMC.run gives another, and perhaps other data.
@@ -37,16 +38,16 @@ class KernelState(NamedTuple):
         return jnp.mean(jnp.array(rates, float), axis=0)
 
 
-def on_host(function: Callable[..., Result], like: Result, *arguments: Any) -> Result:
+def on_host(function: Callable[..., Result], like: Result, *arguments: PyTree) -> Result:
     """A NumPy function inside compiled code, whose result has the shapes and types of `like`.
 
     Values cross as bytes, because the callback's thread may not have double precision switched on.
     """
 
-    def as_bytes(tree: Any) -> Any:
+    def as_bytes(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.ravel(x).view(np.uint8), tree)
 
-    def call(*given: Any) -> Any:
+    def call(*given: PyTree) -> PyTree:
         values = jax.tree.map(lambda x, form: np.array(x).view(form.dtype).reshape(form.shape), given, inputs)
         return jax.tree.map(lambda x, form: np.ravel(x).astype(form.dtype).view(np.uint8), function(*values), outputs)
 
@@ -55,12 +56,12 @@ def on_host(function: Callable[..., Result], like: Result, *arguments: Any) -> R
     return jax.tree.map(lambda x, form: x.view(form.dtype).reshape(form.shape), result, outputs)
 
 
-def walk(step: Step, state: Any, count: int) -> tuple[Any, dict[str, Any]]:
+def walk(step: Step, state: PyTree, count: int) -> tuple[PyTree, Record]:
     """The state after `count` steps, and their records."""
     return jax.lax.scan(lambda state, _: step(state), state, length=count)
 
 
-def _names(z: Any) -> list[str]:
+def _names(z: PyTree) -> list[str]:
     sites = z if isinstance(z, dict) else {"z": ravel_pytree(z)[0]}
     return [name for name in sorted(sites) for _ in range(jnp.size(sites[name]))]
 
@@ -83,7 +84,7 @@ class Kernel(MCMCKernel):
         self._postprocess_for: Callable | None = None
         self._sample_fn: Callable | None = None  # MCMC calls `init` again while this is None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | dict.fromkeys(("_potential_for", "_postprocess_for", "_sample_fn"))
 
     @property
@@ -95,21 +96,21 @@ class Kernel(MCMCKernel):
         """`names` gives the sample site of each coordinate."""
 
     @abstractmethod
-    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> Any:
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> PyTree:
         """One chain's state after warm-up, from a raw key. It must work under `jit` and `vmap`."""
 
     def given(self, model_args: tuple, model_kwargs: dict | None) -> Self:
         """For a kernel that needs more of the model's arguments than the density."""
         return self
 
-    def _density(self, z: Any, model_args: tuple, model_kwargs: dict | None) -> Density:
-        potential: Any = self._potential_fn
+    def _density(self, z: PyTree, model_args: tuple, model_kwargs: dict | None) -> Density:
+        potential: PyTree = self._potential_fn
         if self._potential_for is not None:
             potential = self._potential_for(*model_args, **model_kwargs or {})
         unravel = ravel_pytree(z)[1]
         return jax.tree_util.Partial(lambda position: (-potential(unravel(position)), ()))
 
-    def _start(self, rng_key: Array, init_params: Any, model_args: tuple, model_kwargs: dict | None) -> Any:
+    def _start(self, rng_key: Array, init_params: PyTree, model_args: tuple, model_kwargs: dict | None) -> PyTree:
         if self._model is not None:
             options = {"model_args": model_args, "model_kwargs": model_kwargs, "dynamic_args": True}
             found = initialize_model(rng_key, self._model, init_strategy=init_to_median, validate_grad=False, **options)
@@ -124,11 +125,11 @@ class Kernel(MCMCKernel):
         self,
         rng_key: Array,
         num_warmup: int,
-        init_params: Any = None,
+        init_params: PyTree = None,
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> KernelState:
-        def one(key: Array, z: Any) -> KernelState:
+        def one(key: Array, z: PyTree) -> KernelState:
             start, unravel = ravel_pytree(z)
             density, (key, now) = self._density(z, model_args, model_kwargs), jax.random.split(key)
             kernel, names = self.given(model_args, model_kwargs), _names(z)

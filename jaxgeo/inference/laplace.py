@@ -1,7 +1,6 @@
 """The mode of a costly objective and its curvature, found mostly on a cheap stand-in for it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
 _NEAR_ENOUGH = 0.02  # in log density; a fifth of a standard deviation from the mode
 
 
-def _each(objective: Objective, positions: Sequence[np.ndarray] | np.ndarray) -> list[tuple[Any, Any]]:
+def _each(objective: Objective, positions: Sequence[np.ndarray] | np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     # The first call goes alone, because it may trace a NumPyro model, whose handlers all threads share.
     with one_blas_thread():
         return [jax.device_get(objective(positions[0])), *on_all_cores(objective, positions[1:])]

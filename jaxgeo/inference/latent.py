@@ -4,13 +4,14 @@ The parameters move by independence Metropolis with the latent variables held. T
 which the normal part is a rotation, solved exactly (Shahbaba et al. 2014).
 """
 
-from typing import Any, NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import PyTree
 from scipy.special import log_expit
 
 from jaxgeo.core.arrays import AnyArray
@@ -18,7 +19,7 @@ from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.independence import propose
 from jaxgeo.inference.proposal import DOF, Mixture, fit_mixture
-from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Tried, choose, next_key
+from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Record, Tried, choose, next_key
 
 _MOVES = 2  # of the parameters, for each draw
 _ROUNDS, _MOST_LEAPS = (1, 2, 4), 24  # the lengths of the rounds of warm-up
@@ -30,9 +31,9 @@ class Split(Protocol):
     @property
     def latent_size(self) -> int: ...
 
-    def given(self, position: Array) -> Any: ...
+    def given(self, position: Array) -> PyTree: ...
 
-    def at(self, given: Any, white: AnyArray) -> tuple[Array, Any]:
+    def at(self, given: PyTree, white: AnyArray) -> tuple[Array, PyTree]:
         """The log density, leaving out that of `white` as standard normals, and the draw to record."""
 
 
@@ -48,10 +49,10 @@ class State(NamedTuple):
 class _Point(NamedTuple):
     white: AnyArray
     log_density: Array
-    draw: Any
+    draw: PyTree
 
 
-def _glide(density: Split, given: Any, start: _Point, leaps: AnyArray, noise: Array) -> tuple[_Point, Array]:
+def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise: Array) -> tuple[_Point, Array]:
     """About a quarter turn, which would give an independent draw if the posterior were standard normal."""
     momentum, (threshold, jitter) = noise[2:], ndtr(noise[:2])
     angle = np.pi / 2 * (0.6 + 0.6 * jitter) / leaps
@@ -71,13 +72,13 @@ def _glide(density: Split, given: Any, start: _Point, leaps: AnyArray, noise: Ar
     return choose(accepted, end[0], start), accepted
 
 
-def _step(density: Split, state: State) -> tuple[State, dict[str, Any]]:
+def _step(density: Split, state: State) -> tuple[State, Record]:
     """The first move is to where the chain is, so that its state need not hold the large result of `given`."""
     own = 3 + len(state.position) + int(DOF.max())
-    key, now = next_key(state.key)  # type: ignore[arg-type]
+    key, now = next_key(state.key)
     noises = jax.random.normal(now, (1 + _MOVES, own + 2 + len(state.white)), state.position.dtype)
 
-    def visit(position: Array, white: AnyArray) -> tuple[Array, Any, _Point]:
+    def visit(position: Array, white: AnyArray) -> tuple[Array, PyTree, _Point]:
         return position, (given := density.given(position)), _Point(white, *density.at(given, white))
 
     def move(here: tuple, part: tuple[Array, Array]) -> tuple[tuple, tuple]:

@@ -1,22 +1,26 @@
 """Random-walk Metropolis in blocks, with an optional Gibbs update."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.inference.kernel import Kernel, on_host, walk
+from jaxgeo.inference.priors import Values
 from jaxgeo.inference.stepping import (
     UNDEFINED_AT_START,
     Chains,
     Density,
     Launch,
+    Record,
     Step,
     choose,
     evaluate,
@@ -29,12 +33,12 @@ _ROUNDS = 10
 class State(NamedTuple):
     position: Array
     log_density: AnyArray
-    draw: Any
+    draw: PyTree
     key: Array
     factors: AnyArray  # (block, d, d): the proposal's Cholesky factor, zero outside the block
 
 
-def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State, dict[str, Any]]:
+def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State, Record]:
     def update(state: State, block: Array) -> tuple[State, tuple[Array, Array]]:
         key, now = next_key(state.key)
         noise = jax.random.normal(now, (len(state.position) + 1,), state.position.dtype)
@@ -57,7 +61,7 @@ def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State
     return state, {"draw": state.draw, "stats": stats, "tried": (state.position, accepted[:blocks])}
 
 
-def tuning_matrix(name: str, tuning: Any, size: int) -> np.ndarray:
+def tuning_matrix(name: str, tuning: ArrayLike, size: int) -> np.ndarray:
     """A proposal covariance from a variance, a variance for each element, or a matrix."""
     matrix = np.asarray(tuning, dtype=float)
     if matrix.shape in ((), (size,)):
@@ -92,7 +96,7 @@ class BlockMetropolis(Kernel):
         *,
         potential_fn: Callable | None = None,
         order: Sequence[str | Sequence[str]] | None = None,
-        tuning: Mapping[str, Any] | None = None,
+        tuning: Values | None = None,
         gibbs: tuple[str, Callable] | None = None,
     ):
         super().__init__(model, potential_fn=potential_fn)
@@ -128,7 +132,7 @@ class BlockMetropolis(Kernel):
         factors, recent = factors.copy(), np.concatenate(visited[len(visited) // 2 :])
         for index, (block, own) in enumerate(zip(self._blocks(names), self._members(names), strict=True)):
             if not self._tuning.keys() & block:
-                square: Any = (index, *np.ix_(own, own))
+                square: tuple = (index, *np.ix_(own, own))
                 factors[square] = _retune(factors[square], own, accepted[..., index].mean(), recent)
         return factors
 

@@ -9,45 +9,49 @@ they get plain BFGS on the host.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from types import ModuleType
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import unoptimised
 from jaxgeo.inference.stepping import choose
 
 # From a position to the value and gradient of a loss that is compiled already, and so serves for every start.
-Objective = Callable[[Any], tuple[Any, Any]]
+Objective = Callable[[PyTree], tuple[PyTree, PyTree]]
 _NEAR_BOUND = 0.01
 
 
 class Search(NamedTuple):
-    position: Any  # the best so far
-    value: Any
-    gradient: Any
-    trial: Any  # where to evaluate next
-    memory: Any
-    converged: Any
-    steps: Any
+    """As the host sees it. Inside compiled code each field is JAX's."""
+
+    position: Float[np.ndarray, " d"]  # the best so far
+    value: float
+    gradient: Float[np.ndarray, " d"]
+    trial: Float[np.ndarray, " d"]  # where to evaluate next
+    memory: PyTree
+    converged: bool
+    steps: int
 
 
 class Limits(NamedTuple):
     """Parameters should be scaled so that a step of `longest` is large but not absurd."""
 
-    low: Any = -np.inf
-    high: Any = np.inf
+    low: PyTree = -np.inf
+    high: PyTree = np.inf
     tolerance: float = 1e-10  # on the decrease in the loss that the next step promises
     longest: float = 2.0
     steps: int = 200
 
 
 class Directions(Protocol):
-    def init(self, params: Any) -> Any: ...
+    def init(self, params: PyTree) -> PyTree: ...
 
-    def update(self, updates: Any, state: Any, params: Any) -> tuple[Any, Any]: ...
+    def update(self, updates: PyTree, state: PyTree, params: PyTree) -> tuple[PyTree, PyTree]: ...
 
 
 @cache
@@ -74,20 +78,20 @@ class _BFGS:
         return inverse @ updates, (params, updates, inverse)
 
 
-def _method(position: AnyArray) -> tuple[Any, Directions, Callable]:
+def _method(position: AnyArray) -> tuple[ModuleType, Directions, Callable]:
     """The array functions, the directions and the choice between two trees, on the host or in compiled code."""
     if isinstance(position, np.ndarray):
         return np, _BFGS(), lambda condition, new, old: new if condition else old
     return jax.numpy, _lbfgs(), choose
 
 
-def _begin(start: AnyArray, limits: Limits) -> Search:
+def _begin(start: PyTree, limits: Limits) -> Search:
     xp, directions, _ = _method(start)
     start = xp.clip(start, limits.low, limits.high)
     return Search(start, xp.array(np.inf, start.dtype), 0 * start, start, directions.init(start), xp.array(False), 0)
 
 
-def _advance(search: Search, value: AnyArray, gradient: AnyArray, limits: Limits) -> Search:
+def _advance(search: Search, value: PyTree, gradient: PyTree, limits: Limits) -> Search:
     xp, directions, either = _method(search.trial)
     x, step = search.trial, search.trial - search.position
     better = (value <= search.value + 1e-4 * search.gradient @ step) & xp.isfinite(value + gradient.sum())

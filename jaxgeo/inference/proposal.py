@@ -1,12 +1,16 @@
 """A mixture of multivariate t densities, fitted to a posterior from importance-weighted points."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from scipy.special import gammaln, logsumexp, ndtri, softmax
+
+from jaxgeo.core.arrays import AnyArray
 
 _BODY, _TAILS = 8, 5
 COMPONENTS = 1 + _BODY + _TAILS  # always this many, some with no weight, so that a refit never recompiles
@@ -47,7 +51,7 @@ class Mixture(NamedTuple):
     def around(cls, centre: np.ndarray, scale: np.ndarray) -> "Mixture":
         return cls.guarded((1, (np.ones(1), centre[None], scale[None])))
 
-    def terms(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
+    def terms(self, points: AnyArray, xp: ModuleType = np) -> tuple[PyTree, PyTree]:
         """Each component's weighted log density and squared distance at (n, d) points, both as (k, n)."""
         distances = (((points - self.means[:, None]) @ self.inverses.mT) ** 2).sum(axis=-1)
         dof = DOF[:, None].astype(distances.dtype)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.mapping import apply, map_chunks
 
 # A pytree that maps a flat position to its log density and to the draw that should be recorded there.
 # Kernels expect the bulk of the density near the origin, on a scale of about one or less.
-Density = Callable[[Array], tuple[Array, Any]]
+Density = Callable[[Array], tuple[Array, PyTree]]
 Record = dict[str, PyTree]  # of one step, or with (chain, step, ...) arrays
 # A pytree that maps a chain's state to its next state and a record with the keys "draw" and "stats".
 Step = Callable[[PyTree], tuple[PyTree, Record]]
@@ -29,37 +30,37 @@ _SECONDS_PER_ROUND = 0.5  # keeps the progress bar moving and Ctrl-C prompt
 
 
 @jax.jit
-def evaluate(density: Density, position: Array) -> tuple[Array, Any]:
+def evaluate(density: Density, position: Array) -> tuple[Array, PyTree]:
     """`density(position)`, traced only once however many kernels and shape queries ask for it."""
     return density(position)
 
 
-def blank_draw(density: Density, position: np.ndarray) -> Any:
+def blank_draw(density: Density, position: np.ndarray) -> PyTree:
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(evaluate, density, position)[1])
 
 
-def next_key(key: Array) -> tuple[Array, Array]:
+def next_key(key: AnyArray) -> tuple[Array, Array]:
     """The raw key to keep in the state, and a typed key to use now. Raw keys survive a trip through NumPy."""
-    keep, use = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"))
+    keep, use = jax.random.split(jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32"))
     return jax.random.key_data(keep), use
 
 
-def choose(condition: Array, new: Any, old: Any) -> Any:
+def choose(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-def _run(step: Step, count: int, states: Any) -> tuple[Any, Any]:
+def _run(step: Step, count: int, states: PyTree) -> tuple[PyTree, PyTree]:
     """Up to `_BUFFER` steps of some chains. The count is traced, so all rounds share one compilation."""
     if len(jax.tree.leaves(states)[0]) > 1:
         return jax.vmap(partial(_run_one, step, count))(states)
     return jax.tree.map(lambda x: x[None], _run_one(step, count, jax.tree.map(itemgetter(0), states)))
 
 
-def _run_one(step: Step, count: int, state: Any) -> tuple[Any, Any]:
+def _run_one(step: Step, count: int, state: PyTree) -> tuple[PyTree, PyTree]:
     step = jax.jit(lambda state, step=step: step(state))
     shapes = jax.eval_shape(step, state)[1]
 
-    def body(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def body(index: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         state, record = step(carry[0])
         store = partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
         return state, jax.tree.map(store, carry[1], record)
@@ -68,7 +69,7 @@ def _run_one(step: Step, count: int, state: Any) -> tuple[Any, Any]:
     return jax.lax.fori_loop(0, count, body, (state, buffers))
 
 
-def join(records: Sequence[Any]) -> Any:
+def join(records: Sequence[PyTree]) -> PyTree:
     """Successive (chain, step, ...) records as one."""
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *records)
 
@@ -76,7 +77,7 @@ def join(records: Sequence[Any]) -> Any:
 class Chains:
     """The states of several chains. The draws do not depend on how the steps are grouped or threaded."""
 
-    def __init__(self, step: Step, states: Sequence[Any], tick: Callable[[int], Any], run: Callable = apply):
+    def __init__(self, step: Step, states: Sequence[PyTree], tick: Callable[[int], object], run: Callable = apply):
         self.step, self.states, self.tick, self._run = step, list(states), tick, run
         self._round, self.pace = 8, 1.0  # steps a second
 
@@ -90,14 +91,14 @@ class Chains:
             raise ValueError("The saved chains were made by another sampler or version of NumPyro. Start a new run.")
         self.states = [jax.tree.unflatten(structure, chain) for chain in zip(*snapshot, strict=True)]
 
-    def update(self, **fields: Any) -> None:
+    def update(self, **fields: PyTree) -> None:
         self.states = [state._replace(**fields) for state in self.states]
 
     def check_defined(self, message: str) -> None:
         if not all(np.isfinite(state.log_density) for state in self.states):
             raise ValueError(message)
 
-    def advance(self, count: int) -> dict[str, Any]:
+    def advance(self, count: int) -> Record:
         """Take `count` steps in every chain, and return their records as (chain, step, ...) arrays."""
         records, states = [], jax.tree.map(lambda *x: np.stack(x), *self.states)
         while count > 0:

@@ -1,17 +1,21 @@
 """The points that stand for a block."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.parameters import parameters
 
+Block: TypeAlias = ArrayLike
+"""A block's side, a side for each coordinate, or the (b, d) offsets of its points."""
+
 _FEWEST, _MOST = 4, 2500  # points along a side, and in all
 
 
-def offsets_of(block: Any, dimension: int, fineness: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """`fineness` says into how many parts to cut each of some (d, d) lags."""
     array = np.asarray(block, dtype=float)
     if array.ndim == 2 and array.shape[1] == dimension and len(array) and np.isfinite(array).all():

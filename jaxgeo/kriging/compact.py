@@ -3,8 +3,6 @@
 A patch of the map is correlated with only a few sites, so it needs only their block of Σ⁻¹.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,7 +24,9 @@ def _inverse(system: Conditioned) -> tuple[Array, Array]:
     return inverse, inverse @ jnp.column_stack([system.basis, system.residual])
 
 
-def _patches(system: Conditioned, known: tuple, covariance: Covariance, sites: Array, *patches: Array) -> Any:
+def _patches(
+    system: Conditioned, known: tuple, covariance: Covariance, sites: Array, *patches: Array
+) -> tuple[Array, Array]:
     def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
         (inverse, solved), (rows, new, design) = known, patch
         cross, own = targets(covariance, new, sites[rows][None], None, None)

@@ -1,10 +1,9 @@
 """Kriging as pure functions, differentiable in values, covariance parameters and coordinates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.compiling import brief
@@ -18,7 +17,9 @@ from jaxgeo.covariance.unbounded import definite
 from jaxgeo.prediction.averaging import Supports, averaged
 
 
-def targets(covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Any) -> tuple[Array, Array]:
+def targets(
+    covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Array | bool | None
+) -> tuple[Array, Array]:
     """The covariance of (c, d) points or blocks with (c or 1, k, d) sites, and their own variance.
 
     `exact` says of all sites, or of each, whether a point there is that datum. If it is None, no point is.
@@ -63,7 +64,7 @@ def from_all(
     covariance: Covariance,
     sites: Array,
     offsets: Array | None,
-    exact: Any,
+    exact: Array | bool | None,
     new: Array,
     design: Array,
 ) -> tuple[Array, Array]:
@@ -75,7 +76,7 @@ def from_neighbours(
     covariance: Covariance,
     data: Observed,
     offsets: Array | None,
-    exact: Any,
+    exact: Array | bool | None,
     neighbours: Array,
     new: Array,
     new_design: Array,
@@ -130,16 +131,16 @@ def _observed(
 @precise()
 def predict(
     covariance: Covariance,
-    sites: Array,
-    values: Array,
-    new: Array,
-    design: Array | None = None,
-    new_design: Array | None = None,
+    sites: Float[Array, "n d"],
+    values: Float[Array, " n"],
+    new: Float[Array, "c d"],
+    design: Float[Array, "n p"] | None = None,
+    new_design: Float[Array, "c p"] | None = None,
     *,
-    offsets: Array | None = None,
-    neighbors: Array | None = None,
-    error_variance: Array | None = None,
-) -> tuple[Array, Array]:
+    offsets: Float[Array, "b d"] | None = None,
+    neighbors: Int[Array, "c k"] | None = None,
+    error_variance: Float[Array, " n"] | None = None,
+) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
     """The kriging prediction and variance at (c, d) `new` sites from (n, d) `sites` and (n,) `values`.
 
     For a space–time model a site's last coordinate is its time. For a `Coregional` one the number of the response
@@ -166,12 +167,12 @@ def predict(
 @precise()
 def leave_one_out(
     covariance: Covariance,
-    sites: Array,
-    values: Array,
-    design: Array | None = None,
+    sites: Float[Array, "n d"],
+    values: Float[Array, " n"],
+    design: Float[Array, "n p"] | None = None,
     *,
-    error_variance: Array | None = None,
-) -> tuple[Array, Array]:
+    error_variance: Float[Array, " n"] | None = None,
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The prediction and variance of each value from all the others, in closed form (Dubrule 1983)."""
     data = _observed(covariance, sites, values, design, error_variance)
     residual, variance = deleted(_factor(data, definite(covariance, data.sites)))

@@ -1,7 +1,6 @@
 """Kriging from tables."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +14,11 @@ from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.columns import rows
 from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form, check_ranges
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.forms import Families
+from jaxgeo.inference.forms import Template
 from jaxgeo.kriging.choosing import Chosen, choose
 from jaxgeo.kriging.result import KrigingFit
 from jaxgeo.kriging.solving import LARGEST_GLOBAL, Limits
@@ -74,14 +74,14 @@ def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> 
 @double_precision()
 def fit(
     formula: str | Sequence[str],
-    data: Any,
+    data: Places | Sequence[Places],
     coords: str | Sequence[str] = ("x", "y"),
     *,
     time: str | None = None,
     error_variance: ErrorColumns = None,
-    covariance: Covariance | Families | None = None,
+    covariance: Template | None = None,
     anisotropic: bool | None = None,
-    mean: Any = None,
+    mean: ArrayLike | None = None,
     neighbors: int | str | None = None,
     radius: float | None = None,
     octant: int | None = None,

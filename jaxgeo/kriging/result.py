@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +16,10 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.parameters import acts, leaves_of
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.frames import check_planar
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.kriging import blocks, simulating
+from jaxgeo.kriging.blocks import Block
 from jaxgeo.kriging.solving import Kriger, Limits
 from jaxgeo.prediction import simulation
 from jaxgeo.prediction.averaging import Supports
@@ -94,7 +95,9 @@ class KrigingFit(Probabilistic):
         for leaf in leaves_of(self.covariance):
             if leaf.name == "matrix":
                 pairs = zip(*np.triu_indices(len(responses)), strict=True)
-                found += [(f"matrix[{responses[i]}, {responses[j]}]", float(leaf.value[i, j])) for i, j in pairs]
+                found += [
+                    (f"matrix[{responses[i]}, {responses[j]}]", float(np.asarray(leaf.value)[i, j])) for i, j in pairs
+                ]
             elif acts(leaf.name, len(self.sample.coords)) and not (leaf.redundant and (free or leaf.value == 1)):
                 found.append((leaf.name, float(leaf.value)))
         return found
@@ -158,7 +161,7 @@ class KrigingFit(Probabilistic):
             return super()._in_folds(labels, asked)
         return self._scored(Normals.of(*self._kriger.in_folds(labels, asked.progress)), self.sample, asked)
 
-    def _offsets(self, block: Any, scale: str, target: str | None) -> np.ndarray:
+    def _offsets(self, block: Block, scale: str, target: str | None) -> np.ndarray:
         check_planar(self.sample.coords, "Block kriging")
         check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
         if bent := [name for name, own in zip(self.sample.responses, self._scales(scale), strict=True) if own.curves]:
@@ -172,10 +175,10 @@ class KrigingFit(Probabilistic):
     @double_precision()
     def predict(
         self,
-        new: Any,
+        new: Places,
         level: float = 0.95,
         *,
-        block: Any = None,
+        block: Block | None = None,
         scale: str = "model",
         target: str | None = None,
         quantiles: Sequence[float] = (),
@@ -207,7 +210,7 @@ class KrigingFit(Probabilistic):
     @double_precision()
     def simulate(
         self,
-        new: Any,
+        new: Places,
         draws: int = 100,
         *,
         seed: int = 0,

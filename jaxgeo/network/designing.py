@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,14 @@ from jaxgeo.data import systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates
 from jaxgeo.data.frames import Coords, check_degrees, check_planar, georeference
+from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_given_model, check_near
 from jaxgeo.files.opening import locate, open_boundary
 from jaxgeo.inference.optimising import Limits, minimise_stepwise
 from jaxgeo.network.variance import among_real, monomials
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,15 +56,14 @@ class Network:
     def mean_variance(self) -> float:
         return float((self.sd**2).mean())
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Map the standard error, with the new stations marked."""
         from jaxgeo.plot import maps
 
         coords = list(self.stations.columns[:2])
         figure = maps(xr.Dataset({"sd": self.sd.assign_attrs(response="kriging")}), self.stations, coords)
-        figure.axes[0].scatter(
-            *self.stations.query("new")[coords].to_numpy().T, marker="^", c="cyan", edgecolors="k", s=45
-        )
+        x, y = self.stations.query("new")[coords].to_numpy().T
+        figure.axes[0].scatter(x, y, marker="^", c="cyan", edgecolors="k", s=45)
         return figure
 
     def __repr__(self) -> str:
@@ -116,7 +119,13 @@ class _Area:
     """A study area, its grid of cells and its existing stations, measured from its centre."""
 
     def __init__(
-        self, covariance: Covariance, boundary: Any, existing: Any, coords: Sequence[str], degree: int, cells: int
+        self,
+        covariance: Covariance,
+        boundary: Boundary,
+        existing: Places | None,
+        coords: Sequence[str],
+        degree: int,
+        cells: int,
     ):
         if not isinstance(covariance, Covariance):
             raise TypeError("covariance must be a model from jg.covariance, such as a kriging fit's `covariance`.")
@@ -164,11 +173,11 @@ class _Area:
 @double_precision()
 def design(
     covariance: Covariance,
-    boundary: Any,
+    boundary: Boundary,
     stations: int | tuple[int, int] = 0,
     *,
     layout: str = "regular",
-    existing: Any = None,
+    existing: Places | None = None,
     coords: Sequence[str] = ("x", "y"),
     degree: int = 0,
     cells: int = 10_000,
@@ -237,10 +246,10 @@ def _loss(
 @double_precision()
 def place(
     covariance: Covariance,
-    boundary: Any,
+    boundary: Boundary,
     stations: int,
     *,
-    existing: Any = None,
+    existing: Places | None = None,
     coords: Sequence[str] = ("x", "y"),
     degree: int = 0,
     cells: int = 10_000,

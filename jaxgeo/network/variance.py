@@ -2,20 +2,20 @@
 
 import itertools
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from jaxgeo.core.arrays import AnyArray, precise
+from jaxgeo.core.arrays import SameArray, precise
 from jaxgeo.core.padding import Padding
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
 
 
-def monomials(points: AnyArray, degree: int) -> Any:
+def monomials(points: SameArray, degree: int) -> SameArray:
     xp = points.__array_namespace__()
     powers = [p for p in itertools.product(range(degree + 1), repeat=points.shape[1]) if sum(p) <= degree]
     return xp.stack([xp.stack([points[:, i] ** k for i, k in enumerate(p)]).prod(axis=0) for p in powers], axis=1)
@@ -34,6 +34,8 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
 
 @partial(jax.jit, static_argnames="degree")
 @precise()
-def kriging_variance(covariance: Covariance, stations: Array, cells: Array, degree: int = 0) -> Array:
+def kriging_variance(
+    covariance: Covariance, stations: Float[Array, "n d"], cells: Float[Array, "c d"], degree: int = 0
+) -> Float[Array, " c"]:
     """The variance of a new measurement at (c, d) cells, with a polynomial trend; differentiable in the stations."""
     return among_real(covariance, stations, None, cells, degree)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.problems import warn
@@ -18,7 +18,7 @@ from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
 
 ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
 Columns = dict[str, np.ndarray]
-Ask = Callable[[Query], Any]  # gives a query's results as (c, m, ...) arrays
+Ask = Callable[[Query], PyTree]  # gives a query's results as (c, m, ...) arrays
 
 
 def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -43,7 +43,7 @@ class Distributions:
     data: np.ndarray | None = None
     lost: np.ndarray | None = None
 
-    def settled(self, values: np.ndarray, at_data: Callable[[np.ndarray], Any]) -> np.ndarray:
+    def settled(self, values: np.ndarray, at_data: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """With what holds at the data and at the lost places, whatever the mixture says there."""
         if self.data is not None and not np.isnan(self.data).all():
             data = self.data.reshape(self.data.shape + (1,) * (values.ndim - 2))
@@ -148,7 +148,7 @@ class Normals(Distributions):
         lost = np.isnan(mean)
         mean, sd = np.where(lost, 0, mean), np.sqrt(np.where(lost, 1, variance))
 
-        def ask(query: Query) -> Any:
+        def ask(query: Query) -> PyTree:
             answers = ask_of(query, Partial(Mixture, 1.0), (mean.reshape(-1, 1), sd.reshape(-1, 1)))
             return jax.tree.map(lambda x: x.reshape(*mean.shape, *x.shape[1:]), answers)
 
@@ -182,7 +182,7 @@ def mixtures(
     weights, means, sds = np.broadcast_arrays(weights, means, np.sqrt(variances))
     parts = tuple(x.reshape(len(x), -1).T for x in (weights, means, sds))
 
-    def ask(query: Query) -> Any:
+    def ask(query: Query) -> PyTree:
         return jax.tree.map(lambda x: x.reshape(*means.shape[1:], *x.shape[1:]), ask_of(query, Partial(Mixture), parts))
 
     return Distributions(ask, lost=lost)

@@ -7,7 +7,7 @@ chunk, and hands the mixture to a query.
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Float, PyTree
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import Program, brief
 from jaxgeo.core.execution import batch_size, chunk_size
 from jaxgeo.core.loops import map_first, map_items
@@ -25,7 +27,7 @@ from jaxgeo.core.student import Student
 from jaxgeo.prediction.mixture import Mixture, Query, Transform
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 
-Draws = Any  # a pytree of parameters, with the draws along each first axis
+Draws: TypeAlias = PyTree  # a pytree of parameters, with the draws along each first axis
 PlaceRows = tuple  # the sites, and whatever else a method needs of each place
 _BLOCK, _MANY = 512, 50_000  # places
 UNFACTORED = (
@@ -40,10 +42,10 @@ class Moments(NamedTuple):
     It gives several components at no further cost: its variants, such as values of λ or of the total variance.
     """
 
-    means: Any  # (m, variants or 1, c)
-    variances: Any  # (m, c)
-    stretches: Any  # (variants,): what each multiplies the variance by
-    powers: Any = None  # (variants,): λ, if there is a transform
+    means: Float[AnyArray, "m variants c"]  # or with one for all variants
+    variances: Float[AnyArray, "m c"]
+    stretches: Float[AnyArray, " variants"]  # what each multiplies the variance by
+    powers: Float[AnyArray, " variants"] | None = None  # λ, if there is a transform
 
     @classmethod
     def side_by_side(cls, parts: list["Moments"], count: int | None = None) -> "Moments":
@@ -65,22 +67,22 @@ class Conditional(eqx.Module):
     serves_several: ClassVar[bool] = False  # whether a node, and its moments, have a first axis of draws
 
     @abstractmethod
-    def factor(self, draw: Any) -> Any:
+    def factor(self, draw: Draws) -> PyTree:
         """All the work that does not depend on the places."""
 
-    def shared(self, *places: Any) -> tuple:
+    def shared(self, *places: PyTree) -> tuple:
         """The places as `moments` takes them, with any work that all nodes share."""
         return places
 
     @abstractmethod
-    def moments(self, node: Any, *places: Any) -> Moments:
+    def moments(self, node: PyTree, *places: PyTree) -> Moments:
         """From the result of `factor`. With a neighbourhood, the places begin with their (c, k) neighbours."""
 
 
 class Bank(NamedTuple):
     """Factored nodes, of which the first `used` are in use."""
 
-    nodes: Any
+    nodes: PyTree
     used: int
 
 
@@ -102,7 +104,7 @@ class Rule(NamedTuple):
 
 
 @brief
-def _factor(conditional: Conditional, draws: Draws, count: int) -> Any:
+def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
     return map_first(lambda draw: conditional.factor(draw), draws, count)
 
 
@@ -126,12 +128,12 @@ def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, fi
 
 
 @brief
-def _mix(query: Query, family: Family, rule: Rule, components: tuple) -> Any:
+def _mix(query: Query, family: Family, rule: Rule, components: tuple) -> PyTree:
     location, variance, powers = components
     # A few places at a time, so that the components stay in the cache and a slow root holds up few others.
     size = _BLOCK if location.shape[1] % _BLOCK == 0 else location.shape[1]
 
-    def answer(start: Array) -> Any:
+    def answer(start: Array) -> PyTree:
         own, spread = (jax.lax.dynamic_slice_in_dim(x, start, size, axis=1) for x in (location, variance))
         mixture = Mixture(rule.weights[:, None], own, jnp.sqrt(spread), *family, powers, rule.used)
         return jax.tree.map(lambda x: jnp.moveaxis(jnp.where(mixture.sound, x, jnp.nan), -1, 0), query(mixture))
@@ -146,7 +148,7 @@ def _answer(
     conditional: Conditional,
     banks: tuple[Bank, ...],
     rules: tuple[Rule, ...],
-    *places: Any,
+    *places: PyTree,
 ) -> list:
     moments, answers = [_moments(conditional, bank, places) for bank in banks], []
     for response, rule in enumerate(rules):
@@ -178,7 +180,7 @@ class Engine:
         bank = int(np.clip(2**22 // rows**2, 1, 8))
         return cls(conditional, family, _BLOCK, chunk_size(rows * responses), bank)
 
-    def _with_neighbours(self, sites: np.ndarray, *rest: Any) -> PlaceRows:
+    def _with_neighbours(self, sites: np.ndarray, *rest: PyTree) -> PlaceRows:
         return (sites, *rest) if self.neighbourhood is None else (self.neighbourhood.around(sites), sites, *rest)
 
     def _batches(self, draws: Draws) -> Iterator[tuple[Draws, int]]:
@@ -226,7 +228,7 @@ class Predictive:
 
     def ask(
         self, query: Query, places: PlaceRows, progress: bool, prepare: Callable[..., PlaceRows] | None = None
-    ) -> Any:
+    ) -> PyTree:
         """The query's results as (c, m, ...) arrays. `prepare` expands each chunk of places."""
         engine = self.engine
         task = Partial(_answer, query, engine.family, engine.conditional, self.banks, self.rules)
@@ -237,12 +239,12 @@ class Predictive:
         return jax.tree.map(lambda *responses: np.stack(responses, axis=1), *answers)
 
 
-def _ask(query: Query, build: Callable[..., Mixture], *parts: Array) -> Any:
+def _ask(query: Query, build: Callable[..., Mixture], *parts: Array) -> PyTree:
     answer = query(build(*(jnp.moveaxis(x, 0, -1) for x in parts)))
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), answer)
 
 
-def ask_of(query: Query, build: Partial, parts: tuple[np.ndarray, ...], progress: bool = False) -> Any:
+def ask_of(query: Query, build: Partial, parts: tuple[np.ndarray, ...], progress: bool = False) -> PyTree:
     """The query, for mixtures that `build` makes of arrays with the places first, as each deleted site has its own."""
     size = int(np.clip(2**16 // parts[0][0].size, min(len(parts[0]), 4), 4096))
     return map_chunks(Partial(_ask, query, build), parts, size, progress, run=apply_briefly)

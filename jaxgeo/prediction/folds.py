@@ -1,10 +1,11 @@
 """Cross-validation folds, and the table that every predictor reports."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
@@ -12,6 +13,9 @@ from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.target import in_order
+
+Folds: TypeAlias = int | ArrayLike | None
+"""A number of random folds, a label for each row, or None to leave out each row in turn."""
 
 MOST_FOLDS = 100  # of sites or times, unless a number is given
 
@@ -38,21 +42,26 @@ def each_alone(sample: Sample, leave_out: str | None) -> bool:
     return _units(sample, leave_out).max() + 1 == len(sample)
 
 
+def _numbered(sample: Sample, labels: ArrayLike, block: float | None) -> np.ndarray:
+    if isinstance(labels, pd.Series) and len(labels) > len(sample) and labels.index.is_unique:
+        labels = labels.reindex(sample.table.index)  # a column of the table from which rows were dropped
+    if len(values := np.asarray(labels)) != len(sample) or block is not None or pd.isna(values).any():
+        raise ValueError(f"Labels given as folds need one for each of the {len(sample)} rows, and no block.")
+    return pd.factorize(values)[0]
+
+
 def assign_folds(
-    sample: Sample, folds: Any, block: float | None, seed: int, leave_out: str | None = None
+    sample: Sample, folds: Folds, block: float | None, seed: int, leave_out: str | None = None
 ) -> np.ndarray:
     """Each row's fold. Rows, sites, times or square blocks are dealt at random; labels are taken as given."""
-    if leave_out is not None and (np.ndim(folds) or block is not None):
+    labelled = folds is not None and np.ndim(folds) > 0
+    if leave_out is not None and (labelled or block is not None):
         raise ValueError("leave_out cannot go with a block, or with labels as folds. Give one of them.")
     units = _units(sample, leave_out)
     if folds is None and block is None and MOST_FOLDS <= units.max() < len(sample) - 1:
         folds = MOST_FOLDS
-    if np.ndim(folds) == 1:
-        if isinstance(folds, pd.Series) and len(folds) > len(sample) and folds.index.is_unique:
-            folds = folds.reindex(sample.table.index)  # a column of the table from which rows were dropped
-        if len(folds) != len(sample) or block is not None or pd.isna(np.asarray(folds)).any():
-            raise ValueError(f"Labels given as folds need one for each of the {len(sample)} rows, and no block.")
-        units, folds = pd.factorize(np.asarray(folds))[0], None
+    if folds is not None and np.ndim(folds) == 1:
+        units, folds = _numbered(sample, folds, block), None
     elif block is not None:
         check_positive("block", block)
         units = blocks(sample.places, block)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ import numpy as np
 import scipy.special
 from jax import Array
 from jax.scipy.special import erfc, ndtri
+from jaxtyping import PyTree
 
-from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.execution import Execution, planned
 from jaxgeo.core.loops import fold, map_items
 from jaxgeo.core.roots import increasing_root
@@ -25,6 +26,9 @@ from jaxgeo.core.student import Student
 _REACH = 40.0
 _GROUP = 4  # components that are summed at a time
 _LADDER = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(_REACH / 1e-5)) * 1e-5
+
+
+Components: TypeAlias = Any  # a number or an array, NumPy's or JAX's, that broadcasts to (..., c)
 
 
 def _logit(probabilities: Array) -> Array:
@@ -39,7 +43,7 @@ class Transform(eqx.Module):
 
     function: Callable = eqx.field(static=True)
     positive: bool = eqx.field(static=True)
-    unit: Any
+    unit: float
 
     def __call__(self, z: Array, powers: Array) -> Array:
         """At z in units. Outside its domain it is infinite."""
@@ -64,22 +68,22 @@ class Mixture(eqx.Module):
     the rest cost nothing, and one compilation serves any number.
     """
 
-    weights: Any
-    location: Any
-    scale: Any
+    weights: Components
+    location: Components
+    scale: Components
     student: Student | None = None
     transform: Transform | None = None
-    powers: Any = None
-    used: Any = None
+    powers: Components = None
+    used: Array | int | None = None
 
-    def total(self, term: Callable[["Mixture"], Any]) -> Any:
+    def total(self, term: Callable[["Mixture"], AnyArray]) -> Array:
         """The weighted sum of a term over the components."""
 
-        def at_once() -> Any:
+        def at_once() -> Array:
             weighted = self.weights * term(self)
             return weighted.reshape(-1, weighted.shape[-1]).sum(axis=0)
 
-        def group(index: Any) -> tuple:
+        def group(index: Array | int) -> tuple:
             take = partial(jax.lax.dynamic_slice_in_dim, start_index=_GROUP * index, slice_size=_GROUP)
             return jax.tree.map(take, (self.weights, self.location, self.scale, self.powers))
 
@@ -89,11 +93,11 @@ class Mixture(eqx.Module):
             part = Mixture(weights, location, scale, self.student, self.transform, powers)
             return state[0] + state[1], sum(jnp.broadcast_to(weights * term(part), location.shape))
 
-        def by(plan: Execution) -> Array:
+        def by(plan: Execution, used: Array | int) -> Array:
             zeros = jnp.zeros_like(self.location[0])
-            return at_once() if plan.wide else jnp.add(*fold(add, (zeros, zeros), group, -(-self.used // _GROUP)))
+            return at_once() if plan.wide else jnp.add(*fold(add, (zeros, zeros), group, -(-used // _GROUP)))
 
-        return at_once() if self.used is None else planned(by)
+        return at_once() if self.used is None else planned(partial(by, used=self.used))
 
     def _share_below(self, z: Array) -> Array:
         return self.total(lambda part: part._below(z))
@@ -104,7 +108,7 @@ class Mixture(eqx.Module):
         return jnp.isfinite(self.total(lambda part: part.location + part.scale))
 
     @property
-    def _unit(self) -> Any:
+    def _unit(self) -> float:
         return 1.0 if self.transform is None else self.transform.unit
 
     @property
@@ -139,7 +143,7 @@ class Mixture(eqx.Module):
     def density(self, z: Array) -> Array:
         return self.total(lambda part: part.densities(z))
 
-    def moments(self) -> tuple[Any, Any]:
+    def moments(self) -> tuple[Array, Array]:
         """The mean and sd of normal components with no transform."""
         assert self.student is None and self.transform is None
         mean = self.total(lambda part: part.location)
@@ -198,7 +202,7 @@ class Mixture(eqx.Module):
         # On a CPU in turn, since a quantile near the end of the domain takes more steps than the others.
         return map_items(lambda pair: solve(*pair), (probabilities, guesses[:-2]))
 
-    def summary(self, level: Any) -> dict[str, AnyArray]:
+    def summary(self, level: Numeric) -> dict[str, AnyArray]:
         """The mean, sd and equal-tailed interval. One component needs no search, and so stays in NumPy if it is."""
         mean, sd = self.moments()
         if math.prod(self.location.shape[:-1]) == 1:
@@ -233,7 +237,7 @@ class Mixture(eqx.Module):
 
 
 # What to compute from a mixture, with the places last: Partial(Mixture.quantile, probabilities=...), say.
-Query = Callable[[Mixture], Any]
+Query = Callable[[Mixture], PyTree]
 
 
 def at_each(function: Callable, values: Array, mixture: Mixture) -> Array:

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from jaxgeo.core.execution import batch_size
 from jaxgeo.core.mapping import map_chunks, on_all_cores
@@ -102,7 +102,7 @@ class Neighbourhood:
 
     def map(
         self, task: Partial, points: np.ndarray, rest: tuple, without: np.ndarray | None = None, progress: bool = False
-    ) -> Any:
+    ) -> PyTree:
         """`task(neighbours, *rest)` in chunks. `without` gives the rows that each point may not use."""
         search = self.search(points)
         rows = (self.warp(points), without, *rest)

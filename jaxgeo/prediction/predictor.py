@@ -6,7 +6,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,13 @@ from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.prediction.distributions import Columns, Distributions, stacked
-from jaxgeo.prediction.folds import assign_folds, each_alone, validation_table
+from jaxgeo.prediction.folds import Folds, assign_folds, each_alone, validation_table
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
 from jaxgeo.prediction.target import Target, admit
 from jaxgeo.prediction.verbs import Asked, Verbs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Fit = TypeVar("Fit", bound=Callable)
 
@@ -36,7 +39,7 @@ def repeatable(fit: Fit) -> Fit:
     """For a method's `fit`, whose results then know how to repeat it on other rows. That is not saved with them."""
 
     @functools.wraps(fit)
-    def remembering(*arguments: Any, **options: Any) -> Any:
+    def remembering(*arguments: object, **options: object) -> object:
         result, given = fit(*arguments, **options), inspect.signature(fit).bind(*arguments, **options).arguments
         kept = {name: value for name, value in given.items() if name not in ("data", "checkpoint")}
         vars(result)["_call"] = functools.partial(fit, **kept)
@@ -71,7 +74,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
     @double_precision()
     def predict(
         self,
-        new: Any,
+        new: Places,
         level: float = 0.95,
         *,
         scale: str = "model",
@@ -99,7 +102,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
     def predict_to(
         self,
         path: PathLike,
-        new: Any,
+        new: Places,
         level: float = 0.95,
         *,
         scale: str = "model",
@@ -138,7 +141,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
     @double_precision()
     def cross_validate(
         self,
-        folds: Any = None,
+        folds: Folds = None,
         *,
         block: float | None = None,
         leave_out: str | None = None,
@@ -225,7 +228,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         """The same parameters, conditioned on other data."""
         return dataclasses.replace(self, sample=sample)
 
-    def _default_places(self, covariates: list[str]) -> Any:
+    def _default_places(self, covariates: list[str]) -> Places:
         """A grid over the sites, or the sites themselves if a grid would lack covariates."""
         table, coords = self.sample.table, self.sample.coords
         if set(covariates) - set(coords.with_time) or len(coords) == 3:
@@ -233,7 +236,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         times = table[coords.time].sort_values().iloc[[0, len(table) // 2, -1]] if coords.time else None
         return grid(table, coords=coords, times=times)
 
-    def plot(self, new: Any = None) -> Any:
+    def plot(self, new: Places | None = None) -> "Figure":
         """Map the prediction and its uncertainty at `new`, and return the Matplotlib figure.
 
         By default the map covers the sites with a grid; if the trend has covariates it shows the sites. In space
@@ -245,8 +248,8 @@ class Predictor(storage.Pickled, Displayed, ABC):
         return maps(result, min(self.sample.by_response, key=len).table, self.sample.coords)
 
     def plot_diagnostics(
-        self, folds: Any = None, *, block: float | None = None, leave_out: str | None = None, scale: str = "model"
-    ) -> Any:
+        self, folds: Folds = None, *, block: float | None = None, leave_out: str | None = None, scale: str = "model"
+    ) -> "Figure":
         """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
 
         It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram. For a binomial

@@ -31,7 +31,7 @@ def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
     first, second, lost, limits = 0 * centre, 0 * centre, 0 * centre, []
     for side, end in zip((-1, 1), scale.range, strict=True):
-        value, distance = float(scale.back(np.float64(end))), side * (end - part.location) / sd
+        value, distance = float(scale.back(np.asarray(end))), side * (end - part.location) / sd
         if np.isfinite(end) and np.isfinite(value):
             first, second = first + ndtr(-distance) * (value - centre), second + ndtr(-distance) * (value - centre) ** 2
         elif np.isfinite(end):

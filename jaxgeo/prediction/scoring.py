@@ -1,7 +1,5 @@
 """Scores of predictions against observations."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.problems import warn
 from jaxgeo.core.process import filters_kept
-from jaxgeo.data.columns import as_table, numbers, require, rows
+from jaxgeo.data.columns import Table, as_table, numbers, require, rows
 from jaxgeo.data.rasters import decoded
 from jaxgeo.data.scales import Scale
 from jaxgeo.data.screening import check_codes
@@ -163,7 +161,7 @@ def _beside(result: xr.Dataset, observed: ArrayLike) -> xr.Dataset:
 
 
 @filters_kept()
-def scores(table: Any, observed: Any = None) -> pd.Series:
+def scores(table: Table | xr.Dataset, observed: ArrayLike | None = None) -> pd.Series:
     """Summarise a `cross_validate` or `validate` table, or a `predict` result together with the true values.
 
     The tables hold each row's CRPS under its own predictive distribution. A `predict` result holds only a summary,

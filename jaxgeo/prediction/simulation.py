@@ -104,7 +104,7 @@ class Path(NamedTuple):
     """The order in which m responses are drawn at c places. Variable i·m + k is response k at point i."""
 
     points: np.ndarray  # the sites, spare rows, and then the places as the path meets them
-    rows: np.ndarray  # for each new variable, those that it is conditioned on and then itself
+    rows: AnyArray  # for each new variable, those that it is conditioned on and then itself
     steps: np.ndarray
 
     @classmethod
@@ -174,7 +174,7 @@ class Path(NamedTuple):
 
     def realise(self, matrices: Matrices, residuals: np.ndarray, normals: np.ndarray, progress: bool) -> np.ndarray:
         """(draws, c·m) residuals at the places, from (draws, n·m) ones at the sites. `matrices` is a pytree."""
-        first, size = self.rows[0, -1], min(row_room(len(self.rows)), batch_size(self.rows.shape[1]))
+        first, size = int(self.rows[0, -1]), min(row_room(len(self.rows)), batch_size(self.rows.shape[1]))
         weights, sd = map_chunks(Partial(_weights, matrices), (self.rows,), size, progress)
         parts = np.maximum(self.rows[:, :-1], 0), weights, sd, self.steps
         walk = _Walk.in_waves(*parts, first) if execution.current().wide else _Walk.in_order(*parts)

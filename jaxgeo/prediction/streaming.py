@@ -1,8 +1,7 @@
 """Predicting on grids that do not fit in memory: lazily through dask, or slab by slab into a file."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import xarray as xr
@@ -43,14 +42,14 @@ def _blockwise(
     return block
 
 
-def _corner(grid: xr.Dataset, sizes: dict[Any, int]) -> xr.Dataset:
+def _corner(grid: xr.Dataset, sizes: dict[Hashable, int]) -> xr.Dataset:
     """One cell that stands for the grid's form. It is marked as outside, so nothing is read or predicted."""
     corner = grid.isel(dict.fromkeys(sizes, slice(1)))
     blank = {name: (x.dims, np.zeros(x.shape, x.dtype)) for name, x in corner.data_vars.items()}
     return corner.assign(blank).assign_coords(inside=False)
 
 
-def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Any, Any]:
+def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Hashable, xr.Variable]:
     return {
         name: xr.Variable(x.dims, grid[name].data, x.attrs)
         if x.ndim and name in grid.variables and grid[name].dims == x.dims

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.core.process import filters_kept
@@ -71,7 +71,7 @@ def _plain(dims: tuple, values: np.ndarray, **attrs: str) -> xr.Variable:
 
 def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr.DataArray:
     """Points in another CRS are labelled with their own coordinates, as x and y."""
-    labels: dict[str, Any] = {name: _plain(("site",), as_numbers(table[name])) for name in coords}
+    labels: dict = {name: _plain(("site",), as_numbers(table[name])) for name in coords}
     if not isinstance(table.index, pd.MultiIndex):
         labels["site"] = pd.Index(table.index.to_numpy())
     if (own := own_points(found, coords)) is not None and own[1] and len(coords) > 1:
@@ -160,11 +160,11 @@ class Target:
             return _plain(("response", *dims), values)
         return _plain(dims, values[0], response=self.responses[0])
 
-    def _labels(self, **extra: Any) -> xr.Coordinates:
+    def _labels(self, **extra: ArrayLike) -> xr.Coordinates:
         named = ({"response": self.responses} if len(self.responses) > 1 else {}) | extra
         return self.layout.coords.assign(named) if named else self.layout.coords
 
-    def array(self, values: np.ndarray, **extra: Any) -> xr.DataArray:
+    def array(self, values: np.ndarray, **extra: ArrayLike) -> xr.DataArray:
         """Label (c, m, ...) values; `extra` names and labels the axes after the response."""
         return xr.DataArray(self._variable(values, list(extra)), self._labels(**extra))
 
@@ -173,7 +173,7 @@ class Target:
         labelled = self.array(np.moveaxis(values, 0, -1), draw=np.arange(len(values)))
         return labelled.transpose("draw", ...).rename("simulation")
 
-    def dataset(self, columns: Mapping[str, np.ndarray], **attrs: Any) -> xr.Dataset:
+    def dataset(self, columns: Mapping[str, np.ndarray], **attrs: object) -> xr.Dataset:
         """Label (c, m) results."""
         variables = {name: self._variable(values) for name, values in in_order(columns).items()}
         return xr.Dataset(variables, self._labels(), attrs)

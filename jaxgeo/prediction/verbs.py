@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -128,7 +128,7 @@ class Verbs(ABC):
     def quantile(
         self,
         new: Places,
-        probabilities: Any,
+        probabilities: ArrayLike,
         *,
         scale: str = "model",
         target: str | None = None,
@@ -143,14 +143,14 @@ class Verbs(ABC):
 
     @double_precision()
     def cdf(
-        self, new: Places, z: Any, *, scale: str = "model", target: str | None = None, progress: bool = True
+        self, new: Places, z: ArrayLike, *, scale: str = "model", target: str | None = None, progress: bool = True
     ) -> xr.DataArray:
         """The probability of a value up to each `z`, which is on the `scale` given."""
         vector, along = as_vector("z", z), (self._axis(), z)
         return self._table(new, lambda found, own: found.cdf(vector, own), "cdf", along, scale, target, progress)
 
     def exceedance(
-        self, new: Places, z: Any, *, scale: str = "model", target: str | None = None, progress: bool = True
+        self, new: Places, z: ArrayLike, *, scale: str = "model", target: str | None = None, progress: bool = True
     ) -> xr.DataArray:
         """The probability of a value above each `z`, which is on the `scale` given."""
         below = self.cdf(new, z, scale=scale, target=target, progress=progress)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.padding import Padding
 from jaxgeo.data.sample import Sample
 from jaxgeo.rbf.equations import Centres
@@ -23,7 +24,7 @@ class Data(NamedTuple):
         return cls(Centres(sites, units, padding.rows), values, triangle, padding)
 
     @property
-    def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def tables(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The sites, trend and values, from which neighbours are taken."""
         return self.centres.sites, self.centres.units, self.values
 

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float, Int
 
 from jaxgeo.core import small
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.distance import as_points, distance
 from jaxgeo.core.local import orthonormalise
 from jaxgeo.core.loops import map_blocks
@@ -22,7 +23,7 @@ Basis = Callable[[Array], Array]  # φ as a function of distance alone
 
 
 class Solved(NamedTuple):
-    result: Any
+    result: AnyArray
     estimable: Array
     stable: Array
     # The error variance that the system implies, over the part of it that ρ accounts for. A definite kernel keeps
@@ -30,7 +31,7 @@ class Solved(NamedTuple):
     margin: Array
 
 
-def basis(kernel: str, eta: Any) -> Basis:
+def basis(kernel: str, eta: Numeric) -> Basis:
     return jax.tree_util.Partial(_FLIPPED[full_name(kernel)], eta)
 
 
@@ -42,7 +43,7 @@ def _is_stable(pivots: Array) -> Array:
     return pivots.min(axis=-1) > jnp.finfo(pivots.dtype).eps ** 0.75 * pivots.max(axis=-1)
 
 
-def _system(phi: Basis, rho: Any, sites: Array, units: Array, real: Array | None) -> tuple[Array, Array]:
+def _system(phi: Basis, rho: Numeric, sites: AnyArray, units: AnyArray, real: AnyArray | None) -> tuple[Array, Array]:
     """The system of a trend with orthonormal (or zero) rows `units`, and the scale of its border.
 
     Rows that are not `real` are padding.
@@ -68,13 +69,13 @@ def _system(phi: Basis, rho: Any, sites: Array, units: Array, real: Array | None
 class Centres(NamedTuple):
     """The sites, and an orthonormal basis of their trend, in which other places' designs must be given too."""
 
-    sites: Any
-    units: Any
-    real: Any = None  # which rows are no padding
+    sites: Float[AnyArray, "n d"]
+    units: Float[AnyArray, "n p"]
+    real: Bool[AnyArray, " n"] | None = None  # which rows are no padding
 
 
 @jax.jit
-def coefficients(phi: Basis, rho: Any, centres: Centres, values: Array) -> tuple[Array, Array]:
+def coefficients(phi: Basis, rho: Numeric, centres: Centres, values: Array) -> tuple[Array, Array]:
     """ω and ν of all sites for each column of `values`, and whether they can be trusted."""
     system, scale = _system(phi, rho, centres.sites, centres.units.T, centres.real)
     right = jnp.pad(values, ((0, centres.units.shape[1]), (0, 0)))
@@ -114,7 +115,7 @@ class _Projected(NamedTuple):
         return cls(matrix, images, sign, level)
 
 
-def _contrasts(phi: Basis, rho: Any, block: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+def _contrasts(phi: Basis, rho: Numeric, block: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     """The weights, implied variance and pivots of b neighbourhoods, with the batch last.
 
     The weights are any `fixed` ones that reproduce the trend Q, plus contrasts.
@@ -134,7 +135,7 @@ def _contrasts(phi: Basis, rho: Any, block: tuple[Array, ...]) -> tuple[Array, A
 
 @jax.jit
 def local_weights(
-    phi: Basis, rho: Any, sites: Array, design: Array, neighbours: Array, new: Array, new_design: Array
+    phi: Basis, rho: Numeric, sites: Array, design: Array, neighbours: Array, new: Array, new_design: Array
 ) -> Solved:
     """The (c, k) weights λ of each target's neighbours."""
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
@@ -145,13 +146,13 @@ def local_weights(
 
 
 @jax.jit
-def from_neighbours(phi: Basis, rho: Any, data: tuple, neighbours: Array, new: Array, new_design: Array) -> Solved:
+def from_neighbours(phi: Basis, rho: Numeric, data: tuple, neighbours: Array, new: Array, new_design: Array) -> Solved:
     sites, design, values = data
     solved = local_weights(phi, rho, sites, design, neighbours, new, new_design)
     return solved._replace(result=(solved.result * values[neighbours]).sum(axis=1))
 
 
-def deleted(phi: Basis, rho: Any, centres: Centres, values: Array) -> Solved:
+def deleted(phi: Basis, rho: Numeric, centres: Centres, values: AnyArray) -> Solved:
     """Each value's prediction from all the others, from one inverse (Rippa 1999)."""
     count, real = len(values), True if centres.real is None else centres.real
     whole, _, pivots = invert(_system(phi, rho, centres.sites, centres.units.T, centres.real)[0], False)
@@ -171,16 +172,16 @@ def _constant(design: Array | None, points: Array) -> Array:
 @precise()
 def predict(
     kernel: str,
-    eta: Any,
-    rho: Any,
-    sites: Array,
-    values: Array,
-    new: Array,
-    design: Array | None = None,
-    new_design: Array | None = None,
+    eta: Numeric,
+    rho: Numeric,
+    sites: Float[Array, "n d"],
+    values: Float[Array, " n"],
+    new: Float[Array, "c d"],
+    design: Float[Array, "n p"] | None = None,
+    new_design: Float[Array, "c p"] | None = None,
     *,
-    neighbors: Array | None = None,
-) -> Array:
+    neighbors: Int[Array, "c k"] | None = None,
+) -> Float[Array, " c"]:
     """The surface through (n, d) `sites` and (n,) `values`, at (c, d) `new` sites.
 
     The trend is constant unless (n, p) and (c, p) designs are given. `neighbors` holds the (c, k) rows to use for
@@ -197,7 +198,14 @@ def predict(
 
 
 @precise()
-def leave_one_out(kernel: str, eta: Any, rho: Any, sites: Array, values: Array, design: Array | None = None) -> Array:
+def leave_one_out(
+    kernel: str,
+    eta: Numeric,
+    rho: Numeric,
+    sites: Float[Array, "n d"],
+    values: Float[Array, " n"],
+    design: Float[Array, "n p"] | None = None,
+) -> Float[Array, " n"]:
     """The prediction of each value from all the others; NaN where they do not determine the trend."""
     sites = as_points(sites)
     solved = jax.jit(deleted)(basis(kernel, eta), rho, Centres(sites, qr(_constant(design, sites))[0]), values)

@@ -1,16 +1,20 @@
 """The leave-one-out error along η or ρ, or over both."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
 from jaxgeo.plot.figures import panels
+
+if TYPE_CHECKING:
+    from jaxgeo.rbf.fitting import RBFFit
 
 _SYMBOLS = {"eta": "η", "rho": "ρ"}
 
 
-def error_figure(errors: xr.DataArray, fit: Any) -> Any:
+def error_figure(errors: xr.DataArray, fit: "RBFFit") -> Figure:
     figure, ((axes,),) = panels(1, 1, 6.4, 4.4)
     errors = errors.where(np.isfinite(errors))
     # Near-singular settings have huge errors, which would flatten the part that matters.

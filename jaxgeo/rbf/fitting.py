@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jax import Array
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.execution import chunk_size
 from jaxgeo.core.machine import check_dense, memory
@@ -19,6 +22,7 @@ from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.adequacy import check_extent, check_outliers, check_trend, maps_a_constant
 from jaxgeo.data.columns import rows
+from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample, as_list
 from jaxgeo.files.opening import open_sample
@@ -33,6 +37,9 @@ from jaxgeo.rbf.data import Data
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
 from jaxgeo.rbf.kernels import kernel as kernel_values
 from jaxgeo.rbf.tuning import Bounds, Problem, errors, tune
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 LARGEST_GLOBAL = 1000  # sites; above this a moving neighbourhood is the default
 _coefficients, _deleted = brief(equations.coefficients), brief(equations.deleted)
@@ -77,7 +84,7 @@ class RBFFit(Predictor):
     def _basis(self) -> tuple[equations.Basis, float]:
         return equations.basis(self.kernel, self.eta), self.rho
 
-    def _check(self, stable: Any) -> None:
+    def _check(self, stable: AnyArray) -> None:
         if not np.asarray(stable).all():
             entry = KERNELS[self.kernel]
             raise ValueError(
@@ -95,21 +102,21 @@ class RBFFit(Predictor):
     def _around(self) -> Neighbourhood:
         return Neighbourhood(self.sample.sites, self.neighbors, layered=self.layered)
 
-    def _attempt(self, values: np.ndarray) -> tuple[Any, Any]:
+    def _attempt(self, values: np.ndarray) -> tuple[Array, Array]:
         """The coefficients of all sites, and whether they can be trusted."""
         check_dense(len(self.sample), 6, "sites to interpolate at once", "Give neighbors=32.")
         return _coefficients(*self._basis, self._data.centres, with_zeros(values, len(self._data.values)))
 
-    def _solve(self, values: np.ndarray) -> Any:
+    def _solve(self, values: np.ndarray) -> Array:
         solution, stable = self._attempt(values)
         self._check(stable)
         return solution
 
     @cached_property
-    def _coefficients(self) -> Any:
+    def _coefficients(self) -> Array:
         return self._solve(self.sample.values)
 
-    def _from_all(self, solution: Any, new: np.ndarray, design: np.ndarray, progress: bool) -> np.ndarray:
+    def _from_all(self, solution: Array, new: np.ndarray, design: np.ndarray, progress: bool) -> np.ndarray:
         task = Partial(equations.from_all, self._basis[0], solution, self._data.centres.sites)
         return map_chunks(task, (new, self._data.units_of(design)), 2 * chunk_size(len(self._data.values)), progress)
 
@@ -149,7 +156,7 @@ class RBFFit(Predictor):
         return self._answers(known._surface(held.sites, held.design, asked.progress), asked)
 
     @double_precision()
-    def weights(self, new: Any) -> xr.DataArray:
+    def weights(self, new: Places) -> xr.DataArray:
         """The weight λ of each row of the data in the prediction at each new place, along a dimension `row`."""
         target, sample = Target.of(new, self.sample), self.sample
         if 24 * len(target.sites) * len(sample) > memory():
@@ -169,7 +176,7 @@ class RBFFit(Predictor):
         return target.array(weights[:, None], row=sample.table.index.to_numpy()).rename("weight")
 
     @double_precision()
-    def rmspe(self, eta: Any = None, rho: Any = None) -> xr.DataArray:
+    def rmspe(self, eta: ArrayLike | None = None, rho: ArrayLike | None = None) -> xr.DataArray:
         """The leave-one-out RMSPE at the fit's η and ρ, or along the values given for either or both.
 
         It is infinite where the system is too near singular. With neighbours it is measured at up to 2,000 sites,
@@ -182,7 +189,9 @@ class RBFFit(Predictor):
         return xr.DataArray(values.reshape(tuple(sizes.values())), axes, list(sizes), "rmspe")
 
     @double_precision()
-    def plot_error(self, along: str = "both", *, eta: Any = None, rho: Any = None) -> Any:
+    def plot_error(
+        self, along: str = "both", *, eta: ArrayLike | None = None, rho: ArrayLike | None = None
+    ) -> "Figure":
         """Draw the leave-one-out RMSPE along "eta" or "rho", or over "both", about the fit or at the values given."""
         from jaxgeo.rbf.figures import error_figure
 
@@ -199,7 +208,7 @@ class RBFFit(Predictor):
         return error_figure(self.rmspe(None if along == "rho" else eta, None if along == "eta" else rho), self)
 
 
-def _bounds(name: str, value: Any) -> Bounds | None:
+def _bounds(name: str, value: ArrayLike | None) -> Bounds | None:
     if value is None:
         return None
     ends = np.asarray(value, dtype=float)
@@ -228,7 +237,7 @@ def _check_given(sample: Sample, kernels: list[str], etas: Bounds | None, rhos: 
 @double_precision()
 def fit(
     formula: str,
-    data: Any,
+    data: Places,
     coords: str | Sequence[str] = ("x", "y"),
     *,
     kernel: str | Sequence[str] | None = None,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.distance import safe_sqrt
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.special import horner, log
@@ -56,7 +57,7 @@ def _regularised_spline(delta: Array, eta: Array) -> Array:
 
 class Kernel(NamedTuple):
     code: str  # geospt's
-    function: Callable[[Array, Array], Array]
+    function: Callable[..., Array]
     power: int  # η has the units of distance to this power
     sign: int  # of a ρ that smooths: −1 if the kernel is conditionally negative definite
     # Over a distance δ = x · length, φ varies by about δᵃ xᵇ if x is small and δᵃ xᶜ if it is large, times |log x|ᵈ.
@@ -91,7 +92,7 @@ def full_name(name: str) -> str:
     return found
 
 
-def kernel(name: str, distance: Any, eta: Any) -> Array:
+def kernel(name: str, distance: Numeric, eta: Numeric) -> Array:
     """φ(distance) for a kernel's full name or geospt code.
 
     >>> round(float(kernel("TPS", 105**0.5, eta=0.5)), 3)

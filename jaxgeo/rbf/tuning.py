@@ -6,7 +6,7 @@ on the units of the coordinates.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Float, Int
 from scipy.special import expit
 
 from jaxgeo.core.compiling import BRIEF_ON_ALL_CORES, Program
@@ -40,9 +41,9 @@ Tuned = tuple[float, float, float]  # η, ρ and the RMSPE
 
 class Problem(NamedTuple):
     centres: equations.Centres
-    values: Any
-    held: Any  # the rows whose error is measured, padded with −1
-    neighbours: Any
+    values: Float[np.ndarray, " n"]
+    held: Int[np.ndarray, " h"]  # the rows whose error is measured, padded with −1
+    neighbours: Int[np.ndarray, "h k"] | None
     spacing: float
 
     @classmethod

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
@@ -15,22 +16,26 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import lacks_sill
 from jaxgeo.data.adequacy import check_extent, check_trend, check_variation
 from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy
-from jaxgeo.inference.forms import as_template
+from jaxgeo.inference.forms import Template, as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, approximation, fit_by_likelihood
 from jaxgeo.inference.responses import detrended
 from jaxgeo.variogram.least_squares import Criterion, fit_to_table
 from jaxgeo.variogram.pairs import Bins, semivariances
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ESTIMATORS = ("classic", "robust", "median", "trimmed")
 MOST_LAGS = 10_000
 Columns = dict[str, np.ndarray]
 
 
-def unit_vectors(azimuth: Any, dip: Any, dimension: int) -> np.ndarray:
+def unit_vectors(azimuth: ArrayLike, dip: ArrayLike, dimension: int) -> np.ndarray:
     azimuth, dip = np.broadcast_arrays(np.deg2rad(azimuth), np.deg2rad(dip))
     axes = [np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), np.sin(dip)]
     return np.stack(axes[:dimension], axis=-1)
@@ -67,7 +72,7 @@ class Variogram:
     @double_precision()
     def fit(
         self,
-        model: Any = "spherical",
+        model: Template = "spherical",
         method: str = "wls",
         *,
         estimator: str | None = None,
@@ -115,7 +120,7 @@ class Variogram:
         return fit_to_table(self.sample, table, self.lags(table), template, Criterion(method, estimator, sill), fixed)
 
     @double_precision()
-    def plot(self, model: Covariance | None = None) -> Any:
+    def plot(self, model: Covariance | None = None) -> "Figure":
         """Draw the estimates, a panel for each direction and pair of responses, with a model's curve.
 
         With times it draws the first estimator, against distance for each lag in time and the other way round.
@@ -133,15 +138,18 @@ class Variogram:
         return f"Variogram of {self.sample}{note}\n\n{self.table.to_string(float_format=lambda x: f'{x:.5g}')}"
 
 
-def _bins(lags: Any, max_distance: float | None, diameter: float) -> Bins:
-    if np.ndim(lags) == 0:
-        check_count("lags", lags)
-        check_positive("max_distance", reach := diameter / 3 if max_distance is None else max_distance)
-    if (lags if np.ndim(lags) == 0 else len(lags)) > MOST_LAGS:
+def _check_lags(count: int) -> None:
+    if count > MOST_LAGS:
         raise ValueError(f"There can be at most {MOST_LAGS:,} lags.")
+
+
+def _bins(lags: ArrayLike, max_distance: float | None, diameter: float) -> Bins:
     if np.ndim(lags) == 0:
-        return Bins(np.linspace(0, reach, lags + 1), reach / lags)
-    edges = np.asarray(lags, dtype=float)
+        check_count("lags", count := cast(int, lags))
+        check_positive("max_distance", reach := diameter / 3 if max_distance is None else max_distance)
+        _check_lags(count)
+        return Bins(np.linspace(0, reach, count + 1), reach / count)
+    _check_lags(len(edges := np.asarray(lags, dtype=float)))
     if max_distance is not None or len(edges) < 2 or not (edges[0] >= 0 and (np.diff(edges) > 0).all()):
         raise ValueError("Lag boundaries must be two or more rising distances, given without max_distance.")
     return Bins(edges, None)
@@ -157,7 +165,9 @@ def _in_time(bins: Bins, lags: int, step: float | None, sample: Sample) -> Bins:
     return bins
 
 
-def _cones(bins: Bins, directions: Any, tolerance: float, sample: Sample) -> list[tuple[dict[str, float], Bins]]:
+def _cones(
+    bins: Bins, directions: ArrayLike | None, tolerance: float, sample: Sample
+) -> list[tuple[dict[str, float], Bins]]:
     if directions is None:
         return [({}, bins)]
     sample.frame.check_regional(sample.sites, "A directional variogram")
@@ -198,14 +208,14 @@ def _between(
 @double_precision()
 def estimate(
     formula: str | Sequence[str],
-    data: Any,
+    data: Places,
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    lags: Any = 15,
+    lags: ArrayLike = 15,
     max_distance: float | None = None,
     trim: float = 0.1,
     estimators: str | Sequence[str] = ESTIMATORS,
-    directions: Any = None,
+    directions: ArrayLike | None = None,
     tolerance: float = 22.5,
     time: str | None = None,
     time_lags: int = 6,

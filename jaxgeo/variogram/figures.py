@@ -1,14 +1,18 @@
 """Figures of variograms and pocket plots."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxgeo.covariance import Covariance
 from jaxgeo.plot.figures import literal, panels
+
+if TYPE_CHECKING:
+    from jaxgeo.variogram.estimating import Variogram
 
 
 def _groups(table: pd.DataFrame) -> list[pd.DataFrame]:
@@ -16,7 +20,7 @@ def _groups(table: pd.DataFrame) -> list[pd.DataFrame]:
     return [part for _, part in table.groupby(keys, sort=False)] if keys else [table]
 
 
-def _curve(variogram: Any, model: Covariance, row: pd.Series, **lags: np.ndarray | float) -> np.ndarray:
+def _curve(variogram: "Variogram", model: Covariance, row: pd.Series, **lags: np.ndarray | float) -> np.ndarray:
     """For the responses and the direction of a row, with the mean known error as the estimates have it."""
     sample, size = variogram.sample, len(variogram.sample.responses)
     first, second = (sample.responses.index(row[name]) if name in row else 0 for name in ("first", "second"))
@@ -25,7 +29,7 @@ def _curve(variogram: Any, model: Covariance, row: pd.Series, **lags: np.ndarray
     return matrices[:, first, second] + (errors.mean() if errors is not None and first == second else 0)
 
 
-def _label(axes: Axes, variogram: Any, row: pd.Series, along: str) -> None:
+def _label(axes: Axes, variogram: "Variogram", row: pd.Series, along: str) -> None:
     names = dict.fromkeys([row["first"], row["second"]]) if "first" in row else variogram.sample.responses
     angles = [f"{key} {row[key]:g}°" for key in ("azimuth", "dip") if key in row]
     axes.set(title=literal(", ".join([" × ".join(names), *angles])), xlabel=along, ylabel="semivariance")
@@ -35,12 +39,12 @@ def _label(axes: Axes, variogram: Any, row: pd.Series, along: str) -> None:
     axes.set_xlim(left=-0.02 * axes.get_xlim()[1] * ("time_lag" in row))
 
 
-def space_time_figure(variogram: Any, estimators: list[str], model: Covariance | None) -> Any:
+def space_time_figure(variogram: "Variogram", estimators: list[str], model: Covariance | None) -> Figure:
     groups, sample = _groups(variogram.table), variogram.sample
     figure, grid = panels(len(groups), 2, 5.8, 3.8, sharey="row")
     labels = {
         "distance": "distance" + " (km)" * bool(sample.coords.geographic),
-        "time_lag": "lag in time" + " (days)" * sample.frame.clock.is_dated,
+        "time_lag": "lag in time" + " (days)" * bool(sample.frame.clock and sample.frame.clock.is_dated),
     }
     for row, table in zip(grid, groups, strict=True):
         # The index counts the lags in space, that of one site first, within each lag in time.
@@ -70,7 +74,7 @@ def space_time_figure(variogram: Any, estimators: list[str], model: Covariance |
     return figure
 
 
-def variogram_figure(variogram: Any, estimators: list[str], model: Covariance | None) -> Any:
+def variogram_figure(variogram: "Variogram", estimators: list[str], model: Covariance | None) -> Figure:
     groups = _groups(variogram.table)
     columns = min(len(groups), 2 if len(groups) == 4 else 3)
     figure, grid = panels(-(-len(groups) // columns), columns, 4.8, 3.4, sharey="first" not in variogram.table)
@@ -89,7 +93,7 @@ def variogram_figure(variogram: Any, estimators: list[str], model: Covariance | 
     return figure
 
 
-def pocket_figure(table: pd.DataFrame, statistic: str, across: str) -> Any:
+def pocket_figure(table: pd.DataFrame, statistic: str, across: str) -> Figure:
     figure, ((axes,),) = panels(1, 1, 9, 4.5)
     lines = dict(list(table.groupby("line")))
     width = 0.55 * np.diff(list(lines)).min()

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxgeo.core import execution
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import ON_ONE_CORE, Program
 from jaxgeo.core.distance import squared_distance
 from jaxgeo.core.loops import fold, map_items
@@ -26,13 +28,13 @@ _NO_PAIR = np.array([1, 0], np.int32)  # tiles in the wrong order, none of whose
 class Bins(NamedTuple):
     """Lags that are closed on the right, in a cone about a direction if one is given."""
 
-    edges: Any
-    width: Any  # of every lag, if they are equal and start at zero
-    direction: Any = None
-    cosine: Any = None
+    edges: Float[np.ndarray, " edges"]
+    width: Numeric | None  # of every lag, if they are equal and start at zero
+    direction: Float[np.ndarray, " d"] | None = None
+    cosine: Numeric = 0.0
     # With times, which are the sites' last coordinate: the lags' middles 0, step, 2 step and so on. Pairs at one site
     # then have a lag of their own, before the others.
-    times: Any = None
+    times: Float[np.ndarray, " lags"] | None = None
 
     @property
     def count(self) -> int:  # type: ignore[override]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,12 @@ from jaxgeo.data.adequacy import check_trend, check_variation
 from jaxgeo.data.columns import rows
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.grids import lattice
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import open_sample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +37,7 @@ class Pocket:
         """The median P and Q of each line, the most unusual first."""
         return self.table.groupby("line")[["P", "Q"]].median().sort_values("P", ascending=False)
 
-    def plot(self, statistic: str = "P") -> Any:
+    def plot(self, statistic: str = "P") -> "Figure":
         """A box of "P" or "Q" for each line. Its outliers are labelled with the other line."""
         from jaxgeo.variogram.figures import pocket_figure
 
@@ -71,7 +75,7 @@ def _compared(positions: np.ndarray, values: np.ndarray) -> Iterator[pd.DataFram
 
 
 def pocket(
-    formula: str, data: Any, coords: Sequence[str] = ("x", "y"), *, by: str = "rows", missing: str = "raise"
+    formula: str, data: Places, coords: Sequence[str] = ("x", "y"), *, by: str = "rows", missing: str = "raise"
 ) -> Pocket:
     """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one."""
     check_choice("value of by", by, ("rows", "columns"))
