@@ -1,22 +1,23 @@
 """Any predictor as a scikit-learn regressor."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgeo.core.problems import check_choice, optional
-from jaxgeo.data.columns import as_table
+from jaxgeo.data.columns import Table, as_table
 
 _base = optional("sklearn.base", "sklearn", package="scikit-learn")
 _validation = import_module("sklearn.utils.validation")
 _RESPONSE = "response_"
 
 
-def _table(X: Any) -> pd.DataFrame:
+def _table(X: Table | ArrayLike) -> pd.DataFrame:
     """A vector is a transect. Missing values are left to the fit, whose errors name their rows."""
     if hasattr(X, "columns"):
         table = as_table(X)
@@ -54,13 +55,13 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         self,
         method: str = "kriging",
         trend: str = "1",
-        coords: Any = None,
+        coords: Sequence[str] | None = None,
         neighbors: int | None = None,
-        options: dict[str, Any] | None = None,
+        options: dict[str, object] | None = None,
     ):
         self.method, self.trend, self.coords, self.neighbors, self.options = method, trend, coords, neighbors, options
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Table | ArrayLike, y: ArrayLike) -> Self:
         check_choice("method", self.method, ("kriging", "rbf", "btg", "regression"))
         table, quiet = _table(X), {"progress": False} if self.method == "regression" else {}
         values = _validation.column_or_1d(y, warn=True)
@@ -78,7 +79,7 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
             self.feature_names_in_ = np.asarray(X.columns, object)
         return self
 
-    def _mismatch(self, X: Any, width: int) -> str:
+    def _mismatch(self, X: Table | ArrayLike, width: int) -> str:
         if hasattr(X, "columns") or width == self.n_features_in_:
             return ""
         return (
@@ -86,7 +87,7 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
             "Reshape your data to a row for each place."
         )
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Table | ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictions, and with `return_std` their standard deviations (for BTG, its `uncertainty`).
 
         X needs only the columns that the model uses. Those of a table are found by name.

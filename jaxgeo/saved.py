@@ -2,7 +2,7 @@
 
 from importlib import import_module
 from types import UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
 
 import jax
 import numpy as np
@@ -12,6 +12,9 @@ from jaxgeo.core.process import filters_kept
 from jaxgeo.files import storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
+
+Fit: TypeAlias = Any
+"""The result of any method's `fit`. Which one is known only when the file is open."""
 
 _KINDS = {
     "btg": ("btg", "BTGFit"),
@@ -38,7 +41,7 @@ def _has_type(value: Any, kind: Any) -> bool:
     return outer is Any or isinstance(value, outer)
 
 
-def _try_out(fit: Any, path: PathLike) -> None:
+def _try_out(fit: Fit, path: PathLike) -> None:
     """Without a seal, damage shows only in use, so the fit is used once here."""
     for name, kind in get_type_hints(type(fit)).items():
         if name in vars(fit) and not _has_type(vars(fit)[name], kind):
@@ -54,7 +57,7 @@ def _try_out(fit: Any, path: PathLike) -> None:
 
 
 @filters_kept()
-def load(path: PathLike, **own: Any) -> Any:
+def load(path: PathLike, **own: object) -> Fit:
     """Open a file that `fit.save` wrote.
 
     Code is never saved. If the fit was given a `transform`, `correlation`, `covariance` or `priors` of your own

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Float
 
 from jaxgeo.btg.families import Correlation
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, precise
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.loops import map_items
@@ -29,7 +30,6 @@ class Model(eqx.Module):
     """The data, and the functions that define the model.
 
     Attributes:
-        sites, design, values: (n, d), (n, p) and (n,) arrays.
         distance_unit, value_unit: what distances and values are divided by.
         transform: g(z, λ), increasing in z; `positive` says whether it needs z > 0.
         correlation: K(distance, θ).
@@ -38,11 +38,11 @@ class Model(eqx.Module):
         least_squares: whether the trend of the transformed values is held at its least-squares estimate.
     """
 
-    sites: Any
-    design: Any
-    values: Any
-    distance_unit: Any
-    value_unit: Any
+    sites: Float[AnyArray, "n d"]
+    design: Float[AnyArray, "n p"]
+    values: Float[AnyArray, " n"]
+    distance_unit: float
+    value_unit: float
     transform: Callable = eqx.field(static=True)
     correlation: Callable = eqx.field(static=True)
     positive: bool = eqx.field(static=True)
@@ -56,11 +56,11 @@ class Model(eqx.Module):
         return replace(self, sites=data.sites, design=data.design, values=values, plan=data.plan, padding=data.padding)
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Array | int:
         return len(self.values) if self.padding is None else self.padding.rows.sum()
 
     @property
-    def dof(self) -> Any:
+    def dof(self) -> Array | int:
         return self.count - (self.design.shape[1] if self.padding is None else self.padding.terms.sum())
 
     @property
@@ -73,7 +73,7 @@ class Model(eqx.Module):
     def covariance(self, theta: Array) -> Correlation:
         return Correlation(theta[:-1], theta[-1], self.distance_unit, self.correlation)
 
-    def transformed(self, powers: Array, rows: Any = slice(None)) -> tuple[Array, Array]:
+    def transformed(self, powers: Array, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
         """g and log |g′| of the values, with λ along a new last axis."""
         z = jnp.asarray(self.values)[rows][..., None] / self.value_unit + jnp.zeros_like(powers)
         g, slope = jax.jvp(lambda z: self.transform(z, powers), (z,), (jnp.ones_like(z),))
@@ -87,25 +87,25 @@ class Model(eqx.Module):
         return system, _log_marginal(system.log_det, system.misfit, log_slopes.sum(axis=0), self.count, self.dof)
 
 
-def _log_marginal(log_det: Array, misfit: Array, log_jacobian: Array, count: int, dof: int) -> Array:
+def _log_marginal(log_det: Array, misfit: Array, log_jacobian: Array, count: Array | int, dof: Array | int) -> Array:
     return -(log_det + dof * jnp.log(misfit)) / 2 + log_jacobian * dof / count
 
 
 class Nodes(NamedTuple):
     """A rule for integrating over the prior. Times the likelihood, its weights are the posterior's."""
 
-    thetas: Any  # (s, k + 1): θ, then the nugget's share of the variance
-    powers: Any  # λ: (1, l) for all values of θ, or (s, l)
-    log_weights: Any  # (s, l)
+    thetas: Float[np.ndarray, "s k+1"]  # θ, then the nugget's share of the variance
+    powers: Float[np.ndarray, "#s l"]  # λ: one row for all values of θ, or one for each
+    log_weights: Float[np.ndarray, "s l"]
 
     @property
-    def rows(self) -> tuple[Any, Any]:
+    def rows(self) -> tuple[np.ndarray, np.ndarray]:
         xp = self.powers.__array_namespace__()
         return self.thetas, xp.broadcast_to(self.powers, self.log_weights.shape)
 
 
 @precise()
-def log_likelihood(model: Model, theta: Array, powers: Array) -> Array:
+def log_likelihood(model: Model, theta: Float[Array, " k+1"], powers: Float[Array, " l"]) -> Float[Array, " l"]:
     """log p(z | θ, λ) up to a constant, for a vector of λ. The last entry of `theta` is the nugget's share."""
     return model.given(jnp.asarray(theta), jnp.asarray(powers))[1]
 
@@ -162,13 +162,25 @@ def _at(model: Model, nodes: Nodes, new: Array, design: Array | None) -> Mixture
 
 @jax.jit
 @precise()
-def quantile(model: Model, nodes: Nodes, new: Array, probabilities: Array, design: Array | None = None) -> Array:
+def quantile(
+    model: Model,
+    nodes: Nodes,
+    new: Float[Array, "c d"],
+    probabilities: Float[Array, " q"],
+    design: Float[Array, "c p"] | None = None,
+) -> Float[Array, "c q"]:
     """(c, q) quantiles at (c, d) sites, differentiable by the implicit function theorem, the weights included."""
     return _at(model, nodes, new, design).quantile(probabilities).T
 
 
 @jax.jit
 @precise()
-def cdf(model: Model, nodes: Nodes, new: Array, z: Array, design: Array | None = None) -> Array:
+def cdf(
+    model: Model,
+    nodes: Nodes,
+    new: Float[Array, "c d"],
+    z: Float[Array, " q"],
+    design: Float[Array, "c p"] | None = None,
+) -> Float[Array, "c q"]:
     """(c, q) probabilities of not exceeding each of q values."""
     return at_each(Mixture.cdf, z, _at(model, nodes, new, design)).T

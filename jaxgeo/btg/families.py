@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.distance import distance
 from jaxgeo.core.special import horner, log
 from jaxgeo.covariance import Covariance, Matern, PoweredExponential, RationalQuadratic, Spherical
@@ -18,7 +19,7 @@ Function: TypeAlias = str | Callable  # a family's name, or a JAX function of th
 _SERIES = 1 / np.array([math.factorial(k) for k in range(1, 12)], dtype=float)
 
 
-def _power(log_z: Array, power: Array) -> Array:
+def _power(log_z: Array, power: Numeric) -> Array:
     x = power * log_z
     small = jnp.abs(x) < 0.1
     return jnp.where(
@@ -26,12 +27,12 @@ def _power(log_z: Array, power: Array) -> Array:
     )
 
 
-def box_cox(z: Any, power: Any) -> Array:
+def box_cox(z: Numeric, power: Numeric) -> Array:
     """(z^λ − 1)/λ for z > 0, smooth through its limit log z at λ = 0."""
     return _power(jnp.log(z), power)
 
 
-def yeo_johnson(z: Any, power: Any) -> Array:
+def yeo_johnson(z: Numeric, power: Numeric) -> Array:
     """Box–Cox of 1 + z for z ≥ 0, and its mirror image with 2 − λ below (Yeo and Johnson 2000)."""
     sign = jnp.where(z < 0, -1, 1)
     return sign * _power(jnp.log1p(sign * z), jnp.where(z < 0, 2 - power, power))
@@ -58,7 +59,7 @@ CORRELATIONS: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-def paper_priors(correlation: str) -> dict[str, Any]:
+def paper_priors(correlation: str) -> dict[str, dist.Distribution]:
     if correlation == "powered_exponential":
         return {"theta1": dist.Uniform(0.0, 1.0), "theta2": dist.Uniform(0.0, 2.0)}
     # θ = −log θ̃ with θ̃ uniform on (0, 1).
@@ -70,7 +71,7 @@ class Correlation(Covariance):
 
     theta: Array
     share: Array
-    unit: Any
+    unit: Numeric
     function: Callable[[Array, Array], Array] = eqx.field(static=True)
 
     def continuous(self, a: Array, b: Array) -> Array:

@@ -1,16 +1,16 @@
 """Predictive densities, and the posterior of the parameters."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from jaxgeo.plot.figures import literal, panels
 
 
-def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[str]) -> Any:
+def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[str]) -> Figure:
     figure, ((axes,),) = panels(1, 1, 6.8, 3.8)
     z = density[density.dims[-1]].to_numpy()
     for index, curve in enumerate(density.to_numpy()):
@@ -26,7 +26,7 @@ def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[s
     return figure
 
 
-def posterior_figure(draws: Mapping[str, np.ndarray], estimate: pd.Series) -> Any:
+def posterior_figure(draws: Mapping[str, np.ndarray], estimate: pd.Series) -> Figure:
     figure, (row,) = panels(1, len(draws), 3.2, 2.8)
     for axes, (name, values) in zip(row, draws.items(), strict=True):
         axes.hist(values.ravel(), 30, density=True, alpha=0.7)

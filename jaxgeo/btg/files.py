@@ -3,9 +3,10 @@
 import dataclasses
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from types import UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
 from jaxgeo.core.problems import check_choice
 from jaxgeo.data.frames import lonlat
+from jaxgeo.data.places import Places
 from jaxgeo.files.reading import read_table
 from jaxgeo.files.replacing import PathLike, atomic
 from jaxgeo.prediction.scoring import scores
@@ -22,7 +24,7 @@ from jaxgeo.prediction.scoring import scores
 FORMAT = 1
 
 
-def _is(value: Any, kind: Any) -> bool:
+def _is(value: object, kind: object) -> bool:
     """Whether a value from JSON has the type of a setting."""
     if get_origin(kind) is UnionType:
         return any(_is(value, option) for option in get_args(kind))
@@ -54,12 +56,19 @@ class Settings:
     seed: int = 0
     anisotropic: bool | None = None
 
-    def read(self, **options: Any) -> pd.DataFrame:
+    def read(self, **options: object) -> pd.DataFrame:
         """The data. `options` are those of `jg.read_table`."""
         layout = {"columns": [*self.coords, self.formula]} if self.formula else {"names": [*self.coords, "z"]}
         return read_table(self.data, **layout | options)  # type: ignore[arg-type]
 
-    def fit(self, data: Any = None, coords: Any = None, *, progress: bool = True, missing: str = "raise") -> BTGFit:
+    def fit(
+        self,
+        data: Places | None = None,
+        coords: Sequence[str] | None = None,
+        *,
+        progress: bool = True,
+        missing: str = "raise",
+    ) -> BTGFit:
         """Fit the file's data, unless other `data` or `coords` are given."""
         own = {name: value for name, value in vars(self).items() if name not in ("data", "formula", "coords", "lonlat")}
         coords = coords or (lonlat(*self.coords[:2]) if self.lonlat else self.coords)
@@ -91,11 +100,11 @@ class Settings:
         if version > FORMAT:
             raise ValueError(f"{path} has format {version}, and this jaxgeo reads up to {FORMAT}. Upgrade jaxgeo.")
         _check(saved, path)
-        values: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in saved.items()}
+        values: dict = {name: tuple(x) if isinstance(x, list) else x for name, x in saved.items()}
         return cls(data, **values)
 
 
-def _check(saved: dict[str, Any], path: PathLike) -> None:
+def _check(saved: dict[str, object], path: PathLike) -> None:
     kinds = get_type_hints(Settings)
     for name, value in saved.items():
         check_choice(f"setting in {path}:", name, list(kinds))

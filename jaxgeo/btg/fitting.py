@@ -2,7 +2,7 @@
 
 import itertools
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 from scipy.spatial.distance import pdist
 
@@ -23,11 +24,13 @@ from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, 
 from jaxgeo.core.progress import bar
 from jaxgeo.data.adequacy import check_trend, check_variation, dependent_columns
 from jaxgeo.data.columns import rows
+from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.likelihood_fitting import Likelihood
+from jaxgeo.inference.priors import PriorsByName
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.prediction.selection import across_gaps
@@ -63,7 +66,7 @@ def _widest(sites: np.ndarray) -> float:
     return float(pdist(sites).max())
 
 
-def _interval(name: str, value: Any) -> tuple[float, float]:
+def _interval(name: str, value: ArrayLike) -> tuple[float, float]:
     ends = np.asarray(value, dtype=float)
     if ends.shape not in ((), (2,)) or np.isnan(ends).any() or ends.flat[0] > ends.flat[-1]:
         raise ValueError(f"{name} must be (low, high), not {value!r}.")
@@ -71,7 +74,7 @@ def _interval(name: str, value: Any) -> tuple[float, float]:
 
 
 def _chart(
-    correlation: Any, priors: Mapping[str, Any], lambda_range: Any, nugget: Any
+    correlation: Function, priors: PriorsByName, lambda_range: ArrayLike, nugget: bool | float
 ) -> tuple[list[str], integration.Chart]:
     low, high = _interval("lambda_range", lambda_range)
     if not np.isfinite(high - low):
@@ -83,7 +86,7 @@ def _chart(
     defaults: dict[str, Any] = dict.fromkeys(names) if callable(correlation) else paper_priors(correlation)
     defaults["nugget"] = dist.Uniform(0.0, 1.0) if nugget is True else float(nugget)
     defaults["lambda"] = low if low == high else dist.Uniform(low, high)
-    chosen = defaults | dict(priors)
+    chosen: dict[str, Any] = defaults | dict(priors)
     for name, prior in chosen.items():
         check_choice("parameter", name, defaults)
         if not (prior.shape() == () if isinstance(prior, Distribution) else isinstance(prior, numbers.Real)):
@@ -120,7 +123,7 @@ def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[fl
     return float(np.exp(np.log(values).mean())), True
 
 
-def _check_correlation(function: Callable, theta: Any, longest: float) -> None:
+def _check_correlation(function: Callable, theta: np.ndarray, longest: float) -> None:
     values = np.asarray(function(jnp.linspace(0, longest, 200), theta))
     if values.shape != (200,) or not (np.abs(values) <= 1 + 1e-9).all() or abs(values[0] - 1) > 1e-9:
         raise ValueError(
@@ -129,7 +132,7 @@ def _check_correlation(function: Callable, theta: Any, longest: float) -> None:
         )
 
 
-def _check_range(function: Callable, theta: Any, unit: float, sample: Sample) -> None:
+def _check_range(function: Callable, theta: np.ndarray, unit: float, sample: Sample) -> None:
     check_range(
         "the fixed correlation", lambda h: function(jnp.array([h / unit]), theta), sample.spacing, sample.coords
     )
@@ -213,16 +216,16 @@ def _check_middle(
 @double_precision()
 def fit(
     formula: str,
-    data: Any,
+    data: Places,
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    correlation: str | Callable = "powered_exponential",
-    transform: str | Callable = "box_cox",
+    correlation: Function = "powered_exponential",
+    transform: Function = "box_cox",
     lambda_range: float | tuple[float, float] = (-3.0, 3.0),
     order: int = 0,
     nugget: bool | float = False,
     anisotropic: bool | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: PriorsByName | None = None,
     distance_unit: float | None = None,
     interval: str = "equal_tailed",
     z_range: tuple[float, float] | None = None,

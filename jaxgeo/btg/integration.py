@@ -1,6 +1,6 @@
 """Weighted samples of θ and λ: from the prior as in the paper, or adapted to the posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution, biject_to
 from scipy.special import logsumexp, softmax
 
 from jaxgeo.btg.equations import Model, Nodes, evaluate, log_likelihood
+from jaxgeo.core.arrays import SameArray
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen, bar, counted, each
@@ -29,7 +30,7 @@ UNDEFINED = (
 class Chart(eqx.Module):
     """The priors of θ, the nugget and λ in that order, on unconstrained scales. A number is a fixed parameter."""
 
-    priors: tuple[Any, ...]
+    priors: tuple[Distribution | float, ...]
     flat: np.ndarray  # whether each counts as flat in the MAP estimate, as the paper's do
 
     @property
@@ -48,7 +49,7 @@ class Chart(eqx.Module):
         values, densities, jacobians = (jnp.stack(x, axis=-1) for x in zip(*columns, strict=True))
         return values, densities, jacobians
 
-    def whole(self, positions: Any, which: np.ndarray) -> Any:
+    def whole(self, positions: SameArray, which: np.ndarray) -> SameArray:
         """Positions of some parameters among zeros for the others."""
         return positions @ np.eye(len(which))[which]
 
@@ -83,7 +84,7 @@ def find_mode(chart: Chart, model: Model, shown: Unseen) -> Mode:
     def objective(data: Model, unconstrained: bool) -> laplace.Objective:
         return counted(lambda position: jax.device_get(_energy(position, chart, data, unconstrained)), shown)
 
-    def solve(starts: Any, unconstrained: bool) -> Any:
+    def solve(starts: np.ndarray | list, unconstrained: bool) -> laplace.Search:
         search = laplace.descend(objective(rough, unconstrained), starts, _LIMITS, tries=3 - 2 * bool(thinned))
         if not np.isfinite(search.value):
             raise ValueError(UNDEFINED)

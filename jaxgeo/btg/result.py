@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 from scipy.special import logsumexp, ndtr, softmax
 
 from jaxgeo.btg import equations, predicting, simulating
@@ -22,9 +23,10 @@ from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.progress import each
 from jaxgeo.core.vecchia import Plan
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import check_mode, summarise
-from jaxgeo.inference.idata import by_draw, by_site, inference_data
+from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
 from jaxgeo.inference.proposal import effective_size
 from jaxgeo.prediction.distributions import Ask, Columns, Distributions
 from jaxgeo.prediction.engine import Engine, Predictive, ask_of
@@ -34,6 +36,9 @@ from jaxgeo.prediction.nodes import mixture_of, systematic
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import as_vector
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def model_of(
@@ -169,7 +174,7 @@ class BTGFit(Probabilistic):
         return table
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """Draws resampled by weight, for ArviZ. Each site's replicate is conditional on all other sites."""
         scored = np.flatnonzero(~indispensable(self.sample))
 
@@ -274,7 +279,7 @@ class BTGFit(Probabilistic):
         build = Partial(equations.mixture, self.model.family(left_out=1), nodes)
         return self._skewed(lambda query: ask_of(query, build, parts, progress)[:, None], lost=lost)
 
-    def _mesh(self, new: Any) -> np.ndarray:
+    def _mesh(self, new: Places) -> np.ndarray:
         if self.z_range is not None and np.isfinite(self.z_range).all():
             return np.linspace(*self.z_range, self.mesh)
         # About half of the points follow the quantiles, which crowd where a skewed density has its peak.
@@ -287,7 +292,7 @@ class BTGFit(Probabilistic):
         return np.interp(np.linspace(shares[0], shares[-1], self.mesh), shares, knots)
 
     @double_precision()
-    def density(self, new: Any, z: Any = None) -> xr.DataArray:
+    def density(self, new: Places, z: ArrayLike | None = None) -> xr.DataArray:
         """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values."""
         z = self._mesh(new) if z is None else z
         vector = as_vector("z", z)
@@ -314,7 +319,7 @@ class BTGFit(Probabilistic):
         return np.concatenate(answers, axis=1)
 
     @double_precision()
-    def density_error(self, new: Any) -> xr.DataArray:
+    def density_error(self, new: Places) -> xr.DataArray:
         """The largest Monte Carlo standard error of the density over the mesh.
 
         It includes the difference between the few nodes in use and the whole sample.
@@ -326,7 +331,7 @@ class BTGFit(Probabilistic):
         at_datum = ~np.isnan(self.sample.data_at(target.sites, target.design))
         return target.array(np.where(at_datum, 0, largest)).rename("density_error")
 
-    def plot_density(self, new: Any) -> Any:
+    def plot_density(self, new: Places) -> "Figure":
         """Draw the predictive density at a few sites, with their medians and 95 % intervals."""
         from jaxgeo.btg.figures import density_figure
 
@@ -334,7 +339,7 @@ class BTGFit(Probabilistic):
             raise ValueError(f"plot_density takes a table of at most 10 sites, not {count:,}. Pick a few.")
         return density_figure(self.density(new), self.predict(new), self.sample.coords)
 
-    def plot_posterior(self) -> Any:
+    def plot_posterior(self) -> "Figure":
         """Draw the posterior of each parameter, with its MAP estimate."""
         from jaxgeo.btg.figures import posterior_figure
 

@@ -1,10 +1,15 @@
 """The settings of a BTG fit as widgets."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jaxgeo as jg
 from jaxgeo.core.problems import optional
+
+if TYPE_CHECKING:
+    from ipywidgets import Widget
+
+    from jaxgeo.btg import Settings
 
 widgets = optional("ipywidgets", "notebook")
 _CHOICES = {
@@ -27,11 +32,11 @@ _NUMBERS: dict[str, tuple[str, type, int, str | None]] = {
 }
 
 
-def field(kind: Any, label: str, **options: Any) -> Any:
+def field(kind: type["Widget"], label: str, **options: object) -> "Widget":
     return kind(description=label, style={"description_width": "100px"}, **options)
 
 
-def numbers(widget: Any, kind: type, count: int) -> Any:
+def numbers(widget: "Widget", kind: type, count: int) -> float | tuple[float, ...]:
     """The numbers typed in a field: a tuple, or one on its own."""
     try:
         values = tuple(kind(word) for word in widget.value.replace(",", " ").split())
@@ -63,7 +68,7 @@ class Form:
         }
         self.show(jg.btg.Settings(""))
 
-    def show(self, settings: Any) -> None:
+    def show(self, settings: "Settings") -> None:
         for name, value in dataclasses.asdict(settings).items():
             if isinstance(self.fields[name], widgets.Text):
                 value = "" if value is None else ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
@@ -71,8 +76,8 @@ class Form:
                 raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(_CHOICES[name])}.")
             self.fields[name].value = value
 
-    def read(self) -> Any:
-        values: dict[str, Any] = {name: widget.value for name, widget in self.fields.items()}
+    def read(self) -> "Settings":
+        values: dict = {name: widget.value for name, widget in self.fields.items()}
         if not values["data"].strip():
             raise ValueError("No data are loaded. Type a file's name, and press Open data.")
         for name, (_, kind, count, blank) in _NUMBERS.items():

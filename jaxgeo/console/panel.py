@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,14 +16,21 @@ import jaxgeo as jg
 from jaxgeo.console.form import Form, field, numbers, widgets
 from jaxgeo.core.problems import optional
 
+if TYPE_CHECKING:
+    from ipywidgets import Widget
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from jaxgeo.btg import BTGFit, Settings
+
 events = optional("ipyevents", "notebook")
 
 
-def _row(*children: Any) -> Any:
+def _row(*children: "Widget") -> "Widget":
     return widgets.HBox(children, layout={"flex_flow": "row wrap"})
 
 
-def _draw(figure: Any, image: Any) -> None:
+def _draw(figure: "Figure", image: "Widget") -> None:
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=80)
     plt.close(figure)
     image.value, image.layout.display = buffer.getvalue(), None
@@ -37,10 +44,10 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
 
     def __init__(self, path: str | os.PathLike[str] | None = None):
         self.form = Form()
-        self.fit: Any = None
-        self._settings: Any = None
-        self._data: Any = None
-        self._axes: Any = None
+        self.fit: BTGFit | None = None
+        self._settings: Settings | None = None
+        self._data: pd.DataFrame | None = None
+        self._axes: list[Axes] = []
         self.place, self.step = (
             field(widgets.Text, "Place", placeholder="x, y"),
             field(widgets.Text, "Grid step", placeholder="automatic"),
@@ -100,23 +107,24 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         self.map.layout.display = self.curve.layout.display = "none"
         return f"Opened {settings.data}."
 
-    def _fitted(self) -> Any:
+    def _fitted(self) -> "BTGFit":
         """The fit for the settings as they are displayed."""
         if (settings := self.form.read()) != self._settings:
             self._open()
             self._data = settings.read()
             self.fit, self._settings = settings.fit(self._data), settings
+        assert self.fit is not None
         return self.fit
 
     def _site(self) -> pd.DataFrame:
         coords = self.form.read().coords
         return pd.DataFrame([np.atleast_1d(numbers(self.place, float, len(coords)))], columns=list(coords))
 
-    def _write(self, write: Callable[..., None], result: Any, *endings: str) -> str:
+    def _write(self, write: Callable[..., None], result: object, *endings: str) -> str:
         if not (stem := self.target.value.strip()):
             return ""
         paths = [Path(f"{stem}_{ending}.txt") for ending in endings]
-        if Path(self._settings.data).resolve() in [path.resolve() for path in paths]:
+        if Path(self.form.read().data).resolve() in [path.resolve() for path in paths]:
             raise ValueError("That name would overwrite the data file. Choose another.")
         write(result, *paths)
         return f"\nWrote {' and '.join(map(str, paths))}."
@@ -159,7 +167,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
 
     def _pick(self, column: float, row: float) -> str:
         for axes in self._axes:
-            width, height = axes.figure.get_size_inches() * 80
+            width, height = cast("Figure", axes.figure).get_size_inches() * 80
             if axes.get_position().contains(*(point := (column / width, 1 - row / height))):
                 x, y = (axes.figure.transFigure - axes.transData).transform(point)
                 self.place.value = f"{x:.7g}, {y:.7g}"

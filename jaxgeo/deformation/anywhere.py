@@ -1,7 +1,9 @@
-"""What one draw of the parameters says of new points, in the model's own units."""
+"""What one draw of the parameters says of new points, in the model's own units.
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+A draw here also holds its spline's "coefficients".
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +17,9 @@ from jaxgeo.core.gaussian import Conditioned, condition
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.padding import Padding, isolated
 from jaxgeo.core.solvers import Dense
-from jaxgeo.deformation.posterior import correlation, site_covariance
+from jaxgeo.deformation.posterior import Draw, correlation, site_covariance
 from jaxgeo.prediction.engine import Conditional, Moments
 from jaxgeo.prediction.mixture import Mixture
-
-Draw = Mapping[str, Any]  # the parameters, with the spline's "coefficients"
 
 
 class Factored(NamedTuple):
@@ -30,7 +30,9 @@ class Factored(NamedTuple):
     anomalies: Conditioned | None = None
 
     @classmethod
-    def of(cls, draw: Draw, values: Any = None, present: Any = True, known: Any = True) -> "Factored":
+    def of(
+        cls, draw: Draw, values: AnyArray | None = None, present: Array | bool = True, known: Array | bool = True
+    ) -> "Factored":
         """`values` are (N, t), less their site's mean. `known` says whose log variance counts."""
         distances = distance(draw["xi"][:, None], draw["xi"])
         field = (
@@ -54,7 +56,7 @@ class Factored(NamedTuple):
         return mean, jnp.exp(centre + width / 2) * (unit.T**2 + spread) - mean**2 + self.draw["nugget"]
 
 
-def _simple(matrix: Array, values: Array, present: Any) -> Conditioned:
+def _simple(matrix: Array, values: AnyArray, present: Array | bool) -> Conditioned:
     rows = jnp.broadcast_to(present, len(matrix))
     values = jnp.where(rows, values.T, 0).T
     return condition(Dense(isolated(matrix, rows)), matrix[:, :0], values, padding=Padding(rows, rows[:0])).for_many()

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -13,6 +12,7 @@ from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.sampling import Posterior, names, parameters_at, start_position
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.running import Schedule, run_chains
+from jaxgeo.inference.stepping import Record, Sampler
 from jaxgeo.prediction.distributions import Columns
 
 
@@ -71,7 +71,7 @@ def sample(
     schedule: Schedule,
     start: np.ndarray | None,
     states: Sequence[np.ndarray] | None = None,
-) -> dict[str, Any]:
+) -> Record:
     """Metropolis chains begin at `start`, if there is one; others are scattered about the mode."""
     starts, labels = (
         schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre))),
@@ -80,7 +80,7 @@ def sample(
     for scattered in starts:
         while np.vdot(setup.network.side, parameters_at(posterior, scattered)["xi"]) <= 0:
             scattered /= 2  # it lay on the reflected side
-    kernel: Any = Hamiltonian(target_accept_prob=0.85)
+    kernel: Sampler = Hamiltonian(target_accept_prob=0.85)
     if sampler == "metropolis":
         kernel = MetropolisWithinGibbs(steps=steps).on(setup.network, setup.all_priors)
         starts = np.array(

@@ -1,10 +1,12 @@
 """The warped grid, and correlation against distance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
 from scipy.spatial.distance import pdist
@@ -13,7 +15,7 @@ from jaxgeo.core import splines
 from jaxgeo.plot.figures import literal, panels
 
 
-def _lines(axes: Any, knots: np.ndarray, images: np.ndarray, **style: Any) -> None:
+def _lines(axes: Axes, knots: np.ndarray, images: np.ndarray, **style: Any) -> None:
     unit = np.ptp(knots, axis=0).max()
     mesh = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 61).T), axis=-1)
     warped = splines.terms(mesh / unit, knots / unit) @ splines.coefficients(knots / unit, images)
@@ -29,7 +31,7 @@ def grid_figure(
     names: Sequence[str],
     fixed: Sequence[int],
     labels: Sequence[str],
-) -> Any:
+) -> Figure:
     figure, ((before, after),) = panels(1, 2, 5.2, 5.2)
     for images in draws[:: 1 + len(draws) // 15]:
         _lines(after, knots, images, color="tab:blue", alpha=0.1, linewidth=0.6)
@@ -64,7 +66,9 @@ def grid_figure(
     return figure
 
 
-def correlation_figure(sites: np.ndarray, images: np.ndarray, observed: np.ndarray, curve: Any) -> Any:
+def correlation_figure(
+    sites: np.ndarray, images: np.ndarray, observed: np.ndarray, curve: Callable[[np.ndarray], np.ndarray]
+) -> Figure:
     figure, (row,) = panels(1, 2, 5, 3.8, sharey=True)
     values = observed[np.triu_indices(len(sites), 1)]
     for axes, points, name in zip(row, (sites, images), "GD", strict=True):
@@ -77,7 +81,7 @@ def correlation_figure(sites: np.ndarray, images: np.ndarray, observed: np.ndarr
     return figure
 
 
-def prior_figure(knots: np.ndarray, samples: Sequence[xr.Dataset]) -> Any:
+def prior_figure(knots: np.ndarray, samples: Sequence[xr.Dataset]) -> Figure:
     figure, grid = panels(len(samples), 3, 3, 2.8)
     for row, sample in zip(grid, samples, strict=True):
         for axes, images in zip(row, sample["position"].values, strict=False):

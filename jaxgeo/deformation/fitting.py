@@ -1,27 +1,27 @@
 """From series and their sites to a fitted deformation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import check_choice
+from jaxgeo.data.places import Places
 from jaxgeo.deformation import chains
-from jaxgeo.deformation.inputs import Setup, setup
+from jaxgeo.deformation.inputs import Setup, Site, TimeSeries, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
-from jaxgeo.deformation.posterior import Network
+from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.deformation.sampling import find_mode, parameters_at, start_position
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_mode
+from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
+from jaxgeo.inference.stepping import Record
 
 
-def run(
-    data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, given: Mapping[str, Any]
-) -> DeformationFit:
+def run(data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, given: Values) -> DeformationFit:
     """`given` holds starting values in the model's own units."""
     name, steps = ("metropolis", sampler.steps) if isinstance(sampler, MetropolisWithinGibbs) else (sampler, {})
     check_choice("sampler", name, ("nuts", "metropolis", "map"))
@@ -30,7 +30,7 @@ def run(
     if name == "map":
         check_mode(converged, "Lower tau, or use sampler='nuts'.")
         draws = {key: value[None, None] for key, value in parameters_at(posterior).items()}
-        records: dict[str, Any] = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
+        records: Record = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
     else:
         records = chains.sample(data, name, steps, posterior, schedule, start if given else None)
     result = DeformationFit(
@@ -50,18 +50,18 @@ def run(
 
 @double_precision()
 def prepare(
-    series: Any,
-    sites: Any,
+    series: TimeSeries,
+    sites: Places,
     coords: Sequence[str] = ("x", "y"),
     *,
     times: int | None = None,
     correlation: str = "powered_exponential",
     variance: str = "field",
     tau: float = 0.01,
-    fixed: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    fixed: Sequence[Site] | None = None,
+    priors: PriorsByName | None = None,
     missing: str = "raise",
-) -> tuple[Network, dict[str, Any]]:
+) -> tuple[Network, AllPriors]:
     """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would."""
     data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors, missing=missing)
     return data.network, data.all_priors
@@ -69,16 +69,16 @@ def prepare(
 
 @double_precision()
 def fit(
-    series: Any,
-    sites: Any,
+    series: TimeSeries,
+    sites: Places,
     coords: Sequence[str] = ("x", "y"),
     *,
     times: int | None = None,
     correlation: str = "powered_exponential",
     variance: str = "field",
     tau: float = 0.01,
-    fixed: Any = None,
-    priors: Mapping[str, Any] | None = None,
+    fixed: Sequence[Site] | None = None,
+    priors: PriorsByName | None = None,
     sampler: str | MetropolisWithinGibbs = "nuts",
     chains: int = 4,
     warmup: int | None = None,

@@ -1,7 +1,7 @@
 """Whether a map folds the plane over, and draws from the prior by which to choose τ."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,9 +9,13 @@ from scipy.spatial import Delaunay
 
 from jaxgeo.core import splines
 from jaxgeo.core.problems import check_count, check_positive
-from jaxgeo.deformation.inputs import fixed_pair, plane
+from jaxgeo.data.places import Places
+from jaxgeo.deformation.inputs import Site, fixed_pair, plane
 from jaxgeo.deformation.posterior import Network
 from jaxgeo.files.opening import locate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def folds(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
@@ -28,11 +32,11 @@ def folds(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
 
 
 def prior_draws(
-    sites: Any,
+    sites: Places,
     coords: Sequence[str] = ("x", "y"),
     *,
     tau: float = 0.01,
-    fixed: Any = None,
+    fixed: Sequence[Site] | None = None,
     draws: int = 200,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -52,8 +56,8 @@ def prior_draws(
 
 
 def plot_prior(
-    sites: Any, coords: Sequence[str] = ("x", "y"), *, tau: Sequence[float] = (0.001, 0.01, 0.1), seed: int = 0
-) -> Any:
+    sites: Places, coords: Sequence[str] = ("x", "y"), *, tau: Sequence[float] = (0.001, 0.01, 0.1), seed: int = 0
+) -> "Figure":
     """Draw three warped grids from the prior for each τ, with the probability that it folds."""
     from jaxgeo.deformation.figures import prior_figure
 

@@ -2,22 +2,32 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist, squareform
 
 from jaxgeo.core.problems import check_choice, check_count, check_positive, listing
 from jaxgeo.data import columns, screening
+from jaxgeo.data.columns import Table
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.likelihood import Series
-from jaxgeo.deformation.posterior import Network
+from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.files.opening import locate, open_sample
-from jaxgeo.inference.priors import Prior
+from jaxgeo.inference.priors import Prior, PriorsByName
+
+TimeSeries: TypeAlias = Table | xr.DataArray | ArrayLike
+"""A row for each time and a column for each site; or their sample covariance."""
+
+Site: TypeAlias = Hashable
+"""A site's name, or its position from 0."""
 
 MOST_SITES = 1000
 
@@ -30,7 +40,7 @@ def _as_frame(series: Any) -> pd.DataFrame:
     return columns.as_table(series)
 
 
-def match(series: Any, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def match(series: TimeSeries, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Numeric series, and their sites in the same order: by name if the sites have names, else by position."""
     table = _as_frame(series)
     first = table.columns[0]
@@ -59,7 +69,7 @@ def match(series: Any, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]
     return pd.DataFrame(values, index=table.index), sites.set_axis(table.columns)
 
 
-def check_covariance(matrix: np.ndarray, labels: Sequence[Any], what: str = "The covariance") -> None:
+def check_covariance(matrix: np.ndarray, labels: Sequence[Hashable], what: str = "The covariance") -> None:
     if matrix.shape != (len(labels),) * 2 or not np.isfinite(matrix).all():
         raise ValueError(
             f"{what} must be {len(labels)} × {len(labels)} finite numbers, one for each pair of sites, not of shape "
@@ -85,7 +95,7 @@ def check_covariance(matrix: np.ndarray, labels: Sequence[Any], what: str = "The
         )
 
 
-def plane(sites: pd.DataFrame, coords: Any) -> Sample:
+def plane(sites: pd.DataFrame, coords: Sequence[str]) -> Sample:
     """The sites, checked for what a thin-plate spline needs."""
     sample = open_sample("site_mean ~ 1", sites.assign(site_mean=0.0), coords)
     if len(sample.coords) != 2 or not 4 <= len(sample) <= MOST_SITES:
@@ -109,7 +119,7 @@ def plane(sites: pd.DataFrame, coords: Any) -> Sample:
     return sample
 
 
-def fixed_pair(sample: Sample, fixed: Any) -> tuple[int, int]:
+def fixed_pair(sample: Sample, fixed: Sequence[Site] | None) -> tuple[int, int]:
     """The positions of two sites given by name or position; by default the two farthest apart."""
     if fixed is None:
         first, second = np.unravel_index(squareform(pdist(sample.sites)).round(9).argmax(), (len(sample),) * 2)
@@ -120,7 +130,7 @@ def fixed_pair(sample: Sample, fixed: Any) -> tuple[int, int]:
     return pair[0], pair[1]
 
 
-def site_position(sample: Sample, site: Any) -> int:
+def site_position(sample: Sample, site: Site) -> int:
     labels = [str(label) for label in sample.table.index]
     if isinstance(site, numbers.Integral) and 0 <= int(site) < len(labels):
         return int(site)
@@ -149,7 +159,7 @@ class Setup:
     family: str
     variance_model: str
     tau: float
-    priors: dict[str, Any]  # those that the user gave
+    priors: dict[str, Prior]  # those that the user gave
     literal: bool  # as the C program: nothing is scaled, and T stands for T − 1
 
     @cached_property
@@ -184,9 +194,9 @@ class Setup:
         return float(np.log(scaled.mean()) - spread / 2), float(max(spread, 1e-3))
 
     @cached_property
-    def all_priors(self) -> dict[str, Any]:
+    def all_priors(self) -> AllPriors:
         mu, spread = self.moment_estimates
-        defaults: dict[str, Any] = {
+        defaults: dict[str, dist.Distribution] = {
             "linear": dist.Normal(self.network.axis, np.sqrt(10.0)),
             "theta1": dist.Exponential(0.1),
             "nugget": dist.Exponential(1.0),
@@ -226,15 +236,15 @@ def _moments(covariance: pd.DataFrame, times: int) -> tuple[np.ndarray, int]:
 
 
 def setup(
-    series: Any,
-    sites: Any,
-    coords: Any,
+    series: TimeSeries,
+    sites: Places,
+    coords: Sequence[str],
     times: int | None,
-    fixed: Any,
+    fixed: Sequence[Site] | None,
     correlation: str,
     variance: str,
     tau: float,
-    priors: Mapping[str, Any] | None,
+    priors: PriorsByName | None,
     missing: str = "raise",
 ) -> Setup:
     check_choice("correlation", correlation, ("exponential", "powered_exponential"))

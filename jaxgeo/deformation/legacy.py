@@ -2,10 +2,8 @@
 
 import contextlib
 import time
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -21,7 +19,7 @@ from jaxgeo.deformation.parameter_file import Settings, format_parameters, read_
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.files.replacing import PathLike, atomic, check_folder
 from jaxgeo.inference.draws import picked
-from jaxgeo.inference.priors import Values
+from jaxgeo.inference.priors import Prior, Values
 from jaxgeo.inference.running import Schedule
 
 
@@ -33,7 +31,7 @@ def check_unused(folder: PathLike, overwrite: bool = False) -> Path:
     return path
 
 
-def _priors(p: Mapping[str, Any], axis: np.ndarray) -> dict[str, Any]:
+def _priors(p: Settings, axis: np.ndarray) -> dict[str, Prior]:
     priors = {
         "linear": dist.Normal(axis, np.sqrt([p["s1a"], p["s2a"]])),
         "theta1": dist.Exponential(p["ptheta"]),
@@ -136,7 +134,7 @@ def run_files(
     return result
 
 
-def _equivalent(fit: DeformationFit) -> dict[str, Any]:
+def _equivalent(fit: DeformationFit) -> Settings:
     """A parameter file for a fit that was not made from one, with the default priors in the user's units."""
     (unit, variance), (mu, spread) = fit.units, fit.moment_estimates
     spreads = {name: float(x.std()) or 0.02 * abs(float(x.mean())) for name, x in fit.parameters.items()}

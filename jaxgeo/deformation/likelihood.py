@@ -5,23 +5,24 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.solvers import invert
 
 
 class Gaps(NamedTuple):
-    missing: Any  # (g, k): the sites that each pattern of gaps lacks, padded with N
-    pattern: Any  # of each incomplete time
-    values: Any  # at those times, with zeros in the gaps
-    total: Any  # the sum over all times
+    missing: Int[AnyArray, "g k"]  # the sites that each pattern of gaps lacks, padded with N
+    pattern: Int[AnyArray, " t"]  # of each incomplete time
+    values: Float[AnyArray, "t N"]  # at those times, with zeros in the gaps
+    total: Float[AnyArray, " N"]  # the sum over all times
 
 
 class Series(NamedTuple):
     """All that the likelihood needs of T × N values."""
 
-    scatter: Any  # Σₜ zₜzₜ′, about the site means and with zeros in the gaps
+    scatter: Float[AnyArray, "N N"]  # Σₜ zₜzₜ′, about the site means and with zeros in the gaps
     count: Any  # the power of |Σ|^−½: T − 1 without gaps, and T with them
     gaps: Gaps | None = None
 
@@ -63,13 +64,13 @@ def _with_gaps(precision: Array, series: Series, gaps: Gaps) -> tuple[Array, Arr
 
 
 @precise()
-def log_likelihood(covariance: Array, series: Series) -> Array:
+def log_likelihood(covariance: Float[Array, "N N"], series: Series) -> Array:
     """log p(series | Σ) up to a constant, with the site means integrated out under a flat prior."""
     precision, log_det, _ = invert(covariance)
     deviance = series.count * log_det + (precision * series.scatter).sum()
     return -(deviance if series.gaps is None else deviance + _with_gaps(precision, series, series.gaps)[0]) / 2
 
 
-def mean_shift(covariance: Array, series: Series) -> Any:
+def mean_shift(covariance: Array, series: Series) -> Numeric:
     """How far the best estimates of the site means lie from the plain averages. Only gaps make them differ."""
     return 0.0 if series.gaps is None else _with_gaps(invert(covariance).matrix, series, series.gaps)[1]

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +12,13 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.stats import gamma
+from jaxtyping import Float, PyTree
 
+from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.distance import distance
 from jaxgeo.core.problems import check_choice, check_positive
 from jaxgeo.core.solvers import Dense
-from jaxgeo.deformation.posterior import Network
+from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.metropolis import rescaling
@@ -25,6 +27,7 @@ from jaxgeo.inference.stepping import (
     Chains,
     Density,
     Launch,
+    Record,
     Step,
     choose,
     evaluate,
@@ -37,21 +40,21 @@ _CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}
 
 
 class State(NamedTuple):
-    position: Any
-    log_density: Any
-    draw: Any
-    key: Any
-    steps: Any
+    position: Float[AnyArray, " d"]
+    log_density: Float[AnyArray, ""]
+    draw: PyTree
+    key: AnyArray
+    steps: Float[AnyArray, " blocks"]
 
 
 class _Sweep(eqx.Module):
     density: Density
     network: Network
-    priors: dict[str, Any]
+    priors: AllPriors
     blocks: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # each name, with where it starts and ends
 
     def _conditional(self, name: str, position: Array, key: Array) -> Array:
-        values = self.priors | constrain(self.network, self.priors, position)[0]
+        values = {**self.priors, **constrain(self.network, self.priors, position)[0]}
         images = self.network.images(jnp.sqrt(values["tau"]) * values["bend"], values["linear"])
         columns = jnp.column_stack([jnp.ones(len(images)), values["log_nu"] - values["mu"]])
         gram, prior = (
@@ -67,7 +70,7 @@ class _Sweep(eqx.Module):
     def _propose(self, block: tuple[str, int, int], position: Array, step: Array, key: Array) -> tuple[Array, Array]:
         """A candidate, and the log of its Hastings factor, which is infinite for a Gibbs step."""
         name, now = block[0], position[block[1] : block[2]]
-        factor: Any = 0.0
+        factor: Numeric = 0.0
         if isinstance(self.priors.get(name), _CONJUGATE.get(name, ())):
             new, factor = self._conditional(name, position, key), jnp.inf
         elif name in _POSITIVE:  # gamma, with the present value as its mean and the step as its sd
@@ -90,7 +93,7 @@ class _Sweep(eqx.Module):
             new = now + step * jax.random.normal(key, now.shape, now.dtype)
         return position.at[block[1] : block[2]].set(new), jnp.asarray(factor, position.dtype)
 
-    def __call__(self, state: State) -> tuple[State, dict[str, Any]]:
+    def __call__(self, state: State) -> tuple[State, Record]:
         proposals = [lambda *given, block=block: self._propose(block, *given) for block in self.blocks]
 
         def update(state: State, index: Array) -> tuple[State, Array]:
@@ -125,7 +128,7 @@ class MetropolisWithinGibbs(Kernel):
         super().__init__(model)
         self.steps = dict(steps or {})
 
-    def on(self, network: Network, priors: Mapping[str, Any]) -> "MetropolisWithinGibbs":
+    def on(self, network: Network, priors: AllPriors) -> "MetropolisWithinGibbs":
         """Tell the kernel the model's arguments, which its Gibbs steps need."""
         self._arguments = network, dict(priors)
         for name, step in self.steps.items():

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxgeo.core import splines
 from jaxgeo.core.problems import check_choice
@@ -33,7 +33,7 @@ class _Stretched(eqx.Module):
     query: Query
     sd: float
 
-    def __call__(self, mixture: Mixture) -> Any:
+    def __call__(self, mixture: Mixture) -> PyTree:
         return self.query(replace(mixture, location=self.sd * mixture.location, scale=self.sd * mixture.scale))
 
 

@@ -1,7 +1,6 @@
 """The input files of the C program: its parameter file, and plain matrices of numbers."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,7 @@ def _lines(path: PathLike) -> list[tuple[int, str]]:
     return [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
 
 
-def _value(name: str, line: str, known: Mapping[str, Any]) -> Any:
+def _value(name: str, line: str, known: Settings) -> str | float | tuple[int, int]:
     """The first field; a ValueError says what it should have been."""
     field = line.split()[0]
     if name in _LETTERS:
@@ -47,8 +46,8 @@ def _value(name: str, line: str, known: Mapping[str, Any]) -> Any:
     raise ValueError(f"a number between {low:g} and {high:g}")
 
 
-def read_parameters(path: PathLike) -> dict[str, Any]:
-    lines, values = _lines(path), dict[str, Any]()
+def read_parameters(path: PathLike) -> Settings:
+    lines, values = _lines(path), Settings()
     for name, (number, line) in zip(NAMES, lines, strict=False):
         try:
             values[name] = _value(name, line, values)
@@ -64,8 +63,8 @@ def read_parameters(path: PathLike) -> dict[str, Any]:
     return values
 
 
-def format_parameters(values: Mapping[str, Any]) -> str:
-    def field(value: Any) -> str:
+def format_parameters(values: Settings) -> str:
+    def field(value: object) -> str:
         return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
     return "".join(f"{field(values[name]):<24} {name}\n" for name in NAMES)

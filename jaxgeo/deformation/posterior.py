@@ -1,13 +1,14 @@
 """The posterior as a NumPyro model."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import Bool, Float, PyTree
 
 from jaxgeo.core import splines
 from jaxgeo.core.arrays import precise
@@ -17,6 +18,10 @@ from jaxgeo.core.solvers import Dense
 from jaxgeo.core.special import log
 from jaxgeo.deformation.likelihood import Series, log_likelihood
 
+# For each parameter a distribution or a fixed value, and the number tau.
+AllPriors: TypeAlias = Mapping[str, Any]
+Draw: TypeAlias = Mapping[str, PyTree]  # numbers or arrays by parameter
+
 
 class Network(NamedTuple):
     """The data, and the D-plane as a linear function of its free coefficients.
@@ -25,14 +30,14 @@ class Network(NamedTuple):
     `bends` and `lever` vanish at the two fixed sites.
     """
 
-    sites: Any
-    bends: Any
-    lever: Any
-    axis: Any
-    side: Any  # (N, 2); its product with ξ changes sign when the D-plane is reflected
-    spacing: Any  # between neighbouring sites
+    sites: Float[np.ndarray, "N 2"]
+    bends: Float[np.ndarray, "N N-3"]
+    lever: Float[np.ndarray, " N"]
+    axis: Float[np.ndarray, " 2"]
+    side: Float[np.ndarray, "N 2"]  # its product with ξ changes sign when the D-plane is reflected
+    spacing: float  # between neighbouring sites
     series: Series | None
-    active: Any  # whether each site's series counts
+    active: Bool[np.ndarray, " N"]  # whether each site's series counts
 
     @classmethod
     def of(cls, sites: np.ndarray, fixed: tuple[int, int], series: Series | None) -> "Network":
@@ -50,11 +55,11 @@ class Network(NamedTuple):
         side = np.outer(across - basis @ np.linalg.lstsq(basis, across)[0], normal)
         return cls(sites, bends, lever, axis, side, spacing(sites), series, np.ones(len(sites), bool))
 
-    def images(self, bend: Any, linear: Any) -> Any:
+    def images(self, bend: PyTree, linear: PyTree) -> PyTree:
         return self.sites + self.bends @ bend + self.lever[:, None] * (linear - self.axis)[..., None, :]
 
 
-def correlation(distances: Array, parameters: Mapping[str, Any]) -> Array:
+def correlation(distances: Array, parameters: Draw) -> Array:
     """exp(−θ₁ d^θ₂), with θ₂ = 1 if it is absent."""
     if "theta2" in parameters:
         apart = distances > 0
@@ -62,14 +67,14 @@ def correlation(distances: Array, parameters: Mapping[str, Any]) -> Array:
     return jnp.exp(-parameters["theta1"] * distances)
 
 
-def site_covariance(distances: Array, parameters: Mapping[str, Any]) -> Array:
+def site_covariance(distances: Array, parameters: Draw) -> Array:
     sd = jnp.broadcast_to(jnp.exp(parameters["log_nu"] / 2), len(distances))
     signal = sd[:, None] * sd * correlation(distances, parameters)
     return signal + parameters["nugget"] * jnp.eye(len(sd), dtype=sd.dtype)
 
 
 @precise()
-def model(network: Network, priors: Mapping[str, Any]) -> dict[str, Any]:
+def model(network: Network, priors: AllPriors) -> dict[str, Array]:
     """The deformation model; `prepare` makes its arguments. Returns all parameters, the images "xi" among them.
 
     `priors` holds the number tau, and a distribution or a fixed value for linear, theta1, nugget and perhaps theta2.

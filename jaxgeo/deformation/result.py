@@ -1,15 +1,16 @@
 """A fitted deformation, and everything that can be asked of it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
@@ -21,9 +22,10 @@ from jaxgeo.core.mapping import Once, double_precision, map_chunks
 from jaxgeo.core.problems import check_choice, check_count, check_level, listing, warn
 from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
 from jaxgeo.data.boundaries import Areas
+from jaxgeo.data.places import Places
 from jaxgeo.deformation import anywhere, chains, slices
 from jaxgeo.deformation.folding import folds
-from jaxgeo.deformation.inputs import site_position
+from jaxgeo.deformation.inputs import Site, site_position
 from jaxgeo.deformation.likelihood import mean_shift
 from jaxgeo.deformation.means import Means
 from jaxgeo.deformation.moments import Moment, in_plane
@@ -36,7 +38,7 @@ from jaxgeo.files.opening import grid
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.draws import evenly_spaced, picked
-from jaxgeo.inference.idata import by_draw, inference_data
+from jaxgeo.inference.idata import InferenceData, by_draw, inference_data
 from jaxgeo.inference.running import Schedule
 from jaxgeo.inference.stepping import join
 from jaxgeo.prediction.distributions import Columns
@@ -45,6 +47,12 @@ from jaxgeo.prediction.scoring import normal_crps
 from jaxgeo.prediction.streaming import lazily_or_now
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import Asked
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Points: TypeAlias = Places | ArrayLike
+"""Any places, or an (n, 2) array of coordinates."""
 
 _mean_shift = unoptimised(mean_shift)
 
@@ -79,7 +87,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         ), table[~table.index.str.contains("[", regex=False)]
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """The draws for ArviZ, in the user's units. Each site's sample variance over the times is replicated."""
         dims = {"xi": ("site", "axis"), "nu": ("site",) * (self.variance_model == "field")}
         coords = {"site": list(self.sample.table.index), "axis": list(self.sample.coords)}
@@ -136,7 +144,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
     def _posterior(self) -> Posterior:
         return Posterior(self.network, self.all_priors, *self.chart)
 
-    def _target(self, new: Any) -> Any:
+    def _target(self, new: Points | None) -> Places:
         if isinstance(new, np.ndarray | list | tuple):
             if np.shape(new)[-1:] != (2,):
                 raise ValueError(f"Points are a table, or an array of shape (n, 2), not {np.shape(new)}.")
@@ -146,7 +154,9 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
     def _flat(self, target: Target) -> np.ndarray:
         return in_plane(self.sample, target.sites, self.units[0])
 
-    def _map(self, new: Any, level: float, responses: list[str], compute: Callable[[Target], Columns]) -> xr.Dataset:
+    def _map(
+        self, new: Points | None, level: float, responses: list[str], compute: Callable[[Target], Columns]
+    ) -> xr.Dataset:
         check_level(level)
         return lazily_or_now(lambda t: t.dataset(compute(t), level=level), self.sample, self._target(new), responses)
 
@@ -155,7 +165,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return map_chunks(task, (self._flat(target),), 512, progress=True)
 
     @double_precision()
-    def position(self, new: Any = None, level: float = 0.95) -> xr.Dataset:
+    def position(self, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
         """Where points, by default the sites, lie in the D-plane. The two axes are along `response`."""
 
         def compute(target: Target) -> Columns:
@@ -165,7 +175,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return self._map(new, level, list(self.sample.coords), compute)
 
     @double_precision()
-    def variance(self, new: Any = None, level: float = 0.95) -> xr.Dataset:
+    def variance(self, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
         """The variance ν of the noise-free process at points, by default the sites."""
         return self._map(
             new,
@@ -175,18 +185,18 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         )
 
     @double_precision()
-    def correlation(self, points: Any = None) -> np.ndarray:
+    def correlation(self, points: Points | None = None) -> np.ndarray:
         """The posterior mean correlation matrix of the noise-free process at points, by default the sites."""
         flat = self._flat(Target.of(self._target(points), self.sample))
         check_dense(len(flat), 4, "points", "Use correlation_with for one row at a time.")
         return np.asarray(anywhere.mean_correlation(self._spread(500), self.network.sites, flat))
 
     @double_precision()
-    def correlation_with(self, place: Any, new: Any = None, level: float = 0.95) -> xr.Dataset:
+    def correlation_with(self, place: Site | ArrayLike, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
         """The correlation, with its uncertainty, between points and one `place`: a site's name or two coordinates."""
-        if np.ndim(place) == 0:
-            place = self.sample.table.iloc[[site_position(self.sample, place)]]
-        centre = self._flat(Target.of(self._target(place), self.sample))[:1]
+        named = np.ndim(cast(ArrayLike, place)) == 0
+        point = self.sample.table.iloc[[site_position(self.sample, cast(Site, place))]] if named else place
+        centre = self._flat(Target.of(self._target(point), self.sample))[:1]
         return self._map(
             new, level, ["correlation"], lambda t: self._each(anywhere.correlation_with, (centre, level), t)
         )
@@ -231,7 +241,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, places, progress)
 
     @double_precision()
-    def _moment(self, time: Any, anomaly: bool, progress: bool) -> Moment:
+    def _moment(self, time: Hashable, anomaly: bool, progress: bool) -> Moment:
         series = self._table()
         rows = pd.Series(range(len(series)), series.index)
         if time not in series.index or len(row := rows.loc[[time]]) != 1:
@@ -243,10 +253,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
     @double_precision()
     def predict(
         self,
-        new: Any,
+        new: Points,
         level: float = 0.95,
         *,
-        time: Any,
+        time: Hashable,
         anomaly: bool = False,
         scale: str = "model",
         target: str | None = None,
@@ -269,10 +279,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     def quantile(
         self,
-        new: Any,
-        probabilities: Any,
+        new: Points,
+        probabilities: ArrayLike,
         *,
-        time: Any,
+        time: Hashable,
         anomaly: bool = False,
         scale: str = "model",
         target: str | None = None,
@@ -285,10 +295,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     def cdf(
         self,
-        new: Any,
-        z: Any,
+        new: Points,
+        z: ArrayLike,
         *,
-        time: Any,
+        time: Hashable,
         anomaly: bool = False,
         scale: str = "model",
         target: str | None = None,
@@ -301,10 +311,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     def exceedance(
         self,
-        new: Any,
-        z: Any,
+        new: Points,
+        z: ArrayLike,
         *,
-        time: Any,
+        time: Hashable,
         anomaly: bool = False,
         scale: str = "model",
         target: str | None = None,
@@ -318,10 +328,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
     def aggregate(
         self,
         areas: Areas,
-        over: Any = None,
+        over: Places | None = None,
         statistic: str = "mean",
         *,
-        time: Any,
+        time: Hashable,
         anomaly: bool = False,
         **options: Any,
     ) -> xr.Dataset:
@@ -352,13 +362,13 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         table = table.assign(crps=normal_crps(observed - mean, spread), pit=ndtr(table["zscore"]))
         return table.dropna(subset="observed")
 
-    def plot_diagnostics(self, *, anomaly: bool = False) -> Any:
+    def plot_diagnostics(self, *, anomaly: bool = False) -> "Figure":
         """Check the model on each site's series as `cross_validate` predicts it, and return the Matplotlib figure."""
         from jaxgeo.plot.checking import diagnostics
 
         return diagnostics(self.cross_validate(anomaly=anomaly), self.sample.frame)
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the geographic grid beside its image, with the posterior's spread."""
         from jaxgeo.deformation.figures import grid_figure
 
@@ -366,7 +376,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         labels = ["km east", "km north"] if self.sample.coords.geographic else list(self.sample.coords)
         return grid_figure(self.network.sites, sites, images, list(self.sample.table.index), self.fixed, labels)
 
-    def plot_correlation(self) -> Any:
+    def plot_correlation(self) -> "Figure":
         """Draw the sample correlations against distance in the G-plane and in the D-plane."""
         from jaxgeo.deformation.figures import correlation_figure
 
@@ -383,7 +393,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
         return correlation_figure(self.network.sites * unit, mean["xi"] * unit, observed, curve)
 
-    def plot_variance(self, new: Any = None) -> Any:
+    def plot_variance(self, new: Points | None = None) -> "Figure":
         """Map the variance field and its uncertainty, by default on a grid over the sites."""
         from jaxgeo.plot import maps
 

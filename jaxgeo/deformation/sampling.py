@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PyTree
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to, constraints
 
@@ -17,24 +17,24 @@ from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
-from jaxgeo.deformation.posterior import Network, model
+from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits, minimise_stepwise
+from jaxgeo.inference.optimising import Limits, Search, minimise_stepwise
 from jaxgeo.inference.stepping import evaluate
 
 
-def layout(network: Network, priors: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+def layout(network: Network, priors: AllPriors) -> dict[str, tuple[int, ...]]:
     """The shape of each sample site, in the order in which NumPyro flattens them."""
     shapes = {name: prior.shape() for name, prior in priors.items() if isinstance(prior, Distribution)}
     shapes |= {"bend": (len(network.sites) - 3, 2)} | ({"log_nu": (len(network.sites),)} if "mu" in priors else {})
     return dict(sorted(shapes.items()))
 
 
-def names(network: Network, priors: Mapping[str, Any]) -> list[str]:
+def names(network: Network, priors: AllPriors) -> list[str]:
     return [name for name, shape in layout(network, priors).items() for _ in range(math.prod(shape))]
 
 
-def constrain(network: Network, priors: Mapping[str, Any], position: Array) -> tuple[dict[str, Array], Any]:
+def constrain(network: Network, priors: AllPriors, position: PyTree) -> tuple[dict[str, Array], PyTree]:
     """The value of each sample site, and the log Jacobian."""
     values, log_jacobian, start = {}, 0.0, 0
     for name, shape in layout(network, priors).items():
@@ -45,11 +45,11 @@ def constrain(network: Network, priors: Mapping[str, Any], position: Array) -> t
     return values, log_jacobian
 
 
-def _has(priors: Mapping[str, Any], name: str, support: Any) -> bool:
+def _has(priors: AllPriors, name: str, support: constraints.Constraint) -> bool:
     return isinstance(priors.get(name), Distribution) and priors[name].support is support
 
 
-def _straighten(network: Network, priors: Mapping[str, Any], values: dict[str, Array]) -> tuple[dict[str, Array], Any]:
+def _straighten(network: Network, priors: AllPriors, values: dict[str, Array]) -> tuple[dict[str, Array], PyTree]:
     """The sample sites from coordinates in which the posterior has no funnel or curved ridge, and the log Jacobian."""
     assert network.series is not None
     values, every, log_jacobian = dict(values), {**priors, **values}, jnp.zeros(())
@@ -74,9 +74,9 @@ class Posterior(eqx.Module):
     """The density of `model` at centre + scale · position. With no scale, the coordinates are NumPyro's own."""
 
     network: Network
-    priors: dict[str, Any]
-    centre: Any
-    scale: Any
+    priors: AllPriors
+    centre: Float[np.ndarray, " d"]
+    scale: PyTree  # a (d, d) matrix, or None
 
     def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
         shift = position if self.scale is None else self.scale @ position
@@ -96,7 +96,7 @@ def _energy(posterior: Posterior, position: Array) -> tuple[Array, Array, dict[s
     return -value, -gradient, draw
 
 
-def start_position(setup: Setup, given: Mapping[str, Any]) -> np.ndarray:
+def start_position(setup: Setup, given: Draw) -> np.ndarray:
     """The identity map and moment estimates, but for the `given` values, which are in the model's own units."""
     network, priors, (mu, spread) = setup.network, setup.all_priors, setup.moment_estimates
     own = np.log(0.9 * setup.variances / setup.units[1]) if "mu" in priors else mu
@@ -112,11 +112,11 @@ def start_position(setup: Setup, given: Mapping[str, Any]) -> np.ndarray:
 
 
 @unoptimised
-def _unconstrain(priors: Mapping[str, Distribution], values: Mapping[str, Any]) -> dict[str, Array]:
+def _unconstrain(priors: Mapping[str, Distribution], values: Draw) -> dict[str, Array]:
     return {name: biject_to(prior.support).inv(jnp.asarray(values[name])) for name, prior in priors.items()}
 
 
-def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, Any]:
+def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, Search]:
     """The posterior centred on the best point that L-BFGS reaches, and the search."""
     on_device = jax.device_put(posterior)
     limits = Limits(tolerance=tolerance, longest=3.0, steps=steps)

@@ -1,7 +1,5 @@
 """Leave-one-site-out validation."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 
@@ -13,7 +11,7 @@ from jaxgeo.deformation.sampling import Posterior, climb, parameters_at
 _anomalies = brief(anomalies)
 
 
-def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool) -> Any:
+def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool) -> np.ndarray:
     """The (T, N) means and variances of T × N anomalies, each site's from a MAP fit that never saw its series."""
     result, sites = np.empty((2, *values.shape)), np.arange(values.shape[1])
     patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)

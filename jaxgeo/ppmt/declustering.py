@@ -1,7 +1,6 @@
 """Cell declustering (Deutsch 1989): each occupied cell has the same weight, shared among its sites."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from scipy.spatial import KDTree
 from jaxgeo.core.problems import check_positive
 from jaxgeo.data.columns import coordinates, numbers, require
 from jaxgeo.data.frames import Frame
+from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_strays
 from jaxgeo.files.opening import locate
 
@@ -26,7 +26,7 @@ def _weights(sites: np.ndarray, cell: float) -> np.ndarray:
 
 
 def decluster(
-    data: Any, coords: str | Sequence[str] = ("x", "y"), *, cell: float | None = None, value: str | None = None
+    data: Places, coords: str | Sequence[str] = ("x", "y"), *, cell: float | None = None, value: str | None = None
 ) -> pd.Series:
     """A weight for each row, with mean 1, that undoes the clustering of the sites. `attrs["cell"]` is the cell used.
 

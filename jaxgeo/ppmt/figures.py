@@ -1,15 +1,15 @@
 """Figures by which to judge a transform."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from jaxgeo.plot.figures import literal, panels
 
 
-def history_figure(history: pd.Series, level: float) -> Any:
+def history_figure(history: pd.Series, level: float) -> Figure:
     figure, ((axes,),) = panels(1, 1, 6, 3.6)
     axes.semilogy(history.index, history, marker=".", label="greatest index")
     if level:
@@ -19,7 +19,7 @@ def history_figure(history: pd.Series, level: float) -> Any:
     return figure
 
 
-def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Any]) -> Any:
+def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Hashable]) -> Figure:
     figure, grid = panels(2, 3, 3.7, 3.2)
     for row, name, colours in zip(grid, names, stages[1].T, strict=True):
         for axes, points, title in zip(row, stages, ("data", "normal scores", "factors"), strict=True):
@@ -29,7 +29,7 @@ def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Any]) -> Any:
     return figure
 
 
-def distortion_figure(distances: np.ndarray, distortion: float) -> Any:
+def distortion_figure(distances: np.ndarray, distortion: float) -> Figure:
     figure, ((axes,),) = panels(1, 1, 5.2, 4.2)
     figure.colorbar(axes.hexbin(*distances, gridsize=45, mincnt=1), label="pairs of rows")
     axes.axline((0, 0), slope=1, color="tab:red", linestyle=":")

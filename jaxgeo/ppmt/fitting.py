@@ -1,12 +1,13 @@
 """From a table to a fitted transform."""
 
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from jax.tree_util import Partial
 from scipy.special import ndtri
 
@@ -21,7 +22,7 @@ from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Names, Rows, Variables, Weights, as_frame, complete_rows
 
 
-def _weights(table: pd.DataFrame, weights: Any, kept: np.ndarray) -> np.ndarray:
+def _weights(table: pd.DataFrame, weights: Weights, kept: np.ndarray) -> np.ndarray:
     if isinstance(weights, str):
         checks.require([weights], table.columns)
         weights = table[weights]
@@ -35,7 +36,7 @@ def _weights(table: pd.DataFrame, weights: Any, kept: np.ndarray) -> np.ndarray:
     return array[kept] / array[kept].mean()
 
 
-def _check_variety(values: np.ndarray, names: list[Any]) -> None:
+def _check_variety(values: np.ndarray, names: list[Hashable]) -> None:
     if len(values) < (least := 2 * len(names) + 5):
         raise ValueError(
             f"{len(values)} complete rows are too few for {listing(names)}: at least {least} are needed. Drop a column."
@@ -54,7 +55,10 @@ def _check_variety(values: np.ndarray, names: list[Any]) -> None:
 
 
 def _marginals(
-    values: np.ndarray, weights: np.ndarray, variables: Variables, limits: Mapping[Any, Any]
+    values: np.ndarray,
+    weights: np.ndarray,
+    variables: Variables,
+    limits: Mapping[Hashable, tuple[float | None, float | None]],
 ) -> tuple[Marginal, ...]:
     for name in limits:
         check_choice("column to limit", name, [name for name in variables.factors if name not in variables.parts])
@@ -70,7 +74,7 @@ def _marginals(
     return tuple(on_all_cores(lambda index: Marginal.of(values[:, index], weights, ends[index]), range(len(ends))))
 
 
-def _to_values(marginals: tuple[Marginal, ...], scores: Any) -> Any:
+def _to_values(marginals: tuple[Marginal, ...], scores: Array) -> list[Array]:
     return [marginal.to_values(column) for marginal, column in zip(marginals, scores.T, strict=True)]
 
 
@@ -119,18 +123,18 @@ def _check_finished(history: np.ndarray, level: float) -> None:
 
 @double_precision()
 def fit(
-    table: Any,
-    columns: Sequence[Any] | None = None,
+    table: Rows,
+    columns: Names | None = None,
     *,
-    weights: Any = None,
+    weights: Weights = None,
     iterations: int | None = None,
     order: int = 8,
-    limits: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    limits: Mapping[Hashable, tuple[float | None, float | None]] | None = None,
     trim: tuple[float, float] | None = None,
     total: float | None = None,
-    parts: Sequence[Any] | None = None,
+    parts: Names | None = None,
     logratio: str = "alr",
-    extra: Any = None,
+    extra: int | Rows | None = None,
     bandwidth: float | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -188,7 +192,7 @@ def fit(
     )
 
 
-def gibbs(table: Any, count: int, columns: Sequence[Any] | None = None, **options: Any) -> pd.DataFrame:
+def gibbs(table: Rows, count: int, columns: Names | None = None, **options: Any) -> pd.DataFrame:
     """`count` new observations like those of the table, from the kernel Gibbs sampler. `options` are those of `fit`."""
     result = fit(table, columns, extra=count, iterations=0, **options)
     return pd.DataFrame(result.values[result.observed :], columns=list(result.columns))

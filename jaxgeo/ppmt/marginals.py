@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special
@@ -10,17 +11,19 @@ import numpy as np
 import pandas as pd
 import scipy.special
 from jax import Array
+from jaxtyping import Float
 
+from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
 from jaxgeo.core.mapping import on_all_cores
 
 
 class Marginal(NamedTuple):
     """Values against their scores, joined by straight lines. A tied value spans an interval of scores."""
 
-    values: Any
-    scores: Any
-    slopes: Any  # of value against score where each tail begins
-    limits: Any  # which the tails approach exponentially; they may be infinite
+    values: Float[np.ndarray, " knots"]
+    scores: Float[np.ndarray, " knots"]
+    slopes: Float[np.ndarray, " 2"]  # of value against score where each tail begins
+    limits: Float[np.ndarray, " 2"]  # which the tails approach exponentially; they may be infinite
 
     @classmethod
     def of(cls, column: np.ndarray, weights: np.ndarray, limits: tuple[float, float]) -> "Marginal":
@@ -37,7 +40,7 @@ class Marginal(NamedTuple):
         slopes = np.maximum(np.abs(inner - values[[0, -1]]), 0.01 * np.ptp(values) / np.ptp(scores))
         return cls(values, scores, slopes, np.array(limits, dtype=float))
 
-    def _room(self, xp: Any) -> tuple[Any, Any]:
+    def _room(self, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """Whether each tail has a limit, and how far that is."""
         room = xp.abs(self.limits - self.values[:: len(self.values) - 1])
         return xp.isfinite(room), xp.where(xp.isfinite(room), xp.maximum(room, 1e-12 * self.slopes), 1)
@@ -50,12 +53,12 @@ class Marginal(NamedTuple):
             values += sign * jnp.where(bounded[end], -room[end] * jnp.expm1(-reach / room[end]), reach)
         return jnp.clip(values, *self.limits)
 
-    def to_scores(self, values: Any, shares: Any = 0.5, xp: Any = jnp) -> Any:
+    def to_scores(self, values: SameArray, shares: Numeric = 0.5, xp: ModuleType = jnp) -> SameArray:
         """`shares` says where in its interval of probability a tied value falls."""
         bounded, room = self._room(xp)
         first, last = (xp.searchsorted(self.values, values, side) for side in ("left", "right"))
         low, high = (self.scores[xp.clip(i, 0, len(self.scores) - 1)] for i in (first, last - 1))
-        special: Any = scipy.special if xp is np else jax.scipy.special
+        special: ModuleType = scipy.special if xp is np else jax.scipy.special
         tied = special.ndtri(special.ndtr(low) + shares * (special.ndtr(high) - special.ndtr(low)))
         scores = xp.where(last - first > 1, tied, xp.interp(values, self.values, self.scores))
         for end, sign in ((0, -1), (-1, 1)):

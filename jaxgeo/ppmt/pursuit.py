@@ -1,13 +1,15 @@
 """Finding the least Gaussian projection, and making it Gaussian, over and over."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf
+from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.arrays import precise
@@ -25,7 +27,9 @@ _SCOUTS, _BOOTSTRAPS = 4096, 20
 
 
 @precise()
-def index(direction: Array, data: Array, weights: Array | None = None, order: int = 8) -> Array:
+def index(
+    direction: Float[Array, " k"], data: Float[Array, "n k"], weights: Float[Array, " n"] | None = None, order: int = 8
+) -> Array:
     """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length."""
     r = erf(direction * (0.5**0.5 / jnp.linalg.norm(direction)) @ data.T)
     weights = jnp.full_like(r, 1 / len(r)) if weights is None else weights / weights.sum()
@@ -36,7 +40,7 @@ def index(direction: Array, data: Array, weights: Array | None = None, order: in
     return total
 
 
-def _coarse(score: Any, size: int) -> Array:
+def _coarse(score: Callable[[Array], Array], size: int) -> Array:
     """Friedman's stepping: from the best axis, go half way to another for as long as that raises the index."""
     moves = jnp.concatenate([jnp.eye(size, dtype=jnp.float32), -jnp.eye(size, dtype=jnp.float32)])
 

@@ -1,9 +1,9 @@
 """A fitted transform."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,10 @@ from jaxgeo.files import storage
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.ppmt.marginals import Marginal, normal_scores
 from jaxgeo.ppmt.steps import Tables, from_scores, padded, to_values
-from jaxgeo.ppmt.variables import Variables, as_frame, complete_rows
+from jaxgeo.ppmt.variables import Names, Rows, Variables, as_frame, complete_rows
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CHUNK = 8192
 
@@ -90,18 +93,18 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return map_chunks(Partial(from_scores, *self._padded), (scores,), _CHUNK)
 
     @staticmethod
-    def _labelled(values: np.ndarray, kept: np.ndarray, table: pd.DataFrame, names: Sequence[Any]) -> pd.DataFrame:
+    def _labelled(values: np.ndarray, kept: np.ndarray, table: pd.DataFrame, names: Names) -> pd.DataFrame:
         if not kept.all():
             values, known = np.full((len(kept), len(names)), np.nan), values
             values[kept] = known
         return pd.DataFrame(values, table.index, list(names), copy=False)
 
-    def normal_scores(self, table: Any) -> pd.DataFrame:
+    def normal_scores(self, table: Rows) -> pd.DataFrame:
         """The first step alone: each variable made standard normal on its own."""
         values, kept = complete_rows(table := as_frame(table, self.columns), self.columns, self.trim)
         return self._labelled(self._scores(values, table[kept]), kept, table, self.factors)
 
-    def transform(self, table: Any) -> pd.DataFrame:
+    def transform(self, table: Rows) -> pd.DataFrame:
         """Independent standard normal factors, under the variables' names. Incomplete or trimmed rows are NaN."""
         values, kept = complete_rows(table := as_frame(table, self.columns), self.columns, self.trim)
         return self._labelled(self._factors(self._scores(values, table[kept])), kept, table, self.factors)
@@ -113,7 +116,7 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return scores, self._factors(scores)
 
     @double_precision()
-    def inverse(self, table: Any, method: str = "steps", *, progress: bool = True) -> pd.DataFrame:
+    def inverse(self, table: Rows, method: str = "steps", *, progress: bool = True) -> pd.DataFrame:
         """Back-transform by reversing the "steps", or from the k + 1 "nearest" mapped observations."""
         check_choice("method", method, ("steps", "nearest"))
         factors, kept = complete_rows(table := as_frame(table, self.factors), self.factors, None)
@@ -134,13 +137,13 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         """One minus the rank correlation of the distances between rows before and after: 0 if neighbours stay so."""
         return float(1 - pd.DataFrame(self._separations().T).corr("spearman").to_numpy()[0, 1])
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """Draw the index by iteration."""
         from jaxgeo.ppmt.figures import history_figure
 
         return history_figure(self.history, self.level)
 
-    def plot_scatter(self, first: Any = None, second: Any = None) -> Any:
+    def plot_scatter(self, first: Hashable | None = None, second: Hashable | None = None) -> "Figure":
         """Draw two variables as they are, in normal scores and as factors, coloured by the score of each in turn."""
         from jaxgeo.ppmt.figures import scatter_figure
 
@@ -151,7 +154,7 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         stages = [(self.values, self.columns), *((x, self.factors) for x in self._mapped)]
         return scatter_figure([x[shown][:, [order.index(name) for name in names]] for x, order in stages], names)
 
-    def plot_distortion(self) -> Any:
+    def plot_distortion(self) -> "Figure":
         """Draw the distances between rows after the transform against those before."""
         from jaxgeo.ppmt.figures import distortion_figure
 

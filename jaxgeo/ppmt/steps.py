@@ -1,13 +1,15 @@
 """The transform and its inverse as pure functions of its tables."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, SameArray, precise
 from jaxgeo.core.loops import fold
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.ppmt.marginals import Marginal
@@ -17,19 +19,19 @@ class Tables(NamedTuple):
     """Every step of a fitted transform of k variables."""
 
     marginals: tuple[Marginal, ...]
-    mean: Any  # of the normal scores
-    sphering: Any  # the symmetric S^−½
-    directions: Any  # (iterations, k)
-    quantiles: Any  # (iterations, knots): each projection at the scores of `ladder`
-    ladder: Any  # evenly spaced, so that the inverse finds its place without a search
+    mean: Float[AnyArray, " k"]  # of the normal scores
+    sphering: Float[AnyArray, "k k"]  # the symmetric S^−½
+    directions: Float[AnyArray, "iterations k"]
+    quantiles: Float[AnyArray, "iterations knots"]  # each projection at the scores of `ladder`
+    ladder: Float[AnyArray, " knots"]  # evenly spaced, so that the inverse finds its place without a search
 
 
-def gaussianise(projection: Any, quantiles: Any, ladder: Any, xp: Any = jnp) -> Any:
+def gaussianise(projection: SameArray, quantiles: AnyArray, ladder: AnyArray, xp: ModuleType = jnp) -> SameArray:
     """Straight lines between the knots, and slope 1 beyond."""
     return xp.interp(projection, quantiles, ladder) + projection - xp.clip(projection, quantiles[0], quantiles[-1])
 
 
-def _restore(scores: Array, quantiles: Array, ladder: Array) -> Array:
+def _restore(scores: Array, quantiles: Array, ladder: AnyArray) -> Array:
     inside = jnp.clip(scores, ladder[0], ladder[-1])
     place = (inside - ladder[0]) * ((len(ladder) - 1) / (ladder[-1] - ladder[0]))
     knot = jnp.clip(place.astype(jnp.int32), 0, len(ladder) - 2)
@@ -57,12 +59,12 @@ def padded(tables: Tables) -> Tables:
 def _pursue(tables: Tables, columns: Array, reverse: bool, count: int | None) -> Array:
     """Through all the steps, or only the first `count`, which then has no gradient."""
 
-    def step(columns: Array, table: tuple[Array, Array]) -> tuple[Array, None]:
+    def step(columns: Array, table: tuple) -> tuple[Array, None]:
         projection = table[0] @ columns
         moved = (_restore if reverse else gaussianise)(projection, table[1], tables.ladder)
         return columns + table[0][:, None] * (moved - projection), None
 
-    def numbered(done: Array) -> tuple[Array, Array]:
+    def numbered(done: Array | int) -> tuple[Array, Array]:
         index = count - 1 - done if reverse else done  # type: ignore[operator]
         return jnp.asarray(tables.directions)[index], jnp.asarray(tables.quantiles)[index]
 
@@ -72,7 +74,7 @@ def _pursue(tables: Tables, columns: Array, reverse: bool, count: int | None) ->
 
 
 def from_scores(tables: Tables, count: int | None, scores: Array) -> Array:
-    return _pursue(tables, tables.sphering @ (scores - tables.mean).T, False, count).T
+    return _pursue(tables, jnp.matmul(tables.sphering, (scores - tables.mean).T), False, count).T
 
 
 def to_values(tables: Tables, count: int | None, factors: Array) -> Array:
@@ -82,7 +84,7 @@ def to_values(tables: Tables, count: int | None, factors: Array) -> Array:
 
 @jax.jit
 @precise()
-def forward(tables: Tables, values: Array) -> Array:
+def forward(tables: Tables, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """From (n, k) values, or log-ratios, to independent normal factors. Ties go to the middle of their interval."""
     scores = [m.to_scores(x) for m, x in zip(tables.marginals, values.T, strict=True)]
     return from_scores(tables, None, jnp.stack(scores, axis=1))
@@ -90,6 +92,6 @@ def forward(tables: Tables, values: Array) -> Array:
 
 @jax.jit
 @precise()
-def backward(tables: Tables, factors: Array) -> Array:
+def backward(tables: Tables, factors: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """The inverse of `forward`."""
     return to_values(tables, None, factors)

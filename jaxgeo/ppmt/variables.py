@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ Names: TypeAlias = Sequence[Hashable]  # of columns
 Weights: TypeAlias = str | ArrayLike | None  # a column's name, or a number for each row
 
 
-def as_frame(table: Any, names: Any = None) -> pd.DataFrame:
+def as_frame(table: Rows, names: Names | None = None) -> pd.DataFrame:
     if isinstance(table, np.ndarray) and table.ndim == 2:
         return pd.DataFrame(table, columns=names if names is not None and len(names) == table.shape[1] else None)
     if isinstance(table, xr.Dataset | xr.DataArray):
@@ -32,7 +32,7 @@ def as_frame(table: Any, names: Any = None) -> pd.DataFrame:
     return read_table(table) if isinstance(table, str | os.PathLike) else as_table(table)
 
 
-def complete_rows(table: pd.DataFrame, names: Any, trim: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
+def complete_rows(table: pd.DataFrame, names: Names, trim: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
     """The values of the rows that can be used, and which those are. Warns of the others."""
     require(names, table.columns)
     values = np.column_stack([numbers(table, name, allow_missing=True) for name in names])
@@ -56,9 +56,9 @@ class Variables:
     Parts that reach it give one ratio fewer.
     """
 
-    columns: tuple[Any, ...]
+    columns: tuple[Hashable, ...]
     trim: tuple[float, float] | None
-    parts: tuple[Any, ...]
+    parts: tuple[Hashable, ...]
     total: float | None
     closed: bool
     logratio: str
@@ -88,7 +88,7 @@ class Variables:
         )
 
     @property
-    def factors(self) -> list[Any]:
+    def factors(self) -> list[Hashable]:
         """The columns of the transformed table."""
         return [name for name in self.columns if not (self.closed and name == self.parts[-1])]
 
@@ -97,7 +97,7 @@ class Variables:
         size = len(self.parts) + (not self.closed)
         return helmert(size).T if self.logratio == "ilr" else np.vstack([np.eye(size - 1), -np.ones(size - 1)])
 
-    def _places(self, names: Any) -> list[int]:
+    def _places(self, names: Names) -> list[int]:
         return [list(names).index(part) for part in self.parts if part in names]
 
     def open(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:

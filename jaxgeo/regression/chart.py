@@ -8,7 +8,6 @@ further exchanged for the log of the sum and the logit of the spatial share. Tha
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import ExpTransform
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.solvers import cholesky
 from jaxgeo.regression.priors import Priors
@@ -96,7 +96,7 @@ def constrain(priors: Priors, position: Array) -> tuple[dict[str, Array], Array]
     return values, log_jacobian
 
 
-def ridge(priors: Priors, position: Array, spacing: Any) -> Array:
+def ridge(priors: Priors, position: Array, spacing: Numeric) -> Array:
     """2ν log(φ · spacing) at each log spatial variance of a position, and zero elsewhere.
 
     Dense sites tell σ²φ^2ν far better than either factor, so the posterior is a thin ridge. Adding this
@@ -111,7 +111,7 @@ def ridge(priors: Priors, position: Array, spacing: Any) -> Array:
 
 
 @unoptimised
-def unconstrain(priors: Priors, parameters: Mapping[str, Any]) -> Array:
+def unconstrain(priors: Priors, parameters: Mapping[str, Array]) -> Array:
     """The position of whole parameters; not finite where they lie outside the priors' support."""
     parts = [jnp.zeros(0)]
     for name, element, prior in priors.sites().values():

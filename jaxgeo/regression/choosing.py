@@ -1,6 +1,6 @@
 """What the data add to a single isotropic correlation: anisotropy, a second structure, or another trend."""
 
-from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, joint_candidates
+from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.selection import across_gaps
 from jaxgeo.regression import templates
@@ -20,7 +21,7 @@ from jaxgeo.regression import templates
 
 class Chosen(NamedTuple):
     template: Covariance | None = None
-    priors: Mapping[str, object] = {}
+    priors: PriorsByName = MappingProxyType({})
     source: str = ""
     least_squares: bool = False
 
@@ -40,7 +41,7 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
         return Chosen()
     template = stretched(model, shape)
     held = set(SHAPE) - {"vertical_ratio"} if anisotropy == "vertical" else set()
-    priors: dict[str, object] = {name: x for name, x in templates.values(template, dimension).items() if name in held}
+    priors: dict[str, Prior] = {name: x for name, x in templates.values(template, dimension).items() if name in held}
     if choice and gap and choice.is_nested:
         priors["phi_2"] = dist.LogUniform(0.2 / plain.scales.longest, 1.25 / gap, validate_args=False)
     source = ", anisotropic" * bool(shape) + f", with {choice} for the sake of wide gaps" * bool(choice)

@@ -1,14 +1,15 @@
 """Composition sampling: what follows from the posterior draws, one conditioned process per draw."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Bool, PyTree
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import Conditioned, NormalPrior
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks
@@ -28,7 +29,7 @@ class Setting(eqx.Module):
     """All that a draw needs beside its parameters."""
 
     observations: Observations
-    membership: Any
+    membership: Bool[AnyArray, "m p"]
     normal: NormalPrior | None
     correlation: str = eqx.field(static=True)
 
@@ -60,14 +61,14 @@ class Setting(eqx.Module):
 
     def each(
         self, function: Callable, draws: Parameters, rest: tuple = (), size: int = 1, progress: bool = False
-    ) -> Any:
+    ) -> PyTree:
         """`function(setting, draw, *rest)` for each draw, `size` to a call."""
         return map_chunks(
             Partial(_each_draw, Partial(function), self, rest), (draws,), size, progress, run=apply_briefly
         )
 
 
-def _each_draw(function: Callable, setting: Setting, rest: tuple, draws: Parameters) -> Any:
+def _each_draw(function: Callable, setting: Setting, rest: tuple, draws: Parameters) -> PyTree:
     # In turn, not under vmap, so that only one covariance matrix is in memory at a time.
     return map_items(lambda parameters: function(setting, parameters, *rest), draws)
 

@@ -1,8 +1,7 @@
 """From a table to a fitted regression."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from jaxgeo.data.adequacy import check_directions, check_extent, check_trend, ch
 from jaxgeo.data.columns import rows
 from jaxgeo.data.counts import Counting, Size, check_not_binary
 from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
@@ -27,6 +27,7 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy
 from jaxgeo.inference.diagnostics import check_convergence
+from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
@@ -70,7 +71,7 @@ def _correlation(model: Isotropic, distance: float) -> Array:
 
 def _opened(
     formula: str | Sequence[str],
-    data: Any,
+    data: Places | Sequence[Places],
     coords: str | Sequence[str],
     correlation: str,
     neighbors: int | str | None,
@@ -106,7 +107,7 @@ def _check_template(sample: Sample, model: int | None, template: Covariance | No
 
 
 def _resolved(
-    sample: Sample, priors: Mapping[str, Any] | None, model: int | None, correlation: str, template: Covariance | None
+    sample: Sample, priors: PriorsByName | None, model: int | None, correlation: str, template: Covariance | None
 ) -> Priors:
     if template is not None:
         _check_template(sample, model, template)
@@ -138,7 +139,7 @@ def _problem(
     correlation: str,
     model: int | None,
     template: Covariance | None,
-    priors: Mapping[str, Any] | None,
+    priors: PriorsByName | None,
     neighbors: int | str | None,
 ) -> Problem:
     if model is not None:
@@ -167,7 +168,7 @@ def _checked(result: RegressionFit, schedule: Schedule) -> RegressionFit:
 @double_precision()
 def prepare(
     formula: str | Sequence[str],
-    data: Any,
+    data: Places | Sequence[Places],
     coords: str | Sequence[str] = ("x", "y"),
     *,
     time: str | None = None,
@@ -175,7 +176,7 @@ def prepare(
     correlation: str = "exponential",
     model: int | None = None,
     covariance: Covariance | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: PriorsByName | None = None,
     neighbors: int | str | None = None,
     missing: str = "raise",
     family: str = "gaussian",
@@ -198,7 +199,7 @@ def prepare(
 @double_precision()
 def fit(
     formula: str | Sequence[str],
-    data: Any,
+    data: Places | Sequence[Places],
     coords: str | Sequence[str] = ("x", "y"),
     *,
     family: str = "gaussian",
@@ -210,10 +211,10 @@ def fit(
     model: int | None = None,
     covariance: Covariance | None = None,
     anisotropic: bool | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: PriorsByName | None = None,
     sampler: str | Metropolis = "auto",
     neighbors: int | str | None = None,
-    start: Mapping[str, Any] | None = None,
+    start: Values | None = None,
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,

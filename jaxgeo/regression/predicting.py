@@ -187,7 +187,7 @@ def _over_areas(setting: Setting, draw: Parameters, areas: Supports) -> tuple[Ar
     def kernel(a: Array, b: Array) -> Array:
         return given.process.covariance(a, b).reshape(responses, len(a), responses, len(b))
 
-    cross, own = map_items(lambda area: averaged(kernel, area, setting.observations.sites), areas)
+    cross, own = map_items(lambda area: averaged(kernel, area, jnp.asarray(setting.observations.sites)), areas)
     cross = setting.observations.select(cross.swapaxes(0, 1).reshape(-1, cross.shape[-1]), 1)
     mean, variance = given.from_covariances(cross, own.T.ravel(), stack_design(areas.design, setting.membership))
     return setting.unstack(mean), setting.unstack(variance)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxgeo.core.gaussian import NormalPrior
@@ -18,7 +21,9 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import BOUNDS
+from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.regression import templates
+from jaxgeo.regression.process import Parameters
 
 # The number of dimensions of each parameter: 0 is shared by the responses, 1 has an entry for each, and
 # 2 is a full matrix.
@@ -45,6 +50,9 @@ def _is_signed(name: str) -> bool:
     return templates.kind(name) not in (*ORDER[1:], *BOUNDS, "k", "speed")
 
 
+Term: TypeAlias = Distribution | np.ndarray | tuple[Distribution | np.ndarray, ...]  # a prior that has been checked
+
+
 class Priors(eqx.Module):
     """Complete priors, as `prepare` makes them.
 
@@ -54,7 +62,7 @@ class Priors(eqx.Module):
         normal: the normal prior of β, if it has one.
     """
 
-    terms: dict[str, Any]
+    terms: dict[str, Term]
     normal: NormalPrior | None = None
 
     def sites(self) -> dict[str, tuple[str, int | None, Distribution]]:
@@ -68,7 +76,7 @@ class Priors(eqx.Module):
                 found[name] = (name, None, term)
         return found
 
-    def sample(self) -> dict[str, Any]:
+    def sample(self) -> dict[str, Array]:
         """Inside a NumPyro model: the whole parameters, each of which is a site."""
         values = {site: numpyro.sample(site, prior) for site, (_, _, prior) in self.sites().items()}
         parameters = self.assemble(values)
@@ -76,7 +84,7 @@ class Priors(eqx.Module):
             numpyro.deterministic(name, parameters[name])
         return parameters
 
-    def assemble(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def assemble(self, values: Parameters) -> dict[str, PyTree]:
         """Whole parameters from the values of the sample sites and the fixed values."""
         return {
             name: jnp.stack([values.get(f"{name}[{i}]", t) for i, t in enumerate(term)])
@@ -86,7 +94,7 @@ class Priors(eqx.Module):
         }
 
 
-def half_cauchy(scale: Any) -> Distribution:
+def half_cauchy(scale: ArrayLike) -> Distribution:
     """The prior of a variance whose square root is half-Cauchy with this scale (Gelman 2006)."""
     return dist.TransformedDistribution(dist.HalfCauchy(scale), dist.transforms.PowerTransform(2.0))
 
@@ -133,13 +141,13 @@ def _of_template(sample: Sample, template: Covariance, variances: np.ndarray) ->
     return {name: prior(name, value) for name, value in templates.values(template, len(sample.coords)).items()}
 
 
-def _rank(prior: Any) -> int:
+def _rank(prior: Prior) -> int:
     if isinstance(prior, Distribution):
         return len(prior.shape())
     return 1 + _rank(prior[0]) if isinstance(prior, list | tuple) and prior else np.ndim(prior)
 
 
-def _structure(model: int | None, given: Mapping[str, Any], responses: int, correlation: str) -> dict[str, int]:
+def _structure(model: int | None, given: PriorsByName, responses: int, correlation: str) -> dict[str, int]:
     if model is not None:
         check_choice("model", model, MODELS)
     if responses == 1:
@@ -151,7 +159,7 @@ def _structure(model: int | None, given: Mapping[str, Any], responses: int, corr
     return ranks | ({"nu": ranks["phi"]} if correlation == "matern" and "phi" in ranks else {})
 
 
-def check_value(name: str, value: Any, shape: tuple[int, ...], role: str) -> np.ndarray:
+def check_value(name: str, value: ArrayLike, shape: tuple[int, ...], role: str) -> np.ndarray:
     """A fixed or starting value in the parameter's shape."""
     try:
         array = np.asarray(value, dtype=float)
@@ -198,7 +206,7 @@ def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...]) 
     return prior if prior.shape() == shape or not shape else prior.expand(shape)
 
 
-def _term(name: str, prior: Any, shape: tuple[int, ...]) -> Any:
+def _term(name: str, prior: Prior, shape: tuple[int, ...]) -> Term:
     if isinstance(prior, Distribution):
         return _check_distribution(name, prior, shape)
     if isinstance(prior, list | tuple) and any(isinstance(item, Distribution) for item in prior):
@@ -223,14 +231,14 @@ def _normal(prior: Any, size: int) -> NormalPrior | None:
     return None
 
 
-def _as_double(leaf: Any) -> Any:
+def _as_double(leaf: PyTree) -> PyTree:
     """Distributions built outside `jax.enable_x64` hold float32, or integers."""
     return np.asarray(leaf, dtype=float) if np.asarray(leaf).dtype.kind in "iuf" else leaf
 
 
 def resolve(
     sample: Sample,
-    given: Mapping[str, Any] | None,
+    given: PriorsByName | None,
     model: int | None,
     correlation: str,
     template: Covariance | None = None,

@@ -7,15 +7,15 @@ lower-triangular A, with K = AA′.
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PyTree
 
-from jaxgeo.core.arrays import precise
+from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.distance import as_points, safe_sqrt
 from jaxgeo.core.gaussian import Conditioned, NormalPrior, condition
 from jaxgeo.core.local import Around
@@ -30,7 +30,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.regression import templates
 
 CORRELATIONS = ("exponential", "matern", "spherical", "gaussian")
-Parameters = Mapping[str, Any]
+Parameters = Mapping[str, PyTree]  # numbers or arrays
 
 
 class Observations(eqx.Module):
@@ -48,15 +48,15 @@ class Observations(eqx.Module):
         errors: (N,) known variances of measurement, if there are any.
     """
 
-    sites: Any
-    design: Any
-    values: Any
-    present: Any = None
+    sites: Float[AnyArray, "n d"]
+    design: Float[AnyArray, "N p"]
+    values: Float[AnyArray, " N"]
+    present: Int[AnyArray, " N"] | None = None
     responses: int = eqx.field(static=True, default=1)
     plan: Plan | None = None
     padding: Padding | None = None
     template: Covariance | None = None
-    errors: Any = None
+    errors: Float[AnyArray, " N"] | None = None
 
     @classmethod
     def of(cls, sample: Sample, neighbors: int | None = None, template: Covariance | None = None) -> "Observations":
@@ -111,7 +111,7 @@ class Observations(eqx.Module):
         return None if self.errors is None else jnp.where(self.by_site < 0, 0, jnp.asarray(self.errors)[self.by_site])
 
 
-def stack_design(design: Any, membership: Any) -> Any:
+def stack_design(design: PyTree, membership: AnyArray) -> PyTree:
     """From (c, p) columns side by side to the (mc, p) block-diagonal design."""
     return (membership[:, None] * design).reshape(len(membership) * len(design), design.shape[1])
 
@@ -154,7 +154,7 @@ class Process(eqx.Module):
         factor = cholesky(self.spatial) if self.spatial.ndim == 2 else jnp.diag(safe_sqrt(self.spatial))
         return [jnp.outer(column, column) for column in factor.T]
 
-    def covariance(self, a: Array, b: Array, same: Array | None = None) -> Array:
+    def covariance(self, a: AnyArray, b: AnyArray, same: Array | None = None) -> Array:
         """Of W at sites `a` and `b`; plus Ψ wherever the boolean matrix `same` marks one measurement."""
         a, b = as_points(a), as_points(b)
         terms = [
@@ -180,9 +180,9 @@ class Process(eqx.Module):
         variances = jax.vmap(partial(self.variances, noise=True))(sites).reshape(present.shape)
         return Around(jax.vmap(matrix, -1, -1), (sites, errors), variances + (0 if errors is None else errors), present)
 
-    def among(self, sites: Array, response: Array, site: Array, noisy: Array | float = 1.0) -> Array:
+    def among(self, sites: AnyArray, response: Array, site: Array, noisy: Array | float = 1.0) -> Array:
         """The (k, k, b) covariance matrices of (k, b) responses and sites, each with the share `noisy` of Ψ."""
-        pairs: Any = (0, 0) if len(self.noise) == 1 else (response[:, None], response)
+        pairs: tuple = (0, 0) if len(self.noise) == 1 else (response[:, None], response)
         total = as_matrix(self.noise)[pairs] * (site[:, None] == site) * noisy
         points = gathered(sites, site)
         for loading, rho in zip(self.loadings, self.correlations, strict=True):
@@ -250,7 +250,7 @@ class Given(eqx.Module):
             system = condition(self.process.solver(observations), design, observations.values - offset, prior, padding)
         self.system = system
 
-    def _trend(self, design: Array) -> tuple[Array, Array | float]:
+    def _trend(self, design: AnyArray) -> tuple[AnyArray, Numeric]:
         return (design, 0.0) if self.beta is None else (design[:, :0], design @ self.beta)
 
     def _cross(self, sites: Array, same: Array | None = None) -> Array:
@@ -260,13 +260,13 @@ class Given(eqx.Module):
         own = self.process.variances(as_points(sites), noise)
         return self.from_covariances(self._cross(sites, same), own.ravel(), design)
 
-    def from_covariances(self, cross: Array, own: Array, design: Array) -> tuple[Array, Array]:
+    def from_covariances(self, cross: Array, own: Array, design: AnyArray) -> tuple[Array, Array]:
         """The means and variances of quantities with these covariances with the data, and `own` variances."""
         design, offset = self._trend(design)
         mean, variance = self.system.predict(cross, own, design)
         return mean + offset, variance
 
-    def joint(self, sites: Array, design: Array, noise: Array) -> tuple[Array, Array]:
+    def joint(self, sites: Array, design: AnyArray, noise: Array) -> tuple[Array, Array]:
         design, offset = self._trend(design)
         own = self.process.covariance(sites, sites, jnp.eye(len(sites), dtype=bool) & noise)
         mean, covariance = self.system.predict_jointly(self._cross(sites), own, design)
@@ -286,10 +286,10 @@ def log_likelihood(parameters: Parameters, observations: Observations, correlati
 def predict(
     parameters: Parameters,
     observations: Observations,
-    sites: Array,
-    design: Array,
+    sites: Float[Array, "c d"],
+    design: Float[Array, "m*c p"],
     correlation: str = "exponential",
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, " m*c"], Float[Array, " m*c"]]:
     """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response."""
     if observations.plan is not None:
         raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.gaussian import NormalPrior
@@ -18,10 +19,11 @@ from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.problems import check_count, check_level
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.deformed import is_deformed
+from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
-from jaxgeo.inference.idata import by_draw, by_site, inference_data
+from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
 from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
@@ -31,6 +33,9 @@ from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.target import Target
 from jaxgeo.regression import composition, predicting, simulating
 from jaxgeo.regression.priors import in_order
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SCORE_DRAWS = 1000  # each costs a factorisation
 
@@ -114,7 +119,7 @@ class RegressionFit(Probabilistic):
         """Fewer draws for many sites, where each costs more and the posterior is narrower."""
         return count if self.neighbors is None else int(np.clip(count * 500 // len(self.sample), least, count))
 
-    def _each(self, function: Callable, draws: Columns, *rest: Any, progress: bool = True, size: int = 25) -> Any:
+    def _each(self, function: Callable, draws: Columns, *rest: PyTree, progress: bool = True, size: int = 25) -> PyTree:
         return self._setting.each(function, draws, rest, self._affordable(size, least=1), progress)
 
     @cached_property
@@ -183,7 +188,7 @@ class RegressionFit(Probabilistic):
             raise ValueError("Model 1 has no spatial process. Fit one of the models 2 to 7.")
 
     @double_precision()
-    def spatial_effects(self, new: Any = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
+    def spatial_effects(self, new: Places | None = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
         """The posterior of W at the data's sites, or of W* at new ones, in the form that `predict` gives."""
         self._require_spatial()
         check_level(level)
@@ -211,7 +216,7 @@ class RegressionFit(Probabilistic):
     @double_precision()
     def simulate(
         self,
-        new: Any,
+        new: Places,
         draws: int = 100,
         *,
         seed: int = 0,
@@ -302,7 +307,7 @@ class RegressionFit(Probabilistic):
         return summarise(scalars(correlations, dict.fromkeys(full, below), self.sample))
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """The draws for ArviZ. Each site's log-likelihood and replicate are conditional on all other sites."""
         sample, shape = self.sample, self.stats["lp"].shape
         scored = ~np.isnan(sample.values).all(axis=1) & ~self._lost
@@ -335,7 +340,7 @@ class RegressionFit(Probabilistic):
             observed_data=xr.Dataset({"y": observed}),
         )
 
-    def plot_effects(self, new: Any = None) -> Any:
+    def plot_effects(self, new: Places | None = None) -> "Figure":
         """Map the spatial effects and their uncertainty, by default on a grid over the sites."""
         from jaxgeo.plot import maps
 
@@ -344,7 +349,7 @@ class RegressionFit(Probabilistic):
             effects = effects[["prediction", "sd"]].rename(prediction="spatial effect")
         return maps(effects, self.sample.table, self.sample.coords)
 
-    def plot_trace(self) -> Any:
+    def plot_trace(self) -> "Figure":
         """Draw each sampled parameter's chains."""
         from jaxgeo.plot import traces
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from scipy.linalg import block_diag
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen, bar
@@ -54,7 +55,7 @@ class Metropolis:
     """
 
     order: Sequence[str | Sequence[str]] | None = None
-    tuning: Mapping[str, Any] = field(default_factory=dict)
+    tuning: Values = field(default_factory=dict)
     beta: str = "gibbs"
 
     def __post_init__(self) -> None:
@@ -82,7 +83,7 @@ class Posterior(eqx.Module):
     correlation: str = eqx.field(static=True)
     shares: bool = eqx.field(static=True)
     explicit: int = eqx.field(static=True)
-    spacing: Any = None
+    spacing: Numeric | None = None
 
     def padded(self) -> "Posterior":
         observations = self.observations.padded()
@@ -120,7 +121,7 @@ class Posterior(eqx.Module):
 
 
 def starting_position(
-    sample: Sample, priors: Priors, correlation: str, given: Mapping[str, Any], known: Mapping[str, float]
+    sample: Sample, priors: Priors, correlation: str, given: Values, known: Mapping[str, float]
 ) -> tuple[np.ndarray, dict]:
     """The unconstrained starting position and the values behind it: the user's, `known` ones, or guesses."""
     half = residual_variances(sample) / 2
@@ -171,7 +172,7 @@ def _kernel(sampler: str | Metropolis, posterior: Posterior, names: list[str]) -
     if isinstance(sampler, Metropolis) or sampler == "metropolis":
         return _block_sampler(sampler if isinstance(sampler, Metropolis) else Metropolis(), posterior, names)
     if sampler == "nuts" or (sampler == "auto" and len(names) > MOST_FOR_INDEPENDENCE):
-        return Hamiltonian(dense_mass=len(names) <= 50, target_accept_prob=0.85)  # type: ignore[return-value]
+        return Hamiltonian(dense_mass=len(names) <= 50, target_accept_prob=0.85)
     return IndependenceMetropolis()
 
 
@@ -289,7 +290,7 @@ def sample_posterior(
     priors: Priors,
     correlation: str,
     sampler: str | Metropolis,
-    start: Mapping[str, Any],
+    start: Values,
     schedule: Schedule,
     scalars: Monitor,
     neighbors: int | None,

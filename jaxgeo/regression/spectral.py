@@ -88,7 +88,8 @@ class FromSpectra(Conditional):
 
     def moments(self, node: tuple, sites: Array, design: Array, rows: None) -> Moments:  # type: ignore[override]
         draw, rotation, systems, known, gains = node
-        turned = rotation @ self._correlation(draw).continuous(self.setting.observations.sites[:, None], sites[None])
+        known_sites = jnp.asarray(self.setting.observations.sites)
+        turned = rotation @ self._correlation(draw).continuous(known_sites[:, None], sites[None])
         products = (jnp.concatenate(known) @ turned).reshape(len(known), -1, len(sites))
         means, trends = map_items(lambda own: own[0].from_products(own[1], design), (systems, products))
         own = (draw["sigma2"] + self.noise * draw["tau2"]).reshape(-1, 1)

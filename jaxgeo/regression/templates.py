@@ -60,7 +60,7 @@ def start(template: Covariance, dimension: int, variance: float) -> dict[str, fl
 def filled(template: Covariance, parameters: Mapping[str, ArrayLike]) -> Covariance:
     """With these values where it has such parameters, and without the nugget that is tau2."""
 
-    def leaf(name: str, own: ArrayLike) -> ArrayLike:
+    def leaf(name: str, own: object) -> object:
         if name == "tau2":
             return 0.0
         if name not in parameters:

@@ -1,22 +1,28 @@
 """Figures that set a transform or its realisations beside the data."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxgeo import variogram
-from jaxgeo.data.columns import as_table, require
+from jaxgeo.data.columns import Table, as_table, require
+from jaxgeo.data.places import Places
 from jaxgeo.files.opening import locate
 from jaxgeo.ppmt import PPMTFit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SHOWN, _POINTS = 10, 4000  # realisations, and places in each
 
 
-def _panels(count: int) -> tuple[Any, list[Any]]:
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
     from jaxgeo.plot.figures import panels
 
     columns = min(count, 4)
@@ -26,7 +32,7 @@ def _panels(count: int) -> tuple[Any, list[Any]]:
     return figure, list(grid.ravel()[:count])
 
 
-def _label(text: Any) -> str:
+def _label(text: object) -> str:
     from jaxgeo.plot.figures import literal
 
     return literal(text)
@@ -41,14 +47,14 @@ def _tables(realisations: xr.Dataset, most: int = _POINTS) -> list[pd.DataFrame]
     return [table.sample(min(len(table), most), random_state=0) for table in tables]
 
 
-def _weighted(data: Any, names: Sequence[Any], weights: Any) -> tuple[np.ndarray, np.ndarray]:
+def _weighted(data: Table, names: Sequence[Hashable], weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     require(names, (table := as_table(data)).columns)
     kept = table[list(names)].notna().all(axis=1).to_numpy()
     shares = np.ones(len(table)) if weights is None else np.asarray(weights)
     return table[list(names)].to_numpy(dtype=float)[kept], shares[kept]
 
 
-def plot_variograms(result: PPMTFit | xr.Dataset, data: Any, coords: str | Sequence[str] = ("x", "y")) -> Any:
+def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Sequence[str] = ("x", "y")) -> "Figure":
     """For a transform, draw the variograms before and after it; for realisations, theirs beside the data's."""
     table, names = locate(data, coords)
     if isinstance(result, PPMTFit):
@@ -59,11 +65,11 @@ def plot_variograms(result: PPMTFit | xr.Dataset, data: Any, coords: str | Seque
         dots, lines, labels, variables = table, _tables(result), ("data", "realisations"), list(result)
     figure, row = _panels(len(variables))
     for axes, name in zip(row, variables, strict=True):
-        edges: Any = 15
+        edges: int | np.ndarray = 15
         for source in (dots, *lines):
             values = source[list(names)].assign(value=source[name]).dropna()
             estimate = variogram.estimate("value ~ 1", values, names, lags=edges, estimators="classic")
-            style = (
+            style: dict = (
                 {"marker": "o", "linestyle": "", "color": "k", "zorder": 3}
                 if source is dots
                 else {"color": "tab:blue", "alpha": 0.6}
@@ -75,7 +81,7 @@ def plot_variograms(result: PPMTFit | xr.Dataset, data: Any, coords: str | Seque
     return figure
 
 
-def plot_quantiles(realisations: xr.Dataset, data: Any, weights: Any = None) -> Any:
+def plot_quantiles(realisations: xr.Dataset, data: Table, weights: ArrayLike | None = None) -> "Figure":
     """Draw the quantiles of each realisation against those of the data, declustered if `weights` are given."""
     figure, row = _panels(len(realisations))
     levels, tables = np.linspace(0.01, 0.99, 99), _tables(realisations, 10**6)
@@ -90,8 +96,8 @@ def plot_quantiles(realisations: xr.Dataset, data: Any, weights: Any = None) -> 
 
 
 def plot_densities(
-    realisations: xr.Dataset, data: Any, weights: Any = None, columns: Sequence[str] | None = None
-) -> Any:
+    realisations: xr.Dataset, data: Table, weights: ArrayLike | None = None, columns: Sequence[str] | None = None
+) -> "Figure":
     """Draw each pair's kernel density in the realisations as colours, and in the data as lines at the same levels."""
     from scipy.stats import gaussian_kde
 

@@ -1,7 +1,6 @@
 """Scores of several fits on the same folds."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,14 @@ from jaxgeo.core.problems import listing, warn
 from jaxgeo.core.process import filters_kept
 from jaxgeo.core.progress import each
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.folds import assign_folds, each_alone
+from jaxgeo.prediction.folds import Folds, assign_folds, each_alone
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
 
 _SHOWN = ["rmspe", "mae", "mpe", "crps", "log_score", "brier", "auc", "coverage"]
 
 
-def _check(fits: Mapping[Any, Predictor]) -> None:
+def _check(fits: Mapping[Hashable, Predictor]) -> None:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Predictor) for fit in fits.values()):
         raise ValueError("compare takes a dictionary of kriging, regression, BTG or RBF fits, by name.")
     (first, sample), *others = ((name, fit.sample.single("compare")) for name, fit in fits.items())
@@ -32,7 +31,7 @@ def _standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
     return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(differences))
 
 
-def _differences(losses: dict[Any, np.ndarray], groups: np.ndarray, root: bool) -> pd.DataFrame:
+def _differences(losses: dict[Hashable, np.ndarray], groups: np.ndarray, root: bool) -> pd.DataFrame:
     """Of each mean loss, or its root, from the least."""
     means = {name: own.mean() ** (0.5 if root else 1) for name, own in losses.items()}
     best = min(means, key=means.__getitem__)
@@ -71,8 +70,8 @@ def _side_by_side(tables: dict[Hashable, pd.DataFrame], groups: np.ndarray) -> p
 
 @filters_kept()
 def compare(
-    fits: Mapping[Any, Predictor],
-    folds: Any = None,
+    fits: Mapping[Hashable, Predictor],
+    folds: Folds = None,
     *,
     block: float | None = None,
     leave_out: str | None = None,

@@ -11,16 +11,20 @@ from jaxgeo import kriging, ppmt, variogram
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.problems import check_choice, check_count, hushed
 from jaxgeo.core.progress import each
+from jaxgeo.covariance.base import Covariance
 from jaxgeo.data.columns import complete_rows
 from jaxgeo.data.frames import Coords, Frame
+from jaxgeo.data.places import Places
 from jaxgeo.files.opening import locate, open_sample
+from jaxgeo.inference.forms import Template
 from jaxgeo.ppmt.result import PPMTFit
+from jaxgeo.ppmt.variables import Weights
 from jaxgeo.prediction.target import Target
 
 FACTOR = "factor"
 
 
-def _model(data: pd.DataFrame, coords: Coords, diameter: float, family: Any, anisotropic: bool) -> Any:
+def _model(data: pd.DataFrame, coords: Coords, diameter: float, family: Template, anisotropic: bool) -> Covariance:
     directions = [0, 30, 60, 90, 120, 150] if len(coords) == 2 else [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)]
     few = data.iloc[np.random.default_rng(0).permutation(len(data))[:30_000]]
     edges = diameter / 60 * np.array([0, 0.25, 0.5, *range(1, 21)])  # the shortest lags settle the nugget
@@ -73,14 +77,14 @@ def _back(transform: PPMTFit, fields: list[xr.DataArray], rotation: np.ndarray, 
 
 
 def simulate(
-    data: Any,
+    data: Places,
     columns: Sequence[str],
-    new: Any,
+    new: Places,
     coords: str | Sequence[str] = ("x", "y"),
     *,
     draws: int = 100,
-    weights: Any = "cell",
-    model: Any = ("spherical", "spherical"),
+    weights: Weights = "cell",
+    model: Template = ("spherical", "spherical"),
     anisotropic: bool = False,
     neighbors: int | None = None,
     inverse: str = "steps",

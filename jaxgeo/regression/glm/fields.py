@@ -77,7 +77,7 @@ class DenseNoisy(Noisy):
 class DenseField(Field):
     matrix: Array
 
-    def __init__(self, covariance: Latent, points: Array, real: AnyArray):
+    def __init__(self, covariance: Latent, points: AnyArray, real: AnyArray):
         self.matrix = isolated(covariance(points), real)
 
     def times(self, columns: Array) -> Array:
@@ -94,16 +94,16 @@ class SparseField(Field):
     """Vecchia's approximation of K, whose plan has a term for each site, in waves of `width`."""
 
     covariance: Latent
-    points: Array
+    points: AnyArray
     plan: Plan
     recursion: Recursion
     sd: Array  # of each site given its predecessors
 
-    def __init__(self, covariance: Latent, points: Array, plan: Plan, width: int):
+    def __init__(self, covariance: Latent, points: AnyArray, plan: Plan, width: int):
         factor = inverse_factor(partial(covariance.among, points), plan.rows)
         real = plan.rows[:, -1] >= 0
         self.covariance, self.points, self.plan = covariance, points, plan
-        self.sd = real / jnp.where(real, factor[:, -1], 1)
+        self.sd = jnp.divide(real, jnp.where(real, factor[:, -1], 1))
         parts = jnp.maximum(plan.rows[:, :-1], 0), -factor[:, :-1] * self.sd[:, None]
         self.recursion = Recursion(*(x.reshape(-1, width, x.shape[1]) for x in parts))
 

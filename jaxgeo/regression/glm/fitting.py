@@ -16,6 +16,7 @@ from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.regression import choosing, templates
 from jaxgeo.regression.glm import sampling
@@ -69,7 +70,7 @@ class Problem:
         sample: Sample,
         correlation: str,
         template: Covariance | None,
-        given: Mapping[str, object] | None,
+        given: PriorsByName | None,
         neighbors: int | str | None,
     ) -> "Problem":
         assert sample.counting is not None
@@ -90,7 +91,7 @@ class Problem:
     def free(self) -> dict[str, np.ndarray]:
         return {"beta": np.ones(self.sample.design.shape[1], bool)} | free_elements(self.priors)
 
-    def posterior(self, start: Mapping[str, object], padded: bool = True) -> Posterior:
+    def posterior(self, start: Values, padded: bool = True) -> Posterior:
         variance, trend = self.working.variance, self.working.trend
         known = {"sigma2": variance / 2, "tau2": variance / 10, "dispersion": 0.1}
         known |= {} if self.template is None else templates.start(self.template, len(self.sample.coords), variance)
@@ -112,7 +113,7 @@ class Problem:
         mode = Search.of(posterior, np.random.default_rng(0), Unseen()).mode()
         return replace(posterior.counts, cavity=mode.sweep.cavity), self.priors
 
-    def fit(self, sampler: object, start: Mapping[str, object], schedule: Schedule) -> CountFit:
+    def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:
         check_choice("sampler for counts", sampler, ("auto", "independence", "nuts", "laplace"))
         if sampler in ("independence", "nuts"):
             self._check_exact(f"sampler={sampler!r}")

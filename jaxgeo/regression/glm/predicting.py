@@ -93,7 +93,7 @@ class FromAll(Conditional):
 
     def moments(self, node: _Node, sites: Array, design: Array) -> Moments:  # type: ignore[override]
         model, points = self.data.model(node.draw), jnp.column_stack([sites, jnp.full(len(sites), self.nugget)])
-        cross = model.covariance.continuous(points[:, None], model.counts.places.sites) * model.counts.real
+        cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.places.sites)) * model.counts.real
         basis, solved = design @ model.unmix, cross @ node.inverse
         gaps = basis - cross @ node.solved_basis
         moved = gaps @ cho_solve((node.factor, True), jnp.eye(len(node.factor), dtype=gaps.dtype))

@@ -1,9 +1,9 @@
 """A fitted model of counts, and everything that can be asked of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from jaxgeo.data.counts import Counting
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.draws import Draws
-from jaxgeo.inference.idata import Labels, by_draw, by_site, inference_data
+from jaxgeo.inference.idata import InferenceData, Labels, by_draw, by_site, inference_data
 from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.counts import NewCounts
@@ -281,11 +281,11 @@ class CountFit(RegressionFit):
         return levels[nearest] + (where - where[some][nearest]) @ slopes
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """The draws for ArviZ. A row's log-likelihood is given all other rows, and its replicate given its η."""
         sample, shape, scored = self.sample, self.stats["lp"].shape, ~self._lost
 
-        def lazily(compute: Any) -> xr.Dataset:
+        def lazily(compute: Callable[[], np.ndarray]) -> xr.Dataset:
             @cache
             @double_precision()
             def values() -> np.ndarray:

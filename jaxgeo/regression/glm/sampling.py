@@ -62,7 +62,7 @@ def exactly(posterior: Posterior, nuts: bool, schedule: Schedule, scalars: Monit
         guide = search.guide(mode := search.mode())
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=mode.root, guide=guide)
     names = [name for name, _ in chart.layout(posterior.priors)] + ["white"] * (posterior.latent_size * nuts)
-    kernel: Sampler = Hamiltonian(target_accept_prob=0.85) if nuts else LatentMetropolis()  # type: ignore[assignment]
+    kernel: Sampler = Hamiltonian(target_accept_prob=0.85) if nuts else LatentMetropolis()
     starts = schedule.random(0).uniform(-1, 1, (schedule.chains, len(names)))
     records = run_chains(kernel, posterior, starts, names, schedule, scalars)
     effects = records["draw"].pop("W")
