@@ -143,7 +143,9 @@ class Covariance(eqx.Module):
         GSLIB's third angle, turns the other two axes about the main one. Along an axis whose ratio is infinite
         nothing varies.
         """
-        return Anisotropic(self, azimuth, ratio, dip, vertical_ratio, plunge)
+        return Anisotropic(
+            base=self, azimuth=azimuth, ratio=ratio, dip=dip, vertical_ratio=vertical_ratio, plunge=plunge
+        )
 
     def zonal(self, azimuth: Scalar = 0.0, dip: Scalar = 0.0) -> "Covariance":
         """A structure that varies only along one direction; with `dip=90`, only with depth."""

@@ -34,7 +34,9 @@ class Observed(NamedTuple):
         padding = Padding.of(design, dense=plan is None)
         sites, design, values = padding.filled(sites, design, values)
         errors = None if errors is None else with_zeros(errors, len(values))
-        return cls(sites, design, values, plan and plan.padded(), padding, errors)
+        return cls(
+            sites=sites, design=design, values=values, plan=plan and plan.padded(), padding=padding, errors=errors
+        )
 
     def solver(self, covariance: Covariance) -> Solver:
         sites, errors = jnp.asarray(self.sites), None if self.errors is None else jnp.asarray(self.errors)

@@ -115,6 +115,16 @@ def fit(
         missing: "drop" leaves out the sites that lack a coordinate, with their series.
     """
     thin = thin if thin is not None else 1 if sampler == "nuts" else 20
-    schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint, target_rhat=1.015)
+    schedule = Schedule(
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        target_ess=target_ess,
+        thin=thin,
+        seed=seed,
+        progress=progress,
+        checkpoint=checkpoint,
+        target_rhat=1.015,
+    )
     data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors, missing=missing)
     return run(data, sampler, schedule, {})

@@ -53,7 +53,16 @@ class Network(NamedTuple):
         across = offsets @ normal
         basis = np.column_stack([np.ones(len(sites)), along])
         side = np.outer(across - basis @ np.linalg.lstsq(basis, across)[0], normal)
-        return cls(sites, bends, lever, axis, side, spacing(sites), series, np.ones(len(sites), bool))
+        return cls(
+            sites=sites,
+            bends=bends,
+            lever=lever,
+            axis=axis,
+            side=side,
+            spacing=spacing(sites),
+            series=series,
+            active=np.ones(len(sites), bool),
+        )
 
     def images(self, bend: PyTree, linear: PyTree) -> PyTree:
         return self.sites + self.bends @ bend + self.lever[:, None] * (linear - self.axis)[..., None, :]

@@ -132,7 +132,15 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         if self.sampler == "map":
             raise ValueError("A MAP fit has no chains. Fit with sampler='nuts'.")
         check_count("draws", draws, least=4)
-        schedule = Schedule(len(self.stats["lp"]), self.warmup, draws, 1, self.thin, 0, progress)
+        schedule = Schedule(
+            chains=len(self.stats["lp"]),
+            warmup=self.warmup,
+            draws=draws,
+            target_ess=1,
+            thin=self.thin,
+            seed=0,
+            progress=progress,
+        )
         more = chains.sample(self, self.sampler, self.steps, self._posterior, schedule, None, self.states)
         result = dataclasses.replace(
             self, draws=join([self.draws, more["draw"]]), stats=join([self.stats, more["stats"]]), states=more["states"]
@@ -213,7 +221,14 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         affine = np.vstack([np.eye(self.sample.sites.shape[1], 2), -self.shift]) / unit
         place = self.sample.frame.origin if self.sample.coords.geographic else None
         nugget = Nugget(float(variance * mean["nugget"]))
-        return Deformed(base + nugget, affine, knots, unit * splines.coefficients(knots, mean["xi"]), field, place)
+        return Deformed(
+            base=base + nugget,
+            affine=affine,
+            knots=knots,
+            coefficients=unit * splines.coefficients(knots, mean["xi"]),
+            field=field,
+            place=place,
+        )
 
     def _table(self) -> pd.DataFrame:
         if self.series is None:
@@ -248,7 +263,16 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
             raise ValueError(f"time must label one row of the series, such as {series.index[0]!r}, not {time!r}.")
         nodes = self._slices.get(None, lambda: self._sliced(progress))
         name, means = f"{'anomaly at ' * anomaly}{time}", None if anomaly else self._means
-        return Moment(self.sample, name, nodes, row.item(), nodes.at(row.item()), means, self.units, self._spread)
+        return Moment(
+            sample=self.sample,
+            name=name,
+            slices=nodes,
+            time=row.item(),
+            predictive=nodes.at(row.item()),
+            means=means,
+            units=self.units,
+            draws=self._spread,
+        )
 
     @double_precision()
     def predict(
@@ -270,7 +294,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
         `quantiles` and `exceed` add variables as they do in kriging.
         """
-        asked, moment = Asked(level, scale, target, progress, quantiles, exceed), self._moment(time, anomaly, progress)
+        asked, moment = (
+            Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed),
+            self._moment(time, anomaly, progress),
+        )
 
         def compute(places: Target) -> Columns:
             return moment._answers(moment._at(places.sites, places.design, target, progress), asked)

@@ -63,7 +63,14 @@ def shape_of(matrix: np.ndarray) -> Anisotropic:
     _, across, above = Anisotropic(Nugget(0.0), azimuth, 1.0, dip).warp(axes[:, third], np)
     plunge = float(np.rad2deg(np.arctan(across / above)))
     ratio, vertical_ratio = (float(shrinking[main] / shrinking[axis]) for axis in (second, third))
-    return Anisotropic(Nugget(0.0), azimuth, ratio, dip, vertical_ratio, plunge if abs(plunge) > 1e-6 else None)
+    return Anisotropic(
+        base=Nugget(0.0),
+        azimuth=azimuth,
+        ratio=ratio,
+        dip=dip,
+        vertical_ratio=vertical_ratio,
+        plunge=plunge if abs(plunge) > 1e-6 else None,
+    )
 
 
 class _Walk:

@@ -171,7 +171,14 @@ class IndependenceMetropolis(Kernel):
 
         cast, count, size = _caster(start), 2 * _batch(len(start)), len(start)
         proposal = cast(_first_proposal(np.zeros((1, size))))
-        state = State(start, cast(-np.inf), (), key, proposal._replace(means=proposal.means + start), cast(0.1))
+        state = State(
+            position=start,
+            log_density=cast(-np.inf),
+            draw=(),
+            key=key,
+            proposal=proposal._replace(means=proposal.means + start),
+            local_share=cast(0.1),
+        )
         blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
         first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
         carry: tuple = (*first, np.ones(count, bool))
@@ -182,7 +189,12 @@ class IndependenceMetropolis(Kernel):
         cast, draw = _caster(launch.starts), blank_draw(launch.density, launch.starts[0])
         proposal = cast(_first_proposal(launch.starts))
         pairs = zip(launch.starts, launch.keys, strict=True)
-        states = [State(start, cast(-np.inf), draw, key, proposal, cast(0.1)) for start, key in pairs]
+        states = [
+            State(
+                position=start, log_density=cast(-np.inf), draw=draw, key=key, proposal=proposal, local_share=cast(0.1)
+            )
+            for start, key in pairs
+        ]
         return Chains(self.step(launch.density, launch.names), states, launch.tick, apply_briefly)
 
     def warm_up(self, launch: Launch) -> Chains:

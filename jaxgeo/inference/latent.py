@@ -129,7 +129,10 @@ class LatentMetropolis:
         size, white = launch.starts.shape[1], np.zeros(density.latent_size)
         proposal = Mixture.around(np.zeros(size), 1.5 * np.eye(size))
         pairs = zip(launch.starts, launch.keys, strict=True)
-        states = [State(start, white, key, proposal, np.array(0.3), np.array(3)) for start, key in pairs]
+        states = [
+            State(position=start, white=white, key=key, proposal=proposal, local_share=np.array(0.3), leaps=np.array(3))
+            for start, key in pairs
+        ]
         return Chains(jax.tree_util.Partial(_step, density), states, launch.tick, apply_briefly)
 
     def warm_up(self, launch: Launch) -> Chains:

@@ -88,7 +88,15 @@ def _method(position: AnyArray) -> tuple[ModuleType, Directions, Callable]:
 def _begin(start: PyTree, limits: Limits) -> Search:
     xp, directions, _ = _method(start)
     start = xp.clip(start, limits.low, limits.high)
-    return Search(start, xp.array(np.inf, start.dtype), 0 * start, start, directions.init(start), xp.array(False), 0)
+    return Search(
+        position=start,
+        value=xp.array(np.inf, start.dtype),
+        gradient=0 * start,
+        trial=start,
+        memory=directions.init(start),
+        converged=xp.array(False),
+        steps=0,
+    )
 
 
 def _advance(search: Search, value: PyTree, gradient: PyTree, limits: Limits) -> Search:
@@ -111,7 +119,15 @@ def _advance(search: Search, value: PyTree, gradient: PyTree, limits: Limits) ->
     newton = trial(direction, xp.linalg.norm(direction))
     steepest = trial(gradient, xp.where(search.steps == 0, limits.longest / 8, 2 * xp.linalg.norm(step)))
     onward = either(convex & (gradient @ (newton - x) < 0), newton, steepest)
-    moved = Search(x, value, gradient, onward, memory, search.converged, search.steps)
+    moved = Search(
+        position=x,
+        value=value,
+        gradient=gradient,
+        trial=onward,
+        memory=memory,
+        converged=search.converged,
+        steps=search.steps,
+    )
     new = either(better, moved, search._replace(trial=search.position + 0.3 * step))
     converged = new.gradient @ (new.position - new.trial) <= limits.tolerance
     return new._replace(converged=converged, steps=search.steps + 1)

@@ -77,7 +77,16 @@ def run_chains(
         states = saved["states"]
     with bar(schedule.progress, "warm-up") as shown:
         begin = sampler.warm_up if states is None else sampler.begin
-        chains = begin(Launch(density, starts, names, schedule.keys, schedule.warmup, shown.update))
+        chains = begin(
+            Launch(
+                density=density,
+                starts=starts,
+                names=names,
+                keys=schedule.keys,
+                steps=schedule.warmup,
+                tick=shown.update,
+            )
+        )
     if states is not None:
         chains.restore(states)
     records = [saved["records"]] if saved and saved["records"] else []

@@ -197,7 +197,18 @@ class KrigingFit(Probabilistic):
         half the range, up to 2,500 points. Covariates are taken to be block means.
         """
         offsets = None if block is None else self._offsets(block, scale, target)
-        return self._map(new, Asked(level, scale, target, progress, quantiles, exceed, offsets))
+        return self._map(
+            new,
+            Asked(
+                level=level,
+                scale=scale,
+                target=target,
+                progress=progress,
+                quantiles=quantiles,
+                exceed=exceed,
+                offsets=offsets,
+            ),
+        )
 
     def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
         return None if self._moving else Normals.of(*self._kriger.over(supports, progress))
@@ -239,5 +250,7 @@ class KrigingFit(Probabilistic):
         simulation.check_room(draws, target.layout.size * len(self.sample.formulas))
         if neighbors is None and self._moving:
             neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS)
-        job = simulating.Job(self._kriger, draws, conditional, neighbors, seed, progress)
+        job = simulating.Job(
+            kriger=self._kriger, draws=draws, conditional=conditional, neighbors=neighbors, seed=seed, progress=progress
+        )
         return target.realisations(job.at(target.sites, target.design))

@@ -146,7 +146,16 @@ class Kriger:
         grounded = (radius or octant) and is_deformed(self.covariance) and not self.covariance.has_time
         metric = np.asarray if grounded else metric_of(self.model, data.sites)
         numbers = data.numbers if self.covariance.responses else None
-        return Neighbourhood(data.sites, count, radius, metric, layered, octant, len(self.sample.coords), numbers)
+        return Neighbourhood(
+            sites=data.sites,
+            count=count,
+            radius=radius,
+            warp=metric,
+            layered=layered,
+            octant=octant,
+            axes=len(self.sample.coords),
+            numbers=numbers,
+        )
 
     @cached_property
     @double_precision()

@@ -200,7 +200,10 @@ def design(
     counts = np.ravel(stations).tolist()
     for count in counts:
         check_count("stations", count, least=0)
-    area, total = _Area(covariance, boundary, existing, coords, degree, cells), int(np.prod(counts))
+    area, total = (
+        _Area(covariance=covariance, boundary=boundary, existing=existing, coords=coords, degree=degree, cells=cells),
+        int(np.prod(counts)),
+    )
     new, random = np.empty((0, 2)), np.random.default_rng(seed)
     if layout == "regular" and total:
         _, points, inside = _centres(area.region, counts if len(counts) == 2 else _counts(area.region, total).tolist())
@@ -261,7 +264,14 @@ def place(
     The descent begins from a greedy choice among cells that `seed` samples. The arguments are those of `design`.
     """
     check_count("stations", stations)
-    area = _Area(covariance, boundary, existing, coords, degree, max(cells, 10 * stations))
+    area = _Area(
+        covariance=covariance,
+        boundary=boundary,
+        existing=existing,
+        coords=coords,
+        degree=degree,
+        cells=max(cells, 10 * stations),
+    )
     start = _greedy(area, stations, np.random.default_rng(seed))
     area.judge(start)
     unit = np.ptp(area.cells, axis=0).max() / np.sqrt(stations + len(area.existing))

@@ -139,7 +139,9 @@ class NewCounts(Distributions):
 
     @classmethod
     def of(cls, link: Distributions, family: str, sizes: np.ndarray, dispersions: np.ndarray) -> "NewCounts":
-        return cls(link.ask, None, link.lost, link, family, sizes, dispersions)
+        return cls(
+            ask=link.ask, data=None, lost=link.lost, link=link, family=family, sizes=sizes, dispersions=dispersions
+        )
 
     @cached_property
     def _plain_link(self) -> Distributions:
@@ -167,7 +169,14 @@ class NewCounts(Distributions):
         # The faint slope keeps the scores rising where a probability has rounded to 0 or 1.
         etas, scores = finer(etas), finer(ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS)
         nodes = _along(np.tile(_NODES, (len(etas), 1)), scores, etas).clip(-600, 600)
-        return _Outline(self.family, self.dispersions, self.sizes[rows, None], etas, scores, nodes)
+        return _Outline(
+            family=self.family,
+            dispersions=self.dispersions,
+            sizes=self.sizes[rows, None],
+            etas=etas,
+            scores=scores,
+            nodes=nodes,
+        )
 
     def _by_chunk(self, answer: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         """(c, 1, ...) results of `answer(outline, *arrays)`."""

@@ -176,7 +176,9 @@ class Engine:
         conditional = jax.device_put(conditional)
         if neighbourhood is not None:
             size = batch_size(responses * neighbourhood.layers.count)
-            return cls(conditional, family, size, size, 8, neighbourhood)
+            return cls(
+                conditional=conditional, family=family, size=size, large=size, bank=8, neighbourhood=neighbourhood
+            )
         bank = int(np.clip(2**22 // rows**2, 1, 8))
         return cls(conditional, family, _BLOCK, chunk_size(rows * responses), bank)
 

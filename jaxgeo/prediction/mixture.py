@@ -90,7 +90,14 @@ class Mixture(eqx.Module):
         # A group's terms are added a step later: a kernel that overwrites what it reads runs without vectors.
         def add(state: tuple[Array, Array], group: tuple) -> tuple:
             weights, location, scale, powers = group
-            part = Mixture(weights, location, scale, self.student, self.transform, powers)
+            part = Mixture(
+                weights=weights,
+                location=location,
+                scale=scale,
+                student=self.student,
+                transform=self.transform,
+                powers=powers,
+            )
             return state[0] + state[1], sum(jnp.broadcast_to(weights * term(part), location.shape))
 
         def by(plan: Execution, used: Array | int) -> Array:

@@ -93,7 +93,9 @@ class Predictor(storage.Pickled, Displayed, ABC):
         or "signal" to filter the nugget out. Each of the `quantiles`, and the probability of passing each value of
         `exceed`, is a further variable with a name such as quantile_0.9 or exceedance_500.
         """
-        return self._map(new, Asked(level, scale, target, progress, quantiles, exceed))
+        return self._map(
+            new, Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed)
+        )
 
     def _map(self, new: Places, asked: Asked) -> xr.Dataset:
         return lazily_or_now(self._computer(asked), self.sample.asking(asked.target), new, self._names(asked))
@@ -112,7 +114,10 @@ class Predictor(storage.Pickled, Displayed, ABC):
         progress: bool = True,
     ) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
-        sample, asked = self.sample.asking(target), Asked(level, scale, target, False, quantiles, exceed)
+        sample, asked = (
+            self.sample.asking(target),
+            Asked(level=level, scale=scale, target=target, progress=False, quantiles=quantiles, exceed=exceed),
+        )
         if not isinstance(cells := admit(new, sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
         stream(self._computer(asked), sample, cells, path, progress, self._names(asked))

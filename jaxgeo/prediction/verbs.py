@@ -185,5 +185,13 @@ class Verbs(ABC):
             weights: a layer of `over`, such as the population of each cell, that takes the place of the cells' area.
                 For counts, a total is by default weighted by the trials or exposure, and so is the expected count.
         """
-        request = aggregating.Request(statistic, self._scales(scale), threshold, level, seed, progress, weights)
+        request = aggregating.Request(
+            statistic=statistic,
+            scales=self._scales(scale),
+            threshold=threshold,
+            level=level,
+            seed=seed,
+            progress=progress,
+            weights=weights,
+        )
         return aggregating.aggregate(self, areas, over, request, with_median=scale == "original")

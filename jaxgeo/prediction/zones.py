@@ -144,7 +144,7 @@ def zones(areas: Areas, over: Places | None, sample: Sample) -> Zones:
     if cells.amounts is not None:
         shares = (1 if sizes is None else part / sizes[own] for own, part in zip(rows, parts, strict=True))
         weights = [cells.amounts[own] * share for own, share in zip(rows, shares, strict=True)]
-    return Zones(labels, polygons, cells, rows, parts, weights)
+    return Zones(labels=labels, polygons=polygons, cells=cells, rows=rows, sizes=parts, weights=weights)
 
 
 def _report(empty: pd.Index, partial: list, count: int) -> None:

@@ -265,7 +265,16 @@ def fit(
         checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
     """
-    schedule = Schedule(chains, warmup, draws, target_ess, thin, seed, progress, checkpoint)
+    schedule = Schedule(
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        target_ess=target_ess,
+        thin=thin,
+        seed=seed,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
     counting = Counting.of(family, trials, exposure)
     sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time:

@@ -69,7 +69,17 @@ class Observations(eqx.Module):
         plan = plan_in(metric_of(template, sample.sites), sample.sites, neighbors, numbers) if neighbors else None
         place = None if complete else present
         errors = None if sample.errors is None else sample.errors.T.ravel()[present]
-        return cls(sample.sites, design, values[present], place, len(sample.formulas), plan, None, template, errors)
+        return cls(
+            sites=sample.sites,
+            design=design,
+            values=values[present],
+            present=place,
+            responses=len(sample.formulas),
+            plan=plan,
+            padding=None,
+            template=template,
+            errors=errors,
+        )
 
     def padded(self) -> "Observations":
         """With spare sites and terms. If responses are missing, the spare observations lie beyond every site."""

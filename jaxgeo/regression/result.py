@@ -178,7 +178,15 @@ class RegressionFit(Probabilistic):
         if "phi" not in self.draws and self.covariance is None:
             betas = self._spread(sum(sizes), beta=True)["beta"][:, None, : len(self.sample.terms)]
             return (design @ (own * self.sample.membership).mT for own in np.split(betas, len(sizes)))
-        job = simulating.Job(self._setting, self.sample, sites, design, True, random, False)
+        job = simulating.Job(
+            setting=self._setting,
+            sample=self.sample,
+            sites=sites,
+            design=design,
+            effects=True,
+            random=random,
+            progress=False,
+        )
         return job.in_sets(
             self._spread(len(sizes)), sizes, max(AUTOMATIC_NEIGHBOURS // len(self.sample.formulas), 12), 0
         )
@@ -236,7 +244,13 @@ class RegressionFit(Probabilistic):
         target, responses = Target.of(new, self.sample, trend=not effects), len(self.sample.formulas)
         simulation.check_room(draws, target.layout.size * responses)
         job = simulating.Job(
-            self._setting, self.sample, target.sites, target.design, effects, np.random.default_rng(seed), progress
+            setting=self._setting,
+            sample=self.sample,
+            sites=target.sites,
+            design=target.design,
+            effects=effects,
+            random=np.random.default_rng(seed),
+            progress=progress,
         )
         if count := simulation.neighbours_for(neighbors, len(target.sites) * responses, self.sample.values.size):
             count = max(count // responses, 12) if neighbors is None else count

@@ -92,7 +92,16 @@ def fit_to_table(
         units = np.sqrt(np.diagonal(scales.matrix))[pairs].prod(axis=0)
     errors = np.array([0.0 if own.errors is None else own.errors.mean() for own in sample.by_response])
     weights = _weights(criterion.method, table, scales)
-    loss = _Misfit(lags, pairs, values, weights, units, errors, criterion.sill, criterion.method == "cressie")
+    loss = _Misfit(
+        lags=lags,
+        pairs=pairs,
+        values=values,
+        weights=weights,
+        units=units,
+        errors=errors,
+        sill=criterion.sill,
+        relative=criterion.method == "cressie",
+    )
     problem = Problem(template, loss, scales, fixed)
     angles = table[[name for name in ("azimuth", "dip") if name in table]]
     directions = len(angles.drop_duplicates()) if len(angles.columns) else 1

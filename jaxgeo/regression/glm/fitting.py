@@ -85,7 +85,9 @@ class Problem:
             sample, given, 3 if nugget else 2, correlation, template, np.array([working.variance]), dispersed
         )
         check_informative(sample, flat=priors.normal is None and "beta" not in priors.terms)
-        return cls(sample, working, correlation, template, priors, count)
+        return cls(
+            sample=sample, working=working, correlation=correlation, template=template, priors=priors, neighbors=count
+        )
 
     @cached_property
     def free(self) -> dict[str, np.ndarray]:

@@ -184,7 +184,10 @@ class CountFit(RegressionFit):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        job, fields = Job(self._data, sites, design, True, random, False), self._fields(sum(sizes), 0, False)
+        job, fields = (
+            Job(data=self._data, sites=sites, design=design, nugget=True, random=random, progress=False),
+            self._fields(sum(sizes), 0, False),
+        )
         groups = self._alike(fields, len(sizes))
         return (x[..., None] for x in job.in_sets(fields, groups, AUTOMATIC_NEIGHBOURS, 0))
 
@@ -237,7 +240,14 @@ class CountFit(RegressionFit):
         places = Target.of(new, sample, trend=not effects, responses=[own.name])
         simulation.check_room(draws, places.layout.size)
         fields = self._fields(draws, seed, progress)
-        job = Job(self._data, places.sites, places.design, target != "signal", random, progress)
+        job = Job(
+            data=self._data,
+            sites=places.sites,
+            design=places.design,
+            nugget=target != "signal",
+            random=random,
+            progress=progress,
+        )
         values = self._etas(job, fields, neighbors, seed)
         if target == "measurement":
             rates = self.sample.scales("model")[0].back(values)
