@@ -128,7 +128,9 @@ def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, pro
     values, densities, jacobians = jax.device_get(
         on_chart(chart, np.pad(positions, ((0, -len(positions) % 8192), (0, 0))))
     )
-    priors, thetas, powers = densities + jacobians, slice(len(points)), slice(len(points), len(positions))
+    priors = densities + jacobians
+    thetas = slice(len(points))
+    powers = slice(len(points), len(positions))
     nodes = Nodes(
         values[thetas, :-1], values[None, powers, -1], priors[thetas, :-1].sum(axis=1)[:, None] + priors[powers, -1]
     )

@@ -304,7 +304,9 @@ class BTGFit(Probabilistic):
         return self._table(new, density, "density", (self._axis(), z), "model", None, True)
 
     def _of_whole_sample(self, query: Query, target: Target) -> np.ndarray:
-        weights, engine, answers = softmax(self.log_posterior), replace(self._engine, size=16), []
+        weights = softmax(self.log_posterior)
+        engine = replace(self._engine, size=16)
+        answers = []
         kept = weights.any(axis=1)
         draws = tuple(x[kept] for x in Nodes(*self.sampled).rows)
         for start in each(True, "sites", range(0, len(target.sites), engine.size)):

@@ -147,7 +147,9 @@ def map_chunks(
     All have one size, so the task compiles once. `prepare` turns a chunk into the task's arguments on the host, which
     is the place to search for neighbours. `run` compiles and calls the task.
     """
-    chunks, plan, task = _Chunks(rows, size, prepare), execution.current(), jax.device_put(task)
+    chunks = _Chunks(rows, size, prepare)
+    plan = execution.current()
+    task = jax.device_put(task)
     count, devices = chunks.length, len(execution.devices())
 
     def scratch() -> int:

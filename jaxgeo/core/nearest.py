@@ -59,7 +59,9 @@ def _boxes(points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray] | 
 
 def nearest(tree: KDTree, points: np.ndarray, count: int) -> np.ndarray:
     """(c, count) rows of the tree's sites, nearest first. They do not depend on which other points are asked."""
-    found, pending, size = np.empty((len(points), count), np.int32), np.arange(len(points)), count + 1
+    found = np.empty((len(points), count), np.int32)
+    pending = np.arange(len(points))
+    size = count + 1
     if len(points) >= 4 * _PROBES and count >= 4:
         probes = _Candidates.of(tree, points[:: len(points) // _PROBES], size)
         size += 8 * bool(probes.tied.mean() > 0.5)  # a lattice has rings of up to eight sites

@@ -122,10 +122,8 @@ class Layers:
     def __init__(self, sites: np.ndarray, nearest: int):
         ends = [len(sites), *(end for level in (1, 2, 3) if (end := len(sites) // 8**level) >= nearest), 0]
         order = coarse_to_fine(sites) if len(ends) > 2 else np.arange(len(sites))
-        self.sites, self.counts = (
-            sites,
-            [nearest if len(ends) > 2 else min(nearest * 3 // 2, len(sites)), *[nearest // 2] * 3],
-        )
+        self.sites = sites
+        self.counts = [nearest if len(ends) > 2 else min(nearest * 3 // 2, len(sites)), *[nearest // 2] * 3]
         self._index([order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)])
 
     def only(self, usable: np.ndarray) -> "Layers":

@@ -10,7 +10,9 @@ class Shared:
     """A context of the whole process: the first thread to enter begins it, and the last to leave ends it."""
 
     def __init__(self, context: Callable[[], AbstractContextManager]):
-        self._context, self._lock, self._begun = context, threading.Lock(), ExitStack()
+        self._context = context
+        self._lock = threading.Lock()
+        self._begun = ExitStack()
         self._inside, self._threads = 0, set[int]()
 
     @property

@@ -88,7 +88,9 @@ class Coregional(Covariance):
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
         if isinstance(nugget := self.model.nugget, float) and nugget == 0:
             return 0.0
-        size, first, second = len(self.matrix), a[..., -1], b[..., -1]
+        size = len(self.matrix)
+        first = a[..., -1]
+        second = b[..., -1]
         one_sample = (squared_distance(a[..., :-1], b[..., :-1]) == 0) & (first // size == second // size)
         return self._entries(a, b) * nugget * jnp.maximum(own, (one_sample & (first != second)).astype(a.dtype))
 

@@ -60,7 +60,9 @@ def _falls(model: Covariance, origin: Array, points: Array) -> Array:
 
 def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
     """The distance over the time at which the semivariance reaches half of what it reaches along both."""
-    extents, middle, times = np.ptp(sites, axis=0), sites.mean(axis=0), np.unique(sites[:, -1])
+    extents = np.ptp(sites, axis=0)
+    middle = sites.mean(axis=0)
+    times = np.unique(sites[:, -1])
     diameter = float(np.linalg.norm(np.ptp(space(sites[:: 1 + len(sites) // 2000, :-1]), axis=0)))
     if not extents[-1] or not diameter:
         return next((float(part.speed) for part in within(model) if hasattr(part, "speed")), 1.0)  # type: ignore[attr-defined]

@@ -118,12 +118,16 @@ def outline(boundary: Boundary, coords: Coords) -> Outline:
 def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Boundary]]:
     """Their common CRS, their labels and each by itself. The kinds of `Areas` are told by their attributes."""
     if hasattr(areas, "geometry") and hasattr(areas, "index"):
-        crs, labels, shapes = areas.crs and areas.crs.to_wkt(), areas.index, list(areas.geometry)
+        crs = areas.crs and areas.crs.to_wkt()
+        labels = areas.index
+        shapes = list(areas.geometry)
     elif isinstance(areas, Mapping) and areas.get("type") == "FeatureCollection":
         crs, shapes = outline(areas, coords).crs, list(areas["features"])
         labels = pd.Index([shape.get("id", index) for index, shape in enumerate(shapes)])
     elif isinstance(areas, Mapping) and "type" not in areas and coords[0] not in areas:
-        crs, labels, shapes = None, pd.Index(list(areas), tupleize_cols=False), list(areas.values())
+        crs = None
+        labels = pd.Index(list(areas), tupleize_cols=False)
+        shapes = list(areas.values())
     else:
         several = isinstance(areas, list | tuple | np.ndarray | pd.Series) and not _is_one(areas)
         crs, shapes = None, list(areas) if several else [areas]

@@ -276,7 +276,9 @@ class Sample:
     def any_row_at(self, sites: np.ndarray) -> np.ndarray:
         """A row at each site that has one, and −1 elsewhere."""
         # Few places share even their first coordinate with a site, and that is quicker to find out.
-        firsts, reach, row = np.sort(self.sites[:, 0]), 2 * self._coincident.radius, np.full(len(sites), -1)
+        firsts = np.sort(self.sites[:, 0])
+        reach = 2 * self._coincident.radius
+        row = np.full(len(sites), -1)
         after = firsts.take(np.searchsorted(firsts, sites[:, 0] - reach), mode="clip")
         if (close := np.abs(after - sites[:, 0]) <= reach).any():
             row[close] = self._coincident.near(sites[close])[:, 0]

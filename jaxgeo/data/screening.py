@@ -36,7 +36,9 @@ def _codes(values: np.ndarray, others: np.ndarray) -> list[float]:
     suspects = values[is_code(values)]
     if not len(rest := others[~is_code(others) & np.isfinite(others)]):
         return []
-    low, high, found = rest.min(), rest.max(), []
+    low = rest.min()
+    high = rest.max()
+    found = []
     for code, count in zip(*np.unique(suspects, return_counts=True), strict=True):
         gap, only_negative = max(low - code, code - high), code < 0 <= low
         if abs(code) >= _FLOAT_CODE:

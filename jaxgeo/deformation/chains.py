@@ -73,10 +73,8 @@ def sample(
     states: Sequence[np.ndarray] | None = None,
 ) -> Record:
     """Metropolis chains begin at `start`, if there is one; others are scattered about the mode."""
-    starts, labels = (
-        schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre))),
-        names(setup.network, setup.all_priors),
-    )
+    starts = schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre)))
+    labels = names(setup.network, setup.all_priors)
     for scattered in starts:
         while np.vdot(setup.network.side, parameters_at(posterior, scattered)["xi"]) <= 0:
             scattered /= 2  # it lay on the reflected side

@@ -57,10 +57,8 @@ class _Sweep(eqx.Module):
         values = {**self.priors, **constrain(self.network, self.priors, position)[0]}
         images = self.network.images(jnp.sqrt(values["tau"]) * values["bend"], values["linear"])
         columns = jnp.column_stack([jnp.ones(len(images)), values["log_nu"] - values["mu"]])
-        gram, prior = (
-            Dense(jnp.exp(-values["thetat"] * distance(images[:, None], images))).gram(columns)[0],
-            self.priors[name],
-        )
+        gram = Dense(jnp.exp(-values["thetat"] * distance(images[:, None], images))).gram(columns)[0]
+        prior = self.priors[name]
         if name == "precision":
             return jnp.log(jax.random.gamma(key, prior.concentration + len(images) / 2) / (prior.rate + gram[1, 1] / 2))
         weight = values["precision"] * gram[0, 0] + prior.scale**-2

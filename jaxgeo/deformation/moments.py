@@ -56,7 +56,9 @@ class Moment(Verbs):
         return [Scale(self.name)]
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        sd, knots, noise = float(np.sqrt(self.units[1])), self.slices.knots, target != "signal"
+        sd = float(np.sqrt(self.units[1]))
+        knots = self.slices.knots
+        noise = target != "signal"
         mean, variance = np.zeros((2, len(sites))) if self.means is None else self.means.at(sites, noise)
         places, predictive = (in_plane(self.sample, sites, self.units[0]), mean / sd, variance / sd**2), self.predictive
         predictive = predictive if noise else predictive.of_signal()
@@ -85,10 +87,8 @@ class Moment(Verbs):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        terms, draws = (
-            splines.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots),
-            self.draws(len(sizes)),
-        )
+        terms = splines.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots)
+        draws = self.draws(len(sizes))
         path = Path.for_signals(self.sample.sites, sites)
         for index, size in enumerate(sizes):
             draw = {name: x[index % len(x)] for name, x in draws.items()}

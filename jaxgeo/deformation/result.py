@@ -213,7 +213,9 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
     def covariance(self) -> Covariance:
         """The deformation at the posterior mean, as a covariance for `jg.kriging.fit`."""
         mean, (unit, variance), knots = self._centre, self.units, self.network.sites
-        power, field, level = float(mean.get("theta2", 1)), None, mean.get("mu", mean["log_nu"])
+        power = float(mean.get("theta2", 1))
+        field = None
+        level = mean.get("mu", mean["log_nu"])
         if "mu" in mean:
             weights = np.linalg.solve(np.exp(-mean["thetat"] * cdist(mean["xi"], mean["xi"])), mean["log_nu"] - level)
             field = (mean["xi"] * unit, weights, np.array([mean["thetat"] / unit]))
@@ -294,10 +296,8 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
         `quantiles` and `exceed` add variables as they do in kriging.
         """
-        asked, moment = (
-            Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed),
-            self._moment(time, anomaly, progress),
-        )
+        asked = Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed)
+        moment = self._moment(time, anomaly, progress)
 
         def compute(places: Target) -> Columns:
             return moment._answers(moment._at(places.sites, places.design, target, progress), asked)

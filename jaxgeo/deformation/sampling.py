@@ -36,7 +36,9 @@ def names(network: Network, priors: AllPriors) -> list[str]:
 
 def constrain(network: Network, priors: AllPriors, position: PyTree) -> tuple[dict[str, Array], PyTree]:
     """The value of each sample site, and the log Jacobian."""
-    values, log_jacobian, start = {}, 0.0, 0
+    values = {}
+    log_jacobian = 0.0
+    start = 0
     for name, shape in layout(network, priors).items():
         values[name] = free = position[start : (start := start + math.prod(shape))].reshape(shape)
         if name in priors:

@@ -25,7 +25,9 @@ class Checkpoint:
             raise ValueError("A checkpoint is kept by one process. Leave it out when running on several hosts.")
         if path is not None:
             check_folder(path)
-        self.path, self.problem, self.written = path, problem, -np.inf
+        self.path = path
+        self.problem = problem
+        self.written = -np.inf
         self.retunings = 0
 
     @property

@@ -90,7 +90,10 @@ def _starts(chart: Chart, given: list[Numeric], scales: Scales, noises: list[boo
         (0.0, 45.0, 90.0, 135.0) if "azimuth" in chart.names else (0.0,),
         spans,
     ):
-        known, length, noise, values = _guesses(chart, scales, share, azimuth, span), iter(lengths), iter(noises), []
+        known = _guesses(chart, scales, share, azimuth, span)
+        length = iter(lengths)
+        noise = iter(noises)
+        values = []
         for name, mark, value in zip(chart.names, chart.marks, given, strict=True):
             if name == "matrix":
                 values.append(np.asarray(scales.matrix) * (share if next(noise) else known["sill"]))

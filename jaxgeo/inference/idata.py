@@ -22,7 +22,9 @@ class _Deferred(xr.backends.BackendArray):
     """An array that is computed when it is first read."""
 
     def __init__(self, compute: Callable[[], np.ndarray], shape: tuple[int, ...]):
-        self.compute, self.shape, self.dtype = cache(compute), shape, np.dtype(float)
+        self.compute = cache(compute)
+        self.shape = shape
+        self.dtype = np.dtype(float)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.BASIC

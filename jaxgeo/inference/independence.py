@@ -103,7 +103,9 @@ def _batch(size: int) -> int:
 
 def _refitted(history: Sequence[Round], progress: _Progress, best: State) -> tuple[Mixture, _Progress]:
     """A round of adaptive importance sampling, given the chain that has the highest density."""
-    size, rounds, settled = len(best.position), int(progress.rounds) + 1, int(progress.settled)
+    size = len(best.position)
+    rounds = int(progress.rounds) + 1
+    settled = int(progress.settled)
     enough, least = 100 + 25 * size**2, 15 + 5 * size
     with one_blas_thread():
         points, values, proposed = pool(history[-(4 + settled) :])
@@ -169,7 +171,9 @@ class IndependenceMetropolis(Kernel):
             proposal, progress = on_host(_refitted_from_arrays, (state.proposal, progress), latest, progress, state)
             return state._replace(proposal=proposal), latest, progress, record["stats"]["accepted"]
 
-        cast, count, size = _caster(start), 2 * _batch(len(start)), len(start)
+        cast = _caster(start)
+        count = 2 * _batch(len(start))
+        size = len(start)
         proposal = cast(_first_proposal(np.zeros((1, size))))
         state = State(
             position=start,

@@ -53,7 +53,10 @@ def refine(objective: Objective, rough: Objective, search: Search, limits: Limit
             pushed = hessian @ step
             hessian = hessian + np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / (pushed @ step)
         if tried < value:
-            x, value, gradient, radius = x + step, tried, slope, min(2 * radius, 2.0)
+            x = x + step
+            value = tried
+            gradient = slope
+            radius = min(2 * radius, 2.0)
         else:
             radius = min(radius, float(np.linalg.norm(step))) / 2
     return search._replace(position=x, value=value, gradient=gradient, converged=converged)

@@ -100,7 +100,9 @@ class Likelihood:
     @classmethod
     def of(cls, sample: Sample, neighbors: int | str | None = None, **options: bool) -> Self:
         sample = detrended(thinned(sample) if neighbors is None else sample)
-        data, count, several = Stacked.of(sample), predecessors_for(sample, neighbors), len(sample.formulas) > 1
+        data = Stacked.of(sample)
+        count = predecessors_for(sample, neighbors)
+        several = len(sample.formulas) > 1
         if count is None:
             check_dense(len(data.values), 8, "sites", "Give neighbors=15.")
         scales = Scales(

@@ -100,7 +100,9 @@ class BlockMetropolis(Kernel):
         gibbs: tuple[str, Callable] | None = None,
     ):
         super().__init__(model, potential_fn=potential_fn)
-        self._order, self._tuning, self._gibbs = order, dict(tuning or {}), gibbs
+        self._order = order
+        self._tuning = dict(tuning or {})
+        self._gibbs = gibbs
 
     def _blocks(self, names: Sequence[str]) -> list[list[str]]:
         walkers = [name for name in dict.fromkeys(names) if not self._gibbs or name != self._gibbs[0]]
@@ -160,7 +162,9 @@ class BlockMetropolis(Kernel):
         return Chains(self.step(launch.density, launch.names), states, launch.tick)
 
     def warm_up(self, launch: Launch) -> Chains:
-        chains, names, visited = self.begin(launch), launch.names, []
+        chains = self.begin(launch)
+        names = launch.names
+        visited = []
         chains.advance(2)
         chains.check_defined(UNDEFINED_AT_START)
         for count in launch.rounds(_ROUNDS, usual_steps=1000):

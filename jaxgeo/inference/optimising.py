@@ -71,7 +71,9 @@ class _BFGS:
         position, gradient, inverse = state
         if position is None:
             return updates, (params, updates, None)
-        step, change, identity = params - position, updates - gradient, np.eye(len(params))
+        step = params - position
+        change = updates - gradient
+        identity = np.eye(len(params))
         inverse = identity * (step @ change) / (change @ change) if inverse is None else inverse
         turn = identity - np.outer(step, change) / (step @ change)
         inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)

@@ -37,16 +37,16 @@ def thinned(sample: Sample) -> Sample:
     They would outweigh the others in the likelihood, and say nothing of how the responses are tied. What is kept are
     the values nearest to those of the sparsest response, others at random, and a few patches for the shortest lags.
     """
-    sparsest, values, random = min(sample.by_response, key=len), sample.values.copy(), np.random.default_rng(0)
+    sparsest = min(sample.by_response, key=len)
+    values = sample.values.copy()
+    random = np.random.default_rng(0)
     for own, column, dense in zip(
         sample.by_response, values.T, is_dense(np.where(np.isnan(values), -1, 0)), strict=True
     ):
         if dense and len(own) > _FEWEST:
             spread = random.permutation(len(own))[: max(len(sparsest), 200)]
-            beside, patches = (
-                Search(own.sites, 1).near(sparsest.sites),
-                Search(own.sites, 5).near(own.sites[spread[:30]]),
-            )
+            beside = Search(own.sites, 1).near(sparsest.sites)
+            patches = Search(own.sites, 5).near(own.sites[spread[:30]])
             kept = np.isin(np.arange(len(own)), np.concatenate([spread, beside.ravel(), patches.ravel()]))
             column[np.flatnonzero(~np.isnan(column))[~kept]] = np.nan
     if np.isnan(values).sum() == np.isnan(sample.values).sum():

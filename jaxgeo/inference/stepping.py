@@ -78,7 +78,10 @@ class Chains:
     """The states of several chains. The draws do not depend on how the steps are grouped or threaded."""
 
     def __init__(self, step: Step, states: Sequence[PyTree], tick: Callable[[int], object], run: Callable = apply):
-        self.step, self.states, self.tick, self._run = step, list(states), tick, run
+        self.step = step
+        self.states = list(states)
+        self.tick = tick
+        self._run = run
         self._round, self.pace = 8, 1.0  # steps a second
 
     def snapshot(self) -> list[np.ndarray]:

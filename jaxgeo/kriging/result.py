@@ -166,7 +166,9 @@ class KrigingFit(Probabilistic):
         check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
         if bent := [name for name, own in zip(self.sample.responses, self._scales(scale), strict=True) if own.curves]:
             raise ValueError(f"A block's mean of {bent[0]} cannot be undone. Use aggregate.")
-        warp, sample, dimension = self._kriger.warp, self.sample, len(self.sample.coords)
+        warp = self._kriger.warp
+        sample = self.sample
+        dimension = len(self.sample.coords)
         step = blocks.finest_step(
             self.covariance, spacing(warp(sample.places)) if sample.diameter else np.inf, dimension
         )

@@ -74,12 +74,15 @@ class Job(NamedTuple):
 
     def _drawn(self, wanted: Wanted, data_rows: np.ndarray) -> np.ndarray:
         """(draws, k) values at the k points that are no datum."""
-        kriger, data, free, random = self.kriger, self.kriger.data, data_rows < 0, np.random.default_rng(self.seed)
-        new, design, known = wanted.points[free], wanted.design[free], wanted.known[free]
-        count, normals = (
-            neighbours_for(self.neighbors, len(new), len(data.values)),
-            random.standard_normal((self.draws, len(new))),
-        )
+        kriger = self.kriger
+        data = self.kriger.data
+        free = data_rows < 0
+        random = np.random.default_rng(self.seed)
+        new = wanted.points[free]
+        design = wanted.design[free]
+        known = wanted.known[free]
+        count = neighbours_for(self.neighbors, len(new), len(data.values))
+        normals = random.standard_normal((self.draws, len(new)))
         if count is None:
             check_dense(len(new), 6, "places to simulate exactly", "Give neighbors=32.")
             if self.conditional:
@@ -104,7 +107,9 @@ class Job(NamedTuple):
         data = (
             sample.data_at(sites, design) if self.conditional else np.full((len(first), len(sample.formulas)), np.nan)
         )
-        free, wanted, data_rows = np.isnan(data), self.kriger.wanted(sites, design), np.full(data.shape, -1)
+        free = np.isnan(data)
+        wanted = self.kriger.wanted(sites, design)
+        data_rows = np.full(data.shape, -1)
         for index, (own, numbers) in enumerate(zip(sample.by_response, self.kriger.data.numbers.T, strict=True)):
             data_rows[~free[:, index], index] = numbers[numbers >= 0][own.any_row_at(sites[~free[:, index]])]
         if not self.conditional:  # all responses at a place are one sample, whatever the data hold there

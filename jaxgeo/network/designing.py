@@ -200,10 +200,8 @@ def design(
     counts = np.ravel(stations).tolist()
     for count in counts:
         check_count("stations", count, least=0)
-    area, total = (
-        _Area(covariance=covariance, boundary=boundary, existing=existing, coords=coords, degree=degree, cells=cells),
-        int(np.prod(counts)),
-    )
+    area = _Area(covariance=covariance, boundary=boundary, existing=existing, coords=coords, degree=degree, cells=cells)
+    total = int(np.prod(counts))
     new, random = np.empty((0, 2)), np.random.default_rng(seed)
     if layout == "regular" and total:
         _, points, inside = _centres(area.region, counts if len(counts) == 2 else _counts(area.region, total).tolist())
@@ -218,10 +216,8 @@ def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
     """Cells chosen one at a time, each the one that most lowers the summed variance of a sample of cells."""
     cells = random.permutation(area.cells)[: max(1000, 3 * count)]
     points = np.vstack([area.existing, cells])
-    matrix, terms = (
-        np.array(_matrix(area.covariance, _padded(points)[0]))[: len(points), : len(points)],
-        np.asarray(monomials(points / np.abs(cells).max(), area.degree)),
-    )
+    matrix = np.array(_matrix(area.covariance, _padded(points)[0]))[: len(points), : len(points)]
+    terms = np.asarray(monomials(points / np.abs(cells).max(), area.degree))
     matrix += 100 * matrix[0, 0] * terms @ terms.T  # an unknown trend is nearly a very variable one
     known = len(area.existing)
     weights = np.linalg.lstsq(matrix[:known, :known], matrix[:known, known:])[0]

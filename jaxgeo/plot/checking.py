@@ -92,7 +92,9 @@ def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
         sites, scores = frame.places(table.groupby("site").first().loc[scores.columns]), scores.to_numpy()
     else:
         sites, scores = frame.places(table := _some(table, _MOST_PAIRED)), table["score"].to_numpy()[None]
-    known, values, pairs = 1.0 * ~np.isnan(scores), np.nan_to_num(scores), np.triu_indices(len(sites), 1)
+    known = 1.0 * ~np.isnan(scores)
+    values = np.nan_to_num(scores)
+    pairs = np.triu_indices(len(sites), 1)
     squares = (values**2).T @ known
     halves, counts = ((squares + squares.T) / 2 - values.T @ values)[pairs], (known.T @ known)[pairs]
     distances = np.linalg.norm(sites[pairs[0]] - sites[pairs[1]], axis=1)

@@ -50,7 +50,9 @@ def colours_for(name: str, values: np.ndarray) -> Colours:
     norm: Normalize = Normalize(low, high)
     if name in _SIGNED or min(-low, high) > 0.2 * max(-low, high):
         high = max(-low, high) or 1.0
-        cmap, low, norm = "RdBu_r", -high, Normalize(-high, high)
+        cmap = "RdBu_r"
+        low = -high
+        norm = Normalize(-high, high)
     elif low > 0 and upper > 4 * lower and upper - middle > 2.5 * (middle - lower):
         low, high = np.exp(_limits(np.log(finite[finite > 0])))
         norm = LogNorm(low, high)

@@ -129,10 +129,8 @@ class _Canvas(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset, raster: Raster, marks: np.ndarray | None) -> "_Canvas":
-        axes, places = (
-            [raster.cells[name] for name in raster.axes],
-            xr.broadcast(*(result[name] for name in raster.axes)),
-        )
+        axes = [raster.cells[name] for name in raster.axes]
+        places = xr.broadcast(*(result[name] for name in raster.axes))
         points = np.array([x.values.ravel() for x in places], dtype=float)
         paths = _paths(result["geometry"].values) if "area" in result.dims and "geometry" in result.coords else []
         corners = np.vstack([path.vertices for path in paths]).T if paths else points[:2]

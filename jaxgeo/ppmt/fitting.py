@@ -167,18 +167,18 @@ def fit(
     screening.check_values(frame[kept], pd.DataFrame(values, frame.index[kept], list(names)))
     variables = Variables.of(values, names, trim, total, parts, logratio)
 
-    shares, ratios, observed = _weights(frame, weights, kept), variables.open(values, frame[kept]), len(values)
+    shares = _weights(frame, weights, kept)
+    ratios = variables.open(values, frame[kept])
+    observed = len(values)
     _check_variety(ratios, variables.factors)
     marginals = _marginals(ratios, shares, variables, limits or {})
     scores = normal_scores(marginals, ratios, seed)
     if extra is not None:
         draw = partial(kernel_sampling.sample, scores, shares, width=bandwidth, random=random)
         more, added = _extra_rows(extra, variables, marginals, draw, seed)
-        values, scores, shares = (
-            np.vstack([values, more]),
-            np.vstack([scores, added]),
-            np.append(shares, np.ones(len(added))),
-        )
+        values = np.vstack([values, more])
+        scores = np.vstack([scores, added])
+        shares = np.append(shares, np.ones(len(added)))
 
     mean, sphering = pursuit.sphere(scores, shares)
     level = pursuit.gaussian_level(shares, len(mean), order, random) if iterations is None else 0.0

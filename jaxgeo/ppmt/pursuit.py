@@ -33,7 +33,9 @@ def index(
     """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length."""
     r = erf(direction * (0.5**0.5 / jnp.linalg.norm(direction)) @ data.T)
     weights = jnp.full_like(r, 1 / len(r)) if weights is None else weights / weights.sum()
-    before, now, total = jnp.ones_like(r), r, 1.5 * (weights @ r) ** 2
+    before = jnp.ones_like(r)
+    now = r
+    total = 1.5 * (weights @ r) ** 2
     for j in range(2, order + 1):
         before, now = now, (2 - 1 / j) * r * now - (1 - 1 / j) * before
         total += (j + 0.5) * (weights @ now) ** 2
@@ -168,7 +170,10 @@ def pursue(
     """
     reach = -ndtri(0.5 / len(weights))
     ladder = np.linspace(-reach, reach, int(np.clip(2 * np.sqrt(len(weights)), 8, 256)))
-    columns, directions, tables, history = np.array(columns, order="C"), [], [], []
+    columns = np.array(columns, order="C")
+    directions = []
+    tables = []
+    history = []
     with one_blas_thread():
         for done in each(progress, "iterations", range(iterations + 1)):
             direction, value = search(columns, weights, order, random)

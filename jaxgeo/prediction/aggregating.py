@@ -119,7 +119,9 @@ def _simulated(field: Field, cells: Target, parts: list[Part], request: Request)
     few = [_thinned(cells.sites, part, _points_for(field, cells.sites[part[0]], len(parts))) for part in parts]
     used, matrix = _matrix(few)
     draws, sets = int(np.clip(_VALUES / len(used), 400, 4000)), int(np.clip(_WEIGHTS / len(used), 10, 100))
-    sizes, random, results = [-(-draws // sets)] * sets, np.random.default_rng(request.seed), []
+    sizes = [-(-draws // sets)] * sets
+    random = np.random.default_rng(request.seed)
+    results = []
     with bar(request.progress, "simulating", sum(sizes)) as shown:
         for signals in field._signals(cells.sites[used], cells.design[used], sizes, random):
             if np.isnan(signals).any():

@@ -78,7 +78,9 @@ class _Outline(NamedTuple):
         """At a whole number for each place."""
         sizes, middle = self.sizes[:, 0], len(_NODES) // 2
         open_ = (counts >= 0) & (sizes > 0) & ((counts < sizes) | (self.family != "binomial"))
-        own, k, below = self.take(open_), counts[open_, None], np.zeros(open_.sum())
+        own = self.take(open_)
+        k = counts[open_, None]
+        below = np.zeros(open_.sum())
         spread = (own.nodes[:, middle] - own.nodes[:, middle - 1]) / (_NODES[middle] - _NODES[middle - 1])
         for dispersion in self.dispersions:
             first, second, _ = own._shapes(k, dispersion)

@@ -79,7 +79,9 @@ def evenness(sample: Sample) -> np.ndarray:
 
 def probes(sample: Sample, count: int = 512) -> tuple[np.ndarray, np.ndarray]:
     """Sites and designs that stand for any that may be asked for: beside the data, among them, and beyond."""
-    random, sites, design = np.random.default_rng(0), sample.sites * evenness(sample), sample.design
+    random = np.random.default_rng(0)
+    sites = sample.sites * evenness(sample)
+    design = sample.design
     rows = random.permutation(np.linspace(0, len(sites) - 1, count).round().astype(int))
     distances = np.geomspace(sample.spacing / 30, 4 * sample.spacing, count)
     steps = random.normal(size=(count, sites.shape[1]))
@@ -163,7 +165,9 @@ class _Features:
     """Of one response, as (draws, variants, features, probes)."""
 
     def __init__(self, family: Family, response: int):
-        self.family, self.response, self.parts = family, response, list[np.ndarray]()
+        self.family = family
+        self.response = response
+        self.parts = list[np.ndarray]()
         self.first: Mixture | None = None
 
     def _of(self, moments: Moments, weights: np.ndarray) -> np.ndarray:
@@ -239,7 +243,9 @@ def _survey(posterior: Posterior, examine: Examine, tables: list[_Features], eff
 
 def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> Chosen | None:
     """Weights on the draws of one response that are on offer, if any meet the tolerances."""
-    moments, (table,), (mean,) = examine(offer), survey.tables, survey.means
+    moments = examine(offer)
+    (table,) = survey.tables
+    (mean,) = survey.means
     errors = _errors(np.concatenate(table.batches(moments, np.ones_like(moments.stretches))), mean)
     if not np.isfinite(errors).all():
         return None

@@ -114,10 +114,8 @@ class Predictor(storage.Pickled, Displayed, ABC):
         progress: bool = True,
     ) -> None:
         """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
-        sample, asked = (
-            self.sample.asking(target),
-            Asked(level=level, scale=scale, target=target, progress=False, quantiles=quantiles, exceed=exceed),
-        )
+        sample = self.sample.asking(target)
+        asked = Asked(level=level, scale=scale, target=target, progress=False, quantiles=quantiles, exceed=exceed)
         if not isinstance(cells := admit(new, sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
         stream(self._computer(asked), sample, cells, path, progress, self._names(asked))

@@ -29,7 +29,10 @@ def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
     """Gauss–Legendre within the transform's range, and the rest at its ends. Also the probability near a pole."""
     sd, centre = jnp.maximum(part.scale, 1e-150), scale.back(part.location, jnp)
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
-    first, second, lost, limits = 0 * centre, 0 * centre, 0 * centre, []
+    first = 0 * centre
+    second = 0 * centre
+    lost = 0 * centre
+    limits = []
     for side, end in zip((-1, 1), scale.range, strict=True):
         value, distance = float(scale.back(np.asarray(end))), side * (end - part.location) / sd
         if np.isfinite(end) and np.isfinite(value):

@@ -121,7 +121,9 @@ class Path(NamedTuple):
 
         The path is random within ever finer lattices, so that the long range is laid down first.
         """
-        order, room, responses = coarse_to_fine(warp(new), seed), row_room(len(sites)), measured.shape[1]
+        order = coarse_to_fine(warp(new), seed)
+        room = row_room(len(sites))
+        responses = measured.shape[1]
         every = np.vstack([sites, new[order]])
         near = earlier_in(warp)(warp(every), min(count, max(len(every) - 1, 1)), len(sites))
         near = near if isinstance(warp, Timed) else _surrounded(near, warp(sites), warp(new[order]))
@@ -144,7 +146,9 @@ class Path(NamedTuple):
         points = np.zeros((0, new.shape[2])) if data is None else data.points
         room, each = row_room(len(points)), max(count // responses, 8)
         own = np.where(free, room + np.cumsum(free).reshape(free.shape) - 1, known[order])
-        anchors, table, columns = places[:0], own, [np.where(free, -1, own)]
+        anchors = places[:0]
+        table = own
+        columns = [np.where(free, -1, own)]
         if data is not None:
             sparsest, mates = companions(sites := warp(data.sites), data.numbers)
             anchors, table = sites[data.numbers[:, sparsest] >= 0], np.vstack([mates, own])

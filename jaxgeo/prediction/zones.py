@@ -110,7 +110,9 @@ def each_time(over: Places | None, sample: Sample) -> tuple[xr.Variable, list[Pl
 
 def _cells_in(region: Region, tree: KDTree, sizes: np.ndarray | None, coords: Coords) -> tuple[np.ndarray, np.ndarray]:
     """The cells of one area, and the part of it that each stands for."""
-    points, (area, centre), (low, high) = tree.data, _measure(region, coords), region.bounds
+    points = tree.data
+    (area, centre) = _measure(region, coords)
+    (low, high) = region.bounds
     near = np.array(tree.query_ball_point((low + high) / 2, 0.51 * (high - low).max(), p=np.inf), int)
     own = np.sort(near[region.contains(points[near])])
     if not len(own) and len(points) > 1:
@@ -133,7 +135,10 @@ def zones(areas: Areas, over: Places | None, sample: Sample) -> Zones:
     points, sizes = _cells(found, sample, cells)
     if sample.coords.geographic:
         points = np.column_stack([systems.wrapped(points[:, 0], sample.points[:, 0]), points[:, 1]])
-    tree, rows, parts, partial = KDTree(points, balanced_tree=False), [], [], []
+    tree = KDTree(points, balanced_tree=False)
+    rows = []
+    parts = []
+    partial = []
     for label, region in zip(labels, regions, strict=True):
         own, part = _cells_in(region, tree, sizes, sample.coords)
         partial += [label] * bool(len(own) > 10 and part.sum() < 0.75 * _measure(region, sample.coords)[0])

@@ -187,7 +187,9 @@ def predict(
     The trend is constant unless (n, p) and (c, p) designs are given. `neighbors` holds the (c, k) rows to use for
     each new site; where they do not determine the trend, the result is NaN.
     """
-    phi, sites, new = basis(kernel, eta), as_points(sites), as_points(new)
+    phi = basis(kernel, eta)
+    sites = as_points(sites)
+    new = as_points(new)
     design, new_design = _constant(design, sites), _constant(new_design, new)
     if neighbors is None:
         units, triangle = qr(design)

@@ -164,17 +164,17 @@ class Space(NamedTuple):
 
     def pairs(self, positions: np.ndarray) -> np.ndarray:
         lengths, sides = positions.T
-        etas, rhos = (
-            (self.spacing * np.exp(lengths)) ** KERNELS[self.kernel].power,
-            self._rho_unit(lengths)[0] * np.sinh(sides),
-        )
+        etas = (self.spacing * np.exp(lengths)) ** KERNELS[self.kernel].power
+        rhos = self._rho_unit(lengths)[0] * np.sinh(sides)
         return np.column_stack([np.clip(etas, *self.eta), np.clip(rhos, *self.rho)])
 
     def loss(self, problem: Problem, position: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean squared error, and its gradient."""
         (length, side), pair = np.asarray(position), self.pairs(np.asarray(position)[None])
         (square,), _, ((along_eta, along_rho),) = _evaluate(problem, self.kernel, pair, True)
-        (eta, rho), (unit, slope), square = pair[0], self._rho_unit(length), square + np.finfo(float).tiny
+        (eta, rho) = pair[0]
+        (unit, slope) = self._rho_unit(length)
+        square = square + np.finfo(float).tiny
         along_rho *= np.isclose(rho, unit * np.sinh(side), rtol=1e-9, atol=0)  # unless a bound holds it
         gradient = [
             along_eta * KERNELS[self.kernel].power * eta + along_rho * rho * slope,

@@ -82,7 +82,9 @@ def from_shares(priors: Priors, position: Array) -> Array:
 
 def constrain(priors: Priors, position: Array) -> tuple[dict[str, Array], Array]:
     """The value of each sample site, and the log Jacobian."""
-    values, log_jacobian, start = {}, jnp.zeros((), position.dtype), 0
+    values = {}
+    log_jacobian = jnp.zeros((), position.dtype)
+    start = 0
     for site, (_, element, prior) in priors.sites().items():
         shape, size = prior.shape(), len(_elements(element, prior))
         part, start = position[start : start + size], start + size

@@ -124,7 +124,9 @@ class FromNeighbours(Conditional):
 def _engine(
     setting: Setting, sample: Sample, neighbors: int | None, draws: Parameters, noise: bool, stretches: np.ndarray
 ) -> Engine:
-    rows, responses, common = len(setting.observations.values), setting.observations.responses, None
+    rows = len(setting.observations.values)
+    responses = setting.observations.responses
+    common = None
     if neighbors is None:
         return Engine.of(FromAll(setting, noise, stretches), Family(), rows, responses, None)
     if len(sample) > _MOST_FOR_OWN_TRENDS:

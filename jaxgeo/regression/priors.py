@@ -174,10 +174,8 @@ def check_value(name: str, value: ArrayLike, shape: tuple[int, ...], role: str) 
         need = "a symmetric, positive definite matrix"
     elif not _is_signed(name):
         strict = templates.kind(name) not in ("sigma2", "K", "tau2", "Psi", "dispersion")
-        valid, need = (
-            valid and (array > 0 if strict else array >= 0).all(),
-            "positive" if strict else "zero or positive",
-        )
+        valid = valid and (array > 0 if strict else array >= 0).all()
+        need = "positive" if strict else "zero or positive"
     if not valid:
         raise ValueError(f"The {role} of {name!r} must be {need}, not {value!r}.")
     return array

@@ -214,7 +214,9 @@ class RegressionFit(Probabilistic):
         target, values = Target.of(self.sample.table, self.sample), self.sample.values
         known = {name: np.where(name == "sd", 0 * values, values) for name in ("prediction", "sd", "lower", "upper")}
         if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
-            sites, design, some = self.sample.sites, self.sample.design, np.resize(gaps[:: 1 + len(gaps) // 512], 512)
+            sites = self.sample.sites
+            design = self.sample.design
+            some = np.resize(gaps[:: 1 + len(gaps) // 512], 512)
             predictive = self._reduce((sites[some], self._setting.widened(design[some]), some), True, True).predictive
             found = self._distributions(predictive, (sites[gaps], design[gaps], gaps), True)
             for name, x in found.summary(level).items():

@@ -95,7 +95,9 @@ class Job(NamedTuple):
         return [mean + np.linalg.solve(root, self.random.normal(size=(len(mean), n))).T for mean, root, n in each_set]
 
     def _realise(self, draw: Parameters, betas: np.ndarray, path: Path | None, source: np.ndarray) -> np.ndarray:
-        sample, count, responses = self.sample, len(betas), len(self.sample.formulas)
+        sample = self.sample
+        count = len(betas)
+        responses = len(self.sample.formulas)
         coefficients = (betas[:, None, : len(sample.terms)] * sample.membership).mT
         field = np.nan_to_num(sample.values - sample.design @ coefficients)
         if path is not None:

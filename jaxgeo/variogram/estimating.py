@@ -252,7 +252,9 @@ def estimate(
     check_trend(sample, spare=1)
     check_extent(sample)
     bins = _in_time(_bins(lags, max_distance, sample.diameter), time_lags, time_step, sample)
-    residuals, several, parts = detrended(sample).values, len(sample.formulas) > 1, []
+    residuals = detrended(sample).values
+    several = len(sample.formulas) > 1
+    parts = []
     for (i, j), (direction, cone) in itertools.product(
         itertools.combinations_with_replacement(range(len(sample.formulas)), 2),
         _cones(bins, directions, tolerance, sample),

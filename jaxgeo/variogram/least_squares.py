@@ -37,7 +37,9 @@ class _Misfit(eqx.Module):
     relative: bool = eqx.field(static=True)
 
     def __call__(self, model: Covariance) -> Array:
-        size, (first, second), rows = len(self.errors), self.pairs, np.arange(len(self.lags))
+        size = len(self.errors)
+        (first, second) = self.pairs
+        rows = np.arange(len(self.lags))
         matrices = model.variogram(lags := jnp.asarray(self.lags)).reshape(-1, size, size)
         if self.sill is not None:
             matrices *= self.sill / model(0 * lags[:1])[0, 0]
@@ -86,7 +88,9 @@ def fit_to_table(
     values, size = table[criterion.estimator].to_numpy(dtype=float), len(sample.formulas)
     if not (values > 0).any():
         raise _too_few(values, "any")
-    scales, pairs, units = _scales(sample, table, values), np.zeros((2, len(table)), int), np.asarray(values.max())
+    scales = _scales(sample, table, values)
+    pairs = np.zeros((2, len(table)), int)
+    units = np.asarray(values.max())
     if scales.matrix is not None:
         pairs = np.array([pd.Index(sample.responses).get_indexer(table[name]) for name in ("first", "second")])
         units = np.sqrt(np.diagonal(scales.matrix))[pairs].prod(axis=0)

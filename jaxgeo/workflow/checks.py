@@ -58,11 +58,16 @@ def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Se
     """For a transform, draw the variograms before and after it; for realisations, theirs beside the data's."""
     table, names = locate(data, coords)
     if isinstance(result, PPMTFit):
-        dots, lines, labels = result.normal_scores(table), [result.transform(table)], ("normal scores", "factors")
+        dots = result.normal_scores(table)
+        lines = [result.transform(table)]
+        labels = ("normal scores", "factors")
         dots, lines[0] = (x.assign(**table[list(names)]) for x in (dots, lines[0]))
         variables = result.factors
     else:
-        dots, lines, labels, variables = table, _tables(result), ("data", "realisations"), list(result)
+        dots = table
+        lines = _tables(result)
+        labels = ("data", "realisations")
+        variables = list(result)
     figure, row = _panels(len(variables))
     for axes, name in zip(row, variables, strict=True):
         edges: int | np.ndarray = 15

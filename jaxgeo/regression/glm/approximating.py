@@ -164,7 +164,9 @@ class Search:
     def mode(self) -> Mode:
         position = np.zeros(len(self.posterior.centre))
         with one_blas_thread():
-            found, length, last = self.held(position, settled=0.5), 1.0, 0 * position
+            found = self.held(position, settled=0.5)
+            length = 1.0
+            last = 0 * position
             for _ in range(_MOST_SWEEPS):
                 white = found.root.T @ found.sweep.score
                 if white @ white < _NEAR_ENOUGH**2 and found.sweep.moved < 2 * SETTLED:

@@ -74,7 +74,9 @@ class Counts(eqx.Module):
         first, site = distinct(sample.sites)
         template = template and sample.frame.centred(template)
         rows, room = (row_room(count) if padded else count for count in (len(site), len(first)))
-        place, plan, width = np.arange(len(first)), None, 0
+        place = np.arange(len(first))
+        plan = None
+        width = 0
         if neighbors:
             place, plan, width = _in_waves(sample.sites[first], neighbors, template)
             room = len(plan.rows)

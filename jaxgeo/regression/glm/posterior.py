@@ -69,7 +69,9 @@ class Given(eqx.Module):
             effects=(residual - noise * estimate.weights)[:, 0],
             slopes=noise * estimate.solved_basis - smoother.pooled(model.basis),
         )
-        self.pseudo, self.beta, self.dispersion = pseudo, model.beta, jnp.asarray(model.counted.dispersion, noise.dtype)
+        self.pseudo = pseudo
+        self.beta = model.beta
+        self.dispersion = jnp.asarray(model.counted.dispersion, noise.dtype)
         self.log_evidence = smoother.log_evidence(estimate) + model.counted.of_dispersion().sum()
 
     def at(self, counts: Counts, white: Array) -> tuple[Array, dict[str, Array]]:

@@ -184,10 +184,8 @@ class CountFit(RegressionFit):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
     ) -> Iterator[np.ndarray]:
-        job, fields = (
-            Job(data=self._data, sites=sites, design=design, nugget=True, random=random, progress=False),
-            self._fields(sum(sizes), 0, False),
-        )
+        job = Job(data=self._data, sites=sites, design=design, nugget=True, random=random, progress=False)
+        fields = self._fields(sum(sizes), 0, False)
         groups = self._alike(fields, len(sizes))
         return (x[..., None] for x in job.in_sets(fields, groups, AUTOMATIC_NEIGHBOURS, 0))
 
@@ -293,7 +291,9 @@ class CountFit(RegressionFit):
     @cached_property
     def idata(self) -> InferenceData:
         """The draws for ArviZ. A row's log-likelihood is given all other rows, and its replicate given its η."""
-        sample, shape, scored = self.sample, self.stats["lp"].shape, ~self._lost
+        sample = self.sample
+        shape = self.stats["lp"].shape
+        scored = ~self._lost
 
         def lazily(compute: Callable[[], np.ndarray]) -> xr.Dataset:
             @cache

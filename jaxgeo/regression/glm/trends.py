@@ -46,7 +46,9 @@ class Trend(NamedTuple):
         design, size = sample.design, sample.design.shape[1]
         mean, root = map(np.asarray, prior or (np.zeros(size), np.zeros((0, size))))
         unmix = balanced(design)
-        basis, beta, step = design @ unmix, np.linalg.lstsq(design, _empirical(sample)[0])[0], np.zeros(size)
+        basis = design @ unmix
+        beta = np.linalg.lstsq(design, _empirical(sample)[0])[0]
+        step = np.zeros(size)
         for _ in range(_MOST_STEPS):
             residual, variance = _slopes(sample, design @ beta)
             information = basis.T * variance @ basis + (root @ unmix).T @ (root @ unmix)
@@ -110,10 +112,8 @@ class Working(NamedTuple):
         (own, precision), (residual, variance) = _empirical(sample), _slopes(sample, trend)
         # Small counts tell little alone, and their own estimates are biased, so they are linearised about the trend.
         few, variance = precision < 2, np.maximum(variance, 0.02)
-        values, errors = (
-            np.where(few, trend + np.clip(residual / variance, -20, 20), own),
-            1 / np.where(few, variance, precision),
-        )
+        values = np.where(few, trend + np.clip(residual / variance, -20, 20), own)
+        errors = 1 / np.where(few, variance, precision)
         excess = np.mean(((own - trend) ** 2 - 1 / precision)[~few]) if not few.all() else 0.0
         measured = replace(sample, values=values[:, None], errors=errors[:, None], counting=None)
         return cls(measured, trend, max(float(excess), 2.0 if _is_binomial(sample) else 1.0))
