@@ -143,11 +143,12 @@ def outlines(areas: Areas, coords: Coords) -> tuple[list[Outline], pd.Index]:
     found = []
     for label, shape in zip(labels, shapes, strict=True):
         try:
-            own = outline(shape, coords)
+            found.append(outline(shape, coords))
         except ValueError as error:
             raise ValueError(f"Area {label!r} cannot be used. {error}") from None
-        found.append(own._replace(crs=crs or (None if own.presumed else own.crs)))
-    return found, labels
+    # One small area near the origin says nothing of its units, if the others cannot be in degrees.
+    in_degrees = all(own.crs for own in found)
+    return [own._replace(crs=crs or (own.crs if in_degrees or not own.presumed else None)) for own in found], labels
 
 
 def _is_one(entries: Sequence | np.ndarray) -> bool:

@@ -1,4 +1,5 @@
 import dataclasses
+import json
 
 import numpy as np
 import pandas as pd
@@ -154,6 +155,28 @@ def test_degrees_weigh_by_area_and_files_keep_their_system(tmp_path):
     assert shapely.from_wkt(xr.load_dataset(tmp_path / "areas.nc")["geometry"].item()).area == pytest.approx(
         shape.area, rel=1e-3
     )
+
+
+@pytest.mark.parametrize("form", ["geometry", "feature", "collection", "list", "named", "file"])
+def test_geojson_is_in_degrees_whatever_holds_it(meuse, form, tmp_path):
+    coords = jg.planar("x", "y", crs="EPSG:28992")
+    fit = jg.kriging.fit("log(zinc) ~ 1", meuse, coords, covariance=Exponential(0.5, 300) + Nugget(0.05))
+    box = shapely.box(179_450, 330_450, 180_050, 331_050)
+    geometry = geopandas.GeoSeries([box], crs=28992).to_crs(4326)[0].__geo_interface__
+    feature = {"type": "Feature", "geometry": geometry, "properties": {}}
+    (tmp_path / "area.geojson").write_text(json.dumps(geometry))
+    forms = {
+        "geometry": geometry,
+        "feature": feature,
+        "collection": {"type": "FeatureCollection", "features": [feature]},
+        "list": [geometry],
+        "named": {"field": feature},
+        "file": tmp_path / "area.geojson",
+    }
+    over = jg.grid({"x": [179_000, 181_000], "y": [330_000, 332_000]}, 100, coords)
+    found, expected = fit.aggregate(forms[form], over), fit.aggregate(box, over)
+    assert found["prediction"].item() == pytest.approx(expected["prediction"].item())
+    assert found["extent"].item() == pytest.approx(box.area)
 
 
 def test_a_large_block_gets_enough_points(meuse):
