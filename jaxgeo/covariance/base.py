@@ -45,18 +45,37 @@ def gathered(sites: AnyArray, rows: Array) -> Array:
 
 
 class Covariance(eqx.Module):
-    """A spatially continuous covariance plus a nugget. Subclasses define `continuous`."""
+    """A spatially continuous covariance plus a nugget. Subclasses define `continuous`.
+
+    Examples:
+        >>> from jaxgeo.covariance import Exponential, Nugget
+        >>> model = Exponential(2.0, 100.0) + Nugget(0.5)
+        >>> sites = jnp.array([[0.0, 0.0], [100.0, 0.0]])
+        >>> print(model(sites))
+        [[2.5   0.736]
+         [0.736 2.5  ]]
+    """
 
     @abstractmethod
     def continuous(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, " *batch"]:
-        """The covariance without its nugget between (..., d) points, whose leading axes broadcast."""
+        """The covariance without its nugget between (..., d) points, whose leading axes broadcast.
+
+        Examples:
+            >>> float(model.continuous(sites[0], sites[0]))
+            2.0
+        """
 
     @property
     def nugget(self) -> Scalar:
         return 0.0
 
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
-        """What the nugget adds between measurements at two points; `own` is 1 where they are one, and otherwise 0."""
+        """What the nugget adds between measurements at two points; `own` is 1 where they are one, and otherwise 0.
+
+        Examples:
+            >>> model.discrete(sites[0], sites[0], 1.0)
+            0.5
+        """
         return self.nugget * own
 
     @property
@@ -85,7 +104,12 @@ class Covariance(eqx.Module):
         return (self,)
 
     def between(self, a: Array, b: Array) -> Array:
-        """As `continuous`, with the nugget wherever the two points coincide."""
+        """As `continuous`, with the nugget wherever the two points coincide.
+
+        Examples:
+            >>> float(model.between(sites[0], sites[0]))
+            2.5
+        """
         return self.continuous(a, b) + self.discrete(a, b, (squared_distance(a, b) == 0).astype(a.dtype))
 
     def __call__(self, a: Float[AnyArray, "*batch n d"], b: Float[AnyArray, "m d"] | None = None) -> Array:
@@ -103,7 +127,12 @@ class Covariance(eqx.Module):
         return self.between(a[..., None, :], b[..., None, :, :])
 
     def among(self, sites: Float[AnyArray, "n d"], rows: Int[Array, "k b"]) -> Float[Array, "k k b"]:
-        """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b)."""
+        """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b).
+
+        Examples:
+            >>> model.among(sites, jnp.array([[0, 1, 1], [1, 0, 1]])).shape
+            (2, 2, 3)
+        """
         return self._among(gathered(sites, rows))
 
     def _among(self, points: Array) -> Array:
@@ -111,7 +140,7 @@ class Covariance(eqx.Module):
         return self.continuous(points[:, None], points) + self.discrete(points[:, None], points, own)
 
     def around(self, points: Array, present: Array, errors: Array | None = None) -> Around:
-        """The measurements at (c, k, d) points, with their (c, k) known errors, as neighbourhoods to krige from."""
+        # The measurements at (c, k, d) points, with their (c, k) known errors, as neighbourhoods to krige from.
 
         def matrices(points: Array, errors: Array | None) -> Array:
             return with_variances(self._among(points.mT), errors)
@@ -120,11 +149,22 @@ class Covariance(eqx.Module):
         return Around(matrices, (points, errors), variances if errors is None else variances + errors, present)
 
     def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
-        """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out."""
+        """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out.
+
+        Examples:
+            >>> gram, log_det = model.solver(sites).gram(jnp.ones((2, 1)))  # 1′Σ⁻¹1 and log |Σ|
+            >>> round(float(log_det), 3)
+            1.742
+        """
         return Dense(self(sites)) if plan is None else Vecchia(partial(self.among, sites), plan)
 
     def variogram(self, lags: Numeric | Sequence) -> Array:
-        """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors."""
+        """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors.
+
+        Examples:
+            >>> print(model.variogram([0, 100, 10_000]))
+            [0.    1.764 2.5  ]
+        """
         lags = as_points(jnp.atleast_1d(jnp.asarray(lags)))
         origin = jnp.zeros_like(lags)
         return self.between(origin, origin) - self.between(origin, lags)
@@ -142,17 +182,32 @@ class Covariance(eqx.Module):
         In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third. `plunge`,
         GSLIB's third angle, turns the other two axes about the main one. Along an axis whose ratio is infinite
         nothing varies.
+
+        Examples:
+            >>> north_south = Exponential(2.0, 100.0).anisotropic(azimuth=0, ratio=0.5)
+            >>> print(north_south.variogram([[0, 100], [50, 0]]))  # the range to the east is half as long
+            [1.264 1.264]
         """
         return Anisotropic(
             base=self, azimuth=azimuth, ratio=ratio, dip=dip, vertical_ratio=vertical_ratio, plunge=plunge
         )
 
     def zonal(self, azimuth: Scalar = 0.0, dip: Scalar = 0.0) -> "Covariance":
-        """A structure that varies only along one direction; with `dip=90`, only with depth."""
+        """A structure that varies only along one direction; with `dip=90`, only with depth.
+
+        Examples:
+            >>> print(Exponential(2.0, 100.0).zonal(azimuth=0).variogram([[0, 100], [5000, 0]]))
+            [1.264 0.   ]
+        """
         return self.anisotropic(azimuth, np.inf, dip, np.inf)
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> "Covariance":
-        """The same model for sites measured from `origin`; a stationary one is unchanged."""
+        """The same model for sites measured from `origin`; a stationary one is unchanged.
+
+        Examples:
+            >>> model.centred_on(np.array([180_000.0, 331_000.0]))
+            Exponential(sill=2, range=100) + Nugget(sill=0.5)
+        """
         return self
 
     def __add__(self, other: "Covariance") -> "Covariance":
@@ -175,7 +230,12 @@ class Covariance(eqx.Module):
 
 
 class Nugget(Covariance):
-    """Variation with no spatial correlation: measurement error, or structure finer than the sampling."""
+    """Variation with no spatial correlation: measurement error, or structure finer than the sampling.
+
+    Examples:
+        >>> print(jg.covariance.Nugget(0.5).variogram([0, 1]))
+        [0.  0.5]
+    """
 
     sill: Scalar
 
@@ -199,7 +259,12 @@ class Nugget(Covariance):
 
 
 class Sum(Covariance):
-    """Nested structures, made by `+`."""
+    """Nested structures, made by `+`.
+
+    Examples:
+        >>> (jg.covariance.Spherical(1, 300) + jg.covariance.Nugget(0.1)).parts
+        (Spherical(sill=1, range=300), Nugget(sill=0.1))
+    """
 
     terms: tuple[Covariance, ...]
 
@@ -256,7 +321,12 @@ class Sum(Covariance):
 
 
 class Anisotropic(Covariance):
-    """Geometric anisotropy, made by `Covariance.anisotropic`."""
+    """Geometric anisotropy, made by `Covariance.anisotropic`.
+
+    Examples:
+        >>> jg.covariance.Spherical(1, 300).anisotropic(30, 0.5)
+        Spherical(sill=1, range=300).anisotropic(azimuth=30, ratio=0.5)
+    """
 
     base: Covariance
     azimuth: Scalar

@@ -55,9 +55,10 @@ class Coregional(Covariance):
     one site. Where a site was sampled again, m is added to the number for each further sample, and the nugget ties
     only the variables of one sample.
 
-    >>> from jaxgeo.covariance import Nugget, Spherical
-    >>> (Coregional([[4, 1], [1, 2]], Spherical(1, 300)) + Coregional([[1, 0], [0, 1]], Nugget(1))).responses
-    2
+    Examples:
+        >>> from jaxgeo.covariance import Coregional, Nugget, Spherical
+        >>> (Coregional([[4, 1], [1, 2]], Spherical(1, 300)) + Coregional([[1, 0], [0, 1]], Nugget(1))).responses
+        2
     """
 
     matrix: AnyArray = eqx.field(converter=_as_matrix)

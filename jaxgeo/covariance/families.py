@@ -35,21 +35,36 @@ class Isotropic(Covariance):
 
 
 class Exponential(Isotropic):
-    """ρ(h) = exp(−h)."""
+    """ρ(h) = exp(−h).
+
+    Examples:
+        >>> print(jg.covariance.Exponential(1, 100).variogram([100, 300]))
+        [0.632 0.95 ]
+    """
 
     def correlation(self, h: Array) -> Array:
         return jnp.exp(-h)
 
 
 class Gaussian(Isotropic):
-    """ρ(h) = exp(−h²)."""
+    """ρ(h) = exp(−h²).
+
+    Examples:
+        >>> print(jg.covariance.Gaussian(1, 100).variogram([100, 173]))
+        [0.632 0.95 ]
+    """
 
     def correlation(self, h: Array) -> Array:
         return jnp.exp(-(h**2))
 
 
 class Spherical(Isotropic):
-    """ρ(h) = 1 − 3h/2 + h³/2 up to h = 1, and 0 beyond."""
+    """ρ(h) = 1 − 3h/2 + h³/2 up to h = 1, and 0 beyond.
+
+    Examples:
+        >>> print(jg.covariance.Spherical(1, 100).variogram([40, 100]))
+        [0.568 1.   ]
+    """
 
     def correlation(self, h: Array) -> Array:
         h = jnp.minimum(h, 1)
@@ -61,7 +76,12 @@ class Spherical(Isotropic):
 
 
 class Cubic(Isotropic):
-    """ρ(h) = 1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4 up to h = 1, and 0 beyond: like the spherical, but smooth."""
+    """ρ(h) = 1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4 up to h = 1, and 0 beyond: like the spherical, but smooth.
+
+    Examples:
+        >>> print(jg.covariance.Cubic(1, 100).variogram([50, 100]))
+        [0.76 1.  ]
+    """
 
     def correlation(self, h: Array) -> Array:
         h = jnp.minimum(h, 1)
@@ -73,14 +93,24 @@ class Cubic(Isotropic):
 
 
 class HoleEffect(Isotropic):
-    """ρ(h) = sin(h) / h, which is lowest at h = 4.49. It is valid in up to three dimensions."""
+    """ρ(h) = sin(h) / h, which is lowest at h = 4.49. It is valid in up to three dimensions.
+
+    Examples:
+        >>> print(jg.covariance.HoleEffect(1, 100).variogram([100, 449]))
+        [0.159 1.217]
+    """
 
     def correlation(self, h: Array) -> Array:
         return jnp.sinc(h / jnp.pi)
 
 
 class Matern(Isotropic):
-    """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`."""
+    """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`.
+
+    Examples:
+        >>> print(jg.covariance.Matern(1, 100, smoothness=1.5).variogram([100, 474]))
+        [0.264 0.95 ]
+    """
 
     smoothness: Scalar = 1.5
 
@@ -113,7 +143,12 @@ def in_closed_form(model: Covariance) -> Covariance:
 
 
 class PoweredExponential(Isotropic):
-    """ρ(h) = exp(−h^power), with 0 < power ≤ 2."""
+    """ρ(h) = exp(−h^power), with 0 < power ≤ 2.
+
+    Examples:
+        >>> print(jg.covariance.PoweredExponential(1, 100, power=0.5).variogram([100, 900]))
+        [0.632 0.95 ]
+    """
 
     power: Scalar = 1.5
 
@@ -126,7 +161,12 @@ class PoweredExponential(Isotropic):
 
 
 class RationalQuadratic(Isotropic):
-    """ρ(h) = (1 + h²)^−shape."""
+    """ρ(h) = (1 + h²)^−shape.
+
+    Examples:
+        >>> print(jg.covariance.RationalQuadratic(1, 100, shape=1).variogram([100, 300]))
+        [0.5 0.9]
+    """
 
     shape: Scalar = 1.0
 

@@ -47,8 +47,9 @@ def _argument(node: ast.expr) -> float | list | Covariance:
 def parse(text: str) -> Covariance:
     """Read a covariance written as in Python. Nothing is evaluated.
 
-    >>> parse("Spherical(0.59, 874) + Nugget(0.04)")
-    Spherical(sill=0.59, range=874) + Nugget(sill=0.04)
+    Examples:
+        >>> jg.covariance.parse("Spherical(0.59, 874) + Nugget(0.04)")
+        Spherical(sill=0.59, range=874) + Nugget(sill=0.04)
     """
     try:
         return _build(ast.parse(text.strip(), mode="eval").body)

@@ -57,7 +57,14 @@ class SpaceTime(Covariance):
 
 
 class Separable(SpaceTime):
-    """S(h) · T(u), so the sill is the product of the two."""
+    """S(h) · T(u), so the sill is the product of the two.
+
+    Examples:
+        >>> from jaxgeo.covariance import Exponential, Separable
+        >>> model = Separable(space=Exponential(2, 100), time=Exponential(1, 3))
+        >>> print(model.variogram([[100, 0, 0], [100, 0, 3]]))  # lags east, north and in time
+        [1.264 1.729]
+    """
 
     def _combined(self, spatial: Array, temporal: Array, product: Array, a: Array, b: Array) -> Array:
         return product
@@ -68,7 +75,14 @@ class Separable(SpaceTime):
 
 
 class ProductSum(SpaceTime):
-    """S(h) + T(u) + k · S(h) · T(u)."""
+    """S(h) + T(u) + k · S(h) · T(u).
+
+    Examples:
+        >>> from jaxgeo.covariance import Exponential, ProductSum
+        >>> model = ProductSum(space=Exponential(2, 100), time=Exponential(1, 3), k=0.5)
+        >>> float(model(jnp.zeros((1, 3)))[0, 0])  # the whole sill
+        4.0
+    """
 
     k: Scalar
 
@@ -84,7 +98,14 @@ class ProductSum(SpaceTime):
 
 
 class SumMetric(SpaceTime):
-    """S(h) + T(u) + J(√(h² + (speed · u)²)). The `speed` is the distance that counts as much as a unit of time."""
+    """S(h) + T(u) + J(√(h² + (speed · u)²)). The `speed` is the distance that counts as much as a unit of time.
+
+    Examples:
+        >>> from jaxgeo.covariance import Exponential, SumMetric
+        >>> model = SumMetric(space=Exponential(2, 100), time=Exponential(1, 3), joint=Exponential(1, 200), speed=50)
+        >>> float(model(jnp.zeros((1, 3)))[0, 0])  # the whole sill
+        4.0
+    """
 
     joint: Covariance
     speed: Scalar

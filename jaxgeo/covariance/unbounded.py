@@ -31,7 +31,12 @@ class Unbounded(Covariance):
 
 
 class Linear(Unbounded):
-    """γ = slope · distance."""
+    """γ = slope · distance.
+
+    Examples:
+        >>> print(jg.covariance.Linear(2.0).variogram([1, 10]))
+        [ 2. 20.]
+    """
 
     slope: Scalar
 
@@ -46,7 +51,12 @@ class Linear(Unbounded):
 
 
 class Power(Unbounded):
-    """γ = scale · distance^exponent, with 0 < exponent < 2."""
+    """γ = scale · distance^exponent, with 0 < exponent < 2.
+
+    Examples:
+        >>> print(jg.covariance.Power(2.0, 0.5).variogram([1, 9]))
+        [2. 6.]
+    """
 
     scale: Scalar
     exponent: Scalar = 1.0

@@ -147,12 +147,21 @@ def predict(
     follows, and each response has its own mean.
 
     Args:
-        design, new_design: (n, p) and (c, p) trend columns. Without them kriging is ordinary; with p = 0 it is
-            simple, with mean zero.
+        design: (n, p) trend columns. Without them kriging is ordinary; with p = 0 it is simple, with mean zero.
+        new_design: (c, p) those of the new sites.
         offsets: (b, d) points, relative to each new site, whose mean is to be predicted.
         neighbors: (c, k) rows of `sites` to use for each new site, padded with −1. Where they do not determine
             the trend, the results are NaN.
         error_variance: the known variance of each value.
+
+    Examples:
+        >>> sites, values, new = jnp.array([[0.0], [2.0]]), jnp.array([1.0, 3.0]), jnp.array([[1.0]])
+        >>> mean, variance = jg.kriging.predict(jg.covariance.Exponential(1.0, 1.0), sites, values, new)
+        >>> print(mean, variance)
+        [2.] [0.832]
+        >>> weights = jax.grad(lambda z: jg.kriging.predict(jg.covariance.Exponential(1.0, 1.0), sites, z, new)[0][0])
+        >>> print(weights(values))
+        [0.5 0.5]
     """
     data, new = _observed(covariance, sites, values, design, error_variance), as_points(new)
     model, new_design = definite(covariance, data.sites), _ordinary(new_design, new, covariance)
@@ -173,7 +182,14 @@ def leave_one_out(
     *,
     error_variance: Float[Array, " n"] | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """The prediction and variance of each value from all the others, in closed form (Dubrule 1983)."""
+    """The prediction and variance of each value from all the others, in closed form (Dubrule 1983).
+
+    Examples:
+        >>> sites, values = jnp.array([[0.0], [1.0], [2.0]]), jnp.array([1.0, 5.0, 3.0])
+        >>> mean, variance = jg.kriging.leave_one_out(jg.covariance.Exponential(1.0, 1.0), sites, values)
+        >>> round(float(mean[1]), 3)
+        2.0
+    """
     data = _observed(covariance, sites, values, design, error_variance)
     residual, variance = deleted(_factor(data, definite(covariance, data.sites)))
     return values - residual, variance

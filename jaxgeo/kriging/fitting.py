@@ -113,6 +113,14 @@ def fit(
             omax and GSLIB's noct. A radius keeps the search quick at the edges.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
         progress: show a progress bar.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> jg.kriging.fit("log(zinc) ~ sqrt(dist)", data).source
+        'fitted by REML'
+        >>> model = jg.covariance.Spherical(0.59, 874) + jg.covariance.Nugget(0.04)
+        >>> jg.kriging.fit("log(zinc) ~ 1", data, covariance=model, neighbors=40).source
+        'given'
     """
     sample = open_sample(formula, data, coords, missing, time, error_variance)
     known = _checked_mean(mean, sample)

@@ -36,10 +36,15 @@ class KrigingFit(Probabilistic):
     Attributes:
         covariance: the model in use, given or fitted.
         mean: the known coefficients of the trend in simple kriging, otherwise None.
-        neighbors, radius: the moving neighbourhood; both None if all sites are used.
+        neighbors: the most sites in the moving neighbourhood, or None for no limit.
+        radius: how far it reaches, or None for no limit.
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from farther off.
         source: where the covariance came from, in words.
         octant: the most sites that are used from each quadrant or octant.
+
+    Examples:
+        >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+        >>> cells = jg.datasets.meuse_grid()
     """
 
     kind = "kriging"
@@ -113,7 +118,12 @@ class KrigingFit(Probabilistic):
 
     @double_precision()
     def summary(self) -> pd.DataFrame:
-        """The covariance's parameters, and the trend's coefficients with their `se` unless they vary locally."""
+        """The covariance's parameters, and the trend's coefficients with their `se` unless they vary locally.
+
+        Examples:
+            >>> list(fit.summary().index)
+            ['sill', 'range', 'nugget', 'beta[Intercept]', 'beta[sqrt(dist)]']
+        """
         named = self._parameters()
         names = [name for name, _ in named]
         labels = [f"{n}[{names[: i + 1].count(n)}]" if names.count(n) > 1 else n for i, n in enumerate(names)]
@@ -197,6 +207,13 @@ class KrigingFit(Probabilistic):
         With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
         or the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing or
         half the range, up to 2,500 points. Covariates are taken to be block means.
+
+        Examples:
+            >>> result = fit.predict(cells, scale="original", exceed=[500])
+            >>> list(result)
+            ['prediction', 'median', 'sd', 'lower', 'upper', 'exceedance_500']
+            >>> bool((fit.predict(cells, block=100)["sd"] < fit.predict(cells)["sd"]).all())
+            True
         """
         offsets = None if block is None else self._offsets(block, scale, target)
         return self._map(
@@ -243,6 +260,10 @@ class KrigingFit(Probabilistic):
             neighbors: simulate sequentially from this many nearest data and earlier places, or exactly from "all".
                 By default it is the fit's own number; failing that, up to 3,000 places are exact and more have 32.
             progress: show progress bars.
+
+        Examples:
+            >>> dict(fit.simulate(cells[:100], draws=10, seed=1).sizes)
+            {'draw': 10, 'site': 100}
         """
         check_count("draws", draws)
         check_count("seed", seed, least=0)

@@ -42,6 +42,9 @@ class Network:
     Attributes:
         stations: their coordinates, and whether each is `new`.
         sd: the kriging standard error on a grid, NaN outside the boundary.
+
+    Examples:
+        >>> network = jg.network.design(jg.covariance.Exponential(1.0, 30.0), (0, 0, 100, 100), 9, cells=400)
     """
 
     stations: pd.DataFrame
@@ -57,7 +60,11 @@ class Network:
         return float((self.sd**2).mean())
 
     def plot(self) -> "Figure":
-        """Map the standard error, with the new stations marked."""
+        """Map the standard error, with the new stations marked.
+
+        Examples:
+            >>> figure = network.plot()
+        """
         from jaxgeo.plot import maps
 
         coords = list(self.stations.columns[:2])
@@ -195,6 +202,12 @@ def design(
         degree: of the polynomial trend; 0 is ordinary kriging.
         cells: about how many points of the area to average over.
         seed: for the random layout.
+
+    Examples:
+        >>> model = jg.covariance.Exponential(1.0, 30.0)
+        >>> network = jg.network.design(model, (0, 0, 100, 100), stations=(3, 3), cells=400)
+        >>> round(network.mean_standard_error, 2)
+        0.69
     """
     check_choice("layout", layout, ("regular", "random"))
     counts = np.ravel(stations).tolist()
@@ -258,6 +271,12 @@ def place(
     """Place new stations inside the boundary by gradient descent on the mean kriging variance.
 
     The descent begins from a greedy choice among cells that `seed` samples. The arguments are those of `design`.
+
+    Examples:
+        >>> model, corner = jg.covariance.Exponential(1.0, 30.0), {"x": [10.0], "y": [10.0]}
+        >>> network = jg.network.place(model, (0, 0, 100, 100), stations=2, existing=corner, cells=400)
+        >>> network.stations["new"].tolist()
+        [False, True, True]
     """
     check_count("stations", stations)
     area = _Area(

@@ -37,5 +37,11 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
 def kriging_variance(
     covariance: Covariance, stations: Float[Array, "n d"], cells: Float[Array, "c d"], degree: int = 0
 ) -> Float[Array, " c"]:
-    """The variance of a new measurement at (c, d) cells, with a polynomial trend; differentiable in the stations."""
+    """The variance of a new measurement at (c, d) cells, with a polynomial trend; differentiable in the stations.
+
+    Examples:
+        >>> model, cells = jg.covariance.Exponential(1.0, 1.0), jnp.array([[1.0]])
+        >>> print(jg.network.kriging_variance(model, jnp.array([[0.0], [2.0]]), cells))
+        [0.832]
+    """
     return among_real(covariance, stations, None, cells, degree)

@@ -186,6 +186,11 @@ def predict(
 
     The trend is constant unless (n, p) and (c, p) designs are given. `neighbors` holds the (c, k) rows to use for
     each new site; where they do not determine the trend, the result is NaN.
+
+    Examples:
+        >>> sites, values = jnp.array([[0.0], [2.0]]), jnp.array([1.0, 3.0])
+        >>> print(jg.rbf.predict("exponential", 1.0, 0.0, sites, values, jnp.array([[0.0], [1.0]])))
+        [1. 2.]
     """
     phi = basis(kernel, eta)
     sites = as_points(sites)
@@ -208,7 +213,13 @@ def leave_one_out(
     values: Float[Array, " n"],
     design: Float[Array, "n p"] | None = None,
 ) -> Float[Array, " n"]:
-    """The prediction of each value from all the others; NaN where they do not determine the trend."""
+    """The prediction of each value from all the others; NaN where they do not determine the trend.
+
+    Examples:
+        >>> sites, values = jnp.array([[0.0], [1.0], [2.0]]), jnp.array([1.0, 5.0, 3.0])
+        >>> round(float(jg.rbf.leave_one_out("exponential", 1.0, 0.0, sites, values)[1]), 3)
+        2.0
+    """
     sites = as_points(sites)
     solved = jax.jit(deleted)(basis(kernel, eta), rho, Centres(sites, qr(_constant(design, sites))[0]), values)
     return jnp.where(solved.estimable, solved.result, jnp.nan)

@@ -50,13 +50,19 @@ class RBFFit(Predictor):
     """The result of `jg.rbf.fit`.
 
     Attributes:
-        kernel, eta, rho: the kernel's full name and its parameters, given or tuned.
+        kernel: the kernel's full name.
+        eta: its parameter η, given or tuned.
+        rho: the smoothing ρ, given or tuned.
         neighbors: the size of the moving neighbourhood, or None if all sites are used.
         comparison: the best η, ρ and leave-one-out RMSPE of each kernel tried, with the one in use first; None if
             nothing was tuned.
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from all around.
         gap: where the sites leave wide gaps, their usual width. Errors are then measured across such gaps.
         expected: the RMSPE to expect at new places, allowing for the tuning; None if nothing was tuned.
+
+    Examples:
+        >>> data = jg.datasets.sic97().query("set == 'fit'")
+        >>> fit = jg.rbf.fit("rainfall ~ 1", data, kernel="multiquadric", eta=5000, rho=0)
     """
 
     kind = "rbf"
@@ -78,6 +84,12 @@ class RBFFit(Predictor):
         return f"Radial basis function {self.kernel} ({KERNELS[self.kernel].code}) on {reach}{tuned}"
 
     def summary(self) -> pd.DataFrame:
+        """η and ρ.
+
+        Examples:
+            >>> fit.summary()["value"].to_dict()
+            {'eta': 5000.0, 'rho': 0.0}
+        """
         return pd.DataFrame({"value": [self.eta, self.rho]}, pd.Index(["eta", "rho"], name="parameter"))
 
     @property
@@ -157,7 +169,12 @@ class RBFFit(Predictor):
 
     @double_precision()
     def weights(self, new: Places) -> xr.DataArray:
-        """The weight λ of each row of the data in the prediction at each new place, along a dimension `row`."""
+        """The weight λ of each row of the data in the prediction at each new place, along a dimension `row`.
+
+        Examples:
+            >>> fit.weights({"x": [0.0], "y": [0.0]}).sum("row").round(6).item()
+            1.0
+        """
         target, sample = Target.of(new, self.sample), self.sample
         if 24 * len(target.sites) * len(sample) > memory():
             raise ValueError(
@@ -181,6 +198,10 @@ class RBFFit(Predictor):
 
         It is infinite where the system is too near singular. With neighbours it is measured at up to 2,000 sites,
         and across gaps if the fit was tuned so.
+
+        Examples:
+            >>> fit.rmspe(eta=[1000, 5000, 20_000]).round().values.tolist()
+            [69.0, 71.0, 85.0]
         """
         axes = {"eta": self.eta if eta is None else eta, "rho": self.rho if rho is None else rho}
         pairs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
@@ -192,7 +213,11 @@ class RBFFit(Predictor):
     def plot_error(
         self, along: str = "both", *, eta: ArrayLike | None = None, rho: ArrayLike | None = None
     ) -> "Figure":
-        """Draw the leave-one-out RMSPE along "eta" or "rho", or over "both", about the fit or at the values given."""
+        """Draw the leave-one-out RMSPE along "eta" or "rho", or over "both", about the fit or at the values given.
+
+        Examples:
+            >>> figure = fit.plot_error("eta")
+        """
         from jaxgeo.rbf.figures import error_figure
 
         check_choice("value of along", along, ("eta", "rho", "both"))
@@ -261,6 +286,11 @@ def fit(
             nearest 32 with up to 48 sparser ones all around.
         progress: show a progress bar.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
+
+    Examples:
+        >>> fit = jg.rbf.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"))
+        >>> fit.kernel, round(fit.expected, -1)
+        ('exponential', 70.0)
     """
     names = list(AUTOMATIC if kernel is None else dict.fromkeys(map(full_name, as_list(kernel))))
     etas, rhos = _bounds("eta", eta), _bounds("rho", rho)

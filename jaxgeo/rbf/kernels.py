@@ -95,8 +95,9 @@ def full_name(name: str) -> str:
 def kernel(name: str, distance: Numeric, eta: Numeric) -> Array:
     """φ(distance) for a kernel's full name or geospt code.
 
-    >>> round(float(kernel("TPS", 105**0.5, eta=0.5)), 3)
-    42.888
+    Examples:
+        >>> round(float(jg.rbf.kernel("TPS", 105**0.5, eta=0.5)), 3)
+        42.888
     """
     distance = jnp.asarray(distance)
     return KERNELS[full_name(name)].function(distance.astype(jnp.result_type(distance, float)), eta)

@@ -50,6 +50,9 @@ class Variogram:
             estimate of the semivariance γ. Directions add `azimuth` (and `dip`), and several formulas add
             `first` and `second`. Times add the mean `time_lag`, and a lag for the pairs at one site.
         edges: the boundaries of the lags.
+
+    Examples:
+        >>> variogram = jg.variogram.estimate("log(zinc) ~ 1", jg.datasets.meuse())
     """
 
     sample: Sample
@@ -57,7 +60,12 @@ class Variogram:
     edges: np.ndarray
 
     def lags(self, table: pd.DataFrame) -> np.ndarray:
-        """The lag vector of each row of `table`."""
+        """The lag vector of each row of `table`.
+
+        Examples:
+            >>> variogram.lags(variogram.table).shape
+            (15, 2)
+        """
         directions = unit_vectors(table.get("azimuth", 90.0), table.get("dip", 0.0), self.sample.places.shape[1])
         lags = table[["distance"]].to_numpy() * directions
         return np.column_stack([lags, table["time_lag"]]) if "time_lag" in table else lags
@@ -98,6 +106,11 @@ class Variogram:
             sill: for least squares, the total of all sills and the nugget, such as 1 for normal scores.
             neighbors: for "ml" and "reml", use Vecchia's likelihood with this many neighbours, or "all". By
                 default it is dense up to 1,000 sites, and has 15 neighbours beyond.
+
+        Examples:
+            >>> structure, nugget = variogram.fit("spherical").parts
+            >>> round(structure.sill, 2), round(structure.range), round(nugget.sill, 2)
+            (0.59, 897, 0.05)
         """
         check_choice("method", method, ("ols", "wls", "cressie", "ml", "reml"))
         check_variation(self.sample)
@@ -124,6 +137,9 @@ class Variogram:
         """Draw the estimates, a panel for each direction and pair of responses, with a model's curve.
 
         With times it draws the first estimator, against distance for each lag in time and the other way round.
+
+        Examples:
+            >>> figure = variogram.plot(variogram.fit("spherical"))
         """
         from jaxgeo.variogram.figures import space_time_figure, variogram_figure
 
@@ -242,6 +258,11 @@ def estimate(
         error_variance: a column of known variances. The table includes them, and a fitted model leaves them out.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
         progress: show a progress bar.
+
+    Examples:
+        >>> variogram = jg.variogram.estimate("log(zinc) ~ 1", jg.datasets.meuse())
+        >>> variogram.table["pairs"].tolist()[:4]
+        [57, 299, 419, 457]
     """
     chosen = (estimators,) if isinstance(estimators, str) else tuple(estimators)
     for name in chosen or [None]:

@@ -28,17 +28,29 @@ class Pocket:
         table: for each `line` j and `other` line k, by their coordinate: the `lag` h between them, the number
             of `pairs` N, and P = Ȳⱼₖ − Ȳₕ and Q = √N (Ȳⱼₖ / Ȳₕ − 1), Ȳ being a mean of |Δ|^½.
         across: the name of the coordinate that numbers the lines.
+
+    Examples:
+        >>> pockets = jg.variogram.pocket("coalash ~ 1", jg.datasets.coalash())
     """
 
     table: pd.DataFrame
     across: str
 
     def summary(self) -> pd.DataFrame:
-        """The median P and Q of each line, the most unusual first."""
+        """The median P and Q of each line, the most unusual first.
+
+        Examples:
+            >>> pockets.summary().index[:3].tolist()
+            [6.0, 2.0, 8.0]
+        """
         return self.table.groupby("line")[["P", "Q"]].median().sort_values("P", ascending=False)
 
     def plot(self, statistic: str = "P") -> "Figure":
-        """A box of "P" or "Q" for each line. Its outliers are labelled with the other line."""
+        """A box of "P" or "Q" for each line. Its outliers are labelled with the other line.
+
+        Examples:
+            >>> figure = pockets.plot("Q")
+        """
         from jaxgeo.variogram.figures import pocket_figure
 
         check_choice("statistic", statistic, "PQ")
@@ -77,7 +89,12 @@ def _compared(positions: np.ndarray, values: np.ndarray) -> Iterator[pd.DataFram
 def pocket(
     formula: str, data: Places, coords: Sequence[str] = ("x", "y"), *, by: str = "rows", missing: str = "raise"
 ) -> Pocket:
-    """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one."""
+    """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one.
+
+    Examples:
+        >>> list(jg.variogram.pocket("coalash ~ 1", jg.datasets.coalash(), by="columns").table)
+        ['line', 'other', 'lag', 'pairs', 'P', 'Q']
+    """
     check_choice("value of by", by, ("rows", "columns"))
     sample = open_sample(formula, data, coords, missing).single("A pocket plot")
     check_planar(sample.coords, "The pocket plot")
