@@ -30,12 +30,25 @@ class Model(eqx.Module):
     """The data, and the functions that define the model.
 
     Attributes:
-        distance_unit, value_unit: what distances and values are divided by.
+        distance_unit: what distances are divided by.
+        value_unit: what values are divided by.
         transform: g(z, λ), increasing in z; `positive` says whether it needs z > 0.
         correlation: K(distance, θ).
         plan: the terms of Vecchia's likelihood, or None for the dense one.
         padding: which rows and terms are real, if `fit` has added spare ones.
         least_squares: whether the trend of the transformed values is held at its least-squares estimate.
+
+    Examples:
+        >>> model = jg.btg.Model(
+        ...     sites=jnp.arange(6.0)[:, None],
+        ...     design=jnp.ones((6, 1)),
+        ...     values=jnp.array([1.0, 2.0, 4.0, 9.0, 5.0, 2.0]),
+        ...     distance_unit=1.0,
+        ...     value_unit=1.0,
+        ...     transform=jg.btg.box_cox,
+        ...     correlation=lambda distance, theta: jnp.exp(-theta[0] * distance),
+        ...     positive=True,
+        ... )
     """
 
     sites: Float[AnyArray, "n d"]
@@ -74,7 +87,13 @@ class Model(eqx.Module):
         return Correlation(theta[:-1], theta[-1], self.distance_unit, self.correlation)
 
     def transformed(self, powers: Array, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """g and log |g′| of the values, with λ along a new last axis."""
+        """g and log |g′| of the values, with λ along a new last axis.
+
+        Examples:
+            >>> g, log_slopes = model.transformed(jnp.array([1.0]))
+            >>> print(g[:, 0])
+            [0. 1. 3. 8. 4. 1.]
+        """
         z = jnp.asarray(self.values)[rows][..., None] / self.value_unit + jnp.zeros_like(powers)
         g, slope = jax.jvp(lambda z: self.transform(z, powers), (z,), (jnp.ones_like(z),))
         real = True if self.padding is None else jnp.asarray(self.padding.rows)[rows][..., None]
@@ -92,7 +111,12 @@ def _log_marginal(log_det: Array, misfit: Array, log_jacobian: Array, count: Arr
 
 
 class Nodes(NamedTuple):
-    """A rule for integrating over the prior. Times the likelihood, its weights are the posterior's."""
+    """A rule for integrating over the prior. Times the likelihood, its weights are the posterior's.
+
+    Examples:
+        >>> thetas, powers = np.array([[0.5, 0.0]]), np.array([[0.0, 0.5]])
+        >>> nodes = jg.btg.Nodes(thetas=thetas, powers=powers, log_weights=np.zeros((1, 2)))
+    """
 
     thetas: Float[np.ndarray, "s k+1"]  # θ, then the nugget's share of the variance
     powers: Float[np.ndarray, "#s l"]  # λ: one row for all values of θ, or one for each
@@ -106,7 +130,15 @@ class Nodes(NamedTuple):
 
 @precise()
 def log_likelihood(model: Model, theta: Float[Array, " k+1"], powers: Float[Array, " l"]) -> Float[Array, " l"]:
-    """log p(z | θ, λ) up to a constant, for a vector of λ. The last entry of `theta` is the nugget's share."""
+    """log p(z | θ, λ) up to a constant, for a vector of λ. The last entry of `theta` is the nugget's share.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> with jax.enable_x64(True):
+        ...     levels = jax.jit(jg.btg.log_likelihood)(fit.model, fit.nodes.thetas[0], np.array([-1.0, 0.5, 2.0]))
+        >>> int(np.argmax(np.asarray(levels)))
+        1
+    """
     return model.given(jnp.asarray(theta), jnp.asarray(powers))[1]
 
 
@@ -169,7 +201,15 @@ def quantile(
     probabilities: Float[Array, " q"],
     design: Float[Array, "c p"] | None = None,
 ) -> Float[Array, "c q"]:
-    """(c, q) quantiles at (c, d) sites, differentiable by the implicit function theorem, the weights included."""
+    """(c, q) quantiles at (c, d) sites, differentiable by the implicit function theorem, the weights included.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> with jax.enable_x64(True):
+        ...     ends = jg.btg.quantile(fit.model, fit.nodes, np.zeros((1, 2)), np.array([0.1, 0.9]))
+        >>> ends.shape
+        (1, 2)
+    """
     return _at(model, nodes, new, design).quantile(probabilities).T
 
 
@@ -182,5 +222,13 @@ def cdf(
     z: Float[Array, " q"],
     design: Float[Array, "c p"] | None = None,
 ) -> Float[Array, "c q"]:
-    """(c, q) probabilities of not exceeding each of q values."""
+    """(c, q) probabilities of not exceeding each of q values.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> with jax.enable_x64(True):
+        ...     below = jg.btg.cdf(fit.model, fit.nodes, np.zeros((1, 2)), np.array([1.0, 1000.0]))
+        >>> np.asarray(below).round(2).tolist()
+        [[0.0, 1.0]]
+    """
     return at_each(Mixture.cdf, z, _at(model, nodes, new, design)).T

@@ -15,7 +15,8 @@ from jaxgeo.core.distance import distance
 from jaxgeo.core.special import horner, log
 from jaxgeo.covariance import Covariance, Matern, PoweredExponential, RationalQuadratic, Spherical
 
-Function: TypeAlias = str | Callable  # a family's name, or a JAX function of the user's own
+Function: TypeAlias = str | Callable
+"""A family's name, or a JAX function of the user's own."""
 _SERIES = 1 / np.array([math.factorial(k) for k in range(1, 12)], dtype=float)
 
 
@@ -28,12 +29,22 @@ def _power(log_z: Array, power: Numeric) -> Array:
 
 
 def box_cox(z: Numeric, power: Numeric) -> Array:
-    """(z^λ − 1)/λ for z > 0, smooth through its limit log z at λ = 0."""
+    """(z^λ − 1)/λ for z > 0, smooth through its limit log z at λ = 0.
+
+    Examples:
+        >>> print(jg.btg.box_cox(4.0, jnp.array([0.0, 0.5, 1.0])))
+        [1.386 2.    3.   ]
+    """
     return _power(jnp.log(z), power)
 
 
 def yeo_johnson(z: Numeric, power: Numeric) -> Array:
-    """Box–Cox of 1 + z for z ≥ 0, and its mirror image with 2 − λ below (Yeo and Johnson 2000)."""
+    """Box–Cox of 1 + z for z ≥ 0, and its mirror image with 2 − λ below (Yeo and Johnson 2000).
+
+    Examples:
+        >>> print(jg.btg.yeo_johnson(jnp.array([-3.0, 0.0, 3.0]), 0.5))
+        [-4.667  0.     2.   ]
+    """
     sign = jnp.where(z < 0, -1, 1)
     return sign * _power(jnp.log1p(sign * z), jnp.where(z < 0, 2 - power, power))
 

@@ -35,7 +35,12 @@ def _is(value: object, kind: object) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A data file's name and the arguments of `fit`. With no formula, the file's three columns are x, y and z."""
+    """A data file's name and the arguments of `fit`. With no formula, the file's three columns are x, y and z.
+
+    Examples:
+        >>> jg.write(jg.datasets.sic97().query("set == 'fit'"), "rain.csv")
+        >>> settings = jg.btg.Settings("rain.csv", "rainfall ~ 1", draws=256)
+    """
 
     data: str
     formula: str | None = None
@@ -57,7 +62,12 @@ class Settings:
     anisotropic: bool | None = None
 
     def read(self, **options: object) -> pd.DataFrame:
-        """The data. `options` are those of `jg.read_table`."""
+        """The data. `options` are those of `jg.read_table`.
+
+        Examples:
+            >>> len(settings.read())
+            100
+        """
         layout = {"columns": [*self.coords, self.formula]} if self.formula else {"names": [*self.coords, "z"]}
         return read_table(self.data, **layout | options)  # type: ignore[arg-type]
 
@@ -69,14 +79,23 @@ class Settings:
         progress: bool = True,
         missing: str = "raise",
     ) -> BTGFit:
-        """Fit the file's data, unless other `data` or `coords` are given."""
+        """Fit the file's data, unless other `data` or `coords` are given.
+
+        Examples:
+            >>> settings.fit().transform
+            'box_cox'
+        """
         own = {name: value for name, value in vars(self).items() if name not in ("data", "formula", "coords", "lonlat")}
         coords = coords or (lonlat(*self.coords[:2]) if self.lonlat else self.coords)
         data = self.read() if data is None else data
         return fit(self.formula or "z ~ 1", data, coords, progress=progress, missing=missing, **own)
 
     def save(self, path: PathLike) -> None:
-        """Write JSON. The data file is named relative to it, so the two can move together."""
+        """Write JSON. The data file is named relative to it, so the two can move together.
+
+        Examples:
+            >>> settings.save("rain.json")
+        """
         file, data = Path(path).resolve(), Path(self.data).resolve()
         if file == data:
             raise ValueError(f"{path} is the data file. Choose another name for the settings.")
@@ -89,7 +108,13 @@ class Settings:
 
     @classmethod
     def load(cls, path: PathLike) -> "Settings":
-        """Read what `save` wrote."""
+        """Read what `save` wrote.
+
+        Examples:
+            >>> settings.save("rain.json")
+            >>> jg.btg.Settings.load("rain.json") == settings
+            True
+        """
         if not Path(path).is_file():
             raise FileNotFoundError(f"There is no file {path}.")
         try:
@@ -118,7 +143,14 @@ def _write(path: Path, values: np.ndarray, header: str = "", footer: str = "") -
 
 
 def write_map(result: xr.Dataset, prediction: PathLike, uncertainty: PathLike, triples: bool = False) -> None:
-    """Write two matrices whose first row is the bottom of the map, or with `triples` two files of x y z lines."""
+    """Write two matrices whose first row is the bottom of the map, or with `triples` two files of x y z lines.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> jg.btg.write_map(fit.predict(jg.grid(fit.sample.table, 50_000)), "median.txt", "uncertainty.txt")
+        >>> np.loadtxt("median.txt").shape
+        (5, 7)
+    """
     axes = {result[name].attrs.get("axis"): name for name in result.coords}
     x, y = axes.get("X"), axes.get("Y")
     gridded = set(result["prediction"].dims) == {x, y}
@@ -132,19 +164,40 @@ def write_map(result: xr.Dataset, prediction: PathLike, uncertainty: PathLike, t
 
 
 def write_density(density: xr.DataArray, path: PathLike) -> None:
-    """Write a line for each value of the mesh: z₀, then the density at each site."""
+    """Write a line for each value of the mesh: z₀, then the density at each site.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> jg.btg.write_density(fit.density({"x": [0.0], "y": [0.0]}), "density.txt")
+        >>> np.loadtxt("density.txt").shape
+        (1000, 2)
+    """
     with atomic(path) as scratch:
         _write(scratch, np.column_stack([density[density.dims[-1]], density.values.reshape(-1, density.shape[-1]).T]))
 
 
 def validation_summary(table: pd.DataFrame) -> str:
-    """The paper's summary of `cross_validate`, as two lines."""
+    """The paper's summary of `cross_validate`, as two lines.
+
+    Examples:
+        >>> table = {"observed": [1.0, 4.0], "prediction": [2.0, 2.0], "lower": [0.0, 1.0], "upper": [4.0, 3.0]}
+        >>> print(jg.btg.validation_summary(pd.DataFrame(table)))
+        mean square residual 2.5
+        coverage of the intervals 0.5000
+    """
     result = scores(table)
     return f"mean square residual {result['rmspe'] ** 2:.6g}\ncoverage of the intervals {result['coverage']:.4f}"
 
 
 def write_validation(table: pd.DataFrame, path: PathLike) -> None:
-    """Write the paper's columns of `cross_validate`, and its summary in two last lines that begin with #."""
+    """Write the paper's columns of `cross_validate`, and its summary in two last lines that begin with #.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> jg.btg.write_validation(fit.cross_validate(), "validation.txt")
+        >>> np.loadtxt("validation.txt").shape
+        (100, 8)
+    """
     names = [*table.columns[: list(table).index("observed")], "observed", "prediction", "lower", "upper", "residual"]
     header = " ".join([*("_".join(name.split()) for name in names), "scaled_residual"])
     with atomic(path) as scratch:

@@ -264,6 +264,11 @@ def fit(
         seed: the same seed gives the same sample.
         progress: show progress bars.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> round(float(fit.summary().loc["lambda", "mean"]), 1)  # between a logarithm and no transform
+        0.5
     """
     _check_options(correlation, transform, method, interval, mesh, seed)
     if z_range is not None and np.ptp(z_range := _interval("z_range", z_range)) == 0:

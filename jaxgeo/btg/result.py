@@ -77,6 +77,12 @@ class BTGFit(Probabilistic):
     """The result of `jg.btg.fit`. `predict` gives the median, an interval, and a quarter of the 95 % one's width.
 
     Quantiles are not cut to `z_range`, and can be 0 or infinite.
+
+    Examples:
+        >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
+        >>> new = {"x": [0.0], "y": [0.0]}
+        >>> list(fit.predict(new))
+        ['prediction', 'uncertainty', 'lower', 'upper']
     """
 
     kind = "btg"
@@ -164,7 +170,12 @@ class BTGFit(Probabilistic):
         return {name: values[name] for name in ("lambda", *self.free) if self.free[name]}
 
     def summary(self) -> pd.DataFrame:
-        """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample."""
+        """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample.
+
+        Examples:
+            >>> list(fit.summary().index)
+            ['lambda', 'theta1', 'theta2']
+        """
         table, weights = summarise(self._draws).assign(ess=self.effective_size), softmax(self.log_posterior)
         thetas, powers = Nodes(*self.sampled).rows
         for name, values in zip(self.free, [*self._as_paper(thetas).T[..., None], powers], strict=True):
@@ -194,7 +205,12 @@ class BTGFit(Probabilistic):
         )
 
     def estimate(self) -> pd.Series:
-        """The MAP estimates. As in the paper, the default priors count as flat, so they maximise p(z | θ, λ)."""
+        """The MAP estimates. As in the paper, the default priors count as flat, so they maximise p(z | θ, λ).
+
+        Examples:
+            >>> fit.estimate().round(1).to_dict()
+            {'lambda': 0.5, 'theta1': 0.0, 'theta2': 1.4}
+        """
         check_mode(self.mode_found, "Fix a parameter, or use summary().")
         return pd.Series(self._as_paper(self.mode), list(self.free), name="MAP")[list(self._draws)]
 
@@ -293,7 +309,13 @@ class BTGFit(Probabilistic):
 
     @double_precision()
     def density(self, new: Places, z: ArrayLike | None = None) -> xr.DataArray:
-        """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values."""
+        """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values.
+
+        Examples:
+            >>> curve = fit.density(new)
+            >>> round(curve.integrate("z").item(), 2)
+            1.0
+        """
         z = self._mesh(new) if z is None else z
         vector = as_vector("z", z)
 
@@ -325,6 +347,10 @@ class BTGFit(Probabilistic):
         """The largest Monte Carlo standard error of the density over the mesh.
 
         It includes the difference between the few nodes in use and the whole sample.
+
+        Examples:
+            >>> fit.density_error(new).item() < 0.05 * fit.density(new).max().item()
+            True
         """
         target, mesh = Target.of(new, self.sample), self._mesh(new)
         used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
@@ -334,7 +360,11 @@ class BTGFit(Probabilistic):
         return target.array(np.where(at_datum, 0, largest)).rename("density_error")
 
     def plot_density(self, new: Places) -> "Figure":
-        """Draw the predictive density at a few sites, with their medians and 95 % intervals."""
+        """Draw the predictive density at a few sites, with their medians and 95 % intervals.
+
+        Examples:
+            >>> figure = fit.plot_density(new)
+        """
         from jaxgeo.btg.figures import density_figure
 
         if (count := len(Target.of(new, self.sample).sites)) > 10 or isinstance(new, xr.Dataset | xr.DataArray):
@@ -342,7 +372,11 @@ class BTGFit(Probabilistic):
         return density_figure(self.density(new), self.predict(new), self.sample.coords)
 
     def plot_posterior(self) -> "Figure":
-        """Draw the posterior of each parameter, with its MAP estimate."""
+        """Draw the posterior of each parameter, with its MAP estimate.
+
+        Examples:
+            >>> figure = fit.plot_posterior()
+        """
         from jaxgeo.btg.figures import posterior_figure
 
         if not self._draws:

@@ -40,6 +40,11 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
     """Open a data file, change BTG's settings and compute, all by mouse. End a notebook cell with `Console()`.
 
     `path` is a data file or saved settings (.json) to begin with. The fit in use is `fit`.
+
+    Examples:
+        >>> panel = jg.console.Console()
+        >>> list(panel.buttons)[:3]
+        ['Open data', 'Predict', 'Density']
     """
 
     def __init__(self, path: str | os.PathLike[str] | None = None):

@@ -153,6 +153,14 @@ class IndependenceMetropolis(Kernel):
 
     Warm-up fits a mixture of t densities to the posterior by adaptive importance sampling, for as long as
     that takes; the proposal is then frozen, so the chain is exact. It suits up to about twenty parameters.
+
+    Examples:
+        >>> from numpyro.infer import MCMC
+        >>> kernel = jg.inference.IndependenceMetropolis(potential_fn=lambda z: ((z - 3) ** 2).sum() / 2)
+        >>> chain = MCMC(kernel, num_warmup=100, num_samples=1000, progress_bar=False)
+        >>> chain.run(jax.random.key(0), init_params=jnp.zeros(1))
+        >>> round(float(chain.get_samples().mean()))
+        3
     """
 
     name = "independence Metropolis"
@@ -207,5 +215,5 @@ class IndependenceMetropolis(Kernel):
         return chains
 
     def retune(self, chains: Chains, tried: Tried) -> None:
-        """Fit the proposal anew to the points that sampling has tried, some of which it has proved to neglect."""
+        # Fit the proposal anew to the points that sampling has tried, some of which it has proved to neglect.
         _adapt(chains, [_round(chains, tried)], 0)

@@ -100,7 +100,7 @@ class Kernel(MCMCKernel):
         """One chain's state after warm-up, from a raw key. It must work under `jit` and `vmap`."""
 
     def given(self, model_args: tuple, model_kwargs: dict | None) -> Self:
-        """For a kernel that needs more of the model's arguments than the density."""
+        # For a kernel that needs more of the model's arguments than the density.
         return self
 
     def _density(self, z: PyTree, model_args: tuple, model_kwargs: dict | None) -> Density:

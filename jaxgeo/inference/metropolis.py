@@ -85,6 +85,14 @@ class BlockMetropolis(Kernel):
             are tuned during warm-up.
         gibbs: a site's name, and a pytree `f(position, draw, normals)` that returns the flat position with
             that site redrawn from its full conditional. It ends each sweep.
+
+    Examples:
+        >>> from numpyro.infer import MCMC
+        >>> kernel = jg.inference.BlockMetropolis(potential_fn=lambda z: (z["a"] - 3) ** 2 / 2, tuning={"a": 5.0})
+        >>> chain = MCMC(kernel, num_warmup=100, num_samples=1000, progress_bar=False)
+        >>> chain.run(jax.random.key(0), init_params={"a": jnp.array(0.0)})
+        >>> round(float(chain.get_samples()["a"].mean()))
+        3
     """
 
     name = "block Metropolis"

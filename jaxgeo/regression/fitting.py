@@ -183,7 +183,13 @@ def prepare(
     trials: Size = None,
     exposure: Size = None,
 ) -> tuple[Observations | Counts, Priors]:
-    """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors."""
+    """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors.
+
+    Examples:
+        >>> observations, priors = jg.regression.prepare("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+        >>> observations.design.shape, list(priors.sites())
+        ((155, 2), ['sigma2', 'tau2', 'phi'])
+    """
     counting = Counting.of(family, trials, exposure)
     sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time and covariance is None:
@@ -264,6 +270,13 @@ def fit(
         progress: show progress bars.
         checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
+
+    Examples:
+        >>> from numpyro.distributions import InverseGamma
+        >>> priors = {"tau2": InverseGamma(2, 0.05)}
+        >>> fit = jg.regression.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse(), priors=priors)
+        >>> round(float(fit.summary().loc["beta[sqrt(dist)]", "mean"]), 1)
+        -2.6
     """
     schedule = Schedule(
         chains=chains,

@@ -17,6 +17,14 @@ def model(observations: Observations | Counts, priors: Priors, correlation: str 
     prior β is integrated out too, and the site "beta" is then rebuilt exactly from the standard normal "beta_white".
 
     For counts, "beta" and "W", at the distinct sites in their order, are rebuilt from the standard normal "white".
+
+    Examples:
+        >>> from numpyro.infer import Predictive
+        >>> arguments = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())
+        >>> with jax.enable_x64(True):
+        ...     draws = jax.jit(Predictive(jg.regression.model, num_samples=2))(jax.random.key(0), *arguments)
+        >>> draws["phi"].shape, draws["beta"].shape
+        ((2,), (2, 1))
     """
     if isinstance(observations, Observations):
         return posterior.model(observations, priors, correlation)

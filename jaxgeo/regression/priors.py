@@ -60,13 +60,21 @@ class Priors(eqx.Module):
         terms: for each parameter a distribution, a fixed array, or a tuple with one of these per element.
             β is absent if its prior is flat or normal, because it is then integrated out.
         normal: the normal prior of β, if it has one.
+
+    Examples:
+        >>> priors = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse(), priors={"tau2": 0.05})[1]
     """
 
     terms: dict[str, Term]
     normal: NormalPrior | None = None
 
     def sites(self) -> dict[str, tuple[str, int | None, Distribution]]:
-        """For each NumPyro sample site, its parameter, its element if it is only one, and its prior."""
+        """For each NumPyro sample site, its parameter, its element if it is only one, and its prior.
+
+        Examples:
+            >>> list(priors.sites())
+            ['sigma2', 'phi']
+        """
         found: dict[str, tuple[str, int | None, Distribution]] = {}
         for name in in_order(self.terms):
             term = self.terms[name]
@@ -77,7 +85,7 @@ class Priors(eqx.Module):
         return found
 
     def sample(self) -> dict[str, Array]:
-        """Inside a NumPyro model: the whole parameters, each of which is a site."""
+        # Inside a NumPyro model: the whole parameters, each of which is a site.
         values = {site: numpyro.sample(site, prior) for site, (_, _, prior) in self.sites().items()}
         parameters = self.assemble(values)
         for name in parameters.keys() - values.keys():
@@ -85,7 +93,12 @@ class Priors(eqx.Module):
         return parameters
 
     def assemble(self, values: Parameters) -> dict[str, PyTree]:
-        """Whole parameters from the values of the sample sites and the fixed values."""
+        """Whole parameters from the values of the sample sites and the fixed values.
+
+        Examples:
+            >>> float(priors.assemble({"sigma2": 0.5, "phi": 0.003})["tau2"])
+            0.05
+        """
         return {
             name: jnp.stack([values.get(f"{name}[{i}]", t) for i, t in enumerate(term)])
             if isinstance(term, tuple)
@@ -95,7 +108,13 @@ class Priors(eqx.Module):
 
 
 def half_cauchy(scale: ArrayLike) -> Distribution:
-    """The prior of a variance whose square root is half-Cauchy with this scale (Gelman 2006)."""
+    """The prior of a variance whose square root is half-Cauchy with this scale (Gelman 2006).
+
+    Examples:
+        >>> prior = jg.regression.half_cauchy(2.0)
+        >>> round(float(prior.cdf(4.0)), 3)  # the scale is the median of the sd
+        0.5
+    """
     return dist.TransformedDistribution(dist.HalfCauchy(scale), dist.transforms.PowerTransform(2.0))
 
 

@@ -46,6 +46,12 @@ class Observations(eqx.Module):
         padding: which observations and terms are real, if `fit` has added spare ones.
         template: the form of one response's covariance, if it is no single isotropic correlation.
         errors: (N,) known variances of measurement, if there are any.
+
+    Examples:
+        >>> data = jg.datasets.meuse().assign(lead=lambda table: table["lead"].where(table.index >= 5))
+        >>> observations = jg.regression.prepare(["log(zinc) ~ 1", "log(lead) ~ 1"], data)[0]
+        >>> observations.responses, observations.values.shape
+        (2, (305,))
     """
 
     sites: Float[AnyArray, "n d"]
@@ -82,7 +88,7 @@ class Observations(eqx.Module):
         )
 
     def padded(self) -> "Observations":
-        """With spare sites and terms. If responses are missing, the spare observations lie beyond every site."""
+        # With spare sites and terms. If responses are missing, the spare observations lie beyond every site.
         count, room = len(self.sites), row_room(len(self.sites))
         size = self.responses * room if self.present is None else row_room(len(self.values))
         place = np.arange(len(self.values)) if self.present is None else self.present
@@ -102,7 +108,12 @@ class Observations(eqx.Module):
         return len(self.values) if self.padding is None else jnp.sum(self.padding.rows)
 
     def select(self, stacked: Array, axis: int) -> Array:
-        """Keep the observed entries of an axis of length mn."""
+        """Keep the observed entries of an axis of length mn.
+
+        Examples:
+            >>> observations.select(jnp.zeros(2 * 155), axis=0).shape
+            (305,)
+        """
         return stacked if self.present is None else jnp.take(stacked, self.present, axis, mode="clip")
 
     @property
@@ -117,7 +128,7 @@ class Observations(eqx.Module):
 
     @property
     def errors_by_site(self) -> Array | None:
-        """(n, m), with zeros where a response is missing."""
+        # (n, m), with zeros where a response is missing.
         return None if self.errors is None else jnp.where(self.by_site < 0, 0, jnp.asarray(self.errors)[self.by_site])
 
 
@@ -288,6 +299,14 @@ def log_likelihood(parameters: Parameters, observations: Observations, correlati
     """log p(y | parameters) with W integrated out; without "beta" among them, β too, under a flat prior.
 
     `parameters` holds sigma2, tau2, phi and nu, or K, Psi, phi and nu. An absent variance is zero.
+
+    Examples:
+        >>> observations = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())[0]
+        >>> parameters = {"sigma2": 0.6, "tau2": 0.05, "phi": 0.002}
+        >>> with jax.enable_x64(True):
+        ...     value, slopes = jax.jit(jax.value_and_grad(jg.regression.log_likelihood))(parameters, observations)
+        >>> round(float(value), 1), sorted(slopes)
+        (-104.0, ['phi', 'sigma2', 'tau2'])
     """
     return Given(parameters, observations, correlation).system.log_likelihood
 
@@ -300,7 +319,16 @@ def predict(
     design: Float[Array, "m*c p"],
     correlation: str = "exponential",
 ) -> tuple[Float[Array, " m*c"], Float[Array, " m*c"]]:
-    """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response."""
+    """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response.
+
+    Examples:
+        >>> observations = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())[0]
+        >>> parameters, middle = {"sigma2": 0.6, "tau2": 0.05, "phi": 0.002}, np.zeros((1, 2))  # sites are centred
+        >>> with jax.enable_x64(True):
+        ...     mean, variance = jax.jit(jg.regression.predict)(parameters, observations, middle, np.ones((1, 1)))
+        >>> round(mean.item(), 2), round(variance.item(), 2)
+        (5.26, 0.19)
+    """
     if observations.plan is not None:
         raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")
     return Given(parameters, observations, correlation).marginals(sites, design, noise=True)

@@ -69,6 +69,10 @@ class RegressionFit(Probabilistic):
         mode: the MAP estimate, if the draws come from the Laplace approximation.
         covariance: the template of the process, given or found; None if it is `correlation` alone.
         source: what was added to the default model and why, in words.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> fit = jg.regression.fit("log(zinc) ~ sqrt(dist)", data)
     """
 
     kind = "regression"
@@ -141,11 +145,21 @@ class RegressionFit(Probabilistic):
         return self._predictors.get(target, reduce)
 
     def summary(self) -> pd.DataFrame:
-        """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter."""
+        """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter.
+
+        Examples:
+            >>> list(fit.summary().index)
+            ['beta[Intercept]', 'beta[sqrt(dist)]', 'sigma2', 'tau2', 'phi']
+        """
         return summarise(scalars(self.draws, self.free, self.sample))
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
-        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest."""
+        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
+
+        Examples:
+            >>> fit.thin(2).draws["phi"].shape[1] == (fit.draws["phi"].shape[1] + 1) // 2
+            True
+        """
         check_count("step", step)
         check_count("burn", burn, least=0)
         if len(range(burn, total := self.stats["lp"].shape[1], step)) < 4:
@@ -197,7 +211,12 @@ class RegressionFit(Probabilistic):
 
     @double_precision()
     def spatial_effects(self, new: Places | None = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
-        """The posterior of W at the data's sites, or of W* at new ones, in the form that `predict` gives."""
+        """The posterior of W at the data's sites, or at new ones, in the form that `predict` gives.
+
+        Examples:
+            >>> list(fit.spatial_effects(jg.datasets.meuse_grid()))
+            ['prediction', 'sd', 'lower', 'upper']
+        """
         self._require_spatial()
         check_level(level)
         target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
@@ -209,6 +228,12 @@ class RegressionFit(Probabilistic):
 
         Unlike `predict`, which is for new measurements, this uses the errors that a full Psi correlates
         within a row.
+
+        Examples:
+            >>> gappy = data[:40].assign(lead=data["lead"].where(data.index != 0))
+            >>> both = jg.regression.fit(["log(zinc) ~ 1", "log(lead) ~ 1"], gappy, model=5, sampler="laplace")
+            >>> (both.impute()["sd"].isel(site=0) > 0).values.tolist()  # zinc is known there, and lead is not
+            [False, True]
         """
         check_level(level)
         target, values = Target.of(self.sample.table, self.sample), self.sample.values
@@ -234,10 +259,14 @@ class RegressionFit(Probabilistic):
         neighbors: int | str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """Joint posterior predictive draws of Y*, or with `effects` of W*, along a first dimension `draw`.
+        """Joint posterior predictive draws of the response, or with `effects` of W, along a first dimension `draw`.
 
         Up to 3,000 values are drawn exactly, and more sequentially from the 32 nearest data and earlier places.
         `neighbors` gives another number, or "all".
+
+        Examples:
+            >>> dict(fit.simulate(jg.datasets.meuse_grid()[:50], draws=10).sizes)
+            {'draw': 10, 'site': 50}
         """
         check_count("draws", draws)
         check_count("seed", seed, least=0)
@@ -289,6 +318,10 @@ class RegressionFit(Probabilistic):
         """The deviance information criterion with W integrated out, and with W among the parameters.
 
         As in the paper, deviances leave out N log 2π. The second row needs both a process and a nugget.
+
+        Examples:
+            >>> list(fit.dic().index)
+            ['marginalised', 'unmarginalised']
         """
         means = {name: values.mean(axis=(0, 1))[None] for name, values in self.draws.items()}
         means["beta"] = self._setting.widened(means["beta"])
@@ -304,7 +337,12 @@ class RegressionFit(Probabilistic):
 
     @double_precision()
     def effective_range(self) -> pd.DataFrame:
-        """For each response, the posterior of the distance at which spatial correlation falls to 0.05."""
+        """For each response, the posterior of the distance at which spatial correlation falls to 0.05.
+
+        Examples:
+            >>> bool(fit.effective_range()["q500"].iloc[0] > 50)  # metres
+            True
+        """
         self._require_spatial()
         if (own := self.covariance) is not None and (own.has_time or is_deformed(own) or "phi" not in self.draws):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
@@ -313,7 +351,14 @@ class RegressionFit(Probabilistic):
         return summarise(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))
 
     def cross_correlation(self) -> pd.DataFrame:
-        """The posterior of the correlations between responses that a full K or Psi implies."""
+        """The posterior of the correlations between responses that a full K or Psi implies.
+
+        Examples:
+            >>> gappy = data[:40].assign(lead=data["lead"].where(data.index != 0))
+            >>> both = jg.regression.fit(["log(zinc) ~ 1", "log(lead) ~ 1"], gappy, model=5, sampler="laplace")
+            >>> both.cross_correlation()["q500"].gt(0.9).to_dict()
+            {'K[log(lead), log(zinc)]': True}
+        """
         full = {name: values for name, values in self.draws.items() if values.ndim == 4}
         if not full:
             raise ValueError("Cross-correlations need several responses and a full K or Psi: models 5 to 7.")
@@ -357,7 +402,11 @@ class RegressionFit(Probabilistic):
         )
 
     def plot_effects(self, new: Places | None = None) -> "Figure":
-        """Map the spatial effects and their uncertainty, by default on a grid over the sites."""
+        """Map the spatial effects and their uncertainty, by default on a grid over the sites.
+
+        Examples:
+            >>> figure = fit.plot_effects(jg.datasets.meuse_grid())
+        """
         from jaxgeo.plot import maps
 
         effects = self.spatial_effects(self._default_places([]) if new is None else new)
@@ -366,7 +415,11 @@ class RegressionFit(Probabilistic):
         return maps(effects, self.sample.table, self.sample.coords)
 
     def plot_trace(self) -> "Figure":
-        """Draw each sampled parameter's chains."""
+        """Draw each sampled parameter's chains.
+
+        Examples:
+            >>> figure = fit.plot_trace()
+        """
         from jaxgeo.plot import traces
 
         return traces(scalars(self.draws, self.free, self.sample))

@@ -52,6 +52,11 @@ class Metropolis:
             the logit of a bounded φ or ν, to β itself, and for a full K or Psi to the lower triangle by
             columns (log variances and atanh correlations). Blocks that have none are tuned in warm-up.
         beta: "gibbs" or "metropolis". Gibbs updates need a flat or normal prior; others use Metropolis.
+
+    Examples:
+        >>> settings = jg.regression.Metropolis(order=[["sigma2", "tau2"], "phi"], tuning={"phi": 0.5})
+        >>> settings.beta
+        'gibbs'
     """
 
     order: Sequence[str | Sequence[str]] | None = None

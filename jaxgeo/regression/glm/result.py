@@ -56,6 +56,12 @@ class CountFit(RegressionFit):
         cavity: (2, n) means and variances of each row's linear predictor given the others, at the posterior's mode.
         effects: (chain, draw, site) exact draws of W at the distinct sites, in the order in which they first occur.
             None for an approximation.
+
+    Examples:
+        >>> data, cells = jg.datasets.meuse()[::3], jg.datasets.meuse_grid()[:20]
+        >>> fit = jg.regression.fit("I(zinc > 400) ~ dist", data, family="binomial", sampler="laplace")
+        >>> fit.predict(cells).attrs["quantity"]
+        'probability'
     """
 
     kind = "counts"
@@ -100,7 +106,12 @@ class CountFit(RegressionFit):
         )
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
-        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest."""
+        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
+
+        Examples:
+            >>> fit.thin(10).draws["phi"].shape
+            (4, 100)
+        """
         thinned = super().thin(step, burn=burn)
         return thinned if self.effects is None else replace(thinned, effects=self.effects[:, burn::step])
 
@@ -196,7 +207,13 @@ class CountFit(RegressionFit):
         return [np.roll(group, len(group) // 2) for group in groups]
 
     def impute(self, level: float = 0.95) -> xr.Dataset:
-        """Not for counts, which have one response."""
+        """Not for counts, which have one response.
+
+        Examples:
+            >>> fit.impute()
+            Traceback (most recent call last):
+            ValueError: impute is for several normal responses. Use predict(rows, target='measurement').
+        """
         raise ValueError("impute is for several normal responses. Use predict(rows, target='measurement').")
 
     def _etas(self, job: Job, fields: Fields, neighbors: int | str | None, seed: int) -> np.ndarray:
@@ -229,6 +246,10 @@ class CountFit(RegressionFit):
 
         Up to 3,000 places are drawn exactly, unless the fit has neighbours; otherwise sequentially from the 32 nearest
         sites and earlier places. `neighbors` gives another number, or "all".
+
+        Examples:
+            >>> np.unique(fit.simulate(cells, draws=50, target="measurement")).tolist()
+            [0.0, 1.0]
         """
         check_count("draws", draws)
         check_count("seed", seed, least=0)
@@ -266,7 +287,12 @@ class CountFit(RegressionFit):
 
     @double_precision()
     def dic(self) -> pd.DataFrame:
-        """The deviance information criterion with W among the parameters, and −2 log p(y | η) as the deviance."""
+        """The deviance information criterion with W among the parameters, and −2 log p(y | η) as the deviance.
+
+        Examples:
+            >>> list(fit.dic())
+            ['mean_deviance', 'deviance_at_mean', 'pD', 'DIC']
+        """
         drawn = self._linear(min(self.stats["lp"].size, max(2**24 // len(self.sample), 50)))
         means = [x.mean(axis=0, keepdims=True) for x in drawn]
         return dic_table(
