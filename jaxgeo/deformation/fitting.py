@@ -62,7 +62,14 @@ def prepare(
     priors: PriorsByName | None = None,
     missing: str = "raise",
 ) -> tuple[Network, AllPriors]:
-    """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would."""
+    """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would.
+
+    Examples:
+        >>> series, sites = jg.datasets.irish_wind()
+        >>> network, priors = jg.deformation.prepare(series[::30], sites, jg.lonlat("lon", "lat"), variance="constant")
+        >>> sorted(priors)
+        ['linear', 'log_nu', 'nugget', 'tau', 'theta1', 'theta2']
+    """
     data = setup(series, sites, coords, times, fixed, correlation, variance, tau, priors, missing=missing)
     return data.network, data.all_priors
 
@@ -113,6 +120,12 @@ def fit(
         progress: show progress bars.
         checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
         missing: "drop" leaves out the sites that lack a coordinate, with their series.
+
+    Examples:
+        >>> series, sites = jg.datasets.irish_wind()
+        >>> fit = jg.deformation.fit(series[::30] ** 0.5, sites, jg.lonlat("lon", "lat"), sampler="map")
+        >>> fit.fold_probability
+        0.0
     """
     thin = thin if thin is not None else 1 if sampler == "nuts" else 20
     schedule = Schedule(

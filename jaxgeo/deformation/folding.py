@@ -40,7 +40,14 @@ def prior_draws(
     draws: int = 200,
     seed: int = 0,
 ) -> xr.Dataset:
-    """D-plane `position`s of the sites under the prior, with the linear part at its mean, and whether each `folds`."""
+    """D-plane `position`s of the sites under the prior, with the linear part at its mean, and whether each `folds`.
+
+    Examples:
+        >>> sites = jg.datasets.irish_wind()[1]
+        >>> draws = jg.deformation.prior_draws(sites, jg.lonlat("lon", "lat"), tau=0.001)
+        >>> float(draws["folds"].mean())
+        0.0
+    """
     check_positive("tau", tau)
     check_count("draws", draws)
     sample = plane(*locate(sites, coords))
@@ -58,7 +65,11 @@ def prior_draws(
 def plot_prior(
     sites: Places, coords: Sequence[str] = ("x", "y"), *, tau: Sequence[float] = (0.001, 0.01, 0.1), seed: int = 0
 ) -> "Figure":
-    """Draw three warped grids from the prior for each τ, with the probability that it folds."""
+    """Draw three warped grids from the prior for each τ, with the probability that it folds.
+
+    Examples:
+        >>> figure = jg.deformation.plot_prior(jg.datasets.irish_wind()[1], jg.lonlat("lon", "lat"), tau=[0.01])
+    """
     from jaxgeo.deformation.figures import prior_figure
 
     knots = plane(*locate(sites, coords)).sites[:, :2]

@@ -24,7 +24,12 @@ from jaxgeo.inference.running import Schedule
 
 
 def check_unused(folder: PathLike, overwrite: bool = False) -> Path:
-    """Refuse, before the long work, a folder that `write_files` would refuse after it."""
+    """Refuse, before the long work, a folder that `write_files` would refuse after it.
+
+    Examples:
+        >>> jg.deformation.check_unused("run1").name
+        'run1'
+    """
     path = check_folder(folder)
     if path.exists() and (not path.is_dir() or (any(path.iterdir()) and not overwrite)):
         raise FileExistsError(f"{path} exists and may hold an earlier run. Name a new folder, or ask to overwrite it.")
@@ -118,6 +123,16 @@ def run_files(
 
     Nothing is scaled, and the likelihood has T in place of T − 1. `start` is a file of initial D-plane coordinates.
     With sampler="metropolis" one chain takes I × J steps of the file's sizes; NUTS needs neither those nor I.
+
+    Examples:
+        >>> series, sites = jg.datasets.irish_wind()
+        >>> fit = jg.deformation.fit(series[::30] ** 0.5, sites, jg.lonlat("lon", "lat"), sampler="map")
+        >>> jg.deformation.write_files(fit, "first")  # for its parameter file
+        >>> np.savetxt("xy.txt", fit.sample.sites[:, :2])
+        >>> np.savetxt("cov.txt", (series[::30] ** 0.5).cov())
+        >>> files = "first/rev_input.txt", "xy.txt", "cov.txt", "first/last_varvalue.txt"
+        >>> len(jg.deformation.run_files(*files, "second", sampler="map").sample)
+        12
     """
     began, p = time.perf_counter(), read_parameters(parameters)
     check_unused(folder, overwrite)
@@ -174,7 +189,15 @@ def _equivalent(fit: DeformationFit) -> Settings:
 
 
 def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = False) -> None:
-    """Write the draws of any fit as the C program's output files, and the fit itself as fit.nc."""
+    """Write the draws of any fit as the C program's output files, and the fit itself as fit.nc.
+
+    Examples:
+        >>> series, sites = jg.datasets.irish_wind()
+        >>> fit = jg.deformation.fit(series[::30] ** 0.5, sites, jg.lonlat("lon", "lat"), sampler="map")
+        >>> jg.deformation.write_files(fit, "run")
+        >>> np.loadtxt("run/last_coord.txt").shape
+        (12, 2)
+    """
     _write(fit, folder, overwrite, _equivalent(fit), "")
 
 

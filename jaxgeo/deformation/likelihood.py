@@ -65,7 +65,13 @@ def _with_gaps(precision: Array, series: Series, gaps: Gaps) -> tuple[Array, Arr
 
 @precise()
 def log_likelihood(covariance: Float[Array, "N N"], series: Series) -> Array:
-    """log p(series | Σ) up to a constant, with the site means integrated out under a flat prior."""
+    """log p(series | Σ) up to a constant, with the site means integrated out under a flat prior.
+
+    Examples:
+        >>> series = jg.deformation.Series(scatter=10 * jnp.eye(2), count=10.0)
+        >>> float(jg.deformation.log_likelihood(jnp.eye(2), series))
+        -10.0
+    """
     precision, log_det, _ = invert(covariance)
     deviance = series.count * log_det + (precision * series.scatter).sum()
     return -(deviance if series.gaps is None else deviance + _with_gaps(precision, series, series.gaps)[0]) / 2

@@ -117,6 +117,9 @@ class MetropolisWithinGibbs(Kernel):
         model: `jg.deformation.model`.
         steps: proposal sizes by sample site. They are standard deviations, in the prior's units for "bend"; for
             "log_nu" the log of the largest factor. Those left out are tuned during warm-up.
+
+    Examples:
+        >>> kernel = jg.deformation.MetropolisWithinGibbs(jg.deformation.model, steps={"theta1": 0.05})
     """
 
     name = "Metropolis within Gibbs"
@@ -127,7 +130,13 @@ class MetropolisWithinGibbs(Kernel):
         self.steps = dict(steps or {})
 
     def on(self, network: Network, priors: AllPriors) -> "MetropolisWithinGibbs":
-        """Tell the kernel the model's arguments, which its Gibbs steps need."""
+        """Tell the kernel the model's arguments, which its Gibbs steps need.
+
+        Examples:
+            >>> series, sites = jg.datasets.irish_wind()
+            >>> kernel.on(*jg.deformation.prepare(series[::30], sites, jg.lonlat("lon", "lat"))).steps
+            {'theta1': 0.05}
+        """
         self._arguments = network, dict(priors)
         for name, step in self.steps.items():
             check_choice("parameter to step", name, layout(network, priors))

@@ -88,6 +88,15 @@ def model(network: Network, priors: AllPriors) -> dict[str, Array]:
 
     `priors` holds the number tau, and a distribution or a fixed value for linear, theta1, nugget and perhaps theta2.
     A constant variance has a prior for log_nu; a variance field has mu, precision and thetat in its place.
+
+    Examples:
+        >>> from numpyro import handlers
+        >>> series, sites = jg.datasets.irish_wind()
+        >>> arguments = jg.deformation.prepare(series[::30], sites, jg.lonlat("lon", "lat"))
+        >>> with jax.enable_x64(True):
+        ...     draw = jax.jit(lambda: handlers.seed(jg.deformation.model, 0)(*arguments))()  # from the prior
+        >>> draw["xi"].shape
+        (12, 2)
     """
     size = len(network.sites)
     values = {

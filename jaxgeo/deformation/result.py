@@ -59,7 +59,13 @@ _mean_shift = unoptimised(mean_shift)
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class DeformationFit(storage.Pickled, Displayed, chains.Run):
-    """The result of `jg.deformation.fit`. Positions in the D-plane have the units of the coordinates, or km."""
+    """The result of `jg.deformation.fit`. Positions in the D-plane have the units of the coordinates, or km.
+
+    Examples:
+        >>> series, sites = jg.datasets.irish_wind()
+        >>> fit = jg.deformation.fit(series[::30] ** 0.5, sites, jg.lonlat("lon", "lat"), sampler="map")
+        >>> day, new = "1961-01-31", [[-8.0, 53.0]]
+    """
 
     @cached_property
     def parameters(self) -> Columns:
@@ -67,7 +73,12 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return chains.in_user_units(self, self.draws)
 
     def summary(self) -> pd.DataFrame:
-        """The posterior of the parameters, then of each site's variance ν and position ξ."""
+        """The posterior of the parameters, then of each site's variance ν and position ξ.
+
+        Examples:
+            >>> list(fit.summary().index[:3])
+            ['theta1', 'theta2', 'nugget']
+        """
         named = chains.scalars(self, self.draws)
         if self.sampler == "map":
             return (
@@ -117,7 +128,11 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return float(folds(self.network.sites, self._spread(1000)["xi"]).mean())
 
     def check(self) -> None:
-        """Warn of chains that have not converged, and of a map that is likely to fold."""
+        """Warn of chains that have not converged, and of a map that is likely to fold.
+
+        Examples:
+            >>> fit.check()  # silent, since the map does not fold
+        """
         if self.sampler != "map":
             check_convergence(self.summary(), self.stats, "Go on with fit.resume(draws), or lower tau.")
         if self.fold_probability > 0.1:
@@ -128,7 +143,14 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     @double_precision()
     def resume(self, draws: int, *, progress: bool = True) -> Self:
-        """A fit whose chains have gone on for `draws` more, exactly as one longer run would have."""
+        """A fit whose chains have gone on for `draws` more, exactly as one longer run would have.
+
+        Examples:
+            >>> few = series.iloc[::30, :5] ** 0.5
+            >>> chains = jg.deformation.fit(few, sites, jg.lonlat("lon", "lat"), variance="constant", draws=500)
+            >>> chains.resume(100).draws["theta1"].shape
+            (4, 600)
+        """
         if self.sampler == "map":
             raise ValueError("A MAP fit has no chains. Fit with sampler='nuts'.")
         check_count("draws", draws, least=4)
@@ -174,7 +196,12 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     @double_precision()
     def position(self, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
-        """Where points, by default the sites, lie in the D-plane. The two axes are along `response`."""
+        """Where points, by default the sites, lie in the D-plane. The two axes are along `response`.
+
+        Examples:
+            >>> dict(fit.position(new).sizes)
+            {'response': 2, 'site': 1}
+        """
 
         def compute(target: Target) -> Columns:
             columns = self._each(anywhere.position, (level,), target)
@@ -184,7 +211,12 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     @double_precision()
     def variance(self, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
-        """The variance ν of the noise-free process at points, by default the sites."""
+        """The variance ν of the noise-free process at points, by default the sites.
+
+        Examples:
+            >>> fit.variance(new)["prediction"].round(1).item()
+            0.6
+        """
         return self._map(
             new,
             level,
@@ -194,14 +226,24 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
 
     @double_precision()
     def correlation(self, points: Points | None = None) -> np.ndarray:
-        """The posterior mean correlation matrix of the noise-free process at points, by default the sites."""
+        """The posterior mean correlation matrix of the noise-free process at points, by default the sites.
+
+        Examples:
+            >>> fit.correlation([[-9, 53], [-7, 54]]).round(1).tolist()
+            [[1.0, 0.9], [0.9, 1.0]]
+        """
         flat = self._flat(Target.of(self._target(points), self.sample))
         check_dense(len(flat), 4, "points", "Use correlation_with for one row at a time.")
         return np.asarray(anywhere.mean_correlation(self._spread(500), self.network.sites, flat))
 
     @double_precision()
     def correlation_with(self, place: Site | ArrayLike, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
-        """The correlation, with its uncertainty, between points and one `place`: a site's name or two coordinates."""
+        """The correlation, with its uncertainty, between points and one `place`: a site's name or two coordinates.
+
+        Examples:
+            >>> fit.correlation_with("DUB", new)["prediction"].round(1).item()
+            0.9
+        """
         named = np.ndim(cast(ArrayLike, place)) == 0
         point = self.sample.table.iloc[[site_position(self.sample, cast(Site, place))]] if named else place
         centre = self._flat(Target.of(self._target(point), self.sample))[:1]
@@ -295,6 +337,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out. With
         `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
         `quantiles` and `exceed` add variables as they do in kriging.
+
+        Examples:
+            >>> list(fit.predict(new, time=day, quantiles=[0.9], exceed=[4]))
+            ['prediction', 'sd', 'lower', 'upper', 'quantile_0.9', 'exceedance_4']
         """
         asked = Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed)
         moment = self._moment(time, anomaly, progress)
@@ -315,7 +361,12 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """Quantiles at one `time`, along a dimension `probability`. The options are those of `predict`."""
+        """Quantiles at one `time`, along a dimension `probability`. The options are those of `predict`.
+
+        Examples:
+            >>> fit.quantile(new, [0.1, 0.9], time=day).round(1).values.tolist()
+            [[2.9, 3.7]]
+        """
         return self._moment(time, anomaly, progress).quantile(
             self._target(new), probabilities, scale=scale, target=target, progress=progress
         )
@@ -331,7 +382,12 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """The probability of a value up to each `z` at one `time`."""
+        """The probability of a value up to each `z` at one `time`.
+
+        Examples:
+            >>> fit.cdf(new, 3.0, time=day).round(1).item()
+            0.2
+        """
         return self._moment(time, anomaly, progress).cdf(
             self._target(new), z, scale=scale, target=target, progress=progress
         )
@@ -347,7 +403,12 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """The probability of a value above each `z` at one `time`."""
+        """The probability of a value above each `z` at one `time`.
+
+        Examples:
+            >>> fit.exceedance(new, 3.0, time=day).round(1).item()
+            0.8
+        """
         return self._moment(time, anomaly, progress).exceedance(
             self._target(new), z, scale=scale, target=target, progress=progress
         )
@@ -362,7 +423,13 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         anomaly: bool = False,
         **options: Any,
     ) -> xr.Dataset:
-        """Summarise the signal at one `time` over each polygon, with the `options` of kriging's `aggregate`."""
+        """Summarise the signal at one `time` over each polygon, with the `options` of kriging's `aggregate`.
+
+        Examples:
+            >>> cells = jg.grid(sites, 0.5, jg.lonlat("lon", "lat"))
+            >>> fit.aggregate({"midlands": (-8.5, 52.5, -7, 54)}, cells, time=day)["prediction"].round().item()
+            3.0
+        """
         return self._moment(time, anomaly, options.get("progress", True)).aggregate(areas, over, statistic, **options)
 
     @double_precision()
@@ -372,6 +439,10 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         """Predict each site's series from a MAP fit without it: a row for each time and site.
 
         With `anomaly`, each site's own long-run mean is taken as known.
+
+        Examples:
+            >>> list(fit.cross_validate().index.names)
+            ['time', 'site']
         """
         check_level(level)
         check_choice("scale", scale, ("model", "original"))  # both are the series' own
@@ -390,13 +461,21 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return table.dropna(subset="observed")
 
     def plot_diagnostics(self, *, anomaly: bool = False) -> "Figure":
-        """Check the model on each site's series as `cross_validate` predicts it, and return the Matplotlib figure."""
+        """Check the model on each site's series as `cross_validate` predicts it, and return the Matplotlib figure.
+
+        Examples:
+            >>> figure = fit.plot_diagnostics(anomaly=True)
+        """
         from jaxgeo.plot.checking import diagnostics
 
         return diagnostics(self.cross_validate(anomaly=anomaly), self.sample.frame)
 
     def plot(self) -> "Figure":
-        """Draw the geographic grid beside its image, with the posterior's spread."""
+        """Draw the geographic grid beside its image, with the posterior's spread.
+
+        Examples:
+            >>> figure = fit.plot()
+        """
         from jaxgeo.deformation.figures import grid_figure
 
         sites, images = (x * self.units[0] + self.shift for x in (self.network.sites, self._spread(300)["xi"]))
@@ -404,7 +483,11 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return grid_figure(self.network.sites, sites, images, list(self.sample.table.index), self.fixed, labels)
 
     def plot_correlation(self) -> "Figure":
-        """Draw the sample correlations against distance in the G-plane and in the D-plane."""
+        """Draw the sample correlations against distance in the G-plane and in the D-plane.
+
+        Examples:
+            >>> figure = fit.plot_correlation()
+        """
         from jaxgeo.deformation.figures import correlation_figure
 
         mean, unit = self._centre, self.units[0]
@@ -421,7 +504,11 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         return correlation_figure(self.network.sites * unit, mean["xi"] * unit, observed, curve)
 
     def plot_variance(self, new: Points | None = None) -> "Figure":
-        """Map the variance field and its uncertainty, by default on a grid over the sites."""
+        """Map the variance field and its uncertainty, by default on a grid over the sites.
+
+        Examples:
+            >>> figure = fit.plot_variance()
+        """
         from jaxgeo.plot import maps
 
         table, coords = self.sample.table, self.sample.coords
@@ -433,5 +520,11 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         jax.tree.leaves((self._posterior, self.covariance))
 
     def save(self, path: PathLike) -> None:
-        """Write the fit, with its data and the state of its chains, to one NetCDF file that `jg.load` opens."""
+        """Write the fit, with its data and the state of its chains, to one NetCDF file that `jg.load` opens.
+
+        Examples:
+            >>> fit.save("wind.nc")
+            >>> jg.load("wind.nc").sampler
+            'map'
+        """
         storage.save(path, "deformation", self)

@@ -36,6 +36,11 @@ def decluster(
         cell: the side of the cells. By default it is the spacing where the sites are sparse.
         value: a column whose high or low values were sampled on purpose. The cell is then the one that moves its
             mean the most.
+
+    Examples:
+        >>> data = jg.datasets.walker_sample()  # rich places were sampled more densely
+        >>> round(float(data["V"].mean())), round(float(np.average(data["V"], weights=jg.ppmt.decluster(data))))
+        (435, 291)
     """
     table, names = locate(data, coords, [value] if value else [])
     sites = Frame.of(table, names).sites(table)

@@ -157,6 +157,11 @@ def fit(
         bandwidth: of that sampler, in normal scores; by default the most likely under cross-validation.
         seed: for breaking ties, the starts of the search and the samplers.
         progress: show a progress bar.
+
+    Examples:
+        >>> fit = jg.ppmt.fit(jg.datasets.meuse(), ["zinc", "lead"], iterations=5)
+        >>> bool(fit.history.iloc[-1] < fit.history.iloc[0])
+        True
     """
     _check_options(order, seed, logratio, iterations, bandwidth)
     if total is not None or parts is not None:
@@ -193,6 +198,11 @@ def fit(
 
 
 def gibbs(table: Rows, count: int, columns: Names | None = None, **options: Any) -> pd.DataFrame:
-    """`count` new observations like those of the table, from the kernel Gibbs sampler. `options` are those of `fit`."""
+    """`count` new observations like those of the table, from the kernel Gibbs sampler. `options` are those of `fit`.
+
+    Examples:
+        >>> jg.ppmt.gibbs(jg.datasets.meuse(), 200, ["zinc", "lead"]).shape
+        (200, 2)
+    """
     result = fit(table, columns, extra=count, iterations=0, **options)
     return pd.DataFrame(result.values[result.observed :], columns=list(result.columns))

@@ -30,7 +30,14 @@ _SCOUTS, _BOOTSTRAPS = 4096, 20
 def index(
     direction: Float[Array, " k"], data: Float[Array, "n k"], weights: Float[Array, " n"] | None = None, order: int = 8
 ) -> Array:
-    """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length."""
+    """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length.
+
+    Examples:
+        >>> random = np.random.default_rng(0)
+        >>> data = np.column_stack([random.normal(size=2000), random.choice([-1.0, 1.0], 2000)])
+        >>> [round(float(jax.jit(jg.ppmt.index)(direction, data)), 1) for direction in np.eye(2)]  # normal, and not
+        [0.0, 1.8]
+    """
     r = erf(direction * (0.5**0.5 / jnp.linalg.norm(direction)) @ data.T)
     weights = jnp.full_like(r, 1 / len(r)) if weights is None else weights / weights.sum()
     before = jnp.ones_like(r)

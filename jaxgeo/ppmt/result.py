@@ -40,6 +40,10 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
     Attributes:
         values: the mapped observations: first the `observed` rows of the data, then any extra ones.
         level: the index at which the iterations were to stop, or 0 if they were counted.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> fit = jg.ppmt.fit(data, ["zinc", "lead"], iterations=5)
     """
 
     steps: tuple
@@ -64,7 +68,12 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return pd.Series(self.indices, name="index").rename_axis("iteration")
 
     def summary(self) -> pd.DataFrame:
-        """A row for each iteration: the index that it removed, and its direction."""
+        """A row for each iteration: the index that it removed, and its direction.
+
+        Examples:
+            >>> fit.summary().shape
+            (5, 3)
+        """
         table = pd.DataFrame(self.tables.directions, columns=self.factors)
         table.insert(0, "index", self.indices[:-1], allow_duplicates=True)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1, name="iteration"))
@@ -100,12 +109,22 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return pd.DataFrame(values, table.index, list(names), copy=False)
 
     def normal_scores(self, table: Rows) -> pd.DataFrame:
-        """The first step alone: each variable made standard normal on its own."""
+        """The first step alone: each variable made standard normal on its own.
+
+        Examples:
+            >>> round(float(fit.normal_scores(data).corr().iloc[0, 1]), 1)
+            1.0
+        """
         values, kept = complete_rows(table := as_frame(table, self.columns), self.columns, self.trim)
         return self._labelled(self._scores(values, table[kept]), kept, table, self.factors)
 
     def transform(self, table: Rows) -> pd.DataFrame:
-        """Independent standard normal factors, under the variables' names. Incomplete or trimmed rows are NaN."""
+        """Independent standard normal factors, under the variables' names. Incomplete or trimmed rows are NaN.
+
+        Examples:
+            >>> abs(round(float(fit.transform(data).corr().iloc[0, 1]), 1))
+            0.0
+        """
         values, kept = complete_rows(table := as_frame(table, self.columns), self.columns, self.trim)
         return self._labelled(self._factors(self._scores(values, table[kept])), kept, table, self.factors)
 
@@ -117,7 +136,12 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
 
     @double_precision()
     def inverse(self, table: Rows, method: str = "steps", *, progress: bool = True) -> pd.DataFrame:
-        """Back-transform by reversing the "steps", or from the k + 1 "nearest" mapped observations."""
+        """Back-transform by reversing the "steps", or from the k + 1 "nearest" mapped observations.
+
+        Examples:
+            >>> fit.inverse(fit.transform(data[:1])).round(6).to_dict("records")
+            [{'zinc': 1022.0, 'lead': 299.0}]
+        """
         check_choice("method", method, ("steps", "nearest"))
         factors, kept = complete_rows(table := as_frame(table, self.factors), self.factors, None)
         if method == "steps":
@@ -134,17 +158,30 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return np.array([np.linalg.norm(x[first] - x[second], axis=1)[first != second] for x in self._mapped])
 
     def distortion(self) -> float:
-        """One minus the rank correlation of the distances between rows before and after: 0 if neighbours stay so."""
+        """One minus the rank correlation of the distances between rows before and after: 0 if neighbours stay so.
+
+        Examples:
+            >>> round(fit.distortion(), 1)
+            0.3
+        """
         return float(1 - pd.DataFrame(self._separations().T).corr("spearman").to_numpy()[0, 1])
 
     def plot(self) -> "Figure":
-        """Draw the index by iteration."""
+        """Draw the index by iteration.
+
+        Examples:
+            >>> figure = fit.plot()
+        """
         from jaxgeo.ppmt.figures import history_figure
 
         return history_figure(self.history, self.level)
 
     def plot_scatter(self, first: Hashable | None = None, second: Hashable | None = None) -> "Figure":
-        """Draw two variables as they are, in normal scores and as factors, coloured by the score of each in turn."""
+        """Draw two variables as they are, in normal scores and as factors, coloured by the score of each in turn.
+
+        Examples:
+            >>> figure = fit.plot_scatter("zinc", "lead")
+        """
         from jaxgeo.ppmt.figures import scatter_figure
 
         names = [self.factors[min(i, len(self.factors) - 1)] if x is None else x for i, x in enumerate((first, second))]
@@ -155,7 +192,11 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return scatter_figure([x[shown][:, [order.index(name) for name in names]] for x, order in stages], names)
 
     def plot_distortion(self) -> "Figure":
-        """Draw the distances between rows after the transform against those before."""
+        """Draw the distances between rows after the transform against those before.
+
+        Examples:
+            >>> figure = fit.plot_distortion()
+        """
         from jaxgeo.ppmt.figures import distortion_figure
 
         return distortion_figure(self._separations(), self.distortion())
@@ -166,5 +207,11 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         self.transform(self.values[:1])
 
     def save(self, path: PathLike) -> None:
-        """Write the tables and the mapped observations to one NetCDF file that `jg.load` opens."""
+        """Write the tables and the mapped observations to one NetCDF file that `jg.load` opens.
+
+        Examples:
+            >>> fit.save("ppmt.nc")
+            >>> jg.load("ppmt.nc").factors
+            ['zinc', 'lead']
+        """
         storage.save(path, "ppmt", self)

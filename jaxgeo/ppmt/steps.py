@@ -85,7 +85,14 @@ def to_values(tables: Tables, count: int | None, factors: Array) -> Array:
 @jax.jit
 @precise()
 def forward(tables: Tables, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """From (n, k) values, or log-ratios, to independent normal factors. Ties go to the middle of their interval."""
+    """From (n, k) values, or log-ratios, to independent normal factors. Ties go to the middle of their interval.
+
+    Examples:
+        >>> fit = jg.ppmt.fit(jg.datasets.meuse(), ["zinc", "lead"], iterations=5)
+        >>> with jax.enable_x64(True):
+        ...     jg.ppmt.forward(fit.tables, np.array([[400.0, 150.0]])).shape
+        (1, 2)
+    """
     scores = [m.to_scores(x) for m, x in zip(tables.marginals, values.T, strict=True)]
     return from_scores(tables, None, jnp.stack(scores, axis=1))
 
@@ -93,5 +100,13 @@ def forward(tables: Tables, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
 @jax.jit
 @precise()
 def backward(tables: Tables, factors: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """The inverse of `forward`."""
+    """The inverse of `forward`.
+
+    Examples:
+        >>> fit = jg.ppmt.fit(jg.datasets.meuse(), ["zinc", "lead"], iterations=5)
+        >>> with jax.enable_x64(True):
+        ...     back = jg.ppmt.backward(fit.tables, jg.ppmt.forward(fit.tables, np.array([[401.0, 151.0]])))
+        >>> np.asarray(back).round(6).tolist()
+        [[401.0, 151.0]]
+    """
     return to_values(tables, None, factors)

@@ -18,9 +18,11 @@ from jaxgeo.data.places import Places
 from jaxgeo.files.opening import locate
 from jaxgeo.files.reading import read_table
 
-Rows: TypeAlias = Places | np.ndarray  # a table, a file, a raster, or an array with a row for each observation
+Rows: TypeAlias = Places | np.ndarray
+"""A table, a file, a raster, or an array with a row for each observation."""
 Names: TypeAlias = Sequence[Hashable]  # of columns
-Weights: TypeAlias = str | ArrayLike | None  # a column's name, or a number for each row
+Weights: TypeAlias = str | ArrayLike | None
+"""A column's name, or a number for each row."""
 
 
 def as_frame(table: Rows, names: Names | None = None) -> pd.DataFrame:
@@ -101,7 +103,15 @@ class Variables:
         return [list(names).index(part) for part in self.parts if part in names]
 
     def open(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
-        """Replace the parts by log-ratios. `table` holds the same rows, for naming them."""
+        """Replace the parts by log-ratios. `table` holds the same rows, for naming them.
+
+        Examples:
+            >>> percent = np.random.default_rng(0).dirichlet([4, 4, 4], 50) * 100
+            >>> shares = pd.DataFrame(percent, columns=["sand", "silt", "clay"])
+            >>> soil = jg.ppmt.fit(shares, total=100, iterations=0)
+            >>> soil.open(np.array([[50.0, 25.0, 25.0]]), shares[:1]).round(3).tolist()
+            [[0.693, 0.0]]
+        """
         if not self.total:
             return values
         parts = values[:, self._places(self.columns)]

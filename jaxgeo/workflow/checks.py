@@ -55,7 +55,12 @@ def _weighted(data: Table, names: Sequence[Hashable], weights: ArrayLike | None)
 
 
 def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Sequence[str] = ("x", "y")) -> "Figure":
-    """For a transform, draw the variograms before and after it; for realisations, theirs beside the data's."""
+    """For a transform, draw the variograms before and after it; for realisations, theirs beside the data's.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> figure = jg.workflow.plot_variograms(jg.ppmt.fit(data, ["zinc", "lead"], iterations=5), data)
+    """
     table, names = locate(data, coords)
     if isinstance(result, PPMTFit):
         dots = result.normal_scores(table)
@@ -87,7 +92,13 @@ def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Se
 
 
 def plot_quantiles(realisations: xr.Dataset, data: Table, weights: ArrayLike | None = None) -> "Figure":
-    """Draw the quantiles of each realisation against those of the data, declustered if `weights` are given."""
+    """Draw the quantiles of each realisation against those of the data, declustered if `weights` are given.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> maps = jg.simulate(data, ["zinc", "lead"], jg.grid(data, 400), draws=3, iterations=5)
+        >>> figure = jg.workflow.plot_quantiles(maps, data, weights=jg.ppmt.decluster(data))
+    """
     figure, row = _panels(len(realisations))
     levels, tables = np.linspace(0.01, 0.99, 99), _tables(realisations, 10**6)
     for axes, name in zip(row, realisations, strict=True):
@@ -103,7 +114,13 @@ def plot_quantiles(realisations: xr.Dataset, data: Table, weights: ArrayLike | N
 def plot_densities(
     realisations: xr.Dataset, data: Table, weights: ArrayLike | None = None, columns: Sequence[str] | None = None
 ) -> "Figure":
-    """Draw each pair's kernel density in the realisations as colours, and in the data as lines at the same levels."""
+    """Draw each pair's kernel density in the realisations as colours, and in the data as lines at the same levels.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> maps = jg.simulate(data, ["zinc", "lead"], jg.grid(data, 400), draws=3, iterations=5)
+        >>> figure = jg.workflow.plot_densities(maps, data)
+    """
     from scipy.stats import gaussian_kde
 
     pairs = list(itertools.combinations(columns or map(str, realisations), 2))

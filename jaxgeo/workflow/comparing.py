@@ -87,6 +87,13 @@ def compare(
     standard error of that paired difference, for which what is held out whole counts as one. A gap below two of those
     means little.
     If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> plain = jg.kriging.fit("log(zinc) ~ 1", data, anisotropic=False)
+        >>> river = jg.kriging.fit("log(zinc) ~ sqrt(dist)", data, anisotropic=False)
+        >>> jg.compare({"plain": plain, "river": river})["rmspe"].round(2).to_dict()
+        {'plain': 0.39, 'river': 0.37}
     """
     _check(fits)
     samples = [fit.sample for fit in fits.values()]

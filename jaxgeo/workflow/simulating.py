@@ -112,6 +112,12 @@ def simulate(
         progress: show progress bars.
         missing: "drop" leaves out rows that lack a coordinate. Those that lack a variable are always left out.
         options: any others of `jg.ppmt.fit`, such as total, limits or extra.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> maps = jg.simulate(data, ["zinc", "lead"], jg.grid(data, 400), draws=3, iterations=5)
+        >>> dict(maps["zinc"].sizes)
+        {'draw': 3, 'y': 11, 'x': 8}
     """
     check_count("draws", draws)
     check_choice("inverse", inverse, ("steps", "nearest"))
