@@ -49,6 +49,11 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         coords: the coordinate columns; by default the first two.
         neighbors: as for the method's `fit`.
         options: its other arguments, such as {"kernel": "TPS"}.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> X, y = data[["x", "y", "dist"]], np.log(data["zinc"])
+        >>> regressor = jg.Regressor("kriging", trend="sqrt(dist)")
     """
 
     def __init__(
@@ -62,6 +67,12 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         self.method, self.trend, self.coords, self.neighbors, self.options = method, trend, coords, neighbors, options
 
     def fit(self, X: Table | ArrayLike, y: ArrayLike) -> Self:
+        """Fit to a table or an array that holds the coordinates and any covariates.
+
+        Examples:
+            >>> type(regressor.fit(X, y).fit_).__name__
+            'KrigingFit'
+        """
         check_choice("method", self.method, ("kriging", "rbf", "btg", "regression"))
         table, quiet = _table(X), {"progress": False} if self.method == "regression" else {}
         values = _validation.column_or_1d(y, warn=True)
@@ -91,6 +102,11 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         """The predictions, and with `return_std` their standard deviations (for BTG, its `uncertainty`).
 
         X needs only the columns that the model uses. Those of a table are found by name.
+
+        Examples:
+            >>> mean, sd = regressor.fit(X[5:], y[5:]).predict(X[:5], return_std=True)
+            >>> mean.round(1).tolist()
+            [6.8, 6.6, 6.1, 5.9, 5.6]
         """
         _validation.check_is_fitted(self)
         if return_std and self.method == "rbf":

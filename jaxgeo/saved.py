@@ -62,6 +62,11 @@ def load(path: PathLike, **own: object) -> Fit:
 
     Code is never saved. If the fit was given a `transform`, `correlation`, `covariance` or `priors` of your own
     making, give it again under the same name.
+
+    Examples:
+        >>> jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse()).save("zinc.nc")
+        >>> type(jg.load("zinc.nc")).__name__
+        'KrigingFit'
     """
     kind, state = storage.read(path)
     if kind == "checkpoint":

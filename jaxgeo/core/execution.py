@@ -78,9 +78,11 @@ def execution(plan: str, memory: float | None = None) -> Iterator[None]:
     By default a CPU takes the narrow plan, and an accelerator the wide one. Both give the same results but for
     rounding. A wide batch takes about a quarter of `memory`, in bytes, which is by default the device's.
 
-    >>> import jaxgeo as jg
-    >>> with jg.execution("wide", memory=2e9):
-    ...     fit = jg.kriging.fit("log(zinc) ~ 1", jg.datasets.meuse())
+    Examples:
+        >>> with jg.execution("wide", memory=2e9):
+        ...     fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+        >>> fit.source
+        'fitted by REML'
     """
     check_choice("plan", plan, ("narrow", "wide"))
     if memory is not None:

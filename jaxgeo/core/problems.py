@@ -15,7 +15,13 @@ _HUSHED = ContextVar[tuple[str, ...]]("hushed", default=())
 
 
 class JaxgeoWarning(UserWarning):
-    """A result needs the user's attention."""
+    """A result needs the user's attention.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jg.JaxgeoWarning):
+        ...     jg.check("zinc ~ 1", jg.datasets.meuse().replace({"zinc": {1022: -9999}}))
+    """
 
 
 class ConvergenceWarning(JaxgeoWarning):

@@ -96,7 +96,12 @@ def log_scaled_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
 
 
 def bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
-    """The modified Bessel function of the second kind, for real order and x > 0."""
+    """The modified Bessel function of the second kind, for real order and x > 0.
+
+    Examples:
+        >>> round(float(jg.covariance.bessel_k(0.5, 1.0)), 4)  # √(π/2) / e
+        0.4611
+    """
     return jnp.exp(log_scaled_bessel_k(order, x) - x)
 
 

@@ -30,7 +30,13 @@ def coefficients(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
 
 
 def bending_energy(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """tr W′S̃W, which is the integral of the squared second derivatives over the plane, divided by 8π."""
+    """tr W′S̃W, which is the integral of the squared second derivatives over the plane, divided by 8π.
+
+    Examples:
+        >>> knots = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.3]])
+        >>> bool(abs(jg.deformation.bending_energy(knots, 2 * knots + 5)) < 1e-9)  # a linear map does not bend
+        True
+    """
     return (coefficients(knots, images)[..., :-3, :] * images).sum(axis=(-2, -1))
 
 

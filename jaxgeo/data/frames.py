@@ -61,12 +61,24 @@ class Coords(tuple):
 
 
 def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
-    """Name columns of degrees, for `coords=`. Distances are then chords through the Earth, in km."""
+    """Name columns of degrees, for `coords=`. Distances are then chords through the Earth, in km.
+
+    Examples:
+        >>> cells = jg.grid({"lon": [5.0, 6.0], "lat": [50.0, 51.0]}, 0.5, jg.lonlat("lon", "lat"))
+        >>> cells["lon"].attrs["units"]
+        'degrees_east'
+    """
     return Coords.of((longitude, latitude), geographic=True)
 
 
 def planar(*names: str, crs: "systems.AnyCRS | None" = None) -> Coords:
-    """Name projected columns, for `coords=`: to give their `crs`, or because they look like degrees."""
+    """Name projected columns, for `coords=`: to give their `crs`, or because they look like degrees.
+
+    Examples:
+        >>> cells = jg.grid(jg.datasets.meuse(), 500, jg.planar("x", "y", crs="EPSG:28992"))
+        >>> cells["x"].attrs["units"]
+        'm'
+    """
     wkt = None if crs is None else systems.as_wkt(crs)
     if wkt and systems.is_geographic(wkt):
         raise ValueError(f"{systems.name(wkt)} is in degrees. Name its columns with jg.lonlat (--lonlat in the shell).")

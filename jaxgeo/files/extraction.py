@@ -123,9 +123,10 @@ def extract(
         coords: the names of the coordinates.
         method: "nearest" for the value of the cell that a place lies in, or "linear" to interpolate between cells.
 
-    >>> height = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [0, 10], "x": [0, 10]})
-    >>> extract({"height": height}, {"x": [1, 9], "y": [8, 2]})["height"].tolist()
-    [3.0, 2.0]
+    Examples:
+        >>> height = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [0, 10], "x": [0, 10]})
+        >>> jg.extract({"height": height}, {"x": [1, 9], "y": [8, 2]})["height"].tolist()
+        [3.0, 2.0]
     """
     check_choice("method", method, ("nearest", "linear"))
     if not isinstance(rasters, Mapping) or isinstance(rasters, xr.Dataset):

@@ -126,8 +126,11 @@ def grid(
         margin: how far to reach beyond the sites on every side.
         times: dates or numbers, for a space–time fit. The distinct ones, in order, make a dimension `time`.
 
-    >>> dict(grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
-    {'y': 2, 'x': 4}
+    Examples:
+        >>> dict(jg.grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)
+        {'y': 2, 'x': 4}
+        >>> int(jg.grid(boundary=[(0, 0), (4, 0), (0, 4)], step=1)["inside"].sum())
+        15
     """
     names = Coords.of(coords)
     found = None if data is None and boundary is not None else opened(data, names)  # type: ignore[arg-type]

@@ -110,11 +110,19 @@ def read_table(
 
     Args:
         path: the file.
-        separator, decimal, encoding: of a text file, if they are not to be detected.
+        separator: between the fields of a text file, if it is not to be detected.
+        decimal: its decimal mark, likewise.
+        encoding: its encoding, likewise.
         names: the names of the columns, for text with no header.
         sheet: the sheet of a workbook or the layer of a GeoPackage, if several would do.
         na_values: further codes for a missing value, such as -9999 or "n.d."; or a dictionary of them by column.
         columns: the names or formulas that will be used. Of several sheets, the one that has them is read, whole.
+
+    Examples:
+        >>> wells = pd.DataFrame({"x": [10, 15], "y": [20, 25], "depth": [3.5, -9999]})
+        >>> wells.to_csv("wells.csv", sep=";", decimal=",", index=False)
+        >>> jg.read_table("wells.csv", na_values=-9999)["depth"].tolist()
+        [3.5, nan]
     """
     file, needs = Path(path), [columns] if isinstance(columns, str) else list(columns or ())
     if decimal is not None:

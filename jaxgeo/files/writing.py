@@ -91,6 +91,11 @@ def write(result: "xr.Dataset | xr.DataArray | pd.DataFrame | Figure", path: Pat
 
     The formats are CF NetCDF (.nc), GeoTIFF (.tif), CSV (.csv) and Geo-EAS (.dat, .out, .gslib). A file that is
     replaced keeps its permissions, and loses the statistics and overviews that GDAL kept beside it.
+
+    Examples:
+        >>> jg.write(jg.datasets.meuse(), "meuse.dat")  # Geo-EAS
+        >>> jg.read_table("meuse.dat").shape
+        (155, 10)
     """
     suffix = Path(path).suffix.lower()
     if hasattr(result, "savefig"):

@@ -185,6 +185,13 @@ def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str
     Places on a lattice are drawn as a raster and others as dots; one coordinate gives curves, and three a cloud in
     perspective. The rows of `sites` are marked. Colours ignore a few extreme values, are logarithmic for skewed
     ones, and centre on zero for signed ones. There are at most six draws, and twelve panels.
+
+    Examples:
+        >>> data = jg.datasets.meuse()
+        >>> result = jg.kriging.fit("log(zinc) ~ sqrt(dist)", data).predict(jg.datasets.meuse_grid())
+        >>> figure = jg.plot.maps(result, data)
+        >>> [axes.get_title() for axes in figure.axes[:2]]
+        ['log(zinc): prediction', 'log(zinc): sd']
     """
     whole = as_dataset(result, Coords.of(coords))
     own = Raster.of(whole, Coords.of(coords))

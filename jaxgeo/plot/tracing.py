@@ -9,7 +9,11 @@ from jaxgeo.plot.figures import literal, panels
 
 
 def traces(draws: Mapping[str, np.ndarray]) -> Figure:
-    """For each named (chain, draw) array, the chains' paths beside their histograms."""
+    """For each named (chain, draw) array, the chains' paths beside their histograms.
+
+    Examples:
+        >>> figure = jg.plot.traces({"mean": np.random.default_rng(0).normal(size=(4, 200))})
+    """
     figure, grid = panels(len(draws), 2, 4.5, 1.4, sharey="row", sharex=False, width_ratios=(4, 1))
     for (path, histogram), (name, chains) in zip(grid, draws.items(), strict=True):
         bins = np.histogram_bin_edges(chains, 30)

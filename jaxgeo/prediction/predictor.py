@@ -92,6 +92,12 @@ class Predictor(storage.Pickled, Displayed, ABC):
         units, with the `median` beside it. `target` is "measurement" for a new one, nugget included, even at a site;
         or "signal" to filter the nugget out. Each of the `quantiles`, and the probability of passing each value of
         `exceed`, is a further variable with a name such as quantile_0.9 or exceedance_500.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> result = fit.predict(jg.datasets.meuse_grid(), scale="original", exceed=[500])
+            >>> list(result)
+            ['prediction', 'median', 'sd', 'lower', 'upper', 'exceedance_500']
         """
         return self._map(
             new, Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed)
@@ -113,7 +119,14 @@ class Predictor(storage.Pickled, Displayed, ABC):
         exceed: Sequence[float] = (),
         progress: bool = True,
     ) -> None:
-        """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole."""
+        """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ 1", jg.datasets.meuse())
+            >>> fit.predict_to("zinc.nc", jg.grid(jg.datasets.meuse(), step=100))
+            >>> dict(xr.load_dataset("zinc.nc").sizes)
+            {'y': 40, 'x': 29}
+        """
         sample = self.sample.asking(target)
         asked = Asked(level=level, scale=scale, target=target, progress=False, quantiles=quantiles, exceed=exceed)
         if not isinstance(cells := admit(new, sample), Raster) or Path(path).suffix.lower() != ".nc":
@@ -171,6 +184,13 @@ class Predictor(storage.Pickled, Displayed, ABC):
             refit: repeat the whole fit for each fold, of which there are then ten by default.
             seed: for dealing the folds.
             progress: show a progress bar.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> round(float(jg.scores(fit.cross_validate())["rmspe"]), 2)
+            0.37
+            >>> sorted(set(fit.cross_validate(folds=3, block=1000)["fold"].tolist()))
+            [0, 1, 2]
         """
         sample, asked = self.sample, Asked(level, scale, progress=progress)
         scales = sample.asking("measurement").scales(scale)
@@ -217,7 +237,14 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
     @double_precision()
     def validate(self, data: Places, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
-        """Predict new measurements from the fit, as a table like that of `cross_validate`."""
+        """Predict new measurements from the fit, as a table like that of `cross_validate`.
+
+        Examples:
+            >>> data = jg.datasets.sic97()
+            >>> fit = jg.kriging.fit("rainfall ~ 1", data.query("set == 'fit'"))
+            >>> round(float(jg.scores(fit.validate(data.query("set != 'fit'")))["coverage"]), 2)
+            0.96
+        """
         needs = [
             *(formula.text for formula in self.sample.formulas),
             self.sample.coords.time,
@@ -244,6 +271,10 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
         By default the map covers the sites with a grid; if the trend has covariates it shows the sites. In space
         and time it shows the first, the middle and the last time.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> figure = fit.plot(jg.datasets.meuse_grid())
         """
         from jaxgeo.plot import maps  # Matplotlib is slow to import
 
@@ -257,6 +288,12 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
         It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram. For a binomial
         response, the first is the observed share against the predicted probability.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> figure = fit.plot_diagnostics()
+            >>> figure.axes[0].get_title()
+            'Held-out sites: RMSE 0.372'
         """
         from jaxgeo.plot.checking import diagnostics
 
@@ -267,7 +304,14 @@ class Predictor(storage.Pickled, Displayed, ABC):
         self.predict(self.sample.table.iloc[:1])
 
     def save(self, path: PathLike) -> None:
-        """Write the fit, with its data, to one NetCDF file that `jg.load` opens."""
+        """Write the fit, with its data, to one NetCDF file that `jg.load` opens.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> fit.save("fit.nc")
+            >>> jg.load("fit.nc").covariance == fit.covariance
+            True
+        """
         storage.save(path, self.kind, self)
 
     def _shown(self) -> tuple[str, pd.DataFrame]:

@@ -172,8 +172,9 @@ def scores(table: Table | xr.Dataset, observed: ArrayLike | None = None) -> pd.S
 
     With several responses the index has two levels, the response and the statistic.
 
-    >>> float(scores({"observed": [1.0, 2.0, 4.0], "prediction": [1.0, 3.0, 2.0]})["mae"])
-    1.0
+    Examples:
+        >>> float(jg.scores({"observed": [1.0, 2.0, 4.0], "prediction": [1.0, 3.0, 2.0]})["mae"])
+        1.0
     """
     level = float(getattr(table, "attrs", {}).get("level", 0.95))
     if isinstance(table, xr.Dataset):

@@ -202,6 +202,12 @@ def check(
     """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
 
     Of a grid of more than a million cells, only the axes and the names of the layers are checked.
+
+    Examples:
+        >>> jg.check("log(zinc) ~ sqrt(dist)", jg.datasets.meuse(), new=jg.datasets.meuse_grid())  # all is well
+        >>> jg.check("log(zinc) ~ elev", jg.datasets.meuse(), new=jg.datasets.meuse_grid())
+        Traceback (most recent call last):
+        ValueError: The table has no column 'elev'. It has: x, y, dist, ffreq, soil.
     """
     sample = open_sample(formula, data, coords, missing, time, error_variance, Counting.of(family, trials, exposure))
     if new is None:

@@ -134,7 +134,14 @@ class Verbs(ABC):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """Quantiles along a dimension `probability`. `scale` and `target` are as in `predict`."""
+        """Quantiles along a dimension `probability`. `scale` and `target` are as in `predict`.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> ends = fit.quantile(jg.datasets.meuse_grid()[:1], [0.1, 0.9], scale="original")
+            >>> ends.round(-1).values.tolist()
+            [[650.0, 1920.0]]
+        """
         vector = as_probabilities(probabilities)
         along = ("probability", probabilities)
         return self._table(
@@ -145,14 +152,26 @@ class Verbs(ABC):
     def cdf(
         self, new: Places, z: ArrayLike, *, scale: str = "model", target: str | None = None, progress: bool = True
     ) -> xr.DataArray:
-        """The probability of a value up to each `z`, which is on the `scale` given."""
+        """The probability of a value up to each `z`, which is on the `scale` given.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> fit.cdf(jg.datasets.meuse_grid()[:1], 1000, scale="original").round(2).item()
+            0.39
+        """
         vector, along = as_vector("z", z), (self._axis(), z)
         return self._table(new, lambda found, own: found.cdf(vector, own), "cdf", along, scale, target, progress)
 
     def exceedance(
         self, new: Places, z: ArrayLike, *, scale: str = "model", target: str | None = None, progress: bool = True
     ) -> xr.DataArray:
-        """The probability of a value above each `z`, which is on the `scale` given."""
+        """The probability of a value above each `z`, which is on the `scale` given.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> fit.exceedance(jg.datasets.meuse_grid()[:1], 1000, scale="original").round(2).item()
+            0.61
+        """
         below = self.cdf(new, z, scale=scale, target=target, progress=progress)
         return below.copy(data=1 - below.data).rename("exceedance")
 
@@ -184,6 +203,13 @@ class Verbs(ABC):
             progress: show progress bars.
             weights: a layer of `over`, such as the population of each cell, that takes the place of the cells' area.
                 For counts, a total is by default weighted by the trials or exposure, and so is the expected count.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> fields = {"south": (179_000, 330_000, 179_900, 330_900)}
+            >>> mean = fit.aggregate(fields, over=jg.datasets.meuse_grid())
+            >>> [mean[name].round(1).item() for name in ("lower", "prediction", "upper")]
+            [5.4, 5.5, 5.7]
         """
         request = aggregating.Request(
             statistic=statistic,

@@ -1,0 +1,1 @@
+"""What turns the pages, the notebooks and the docstrings into the manual's site."""
