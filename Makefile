@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint examples installs api benchmarks
+.PHONY: demo test lint check docs installs benchmarks
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
@@ -16,15 +16,16 @@ lint: $(VENV)/.dev
 	PYTHONHASHSEED=0 $(BIN)/mypy
 	$(BIN)/lint-imports
 
-examples: $(VENV)/.dev
-	(echo python docs/run_examples.py; ls notebooks/*.ipynb | sed 's/^/jupyter execute /') \
-	    | PATH="$(abspath $(BIN)):$$PATH" xargs -L 1 -P 2 env
+check: lint
+	$(BIN)/python -m pytest -n auto --dist loadfile --quiet @tests/quick.txt
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m docs.tools.site
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	@echo "To read it, run python3 -m http.server -b localhost -d site, and open http://localhost:8000"
 
 installs: $(VENV)/.base
 	.ci/installs $(abspath $(BIN))/python
-
-api: $(VENV)/.dev
-	$(BIN)/python docs/build_api.py
 
 benchmarks: $(VENV)/.base
 	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale device regression_accuracy calibration; do \

@@ -1,0 +1,119 @@
+# `make docs` runs the examples, writes the pages with their results to build/pages, and builds the site from those.
+site_name: jaxgeo
+site_description: Differentiable, accelerated geostatistics in JAX
+docs_dir: build/pages
+strict: true
+use_directory_urls: false
+extra_css: [style.css]
+extra: {generator: false}
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # which would be fetched from the network
+  palette: {primary: teal}
+  icon: {logo: material/map-outline}
+  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.tabs, search.highlight]
+
+markdown_extensions:
+  - attr_list
+  - md_in_html
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search:
+      separator: '[\s\-,:!=\[\]()"`/.]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            line_length: 88
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+            signature_crossrefs: true
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - choosing.md
+      - coming-from.md
+      - troubleshooting.md
+  - Gallery:
+      - gallery/index.md
+      - gallery/kriging.md
+      - gallery/regression.md
+      - gallery/counts.md
+      - gallery/btg.md
+      - gallery/spacetime.md
+      - gallery/simulation.md
+      - gallery/areas.md
+      - gallery/deformation.md
+      - gallery/ppmt.md
+      - gallery/rbf.md
+      - gallery/network.md
+      - Notebooks:
+          - notebooks/kriging.md
+          - notebooks/together.md
+          - notebooks/regression.md
+          - notebooks/counts.md
+          - notebooks/btg.md
+          - notebooks/deformation.md
+          - notebooks/ppmt.md
+          - notebooks/gradients.md
+  - Methods:
+      - kriging.md
+      - together.md
+      - regression.md
+      - counts.md
+      - btg.md
+      - deformation.md
+      - ppmt.md
+      - rbf.md
+      - network.md
+  - Guide:
+      - input.md
+      - answers.md
+      - defaults.md
+      - conventions.md
+      - files.md
+      - scale.md
+      - waiting.md
+      - prediction.md
+  - Reference:
+      - reference/index.md
+      - reference/jg.md
+      - reference/verbs.md
+      - reference/types.md
+      - reference/btg.md
+      - reference/console.md
+      - reference/covariance.md
+      - reference/datasets.md
+      - reference/deformation.md
+      - reference/inference.md
+      - reference/kriging.md
+      - reference/network.md
+      - reference/plot.md
+      - reference/ppmt.md
+      - reference/rbf.md
+      - reference/regression.md
+      - reference/variogram.md
+      - reference/workflow.md
+      - reference/commands.md
+  - Project:
+      - benchmarks.md
+      - architecture.md
+      - credits.md
