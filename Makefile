@@ -28,7 +28,8 @@ installs: $(VENV)/.base
 	.ci/installs $(abspath $(BIN))/python
 
 benchmarks: $(VENV)/.base
-	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale device regression_accuracy calibration; do \
+	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale \
+	        "device --count" regression_accuracy calibration; do \
 	    $(BIN)/python -m benchmarks.$$study || exit; \
 	done
 
