@@ -148,8 +148,8 @@ class RegressionFit(Probabilistic):
         """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter.
 
         Examples:
-            >>> list(fit.summary().index)
-            ['beta[Intercept]', 'beta[sqrt(dist)]', 'sigma2', 'tau2', 'phi']
+            >>> list(fit.summary())
+            ['mean', 'sd', 'q025', 'q500', 'q975', 'ess', 'rhat']
         """
         return summarise(scalars(self.draws, self.free, self.sample))
 
