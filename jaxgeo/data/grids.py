@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.problems import check_positive
+from jaxgeo.core.problems import check_positive, warn
 from jaxgeo.core.regions import Region
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
@@ -18,6 +18,7 @@ from jaxgeo.data.rasters import Raster
 from jaxgeo.data.times import as_times, time_axis
 
 MOST_CELLS = 10**10
+_WIDEST_STEP = 10  # times the longest side, beyond which its units are in doubt
 
 
 def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
@@ -69,6 +70,12 @@ def _spanning(points: np.ndarray, step: float | Sequence[float] | None, names: C
         check_positive("margin", margin)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     spacing = _spacing(step, high - low, names)
+    if 0 < _WIDEST_STEP * (high - low).max() < spacing.min():
+        units = ", which are degrees" if names.geographic else ""
+        warn(
+            f"A step of {step} is far wider than the whole area, which spans {(high - low).max():g}. The step is in "
+            f"the units of the coordinates{units}: choose a smaller one."
+        )
     counts = np.ceil((high - low) / spacing - 1e-9) + 1
     if counts.prod() > MOST_CELLS:
         raise ValueError(

@@ -42,6 +42,13 @@ def test_the_date_line_changes_nothing(field, method, options):
     np.testing.assert_allclose(maps[0].to_dataarray(), maps[1].to_dataarray(), rtol=1e-6)
 
 
+def test_a_step_in_other_units_is_doubted():
+    with pytest.warns(jg.JaxgeoWarning, match=r"far wider than the whole area, which spans 0\.8\..*which are degrees"):
+        jg.grid({"lon": [8.9, 9.7], "lat": [46.5, 46.8]}, 500, jg.lonlat())
+    with pytest.warns(jg.JaxgeoWarning, match="A step of 500 is far wider"):
+        jg.grid({"x": [500, 530], "y": [5100, 5120]}, 500)
+
+
 def test_what_needs_a_plane_refuses(field):
     world = field.assign(lon=field["x"] * 30, lat=field["y"] * 10)
     for call, message in [
