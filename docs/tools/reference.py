@@ -39,7 +39,9 @@ def _class(kind: type, title: str) -> str:
         inherited_members=own,
         merge_init_into_class=not is_result,
     )
-    return entry + f"\nA `{kind.__name__}` also has {', and '.join(shared.values())}.\n" * bool(shared)
+    if not shared:
+        return entry
+    return f"{entry}\nA `{kind.__name__}` also has {', and '.join(shared.values())}.\n"
 
 
 def _module(prefix: str, module: ModuleType) -> str:
@@ -62,9 +64,8 @@ def _verbs() -> str:
     ):
         parts.append(f"## {title}\n\n{whose}\n")
         for name, method in interface.methods(kind).items():
-            parts += [_entry(f"{kind.__module__}.{kind.__name__}.{name}", f"fit.{name}", heading_level=3)] * (
-                ">>>" in method.__doc__
-            )
+            if ">>>" in method.__doc__:
+                parts.append(_entry(f"{kind.__module__}.{kind.__name__}.{name}", f"fit.{name}", heading_level=3))
     return "\n".join(parts)
 
 
