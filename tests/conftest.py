@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
+from jaxgeo.core import machine
 
 matplotlib.use("agg")
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
@@ -30,6 +31,20 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=10_000, derandomize=False)
 settings.load_profile("seeded")
+
+
+def pytest_xdist_setupnodes():
+    """There is a worker on each core, and BLAS threads that find none free spin while they wait."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def two_blas_threads():
+    """So that a limit of one shows. `threadpool_limits` would stop other threads from setting it."""
+    before = [library.num_threads for library in machine._libraries()]
+    machine._set_threads([2] * len(before))
+    yield
+    machine._set_threads(before)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -22,7 +22,7 @@ def state():
     return threads, list(warnings.filters), dict(jax.config.values), np.geterr(), gc.isenabled()
 
 
-def test_dask_and_plain_threads(field):
+def test_dask_and_plain_threads(field, two_blas_threads):
     grid = jg.grid(field, 0.25)
     grid["u"] = xr.ones_like(grid["x"] * grid["y"])
 

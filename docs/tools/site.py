@@ -65,6 +65,7 @@ def _write(name: str, text: str) -> None:
 
 def main() -> None:
     os.environ["MPLBACKEND"] = "agg"
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each core has a page to run
     shutil.rmtree(PAGES, ignore_errors=True)
     INPUTS.mkdir(parents=True, exist_ok=True)
     inputs.write_all(INPUTS)

@@ -18,7 +18,7 @@ def test_memory_is_found_without_sysconf_and_in_a_container(monkeypatch, tmp_pat
     assert machine.memory() == 123456789
 
 
-def test_the_last_thread_to_leave_lifts_the_blas_limit():
+def test_the_last_thread_to_leave_lifts_the_blas_limit(two_blas_threads):
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") == "pthreads"]
 
