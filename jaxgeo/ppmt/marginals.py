@@ -53,14 +53,19 @@ class Marginal(NamedTuple):
             values += sign * jnp.where(bounded[end], -room[end] * jnp.expm1(-reach / room[end]), reach)
         return jnp.clip(values, *self.limits)
 
+    def _between(self, first: AnyArray, last: AnyArray, shares: Numeric, xp: ModuleType) -> AnyArray:
+        """The scores that lie these shares of the probability from one knot to another."""
+        special: ModuleType = scipy.special if xp is np else jax.scipy.special
+        low, high = (special.ndtr(self.scores[xp.clip(i, 0, len(self.scores) - 1)]) for i in (first, last))
+        return special.ndtri(low + shares * (high - low))
+
     def to_scores(self, values: SameArray, shares: Numeric = 0.5, xp: ModuleType = jnp) -> SameArray:
         """`shares` says where in its interval of probability a tied value falls."""
         bounded, room = self._room(xp)
-        first, last = (xp.searchsorted(self.values, values, side) for side in ("left", "right"))
-        low, high = (self.scores[xp.clip(i, 0, len(self.scores) - 1)] for i in (first, last - 1))
-        special: ModuleType = scipy.special if xp is np else jax.scipy.special
-        tied = special.ndtri(special.ndtr(low) + shares * (special.ndtr(high) - special.ndtr(low)))
-        scores = xp.where(last - first > 1, tied, xp.interp(values, self.values, self.scores))
+        scores = xp.interp(values, self.values, self.scores)
+        if xp is not np or not np.diff(self.values).all():  # on the host a table with no ties can be told
+            first, last = (xp.searchsorted(self.values, values, side) for side in ("left", "right"))
+            scores = xp.where(last - first > 1, self._between(first, last - 1, shares, xp), scores)
         for end, sign in ((0, -1), (-1, 1)):
             reach = xp.maximum(sign * (values - self.values[end]), 0)
             reach = xp.where(bounded[end], -room[end] * xp.log1p(-xp.minimum(reach / room[end], 1 - 1e-12)), reach)

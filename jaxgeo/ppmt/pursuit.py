@@ -149,12 +149,7 @@ class Pursued(NamedTuple):
     history: np.ndarray  # the greatest index before each iteration, and after the last
 
 
-def _quantiles(projection: np.ndarray, weights: np.ndarray, ladder: np.ndarray) -> np.ndarray:
-    if np.ptp(weights) == 0:
-        ordered, shares = np.sort(projection), weights
-    else:
-        rows = np.argsort(projection)
-        ordered, shares = projection[rows], weights[rows]
+def _quantiles(ordered: np.ndarray, shares: np.ndarray, ladder: np.ndarray) -> np.ndarray:
     quantiles = np.interp(ndtr(ladder), (np.cumsum(shares) - shares / 2) / shares.sum(), ordered)
     # No slope is let fall below 1/20, so that rounding does not grow on the way back.
     gaps = np.maximum(np.diff(quantiles), 0.05 * np.diff(ladder))
@@ -188,9 +183,12 @@ def pursue(
             if _finished(history, level) or done == iterations:
                 break
             projection = direction @ columns
+            rows = np.argsort(projection)
+            ordered = projection[rows]
             directions.append(direction)
-            tables.append(_quantiles(projection, weights, ladder))
-            shift = gaussianise(projection, tables[-1], ladder, np) - projection
+            tables.append(_quantiles(ordered, weights[rows], ladder))
+            shift = np.empty_like(projection)
+            shift[rows] = gaussianise(ordered, tables[-1], ladder, np) - ordered  # in order, no value needs a search
             for column, share in zip(columns, direction, strict=True):
                 column += share * shift
     return Pursued(
