@@ -18,6 +18,7 @@ Folds: TypeAlias = int | ArrayLike | None
 """A number of random folds, a label for each row, or None to leave out each row in turn."""
 
 MOST_FOLDS = 100  # of sites or times, unless a number is given
+_SCORES = ("crps", "pit", "log_score", "probability", "trials", "rate")  # these follow the residuals
 
 
 def blocks(sites: np.ndarray, side: float) -> np.ndarray:
@@ -104,31 +105,30 @@ def reweighted(sample: Sample, log_density: np.ndarray, lost: np.ndarray) -> np.
     return weights
 
 
+def _residuals(observed: np.ndarray, predicted: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        residual = observed - predicted["prediction"]
+        return {"residual": residual, "zscore": residual / predicted.get("sd", predicted.get("uncertainty", np.nan))}
+
+
 def validation_table(
     sample: Sample, columns: Mapping[str, np.ndarray], scales: Sequence[Scale], **per_row: np.ndarray
 ) -> pd.DataFrame:
     """A row per observation from (n, m) held-out predictions; several responses follow one another."""
     parts = []
-    scores = {
-        name: columns[name] for name in ("crps", "pit", "log_score", "probability", "trials", "rate") if name in columns
-    }
+    places = {name: sample.table[name].array for name in sample.coords.with_time}
     for index, scale in enumerate(scales):
-        part = sample.table[sample.coords.with_time].copy()
-        if len(sample.responses) > 1:
-            part["response"] = scale.name
-        part = part.assign(
-            observed=sample.table[scale.name].to_numpy(dtype=float) if scale.steps else sample.values[:, index],
-            **{name: array[:, index] for name, array in in_order(columns).items() if name not in scores},
-        )
-        part["residual"] = part["observed"] - part["prediction"]
-        part["zscore"] = part["residual"] / part.get("sd", part.get("uncertainty", np.nan))
-        part = part.assign(**{name: array[:, index] for name, array in scores.items()})
-        parts.append(part.assign(**per_row)[~np.isnan(sample.values[:, index])])
+        label = {"response": scale.name} if len(sample.responses) > 1 else {}
+        observed = sample.table[scale.name].to_numpy(dtype=float) if scale.steps else sample.values[:, index]
+        own = {name: array[:, index] for name, array in in_order(columns).items()}
+        scores = {name: own.pop(name) for name in _SCORES if name in own}
+        part = {**places, **label, "observed": observed, **own, **_residuals(observed, own), **scores, **per_row}
+        parts.append(pd.DataFrame(part, sample.table.index)[~np.isnan(sample.values[:, index])])
     table = pd.concat(parts)
     if (missing := table["prediction"].isna().to_numpy()).any():
         warn(
             f"The other sites cannot predict {rows(table, missing)}, which hold NaN: they have no neighbours, "
             "or the trend cannot be estimated without them. Widen the neighbourhood or merge rare categories."
         )
-    table.attrs["response"] = scales[0].name if len(scales) == 1 else ""
+    table.attrs = {**sample.table.attrs, "response": scales[0].name if len(scales) == 1 else ""}
     return table
