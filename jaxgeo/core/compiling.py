@@ -3,14 +3,16 @@
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial, update_wrapper
+from itertools import count
 from typing import Any
+from weakref import WeakSet
 
 import jax
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxgeo.core import cache, execution
+from jaxgeo.core import cache, execution, machine
 from jaxgeo.core.arrays import Numeric, precise
 from jaxgeo.core.vecchia import Plan
 
@@ -24,6 +26,12 @@ BRIEF_ON_ALL_CORES: Options = {**BRIEF, "xla_cpu_parallel_codegen_split_count": 
 # For bookkeeping on a few numbers.
 UNOPTIMISED: Options = {**BRIEF, "xla_backend_optimization_level": 0}
 _MOST_FORMS = 256
+# Each kernel of a compiled program takes memory mappings, some 600 in all for a sampler, and XLA crashes when Linux
+# allows no more. Counting them takes milliseconds, so it is done for one new form in several.
+_MOST_MAPPINGS, _FORMS_PER_COUNT = 0.75, 16
+_NEW_FORMS = count(1)
+_PROGRAMS: "WeakSet[Program]" = WeakSet()
+_LISTING = threading.Lock()
 _TRACING = threading.RLock()  # all threads share NumPyro's handlers
 
 
@@ -66,6 +74,8 @@ class Program:
         self._function, self._options = function, options
         self._entries: dict[Hashable, _Entry] = {}
         self._jitted = jax.jit(lambda static, *arguments: self._trace(arguments, dict(static)), static_argnums=0)
+        with _LISTING:
+            _PROGRAMS.add(self)
 
     @precise()
     def _trace(self, arguments: tuple, static: Mapping[str, Hashable]) -> PyTree:
@@ -91,6 +101,12 @@ class Program:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
         return None if traced else execution.current()
 
+    def _make_room(self) -> None:
+        if len(self._entries) >= _MOST_FORMS:
+            self._entries.clear()
+        if next(_NEW_FORMS) % _FORMS_PER_COUNT == 0 and machine.mappings_used() > _MOST_MAPPINGS:
+            release()
+
     def _call(self, arguments: tuple, static: Mapping[str, Hashable]) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         placed = jax.device_count() > 1 or jax.default_device.value is not None
@@ -99,13 +115,20 @@ class Program:
         settings = (jax.enable_x64.value, jax.default_matmul_precision.value, execution.forced.value)
         key = (structure, settings, *static.items(), *map(_form, leaves))
         if (entry := self._entries.get(key)) is None:
-            if len(self._entries) >= _MOST_FORMS:
-                self._entries.clear()
+            self._make_room()
             entry = self._entries.setdefault(key, _Entry())
         with entry.lock:
             if entry.compiled is None:
                 entry.compiled = self._compile(leaves, structure, static)
         return entry.compiled(*leaves)
+
+
+def release() -> None:
+    """Drop the compiled code of every `Program`. Calls under way keep theirs; later ones load or compile it anew."""
+    with _LISTING:
+        programs = list(_PROGRAMS)
+    for program in programs:
+        program._entries.clear()
 
 
 def brief(function: Callable) -> Program:

@@ -1,4 +1,4 @@
-"""What the host has: its cores, its memory and its BLAS threads."""
+"""What the host has: its cores, its memory, its memory mappings and its BLAS threads."""
 
 import os
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from threadpoolctl import LibController, ThreadpoolController
 from jaxgeo.core.process import Shared
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_MAPPINGS, _MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def cores() -> int:
@@ -29,6 +30,14 @@ def memory() -> float:
         with suppress(ValueError, OSError):
             limits.append(int(path.read_text()))
     return min(limits)
+
+
+def mappings_used() -> float:
+    """The share in use of the memory mappings that Linux allows a process; 0 where there is no such limit to read."""
+    try:
+        return _MAPPINGS.read_bytes().count(b"\n") / int(_MAPPING_LIMIT.read_text())
+    except (ValueError, OSError):
+        return 0.0
 
 
 def check_dense(size: int, copies: int, what: str, remedy: str) -> None:

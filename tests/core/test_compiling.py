@@ -108,6 +108,27 @@ def test_a_cache_that_is_off_or_unsafe_is_passed_over(folder, monkeypatch, troub
     assert anew() == 5002 and not list(folder.parent.rglob("*.program"))
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a limit to read")
+def test_many_forms_stay_within_the_mappings_of_a_process(tmp_path):
+    """In a process of its own, with a limit that leaves room for some 40 forms, four programs meet 100."""
+    code = """
+import pathlib, sys, numpy as np
+from jaxgeo.core import compiling, machine
+programs = [compiling.unoptimised(lambda x: (x + 1, x * x, x / 2, x.sum())) for _ in range(4)]
+def mappings_after(size):
+    assert programs[size % 4](np.ones(size))[-1] == size
+    return len(pathlib.Path("/proc/self/maps").read_text().splitlines())
+counts = [mappings_after(size) for size in range(2, 12)]
+each = (counts[-1] - counts[4]) / 5
+machine._MAPPING_LIMIT = pathlib.Path(sys.argv[1])
+machine._MAPPING_LIMIT.write_text(str(round((counts[-1] + 30 * each) / 0.75)))
+later = np.array([mappings_after(size) for size in [*range(12, 102), 2]])
+print(each, (later.max() - counts[-1]) / each)
+"""
+    each, most_forms = map(float, subprocess.check_output([sys.executable, "-c", code, tmp_path / "limit"]).split())
+    assert each >= 2 and 25 < most_forms < 55
+
+
 def test_options_that_xla_does_not_know_are_left_out(folder):
     assert Program(lambda x: x + 1, {"xla_no_such_option": True})(1.0) == 2
 

@@ -18,6 +18,15 @@ def test_memory_is_found_without_sysconf_and_in_a_container(monkeypatch, tmp_pat
     assert machine.memory() == 123456789
 
 
+def test_the_share_of_mappings_in_use(monkeypatch, tmp_path):
+    monkeypatch.setattr(machine, "_MAPPINGS", tmp_path / "maps")
+    monkeypatch.setattr(machine, "_MAPPING_LIMIT", tmp_path / "limit")
+    assert machine.mappings_used() == 0  # as on macOS and Windows
+    (tmp_path / "maps").write_bytes(b"a\n\xff\nc\n")
+    (tmp_path / "limit").write_text("12\n")
+    assert machine.mappings_used() == 0.25
+
+
 def test_the_last_thread_to_leave_lifts_the_blas_limit(two_blas_threads):
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool.get("threading_layer") == "pthreads"]
