@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
-from jaxgeo.core import machine
+from jaxgeo.core import compiling, machine
 
 matplotlib.use("agg")
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
@@ -49,6 +49,13 @@ def two_blas_threads():
 
 @pytest.fixture(scope="module", autouse=True)
 def settle_garbage():
+    """A worker would run out of memory mappings, since JAX keeps what the tests of pure functions compile. This acts
+    before jaxgeo would release its own programs, which could be in the middle of a test that counts compilations."""
+    if machine.mappings_used() > 0.55:
+        compiling.release()
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
     gc.collect(1)
     gc.freeze()
 
