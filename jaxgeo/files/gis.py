@@ -17,7 +17,8 @@ import xarray as xr
 from jaxgeo.core.problems import check_choice, listing, optional
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import GeoJSON, named_crs
-from jaxgeo.files.decoding import LARGEST_FILE, check_file, check_heaps
+from jaxgeo.files.decoding import LARGEST_FILE, check_file
+from jaxgeo.files.hdf5 import check_heaps
 
 RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
 _SHAPEFILE = b"\x00\x00\x27\x0a"

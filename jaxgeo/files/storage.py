@@ -15,8 +15,9 @@ import xarray as xr
 from jaxtyping import PyTree
 
 from jaxgeo.core.machine import memory
-from jaxgeo.files.decoding import check_file, check_heaps
+from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import Arrays, State, decode, encode
+from jaxgeo.files.hdf5 import check_heaps
 from jaxgeo.files.replacing import PathLike, atomic
 
 FORMAT = 2
