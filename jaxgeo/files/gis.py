@@ -18,7 +18,7 @@ from jaxgeo.core.problems import check_choice, listing, optional
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import GeoJSON, named_crs
 from jaxgeo.files.decoding import LARGEST_FILE, check_file
-from jaxgeo.files.hdf5 import check_heaps
+from jaxgeo.files.hdf5 import check_structure
 
 RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
 _SHAPEFILE = b"\x00\x00\x27\x0a"
@@ -55,7 +55,7 @@ def open_raster(path: Path) -> xr.Dataset:
             classic = file.read(3) == b"CDF"
         try:
             if not classic and path.stat().st_size <= LARGEST_FILE:
-                check_heaps(path)
+                check_structure(path)
             return xr.open_dataset(path, engine="scipy" if classic else "h5netcdf")
         except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
             raise _damaged(path, error) from None

@@ -1,11 +1,52 @@
 """Checks on the parts of an HDF5 file that have no checksum, and that the library trusts."""
 
+import math
 import mmap
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from h5py import Dataset
+
+_CHECKSUM = 4  # bytes at the end of a chunk
 
 
-def check_heaps(path: Path) -> None:
-    """Refuse an HDF5 file whose heaps of strings are broken. They have no checksum, and HDF5 loops in them for ever."""
+def check_structure(path: Path, complete: bool = False) -> None:
+    """Refuse damage that would hang or crash HDF5. A `complete` file has no unwritten chunks, so none may be absent."""
+    import h5py
+
+    _check_heaps(path)
+    with h5py.File(path, "r") as file:
+        for array in file.values():
+            if isinstance(array, h5py.Dataset) and array.chunks and array.size:
+                _check_chunk_lengths(array, path.stat().st_size)
+                if complete and not array.is_scale:
+                    _check_chunks_present(array)
+
+
+def _check_chunk_lengths(array: "Dataset", file_length: int) -> None:
+    """HDF5 reads outside a chunk that is listed as shorter than its checksum, or than its uncompressed values."""
+    filters = array.id.get_create_plist().get_nfilters()
+    is_plain = array.dtype.kind in "iuf" and filters == array.shuffle + array.fletcher32
+    least = max(math.prod(array.chunks) * array.dtype.itemsize * is_plain, _CHECKSUM * array.fletcher32 + 1)
+    chunks: list = []
+    if hasattr(array.id, "chunk_iter"):  # from HDF5 1.10.10 and 1.12.3
+        array.id.chunk_iter(chunks.append)
+    if not all(least <= chunk.size <= file_length - chunk.byte_offset for chunk in chunks):
+        raise ValueError(f"the index of {array.name[1:]} is broken")
+
+
+def _check_chunks_present(array: "Dataset") -> None:
+    """HDF5 gives fill values, and no error, for a chunk that its index has lost."""
+    for part in array.iter_chunks():
+        try:
+            array.id.read_direct_chunk(tuple(axis.start for axis in part))
+        except (OSError, RuntimeError):
+            raise ValueError(f"part of {array.name[1:]} is lost") from None
+
+
+def _check_heaps(path: Path) -> None:
+    """HDF5 loops for ever in a broken heap of strings."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
 
         def length(header: int) -> int:

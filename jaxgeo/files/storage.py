@@ -17,7 +17,7 @@ from jaxtyping import PyTree
 from jaxgeo.core.machine import memory
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import Arrays, State, decode, encode
-from jaxgeo.files.hdf5 import check_heaps
+from jaxgeo.files.hdf5 import check_structure
 from jaxgeo.files.replacing import PathLike, atomic
 
 FORMAT = 2
@@ -86,7 +86,8 @@ def damaged(path: PathLike, cause: object) -> ValueError:
 def _open(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
     """The attributes and the arrays."""
     try:
-        check_heaps(path)
+        if not is_sealed(path):
+            check_structure(path, complete=True)
         with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as file:
             if "jaxgeo_format" not in file.attrs:
                 return file.attrs, {}

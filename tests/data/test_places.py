@@ -316,6 +316,21 @@ def test_a_layer_named_values_is_a_layer_like_any_other():
         jg.check(f"{name} ~ 1", described)
 
 
+@pytest.mark.parametrize("filters", [{}, {"fletcher32": True}, {"zlib": True, "shuffle": True, "fletcher32": True}])
+def test_a_netcdf_raster_with_a_broken_index_of_chunks(tmp_path, filters):
+    path, site = tmp_path / "dist.nc", {"x": X[2:3], "y": Y[1:2]}
+    raster = xr.Dataset({"dist": (("y", "x"), DIST)}, {"y": Y, "x": X})
+    raster.to_netcdf(path, engine="h5netcdf", encoding={"dist": {"chunksizes": (3, 3), **filters}})
+    assert jg.extract({"dist": path}, site)["dist"].item() == DIST[1, 2]
+    sound = path.read_bytes()
+    first_length = sound.index(b"TREE") + 24
+    for length in (0, 3, 2**31):
+        path = tmp_path / f"{length}.nc"
+        path.write_bytes(sound[:first_length] + length.to_bytes(4, "little") + sound[first_length + 4 :])
+        with pytest.raises(ValueError, match=r"damaged.*index of dist"):
+            jg.extract({"dist": path}, site)
+
+
 def test_damaged_gis_files(points, tmp_path):
     points.to_file(tmp_path / "a.shp")
     points.to_file(tmp_path / "a.gpkg")

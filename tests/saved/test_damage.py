@@ -48,6 +48,21 @@ def test_changed_bytes_in_a_file_with_no_seal(scratch, place, change):
         answers("rbf", jg.load(scratch))
 
 
+@pytest.mark.parametrize("change", [0, 3, 40, 255])
+def test_a_changed_index_of_chunks_never_changes_an_array(scratch, change):
+    """Every byte of one index, up to its last key. HDF5 crashes on some, and gives zeros for others."""
+    sound = (path := HERE / "format_1/rbf.nc").read_bytes()
+    _, arrays = storage._open(path)
+    start, refused = sound.index(b"TREE"), 0
+    for at in range(start, start + 80):
+        scratch.write_bytes(sound[:at] + bytes([change]) + sound[at + 1 :])
+        try:
+            np.testing.assert_equal(storage._open(scratch)[1], arrays)
+        except ValueError as error:
+            refused += "damaged" in str(error)
+    assert refused >= 5
+
+
 def slots(node):
     """Every place in a JSON tree, as its container and key."""
     for key in list(node) if isinstance(node, dict) else range(len(node)) if isinstance(node, list) else ():
