@@ -53,7 +53,6 @@ def settle_garbage():
     before jaxgeo would release its own programs, which could be in the middle of a test that counts compilations."""
     if machine.mappings_used() > 0.55:
         compiling.release()
-        jax.clear_caches()
         gc.unfreeze()
         gc.collect()
     gc.collect(1)

@@ -124,11 +124,13 @@ class Program:
 
 
 def release() -> None:
-    """Drop the compiled code of every `Program`. Calls under way keep theirs; later ones load or compile it anew."""
+    """Drop all compiled code. Calls under way keep theirs; later ones load or compile it anew."""
     with _LISTING:
         programs = list(_PROGRAMS)
     for program in programs:
         program._entries.clear()
+    with _TRACING:
+        jax.clear_caches()  # JAX 0.12 holds on to our programs too
 
 
 def brief(function: Callable) -> Program:
