@@ -4,12 +4,52 @@ Outlines run anticlockwise and holes clockwise. The edges then wind about a poin
 so polygons that overlap are united with no clipping.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Polygon = list[np.ndarray]  # the (v, 2) vertices of its outline, and then those of its holes
+_PAIRS = 2**18  # of an edge and a point, that are worked on at a time
+_ANCHOR = np.array([2**-0.5, np.pi / 7])  # a point of the unit square through which no usual boundary passes
+
+
+def cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The signed area of the parallelogram that two (..., 2) vectors span."""
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+
+def signed_area(ring: np.ndarray) -> float:
+    """The area within (v, 2) vertices, which is negative if they run clockwise."""
+    ring = ring - ring[0]
+    return float(cross(ring, np.roll(ring, -1, axis=0)).sum() / 2)
+
+
+# Any point of the unit square is reached from the anchor by going up or down its column, and then along a row. These
+# two functions give the mean change in the winding number that an edge causes on each of those legs.
+
+
+def _change_along_column(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    direction = 1 * (end[:, 0] > _ANCHOR[0]) - (start[:, 0] > _ANCHOR[0])
+    step = end - start
+    height = start[:, 1] + (_ANCHOR[0] - start[:, 0]) * step[:, 1] / np.where(direction == 0, 1, step[:, 0])
+    return direction * (1 - height.clip(0, 1) - (height < _ANCHOR[1]))
+
+
+def _change_along_rows(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    step, heights = end - start, np.clip([start[:, 1], end[:, 1]], 0, 1)
+    rise = heights[1] - heights[0]
+    slope = step[:, 0] / np.where(rise == 0, 1, step[:, 1])
+    left, right = np.sort(start[:, 0] + (heights - start[:, 1]) * slope, axis=0)
+
+    def share_beyond(position: float) -> np.ndarray:
+        """The share of the edge's rise that lies to the right of this position."""
+        return ((right - position) / np.maximum(right - left, 1e-100)).clip(0, 1)
+
+    within = (share_beyond(0) - share_beyond(1)) * (left.clip(0, 1) + right.clip(0, 1)) / 2
+    return rise * (within + share_beyond(1) - share_beyond(_ANCHOR[0]))
 
 
 def oriented(polygons: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
@@ -17,8 +57,7 @@ def oriented(polygons: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
     rings = []
     for polygon in polygons:
         for index, ring in enumerate(polygon):
-            x, y = (ring - ring[0]).T
-            anticlockwise = x @ np.roll(y, -1) > y @ np.roll(x, -1)
+            anticlockwise = signed_area(ring) > 0
             rings.append(ring if anticlockwise == (index == 0) else ring[::-1])
     return rings
 
@@ -39,23 +78,68 @@ class Region(NamedTuple):
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return self.starts.min(axis=0), self.starts.max(axis=0)
 
+    def _level(self, points: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Pairs of an edge and a point whose height is within `reach` of the edge's, a batch at a time."""
+        order = np.argsort(points[:, 1])
+        heights = points[order, 1]
+        first = np.searchsorted(heights, np.minimum(self.starts, self.ends)[:, 1] - reach)
+        counts = np.searchsorted(heights, np.maximum(self.starts, self.ends)[:, 1] + reach, "right") - first
+        cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS)) + 1
+        for edges in np.split(np.arange(len(counts)), cuts):
+            own = counts[edges]
+            places = np.arange(own.sum()) + np.repeat(first[edges] - np.cumsum(own) + own, own)
+            yield np.repeat(edges, own), order[places]
+
+    def _side(self, edges: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Positive where a point lies to the left of its edge."""
+        return cross(self.ends[edges] - self.starts[edges], points - self.starts[edges])
+
+    def winding(self, points: np.ndarray) -> np.ndarray:
+        """How often the edges wind anticlockwise about each of (n, 2) points."""
+        total = np.zeros(len(points))
+        for edges, rows in self._level(points, 0.0):
+            height = points[rows, 1]
+            direction = 1 * (self.ends[edges, 1] > height) - (self.starts[edges, 1] > height)
+            crossed = direction * self._side(edges, points[rows]) > 0
+            total += np.bincount(rows, direction * crossed, len(points))
+        return total
+
+    def touches(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of (n, 2) points lies on the boundary."""
+        touching = np.zeros(len(points), bool)
+        slack = 1e-9 * np.ptp(self.starts, axis=0).max()
+        for edges, rows in self._near(points, np.full(2, slack)):
+            lengths = np.linalg.norm(self.ends[edges] - self.starts[edges], axis=1)
+            touching[rows[np.abs(self._side(edges, points[rows])) <= slack * lengths]] = True
+        return touching
+
+    def _near(self, points: np.ndarray, reach: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Pairs of an edge and a point that lies within the (2,) `reach` of the edge's bounding box."""
+        middles = (self.starts + self.ends)[:, 0] / 2
+        widths = np.abs(self.ends - self.starts)[:, 0] / 2 + reach[0]
+        for edges, rows in self._level(points, reach[1]):
+            beside = np.abs(points[rows, 0] - middles[edges]) <= widths[edges]
+            yield edges[beside], rows[beside]
+
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Whether each of (n, 2) points lies inside or on the boundary."""
-        order = np.argsort(points[:, 1])
-        x, y = points[order].T
-        winding, touching = np.zeros(len(points), int), np.zeros(len(points), bool)
-        slack = 1e-9 * np.ptp(self.starts, axis=0).max()
-        for (x0, y0), (x1, y1) in zip(self.starts, self.ends, strict=True):
-            # Only the points level with an edge can cross or touch it.
-            band = slice(*np.searchsorted(y, [min(y0, y1) - slack, max(y0, y1) + slack]))
-            side = (x1 - x0) * (y[band] - y0) - (y1 - y0) * (x[band] - x0)
-            crossed = ((y0 > y[band]) != (y1 > y[band])) & ((side > 0) == (y1 > y0))
-            winding[band] += crossed * (1 if y1 > y0 else -1)
-            beside = np.abs(x[band] - (x0 + x1) / 2) <= abs(x1 - x0) / 2 + slack
-            touching[band] |= beside & (np.abs(side) <= slack * np.hypot(x1 - x0, y1 - y0))
-        inside = np.empty(len(points), bool)
-        inside[order] = (winding != 0) | touching
-        return inside
+        return (self.winding(points) != 0) | self.touches(points)
+
+    def mean_winding(self, centres: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """The winding number averaged over parallelograms: the share of each that is inside, if no polygons overlap.
+
+        Each has its two `sides` as the rows of a matrix. The result is exact. It is the winding number at one point
+        of the cell, corrected for the edges that pass through the cell.
+        """
+        total = self.winding(centres + (_ANCHOR - 0.5) @ sides)
+        inverses = np.linalg.inv(sides)
+        for edges, rows in self._near(centres, np.abs(sides).sum(axis=1).max(axis=0, initial=0) / 2):
+            start, end = (
+                np.einsum("ni,nij->nj", vertices[edges] - centres[rows], inverses[rows]) + 0.5
+                for vertices in (self.starts, self.ends)
+            )
+            total += np.bincount(rows, _change_along_rows(start, end) + _change_along_column(start, end), len(total))
+        return total
 
     def project(self, points: Array) -> Array:
         """The nearest point of the region to each of (n, 2) points; differentiable."""
