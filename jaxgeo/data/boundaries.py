@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.problems import optional
-from jaxgeo.core.regions import Region
-from jaxgeo.data import systems
+from jaxgeo.core.regions import Polygon, Region
+from jaxgeo.data import globe, systems
 from jaxgeo.data.columns import Table, as_table, coordinates
 from jaxgeo.data.frames import Coords
 
@@ -29,7 +29,6 @@ Boundary: TypeAlias = Sequence | np.ndarray | Table | GeoJSON | Shape | str | os
 Areas: TypeAlias = Boundary | Mapping[Hashable, Boundary]
 """Several boundaries, each an area of its own: a GeoDataFrame, a file, a list or a dictionary."""
 
-Polygon = list[np.ndarray]  # its outline, then its holes
 FORMS = (
     "Give a rectangle (xmin, ymin, xmax, ymax), a table or array of at least three vertices, a Shapely or "
     "GeoPandas polygon, or a GeoJSON, shapefile or GeoPackage of polygons."
@@ -94,10 +93,15 @@ def _rings(polygons: list[Sequence]) -> list[Polygon]:
     return found
 
 
-def _corners(left: float, bottom: float, right: float, top: float) -> list[tuple[float, float]]:
+def _corners(sides: Sequence[float], geographic: bool) -> list[tuple[float, float]]:
+    """On the globe a rectangle runs eastwards from its first longitude, across the date line if need be."""
+    left, bottom, right, top = sides
+    if geographic and right < left:
+        right += 360
     if not (left < right and bottom < top):
-        raise ValueError(f"The rectangle {(left, bottom, right, top)} is empty. {FORMS}")
-    return [(left, bottom), (right, bottom), (right, top), (left, top)]
+        raise ValueError(f"The rectangle {tuple(sides)} is empty. {FORMS}")
+    along = np.linspace(left, right, 5 if geographic and right - left > 180 else 2)  # so that no edge is in doubt
+    return [*((x, bottom) for x in along), *((x, top) for x in along[::-1])]
 
 
 def outline(boundary: Boundary, coords: Coords) -> Outline:
@@ -111,7 +115,7 @@ def outline(boundary: Boundary, coords: Coords) -> Outline:
     if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
         boundary = coordinates(as_table(boundary), coords[:2])
     elif np.shape(cast(Sequence, boundary)) == (4,):
-        boundary = _corners(*cast(Sequence, boundary))
+        boundary = _corners(cast(Sequence, boundary), bool(coords.geographic))
     return Outline(_rings([[boundary]]), None)
 
 
@@ -166,23 +170,37 @@ def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
     return np.column_stack([np.interp(np.arange(vertices[-1]), vertices, axis) for axis in closed.T])
 
 
-def converted(found: Outline, coords: Coords) -> list[Polygon]:
-    """In the system of `coords` if both are known."""
+def _continuous(polygons: list[Polygon], sites: np.ndarray | None, fine: bool = False) -> list[Polygon]:
+    """Polygons in degrees, whole and side by side though they cross the date line or hold a pole."""
+    if not systems.could_be_degrees((vertices := np.vstack([polygon[0] for polygon in polygons])) / 2):
+        raise ValueError(
+            f"The boundary is taken to be in degrees, but has a coordinate of {np.abs(vertices).max():g}. Give it "
+            "its CRS, or convert it to longitude and latitude."
+        )
+    longitudes = None if sites is None else sites[np.isfinite(sites[:, 0]), 0]
+    return globe.gathered([[globe.continuous(ring, longitudes, fine) for ring in polygon] for polygon in polygons])
+
+
+def converted(found: Outline, coords: Coords, sites: np.ndarray | None = None) -> list[Polygon]:
+    """In the system of `coords` if both are known. Some `sites` in that system show which way round the globe to go."""
     polygons = found.polygons
-    if systems.differ(found.crs, coords.system):
-        longest = np.ptp(np.vstack([polygon[0] for polygon in polygons]), axis=0).max() / _PIECES or 1.0
-        polygons = [[systems.reproject(_divided(r, longest), found.crs, coords.system) for r in p] for p in polygons]
-        if any(np.isnan(ring).any() for polygon in polygons for ring in polygon):
-            raise ValueError(
-                f"The boundary cannot be converted from {systems.name(str(found.crs))} to "
-                f"{systems.name(str(coords.system))}. Check that the first is really its CRS."
-            )
-    return polygons
+    if not systems.differ(found.crs, coords.system):
+        return _continuous(polygons, sites) if coords.geographic else polygons
+    if systems.is_geographic(str(found.crs)) and systems.in_degrees(str(found.crs)) == found.crs:
+        polygons = _continuous(polygons, None if sites is None else systems.reproject(sites, coords.system, found.crs))
+    longest = np.ptp(np.vstack([polygon[0] for polygon in polygons]), axis=0).max() / _PIECES or 1.0
+    polygons = [[systems.reproject(_divided(r, longest), found.crs, coords.system) for r in p] for p in polygons]
+    if any(np.isnan(ring).any() for polygon in polygons for ring in polygon):
+        raise ValueError(
+            f"The boundary cannot be converted from {systems.name(str(found.crs))} to "
+            f"{systems.name(str(coords.system))}. Check that the first is really its CRS."
+        )
+    return _continuous(polygons, None, fine=True) if coords.geographic else polygons
 
 
-def as_region(found: Outline, coords: Coords) -> Region:
+def as_region(found: Outline, coords: Coords, sites: np.ndarray | None = None) -> Region:
     """The union of the polygons."""
-    region = Region.of(converted(found, coords))
+    region = Region.of(converted(found, coords, sites))
     if not len(region.starts):
         raise ValueError(f"The boundary is a single point. {FORMS}")
     return region

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.problems import check_positive, warn
 from jaxgeo.core.regions import Region
-from jaxgeo.data import systems
+from jaxgeo.data import globe, systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates, lacking
 from jaxgeo.data.frames import Coords, georeference
@@ -19,16 +19,6 @@ from jaxgeo.data.times import as_times, time_axis
 
 MOST_CELLS = 10**10
 _WIDEST_STEP = 10  # times the longest side, beyond which its units are in doubt
-
-
-def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes that run on past 180° if the sites straddle the date line."""
-    ordered = np.sort(longitudes % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    if np.ptp(longitudes) <= 360 - gaps.max() + 1e-6 or gaps.max() < 90:
-        return longitudes
-    west = (ordered[(gaps.argmax() + 1) % len(gaps)] + 180) % 360 - 180
-    return west + (longitudes - west + 1e-9) % 360 - 1e-9
 
 
 def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) -> tuple[Region, Coords]:
@@ -44,16 +34,15 @@ def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) ->
         )
     if not degrees or (sites is None and coords.geographic is None):
         coords = coords.adopting(found.crs)
-    return as_region(found, coords), coords
+    return as_region(found, coords, sites), coords
 
 
 def _cut(raster: Raster, region: Region) -> xr.Dataset:
     """Mark the cells that lie inside, along the two horizontal axes."""
     flat = raster.horizontal
     points = flat.points(sizes := flat.sizes(), flat.axes)
-    if flat.axes.geographic:
-        points[:, 0] = systems.wrapped(points[:, 0], region.starts[:, 0])
-    return raster.cells.assign_coords(inside=(list(sizes), region.contains(points).reshape(tuple(sizes.values()))))
+    inside = globe.contains(region, points) if flat.axes.geographic else region.contains(points)
+    return raster.cells.assign_coords(inside=(list(sizes), inside.reshape(tuple(sizes.values()))))
 
 
 def _spacing(step: float | Sequence[float] | None, sides: np.ndarray, names: Coords) -> np.ndarray:
@@ -111,7 +100,7 @@ def covering(
     if points is None:
         raise ValueError("A boundary has no height. For a grid of three coords, give the data too.")
     if names.geographic and region is None:
-        points[:, 0] = _unwrapped(points[:, 0])
+        points[:, 0] = globe.unwrapped(points[:, 0])
     result = _spanning(points, step, names, margin)
     return result if region is None else _cut(Raster(result, names), region)
 

@@ -134,7 +134,10 @@ class _Canvas(NamedTuple):
         points = np.array([x.values.ravel() for x in places], dtype=float)
         paths = _paths(result["geometry"].values) if "area" in result.dims and "geometry" in result.coords else []
         corners = np.vstack([path.vertices for path in paths]).T if paths else points[:2]
-        aspect = aspect_of(corners[1], axes[1].attrs.get("units") == "degrees_north")
+        degrees = axes[1].attrs.get("units") == "degrees_north"
+        if degrees and marks is not None and np.isfinite(corners[0]).any():
+            marks = np.column_stack([systems.wrapped(marks[:, 0], corners[0][np.isfinite(corners[0])]), marks[:, 1:]])
+        aspect = aspect_of(corners[1], degrees)
         across, up = np.ptp(corners, axis=1)
         true_shape = aspect * up / across if across and up else 1.0
         shape = float(np.clip(true_shape, 0.1, 6))  # what is all but a line is stretched, to leave something to see
