@@ -5,12 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from jax.tree_util import Partial
+from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.problems import warn
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.mixture import Mixture
-from jaxgeo.prediction.scoring import ladder_scores
+from jaxgeo.prediction.scoring import along, ladder_scores
+
+# The normal scores of the quantiles that make a mean. The outermost, at 0.1 and 99.9 %, stand for all beyond them.
+_SCORES = np.linspace(-3.1, 3.1, 41)
+_WEIGHTS = np.diff(ndtr((_SCORES[1:] + _SCORES[:-1]) / 2), prepend=0, append=1)
+_TAILS = np.abs(_SCORES) > ndtri(0.99)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +27,7 @@ class Skewed(Distributions):
     ends: tuple[float, float] = (-np.inf, np.inf)
     far: tuple[float, float] = (-np.inf, np.inf)
     ranged: bool = False  # whether the ends are the user's
+    has_mean = False
 
     def _cut(self, level: float) -> np.ndarray:
         """(3, c, 1): the lower end, the median and the upper end."""
@@ -57,8 +64,18 @@ class Skewed(Distributions):
                 "sd": np.where(np.isinf(above), np.inf, above - below) / 2,
             }
 
-    def mean_on(self, scales: Sequence[Scale]) -> None:
-        return None
+    def mean_on(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean with each tail drawn in to its 0.1 % quantile, and whether the outer 1 % still decide it."""
+        values, below = np.nan_to_num(self._ladder()[:, 0]).swapaxes(0, 1)
+        positive = (values > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
+        with np.errstate(all="ignore"):
+            wanted, known = np.broadcast_to(_SCORES, (len(values), len(_SCORES))), ndtri(below.clip(1e-12, 1 - 1e-12))
+            quantiles = along(wanted, known, np.where(positive, np.log(values), values))
+            quantiles = scales[0].back(np.where(positive, np.exp(quantiles), quantiles).clip(*self.far))
+            deviations = _WEIGHTS * np.abs(quantiles - quantiles[:, [len(_SCORES) // 2]])
+            stable = deviations[:, _TAILS].sum(axis=1) <= deviations[:, ~_TAILS].sum(axis=1)
+        mean = quantiles @ _WEIGHTS
+        return mean[:, None], ~(stable & np.isfinite(mean))[:, None]
 
     def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
         values, below = np.nan_to_num(self._ladder()[:, 0]).swapaxes(0, 1)

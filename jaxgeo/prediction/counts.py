@@ -22,23 +22,13 @@ from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
 from jaxgeo.data.scales import Scale, link_of
 from jaxgeo.prediction.distributions import Columns, Distributions
-from jaxgeo.prediction.scoring import RUNGS, finer
+from jaxgeo.prediction.scoring import RUNGS, along, finer
 
 _NODES, _WEIGHTS = hermegauss(24)
 _WEIGHTS /= _WEIGHTS.sum()
 _STEPS = np.linspace(-14, 14, 57)  # of T, in its own sds; its tails are only exponential
 _SUMMED, _CHUNK = 48, 1024  # counts at which a CRPS is evaluated, and places at a time
 _LARGEST = 2.0**52
-
-
-def _along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Row by row, the line through rising (c, q) `known` points and their values, carried on beyond the ends."""
-    index = np.zeros(x.shape, np.intp)
-    for bit in 2 ** np.arange(known.shape[1].bit_length())[::-1]:
-        tried = np.minimum(index + bit, known.shape[1] - 2)
-        index = np.where(np.take_along_axis(known, tried, 1) <= x, tried, index)
-    (left, right), (low, high) = ([np.take_along_axis(y, index + i, 1) for i in (0, 1)] for y in (known, values))
-    return low + (x - left) * (high - low) / np.maximum(right - left, 1e-300)
 
 
 class _Outline(NamedTuple):
@@ -72,7 +62,7 @@ class _Outline(NamedTuple):
         first, second, shift = self._shapes(k, dispersion)
         gaps = _STEPS * np.sqrt(1 / first + 1 / second)
         density = np.exp(first * gaps - (first + second) * np.log1p(np.expm1(gaps) * first / (first + second)))
-        return (density * ndtr(_along(shift + gaps, self.etas, self.scores))).sum(axis=1) / density.sum(axis=1)
+        return (density * ndtr(along(shift + gaps, self.etas, self.scores))).sum(axis=1) / density.sum(axis=1)
 
     def cdf(self, counts: np.ndarray) -> np.ndarray:
         """At a whole number for each place."""
@@ -150,10 +140,13 @@ class NewCounts(Distributions):
         return Distributions(self.link.ask)
 
     @cached_property
+    def _judged_rates(self) -> list[np.ndarray]:
+        return [x[:, 0] for x in self._plain_link._judged_moments([link_of(self.family, "")])]
+
+    @property
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
         """The (c,) mean and sd of the probability or rate."""
-        mean, sd = self._plain_link.moments([link_of(self.family, "")])
-        return mean[:, 0], sd[:, 0]
+        return self._judged_rates[0], self._judged_rates[1]
 
     @cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +163,7 @@ class NewCounts(Distributions):
         etas, below = self._rungs[rows].swapaxes(0, 1)
         # The faint slope keeps the scores rising where a probability has rounded to 0 or 1.
         etas, scores = finer(etas), finer(ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS)
-        nodes = _along(np.tile(_NODES, (len(etas), 1)), scores, etas).clip(-600, 600)
+        nodes = along(np.tile(_NODES, (len(etas), 1)), scores, etas).clip(-600, 600)
         return _Outline(
             family=self.family,
             dispersions=self.dispersions,
@@ -186,9 +179,9 @@ class NewCounts(Distributions):
         parts = on_all_cores(lambda rows: answer(self._outline(rows), *(x[rows] for x in arrays)), chunks)
         return self.settled(np.concatenate(list(parts))[:, None], np.asarray)
 
-    def moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
-        mean, sd = (self.settled(x[:, None], np.asarray) for x in self._moments)
-        return mean, sd
+    def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mean, sd, unstable = (self.settled(x[:, None], np.asarray) for x in (*self._moments, self._judged_rates[2]))
+        return mean, sd, unstable > 0
 
     def quantile(self, probabilities: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
         def answer(outline: _Outline, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -26,6 +27,14 @@ def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(parts, axis=1)
 
 
+def report_unstable(where: str) -> None:
+    warn(
+        f"The mean is unstable {where}, because a few draws from the posterior's tail decide it. There the prediction "
+        "is the median, and sd is half the width of the central 68 %. The interval holds. For a mean, give the "
+        "variance a narrower prior, or use kriging."
+    )
+
+
 def _components(mixture: Mixture) -> list[jax.Array]:
     return jax.numpy.broadcast_arrays(mixture.weights, mixture.location, mixture.scale)
 
@@ -42,6 +51,7 @@ class Distributions:
     ask: Ask
     data: np.ndarray | None = None
     lost: np.ndarray | None = None
+    has_mean: ClassVar[bool] = True  # whether `mean_on` gives the mean of the whole distribution
 
     def settled(self, values: np.ndarray, at_data: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """With what holds at the data and at the lost places, whatever the mixture says there."""
@@ -78,34 +88,48 @@ class Distributions:
         values = self.settled(stacked([found[own.rises][:, index] for index, own in enumerate(scales)]), np.asarray)
         return stacked([own.back(values[:, index]) for index, own in enumerate(scales)])
 
+    def _below(self, z: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
+        """The probability on the model's scale of a value below that which each z has there."""
+        return self._each(scales, lambda own: Partial(at_each, Partial(Mixture.cdf), own.forward(z).clip(-1e99, 1e99)))
+
     def cdf(self, z: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
         """(c, m, q)."""
         limits, signs = np.array([own.forward(z) for own in scales]), np.array([[2 * own.rises - 1] for own in scales])
-        below = self._each(scales, lambda own: Partial(at_each, Partial(Mixture.cdf), own.forward(z).clip(-1e99, 1e99)))
+        below = self._below(z, scales)
         below = np.where(signs > 0, below, 1 - below)
         # What lies beyond the transform's range belongs to the end of its domain, and nothing lies beyond that.
         low, high = np.array([np.sort(own.back(np.array(own.range))) for own in scales]).T[..., None]
         below = np.where(z < low, 0, np.where(z >= high, 1, below))
         return self.settled(below, lambda data: signs * (limits - data) >= -1e-14 * np.abs(data))
 
-    def moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd."""
+    def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the sd, and whether a few draws of the variance decide them."""
         if not any(own.curves for own in scales):
             plain, slopes = self.summary(0.5), [abs(np.diff(own.back(np.arange(2.0)))[0]) for own in scales]
             mean = stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)])
-            return mean, plain["sd"] * slopes
-        mean, sd = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)
+            return mean, plain["sd"] * slopes, np.zeros(mean.shape, bool)
+        mean, sd, unstable = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)
         known = self.settled(mean, lambda data: stacked([own.back(x) for own, x in zip(scales, data.T, strict=True)]))
-        return known, self.settled(sd, np.zeros_like)
+        return known, self.settled(sd, np.zeros_like), self.settled(unstable, np.zeros_like) > 0
 
-    def mean_on(self, scales: Sequence[Scale]) -> np.ndarray | None:
-        """None if the distributions need have no mean."""
-        return self.moments(scales)[0]
+    def moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd."""
+        return self._judged_moments(scales)[:2]
+
+    def mean_on(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and whether it is unstable."""
+        mean, _, unstable = self._judged_moments(scales)
+        return mean, unstable
 
     def original(self, level: float, scales: Sequence[Scale]) -> Columns:
         """As `summary`, with the left side undone."""
         lower, median, upper = np.moveaxis(self.quantile(0.5 + np.array([-0.5, 0, 0.5]) * level, scales), -1, 0)
-        mean, sd = self.moments(scales)
+        mean, sd, unstable = self._judged_moments(scales)
+        if unstable.any():
+            report_unstable(f"at {unstable.any(axis=1).sum():,} of {len(unstable):,} places")
+            below, above = np.moveaxis(self.quantile(0.5 + np.array([-0.5, 0.5]) * ONE_SD, scales), -1, 0)
+            mean = np.where(unstable, median, mean)
+            sd = np.where(unstable, (above - below) / 2, sd)
         if count := np.isinf(mean).any(axis=1).sum():
             warn(
                 f"The mean is infinite at {count:,} places, where the model gives some probability to values that "

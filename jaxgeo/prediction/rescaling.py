@@ -1,5 +1,7 @@
 """The mean and variance of a mixture of normals once a formula's left side is undone."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,9 @@ from jaxgeo.prediction.mixture import Mixture
 _RULE = np.array(leggauss(48)).T
 _REACH = 9.0  # standard deviations
 # Where the way back has a pole, as for 1 / z, no moment exists. So little probability near it is passed over.
-_MARGIN, _NEGLIGIBLE = 0.5, 1e-5
+MARGIN = 0.5  # standard deviations
+NEGLIGIBLE = 1e-5
+_LEEWAY = 0.5  # of the sum of the sd and the distance from median to mean, that a stable mean stays within
 
 
 def _lognormal(scale: Scale, part: Mixture) -> tuple[Array, Array]:
@@ -38,7 +42,7 @@ def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
         if np.isfinite(end) and np.isfinite(value):
             first, second = first + ndtr(-distance) * (value - centre), second + ndtr(-distance) * (value - centre) ** 2
         elif np.isfinite(end):
-            lost += ndtr(-(distance := distance - _MARGIN))
+            lost += ndtr(-(distance := distance - MARGIN))
         limits.append(side * jnp.clip(distance, -_REACH, _REACH))
     middle, half = (limits[0] + limits[1]) / 2, (limits[1] - limits[0]) / 2
 
@@ -53,7 +57,10 @@ def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
 
 
 class OriginalMoments(eqx.Module):
-    """The query for the (2, c) mean and sd on the original scale. They are infinite where they do not exist."""
+    """The query for a (3, c) array: the mean and sd on the original scale, and whether that mean is unstable.
+
+    The moments are infinite where they do not exist.
+    """
 
     scale: Scale = eqx.field(static=True)
 
@@ -62,6 +69,18 @@ class OriginalMoments(eqx.Module):
             return *_lognormal(self.scale, part), 0 * part.location
         return _by_quadrature(self.scale, part)
 
+    def _unstable(self, mixture: Mixture, mean: Array) -> Array:
+        """Whether the mean is far from that of one normal with the mixture's moments on the model's scale.
+
+        Only the few components with the largest variances can take it there, and their weights are a matter of chance.
+        """
+        if math.prod(mixture.location.shape[:-1]) == 1:
+            return jnp.zeros_like(mean)
+        centre, sd = mixture.moments()
+        usual = self._each(Mixture(1.0, centre, sd))[0]
+        below, median, above = (self.scale.back(centre + side * sd, jnp) for side in (-1, 0, 1))
+        return jnp.abs(mean - usual) > _LEEWAY * (jnp.abs(usual - median) + jnp.abs(above - below) / 2)
+
     def __call__(self, mixture: Mixture) -> Array:
         mean = mixture.total(lambda part: self._each(part)[0])
 
@@ -69,7 +88,8 @@ class OriginalMoments(eqx.Module):
             own, variance, _ = self._each(part)
             return variance + (own - mean) ** 2
 
-        moments = jnp.stack([mean, jnp.sqrt(mixture.total(spread))])
+        moments = jnp.stack([mean, jnp.sqrt(mixture.total(spread)), self._unstable(mixture, mean)])
         if self.scale.curves == ["log"]:
             return moments
-        return jnp.where(mixture.total(lambda part: self._each(part)[2]) > _NEGLIGIBLE, jnp.inf, moments)
+        infinite = jnp.array([[jnp.inf], [jnp.inf], [0]], moments.dtype)
+        return jnp.where(mixture.total(lambda part: self._each(part)[2]) > NEGLIGIBLE, infinite, moments)

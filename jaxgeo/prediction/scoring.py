@@ -30,6 +30,16 @@ def finer(rungs: np.ndarray) -> np.ndarray:
         return PchipInterpolator(RUNGS, rungs, axis=1)(np.linspace(RUNGS[0], RUNGS[-1], 16 * (len(RUNGS) - 1) + 1))
 
 
+def along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Row by row, the line through rising (c, q) `known` points and their values, carried on beyond the ends."""
+    index = np.zeros(x.shape, np.intp)
+    for bit in 2 ** np.arange(known.shape[1].bit_length())[::-1]:
+        tried = np.minimum(index + bit, known.shape[1] - 2)
+        index = np.where(np.take_along_axis(known, tried, 1) <= x, tried, index)
+    (left, right), (low, high) = ([np.take_along_axis(y, index + i, 1) for i in (0, 1)] for y in (known, values))
+    return low + (x - left) * (high - low) / np.maximum(right - left, 1e-300)
+
+
 def _piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """∫ (F − 1{z ≥ observed})² for the F that is linear between (c, k) rising points, and flat beyond them."""
     (start, end), (first, last) = (z[:, :-1], z[:, 1:]), (below[:, :-1], below[:, 1:])
