@@ -84,6 +84,22 @@ def krige_locally(around: Around, cross: Array, variance: Array, design: Array, 
     return Local((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)
 
 
+def joint_factors(
+    around: Around, cross: Array, design: Array, target: Array, values: Array
+) -> tuple[Array, Array, Array]:
+    """Universal kriging of q targets together from each of c neighbourhoods.
+
+    The results are the (c, q) means, and factors E and U such that the targets' covariance given the neighbours is
+    their own minus EE′ plus UU′. `cross` is (c, q, k), `design` (c, p, k) and `values` (c, k). All q have the (c, p)
+    trend columns `target`.
+    """
+    white = around.whiten(jnp.concatenate([cross, design, values[:, None]], axis=1))[0]
+    cross, design, values = jnp.split(white, [cross.shape[1], cross.shape[1] + design.shape[1]], axis=1)
+    units, gaps, _ = orthonormalise(design, (target[:, None] - cross @ design.mT).swapaxes(0, 1))
+    gaps = gaps.swapaxes(0, 1)
+    return ((cross + gaps @ units) @ values.mT)[..., 0], cross, gaps
+
+
 def predict_nearby(
     around: Around,
     cross: Array,

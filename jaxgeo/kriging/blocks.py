@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxgeo.core.ordering import evenly
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.parameters import parameters
 
@@ -13,6 +14,7 @@ Block: TypeAlias = ArrayLike
 """A block's side, a side for each coordinate, or the (b, d) offsets of its points."""
 
 _FEWEST, _MOST = 4, 2500  # points along a side, and in all
+_MOST_TOGETHER = 256  # points of a block whose joint distribution is worked out
 
 
 def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -31,6 +33,12 @@ def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np
         counts[counts.argmax()] = np.floor(0.95 * counts.max())
     axes = [((np.arange(count) + 0.5) / count - 0.5) * side for count, side in zip(counts, sides, strict=True)]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
+
+
+def fewer(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly spread points that stand for all of a block's, and their weights."""
+    kept, weights = evenly(offsets, np.full(len(offsets), 1 / len(offsets)), _MOST_TOGETHER)
+    return offsets[kept], weights
 
 
 def finest_step(model: Covariance, spacing: float, dimension: int) -> float:

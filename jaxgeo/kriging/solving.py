@@ -1,5 +1,6 @@
 """Kriging of a sample's values, all responses together, from all of them or from neighbours."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -27,13 +28,15 @@ from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, at_places, by_response
-from jaxgeo.kriging import compact, equations
+from jaxgeo.kriging import blocks, compact, equations, support
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.folds import indispensable
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, balanced, report_gaps
 
 LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
+_BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances
 _deleted, _deleted_rows = brief(equations.deleted), brief(equations.deleted_rows)
 _for_many = brief(Conditioned.for_many)
@@ -187,14 +190,18 @@ class Kriger:
             found = map_chunks(task, (new, design), size, progress, run=apply_briefly)
         return found[0].reshape(shape) + wanted.known, found[1].reshape(shape)
 
-    def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
-        """With the arguments that follow the neighbours."""
+    def _for_neighbours(self, wanted: Wanted) -> tuple[Observed, np.ndarray]:
+        """The data and the design of what is wanted, with trend columns that are balanced and padded."""
         data = self.data
         basis, padding = balanced(data.design), Padding.of(data.design, dense=False)
         errors = None if data.errors is None else with_zeros(data.errors, len(padding.rows))
         points, columns, values = padding.filled(data.points, data.design @ basis, data.values)
-        observed = Observed(points, columns, values, errors=errors)
         design = with_zeros(wanted.design @ basis, *wanted.known.shape, len(padding.terms))
+        return Observed(points, columns, values, errors=errors), design
+
+    def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
+        """With the arguments that follow the neighbours."""
+        observed, design = self._for_neighbours(wanted)
         return Partial(equations.from_neighbours, model, observed, offsets, None), (wanted.points, design)
 
     def _checked(self, local: Local, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
@@ -204,16 +211,53 @@ class Kriger:
         gaps = report_gaps(empty & (self.mean is None), np.asarray(local.estimable), quiet)
         return np.where(gaps, np.nan, local.mean + wanted.known), np.where(gaps, np.nan, local.variance)
 
+    def _warped(self, offsets: np.ndarray, wanted: Wanted) -> np.ndarray:
+        return with_zeros(self.warp(offsets), len(offsets), wanted.points.shape[2])
+
+    @property
+    def nuggets(self) -> np.ndarray:
+        """The (m, m) covariance of the responses' nuggets."""
+        return np.atleast_2d(np.asarray(self.covariance.nugget, float))
+
     def krige(self, wanted: Wanted, progress: bool, offsets: np.ndarray | None = None, quiet: bool = False) -> Moments:
         """(c, q), of new measurements or of blocks. If `quiet`, the caller reports what is NaN."""
         model = self.model
         if offsets is not None:
-            model, offsets = over_areas(model), with_zeros(self.warp(offsets), len(offsets), wanted.points.shape[2])
+            model, offsets = over_areas(model), self._warped(offsets, wanted)
         if not self.limits.moving:
             return self._from_all(model, wanted, offsets, progress)
         task, rest = self._local_task(model, wanted, offsets)
         local, empty = self.neighbourhood.map(task, wanted.sites, rest, None, progress)
         return self._checked(local, empty, wanted, quiet)
+
+    def in_original_units(
+        self, wanted: Wanted, offsets: np.ndarray, scales: Sequence[Scale], nugget: bool, progress: bool
+    ) -> support.Blocks:
+        """The means over blocks of the values on these scales, with their `nugget` or without."""
+        linear = np.stack(self.krige(wanted, progress, offsets), axis=-1)
+        lost = np.isnan(linear[..., 0])
+        linear[lost] = 0
+        offsets, weights = blocks.fewer(offsets)
+        found = []
+        for index, scale in enumerate(scales):
+            own = support.Support(
+                model=over_areas(self.model),
+                whole=self.model,
+                offsets=self._warped(offsets, wanted),
+                weights=weights,
+                nugget=nugget * self.nuggets[index, index],
+                scale=Scale("", scale.steps),
+            )
+            if self.limits.moving:
+                observed, design = self._for_neighbours(wanted)
+                rows = wanted.points[:, index], design[:, index], linear[:, index]
+                task = Partial(support.from_neighbours, observed, own)
+                found.append(self.neighbourhood.map(task, wanted.sites, rows, None, progress, _BLOCKS_AT_ONCE))
+            else:
+                rows = wanted.points[:, index], self.widened(wanted.design[:, index]), linear[:, index]
+                task = Partial(support.from_all, self._for_many, self.observed.sites, own)
+                found.append(map_chunks(task, rows, _BLOCKS_AT_ONCE, progress))
+        return support.Blocks.of(found, scales, lost)
 
     def over(self, supports: Supports, progress: bool) -> Moments:
         """(a, m), of the signal's means over areas, from all values."""

@@ -101,13 +101,19 @@ class Neighbourhood:
         return Sectors(sites, count, radius, self.octant, self.axes) if self.octant else Search(sites, count, radius)
 
     def map(
-        self, task: Partial, points: np.ndarray, rest: tuple, without: np.ndarray | None = None, progress: bool = False
+        self,
+        task: Partial,
+        points: np.ndarray,
+        rest: tuple,
+        without: np.ndarray | None = None,
+        progress: bool = False,
+        size: int | None = None,
     ) -> PyTree:
-        """`task(neighbours, *rest)` in chunks. `without` gives the rows that each point may not use."""
+        """`task(neighbours, *rest)` in chunks of `size`. `without` gives the rows that each point may not use."""
         search = self.search(points)
         rows = (self.warp(points), without, *rest)
         return map_chunks(
-            task, rows, batch_size(search.count), progress, lambda at, own, *x: (search.near(at, own), *x)
+            task, rows, size or batch_size(search.count), progress, lambda at, own, *x: (search.near(at, own), *x)
         )
 
     def across(self, folds: np.ndarray) -> np.ndarray:
