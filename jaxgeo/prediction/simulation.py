@@ -36,12 +36,18 @@ from jaxgeo.prediction.gaps import wide_gap
 LARGEST_EXACT = 3000  # values
 APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 _BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
+_CELL_WEIGHTS = 2_500_000  # about how many sets of weights are computed in all
 _FIRST = 4096  # places; later ones have earlier ones on all sides
 
 
 def check_room(draws: int, values: int) -> None:
     if 40 * draws * values > memory():
         raise ValueError(f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
+
+
+def sets_for(draws: int, values: int) -> int:
+    """Weights cost far more than a realisation, so on a large grid up to four share their covariance parameters."""
+    return int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws))
 
 
 def neighbours_for(neighbors: int | str | None, values: int, data: int) -> int | None:
@@ -168,13 +174,17 @@ class Path(NamedTuple):
     def for_signals(cls, sites: np.ndarray, new: np.ndarray, warp: Metric = np.asarray) -> "Path":
         return cls.of(sites, np.ones((len(sites), 1), bool), new, AUTOMATIC_NEIGHBOURS, 0, warp)
 
+    def with_noisy_data(self, model: Covariance, noise: np.ndarray) -> Matrices:
+        """The covariances of the signal at the places, and of data that have this much `noise` about it."""
+        return Partial(_noisy_data, model, self.points, with_zeros(noise.astype(float), len(self.points)))
+
     def signals(
         self, model: Covariance, noise: float | np.ndarray, residuals: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
         """(draws, c) values of one response's continuous part, given (draws, n) `residuals` with this much `noise`."""
-        variances = with_zeros(np.broadcast_to(noise, residuals.shape[1:]).astype(float), len(self.points))
+        matrices = self.with_noisy_data(model, np.broadcast_to(noise, residuals.shape[1:]))
         normals = random.standard_normal((len(residuals), len(self.rows)))
-        return self.realise(Partial(_noisy_data, model, self.points, variances), residuals, normals, False)
+        return self.realise(matrices, residuals, normals, False)
 
     def realise(self, matrices: Matrices, residuals: np.ndarray, normals: np.ndarray, progress: bool) -> np.ndarray:
         """(draws, c·m) residuals at the places, from (draws, n·m) ones at the sites. `matrices` is a pytree."""
