@@ -2,13 +2,20 @@
 
 import sys
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 Item = TypeVar("Item")
+Held = TypeVar("Held", covariant=True)
 DELAY = 1.5  # seconds before a bar appears
+
+
+class _Counted(Protocol[Held]):
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Held]: ...
 
 
 def _in_notebook() -> bool:
@@ -45,7 +52,7 @@ def bar(wanted: bool, label: str, total: int | None = None, initial: int = 0) ->
         yield shown
 
 
-def each(wanted: bool, label: str, items: Collection[Item]) -> Iterator[Item]:
+def each(wanted: bool, label: str, items: _Counted[Item]) -> Iterator[Item]:
     with bar(wanted, label, len(items)) as shown:
         for item in items:
             yield item

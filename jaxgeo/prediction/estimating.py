@@ -1,0 +1,190 @@
+"""The distribution of a weighted mean of cells.
+
+An estimate is the average of the cells' own expectations, so it agrees with their map, and estimates add up. The spread
+is exact too where the mean is linear and the model dense, and otherwise comes from joint draws.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtr
+
+from jaxgeo.core.ordering import evenly
+from jaxgeo.core.progress import bar
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.scales import Scale
+from jaxgeo.prediction.averaging import MOST_POINTS, Supports
+from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
+from jaxgeo.prediction.signals import Signals
+from jaxgeo.prediction.target import Target
+
+Part = tuple[np.ndarray, np.ndarray]  # an area's cells, and their weights, which sum to one
+_SIMULATED, _FEWEST, _PER_SITE = 6000, 100, 12  # points: in all, unless an area needs so many, or so many for each site
+_VALUES, _WEIGHTS = 3e7, 2e5  # about how many values are drawn, and for how many places weights are computed
+_AREAS_AT_ONCE = 256
+_DOUBTFUL = 0.1  # what cells with an unstable mean may add to an area's mean, as a share of what the others give
+
+
+class Field(Protocol):
+    @property
+    def sample(self) -> Sample: ...
+
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions: ...
+
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+    ) -> Iterator[Signals]: ...
+
+    def _averages(self, supports: Supports, progress: bool) -> Distributions | None: ...
+
+
+class Quantity(NamedTuple):
+    """What is averaged over the cells: a value on these scales, or whether it passes a `threshold`."""
+
+    scales: list[Scale]
+    threshold: float | None
+    nugget: bool  # whether it is a measurement's, or else the signal's
+    apart: bool = False  # whether each cell has a nugget of its own, which then does not average away
+
+    @property
+    def is_linear(self) -> bool:
+        return self.threshold is None and not any(scale.curves for scale in self.scales)
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The least and the greatest value that it can have."""
+        ends = np.array([np.sort(scale.back(np.array(scale.range))) for scale in self.scales]).T
+        return ends if self.threshold is None else np.array([0.0, 1.0])
+
+    def of_draws(self, signals: Signals, random: np.random.Generator) -> np.ndarray:
+        if not self.nugget:
+            signals = signals.without_nugget()
+        elif self.apart:
+            signals = signals.measured(random)
+        return signals.on(self.scales, self.threshold)
+
+    def expected(self, found: Distributions) -> tuple[np.ndarray, np.ndarray]:
+        """At each cell, and whether that is unstable."""
+        if self.threshold is None:
+            return found.mean_on(self.scales)
+        above = 1 - found.cdf(np.array([float(self.threshold)]), self.scales)[..., 0]
+        return above, np.zeros(above.shape, bool)
+
+
+class Estimates(NamedTuple):
+    """Of a areas and m responses."""
+
+    columns: Columns
+    above: Callable[[np.ndarray], np.ndarray]  # the probabilities of passing limits that broadcast to (a, m)
+    unstable: np.ndarray | bool = False  # where the prediction is a median
+
+    def moved_to(self, mean: np.ndarray, shift: np.ndarray, ends: np.ndarray) -> "Estimates":
+        moved = {name: np.clip(self.columns[name] + shift, *ends) for name in ("median", "lower", "upper")}
+
+        def above(limits: np.ndarray) -> np.ndarray:
+            return np.where(limits < ends[0], 1, np.where(limits >= ends[1], 0, self.above(limits - shift)))
+
+        return Estimates(self.columns | moved | {"prediction": mean}, above)
+
+
+class Job(NamedTuple):
+    field: Field
+    cells: Target
+    quantity: Quantity
+    level: float
+    seed: int
+    progress: bool
+
+    def _thinned(self, part: Part, most: int) -> Part:
+        rows, weights = part
+        kept, shares = evenly(self.cells.sites[rows], weights, most)
+        return rows[kept], shares
+
+    def _exact(self, parts: list[Part]) -> Estimates | None:
+        batches = []
+        for start in range(0, len(parts), _AREAS_AT_ONCE):
+            few = [self._thinned(part, MOST_POINTS) for part in parts[start : start + _AREAS_AT_ONCE]]
+            found = self.field._averages(Supports.of(self.cells.sites, self.cells.design, few), self.progress)
+            if found is None:
+                return None
+            batches.append(found)
+        scales = self.quantity.scales
+        summaries = [found.original(self.level, scales) for found in batches]
+        columns = {name: np.concatenate([own[name] for own in summaries]) for name in summaries[0]}
+
+        def above(limits: np.ndarray) -> np.ndarray:
+            limits = np.broadcast_to(limits, columns["sd"].shape)
+            modelled = np.column_stack([scale.forward(own) for scale, own in zip(scales, limits.T, strict=True)])
+            signs = np.array([[1 if scale.rises else -1] for scale in scales])
+            chances = []
+            for index, found in enumerate(batches):
+                weights, means, sds = found.components()
+                own = modelled[index * _AREAS_AT_ONCE :][:_AREAS_AT_ONCE, :, None]
+                chances.append((weights * ndtr(signs * (means - own) / np.maximum(sds, 1e-150))).sum(axis=-1))
+            return np.concatenate(chances).clip(0, 1)
+
+        return Estimates(columns, above)
+
+    def _points_for(self, rows: np.ndarray, areas: int) -> int:
+        """Far more than the area has data, or the points' own scatter would outweigh what the data leave unknown."""
+        sample, sites = self.field.sample, self.cells.sites[rows]
+        known = sample.sites[:, :2]
+        inside = ((known >= sites[:, :2].min(axis=0)) & (known <= sites[:, :2].max(axis=0))).all(axis=1).sum()
+        if times := sample.times:  # about those of the cells' own times
+            inside = inside * min((times[0] + np.ptp(sites[:, -1])) / (times[0] + times[1]), 1)
+        return int(max(_SIMULATED // areas, _FEWEST, _PER_SITE * inside))
+
+    def _simulated(self, parts: list[Part]) -> Estimates:
+        used, matrix = _matrix(parts)
+        draws, sets = int(np.clip(_VALUES / len(used), 400, 4000)), int(np.clip(_WEIGHTS / len(used), 10, 100))
+        sizes = [-(-draws // sets)] * sets
+        random = np.random.default_rng(self.seed)
+        means = []
+        with bar(self.progress, "simulating", sum(sizes)) as shown:
+            for signals in self.field._signals(self.cells.sites[used], self.cells.design[used], sizes, random):
+                means += [matrix @ values for values in self.quantity.of_draws(signals.checked(), random)]
+                shown.update(len(signals.values))
+        results = np.array(means)
+        scores = 0.5 + np.array([-self.level, -ONE_SD, 0, ONE_SD, self.level]) / 2
+        with np.errstate(invalid="ignore", over="ignore"):
+            lower, below, median, above, upper = np.quantile(results, scores, axis=0, method="median_unbiased")
+            columns = {"prediction": results.mean(axis=0), "sd": results.std(axis=0, ddof=1), "median": median}
+            columns |= {"lower": lower, "upper": upper, "arm": (above - below) / 2}
+        return Estimates(columns, lambda limits: (results > limits).mean(axis=0))
+
+    def estimates(self, parts: list[Part]) -> Estimates:
+        drawn = parts
+        found = self._exact(parts) if self.quantity.is_linear else None
+        if found is not None and max(len(rows) for rows, _ in parts) <= MOST_POINTS:
+            return found
+        if found is None:
+            drawn = [self._thinned(part, self._points_for(part[0], len(parts))) for part in parts]
+            found = self._simulated(drawn)
+        arm = found.columns.pop("arm", found.columns["sd"])
+        used, matrix = _matrix(parts)
+        target = "measurement" if self.quantity.nugget else "signal"
+        cells = self.field._at(self.cells.sites[used], self.cells.design[used], target, self.progress)
+        expected, doubtful = self.quantity.expected(cells)
+        mean, sound = matrix @ expected, matrix @ np.where(doubtful, 0, np.abs(expected))
+        unstable = ~(matrix @ np.where(doubtful, np.abs(expected), 0) <= _DOUBTFUL * sound)
+        # The draws are of fewer cells, and of fewer values of the parameters, so they move to the exact mean. Where
+        # there is none, they move only by what the choice of cells has changed.
+        start = found.columns["prediction"]
+        if not cells.has_mean and self.quantity.threshold is None:
+            start = np.array([weights @ expected[np.searchsorted(used, rows)] for rows, weights in drawn])
+            found.columns["sd"] = arm
+        with np.errstate(invalid="ignore"):
+            shift = np.where(unstable, 0, np.nan_to_num(mean - start, posinf=0, neginf=0))
+        found = found.moved_to(mean, shift, self.quantity.ends)
+        robust = {"prediction": found.columns["median"], "sd": arm}
+        columns = found.columns | {name: np.where(unstable, x, found.columns[name]) for name, x in robust.items()}
+        return Estimates(columns, found.above, unstable)
+
+
+def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:
+    """The cells in use, and the matrix that averages them by area."""
+    used, columns = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)
+    starts = np.cumsum([0, *(len(rows) for rows, _ in parts)])
+    return used, csr_array((np.concatenate([weights for _, weights in parts]), columns, starts))
