@@ -34,6 +34,7 @@ from jaxgeo.prediction.folds import check_reweighting, indispensable
 from jaxgeo.prediction.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.nodes import mixture_of, systematic
 from jaxgeo.prediction.predictor import Probabilistic
+from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import as_vector
 
@@ -272,10 +273,22 @@ class BTGFit(Probabilistic):
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Signals]:
         places = evened(sites, self.anisotropy), design
-        found = simulating.signals(self._padded, self._even, self._resampled(len(sizes)), places, sizes, random)
-        return (values.clip(*self._far) for values in found)
+        draws = self._resampled(len(sizes))
+        return simulating.signals(self._padded, self._even, draws, places, sizes, self._far, random)
+
+    @double_precision()
+    def _examples(self) -> Columns:
+        found = {}
+        if callable(self.transform):
+            found["transform"] = self.transform(jax.numpy.asarray(self.sample.values[:8, 0]), self.mode[-1])
+        if callable(self.correlation):
+            found["correlation"] = self.correlation(jax.numpy.geomspace(1e-3, 1, 8), self.mode[:-2])
+        return {name: np.asarray(values) for name, values in found.items()}
+
+    def _notice_edits(self) -> None:
+        notice_edited_functions(self.transform, self.correlation, len(self.mode) - 2)
 
     def _given(self, sample: Sample) -> Self:
         other, nodes = replace(self, sample=sample), Nodes(*self.sampled)

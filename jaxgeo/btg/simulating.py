@@ -1,6 +1,7 @@
 """Draws from the transformed Gaussian model, given draws of θ and λ."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,9 +14,11 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.mixture import Transform
+from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.simulation import Path
 
 _inverse = brief(Transform.inverse)
+_forward = brief(Transform.__call__)
 
 
 @brief
@@ -24,17 +27,34 @@ def _given(model: Model, theta: Array, power: Array) -> tuple[Array, ...]:
     return model.transformed(power[None])[0][:, 0], system.coefficients[:, 0], system.coefficient_root, system.misfit[0]
 
 
+class _Transformed(NamedTuple):
+    """One draw of λ as a `Warp`. Values are cut at `far`, since some can lie at infinity."""
+
+    transform: Transform
+    power: float
+    far: tuple[float, float]
+
+    def forward(self, z: np.ndarray) -> np.ndarray:
+        inside = np.asarray(_forward(self.transform, z / self.transform.unit, self.power))
+        return np.where(z < self.far[0], -np.inf, np.where(z >= self.far[1], np.inf, inside))
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(_inverse(self.transform, values, self.power)).clip(*self.far)
+
+
 def signals(
     model: Model,
     sample: Sample,
     draws: tuple[np.ndarray, np.ndarray],
     places: tuple[np.ndarray, np.ndarray],
     sizes: Sequence[int],
+    far: tuple[float, float],
     random: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """For each θ and λ, so many (c, 1) realisations, each with its own variance and trend."""
+) -> Iterator[Signals]:
+    """For each θ and λ, so many realisations, each with its own variance and trend."""
     (sites, design), terms = places, slice(len(sample.terms))
     path, transform = Path.for_signals(sample.sites, sites), model.family().transform
+    assert transform is not None
     for theta, power, size in zip(*draws, sizes, strict=True):
         values, beta, root, misfit = jax.device_get(_given(model, theta, power))
         sds = np.sqrt(misfit / random.chisquare(model.dof, (size, 1)))
@@ -43,7 +63,7 @@ def signals(
         )
         residuals = (values[: len(sample)] - betas @ sample.design.T) / sds
         field = betas @ design.T + sds * path.signals(model.covariance(theta), theta[-1], residuals, random)
-        yield np.asarray(_inverse(transform, field, power))[..., None]
+        yield Signals(field[..., None], sds * np.sqrt(theta[-1]), _Transformed(transform, power, far))
 
 
 def _replicates(model: Model, transform: Transform, thetas: Array, powers: Array, noise: Array) -> Array:

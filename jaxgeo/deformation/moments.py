@@ -17,6 +17,7 @@ from jaxgeo.deformation.slices import Slices
 from jaxgeo.prediction.distributions import Columns, Distributions
 from jaxgeo.prediction.engine import Predictive
 from jaxgeo.prediction.mixture import Mixture, Query
+from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.simulation import Path
 from jaxgeo.prediction.verbs import Verbs
 
@@ -86,11 +87,15 @@ class Moment(Verbs):
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Signals]:
         terms = splines.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots)
         draws = self.draws(len(sizes))
         path = Path.for_signals(self.sample.sites, sites)
         for index, size in enumerate(sizes):
             draw = {name: x[index % len(x)] for name, x in draws.items()}
             values = np.sqrt(self.units[1]) * self._anomalies(draw, terms @ draw["coefficients"], size, random)
-            yield (values if self.means is None else values + self.means.signals(path, size, random))[..., None]
+            nugget = self.units[1] * draw["nugget"]
+            if self.means is not None:
+                values = values + self.means.signals(path, size, random)
+                nugget = nugget + float(self.means.model.nugget)
+            yield Signals(values[..., None], np.sqrt(nugget).reshape(1, 1))

@@ -413,6 +413,28 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
             self._target(new), z, scale=scale, target=target, progress=progress
         )
 
+    def simulate(
+        self,
+        new: Points,
+        draws: int = 100,
+        *,
+        time: Hashable,
+        anomaly: bool = False,
+        seed: int = 0,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """Joint draws at one `time` of what `predict` summarises, along a first dimension `draw`.
+
+        Examples:
+            >>> dict(fit.simulate(new, 10, time=day).sizes)
+            {'draw': 10, 'site': 1}
+        """
+        return self._moment(time, anomaly, progress).simulate(
+            self._target(new), draws, seed=seed, scale=scale, target=target, progress=progress
+        )
+
     def aggregate(
         self,
         areas: Areas,
@@ -423,7 +445,7 @@ class DeformationFit(storage.Pickled, Displayed, chains.Run):
         anomaly: bool = False,
         **options: Any,
     ) -> xr.Dataset:
-        """Summarise the signal at one `time` over each polygon, with the `options` of kriging's `aggregate`.
+        """Summarise the map at one `time` over each polygon, with the `options` of kriging's `aggregate`.
 
         Examples:
             >>> cells = jg.grid(sites, 0.5, jg.lonlat("lon", "lat"))

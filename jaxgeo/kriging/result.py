@@ -25,8 +25,9 @@ from jaxgeo.prediction import simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals
 from jaxgeo.prediction.predictor import Probabilistic
+from jaxgeo.prediction.signals import Signals, undone
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Asked
+from jaxgeo.prediction.verbs import TARGETS, Asked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,14 +148,20 @@ class KrigingFit(Probabilistic):
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         mean, variance = self._kriger.krige(self._kriger.wanted(sites, design, target == "signal"), progress)
         if target == "signal":
-            variance = np.maximum(variance - np.diagonal(np.atleast_2d(self.covariance.nugget)), 0)
+            variance = np.maximum(variance - np.diagonal(self._kriger.nuggets), 0)
         return Normals.of(mean, variance, self.sample.data_at(sites, design) if target is None else None)
 
     def _predict(self, places: Target, asked: Asked) -> Columns:
         if asked.offsets is None:
             return super()._predict(places, asked)
         wanted = self._kriger.wanted(places.sites, places.design, signal=True)
-        return self._answers(Normals.of(*self._kriger.krige(wanted, asked.progress, asked.offsets)), asked)
+        scales = self._scales(asked.scale)
+        found: Distributions
+        if any(own.curves for own in scales):
+            found = self._kriger.in_original_units(wanted, asked.offsets, scales, asked.target is None, asked.progress)
+        else:
+            found = Normals.of(*self._kriger.krige(wanted, asked.progress, asked.offsets))
+        return self._answers(found, asked)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         other = self._given(rest)._kriger
@@ -171,11 +178,9 @@ class KrigingFit(Probabilistic):
             return super()._in_folds(labels, asked)
         return self._scored(Normals.of(*self._kriger.in_folds(labels, asked.progress)), self.sample, asked)
 
-    def _offsets(self, block: Block, scale: str, target: str | None) -> np.ndarray:
+    def _offsets(self, block: Block, target: str | None) -> np.ndarray:
         check_planar(self.sample.coords, "Block kriging")
         check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
-        if bent := [name for name, own in zip(self.sample.responses, self._scales(scale), strict=True) if own.curves]:
-            raise ValueError(f"A block's mean of {bent[0]} cannot be undone. Use aggregate.")
         warp = self._kriger.warp
         sample = self.sample
         dimension = len(self.sample.coords)
@@ -206,7 +211,8 @@ class KrigingFit(Probabilistic):
 
         With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
         or the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing or
-        half the range, up to 2,500 points. Covariates are taken to be block means.
+        half the range, up to 2,500 points. Covariates are taken to be block means. In original units it is the mean
+        of the block's own map, in which the nugget has its part unless the `target` is "signal".
 
         Examples:
             >>> result = fit.predict(cells, scale="original", exceed=[500])
@@ -215,7 +221,7 @@ class KrigingFit(Probabilistic):
             >>> bool((fit.predict(cells, block=100)["sd"] < fit.predict(cells)["sd"]).all())
             True
         """
-        offsets = None if block is None else self._offsets(block, scale, target)
+        offsets = None if block is None else self._offsets(block, target)
         return self._map(
             new,
             Asked(
@@ -234,7 +240,7 @@ class KrigingFit(Probabilistic):
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Signals]:
         return simulating.signals(self._kriger, self._kriger.wanted(sites, design, signal=True), sum(sizes), random)
 
     @double_precision()
@@ -247,6 +253,9 @@ class KrigingFit(Probabilistic):
         conditional: bool = True,
         neighbors: int | str | None = None,
         progress: bool = True,
+        scale: str = "model",
+        target: str | None = None,
+        block: Block | None = None,
     ) -> xr.DataArray:
         """Gaussian realisations at a table of sites or on a grid, along a first dimension `draw`.
 
@@ -260,6 +269,9 @@ class KrigingFit(Probabilistic):
             neighbors: simulate sequentially from this many nearest data and earlier places, or exactly from "all".
                 By default it is the fit's own number; failing that, up to 3,000 places are exact and more have 32.
             progress: show progress bars.
+            scale: "model", or "original" to undo the formula's left side.
+            target: a new "measurement" everywhere, even at a site; or the "signal", with no nugget.
+            block: draw the mean over a block about each place, as `predict` takes it.
 
         Examples:
             >>> dict(fit.simulate(cells[:100], draws=10, seed=1).sizes)
@@ -269,11 +281,15 @@ class KrigingFit(Probabilistic):
         check_count("seed", seed, least=0)
         if not conditional:
             check_sill(self.covariance, "Unconditional simulation", "Simulate conditionally, or use another family.")
-        target = Target.of(new, self.sample)
-        simulation.check_room(draws, target.layout.size * len(self.sample.formulas))
+        check_choice("target", target, TARGETS)
+        scales, offsets = self._scales(scale), None if block is None else self._offsets(block, target)
+        places = Target.of(new, self.sample, responses=[own.name for own in scales])
+        simulation.check_room(draws, places.layout.size * len(scales))
         if neighbors is None and self._moving:
             neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS)
         job = simulating.Job(
             kriger=self._kriger, draws=draws, conditional=conditional, neighbors=neighbors, seed=seed, progress=progress
         )
-        return target.realisations(job.at(target.sites, target.design))
+        if offsets is not None:
+            return places.realisations(job.over_blocks(places.sites, places.design, offsets, scales, target is None))
+        return places.realisations(undone(job.at(places.sites, places.design, target), scales))

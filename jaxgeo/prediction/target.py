@@ -30,9 +30,10 @@ class NothingInside(ValueError):
         self.target = target
 
 
-def admit(new: Places, sample: Sample) -> pd.DataFrame | Raster:
+def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFrame | Raster:
     """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
-    found = opened(new, sample.coords, [*sample.covariates, *filter(None, [sample.coords.time, sample.carried])])
+    needs = [*sample.covariates, *filter(None, [sample.coords.time, sample.carried]), *further]
+    found = opened(new, sample.coords, needs)
     if isinstance(found, Raster):
         found = found.timed(sample.coords.time) if sample.coords.time else found
         points = found.spanning(sample.coords)

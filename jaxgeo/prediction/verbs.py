@@ -3,25 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice, check_level
+from jaxgeo.core.ordering import distinct
+from jaxgeo.core.problems import check_choice, check_count, check_level
+from jaxgeo.core.progress import bar
 from jaxgeo.data.boundaries import Areas
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
-from jaxgeo.prediction import aggregating
+from jaxgeo.prediction import aggregating, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.distributions import Columns, Distributions
+from jaxgeo.prediction.signals import Signals, undone
 from jaxgeo.prediction.streaming import lazily_or_now
 from jaxgeo.prediction.target import Target
 
 TARGETS = (None, "measurement", "signal")
+_MOST_SETS = 500  # of parameters, among which realisations are shared out
 
 
 def as_vector(name: str, values: ArrayLike) -> np.ndarray:
@@ -66,7 +69,6 @@ class Verbs(ABC):
     """A method supplies its distributions at places, and joint draws of its signal."""
 
     sample: Sample
-    _over_areas: ClassVar[str | None] = "signal"  # the target that `aggregate` sums up, and `_signals` draws
 
     @abstractmethod
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
@@ -75,8 +77,8 @@ class Verbs(ABC):
     @abstractmethod
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
-    ) -> Iterator[np.ndarray]:
-        """(size, c, m) joint draws of the signal at distinct places. Those of one size may share their covariance."""
+    ) -> Iterator[Signals]:
+        """Joint draws of the signal at distinct places. Those of one size may share their covariance."""
 
     def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
         """The exact distributions of the signal's means over areas, if the method has them."""
@@ -90,8 +92,8 @@ class Verbs(ABC):
 
     def _answers(self, found: Distributions, asked: Asked) -> Columns:
         scales = self._scales(asked.scale, asked.target)
-        undone = asked.scale == "original" or any(own.steps for own in scales)
-        columns = found.original(asked.level, scales) if undone else found.summary(asked.level)
+        rescaled = asked.scale == "original" or any(own.steps for own in scales)
+        columns = found.original(asked.level, scales) if rescaled else found.summary(asked.level)
         if len(probabilities := np.atleast_1d(asked.quantiles)):
             values = np.moveaxis(found.quantile(probabilities, scales), -1, 0)
             columns |= {f"quantile_{p:.12g}": x for p, x in zip(probabilities, values, strict=True)}
@@ -176,6 +178,48 @@ class Verbs(ABC):
         return below.copy(data=1 - below.data).rename("exceedance")
 
     @double_precision()
+    def simulate(
+        self,
+        new: Places,
+        draws: int = 100,
+        *,
+        seed: int = 0,
+        progress: bool = True,
+        scale: str = "model",
+        target: str | None = None,
+    ) -> xr.DataArray:
+        """Joint draws of what `predict` summarises, along a first dimension `draw`.
+
+        They are made sequentially, from the 32 nearest data and earlier places. `scale` and `target` are as in
+        `predict`.
+
+        Examples:
+            >>> fit = jg.btg.fit("zinc ~ 1", jg.datasets.meuse()[::3], draws=64)
+            >>> dict(fit.simulate(jg.datasets.meuse_grid()[:50], draws=10).sizes)
+            {'draw': 10, 'site': 50}
+        """
+        check_count("draws", draws)
+        check_count("seed", seed, least=0)
+        check_choice("target", target, TARGETS)
+        scales, random = self._scales(scale), np.random.default_rng(seed)
+        places = Target.of(new, self.sample, responses=[own.name for own in scales])
+        simulation.check_room(draws, places.layout.size * len(scales))
+        first, place = distinct(np.hstack([places.sites, places.design]))
+        sets = min(simulation.sets_for(draws, len(first)), _MOST_SETS)
+        sizes = [len(own) for own in np.array_split(np.arange(draws), sets)]
+        parts = []
+        with bar(progress, "simulating", draws) as shown:
+            for signals in self._signals(places.sites[first], places.design[first], sizes, random):
+                signals = signals.checked()._replace(values=signals.values[:, place])
+                signals = signals.without_nugget() if target == "signal" else signals.measured(random)
+                parts.append(signals.on([Scale(own.name) for own in scales]))
+                shown.update(len(signals.values))
+        values = np.concatenate(parts)[random.permutation(draws)]
+        if target is None and (known := self._at(places.sites, places.design, None, False).data) is not None:
+            values = np.where(np.isnan(known), values, known)
+        return places.realisations(undone(values, scales))
+
+    @double_precision()
     def aggregate(
         self,
         areas: Areas,
@@ -188,8 +232,13 @@ class Verbs(ABC):
         seed: int = 0,
         progress: bool = True,
         weights: str | None = None,
+        target: str | None = None,
+        exceed: Sequence[float] = (),
+        by: str | None = None,
     ) -> xr.Dataset:
-        """Summarise the signal over each polygon, with an interval that counts the correlation between cells.
+        """Summarise the map over each polygon, with an interval that counts the correlation between cells.
+
+        A mean or total is that of the map that `predict` gives. A cell that an edge cuts counts by the part inside.
 
         Args:
             areas: a GeoDataFrame, a file of polygons, or a list or dictionary of boundaries as `jg.grid` takes them.
@@ -203,6 +252,11 @@ class Verbs(ABC):
             progress: show progress bars.
             weights: a layer of `over`, such as the population of each cell, that takes the place of the cells' area.
                 For counts, a total is by default weighted by the trials or exposure, and so is the expected count.
+            target: "measurement" for the values that would be measured, which is the default for a mean or a total.
+                Their nugget averages out of the interval, but stays in the estimate. "signal" leaves it out of both,
+                and is the default for "share_above".
+            exceed: values of the statistic. The probability of passing each is a variable such as exceedance_500.
+            by: a column or layer of `over`, such as the year. The result has an answer for each of its values.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -211,6 +265,7 @@ class Verbs(ABC):
             >>> [mean[name].round(1).item() for name in ("lower", "prediction", "upper")]
             [5.4, 5.5, 5.7]
         """
+        check_choice("target", target, TARGETS)
         request = aggregating.Request(
             statistic=statistic,
             scales=self._scales(scale),
@@ -219,5 +274,9 @@ class Verbs(ABC):
             seed=seed,
             progress=progress,
             weights=weights,
+            target=target,
+            exceed=as_vector("exceed", exceed).tolist() if np.size(exceed) else (),
+            by=by,
+            with_median=scale == "original",
         )
-        return aggregating.aggregate(self, areas, over, request, with_median=scale == "original")
+        return aggregating.aggregate(self, areas, over, request)

@@ -16,7 +16,7 @@ from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.machine import memory
 from jaxgeo.core.mapping import Once, double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
-from jaxgeo.core.problems import check_count, check_level
+from jaxgeo.core.problems import check_choice, check_count, check_level
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.data.places import Places
@@ -30,7 +30,9 @@ from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.engine import Predictive
 from jaxgeo.prediction.folds import indispensable, reweighted
 from jaxgeo.prediction.predictor import Probabilistic
+from jaxgeo.prediction.signals import Signals, undone
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.verbs import TARGETS
 from jaxgeo.regression import composition, predicting, simulating
 from jaxgeo.regression.priors import in_order
 
@@ -186,12 +188,24 @@ class RegressionFit(Probabilistic):
             return None
         return predicting.over_areas(self._setting, self._reduced("signal", progress), supports, progress)
 
+    @property
+    def _is_spatial(self) -> bool:
+        return "phi" in self.draws or self.covariance is not None
+
+    def _trends(self, design: np.ndarray, count: int) -> Signals:
+        """All the signal that a model with no spatial process has."""
+        draws = self._spread(count, beta=True)
+        betas = draws["beta"][:, None, : len(self.sample.terms)]
+        noise = draws.get("Psi", draws.get("tau2", np.zeros(count)))
+        noise = np.diagonal(noise, axis1=1, axis2=2) if noise.ndim == 3 else noise.reshape(count, -1)
+        sds = np.broadcast_to(np.sqrt(noise), (count, len(self.sample.formulas)))
+        return Signals(design @ (betas * self.sample.membership).mT, sds)
+
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
-    ) -> Iterator[np.ndarray]:
-        if "phi" not in self.draws and self.covariance is None:
-            betas = self._spread(sum(sizes), beta=True)["beta"][:, None, : len(self.sample.terms)]
-            return (design @ (own * self.sample.membership).mT for own in np.split(betas, len(sizes)))
+    ) -> Iterator[Signals]:
+        if not self._is_spatial:
+            return iter([self._trends(design, sum(sizes))])
         job = simulating.Job(
             setting=self._setting,
             sample=self.sample,
@@ -201,12 +215,10 @@ class RegressionFit(Probabilistic):
             random=random,
             progress=False,
         )
-        return job.in_sets(
-            self._spread(len(sizes)), sizes, max(AUTOMATIC_NEIGHBOURS // len(self.sample.formulas), 12), 0
-        )
+        return job.signals(self._spread(len(sizes)), sizes, max(AUTOMATIC_NEIGHBOURS // len(self.sample.formulas), 12))
 
     def _require_spatial(self) -> None:
-        if "phi" not in self.draws and self.covariance is None:
+        if not self._is_spatial:
             raise ValueError("Model 1 has no spatial process. Fit one of the models 2 to 7.")
 
     @double_precision()
@@ -258,11 +270,13 @@ class RegressionFit(Probabilistic):
         effects: bool = False,
         neighbors: int | str | None = None,
         progress: bool = True,
+        scale: str = "model",
+        target: str | None = None,
     ) -> xr.DataArray:
         """Joint posterior predictive draws of the response, or with `effects` of W, along a first dimension `draw`.
 
         Up to 3,000 values are drawn exactly, and more sequentially from the 32 nearest data and earlier places.
-        `neighbors` gives another number, or "all".
+        `neighbors` gives another number, or "all". `scale` and `target` are as in `predict`.
 
         Examples:
             >>> dict(fit.simulate(jg.datasets.meuse_grid()[:50], draws=10).sizes)
@@ -270,22 +284,31 @@ class RegressionFit(Probabilistic):
         """
         check_count("draws", draws)
         check_count("seed", seed, least=0)
+        check_choice("target", target, (None, "signal") if effects else TARGETS)
         if effects:
             self._require_spatial()
-        target, responses = Target.of(new, self.sample, trend=not effects), len(self.sample.formulas)
-        simulation.check_room(draws, target.layout.size * responses)
+            check_choice("scale for the spatial effects:", scale, ("model",))
+        scales = self._scales(scale)
+        places = Target.of(new, self.sample, trend=not effects, responses=[own.name for own in scales])
+        simulation.check_room(draws, places.layout.size * len(scales))
         job = simulating.Job(
             setting=self._setting,
             sample=self.sample,
-            sites=target.sites,
-            design=target.design,
-            effects=effects,
+            sites=places.sites,
+            design=places.design,
+            effects=effects or target == "signal",
             random=np.random.default_rng(seed),
             progress=progress,
         )
-        if count := simulation.neighbours_for(neighbors, len(target.sites) * responses, self.sample.values.size):
+        return places.realisations(undone(self._drawn(job, draws, neighbors, seed), scales))
+
+    def _drawn(self, job: simulating.Job, draws: int, neighbors: int | str | None, seed: int) -> np.ndarray:
+        if job.effects and not self._is_spatial:
+            return self._trends(job.design, draws).values
+        responses = len(self.sample.formulas)
+        if count := simulation.neighbours_for(neighbors, len(job.sites) * responses, self.sample.values.size):
             count = max(count // responses, 12) if neighbors is None else count
-            sets = self._spread(simulating.sets_for(draws, len(target.sites) * responses))
+            sets = self._spread(simulation.sets_for(draws, len(job.sites) * responses))
             values = job.sequentially(sets, draws, count, seed)
         else:
             values = job.exactly(self._spread(draws, beta=self.neighbors is not None), self.neighbors)
@@ -294,7 +317,7 @@ class RegressionFit(Probabilistic):
                 "The covariance is too near singular to simulate at these places: some are too close for so smooth a "
                 "correlation. Simulate measurements with a nugget, or use fewer neighbors or a coarser grid."
             )
-        return target.realisations(values)
+        return values
 
     def _deleted(self, count: int, progress: bool = True) -> tuple[np.ndarray, ...]:
         results = self._each(composition.deleted_sites, self._spread(count), progress=progress)

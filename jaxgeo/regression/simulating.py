@@ -16,6 +16,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.core.vecchia import plus_errors
 from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
+from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.simulation import Path
 from jaxgeo.regression.composition import Setting, realisation, trend
 from jaxgeo.regression.process import Parameters, Process, as_matrix
@@ -23,7 +24,6 @@ from jaxgeo.regression.process import Parameters, Process, as_matrix
 # Noisy neighbours screen the data poorly, so nearly all of the places' noise is added afterwards. This share of it is
 # drawn along the path, where it keeps close places apart.
 _EARLY = 1e-4
-_CELL_WEIGHTS = 2_500_000  # about how many sets of weights are computed in all
 
 
 def _among(setting: Setting, draw: Parameters, early: float, points: Array, rows: Array) -> Array:
@@ -42,11 +42,6 @@ def _noise(setting: Setting, draw: Parameters) -> Array:
 def _noise_root(setting: Setting, draw: Parameters) -> np.ndarray:
     values, vectors = np.linalg.eigh(_noise(setting, draw))
     return vectors * np.sqrt(np.maximum(values, 0))
-
-
-def sets_for(draws: int, values: int) -> int:
-    """Weights cost far more than a realisation, so on a large grid up to four share their covariance parameters."""
-    return int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws))
 
 
 class Job(NamedTuple):
@@ -118,6 +113,12 @@ class Job(NamedTuple):
         route, betas = self._path(noiseless, count, seed), self._betas(sets, sizes)
         for index in each(self.progress, "simulating", range(len(sizes))):
             yield self._realise({name: x[index] for name, x in sets.items()}, betas[index], *route)
+
+    def signals(self, sets: Parameters, sizes: Sequence[int], count: int) -> Iterator[Signals]:
+        """As `in_sets`, with the size of the noise that `effects` leaves out."""
+        for index, values in enumerate(self.in_sets(sets, sizes, count, 0)):
+            noise = _noise(self.setting, {name: x[index] for name, x in sets.items()})
+            yield Signals(values, np.sqrt(np.diagonal(noise))[None])
 
     def sequentially(self, sets: Parameters, draws: int, count: int, seed: int) -> np.ndarray:
         groups = np.array_split(np.arange(draws), len(next(iter(sets.values()))))

@@ -28,6 +28,7 @@ from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.counts import NewCounts
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals, mixtures
 from jaxgeo.prediction.folds import reweighted
+from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import TARGETS, Asked
 from jaxgeo.regression import composition
@@ -38,7 +39,6 @@ from jaxgeo.regression.glm.simulating import Fields, Job, new_counts
 from jaxgeo.regression.glm.trends import separated
 from jaxgeo.regression.priors import in_order
 from jaxgeo.regression.result import RegressionFit, dic_table
-from jaxgeo.regression.simulating import sets_for
 
 _DISPERSIONS = 4  # values that stand for the posterior in a new count's distribution
 _log_probability = brief(Counted.log_probability)
@@ -65,7 +65,6 @@ class CountFit(RegressionFit):
     """
 
     kind = "counts"
-    _over_areas = None  # a cell's nugget does not average out behind a link
     cavity: np.ndarray = None  # type: ignore[assignment]
     effects: np.ndarray | None = None
 
@@ -194,11 +193,13 @@ class CountFit(RegressionFit):
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
-    ) -> Iterator[np.ndarray]:
-        job = Job(data=self._data, sites=sites, design=design, nugget=True, random=random, progress=False)
+    ) -> Iterator[Signals]:
+        job = Job(data=self._data, sites=sites, design=design, nugget=False, random=random, progress=False)
         fields = self._fields(sum(sizes), 0, False)
         groups = self._alike(fields, len(sizes))
-        return (x[..., None] for x in job.in_sets(fields, groups, AUTOMATIC_NEIGHBOURS, 0))
+        nuggets = np.sqrt(fields.parameters.get("tau2", np.zeros(sum(sizes))))
+        for group, values in zip(groups, job.in_sets(fields, groups, AUTOMATIC_NEIGHBOURS, 0), strict=True):
+            yield Signals(values[..., None], nuggets[group].reshape(-1, 1))
 
     def _alike(self, fields: Fields, count: int) -> list[np.ndarray]:
         """So many groups of draws, in each of which the process varies about as much between neighbouring sites."""
@@ -220,7 +221,8 @@ class CountFit(RegressionFit):
         """(draws, c) values of the linear predictor at the job's places."""
         count = simulation.neighbours_for(neighbors, len(job.sites), fields.effects.shape[1])
         if count or (self.neighbors and neighbors is None):
-            groups = self._alike(fields, sets_for(len(fields.betas), len(job.sites)) if self.effects is not None else 1)
+            sets = 1 if self.effects is None else simulation.sets_for(len(fields.betas), len(job.sites))
+            groups = self._alike(fields, sets)
             values = np.concatenate(list(job.in_sets(fields, groups, count or AUTOMATIC_NEIGHBOURS, seed)))
             values = values[np.argsort(np.concatenate(groups))]
         else:
