@@ -54,9 +54,13 @@ class Answers:
         None
     )
     quantiles: Annotated[list[str] | None, Option(metavar="P ...", help="Add these quantiles.")] = None
-    areas: Annotated[Path | None, Option(help="Polygons to summarise the signal over: GeoJSON, .shp or .gpkg.")] = None
-    statistic: Annotated[str | None, Option(help="For --areas: mean, total, or share_above the --exceed value.")] = None
+    areas: Annotated[Path | None, Option(help="Polygons to summarise the map over: GeoJSON, .shp or .gpkg.")] = None
+    statistic: Annotated[
+        str | None,
+        Option(help="For --areas: mean or total, with the chance of passing --exceed; or share_above that value."),
+    ] = None
     weights: Annotated[str | None, Option(help="For --areas: a layer, such as population, to weight cells by.")] = None
+    by: Annotated[str | None, Option(help="For --areas: a column of --at, such as the year, to answer by.")] = None
 
     @property
     def by_place(self) -> Keywords:
@@ -69,8 +73,9 @@ class Answers:
         """The options of `aggregate`."""
         limits = self.by_place["exceed"]
         statistic = self.statistic or ("share_above" if limits else "mean")
-        threshold = limits[0] if limits else None
-        return {"statistic": statistic, "scale": self.scale, "threshold": threshold, "weights": self.weights}
+        passing = {"threshold": limits[0]} if statistic == "share_above" and limits else {"exceed": limits}
+        common = {"scale": self.scale, "target": self.target, "weights": self.weights, "by": self.by}
+        return {"statistic": statistic, **common, **passing}
 
     def check(self, probabilistic: bool, block: bool) -> None:
         """Before the long work."""
@@ -82,13 +87,15 @@ class Answers:
         if not probabilistic and (self.exceed or self.quantiles or self.areas):
             raise ValueError("--exceed, --quantiles and --areas need a predictive distribution. Use kriging.")
         if self.areas is None:
-            if self.statistic or self.weights:
-                raise ValueError(f"--{'statistic' if self.statistic else 'weights'} goes with --areas.")
+            if given := [name for name in ("statistic", "weights", "by") if getattr(self, name)]:
+                raise ValueError(f"--{given[0]} goes with --areas.")
         elif not self.areas.is_file():
             raise FileNotFoundError(f"There is no file {self.areas}.")
-        elif self.quantiles or self.target or block:
-            raise ValueError("--areas takes no --quantiles, --target or --block. Set the interval with --level.")
-        elif (self.by_area["statistic"], len(asked["exceed"])) not in (("mean", 0), ("total", 0), ("share_above", 1)):
+        elif self.quantiles or block:
+            raise ValueError("--areas takes no --quantiles or --block. Set the interval with --level.")
+        elif (statistic := self.by_area["statistic"]) not in ("mean", "total") and (
+            statistic != "share_above" or len(asked["exceed"]) != 1
+        ):
             raise ValueError("--statistic is mean or total, or share_above with one value of --exceed.")
 
 
@@ -143,9 +150,12 @@ def _cells(
     """The places to predict at; None for areas that have a grid of their own."""
     new = None
     if at or places.grid is not None:
-        # A grid for areas covers them, unless it is told to cover something else.
+        # A grid for areas covers them, unless it is told to cover something else. Cells on their edges count too.
         boundary = places.boundary or (areas if at is None else None)
-        new = source.with_rasters(source.places(at, places.grid, boundary, given.first, given.coords), given.coords)
+        new = source.places(at, places.grid, boundary, given.first, given.coords)
+        if boundary and not places.boundary:
+            new = new.drop_vars("inside")
+        new = source.with_rasters(new, given.coords)
     return _at_times(new, places.times, time, given.first, given.coords, at is None or is_raster(at))
 
 
