@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from jaxgeo.core import edits
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.distance import distance
 from jaxgeo.core.special import horner, log
@@ -75,6 +76,13 @@ def paper_priors(correlation: str) -> dict[str, dist.Distribution]:
         return {"theta1": dist.Uniform(0.0, 1.0), "theta2": dist.Uniform(0.0, 2.0)}
     # θ = −log θ̃ with θ̃ uniform on (0, 1).
     return {name: dist.Exponential(1.0) for name in ("theta1", "theta2")[: 1 if correlation == "spherical" else 2]}
+
+
+def notice_edited_functions(transform: Function, correlation: Function, thetas: int) -> None:
+    """Make sure that no compiled code holds an older version of a function that the user has written."""
+    for function, parameters in ((transform, np.float64(0)), (correlation, np.zeros(thetas))):
+        if callable(function):
+            edits.notice([function], function, np.zeros(3), parameters)
 
 
 class Correlation(Covariance):

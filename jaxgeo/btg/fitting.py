@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution
 from scipy.spatial.distance import pdist
 
 from jaxgeo.btg import integration, stretching
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, paper_priors
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
 from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.mapping import double_precision
@@ -30,7 +30,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.likelihood_fitting import Likelihood
-from jaxgeo.inference.priors import PriorsByName
+from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
 from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.prediction.selection import across_gaps
@@ -276,6 +276,8 @@ def fit(
     sample = _with_polynomial(open_sample(formula, data, coords, missing).single("BTG"), order)
     _check_sample(sample, formula)
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)
+    notice_edited_priors(priors or {})
+    notice_edited_functions(transform, correlation, len(names) - 2)
     if rated := correlation == "powered_exponential" and "theta1" not in (priors or {}):
         chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)  # the same prior, for −log θ₁
     _check_repeats(sample, chart)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, PyTree
 
+from jaxgeo.core import edits
 from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.local import Around
@@ -413,6 +414,15 @@ def within(model: Covariance) -> Iterator[Covariance]:
     for inner in jax.tree.leaves(model, is_leaf=lambda node: node is not model and isinstance(node, Covariance)):
         if isinstance(inner, Covariance):
             yield from within(inner)
+
+
+def _exercised(model: Covariance, points: Array) -> tuple[Array, Array]:
+    return model(points), model(points, points)
+
+
+def notice_edits(model: Covariance, dimension: int) -> None:
+    """Make sure that no compiled code holds an older version of a subclass that the user has written."""
+    edits.notice(edits.own_classes(model), _exercised, model, np.zeros((2, dimension)))
 
 
 def is_noise(model: Covariance) -> bool:

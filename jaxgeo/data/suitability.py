@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxgeo.core.edits import own_classes
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import is_noise, within
+from jaxgeo.covariance.base import is_noise, notice_edits, within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.parameters import parameters
 from jaxgeo.covariance.spacetime import SpaceTime
@@ -41,6 +42,8 @@ def _check_responses(model: Covariance, sample: Sample) -> None:
 def check_form(model: Covariance, sample: Sample) -> None:
     _check_time(model, sample)
     _check_responses(model, sample)
+    if own_classes(model):
+        notice_edits(sample.frame.centred(model), sample.sites.shape[1] + bool(model.responses))
     if any(isinstance(part, Anisotropic) for part in within(model)):
         check_directions(sample, "Leave it out of the covariance.")
     for own in sample.by_response if lacks_sill(model) else ():

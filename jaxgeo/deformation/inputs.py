@@ -21,7 +21,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.likelihood import Series
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.files.opening import locate, open_sample
-from jaxgeo.inference.priors import Prior, PriorsByName
+from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 
 TimeSeries: TypeAlias = Table | xr.DataArray | ArrayLike
 """A row for each time and a column for each site; or their sample covariance."""
@@ -213,6 +213,7 @@ class Setup:
             }
         for name in self.priors:
             check_choice("parameter", name, defaults)
+        notice_edited_priors(self.priors)
         given = {name: _checked_prior(name, prior, defaults[name]) for name, prior in self.priors.items()}
         return defaults | given | {"tau": self.tau}
 

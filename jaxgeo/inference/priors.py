@@ -3,8 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
+import jax
+import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
+
+from jaxgeo.core import edits
 
 Prior: TypeAlias = Distribution | ArrayLike | Sequence[Distribution | float]
 """A NumPyro distribution, a value to fix the parameter at, or a list with one of these for each element."""
@@ -14,3 +19,14 @@ PriorsByName: TypeAlias = Mapping[str, Prior]
 
 Values: TypeAlias = Mapping[str, ArrayLike]
 """A number or an array for each of some parameters."""
+
+
+def _log_density(prior: Distribution, value: Array) -> Array:
+    return prior.log_prob(value)
+
+
+def notice_edited_priors(priors: PriorsByName) -> None:
+    """Make sure that no compiled code holds an older version of a distribution that the user has written."""
+    for prior in jax.tree.leaves(list(priors.values()), is_leaf=lambda part: isinstance(part, Distribution)):
+        if isinstance(prior, Distribution):
+            edits.notice(edits.own_classes(prior), _log_density, prior, np.ones(prior.shape()))

@@ -12,6 +12,7 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
 from jaxgeo.core.loops import map_items
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import notice_edits
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.prediction.averaging import Supports, averaged
@@ -125,6 +126,7 @@ def _observed(
     covariance: Covariance, sites: Array, values: Array, design: Array | None, errors: Array | None
 ) -> Observed:
     sites = as_points(sites)
+    notice_edits(covariance, sites.shape[1])
     return Observed(sites, _ordinary(design, sites, covariance), jnp.asarray(values), errors=errors)
 
 

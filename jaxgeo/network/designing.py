@@ -21,6 +21,7 @@ from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.progress import bar, counted
 from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import notice_edits
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates
@@ -145,6 +146,7 @@ class _Area:
         self.degree = degree
         self.origin = np.mean(region.bounds, axis=0)
         self.covariance = covariance.centred_on(self.origin)
+        notice_edits(self.covariance, 2)
         self.region = Region(region.starts - self.origin, region.ends - self.origin)
         self.axes, points, self.inside = _centres(self.region, _counts(self.region, cells))
         self.cells = points[self.inside]

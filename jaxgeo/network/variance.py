@@ -1,7 +1,6 @@
 """The kriging variance that a set of stations would give. It does not depend on what they measure."""
 
 import itertools
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jaxtyping import Float
 from jaxgeo.core.arrays import SameArray, precise
 from jaxgeo.core.padding import Padding
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import notice_edits
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
 
@@ -32,7 +32,9 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
     return system.predict(cross, own, monomials(cells, degree))[1]
 
 
-@partial(jax.jit, static_argnames="degree")
+_among_real = jax.jit(among_real, static_argnames="degree")
+
+
 @precise()
 def kriging_variance(
     covariance: Covariance, stations: Float[Array, "n d"], cells: Float[Array, "c d"], degree: int = 0
@@ -44,4 +46,5 @@ def kriging_variance(
         >>> print(jg.network.kriging_variance(model, jnp.array([[0.0], [2.0]]), cells))
         [0.832]
     """
-    return among_real(covariance, stations, None, cells, degree)
+    notice_edits(covariance, jnp.shape(stations)[-1])
+    return _among_real(covariance, stations, None, cells, degree=degree)

@@ -21,7 +21,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import BOUNDS
-from jaxgeo.inference.priors import Prior, PriorsByName
+from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 from jaxgeo.regression import templates
 from jaxgeo.regression.process import Parameters
 
@@ -266,6 +266,7 @@ def resolve(
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("priors must be a dictionary, such as {'phi': numpyro.distributions.Uniform(0.01, 1)}.")
     given = {name: prior for name, prior in (given or {}).items() if prior is not None}
+    notice_edited_priors(given)
     responses, size = len(sample.formulas), sample.design.shape[1]
     variances = residual_variances(sample) if variances is None else variances
     defaults = {} if template is None else _of_template(sample, template, variances)

@@ -1,0 +1,73 @@
+"""Noticing that a user's function or class no longer computes what it did.
+
+Compiled code is found again by the identity of the functions and classes in it. That stays the same when a global
+variable changes, or a method is replaced, as happens all the time in a notebook. So whenever such code is handed in, it
+is traced anew, which takes milliseconds, and all compiled code is dropped if the trace has changed.
+"""
+
+import hashlib
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
+
+from jaxgeo.core import compiling
+
+_LIBRARIES = ("builtins", "jax", "jaxgeo", "numpyro")
+_LOCK = threading.RLock()
+
+
+class _Use(NamedTuple):
+    """A call that runs the user's code, with only the shapes of its arguments."""
+
+    function: Callable
+    structure: PyTreeDef
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+    double: bool
+
+    def trace(self) -> str:
+        """A digest of the program, constants included."""
+        try:
+            with jax.enable_x64(self.double):
+                lowered = jax.jit(lambda *leaves: self.function(*self.structure.unflatten(leaves))).lower(*self.shapes)
+        except Exception as error:  # the call that needs this code will raise it, where the user expects it
+            return repr(error)
+        return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+
+
+_TRACES: dict[Hashable, dict[_Use, str]] = {}  # for each function or class
+
+
+def _classes(structure: PyTreeDef) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+    for child in structure.children():
+        yield from _classes(child)
+
+
+def own_classes(tree: PyTree) -> set[type]:
+    """Those in a pytree that are of the user's own making."""
+    return {kind for kind in _classes(jax.tree.structure(tree)) if kind.__module__.split(".")[0] not in _LIBRARIES}
+
+
+def notice(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -> None:
+    """Drop all compiled code if one of the user's functions or classes has changed since it was last handed in.
+
+    `function(*arguments)` must run the code of these `owners`.
+    """
+    if not (owners := list(owners)):
+        return
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    use = _Use(function, structure, shapes, bool(jax.enable_x64.value))
+    with _LOCK:
+        known = [_TRACES.setdefault(owner, {}) for owner in owners]
+        now = {own: own.trace() for own in {use}.union(*known)}
+        if any(now[own] != digest for traces in known for own, digest in traces.items()):
+            compiling.release()
+        for traces in known:
+            traces.update({own: now[own] for own in (*traces, use)})
