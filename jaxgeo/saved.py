@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgeo.core.problems import hushed, is_refusal
 from jaxgeo.core.process import filters_kept
-from jaxgeo.files import storage
+from jaxgeo.files import own_code, storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
 
@@ -61,7 +61,8 @@ def load(path: PathLike, **own: object) -> Fit:
     """Open a file that `fit.save` wrote.
 
     Code is never saved. If the fit was given a `transform`, `correlation`, `covariance` or `priors` of your own
-    making, give it again under the same name.
+    making, give it again under the same name. The parameter values of a covariance come from the file, and code that
+    no longer computes what it did is refused.
 
     Examples:
         >>> jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse()).save("zinc.nc")
@@ -78,12 +79,18 @@ def load(path: PathLike, **own: object) -> Fit:
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())
         cause = "was fitted with code of your own, which is not saved" if absent else "is complete"
         raise ValueError(f"{path} {cause}. Open it with jg.load(path{wanted}).")
+    remembered = storage.own_code_in(path) if own else {}
+    if "covariance" in own and "covariance" in remembered:
+        own["covariance"] = own_code.with_saved_numbers(own["covariance"], remembered["covariance"], path)
     method, name = _KINDS[kind]
     fit_type = getattr(import_module(f"jaxgeo.{method}"), name)
     try:
         fit = fit_type(**state | own)
     except TypeError as error:
         raise storage.damaged(path, f"it lacks part of a {kind} fit ({error})") from None
+    if own:
+        fit._notice_edits()
+        own_code.check_examples(fit._examples(), remembered.get("examples", {}), path)
     if not storage.is_sealed(path):
         _try_out(fit, path)
     return fit

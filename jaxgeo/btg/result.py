@@ -16,7 +16,7 @@ from scipy.special import logsumexp, ndtr, softmax
 from jaxgeo.btg import equations, predicting, simulating
 from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate
+from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate, notice_edited_functions
 from jaxgeo.btg.stretching import evened, in_words
 from jaxgeo.core.machine import memory
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks

@@ -2,11 +2,13 @@
 
 A seal follows the NetCDF data, where other readers ignore it: the SHA-256 digest of all that comes before. It is
 checked before HDF5 sees the file. Format 1 has none, and neither has a file that another program has written anew.
+A fit with code of the user's own has one more attribute, own_code, which a reader may ignore and a file may lack.
 """
 
 import dataclasses
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -14,9 +16,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
+from jaxgeo.core.edits import own_classes
 from jaxgeo.core.machine import memory
+from jaxgeo.covariance import Covariance
+from jaxgeo.files import own_code
 from jaxgeo.files.decoding import check_file
-from jaxgeo.files.encoding import Arrays, State, decode, encode
+from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
 from jaxgeo.files.hdf5 import check_structure
 from jaxgeo.files.replacing import PathLike, atomic
 
@@ -30,6 +35,13 @@ class Pickled:
 
     JAX arrays are made NumPy's, and caches left out, because JAX unpickles in single precision.
     """
+
+    def _examples(self) -> dict[str, np.ndarray]:
+        """For each field that may hold the user's own code, a few values that it computes."""
+        return {}
+
+    def _notice_edits(self) -> None:
+        """Make sure that no compiled code holds an older version of that code."""
 
     def __getstate__(self) -> State:
         return {field.name: _on_host(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
@@ -62,10 +74,14 @@ def is_sealed(path: PathLike) -> bool:
     return _seal_on(Path(path)) is not None
 
 
-def write(path: PathLike, kind: str, state: State) -> None:
+def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[str, np.ndarray]] = dict) -> None:
     arrays: Arrays = {}
-    contents = json.dumps(encode(state, arrays))
-    file = xr.Dataset(arrays, attrs={"jaxgeo_format": FORMAT, "kind": kind, "contents": contents})
+    attrs = {"jaxgeo_format": FORMAT, "kind": kind, "contents": json.dumps(encode(state, arrays))}
+    if any(callable(x) and not isinstance(x, Covariance) for x in state.values()) or own_classes(
+        state.get("covariance")
+    ):
+        attrs["own_code"] = json.dumps(own_code.record(state.get("covariance"), examples()))
+    file = xr.Dataset(arrays, attrs=attrs)
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
     with atomic(path) as scratch:
         file.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
@@ -76,7 +92,8 @@ def write(path: PathLike, kind: str, state: State) -> None:
 
 def save(path: PathLike, kind: str, fit: Pickled) -> None:
     """Write the fields of a dataclass."""
-    write(path, kind, {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)})  # type: ignore[arg-type]
+    state = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}  # type: ignore[arg-type]
+    write(path, kind, state, fit._examples)
 
 
 def damaged(path: PathLike, cause: object) -> ValueError:
@@ -96,6 +113,14 @@ def _open(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
             return file.attrs, {str(name): array.to_numpy() for name, array in file.variables.items()}
     except Exception as error:  # HDF5 and its wrappers raise most kinds
         raise ValueError(f"{path} is not a saved fit, or is truncated or damaged ({error}). Save it again.") from None
+
+
+def own_code_in(path: PathLike) -> JSON:
+    """What a sound file remembers of the user's own code."""
+    try:
+        return dict(json.loads(_open(Path(path))[0].get("own_code", "{}")))
+    except (ValueError, TypeError) as error:
+        raise damaged(path, f"its record of your own code cannot be read ({error})") from None
 
 
 def read(path: PathLike) -> tuple[str, State]:

@@ -13,13 +13,16 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.display import Displayed
+from jaxgeo.core.edits import own_classes
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.progress import each
+from jaxgeo.covariance.base import Covariance, notice_edits
 from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample, beside
 from jaxgeo.data.screening import check_overshoot
+from jaxgeo.data.stacking import Stacked
 from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
@@ -298,6 +301,22 @@ class Predictor(storage.Pickled, Displayed, ABC):
         from jaxgeo.plot.checking import diagnostics
 
         return diagnostics(self.cross_validate(folds, block=block, leave_out=leave_out, scale=scale), self.sample.frame)
+
+    def _own_covariance(self) -> tuple[Covariance, np.ndarray] | None:
+        """The covariance, if it has a class of the user's own, and a few points at which to try it."""
+        if not own_classes(model := getattr(self, "covariance", None)):
+            return None
+        return self.sample.frame.centred(model), Stacked.of(self.sample).points[:8]  # type: ignore[arg-type]
+
+    @double_precision()
+    def _examples(self) -> Columns:
+        own = self._own_covariance()
+        return {} if own is None else {"covariance": np.asarray(own[0](own[1]))}
+
+    @double_precision()
+    def _notice_edits(self) -> None:
+        if own := self._own_covariance():
+            notice_edits(own[0], own[1].shape[1])
 
     def _rehearse(self) -> None:
         """The least use that touches every field."""
