@@ -29,6 +29,7 @@ from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
+from jaxgeo.inference.diagnostics import is_piled, report_piled
 from jaxgeo.inference.likelihood_fitting import Likelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
 from jaxgeo.prediction.gaps import wide_gap
@@ -37,6 +38,7 @@ from jaxgeo.prediction.selection import across_gaps
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30
+_LAMBDA_RANGE = (-3.0, 3.0)
 _FOR_AMOUNTS = (
     " For amounts such as rainfall add z_range=(0, np.inf), or the map can be negative; and lambda_range=(0, 1), or "
     "many zeros can make its intervals infinite."
@@ -169,6 +171,13 @@ def _report(result: BTGFit) -> None:
         )
 
 
+def _check_lambda(result: BTGFit) -> None:
+    """For the default range."""
+    for bound in _LAMBDA_RANGE:
+        if is_piled(np.abs(result._draws["lambda"] - bound)):
+            report_piled("lambda", bound, "Give a wider lambda_range")
+
+
 def _check_options(
     correlation: Function, transform: Function, method: str, interval: str, mesh: int, seed: int
 ) -> None:
@@ -221,7 +230,7 @@ def fit(
     *,
     correlation: Function = "powered_exponential",
     transform: Function = "box_cox",
-    lambda_range: float | tuple[float, float] = (-3.0, 3.0),
+    lambda_range: float | tuple[float, float] = _LAMBDA_RANGE,
     order: int = 0,
     nugget: bool | float = False,
     anisotropic: bool | None = None,
@@ -321,4 +330,6 @@ def fit(
         anisotropy=anisotropy,
     )._with_rule(progress)
     _report(result)
+    if tuple(np.ravel(lambda_range)) == _LAMBDA_RANGE and "lambda" not in (priors or {}):
+        _check_lambda(result)
     return result

@@ -26,7 +26,7 @@ from jaxgeo.core.vecchia import Plan
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import check_mode, summarise
-from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
+from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.inference.proposal import effective_size
 from jaxgeo.prediction.distributions import Ask, Columns, Distributions
 from jaxgeo.prediction.engine import Engine, Predictive, ask_of
@@ -171,13 +171,14 @@ class BTGFit(Probabilistic):
         return {name: values[name] for name in ("lambda", *self.free) if self.free[name]}
 
     def summary(self) -> pd.DataFrame:
-        """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample.
+        """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample, and `rhat` is NaN.
 
         Examples:
             >>> list(fit.summary().index)
             ['lambda', 'theta1', 'theta2']
         """
-        table, weights = summarise(self._draws).assign(ess=self.effective_size), softmax(self.log_posterior)
+        table = summarise(self._draws, chained=False).assign(ess=self.effective_size)
+        weights = softmax(self.log_posterior)
         thetas, powers = Nodes(*self.sampled).rows
         for name, values in zip(self.free, [*self._as_paper(thetas).T[..., None], powers], strict=True):
             if self.free[name]:
@@ -200,7 +201,7 @@ class BTGFit(Probabilistic):
             return values[np.random.default_rng(0).permutation(4000)].reshape(4, 1000, -1)
 
         return inference_data(
-            posterior=by_draw(self._draws, {}, {}),
+            posterior=by_draw(self._draws, {}, {}).assign_attrs(not_mcmc("resampled by importance weight")),
             posterior_predictive=by_site(replicates, (4, 1000), {"site": scored}),
             observed_data=xr.Dataset({"y": ("site", self.sample.values[scored, 0])}, {"site": scored}),
         )

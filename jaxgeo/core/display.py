@@ -16,12 +16,17 @@ class Displayed:
         """A few lines, and perhaps a table."""
         raise NotImplementedError
 
-    def __repr__(self) -> str:
+    def _filled(self) -> tuple[str, pd.DataFrame | None]:
+        """The same, without columns that hold nothing, as the R-hat of an approximation does."""
         text, table = self._shown()
+        return text, table if table is None or table.empty else table.dropna(axis=1, how="all")
+
+    def __repr__(self) -> str:
+        text, table = self._filled()
         return text if table is None else f"{text}\n\n{table.to_string(float_format=_short, na_rep='')}"
 
     def _repr_html_(self) -> str:
-        text, table = self._shown()
+        text, table = self._filled()
         title, *lines = map(escape, text.splitlines())
         body = "" if table is None else table.to_html(float_format=_short, na_rep="", max_rows=_MOST_ROWS, border=0)
         head = "<br>".join([f"<strong>{title}</strong>", *lines])

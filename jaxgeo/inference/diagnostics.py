@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from jaxgeo.core.problems import ConvergenceWarning, listing, warn
 
 WORST_RHAT, LEAST_ESS = 1.02, 400
+_PILED = 0.15  # how near to a bound half of the draws must lie, in logarithms for a positive parameter
 
 
 def _scores(chains: np.ndarray) -> np.ndarray:
@@ -36,11 +37,15 @@ def mixing(chains: np.ndarray) -> tuple[float, float]:
     return (min(ess, most) if ess > 0 else most), rhat
 
 
-def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """A row for each named (chain, draw) array."""
+def summarise(draws: Mapping[str, np.ndarray], chained: bool = True) -> pd.DataFrame:
+    """A row for each named (chain, draw) array.
+
+    Unless the draws are `chained`, `ess` and `rhat` are NaN. Independent draws from an approximation would always
+    pass those checks, however poor it is.
+    """
     rows = [
-        (chains.mean(), chains.std(ddof=1), *np.quantile(chains, [0.025, 0.5, 0.975]), *mixing(chains))
-        for chains in draws.values()
+        (x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.5, 0.975]), *(mixing(x) if chained else [np.nan] * 2))
+        for x in draws.values()
     ]
     columns = ["mean", "sd", "q025", "q500", "q975", "ess", "rhat"]
     return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns, dtype=float)
@@ -68,6 +73,19 @@ def check_convergence(summary: pd.DataFrame, stats: Mapping[str, np.ndarray], ad
             "and were rejected. Use a rougher correlation, or a prior that keeps the nugget away from zero.",
             ConvergenceWarning,
         )
+
+
+def is_piled(distances: np.ndarray) -> bool:
+    """Whether draws at these distances from a bound of their prior crowd against it, and not merely near it."""
+    nearest, median = np.quantile(distances, [0.05, 0.5])
+    return bool(median < _PILED and nearest <= median / 3)
+
+
+def report_piled(name: str, bound: float, remedy: str) -> None:
+    warn(
+        f"The posterior of {name} is piled against a bound of its default prior, {bound:.3g}. So the prior sets that "
+        f"estimate and its interval, and the data do not. {remedy}."
+    )
 
 
 def check_mode(converged: bool, advice: str = "Narrow the priors, or fix a parameter.") -> None:

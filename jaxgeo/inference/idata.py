@@ -53,6 +53,11 @@ def by_site(compute: Callable[[], np.ndarray], shape: tuple[int, ...], labels: L
     return by_draw({"y": deferred(compute, whole)}, {"y": list(labels)}, labels)
 
 
+def not_mcmc(how: str) -> dict[str, str]:
+    """The attribute of a posterior whose draws come from no chains."""
+    return {"note": f"These draws are {how}. R-hat and effective sample sizes say nothing about their quality."}
+
+
 @filters_kept()
 def inference_data(**groups: xr.Dataset) -> InferenceData:
     """An InferenceData for ArviZ 0.x, or the DataTree that replaces it from 1.0."""

@@ -1,6 +1,6 @@
 """From a table to a fitted regression."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import jax.numpy as jnp
@@ -26,14 +26,14 @@ from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy
-from jaxgeo.inference.diagnostics import check_convergence
+from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.prediction.predictor import repeatable
-from jaxgeo.regression import choosing
+from jaxgeo.regression import choosing, templates
 from jaxgeo.regression.glm.counts import Counts
 from jaxgeo.regression.glm.fitting import Problem, chosen_form
-from jaxgeo.regression.priors import Priors, free_elements, resolve
+from jaxgeo.regression.priors import Priors, arbitrary_bounds, free_elements, resolve
 from jaxgeo.regression.process import CORRELATIONS, Observations
 from jaxgeo.regression.result import RegressionFit, scalars
 from jaxgeo.regression.sampling import Metropolis, sample_posterior
@@ -150,6 +150,17 @@ def _problem(
     if template is None:
         _check_decay(sample, problem.priors, correlation)
     return problem
+
+
+def _check_bounds(result: RegressionFit, priors: Priors, given: Collection[str]) -> None:
+    """Warn of parameters whose draws crowd against a bound that the user did not choose."""
+    for name in [name for name in priors.terms if name not in given]:
+        for label, draws in scalars(result.draws, {name: result.free[name]}, result.sample).items():
+            for bound in arbitrary_bounds(name, priors.terms[name]):
+                if is_piled(np.abs(np.log(np.maximum(draws, 1e-300) / bound))):
+                    wider = np.sort([bound * 100, bound / 100] if templates.kind(name) != "nu" else [0.1, 10])
+                    example = f"priors={{{name!r}: LogUniform({wider[0]:.2g}, {wider[1]:.2g})}}"
+                    report_piled(label, bound, f"Give it a wider prior, such as {example}")
 
 
 def _checked(result: RegressionFit, schedule: Schedule) -> RegressionFit:
@@ -299,10 +310,13 @@ def fit(
             "covariance must be a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and takes the "
             "place of correlation and anisotropic. For a family's name, use correlation."
         )
+    own = [name for name, prior in priors.items() if prior is not None] if isinstance(priors, Mapping) else []
     if counting:
         template = on_host(covariance) if covariance else chosen_form(sample, correlation, anisotropic, progress)
         problem = _problem(sample, correlation, model, template, priors, neighbors)
-        return _checked(problem.fit(sampler, start or {}, schedule), schedule)
+        counted = problem.fit(sampler, start or {}, schedule)
+        _check_bounds(counted, problem.priors, own)
+        return _checked(counted, schedule)
     if covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
@@ -331,4 +345,5 @@ def fit(
         covariance=chosen.template,
         source=chosen.source,
     )
+    _check_bounds(result, resolved, own)
     return _checked(result, schedule)

@@ -160,6 +160,16 @@ def _of_template(sample: Sample, template: Covariance, variances: np.ndarray) ->
     return {name: prior(name, value) for name, value in templates.values(template, len(sample.coords)).items()}
 
 
+def arbitrary_bounds(name: str, prior: Term) -> list[float]:
+    """The ends of a default prior beyond which the parameter could well lie. An angle, or a power of 2, has none."""
+    while isinstance(prior, dist.ExpandedDistribution):
+        prior = prior.base_dist
+    if isinstance(prior, dist.LogUniform):
+        natural = 1.0 if templates.kind(name) == "ratio" else None
+        return [end for end in (float(prior.low), float(prior.high)) if end != natural]
+    return [float(prior.high)] if isinstance(prior, dist.Uniform) and templates.kind(name) == "nu" else []
+
+
 def _rank(prior: Prior) -> int:
     if isinstance(prior, Distribution):
         return len(prior.shape())

@@ -23,7 +23,7 @@ from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
-from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
+from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.prediction import nodes, simulation
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
@@ -146,14 +146,23 @@ class RegressionFit(Probabilistic):
 
         return self._predictors.get(target, reduce)
 
+    def _summarised(self, draws: Columns) -> pd.DataFrame:
+        return summarise(draws, chained=self.mode is None)
+
+    @property
+    def _posterior_notes(self) -> dict[str, str]:
+        return not_mcmc("independent, from a normal approximation") if self.mode is not None else {}
+
     def summary(self) -> pd.DataFrame:
         """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter.
+
+        The last two judge Markov chains, and so are NaN for draws from the Laplace approximation.
 
         Examples:
             >>> list(fit.summary())
             ['mean', 'sd', 'q025', 'q500', 'q975', 'ess', 'rhat']
         """
-        return summarise(scalars(self.draws, self.free, self.sample))
+        return self._summarised(scalars(self.draws, self.free, self.sample))
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
         """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
@@ -371,7 +380,7 @@ class RegressionFit(Probabilistic):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
         ranges = self._each(composition.effective_range, self._spread(self.stats["lp"].size), size=500)
-        return summarise(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))
+        return self._summarised(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))
 
     def cross_correlation(self) -> pd.DataFrame:
         """The posterior of the correlations between responses that a full K or Psi implies.
@@ -388,7 +397,7 @@ class RegressionFit(Probabilistic):
         sds = {name: np.sqrt(np.diagonal(values, axis1=2, axis2=3)) for name, values in full.items()}
         correlations = {name: full[name] / sd[..., None] / sd[..., None, :] for name, sd in sds.items()}
         below = np.tri(len(self.sample.formulas), k=-1, dtype=bool)
-        return summarise(scalars(correlations, dict.fromkeys(full, below), self.sample))
+        return self._summarised(scalars(correlations, dict.fromkeys(full, below), self.sample))
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -417,7 +426,7 @@ class RegressionFit(Probabilistic):
         observed = xr.DataArray(sample.values[scored], {name: coords[name] for name in ("site", "response")})
         observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
         return inference_data(
-            posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords),
+            posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords).assign_attrs(self._posterior_notes),
             sample_stats=by_draw(self.stats, {}, {}),
             log_likelihood=by_site(lambda: deleted()[2], shape, {"site": coords["site"]}),
             posterior_predictive=by_site(replicates, shape, {str(dim): coords[str(dim)] for dim in observed.dims}),

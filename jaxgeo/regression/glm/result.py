@@ -341,7 +341,7 @@ class CountFit(RegressionFit):
         coords: Labels = {"term": sample.terms, "site": np.flatnonzero(scored)}
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         return inference_data(
-            posterior=by_draw(posterior, {"beta": ("term",)}, coords),
+            posterior=by_draw(posterior, {"beta": ("term",)}, coords).assign_attrs(self._posterior_notes),
             sample_stats=by_draw(self.stats, {}, {}),
             log_likelihood=lazily(self._pointwise),
             posterior_predictive=lazily(replicates),
