@@ -104,9 +104,9 @@ class Folds:
     output: Annotated[Path | None, Option("--output", "-o", help="A .csv file, or for btg a .txt file.")] = None
     folds: Annotated[int | None, Option(help="The number of folds. By default each site is left out in turn.")] = None
     block: Annotated[float | None, Option(help="Hold out square blocks with this side.")] = None
-    leave_out: Annotated[
-        str | None, Option(help="What is held out whole: row, site (the default with --time), time or value.")
-    ] = None
+    leave_out: Annotated[str | None, Option(help="What is held out whole: site (the default), row, time or value.")] = (
+        None
+    )
     level: Level = 0.95
     scale: Scale = "model"
 

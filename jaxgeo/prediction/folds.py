@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
 from jaxgeo.data.columns import rows
+from jaxgeo.data.replicates import site_numbers
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.target import in_order
 
 Folds: TypeAlias = int | ArrayLike | None
-"""A number of random folds, a label for each row, or None to leave out each row in turn."""
+"""A number of random folds, a label for each row, or None to leave out each site in turn."""
 
 MOST_FOLDS = 100  # of sites or times, unless a number is given
 _SCORES = ("crps", "pit", "log_score", "probability", "trials", "rate")  # these follow the residuals
@@ -26,21 +27,45 @@ def blocks(sites: np.ndarray, side: float) -> np.ndarray:
     return np.unique(np.floor((sites - sites.min(axis=0)) / side), axis=0, return_inverse=True)[1].ravel()
 
 
-def _units(sample: Sample, leave_out: str | None) -> np.ndarray:
-    """The number of each row's site or time, or its own. In space and time, the default is its site."""
+def _sites(sample: Sample) -> np.ndarray:
+    numbers, near = site_numbers(sample.places)
+    if near.any():
+        warn(
+            f"The places of {rows(sample.table, near)} lie in tiny clusters, as repeats of one site do. Each is held "
+            "out whole, since its own rows would flatter the scores. For each row by itself, give leave_out='row'."
+        )
+    return numbers
+
+
+def units_of(sample: Sample, leave_out: str | None) -> np.ndarray:
+    """The number of each row's site, which is the default; or of its time, or its own."""
     check_choice("value of leave_out", leave_out, (None, "row", "value", "site", "time"))
     if leave_out == "time" and not sample.coords.time:
         raise ValueError(
             "leave_out='time' needs a fit that was given time=. For a column's values, give them as folds."
         )
-    if leave_out == "site" or (leave_out is None and sample.coords.time):
-        return distinct(sample.places)[1]
+    if leave_out in (None, "site"):
+        return _sites(sample)
     return distinct(sample.sites[:, -1:])[1] if leave_out == "time" else np.arange(len(sample))
 
 
-def each_alone(sample: Sample, leave_out: str | None) -> bool:
-    """Whether no two rows are left out together."""
-    return _units(sample, leave_out).max() + 1 == len(sample)
+def dealt(units: np.ndarray, most: int, seed: int) -> np.ndarray:
+    """Each row's fold: its unit, or if there are more than `most` of those, one of so many at random."""
+    count = units.max() + 1
+    return units if count <= most else (np.random.default_rng(seed).permutation(count) % most)[units]
+
+
+def _blocks(sample: Sample, side: float) -> np.ndarray:
+    check_positive("block", side)
+    numbers = blocks(sample.places, side)
+    if numbers.max() + 1 > 0.9 * len(np.unique(sample.places, axis=0)):
+        unit = "km" if sample.coords.geographic else "the units of the coordinates"
+        warn(
+            f"Blocks of side {side:g} hold hardly more than one site each, so they leave the sites out one by one. The "
+            f"side is in {unit}, in which the sites lie {sample.spacing:.3g} apart and span {sample.diameter:.3g}. "
+            "Give a larger block."
+        )
+    return numbers
 
 
 def _numbered(sample: Sample, labels: ArrayLike, block: float | None) -> np.ndarray:
@@ -52,26 +77,34 @@ def _numbered(sample: Sample, labels: ArrayLike, block: float | None) -> np.ndar
 
 
 def assign_folds(
-    sample: Sample, folds: Folds, block: float | None, seed: int, leave_out: str | None = None
+    sample: Sample,
+    folds: Folds,
+    block: float | None,
+    seed: int,
+    leave_out: str | None = None,
+    units: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each row's fold. Rows, sites, times or square blocks are dealt at random; labels are taken as given."""
+    """Each row's fold. Rows, sites, times or square blocks are dealt at random; labels are taken as given.
+
+    `units` saves finding those that `leave_out` names.
+    """
     labelled = folds is not None and np.ndim(folds) > 0
     if leave_out is not None and (labelled or block is not None):
         raise ValueError("leave_out cannot go with a block, or with labels as folds. Give one of them.")
-    units = _units(sample, leave_out)
-    if folds is None and block is None and MOST_FOLDS <= units.max() < len(sample) - 1:
-        folds = MOST_FOLDS
     if folds is not None and np.ndim(folds) == 1:
         units, folds = _numbered(sample, folds, block), None
     elif block is not None:
-        check_positive("block", block)
-        units = blocks(sample.places, block)
+        units = _blocks(sample, block)
+    else:
+        units = units_of(sample, leave_out) if units is None else units
+        if folds is None and MOST_FOLDS <= units.max() < len(sample) - 1:
+            folds = MOST_FOLDS
     count = units.max() + 1
     if folds is not None:
         check_count("folds", folds, least=2)
     if count < (folds or 2):
         raise ValueError(
-            f"{folds or 2} folds cannot be made from {count} {'rows or labels' if block is None else 'blocks'}. "
+            f"{folds or 2} folds cannot be made from {count} {'rows, sites or labels' if block is None else 'blocks'}. "
             "Ask for fewer folds, or smaller blocks."
         )
     return units if folds is None else (np.random.default_rng(seed).permutation(count) % folds)[units]

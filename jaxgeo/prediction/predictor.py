@@ -27,7 +27,7 @@ from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.prediction.distributions import Columns, Distributions, stacked
-from jaxgeo.prediction.folds import Folds, assign_folds, each_alone, validation_table
+from jaxgeo.prediction.folds import MOST_FOLDS, Folds, assign_folds, dealt, units_of, validation_table
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
 from jaxgeo.prediction.target import Target, admit
 from jaxgeo.prediction.verbs import Asked, Verbs
@@ -144,8 +144,9 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
         def compute(places: Target) -> xr.Dataset:
             columns = self._predict(places, asked)
-            if self.sample.counting:
-                return places.dataset(columns, level=asked.level, quantity=self._quantity(asked))
+            if counting := self.sample.counting:
+                exposure = {"exposure": counting.size} if counting.size != 1 and counting.word == "exposure" else {}
+                return places.dataset(columns, level=asked.level, quantity=self._quantity(asked), **exposure)
             centres = columns.get("median", columns["prediction"]).T
             modelled = stacked([own.forward(x) for own, x in zip(scales, centres, strict=True)])
             check_overshoot(modelled, self.sample.values, self.sample.responses)
@@ -170,7 +171,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         seed: int = 0,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Predict held-out sites from the rest; by default each site in turn.
+        """Predict held-out sites from the rest; by default each site in turn, with all its replicates.
 
         Where the method has a predictive distribution, `crps` holds each row's score under it, and `pit` the
         probability below the observation.
@@ -179,9 +180,9 @@ class Predictor(storage.Pickled, Displayed, ABC):
             folds: a number of random folds, or a fold label for each row. Each fold estimates the trend
                 anew and keeps the covariance or kernel parameters of the whole fit.
             block: hold out squares of this side whole: one at a time, or dealt into `folds` folds.
-            leave_out: what is held out whole, or dealt into `folds`: each "row"; each "site" with all its times, which
-                is the default in space and time; or each "time". More than 100 of those make 100 folds. In
-                cokriging, "value" keeps the other responses of the row.
+            leave_out: what is held out whole, or dealt into `folds`: each "site", with its replicates, its times and
+                any places so near that they are all but copies, which is the default; each "row"; or each "time". More
+                than 100 of several rows make 100 folds. In cokriging, "value" keeps the other responses of the row.
             level: the probability between `lower` and `upper`.
             scale: "model", or "original" to undo the formula's left side.
             refit: repeat the whole fit for each fold, of which there are then ten by default.
@@ -202,13 +203,30 @@ class Predictor(storage.Pickled, Displayed, ABC):
             if refit or not singly:
                 raise ValueError("leave_out='value' takes each value in turn. Give no folds, block or refit with it.")
             return validation_table(sample, self._by_value(asked), scales)
-        if singly and not refit and each_alone(sample, leave_out):
-            return validation_table(sample, self._validated(None, None, asked), scales)
-        if singly and refit:
-            folds = min(10, assign_folds(sample, None, None, seed, leave_out).max() + 1)
-        labels = assign_folds(sample, folds, block, seed, leave_out)
+        labelled = folds is not None and np.ndim(folds) > 0
+        units = None if labelled or block is not None else units_of(sample, leave_out)
+        if singly and units is not None:
+            alone = np.bincount(units)[units] == 1
+            if refit:
+                folds = min(10, units.max() + 1)
+            elif alone.all() or (alone.any() and not sample.coords.time):
+                return self._mostly_alone(units, alone, asked, seed)
+        labels = assign_folds(sample, folds, block, seed, leave_out, units)
         columns = self._fold_by_fold(labels, asked, self._refitted) if refit else self._in_folds(labels, asked)
         return validation_table(sample, columns, scales, fold=labels)
+
+    def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: Asked, seed: int) -> pd.DataFrame:
+        """Rows that are held out `alone` need no new factorisation, so only the others are dealt into folds."""
+        scales = self.sample.asking("measurement").scales(asked.scale)
+        columns = self._validated(None, None, asked)
+        if alone.all():
+            return validation_table(self.sample, columns, scales)
+        labels = np.full(len(units), -1)
+        labels[~alone] = dealt(pd.factorize(units[~alone])[0], MOST_FOLDS, seed)
+        together = self._fold_by_fold(labels, asked, self._validated)
+        columns = {name: np.where(alone[:, None], x, together[name]) for name, x in columns.items()}
+        folds = np.where(alone, labels.max() + np.cumsum(alone), labels)
+        return validation_table(self.sample, columns, scales, fold=pd.factorize(folds)[0])
 
     def _by_value(self, asked: Asked) -> Columns:
         raise ValueError("leave_out='value' is for cokriging. Here, set values to NaN and use impute.")

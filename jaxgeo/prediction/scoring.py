@@ -1,5 +1,7 @@
 """Scores of predictions against observations."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -98,13 +100,27 @@ def _binomial_scores(successes: np.ndarray, trials: np.ndarray, probability: np.
 def _as_presences(table: pd.DataFrame) -> pd.DataFrame:
     """Predicted probabilities, as a validation table would hold them if the observations are 0 and 1."""
     observed, probability = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
-    if (observed > 1).any():
-        raise ValueError("The prediction is a probability, and observed holds counts. Use fit.validate(table).")
     if not np.isin(observed[~np.isnan(observed)], (0, 1)).all():
         return table
     with np.errstate(divide="ignore"):
         log_score = -np.log(np.where(observed == 1, probability, 1 - probability))
     return table[["observed", "prediction"]].assign(probability=probability, trials=1.0, log_score=log_score)
+
+
+def _beside_counts(table: pd.DataFrame, attrs: Mapping) -> pd.DataFrame:
+    """A prediction of a count's model, as far as it can be compared with what was observed."""
+    quantity, observed = attrs["quantity"], numbers(table, "observed", allow_missing=True)
+    whole = not np.nan_to_num(observed % 1).any()
+    if quantity == "count" or (quantity != "probability" and not whole):
+        return table
+    if quantity == "probability" and not (observed > 1).any():
+        return _as_presences(table)
+    if quantity == "rate" and "exposure" not in attrs:  # it is the expected count, but its spread is not a count's
+        return table[["observed", "prediction"]]
+    raise ValueError(
+        f"The prediction is a {quantity}, and observed holds counts. Use fit.validate(table), or predict with "
+        "target='measurement'."
+    )
 
 
 def _point_scores(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
@@ -192,8 +208,8 @@ def scores(table: Table | xr.Dataset, observed: ArrayLike | None = None) -> pd.S
     else:
         frame = as_table(table) if observed is None else as_table(table).assign(observed=np.asarray(observed))
     require(["observed", "prediction"], frame.columns)
-    if getattr(table, "attrs", {}).get("quantity") == "probability":
-        frame = _as_presences(frame)
+    if "quantity" in (attrs := getattr(table, "attrs", {})):
+        frame = _beside_counts(frame, attrs)
     if "response" not in frame:
         return _score(frame, level)
     parts = {name: _score(part, level) for name, part in frame.groupby("response", sort=False)}

@@ -109,6 +109,32 @@ def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
     return sample.design_at(table)
 
 
+def _given_responses(found: pd.DataFrame | Raster, sample: Sample, layout: xr.DataArray) -> np.ndarray:
+    """(m, c): whether the places that can be predicted hold a value of each response."""
+    inside, sizes = layout.values.ravel(), dict(layout.sizes)
+
+    def holds(name: str) -> np.ndarray:
+        if not isinstance(found, Raster):
+            return ~np.asarray(is_missing(found[name]))[inside] if name in found.columns else ~inside[inside]
+        if name not in found.cells.variables or not set(found.cells.variables[name].dims) <= sizes.keys():
+            return ~inside[inside]
+        return ~pd.isna(found.flat(name, sizes)[inside])
+
+    return np.array([np.all(list(map(holds, own.parsed.response_columns)), axis=0) for own in sample.formulas])
+
+
+def _check_secondaries(given: np.ndarray, sites: np.ndarray, sample: Sample) -> None:
+    """Warn of a response that the places hold where they lack another, unless the fit has those values already."""
+    for own, known in zip(sample.by_response, given & ~given.all(axis=0), strict=True):
+        columns = [name for name in own.formulas[0].parsed.response_columns if name not in sample.covariates]
+        some = sites[known][:: 1 + known.sum() // 1000]
+        if columns and len(some) and (own.any_row_at(some) < 0).mean() > 0.5:
+            warn(
+                f"The places hold values of {listing(columns)}, which a prediction does not use. To have them inform "
+                "the other responses, add those rows to the data of the fit, with NaN for what they lack."
+            )
+
+
 def _amounts(table: pd.DataFrame, sample: Sample) -> np.ndarray | None:
     if sample.carried is None:
         return None
@@ -147,6 +173,8 @@ class Target:
         sites = sample.frame.sites(table)
         if sample.times:
             check_soon(sites[:, -1], sample.times[1], sample.times[0], str(sample.coords.time))
+        if trend and len(sample.formulas) > 1:
+            _check_secondaries(_given_responses(found, sample, layout), sites, sample)
         design = _design(table, sample) if trend else np.zeros((len(table), sample.design.shape[1]))
         return cls(sites, design, layout, responses, _amounts(table, sample))
 

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.problems import hushed, listing, warn
 from jaxgeo.core.process import filters_kept
 from jaxgeo.core.progress import each
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.folds import Folds, assign_folds, each_alone
+from jaxgeo.prediction.folds import Folds, assign_folds
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
 
@@ -100,19 +100,14 @@ def compare(
     scale = scale or ("model" if len({sample.responses[0] for sample in samples}) == 1 else "original")
     first = next((sample for sample in samples if sample.coords.time), samples[0])
     groups = assign_folds(first, None, block, seed, leave_out)
-    if folds is not None or block is not None or not each_alone(first, leave_out):
-        folds = assign_folds(first, folds, block, seed, leave_out)
-    tables = {
-        name: fit.cross_validate(
-            folds,
-            leave_out="row" if folds is None else None,
-            level=level,
-            scale=scale,
-            refit=refit,
-            seed=seed,
-            progress=progress,
-        )
-        for name, fit in each(progress, "fits", fits.items())
-    }
+    options: dict = {"level": level, "scale": scale, "refit": refit, "seed": seed, "progress": progress}
+    with hushed("lie in tiny clusters"), hushed("Blocks of side"):  # that has been said
+        if folds is None and block is None and groups.max() + 1 == len(first):
+            options["leave_out"] = "row"
+        elif folds is None and block is None and not first.coords.time and not refit:
+            options["leave_out"] = leave_out
+        else:
+            options["folds"] = assign_folds(first, folds, block, seed, leave_out)
+        tables = {name: fit.cross_validate(**options) for name, fit in each(progress, "fits", fits.items())}
     common = _common_rows(tables, samples)
     return _side_by_side({name: table[common] for name, table in tables.items()}, groups[common])
