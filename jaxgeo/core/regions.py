@@ -132,13 +132,14 @@ class Region(NamedTuple):
         of the cell, corrected for the edges that pass through the cell.
         """
         total = self.winding(centres + (_ANCHOR - 0.5) @ sides)
-        inverses = np.linalg.inv(sides)
+        inverses, handedness = np.linalg.inv(sides), np.sign(cross(sides[:, 0], sides[:, 1]))
         for edges, rows in self._near(centres, np.abs(sides).sum(axis=1).max(axis=0, initial=0) / 2):
             start, end = (
                 np.einsum("ni,nij->nj", vertices[edges] - centres[rows], inverses[rows]) + 0.5
                 for vertices in (self.starts, self.ends)
             )
-            total += np.bincount(rows, _change_along_rows(start, end) + _change_along_column(start, end), len(total))
+            changes = _change_along_rows(start, end) + _change_along_column(start, end)
+            total += handedness * np.bincount(rows, changes, len(total))
         return total
 
     def project(self, points: Array) -> Array:

@@ -15,6 +15,7 @@ Axis = tuple[np.ndarray, np.ndarray]  # its values in order, and the place of ev
 _KM_PER_DEGREE = np.deg2rad(EARTH_RADIUS)
 _POINT = 1e-6  # the side of what stands for a point, as a share of the whole width or of a cell's
 _NEGLIGIBLE = 1e-7  # share of a cell
+_FEWEST = 8  # neighbours that can show a lattice
 _EXAMINED = 20_000  # cells, from which the others of a larger table take their shape
 _OFF_LATTICE = 0.12  # steps, by which neighbours may miss a lattice in root mean square; random ones miss by 0.25
 
@@ -148,10 +149,11 @@ def _lattice_through(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     askew = np.abs(cross(offsets[:, :1], offsets)) > 0.6 * lengths[:, :1] * lengths
     found = askew.any(axis=1)
     steps = np.stack([offsets[:, 0], offsets[np.arange(len(offsets)), askew.argmax(axis=1)]], axis=1)
-    for _ in range(2):  # the nearest cells are those that errors have brought closer, so all of them are fitted
+    # The nearest cells are those that errors have brought closer, so the steps are fitted to more and more of them.
+    for near in (offsets[:, : offsets.shape[1] // 3 + 2], offsets, offsets):
         steps[~found] = np.eye(2)
-        counts = np.round(offsets @ np.linalg.inv(steps))
-        steps = np.linalg.pinv(counts) @ offsets
+        counts = np.round(near @ np.linalg.inv(steps))
+        steps = np.linalg.pinv(counts) @ near
         found &= np.abs(np.linalg.det(steps)) > 0.1 * lengths[:, 0] ** 2
     steps[~found] = np.eye(2)
     misses = np.sqrt(((offsets @ np.linalg.inv(steps) - counts) ** 2).mean(axis=(1, 2)))
@@ -164,8 +166,8 @@ def _local_sides(points: np.ndarray, geographic: bool) -> np.ndarray | None:
     spatial = _in_space(points, geographic)
     some = np.random.default_rng(0).permutation(len(points))[:_EXAMINED]
     tree = KDTree(spatial, balanced_tree=False)
-    for count in (8, 32):  # the eight nearest to a long, narrow cell are all in its own row
-        if count >= len(points):
+    for wanted in (20, 80):  # those nearest to a long, narrow cell are all in its own row
+        if (count := min(wanted, len(points) - 1)) < _FEWEST:
             break
         vectors = spatial[tree.query(spatial[some], count + 1)[1][:, 1:]] - spatial[some, None]
         sides, regular = _lattice_through(_on_the_ground(vectors, points[some], geographic))
