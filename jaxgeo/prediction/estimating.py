@@ -81,10 +81,22 @@ class Estimates(NamedTuple):
     unstable: np.ndarray | bool = False  # where the prediction is a median
 
     def moved_to(self, mean: np.ndarray, shift: np.ndarray, ends: np.ndarray) -> "Estimates":
-        moved = {name: np.clip(self.columns[name] + shift, *ends) for name in ("median", "lower", "upper")}
+        """With their centre shifted to this mean.
+
+        A quantity that is bounded on one side is stretched from that end. Its draws miss the mean by a share, and
+        adding that difference would move the near limit much too far.
+        """
+        bounded = np.isfinite(ends)
+        end = np.where(bounded, ends, 0).sum(axis=0)
+        with np.errstate(all="ignore"):
+            ratio = (mean - end) / (mean - shift - end)
+        stretched = (bounded.sum(axis=0) == 1) & np.isfinite(ratio) & (ratio > 0)
+        slope = np.where(stretched, ratio, 1)
+        offset = np.where(stretched, end * (1 - slope), shift)
+        moved = {name: np.clip(offset + slope * self.columns[name], *ends) for name in ("median", "lower", "upper")}
 
         def above(limits: np.ndarray) -> np.ndarray:
-            return np.where(limits < ends[0], 1, np.where(limits >= ends[1], 0, self.above(limits - shift)))
+            return np.where(limits < ends[0], 1, np.where(limits >= ends[1], 0, self.above((limits - offset) / slope)))
 
         return Estimates(self.columns | moved | {"prediction": mean}, above)
 
@@ -168,7 +180,7 @@ class Job(NamedTuple):
         cells = self.field._at(self.cells.sites[used], self.cells.design[used], target, self.progress)
         expected, doubtful = self.quantity.expected(cells)
         mean, sound = matrix @ expected, matrix @ np.where(doubtful, 0, np.abs(expected))
-        unstable = ~(matrix @ np.where(doubtful, np.abs(expected), 0) <= _DOUBTFUL * sound)
+        unstable = matrix @ np.where(doubtful, np.nan_to_num(np.abs(expected), nan=np.inf), 0) > _DOUBTFUL * sound
         # The draws are of fewer cells, and of fewer values of the parameters, so they move to the exact mean. Where
         # there is none, they move only by what the choice of cells has changed.
         start = found.columns["prediction"]

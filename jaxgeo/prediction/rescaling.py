@@ -74,7 +74,8 @@ class OriginalMoments(eqx.Module):
 
         Only the few components with the largest variances can take it there, and their weights are a matter of chance.
         """
-        if math.prod(mixture.location.shape[:-1]) == 1:
+        bounded = np.isfinite(self.scale.back(np.array(self.scale.range))).all()
+        if bounded or math.prod(mixture.location.shape[:-1]) == 1:
             return jnp.zeros_like(mean)
         centre, sd = mixture.moments()
         usual = self._each(Mixture(1.0, centre, sd))[0]
