@@ -22,6 +22,7 @@ def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     if np.ptp(longitudes) <= 360 - gaps.max() + _ROUNDING or gaps.max() < 90:
         return longitudes
     west = (ordered[(gaps.argmax() + 1) % len(gaps)] + 180) % 360 - 180
+    west -= 360 * (west - gaps.max() > 0)  # or they would run on past 360°
     return longitudes - 360 * np.floor((longitudes - west + 1e-9) / 360)
 
 
@@ -95,6 +96,8 @@ def gathered(polygons: Sequence[Polygon], middle: float | None = None) -> list[P
     if gaps.max() >= 90 and np.ptp(spans) > 360 - gaps.max() + _ROUNDING:
         west = (wests[(gaps.argmax() + 1) % len(gaps)] + 180) % 360 - 180
         centre = west + (360 - gaps.max()) / 2
+    if middle is None and abs(centre) + (360 - max(gaps.max(), 0)) / 2 > 360 + _ROUNDING:
+        middle = 0.0  # no longitude lies beyond 360°
     if middle is not None:
         centre -= 360 * np.round((centre - middle) / 360)
     outlines = [_moved(polygon[0], centre) for polygon in polygons]

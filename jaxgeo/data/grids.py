@@ -73,6 +73,8 @@ def _spanning(points: np.ndarray, step: float | Sequence[float] | None, names: C
         )
     axes = {name: low[i] + spacing[i] * np.arange(counts[i]) for i, name in enumerate(names)}
     if names.geographic:
+        longitudes = axes[names[0]][axes[names[0]] <= low[0] + 360 + 1e-9]
+        axes[names[0]] = longitudes - 360 * (longitudes[-1] > 360)
         axes[names[1]] = axes[names[1]][np.abs(axes[names[1]]) <= 90]
     return georeference(xr.Dataset(coords=dict(reversed(axes.items()))), names)
 

@@ -106,7 +106,9 @@ class Grouping:
         self._found, self._sample = found, sample
         self._time = _time_key(found, sample)
         self.keys = [] if self._time is None else [self._time]
-        if by is not None and by not in [sample.coords.time, *(key.labels.dims[0] for key in self.keys)]:
+        if self._time is not None and by is not None and by in (sample.coords.time, *self._time.labels.dims):
+            self.keys = [self._time._replace(labels=xr.Variable(by, self._time.labels.values, self._time.labels.attrs))]
+        elif by is not None:
             key = _column_key(found, by)
             if not key.labels.size:
                 raise ValueError(f"{by!r} is missing in every cell of over. Group by another layer.")
