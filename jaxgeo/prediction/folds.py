@@ -99,6 +99,9 @@ def assign_folds(
         units = units_of(sample, leave_out) if units is None else units
         if folds is None and MOST_FOLDS <= units.max() < len(sample) - 1:
             folds = MOST_FOLDS
+        beyond_sites = isinstance(folds, int | np.integer) and units.max() + 1 < folds <= len(sample)
+        if beyond_sites and leave_out is None and not sample.coords.time:  # so many folds can only be meant of rows
+            units = np.arange(len(sample))
     count = units.max() + 1
     if folds is not None:
         check_count("folds", folds, least=2)

@@ -124,8 +124,14 @@ def _given_responses(found: pd.DataFrame | Raster, sample: Sample, layout: xr.Da
 
 
 def _check_secondaries(given: np.ndarray, sites: np.ndarray, sample: Sample) -> None:
-    """Warn of a response that the places hold where they lack another, unless the fit has those values already."""
+    """Warn of a response that the places hold where they lack another, unless the fit has those values already.
+
+    Nor is the sparsest response a secondary one: places hold that in order to be scored.
+    """
+    counts = np.array([len(own) for own in sample.by_response])
     for own, known in zip(sample.by_response, given & ~given.all(axis=0), strict=True):
+        if (counts <= len(own)).sum() == 1:
+            continue
         columns = [name for name in own.formulas[0].parsed.response_columns if name not in sample.covariates]
         some = sites[known][:: 1 + known.sum() // 1000]
         if columns and len(some) and (own.any_row_at(some) < 0).mean() > 0.5:
