@@ -29,6 +29,10 @@ def check_distribution(fit, new, grid, areas, **options):
     np.testing.assert_allclose(ends.T, result[["lower", "median", "upper"]].to_dataarray(), rtol=1e-5)
     np.testing.assert_allclose(fit.cdf(new[:1], ends.values[0], **options)[0], [0.1, 0.5, 0.9], atol=1e-5)
     np.testing.assert_allclose(fit.exceedance(new[:1], ends.values[0, 0], **options), 0.9, atol=1e-5)
+    for target in ("measurement", "signal"):
+        drawn = fit.simulate(new, 400, scale="original", target=target, **options)
+        below = (drawn < fit.quantile(new, [0.1, 0.5, 0.9], target=target, **options)).mean(["draw", "site"])
+        np.testing.assert_allclose(below, [0.1, 0.5, 0.9], atol=0.06)
     signal = fit.predict(grid, target="signal", **options)
     assert (
         signal["upper"] - signal["lower"]

@@ -90,6 +90,16 @@ def test_original_units_probabilities_and_areas_from_a_saved_fit(run, field):
         [square], jg.grid(field, 0.5, boundary=square), "share_above", scale="original", threshold=5
     )
     assert pd.read_csv("c.csv").set_index("area")["prediction"]["north"] == pytest.approx(expected["prediction"].item())
-    status, said = run(*areas, "--statistic", "total", "--exceed", 5, "-o", "d.csv")
+    # The edges fall between the cells' centres, and every cell that they cut counts.
+    coarse = [*areas[:5], "--grid", 1.1, "--statistic", "total", "--scale", "original", "--target", "signal"]
+    assert run(*coarse, "--exceed", 70, 80, "-o", "d.csv")[0] == 0
+    total = pd.read_csv("d.csv").iloc[0]
+    assert total["extent"] == pytest.approx(16) and total["exceedance_70"] > total["exceedance_80"]
+    expected = fit.aggregate(square, statistic="total", scale="original", target="signal")
+    assert total["prediction"] == pytest.approx(expected["prediction"].item(), rel=0.02)
+    first[["x", "y"]].merge(pd.DataFrame({"year": [1, 2]}), how="cross").to_csv("years.csv", index=False)
+    assert run(*areas[:5], "--at", "years.csv", "--by", "year", "-o", "e.csv", "-o", "e.png")[0] == 0
+    assert list(pd.read_csv("e.csv")["year"]) == [1, 2]
+    status, said = run(*areas, "--exceed", 5, 6, "-o", "f.csv")
     assert status == 1 and "share_above with one value" in said
     assert "crps" in run("cross-validate", "kriging", "field.csv", *formula, "--scale", "original")[1]

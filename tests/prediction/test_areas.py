@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Nugget
@@ -65,10 +66,47 @@ def test_a_linear_mean_and_total_are_exact(data, cells):
 @pytest.mark.parametrize("neighbors", [None, 39])
 def test_statistics_that_are_not_linear_agree_with_exact_draws(data, cells, neighbors):
     fit = jg.kriging.fit("log(c) ~ u", data, covariance=MODEL, neighbors=neighbors)
-    draws = np.exp(np.random.default_rng(0).multivariate_normal(*conditioned(data, cells), 20_000))
-    for options, values in (({}, draws), ({"statistic": "share_above", "threshold": 3}, draws > 3)):
+    signals = np.random.default_rng(0).multivariate_normal(*conditioned(data, cells), 20_000)
+    share = {"statistic": "share_above", "threshold": 3}
+    for options, values in (
+        ({}, np.exp(signals + 0.05 / 2)),
+        ({"target": "signal"}, np.exp(signals)),
+        (share, signals > np.log(3)),
+        (share | {"target": "measurement"}, norm.sf(np.log(3), signals, 0.05**0.5)),
+    ):
         by_area = np.column_stack([values[:, own].mean(axis=1) for own in inside(cells)])
-        assert_like_draws(fit.aggregate(AREAS, cells, scale="original", **options), by_area)
+        limit = round(np.quantile(by_area[:, 0], 0.7), 3)
+        result = fit.aggregate(AREAS, cells, scale="original", exceed=[limit], **options)
+        assert_like_draws(result, by_area)
+        np.testing.assert_allclose(result[f"exceedance_{limit}"], (by_area > limit).mean(axis=0), atol=0.03)
+
+
+@pytest.mark.parametrize("seed, left", list(enumerate(["c", "log(c)", "sqrt(c)", "I(c ** -0.2)", "log10(c + 1)"])))
+def test_an_area_is_the_mean_of_its_own_map(data, cells, seed, left):
+    random = np.random.default_rng(seed)
+    size = jg.kriging.fit(f"{left} ~ 1", data, covariance=MODEL).sample.values.var() / 2
+    nugget, cells = random.uniform(0.1, 0.9), cells.assign(people=random.integers(1, 9, len(cells)))
+    model = Exponential(size * (1 - nugget), random.uniform(1, 4)) + Nugget(size * nugget)
+    fit, own = jg.kriging.fit(f"{left} ~ u", data, covariance=model), inside(cells)[1]
+    for target in (None, "signal", "measurement"):
+        options = {"scale": "original", "target": target}
+        mapped = fit.predict(cells[own], exceed=[3], **options)
+        total = fit.aggregate(AREAS["two"], cells, "total", weights="people", **options)
+        assert total["prediction"].item() == pytest.approx(mapped["prediction"].values @ cells["people"][own])
+        if target:
+            share = fit.aggregate(AREAS["two"], cells, "share_above", threshold=3, **options)
+            assert share["prediction"].item() == pytest.approx(mapped["exceedance_3"].mean().item())
+
+
+def test_a_mean_that_a_few_draws_decide_gives_way_to_the_median(data, cells):
+    data = data[:12].assign(c=np.exp(3 * np.random.default_rng(0).normal(size=12)))
+    fit = jg.regression.fit("log(c) ~ u", data, seed=1)
+    with pytest.warns(jg.JaxgeoWarning, match="mean is unstable at 240 of 240 places"):
+        result = fit.predict(cells, scale="original")
+    np.testing.assert_allclose(result["prediction"], fit.quantile(cells, 0.5, scale="original"), rtol=1e-6)
+    with pytest.warns(jg.JaxgeoWarning, match="mean is unstable in areas ring, two"):
+        result = fit.aggregate(AREAS, cells, scale="original")
+    assert (result["prediction"] == result["median"]).all() and (result["sd"] < result["upper"]).all()
 
 
 @pytest.mark.parametrize("formulas", ["log(c) ~ u", ["log(c) ~ u", "w ~ 1"]])
@@ -86,6 +124,13 @@ def test_regression_counts_the_uncertainty_of_its_parameters(data, cells, formul
         np.testing.assert_allclose(first["prediction"], [draws[:, own].mean() for own in inside(cells)], atol=0.015)
         variances = [draws[:, own].mean(axis=1).var() - noise / own.sum() for own in inside(cells)]
         np.testing.assert_allclose(first["sd"], np.sqrt(variances), rtol=tolerance)
+    if isinstance(formulas, str):
+        signals = fit.simulate(cells, 6000, scale="original", target="signal").values
+        nuggets = np.exp(fit._spread(6000)["tau2"][:, None] / 2)
+        by_area = np.column_stack([(nuggets * signals)[:, own].mean(axis=1) for own in inside(cells)])
+        assert_like_draws(result := fit.aggregate(AREAS, cells, scale="original"), by_area, 0.12)
+        mapped = fit.predict(cells, scale="original")["prediction"].values
+        np.testing.assert_allclose(result["prediction"], [mapped[own].mean() for own in inside(cells)])
 
 
 def test_btg_with_a_known_transform_is_lognormal_kriging_with_an_unknown_variance(data, cells):
@@ -94,13 +139,19 @@ def test_btg_with_a_known_transform_is_lognormal_kriging_with_an_unknown_varianc
     kriging, random = jg.kriging.fit("log(c) ~ u", data, covariance=MODEL), np.random.default_rng(0)
     mean, covariance = conditioned(data, cells)
     stretch = np.sqrt(kriging._kriger.whole.misfit / random.chisquare(38, (20_000, 1)))
-    draws = np.exp(mean + stretch * random.multivariate_normal(0 * mean, covariance, 20_000))
-    by_area, result = (
-        np.column_stack([draws[:, own].mean(axis=1) for own in inside(cells)]),
-        fit.aggregate(AREAS, cells),
+    signals = mean + stretch * random.multivariate_normal(0 * mean, covariance, 20_000)
+    draws = np.exp(signals + stretch**2 * 0.05 / 2)
+    by_area = np.column_stack([draws[:, own].mean(axis=1) for own in inside(cells)])
+    result = fit.aggregate(AREAS, cells)
+    np.testing.assert_allclose(result["prediction"], by_area.mean(axis=0), rtol=0.006)
+    np.testing.assert_allclose(
+        result[["lower", "upper"]].to_dataarray(), np.quantile(by_area, [0.025, 0.975], axis=0), rtol=0.03
     )
-    ends = np.quantile(by_area, [0.5, 0.025, 0.975], axis=0)
-    np.testing.assert_allclose(result[["prediction", "lower", "upper"]].to_dataarray(), ends, rtol=0.03)
+    totals = fit.aggregate([*AREAS.values(), shapely.union_all(list(AREAS.values()))], cells, "total")["prediction"]
+    assert totals[:2].sum() == pytest.approx(totals[2].item())
+    shares = norm.sf(np.log(3), signals, stretch * 0.05**0.5)
+    result = fit.aggregate(AREAS, cells, "share_above", threshold=3, target="measurement")
+    assert_like_draws(result, np.column_stack([shares[:, own].mean(axis=1) for own in inside(cells)]))
 
 
 @pytest.mark.parametrize("options", [{}, {"scale": "original"}, {"statistic": "share_above", "threshold": 0.0}])
@@ -115,7 +166,7 @@ def test_intervals_have_their_coverage_on_simulated_fields(options):
             areas, grid, level=0.9, **options
         )
         values = truth(grid)
-        values = np.exp(values) if "scale" in options else values > 0 if options else values
+        values = np.exp(values + 0.09 / 2) if "scale" in options else values > 0 if options else values
         true = pd.Series(values).groupby(zone).mean().to_numpy()
         covered += list((result["lower"].values <= true) & (true <= result["upper"].values))
     assert 0.85 < np.mean(covered) < 0.96
