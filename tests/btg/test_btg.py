@@ -272,3 +272,13 @@ def test_the_advice_for_zeros_keeps_rainfall_from_going_negative(meuse):
         jg.btg.fit("rain ~ 1", data)
     fit = jg.btg.fit("rain ~ 1", data, transform="yeo_johnson", z_range=(0, np.inf), lambda_range=(0, 1))
     assert fit.predict(jg.datasets.meuse_grid()[::20])["lower"].min() == 0
+
+
+def test_a_power_that_is_piled_against_the_default_range_is_named(field):
+    """The values have a long tail to the left, which even a cube does not draw in."""
+    data = field.assign(z=np.append(np.random.default_rng(0).uniform(0.97, 1, 37), [0.5, 0.7, 0.85]))
+    options = {"priors": {"theta1": 1e-9, "theta2": 1.0}, "distance_unit": 1}
+    with pytest.warns(jg.JaxgeoWarning, match="lambda is piled against a bound of its default prior, 3"):
+        fit = jg.btg.fit("z ~ 1", data, **options)
+    wide = jg.btg.fit("z ~ 1", data, lambda_range=(-3, 30), **options)
+    assert wide.summary().loc["lambda", "q025"] > 3 and fit.summary()["rhat"].isna().all()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import jaxgeo as jg
@@ -23,6 +24,7 @@ def test_cokriging_with_a_second_file_and_known_errors(run, field):
     np.testing.assert_allclose(pd.read_csv("held.csv")["sd"], fit.cross_validate(leave_out="value")["sd"])
 
 
+@pytest.mark.filterwarnings("ignore:The posterior of time_phi is piled")  # six days of a slow wave
 def test_space_and_time(run):
     table = pd.DataFrame(network(15, 6), columns=["x", "y", "t"])
     table["v"] = np.sin(table["x"] / 300 + table["t"] / 3) + np.random.default_rng(0).normal(0, 0.1, 90)

@@ -48,7 +48,7 @@ def test_data_are_honoured_and_leave_one_out_equals_refitting(field, neighbors):
     result = fit.predict(data)
     np.testing.assert_allclose(result["prediction"][1:-1], data["z"][1:-1])
     assert (result["sd"][1:-1] < 1e-6).all() and result["sd"][0] > 0.2**0.5
-    table, folds = fit.cross_validate(), fit.cross_validate(folds=41)
+    table, folds = fit.cross_validate(leave_out="row"), fit.cross_validate(folds=41)
     pd.testing.assert_frame_equal(table, folds.drop(columns="fold"))
     refitted = jg.kriging.fit("z ~ u", data.drop(5), covariance=MODEL, neighbors=neighbors).predict(data.loc[[5]])
     assert table.loc[5, "upper"] == pytest.approx(refitted["upper"].item())

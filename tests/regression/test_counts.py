@@ -125,7 +125,7 @@ def test_predictions(family):
 def test_leaving_out_each_row(family):
     exact, fit = truth(family), fitted(family)
     expected = np.log([exact.mean(exact.masses[:, row], without=row) for row in range(11)])
-    np.testing.assert_allclose(-fit.cross_validate()["log_score"], expected, atol=0.05)
+    np.testing.assert_allclose(-fit.cross_validate(leave_out="row")["log_score"], expected, atol=0.05)
     loo = az.loo(fit.idata, pointwise=True)
     np.testing.assert_allclose(loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i, expected, atol=0.05)
     assert fit.idata.posterior_predictive["y"].mean() == pytest.approx(
@@ -194,6 +194,7 @@ def test_comparing_and_calibration():
     assert pooled.get_ylabel() == "observed share" and len(pooled.containers[0][0].get_xdata()) == 3
 
 
+@pytest.mark.filterwarnings("ignore:The mean is unstable")  # from eleven counts
 def test_the_shell(tmp_path, monkeypatch, capsys):
     from jaxgeo.cli import main
 

@@ -113,3 +113,15 @@ def test_too_few_and_too_many_sites(field):
     large = pd.DataFrame(np.random.default_rng(0).random((500_000, 3)), columns=["x", "y", "z"])
     with pytest.raises(ValueError, match=r"500,000 observations are too many.*GB"):
         jg.regression.fit("z ~ 1", large, neighbors="all")
+
+
+def test_a_posterior_that_is_piled_against_a_default_bound_is_named(meuse):
+    """A trend that the formula lacks looks like a range far beyond the sites."""
+    data = meuse.assign(v=meuse["x"] / 1000 + 0.1 * np.random.default_rng(0).normal(size=len(meuse)))
+    for sampler in ("auto", "laplace"):
+        with pytest.warns(jg.JaxgeoWarning, match=r"phi is piled against a bound of its default prior.*LogUniform"):
+            narrow = jg.regression.fit("v ~ 1", data, sampler=sampler)
+    wide = jg.regression.fit("v ~ 1", data, priors={"phi": dist.LogUniform(3e-6, 0.03)})
+    assert wide.summary().loc["phi", "q500"] < narrow.summary().loc["phi", "q025"]
+    assert narrow.summary()[["ess", "rhat"]].isna().all(axis=None) and "rhat" not in repr(narrow)
+    assert narrow.effective_range()["rhat"].isna().all() and "say nothing" in narrow.idata.posterior.attrs["note"]
