@@ -1,8 +1,8 @@
 """Change of support: the mean over a block of a variable that is Gaussian only once it has been transformed.
 
 The block's points are kriged together. That gives the exact expectation of their mean in original units, and by a
-Hermite expansion its variance. The rest of its distribution follows the discrete Gaussian model (Matheron 1976, in the
-local form of Emery 2008), whose coefficient r is set to match that variance.
+Hermite expansion its variance. The rest of its distribution follows the discrete Gaussian model of mining
+geostatistics, whose coefficient r is set to match that variance.
 """
 
 from collections.abc import Sequence
