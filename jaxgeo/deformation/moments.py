@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import PyTree
 
 from jaxgeo.core import splines
+from jaxgeo.core.distance import distance
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Exponential, PoweredExponential
+from jaxgeo.covariance import Covariance, Exponential
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.deformation.means import Means
@@ -26,6 +29,16 @@ def in_plane(sample: Sample, sites: np.ndarray, unit: float) -> np.ndarray:
     """Sites of the sample's frame, as points of the G-plane."""
     sample.frame.check_regional(sites, "A deformation")
     return sites[:, :2] / unit
+
+
+class _ByRate(Covariance):
+    """The correlation exp(−rate · distance^power). Its range would underflow when the power is near zero."""
+
+    rate: float
+    power: float
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return jnp.exp(-self.rate * distance(a, b) ** self.power)
 
 
 class _Stretched(eqx.Module):
@@ -74,7 +87,7 @@ class Moment(Verbs):
         values, log_nu = self.slices.anomalies[self.time], np.broadcast_to(draw["log_nu"], len(draw["xi"]))
         present, power = ~np.isnan(values), float(draw.get("theta2", 1))
         path = Path.for_signals(draw["xi"][present], images)
-        model = PoweredExponential(1.0, float(draw["theta1"]) ** (-1 / power), power)
+        model = _ByRate(float(draw["theta1"]), power)
         scaled = np.tile((values / np.exp(log_nu / 2))[present], (size, 1))
         unit = path.signals(model, (draw["nugget"] / np.exp(log_nu))[present], scaled, random)
         if "mu" not in draw:
