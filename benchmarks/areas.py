@@ -143,7 +143,7 @@ STUDIES = {
     "regression": Study(transformed, surveys=20),
     "BTG": Study(transformed, surveys=25),
     "Poisson": Study(counts, ["log"], surveys=15),
-    "deformation": Study(deformation, ["identity"], surveys=8),
+    "deformation": Study(deformation, ["identity"], surveys=5),
 }
 
 
