@@ -104,7 +104,7 @@ def compare(
     with hushed("lie in tiny clusters"), hushed("Blocks of side"):  # that has been said
         if folds is None and block is None and groups.max() + 1 == len(first):
             options["leave_out"] = "row"
-        elif folds is None and block is None and not first.coords.time and not refit:
+        elif folds is None and block is None and not first.coords.time:
             options["leave_out"] = leave_out
         else:
             options["folds"] = assign_folds(first, folds, block, seed, leave_out)
