@@ -91,6 +91,11 @@ class Scale:
         low, high = np.sort(self.forward(np.array(_ALL)))
         return float(low), float(high)
 
+    @property
+    def ends(self) -> np.ndarray:
+        """The least and the greatest value that the column can have."""
+        return np.sort(self.back(np.array(self.range)))
+
     def then(self, kind: str, a: float = 1.0, b: float = 0.0) -> "Scale":
         steps = self.steps
         if kind == "linear" and steps and steps[-1].kind == "linear":

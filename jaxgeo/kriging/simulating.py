@@ -35,7 +35,7 @@ def exact(
     new: Array,
     design: Array,
     normals: Array,
-    nugget: float = 1.0,
+    nugget: float,
 ) -> Array:
     """(draws, c) values at new places, given the conditioned `system` of the `sites` if there is one.
 

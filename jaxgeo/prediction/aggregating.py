@@ -20,7 +20,7 @@ from jaxgeo.files.opening import opened
 from jaxgeo.prediction.distributions import Columns, report_unstable
 from jaxgeo.prediction.estimating import Field, Job, Quantity
 from jaxgeo.prediction.grouping import Group, Grouping
-from jaxgeo.prediction.target import NothingInside, Target, admit, in_order
+from jaxgeo.prediction.target import NothingInside, Target, admit
 from jaxgeo.prediction.zones import Outlines, Overlay, Zone
 
 _COLUMNS = ("prediction", "median", "sd", "lower", "upper")
@@ -61,7 +61,7 @@ class Request:
 
     @property
     def names(self) -> list[str]:
-        """Of the result's variables."""
+        """The names of the result's variables, in order."""
         usual = [name for name in _COLUMNS if self.with_median or name != "median"]
         return [*usual, *(f"exceedance_{z:.12g}" for z in self.exceed)]
 
@@ -169,7 +169,8 @@ def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sam
     labels["geometry"] = ("area", np.array([as_text(own) for own in areas.polygons], object))
     labels |= {name: key.labels for name, key in zip(groups, grouping.keys, strict=True)}
     responses, variables = [scale.name for scale in request.scales], {}
-    for name, x in in_order({name: answers[name] for name in request.names}).items():
+    for name in request.names:
+        x = answers[name]
         if len(responses) > 1:
             variables[name] = xr.Variable((*groups, "response", "area"), x.swapaxes(-1, -2))
         else:

@@ -98,7 +98,7 @@ class Distributions:
         below = self._below(z, scales)
         below = np.where(signs > 0, below, 1 - below)
         # What lies beyond the transform's range belongs to the end of its domain, and nothing lies beyond that.
-        low, high = np.array([np.sort(own.back(np.array(own.range))) for own in scales]).T[..., None]
+        low, high = np.array([own.ends for own in scales]).T[..., None]
         below = np.where(z < low, 0, np.where(z >= high, 1, below))
         return self.settled(below, lambda data: signs * (limits - data) >= -1e-14 * np.abs(data))
 

@@ -55,7 +55,7 @@ class Quantity(NamedTuple):
     @property
     def ends(self) -> np.ndarray:
         """The least and the greatest value that it can have."""
-        ends = np.array([np.sort(scale.back(np.array(scale.range))) for scale in self.scales]).T
+        ends = np.array([scale.ends for scale in self.scales]).T
         return ends if self.threshold is None else np.array([0.0, 1.0])
 
     def of_draws(self, signals: Signals, random: np.random.Generator) -> np.ndarray:
@@ -66,7 +66,7 @@ class Quantity(NamedTuple):
         return signals.on(self.scales, self.threshold)
 
     def expected(self, found: Distributions) -> tuple[np.ndarray, np.ndarray]:
-        """At each cell, and whether that is unstable."""
+        """The quantity's expectation at each cell, and whether a few draws of the variance decide it."""
         if self.threshold is None:
             return found.mean_on(self.scales)
         above = 1 - found.cdf(np.array([float(self.threshold)]), self.scales)[..., 0]
@@ -74,14 +74,14 @@ class Quantity(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Of a areas and m responses."""
+    """The estimate and interval of each area, as (areas, responses) arrays."""
 
     columns: Columns
     above: Callable[[np.ndarray], np.ndarray]  # the probabilities of passing limits that broadcast to (a, m)
     unstable: np.ndarray | bool = False  # where the prediction is a median
 
     def moved_to(self, mean: np.ndarray, shift: np.ndarray, ends: np.ndarray) -> "Estimates":
-        """With their centre shifted to this mean.
+        """The same estimates, moved so that their centre is this exact mean.
 
         A quantity that is bounded on one side is stretched from that end. Its draws miss the mean by a share, and
         adding that difference would move the near limit much too far.

@@ -74,7 +74,7 @@ class OriginalMoments(eqx.Module):
 
         Only the few components with the largest variances can take it there, and their weights are a matter of chance.
         """
-        bounded = np.isfinite(self.scale.back(np.array(self.scale.range))).all()
+        bounded = np.isfinite(self.scale.ends).all()
         if bounded or math.prod(mixture.location.shape[:-1]) == 1:
             return jnp.zeros_like(mean)
         centre, sd = mixture.moments()

@@ -73,7 +73,7 @@ class Signals(NamedTuple):
         return (1 - share) * table.take(before) + share * table.take(before + 1)
 
     def _share_above(self, values: np.ndarray, noise: np.ndarray, scale: Scale, threshold: float) -> np.ndarray:
-        low, high = np.sort(scale.back(np.array(scale.range)))
+        low, high = scale.ends
         if not noise.any() or not low <= threshold < high:
             return 1.0 * (self._back(values, scale) > threshold)
         limit = scale.forward(np.array([threshold]))
