@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.problems import check_choice, warn
 from jaxgeo.data.places import Places
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.inputs import Setup, Site, TimeSeries, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.result import DeformationFit
-from jaxgeo.deformation.sampling import find_mode, parameters_at, start_position
+from jaxgeo.deformation.sampling import find_mode, merges_sites, parameters_at, start_position
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.priors import PriorsByName, Values
@@ -29,9 +29,16 @@ def run(data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, g
     posterior, converged = find_mode(data, start, schedule.progress)
     if name == "map":
         check_mode(converged, "Lower tau, or use sampler='nuts'.")
+        if merges_sites(posterior):
+            warn(
+                "The MAP estimate takes two sites to one point, where the density has a spike that the data do not "
+                "support. The correlations are too weak to fix the map. Use variance='constant', or sampler='nuts'."
+            )
         draws = {key: value[None, None] for key, value in parameters_at(posterior).items()}
         records: Record = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
     else:
+        if merges_sites(posterior):
+            posterior = find_mode(data, start, schedule.progress, held=("bend", "linear"))[0]
         records = chains.sample(data, name, steps, posterior, schedule, start if given else None)
     result = DeformationFit(
         **{field.name: getattr(data, field.name) for field in dataclasses.fields(data)},

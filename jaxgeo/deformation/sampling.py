@@ -1,7 +1,7 @@
 """The posterior on a flat vector, its mode, and the coordinates in which NUTS finds it nearly round."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to, constraints
+from scipy.spatial.distance import pdist
 
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
@@ -21,6 +22,8 @@ from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
 from jaxgeo.inference import laplace
 from jaxgeo.inference.optimising import Limits, Search, minimise_stepwise
 from jaxgeo.inference.stepping import evaluate
+
+_MERGED = 0.02  # the distance between two images, over that between their sites
 
 
 def layout(network: Network, priors: AllPriors) -> dict[str, tuple[int, ...]]:
@@ -132,24 +135,45 @@ def parameters_at(posterior: Posterior, position: np.ndarray | None = None) -> d
     return jax.device_get(_energy(jax.device_put(posterior), 0 * posterior.centre if position is None else position)[2])
 
 
-def find_mode(setup: Setup, start: np.ndarray, progress: bool = False) -> tuple[Posterior, bool]:
-    """The posterior centred on its mode and scaled by its curvature there, and whether the search converged."""
+def find_mode(
+    setup: Setup, start: np.ndarray, progress: bool = False, held: Collection[str] = ()
+) -> tuple[Posterior, bool]:
+    """The posterior centred on its mode and scaled by its curvature there, and whether the search converged.
+
+    The parameters that are `held` stay at their `start`.
+    """
+    labels = names(setup.network, setup.all_priors)
     if _has(setup.all_priors, "mu", constraints.real):
-        start = np.where(np.isin(names(setup.network, setup.all_priors), ["mu"]), 0, start)
-    posterior, last = Posterior(setup.network, setup.all_priors, start, np.eye(len(start))), np.inf
+        start = np.where(np.isin(labels, ["mu"]), 0, start)
+    free = ~np.isin(labels, list(held))
+    posterior = Posterior(setup.network, setup.all_priors, start, np.eye(len(start)))
+    last = np.inf
     for _ in each(progress, "fitting", range(10)):
-        posterior, search = climb(posterior, steps=150)
+        posterior, search = climb(_scaled(posterior, free[:, None] * posterior.scale), steps=150)
         if not np.isfinite(search.value):
             raise ValueError(
                 "The posterior density is undefined at the starting values: their map is reflected, or their "
                 "covariance singular. Give others."
             )
-        plain = jax.device_put(eqx.tree_at(lambda p: p.scale, posterior, np.eye(len(start))))
+        plain = jax.device_put(_scaled(posterior, np.eye(len(start))))
         with one_blas_thread():
             # Sites that the map draws together put kinks in the density, which a longer step smooths over.
             hessian = laplace.curvature(lambda x, p=plain: jax.device_get(_energy(p, x)[:2]), 0 * start, 0.5, 1e-3)  # type: ignore[misc]
-            posterior = eqx.tree_at(lambda p: p.scale, posterior, np.linalg.inv(np.linalg.cholesky(hessian)).T)
+            posterior = _scaled(posterior, np.linalg.inv(np.linalg.cholesky(hessian)).T)
         if last - search.value < 0.05:
             return posterior, True
         last = search.value
     return posterior, False
+
+
+def _scaled(posterior: Posterior, scale: np.ndarray) -> Posterior:
+    return eqx.tree_at(lambda p: p.scale, posterior, scale)
+
+
+def merges_sites(posterior: Posterior) -> bool:
+    """Whether the map at the centre takes two sites to what is in effect one point.
+
+    The density of a variance field has no bound there, so a search that the data do not hold back ends in such a
+    spike. It has almost no mass, and its curvature says nothing of the rest of the posterior.
+    """
+    return bool((pdist(parameters_at(posterior)["xi"]) < _MERGED * pdist(posterior.network.sites)).any())
