@@ -199,6 +199,9 @@ class Problem:
         return model
 
 
+_OVER_AREAS = "Its intervals for areas and blocks may be too narrow; jg.regression.fit allows for the doubt about it."
+
+
 def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> None:
     """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off."""
     flat, plain = False, not (scales.times or model.responses or is_deformed(model))
@@ -210,12 +213,14 @@ def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> Non
     if not evident or flat:
         warn(
             f"The fitted covariance, {model}, is in effect a pure nugget: the data show no spatial correlation at "
-            "their spacing, and a map will be little more than the trend. Look for outliers, or transform the response."
+            "their spacing, and a map will be little more than the trend. Look for outliers, or transform the "
+            f"response. {_OVER_AREAS}"
         )
     elif len(ranges) == 1 and ranges[0] > 0.9 * FARTHEST * scales.longest:
         warn(
             f"The range of {model} is at its bound: the variogram reaches no sill among the sites, so only its slope "
-            "means anything. That serves a map between the sites. To reach beyond them, add a trend such as x + y."
+            "means anything. That serves a map between the sites. To reach beyond them, add a trend such as x + y. "
+            f"{_OVER_AREAS}"
         )
 
 
