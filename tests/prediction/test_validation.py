@@ -33,6 +33,14 @@ def test_a_site_is_held_out_with_its_replicates(options):
     assert jg.scores(fit.cross_validate(leave_out="row"))["rmspe"] < jg.scores(table)["rmspe"]
 
 
+def test_a_comparison_refits_ten_folds_of_whole_sites():
+    stations = np.append(np.arange(16), [0, 0, 3, 7])
+    fit = jg.kriging.fit("v ~ 1", measured(anywhere(16)[stations], surface([300, 300])), covariance=MODEL)
+    table = fit.cross_validate(refit=True)
+    assert table["fold"].nunique() == 10 and table.groupby(stations)["fold"].nunique().max() == 1
+    assert jg.compare({"only": fit}, refit=True)["rmspe"].item() == pytest.approx(jg.scores(table)["rmspe"])
+
+
 def test_near_copies_are_one_site():
     stations = np.repeat(np.arange(20), 3)
     data = measured(anywhere(20)[stations], surface([300, 300]), 0.01)
