@@ -103,7 +103,11 @@ def transformed(method: str, survey: Survey, scale: str, nugget: float) -> pd.Da
     options: dict = {"neighbors": 32} if method == "kriging, 32 neighbours" else {}
     if method == "kriging, true covariance":
         options["covariance"] = Exponential(1 - nugget, RANGE) + Nugget(nugget)
-    kriging = jg.kriging.fit(f"{left} ~ 1", data, **options)
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always", jg.JaxgeoWarning)
+        kriging = jg.kriging.fit(f"{left} ~ 1", data, **options)
+    if warned and method == "kriging, fits with no warning":
+        return pd.DataFrame()
     if method != "kriging, blocks":
         return over_areas(kriging.aggregate, survey, everywhere, scale="original")
     blocks = kriging.predict(pd.DataFrame(lattice(5), columns=["x", "y"]), block=SIDE / 5, scale="original")
@@ -120,11 +124,11 @@ def counts(method: str, survey: Survey, scale: str, nugget: float) -> pd.DataFra
 
 
 def deformation(method: str, survey: Survey, scale: str, nugget: float) -> pd.DataFrame:
-    """Two times of a series at fewer sites."""
+    """One time of a series at fewer sites."""
     fields = [survey.measured(nugget) for _ in range(TIMES)]
     series = pd.DataFrame([at_sites[:STATIONS] for at_sites, _ in fields])
     fit = jg.deformation.fit(series, survey.table(fields[0][0])[["x", "y"]][:STATIONS], chains=2, warmup=200, draws=200)
-    return pd.concat([over_areas(fit.aggregate, survey, fields[time][1], time=time) for time in range(2)])
+    return over_areas(fit.aggregate, survey, fields[0][1], time=0)
 
 
 class Study(NamedTuple):
@@ -137,13 +141,14 @@ class Study(NamedTuple):
 STUDIES = {
     "kriging, true covariance": Study(transformed),
     "kriging": Study(transformed),
+    "kriging, fits with no warning": Study(transformed),
     "kriging, 400 sites": Study(transformed, sites=400),
     "kriging, 32 neighbours": Study(transformed),
     "kriging, blocks": Study(transformed),
     "regression": Study(transformed, surveys=20),
     "BTG": Study(transformed, surveys=25),
     "Poisson": Study(counts, ["log"], surveys=15),
-    "deformation": Study(deformation, ["identity"], surveys=5),
+    "deformation": Study(deformation, ["identity"], surveys=30),
 }
 
 
@@ -156,9 +161,10 @@ def main(*chosen: str) -> None:
             survey = Survey.drawn(seed, study.sites)
             for (number, scale), nugget in product(enumerate(study.scales), NUGGETS):
                 own = survey._replace(random=np.random.default_rng([seed, number, round(10 * nugget)]))
-                found.setdefault((method, scale, nugget), []).append(study.run(method, own, scale, nugget))
+                if len(part := study.run(method, own, scale, nugget)):
+                    found.setdefault((method, scale, nugget), []).append(part)
     rows: dict[tuple[str, str], dict] = {}
-    for (method, scale, nugget), parts in found.items():
+    for (method, scale, nugget), parts in sorted(found.items(), key=lambda item: item[0][2]):
         table, row = pd.concat(parts), rows.setdefault((method, scale), {"method": method, "scale": scale})
         error = np.std([part["covered"].mean() for part in parts], ddof=1) / len(parts) ** 0.5
         ratio = "" if method == "deformation" else f" ({table['estimate'].sum() / table['truth'].sum():.2f})"
