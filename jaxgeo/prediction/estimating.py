@@ -78,6 +78,7 @@ class Estimates(NamedTuple):
 
     columns: Columns
     above: Callable[[np.ndarray], np.ndarray]  # the probabilities of passing limits that broadcast to (a, m)
+    central_sd: np.ndarray  # half the width of the central 68 %, which exists however heavy the tails are
     unstable: np.ndarray | bool = False  # where the prediction is a median
 
     def moved_to(self, mean: np.ndarray, shift: np.ndarray, ends: np.ndarray) -> "Estimates":
@@ -98,7 +99,13 @@ class Estimates(NamedTuple):
         def above(limits: np.ndarray) -> np.ndarray:
             return np.where(limits < ends[0], 1, np.where(limits >= ends[1], 0, self.above((limits - offset) / slope)))
 
-        return Estimates(self.columns | moved | {"prediction": mean}, above)
+        return self._replace(columns=self.columns | moved | {"prediction": mean}, above=above)
+
+    def robust_where(self, unstable: np.ndarray) -> "Estimates":
+        """The same estimates, with the median and the central spread for the areas whose mean is `unstable`."""
+        robust = {"prediction": self.columns["median"], "sd": self.central_sd}
+        columns = {name: np.where(unstable, x, self.columns[name]) for name, x in robust.items()}
+        return self._replace(columns=self.columns | columns, unstable=unstable)
 
 
 class Job(NamedTuple):
@@ -137,7 +144,7 @@ class Job(NamedTuple):
                 chances.append((weights * ndtr(signs * (means - own) / np.maximum(sds, 1e-150))).sum(axis=-1))
             return np.concatenate(chances).clip(0, 1)
 
-        return Estimates(columns, above)
+        return Estimates(columns, above, central_sd=columns["sd"])
 
     def _points_for(self, rows: np.ndarray, areas: int) -> int:
         """Far more than the area has data, or the points' own scatter would outweigh what the data leave unknown."""
@@ -163,36 +170,34 @@ class Job(NamedTuple):
         with np.errstate(invalid="ignore", over="ignore"):
             lower, below, median, above, upper = np.quantile(results, scores, axis=0, method="median_unbiased")
             columns = {"prediction": results.mean(axis=0), "sd": results.std(axis=0, ddof=1), "median": median}
-            columns |= {"lower": lower, "upper": upper, "arm": (above - below) / 2}
-        return Estimates(columns, lambda limits: (results > limits).mean(axis=0))
+            columns |= {"lower": lower, "upper": upper}
+            return Estimates(columns, lambda limits: (results > limits).mean(axis=0), central_sd=(above - below) / 2)
 
     def estimates(self, parts: list[Part]) -> Estimates:
-        drawn = parts
-        found = self._exact(parts) if self.quantity.is_linear else None
-        if found is not None and max(len(rows) for rows, _ in parts) <= MOST_POINTS:
-            return found
-        if found is None:
+        exact = self._exact(parts) if self.quantity.is_linear else None
+        if exact is None:
             drawn = [self._thinned(part, self._points_for(part[0], len(parts))) for part in parts]
-            found = self._simulated(drawn)
-        arm = found.columns.pop("arm", found.columns["sd"])
+            return self._centred(self._simulated(drawn), drawn, parts)
+        is_thinned = max(len(rows) for rows, _ in parts) > MOST_POINTS
+        return self._centred(exact, parts, parts) if is_thinned else exact
+
+    def _centred(self, found: Estimates, drawn: list[Part], parts: list[Part]) -> Estimates:
+        """Estimates from the `drawn` cells and a few values of the parameters, moved to the mean of the whole map."""
         used, matrix = _matrix(parts)
         target = "measurement" if self.quantity.nugget else "signal"
         cells = self.field._at(self.cells.sites[used], self.cells.design[used], target, self.progress)
         expected, doubtful = self.quantity.expected(cells)
-        mean, sound = matrix @ expected, matrix @ np.where(doubtful, 0, np.abs(expected))
+        mean = matrix @ expected
+        sound = matrix @ np.where(doubtful, 0, np.abs(expected))
         unstable = matrix @ np.where(doubtful, np.nan_to_num(np.abs(expected), nan=np.inf), 0) > _DOUBTFUL * sound
-        # The draws are of fewer cells, and of fewer values of the parameters, so they move to the exact mean. Where
-        # there is none, they move only by what the choice of cells has changed.
         start = found.columns["prediction"]
         if not cells.has_mean and self.quantity.threshold is None:
+            # The draws have no mean to compare, so they move only by what the choice of cells has changed.
             start = np.array([weights @ expected[np.searchsorted(used, rows)] for rows, weights in drawn])
-            found.columns["sd"] = arm
+            found = found._replace(columns=found.columns | {"sd": found.central_sd})
         with np.errstate(invalid="ignore"):
             shift = np.where(unstable, 0, np.nan_to_num(mean - start, posinf=0, neginf=0))
-        found = found.moved_to(mean, shift, self.quantity.ends)
-        robust = {"prediction": found.columns["median"], "sd": arm}
-        columns = found.columns | {name: np.where(unstable, x, found.columns[name]) for name, x in robust.items()}
-        return Estimates(columns, found.above, unstable)
+        return found.moved_to(mean, shift, self.quantity.ends).robust_where(unstable)
 
 
 def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:

@@ -1,7 +1,7 @@
 """Cross-validation folds, and the table that every predictor reports."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -49,10 +49,13 @@ def units_of(sample: Sample, leave_out: str | None) -> np.ndarray:
     return distinct(sample.sites[:, -1:])[1] if leave_out == "time" else np.arange(len(sample))
 
 
+def _at_random(units: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    return (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
+
+
 def dealt(units: np.ndarray, most: int, seed: int) -> np.ndarray:
     """Each row's fold: its unit, or if there are more than `most` of those, one of so many at random."""
-    count = units.max() + 1
-    return units if count <= most else (np.random.default_rng(seed).permutation(count) % most)[units]
+    return units if units.max() < most else _at_random(units, most, seed)
 
 
 def _blocks(sample: Sample, side: float) -> np.ndarray:
@@ -110,7 +113,7 @@ def assign_folds(
             f"{folds or 2} folds cannot be made from {count} {'rows, sites or labels' if block is None else 'blocks'}. "
             "Ask for fewer folds, or smaller blocks."
         )
-    return units if folds is None else (np.random.default_rng(seed).permutation(count) % folds)[units]
+    return units if folds is None else _at_random(units, cast(int, folds), seed)
 
 
 def indispensable(sample: Sample) -> np.ndarray:
