@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from types import UnionType
 from typing import get_args, get_origin, get_type_hints
@@ -157,10 +158,10 @@ def write_map(result: xr.Dataset, prediction: PathLike, uncertainty: PathLike, t
     if y is None or not (gridded or triples):
         raise ValueError("Matrices need a prediction on a grid of two coordinates. Write triples, or use jg.write.")
     result = result.sortby([x, y]).transpose(y, x) if gridded else result
-    with atomic(prediction) as first, atomic(uncertainty) as second:
-        for path, layer in ((first, result["prediction"]), (second, result["uncertainty"])):
+    with ExitStack() as stack:  # neither file appears until both are whole
+        for path, layer in ((prediction, result["prediction"]), (uncertainty, result["uncertainty"])):
             columns = [part.broadcast_like(layer).values.ravel() for part in (result[x], result[y], layer)]
-            _write(path, np.column_stack(columns) if triples else layer.to_numpy())
+            _write(stack.enter_context(atomic(path)), np.column_stack(columns) if triples else layer.to_numpy())
 
 
 def write_density(density: xr.DataArray, path: PathLike) -> None:

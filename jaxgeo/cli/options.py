@@ -14,6 +14,7 @@ import typer
 from typer import Argument, Option
 
 import jaxgeo as jg
+from jaxgeo.files.replacing import check_writable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -107,8 +108,7 @@ class File:
             return
         if suffixes and path.suffix.lower() not in suffixes:
             raise ValueError(f"Cannot write {path}: its name must end in one of {', '.join(suffixes)}.")
-        if not path.parent.is_dir():
-            raise ValueError(f"Cannot write {path}: the folder {path.parent} does not exist. Create it first.")
+        check_writable(path)
         if path.resolve() in [other.resolve() for other in (self.file, *inputs) if other]:
             raise ValueError(f"The output {path} would overwrite an input. Choose another name.")
 

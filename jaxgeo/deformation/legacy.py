@@ -249,4 +249,4 @@ def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Settings, 
             np.savetxt(stack.enter_context(atomic(path / name)), array, fmt="%.15g")
         for name, text in texts.items():
             stack.enter_context(atomic(path / name)).write_text(text, encoding="utf-8")
-        fit.save(stack.enter_context(atomic(path / "fit.nc")))
+        fit.save(path / "fit.nc")

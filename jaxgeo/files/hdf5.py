@@ -1,14 +1,63 @@
-"""Checks on the parts of an HDF5 file that have no checksum, and that the library trusts."""
+"""Guards against the HDF5 library, which hangs or crashes on damage that it trusts, and on a write that fails."""
 
+import io
 import math
 import mmap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import xarray as xr
     from h5py import Dataset
 
 _CHECKSUM = 4  # bytes at the end of a chunk
+
+
+class GuardedFile(io.FileIO):
+    """A file that keeps its first failure from HDF5, which could then no longer close it. Later writes are dropped."""
+
+    failure: BaseException | None = None
+
+    def _attempt(self, action: Callable[[], object]) -> None:
+        try:
+            if self.failure is None:
+                action()
+        except BaseException as error:  # an interruption would do the same harm
+            self.failure = error
+
+    def _write_whole(self, rest: memoryview) -> None:
+        while len(rest):
+            rest = rest[super().write(rest) :]
+
+    def write(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        self._attempt(lambda: self._write_whole(view))
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._attempt(lambda: io.FileIO.truncate(self, size))
+        return size or 0
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+
+@contextmanager
+def guarded(path: Path, mode: str) -> Iterator[GuardedFile]:
+    """A file for HDF5 to write to. A failure is raised at the end, in place of whatever it has led to."""
+    with GuardedFile(path, mode) as file:
+        try:
+            yield file
+        finally:
+            file.check()
+
+
+def write(dataset: "xr.Dataset", path: Path, encoding: dict | None = None) -> None:
+    with guarded(path, "w+") as file:
+        dataset.to_netcdf(file, engine="h5netcdf", encoding=encoding)  # type: ignore[call-overload]
 
 
 def check_structure(path: Path, complete: bool = False) -> None:

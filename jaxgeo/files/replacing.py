@@ -1,8 +1,11 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +13,15 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 # GDAL keeps statistics, a CRS, overviews and masks beside a raster, and believes them over the raster itself.
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
+_REMEDIES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Make room there, or write elsewhere."),
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "Change the folder's permissions, or write elsewhere."),
+    errno.ENAMETOOLONG: "Choose a shorter name.",
+    errno.EIO: "Check the disk, or write elsewhere.",
+}
+# These end a process at once, with none of the tidying up that an exception brings.
+_FATAL_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_scratch_folders: set[str] = set()
 
 
 def check_folder(path: PathLike) -> Path:
@@ -19,7 +31,61 @@ def check_folder(path: PathLike) -> Path:
     return file
 
 
+def check_writable(path: PathLike) -> Path:
+    """The file that would be written, which is the target of any symbolic link."""
+    final = check_folder(os.path.realpath(check_folder(path)))
+    if final.is_symlink() or (final.exists() and not final.is_file()):
+        raise OSError(f"Cannot write {path}: it is a folder, a device or a circle of links. Choose another name.")
+    # A rename needs no permission on the file itself, and an administrator has every permission.
+    if final.exists() and not (final.stat().st_mode & 0o222 and os.access(final, os.W_OK)):
+        raise PermissionError(f"Cannot write {path}: it is read-only. Make it writable, or choose another name.")
+    if not os.access(final.parent, os.W_OK):
+        raise PermissionError(f"Cannot write {path}: its folder is read-only. {_REMEDIES[errno.EACCES]}")
+    return final
+
+
+@contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """The system's errors name the scratch file or none, so they are worded anew. Their number stays."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _REMEDIES or str(error.strerror).startswith("Cannot write"):
+            raise
+        cause = os.strerror(error.errno).lower()
+        message = f"Cannot write {path}: {cause}. Any earlier file of that name is kept. {_REMEDIES[error.errno]}"
+        raise OSError(error.errno, message) from error
+
+
+def _tidy_and_end(number: int, frame: object) -> None:
+    for folder in list(_scratch_folders):
+        shutil.rmtree(folder, ignore_errors=True)
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
+@contextmanager
+def _scratch_folder(parent: Path) -> Iterator[str]:
+    """It is removed even if the process is told to end. Python lets only the main thread arrange that."""
+    is_main = threading.current_thread() is threading.main_thread()
+    unhandled = [number for number in _FATAL_SIGNALS if is_main and signal.getsignal(number) is signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, _tidy_and_end)
+    folder = ""
+    try:
+        # The folder is private, so the new contents of a private file are never open to others.
+        with tempfile.TemporaryDirectory(prefix=".jaxgeo-", dir=parent) as folder:
+            _scratch_folders.add(folder)
+            yield folder
+    finally:
+        _scratch_folders.discard(folder)
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)
+
+
 def _take_place(scratch: Path, final: Path) -> None:
+    with scratch.open("rb+") as file:
+        os.fsync(file.fileno())  # a network disk may say only now that it is full
     if final.exists():
         old = final.stat()
         with suppress(OSError, AttributeError):  # only some users, and not Windows, may give a file away
@@ -36,16 +102,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
 
     The file keeps its permissions, and a symbolic link goes on pointing to it.
     """
-    named = check_folder(path)
-    final = check_folder(os.path.realpath(named))
-    if final.is_symlink() or (final.exists() and not final.is_file()):
-        raise OSError(f"Cannot write {named}: it is a folder, a device or a circle of links. Choose another name.")
-    # The folder is private, so the new contents of a private file are never open to others.
-    with tempfile.TemporaryDirectory(prefix=".", dir=final.parent) as folder:
-        yield (scratch := Path(folder, named.name))
+    with _naming(path), _scratch_folder((final := check_writable(path)).parent) as folder:
+        yield (scratch := Path(folder, Path(path).name))
         _take_place(scratch, final)
         for ending in _SIDECARS:
-            for file in {named, final}:
+            for file in {Path(path), final}:
                 Path(f"{file}{ending}").unlink(missing_ok=True)
                 if Path(f"{scratch}{ending}").exists():  # it holds what the format itself cannot
                     shutil.copyfile(f"{scratch}{ending}", f"{file}{ending}")

@@ -19,10 +19,9 @@ from jaxtyping import PyTree
 from jaxgeo.core.edits import own_classes
 from jaxgeo.core.machine import memory
 from jaxgeo.covariance import Covariance
-from jaxgeo.files import own_code
+from jaxgeo.files import hdf5, own_code
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
-from jaxgeo.files.hdf5 import check_structure
 from jaxgeo.files.replacing import PathLike, atomic
 
 FORMAT = 2
@@ -84,7 +83,7 @@ def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[s
     file = xr.Dataset(arrays, attrs=attrs)
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
     with atomic(path) as scratch:
-        file.to_netcdf(scratch, engine="h5netcdf", encoding=checksums)
+        hdf5.write(file, scratch, checksums)
         seal = _seal_of(scratch, scratch.stat().st_size)
         with scratch.open("ab") as end:
             end.write(seal)
@@ -104,7 +103,7 @@ def _open(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
     """The attributes and the arrays."""
     try:
         if not is_sealed(path):
-            check_structure(path, complete=True)
+            hdf5.check_structure(path, complete=True)
         with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as file:
             if "jaxgeo_format" not in file.attrs:
                 return file.attrs, {}

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxgeo.files import storage
 from jaxgeo.files.encoding import State
-from jaxgeo.files.replacing import PathLike, check_folder
+from jaxgeo.files.replacing import PathLike, check_writable
 from jaxgeo.inference.stepping import Chains, Record, join
 
 _SECONDS = 10.0  # between writes
@@ -24,7 +24,7 @@ class Checkpoint:
         if path is not None and jax.process_count() > 1:
             raise ValueError("A checkpoint is kept by one process. Leave it out when running on several hosts.")
         if path is not None:
-            check_folder(path)
+            check_writable(path)
         self.path = path
         self.problem = problem
         self.written = -np.inf

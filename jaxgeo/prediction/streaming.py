@@ -12,6 +12,7 @@ from jaxgeo.data.frames import MAPPING
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
+from jaxgeo.files import hdf5
 from jaxgeo.files.netcdf import conventional
 from jaxgeo.files.replacing import PathLike, atomic
 from jaxgeo.prediction.target import NothingInside, Target, admit, layers_for
@@ -93,8 +94,8 @@ def stream(
     step = max(SLAB // math.prod(sizes[dim] for dim in others), 1)
     form = conventional(block(_corner(grid, sizes)))
     with atomic(path) as scratch:
-        conventional(xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)).to_netcdf(scratch, engine="h5netcdf")
-        with h5netcdf.File(scratch, "a") as file:
+        hdf5.write(conventional(xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)), scratch)
+        with hdf5.guarded(scratch, "r+") as disk, h5netcdf.File(disk, "r+") as file:
             file.dimensions.update({dim: size for dim, size in sizes.items() if dim not in file.dimensions})
             if "coordinates" in file.attrs:  # xarray lists there what the variables will list
                 del file.attrs["coordinates"]
@@ -105,3 +106,4 @@ def stream(
                 for name, x in block(grid.isel({first: slab}).compute()).items():
                     dims = form[name].dims
                     file[name][tuple(slab if dim == first else slice(None) for dim in dims)] = x.transpose(*dims).values
+                disk.check()
