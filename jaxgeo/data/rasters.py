@@ -1,7 +1,6 @@
-"""Grids and rasters as xarray holds them: which variables are the axes, in what CRS, and what the values mean."""
+"""Grids and rasters as xarray holds them, and their cells as rows."""
 
 import math
-import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,17 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.machine import memory
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.problems import listing
 from jaxgeo.data import systems
-from jaxgeo.data.columns import as_numbers, require
+from jaxgeo.data.axes import declared_crs, horizontal_axes, in_km, mapping_name
+from jaxgeo.data.columns import require
 from jaxgeo.data.frames import MAPPING, Coords, georeference
+from jaxgeo.data.packing import decoded
 from jaxgeo.data.terms import Parsed, columns_for
 
-Layer = xr.Variable | xr.DataArray
 Sizes = dict[Hashable, int]
 SPARSE = 33  # cells along each dimension
-_DEGREE_NAMES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"))
-_PLANE_NAMES = (("x", "y"), ("easting", "northing"), ("xc", "yc"))
 _ALIAS = "alias_of"  # the attribute of a variable that is only a second name for a layer
 _NAMING = " A raster of one covariate needs its name: raster.rename(name), or --raster name=FILE in the shell."
 
@@ -39,128 +37,6 @@ def _split_bands(array: xr.DataArray) -> xr.Dataset:
         own = {key: value[index] for key, value in array.attrs.items() if isinstance(value, tuple | list)}
         bands[name or f"band_{index + 1}"] = array.isel(band=index, drop=True).assign_attrs(own)
     return xr.Dataset(bands)
-
-
-def _stored(layer: Layer, *keys: str) -> np.ndarray:
-    """Attributes in the values' own precision, since −3.4e38 is two different numbers in 32 and 64 bits."""
-    if not layer.attrs.keys() & set(keys):
-        return np.zeros(0)
-    found = as_numbers(pd.Index([x for key in keys for x in np.ravel(layer.attrs.get(key, []))], dtype=object))
-    with np.errstate(over="ignore"):
-        return found[~np.isnan(found)].astype(layer.dtype if layer.dtype.kind == "f" else float)
-
-
-def _factor(layer: Layer, keys: tuple[str, str], default: float) -> float:
-    factors = set(np.ravel(next((layer.attrs[key] for key in keys if key in layer.attrs), default)).astype(float))
-    if len(factors) > 1:
-        raise ValueError("The raster's bands are scaled differently. Open it with band_as_variable=True.")
-    return factors.pop()
-
-
-def _out_of_range(layer: Layer, values: np.ndarray) -> np.ndarray:
-    """The limits are those of the stored numbers, so they say nothing of values that have been unpacked."""
-    whole = any(np.asarray(x).dtype.kind in "iu" for key, x in layer.attrs.items() if key.startswith("valid_"))
-    if {"scale_factor", "add_offset"} & layer.encoding.keys() or (
-        whole and layer.dtype.kind == "f" and not layer.encoding
-    ):
-        return np.zeros(values.shape, bool)
-    low = np.max([*_stored(layer, "valid_min"), *_stored(layer, "valid_range")[:1], -np.inf])
-    high = np.min([*_stored(layer, "valid_max"), *_stored(layer, "valid_range")[1:], np.inf])
-    return (values < low) | (values > high)
-
-
-def decoded(layer: Layer) -> np.ndarray:
-    """The values, with NaN for nodata, and scaled. xarray drops these attributes once it has applied them."""
-    values = np.asarray(layer.values)
-    if values.dtype.kind not in "iuf":
-        return values
-    absent = np.isin(values, _stored(layer, "_FillValue", "missing_value", "nodata", "nodatavals"))
-    if str(layer.attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
-        values = values.view(f"u{values.itemsize}")
-    absent |= _out_of_range(layer, values)
-    scale, offset = _factor(layer, ("scale_factor", "scales"), 1), _factor(layer, ("add_offset", "offsets"), 0)
-    if (scale, offset) != (1, 0):
-        # Arithmetic keeps the attributes, and drops the encoding that a file gave.
-        if not layer.encoding and (values[~absent] % 1 > 0).any():
-            warn(
-                f"A raster's scale ({scale:g}) and offset ({offset:g}) are applied to values that are no longer whole "
-                "numbers. If you have applied them already, remove them with raster.drop_attrs(deep=False)."
-            )
-        values = values.astype(float) * scale + offset
-    return np.where(absent, np.nan, values) if absent.any() else values
-
-
-def _mapping_name(cells: xr.Dataset) -> Hashable | None:
-    """The variable that CF's `grid_mapping` points to, or else one that holds a CRS."""
-    pointers = [x.attrs.get("grid_mapping", x.encoding.get("grid_mapping")) for x in cells.data_vars.values()]
-    named = dict.fromkeys(re.split(r"[:\s]", p.strip())[0] for p in pointers if isinstance(p, str))
-    keys = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
-    holders = [name for name, x in cells.variables.items() if x.size == 1 and keys & x.attrs.keys()]
-    found = [name for name in named if name in holders] or holders
-    if any(systems.differ(*(cells[n].attrs.get("crs_wkt") for n in (found[0], name))) for name in found[1:]):
-        raise ValueError(f"The grid has several different CRS: {listing(found)}. Keep the variables of one.")
-    return found[0] if found else None
-
-
-def _in_km(axis: xr.Variable) -> bool:
-    """CF lets the axes count in km under a CRS of metres."""
-    return bool(re.fullmatch(r"(?i)km|kilomet(re|er)s?", str(axis.attrs.get("units"))))
-
-
-def _declared(cells: xr.Dataset, mapping: systems.Attributes) -> str | None:
-    if wkt := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
-        return str(wkt)
-    if "grid_mapping_name" in mapping:  # its false origin has the units of the axes
-        axes = _by_attribute(cells, "standard_name", "projection_x_coordinate", "projection_y_coordinate")
-        unit = 1e3 if axes and _in_km(cells.variables[axes[0]]) else 1
-        return systems.from_mapping({k: v * unit if k.startswith("false_") else v for k, v in mapping.items()})
-    given = [x.attrs["crs"] for x in (cells, *cells.data_vars.values()) if "crs" in x.attrs]
-    try:
-        return systems.as_wkt(given[0]) if given else None
-    except ValueError:  # free text, which no convention forbids
-        return None
-
-
-def _by_attribute(cells: xr.Dataset, key: str, *patterns: str) -> tuple[str, ...]:
-    found = [[str(n) for n, x in cells.variables.items() if re.fullmatch(p, str(x.attrs.get(key)))] for p in patterns]
-    return tuple(names[0] for names in found) if all(found) else ()
-
-
-def _by_name(cells: xr.Dataset, pairs: Iterable[Sequence[str]]) -> tuple[str, ...]:
-    known = {str(name).lower(): str(name) for name in cells.variables}
-    return next((tuple(known[name] for name in pair) for pair in pairs if set(pair) <= known.keys()), ())
-
-
-def _marked_degrees(cells: xr.Dataset) -> tuple[str, ...]:
-    by_units = _by_attribute(cells, "units", "degrees?_?(east|E)", "degrees?_?(north|N)")
-    return by_units or _by_attribute(cells, "standard_name", "longitude", "latitude")
-
-
-def _plane(cells: xr.Dataset) -> tuple[str, ...]:
-    kinds = ("projection_x_coordinate|grid_longitude", "projection_y_coordinate|grid_latitude")
-    marked = _by_attribute(cells, "standard_name", *kinds) or _by_attribute(cells, "axis", "X", "Y")
-    return marked or _by_name(cells, _PLANE_NAMES)
-
-
-def _axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple[tuple[str, ...], str | None]:
-    """The names of the two horizontal axes, and their CRS.
-
-    A grid may have both its own axes and the longitude and latitude of each cell, and its CRS is that of only one
-    pair. So the names of `coords` are followed only where they cannot mean the other pair.
-    """
-    named = coords[:2] if set(coords[:2]) <= cells.variables.keys() else ()
-    marked, plane = _marked_degrees(cells), _plane(cells)
-    degrees = marked or _by_name(cells, _DEGREE_NAMES)
-    if wkt and systems.is_geographic(wkt):
-        if plane and systems.is_rotated(wkt):
-            return plane, wkt
-        return (degrees or named or plane) if coords.system else (named or degrees or plane), wkt
-    projected = plane if coords.geographic else named or plane
-    if wkt and projected and projected != marked:
-        return projected, wkt
-    if named and named != marked and not (coords.geographic and marked):
-        return named, None
-    return (degrees, systems.WGS84) if degrees else (plane, None)
 
 
 def _is_in_utc(times: xr.Variable) -> bool:
@@ -195,16 +71,16 @@ class Raster:
         if len(coords) == 1:
             require(coords, cells.variables, "The grid")
             return cls(georeference(cells, coords), coords)
-        holder = _mapping_name(cells)
+        holder = mapping_name(cells)
         mapping = {} if holder is None else cells.variables[holder].attrs
-        declared = _declared(cells, mapping)
-        names, wkt = _axes(cells, coords, declared)
+        declared = declared_crs(cells, mapping)
+        names, wkt = horizontal_axes(cells, coords, declared)
         require([*(names or coords[:2]), *coords[2:]], cells.variables, "The grid")
         axes = Coords.of((*names, *coords[2:])).within(wkt) if wkt else Coords.of((*names, *coords[2:]), **vars(coords))
-        in_km = wkt and not axes.geographic and _in_km(cells.variables[names[0]])
+        is_in_km = wkt and not axes.geographic and in_km(cells.variables[names[0]])
         kept = {k: v for k, v in mapping.items() if k != "GeoTransform"} if wkt == declared else {}
         cells = georeference(cells.drop_vars([holder or MAPPING, MAPPING], errors="ignore"), axes, kept)
-        return cls(cells, axes, 1e3 / systems.metres_per_unit(str(wkt)) if in_km else 1.0)
+        return cls(cells, axes, 1e3 / systems.metres_per_unit(str(wkt)) if is_in_km else 1.0)
 
     def part(self, cells: xr.Dataset) -> Self:
         return replace(self, cells=cells)

@@ -12,8 +12,9 @@ from jaxgeo.core.process import filters_kept
 from jaxgeo.data import systems
 from jaxgeo.data.columns import numbers, require, rows
 from jaxgeo.data.frames import Coords
+from jaxgeo.data.packing import decoded
 from jaxgeo.data.places import Places, as_sites
-from jaxgeo.data.rasters import Raster, check_room, decoded
+from jaxgeo.data.rasters import Raster, check_room
 from jaxgeo.files.opening import opened
 
 _WINDOW = 4_000_000  # cells that are held at once

@@ -9,7 +9,8 @@ import xarray as xr
 
 from jaxgeo.core.problems import optional
 from jaxgeo.data.frames import Coords
-from jaxgeo.data.rasters import Raster, decoded
+from jaxgeo.data.packing import decoded
+from jaxgeo.data.rasters import Raster
 from jaxgeo.data.times import in_words
 
 
