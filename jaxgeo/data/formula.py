@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.machine import memory
 from jaxgeo.core.problems import listing
 from jaxgeo.data import covariates
+from jaxgeo.data.algebra import MOST_TERMS
 from jaxgeo.data.columns import LARGEST, numbers, require, rows
 from jaxgeo.data.evaluation import Classes, Evaluator, States, Value
 from jaxgeo.data.expressions import Call, columns_in, walk
 from jaxgeo.data.functions import TRANSFORMS
-from jaxgeo.data.terms import MOST_TERMS, Parsed
+from jaxgeo.data.terms import Parsed
 
 _MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
 

@@ -1,23 +1,14 @@
-"""From the text of a formula to its checked parts: the left side, the factors, and the terms that combine them.
+"""From the text of a formula to its checked parts: the left side, the factors, and the terms that combine them."""
 
-formulaic expands the algebra of terms. It is given a placeholder for each factor, and so has nothing to evaluate.
-"""
-
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-import formulaic
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor, Term
+from formulaic.parser.types import Term
 
-from jaxgeo.data import expressions
+from jaxgeo.data import algebra, expressions
 from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
 from jaxgeo.data.tokens import Token, split
 
-MOST_PRODUCTS = 100_000  # of terms, formed while the algebra is expanded
-MOST_TERMS = 1000
 _ALGEBRA = ("+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")")
 
 
@@ -65,41 +56,6 @@ def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -
     return " ".join(words), factors
 
 
-def _products(node: ASTNode) -> float:
-    """An upper bound on the number of terms that a node of formulaic's tree expands to."""
-    if not hasattr(node, "operator"):
-        return 1
-    if node.operator.symbol in ("**", "^"):
-        power = getattr(node.args[1], "token", "")
-        if not power.isdecimal():
-            raise SyntaxError("the power of a group of terms must be a whole number; for arithmetic, use I(...)")
-        return math.prod([_products(node.args[0])] * int(power)) if float(power) <= 50 else math.inf
-    sizes = [_products(part) for part in node.args]
-    total = {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(node.operator.symbol, sum(sizes))
-    return total if total <= MOST_PRODUCTS else math.inf
-
-
-def _expand(skeleton: str, labels: Sequence[str], text: str) -> list[Term]:
-    def named(factor: Factor) -> Factor:
-        if factor.eval_method is Factor.EvalMethod.LITERAL:
-            return factor
-        return Factor(labels[int(factor.expr[1:])], eval_method="lookup")
-
-    try:
-        small = _products(DefaultFormulaParser().get_ast(skeleton)) <= MOST_PRODUCTS
-        terms = list(formulaic.Formula(skeleton)) if small else []
-    except RecursionError:
-        small = False
-    except (FormulaicError, SyntaxError, StopIteration, TypeError, ValueError, IndexError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
-        for index, label in reversed(list(enumerate(labels))):
-            cause = cause.replace(f"`f{index}`", f"`{label}`")
-        raise ValueError(f"Cannot read the formula {text!r}: {cause}. Write it as in 'z ~ a + log(b)'.") from None
-    if not small or len(terms) > MOST_TERMS:
-        raise ValueError(f"The formula {text!r} expands to too many terms. Use fewer interactions.")
-    return [Term(map(named, term.factors)) for term in terms]
-
-
 @dataclass(frozen=True, eq=False)
 class Parsed:
     """A formula that has been read and checked, and has not yet met any values."""
@@ -118,7 +74,7 @@ class Parsed:
             raise ValueError(f"A formula has a response, one '~' and a trend, as in 'zinc ~ 1', not {text!r}.")
         left = expressions.read(tokens[: tildes[0]], text, columns)[1]
         skeleton, factors = _skeleton(tokens[tildes[0] + 1 :], text, columns)
-        terms = _expand(skeleton, list(factors), text)
+        terms = algebra.expand(skeleton, list(factors), text)
         used = {f.expr: factors[f.expr] for term in terms for f in term.factors if f.expr in factors}
         return cls(text, text[: tokens[tildes[0]].start].strip().replace("`", ""), left, used, terms)
 
