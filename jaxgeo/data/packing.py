@@ -1,4 +1,10 @@
-"""What a raster's stored numbers mean: which are missing, and how the others are scaled."""
+"""What a raster's stored numbers mean: which are missing, and how the others are scaled.
+
+xarray may have applied a file's fill value, scale and offset already, and has then moved them from the layer's `attrs`
+to its `encoding`. It never applies the valid range or NetCDF's default fill value.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,9 +14,13 @@ from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import as_numbers
 
 Layer = xr.Variable | xr.DataArray
+# What NetCDF leaves in cells that were never written. Bytes have no such value.
+_FLOAT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
+_VALID = ("valid_min", "valid_max", "valid_range")
 
 
-def _stored(layer: Layer, *keys: str) -> np.ndarray:
+def _attribute(layer: Layer, *keys: str) -> np.ndarray:
     """Attributes in the values' own precision, since −3.4e38 is two different numbers in 32 and 64 bits."""
     if not layer.attrs.keys() & set(keys):
         return np.zeros(0)
@@ -19,37 +29,92 @@ def _stored(layer: Layer, *keys: str) -> np.ndarray:
         return found[~np.isnan(found)].astype(layer.dtype if layer.dtype.kind == "f" else float)
 
 
-def _factor(layer: Layer, keys: tuple[str, str], default: float) -> float:
-    factors = set(np.ravel(next((layer.attrs[key] for key in keys if key in layer.attrs), default)).astype(float))
+def _factor(source: Mapping, keys: tuple[str, str], default: float) -> float:
+    factors = set(np.ravel(next((source[key] for key in keys if key in source), default)).astype(float))
     if len(factors) > 1:
         raise ValueError("The raster's bands are scaled differently. Open it with band_as_variable=True.")
     return factors.pop()
 
 
-def _out_of_range(layer: Layer, values: np.ndarray) -> np.ndarray:
-    """The limits are those of the stored numbers, so they say nothing of values that have been unpacked."""
-    whole = any(np.asarray(x).dtype.kind in "iu" for key, x in layer.attrs.items() if key.startswith("valid_"))
-    if {"scale_factor", "add_offset"} & layer.encoding.keys() or (
-        whole and layer.dtype.kind == "f" and not layer.encoding
-    ):
+def _scaling(source: Mapping) -> tuple[float, float]:
+    """The scale and offset in a layer's attributes, which are yet to be applied, or in its encoding."""
+    return _factor(source, ("scale_factor", "scales"), 1), _factor(source, ("add_offset", "offsets"), 0)
+
+
+def _is_unsigned(layer: Layer) -> bool:
+    """Classic NetCDF has only signed integers, and marks those that are to be read as unsigned."""
+    return str((layer.encoding | layer.attrs).get("_Unsigned")).lower() == "true"
+
+
+def _is_from_netcdf(layer: Layer) -> bool:
+    return "source" in layer.encoding and "rasterio_dtype" not in layer.encoding
+
+
+def _stored_type(layer: Layer) -> np.dtype:
+    stored = np.dtype(layer.encoding.get("dtype", layer.dtype))
+    return np.dtype(f"u{stored.itemsize}") if _is_unsigned(layer) and stored.kind == "i" else stored
+
+
+def _as_stored(layer: Layer, values: np.ndarray) -> np.ndarray:
+    """The numbers as the file has them."""
+    scale, offset = _scaling(layer.encoding)
+    if (scale, offset) == (1, 0):
+        return values
+    stored = (values.astype(float) - offset) / scale
+    return stored.round() if _stored_type(layer).kind in "iu" else stored
+
+
+def _has_whole_limits(layer: Layer) -> bool:
+    return any(np.asarray(layer.attrs[key]).dtype.kind in "iu" for key in _VALID if key in layer.attrs)
+
+
+def _valid_range(layer: Layer) -> np.ndarray:
+    """The least and the greatest stored number that is a measurement."""
+    stored = _stored_type(layer)
+    lows, highs, both = (_attribute(layer, key) for key in _VALID)
+    if _is_unsigned(layer) and _has_whole_limits(layer):
+        lows, highs, both = (own.astype(float) % 2 ** (8 * stored.itemsize) for own in (lows, highs, both))
+    limits = np.array([np.max([*lows, *both[:1], -np.inf]), np.min([*highs, *both[1:], np.inf])])
+    scale, offset = _scaling({**layer.encoding, **layer.attrs})
+    if (scale, offset) == (1, 0) or stored.kind not in "iu" or _has_whole_limits(layer) or not _is_from_netcdf(layer):
+        return limits
+    # CF asks for limits of the stored type. Floats are taken as unpacked if the type could hold them so.
+    packed = np.sort((limits - offset) / scale).round()
+    reach, given = np.iinfo(stored), packed[np.isfinite(packed)]
+    return packed if ((given >= reach.min - 2) & (given <= reach.max + 2)).all() else limits
+
+
+def _is_invalid(layer: Layer, values: np.ndarray) -> np.ndarray:
+    """Whether each value lies outside the valid range."""
+    # Arithmetic keeps the attributes, and drops the encoding that would lead back to the stored numbers.
+    is_computed = _has_whole_limits(layer) and layer.dtype.kind == "f" and not layer.encoding
+    if is_computed or not layer.attrs.keys() & set(_VALID):
         return np.zeros(values.shape, bool)
-    low = np.max([*_stored(layer, "valid_min"), *_stored(layer, "valid_range")[:1], -np.inf])
-    high = np.min([*_stored(layer, "valid_max"), *_stored(layer, "valid_range")[1:], np.inf])
-    return (values < low) | (values > high)
+    low, high = _valid_range(layer)
+    stored = _as_stored(layer, values)
+    return (stored < low) | (stored > high)
+
+
+def _is_unwritten(layer: Layer, values: np.ndarray) -> np.ndarray | bool:
+    if not _is_from_netcdf(layer) or (layer.encoding | layer.attrs).get("_FillValue") is not None:
+        return False
+    stored = _stored_type(layer)
+    if stored.kind == "f":
+        return np.abs(_as_stored(layer, values)) > 0.999 * _FLOAT_FILL
+    return stored.name in _INTEGER_FILLS and _as_stored(layer, values) == _INTEGER_FILLS[stored.name]
 
 
 def decoded(layer: Layer) -> np.ndarray:
-    """The values, with NaN for nodata, and scaled. xarray drops these attributes once it has applied them."""
+    """The values, scaled, and with NaN where they are missing."""
     values = np.asarray(layer.values)
     if values.dtype.kind not in "iuf":
         return values
-    absent = np.isin(values, _stored(layer, "_FillValue", "missing_value", "nodata", "nodatavals"))
-    if str(layer.attrs.get("_Unsigned")).lower() == "true" and values.dtype.kind == "i":
+    absent = np.isin(values, _attribute(layer, "_FillValue", "missing_value", "nodata", "nodatavals"))
+    if _is_unsigned(layer) and values.dtype.kind == "i":
         values = values.view(f"u{values.itemsize}")
-    absent |= _out_of_range(layer, values)
-    scale, offset = _factor(layer, ("scale_factor", "scales"), 1), _factor(layer, ("add_offset", "offsets"), 0)
+    absent |= _is_invalid(layer, values) | _is_unwritten(layer, values)
+    scale, offset = _scaling(layer.attrs)
     if (scale, offset) != (1, 0):
-        # Arithmetic keeps the attributes, and drops the encoding that a file gave.
         if not layer.encoding and (values[~absent] % 1 > 0).any():
             warn(
                 f"A raster's scale ({scale:g}) and offset ({offset:g}) are applied to values that are no longer whole "
