@@ -8,6 +8,8 @@ import pandas as pd
 
 from jaxgeo.core.problems import listing, suggestion, warn
 from jaxgeo.data.columns import as_integers, as_numbers, check_present, numbers, rows
+from jaxgeo.data.time_zones import in_zone
+from jaxgeo.data.times import as_times, looks_like_date
 
 Level: TypeAlias = str | int | float | bool
 Values: TypeAlias = np.ndarray | pd.Categorical | pd.DatetimeIndex | pd.TimedeltaIndex  # an entry a row
@@ -58,6 +60,19 @@ def _is_quantity(column: pd.Series) -> bool:
     return False
 
 
+def check_not_dates(values: object, name: str) -> None:
+    """For a tidy covariate that is a term by itself."""
+    if (
+        isinstance(values, pd.Categorical)
+        and len(values.categories) > 1
+        and all(map(looks_like_date, values.categories))
+    ):
+        warn(
+            f"Column {name!r} holds dates as text or objects, which are taken as {len(values.categories):,} categories. "
+            f"For a trend in time write days({name}), and to keep the categories write C({name})."
+        )
+
+
 def tidy(table: pd.DataFrame, name: str, classes: bool) -> Values:
     """A covariate of the fitted rows, in a type that says what it is. `classes` is whether C(...) reads it."""
     check_present(table, name)
@@ -77,13 +92,18 @@ def tidy(table: pd.DataFrame, name: str, classes: bool) -> Values:
     return as_categories(column)
 
 
+def _without_midnight(level: Level) -> str:
+    """A date may have come as text or as a timestamp."""
+    return str(level).removesuffix(" 00:00:00")
+
+
 def _match(found: Sequence[Level], known: Sequence[Level]) -> list[Level]:
     """Each level as the fit spells it: a file or a raster gives 1.0 for what the fit held as '1' or '01'."""
-    by_text = {str(level): level for level in known}
+    by_text = {_without_midnight(level): level for level in known}
     values = pd.Series(as_numbers(pd.Index(known, dtype=object)))
     by_value = {values[i]: known[i] for i in values.dropna().drop_duplicates(keep=False).index}
     pairs = zip(found, as_numbers(pd.Index(found, dtype=object)), strict=True)
-    return [by_text.get(str(level), by_value.get(value, level)) for level, value in pairs]
+    return [by_text.get(_without_midnight(level), by_value.get(value, level)) for level, value in pairs]
 
 
 class Unseen(ValueError):
@@ -110,15 +130,12 @@ def _like_categories(table: pd.DataFrame, name: str, fitted: pd.CategoricalDtype
     return pd.Categorical.from_codes(codes, levels, bool(fitted.ordered))
 
 
-def _like_dates(column: pd.Series, fitted: pd.Series) -> pd.DatetimeIndex:
-    zone = fitted.dt.tz
-    try:
-        dates = _dates(column if column.dtype.kind not in "biuf" else column.map(lambda _: ""))
-    except ValueError:  # offsets that differ, as they do between summer and winter
-        dates = pd.DatetimeIndex(pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce", utc=True))
-    if dates.tz is None:
-        return dates.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    return dates.tz_localize(None) if zone is None else dates.tz_convert(zone)
+def _like_dates(table: pd.DataFrame, name: str, fitted: pd.Series) -> pd.DatetimeIndex:
+    """Numbers are no dates, and give NaT."""
+    times = as_times(table, name, packed=False)
+    if not isinstance(times, pd.DatetimeIndex):
+        return pd.DatetimeIndex([pd.NaT] * len(table))
+    return in_zone(times, fitted.dt.tz, table, name)
 
 
 def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
@@ -129,7 +146,7 @@ def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
         return _like_categories(table, name, fitted.dtype)
     if fitted.dtype.kind in "Mm":
         if fitted.dtype.kind == "M":
-            times, form = _like_dates(column, fitted), "dates, such as 2024-05-31"
+            times, form = _like_dates(table, name, fitted), "dates, such as 2024-05-31"
         else:
             entries = column.astype(object) if column.dtype.kind not in "biuf" else column.map(lambda _: "")
             times, form = pd.TimedeltaIndex(pd.to_timedelta(entries, errors="coerce")), "durations, such as '3 days'"

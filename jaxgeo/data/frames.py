@@ -123,7 +123,9 @@ class Frame:
 
     @classmethod
     def of(cls, table: pd.DataFrame, coords: Coords) -> "Frame":
-        points, clock = coordinates(table, coords), Clock.of(table, coords.time) if coords.time else None
+        """For a table whose times have been read already, so that any numbers among them are only numbers."""
+        points = coordinates(table, coords)
+        clock = Clock.of(table, coords.time, packed=False) if coords.time else None
         if coords.geographic:
             if len(coords) != 2:
                 raise ValueError(

@@ -40,9 +40,9 @@ def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[
 
 
 def tidy(
-    table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None] = ()
+    table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None], packed: bool = True
 ) -> pd.DataFrame:
-    """The columns in use, in types that say what each is and that survive saving."""
+    """The columns in use, in types that say what each is and that survive saving. `packed` is as in `as_times`."""
     responses = [name for formula in formulas for name in formula.response_columns]
     classes = {name for formula in formulas for name in formula.classes}
     named = [name for formula in formulas for name in (*formula.response_columns, *formula.covariates)]
@@ -51,7 +51,7 @@ def tidy(
     columns: dict[str, covariates.Values] = {}
     for name in used:
         if name == coords.time:
-            columns[name] = as_times(table, name)
+            columns[name] = as_times(table, name, packed)
         elif name in errors and name not in named:
             columns[name] = numbers(table, name, allow_missing=True)
         elif name in coords or name in responses:
@@ -112,7 +112,8 @@ class Sample:
         else:
             check_not_labelled(table, parsed[0])
         used = tidy(table, names, parsed, beside(errors, counting))
-        screening.check_values(table, used, {name for formula in parsed for name in formula.classes} - set(names))
+        classes = {name for formula in parsed for name in formula.classes} - set(names)
+        screening.check_values(table, used, classes, axes=names)
         sample = cls.build(parsed, used, names, missing, errors, counting)
         sample._check_counts()
         check_strays(used, sample.points, sample.coords)

@@ -24,8 +24,11 @@ _SUMMARY = re.compile(
 _LAST_ROWS = 20_000  # in which labels are looked for
 
 
-def _codes(values: np.ndarray, others: np.ndarray) -> list[float]:
-    """The usual codes among `values` that stand apart from the `others` that are no such numbers."""
+def _codes(values: np.ndarray, others: np.ndarray, is_axis: bool) -> list[float]:
+    """The usual codes among `values` that stand apart from the `others` that are no such numbers.
+
+    Along an axis it is no sign of a code that several sites share the last position.
+    """
 
     def is_code(x: np.ndarray) -> np.ndarray:
         listed = np.isin(np.clip(x, -1e30, 1e30).astype(np.float32), [*_CODES, *_SHORT_CODES])
@@ -44,16 +47,20 @@ def _codes(values: np.ndarray, others: np.ndarray) -> list[float]:
         if abs(code) >= _FLOAT_CODE:
             apart = abs(code) > 1e6 * max(abs(low), abs(high))
         elif np.float32(code) in _SHORT_CODES:
-            apart = low < high and (gap > 2 * (high - low) or (only_negative and (code < -9 or count > 1)))
+            apart = low < high and (
+                gap > 2 * (high - low) or (only_negative and not is_axis and (code < -9 or count > 1))
+            )
         else:
-            apart = gap > (high - low) / 4 or only_negative or (gap > 0 and count > 2)
+            apart = gap > (high - low) / 4 or only_negative or (gap > 0 and count > 2 and not is_axis)
         found += [float(code)] * bool(apart)
     return found
 
 
-def check_codes(table: pd.DataFrame, name: str, values: np.ndarray, others: np.ndarray | None = None) -> None:
+def check_codes(
+    table: pd.DataFrame, name: str, values: np.ndarray, others: np.ndarray | None = None, is_axis: bool = False
+) -> None:
     """Name the values of a column that look like codes for a missing value, beside its own or some `others`."""
-    if codes := _codes(values, values if others is None else others):
+    if codes := _codes(values, values if others is None else others, is_axis):
         words = [f"{code:.9g}" for code in codes]
         warn(
             f"Column {name!r} holds {listing(words)} in {rows(table, np.isin(values, codes))}, which looks like a code "
@@ -96,7 +103,7 @@ def check_summaries(whole: pd.DataFrame, values: np.ndarray) -> None:
     if (found := _labelled_summaries(whole) | _computed_summaries(values)).any():
         warn(
             f"What stands in {rows(whole, found)} looks like a total or mean of the other rows, and is taken as a "
-            "measurement. Delete it from the table, or in a file begin its line with #."
+            "measurement. Delete it from the table, or in a file begin its line with # and a space."
         )
 
 
@@ -134,7 +141,7 @@ def check_outliers(table: pd.DataFrame, response: str, present: np.ndarray, resi
 
 
 def _folded(level: object) -> str:
-    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().replace("\u200b", "").split())
+    return "".join(unicodedata.normalize("NFKC", str(level)).casefold().replace("\u200b", "").split()).rstrip(".,;")
 
 
 def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()) -> None:
@@ -145,17 +152,19 @@ def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()
         usual.setdefault(_folded(level), level)
     if odd := [level for level in levels if usual[_folded(level)] != level and level not in accepted]:
         warn(
-            f"Column {name!r} has categories that differ only in case or spaces, and are taken as different: "
+            f"Column {name!r} has categories that differ only in case or spaces, or a final stop, and are kept apart: "
             f"{listing(f'{level!r} beside {usual[_folded(level)]!r}' for level in odd)}, in "
             f"{rows(table, levels.isin(odd)[found.codes])}. Spell each in one way."
         )
 
 
-def check_values(whole: pd.DataFrame, tidy: pd.DataFrame, classes: Collection[object] = ()) -> None:
+def check_values(
+    whole: pd.DataFrame, tidy: pd.DataFrame, classes: Collection[object] = (), axes: Collection[object] = ()
+) -> None:
     """All the checks, on the `tidy` columns in use of a `whole` table. Any number is a fair label of `classes`."""
     numeric = {name: as_numbers(x) for name, x in tidy.items() if x.dtype.kind in "iuf" and name not in classes}
     for name, values in numeric.items():
-        check_codes(tidy, name, values)
+        check_codes(tidy, name, values, is_axis=name in axes)
     check_summaries(whole, np.array(list(numeric.values())).T)  # by columns, which sum faster
     for name in tidy.select_dtypes("category"):
         check_spellings(tidy, name)

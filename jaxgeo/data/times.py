@@ -2,19 +2,34 @@
 
 import re
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import as_numbers, check_present, numbers, require, rows
+from jaxgeo.data.time_zones import ZONE, in_zone, names_zone, zone_name, zoned
 
 Times: TypeAlias = np.ndarray | pd.DatetimeIndex
 _DAY = pd.Timedelta(days=1)
 _OFFSET = r":\d\d(?:\.\d+)?\s*(Z|[+-]\d\d(?::?\d\d)?)$"
 _YEAR_LAST = r"^(\d\d?)[./-](\d\d?)[./-](\d{4})(?!\d)"
+_TWELVE_HOURS = r"(?i)(?<![\d:.])(1[0-2]|0?[1-9])((?::\d\d){0,2}(?:\.\d+)?)\s*([AP])\.?\s?M\b\.?"
+_DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{4})([ T].*)?")
 _WAY_OUT = "Write them as 2005-01-31, or convert the column with pandas.to_datetime and its format."
+
+
+def looks_like_date(entry: object) -> bool:
+    """Whether text has a day, a month and a year in one of the usual forms."""
+    return isinstance(entry, str) and bool(_DATE.fullmatch(entry))
+
+
+def _in_24_hours(time: re.Match) -> str:
+    hour = int(time[1]) % 12 + 12 * (time[3] in "Pp")
+    return f"{hour:02}{time[2] or ':00'}"
 
 
 def _from_iso(texts: pd.Index) -> pd.DatetimeIndex:
@@ -31,15 +46,17 @@ def _readings(texts: pd.Index) -> list[pd.DatetimeIndex]:
     return [_from_iso(texts.str.replace(_YEAR_LAST, order, regex=True)) for order in orders]
 
 
-def _from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
+def from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
+    """A column of dates as people write them. Those whose day and month could be swapped are refused."""
     codes, texts = pd.factorize(table[name].astype(str).str.strip().str.replace(r"\s*(UTC|GMT)$", "Z", regex=True))
-    zoned = texts.str.extract(_OFFSET, expand=False).notna()
-    if zoned.any() and not zoned.all():
-        odd = (zoned != (zoned.mean() > 0.5))[codes]
+    plain = texts.str.replace(_TWELVE_HOURS, _in_24_hours, regex=True)
+    has_zone = plain.str.extract(_OFFSET, expand=False).notna()
+    if has_zone.any() and not has_zone.all():
+        odd = (has_zone != (has_zone.mean() > 0.5))[codes]
         raise ValueError(
             f"Column {name!r} has times with a time zone and times without, as in {rows(table, odd)}. Give all or none."
         )
-    readings = sorted(_readings(texts), key=lambda dates: dates.isna().sum())
+    readings = sorted(_readings(plain), key=lambda dates: dates.isna().sum())
     if (unread := readings[0].isna()).any():
         raise ValueError(
             f"Column {name!r} must hold dates or numbers, but has {texts[unread][0]!r} in "
@@ -54,29 +71,45 @@ def _from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
     return readings[0][codes]
 
 
+def _from_digits(values: np.ndarray, length: int, century: int = 0) -> pd.DatetimeIndex | None:
+    """Whole numbers as yyyymm, yyyymmdd, and so on to the second; or None if any is no such time."""
+    distinct, codes = np.unique(values.astype(np.int64), return_inverse=True)
+    full = (distinct + century * 10 ** (length - 2)) * 10 ** (14 - length) + 10**6 * (length == 6)
+    days = pd.to_datetime((full // 10**6).astype(str), format="%Y%m%d", errors="coerce")
+    hours, minutes, seconds = (full // 10**power % 100 for power in (4, 2, 0))
+    # Weather services often number the hours from 1 to 24.
+    if days.hasnans or (full % 10**6 > 240_000).any() or max(minutes.max(), seconds.max()) > 59:
+        return None
+    return pd.DatetimeIndex(days + pd.to_timedelta(3600 * hours + 60 * minutes + seconds, "s"))[codes]
+
+
 def _unpacked(values: np.ndarray) -> Times:
-    """Numbers such as 20050131 or 200501 are dates. As numbers they would jump at the end of a month or year."""
-    for digits, form in ((4, "%Y%m%d"), (2, "%Y%m")):
-        if values.min() / 10**digits >= 1800 and values.max() / 10**digits < 2200 and not (values % 1).any():
-            dates = pd.DatetimeIndex(pd.to_datetime(values.astype(int).astype(str), format=form, errors="coerce"))
-            return values if dates.hasnans else dates
+    """Numbers such as 200501, 20050131 or 2005013123 are times. As numbers they would jump at midnight or New Year."""
+    for length in (6, 8, 10, 12, 14):
+        years = values // 10 ** (length - 4)
+        if years.min() >= 1800 and years.max() < 2200 and not (values % 1).any():
+            dates = _from_digits(values, length)
+            return values if dates is None else dates
     return values
 
 
 def check_century(values: np.ndarray, name: str) -> None:
-    """Few numbers are of the form yymmdd by chance."""
+    """Few numbers are of the form yymmdd, or that with a time of day, by chance."""
     distinct = np.unique(values)
-    if len(distinct) >= 5 and distinct[0] > 10_000 and distinct[-1] < 10**6 and not (distinct % 1).any():
-        texts = np.char.zfill(distinct.astype(int).astype(str), 6)
-        if not pd.to_datetime(texts, format="%y%m%d", errors="coerce").hasnans:
+    if len(distinct) < 5 or (distinct % 1).any():
+        return
+    for length, form in ((6, "%y%m%d"), (8, "%y%m%d%H"), (10, "%y%m%d%H%M")):
+        has_length = distinct[0] > 10 ** (length - 2) and distinct[-1] < 10**length
+        if has_length and _from_digits(distinct, length + 2, century=20) is not None:
             warn(
-                f"Column {name!r} looks like dates with no century, such as {texts[0]}, but is taken as numbers, which "
-                "jump at the end of each month. Convert it with pandas.to_datetime(column, format='%y%m%d')."
+                f"Column {name!r} looks like dates with no century, such as {distinct[0]:0{length}.0f}, but is taken "
+                f"as numbers, which jump at the end of each month. Convert it with pandas.to_datetime(column, "
+                f"format={form!r})."
             )
 
 
 def as_times(table: pd.DataFrame, name: str, packed: bool = True) -> Times:
-    """A column as dates or as numbers. Durations become days."""
+    """A column as dates or as numbers. Durations become days. If `packed`, a number such as 20050131 is a date."""
     require([name], table.columns)
     check_present(table, name)
     column = table[name]
@@ -89,7 +122,7 @@ def as_times(table: pd.DataFrame, name: str, packed: bool = True) -> Times:
     if column.dtype.kind in "biuf" or np.mean(~np.isnan(as_numbers(column))) > 0.5:
         values = numbers(table, name)
         return _unpacked(values) if packed else values
-    return _from_text(table, name)
+    return from_text(table, name)
 
 
 @dataclass(frozen=True)
@@ -100,30 +133,24 @@ class Clock:
     origin: pd.Timestamp | float
 
     @classmethod
-    def of(cls, table: pd.DataFrame, name: str) -> "Clock":
-        return cls(name, as_times(table, name).min())
+    def of(cls, table: pd.DataFrame, name: str, packed: bool = True) -> "Clock":
+        return cls(name, as_times(table, name, packed).min())
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return getattr(self.origin, "tz", None)
 
     @property
     def is_dated(self) -> bool:
         return isinstance(self.origin, pd.Timestamp)
 
     def read(self, table: pd.DataFrame) -> Times:
-        """The times of other rows. Dates with no time zone take that of the first; if it has none, any is ignored."""
+        """The times of other rows. Dates with no time zone take that of the first."""
         times = as_times(table, self.name, packed=self.is_dated)
         if isinstance(times, pd.DatetimeIndex) != self.is_dated:
             kinds = ("dates", "numbers")[:: 1 if self.is_dated else -1]
             raise ValueError(f"{self.name!r} held {kinds[0]} in the fit, and holds {kinds[1]} here. Give {kinds[0]}.")
-        if not isinstance(times, pd.DatetimeIndex) or not isinstance(self.origin, pd.Timestamp):
-            return times
-        if times.tz is not None:
-            return times.tz_localize(None) if self.origin.tz is None else times.tz_convert(self.origin.tz)
-        local = times.tz_localize(self.origin.tz, ambiguous="NaT", nonexistent="NaT")
-        if local.hasnans:
-            raise ValueError(
-                f"The times in {rows(table, local.isna())} fall in a change of the clocks in {self.origin.tz}, and so "
-                "are ambiguous. Give them with their offsets, or in UTC."
-            )
-        return local
+        return in_zone(times, self.zone, table, self.name) if isinstance(times, pd.DatetimeIndex) else times
 
     def count(self, table: pd.DataFrame) -> np.ndarray:
         elapsed = self.read(table) - self.origin
@@ -137,11 +164,13 @@ def time_axis(times: Times) -> tuple[np.ndarray, dict[str, str]]:
     attrs = {"axis": "T", "standard_name": "time"}
     if times.tz is None:
         return times.to_numpy(), attrs
-    return times.tz_convert(None).to_numpy(), attrs | {"time_zone": str(times.tz)}
+    return times.tz_convert(None).to_numpy(), attrs | {ZONE: zone_name(times.tz)}
 
 
-def in_words(time: object) -> str:
-    """With no more digits than it needs."""
+def in_words(time: object, axis: xr.Variable | xr.DataArray | None = None) -> str:
+    """With no more digits than it needs, and in the zone of the `axis` that it lies on."""
+    if axis is not None and names_zone(axis):
+        return zoned(np.array([time]), axis)[0].isoformat(" ", "minutes" if pd.Timestamp(time).second == 0 else "auto")
     if isinstance(time, np.datetime64):
         return str(np.datetime_as_string(time, "auto")).replace("T", " ")
     return f"{time:.10g}" if isinstance(time, float) else str(time)

@@ -1,8 +1,6 @@
 """The state of a fit as JSON and named arrays. Nothing is pickled, and decoding builds only the classes listed here."""
 
 import dataclasses
-import re
-import zoneinfo
 from collections.abc import Callable, Hashable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -19,6 +17,7 @@ from jaxgeo.data.counts import Counting
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.sample import Sample, beside, tidy
 from jaxgeo.data.terms import Parsed
+from jaxgeo.data.time_zones import zone_name
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -44,14 +43,6 @@ class Absent:
     name: str
 
 
-def _zone(times: pd.DatetimeIndex) -> str | None:
-    """A name by which pandas finds the time zone again; UTC if it has none."""
-    if times.tz is None:
-        return None
-    name = str(times.tz)
-    return name if name in zoneinfo.available_timezones() or re.fullmatch(r"UTC[+-]\d\d:\d\d", name) else "UTC"
-
-
 def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
     if isinstance(column, pd.MultiIndex):
         return {"levels": encode([column.get_level_values(level) for level in range(column.nlevels)], arrays)}
@@ -64,7 +55,7 @@ def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
         return {"periods": encode([values.asi8, values.freqstr], arrays)}
     if dtype.kind == "M":
         times = pd.DatetimeIndex(column)
-        return {"times": encode([times.asi8, _zone(times), times.unit], arrays)}
+        return {"times": encode([times.asi8, times.tz and zone_name(times.tz), times.unit], arrays)}
     if dtype.kind == "m":
         spans = pd.TimedeltaIndex(column)
         return {"durations": encode([spans.asi8, spans.unit], arrays)}
@@ -126,7 +117,7 @@ def _sample(
                 values = as_numbers(table[name])
                 table[name] = table[name] if np.isnan(values).any() else values
     counting = Counting(*counted) if counted else None
-    table = tidy(table, coords, formulas, beside(errors, counting))
+    table = tidy(table, coords, formulas, beside(errors, counting), packed=False)
     return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 
 

@@ -92,7 +92,9 @@ def test_a_stray_site_on_the_globe():
         jg.check("z ~ 1", data, jg.lonlat())
 
 
-@pytest.mark.parametrize("odd", ["Long grass", "long grass ", "long  grass", "long\xa0grass", "ｌong grass"])
+@pytest.mark.parametrize(
+    "odd", ["Long grass", "long grass ", "long  grass", "long\xa0grass", "ｌong grass", "long grass."]
+)
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 def test_spellings_of_a_category(meuse, odd, dtype):
     clean = meuse.assign(use=np.where(meuse.dist > 0.2, "long grass", "wood"))

@@ -89,3 +89,26 @@ def test_dates_with_no_century_are_pointed_out(field):
     with pytest.warns(jg.JaxgeoWarning, match="no century, such as 870628"):
         jg.check("z ~ 1", field.assign(t=np.resize([870628, 870629, 870630, 870701, 870702], 40)), time="t")
     jg.check("z ~ 1", field.assign(t=870601 + np.arange(40)), time="t")
+
+
+HOURS = pd.to_datetime(["2021-06-13 00:00", "2021-06-13 12:00", "2021-06-13 23:00", "2021-06-14 01:00"])
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        *(HOURS.strftime(form).astype(int) for form in ("%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")),
+        [2021061224, 2021061312, 2021061323, 2021061401],
+        *(HOURS.strftime(form) for form in ("%Y%m%d%H", "%m/%d/%Y %I:%M:%S %p", "%Y-%m-%d %I:%M%p", "%d %b %Y %I %p")),
+        ["6/13/2021 12:00 a.m.", "6/13/2021 12:00 p.m.", "6/13/2021 11:00 pm", "6/14/2021 1:00 AM"],
+    ],
+)
+def test_packed_hours_and_twelve_hour_clocks(values):
+    assert clock(values).origin == HOURS[0]
+    np.testing.assert_allclose(24 * counted(values), [0, 12, 23, 25])
+
+
+def test_seconds_since_1970_stay_numbers_and_hours_with_no_century_are_questioned(field):
+    assert not clock(2_000_000_000 + 3600 * np.arange(9)).is_dated
+    with pytest.warns(jg.JaxgeoWarning, match="no century.*%y%m%d%H'"):
+        jg.check("z ~ 1", field.assign(t=87060300 + field.index % 24), time="t")
