@@ -3,13 +3,25 @@
 import re
 from collections.abc import Hashable, Iterable, Sequence
 
+import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import listing
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import systems
+from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.frames import Coords
 
 _DEGREE_NAMES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"))
+_METRES = {
+    r"m|met(re|er)s?": 1.0,
+    r"km|kilomet(re|er)s?": 1000.0,
+    r"cm|centimet(re|er)s?": 0.01,
+    r"(international[ _])?(ft|f(oo|ee)t)": 0.3048,
+    r"us[ _-]?(survey[ _])?(ft|f(oo|ee)t)|ftus|f(oo|ee)t_us": 1200 / 3937,
+    r"yd|yards?": 0.9144,
+    r"mi|miles?": 1609.344,
+    r"nmile|nautical[ _]miles?": 1852.0,
+}
 _PLANE_NAMES = (("x", "y"), ("easting", "northing"), ("xc", "yc"))
 
 
@@ -25,9 +37,37 @@ def mapping_name(cells: xr.Dataset) -> Hashable | None:
     return found[0] if found else None
 
 
-def in_km(axis: xr.Variable) -> bool:
-    """CF lets the axes count in km under a CRS of metres."""
-    return bool(re.fullmatch(r"(?i)km|kilomet(re|er)s?", str(axis.attrs.get("units"))))
+def _metres_per_unit(axis: xr.Variable, mapping: systems.Attributes) -> float | None:
+    """The length that a projected axis counts in, if it says. CF lets that differ from the unit of the CRS."""
+    units = str(axis.attrs.get("units", "")).strip().lower()
+    if re.fullmatch(r"rad(ians?)?", units) and "perspective_point_height" in mapping:  # a satellite's scan angle
+        return float(mapping["perspective_point_height"])
+    factor, word = re.fullmatch(r"(\d+\.?\d*(?:e[+-]?\d+)?)?\s*(.*)", units, re.DOTALL).groups()  # type: ignore[union-attr]
+    return next((float(factor or 1) * x for pattern, x in _METRES.items() if re.fullmatch(pattern, word)), None)
+
+
+def unit_in_crs(axis: xr.Variable, mapping: systems.Attributes, wkt: str) -> float:
+    """What takes the numbers of a projected axis to the unit of its CRS."""
+    if (metres := _metres_per_unit(axis, mapping)) is None:
+        if not re.fullmatch(r"(?i)|1|unknown|degrees?.*", units := str(axis.attrs.get("units", ""))):
+            warn(
+                f"The grid's axes have the units {units!r}, which jaxgeo does not know, and are taken to be in those "
+                "of its CRS. If they are not, convert them to metres and set their attribute units to 'm'."
+            )
+        return 1.0
+    ratio = metres / systems.metres_per_unit(wkt)
+    return 1.0 if abs(ratio - 1) < 1e-5 else ratio  # "feet" are whichever feet the CRS has
+
+
+def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: systems.Attributes) -> None:
+    """rioxarray gives straight axes to some rasters that are turned, which misplaces their cells."""
+    terms = str(mapping.get("GeoTransform", "")).split()
+    is_turned = len(terms) == 6 and any(as_numbers(pd.Index(terms[2::2], object)))
+    if is_turned and cells.variables[names[0]].ndim == 1:
+        raise ValueError(
+            "The raster is rotated or sheared, and its coordinates x and y do not say so. Give the name of its file, "
+            "or turn it upright with raster.rio.reproject(raster.rio.crs)."
+        )
 
 
 def declared_crs(cells: xr.Dataset, mapping: systems.Attributes) -> str | None:
@@ -35,7 +75,7 @@ def declared_crs(cells: xr.Dataset, mapping: systems.Attributes) -> str | None:
         return str(wkt)
     if "grid_mapping_name" in mapping:  # its false origin has the units of the axes
         axes = _by_attribute(cells, "standard_name", "projection_x_coordinate", "projection_y_coordinate")
-        unit = 1e3 if axes and in_km(cells.variables[axes[0]]) else 1
+        unit = (_metres_per_unit(cells.variables[axes[0]], mapping) if axes else None) or 1
         return systems.from_mapping({k: v * unit if k.startswith("false_") else v for k, v in mapping.items()})
     given = [x.attrs["crs"] for x in (cells, *cells.data_vars.values()) if "crs" in x.attrs]
     try:

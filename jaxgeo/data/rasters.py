@@ -10,13 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.machine import memory
-from jaxgeo.core.problems import listing
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import systems
-from jaxgeo.data.axes import declared_crs, horizontal_axes, in_km, mapping_name
+from jaxgeo.data.axes import check_unturned, declared_crs, horizontal_axes, mapping_name, unit_in_crs
 from jaxgeo.data.columns import require
 from jaxgeo.data.frames import MAPPING, Coords, georeference
 from jaxgeo.data.packing import decoded
 from jaxgeo.data.terms import Parsed, columns_for
+from jaxgeo.data.time_zones import implies_utc, marked_for, names_zone, zoned
+from jaxgeo.data.times import Clock
 
 Sizes = dict[Hashable, int]
 SPARSE = 33  # cells along each dimension
@@ -37,11 +39,6 @@ def _split_bands(array: xr.DataArray) -> xr.Dataset:
         own = {key: value[index] for key, value in array.attrs.items() if isinstance(value, tuple | list)}
         bands[name or f"band_{index + 1}"] = array.isel(band=index, drop=True).assign_attrs(own)
     return xr.Dataset(bands)
-
-
-def _is_in_utc(times: xr.Variable) -> bool:
-    """As those of a NetCDF file are, and zoned ones that `jg.grid` was given."""
-    return times.dtype.kind == "M" and ("units" in times.encoding or "time_zone" in times.attrs)
 
 
 def _flat(variable: xr.Variable, sizes: Sizes) -> np.ndarray:
@@ -77,29 +74,51 @@ class Raster:
         names, wkt = horizontal_axes(cells, coords, declared)
         require([*(names or coords[:2]), *coords[2:]], cells.variables, "The grid")
         axes = Coords.of((*names, *coords[2:])).within(wkt) if wkt else Coords.of((*names, *coords[2:]), **vars(coords))
-        is_in_km = wkt and not axes.geographic and in_km(cells.variables[names[0]])
+        check_unturned(cells, names, mapping)
+        unit = unit_in_crs(cells.variables[names[0]], mapping, wkt) if wkt and not axes.geographic else 1.0
         kept = {k: v for k, v in mapping.items() if k != "GeoTransform"} if wkt == declared else {}
         cells = georeference(cells.drop_vars([holder or MAPPING, MAPPING], errors="ignore"), axes, kept)
-        return cls(cells, axes, 1e3 / systems.metres_per_unit(str(wkt)) if is_in_km else 1.0)
+        return cls(cells, axes, unit)
 
     def part(self, cells: xr.Dataset) -> Self:
         return replace(self, cells=cells)
 
-    def timed(self, name: str) -> Self:
-        """With its own time axis answering to this name too."""
-        if name in self.cells.variables:
-            return self
+    @property
+    def time_axis(self) -> str | None:
+        """The name of its times, if it has exactly one such coordinate."""
         labels = self.cells.coords.items()
         found = [own for own, x in labels if own == "time" or x.attrs.get("axis") == "T" or x.dtype.kind == "M"]
         found = [own for own in found if own in self.cells.dims] or found
-        if len(found) != 1:
+        return str(found[0]) if len(found) == 1 else None
+
+    def timed(self, clock: Clock) -> Self:
+        """With its own time axis marked with the zone that the clock takes it in, and answering to the clock's name."""
+        name = clock.name if clock.name in self.cells.variables else self.time_axis
+        if name is None:
             raise ValueError(
-                f"A space–time fit needs a grid with one axis of times, such as {name!r}. Make it with "
+                f"A space–time fit needs a grid with one axis of times, such as {clock.name!r}. Make it with "
                 "jg.grid(data, step, times=...), or give --times in the shell."
             )
-        own = self.cells.variables[found[0]].to_base_variable().copy(deep=False)
-        own.attrs[_ALIAS] = str(found[0])
-        return self.part(self.cells.assign({name: own}))
+        times = marked_for(self.cells.variables[name].to_base_variable(), clock.zone)
+        cells = (self.cells.assign_coords if name in self.cells.coords else self.cells.assign)({name: times})
+        if name == clock.name:
+            return self.part(cells)
+        alias = times.copy(deep=False)
+        alias.attrs[_ALIAS] = name
+        return self.part(cells.assign({clock.name: alias}))
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        """For a turned or sheared grid, the (3, 2) matrix that takes [column, row, 1] to a cell's centre."""
+        east, north = (self.cells.variables[name] for name in self.axes[:2])
+        if east.ndim != 2 or east.dims != north.dims or min(east.shape) < 2:
+            return None
+        centres = np.stack([east.values, north.values], axis=-1).astype(float)
+        last_row, last_column = np.subtract(east.shape, 1)
+        steps = np.array([(centres[0, -1] - centres[0, 0]) / last_column, (centres[-1, 0] - centres[0, 0]) / last_row])
+        rows, columns = np.ogrid[: last_row + 1, : last_column + 1]
+        misfit = np.abs(centres[0, 0] + columns[..., None] * steps[0] + rows[..., None] * steps[1] - centres).max()
+        return np.vstack([steps, centres[0, 0]]) if misfit < 0.01 * np.linalg.svd(steps)[1][-1] else None
 
     @property
     def horizontal(self) -> Self:
@@ -145,9 +164,10 @@ class Raster:
         layers = [name for name in layers if name not in coords]
         sizes = self.sizes(layers)
         columns = dict(zip(coords, self.points(sizes, coords).T, strict=True))
-        columns |= {name: self.flat(name, sizes) for name in layers}
-        if coords.time in layers and _is_in_utc(self.cells.variables[coords.time]):
-            columns[coords.time] = pd.DatetimeIndex(columns[coords.time], tz="UTC")
+        for name in layers:
+            variable, columns[name] = self.cells.variables[name], self.flat(name, sizes)
+            if names_zone(variable) or (name == coords.time and implies_utc(variable)):
+                columns[name] = zoned(columns[name], variable)
         return pd.DataFrame(columns, pd.RangeIndex(math.prod(sizes.values()), name="cell"), copy=False)
 
     def labels(self, sizes: Sizes) -> dict[Hashable, xr.Variable]:
@@ -157,8 +177,27 @@ class Raster:
         return {name: self.cells.variables[name] for name in kept}
 
 
-def measurements(raster: Raster, coords: Coords, needs: Sequence[str]) -> pd.DataFrame:
-    """The cells that hold a response. A raster with one layer is the response, whatever the formula calls it."""
+def _further(raster: Raster, layers: Sequence[str]) -> dict[Hashable, int]:
+    """The sizes of the dimensions, such as depth, that these layers have beyond those of the axes."""
+    return {dim: size for dim, size in raster.sizes(layers).items() if dim not in raster.sizes()}
+
+
+def _check_further(raster: Raster, layers: Sequence[str]) -> None:
+    variables = raster.cells.variables
+    told_apart = {dim for name in layers if name not in raster.layers for dim in variables[name].dims}
+    for dim, size in _further(raster, layers).items():
+        if size > 1 and dim not in told_apart:
+            warn(
+                f"The raster has {size:,} levels of {dim!r}, which are taken as repeated measurements at the same "
+                f"places. Select one level, or name {dim!r} as a third coordinate, as the time or in the formula."
+            )
+
+
+def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled: bool = False) -> pd.DataFrame:
+    """The cells that hold a response. A raster with one layer is the response, whatever the formula calls it.
+
+    If `labelled`, each row also has all the layers, and the further coordinates of its cell, such as its depth.
+    """
     known = [*coords, *raster.cells.variables]
     formulas = [Parsed.of(need, known) for need in needs if "~" in str(need) and need not in known]
     responses = [name for formula in formulas for name in formula.response_columns]
@@ -168,11 +207,20 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str]) -> pd.Dat
     if len(distinct) == len(set(responses)) == 1 and responses[0] not in known and spare:
         raster = raster.part(raster.cells.assign({responses[0]: raster.cells[distinct[0]]}))
     layers = layers or distinct
-    check_room(math.prod(raster.sizes(layers).values()), "Coarsen it, or cut out a part.")
-    table = raster.table(coords, layers)
+    if formulas:
+        _check_further(raster, layers)
+    further = []
+    if labelled:
+        layers = list(dict.fromkeys([*layers, *distinct]))
+        unlabelled = {dim: np.arange(size) for dim, size in _further(raster, layers).items() if dim not in known}
+        raster = raster.part(raster.cells.assign_coords(unlabelled))
+        further = [str(name) for name in raster.labels(raster.sizes(layers)) if name not in (MAPPING, "site", "index")]
+    check_room(math.prod((sizes := raster.sizes(layers)).values()), "Coarsen it, or cut out a part.")
+    table = raster.table(coords, list(dict.fromkeys([*further, *layers])))
+    layers = [name for name in layers if name in distinct or name in responses]
     held = table[[name for name in responses if name in layers] or layers].notna().any(axis=1) | (not layers)
     if "inside" in raster.cells.variables:
-        held &= raster.flat("inside", raster.sizes(layers)).astype(bool)
+        held &= raster.flat("inside", sizes).astype(bool)
     if not held.any():
         raise ValueError("Every cell of the raster is nodata. Check the file, and its nodata value.")
     return table[held]

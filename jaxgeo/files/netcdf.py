@@ -6,6 +6,7 @@ import xarray as xr
 
 from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.frames import MAPPING
+from jaxgeo.data.time_zones import LOCAL_ZONE, NO_ZONE, ZONE, implies_utc, zone_name, zoned
 
 CONVENTIONS = "CF-1.9"  # the first that allows 64-bit integers
 _DESCRIPTION = {"title": "A result of jaxgeo", "history": "Written by jaxgeo"}
@@ -18,11 +19,23 @@ def _storable(variable: xr.Variable) -> xr.Variable:
     values, attrs = pd.Index(np.asarray(variable.values, dtype=object), tupleize_cols=False), dict(variable.attrs)
     values = values.infer_objects()
     if isinstance(values, pd.DatetimeIndex) and values.tz is not None:
-        values, attrs["time_zone"] = values.tz_convert(None), str(values.tz)
+        values, attrs[ZONE] = values.tz_convert(None), zone_name(values.tz)
     plain = values.to_numpy()
     if plain.dtype.kind == "O":
         plain = np.array(["" if absent else str(x) for x, absent in zip(plain, pd.isna(plain), strict=True)], object)
     return xr.Variable(variable.dims, plain, attrs)
+
+
+def _with_zone(variable: xr.Variable) -> xr.Variable:
+    """Times in UTC if their zone is known, and otherwise marked as having none."""
+    if variable.dtype.kind != "M" or implies_utc(variable):
+        return variable
+    attrs = {ZONE: NO_ZONE} | variable.attrs
+    if LOCAL_ZONE not in attrs:
+        return xr.Variable(variable.dims, variable.data, attrs, variable.encoding)
+    attrs[ZONE] = attrs.pop(LOCAL_ZONE)
+    times = zoned(variable.values.ravel(), variable).tz_convert(None)
+    return xr.Variable(variable.dims, times.to_numpy().reshape(variable.shape), attrs)
 
 
 def as_dataset(table: pd.DataFrame) -> xr.Dataset:
@@ -43,7 +56,7 @@ def conventional(result: xr.Dataset) -> xr.Dataset:
     result = result.transpose(..., *(axes[axis] for axis in "ZYX" if axis in axes))  # as GDAL takes them
     variables = {}
     for name, original in result.variables.items():
-        variables[name] = variable = _storable(original)
+        variables[name] = variable = _with_zone(_storable(original))
         response = variable.attrs.get("response")
         if name != MAPPING:
             variable.attrs = {"long_name": f"{name} of {response}" if response else str(name)} | variable.attrs

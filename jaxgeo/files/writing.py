@@ -1,5 +1,6 @@
 """Results to files that other programs open."""
 
+import csv
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import xarray as xr
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.process import filters_kept
 from jaxgeo.data.frames import MAPPING, Coords, georeference
+from jaxgeo.data.time_zones import names_zone, zoned
 from jaxgeo.files import geoeas, geotiff, hdf5
 from jaxgeo.files.netcdf import as_dataset, conventional
 from jaxgeo.files.opening import locate
@@ -21,6 +23,9 @@ if TYPE_CHECKING:
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:
     result = result.drop_vars(MAPPING, errors="ignore")
     table = result.to_dataframe(next(iter(result.values())).dims).reset_index()
+    for name, times in result.variables.items():
+        if names_zone(times):
+            table[name] = zoned(table[name], times)
     values = list(result.data_vars)
     values += ["geometry"] * ("geometry" in result.coords)  # long, and so best last
     labels = [name for name in table if name not in values and name != "site"]
@@ -31,6 +36,16 @@ def _as_rows(result: xr.Dataset) -> pd.DataFrame:
 def _inert(text: object) -> object:
     """Text that a spreadsheet would run as a formula, behind the apostrophe that makes it text."""
     return f"'{text}" if isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    texts = list(table.select_dtypes(exclude="number"))
+    for name in texts:
+        table[name] = table[name].map(_inert)
+    # Only in quotation marks is a line that begins with # sure not to be read as a comment.
+    starts = [entry for name in table.columns[:1] for entry in (name, *(table[name] if name in texts else ()))]
+    quoting = csv.QUOTE_NONNUMERIC if any(str(entry).startswith("#") for entry in starts) else csv.QUOTE_MINIMAL
+    table.rename(columns=_inert).to_csv(path, index=False, quoting=quoting)  # type: ignore[call-overload]
 
 
 def _without_geometry(table: pd.DataFrame) -> tuple[pd.DataFrame, Coords | None]:
@@ -76,7 +91,4 @@ def write(result: "xr.Dataset | xr.DataArray | pd.DataFrame | Figure", path: Pat
         elif suffix in geoeas.SUFFIXES:
             geoeas.write(result if isinstance(result, xr.Dataset) else _without_geometry(result)[0], scratch)
         else:
-            table = _as_rows(result) if isinstance(result, xr.Dataset) else pd.DataFrame(result).copy()
-            for name in table.select_dtypes(exclude="number"):
-                table[name] = table[name].map(_inert)
-            table.rename(columns=_inert).to_csv(scratch, index=False)
+            _write_csv(_as_rows(result) if isinstance(result, xr.Dataset) else pd.DataFrame(result).copy(), scratch)

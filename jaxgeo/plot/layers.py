@@ -80,8 +80,9 @@ def _words(name: str, array: xr.DataArray, attrs: dict) -> str:
     return name.replace("exceedance_", "probability above ").replace("quantile_", "quantile ")
 
 
-def _place(dim: str, value: object) -> str:
-    return in_words(value) if isinstance(value, np.datetime64) else f"{dim} {in_words(value)}"
+def _place(label: xr.DataArray) -> str:
+    words = in_words(label.values[()], label)
+    return words if label.dtype.kind == "M" else f"{label.name} {words}"
 
 
 def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, list[str]]]:
@@ -89,7 +90,7 @@ def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, lis
     further = [str(dim) for dim in array.dims if dim not in space]
     for places in itertools.product(*(range(min(array.sizes[dim], _MOST_DRAWS)) for dim in further)):
         part = array.isel(dict(zip(further, places, strict=True)))
-        yield part, [_place(dim, part[dim].values[()]) for dim in further if dim not in ("probability", "z", "value")]
+        yield part, [_place(part[dim]) for dim in further if dim not in ("probability", "z", "value")]
 
 
 def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:

@@ -144,7 +144,9 @@ class _Summing:
         labels, empty = self.overlay.areas.labels, []
         for *numbers, area in np.argwhere(counts == 0):
             pairs = zip(grouping.keys, numbers, strict=True)
-            where = ", ".join(f"{key.labels.dims[0]} {in_words(key.labels.values[number])}" for key, number in pairs)
+            where = ", ".join(
+                f"{key.labels.dims[0]} {in_words(key.labels.values[number], key.labels)}" for key, number in pairs
+            )
             empty.append(f"{labels[area]} ({where})" if counts[..., area].any() else str(labels[area]))
         self.overlay.report(list(dict.fromkeys(empty)), bool(counts.any()))
         if self.unstable.any():

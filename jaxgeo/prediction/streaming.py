@@ -92,9 +92,10 @@ def stream(
     block = _blockwise(compute, sample, raster, responses)
     first, *others = sizes
     step = max(SLAB // math.prod(sizes[dim] for dim in others), 1)
-    form = conventional(block(_corner(grid, sizes)))
+    corner = block(_corner(grid, sizes))
+    form = conventional(corner)
     with atomic(path) as scratch:
-        hdf5.write(conventional(xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)), scratch)
+        hdf5.write(conventional(xr.Dataset(coords=_labels(grid, corner), attrs=form.attrs)), scratch)
         with hdf5.guarded(scratch, "r+") as disk, h5netcdf.File(disk, "r+") as file:
             file.dimensions.update({dim: size for dim, size in sizes.items() if dim not in file.dimensions})
             if "coordinates" in file.attrs:  # xarray lists there what the variables will list

@@ -35,7 +35,7 @@ def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFr
     needs = [*sample.covariates, *filter(None, [sample.coords.time, sample.carried]), *further]
     found = opened(new, sample.coords, needs)
     if isinstance(found, Raster):
-        found = found.timed(sample.coords.time) if sample.coords.time else found
+        found = found.timed(sample.frame.clock) if sample.frame.clock else found
         points = found.spanning(sample.coords)
         thinned = max(found.sizes().values(), default=1) > SPARSE
         check_near(points, sample.outermost, sample.coords, gaps=SPARSE - 1 if thinned else None)
