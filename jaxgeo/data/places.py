@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.columns import Table, as_numbers, rows
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.rasters import Raster, measurements
+from jaxgeo.data.terms import columns_for
 
 Places: TypeAlias = Table | pd.Series | xr.Dataset | xr.DataArray | str | os.PathLike
 """A table, a GeoDataFrame or GeoSeries, a grid or raster, or the name of a file that holds one of these."""
@@ -32,8 +34,10 @@ def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | N
     if (other := ~(single | shapes.isna() | shapes.is_empty).to_numpy()).any() or not single.any():
         if given:
             return None
+        kinds = listing(shapes.geom_type[other].unique()) or "empty"
         raise ValueError(
-            f"The geometry is not a point in {rows(table, other | ~single.any())}. Drop them, or use their centroids."
+            f"The geometry is not a point in {rows(table, other | ~single.any())}, but {kinds}. Drop them, or use "
+            "their centroids: layer.set_geometry(layer.centroid) in GeoPandas."
         )
     points, wkt = _points(table, len(coords)), shapes.crs and shapes.crs.to_wkt()
     if len(coords) == 3 and coords[2] in table and (given or np.isnan(points[:, 2]).all()):
@@ -44,6 +48,23 @@ def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | N
         if not np.allclose(columns, systems.reproject(points, wkt, coords.system), rtol=1e-9, equal_nan=True):
             return None
     return points, wkt
+
+
+def _with_heights(plain: pd.DataFrame, found: pd.DataFrame, coords: Coords, needs: Sequence[str]) -> pd.DataFrame:
+    """With the points' own Z as a column z, if a formula asks for that. Else warn if only Z tells points apart."""
+    if len(coords) != 2 or not needs or not found.geometry.has_z.any():
+        return plain
+    points = _points(found, 3)
+    if "z" not in plain and "z" in columns_for(needs, plain.columns):
+        return plain.assign(z=points[:, 2])
+    stacked = pd.DataFrame(points).drop_duplicates().duplicated([0, 1], keep=False)
+    if stacked.any() and any("~" in need for need in needs):
+        warn(
+            f"The points in {rows(found, stacked.index[stacked])} differ only in their Z, which is not used, so they "
+            "are taken as repeats at one site. For three dimensions give coords=('x', 'y', 'z') (--coords x y z), in "
+            "a projected CRS."
+        )
+    return plain
 
 
 def as_sites(found: pd.DataFrame | Raster, coords: Coords, needs: Sequence[str] = ()) -> tuple[pd.DataFrame, Coords]:
@@ -60,4 +81,4 @@ def as_sites(found: pd.DataFrame | Raster, coords: Coords, needs: Sequence[str] 
             f"The points in {rows(found, lost)} cannot be converted from {systems.name(str(wkt))} to "
             f"{systems.name(str(coords.system))}. Check that the first is really their CRS."
         )
-    return plain.assign(**dict(zip(coords, moved.T, strict=True))), coords
+    return _with_heights(plain, found, coords, needs).assign(**dict(zip(coords, moved.T, strict=True))), coords

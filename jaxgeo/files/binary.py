@@ -1,5 +1,6 @@
 """Excel workbooks and Parquet files."""
 
+import datetime
 import io
 import zipfile
 from pathlib import Path
@@ -17,7 +18,13 @@ Rows = list[tuple[int, list[str]]]  # each with its line number
 _MOST_CELLS = 500_000_000
 
 
+class Dated(str):
+    """The text of a cell that the workbook holds as a date."""
+
+
 def _cell(value: object) -> str:
+    if isinstance(value, datetime.date):
+        return Dated(value)
     return "" if value is None else repr(value) if isinstance(value, float) else str(value).strip()
 
 
@@ -53,11 +60,15 @@ def parquet(raw: bytes, path: Path) -> pd.DataFrame:
 
     try:
         file = ParquetFile(io.BytesIO(raw))
-        table = file.read().to_pandas() if file.metadata.num_rows * file.metadata.num_columns <= _MOST_CELLS else None
+        table = (
+            file.read().to_pandas(date_as_object=False)
+            if file.metadata.num_rows * file.metadata.num_columns <= _MOST_CELLS
+            else None
+        )
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file ({error}). Copy or write it again.") from None
     if table is None:
         raise ValueError(f"{path} holds more than {_MOST_CELLS:,} values. Read the columns you need with pandas.")
     if b"geo" in (file.schema_arrow.metadata or {}):
-        table = optional("geopandas", "geo").read_parquet(io.BytesIO(raw))
+        table = optional("geopandas", "geo").read_parquet(io.BytesIO(raw)).assign(**table.select_dtypes("datetime"))
     return table.reset_index(drop=table.index.names == [None])

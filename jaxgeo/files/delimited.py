@@ -10,11 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import numerals
-from jaxgeo.files.binary import Rows
+from jaxgeo.data.times import looks_like_date
+from jaxgeo.files.binary import Dated, Rows
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."]
+_ALSO_LABELS = ["none", "None", "NONE", "Na", "Nan"]  # no treatment, sodium, a place in Thailand
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -22,13 +24,60 @@ def _is_number(field: str) -> bool:
     return bool(_NUMBER.fullmatch(numerals.plain(field)))
 
 
-def _split(text: str, separator: str) -> Rows:
-    """The line number and fields of each row that is neither blank nor a comment."""
+def _fields(text: str, separator: str) -> Rows:
+    """The line number and fields of each row that is not blank."""
     if separator == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     stripped = ((reader.line_num, [field.strip() for field in row]) for row in reader)
-    return [(line, row) for line, row in stripped if any(row) and not re.match(r"#(?!N/A)", row[0])]
+    return [(line, row) for line, row in stripped if any(row)]
+
+
+def _is_hashed(row: list[str]) -> bool:
+    return row[0].startswith("#") and not row[0].startswith("#N/A")
+
+
+def _split(text: str, separator: str) -> Rows:
+    return [(line, row) for line, row in _fields(text, separator) if not _is_hashed(row)]
+
+
+def _hashed_header(rows: Rows, first: int, width: int) -> Rows:
+    """The names in the comment just above the data, where NumPy's savetxt puts them."""
+    for line, row in [own for own in rows if own[0] < first][-1:]:
+        names = [row[0].lstrip("# ") or "#", *row[1:]]
+        for own in (names, re.split(r"[\s,;]+", " ".join(row).lstrip("# "))):
+            if len(own) == width and not any(map(_is_number, own)):
+                return [(line, own)]
+    return []
+
+
+def _without_comments(rows: Rows, text: str, path: Path) -> Rows:
+    """A line that begins with # is a comment, unless it is the header or a row of data whose label begins so."""
+    plain = [own for own in rows if not _is_hashed(own[1])]
+    if len(plain) == len(rows):
+        return rows
+    lines = text.split("\n")
+    width = _width([own for own in plain if any(map(_is_number, own[1]))] or plain)[0]
+    start = first_of_numbers(plain)
+    labels = [row[0] for _, row in plain[start:]] if start is not None else []
+    has_labels = not any(map(_is_number, labels[:200]))
+    kept, doubtful = list(plain), []
+    for line, row in rows:
+        if not _is_hashed(row) or len(row) != width or not any(map(_is_number, row[1:])):
+            continue
+        is_tight = bool(re.match(r"#[^\s#]", row[0]))
+        is_numbered = is_tight and row[0][1].isdigit() and not any(label[:1].isdigit() for label in labels[:200])
+        if lines[line - 1].lstrip().startswith('"') or (has_labels and is_tight and (is_numbered or not labels)):
+            kept.append((line, row))
+        elif has_labels and is_tight:
+            doubtful.append(line)
+    if doubtful:
+        warn(
+            f"{path}: a full row begins with # and is passed over as a comment, in line {listing(doubtful)}. If it is "
+            "data, put its label in quotation marks. If it is a comment, put a space after the #."
+        )
+    kept.sort()
+    return _hashed_header(rows, kept[0][0], len(kept[0][1])) + kept if first_of_numbers(kept) == 0 else kept
 
 
 def _width(rows: Rows) -> tuple[int, int]:
@@ -42,6 +91,7 @@ def _separator(text: str) -> str:
 
     def merit(separator: str) -> tuple[bool, int, bool]:
         rows = _split(start, separator)
+        rows = rows if len(rows) > 1 else _fields(start, separator)  # every label may begin with #
         width, regular = _width(rows)
         numeric = any(_is_number(field) for _, row in rows for field in row)
         # Decimal commas split a row regularly too, so commas win only where the header agrees.
@@ -63,9 +113,18 @@ def _decimal_mark(table: pd.DataFrame, separator: str, path: Path) -> str:
     return ","
 
 
+def _missing(column: pd.Series, keep_default_na: bool) -> pd.Series:
+    """Whether each entry is blank or a usual code. Among words, some of those codes are words too."""
+    coded = column.str.lower().isin(_MISSING) if keep_default_na else column == ""
+    if (labels := column.isin(_ALSO_LABELS) | ((column == "-") & (column == "+").any())).any():
+        others = column[~coded].dropna().unique()[:200]
+        if sum(_is_number(x) or looks_like_date(x) for x in others) < len(others) / 2:
+            return coded & ~labels
+    return coded
+
+
 def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
     """Numbers if every entry is a number or missing; otherwise the text as it stands."""
-    column = column.mask(column.str.lower().isin(_MISSING))
     if column.isna().all():
         return column.astype(float)
     plain = numerals.plain_column(column)
@@ -92,7 +151,7 @@ def text_rows(text: str, separator: str | None, path: Path) -> tuple[Rows, str]:
         separator, text = separator or hint[1], text[5:]
     try:
         separator = separator or _separator(text)
-        return _split(text, separator), separator
+        return _without_comments(_fields(text, separator), text, path), separator
     except csv.Error as error:
         raise ValueError(f"{path} is not a table ({error}). Check it for an unclosed quotation mark.") from None
 
@@ -123,7 +182,7 @@ def header(rows: Rows, given: Sequence[str] | None, path: Path) -> tuple[list[st
     names, body = rows[start][1], rows[start + 1 :]
     while not names[-1] and not any(any(row[len(names) - 1 :]) for _, row in body):
         names = names[:-1]
-    return [name or f"column_{index + 1}" for index, name in enumerate(names)], body
+    return [str(name) or f"column_{index + 1}" for index, name in enumerate(names)], body
 
 
 def table_of(
@@ -132,6 +191,7 @@ def table_of(
     separator: str,
     decimal: str | None,
     blank: Callable[[pd.DataFrame], pd.DataFrame],
+    keep_default_na: bool,
     file: Path,
 ) -> pd.DataFrame:
     """`blank` takes out the user's own marks of missing values, which would keep a column from being numbers."""
@@ -148,4 +208,12 @@ def table_of(
     table = pd.DataFrame([row[: len(names)] for _, row in body], [line for line, _ in body], names, dtype=str)
     table = blank(table)
     mark = decimal or _decimal_mark(table, separator, file)
-    return pd.DataFrame({name: _convert(table[name], mark, file) for name in names}).reset_index(drop=True)
+    columns = {}
+    for index, name in enumerate(names):
+        column = table[name].mask(_missing(table[name], keep_default_na))
+        cells = (body[row][1][index] for row in np.flatnonzero(column.notna()))
+        if column.notna().any() and all(isinstance(cell, Dated) for cell in cells):
+            columns[name] = pd.to_datetime(column, format="ISO8601")
+        else:
+            columns[name] = _convert(column, mark, file)
+    return pd.DataFrame(columns).reset_index(drop=True)

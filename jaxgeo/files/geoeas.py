@@ -33,7 +33,7 @@ def recognise(text: str) -> bool:
     return named and (not worded or (len(names) == count and bool(re.match(r"[-+\d.eEdD\s,]+(\n|$)", body))))
 
 
-def parse(text: str, path: Path) -> pd.DataFrame:
+def parse(text: str, path: Path, keep_default_na: bool = True) -> pd.DataFrame:
     """The table, with −999 as NaN. Its `attrs` hold the title, and the grid sizes if there are any."""
     title, second, rest = text.split("\n", 2)
     count, *sizes = _counts(second)
@@ -57,7 +57,7 @@ def parse(text: str, path: Path) -> pd.DataFrame:
                     f"{line.strip()[:60]!r}. Correct it, writing {MISSING} for a missing value."
                 )
         raise ValueError(f"{path} is not a Geo-EAS table of numbers.")
-    table = pd.DataFrame(np.where(values == MISSING, np.nan, values), columns=names)
+    table = pd.DataFrame(np.where((values == MISSING) & keep_default_na, np.nan, values), columns=names)
     table.attrs = {"title": title.strip()} | ({"grid": tuple(map(float, sizes))} if sizes else {})
     return table
 

@@ -5,19 +5,23 @@ The format is told from the first bytes, and GDAL is held to it, so a file canno
 
 import json
 import re
+import shutil
+import tempfile
 import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import check_choice, listing, optional
+from jaxgeo.core.problems import check_choice, listing, optional, warn
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import GeoJSON, named_crs
-from jaxgeo.files.decoding import LARGEST_FILE, check_file
+from jaxgeo.files.decoding import LARGEST_FILE, check_file, decode, marked_encoding, read_bytes
 from jaxgeo.files.hdf5 import check_structure
 
 RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
@@ -31,53 +35,120 @@ _STARTS = {
 }
 
 
+def _start(path: Path) -> bytes:
+    with check_file(path).open("rb") as file:
+        return file.read(400)
+
+
+def format_of(start: bytes) -> str | None:
+    """The one of RASTERS or LAYERS that begins with these bytes, if any does."""
+    if encoding := marked_encoding(start):
+        start = start.decode(encoding, "ignore").encode()
+    return next((name for pattern, name in _STARTS.items() if re.match(pattern, start)), None)
+
+
 def driver(path: Path) -> str | None:
     """One of RASTERS or LAYERS, or None for any other file."""
-    with check_file(path).open("rb") as file:
-        start = file.read(100)
-    if start.startswith(b"PK\x03\x04"):
+    if (start := _start(path)).startswith(b"PK\x03\x04"):
         try:
             with zipfile.ZipFile(path) as archive:
                 return "ESRI Shapefile" if any(n.lower().endswith(".shp") for n in archive.namelist()) else None
         except (zipfile.BadZipFile, NotImplementedError, ValueError):
             return None
-    return next((name for pattern, name in _STARTS.items() if re.match(pattern, start)), None)
+    return format_of(start)
 
 
 def _damaged(path: Path | str, error: Exception, advice: str = "Copy or export it again.") -> ValueError:
     return ValueError(f"{path} is damaged or incomplete ({str(error).rstrip('.')}). {advice}")
 
 
-def open_raster(path: Path) -> xr.Dataset:
-    """Its values stay on disk until they are used. A band is named by its description, or else after the file."""
-    if (kind := driver(path)) == "NetCDF":
-        with path.open("rb") as file:
-            classic = file.read(3) == b"CDF"
+def _with_dates(cells: xr.Dataset, path: Path) -> xr.Dataset:
+    """With its times as dates. Those of a climate model's calendar become the real dates of the same names."""
+    counted = {name: x for name, x in cells.variables.items() if " since " in str(x.attrs.get("units"))}
+    for name, variable in counted.items():
+        group = [own for own in (name, variable.attrs.get("bounds")) if own in cells.variables]
         try:
-            if not classic and path.stat().st_size <= LARGEST_FILE:
-                check_structure(path)
-            return xr.open_dataset(path, engine="scipy" if classic else "h5netcdf")
-        except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
-            raise _damaged(path, error) from None
+            with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+                read = xr.decode_cf(xr.Dataset({own: cells.variables[own] for own in group}), mask_and_scale=False)
+                dates = {own: _in_our_calendar(read.variables[own]) for own in group}
+        except (ValueError, OverflowError, ImportError):
+            calendar = variable.attrs.get("calendar", "standard")
+            cause = "some are no real dates" if find_spec("cftime") else "that needs cftime (pip install cftime)"
+            warn(
+                f"The times in {name!r} of {path} are left as numbers of {variable.attrs['units']!r}. They have the "
+                f"calendar {calendar!r} and cannot be read as dates: {cause}. Use them as numbers, or open the file "
+                "with xarray and give them dates, as by convert_calendar."
+            )
+            continue
+        cells = cells.assign(dates)
+    return cells
+
+
+def _in_our_calendar(times: xr.Variable) -> xr.Variable:
+    if times.dtype.kind != "O" and times.values.dtype.kind != "O":
+        return times
+    dates = pd.to_datetime([date.isoformat() for date in times.values.ravel()], format="ISO8601")
+    return xr.Variable(
+        times.dims, dates.to_numpy().reshape(times.shape), times.attrs, {"units": times.encoding["units"]}
+    )
+
+
+def _open_netcdf(path: Path) -> xr.Dataset:
+    with path.open("rb") as file:
+        classic = file.read(3) == b"CDF"
+    try:
+        if not classic and path.stat().st_size <= LARGEST_FILE:
+            check_structure(path)
+        cells = xr.open_dataset(path, engine="scipy" if classic else "h5netcdf", decode_times=False)
+    except (OSError, ValueError, KeyError, IndexError, RuntimeError) as error:
+        raise _damaged(path, error) from None
+    return _with_dates(cells, path)
+
+
+def _open_image(path: Path, kind: str | None, named: Path) -> xr.Dataset:
+    """Through GDAL. `named` is the user's file, of which `path` may be a copy."""
     rioxarray, rasterio = optional("rioxarray", "geo"), optional("rasterio", "geo")
     options = {"driver": kind} | ({"DATATYPE": "Float64"} if kind == "AAIGrid" else {})
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path.resolve(), **options) as file:
-                if file.transform.is_identity:
-                    raise ValueError(f"{path} is an image that does not say where it lies. Georeference it first.")
+                if (place := file.transform).is_identity:
+                    raise ValueError(f"{named} is an image that does not say where it lies. Georeference it first.")
                 bands = list(zip(file.descriptions, file.scales, file.offsets, strict=True))
                 file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))  # is it cut short?
-        whole = rioxarray.open_rasterio(path.resolve(), masked=True, cache=False, **options)
+        is_turned = bool(place.b or place.d)
+        whole = rioxarray.open_rasterio(
+            path.resolve(), masked=True, cache=False, parse_coordinates=not is_turned, **options
+        )
     except (rasterio.errors.RasterioError, OSError) as error:
-        raise _damaged(path, error) from None
+        raise _damaged(named, error) from None
+    if is_turned:
+        row, column = np.indices(file.shape) + 0.5
+        x, y = (own[0] * column + own[1] * row + own[2] for own in np.reshape(place[:6], (2, 3)))
+        whole = whole.assign_coords(xc=(("y", "x"), x), yc=(("y", "x"), y))
     layers: dict[str, xr.DataArray] = {}
     for index, (name, scale, offset) in enumerate(bands):
         name = name if name and name not in (*layers, "x", "y") else path.stem + f"_{index + 1}" * (len(bands) > 1)
         layers[name] = whole.isel(band=index, drop=True)
         layers[name].attrs = {"scale_factor": scale, "add_offset": offset} if (scale, offset) != (1, 0) else {}
     return xr.Dataset(layers)
+
+
+def open_raster(path: Path) -> xr.Dataset:
+    """Its values stay on disk until they are used. A band is named by its description, or else after the file."""
+    if (kind := driver(path)) == "NetCDF":
+        return _open_netcdf(path)
+    if not marked_encoding(_start(path)):
+        return _open_image(path, kind, path)
+    # GDAL does not know an ASCII grid that begins with a byte-order mark, so it gets a copy that has none.
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, path.name)).write_text(decode(read_bytes(path), None, path), "utf-8")
+        for beside in (path.with_suffix(".prj"), path.with_suffix(".PRJ"), Path(f"{path}.aux.xml")):
+            if beside.is_file():
+                shutil.copyfile(beside, Path(folder, beside.name))
+        with _open_image(copy, kind, path) as cells:
+            return cells.load()
 
 
 def _zipped_shapefiles(path: Path) -> list[str]:
@@ -92,7 +163,7 @@ def _zipped_shapefiles(path: Path) -> list[str]:
     return names
 
 
-def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], int]) -> pd.DataFrame:
+def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], tuple[int, ...]]) -> pd.DataFrame:
     """A GeoDataFrame. Of several layers, it is the one whose columns and kind of geometry have the most `merit`."""
     geopandas, pyogrio = optional("geopandas", "geo"), optional("pyogrio", "geo")
     source = str(path.resolve())
@@ -100,12 +171,12 @@ def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], 
     if zipfile.is_zipfile(path):
         sources = {Path(name).stem: (f"/vsizip/{{{source}}}/{name}", None) for name in _zipped_shapefiles(path)}
     try:
-        sources = sources or {name: (source, name) for name, kind in pyogrio.list_layers(source) if kind}
+        sources = sources or {name: (source, name) for name, _ in pyogrio.list_layers(source)}
         if layer is not None and len(sources) > 1:
             check_choice("layer", layer, sources)
             sources = {layer: sources[layer]}
         infos = {name: pyogrio.read_info(file, layer=own) for name, (file, own) in sources.items()}
-        merits = {name: merit(list(info["fields"]), info["geometry_type"]) for name, info in infos.items()}
+        merits = {name: merit(list(info["fields"]), info["geometry_type"] or "") for name, info in infos.items()}
         found = [name for name, own in merits.items() if own == max(merits.values())]
         if len(found) != 1:
             raise ValueError(

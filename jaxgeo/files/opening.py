@@ -88,7 +88,9 @@ def open_sample(
 
 def _from_file(path: Path) -> Boundary:
     if (driver := gis.driver(path)) in gis.LAYERS:
-        return gis.read_layer(path, None, lambda _, geometry: 2 * ("Polygon" in geometry) + (geometry == "Unknown"))
+        return gis.read_layer(
+            path, None, lambda _, geometry: ("Polygon" in geometry, geometry == "Unknown", bool(geometry))
+        )
     if driver in gis.RASTERS:
         raise ValueError(f"{path} is a raster, not a boundary. {FORMS}")
     raw = read_bytes(path)

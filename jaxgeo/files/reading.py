@@ -67,12 +67,17 @@ def _only_sheet(sheets: Mapping[str, Rows], needs: Sequence[str] | None, path: P
     raise ValueError(f"{path} has data in several sheets: {listing(found or sheets)}. Set sheet to one of them.")
 
 
-def _layer_merit(needs: Sequence[str], present: list[str], geometry: str) -> int:
-    """Points come first. They stand in for the coordinates, so a layer need not have every column."""
-    held = 0
-    with suppress(ValueError):  # a name with a space cannot be read without its column
-        held = len(set(columns_for(needs, present)) & set(present))
-    return ("Point" in geometry) * (1 + held)
+def _layer_merit(needs: Sequence[str], present: list[str], geometry: str) -> tuple[int, ...]:
+    """The columns of the formulas come first, and then points, which stand in for the columns of coordinates."""
+
+    def held(needs: Sequence[str]) -> int:
+        try:
+            return len(set(columns_for(needs, present)) & set(present))
+        except ValueError:  # a name with a space cannot be read without its column
+            return 0
+
+    responses = [need.partition("~")[0] + "~ 1" for need in needs if "~" in need]
+    return held(responses), "Point" in geometry, held(needs), bool(geometry)
 
 
 def _raster_table(path: Path, needs: Sequence[str]) -> pd.DataFrame:
@@ -81,7 +86,7 @@ def _raster_table(path: Path, needs: Sequence[str]) -> pd.DataFrame:
     named = len(needs) > 1 and set(needs[:2]) <= cells.coords.keys()
     raster = Raster.of(cells, Coords.of(needs[:2] if named else ("x", "y")))
     others = [need for need in needs if "~" in need or need in cells.variables]
-    table = measurements(raster, raster.axes, others and [*others, *raster.layers])
+    table = measurements(raster, raster.axes, others, labelled=True)
     if not raster.axes.system:
         return table
     geopandas = optional("geopandas", "geo")
@@ -100,11 +105,12 @@ def read_table(
     sheet: str | None = None,
     na_values: Codes | Mapping[str, Codes] | None = None,
     columns: Sequence[str] | None = None,
+    keep_default_na: bool = True,
 ) -> pd.DataFrame:
-    """Read delimited text, Geo-EAS, an Excel workbook (.xlsx) or Parquet, gzipped or not, of up to 256 MB.
+    """Read delimited text, Geo-EAS, an Excel workbook (.xlsx) or Parquet, compressed or not, of up to 256 MB.
 
     A shapefile, GeoPackage or GeoJSON file gives a GeoDataFrame, and so do the cells of a raster. The format is told
-    from the contents. Titles above the header, blank rows and lines that begin with # are passed over. A column
+    from the contents. Titles above the header, blank rows and comments that begin with # are passed over. A column
     becomes numeric only if every entry is a number or missing, so an entry such as `<0.5` is kept, and is reported
     when the column is used.
 
@@ -117,6 +123,8 @@ def read_table(
         sheet: the sheet of a workbook or the layer of a GeoPackage, if several would do.
         na_values: further codes for a missing value, such as -9999 or "n.d."; or a dictionary of them by column.
         columns: the names or formulas that will be used. Of several sheets, the one that has them is read, whole.
+        keep_default_na: False makes NA, null, - and their like, and −999 in Geo-EAS, ordinary entries. Only blanks
+            and `na_values` are then missing.
 
     Examples:
         >>> wells = pd.DataFrame({"x": [10, 15], "y": [20, 25], "depth": [3.5, -9999]})
@@ -135,6 +143,8 @@ def read_table(
     if driver in gis.LAYERS:
         return blank(gis.read_layer(file, sheet, partial(_layer_merit, needs)))
     raw = read_bytes(file)
+    if gis.format_of(raw[:400]):
+        raise ValueError(f"{file} is a compressed {gis.format_of(raw[:400])} file. Unpack it first.")
     if raw.startswith(b"PAR1"):
         return blank(binary.parquet(raw, file))
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -144,6 +154,6 @@ def read_table(
         if gis.is_json(text):
             return blank(gis.geojson_table(gis.parse_geojson(text, file), file))
         if not separator and not names and geoeas.recognise(text):
-            return blank(geoeas.parse(text, file))
+            return blank(geoeas.parse(text, file, keep_default_na))
         rows, separator = delimited.text_rows(text, separator, file)
-    return blank(delimited.table_of(rows, names, separator, decimal, blank, file))
+    return blank(delimited.table_of(rows, names, separator, decimal, blank, keep_default_na, file))
