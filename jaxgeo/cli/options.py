@@ -76,6 +76,9 @@ class File:
     na_values: Annotated[
         list[str] | None, Option(metavar="CODE ...", help="Further codes for a missing value, such as -9999.")
     ] = None
+    keep_default_na: Annotated[
+        bool, Option(help="Whether NA, null, - and their like, and -999 in Geo-EAS, are missing values.")
+    ] = True
     quiet: Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.")] = False
 
     @property
@@ -92,6 +95,7 @@ class File:
             "decimal": self.decimal,
             "encoding": self.encoding,
             "na_values": codes or None,
+            "keep_default_na": self.keep_default_na,
         }
 
     def read(self, path: Path | None = None, columns: Sequence[str] = ()) -> "DataFrame":
@@ -165,15 +169,18 @@ class Survey(Source):
             raise ValueError("Give each raster a name of its own, as in --raster height=dem.tif.")
         return {name: Path(file).expanduser() for name, _, file in pairs}
 
-    def with_rasters(self, places: "DataFrame | Dataset | Path", coords: Sequence[str]) -> "DataFrame":
+    def with_rasters(
+        self, places: "DataFrame | Dataset | Path", coords: Sequence[str], time: str | None = None
+    ) -> "DataFrame":
         """A table's own column comes before a raster."""
         wanted = {name: file for name, file in self.rasters.items() if name not in getattr(places, "columns", ())}
-        return jg.extract(wanted, places, coords, method=self.raster_method) if wanted else places
+        return jg.extract(wanted, places, coords, method=self.raster_method, time=time) if wanted else places
 
-    def sites(self, formula: str | Sequence[str], *further: str | None) -> "DataFrame":
+    def sites(self, formula: str | Sequence[str], time: str | None = None, *further: str | None) -> "DataFrame":
         formulas = [formula] if isinstance(formula, str) else formula
         needs = [text.partition("~")[0] + "~ 1" for text in formulas] if self.raster else formulas
-        return self.with_rasters(self.read(columns=[*self.names, *needs, *filter(None, further)]), self.names)
+        table = self.read(columns=[*self.names, *needs, *filter(None, [time, *further])])
+        return self.with_rasters(table, self.names, time)
 
     def check_output(self, path: Path | None, suffixes: Sequence[str], *inputs: Path | None) -> None:
         super().check_output(path, suffixes, *inputs, *self.rasters.values())

@@ -155,8 +155,8 @@ def _cells(
         new = source.places(at, places.grid, boundary, given.first, given.coords)
         if boundary and not places.boundary:
             new = new.drop_vars("inside")
-        new = source.with_rasters(new, given.coords)
-    return _at_times(new, places.times, time, given.first, given.coords, at is None or is_raster(at))
+    new = _at_times(new, places.times, time, given.first, given.coords, at is None or is_raster(at))
+    return None if new is None else source.with_rasters(new, given.coords, time)
 
 
 def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> "Predictor":

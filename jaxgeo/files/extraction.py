@@ -1,7 +1,8 @@
 """Covariates from rasters, at sites and at the cells of other grids."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,36 +16,88 @@ from jaxgeo.data.frames import Coords
 from jaxgeo.data.packing import decoded
 from jaxgeo.data.places import Places, as_sites
 from jaxgeo.data.rasters import Raster, check_room
+from jaxgeo.data.time_zones import names_zone, zoned
+from jaxgeo.data.times import in_words
+from jaxgeo.files.levels import Levels, is_monotone, positions
 from jaxgeo.files.opening import opened
 
 _WINDOW = 4_000_000  # cells that are held at once
 
 
-def _layer(name: str, source: Places, coords: Coords) -> tuple[Raster, xr.DataArray]:
-    raster = opened(source, coords)
-    if not isinstance(raster, Raster):
-        raise ValueError(f"The raster of {name!r} is a table. Give a GeoTIFF, a NetCDF file or an xarray object.")
-    layers = raster.layers
-    if len(layers) != 1 and name not in layers:
-        raise ValueError(f"The raster of {name!r} has the layers {listing(layers)}. Name the covariate after one.")
-    layer, axes = raster.cells[name if name in layers else layers[0]], [raster.cells[axis] for axis in raster.axes]
-    dims = [dim for axis in reversed(axes) for dim in axis.dims]
-    layer = layer.squeeze([dim for dim in layer.dims if dim not in dims and layer.sizes[dim] == 1])
-    straight = len(dims) == len(set(dims)) == layer.ndim == 2
-    if not (straight and all(len(set(np.sign(np.diff(axis.values)))) == 1 for axis in axes)):
-        raise ValueError(
-            f"The raster of {name!r} must be one layer of at least 2 × 2 cells along straight axes, and has the "
-            f"dimensions {listing(layer.dims)}. Select one band or time, or reproject it to a regular grid."
+class Source:
+    """One layer of a raster, with its rows and columns last, and the covariate that it is to give."""
+
+    def __init__(self, name: str, given: Places, coords: Coords):
+        raster = opened(given, coords)
+        if not isinstance(raster, Raster):
+            raise ValueError(f"The raster of {name!r} is a table. Give a GeoTIFF, a NetCDF file or an xarray object.")
+        layers = raster.layers
+        if len(layers) != 1 and name not in layers:
+            raise ValueError(f"The raster of {name!r} has the layers {listing(layers)}. Name the covariate after one.")
+        layer, dims = raster.cells[name if name in layers else layers[0]], list(raster.sizes())
+        self.affine = raster.affine
+        axes = [raster.cells[axis] for axis in raster.axes]
+        is_straight = len(dims) == 2 and all(axis.ndim == 1 and is_monotone(axis.values) for axis in axes)
+        if not is_straight and self.affine is None:
+            raise ValueError(
+                f"The raster of {name!r} must have at least 2 × 2 cells along straight axes, and has the dimensions "
+                f"{listing(layer.dims)}. Reproject it to a regular grid."
+            )
+        layer = layer.squeeze([dim for dim in layer.dims if dim not in dims and layer.sizes[dim] == 1])
+        self.name = name
+        self.raster = raster
+        self.layer = layer.transpose(..., *dims)
+        self.levels = {str(dim): Levels.of(raster.cells, str(dim)) for dim in self.layer.dims[:-2]}
+
+    def _indices(self, points: np.ndarray, system: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """The fractional row and column of each point, of which one is NaN if it lies off the raster."""
+        raster = self.raster
+        x, y = systems.reproject(points[:, :2], system, raster.axes.system).T / (raster.unit if system else 1)
+        across, along = (raster.cells[axis].values for axis in raster.axes)
+        x = systems.wrapped(x, across) if raster.axes.geographic else x
+        if self.affine is None:
+            return positions(along, y), positions(across, x)
+        column, row = ((np.column_stack([x, y]) - self.affine[2]) @ np.linalg.inv(self.affine[:2])).T
+        height, width = self.layer.shape[-2:]
+        return positions(np.arange(height), row), positions(np.arange(width), column)
+
+    def look_up(self, points: np.ndarray, system: str | None, levels: Sequence[np.ndarray], method: str) -> np.ndarray:
+        """`levels` holds each point's fractional index along each further axis."""
+        row, column = self._indices(points, system)
+        within = ~np.isnan(sum(levels, row + column))
+        values = np.where(within, 0.0, np.nan)
+        for steps in itertools.product((0, 1), repeat=len(levels)):
+            indices = [np.floor(own) + step for own, step in zip(levels, steps, strict=True)]
+            shares = math.prod(
+                (1 - np.abs(own - index) for own, index in zip(levels, indices, strict=True)), start=within
+            )
+            used = np.flatnonzero(shares > 0)
+            for level, own in _groups([index[used].astype(int) for index in indices], used):
+                values[own] += shares[own] * _on_map(self.layer[level], row[own], column[own], method)
+        return values
+
+    def check_overlap(self, values: np.ndarray, coords: Coords) -> None:
+        if not np.isnan(values).all():
+            return
+        own, theirs = (systems.name(wkt) if wkt else "not known" for wkt in (self.raster.axes.system, coords.system))
+        spans = "".join(
+            f" Its {dim!r} runs from {in_words(x.axis.values[0], x.axis)} to {in_words(x.axis.values[-1], x.axis)}."
+            for dim, x in self.levels.items()
         )
-    return raster, layer.transpose(*dims)
+        raise ValueError(
+            f"The raster of {self.name!r} has no value at any of the places.{spans} Its CRS is {own}, and theirs is "
+            f"{theirs}. Check both; sites get theirs from jg.planar(crs=...) or jg.lonlat "
+            "(--crs or --lonlat in the shell)."
+        )
 
 
-def _positions(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Fractional indices, with whole numbers at the cells' centres; NaN beyond the outer edges."""
-    centres = axis.astype(float)
-    ends = np.concatenate([1.5 * centres[:1] - centres[1] / 2, centres, 1.5 * centres[-1:] - centres[-2] / 2])
-    indices, sign = np.concatenate([[-0.5], np.arange(len(axis)), [len(axis) - 0.5]]), np.sign(ends[-1] - ends[0])
-    return np.interp(sign * values, sign * ends, indices, left=np.nan, right=np.nan)
+def _groups(indices: list[np.ndarray], rows: np.ndarray) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
+    """Each combination of indices that occurs, with its rows."""
+    if not indices:
+        yield from [((), rows)] * bool(len(rows))
+        return
+    for members in pd.Series(rows).groupby(indices).indices.values():
+        yield tuple(int(own[members[0]]) for own in indices), rows[members]
 
 
 def _cells(layer: xr.DataArray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -59,70 +112,100 @@ def _cells(layer: xr.DataArray, row: np.ndarray, column: np.ndarray) -> np.ndarr
     return values
 
 
-def _look_up(raster: Raster, layer: xr.DataArray, points: np.ndarray, system: str | None, method: str) -> np.ndarray:
-    x, y = systems.reproject(points[:, :2], system, raster.axes.system).T / (raster.unit if system else 1)
-    across, along = (raster.cells[axis].values for axis in raster.axes)
-    column, row = _positions(across, systems.wrapped(x, across) if raster.axes.geographic else x), _positions(along, y)
-    values, within = np.full(len(points), np.nan), ~np.isnan(column + row)
-    if not within.any():
-        return values
-    row, column = row[within], column[within]
-    values[within] = own = _cells(layer, np.floor(row + 0.5), np.floor(column + 0.5))
-    if method == "linear":
-        total, weight = np.zeros((2, len(row)))
-        for i, j in ((np.floor(row) + a, np.floor(column) + b) for a in (0, 1) for b in (0, 1)):
-            corner = _cells(layer, i, j)
-            share = np.where(np.isnan(corner), 0, (1 - np.abs(row - i)) * (1 - np.abs(column - j)))
-            total, weight = total + share * np.nan_to_num(corner), weight + share
-        values[within] = total / np.where(np.isnan(own), np.nan, weight)
-    return values
+def _on_map(layer: xr.DataArray, row: np.ndarray, column: np.ndarray, method: str) -> np.ndarray:
+    """The values of one map at fractional indices that lie on it."""
+    nearest = _cells(layer, np.floor(row + 0.5), np.floor(column + 0.5))
+    if method == "nearest":
+        return nearest
+    total, weight = np.zeros((2, len(row)))
+    for i, j in ((np.floor(row) + a, np.floor(column) + b) for a in (0, 1) for b in (0, 1)):
+        corner = _cells(layer, i, j)
+        share = np.where(np.isnan(corner), 0, (1 - np.abs(row - i)) * (1 - np.abs(column - j)))
+        total, weight = total + share * np.nan_to_num(corner), weight + share
+    return total / np.where(np.isnan(nearest), np.nan, weight)
 
 
-def _check_overlap(name: str, values: np.ndarray, raster: Raster, coords: Coords) -> None:
-    if np.isnan(values).all():
-        own, theirs = (systems.name(wkt) if wkt else "not known" for wkt in (raster.axes.system, coords.system))
-        raise ValueError(
-            f"The raster of {name!r} has no value at any of the places. Its CRS is {own}, and theirs is {theirs}. "
-            "Check both; sites get theirs from jg.planar(crs=...) or jg.lonlat (--crs or --lonlat in the shell)."
-        )
+def _column_for(source: Source, dim: str, table: pd.DataFrame, time: str | None) -> str:
+    """The column that says where each site lies along a further axis."""
+    is_time = dim == source.raster.time_axis
+    if is_time and time is not None:
+        require([time], table.columns)
+        return time
+    if dim in table:
+        return dim
+    dated = [name for name, x in table.items() if x.dtype.kind == "M" or str(name).lower() in ("time", "date")]
+    if is_time and len(dated) == 1:
+        return str(dated[0])
+    remedy = "Name their column of times with time= (--time)" if is_time else f"Give them a column {dim!r}"
+    raise ValueError(
+        f"The raster of {source.name!r} has a map for each {dim!r}, and the sites do not say which is theirs. "
+        f"{remedy}, or select one map of the raster."
+    )
 
 
-def _at_sites(name: str, source: Places, table: pd.DataFrame, coords: Coords, method: str) -> np.ndarray:
-    raster, layer = _layer(name, source, coords.horizontal)
+def _at_sites(source: Source, table: pd.DataFrame, coords: Coords, method: str, time: str | None) -> np.ndarray:
     require(coords.horizontal, table.columns)
     points = np.column_stack([numbers(table, axis, allow_missing=True) for axis in coords.horizontal])
-    values = _look_up(raster, layer, points, coords.system, method)
-    _check_overlap(name, values, raster, coords)
+    levels = [own.place(table, _column_for(source, dim, table, time), method) for dim, own in source.levels.items()]
+    values = source.look_up(points, coords.system, levels, method)
+    source.check_overlap(values, coords)
     if (gaps := np.isnan(values)).any():
-        warn(f"The raster of {name!r} has no value in {rows(table, gaps)}, which lie off it or on nodata cells.")
+        warn(f"The raster of {source.name!r} has no value in {rows(table, gaps)}, which lie off it or on nodata cells.")
     return values
 
 
-def _on_grid(name: str, source: Places, grid: Raster, method: str) -> xr.Variable:
+def _grid_levels(source: Source, dim: str, grid: Raster, method: str) -> xr.Variable:
+    """Where the grid's cells lie along a further axis. A grid that lacks that axis gains it."""
+    levels = source.levels[dim]
+    own = dim if dim in grid.cells.variables else grid.time_axis if dim == source.raster.time_axis else None
+    if own is None:
+        return xr.Variable(dim, np.arange(levels.axis.size))
+    variable = grid.cells.variables[own]
+    values = variable.values.ravel()
+    if values.dtype.kind == "M" and (names_zone(variable) or zoned(levels.axis.values[:0], levels.axis).tz):
+        values = zoned(values, variable)  # type: ignore[assignment]
+    return xr.Variable(variable.dims, levels.place(pd.DataFrame({own: values}), own, method).reshape(variable.shape))
+
+
+def _on_grid(source: Source, grid: Raster, method: str) -> xr.DataArray:
+    levels = [_grid_levels(source, dim, grid, method) for dim in source.levels]
     grid = grid.horizontal
-    (raster, layer), sizes = _layer(name, source, grid.axes), grid.sizes()
+    sizes = {dim: size for own in levels for dim, size in own.sizes.items() if dim not in grid.sizes()} | grid.sizes()
     check_room(math.prod(sizes.values()), "Use a larger step.", bytes_per_cell=16)
     first, *others = sizes
     step, slabs = max(_WINDOW // 4 // math.prod(sizes[dim] for dim in others), 1), []
     for start in range(0, sizes[first], step):
-        slab = grid.part(grid.cells.isel({first: slice(start, start + step)}))
-        slabs.append(_look_up(raster, layer, slab.points(slab.sizes(), grid.axes), grid.axes.system, method))
+        part = {first: slice(start, start + step)}
+        shape = sizes | {first: min(step, sizes[first] - start)}
+        points = grid.part(grid.cells.isel(part, missing_dims="ignore")).points(shape, grid.axes)
+        indices = [own.isel(part, missing_dims="ignore").set_dims(shape).values.ravel() for own in levels]
+        slabs.append(source.look_up(points, grid.axes.system, indices, method))
     values = np.concatenate(slabs)
-    _check_overlap(name, values, raster, grid.axes)
-    return xr.Variable(list(sizes), values.reshape(tuple(sizes.values())))
+    source.check_overlap(values, grid.axes)
+    gained = {dim: source.levels[str(dim)].axis.variable for dim in sizes if dim not in grid.cells.dims}
+    return xr.DataArray(values.reshape(tuple(sizes.values())), gained, list(sizes))
 
 
 @filters_kept()
 def extract(
-    rasters: Mapping[str, Places], places: Places, coords: str | Sequence[str] = ("x", "y"), *, method: str = "nearest"
+    rasters: Mapping[str, Places],
+    places: Places,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    method: str = "nearest",
+    time: str | None = None,
 ) -> pd.DataFrame | xr.Dataset:
     """A table of sites, or a grid, with a new covariate from each raster. They need not share a CRS or cells.
+
+    If a raster has a further axis, such as time or depth, each place takes the map of its own time or depth. A grid
+    that lacks that axis gains it.
 
     Args:
         rasters: by the covariate's name, a GeoTIFF, ESRI ASCII or NetCDF file, or an xarray object.
         places: a table or a grid. Where a raster has no value the covariate is NaN, and a table gets a warning.
         coords: the names of the coordinates.
         method: "nearest" for the value of the cell that a place lies in, or "linear" to interpolate between cells.
+        time: a table's column of times, if it has neither the name of the raster's axis nor the only dates.
 
     Examples:
         >>> height = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [0, 10], "x": [0, 10]})
@@ -136,6 +219,10 @@ def extract(
     if len(names) < 2 or set(rasters) & set(names):
         raise ValueError("Rasters need two or three coords, and names that differ from those.")
     if isinstance(found, Raster):
-        return found.cells.assign({name: _on_grid(name, source, found, method) for name, source in rasters.items()})
+        for name, given in rasters.items():
+            layer = _on_grid(Source(name, given, found.axes.horizontal), found, method)
+            found = found.part(found.cells.assign({name: layer}))
+        return found.cells
     table, names = as_sites(found, names)
-    return found.assign(**{name: _at_sites(name, source, table, names, method) for name, source in rasters.items()})
+    sources = (Source(name, given, names.horizontal) for name, given in rasters.items())
+    return found.assign(**{source.name: _at_sites(source, table, names, method, time) for source in sources})

@@ -37,6 +37,7 @@ found = []
 for path, write in writers.items():
     resource.setrlimit(resource.RLIMIT_FSIZE, (-1, -1))
     write(path)
+    write(path)  # a figure's layout settles once it has been drawn
     old = open(path, "rb").read()
     for limit in (0, 100, len(old) // 20, len(old) // 2, len(old) - 60):
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, -1))
@@ -57,6 +58,7 @@ def test_every_writer_on_a_full_disk(tmp_path):
     assert done.returncode == 1 and "Cannot write map.tif: file too large" in done.stderr, done.stderr
     found = json.loads(done.stdout)
     assert len(found) == 50
+    assert [path for path, outcome, _ in found if outcome is None] == []
     for path, (number, message), is_kept in found:
         assert number == errno.EFBIG and f"Cannot write {path}: file too large" in message and is_kept
     assert not list(tmp_path.glob(".*"))
