@@ -5,6 +5,7 @@ formulaic expands it. It is given the placeholders f0, f1, ... for the factors, 
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -13,6 +14,7 @@ from formulaic.parser.types import ASTNode, Factor, Term
 
 MOST_PRODUCTS = 100_000  # of terms, formed while the algebra is expanded
 MOST_TERMS = 1000
+Terms = set[frozenset[str]]  # each as its factors
 
 
 def _products(node: ASTNode) -> float:
@@ -27,6 +29,56 @@ def _products(node: ASTNode) -> float:
     sizes = [_products(part) for part in node.args]
     total = {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(node.operator.symbol, sum(sizes))
     return total if total <= MOST_PRODUCTS else math.inf
+
+
+def nested_as_in_r(words: Sequence[str]) -> list[str]:
+    """The skeleton with `a %in% (b + c)` written as `a : b : c`. formulaic would add b and c as terms."""
+    result, rest = [], list(words)
+    while rest:
+        if (word := rest.pop(0)) != "%in%":
+            result.append(word)
+            continue
+        depth, inner = 0, []
+        while rest and (depth or rest[0] not in ("+", "-", "*", "/", "%in%", ")")):
+            inner.append(rest.pop(0))
+            depth += (inner[-1] == "(") - (inner[-1] == ")")
+        result += [part for factor in inner if factor.startswith("f") for part in (":", factor)] or [word, *inner]
+    return result
+
+
+def _crossed(left: Terms, right: Terms) -> Terms:
+    return {one | other for one in left for other in right}
+
+
+def _terms(node: ASTNode, idle: list[str]) -> Terms:
+    """The terms of a node. Each operator in it that has no effect is added to `idle`."""
+    if not hasattr(node, "operator"):
+        return {frozenset([node.token] if node.token.startswith("f") else [])}
+    symbol, parts = node.operator.symbol, [_terms(part, idle) for part in node.args]
+    left, right = parts if len(parts) == 2 else (set(), parts[0])
+    if symbol == "+":
+        return left | right
+    if symbol == "-":
+        idle += [symbol] * (any(right) and not any(left & right))
+        return left - right
+    if symbol in ("**", "^"):
+        result = left
+        for _ in range(int(node.args[1].token) - 1):
+            result = _crossed(result, left)
+        idle += [symbol] * (result == left)
+        return result
+    products = _crossed({frozenset().union(*left)} if symbol == "/" else left, right)
+    is_scaling = symbol == ":" and not (any(left) and any(right))
+    idle += [symbol] * (products <= left | right and not is_scaling)
+    return products | {":": set(), "/": left}.get(symbol, left | right)
+
+
+def idle_operators(skeleton: str) -> list[str]:
+    """Those that change nothing, as in x**2 or 1/x, where arithmetic was surely meant. The skeleton is a valid one."""
+    idle: list[str] = []
+    with suppress(RecursionError):
+        _terms(DefaultFormulaParser().get_ast(skeleton), idle)
+    return list(dict.fromkeys(idle))
 
 
 def expand(skeleton: str, labels: Sequence[str], text: str) -> list[Term]:
@@ -44,7 +96,10 @@ def expand(skeleton: str, labels: Sequence[str], text: str) -> list[Term]:
         cause = str(error).partition("\n")[0].rstrip(".")
         for index, label in reversed(list(enumerate(labels))):
             cause = cause.replace(f"`f{index}`", f"`{label}`")
-        raise ValueError(f"Cannot read the formula {text!r}: {cause}. Write it as in 'z ~ a + log(b)'.") from None
+        raise ValueError(
+            f"Cannot read the formula {text!r}: {cause}. "
+            "Write it as in 'z ~ a + log(b)', with any arithmetic inside I(...)."
+        ) from None
     if not small or len(terms) > MOST_TERMS:
         raise ValueError(f"The formula {text!r} expands to too many terms. Use fewer interactions.")
     return [Term(map(named, term.factors)) for term in terms]

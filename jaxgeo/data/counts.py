@@ -28,6 +28,12 @@ def _labels(column: pd.Series) -> list[str]:
     return sorted(set(present.astype(str)), key=lambda label: (label.casefold(), label))
 
 
+def as_whole(values: np.ndarray) -> np.ndarray:
+    """Without the rounding error that a share times its trials has, even if the share was in single precision."""
+    nearest = values.round()
+    return np.where(np.abs(values - nearest) <= np.minimum(2e-7 * np.abs(nearest) + 1e-12, 0.01), nearest + 0.0, values)
+
+
 class Counting(NamedTuple):
     """How a response was counted.
 
@@ -92,9 +98,11 @@ class Counting(NamedTuple):
         if isinstance(self.size, str):
             require([self.size], table.columns)
         sizes = numbers(table, self.size) if isinstance(self.size, str) else np.full(len(table), self.size)
-        if self.family == "binomial" and (broken := sizes != sizes.round()).any():
+        if self.family != "binomial":
+            return sizes
+        if (broken := as_whole(sizes) != sizes.round()).any():
             raise ValueError(f"The trials, {self.size!r}, are no whole number in {rows(table, broken)}. Correct them.")
-        return sizes
+        return sizes.round()
 
     def check(self, table: pd.DataFrame, response: str, values: np.ndarray) -> None:
         """Refuse values that the family cannot give."""
@@ -112,7 +120,8 @@ class Counting(NamedTuple):
         if (broken := values != values.round()).any():
             raise ValueError(
                 f"The count {response} is no whole number in {rows(table, broken)} ({values[broken][0]:g}). Give the "
-                f"counts themselves, not shares or rates, and name what they are out of with {self.word}=."
+                f"counts themselves, not shares or rates, and name what they are out of with {self.word}=. From a "
+                "rounded share p of n, write round(p * n)."
             )
         if self.family == "binomial" and (beyond := values > sizes).any():
             remedy = "Correct it" if self.size != 1 else "Name the column of trials with trials=, or recode it as 0/1"

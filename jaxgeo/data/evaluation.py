@@ -16,6 +16,7 @@ from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import Unseen, Values, as_categories
 from jaxgeo.data.expressions import Call, Column, Constant, Node
 from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
+from jaxgeo.data.times import as_times
 
 _ARITHMETIC: dict[str, Callable] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "//": np.floor_divide, "%": np.mod},
@@ -80,8 +81,8 @@ def _numeric_all(values: list[Value]) -> list[np.ndarray]:
 
 def _compute(name: str, values: list[Value]) -> np.ndarray:
     arrays, function = _numeric_all(values), _ARITHMETIC.get(name) or NUMERIC[name]
-    if name in ("+", "*") and all(array.dtype == bool for array in arrays):
-        return function(*arrays)  # "or" and "and", as in NumPy
+    if name == "*" and all(array.dtype == bool for array in arrays):
+        return function(*arrays)  # a condition again
     result = function(*(array.astype(float) for array in arrays))
     whole = name in _KEEP_WHOLE and all(array.dtype.kind in "biu" for array in arrays)
     return as_integers(result) if whole and (result % 1 == 0).all() else result
@@ -112,6 +113,20 @@ def _compare(name: str, first: Value, second: Value) -> np.ndarray:
     return compare(*_numeric_all([first, second]))
 
 
+def _among(value: Value, members: Value) -> np.ndarray:
+    matches = [_compare("==", value, member) for member in (members if isinstance(members, list) else [members])]
+    return np.any([np.zeros(np.shape(value), bool), *matches], axis=0)
+
+
+def _days(value: Value) -> np.ndarray:
+    """From 1970, for dates in any form."""
+    if not isinstance(value, pd.Index):
+        value = as_times(pd.DataFrame({"the dates": np.atleast_1d(_texts(value))}), "the dates")
+    if not isinstance(value, pd.Index):
+        raise _Unsuitable("it needs dates, and has numbers. A spreadsheet's serial dates count in days as they are")
+    return _numeric(value)
+
+
 def _join(name: str, values: list[Value]) -> np.ndarray:
     arrays = _numeric_all(values)
     if any(array.dtype != bool for array in arrays):
@@ -136,7 +151,8 @@ def _clip(value: Value, low: Value = None, high: Value = None, **named: Value) -
 class Evaluator:
     """Evaluates trees in the rows of one table. Transforms that have no entry in `states` learn one."""
 
-    def __init__(self, table: pd.DataFrame, columns: Mapping[str, Values], states: States):
+    def __init__(self, table: pd.DataFrame, columns: Mapping[str, Values], states: States, legacy: bool = False):
+        self.legacy = legacy  # as in `Parsed`
         self.table, self.columns, self.states = table, columns, states
         self.width = 0  # of the bases so far
 
@@ -167,7 +183,11 @@ class Evaluator:
             return _compare(name, *values)
         if name in _LOGIC:
             return _join(name, values)
-        special: dict[str, Callable] = {"+": _add, "where": _where, "clip": _clip, "I": lambda value: value}
+        special: dict[str, Callable] = {"+": _add, "%in%": _among, "where": _where, "clip": _clip, "days": _days}
+        if name in ("I", "offset"):
+            return values[0]
+        if name == "+" and self.legacy and all(getattr(value, "dtype", None) == np.bool_ for value in values):
+            return _join("|", values)
         if name in special:
             return special[name](*values, **named)
         return values if name == "list" else _compute(name, values)

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from jaxgeo.core.problems import suggestion
-from jaxgeo.data.functions import CONTRASTS, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
+from jaxgeo.data.functions import CONTRASTS, FROM_R, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
 from jaxgeo.data.tokens import Token
 
 DEEPEST = 100  # operations within operations
-_SIGNS = (*"+-*/%&|^<>=()[],", "**", "//", "<=", ">=", "==", "!=")
-_CONSTANTS = {"True": True, "False": False, "None": None, "np.pi": math.pi}
+_SIGNS = (*"+-*/%&|^<>=()[],", "**", "//", "<=", ">=", "==", "!=", "%in%")
+_CONSTANTS = {"True": True, "False": False, "None": None, "np.pi": math.pi, "TRUE": True, "FALSE": False, "pi": math.pi}
 _PYTHON = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda", "await", "import")
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%", ast.Pow: "**"},
@@ -72,6 +72,7 @@ class _Reader:
         self.tokens, self.written, self.columns = tokens, written, columns
 
     def refuse(self, part: str, advice: str | None = None) -> NoReturn:
+        advice = advice or FROM_R.get(part)
         hint = suggestion(part, [*FUNCTIONS, *self.columns])
         raise ValueError(
             f"The formula's term {self.written!r} uses {part!r}, which formulas do not allow."
@@ -84,9 +85,10 @@ class _Reader:
                 self.refuse(token.value)
             if token.kind == "name" and token.value in _PYTHON and token.value not in self.columns:
                 self.refuse(token.value, "Join comparisons with & or |, as in (a > 0) & (b < 1), or use where.")
-            if token.kind == "name" and following and following.is_sign("("):
+            if token.kind == "name" and token.value != "c" and following and following.is_sign("("):
                 self.function(token)
-        source = " ".join(t.value if t.kind == "sign" else f"_{index}" for index, t in enumerate(self.tokens))
+        words = [t.value if t.kind == "sign" else f"_{index}" for index, t in enumerate(self.tokens)]
+        source = " ".join(words).replace("%in%", "@")
         try:
             return ast.parse(source, mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
@@ -121,6 +123,10 @@ class _Reader:
 
     def setting(self, node: ast.expr, depth: int) -> Node:
         """An argument that is the same for all rows. Only here may there be lists and contrasts."""
+        match node:
+            case ast.Call(ast.Name(name) as function, items, []) if self.token(name).value == "c" and depth < DEEPEST:
+                function.id = "c"
+                return Call("list", tuple(self.setting(item, depth + 1) for item in items))
         if isinstance(node, ast.List | ast.Tuple) and depth < DEEPEST:
             return Call("list", tuple(self.setting(item, depth + 1) for item in node.elts))
         built = self.call(node, depth, True) if isinstance(node, ast.Call) else self.value(node, depth)
@@ -135,6 +141,8 @@ class _Reader:
         name, node.func.id = self.function(token), token.value
         if name in CONTRASTS and not setting:
             self.refuse(name, f"It belongs inside C, as in C(soil, {name}()).")
+        if name == "offset" and depth:
+            self.refuse(name, "It is a term by itself, as in 'z ~ a + offset(log(b))'.")
         for word in node.keywords:
             word.arg = self.token(str(word.arg)).value
             if word.arg not in KEYWORDS.get(name, ()):
@@ -159,6 +167,12 @@ class _Reader:
                 return self.call(node, depth)
             case ast.UnaryOp(op, operand):
                 return Call(_OPERATORS[type(op)], (self.value(operand, depth + 1),))
+            case ast.BinOp(ast.BinOp(op=ast.Mult() | ast.Div()) as left, ast.MatMult()) if (
+                left.col_offset == node.col_offset
+            ):
+                self.refuse("%in% after a product", "Put brackets around the part that is to come first.")
+            case ast.BinOp(left, ast.MatMult(), right):
+                return Call("%in%", (self.value(left, depth + 1), self.setting(right, depth + 1)))
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                 return Call(_OPERATORS[type(op)], (self.value(left, depth + 1), self.value(right, depth + 1)))
             case ast.Compare():
@@ -173,4 +187,5 @@ def read(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tup
     tree = reader.value(parsed)
     if not columns_in(tree):
         raise ValueError(f"The formula's term {reader.written!r} names no column.")
-    return ast.unparse(parsed), tree
+    label = ast.unparse(parsed)
+    return label.replace(" @ ", " %in% ") if any(token.is_sign("%in%") for token in tokens) else label, tree

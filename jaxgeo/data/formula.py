@@ -8,6 +8,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
 from numpy.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from jaxgeo.data import covariates
 from jaxgeo.data.algebra import MOST_TERMS
 from jaxgeo.data.columns import LARGEST, numbers, require, rows
 from jaxgeo.data.evaluation import Classes, Evaluator, States, Value
-from jaxgeo.data.expressions import Call, columns_in, walk
+from jaxgeo.data.expressions import Call, Constant, Node, columns_in, walk
 from jaxgeo.data.functions import TRANSFORMS
 from jaxgeo.data.terms import Parsed
 
@@ -36,11 +37,28 @@ def _check_finite(
         )
 
 
-def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Value]:
+def _evaluator(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> Evaluator:
     require(fitted.columns, table.columns)
     columns = {name: covariates.like(table, name, fitted[name]) for name in fitted}
-    evaluator = Evaluator(table, columns, states)
-    return {label: evaluator.factor(label, tree) for label, tree in parsed.factors.items()}
+    return Evaluator(table, columns, states, parsed.legacy)
+
+
+def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Value]:
+    evaluator = _evaluator(parsed, table, fitted, states)
+    factors = {label: evaluator.factor(label, tree) for label, tree in parsed.factors.items()}
+    for label in {term.factors[0].expr for term in parsed.terms if len(term.factors) == 1} & factors.keys():
+        if _spans_constant(parsed.factors[label]) and not parsed.legacy:
+            # formulaic then leaves out the first column wherever another term holds the constant.
+            factors[label] = FactorValues(factors[label], spans_intercept=True, drop_field=1)
+    return factors
+
+
+def _spans_constant(tree: Node) -> bool:
+    """Whether it is a natural spline with no constraints, whose columns sum to one."""
+    if not isinstance(tree, Call) or tree.function != "cr":
+        return False
+    settings = dict(zip(("x", *TRANSFORMS["cr"]), tree.arguments, strict=False)) | dict(tree.keywords)
+    return getattr(settings.get("constraints", Constant(None)), "value", True) is None
 
 
 def _width(factor: Value) -> int:
@@ -123,13 +141,24 @@ class Formula:
         if not present.any():
             raise ValueError(f"{self.response} is missing in every row. Leave its formula out.")
         known = {name: column[present] for name, column in inputs.items()}
-        left = Evaluator(table[present], known, States()).factor(self.response, self.parsed.left)
+        left = Evaluator(table[present], known, States(), self.parsed.legacy).factor(self.response, self.parsed.left)
         if isinstance(left, Classes | dict) or np.size(left) != present.sum():
             raise ValueError(f"The left side of {self.text!r} must give one number a row.")
         values = np.full(len(table), np.nan)
         values[present] = np.ravel(left)
         _check_finite(values, self.response, table, names, present)
         return values
+
+    def offset(self, table: pd.DataFrame) -> np.ndarray:
+        """The sum of the offsets in each row."""
+        total = np.zeros(len(table))
+        for label, tree in self.parsed.offsets.items():
+            values = _evaluator(self.parsed, table, self.fitted, self.states).factor(label, tree)
+            if isinstance(values, Classes | dict) or np.size(values) != len(table):
+                raise ValueError(f"{label} must give one number a row. Take categories and splines out of it.")
+            _check_finite(np.ravel(values), label, table, columns_in(tree))
+            total += np.ravel(values)
+        return total
 
     def design(self, table: pd.DataFrame) -> np.ndarray:
         """The (n, p) design matrix of the right side."""

@@ -10,7 +10,7 @@ NUMERIC: dict[str, Callable] = {
     for name in (
         *("abs", "sqrt", "cbrt", "square", "power", "exp", "expm1", "log", "log2", "log10", "log1p"),
         *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "arctan2", "arcsinh", "tanh", "radians", "deg2rad"),
-        *("hypot", "minimum", "maximum", "clip", "where", "sign", "floor", "ceil"),
+        *("hypot", "minimum", "maximum", "clip", "where", "sign", "floor", "ceil", "round"),
     )
 }
 # These learn from the fitted rows. After the values come these settings, in this order.
@@ -25,7 +25,28 @@ TRANSFORMS = {
 }
 CONTRASTS = {"Treatment": ("reference",), "Sum": ()}
 KEYWORDS = {"clip": ("a_min", "a_max", "min", "max")} | {n: w for n, w in (TRANSFORMS | CONTRASTS).items() if w}
-FUNCTIONS = (*NUMERIC, "I", *TRANSFORMS, *CONTRASTS)
+FUNCTIONS = (*NUMERIC, "I", "offset", "days", *TRANSFORMS, *CONTRASTS)
+_RENAMED = {
+    **dict.fromkeys(("factor", "as.factor", "ordered", "relevel"), "C"),
+    **dict.fromkeys(("ns", "s", "te", "rcs"), "cr(x, df=4)"),
+    **dict.fromkeys(("as.Date", "as.POSIXct", "julian"), "days"),
+    **dict.fromkeys(("as.numeric", "as.integer"), "I"),
+    **{"ifelse": "where", "pmin": "minimum", "pmax": "maximum", "ceiling": "ceil", "ln": "log"},
+    **{"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "asinh": "arcsinh"},
+    **{"interaction": "a:b", "qlogis": "log(p / (1 - p))", "logit": "log(p / (1 - p))"},
+}
+# What to do in place of the words and signs that R has.
+FROM_R = {name: f"Use {ours} in its place." for name, ours in _RENAMED.items()} | {
+    "cbind": (
+        "For successes and failures, write 'successes ~ ...' with family='binomial' and trials=, the column of their "
+        "sum. For several responses, give a list of formulas."
+    ),
+    "c": "It belongs after %in%, as in I(soil %in% c('clay', 'loam')), or in a setting such as knots.",
+    ".": "Write the covariates out, since R's dot would take in coordinates and labels too.",
+    "|": "For an effect of each group, write C(group). To join comparisons, write I((a > 0) | (b > 0)).",
+    "!": "Write the opposite comparison, or compare it with False.",
+    "$": "Name the column alone.",
+}
 
 
 def arity(name: str) -> tuple[int, int]:

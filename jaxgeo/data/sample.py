@@ -12,8 +12,9 @@ from jaxgeo.core.pacing import usual_interval
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.data import covariates, screening
 from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, lacking, numbers, require
-from jaxgeo.data.counts import Counting, check_not_labelled
+from jaxgeo.data.counts import Counting, as_whole, check_not_labelled
 from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
+from jaxgeo.data.expressions import Column
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.remoteness import check_strays, outermost
@@ -71,6 +72,19 @@ def _complete(
     return complete_rows(table, missing, needed, measured)
 
 
+def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | None:
+    if not any(formula.parsed.offsets for formula in formulas):
+        return None
+    return np.column_stack([formula.offset(table) for formula in formulas])
+
+
+def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Counting | None) -> np.ndarray:
+    """A normal response less its offset is a model with none. That of a count stays in its likelihood."""
+    if counting:
+        return as_whole(measured)
+    return measured if offset is None else measured - offset
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """n sites with m responses. The designs of all responses stand side by side."""
@@ -79,7 +93,7 @@ class Sample:
     frame: Frame
     formulas: tuple[Formula, ...]
     sites: np.ndarray  # (n, d), as the frame measures them, with any time last
-    values: np.ndarray  # (n, m), NaN where one of several responses is missing
+    values: np.ndarray  # (n, m), NaN where one of several responses is missing; a normal one is less its offset
     design: np.ndarray  # (n, p)
     missing: str  # "drop" if incomplete rows are left out, here and among the places to predict at
     error_columns: tuple[str | None, ...] = ()
@@ -87,6 +101,7 @@ class Sample:
     counting: Counting | None = None
     carried: str | None = None  # a further column that places to predict at must hold
     counts_wanted: bool = False  # whether predictions are of counts, and not of their probability or rate
+    offset: np.ndarray | None = None  # (n, m), if a formula has one
 
     @classmethod
     def of(
@@ -106,6 +121,8 @@ class Sample:
                 f"family={counting.family!r} takes one formula, and no error_variance. Leave the rest out."
             )
         table = _complete(table, missing, names, parsed, beside(errors, counting))
+        for formula in parsed:
+            formula.check_operators()
         if counting:
             counting = counting.labelled(table, parsed[0])
             table = counting.coded(table, parsed[0])
@@ -114,6 +131,9 @@ class Sample:
         used = tidy(table, names, parsed, beside(errors, counting))
         classes = {name for formula in parsed for name in formula.classes} - set(names)
         screening.check_values(table, used, classes, axes=names)
+        for name in {tree.name for f in parsed for tree in f.factors.values() if isinstance(tree, Column)}:
+            if not isinstance(table[name].dtype, pd.CategoricalDtype):
+                covariates.check_not_dates(used[name].array, name)
         sample = cls.build(parsed, used, names, missing, errors, counting)
         sample._check_counts()
         check_strays(used, sample.points, sample.coords)
@@ -139,17 +159,19 @@ class Sample:
         frame = Frame.of(table, coords)
         bound = tuple(Formula.bind(formula, table) for formula in formulas)
         values = np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound])
+        offset = _offsets(bound, table)
         return cls(
             table=table,
             frame=frame,
             formulas=bound,
             sites=frame.sites(table),
-            values=values,
+            values=_modelled(values, offset, counting),
             design=np.column_stack([formula.design(table) for formula in bound]),
             missing=missing,
             error_columns=tuple(errors),
             errors=error_variances(table, errors, values),
             counting=counting,
+            offset=offset,
         )
 
     def _check_counts(self) -> None:
@@ -184,6 +206,11 @@ class Sample:
     @property
     def responses(self) -> list[str]:
         return [formula.response for formula in self.formulas]
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The (n, m) left sides, with any offset in them."""
+        return self.values if self.offset is None or self.counting else self.values + self.offset
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -236,6 +263,7 @@ class Sample:
                 design=own.design[:, self.membership[index]],
                 error_columns=self.error_columns[pick],
                 errors=None if own.errors is None else own.errors[:, pick],
+                offset=None if own.offset is None else own.offset[:, pick],
             )
 
         return [self] if len(self.formulas) == 1 else list(map(alone, range(len(self.formulas))))
@@ -305,9 +333,9 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> "Sample":
         """Some rows, with the frame, categories and scalings of the whole."""
-        arrays = {name: getattr(self, name)[rows] for name in ("sites", "values", "design")}
-        errors = None if self.errors is None else self.errors[rows]
-        return replace(self, table=self.table.iloc[rows], errors=errors, **arrays)
+        arrays = {name: getattr(self, name) for name in ("sites", "values", "design", "errors", "offset")}
+        taken = {name: array[rows] for name, array in arrays.items() if array is not None}
+        return replace(self, table=self.table.iloc[rows], **taken)
 
     def like(self, table: pd.DataFrame) -> "Sample":
         """Other measurements, with the frame, categories and scalings of these."""
@@ -328,24 +356,32 @@ class Sample:
 
         screening.check_new_values(table, self.table, [name for name in self.covariates if name not in self.coords])
         measured = np.column_stack([values(formula) for formula in self.formulas])
+        offset = self.offset_at(table)
         other = replace(
             self,
             table=table,
             sites=self.frame.sites(table),
-            values=measured,
+            values=_modelled(measured, offset, self.counting),
+            offset=offset,
             design=self.design_at(table),
             errors=error_variances(table, self.error_columns, measured),
         )
         other._check_counts()
         return other
 
-    def design_at(self, table: pd.DataFrame) -> np.ndarray:
+    def _in_own_longitudes(self, table: pd.DataFrame) -> pd.DataFrame:
+        """To a trend, 350° and −10° differ."""
         longitude = self.coords[0]
-        if self.coords.geographic and longitude in self.covariates:  # to a trend, 350° and −10° differ
-            table = table.assign(
-                **{longitude: wrapped(as_numbers(table[longitude]), as_numbers(self.table[longitude]))}
-            )
+        if not self.coords.geographic or longitude not in self.covariates:
+            return table
+        return table.assign(**{longitude: wrapped(as_numbers(table[longitude]), as_numbers(self.table[longitude]))})
+
+    def design_at(self, table: pd.DataFrame) -> np.ndarray:
+        table = self._in_own_longitudes(table)
         return np.column_stack([formula.design(table) for formula in self.formulas])
+
+    def offset_at(self, table: pd.DataFrame) -> np.ndarray | None:
+        return None if self.offset is None else _offsets(self.formulas, self._in_own_longitudes(table))
 
     def observed(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The design and values of one response, in the rows that have it."""

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 from formulaic.parser.types import Term
 
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import algebra, expressions
 from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
+from jaxgeo.data.functions import FROM_R
 from jaxgeo.data.tokens import Token, split
 
 _ALGEBRA = ("+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")")
@@ -25,7 +27,7 @@ def _closing(tokens: Sequence[Token], start: int, text: str) -> int:
     raise ValueError(f"Cannot read the formula {text!r}: a bracket is not closed.")
 
 
-def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[str, dict[str, Node]]:
+def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[list[str], dict[str, Node]]:
     """The right side with f0, f1, ... for its factors, and those by their labels."""
     words, start = [], 0
     factors: dict[str, Node] = {}
@@ -42,9 +44,11 @@ def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -
         elif token.kind in ("name", "column"):
             label, tree = token.value, Column(token.value)
         elif not (token.is_sign(*_ALGEBRA) or (token.kind == "number" and _is_plain_number(token.value))):
+            advice = FROM_R.get(
+                token.value, "Put arithmetic and comparisons inside I(...), and odd names in backticks."
+            )
             raise ValueError(
-                f"The formula {text!r} uses {token.value!r} between its terms, which formulas do not allow. Put "
-                "arithmetic and comparisons inside I(...), and odd names in backticks."
+                f"The formula {text!r} uses {token.value!r} between its terms, which formulas do not allow. {advice}"
             )
         if tree is not None:
             # A column may be named like a number, or like the term of another.
@@ -53,30 +57,73 @@ def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -
             factors.setdefault(label, tree)
         words.append(token.value if tree is None else f"f{places.setdefault(label, len(places))}")
         start = end + 1
-    return " ".join(words), factors
+    return words, factors
+
+
+def _is_offset(tree: Node | None) -> bool:
+    return isinstance(tree, Call) and tree.function == "offset"
+
+
+def _without_offsets(terms: list[Term], factors: dict[str, Node], text: str) -> list[Term]:
+    offsets = {label for label, tree in factors.items() if _is_offset(tree)}
+    holding = [term for term in terms if offsets & {factor.expr for factor in term.factors}]
+    if len(holding) != len(offsets) or any(len(term.factors) > 1 for term in holding):
+        raise ValueError(
+            f"The formula {text!r} crosses or subtracts an offset. Add it as a term by itself, with any arithmetic "
+            "inside, as in 'z ~ a + offset(-2 * b)'."
+        )
+    return [term for term in terms if term not in holding]
 
 
 @dataclass(frozen=True, eq=False)
 class Parsed:
-    """A formula that has been read and checked, and has not yet met any values."""
+    """A formula that has been read and checked, and has not yet met any values.
+
+    Attributes:
+        offsets: the terms whose coefficient is 1, by their labels.
+        idle: the operators between terms that have no effect.
+        legacy: whether it is from a fit saved in format 1 or 2, and keeps the meaning that it had then. A sum of
+            conditions was their "or", `a %in% b` was `b / a`, and `cr` kept all its columns beside an intercept.
+    """
 
     text: str
     response: str  # the left side as it was written
     left: Node
     factors: dict[str, Node]  # by their labels
     terms: list[Term]
+    offsets: dict[str, Node]
+    idle: list[str]
+    legacy: bool
 
     @classmethod
-    def of(cls, text: object, columns: Collection[object]) -> "Parsed":
+    def of(cls, text: object, columns: Collection[object], legacy: bool = False) -> "Parsed":
         tokens = split(text, columns) if isinstance(text, str) else []
         tildes = [index for index, token in enumerate(tokens) if token.is_sign("~")]
         if not isinstance(text, str) or len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
             raise ValueError(f"A formula has a response, one '~' and a trend, as in 'zinc ~ 1', not {text!r}.")
         left = expressions.read(tokens[: tildes[0]], text, columns)[1]
-        skeleton, factors = _skeleton(tokens[tildes[0] + 1 :], text, columns)
-        terms = algebra.expand(skeleton, list(factors), text)
-        used = {f.expr: factors[f.expr] for term in terms for f in term.factors if f.expr in factors}
-        return cls(text, text[: tokens[tildes[0]].start].strip().replace("`", ""), left, used, terms)
+        if _is_offset(left):
+            raise ValueError(f"The offset of {text!r} belongs on the right, as in 'z ~ a + offset(b)'.")
+        words, factors = _skeleton(tokens[tildes[0] + 1 :], text, columns)
+        skeleton = " ".join(words if legacy else algebra.nested_as_in_r(words))
+        terms = _without_offsets(algebra.expand(skeleton, list(factors), text), factors, text)
+        return cls(
+            text=text,
+            response=text[: tokens[tildes[0]].start].strip().replace("`", ""),
+            left=left,
+            factors={f.expr: factors[f.expr] for term in terms for f in term.factors if f.expr in factors},
+            terms=terms,
+            offsets={label: tree for label, tree in factors.items() if _is_offset(tree)},
+            idle=algebra.idle_operators(skeleton),
+            legacy=legacy,
+        )
+
+    def check_operators(self) -> None:
+        if self.idle:
+            warn(
+                f"In {self.text!r}, {listing(map(repr, self.idle))} has no effect. Between terms the operators cross, "
+                "nest and remove terms, as in R. Put arithmetic inside I(), as in I(x**2), I(1 / x) or I(a - b)."
+            )
 
     @property
     def response_columns(self) -> list[str]:
@@ -84,7 +131,7 @@ class Parsed:
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(name for tree in self.factors.values() for name in columns_in(tree)))
+        return list(dict.fromkeys(name for tree in (self.factors | self.offsets).values() for name in columns_in(tree)))
 
     @property
     def classes(self) -> set[str]:

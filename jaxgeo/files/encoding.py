@@ -78,7 +78,7 @@ def encode(value: object, arrays: Arrays) -> JSON:
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, Sample):
         parts = [[formula.text for formula in value.formulas], value.table, value.coords, value.missing]
-        further = [(), value.counting] if value.counting else [value.error_columns] * bool(value.error_columns)
+        further = [value.error_columns, value.counting, value.formulas[0].parsed.legacy]
         return {"sample": encode(parts + further, arrays)}
     if isinstance(value, pd.DataFrame):
         return {"table": encode([value.index, value.index.names, dict(value.items())], arrays)}
@@ -107,9 +107,10 @@ def _sample(
     missing: str | None = None,
     errors: tuple[str | None, ...] = (),
     counted: tuple | None = None,
+    legacy: bool = True,
 ) -> Sample:
-    """It is not screened again. Only format 1 lacks `missing`."""
-    formulas = [Parsed.of(text, table.columns) for text in texts]
+    """It is not screened again. Format 1 lacks `missing`, and formats 1 and 2 lack `legacy`."""
+    formulas = [Parsed.of(text, table.columns, legacy) for text in texts]
     if missing is None:
         # Format 1 held a table as it was given, and took digit strings outside C(...) as numbers.
         for name in {name for formula in formulas for name in set(formula.covariates) - formula.classes} & {*table}:

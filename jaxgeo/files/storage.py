@@ -24,7 +24,7 @@ from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
 from jaxgeo.files.replacing import PathLike, atomic
 
-FORMAT = 2
+FORMAT = 3
 _SEAL = b"jaxgeo sha256 "
 _SEAL_LENGTH = len(_SEAL) + 64
 

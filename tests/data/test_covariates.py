@@ -50,6 +50,7 @@ FLAGS = {dtype: (CODES > 0).astype(dtype) for dtype in ("bool", "boolean", "bool
 
 
 @pytest.mark.parametrize("name", [*CATEGORIES, *NUMBERS, *FLAGS])
+@pytest.mark.filterwarnings("ignore:Column 'kind' holds dates as text")
 def test_every_type_works_and_survives_saving(field, tmp_path, name):
     data = field.assign(kind=(CATEGORIES | NUMBERS | FLAGS)[name], code=CODES)
     term = "C(code)" if name in CATEGORIES else "code" if name in NUMBERS else "I(code > 0)"
@@ -77,7 +78,7 @@ def test_what_text_dates_and_orders_mean_in_a_term(field):
     sample = Sample.of(formula, data, XY)
     np.testing.assert_allclose(sample.design, expected, atol=1e-9)
     np.testing.assert_allclose(Target.of(data.astype({"grade": str}), sample).design, expected, atol=1e-9)
-    with pytest.raises(ValueError, match=r"'day' must hold dates.*'01/03/2021' in row 0"):
+    with pytest.raises(ValueError, match=r"'day' are ambiguous: '01/03/2021' in row 0"):
         Target.of(data[:1].assign(day="01/03/2021"), sample)
     with pytest.warns(jg.JaxgeoWarning, match="too many to be categories"):
         assert Sample.of("z ~ n", field.assign(n=field.index.astype(str)), XY).terms == ["Intercept", "n"]
@@ -85,7 +86,7 @@ def test_what_text_dates_and_orders_mean_in_a_term(field):
 
 def test_a_file_of_format_1_keeps_its_digit_strings_as_numbers(field):
     arrays = {}
-    texts, table, coords, _ = encoding.encode(Sample.of("z ~ n", field.assign(n=CODES), XY), arrays)["sample"]
+    texts, table, coords, *_ = encoding.encode(Sample.of("z ~ n", field.assign(n=CODES), XY), arrays)["sample"]
     table["table"][2]["dict"]["n"] = {"text": CODES.astype(str).tolist()}
     old = encoding.decode({"sample": [texts, table, coords]}, {name: array for name, (_, array) in arrays.items()})
     np.testing.assert_array_equal(old.design[:, 1:], CODES.to_frame())

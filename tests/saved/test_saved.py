@@ -25,6 +25,16 @@ def test_released_files_open_with_the_same_answers(version, name):
     np.testing.assert_allclose(answers(name, jg.load(file)).ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["formula", "hours"])
+def test_a_released_fit_keeps_the_meaning_that_its_formula_and_times_had(name, tmp_path):
+    """Release 0.2.0 wrote these, and their answers at their own first rows, moved east."""
+    file = HERE / f"format_2/{name}.nc"
+    jg.load(file).save(tmp_path / "again.nc")
+    for fit in (jg.load(file), jg.load(tmp_path / "again.nc")):
+        found = fit.predict(fit.sample.table[:6].eval("x = x + 30")).to_dataarray().to_numpy()
+        np.testing.assert_allclose(found.ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-9)
+
+
 def test_released_settings_open():
     assert jg.btg.Settings.load(HERE / "format_1/settings.json").lambda_range == (0, 1)
 
@@ -67,8 +77,8 @@ def test_damaged_foreign_newer_and_hostile_files(tmp_path):
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
-    def fail(_, path, **__):
-        path.write_text("half")
+    def fail(_, file, **__):
+        file.write(b"half")
         raise OSError("the disk is full")
 
     (file := tmp_path / "fit.nc").write_text("old")
