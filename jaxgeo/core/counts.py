@@ -29,13 +29,17 @@ class Tilted(NamedTuple):
 class Counted(eqx.Module):
     """Counts out of `sizes` trials with log-odds η, or with mean μ = size · exp η and variance μ + dispersion · μ².
 
-    A row of size zero says nothing.
+    A row of size zero says nothing. Any `offset` is added to η here, and so is no part of the latent model.
     """
 
     family: str = eqx.field(static=True)
     values: AnyArray
     sizes: AnyArray
     dispersion: AnyArray | float = 0.0
+    offset: AnyArray | None = None
+
+    def _with_offset(self, eta: Array) -> Array:
+        return eta if self.offset is None else eta + self.offset
 
     def _as_logistic(self) -> tuple[AnyArray | float, AnyArray]:
         """The shift c and the weight m in y (η + c) − m log(1 + exp(η + c)), a form that two families share."""
@@ -46,6 +50,7 @@ class Counted(eqx.Module):
 
     def kernel(self, eta: Array) -> Array:
         """The terms of log p(y | η) that hold η."""
+        eta = self._with_offset(eta)
         if self.family == "poisson":
             return self.values * eta - self.sizes * jnp.exp(eta)
         shift, weight = self._as_logistic()
@@ -72,6 +77,7 @@ class Counted(eqx.Module):
 
     def slopes(self, eta: Array) -> tuple[AnyArray, AnyArray]:
         """The first derivative of the log-likelihood in η, and minus the second."""
+        eta = self._with_offset(eta)
         if self.family == "poisson":
             mean = self.sizes * jnp.exp(jnp.minimum(eta, 300))
             return self.values - mean, mean

@@ -158,9 +158,11 @@ class KrigingFit(Probabilistic):
         scales = self._scales(asked.scale)
         found: Distributions
         if any(own.curves for own in scales):
-            found = self._kriger.in_original_units(wanted, asked.offsets, scales, asked.target is None, asked.progress)
+            found = self._kriger.in_original_units(
+                wanted, asked.offsets, scales, asked.target is None, asked.progress, places.offset
+            )
         else:
-            found = Normals.of(*self._kriger.krige(wanted, asked.progress, asked.offsets))
+            found = Normals.of(*self._kriger.krige(wanted, asked.progress, asked.offsets)).shifted(places.offset)
         return self._answers(found, asked)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
@@ -291,5 +293,5 @@ class KrigingFit(Probabilistic):
             kriger=self._kriger, draws=draws, conditional=conditional, neighbors=neighbors, seed=seed, progress=progress
         )
         if offsets is not None:
-            return places.realisations(job.over_blocks(places.sites, places.design, offsets, scales, target is None))
-        return places.realisations(undone(job.at(places.sites, places.design, target), scales))
+            return places.realisations(job.over_blocks(places, offsets, scales, target is None))
+        return places.realisations(undone(places.with_offset(job.at(places.sites, places.design, target)), scales))

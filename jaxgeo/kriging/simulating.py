@@ -23,6 +23,7 @@ from jaxgeo.kriging import blocks
 from jaxgeo.kriging.solving import Kriger, Wanted
 from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.simulation import Path, check_room, neighbours_for
+from jaxgeo.prediction.target import Target
 
 _MOST_BLOCK_POINTS = 200_000
 
@@ -144,16 +145,16 @@ class Job(NamedTuple):
             values += normals @ (vectors * np.sqrt(variances.clip(min=0))).T
         return values
 
-    def over_blocks(
-        self, sites: np.ndarray, design: np.ndarray, offsets: np.ndarray, scales: Sequence[Scale], nugget: bool
-    ) -> np.ndarray:
+    def over_blocks(self, places: Target, offsets: np.ndarray, scales: Sequence[Scale], nugget: bool) -> np.ndarray:
         """(draws, c, m) means on these scales. Where the blocks are many, each has fewer points."""
+        sites = places.sites
         weights = np.full(len(offsets), 1 / len(offsets))
         if len(sites) * len(offsets) > _MOST_BLOCK_POINTS:
             offsets, weights = blocks.fewer(offsets)
         check_room(self.draws, len(sites) * len(offsets) * len(scales))
         points = sites[:, None] + with_zeros(offsets, len(offsets), sites.shape[1])
-        values = self._signals(points.reshape(-1, sites.shape[1]), design.repeat(len(offsets), axis=0))
+        block = np.arange(len(sites)).repeat(len(offsets))
+        values = places.with_offset(self._signals(points.reshape(-1, sites.shape[1]), places.design[block]), block)
         values = Signals(values, nugget * np.sqrt(np.diagonal(self.kriger.nuggets))[None]).on(scales)
         return weights @ values.reshape(self.draws, len(sites), len(offsets), -1)
 

@@ -231,10 +231,20 @@ class Kriger:
         return self._checked(local, empty, wanted, quiet)
 
     def in_original_units(
-        self, wanted: Wanted, offsets: np.ndarray, scales: Sequence[Scale], nugget: bool, progress: bool
+        self,
+        wanted: Wanted,
+        offsets: np.ndarray,
+        scales: Sequence[Scale],
+        nugget: bool,
+        progress: bool,
+        shift: np.ndarray | None,
     ) -> support.Blocks:
-        """The means over blocks of the values on these scales, with their `nugget` or without."""
-        linear = np.stack(self.krige(wanted, progress, offsets), axis=-1)
+        """The means over blocks of the values on these scales, with their `nugget` or without.
+
+        `offsets` are those of a block's points from its centre, and `shift` is the (c, m) offset of the formula.
+        """
+        means, variances = self.krige(wanted, progress, offsets)
+        linear = np.stack([means if shift is None else means + shift, variances], axis=-1)
         lost = np.isnan(linear[..., 0])
         linear[lost] = 0
         offsets, weights = blocks.fewer(offsets)

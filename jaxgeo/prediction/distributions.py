@@ -1,7 +1,8 @@
 """Predictive distributions at some places, and all that is asked of them, on either scale."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -19,7 +20,9 @@ from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
 
 ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
 Columns = dict[str, np.ndarray]
-Ask = Callable[[Query], PyTree]  # gives a query's results as (c, m, ...) arrays
+Ask = Callable[
+    ..., PyTree
+]  # gives a query's results as (c, m, ...) arrays; for a model with an offset, it takes that too
 
 
 def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -63,6 +66,14 @@ class Distributions:
                 self.lost.reshape(self.lost.shape + (1,) * (values.ndim - self.lost.ndim)), np.nan, values
             )
         return values
+
+    def shifted(self, offset: np.ndarray | None) -> "Distributions":
+        """With a (c, m) offset added on the model's scale."""
+        if offset is None:
+            return self
+        return replace(
+            self, ask=partial(self.ask, offset=offset), data=None if self.data is None else self.data + offset
+        )
 
     def _each(self, scales: Sequence[Scale], query: Callable[[Scale], Query]) -> np.ndarray:
         """For a query that depends on the response's scale."""
@@ -178,6 +189,12 @@ class Normals(Distributions):
 
         return cls(ask, data, lost, mean, sd)
 
+    def shifted(self, offset: np.ndarray | None) -> Distributions:
+        if offset is None:
+            return self
+        data = None if self.data is None else self.data + offset
+        return Normals.of(np.where(self.lost, np.nan, self.mean + offset), self.sd**2, data)  # type: ignore[arg-type]
+
     def noisier(self, variances: np.ndarray) -> Distributions:
         return Normals.of(np.where(self.lost, np.nan, self.mean), self.sd**2 + variances)  # type: ignore[arg-type]
 
@@ -204,9 +221,9 @@ def mixtures(
 ) -> Distributions:
     """From arrays that broadcast to (components, c, m)."""
     weights, means, sds = np.broadcast_arrays(weights, means, np.sqrt(variances))
-    parts = tuple(x.reshape(len(x), -1).T for x in (weights, means, sds))
 
-    def ask(query: Query) -> PyTree:
+    def ask(query: Query, offset: np.ndarray | float = 0.0) -> PyTree:
+        parts = tuple(x.reshape(len(x), -1).T for x in (weights, means + offset, sds))
         return jax.tree.map(lambda x: x.reshape(*means.shape[1:], *x.shape[1:]), ask_of(query, Partial(Mixture), parts))
 
     return Distributions(ask, lost=lost)

@@ -148,6 +148,7 @@ def _answer(
     conditional: Conditional,
     banks: tuple[Bank, ...],
     rules: tuple[Rule, ...],
+    offset: Array | None,
     *places: PyTree,
 ) -> list:
     moments, answers = [_moments(conditional, bank, places) for bank in banks], []
@@ -155,6 +156,8 @@ def _answer(
         found = None
         for index, own in enumerate(moments):
             found = _gather(found, own, rule, response, index * len(own.means))
+        if offset is not None and found is not None:
+            found = (found[0] + offset[:, response], *found[1:])
         answers.append(_mix(query, family, rule, found))
     return answers
 
@@ -229,13 +232,25 @@ class Predictive:
         return replace(self, engine=replace(self.engine, conditional=conditional))
 
     def ask(
-        self, query: Query, places: PlaceRows, progress: bool, prepare: Callable[..., PlaceRows] | None = None
+        self,
+        query: Query,
+        places: PlaceRows,
+        progress: bool,
+        prepare: Callable[..., PlaceRows] | None = None,
+        offset: np.ndarray | None = None,
     ) -> PyTree:
-        """The query's results as (c, m, ...) arrays. `prepare` expands each chunk of places."""
+        """The query's results as (c, m, ...) arrays. `prepare` expands each chunk of places.
+
+        A (c, m) `offset` is added to the mean of every component.
+        """
         engine = self.engine
+
+        def prepared(offset: np.ndarray | None, *places: PyTree) -> tuple:
+            return offset, *(prepare or engine._with_neighbours)(*places)
+
         task = Partial(_answer, query, engine.family, engine.conditional, self.banks, self.rules)
         size = engine.large if len(places[0]) > _MANY else engine.size
-        answers = map_chunks(task, places, size, progress, prepare or engine._with_neighbours, in_stages)
+        answers = map_chunks(task, (offset, *places), size, progress, prepared, in_stages)
         if any(np.isnan(x).any() for x in jax.tree.leaves(answers)):
             raise ValueError(UNFACTORED)
         return jax.tree.map(lambda *responses: np.stack(responses, axis=1), *answers)

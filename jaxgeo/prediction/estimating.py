@@ -128,6 +128,8 @@ class Job(NamedTuple):
             found = self.field._averages(Supports.of(self.cells.sites, self.cells.design, few), self.progress)
             if found is None:
                 return None
+            if (offset := self.cells.offset) is not None:
+                found = found.shifted(np.array([weights @ offset[rows] for rows, weights in few]))
             batches.append(found)
         scales = self.quantity.scales
         summaries = [found.original(self.level, scales) for found in batches]
@@ -163,6 +165,7 @@ class Job(NamedTuple):
         means = []
         with bar(self.progress, "simulating", sum(sizes)) as shown:
             for signals in self.field._signals(self.cells.sites[used], self.cells.design[used], sizes, random):
+                signals = signals._replace(values=self.cells.with_offset(signals.values, used))
                 means += [matrix @ values for values in self.quantity.of_draws(signals.checked(), random)]
                 shown.update(len(signals.values))
         results = np.array(means)
@@ -186,6 +189,7 @@ class Job(NamedTuple):
         used, matrix = _matrix(parts)
         target = "measurement" if self.quantity.nugget else "signal"
         cells = self.field._at(self.cells.sites[used], self.cells.design[used], target, self.progress)
+        cells = cells.shifted(None if self.cells.offset is None else self.cells.offset[used])
         expected, doubtful = self.quantity.expected(cells)
         mean = matrix @ expected
         sound = matrix @ np.where(doubtful, 0, np.abs(expected))

@@ -158,7 +158,7 @@ def validation_table(
     places = {name: sample.table[name].array for name in sample.coords.with_time}
     for index, scale in enumerate(scales):
         label = {"response": scale.name} if len(sample.responses) > 1 else {}
-        observed = sample.table[scale.name].to_numpy(dtype=float) if scale.steps else sample.values[:, index]
+        observed = sample.table[scale.name].to_numpy(dtype=float) if scale.steps else sample.measured[:, index]
         own = {name: array[:, index] for name, array in in_order(columns).items()}
         scores = {name: own.pop(name) for name in _SCORES if name in own}
         part = {**places, **label, "observed": observed, **own, **_residuals(observed, own), **scores, **per_row}

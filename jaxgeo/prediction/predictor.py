@@ -149,6 +149,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
                 return places.dataset(columns, level=asked.level, quantity=self._quantity(asked), **exposure)
             centres = columns.get("median", columns["prediction"]).T
             modelled = stacked([own.forward(x) for own, x in zip(scales, centres, strict=True)])
+            modelled = modelled if places.offset is None else modelled - places.offset
             check_overshoot(modelled, self.sample.values, self.sample.responses)
             return places.dataset(columns, level=asked.level)
 
@@ -379,4 +380,5 @@ class Probabilistic(Predictor, Verbs):
         return self._scored(found if held.errors is None else found.noisier(held.errors), held, asked)
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        return self._answers(found, asked) | found.scores(held.values, self._scales(asked.scale, asked.target))
+        found = found.shifted(held.offset)
+        return self._answers(found, asked) | found.scores(held.measured, self._scales(asked.scale, asked.target))

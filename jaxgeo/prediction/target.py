@@ -85,7 +85,8 @@ def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr
 
 def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
     """As `_cells`. Incomplete rows are masked only if the fit left such rows out too."""
-    table, needed = as_sites(found, sample.coords)[0], [*sample.coords, *layers_for(sample, trend)]
+    needed = [*sample.coords, *layers_for(sample, trend)]
+    table = as_sites(found, sample.coords, needed[len(sample.coords) :])[0]
     require(needed, table.columns)
     layout = _site_labels(found, table, sample.coords)
     if sample.missing == "drop" and (gaps := lacking(table, needed)).any():
@@ -159,6 +160,7 @@ class Target:
     layout: xr.DataArray  # the shape and labels of the result; true where there is a site
     responses: list[str]
     amounts: np.ndarray | None = None  # (c,) of the column that the sample carries
+    offset: np.ndarray | None = None  # (c, m), if a formula has one
 
     @classmethod
     def of(cls, new: Places, sample: Sample, trend: bool = True, responses: list[str] | None = None) -> "Target":
@@ -182,7 +184,13 @@ class Target:
         if trend and len(sample.formulas) > 1:
             _check_secondaries(_given_responses(found, sample, layout), sites, sample)
         design = _design(table, sample) if trend else np.zeros((len(table), sample.design.shape[1]))
-        return cls(sites, design, layout, responses, _amounts(table, sample))
+        return cls(
+            sites, design, layout, responses, _amounts(table, sample), sample.offset_at(table) if trend else None
+        )
+
+    def with_offset(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(..., c, m) values of the model without its offset, at all the places or some, with that added."""
+        return values if self.offset is None else values + self.offset[rows]
 
     def _variable(self, values: np.ndarray, extra: Sequence[str] = ()) -> xr.Variable:
         inside = self.layout.values.ravel()

@@ -85,7 +85,7 @@ class Verbs(ABC):
         return None
 
     def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
-        return self._at(places.sites, places.design, target, progress)
+        return self._at(places.sites, places.design, target, progress).shifted(places.offset)
 
     def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
         return self.sample.asking(target).scales(scale)
@@ -217,7 +217,7 @@ class Verbs(ABC):
         values = np.concatenate(parts)[random.permutation(draws)]
         if target is None and (known := self._at(places.sites, places.design, None, False).data) is not None:
             values = np.where(np.isnan(known), values, known)
-        return places.realisations(undone(values, scales))
+        return places.realisations(undone(places.with_offset(values), scales))
 
     @double_precision()
     def aggregate(

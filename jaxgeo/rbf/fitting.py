@@ -152,20 +152,20 @@ class RBFFit(Predictor):
         solved = _deleted(*self._basis, self._data.centres, self._data.values)
         return np.where(solved.estimable, solved.result, np.nan)[: len(sample), None]
 
-    def _answers(self, surface: np.ndarray, asked: Asked) -> Columns:
+    def _answers(self, surface: np.ndarray, offset: np.ndarray | None, asked: Asked) -> Columns:
         """With no distribution to average over, the left side is undone as for a median."""
         if np.size(asked.quantiles) or np.size(asked.exceed):
             raise ValueError("A radial basis function has no distribution to give probabilities. Use kriging.")
-        return {"prediction": self.sample.scales(asked.scale)[0].back(surface)}
+        return {"prediction": self.sample.scales(asked.scale)[0].back(surface if offset is None else surface + offset)}
 
     def _predict(self, places: Target, asked: Asked) -> Columns:
-        return self._answers(self._surface(places.sites, places.design, asked.progress), asked)
+        return self._answers(self._surface(places.sites, places.design, asked.progress), places.offset, asked)
 
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
         if held is None:
-            return self._answers(self._left_out(asked.progress), asked)
+            return self._answers(self._left_out(asked.progress), self.sample.offset, asked)
         known = self if rest is None else self._given(rest)
-        return self._answers(known._surface(held.sites, held.design, asked.progress), asked)
+        return self._answers(known._surface(held.sites, held.design, asked.progress), held.offset, asked)
 
     @double_precision()
     def weights(self, new: Places) -> xr.DataArray:

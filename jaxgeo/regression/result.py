@@ -257,7 +257,7 @@ class RegressionFit(Probabilistic):
             [False, True]
         """
         check_level(level)
-        target, values = Target.of(self.sample.table, self.sample), self.sample.values
+        target, values = Target.of(self.sample.table, self.sample), self.sample.measured
         known = {name: np.where(name == "sd", 0 * values, values) for name in ("prediction", "sd", "lower", "upper")}
         if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
             sites = self.sample.sites
@@ -265,6 +265,7 @@ class RegressionFit(Probabilistic):
             some = np.resize(gaps[:: 1 + len(gaps) // 512], 512)
             predictive = self._reduce((sites[some], self._setting.widened(design[some]), some), True, True).predictive
             found = self._distributions(predictive, (sites[gaps], design[gaps], gaps), True)
+            found = found.shifted(self.sample.take(gaps).offset)
             for name, x in found.summary(level).items():
                 known[name][gaps] = np.where(np.isnan(values[gaps]), x, known[name][gaps])
         return target.dataset(known, level=level)
@@ -309,7 +310,7 @@ class RegressionFit(Probabilistic):
             random=np.random.default_rng(seed),
             progress=progress,
         )
-        return places.realisations(undone(self._drawn(job, draws, neighbors, seed), scales))
+        return places.realisations(undone(places.with_offset(self._drawn(job, draws, neighbors, seed)), scales))
 
     def _drawn(self, job: simulating.Job, draws: int, neighbors: int | str | None, seed: int) -> np.ndarray:
         if job.effects and not self._is_spatial:
@@ -417,13 +418,13 @@ class RegressionFit(Probabilistic):
         def replicates() -> np.ndarray:
             residual, variance, _ = deleted()
             noise = np.sqrt(variance) * np.random.default_rng(0).standard_normal(variance.shape)
-            return (sample.values[scored] - residual + noise).reshape(*shape, *observed.shape)
+            return (sample.measured[scored] - residual + noise).reshape(*shape, *observed.shape)
 
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         dims = {name: ("response", "other_response")[: values.ndim - 2] for name, values in posterior.items()}
         coords: dict[str, ArrayLike] = {"term": sample.terms, "site": np.flatnonzero(scored)}
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)
-        observed = xr.DataArray(sample.values[scored], {name: coords[name] for name in ("site", "response")})
+        observed = xr.DataArray(sample.measured[scored], {name: coords[name] for name in ("site", "response")})
         observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
         return inference_data(
             posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords).assign_attrs(self._posterior_notes),

@@ -89,7 +89,10 @@ class Counts(eqx.Module):
             design=with_zeros(sample.design, rows),
             unmix=balanced(sample.design) * np.sqrt(len(site)),
             counted=Counted(
-                sample.counting.family, *(with_zeros(x, rows) for x in (sample.values[:, 0], sample.sizes))
+                family=sample.counting.family,
+                values=with_zeros(sample.values[:, 0], rows),
+                sizes=with_zeros(sample.sizes, rows),
+                offset=None if sample.offset is None else with_zeros(sample.offset[:, 0], rows),
             ),
             cavity=Cavity(*(with_copies(np.asarray(x), rows) for x in cavity)),
             width=width,

@@ -5,6 +5,8 @@ approximation's evidence, times the ratio of the true likelihood to the pseudo-o
 decides only how quickly a sampler mixes.
 """
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpyro
@@ -13,7 +15,6 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.counts import Counted
 from jaxgeo.core.solvers import cholesky
 from jaxgeo.regression import chart
 from jaxgeo.regression.glm.counts import Counts, Model
@@ -79,7 +80,7 @@ class Given(eqx.Module):
         coefficients, effects = self.transport(white)
         beta = self.beta + counts.unmix[:, : len(coefficients)] @ coefficients
         eta, (values, precision) = counts.design @ beta + effects[counts.site], self.pseudo
-        counted = Counted(counts.counted.family, counts.counted.values, counts.counted.sizes, self.dispersion)
+        counted = replace(counts.counted, dispersion=self.dispersion)
         ratio = counted.kernel(eta) + precision * (eta - values) ** 2 / 2
         return self.log_evidence + ratio.sum(), {"beta": beta, "W": effects}
 

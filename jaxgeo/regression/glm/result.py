@@ -137,14 +137,15 @@ class CountFit(RegressionFit):
         return NewCounts.of(link, self._counting.family, sizes, self._dispersions)
 
     def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
-        link = self._at(places.sites, places.design, target, progress)
+        link = super()._asked_at(places, target, progress)
         return self._counts(link, self._sizes_at(places)) if target == "measurement" else link
 
     def _sizes_at(self, places: Target) -> np.ndarray:
         return np.full(len(places.sites), self._counting.size) if places.amounts is None else places.amounts
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        return super()._scored(self._counts(found, held.sizes), held, replace(asked, target="measurement"))
+        counts = self._counts(found.shifted(held.offset), held.sizes)
+        return super()._scored(counts, replace(held, offset=None), replace(asked, target="measurement"))
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         if self.integrated and self.normal is None and (terms := separated(rest)[0]):
@@ -269,7 +270,7 @@ class CountFit(RegressionFit):
             random=random,
             progress=progress,
         )
-        values = self._etas(job, fields, neighbors, seed)
+        values = places.with_offset(self._etas(job, fields, neighbors, seed)[..., None])[..., 0]
         if target == "measurement":
             rates = self.sample.scales("model")[0].back(values)
             dispersions = np.reshape(fields.parameters.get("dispersion", 0.0), (-1, 1))
@@ -281,7 +282,8 @@ class CountFit(RegressionFit):
         fields, counts = self._fields(count, 0, False), self._data.counts
         site = (np.cumsum(counts.real) - 1)[counts.site[: len(self.sample)]]
         spread = self._spread(count).get("dispersion", np.zeros(count))
-        return fields.betas @ self.sample.design.T + fields.effects[:, site], spread[:, None]
+        etas = fields.betas @ self.sample.design.T + fields.effects[:, site]
+        return etas if self.sample.offset is None else etas + self.sample.offset[:, 0], spread[:, None]
 
     def _conditional(self, etas: np.ndarray, dispersions: np.ndarray) -> np.ndarray:
         counted = Counted(self._counting.family, self.sample.values[:, 0], self.sample.sizes, dispersions)

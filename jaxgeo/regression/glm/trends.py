@@ -20,16 +20,21 @@ def _is_binomial(sample: Sample) -> bool:
     return sample.counting is not None and sample.counting.family == "binomial"
 
 
+def _offset(sample: Sample) -> np.ndarray | float:
+    return 0.0 if sample.offset is None else sample.offset[:, 0]
+
+
 def _empirical(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     """Each row's own estimate of η, and its precision."""
     values, sizes = sample.values[:, 0] + 0.5, sample.sizes
     if _is_binomial(sample):
-        return np.log(values / (sizes + 1 - values)), values * (1 - values / (sizes + 1))
-    return np.log(values / sizes), values
+        return np.log(values / (sizes + 1 - values)) - _offset(sample), values * (1 - values / (sizes + 1))
+    return np.log(values / sizes) - _offset(sample), values
 
 
 def _slopes(sample: Sample, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The residuals, and their variances."""
+    eta = eta + _offset(sample)
     values, sizes = sample.values[:, 0], sample.sizes
     if _is_binomial(sample):
         return values * expit(-eta) - (sizes - values) * expit(eta), sizes * expit(eta) * expit(-eta)
@@ -115,5 +120,5 @@ class Working(NamedTuple):
         values = np.where(few, trend + np.clip(residual / variance, -20, 20), own)
         errors = 1 / np.where(few, variance, precision)
         excess = np.mean(((own - trend) ** 2 - 1 / precision)[~few]) if not few.all() else 0.0
-        measured = replace(sample, values=values[:, None], errors=errors[:, None], counting=None)
+        measured = replace(sample, values=values[:, None], errors=errors[:, None], counting=None, offset=None)
         return cls(measured, trend, max(float(excess), 2.0 if _is_binomial(sample) else 1.0))
