@@ -86,7 +86,7 @@ class Joint(Method):
         further = [path if is_raster(path) else source.read(path) for path in self.secondary]
         tables = [
             source.sites(self.formula[0], self.time),
-            *(source.with_rasters(own, source.names) for own in further),
+            *(source.with_rasters(own, source.names, self.time) for own in further),
         ]
         return Input(tables, formula, source.names)
 
@@ -120,7 +120,7 @@ class Regression(Joint):
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
     covariance: Annotated[
         str | None,
-        Option(help="A model's form and start, such as 'Spherical(0.1, 200) + Spherical(0.5, 900) + Nugget(0.1)'."),
+        Option(help="A form and start, such as 'Spherical(0.1, 200) + Spherical(0.5, 900) + Nugget(0.1)'; or nugget."),
     ] = None
     anisotropic: Anisotropic = None
     sampler: Annotated[str, Option(help="auto, independence, nuts, metropolis or laplace.")] = "auto"
@@ -139,7 +139,7 @@ class Regression(Joint):
         return super()._beside + [word for word in map(_size, (self.trials, self.exposure)) if isinstance(word, str)]
 
     def fit(self, data: "Places", source: Survey) -> "Predictor":
-        model = self.covariance and jg.covariance.parse(self.covariance)
+        model = self.covariance if self.covariance in (None, "nugget") else jg.covariance.parse(self.covariance)
         return self._fit(jg.regression.fit, data, source, covariance=model, **_own(self, "covariance", *self.columns))
 
 

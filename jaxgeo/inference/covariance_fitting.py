@@ -204,6 +204,8 @@ _OVER_AREAS = "Its intervals for areas and blocks may be too narrow; jg.regressi
 
 def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> None:
     """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off."""
+    if all(map(is_noise, model.parts)):  # as it was asked to be
+        return
     flat, plain = False, not (scales.times or model.responses or is_deformed(model))
     if plain:
         lags = np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])

@@ -20,7 +20,7 @@ FORMS: dict[str, type] = {"separable": Separable, "product_sum": ProductSum, "su
 
 
 def _names(families: Families, timed: bool) -> list[str]:
-    known = FAMILIES | UNBOUNDED | FORMS
+    known = FAMILIES | UNBOUNDED | FORMS | {"nugget": Nugget}
     spelt: dict[object, str] = {kind: name for name, kind in known.items()}
     given = list(families) if isinstance(families, list | tuple) and families else [families]
     names = [spelt.get(item, item) if isinstance(item, type) else item for item in given]
@@ -60,8 +60,14 @@ def as_template(
     """A covariance as it is, or one with placeholder values from one or several families."""
     if isinstance(model, Covariance):
         return _turned(model, anisotropic)
-    names = _names(model, timed)
-    if timed:
+    given = _names(model, timed)
+    names = [name for name in given if name != "nugget"]
+    nugget = nugget or names != given
+    if not names and anisotropic:
+        raise ValueError("A nugget has no direction. Leave anisotropic out, or name another family.")
+    if not names:
+        parts = []
+    elif timed:
         parts = [_in_time(name, nugget, anisotropic) for name in names]
     elif responses > 1:
         parts = [_turned(_structure(name), anisotropic) for name in names]

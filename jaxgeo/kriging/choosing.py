@@ -40,7 +40,7 @@ def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | Non
     if anisotropic:
         check_directions(sample)
         return "always"
-    if anisotropic is not None or not sample.frame.is_regional(sample.sites):
+    if anisotropic is not None or family == "nugget" or not sample.frame.is_regional(sample.sites):
         return "never"
     return "vertical" if family else "clear"
 
@@ -57,6 +57,9 @@ def choose(sample: Sample, family: Families | None, anisotropic: bool | None, mo
         check_not_binary(sample.responses[0], sample.values)
     if family and not joint:
         check_form(as_template(family), sample)
+    if family == "nugget" and not joint and sample.errors is None and not anisotropic:
+        residuals = sample.least_squares()[1]
+        return Chosen(Nugget(residuals @ residuals / (len(sample) - len(sample.terms))), "fitted by REML")
     likelihood, source = Likelihood.of(sample), " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
     with bar(progress, "fitting") as shown:
         if joint:

@@ -101,7 +101,8 @@ def fit(
             nugget by REML. By default the exponential, spherical and Matérn 3/2 are compared (beyond 5,000 sites
             it is the exponential), and where the sites leave wide gaps a second structure is tried. Several
             responses get one or two `Coregional` structures. With `time`, the names "separable", "product_sum" and
-            "sum_metric" give those forms, and by default all three are compared.
+            "sum_metric" give those forms, and by default all three are compared. "nugget" gives the baseline with
+            no spatial correlation.
         anisotropic: True estimates a direction and ratios, and False forbids them. By default they are kept where
             the evidence is clear; with a family's name, only the vertical ratio is tried.
         mean: the known mean, or the known coefficients of the trend, for simple kriging.

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Covariance
+from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
@@ -106,6 +107,20 @@ def _check_template(sample: Sample, model: int | None, template: Covariance | No
         check_sill(template, "A regression", "Use jg.kriging.fit, or a family with a long range.")
 
 
+def _given_form(
+    sample: Sample, covariance: Covariance | str | None, model: int | None, has_rival: bool
+) -> tuple[Covariance | None, int | None]:
+    """The covariance and the number of the model. "nugget" is model 1, or for counts an effect of each site."""
+    if covariance is None or (isinstance(covariance, Covariance) and not has_rival):
+        return covariance, model
+    if covariance == "nugget" and not has_rival and model is None:
+        return (Nugget(0.1), None) if sample.counting else (None, 1)
+    raise ValueError(
+        "covariance must be 'nugget', or a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and "
+        "takes the place of correlation, anisotropic and model. For a family's name, use correlation."
+    )
+
+
 def _resolved(
     sample: Sample, priors: PriorsByName | None, model: int | None, correlation: str, template: Covariance | None
 ) -> Priors:
@@ -186,7 +201,7 @@ def prepare(
     error_variance: ErrorColumns = None,
     correlation: str = "exponential",
     model: int | None = None,
-    covariance: Covariance | None = None,
+    covariance: Covariance | Literal["nugget"] | None = None,
     priors: PriorsByName | None = None,
     neighbors: int | str | None = None,
     missing: str = "raise",
@@ -205,7 +220,8 @@ def prepare(
     sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time and covariance is None:
         raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
-    template = covariance and on_host(covariance)
+    given, model = _given_form(sample, covariance, model, has_rival=False)
+    template = given and on_host(given)
     if counting:
         return _problem(sample, correlation, model, template, priors, neighbors).prepared()
     resolved = _resolved(sample, priors, model, correlation, template)
@@ -226,7 +242,7 @@ def fit(
     error_variance: ErrorColumns = None,
     correlation: str = "exponential",
     model: int | None = None,
-    covariance: Covariance | None = None,
+    covariance: Covariance | Literal["nugget"] | None = None,
     anisotropic: bool | None = None,
     priors: PriorsByName | None = None,
     sampler: str | Metropolis = "auto",
@@ -263,6 +279,7 @@ def fit(
         covariance: for one response, any covariance in place of `correlation`. Its form is kept and its numbers are
             starting values. They are named sigma2, phi (1 / range), nu, tau2 or by their fields; again, with _2.
             In space and time, those of a part begin with time_, joint_ or, for its nugget, space_.
+            "nugget" gives the baseline with no spatial correlation.
         anisotropic: True estimates a direction and ratios, and False forbids them. With no model, priors or start,
             a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
@@ -303,16 +320,10 @@ def fit(
     sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time:
         _check_template(sample, model, None)
-    if covariance is not None and (
-        not isinstance(covariance, Covariance) or anisotropic or correlation != "exponential"
-    ):
-        raise ValueError(
-            "covariance must be a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and takes the "
-            "place of correlation and anisotropic. For a family's name, use correlation."
-        )
+    form, model = _given_form(sample, covariance, model, bool(anisotropic) or correlation != "exponential")
     own = [name for name, prior in priors.items() if prior is not None] if isinstance(priors, Mapping) else []
     if counting:
-        template = on_host(covariance) if covariance else chosen_form(sample, correlation, anisotropic, progress)
+        template = on_host(form) if form else chosen_form(sample, correlation, anisotropic, progress)
         problem = _problem(sample, correlation, model, template, priors, neighbors)
         counted = problem.fit(sampler, start or {}, schedule)
         _check_bounds(counted, problem.priors, own)
@@ -320,7 +331,7 @@ def fit(
     if covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
-        chosen = choosing.Chosen(on_host(covariance))
+        chosen = choosing.Chosen(form and on_host(form))
     given = {**chosen.priors, **(priors or {})} if chosen.priors else priors
     resolved = _resolved(sample, given, model, correlation, chosen.template)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
