@@ -17,7 +17,7 @@ from scipy.spatial.distance import pdist
 from jaxgeo.btg import integration, stretching
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
-from jaxgeo.core.machine import check_dense, cores
+from jaxgeo.core.machine import check_dense, check_memory, cores
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
@@ -46,7 +46,7 @@ _FOR_AMOUNTS = (
 
 
 def _with_polynomial(sample: Sample, order: int) -> Sample:
-    check_count("order", order, least=0)
+    check_count("order", order, least=0, most=50)
     if order == 0:
         return sample
     if sample.coords.geographic and np.ptp(sample.table[sample.coords[0]]) > 180:
@@ -186,11 +186,16 @@ def _check_options(
             check_choice(name, value, known)
     check_choice("method", method, ("adaptive", "prior"))
     check_choice("interval", interval, ("equal_tailed", "symmetric"))
-    check_count("mesh", mesh, least=2)
+    check_count("mesh", mesh, least=2, most=10**7)
     check_count("seed", seed, least=0)
 
 
 def _check_sample(sample: Sample, formula: str) -> None:
+    if sample.offset is not None:
+        raise ValueError(
+            f"An offset needs a known scale, and BTG estimates the scale of {formula!r}. Make it an ordinary "
+            "covariate, or choose the transform yourself in kriging or regression."
+        )
     check_trend(sample, spare=3)
     check_variation(sample, outliers=False)  # the transform is there for them
     if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
@@ -206,7 +211,8 @@ def _check_repeats(sample: Sample, chart: integration.Chart) -> None:
 
 def _sample_size(draws: int | None, method: str, sites: int) -> int:
     if draws is not None:
-        check_count("draws", draws)
+        check_count("draws", draws, most=10**8)
+        check_memory(8 * (sites + 100) * draws, f"{draws:,} draws of the parameters", "Ask for fewer draws.")
         return draws
     return 500 if method == "prior" else int(np.clip(4096 * (150 / sites) ** 1.2, 96, 4096))
 

@@ -40,6 +40,12 @@ def mappings_used() -> float:
         return 0.0
 
 
+def check_memory(size: float, what: str, advice: str) -> None:
+    """Refuse work that needs more bytes than the machine has, before any of it is done."""
+    if size > memory():
+        raise ValueError(f"{what} do not fit in memory. {advice}")
+
+
 def check_dense(size: int, copies: int, what: str, remedy: str) -> None:
     """Refuse work that holds `copies` dense matrices of this size at once if they do not fit."""
     needed = 8.0 * copies * size**2

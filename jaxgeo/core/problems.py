@@ -78,9 +78,11 @@ def check_choice(what: str, name: object, known: Iterable[object]) -> None:
         raise ValueError(f"Unknown {what} {name!r}.{suggestion(name, choices)} Choose from: {listing(choices, 20)}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} can be at most {most:,}, not {value:,}. Ask for fewer.")
 
 
 def check_positive(name: str, value: object) -> None:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.spatial import Delaunay
 
 from jaxgeo.core import splines
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.problems import check_count, check_positive
 from jaxgeo.data.places import Places
 from jaxgeo.deformation.inputs import Site, fixed_pair, plane
@@ -51,6 +52,7 @@ def prior_draws(
     check_positive("tau", tau)
     check_count("draws", draws)
     sample = plane(*locate(sites, coords))
+    check_memory(100 * len(sample) * int(draws), f"{draws:,} draws of the map", "Ask for fewer draws.")
     network = Network.of(sample.sites[:, :2] / sample.diameter, fixed_pair(sample, fixed), None)
     bends = np.random.default_rng(seed).normal(0, np.sqrt(tau), (draws, len(sample) - 3, 2))
     images = network.images(bends, network.axis)

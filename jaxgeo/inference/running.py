@@ -7,6 +7,7 @@ from operator import itemgetter
 import jax
 import numpy as np
 
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.problems import check_count, check_positive
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.files.replacing import PathLike
@@ -15,6 +16,7 @@ from jaxgeo.inference.diagnostics import mixing
 from jaxgeo.inference.stepping import Chains, Density, Launch, Record, Retunable, Sampler, join
 
 _MOST_RETUNINGS = 4
+_MOST_STEPS = 2 * 10**9
 # From draws to the named (chain, draw) arrays whose mixing decides when to stop.
 Monitor = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
 
@@ -34,7 +36,7 @@ class Schedule:
     target_rhat: float = 1.01
 
     def __post_init__(self) -> None:
-        check_count("chains", self.chains)
+        check_count("chains", self.chains, most=10_000)
         check_count("thin", self.thin)
         check_count("seed", self.seed, least=0)
         check_positive("target_ess", self.target_ess)
@@ -42,6 +44,14 @@ class Schedule:
             check_count("warmup", self.warmup, least=0)
         if self.draws is not None:
             check_count("draws", self.draws, least=4)
+        kept = int(self.chains) * int(self.draws or 100)
+        check_memory(
+            100 * kept, f"{self.chains} chains of {self.draws or 100:,} draws", "Ask for fewer, and raise thin."
+        )
+        if (steps := kept * int(self.thin) + int(self.chains) * int(self.warmup or 0)) > _MOST_STEPS:
+            raise ValueError(
+                f"The chains would take {steps:,} steps, and the limit is {_MOST_STEPS:,}. Lower warmup, draws or thin."
+            )
 
     def random(self, purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, purpose])

@@ -1,5 +1,6 @@
 """Laying out and judging networks in a study area."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -139,8 +140,8 @@ class _Area:
             raise TypeError("covariance must be a model from jg.covariance, such as a kriging fit's `covariance`.")
         if covariance.has_time or covariance.responses:
             raise ValueError("A network is designed for one variable in space. Give the spatial model of one.")
-        check_count("degree", degree, least=0)
-        check_count("cells", cells, least=10)
+        check_count("degree", degree, least=0, most=50)
+        check_count("cells", cells, least=10, most=10**8)
         table, names = (None, Coords.of(coords)) if existing is None else locate(existing, coords)
         region, self.coords = _study_area(boundary, names)
         self.degree = degree
@@ -215,8 +216,9 @@ def design(
     counts = np.ravel(stations).tolist()
     for count in counts:
         check_count("stations", count, least=0)
+    total = math.prod(counts)
+    check_dense(total, 2, "stations", "Ask for fewer.")
     area = _Area(covariance=covariance, boundary=boundary, existing=existing, coords=coords, degree=degree, cells=cells)
-    total = int(np.prod(counts))
     new, random = np.empty((0, 2)), np.random.default_rng(seed)
     if layout == "regular" and total:
         _, points, inside = _centres(area.region, counts if len(counts) == 2 else _counts(area.region, total).tolist())
@@ -281,6 +283,7 @@ def place(
         [False, True, True]
     """
     check_count("stations", stations)
+    check_dense(stations, 2, "stations", "Ask for fewer.")
     area = _Area(
         covariance=covariance,
         boundary=boundary,

@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.special import ndtri
 
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.mapping import double_precision, map_chunks, on_all_cores
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
 from jaxgeo.data import columns as checks
@@ -79,11 +80,11 @@ def _to_values(marginals: tuple[Marginal, ...], scores: Array) -> list[Array]:
 
 
 def _check_options(order: int, seed: int, logratio: str, iterations: int | None, bandwidth: float | None) -> None:
-    check_count("order", order, least=2)
+    check_count("order", order, least=2, most=1000)
     check_count("seed", seed, least=0)
     check_choice("logratio", logratio, ("alr", "ilr"))
     if iterations is not None:
-        check_count("iterations", iterations, least=0)
+        check_count("iterations", iterations, least=0, most=10**6)
     if bandwidth is not None:
         check_positive("bandwidth", bandwidth)
 
@@ -105,6 +106,7 @@ def _extra_rows(
     """The values and normal scores of further observations: those of a table, or so many scores from `draw`."""
     if isinstance(extra, numbers.Number):
         check_count("extra", extra)
+        check_memory(40 * len(marginals) * int(extra), f"{extra:,} extra rows", "Ask for fewer.")  # type: ignore[call-overload]
         scores = draw(int(extra))  # type: ignore[call-overload]
         return variables.close(np.column_stack(map_chunks(Partial(_to_values, marginals), (scores,), 4096))), scores
     table = as_frame(extra, variables.columns)  # type: ignore[arg-type]

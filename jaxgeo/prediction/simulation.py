@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.execution import batch_size
-from jaxgeo.core.machine import cores, memory
+from jaxgeo.core.machine import check_memory, cores
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.neighbours import (
     AUTOMATIC_NEIGHBOURS,
@@ -41,8 +41,8 @@ _FIRST = 4096  # places; later ones have earlier ones on all sides
 
 
 def check_room(draws: int, values: int) -> None:
-    if 40 * draws * values > memory():
-        raise ValueError(f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
+    size = int(draws) * (40 * values + 200)
+    check_memory(size, f"{draws:,} realisations of {values:,} places", "Make a few for each seed.")
 
 
 def sets_for(draws: int, values: int) -> int:

@@ -174,7 +174,7 @@ def _bins(lags: ArrayLike, max_distance: float | None, diameter: float) -> Bins:
 def _in_time(bins: Bins, lags: int, step: float | None, sample: Sample) -> Bins:
     if not sample.times:
         return bins
-    check_count("time_lags", lags)
+    check_count("time_lags", lags, most=MOST_LAGS)
     check_positive("time_step", step := sample.times[0] if step is None else step)
     if (bins := bins._replace(times=step * np.arange(lags + 1.0))).count > MOST_LAGS:
         raise ValueError(f"There can be at most {MOST_LAGS:,} lags in space and time together.")

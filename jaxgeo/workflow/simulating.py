@@ -19,6 +19,7 @@ from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.forms import Template
 from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Weights
+from jaxgeo.prediction.simulation import check_room
 from jaxgeo.prediction.target import Target
 
 FACTOR = "factor"
@@ -125,7 +126,8 @@ def simulate(
     table = complete_rows(table, missing, names)
     names = Frame.of(table, names).coords
     places = table[list(names)]
-    Target.of(new, sample := open_sample(f"{FACTOR} ~ 1", places.assign(**{FACTOR: 0.0}), names))
+    sample = open_sample(f"{FACTOR} ~ 1", places.assign(**{FACTOR: 0.0}), names)
+    check_room(draws, Target.of(new, sample).layout.size)
     if isinstance(weights, str) and weights == "cell":
         weights = _cell_weights(table, columns, names)
     transform = ppmt.fit(table, columns, weights=weights, seed=seed, progress=progress, **options)
