@@ -15,7 +15,7 @@ import xarray as xr
 
 from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.problems import check_choice, hushed, listing, warn
 from jaxgeo.data.frames import lonlat
 from jaxgeo.data.places import Places
 from jaxgeo.files.reading import read_table
@@ -23,6 +23,10 @@ from jaxgeo.files.replacing import PathLike, atomic
 from jaxgeo.prediction.scoring import scores
 
 FORMAT = 1
+_READING = ("separator", "decimal", "encoding", "sheet", "na_values", "keep_default_na")
+_NOT_OF_THE_MODEL = ("data", "formula", "coords", "lonlat", "place", "step", "missing", *_READING)
+# These are saved only if they are set, so that earlier versions can read the file.
+_ADDED = ("anisotropic", "place", "step", "missing", *_READING)
 
 
 def _is(value: object, kind: object) -> bool:
@@ -34,9 +38,36 @@ def _is(value: object, kind: object) -> bool:
     return type(value) is kind or (kind is float and type(value) is int)
 
 
+def _triples(path: str, names: list[str], options: dict) -> pd.DataFrame:
+    """A table of the coordinates and one value. Its columns are taken by position, unless a header names the coords."""
+    try:
+        with hushed():  # the second reading repeats any warning
+            header = [str(name) for name in read_table(path, **options)]
+    except ValueError:
+        header = []
+    folded, coords = [name.casefold() for name in header], [name.casefold() for name in names[:-1]]
+    if len(header) == len(names) and set(coords) <= set(folded):
+        own = [names[coords.index(name)] if name in coords else names[-1] for name in folded]
+        return read_table(path, **options).set_axis(own, axis=1)[names]
+    if len(header) > len(names):
+        raise ValueError(
+            f"{path} has the columns {listing(header)}. Say which is the response with a formula, such as "
+            f"'{header[-1]} ~ 1'."
+        )
+    if header:
+        warn(
+            f"The columns {listing(header)} of {path} are taken in that order as {listing(names)}. To choose them by "
+            "name, set coords to the names of the coordinates."
+        )
+    return read_table(path, names=names, **options)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """A data file's name and the arguments of `fit`. With no formula, the file's three columns are x, y and z.
+
+    A header that names the `coords` gives their order. The console keeps its `place` and grid `step` here too. The
+    fields from `separator` to `keep_default_na` are passed to `jg.read_table`, and `missing` to `fit`.
 
     Examples:
         >>> jg.write(jg.datasets.sic97().query("set == 'fit'"), "rain.csv")
@@ -61,6 +92,15 @@ class Settings:
     neighbors: int | str | None = None
     seed: int = 0
     anisotropic: bool | None = None
+    place: tuple[float, ...] | None = None
+    step: float | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    na_values: tuple[str, ...] = ()
+    keep_default_na: bool = True
+    missing: str = "raise"
 
     def read(self, **options: object) -> pd.DataFrame:
         """The data. `options` are those of `jg.read_table`.
@@ -69,8 +109,11 @@ class Settings:
             >>> len(settings.read())
             100
         """
-        layout = {"columns": [*self.coords, self.formula]} if self.formula else {"names": [*self.coords, "z"]}
-        return read_table(self.data, **layout | options)  # type: ignore[arg-type]
+        reading: dict = {name: getattr(self, name) for name in _READING} | options
+        if self.formula or "names" in options:
+            reading.setdefault("columns", [*self.coords, *filter(None, [self.formula])])
+            return read_table(self.data, **reading)
+        return _triples(self.data, [*self.coords, "z"], reading)
 
     def fit(
         self,
@@ -86,9 +129,10 @@ class Settings:
             >>> settings.fit().transform
             'box_cox'
         """
-        own = {name: value for name, value in vars(self).items() if name not in ("data", "formula", "coords", "lonlat")}
+        own = {name: value for name, value in vars(self).items() if name not in _NOT_OF_THE_MODEL}
         coords = coords or (lonlat(*self.coords[:2]) if self.lonlat else self.coords)
         data = self.read() if data is None else data
+        missing = self.missing if missing == "raise" else missing
         return fit(self.formula or "z ~ 1", data, coords, progress=progress, missing=missing, **own)
 
     def save(self, path: PathLike) -> None:
@@ -102,8 +146,9 @@ class Settings:
             raise ValueError(f"{path} is the data file. Choose another name for the settings.")
         name = os.path.relpath(data, file.parent) if data.drive == file.drive else str(data)
         _check(saved := json.loads(json.dumps(vars(self) | {"data": name})), path)
-        if self.anisotropic is None:  # so that earlier versions can read the file
-            del saved["anisotropic"]
+        saved = {
+            key: x for key, x in saved.items() if key not in _ADDED or getattr(self, key) != getattr(Settings, key)
+        }
         with atomic(path) as scratch:
             scratch.write_text(json.dumps({"btg_settings": FORMAT, **saved}, indent=2) + "\n")
 

@@ -56,13 +56,17 @@ class BTG(Method):
         given = {name: value for name, value in vars(self).items() if value is not None and name != "save_settings"}
         if not saved or source.coords != Survey.coords or source.lonlat:
             given |= {"coords": tuple(source.names), "lonlat": source.lonlat}
+        reading = source.reading | {"sheet": source.sheet, "missing": source.missing}
+        given |= {name: x for name, x in reading.items() if x not in (None, getattr(jg.btg.Settings, name))}
+        given["na_values"] = tuple(given.get("na_values", base.na_values))
         return dataclasses.replace(base, **given)
 
     def read(self, source: Survey) -> Input:
         settings = self._settings(source)
         source.check_output(self.save_settings, (".json",))
+        source.missing = settings.missing
         coords = jg.lonlat(*settings.coords) if settings.lonlat else source.names if source.crs else settings.coords
-        data = source.with_rasters(settings.read(sheet=source.sheet, **source.reading), coords)
+        data = source.with_rasters(settings.read(), coords)
         return Input(data, settings.formula or "z ~ 1", coords)
 
     def fit(self, data: "Places", source: Survey) -> "BTGFit":

@@ -52,7 +52,7 @@ def test_errors_are_one_message(run):
     Path("bad.json").write_text("[1]")
     for words, message in [
         (("field.csv", "-f", "w ~ 1"), "yeo_johnson"),
-        (("field.csv",), "found 6 fields where there are 3 columns"),
+        (("field.csv",), "Say which is the response with a formula"),
         (("bad.json",), "not a file of BTG settings"),
         (("none.dat",), "no file none.dat"),
     ]:
