@@ -1,7 +1,9 @@
 """The settings of a BTG fit as widgets."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import jaxgeo as jg
 from jaxgeo.core.problems import optional
@@ -12,76 +14,161 @@ if TYPE_CHECKING:
     from jaxgeo.btg import Settings
 
 widgets = optional("ipywidgets", "notebook")
-_CHOICES = {
-    "correlation": ("powered_exponential", "matern", "rational_quadratic", "spherical"),
-    "transform": ("box_cox", "yeo_johnson"),
-    "interval": ("equal_tailed", "symmetric"),
-    "method": ("adaptive", "prior"),
+
+
+class Numbers(NamedTuple):
+    """A text field that takes numbers."""
+
+    label: str
+    kind: type
+    counts: tuple[int, ...] = (1,)  # how many it takes
+    blank: str | None = None  # what it means if it is left blank, where it may be
+    word: str | None = None  # that it takes in place of a number
+
+    def read(self, text: str) -> float | str | tuple[float, ...] | None:
+        """A tuple, or one number on its own."""
+        if not text.strip() and self.blank:
+            return None
+        if text.strip().lower() == self.word:
+            return self.word
+        try:
+            values = tuple(self.kind(word) for word in text.replace(",", " ").split())
+        except ValueError:
+            values = ()
+        if len(values) not in self.counts:
+            many = " or ".join(map(str, self.counts))
+            wanted = f"{many} {'whole ' * (self.kind is int)}number{'s' * (self.counts[-1] > 1)}"
+            raise ValueError(f"{self.label} needs {wanted}{f' or {self.word}' * bool(self.word)}, not {text!r}.")
+        return values if len(values) > 1 else values[0]
+
+
+_NUMBERS = {
+    "lambda_range": Numbers("Lambda range", float, (1, 2)),
+    "z_range": Numbers("Range of z0", float, (2,), "unbounded"),
+    "order": Numbers("Trend order", int),
+    "mesh": Numbers("Mesh size", int),
+    "draws": Numbers("Sample size", int, blank="automatic"),
+    "distance_unit": Numbers("Distance unit", float, blank="the largest distance"),
+    "neighbors": Numbers("Neighbors", int, blank="automatic", word="all"),
+    "seed": Numbers("Seed", int),
+    "share": Numbers("Nugget share", float, blank="estimated"),
+    "place": Numbers("Place", float, (1, 2, 3), "x, y"),
+    "step": Numbers("Grid step", float, blank="automatic"),
 }
-_ANISOTROPY = [("automatic", None), ("estimated", True), ("none", False)]
-# The label of each text field, the type of its numbers, how many it takes, and what a blank means.
-_NUMBERS: dict[str, tuple[str, type, int, str | None]] = {
-    "lambda_range": ("Lambda range", float, 2, None),
-    "z_range": ("Range of z0", float, 2, "unbounded"),
-    "order": ("Trend order", int, 1, None),
-    "mesh": ("Mesh size", int, 1, None),
-    "draws": ("Sample size", int, 1, "automatic"),
-    "distance_unit": ("Distance unit", float, 1, "the largest distance"),
-    "neighbors": ("Neighbors", int, 1, "automatic"),
-    "seed": ("Seed", int, 1, None),
+# The label of each list, and the value of each word in it.
+_CHOICES: dict[str, tuple[str, dict[str, object]]] = {
+    **{
+        name: (name.capitalize(), {option: option for option in options})
+        for name, options in {
+            "correlation": ("powered_exponential", "matern", "rational_quadratic", "spherical"),
+            "transform": ("box_cox", "yeo_johnson"),
+            "interval": ("equal_tailed", "symmetric"),
+            "method": ("adaptive", "prior"),
+        }.items()
+    },
+    "anisotropic": ("Anisotropy", {"automatic": None, "estimated": True, "none": False}),
+    "missing": ("Incomplete rows", {"refuse": "raise", "drop": "drop"}),
+    "decimal": ("Decimal mark", {"automatic": None, "point": ".", "comma": ","}),
+}
+# The label of each field of text, and what a blank means.
+_TEXTS = {
+    "data": ("Data file", ""),
+    "formula": ("Formula", "none: x y z lines"),
+    "coords": ("Coordinates", ""),
+    "separator": ("Separator", "automatic"),
+    "encoding": ("Encoding", "automatic"),
+    "sheet": ("Sheet", "automatic"),
+    "na_values": ("Missing codes", "such as -9999; n.d."),
+}
+_TICKS = {"nugget": "Nugget", "lonlat": "Longitude, latitude", "keep_default_na": "NA and - are missing"}
+OF_THE_FILE = ("separator", "decimal", "encoding", "sheet", "na_values", "missing", "keep_default_na")
+OF_THE_MODEL = (
+    *("formula", "coords", "lonlat", "correlation", "transform", "interval", "method", "lambda_range", "z_range"),
+    *("order", "mesh", "draws", "distance_unit", "neighbors", "seed", "anisotropic", "nugget", "share"),
+)
+# Remedies that the panel offers in another form.
+_PHRASES = {
+    r"[Ss]et nugget=True": "tick “Nugget”",
+    r"(?<=\. )tick": "Tick",
+    r"give coords=jg\.lonlat\(.*?\)(; if they are planar, give jg\.planar\(.*?\))?": "tick “Longitude, latitude”",
+    r"^nugget cannot": "“Nugget share” cannot",
+    r"^A step of": "A “Grid step” of",
+    r"Add a line that names the columns, or give names": "Add a line that names the columns, or clear “Formula”",
 }
 
 
 def field(kind: type["Widget"], label: str, **options: object) -> "Widget":
-    return kind(description=label, style={"description_width": "100px"}, **options)
+    return kind(description=label, style={"description_width": "110px"}, **options)
 
 
-def numbers(widget: "Widget", kind: type, count: int) -> float | tuple[float, ...]:
-    """The numbers typed in a field: a tuple, or one on its own."""
-    try:
-        values = tuple(kind(word) for word in widget.value.replace(",", " ").split())
-    except ValueError:
-        values = ()
-    if len(values) != count:
-        wanted = f"{count} {'whole ' * (kind is int)}number{'s' * (count > 1)}"
-        raise ValueError(f"{widget.description} needs {wanted}, not {widget.value!r}.")
-    return values if count > 1 else values[0]
+def _as_text(value: object) -> str:
+    return "" if value is None else ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
 class Form:
     def __init__(self) -> None:
-        self.fields = {
-            "data": field(widgets.Text, "Data file"),
-            "formula": field(widgets.Text, "Formula", placeholder="none: x y z lines"),
-        }
-        self.fields["coords"] = field(widgets.Text, "Coordinates")
-        self.fields |= {
-            name: field(widgets.Dropdown, name.capitalize(), options=options) for name, options in _CHOICES.items()
-        }
-        self.fields |= {
-            name: field(widgets.Text, entry[0], placeholder=entry[3] or "") for name, entry in _NUMBERS.items()
-        }
-        self.fields |= {
-            "anisotropic": field(widgets.Dropdown, "Anisotropy", options=_ANISOTROPY),
-            "nugget": field(widgets.Checkbox, "Nugget"),
-            "lonlat": field(widgets.Checkbox, "Longitude, latitude"),
-        }
+        self.fields = {name: field(widgets.Text, label, placeholder=blank) for name, (label, blank) in _TEXTS.items()}
+        for name, own in _NUMBERS.items():
+            self.fields[name] = field(widgets.Text, own.label, placeholder=own.blank or "")
+        for name, (label, options) in _CHOICES.items():
+            self.fields[name] = field(widgets.Dropdown, label, options=list(options))
+        self.fields |= {name: field(widgets.Checkbox, label) for name, label in _TICKS.items()}
         self.show(jg.btg.Settings(""))
 
+    @property
+    def entries(self) -> dict[str, object]:
+        """What each field holds, whether or not it makes sense."""
+        return {name: widget.value for name, widget in self.fields.items()}
+
+    def on_change(self, action: Callable[[], None]) -> None:
+        for widget in self.fields.values():
+            widget.observe(lambda _: action(), "value")
+
     def show(self, settings: "Settings") -> None:
-        for name, value in dataclasses.asdict(settings).items():
-            if isinstance(self.fields[name], widgets.Text):
-                value = "" if value is None else ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
-            elif name in _CHOICES and value not in _CHOICES[name]:
-                raise ValueError(f"Unknown {name} {value!r}. Choose from: {', '.join(_CHOICES[name])}.")
-            self.fields[name].value = value
+        """Every field changes, or else none does."""
+        values = dataclasses.asdict(settings) | {"na_values": "; ".join(settings.na_values)}
+        if not isinstance(settings.nugget, bool):
+            values |= {"nugget": True, "share": settings.nugget}
+        for name, (label, options) in _CHOICES.items():
+            if values[name] not in options.values():
+                raise ValueError(f"{label} cannot be {values[name]!r}. It is one of: {', '.join(options)}.")
+            values[name] = next(shown for shown, value in options.items() if value == values[name])
+        for name, widget in self.fields.items():
+            widget.value = _as_text(values.get(name)) if isinstance(widget, widgets.Text) else values[name]
 
     def read(self) -> "Settings":
-        values: dict = {name: widget.value for name, widget in self.fields.items()}
+        values: dict = self.entries
         if not values["data"].strip():
             raise ValueError("No data are loaded. Type a file's name, and press Open data.")
-        for name, (_, kind, count, blank) in _NUMBERS.items():
-            values[name] = None if blank and not values[name].strip() else numbers(self.fields[name], kind, count)
-        values |= {"data": values["data"].strip(), "formula": values["formula"].strip() or None}
+        values |= {name: options[values[name]] for name, (_, options) in _CHOICES.items()}
+        values |= {name: own.read(values[name]) for name, own in _NUMBERS.items()}
+        values |= {name: values[name].strip() or None for name in ("data", "formula", "encoding", "sheet")}
+        values["separator"] = values["separator"].replace("\\t", "\t") or None
         values["coords"] = tuple(name.strip() for name in values["coords"].split(","))
+        values["na_values"] = tuple(code.strip() for code in values["na_values"].split(";") if code.strip())
+        if isinstance(values["place"], float):
+            values["place"] = (values["place"],)
+        if (share := values.pop("share")) is not None:
+            if not values["nugget"]:
+                raise ValueError("Nugget share is given, and Nugget is not ticked. Tick it, or clear the share.")
+            values["nugget"] = share
         return jg.btg.Settings(**values)
+
+    def reworded(self, message: str) -> str:
+        """A message of jaxgeo's, with the form's labels in place of Python's arguments and the shell's options."""
+        labels = {name: f"“{widget.description}”" for name, widget in self.fields.items() if name != "share"}
+        message = re.sub(r" \(--[^()]*\)", "", message)
+        for pattern, words in _PHRASES.items():
+            message = re.sub(pattern, words, message)
+
+        def setting(found: re.Match) -> str:
+            options = _CHOICES.get(found[1], ("", {}))[1]
+            shown = next((key for key, value in options.items() if repr(value) == found[2]), found[2].strip("'[]"))
+            return f"{labels[found[1]]} set to {shown}"
+
+        names = "|".join(labels)
+        message = re.sub(rf"\b({names})=('[^']*'|\[[^]]*\]|\w+)", setting, message)
+        # Many of the names are ordinary words too, and count only where a sentence treats them as arguments.
+        orders = "|".join(f"(?<={verb} )" for verb in ("[Ss]et", "[Rr]aise", "[Ll]ower", "give its", "more", "fewer"))
+        places = rf"\b\w+_\w+\b|^\w+(?= must| can)|(?:{orders})\w+\b"
+        return re.sub(places, lambda found: labels.get(found[0], found[0]), message)

@@ -1,20 +1,22 @@
 """The panel's layout and actions."""
 
+import dataclasses
 import html
-import io
+import itertools
 import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
-import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 
 import jaxgeo as jg
-from jaxgeo.console.form import Form, field, numbers, widgets
+from jaxgeo.console import outputs
+from jaxgeo.console.form import OF_THE_FILE, OF_THE_MODEL, Form, field, widgets
+from jaxgeo.console.outputs import Output, Progress
 from jaxgeo.core.problems import optional
+from jaxgeo.core.progress import shown_by
 
 if TYPE_CHECKING:
     from ipywidgets import Widget
@@ -24,16 +26,28 @@ if TYPE_CHECKING:
     from jaxgeo.btg import BTGFit, Settings
 
 events = optional("ipyevents", "notebook")
+_STYLE = "<style>.jaxgeo-stale {opacity: 0.35}</style>"
+_OF_THE_FIT = ("data", "version", *OF_THE_FILE, *OF_THE_MODEL)
+
+
+class Answer(NamedTuple):
+    """What an action has to say."""
+
+    text: str
+    basis: tuple[str, ...] = ()  # the entries that it depends on
+    table: pd.DataFrame | None = None
+    is_question: bool = False
 
 
 def _row(*children: "Widget") -> "Widget":
     return widgets.HBox(children, layout={"flex_flow": "row wrap"})
 
 
-def _draw(figure: "Figure", image: "Widget") -> None:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=80)
-    plt.close(figure)
-    image.value, image.layout.display = buffer.getvalue(), None
+def _unused(stem: str, endings: tuple[str, ...]) -> list[Path]:
+    """Names such as run_density.txt; or if one is taken, run-2_density.txt and so on."""
+    stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    choices = ([Path(f"{own}_{ending}.txt") for ending in endings] for own in stems)
+    return next(paths for paths in choices if not any(map(os.path.lexists, paths)))
 
 
 class Console(widgets.VBox):  # type: ignore[name-defined]
@@ -50,19 +64,29 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
     def __init__(self, path: str | os.PathLike[str] | None = None):
         self.form = Form()
         self.fit: BTGFit | None = None
-        self._settings: Settings | None = None
+        self._settings: Settings | None = None  # of the fit
         self._data: pd.DataFrame | None = None
+        self._version = 0  # counts the changes of the data
         self._axes: list[Axes] = []
-        self.place, self.step = (
-            field(widgets.Text, "Place", placeholder="x, y"),
-            field(widgets.Text, "Grid step", placeholder="automatic"),
-        )
+        self._asked_about: str | None = None  # the file that Replace would replace
+        self.place = self.form.fields["place"]
+        self.step = self.form.fields["step"]
         self.target = field(widgets.Text, "Write to", placeholder="no file")
         self.script = field(widgets.Text, "Settings file", value="btg.json")
-        self.ranges, self.report = widgets.HTML(), widgets.HTML()
-        self.map, self.curve = (
-            widgets.Image(format="png", layout={"display": "none", "align_self": "flex-start"}) for _ in range(2)
-        )
+        self.ranges = widgets.HTML()
+        self.report = widgets.HTML()
+        self.progress = Progress()
+        self.map, self.curve = (widgets.Image(format="png", layout={"align_self": "flex-start"}) for _ in range(2))
+        self.outputs = {name: Output(getattr(self, name)) for name in ("report", "map", "curve")}
+        self.form.on_change(self._mark_stale)
+        self._connect()
+        super().__init__(self._rows())
+        if path is not None:
+            is_saved = Path(path).suffix == ".json"
+            (self.script if is_saved else self.form.fields["data"]).value = str(path)
+            self._run(self._load if is_saved else self._open)
+
+    def _connect(self) -> None:
         self.map.add_class("jaxgeo-map")
         self._clicks = events.Event(source=self.map, watched_events=["click"])
         self._clicks.on_dom_event(lambda event: self._run(lambda: self._pick(event["dataX"], event["dataY"])))
@@ -76,113 +100,176 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
             "Map": self._map,
             "Save settings": self._save,
             "Load settings": self._load,
+            "Replace": lambda: self._save(replacing=self._asked_about),
+            "Cancel": lambda: Answer("Nothing was saved."),
         }
         self.buttons = {label: widgets.Button(description=label, layout={"width": "auto"}) for label in actions}
         for label, action in actions.items():
             self.buttons[label].on_click(lambda _, action=action: self._run(action))
-        (opening, *computing, saving, loading), (file, *others) = self.buttons.values(), self.form.fields.values()
-        rows = [_row(file, opening), self.ranges, _row(*others), _row(self.script, saving, loading)]
-        super().__init__(
-            [*rows, _row(self.place, self.step, self.target), _row(*computing), self.report, self.map, self.curve]
-        )
-        if path is not None:
-            saved = Path(path).suffix == ".json"
-            (self.script if saved else file).value = str(path)
-            self._run(self._load if saved else self._open)
 
-    def _run(self, action: Callable[[], str]) -> None:
+    def _rows(self) -> list["Widget"]:
+        fields = self.form.fields
+        opening, *computing, saving, loading, replacing, cancelling = self.buttons.values()
+        self._choices = _row(replacing, cancelling)
+        self._choices.layout.display = "none"
+        reading = widgets.Accordion([_row(*map(fields.get, OF_THE_FILE))], titles=["How to read the file"])
+        return [
+            _row(fields["data"], opening, widgets.HTML(_STYLE)),
+            reading,
+            self.ranges,
+            _row(*map(fields.get, OF_THE_MODEL)),
+            _row(self.script, saving, loading),
+            _row(self.place, self.step, self.target),
+            _row(*computing),
+            self.progress,
+            self.outputs["report"],
+            self._choices,
+            self.outputs["map"],
+            self.outputs["curve"],
+        ]
+
+    @property
+    def _entries(self) -> dict[str, object]:
+        return self.form.entries | {"version": self._version}
+
+    def _show(self, name: str, basis: tuple[str, ...]) -> None:
+        self.outputs[name].show({key: value for key, value in self._entries.items() if key in basis})
+
+    def _mark_stale(self) -> None:
+        for output in self.outputs.values():
+            output.compare(self._entries)
+
+    def _run(self, action: Callable[[], Answer]) -> None:
         """Whatever happens is shown in the panel, since a widget's callback has nowhere else to print."""
-        self.report.value, colour = "<pre>Working…</pre>", "inherit"
-        with warnings.catch_warnings(record=True) as caught:
+        self.report.value = ""
+        self._choices.layout.display = "none"
+        colour = "inherit"
+        with self.progress.running(), shown_by(self.progress.following), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jg.JaxgeoWarning)
             try:
-                text = action()
+                answer = action()
             except Exception as error:
-                text, colour = f"Error: {error}", "#c00"
-        notes = dict.fromkeys(f"Warning: {w.message}\n" for w in caught if issubclass(w.category, jg.JaxgeoWarning))
-        style = f"white-space: pre-wrap; line-height: 1.3; color: {colour}"
-        self.report.value = f"<pre style='{style}'>{html.escape(''.join(notes) + text)}</pre>"
+                answer = Answer(f"Error: {self.form.reworded(str(error))}")
+                colour = "#c00"
+        notes = dict.fromkeys(str(own.message) for own in caught if issubclass(own.category, jg.JaxgeoWarning))
+        text = "".join(f"Warning: {self.form.reworded(note)}\n" for note in notes) + answer.text
+        table = "" if answer.table is None else outputs.as_table(answer.table)
+        self.report.value = outputs.as_text(text, colour) + table
+        self._asked_about = self.script.value if answer.is_question else None
+        self._choices.layout.display = None if answer.is_question else "none"
+        self._show("report", answer.basis)
+        self._mark_stale()
 
-    def _open(self) -> str:
-        self._settings, settings = None, self.form.read()
+    def _read(self, settings: "Settings") -> pd.DataFrame:
+        """The data as the file holds them now."""
         data = settings.read()
+        if self._data is None or not data.equals(self._data):
+            self._data = data
+            self._version += 1
+            self._settings = None
         numeric = data.select_dtypes("number")
         spans = "; ".join(f"{name} from {column.min():.7g} to {column.max():.7g}" for name, column in numeric.items())
         self.ranges.value = html.escape(f"{len(data):,} rows: {spans}")
-        self.map.layout.display = self.curve.layout.display = "none"
-        return f"Opened {settings.data}."
+        return data
+
+    def _open(self) -> Answer:
+        self._read(settings := self.form.read())
+        return Answer(f"Opened {settings.data}.")
 
     def _fitted(self) -> "BTGFit":
-        """The fit for the settings as they are displayed."""
-        if (settings := self.form.read()) != self._settings:
-            self._open()
-            self._data = settings.read()
-            self.fit, self._settings = settings.fit(self._data), settings
-        assert self.fit is not None
+        """The fit for the settings as they are displayed, and the data as they are on disk."""
+        settings = dataclasses.replace(self.form.read(), place=None, step=None)
+        data = self._read(settings)
+        if self.fit is None or settings != self._settings:
+            self.fit = settings.fit(data)
+            self._settings = settings
         return self.fit
 
     def _site(self) -> pd.DataFrame:
-        coords = self.form.read().coords
-        return pd.DataFrame([np.atleast_1d(numbers(self.place, float, len(coords)))], columns=list(coords))
+        settings = self.form.read()
+        if len(settings.place or ()) != len(settings.coords):
+            raise ValueError(
+                f"Place needs a number for each of {', '.join(settings.coords)}, not {self.place.value!r}."
+            )
+        return pd.DataFrame([settings.place], columns=list(settings.coords))
 
     def _write(self, write: Callable[..., None], result: object, *endings: str) -> str:
         if not (stem := self.target.value.strip()):
             return ""
-        paths = [Path(f"{stem}_{ending}.txt") for ending in endings]
-        if Path(self.form.read().data).resolve() in [path.resolve() for path in paths]:
-            raise ValueError("That name would overwrite the data file. Choose another.")
-        write(result, *paths)
-        return f"\nWrote {' and '.join(map(str, paths))}."
+        write(result, *(paths := _unused(stem, endings)))
+        kept = "" if paths[0] == Path(f"{stem}_{endings[0]}.txt") else ", and kept the earlier results"
+        return f"\nWrote {' and '.join(map(str, paths))}{kept}."
 
-    def _predict(self) -> str:
+    def _predict(self) -> Answer:
         site = self._site()
         median, uncertainty, lower, upper = self._fitted().predict(site).to_dataarray().values[:, 0]
         interval = f"95 % interval ({lower:.6g}, {upper:.6g})"
-        return f"At ({self.place.value}): median {median:.6g}, {interval}, uncertainty {uncertainty:.4g}"
+        text = f"At ({self.place.value}): median {median:.6g}, {interval}, uncertainty {uncertainty:.4g}"
+        return Answer(text, (*_OF_THE_FIT, "place"))
 
-    def _density(self) -> str:
-        site, fit = self._site(), self._fitted()
-        _draw(fit.plot_density(site), self.curve)
-        return self._predict() + self._write(jg.btg.write_density, fit.density(site), "density")
-
-    def _error(self) -> str:
+    def _density(self) -> Answer:
         site = self._site()
-        return f"Largest Monte Carlo error of the density: {self._fitted().density_error(site).item():.3g}"
+        answer = self._predict()
+        fit = cast("BTGFit", self.fit)
+        outputs.draw(fit.plot_density(site), self.curve)
+        self._show("curve", answer.basis)
+        return answer._replace(text=answer.text + self._write(jg.btg.write_density, fit.density(site), "density"))
 
-    def _estimate(self) -> str:
+    def _error(self) -> Answer:
+        site = self._site()
+        error = self._fitted().density_error(site).item()
+        return Answer(f"Largest Monte Carlo error of the density: {error:.3g}", (*_OF_THE_FIT, "place"))
+
+    def _estimate(self) -> Answer:
         fit = self._fitted()
-        return f"{fit}\n\nMAP estimates\n{fit.estimate().to_string()}"
+        table = fit.summary().assign(MAP=fit.estimate()).dropna(axis=1, how="all")
+        heading = str(fit).partition("\n\n")[0]
+        return Answer(f"{heading}\n\nThe posterior, and the MAP estimates", _OF_THE_FIT, table)
 
-    def _validate(self) -> str:
+    def _validate(self) -> Answer:
         table = self._fitted().cross_validate()
         written = self._write(jg.btg.write_validation, table, "validation")
-        return f"{jg.btg.validation_summary(table)}{written}\n\n{table.to_string(max_rows=14, float_format='%.6g')}"
+        text = f"{jg.btg.validation_summary(table)}{written}\n\nAll {len(table):,} rows, the worst first"
+        return Answer(text, _OF_THE_FIT, table.sort_values("zscore", key=abs, ascending=False).rename_axis("row"))
 
-    def _map(self) -> str:
-        step, fit = numbers(self.step, float, 1) if self.step.value.strip() else None, self._fitted()
-        if len(coords := fit.sample.coords) != 2:
-            raise ValueError("A map needs two coordinates.")
-        result = fit.predict(jg.grid(self._data, step, coords))
-        figure = jg.plot.maps(result, self._data, coords)
-        _draw(figure, self.map)
+    def _map(self) -> Answer:
+        if len((settings := self.form.read()).coords) != 2:
+            raise ValueError("A map needs two Coordinates.")
+        fit = self._fitted()
+        data, coords = fit.sample.table, fit.sample.coords
+        result = fit.predict(jg.grid(data, settings.step, coords))
+        figure = jg.plot.maps(result, data, coords)
+        outputs.draw(figure, self.map)
         self._axes = [axes for axes in figure.axes if axes.get_title()]
-        return "Click on the map for the density at that place." + self._write(
-            jg.btg.write_map, result, "prediction", "uncertainty"
-        )
+        self._show("map", basis := (*_OF_THE_FIT, "step"))
+        written = self._write(jg.btg.write_map, result, "prediction", "uncertainty")
+        return Answer(f"Click on the map for the density at that place.{written}", basis)
 
-    def _pick(self, column: float, row: float) -> str:
+    def _pick(self, column: float, row: float) -> Answer:
         for axes in self._axes:
-            width, height = cast("Figure", axes.figure).get_size_inches() * 80
+            width, height = cast("Figure", axes.figure).get_size_inches() * outputs.DPI
             if axes.get_position().contains(*(point := (column / width, 1 - row / height))):
                 x, y = (axes.figure.transFigure - axes.transData).transform(point)
                 self.place.value = f"{x:.7g}, {y:.7g}"
                 return self._density()
-        return "Click inside one of the maps."
+        return Answer("Click inside one of the maps.")
 
-    def _save(self) -> str:
-        self.form.read().save(self.script.value)
-        return f"Saved the settings in {self.script.value}."
+    def _save(self, replacing: str | None = None) -> Answer:
+        """A file that exists is replaced only if it is the one that the user has just agreed to."""
+        settings = self.form.read()
+        name = self.script.value
+        if not name.strip():
+            raise ValueError("Settings file is blank. Type a name, such as btg.json.")
+        is_data = Path(name).resolve() == Path(settings.data).resolve()  # which `save` refuses
+        if Path(name).is_file() and name != replacing and not is_data:
+            try:
+                holds = f"holds earlier settings, for {jg.btg.Settings.load(name).data}"
+            except ValueError:
+                holds = "is no settings file, and may hold data"
+            return Answer(f"{name} {holds}. Replace it?", is_question=True)
+        settings.save(name)
+        return Answer(f"Saved the settings in {name}.")
 
-    def _load(self) -> str:
+    def _load(self) -> Answer:
         self.form.show(jg.btg.Settings.load(self.script.value))
         return self._open()

@@ -3,7 +3,8 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Protocol, TypeVar
 
@@ -39,8 +40,26 @@ class Unseen:
         pass
 
 
+Display = Callable[[str, int | None, int], AbstractContextManager[Unseen]]  # takes a bar's label, total and start
+_display = ContextVar[Display | None]("display", default=None)
+
+
+@contextmanager
+def shown_by(display: Display) -> Iterator[None]:
+    """Send this thread's progress to a display of the caller's own."""
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+
+
 @contextmanager
 def bar(wanted: bool, label: str, total: int | None = None, initial: int = 0) -> Iterator[Unseen]:
+    if wanted and (display := _display.get()):
+        with display(label, total, initial) as own:
+            yield own
+        return
     if not (wanted and _watched()):
         yield Unseen()
         return
