@@ -68,8 +68,8 @@ def check_not_dates(values: object, name: str) -> None:
         and all(map(looks_like_date, values.categories))
     ):
         warn(
-            f"Column {name!r} holds dates as text or objects, which are taken as {len(values.categories):,} categories. "
-            f"For a trend in time write days({name}), and to keep the categories write C({name})."
+            f"Column {name!r} holds dates as text or objects, which are taken as {len(values.categories):,} "
+            f"categories. For a trend in time write days({name}), and to keep the categories write C({name})."
         )
 
 
