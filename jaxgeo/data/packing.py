@@ -47,7 +47,7 @@ def _is_unsigned(layer: Layer) -> bool:
 
 
 def _is_from_netcdf(layer: Layer) -> bool:
-    return "source" in layer.encoding and "rasterio_dtype" not in layer.encoding
+    return "dtype" in layer.encoding and "rasterio_dtype" not in layer.encoding
 
 
 def _stored_type(layer: Layer) -> np.dtype:

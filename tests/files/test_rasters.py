@@ -70,6 +70,12 @@ def test_valid_ranges_and_default_fills(tmp_path, row, attributes, right):
         np.testing.assert_allclose(jg.extract({"v": source}, ROW)["v"], np.array(right, float), atol=1e-9)
 
 
+def test_the_default_fill_of_a_classic_file(tmp_path):
+    cells = xr.Dataset({"v": (("y", "x"), np.float32([[1, 9.96921e36], [2, 3]]))}, {"y": [0.0, 1], "x": [0.0, 1]})
+    cells.to_netcdf(tmp_path / "a.nc", engine="scipy", encoding={"v": {"_FillValue": None}})
+    assert jg.read_table(tmp_path / "a.nc")["v"].tolist() == [1, 2, 3]
+
+
 @pytest.mark.parametrize("form", ["wkt", "parameters"])
 @pytest.mark.parametrize(
     ("epsg", "units", "metres"),
