@@ -1,14 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests, the demo and the manual compile many of the same programs, and far more than the usual cache holds.
+CACHE := JAXGEO_CACHE=$(abspath build/cache) JAXGEO_CACHE_MB=3000
+PYTEST := $(CACHE) $(BIN)/python -m pytest -n auto --dist worksteal
 
 .PHONY: demo test lint check docs installs benchmarks
 
 demo: $(VENV)/.base
-	$(BIN)/python examples/demo.py
+	$(CACHE) $(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --dist loadfile $(TESTS)
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -17,10 +20,10 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 check: lint
-	$(BIN)/python -m pytest -n auto --dist loadfile --quiet @tests/quick.txt
+	$(PYTEST) --quiet @tests/quick.txt
 
 docs: $(VENV)/.dev
-	$(BIN)/python -m docs.tools.site
+	$(CACHE) $(BIN)/python -m docs.tools.site
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 	@echo "To read it, run python3 -m http.server -b localhost -d site, and open http://localhost:8000"
 

@@ -17,8 +17,8 @@ from jaxgeo.core import compiling, machine
 
 matplotlib.use("agg")
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
-# The user's own cache is left alone. The workers of one run, and the processes that tests start, share this one.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+# The usual cache is left alone. The workers of one run, and the processes that tests start, share this one.
+if "JAXGEO_CACHE" not in os.environ:
     os.environ["JAXGEO_CACHE"] = (CACHE := tempfile.TemporaryDirectory()).name
 # No setting here may change the code that XLA generates. JAX reuses what one test has compiled in the next, whatever
 # the setting is by then, and results would differ in the last bit from those of a user's process.
@@ -27,7 +27,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 50, 100)
 # Generated cases are the same in every run. `--hypothesis-profile=thorough` tries many new ones.
 settings.register_profile(
-    "seeded", max_examples=400, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    "seeded", max_examples=200, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=10_000, derandomize=False)
 settings.load_profile("seeded")

@@ -11,6 +11,7 @@ from numpyro.infer.util import log_density
 
 import jaxgeo as jg
 from jaxgeo.btg.families import CORRELATIONS
+from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.neighbours import Search
 from jaxgeo.covariance import Deformed, Exponential, Matern, Nugget
 
@@ -142,7 +143,7 @@ def in_single(tree):
 def test_single_precision_and_lowering_for_cuda(name, field):
     function, *arguments = CASES[name](field)
     with jax.enable_x64(True):
-        expected = jax.device_get(with_gradient(function)(*arguments))
+        expected = jax.device_get(unoptimised(with_gradient(function))(*arguments))
     traced = with_gradient(function).trace(*in_single(arguments))
     for found, wanted in zip(
         *map(jax.tree.leaves, (traced.lower().compile()(*in_single(arguments)), expected)), strict=True

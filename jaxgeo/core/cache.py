@@ -20,7 +20,7 @@ import jaxlib.version
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
-LARGEST = 256 * 2**20  # bytes
+_USUAL_MEGABYTES = 256
 _SUFFIX, _DIGEST = ".program", 32
 # Marks of a text that is not the whole program: a call back into Python, or a large constant that is passed beside it,
 # as JAX does from version 0.12, or is left out.
@@ -75,7 +75,7 @@ def _write(file: Path, compiled: Compiled) -> None:
 
 def _prune(path: Path) -> None:
     """Remove the programs that have gone longest without use."""
-    room = LARGEST
+    room = float(os.environ.get("JAXGEO_CACHE_MB") or _USUAL_MEGABYTES) * 2**20
     for status, file in sorted(((f.stat(), f) for f in path.glob(f"*{_SUFFIX}")), key=lambda x: -x[0].st_mtime_ns):
         if (room := room - status.st_size) < 0:
             file.unlink()

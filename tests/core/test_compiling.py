@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.core import cache
 from jaxgeo.core.compiling import Program
 
 MODEL = jg.covariance.Exponential(1.0, 2.0) + jg.covariance.Nugget(0.1)
@@ -89,7 +88,7 @@ def test_a_damaged_entry_is_replaced(folder):
 def test_the_cache_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch):
     anew(0.0)
     (first,) = folder.iterdir()
-    monkeypatch.setattr(cache, "LARGEST", 2.5 * first.stat().st_size)
+    monkeypatch.setenv("JAXGEO_CACHE_MB", str(2.5 * first.stat().st_size / 2**20))
     for constant in (2.0, 0.0, 3.0, 0.0, 4.0):
         anew(constant)
     assert len(list(folder.iterdir())) == 2 and first.exists()
