@@ -42,10 +42,14 @@ def _triples(path: str, names: list[str], options: dict) -> pd.DataFrame:
     """A table of the coordinates and one value. Its columns are taken by position, unless a header names the coords."""
     try:
         with hushed():  # the second reading repeats any warning
-            header = [str(name) for name in read_table(path, **options)]
+            table = read_table(path, **options)
     except ValueError:
-        header = []
-    folded, coords = [name.casefold() for name in header], [name.casefold() for name in names[:-1]]
+        table = pd.DataFrame()
+    header = [str(name) for name in table]
+    if set(names) <= set(header) or hasattr(table, "crs"):
+        return read_table(path, **options)
+    folded = [name.casefold() for name in header]
+    coords = [name.casefold() for name in names[:-1]]
     if len(header) == len(names) and set(coords) <= set(folded):
         own = [names[coords.index(name)] if name in coords else names[-1] for name in folded]
         return read_table(path, **options).set_axis(own, axis=1)[names]

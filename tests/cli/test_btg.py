@@ -50,9 +50,10 @@ def test_the_btg_programs_files(run, field):
 
 def test_errors_are_one_message(run):
     Path("bad.json").write_text("[1]")
+    Path("wide.csv").write_text("x,y,u,v\n1,2,3,4\n")
     for words, message in [
         (("field.csv", "-f", "w ~ 1"), "yeo_johnson"),
-        (("field.csv",), "Say which is the response with a formula"),
+        (("wide.csv",), "Say which is the response with a formula"),
         (("bad.json",), "not a file of BTG settings"),
         (("none.dat",), "no file none.dat"),
     ]:

@@ -64,7 +64,9 @@ def test_a_header_gives_the_order_of_the_columns(folder, field):
     pd.testing.assert_frame_equal(jg.btg.Settings("named.csv").read(), field[["x", "y", "z"]])
     with pytest.warns(jg.JaxgeoWarning, match="rain, X, y of named.csv are taken in that order as east, north, z"):
         jg.btg.Settings("named.csv", coords=("east", "north")).read()
-    field.to_csv("wide.csv", index=False)
+    field.to_parquet("wide.parquet")
+    pd.testing.assert_frame_equal(jg.btg.Settings("wide.parquet").read(), field)
+    field.drop(columns="z").to_csv("wide.csv", index=False)
     with pytest.raises(ValueError, match="Say which is the response"):
         jg.btg.Settings("wide.csv").read()
 
