@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# The tests, the demo and the manual compile many of the same programs, and far more than the usual cache holds.
-CACHE := JAXGEO_CACHE=$(abspath build/cache) JAXGEO_CACHE_MB=3000
+# The tests, the demo and the manual compile many of the same programs, and more than the usual cache holds.
+CACHE := JAXGEO_CACHE=$(abspath build/cache) JAXGEO_CACHE_MB=1000
 PYTEST := $(CACHE) $(BIN)/python -m pytest -n auto --dist worksteal
 
 .PHONY: demo test lint check docs installs benchmarks
