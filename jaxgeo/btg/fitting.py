@@ -212,7 +212,9 @@ def _check_repeats(sample: Sample, chart: integration.Chart) -> None:
 def _sample_size(draws: int | None, method: str, sites: int) -> int:
     if draws is not None:
         check_count("draws", draws, most=10**8)
-        check_memory(8 * (sites + 100) * draws, f"{draws:,} draws of the parameters", "Ask for fewer draws.")
+        check_memory(
+            8 * (sites + 100) * draws, f"{draws:,} draws of the parameters do not fit in memory. Ask for fewer draws."
+        )
         return draws
     return 500 if method == "prior" else int(np.clip(4096 * (150 / sites) ** 1.2, 96, 4096))
 

@@ -18,7 +18,7 @@ from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate, notice_edited_functions
 from jaxgeo.btg.stretching import evened, in_words
-from jaxgeo.core.machine import memory
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.progress import each
@@ -193,10 +193,10 @@ class BTGFit(Probabilistic):
 
         @double_precision()
         def replicates() -> np.ndarray:
-            if 24 * 4000 * len(self.sample) > memory():
-                raise ValueError(
-                    "A replicate of every site for every draw does not fit in memory. Use plot_diagnostics."
-                )
+            check_memory(
+                24 * 4000 * len(self.sample),
+                "A replicate of every site for every draw does not fit in memory. Use plot_diagnostics.",
+            )
             values = simulating.replicates(self._padded, self._resampled(4000))[:, scored].clip(*self._far)
             return values[np.random.default_rng(0).permutation(4000)].reshape(4, 1000, -1)
 

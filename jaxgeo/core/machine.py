@@ -40,10 +40,10 @@ def mappings_used() -> float:
         return 0.0
 
 
-def check_memory(size: float, what: str, advice: str) -> None:
+def check_memory(size: float, message: str) -> None:
     """Refuse work that needs more bytes than the machine has, before any of it is done."""
     if size > memory():
-        raise ValueError(f"{what} do not fit in memory. {advice}")
+        raise ValueError(message)
 
 
 def check_dense(size: int, copies: int, what: str, remedy: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.machine import memory
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.axes import check_unturned, declared_crs, horizontal_axes, mapping_name, unit_in_crs
@@ -227,5 +227,4 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled:
 
 
 def check_room(cells: int, advice: str, bytes_per_cell: int = 250) -> None:
-    if bytes_per_cell * cells > memory():
-        raise ValueError(f"A map of {cells:,} cells does not fit in memory. {advice}")
+    check_memory(bytes_per_cell * cells, f"A map of {cells:,} cells does not fit in memory. {advice}")

@@ -52,7 +52,9 @@ def prior_draws(
     check_positive("tau", tau)
     check_count("draws", draws)
     sample = plane(*locate(sites, coords))
-    check_memory(100 * len(sample) * int(draws), f"{draws:,} draws of the map", "Ask for fewer draws.")
+    check_memory(
+        100 * len(sample) * int(draws), f"{draws:,} draws of the map do not fit in memory. Ask for fewer draws."
+    )
     network = Network.of(sample.sites[:, :2] / sample.diameter, fixed_pair(sample, fixed), None)
     bends = np.random.default_rng(seed).normal(0, np.sqrt(tau), (draws, len(sample) - 3, 2))
     images = network.images(bends, network.axis)

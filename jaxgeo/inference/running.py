@@ -46,7 +46,8 @@ class Schedule:
             check_count("draws", self.draws, least=4)
         kept = int(self.chains) * int(self.draws or 100)
         check_memory(
-            100 * kept, f"{self.chains} chains of {self.draws or 100:,} draws", "Ask for fewer, and raise thin."
+            100 * kept,
+            f"{self.chains} chains of {self.draws or 100:,} draws do not fit in memory. Ask for fewer, and raise thin.",
         )
         if (steps := kept * int(self.thin) + int(self.chains) * int(self.warmup or 0)) > _MOST_STEPS:
             raise ValueError(

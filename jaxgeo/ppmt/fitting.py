@@ -106,7 +106,7 @@ def _extra_rows(
     """The values and normal scores of further observations: those of a table, or so many scores from `draw`."""
     if isinstance(extra, numbers.Number):
         check_count("extra", extra)
-        check_memory(40 * len(marginals) * int(extra), f"{extra:,} extra rows", "Ask for fewer.")  # type: ignore[call-overload]
+        check_memory(40 * len(marginals) * int(extra), f"{extra:,} extra rows do not fit in memory. Ask for fewer.")  # type: ignore[call-overload]
         scores = draw(int(extra))  # type: ignore[call-overload]
         return variables.close(np.column_stack(map_chunks(Partial(_to_values, marginals), (scores,), 4096))), scores
     table = as_frame(extra, variables.columns)  # type: ignore[arg-type]

@@ -42,7 +42,7 @@ _FIRST = 4096  # places; later ones have earlier ones on all sides
 
 def check_room(draws: int, values: int) -> None:
     size = int(draws) * (40 * values + 200)
-    check_memory(size, f"{draws:,} realisations of {values:,} places", "Make a few for each seed.")
+    check_memory(size, f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
 
 
 def sets_for(draws: int, values: int) -> int:

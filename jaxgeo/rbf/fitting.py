@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.execution import chunk_size
-from jaxgeo.core.machine import check_dense, memory
+from jaxgeo.core.machine import check_dense, check_memory
 from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.padding import with_zeros
@@ -176,10 +176,10 @@ class RBFFit(Predictor):
             1.0
         """
         target, sample = Target.of(new, self.sample), self.sample
-        if 24 * len(target.sites) * len(sample) > memory():
-            raise ValueError(
-                f"The weights of {len(target.sites):,} places would not fit in memory. Ask for fewer at once."
-            )
+        check_memory(
+            24 * len(target.sites) * len(sample),
+            f"The weights of {len(target.sites):,} places would not fit in memory. Ask for fewer at once.",
+        )
         if self.neighbors is None:
             weights = self._from_all(self._solve(np.eye(len(sample))), target.sites, target.design, False)
         else:

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.machine import memory
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.mapping import Once, double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.problems import check_choice, check_count, check_level
@@ -409,10 +409,10 @@ class RegressionFit(Probabilistic):
         @cache
         @double_precision()
         def deleted() -> tuple[np.ndarray, ...]:
-            if 48 * self.stats["lp"].size * sample.values.size > memory():
-                raise ValueError(
-                    "The log-likelihood of every draw and site does not fit in memory. Use fit.thin first."
-                )
+            check_memory(
+                48 * self.stats["lp"].size * sample.values.size,
+                "The log-likelihood of every draw and site does not fit in memory. Use fit.thin first.",
+            )
             return tuple(x[:, scored].reshape(*shape, -1, *x.shape[2:]) for x in self._deleted(self.stats["lp"].size))
 
         def replicates() -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.counts import Counted
 from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.machine import memory
+from jaxgeo.core.machine import check_memory
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.ordering import distinct, evenly
@@ -329,8 +329,10 @@ class CountFit(RegressionFit):
             @cache
             @double_precision()
             def values() -> np.ndarray:
-                if 48 * self.stats["lp"].size * len(sample) > memory():
-                    raise ValueError("A value for every draw and row does not fit in memory. Use fit.thin first.")
+                check_memory(
+                    48 * self.stats["lp"].size * len(sample),
+                    "A value for every draw and row does not fit in memory. Use fit.thin first.",
+                )
                 return compute()[:, scored].reshape(*shape, -1)
 
             return by_site(values, shape, {"site": coords["site"]})
