@@ -15,7 +15,7 @@ import xarray as xr
 
 from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
-from jaxgeo.core.problems import check_choice, hushed, listing, warn
+from jaxgeo.core.problems import check_choice, listing, warn
 from jaxgeo.data.frames import lonlat
 from jaxgeo.data.places import Places
 from jaxgeo.files.reading import read_table
@@ -41,18 +41,17 @@ def _is(value: object, kind: object) -> bool:
 def _triples(path: str, names: list[str], options: dict) -> pd.DataFrame:
     """A table of the coordinates and one value. Its columns are taken by position, unless a header names the coords."""
     try:
-        with hushed():  # the second reading repeats any warning
-            table = read_table(path, **options)
-    except ValueError:
+        table = read_table(path, **options)
+    except ValueError:  # it has no header, or a fault that the reading by position reports
         table = pd.DataFrame()
     header = [str(name) for name in table]
     if set(names) <= set(header) or hasattr(table, "crs"):
-        return read_table(path, **options)
+        return table
     folded = [name.casefold() for name in header]
     coords = [name.casefold() for name in names[:-1]]
     if len(header) == len(names) and set(coords) <= set(folded):
         own = [names[coords.index(name)] if name in coords else names[-1] for name in folded]
-        return read_table(path, **options).set_axis(own, axis=1)[names]
+        return table.set_axis(own, axis=1)[names]
     if len(header) > len(names):
         raise ValueError(
             f"{path} has the columns {listing(header)}. Say which is the response with a formula, such as "

@@ -16,7 +16,7 @@ from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import Unseen, Values, as_categories
 from jaxgeo.data.expressions import Call, Column, Constant, Node
 from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
-from jaxgeo.data.times import as_times
+from jaxgeo.data.times import as_times, days_from_1970
 
 _ARITHMETIC: dict[str, Callable] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "//": np.floor_divide, "%": np.mod},
@@ -58,7 +58,7 @@ def _is_text(value: object) -> bool:
 def _numeric(value: Value) -> np.ndarray:
     """Dates count in days from 1970, durations in days, and categories only if their levels are numbers."""
     if isinstance(value, pd.DatetimeIndex):
-        value = value - pd.Timestamp(0, unit="s", tz=value.tz and "UTC")
+        return days_from_1970(value)
     if isinstance(value, pd.TimedeltaIndex):
         return (value / pd.Timedelta(days=1)).to_numpy()
     if isinstance(value, pd.Categorical):

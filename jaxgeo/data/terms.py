@@ -81,7 +81,7 @@ class Parsed:
 
     Attributes:
         offsets: the terms whose coefficient is 1, by their labels.
-        idle: the operators between terms that have no effect.
+        skeleton: the right side with f0, f1, ... in place of its factors.
         legacy: whether it is from a fit saved in format 1 or 2, and keeps the meaning that it had then. A sum of
             conditions was their "or", `a %in% b` was `b / a`, and `cr` kept all its columns beside an intercept.
     """
@@ -92,7 +92,7 @@ class Parsed:
     factors: dict[str, Node]  # by their labels
     terms: list[Term]
     offsets: dict[str, Node]
-    idle: list[str]
+    skeleton: str
     legacy: bool
 
     @classmethod
@@ -114,14 +114,14 @@ class Parsed:
             factors={f.expr: factors[f.expr] for term in terms for f in term.factors if f.expr in factors},
             terms=terms,
             offsets={label: tree for label, tree in factors.items() if _is_offset(tree)},
-            idle=algebra.idle_operators(skeleton),
+            skeleton=skeleton,
             legacy=legacy,
         )
 
     def check_operators(self) -> None:
-        if self.idle:
+        if idle := algebra.idle_operators(self.skeleton):
             warn(
-                f"In {self.text!r}, {listing(map(repr, self.idle))} has no effect. Between terms the operators cross, "
+                f"In {self.text!r}, {listing(map(repr, idle))} has no effect. Between terms the operators cross, "
                 "nest and remove terms, as in R. Put arithmetic inside I(), as in I(x**2), I(1 / x) or I(a - b)."
             )
 

@@ -22,6 +22,11 @@ _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\
 _WAY_OUT = "Write them as 2005-01-31, or convert the column with pandas.to_datetime and its format."
 
 
+def days_from_1970(times: pd.DatetimeIndex) -> np.ndarray:
+    """Times that have a zone count from midnight in UTC."""
+    return ((times - pd.Timestamp(0, unit="s", tz=times.tz and "UTC")) / _DAY).to_numpy()
+
+
 def looks_like_date(entry: object) -> bool:
     """Whether text has a day, a month and a year in one of the usual forms."""
     return isinstance(entry, str) and bool(_DATE.fullmatch(entry))
@@ -46,7 +51,7 @@ def _readings(texts: pd.Index) -> list[pd.DatetimeIndex]:
     return [_from_iso(texts.str.replace(_YEAR_LAST, order, regex=True)) for order in orders]
 
 
-def from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
+def _from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
     """A column of dates as people write them. Those whose day and month could be swapped are refused."""
     codes, texts = pd.factorize(table[name].astype(str).str.strip().str.replace(r"\s*(UTC|GMT)$", "Z", regex=True))
     plain = texts.str.replace(_TWELVE_HOURS, _in_24_hours, regex=True)
@@ -122,7 +127,7 @@ def as_times(table: pd.DataFrame, name: str, packed: bool = True) -> Times:
     if column.dtype.kind in "biuf" or np.mean(~np.isnan(as_numbers(column))) > 0.5:
         values = numbers(table, name)
         return _unpacked(values) if packed else values
-    return from_text(table, name)
+    return _from_text(table, name)
 
 
 @dataclass(frozen=True)

@@ -37,10 +37,6 @@ def _is_hashed(row: list[str]) -> bool:
     return row[0].startswith("#") and not row[0].startswith("#N/A")
 
 
-def _split(text: str, separator: str) -> Rows:
-    return [(line, row) for line, row in _fields(text, separator) if not _is_hashed(row)]
-
-
 def _hashed_header(rows: Rows, first: int, width: int) -> Rows:
     """The names in the comment just above the data, where NumPy's savetxt puts them."""
     for line, row in [own for own in rows if own[0] < first][-1:]:
@@ -90,8 +86,9 @@ def _separator(text: str) -> str:
     start = "\n".join(text.split("\n", 200)[:200])
 
     def merit(separator: str) -> tuple[bool, int, bool]:
-        rows = _split(start, separator)
-        rows = rows if len(rows) > 1 else _fields(start, separator)  # every label may begin with #
+        every = _fields(start, separator)
+        plain = [(line, row) for line, row in every if not _is_hashed(row)]
+        rows = plain if len(plain) > 1 else every  # every label may begin with #
         width, regular = _width(rows)
         numeric = any(_is_number(field) for _, row in rows for field in row)
         # Decimal commas split a row regularly too, so commas win only where the header agrees.

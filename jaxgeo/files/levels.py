@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxgeo.data.columns import as_numbers, is_missing
 from jaxgeo.data.time_zones import in_zone, zoned
-from jaxgeo.data.times import as_times
+from jaxgeo.data.times import as_times, days_from_1970
 
 
 def positions(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -21,10 +21,6 @@ def positions(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def is_monotone(axis: np.ndarray) -> bool:
     return set(np.sign(np.diff(axis.astype(float)))) in ({1}, {-1})
-
-
-def _seconds(times: pd.DatetimeIndex) -> np.ndarray:
-    return ((times - pd.Timestamp(0, tz=times.tz and "UTC")) / pd.Timedelta(seconds=1)).to_numpy()
 
 
 class Levels(NamedTuple):
@@ -42,7 +38,7 @@ class Levels(NamedTuple):
     def _numbers(self, values: np.ndarray) -> np.ndarray:
         if values.dtype.kind != "M":
             return values.astype(float)
-        return _seconds(zoned(values.ravel(), self.axis)).reshape(values.shape)
+        return days_from_1970(zoned(values.ravel(), self.axis)).reshape(values.shape)
 
     def _given(self, table: pd.DataFrame, column: str) -> np.ndarray:
         """A column on the scale of `_numbers`. Times with no zone take that of the axis."""
@@ -50,7 +46,8 @@ class Levels(NamedTuple):
             if table[column].dtype.kind == "M":
                 raise ValueError(f"Column {column!r} holds dates, and the raster's {self.axis.name!r} holds numbers.")
             return as_numbers(table[column])
-        known, seconds = table[~is_missing(table[column])], np.full(len(table), np.nan)
+        present = ~is_missing(table[column])
+        known = table[present]
         times = as_times(known, column)
         if not isinstance(times, pd.DatetimeIndex):
             raise ValueError(
@@ -62,8 +59,9 @@ class Levels(NamedTuple):
                 f"Column {column!r} has a time zone, and the raster's {self.axis.name!r} has none. Say which it is in, "
                 f"as by raster[{self.axis.name!r}].attrs['local_time_zone'] = 'UTC'."
             )
-        seconds[~is_missing(table[column])] = _seconds(in_zone(times, zone, known, column))
-        return seconds
+        days = np.full(len(table), np.nan)
+        days[present] = days_from_1970(in_zone(times, zone, known, column))
+        return days
 
     def place(self, table: pd.DataFrame, column: str, method: str) -> np.ndarray:
         """Each row's index along the axis, which is fractional for "linear"; NaN where it lies off the axis."""

@@ -20,9 +20,8 @@ from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
 
 ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
 Columns = dict[str, np.ndarray]
-Ask = Callable[
-    ..., PyTree
-]  # gives a query's results as (c, m, ...) arrays; for a model with an offset, it takes that too
+# Gives a query's results as (c, m, ...) arrays. For a model with an offset it takes the keyword offset too.
+Ask = Callable[..., PyTree]
 
 
 def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -221,9 +220,10 @@ def mixtures(
 ) -> Distributions:
     """From arrays that broadcast to (components, c, m)."""
     weights, means, sds = np.broadcast_arrays(weights, means, np.sqrt(variances))
+    shares, centres, spreads = (x.reshape(len(x), -1).T for x in (weights, means, sds))
 
-    def ask(query: Query, offset: np.ndarray | float = 0.0) -> PyTree:
-        parts = tuple(x.reshape(len(x), -1).T for x in (weights, means + offset, sds))
+    def ask(query: Query, offset: np.ndarray | None = None) -> PyTree:
+        parts = shares, centres if offset is None else centres + offset.reshape(-1, 1), spreads
         return jax.tree.map(lambda x: x.reshape(*means.shape[1:], *x.shape[1:]), ask_of(query, Partial(Mixture), parts))
 
     return Distributions(ask, lost=lost)

@@ -37,15 +37,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "table.csv").write_bytes(content)
-        return jg.read_table(tmp_path / "table.csv", **options)
-
-    return read
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_table(read, form):
     pd.testing.assert_frame_equal(read(FORMS[form]), EXPECTED)

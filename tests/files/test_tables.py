@@ -19,15 +19,6 @@ from jaxgeo.cli import main
 MODEL = jg.covariance.Exponential(1, 2) + jg.covariance.Nugget(0.1)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, **options):
-        (tmp_path / "table.txt").write_text(text)
-        return jg.read_table(tmp_path / "table.txt", **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("entries", "missing"),
     [
