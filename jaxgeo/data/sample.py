@@ -11,7 +11,7 @@ from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.pacing import usual_interval
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.data import covariates, screening
-from jaxgeo.data.columns import as_integers, as_numbers, complete_rows, coordinates, lacking, numbers, require
+from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
 from jaxgeo.data.counts import Counting, as_whole, check_not_labelled
 from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
 from jaxgeo.data.expressions import Column
@@ -21,55 +21,8 @@ from jaxgeo.data.remoteness import check_strays, outermost
 from jaxgeo.data.scales import Scale, link_of, scale_of
 from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
-from jaxgeo.data.times import as_times, check_century
-
-
-def as_list(formulas: str | Sequence[str]) -> list:
-    return list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
-
-
-def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
-    for formula in formulas:
-        odd = [name for name in table if isinstance(name, str) and not name.isidentifier() and name in formula.text]
-        advice = f" Put an odd name in backticks: `{max(odd, key=len)}`." if odd else ""
-        require([*formula.response_columns, *formula.covariates], table.columns, advice=advice)
-
-
-def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
-    """For each response, the column that goes with its values."""
-    return (counting.column,) if counting else errors
-
-
-def tidy(
-    table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None], packed: bool = True
-) -> pd.DataFrame:
-    """The columns in use, in types that say what each is and that survive saving. `packed` is as in `as_times`."""
-    responses = [name for formula in formulas for name in formula.response_columns]
-    classes = {name for formula in formulas for name in formula.classes}
-    named = [name for formula in formulas for name in (*formula.response_columns, *formula.covariates)]
-    used = dict.fromkeys([*coords.with_time, *named, *filter(None, errors)])
-    require(used, table.columns)
-    columns: dict[str, covariates.Values] = {}
-    for name in used:
-        if name == coords.time:
-            columns[name] = as_times(table, name, packed)
-        elif name in errors and name not in named:
-            columns[name] = numbers(table, name, allow_missing=True)
-        elif name in coords or name in responses:
-            values = numbers(table, name, allow_missing=len(formulas) > 1 and name not in coords)
-            columns[name] = as_integers(values) if table[name].dtype.kind in "iu" else values
-        else:
-            columns[name] = covariates.tidy(table, name, name in classes)
-    return pd.DataFrame(columns, copy=True).set_axis(table.index)
-
-
-def _complete(
-    table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None]
-) -> pd.DataFrame:
-    _require(formulas, table)
-    needed = [*coords.with_time, *(name for formula in formulas for name in formula.covariates)]
-    measured = [[*f.response_columns, *filter(None, errors[i : i + 1])] for i, f in enumerate(formulas)]
-    return complete_rows(table, missing, needed, measured)
+from jaxgeo.data.tidying import as_list, beside, complete, tidy
+from jaxgeo.data.times import check_century
 
 
 def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | None:
@@ -120,7 +73,7 @@ class Sample:
             raise ValueError(
                 f"family={counting.family!r} takes one formula, and no error_variance. Leave the rest out."
             )
-        table = _complete(table, missing, names, parsed, beside(errors, counting))
+        table = complete(table, missing, names, parsed, beside(errors, counting))
         for formula in parsed:
             formula.check_operators()
         if counting:
@@ -343,7 +296,7 @@ class Sample:
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
             table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
             table = table.assign(**{name: np.nan for name in self.error_columns if name and name not in table})
-        table = _complete(table, self.missing, self.coords, parsed, beside(self.error_columns, self.counting))
+        table = complete(table, self.missing, self.coords, parsed, beside(self.error_columns, self.counting))
         table = self.frame.timed(self.counting.coded(table, parsed[0]) if self.counting else table)
 
         def values(formula: Formula) -> np.ndarray:

@@ -15,8 +15,9 @@ from jaxgeo import covariance
 from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.frames import Coords
-from jaxgeo.data.sample import Sample, beside, tidy
+from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
+from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
 
 if TYPE_CHECKING:

@@ -18,8 +18,9 @@ from jaxgeo.data.grids import at_times, covering
 from jaxgeo.data.joining import joined
 from jaxgeo.data.places import Places, as_sites
 from jaxgeo.data.rasters import Raster
-from jaxgeo.data.sample import Sample, as_list, beside
+from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
+from jaxgeo.data.tidying import as_list, beside
 from jaxgeo.files import gis
 from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table

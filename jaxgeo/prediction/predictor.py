@@ -20,9 +20,10 @@ from jaxgeo.covariance.base import Covariance, notice_edits
 from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster
-from jaxgeo.data.sample import Sample, beside
+from jaxgeo.data.sample import Sample
 from jaxgeo.data.screening import check_overshoot
 from jaxgeo.data.stacking import Stacked
+from jaxgeo.data.tidying import beside
 from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike

@@ -24,7 +24,8 @@ from jaxgeo.data.adequacy import check_extent, check_outliers, check_trend, maps
 from jaxgeo.data.columns import rows
 from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
-from jaxgeo.data.sample import Sample, as_list
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import open_sample
 from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.gaps import wide_gap

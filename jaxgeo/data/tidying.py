@@ -1,0 +1,60 @@
+"""From a user's table to the complete rows and the typed columns that a sample is built from."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jaxgeo.data import covariates
+from jaxgeo.data.columns import as_integers, complete_rows, numbers, require
+from jaxgeo.data.counts import Counting
+from jaxgeo.data.frames import Coords
+from jaxgeo.data.terms import Parsed
+from jaxgeo.data.times import as_times
+
+
+def as_list(formulas: str | Sequence[str]) -> list:
+    return list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
+
+
+def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
+    for formula in formulas:
+        odd = [name for name in table if isinstance(name, str) and not name.isidentifier() and name in formula.text]
+        advice = f" Put an odd name in backticks: `{max(odd, key=len)}`." if odd else ""
+        require([*formula.response_columns, *formula.covariates], table.columns, advice=advice)
+
+
+def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
+    """For each response, the column that goes with its values."""
+    return (counting.column,) if counting else errors
+
+
+def tidy(
+    table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None], packed: bool = True
+) -> pd.DataFrame:
+    """The columns in use, in types that say what each is and that survive saving. `packed` is as in `as_times`."""
+    responses = [name for formula in formulas for name in formula.response_columns]
+    classes = {name for formula in formulas for name in formula.classes}
+    named = [name for formula in formulas for name in (*formula.response_columns, *formula.covariates)]
+    used = dict.fromkeys([*coords.with_time, *named, *filter(None, errors)])
+    require(used, table.columns)
+    columns: dict[str, covariates.Values] = {}
+    for name in used:
+        if name == coords.time:
+            columns[name] = as_times(table, name, packed)
+        elif name in errors and name not in named:
+            columns[name] = numbers(table, name, allow_missing=True)
+        elif name in coords or name in responses:
+            values = numbers(table, name, allow_missing=len(formulas) > 1 and name not in coords)
+            columns[name] = as_integers(values) if table[name].dtype.kind in "iu" else values
+        else:
+            columns[name] = covariates.tidy(table, name, name in classes)
+    return pd.DataFrame(columns, copy=True).set_axis(table.index)
+
+
+def complete(
+    table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None]
+) -> pd.DataFrame:
+    _require(formulas, table)
+    needed = [*coords.with_time, *(name for formula in formulas for name in formula.covariates)]
+    measured = [[*f.response_columns, *filter(None, errors[i : i + 1])] for i, f in enumerate(formulas)]
+    return complete_rows(table, missing, needed, measured)
