@@ -46,7 +46,7 @@ _display = ContextVar[Display | None]("display", default=None)
 
 @contextmanager
 def shown_by(display: Display) -> Iterator[None]:
-    """Send this thread's progress to a display of the caller's own."""
+    """Send the progress of the work done in this context to a display of the caller's own."""
     token = _display.set(display)
     try:
         yield

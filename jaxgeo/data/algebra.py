@@ -74,7 +74,7 @@ def _terms(node: ASTNode, idle: list[str]) -> Terms:
 
 
 def idle_operators(skeleton: str) -> list[str]:
-    """Those that change nothing, as in x**2 or 1/x, where arithmetic was surely meant. The skeleton is a valid one."""
+    """The operators of a valid skeleton that change no term, as in x**2 or 1/x, where arithmetic was surely meant."""
     idle: list[str] = []
     with suppress(RecursionError):
         _terms(DefaultFormulaParser().get_ast(skeleton), idle)

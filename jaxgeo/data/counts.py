@@ -29,7 +29,7 @@ def _labels(column: pd.Series) -> list[str]:
 
 
 def as_whole(values: np.ndarray) -> np.ndarray:
-    """Without the rounding error that a share times its trials has, even if the share was in single precision."""
+    """Round values such as 14.000000000000002, which a share times its trials gives, even in single precision."""
     nearest = values.round()
     return np.where(np.abs(values - nearest) <= np.minimum(2e-7 * np.abs(nearest) + 1e-12, 0.01), nearest + 0.0, values)
 

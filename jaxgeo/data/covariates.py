@@ -61,7 +61,7 @@ def _is_quantity(column: pd.Series) -> bool:
 
 
 def check_not_dates(values: object, name: str) -> None:
-    """For a tidy covariate that is a term by itself."""
+    """Warn if a covariate that enters the trend as categories holds dates, for which one slope may be meant."""
     if (
         isinstance(values, pd.Categorical)
         and len(values.categories) > 1

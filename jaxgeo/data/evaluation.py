@@ -119,7 +119,7 @@ def _among(value: Value, members: Value) -> np.ndarray:
 
 
 def _days(value: Value) -> np.ndarray:
-    """From 1970, for dates in any form."""
+    """The number of days since 1970 of each date, whether it is a timestamp, text or packed digits."""
     if not isinstance(value, pd.Index):
         value = as_times(pd.DataFrame({"the dates": np.atleast_1d(_texts(value))}), "the dates")
     if not isinstance(value, pd.Index):

@@ -32,7 +32,7 @@ def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | N
 
 
 def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Counting | None) -> np.ndarray:
-    """A normal response less its offset is a model with none. That of a count stays in its likelihood."""
+    """The values to model. An offset is subtracted from a normal response; for counts the likelihood adds it to η."""
     if counting:
         return as_whole(measured)
     return measured if offset is None else measured - offset
@@ -323,7 +323,7 @@ class Sample:
         return other
 
     def _in_own_longitudes(self, table: pd.DataFrame) -> pd.DataFrame:
-        """To a trend, 350° and −10° differ."""
+        """The table with its longitudes counted as the data's are, since a trend takes 350° and −10° as different."""
         longitude = self.coords[0]
         if not self.coords.geographic or longitude not in self.covariates:
             return table

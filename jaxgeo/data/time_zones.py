@@ -18,7 +18,7 @@ from jaxgeo.core.problems import warn
 from jaxgeo.data.columns import rows
 
 ZONE, LOCAL_ZONE = "time_zone", "local_time_zone"
-NO_ZONE = "none"  # marks such times in a NetCDF file, where they would otherwise be in UTC
+NO_ZONE = "none"  # marks times that have no zone in a NetCDF file, where they would otherwise be read as UTC
 _known_zones = cache(zoneinfo.available_timezones)
 
 
