@@ -52,6 +52,18 @@ def test_every_form_of_a_setting_comes_back(folder, options):
     assert console.form.read() == settings and "Opened" in console.report.value
 
 
+def test_a_new_console_draws_the_same_map(folder):
+    first = jg.console.Console("rain.dat")
+    first.form.fields["lambda_range"].value = "0.5"
+    first.step.value = "2"
+    first.buttons["Save settings"].click()
+    for console in (first, jg.console.Console("btg.json")):
+        console.target.value = "run"
+        console.buttons["Map"].click()
+    assert np.loadtxt("run_prediction.txt").shape == (4, 6)
+    assert (folder / "run-2_prediction.txt").read_text() == (folder / "run_prediction.txt").read_text()
+
+
 def test_settings_that_cannot_be_shown_change_nothing(folder):
     jg.btg.Settings("other.dat", order=2, method="guess").save("btg.json")
     console = jg.console.Console("rain.dat")
