@@ -1,51 +1,23 @@
 """Opening saved fits."""
 
 from importlib import import_module
-from types import UnionType
-from typing import Any, TypeAlias, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxgeo.core.problems import hushed, is_refusal
 from jaxgeo.core.process import filters_kept
-from jaxgeo.files import own_code, storage
+from jaxgeo.files import own_code, schema, storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
 
 Fit: TypeAlias = Any
 """The result of any method's `fit`. Which one is known only when the file is open."""
 
-_KINDS = {
-    "btg": ("btg", "BTGFit"),
-    "counts": ("regression", "CountFit"),
-    "deformation": ("deformation", "DeformationFit"),
-    "kriging": ("kriging", "KrigingFit"),
-    "ppmt": ("ppmt", "PPMTFit"),
-    "rbf": ("rbf", "RBFFit"),
-    "regression": ("regression", "RegressionFit"),
-}
-
-
-def _has_type(value: Any, kind: Any) -> bool:
-    """By the outermost type of an annotation."""
-    if get_origin(kind) in (Union, UnionType):
-        return any(_has_type(value, option) for option in get_args(kind))
-    outer = get_origin(kind) or kind
-    if outer in (float, int, bool):  # a user may have given any kind of number
-        return (
-            not isinstance(value, tuple)
-            and np.ndim(value) == 0
-            and np.asarray(value).dtype.kind in ("biuf" if outer is float else "biu")
-        )
-    return outer is Any or isinstance(value, outer)
-
 
 def _try_out(fit: Fit, path: PathLike) -> None:
     """Without a seal, damage shows only in use, so the fit is used once here."""
-    for name, kind in get_type_hints(type(fit)).items():
-        if name in vars(fit) and not _has_type(vars(fit)[name], kind):
-            raise storage.damaged(path, f"its {name} is not what a fit holds there")
     try:
         with hushed(), np.errstate(all="ignore"):
             repr(fit)
@@ -72,7 +44,7 @@ def load(path: PathLike, **own: object) -> Fit:
     kind, state = storage.read(path)
     if kind == "checkpoint":
         raise ValueError(f"{path} is a checkpoint, not a fit. Repeat the call that made it to finish the run.")
-    if kind not in _KINDS:
+    if kind not in schema.FITS:
         raise ValueError(f"{path} holds a {kind!r} fit, which this jaxgeo does not have. Upgrade jaxgeo.")
     absent = {name: x.name for name, value in state.items() for x in jax.tree.leaves(value) if isinstance(x, Absent)}
     if own.keys() != absent.keys():
@@ -82,15 +54,18 @@ def load(path: PathLike, **own: object) -> Fit:
     remembered = storage.own_code_in(path) if own else {}
     if "covariance" in own and "covariance" in remembered:
         own["covariance"] = own_code.with_saved_numbers(own["covariance"], remembered["covariance"], path)
-    method, name = _KINDS[kind]
-    fit_type = getattr(import_module(f"jaxgeo.{method}"), name)
+    form = schema.FITS[kind]
+    sealed = storage.is_sealed(path)
     try:
-        fit = fit_type(**state | own)
+        if not sealed:
+            form.check_types(state | own)
+        arguments = form.arguments(state | own)
     except TypeError as error:
-        raise storage.damaged(path, f"it lacks part of a {kind} fit ({error})") from None
+        raise storage.damaged(path, error) from None
+    fit = getattr(import_module(f"jaxgeo.{form.module}"), form.name)(**arguments)
     if own:
         fit._notice_edits()
         own_code.check_examples(fit._examples(), remembered.get("examples", {}), path)
-    if not storage.is_sealed(path):
+    if not sealed:
         _try_out(fit, path)
     return fit

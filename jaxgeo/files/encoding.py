@@ -19,14 +19,15 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
+from jaxgeo.files.schema import COVARIANCES
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 JSON: TypeAlias = Any
 Arrays = dict[str, tuple[list[str], np.ndarray]]  # by name, the dimensions and the values
-State = dict[str, Any]  # the fields of a fit or of a checkpoint
-_MODELS = {name: kind for name in covariance.__all__ if isinstance(kind := getattr(covariance, name), type)}
+State = dict[str, Any]  # the entries of a fit or of a checkpoint
+_MODELS = {name: getattr(covariance, name) for name in COVARIANCES}
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
     "Exponential": ("rate",),
@@ -89,7 +90,7 @@ def encode(value: object, arrays: Arrays) -> JSON:
         name = type(value).__name__
         if _MODELS.get(name) is not type(value):
             return {"function": name}
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields = {field: getattr(value, field) for field in COVARIANCES[name]}
         return {"covariance": encode([name, fields], arrays)}
     if type(value).__module__.startswith("numpyro.distributions") and type(value).__name__ in _PRIORS:
         name = type(value).__name__

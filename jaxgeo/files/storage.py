@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 from jaxgeo.core.edits import own_classes
 from jaxgeo.core.machine import memory
 from jaxgeo.covariance import Covariance
-from jaxgeo.files import hdf5, own_code
+from jaxgeo.files import hdf5, own_code, schema
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
 from jaxgeo.files.replacing import PathLike, atomic
@@ -90,9 +90,7 @@ def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[s
 
 
 def save(path: PathLike, kind: str, fit: Pickled) -> None:
-    """Write the fields of a dataclass."""
-    state = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}  # type: ignore[arg-type]
-    write(path, kind, state, fit._examples)
+    write(path, kind, schema.FITS[kind].saved(fit), fit._examples)
 
 
 def damaged(path: PathLike, cause: object) -> ValueError:

@@ -54,7 +54,7 @@ def repeatable(fit: Fit) -> Fit:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Predictor(storage.Pickled, Displayed, ABC):
-    """An immutable fit. Its fields are what is saved, so renaming one needs a new file format."""
+    """An immutable fit. `files/schema.py` says what is saved of each `kind`."""
 
     kind: ClassVar[str]
     sample: Sample

@@ -1,3 +1,5 @@
+import argparse
+import dataclasses
 import json
 import signal
 import subprocess
@@ -10,7 +12,7 @@ import pytest
 import xarray as xr
 
 import jaxgeo as jg
-from jaxgeo.files import storage
+from jaxgeo.files import schema, storage
 from jaxgeo.regression.sampling import Posterior
 from tests.saved.write import answers
 
@@ -23,6 +25,36 @@ KRIGING = HERE / "format_1/kriging.nc"
 def test_released_files_open_with_the_same_answers(version, name):
     file = HERE / f"format_{version}/{name}.nc"
     np.testing.assert_allclose(answers(name, jg.load(file)).ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["counts", "sparse_counts", "template"])
+def test_released_counts_and_templates_open_with_the_same_answers(name):
+    file = HERE / f"format_2/{name}.nc"
+    np.testing.assert_allclose(answers(name, jg.load(file)).ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", schema.FITS)
+def test_the_schema_leaves_nothing_of_a_fit_unsaved(kind):
+    form = schema.FITS[kind]
+    fields = dataclasses.fields(getattr(getattr(jg, form.module), form.name))
+    assert {entry.attribute or name for name, entry in form.entries.items()} == {field.name for field in fields}
+
+
+def test_the_schema_leaves_nothing_of_a_covariance_unsaved():
+    classes = {name: x for name in jg.covariance.__all__ if isinstance(x := getattr(jg.covariance, name), type)}
+    found = {name: tuple(field.name for field in dataclasses.fields(kind)) for name, kind in classes.items()}
+    assert found == schema.COVARIANCES | {"Covariance": ()}
+
+
+def test_an_entry_keeps_its_saved_name_when_its_attribute_has_another():
+    form = schema.Schema("", "", {"size": schema.Entry(int, attribute="count"), "note": schema.Entry(str, "none")})
+    assert form.saved(argparse.Namespace(count=3, note="", unsaved=1)) == {"size": 3, "note": ""}
+    assert form.arguments({"size": 3}) == {"count": 3, "note": "none"}
+    for saved in ({}, {"size": 3, "colour": 1}):
+        with pytest.raises(TypeError, match=r"its (size|colour) is"):
+            form.arguments(saved)
+    with pytest.raises(TypeError, match="its size is not what a fit holds"):
+        form.check_types({"size": "3"})
 
 
 @pytest.mark.parametrize("name", ["formula", "hours"])

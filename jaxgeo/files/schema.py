@@ -1,0 +1,185 @@
+"""What a saved file holds for each kind of fit and for each covariance.
+
+This is the file format. It is written down here, apart from the classes, so that a class can change without changing
+what is saved. To add an entry, give it a default for the older files that lack it, and raise `storage.FORMAT`.
+"""
+
+from collections.abc import Callable, Mapping
+from types import UnionType
+from typing import NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.covariance import Covariance
+from jaxgeo.data.sample import Sample
+
+_REQUIRED = object()
+Entries = dict[str, object]
+
+
+class Entry(NamedTuple):
+    """One saved value. Every list is read back as a tuple."""
+
+    kind: type | UnionType
+    default: object = _REQUIRED  # for files from before it existed
+    attribute: str | None = None  # the fit's name for it, if that is another
+
+    def admits(self, value: object) -> bool:
+        options = get_args(self.kind) or (self.kind,)
+        is_number = not isinstance(value, tuple | dict) and np.ndim(value) == 0  # a user may have given any kind
+        letters = "biuf" if float in options else "biu" if int in options or bool in options else ""
+        return isinstance(value, options) or (is_number and np.asarray(value).dtype.kind in letters)
+
+
+class Schema(NamedTuple):
+    """The entries of one kind of fit, and the public class that is made of them."""
+
+    module: str
+    name: str
+    entries: Mapping[str, Entry]
+
+    def saved(self, fit: object) -> Entries:
+        return {name: getattr(fit, entry.attribute or name) for name, entry in self.entries.items()}
+
+    def arguments(self, saved: Entries) -> Entries:
+        """The arguments of the class, from a file's entries."""
+        found = {name: saved.get(name, entry.default) for name, entry in self.entries.items()}
+        if faulty := [name for name, value in found.items() if value is _REQUIRED] + [*saved.keys() - found.keys()]:
+            raise TypeError(f"its {faulty[0]} is missing or out of place")
+        return {self.entries[name].attribute or name: value for name, value in found.items()}
+
+    def check_types(self, saved: Entries) -> None:
+        if faulty := [name for name, entry in self.entries.items() if name in saved and not entry.admits(saved[name])]:
+            raise TypeError(f"its {faulty[0]} is not what a fit holds there")
+
+
+def _schema(module: str, name: str, /, **entries: type | UnionType | Entry) -> Schema:
+    return Schema(module, name, {key: x if isinstance(x, Entry) else Entry(x) for key, x in entries.items()})
+
+
+_FUNCTION: UnionType = str | Callable  # type: ignore[assignment]
+_REGRESSION = _schema(
+    "regression",
+    "RegressionFit",
+    sample=Sample,
+    correlation=str,
+    sampler=str,
+    draws=dict,
+    stats=dict,
+    free=dict,
+    integrated=bool,
+    normal=tuple | None,
+    neighbors=int | None,
+    mode=dict | None,
+    covariance=Entry(Covariance | None, None),
+    source=Entry(str, ""),
+)
+FITS = {
+    "regression": _REGRESSION,
+    "counts": _schema("regression", "CountFit", **_REGRESSION.entries, cavity=np.ndarray, effects=np.ndarray | None),
+    "kriging": _schema(
+        "kriging",
+        "KrigingFit",
+        sample=Sample,
+        covariance=Covariance,
+        mean=np.ndarray | None,
+        neighbors=int | None,
+        radius=float | None,
+        layered=bool,
+        source=str,
+        octant=Entry(int | None, None),
+    ),
+    "rbf": _schema(
+        "rbf",
+        "RBFFit",
+        sample=Sample,
+        kernel=str,
+        eta=float,
+        rho=float,
+        neighbors=int | None,
+        comparison=pd.DataFrame | None,
+        layered=Entry(bool, False),
+        gap=Entry(float | None, None),
+        expected=Entry(float | None, None),
+    ),
+    "btg": _schema(
+        "btg",
+        "BTGFit",
+        sample=Sample,
+        transform=_FUNCTION,
+        correlation=_FUNCTION,
+        units=tuple,
+        positive=bool,
+        rated=bool,
+        neighbors=int | None,
+        interval=str,
+        z_range=tuple | None,
+        mesh=int,
+        method=str,
+        free=dict,
+        mode=np.ndarray,
+        mode_found=bool,
+        sampled=tuple,
+        positions=np.ndarray,
+        log_posterior=np.ndarray,
+        rule=tuple,
+        least_squares=Entry(bool, False),
+        anisotropy=Entry(tuple | None, None),
+    ),
+    "deformation": _schema(
+        "deformation",
+        "DeformationFit",
+        sample=Sample,
+        series=pd.DataFrame | None,
+        moments=tuple | None,
+        fixed=tuple,
+        family=str,
+        variance_model=str,
+        tau=float,
+        priors=dict,
+        literal=bool,
+        sampler=str,
+        steps=dict,
+        warmup=int | None,
+        thin=int,
+        chart=tuple,
+        draws=dict,
+        stats=dict,
+        states=tuple | None,
+    ),
+    "ppmt": _schema(
+        "ppmt",
+        "PPMTFit",
+        columns=tuple,
+        trim=tuple | None,
+        parts=tuple,
+        total=float | None,
+        closed=bool,
+        logratio=str,
+        steps=tuple,
+        indices=np.ndarray,
+        level=float,
+        seed=int,
+        values=np.ndarray,
+        observed=int,
+    ),
+}
+
+# Each class of jg.covariance is saved as these arguments of its constructor.
+COVARIANCES = {
+    **dict.fromkeys(("Exponential", "Spherical", "Gaussian", "Cubic", "HoleEffect"), ("sill", "range")),
+    "Matern": ("sill", "range", "smoothness"),
+    "PoweredExponential": ("sill", "range", "power"),
+    "RationalQuadratic": ("sill", "range", "shape"),
+    "Nugget": ("sill",),
+    "Linear": ("slope",),
+    "Power": ("scale", "exponent"),
+    "Sum": ("terms",),
+    "Anisotropic": ("base", "azimuth", "ratio", "dip", "vertical_ratio", "plunge"),
+    "Deformed": ("base", "affine", "knots", "coefficients", "field", "place"),
+    "Coregional": ("matrix", "model"),
+    "Separable": ("space", "time"),
+    "ProductSum": ("space", "time", "k"),
+    "SumMetric": ("space", "time", "joint", "speed"),
+}
