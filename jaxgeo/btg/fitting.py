@@ -30,9 +30,9 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.diagnostics import is_piled, report_piled
-from jaxgeo.inference.likelihood_fitting import Likelihood
+from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
-from jaxgeo.prediction.gaps import wide_gap
+from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.prediction.selection import across_gaps
 
@@ -147,7 +147,7 @@ def _wants_least_squares(sample: Sample, progress: bool) -> bool:
     if not (gap := wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic))):
         return False
     with bar(progress, "choosing a trend") as shown:
-        choice = across_gaps(Likelihood.of(sample, quiet=True), None, gap, False, shown, nested=False)
+        choice = across_gaps(GaussianLikelihood.of(sample, quiet=True), None, gap, False, shown, nested=False)
     return bool(choice and choice.least_squares)
 
 

@@ -11,7 +11,7 @@ from jaxgeo.covariance import Anisotropic, Nugget
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
-from jaxgeo.inference.likelihood_fitting import Likelihood
+from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
 
 
 def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress: bool) -> tuple | None:
@@ -28,7 +28,7 @@ def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress
     _, level, counts = np.unique(sample.values, return_inverse=True, return_counts=True)
     scores = ndtri((np.cumsum(counts) - counts / 2) / len(sample))[level].reshape(-1, 1)
     with bar(progress, "choosing a model") as shown:
-        shape = Likelihood.of(replace(sample, values=scores), quiet=True).shape(wanted, shown)
+        shape = GaussianLikelihood.of(replace(sample, values=scores), quiet=True).shape(wanted, shown)
     return None if shape is None else tuple(getattr(shape, name) for name in SHAPE)
 
 

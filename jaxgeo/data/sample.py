@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.neighbours import Search, spacing
-from jaxgeo.core.pacing import usual_interval
 from jaxgeo.core.problems import check_choice, listing
+from jaxgeo.core.time_neighbours import usual_interval
 from jaxgeo.data import covariates, screening
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
 from jaxgeo.data.counts import Counting, as_whole, check_not_labelled

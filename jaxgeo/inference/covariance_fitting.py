@@ -20,8 +20,8 @@ from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.parameters import ANGLES, Leaf, acts, leaves_of, parameters, role, with_values
 from jaxgeo.inference import laplace
-from jaxgeo.inference.charts import Chart, Factor, Free, Logarithm, Root
 from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
+from jaxgeo.inference.transforms import Chart, Factor, Free, Logarithm, Root
 
 LEAST_SHARE = 1e-8  # of the variance, that a sill can have
 FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
@@ -136,7 +136,7 @@ def _tidy(model: Covariance) -> Covariance:
     return jax.tree.unflatten(structure, leaves)
 
 
-class Problem:
+class CovarianceSearch:
     """The search for the model of a template's form that minimises `loss`, which is a pytree."""
 
     def __init__(

@@ -17,7 +17,6 @@ from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.base import stretched
 from jaxgeo.covariance.deformed import is_deformed
-from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.parameters import leaves_of, with_values
 from jaxgeo.covariance.unbounded import check_sill, definite
@@ -26,8 +25,9 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference import profiling
 from jaxgeo.inference.anisotropy import Anisotropy, find_shape, is_tried, pilot_rows
-from jaxgeo.inference.covariance_fitting import Problem, Scales, check_fitted
+from jaxgeo.inference.covariance_fitting import CovarianceSearch, Scales, check_fitted
 from jaxgeo.inference.forms import Families, as_template
+from jaxgeo.inference.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
 from jaxgeo.inference.optimising import Search
 from jaxgeo.inference.responses import detrended, rough_covariance, thinned
 
@@ -84,7 +84,7 @@ class Fitted(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class GaussianLikelihood:
     """Of residuals from a least-squares trend, with `count` neighbours or dense."""
 
     sites: np.ndarray
@@ -151,15 +151,15 @@ class Likelihood:
         space, times = spatial_metric(template), self.scales.times
         return space if times is None else Timed(space, 2 * self.scales.shortest / times[0])
 
-    def _result(self, problem: Problem, search: Search) -> Fitted:
+    def _result(self, problem: CovarianceSearch, search: Search) -> Fitted:
         return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
 
-    def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[Problem, Search]:
+    def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[CovarianceSearch, Search]:
         """Along the gradient; among many sites, on a sample of the likelihood's terms first."""
         exact = self.deviance(self._first_metric(candidates[0].template))
         loss = exact.rough(self._terms)
         few = loss is not exact
-        problems = [Problem(own.template, loss, self.scales, own.fixed, log_sills=few) for own in candidates]
+        problems = [CovarianceSearch(own.template, loss, self.scales, own.fixed, log_sills=few) for own in candidates]
         joint = self.stacked is not None or self.scales.times is not None  # with many parameters, and dear steps
         effort = (0.02 if few else 2e-3, 1) if joint else (1e-3, 1) if few else (1e-8, 2)
         searches = list(on_all_cores(lambda own: own.search(*effort, shown), problems))
@@ -192,7 +192,7 @@ class Likelihood:
         for _ in range(_MOST_PLANS if self.count else 1):
             exact = self.deviance(metric := metric_of(model, self.places))
             loss = exact.rough(self._terms)
-            problem = Problem(model, loss, self.scales, fixed)
+            problem = CovarianceSearch(model, loss, self.scales, fixed)
             search = problem.polish(shown, 0.02 if self.scales.times else 1e-4)
             if problem.loss is not exact and np.isfinite(search.value):
                 search = problem.refine(search, exact, shown)
@@ -252,7 +252,10 @@ def fit_by_likelihood(
     anisotropy: Anisotropy = "never",
 ) -> Covariance:
     """The best of several templates. `quiet` accepts a pure nugget."""
-    likelihood, given = Likelihood.of(sample, neighbors, restricted=restricted, quiet=quiet), candidates[0].template
+    likelihood, given = (
+        GaussianLikelihood.of(sample, neighbors, restricted=restricted, quiet=quiet),
+        candidates[0].template,
+    )
     if not restricted:
         check_sill(given, "Maximum likelihood", "Use method='reml'.")
     if bent := is_deformed(given):

@@ -14,9 +14,9 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
 from jaxgeo.inference.forms import Families, as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, approximation, joint_candidates
+from jaxgeo.inference.likelihood_fitting import Candidate, GaussianLikelihood, approximation, joint_candidates
 from jaxgeo.kriging.solving import LARGEST_GLOBAL
-from jaxgeo.prediction.gaps import wide_gap
+from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
 
 
@@ -60,7 +60,10 @@ def choose(sample: Sample, family: Families | None, anisotropic: bool | None, mo
     if family == "nugget" and not joint and sample.errors is None and not anisotropic:
         residuals = sample.least_squares()[1]
         return Chosen(Nugget(residuals @ residuals / (len(sample) - len(sample.terms))), "fitted by REML")
-    likelihood, source = Likelihood.of(sample), " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
+    likelihood, source = (
+        GaussianLikelihood.of(sample),
+        " in ".join(filter(None, ["fitted by REML", approximation(sample)])),
+    )
     with bar(progress, "fitting") as shown:
         if joint:
             fitted = likelihood.best(joint_candidates(sample, family, bool(anisotropic)), shown)

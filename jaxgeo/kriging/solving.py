@@ -23,13 +23,13 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import unstretched
 from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, at_places, by_response
+from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.kriging import blocks, compact, equations, support
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.folds import indispensable

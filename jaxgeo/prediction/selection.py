@@ -21,10 +21,10 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.observed import Observed
-from jaxgeo.inference.covariance_fitting import Problem
+from jaxgeo.inference.covariance_fitting import CovarianceSearch
 from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Deviance, Likelihood
-from jaxgeo.prediction.gaps import Trial
+from jaxgeo.inference.likelihood_fitting import Deviance, GaussianLikelihood
+from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.prediction.scoring import normal_crps
 
@@ -45,12 +45,14 @@ class Choice(NamedTuple):
         return " and ".join(["a second structure"] * self.is_nested + ["the least-squares trend"] * self.least_squares)
 
 
-def _single(likelihood: Likelihood, loss: Deviance, shown: Unseen) -> Covariance:
-    problem = Problem(as_template("exponential"), loss, likelihood.scales, (), log_sills=True)
+def _single(likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen) -> Covariance:
+    problem = CovarianceSearch(as_template("exponential"), loss, likelihood.scales, (), log_sills=True)
     return problem.model_at(problem.search(1e-2, 1, shown).position)
 
 
-def _nested(single: Covariance, gap: float, likelihood: Likelihood, loss: Deviance, shown: Unseen) -> Covariance:
+def _nested(
+    single: Covariance, gap: float, likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen
+) -> Covariance:
     """With an exponential structure that reaches across the gaps."""
     (first, nugget), scales = single.parts, likelihood.scales
     assert isinstance(first, Isotropic)
@@ -59,7 +61,7 @@ def _nested(single: Covariance, gap: float, likelihood: Likelihood, loss: Devian
     def start(shorter: float, length: float) -> list[float]:
         return [0.7 * float(first.sill) / shorter, float(first.range) / shorter, 0.4 * scales.variance, length, noise]
 
-    problem = Problem(first + Exponential(1.0, 1.0) + nugget, loss, scales, fixed, log_sills=True)
+    problem = CovarianceSearch(first + Exponential(1.0, 1.0) + nugget, loss, scales, fixed, log_sills=True)
     problem.limits.low[3], problem.limits.high[3] = np.log([gap, 4 * scales.longest])
     starts = [start(shorter, length) for shorter in (1, 4) for length in np.geomspace(gap, scales.longest, 3)]
     problem.starts = np.array([problem.chart.locate(values) for values in starts])
@@ -93,7 +95,7 @@ def _as_nested(choice: Choice) -> Covariance:
     return in_closed_form(jax.tree.map(float, first + second + Nugget(choice.model.nugget)))
 
 
-def _score(choice: Choice, likelihood: Likelihood, loss: Deviance, trial: Trial, local_trend: bool) -> float:
+def _score(choice: Choice, likelihood: GaussianLikelihood, loss: Deviance, trial: Trial, local_trend: bool) -> float:
     """The mean continuous ranked probability score."""
     model, values = _as_nested(choice), likelihood.residuals
     design = likelihood.design @ balanced(likelihood.design) * (local_trend and not choice.least_squares)
@@ -106,7 +108,12 @@ def _score(choice: Choice, likelihood: Likelihood, loss: Deviance, trial: Trial,
 
 
 def across_gaps(
-    likelihood: Likelihood, single: Covariance | None, gap: float, local_trend: bool, shown: Unseen, nested: bool = True
+    likelihood: GaussianLikelihood,
+    single: Covariance | None,
+    gap: float,
+    local_trend: bool,
+    shown: Unseen,
+    nested: bool = True,
 ) -> Choice | None:
     """What predicts better than a `single` isotropic structure, by default an exponential one, if anything does.
 

@@ -29,9 +29,9 @@ from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered
-from jaxgeo.covariance.metrics import Metric, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
-from jaxgeo.prediction.gaps import wide_gap
+from jaxgeo.inference.metrics import Metric, Timed, earlier_in
+from jaxgeo.prediction.block_validation import wide_gap
 
 LARGEST_EXACT = 3000  # values
 APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart

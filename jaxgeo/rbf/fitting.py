@@ -27,8 +27,8 @@ from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import open_sample
+from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.distributions import Columns
-from jaxgeo.prediction.gaps import wide_gap
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
 from jaxgeo.prediction.predictor import Predictor, repeatable
 from jaxgeo.prediction.target import Target

@@ -24,7 +24,7 @@ from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.optimising import Limits, minimise_stepwise, prepare
-from jaxgeo.prediction.gaps import Trial
+from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import Data

@@ -12,9 +12,9 @@ from jaxgeo.covariance.base import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, Likelihood, joint_candidates
+from jaxgeo.inference.likelihood_fitting import Candidate, GaussianLikelihood, joint_candidates
 from jaxgeo.inference.priors import Prior, PriorsByName
-from jaxgeo.prediction.gaps import wide_gap
+from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
 from jaxgeo.regression import templates
 
@@ -27,7 +27,7 @@ class Chosen(NamedTuple):
 
 
 def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: bool, progress: bool) -> Chosen:
-    likelihood = Likelihood.of(sample, quiet=True)
+    likelihood = GaussianLikelihood.of(sample, quiet=True)
     dimension, on_sphere = len(sample.coords), bool(sample.coords.geographic)
     single, shape, choice, gap = None, None, None, None
     with bar(progress, "choosing a model") as shown:
@@ -55,7 +55,7 @@ def choose_in_time(sample: Sample, correlation: str, anisotropic: bool, progress
     """The most likely of kriging's forms; with another correlation than the exponential, a sum-metric model of it."""
     candidates = joint_candidates(sample, None if correlation == "exponential" else correlation, anisotropic)
     with bar(progress, "choosing a model") as shown:
-        model = Likelihood.of(sample, quiet=True).best(candidates, shown).model
+        model = GaussianLikelihood.of(sample, quiet=True).best(candidates, shown).model
     return Chosen(model, source=f", in a {type(model.parts[0]).__name__} model")
 
 

@@ -18,8 +18,8 @@ from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.solvers import invert_small, plus_diagonal, square_root
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import unstretched
-from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.metrics import metric_of
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import templates
 from jaxgeo.regression.process import Given, Observations, Parameters, Process, as_matrix, padded_prior, stack_design

@@ -18,9 +18,9 @@ from numpyro.distributions import Distribution, constraints
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import BOUNDS
+from jaxgeo.inference.metrics import spatial_metric
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 from jaxgeo.regression import templates
 from jaxgeo.regression.process import Parameters

@@ -25,8 +25,8 @@ from jaxgeo.core.vecchia import Plan, Vecchia, plus_errors
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered
 from jaxgeo.covariance.families import FAMILIES
-from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.regression import templates
 
 CORRELATIONS = ("exponential", "matern", "spherical", "gaussian")

@@ -14,8 +14,8 @@ from jaxgeo.core.machine import check_dense
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.progress import each
 from jaxgeo.core.vecchia import plus_errors
-from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.metrics import metric_of
 from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.simulation import Path
 from jaxgeo.regression.composition import Setting, realisation, trend

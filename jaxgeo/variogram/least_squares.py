@@ -14,7 +14,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.parameters import with_total_sill
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.covariance_fitting import Problem, Scales, check_fitted
+from jaxgeo.inference.covariance_fitting import CovarianceSearch, Scales, check_fitted
 from jaxgeo.inference.responses import detrended, rough_covariance
 
 
@@ -106,7 +106,7 @@ def fit_to_table(
         sill=criterion.sill,
         relative=criterion.method == "cressie",
     )
-    problem = Problem(template, loss, scales, fixed)
+    problem = CovarianceSearch(template, loss, scales, fixed)
     angles = table[[name for name in ("azimuth", "dip") if name in table]]
     directions = len(angles.drop_duplicates()) if len(angles.columns) else 1
     if "azimuth" in problem.chart.names and directions < 3:

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 import jaxgeo as jg
 from jaxgeo.core.neighbours import Layers, Sectors, spacing
 from jaxgeo.covariance import Exponential, Nugget
-from jaxgeo.prediction.gaps import Trial, wide_gap
+from jaxgeo.prediction.block_validation import Trial, wide_gap
 from tests.surveys import anywhere, boreholes, error, lines, measured, surface
 
 

@@ -20,8 +20,8 @@ from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.progress import Unseen
 from jaxgeo.regression.glm.counts import Cavity, Counts
-from jaxgeo.regression.glm.guiding import Guide, anchors
 from jaxgeo.regression.glm.posterior import Posterior
+from jaxgeo.regression.glm.preconditioning import Guide, anchors
 from jaxgeo.regression.glm.smoothing import SETTLED, Pseudo, Smoother, Trial, movement, towards
 
 _MOST_SWEEPS, _MOMENTUM = 100, 0.45

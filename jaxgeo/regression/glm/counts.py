@@ -17,8 +17,8 @@ from jaxgeo.core.ordering import distinct
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.regression.glm.fields import DenseField, Field, Latent, SparseField, marked
 from jaxgeo.regression.process import Observations, Parameters, Process

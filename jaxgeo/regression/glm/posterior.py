@@ -19,7 +19,7 @@ from jaxgeo.core.solvers import cholesky
 from jaxgeo.regression import chart
 from jaxgeo.regression.glm.counts import Counts, Model
 from jaxgeo.regression.glm.fields import DenseField, DenseNoisy
-from jaxgeo.regression.glm.guiding import Guide
+from jaxgeo.regression.glm.preconditioning import Guide
 from jaxgeo.regression.glm.smoothing import Pseudo, Smoother
 from jaxgeo.regression.priors import Priors
 from jaxgeo.regression.process import Parameters

@@ -21,8 +21,8 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import inverse_factor
-from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.metrics import metric_of
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Normals
 from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments

@@ -17,7 +17,7 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.progress import each
 from jaxgeo.core.solvers import cholesky
-from jaxgeo.covariance.metrics import metric_of
+from jaxgeo.inference.metrics import metric_of
 from jaxgeo.prediction.simulation import Path
 from jaxgeo.regression.glm.fields import marked
 from jaxgeo.regression.glm.predicting import Data

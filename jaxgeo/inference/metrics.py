@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.ordering import Predecessors, predecessors
-from jaxgeo.core.pacing import predecessors_in_time
+from jaxgeo.core.time_neighbours import predecessors_in_time
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance.base import Anisotropic, Covariance, within
 from jaxgeo.covariance.coregional import structures
