@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -52,6 +53,15 @@ def _classes(structure: PyTreeDef) -> Iterator[type]:
 def own_classes(tree: PyTree) -> set[type]:
     """Those in a pytree that are of the user's own making."""
     return {kind for kind in _classes(jax.tree.structure(tree)) if kind.__module__.split(".")[0] not in _LIBRARIES}
+
+
+def _matrices(model: Callable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return model(points), model(points, points)
+
+
+def notice_edits(model: Callable, dimension: int) -> None:
+    """Make sure that no compiled code holds an older version of a covariance that the user has written."""
+    notice(own_classes(model), _matrices, model, np.zeros((2, dimension)))
 
 
 def notice(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -> None:

@@ -1,7 +1,8 @@
 """Covariance models as pytrees: add them with `+`, and pass them through `jit`, `grad` and `vmap`."""
 
 from jaxgeo.core.special import bessel_k
-from jaxgeo.covariance.base import Anisotropic, Covariance, Nugget, Sum
+from jaxgeo.covariance.anisotropy import Anisotropic
+from jaxgeo.covariance.base import Covariance, Nugget, Sum
 from jaxgeo.covariance.coregional import Coregional
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import (

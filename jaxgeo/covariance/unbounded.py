@@ -15,7 +15,8 @@ from jax import Array
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.distance import distance
 from jaxgeo.core.special import log
-from jaxgeo.covariance.base import Anisotropic, Covariance, Scalar, check_parameter, within
+from jaxgeo.covariance.anisotropy import Anisotropic
+from jaxgeo.covariance.base import Covariance, Scalar, check_parameter, within
 
 
 class Unbounded(Covariance):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxgeo.core.edits import own_classes
+from jaxgeo.core.edits import notice_edits, own_classes
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import is_noise, notice_edits, within
+from jaxgeo.covariance.base import is_noise, within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.parameters import parameters
 from jaxgeo.covariance.spacetime import SpaceTime

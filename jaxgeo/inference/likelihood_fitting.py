@@ -15,7 +15,7 @@ from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import stretched
+from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.parameters import leaves_of, with_values

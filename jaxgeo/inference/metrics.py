@@ -11,7 +11,8 @@ from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.ordering import Predecessors, predecessors
 from jaxgeo.core.time_neighbours import predecessors_in_time
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.covariance.base import Anisotropic, Covariance, within
+from jaxgeo.covariance.anisotropy import Anisotropic
+from jaxgeo.covariance.base import Covariance, within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import in_closed_form

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
-from jaxgeo.covariance.base import stretched, unstretched
+from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
 from jaxgeo.data.counts import check_not_binary
 from jaxgeo.data.expressions import Column

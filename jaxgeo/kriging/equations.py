@@ -8,11 +8,11 @@ from jaxtyping import Float, Int
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.distance import as_points, squared_distance
+from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
 from jaxgeo.core.loops import map_items
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import notice_edits
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.prediction.averaging import Supports, averaged

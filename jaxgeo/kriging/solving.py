@@ -20,7 +20,7 @@ from jaxgeo.core.padding import Padding, row_room, with_zeros
 from jaxgeo.core.solvers import LARGEST_INVERTED
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import unstretched
+from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.observed import Observed

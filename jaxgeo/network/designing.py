@@ -15,6 +15,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compiling import Program, brief
+from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.machine import check_dense, one_blas_thread
 from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.padding import row_room, with_zeros
@@ -22,7 +23,6 @@ from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.progress import bar, counted
 from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import notice_edits
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates

@@ -8,9 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import SameArray, precise
+from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.padding import Padding
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import notice_edits
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
 

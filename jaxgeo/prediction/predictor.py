@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.edits import own_classes
+from jaxgeo.core.edits import notice_edits, own_classes
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.progress import each
-from jaxgeo.covariance.base import Covariance, notice_edits
+from jaxgeo.covariance.base import Covariance
 from jaxgeo.data.adequacy import check_trend
 from jaxgeo.data.places import Places
 from jaxgeo.data.rasters import Raster

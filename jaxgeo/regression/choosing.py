@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 
 from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import stretched, unstretched
+from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.forms import as_template

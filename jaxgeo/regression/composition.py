@@ -17,7 +17,7 @@ from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.solvers import invert_small, plus_diagonal, square_root
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import unstretched
+from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.metrics import metric_of
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
