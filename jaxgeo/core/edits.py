@@ -17,6 +17,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxgeo.core import compiling
+from jaxgeo.core.declarations import Function
 
 _LIBRARIES = ("builtins", "jax", "jaxgeo", "numpyro")
 _LOCK = threading.RLock()
@@ -43,16 +44,17 @@ class _Use(NamedTuple):
 _TRACES: dict[Hashable, dict[_Use, str]] = {}  # for each function or class
 
 
-def _classes(structure: PyTreeDef) -> Iterator[type]:
-    if (node := structure.node_data()) is not None:
+def _code(structure: PyTreeDef) -> Iterator[Hashable]:
+    if (node := structure.node_data()) is not None and node[0].__module__.split(".")[0] not in _LIBRARIES:
         yield node[0]
     for child in structure.children():
-        yield from _classes(child)
+        yield from _code(child)
 
 
-def own_classes(tree: PyTree) -> set[type]:
-    """Those in a pytree that are of the user's own making."""
-    return {kind for kind in _classes(jax.tree.structure(tree)) if kind.__module__.split(".")[0] not in _LIBRARIES}
+def own_code(tree: PyTree) -> set[Hashable]:
+    """The classes in a pytree that are of the user's own making, and the functions that the user has put into it."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Function))
+    return {*_code(jax.tree.structure(tree)), *(part.code for part in parts if isinstance(part, Function))}
 
 
 def _matrices(model: Callable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -61,7 +63,7 @@ def _matrices(model: Callable, points: jax.Array) -> tuple[jax.Array, jax.Array]
 
 def notice_edits(model: Callable, dimension: int) -> None:
     """Make sure that no compiled code holds an older version of a covariance that the user has written."""
-    notice(own_classes(model), _matrices, model, np.zeros((2, dimension)))
+    notice(own_code(model), _matrices, model, np.zeros((2, dimension)))
 
 
 def notice(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -> None:

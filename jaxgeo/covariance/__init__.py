@@ -1,5 +1,6 @@
-"""Covariance models as pytrees: add them with `+`, and pass them through `jit`, `grad` and `vmap`."""
+"""Covariance models as pytrees: combine them with `+` and `*`, and pass them through `jit`, `grad` and `vmap`."""
 
+from jaxgeo.core.declarations import parameter
 from jaxgeo.core.special import bessel_k
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, Nugget, Sum
@@ -15,12 +16,15 @@ from jaxgeo.covariance.families import (
     RationalQuadratic,
     Spherical,
 )
+from jaxgeo.covariance.located import Scaled, Warped
 from jaxgeo.covariance.parsing import parse
+from jaxgeo.covariance.products import Constant, Product
 from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
 from jaxgeo.covariance.unbounded import Linear, Power
 
 __all__ = [
     "Anisotropic",
+    "Constant",
     "Coregional",
     "Covariance",
     "Cubic",
@@ -33,12 +37,16 @@ __all__ = [
     "Nugget",
     "Power",
     "PoweredExponential",
+    "Product",
     "ProductSum",
     "RationalQuadratic",
+    "Scaled",
     "Separable",
     "Spherical",
     "Sum",
     "SumMetric",
+    "Warped",
     "bessel_k",
+    "parameter",
     "parse",
 ]

@@ -8,7 +8,23 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, SameArray
-from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, check_parameter, is_infinite
+from jaxgeo.core.declarations import Declaration, is_infinite
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, bracketed, depends_on_place, is_builtin, within
+
+AZIMUTH = Declaration((-np.inf, np.inf), unit="angle", uniform=(-90.0, 90.0))
+RATIO = Declaration(bounds=(0.01, 100), start=0.6, neutral=1.0, infinite=True)
+VERTICAL_RATIO = Declaration(bounds=(1e-4, 100), infinite=True, dimension=3)
+_TILT = AZIMUTH._replace(uniform=(-45.0, 45.0), dimension=3)
+
+
+def _is_stationary(model: Covariance) -> bool:
+    """As the model says; or for a class of the user's own, as it behaves."""
+    if model.is_stationary or all(map(is_builtin, within(model))):
+        return model.is_stationary
+    try:
+        return not depends_on_place(model, 2)
+    except (TypeError, ValueError):  # it takes three coordinates
+        return not depends_on_place(model, 3)
 
 
 class Anisotropic(Covariance):
@@ -20,22 +36,22 @@ class Anisotropic(Covariance):
     """
 
     base: Covariance
-    azimuth: Scalar
-    ratio: Scalar
-    dip: Scalar = 0.0
-    vertical_ratio: Scalar = 1.0
-    plunge: Scalar | None = None
+    azimuth: Scalar = AZIMUTH.field()
+    ratio: Scalar = RATIO.field()
+    dip: Scalar = _TILT.field(0.0)
+    vertical_ratio: Scalar = VERTICAL_RATIO.field(1.0)
+    plunge: Scalar | None = _TILT.field(None)
 
     def __check_init__(self) -> None:
-        for name in ("azimuth", "dip", "plunge")[: 2 if self.plunge is None else 3]:
-            check_parameter(self, name, low=-np.inf)
-        for name in ("ratio", "vertical_ratio"):
-            if not is_infinite(getattr(self, name)):
-                check_parameter(self, name)
         if self.base.has_time or self.base.responses:
             raise ValueError(
                 "Anisotropy belongs to a model of space alone. Apply it to that part, as in "
                 "Separable(space.anisotropic(30, 0.5), time) or Coregional(matrix, model.anisotropic(30, 0.5))."
+            )
+        if not _is_stationary(self.base):
+            raise ValueError(
+                f"Anisotropy stretches lags, and so needs a stationary model, but {self.base} depends on the place. "
+                "Apply it to the stationary part, as in model.anisotropic(30, 0.5).scaled(f), or use warped."
             )
 
     @property
@@ -92,7 +108,7 @@ class Anisotropic(Covariance):
 
     def __repr__(self) -> str:
         flat = ", dip=0, vertical_ratio=1"
-        base = f"({self.base})" if isinstance(self.base, Sum) else repr(self.base)
+        base = bracketed(self.base)
         if is_infinite(self.ratio) and is_infinite(self.vertical_ratio):
             return f"{base}.zonal({self._arguments(1).partition(', vertical')[0].replace(' ratio=inf,', '')})"
         return f"{base}.anisotropic({self._arguments(1).removesuffix(', plunge=None').removesuffix(flat)})"

@@ -1,8 +1,7 @@
 """What every covariance can do, and the ways to combine them."""
 
-import dataclasses
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import equinox as eqx
@@ -10,32 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.declarations import Declaration, Parametric
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.local import Around
+from jaxgeo.core.origin import Origin
 from jaxgeo.core.small import with_variances
 from jaxgeo.core.solvers import Dense, Solver
 from jaxgeo.core.vecchia import Plan, Vecchia
 
 Scalar = float | Array
-
-
-def check_parameter(model: object, name: str, low: float = 0, high: float = np.inf, closed: bool = False) -> None:
-    """Refuse a parameter outside (low, high], or [low, high] if `closed`. Traced values pass."""
-    value = getattr(model, name)
-    if isinstance(value, jax.core.Tracer):
-        return
-    array = np.asarray(value)
-    numeric = array.dtype.kind in "iuf"
-    if not numeric or not (np.isfinite(array) & (array >= low if closed else array > low) & (array <= high)).all():
-        interval = f"{'[' if closed else '('}{low:g}, {high:g}{']' if np.isfinite(high) else ')'}"
-        raise ValueError(f"The {name} of {type(model).__name__} must be a number in {interval}, not {value!r}.")
-
-
-def is_infinite(value: object) -> bool:
-    return isinstance(value, float) and value == np.inf
+SILL = Declaration(closed=True, unit="variance", symbol="sigma2")
+NUGGET = SILL._replace(name="nugget", symbol="tau2")
+RANGE = Declaration(unit="distance", symbol="phi", inverted=True)
+SMOOTHNESS = Declaration((0.0, 100.0), bounds=(0.05, 20), uniform=(0.0, 2.0), start=0.8, symbol="nu")
+# Version 0.2 had no declarations, and gave these fields of a user's class their meaning by name.
+_UNDECLARED = {"sill": SILL, "nugget": NUGGET, "range": RANGE, "smoothness": SMOOTHNESS}
 
 
 def gathered(sites: AnyArray, rows: Array) -> Array:
@@ -43,8 +34,10 @@ def gathered(sites: AnyArray, rows: Array) -> Array:
     return jnp.moveaxis(jnp.take(jnp.asarray(sites).T, rows, axis=1, mode="clip"), 0, -1)
 
 
-class Covariance(eqx.Module):
-    """A spatially continuous covariance plus a nugget. Subclasses define `continuous`.
+class Covariance(Parametric):
+    """A spatially continuous covariance plus a nugget. Subclasses define `continuous`, and declare each `parameter`.
+
+    Models combine as `a + b`, `a * b` and `2 * a`.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, Nugget
@@ -202,14 +195,51 @@ class Covariance(eqx.Module):
         """
         return self.anisotropic(azimuth, np.inf, dip, np.inf)
 
+    def warped(self, function: Callable) -> "Covariance":
+        """This model at f(s) and f(t), for a JAX function or an Equinox module f that maps one point to another.
+
+        A fit gives f the table's own coordinates, with any time last, and fits the numbers of a module.
+
+        Examples:
+            >>> print(Exponential(2.0, 100.0).warped(lambda point: point / 2).variogram([200]))
+            [1.264]
+        """
+        from jaxgeo.covariance.located import Warped
+
+        return Warped(self, function)  # type: ignore[arg-type]
+
+    def scaled(self, function: Callable) -> "Covariance":
+        """This model times f(s) · f(t), for an f that gives a number for one point. Otherwise it is as in `warped`.
+
+        Examples:
+            >>> print(Exponential(2.0, 100.0).scaled(lambda point: 1 + point[0] / 50)(sites).diagonal())
+            [ 2. 18.]
+        """
+        from jaxgeo.covariance.located import Scaled
+
+        return Scaled(self, function)  # type: ignore[arg-type]
+
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> "Covariance":
         """The same model for sites measured from `origin`; a stationary one is unchanged.
+
+        On the globe, a class of your own is given km east, north and up from there, so that it can measure distances.
 
         Examples:
             >>> model.centred_on(np.array([180_000.0, 331_000.0]))
             Exponential(sill=2, range=100) + Nugget(sill=0.5)
         """
-        return self
+        from jaxgeo.covariance.located import Shifted
+
+        return self if self.is_stationary or geographic else Shifted(self, origin=Origin.of(origin, False))
+
+    def _declaration(self, field: str) -> Declaration | None:
+        """A single number that a user's class does not declare is a parameter, and stays positive if it is so."""
+        value = getattr(self, field)
+        is_number = isinstance(value, int | float | np.ndarray | Array) and not np.ndim(value)
+        if (declared := super()._declaration(field)) or is_builtin(self) or not is_number:
+            return declared
+        positive = isinstance(value, jax.core.Tracer) or value > 0
+        return _UNDECLARED.get(field, Declaration((0.0 if positive else -np.inf, np.inf)))
 
     def __add__(self, other: "Covariance") -> "Covariance":
         return Sum(self.parts + other.parts) if isinstance(other, Covariance) else NotImplemented
@@ -217,17 +247,14 @@ class Covariance(eqx.Module):
     def __radd__(self, other: int) -> "Covariance":
         return self if other == 0 else NotImplemented  # so that the built-in sum works
 
-    def _arguments(self, skip: int = 0) -> str:
-        def show(value: PyTree) -> str:
-            concrete = isinstance(value, int | float | np.ndarray | Array) and not isinstance(value, jax.core.Tracer)
-            if concrete and np.ndim(value) in (1, 2) and np.size(value) <= 100:
-                return f"[{', '.join(map(show, value))}]"
-            return f"{float(value):.6g}" if concrete and np.ndim(value) == 0 else repr(value)
+    def __mul__(self, other: "Covariance | Scalar") -> "Covariance":
+        from jaxgeo.covariance.products import Product, multiple
 
-        return ", ".join(f"{f.name}={show(getattr(self, f.name))}" for f in dataclasses.fields(self)[skip:])
+        if isinstance(other, Covariance):
+            return Product(self, other)
+        return multiple(self, other) if eqx.is_array_like(other) and not np.ndim(other) else NotImplemented
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._arguments()})"
+    __rmul__ = __mul__
 
 
 class Nugget(Covariance):
@@ -238,10 +265,7 @@ class Nugget(Covariance):
         [0.  0.5]
     """
 
-    sill: Scalar
-
-    def __check_init__(self) -> None:
-        check_parameter(self, "sill", closed=True)
+    sill: Scalar = NUGGET.field()
 
     def continuous(self, a: Array, b: Array) -> Array:
         return jnp.zeros(jnp.broadcast_shapes(a.shape, b.shape)[:-1], a.dtype)
@@ -289,7 +313,7 @@ class Sum(Covariance):
         return sum(term.nugget for term in self.terms)
 
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
-        return sum(term.discrete(a, b, own) for term in self.terms) if self.responses else self.nugget * own
+        return sum((term.discrete(a, b, own) for term in self.terms if not lacks_nugget(term)), 0 * own)
 
     def variogram(self, lags: Numeric | Sequence) -> Array:
         return sum((term.variogram(lags) for term in self.terms[1:]), self.terms[0].variogram(lags))
@@ -327,6 +351,32 @@ def within(model: Covariance) -> Iterator[Covariance]:
     for inner in jax.tree.leaves(model, is_leaf=lambda node: node is not model and isinstance(node, Covariance)):
         if isinstance(inner, Covariance):
             yield from within(inner)
+
+
+def is_builtin(model: Covariance) -> bool:
+    return type(model).__module__.startswith("jaxgeo.")
+
+
+def bracketed(model: Covariance) -> str:
+    """The model as a factor, or before a method's name."""
+    return f"({model})" if len(model.parts) > 1 or hasattr(model, "second") else repr(model)
+
+
+def lacks_nugget(model: Covariance) -> bool:
+    """Whether it is known to have none, even while its numbers are traced."""
+    has_own = not is_builtin(model) and type(model).discrete is not Covariance.discrete
+    return not has_own and isinstance(nugget := model.nugget, float) and nugget == 0
+
+
+def depends_on_place(model: Covariance, dimension: int) -> bool:
+    """Whether moving two points together changes it. A class that does not say is tried, on scales from 2⁻⁶ to 2²¹."""
+    if model.is_stationary:
+        return False
+    concrete = jax.tree.map(lambda x: np.ones(x.shape) if isinstance(x, jax.core.Tracer) else x, model)
+    points = 2.0 ** np.arange(-6, 22, 3)[:, None, None] * (1 + np.arange(3 * dimension).reshape(3, -1) ** 2 % 7 / 4)
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        here, there = (np.nan_to_num(concrete(own)) for own in (points, points + 3 * points[:, :1]))
+    return not np.allclose(here, there, rtol=1e-6, atol=1e-9 * np.abs(here).max())
 
 
 def is_noise(model: Covariance) -> bool:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.distance import squared_distance
-from jaxgeo.covariance.base import Covariance, Scalar
+from jaxgeo.core.parameters import part
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, lacks_nugget
 
+_MATRIX = Declaration(closed=True, unit="variance", symbol="K", matrix=True)
 _ROUNDING = 1e-5  # of correlations, when a matrix has been printed to six digits
 
 
@@ -61,8 +63,8 @@ class Coregional(Covariance):
         2
     """
 
-    matrix: AnyArray = eqx.field(converter=_as_matrix)
-    model: Covariance
+    matrix: AnyArray = _MATRIX.field(converter=_as_matrix)
+    model: Covariance = part(relative=True)
 
     def __check_init__(self) -> None:
         if self.matrix.ndim != 2 or len(set(self.matrix.shape)) > 1 or not self.matrix.size:
@@ -71,6 +73,10 @@ class Coregional(Covariance):
             raise ValueError("Coregional takes a matrix and the model of one variable, such as Spherical(1, 300).")
         if isinstance(self.matrix, np.ndarray):
             _check_matrix(self.matrix)
+
+    def _declaration(self, field: str) -> Declaration | None:
+        is_noise = field == "matrix" and isinstance(self.model, Nugget)
+        return _MATRIX._replace(symbol="Psi") if is_noise else super()._declaration(field)
 
     def _entries(self, a: Array, b: Array) -> Array:
         # Sums over the few variables fuse with the rest of the model, which a lookup for each pair does not.
@@ -87,13 +93,14 @@ class Coregional(Covariance):
         return self.matrix * self.model.nugget  # type: ignore[return-value]
 
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
-        if isinstance(nugget := self.model.nugget, float) and nugget == 0:
+        if lacks_nugget(self.model):
             return 0.0
         size = len(self.matrix)
         first = a[..., -1]
         second = b[..., -1]
         one_sample = (squared_distance(a[..., :-1], b[..., :-1]) == 0) & (first // size == second // size)
-        return self._entries(a, b) * nugget * jnp.maximum(own, (one_sample & (first != second)).astype(a.dtype))
+        tied = jnp.maximum(own, (one_sample & (first != second)).astype(a.dtype))
+        return self._entries(a, b) * self.model.discrete(a[..., :-1], b[..., :-1], tied)
 
     def variogram(self, lags: Numeric | Sequence) -> Array:
         """(n, m, m): the direct and the cross semivariances."""
@@ -113,4 +120,4 @@ class Coregional(Covariance):
 
 def structures(model: Covariance) -> Covariance:
     """The sum of the structures that several variables share, or one variable's model."""
-    return sum(part.model for part in model.parts if isinstance(part, Coregional)) or model  # type: ignore[return-value]
+    return sum(own.model for own in model.parts if isinstance(own, Coregional)) or model  # type: ignore[return-value]

@@ -13,7 +13,7 @@ from jaxgeo.core import splines
 from jaxgeo.core.arrays import AnyArray, SameArray, precise
 from jaxgeo.core.distance import distance
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
-from jaxgeo.covariance.base import Covariance, Scalar, within
+from jaxgeo.covariance.base import Covariance, Scalar
 
 
 class Deformed(Covariance):
@@ -69,7 +69,3 @@ class Deformed(Covariance):
     def __repr__(self) -> str:
         variance = "constant" if self.field is None else "varying"
         return f"Deformed({self.base}, {len(self.knots)} knots, {variance} variance)"
-
-
-def is_deformed(model: Covariance) -> bool:
-    return any(isinstance(part, Deformed) for part in within(model))

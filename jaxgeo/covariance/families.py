@@ -7,31 +7,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core.distance import distance
+from jaxgeo.core.declarations import Declaration
+from jaxgeo.core.distance import safe_sqrt, squared_distance
 from jaxgeo.core.special import HALF_INTEGER, log, matern
-from jaxgeo.covariance.base import Covariance, Scalar, check_parameter
+from jaxgeo.covariance.base import RANGE, SILL, SMOOTHNESS, Covariance, Scalar
 
 
 class Isotropic(Covariance):
     """sill · ρ(distance / range)."""
 
-    sill: Scalar
-    range: Scalar
-
-    def __check_init__(self) -> None:
-        check_parameter(self, "sill", closed=True)
-        check_parameter(self, "range")
+    sill: Scalar = SILL.field()
+    range: Scalar = RANGE.field()
 
     @abstractmethod
     def correlation(self, h: Array) -> Array:
         """ρ(h)."""
 
+    def _series(self) -> tuple[Scalar, Scalar] | None:
+        """The coefficients of h² and h⁴ in ρ about zero, if the field is smooth. One that does not exist is 0."""
+        return None
+
     def continuous(self, a: Array, b: Array) -> Array:
-        return self.sill * self.correlation(distance(a, b) / self.range)
+        squares = squared_distance(a, b)
+        rho = self.correlation(safe_sqrt(squares) / self.range)
+        if series := self._series():
+            # A distance has no derivative at zero lag, where a smooth covariance has. Its series supplies them.
+            near = jnp.where(squares == 0, squares, 0) / self.range**2
+            rho += near * (series[0] + near * series[1])
+        return self.sill * rho
 
     @property
     def is_stationary(self) -> bool:
-        return True
+        return type(self).continuous is Isotropic.continuous
 
 
 class Exponential(Isotropic):
@@ -56,6 +63,9 @@ class Gaussian(Isotropic):
 
     def correlation(self, h: Array) -> Array:
         return jnp.exp(-(h**2))
+
+    def _series(self) -> tuple[Scalar, Scalar]:
+        return -1.0, 0.5
 
 
 class Spherical(Isotropic):
@@ -87,6 +97,9 @@ class Cubic(Isotropic):
         h = jnp.minimum(h, 1)
         return (1 - h) ** 4 * (1 + h * (4 + h * (3 + 0.75 * h)))
 
+    def _series(self) -> tuple[Scalar, Scalar]:
+        return -7.0, 0.0
+
     @property
     def reach(self) -> float:
         return float(self.range)
@@ -103,6 +116,9 @@ class HoleEffect(Isotropic):
     def correlation(self, h: Array) -> Array:
         return jnp.sinc(h / jnp.pi)
 
+    def _series(self) -> tuple[Scalar, Scalar]:
+        return -1 / 6, 1 / 120
+
 
 class Matern(Isotropic):
     """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`.
@@ -112,19 +128,20 @@ class Matern(Isotropic):
         [0.264 0.95 ]
     """
 
-    smoothness: Scalar = 1.5
-
-    def __check_init__(self) -> None:
-        check_parameter(self, "smoothness", high=100)
+    smoothness: Scalar = SMOOTHNESS.field(1.5)
 
     def correlation(self, h: Array) -> Array:
         return matern(self.smoothness, h)
+
+    def _series(self) -> tuple[Scalar, Scalar]:
+        first, second = (jnp.where(self.smoothness > k, self.smoothness - k, jnp.inf) for k in (1, 2))
+        return -1 / (4 * first), 1 / (32 * first) / second
 
 
 class HalfMatern(Isotropic):
     """A Matérn whose smoothness is no parameter, so that compiled code can use its closed form."""
 
-    smoothness: float = eqx.field(static=True)
+    smoothness: float = eqx.field(static=True, default=0.5)
 
     def correlation(self, h: Array) -> Array:
         return matern(self.smoothness, h)
@@ -150,10 +167,10 @@ class PoweredExponential(Isotropic):
         [0.632 0.95 ]
     """
 
-    power: Scalar = 1.5
+    power: Scalar = Declaration((0.0, 2.0), bounds=(0.05, 2.0), uniform=(0.0, 2.0)).field(1.5)
 
-    def __check_init__(self) -> None:
-        check_parameter(self, "power", high=2)
+    def _series(self) -> tuple[Scalar, Scalar]:
+        return -1.0 * (self.power == 2), 0.5 * (self.power == 2)
 
     def correlation(self, h: Array) -> Array:
         # The inner `where` keeps log 0 out of the gradient.
@@ -168,10 +185,10 @@ class RationalQuadratic(Isotropic):
         [0.5 0.9]
     """
 
-    shape: Scalar = 1.0
+    shape: Scalar = Declaration(bounds=(0.02, 100)).field(1.0)
 
-    def __check_init__(self) -> None:
-        check_parameter(self, "shape")
+    def _series(self) -> tuple[Scalar, Scalar]:
+        return -self.shape, self.shape * (self.shape + 1) / 2
 
     def correlation(self, h: Array) -> Array:
         return jnp.exp(-self.shape * log(1 + h**2))

@@ -1,16 +1,27 @@
 """Covariances from the text that their repr gives."""
 
 import ast
+import operator
 from collections.abc import Callable
 
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance.base import Covariance, Nugget
 from jaxgeo.covariance.coregional import Coregional
 from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.covariance.products import Constant
 from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
 from jaxgeo.covariance.unbounded import UNBOUNDED
 
-_KINDS: list[type] = [*FAMILIES.values(), *UNBOUNDED.values(), Nugget, Coregional, Separable, ProductSum, SumMetric]
+_KINDS: list[type] = [
+    *FAMILIES.values(),
+    *UNBOUNDED.values(),
+    Nugget,
+    Constant,
+    Coregional,
+    Separable,
+    ProductSum,
+    SumMetric,
+]
 _CLASSES: dict[str, Callable[..., Covariance]] = {kind.__name__: kind for kind in _KINDS}
 
 
@@ -18,6 +29,10 @@ def _build(node: ast.expr) -> Covariance:
     match node:
         case ast.BinOp(left, ast.Add(), right):
             return _build(left) + _build(right)
+        case ast.BinOp(left, ast.Mult(), right):
+            if isinstance(product := operator.mul(_argument(left), _argument(right)), Covariance):
+                return product
+            raise TypeError(f"{ast.unparse(node)!r} is not a model")
         case ast.Call(ast.Name(name)):
             check_choice("covariance", name, _CLASSES)
             make = _CLASSES[name]
@@ -36,7 +51,7 @@ def _argument(node: ast.expr) -> float | list | Covariance:
             return float("inf")
         case ast.Call(ast.Name(name)) if name[0].isupper():
             return _build(node)
-        case ast.Call(ast.Attribute(ast.Call() | ast.BinOp())) | ast.BinOp(_, ast.Add(), ast.Call()):
+        case ast.Call(ast.Attribute(ast.Call() | ast.BinOp())) | ast.BinOp():
             return _build(node)
     try:
         return float(ast.literal_eval(node))

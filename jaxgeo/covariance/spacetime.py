@@ -13,14 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core import parameters
+from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.distance import squared_distance
-from jaxgeo.covariance.base import Covariance, Nugget, Scalar, check_parameter, within
+from jaxgeo.covariance.anisotropy import Anisotropic
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, depends_on_place, within
+from jaxgeo.covariance.deformed import Deformed
+from jaxgeo.covariance.located import Located, Scaled
 from jaxgeo.covariance.unbounded import check_sill
 
 
 class SpaceTime(Covariance):
-    space: Covariance
-    time: Covariance
+    space: Covariance = parameters.part("space")
+    time: Covariance = parameters.part("time")
 
     def __check_init__(self) -> None:
         for name in ("space", "time", "joint"):
@@ -30,7 +35,11 @@ class SpaceTime(Covariance):
                     f"The {name} of {type(self).__name__} must be a model such as Exponential(1, 3), not {part!r}."
                 )
             check_sill(part, type(self).__name__)
-            if name != "space" and part is not self.space and any(hasattr(own, "warp") for own in within(part)):
+            if (
+                name != "space"
+                and part is not self.space
+                and any(isinstance(own, Anisotropic | Deformed) for own in within(part))
+            ):
                 raise ValueError(f"The {name} of {type(self).__name__} can have no anisotropy. Give it to the space.")
 
     @abstractmethod
@@ -40,9 +49,13 @@ class SpaceTime(Covariance):
     def continuous(self, a: Array, b: Array) -> Array:
         places, times = (a[..., :-1], b[..., :-1]), (a[..., -1:], b[..., -1:])
         smooth, lasting = self.space.continuous(*places), self.time.continuous(*times)
-        by_site = self.space.nugget * (squared_distance(*places) == 0).astype(a.dtype)
-        temporal = lasting + self.time.nugget * (squared_distance(*times) == 0).astype(a.dtype)
+        by_site = self.space.discrete(*places, (squared_distance(*places) == 0).astype(a.dtype))
+        temporal = self.time.between(*times)
         return self._combined(smooth + by_site, temporal, smooth * temporal + by_site * lasting, a, b)
+
+    def _nuggets(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        """The product of those in space and in time."""
+        return self.space.discrete(a[..., :-1], b[..., :-1], own) * self.time.discrete(a[..., -1:], b[..., -1:], 1.0)
 
     @property
     def has_time(self) -> bool:
@@ -66,8 +79,13 @@ class Separable(SpaceTime):
         [1.264 1.729]
     """
 
+    time: Covariance = parameters.part("time", relative=True)
+
     def _combined(self, spatial: Array, temporal: Array, product: Array, a: Array, b: Array) -> Array:
         return product
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return self._nuggets(a, b, own)
 
     @property
     def nugget(self) -> Scalar:
@@ -84,10 +102,10 @@ class ProductSum(SpaceTime):
         4.0
     """
 
-    k: Scalar
+    k: Scalar = Declaration(closed=True, unit="precision").field()
 
-    def __check_init__(self) -> None:
-        check_parameter(self, "k", closed=True)
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return self.k * self._nuggets(a, b, own)
 
     def _combined(self, spatial: Array, temporal: Array, product: Array, a: Array, b: Array) -> Array:
         return spatial + temporal + self.k * product
@@ -107,11 +125,12 @@ class SumMetric(SpaceTime):
         4.0
     """
 
-    joint: Covariance
-    speed: Scalar
+    joint: Covariance = parameters.part("joint")
+    speed: Scalar = Declaration(unit="speed").field()
 
     def __check_init__(self) -> None:
-        check_parameter(self, "speed")
+        if depends_on_place(self.joint, 3):
+            raise ValueError(f"The joint of SumMetric must be stationary, and {self.joint} depends on the place.")
 
     def _combined(self, spatial: Array, temporal: Array, product: Array, a: Array, b: Array) -> Array:
         stretch = jnp.where(np.arange(a.shape[-1]) == a.shape[-1] - 1, self.speed, 1).astype(a.dtype)
@@ -120,6 +139,20 @@ class SumMetric(SpaceTime):
     @property
     def nugget(self) -> Scalar:
         return self.joint.nugget
+
+
+def started_at(model: Covariance, time: float) -> Covariance:
+    """A centred model, for times that are measured from this one."""
+
+    def visit(part: object) -> object:
+        if isinstance(part, SpaceTime):
+            return dataclasses.replace(part, time=part.time.centred_on(np.array([time])))
+        if not isinstance(part, Located) or part.origin is None or not part.has_time:
+            return part
+        base = started_at(part.base, time) if isinstance(part, Scaled) else part.base
+        return dataclasses.replace(part, base=base, origin=dataclasses.replace(part.origin, time=time))
+
+    return jax.tree.map(visit, model, is_leaf=lambda part: isinstance(part, SpaceTime | Located))
 
 
 def over_areas(model: Covariance) -> Covariance:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.distance import distance
 from jaxgeo.core.special import log
 from jaxgeo.covariance.anisotropy import Anisotropic
-from jaxgeo.covariance.base import Covariance, Scalar, check_parameter, within
+from jaxgeo.covariance.base import Covariance, Scalar, within
 
 
 class Unbounded(Covariance):
@@ -39,10 +40,7 @@ class Linear(Unbounded):
         [ 2. 20.]
     """
 
-    slope: Scalar
-
-    def __check_init__(self) -> None:
-        check_parameter(self, "slope")
+    slope: Scalar = Declaration(unit="slope").field()
 
     def continuous(self, a: Array, b: Array) -> Array:
         return -self.slope * distance(a, b)
@@ -59,12 +57,10 @@ class Power(Unbounded):
         [2. 6.]
     """
 
-    scale: Scalar
-    exponent: Scalar = 1.0
+    scale: Scalar = Declaration(unit="slope").field()
+    exponent: Scalar = Declaration((0.0, 2.0), bounds=(0.02, 1.98), start=1.0).field(1.0)
 
     def __check_init__(self) -> None:
-        check_parameter(self, "scale")
-        check_parameter(self, "exponent", high=2)
         if not isinstance(self.exponent, jax.core.Tracer) and self.exponent == 2:
             raise ValueError("The exponent of Power must be below 2, at which the field is a plane. Add a trend.")
 

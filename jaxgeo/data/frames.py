@@ -13,6 +13,7 @@ from scipy.special import cosdg
 from jaxgeo.core.problems import warn
 from jaxgeo.core.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
 from jaxgeo.covariance.base import Covariance
+from jaxgeo.covariance.spacetime import started_at
 from jaxgeo.data import systems
 from jaxgeo.data.columns import coordinates, rows
 from jaxgeo.data.times import Clock
@@ -158,7 +159,8 @@ class Frame:
 
     def centred(self, model: Covariance) -> Covariance:
         """A model of the table's own coordinates, for sites as they are measured here."""
-        return model.centred_on(self.origin, bool(self.coords.geographic))
+        model = model.centred_on(self.origin, bool(self.coords.geographic))
+        return model if self.clock is None else started_at(model, self.clock.start)
 
     def is_regional(self, sites: np.ndarray) -> bool:
         return not self.coords.geographic or sites[:, 2].min() >= EARTH_RADIUS * (cosdg(_WIDEST_REGION) - 1)

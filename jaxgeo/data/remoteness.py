@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import warn
 from jaxgeo.core.sphere import unit_vectors
-from jaxgeo.covariance import Anisotropic, Covariance, Deformed
+from jaxgeo.covariance import Anisotropic, Covariance
+from jaxgeo.covariance.located import is_local
 from jaxgeo.data.columns import LARGEST, rows
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.systems import could_be_degrees
@@ -145,9 +146,8 @@ def check_range(
 
 def check_given_model(model: Covariance, spacing: float, extent: float, coords: Coords) -> None:
     """Warn of a covariance whose ranges are all far too short for the sites, or so long that only its nugget acts."""
-    leaves = jax.tree.leaves_with_path(model)
-    ranges = [float(x) for path, x in leaves if getattr(path[-1], "name", "") == "range" and np.ndim(x) == 0]
-    if not ranges or any(isinstance(part, Deformed) for part in model.parts):
+    ranges = [float(np.max(own.value)) for own in parameters_of(model) if own.is_range]
+    if not ranges or is_local(model):
         return
     size = 3 if coords.geographic else len(coords)
 

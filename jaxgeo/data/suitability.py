@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxgeo.core.edits import notice_edits, own_classes
+from jaxgeo.core.edits import notice_edits, own_code
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import is_noise, within
+from jaxgeo.covariance.base import depends_on_place, is_builtin, is_noise, within
 from jaxgeo.covariance.coregional import structures
-from jaxgeo.covariance.parameters import parameters
-from jaxgeo.covariance.spacetime import SpaceTime
+from jaxgeo.covariance.spacetime import SpaceTime, SumMetric
 from jaxgeo.covariance.unbounded import lacks_sill
 from jaxgeo.data.adequacy import check_directions, dependent_columns
 from jaxgeo.data.remoteness import FEWEST, check_given_model
@@ -39,10 +39,24 @@ def _check_responses(model: Covariance, sample: Sample) -> None:
         )
 
 
+def _check_on_globe(model: Covariance) -> None:
+    """Warn of a user's class that reads the place, since on the globe it is given no longitude and latitude."""
+    for part in structures(model).parts:
+        part = part.space if isinstance(part, SpaceTime) else part
+        for own in (own for own in part.parts if not is_builtin(own) and not own.responses):
+            if type(own).centred_on is Covariance.centred_on and depends_on_place(own, 3 + own.has_time):
+                warn(
+                    f"{own} depends on the place, and on the globe it is given km east, north and up from the middle "
+                    "of the sites. Write it with scaled or warped, whose functions get degrees, or project the sites."
+                )
+
+
 def check_form(model: Covariance, sample: Sample) -> None:
     _check_time(model, sample)
     _check_responses(model, sample)
-    if own_classes(model):
+    if own_code(model):
+        if sample.coords.geographic:
+            _check_on_globe(model)
         notice_edits(sample.frame.centred(model), sample.sites.shape[1] + bool(model.responses))
     if any(isinstance(part, Anisotropic) for part in within(model)):
         check_directions(sample, "Leave it out of the covariance.")
@@ -60,13 +74,15 @@ def check_ranges(model: Covariance, sample: Sample) -> None:
         return
     model = structures(model)
     if timed := [part for part in model.parts if isinstance(part, SpaceTime)]:
-        spans = [value for name, value in parameters(model, 2) if name == "time_range"]
-        spans += [np.inf for part in timed if hasattr(part, "joint")]
+        spans = [
+            np.max(own.value) for own in parameters_of(model) if own.declared.unit == "distance" and own.part == "time"
+        ]
+        spans += [np.inf for part in timed if isinstance(part, SumMetric)]
         if spans and sample.times and sample.times[1] and max(spans) < sample.times[0] / 30:
             warn(
                 f"The range in time of {model} is far below the interval between the times ({sample.times[0]:.4g}), so "
                 "each time is mapped by itself. It may be in other units: dates count in days."
             )
-        model = sum(part.space + part.joint if hasattr(part, "joint") else part.space for part in timed)  # type: ignore[assignment]
+        model = sum(part.space + part.joint if isinstance(part, SumMetric) else part.space for part in timed)  # type: ignore[assignment]
     if not model.has_time and not lacks_sill(model):
         check_given_model(model, sample.spacing, sample.diameter, sample.coords)

@@ -149,6 +149,13 @@ class Clock:
     def is_dated(self) -> bool:
         return isinstance(self.origin, pd.Timestamp)
 
+    @property
+    def start(self) -> float:
+        """The first time as a number. Dates count in days from the start of 1970, in UTC if they have a zone."""
+        if isinstance(self.origin, pd.Timestamp):
+            return self.origin.timestamp() / _DAY.total_seconds()
+        return float(self.origin)
+
     def read(self, table: pd.DataFrame) -> Times:
         """The times of other rows. Dates with no time zone take that of the first."""
         times = as_times(table, self.name, packed=self.is_dated)

@@ -6,7 +6,7 @@ what is saved. To add an entry, give it a default for the older files that lack 
 
 from collections.abc import Callable, Mapping
 from types import UnionType
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     default: object = _REQUIRED  # for files from before it existed
     attribute: str | None = None  # the fit's name for it, if that is another
 
-    def admits(self, value: object) -> bool:
+    def admits(self, value: Any) -> bool:
         options = get_args(self.kind) or (self.kind,)
         is_number = not isinstance(value, tuple | dict) and np.ndim(value) == 0  # a user may have given any kind
         letters = "biuf" if float in options else "biu" if int in options or bool in options else ""
@@ -166,13 +166,14 @@ FITS = {
     ),
 }
 
-# Each class of jg.covariance is saved as these arguments of its constructor.
+# Each class of jg.covariance that holds no function is saved as these arguments of its constructor.
 COVARIANCES = {
     **dict.fromkeys(("Exponential", "Spherical", "Gaussian", "Cubic", "HoleEffect"), ("sill", "range")),
     "Matern": ("sill", "range", "smoothness"),
     "PoweredExponential": ("sill", "range", "power"),
     "RationalQuadratic": ("sill", "range", "shape"),
-    "Nugget": ("sill",),
+    **dict.fromkeys(("Nugget", "Constant"), ("sill",)),
+    "Product": ("first", "second"),
     "Linear": ("slope",),
     "Power": ("scale", "exponent"),
     "Sum": ("terms",),

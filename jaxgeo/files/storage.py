@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from jaxgeo.core.edits import own_classes
+from jaxgeo.core import edits
 from jaxgeo.core.machine import memory
 from jaxgeo.covariance import Covariance
 from jaxgeo.files import hdf5, own_code, schema
@@ -76,7 +76,7 @@ def is_sealed(path: PathLike) -> bool:
 def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[str, np.ndarray]] = dict) -> None:
     arrays: Arrays = {}
     attrs = {"jaxgeo_format": FORMAT, "kind": kind, "contents": json.dumps(encode(state, arrays))}
-    if any(callable(x) and not isinstance(x, Covariance) for x in state.values()) or own_classes(
+    if any(callable(x) and not isinstance(x, Covariance) for x in state.values()) or edits.own_code(
         state.get("covariance")
     ):
         attrs["own_code"] = json.dumps(own_code.record(state.get("covariance"), examples()))

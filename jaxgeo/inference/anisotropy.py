@@ -14,7 +14,8 @@ from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget
-from jaxgeo.inference.covariance_fitting import BOUNDS, FARTHEST, Scales
+from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
+from jaxgeo.inference.covariance_fitting import FARTHEST, Scales
 from jaxgeo.inference.optimising import Limits, minimise_few
 from jaxgeo.inference.profiling import Profile
 
@@ -80,7 +81,7 @@ class _Walk:
         self.profile, self.sites, self.model, self.shown = profile, sites, model, shown
         lengths = np.log([scales.shortest / FARTHEST, scales.longest * FARTHEST])
         self.low, self.high = np.array(
-            [lengths, np.log(BOUNDS["vertical_ratio"]), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]
+            [lengths, np.log(np.array(VERTICAL_RATIO.bounds)), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]
         ).T
         self.position, self.free = np.append(np.log(model.parts[0].range), np.zeros(5)), _RANGE  # type: ignore[attr-defined]
         (self.value,) = self._values([self.position])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import jax
@@ -12,22 +12,20 @@ from jax import Array
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.neighbours import spacing
+from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, warn
 from jaxgeo.core.progress import Unseen, counted
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.anisotropy import AZIMUTH, Anisotropic
 from jaxgeo.covariance.base import is_noise, on_host
-from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.parameters import ANGLES, Leaf, acts, leaves_of, parameters, role, with_values
+from jaxgeo.covariance.located import is_local
 from jaxgeo.inference import laplace
 from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
-from jaxgeo.inference.transforms import Chart, Factor, Free, Logarithm, Root
+from jaxgeo.inference.transforms import Coordinates, Factor, Linear, Logarithm, Root
 
 LEAST_SHARE = 1e-8  # of the variance, that a sill can have
 FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
-BOUNDS = {"smoothness": (0.05, 20), "power": (0.05, 2.0), "shape": (0.02, 100), "ratio": (0.01, 100)}
-BOUNDS |= {"vertical_ratio": (1e-4, 100), "exponent": (0.02, 1.98)}
-_SHARES = ("sill", "nugget", "k", "matrix")
 
 
 class Scales(NamedTuple):
@@ -45,95 +43,107 @@ class Scales(NamedTuple):
         return self._replace(shortest=spacing(sites), longest=float(np.linalg.norm(np.ptp(sites, axis=0))) / 2)
 
 
-def _mark(leaf: Leaf, scales: Scales, log_sills: bool) -> Free:
+def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Linear:
     """With many sites the likelihood is a thin ridge along which sill and range grow together.
 
     `log_sills` makes it straight.
     """
-    kind, variance = role(leaf.name), np.asarray(1.0 if leaf.relative else scales.variance)
-    if kind == "matrix":
+    declared, ones = own.declared, np.ones(np.shape(own.value))
+    if declared.matrix:
         assert scales.matrix is not None
         return Factor(np.outer(sds := np.sqrt(np.diagonal(scales.matrix)), sds))
-    if kind in ("sill", "nugget"):
-        return Logarithm(variance) if log_sills and leaf.name == "sill" and not scales.times else Root(variance)
-    if kind == "k":
+    if declared.unit == "variance":
+        unit = ones if own.relative else ones * scales.variance
+        return (
+            Logarithm(np.asarray(unit))
+            if log_sills and not own.is_nugget and not scales.times
+            else Root(np.asarray(unit))
+        )
+    if declared.unit == "precision":
         return Root(np.asarray(1 / scales.variance if scales.matrix is None else 1.0))
-    if kind in ANGLES:
-        return Free(np.rad2deg(np.asarray(1.0)))
-    return Logarithm(np.asarray(1.0)) if leaf.value > 0 else Free(np.asarray(abs(leaf.value) or 1.0))
+    if declared.unit == "angle":
+        return Linear(np.asarray(np.rad2deg(ones)))
+    if declared.support[0] == 0 and not declared.closed:
+        return Logarithm(ones)
+    return Linear(np.asarray(ones * (np.abs(own.value).max() or 1.0)))
 
 
-def _guesses(chart: Chart, scales: Scales, share: float, azimuth: float, span: float) -> dict[str, float]:
-    """For a nugget of this `share`, and a range in time of this `span`."""
-    names, length = chart.names, np.sqrt(2 * scales.shortest * scales.longest)
-    structures = max(sum(role(name) == "sill" for name in names), names.count("matrix") - 1, 1)
-    nuggets = max(sum(role(name) == "nugget" for name in names), 1)
-    part = (1 - share) / structures
-    known = {"nugget": share / nuggets, "sill": part, "k": 1.0, "azimuth": azimuth, "ratio": 0.6, "smoothness": 0.8}
-    variance = scales.variance if scales.matrix is None else 1.0
-    known |= dict.fromkeys(("slope", "scale"), part * variance / length) | {"exponent": 1.0}
-    return known | {"time_range": span, "joint_range": 2 * length, "speed": 2 * length / span}
-
-
-def _starts(chart: Chart, given: list[Numeric], scales: Scales, noises: list[bool]) -> list[np.ndarray]:
-    """The model's own values, and a spread of ranges, nugget shares and directions.
-
-    `noises` says of each matrix whether it is a nugget's.
-    """
-    count, starts = chart.names.count("range"), [given]
-    ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + max(count, 1))
-    spreads: list = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
-    spans = np.geomspace(scales.times[0], scales.times[1] / 4, 4)[:3] * 2 if scales.times else [1.0]
-    for lengths, share, azimuth, span in itertools.product(
-        spreads,
-        (0.05, 0.5) if "nugget" in map(role, chart.names) or any(noises) else (0.0,),
-        (0.0, 45.0, 90.0, 135.0) if "azimuth" in chart.names else (0.0,),
-        spans,
-    ):
-        known = _guesses(chart, scales, share, azimuth, span)
-        length = iter(lengths)
-        noise = iter(noises)
-        values = []
-        for name, mark, value in zip(chart.names, chart.marks, given, strict=True):
-            if name == "matrix":
-                values.append(np.asarray(scales.matrix) * (share if next(noise) else known["sill"]))
-            elif role(name) in _SHARES:
-                values.append(mark.unit * known[role(name)])
-            else:
-                values.append(next(length) if name == "range" else known.get(name, known.get(role(name), value)))
-        starts.append(values)
-    return [chart.locate(values) for values in starts]
-
-
-def _limits(chart: Chart, scales: Scales) -> Limits:
-    lengths = (scales.shortest / FARTHEST, scales.longest * FARTHEST)
-    bounds = BOUNDS | dict.fromkeys(_SHARES, (LEAST_SHARE, 1e6)) | {"range": lengths}
+def _limits(own: Parameter, transform: Linear, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the parameter's coordinates."""
+    if own.declared.matrix:
+        return transform.limits(LEAST_SHARE, 1e6)
+    usual = dict.fromkeys(("variance", "precision"), (LEAST_SHARE, 1e6))
+    usual["distance"] = scales.shortest / FARTHEST, scales.longest * FARTHEST
     if scales.times:
         soonest, latest = scales.times[0] / FARTHEST, scales.times[1] * FARTHEST
-        bounds |= {"time_range": (soonest, latest), "speed": (scales.shortest / latest, scales.longest / soonest)}
+        usual["speed"] = scales.shortest / latest, scales.longest / soonest
+        usual |= {"distance": (soonest, latest)} if own.part == "time" else {}
+    least, most = own.declared.support
+    low = transform.locate(least + 1e-9 * abs(least) if least > -np.inf else least)
+    high = transform.locate(most)
+    if bounds := own.declared.bounds or usual.get(own.declared.unit or ""):
+        return tuple(np.clip(end, low, high) for end in transform.limits(*bounds))
+    return low, high
 
-    def ends(name: str, mark: Free) -> tuple[np.ndarray, np.ndarray]:
-        own = bounds.get(name, bounds.get(role(name)))
-        return mark.limits(*own) if own else (np.array([-np.inf]), np.array([np.inf]))
 
-    low, high = zip(*map(ends, chart.names, chart.marks), strict=True)
-    return Limits(np.concatenate(low), np.concatenate(high), longest=1.0, steps=400)
+class _Guess(NamedTuple):
+    """One place to search from."""
+
+    lengths: tuple[float, ...]  # the ranges in space
+    share: float  # of the variance, that the nuggets have
+    azimuth: float
+    span: float  # the range in time
+
+    def values(self, free: list[Parameter], transforms: list[Linear], scales: Scales) -> Iterator[Numeric]:
+        variances = [own for own in free if own.declared.unit == "variance"]
+        sills = sum(not own.is_nugget and not own.declared.matrix for own in variances)
+        part = (1 - self.share) / max(sills, sum(own.declared.matrix for own in variances) - 1, 1)
+        nuggets = max(sum(own.is_nugget and not own.declared.matrix for own in variances), 1)
+        length, lengths = np.sqrt(2 * scales.shortest * scales.longest), iter(self.lengths)
+        slope = part * (scales.variance if scales.matrix is None else 1.0) / length
+        for own, transform in zip(free, transforms, strict=True):
+            match own.declared.unit:
+                case "variance" if own.declared.matrix:
+                    yield np.asarray(scales.matrix) * (self.share if own.is_nugget else part)
+                case "variance":
+                    yield transform.unit * (self.share / nuggets if own.is_nugget else part)
+                case "distance":
+                    yield self.span if own.part == "time" else 2 * length if own.part == "joint" else next(lengths)
+                case "precision" | "slope" | "speed" as unit:
+                    yield {"precision": transform.unit, "slope": slope, "speed": 2 * length / self.span}[unit]
+                case _:
+                    yield self.azimuth if own.declared == AZIMUTH else own.declared.start or own.value
+
+
+def _guesses(free: list[Parameter], scales: Scales) -> Iterator[_Guess]:
+    """A spread of ranges, nugget shares and directions."""
+    count = sum(own.is_range and own.part != "joint" for own in free)
+    ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + max(count, 1))
+    spreads: list = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
+    shares = (0.05, 0.5) if any(own.is_nugget for own in free) else (0.0,)
+    azimuths = (0.0, 45.0, 90.0, 135.0) if any(own.declared == AZIMUTH for own in free) else (0.0,)
+    spans = np.geomspace(scales.times[0], scales.times[1] / 4, 4)[:3] * 2 if scales.times else [1.0]
+    return map(_Guess._make, itertools.product(spreads, shares, azimuths, spans))
 
 
 @brief
 @jax.value_and_grad
-def _value_and_grad(position: Array, chart: Chart, loss: Callable) -> Array:
-    return loss(chart(position))
+def _value_and_grad(position: Array, coordinates: Coordinates, loss: Callable) -> Array:
+    return loss(coordinates(position))
 
 
 def _tidy(model: Covariance) -> Covariance:
     """Python numbers, with azimuths in [0, 180) where the dip allows."""
-    (leaves, structure), names = jax.tree.flatten(on_host(model)), [leaf.name for leaf in leaves_of(model)]
-    for index in (i for i, name in enumerate(names) if name == "azimuth"):
-        turns, leaves[index] = divmod(leaves[index], 180)
-        for angle in (i for i in (index + 2, index + 4) if names[i : i + 1] in (["dip"], ["plunge"])):
-            leaves[angle] = leaves[angle] * (-1) ** int(turns) + 0.0
-    return jax.tree.unflatten(structure, leaves)
+
+    def turned(part: object) -> object:
+        if not isinstance(part, Anisotropic):
+            return part
+        turns, azimuth = divmod(part.azimuth, 180)
+        sign = (-1) ** int(turns)
+        plunge = None if part.plunge is None else sign * part.plunge + 0.0
+        return dataclasses.replace(part, azimuth=azimuth, dip=sign * part.dip + 0.0, plunge=plunge)
+
+    return jax.tree.map(turned, on_host(model), is_leaf=lambda part: isinstance(part, Anisotropic))
 
 
 class CovarianceSearch:
@@ -147,25 +157,30 @@ class CovarianceSearch:
         fixed: Collection[str],
         log_sills: bool = False,
     ):
-        leaves = leaves_of(template := _tidy(template))
+        template = _tidy(template)
         fixed = [fixed] if isinstance(fixed, str) else list(fixed)
         for name in fixed:
-            check_choice("parameter to fix", name, dict.fromkeys(leaf.name for leaf in leaves if leaf.name))
-        free = [leaf for leaf in leaves if acts(leaf.name, scales.dimension) and not leaf.redundant]
-        free = [leaf for leaf in free if leaf.name not in fixed]
+            check_choice("parameter to fix", name, dict.fromkeys(own.name for own in parameters_of(template)))
+        free = [own for own in parameters_of(template, scales.dimension) if own.is_free and own.name not in fixed]
         if not free:
             raise ValueError("Every parameter is fixed, so there is nothing to fit. Use the covariance as it is.")
-        marks = {id(leaf): _mark(leaf, scales, log_sills) for leaf in free}
-        held = with_values(template, (marks.get(id(leaf), leaf.value) for leaf in leaves))
-        self.chart = Chart(held, tuple(leaf.name for leaf in free))
-        self.limits, self.loss = _limits(self.chart, scales), loss
-        noises = [is_noise(part) for part in template.parts if part.responses]
-        with np.errstate(divide="ignore"):
-            starts = _starts(self.chart, [leaf.value for leaf in free], scales, noises)
-        self.starts = np.clip(starts, self.limits.low, self.limits.high)
+        transforms = [_transform(own, scales, log_sills) for own in free]
+        self.coordinates = Coordinates(
+            with_leaves(template, {own.leaf: x for own, x in zip(free, transforms, strict=True)})
+        )
+        self.turns = any(own.declared == AZIMUTH for own in free)  # whether it seeks a direction
+        self.loss = loss
+        starts = [
+            [own.value for own in free],
+            *(list(x.values(free, transforms, scales)) for x in _guesses(free, scales)),
+        ]
+        with np.errstate(all="ignore"):
+            low, high = map(np.concatenate, zip(*map(_limits, free, transforms, [scales] * len(free)), strict=True))
+            self.starts = np.clip([self.coordinates.locate(values) for values in starts], low, high)
+        self.limits = Limits(low, high, longest=1.0, steps=400)
 
     def _objective(self, loss: Callable[[Covariance], Array], shown: Unseen | None) -> Objective:
-        known = jax.device_put((dataclasses.replace(self.chart, held=in_closed_form(self.chart.held)), loss))
+        known = jax.device_put((Coordinates(in_closed_form(self.coordinates.form)), loss))
         return counted(lambda position: _value_and_grad(position, *known), Unseen() if shown is None else shown)
 
     def search(self, tolerance: float = 1e-13, tries: int = 4, shown: Unseen | None = None) -> Search:
@@ -183,7 +198,7 @@ class CovarianceSearch:
         return laplace.refine(self._objective(loss, shown), self._objective(self.loss, shown), search, self.limits)
 
     def model_at(self, position: np.ndarray) -> Covariance:
-        return _tidy(self.chart(position, np))
+        return _tidy(self.coordinates(position, np))
 
     def result(self, search: Search) -> Covariance:
         if not np.isfinite(search.value):
@@ -206,12 +221,12 @@ def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> Non
     """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off."""
     if all(map(is_noise, model.parts)):  # as it was asked to be
         return
-    flat, plain = False, not (scales.times or model.responses or is_deformed(model))
+    flat, plain = False, not (scales.times or model.responses or is_local(model))
     if plain:
         lags = np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])
         near, far = np.asarray(_variogram(in_closed_form(model), lags)).reshape(2, -1)
         flat = near.min() > 0.9 * far.max()
-    ranges = [value for name, value in parameters(model, scales.dimension) if name == "range" and plain]
+    ranges = [np.max(own.value) for own in parameters_of(model) if own.is_range and own.is_free and plain]
     if not evident or flat:
         warn(
             f"The fitted covariance, {model}, is in effect a pure nugget: the data show no spatial correlation at "

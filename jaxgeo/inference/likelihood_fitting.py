@@ -12,13 +12,13 @@ from jax import Array
 from jaxgeo.core.machine import check_dense
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched
-from jaxgeo.covariance.deformed import is_deformed
+from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.observed import Observed
-from jaxgeo.covariance.parameters import leaves_of, with_values
 from jaxgeo.covariance.unbounded import check_sill, definite
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
@@ -178,7 +178,7 @@ class GaussianLikelihood:
             handicaps = [(own.template, own.handicap) for own in candidates]
             return Fitted(*self.profile.most_likely(handicaps, self.sites, self.scales, shown))
         problem, search = self._descend(candidates, shown)
-        if ("azimuth" in problem.chart.names or (self.scales.times and self.count)) and np.isfinite(search.value):
+        if (problem.turns or (self.scales.times and self.count)) and np.isfinite(search.value):
             return self.settled(problem.model_at(search.position), candidates[0].fixed, shown)
         return self._result(problem, search)
 
@@ -258,18 +258,19 @@ def fit_by_likelihood(
     )
     if not restricted:
         check_sill(given, "Maximum likelihood", "Use method='reml'.")
-    if bent := is_deformed(given):
-        centred = sample.frame.centred(given)
+    centred = sample.frame.centred(given)
+    if is_local(given) and not given.responses:
         likelihood = replace(likelihood, scales=likelihood.scales.at(spatial_metric(centred)(sample.places)))
-        candidates = [candidates[0]._replace(template=centred)]
+    candidates = [candidates[0]._replace(template=centred), *candidates[1:]]
     with bar(True, "fitting") as shown:
         fitted = likelihood.fit(candidates, anisotropy, shown)
     if not quiet:
         likelihood.check(fitted)
-    if bent:  # as it was given, for sites in the table's own coordinates
-        pairs = zip(leaves_of(given), leaves_of(fitted.model), strict=True)
-        return with_values(given, (new.value if old.name else old.value for old, new in pairs))
-    return fitted.model
+    if given.is_stationary or anisotropy != "never":
+        return fitted.model
+    # It is returned as it was given, for sites in the table's own coordinates.
+    pairs = zip(parameters_of(given), parameters_of(fitted.model), strict=True)
+    return with_leaves(given, {old.leaf: new.value for old, new in pairs})
 
 
 def joint_candidates(sample: Sample, family: Families | None, anisotropic: bool) -> list[Candidate]:

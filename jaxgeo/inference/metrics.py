@@ -16,20 +16,24 @@ from jaxgeo.covariance.base import Covariance, within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.spacetime import over_areas
+from jaxgeo.covariance.located import Warped
+from jaxgeo.covariance.spacetime import SpaceTime, SumMetric, over_areas
 
 Metric = Callable[[np.ndarray], np.ndarray]
 _LAGS = np.geomspace(1e-7, 1, 141)  # as shares of the sites' extent
 
 
 def spatial_metric(model: Covariance) -> Metric:
-    """That of a deformation, or else of the anisotropic structure with the longest range."""
+    """That of a deformation or a warp, or else of the anisotropic structure with the longest range."""
 
-    def longest(part: Anisotropic | Deformed) -> float:
+    def longest(part: Anisotropic | Deformed | Warped) -> float:
         return max(float(getattr(structure, "range", np.inf)) for structure in part.base.parts)
 
-    parts = list(within(model))
-    bent: list[Anisotropic | Deformed] = [part for part in parts if isinstance(part, Deformed)]
+    # What acts on times, or after a warp, does not measure the sites.
+    elsewhere = [own for part in within(model) if isinstance(part, SpaceTime) for own in within(part.time)]
+    elsewhere += [own for part in within(model) if isinstance(part, Warped) for own in within(part.base)]
+    parts = [part for part in within(model) if not part.has_time and not any(part is own for own in elsewhere)]
+    bent: list[Anisotropic | Deformed | Warped] = [part for part in parts if isinstance(part, Deformed | Warped)]
     shapes = bent or [part for part in parts if isinstance(part, Anisotropic) and not part.is_zonal]
     return partial(max(shapes, key=longest).warp, xp=np) if shapes else np.asarray
 
@@ -66,7 +70,7 @@ def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
     times = np.unique(sites[:, -1])
     diameter = float(np.linalg.norm(np.ptp(space(sites[:: 1 + len(sites) // 2000, :-1]), axis=0)))
     if not extents[-1] or not diameter:
-        return next((float(part.speed) for part in within(model) if hasattr(part, "speed")), 1.0)  # type: ignore[attr-defined]
+        return next((float(part.speed) for part in within(model) if isinstance(part, SumMetric)), 1.0)
     axes = [*np.flatnonzero(extents[: min(len(extents) - 1, 2)] > 0), len(extents) - 1]
     points = middle + np.diag(extents)[axes, None] * _LAGS[:, None] / 2
     falls = np.asarray(

@@ -21,10 +21,10 @@ from jaxgeo.core.loops import map_first
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
-from jaxgeo.covariance.parameters import parameters
 from jaxgeo.inference.covariance_fitting import FARTHEST, LEAST_SHARE, Scales
 
 _RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
@@ -35,7 +35,7 @@ _ROUGH_TOLERANCE = 1e-3  # where the family itself is in doubt
 
 
 def suits(template: Covariance, fixed: Collection[str]) -> bool:
-    names = [name for name, _ in parameters(template, 3)]
+    names = [own.name for own in parameters_of(template)]
     free = [name for name in names if name not in fixed]
     return set(fixed) <= set(names) and free == ["sill", "range", "nugget"] and isinstance(template.parts[0], Isotropic)
 

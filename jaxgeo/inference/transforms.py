@@ -1,69 +1,90 @@
-"""Coordinates in which to search for a covariance."""
+"""Unconstrained coordinates for parameters, in which an optimiser searches and a sampler moves."""
 
-from collections.abc import Sequence
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax import Array
+from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.covariance import Covariance
 
 
-class Free(eqx.Module):
-    """Marks the place of a free parameter, which is `unit` times a function of its coordinates."""
+class Transform(eqx.Module):
+    """From some coordinates to the value of one parameter. `xp` is JAX's NumPy or the host's."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many coordinates it takes."""
+
+    @abstractmethod
+    def value(self, position: AnyArray, xp: ModuleType) -> AnyArray: ...
+
+    @abstractmethod
+    def locate(self, value: PyTree) -> AnyArray:
+        """The coordinates of a value."""
+
+    def log_jacobian(self, position: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} serves a search, which needs no density.")
+
+
+class Linear(Transform):
+    """A parameter that is its `unit`, which has its shape, times its coordinates."""
 
     unit: np.ndarray
 
     @property
     def size(self) -> int:
-        return 1
+        return self.unit.size
 
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
-        return self.unit * position[0]
+        return self.unit * position.reshape(self.unit.shape)
 
-    def locate(self, value: ArrayLike) -> np.ndarray:
-        return np.atleast_1d(value / self.unit)
+    def locate(self, value: PyTree) -> np.ndarray:
+        return np.ravel(value / self.unit)
 
     def limits(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the coordinates, for these multiples of the unit."""
         return self.locate(low * self.unit), self.locate(high * self.unit)
 
 
-class Logarithm(Free):
+class Logarithm(Linear):
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
-        return self.unit * xp.exp(position[0])
+        return super().value(xp.exp(position), xp)
 
-    def locate(self, value: ArrayLike) -> np.ndarray:
+    def locate(self, value: PyTree) -> np.ndarray:
         return np.log(super().locate(value))
 
 
-class Root(Free):
+class Root(Linear):
     """For a variance, which can then come near zero but not stall there."""
 
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
-        return self.unit * position[0] ** 2
+        return super().value(position**2, xp)
 
-    def locate(self, value: ArrayLike) -> np.ndarray:
+    def locate(self, value: PyTree) -> np.ndarray:
         return np.sqrt(super().locate(value))
 
 
-class Factor(Free):
+class Factor(Linear):
     """A matrix by its Cholesky factor, so that it is positive definite wherever the search goes."""
 
     @property
     def size(self) -> int:
-        return len(self.unit) * (len(self.unit) + 1) // 2
+        return math.comb(len(self.unit) + 1, 2)
 
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         lower = np.tri(len(self.unit), dtype=bool)
         factor = position[np.cumsum(lower).reshape(lower.shape) - 1] * lower
         return self.unit * (factor @ factor.T)
 
-    def locate(self, value: ArrayLike) -> np.ndarray:
+    def locate(self, value: PyTree) -> np.ndarray:
         values, vectors = np.linalg.eigh(value / self.unit)  # a given matrix may be singular
         factor = np.linalg.cholesky(vectors * values.clip(min=1e-9 * max(values[-1], 1)) @ vectors.T)
         return factor[np.tril_indices(len(factor))]
@@ -73,24 +94,31 @@ class Factor(Free):
         return np.where(on_diagonal, low**0.5, -(high**0.5)), np.full(self.size, high**0.5)
 
 
-def _is_free(node: object) -> bool:
-    return isinstance(node, Free)
+def _is_transform(node: object) -> bool:
+    return isinstance(node, Transform)
 
 
-class Chart(eqx.Module):
-    """Covariances of one form as points of a vector space."""
+class Coordinates(eqx.Module):
+    """The values of a pytree, such as a covariance, as points of a vector space."""
 
-    held: Covariance  # with a mark for each free parameter
-    names: tuple[str, ...] = eqx.field(static=True)
+    form: PyTree  # with a Transform in place of each value that is free
 
     @property
-    def marks(self) -> list[Free]:
-        return list(filter(_is_free, jax.tree.leaves(self.held, is_leaf=_is_free)))
+    def transforms(self) -> list:
+        return list(filter(_is_transform, jax.tree.leaves(self.form, is_leaf=_is_transform)))
 
-    def __call__(self, position: AnyArray, xp: ModuleType = jnp) -> Covariance:
-        ends = np.cumsum([mark.size for mark in self.marks])
-        values = (mark.value(position[end - mark.size : end], xp) for mark, end in zip(self.marks, ends, strict=True))
-        return jax.tree.map(lambda x: next(values) if _is_free(x) else x, self.held, is_leaf=_is_free)
+    def _split(self, position: AnyArray) -> Iterator[tuple[Transform, AnyArray]]:
+        ends = np.cumsum([own.size for own in self.transforms], dtype=int)
+        return ((own, position[end - own.size : end]) for own, end in zip(self.transforms, ends, strict=True))
 
-    def locate(self, values: Sequence[ArrayLike]) -> np.ndarray:
-        return np.concatenate([mark.locate(value) for mark, value in zip(self.marks, values, strict=True)])
+    def __call__(self, position: AnyArray, xp: ModuleType = jnp) -> PyTree:
+        values = (own.value(piece, xp) for own, piece in self._split(position))
+        return jax.tree.map(lambda x: next(values) if _is_transform(x) else x, self.form, is_leaf=_is_transform)
+
+    def log_jacobian(self, position: Array) -> Array:
+        terms = (own.log_jacobian(jnp.asarray(piece)) for own, piece in self._split(position))
+        return sum(terms, jnp.zeros((), position.dtype))
+
+    def locate(self, values: Sequence[PyTree], xp: ModuleType = np) -> PyTree:
+        """The position of a value for each transform."""
+        return xp.concatenate([xp.zeros(0), *(own.locate(x) for own, x in zip(self.transforms, values, strict=True))])

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.ordering import evenly
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.parameters import parameters
 
 Block: TypeAlias = ArrayLike
 """A block's side, a side for each coordinate, or the (b, d) offsets of its points."""
@@ -41,8 +41,6 @@ def fewer(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return offsets[kept], weights
 
 
-def finest_step(model: Covariance, spacing: float, dimension: int) -> float:
+def finest_step(model: Covariance, spacing: float) -> float:
     """Points must be much closer than the range, and than the sites, or their own scatter adds to the variance."""
-    return min(
-        [spacing / 4, *(value / 16 for name, value in parameters(model, dimension) if name in ("range", "joint_range"))]
-    )
+    return min([spacing / 4, *(np.min(own.value) / 16 for own in parameters_of(model) if own.is_range)])

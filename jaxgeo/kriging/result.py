@@ -11,9 +11,9 @@ import xarray as xr
 from jaxgeo.core.gaussian import LOG_2PI
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.parameters import acts, leaves_of
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.places import Places
@@ -98,14 +98,12 @@ class KrigingFit(Probabilistic):
     def _parameters(self, free: bool = False) -> list[tuple[str, float]]:
         """With a matrix as its entries. If `free`, without those that only repeat another."""
         found, responses = [], self.sample.responses
-        for leaf in leaves_of(self.covariance):
-            if leaf.name == "matrix":
+        for own in parameters_of(self.covariance, len(self.sample.coords)):
+            if own.declared.matrix:
                 pairs = zip(*np.triu_indices(len(responses)), strict=True)
-                found += [
-                    (f"matrix[{responses[i]}, {responses[j]}]", float(np.asarray(leaf.value)[i, j])) for i, j in pairs
-                ]
-            elif acts(leaf.name, len(self.sample.coords)) and not (leaf.redundant and (free or leaf.value == 1)):
-                found.append((leaf.name, float(leaf.value)))
+                found += [(f"matrix[{responses[i]}, {responses[j]}]", float(own.value[i, j])) for i, j in pairs]
+            elif not (own.redundant and (free or np.all(own.value == 1))):
+                found += [(own.name, float(value)) for value in np.ravel(own.value)]
         return found
 
     @property
@@ -186,9 +184,7 @@ class KrigingFit(Probabilistic):
         warp = self._kriger.warp
         sample = self.sample
         dimension = len(self.sample.coords)
-        step = blocks.finest_step(
-            self.covariance, spacing(warp(sample.places)) if sample.diameter else np.inf, dimension
-        )
+        step = blocks.finest_step(self.covariance, spacing(warp(sample.places)) if sample.diameter else np.inf)
         return blocks.offsets_of(block, dimension, lambda lags: np.linalg.norm(warp(lags), axis=1) / step)
 
     @double_precision()

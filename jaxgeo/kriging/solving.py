@@ -21,8 +21,8 @@ from jaxgeo.core.solvers import LARGEST_INVERTED
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched
-from jaxgeo.covariance.deformed import is_deformed
 from jaxgeo.covariance.families import in_closed_form
+from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
@@ -146,7 +146,7 @@ class Kriger:
     def neighbourhood(self) -> Neighbourhood:
         (count, radius, layered, octant), data = self.limits, self.data
         # A radius and sectors are meant on the ground, and not in the plane of a deformation.
-        grounded = (radius or octant) and is_deformed(self.covariance) and not self.covariance.has_time
+        grounded = (radius or octant) and is_local(self.covariance) and not self.covariance.has_time
         metric = np.asarray if grounded else metric_of(self.model, data.sites)
         numbers = data.numbers if self.covariance.responses else None
         return Neighbourhood(

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.edits import notice_edits, own_classes
+from jaxgeo.core.edits import notice_edits, own_code
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.progress import each
 from jaxgeo.covariance.base import Covariance
@@ -324,7 +324,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
     def _own_covariance(self) -> tuple[Covariance, np.ndarray] | None:
         """The covariance, if it has a class of the user's own, and a few points at which to try it."""
-        if not own_classes(model := getattr(self, "covariance", None)):
+        if not own_code(model := getattr(self, "covariance", None)):
             return None
         return self.sample.frame.centred(model), Stacked.of(self.sample).points[:8]  # type: ignore[arg-type]
 

@@ -64,7 +64,7 @@ def _nested(
     problem = CovarianceSearch(first + Exponential(1.0, 1.0) + nugget, loss, scales, fixed, log_sills=True)
     problem.limits.low[3], problem.limits.high[3] = np.log([gap, 4 * scales.longest])
     starts = [start(shorter, length) for shorter in (1, 4) for length in np.geomspace(gap, scales.longest, 3)]
-    problem.starts = np.array([problem.chart.locate(values) for values in starts])
+    problem.starts = np.array([problem.coordinates.locate(values) for values in starts])
     return problem.model_at(problem.search(1e-2, 2, shown).position)
 
 

@@ -19,7 +19,6 @@ from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.covariance_fitting import BOUNDS
 from jaxgeo.inference.metrics import spatial_metric
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 from jaxgeo.regression import templates
@@ -47,7 +46,7 @@ def in_order(names: Collection[str]) -> list[str]:
 
 def _is_signed(name: str) -> bool:
     """Of a covariance of the user's own making, any parameter may be."""
-    return templates.kind(name) not in (*ORDER[1:], *BOUNDS, "k", "speed")
+    return templates.kind(name) not in (*ORDER[1:], *templates.BOUNDS, "k", "speed")
 
 
 Term: TypeAlias = Distribution | np.ndarray | tuple[Distribution | np.ndarray, ...]  # a prior that has been checked

@@ -18,7 +18,7 @@ from jaxgeo.core.mapping import Once, double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.problems import check_choice, check_count, check_level
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.deformed import is_deformed
+from jaxgeo.covariance.located import is_local
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.diagnostics import summarise
@@ -377,7 +377,7 @@ class RegressionFit(Probabilistic):
             True
         """
         self._require_spatial()
-        if (own := self.covariance) is not None and (own.has_time or is_deformed(own) or "phi" not in self.draws):
+        if (own := self.covariance) is not None and (own.has_time or is_local(own) or "phi" not in self.draws):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
         ranges = self._each(composition.effective_range, self._spread(self.stats["lp"].size), size=500)

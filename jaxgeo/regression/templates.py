@@ -13,39 +13,36 @@ import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 
+from jaxgeo.core.parameters import parameters_of, with_symbols
 from jaxgeo.covariance import Covariance, Nugget
-from jaxgeo.covariance.parameters import ANGLES, acts, leaves_of, role, with_values
-from jaxgeo.inference.covariance_fitting import BOUNDS
 
-_RENAMED = {"sill": "sigma2", "range": "phi", "smoothness": "nu", "nugget": "tau2"}
+ANGLES = ("azimuth", "dip", "plunge")
+BOUNDS = {
+    "shape": (0.02, 100),
+    "ratio": (0.01, 100),
+    "vertical_ratio": (1e-4, 100),
+    "smoothness": (0.05, 20),
+    "power": (0.05, 2.0),
+}
 
 
 def _names(template: Covariance) -> list[str]:
-    """For each leaf; empty if it is no parameter."""
-    own = ["" if leaf.redundant else leaf.name for leaf in leaves_of(template)]
-    plain = [name.removesuffix(role(name)) + _RENAMED.get(role(name), role(name)) for name in own]
-    counts = [plain[: index + 1].count(name) for index, name in enumerate(plain)]
-    return [
-        name if count == 1 or name in ("", "tau2") else f"{name}_{count}"
-        for name, count in zip(plain, counts, strict=True)
-    ]
+    return [own.symbol for own in parameters_of(template)]
 
 
 def kind(name: str) -> str:
     """The name without its part and its number."""
-    return role(re.sub(r"_\d+$", "", name))
+    return re.sub(r"^(time|joint|space)_|_\d+$", "", name)
 
 
 def values(template: Covariance, dimension: int) -> dict[str, float]:
     """The template's own values of the parameters that act in this many dimensions."""
-    pairs = zip(_names(template), leaves_of(template), strict=True)
-    acting = {name: float(leaf.value) for name, leaf in pairs if acts(kind(name), dimension)}
-    return {name: 1 / x if kind(name) == "phi" else x for name, x in acting.items()}
+    return {own.symbol: float(own.drawn) for own in parameters_of(template, dimension) if own.is_free}
 
 
 def relative(template: Covariance) -> set[str]:
     """The variances that only multiply another, and so have no units."""
-    return {name for name, leaf in zip(_names(template), leaves_of(template), strict=True) if leaf.relative}
+    return {own.symbol for own in parameters_of(template) if own.relative}
 
 
 def start(template: Covariance, dimension: int, variance: float) -> dict[str, float]:
@@ -59,15 +56,7 @@ def start(template: Covariance, dimension: int, variance: float) -> dict[str, fl
 
 def filled(template: Covariance, parameters: Mapping[str, ArrayLike]) -> Covariance:
     """With these values where it has such parameters, and without the nugget that is tau2."""
-
-    def leaf(name: str, own: object) -> object:
-        if name == "tau2":
-            return 0.0
-        if name not in parameters:
-            return own
-        return 1 / parameters[name] if kind(name) == "phi" else parameters[name]
-
-    return with_values(template, map(leaf, _names(template), (own.value for own in leaves_of(template))))
+    return with_symbols(template, {**parameters, "tau2": 0.0, "tau2_2": 0.0})
 
 
 def with_nugget(template: Covariance, sill: float) -> Covariance:

@@ -10,9 +10,10 @@ import pandas as pd
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.parameters import parameters_of, rescaled
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.deformed import is_deformed
-from jaxgeo.covariance.parameters import with_total_sill
+from jaxgeo.covariance.base import depends_on_place
+from jaxgeo.covariance.located import is_local
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.covariance_fitting import CovarianceSearch, Scales, check_fitted
 from jaxgeo.inference.responses import detrended, rough_covariance
@@ -83,8 +84,8 @@ def fit_to_table(
     criterion: Criterion,
     fixed: Collection[str],
 ) -> Covariance:
-    if is_deformed(template):
-        raise ValueError("A deformed model depends on the places, and not on their lag alone. Use method='reml'.")
+    if is_local(template) or (not template.responses and depends_on_place(template, lags.shape[1])):
+        raise ValueError(f"{template} depends on the places, and not on their lag alone. Use method='reml'.")
     values, size = table[criterion.estimator].to_numpy(dtype=float), len(sample.formulas)
     if not (values > 0).any():
         raise _too_few(values, "any")
@@ -109,13 +110,14 @@ def fit_to_table(
     problem = CovarianceSearch(template, loss, scales, fixed)
     angles = table[[name for name in ("azimuth", "dip") if name in table]]
     directions = len(angles.drop_duplicates()) if len(angles.columns) else 1
-    if "azimuth" in problem.chart.names and directions < 3:
+    if problem.turns and directions < 3:
         raise ValueError("Anisotropy needs three directions or more. Estimate with directions=[0, 45, 90, 135].")
     if len(table) < problem.starts.shape[1]:
         raise _too_few(values, problem.starts.shape[1])
     plain = size == 1 and not scales.times  # the others have ridges, along which nothing changes that a table shows
     problem.limits = problem.limits._replace(steps=400 if plain else 3000)
     fitted = problem.result(problem.search(1e-13 if plain else 1e-6))
-    fitted = fitted if criterion.sill is None else with_total_sill(fitted, criterion.sill)
+    if criterion.sill is not None:
+        fitted = rescaled(fitted, criterion.sill / sum(own.value for own in parameters_of(fitted) if own.is_variance))
     check_fitted(fitted, scales)
     return fitted

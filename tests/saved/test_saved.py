@@ -43,7 +43,8 @@ def test_the_schema_leaves_nothing_of_a_fit_unsaved(kind):
 def test_the_schema_leaves_nothing_of_a_covariance_unsaved():
     classes = {name: x for name in jg.covariance.__all__ if isinstance(x := getattr(jg.covariance, name), type)}
     found = {name: tuple(field.name for field in dataclasses.fields(kind)) for name, kind in classes.items()}
-    assert found == schema.COVARIANCES | {"Covariance": ()}
+    assert found.keys() - schema.COVARIANCES.keys() == {"Covariance", "Scaled", "Warped"}  # these hold code
+    assert {name: found[name] for name in schema.COVARIANCES} == schema.COVARIANCES
 
 
 def test_an_entry_keeps_its_saved_name_when_its_attribute_has_another():

@@ -1,0 +1,47 @@
+"""From a table's own coordinates to those in which jaxgeo computes, and back, as pure functions."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
+
+
+class Origin(eqx.Module):
+    """Where sites are measured from. Any further coordinates of a point, after its time, are left as they are."""
+
+    place: AnyArray
+    axes: AnyArray | None = None  # on the globe, east, north and up at that longitude and latitude
+    time: Numeric | None = None
+
+    @classmethod
+    def of(cls, place: np.ndarray, geographic: bool, time: float | None = None) -> "Origin":
+        return cls(np.asarray(place, float), local_axes(place) if geographic else None, time)
+
+    def _with_rest(self, places: Array, rest: Array, sign: int) -> Array:
+        if self.time is not None:
+            rest = rest.at[..., 0].add(sign * jnp.asarray(self.time, rest.dtype))
+        return jnp.concatenate([places.astype(rest.dtype), rest], axis=-1)
+
+    def restored(self, points: Array) -> Array:
+        """The table's coordinates of centred points. On the globe, longitudes lie between −180 and 180."""
+        places, rest = jnp.split(points, [len(self.place) + (self.axes is not None)], axis=-1)
+        if self.axes is None:
+            return self._with_rest(places + self.place, rest, 1)
+        x, y, z = jnp.moveaxis((places.at[..., 2].add(EARTH_RADIUS)[..., None] * self.axes).sum(axis=-2), -1, 0)
+        return self._with_rest(
+            jnp.rad2deg(jnp.stack([jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))], -1)), rest, 1
+        )
+
+    def centred(self, points: Array) -> Array:
+        """The inverse of `restored`."""
+        places, rest = jnp.split(points, [len(self.place)], axis=-1)
+        if self.axes is None:
+            return self._with_rest(places - self.place, rest, -1)
+        east, north = jnp.moveaxis(jnp.deg2rad(places), -1, 0)
+        vectors = jnp.stack([jnp.cos(north) * jnp.cos(east), jnp.cos(north) * jnp.sin(east), jnp.sin(north)], axis=-1)
+        return self._with_rest(
+            EARTH_RADIUS * (vectors[..., None, :] * self.axes).sum(axis=-1).at[..., 2].add(-1), rest, -1
+        )

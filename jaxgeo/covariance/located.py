@@ -1,0 +1,136 @@
+"""Covariances that depend on the place, and so must see the table's own coordinates whatever is centred inside."""
+
+import dataclasses
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.arrays import SameArray
+from jaxgeo.core.declarations import Function, parameter
+from jaxgeo.core.origin import Origin
+from jaxgeo.covariance.base import Covariance, Scalar, bracketed, within
+from jaxgeo.covariance.deformed import Deformed
+from jaxgeo.covariance.unbounded import check_sill
+
+
+class Located(Covariance):
+    """A model that is made of a `base`, and knows the `origin` from which the points that it is given are measured."""
+
+    base: Covariance
+    origin: Origin | None = dataclasses.field(default=None, kw_only=True)
+
+    def _restored(self, points: Array) -> Array:
+        return points if self.origin is None else self.origin.restored(jnp.asarray(points))
+
+    @property
+    def nugget(self) -> Scalar:
+        return self.base.nugget
+
+    @property
+    def has_time(self) -> bool:
+        return self.base.has_time
+
+    @property
+    def responses(self) -> int | None:
+        return self.base.responses
+
+
+class Shifted(Located):
+    """A class of the user's own, for centred points."""
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return self.base.continuous(self._restored(a), self._restored(b))
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return self.base.discrete(self._restored(a), self._restored(b), own)
+
+    @property
+    def reach(self) -> float:
+        return self.base.reach
+
+    def __repr__(self) -> str:
+        return repr(self.base)
+
+
+class Mapped(Located):
+    """A model with a function of one point."""
+
+    function: Function = parameter("real")
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.function, Function):
+            raise ValueError(f"{type(self).__name__} takes a function of one point, not {self.function!r}.")
+        if self.base.responses:
+            raise ValueError("Warp or scale the model of one variable, as in Coregional(matrix, model.warped(f)).")
+        check_sill(self.base, "Warping or scaling")
+
+    def _at(self, points: Array) -> Array:
+        """(..., e) values of the function."""
+        points = self._restored(points)
+        values = jax.vmap(lambda point: jnp.asarray(self.function(point), point.dtype))(
+            points.reshape(-1, points.shape[-1])
+        )
+        return values.reshape(*points.shape[:-1], -1)
+
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
+        if self.origin is not None:
+            return super().centred_on(origin, geographic)
+        return dataclasses.replace(self, origin=Origin.of(origin, geographic))
+
+    def __repr__(self) -> str:
+        return f"{bracketed(self.base)}.{type(self).__name__.lower()}({self.function!r})"
+
+
+class Warped(Mapped):
+    """base(f(s), f(t)), made by `Covariance.warped`.
+
+    Examples:
+        >>> jg.covariance.Exponential(1, 2).warped(jnp.log)
+        Exponential(sill=1, range=2).warped(log)
+    """
+
+    def warp(self, points: SameArray, xp: ModuleType = jnp) -> SameArray:
+        return xp.asarray(self._at(points))  # type: ignore[arg-type]
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return self.base.continuous(self._at(a), self._at(b))
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return self.base.discrete(self._at(a), self._at(b), own)
+
+
+class Scaled(Mapped):
+    """f(s) · f(t) · base(s, t), made by `Covariance.scaled`. It scales the nugget of its base too.
+
+    Examples:
+        >>> jg.covariance.Exponential(1, 2).scaled(jnp.sum)
+        Exponential(sill=1, range=2).scaled(sum)
+    """
+
+    def _factors(self, a: Array, b: Array) -> Array:
+        factors = self._at(a) * self._at(b)
+        if factors.shape[-1] != 1:
+            raise ValueError(f"The function of scaled must give one number for a point, and gives {factors.shape[-1]}.")
+        return factors[..., 0]
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        return self._factors(a, b) * self.base.continuous(a, b)
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return self._factors(a, b) * self.base.discrete(a, b, own)
+
+    @property
+    def reach(self) -> float:
+        return self.base.reach
+
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
+        centred = self if self.origin else dataclasses.replace(self, base=self.base.centred_on(origin, geographic))
+        return Mapped.centred_on(centred, origin, geographic)
+
+
+def is_local(model: Covariance) -> bool:
+    """Whether it is deformed, warped or scaled, and so has no single variogram."""
+    return any(isinstance(part, Deformed | Mapped) for part in within(model))
