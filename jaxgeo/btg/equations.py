@@ -21,7 +21,7 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import Padding, with_copies
 from jaxgeo.core.student import Student
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.covariance.observed import Observed
+from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.engine import Family
 from jaxgeo.prediction.mixture import Mixture, Transform, at_each
 

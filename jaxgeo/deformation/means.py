@@ -11,10 +11,10 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.covariance import Covariance, Nugget
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, fit_by_likelihood
+from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.simulation import Path
 
 _delete = brief(Conditioned.delete)

@@ -18,7 +18,6 @@ from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.located import is_local
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import check_sill, definite
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
@@ -30,6 +29,7 @@ from jaxgeo.inference.forms import Families, as_template
 from jaxgeo.inference.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
 from jaxgeo.inference.optimising import Search
 from jaxgeo.inference.responses import detrended, rough_covariance, thinned
+from jaxgeo.latent.observed import Observed
 
 LARGEST_DENSE = 1000  # sites
 _MOST_PLANS = 4

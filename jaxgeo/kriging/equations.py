@@ -13,8 +13,8 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
 from jaxgeo.core.loops import map_items
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
+from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.averaging import Supports, averaged
 
 

@@ -18,11 +18,11 @@ from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.frames import check_planar
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
-from jaxgeo.kriging import blocks, simulating
-from jaxgeo.kriging.blocks import Block
+from jaxgeo.kriging import simulating
 from jaxgeo.kriging.solving import Kriger, Limits
-from jaxgeo.prediction import simulation
+from jaxgeo.prediction import blocks, simulation
 from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.signals import Signals, undone

@@ -19,8 +19,8 @@ from jaxgeo.core.vecchia import Matrices, plus_errors
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, labelled
-from jaxgeo.kriging import blocks
 from jaxgeo.kriging.solving import Kriger, Wanted
+from jaxgeo.prediction import blocks
 from jaxgeo.prediction.signals import Signals
 from jaxgeo.prediction.simulation import Path, check_room, neighbours_for
 from jaxgeo.prediction.target import Target

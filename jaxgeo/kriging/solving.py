@@ -23,14 +23,15 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.located import is_local
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, at_places, by_response
 from jaxgeo.inference.metrics import metric_of, plan_in
-from jaxgeo.kriging import blocks, compact, equations, support
+from jaxgeo.kriging import compact, equations, support
+from jaxgeo.latent.observed import Observed
+from jaxgeo.prediction import blocks
 from jaxgeo.prediction.averaging import Supports
 from jaxgeo.prediction.folds import indispensable
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, balanced, report_gaps

@@ -21,8 +21,8 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import joint_factors
 from jaxgeo.core.loops import map_items
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.data.scales import Scale
+from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.distributions import Distributions, stacked
 from jaxgeo.prediction.mixture import Mixture
 from jaxgeo.prediction.rescaling import MARGIN, OriginalMoments

@@ -11,8 +11,8 @@ from jaxgeo.core.arrays import SameArray, precise
 from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.padding import Padding
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.covariance.unbounded import definite
+from jaxgeo.latent.observed import Observed
 
 
 def monomials(points: SameArray, degree: int) -> SameArray:

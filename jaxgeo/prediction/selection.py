@@ -20,10 +20,10 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.inference.covariance_fitting import CovarianceSearch
 from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Deviance, GaussianLikelihood
+from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.prediction.scoring import normal_crps

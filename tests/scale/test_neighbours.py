@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 
 import jaxgeo as jg
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.covariance.observed import Observed
 from jaxgeo.inference.likelihood_fitting import Deviance
+from jaxgeo.latent.observed import Observed
 
 NEW = pd.DataFrame({"x": [2.0, 7.5, 12.0], "y": [1.0, 4.0, 8.0], "u": [0.0, 1.0, -1.0]})
 FIXED = {"K": np.array([[1, -0.6], [-0.6, 2]]), "Psi": np.array([[0.2, 0.1], [0.1, 0.3]]), "phi": np.array([0.5, 0.9])}
