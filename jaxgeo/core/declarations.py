@@ -33,6 +33,7 @@ class Declaration(NamedTuple):
     infinite: bool = False  # whether it may be infinite, which holds it there
     matrix: bool = False  # whether it is a covariance matrix
     dimension: int = 1  # the least number of coordinates in which it acts
+    assumed: bool = False  # whether its class does not declare it, so that its support is only that of its value
 
     def field(self, default: object = dataclasses.MISSING, converter: Callable | None = None) -> Any:
         return eqx.field(default=default, converter=converter, metadata={"declaration": self})

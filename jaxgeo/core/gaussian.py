@@ -7,8 +7,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxgeo.core.arrays import AnyArray
@@ -19,10 +21,14 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 class NormalPrior(NamedTuple):
-    """β ~ N(mean, (root′ root)⁻¹), with a triangular `root`."""
+    """β ~ N(mean, (root′ root)⁻¹), with a triangular `root`. A coefficient whose row of it is zero has a flat prior."""
 
     mean: Float[AnyArray, " p"]
     root: Float[AnyArray, "p p"]
+
+    @classmethod
+    def flat(cls, count: int, dtype: DTypeLike = float) -> "NormalPrior":
+        return cls(np.zeros(count, dtype), np.zeros((count, count), dtype))
 
 
 class Deleted(NamedTuple):
@@ -48,7 +54,7 @@ class Conditioned(eqx.Module):
     residual: Float[Array, " n *sets"]  # y − Xβ̂
     misfit: Array  # (y − Xβ̂)′Σ⁻¹(y − Xβ̂), plus the like term of the prior
     log_det: Array  # log |Σ| + log |X′Σ⁻¹X + prior precision| − log |prior precision|
-    dof: int | Array  # n − p under a flat prior, otherwise n
+    dof: int | Array  # n, less the number of coefficients with a flat prior
     rows: Bool[AnyArray, " n"] | None = None  # which are real, if there is padding
 
     @property
@@ -89,6 +95,12 @@ class Conditioned(eqx.Module):
         # Where the data fix the value, rounding can leave the difference just below zero.
         return mean, jnp.maximum(variance - (white**2).sum(axis=0) + (trend**2).sum(axis=0), 0)
 
+    def weights(self, cross: Array, design: AnyArray) -> Array:
+        """The (c, n) kriging weights: what each value adds to the means that `predict` gives."""
+        _, white, trend = self._project(cross, design)
+        white += self.solver.whiten(self.basis) @ solve_triangular(self.factor, trend, trans=1, lower=True)
+        return jax.linear_transpose(self.solver.whiten, white)(white)[0].T
+
     def predict_jointly(self, cross: Array, covariance: Array, design: AnyArray) -> tuple[Array, Array]:
         """As `predict`, with the full (c, c) covariance."""
         mean, white, trend = self._project(cross, design)
@@ -127,7 +139,7 @@ def condition(
     """Condition on `values`, (n,) or (n, k) for k data sets that share Σ and the (n, p) design.
 
     β has a flat prior unless one is given. For a known mean, subtract it and pass a design with p = 0.
-    With `padding`, the solver must keep the spare rows apart, and a prior must cover the spare terms.
+    With `padding`, the solver must keep the spare rows apart, and a prior must be flat for the spare terms.
     With `least_squares`, β is held at that estimate as if it were known.
     """
     count, size = design.shape
@@ -135,6 +147,9 @@ def condition(
     unit: float | Array = 1.0
     rows, terms = (count, size) if padding is None else (padding.rows.sum(), padding.terms.sum())
     if prior is not None:
+        flat = jnp.diagonal(prior.root) == 0
+        spare = flat & ~design.any(axis=0)
+        prior, terms = prior._replace(root=prior.root + jnp.diag(spare)), jnp.sum(flat & ~spare)
         # A normal prior is p more observations. In the units of y they keep the QR factors balanced.
         unit = jax.lax.stop_gradient(columns.std())
         unit = jnp.where(unit > 0, unit, 1)
@@ -151,7 +166,7 @@ def condition(
     gram, log_det = solver.gram(stacked[:count])
     gram += stacked[count:].T @ stacked[count:] / unit**2
     if prior is not None:
-        log_det -= 2 * jnp.log(jnp.abs(jnp.diagonal(prior.root))).sum()
+        log_det -= 2 * jnp.log(jnp.abs(jnp.diagonal(prior.root)) + (flat & ~spare)).sum()
     factor = cholesky(gram[:size, :size])
     second = cho_solve((factor, True), gram[:size, size:])
     if least_squares:  # a precision so high that β adds nothing to any variance
@@ -168,6 +183,6 @@ def condition(
         residual=(stacked[:count, size:] - basis[:count] @ second).reshape(values.shape),
         misfit=(jnp.diagonal(gram)[size:] - (gram[:size, size:] * second).sum(axis=0)).reshape(trailing),
         log_det=log_det,
-        dof=rows - terms if prior is None else rows,
+        dof=rows - terms,
         rows=padding and padding.rows,
     )

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 from jaxgeo.core.declarations import Declaration, Parametric, is_infinite, marks
 
 Model = TypeVar("Model", bound=Parametric)
+Parameters = Mapping[str, PyTree]  # numbers or arrays, by symbol
 
 
 def part(name: str = "", relative: bool = False) -> Any:
@@ -116,12 +117,17 @@ def with_leaves(model: Model, values: Mapping[int, object]) -> Model:
     return jax.tree.unflatten(structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)])
 
 
-def with_symbols(model: Model, values: Mapping[str, PyTree]) -> Model:
-    """The model with the values that are given for its symbols. An array may be given flat."""
+def with_symbols(model: Model, values: Parameters) -> Model:
+    """The model with the values that are given for its symbols.
+
+    An array may be given flat, and a covariance matrix as its diagonal or as one variance.
+    """
 
     def leaf(own: Parameter) -> PyTree:
         value = 1 / values[own.symbol] if own.declared.inverted else values[own.symbol]
-        return value.reshape(np.shape(own.value)) if np.ndim(own.value) and not own.declared.matrix else value
+        if own.declared.matrix:
+            return value if np.ndim(value) == 2 else value * np.eye(len(own.value), dtype=bool)
+        return value.reshape(np.shape(own.value)) if np.ndim(own.value) > 1 else value
 
     return with_leaves(model, {own.leaf: leaf(own) for own in _all_of(model) if own.symbol in values})
 

@@ -239,7 +239,7 @@ class Covariance(Parametric):
         if (declared := super()._declaration(field)) or is_builtin(self) or not is_number:
             return declared
         positive = isinstance(value, jax.core.Tracer) or value > 0
-        return _UNDECLARED.get(field, Declaration((0.0 if positive else -np.inf, np.inf)))
+        return _UNDECLARED.get(field, Declaration((0.0 if positive else -np.inf, np.inf), assumed=True))
 
     def __add__(self, other: "Covariance") -> "Covariance":
         return Sum(self.parts + other.parts) if isinstance(other, Covariance) else NotImplemented

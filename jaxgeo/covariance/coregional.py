@@ -2,12 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
@@ -15,6 +18,7 @@ from jaxgeo.core.distance import squared_distance
 from jaxgeo.core.parameters import part
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, lacks_nugget
 
+Component = tuple[AnyArray, Covariance]  # a matrix, and the model of one variable that it multiplies
 _MATRIX = Declaration(closed=True, unit="variance", symbol="K", matrix=True)
 _ROUNDING = 1e-5  # of correlations, when a matrix has been printed to six digits
 
@@ -50,6 +54,13 @@ def _check_matrix(matrix: np.ndarray) -> None:
         )
 
 
+def _entries(matrix: AnyArray, a: Array, b: Array) -> Array:
+    # Sums over the few variables fuse with the rest of the model, which a lookup for each pair does not.
+    size, matrix = len(matrix), jnp.asarray(matrix, a.dtype)
+    rows, columns = matrix[a[..., -1].astype(jnp.int32) % size], b[..., -1] % size
+    return sum((rows[..., j] * (columns == j) for j in range(1, size)), rows[..., 0] * (columns == 0))
+
+
 class Coregional(Covariance):
     """matrix[i, j] · model, between variables i and j. Add several with `+`.
 
@@ -78,14 +89,13 @@ class Coregional(Covariance):
         is_noise = field == "matrix" and isinstance(self.model, Nugget)
         return _MATRIX._replace(symbol="Psi") if is_noise else super()._declaration(field)
 
-    def _entries(self, a: Array, b: Array) -> Array:
-        # Sums over the few variables fuse with the rest of the model, which a lookup for each pair does not.
-        size, matrix = len(self.matrix), jnp.asarray(self.matrix, a.dtype)
-        rows, columns = matrix[a[..., -1].astype(jnp.int32) % size], b[..., -1] % size
-        return sum((rows[..., j] * (columns == j) for j in range(1, size)), rows[..., 0] * (columns == 0))
+    @property
+    def components(self) -> list[Component]:
+        return [(self.matrix, self.model)]
 
     def continuous(self, a: Array, b: Array) -> Array:
-        return self._entries(a, b) * self.model.continuous(a[..., :-1], b[..., :-1])
+        terms = (_entries(own, a, b) * model.continuous(a[..., :-1], b[..., :-1]) for own, model in self.components)
+        return reduce(add, terms)
 
     @property
     def nugget(self) -> Scalar:
@@ -100,11 +110,11 @@ class Coregional(Covariance):
         second = b[..., -1]
         one_sample = (squared_distance(a[..., :-1], b[..., :-1]) == 0) & (first // size == second // size)
         tied = jnp.maximum(own, (one_sample & (first != second)).astype(a.dtype))
-        return self._entries(a, b) * self.model.discrete(a[..., :-1], b[..., :-1], tied)
+        return _entries(self.matrix, a, b) * self.model.discrete(a[..., :-1], b[..., :-1], tied)
 
     def variogram(self, lags: Numeric | Sequence) -> Array:
         """(n, m, m): the direct and the cross semivariances."""
-        return self.model.variogram(lags)[:, None, None] * self.matrix
+        return reduce(add, (model.variogram(lags)[:, None, None] * matrix for matrix, model in self.components))
 
     @property
     def has_time(self) -> bool:
@@ -116,6 +126,38 @@ class Coregional(Covariance):
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
         return dataclasses.replace(self, model=self.model.centred_on(origin, geographic))
+
+
+class Triangular(Coregional):
+    """The matrix is AA′ for a lower triangular A, each of whose columns multiplies a process of its own.
+
+    This is the form of Finley, Banerjee and Carlin (2007). A parameter of the `model` may have an entry for each
+    process, unless the model has a nugget. A regression calls the matrix by its `symbol`.
+    """
+
+    symbol: str = eqx.field(static=True, default="K")
+
+    def _declaration(self, field: str) -> Declaration | None:
+        return _MATRIX._replace(symbol=self.symbol) if field == "matrix" else None
+
+    @property
+    def components(self) -> list[Component]:
+        if not any(map(np.ndim, jax.tree.leaves(self.model))):
+            return super().components
+        left, found = jnp.asarray(self.matrix), list[Component]()
+        for index in range(len(left)):
+            pivot = left[index, index]
+            loading = jnp.outer(left[index], left[index]) / jnp.where(pivot > 0, pivot, 1)
+            found.append((loading, jax.tree.map(lambda x, index=index: x[index] if np.ndim(x) else x, self.model)))
+            left -= loading
+        return found
+
+
+def components_of(model: Covariance, dtype: DTypeLike) -> list[tuple[Array, Covariance]]:
+    """Those of all the parts of a linear model of coregionalisation. Any other model has none."""
+    parts = [own for own in model.parts if isinstance(own, Coregional)]
+    found = [component for own in parts for component in own.components] * (len(parts) == len(model.parts))
+    return [(jnp.asarray(matrix, dtype), structure) for matrix, structure in found]
 
 
 def structures(model: Covariance) -> Covariance:

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,6 +14,10 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.solvers import cholesky
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class Transform(eqx.Module):
@@ -92,6 +97,73 @@ class Factor(Linear):
     def limits(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         on_diagonal = np.equal(*np.tril_indices(len(self.unit)))
         return np.where(on_diagonal, low**0.5, -(high**0.5)), np.full(self.size, high**0.5)
+
+
+class OntoSupport(Transform):
+    """A parameter with a prior, by NumPyro's map onto that prior's support."""
+
+    prior: "Distribution"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.prior.shape())
+
+    @property
+    def bijection(self) -> PyTree:
+        from numpyro.distributions import biject_to  # kriging does without NumPyro, which is slow to import
+
+        return biject_to(self.prior.support)
+
+    def value(self, position: AnyArray, xp: ModuleType) -> Array:
+        return self.bijection(position.reshape(self.prior.shape()))
+
+    def locate(self, value: PyTree) -> Array:
+        return jnp.ravel(self.bijection.inv(value))
+
+    def log_jacobian(self, position: Array) -> Array:
+        position = position.reshape(self.prior.shape())
+        return self.bijection.log_abs_det_jacobian(position, self.bijection(position)).sum()
+
+
+class PartialCorrelations(Transform):
+    """A covariance matrix, by log variances and the inverse hyperbolic tangents of its partial correlations.
+
+    They are in the order of its lower triangle, by columns.
+    """
+
+    rows: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return math.comb(self.rows + 1, 2)
+
+    def _with_jacobian(self, position: AnyArray) -> tuple[Array, Array]:
+        size = self.rows
+        entries: dict = dict(zip(zip(*np.triu_indices(size), strict=True), position, strict=True))  # by (column, row)
+        rows, log_jacobian = [], jnp.zeros((), position.dtype)
+        for i in range(size):
+            log_left, row = entries[i, i], []
+            log_jacobian += (size + 1) / 2 * log_left
+            for j in range(i):
+                row.append(jnp.tanh(entries[j, i]) * jnp.exp(log_left / 2))
+                log_sech_squared = 2 * (math.log(2) - jnp.logaddexp(entries[j, i], -entries[j, i]))
+                log_left += log_sech_squared
+                log_jacobian += (size - j) / 2 * log_sech_squared
+            rows.append(jnp.stack([*row, jnp.exp(log_left / 2), *[jnp.zeros_like(log_left)] * (size - 1 - i)]))
+        factor = jnp.stack(rows)
+        return factor @ factor.T, log_jacobian
+
+    def value(self, position: AnyArray, xp: ModuleType) -> Array:
+        return self._with_jacobian(position)[0]
+
+    def log_jacobian(self, position: Array) -> Array:
+        return self._with_jacobian(position)[1]
+
+    def locate(self, value: PyTree) -> Array:
+        factor = cholesky(value)
+        left = jnp.sqrt(jnp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
+        entries = jnp.where(jnp.eye(len(value), dtype=bool), jnp.log(jnp.diagonal(value)), jnp.arctanh(factor / left))
+        return entries.T[np.triu_indices(len(value))]
 
 
 def _is_transform(node: object) -> bool:
