@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
@@ -29,6 +30,11 @@ def qr(matrix: Array) -> tuple[Array, Array]:
 
 # JAX's own rule leaves the precision of its products open.
 qr.defjvp(precise()(partial(jax.jvp, qr.fun)))
+
+
+def balanced(design: np.ndarray) -> np.ndarray:
+    """The matrix that makes a design's columns orthonormal, so that local rank can be judged."""
+    return np.linalg.inv(np.linalg.qr(design, mode="r"))
 
 
 def plus_diagonal(matrices: Array, variances: AnyArray | None) -> Array:
@@ -166,11 +172,10 @@ def _invert_jvp(definite: bool, primals: tuple[Array], tangents: tuple[Array]) -
 
 
 class Kronecker(Solver):
-    """Σ = K ⊗ R + Ψ ⊗ I for m stacked variables, at the cost of m problems the size of R.
+    """Σ = R ⊗ K + I ⊗ Ψ for m variables at each site in turn, at the cost of m problems the size of R.
 
-    A mixing matrix T makes both TKT′ and TΨT′ diagonal, and so the mixed variables independent. K and Ψ
-    are (m, m) matrices, or both vectors that hold their diagonals. R must have the identity's entries in its
-    last `spare` rows, which are padding.
+    A mixing matrix T makes both TKT′ and TΨT′ diagonal, and so the mixed variables independent. R must have the
+    identity's entries in its last `spare` rows, which are padding.
     """
 
     spatial: Array
@@ -181,18 +186,14 @@ class Kronecker(Solver):
     spare: Array | None
 
     def __init__(self, spatial: Array, correlation: Array, noise: Array, spare: Array | None = None):
-        if spatial.ndim == 1:
-            self.mixing = jnp.diag((spatial + noise) ** -0.5)
-            spatial, noise = jnp.diag(spatial), jnp.diag(noise)
-        else:
-            white = solve_triangular(cholesky(spatial + noise), jnp.eye(len(noise), dtype=noise.dtype), lower=True)
-            self.mixing = jnp.linalg.eigh(white @ spatial @ white.T)[1].T @ white
+        white = solve_triangular(cholesky(spatial + noise), jnp.eye(len(noise), dtype=noise.dtype), lower=True)
+        self.mixing = jnp.linalg.eigh(white @ spatial @ white.T)[1].T @ white
         self.spatial, self.correlation, self.noise, self.spare = spatial, correlation, noise, spare
         identity = jnp.eye(len(correlation), dtype=correlation.dtype)
         self.blocks = tuple(Dense((t @ spatial @ t) * correlation + (t @ noise @ t) * identity) for t in self.mixing)
 
     def _mixed(self, columns: Array) -> zip:
-        mixed = jnp.tensordot(self.mixing, columns.reshape(len(self.blocks), -1, columns.shape[1]), 1)
+        mixed = jnp.tensordot(self.mixing, columns.reshape(len(self.correlation), len(self.blocks), -1), (1, 1))
         return zip(self.blocks, mixed, strict=True)
 
     def whiten(self, columns: Array) -> Array:
@@ -222,7 +223,8 @@ def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     mixed = jnp.stack([cho_solve((block.factor, True), part) for block, part in solver._mixed(columns)])
     solved = jnp.tensordot(solver.mixing.T, mixed, 1)
     moved = jnp.tensordot(change.noise, solved, 1) + sum(jnp.tensordot(k, r @ solved, 1) for k, r in terms)
-    half = solved.reshape(columns.shape).T @ (d_columns - moved.reshape(columns.shape) / 2)
+    solved, moved = (x.swapaxes(0, 1).reshape(columns.shape) for x in (solved, moved))
+    half = solved.T @ (d_columns - moved / 2)
     d_log_det = 0
     for t, block in zip(solver.mixing, solver.blocks, strict=True):
         inverse = block.inverse()

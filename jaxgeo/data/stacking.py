@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxgeo.core.padding import row_room, with_zeros
+from jaxgeo.core.vecchia import Plan
 from jaxgeo.data.sample import Sample
+from jaxgeo.latent.observed import Observed
 
 FRESH = -1  # a sample that shares its nugget with no datum
 
@@ -51,6 +54,23 @@ def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.nda
     return labelled(sites, np.where(measured, FRESH, 0))
 
 
+def _numbered(present: np.ndarray) -> np.ndarray:
+    return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
+
+
+class Wanted(NamedTuple):
+    """The m responses at each of c places, as the equations take them."""
+
+    sites: np.ndarray  # (c, d)
+    points: np.ndarray  # (c, m, d), or (c, m, d + 1) for several responses
+    design: np.ndarray  # (c, m, p), of the coefficients that are unknown
+    known: np.ndarray  # (c, m): the rest of the mean
+
+    @classmethod
+    def of(cls, sites: np.ndarray, points: np.ndarray, design: np.ndarray) -> "Wanted":
+        return cls(sites, points, design, np.broadcast_to(0.0, points.shape[:2]))
+
+
 class Stacked(NamedTuple):
     """N values of m responses at n sites, site by site."""
 
@@ -62,17 +82,38 @@ class Stacked(NamedTuple):
     errors: np.ndarray | None  # (N,)
 
     @classmethod
-    def of(cls, sample: Sample) -> "Stacked":
+    def of(cls, sample: Sample, by_row: bool = False) -> "Stacked":
+        """If `by_row`, each row of the table is a sample of its own, even where two rows share a site."""
         present = ~np.isnan(sample.values)
+        samples = np.indices(present.shape)[0] if by_row else _samples(sample)
         rows = np.s_[:, 0] if present.shape[1] == 1 else present  # which copies nothing
         return cls(
             sites=sample.sites,
-            numbers=np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1),
-            points=labelled(sample.sites, _samples(sample))[rows],
+            numbers=_numbered(present),
+            points=labelled(sample.sites, samples)[rows],
             design=by_response(sample.design, sample.membership)[rows],
             values=sample.values[rows],
             errors=None if sample.errors is None else sample.errors[rows],
         )
+
+    def at_sites(self, sites: np.ndarray) -> tuple["Stacked", np.ndarray]:
+        """The values at some of the sites, and their rows."""
+        present = self.numbers[sites] >= 0
+        rows = self.numbers[sites][present]
+        errors = None if self.errors is None else self.errors[rows]
+        own = self.points[rows], self.design[rows], self.values[rows], errors
+        return Stacked(self.sites[sites], _numbered(present), *own), rows
+
+    def observed(self, plan: Plan | None = None) -> Observed:
+        """The values as compiled code takes them."""
+        complete = plan is None and self.numbers.shape[1] > 1 and self.numbers.min() >= 0
+        return Observed.padded(
+            self.points, self.design, self.values, plan, self.errors, self.sites if complete else None
+        )
+
+    @property
+    def padded_numbers(self) -> np.ndarray:
+        return with_zeros(self.numbers + 1, row_room(len(self.sites))) - 1
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """(n, m) from a value for each row, with NaN where there is none."""

@@ -144,6 +144,8 @@ class GaussianLikelihood:
     def deviance(self, metric: Metric = np.asarray) -> Deviance:
         numbers = self.stacked and self.stacked.numbers
         plan = plan_in(metric, self.places, self.count, numbers) if self.count else None
+        if self.stacked is not None:
+            return Deviance(self.stacked.observed(plan), self.restricted)
         return Deviance(Observed.padded(self.sites, self.design, self.residuals, plan, self.errors), self.restricted)
 
     def _first_metric(self, template: Covariance) -> Metric:

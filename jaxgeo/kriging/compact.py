@@ -13,7 +13,7 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import map_chunks
 from jaxgeo.covariance import Covariance
-from jaxgeo.kriging.equations import targets
+from jaxgeo.latent.targets import targets
 
 _PATCH = 192
 

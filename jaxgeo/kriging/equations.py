@@ -7,53 +7,18 @@ from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.distance import as_points, squared_distance
+from jaxgeo.core.distance import as_points
 from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local, krige_locally
-from jaxgeo.core.loops import map_items
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.averaging import Supports, averaged
-
-
-def targets(
-    covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Array | bool | None
-) -> tuple[Array, Array]:
-    """The covariance of (c, d) points or blocks with (c or 1, k, d) sites, and their own variance.
-
-    `exact` says of all sites, or of each, whether a point there is that datum. If it is None, no point is.
-    """
-    new = new[:, None]
-    if offsets is None:
-        own = covariance.between(new[:, 0], new[:, 0])
-        if exact is None:
-            tied = covariance.discrete(new, sites, 0.0) if covariance.responses else 0.0
-            return covariance.continuous(new, sites) + tied, own
-        # A point is a datum only if exactly one lies there. At a repeated site it is one more measurement.
-        same = (squared_distance(new, sites) == 0) & exact
-        same &= same.sum(axis=1, keepdims=True) == 1
-        return covariance.continuous(new, sites) + covariance.discrete(new, sites, same.astype(own.dtype)), own
-
-    # The nugget averages away over a block. What is left is the same for all blocks, unless the model knows places.
-    origins = new[:1] if covariance.is_stationary else new
-
-    def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
-        within = covariance.continuous(origins + offset, origins + offsets).mean(axis=1)
-        return (totals[0] + covariance.continuous(new + offset, sites), totals[1] + within), None
-
-    zeros = jnp.zeros((len(new), sites.shape[1]), new.dtype)
-    cross, own = jax.lax.scan(add, (zeros, zeros[: len(origins), 0]), offsets)[0]
-    return cross / len(offsets), jnp.broadcast_to(own / len(offsets), len(new))
+from jaxgeo.latent.targets import Supports, averages, targets
 
 
 def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas: Supports) -> tuple[Array, Array]:
-    def kernel(a: Array, b: Array) -> Array:
-        return covariance.continuous(a[:, None], b)[None, :, None]
-
-    cross, own = map_items(lambda area: averaged(kernel, area, sites), areas)
-    return system.predict(cross[:, 0], own[:, 0], jnp.asarray(areas.design))
+    return system.predict(*averages(covariance, areas, sites), areas.design)
 
 
 factor, _factor = brief(Observed.given), jax.jit(Observed.given)
@@ -86,9 +51,7 @@ def from_neighbours(
 
     The second result says where there is no neighbour.
     """
-    sites, design, values, errors = jax.tree.map(
-        lambda x: jnp.take(x, neighbours, axis=0, mode="clip"), (data.sites, data.design, data.values, data.errors)
-    )
+    sites, design, values, errors = data.take(neighbours)
     present = neighbours >= 0
     exact = None if exact is None else present if errors is None else present & (errors == 0)
     each = [targets(covariance, own, sites, offsets, exact) for own in new.swapaxes(0, 1)]

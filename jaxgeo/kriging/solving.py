@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,9 +16,8 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import Local
 from jaxgeo.core.machine import check_dense, one_blas_thread
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
-from jaxgeo.core.padding import Padding, row_room, with_zeros
-from jaxgeo.core.solvers import LARGEST_INVERTED
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.padding import Padding, with_zeros
+from jaxgeo.core.solvers import LARGEST_INVERTED, Dense, Kronecker, Solver, balanced
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
@@ -27,20 +26,30 @@ from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
-from jaxgeo.data.stacking import Stacked, at_places, by_response
+from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
 from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.kriging import compact, equations, support
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction import blocks
-from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction.estimating import Part, supports
 from jaxgeo.prediction.folds import indispensable
-from jaxgeo.prediction.neighbourhoods import Neighbourhood, balanced, report_gaps
+from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
+from jaxgeo.prediction.target import Target
 
 LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
 _BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances
 _deleted, _deleted_rows = brief(equations.deleted), brief(equations.deleted_rows)
 _for_many = brief(Conditioned.for_many)
+
+
+def _reciprocal_condition(dense: Dense, count: int, standardised: bool) -> float:
+    """Of the first `count` rows of a matrix; if `standardised`, with each in its own units."""
+    matrix, factor = (np.asarray(x)[:count, :count] for x in (dense.matrix, dense.factor))
+    if standardised:
+        scale = np.diagonal(matrix).clip(min=1e-300) ** -0.5
+        matrix, factor = matrix * scale * scale[:, None], factor * scale[:, None]
+    return dpocon(factor.T, np.abs(matrix).sum(axis=0).max())[0]
 
 
 class Limits(NamedTuple):
@@ -56,21 +65,13 @@ class Limits(NamedTuple):
         return any(limit is not None for limit in (self.neighbors, self.radius, self.octant))
 
 
-class Wanted(NamedTuple):
-    """q values at each of c places, as the equations take them."""
-
-    sites: np.ndarray  # (c, d)
-    points: np.ndarray  # (c, q, d), or (c, q, d + 1) for several responses
-    design: np.ndarray  # (c, q, p), of the coefficients that are unknown
-    known: np.ndarray  # (c, q): the rest of the mean
-
-
 @dataclass(frozen=True, eq=False)
 class Kriger:
     sample: Sample
     covariance: Covariance
     mean: np.ndarray | None
     limits: Limits
+    places: np.ndarray | None = None  # at which a variogram with no sill is to be simulated
 
     def singular(self, where: str) -> ValueError:
         cause, remedy = (
@@ -111,27 +112,38 @@ class Kriger:
     def model(self) -> Covariance:
         """For points that have passed through `warp`."""
         plain = self.sample.frame.centred(unstretched(self.covariance)[0])
-        return definite(in_closed_form(plain), self.data.points)
+        points = self.data.points
+        if self.places is not None:
+            points = np.vstack([points, self.warp(at_places(self.sample, self.places, signal=True))[:, 0]])
+        return definite(in_closed_form(plain), points)
 
-    def _padded(self, plan: Plan | None = None) -> Observed:
-        return Observed.padded(self.data.points, self.data.design, self.data.values, plan, self.data.errors)
+    def rows_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The number of the datum that each of the (c, m) values at some places is, or −1."""
+        is_datum = ~np.isnan(self.sample.data_at(sites, design))
+        found = np.full(is_datum.shape, -1)
+        for index, (own, numbers) in enumerate(zip(self.sample.by_response, self.data.numbers.T, strict=True)):
+            found[is_datum[:, index], index] = numbers[numbers >= 0][own.any_row_at(sites[is_datum[:, index]])]
+        return found
 
     @cached_property
     def observed(self) -> Observed:
-        return self._padded()
+        return self.data.observed()
 
     @cached_property
     def system(self) -> Conditioned:
-        check_dense(count := len(self.data.values), 5, "sites to krige from at once", "Give neighbors=32.")
+        check_dense(len(self.data.values), 5, "sites to krige from at once", "Give neighbors=32.")
         with one_blas_thread():
             system = equations.factor(self.observed, self.model)
-            matrix, factor = (np.asarray(x)[:count, :count] for x in jax.tree.leaves(system.solver))
-            if self.covariance.responses:  # each in its own units
-                scale = np.diagonal(matrix).clip(min=1e-300) ** -0.5
-                matrix, factor = matrix * scale * scale[:, None], factor * scale[:, None]
-            if not dpocon(factor.T, np.abs(matrix).sum(axis=0).max())[0] > 1e-14:
+            if not self._reciprocal_condition(system.solver) > 1e-14:
                 raise self.singular("at these sites")
         return system
+
+    def _reciprocal_condition(self, solver: Solver) -> float:
+        if isinstance(solver, Kronecker):
+            total = np.asarray(solver.spatial + solver.noise)
+            across = np.linalg.det(total) / np.diagonal(total).prod().clip(min=1e-300)
+            return across * np.min([_reciprocal_condition(own, len(self.data.sites), True) for own in solver.blocks])
+        return _reciprocal_condition(cast(Dense, solver), len(self.data.values), bool(self.covariance.responses))
 
     @cached_property
     def _for_many(self) -> Conditioned:
@@ -169,7 +181,7 @@ class Kriger:
         if self.limits.moving and len(data.values) > LARGEST_GLOBAL:
             count = max(round(20 * len(data.sites) / len(data.values)), 4)
             plan = plan_in(self.neighbourhood.warp, data.sites, count, data.numbers)
-        system = equations.factor(self._padded(plan), self.model) if self.limits.moving else self.system
+        system = equations.factor(data.observed(plan), self.model) if self.limits.moving else self.system
         return jax.device_get(replace(system, solver=None))  # type: ignore[arg-type]
 
     @property
@@ -215,11 +227,6 @@ class Kriger:
     def _warped(self, offsets: np.ndarray, wanted: Wanted) -> np.ndarray:
         return with_zeros(self.warp(offsets), len(offsets), wanted.points.shape[2])
 
-    @property
-    def nuggets(self) -> np.ndarray:
-        """The (m, m) covariance of the responses' nuggets."""
-        return np.atleast_2d(np.asarray(self.covariance.nugget, float))
-
     def krige(self, wanted: Wanted, progress: bool, offsets: np.ndarray | None = None, quiet: bool = False) -> Moments:
         """(c, q), of new measurements or of blocks. If `quiet`, the caller reports what is NaN."""
         model = self.model
@@ -256,7 +263,7 @@ class Kriger:
                 whole=self.model,
                 offsets=self._warped(offsets, wanted),
                 weights=weights,
-                nugget=nugget * self.nuggets[index, index],
+                nugget=float(nugget),
                 scale=Scale("", scale.steps),
             )
             if self.limits.moving:
@@ -270,17 +277,12 @@ class Kriger:
                 found.append(map_chunks(task, rows, _BLOCKS_AT_ONCE, progress))
         return support.Blocks.of(found, scales, lost)
 
-    def over(self, supports: Supports, progress: bool) -> Moments:
+    def over(self, cells: Target, parts: list[Part], progress: bool) -> Moments:
         """(a, m), of the signal's means over areas, from all values."""
-        design, known = self.trend(by_response(np.asarray(supports.design), self.sample.membership))
+        areas, known = supports(partial(self.wanted, signal=True), cells, parts)
         task = Partial(equations.over_areas, self._for_many, over_areas(self.model), self.observed.sites)
-        places, results = np.asarray(supports.points), []
-        points = self.warp(at_places(self.sample, places.reshape(-1, places.shape[2]), signal=True))
-        for own, columns in zip(points.swapaxes(0, 1), design.swapaxes(0, 1), strict=True):
-            areas = supports._replace(points=own.reshape(*places.shape[:2], -1), design=self.widened(columns))
-            results.append(map_chunks(task, (areas,), 4, progress))
-        mean, variance = np.transpose(results, (1, 2, 0))
-        return mean + known, variance
+        mean, variance = map_chunks(task, (areas._replace(design=self.widened(np.asarray(areas.design))),), 4, progress)
+        return mean.reshape(known.shape) + known, variance.reshape(known.shape)
 
     @property
     def _own(self) -> tuple[Wanted, np.ndarray]:
@@ -315,7 +317,7 @@ class Kriger:
             if by_value or not several:
                 residual, variance = (data.spread(np.asarray(x)) for x in _deleted(self.system))
             else:
-                numbers = with_zeros(data.numbers + 1, row_room(len(data.sites))) - 1
-                residual, variance = (np.asarray(x)[: len(data.sites)] for x in _deleted_rows(self.system, numbers))
+                found = _deleted_rows(self.system, data.padded_numbers)
+                residual, variance = (np.asarray(x)[: len(data.sites)] for x in found)
         lost = indispensable(self.sample) & (self.mean is None)
         return np.where(lost[:, None], np.nan, self.sample.values - residual), variance

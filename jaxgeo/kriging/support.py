@@ -53,7 +53,7 @@ class Support(eqx.Module):
     whole: Covariance
     offsets: np.ndarray  # (b, d)
     weights: np.ndarray
-    nugget: float  # 0 for the signal
+    nugget: float  # 1 to include it, and 0 for the signal
     scale: Scale = eqx.field(static=True)
 
     def _quantiles(self, means: Array, sds: Array) -> Array:
@@ -70,7 +70,8 @@ class Support(eqx.Module):
         `linear` holds the block's mean and variance on the model's scale, from all its points if these are only some.
         """
         means = means + linear[0] - self.weights @ means
-        averaged_away = self.whole.continuous(points, points) - self.model.continuous(points, points) + self.nugget
+        averaged_away = self.whole.continuous(points, points) - self.model.continuous(points, points)
+        averaged_away += self.nugget * self.whole.discrete(points, points, 1.0)
         sds = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance) + averaged_away, 1e-300))
         quantiles, correlations = self._quantiles(means, sds), (covariance / sds / sds[:, None]).clip(-1, 1)
 
@@ -99,9 +100,7 @@ def from_neighbours(
     data: Observed, support: Support, neighbours: Array, centres: Array, design: Array, linear: Array
 ) -> Summary:
     """All the points of a block share the neighbours of its centre."""
-    sites, columns, values, errors = jax.tree.map(
-        lambda x: jnp.take(x, neighbours, axis=0, mode="clip"), (data.sites, data.design, data.values, data.errors)
-    )
+    sites, columns, values, errors = data.take(neighbours)
     points = centres[:, None] + support.offsets
     cross = support.model.continuous(points[:, :, None], sites[:, None])
     around = support.whole.around(sites, neighbours >= 0, errors)

@@ -12,18 +12,21 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from jaxgeo.core.ordering import evenly
+from jaxgeo.core.padding import with_copies, with_zeros
 from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
-from jaxgeo.prediction.averaging import MOST_POINTS, Supports
+from jaxgeo.data.stacking import Wanted
+from jaxgeo.latent.targets import Supports
 from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
-from jaxgeo.prediction.signals import Signals
+from jaxgeo.prediction.signals import Drawing, Signals
 from jaxgeo.prediction.target import Target
 
 Part = tuple[np.ndarray, np.ndarray]  # an area's cells, and their weights, which sum to one
 _SIMULATED, _FEWEST, _PER_SITE = 6000, 100, 12  # points: in all, unless an area needs so many, or so many for each site
 _VALUES, _WEIGHTS = 3e7, 2e5  # about how many values are drawn, and for how many places weights are computed
 _AREAS_AT_ONCE = 256
+MOST_POINTS = 4096  # of an area whose mean is worked out exactly
 _DOUBTFUL = 0.1  # what cells with an unstable mean may add to an area's mean, as a share of what the others give
 
 
@@ -34,10 +37,10 @@ class Field(Protocol):
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions: ...
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]: ...
 
-    def _averages(self, supports: Supports, progress: bool) -> Distributions | None: ...
+    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None: ...
 
 
 class Quantity(NamedTuple):
@@ -125,7 +128,7 @@ class Job(NamedTuple):
         batches = []
         for start in range(0, len(parts), _AREAS_AT_ONCE):
             few = [self._thinned(part, MOST_POINTS) for part in parts[start : start + _AREAS_AT_ONCE]]
-            found = self.field._averages(Supports.of(self.cells.sites, self.cells.design, few), self.progress)
+            found = self.field._averages(self.cells, few, self.progress)
             if found is None:
                 return None
             if (offset := self.cells.offset) is not None:
@@ -164,7 +167,7 @@ class Job(NamedTuple):
         random = np.random.default_rng(self.seed)
         means = []
         with bar(self.progress, "simulating", sum(sizes)) as shown:
-            for signals in self.field._signals(self.cells.sites[used], self.cells.design[used], sizes, random):
+            for signals in self.field._signals(self.cells.sites[used], self.cells.design[used], sizes, Drawing(random)):
                 signals = signals._replace(values=self.cells.with_offset(signals.values, used))
                 means += [matrix @ values for values in self.quantity.of_draws(signals.checked(), random)]
                 shown.update(len(signals.values))
@@ -201,7 +204,11 @@ class Job(NamedTuple):
             found = found._replace(columns=found.columns | {"sd": found.central_sd})
         with np.errstate(invalid="ignore"):
             shift = np.where(unstable, 0, np.nan_to_num(mean - start, posinf=0, neginf=0))
-        return found.moved_to(mean, shift, self.quantity.ends).robust_where(unstable)
+        moved = found.moved_to(mean, shift, self.quantity.ends)
+        if self.quantity.threshold is not None:  # a share of cells can equal a limit, so no limit is moved inwards
+            moved.columns["lower"] = np.minimum(moved.columns["lower"], found.columns["lower"])
+            moved.columns["upper"] = np.maximum(moved.columns["upper"], found.columns["upper"])
+        return moved.robust_where(unstable)
 
 
 def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:
@@ -209,3 +216,19 @@ def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:
     used, columns = np.unique(np.concatenate([rows for rows, _ in parts]), return_inverse=True)
     starts = np.cumsum([0, *(len(rows) for rows, _ in parts)])
     return used, csr_array((np.concatenate([weights for _, weights in parts]), columns, starts))
+
+
+def supports(signal: Callable[[np.ndarray, np.ndarray], Wanted], cells: Target, parts: list[Part]) -> tuple:
+    """An area for each part and response in turn, and the (a, m) known part of their means.
+
+    `signal` says how the equations take some sites and their design.
+    """
+    areas, known = [], []
+    for rows, weights in parts:
+        wanted = signal(cells.sites[rows], cells.design[rows])
+        known.append(weights @ wanted.known)
+        for points, design in zip(wanted.points.swapaxes(0, 1), wanted.design.swapaxes(0, 1), strict=True):
+            areas.append(
+                (with_copies(points, MOST_POINTS), with_zeros(weights, MOST_POINTS), len(rows), weights @ design)
+            )
+    return Supports._make(map(np.array, zip(*areas, strict=True))), np.array(known)

@@ -26,11 +26,6 @@ from jaxgeo.inference.metrics import Metric, Timed
 _SHARED, _BESIDE = 40, 8  # automatic neighbours: of all responses together, and of one that is dense
 
 
-def balanced(design: np.ndarray) -> np.ndarray:
-    """The matrix that makes a design's columns orthonormal, so that local rank can be judged."""
-    return np.linalg.inv(np.linalg.qr(design, mode="r"))
-
-
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
     """At most `count` sites within `radius`, both measured after `warp`; if `layered`, others beyond too.

@@ -18,6 +18,7 @@ from jaxgeo.core.local import krige_locally
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.progress import Unseen
+from jaxgeo.core.solvers import balanced
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.inference.covariance_fitting import CovarianceSearch
@@ -25,7 +26,6 @@ from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Deviance, GaussianLikelihood
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.block_validation import Trial
-from jaxgeo.prediction.neighbourhoods import balanced
 from jaxgeo.prediction.scoring import normal_crps
 
 _HELD_OUT = 3000  # sites

@@ -87,7 +87,7 @@ def test_kronecker_equals_dense_in_value_and_gradient(problem, proportional):
 
         return jax.jit(jax.value_and_grad(total, (0, 1, 2, 3)))(spatial, correlation, noise, columns)
 
-    dense = score(lambda k, r, psi: Dense(jnp.kron(k, r) + jnp.kron(psi, jnp.eye(6))))
+    dense = score(lambda k, r, psi: Dense(jnp.kron(r, k) + jnp.kron(jnp.eye(6), psi)))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), score(Kronecker), dense)
 
 

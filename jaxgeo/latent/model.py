@@ -1,0 +1,50 @@
+"""The linear predictor η as a sum of terms."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.covariance import Covariance
+from jaxgeo.latent.terms import Field, Term, Trend
+
+
+class LatentModel(eqx.Module):
+    """η = mean + columns · γ + W, in which each part gathers those of all the terms. The trend comes first."""
+
+    terms: tuple[Term, ...]
+
+    @classmethod
+    def of(cls, covariance: Covariance, prior: NormalPrior | None = None) -> Self:
+        """A trend and one field."""
+        return cls((Trend(prior), Field(covariance)))
+
+    def at(self, parameters: Parameters) -> "LatentModel":
+        """The model at one value of its parameters, such as a draw from their posterior."""
+        return LatentModel(tuple(term.at(parameters) for term in self.terms))
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance of W."""
+        first, *others = filter(None, (term.covariance() for term in self.terms))
+        return sum(others, first)
+
+    def mean(self, design: AnyArray) -> Numeric:
+        return sum(term.mean(design) for term in self.terms)
+
+    def columns(self, design: AnyArray) -> Array:
+        return jnp.concatenate([term.columns(design) for term in self.terms], axis=-1)
+
+    def prior(self, design: AnyArray) -> NormalPrior | None:
+        """The prior of γ, or None if all of it is flat."""
+        counts = [term.columns(design).shape[-1] for term in self.terms]
+        priors = [term.prior(count) for term, count in zip(self.terms, counts, strict=True)]
+        if not any(priors):
+            return None
+        parts = [own or NormalPrior.flat(count, design.dtype) for own, count in zip(priors, counts, strict=True)]
+        return NormalPrior(jnp.concatenate([own.mean for own in parts]), block_diag(*(own.root for own in parts)))

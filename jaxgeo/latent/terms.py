@@ -1,0 +1,71 @@
+"""The terms of a linear predictor. Each is a Gaussian vector u, and a map A that carries it to the rows."""
+
+from dataclasses import replace
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.parameters import Parameters, with_symbols
+from jaxgeo.covariance import Covariance
+
+
+class Term(eqx.Module):
+    """One term Au. A row is described to it by a point and by a row of the design.
+
+    If u is short, as a trend's coefficients are, the term gives the `columns` of A and the `prior` of u. If u is as
+    long as the data, as a field is, it gives the `covariance` of Au between points. What is known goes into its `mean`.
+    """
+
+    def columns(self, design: AnyArray) -> AnyArray:
+        return design[..., :0]
+
+    def prior(self, count: int) -> NormalPrior | None:
+        """The prior of the coefficients of its `count` columns, or None for a flat one."""
+        return None
+
+    def covariance(self) -> Covariance | None:
+        return None
+
+    def mean(self, design: AnyArray) -> Numeric:
+        return 0.0
+
+    def at(self, parameters: Parameters) -> Self:
+        """The term with the values that are given for its parameters."""
+        return self
+
+
+class Trend(Term):
+    """The term Xβ. Unless β is `known`, it is integrated out under a `normal` prior or else a flat one."""
+
+    normal: NormalPrior | None = None
+    known: AnyArray | None = None
+
+    def columns(self, design: AnyArray) -> AnyArray:
+        return design if self.known is None else design[..., :0]
+
+    def prior(self, count: int) -> NormalPrior | None:
+        if self.normal is None or not count:
+            return None
+        spare = (0, count - len(self.normal.mean))
+        return NormalPrior(jnp.pad(self.normal.mean, spare), jnp.pad(self.normal.root, spare))
+
+    def mean(self, design: AnyArray) -> Numeric:
+        return 0.0 if self.known is None else design[..., : len(self.known)] @ self.known
+
+    def at(self, parameters: Parameters) -> Self:
+        return replace(self, known=jnp.asarray(parameters["beta"])) if "beta" in parameters else self
+
+
+class Field(Term):
+    """A Gaussian field at each row's point, with any nugget."""
+
+    form: Covariance
+
+    def covariance(self) -> Covariance:
+        return self.form
+
+    def at(self, parameters: Parameters) -> Self:
+        return replace(self, form=with_symbols(self.form, parameters))
