@@ -1,0 +1,145 @@
+"""What the likelihoods of counts share. Each is log-concave, and has closed forms for what others must search for."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import betainc, expit
+
+from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.solvers import balanced
+from jaxgeo.likelihoods.base import Likelihood, Linearised
+
+_NODES, _WEIGHTS = hermegauss(32)
+_MOST_STEPS = 60
+Slopes = tuple[AnyArray, AnyArray]
+
+
+class Threshold(NamedTuple):
+    """A count is at most k exactly when η is below shift + log(A / B), for gamma variables of mean 1."""
+
+    first: np.ndarray  # the shape of A
+    second: np.ndarray  # the shape of B
+    shift: np.ndarray
+
+
+class Count(Likelihood):
+    """A count with the mean size · rate and the variance size · rate + q · rate². By default the rate is exp η."""
+
+    link = "log"
+    log_concave = True
+    takes = "exposure"
+    _is_count = True
+    _least_variance: ClassVar[float] = 1.0  # that the default prior of the field is scaled on
+
+    @abstractmethod
+    def _quadratic(self, size: Numeric) -> Numeric:
+        """The coefficient q."""
+
+    @abstractmethod
+    def _threshold(self, counts: np.ndarray, size: np.ndarray) -> Threshold: ...
+
+    @abstractmethod
+    def _slopes(self, values: Numeric, eta: Numeric, size: Numeric) -> Slopes:
+        """The first derivative of the log density in η, and minus the second."""
+
+    def _rate(self, eta: Numeric) -> np.ndarray:
+        return np.exp(np.minimum(eta, 600))
+
+    def _greatest(self, size: Numeric) -> Numeric:
+        return np.inf
+
+    def _residuals(self, values: np.ndarray, eta: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With their variances, apart from any dispersion."""
+        return values - sizes * np.exp(eta), sizes * np.exp(eta)
+
+    def _empirical(self, values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's own estimate of η, and its precision."""
+        return np.log((values + 0.5) / sizes), values + 0.5
+
+    def _below(self, counts: np.ndarray, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The distribution function at whole counts that are not the greatest."""
+        first, second, shift = self._threshold(counts, size)
+        return betainc(second, first, expit(shift - eta + np.log(second / first)))
+
+    def cdf(self, values: Numeric, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
+        counts, etas, sizes = np.broadcast_arrays(np.floor(values), eta, size)
+        inside = (counts >= 0) & (counts < self._greatest(sizes))
+        return np.where(inside, self._below(counts * inside, etas, sizes), counts >= 0)
+
+    def moments(self, eta: Numeric, size: Numeric = 1.0) -> tuple[AnyArray, AnyArray]:
+        return self._mixed_moments(self._rate(eta), 0.0, size)
+
+    def _mixed_moments(self, rate: np.ndarray, sd: Numeric, size: Numeric) -> tuple[AnyArray, AnyArray]:
+        """The mean and variance of a count whose rate has this mean and sd."""
+        return size * rate, size * rate + self._quadratic(size) * (rate**2 + sd**2) + (size * sd) ** 2
+
+    def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+        yield (
+            values < 0,
+            (
+                "The count {response} is negative in {rows}. Correct it; if it marks a missing value, declare it with "
+                "na_values (--na-values) when reading."
+            ),
+        )
+        broken = values != values.round()
+        yield (
+            broken,
+            (
+                f"The count {{response}} is no whole number in {{rows}} ({values[broken.argmax()]:g}). Give the counts "
+                f"themselves, not shares or rates, and name what they are out of with {self.takes}=. From a rounded "
+                "share p of n, write round(p * n)."
+            ),
+        )
+
+    def _directions(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.where(values == 0, -1, values == self._greatest(sizes))
+
+    def _trend(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> np.ndarray:
+        """The fit of the plain generalised linear model by Newton's method, under a prior that keeps it finite."""
+        basis = design @ balanced(design) * np.sqrt(len(design))
+        coefficients = np.linalg.lstsq(basis, self._empirical(values, sizes)[0] - offset)[0]
+        for _ in range(_MOST_STEPS):
+            residual, variance = self._residuals(values, basis @ coefficients + offset, sizes)
+            information = basis.T * variance @ basis + np.eye(len(coefficients)) / 100
+            step = np.linalg.solve(information, basis.T @ residual - coefficients / 100)
+            if (longest := np.abs(basis @ step).max(initial=0)) < 1e-5:
+                break
+            coefficients += step * np.log1p(longest) / longest
+        return basis @ coefficients
+
+    def _linearised(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> Linearised:
+        trend = self._trend(values, sizes, design, offset)
+        own, precision = self._empirical(values, sizes)
+        residual, variance = self._residuals(values, trend + offset, sizes)
+        # Small counts tell little alone, and their own estimates are biased, so they are linearised about the trend.
+        few, variance = precision < 2, np.maximum(variance, 0.02)
+        working = np.where(few, trend + np.clip(residual / variance, -20, 20), own - offset)
+        excess = np.mean(((own - offset - trend) ** 2 - 1 / precision)[~few]) if not few.all() else 0.0
+        return Linearised(
+            working, 1 / np.where(few, variance, precision), trend, max(float(excess), self._least_variance)
+        )
+
+    def _quadrature(self, values: Array, size: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """Gauss–Hermite about the mode, which Newton's method finds.
+
+        A step of s is cut to log(1 + s), which cannot overshoot, because |ℓ‴| ≤ |ℓ″|.
+        """
+
+        def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+            eta, _, count = state
+            slope, bend = self._slopes(values, eta, size)
+            full = (variance * slope - (eta - mean)) / (variance * bend + 1)
+            return eta + jnp.sign(full) * jnp.log1p(jnp.abs(full)), jnp.abs(full).max(), count + 1
+
+        first = mean + 0 * values, jnp.ones((), mean.dtype), 0
+        mode = jax.lax.while_loop(lambda state: (state[1] > 1e-5) & (state[2] < 200), step, first)[0]
+        sd = jax.lax.rsqrt(self._slopes(values, mode, size)[1] + 1 / variance)
+        rule = _NODES, _WEIGHTS * np.exp(_NODES**2 / 2)
+        gaps, weights = (sd * jnp.asarray(x, mode.dtype).reshape(-1, *[1] * mode.ndim) for x in rule)
+        return mode, gaps, weights
