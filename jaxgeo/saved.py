@@ -1,5 +1,6 @@
 """Opening saved fits."""
 
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ from jaxgeo.core.process import filters_kept
 from jaxgeo.files import own_code, schema, storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
+from jaxgeo.likelihoods.families import as_likelihood
 
 Fit: TypeAlias = Any
 """The result of any method's `fit`. Which one is known only when the file is open."""
@@ -32,9 +34,9 @@ def _try_out(fit: Fit, path: PathLike) -> None:
 def load(path: PathLike, **own: object) -> Fit:
     """Open a file that `fit.save` wrote.
 
-    Code is never saved. If the fit was given a `transform`, `correlation`, `covariance` or `priors` of your own
-    making, give it again under the same name. The parameter values of a covariance come from the file, and code that
-    no longer computes what it did is refused.
+    Code is never saved. If the fit was given a `transform`, `correlation`, `covariance`, `family` or `priors` of your
+    own making, give it again under the same name. The parameter values of a covariance come from the file, and code
+    that no longer computes what it did is refused.
 
     Examples:
         >>> jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse()).save("zinc.nc")
@@ -47,6 +49,9 @@ def load(path: PathLike, **own: object) -> Fit:
     if kind not in schema.FITS:
         raise ValueError(f"{path} holds a {kind!r} fit, which this jaxgeo does not have. Upgrade jaxgeo.")
     absent = {name: x.name for name, value in state.items() for x in jax.tree.leaves(value) if isinstance(x, Absent)}
+    counting = getattr(state.get("sample"), "counting", None)
+    if counting and isinstance(counting.family, Absent):
+        absent["family"] = counting.family.name
     if own.keys() != absent.keys():
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())
         cause = "was fitted with code of your own, which is not saved" if absent else "is complete"
@@ -54,6 +59,10 @@ def load(path: PathLike, **own: object) -> Fit:
     remembered = storage.own_code_in(path) if own else {}
     if "covariance" in own and "covariance" in remembered:
         own["covariance"] = own_code.with_saved_numbers(own["covariance"], remembered["covariance"], path)
+    given_code = bool(own)
+    if counting and "family" in own:
+        family = as_likelihood(own.pop("family"))._bound(counting.family.values)  # type: ignore[arg-type]
+        state["sample"] = replace(state["sample"], counting=counting._replace(family=family))
     form = schema.FITS[kind]
     sealed = storage.is_sealed(path)
     try:
@@ -63,7 +72,7 @@ def load(path: PathLike, **own: object) -> Fit:
     except TypeError as error:
         raise storage.damaged(path, error) from None
     fit = getattr(import_module(f"jaxgeo.{form.module}"), form.name)(**arguments)
-    if own:
+    if given_code:
         fit._notice_edits()
         own_code.check_examples(fit._examples(), remembered.get("examples", {}), path)
     if not sealed:

@@ -1,4 +1,4 @@
-"""Responses that are counts or presences, and the trials or exposure of each row."""
+"""Responses that are not normal, such as counts or presences, and the trials or exposure of each row."""
 
 from numbers import Real
 from typing import NamedTuple, TypeAlias
@@ -6,14 +6,20 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.counts import FAMILIES
-from jaxgeo.core.problems import check_choice, listing, warn
+from jaxgeo.core.edits import notice, own_code
+from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
 from jaxgeo.data.expressions import Column
+from jaxgeo.data.scales import Scale, Step
 from jaxgeo.data.terms import Parsed
+from jaxgeo.likelihoods import Likelihood
+from jaxgeo.likelihoods.families import as_likelihood
 
 Size: TypeAlias = str | float | None
 """The name of a column of trials or exposures, or one number for all rows."""
+
+Family: TypeAlias = str | Likelihood
+"""The name of a built-in likelihood, or an object of `jg.likelihoods`."""
 
 _BINOMIAL = "jg.regression.fit(..., family='binomial'), or --family binomial"
 
@@ -35,44 +41,47 @@ def as_whole(values: np.ndarray) -> np.ndarray:
 
 
 class Counting(NamedTuple):
-    """How a response was counted.
+    """The likelihood of a response that is not normal, and what it needs of the table.
 
     Attributes:
         size: the column of trials or exposures, or one number for all rows.
         labels: those of failure and success, if the response is written in words.
     """
 
-    family: str
+    family: Likelihood
     size: str | float = 1.0
     labels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, family: str, trials: Size, exposure: Size) -> "Counting | None":
-        check_choice("family", family, ("gaussian", *FAMILIES))
-        if trials is not None and family != "binomial":
+    def of(cls, family: Family, trials: Size, exposure: Size) -> "Counting | None":
+        """None for a normal response."""
+        likelihood = as_likelihood(family)
+        if trials is not None and likelihood.takes != "trials":
             raise ValueError("trials goes with family='binomial'. For counts that have no limit, use exposure.")
-        if exposure is not None and family not in FAMILIES[1:]:
+        if exposure is not None and likelihood.takes != "exposure":
             raise ValueError("exposure goes with family='poisson' or 'negative_binomial'. A binomial takes trials.")
         size = next((given for given in (trials, exposure) if given is not None), 1.0)
         if not isinstance(size, str) and not (isinstance(size, Real) and 0 < size < np.inf):
             raise ValueError("trials and exposure take the name of a column, or one positive number for all rows.")
-        return None if family == "gaussian" else cls(family, size if isinstance(size, str) else float(size))
+        return None if likelihood._is_conjugate else cls(likelihood, size if isinstance(size, str) else float(size))
 
     @property
     def column(self) -> str | None:
         return self.size if isinstance(self.size, str) else None
 
     @property
-    def name(self) -> str:
-        return "Poisson" if self.family == "poisson" else self.family.replace("_", " ")
+    def word(self) -> str | None:
+        return self.family.takes
 
-    @property
-    def word(self) -> str:
-        return "trials" if self.family == "binomial" else "exposure"
+    def link(self, response: str) -> Scale:
+        """From what a fit predicts by default to its linear predictor."""
+        link, response = self.family.link, self.labels[1] if self.labels else response
+        quantity = {"logit": "probability", "log": "rate" if self.word else "level"}.get(link, "linear predictor")
+        return Scale(f"{quantity} of {response}", () if link == "identity" else (Step(link),))
 
     def labelled(self, table: pd.DataFrame, formula: Parsed) -> "Counting":
         """With the two labels that a binomial response may have. As in R, the later one is success."""
-        if self.family != "binomial" or not isinstance(formula.left, Column):
+        if self.word != "trials" or not isinstance(formula.left, Column):
             return self
         labels = _labels(table[name := formula.response_columns[0]])
         if labels and (len(labels) != 2 or self.size != 1):
@@ -98,7 +107,7 @@ class Counting(NamedTuple):
         if isinstance(self.size, str):
             require([self.size], table.columns)
         sizes = numbers(table, self.size) if isinstance(self.size, str) else np.full(len(table), self.size)
-        if self.family != "binomial":
+        if self.word != "trials":
             return sizes
         if (broken := as_whole(sizes) != sizes.round()).any():
             raise ValueError(f"The trials, {self.size!r}, are no whole number in {rows(table, broken)}. Correct them.")
@@ -106,34 +115,21 @@ class Counting(NamedTuple):
 
     def check(self, table: pd.DataFrame, response: str, values: np.ndarray) -> None:
         """Refuse values that the family cannot give."""
+        notice(own_code(self.family), type(self.family).log_density, self.family, values[:2], np.zeros(1))
         sizes = self.sizes(table)
         if (empty := sizes <= 0).any():
             raise ValueError(
                 f"Column {self.size!r}, the {self.word}, is zero or negative in {rows(table, empty)}, so nothing can "
                 f"have been counted there. Correct it, or set it to NaN and fit with {DROP}."
             )
-        if (negative := values < 0).any():
-            raise ValueError(
-                f"The count {response} is negative in {rows(table, negative)}. Correct it; if it marks a missing "
-                "value, declare it with na_values (--na-values) when reading."
-            )
-        if (broken := values != values.round()).any():
-            raise ValueError(
-                f"The count {response} is no whole number in {rows(table, broken)} ({values[broken][0]:g}). Give the "
-                f"counts themselves, not shares or rates, and name what they are out of with {self.word}=. From a "
-                "rounded share p of n, write round(p * n)."
-            )
-        if self.family == "binomial" and (beyond := values > sizes).any():
-            remedy = "Correct it" if self.size != 1 else "Name the column of trials with trials=, or recode it as 0/1"
-            raise ValueError(
-                f"{response} has more successes than trials in {rows(table, beyond)} ({values[beyond][0]:g} of "
-                f"{sizes[beyond][0]:g}). {remedy}."
-            )
+        for faulty, message in self.family._faults(as_whole(values) if self.family._is_count else values, sizes):
+            if faulty.any():
+                raise ValueError(message.format(response=response, rows=rows(table, faulty)))
 
     def __str__(self) -> str:
         size = f" with {self.word} {self.size if self.column else f'{self.size:g}'}" * (self.size != 1)
         success = f" for {self.labels[1]!r} against {self.labels[0]!r}" if self.labels else ""
-        return f"{self.name}{size}{success}"
+        return f"{self.family._name}{size}{success}"
 
 
 def check_not_labelled(table: pd.DataFrame, formula: Parsed) -> None:

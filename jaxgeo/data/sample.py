@@ -18,7 +18,7 @@ from jaxgeo.data.expressions import Column
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.remoteness import check_strays, outermost
-from jaxgeo.data.scales import Scale, link_of, scale_of
+from jaxgeo.data.scales import Scale, scale_of
 from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import as_list, beside, complete, tidy
@@ -34,7 +34,8 @@ def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | N
 def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Counting | None) -> np.ndarray:
     """The values to model. An offset is subtracted from a normal response; for counts the likelihood adds it to η."""
     if counting:
-        return as_whole(measured)
+        whole = as_whole(measured)
+        return whole if (whole == whole.round()).all() else measured
     return measured if offset is None else measured - offset
 
 
@@ -69,10 +70,8 @@ class Sample:
         """The gate for samples: every check on a user's data is made here."""
         parsed, names = [Parsed.of(text, table.columns) for text in as_list(formulas)], Coords.of(coords)
         errors = error_names(error_variance, len(parsed))
-        if counting and (errors or len(parsed) > 1):
-            raise ValueError(
-                f"family={counting.family!r} takes one formula, and no error_variance. Leave the rest out."
-            )
+        if counting and len(parsed) > 1:
+            raise ValueError(f"A {counting.family._name} response is fitted alone. Give one formula.")
         table = complete(table, missing, names, parsed, beside(errors, counting))
         for formula in parsed:
             formula.check_operators()
@@ -133,7 +132,7 @@ class Sample:
 
     def _check_errors(self) -> None:
         for name, own in zip(self.error_columns, self.by_response if self.error_columns else (), strict=False):
-            if name and own.errors is not None and len(own):
+            if name and own.errors is not None and len(own) and not self.counting:
                 check_size(name, own.responses[0], own.errors[:, 0], own.values[:, 0] - own.values.mean())
 
     def __post_init__(self) -> None:
@@ -180,8 +179,8 @@ class Sample:
         """For each response, what leads to the scale of the model from the "model" or the "original" one."""
         check_choice("scale", scale, ("model", "original", *["link"] * bool(self.counting and not self.counts_wanted)))
         if self.counting and not self.counts_wanted:
-            link = link_of(self.counting.family, self.counting.labels[1] if self.counting.labels else self.responses[0])
-            return [Scale(f"{link.curves[0]} {link.name}") if scale == "link" else link]
+            link = self.counting.link(self.responses[0])
+            return [Scale(" ".join([*link.curves, link.name])) if scale == "link" else link]
         if scale == "model" or self.counting:
             return [Scale(response) for response in self.responses]
         found = [scale_of(formula.parsed, self.table) for formula in self.formulas]

@@ -103,13 +103,6 @@ class Scale:
         return Scale(self.name, (*steps, Step(kind, float(a), float(b))))
 
 
-def link_of(family: str, response: str) -> Scale:
-    """From the probability or rate of a count to its linear predictor."""
-    if family == "binomial":
-        return Scale(f"probability of {response}", (Step("logit"),))
-    return Scale(f"rate of {response}", (Step("log"),))
-
-
 class _Tracer:
     """Follows a left side from its column outwards. The data say which branch of a power is meant."""
 

@@ -24,8 +24,8 @@ def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
 
 
 def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
-    """For each response, the column that goes with its values."""
-    return (counting.column,) if counting else errors
+    """For each response, the column that goes with its values; and for counts, then that of their errors."""
+    return (counting.column, *errors) if counting else errors
 
 
 def tidy(
@@ -56,5 +56,5 @@ def complete(
 ) -> pd.DataFrame:
     _require(formulas, table)
     needed = [*coords.with_time, *(name for formula in formulas for name in formula.covariates)]
-    measured = [[*f.response_columns, *filter(None, errors[i : i + 1])] for i, f in enumerate(formulas)]
+    measured = [[*f.response_columns, *filter(None, errors[i :: len(formulas)])] for i, f in enumerate(formulas)]
     return complete_rows(table, missing, needed, measured)

@@ -20,6 +20,7 @@ from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
 from jaxgeo.files.schema import COVARIANCES
+from jaxgeo.likelihoods.families import FAMILIES, Likelihood, as_likelihood
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -43,6 +44,7 @@ class Absent:
     """In place of a user's own function or class, whose code is never saved."""
 
     name: str
+    values: State | None = None  # those of a likelihood's parameters
 
 
 def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
@@ -92,6 +94,10 @@ def encode(value: object, arrays: Arrays) -> JSON:
             return {"function": name}
         fields = {field: getattr(value, field) for field in COVARIANCES[name]}
         return {"covariance": encode([name, fields], arrays)}
+    if isinstance(value, Likelihood):
+        names = {kind: name for name, kind in FAMILIES.items()}
+        values = {own.symbol: own.drawn for own in value._parameters()}
+        return names.get(type(value)) or {"likelihood": encode([value._name, values], arrays)}
     if type(value).__module__.startswith("numpyro.distributions") and type(value).__name__ in _PRIORS:
         name = type(value).__name__
         return {"prior": encode([name, {key: getattr(value, key) for key in _PRIORS[name]}], arrays)}
@@ -119,7 +125,10 @@ def _sample(
             if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
                 values = as_numbers(table[name])
                 table[name] = table[name] if np.isnan(values).any() else values
-    counting = Counting(*counted) if counted else None
+    counting = None
+    if counted:
+        family, *rest = counted
+        counting = Counting(family if isinstance(family, Absent) else as_likelihood(family), *rest)  # type: ignore[arg-type]
     table = tidy(table, coords, formulas, beside(errors, counting), packed=False)
     return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 
@@ -155,6 +164,7 @@ _BUILDERS: dict[str, Callable] = {
     "durations": lambda ticks, unit: pd.TimedeltaIndex(ticks.view(f"m8[{unit}]")),
     "prior": _prior,
     "covariance": _covariance,
+    "likelihood": Absent,
 }
 
 

@@ -18,7 +18,6 @@ from jaxtyping import PyTree
 
 from jaxgeo.core import edits
 from jaxgeo.core.machine import memory
-from jaxgeo.covariance import Covariance
 from jaxgeo.files import hdf5, own_code, schema
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
@@ -76,10 +75,8 @@ def is_sealed(path: PathLike) -> bool:
 def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[str, np.ndarray]] = dict) -> None:
     arrays: Arrays = {}
     attrs = {"jaxgeo_format": FORMAT, "kind": kind, "contents": json.dumps(encode(state, arrays))}
-    if any(callable(x) and not isinstance(x, Covariance) for x in state.values()) or edits.own_code(
-        state.get("covariance")
-    ):
-        attrs["own_code"] = json.dumps(own_code.record(state.get("covariance"), examples()))
+    if (found := examples()) or edits.own_code(state.get("covariance")):
+        attrs["own_code"] = json.dumps(own_code.record(state.get("covariance"), found))
     file = xr.Dataset(arrays, attrs=attrs)
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}
     with atomic(path) as scratch:

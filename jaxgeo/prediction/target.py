@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import listing, warn
-from jaxgeo.core.process import filters_kept
 from jaxgeo.data import screening, systems
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows
-from jaxgeo.data.counts import Counting, Size
+from jaxgeo.data.counts import Counting, Family, Size
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.frames import Coords, georeference
 from jaxgeo.data.places import Places, as_sites, own_points
@@ -228,7 +228,7 @@ def in_order(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: columns[name] for name in (*usual, *columns) if name in columns}
 
 
-@filters_kept()
+@double_precision()
 def check(
     formula: str | Sequence[str],
     data: Places,
@@ -238,7 +238,7 @@ def check(
     missing: str = "raise",
     time: str | None = None,
     error_variance: ErrorColumns = None,
-    family: str = "gaussian",
+    family: Family = "gaussian",
     trials: Size = None,
     exposure: Size = None,
 ) -> None:

@@ -8,17 +8,17 @@ from scipy.special import expit
 from sklearn import metrics
 
 import jaxgeo as jg
-from jaxgeo.core.counts import FAMILIES
-from jaxgeo.prediction.counts import NewCounts
+from jaxgeo.data.counts import Counting
 from jaxgeo.prediction.distributions import Normals
+from jaxgeo.prediction.new_values import NewValues
+from tests.likelihoods.test_measurements import FAMILIES
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_new_counts(family, x64):
     means, sds, sizes = np.array([-2, 0.5, -1, -3]), np.array([1.2, 0.02, 0.6, 0.3]), np.array([1.0, 30, 60, 2000])
-    found = NewCounts.of(
-        Normals.of(means[:, None], sds[:, None] ** 2), family, sizes, np.array([0.2 * (family == "negative_binomial")])
-    )
+    own, etas = FAMILIES[family]._at({"dispersion": 0.2}), Normals.of(means[:, None], sds[:, None] ** 2)
+    found = NewValues(etas.ask, families=[own], link=Counting(own).link(""), sizes=sizes)
     counts, scores, observed = np.arange(1500), np.linspace(-7, 7, 281), np.array([1, 20, 3, 120])
     eta, size = (means[:, None] + sds[:, None] * scores)[..., None], sizes[:, None, None]
     given = {
