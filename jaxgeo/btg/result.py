@@ -25,6 +25,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.diagnostics import check_mode, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.inference.proposal import effective_size
@@ -34,7 +35,8 @@ from jaxgeo.prediction.folds import check_reweighting, indispensable
 from jaxgeo.prediction.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.nodes import mixture_of, systematic
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.signals import Signals
+from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.simulator import Simulator
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import as_vector
 
@@ -264,7 +266,10 @@ class BTGFit(Probabilistic):
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         ask = partial(self._ask, sites=sites, design=design, progress=progress, target=target)
-        return self._skewed(ask, self.sample.data_at(sites, design) if target is None else None)
+        return self._skewed(ask, self._data_at(sites, design, target))
+
+    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
+        return self.sample.data_at(sites, design) if target is None else None
 
     def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws of θ and λ, by weight."""
@@ -273,11 +278,12 @@ class BTGFit(Probabilistic):
         return thetas[row], powers[row, column]
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        places = evened(sites, self.anisotropy), design
-        draws = self._resampled(len(sizes))
-        return simulating.signals(self._padded, self._even, draws, places, sizes, self._far, random)
+        sites, draws = evened(sites, self.anisotropy), self._resampled(len(sizes))
+        scenarios = simulating.scenarios(self._padded, self._even, draws, sizes, self._far, drawing.random)
+        simulator = Simulator(Stacked.of(self._even), predecessors=self.neighbors)
+        return simulator.signals(scenarios, Wanted.of(sites, sites[:, None], design[:, None]), drawing)
 
     @double_precision()
     def _examples(self) -> Columns:

@@ -14,8 +14,7 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.mixture import Transform
-from jaxgeo.prediction.signals import Signals
-from jaxgeo.prediction.simulation import Path
+from jaxgeo.prediction.simulator import Scenario, drawn_about
 
 _inverse = brief(Transform.inverse)
 _forward = brief(Transform.__call__)
@@ -42,28 +41,23 @@ class _Transformed(NamedTuple):
         return np.asarray(_inverse(self.transform, values, self.power)).clip(*self.far)
 
 
-def signals(
+def scenarios(
     model: Model,
     sample: Sample,
     draws: tuple[np.ndarray, np.ndarray],
-    places: tuple[np.ndarray, np.ndarray],
     sizes: Sequence[int],
     far: tuple[float, float],
     random: np.random.Generator,
-) -> Iterator[Signals]:
+) -> Iterator[Scenario]:
     """For each θ and λ, so many realisations, each with its own variance and trend."""
-    (sites, design), terms = places, slice(len(sample.terms))
-    path, transform = Path.for_signals(sample.sites, sites), model.family().transform
+    terms, transform = slice(len(sample.terms)), model.family().transform
     assert transform is not None
     for theta, power, size in zip(*draws, sizes, strict=True):
         values, beta, root, misfit = jax.device_get(_given(model, theta, power))
         sds = np.sqrt(misfit / random.chisquare(model.dof, (size, 1)))
-        betas = (
-            beta[terms] + sds * random.standard_normal((size, design.shape[1])) @ np.linalg.inv(root[terms, terms]).T
-        )
-        residuals = (values[: len(sample)] - betas @ sample.design.T) / sds
-        field = betas @ design.T + sds * path.signals(model.covariance(theta), theta[-1], residuals, random)
-        yield Signals(field[..., None], sds * np.sqrt(theta[-1]), _Transformed(transform, power, far))
+        betas = beta[terms] + sds * drawn_about(0 * beta[terms], root[terms, terms], size, random)
+        residuals = values[: len(sample)] - betas @ sample.design.T
+        yield Scenario(model.covariance(theta), betas, residuals, sds, _Transformed(transform, power, far))
 
 
 def _replicates(model: Model, transform: Transform, thetas: Array, powers: Array, noise: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import Candidate, fit_by_likelihood
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.simulation import Path
+from jaxgeo.prediction.sequential import Path
 
 _delete = brief(Conditioned.delete)
 
@@ -51,7 +51,7 @@ class Means:
         """(count, c) joint draws at the places of a path."""
         system = jax.device_get(self.system)
         levels = system.coefficients + random.standard_normal((count, 1)) / system.coefficient_root[0]
-        return levels + path.signals(self.model, float(self.model.nugget), self.means - levels, random)
+        return levels + path.signals(self.model, self.means - levels, random)
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         deleted = jax.device_get(_delete(self.system, np.arange(len(self.means))[:, None]))

@@ -1,5 +1,6 @@
 """The field at one time, which answers to the verbs that all predictive distributions share."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +12,7 @@ from jaxtyping import PyTree
 
 from jaxgeo.core import splines
 from jaxgeo.core.distance import distance
+from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
 from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance, Exponential
 from jaxgeo.data.sample import Sample
@@ -20,8 +22,8 @@ from jaxgeo.deformation.slices import Slices
 from jaxgeo.prediction.distributions import Columns, Distributions
 from jaxgeo.prediction.engine import Predictive
 from jaxgeo.prediction.mixture import Mixture, Query
-from jaxgeo.prediction.signals import Signals
-from jaxgeo.prediction.simulation import Path
+from jaxgeo.prediction.sequential import Path
+from jaxgeo.prediction.signals import Drawing, Signals
 from jaxgeo.prediction.verbs import Verbs
 
 
@@ -82,33 +84,41 @@ class Moment(Verbs):
 
         return Distributions(lambda query: predictive.ask(_Stretched(query, sd), places, progress, prepare))
 
-    def _anomalies(self, draw: Columns, images: np.ndarray, size: int, random: np.random.Generator) -> np.ndarray:
+    def _anomalies(
+        self, draw: Columns, images: np.ndarray, size: int, count: int, random: np.random.Generator
+    ) -> np.ndarray:
         """The unit process and the log variance are each a Gaussian field in the D-plane."""
         values, log_nu = self.slices.anomalies[self.time], np.broadcast_to(draw["log_nu"], len(draw["xi"]))
         present, power = ~np.isnan(values), float(draw.get("theta2", 1))
-        path = Path.for_signals(draw["xi"][present], images)
+        path = Path.of(draw["xi"][present], images, count)
         model = _ByRate(float(draw["theta1"]), power)
         scaled = np.tile((values / np.exp(log_nu / 2))[present], (size, 1))
-        unit = path.signals(model, (draw["nugget"] / np.exp(log_nu))[present], scaled, random)
+        unit = path.signals(model, scaled, random, (draw["nugget"] / np.exp(log_nu))[present])
         if "mu" not in draw:
             return np.exp(log_nu[0] / 2) * unit
         field = Exponential(1 / float(draw["precision"]), 1 / float(draw["thetat"]))
-        path = path if present.all() else Path.for_signals(draw["xi"], images)
-        return (
-            np.exp((draw["mu"] + path.signals(field, 0.0, np.tile(log_nu - draw["mu"], (size, 1)), random)) / 2) * unit
-        )
+        path = path if present.all() else Path.of(draw["xi"], images, count)
+        return np.exp((draw["mu"] + path.signals(field, np.tile(log_nu - draw["mu"], (size, 1)), random)) / 2) * unit
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
+        if not drawing.conditional or drawing.neighbors == "all":
+            raise ValueError(
+                "A deformation is simulated sequentially, given its series. For other draws, krige one time with "
+                "covariance=fit.covariance."
+            )
+        count = likelihood_neighbours(drawing.neighbors, sys.maxsize, sys.maxsize) or AUTOMATIC_NEIGHBOURS
         terms = splines.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots)
         draws = self.draws(len(sizes))
-        path = Path.for_signals(self.sample.sites, sites)
+        path = Path.of(self.sample.sites, sites, count)
         for index, size in enumerate(sizes):
             draw = {name: x[index % len(x)] for name, x in draws.items()}
-            values = np.sqrt(self.units[1]) * self._anomalies(draw, terms @ draw["coefficients"], size, random)
+            values = np.sqrt(self.units[1]) * self._anomalies(
+                draw, terms @ draw["coefficients"], size, count, drawing.random
+            )
             nugget = self.units[1] * draw["nugget"]
             if self.means is not None:
-                values = values + self.means.signals(path, size, random)
+                values = values + self.means.signals(path, size, drawing.random)
                 nugget = nugget + float(self.means.model.nugget)
-            yield Signals(values[..., None], np.sqrt(nugget).reshape(1, 1))
+            yield Signals(values[..., None], np.reshape(nugget, (1, 1, 1, 1)))

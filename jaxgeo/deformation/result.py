@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -34,10 +34,10 @@ from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, inference_data
 from jaxgeo.inference.running import Schedule
 from jaxgeo.inference.stepping import join
+from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.nodes import probes
 from jaxgeo.prediction.scoring import normal_crps
-from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import Asked
 
 if TYPE_CHECKING:
@@ -202,6 +202,7 @@ class DeformationFit(storage.Pickled, Displayed, Geometry):
         *,
         time: Hashable,
         anomaly: bool = False,
+        block: Block | None = None,
         scale: str = "model",
         target: str | None = None,
         quantiles: Sequence[float] = (),
@@ -212,19 +213,15 @@ class DeformationFit(storage.Pickled, Displayed, Geometry):
 
         The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out. With
         `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
-        `quantiles` and `exceed` add variables as they do in kriging.
+        `block`, `quantiles` and `exceed` are as in kriging.
 
         Examples:
             >>> list(fit.predict(new, time=day, quantiles=[0.9], exceed=[4]))
             ['prediction', 'sd', 'lower', 'upper', 'quantile_0.9', 'exceedance_4']
         """
-        asked = Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed)
+        asked = Asked(level, scale, target, progress, quantiles, exceed, block)
         moment = self._moment(time, anomaly, progress)
-
-        def compute(places: Target) -> Columns:
-            return moment._answers(moment._at(places.sites, places.design, target, progress), asked)
-
-        return self._map(new, level, [moment.name], compute)
+        return self._map(new, level, [moment.name], partial(moment._predict, asked=asked))
 
     def quantile(
         self,
@@ -290,26 +287,16 @@ class DeformationFit(storage.Pickled, Displayed, Geometry):
         )
 
     def simulate(
-        self,
-        new: Points,
-        draws: int = 100,
-        *,
-        time: Hashable,
-        anomaly: bool = False,
-        seed: int = 0,
-        scale: str = "model",
-        target: str | None = None,
-        progress: bool = True,
+        self, new: Points, draws: int = 100, *, time: Hashable, anomaly: bool = False, **options: Any
     ) -> xr.DataArray:
-        """Joint draws at one `time` of what `predict` summarises, along a first dimension `draw`.
+        """Joint draws at one `time`, along a first dimension `draw`, with the `options` of kriging's `simulate`.
 
         Examples:
             >>> dict(fit.simulate(new, 10, time=day).sizes)
             {'draw': 10, 'site': 1}
         """
-        return self._moment(time, anomaly, progress).simulate(
-            self._target(new), draws, seed=seed, scale=scale, target=target, progress=progress
-        )
+        moment = self._moment(time, anomaly or options.get("effects", False), options.get("progress", True))
+        return moment.simulate(self._target(new), draws, **options)
 
     def aggregate(
         self,

@@ -1,33 +1,30 @@
 """A kriging fit, and everything that can be asked of it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from jaxgeo.core.gaussian import LOG_2PI
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
-from jaxgeo.data.frames import check_planar
-from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
-from jaxgeo.kriging import simulating
+from jaxgeo.data.stacking import labelled
 from jaxgeo.kriging.solving import Kriger, Limits
-from jaxgeo.prediction import blocks, simulation
-from jaxgeo.prediction.averaging import Supports
+from jaxgeo.prediction import blocks
 from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals
+from jaxgeo.prediction.estimating import Part
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.signals import Signals, undone
+from jaxgeo.prediction.signals import Drawing, Signals, nuggets_at
+from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import TARGETS, Asked
+from jaxgeo.prediction.verbs import Asked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,25 +140,23 @@ class KrigingFit(Probabilistic):
         design = design / np.abs(design).max(axis=0)
         return np.abs(np.linalg.lstsq(design, np.ones(len(design)))[0]) < 1e-6
 
-    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        mean, variance = self._kriger.krige(self._kriger.wanted(sites, design, target == "signal"), progress)
-        if target == "signal":
-            variance = np.maximum(variance - np.diagonal(self._kriger.nuggets), 0)
-        return Normals.of(mean, variance, self.sample.data_at(sites, design) if target is None else None)
+    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
+        return self.sample.data_at(sites, design) if target is None else None
 
-    def _predict(self, places: Target, asked: Asked) -> Columns:
-        if asked.offsets is None:
-            return super()._predict(places, asked)
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
+        wanted = self._kriger.wanted(sites, design, target == "signal")
+        mean, variance = self._kriger.krige(wanted, progress)
+        if target == "signal":
+            variance = np.maximum(variance - np.diagonal(nuggets_at(self._kriger.model, wanted.points), 0, 1, 2), 0)
+        return Normals.of(mean, variance, self._data_at(sites, design, target))
+
+    def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
         wanted = self._kriger.wanted(places.sites, places.design, signal=True)
-        scales = self._scales(asked.scale)
-        found: Distributions
+        scales, offsets = self._scales(asked.scale), self._offsets(block, asked.target)
         if any(own.curves for own in scales):
-            found = self._kriger.in_original_units(
-                wanted, asked.offsets, scales, asked.target is None, asked.progress, places.offset
-            )
-        else:
-            found = Normals.of(*self._kriger.krige(wanted, asked.progress, asked.offsets)).shifted(places.offset)
-        return self._answers(found, asked)
+            nugget = asked.target is None
+            return self._kriger.in_original_units(wanted, offsets, scales, nugget, asked.progress, places.offset)
+        return Normals.of(*self._kriger.krige(wanted, asked.progress, offsets)).shifted(places.offset)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         other = self._given(rest)._kriger
@@ -178,116 +173,40 @@ class KrigingFit(Probabilistic):
             return super()._in_folds(labels, asked)
         return self._scored(Normals.of(*self._kriger.in_folds(labels, asked.progress)), self.sample, asked)
 
-    def _offsets(self, block: Block, target: str | None) -> np.ndarray:
-        check_planar(self.sample.coords, "Block kriging")
-        check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
-        warp = self._kriger.warp
-        sample = self.sample
-        dimension = len(self.sample.coords)
+    def _fineness(self, lags: np.ndarray) -> np.ndarray:
+        warp, sample = self._kriger.warp, self.sample
         step = blocks.finest_step(self.covariance, spacing(warp(sample.places)) if sample.diameter else np.inf)
-        return blocks.offsets_of(block, dimension, lambda lags: np.linalg.norm(warp(lags), axis=1) / step)
+        return np.linalg.norm(warp(lags), axis=1) / step
 
-    @double_precision()
-    def predict(
-        self,
-        new: Places,
-        level: float = 0.95,
-        *,
-        block: Block | None = None,
-        scale: str = "model",
-        target: str | None = None,
-        quantiles: Sequence[float] = (),
-        exceed: Sequence[float] = (),
-        progress: bool = True,
-    ) -> xr.Dataset:
-        """Predict at a table of sites or on a grid. A site with one datum and the same covariates gets that datum.
+    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
+        return None if self._moving else Normals.of(*self._kriger.over(cells, parts, progress))
 
-        With `scale="original"` the formula's left side is undone: `prediction` is then the mean in the column's own
-        units, with the `median` beside it. With `target`, predict everywhere a new "measurement", or the "signal" with
-        the nugget filtered out. Each of the `quantiles`, and the probability of passing each value of `exceed`, is a
-        further variable with a name such as quantile_0.9 or exceedance_500.
+    def _sets(self, draws: int, values: int) -> int:
+        return 1
 
-        With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
-        or the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing or
-        half the range, up to 2,500 points. Covariates are taken to be block means. In original units it is the mean
-        of the block's own map, in which the nugget has its part unless the `target` is "signal".
-
-        Examples:
-            >>> result = fit.predict(cells, scale="original", exceed=[500])
-            >>> list(result)
-            ['prediction', 'median', 'sd', 'lower', 'upper', 'exceedance_500']
-            >>> bool((fit.predict(cells, block=100)["sd"] < fit.predict(cells)["sd"]).all())
-            True
-        """
-        offsets = None if block is None else self._offsets(block, target)
-        return self._map(
-            new,
-            Asked(
-                level=level,
-                scale=scale,
-                target=target,
-                progress=progress,
-                quantiles=quantiles,
-                exceed=exceed,
-                offsets=offsets,
-            ),
-        )
-
-    def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
-        return None if self._moving else Normals.of(*self._kriger.over(supports, progress))
+    def _scenarios(self, kriger: Kriger, draws: int, values: int, drawing: Drawing) -> Iterator[Scenario]:
+        """As many draws at a time as take little memory. Each conditional one has its own trend, with its error."""
+        (beta, root), data = kriger.coefficients, kriger.data
+        for size in map(
+            len, np.array_split(np.arange(draws), min(1 + draws * (values + len(data.values)) // 2**23, draws))
+        ):
+            betas = drawn_about(beta, root, size, drawing.random) if drawing.conditional else np.tile(beta, (size, 1))
+            yield Scenario(kriger.model, betas, data.values - betas @ data.design.T)
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        return simulating.signals(self._kriger, self._kriger.wanted(sites, design, signal=True), sum(sizes), random)
-
-    @double_precision()
-    def simulate(
-        self,
-        new: Places,
-        draws: int = 100,
-        *,
-        seed: int = 0,
-        conditional: bool = True,
-        neighbors: int | str | None = None,
-        progress: bool = True,
-        scale: str = "model",
-        target: str | None = None,
-        block: Block | None = None,
-    ) -> xr.DataArray:
-        """Gaussian realisations at a table of sites or on a grid, along a first dimension `draw`.
-
-        Several responses are drawn together.
-
-        Args:
-            new: the places.
-            draws: the number of realisations.
-            seed: the same seed gives the same realisations.
-            conditional: whether they honour the data. If not, they vary about the fitted trend.
-            neighbors: simulate sequentially from this many nearest data and earlier places, or exactly from "all".
-                By default it is the fit's own number; failing that, up to 3,000 places are exact and more have 32.
-            progress: show progress bars.
-            scale: "model", or "original" to undo the formula's left side.
-            target: a new "measurement" everywhere, even at a site; or the "signal", with no nugget.
-            block: draw the mean over a block about each place, as `predict` takes it.
-
-        Examples:
-            >>> dict(fit.simulate(cells[:100], draws=10, seed=1).sizes)
-            {'draw': 10, 'site': 100}
-        """
-        check_count("draws", draws)
-        check_count("seed", seed, least=0)
-        if not conditional:
+        if not drawing.conditional:
             check_sill(self.covariance, "Unconditional simulation", "Simulate conditionally, or use another family.")
-        check_choice("target", target, TARGETS)
-        scales, offsets = self._scales(scale), None if block is None else self._offsets(block, target)
-        places = Target.of(new, self.sample, responses=[own.name for own in scales])
-        simulation.check_room(draws, places.layout.size * len(scales))
-        if neighbors is None and self._moving:
-            neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS)
-        job = simulating.Job(
-            kriger=self._kriger, draws=draws, conditional=conditional, neighbors=neighbors, seed=seed, progress=progress
+        kriger = replace(self._kriger, places=sites) if lacks_sill(self.covariance) else self._kriger
+        wanted, known = kriger.wanted(sites, design, signal=drawing.target is not None), None
+        if drawing.target is None and drawing.conditional:
+            known = kriger.rows_at(sites, design)
+        elif drawing.target is None:  # all responses at a place are one sample, whatever the data hold there
+            known = np.full(wanted.known.shape, -1)
+            wanted = wanted._replace(points=labelled(wanted.sites, 0 * known))
+        neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS) if self._moving else None
+        simulator = Simulator(kriger.data, kriger.neighbourhood.warp, neighbors)
+        return simulator.signals(
+            self._scenarios(kriger, sum(sizes), wanted.known.size, drawing), wanted, drawing, known
         )
-        if offsets is not None:
-            return places.realisations(job.over_blocks(places, offsets, scales, target is None))
-        return places.realisations(undone(places.with_offset(job.at(places.sites, places.design, target)), scales))

@@ -27,6 +27,7 @@ from jaxgeo.data.tidying import beside
 from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
+from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, stacked
 from jaxgeo.prediction.folds import MOST_FOLDS, Folds, assign_folds, dealt, units_of, validation_table
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
@@ -81,6 +82,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         new: Places,
         level: float = 0.95,
         *,
+        block: Block | None = None,
         scale: str = "model",
         target: str | None = None,
         quantiles: Sequence[float] = (),
@@ -95,19 +97,25 @@ class Predictor(storage.Pickled, Displayed, ABC):
         With `scale="original"` the formula's left side is undone: `prediction` is then the mean in the column's own
         units, with the `median` beside it. `target` is "measurement" for a new one, nugget included, even at a site;
         or "signal" to filter the nugget out. Each of the `quantiles`, and the probability of passing each value of
-        `exceed`, is a further variable with a name such as quantile_0.9 or exceedance_500.
+        `exceed`, is a further variable with a name such as quantile_0.9 or exceedance_500. Without a `target`,
+        kriging and BTG give a site's datum back if it has just one, and the same covariates.
+
+        With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
+        or the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing or
+        half the range, up to 2,500 points. Covariates are taken to be block means. In original units it is the mean
+        of the block's own map, in which the nugget has its part unless the `target` is "signal". Kriging solves its
+        equations for this, and the Bayesian methods sum up a thousand draws.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
             >>> result = fit.predict(jg.datasets.meuse_grid(), scale="original", exceed=[500])
             >>> list(result)
             ['prediction', 'median', 'sd', 'lower', 'upper', 'exceedance_500']
+            >>> cells = jg.datasets.meuse_grid()
+            >>> bool((fit.predict(cells, block=100)["sd"] < fit.predict(cells)["sd"]).all())
+            True
         """
-        return self._map(
-            new, Asked(level=level, scale=scale, target=target, progress=progress, quantiles=quantiles, exceed=exceed)
-        )
-
-    def _map(self, new: Places, asked: Asked) -> xr.Dataset:
+        asked = Asked(level, scale, target, progress, quantiles, exceed, block)
         return lazily_or_now(self._computer(asked), self.sample.asking(asked.target), new, self._names(asked))
 
     @double_precision()
@@ -158,7 +166,8 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
     def _quantity(self, asked: Asked) -> str:
         """Of a count's model, what is predicted."""
-        return "count" if asked.target == "measurement" else self._names(asked)[0].split(" of ")[0]
+        measured = "count" if self.sample.counting and self.sample.counting.word else "measurement"
+        return measured if asked.target == "measurement" else self._names(asked)[0].split(" of ")[0]
 
     @double_precision()
     def cross_validate(
@@ -358,7 +367,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Probabilistic(Predictor, Verbs):
+class Probabilistic(Verbs, Predictor):
     """A fit that has a predictive distribution."""
 
     @abstractmethod
@@ -367,9 +376,6 @@ class Probabilistic(Predictor, Verbs):
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         return self._given(rest)._at(held.sites, held.design, "measurement", False)
-
-    def _predict(self, places: Target, asked: Asked) -> Columns:
-        return self._answers(self._asked_at(places, asked.target, asked.progress), asked)
 
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
         if held is None:

@@ -10,21 +10,28 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.ordering import distinct
+from jaxgeo.core.padding import with_zeros
 from jaxgeo.core.problems import check_choice, check_count, check_level
 from jaxgeo.core.progress import bar
 from jaxgeo.data.boundaries import Areas
+from jaxgeo.data.frames import check_planar
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
-from jaxgeo.prediction import aggregating, simulation
-from jaxgeo.prediction.averaging import Supports
-from jaxgeo.prediction.distributions import Columns, Distributions
-from jaxgeo.prediction.signals import Signals, undone
+from jaxgeo.prediction import aggregating, blocks
+from jaxgeo.prediction.blocks import Block
+from jaxgeo.prediction.distributions import Columns, Distributions, mixtures, stacked
+from jaxgeo.prediction.estimating import Part
+from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.simulator import check_room
 from jaxgeo.prediction.streaming import lazily_or_now
 from jaxgeo.prediction.target import Target
 
 TARGETS = (None, "measurement", "signal")
 _MOST_SETS = 500  # of parameters, among which realisations are shared out
+_CELL_WEIGHTS = 2_500_000  # about how many sets of kriging weights a simulation computes in all
+_MOST_BLOCK_POINTS = 200_000  # beyond which each block has fewer
+_BLOCK_DRAWS = 1000
 
 
 def as_vector(name: str, values: ArrayLike) -> np.ndarray:
@@ -54,7 +61,7 @@ class Asked:
     progress: bool = True
     quantiles: Sequence[float] = ()
     exceed: Sequence[float] = ()
-    offsets: np.ndarray | None = None  # of a block's points
+    block: Block | None = None
 
     def __post_init__(self) -> None:
         check_level(self.level)
@@ -76,11 +83,36 @@ class Verbs(ABC):
 
     @abstractmethod
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
         """Joint draws of the signal at distinct places. Those of one size may share their covariance."""
 
-    def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
+    def _sets(self, draws: int, values: int) -> int:
+        """Among how many values of the parameters to share out the realisations of so many values.
+
+        Kriging weights cost far more than a realisation, so on a large grid up to four share them.
+        """
+        return min(int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws)), _MOST_SETS)
+
+    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
+        """The (c, m) values that are data, with NaN elsewhere; or None if no place can be a datum."""
+        return None
+
+    def _require_field(self) -> None:
+        """Refuse to give the spatial effects of a model that has none."""
+        return None
+
+    def _offsets(self, block: Block, target: str | None) -> np.ndarray:
+        """The points of a block, from its centre."""
+        check_planar(self.sample.coords, "A block")
+        check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
+        return blocks.offsets_of(block, len(self.sample.coords), self._fineness)
+
+    def _fineness(self, lags: np.ndarray) -> np.ndarray:
+        """Into how many parts to cut each of a block's sides."""
+        return 4 * np.linalg.norm(lags, axis=1) / self.sample.spacing
+
+    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
         """The exact distributions of the signal's means over areas, if the method has them."""
         return None
 
@@ -101,6 +133,18 @@ class Verbs(ABC):
             values = np.moveaxis(1 - found.cdf(limits, scales), -1, 0)
             columns |= {f"exceedance_{z:.12g}": x for z, x in zip(limits, values, strict=True)}
         return columns
+
+    def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
+        """From draws of the blocks' means, each of which stands for a narrow normal on the model's scale."""
+        scales, drawing = self._scales(asked.scale), Drawing(np.random.default_rng(0), 0, asked.target, True, None)
+        means = self._drawn(places, _BLOCK_DRAWS, drawing, scales, block, asked.progress)
+        means = np.stack([own.forward(means[..., index]) for index, own in enumerate(scales)], axis=-1)
+        return mixtures(np.array(1 / len(means)), means, (means.std(axis=0) / 20) ** 2)
+
+    def _predict(self, places: Target, asked: Asked) -> Columns:
+        if asked.block is not None:
+            return self._answers(self._over_blocks(places, asked.block, asked), asked)
+        return self._answers(self._asked_at(places, asked.target, asked.progress), asked)
 
     def _table(
         self,
@@ -177,6 +221,42 @@ class Verbs(ABC):
         below = self.cdf(new, z, scale=scale, target=target, progress=progress)
         return below.copy(data=1 - below.data).rename("exceedance")
 
+    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+        """The target, from draws of the signal."""
+        return signals.without_nugget() if drawing.target == "signal" else signals.measured(drawing.random)
+
+    def _drawn(
+        self, places: Target, draws: int, drawing: Drawing, scales: list[Scale], block: Block | None, progress: bool
+    ) -> np.ndarray:
+        """(draws, c, m) values on these scales, at the places or as means over a block about each."""
+        offsets, weights = np.zeros((1, 0)), np.ones(1)
+        if block is not None:
+            offsets = self._offsets(block, drawing.target)
+            weights = np.full(len(offsets), 1 / len(offsets))
+            if len(places.sites) * len(offsets) > _MOST_BLOCK_POINTS:
+                offsets, weights = blocks.fewer(offsets)
+        check_room(draws, places.layout.size * len(offsets) * len(scales))
+        owner = np.arange(len(places.sites)).repeat(len(offsets))
+        sites = places.sites[:, None] + with_zeros(offsets, len(offsets), places.sites.shape[1])
+        sites, design = sites.reshape(len(owner), -1), places.design[owner]
+        first, place = distinct(np.hstack([sites, design]))
+        sizes = [len(own) for own in np.array_split(np.arange(draws), self._sets(draws, len(first) * len(scales)))]
+        inner = drawing._replace(
+            target=drawing.target if block is None else "signal", progress=progress and len(sizes) == 1
+        )
+        parts = []
+        with bar(progress and len(sizes) > 1, "simulating", draws) as shown:
+            for signals in self._signals(sites[first], design[first], sizes, inner):
+                signals = signals.checked().at(place)
+                signals = signals._replace(values=places.with_offset(signals.values, owner))
+                if block is None:
+                    parts.append(self._measured(signals, places, drawing).on(scales))
+                else:
+                    values = (signals if drawing.target is None else signals.without_nugget()).on(scales)
+                    parts.append(weights @ values.reshape(len(values), -1, len(weights), len(scales)))
+                shown.update(len(signals.values))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)[drawing.random.permutation(draws)]
+
     @double_precision()
     def simulate(
         self,
@@ -184,40 +264,51 @@ class Verbs(ABC):
         draws: int = 100,
         *,
         seed: int = 0,
+        conditional: bool = True,
+        effects: bool = False,
+        neighbors: int | str | None = None,
         progress: bool = True,
         scale: str = "model",
         target: str | None = None,
+        block: Block | None = None,
     ) -> xr.DataArray:
-        """Joint draws of what `predict` summarises, along a first dimension `draw`.
+        """Joint draws of what `predict` summarises, along a first dimension `draw`. All responses are drawn together.
 
-        They are made sequentially, from the 32 nearest data and earlier places. `scale` and `target` are as in
-        `predict`.
+        Args:
+            new: a table of sites, or a grid.
+            draws: the number of realisations.
+            seed: the same seed gives the same realisations.
+            conditional: whether they honour the data. If not, they vary about the fitted trend.
+            effects: draw the spatial effects W alone, without the trend.
+            neighbors: simulate sequentially from this many nearest data and earlier places, or exactly from "all".
+                By default up to 3,000 values are exact and more have 32, unless kriging has a moving neighbourhood.
+            progress: show progress bars.
+            scale: "model", or "original" to undo the formula's left side.
+            target: a new "measurement" everywhere, even at a site; or the "signal", with no nugget.
+            block: draw the mean over a block about each place, as `predict` takes it.
 
         Examples:
-            >>> fit = jg.btg.fit("zinc ~ 1", jg.datasets.meuse()[::3], draws=64)
-            >>> dict(fit.simulate(jg.datasets.meuse_grid()[:50], draws=10).sizes)
-            {'draw': 10, 'site': 50}
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> dict(fit.simulate(jg.datasets.meuse_grid()[:100], draws=10, seed=1).sizes)
+            {'draw': 10, 'site': 100}
         """
         check_count("draws", draws)
         check_count("seed", seed, least=0)
-        check_choice("target", target, TARGETS)
-        scales, random = self._scales(scale), np.random.default_rng(seed)
-        places = Target.of(new, self.sample, responses=[own.name for own in scales])
-        simulation.check_room(draws, places.layout.size * len(scales))
-        first, place = distinct(np.hstack([places.sites, places.design]))
-        sets = min(simulation.sets_for(draws, len(first)), _MOST_SETS)
-        sizes = [len(own) for own in np.array_split(np.arange(draws), sets)]
-        parts = []
-        with bar(progress, "simulating", draws) as shown:
-            for signals in self._signals(places.sites[first], places.design[first], sizes, random):
-                signals = signals.checked()._replace(values=signals.values[:, place])
-                signals = signals.without_nugget() if target == "signal" else signals.measured(random)
-                parts.append(signals.on([Scale(own.name) for own in scales]))
-                shown.update(len(signals.values))
-        values = np.concatenate(parts)[random.permutation(draws)]
-        if target is None and (known := self._at(places.sites, places.design, None, False).data) is not None:
-            values = np.where(np.isnan(known), values, known)
-        return places.realisations(undone(places.with_offset(values), scales))
+        check_choice("target", target, (None, "signal") if effects else TARGETS)
+        sample = self.sample.asking(target)
+        if effects:
+            self._require_field()
+            check_choice("scale for the spatial effects:", scale, ("model", *["link"] * bool(sample.counting)))
+            scale, target = ("link", target) if sample.counting else ("model", "signal")
+        scales = self._scales(scale, target)
+        places = Target.of(new, sample, trend=not effects, responses=[own.name for own in scales])
+        drawing = Drawing(np.random.default_rng(seed), seed, target, conditional, neighbors)
+        values = self._drawn(places, draws, drawing, scales, block, progress)
+        is_pinned = conditional and block is None and not effects
+        if is_pinned and (data := self._data_at(places.sites, places.design, target)) is not None:
+            measured = stacked([own.back(x) for own, x in zip(scales, places.with_offset(data).T, strict=True)])
+            values[:, ~np.isnan(data)] = measured[~np.isnan(data)]
+        return places.realisations(values)
 
     @double_precision()
     def aggregate(

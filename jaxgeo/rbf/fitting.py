@@ -155,6 +155,8 @@ class RBFFit(Predictor):
 
     def _answers(self, surface: np.ndarray, offset: np.ndarray | None, asked: Asked) -> Columns:
         """With no distribution to average over, the left side is undone as for a median."""
+        if asked.block is not None:
+            raise ValueError("Radial basis functions predict points. For a block's mean, use kriging.")
         if np.size(asked.quantiles) or np.size(asked.exceed):
             raise ValueError("A radial basis function has no distribution to give probabilities. Use kriging.")
         return {"prediction": self.sample.scales(asked.scale)[0].back(surface if offset is None else surface + offset)}

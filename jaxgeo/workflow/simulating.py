@@ -19,7 +19,7 @@ from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.forms import Template
 from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Weights
-from jaxgeo.prediction.simulation import check_room
+from jaxgeo.prediction.simulator import check_room
 from jaxgeo.prediction.target import Target
 
 FACTOR = "factor"

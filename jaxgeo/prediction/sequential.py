@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.execution import batch_size
-from jaxgeo.core.machine import check_memory, cores
+from jaxgeo.core.machine import cores
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.neighbours import (
     AUTOMATIC_NEIGHBOURS,
@@ -18,42 +18,23 @@ from jaxgeo.core.neighbours import (
     Search,
     companions,
     is_dense,
-    likelihood_neighbours,
     spacing,
     without_repeats,
 )
 from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.small import with_variances
-from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor
+from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor, plus_errors
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference.metrics import Metric, Timed, earlier_in
+from jaxgeo.latent.fields import APART
 from jaxgeo.prediction.block_validation import wide_gap
 
-LARGEST_EXACT = 3000  # values
-APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 _BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
-_CELL_WEIGHTS = 2_500_000  # about how many sets of weights are computed in all
 _FIRST = 4096  # places; later ones have earlier ones on all sides
-
-
-def check_room(draws: int, values: int) -> None:
-    size = int(draws) * (40 * values + 200)
-    check_memory(size, f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
-
-
-def sets_for(draws: int, values: int) -> int:
-    """Weights cost far more than a realisation, so on a large grid up to four share their covariance parameters."""
-    return int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws))
-
-
-def neighbours_for(neighbors: int | str | None, values: int, data: int) -> int | None:
-    """How many neighbours to simulate so many values from, or None to draw them exactly."""
-    count = likelihood_neighbours(neighbors, values + data, LARGEST_EXACT + data)
-    return AUTOMATIC_NEIGHBOURS if count and neighbors is None else count
 
 
 def _weights(matrices: Matrices, rows: Array) -> tuple[Array, Array]:
@@ -62,7 +43,7 @@ def _weights(matrices: Matrices, rows: Array) -> tuple[Array, Array]:
     return -factor[:, :-1] / factor[:, -1:], 1 / factor[:, -1]
 
 
-class _Walk(NamedTuple):
+class Walk(NamedTuple):
     """Each value as a sum of those before it and of its own normal."""
 
     recursion: Recursion
@@ -71,11 +52,11 @@ class _Walk(NamedTuple):
     sources: AnyArray | None = None  # the normal of each row, if they are not in order
 
     @classmethod
-    def in_order(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray) -> "_Walk":
+    def in_order(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray) -> "Walk":
         return cls(Recursion(near[:, None], weights[:, None]), sd, steps)
 
     @classmethod
-    def in_waves(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray, first: int) -> "_Walk":
+    def in_waves(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray, first: int) -> "Walk":
         """The same values, many at a step. Rows that fill up a wave repeat the first, and nothing reads them."""
         width = execution.current().wave(len(near))
         slots, room = waves.slots(near - first, width)
@@ -89,12 +70,21 @@ class _Walk(NamedTuple):
         first, own = known.shape[1], normals.T if self.sources is None else normals.T[self.sources]
         return self.recursion.solve(jnp.concatenate([known.T, own * self.sd[:, None]]), first)[first + self.steps].T
 
+    def realise(self, first: int, residuals: np.ndarray, normals: np.ndarray, progress: bool = False) -> np.ndarray:
+        """(draws, k) values at the places, from (draws, N) `residuals` of the data, which have `first` rows of room."""
+        size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // (first + len(self.sd))), 1, 64))
+        draws = with_zeros(residuals, len(residuals), first), normals
+        return map_chunks(Partial(Walk.take, self), draws, size, progress, run=apply_briefly)
 
-def _noisy_data(model: Covariance, points: Array, noise: Array, rows: Array) -> Array:
+
+def _among(model: Covariance, points: Array, errors: Array | None, noisy: Array | None, rows: Array) -> Array:
+    """The covariances of measurements; or of the signal, at the points that are not `noisy`."""
+    if noisy is None:
+        return plus_errors(model.among(points, rows), errors, rows)
     own = gathered(points, rows)
-    diagonal = noise[rows] + APART * model.continuous(own, own)
-    apart = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, 0.0)
-    return with_variances(apart, diagonal)
+    has_nugget = jnp.eye(len(rows), dtype=points.dtype)[..., None] * noisy[rows]
+    matrices = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, has_nugget)
+    return plus_errors(with_variances(matrices, APART * model.continuous(own, own)), errors, rows)
 
 
 def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -107,9 +97,9 @@ def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.n
 
 
 class Path(NamedTuple):
-    """The order in which m responses are drawn at c places. Variable i·m + k is response k at point i."""
+    """The order in which values are drawn, and what each is conditioned on."""
 
-    points: np.ndarray  # the sites, spare rows, and then the places as the path meets them
+    points: np.ndarray  # those of the data, spare rows, and then the places as the path meets them
     rows: AnyArray  # for each new variable, those that it is conditioned on and then itself
     steps: np.ndarray
 
@@ -117,26 +107,20 @@ class Path(NamedTuple):
     def of(
         cls,
         sites: np.ndarray,
-        measured: np.ndarray,
         new: np.ndarray,
-        count: int,
-        seed: int,
+        count: int = AUTOMATIC_NEIGHBOURS,
+        seed: int = 0,
         warp: Metric = np.asarray,
     ) -> "Path":
-        """`measured` says which of the (n, m) data exist.
-
-        The path is random within ever finer lattices, so that the long range is laid down first.
-        """
+        """For one response. The path is random within ever finer lattices, so that the long range comes first."""
         order = coarse_to_fine(warp(new), seed)
         room = row_room(len(sites))
-        responses = measured.shape[1]
         every = np.vstack([sites, new[order]])
         near = earlier_in(warp)(warp(every), min(count, max(len(every) - 1, 1)), len(sites))
         near = near if isinstance(warp, Timed) else _surrounded(near, warp(sites), warp(new[order]))
-        numbers = np.arange((room + len(new)) * responses, dtype=np.int32).reshape(-1, responses)
-        table = np.vstack([np.where(measured, numbers[: len(sites)], -1), numbers[room:]])
-        steps = (np.argsort(order)[:, None] * responses + np.arange(responses)).ravel()
-        return cls(np.vstack([with_zeros(sites, room), new[order]]), Plan.among(table, near).rows, steps)
+        numbers = np.r_[: len(sites), room : room + len(new)].astype(np.int32)
+        rows = Plan.among(numbers[:, None], near).rows
+        return cls(np.vstack([with_zeros(sites, room), new[order]]), rows, np.argsort(order))
 
     @classmethod
     def together(
@@ -170,28 +154,24 @@ class Path(NamedTuple):
         steps = (own - room)[np.argsort(order)][known < 0]
         return cls(np.vstack([with_zeros(points, room), new[order][free]]), rows, steps)
 
-    @classmethod
-    def for_signals(cls, sites: np.ndarray, new: np.ndarray, warp: Metric = np.asarray) -> "Path":
-        return cls.of(sites, np.ones((len(sites), 1), bool), new, AUTOMATIC_NEIGHBOURS, 0, warp)
+    @property
+    def first(self) -> int:
+        """The number of the first value that is drawn."""
+        return int(self.rows[0, -1])
 
-    def with_noisy_data(self, model: Covariance, noise: np.ndarray) -> Matrices:
-        """The covariances of the signal at the places, and of data that have this much `noise` about it."""
-        return Partial(_noisy_data, model, self.points, with_zeros(noise.astype(float), len(self.points)))
+    def walk(self, model: Covariance, errors: np.ndarray | None, signal: bool, progress: bool = False) -> Walk:
+        """The kriging weights, for data with these known `errors`. The `signal` is drawn without its nugget."""
+        errors = None if errors is None else with_zeros(errors.astype(float), len(self.points))
+        noisy = 1.0 * (np.arange(len(self.points)) < self.first) if signal else None
+        task = Partial(_weights, Partial(_among, model, self.points, errors, noisy))
+        size = min(row_room(len(self.rows)), batch_size(self.rows.shape[1]))
+        weights, sd = map_chunks(task, (self.rows,), size, progress)
+        parts = np.maximum(self.rows[:, :-1], 0), weights, sd, self.steps
+        return Walk.in_waves(*parts, self.first) if execution.current().wide else Walk.in_order(*parts)
 
     def signals(
-        self, model: Covariance, noise: float | np.ndarray, residuals: np.ndarray, random: np.random.Generator
+        self, model: Covariance, residuals: np.ndarray, random: np.random.Generator, errors: np.ndarray | None = None
     ) -> np.ndarray:
-        """(draws, c) values of one response's continuous part, given (draws, n) `residuals` with this much `noise`."""
-        matrices = self.with_noisy_data(model, np.broadcast_to(noise, residuals.shape[1:]))
+        """(draws, c) values of one response's continuous part, given (draws, n) `residuals`."""
         normals = random.standard_normal((len(residuals), len(self.rows)))
-        return self.realise(matrices, residuals, normals, False)
-
-    def realise(self, matrices: Matrices, residuals: np.ndarray, normals: np.ndarray, progress: bool) -> np.ndarray:
-        """(draws, c·m) residuals at the places, from (draws, n·m) ones at the sites. `matrices` is a pytree."""
-        first, size = int(self.rows[0, -1]), min(row_room(len(self.rows)), batch_size(self.rows.shape[1]))
-        weights, sd = map_chunks(Partial(_weights, matrices), (self.rows,), size, progress)
-        parts = np.maximum(self.rows[:, :-1], 0), weights, sd, self.steps
-        walk = _Walk.in_waves(*parts, first) if execution.current().wide else _Walk.in_order(*parts)
-        size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // (first + len(walk.sd))), 1, 64))
-        draws = with_zeros(residuals, len(residuals), first), normals
-        return map_chunks(Partial(_Walk.take, walk), draws, size, progress, run=apply_briefly)
+        return self.walk(model, errors, signal=True).realise(self.first, residuals, normals)
