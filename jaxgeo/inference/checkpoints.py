@@ -12,9 +12,15 @@ from jaxtyping import PyTree
 from jaxgeo.files import storage
 from jaxgeo.files.encoding import State
 from jaxgeo.files.replacing import PathLike, check_writable
-from jaxgeo.inference.stepping import Chains, Record, join
+from jaxgeo.inference.stepping import Chains, Record, evaluate, join
 
 _SECONDS = 10.0  # between writes
+
+
+def saved_draws(path: PathLike | None) -> State:
+    """The draws that a checkpoint holds, if there is one."""
+    records = storage.read(path)[1].get("records") if path is not None and Path(path).exists() else None
+    return records["draw"] if records else {}
 
 
 class Checkpoint:
@@ -40,21 +46,39 @@ class Checkpoint:
         static = [x for x in vars(self.problem[0]).values() if isinstance(x, str | int)]
         return hashlib.sha256(repr([digests, static]).encode()).hexdigest()
 
-    def matches(self) -> bool:
-        exists = self.path is not None and Path(self.path).exists()
-        return exists and storage.read(str(self.path))[1].get("fingerprint") == self.fingerprint
+    def _foreign(self) -> ValueError:
+        return ValueError(
+            f"{self.path} is not a checkpoint of this run: the data, model, sampler or seed differ. "
+            "Delete it, or name another file."
+        )
 
     def read(self) -> State | None:
         if self.path is None or not Path(self.path).exists():
             return None
         kind, saved = storage.read(self.path)
-        if kind != "checkpoint" or saved.get("fingerprint") != self.fingerprint:
-            raise ValueError(
-                f"{self.path} is not a checkpoint of this run: the data, model, sampler or seed differ. "
-                "Delete it, or name another file."
-            )
+        if kind != "checkpoint":
+            raise self._foreign()
+        if saved.get("fingerprint") != self.fingerprint:
+            if "layout" in saved:
+                raise self._foreign()
+            if not saved.get("records"):  # it holds no draw to lose, nor one to check it by
+                return None
         self.retunings = saved.get("retunings", 0)
         return saved
+
+    def confirm(self, saved: State, chains: Chains) -> None:
+        """Before version 0.3 a problem had another layout, and so another fingerprint.
+
+        Such a checkpoint is taken for this run's if the density has the recorded values where the chains stand.
+        """
+        if saved["fingerprint"] == self.fingerprint:
+            return
+        for state, recorded in zip(chains.states, saved["records"]["stats"]["lp"][:, -1], strict=True):
+            position = np.concatenate(
+                [getattr(state, name) for name in ("position", "z", "white") if hasattr(state, name)]
+            )
+            if not abs(evaluate(self.problem[0], position)[0] - recorded) < 1e-4:
+                raise self._foreign()
 
     def stride(self, pace: float) -> int:
         """How many draws to make before looking at the clock again."""
@@ -64,6 +88,7 @@ class Checkpoint:
         if self.path is not None and (due or time.monotonic() - self.written > _SECONDS):
             state = {
                 "fingerprint": self.fingerprint,
+                "layout": storage.FORMAT,
                 "states": chains.snapshot(),
                 "records": join(records) if records else None,
                 "retunings": self.retunings,

@@ -62,16 +62,6 @@ class Schedule:
         return np.random.SeedSequence(self.seed).generate_state(2 * self.chains).reshape(-1, 2)
 
 
-def _checkpoint(sampler: Sampler, density: Density, starts: np.ndarray, schedule: Schedule) -> Checkpoint:
-    settings = (sampler.name, schedule.warmup, schedule.thin, schedule.keys)
-    return Checkpoint(schedule.checkpoint, (density, starts, settings))
-
-
-def belongs_to(sampler: Sampler, density: Density, starts: np.ndarray, schedule: Schedule) -> bool:
-    """Whether the schedule's checkpoint exists, and was written by this very run."""
-    return _checkpoint(sampler, density, starts, schedule).matches()
-
-
 def run_chains(
     sampler: Sampler,
     density: Density,
@@ -82,7 +72,8 @@ def run_chains(
     states: Sequence[np.ndarray] | None = None,
 ) -> Record:
     """The "draw" and "stats" of each kept step, and the last "states", from which a later run can go on."""
-    checkpoint = _checkpoint(sampler, density, starts, schedule)
+    settings = (sampler.name, schedule.warmup, schedule.thin, schedule.keys)
+    checkpoint = Checkpoint(schedule.checkpoint, (density, starts, settings))
     saved = checkpoint.read()
     if saved:
         states = saved["states"]
@@ -100,6 +91,8 @@ def run_chains(
         )
     if states is not None:
         chains.restore(states)
+    if saved:
+        checkpoint.confirm(saved, chains)
     records = [saved["records"]] if saved and saved["records"] else []
     checkpoint.write(chains, records)
     # A checkpoint of format 1 does not say what was tried.

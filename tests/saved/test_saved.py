@@ -1,6 +1,7 @@
 import argparse
 import dataclasses
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,8 +14,7 @@ import xarray as xr
 
 import jaxgeo as jg
 from jaxgeo.files import schema, storage
-from jaxgeo.regression.sampling import Posterior
-from tests.saved.write import answers
+from tests.saved.write import RUNS, answers
 
 HERE = Path(__file__).parent
 KRIGING = HERE / "format_1/kriging.nc"
@@ -160,13 +160,13 @@ def test_a_stopped_run_resumes_to_the_same_draws(field, tmp_path, ending):
             jg.regression.fit("z ~ 1", field, checkpoint=tmp_path / "run.nc", correlation="spherical", **options)
 
 
-@pytest.mark.filterwarnings("ignore::jaxgeo.ConvergenceWarning")
-def test_a_checkpoint_of_unpadded_data_resumes(meuse, tmp_path, monkeypatch):
-    """Version 0.1 wrote such ones. A fixture would not do, since a checkpoint is tied to its machine's rounding."""
-    options = {"formula": "zinc ~ dist", "data": meuse[:20], "chains": 2, "checkpoint": tmp_path / "run.nc"}
-    with monkeypatch.context() as patch:
-        patch.setattr(Posterior, "padded", lambda posterior: posterior)
-        begun = jg.regression.fit(**options, draws=10)
-    fit = jg.regression.fit(**options, draws=30)
-    assert fit.draws["beta"].shape == (2, 30, 2)
-    np.testing.assert_array_equal(fit.draws["phi"][:, :10], begun.draws["phi"])
+@pytest.mark.filterwarnings("ignore::jaxgeo.JaxgeoWarning")
+@pytest.mark.parametrize("name", RUNS)
+def test_a_released_checkpoint_resumes(name, meuse, tmp_path):
+    shutil.copy(HERE / f"{name}.nc", file := tmp_path / "run.nc")
+    begun, options = storage.read(file)[1]["records"]["draw"], RUNS[name] | {"chains": 2, "checkpoint": file}
+    with pytest.raises(ValueError, match="not a checkpoint of this run"):
+        jg.regression.fit(data=meuse[:20].assign(x=2 * meuse["x"]), draws=30, **options)
+    fit = jg.regression.fit(data=meuse[:20], draws=30, **options)
+    assert fit.draws["beta"].shape[:2] == (2, 30)
+    np.testing.assert_array_equal(fit.draws["phi"][:, :10], begun["phi"])

@@ -10,6 +10,14 @@ from jaxgeo.files.storage import FORMAT
 
 NEW = {"x": [180_900.0, 181_200.0], "y": [333_200.0, 333_400.0], "dist": [0.1, 0.3], "ffreq": [1, 1]}
 
+# Checkpoints after 10 draws of 2 chains on the first 20 rows of the Meuse data, each written by its format's release.
+RUNS = {
+    "format_1/run": {"formula": "zinc ~ dist"},
+    "format_2/run": {"formula": ["log(zinc) ~ dist", "log(lead) ~ 1"], "sampler": "metropolis"},
+    "format_2/nuts_run": {"formula": "log(zinc) ~ dist", "sampler": "nuts", "warmup": 30},
+    "format_2/counts_run": {"formula": "zinc ~ dist", "family": "negative_binomial"},
+}
+
 
 def answers(name, fit):
     if name == "ppmt":
