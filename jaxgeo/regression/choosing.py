@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.progress import bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
+from jaxgeo.covariance.coregional import structures
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.forms import as_template
@@ -16,7 +18,6 @@ from jaxgeo.inference.likelihood_fitting import Candidate, GaussianLikelihood, j
 from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
-from jaxgeo.regression import templates
 
 
 class Chosen(NamedTuple):
@@ -41,7 +42,7 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
         return Chosen()
     template = stretched(model, shape)
     held = set(SHAPE) - {"vertical_ratio"} if anisotropy == "vertical" else set()
-    priors: dict[str, Prior] = {name: x for name, x in templates.values(template, dimension).items() if name in held}
+    priors: dict[str, Prior] = {own.symbol: own.value for own in parameters_of(template, dimension) if own.name in held}
     if choice and gap and choice.is_nested:
         priors["phi_2"] = dist.LogUniform(0.2 / plain.scales.longest, 1.25 / gap, validate_args=False)
     source = ", anisotropic" * bool(shape) + f", with {choice} for the sake of wide gaps" * bool(choice)
@@ -51,12 +52,17 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
     )
 
 
-def choose_in_time(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> Chosen:
-    """The most likely of kriging's forms; with another correlation than the exponential, a sum-metric model of it."""
+def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> Chosen:
+    """For times, or for several responses with anisotropy: the most likely of kriging's forms.
+
+    In time, another correlation than the exponential gives a sum-metric model of it.
+    """
     candidates = joint_candidates(sample, None if correlation == "exponential" else correlation, anisotropic)
     with bar(progress, "choosing a model") as shown:
         model = GaussianLikelihood.of(sample, quiet=True).best(candidates, shown).model
-    return Chosen(model, source=f", in a {type(model.parts[0]).__name__} model")
+    return Chosen(
+        model, source=f", in a {type(structures(model).parts[0]).__name__} model" if sample.times else ", anisotropic"
+    )
 
 
 def least_squares_draws(sample: Sample, model: Covariance, shape: tuple[int, ...], seed: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Priors: the seven model structures, defaults on the data's scale, and checks on what users give."""
+"""Priors: defaults on the data's scale, and checks on what users give."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -15,38 +15,20 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
+from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.parameters import Parameter, Parameters
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.metrics import spatial_metric
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
-from jaxgeo.regression import templates
-from jaxgeo.regression.process import Parameters
+from jaxgeo.regression.structures import REACH, Structure
 
-# The number of dimensions of each parameter: 0 is shared by the responses, 1 has an entry for each, and
-# 2 is a full matrix.
-MODELS: dict[int, dict[str, int]] = {
-    1: {"tau2": 0},
-    2: {"sigma2": 0, "phi": 0},
-    3: {"sigma2": 0, "tau2": 0, "phi": 0},
-    4: {"K": 1, "Psi": 1, "phi": 0},
-    5: {"K": 2, "Psi": 1, "phi": 0},
-    6: {"K": 2, "Psi": 1, "phi": 1},
-    7: {"K": 2, "Psi": 2, "phi": 1},
-}
 ORDER = ("beta", "sigma2", "K", "tau2", "Psi", "phi", "nu", "dispersion")
-# φ times the distance at which the correlation has all but gone; for the Matérn, at ν = 1.
-REACH = {"exponential": 3.0, "matern": 4.0, "spherical": 1.0, "gaussian": 3**0.5}
 
 
 def in_order(names: Collection[str]) -> list[str]:
     return [name for name in ORDER if name in names] + sorted(name for name in names if name not in ORDER)
-
-
-def _is_signed(name: str) -> bool:
-    """Of a covariance of the user's own making, any parameter may be."""
-    return templates.kind(name) not in (*ORDER[1:], *templates.BOUNDS, "k", "speed")
 
 
 Term: TypeAlias = Distribution | np.ndarray | tuple[Distribution | np.ndarray, ...]  # a prior that has been checked
@@ -121,73 +103,81 @@ def residual_variances(sample: Sample) -> np.ndarray:
     return np.array([np.mean(sample.least_squares(index)[1] ** 2) for index in range(len(sample.formulas))])
 
 
-def _default(name: str, rank: int, sample: Sample, correlation: str, variances: np.ndarray) -> Distribution:
+def _for_variance(own: Parameter, shape: tuple[int, ...], variances: np.ndarray) -> Distribution:
     # Validation is off because each of NumPyro's checks compiles a small program.
-    if name == "nu":
-        return dist.Uniform(0.0, 2.0, validate_args=False)
-    if name == "dispersion":
-        return dist.Gamma(0.5, 0.5, validate_args=False)
-    if name == "phi":
-        reach = REACH[correlation]
-        return dist.LogUniform(reach / (2 * sample.diameter), reach / sample.spacing, validate_args=False)
-    mean = variances * (2 if name in ("sigma2", "K") else 1)
-    if rank == 2:
+    mean = variances * (1 if own.is_nugget else 2)
+    if len(shape) == 2:
         dof = len(mean) + 1.0  # makes each correlation uniform
         return dist.Wishart(dof, scale_tril=np.diag(np.sqrt(mean / dof)), validate_args=False)
     # A half-normal standard deviation lets a variance vanish, which an inverse-gamma forbids.
-    return dist.Gamma(0.5, 0.5 / (mean if rank else mean.mean()), validate_args=False)
+    return dist.Gamma(0.5, 0.5 / (mean if own.declared.matrix and shape else mean.mean()), validate_args=False)
 
 
-def _of_template(sample: Sample, template: Covariance, variances: np.ndarray) -> dict[str, Distribution]:
-    """Lengths are those of the template's own metric."""
-    centred = sample.frame.centred(template)
-    places = spatial_metric(centred)(sample.places)
-    measured = replace(sample, sites=np.column_stack([places, sample.sites[:, -1]]) if sample.times else places)
-
-    def prior(name: str, value: float) -> Distribution:
-        kind = templates.kind(name)
-        if name in templates.relative(template):
-            return dist.Gamma(0.5, 0.5 / max(value, 1.0), validate_args=False)
-        if kind == "phi" and name.startswith("time_") and sample.times:
-            return dist.LogUniform(1.5 / sample.times[1], 6 / sample.times[0], validate_args=False)
-        if kind == "k":
-            return dist.LogNormal(-np.log(variances[0]), 2.0, validate_args=False)
-        if kind in ORDER:
-            return _default(kind, 0, sample if name.startswith("joint_") else measured, "exponential", variances)
-        return templates.shape_prior(name, value)
-
-    return {name: prior(name, value) for name, value in templates.values(template, len(sample.coords)).items()}
+def _for_distance(own: Parameter, sample: Sample, structure: Structure) -> Distribution:
+    """From the spacing of the sites to twice their extent, as the covariance's own metric measures them."""
+    if own.part == "time" and sample.times:
+        low, high = 1.5 / sample.times[1], 6 / sample.times[0]
+    else:
+        if own.part != "joint" and (metric := spatial_metric(sample.frame.centred(structure.form))) is not np.asarray:
+            places = metric(sample.places)
+            sample = replace(sample, sites=np.column_stack([places, sample.sites[:, -1]]) if sample.times else places)
+        reach = REACH[structure.correlation or "exponential"]
+        low, high = reach / (2 * sample.diameter), reach / sample.spacing
+    return dist.LogUniform(*((low, high) if own.declared.inverted else (1 / high, 1 / low)), validate_args=False)
 
 
-def arbitrary_bounds(name: str, prior: Term) -> list[float]:
+def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
+    """A prior that follows the parameter's declared unit and support, and otherwise its starting value."""
+    own, variances = structure.parameters[name], structure.variances
+    declared, value = own.declared, np.ravel(own.drawn) if np.ndim(own.value) else own.drawn
+    low, high = declared.support
+    if declared.uniform:
+        middle = value if declared.unit == "angle" else 0.0
+        return dist.Uniform(middle + declared.uniform[0], middle + declared.uniform[1], validate_args=False)
+    if declared.bounds:
+        least, most = declared.bounds
+        most = declared.neutral if declared.neutral and value < declared.neutral else most
+        return dist.LogUniform(least, float(most), validate_args=False)
+    if np.isfinite(high - low):
+        return dist.Uniform(low, high, validate_args=False)
+    if declared.unit == "angle":
+        return dist.Uniform(value - 180, value + 180, validate_args=False)
+    if low != 0:
+        spread = np.abs(value).max() or 1.0
+        ends = {end: x for end, x in (("low", low), ("high", high)) if np.isfinite(x)}
+        return (
+            dist.TruncatedNormal(value, spread, **ends, validate_args=False)
+            if ends
+            else dist.Normal(value, spread, validate_args=False)
+        )
+    if declared.unit == "distance":
+        return _for_distance(own, sample, structure)
+    if declared.unit == "precision":
+        return dist.LogNormal(-np.log(variances[0]) * (len(variances) == 1), 2.0, validate_args=False)
+    if declared.unit == "variance" and not own.relative:
+        return _for_variance(own, structure.shapes[name], variances)
+    if declared.closed:
+        return dist.Gamma(0.5, 0.5 / np.maximum(value, 1.0), validate_args=False)
+    return dist.LogNormal(np.log(value), 1.0, validate_args=False)
+
+
+def arbitrary_bounds(declared: Declaration, prior: Term) -> list[float]:
     """The ends of a default prior beyond which the parameter could well lie. An angle, or a power of 2, has none."""
     while isinstance(prior, dist.ExpandedDistribution):
         prior = prior.base_dist
-    if isinstance(prior, dist.LogUniform):
-        natural = 1.0 if templates.kind(name) == "ratio" else None
-        return [end for end in (float(prior.low), float(prior.high)) if end != natural]
-    return [float(prior.high)] if isinstance(prior, dist.Uniform) and templates.kind(name) == "nu" else []
+    if not isinstance(prior, dist.LogUniform | dist.Uniform) or declared.unit == "angle":
+        return []
+    return [end for end in (float(prior.low), float(prior.high)) if end not in (declared.neutral, *declared.support)]
 
 
-def _rank(prior: Prior) -> int:
-    if isinstance(prior, Distribution):
-        return len(prior.shape())
-    return 1 + _rank(prior[0]) if isinstance(prior, list | tuple) and prior else np.ndim(prior)
+def _least(declared: Declaration | None) -> float:
+    """The least value that a user may give. Nothing is known of a number that a class of their own does not declare."""
+    return -np.inf if declared is None or declared.assumed else declared.support[0]
 
 
-def _structure(model: int | None, given: PriorsByName, responses: int, correlation: str) -> dict[str, int]:
-    if model is not None:
-        check_choice("model", model, MODELS)
-    if responses == 1:
-        ranks = MODELS[min(model or 3, 3)]
-    elif model is not None or given.keys() & {"sigma2", "tau2"}:
-        ranks = MODELS[model or 3]
-    else:
-        ranks = MODELS[6] | {name: max(1, min(2, _rank(given[name]))) for name in ("K", "Psi") if name in given}
-    return ranks | ({"nu": ranks["phi"]} if correlation == "matern" and "phi" in ranks else {})
-
-
-def check_value(name: str, value: ArrayLike, shape: tuple[int, ...], role: str) -> np.ndarray:
+def check_value(
+    name: str, value: ArrayLike, shape: tuple[int, ...], declared: Declaration | None, role: str
+) -> np.ndarray:
     """A fixed or starting value in the parameter's shape."""
     try:
         array = np.asarray(value, dtype=float)
@@ -200,16 +190,17 @@ def check_value(name: str, value: ArrayLike, shape: tuple[int, ...], role: str) 
     if len(shape) == 2:
         valid = valid and np.allclose(array, array.T, atol=0) and np.linalg.eigvalsh(array)[0] > 0
         need = "a symmetric, positive definite matrix"
-    elif not _is_signed(name):
-        strict = templates.kind(name) not in ("sigma2", "K", "tau2", "Psi", "dispersion")
-        valid = valid and (array > 0 if strict else array >= 0).all()
-        need = "positive" if strict else "zero or positive"
+    elif declared and _least(declared) == 0:
+        valid = valid and (array >= 0 if declared.closed else array > 0).all()
+        need = "zero or positive" if declared.closed else "positive"
     if not valid:
         raise ValueError(f"The {role} of {name!r} must be {need}, not {value!r}.")
+    if declared and not declared.assumed and len(shape) < 2:
+        declared.check(f"The {role} of {name!r}", array.tolist())
     return array
 
 
-def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...]) -> Distribution:
+def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...], least: float) -> Distribution:
     kind, support = type(prior).__name__, prior.support
     if len(shape) == 2:
         if prior.shape() != shape or not isinstance(support, type(constraints.positive_definite)):
@@ -224,23 +215,25 @@ def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...]) 
             "for all elements or one for each, or choose another model."
         )
     lowest = getattr(getattr(support, "base_constraint", support), "lower_bound", -np.inf)
-    if prior.is_discrete or (not _is_signed(name) and np.min(lowest) < 0):
+    if prior.is_discrete or np.min(lowest) < least:
+        bound = "" if least == -np.inf else f" and above {least:g}" if least else " and positive"
         raise ValueError(
-            f"The prior of {name!r} must be continuous{'' if _is_signed(name) else ' and positive'}, and this {kind} "
+            f"The prior of {name!r} must be continuous{bound}, and this {kind} "
             "is not. Use one such as Uniform, LogNormal or TruncatedNormal(low=0), or a number to fix the value."
         )
     return prior if prior.shape() == shape or not shape else prior.expand(shape)
 
 
-def _term(name: str, prior: Prior, shape: tuple[int, ...]) -> Term:
+def _term(name: str, prior: Prior, shape: tuple[int, ...], declared: Declaration | None = None) -> Term:
     if isinstance(prior, Distribution):
-        return _check_distribution(name, prior, shape)
+        return _check_distribution(name, prior, shape, _least(declared))
     if isinstance(prior, list | tuple) and any(isinstance(item, Distribution) for item in prior):
         if shape != (len(prior),):
             raise ValueError(f"{name!r} has shape {shape} in this model, and was given a list of {len(prior)} priors.")
-        return tuple(_term(name, item, ()) for item in prior)
+        return tuple(_term(name, item, (), declared) for item in prior)
     # One fixed decay or smoothness is shared, which allows the faster Kronecker solver.
-    return check_value(name, prior, () if name in ("phi", "nu") and np.ndim(prior) == 0 else shape, "fixed value")
+    is_shared = declared is not None and declared.symbol in ("phi", "nu") and np.ndim(prior) == 0
+    return check_value(name, prior, () if is_shared else shape, declared, "fixed value")
 
 
 def _normal(prior: Any, size: int) -> NormalPrior | None:
@@ -262,36 +255,32 @@ def _as_double(leaf: PyTree) -> PyTree:
     return np.asarray(leaf, dtype=float) if np.asarray(leaf).dtype.kind in "iuf" else leaf
 
 
-def resolve(
-    sample: Sample,
-    given: PriorsByName | None,
-    model: int | None,
-    correlation: str,
-    template: Covariance | None = None,
-    variances: np.ndarray | None = None,
-    dispersed: bool = False,
-) -> Priors:
-    """Complete the user's priors with defaults, on the scale of these `variances` or else of the residuals'."""
-    if given is not None and not isinstance(given, Mapping):
+def given_priors(priors: PriorsByName | None) -> dict[str, Prior]:
+    if priors is not None and not isinstance(priors, Mapping):
         raise TypeError("priors must be a dictionary, such as {'phi': numpyro.distributions.Uniform(0.01, 1)}.")
-    given = {name: prior for name, prior in (given or {}).items() if prior is not None}
+    given = {name: prior for name, prior in (priors or {}).items() if prior is not None}
     notice_edited_priors(given)
-    responses, size = len(sample.formulas), sample.design.shape[1]
-    variances = residual_variances(sample) if variances is None else variances
-    defaults = {} if template is None else _of_template(sample, template, variances)
-    ranks = _structure(model, given, responses, correlation) if template is None else dict.fromkeys(defaults, 0)
-    ranks = ranks | ({"dispersion": 0} if dispersed else {})
+    return given
+
+
+def middle(prior: Prior) -> np.ndarray:
+    """About the median of a prior, or the value that is fixed."""
+    return (
+        np.median(prior.sample(jax.random.key(0), (101,)), axis=0)
+        if isinstance(prior, Distribution)
+        else np.asarray(prior, float)
+    )
+
+
+def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors:
+    """Complete the user's priors with defaults."""
     for name in given:
-        check_choice("prior for this model and correlation:", name, ["beta", *ranks])
-    given = defaults | given
+        check_choice("prior for this model and correlation:", name, ["beta", *structure.parameters])
     terms = {
-        name: _term(
-            name,
-            given[name] if name in given else _default(name, rank, sample, correlation, variances),
-            (responses,) * rank,
-        )
-        for name, rank in ranks.items()
+        name: _term(name, given[name] if name in given else _default(name, sample, structure), shape, own.declared)
+        for (name, own), shape in zip(structure.parameters.items(), structure.shapes.values(), strict=True)
     }
+    size = sample.design.shape[1]
     normal, beta = None, given.get("beta", "flat")
     if isinstance(beta, str):
         check_choice("prior for beta", beta, ["flat"])

@@ -1,9 +1,7 @@
-"""Unconstrained coordinates in which the posterior is close to elliptical.
+"""The unconstrained coordinates of a regression's priors, and changes of them that make the posterior elliptical.
 
-A variance is held as its logarithm. A covariance matrix is held as log variances and the inverse
-hyperbolic tangents of its partial correlations, in the order of its lower triangle by columns. Data tell
-the sum of a response's spatial and noise variances far better than either, so those two logarithms can be
-further exchanged for the log of the sum and the logit of the spatial share. That map preserves volume.
+Data tell the sum of a response's spatial and noise variances far better than either, so their two logarithms can be
+exchanged for the log of the sum and the logit of the spatial share. That map preserves volume.
 """
 
 import math
@@ -18,32 +16,8 @@ from numpyro.distributions.transforms import ExpTransform
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.solvers import cholesky
+from jaxgeo.inference.transforms import Coordinates, OntoSupport, PartialCorrelations
 from jaxgeo.regression.priors import Priors
-
-
-def _to_matrix(vector: Array, size: int) -> tuple[Array, Array]:
-    """The covariance matrix and the log Jacobian."""
-    entries: dict = dict(zip(zip(*np.triu_indices(size), strict=True), vector, strict=True))  # by (column, row)
-    rows, log_jacobian = [], jnp.zeros((), vector.dtype)
-    for i in range(size):
-        log_left, row = entries[i, i], []
-        log_jacobian += (size + 1) / 2 * log_left
-        for j in range(i):
-            row.append(jnp.tanh(entries[j, i]) * jnp.exp(log_left / 2))
-            log_sech_squared = 2 * (math.log(2) - jnp.logaddexp(entries[j, i], -entries[j, i]))
-            log_left += log_sech_squared
-            log_jacobian += (size - j) / 2 * log_sech_squared
-        rows.append(jnp.stack([*row, jnp.exp(log_left / 2), *[jnp.zeros_like(log_left)] * (size - 1 - i)]))
-    factor = jnp.stack(rows)
-    return factor @ factor.T, log_jacobian
-
-
-def _from_matrix(matrix: Array) -> Array:
-    factor = cholesky(matrix)
-    left = jnp.sqrt(jnp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
-    entries = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.log(jnp.diagonal(matrix)), jnp.arctanh(factor / left))
-    return entries.T[np.triu_indices(len(matrix))]
 
 
 def _elements(element: int | None, prior: Distribution) -> list[int | None]:
@@ -80,22 +54,15 @@ def from_shares(priors: Priors, position: Array) -> Array:
     return jnp.stack(entries) if entries else position
 
 
+def _coordinates(priors: Priors) -> Coordinates:
+    each = [prior for _, _, prior in priors.sites().values()]
+    return Coordinates([PartialCorrelations(x.shape()[0]) if len(x.shape()) == 2 else OntoSupport(x) for x in each])
+
+
 def constrain(priors: Priors, position: Array) -> tuple[dict[str, Array], Array]:
     """The value of each sample site, and the log Jacobian."""
-    values = {}
-    log_jacobian = jnp.zeros((), position.dtype)
-    start = 0
-    for site, (_, element, prior) in priors.sites().items():
-        shape, size = prior.shape(), len(_elements(element, prior))
-        part, start = position[start : start + size], start + size
-        if len(shape) == 2:
-            values[site], term = _to_matrix(part, shape[0])
-        else:
-            transform = biject_to(prior.support)
-            values[site] = transform(part.reshape(shape))
-            term = transform.log_abs_det_jacobian(part.reshape(shape), values[site]).sum()
-        log_jacobian += term
-    return values, log_jacobian
+    coordinates = _coordinates(priors)
+    return dict(zip(priors.sites(), coordinates(position), strict=True)), coordinates.log_jacobian(position)
 
 
 def ridge(priors: Priors, position: Array, spacing: Numeric) -> Array:
@@ -115,8 +82,7 @@ def ridge(priors: Priors, position: Array, spacing: Numeric) -> Array:
 @unoptimised
 def unconstrain(priors: Priors, parameters: Mapping[str, Array]) -> Array:
     """The position of whole parameters; not finite where they lie outside the priors' support."""
-    parts = [jnp.zeros(0)]
-    for name, element, prior in priors.sites().values():
-        value = parameters[name] if element is None else parameters[name][element]
-        parts.append(_from_matrix(value) if value.ndim == 2 else jnp.ravel(biject_to(prior.support).inv(value)))
-    return jnp.concatenate(parts)
+    values = [
+        parameters[name] if index is None else parameters[name][index] for name, index, _ in priors.sites().values()
+    ]
+    return _coordinates(priors).locate(values, jnp)
