@@ -5,8 +5,8 @@ import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a pa
 from jaxgeo.regression.fitting import fit, prepare
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.models import model
+from jaxgeo.regression.observations import Observations, log_likelihood, predict
 from jaxgeo.regression.priors import Priors, half_cauchy
-from jaxgeo.regression.process import Observations, log_likelihood, predict
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import Metropolis
 

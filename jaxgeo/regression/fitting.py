@@ -1,6 +1,6 @@
 """From a table to a fitted regression."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Literal
 
@@ -11,14 +11,15 @@ from jax import Array
 from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Covariance, Nugget
-from jaxgeo.covariance.base import on_host
+from jaxgeo.covariance import Covariance, Exponential, Nugget, Separable
+from jaxgeo.covariance.base import lacks_nugget, on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.adequacy import check_directions, check_extent, check_trend, check_variation
 from jaxgeo.data.columns import rows
-from jaxgeo.data.counts import Counting, Size, check_not_binary
+from jaxgeo.data.counts import Counting, Family, Size, check_not_binary
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
@@ -30,14 +31,25 @@ from jaxgeo.inference.anisotropy import Anisotropy
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
+from jaxgeo.likelihoods import Custom
+from jaxgeo.likelihoods.families import as_likelihood
 from jaxgeo.prediction.predictor import repeatable
-from jaxgeo.regression import choosing, templates
+from jaxgeo.regression import choosing
 from jaxgeo.regression.glm.counts import Counts
-from jaxgeo.regression.glm.fitting import Problem, chosen_form
-from jaxgeo.regression.priors import Priors, arbitrary_bounds, free_elements, resolve
-from jaxgeo.regression.process import CORRELATIONS, Observations
+from jaxgeo.regression.glm.fitting import CountModel, chosen_form
+from jaxgeo.regression.observations import Observations
+from jaxgeo.regression.priors import (
+    Priors,
+    arbitrary_bounds,
+    free_elements,
+    given_priors,
+    middle,
+    residual_variances,
+    resolve,
+)
 from jaxgeo.regression.result import RegressionFit, scalars
 from jaxgeo.regression.sampling import Metropolis, sample_posterior
+from jaxgeo.regression.structures import REACH, Structure
 
 LARGEST_DENSE = 2000  # observations
 
@@ -81,7 +93,7 @@ def _opened(
     error_variance: ErrorColumns,
     counting: Counting | None,
 ) -> tuple[Sample, int | None]:
-    check_choice("correlation", correlation, CORRELATIONS)
+    check_choice("correlation", correlation, REACH)
     sample = open_sample(formula, data, coords, missing, time, error_variance, counting)
     check_trend(sample, spare=3)
     if counting:
@@ -97,14 +109,24 @@ def _opened(
 
 
 def _check_template(sample: Sample, model: int | None, template: Covariance | None) -> None:
-    if len(sample.formulas) > 1 or model not in (None, 3):
-        raise ValueError(
-            "A covariance, anisotropy or time describes one response, and takes the place of model. Leave one out. For "
-            "several responses, jg.kriging.fit takes them all."
-        )
+    if model not in (None, 3) or (model and len(sample.formulas) > 1):
+        raise ValueError("A covariance, anisotropy or time takes the place of model. Leave one out.")
     if template is not None:
         check_form(template, sample)
         check_sill(template, "A regression", "Use jg.kriging.fit, or a family with a long range.")
+
+
+def _counting(
+    family: Family, trials: Size, exposure: Size, given: PriorsByName, correlation: str, covariance: object
+) -> Counting | None:
+    """A likelihood that names no parameters of its own takes those priors that the covariance does not."""
+    likelihood = as_likelihood(family)
+    if isinstance(likelihood, Custom):
+        usual = Separable(FAMILIES.get(correlation, Exponential)(1.0, 1.0).anisotropic(0.0, 1.0), Exponential(1.0, 1.0))
+        form = covariance if isinstance(covariance, Covariance) else usual
+        claimed = {"beta", "tau2", *(own.symbol for own in parameters_of(form))}
+        likelihood = likelihood._bound({name: middle(prior) for name, prior in given.items() if name not in claimed})
+    return Counting.of(likelihood, trials, exposure)
 
 
 def _given_form(
@@ -122,16 +144,17 @@ def _given_form(
 
 
 def _resolved(
-    sample: Sample, priors: PriorsByName | None, model: int | None, correlation: str, template: Covariance | None
-) -> Priors:
+    sample: Sample, given: PriorsByName, model: int | None, correlation: str, template: Covariance | None
+) -> tuple[Structure, Priors]:
     if template is not None:
         _check_template(sample, model, template)
-    resolved = resolve(sample, priors, model, correlation, template)
-    if template is None or not template.nugget:
-        _check_repeats(sample, resolved)
+    structure = Structure.of(sample, given, model, correlation, template, residual_variances(sample))
+    priors = resolve(sample, given, structure)
+    if template is None or lacks_nugget(template):
+        _check_repeats(sample, priors)
     if template is None:
-        _check_decay(sample, resolved, correlation)
-    return resolved
+        _check_decay(sample, priors, correlation)
+    return structure, priors
 
 
 def _chosen(
@@ -139,41 +162,42 @@ def _chosen(
 ) -> choosing.Chosen:
     """Only a model that the user has left `untouched` is extended unasked."""
     check_choice("value of anisotropic", anisotropic, (None, True, False))
-    if sample.coords.time:
-        return choosing.choose_in_time(sample, correlation, bool(anisotropic), progress)
+    if sample.coords.time or (anisotropic and len(sample.formulas) > 1):
+        return choosing.choose_jointly(sample, correlation, bool(anisotropic), progress)
     if anisotropic:
-        check_directions(sample.single("A regression with anisotropy"))
+        check_directions(sample)
     elif not untouched or len(sample.formulas) > 1:
         return choosing.Chosen()
     anisotropy: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None else "never"
     return choosing.choose(sample, correlation, anisotropy, untouched and correlation == "exponential", progress)
 
 
-def _problem(
+def _count_model(
     sample: Sample,
     correlation: str,
     model: int | None,
     template: Covariance | None,
-    priors: PriorsByName | None,
+    priors: PriorsByName,
     neighbors: int | str | None,
-) -> Problem:
+) -> CountModel:
     if model is not None:
         raise ValueError("model numbers the structures of a normal response. For a nugget, give tau2 a prior.")
     if template is not None:
         _check_template(sample, model, template)
-    problem = Problem.of(sample, correlation, template, priors, neighbors)
+    problem = CountModel.of(sample, correlation, template, priors, neighbors)
     if template is None:
         _check_decay(sample, problem.priors, correlation)
     return problem
 
 
-def _check_bounds(result: RegressionFit, priors: Priors, given: Collection[str]) -> None:
+def _check_bounds(result: RegressionFit, structure: Structure, priors: Priors, given: Collection[str]) -> None:
     """Warn of parameters whose draws crowd against a bound that the user did not choose."""
-    for name in [name for name in priors.terms if name not in given]:
+    for name in [name for name in structure.parameters if name not in given]:
+        declared = structure.parameters[name].declared
         for label, draws in scalars(result.draws, {name: result.free[name]}, result.sample).items():
-            for bound in arbitrary_bounds(name, priors.terms[name]):
+            for bound in arbitrary_bounds(declared, priors.terms[name]):
                 if is_piled(np.abs(np.log(np.maximum(draws, 1e-300) / bound))):
-                    wider = np.sort([bound * 100, bound / 100] if templates.kind(name) != "nu" else [0.1, 10])
+                    wider = np.sort([bound * 100, bound / 100] if declared.symbol != "nu" else [0.1, 10])
                     example = f"priors={{{name!r}: LogUniform({wider[0]:.2g}, {wider[1]:.2g})}}"
                     report_piled(label, bound, f"Give it a wider prior, such as {example}")
 
@@ -205,7 +229,7 @@ def prepare(
     priors: PriorsByName | None = None,
     neighbors: int | str | None = None,
     missing: str = "raise",
-    family: str = "gaussian",
+    family: Family = "gaussian",
     trials: Size = None,
     exposure: Size = None,
 ) -> tuple[Observations | Counts, Priors]:
@@ -216,16 +240,17 @@ def prepare(
         >>> observations.design.shape, list(priors.sites())
         ((155, 2), ['sigma2', 'tau2', 'phi'])
     """
-    counting = Counting.of(family, trials, exposure)
+    given = given_priors(priors)
+    counting = _counting(family, trials, exposure, given, correlation, covariance)
     sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time and covariance is None:
         raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
-    given, model = _given_form(sample, covariance, model, has_rival=False)
-    template = given and on_host(given)
+    form, model = _given_form(sample, covariance, model, has_rival=False)
+    template = form and on_host(form)
     if counting:
-        return _problem(sample, correlation, model, template, priors, neighbors).prepared()
-    resolved = _resolved(sample, priors, model, correlation, template)
-    return Observations.of(sample, count, template), resolved
+        return _count_model(sample, correlation, model, template, given, neighbors).prepared()
+    resolved = _resolved(sample, given, model, correlation, template)[1]
+    return Observations.of(sample, count, template, correlation), resolved
 
 
 @repeatable
@@ -235,7 +260,7 @@ def fit(
     data: Places | Sequence[Places],
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    family: str = "gaussian",
+    family: Family = "gaussian",
     trials: Size = None,
     exposure: Size = None,
     time: str | None = None,
@@ -265,20 +290,22 @@ def fit(
             responses, any of them may be missing at a site.
         data: a table with the coordinates, responses and covariates.
         coords: the names of one, two or three coordinate columns.
-        family: "gaussian"; or for one response of counts or presences "binomial", "poisson" or "negative_binomial",
-            which give a `CountFit`. Those have no tau2 unless it has a prior or the `covariance` a nugget, and beyond
-            2,000 distinct sites they take the Vecchia–Laplace approximation.
+        family: "gaussian"; or for one response "binomial", "poisson", "negative_binomial" or an object of
+            `jg.likelihoods`, which give a `CountFit`. Those have no tau2 unless it has a prior or the `covariance` a
+            nugget, and beyond 2,000 distinct sites they take the Vecchia–Laplace approximation.
         trials: for a binomial, the column that says what each count is out of, or one number. By default 1.
         exposure: for other counts, the column of time, area or population that multiplies the rate, or one number.
-        time: for one response, the name of a column of dates, which count in days, or of numbers. Without a
+        time: the name of a column of dates, which count in days, or of numbers. Without a
             `covariance`, the form is the one that kriging would choose.
         error_variance: the name of a column with each row's known measurement variance; or one for each formula.
+            For counts it is the variance of an error in the row's logit or log rate.
         correlation: "exponential", "matern", "spherical" or "gaussian", as functions of φ · distance.
         model: the structure, numbered 1 to 7 as in the paper. By default 3 for one response, and for
             several 6, or what the shapes of the priors imply.
-        covariance: for one response, any covariance in place of `correlation`. Its form is kept and its numbers are
+        covariance: any covariance in place of `correlation`. Its form is kept and its numbers are
             starting values. They are named sigma2, phi (1 / range), nu, tau2 or by their fields; again, with _2.
             In space and time, those of a part begin with time_, joint_ or, for its nugget, space_.
+            For several responses it is a sum of `Coregional` parts, whose matrices are K, K_2 and Psi.
             "nugget" gives the baseline with no spatial correlation.
         anisotropic: True estimates a direction and ratios, and False forbids them. With no model, priors or start,
             a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
@@ -316,29 +343,26 @@ def fit(
         progress=progress,
         checkpoint=checkpoint,
     )
-    counting = Counting.of(family, trials, exposure)
+    given = given_priors(priors)
+    counting = _counting(family, trials, exposure, given, correlation, covariance)
     sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
     if time:
         _check_template(sample, model, None)
     form, model = _given_form(sample, covariance, model, bool(anisotropic) or correlation != "exponential")
-    own = [name for name, prior in priors.items() if prior is not None] if isinstance(priors, Mapping) else []
     if counting:
         template = on_host(form) if form else chosen_form(sample, correlation, anisotropic, progress)
-        problem = _problem(sample, correlation, model, template, priors, neighbors)
+        problem = _count_model(sample, correlation, model, template, given, neighbors)
         counted = problem.fit(sampler, start or {}, schedule)
-        _check_bounds(counted, problem.priors, own)
+        _check_bounds(counted, problem.structure, problem.priors, given)
         return _checked(counted, schedule)
     if covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
         chosen = choosing.Chosen(form and on_host(form))
-    given = {**chosen.priors, **(priors or {})} if chosen.priors else priors
-    resolved = _resolved(sample, given, model, correlation, chosen.template)
+    structure, resolved = _resolved(sample, {**chosen.priors, **given}, model, correlation, chosen.template)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
     named = partial(scalars, masks=free, sample=sample)
-    drawn = sample_posterior(
-        sample, resolved, correlation, sampler, start or {}, schedule, named, count, chosen.template
-    )
+    drawn = sample_posterior(sample, resolved, structure, sampler, start or {}, schedule, named, count)
     if chosen.least_squares and chosen.template:
         drawn.draws["beta"] = choosing.least_squares_draws(sample, chosen.template, drawn.stats["lp"].shape, seed)
         free = free | {"beta": np.ones(sample.design.shape[1], bool)}
@@ -356,5 +380,5 @@ def fit(
         covariance=chosen.template,
         source=chosen.source,
     )
-    _check_bounds(result, resolved, own)
+    _check_bounds(result, structure, resolved, given)
     return _checked(result, schedule)

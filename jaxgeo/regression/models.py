@@ -1,16 +1,20 @@
 """The NumPyro model of any family."""
 
+from dataclasses import replace
+
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.regression import posterior
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.regression import sampling
 from jaxgeo.regression.glm import posterior as of_counts
 from jaxgeo.regression.glm.counts import Counts
+from jaxgeo.regression.observations import PREPARED, Observations
 from jaxgeo.regression.priors import Priors
-from jaxgeo.regression.process import Observations
+from jaxgeo.regression.structures import numbered
 
 
 @precise()
-def model(observations: Observations | Counts, priors: Priors, correlation: str = "exponential") -> Conditioned | None:
+def model(observations: Observations | Counts, priors: Priors, correlation: str = PREPARED) -> Conditioned | None:
     """The spatial regression as a NumPyro model. `prepare` makes the first two arguments from a table.
 
     For a normal response W is integrated out, and the conditioned Gaussian model is returned. Under a flat or normal
@@ -27,6 +31,9 @@ def model(observations: Observations | Counts, priors: Priors, correlation: str 
         ((2,), (2, 1))
     """
     if isinstance(observations, Observations):
-        return posterior.model(observations, priors, correlation)
-    of_counts.model(observations, priors, correlation)
+        latent = observations._model(priors.terms, correlation, priors.normal)
+        return sampling.model(latent, observations._observed(), priors)
+    family = observations.correlation if correlation is PREPARED else correlation
+    form = numbered(priors.terms, family, 1) if observations.correlation and family else observations.latent.covariance
+    of_counts.model(replace(observations, latent=LatentModel.of(form, priors.normal)), priors)
     return None

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,43 +12,40 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import predict_nearby
-from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.padding import with_copies, with_zeros
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.covariance import spacetime
 from jaxgeo.data.sample import Sample
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.latent.targets import Supports, averages, targets
 from jaxgeo.prediction import nodes
-from jaxgeo.prediction.averaging import Supports, averaged
 from jaxgeo.prediction.distributions import Distributions, mixtures
 from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
+from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import spectral
-from jaxgeo.regression.composition import Setting, trend
-from jaxgeo.regression.process import Parameters, Process, as_matrix, stack_design
+from jaxgeo.regression.composition import Setting, each_draw, trend
 
 # The total variance is all but a scale, so each node stands for these multiples of it, in posterior sds of its log.
 _STRETCHES = np.array([0, -4.5, -3.2, -2, -1, 1, 2, 3.2, 4.5])
 _MOST_FOR_OWN_TRENDS = 20_000  # sites; beyond, β hardly varies from draw to draw, and costs a pass over them all
 
 
-def _variograms(setting: Setting, lags: Array, parameters: Parameters) -> Array:
-    """(lags, m, m) semivariances, direct and cross, with the nugget."""
-    process = Process.of(parameters, setting.correlation, setting.observations)
-    pairs = zip(process.loadings, process.correlations, strict=True)
-    return as_matrix(process.noise) + sum(k * rho.variogram(lags)[:, None, None] for k, rho in pairs)
-
-
-def _each_variogram(setting: Setting, lags: Array, draws: Parameters) -> Array:
-    return jax.vmap(partial(_variograms, setting, lags))(draws)
+def _variograms(model: LatentModel, lags: Array, draws: Parameters) -> Array:
+    """(draws, lags, m, m) semivariances, direct and cross, with the nugget."""
+    found = jax.vmap(lambda draw: model.at(draw).covariance.variogram(lags))(draws)
+    return found if found.ndim == 4 else found[..., None, None]
 
 
 def positions(
-    setting: Setting, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool
+    model: LatentModel, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool, numbered: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the draws, as `nodes.choose` takes them; and their (draws, lags, m) semivariances."""
     lags = nodes.lags(sample)
-    if setting.observations.template is not None:  # along each axis, and between them
+    if not numbered:  # along each axis, and between them
         directions = np.vstack([np.eye(size := sample.sites.shape[1]), np.full(size, size**-0.5)])
         lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.evenness(sample)
-    matrices = map_chunks(Partial(_each_variogram, setting, lags), (draws,), 512, run=apply_briefly)
+    matrices = map_chunks(Partial(_variograms, model, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
     correlations = matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300)
     cross = correlations[..., np.tri(direct.shape[2], k=-1, dtype=bool)]
@@ -62,32 +58,39 @@ def positions(
     return np.column_stack(parts), direct
 
 
-def _posterior(
-    setting: Setting, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool
-) -> tuple[nodes.Posterior, np.ndarray]:
-    """The draws as `nodes.choose` takes them, and the stretches that are their variants."""
-    where, direct = positions(setting, sample, draws, noise)
+def _posterior(where: np.ndarray, direct: np.ndarray) -> tuple[nodes.Posterior, np.ndarray]:
+    """From the `positions`, the draws as `nodes.choose` takes them, and the stretches that are their variants."""
     weights = np.zeros((len(direct), len(_STRETCHES)))
     weights[:, 0] = 1
     spread = np.log(direct[:, nodes.SPACING] + 1e-300).std(axis=0).max()
     return nodes.Posterior(where, weights), np.exp(_STRETCHES * min(spread, 0.8))
 
 
+def _covariances(model: LatentModel, points: Array, sites: Array, noise: bool) -> tuple[Array, Array]:
+    """Of (c, m, d) points with (c or 1, k, d) sites, as (m, c, k); and their (m, c) variances."""
+    each = [targets(model.covariance, own, sites, None, None) for own in points.swapaxes(0, 1)]
+    cross, own = map(jnp.stack, zip(*each, strict=True))
+    return cross, jnp.where(noise, own, model.covariance.continuous(points, points).T)
+
+
 class FromAll(Conditional):
-    """The places are sites, designs, and perhaps the rows of the data that they are, whose errors they then share."""
+    """The places are sites, with the points and the design of each response there."""
 
     setting: Setting
     noise: bool
     stretches: np.ndarray
 
     def factor(self, draw: Parameters) -> tuple[Parameters, Conditioned]:
-        return draw, self.setting.given(draw).system.for_many()
+        return draw, self.setting.given(draw).for_many()
 
-    def moments(self, node: tuple, sites: Array, design: Array, rows: Array | None) -> Moments:  # type: ignore[override]
-        same = None if rows is None else rows[:, None] == jnp.arange(len(self.setting.observations.sites))
-        design = stack_design(design, self.setting.membership)
-        mean, variance = self.setting.given(*node).marginals(sites, design, self.noise, same)
-        return Moments(mean.reshape(-1, 1, len(sites)), variance.reshape(-1, len(sites)), self.stretches)
+    def moments(self, node: tuple, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
+        model, system = self.setting.model.at(node[0]), node[1]
+        cross, own = _covariances(model, points, jnp.asarray(self.setting.data.sites)[None], self.noise)
+        design = design.swapaxes(0, 1).reshape(own.size, -1)
+        mean, variance = system.predict(cross.reshape(own.size, -1), own.ravel(), model.columns(design))
+        return Moments(
+            (model.mean(design) + mean).reshape(-1, 1, len(sites)), variance.reshape(own.shape), self.stretches
+        )
 
 
 class FromNeighbours(Conditional):
@@ -101,98 +104,95 @@ class FromNeighbours(Conditional):
     def factor(self, draw: Parameters) -> tuple[Parameters, tuple]:
         return draw, self.common or trend(self.setting, draw)
 
-    def moments(self, node: tuple, neighbours: Array, sites: Array, design: Array, rows: Array | None) -> Moments:  # type: ignore[override]
-        (draw, (beta, root)), data = node, self.setting.observations
-        process, around = Process.of(draw, self.setting.correlation, data), data.sites[neighbours]
-        observed = jnp.where(neighbours[:, None] >= 0, data.by_site[neighbours].mT, -1).reshape(len(sites), -1)
-        columns, targets = data.design[observed].mT, design[:, None] * self.setting.membership
-        same = None if rows is None else (rows[:, None] == neighbours)[:, None]
-        known = draw.get("beta", jnp.zeros(design.shape[1]))
-        errors = None if data.errors is None else data.errors[observed]
+    def moments(self, node: tuple, neighbours: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
+        model, (beta, root) = self.setting.model.at(node[0]), node[1]
+        rows = jnp.where(neighbours[..., None] >= 0, self.setting.numbers[neighbours], -1).reshape(len(sites), -1)
+        near, near_design, values, errors = self.setting.data.take(rows)
+        cross, own = _covariances(model, points, near, self.noise)
         mean, variance = predict_nearby(
-            around=process.around(around, observed >= 0, errors),
-            cross=jax.vmap(process.covariance)(sites[:, None], around, same),
-            variance=process.variances(sites, self.noise).T,
-            design=columns[:, : len(beta)],
-            targets=targets[..., : len(beta)],
-            values=data.values[observed][:, None] - known[None] @ columns,
+            around=model.covariance.around(near, rows >= 0, errors),
+            cross=cross.swapaxes(0, 1),
+            variance=own.T,
+            design=model.columns(near_design).mT,
+            targets=model.columns(design),
+            values=(values - model.mean(near_design))[:, None],
             trend=(beta[:, None], root),
         )
-        return Moments((mean[..., 0] + targets @ known).T[:, None], variance.T, self.stretches)
+        return Moments((model.mean(design) + mean[..., 0]).T[:, None], variance.T, self.stretches)
 
 
 def _engine(
-    setting: Setting, sample: Sample, neighbors: int | None, draws: Parameters, noise: bool, stretches: np.ndarray
+    setting: Setting, around: Neighbourhood | None, draws: Parameters, noise: bool, stretches: np.ndarray
 ) -> Engine:
-    rows = len(setting.observations.values)
-    responses = setting.observations.responses
-    common = None
-    if neighbors is None:
-        return Engine.of(FromAll(setting, noise, stretches), Family(), rows, responses, None)
-    if len(sample) > _MOST_FOR_OWN_TRENDS:
+    sizes, common = (len(setting.data.values), setting.numbers.shape[1]), None
+    if around is None:
+        return Engine.of(FromAll(setting, noise, stretches), Family(), *sizes, None)
+    if len(around.sites) > _MOST_FOR_OWN_TRENDS:
         centre = {name: np.median(x, axis=0, keepdims=True) for name, x in draws.items()}
-        common = tuple(x[0] for x in setting.each(trend, centre))
-    conditional = FromNeighbours(setting, noise, stretches, common)
-    return Engine.of(conditional, Family(), rows, responses, setting.around(sample, neighbors))
+        common = tuple(x[0] for x in each_draw(trend, (setting,), centre))
+    return Engine.of(FromNeighbours(setting, noise, stretches, common), Family(), *sizes, around)
 
 
 class Reduced(NamedTuple):
     predictive: Predictive
-    given: Callable[[Setting, Sample], Predictive]  # the same nodes, conditioned on other data
+    given: Callable[[Setting, Neighbourhood | None], Predictive]  # the same nodes, conditioned on other data
     draws: Parameters  # the nodes
     weights: np.ndarray  # (m, nodes, stretches)
     stretches: np.ndarray
 
 
+class Probes(NamedTuple):
+    """Where the nodes are to stand for the whole posterior."""
+
+    places: tuple
+    noise: bool
+    wanted: np.ndarray | None = None  # (m, c): if the places are rows of the data, the values that they lack
+
+
 def reduce(
     setting: Setting,
     sample: Sample,
-    neighbors: int | None,
+    around: Neighbourhood | None,
     draws: Parameters,
-    probes: tuple,
-    noise: bool,
+    probes: Probes,
+    numbered: bool,
     progress: bool,
 ) -> Reduced:
     def some(numbers: np.ndarray) -> Parameters:
-        return {name: x[numbers] for name, x in numbered.items()}
+        return {name: x[numbers] for name, x in offered.items()}
 
     def examine(numbers: np.ndarray) -> Moments:
-        moments = engine.examine(some(numbers), probes)
-        if probes[2] is None:
+        moments, wanted = engine.examine(some(numbers), probes.places), probes.wanted
+        if wanted is None:
             return moments
-        # In the data's own rows what was measured has no spread, and its rounding must not count as error.
-        wanted = np.isnan(sample.values[probes[2]]).T
+        # What was measured has no spread, and its rounding must not count as error.
         return moments._replace(means=moments.means * wanted[:, None], variances=moments.variances * wanted)
 
-    def given(setting: Setting, sample: Sample) -> Predictive:
-        return at_chosen(setting, _engine(setting, sample, neighbors, draws, noise, stretches))
+    def given(setting: Setting, around: Neighbourhood | None) -> Predictive:
+        return at_chosen(setting, _engine(setting, around, draws, probes.noise, stretches))
 
     def at_chosen(setting: Setting, engine: Engine) -> Predictive:
         if chosen.draws[0] < starts[0]:
             return engine.at(some(chosen.draws), chosen.weights)
-        return spectral.engine(engine, setting, noise, stretches).at(spectral.rows(some(chosen.draws)), chosen.weights)
+        engine = spectral.engine(engine, setting, probes.noise, stretches)
+        return engine.at(spectral.rows(some(chosen.draws)), chosen.weights)
 
-    (every, stretches), data = _posterior(setting, sample, draws, noise), setting.observations
-    lattices = spectral.lattices(setting, draws) if probes[2] is None else []
-    numbered = jax.tree.map(lambda *parts: np.concatenate(parts), draws, *lattices)
+    every, stretches = _posterior(*positions(setting.model, sample, draws, probes.noise, numbered))
+    lattices = spectral.lattices(setting, draws) if numbered else []
+    offered = jax.tree.map(lambda *parts: np.concatenate(parts), draws, *lattices)
     starts = np.cumsum([len(every.weights), *(len(lattice["phi"]) for lattice in lattices)])
     offers = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
-    engine = _engine(setting, sample, neighbors, draws, noise, stretches)
-    effort = nodes.Effort.of(len(data.values), dense=neighbors is None)
-    chosen = nodes.choose(every, examine, engine.family, data.responses, effort, progress, offers)
+    engine = _engine(setting, around, draws, probes.noise, stretches)
+    effort = nodes.Effort.of(len(setting.data.values), dense=around is None)
+    chosen = nodes.choose(every, examine, engine.family, len(sample.formulas), effort, progress, offers)
     return Reduced(at_chosen(setting, engine), given, some(chosen.draws), chosen.weights, stretches)
 
 
-def _over_areas(setting: Setting, draw: Parameters, areas: Supports) -> tuple[Array, Array]:
-    given, responses = setting.given(draw), setting.observations.responses
-
-    def kernel(a: Array, b: Array) -> Array:
-        return given.process.covariance(a, b).reshape(responses, len(a), responses, len(b))
-
-    cross, own = map_items(lambda area: averaged(kernel, area, jnp.asarray(setting.observations.sites)), areas)
-    cross = setting.observations.select(cross.swapaxes(0, 1).reshape(-1, cross.shape[-1]), 1)
-    mean, variance = given.from_covariances(cross, own.T.ravel(), stack_design(areas.design, setting.membership))
-    return setting.unstack(mean), setting.unstack(variance)
+def _over_areas(setting: Setting, areas: Supports, draw: Parameters) -> tuple[Array, Array]:
+    model = setting.model.at(draw)
+    covariances = averages(spacetime.over_areas(model.covariance), areas, jnp.asarray(setting.data.sites))
+    mean, variance = setting.given(draw).predict(*covariances, model.columns(areas.design))
+    return mean + model.mean(areas.design), variance
 
 
 def over_areas(setting: Setting, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
@@ -202,8 +202,8 @@ def over_areas(setting: Setting, reduced: Reduced, supports: Supports, progress:
     widened = supports._replace(design=setting.widened(np.asarray(supports.design)))
     areas = Supports._make(with_copies(np.asarray(x), room) for x in widened)
     areas = areas._replace(size=with_zeros(np.asarray(supports.size), room))
-    draws = {name: x[used] for name, x in reduced.draws.items()}
-    means, variances = (x[:, :count] for x in setting.each(_over_areas, draws, (areas,), 1, progress))
+    found = each_draw(_over_areas, (setting, areas), {name: x[used] for name, x in reduced.draws.items()}, 1, progress)
+    means, variances = (x[:, :count].reshape(len(x), -1, len(reduced.weights)) for x in found)
     weights = reduced.weights[:, used]
     node, stretch = np.nonzero(weights.any(axis=0))
     return mixtures(

@@ -1,8 +1,8 @@
 """A fitted regression, and everything that can be asked of it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 import jax
@@ -15,26 +15,31 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.machine import check_memory
 from jaxgeo.core.mapping import Once, double_precision
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
-from jaxgeo.core.problems import check_choice, check_count, check_level
+from jaxgeo.core.problems import check_count, check_level
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.located import is_local
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.stacking import FRESH, Stacked, Wanted, apart, by_response, labelled
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
-from jaxgeo.prediction import nodes, simulation
-from jaxgeo.prediction.averaging import Supports
+from jaxgeo.inference.metrics import Metric, metric_of
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.engine import Predictive
+from jaxgeo.prediction.estimating import Part, supports
 from jaxgeo.prediction.folds import indispensable, reweighted
+from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.signals import Signals, undone
+from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import TARGETS
-from jaxgeo.regression import composition, predicting, simulating
+from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.priors import in_order
+from jaxgeo.regression.structures import numbered
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +51,14 @@ def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sa
     """The chosen elements of each parameter as named (chain, draw) arrays."""
     named = {}
     for name in in_order(masks):
-        labels = sample.terms if name == "beta" else sample.responses
+        size = max(np.shape(masks[name]), default=0)
+        labels = (
+            sample.terms
+            if name == "beta"
+            else sample.responses
+            if size == len(sample.responses)
+            else list(map(str, range(size)))
+        )
         for index in (tuple(index[::-1]) for index in np.argwhere(np.asarray(masks[name]).T)):
             label = f"{name}[{', '.join(labels[i] for i in index)}]" if index else name
             named[label] = draws[name][(slice(None), slice(None), *index)]
@@ -103,46 +115,63 @@ class RegressionFit(Probabilistic):
         ) + "".join(f"; {name} fixed at {value[0, 0]:.4g}" for name, value in fixed.items())
 
     @cached_property
+    def _model(self) -> LatentModel:
+        form = self.covariance or numbered(self.draws, self.correlation, len(self.sample.formulas))
+        return LatentModel.of(self.sample.frame.centred(form), NormalPrior(*self.normal) if self.normal else None)
+
+    @cached_property
     def _setting(self) -> composition.Setting:
-        normal = NormalPrior(*self.normal) if self.normal else None
-        return composition.Setting.of(self.sample, self.neighbors, normal, self.correlation, self.covariance)
+        return composition.Setting.of(self.sample, self._model, self.neighbors)
+
+    @cached_property
+    def _metric(self) -> Metric:
+        return metric_of(self._model.covariance, self.sample.sites)
+
+    @cached_property
+    def _around(self) -> Neighbourhood | None:
+        return Neighbourhood.beyond(self.sample.sites, self.neighbors, self._metric) if self.neighbors else None
 
     def _picks(self, count: int) -> np.ndarray:
         return evenly_spaced(self.stats["lp"].size, count)
 
-    def _picked(self, count: int, beta: bool) -> Draws:
+    def _spread(self, count: int, beta: bool = False) -> Draws:
         """`count` draws spread evenly over the chains, with β only if asked for or needed."""
         wanted = {name: x for name, x in self.draws.items() if name != "beta" or beta or not self.integrated}
         return picked(wanted, self._picks(count))
-
-    def _spread(self, count: int, beta: bool = False) -> Draws:
-        """The same, as compiled code takes them."""
-        return {
-            name: self._setting.widened(x) if name == "beta" else x for name, x in self._picked(count, beta).items()
-        }
 
     def _affordable(self, count: int, least: int = 8) -> int:
         """Fewer draws for many sites, where each costs more and the posterior is narrower."""
         return count if self.neighbors is None else int(np.clip(count * 500 // len(self.sample), least, count))
 
     def _each(self, function: Callable, draws: Columns, *rest: PyTree, progress: bool = True, size: int = 25) -> PyTree:
-        return self._setting.each(function, draws, rest, self._affordable(size, least=1), progress)
+        return composition.each_draw(function, (self._setting, *rest), draws, self._affordable(size, least=1), progress)
 
     @cached_property
     def _predictors(self) -> Once:
         return Once()
 
-    def _reduce(self, probes: tuple, noise: bool, progress: bool) -> predicting.Reduced:
-        draws = self._spread(self.stats["lp"].size)
-        return predicting.reduce(self._setting, self.sample, self.neighbors, draws, probes, noise, progress)
+    def _wanted(self, sites: np.ndarray, design: np.ndarray, samples: np.ndarray | int = FRESH) -> Wanted:
+        """New measurements, unless they belong to other `samples`."""
+        points = labelled(sites, np.broadcast_to(samples, (len(sites), len(self.sample.formulas))))
+        return Wanted.of(sites, points, by_response(design, self.sample.membership))
+
+    def _signal(self, sites: np.ndarray, design: np.ndarray) -> Wanted:
+        return self._wanted(sites, design, apart(len(sites), len(self.sample.formulas)))
+
+    def _places(self, wanted: Wanted) -> tuple:
+        return wanted.sites, wanted.points, self._setting.widened(wanted.design)
+
+    def _reduce(self, probes: predicting.Probes, progress: bool) -> predicting.Reduced:
+        draws, is_numbered = self._spread(self.stats["lp"].size), self.covariance is None
+        return predicting.reduce(self._setting, self.sample, self._around, draws, probes, is_numbered, progress)
 
     def _reduced(self, target: str, progress: bool) -> predicting.Reduced:
         """For a new "measurement", the "signal", or the spatial "effects" alone."""
 
         def reduce() -> predicting.Reduced:
-            places, design = nodes.probes(self.sample)
-            design = self._setting.widened(design * (target != "effects"))
-            return self._reduce((places, design, None), target == "measurement", progress)
+            sites, design = nodes.probes(self.sample)
+            places = self._places(self._wanted(sites, design * (target != "effects")))
+            return self._reduce(predicting.Probes(places, target == "measurement"), progress)
 
         return self._predictors.get(target, reduce)
 
@@ -178,56 +207,48 @@ class RegressionFit(Probabilistic):
         draws, stats = jax.tree.map(lambda x: x[:, burn::step], (self.draws, self.stats))
         return replace(self, draws=draws, stats=stats)
 
-    def _distributions(self, predictive: Predictive, places: tuple, progress: bool) -> Distributions:
-        sites, design, rows = places
-        return Distributions(
-            partial(predictive.ask, places=(sites, self._setting.widened(design), rows), progress=progress)
-        )
+    def _distributions(self, predictive: Predictive, wanted: Wanted, progress: bool) -> Distributions:
+        return Distributions(partial(predictive.ask, places=self._places(wanted), progress=progress))
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         predictive = self._reduced(target or "measurement", progress).predictive
-        return self._distributions(predictive, (sites, design, None), progress)
+        return self._distributions(predictive, self._wanted(sites, design), progress)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
-        predictive = self._reduced("measurement", False).given(self._given(rest)._setting, rest)
-        return self._distributions(predictive, (held.sites, held.design, None), False)
+        other = self._given(rest)
+        predictive = self._reduced("measurement", False).given(other._setting, other._around)
+        return self._distributions(predictive, self._wanted(held.sites, held.design), False)
 
-    def _averages(self, supports: Supports, progress: bool) -> Distributions | None:
+    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
         if self.neighbors is not None:
             return None
-        return predicting.over_areas(self._setting, self._reduced("signal", progress), supports, progress)
+        areas = supports(self._signal, cells, parts)[0]
+        return predicting.over_areas(self._setting, self._reduced("signal", progress), areas, progress)
 
-    @property
-    def _is_spatial(self) -> bool:
-        return "phi" in self.draws or self.covariance is not None
+    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
+        return self.sample.data_at(sites, design) if lacks_nugget(self._model.covariance) else None
 
-    def _trends(self, design: np.ndarray, count: int) -> Signals:
-        """All the signal that a model with no spatial process has."""
-        draws = self._spread(count, beta=True)
-        betas = draws["beta"][:, None, : len(self.sample.terms)]
-        noise = draws.get("Psi", draws.get("tau2", np.zeros(count)))
-        noise = np.diagonal(noise, axis1=1, axis2=2) if noise.ndim == 3 else noise.reshape(count, -1)
-        sds = np.broadcast_to(np.sqrt(noise), (count, len(self.sample.formulas)))
-        return Signals(design @ (betas * self.sample.membership).mT, sds)
+    def _scenarios(self, data: Stacked, sizes: Sequence[int], random: np.random.Generator) -> Iterator[Scenario]:
+        """Realisations that share a covariance each have their own β."""
+        draws, terms = self._spread(len(sizes), beta=max(sizes) == 1), slice(len(self.sample.terms))
+        trends = None if "beta" in draws else self._each(composition.trend, draws, progress=False, size=1)
+        for index, size in enumerate(sizes):
+            draw = {name: x[index] for name, x in draws.items()}
+            if trends is None:
+                betas = np.tile(draw.pop("beta"), (size, 1))
+            else:
+                betas = drawn_about(trends[0][index, terms], trends[1][index, terms, terms], size, random)
+            yield Scenario(self._model.at(draw).covariance, betas, data.values - betas @ data.design.T)
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], random: np.random.Generator
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        if not self._is_spatial:
-            return iter([self._trends(design, sum(sizes))])
-        job = simulating.Job(
-            setting=self._setting,
-            sample=self.sample,
-            sites=sites,
-            design=design,
-            effects=True,
-            random=random,
-            progress=False,
-        )
-        return job.signals(self._spread(len(sizes)), sizes, max(AUTOMATIC_NEIGHBOURS // len(self.sample.formulas), 12))
+        simulator = Simulator(Stacked.of(self.sample, by_row=True), self._metric, predecessors=self.neighbors)
+        scenarios = self._scenarios(simulator.data, sizes, drawing.random)
+        return simulator.signals(scenarios, self._signal(sites, design), drawing)
 
-    def _require_spatial(self) -> None:
-        if not self._is_spatial:
+    def _require_field(self) -> None:
+        if "phi" not in self.draws and self.covariance is None:
             raise ValueError("Model 1 has no spatial process. Fit one of the models 2 to 7.")
 
     @double_precision()
@@ -238,7 +259,7 @@ class RegressionFit(Probabilistic):
             >>> list(fit.spatial_effects(jg.datasets.meuse_grid()))
             ['prediction', 'sd', 'lower', 'upper']
         """
-        self._require_spatial()
+        self._require_field()
         check_level(level)
         target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
         return target.dataset(self._at(target.sites, target.design, "effects", progress).summary(level), level=level)
@@ -260,74 +281,15 @@ class RegressionFit(Probabilistic):
         target, values = Target.of(self.sample.table, self.sample), self.sample.measured
         known = {name: np.where(name == "sd", 0 * values, values) for name in ("prediction", "sd", "lower", "upper")}
         if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
-            sites = self.sample.sites
-            design = self.sample.design
+            sites, design = self.sample.sites, self.sample.design
             some = np.resize(gaps[:: 1 + len(gaps) // 512], 512)
-            predictive = self._reduce((sites[some], self._setting.widened(design[some]), some), True, True).predictive
-            found = self._distributions(predictive, (sites[gaps], design[gaps], gaps), True)
+            places = self._places(self._wanted(sites[some], design[some], some[:, None]))
+            predictive = self._reduce(predicting.Probes(places, True, np.isnan(values[some]).T), True).predictive
+            found = self._distributions(predictive, self._wanted(sites[gaps], design[gaps], gaps[:, None]), True)
             found = found.shifted(self.sample.take(gaps).offset)
             for name, x in found.summary(level).items():
                 known[name][gaps] = np.where(np.isnan(values[gaps]), x, known[name][gaps])
         return target.dataset(known, level=level)
-
-    @double_precision()
-    def simulate(
-        self,
-        new: Places,
-        draws: int = 100,
-        *,
-        seed: int = 0,
-        effects: bool = False,
-        neighbors: int | str | None = None,
-        progress: bool = True,
-        scale: str = "model",
-        target: str | None = None,
-    ) -> xr.DataArray:
-        """Joint posterior predictive draws of the response, or with `effects` of W, along a first dimension `draw`.
-
-        Up to 3,000 values are drawn exactly, and more sequentially from the 32 nearest data and earlier places.
-        `neighbors` gives another number, or "all". `scale` and `target` are as in `predict`.
-
-        Examples:
-            >>> dict(fit.simulate(jg.datasets.meuse_grid()[:50], draws=10).sizes)
-            {'draw': 10, 'site': 50}
-        """
-        check_count("draws", draws)
-        check_count("seed", seed, least=0)
-        check_choice("target", target, (None, "signal") if effects else TARGETS)
-        if effects:
-            self._require_spatial()
-            check_choice("scale for the spatial effects:", scale, ("model",))
-        scales = self._scales(scale)
-        places = Target.of(new, self.sample, trend=not effects, responses=[own.name for own in scales])
-        simulation.check_room(draws, places.layout.size * len(scales))
-        job = simulating.Job(
-            setting=self._setting,
-            sample=self.sample,
-            sites=places.sites,
-            design=places.design,
-            effects=effects or target == "signal",
-            random=np.random.default_rng(seed),
-            progress=progress,
-        )
-        return places.realisations(undone(places.with_offset(self._drawn(job, draws, neighbors, seed)), scales))
-
-    def _drawn(self, job: simulating.Job, draws: int, neighbors: int | str | None, seed: int) -> np.ndarray:
-        if job.effects and not self._is_spatial:
-            return self._trends(job.design, draws).values
-        responses = len(self.sample.formulas)
-        if count := simulation.neighbours_for(neighbors, len(job.sites) * responses, self.sample.values.size):
-            count = max(count // responses, 12) if neighbors is None else count
-            sets = self._spread(simulation.sets_for(draws, len(job.sites) * responses))
-            values = job.sequentially(sets, draws, count, seed)
-        else:
-            values = job.exactly(self._spread(draws, beta=self.neighbors is not None), self.neighbors)
-        if np.isnan(values.sum()):
-            raise ValueError(
-                "The covariance is too near singular to simulate at these places: some are too close for so smooth a "
-                "correlation. Simulate measurements with a nugget, or use fewer neighbors or a coarser grid."
-            )
-        return values
 
     def _deleted(self, count: int, progress: bool = True) -> tuple[np.ndarray, ...]:
         results = self._each(composition.deleted_sites, self._spread(count), progress=progress)
@@ -357,7 +319,6 @@ class RegressionFit(Probabilistic):
             ['marginalised', 'unmarginalised']
         """
         means = {name: values.mean(axis=(0, 1))[None] for name, values in self.draws.items()}
-        means["beta"] = self._setting.widened(means["beta"])
         draws = self._spread(min(self._affordable(4 * SCORE_DRAWS, 100), self.stats["lp"].size), beta=True)
         pairs = {"marginalised": [self._each(composition.marginal_deviance, x).mean() for x in (draws, means)]}
         noise = means.get("Psi", means.get("tau2", np.zeros(1)))[0]
@@ -376,11 +337,13 @@ class RegressionFit(Probabilistic):
             >>> bool(fit.effective_range()["q500"].iloc[0] > 50)  # metres
             True
         """
-        self._require_spatial()
+        self._require_field()
         if (own := self.covariance) is not None and (own.has_time or is_local(own) or "phi" not in self.draws):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
-        ranges = self._each(composition.effective_range, self._spread(self.stats["lp"].size), size=500)
+        origins = self._signal(0 * self.sample.sites[:1], self.sample.design[:1]).points[0]
+        draws = self._spread(self.stats["lp"].size)
+        ranges = composition.each_draw(composition.effective_range, (self._model, origins), draws, 500)
         return self._summarised(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))
 
     def cross_correlation(self) -> pd.DataFrame:
@@ -400,37 +363,60 @@ class RegressionFit(Probabilistic):
         below = np.tri(len(self.sample.formulas), k=-1, dtype=bool)
         return self._summarised(scalars(correlations, dict.fromkeys(full, below), self.sample))
 
+    def _pointwise(self) -> np.ndarray:
+        """For every draw, the (n,) log densities of the rows, each given the others."""
+        return self._all_deleted[2]
+
+    @cached_property
+    def _all_deleted(self) -> tuple[np.ndarray, ...]:
+        return self._deleted(self.stats["lp"].size)
+
+    def _replicates(self) -> np.ndarray:
+        """For every draw, (n, m) values drawn anew, each row given the others."""
+        residual, variance, _ = self._all_deleted
+        return (
+            self.sample.measured
+            - residual
+            + np.sqrt(variance) * np.random.default_rng(0).standard_normal(variance.shape)
+        )
+
     @cached_property
     def idata(self) -> InferenceData:
-        """The draws for ArviZ. Each site's log-likelihood and replicate are conditional on all other sites."""
+        """The draws for ArviZ. A site's log-likelihood is given all other sites.
+
+        So is its replicate if the response is normal. Otherwise that is given the site's own η.
+        """
         sample, shape = self.sample, self.stats["lp"].shape
         scored = ~np.isnan(sample.values).all(axis=1) & ~self._lost
 
-        @cache
-        @double_precision()
-        def deleted() -> tuple[np.ndarray, ...]:
-            check_memory(
-                48 * self.stats["lp"].size * sample.values.size,
-                "The log-likelihood of every draw and site does not fit in memory. Use fit.thin first.",
-            )
-            return tuple(x[:, scored].reshape(*shape, -1, *x.shape[2:]) for x in self._deleted(self.stats["lp"].size))
+        def lazily(compute: Callable[[], np.ndarray], axes: Sequence[Hashable]) -> xr.Dataset:
+            @double_precision()
+            def values() -> np.ndarray:
+                check_memory(
+                    48 * self.stats["lp"].size * sample.values.size,
+                    "A value for every draw and site does not fit in memory. Use fit.thin first.",
+                )
+                return compute()[:, scored].reshape(*shape, *observed.shape[: len(axes)])
 
-        def replicates() -> np.ndarray:
-            residual, variance, _ = deleted()
-            noise = np.sqrt(variance) * np.random.default_rng(0).standard_normal(variance.shape)
-            return (sample.measured[scored] - residual + noise).reshape(*shape, *observed.shape)
+            return by_site(values, shape, {str(axis): coords[str(axis)] for axis in axes})
 
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
-        dims = {name: ("response", "other_response")[: values.ndim - 2] for name, values in posterior.items()}
+        dims = {
+            name: ("response", "other_response")[: x.ndim - 2]
+            if x.shape[-1] == len(sample.formulas)
+            else (f"{name}_element",) * (x.ndim - 2)
+            for name, x in posterior.items()
+        }
         coords: dict[str, ArrayLike] = {"term": sample.terms, "site": np.flatnonzero(scored)}
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)
         observed = xr.DataArray(sample.measured[scored], {name: coords[name] for name in ("site", "response")})
         observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
+        observed = observed.astype(int) if sample.counting and sample.counting.family._is_count else observed
         return inference_data(
             posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords).assign_attrs(self._posterior_notes),
             sample_stats=by_draw(self.stats, {}, {}),
-            log_likelihood=by_site(lambda: deleted()[2], shape, {"site": coords["site"]}),
-            posterior_predictive=by_site(replicates, shape, {str(dim): coords[str(dim)] for dim in observed.dims}),
+            log_likelihood=lazily(self._pointwise, ["site"]),
+            posterior_predictive=lazily(self._replicates, observed.dims),
             observed_data=xr.Dataset({"y": observed}),
         )
 

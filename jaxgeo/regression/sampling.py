@@ -1,7 +1,7 @@
 """Drawing from the regression posterior with any of the samplers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,32 +10,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from numpyro import handlers
-from numpyro.distributions import constraints
+from numpyro.distributions import Normal, constraints
 from scipy.linalg import block_diag
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief, unoptimised
+from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen, bar
-from jaxgeo.covariance import Covariance
+from jaxgeo.core.solvers import balanced
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
+from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
 from jaxgeo.inference.optimising import Limits, Search
 from jaxgeo.inference.priors import Values
-from jaxgeo.inference.running import Monitor, Schedule, belongs_to, run_chains
+from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate
-from jaxgeo.prediction.neighbourhoods import balanced
-from jaxgeo.regression import chart, templates
-from jaxgeo.regression.posterior import model
-from jaxgeo.regression.priors import REACH, Priors, check_value, free_elements, residual_variances
-from jaxgeo.regression.process import Observations, padded_prior
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.latent.observed import Observed
+from jaxgeo.regression import coordinates
+from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.observations import Observations
+from jaxgeo.regression.priors import Priors, check_value, free_elements, residual_variances
+from jaxgeo.regression.structures import Structure
 
 MOST_FOR_INDEPENDENCE = 20  # parameters; beyond this a fitted proposal is rarely accepted
 MOST_FOR_MCMC = 20_000  # observations; beyond this the posterior is all but normal
@@ -74,41 +79,49 @@ class Drawn(NamedTuple):
     mode: dict[str, np.ndarray] | None = None
 
 
+def model(latent: LatentModel, data: Observed, priors: Priors) -> Conditioned:
+    """The posterior of a normal response as a NumPyro model."""
+    system = data.conditioned(latent.at(priors.sample()))
+    numpyro.factor("likelihood", system.log_likelihood)
+    if len(system.coefficients):
+        white = numpyro.sample("beta_white", Normal(validate_args=False).expand(system.coefficients.shape))
+        numpyro.deterministic("beta", system.coefficients + solve_triangular(system.coefficient_root, white))
+    return system
+
+
 class Posterior(eqx.Module):
     """The density of `model` at centre + scale · position.
 
     An integrated β is recorded as its conditional mean and root precision. If the sampler is to update it
-    nonetheless, it takes the first `explicit` coordinates. With a `spacing`, they follow `chart.ridge`.
+    nonetheless, it takes the first `explicit` coordinates. With a `spacing`, they follow `coordinates.ridge`.
     """
 
-    observations: Observations
+    latent: LatentModel
+    data: Observed
     priors: Priors
     centre: np.ndarray
     scale: np.ndarray
-    correlation: str = eqx.field(static=True)
+    correlation: str | None = eqx.field(static=True)  # of a numbered model
     shares: bool = eqx.field(static=True)
     explicit: int = eqx.field(static=True)
     spacing: Numeric | None = None
 
-    def padded(self) -> "Posterior":
-        observations = self.observations.padded()
-        priors = Priors(self.priors.terms, padded_prior(self.priors.normal, observations))
-        return replace(self, observations=observations, priors=priors)
-
     def _constrain(self, position: Array) -> tuple[Array, dict[str, Array], Array]:
         beta, rest = jnp.split(self.centre + self.scale @ position, [self.explicit])
         if self.spacing is not None:
-            rest -= chart.ridge(self.priors, rest, self.spacing)
-        return beta, *chart.constrain(self.priors, chart.from_shares(self.priors, rest) if self.shares else rest)
+            rest -= coordinates.ridge(self.priors, rest, self.spacing)
+        return beta, *coordinates.constrain(
+            self.priors, coordinates.from_shares(self.priors, rest) if self.shares else rest
+        )
 
     def parameters(self, positions: Array) -> dict[str, Array]:
         return jax.vmap(lambda position: self.priors.assemble(self._constrain(position)[1]))(positions)
 
     def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
         beta, values, log_density = self._constrain(position)
-        white = jnp.zeros(self.observations.design.shape[1])
+        white = jnp.zeros(self.data.design.shape[1])
         with handlers.trace() as trace, handlers.substitute(data=values | {"beta_white": white}):
-            system = model(self.observations, self.priors, self.correlation)
+            system = model(self.latent, self.data, self.priors)
         log_density += sum(trace[site]["fn"].log_prob(trace[site]["value"]).sum() for site in [*values, "likelihood"])
         draw = self.priors.assemble(values)
         if "beta" not in draw:
@@ -125,30 +138,21 @@ class Posterior(eqx.Module):
         return position.at[own].set(solve_triangular(self.scale[own, own], beta - self.centre[own]))
 
 
-def starting_position(
-    sample: Sample, priors: Priors, correlation: str, given: Values, known: Mapping[str, float]
-) -> tuple[np.ndarray, dict]:
-    """The unconstrained starting position and the values behind it: the user's, `known` ones, or guesses."""
-    half = residual_variances(sample) / 2
-    beta = np.concatenate([sample.least_squares(index)[0] for index in range(len(half))])
-    phi = REACH[correlation] / np.sqrt(sample.diameter * sample.spacing)
-    guesses = {
-        "beta": beta,
-        "sigma2": half.mean(),
-        "tau2": half.mean(),
-        "K": half,
-        "Psi": half,
-        "phi": phi,
-        "nu": 0.8,
-    } | dict(known)
+def starting_position(sample: Sample, priors: Priors, structure: Structure, given: Values) -> tuple[np.ndarray, dict]:
+    """The unconstrained starting position and the values behind it: the user's, or else the structure's."""
+    beta = np.concatenate([sample.least_squares(index)[0] for index in range(len(sample.formulas))])
     masks = {"beta": np.ones(len(beta), bool)} | free_elements(priors)
-    free = [name for name, mask in masks.items() if mask.any()]
-    for name in given:
-        check_choice("parameter to start", name, free)
-    values = {n: check_value(n, given.get(n, guesses[n]), masks[n].shape, "starting value") for n in free}
-    position = np.asarray(chart.unconstrain(priors, {name: x for name, x in values.items() if name in priors.terms}))
+    guesses = {name: beta if name == "beta" else structure.start(name) for name, mask in masks.items() if mask.any()}
+    values = {name: np.broadcast_to(guess, masks[name].shape) for name, guess in guesses.items()}
+    for name, value in given.items():
+        check_choice("parameter to start", name, guesses)
+        declared = None if name == "beta" else structure.parameters[name].declared
+        values[name] = check_value(name, value, masks[name].shape, declared, "starting value")
+    position = np.asarray(
+        coordinates.unconstrain(priors, {name: x for name, x in values.items() if name in priors.terms})
+    )
     outside = ~(np.abs(position) < 700)
-    for (name, _), bad in zip(chart.layout(priors), outside, strict=True):
+    for (name, _), bad in zip(coordinates.layout(priors), outside, strict=True):
         if bad and name in given:
             raise ValueError(f"The starting value of {name!r}, {given[name]!r}, is not inside its prior's support.")
     return np.where(outside, 0, position), values
@@ -202,8 +206,8 @@ _evaluate, _parameters = brief(evaluate), unoptimised(Posterior.parameters)
 
 @unoptimised
 def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
-    position = chart.from_shares(priors, shares)
-    return position + chart.ridge(priors, position, spacing)
+    position = coordinates.from_shares(priors, shares)
+    return position + coordinates.ridge(priors, position, spacing)
 
 
 def _mode_of(
@@ -221,7 +225,7 @@ def _mode_of(
 
     limits = Limits(tolerance=1e-4 if rough is posterior else 0.03)
     starts = schedule.random(0).uniform(-1, 1, (8, len(posterior.centre)))
-    starts[0] *= posterior.observations.template is None  # a template's own values are a good start
+    starts[0] *= posterior.correlation is not None  # a template's own values are a good start
     search = laplace.descend(partial(objective, rough), starts, limits, tries=2)
     if not np.isfinite(search.value):
         raise ValueError(UNDEFINED)
@@ -233,12 +237,12 @@ def _mode_of(
 
 def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen) -> Drawn:
     """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
-    plan = posterior.observations.plan
+    plan = posterior.data.plan
     if thinned := plan and plan.rough():
         centre = _on_ridge(posterior.priors, posterior.centre, spacing)
         posterior = replace(posterior, centre=centre, shares=False, spacing=spacing)
     posterior = jax.device_put(posterior)
-    rough = eqx.tree_at(lambda p: p.observations.plan, posterior, jax.device_put(thinned)) if thinned else posterior
+    rough = eqx.tree_at(lambda p: p.data.plan, posterior, jax.device_put(thinned)) if thinned else posterior
     search, curvature, mode = _mode_of(posterior, rough, schedule, shown)
 
     shape = (schedule.chains, schedule.draws or 1000)
@@ -253,31 +257,26 @@ def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: in
     return Drawn(LAPLACE, _complete(draws, terms, schedule.random(1)), {"lp": lp}, mode)
 
 
-def _charted(
-    sample: Sample,
-    priors: Priors,
-    correlation: str,
-    start: Values,
-    observations: Observations,
-    blocks: bool,
-    template: Covariance | None,
+def _about_start(
+    sample: Sample, setting: Setting, priors: Priors, structure: Structure, start: Values, blocks: bool
 ) -> tuple[Posterior, list[str]]:
     """The posterior about its start, in the coordinates that suit `blocks` or a joint sampler, and their names."""
-    known = {} if template is None else templates.start(template, len(sample.coords), residual_variances(sample)[0])
-    centre, values = starting_position(sample, priors, correlation, start, known)
-    names = [name for name, _ in chart.layout(priors)]
+    centre, values = starting_position(sample, priors, structure, start)
+    names = [name for name, _ in coordinates.layout(priors)]
     blockwise = blocks and bool(names)
     explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms else 0
     if explicit:
         centre, names = np.concatenate([values["beta"], centre]), ["beta"] * explicit + names
     if not blockwise:
-        centre = chart.to_shares(priors, centre)
+        centre = coordinates.to_shares(priors, centre)
     scale, count = np.eye(len(names)), names.count("beta")
     supports = [prior.support for name, _, prior in priors.sites().values() if name == "beta"]
     if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
         free = free_elements(priors).get("beta", np.ones(count, bool))
         scale[:count, :count] = _beta_scale(sample)[np.ix_(free, free)]
-    return Posterior(observations, priors, centre, scale, correlation, shares=not blockwise, explicit=explicit), names
+    return Posterior(
+        setting.model, setting.data, priors, centre, scale, structure.correlation, not blockwise, explicit
+    ), names
 
 
 def _with_all_fixed(posterior: Posterior, schedule: Schedule, terms: int) -> Drawn:
@@ -293,26 +292,29 @@ def _with_all_fixed(posterior: Posterior, schedule: Schedule, terms: int) -> Dra
 def sample_posterior(
     sample: Sample,
     priors: Priors,
-    correlation: str,
+    structure: Structure,
     sampler: str | Metropolis,
     start: Values,
     schedule: Schedule,
     scalars: Monitor,
     neighbors: int | None,
-    template: Covariance | None,
 ) -> Drawn:
     if not isinstance(sampler, Metropolis):
         check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
     blocks = isinstance(sampler, Metropolis) or sampler == "metropolis"
-    observations = Observations.of(sample, neighbors, template)
-    plain, names = _charted(sample, priors, correlation, start, observations, blocks, template)
-    posterior, terms = plain.padded(), sample.design.shape[1]
+    setting = Setting.of(sample, LatentModel.of(sample.frame.centred(structure.form), priors.normal), neighbors)
+    posterior, names = _about_start(sample, setting, priors, structure, start, blocks)
+    terms = sample.design.shape[1]
     if not names:
         return _with_all_fixed(posterior, schedule, terms)
     if sampler == "laplace" or (sampler == "auto" and sample.values.size > MOST_FOR_MCMC):
         with bar(schedule.progress, "fitting") as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)
 
+    saved = saved_draws(schedule.checkpoint)
+    if "beta_mean" in saved and saved["beta_mean"].shape[-1] == terms < setting.data.design.shape[1]:
+        # Version 0.1 wrote this checkpoint, and did not pad the trend.
+        posterior = replace(posterior, data=Observations.of(sample, neighbors, structure.template, "")._observed())
     kernel = _kernel(sampler, posterior, names)
     # Scattered starts let R-hat detect chains that have not met.
     starts = schedule.random(0).uniform(-0.5, 0.5, (schedule.chains, len(names))) * ~np.isin(names, list(start))
@@ -320,7 +322,5 @@ def sample_posterior(
     def complete(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return _complete(dict(draws), terms, schedule.random(1))
 
-    if belongs_to(kernel, plain, starts, schedule):  # a checkpoint from before data were padded
-        posterior, kernel = plain, _kernel(sampler, plain, names)
     records = run_chains(kernel, posterior, starts, names, schedule, lambda draws: scalars(complete(draws)))
     return Drawn(kernel.name, complete(records["draw"]), records["stats"])

@@ -16,11 +16,11 @@ from scipy.special import ndtr
 from jaxgeo.core.gaussian import condition
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.padding import isolated
+from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import Solver
 from jaxgeo.covariance import Covariance
 from jaxgeo.prediction.engine import Conditional, Engine, Moments
 from jaxgeo.regression.composition import Setting
-from jaxgeo.regression.process import Parameters, Process
 
 _SHARES = np.array([0, 0.05, 0.3, 0.7, 0.95, 1])  # quantiles of the nugget's share, among the draws near each range
 _MOST_RANGES = 6
@@ -28,9 +28,9 @@ _FEWEST_ROWS = 256  # below, a node costs less than compiling this
 
 
 def lattices(setting: Setting, draws: Parameters) -> list[dict[str, np.ndarray]]:
-    """Growing sets of values, with several nuggets for each of a few φ; none for a model that this does not suit."""
-    data, varying = setting.observations, {name for name, x in draws.items() if np.ptp(x) > 0}
-    if data.plan is not None or data.template is not None or data.responses > 1 or len(data.values) < _FEWEST_ROWS:
+    """For a numbered model, growing sets of values with several nuggets for each of a few φ; or none."""
+    data, varying = setting.data, {name for name, x in draws.items() if np.ptp(x) > 0}
+    if data.plan is not None or setting.numbers.shape[1] > 1 or len(data.values) < _FEWEST_ROWS:
         return []
     if data.errors is not None or not {"sigma2", "tau2", "phi"} <= draws.keys() or "beta" in draws or "nu" in varying:
         return []
@@ -70,28 +70,28 @@ class FromSpectra(Conditional):
 
     def _correlation(self, draws: Parameters) -> Covariance:
         first = {name: x[0] for name, x in draws.items()}
-        return Process.of(first, self.setting.correlation, self.setting.observations).correlations[0]
+        return self.setting.model.at(first | {"sigma2": 1.0}).covariance.parts[0]
 
     def factor(self, draw: Parameters) -> tuple:
-        data = self.setting.observations
+        data = self.setting.data
         real = jnp.asarray(data.padding.rows)  # type: ignore[union-attr]
         values, vectors = jnp.linalg.eigh(isolated(self._correlation(draw)(data.sites), real), symmetrize_input=False)
 
         def given(variances: tuple[Array, Array]) -> tuple:
             sill, nugget = variances
             solver = _Spectrum(vectors, sill * values + nugget)
-            system = condition(solver, data.design, data.values, self.setting.normal, data.padding)
+            system = condition(solver, data.design, data.values, self.setting.model.prior(data.design), data.padding)
             known = sill * jnp.column_stack([system.basis, system.residual]).T @ vectors / solver.values
             return replace(system, solver=None), known, sill**2 / solver.values  # type: ignore[arg-type]
 
         return draw, vectors.T * real, *map_items(given, (draw["sigma2"].ravel(), draw["tau2"].ravel()))
 
-    def moments(self, node: tuple, sites: Array, design: Array, rows: None) -> Moments:  # type: ignore[override]
+    def moments(self, node: tuple, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
         draw, rotation, systems, known, gains = node
-        known_sites = jnp.asarray(self.setting.observations.sites)
+        known_sites = jnp.asarray(self.setting.data.sites)
         turned = rotation @ self._correlation(draw).continuous(known_sites[:, None], sites[None])
         products = (jnp.concatenate(known) @ turned).reshape(len(known), -1, len(sites))
-        means, trends = map_items(lambda own: own[0].from_products(own[1], design), (systems, products))
+        means, trends = map_items(lambda own: own[0].from_products(own[1], design[:, 0]), (systems, products))
         own = (draw["sigma2"] + self.noise * draw["tau2"]).reshape(-1, 1)
         variances = jnp.maximum(own - gains @ turned**2 + (trends**2).sum(axis=1), 0)
         return Moments(means[:, None, None], variances[:, None], jnp.tile(self.stretches, (len(own), 1)))

@@ -28,7 +28,7 @@ def survey(field):
         ("n", 10, {"exposure": "n"}, "exposure goes with family"),
         ("n", 10, {"family": "poisson", "exposure": -1}, "one positive number"),
         ("n", 10, {"family": "gamma"}, "negative_binomial"),
-        ("n", 10, {"family": "poisson", "error_variance": "n"}, "no error_variance"),
+        ("n", -1, {"family": "poisson", "error_variance": "n"}, "variance 'n' is negative in row 7"),
         ("n", 10, {"family": "poisson", "model": 3}, "give tau2 a prior"),
         ("n", 10, {"family": "poisson", "sampler": "nuts", "neighbors": 10}, "neighbors='all'"),
     ],

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 import jaxgeo as jg
-from jaxgeo.regression import chart
+from jaxgeo.regression import coordinates
 
 K, PSI, PHI = np.array([[1.0, -0.8], [-0.8, 2]]), np.array([[0.2, 0.1], [0.1, 0.3]]), np.array([0.4, 1.1])
 RHO = {
@@ -162,14 +162,16 @@ def test_effective_ranges(fit):
     assert fit.cross_correlation().loc["K[w, z]", "mean"] == pytest.approx(-0.8 / 2**0.5)
 
 
-def test_the_chart_inverts_and_has_the_right_jacobian(x64):
+def test_the_coordinates_invert_and_have_the_right_jacobian(x64):
     priors = jg.regression.Priors({"K": dist.InverseWishart(5, np.eye(4)), "Psi": dist.Gamma(np.ones(4))})
     position = np.random.default_rng(0).normal(size=14)
 
     def flat(position):
-        values, log_jacobian = chart.constrain(priors, chart.from_shares(priors, position))
+        values, log_jacobian = coordinates.constrain(priors, coordinates.from_shares(priors, position))
         return jax.numpy.concatenate([values["K"][np.tril_indices(4)], values["Psi"]]), (values, log_jacobian)
 
     jacobian, (values, log_jacobian) = jax.jit(jax.jacfwd(flat, has_aux=True))(position)
     assert log_jacobian == pytest.approx(np.linalg.slogdet(jacobian)[1])
-    np.testing.assert_allclose(chart.to_shares(priors, np.asarray(chart.unconstrain(priors, values))), position)
+    np.testing.assert_allclose(
+        coordinates.to_shares(priors, np.asarray(coordinates.unconstrain(priors, values))), position
+    )

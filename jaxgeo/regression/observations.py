@@ -1,0 +1,201 @@
+"""A table as `prepare` gives it to a user's own program, and the regression's likelihood and prediction from that."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxgeo.core.arrays import AnyArray, precise
+from jaxgeo.core.distance import as_points
+from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.origin import Origin
+from jaxgeo.core.padding import Padding
+from jaxgeo.core.parameters import Parameters, parameters_of
+from jaxgeo.core.problems import check_choice
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.covariance import Covariance, Nugget
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.stacking import FRESH
+from jaxgeo.inference.metrics import metric_of, plan_in
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.latent.observed import Observed
+from jaxgeo.latent.targets import targets
+from jaxgeo.regression.structures import numbered
+
+
+class _Default(str):
+    """A default that can be told from the same word given by the caller."""
+
+
+PREPARED = _Default("exponential")  # stands for the correlation that the data were prepared for
+
+
+class Observations(eqx.Module):
+    """N observations of m responses at n sites, stacked response by response.
+
+    Attributes:
+        sites: (n, d) coordinates, which are the table's own; on the globe, km east, north and up from their middle.
+        design: (N, p) covariates.
+        values: (N,) observations.
+        present: if N < mn, the place of each observation among the mn, as response · n + site.
+        responses: m.
+        plan: the terms of Vecchia's likelihood, or None for the dense one.
+        padding: which observations and terms are real, if there are spare ones.
+        template: the form of the covariance, if it is none of the numbered models.
+        errors: (N,) known variances of measurement, if there are any.
+        correlation: the family of a numbered model.
+        origin: where sites are measured from in the calculations, and in the template.
+        rounding: what single precision loses of the sites.
+
+    Examples:
+        >>> data = jg.datasets.meuse().assign(lead=lambda table: table["lead"].where(table.index >= 5))
+        >>> observations = jg.regression.prepare(["log(zinc) ~ 1", "log(lead) ~ 1"], data)[0]
+        >>> observations.responses, observations.values.shape
+        (2, (305,))
+    """
+
+    sites: Float[AnyArray, "n d"]
+    design: Float[AnyArray, "N p"]
+    values: Float[AnyArray, " N"]
+    present: Int[AnyArray, " N"] | None = None
+    responses: int = eqx.field(static=True, default=1)
+    plan: Plan | None = None
+    padding: Padding | None = None
+    template: Covariance | None = None
+    errors: Float[AnyArray, " N"] | None = None
+    correlation: str = eqx.field(static=True, default="exponential")
+    origin: Origin | None = None
+    rounding: Float[AnyArray, "n d"] | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, neighbors: int | None, template: Covariance | None, correlation: str) -> "Observations":
+        frame, values = sample.frame, sample.values.T.ravel()
+        is_present = ~np.isnan(values)
+        numbers = np.where(is_present, np.cumsum(is_present) - 1, -1).reshape(-1, len(sample)).T
+        template = template and frame.centred(template)
+        origin = Origin.of(frame.origin, bool(frame.coords.geographic), frame.clock.start if frame.clock else None)
+        sites = sample.sites if frame.coords.geographic else np.asarray(origin.restored(jnp.asarray(sample.sites)))
+        return cls(
+            sites=sites,
+            design=(sample.membership[:, None] * sample.design).reshape(len(values), -1)[is_present],
+            values=values[is_present],
+            present=None if is_present.all() else np.flatnonzero(is_present),
+            responses=len(sample.formulas),
+            plan=plan_in(metric_of(template, sample.sites), sample.sites, neighbors, numbers) if neighbors else None,
+            template=template,
+            errors=None if sample.errors is None else sample.errors.T.ravel()[is_present],
+            correlation=correlation,
+            origin=origin,
+            rounding=sites - sites.astype(np.float32),
+        )
+
+    def select(self, stacked: Array, axis: int) -> Array:
+        """Keep the observed entries of an axis of length mn.
+
+        Examples:
+            >>> observations.select(jnp.zeros(2 * 155), axis=0).shape
+            (305,)
+        """
+        return stacked if self.present is None else jnp.take(stacked, self.present, axis, mode="clip")
+
+    @property
+    def by_site(self) -> Array:
+        """(n, m): the row of each response at each site, or −1 where it is missing."""
+        rows = jnp.arange(len(self.values))
+        if self.present is not None:
+            rows = jnp.full(self.responses * len(self.sites), -1).at[self.present].set(rows, mode="drop")
+        elif self.padding is not None:
+            rows = jnp.where(self.padding.rows, rows, -1)
+        return rows.reshape(self.responses, -1).T
+
+    def _centred(self, sites: AnyArray) -> Array:
+        points = as_points(sites)
+        is_in_km = self.origin is not None and self.origin.axes is not None and points.shape[1] == self.sites.shape[1]
+        return points if self.origin is None or is_in_km else self.origin.centred(points)
+
+    def _points(self, sites: Array, samples: AnyArray) -> Array:
+        """The (mc, d) points of all responses at c centred sites, which have these numbers as samples."""
+        if self.responses == 1:
+            return sites
+        labels = jnp.arange(self.responses)[:, None] + self.responses * samples
+        return jnp.column_stack([jnp.tile(sites, (self.responses, 1)), labels.ravel().astype(sites.dtype)])
+
+    def _observed(self) -> Observed:
+        sites = self._centred(self.sites)
+        if self.rounding is not None and sites.dtype == np.float32 and self.rounding.shape == sites.shape:
+            sites += self.rounding.astype(sites.dtype)
+        points = self.select(self._points(sites, np.arange(len(sites))), axis=0)
+        data = Observed(points, self.design, self.values, self.plan, self.padding, self.errors)
+        if self.responses == 1 or self.present is not None or self.plan or self.padding:
+            return data
+        site_by_site = np.arange(len(points)).reshape(self.responses, -1).T.ravel()
+        return jax.tree.map(lambda x: x[site_by_site], data)._replace(shared=sites)
+
+    def _model(self, symbols: Parameters, correlation: str, prior: NormalPrior | None = None) -> LatentModel:
+        """The model that has these parameters."""
+        family = self.correlation if correlation is PREPARED else correlation
+        form = self.template or numbered(symbols, family, self.responses)
+        if "tau2" in symbols and not form.responses and not any(own.is_nugget for own in parameters_of(form)):
+            form += Nugget(0.0)
+        known = ["beta", *(own.symbol for own in parameters_of(form) if own.symbol)]
+        for name in symbols:  # the other sites of the NumPyro model may be among them
+            if name != "beta_white" and name not in known:
+                check_choice("parameter of this model:", name.partition("[")[0], known)
+        return LatentModel.of(form, prior)
+
+    def _at(self, parameters: Parameters, correlation: str) -> LatentModel:
+        values = {name: jnp.asarray(x, jnp.result_type(self.values, float)) for name, x in parameters.items()}
+        if self.responses == 1:
+            scalar = {"K": "sigma2", "Psi": "tau2", "phi": "phi", "nu": "nu"}
+            values = {scalar.get(name, name): x.reshape(()) if name in scalar else x for name, x in values.items()}
+        absent = {"tau2": 0.0, "Psi": 0.0} | ({} if self.template else {"sigma2": 0.0, "nu": 0.5})
+        return self._model(values, correlation).at(absent | values)
+
+
+@precise()
+def log_likelihood(parameters: Parameters, observations: Observations, correlation: str = PREPARED) -> Array:
+    """log p(y | parameters) with W integrated out; without "beta" among them, β too, under a flat prior.
+
+    `parameters` holds sigma2, tau2, phi and nu, or K, Psi, phi and nu. An absent variance is zero, and a name that
+    the model lacks is an error. By default the `correlation` is the one that was given to `prepare`.
+
+    Examples:
+        >>> observations = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())[0]
+        >>> parameters = {"sigma2": 0.6, "tau2": 0.05, "phi": 0.002}
+        >>> with jax.enable_x64(True):
+        ...     value, slopes = jax.jit(jax.value_and_grad(jg.regression.log_likelihood))(parameters, observations)
+        >>> round(float(value), 1), sorted(slopes)
+        (-104.0, ['phi', 'sigma2', 'tau2'])
+    """
+    return observations._observed().conditioned(observations._at(parameters, correlation)).log_likelihood
+
+
+@precise()
+def predict(
+    parameters: Parameters,
+    observations: Observations,
+    sites: Float[Array, "c d"],
+    design: Float[Array, "m*c p"],
+    correlation: str = PREPARED,
+) -> tuple[Float[Array, " m*c"], Float[Array, " m*c"]]:
+    """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response.
+
+    The sites are in the coordinates of the table that was prepared, with any time last. Dates count in days from 1970.
+
+    Examples:
+        >>> observations = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())[0]
+        >>> parameters, middle = {"sigma2": 0.6, "tau2": 0.05, "phi": 0.002}, np.array([[179_998.0, 331_662.0]])
+        >>> with jax.enable_x64(True):
+        ...     mean, variance = jax.jit(jg.regression.predict)(parameters, observations, middle, np.ones((1, 1)))
+        >>> round(mean.item(), 2), round(variance.item(), 2)
+        (5.26, 0.19)
+    """
+    if observations.plan is not None:
+        raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")
+    model, data = observations._at(parameters, correlation), observations._observed()._replace(shared=None)
+    new = observations._points(observations._centred(sites), np.full(len(sites), FRESH))
+    cross, own = targets(model.covariance, new, jnp.asarray(data.sites)[None], None, None)
+    mean, variance = data.conditioned(model).predict(cross, own, model.columns(design))
+    return mean + model.mean(design), variance
