@@ -60,25 +60,33 @@ def _derivatives(posterior: Posterior, position: Array, smoother: Smoother, tria
     weights, residual = estimate.weights, smoother.pseudo.precision * (smoother.pseudo.values - cavity.mean)
     residual /= 1 + smoother.pseudo.precision * cavity.variance  # P times the values, row by row
 
-    def terms(position: Array) -> tuple[Array, Array]:
+    def terms(position: Array) -> tuple[Array, Array, Array]:
         model = posterior.model(position)
-        pushed = model.field().times(weights)
+        pushed, family = model.field().times(weights), model.measured.likelihood
         squares = (weights * pushed).sum(axis=0)
         level = (squares[0] - squares[1:].mean()) / 2
         # A dispersion acts much as a nugget of each row would, and a known β moves the mean.
-        direction = pushed[counts.site, 0] + model.counted.dispersion * residual + 2**0.5 * model.offset
-        if "dispersion" in posterior.priors.terms:
-            level += model.counted.tilted(*cavity).log_probability.sum()
-        return level + residual @ model.offset, direction
+        direction = (
+            pushed[counts.site, 0]
+            + (0.0 if family._spread is None else family._spread) * residual
+            + 2**0.5 * model.offset
+        )
+        by_row = (
+            jnp.where(counts.rows, model.measured.tilted(*cavity).log_probability, 0)
+            if family._parameters()
+            else 0 * residual
+        )
+        return level + residual @ model.offset + by_row.sum(), direction, by_row * (family._spread is None)
 
     axes = jnp.eye(len(position), dtype=position.dtype)
-    score, directions = map_items(lambda axis: jax.jvp(terms, (position,), (axis,))[1], axes)
+    score, directions, by_row = map_items(lambda axis: jax.jvp(terms, (position,), (axis,))[1], axes)
     means, within = smoother.pooled(directions.T), smoother.within(directions.T)
     weighted = within.T * smoother.pseudo.precision
     along = estimate.solved_basis.T @ means + (weighted @ smoother.model.basis).T
     along = solve_triangular(estimate.factor, along, lower=True)
     information = means.T @ smoother.noisy.solve(means, tolerance=0.02) + weighted @ within - along.T @ along
-    return score, (information + information.T) / 4
+    # That of any other parameter of the likelihood is the sum of the squares of the rows' scores.
+    return score, (information + information.T) / 4 + by_row @ by_row.T
 
 
 def _sweep(
@@ -92,11 +100,11 @@ def _sweep(
     score, information = _derivatives(posterior, position, smoother, trial, cavity)
     slope, bend = _curvature(posterior, position)
     return Sweep(
-        pseudo=towards(pseudo, Pseudo.of(model.counted, cavity)),
+        pseudo=towards(pseudo, Pseudo.of(model, cavity)),
         solved=trial.estimate.solved,
         cavity=cavity,
         moments=(mean, variance),
-        moved=movement(before, (mean, variance), model.counted.sizes > 0),
+        moved=movement(before, (mean, variance), model.counts.rows),
         score=score + slope,
         information=information + bend,
         beta=model.beta + model.unmix @ trial.coefficients[:, 0],
@@ -109,7 +117,7 @@ _compiled_sweep = brief(_sweep)
 
 @brief
 def first_pseudo(posterior: Posterior, position: Array) -> Pseudo:
-    return Pseudo.of(posterior.model(position).counted, posterior.counts.cavity)
+    return Pseudo.of(posterior.model(position), posterior.counts.cavity)
 
 
 def normals_for(counts: Counts, sets: int, random: np.random.Generator) -> np.ndarray:

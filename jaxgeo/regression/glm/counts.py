@@ -11,17 +11,17 @@ from scipy.spatial import KDTree
 
 from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.counts import Counted
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.ordering import distinct
-from jaxgeo.core.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.padding import row_room, with_copies
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.core.solvers import balanced
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.covariance import Covariance
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.metrics import metric_of, plan_in
-from jaxgeo.prediction.neighbourhoods import balanced
-from jaxgeo.regression.glm.fields import DenseField, Field, Latent, SparseField, marked
-from jaxgeo.regression.process import Observations, Parameters, Process
+from jaxgeo.inference.metrics import Metric, metric_of, plan_in
+from jaxgeo.latent.fields import DenseField, FieldPrior, SparseField, WithSiteEffects, marked
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.likelihoods.measurements import Measurements
 
 
 class Cavity(NamedTuple):
@@ -31,9 +31,16 @@ class Cavity(NamedTuple):
     variance: AnyArray
 
 
-def _in_waves(sites: np.ndarray, neighbors: int, template: Covariance | None) -> tuple[np.ndarray, Plan, int]:
+def latent_sites(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each value of W, and the value that each row has."""
+    if sample.errors is None:
+        return distinct(sample.sites)
+    return distinct(np.column_stack([sample.sites, (sample.errors[:, 0] > 0) * np.arange(1, len(sample) + 1)]))
+
+
+def _in_waves(sites: np.ndarray, neighbors: int, metric: Metric) -> tuple[np.ndarray, Plan, int]:
     """The place of each site among the terms of a plan, the plan, and the width of its waves."""
-    rows = plan_in(metric_of(template, sites), sites, neighbors).rows
+    rows = plan_in(metric, sites, neighbors).rows
     term = np.append(np.argsort(rows[:, -1]), -1)
     width = execution.NARROW.wave(len(sites))  # under either plan, since random numbers follow the places
     nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)  # near sites, near in memory
@@ -44,58 +51,80 @@ def _in_waves(sites: np.ndarray, neighbors: int, template: Covariance | None) ->
 
 
 class Counts(eqx.Module):
-    """n counts at s distinct sites. Both may be padded: a spare row has size zero, and a spare site has no row.
+    """n values at s distinct sites, with their model. A row with a known error counts as a site of its own.
+
+    Both may be padded: a spare row repeats the last, and a spare site has no row.
 
     Attributes:
-        places: the (s, d + 1) marked sites, with the covariance's template and any plan of Vecchia's.
+        latent: the model of η, whose covariance is for centred sites.
+        points: the (s, d + 2) marked sites.
         site: (n,) the site of each row.
         real: (s,) whether each site has a row.
+        rows: (n,) whether each row is one of the data.
         design: (n, p) covariates.
         unmix: (p, p), which makes the design's columns orthogonal with unit mean square.
-        counted: the family, the counts, and their trials or exposure.
         cavity: where the posterior lies. It makes sampling efficient, and has no effect on what is sampled.
-        width: how many sites each wave of a plan has.
+        width: how many sites each wave of Vecchia's `plan` has.
+        correlation: the family of a numbered model, or None for any other.
     """
 
-    places: Observations
+    latent: LatentModel
+    measured: Measurements
+    points: AnyArray
     site: AnyArray
     real: AnyArray
+    rows: AnyArray
     design: AnyArray
     unmix: AnyArray
-    counted: Counted
     cavity: Cavity
+    plan: Plan | None = None
     width: int = eqx.field(static=True, default=0)
+    correlation: str | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
-        cls, sample: Sample, neighbors: int | None, template: Covariance | None, cavity: Cavity, padded: bool = True
+        cls, sample: Sample, latent: LatentModel, neighbors: int | None, cavity: Cavity, padded: bool = True
     ) -> "Counts":
         assert sample.counting is not None
-        first, site = distinct(sample.sites)
-        template = template and sample.frame.centred(template)
+        first, site = latent_sites(sample)
         rows, room = (row_room(count) if padded else count for count in (len(site), len(first)))
         place = np.arange(len(first))
         plan = None
         width = 0
         if neighbors:
-            place, plan, width = _in_waves(sample.sites[first], neighbors, template)
+            sites = sample.sites[first]
+            place, plan, width = _in_waves(sites, neighbors, metric_of(latent.covariance, sites))
             room = len(plan.rows)
         points = with_copies(marked(sample.sites[:1]), room)
-        points[place] = marked(sample.sites[first])
+        points[place] = marked(sample.sites[first], errors=0.0 if sample.errors is None else sample.errors[first, 0])
+        offset = 0.0 if sample.offset is None else with_copies(sample.offset[:, 0], rows)
+        values, sizes = (with_copies(x, rows) for x in (sample.values[:, 0], sample.sizes))
         return cls(
-            places=Observations(points, np.zeros((room, 0)), np.zeros(room), plan=plan, template=template),
+            latent=latent,
+            measured=Measurements(sample.counting.family, values, sizes, offset),
+            points=points,
             site=with_copies(place[site], rows),
             real=np.bincount(place, minlength=room) > 0,
-            design=with_zeros(sample.design, rows),
+            rows=np.arange(rows) < len(sample),
+            design=with_copies(sample.design, rows),
             unmix=balanced(sample.design) * np.sqrt(len(site)),
-            counted=Counted(
-                family=sample.counting.family,
-                values=with_zeros(sample.values[:, 0], rows),
-                sizes=with_zeros(sample.sizes, rows),
-                offset=None if sample.offset is None else with_zeros(sample.offset[:, 0], rows),
-            ),
             cavity=Cavity(*(with_copies(np.asarray(x), rows) for x in cavity)),
+            plan=plan,
             width=width,
+        )
+
+    def at(self, parameters: Parameters) -> "Model":
+        latent = self.latent.at(parameters)
+        unmix = latent.columns(self.unmix)
+        mean, root = latent.prior(self.design) or NormalPrior.flat(len(unmix), unmix.dtype)
+        return Model(
+            counts=self,
+            measured=replace(self.measured, likelihood=self.measured.likelihood._at(parameters)),
+            covariance=WithSiteEffects(latent.covariance),
+            beta=jnp.zeros(len(unmix), unmix.dtype) + latent.mean(jnp.eye(len(unmix), dtype=unmix.dtype)),
+            unmix=unmix,
+            root=root @ unmix,
+            target=jnp.asarray(root @ mean),
         )
 
     def by_site(self, values: AnyArray) -> Array:
@@ -110,22 +139,12 @@ class Model(eqx.Module):
     """
 
     counts: Counts
-    counted: Counted
-    covariance: Latent
+    measured: Measurements
+    covariance: WithSiteEffects
     beta: Array
     unmix: Array
-    root: Array
+    root: AnyArray
     target: Array
-
-    def __init__(self, parameters: Parameters, counts: Counts, correlation: str, prior: NormalPrior | None):
-        known, zeros = "beta" in parameters, jnp.zeros_like(counts.unmix)
-        self.counts = counts
-        self.counted = replace(counts.counted, dispersion=parameters.get("dispersion", 0.0))
-        self.covariance = Latent(Process.of(parameters, correlation, counts.places))
-        self.beta = jnp.asarray(parameters["beta"]) if known else zeros.diagonal()
-        self.unmix = jnp.asarray(counts.unmix[:, :0] if known else counts.unmix)
-        mean, root = prior or (zeros.diagonal(), zeros)
-        self.root, self.target = jnp.matmul(root, self.unmix), jnp.asarray(root @ mean)
 
     @property
     def offset(self) -> Array:
@@ -135,8 +154,8 @@ class Model(eqx.Module):
     def basis(self) -> Array:
         return jnp.matmul(self.counts.design, self.unmix)
 
-    def field(self) -> Field:
-        places = self.counts.places
-        if places.plan is None:
-            return DenseField(self.covariance, places.sites, self.counts.real)
-        return SparseField(self.covariance, places.sites, places.plan, self.counts.width)
+    def field(self) -> FieldPrior:
+        counts = self.counts
+        if counts.plan is None:
+            return DenseField(self.covariance, counts.points, counts.real)
+        return SparseField(self.covariance, counts.points, counts.plan, counts.width)

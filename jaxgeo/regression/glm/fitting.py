@@ -1,6 +1,5 @@
 """From a sample of counts to a fit."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,28 +7,42 @@ import numpy as np
 
 from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.neighbours import likelihood_neighbours
-from jaxgeo.core.ordering import distinct
+from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen
-from jaxgeo.covariance import Covariance, Exponential, Separable
+from jaxgeo.covariance import Anisotropic, Covariance, Exponential, Nugget, Separable
+from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
-from jaxgeo.regression import choosing, templates
+from jaxgeo.latent.model import LatentModel
+from jaxgeo.likelihoods.base import Linearised
+from jaxgeo.regression import choosing
 from jaxgeo.regression.glm import sampling
 from jaxgeo.regression.glm.approximating import Search
-from jaxgeo.regression.glm.counts import Cavity, Counts
+from jaxgeo.regression.glm.counts import Cavity, Counts, latent_sites
 from jaxgeo.regression.glm.posterior import Posterior
 from jaxgeo.regression.glm.result import CountFit
-from jaxgeo.regression.glm.trends import Working, check_informative
+from jaxgeo.regression.glm.trends import check_informative
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.result import scalars
 from jaxgeo.regression.sampling import starting_position
+from jaxgeo.regression.structures import Structure
 
 LARGEST_EXACT = 2000  # distinct sites
+
+
+def _working(sample: Sample) -> tuple[Sample, Linearised]:
+    """The values as noisy measurements of η, for choosing priors and starts as a normal response's are chosen."""
+    assert sample.counting is not None
+    offset = 0.0 if sample.offset is None else sample.offset[:, 0]
+    found = sample.counting.family._linearised(sample.values[:, 0], sample.sizes, sample.design, offset)
+    return replace(
+        sample, values=found.values[:, None], errors=found.errors[:, None], counting=None, offset=None
+    ), found
 
 
 def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, progress: bool) -> Covariance | None:
@@ -38,10 +51,9 @@ def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, prog
     space: Covariance = FAMILIES[correlation](1.0, np.sqrt(sample.diameter * sample.spacing) / 2)
     if anisotropic:
         check_directions(sample)
-        found = choosing.choose(_in_space(Working.of(sample).sample), correlation, "always", False, progress).template
-        shape = templates.values(found or space.anisotropic(0.0, 0.5), len(sample.coords))
-        vertical = shape.get("dip", 0.0), shape.get("vertical_ratio", 1.0)
-        space = space.anisotropic(shape["azimuth"], float(np.clip(shape["ratio"], 0.2, 0.8)), *vertical)
+        found = choosing.choose(_in_space(_working(sample)[0]), correlation, "always", False, progress).template
+        shape = unstretched(found or space)[1] or Anisotropic(space, 0.0, 0.5)
+        space = space.anisotropic(shape.azimuth, float(np.clip(shape.ratio, 0.2, 0.8)), shape.dip, shape.vertical_ratio)
     if sample.times:
         return Separable(space, Exponential(1.0, float(np.sqrt(np.prod(sample.times)))))
     return space if anisotropic else None
@@ -54,13 +66,12 @@ def _in_space(sample: Sample) -> Sample:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A checked model of counts."""
+class CountModel:
+    """A checked model of a response that is not normal."""
 
     sample: Sample
-    working: Working
     correlation: str
-    template: Covariance | None
+    structure: Structure
     priors: Priors
     neighbors: int | None
 
@@ -70,37 +81,43 @@ class Problem:
         sample: Sample,
         correlation: str,
         template: Covariance | None,
-        given: PriorsByName | None,
+        given: PriorsByName,
         neighbors: int | str | None,
-    ) -> "Problem":
+    ) -> "CountModel":
         assert sample.counting is not None
-        sites = len(distinct(sample.sites)[0])
+        family, sites = sample.counting.family, len(latent_sites(sample)[0])
         if (count := likelihood_neighbours(neighbors, sites, LARGEST_EXACT)) is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
-        working, nugget = Working.of(sample), isinstance(given, Mapping) and given.get("tau2") is not None
-        if nugget and template is not None:
-            template = templates.with_nugget(template, working.variance / 10)
-        dispersed = sample.counting.family == "negative_binomial"
-        priors = resolve(
-            sample, given, 3 if nugget else 2, correlation, template, np.array([working.variance]), dispersed
-        )
+        variance, nugget = _working(sample)[1].variance, "tau2" in given
+        if nugget and template is not None and not any(own.symbol == "tau2" for own in parameters_of(template)):
+            template += Nugget(variance / 10)
+        structure = Structure.of(sample, given, 3 if nugget else 2, correlation, template, np.array([variance]))
+        structure = structure.adding(family._parameters())
+        priors = resolve(sample, given, structure)
         check_informative(sample, flat=priors.normal is None and "beta" not in priors.terms)
-        return cls(
-            sample=sample, working=working, correlation=correlation, template=template, priors=priors, neighbors=count
-        )
+        return cls(sample, correlation, structure, priors, count)
 
     @cached_property
     def free(self) -> dict[str, np.ndarray]:
         return {"beta": np.ones(self.sample.design.shape[1], bool)} | free_elements(self.priors)
 
     def posterior(self, start: Values, padded: bool = True) -> Posterior:
-        variance, trend = self.working.variance, self.working.trend
-        known = {"sigma2": variance / 2, "tau2": variance / 10, "dispersion": 0.1}
-        known |= {} if self.template is None else templates.start(self.template, len(self.sample.coords), variance)
-        centre = starting_position(self.working.sample, self.priors, self.correlation, start, known)[0]
-        cavity = Cavity(trend, np.full(len(trend), variance))
-        counts = Counts.of(self.sample, self.neighbors, self.template, cavity, padded)
-        return Posterior(counts, self.priors, centre, np.eye(len(centre)), self.correlation)
+        working, linearised = _working(self.sample)
+        centre = starting_position(working, self.priors, self.structure, start)[0]
+        cavity = Cavity(linearised.trend, np.full(len(working), linearised.variance))
+        latent = LatentModel.of(self.sample.frame.centred(self.structure.form), self.priors.normal)
+        counts = Counts.of(self.sample, latent, self.neighbors, cavity, padded)
+        return Posterior(counts, self.priors, centre, np.eye(len(centre)))
+
+    def _check_log_concave(self) -> None:
+        assert self.sample.counting is not None
+        if not (family := self.sample.counting.family).log_concave:
+            raise ValueError(
+                f"The {family._name} likelihood is not known to be log-concave, so its posterior may be far from the "
+                f"normal approximation that neighbors, sampler='laplace' or more than {LARGEST_EXACT:,} sites call "
+                "for. Give neighbors='all' to sample exactly; or if its log density is concave in η, say so with "
+                "log_concave=True."
+            )
 
     def _check_exact(self, what: str) -> None:
         if self.neighbors:
@@ -113,7 +130,7 @@ class Problem:
         self._check_exact("The NumPyro model")
         posterior = self.posterior({}, padded=False)
         mode = Search.of(posterior, np.random.default_rng(0), Unseen()).mode()
-        return replace(posterior.counts, cavity=mode.sweep.cavity), self.priors
+        return replace(posterior.counts, cavity=mode.sweep.cavity, correlation=self.structure.correlation), self.priors
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:
         check_choice("sampler for counts", sampler, ("auto", "independence", "nuts", "laplace"))
@@ -121,6 +138,7 @@ class Problem:
             self._check_exact(f"sampler={sampler!r}")
         posterior, named = self.posterior(start), partial(scalars, masks=self.free, sample=self.sample)
         if self.neighbors or sampler == "laplace":
+            self._check_log_concave()
             drawn, cavity, effects = sampling.approximately(posterior, schedule)
         else:
             drawn, cavity, effects = sampling.exactly(posterior, sampler == "nuts", schedule, named)
@@ -135,7 +153,7 @@ class Problem:
             normal=self.priors.normal,
             neighbors=self.neighbors,
             mode=drawn.mode,
-            covariance=self.template,
+            covariance=self.structure.template,
             cavity=np.array(cavity)[:, : len(self.sample)],
-            effects=None if effects is None else effects[..., posterior.counts.real],
+            effects=effects,
         )

@@ -9,20 +9,22 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import cholesky
-from jaxgeo.regression import chart
+from jaxgeo.latent.fields import DenseField, DenseNoisy
+from jaxgeo.likelihoods import Likelihood
+from jaxgeo.regression import coordinates
 from jaxgeo.regression.glm.counts import Counts, Model
-from jaxgeo.regression.glm.fields import DenseField, DenseNoisy
 from jaxgeo.regression.glm.preconditioning import Guide
 from jaxgeo.regression.glm.smoothing import Pseudo, Smoother
 from jaxgeo.regression.priors import Priors
-from jaxgeo.regression.process import Parameters
 
 
 def latent_size(counts: Counts, priors: Priors) -> int:
@@ -53,7 +55,7 @@ class Given(eqx.Module):
     transport: Transport
     pseudo: Pseudo
     beta: Array
-    dispersion: Array
+    likelihood: Likelihood
     log_evidence: Array
 
     def __init__(self, model: Model, pseudo: Pseudo):
@@ -72,49 +74,53 @@ class Given(eqx.Module):
         )
         self.pseudo = pseudo
         self.beta = model.beta
-        self.dispersion = jnp.asarray(model.counted.dispersion, noise.dtype)
-        self.log_evidence = smoother.log_evidence(estimate) + model.counted.of_dispersion().sum()
+        self.likelihood = model.measured.likelihood
+        self.log_evidence = smoother.log_evidence(estimate) + jnp.sum(
+            self.likelihood._normaliser(model.measured.values) * model.counts.rows
+        )
 
     def at(self, counts: Counts, white: Array) -> tuple[Array, dict[str, Array]]:
         """The log-likelihood of the parameters and these normals, up to a constant; and β and W there."""
         coefficients, effects = self.transport(white)
         beta = self.beta + counts.unmix[:, : len(coefficients)] @ coefficients
         eta, (values, precision) = counts.design @ beta + effects[counts.site], self.pseudo
-        counted = replace(counts.counted, dispersion=self.dispersion)
-        ratio = counted.kernel(eta) + precision * (eta - values) ** 2 / 2
+        levels = replace(counts.measured, likelihood=self.likelihood).kernel(eta)
+        ratio = jnp.where(counts.rows, levels, 0) + precision * (eta - values) ** 2 / 2
         return self.log_evidence + ratio.sum(), {"beta": beta, "W": effects}
 
 
-def model(counts: Counts, priors: Priors, correlation: str) -> None:
+def model(counts: Counts, priors: Priors) -> None:
     """The sites are the parameters and the standard normal "white". From those follow "beta" and "W"."""
     parameters = priors.sample()
-    own = Model(parameters, counts, correlation, priors.normal)
+    own = counts.at(parameters)
     normal = dist.Normal(validate_args=False).expand((latent_size(counts, priors),))
-    log_likelihood, latent = Given(own, Pseudo.of(own.counted, counts.cavity)).at(
-        counts, numpyro.sample("white", normal)
-    )
+    log_likelihood, latent = Given(own, Pseudo.of(own, counts.cavity)).at(counts, numpyro.sample("white", normal))
     numpyro.factor("likelihood", log_likelihood)
     for name in latent.keys() - parameters.keys():
         numpyro.deterministic(name, latent[name])
 
 
 class Posterior(eqx.Module):
-    """The density of `model`, with the parameters at centre + scale · position in their unconstrained chart."""
+    """The density of `model`, with the parameters at centre + scale · position in unconstrained coordinates."""
 
     counts: Counts
     priors: Priors
     centre: AnyArray
     scale: AnyArray
-    correlation: str = eqx.field(static=True)
     guide: Guide | None = None  # which the density needs, and the search for the mode does not
 
+    @classmethod
+    def held(cls, counts: Counts, parameters: Parameters) -> "Posterior":
+        """That of β and W alone, with the parameters at these values."""
+        return cls(counts, Priors(dict(parameters)), np.zeros(0), np.eye(0))
+
     def prior(self, position: Array) -> tuple[Array, Parameters]:
-        values, log_density = chart.constrain(self.priors, jnp.matmul(self.scale, position) + self.centre)
+        values, log_density = coordinates.constrain(self.priors, jnp.matmul(self.scale, position) + self.centre)
         log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
         return log_density, self.priors.assemble(values)
 
     def model(self, position: Array) -> Model:
-        return Model(self.prior(position)[1], self.counts, self.correlation, self.priors.normal)
+        return self.counts.at(self.prior(position)[1])
 
     @property
     def latent_size(self) -> int:
@@ -122,9 +128,8 @@ class Posterior(eqx.Module):
 
     def given(self, position: Array) -> tuple[Given, Array, Parameters]:
         log_prior, parameters = self.prior(position)
-        own = Model(parameters, self.counts, self.correlation, self.priors.normal)
         assert self.guide is not None
-        return Given(own, self.guide.at(position, self.counts.counted.sizes > 0)), log_prior, parameters
+        return Given(self.counts.at(parameters), self.guide.at(position, self.counts.rows)), log_prior, parameters
 
     def at(self, given: tuple[Given, Array, Parameters], white: Array) -> tuple[Array, dict[str, Array]]:
         """The log density without the normals' own, and the draw. W is recorded in single precision, as it is long."""

@@ -5,37 +5,36 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 from jax.tree_util import Partial
 from scipy.special import roots_genlaguerre
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
+from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
+from jaxgeo.core.padding import Padding
+from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import inverse_factor
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.metrics import metric_of
+from jaxgeo.latent.fields import APART, WithSiteEffects
+from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Normals
-from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments
+from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import predicting
-from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.composition import each_draw
 from jaxgeo.regression.glm.approximating import UNSETTLED, Search, first_pseudo, normals_for
 from jaxgeo.regression.glm.counts import Cavity, Counts, Model
-from jaxgeo.regression.glm.fields import Latent, marked
 from jaxgeo.regression.glm.posterior import Posterior
 from jaxgeo.regression.glm.smoothing import Pseudo, Smoother, Trial, settle
-from jaxgeo.regression.priors import Priors
-from jaxgeo.regression.process import Parameters
 
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
@@ -43,77 +42,48 @@ _SHIFTS, _SKEWNESS, _MOST_SKEWED = (_SHIFTS - 2) / np.sqrt(2), np.sqrt(2), 0.7  
 DRAWS, _TOGETHER = 192, 24  # of the field, for the variances of an approximate fit; and of those, at a time
 
 
-class Data(eqx.Module):
-    """All that a draw needs beside its parameters."""
-
-    counts: Counts
-    normal: NormalPrior | None
-    correlation: str = eqx.field(static=True)
-
-    def model(self, draw: Parameters) -> Model:
-        return Model(draw, self.counts, self.correlation, self.normal)
-
-    @property
-    def setting(self) -> Setting:
-        """Of the process alone."""
-        places = self.counts.places
-        return Setting(replace(places, sites=places.sites[:, :-1]), np.ones((1, 0)), None, self.correlation)
-
-
-class _Node(NamedTuple):
-    draw: Parameters
-    inverse: Array  # Σ⁻¹
-    noise: Array
-    weights: Array
-    coefficients: Array
-    solved_basis: Array
-    factor: Array
-    skews: Array  # (s,): the third cumulant that each site's rows give their η, over its variance cubed
-
-
 class FromAll(Conditional):
     """Each count adds to the third cumulant of a place by the cube of its regression on that count's η."""
 
-    data: Data
-    nugget: float
+    counts: Counts
 
-    def factor(self, draw: Parameters) -> _Node:
-        smoother, estimate, cavity = settle(model := self.data.model(draw))
-        tilted = model.counted.tilted(*cavity)
-        return _Node(
-            draw=draw,
-            inverse=smoother.noisy.dense.inverse(),  # type: ignore[attr-defined]
-            noise=smoother.noise,
-            weights=estimate.weights[:, 0],
-            coefficients=estimate.coefficients[:, 0],
-            solved_basis=estimate.solved_basis,
-            factor=estimate.factor,
-            skews=model.counts.by_site((model.counted.sizes > 0) * tilted.third / tilted.variance**3),
-        )
+    def factor(self, draw: Parameters) -> tuple[Parameters, Conditioned, Array]:
+        """The last result is what each site adds to a third cumulant, for a unit of its kriging weight cubed."""
+        smoother, estimate, cavity = settle(model := self.counts.at(draw))
+        tilted = model.measured.tilted(*cavity)
+        skews = self.counts.by_site(self.counts.rows * tilted.third / tilted.variance**3)
+        return draw, smoother.conditioned(estimate).for_many(), skews * smoother.noise**3
 
-    def moments(self, node: _Node, sites: Array, design: Array) -> Moments:  # type: ignore[override]
-        model, points = self.data.model(node.draw), jnp.column_stack([sites, jnp.full(len(sites), self.nugget)])
-        cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.places.sites)) * model.counts.real
-        basis, solved = design @ model.unmix, cross @ node.inverse
-        gaps = basis - cross @ node.solved_basis
-        moved = gaps @ cho_solve((node.factor, True), jnp.eye(len(node.factor), dtype=gaps.dtype))
-        mean = design @ model.beta + basis @ node.coefficients + cross @ node.weights
-        own = model.covariance.between(points, points)
-        variance = jnp.maximum(own - (cross * solved).sum(axis=1) + (gaps * moved).sum(axis=1), 1e-12 * own)
-        third = (node.noise * (solved + moved @ node.solved_basis.T)) ** 3 @ node.skews
+    def moments(self, node: tuple, points: Array, design: Array) -> Moments:  # type: ignore[override]
+        model, system, skews = self.counts.at(node[0]), *node[1:]
+        cross, own = _covariances(model, points)
+        mean, variance = system.predict(cross, own, design @ model.unmix)
+        variance = jnp.maximum(variance, 1e-12 * own)
+        third = system.weights(cross, design @ model.unmix) ** 3 @ skews
         limit = jnp.sqrt(_MOST_SKEWED * variance)
         arm = jnp.clip(jnp.cbrt(third / _SKEWNESS), -limit, limit)
-        return Moments((mean + _SHIFTS[:, None] * arm)[None], (variance - arm**2)[None], np.ones(len(_SHIFTS)))
+        means = design @ model.beta + mean + _SHIFTS[:, None] * arm
+        return Moments(means[None], (variance - arm**2)[None], np.ones(len(_SHIFTS)))
 
 
-def _engine(data: Data, nugget: bool) -> Engine:
-    return Engine.of(FromAll(data, float(nugget)), Family(), len(data.counts.real), 1, None)
+def _covariances(model: Model, points: Array) -> tuple[Array, Array]:
+    """Of W at marked points with W at the sites, and its variances."""
+    cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.points))
+    return cross, (1 + APART) * model.covariance.continuous(points, points)
 
 
-def positions(data: Data, sample: Sample, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+def _engine(conditional: "FromAll | FromDraws") -> Engine:
+    return Engine.of(conditional, Family(), len(conditional.counts.real), 1, None)
+
+
+def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], numbered: bool) -> np.ndarray:
     """Of the draws, on a scale on which predictions are nearly linear over a unit."""
-    found = predicting.positions(data.setting, sample, draws, noise=False)[0]
-    return np.column_stack([found, *([np.log(draws["dispersion"] + 0.03)] if "dispersion" in draws else [])])
+    found, family = predicting.positions(counts.latent, sample, draws, False, numbered)[0], counts.measured.likelihood
+    if (spread := family._at(draws)._spread) is not None:
+        return np.column_stack([found, np.log(spread + 0.03)])
+    return np.column_stack(
+        [found, *(nodes.standardised(draws[own.symbol].reshape(len(found), -1)) for own in family._parameters())]
+    )
 
 
 class Nodes(NamedTuple):
@@ -121,82 +91,123 @@ class Nodes(NamedTuple):
 
     draws: Parameters
     weights: np.ndarray
-    nugget: bool
 
     @classmethod
-    def of(cls, data: Data, sample: Sample, draws: Parameters, probes: tuple, nugget: bool, progress: bool) -> "Nodes":
+    def of(cls, counts: Counts, where: np.ndarray, draws: Parameters, probes: tuple, progress: bool) -> "Nodes":
         def some(numbers: np.ndarray) -> Parameters:
             return {name: x[numbers] for name, x in draws.items()}
 
-        where, engine = positions(data, sample, draws), _engine(data, nugget)
-        every = nodes.Posterior(where, np.tile(_SHARES, (len(where), 1)))
-        effort = nodes.Effort.of(len(data.counts.real), dense=True)
+        engine, every = _engine(FromAll(counts)), nodes.Posterior(where, np.tile(_SHARES, (len(where), 1)))
+        effort = nodes.Effort.of(len(counts.real), dense=True)
         effort = effort._replace(most=max(effort.most // 4, 32), slack=2)  # a draw takes several factorisations
         chosen = nodes.choose(every, lambda own: engine.examine(some(own), probes), Family(), 1, effort, progress)
-        return cls(some(chosen.draws), chosen.weights, nugget)
+        return cls(some(chosen.draws), chosen.weights)
 
-    def predictive(self, data: Data) -> predicting.Predictive:
-        return _engine(data, self.nugget).at(self.draws, self.weights)
-
-
-def _each_cavity(data: Data, draws: Parameters) -> tuple[Cavity, Array]:
-    def left_out(draw: Parameters) -> tuple[Cavity, Array]:
-        smoother, _, cavity = settle(model := data.model(draw))
-        unsettled = jnp.isnan(smoother.pseudo.values)
-        return cavity, jnp.where(unsettled, jnp.nan, model.counted.tilted(*cavity).log_probability)
-
-    return map_items(left_out, draws)
+    def predictive(self, counts: Counts) -> Predictive:
+        return _engine(FromAll(counts)).at(self.draws, self.weights)
 
 
-def cavities(data: Data, draws: Parameters, rows: int, progress: bool) -> tuple[np.ndarray, ...]:
-    """For each draw and row, given the other rows: the mean and variance of η, and the count's log probability."""
-    cavity, levels = map_chunks(Partial(_each_cavity, data), (draws,), 4, progress, run=apply_briefly)
-    if not np.isfinite(levels[:, :rows]).all():
+class Fields(NamedTuple):
+    """Joint draws from the posterior."""
+
+    parameters: Parameters  # without β, unless it was no part of the Gaussian model
+    betas: np.ndarray  # (draws, p)
+    effects: np.ndarray  # (draws, s), at the real sites
+
+    def take(self, rows: np.ndarray | int) -> "Fields":
+        return jax.tree.map(lambda x: x[rows], self)
+
+
+def _given_effects(counts: Counts, model: Model, effects: AnyArray) -> Conditioned:
+    """The field given its values, which are (s,) or (s, k), at the real sites of a dense model."""
+    values = jnp.zeros((len(counts.real), *effects.shape[1:])).at[: len(effects)].set(effects)
+    return Observed(counts.points, counts.points[:, :0], values, None, Padding(counts.real, counts.real[:0])).given(
+        model.covariance
+    )
+
+
+class FromDraws(Conditional):
+    """From exact draws of β and W, which assumes nothing of the likelihood. A node's draws share their covariance."""
+
+    counts: Counts
+
+    def factor(self, draw: Fields) -> tuple[Fields, Conditioned]:
+        return draw, _given_effects(self.counts, self.counts.at(draw.parameters), draw.effects.T).for_many()
+
+    def moments(self, node: tuple, points: Array, design: Array) -> Moments:  # type: ignore[override]
+        draw, system = node
+        model = self.counts.at(draw.parameters)
+        cross, own = _covariances(model, points)
+        means, variance = system.predict(cross, own, design[:, :0])
+        return Moments((draw.betas @ design.T + means.T)[None], variance[None], np.ones(len(draw.betas)))
+
+
+def from_draws(counts: Counts, fields: Fields, groups: np.ndarray) -> Predictive:
+    """Each row of `groups` numbers some draws that are alike, and takes the covariance of its first."""
+    draws = fields.take(groups)._replace(parameters=fields.take(groups[:, 0]).parameters)
+    return _engine(FromDraws(counts)).at(draws, np.full((1, *groups.shape), 1 / groups.size))
+
+
+def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array]:
+    smoother, _, cavity = settle(model := counts.at(draw))
+    return cavity, jnp.where(jnp.isnan(smoother.pseudo.values), jnp.nan, model.measured.tilted(*cavity).log_probability)
+
+
+def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
+    """Given β and W at the other sites (Vehtari et al. 2016). A row that shares its site is given W there too."""
+    model, alone = counts.at(draw.parameters), counts.by_site(1.0 * counts.rows)[counts.site] == 1
+    deleted = _given_effects(counts, model, draw.effects).delete(jnp.arange(len(counts.real))[:, None])
+    mean = counts.design @ draw.betas + draw.effects[counts.site] - alone * deleted.residual[counts.site, 0]
+    cavity = Cavity(mean, jnp.where(alone, 1, APART) * deleted.covariance[counts.site, 0, 0])
+    return cavity, model.measured.tilted(*cavity).log_probability
+
+
+def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tuple[np.ndarray, ...]:
+    """For each draw and row, given the other rows: the mean and variance of η, and the value's log probability."""
+    function = _exact_cavity if isinstance(draws, Fields) else _approximate_cavity
+    cavity, levels = each_draw(function, (counts,), draws, 4, progress)
+    if not np.isfinite(levels[:, counts.rows]).all():
         raise ValueError(UNSETTLED)
-    return tuple(x[:, :rows] for x in (*cavity, levels))
+    return tuple(x[:, counts.rows] for x in (*cavity, levels))
 
 
 @brief
-def _trial(data: Data, draw: Parameters, pseudo: Pseudo, normals: Array) -> tuple[Array, Array, tuple]:
-    model = data.model(draw)
+def _trial(counts: Counts, draw: Parameters, pseudo: Pseudo, normals: Array) -> tuple[Array, Array, tuple]:
+    model = counts.at(draw)
     trial = Trial.of(smoother := Smoother(model, model.field(), pseudo), normals)
     return (model.unmix @ trial.coefficients).at[:, 0].add(model.beta), trial.effects, trial.moments(smoother)
 
 
 def _from_neighbours(
-    covariance: Latent, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
+    covariance: WithSiteEffects, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
 ) -> tuple:
     together = jnp.concatenate([points[near], places[:, None]], axis=1)
     numbers = jnp.arange(together[..., 0].size).reshape(together.shape[:2])
     rows = numbers.at[:, :-1].set(jnp.where(near < 0, -1, numbers[:, :-1]))
     factor = inverse_factor(partial(covariance.among, together.reshape(-1, places.shape[1])), rows)
     values = design @ betas - ((factor[:, :-1] / factor[:, -1:])[..., None] * effects[near]).sum(axis=1)
-    return values[:, 0], factor[:, -1] ** -2 + (values[:, 1:] ** 2).mean(axis=1)
-
-
-@brief
-def _covariance(data: Data, draw: Parameters) -> Latent:
-    return data.model(draw).covariance
+    left_out = covariance.base.discrete(places[:, :-2], places[:, :-2], 1 - places[:, -2])  # a signal's nugget
+    return values[:, 0], factor[:, -1] ** -2 - left_out + (values[:, 1:] ** 2).mean(axis=1)
 
 
 class Simulated(NamedTuple):
     """The normal approximation at one value of the parameters: its mean, and then draws of the error about that."""
 
-    data: Data
+    counts: Counts
     draw: Parameters
     betas: np.ndarray  # (p, 1 + k)
     effects: np.ndarray  # (s, 1 + k)
     cavity: Cavity
 
     @classmethod
-    def of(cls, data: Data, draw: Parameters, progress: bool, count: int = DRAWS, seed: int = 0) -> "Simulated":
+    def of(cls, counts: Counts, draw: Parameters, progress: bool, count: int = DRAWS, seed: int = 0) -> "Simulated":
         """The cavity of the counts must have settled at this draw."""
-        pseudo = first_pseudo(_held(data, draw), np.zeros(0))
-        placed = jax.device_put((data, draw, pseudo))
+        pseudo = first_pseudo(Posterior.held(counts, draw), np.zeros(0))
+        placed = jax.device_put((counts, draw, pseudo))
 
         def some(number: int) -> tuple:
             beta, effects, moments = _trial(
-                *placed, normals_for(data.counts, _TOGETHER, np.random.default_rng([seed, number]))
+                *placed, normals_for(counts, _TOGETHER, np.random.default_rng([seed, number]))
             )
             shown.update(_TOGETHER)
             return beta, np.asarray(effects, np.float32), moments
@@ -206,42 +217,36 @@ class Simulated(NamedTuple):
         betas, effects = (np.hstack([own[0][:, :1], *(x[:, 1:] for x in own)]) for own in parts)
         if not np.isfinite(effects).all():
             raise ValueError(UNSETTLED)
-        return cls(data, draw, betas, effects, Pseudo(*jax.device_get(pseudo)).cavity(*np.mean(moments, axis=0)))
+        return cls(counts, draw, betas, effects, Pseudo(*jax.device_get(pseudo)).cavity(*np.mean(moments, axis=0)))
 
-    def at(self, sites: np.ndarray, design: np.ndarray, nugget: bool, progress: bool) -> Normals:
-        counts = self.data.counts
-        known = np.asarray(counts.places.sites)[counts.real]
-        metric = metric_of(counts.places.template, known[:, :-1])
-        around = Neighbourhood(known[:, :-1], AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric, layered=True)
-        task = Partial(
-            _from_neighbours, _covariance(self.data, self.draw), known, self.betas, self.effects[counts.real]
-        )
-        mean, variance = around.map(task, sites, (marked(sites, nugget), design), progress=progress)
+    def at(self, points: np.ndarray, design: np.ndarray, progress: bool) -> Normals:
+        known, form = np.asarray(self.counts.points)[self.counts.real], self.counts.latent.covariance
+        sites = known[:, :-2]
+        around = Neighbourhood(sites, AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric_of(form, sites), layered=True)
+        covariance = WithSiteEffects(self.counts.latent.at(self.draw).covariance)
+        task = Partial(_from_neighbours, covariance, known, self.betas, self.effects[self.counts.real])
+        mean, variance = around.map(task, points[:, :-2], (points, design), progress=progress)
         if not np.isfinite(mean + variance).all():
             raise ValueError(UNSETTLED)
         return Normals.of(mean[:, None], variance[:, None])
 
 
-def _held(data: Data, draw: Parameters) -> Posterior:
-    return Posterior(data.counts, Priors(dict(draw), data.normal), np.zeros(0), np.eye(0), data.correlation)
-
-
-def settled(data: Data, draw: Parameters) -> Data:
-    """With the cavity that these parameters give its counts."""
-    found = Search.of(_held(data, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
+def settled(counts: Counts, draw: Parameters) -> Counts:
+    """With the cavity that these parameters give."""
+    found = Search.of(Posterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
     if not found.converged:
         raise ValueError(UNSETTLED)
-    return replace(data, counts=replace(data.counts, cavity=found.sweep.cavity))
+    return replace(counts, cavity=found.sweep.cavity)
 
 
 @brief
-def _level(data: Data, draw: Parameters) -> Array:
-    return data.model(draw).counted.tilted(*data.counts.cavity).log_probability
+def _level(counts: Counts, draw: Parameters) -> Array:
+    return counts.at(draw).measured.tilted(*counts.cavity).log_probability
 
 
-def levels(data: Data, draws: Parameters, rows: int) -> np.ndarray:
-    """For each draw and row, the count's log probability given the other rows."""
-    if data.counts.places.plan is None:
-        return cavities(data, draws, rows, True)[2]
+def levels(counts: Counts, draws: Parameters) -> np.ndarray:
+    """For each draw and row, the value's log probability given the other rows."""
+    if counts.plan is None:
+        return cavities(counts, draws, True)[2]
     singly = [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]
-    return np.array(list(on_all_cores(lambda draw: _level(settled(data, draw), draw)[:rows], singly)))
+    return np.array(list(on_all_cores(lambda draw: _level(settled(counts, draw), draw), singly)))[:, counts.rows]

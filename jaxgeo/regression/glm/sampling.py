@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import bar
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.latent import LatentMetropolis
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import Sampler
-from jaxgeo.regression import chart
+from jaxgeo.regression import coordinates
 from jaxgeo.regression.glm.approximating import Search
 from jaxgeo.regression.glm.counts import Cavity
 from jaxgeo.regression.glm.posterior import Posterior
-from jaxgeo.regression.process import Parameters
 from jaxgeo.regression.sampling import Drawn
 
 LAPLACE = "the {}Laplace approximation, corrected by expectation propagation (not MCMC)"
@@ -28,7 +28,7 @@ LAPLACE = "the {}Laplace approximation, corrected by expectation propagation (no
 class Found(NamedTuple):
     drawn: Drawn
     cavity: Cavity  # at the mode, with any spare rows
-    effects: np.ndarray | None = None  # (chain, draw, s), with any spare sites
+    effects: np.ndarray | None = None  # (chain, draw, s)
 
 
 @unoptimised
@@ -48,7 +48,7 @@ def approximately(posterior: Posterior, schedule: Schedule) -> Found:
     draws = {"beta": mode.sweep.beta + normals @ roots.T}
     draws |= jax.device_get(_parameters(posterior, mode.position + normals[:, : len(root)] @ root.T))
     drawn = Drawn(
-        sampler=LAPLACE.format("Vecchia–" * (posterior.counts.places.plan is not None)),
+        sampler=LAPLACE.format("Vecchia–" * (posterior.counts.plan is not None)),
         draws={name: x[1:].reshape(*shape, *x.shape[1:]) for name, x in draws.items()},
         stats={"lp": -(normals[1:] ** 2).sum(axis=1).reshape(shape) / 2},
         mode={name: np.asarray(x[0]) for name, x in draws.items()},
@@ -61,9 +61,9 @@ def exactly(posterior: Posterior, nuts: bool, schedule: Schedule, scalars: Monit
         search = Search.of(posterior, schedule.random(3), shown)
         guide = search.guide(mode := search.mode())
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=mode.root, guide=guide)
-    names = [name for name, _ in chart.layout(posterior.priors)] + ["white"] * (posterior.latent_size * nuts)
+    names = [name for name, _ in coordinates.layout(posterior.priors)] + ["white"] * (posterior.latent_size * nuts)
     kernel: Sampler = Hamiltonian(target_accept_prob=0.85) if nuts else LatentMetropolis()
     starts = schedule.random(0).uniform(-1, 1, (schedule.chains, len(names)))
     records = run_chains(kernel, posterior, starts, names, schedule, scalars)
-    effects = records["draw"].pop("W")
+    effects = records["draw"].pop("W")[..., posterior.counts.real]
     return Found(Drawn(kernel.name, records["draw"], records["stats"]), mode.sweep.cavity, effects)

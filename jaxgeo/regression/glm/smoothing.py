@@ -13,10 +13,10 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.counts import Counted
+from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.solvers import cholesky
+from jaxgeo.latent.fields import DenseNoisy, FieldPrior, Noisy, SparseField
 from jaxgeo.regression.glm.counts import Cavity, Model
-from jaxgeo.regression.glm.fields import DenseNoisy, Field, Noisy, SparseField
 
 _LEAST_PRECISION = 1e-8
 _LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row
@@ -29,9 +29,11 @@ class Pseudo(NamedTuple):
     precision: Array
 
     @classmethod
-    def of(cls, counted: Counted, cavity: Cavity) -> "Pseudo":
-        tilted, real = counted.tilted(*map(jnp.asarray, cavity)), counted.sizes > 0
-        precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, _LEAST_PRECISION)
+    def of(cls, model: Model, cavity: Cavity) -> "Pseudo":
+        tilted, real = model.measured.tilted(*map(jnp.asarray, cavity)), model.counts.rows
+        # Unless the likelihood is log-concave a row can widen its cavity, which no observation does.
+        least = _LEAST_PRECISION if model.measured.likelihood.log_concave else 0.02 / cavity.variance
+        precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, least)
         values = tilted.mean + (tilted.mean - cavity.mean) / (cavity.variance * precision)
         return cls(values * real, precision * real)
 
@@ -58,12 +60,12 @@ class Smoother(eqx.Module):
     """The Gaussian model. A site's rows tell of its W by their weighted mean, and of γ by their differences too."""
 
     model: Model
-    field: Field
+    field: FieldPrior
     pseudo: Pseudo
     noise: Array  # (s,): the variance of that mean
     noisy: Noisy
 
-    def __init__(self, model: Model, field: Field, pseudo: Pseudo):
+    def __init__(self, model: Model, field: FieldPrior, pseudo: Pseudo):
         self.model, self.field, self.pseudo = model, field, pseudo
         self.noise = 1 / (model.counts.by_site(pseudo.precision) + ~model.counts.real)
         self.noisy = field.plus(self.noise)
@@ -104,6 +106,24 @@ class Smoother(eqx.Module):
         misfit += ((self.model.root @ coefficients - targets) ** 2).sum()
         pivots = jnp.diagonal(self.noisy.dense.factor) / jnp.sqrt(self.noise)
         return -misfit / 2 - jnp.log(pivots).sum() - jnp.log(jnp.diagonal(estimate.factor)).sum()
+
+    def conditioned(self, estimate: Estimate) -> Conditioned:
+        """The dense model as that of normal values, one for each site. Its coefficients are γ."""
+        assert isinstance(self.noisy, DenseNoisy)
+        residual = self.pooled(self.observed[0] - self.model.basis @ estimate.coefficients)[:, 0]
+        unused = jnp.zeros((), residual.dtype)
+        return Conditioned(
+            solver=self.noisy.dense,
+            basis=self.pooled(self.model.basis),
+            triangle=jnp.eye(len(estimate.factor), dtype=residual.dtype),
+            factor=estimate.factor,
+            coefficients=estimate.coefficients[:, 0],
+            residual=residual,
+            misfit=unused,
+            log_det=unused,
+            dof=0,
+            rows=self.model.counts.real,
+        )
 
     def exact_variances(self, estimate: Estimate) -> Array:
         """Of each row's η. It needs a dense field."""
@@ -171,7 +191,7 @@ def movement(old: tuple[Array, Array], new: tuple[Array, Array], real: AnyArray)
 
 def settle(model: Model) -> tuple[Smoother, Estimate, Cavity]:
     """The approximation of a dense model, by sweeps from the cavity of its counts. It is NaN if they do not settle."""
-    field, real = model.field(), model.counted.sizes > 0
+    field, real = model.field(), model.counts.rows
 
     def sweep(state: tuple) -> tuple:
         _, pseudo, _, before, _, count = state
@@ -180,11 +200,11 @@ def settle(model: Model) -> tuple[Smoother, Estimate, Cavity]:
         mean = smoother.fitted(estimate.coefficients, field.times(estimate.weights))[:, 0] + model.offset
         now = mean, smoother.exact_variances(estimate)
         cavity = pseudo.cavity(*now, 1 - now[1] * pseudo.precision)
-        onward = towards(pseudo, Pseudo.of(model.counted, cavity))
+        onward = towards(pseudo, Pseudo.of(model, cavity))
         return pseudo, onward, cavity, now, movement(before, now, real), count + 1
 
     cavity = Cavity(*map(jnp.asarray, model.counts.cavity))
-    pseudo = Pseudo.of(model.counted, cavity)
+    pseudo = Pseudo.of(model, cavity)
     first = pseudo, pseudo, cavity, (cavity.mean + 1, 2 * cavity.variance), jnp.ones((), cavity.mean.dtype), 0
     pseudo, _, cavity, _, moved, _ = jax.lax.while_loop(lambda x: (x[4] > SETTLED) & (x[5] < 100), sweep, first)
     smoother = Smoother(model, field, pseudo._replace(values=jnp.where(moved > SETTLED, jnp.nan, pseudo.values)))

@@ -18,30 +18,33 @@ from jaxgeo.core.solvers import Dense, cholesky, plus_diagonal
 from jaxgeo.core.vecchia import Plan, Vecchia, inverse_factor, plus_errors
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
-from jaxgeo.prediction.simulation import APART
-from jaxgeo.regression.process import Process
+
+APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 
 
-def marked(sites: np.ndarray, nugget: bool = True) -> np.ndarray:
-    """The points that `Latent` takes."""
-    return np.column_stack([sites, np.full(len(sites), float(nugget))])
+def marked(sites: np.ndarray, nugget: bool = True, errors: np.ndarray | float = 0.0) -> np.ndarray:
+    """The points that `WithSiteEffects` takes."""
+    return np.column_stack([sites, np.full(len(sites), float(nugget)), np.full(len(sites), errors)])
 
 
-class Latent(Covariance):
-    """Of W. All rows at a site share its nugget; a point's last coordinate is 1 to have it, and 0 for the signal.
+class WithSiteEffects(Covariance):
+    """The covariance of W behind a link, where the nugget is an effect that all the rows at a site share.
 
-    No measurement error keeps close points apart here, so each has the share `APART` of its variance to itself.
+    A point's last two coordinates are 1 if it has its site's effect, or 0 for the signal; and the variance of a known
+    error of its own. No other error keeps close points apart here, so each has the share `APART` of its variance to
+    itself.
     """
 
-    process: Process
+    base: Covariance
 
     def continuous(self, a: Array, b: Array) -> Array:
-        shared = a[..., -1] * b[..., -1] * (squared_distance(a, b) == 0)
-        signal = self.process.correlations[0].continuous(a[..., :-1], b[..., :-1])
-        return self.process.spatial[0] * signal + self.process.noise[0] * shared
+        places = a[..., :-2], b[..., :-2]
+        shared = a[..., -2] * b[..., -2] * (squared_distance(*places) == 0)
+        return self.base.continuous(*places) + self.base.discrete(*places, shared)
 
     def discrete(self, a: Array, b: Array, own: float | Array) -> Array:
-        return own * APART * self.continuous(a, a)
+        left_out = self.base.discrete(a[..., :-2], a[..., :-2], 1 - a[..., -2])
+        return own * (APART * self.continuous(a, a) + a[..., -1] + left_out)
 
 
 class Noisy(eqx.Module):
@@ -52,7 +55,7 @@ class Noisy(eqx.Module):
         """Σ⁻¹B. Only an iterative solver needs a start and a tolerance."""
 
 
-class Field(eqx.Module):
+class FieldPrior(eqx.Module):
     """W ~ N(0, K)."""
 
     @abstractmethod
@@ -74,10 +77,10 @@ class DenseNoisy(Noisy):
         return cho_solve((self.dense.factor, True), columns)
 
 
-class DenseField(Field):
+class DenseField(FieldPrior):
     matrix: Array
 
-    def __init__(self, covariance: Latent, points: AnyArray, real: AnyArray):
+    def __init__(self, covariance: Covariance, points: AnyArray, real: AnyArray):
         self.matrix = isolated(covariance(points), real)
 
     def times(self, columns: Array) -> Array:
@@ -90,16 +93,16 @@ class DenseField(Field):
         return DenseNoisy(Dense(plus_diagonal(self.matrix, noise)))
 
 
-class SparseField(Field):
+class SparseField(FieldPrior):
     """Vecchia's approximation of K, whose plan has a term for each site, in waves of `width`."""
 
-    covariance: Latent
+    covariance: Covariance
     points: AnyArray
     plan: Plan
     recursion: Recursion
     sd: Array  # of each site given its predecessors
 
-    def __init__(self, covariance: Latent, points: AnyArray, plan: Plan, width: int):
+    def __init__(self, covariance: Covariance, points: AnyArray, plan: Plan, width: int):
         factor = inverse_factor(partial(covariance.among, points), plan.rows)
         real = plan.rows[:, -1] >= 0
         self.covariance, self.points, self.plan = covariance, points, plan
