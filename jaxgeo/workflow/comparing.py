@@ -19,7 +19,7 @@ _SHOWN = ["rmspe", "mae", "mpe", "crps", "log_score", "brier", "auc", "coverage"
 def _check(fits: Mapping[Hashable, Predictor]) -> None:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Predictor) for fit in fits.values()):
         raise ValueError("compare takes a dictionary of kriging, regression, BTG or RBF fits, by name.")
-    (first, sample), *others = ((name, fit.sample.single("compare")) for name, fit in fits.items())
+    (first, sample), *others = ((name, fit.sample) for name, fit in fits.items())
     for name, other in others:
         if other.points.shape != sample.points.shape or (other.points != sample.points).any():
             raise ValueError(f"{name!r} and {first!r} were fitted to different rows. Fit all to one table.")
@@ -45,19 +45,25 @@ def _differences(losses: dict[Hashable, np.ndarray], groups: np.ndarray, root: b
     )
 
 
+def _different(samples: list[Sample]) -> ValueError:
+    responses = listing(dict.fromkeys(name for sample in samples for name in sample.responses))
+    return ValueError(f"The fits predict different values ({responses}). Fit one column, and use scale='original'.")
+
+
 def _common_rows(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) -> np.ndarray:
     """Those that every fit predicts."""
     observed = np.array([table["observed"] for table in tables.values()])
     if not np.allclose(observed, observed[0], rtol=1e-9, atol=0):
-        responses = listing(dict.fromkeys(sample.responses[0] for sample in samples))
-        raise ValueError(f"The fits predict different values ({responses}). Fit one column, and use scale='original'.")
+        raise _different(samples)
     common = np.all([np.isfinite(table["prediction"]) for table in tables.values()], axis=0)
     if not common.all():
         warn(f"{(~common).sum():,} rows that some fit cannot predict are left out of all scores.")
     return common
 
 
-def _side_by_side(tables: dict[Hashable, pd.DataFrame], groups: np.ndarray) -> pd.DataFrame:
+def _side_by_side(tables: dict[Hashable, pd.DataFrame], samples: list[Sample], groups: np.ndarray) -> pd.DataFrame:
+    common = _common_rows(tables, samples)
+    tables, groups = {name: table[common] for name, table in tables.items()}, groups[common]
     index = pd.Index(list(tables), name="fit", tupleize_cols=False)
     result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
     squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
@@ -66,6 +72,23 @@ def _side_by_side(tables: dict[Hashable, pd.DataFrame], groups: np.ndarray) -> p
         if losses := {name: table[score].to_numpy() for name, table in tables.items() if score in table}:
             result = result.join(_differences(losses, groups, False).add_prefix(f"{score}_"))
     return result
+
+
+def _by_response(
+    tables: dict[Hashable, pd.DataFrame], samples: list[Sample], groups: np.ndarray, scale: str
+) -> pd.DataFrame:
+    """The scores of each response that all the fits have."""
+    names = [[own.name for own in sample.asking("measurement").scales(scale)] for sample in samples]
+    parts = {}
+    for index, response in enumerate(names[0]):
+        if all(response in own for own in names):
+            rows = {name: x[x["response"] == response] if "response" in x else x for name, x in tables.items()}
+            if len({len(table) for table in rows.values()}) > 1:
+                raise _different(samples)
+            parts[response] = _side_by_side(rows, samples, groups[~np.isnan(samples[0].values[:, index])])
+    if not parts:
+        raise _different(samples)
+    return pd.concat(parts, names=["response"])
 
 
 @filters_kept()
@@ -88,6 +111,9 @@ def compare(
     means little.
     If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
 
+    If a fit has several responses, each response that all the fits have is scored, and the index has two levels: the
+    response and the fit.
+
     Examples:
         >>> data = jg.datasets.meuse()
         >>> plain = jg.kriging.fit("log(zinc) ~ 1", data, anisotropic=False)
@@ -97,7 +123,11 @@ def compare(
     """
     _check(fits)
     samples = [fit.sample for fit in fits.values()]
-    scale = scale or ("model" if len({sample.responses[0] for sample in samples}) == 1 else "original")
+    fewest = min((set(sample.responses) for sample in samples), key=len)
+    scale = scale or ("model" if all(fewest <= set(sample.responses) for sample in samples) else "original")
+    several = any(len(sample.responses) > 1 for sample in samples)
+    by_value = leave_out == "value" and several and folds is None and block is None
+    leave_out = "row" if by_value else leave_out
     first = next((sample for sample in samples if sample.coords.time), samples[0])
     groups = assign_folds(first, None, block, seed, leave_out)
     options: dict = {"level": level, "scale": scale, "refit": refit, "seed": seed, "progress": progress}
@@ -108,6 +138,10 @@ def compare(
             options["leave_out"] = leave_out
         else:
             options["folds"] = assign_folds(first, folds, block, seed, leave_out)
-        tables = {name: fit.cross_validate(**options) for name, fit in each(progress, "fits", fits.items())}
-    common = _common_rows(tables, samples)
-    return _side_by_side({name: table[common] for name, table in tables.items()}, groups[common])
+        tables = {
+            name: fit.cross_validate(
+                **options | ({"leave_out": "value"} if by_value and len(fit.sample.responses) > 1 else {})
+            )
+            for name, fit in each(progress, "fits", fits.items())
+        }
+    return _by_response(tables, samples, groups, scale) if several else _side_by_side(tables, samples, groups)

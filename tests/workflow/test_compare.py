@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxgeo as jg
-from jaxgeo.covariance import Exponential, Nugget
+from jaxgeo.covariance import Coregional, Exponential, Nugget
 
 
 @pytest.fixture(scope="module")
@@ -59,3 +59,23 @@ def test_krigings_likelihood_and_standard_errors(fits, meuse, x64):
     np.testing.assert_allclose(
         summary["se"][-2:] ** 2, np.diag(np.linalg.inv(design.T @ np.linalg.solve(matrix, design)))
     )
+
+
+@pytest.mark.parametrize("options", [{"folds": 4}, {}, {"leave_out": "value"}])
+def test_several_responses_are_scored_one_by_one(field, options):
+    data = field.assign(w=field["w"].mask(field.index % 7 == 0))
+    noise = Coregional(0.2 * np.eye(2), Nugget(1))
+    models = {
+        "tied": Coregional([[1, -1], [-1, 2]], Exponential(1, 2)),
+        "apart": Coregional(np.eye(2), Exponential(1, 2)),
+    }
+    fits = {name: jg.kriging.fit(["z ~ u", "w ~ 1"], data, covariance=own + noise) for name, own in models.items()}
+    table = jg.compare(fits, **options)
+    assert list(table.index) == [("z", "tied"), ("z", "apart"), ("w", "tied"), ("w", "apart")]
+    for name, fit in fits.items():
+        own = jg.scores(fit.cross_validate(**options))
+        np.testing.assert_allclose(table["crps"][:, name], own.xs("crps", level="score"))
+    alone = jg.kriging.fit("z ~ u", data, covariance=Exponential(1, 2) + Nugget(0.2))
+    shared = jg.compare(fits | {"alone": alone}, **options)
+    assert list(shared.index.unique("response")) == ["z"]
+    np.testing.assert_allclose(shared.loc[("z", "alone")], shared.loc[("z", "apart")], atol=1e-9)
