@@ -15,7 +15,8 @@ class Options:
     """Fit a spatial deformation.
 
     FILE is a time × site table that goes with --sites, or the C program's parameter file, which goes with
-    --coordinates, --covariance and --variances.
+    --coordinates, --covariance and --variances. To map one time of a table, give the folder's fit.nc to jaxgeo
+    predict, with --time.
     """
 
     output: Annotated[Path, Option("--output", "-o", help="A new folder for the results.")]

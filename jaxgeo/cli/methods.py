@@ -52,8 +52,16 @@ class Method:
     def counted(self) -> bool:
         return self.columns.get("family", "gaussian") != "gaussian"
 
+    @property
+    def asking(self) -> Keywords:
+        """Further options of the fit's verbs."""
+        return {}
+
     def read(self, source: Survey) -> Input:
         return Input(source.sites(self.formula), self.formula, source.names)
+
+    def check(self, given: Input, new: "Places | None", source: Survey) -> None:
+        jg.check(given.formula, given.data, given.coords, new, missing=source.missing, **self.columns)
 
     def fit(self, data: "Places", source: Survey) -> "Predictor":
         raise NotImplementedError
@@ -184,19 +192,35 @@ class RBF(Method):
 class Saved(Method):
     """Predict from a saved fit, which is FILE. The word saved may be left out."""
 
+    label: Annotated[str | None, Option("--time", help="For a deformation: the row of its series to map.")] = None
+    anomaly: Annotated[bool, Option("--anomaly", help="For a deformation: leave out the long-run mean.")] = False
     seed: Seed = 0
 
     @property
     def counted(self) -> bool:
-        return self.loaded.kind == "counts"
+        return self.loaded.sample.counting is not None
+
+    @property
+    def asking(self) -> Keywords:
+        if (series := getattr(self.loaded, "series", None)) is None or self.label is None:
+            return {}
+        label = next((own for own in series.index if str(own) == self.label), self.label)
+        return {"time": label, "anomaly": self.anomaly}
 
     def read(self, source: Survey) -> Input:
         self.loaded = jg.load(source.file)
-        if not hasattr(self.loaded, "predict_to"):
-            raise ValueError(f"{source.file} is no kriging, regression, BTG or RBF fit. Open it with jg.load.")
+        if not hasattr(self.loaded, "predict"):
+            raise ValueError(f"{source.file} is a fit that predicts nothing. Open it with jg.load.")
+        if hasattr(self.loaded, "series") and not self.asking:
+            raise ValueError("A deformation maps one time of the series that it was fitted to. Name that with --time.")
+        if (self.label or self.anomaly) and not self.asking:
+            raise ValueError("--time and --anomaly are for a deformation. Give the times of another fit with --times.")
         sample = self.loaded.sample
         self.time = sample.coords.time
         return Input(sample.table, [formula.text for formula in sample.formulas], sample.coords)
+
+    def check(self, given: Input, new: "Places | None", source: Survey) -> None:
+        """There is no long work before the places are looked at."""
 
     def fit(self, data: "Places", source: Survey) -> "Predictor":
         return self.loaded

@@ -186,13 +186,13 @@ def _predict(
     large = new is not None and gridded and not answers.areas and math.prod(new.sizes.values()) > _LARGEST_MAP
     if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
-    jg.check(given.formula, given.data, given.coords, new, missing=source.missing, **method.columns)
+    method.check(given, new, source)
     if legacy:
         legacy.check(new)
 
     fit = _fitted(source, method, given, places.save)
-    common: Keywords = {"level": places.level, "progress": source.progress}
-    if large:
+    common: Keywords = {"level": places.level, "progress": source.progress, **method.asking}
+    if large and hasattr(fit, "predict_to"):
         return fit.predict_to(outputs[0], new, **common, **answers.by_place)
     if not answers.areas:
         result = fit.predict(new, **common, **answers.by_place, **({} if legacy else further))
@@ -226,11 +226,11 @@ def _cross_validate(source: Survey, method: Method, folds: Folds) -> None:
 
 
 for _name, _method, *_own in (
-    ("regression", Regression),
+    ("regression", Regression, Support),
     ("kriging", Kriging, Support),
     ("rbf", RBF),
     ("btg", transformed.BTG, transformed.Maps),
 ):
     command(predict, _name, _predict, Survey, _method, Places, Answers, *_own, help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Survey, _method, Folds, help=_method.__doc__)
-command(predict, "saved", _predict, Survey, Saved, Places, Answers, help=Saved.__doc__)
+command(predict, "saved", _predict, Survey, Saved, Places, Answers, Support, help=Saved.__doc__)

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
@@ -79,3 +80,18 @@ def test_bad_files_are_named(run, series, file, content, message):
     Path(file).write_text(content)
     status, text = run("deform", "input.txt", *FILES, "--variances", "var.txt", "-o", "out")
     assert status == 1 and message in text and not Path("out").exists()
+
+
+def test_a_saved_deformation_predicts(run, series):
+    sites = pd.DataFrame(SITES, columns=["x", "y"])
+    fit = jg.deformation.fit(pd.DataFrame(series, index=range(100, 300)), sites, sampler="map")
+    fit.save("fit.nc")
+    (new := sites[:3] + 0.2).to_csv("new.csv", index=False)
+    words = "predict", "fit.nc", "--at", "new.csv", "--quantiles", 0.9, "--exceed", 1, "-o", "map.nc"
+    for flags in ((), ("--anomaly",)):
+        status, text = run(*words, "--time", 107, *flags)
+        assert status == 0, text
+        expected = fit.predict(new, time=107, anomaly=bool(flags), quantiles=[0.9], exceed=[1])
+        np.testing.assert_allclose(xr.load_dataset("map.nc").to_dataarray(), expected.to_dataarray())
+    assert run("predict", "fit.nc", "--grid", 0.2, "--time", 107, "-o", "map.png")[0] == 0
+    assert "Name that with --time" in run(*words)[1] and "must label one row" in run(*words, "--time", 7)[1]
