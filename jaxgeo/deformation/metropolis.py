@@ -2,8 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,39 +10,19 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.stats import gamma
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
-from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.distance import distance
 from jaxgeo.core.problems import check_choice, check_positive
 from jaxgeo.core.solvers import Dense
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.sampling import constrain, layout
-from jaxgeo.inference.kernel import Kernel, on_host, walk
-from jaxgeo.inference.metropolis import rescaling
-from jaxgeo.inference.stepping import (
-    UNDEFINED_AT_START,
-    Chains,
-    Density,
-    Launch,
-    Record,
-    Step,
-    choose,
-    evaluate,
-    next_key,
-)
+from jaxgeo.inference.metropolis import TunedInRounds, WalkState, rescaling
+from jaxgeo.inference.stepping import Density, Record, Step, choose, evaluate, next_key
 
-_ROUNDS = 15
 _POSITIVE = ("theta1", "theta2", "nugget", "thetat")
 _CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}
-
-
-class State(NamedTuple):
-    position: Float[AnyArray, " d"]
-    log_density: Float[AnyArray, ""]
-    draw: PyTree
-    key: AnyArray
-    steps: Float[AnyArray, " blocks"]
 
 
 class _Sweep(eqx.Module):
@@ -91,26 +69,26 @@ class _Sweep(eqx.Module):
             new = now + step * jax.random.normal(key, now.shape, now.dtype)
         return position.at[block[1] : block[2]].set(new), jnp.asarray(factor, position.dtype)
 
-    def __call__(self, state: State) -> tuple[State, Record]:
+    def __call__(self, state: WalkState) -> tuple[WalkState, Record]:
         proposals = [lambda *given, block=block: self._propose(block, *given) for block in self.blocks]
 
-        def update(state: State, index: Array) -> tuple[State, Array]:
+        def update(state: WalkState, index: Array) -> tuple[WalkState, Array]:
             key, now = next_key(state.key)
             moving, deciding = jax.random.split(now)
-            candidate, factor = jax.lax.switch(index, proposals, state.position, state.steps[index], moving)
+            candidate, factor = jax.lax.switch(index, proposals, state.position, state.scales[index], moving)
             fresh = state.log_density == -jnp.inf  # a new chain first evaluates its starting values
             candidate = jnp.where(fresh, state.position, candidate)
             log_density, draw = evaluate(self.density, candidate)
             accepted = fresh | (-jax.random.exponential(deciding) < log_density - state.log_density + factor)
             kept = choose(accepted & jnp.isfinite(log_density), (candidate, log_density, draw), state[:3])
-            return State._make((*kept, key, state.steps)), accepted
+            return WalkState._make((*kept, key, state.scales)), accepted
 
         state, accepted = jax.lax.scan(update, state, jnp.arange(len(self.blocks)))
         rates = {f"accepted_{name}": x for (name, _, _), x in zip(self.blocks, accepted, strict=True)}
-        return state, {"draw": state.draw, "stats": {"lp": state.log_density, **rates}}
+        return state, {"draw": state.draw, "stats": {"lp": state.log_density, **rates}, "tried": accepted}
 
 
-class MetropolisWithinGibbs(Kernel):
+class MetropolisWithinGibbs(TunedInRounds):
     """The sampler of the Sampson–Guttorp program, for `numpyro.infer.MCMC` on `jg.deformation.model`.
 
     Args:
@@ -124,6 +102,9 @@ class MetropolisWithinGibbs(Kernel):
 
     name = "Metropolis within Gibbs"
     most_draws = 20_000
+    _rounds = 15
+    _usual_warmup = 3000
+    _first_sweeps = 1
 
     def __init__(self, model: Callable | None = None, *, steps: Mapping[str, float] | None = None):
         super().__init__(model)
@@ -146,39 +127,17 @@ class MetropolisWithinGibbs(Kernel):
     def given(self, model_args: tuple, model_kwargs: dict | None) -> "MetropolisWithinGibbs":
         return copy.copy(self).on(*model_args, **model_kwargs or {})
 
-    def _first_steps(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
+    def _first_scales(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
         return np.array([self.steps.get(name, 0.02) for name in dict.fromkeys(names)], dtype)
 
-    def _retuned(self, names: Sequence[str], steps: np.ndarray, stats: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _retuned(self, names: Sequence[str], scales: np.ndarray, history: Sequence[PyTree]) -> np.ndarray:
+        accepted = history[-1]
         factors = [
-            1 if name in self.steps else rescaling(stats[f"accepted_{name}"].mean(), names.count(name))
-            for name in dict.fromkeys(names)
+            1 if name in self.steps else rescaling(accepted[..., block].mean(), names.count(name))
+            for block, name in enumerate(dict.fromkeys(names))
         ]
-        return np.minimum(steps * factors, 100).astype(steps.dtype)
+        return np.minimum(scales * factors, 100).astype(scales.dtype)
 
     def step(self, density: Density, names: Sequence[str]) -> Step:
         blocks = ((name, names.index(name), names.index(name) + names.count(name)) for name in dict.fromkeys(names))
         return _Sweep(density, *self._arguments, tuple(blocks))
-
-    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
-        def one_round(_: Array, state: State) -> State:
-            state, record = walk(self.step(density, names), state, -(-steps // _ROUNDS))
-            retuned = on_host(partial(self._retuned, names), state.steps, state.steps, record["stats"])
-            return state._replace(steps=retuned)
-
-        state = State(start, density(start)[0].astype(start.dtype), (), key, self._first_steps(names, start.dtype))
-        return jax.lax.fori_loop(0, _ROUNDS, one_round, state) if steps else state
-
-    def begin(self, launch: Launch) -> Chains:
-        sizes = self._first_steps(launch.names, launch.starts.dtype)
-        states = [State._make((*fresh, sizes)) for fresh in launch.unevaluated()]
-        return Chains(self.step(launch.density, launch.names), states, launch.tick)
-
-    def warm_up(self, launch: Launch) -> Chains:
-        chains = self.begin(launch)
-        chains.advance(1)
-        chains.check_defined(UNDEFINED_AT_START)
-        for count in launch.rounds(_ROUNDS, usual_steps=3000):
-            stats = chains.advance(count)["stats"]
-            chains.update(steps=self._retuned(launch.names, chains.states[0].steps, stats))
-        return chains

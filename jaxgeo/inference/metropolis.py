@@ -1,6 +1,8 @@
 """Random-walk Metropolis in blocks, with an optional Gibbs update."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -27,23 +29,72 @@ from jaxgeo.inference.stepping import (
     next_key,
 )
 
-_ROUNDS = 10
 
-
-class State(NamedTuple):
-    position: Array
+class WalkState(NamedTuple):
+    position: AnyArray
     log_density: AnyArray
     draw: PyTree
-    key: Array
-    factors: AnyArray  # (block, d, d): the proposal's Cholesky factor, zero outside the block
+    key: AnyArray
+    scales: AnyArray  # the size of each block's proposals, along the first axis
 
 
-def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State, Record]:
-    def update(state: State, block: Array) -> tuple[State, tuple[Array, Array]]:
+class TunedInRounds(Kernel):
+    """A Metropolis sampler whose warm-up is a few rounds, after each of which its proposals are scaled anew."""
+
+    _rounds: int
+    _usual_warmup: int  # steps in all the rounds together
+    _first_sweeps: int  # steps after which the density must be defined
+
+    @abstractmethod
+    def _first_scales(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray: ...
+
+    @abstractmethod
+    def _retuned(self, names: Sequence[str], scales: np.ndarray, history: Sequence[PyTree]) -> np.ndarray:
+        """Better scales. The `history` holds, for each round so far, what its steps have recorded as "tried"."""
+
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> WalkState:
+        @jax.jit
+        def advance(state: WalkState) -> tuple[WalkState, PyTree]:
+            state, record = walk(self.step(density, names), state, -(-steps // self._rounds))
+            return state, record["tried"]
+
+        def retuned(scales: np.ndarray, history: PyTree, last: np.ndarray) -> np.ndarray:
+            return self._retuned(names, scales, [jax.tree.map(itemgetter(index), history) for index in range(last + 1)])
+
+        def one_round(index: Array, carry: tuple[WalkState, PyTree]) -> tuple[WalkState, PyTree]:
+            state, tried = advance(carry[0])
+            history = jax.tree.map(lambda rounds, new: rounds.at[index].set(new), carry[1], tried)
+            return state._replace(scales=on_host(retuned, state.scales, state.scales, history, index)), history
+
+        log_density = density(start)[0].astype(start.dtype)
+        state = WalkState(start, log_density, (), key, self._first_scales(names, start.dtype))
+        if not steps:
+            return state
+        blank = jax.tree.map(lambda x: jnp.zeros((self._rounds, *x.shape), x.dtype), jax.eval_shape(advance, state)[1])
+        return jax.lax.fori_loop(0, self._rounds, one_round, (state, blank))[0]
+
+    def begin(self, launch: Launch) -> Chains:
+        scales = self._first_scales(launch.names, launch.starts.dtype)
+        states = [WalkState._make((*fresh, scales)) for fresh in launch.unevaluated()]
+        return Chains(self.step(launch.density, launch.names), states, launch.tick)
+
+    def warm_up(self, launch: Launch) -> Chains:
+        chains = self.begin(launch)
+        chains.advance(self._first_sweeps)
+        chains.check_defined(UNDEFINED_AT_START)
+        history = []
+        for count in launch.rounds(self._rounds, self._usual_warmup):
+            history.append(chains.advance(count)["tried"])
+            chains.update(scales=self._retuned(launch.names, np.asarray(chains.states[0].scales), history))
+        return chains
+
+
+def _step(density: Density, gibbs: Callable | None, state: WalkState) -> tuple[WalkState, Record]:
+    def update(state: WalkState, block: Array) -> tuple[WalkState, tuple[Array, Array]]:
         key, now = next_key(state.key)
         noise = jax.random.normal(now, (len(state.position) + 1,), state.position.dtype)
-        candidate = state.position + jnp.asarray(state.factors)[block] @ noise[1:]
-        exact = block == len(state.factors)
+        candidate = state.position + jnp.asarray(state.scales)[block] @ noise[1:]
+        exact = block == len(state.scales)
         if gibbs is not None:
             candidate = jnp.where(exact, gibbs(state.position, state.draw, noise[1:]), candidate)
         # A new chain spends its first update on evaluating its starting values.
@@ -52,10 +103,12 @@ def _step(density: Density, gibbs: Callable | None, state: State) -> tuple[State
         failed = ~(log_density < jnp.inf)
         accepted = ~failed & (exact | (jax.scipy.special.log_ndtr(noise[0]) < log_density - state.log_density))
         kept = choose(accepted, (candidate, log_density, draw), state[:3])
-        return State._make((*kept, key, state.factors)), (accepted, failed)
+        return WalkState._make((*kept, key, state.scales)), (accepted, failed)
 
-    blocks = len(state.factors)
-    scanned: tuple[State, tuple[Array, Array]] = jax.lax.scan(update, state, jnp.arange(blocks + (gibbs is not None)))
+    blocks = len(state.scales)
+    scanned: tuple[WalkState, tuple[Array, Array]] = jax.lax.scan(
+        update, state, jnp.arange(blocks + (gibbs is not None))
+    )
     state, (accepted, failed) = scanned
     stats = {"lp": state.log_density, "accepted": accepted[:blocks].mean(), "failed": failed.mean()}
     return state, {"draw": state.draw, "stats": stats, "tried": (state.position, accepted[:blocks])}
@@ -74,7 +127,7 @@ def tuning_matrix(name: str, tuning: ArrayLike, size: int) -> np.ndarray:
     return matrix
 
 
-class BlockMetropolis(Kernel):
+class BlockMetropolis(TunedInRounds):
     """Update groups of parameters in turn, each by a normal random walk on its unconstrained scale.
 
     Args:
@@ -97,6 +150,9 @@ class BlockMetropolis(Kernel):
 
     name = "block Metropolis"
     most_draws = 50_000
+    _rounds = 10
+    _usual_warmup = 1000
+    _first_sweeps = 2
 
     def __init__(
         self,
@@ -125,7 +181,8 @@ class BlockMetropolis(Kernel):
     def _members(self, names: Sequence[str]) -> list[np.ndarray]:
         return [np.flatnonzero(np.isin(names, block)) for block in self._blocks(names)]
 
-    def _first_factors(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
+    def _first_scales(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
+        """The (block, d, d) Cholesky factors of the proposals, each of which is zero outside its block."""
         members, variances = self._members(names), 0.1 * np.eye(len(names))
         for name, tuning in self._tuning.items():
             own = np.flatnonzero(np.isin(names, [name]))
@@ -135,11 +192,11 @@ class BlockMetropolis(Kernel):
             factor[np.ix_(own, own)] = np.linalg.cholesky(variances[np.ix_(own, own)])
         return factors
 
-    def _retuned(
-        self, names: Sequence[str], factors: np.ndarray, visited: Sequence[np.ndarray], accepted: np.ndarray
-    ) -> np.ndarray:
-        """From the positions of each round so far, and whether each block's moves in the last were accepted."""
-        factors, recent = factors.copy(), np.concatenate(visited[len(visited) // 2 :])
+    def _retuned(self, names: Sequence[str], scales: np.ndarray, history: Sequence[PyTree]) -> np.ndarray:
+        """From the positions of the later rounds, and whether each block's moves in the last were accepted."""
+        recent = np.concatenate([visited.reshape(-1, len(names)) for visited, _ in history[len(history) // 2 :]])
+        accepted = history[-1][1]
+        factors = scales.copy()
         for index, (block, own) in enumerate(zip(self._blocks(names), self._members(names), strict=True)):
             if not self._tuning.keys() & block:
                 square: tuple = (index, *np.ix_(own, own))
@@ -148,38 +205,6 @@ class BlockMetropolis(Kernel):
 
     def step(self, density: Density, names: Sequence[str]) -> Step:
         return jax.tree_util.Partial(_step, density, self._gibbs and self._gibbs[1])
-
-    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
-        def retuned(factors: np.ndarray, visited: np.ndarray, accepted: np.ndarray, index: np.ndarray) -> np.ndarray:
-            return self._retuned(names, factors, list(visited[: index + 1].astype(float)), accepted)
-
-        def one_round(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-            state, record = walk(self.step(density, names), carry[0], count)
-            visited = carry[1].at[index].set(record["tried"][0])
-            factors = on_host(retuned, state.factors, state.factors, visited, record["tried"][1], index)
-            return state._replace(factors=factors), visited
-
-        count, level = -(-steps // _ROUNDS), density(start)[0].astype(start.dtype)
-        state = State(start, level, (), key, self._first_factors(names, start.dtype))
-        first = state, jnp.zeros((_ROUNDS, count, len(start)), start.dtype)
-        return jax.lax.fori_loop(0, _ROUNDS, one_round, first)[0] if count else state
-
-    def begin(self, launch: Launch) -> Chains:
-        factors = self._first_factors(launch.names, launch.starts.dtype)
-        states = [State._make((*fresh, factors)) for fresh in launch.unevaluated()]
-        return Chains(self.step(launch.density, launch.names), states, launch.tick)
-
-    def warm_up(self, launch: Launch) -> Chains:
-        chains = self.begin(launch)
-        names = launch.names
-        visited = []
-        chains.advance(2)
-        chains.check_defined(UNDEFINED_AT_START)
-        for count in launch.rounds(_ROUNDS, usual_steps=1000):
-            positions, accepted = chains.advance(count)["tried"]
-            visited.append(positions.reshape(-1, len(names)))
-            chains.update(factors=self._retuned(names, np.asarray(chains.states[0].factors), visited, accepted))
-        return chains
 
 
 def _retune(factor: np.ndarray, own: np.ndarray, accepted: float, visited: np.ndarray) -> np.ndarray:
