@@ -23,7 +23,6 @@ from jaxgeo.inference.stepping import (
     Record,
     Step,
     Tried,
-    blank_draw,
     choose,
     evaluate,
     next_key,
@@ -198,15 +197,9 @@ class IndependenceMetropolis(Kernel):
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
     def begin(self, launch: Launch) -> Chains:
-        cast, draw = _caster(launch.starts), blank_draw(launch.density, launch.starts[0])
+        cast = _caster(launch.starts)
         proposal = cast(_first_proposal(launch.starts))
-        pairs = zip(launch.starts, launch.keys, strict=True)
-        states = [
-            State(
-                position=start, log_density=cast(-np.inf), draw=draw, key=key, proposal=proposal, local_share=cast(0.1)
-            )
-            for start, key in pairs
-        ]
+        states = [State._make((*fresh, proposal, cast(0.1))) for fresh in launch.unevaluated()]
         return Chains(self.step(launch.density, launch.names), states, launch.tick, apply_briefly)
 
     def warm_up(self, launch: Launch) -> Chains:
