@@ -121,15 +121,7 @@ def _advance(search: Search, value: PyTree, gradient: PyTree, limits: Limits) ->
     newton = trial(direction, xp.linalg.norm(direction))
     steepest = trial(gradient, xp.where(search.steps == 0, limits.longest / 8, 2 * xp.linalg.norm(step)))
     onward = either(convex & (gradient @ (newton - x) < 0), newton, steepest)
-    moved = Search(
-        position=x,
-        value=value,
-        gradient=gradient,
-        trial=onward,
-        memory=memory,
-        converged=search.converged,
-        steps=search.steps,
-    )
+    moved = search._replace(position=x, value=value, gradient=gradient, trial=onward, memory=memory)
     new = either(better, moved, search._replace(trial=search.position + 0.3 * step))
     converged = new.gradient @ (new.position - new.trial) <= limits.tolerance
     return new._replace(converged=converged, steps=search.steps + 1)
