@@ -7,6 +7,7 @@ suits an accelerator: as many pieces at once as its memory holds. Callers state 
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -96,16 +97,12 @@ def planned(function: Callable[..., Result], *arguments: PyTree) -> Result:
     if forced.value is not None:
         return function(forced.value, *arguments)
 
-    def under(plan: Execution) -> Callable[..., Result]:
-        return lambda *arguments: forced_call(plan, function, plan, *arguments)
+    def under(plan: Execution, *arguments: PyTree) -> Result:
+        with forced(plan):
+            return function(plan, *arguments)
 
     wide = Execution(True, _USUAL_MEMORY) if on_cpu() else current()
-    return jax.lax.platform_dependent(*arguments, cpu=under(NARROW), default=under(wide))
-
-
-def forced_call(plan: Execution, function: Callable[..., Result], *arguments: PyTree) -> Result:
-    with forced(plan):
-        return function(*arguments)
+    return jax.lax.platform_dependent(*arguments, cpu=partial(under, NARROW), default=partial(under, wide))
 
 
 def _largest(part: object, varying: list[bool]) -> int:
