@@ -66,6 +66,7 @@ def _krige(system: Conditioned, cross: Array) -> tuple[Array, Array]:
     return system.predict(cross.T, jnp.ones_like(cross[0]), cross[:0].T)
 
 
+@brief
 def anomalies(draw: Draw, images: Array, values: Array, present: Array, known: Array) -> tuple[Array, Array]:
     return Factored.of(draw, values, present, known).predict(distance(draw["xi"][:, None], images))
 

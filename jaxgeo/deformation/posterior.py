@@ -14,6 +14,7 @@ from jaxgeo.core import splines
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.distance import distance
 from jaxgeo.core.neighbours import spacing
+from jaxgeo.core.padding import isolated
 from jaxgeo.core.solvers import Dense
 from jaxgeo.core.special import log
 from jaxgeo.deformation.likelihood import Series, log_likelihood
@@ -116,7 +117,6 @@ def model(network: Network, priors: AllPriors) -> dict[str, Array]:
         misfit, log_det = Dense(jnp.exp(-values["thetat"] * distances)).gram(residual[:, None])
         numpyro.factor("field", (size * jnp.log(precision) - log_det - precision * misfit[0, 0]) / 2)
     if network.series is not None:
-        both = network.active[:, None] & network.active
-        covariance = jnp.where(both, site_covariance(distances, values), jnp.eye(size, dtype=images.dtype))
+        covariance = isolated(site_covariance(distances, values), network.active)
         numpyro.factor("likelihood", log_likelihood(covariance, network.series))
     return values | {"xi": images}

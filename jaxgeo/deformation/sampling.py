@@ -20,7 +20,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits, Search, minimise_stepwise
+from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_stepwise
 from jaxgeo.inference.stepping import evaluate
 
 _MERGED = 0.02  # the distance between two images, over that between their sites
@@ -101,6 +101,12 @@ def _energy(posterior: Posterior, position: Array) -> tuple[Array, Array, dict[s
     return -value, -gradient, draw
 
 
+def _objective(posterior: Posterior) -> Objective:
+    """Minus the log density and its gradient, as the optimiser takes them."""
+    on_device = jax.device_put(posterior)
+    return lambda position: _energy(on_device, position)[:2]
+
+
 def start_position(setup: Setup, given: Draw) -> np.ndarray:
     """The identity map and moment estimates, but for the `given` values, which are in the model's own units."""
     network, priors, (mu, spread) = setup.network, setup.all_priors, setup.moment_estimates
@@ -123,10 +129,9 @@ def _unconstrain(priors: Mapping[str, Distribution], values: Draw) -> dict[str, 
 
 def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, Search]:
     """The posterior centred on the best point that L-BFGS reaches, and the search."""
-    on_device = jax.device_put(posterior)
     limits = Limits(tolerance=tolerance, longest=3.0, steps=steps)
     with one_blas_thread():
-        search = minimise_stepwise(lambda x: _energy(on_device, x)[:2], np.zeros(len(posterior.centre)), limits)
+        search = minimise_stepwise(_objective(posterior), np.zeros(len(posterior.centre)), limits)
     return eqx.tree_at(lambda p: p.centre, posterior, posterior.centre + posterior.scale @ search.position), search
 
 
@@ -155,10 +160,10 @@ def find_mode(
                 "The posterior density is undefined at the starting values: their map is reflected, or their "
                 "covariance singular. Give others."
             )
-        plain = jax.device_put(_scaled(posterior, np.eye(len(start))))
+        plain = _objective(_scaled(posterior, np.eye(len(start))))
         with one_blas_thread():
             # Sites that the map draws together put kinks in the density, which a longer step smooths over.
-            hessian = laplace.curvature(lambda x, p=plain: jax.device_get(_energy(p, x)[:2]), 0 * start, 0.5, 1e-3)  # type: ignore[misc]
+            hessian = laplace.curvature(plain, 0 * start, floor=0.5, length=1e-3)
             posterior = _scaled(posterior, np.linalg.inv(np.linalg.cholesky(hessian)).T)
         if last - search.value < 0.05:
             return posterior, True

@@ -3,12 +3,9 @@
 import equinox as eqx
 import numpy as np
 
-from jaxgeo.core.compiling import brief
 from jaxgeo.core.progress import each
 from jaxgeo.deformation.anywhere import anomalies
 from jaxgeo.deformation.sampling import Posterior, climb, parameters_at
-
-_anomalies = brief(anomalies)
 
 
 def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool) -> np.ndarray:
@@ -21,6 +18,6 @@ def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool)
         for index, present in enumerate(patterns):
             times = np.flatnonzero(which.ravel() == index)
             padded = np.resize(times, 4 ** int(np.ceil(np.log2(len(times)) / 2)))  # few sizes, few compilations
-            moments = _anomalies(draw, draw["xi"][[site]], values[padded].T, present & others, others)
+            moments = anomalies(draw, draw["xi"][[site]], values[padded].T, present & others, others)
             result[:, times, site] = np.asarray(moments)[:, : len(times), 0]
     return result
