@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from jaxgeo.core import ordering
 from jaxgeo.core.problems import check_positive
 from jaxgeo.data.columns import coordinates, numbers, require
 from jaxgeo.data.frames import Frame
@@ -19,9 +20,8 @@ _ORIGINS = 16
 def _weights(sites: np.ndarray, cell: float) -> np.ndarray:
     total, corner = np.zeros(len(sites)), sites.min(axis=0)
     for shift in np.outer(np.arange(_ORIGINS) + 0.5, [1 / _ORIGINS, 0.618034, 0.754878]) % 1:
-        cells = pd.DataFrame(np.floor((sites - corner) / cell + shift[: sites.shape[1]]))
-        which = cells.groupby(list(cells)).ngroup().to_numpy()
-        total += 1 / np.bincount(which)[which] / (which.max() + 1)
+        occupied, which = ordering.distinct(np.floor((sites - corner) / cell + shift[: sites.shape[1]]))
+        total += 1 / np.bincount(which)[which] / len(occupied)
     return total / total.mean()
 
 
