@@ -130,7 +130,7 @@ def _evaluate(problem: Problem, kernel: str, pairs: np.ndarray, slopes: bool) ->
     return tuple(np.asarray(x)[: len(pairs)] for x in results)
 
 
-def _scan(problem: Problem, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scan(problem: Problem, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The RMSPE of each row (η, ρ), and the part of its square that each tenth of the sites has."""
 
     def some(pairs: np.ndarray) -> np.ndarray:
@@ -141,10 +141,6 @@ def _scan(problem: Problem, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray,
     step = int(np.clip(2e8 // problem.operations, 1, _BATCH))
     parts = np.concatenate(list(on_all_cores(some, np.split(pairs, range(step, len(pairs), step)))))
     return np.sqrt(parts.sum(axis=1)), parts[np.isfinite(parts[:, 0])]
-
-
-def errors(problem: Problem, kernel: str, pairs: np.ndarray) -> np.ndarray:
-    return _scan(problem, kernel, pairs)[0]
 
 
 class Space(NamedTuple):
@@ -229,7 +225,7 @@ class _Tuning:
         self.problem, self.space = problem, Space(kernel, problem.spacing, eta or (0.0, np.inf), rho)
         self.limits = Limits(np.array([lengths[0], sides[0]]), np.array([lengths[1], sides[1]]), longest=1.0, steps=80)
         grid = _grid(scanned, sides, budget)
-        surface, self.scanned = _scan(problem, kernel, self.space.pairs(grid.reshape(-1, 2)))
+        surface, self.scanned = scan(problem, kernel, self.space.pairs(grid.reshape(-1, 2)))
         self.starts = grid.reshape(-1, 2)[_dips(surface.reshape(grid.shape[:2]))]
         self.loss, self.position = np.inf, np.full(2, np.nan)
 
