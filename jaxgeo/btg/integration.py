@@ -65,17 +65,17 @@ def _energy(position: Array, chart: Chart, model: Model, unconstrained: bool) ->
     return -prior - log_likelihood(model, values[:-1], values[-1:])[0]
 
 
-class Mode(NamedTuple):
+class PosteriorMode(NamedTuple):
     position: np.ndarray  # of the posterior density on the unconstrained scales
     covariance: np.ndarray
     estimate: np.ndarray  # the MAP values of all parameters
     converged: bool
 
 
-def find_mode(chart: Chart, model: Model, shown: Unseen) -> Mode:
+def find_mode(chart: Chart, model: Model, shown: Unseen) -> PosteriorMode:
     free = chart.free
     if not free.any():
-        return Mode(np.zeros(len(free)), np.eye(len(free)), np.array(chart.priors, dtype=float), True)
+        return PosteriorMode(np.zeros(len(free)), np.eye(len(free)), np.array(chart.priors, dtype=float), True)
     thinned = model.plan and model.plan.rough()
     rough, chart, model = jax.device_put(
         (eqx.tree_at(lambda m: m.plan, model, thinned) if thinned else model, chart, model)
@@ -100,7 +100,7 @@ def find_mode(chart: Chart, model: Model, shown: Unseen) -> Mode:
     covariance = np.eye(len(free))
     covariance[np.ix_(free, free)] = np.linalg.inv(laplace.curvature(objective(rough, True), mode.position, floor=0.1))
     estimate = np.asarray(on_chart(chart, chart.whole(best.position, free))[0])
-    return Mode(chart.whole(mode.position, free), covariance, estimate, bool(best.converged))
+    return PosteriorMode(chart.whole(mode.position, free), covariance, estimate, bool(best.converged))
 
 
 class Weighted(NamedTuple):
@@ -137,7 +137,7 @@ def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, pro
     return Weighted(nodes, points, nodes.log_weights + evaluate(model, nodes, progress))
 
 
-def adapted(chart: Chart, model: Model, mode: Mode, count: int, seed: int, progress: bool) -> Weighted:
+def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: int, progress: bool) -> Weighted:
     """Quasi-Monte Carlo importance sampling of θ from a fitted mixture, and the trapezoid rule in λ."""
     random, own = np.random.default_rng(seed), np.flatnonzero(chart.free[:-1])
     centre, width = mode.position[-1], 6.4 * np.sqrt(mode.covariance[-1, -1])
@@ -175,7 +175,9 @@ def adapted(chart: Chart, model: Model, mode: Mode, count: int, seed: int, progr
     return draw(count)
 
 
-def integrate(chart: Chart, model: Model, method: str, count: int, seed: int, progress: bool) -> tuple[Mode, Weighted]:
+def integrate(
+    chart: Chart, model: Model, method: str, count: int, seed: int, progress: bool
+) -> tuple[PosteriorMode, Weighted]:
     with bar(progress, "fitting") as shown:
         mode = find_mode(chart, model, shown)
     if method == "prior":

@@ -23,7 +23,7 @@ from jaxgeo.prediction.neighbourhoods import Neighbourhood
 Draw = tuple[Array, Array]  # θ, and its values of λ
 
 
-class FromAll(Conditional):
+class TransformedFromAll(Conditional):
     model: Model
     noise: float = 1.0  # 0 filters the nugget out
 
@@ -42,7 +42,7 @@ class FromAll(Conditional):
         return Moments(location.T[None], variance[None], system.misfit / system.dof, powers)
 
 
-class FromNeighbours(Conditional):
+class TransformedFromNeighbours(Conditional):
     model: Model
     noise: float = 1.0
 
@@ -67,9 +67,9 @@ class FromNeighbours(Conditional):
 
 def engine_of(model: Model, sample: Sample, neighbors: int | None) -> Engine:
     if neighbors is None:
-        return Engine.of(FromAll(model), model.family(), len(model.values), 1, None)
+        return Engine.of(TransformedFromAll(model), model.family(), len(model.values), 1, None)
     around = Neighbourhood.beyond(sample.sites, neighbors)
-    return Engine.of(FromNeighbours(model), model.family(), len(model.values), 1, around)
+    return Engine.of(TransformedFromNeighbours(model), model.family(), len(model.values), 1, around)
 
 
 def places(model: Model, sites: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -74,7 +74,7 @@ def shape_of(matrix: np.ndarray) -> Anisotropic:
     )
 
 
-class _Walk:
+class _ShapeSearch:
     """The best map so far, and the coordinates in which it has moved."""
 
     def __init__(self, profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
@@ -130,17 +130,17 @@ def find_shape(
     profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
 ) -> Anisotropic | None:
     """The anisotropy to keep, if any, from the most likely isotropic `model` of one structure and a nugget."""
-    walk, extent = _Walk(profile, sites, model, scales, shown), np.ptp(sites, axis=0)
+    search, extent = _ShapeSearch(profile, sites, model, scales, shown), np.ptp(sites, axis=0)
     solid = scales.dimension == 3 and extent[2] > 0 and extent[:2].any()
     forced = anisotropy == "always"
     if solid:
-        walk.descend(_VERTICAL, -np.inf if forced else clear_evidence(1, len(sites)), walk.vertical_start())
+        search.descend(_VERTICAL, -np.inf if forced else clear_evidence(1, len(sites)), search.vertical_start())
     groups = [_PLANE] * (forced or (anisotropy == "clear" and len(sites) >= _FEWEST))
     for group in groups + [_TILT] * (solid and bool(groups)):
         needed = -np.inf if forced and group == _PLANE else clear_evidence(2, len(sites))
-        if walk.promise(group) > needed / 2:
-            walk.descend(group, needed, walk.position)
-    if walk.free == _RANGE:
+        if search.promise(group) > needed / 2:
+            search.descend(group, needed, search.position)
+    if search.free == _RANGE:
         return None
-    shape = shape_of(_matrix(walk.position))
+    shape = shape_of(_matrix(search.position))
     return shape if scales.dimension == 3 else Anisotropic(shape.base, shape.azimuth, shape.ratio)

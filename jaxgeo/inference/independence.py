@@ -32,7 +32,7 @@ _MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
 Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
 
-class State(NamedTuple):
+class IndependenceState(NamedTuple):
     position: Array
     log_density: Array
     draw: PyTree
@@ -60,7 +60,7 @@ def propose(proposal: Mixture, position: Array, local_share: AnyArray, noise: Ar
     return Proposed(candidate, local, jnp.where(local, 0, old - new), jnp.log(threshold))
 
 
-def _step(density: Density, state: State) -> tuple[State, Record]:
+def _step(density: Density, state: IndependenceState) -> tuple[IndependenceState, Record]:
     key, now = next_key(state.key)
     noise = jax.random.normal(now, (3 + len(state.position) + int(DOF.max()),), state.position.dtype)
     candidate, local, correction, threshold = propose(state.proposal, state.position, state.local_share, noise)
@@ -69,7 +69,7 @@ def _step(density: Density, state: State) -> tuple[State, Record]:
     log_density = jnp.where(failed, -jnp.inf, log_density)
     accepted = threshold < log_density - state.log_density + correction
     kept = choose(accepted, (candidate, log_density, draw), state[:3])
-    return State._make((*kept, key, state.proposal, state.local_share)), {
+    return IndependenceState._make((*kept, key, state.proposal, state.local_share)), {
         "draw": kept[2],
         "stats": {"lp": kept[1], "accepted": accepted, "failed": failed},
         "tried": (candidate, log_density, local),
@@ -100,7 +100,7 @@ def _batch(size: int) -> int:
     return 80 + 40 * size
 
 
-def _refitted(history: Sequence[Round], progress: _Progress, best: State) -> tuple[Mixture, _Progress]:
+def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceState) -> tuple[Mixture, _Progress]:
     """A round of adaptive importance sampling, given the chain that has the highest density."""
     size = len(best.position)
     rounds = int(progress.rounds) + 1
@@ -138,7 +138,7 @@ def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
     chains.update(local_share=cast(_local_share(accepted)))
 
 
-def _refitted_from_arrays(latest: Round, progress: _Progress, state: State) -> tuple[Mixture, _Progress]:
+def _refitted_from_arrays(latest: Round, progress: _Progress, state: IndependenceState) -> tuple[Mixture, _Progress]:
     """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
     rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
     history = [
@@ -168,8 +168,8 @@ class IndependenceMetropolis(Kernel):
     def step(self, density: Density, names: Sequence[str]) -> Step:
         return jax.tree_util.Partial(_step, density)
 
-    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> State:
-        def one_round(carry: tuple[State, Round, _Progress, AnyArray]) -> tuple:
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> IndependenceState:
+        def one_round(carry: tuple[IndependenceState, Round, _Progress, AnyArray]) -> tuple:
             state, latest, progress, _ = carry
             state, record = walk(self.step(density, names), state, count)
             points, values, local = record["tried"]
@@ -182,7 +182,7 @@ class IndependenceMetropolis(Kernel):
         count = 2 * _batch(len(start))
         size = len(start)
         proposal = cast(_first_proposal(np.zeros((1, size))))
-        state = State(
+        state = IndependenceState(
             position=start,
             log_density=cast(-np.inf),
             draw=(),
@@ -199,7 +199,7 @@ class IndependenceMetropolis(Kernel):
     def begin(self, launch: Launch) -> Chains:
         cast = _caster(launch.starts)
         proposal = cast(_first_proposal(launch.starts))
-        states = [State._make((*fresh, proposal, cast(0.1))) for fresh in launch.unevaluated()]
+        states = [IndependenceState._make((*fresh, proposal, cast(0.1))) for fresh in launch.unevaluated()]
         return Chains(self.step(launch.density, launch.names), states, launch.tick, apply_briefly)
 
     def warm_up(self, launch: Launch) -> Chains:

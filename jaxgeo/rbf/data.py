@@ -11,14 +11,14 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.rbf.equations import Centres
 
 
-class Data(NamedTuple):
+class PaddedSample(NamedTuple):
     centres: Centres
     values: np.ndarray
     triangle: np.ndarray  # of the design's QR factors
     padding: Padding
 
     @classmethod
-    def of(cls, sample: Sample, dense: bool) -> "Data":
+    def of(cls, sample: Sample, dense: bool) -> "PaddedSample":
         padding, (units, triangle) = Padding.of(sample.design, dense), np.linalg.qr(sample.design)
         sites, units, values = padding.filled(sample.sites, units, sample.values[:, 0])
         return cls(Centres(sites, units, padding.rows), values, triangle, padding)

@@ -34,10 +34,10 @@ from jaxgeo.prediction.predictor import Predictor, repeatable
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import Asked
 from jaxgeo.rbf import equations
-from jaxgeo.rbf.data import Data
+from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
 from jaxgeo.rbf.kernels import kernel as kernel_values
-from jaxgeo.rbf.tuning import Bounds, Problem, scan, tune
+from jaxgeo.rbf.tuning import Bounds, Validation, scan, tune
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,8 +108,8 @@ class RBFFit(Predictor):
             )
 
     @cached_property
-    def _data(self) -> Data:
-        return Data.of(self.sample, dense=self.neighbors is None)
+    def _data(self) -> PaddedSample:
+        return PaddedSample.of(self.sample, dense=self.neighbors is None)
 
     @cached_property
     def _around(self) -> Neighbourhood:
@@ -208,7 +208,7 @@ class RBFFit(Predictor):
         """
         axes = {"eta": self.eta if eta is None else eta, "rho": self.rho if rho is None else rho}
         pairs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
-        values, _ = scan(Problem.of(self.sample, self._around, self.gap), self.kernel, pairs)
+        values, _ = scan(Validation.of(self.sample, self._around, self.gap), self.kernel, pairs)
         sizes = {name: np.size(axis) for name, axis in axes.items() if np.ndim(axis)}
         return xr.DataArray(values.reshape(tuple(sizes.values())), axes, list(sizes), "rmspe")
 
@@ -319,7 +319,7 @@ def fit(
     gap = wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic)) if automatic else None
 
     def tuned(gap: float | None) -> RBFFit:
-        name, table, expected = tune(Problem.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
+        name, table, expected = tune(Validation.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
         eta, rho = (float(table[column][name]) for column in ("eta", "rho"))
         return fitted(kernel=name, eta=eta, rho=rho, comparison=table, gap=gap, expected=expected)
 

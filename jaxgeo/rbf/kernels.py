@@ -55,7 +55,7 @@ def _regularised_spline(delta: Array, eta: Array) -> Array:
     return jnp.where(u < _SWITCH, small * horner(_EIN, small), log_u + np.euler_gamma + _decaying(_E1_TAIL, u, log_u))
 
 
-class Kernel(NamedTuple):
+class RadialKernel(NamedTuple):
     code: str  # geospt's
     function: Callable[..., Array]
     power: int  # η has the units of distance to this power
@@ -65,14 +65,16 @@ class Kernel(NamedTuple):
 
 
 KERNELS = {
-    "multiquadric": Kernel("M", lambda delta, eta: safe_sqrt(eta**2 + delta**2), 1, -1, (1, 1, 0, 0)),
-    "inverse_multiquadric": Kernel("IM", lambda delta, eta: 1 / jnp.sqrt(eta**2 + delta**2), 1, 1, (-1, 3, 1, 0)),
-    "tension_spline": Kernel("ST", _tension_spline, -1, -1, (0, 2, 0, 1)),
-    "completely_regularized_spline": Kernel("CRS", _regularised_spline, -1, -1, (0, 2, 0, 0)),
-    "thin_plate_spline": Kernel("TPS", lambda delta, eta: (eta * delta) ** 2 * _log(eta * delta), -1, 1, (0, 2, 2, 1)),
-    "exponential": Kernel("EXPON", lambda delta, eta: jnp.exp(-eta * delta), -1, 1, (0, 1, 0, 0)),
-    "gaussian": Kernel("GAU", lambda delta, eta: jnp.exp(-eta * delta**2), -2, 1, (0, 2, 0, 0)),
-    "trigonometric": Kernel("TRI", lambda delta, eta: jnp.sin(eta * delta), -1, -1, (0, 1, 0, 0)),
+    "multiquadric": RadialKernel("M", lambda delta, eta: safe_sqrt(eta**2 + delta**2), 1, -1, (1, 1, 0, 0)),
+    "inverse_multiquadric": RadialKernel("IM", lambda delta, eta: 1 / jnp.sqrt(eta**2 + delta**2), 1, 1, (-1, 3, 1, 0)),
+    "tension_spline": RadialKernel("ST", _tension_spline, -1, -1, (0, 2, 0, 1)),
+    "completely_regularized_spline": RadialKernel("CRS", _regularised_spline, -1, -1, (0, 2, 0, 0)),
+    "thin_plate_spline": RadialKernel(
+        "TPS", lambda delta, eta: (eta * delta) ** 2 * _log(eta * delta), -1, 1, (0, 2, 2, 1)
+    ),
+    "exponential": RadialKernel("EXPON", lambda delta, eta: jnp.exp(-eta * delta), -1, 1, (0, 1, 0, 0)),
+    "gaussian": RadialKernel("GAU", lambda delta, eta: jnp.exp(-eta * delta**2), -2, 1, (0, 2, 0, 0)),
+    "trigonometric": RadialKernel("TRI", lambda delta, eta: jnp.sin(eta * delta), -1, -1, (0, 1, 0, 0)),
 }
 # These are definite under any trend, and can be rough. The others often fit the sites better than the ground between.
 AUTOMATIC = ("exponential", "tension_spline", "multiquadric")

@@ -27,7 +27,7 @@ from jaxgeo.inference.optimising import Limits, minimise_stepwise, prepare
 from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.rbf import equations
-from jaxgeo.rbf.data import Data
+from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS
 
 MOST_HELD_OUT = 2000  # sites whose error is measured, with neighbours
@@ -39,7 +39,9 @@ _OTHERS = tuple(name for name in KERNELS if name not in AUTOMATIC)
 Tuned = tuple[float, float, float]  # η, ρ and the RMSPE
 
 
-class Problem(NamedTuple):
+class Validation(NamedTuple):
+    """The data, and the sites whose errors judge a choice of η and ρ."""
+
     centres: equations.Centres
     values: Float[np.ndarray, " n"]
     held: Int[np.ndarray, " h"]  # the rows whose error is measured, padded with −1
@@ -47,7 +49,7 @@ class Problem(NamedTuple):
     spacing: float
 
     @classmethod
-    def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "Problem":
+    def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "Validation":
         """Each site is left out alone, or with a `gap` as part of a block."""
         held, near = np.arange(len(sample)), None
         most = MOST_HELD_OUT // (2 if around.layered or gap else 1)
@@ -57,7 +59,7 @@ class Problem(NamedTuple):
             held = np.sort(np.random.default_rng(0).permutation(len(sample))[:most])
             near = around.search(sample.sites).near(sample.sites[held], held)
         near = None if near is None else with_copies(near, row_room(len(held)))
-        data, spare = Data.of(sample, dense=near is None), row_room(len(held)) - len(held)
+        data, spare = PaddedSample.of(sample, dense=near is None), row_room(len(held)) - len(held)
         return cls(data.centres, data.values, np.pad(held, (0, spare), constant_values=-1), near, sample.spacing)
 
     @property
@@ -86,7 +88,7 @@ def _switch_jvp(group: Group, primals: tuple, tangents: tuple) -> tuple[Array, A
     return value, slope * tangents[1]
 
 
-def _mean_square(problem: Problem, phi: equations.Basis, rho: Array) -> tuple[Array, Array]:
+def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tuple[Array, Array]:
     """The mean squared error, and each site's part of it.
 
     It is infinite where the system is too near singular for the error to mean anything.
@@ -94,28 +96,28 @@ def _mean_square(problem: Problem, phi: equations.Basis, rho: Array) -> tuple[Ar
     That includes a ρ that cancels a negative eigenvalue of TPS or TRI. All residuals then become multiples of one
     number, which η can steer to zero while the surface between the sites grows wild.
     """
-    (sites, units, _), values, held = problem.centres, problem.values, problem.held
-    if problem.neighbours is None:
-        solved = equations.deleted(phi, rho, problem.centres, values)
+    (sites, units, _), values, held = validation.centres, validation.values, validation.held
+    if validation.neighbours is None:
+        solved = equations.deleted(phi, rho, validation.centres, values)
     else:
         rows = jnp.where(held < 0, held.max(), held)
         solved = equations.from_neighbours(
-            phi, rho, (sites, units, values), problem.neighbours, sites[rows], units[rows]
+            phi, rho, (sites, units, values), validation.neighbours, sites[rows], units[rows]
         )
     scored = solved.estimable & (held >= 0)
-    error = jnp.where(scored, (values if problem.neighbours is None else values[held]) - solved.result, 0) ** 2
+    error = jnp.where(scored, (values if validation.neighbours is None else values[held]) - solved.result, 0) ** 2
     sound = solved.stable.all() & (((solved.margin < 0.9) & (held >= 0)).sum() < 0.25 * (held >= 0).sum())
     return jnp.where(sound, error.sum() / scored.sum(), jnp.inf), error / scored.sum()
 
 
 @partial(Program, options=BRIEF_ON_ALL_CORES)
 def _losses(
-    problem: Problem, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
+    validation: Validation, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
 ) -> tuple[Array, Array, Array]:
     """The mean squared error at each (η, ρ), its parts, and if asked its gradient. Scans and descents share this."""
 
     def loss(pair: Array) -> tuple[Array, Array]:
-        return _mean_square(problem, Partial(partial(_switch, group), index, pair[0]), pair[1])
+        return _mean_square(validation, Partial(partial(_switch, group), index, pair[0]), pair[1])
 
     def one(pair: Array) -> tuple[Array, Array, Array]:
         value, pull, parts = jax.vjp(loss, pair, has_aux=True)
@@ -124,21 +126,21 @@ def _losses(
     return map_first(one, pairs, count)
 
 
-def _evaluate(problem: Problem, kernel: str, pairs: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
+def _evaluate(validation: Validation, kernel: str, pairs: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
     group = AUTOMATIC if kernel in AUTOMATIC else _OTHERS
-    results = _losses(problem, group.index(kernel), with_zeros(pairs, _BATCH), len(pairs), slopes, group=group)
+    results = _losses(validation, group.index(kernel), with_zeros(pairs, _BATCH), len(pairs), slopes, group=group)
     return tuple(np.asarray(x)[: len(pairs)] for x in results)
 
 
-def scan(problem: Problem, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scan(validation: Validation, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The RMSPE of each row (η, ρ), and the part of its square that each tenth of the sites has."""
 
     def some(pairs: np.ndarray) -> np.ndarray:
-        squares, parts, _ = _evaluate(problem, kernel, pairs, False)
+        squares, parts, _ = _evaluate(validation, kernel, pairs, False)
         by_fold = np.column_stack([parts[:, fold::_FOLDS].sum(axis=1) for fold in range(_FOLDS)])
         return np.where(np.isfinite(squares)[:, None], by_fold, np.inf)
 
-    step = int(np.clip(2e8 // problem.operations, 1, _BATCH))
+    step = int(np.clip(2e8 // validation.operations, 1, _BATCH))
     parts = np.concatenate(list(on_all_cores(some, np.split(pairs, range(step, len(pairs), step)))))
     return np.sqrt(parts.sum(axis=1)), parts[np.isfinite(parts[:, 0])]
 
@@ -164,10 +166,10 @@ class Space(NamedTuple):
         rhos = self._rho_unit(lengths)[0] * np.sinh(sides)
         return np.column_stack([np.clip(etas, *self.eta), np.clip(rhos, *self.rho)])
 
-    def loss(self, problem: Problem, position: Array) -> tuple[np.ndarray, np.ndarray]:
+    def loss(self, validation: Validation, position: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean squared error, and its gradient."""
         (length, side), pair = np.asarray(position), self.pairs(np.asarray(position)[None])
-        (square,), _, ((along_eta, along_rho),) = _evaluate(problem, self.kernel, pair, True)
+        (square,), _, ((along_eta, along_rho),) = _evaluate(validation, self.kernel, pair, True)
         (eta, rho) = pair[0]
         (unit, slope) = self._rho_unit(length)
         square = square + np.finfo(float).tiny
@@ -180,19 +182,19 @@ class Space(NamedTuple):
             return np.log(square), np.array(gradient) / square
 
 
-def _lengths(kernel: str, eta: Bounds | None, problem: Problem) -> tuple[Bounds, Bounds]:
+def _lengths(kernel: str, eta: Bounds | None, validation: Validation) -> tuple[Bounds, Bounds]:
     """The logs of the lengths, in spacings, that are scanned, and of those that a descent may reach."""
-    extent = np.log(np.linalg.norm(np.ptp(problem.centres.sites, axis=0)) / problem.spacing)
+    extent = np.log(np.linalg.norm(np.ptp(validation.centres.sites, axis=0)) / validation.spacing)
     if eta is None and KERNELS[kernel].code == "TRI":
         # A sine that turns many times between neighbouring sites fits only by chance.
         return (-2.0, extent + 4), (-2.0, extent + 12)
-    if eta is None and problem.is_dear:
+    if eta is None and validation.is_dear:
         # A far flatter kernel can be solved in the neighbourhoods that are tried, and yet not in all others.
         return (-5.0, extent + 1), (-16.0, extent + 1)
     if eta is None:
         return (-5.0, extent + 5), (-16.0, extent + 16)
     with np.errstate(divide="ignore"):
-        low, high = np.clip(np.sort(np.log(eta) / KERNELS[kernel].power - np.log(problem.spacing)), -60, 60)
+        low, high = np.clip(np.sort(np.log(eta) / KERNELS[kernel].power - np.log(validation.spacing)), -60, 60)
     return (max(low, min(-5.0, high - 8)), min(high, max(extent + 5, low + 8))), (low, high)
 
 
@@ -218,19 +220,19 @@ def _dips(surface: np.ndarray) -> np.ndarray:
 class _Tuning:
     """One kernel's scan, and the descents from its dips, the lowest first."""
 
-    def __init__(self, problem: Problem, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
-        entry, (scanned, lengths) = KERNELS[kernel], _lengths(kernel, eta, problem)
+    def __init__(self, validation: Validation, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
+        entry, (scanned, lengths) = KERNELS[kernel], _lengths(kernel, eta, validation)
         rho = rho or ((0.0, np.inf) if entry.sign > 0 else (-np.inf, 0.0))
         sides = (0.0, 0.0) if rho[0] == rho[1] else (-_HEAVY * (rho[0] < 0), _HEAVY * (rho[1] > 0))
-        self.problem, self.space = problem, Space(kernel, problem.spacing, eta or (0.0, np.inf), rho)
+        self.validation, self.space = validation, Space(kernel, validation.spacing, eta or (0.0, np.inf), rho)
         self.limits = Limits(np.array([lengths[0], sides[0]]), np.array([lengths[1], sides[1]]), longest=1.0, steps=80)
         grid = _grid(scanned, sides, budget)
-        surface, self.scanned = scan(problem, kernel, self.space.pairs(grid.reshape(-1, 2)))
+        surface, self.scanned = scan(validation, kernel, self.space.pairs(grid.reshape(-1, 2)))
         self.starts = grid.reshape(-1, 2)[_dips(surface.reshape(grid.shape[:2]))]
         self.loss, self.position = np.inf, np.full(2, np.nan)
 
     def descend(self, starts: np.ndarray, tolerance: float) -> None:
-        objective, limits = partial(self.space.loss, self.problem), self.limits._replace(tolerance=tolerance)
+        objective, limits = partial(self.space.loss, self.validation), self.limits._replace(tolerance=tolerance)
         for search in on_all_cores(lambda start: minimise_stepwise(objective, start, limits), starts):
             if search.value < self.loss:
                 self.loss, self.position = float(search.value), search.position
@@ -238,7 +240,7 @@ class _Tuning:
     @property
     def parts(self) -> np.ndarray:
         """Each site's part of the mean squared error at the best position."""
-        return _evaluate(self.problem, self.space.kernel, self.space.pairs(self.position[None]), False)[1][0]
+        return _evaluate(self.validation, self.space.kernel, self.space.pairs(self.position[None]), False)[1][0]
 
     @property
     def result(self) -> Tuned:
@@ -267,21 +269,21 @@ class Outcome(NamedTuple):
 
 
 def tune(
-    problem: Problem, kernels: list[str], eta: Bounds | None, rho: Bounds | None, cautious: bool, progress: bool
+    validation: Validation, kernels: list[str], eta: Bounds | None, rho: Bounds | None, cautious: bool, progress: bool
 ) -> Outcome:
     """Equal bounds fix a parameter; without any, ρ stays on the smoothing side.
 
     Of several kernels each gets a coarser scan and a rough descent, and the best two are then tuned to the end.
     If `cautious`, the first kernel is kept unless another is clearly better.
     """
-    budget = float(np.clip((1e10 if len(kernels) == 1 else 1e9) / problem.operations, 50, 10_000))
-    dear = problem.is_dear
+    budget = float(np.clip((1e10 if len(kernels) == 1 else 1e9) / validation.operations, 50, 10_000))
+    dear = validation.is_dear
     tunings: dict[str, _Tuning] = {}
 
     def begin(kernel: str | None) -> None:
         if kernel is None:  # the optimiser is compiled beside the loss
             return prepare(2)
-        tunings[kernel] = tuning = _Tuning(problem, kernel, eta, rho, budget)
+        tunings[kernel] = tuning = _Tuning(validation, kernel, eta, rho, budget)
         tuning.descend(tuning.starts[: 1 if dear else 2], 1e-4 if dear else 1e-5)
         shown.update()
 
@@ -301,7 +303,7 @@ def tune(
             "Leave eta and rho out, or use more neighbors."
         )
     parts = np.array([tuning.parts for tuning in usable])
-    kept = usable[_clear_winner(parts, (problem.held >= 0).sum()) if cautious else parts.sum(axis=1).argmin()]
+    kept = usable[_clear_winner(parts, (validation.held >= 0).sum()) if cautious else parts.sum(axis=1).argmin()]
     expected = max(_cross_fitted(np.vstack([tuning.scanned for tuning in usable])), kept.result[2])
     ranked = table.sort_values("rmspe").sort_index(key=lambda names: names != kept.space.kernel, kind="stable")
     return Outcome(kept.space.kernel, ranked, expected)
