@@ -32,9 +32,6 @@ class Footprints(NamedTuple):
     def are_points(self) -> bool:
         return bool(np.isnan(self.sizes).any())
 
-    def take(self, rows: np.ndarray) -> "Footprints":
-        return Footprints(self.centres[rows], self.sides[rows], self.sizes[rows], self.geographic)
-
 
 class Coverage:
     """Finds the share of each cell that lies in a region, for many regions."""
