@@ -182,7 +182,8 @@ def check_planar(coords: Coords, what: str) -> None:
 def georeference(result: Labelled, coords: Coords, mapping: systems.Attributes | None = None) -> Labelled:
     """Mark the axes and the CRS as the CF conventions ask, which is how GIS programs place a raster.
 
-    A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`.
+    A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`. The WKT is
+    written twice, since CF reads `crs_wkt` and GDAL reads `spatial_ref`.
     """
     marks = [*systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
     labels = dict(result.coords.variables)  # all of them, which keeps their order

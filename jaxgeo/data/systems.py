@@ -124,14 +124,13 @@ def wrapped(longitudes: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=16)
 def grid_mapping(wkt: str) -> Attributes:
-    """The attributes of a CF grid mapping. GDAL reads `spatial_ref`."""
-    both = {"crs_wkt": wkt, "spatial_ref": wkt}
+    """The attributes of a CF grid mapping, to which `georeference` adds the WKT."""
     if wkt == WGS84:
-        return _WGS84_MAPPING | both
+        return _WGS84_MAPPING
     try:
         crs = _parsed(wkt)
     except ImportError:
-        return both
+        return {}
     attributes = crs.to_cf()
     flat = crs.to_2d()
     operation = ((flat.is_bound and flat.source_crs) or flat).coordinate_operation
@@ -144,7 +143,7 @@ def grid_mapping(wkt: str) -> Attributes:
             ellipsoid.semi_major_metre if method == "mercator" else ellipsoid.semi_minor_metre
         )
         attributes.pop("inverse_flattening", None)
-    return {key: value for key, value in attributes.items() if value is not None} | both
+    return {key: value for key, value in attributes.items() if value is not None}
 
 
 def is_rotated(wkt: str) -> bool:
