@@ -133,10 +133,10 @@ def as_integers(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64) if (np.abs(values) < 2**53).all() else values
 
 
-def coordinates(table: pd.DataFrame, coords: Sequence[str]) -> np.ndarray:
-    """The (n, d) coordinates of a table's rows."""
+def coordinates(table: pd.DataFrame, coords: Sequence[str], allow_missing: bool = False) -> np.ndarray:
+    """The (n, d) coordinates of a table's rows, with NaN where they are missing if that is allowed."""
     require(coords, table.columns)
-    return np.column_stack([numbers(table, name) for name in coords])
+    return np.column_stack([numbers(table, name, allow_missing) for name in coords])
 
 
 def lacking(table: pd.DataFrame, names: Iterable[str]) -> np.ndarray:

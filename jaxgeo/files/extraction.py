@@ -11,7 +11,7 @@ import xarray as xr
 from jaxgeo.core.problems import check_choice, listing, warn
 from jaxgeo.core.process import filters_kept
 from jaxgeo.data import systems
-from jaxgeo.data.columns import numbers, require, rows
+from jaxgeo.data.columns import coordinates, require, rows
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.packing import decoded
 from jaxgeo.data.places import Places, as_sites
@@ -144,8 +144,7 @@ def _column_for(source: Source, dim: str, table: pd.DataFrame, time: str | None)
 
 
 def _at_sites(source: Source, table: pd.DataFrame, coords: Coords, method: str, time: str | None) -> np.ndarray:
-    require(coords.horizontal, table.columns)
-    points = np.column_stack([numbers(table, axis, allow_missing=True) for axis in coords.horizontal])
+    points = coordinates(table, coords.horizontal, allow_missing=True)
     levels = [own.place(table, _column_for(source, dim, table, time), method) for dim, own in source.levels.items()]
     values = source.look_up(points, coords.system, levels, method)
     source.check_overlap(values, coords)

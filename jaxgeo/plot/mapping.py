@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxgeo.core.regions import oriented
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import from_text
-from jaxgeo.data.columns import numbers, require
+from jaxgeo.data.columns import coordinates
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.grids import lattice
 from jaxgeo.data.places import Places
@@ -110,8 +110,7 @@ def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.nda
     table, names = locate(sites, coords)
     if not set(names) <= set(table.columns):
         names = result.axes
-    require(names, table.columns)
-    points = np.column_stack([numbers(table, name, allow_missing=True) for name in names])
+    points = coordinates(table, names, allow_missing=True)
     points = pd.DataFrame(points).drop_duplicates().to_numpy()
     return systems.reproject(points, names.system, result.axes.system) / result.unit
 
