@@ -1,6 +1,6 @@
 """Figures that the methods share. Each function returns a Matplotlib figure."""
 
+from jaxgeo.plot.figures import traces
 from jaxgeo.plot.mapping import maps
-from jaxgeo.plot.tracing import traces
 
 __all__ = ["maps", "traces"]

@@ -1,5 +1,6 @@
-"""Figures that a notebook shows once and a script can save or show."""
+"""Figures that a notebook shows once and a script can save or show, and trace plots of Markov chains."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -27,3 +28,21 @@ def panels(
 def literal(text: object) -> str:
     """A user's label, safe from Matplotlib's reading of $ as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def traces(draws: Mapping[str, np.ndarray]) -> Figure:
+    """For each named (chain, draw) array, the chains' paths beside their histograms.
+
+    Examples:
+        >>> figure = jg.plot.traces({"mean": np.random.default_rng(0).normal(size=(4, 200))})
+    """
+    figure, grid = panels(len(draws), 2, 4.5, 1.4, sharey="row", sharex=False, width_ratios=(4, 1))
+    for (path, histogram), (name, chains) in zip(grid, draws.items(), strict=True):
+        bins = np.histogram_bin_edges(chains, 30)
+        for chain in chains:
+            path.plot(chain, linewidth=0.5, alpha=0.7)
+            histogram.hist(chain, bins, orientation="horizontal", histtype="step")
+        path.set_title(literal(name), loc="left", fontsize="medium")
+        histogram.set_xticks([])
+    grid[-1, 0].set_xlabel("draw")
+    return figure
