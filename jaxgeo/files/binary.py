@@ -60,15 +60,11 @@ def parquet(raw: bytes, path: Path) -> pd.DataFrame:
 
     try:
         file = ParquetFile(io.BytesIO(raw))
-        table = (
-            file.read().to_pandas(date_as_object=False)
-            if file.metadata.num_rows * file.metadata.num_columns <= _MOST_CELLS
-            else None
-        )
+        if file.metadata.num_rows * file.metadata.num_columns > _MOST_CELLS:
+            raise ValueError(f"{path} holds more than {_MOST_CELLS:,} values. Read the columns you need with pandas.")
+        table = file.read().to_pandas(date_as_object=False)
     except (arrow.ArrowException, OSError) as error:
         raise ValueError(f"{path} is a damaged Parquet file ({error}). Copy or write it again.") from None
-    if table is None:
-        raise ValueError(f"{path} holds more than {_MOST_CELLS:,} values. Read the columns you need with pandas.")
     if b"geo" in (file.schema_arrow.metadata or {}):
         table = optional("geopandas", "geo").read_parquet(io.BytesIO(raw)).assign(**table.select_dtypes("datetime"))
     return table.reset_index(drop=table.index.names == [None])
