@@ -94,8 +94,7 @@ def _in_our_calendar(times: xr.Variable) -> xr.Variable:
 
 
 def _open_netcdf(path: Path) -> xr.Dataset:
-    with path.open("rb") as file:
-        classic = file.read(3) == b"CDF"
+    classic = _start(path).startswith(b"CDF")
     try:
         if not classic and path.stat().st_size <= LARGEST_FILE:
             check_structure(path)
