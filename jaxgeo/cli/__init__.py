@@ -11,14 +11,16 @@ import typer
 
 import jaxgeo as jg
 from jaxgeo.cli import deform, multivariate, predictors, variograms
+from jaxgeo.cli.multivariate import PPMTOptions
 from jaxgeo.cli.options import File, Source, Survey, command, join_lists
+from jaxgeo.cli.variograms import VariogramOptions
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 app.add_typer(predictors.predict, name="predict")
 app.add_typer(predictors.cross_validate, name="cross-validate")
-command(app, "variogram", variograms.run, Survey, variograms.Options, help=variograms.Options.__doc__)
+command(app, "variogram", variograms.run, Survey, VariogramOptions, help=VariogramOptions.__doc__)
 command(app, "deform", deform.run, Source, deform.Options, help=deform.Options.__doc__)
-command(app, "ppmt", multivariate.transform, File, multivariate.Transform, help=multivariate.Transform.__doc__)
+command(app, "ppmt", multivariate.transform, File, PPMTOptions, help=PPMTOptions.__doc__)
 command(app, "simulate", multivariate.simulate, Source, multivariate.Simulation, help=multivariate.Simulation.__doc__)
 
 

@@ -43,7 +43,7 @@ def _trim(low: float, high: float) -> tuple[float, float] | None:
 
 
 @dataclass
-class Transform:
+class PPMTOptions:
     """Transform variables to independent normal factors, or back. FILE is the appendix's datafl."""
 
     vcols: Columns
@@ -66,7 +66,7 @@ class Transform:
     seed: Seed = 0
 
 
-def _extra(source: File, options: Transform, names: list[str]) -> "DataFrame | int | None":
+def _extra(source: File, options: PPMTOptions, names: list[str]) -> "DataFrame | int | None":
     if options.igibb and (options.gibbs or not options.gibbfl):
         raise ValueError("--igibb 1 needs --gibbfl. To draw the extra observations here, give --gibbs alone.")
     if not options.igibb:
@@ -77,7 +77,7 @@ def _extra(source: File, options: Transform, names: list[str]) -> "DataFrame | i
     return table.iloc[:, : len(names)].set_axis(names, axis=1)
 
 
-def transform(source: File, options: Transform) -> None:
+def transform(source: File, options: PPMTOptions) -> None:
     source.check_output(options.outfl, _TABLES, options.trnfl, options.gibbfl)
     table = source.read(columns=_needs(options.vcols))
     names = _names(options.vcols, table)

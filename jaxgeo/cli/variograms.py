@@ -12,7 +12,7 @@ from jaxgeo.cli.options import Errors, Survey, Time, error_columns
 
 
 @dataclass
-class Options:
+class VariogramOptions:
     """Estimate a variogram, and fit a model to it."""
 
     formula: Annotated[
@@ -36,7 +36,7 @@ class Options:
     output: Annotated[list[Path] | None, Option("--output", "-o", help="A .csv or .png file. May be repeated.")] = None
 
 
-def run(source: Survey, options: Options) -> None:
+def run(source: Survey, options: VariogramOptions) -> None:
     for path in options.output or ():
         source.check_output(path, (".csv", ".png"))
     variogram = jg.variogram.estimate(

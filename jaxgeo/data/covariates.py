@@ -106,7 +106,7 @@ def _match(found: Sequence[Level], known: Sequence[Level]) -> list[Level]:
     return [by_text.get(_without_midnight(level), by_value.get(value, level)) for level, value in pairs]
 
 
-class Unseen(ValueError):
+class UnseenCategories(ValueError):
     def __init__(self, subject: str, table: pd.DataFrame, found: pd.Categorical, where: np.ndarray, known: pd.Index):
         names = list(found[where].unique())
         super().__init__(
@@ -126,7 +126,7 @@ def _like_categories(table: pd.DataFrame, name: str, fitted: pd.CategoricalDtype
     levels = pd.Index(list(dict.fromkeys([*known, *spelled])), dtype=object)
     codes = levels.get_indexer(spelled)[found.codes]
     if fitted.ordered and len(levels) > len(known):
-        raise Unseen(f"Column {name!r}", table, found, codes >= len(known), fitted.categories)
+        raise UnseenCategories(f"Column {name!r}", table, found, codes >= len(known), fitted.categories)
     return pd.Categorical.from_codes(codes, levels, bool(fitted.ordered))
 
 

@@ -13,8 +13,8 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC
 from jaxgeo.core.machine import memory
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import as_integers, as_numbers, rows
-from jaxgeo.data.covariates import Unseen, Values, as_categories
-from jaxgeo.data.expressions import Call, Column, Constant, Node
+from jaxgeo.data.covariates import UnseenCategories, Values, as_categories
+from jaxgeo.data.expressions import Call, Column, LiteralValue, Node
 from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
 from jaxgeo.data.times import as_times, days_from_1970
 
@@ -164,7 +164,7 @@ class Evaluator:
                 if isinstance(value, pd.Categorical):
                     return self._classes(tree, tree, value, {})
                 return value if isinstance(value, Classes) or hasattr(value, "__wrapped__") else _numeric(value) * 1.0
-        except Unseen:
+        except UnseenCategories:
             raise
         except (ValueError, TypeError, ArithmeticError, LookupError, FormulaicError) as error:
             cause = str(error).partition("\n")[0].rstrip(".")
@@ -173,7 +173,7 @@ class Evaluator:
     def _value(self, node: Node) -> Value:
         if isinstance(node, Column):
             return self.columns[node.name]
-        if isinstance(node, Constant):
+        if isinstance(node, LiteralValue):
             return node.value
         name, values = node.function, [self._value(part) for part in node.arguments]
         named = {word: self._value(part) for word, part in node.keywords}
@@ -249,7 +249,7 @@ class Evaluator:
         levels = state["levels"]
         codes = levels.astype(object).get_indexer(found.categories.astype(object))[found.codes]
         if (unseen := codes < 0).any():
-            raise Unseen(_subject(argument, "A term"), self.table, found, unseen, levels)
+            raise UnseenCategories(_subject(argument, "A term"), self.table, found, unseen, levels)
         return Classes(pd.Categorical.from_codes(codes, levels), settings)
 
 

@@ -32,7 +32,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Constant:
+class LiteralValue:
     value: str | float | bool | None
 
 
@@ -45,7 +45,7 @@ class Call:
     keywords: tuple[tuple[str, "Node"], ...] = ()
 
 
-Node = Column | Constant | Call
+Node = Column | LiteralValue | Call
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -110,10 +110,10 @@ class _Reader:
         kind, word, *_ = self.token(node.id)
         leaf: Node = Column(word)
         if kind in ("number", "text"):
-            leaf = Constant(word if kind == "text" else _number(word))
+            leaf = LiteralValue(word if kind == "text" else _number(word))
             word = repr(leaf.value)
         elif kind == "name" and word not in self.columns and word in _CONSTANTS:
-            leaf = Constant(_CONSTANTS[word])
+            leaf = LiteralValue(_CONSTANTS[word])
         elif kind == "name" and word not in self.columns and (word.startswith("np.") or "__" in word):
             self.refuse(word)
         elif kind == "column" or not word.isidentifier():

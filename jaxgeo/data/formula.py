@@ -18,7 +18,7 @@ from jaxgeo.data import covariates
 from jaxgeo.data.algebra import MOST_TERMS
 from jaxgeo.data.columns import LARGEST, numbers, require, rows
 from jaxgeo.data.evaluation import Classes, Evaluator, States, Value
-from jaxgeo.data.expressions import Call, Constant, Node, columns_in, walk
+from jaxgeo.data.expressions import Call, LiteralValue, Node, columns_in, walk
 from jaxgeo.data.functions import TRANSFORMS
 from jaxgeo.data.terms import Parsed
 
@@ -58,7 +58,7 @@ def _spans_constant(tree: Node) -> bool:
     if not isinstance(tree, Call) or tree.function != "cr":
         return False
     settings = dict(zip(("x", *TRANSFORMS["cr"]), tree.arguments, strict=False)) | dict(tree.keywords)
-    return getattr(settings.get("constraints", Constant(None)), "value", True) is None
+    return getattr(settings.get("constraints", LiteralValue(None)), "value", True) is None
 
 
 def _width(factor: Value) -> int:

@@ -24,7 +24,7 @@ from jaxgeo.files.opening import opened
 _WINDOW = 4_000_000  # cells that are held at once
 
 
-class Source:
+class CovariateRaster:
     """One layer of a raster, with its rows and columns last, and the covariate that it is to give."""
 
     def __init__(self, name: str, given: Places, coords: Coords):
@@ -125,7 +125,7 @@ def _on_map(layer: xr.DataArray, row: np.ndarray, column: np.ndarray, method: st
     return total / np.where(np.isnan(nearest), np.nan, weight)
 
 
-def _column_for(source: Source, dim: str, table: pd.DataFrame, time: str | None) -> str:
+def _column_for(source: CovariateRaster, dim: str, table: pd.DataFrame, time: str | None) -> str:
     """The column that says where each site lies along a further axis."""
     is_time = dim == source.raster.time_axis
     if is_time and time is not None:
@@ -143,7 +143,9 @@ def _column_for(source: Source, dim: str, table: pd.DataFrame, time: str | None)
     )
 
 
-def _at_sites(source: Source, table: pd.DataFrame, coords: Coords, method: str, time: str | None) -> np.ndarray:
+def _at_sites(
+    source: CovariateRaster, table: pd.DataFrame, coords: Coords, method: str, time: str | None
+) -> np.ndarray:
     points = coordinates(table, coords.horizontal, allow_missing=True)
     levels = [own.place(table, _column_for(source, dim, table, time), method) for dim, own in source.levels.items()]
     values = source.look_up(points, coords.system, levels, method)
@@ -153,7 +155,7 @@ def _at_sites(source: Source, table: pd.DataFrame, coords: Coords, method: str, 
     return values
 
 
-def _grid_levels(source: Source, dim: str, grid: Raster, method: str) -> xr.Variable:
+def _grid_levels(source: CovariateRaster, dim: str, grid: Raster, method: str) -> xr.Variable:
     """Where the grid's cells lie along a further axis. A grid that lacks that axis gains it."""
     levels = source.levels[dim]
     own = dim if dim in grid.cells.variables else grid.time_axis if dim == source.raster.time_axis else None
@@ -166,7 +168,7 @@ def _grid_levels(source: Source, dim: str, grid: Raster, method: str) -> xr.Vari
     return xr.Variable(variable.dims, levels.place(pd.DataFrame({own: values}), own, method).reshape(variable.shape))
 
 
-def _on_grid(source: Source, grid: Raster, method: str) -> xr.DataArray:
+def _on_grid(source: CovariateRaster, grid: Raster, method: str) -> xr.DataArray:
     levels = [_grid_levels(source, dim, grid, method) for dim in source.levels]
     grid = grid.horizontal
     sizes = {dim: size for own in levels for dim, size in own.sizes.items() if dim not in grid.sizes()} | grid.sizes()
@@ -219,9 +221,9 @@ def extract(
         raise ValueError("Rasters need two or three coords, and names that differ from those.")
     if isinstance(found, Raster):
         for name, given in rasters.items():
-            layer = _on_grid(Source(name, given, found.axes.horizontal), found, method)
+            layer = _on_grid(CovariateRaster(name, given, found.axes.horizontal), found, method)
             found = found.part(found.cells.assign({name: layer}))
         return found.cells
     table, names = as_sites(found, names)
-    sources = (Source(name, given, names.horizontal) for name, given in rasters.items())
+    sources = (CovariateRaster(name, given, names.horizontal) for name, given in rasters.items())
     return found.assign(**{source.name: _at_sites(source, table, names, method, time) for source in sources})
