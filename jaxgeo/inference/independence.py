@@ -29,6 +29,7 @@ from jaxgeo.inference.stepping import (
 )
 
 _MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
+_FIRST_LOCAL_SHARE = 0.1  # until the proposal has settled
 Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
 
@@ -188,7 +189,7 @@ class IndependenceMetropolis(Kernel):
             draw=(),
             key=key,
             proposal=proposal._replace(means=proposal.means + start),
-            local_share=cast(0.1),
+            local_share=cast(_FIRST_LOCAL_SHARE),
         )
         blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
         first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
@@ -199,7 +200,9 @@ class IndependenceMetropolis(Kernel):
     def begin(self, launch: Launch) -> Chains:
         cast = _caster(launch.starts)
         proposal = cast(_first_proposal(launch.starts))
-        states = [IndependenceState._make((*fresh, proposal, cast(0.1))) for fresh in launch.unevaluated()]
+        states = [
+            IndependenceState._make((*fresh, proposal, cast(_FIRST_LOCAL_SHARE))) for fresh in launch.unevaluated()
+        ]
         return Chains(self.step(launch.density, launch.names), states, launch.tick, apply_briefly)
 
     def warm_up(self, launch: Launch) -> Chains:
