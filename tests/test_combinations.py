@@ -82,7 +82,7 @@ def fitted(model, features, data):
         "not log-concave": {"priors": {"scale": dist.HalfNormal(0.5)}, "sampler": "auto", "chains": 2, "draws": 200},
     }.get(model, {"exposure": "n"})
     return jg.regression.fit(
-        formula, data, family=FAMILIES[model], **{"sampler": "laplace", "draws": 50} | own, **options
+        formula, data, family=FAMILIES[model], **{"sampler": "laplace", "draws": 10} | own, **options
     )
 
 

@@ -50,7 +50,10 @@ class Method:
 
     @property
     def counted(self) -> bool:
-        return self.columns.get("family", "gaussian") != "gaussian"
+        """Whether the response stands behind a link."""
+        from jaxgeo.likelihoods.families import as_likelihood  # asking for help must not wait for JAX
+
+        return "family" in self.columns and not as_likelihood(self.columns["family"])._is_conjugate
 
     @property
     def asking(self) -> Keywords:

@@ -18,6 +18,7 @@ from jaxgeo.core.solvers import Dense, cholesky, plus_diagonal
 from jaxgeo.core.vecchia import Plan, Vecchia, inverse_factor, plus_errors
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import lacks_nugget
 
 APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 
@@ -39,6 +40,8 @@ class WithSiteEffects(Covariance):
 
     def continuous(self, a: Array, b: Array) -> Array:
         places = a[..., :-2], b[..., :-2]
+        if lacks_nugget(self.base):
+            return self.base.continuous(*places)
         shared = a[..., -2] * b[..., -2] * (squared_distance(*places) == 0)
         return self.base.continuous(*places) + self.base.discrete(*places, shared)
 

@@ -53,7 +53,7 @@ class Likelihood(Parametric):
     link: ClassVar[str] = "identity"
     log_concave: ClassVar[bool] = False
     takes: ClassVar[str | None] = None
-    _is_conjugate: ClassVar[bool] = False  # whether the field can be integrated out exactly
+    _is_named_by_priors: ClassVar[bool] = False  # whether the priors of a fit say what parameters it has
     _is_count: ClassVar[bool] = False  # whether it has the closed forms of `Count`
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
@@ -108,7 +108,8 @@ class Likelihood(Parametric):
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
         """The terms of the log density that hold η, and any others. It is −∞ outside the support."""
         found = self.distribution(jnp.asarray(eta), size)
-        return jnp.where(found.support(values), found.log_prob(values), -jnp.inf)
+        typed = jnp.asarray(values).astype(int) if found.is_discrete else values  # some look their values up
+        return jnp.where(found.support(values), found.log_prob(typed), -jnp.inf)
 
     def _normaliser(self, values: Numeric) -> Numeric:
         """Those of the remaining terms that hold a parameter."""
@@ -116,6 +117,11 @@ class Likelihood(Parametric):
 
     def _constant(self, values: Numeric, size: Numeric) -> Numeric:
         return 0.0
+
+    @property
+    def _is_conjugate(self) -> bool:
+        """Whether the field can be integrated out exactly."""
+        return False
 
     @property
     def _name(self) -> str:
@@ -205,9 +211,10 @@ def _peaks(likelihood: Likelihood, values: Array, sizes: Array) -> tuple[Array, 
         start = grid[levels.argmax()]
         peak = _highest(level, start, 0.11 * (1 + jnp.abs(start)))
         top = jnp.fmax(level(peak), levels.max())
-        # Far out, rounding makes a rising density flat or undefined. A true peak is seen to fall away on both sides.
-        falls = level(grid) < top - 1
-        falls_below, falls_above = (falls & (grid < peak)).any(), (falls & (grid > peak)).any()
-        return peak, top, 1 * falls_below - falls_above
+        # Where there is no peak, the density is still at its top at the last two values for which it can be computed.
+        known = jnp.isfinite(levels[:-1])
+        ranks, at_top = jnp.cumsum(known), known & (levels[:-1] > top - 1e-3)
+        below, above = (jnp.sum(at_top & outer) == 2 for outer in (ranks <= 2, ranks >= known.sum() - 1))
+        return peak, top, 1 * above - below
 
     return jax.lax.map(one, (values, sizes), batch_size=256)

@@ -37,6 +37,12 @@ class Count(Likelihood):
     _is_count = True
     _least_variance: ClassVar[float] = 1.0  # that the default prior of the field is scaled on
 
+    def __check_init__(self) -> None:
+        if not type(self).distribution.__module__.startswith("jaxgeo."):
+            raise TypeError(
+                f"{type(self).__name__} has a distribution of its own, so derive it from Likelihood itself."
+            )
+
     @abstractmethod
     def _quadratic(self, size: Numeric) -> Numeric:
         """The coefficient q."""

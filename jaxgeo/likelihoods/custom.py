@@ -49,6 +49,7 @@ class Custom(Likelihood):
     link: str | None = eqx.field(static=True, default=None, kw_only=True)  # type: ignore[assignment, misc]
     log_concave: bool = eqx.field(static=True, default=False, kw_only=True)  # type: ignore[misc]
     values: dict[str, Numeric] = eqx.field(default_factory=dict, kw_only=True, repr=False)
+    _is_named_by_priors = True
 
     def __check_init__(self) -> None:
         if not isinstance(self.function, Function):

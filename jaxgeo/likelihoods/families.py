@@ -1,6 +1,8 @@
 """The built-in likelihoods."""
 
 from collections.abc import Iterator
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jax
@@ -22,22 +24,27 @@ if TYPE_CHECKING:
 _LEAST_DISPERSION = 1e-8  # below it log Γ loses its digits, and the count is as good as Poisson
 
 
+def _numpyro() -> ModuleType:
+    """Kriging does without it, and it is slow to import."""
+    return import_module("numpyro.distributions")
+
+
 class Normal(Likelihood):
-    """The default: η plus a normal error. A fit takes the error's variance as the nugget tau2, and not from here.
+    """The default: η plus a normal error. A fit takes the variance of that as its nugget, and here it is 1.
 
     Examples:
         >>> round(float(jg.likelihoods.Normal().log_density(0.0, 0.0)), 3)
         -0.919
     """
 
-    variance: Numeric = Declaration(unit="variance").field(1.0)
     log_concave = True
-    _is_conjugate = True
+
+    @property
+    def _is_conjugate(self) -> bool:
+        return type(self) is Normal
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
-        from numpyro.distributions import Normal  # kriging does without NumPyro, which is slow to import
-
-        return Normal(eta, self.variance**0.5)
+        return _numpyro().Normal(eta)
 
 
 def _logistic_kernel(values: Numeric, log_odds: Numeric, weight: Numeric) -> Array:
@@ -61,6 +68,9 @@ class Binomial(Count):
     takes = "trials"
     _name = "binomial"
     _least_variance = 2.0
+
+    def distribution(self, eta: Array, size: Numeric) -> "Distribution":
+        return _numpyro().BinomialLogits(eta, size)
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
         return np.asarray(random.binomial(np.asarray(size, np.int64), expit(eta)), float)
@@ -109,6 +119,9 @@ class Poisson(Count):
         10.0 10.0
     """
 
+    def distribution(self, eta: Array, size: Numeric) -> "Distribution":
+        return _numpyro().Poisson(size * jnp.exp(eta))
+
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
         means = size * self._rate(eta)
         return np.where(means < 1e18, random.poisson(np.minimum(means, 1e18)), means)  # NumPy draws none beyond
@@ -143,6 +156,9 @@ class NegativeBinomial(Count):
 
     dispersion: Numeric = Declaration(closed=True).field(0.1)
     _name = "negative binomial"
+
+    def distribution(self, eta: Array, size: Numeric) -> "Distribution":
+        return _numpyro().NegativeBinomial2(size * jnp.exp(eta), 1 / jnp.maximum(self.dispersion, _LEAST_DISPERSION))
 
     @property
     def _spread(self) -> Numeric:

@@ -6,19 +6,20 @@ over whichever is narrower. A likelihood with no such form is summed up from dra
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import ndtr, ndtri
+from scipy.special import logsumexp, ndtr, ndtri
 
+from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.loops import map_items
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
 from jaxgeo.core.padding import with_copies
 from jaxgeo.data.scales import Scale
@@ -32,7 +33,8 @@ _NODES, _WEIGHTS = hermegauss(24)
 _WEIGHTS /= _WEIGHTS.sum()
 _STEPS = np.linspace(-14, 14, 57)  # of T, in its own sds; its tails are only exponential
 _SUMMED, _CHUNK = 48, 1024  # counts at which a CRPS is evaluated, and places at a time
-_DRAWS, _DRAWN_CHUNK = 8192, 32  # draws for each place, and places at a time
+_DRAWS, _DRAWN_CHUNK = 4096, 32  # draws for each place, and places at a time
+_MOST_KEPT = 4096  # places
 _LARGEST = 2.0**52
 
 
@@ -137,20 +139,44 @@ class _Draws(NamedTuple):
     def quantile(self, probability: float, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         return self.values[:, int(np.ceil(probability * _DRAWS)) - 1]
 
+    def moments(self) -> np.ndarray:
+        """The (c, 2) mean and sd. They are NaN where one draw of a continuous variable has much of the variance."""
+        squares = (self.values - self.values.mean(axis=1, keepdims=True)) ** 2
+        has_ties = (np.diff(self.values) == 0).any(axis=1)
+        is_sound = has_ties | (squares.max(axis=1) < 0.05 * squares.sum(axis=1))
+        return np.where(is_sound, [self.values.mean(axis=1), self.values.std(axis=1)], np.nan).T
+
     def crps(self, observed: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         ranks = (2 * np.arange(_DRAWS) + 1 - _DRAWS) / _DRAWS**2
         return np.abs(self.values - observed[:, None]).mean(axis=1) - self.values @ ranks
 
 
-def _log_probabilities(families: Likelihood, numbers: Array, values: Array, sizes: Array, *components: Array) -> Array:
-    """Of (c,) values under (c, k) components of η, averaged over the likelihoods, which are stacked."""
-    weights, means, sds = components
+def _under_mixture(family: Likelihood, values: Array, sizes: Array, weights: Array, means: Array, sds: Array) -> Array:
+    """The log densities of (c,) values under (c, k) normal components of η."""
+    tilted = Measurements(family, values[:, None], sizes[:, None]).tilted(means, sds**2 + 1e-20)
+    return jax.nn.logsumexp(tilted.log_probability, axis=1, b=weights)
 
-    def given(own: tuple[Likelihood, Array]) -> Array:
-        tilted = Measurements(own[0], values[:, None], sizes[:, None]).tilted(means, sds**2 + 1e-20)
-        return jax.nn.logsumexp(tilted.log_probability, axis=1, b=weights)
 
-    return jax.nn.logsumexp(map_items(given, (families, numbers)), axis=0) - np.log(len(numbers))
+class _OfScore(Likelihood):
+    """A likelihood as a function of η's normal score, so that one quadrature serves a mixture of any size."""
+
+    family: Likelihood
+    etas: Array
+    scores: Array
+
+    def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
+        return self.family.log_density(
+            values, jnp.interp(eta, self.scores, self.etas, "extrapolate", "extrapolate"), size
+        )
+
+
+def _under_outline(family: Likelihood, values: Array, sizes: Array, etas: Array, scores: Array) -> Array:
+    def one(value: Array, size: Array, etas: Array, scores: Array) -> Array:
+        return (
+            Measurements(_OfScore(family, etas, scores), value, size).tilted(0 * value, 1 + 0 * value).log_probability
+        )
+
+    return jax.vmap(one)(values, sizes, etas, scores)
 
 
 _moments = brief(lambda family, etas, sizes: family.moments(etas, sizes))
@@ -163,6 +189,7 @@ class NewValues(Distributions):
     families: list
     link: Scale
     sizes: np.ndarray
+    _kept: dict = field(default_factory=dict, init=False)  # the first chunks, which serve one question after another
 
     @cached_property
     def _of_eta(self) -> Distributions:
@@ -181,6 +208,8 @@ class NewValues(Distributions):
             return parts[0][0], np.sqrt(np.mean([variance for _, variance in parts], axis=0))
         etas = self._outline(slice(None)).at(_NODES)
         means, variances = np.swapaxes([_moments(own, etas, self.sizes[:, None]) for own in self.families], 0, 1)
+        if np.isnan(variances).any():  # the distribution does not know them
+            return tuple(self._by_chunk(_Draws.moments)[:, 0].T)
         mean = means.mean(axis=0) @ _WEIGHTS
         with np.errstate(all="ignore"):
             return mean, np.sqrt((variances + (means - mean[:, None]) ** 2).mean(axis=0) @ _WEIGHTS)
@@ -198,8 +227,15 @@ class NewValues(Distributions):
     def _by_chunk(self, answer: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         """(c, 1, ...) results of `answer(values, *arrays)`, where the `values` are `_Counts` or `_Draws`."""
         make, size = (_Counts.of, _CHUNK) if self.families[0]._is_count else (_Draws.of, _DRAWN_CHUNK)
-        chunks = [slice(start, start + size) for start in range(0, len(self._rungs), size)]
-        parts = on_all_cores(lambda rows: answer(make(self._outline(rows)), *(x[rows] for x in arrays)), chunks)
+
+        def chunk(start: int) -> np.ndarray:
+            rows = slice(start, start + size)
+            values = self._kept.get(start) or make(self._outline(rows))
+            if start < _MOST_KEPT:
+                self._kept[start] = values
+            return answer(values, *(x[rows] for x in arrays))
+
+        parts = on_all_cores(chunk, range(0, len(self._rungs), size))
         return self.settled(np.concatenate(list(parts))[:, None], np.asarray)
 
     def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -223,12 +259,15 @@ class NewValues(Distributions):
         return self.original(level, [])
 
     def log_probabilities(self, observed: np.ndarray) -> np.ndarray:
-        parts = [x[:, 0] for x in self.components()]
-        used, size = parts[0].any(axis=0), int(np.clip(2**15 // parts[0].shape[1], 8, 1024))
-        families = jax.tree.map(lambda *values: np.array(values), *self.families)
-        task = Partial(_log_probabilities, families, np.arange(len(self.families)))
-        filled = [np.where(used, x, x[:, used][:, :1]) for x in parts[1:]]
-        return map_chunks(task, (observed, self.sizes, parts[0], *filled), size, run=apply_briefly)
+        if self.families[0]._is_count:
+            weights, *normals = (x[:, 0] for x in self.components())
+            used, size = weights.any(axis=0), int(np.clip(2**15 // weights.shape[1], 8, 1024))
+            function, parts = _under_mixture, (weights, *(np.where(used, x, x[:, used][:, :1]) for x in normals))
+        else:
+            function, parts, size = _under_outline, self._outline(slice(None))[2:], 256  # type: ignore[assignment]
+        rows = observed, self.sizes, *parts
+        levels = [map_chunks(Partial(function, own), rows, size, run=apply_briefly) for own in self.families]
+        return logsumexp(levels, axis=0) - np.log(len(levels))
 
     def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
         """`pit` is drawn between the probabilities below a value and up to it, and so is uniform for a true model."""

@@ -161,19 +161,20 @@ class Simulator:
         free = known < 0
         count, sites = self._plan(wanted, int(free.sum()), drawing)
         if not free.any():
-            fields: Iterator = ((own, own.residuals[:, :0]) for own in scenarios)
+            fields: Iterator = ((own, np.zeros((len(own.betas), 1))) for own in scenarios)
         elif count:
             fields = self._sequential(scenarios, wanted, known, count, signal, drawing)
         else:
             fields = self._exact(list(scenarios), sites, wanted.points[free], signal, drawing)
         for own, field in fields:
             if not free.all():
-                field, drawn = own.standardised[:, known.ravel()], field
-                field[:, free.ravel()] = drawn
+                field = field.take(np.cumsum(free) - 1, axis=1, mode="clip")
+                field[:, ~free.ravel()] = own.standardised[:, known[~free]]
+            values = field.reshape(-1, *free.shape)
             nugget = nuggets_at(own.covariance, wanted.points)[None] if signal else None
             if own.sds is not None:
-                field, nugget = own.sds * field, None if nugget is None else own.sds[..., None, None] ** 2 * nugget
-            values = np.tensordot(own.betas, wanted.design, (1, 2))
-            values += field.reshape(values.shape)
-            values += wanted.known
+                values *= own.sds[..., None]
+                nugget = None if nugget is None else own.sds[..., None, None] ** 2 * nugget
+            for realisation, beta in zip(values, own.betas, strict=True):
+                realisation += wanted.known + np.tensordot(wanted.design, beta, 1)
             yield Signals(values, nugget, own.warp, own.parameters)

@@ -247,7 +247,7 @@ class Verbs(ABC):
         parts = []
         with bar(progress and len(sizes) > 1, "simulating", draws) as shown:
             for signals in self._signals(sites[first], design[first], sizes, inner):
-                signals = signals.checked().at(place)
+                signals = signals.checked() if len(first) == len(place) else signals.checked().at(place)
                 signals = signals._replace(values=places.with_offset(signals.values, owner))
                 if block is None:
                     parts.append(self._measured(signals, places, drawing).on(scales))

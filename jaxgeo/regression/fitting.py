@@ -31,7 +31,6 @@ from jaxgeo.inference.anisotropy import Anisotropy
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
-from jaxgeo.likelihoods import Custom
 from jaxgeo.likelihoods.families import as_likelihood
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
@@ -121,7 +120,7 @@ def _counting(
 ) -> Counting | None:
     """A likelihood that names no parameters of its own takes those priors that the covariance does not."""
     likelihood = as_likelihood(family)
-    if isinstance(likelihood, Custom):
+    if likelihood._is_named_by_priors:
         usual = Separable(FAMILIES.get(correlation, Exponential)(1.0, 1.0).anisotropic(0.0, 1.0), Exponential(1.0, 1.0))
         form = covariance if isinstance(covariance, Covariance) else usual
         claimed = {"beta", "tau2", *(own.symbol for own in parameters_of(form))}

@@ -44,6 +44,7 @@ def test_distribution_moments_and_draws(family):
     }[family]
     np.testing.assert_allclose(own.cdf(counts, 0.3, 8), exact.cdf(counts), rtol=1e-9)
     np.testing.assert_allclose(own.moments(0.3, 8), exact.stats())
+    np.testing.assert_allclose(own.distribution(jnp.array(0.3), 8).log_prob(3), exact.logpmf(3))
     drawn = own.draw(np.random.default_rng(0), np.full(20_000, 0.3), 8)
     np.testing.assert_allclose((drawn[:, None] <= counts).mean(axis=0), exact.cdf(counts), atol=0.015)
 

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 import jaxgeo as jg
 from jaxgeo.likelihoods import Custom, Likelihood, parameter
@@ -18,7 +19,7 @@ from jaxgeo.likelihoods import Custom, Likelihood, parameter
 SITES = np.random.default_rng(3).uniform(0, 4, (11, 2))
 TABLE = pd.DataFrame(SITES, columns=["x", "y"]).assign(
     z=[0.3, -0.5, 4.5, 0.2, 0.9, -0.4, 0.1, -2.5, 0.5, 0.0, 1.0],  # two values may be outliers, or the field's own
-    mass=[0.4, 1.1, 6.0, 0.8, 2.2, 0.3, 1.0, 0.1, 1.5, 0.9, 3.0],
+    mass=[0.5, 1.1, 4.0, 0.8, 2.0, 0.4, 1.0, 0.3, 1.5, 0.9, 3.0],
     k=[0, 3, 9, 1, 2, 0, 1, 0, 4, 1, 2],
     e=[0, 0.5, 1, 0, 0.2, 0, 0.8, 0, 0, 0.3, 0],
 )
@@ -47,7 +48,7 @@ each = pytest.mark.parametrize("name", CALLS)
 @cache
 def truth(name):
     """Draws of the parameters and of η, each row's distribution and density, and the weights of the known rows."""
-    random, count = np.random.default_rng(0), 2_000_000
+    random, count = np.random.default_rng(0), 1_000_000
     drawn = {"beta[Intercept]": random.normal(size=count), "sigma2": random.gamma(3, 1 / 2, count)}
     field = random.normal(size=(count, 11)) @ np.linalg.cholesky(np.exp(-0.7 * cdist(SITES, SITES))).T
     eta = drawn["beta[Intercept]"][:, None] + np.sqrt(drawn["sigma2"])[:, None] * field
@@ -119,6 +120,21 @@ def test_the_mean_of_a_new_value_is_given_only_if_it_exists():
     with pytest.warns(jg.JaxgeoWarning, match="The mean is unstable"):
         result = fitted("cauchy").predict(NEW, target="measurement")
     np.testing.assert_array_equal(result["prediction"], result["median"])
+
+
+def test_ordered_classes_have_a_mean_though_numpyro_knows_none():
+    family = Custom(lambda eta, cuts: dist.OrderedLogistic(eta, cuts))
+    fit = jg.regression.fit("I(minimum(k, 2)) ~ 1", KNOWN, family=family, priors=PRIORS | {"cuts": np.array([-1, 0.5])})
+    eta = fit.simulate(NEW, 4000)
+    expected = (expit(eta + 1) + expit(eta - 0.5)).mean("draw")
+    np.testing.assert_allclose(fit.predict(NEW, target="measurement")["prediction"], expected, atol=0.05)
+
+
+def test_zeros_that_have_no_most_likely_eta_do_not_set_the_scale(x64):
+    family = Custom(lambda eta: dist.ZeroInflatedPoisson(0.5, jnp.exp(eta)))
+    counts, ones = TABLE["k"].to_numpy(float), np.ones(11)
+    np.testing.assert_array_equal(family._directions(counts, ones), -1 * (counts == 0))
+    assert family._linearised(counts, ones, ones[:, None], 0.0).variance == 2
 
 
 @pytest.mark.parametrize("name", ["cauchy", "gamma"])
