@@ -22,7 +22,7 @@ from jaxgeo.core.padding import Padding, with_copies
 from jaxgeo.core.student import Student
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.engine import Family
+from jaxgeo.prediction.engine import ComponentForm
 from jaxgeo.prediction.mixture import Mixture, Transform, at_each
 
 
@@ -80,8 +80,10 @@ class Model(eqx.Module):
     def nodes_at_once(self) -> int:
         return int(np.clip(4000 // len(self.values), 1, 16))
 
-    def family(self, left_out: int = 0) -> Family:
-        return Family(Student.of(int(self.dof) - left_out), Transform(self.transform, self.positive, self.value_unit))
+    def family(self, left_out: int = 0) -> ComponentForm:
+        return ComponentForm(
+            Student.of(int(self.dof) - left_out), Transform(self.transform, self.positive, self.value_unit)
+        )
 
     def covariance(self, theta: Array) -> Correlation:
         return Correlation(theta[:-1], theta[-1], self.distance_unit, self.correlation)
@@ -152,7 +154,7 @@ def evaluate(model: Model, nodes: Nodes, progress: bool = False) -> np.ndarray:
     return np.where(np.isfinite(values), values, -np.inf)
 
 
-def mixture(family: Family, nodes: Nodes, log_marginal: Array, location: Array, variance: Array) -> Mixture:
+def mixture(family: ComponentForm, nodes: Nodes, log_marginal: Array, location: Array, variance: Array) -> Mixture:
     """From (l, s, c) arrays, which keeps the long axis near the end. Components that failed get no weight."""
     log_weights = nodes.log_weights.T[..., None] + log_marginal
     sound = jnp.isfinite(log_weights) & jnp.isfinite(location + variance)

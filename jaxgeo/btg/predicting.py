@@ -90,7 +90,7 @@ def reduced(
     variograms = map_chunks(Partial(_variograms, model, nodes.lags(sample)), (thetas,), 512, run=apply_briefly)
     variograms = np.fmax(variograms, 1e-16)
     # The sill is no parameter here, so only the variogram's shape counts.
-    posterior = nodes.Posterior(nodes.by_variogram(variograms / variograms[:, [nodes.SPACING]]), weights)
+    posterior = nodes.WeightedDraws(nodes.by_variogram(variograms / variograms[:, [nodes.SPACING]]), weights)
     effort, probes = nodes.Effort.of(len(model.values), model.plan is None), places(model, *nodes.probes(sample))
 
     if effort.free > 4:  # where nodes are cheap, densities and far tails get more than intervals need

@@ -6,14 +6,14 @@ from jaxgeo.core import splines
 from jaxgeo.deformation.anywhere import TimeSlice
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Columns
-from jaxgeo.prediction.engine import Engine, Family, Moments, Predictive
+from jaxgeo.prediction.engine import ComponentForm, Engine, Moments, Predictive
 
 TIMES, PROBES = 8, 128  # at which the error is measured
 
 
 def _engine(values: np.ndarray, size: int = 512) -> Engine:
     large = 2048 if len(values) <= 32 else 512
-    return Engine(TimeSlice(values), Family(), size, large, bank=int(np.clip(2**20 // len(values) ** 2, 1, 32)))
+    return Engine(TimeSlice(values), ComponentForm(), size, large, bank=int(np.clip(2**20 // len(values) ** 2, 1, 32)))
 
 
 class Slices:
@@ -35,9 +35,9 @@ class Slices:
             return Moments.side_by_side(parts)
 
         values = np.column_stack([x.reshape(len(x), -1) for name, x in draws.items() if name != "coefficients"])
-        posterior = nodes.Posterior(nodes.standardised(values), np.ones((len(values), 1)))
+        posterior = nodes.WeightedDraws(nodes.standardised(values), np.ones((len(values), 1)))
         effort = nodes.Effort(most=int(np.clip(2e7 / len(knots) ** 2, 256, 1024)), free=0)
-        chosen = nodes.choose(posterior, examine, Family(), 1, effort, progress)
+        chosen = nodes.choose(posterior, examine, ComponentForm(), 1, effort, progress)
         self.draws, self.weights = some(chosen.draws), chosen.weights
 
     def at(self, time: int) -> Predictive:

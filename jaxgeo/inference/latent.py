@@ -37,7 +37,7 @@ class Split(Protocol):
         """The log density, leaving out that of `white` as standard normals, and the draw to record."""
 
 
-class State(NamedTuple):
+class LatentState(NamedTuple):
     position: AnyArray
     white: AnyArray
     key: AnyArray
@@ -72,7 +72,7 @@ def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise:
     return choose(accepted, end[0], start), accepted
 
 
-def _step(density: Split, state: State) -> tuple[State, Record]:
+def _step(density: Split, state: LatentState) -> tuple[LatentState, Record]:
     """The first move is to where the chain is, so that its state need not hold the large result of `given`."""
     own = 3 + len(state.position) + int(DOF.max())
     key, now = next_key(state.key)
@@ -130,7 +130,9 @@ class LatentMetropolis:
         proposal = Mixture.around(np.zeros(size), 1.5 * np.eye(size))
         pairs = zip(launch.starts, launch.keys, strict=True)
         states = [
-            State(position=start, white=white, key=key, proposal=proposal, local_share=np.array(0.3), leaps=np.array(3))
+            LatentState(
+                position=start, white=white, key=key, proposal=proposal, local_share=np.array(0.3), leaps=np.array(3)
+            )
             for start, key in pairs
         ]
         return Chains(jax.tree_util.Partial(_step, density), states, launch.tick, apply_briefly)

@@ -20,7 +20,7 @@ from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
 
 
-class Chosen(NamedTuple):
+class ChosenCovariance(NamedTuple):
     covariance: Covariance
     source: str
     mean: np.ndarray | None = None  # the trend's coefficients, if they are to be held
@@ -45,13 +45,15 @@ def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | Non
     return "vertical" if family else "clear"
 
 
-def choose(sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool) -> Chosen:
+def choose(
+    sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool
+) -> ChosenCovariance:
     check_trend(sample, spare=4)
     joint = len(sample.formulas) > 1 or sample.coords.time is not None
     if len(sample.formulas) == 1 and maps_a_constant(sample):
         # Its variance is no larger than the rounding of its values.
         rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
-        return Chosen(Nugget(rounding**2), "since the response is constant")
+        return ChosenCovariance(Nugget(rounding**2), "since the response is constant")
     check_variation(sample)
     if not joint and isinstance(sample.formulas[0].parsed.left, Column):  # I(z > 5) asks for indicator kriging
         check_not_binary(sample.responses[0], sample.values)
@@ -59,7 +61,7 @@ def choose(sample: Sample, family: Families | None, anisotropic: bool | None, mo
         check_form(as_template(family), sample)
     if family == "nugget" and not joint and sample.errors is None and not anisotropic:
         residuals = sample.least_squares()[1]
-        return Chosen(Nugget(residuals @ residuals / (len(sample) - len(sample.terms))), "fitted by REML")
+        return ChosenCovariance(Nugget(residuals @ residuals / (len(sample) - len(sample.terms))), "fitted by REML")
     likelihood, source = (
         GaussianLikelihood.of(sample),
         " in ".join(filter(None, ["fitted by REML", approximation(sample)])),
@@ -75,8 +77,8 @@ def choose(sample: Sample, family: Families | None, anisotropic: bool | None, mo
             gap = wide_gap(plain.sites, plain.scales.shortest, bool(sample.coords.geographic) and shape is None)
             if gap and (choice := across_gaps(plain, single, gap, moving, shown)):
                 mean = sample.least_squares()[0] if choice.least_squares else None
-                return Chosen(
+                return ChosenCovariance(
                     stretched(choice.model, shape), f"{source}, with {choice} for the sake of wide gaps", mean
                 )
     likelihood.check(fitted)
-    return Chosen(fitted.model, source)
+    return ChosenCovariance(fitted.model, source)

@@ -19,7 +19,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form, check_ranges
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.forms import Template
-from jaxgeo.kriging.choosing import Chosen, choose
+from jaxgeo.kriging.choosing import ChosenCovariance, choose
 from jaxgeo.kriging.result import KrigingFit
 from jaxgeo.kriging.solving import LARGEST_GLOBAL, Limits
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
@@ -59,7 +59,7 @@ def _limits(
     return Limits(count, radius, layered=neighbors is None and count is not None, octant=octant)
 
 
-def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> Chosen:
+def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> ChosenCovariance:
     if anisotropic:
         raise ValueError(
             "A given covariance is used as it is. Write it as model.anisotropic(azimuth, ratio), or give a family's "
@@ -67,7 +67,7 @@ def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> 
         )
     check_form(covariance, sample)
     check_ranges(covariance, sample)
-    return Chosen(covariance, "given")
+    return ChosenCovariance(covariance, "given")
 
 
 @repeatable

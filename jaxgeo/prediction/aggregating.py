@@ -18,7 +18,7 @@ from jaxgeo.data.scales import Scale
 from jaxgeo.data.times import in_words
 from jaxgeo.files.opening import opened
 from jaxgeo.prediction.distributions import Columns, report_unstable
-from jaxgeo.prediction.estimating import Field, Job, Quantity
+from jaxgeo.prediction.estimating import Job, Mappable, Quantity
 from jaxgeo.prediction.grouping import Group, Grouping
 from jaxgeo.prediction.target import NothingInside, Target, admit
 from jaxgeo.prediction.zones import Outlines, Overlay, Zone
@@ -98,7 +98,7 @@ def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
 class _Summing:
     """Answers one group of cells after another, and keeps what there is to say about them."""
 
-    def __init__(self, field: Field, sample: Sample, overlay: Overlay, request: Request):
+    def __init__(self, field: Mappable, sample: Sample, overlay: Overlay, request: Request):
         self.field, self.sample, self.overlay, self.request = field, sample, overlay, request
         # Villages or districts each keep the nugget of their own rate.
         apart = sample.counting is not None and overlay.cells.are_points
@@ -193,7 +193,7 @@ def _cells(areas: Outlines, over: Places | None, sample: Sample, request: Reques
     return admit(areas.grid(sample) if over is None else over, sample, [request.by] if request.by else [])
 
 
-def aggregate(field: Field, areas: Areas, over: Places | None, request: Request) -> xr.Dataset:
+def aggregate(field: Mappable, areas: Areas, over: Places | None, request: Request) -> xr.Dataset:
     request = _weighted(request, field.sample, over)
     sample = replace(field.sample, carried=request.weights) if request.weights else field.sample
     outlines = Outlines.of(areas, sample)

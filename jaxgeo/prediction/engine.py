@@ -54,7 +54,7 @@ class Moments(NamedTuple):
         return parts[0]._replace(means=means, variances=variances)
 
 
-class Family(NamedTuple):
+class ComponentForm(NamedTuple):
     """The form of the components; by default they are normal."""
 
     student: Student | None = None
@@ -128,7 +128,7 @@ def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, fi
 
 
 @brief
-def _mix(query: Query, family: Family, rule: Rule, components: tuple) -> PyTree:
+def _mix(query: Query, family: ComponentForm, rule: Rule, components: tuple) -> PyTree:
     location, variance, powers = components
     # A few places at a time, so that the components stay in the cache and a slow root holds up few others.
     size = _BLOCK if location.shape[1] % _BLOCK == 0 else location.shape[1]
@@ -144,7 +144,7 @@ def _mix(query: Query, family: Family, rule: Rule, components: tuple) -> PyTree:
 
 def _answer(
     query: Query,
-    family: Family,
+    family: ComponentForm,
     conditional: Conditional,
     banks: tuple[Bank, ...],
     rules: tuple[Rule, ...],
@@ -165,7 +165,7 @@ def _answer(
 @dataclass(frozen=True, eq=False)
 class Engine:
     conditional: Conditional
-    family: Family
+    family: ComponentForm
     size: int  # places in a chunk
     large: int  # the same, for many places
     bank: int  # nodes in a bank
@@ -173,7 +173,12 @@ class Engine:
 
     @classmethod
     def of(
-        cls, conditional: Conditional, family: Family, rows: int, responses: int, neighbourhood: Neighbourhood | None
+        cls,
+        conditional: Conditional,
+        family: ComponentForm,
+        rows: int,
+        responses: int,
+        neighbourhood: Neighbourhood | None,
     ) -> "Engine":
         """For a model of so many observations, padding included."""
         conditional = jax.device_put(conditional)

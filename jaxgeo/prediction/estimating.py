@@ -30,7 +30,7 @@ MOST_POINTS = 4096  # of an area whose mean is worked out exactly
 _DOUBTFUL = 0.1  # what cells with an unstable mean may add to an area's mean, as a share of what the others give
 
 
-class Field(Protocol):
+class Mappable(Protocol):
     @property
     def sample(self) -> Sample: ...
 
@@ -112,7 +112,7 @@ class Estimates(NamedTuple):
 
 
 class Job(NamedTuple):
-    field: Field
+    field: Mappable
     cells: Target
     quantity: Quantity
     level: float

@@ -24,7 +24,7 @@ from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import warn
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.engine import UNFACTORED, Family, Moments
+from jaxgeo.prediction.engine import UNFACTORED, ComponentForm, Moments
 from jaxgeo.prediction.mixture import Mixture
 from jaxgeo.prediction.sparse import fewest
 
@@ -35,7 +35,7 @@ SPACING = 2  # which of the lags is the spacing of the sites
 Examine = Callable[[np.ndarray], Moments]  # gives the moments of some draws, by number, at the probes
 
 
-class Posterior(NamedTuple):
+class WeightedDraws(NamedTuple):
     positions: np.ndarray  # (draws, d), on a scale on which predictions are nearly linear over a unit
     weights: np.ndarray  # (draws, variants)
 
@@ -65,7 +65,7 @@ class Effort(NamedTuple):
         return (1.2 if self.most >= 1024 or self.free else 2) * self.slack
 
 
-class Chosen(NamedTuple):
+class ChosenNodes(NamedTuple):
     draws: np.ndarray  # their numbers
     weights: np.ndarray  # (responses, draws, variants)
 
@@ -149,7 +149,7 @@ def systematic(weights: np.ndarray, count: int) -> np.ndarray:
     return np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
 
 
-def mixture_of(moments: Moments, weights: np.ndarray, family: Family, response: int = 0) -> Mixture:
+def mixture_of(moments: Moments, weights: np.ndarray, family: ComponentForm, response: int = 0) -> Mixture:
     """With components along (draws, variants)."""
     scale = np.sqrt(moments.variances[:, response, None] * moments.stretches[..., None])
     powers = None if moments.powers is None else moments.powers[..., None]
@@ -164,7 +164,7 @@ def _cdfs(first: Mixture, batch: Mixture) -> jax.Array:
 class _Features:
     """Of one response, as (draws, variants, features, probes)."""
 
-    def __init__(self, family: Family, response: int):
+    def __init__(self, family: ComponentForm, response: int):
         self.family = family
         self.response = response
         self.parts = list[np.ndarray]()
@@ -221,7 +221,9 @@ class _Survey(NamedTuple):
     means: list[np.ndarray]
 
 
-def _survey(posterior: Posterior, examine: Examine, tables: list[_Features], effort: Effort, shown: Unseen) -> _Survey:
+def _survey(
+    posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: Effort, shown: Unseen
+) -> _Survey:
     totals, usable = posterior.weights.sum(axis=1), posterior.usable
     examined, means = list[int](), list[np.ndarray]()
     for subset, shares in _quadratures(posterior.positions[usable], totals[usable] / totals.sum(), effort.most):
@@ -241,7 +243,7 @@ def _survey(posterior: Posterior, examine: Examine, tables: list[_Features], eff
     return _Survey(np.array(examined), tables, means)
 
 
-def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> Chosen | None:
+def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> ChosenNodes | None:
     """Weights on the draws of one response that are on offer, if any meet the tolerances."""
     moments = examine(offer)
     (table,) = survey.tables
@@ -250,10 +252,10 @@ def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> Chosen | 
     if not np.isfinite(errors).all():
         return None
     weights, error = fewest(errors, np.arange(len(offer)), 0, 1)
-    return Chosen(offer, weights[None]) if error < 1 else None
+    return ChosenNodes(offer, weights[None]) if error < 1 else None
 
 
-def _fewest(survey: _Survey, effort: Effort) -> Chosen:
+def _fewest(survey: _Survey, effort: Effort) -> ChosenNodes:
     variants = survey.tables[0].parts[0].shape[1]
     columns = _MOST_COLUMNS // (2 if effort.free > 4 and effort.aim == 1 else 1)
     pool = min(len(survey.draws), max(columns // variants, 2 * _FIRST))
@@ -268,22 +270,22 @@ def _fewest(survey: _Survey, effort: Effort) -> Chosen:
             f"{error * MEAN:.2g} of their sd. Narrow the priors, or fix a parameter."
         )
     used = weights.any(axis=(0, 2))
-    return Chosen(survey.draws[:pool][used], weights[:, used])
+    return ChosenNodes(survey.draws[:pool][used], weights[:, used])
 
 
 def choose(
-    posterior: Posterior,
+    posterior: WeightedDraws,
     examine: Examine,
-    family: Family,
+    family: ComponentForm,
     responses: int,
     effort: Effort,
     progress: bool,
     offers: Sequence[np.ndarray] = (),
-) -> Chosen:
+) -> ChosenNodes:
     """`offers` number sets of values that are cheaper to predict from than draws; the first that serves is taken."""
     usable, cheap = posterior.usable, effort.free > 4 or effort.most >= 1024
     if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # too few to be worth reducing
-        return Chosen(usable, np.tile(posterior.weights[usable] / posterior.weights.sum(), (responses, 1, 1)))
+        return ChosenNodes(usable, np.tile(posterior.weights[usable] / posterior.weights.sum(), (responses, 1, 1)))
     tables = [_Features(family, response) for response in range(responses)]
     with bar(progress, "choosing nodes") as shown, one_blas_thread():
         survey = _survey(posterior, examine, tables, effort, shown)

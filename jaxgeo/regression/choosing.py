@@ -20,14 +20,14 @@ from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
 
 
-class Chosen(NamedTuple):
+class ChosenForm(NamedTuple):
     template: Covariance | None = None
     priors: PriorsByName = MappingProxyType({})
     source: str = ""
     least_squares: bool = False
 
 
-def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: bool, progress: bool) -> Chosen:
+def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: bool, progress: bool) -> ChosenForm:
     likelihood = GaussianLikelihood.of(sample, quiet=True)
     dimension, on_sphere = len(sample.coords), bool(sample.coords.geographic)
     single, shape, choice, gap = None, None, None, None
@@ -39,7 +39,7 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
             gap = wide_gap(plain.sites, plain.scales.shortest, on_sphere and shape is None)
             choice = across_gaps(plain, single, gap, False, shown) if gap else None
     if (model := choice.model if choice else single) is None or not (choice or shape):
-        return Chosen()
+        return ChosenForm()
     template = stretched(model, shape)
     held = set(SHAPE) - {"vertical_ratio"} if anisotropy == "vertical" else set()
     priors: dict[str, Prior] = {own.symbol: own.value for own in parameters_of(template, dimension) if own.name in held}
@@ -47,12 +47,12 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
         priors["phi_2"] = dist.LogUniform(0.2 / plain.scales.longest, 1.25 / gap, validate_args=False)
     source = ", anisotropic" * bool(shape) + f", with {choice} for the sake of wide gaps" * bool(choice)
     least_squares = bool(choice and choice.least_squares)
-    return Chosen(
+    return ChosenForm(
         template, priors | ({"beta": sample.least_squares()[0]} if least_squares else {}), source, least_squares
     )
 
 
-def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> Chosen:
+def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> ChosenForm:
     """For times, or for several responses with anisotropy: the most likely of kriging's forms.
 
     In time, another correlation than the exponential gives a sum-metric model of it.
@@ -60,7 +60,7 @@ def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress
     candidates = joint_candidates(sample, None if correlation == "exponential" else correlation, anisotropic)
     with bar(progress, "choosing a model") as shown:
         model = GaussianLikelihood.of(sample, quiet=True).best(candidates, shown).model
-    return Chosen(
+    return ChosenForm(
         model, source=f", in a {type(structures(model).parts[0]).__name__} model" if sample.times else ", anisotropic"
     )
 

@@ -158,7 +158,7 @@ def _resolved(
 
 def _chosen(
     sample: Sample, correlation: str, anisotropic: bool | None, untouched: bool, progress: bool
-) -> choosing.Chosen:
+) -> choosing.ChosenForm:
     """Only a model that the user has left `untouched` is extended unasked."""
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     if sample.coords.time or (anisotropic and len(sample.formulas) > 1):
@@ -166,7 +166,7 @@ def _chosen(
     if anisotropic:
         check_directions(sample)
     elif not untouched or len(sample.formulas) > 1:
-        return choosing.Chosen()
+        return choosing.ChosenForm()
     anisotropy: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None else "never"
     return choosing.choose(sample, correlation, anisotropy, untouched and correlation == "exponential", progress)
 
@@ -357,7 +357,7 @@ def fit(
     if covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
-        chosen = choosing.Chosen(form and on_host(form))
+        chosen = choosing.ChosenForm(form and on_host(form))
     structure, resolved = _resolved(sample, {**chosen.priors, **given}, model, correlation, chosen.template)
     free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
     named = partial(scalars, masks=free, sample=sample)

@@ -21,7 +21,7 @@ from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.targets import Supports, averages, targets
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Distributions, mixtures
-from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
+from jaxgeo.prediction.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import spectral
 from jaxgeo.regression.composition import Setting, each_draw, trend
@@ -58,12 +58,12 @@ def positions(
     return np.column_stack(parts), direct
 
 
-def _posterior(where: np.ndarray, direct: np.ndarray) -> tuple[nodes.Posterior, np.ndarray]:
+def _posterior(where: np.ndarray, direct: np.ndarray) -> tuple[nodes.WeightedDraws, np.ndarray]:
     """From the `positions`, the draws as `nodes.choose` takes them, and the stretches that are their variants."""
     weights = np.zeros((len(direct), len(_STRETCHES)))
     weights[:, 0] = 1
     spread = np.log(direct[:, nodes.SPACING] + 1e-300).std(axis=0).max()
-    return nodes.Posterior(where, weights), np.exp(_STRETCHES * min(spread, 0.8))
+    return nodes.WeightedDraws(where, weights), np.exp(_STRETCHES * min(spread, 0.8))
 
 
 def _covariances(model: LatentModel, points: Array, sites: Array, noise: bool) -> tuple[Array, Array]:
@@ -126,11 +126,11 @@ def _engine(
 ) -> Engine:
     sizes, common = (len(setting.data.values), setting.numbers.shape[1]), None
     if around is None:
-        return Engine.of(FromAll(setting, noise, stretches), Family(), *sizes, None)
+        return Engine.of(FromAll(setting, noise, stretches), ComponentForm(), *sizes, None)
     if len(around.sites) > _MOST_FOR_OWN_TRENDS:
         centre = {name: np.median(x, axis=0, keepdims=True) for name, x in draws.items()}
         common = tuple(x[0] for x in each_draw(trend, (setting,), centre))
-    return Engine.of(FromNeighbours(setting, noise, stretches, common), Family(), *sizes, around)
+    return Engine.of(FromNeighbours(setting, noise, stretches, common), ComponentForm(), *sizes, around)
 
 
 class Reduced(NamedTuple):

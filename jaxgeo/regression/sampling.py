@@ -89,7 +89,7 @@ def model(latent: LatentModel, data: Observed, priors: Priors) -> Conditioned:
     return system
 
 
-class Posterior(eqx.Module):
+class NormalPosterior(eqx.Module):
     """The density of `model` at centre + scale · position.
 
     An integrated β is recorded as its conditional mean and root precision. If the sampler is to update it
@@ -164,12 +164,12 @@ def _beta_scale(sample: Sample) -> np.ndarray:
     return block_diag(*(sd * root for sd, root in zip(np.sqrt(residual_variances(sample)), roots, strict=True)))
 
 
-def _block_sampler(settings: Metropolis, posterior: Posterior, names: list[str]) -> BlockMetropolis:
+def _block_sampler(settings: Metropolis, posterior: NormalPosterior, names: list[str]) -> BlockMetropolis:
     tuning = dict(settings.tuning)
     if "beta" in tuning and (count := names.count("beta")):
         inverse = np.linalg.inv(posterior.scale[:count, :count])
         tuning["beta"] = inverse @ tuning_matrix("beta", tuning["beta"], count) @ inverse.T
-    gibbs = ("beta", jax.tree_util.Partial(Posterior.redraw_beta, posterior))
+    gibbs = ("beta", jax.tree_util.Partial(NormalPosterior.redraw_beta, posterior))
     return BlockMetropolis(
         order=settings.order,
         tuning=tuning,
@@ -177,7 +177,7 @@ def _block_sampler(settings: Metropolis, posterior: Posterior, names: list[str])
     )
 
 
-def _kernel(sampler: str | Metropolis, posterior: Posterior, names: list[str]) -> Sampler:
+def _kernel(sampler: str | Metropolis, posterior: NormalPosterior, names: list[str]) -> Sampler:
     if isinstance(sampler, Metropolis) or sampler == "metropolis":
         return _block_sampler(sampler if isinstance(sampler, Metropolis) else Metropolis(), posterior, names)
     if sampler == "nuts" or (sampler == "auto" and len(names) > MOST_FOR_INDEPENDENCE):
@@ -196,12 +196,12 @@ def _complete(draws: dict[str, np.ndarray], terms: int, random: np.random.Genera
 
 @brief
 @partial(jax.value_and_grad, argnums=1, has_aux=True)
-def _energy(posterior: Posterior, position: Array) -> tuple[Array, dict[str, Array]]:
+def _energy(posterior: NormalPosterior, position: Array) -> tuple[Array, dict[str, Array]]:
     log_density, draw = posterior(position)
     return -log_density, draw
 
 
-_evaluate, _parameters = brief(evaluate), unoptimised(Posterior.parameters)
+_evaluate, _parameters = brief(evaluate), unoptimised(NormalPosterior.parameters)
 
 
 @unoptimised
@@ -211,12 +211,12 @@ def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
 
 
 def _mode_of(
-    posterior: Posterior, rough: Posterior, schedule: Schedule, shown: Unseen
+    posterior: NormalPosterior, rough: NormalPosterior, schedule: Schedule, shown: Unseen
 ) -> tuple[Search, np.ndarray, dict]:
     """The search for the mode, which begins on the `rough` posterior; the curvature there; and the draw there."""
     visited = {}  # the draw at each position, which spares a last pass over all the data
 
-    def objective(density: Posterior, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def objective(density: NormalPosterior, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (value, draw), gradient = jax.device_get(_energy(density, position))
         shown.update()
         if density is posterior:
@@ -235,7 +235,7 @@ def _mode_of(
     return search, laplace.curvature(partial(objective, rough), search.position), visited[search.position.tobytes()]
 
 
-def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen) -> Drawn:
+def _laplace(posterior: NormalPosterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen) -> Drawn:
     """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
     plan = posterior.data.plan
     if thinned := plan and plan.rough():
@@ -259,7 +259,7 @@ def _laplace(posterior: Posterior, schedule: Schedule, spacing: float, terms: in
 
 def _about_start(
     sample: Sample, setting: Setting, priors: Priors, structure: Structure, start: Values, blocks: bool
-) -> tuple[Posterior, list[str]]:
+) -> tuple[NormalPosterior, list[str]]:
     """The posterior about its start, in the coordinates that suit `blocks` or a joint sampler, and their names."""
     centre, values = starting_position(sample, priors, structure, start)
     names = [name for name, _ in coordinates.layout(priors)]
@@ -274,12 +274,12 @@ def _about_start(
     if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
         free = free_elements(priors).get("beta", np.ones(count, bool))
         scale[:count, :count] = _beta_scale(sample)[np.ix_(free, free)]
-    return Posterior(
+    return NormalPosterior(
         setting.model, setting.data, priors, centre, scale, structure.correlation, not blockwise, explicit
     ), names
 
 
-def _with_all_fixed(posterior: Posterior, schedule: Schedule, terms: int) -> Drawn:
+def _with_all_fixed(posterior: NormalPosterior, schedule: Schedule, terms: int) -> Drawn:
     """Only β is left to draw."""
     log_density, draw = jax.device_get(_evaluate(posterior, posterior.centre))
     if not np.isfinite(log_density):

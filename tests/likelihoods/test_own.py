@@ -48,7 +48,7 @@ each = pytest.mark.parametrize("name", CALLS)
 @cache
 def truth(name):
     """Draws of the parameters and of η, each row's distribution and density, and the weights of the known rows."""
-    random, count = np.random.default_rng(0), 1_000_000
+    random, count = np.random.default_rng(0), 2_000_000
     drawn = {"beta[Intercept]": random.normal(size=count), "sigma2": random.gamma(3, 1 / 2, count)}
     field = random.normal(size=(count, 11)) @ np.linalg.cholesky(np.exp(-0.7 * cdist(SITES, SITES))).T
     eta = drawn["beta[Intercept]"][:, None] + np.sqrt(drawn["sigma2"])[:, None] * field

@@ -20,9 +20,9 @@ from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.progress import Unseen
 from jaxgeo.regression.glm.counts import Cavity, Counts
-from jaxgeo.regression.glm.posterior import Posterior
+from jaxgeo.regression.glm.expectation_propagation import SETTLED, Pseudo, Replicated, Smoother, movement, towards
+from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.preconditioning import Guide, anchors
-from jaxgeo.regression.glm.smoothing import SETTLED, Pseudo, Smoother, Trial, movement, towards
 
 _MOST_SWEEPS, _MOMENTUM = 100, 0.45
 _NEAR_ENOUGH = 0.05  # the step that is left, in posterior sds
@@ -46,7 +46,7 @@ class Sweep(NamedTuple):
     beta_root: Array  # times standard normals, draws of β about its mean
 
 
-def _curvature(posterior: Posterior, position: Array) -> tuple[Array, Array]:
+def _curvature(posterior: LatentPosterior, position: Array) -> tuple[Array, Array]:
     """The prior's slope, and minus its second derivative along each axis, if that is positive."""
     step = 1e-3 * jnp.eye(len(position), dtype=position.dtype)
     levels = jax.vmap(lambda x: posterior.prior(x)[0])(jnp.vstack([position, position + step, position - step]))
@@ -54,7 +54,9 @@ def _curvature(posterior: Posterior, position: Array) -> tuple[Array, Array]:
     return (up - down) / 2e-3, jnp.diag(jnp.maximum(-(up + down) / 1e-6, 0))
 
 
-def _derivatives(posterior: Posterior, position: Array, smoother: Smoother, trial: Trial, cavity: Cavity) -> tuple:
+def _derivatives(
+    posterior: LatentPosterior, position: Array, smoother: Smoother, trial: Replicated, cavity: Cavity
+) -> tuple:
     """The likelihood's score and average information."""
     estimate, counts = trial.estimate, posterior.counts
     weights, residual = estimate.weights, smoother.pseudo.precision * (smoother.pseudo.values - cavity.mean)
@@ -90,11 +92,11 @@ def _derivatives(posterior: Posterior, position: Array, smoother: Smoother, tria
 
 
 def _sweep(
-    posterior: Posterior, position: Array, normals: Array, pseudo: Pseudo, solved: Array, before: tuple
+    posterior: LatentPosterior, position: Array, normals: Array, pseudo: Pseudo, solved: Array, before: tuple
 ) -> Sweep:
     model = posterior.model(position)
     smoother = Smoother(model, model.field(), pseudo)
-    trial = Trial.of(smoother, normals, solved)
+    trial = Replicated.of(smoother, normals, solved)
     mean, variance, slack = trial.moments(smoother)
     cavity = pseudo.cavity(mean, variance, slack)
     score, information = _derivatives(posterior, position, smoother, trial, cavity)
@@ -116,7 +118,7 @@ _compiled_sweep = brief(_sweep)
 
 
 @brief
-def first_pseudo(posterior: Posterior, position: Array) -> Pseudo:
+def first_pseudo(posterior: LatentPosterior, position: Array) -> Pseudo:
     return Pseudo.of(posterior.model(position), posterior.counts.cavity)
 
 
@@ -137,13 +139,13 @@ class Mode(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    posterior: Posterior
+class ModeSearch:
+    posterior: LatentPosterior
     normals: Array
     shown: Unseen
 
     @classmethod
-    def of(cls, posterior: Posterior, random: np.random.Generator, shown: Unseen) -> "Search":
+    def of(cls, posterior: LatentPosterior, random: np.random.Generator, shown: Unseen) -> "ModeSearch":
         sets = int(np.clip(2**18 // len(posterior.counts.site), 8, 32))
         return cls(jax.device_put(posterior), jax.device_put(normals_for(posterior.counts, sets, random)), shown)
 

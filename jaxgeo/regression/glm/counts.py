@@ -113,11 +113,11 @@ class Counts(eqx.Module):
             width=width,
         )
 
-    def at(self, parameters: Parameters) -> "Model":
+    def at(self, parameters: Parameters) -> "LinkedModel":
         latent = self.latent.at(parameters)
         unmix = latent.columns(self.unmix)
         mean, root = latent.prior(self.design) or NormalPrior.flat(len(unmix), unmix.dtype)
-        return Model(
+        return LinkedModel(
             counts=self,
             measured=replace(self.measured, likelihood=self.measured.likelihood._at(parameters)),
             covariance=WithSiteEffects(latent.covariance),
@@ -132,7 +132,7 @@ class Counts(eqx.Module):
         return jnp.zeros((len(self.real), *values.shape[1:]), values.dtype).at[self.site].add(values)
 
 
-class Model(eqx.Module):
+class LinkedModel(eqx.Module):
     """η = offset + basis · γ + W at one value of the parameters, where β = unmix · γ.
 
     If the parameters hold β it gives the offset, and γ is empty. The prior of γ is root · γ ~ N(target, I).

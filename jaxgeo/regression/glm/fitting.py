@@ -22,9 +22,9 @@ from jaxgeo.latent.model import LatentModel
 from jaxgeo.likelihoods.base import Linearised
 from jaxgeo.regression import choosing
 from jaxgeo.regression.glm import sampling
-from jaxgeo.regression.glm.approximating import Search
+from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.counts import Cavity, Counts, latent_sites
-from jaxgeo.regression.glm.posterior import Posterior
+from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative
 from jaxgeo.regression.priors import Priors, free_elements, resolve
@@ -101,13 +101,13 @@ class CountModel:
     def free(self) -> dict[str, np.ndarray]:
         return {"beta": np.ones(self.sample.design.shape[1], bool)} | free_elements(self.priors)
 
-    def posterior(self, start: Values, padded: bool = True) -> Posterior:
+    def posterior(self, start: Values, padded: bool = True) -> LatentPosterior:
         working, linearised = _working(self.sample)
         centre = starting_position(working, self.priors, self.structure, start)[0]
         cavity = Cavity(linearised.trend, np.full(len(working), linearised.variance))
         latent = LatentModel.of(self.sample.frame.centred(self.structure.form), self.priors.normal)
         counts = Counts.of(self.sample, latent, self.neighbors, cavity, padded)
-        return Posterior(counts, self.priors, centre, np.eye(len(centre)))
+        return LatentPosterior(counts, self.priors, centre, np.eye(len(centre)))
 
     def _check_log_concave(self) -> None:
         assert self.sample.counting is not None
@@ -129,7 +129,7 @@ class CountModel:
     def prepared(self) -> tuple[Counts, Priors]:
         self._check_exact("The NumPyro model")
         posterior = self.posterior({}, padded=False)
-        mode = Search.of(posterior, np.random.default_rng(0), Unseen()).mode()
+        mode = ModeSearch.of(posterior, np.random.default_rng(0), Unseen()).mode()
         return replace(posterior.counts, cavity=mode.sweep.cavity, correlation=self.structure.correlation), self.priors
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:

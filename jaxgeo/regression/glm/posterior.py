@@ -21,9 +21,9 @@ from jaxgeo.core.solvers import cholesky
 from jaxgeo.latent.fields import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.regression import coordinates
-from jaxgeo.regression.glm.counts import Counts, Model
+from jaxgeo.regression.glm.counts import Counts, LinkedModel
+from jaxgeo.regression.glm.expectation_propagation import Pseudo, Smoother
 from jaxgeo.regression.glm.preconditioning import Guide
-from jaxgeo.regression.glm.smoothing import Pseudo, Smoother
 from jaxgeo.regression.priors import Priors
 
 
@@ -49,7 +49,7 @@ class Transport(eqx.Module):
         return self.coefficients + shift, self.effects + self.slopes @ shift + error
 
 
-class Given(eqx.Module):
+class Whitened(eqx.Module):
     """The part of the posterior that depends on one value of the parameters."""
 
     transport: Transport
@@ -58,7 +58,7 @@ class Given(eqx.Module):
     likelihood: Likelihood
     log_evidence: Array
 
-    def __init__(self, model: Model, pseudo: Pseudo):
+    def __init__(self, model: LinkedModel, pseudo: Pseudo):
         smoother = Smoother(model, field := model.field(), pseudo)
         assert isinstance(field, DenseField) and isinstance(smoother.noisy, DenseNoisy)
         estimate, noise = smoother.estimate(*smoother.observed), smoother.noise[:, None]
@@ -94,13 +94,13 @@ def model(counts: Counts, priors: Priors) -> None:
     parameters = priors.sample()
     own = counts.at(parameters)
     normal = dist.Normal(validate_args=False).expand((latent_size(counts, priors),))
-    log_likelihood, latent = Given(own, Pseudo.of(own, counts.cavity)).at(counts, numpyro.sample("white", normal))
+    log_likelihood, latent = Whitened(own, Pseudo.of(own, counts.cavity)).at(counts, numpyro.sample("white", normal))
     numpyro.factor("likelihood", log_likelihood)
     for name in latent.keys() - parameters.keys():
         numpyro.deterministic(name, latent[name])
 
 
-class Posterior(eqx.Module):
+class LatentPosterior(eqx.Module):
     """The density of `model`, with the parameters at centre + scale · position in unconstrained coordinates."""
 
     counts: Counts
@@ -110,7 +110,7 @@ class Posterior(eqx.Module):
     guide: Guide | None = None  # which the density needs, and the search for the mode does not
 
     @classmethod
-    def held(cls, counts: Counts, parameters: Parameters) -> "Posterior":
+    def held(cls, counts: Counts, parameters: Parameters) -> "LatentPosterior":
         """That of β and W alone, with the parameters at these values."""
         return cls(counts, Priors(dict(parameters)), np.zeros(0), np.eye(0))
 
@@ -119,19 +119,19 @@ class Posterior(eqx.Module):
         log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
         return log_density, self.priors.assemble(values)
 
-    def model(self, position: Array) -> Model:
+    def model(self, position: Array) -> LinkedModel:
         return self.counts.at(self.prior(position)[1])
 
     @property
     def latent_size(self) -> int:
         return latent_size(self.counts, self.priors)
 
-    def given(self, position: Array) -> tuple[Given, Array, Parameters]:
+    def given(self, position: Array) -> tuple[Whitened, Array, Parameters]:
         log_prior, parameters = self.prior(position)
         assert self.guide is not None
-        return Given(self.counts.at(parameters), self.guide.at(position, self.counts.rows)), log_prior, parameters
+        return Whitened(self.counts.at(parameters), self.guide.at(position, self.counts.rows)), log_prior, parameters
 
-    def at(self, given: tuple[Given, Array, Parameters], white: Array) -> tuple[Array, dict[str, Array]]:
+    def at(self, given: tuple[Whitened, Array, Parameters], white: Array) -> tuple[Array, dict[str, Array]]:
         """The log density without the normals' own, and the draw. W is recorded in single precision, as it is long."""
         log_likelihood, latent = given[0].at(self.counts, white)
         return given[1] + log_likelihood, {**given[2], **latent, "W": latent["W"].astype(jnp.float32)}

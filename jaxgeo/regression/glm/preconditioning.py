@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.regression.glm.smoothing import Pseudo
+from jaxgeo.regression.glm.expectation_propagation import Pseudo
 
 _REACH, _LENGTH = 4.0, 3.0  # in the posterior's sds: how far the anchors go, and over what the kernel is smooth
 

@@ -27,14 +27,14 @@ from jaxgeo.latent.fields import APART, WithSiteEffects
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Normals
-from jaxgeo.prediction.engine import Conditional, Engine, Family, Moments, Predictive
+from jaxgeo.prediction.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import predicting
 from jaxgeo.regression.composition import each_draw
-from jaxgeo.regression.glm.approximating import UNSETTLED, Search, first_pseudo, normals_for
-from jaxgeo.regression.glm.counts import Cavity, Counts, Model
-from jaxgeo.regression.glm.posterior import Posterior
-from jaxgeo.regression.glm.smoothing import Pseudo, Smoother, Trial, settle
+from jaxgeo.regression.glm.approximating import UNSETTLED, ModeSearch, first_pseudo, normals_for
+from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel
+from jaxgeo.regression.glm.expectation_propagation import Pseudo, Replicated, Smoother, settle
+from jaxgeo.regression.glm.posterior import LatentPosterior
 
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
@@ -42,7 +42,7 @@ _SHIFTS, _SKEWNESS, _MOST_SKEWED = (_SHIFTS - 2) / np.sqrt(2), np.sqrt(2), 0.7  
 DRAWS, _TOGETHER = 192, 24  # of the field, for the variances of an approximate fit; and of those, at a time
 
 
-class FromAll(Conditional):
+class FromApproximation(Conditional):
     """Each count adds to the third cumulant of a place by the cube of its regression on that count's η."""
 
     counts: Counts
@@ -66,14 +66,14 @@ class FromAll(Conditional):
         return Moments(means[None], (variance - arm**2)[None], np.ones(len(_SHIFTS)))
 
 
-def _covariances(model: Model, points: Array) -> tuple[Array, Array]:
+def _covariances(model: LinkedModel, points: Array) -> tuple[Array, Array]:
     """Of W at marked points with W at the sites, and its variances."""
     cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.points))
     return cross, (1 + APART) * model.covariance.continuous(points, points)
 
 
-def _engine(conditional: "FromAll | FromDraws") -> Engine:
-    return Engine.of(conditional, Family(), len(conditional.counts.real), 1, None)
+def _engine(conditional: "FromApproximation | FromDraws") -> Engine:
+    return Engine.of(conditional, ComponentForm(), len(conditional.counts.real), 1, None)
 
 
 def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], numbered: bool) -> np.ndarray:
@@ -86,25 +86,32 @@ def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], n
     )
 
 
-class Nodes(NamedTuple):
+class ApproximationNodes(NamedTuple):
     """The few draws that stand for the posterior."""
 
     draws: Parameters
     weights: np.ndarray
 
     @classmethod
-    def of(cls, counts: Counts, where: np.ndarray, draws: Parameters, probes: tuple, progress: bool) -> "Nodes":
+    def of(
+        cls, counts: Counts, where: np.ndarray, draws: Parameters, probes: tuple, progress: bool
+    ) -> "ApproximationNodes":
         def some(numbers: np.ndarray) -> Parameters:
             return {name: x[numbers] for name, x in draws.items()}
 
-        engine, every = _engine(FromAll(counts)), nodes.Posterior(where, np.tile(_SHARES, (len(where), 1)))
+        engine, every = (
+            _engine(FromApproximation(counts)),
+            nodes.WeightedDraws(where, np.tile(_SHARES, (len(where), 1))),
+        )
         effort = nodes.Effort.of(len(counts.real), dense=True)
         effort = effort._replace(most=max(effort.most // 4, 32), slack=2)  # a draw takes several factorisations
-        chosen = nodes.choose(every, lambda own: engine.examine(some(own), probes), Family(), 1, effort, progress)
+        chosen = nodes.choose(
+            every, lambda own: engine.examine(some(own), probes), ComponentForm(), 1, effort, progress
+        )
         return cls(some(chosen.draws), chosen.weights)
 
     def predictive(self, counts: Counts) -> Predictive:
-        return _engine(FromAll(counts)).at(self.draws, self.weights)
+        return _engine(FromApproximation(counts)).at(self.draws, self.weights)
 
 
 class Fields(NamedTuple):
@@ -118,7 +125,7 @@ class Fields(NamedTuple):
         return jax.tree.map(lambda x: x[rows], self)
 
 
-def _given_effects(counts: Counts, model: Model, effects: AnyArray) -> Conditioned:
+def _given_effects(counts: Counts, model: LinkedModel, effects: AnyArray) -> Conditioned:
     """The field given its values, which are (s,) or (s, k), at the real sites of a dense model."""
     values = jnp.zeros((len(counts.real), *effects.shape[1:])).at[: len(effects)].set(effects)
     return Observed(counts.points, counts.points[:, :0], values, None, Padding(counts.real, counts.real[:0])).given(
@@ -174,7 +181,7 @@ def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tupl
 @brief
 def _trial(counts: Counts, draw: Parameters, pseudo: Pseudo, normals: Array) -> tuple[Array, Array, tuple]:
     model = counts.at(draw)
-    trial = Trial.of(smoother := Smoother(model, model.field(), pseudo), normals)
+    trial = Replicated.of(smoother := Smoother(model, model.field(), pseudo), normals)
     return (model.unmix @ trial.coefficients).at[:, 0].add(model.beta), trial.effects, trial.moments(smoother)
 
 
@@ -202,7 +209,7 @@ class Simulated(NamedTuple):
     @classmethod
     def of(cls, counts: Counts, draw: Parameters, progress: bool, count: int = DRAWS, seed: int = 0) -> "Simulated":
         """The cavity of the counts must have settled at this draw."""
-        pseudo = first_pseudo(Posterior.held(counts, draw), np.zeros(0))
+        pseudo = first_pseudo(LatentPosterior.held(counts, draw), np.zeros(0))
         placed = jax.device_put((counts, draw, pseudo))
 
         def some(number: int) -> tuple:
@@ -233,7 +240,7 @@ class Simulated(NamedTuple):
 
 def settled(counts: Counts, draw: Parameters) -> Counts:
     """With the cavity that these parameters give."""
-    found = Search.of(Posterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
+    found = ModeSearch.of(LatentPosterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
     if not found.converged:
         raise ValueError(UNSETTLED)
     return replace(counts, cavity=found.sweep.cavity)

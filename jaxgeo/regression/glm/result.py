@@ -34,8 +34,8 @@ from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import Asked
 from jaxgeo.regression.glm import predicting, sampling
 from jaxgeo.regression.glm.counts import Cavity, Counts
-from jaxgeo.regression.glm.posterior import Posterior
-from jaxgeo.regression.glm.predicting import Fields, Nodes, Simulated
+from jaxgeo.regression.glm.posterior import LatentPosterior
+from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields, Simulated
 from jaxgeo.regression.glm.trends import separated
 from jaxgeo.regression.result import SCORE_DRAWS, RegressionFit, dic_table
 
@@ -116,12 +116,12 @@ class CountFit(RegressionFit):
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
         return marked(sites, nugget=target != "signal" or lacks_nugget(self._model.covariance))
 
-    def _nodes(self, target: str, progress: bool) -> Nodes:
-        def choose() -> Nodes:
+    def _nodes(self, target: str, progress: bool) -> ApproximationNodes:
+        def choose() -> ApproximationNodes:
             sites, design = nodes.probes(self.sample)
             probes = self._marked(sites, target), design * (target != "effects")
             draws = self._spread(self.stats["lp"].size)
-            return Nodes.of(self._counts, self._positions(draws), draws, probes, progress)
+            return ApproximationNodes.of(self._counts, self._positions(draws), draws, probes, progress)
 
         return self._predictors.get(f"nodes of {target}", choose)
 
@@ -160,7 +160,7 @@ class CountFit(RegressionFit):
         """New draws of β and W given other data, with the other parameters held at their posterior medians."""
         held = {name: np.median(x, axis=0) for name, x in self._spread(self.stats["lp"].size).items()}
         schedule = Schedule(chains=2, warmup=None, draws=500, target_ess=1, thin=1, seed=0, progress=False)
-        drawn, _, effects = sampling.exactly(Posterior.held(counts, held), False, schedule, dict)
+        drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, held), False, schedule, dict)
         cavity = np.array(counts.cavity)[:, : len(rest)]
         return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, effects=effects)
 

@@ -17,9 +17,9 @@ from jaxgeo.inference.latent import LatentMetropolis
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import Sampler
 from jaxgeo.regression import coordinates
-from jaxgeo.regression.glm.approximating import Search
+from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.counts import Cavity
-from jaxgeo.regression.glm.posterior import Posterior
+from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.sampling import Drawn
 
 LAPLACE = "the {}Laplace approximation, corrected by expectation propagation (not MCMC)"
@@ -32,13 +32,13 @@ class Found(NamedTuple):
 
 
 @unoptimised
-def _parameters(posterior: Posterior, positions: Array) -> Parameters:
+def _parameters(posterior: LatentPosterior, positions: Array) -> Parameters:
     return jax.vmap(lambda position: posterior.prior(position)[1])(positions)
 
 
-def approximately(posterior: Posterior, schedule: Schedule) -> Found:
+def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
     with bar(schedule.progress, "fitting") as shown:
-        search = Search.of(posterior, schedule.random(3), shown)
+        search = ModeSearch.of(posterior, schedule.random(3), shown)
         mode = search.mode()
         root, beta_root = search.spread(mode)
     check_mode(mode.converged)
@@ -56,9 +56,9 @@ def approximately(posterior: Posterior, schedule: Schedule) -> Found:
     return Found(drawn, mode.sweep.cavity)
 
 
-def exactly(posterior: Posterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
+def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
     with bar(schedule.progress, "approximating") as shown:
-        search = Search.of(posterior, schedule.random(3), shown)
+        search = ModeSearch.of(posterior, schedule.random(3), shown)
         guide = search.guide(mode := search.mode())
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=mode.root, guide=guide)
     names = [name for name, _ in coordinates.layout(posterior.priors)] + ["white"] * (posterior.latent_size * nuts)

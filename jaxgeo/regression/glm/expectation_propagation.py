@@ -16,7 +16,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.solvers import cholesky
 from jaxgeo.latent.fields import DenseNoisy, FieldPrior, Noisy, SparseField
-from jaxgeo.regression.glm.counts import Cavity, Model
+from jaxgeo.regression.glm.counts import Cavity, LinkedModel
 
 _LEAST_PRECISION = 1e-8
 _LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row
@@ -29,7 +29,7 @@ class Pseudo(NamedTuple):
     precision: Array
 
     @classmethod
-    def of(cls, model: Model, cavity: Cavity) -> "Pseudo":
+    def of(cls, model: LinkedModel, cavity: Cavity) -> "Pseudo":
         tilted, real = model.measured.tilted(*map(jnp.asarray, cavity)), model.counts.rows
         # Unless the likelihood is log-concave a row can widen its cavity, which no observation does.
         least = _LEAST_PRECISION if model.measured.likelihood.log_concave else 0.02 / cavity.variance
@@ -59,13 +59,13 @@ class Estimate(NamedTuple):
 class Smoother(eqx.Module):
     """The Gaussian model. A site's rows tell of its W by their weighted mean, and of γ by their differences too."""
 
-    model: Model
+    model: LinkedModel
     field: FieldPrior
     pseudo: Pseudo
     noise: Array  # (s,): the variance of that mean
     noisy: Noisy
 
-    def __init__(self, model: Model, field: FieldPrior, pseudo: Pseudo):
+    def __init__(self, model: LinkedModel, field: FieldPrior, pseudo: Pseudo):
         self.model, self.field, self.pseudo = model, field, pseudo
         self.noise = 1 / (model.counts.by_site(pseudo.precision) + ~model.counts.real)
         self.noisy = field.plus(self.noise)
@@ -135,7 +135,7 @@ class Smoother(eqx.Module):
         return known[site] + (solve_triangular(estimate.factor, gaps.T, lower=True) ** 2).sum(axis=0)
 
 
-class Trial(NamedTuple):
+class Replicated(NamedTuple):
     """The estimate from the pseudo-observations, beside its errors on k data sets drawn from the Gaussian model.
 
     Those errors are draws from the posterior, less its mean.
@@ -147,7 +147,7 @@ class Trial(NamedTuple):
     noise: Array  # (n, k): what was added to η, in sds
 
     @classmethod
-    def of(cls, smoother: Smoother, normals: Array, start: Array | None = None) -> "Trial":
+    def of(cls, smoother: Smoother, normals: Array, start: Array | None = None) -> "Replicated":
         """From (s + n + p, k) standard normals."""
         (values, targets), site = smoother.observed, smoother.model.counts.site
         white, noise, prior = jnp.split(normals, [len(smoother.noise), len(smoother.noise) + len(site)])
@@ -189,7 +189,7 @@ def movement(old: tuple[Array, Array], new: tuple[Array, Array], real: AnyArray)
     return jnp.sqrt(jnp.maximum(squares.sum() / real.sum(), squares.max() / 400))
 
 
-def settle(model: Model) -> tuple[Smoother, Estimate, Cavity]:
+def settle(model: LinkedModel) -> tuple[Smoother, Estimate, Cavity]:
     """The approximation of a dense model, by sweeps from the cavity of its counts. It is NaN if they do not settle."""
     field, real = model.field(), model.counts.rows
 
