@@ -82,7 +82,10 @@ def _by_response(
     parts = {}
     for index, response in enumerate(names[0]):
         if all(response in own for own in names):
-            rows = {name: x[x["response"] == response] if "response" in x else x for name, x in tables.items()}
+            rows = {
+                name: x[x["response"] == response].drop(columns="response") if "response" in x else x
+                for name, x in tables.items()
+            }
             if len({len(table) for table in rows.values()}) > 1:
                 raise _different(samples)
             parts[response] = _side_by_side(rows, samples, groups[~np.isnan(samples[0].values[:, index])])
@@ -138,10 +141,9 @@ def compare(
             options["leave_out"] = leave_out
         else:
             options["folds"] = assign_folds(first, folds, block, seed, leave_out)
+        singly: dict = {"leave_out": "value"} if by_value else {}
         tables = {
-            name: fit.cross_validate(
-                **options | ({"leave_out": "value"} if by_value and len(fit.sample.responses) > 1 else {})
-            )
+            name: fit.cross_validate(**options | (singly if len(fit.sample.responses) > 1 else {}))
             for name, fit in each(progress, "fits", fits.items())
         }
     return _by_response(tables, samples, groups, scale) if several else _side_by_side(tables, samples, groups)
