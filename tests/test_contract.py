@@ -1,17 +1,22 @@
 """What every predictor promises."""
 
 import dataclasses
+import inspect
 import pickle
 import subprocess
 import sys
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
+from jaxgeo.covariance import Coregional, Exponential, Nugget
 from tests.outcomes import check_distribution
+from tests.surveys import drawn
 
 INTERVAL = ["prediction", "sd", "lower", "upper"]
 # The options, the names of the results, and how nearly other units must give the same answer.
@@ -132,3 +137,56 @@ def test_replicates_resemble_the_data(method, field):
     assert replicates.dims == ("chain", "draw", "site")
     below = (replicates < observed).mean(["chain", "draw"])
     np.testing.assert_allclose(below, fitted(method, field).cross_validate()["pit"], atol=0.06)
+
+
+def deformation(field):
+    series = drawn(np.exp(-cdist(field[:8][["x", "y"]], field[:8][["x", "y"]]) / 4) + 0.1 * np.eye(8), count=60).T
+    return jg.deformation.fit(series, field[:8], sampler="map", variance="constant")
+
+
+LAPLACE, FAINT = {"sampler": "laplace", "draws": 10}, {"sigma2": 0.5, "phi": 0.5}
+TIED = Coregional([[1, -1], [-1, 2]], Exponential(1, 2)) + Coregional(0.2 * np.eye(2), Nugget(1))
+STUDENT = jg.likelihoods.Custom(lambda eta: dist.StudentT(4, eta, 0.4))
+# Every kind of fit that has a predictive distribution.
+KINDS = {
+    "kriging": lambda data: fitted("kriging", data),
+    "cokriging": lambda data: jg.kriging.fit(["z ~ u", "w ~ 1"], data, covariance=TIED),
+    "regression": lambda data: fitted("regression", data),
+    "several responses": lambda data: jg.regression.fit(["z ~ u", "w ~ 1"], data, model=5, **LAPLACE),
+    "counts": lambda data: jg.regression.fit("round(z) ~ u", data, family="poisson", priors=FAINT),
+    "own likelihood": lambda data: jg.regression.fit("z ~ u", data, family=STUDENT, priors=FAINT),
+    "btg": lambda data: fitted("btg", data),
+    "deformation": deformation,
+}
+
+
+@pytest.mark.parametrize("verb", ["predict", "quantile", "cdf", "exceedance", "simulate", "aggregate"])
+def test_a_verb_has_the_same_options_on_every_class(verb):
+    usual = inspect.signature(getattr(jg.kriging.KrigingFit, verb)).parameters
+    for kind in (jg.regression.RegressionFit, jg.regression.CountFit, jg.btg.BTGFit, jg.deformation.DeformationFit):
+        own = inspect.signature(getattr(kind, verb)).parameters
+        assert "options" in own or {name: own[name].default for name in usual} == {
+            name: x.default for name, x in usual.items()
+        }
+
+
+@pytest.mark.filterwarnings("ignore::jaxgeo.JaxgeoWarning")
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_fit_answers_the_same_questions(kind, field):
+    fit, when = KINDS[kind](field), {"time": 3} if kind == "deformation" else {}
+    result = fit.predict(NEW, 0.8, quantiles=[0.1, 0.5], exceed=[5], **when)
+    np.testing.assert_allclose(result["quantile_0.1"], result["lower"], rtol=1e-5)
+    np.testing.assert_allclose(result["exceedance_5"], fit.exceedance(NEW, 5, **when), atol=1e-9)
+    draws = fit.simulate(NEW, 300, **when)
+    assert ((result["lower"] < draws) & (draws < result["upper"])).mean() == pytest.approx(0.8, abs=0.05)
+
+    corners = np.array([[-0.5, -0.5], [-0.5, 0.5], [0.5, -0.5], [0.5, 0.5]])
+    points = fit.predict(pd.DataFrame(corners + np.array([5, 3]), columns=["x", "y"]).assign(u=-1.0), **when)
+    block = fit.predict(NEW[2:3], block=corners, **when).isel(site=0)
+    width = block["upper"] - block["lower"]
+    assert (abs(block["prediction"] - points["prediction"].mean("site")) < 0.05 * width).all()
+    assert (width < (points["upper"] - points["lower"]).mean("site")).all()
+    if kind != "deformation":
+        free = fit.simulate(NEW, 300, conditional=False)
+        assert (free.std("draw").mean("site") > draws.std("draw").mean("site")).all()
+        assert jg.compare({kind: fit})["rmspe_diff"].max() == 0

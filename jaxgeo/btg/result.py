@@ -271,6 +271,11 @@ class BTGFit(Probabilistic):
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
         return self.sample.data_at(sites, design) if target is None else None
 
+    def _require_field(self) -> None:
+        raise ValueError(
+            "BTG's spatial effects are on another scale for each λ. Draw the signal, with target='signal'."
+        )
+
     def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws of θ and λ, by weight."""
         (thetas, powers), weights = Nodes(*self.sampled).rows, softmax(self.log_posterior)

@@ -181,6 +181,9 @@ class KrigingFit(Probabilistic):
     def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
         return None if self._moving else Normals.of(*self._kriger.over(cells, parts, progress))
 
+    def _require_field(self) -> None:
+        check_sill(self.covariance, "Telling the spatial effects from the trend", "Leave effects out.")
+
     def _sets(self, draws: int, values: int) -> int:
         return 1
 

@@ -298,8 +298,11 @@ class Verbs(ABC):
         sample = self.sample.asking(target)
         if effects:
             self._require_field()
-            check_choice("scale for the spatial effects:", scale, ("model", *["link"] * bool(sample.counting)))
-            scale, target = ("link", target) if sample.counting else ("model", "signal")
+        if effects and sample.counting:  # behind a link, the nugget is one of the effects
+            scale = "link"
+        elif effects:
+            check_choice("scale for the spatial effects:", scale, ("model",))
+            target = "signal"
         scales = self._scales(scale, target)
         places = Target.of(new, sample, trend=not effects, responses=[own.name for own in scales])
         drawing = Drawing(np.random.default_rng(seed), seed, target, conditional, neighbors)

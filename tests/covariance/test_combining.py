@@ -223,3 +223,15 @@ def test_a_declared_support_is_kept_and_a_held_parameter_is_not_fitted(field):
     with jg.core.problems.hushed():
         found = jg.variogram.estimate("z ~ u", field).fit(Bounded(0.7, 250.0), "reml")
     assert found.sill == 0.7 and found.azimuth == pytest.approx(200)
+
+
+def test_a_nugget_that_varies_is_filtered_and_drawn_place_by_place():
+    model = (Exponential(1, 300) + Nugget(0.5)).scaled(lambda point: 0.2 + point[0] / 1000)
+    table = pd.DataFrame(points := anywhere(30), columns=["x", "y"]).assign(z=np.exp(drawn(model(points))))
+    fit, new = jg.kriging.fit("log(z) ~ 1", table, covariance=model), pd.DataFrame({"x": [50.0, 950], "y": 500.0})
+    signal, measurement = (fit.predict(new, target=target) for target in ("signal", "measurement"))
+    np.testing.assert_allclose(measurement["sd"] ** 2 - signal["sd"] ** 2, 0.5 * (0.2 + new["x"] / 1000) ** 2)
+    np.testing.assert_allclose(fit.simulate(new, 3000, target="measurement").std("draw"), measurement["sd"], rtol=0.05)
+    means = fit.simulate(new, 3000, block=[[0, 0]], scale="original").mean("draw")
+    np.testing.assert_allclose(means, fit.predict(new, scale="original")["prediction"], rtol=0.05)
+    np.testing.assert_allclose(fit.predict(new, block=[[0, 0]], scale="original")["prediction"], means, rtol=0.05)
