@@ -87,6 +87,7 @@ nav:
   - Guide:
       - input.md
       - answers.md
+      - model.md
       - defaults.md
       - conventions.md
       - files.md
@@ -105,6 +106,7 @@ nav:
       - reference/deformation.md
       - reference/inference.md
       - reference/kriging.md
+      - reference/likelihoods.md
       - reference/network.md
       - reference/plot.md
       - reference/ppmt.md

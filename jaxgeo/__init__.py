@@ -94,7 +94,7 @@ if TYPE_CHECKING:
 
 
 def _load(module: str) -> ModuleType:
-    """Import with the garbage collector at rest: it would take a fifth of the time, and find nothing to free."""
+    """Import with the garbage collector at rest. It would find nothing to free, and take 15 % of a first small map."""
     if f"jaxgeo.{module}" in sys.modules or not gc.isenabled():
         return import_module(f"jaxgeo.{module}")
     gc.disable()

@@ -21,8 +21,13 @@ def names(module: ModuleType) -> list[str]:
 
 
 def members(kind: type) -> dict[str, object]:
-    """What the class defines or inherits within jaxgeo, and documents. A covariance's are listed under Covariance."""
-    if issubclass(kind, jg.covariance.Covariance) and kind is not jg.covariance.Covariance:
+    """What the class defines or inherits within jaxgeo, and documents.
+
+    Those of a covariance or a likelihood are listed under its base class.
+    """
+    if any(
+        issubclass(kind, base) and kind is not base for base in (jg.covariance.Covariance, jg.likelihoods.Likelihood)
+    ):
         return {}
     bases = [base for base in reversed(kind.__mro__) if base.__module__.startswith("jaxgeo")]
     found = {name: member for base in bases for name, member in vars(base).items() if not name.startswith("_")}
