@@ -23,7 +23,7 @@ from jaxgeo.core.student import Student
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.engine import ComponentForm
-from jaxgeo.prediction.mixture import Mixture, Transform, at_each
+from jaxgeo.prediction.mixture import Mixture, Transformation, at_each
 
 
 class Model(eqx.Module):
@@ -82,7 +82,7 @@ class Model(eqx.Module):
 
     def family(self, left_out: int = 0) -> ComponentForm:
         return ComponentForm(
-            Student.of(int(self.dof) - left_out), Transform(self.transform, self.positive, self.value_unit)
+            Student.of(int(self.dof) - left_out), Transformation(self.transform, self.positive, self.value_unit)
         )
 
     def covariance(self, theta: Array) -> Correlation:

@@ -17,7 +17,7 @@ from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen, bar, counted, each
 from jaxgeo.inference import laplace
 from jaxgeo.inference.optimising import Limits
-from jaxgeo.inference.proposal import Mixture, effective_size, fit_mixture, pool
+from jaxgeo.inference.proposal import Proposal, effective_size, fit_mixture, pool
 
 _POWERS = 33  # values of λ in the trapezoid rule
 _LIMITS = Limits(-30.0, 30.0, tolerance=1e-7)
@@ -84,7 +84,7 @@ def find_mode(chart: Chart, model: Model, shown: Unseen) -> PosteriorMode:
     def objective(data: Model, unconstrained: bool) -> laplace.Objective:
         return counted(lambda position: jax.device_get(_energy(position, chart, data, unconstrained)), shown)
 
-    def solve(starts: np.ndarray | list, unconstrained: bool) -> laplace.Search:
+    def solve(starts: np.ndarray | list, unconstrained: bool) -> laplace.SearchState:
         search = laplace.descend(objective(rough, unconstrained), starts, _LIMITS, tries=3 - 2 * bool(thinned))
         if not np.isfinite(search.value):
             raise ValueError(UNDEFINED)
@@ -141,7 +141,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
     """Quasi-Monte Carlo importance sampling of θ from a fitted mixture, and the trapezoid rule in λ."""
     random, own = np.random.default_rng(seed), np.flatnonzero(chart.free[:-1])
     centre, width = mode.position[-1], 6.4 * np.sqrt(mode.covariance[-1, -1])
-    proposal = Mixture.around(mode.position[own], mode.covariance[np.ix_(own, own)]) if len(own) else None
+    proposal = Proposal.around(mode.position[own], mode.covariance[np.ix_(own, own)]) if len(own) else None
 
     def draw(count: int) -> Weighted:
         line = centre + width * (np.linspace(-1, 1, _POWERS) if chart.free[-1] else np.zeros(1))
@@ -153,7 +153,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
         nodes = result.nodes._replace(log_weights=result.nodes.log_weights - shift)
         return Weighted(nodes, points, result.log_posterior - shift)
 
-    history: list[tuple[Mixture, np.ndarray, np.ndarray]] = []
+    history: list[tuple[Proposal, np.ndarray, np.ndarray]] = []
     batch = int(np.clip(count // 4, 32, 512))
     for _ in each(progress, "adapting", range(8)):
         trial = draw(batch)

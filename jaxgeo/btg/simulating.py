@@ -13,11 +13,11 @@ from jaxgeo.btg.equations import Model
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.mixture import Transform
+from jaxgeo.prediction.mixture import Transformation
 from jaxgeo.prediction.simulator import Scenario, drawn_about
 
-_inverse = brief(Transform.inverse)
-_forward = brief(Transform.__call__)
+_inverse = brief(Transformation.inverse)
+_forward = brief(Transformation.__call__)
 
 
 @brief
@@ -29,7 +29,7 @@ def _given(model: Model, theta: Array, power: Array) -> tuple[Array, ...]:
 class _Transformed(NamedTuple):
     """One draw of λ as a `Warp`. Values are cut at `far`, since some can lie at infinity."""
 
-    transform: Transform
+    transform: Transformation
     power: float
     far: tuple[float, float]
 
@@ -60,7 +60,7 @@ def scenarios(
         yield Scenario(model.covariance(theta), betas, residuals, sds, _Transformed(transform, power, far))
 
 
-def _replicates(model: Model, transform: Transform, thetas: Array, powers: Array, noise: Array) -> Array:
+def _replicates(model: Model, transform: Transformation, thetas: Array, powers: Array, noise: Array) -> Array:
     _, location, variance = equations.deleted(model, thetas, powers[:, None])
     return jax.vmap(transform.inverse)((location + variance**0.5 * noise[..., None])[..., 0], powers)
 

@@ -112,7 +112,7 @@ class Folds:
 
 
 @dataclass
-class Support:
+class BlockOptions:
     block: Annotated[float | None, Option(help="Predict the means of square blocks with this side.")] = None
 
 
@@ -168,10 +168,10 @@ def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> 
 
 
 def _predict(
-    source: Survey, method: Method, places: Places, answers: Answers, own: Support | transformed.Maps | None = None
+    source: Survey, method: Method, places: Places, answers: Answers, own: BlockOptions | transformed.Maps | None = None
 ) -> None:
     outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
-    further = {name: value for name, value in vars(own or Support()).items() if value}
+    further = {name: value for name, value in vars(own or BlockOptions()).items() if value}
     at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
     if (at is None) == (places.grid is None) and (at or not answers.areas):
         raise ValueError("Say where to predict, with either --at FILE or --grid STEP, or on the cells of a --raster.")
@@ -226,11 +226,11 @@ def _cross_validate(source: Survey, method: Method, folds: Folds) -> None:
 
 
 for _name, _method, *_own in (
-    ("regression", Regression, Support),
-    ("kriging", Kriging, Support),
+    ("regression", Regression, BlockOptions),
+    ("kriging", Kriging, BlockOptions),
     ("rbf", RBF),
     ("btg", transformed.BTG, transformed.Maps),
 ):
     command(predict, _name, _predict, Survey, _method, Places, Answers, *_own, help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Survey, _method, Folds, help=_method.__doc__)
-command(predict, "saved", _predict, Survey, Saved, Places, Answers, Support, help=Saved.__doc__)
+command(predict, "saved", _predict, Survey, Saved, Places, Answers, BlockOptions, help=Saved.__doc__)

@@ -20,7 +20,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_stepwise
+from jaxgeo.inference.optimising import Limits, Objective, SearchState, minimise_stepwise
 from jaxgeo.inference.stepping import evaluate
 
 _MERGED = 0.02  # the distance between two images, over that between their sites
@@ -127,7 +127,7 @@ def _unconstrain(priors: Mapping[str, Distribution], values: Draw) -> dict[str, 
     return {name: biject_to(prior.support).inv(jnp.asarray(values[name])) for name, prior in priors.items()}
 
 
-def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, Search]:
+def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, SearchState]:
     """The posterior centred on the best point that L-BFGS reaches, and the search."""
     limits = Limits(tolerance=tolerance, longest=3.0, steps=steps)
     with one_blas_thread():

@@ -21,8 +21,8 @@ from jaxgeo.covariance.base import is_noise, on_host
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.located import is_local
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
-from jaxgeo.inference.transforms import Coordinates, Factor, Linear, Logarithm, Root
+from jaxgeo.inference.optimising import Limits, Objective, SearchState, minimise_few
+from jaxgeo.inference.transforms import Coordinates, Factor, Logarithm, Proportional, Root
 
 LEAST_SHARE = 1e-8  # of the variance, that a sill can have
 FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
@@ -43,7 +43,7 @@ class Scales(NamedTuple):
         return self._replace(shortest=spacing(sites), longest=float(np.linalg.norm(np.ptp(sites, axis=0))) / 2)
 
 
-def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Linear:
+def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Proportional:
     """With many sites the likelihood is a thin ridge along which sill and range grow together.
 
     `log_sills` makes it straight.
@@ -62,13 +62,13 @@ def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Linear:
     if declared.unit == "precision":
         return Root(np.asarray(1 / scales.variance if scales.matrix is None else 1.0))
     if declared.unit == "angle":
-        return Linear(np.asarray(np.rad2deg(ones)))
+        return Proportional(np.asarray(np.rad2deg(ones)))
     if declared.support[0] == 0 and not declared.closed:
         return Logarithm(ones)
-    return Linear(np.asarray(ones * (np.abs(own.value).max() or 1.0)))
+    return Proportional(np.asarray(ones * (np.abs(own.value).max() or 1.0)))
 
 
-def _limits(own: Parameter, transform: Linear, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+def _limits(own: Parameter, transform: Proportional, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
     """Those of the parameter's coordinates."""
     if own.declared.matrix:
         return transform.limits(LEAST_SHARE, 1e6)
@@ -94,7 +94,7 @@ class _Guess(NamedTuple):
     azimuth: float
     span: float  # the range in time
 
-    def values(self, free: list[Parameter], transforms: list[Linear], scales: Scales) -> Iterator[Numeric]:
+    def values(self, free: list[Parameter], transforms: list[Proportional], scales: Scales) -> Iterator[Numeric]:
         variances = [own for own in free if own.declared.unit == "variance"]
         sills = sum(not own.is_nugget and not own.declared.matrix for own in variances)
         part = (1 - self.share) / max(sills, sum(own.declared.matrix for own in variances) - 1, 1)
@@ -183,24 +183,24 @@ class CovarianceSearch:
         known = jax.device_put((Coordinates(in_closed_form(self.coordinates.form)), loss))
         return counted(lambda position: _value_and_grad(position, *known), Unseen() if shown is None else shown)
 
-    def search(self, tolerance: float = 1e-13, tries: int = 4, shown: Unseen | None = None) -> Search:
+    def search(self, tolerance: float = 1e-13, tries: int = 4, shown: Unseen | None = None) -> SearchState:
         limits = self.limits._replace(tolerance=tolerance)
         return laplace.descend(self._objective(self.loss, shown), self.starts, limits, tries)
 
-    def polish(self, shown: Unseen, tolerance: float) -> Search:
+    def polish(self, shown: Unseen, tolerance: float) -> SearchState:
         """From the template's own values, until Newton's method too promises nothing more."""
         objective = self._objective(self.loss, shown)
         search = minimise_few(objective, self.starts[0], self.limits._replace(tolerance=tolerance))
         return laplace.refine(objective, objective, search, self.limits) if np.isfinite(search.value) else search
 
-    def refine(self, search: Search, loss: Callable[[Covariance], Array], shown: Unseen) -> Search:
+    def refine(self, search: SearchState, loss: Callable[[Covariance], Array], shown: Unseen) -> SearchState:
         """Move on to the minimum of a costlier negative log-likelihood."""
         return laplace.refine(self._objective(loss, shown), self._objective(self.loss, shown), search, self.limits)
 
     def model_at(self, position: np.ndarray) -> Covariance:
         return _tidy(self.coordinates(position, np))
 
-    def result(self, search: Search) -> Covariance:
+    def result(self, search: SearchState) -> Covariance:
         if not np.isfinite(search.value):
             raise ValueError(
                 "The covariance cannot be fitted: its matrix is singular at every starting value. Repeated sites and "

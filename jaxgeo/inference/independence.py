@@ -14,7 +14,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.kernel import Kernel, on_host, walk
-from jaxgeo.inference.proposal import DOF, Mixture, effective_size, fit_mixture, pool
+from jaxgeo.inference.proposal import DOF, Proposal, effective_size, fit_mixture, pool
 from jaxgeo.inference.stepping import (
     UNDEFINED,
     Chains,
@@ -30,7 +30,7 @@ from jaxgeo.inference.stepping import (
 
 _MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
 _FIRST_LOCAL_SHARE = 0.1  # until the proposal has settled
-Round = tuple[Mixture, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
+Round = tuple[Proposal, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
 
 class IndependenceState(NamedTuple):
@@ -38,7 +38,7 @@ class IndependenceState(NamedTuple):
     log_density: Array
     draw: PyTree
     key: Array
-    proposal: Mixture
+    proposal: Proposal
     local_share: AnyArray  # the probability of a random-walk move
 
 
@@ -49,7 +49,7 @@ class Proposed(NamedTuple):
     threshold: Array  # the log of a uniform variable, to accept by
 
 
-def propose(proposal: Mixture, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
+def propose(proposal: Proposal, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
     """From 3 + d + max(DOF) standard normals."""
     size = len(position)
     (kind, component, threshold), normals = ndtr(noise[:3]), noise[3 : 3 + size]
@@ -81,8 +81,8 @@ def _caster(starts: AnyArray) -> Callable[[PyTree], PyTree]:
     return lambda value: jax.tree.map(lambda x: np.asarray(x, starts.dtype), value)
 
 
-def _first_proposal(starts: np.ndarray) -> Mixture:
-    return Mixture.around(starts.mean(axis=0, dtype=float), np.eye(starts.shape[1]))
+def _first_proposal(starts: np.ndarray) -> Proposal:
+    return Proposal.around(starts.mean(axis=0, dtype=float), np.eye(starts.shape[1]))
 
 
 def _round(chains: Chains, tried: Tried) -> Round:
@@ -101,7 +101,7 @@ def _batch(size: int) -> int:
     return 80 + 40 * size
 
 
-def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceState) -> tuple[Mixture, _Progress]:
+def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceState) -> tuple[Proposal, _Progress]:
     """A round of adaptive importance sampling, given the chain that has the highest density."""
     size = len(best.position)
     rounds = int(progress.rounds) + 1
@@ -111,7 +111,7 @@ def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceS
         points, values, proposed = pool(history[-(4 + settled) :])
         if len(points) < 2 * least:  # most values are impossible: look both nearer and farther
             width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
-            proposal = Mixture.around(np.asarray(best.position, float), width * np.eye(size))
+            proposal = Proposal.around(np.asarray(best.position, float), width * np.eye(size))
             return proposal, _Progress(rounds, settled, rounds >= _MOST_ROUNDS)
         support = effective_size(values - proposed)
         settled += support >= least
@@ -139,7 +139,7 @@ def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
     chains.update(local_share=cast(_local_share(accepted)))
 
 
-def _refitted_from_arrays(latest: Round, progress: _Progress, state: IndependenceState) -> tuple[Mixture, _Progress]:
+def _refitted_from_arrays(latest: Round, progress: _Progress, state: IndependenceState) -> tuple[Proposal, _Progress]:
     """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
     rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
     history = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.inference.optimising import Limits, Objective, Search, minimise_few
+from jaxgeo.inference.optimising import Limits, Objective, SearchState, minimise_few
 
 _NEAR_ENOUGH = 0.02  # in log density; a fifth of a standard deviation from the mode
 
@@ -27,14 +27,14 @@ def curvature(objective: Objective, position: np.ndarray, floor: float = 1e-2, l
     return vectors * np.maximum(np.abs(values), floor) @ vectors.T
 
 
-def descend(objective: Objective, starts: Sequence[np.ndarray] | np.ndarray, limits: Limits, tries: int) -> Search:
+def descend(objective: Objective, starts: Sequence[np.ndarray] | np.ndarray, limits: Limits, tries: int) -> SearchState:
     """The best of the descents from the `tries` best starts."""
     order = np.argsort([value for value, _ in _each(objective, starts)])  # NaN sorts last
     descents = on_all_cores(lambda i: minimise_few(objective, starts[i], limits), order[:tries])
     return min(descents, key=lambda search: search.value)
 
 
-def refine(objective: Objective, rough: Objective, search: Search, limits: Limits) -> Search:
+def refine(objective: Objective, rough: Objective, search: SearchState, limits: Limits) -> SearchState:
     """Carry a minimum of `rough` over to `objective`, by quasi-Newton steps that begin with the former's Hessian."""
     x, hessian = search.position, curvature(rough, search.position)
     (value, gradient), radius = jax.device_get(objective(x)), 1.0

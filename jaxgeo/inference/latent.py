@@ -18,7 +18,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.independence import propose
-from jaxgeo.inference.proposal import DOF, Mixture, fit_mixture
+from jaxgeo.inference.proposal import DOF, Proposal, fit_mixture
 from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Record, Tried, choose, next_key
 
 _MOVES = 2  # of the parameters, for each draw
@@ -41,7 +41,7 @@ class LatentState(NamedTuple):
     position: AnyArray
     white: AnyArray
     key: AnyArray
-    proposal: Mixture
+    proposal: Proposal
     local_share: AnyArray  # the probability of a random-walk move
     leaps: AnyArray  # steps in a quarter turn
 
@@ -107,7 +107,7 @@ def _step(density: Split, state: LatentState) -> tuple[LatentState, Record]:
     return onward, {"draw": point.draw, "stats": stats, "tried": tried}
 
 
-def _refitted(proposal: Mixture, tried: Tried) -> Mixture:
+def _refitted(proposal: Proposal, tried: Tried) -> Proposal:
     """Each move's two points stand for the posterior, with the weights that Barker's rule gives them."""
     here, there, ratios = tried
     points = np.concatenate([here, there]).reshape(-1, here.shape[-1])
@@ -127,7 +127,7 @@ class LatentMetropolis:
     def begin(self, launch: Launch) -> Chains:
         density = cast(Split, launch.density)
         size, white = launch.starts.shape[1], np.zeros(density.latent_size)
-        proposal = Mixture.around(np.zeros(size), 1.5 * np.eye(size))
+        proposal = Proposal.around(np.zeros(size), 1.5 * np.eye(size))
         pairs = zip(launch.starts, launch.keys, strict=True)
         states = [
             LatentState(

@@ -27,7 +27,7 @@ from jaxgeo.inference.anisotropy import Anisotropy, find_shape, is_tried, pilot_
 from jaxgeo.inference.covariance_fitting import CovarianceSearch, Scales, check_fitted
 from jaxgeo.inference.forms import Families, as_template
 from jaxgeo.inference.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
-from jaxgeo.inference.optimising import Search
+from jaxgeo.inference.optimising import SearchState
 from jaxgeo.inference.responses import detrended, rough_covariance, thinned
 from jaxgeo.latent.observed import Observed
 
@@ -153,10 +153,10 @@ class GaussianLikelihood:
         space, times = spatial_metric(template), self.scales.times
         return space if times is None else Timed(space, 2 * self.scales.shortest / times[0])
 
-    def _result(self, problem: CovarianceSearch, search: Search) -> Fitted:
+    def _result(self, problem: CovarianceSearch, search: SearchState) -> Fitted:
         return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
 
-    def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[CovarianceSearch, Search]:
+    def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[CovarianceSearch, SearchState]:
         """Along the gradient; among many sites, on a sample of the likelihood's terms first."""
         exact = self.deviance(self._first_metric(candidates[0].template))
         loss = exact.rough(self._terms)

@@ -26,7 +26,7 @@ Objective = Callable[[PyTree], tuple[PyTree, PyTree]]
 _NEAR_BOUND = 0.01
 
 
-class Search(NamedTuple):
+class SearchState(NamedTuple):
     """As the host sees it. Inside compiled code each field is JAX's."""
 
     position: Float[np.ndarray, " d"]  # the best so far
@@ -87,10 +87,10 @@ def _method(position: AnyArray) -> tuple[ModuleType, Directions, Callable]:
     return jax.numpy, _lbfgs(), choose
 
 
-def _begin(start: PyTree, limits: Limits) -> Search:
+def _begin(start: PyTree, limits: Limits) -> SearchState:
     xp, directions, _ = _method(start)
     start = xp.clip(start, limits.low, limits.high)
-    return Search(
+    return SearchState(
         position=start,
         value=xp.array(np.inf, start.dtype),
         gradient=0 * start,
@@ -101,7 +101,7 @@ def _begin(start: PyTree, limits: Limits) -> Search:
     )
 
 
-def _advance(search: Search, value: PyTree, gradient: PyTree, limits: Limits) -> Search:
+def _advance(search: SearchState, value: PyTree, gradient: PyTree, limits: Limits) -> SearchState:
     xp, directions, either = _method(search.trial)
     x, step = search.trial, search.trial - search.position
     better = (value <= search.value + 1e-4 * search.gradient @ step) & xp.isfinite(value + gradient.sum())
@@ -130,7 +130,7 @@ def _advance(search: Search, value: PyTree, gradient: PyTree, limits: Limits) ->
 _compiled_begin, _compiled_advance = unoptimised(_begin), unoptimised(_advance)
 
 
-def minimise(loss: Callable[[Array], Array], start: Array, limits: Limits) -> Search:
+def minimise(loss: Callable[[Array], Array], start: Array, limits: Limits) -> SearchState:
     """Minimise a function of a vector inside compiled code; works under `jit` and `vmap`."""
     return jax.lax.while_loop(
         lambda search: ~search.converged & (search.steps < limits.steps),
@@ -139,7 +139,7 @@ def minimise(loss: Callable[[Array], Array], start: Array, limits: Limits) -> Se
     )
 
 
-def minimise_stepwise(objective: Objective, start: AnyArray, limits: Limits) -> Search:
+def minimise_stepwise(objective: Objective, start: AnyArray, limits: Limits) -> SearchState:
     search = _compiled_begin(start, limits)
     while not search.converged and int(search.steps) < limits.steps:
         search = _compiled_advance(search, *objective(search.trial), limits)
@@ -152,7 +152,7 @@ def prepare(size: int) -> None:
     minimise_stepwise(lambda _: (zeros[0], zeros), zeros, Limits(zeros, zeros))
 
 
-def minimise_few(objective: Objective, start: np.ndarray, limits: Limits) -> Search:
+def minimise_few(objective: Objective, start: np.ndarray, limits: Limits) -> SearchState:
     """The same search, for a few parameters."""
     with np.errstate(all="ignore"):
         search = _begin(np.asarray(start), limits)

@@ -19,7 +19,7 @@ _SAFEGUARD_WEIGHT, _SAFEGUARD_WIDTH = 0.04, 1.5
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, means and scale matrices
 
 
-class Mixture(NamedTuple):
+class Proposal(NamedTuple):
     weights: np.ndarray  # (k,)
     means: np.ndarray  # (k, d)
     factors: np.ndarray  # (k, d, d), Cholesky factors of the scale matrices
@@ -27,7 +27,7 @@ class Mixture(NamedTuple):
     constants: np.ndarray  # log weight plus log normalising constant
 
     @classmethod
-    def of(cls, weights: np.ndarray, means: np.ndarray, scales: np.ndarray) -> "Mixture":
+    def of(cls, weights: np.ndarray, means: np.ndarray, scales: np.ndarray) -> "Proposal":
         """From the first few components; the rest are given no weight."""
         used, size = means.shape
         pad = np.minimum(np.arange(COMPONENTS), used - 1)
@@ -39,7 +39,7 @@ class Mixture(NamedTuple):
         return cls(weights, means[pad], factors, np.linalg.inv(factors), constants)
 
     @classmethod
-    def guarded(cls, *groups: tuple[float, Components]) -> "Mixture":
+    def guarded(cls, *groups: tuple[float, Components]) -> "Proposal":
         """Groups of components, each with its share, behind one wide component that spans them all."""
         weights = np.concatenate([share * group[0] for share, group in groups])
         means, scales = (np.concatenate([group[index] for _, group in groups]) for index in (1, 2))
@@ -48,7 +48,7 @@ class Mixture(NamedTuple):
         return cls.of(np.append(_SAFEGUARD_WEIGHT, weights), np.vstack([centre, means]), np.vstack([[spread], scales]))
 
     @classmethod
-    def around(cls, centre: np.ndarray, scale: np.ndarray) -> "Mixture":
+    def around(cls, centre: np.ndarray, scale: np.ndarray) -> "Proposal":
         return cls.guarded((1, (np.ones(1), centre[None], scale[None])))
 
     def terms(self, points: AnyArray, xp: ModuleType = np) -> tuple[PyTree, PyTree]:
@@ -135,20 +135,20 @@ def _fit(points: np.ndarray, log_weights: np.ndarray, most: int) -> Components:
 
 def fit_mixture(
     points: np.ndarray, log_density: np.ndarray, log_proposal: np.ndarray, least: float, tail_share: float
-) -> Mixture:
+) -> Proposal:
     """Components for the body of the posterior, and with `tail_share` of the weight others for its tails.
 
     The second are fitted to a root of the density. That raises the minor modes and long ridges in which an
     independence sampler would otherwise stick. Weights are tempered to an effective size of `least`.
     """
     body, tails = log_density - log_proposal, 0.4 * log_density - log_proposal
-    return Mixture.guarded(
+    return Proposal.guarded(
         (1 - tail_share, _fit(points, _temper(body, least) * body, _BODY)),
         (tail_share, _fit(points, _temper(tails, max(least, len(points) / 10)) * tails, _TAILS)),
     )
 
 
-def pool(history: Sequence[tuple[Mixture, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pool(history: Sequence[tuple[Proposal, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
     points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
     points, values = points[np.isfinite(values)], values[np.isfinite(values)]

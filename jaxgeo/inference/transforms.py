@@ -39,7 +39,7 @@ class Transform(eqx.Module):
         raise NotImplementedError(f"{type(self).__name__} serves a search, which needs no density.")
 
 
-class Linear(Transform):
+class Proportional(Transform):
     """A parameter that is its `unit`, which has its shape, times its coordinates."""
 
     unit: np.ndarray
@@ -59,7 +59,7 @@ class Linear(Transform):
         return self.locate(low * self.unit), self.locate(high * self.unit)
 
 
-class Logarithm(Linear):
+class Logarithm(Proportional):
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return super().value(xp.exp(position), xp)
 
@@ -67,7 +67,7 @@ class Logarithm(Linear):
         return np.log(super().locate(value))
 
 
-class Root(Linear):
+class Root(Proportional):
     """For a variance, which can then come near zero but not stall there."""
 
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
@@ -77,7 +77,7 @@ class Root(Linear):
         return np.sqrt(super().locate(value))
 
 
-class Factor(Linear):
+class Factor(Proportional):
     """A matrix by its Cholesky factor, so that it is positive definite wherever the search goes."""
 
     @property

@@ -21,7 +21,7 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.forms import Template
 from jaxgeo.kriging.choosing import ChosenCovariance, choose
 from jaxgeo.kriging.result import KrigingFit
-from jaxgeo.kriging.solving import LARGEST_GLOBAL, Limits
+from jaxgeo.kriging.solving import LARGEST_GLOBAL, NeighbourLimits
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import repeatable
 
@@ -50,13 +50,13 @@ def _checked_mean(mean: ArrayLike | None, sample: Sample) -> np.ndarray | None:
 
 def _limits(
     sample: Sample, neighbors: int | str | None, radius: float | None, octant: int | None, simple: bool
-) -> Limits:
+) -> NeighbourLimits:
     size = sum(map(len, sample.by_response))
     largest = size if radius is not None or octant is not None else LARGEST_GLOBAL
     count = neighbour_count(neighbors, size if neighbors is None else len(sample), largest)
     terms = 0 if simple else max(len(formula.terms) for formula in sample.formulas)
     Neighbourhood(sample.sites, count, radius, octant=octant).check(terms)
-    return Limits(count, radius, layered=neighbors is None and count is not None, octant=octant)
+    return NeighbourLimits(count, radius, layered=neighbors is None and count is not None, octant=octant)
 
 
 def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> ChosenCovariance:

@@ -15,7 +15,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import labelled
-from jaxgeo.kriging.solving import Kriger, Limits
+from jaxgeo.kriging.solving import Kriger, NeighbourLimits
 from jaxgeo.prediction import blocks
 from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals
@@ -57,7 +57,10 @@ class KrigingFit(Probabilistic):
     @cached_property
     def _kriger(self) -> Kriger:
         return Kriger(
-            self.sample, self.covariance, self.mean, Limits(self.neighbors, self.radius, self.layered, self.octant)
+            self.sample,
+            self.covariance,
+            self.mean,
+            NeighbourLimits(self.neighbors, self.radius, self.layered, self.octant),
         )
 
     @property

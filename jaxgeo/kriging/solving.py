@@ -52,7 +52,7 @@ def _reciprocal_condition(dense: Dense, count: int, standardised: bool) -> float
     return dpocon(factor.T, np.abs(matrix).sum(axis=0).max())[0]
 
 
-class Limits(NamedTuple):
+class NeighbourLimits(NamedTuple):
     """Of a moving neighbourhood."""
 
     neighbors: int | None
@@ -70,7 +70,7 @@ class Kriger:
     sample: Sample
     covariance: Covariance
     mean: np.ndarray | None
-    limits: Limits
+    limits: NeighbourLimits
     places: np.ndarray | None = None  # at which a variogram with no sill is to be simulated
 
     def singular(self, where: str) -> ValueError:

@@ -24,7 +24,7 @@ from jaxgeo.core.loops import map_first, map_items
 from jaxgeo.core.mapping import apply_briefly, in_stages, map_chunks, on_all_cores
 from jaxgeo.core.padding import with_copies, with_zeros
 from jaxgeo.core.student import Student
-from jaxgeo.prediction.mixture import Mixture, Query, Transform
+from jaxgeo.prediction.mixture import Mixture, Query, Transformation
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 
 Draws: TypeAlias = PyTree  # a pytree of parameters, with the draws along each first axis
@@ -58,7 +58,7 @@ class ComponentForm(NamedTuple):
     """The form of the components; by default they are normal."""
 
     student: Student | None = None
-    transform: Transform | None = None
+    transform: Transformation | None = None
 
 
 class Conditional(eqx.Module):

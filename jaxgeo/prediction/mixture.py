@@ -38,7 +38,7 @@ def _logit(probabilities: Array) -> Array:
     return log(clipped / (1 - clipped))
 
 
-class Transform(eqx.Module):
+class Transformation(eqx.Module):
     """g(z/unit, λ), increasing in z. `positive` says whether it needs z > 0."""
 
     function: Callable = eqx.field(static=True)
@@ -72,7 +72,7 @@ class Mixture(eqx.Module):
     location: Components
     scale: Components
     student: Student | None = None
-    transform: Transform | None = None
+    transform: Transformation | None = None
     powers: Components = None
     used: Array | int | None = None
 
@@ -156,7 +156,7 @@ class Mixture(eqx.Module):
         mean = self.total(lambda part: part.location)
         return mean, self.total(lambda part: part.scale**2 + (part.location - mean) ** 2) ** 0.5
 
-    def _guesses(self, transform: Transform, scores: Array) -> Array:
+    def _guesses(self, transform: Transformation, scores: Array) -> Array:
         """The t at which the average component has these normal scores."""
         location, scale = self.total(lambda part: part.location), self.total(lambda part: part.scale)
         power = jnp.sum(self.weights * self.powers) / self.weights.shape[-1]

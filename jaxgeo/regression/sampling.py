@@ -30,7 +30,7 @@ from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
-from jaxgeo.inference.optimising import Limits, Search
+from jaxgeo.inference.optimising import Limits, SearchState
 from jaxgeo.inference.priors import Values
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate
@@ -212,7 +212,7 @@ def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
 
 def _mode_of(
     posterior: NormalPosterior, rough: NormalPosterior, schedule: Schedule, shown: Unseen
-) -> tuple[Search, np.ndarray, dict]:
+) -> tuple[SearchState, np.ndarray, dict]:
     """The search for the mode, which begins on the `rough` posterior; the curvature there; and the draw there."""
     visited = {}  # the draw at each position, which spares a last pass over all the data
 

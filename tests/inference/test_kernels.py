@@ -15,7 +15,7 @@ from scipy import signal, stats
 import jaxgeo as jg
 from jaxgeo.inference import BlockMetropolis, IndependenceMetropolis
 from jaxgeo.inference.diagnostics import check_convergence, mixing, summarise
-from jaxgeo.inference.proposal import Mixture
+from jaxgeo.inference.proposal import Proposal
 
 
 def curved(centre):
@@ -44,7 +44,7 @@ def test_independence_weighs_two_modes_correctly():
 
 def test_the_proposal_density_is_a_mixture_of_t_densities():
     centre, scale = np.array([1.0, -1]), np.array([[2.0, 0.5], [0.5, 1]])
-    mixture, points = Mixture.around(centre, scale), np.random.default_rng(0).normal(0, 3, (9, 2))
+    mixture, points = Proposal.around(centre, scale), np.random.default_rng(0).normal(0, 3, (9, 2))
     parts = [stats.multivariate_t(centre, s, df).pdf(points) for s, df in ((2.25 * scale, 3), (scale, 10))]
     np.testing.assert_allclose(np.exp(mixture.log_density(points)), mixture.weights[:2] @ parts)
 

@@ -5,7 +5,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.files import storage
 from jaxgeo.inference import IndependenceMetropolis, checkpoints
-from jaxgeo.inference.proposal import Mixture
+from jaxgeo.inference.proposal import Proposal
 from jaxgeo.inference.running import Schedule, run_chains
 
 
@@ -20,7 +20,7 @@ class Narrow(IndependenceMetropolis):
 
     def warm_up(self, *arguments):
         chains = super().warm_up(*arguments)
-        chains.update(proposal=Mixture.around(np.zeros(2), 0.2 * np.eye(2)))
+        chains.update(proposal=Proposal.around(np.zeros(2), 0.2 * np.eye(2)))
         return chains
 
     def retune(self, chains, tried):

@@ -6,7 +6,7 @@ import jaxgeo as jg
 from jaxgeo.covariance import Anisotropic, Exponential, Nugget
 from jaxgeo.inference import laplace
 from jaxgeo.inference.anisotropy import shape_of
-from jaxgeo.inference.optimising import Limits, Search
+from jaxgeo.inference.optimising import Limits, SearchState
 from tests.surveys import anywhere, boreholes, error, measured, surface
 
 XYZ = ("x", "y", "z")
@@ -76,7 +76,7 @@ def test_steps_that_only_shrink_are_not_convergence():
     def misleading(x):  # its slope points uphill
         return x @ x + x.sum(), -np.ones(2)
 
-    start = Search(np.zeros(2), 0.0, None, None, None, True, 0)
+    start = SearchState(np.zeros(2), 0.0, None, None, None, True, 0)
     assert not laplace.refine(misleading, lambda x: (x @ x, 2 * x), start, Limits()).converged
 
 

@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import jaxgeo as jg
 from jaxgeo.core.student import Student
-from jaxgeo.prediction.mixture import Mixture, Transform
+from jaxgeo.prediction.mixture import Mixture, Transformation
 
 
 def test_intervals_hold_their_probability(x64):
@@ -30,7 +30,7 @@ def test_transformed_components_against_scipy(x64, used):
     random = np.random.default_rng(0)
     weights, powers = np.append(random.dirichlet(np.ones(6)), [0, 0])[:, None], random.uniform(0, 0.6, (8, 1))
     location, scale = random.normal(0.5, 0.3, (8, 30)), random.uniform(0.1, 0.4, (8, 30))
-    mixture = Mixture(weights, location, scale, Student.of(9), Transform(jg.btg.box_cox, True, 5.0), powers, used)
+    mixture = Mixture(weights, location, scale, Student.of(9), Transformation(jg.btg.box_cox, True, 5.0), powers, used)
     probabilities = np.array([0.01, 0.5, 0.999])
     for probability, z in zip(probabilities, np.asarray(mixture.quantile(probabilities)), strict=True):
         t = (special.boxcox(z / 5, powers) - location) / scale
