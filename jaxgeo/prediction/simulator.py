@@ -107,9 +107,9 @@ class Simulator:
     def _exact(
         self, scenarios: list[Scenario], sites: np.ndarray, new: np.ndarray, signal: bool, drawing: Drawing
     ) -> Iterator[tuple[Scenario, np.ndarray]]:
-        given, rows = self.data.at_sites(sites)
+        given, rows = self.data.at_sites(sites if drawing.conditional else sites[:1])
         check_dense(len(new), 12, "values to simulate exactly", "Give neighbors=32.")
-        check_dense(len(rows) * drawing.conditional, 8, "data to simulate from exactly", "Give neighbors=32.")
+        check_dense(len(rows), 8, "data to simulate from exactly", "Give neighbors=32.")
         data = given._replace(design=given.design[:, :0]).observed()
         most = max(len(own.betas) for own in scenarios)
         residuals = np.array([with_zeros(own.standardised[:, rows].T, len(data.values), most) for own in scenarios])

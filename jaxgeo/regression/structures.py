@@ -122,9 +122,12 @@ class Structure(NamedTuple):
             least = 1e-3 * self.variances
             scaled = np.linalg.eigvalsh(own.value / np.sqrt(least * least[:, None]))
             matrix = own.value + np.diag(least) * (scaled[0] < 1)
-            return matrix if rank == 2 else np.diagonal(matrix) if rank else np.diagonal(matrix).mean()
+            if rank == 2:
+                return matrix
+            return np.diagonal(matrix) if rank else np.diagonal(matrix).mean()
+        value = np.ravel(own.drawn) if np.ndim(own.value) else own.drawn
+        if not own.declared.closed:
+            return np.asarray(value)
         units = {"variance": self.variances.mean(), "precision": 1 / self.variances.mean()}
         unit = 1.0 if own.relative or len(self.variances) > 1 else units.get(own.declared.unit or "", 1.0)
-        return np.maximum(
-            np.ravel(own.drawn) if np.ndim(own.value) else own.drawn, 1e-3 * unit if own.declared.closed else -np.inf
-        )
+        return np.maximum(value, 1e-3 * unit)
