@@ -128,7 +128,10 @@ def test_every_verb(case, tmp_path):
     assert (area["lower"] < area["upper"]).all() and fit.plot(cells).axes and fit.plot_diagnostics(2).axes
     if model != "kriging":
         assert np.isfinite(fit.spatial_effects(new).to_dataarray()).all() and np.isfinite(fit.dic()).all(axis=None)
-        assert np.isfinite(fit.thin(10).idata.log_likelihood["y"]).all() and fit.impute()["sd"].max() == 0
+        assert (
+            np.isfinite(fit.thin(fit.stats["lp"].shape[1] // 5).idata.log_likelihood["y"]).all()
+            and fit.impute()["sd"].max() == 0
+        )
 
     fit.save(tmp_path / "fit.nc")
     loaded = jg.load(

@@ -95,10 +95,10 @@ class Rule(NamedTuple):
     used: int
 
     @classmethod
-    def of(cls, weights: np.ndarray) -> "Rule":
-        """From (nodes, variants) weights."""
+    def of(cls, weights: np.ndarray, most: int) -> "Rule":
+        """From (nodes, variants) weights, with room for the `most` components that any response has."""
         node, variant = np.nonzero(weights)
-        room = max(64, 2 ** (len(node) - 1).bit_length())
+        room = max(64, 2 ** (most - 1).bit_length())
         padded = with_copies(node, room), with_copies(variant, room), with_zeros(weights[node, variant], room)
         return cls(*padded, len(node))
 
@@ -217,7 +217,8 @@ class Engine:
     def at(self, draws: Draws, weights: np.ndarray) -> "Predictive":
         """The mixture of these draws, with (responses, draws, variants) weights."""
         banks = on_all_cores(lambda batch: Bank(_factor(self.conditional, *batch), batch[1]), self._batches(draws))
-        return Predictive(self, jax.device_put(tuple(banks)), tuple(Rule.of(own) for own in weights))
+        most = max(int(np.count_nonzero(own)) for own in weights)
+        return Predictive(self, jax.device_put(tuple(banks)), tuple(Rule.of(own, most) for own in weights))
 
 
 @dataclass(frozen=True, eq=False)
