@@ -206,8 +206,8 @@ class Job(NamedTuple):
             shift = np.where(unstable, 0, np.nan_to_num(mean - start, posinf=0, neginf=0))
         moved = found.moved_to(mean, shift, self.quantity.ends)
         if self.quantity.threshold is not None:  # a share of cells can equal a limit, so no limit is moved inwards
-            moved.columns["lower"] = np.minimum(moved.columns["lower"], found.columns["lower"])
-            moved.columns["upper"] = np.maximum(moved.columns["upper"], found.columns["upper"])
+            moved.columns["lower"] = np.minimum(moved.columns["lower"], found.columns["lower"]).clip(0, 1)
+            moved.columns["upper"] = np.maximum(moved.columns["upper"], found.columns["upper"]).clip(0, 1)
         return moved.robust_where(unstable)
 
 

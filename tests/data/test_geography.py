@@ -54,7 +54,7 @@ def test_what_needs_a_plane_refuses(field):
     for call, message in [
         (
             lambda: jg.kriging.fit("z ~ 1", world, jg.lonlat(), covariance=MODEL).predict(world, block=1),
-            "Block kriging does not",
+            "A block does not take longitude",
         ),
         (
             lambda: jg.kriging.fit("z ~ 1", world, jg.lonlat(), covariance=MODEL.anisotropic(0, 0.5)),
