@@ -30,7 +30,7 @@ class Custom(Likelihood):
     Each parameter needs a prior, or a value to fix it at, in the `priors` of the fit. One that is called trials or
     exposure is instead given that keyword of the fit.
 
-    Args:
+    Attributes:
         function: from an array of η, and the parameters by name, to the distribution of the values.
         link: "identity", "log" or "logit". A fit predicts the inverse of this link at η. By default it is the link of
             the distribution's mean, if that is one of the three, and otherwise the identity.
