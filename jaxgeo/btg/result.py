@@ -268,9 +268,6 @@ class BTGFit(Probabilistic):
         ask = partial(self._ask, sites=sites, design=design, progress=progress, target=target)
         return self._skewed(ask, self._data_at(sites, design, target))
 
-    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
-        return self.sample.data_at(sites, design) if target is None else None
-
     def _require_field(self) -> None:
         raise ValueError(
             "BTG's spatial effects are on another scale for each λ. Draw the signal, with target='signal'."

@@ -59,6 +59,11 @@ class Parameter(NamedTuple):
         """Its value as its symbol means it."""
         return 1 / self.value if self.declared.inverted else self.value
 
+    @property
+    def flattened(self) -> PyTree:
+        """The `drawn` value as a sampler holds it: a number, or a vector in place of any array."""
+        return np.ravel(self.drawn) if np.ndim(self.value) else self.drawn
+
 
 def _steps(node: PyTree, path: KeyPath) -> Iterator[tuple[int, PyTree, str]]:
     """On the way to a leaf: the depth, the object and the name of each field."""

@@ -54,7 +54,8 @@ def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.nda
     return labelled(sites, np.where(measured, FRESH, 0))
 
 
-def _numbered(present: np.ndarray) -> np.ndarray:
+def row_numbers(present: np.ndarray) -> np.ndarray:
+    """The values that are present, counted from 0 in order, with −1 for the others."""
     return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
 
@@ -89,7 +90,7 @@ class Stacked(NamedTuple):
         rows = np.s_[:, 0] if present.shape[1] == 1 else present  # which copies nothing
         return cls(
             sites=sample.sites,
-            numbers=_numbered(present),
+            numbers=row_numbers(present),
             points=labelled(sample.sites, samples)[rows],
             design=by_response(sample.design, sample.membership)[rows],
             values=sample.values[rows],
@@ -102,7 +103,7 @@ class Stacked(NamedTuple):
         rows = self.numbers[sites][present]
         errors = None if self.errors is None else self.errors[rows]
         own = self.points[rows], self.design[rows], self.values[rows], errors
-        return Stacked(self.sites[sites], _numbered(present), *own), rows
+        return Stacked(self.sites[sites], row_numbers(present), *own), rows
 
     def observed(self, plan: Plan | None = None) -> Observed:
         """The values as compiled code takes them."""

@@ -254,10 +254,8 @@ def fit_by_likelihood(
     anisotropy: Anisotropy = "never",
 ) -> Covariance:
     """The best of several templates. `quiet` accepts a pure nugget."""
-    likelihood, given = (
-        GaussianLikelihood.of(sample, neighbors, restricted=restricted, quiet=quiet),
-        candidates[0].template,
-    )
+    likelihood = GaussianLikelihood.of(sample, neighbors, restricted=restricted, quiet=quiet)
+    given = candidates[0].template
     if not restricted:
         check_sill(given, "Maximum likelihood", "Use method='reml'.")
     centred = sample.frame.centred(given)

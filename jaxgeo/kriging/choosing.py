@@ -62,10 +62,8 @@ def choose(
     if family == "nugget" and not joint and sample.errors is None and not anisotropic:
         residuals = sample.least_squares()[1]
         return ChosenCovariance(Nugget(residuals @ residuals / (len(sample) - len(sample.terms))), "fitted by REML")
-    likelihood, source = (
-        GaussianLikelihood.of(sample),
-        " in ".join(filter(None, ["fitted by REML", approximation(sample)])),
-    )
+    likelihood = GaussianLikelihood.of(sample)
+    source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
     with bar(progress, "fitting") as shown:
         if joint:
             fitted = likelihood.best(joint_candidates(sample, family, bool(anisotropic)), shown)

@@ -143,9 +143,6 @@ class KrigingFit(Probabilistic):
         design = design / np.abs(design).max(axis=0)
         return np.abs(np.linalg.lstsq(design, np.ones(len(design)))[0]) < 1e-6
 
-    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
-        return self.sample.data_at(sites, design) if target is None else None
-
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         wanted = self._kriger.wanted(sites, design, target == "signal")
         mean, variance = self._kriger.krige(wanted, progress)

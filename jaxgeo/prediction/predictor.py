@@ -370,6 +370,9 @@ class Predictor(storage.Pickled, Displayed, ABC):
 class Probabilistic(Verbs, Predictor):
     """A fit that has a predictive distribution."""
 
+    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
+        return self.sample.data_at(sites, design) if target is None else None
+
     @abstractmethod
     def _left_out(self, progress: bool) -> Distributions:
         """Of each row, given the others."""

@@ -17,7 +17,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import FRESH
+from jaxgeo.data.stacking import FRESH, row_numbers
 from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
@@ -73,7 +73,7 @@ class Observations(eqx.Module):
     def of(cls, sample: Sample, neighbors: int | None, template: Covariance | None, correlation: str) -> "Observations":
         frame, values = sample.frame, sample.values.T.ravel()
         is_present = ~np.isnan(values)
-        numbers = np.where(is_present, np.cumsum(is_present) - 1, -1).reshape(-1, len(sample)).T
+        numbers = row_numbers(is_present).reshape(-1, len(sample)).T
         template = template and frame.centred(template)
         origin = Origin.of(frame.origin, bool(frame.coords.geographic), frame.clock.start if frame.clock else None)
         sites = sample.sites if frame.coords.geographic else np.asarray(origin.restored(jnp.asarray(sample.sites)))

@@ -129,7 +129,7 @@ def _for_distance(own: Parameter, sample: Sample, structure: Structure) -> Distr
 def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
     """A prior that follows the parameter's declared unit and support, and otherwise its starting value."""
     own, variances = structure.parameters[name], structure.variances
-    declared, value = own.declared, np.ravel(own.drawn) if np.ndim(own.value) else own.drawn
+    declared, value = own.declared, own.flattened
     low, high = declared.support
     if declared.uniform:
         middle = value if declared.unit == "angle" else 0.0

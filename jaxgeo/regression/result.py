@@ -52,13 +52,8 @@ def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sa
     named = {}
     for name in in_order(masks):
         size = max(np.shape(masks[name]), default=0)
-        labels = (
-            sample.terms
-            if name == "beta"
-            else sample.responses
-            if size == len(sample.responses)
-            else list(map(str, range(size)))
-        )
+        elements = sample.responses if size == len(sample.responses) else list(map(str, range(size)))
+        labels = sample.terms if name == "beta" else elements
         for index in (tuple(index[::-1]) for index in np.argwhere(np.asarray(masks[name]).T)):
             label = f"{name}[{', '.join(labels[i] for i in index)}]" if index else name
             named[label] = draws[name][(slice(None), slice(None), *index)]

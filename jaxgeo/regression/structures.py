@@ -125,7 +125,7 @@ class Structure(NamedTuple):
             if rank == 2:
                 return matrix
             return np.diagonal(matrix) if rank else np.diagonal(matrix).mean()
-        value = np.ravel(own.drawn) if np.ndim(own.value) else own.drawn
+        value = own.flattened
         if not own.declared.closed:
             return np.asarray(value)
         units = {"variance": self.variances.mean(), "precision": 1 / self.variances.mean()}

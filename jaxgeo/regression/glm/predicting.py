@@ -43,7 +43,10 @@ DRAWS, _TOGETHER = 192, 24  # of the field, for the variances of an approximate 
 
 
 class FromApproximation(Conditional):
-    """Each count adds to the third cumulant of a place by the cube of its regression on that count's η."""
+    """Kriging from the normal approximation of the likelihood, with a correction for skewness.
+
+    Each row adds to the third cumulant of η at a place, by the cube of the regression of that η on the row's own.
+    """
 
     counts: Counts
 
@@ -99,10 +102,8 @@ class ApproximationNodes(NamedTuple):
         def some(numbers: np.ndarray) -> Parameters:
             return {name: x[numbers] for name, x in draws.items()}
 
-        engine, every = (
-            _engine(FromApproximation(counts)),
-            nodes.WeightedDraws(where, np.tile(_SHARES, (len(where), 1))),
-        )
+        engine = _engine(FromApproximation(counts))
+        every = nodes.WeightedDraws(where, np.tile(_SHARES, (len(where), 1)))
         effort = nodes.Effort.of(len(counts.real), dense=True)
         effort = effort._replace(most=max(effort.most // 4, 32), slack=2)  # a draw takes several factorisations
         chosen = nodes.choose(

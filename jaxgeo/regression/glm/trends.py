@@ -36,12 +36,13 @@ def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
     """The terms that can grow without end and only fit the data better, and the rows that they then fit perfectly."""
     signs, design = _directions(sample), sample.design
     unmix = balanced(design) * np.sqrt(len(design))
-    if not signs.any() or _is_surely_limited(design @ unmix, signs):
+    basis = design @ unmix
+    if not signs.any() or _is_surely_limited(basis, signs):
         return [], signs[:0]
     from scipy.optimize import linprog  # slow to import
 
     # A direction that moves no row the wrong way (Konis 2007).
-    basis, free = design @ unmix, signs != 0
+    free = signs != 0
     limits = {"A_ub": -(basis * signs[:, None])[free], "b_ub": np.zeros(free.sum())}
     limits |= {} if free.all() else {"A_eq": basis[~free], "b_eq": np.zeros((~free).sum())}
     found = linprog(-signs @ basis, **limits, bounds=(-1, 1))
