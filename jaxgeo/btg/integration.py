@@ -14,9 +14,9 @@ from jaxgeo.btg.equations import Model, Nodes, evaluate, log_likelihood
 from jaxgeo.core.arrays import SameArray
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.optimising import Limits
 from jaxgeo.core.progress import Unseen, bar, counted, each
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits
 from jaxgeo.inference.proposal import Proposal, effective_size, fit_mixture, pool
 
 _POWERS = 33  # values of λ in the trapezoid rule

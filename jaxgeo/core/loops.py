@@ -15,6 +15,11 @@ Function = Callable[[PyTree], PyTree]
 Index = Array | int
 
 
+def choose(condition: Array, new: PyTree, old: PyTree) -> PyTree:
+    """`jnp.where` for two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
 def _length(items: PyTree) -> int:
     return len(jax.tree.leaves(items)[0])
 

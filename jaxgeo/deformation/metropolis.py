@@ -14,12 +14,13 @@ from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.distance import distance
+from jaxgeo.core.loops import choose
 from jaxgeo.core.problems import check_choice, check_positive
 from jaxgeo.core.solvers import Dense
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.metropolis import TunedInRounds, WalkState, rescaling
-from jaxgeo.inference.stepping import Density, Record, Step, choose, evaluate, next_key
+from jaxgeo.inference.stepping import Density, Record, Step, evaluate, next_key
 
 _POSITIVE = ("theta1", "theta2", "nugget", "thetat")
 _CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}

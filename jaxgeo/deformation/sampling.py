@@ -16,12 +16,13 @@ from scipy.spatial.distance import pdist
 
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.optimising import Limits, Objective, SearchState
 from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
 from jaxgeo.inference import laplace
-from jaxgeo.inference.optimising import Limits, Objective, SearchState, minimise_stepwise
 from jaxgeo.inference.stepping import evaluate
+from jaxgeo.inference.stepwise import minimise_stepwise
 
 _MERGED = 0.02  # the distance between two images, over that between their sites
 

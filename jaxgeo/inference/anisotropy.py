@@ -12,11 +12,11 @@ from scipy.linalg import expm
 
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import Search
+from jaxgeo.core.optimising import Limits, minimise_few
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget
 from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
-from jaxgeo.inference.covariance_fitting import FARTHEST, Scales
-from jaxgeo.inference.optimising import Limits, minimise_few
+from jaxgeo.covariance.searching import FARTHEST, Scales
 from jaxgeo.inference.profiling import Profile
 
 # What is tried: nothing; the vertical; that and the plane, each kept if the evidence is clear; or both, and kept.

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.loops import choose
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.kernel import Kernel, on_host, walk
@@ -23,7 +24,6 @@ from jaxgeo.inference.stepping import (
     Record,
     Step,
     Tried,
-    choose,
     evaluate,
     next_key,
 )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.inference.optimising import Limits, Objective, SearchState, minimise_few
+from jaxgeo.core.optimising import Limits, Objective, SearchState, minimise_few
 
 _NEAR_ENOUGH = 0.02  # in log density; a fifth of a standard deviation from the mode
 

@@ -15,11 +15,12 @@ from jaxtyping import PyTree
 from scipy.special import log_expit
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.loops import choose
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import apply_briefly
 from jaxgeo.inference.independence import propose
 from jaxgeo.inference.proposal import DOF, Proposal, fit_mixture
-from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Record, Tried, choose, next_key
+from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Record, Tried, next_key
 
 _MOVES = 2  # of the parameters, for each draw
 _ROUNDS, _MOST_LEAPS = (1, 2, 4), 24  # the lengths of the rounds of warm-up

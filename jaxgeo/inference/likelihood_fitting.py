@@ -5,30 +5,30 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
-from jax import Array
 
 from jaxgeo.core.machine import check_dense
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.optimising import SearchState
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.located import is_local
-from jaxgeo.covariance.unbounded import check_sill, definite
+from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
+from jaxgeo.covariance.searching import Scales
+from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference import profiling
 from jaxgeo.inference.anisotropy import Anisotropy, find_shape, is_tried, pilot_rows
-from jaxgeo.inference.covariance_fitting import CovarianceSearch, Scales, check_fitted
+from jaxgeo.inference.covariance_fitting import CovarianceSearch, check_fitted
 from jaxgeo.inference.forms import Families, as_template
-from jaxgeo.inference.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
-from jaxgeo.inference.optimising import SearchState
 from jaxgeo.inference.responses import detrended, rough_covariance, thinned
+from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
 
 LARGEST_DENSE = 1000  # sites
@@ -40,23 +40,6 @@ class Candidate(NamedTuple):
     template: Covariance
     fixed: Collection[str] = ()
     handicap: float = 0.0  # the log-likelihood by which it must beat the others
-
-
-class Deviance(eqx.Module):
-    """Minus the log-likelihood of a covariance, restricted (REML) or with β at its best (ML), but for a constant."""
-
-    data: Observed
-    restricted: bool = eqx.field(static=True)
-
-    def __call__(self, model: Covariance) -> Array:
-        system = self.data.given(definite(model, self.data.sites))
-        log_det = system.log_det if self.restricted else system.solver.gram(system.basis[:, :0])[1]
-        return (log_det + system.misfit) / 2
-
-    def rough(self, terms: int = ROUGH_TERMS) -> "Deviance":
-        """On a sample of the terms, if there are enough for that to pay."""
-        few = self.data.plan and self.data.plan.rough(terms)
-        return Deviance(self.data._replace(plan=few), self.restricted) if few else self
 
 
 def predecessors_for(sample: Sample, neighbors: int | str | None, largest_dense: int = LARGEST_DENSE) -> int | None:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.loops import choose
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.priors import Values
@@ -24,7 +25,6 @@ from jaxgeo.inference.stepping import (
     Launch,
     Record,
     Step,
-    choose,
     evaluate,
     next_key,
 )

@@ -25,7 +25,7 @@ from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
-from jaxgeo.inference.covariance_fitting import FARTHEST, LEAST_SHARE, Scales
+from jaxgeo.covariance.searching import FARTHEST, LEAST_SHARE, Scales
 
 _RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
 _MOST_SCANNED = 11

@@ -45,10 +45,6 @@ def next_key(key: AnyArray) -> tuple[Array, Array]:
     return jax.random.key_data(keep), use
 
 
-def choose(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-
-
 def _run(step: Step, count: int, states: PyTree) -> tuple[PyTree, PyTree]:
     """Up to `_BUFFER` steps of some chains. The count is traced, so all rounds share one compilation."""
     if len(jax.tree.leaves(states)[0]) > 1:

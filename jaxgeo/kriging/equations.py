@@ -10,11 +10,11 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.distance import as_points
 from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import Local, krige_locally
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import definite
+from jaxgeo.latent.kriging import from_all, from_neighbours, ordinary_design
 from jaxgeo.latent.observed import Observed
-from jaxgeo.latent.targets import Supports, averages, targets
+from jaxgeo.latent.targets import Supports, averages
 
 
 def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas: Supports) -> tuple[Array, Array]:
@@ -22,43 +22,6 @@ def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas:
 
 
 factor, _factor = brief(Observed.given), jax.jit(Observed.given)
-
-
-@jax.jit
-def from_all(
-    system: Conditioned,
-    covariance: Covariance,
-    sites: Array,
-    offsets: Array | None,
-    exact: Array | bool | None,
-    new: Array,
-    design: Array,
-) -> tuple[Array, Array]:
-    return system.predict(*targets(covariance, new, sites[None], offsets, exact), design)
-
-
-@jax.jit
-def from_neighbours(
-    covariance: Covariance,
-    data: Observed,
-    offsets: Array | None,
-    exact: Array | bool | None,
-    neighbours: Array,
-    new: Array,
-    new_design: Array,
-) -> tuple[Local, Array]:
-    """At (c, q, d) points with (c, q, p) designs. `neighbours` is (c, k) rows of the data, padded with −1.
-
-    The second result says where there is no neighbour.
-    """
-    sites, design, values, errors = data.take(neighbours)
-    present = neighbours >= 0
-    exact = None if exact is None else present if errors is None else present & (errors == 0)
-    each = [targets(covariance, own, sites, offsets, exact) for own in new.swapaxes(0, 1)]
-    cross, own = map(jnp.stack, zip(*each, strict=True))
-    around = covariance.around(sites, present, errors)
-    local = krige_locally(around, cross, own, design.mT, new_design.swapaxes(0, 1), values[:, None])
-    return Local(local.mean[..., 0].T, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
 
 
 @jax.jit
@@ -75,22 +38,12 @@ def deleted(system: Conditioned) -> tuple[Array, Array]:
     return result.residual[:, 0], result.covariance[:, 0, 0]
 
 
-def _ordinary(design: Array | None, points: Array, covariance: Covariance) -> Array:
-    """A constant for each response, unless there is a design."""
-    if design is not None:
-        return jnp.asarray(design)
-    count = covariance.responses or 1
-    return (
-        jax.nn.one_hot(points[:, -1] % count, count, dtype=points.dtype) if count > 1 else jnp.ones_like(points[:, :1])
-    )
-
-
 def _observed(
     covariance: Covariance, sites: Array, values: Array, design: Array | None, errors: Array | None
 ) -> Observed:
     sites = as_points(sites)
     notice_edits(covariance, sites.shape[1])
-    return Observed(sites, _ordinary(design, sites, covariance), jnp.asarray(values), errors=errors)
+    return Observed(sites, ordinary_design(design, sites, covariance), jnp.asarray(values), errors=errors)
 
 
 @precise()
@@ -129,7 +82,7 @@ def predict(
         [0.5 0.5]
     """
     data, new = _observed(covariance, sites, values, design, error_variance), as_points(new)
-    model, new_design = definite(covariance, data.sites), _ordinary(new_design, new, covariance)
+    model, new_design = definite(covariance, data.sites), ordinary_design(new_design, new, covariance)
     exact = True if error_variance is None else jnp.asarray(error_variance) == 0
     if neighbors is None:
         return from_all(_factor(data, model), model, data.sites, offsets, exact, new, new_design)

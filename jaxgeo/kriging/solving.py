@@ -22,13 +22,14 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
-from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.kriging import compact, equations, support
+from jaxgeo.latent.kriging import from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction import blocks
 from jaxgeo.prediction.estimating import Part, supports
@@ -198,7 +199,7 @@ class Kriger:
         design = self.widened(design)
         found = compact.krige(self.system, model, sites, new, design, progress) if offsets is None else None
         if found is None:
-            task = Partial(equations.from_all, self._for_many, model, sites, offsets, None)
+            task = Partial(from_all, self._for_many, model, sites, offsets, None)
             size = min(chunk_size(len(sites)), 2048) if offsets is None or len(offsets) <= 64 else 128
             found = map_chunks(task, (new, design), size, progress, run=apply_briefly)
         return found[0].reshape(shape) + wanted.known, found[1].reshape(shape)
@@ -215,7 +216,7 @@ class Kriger:
     def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
         """With the arguments that follow the neighbours."""
         observed, design = self._for_neighbours(wanted)
-        return Partial(equations.from_neighbours, model, observed, offsets, None), (wanted.points, design)
+        return Partial(from_neighbours, model, observed, offsets, None), (wanted.points, design)
 
     def _checked(self, local: Local, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
         if not local.stable.all():

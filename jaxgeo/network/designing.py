@@ -18,6 +18,7 @@ from jaxgeo.core.compiling import Program, brief
 from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.machine import check_dense, one_blas_thread
 from jaxgeo.core.mapping import double_precision, map_chunks
+from jaxgeo.core.optimising import Limits
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.problems import check_choice, check_count
 from jaxgeo.core.progress import bar, counted
@@ -30,7 +31,7 @@ from jaxgeo.data.frames import Coords, check_degrees, check_planar, georeference
 from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_given_model, check_near
 from jaxgeo.files.opening import locate, open_boundary
-from jaxgeo.inference.optimising import Limits, minimise_stepwise
+from jaxgeo.inference.stepwise import minimise_stepwise
 from jaxgeo.network.variance import among_real, monomials
 
 if TYPE_CHECKING:

@@ -16,9 +16,9 @@ from jaxgeo.core.arrays import precise
 from jaxgeo.core.compiling import Program
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.optimising import Limits, minimise
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.progress import each
-from jaxgeo.inference.optimising import Limits, minimise
 from jaxgeo.ppmt.steps import gaussianise
 
 MOST_ITERATIONS = 300

@@ -21,7 +21,7 @@ from jaxgeo.core.neighbours import (
 )
 from jaxgeo.core.problems import check_count, check_positive, warn
 from jaxgeo.core.time_neighbours import Paced
-from jaxgeo.inference.metrics import Metric, Timed
+from jaxgeo.covariance.metrics import Metric, Timed
 
 _SHARED, _BESIDE = 40, 8  # automatic neighbours: of all responses together, and of one that is dense
 

@@ -23,7 +23,8 @@ from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.inference.covariance_fitting import CovarianceSearch
 from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Deviance, GaussianLikelihood
+from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
+from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.scoring import normal_crps

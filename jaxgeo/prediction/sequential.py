@@ -28,9 +28,9 @@ from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor, plus_errors
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered
+from jaxgeo.covariance.metrics import Metric, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
-from jaxgeo.inference.metrics import Metric, Timed, earlier_in
-from jaxgeo.latent.fields import APART
+from jaxgeo.latent.site_effects import APART
 from jaxgeo.prediction.block_validation import wide_gap
 
 _BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours

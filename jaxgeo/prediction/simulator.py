@@ -24,8 +24,8 @@ from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import square_root
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import is_noise
+from jaxgeo.covariance.metrics import Metric
 from jaxgeo.data.stacking import Stacked, Wanted
-from jaxgeo.inference.metrics import Metric
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.sequential import Path

@@ -20,10 +20,11 @@ from scipy.special import expit
 from jaxgeo.core.compiling import BRIEF_ON_ALL_CORES, Program
 from jaxgeo.core.loops import map_first
 from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.optimising import Limits
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.optimising import Limits, minimise_stepwise, prepare
+from jaxgeo.inference.stepwise import minimise_stepwise, prepare
 from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.rbf import equations

@@ -18,9 +18,9 @@ from jaxgeo.core.parameters import Parameters, parameters_of
 from jaxgeo.core.roots import increasing_root
 from jaxgeo.core.solvers import invert_small, plus_diagonal
 from jaxgeo.covariance import Anisotropic
+from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
-from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 

@@ -16,7 +16,7 @@ from numpyro.distributions.transforms import ExpTransform
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.inference.transforms import Coordinates, OntoSupport, PartialCorrelations
+from jaxgeo.core.transforms import Coordinates, OntoSupport, PartialCorrelations
 from jaxgeo.regression.priors import Priors
 
 

@@ -16,9 +16,9 @@ from jaxgeo.core.parameters import Parameters, parameters_of
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance, Nugget
+from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import FRESH, row_numbers
-from jaxgeo.inference.metrics import metric_of, plan_in
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import targets

@@ -19,8 +19,8 @@ from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.parameters import Parameter, Parameters
 from jaxgeo.core.problems import check_choice
+from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.metrics import spatial_metric
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 from jaxgeo.regression.structures import REACH, Structure
 

@@ -19,13 +19,13 @@ from jaxgeo.core.problems import check_count, check_level
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.metrics import Metric, metric_of
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import FRESH, Stacked, Wanted, apart, by_response, labelled
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
-from jaxgeo.inference.metrics import Metric, metric_of
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures

@@ -20,6 +20,7 @@ from scipy.linalg import block_diag
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.optimising import Limits, SearchState
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.solvers import balanced
@@ -30,7 +31,6 @@ from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.independence import IndependenceMetropolis
 from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
-from jaxgeo.inference.optimising import Limits, SearchState
 from jaxgeo.inference.priors import Values
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate

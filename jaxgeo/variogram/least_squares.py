@@ -14,8 +14,9 @@ from jaxgeo.core.parameters import parameters_of, rescaled
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import depends_on_place
 from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.searching import Scales
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.covariance_fitting import CovarianceSearch, Scales, check_fitted
+from jaxgeo.inference.covariance_fitting import CovarianceSearch, check_fitted
 from jaxgeo.inference.responses import detrended, rough_covariance
 
 

@@ -19,8 +19,8 @@ from jaxgeo.covariance import (
     SumMetric,
     parse,
 )
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.covariance.unbounded import definite
-from jaxgeo.inference.metrics import metric_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 RANDOM = np.random.default_rng(0)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.inference.optimising import Limits, minimise, minimise_stepwise
+from jaxgeo.core.optimising import Limits, minimise
+from jaxgeo.inference.stepwise import minimise_stepwise
 
 
 def rosenbrock(x):

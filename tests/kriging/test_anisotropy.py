@@ -3,10 +3,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxgeo as jg
+from jaxgeo.core.optimising import Limits, SearchState
 from jaxgeo.covariance import Anisotropic, Exponential, Nugget
 from jaxgeo.inference import laplace
 from jaxgeo.inference.anisotropy import shape_of
-from jaxgeo.inference.optimising import Limits, SearchState
 from tests.surveys import anywhere, boreholes, error, measured, surface
 
 XYZ = ("x", "y", "z")

@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 import jaxgeo as jg
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.inference.likelihood_fitting import Deviance
+from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
 
 NEW = pd.DataFrame({"x": [2.0, 7.5, 12.0], "y": [1.0, 4.0, 8.0], "u": [0.0, 1.0, -1.0]})

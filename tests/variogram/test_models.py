@@ -9,7 +9,8 @@ from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Matern, Nugget, Spherical
-from jaxgeo.inference.covariance_fitting import Scales, check_fitted
+from jaxgeo.covariance.searching import Scales
+from jaxgeo.inference.covariance_fitting import check_fitted
 
 
 @pytest.fixture(scope="module")

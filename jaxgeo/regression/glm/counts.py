@@ -17,10 +17,11 @@ from jaxgeo.core.padding import row_room, with_copies
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import balanced
 from jaxgeo.core.vecchia import Plan
+from jaxgeo.covariance.metrics import Metric, metric_of, plan_in
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.metrics import Metric, metric_of, plan_in
-from jaxgeo.latent.fields import DenseField, FieldPrior, SparseField, WithSiteEffects, marked
+from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
 from jaxgeo.latent.model import LatentModel
+from jaxgeo.latent.site_effects import WithSiteEffects, marked
 from jaxgeo.likelihoods.measurements import Measurements
 
 

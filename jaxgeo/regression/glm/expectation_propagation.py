@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.solvers import cholesky
-from jaxgeo.latent.fields import DenseNoisy, FieldPrior, Noisy, SparseField
+from jaxgeo.field.factors import DenseNoisy, FieldPrior, Noisy, SparseField
 from jaxgeo.regression.glm.counts import Cavity, LinkedModel
 
 _LEAST_PRECISION = 1e-8

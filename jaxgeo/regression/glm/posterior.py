@@ -18,7 +18,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import cholesky
-from jaxgeo.latent.fields import DenseField, DenseNoisy
+from jaxgeo.field.factors import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.glm.counts import Counts, LinkedModel

@@ -21,10 +21,10 @@ from jaxgeo.core.padding import Padding
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import inverse_factor
+from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.metrics import metric_of
-from jaxgeo.latent.fields import APART, WithSiteEffects
 from jaxgeo.latent.observed import Observed
+from jaxgeo.latent.site_effects import APART, WithSiteEffects
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Normals
 from jaxgeo.prediction.engine import ComponentForm, Conditional, Engine, Moments, Predictive

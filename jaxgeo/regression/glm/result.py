@@ -20,7 +20,7 @@ from jaxgeo.data.counts import Counting
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.running import Schedule
-from jaxgeo.latent.fields import WithSiteEffects, marked
+from jaxgeo.latent.site_effects import WithSiteEffects, marked
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals, mixtures

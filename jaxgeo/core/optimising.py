@@ -18,8 +18,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.inference.stepping import choose
+from jaxgeo.core.loops import choose
 
 # From a position to the value and gradient of a loss that is compiled already, and so serves for every start.
 Objective = Callable[[PyTree], tuple[PyTree, PyTree]]
@@ -87,7 +86,7 @@ def _method(position: AnyArray) -> tuple[ModuleType, Directions, Callable]:
     return jax.numpy, _lbfgs(), choose
 
 
-def _begin(start: PyTree, limits: Limits) -> SearchState:
+def begin(start: PyTree, limits: Limits) -> SearchState:
     xp, directions, _ = _method(start)
     start = xp.clip(start, limits.low, limits.high)
     return SearchState(
@@ -101,7 +100,7 @@ def _begin(start: PyTree, limits: Limits) -> SearchState:
     )
 
 
-def _advance(search: SearchState, value: PyTree, gradient: PyTree, limits: Limits) -> SearchState:
+def advance(search: SearchState, value: PyTree, gradient: PyTree, limits: Limits) -> SearchState:
     xp, directions, either = _method(search.trial)
     x, step = search.trial, search.trial - search.position
     better = (value <= search.value + 1e-4 * search.gradient @ step) & xp.isfinite(value + gradient.sum())
@@ -127,36 +126,20 @@ def _advance(search: SearchState, value: PyTree, gradient: PyTree, limits: Limit
     return new._replace(converged=converged, steps=search.steps + 1)
 
 
-_compiled_begin, _compiled_advance = unoptimised(_begin), unoptimised(_advance)
-
-
 def minimise(loss: Callable[[Array], Array], start: Array, limits: Limits) -> SearchState:
     """Minimise a function of a vector inside compiled code; works under `jit` and `vmap`."""
     return jax.lax.while_loop(
         lambda search: ~search.converged & (search.steps < limits.steps),
-        lambda search: _advance(search, *jax.value_and_grad(loss)(search.trial), limits),
-        _begin(jax.numpy.asarray(start), limits),
+        lambda search: advance(search, *jax.value_and_grad(loss)(search.trial), limits),
+        begin(jax.numpy.asarray(start), limits),
     )
 
 
-def minimise_stepwise(objective: Objective, start: AnyArray, limits: Limits) -> SearchState:
-    search = _compiled_begin(start, limits)
-    while not search.converged and int(search.steps) < limits.steps:
-        search = _compiled_advance(search, *objective(search.trial), limits)
-    return jax.device_get(search)
-
-
-def prepare(size: int) -> None:
-    """Compile `minimise_stepwise` for so many parameters, each with bounds."""
-    zeros = np.zeros(size)
-    minimise_stepwise(lambda _: (zeros[0], zeros), zeros, Limits(zeros, zeros))
-
-
 def minimise_few(objective: Objective, start: np.ndarray, limits: Limits) -> SearchState:
-    """The same search, for a few parameters."""
+    """The same search on the host, for a few parameters."""
     with np.errstate(all="ignore"):
-        search = _begin(np.asarray(start), limits)
+        search = begin(np.asarray(start), limits)
         while not search.converged and search.steps < limits.steps:
             value, gradient = objective(search.trial)
-            search = _advance(search, np.asarray(value), np.asarray(gradient), limits)
+            search = advance(search, np.asarray(value), np.asarray(gradient), limits)
     return search

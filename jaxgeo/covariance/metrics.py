@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.ordering import Predecessors, predecessors
 from jaxgeo.core.time_neighbours import predecessors_in_time
 from jaxgeo.core.vecchia import Plan
@@ -58,7 +58,7 @@ def plan_in(metric: Metric, sites: np.ndarray, count: int, observations: np.ndar
     return Plan.of(metric(sites), count, observations, earlier_in(metric))
 
 
-@unoptimised
+@jax.jit
 def _falls(model: Covariance, origin: Array, points: Array) -> Array:
     return (model.continuous(origin, origin) + model.continuous(points, points)) / 2 - model.continuous(origin, points)
 

@@ -1,0 +1,147 @@
+"""Where a search for a covariance's parameters takes place: its coordinates, limits and starting values."""
+
+import itertools
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgeo.core.arrays import Numeric
+from jaxgeo.core.neighbours import spacing
+from jaxgeo.core.optimising import Limits
+from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
+from jaxgeo.core.problems import check_choice
+from jaxgeo.core.transforms import Coordinates, Factor, Logarithm, Proportional, Root
+from jaxgeo.covariance.anisotropy import AZIMUTH
+from jaxgeo.covariance.base import Covariance
+
+LEAST_SHARE = 1e-8  # of the variance, that a sill can have
+FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
+
+
+class Scales(NamedTuple):
+    """What the data can show: their variance, the shortest and longest lags, and the dimension of their space."""
+
+    variance: float
+    shortest: float
+    longest: float
+    dimension: int
+    times: tuple[float, float] | None = None  # the shortest and longest lags in time
+    matrix: np.ndarray | None = None  # about the covariance of several responses at one site
+
+    def at(self, sites: np.ndarray) -> "Scales":
+        """With the lags of these sites."""
+        return self._replace(shortest=spacing(sites), longest=float(np.linalg.norm(np.ptp(sites, axis=0))) / 2)
+
+
+def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Proportional:
+    """With many sites the likelihood is a thin ridge along which sill and range grow together.
+
+    `log_sills` makes it straight.
+    """
+    declared, ones = own.declared, np.ones(np.shape(own.value))
+    if declared.matrix:
+        assert scales.matrix is not None
+        return Factor(np.outer(sds := np.sqrt(np.diagonal(scales.matrix)), sds))
+    if declared.unit == "variance":
+        unit = ones if own.relative else ones * scales.variance
+        return (
+            Logarithm(np.asarray(unit))
+            if log_sills and not own.is_nugget and not scales.times
+            else Root(np.asarray(unit))
+        )
+    if declared.unit == "precision":
+        return Root(np.asarray(1 / scales.variance if scales.matrix is None else 1.0))
+    if declared.unit == "angle":
+        return Proportional(np.asarray(np.rad2deg(ones)))
+    if declared.support[0] == 0 and not declared.closed:
+        return Logarithm(ones)
+    return Proportional(np.asarray(ones * (np.abs(own.value).max() or 1.0)))
+
+
+def _limits(own: Parameter, transform: Proportional, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the parameter's coordinates."""
+    if own.declared.matrix:
+        return transform.limits(LEAST_SHARE, 1e6)
+    usual = dict.fromkeys(("variance", "precision"), (LEAST_SHARE, 1e6))
+    usual["distance"] = scales.shortest / FARTHEST, scales.longest * FARTHEST
+    if scales.times:
+        soonest, latest = scales.times[0] / FARTHEST, scales.times[1] * FARTHEST
+        usual["speed"] = scales.shortest / latest, scales.longest / soonest
+        usual |= {"distance": (soonest, latest)} if own.part == "time" else {}
+    least, most = own.declared.support
+    low = transform.locate(least + 1e-9 * abs(least) if least > -np.inf else least)
+    high = transform.locate(most)
+    if bounds := own.declared.bounds or usual.get(own.declared.unit or ""):
+        return tuple(np.clip(end, low, high) for end in transform.limits(*bounds))
+    return low, high
+
+
+class _Guess(NamedTuple):
+    """One place to search from."""
+
+    lengths: tuple[float, ...]  # the ranges in space
+    share: float  # of the variance, that the nuggets have
+    azimuth: float
+    span: float  # the range in time
+
+    def values(self, free: list[Parameter], transforms: list[Proportional], scales: Scales) -> Iterator[Numeric]:
+        variances = [own for own in free if own.declared.unit == "variance"]
+        sills = sum(not own.is_nugget and not own.declared.matrix for own in variances)
+        part = (1 - self.share) / max(sills, sum(own.declared.matrix for own in variances) - 1, 1)
+        nuggets = max(sum(own.is_nugget and not own.declared.matrix for own in variances), 1)
+        length, lengths = np.sqrt(2 * scales.shortest * scales.longest), iter(self.lengths)
+        slope = part * (scales.variance if scales.matrix is None else 1.0) / length
+        for own, transform in zip(free, transforms, strict=True):
+            match own.declared.unit:
+                case "variance" if own.declared.matrix:
+                    yield np.asarray(scales.matrix) * (self.share if own.is_nugget else part)
+                case "variance":
+                    yield transform.unit * (self.share / nuggets if own.is_nugget else part)
+                case "distance":
+                    yield self.span if own.part == "time" else 2 * length if own.part == "joint" else next(lengths)
+                case "precision" | "slope" | "speed" as unit:
+                    yield {"precision": transform.unit, "slope": slope, "speed": 2 * length / self.span}[unit]
+                case _:
+                    yield self.azimuth if own.declared == AZIMUTH else own.declared.start or own.value
+
+
+def _guesses(free: list[Parameter], scales: Scales) -> Iterator[_Guess]:
+    """A spread of ranges, nugget shares and directions."""
+    count = sum(own.is_range and own.part != "joint" for own in free)
+    ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + max(count, 1))
+    spreads: list = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
+    shares = (0.05, 0.5) if any(own.is_nugget for own in free) else (0.0,)
+    azimuths = (0.0, 45.0, 90.0, 135.0) if any(own.declared == AZIMUTH for own in free) else (0.0,)
+    spans = np.geomspace(scales.times[0], scales.times[1] / 4, 4)[:3] * 2 if scales.times else [1.0]
+    return map(_Guess._make, itertools.product(spreads, shares, azimuths, spans))
+
+
+def free_parameters(template: Covariance, dimension: int, fixed: Collection[str]) -> list[Parameter]:
+    """The parameters that a fit estimates, if those that are named in `fixed` are held."""
+    fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+    for name in fixed:
+        check_choice("parameter to fix", name, dict.fromkeys(own.name for own in parameters_of(template)))
+    free = [own for own in parameters_of(template, dimension) if own.is_free and own.name not in fixed]
+    if not free:
+        raise ValueError("Every parameter is fixed, so there is nothing to fit. Use the covariance as it is.")
+    return free
+
+
+class SearchSpace(NamedTuple):
+    """The coordinates of the free parameters, and starting points of which the first is the template's own."""
+
+    coordinates: Coordinates
+    starts: np.ndarray
+    limits: Limits
+
+    @classmethod
+    def of(cls, template: Covariance, free: list[Parameter], scales: Scales, log_sills: bool = False) -> "SearchSpace":
+        transforms = [_transform(own, scales, log_sills) for own in free]
+        coordinates = Coordinates(with_leaves(template, {own.leaf: x for own, x in zip(free, transforms, strict=True)}))
+        starts = [[own.value for own in free]]
+        starts += [list(guess.values(free, transforms, scales)) for guess in _guesses(free, scales)]
+        with np.errstate(all="ignore"):
+            low, high = map(np.concatenate, zip(*map(_limits, free, transforms, [scales] * len(free)), strict=True))
+            positions = np.clip([coordinates.locate(values) for values in starts], low, high)
+        return cls(coordinates, positions, Limits(low, high, longest=1.0, steps=400))

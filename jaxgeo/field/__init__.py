@@ -1,0 +1,1 @@
+"""Gaussian fields as pure functions of arrays."""

@@ -1,0 +1,24 @@
+"""The optimiser for many parameters, driven from the host so that a loss is compiled apart from the search."""
+
+import jax
+import numpy as np
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.optimising import Limits, Objective, SearchState, advance, begin
+
+_compiled_begin = unoptimised(begin)
+_compiled_advance = unoptimised(advance)
+
+
+def minimise_stepwise(objective: Objective, start: AnyArray, limits: Limits) -> SearchState:
+    search = _compiled_begin(start, limits)
+    while not search.converged and int(search.steps) < limits.steps:
+        search = _compiled_advance(search, *objective(search.trial), limits)
+    return jax.device_get(search)
+
+
+def prepare(size: int) -> None:
+    """Compile `minimise_stepwise` for so many parameters, each with bounds."""
+    zeros = np.zeros(size)
+    minimise_stepwise(lambda _: (zeros[0], zeros), zeros, Limits(zeros, zeros))
