@@ -12,8 +12,8 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxgeo.core import cache, execution, machine
-from jaxgeo.core.arrays import Numeric, precise
+from jaxgeo.core import cache, execution, lapack, machine
+from jaxgeo.core.arrays import Numeric, is_traced, precise
 from jaxgeo.core.vecchia import Plan
 
 Options = Mapping[str, Any]
@@ -93,13 +93,11 @@ class Program:
         return cache.kept(lowered, options, partial(_build, lowered, options))
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> PyTree:
-        with execution.forced(execution.forced.value or self._plan(arguments)):
+        if is_traced(arguments):
+            # This is part of another function. If that is a user's, it may be batched, or lowered for another device.
+            return self._jitted(tuple(static.items()), *arguments)
+        with execution.forced(execution.current()), lapack.laid_out(True):
             return self._call(arguments, static)
-
-    def _plan(self, arguments: tuple) -> execution.Execution | None:
-        """That of the device, unless this is part of a user's function, which may be lowered for another."""
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        return None if traced else execution.current()
 
     def _make_room(self) -> None:
         if len(self._entries) >= _MOST_FORMS:
@@ -110,7 +108,7 @@ class Program:
     def _call(self, arguments: tuple, static: Mapping[str, Hashable]) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         placed = jax.device_count() > 1 or jax.default_device.value is not None
-        if placed or jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # type: ignore[attr-defined]
+        if placed or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._jitted(tuple(static.items()), *arguments)
         settings = (jax.enable_x64.value, jax.default_matmul_precision.value, execution.forced.value)
         key = (structure, settings, *static.items(), *map(_form, leaves))

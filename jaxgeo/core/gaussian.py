@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.lapack import cholesky, cholesky_solve, qr, solve_triangular
 from jaxgeo.core.padding import Padding
-from jaxgeo.core.solvers import Solver, cholesky, invert_small, outer_blocks, qr
+from jaxgeo.core.solvers import Solver, invert_small, outer_blocks
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -168,7 +168,7 @@ def condition(
     if prior is not None:
         log_det -= 2 * jnp.log(jnp.abs(jnp.diagonal(prior.root)) + (flat & ~spare)).sum()
     factor = cholesky(gram[:size, :size])
-    second = cho_solve((factor, True), gram[:size, size:])
+    second = cholesky_solve(factor, gram[:size, size:])
     if least_squares:  # a precision so high that β adds nothing to any variance
         second, factor = 0 * second, factor / jnp.finfo(factor.dtype).eps ** 0.5
     else:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from jaxgeo.core import small
+from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.loops import map_blocks
 
 

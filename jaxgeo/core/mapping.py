@@ -13,12 +13,13 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxgeo.core import execution
+from jaxgeo.core.arrays import like_numpy
 from jaxgeo.core.compiling import ON_ONE_CORE, Program, brief
 from jaxgeo.core.machine import cores, one_blas_thread
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.process import filters_kept
 from jaxgeo.core.progress import bar
-from jaxgeo.core.sharding import over_devices
+from jaxgeo.core.sharding import over_devices, without_mesh
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,8 +27,18 @@ Result = TypeVar("Result")
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """Compute in float64, and leave every global setting as it was. Also a decorator."""
-    with jax.enable_x64(True), filters_kept():
+    """The settings of a table-level call: float64, and none of the user's that would break it. Also a decorator.
+
+    A search may pass through NaN on its way, and jaxgeo divides work among devices by itself, with no mesh.
+    """
+    with (
+        jax.enable_x64(True),
+        like_numpy(),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        without_mesh(),
+        filters_kept(),
+    ):
         yield
 
 
@@ -48,9 +59,17 @@ class Once:
 
 
 class AsHere(Generic[Result]):
-    """A function for another thread to call with this one's precision, device, plan and hushed warnings."""
+    """A function for another thread to call with this one's JAX settings, plan and hushed warnings."""
 
-    _SETTINGS = (jax.enable_x64, jax.default_device, execution.forced)
+    _SETTINGS = (
+        jax.enable_x64,
+        jax.default_device,
+        execution.forced,
+        jax.numpy_rank_promotion,
+        jax.numpy_dtype_promotion,
+        jax.debug_nans,
+        jax.debug_infs,
+    )
 
     def __init__(self, function: Callable[..., Result]):
         self._function, self._context = function, contextvars.copy_context()

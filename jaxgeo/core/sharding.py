@@ -1,6 +1,7 @@
 """Dividing rows among all devices, on one host or on several that `jax.distributed` has joined."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import jax
 import numpy as np
@@ -11,8 +12,26 @@ from jaxgeo.core.execution import devices
 
 
 def free_devices() -> int:
-    """How many devices work can be divided among: all of them, or one if this code is a shard already."""
-    return 1 if jax.sharding.get_abstract_mesh().manual_axes else len(devices())
+    """How many devices work can be divided among: all of them, or one if a mesh has divided it already."""
+    return len(devices()) if jax.sharding.get_abstract_mesh().empty else 1
+
+
+def without_mesh() -> AbstractContextManager:
+    """A context in which the mesh that a user has set, if any, does not apply."""
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def varying_like(start: PyTree, *others: PyTree) -> PyTree:
+    """The arrays that a loop begins with inside `shard_map`, marked as differing between devices if any here does."""
+
+    def axes(leaf: PyTree) -> frozenset:
+        kind = jax.typeof(leaf)
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return start
+    wanted = frozenset().union(*map(axes, jax.tree.leaves((start, others))))
+    return jax.tree.map(lambda x: jax.lax.pcast(x, tuple(wanted - axes(x)), to="varying"), start)
 
 
 def over_devices(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:

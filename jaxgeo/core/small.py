@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.execution import BLOCK
+from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.loops import map_items
-from jaxgeo.core.solvers import cholesky, solve_indefinite
+from jaxgeo.core.solvers import solve_indefinite
 
 Result = TypeVar("Result")
 _PANEL = 11  # rows eliminated between two passes over the rest of the matrices
@@ -136,7 +136,7 @@ def whiten(matrices: Array, right: Array, scale: Array) -> tuple[Array, Array]:
 def _factored(matrices: Array, whole: bool) -> tuple[Callable[[Array], Array], Array]:
     if len(matrices) > _LARGEST:
         factors = _one_by_one(cholesky, matrices)
-        divide = partial(_one_by_one, lambda factor, right: cho_solve((factor, True), right), factors)
+        divide = partial(_one_by_one, lambda factor, right: cholesky_solve(factor, right), factors)
         return divide, jnp.diagonal(factors).T ** 2
     panels = _eliminate(matrices, None, whole)
     return partial(_substitute, panels), jnp.concatenate([panel.pivots for panel in panels])

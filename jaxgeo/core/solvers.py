@@ -9,27 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray, precise
+from jaxgeo.core.lapack import cholesky, cholesky_solve, in_turn, solve_triangular
 
 # Up to this size a matrix product is quicker than a triangular solve, though it does twice the arithmetic.
 LARGEST_INVERTED = 768
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower Cholesky factor of a symmetric matrix; NaN if it is not positive definite."""
-    # LAPACK wants columns contiguous. The transpose is the same matrix in that order, at no cost.
-    return jax.lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
-
-
-@jax.custom_jvp
-def qr(matrix: Array) -> tuple[Array, Array]:
-    return jax.lax.linalg.qr(matrix, full_matrices=False)
-
-
-# JAX's own rule leaves the precision of its products open.
-qr.defjvp(precise()(partial(jax.jvp, qr.fun)))
 
 
 def balanced(design: np.ndarray) -> np.ndarray:
@@ -137,7 +122,7 @@ def _dense_gram(solver: Dense, columns: Array) -> tuple[Array, Array]:
 def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The closed form needs one inverse, where differentiating the factorisation needs several products.
     (solver, columns), (change, d_columns) = primals, tangents
-    solved = cho_solve((solver.factor, True), columns)
+    solved = cholesky_solve(solver.factor, columns)
     half = solved.T @ (d_columns - change.matrix @ solved / 2)
     return _dense_gram(solver, columns), (half + half.T, (solver.inverse() * change.matrix).sum())
 
@@ -220,7 +205,7 @@ def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # In terms of K, R and Ψ, since the eigenvectors in T have no derivative where K is proportional to Ψ.
     (solver, columns), (change, d_columns) = primals, tangents
     terms = ((change.spatial, solver.correlation), (solver.spatial, change.correlation))
-    mixed = jnp.stack([cho_solve((block.factor, True), part) for block, part in solver._mixed(columns)])
+    mixed = jnp.stack([cholesky_solve(block.factor, part) for block, part in solver._mixed(columns)])
     solved = jnp.tensordot(solver.mixing.T, mixed, 1)
     moved = jnp.tensordot(change.noise, solved, 1) + sum(jnp.tensordot(k, r @ solved, 1) for k, r in terms)
     solved, moved = (x.swapaxes(0, 1).reshape(columns.shape) for x in (solved, moved))
@@ -253,7 +238,7 @@ def square_root(matrix: Array) -> Array:
     """Some S with SS′ equal to a positive semi-definite matrix, with nothing added to its diagonal."""
 
     def by_eigenvalues() -> Array:
-        values, vectors = jnp.linalg.eigh(matrix)
+        values, vectors = in_turn(lambda own: jnp.linalg.eigh(own))(matrix)
         return vectors * jnp.sqrt(jnp.maximum(values, 0))
 
     factor = cholesky(matrix)

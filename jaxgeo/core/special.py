@@ -77,6 +77,7 @@ def _window(order: Array, x: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+@precise()
 def log_scaled_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
     """log(eˣ K(x)) for x > 0, by the trapezoid rule on K(x) = ∫ exp(−x cosh t) cosh(order·t) dt, t > 0.
 
@@ -133,6 +134,7 @@ def _interpolated(order: Array, log_x: Array) -> Array:
     return total
 
 
+@precise()
 def _matern(order: Array, x: Array) -> Array:
     log_x = log(jnp.where(x == 0, 1, jnp.minimum(x, _LARGEST)))
     evaluate = _interpolated if order.ndim == 0 and x.size > _KNOTS.size else _log_scaled_matern

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.solvers import cholesky
+from jaxgeo.core.lapack import cholesky
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -32,7 +32,7 @@ class Transform(eqx.Module):
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray: ...
 
     @abstractmethod
-    def locate(self, value: PyTree) -> AnyArray:
+    def locate(self, value: PyTree, xp: ModuleType = np) -> AnyArray:
         """The coordinates of a value."""
 
     def log_jacobian(self, position: Array) -> Array:
@@ -51,8 +51,8 @@ class Proportional(Transform):
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return self.unit * position.reshape(self.unit.shape)
 
-    def locate(self, value: PyTree) -> np.ndarray:
-        return np.ravel(value / self.unit)
+    def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
+        return xp.ravel(value / self.unit)
 
     def limits(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the coordinates, for these multiples of the unit."""
@@ -63,8 +63,8 @@ class Logarithm(Proportional):
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return super().value(xp.exp(position), xp)
 
-    def locate(self, value: PyTree) -> np.ndarray:
-        return np.log(super().locate(value))
+    def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
+        return xp.log(super().locate(value, xp))
 
 
 class Root(Proportional):
@@ -73,8 +73,8 @@ class Root(Proportional):
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return super().value(position**2, xp)
 
-    def locate(self, value: PyTree) -> np.ndarray:
-        return np.sqrt(super().locate(value))
+    def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
+        return xp.sqrt(super().locate(value, xp))
 
 
 class Factor(Proportional):
@@ -89,9 +89,9 @@ class Factor(Proportional):
         factor = position[np.cumsum(lower).reshape(lower.shape) - 1] * lower
         return self.unit * (factor @ factor.T)
 
-    def locate(self, value: PyTree) -> np.ndarray:
-        values, vectors = np.linalg.eigh(value / self.unit)  # a given matrix may be singular
-        factor = np.linalg.cholesky(vectors * values.clip(min=1e-9 * max(values[-1], 1)) @ vectors.T)
+    def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
+        values, vectors = xp.linalg.eigh(value / self.unit)  # a given matrix may be singular
+        factor = xp.linalg.cholesky(vectors * values.clip(min=1e-9 * xp.maximum(values[-1], 1)) @ vectors.T)
         return factor[np.tril_indices(len(factor))]
 
     def limits(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +117,7 @@ class OntoSupport(Transform):
     def value(self, position: AnyArray, xp: ModuleType) -> Array:
         return self.bijection(position.reshape(self.prior.shape()))
 
-    def locate(self, value: PyTree) -> Array:
+    def locate(self, value: PyTree, xp: ModuleType = np) -> Array:
         return jnp.ravel(self.bijection.inv(value))
 
     def log_jacobian(self, position: Array) -> Array:
@@ -159,7 +159,7 @@ class PartialCorrelations(Transform):
     def log_jacobian(self, position: Array) -> Array:
         return self._with_jacobian(position)[1]
 
-    def locate(self, value: PyTree) -> Array:
+    def locate(self, value: PyTree, xp: ModuleType = np) -> Array:
         factor = cholesky(value)
         left = jnp.sqrt(jnp.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
         entries = jnp.where(jnp.eye(len(value), dtype=bool), jnp.log(jnp.diagonal(value)), jnp.arctanh(factor / left))
@@ -193,4 +193,6 @@ class Coordinates(eqx.Module):
 
     def locate(self, values: Sequence[PyTree], xp: ModuleType = np) -> PyTree:
         """The position of a value for each transform."""
-        return xp.concatenate([xp.zeros(0), *(own.locate(x) for own, x in zip(self.transforms, values, strict=True))])
+        return xp.concatenate(
+            [xp.zeros(0), *(own.locate(x, xp) for own, x in zip(self.transforms, values, strict=True))]
+        )

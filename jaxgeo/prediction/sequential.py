@@ -23,24 +23,16 @@ from jaxgeo.core.neighbours import (
 )
 from jaxgeo.core.ordering import coarse_to_fine
 from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.small import with_variances
-from jaxgeo.core.vecchia import Matrices, Plan, inverse_factor, plus_errors
+from jaxgeo.core.vecchia import Plan, kriging_weights
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import gathered
 from jaxgeo.covariance.metrics import Metric, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
-from jaxgeo.latent.site_effects import APART
+from jaxgeo.latent.site_effects import among_noisy
 from jaxgeo.prediction.block_validation import wide_gap
 
 _BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
 _FIRST = 4096  # places; later ones have earlier ones on all sides
-
-
-def _weights(matrices: Matrices, rows: Array) -> tuple[Array, Array]:
-    """The simple kriging weights and standard deviation of the last variable in each row."""
-    factor = inverse_factor(matrices, rows)
-    return -factor[:, :-1] / factor[:, -1:], 1 / factor[:, -1]
 
 
 class Walk(NamedTuple):
@@ -75,16 +67,6 @@ class Walk(NamedTuple):
         size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // (first + len(self.sd))), 1, 64))
         draws = with_zeros(residuals, len(residuals), first), normals
         return map_chunks(Partial(Walk.take, self), draws, size, progress, run=apply_briefly)
-
-
-def _among(model: Covariance, points: Array, errors: Array | None, noisy: Array | None, rows: Array) -> Array:
-    """The covariances of measurements; or of the signal, at the points that are not `noisy`."""
-    if noisy is None:
-        return plus_errors(model.among(points, rows), errors, rows)
-    own = gathered(points, rows)
-    has_nugget = jnp.eye(len(rows), dtype=points.dtype)[..., None] * noisy[rows]
-    matrices = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, has_nugget)
-    return plus_errors(with_variances(matrices, APART * model.continuous(own, own)), errors, rows)
 
 
 def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -163,7 +145,7 @@ class Path(NamedTuple):
         """The kriging weights, for data with these known `errors`. The `signal` is drawn without its nugget."""
         errors = None if errors is None else with_zeros(errors.astype(float), len(self.points))
         noisy = 1.0 * (np.arange(len(self.points)) < self.first) if signal else None
-        task = Partial(_weights, Partial(_among, model, self.points, errors, noisy))
+        task = Partial(kriging_weights, Partial(among_noisy, model, self.points, errors, noisy))
         size = min(row_room(len(self.rows)), batch_size(self.rows.shape[1]))
         weights, sd = map_chunks(task, (self.rows,), size, progress)
         parts = np.maximum(self.rows[:, :-1], 0), weights, sd, self.steps

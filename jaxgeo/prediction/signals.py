@@ -14,7 +14,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
 from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.edits import own_code
+from jaxgeo.core.declarations import own_code
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
 from jaxgeo.core import small
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.distance import as_points, distance
+from jaxgeo.core.lapack import qr, solve_triangular
 from jaxgeo.core.local import orthonormalise
 from jaxgeo.core.loops import map_blocks
-from jaxgeo.core.solvers import invert, qr, solve_indefinite
+from jaxgeo.core.solvers import invert, solve_indefinite
 from jaxgeo.rbf.kernels import KERNELS, full_name
 
 Basis = Callable[[Array], Array]  # φ as a function of distance alone
