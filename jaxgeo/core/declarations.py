@@ -1,18 +1,20 @@
 """How a class declares its parameters: the values that each may take, its unit, and whether it is fitted."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxgeo.core.problems import check_choice
 
 Interval = tuple[float, float]
 UNITS = (None, "variance", "distance", "angle")
+_LIBRARIES = ("builtins", "jax", "jaxgeo", "numpyro")
 _SUPPORTS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "nonnegative": (0.0, np.inf)}
 
 
@@ -83,6 +85,24 @@ class Function(eqx.Module):
 
     def __repr__(self) -> str:
         return getattr(self.whole, "__name__", type(self.whole).__name__)
+
+
+def with_functions_hidden(tree: PyTree) -> PyTree:
+    """The same pytree, in which each leaf that is a function has become a `Function`, and so is no leaf."""
+    return jax.tree.map(Function.of, tree) if any(map(callable, jax.tree.leaves(tree))) else tree
+
+
+def _classes(structure: PyTreeDef) -> Iterator[Hashable]:
+    if (node := structure.node_data()) is not None and node[0].__module__.split(".")[0] not in _LIBRARIES:
+        yield node[0]
+    for child in structure.children():
+        yield from _classes(child)
+
+
+def own_code(tree: PyTree) -> set[Hashable]:
+    """The classes in a pytree that are of the user's own making, and the functions that the user has put into it."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Function))
+    return {*_classes(jax.tree.structure(tree)), *(part.code for part in parts if isinstance(part, Function))}
 
 
 def parameter(

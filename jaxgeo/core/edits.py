@@ -7,7 +7,7 @@ is traced anew, which takes milliseconds, and all compiled code is dropped if th
 
 import hashlib
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
 import jax
@@ -17,9 +17,8 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from jaxgeo.core import compiling
-from jaxgeo.core.declarations import Function
+from jaxgeo.core.declarations import own_code
 
-_LIBRARIES = ("builtins", "jax", "jaxgeo", "numpyro")
 _LOCK = threading.RLock()
 
 
@@ -42,19 +41,6 @@ class _Use(NamedTuple):
 
 
 _TRACES: dict[Hashable, dict[_Use, str]] = {}  # for each function or class
-
-
-def _code(structure: PyTreeDef) -> Iterator[Hashable]:
-    if (node := structure.node_data()) is not None and node[0].__module__.split(".")[0] not in _LIBRARIES:
-        yield node[0]
-    for child in structure.children():
-        yield from _code(child)
-
-
-def own_code(tree: PyTree) -> set[Hashable]:
-    """The classes in a pytree that are of the user's own making, and the functions that the user has put into it."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Function))
-    return {*_code(jax.tree.structure(tree)), *(part.code for part in parts if isinstance(part, Function))}
 
 
 def _matrices(model: Callable, points: jax.Array) -> tuple[jax.Array, jax.Array]:

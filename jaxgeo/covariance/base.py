@@ -1,5 +1,6 @@
 """What every covariance can do, and the ways to combine them."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -11,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.declarations import Declaration, Parametric
+from jaxgeo.core.arrays import AnyArray, Numeric, precise
+from jaxgeo.core.declarations import Declaration, Parametric, with_functions_hidden
 from jaxgeo.core.distance import as_points, squared_distance
 from jaxgeo.core.local import Around
 from jaxgeo.core.origin import Origin
@@ -47,6 +48,12 @@ class Covariance(Parametric):
         [[2.5   0.736]
          [0.736 2.5  ]]
     """
+
+    def __check_init__(self) -> None:
+        """A network in an undeclared field has functions among its leaves, which `jax.jit` would refuse."""
+        for field in () if is_builtin(self) else dataclasses.fields(self):
+            if not field.metadata.get("static"):
+                object.__setattr__(self, field.name, with_functions_hidden(getattr(self, field.name)))
 
     @abstractmethod
     def continuous(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, " *batch"]:
@@ -95,6 +102,7 @@ class Covariance(Parametric):
         """The terms of a sum; any other model is its own single part."""
         return (self,)
 
+    @precise()
     def between(self, a: Array, b: Array) -> Array:
         """As `continuous`, with the nugget wherever the two points coincide.
 
@@ -104,6 +112,7 @@ class Covariance(Parametric):
         """
         return self.continuous(a, b) + self.discrete(a, b, (squared_distance(a, b) == 0).astype(a.dtype))
 
+    @precise()
     def __call__(self, a: Float[AnyArray, "*batch n d"], b: Float[AnyArray, "m d"] | None = None) -> Array:
         """The covariance matrix between (..., n, d) and (m, d) sites, or of the measurements at `a` alone.
 
@@ -118,6 +127,7 @@ class Covariance(Parametric):
             raise ValueError(f"The two sets of sites have {a.shape[-1]} and {b.shape[-1]} coordinates.")
         return self.between(a[..., None, :], b[..., None, :, :])
 
+    @precise()
     def among(self, sites: Float[AnyArray, "n d"], rows: Int[Array, "k b"]) -> Float[Array, "k k b"]:
         """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b).
 
@@ -140,6 +150,7 @@ class Covariance(Parametric):
         variances = self.continuous(points, points) + self.discrete(points, points, 1.0)
         return Around(matrices, (points, errors), variances if errors is None else variances + errors, present)
 
+    @precise()
     def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
         """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out.
 
@@ -150,6 +161,7 @@ class Covariance(Parametric):
         """
         return Dense(self(sites)) if plan is None else Vecchia(partial(self.among, sites), plan)
 
+    @precise()
     def variogram(self, lags: Numeric | Sequence) -> Array:
         """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors.
 

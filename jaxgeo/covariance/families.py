@@ -146,6 +146,11 @@ class HalfMatern(Isotropic):
     def correlation(self, h: Array) -> Array:
         return matern(self.smoothness, h)
 
+    def _series(self) -> tuple[Scalar, Scalar] | None:
+        if (nu := self.smoothness) < 1:
+            return None
+        return -1 / (4 * (nu - 1)), 1 / (32 * (nu - 1) * (nu - 2)) if nu > 2 else 0.0
+
 
 def in_closed_form(model: Covariance) -> Covariance:
     """The same model, for computing with and not for differentiating."""
