@@ -8,24 +8,89 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from jaxgeo.core import small
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.execution import NARROW
 from jaxgeo.core.loops import map_blocks
 from jaxgeo.core.ordering import Predecessors, coarse_to_fine, predecessors
 from jaxgeo.core.padding import row_room, with_zeros
+from jaxgeo.core.problems import check_count
+from jaxgeo.core.sharding import varying_like
 from jaxgeo.core.solvers import Solver
+from jaxgeo.core.waves import slots
 
 # From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
 Matrices = Callable[[Array], Array]
 ROUGH_TERMS = 6000
 
 
+class Waves(NamedTuple):
+    """The terms of a plan, in waves of terms that do not depend on each other. Sites are numbered by their places."""
+
+    rows: Int[AnyArray, "waves width k"]  # a spare place has −1 throughout
+    places: Int[AnyArray, " n"]  # of each site
+    sites: Int[AnyArray, " room"]  # at each place; a spare place repeats the first site
+
+    @classmethod
+    def of(cls, rows: AnyArray, sites: np.ndarray) -> "Waves":
+        """For the rows of a plan that has one term for each of the sites."""
+        rows = np.asarray(rows)
+        term = np.append(np.argsort(rows[:, -1]), -1)
+        width = NARROW.wave(len(sites))  # under either execution plan, since random numbers follow the places
+        nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)  # near sites, near in memory
+        taken, room = slots(term[rows[:, :-1]], width, nearby)
+        places = np.append(taken[term[:-1]], -1).astype(np.int32)
+        terms = np.full((room, rows.shape[1]), -1, np.int32)
+        terms[taken] = places[rows]
+        occupants = np.zeros(room, np.int32)
+        occupants[taken] = rows[:, -1]
+        return cls(terms.reshape(-1, width, rows.shape[1]), places[:-1], occupants)
+
+
 class Plan(NamedTuple):
-    """The terms of the likelihood. Each row lists the observations conditioned on, padded with −1, then its own."""
+    """The terms of Vecchia's approximation, each of which conditions one value on a few earlier ones.
+
+    `jg.field.plan` makes one. It is a pytree of arrays, so it may be an argument of a compiled function.
+
+    Attributes:
+        rows: for each term, the numbers of the values that it is conditioned on, padded with −1, and then of its own.
+        weights: how many terms each stands for, if they are a sample.
+        waves: the same terms, arranged for drawing a field.
+        metrics: the linear maps after which the neighbours of new points are sought.
+
+    Examples:
+        >>> sites = np.random.default_rng(0).uniform(size=(500, 2))
+        >>> plan = jg.field.plan(sites, neighbors=10)
+        >>> plan.rows.shape
+        (500, 11)
+    """
 
     rows: Int[AnyArray, "terms k"]
-    weights: Float[AnyArray, " terms"] | None = None  # how many terms each stands for, if they are a sample
+    weights: Float[AnyArray, " terms"] | None = None
+    waves: Waves | None = None
+    metrics: Float[AnyArray, "m d e"] | None = None
+
+    def batch(self, key: Array, size: int) -> "Plan":
+        """A random `size` of the terms, weighted so that the log density and its gradient are unbiased.
+
+        One is taken from each of `size` equal runs, so that every batch has terms at all scales of distance.
+
+        Examples:
+            >>> few = plan.batch(jax.random.key(0), 50)
+            >>> few.rows.shape, float(few.weights.sum())
+            ((50, 11), 500.0)
+        """
+        count = len(self.rows)
+        check_count("size", size, most=count)
+        starts, remainders = np.divmod(np.arange(size, dtype=np.int64) * count, size)
+        steps = jax.random.randint(key, (size,), 0, count, jnp.int32)
+        terms = starts.astype(np.int32) + (remainders.astype(np.int32) + steps) // size
+        weights = jnp.full(size, count / size)
+        if self.weights is not None:
+            weights *= jnp.asarray(self.weights)[terms]
+        return Plan(jnp.asarray(self.rows)[terms], weights)
 
     @classmethod
     def of(
@@ -86,6 +151,14 @@ def inverse_factor(matrices: Matrices, rows: AnyArray) -> Array:
     return map_blocks(block, rows, small.block_size(rows.shape[1]), axis=-1)
 
 
+def kriging_weights(matrices: Matrices, rows: AnyArray) -> tuple[Array, Array]:
+    """The simple kriging weights and standard deviation of the last variable in each row; zeros for a spare row."""
+    factor = inverse_factor(matrices, rows)
+    real = rows[:, -1] >= 0
+    sd = jnp.divide(real, jnp.where(real, factor[:, -1], 1))
+    return -factor[:, :-1] * sd[:, None], sd
+
+
 class Vecchia(Solver):
     """Σ⁻¹ ≈ U′U for a sparse triangular U. With all predecessors as neighbours it is exact."""
 
@@ -101,7 +174,7 @@ class Vecchia(Solver):
             return total + term[0][:, None] * jnp.take(columns, term[1], axis=0, mode="clip"), None
 
         zeros = jnp.zeros((len(self.factor), columns.shape[1]), self.factor.dtype)
-        return jax.lax.scan(add, zeros, (self.factor.T, self.plan.rows.T))[0]
+        return jax.lax.scan(add, varying_like(zeros, self, columns), (self.factor.T, self.plan.rows.T))[0]
 
     def gram(self, columns: Array) -> tuple[Array, Array]:
         white = self.whiten(columns)
@@ -113,7 +186,7 @@ class Vecchia(Solver):
             return total.at[term[1]].add(term[0][:, None] * white), None
 
         white = self.whiten(columns)
-        return jax.lax.scan(add, jnp.zeros_like(columns), (self.factor.T, self.plan.rows.T))[0]
+        return jax.lax.scan(add, varying_like(jnp.zeros_like(columns), white), (self.factor.T, self.plan.rows.T))[0]
 
     def inverse_blocks(self, groups: Array, size: int) -> Array:
         # One spare entry at the end takes whatever is numbered −1.

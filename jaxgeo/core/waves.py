@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.padding import row_room
+from jaxgeo.core.sharding import varying_like
 
 
 def depths(parents: np.ndarray) -> np.ndarray:
@@ -63,6 +64,22 @@ class Recursion(NamedTuple):
             return put(values, own, first + wave * weights.shape[0]), None
 
         return jax.lax.scan(visit, values, (jnp.arange(len(self.weights)), *self))[0]
+
+    def near(self, values: Array) -> Array:
+        """WB for an (n, r) matrix B."""
+        neighbours, weights = (x.reshape(len(values), -1) for x in self)
+        return (weights[..., None] * values.at[neighbours].get(mode="promise_in_bounds")).sum(axis=1)
+
+    def inverse_times(self, values: Array) -> Array:
+        """As `solve`. A derivative takes one more recursion, and stores nothing of the waves."""
+        recursion, values = varying_like((self, values))
+        fixed = jax.lax.stop_gradient(recursion)
+        return jax.lax.custom_linear_solve(
+            lambda x: x - recursion.near(x),
+            values,
+            lambda _, right: fixed.solve(right),
+            lambda _, right: fixed.solve_transposed(right),
+        )
 
     def solve_transposed(self, values: Array) -> Array:
         """(I − W)⁻ᵀB."""

@@ -5,11 +5,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core.arrays import AnyArray, is_traced
+from jaxgeo.core.distance import as_points
 from jaxgeo.core.ordering import Predecessors, predecessors
-from jaxgeo.core.time_neighbours import predecessors_in_time
+from jaxgeo.core.problems import check_count
+from jaxgeo.core.time_neighbours import evening, predecessors_in_time
+from jaxgeo.core.traced_neighbours import neighbours_of
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, within
@@ -91,3 +96,37 @@ def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
     model = structures(model)
     space = spatial_metric(model)
     return Timed(space, _speed(model, space, sites)) if model.has_time else space
+
+
+def linear_metrics(metric: Metric, sites: np.ndarray) -> np.ndarray:
+    """The (m, d, e) linear maps that stand for a metric in traced code. There are two if time calls for a second."""
+    moved = metric(sites)
+    matrix = np.linalg.lstsq(sites - sites.mean(axis=0), moved - moved.mean(axis=0))[0]
+    if not matrix.any():  # all the sites are one
+        matrix = np.eye(*matrix.shape)
+    factors = evening(moved) if isinstance(metric, Timed) else None
+    return matrix[None] if factors is None else np.stack([matrix, matrix * factors])
+
+
+def places_of(points: AnyArray, model: Covariance | None) -> AnyArray:
+    """The (n, d) coordinates of points, without the number of a response. Known values stay known under `jit`."""
+    places = as_points(points) if is_traced(points) else np.asarray(points, float).reshape(len(points), -1)
+    return places[:, :-1] if model is not None and model.responses else places
+
+
+def neighbour_rows(
+    neighbors: int | AnyArray, new: AnyArray, sites: AnyArray, model: Covariance, metrics: AnyArray | None = None
+) -> AnyArray:
+    """For a pure function's `neighbors`, which is a count or the rows themselves, the rows of each new point."""
+    if np.ndim(neighbors) == 0:
+        if is_traced(neighbors):
+            raise ValueError("The number of neighbors sets the shapes of arrays, so under jit it must be static.")
+        check_count("neighbors", neighbors)
+        return neighbours_of(places_of(new, model), places_of(sites, model), int(neighbors), metrics)
+    rows = jnp.asarray(neighbors)
+    if rows.ndim != 2 or len(rows) != len(new) or rows.dtype.kind != "i":
+        raise ValueError(
+            f"neighbors must be a count, or whole numbers of the shape ({len(new)}, k) that list each new point's "
+            f"rows of the sites. It holds {rows.dtype} of the shape {rows.shape}."
+        )
+    return rows

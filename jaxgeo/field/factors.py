@@ -1,4 +1,4 @@
-"""The prior of W at the distinct sites, dense or sparse, with the few operations that inference needs of it."""
+"""The covariance K of a field W at its sites, dense or sparse, with the few operations that inference needs of it."""
 
 from abc import abstractmethod
 from functools import partial
@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxgeo.core import conjugate
-from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.padding import isolated
-from jaxgeo.core.solvers import Dense, cholesky, plus_diagonal
-from jaxgeo.core.vecchia import Plan, Vecchia, inverse_factor, plus_errors
+from jaxgeo.core.solvers import Dense, plus_diagonal
+from jaxgeo.core.vecchia import Plan, Vecchia, kriging_weights, plus_errors
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
 
@@ -38,20 +38,25 @@ class FieldPrior(eqx.Module):
         """LB for a triangular L with K = LL′."""
 
     @abstractmethod
-    def plus(self, noise: Array) -> Noisy: ...
+    def plus(self, noise: Array) -> Noisy:
+        """K with these variances added to its diagonal."""
+
+    @abstractmethod
+    def from_mixed(self, columns: Array, share: Numeric) -> tuple[Array, Array]:
+        """The W for which share · W + (1 − share) · L⁻¹W is B, and the diagonal of that map's Jacobian ∂W/∂B."""
 
 
 class DenseNoisy(Noisy):
     dense: Dense
 
     def solve(self, columns: Array, start: Array | None = None, tolerance: float = 1e-3) -> Array:
-        return cho_solve((self.dense.factor, True), columns)
+        return cholesky_solve(self.dense.factor, columns)
 
 
 class DenseField(FieldPrior):
     matrix: Array
 
-    def __init__(self, covariance: Covariance, points: AnyArray, real: AnyArray):
+    def __init__(self, covariance: Covariance, points: AnyArray, real: AnyArray | None = None):
         self.matrix = isolated(covariance(points), real)
 
     def times(self, columns: Array) -> Array:
@@ -59,6 +64,11 @@ class DenseField(FieldPrior):
 
     def colour(self, normals: Array) -> Array:
         return cholesky(self.matrix) @ normals
+
+    def from_mixed(self, columns: Array, share: Numeric) -> tuple[Array, Array]:
+        factor = cholesky(self.matrix)
+        mixed = share * factor + (1 - share) * jnp.eye(len(factor), dtype=factor.dtype)
+        return factor @ solve_triangular(mixed, columns, lower=True), jnp.diagonal(factor) / jnp.diagonal(mixed)
 
     def plus(self, noise: Array) -> DenseNoisy:
         return DenseNoisy(Dense(plus_diagonal(self.matrix, noise)))
@@ -74,18 +84,25 @@ class SparseField(FieldPrior):
     sd: Array  # of each site given its predecessors
 
     def __init__(self, covariance: Covariance, points: AnyArray, plan: Plan, width: int):
-        factor = inverse_factor(partial(covariance.among, points), plan.rows)
-        real = plan.rows[:, -1] >= 0
-        self.covariance, self.points, self.plan = covariance, points, plan
-        self.sd = jnp.divide(real, jnp.where(real, factor[:, -1], 1))
-        parts = jnp.maximum(plan.rows[:, :-1], 0), -factor[:, :-1] * self.sd[:, None]
+        self.covariance = covariance
+        self.points = points
+        self.plan = plan
+        weights, self.sd = kriging_weights(partial(covariance.among, points), plan.rows)
+        parts = jnp.maximum(plan.rows[:, :-1], 0), weights
         self.recursion = Recursion(*(x.reshape(-1, width, x.shape[1]) for x in parts))
 
     def times(self, columns: Array) -> Array:
         return self.colour(self.sd[:, None] * self.recursion.solve_transposed(columns))
 
     def colour(self, normals: Array) -> Array:
-        return self.recursion.solve(self.sd[:, None] * normals)
+        return self.recursion.inverse_times(self.sd[:, None] * normals)
+
+    def from_mixed(self, columns: Array, share: Numeric) -> tuple[Array, Array]:
+        divisors = jnp.where(self.sd > 0, share * self.sd + 1 - share, 1)
+        neighbours, weights = self.recursion
+        shrunk = Recursion(neighbours, weights * ((1 - share) / divisors).reshape(*weights.shape[:2], 1))
+        slopes = self.sd / divisors
+        return shrunk.inverse_times(slopes[:, None] * columns), slopes
 
     def _precisions(self) -> Array:
         return (self.sd > 0) / jnp.where(self.sd > 0, self.sd, 1) ** 2

@@ -11,6 +11,7 @@ from jaxgeo.core.distance import as_points
 from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.metrics import neighbour_rows
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.latent.kriging import from_all, from_neighbours, ordinary_design
 from jaxgeo.latent.observed import Observed
@@ -21,7 +22,10 @@ def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas:
     return system.predict(*averages(covariance, areas, sites), areas.design)
 
 
-factor, _factor = brief(Observed.given), jax.jit(Observed.given)
+factor = brief(Observed.given)
+_factor = jax.jit(Observed.given)
+_from_all = jax.jit(from_all)
+_from_neighbours = jax.jit(from_neighbours)
 
 
 @jax.jit
@@ -56,7 +60,7 @@ def predict(
     new_design: Float[Array, "c p"] | None = None,
     *,
     offsets: Float[Array, "b d"] | None = None,
-    neighbors: Int[Array, "c k"] | None = None,
+    neighbors: int | Int[Array, "c k"] | None = None,
     error_variance: Float[Array, " n"] | None = None,
 ) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
     """The kriging prediction and variance at (c, d) `new` sites from (n, d) `sites` and (n,) `values`.
@@ -68,8 +72,8 @@ def predict(
         design: (n, p) trend columns. Without them kriging is ordinary; with p = 0 it is simple, with mean zero.
         new_design: (c, p) those of the new sites.
         offsets: (b, d) points, relative to each new site, whose mean is to be predicted.
-        neighbors: (c, k) rows of `sites` to use for each new site, padded with −1. Where they do not determine
-            the trend, the results are NaN.
+        neighbors: how many of the nearest sites to use for each new site; or their (c, k) rows, padded with −1.
+            Where they do not determine the trend, the results are NaN.
         error_variance: the known variance of each value.
 
     Examples:
@@ -81,12 +85,13 @@ def predict(
         >>> print(weights(values))
         [0.5 0.5]
     """
+    rows = None if neighbors is None else neighbour_rows(neighbors, new, sites, covariance)
     data, new = _observed(covariance, sites, values, design, error_variance), as_points(new)
     model, new_design = definite(covariance, data.sites), ordinary_design(new_design, new, covariance)
     exact = True if error_variance is None else jnp.asarray(error_variance) == 0
-    if neighbors is None:
-        return from_all(_factor(data, model), model, data.sites, offsets, exact, new, new_design)
-    local = from_neighbours(model, data, offsets, True, neighbors, new[:, None], new_design[:, None])[0]
+    if rows is None:
+        return _from_all(_factor(data, model), model, data.sites, offsets, exact, new, new_design)
+    local = _from_neighbours(model, data, offsets, True, rows, new[:, None], new_design[:, None])[0]
     mean, variance = (jnp.where(local.estimable, x, jnp.nan)[:, 0] for x in (local.mean, local.variance))
     return mean, variance
 

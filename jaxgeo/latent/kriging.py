@@ -21,7 +21,6 @@ def ordinary_design(design: Array | None, points: Array, covariance: Covariance)
     )
 
 
-@jax.jit
 def from_all(
     system: Conditioned,
     covariance: Covariance,
@@ -34,7 +33,6 @@ def from_all(
     return system.predict(*targets(covariance, new, sites[None], offsets, exact), design)
 
 
-@jax.jit
 def from_neighbours(
     covariance: Covariance,
     data: Observed,
@@ -54,5 +52,7 @@ def from_neighbours(
     each = [targets(covariance, own, sites, offsets, exact) for own in new.swapaxes(0, 1)]
     cross, own = map(jnp.stack, zip(*each, strict=True))
     around = covariance.around(sites, present, errors)
-    local = krige_locally(around, cross, own, design.mT, new_design.swapaxes(0, 1), values[:, None])
-    return Local(local.mean[..., 0].T, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
+    sets = values.reshape(*neighbours.shape, -1).mT
+    local = krige_locally(around, cross, own, design.mT, new_design.swapaxes(0, 1), sets)
+    mean = local.mean.swapaxes(0, 1).reshape(*new.shape[:2], *values.shape[2:])
+    return Local(mean, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)

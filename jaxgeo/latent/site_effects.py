@@ -1,13 +1,22 @@
 """The covariance of a field behind a link, whose nugget is an effect of each site."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxgeo.core.distance import squared_distance
+from jaxgeo.core.small import with_variances
+from jaxgeo.core.vecchia import plus_errors
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import lacks_nugget
+from jaxgeo.covariance.base import gathered, lacks_nugget
 
 APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
+
+
+def apart(dtype: DTypeLike) -> float:
+    """`APART`, or as much more as a lower precision needs."""
+    return max(APART, 300 * float(jnp.finfo(dtype).eps))
 
 
 def marked(sites: np.ndarray, nugget: bool = True, errors: np.ndarray | float = 0.0) -> np.ndarray:
@@ -35,3 +44,13 @@ class WithSiteEffects(Covariance):
     def discrete(self, a: Array, b: Array, own: float | Array) -> Array:
         left_out = self.base.discrete(a[..., :-2], a[..., :-2], 1 - a[..., -2])
         return own * (APART * self.continuous(a, a) + a[..., -1] + left_out)
+
+
+def among_noisy(model: Covariance, points: Array, errors: Array | None, noisy: Array | None, rows: Array) -> Array:
+    """The (k, k, b) covariances of measurements at (k, b) rows; or of the signal, at points that are not `noisy`."""
+    if noisy is None:
+        return plus_errors(model.among(points, rows), errors, rows)
+    own = gathered(points, rows)
+    has_nugget = jnp.eye(len(rows), dtype=points.dtype)[..., None] * noisy[rows]
+    matrices = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, has_nugget)
+    return plus_errors(with_variances(matrices, apart(points.dtype) * model.continuous(own, own)), errors, rows)

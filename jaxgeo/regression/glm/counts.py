@@ -7,17 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
-from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.padding import row_room, with_copies
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import balanced
-from jaxgeo.core.vecchia import Plan
-from jaxgeo.covariance.metrics import Metric, metric_of, plan_in
+from jaxgeo.core.vecchia import Plan, Waves
+from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
 from jaxgeo.latent.model import LatentModel
@@ -37,18 +35,6 @@ def latent_sites(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
     if sample.errors is None:
         return distinct(sample.sites)
     return distinct(np.column_stack([sample.sites, (sample.errors[:, 0] > 0) * np.arange(1, len(sample) + 1)]))
-
-
-def _in_waves(sites: np.ndarray, neighbors: int, metric: Metric) -> tuple[np.ndarray, Plan, int]:
-    """The place of each site among the terms of a plan, the plan, and the width of its waves."""
-    rows = plan_in(metric, sites, neighbors).rows
-    term = np.append(np.argsort(rows[:, -1]), -1)
-    width = execution.NARROW.wave(len(sites))  # under either plan, since random numbers follow the places
-    nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)  # near sites, near in memory
-    slots, room = waves.slots(term[rows[:, :-1]], width, nearby)
-    place, terms = np.append(slots[term[:-1]], -1), np.full((room, rows.shape[1]), -1, np.int32)
-    terms[slots] = place[rows]
-    return place[:-1], Plan(terms), width
 
 
 class Counts(eqx.Module):
@@ -94,8 +80,11 @@ class Counts(eqx.Module):
         width = 0
         if neighbors:
             sites = sample.sites[first]
-            place, plan, width = _in_waves(sites, neighbors, metric_of(latent.covariance, sites))
-            room = len(plan.rows)
+            waves = Waves.of(plan_in(metric_of(latent.covariance, sites), sites, neighbors).rows, sites)
+            place = np.asarray(waves.places)
+            room = len(waves.sites)
+            plan = Plan(waves.rows.reshape(room, -1))
+            width = waves.rows.shape[1]
         points = with_copies(marked(sample.sites[:1]), room)
         points[place] = marked(sample.sites[first], errors=0.0 if sample.errors is None else sample.errors[first, 0])
         offset = 0.0 if sample.offset is None else with_copies(sample.offset[:, 0], rows)
