@@ -1,0 +1,112 @@
+"""The arrays that define a Gaussian field, and its density and whitening for (r, n) rows of values."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.arrays import AnyArray, Numeric, precise
+from jaxgeo.core.declarations import Function
+from jaxgeo.core.distance import as_points
+from jaxgeo.core.gaussian import LOG_2PI
+from jaxgeo.core.vecchia import Plan, Waves
+from jaxgeo.covariance import Covariance
+from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
+from jaxgeo.field.functionals import Functionals
+from jaxgeo.field.sites import Sites, as_rows
+
+
+@precise()
+def mean_at(mean: Numeric | Function, sites: Sites) -> Array:
+    """The (n,) means of the sites. A constant or a function is the field's own, to which any functionals apply."""
+    if isinstance(mean, Function):
+        functionals = sites if isinstance(sites, Functionals) else Functionals.at(sites)
+        values = functionals.of(lambda point: jnp.ravel(mean(point)))
+        if values.shape[1] != 1:
+            raise ValueError(f"The function of a mean must give one number for a point, and gives {values.shape[1]}.")
+        return values[:, 0]
+    if isinstance(sites, Functionals) and not np.ndim(mean):
+        return jnp.asarray(sites.weights, as_points(sites.points).dtype).sum(axis=1) * mean
+    return jnp.broadcast_to(mean, len(sites))
+
+
+class Process(NamedTuple):
+    covariance: Covariance
+    sites: Sites
+    mean: Numeric | Function
+    plan: Plan | None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jnp.result_type(jax.tree.leaves(self.sites)[0], float)
+
+    @property
+    def waves(self) -> Waves | None:
+        if self.plan is not None and self.plan.waves is None:
+            raise ValueError(
+                "A batch of a plan holds only some of its terms, so it serves log_prob and estimate, and no more. To "
+                "draw or whiten a field, give the whole plan."
+            )
+        return self.plan and self.plan.waves  # type: ignore[return-value]
+
+    def prior(self) -> FieldPrior:
+        """The covariance of the values, in the order that `in_places` gives them."""
+        model, (points,) = as_rows(self.covariance, self.sites)
+        if (waves := self.waves) is None:
+            return DenseField(model, points)
+        terms = Plan(waves.rows.reshape(len(waves.sites), -1))
+        return SparseField(model, points[waves.sites], terms, waves.rows.shape[1])
+
+    def in_places(self, by_site: Array) -> Array:
+        """An (n, ...) array in the order of the plan's waves, if there is a plan."""
+        return by_site if self.waves is None else by_site[self.waves.sites]
+
+    def by_site(self, in_places: Array) -> Array:
+        return in_places if self.waves is None else in_places[self.waves.places]
+
+    def of_terms(self, values: Array) -> tuple["Process", Array]:
+        """The process and the values at only those sites that the terms of its plan hold."""
+        assert self.plan is not None
+        rows = self.plan.rows
+        numbers = jnp.where(rows < 0, -1, jnp.arange(rows.size, dtype=rows.dtype).reshape(rows.shape))
+
+        def taken(array: AnyArray) -> Array:
+            return jnp.take(array, rows.ravel(), axis=0, mode="clip")
+
+        mean = self.mean if isinstance(self.mean, Function) or not np.ndim(self.mean) else taken(self.mean)  # type: ignore[arg-type]
+        plan = Plan(numbers, self.plan.weights)
+        return Process(self.covariance, jax.tree.map(taken, self.sites), mean, plan), taken(values.T).T
+
+
+def log_density(process: Process, values: Array) -> Array:
+    count = values.shape[1]
+    if process.plan is not None and process.plan.rows.size < count:  # a mean is then computed at fewer points
+        process, values = process.of_terms(values)
+    model, (points,) = as_rows(process.covariance, process.sites)
+    solver = model.solver(points, process.plan)
+    residuals = values - mean_at(process.mean, process.sites)
+    misfits, log_det = jax.vmap(solver.gram, out_axes=(0, None))(residuals[..., None])
+    return -(count * LOG_2PI + log_det + misfits[:, 0, 0]) / 2
+
+
+def from_white(process: Process, normals: Array) -> Array:
+    deviations = process.by_site(process.prior().colour(process.in_places(normals.T)))
+    return mean_at(process.mean, process.sites) + deviations.T
+
+
+def from_mixed(process: Process, mixed: Array, share: Numeric) -> tuple[Array, Array]:
+    """The values whose mix with their own normals is given, and the log determinant of that map's Jacobian."""
+    deviations, slopes = process.prior().from_mixed(process.in_places(mixed.T), share)
+    values = mean_at(process.mean, process.sites) + process.by_site(deviations).T
+    return values, jnp.broadcast_to(jnp.log(process.by_site(slopes)).sum(), len(values))
+
+
+def to_white(process: Process, values: Array) -> Array:
+    model, (points,) = as_rows(process.covariance, process.sites)
+    white = model.solver(points, process.plan).whiten((values - mean_at(process.mean, process.sites)).T)
+    if process.plan is None or process.waves is None:
+        return white.T
+    terms = np.arange(len(white), dtype=np.int32)
+    return white[jnp.empty_like(terms).at[process.plan.rows[:, -1]].set(terms, unique_indices=True)].T
