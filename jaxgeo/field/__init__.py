@@ -1,1 +1,11 @@
-"""Gaussian fields as pure functions of arrays."""
+"""Gaussian fields for your own JAX and NumPyro programs. They take arrays, and follow their precision."""
+
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.field.distribution import GaussianField
+from jaxgeo.field.estimating import estimate
+from jaxgeo.field.functionals import Functionals
+from jaxgeo.field.guide import Guide
+from jaxgeo.field.planning import plan
+from jaxgeo.field.sampling import Reparam, sample
+
+__all__ = ["Functionals", "GaussianField", "Guide", "Plan", "Reparam", "estimate", "plan", "sample"]

@@ -1,0 +1,250 @@
+"""A variational guide for models that hold large fields.
+
+A guide with independent normals cannot express how a field's values move with its covariance, and so it settles on
+too short a range. Here each field keeps the conditional structure of its prior, at the very parameters that the guide
+has drawn, and what is learnt is how the data change that structure (Ambrogioni et al. 2021; Cao et al. 2023).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import PyTree
+from numpyro import handlers
+from numpyro.infer import init_to_median
+from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal
+
+from jaxgeo.core.arrays import Numeric, precise
+from jaxgeo.core.gaussian import LOG_2PI
+from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
+from jaxgeo.core.waves import Recursion
+from jaxgeo.field.calling import factoring
+from jaxgeo.field.distribution import GaussianField
+from jaxgeo.field.factors import DenseField, SparseField
+from jaxgeo.field.process import Process, mean_at
+from jaxgeo.field.sampling import Decentred
+
+_SLOW = 0.1  # scales the parameters that must end up small, so that one learning rate suits all
+_MOST_COUPLED = 32  # other latent values that the targets of a field may follow
+
+
+class Evidence(NamedTuple):
+    """What the data say of each site, as if they had measured its value to be `target` with this `precision`.
+
+    In a sparse field that covers the later sites' data too, and so it moves with the earlier neighbours, by `pulls`.
+    """
+
+    target: Array
+    precision: Array
+    pulls: Array | None
+
+
+class Drawn(NamedTuple):
+    deviations: Array  # from the field's mean
+    normals: Array  # that give those under the prior
+    log_density: Array  # of the normals under the guide, but for a constant
+    sd: Array  # of each site under the prior, given the earlier ones
+
+
+# A guide's own density has a derivative in the evidence whose mean is zero. Leaving that out removes most of the
+# gradient's noise (Roeder, Wu and Duvenaud 2017), so the density is evaluated at evidence that is held still.
+_held = jax.lax.stop_gradient
+
+
+def _from_dense(prior: DenseField, evidence: Evidence, level: Array, noise: Array) -> Drawn:
+    """The exact posterior given the evidence, which is the best normal guide there is (Opper and Archambeau 2009)."""
+    root = cholesky(prior.matrix)
+
+    def posterior(evidence: Evidence) -> tuple[Array, Array]:
+        factor = cholesky(jnp.eye(len(root), dtype=root.dtype) + (root.T * evidence.precision) @ root)
+        return cholesky_solve(factor, root.T @ (evidence.precision * (evidence.target - level))), factor
+
+    mean, factor = posterior(evidence)
+    normals = mean + solve_triangular(factor, noise, trans=1, lower=True)
+    mean, factor = posterior(_held(evidence))
+    log_density = jnp.log(jnp.diagonal(factor)).sum() - ((factor.T @ (normals - mean)) ** 2).sum() / 2
+    return Drawn(root @ normals, normals, log_density, jnp.diagonal(root))
+
+
+def _from_sparse(prior: SparseField, evidence: Evidence, level: Array, noise: Array) -> Drawn:
+    """Each site's conditional distribution under the prior, updated by its own evidence."""
+    neighbours, weights = prior.recursion
+    is_real = prior.sd > 0
+    sd = jnp.where(is_real, prior.sd, 1)
+
+    def conditionals(evidence: Evidence) -> tuple[Recursion, Array, Array]:
+        """Each site's regression on its neighbours, its intercept, and the share of its variance that is left."""
+        assert evidence.pulls is not None
+        kept = 1 / (1 + evidence.precision * prior.sd**2)
+        pulls = Recursion(neighbours, (prior.plan.rows[:, :-1] >= 0).reshape(weights.shape) * evidence.pulls)
+        share = kept.reshape(*weights.shape[:2], 1)
+        target = evidence.target - level
+        intercept = (1 - kept) * (target - pulls.near(target[:, None])[:, 0])
+        return Recursion(neighbours, share * weights + (1 - share) * pulls.weights), intercept, kept
+
+    regression, intercept, kept = conditionals(evidence)
+    deviations = regression.inverse_times((intercept + prior.sd * jnp.sqrt(kept) * noise)[:, None])
+    regression, intercept, kept = conditionals(_held(evidence))
+    scores = ((deviations - regression.near(deviations))[:, 0] - intercept) / sd
+    normals = (deviations - prior.recursion.near(deviations))[:, 0] / sd
+    return Drawn(deviations[:, 0], normals, -(is_real * (scores**2 / kept + jnp.log(kept))).sum() / 2, prior.sd)
+
+
+def _draw(process: Process, evidence: Evidence, noise: Array, share: Numeric, *, centred: bool) -> tuple[Array, Array]:
+    """The value of a field's sample site, and its log density under the guide."""
+    prior = process.prior()
+    mean = mean_at(process.mean, process.sites)
+    placed = Evidence(process.in_places(evidence.target), process.in_places(evidence.precision), evidence.pulls)
+    if isinstance(prior, SparseField):
+        drawn = _from_sparse(prior, placed, process.in_places(mean), process.in_places(noise))
+    else:
+        assert isinstance(prior, DenseField)
+        drawn = _from_dense(prior, placed, mean, noise)
+    deviations, normals, sd = map(process.by_site, (drawn.deviations, drawn.normals, drawn.sd))
+    value = centred * mean + share * deviations + (1 - share) * normals
+    return value, drawn.log_density - len(noise) * LOG_2PI / 2 - jnp.log(share * sd + 1 - share).sum()
+
+
+def _is_latent(site: dict) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _field_of(site: dict) -> GaussianField | None:
+    fn = site.get("fn") if _is_latent(site) else None
+    return fn.field if isinstance(fn, Decentred) else fn if isinstance(fn, GaussianField) else None
+
+
+class Guide(AutoGuide):
+    """A guide for NumPyro's SVI that suits a model with one or more large fields, centred or not.
+
+    The other latent sites get a multivariate normal. Each field is drawn given them, at about the cost of its prior.
+    Like any variational posterior it is somewhat too sure, above all of the covariance parameters.
+
+    Args:
+        model: a NumPyro model that calls `jg.field.sample`, or samples a `GaussianField`, outside any plate.
+        prefix: what the names of the guide's parameters begin with.
+        init_loc_fn: NumPyro's strategy for the starting values of the other latent sites.
+
+    Examples:
+        >>> import numpyro, numpyro.distributions as dist
+        >>> def model(sites, measured):
+        ...     field = jg.field.sample("field", jg.covariance.Exponential(1.0, 2.0), sites)
+        ...     numpyro.sample("measured", dist.Normal(field, 1.0), obs=measured)
+        >>> data = np.array([0.0, 50.0]), np.array([2.0, -2.0])
+        >>> guide = jg.field.Guide(model)
+        >>> svi = numpyro.infer.SVI(model, guide, numpyro.optim.Adam(0.02), numpyro.infer.Trace_ELBO())
+        >>> params = svi.run(jax.random.key(0), 500, *data, progress_bar=False).params
+    """
+
+    def __init__(self, model: Callable, *, prefix: str = "auto", init_loc_fn: Callable = init_to_median):
+        super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn)
+        self._starts: dict[str, tuple[Array, Array]] = {}  # the first mean and sd of each field
+        self._others: AutoMultivariateNormal | None = None
+
+    def _traced(self, values: dict[str, Array], *args: PyTree, **kwargs: PyTree) -> dict[str, dict]:
+        """The model's sites, given these values. The compiler drops whatever part of it goes unused."""
+        with handlers.block(hide_fn=lambda site: site["type"] != "param"):
+            given = handlers.substitute(handlers.seed(self.model, 0), values)
+            return handlers.trace(given).get_trace(*args, **kwargs)
+
+    def _setup_prototype(self, *args: PyTree, **kwargs: PyTree) -> None:
+        with handlers.block():
+            started = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=self._start_of)
+            self.prototype_trace = handlers.trace(started).get_trace(*args, **kwargs)
+        for name, site in self.prototype_trace.items():
+            if (field := _field_of(site)) is not None:
+                self._starts[name] = field.mean, jnp.sqrt(field.variance.mean())
+        if not self._starts:
+            raise ValueError(
+                "The model has no latent field outside a plate. Draw one with jg.field.sample, or use one of "
+                "NumPyro's own guides. For several fields of one covariance, sample each under its own name."
+            )
+        if any(_is_latent(site) and name not in self._starts for name, site in self.prototype_trace.items()):
+            zeros = {name: self.prototype_trace[name]["value"] for name in self._starts}
+            rest = handlers.block(handlers.substitute(self.model, zeros), hide_fn=lambda site: not self._is_other(site))
+            self._others = AutoMultivariateNormal(rest, prefix=self.prefix, init_loc_fn=self.init_loc_fn)
+
+    def _start_of(self, site: dict) -> Array | None:
+        if (field := _field_of(site)) is not None:
+            return field.mean if site["fn"] is field else jnp.zeros_like(field.mean)
+        return self.init_loc_fn(site) if _is_latent(site) else None
+
+    def _is_other(self, site: dict) -> bool:
+        return site["type"] == "plate" or (_is_latent(site) and site["name"] not in self._starts)
+
+    def _other_values(self, *args: PyTree, **kwargs: PyTree) -> tuple[dict[str, Array], Array]:
+        """Draws of the other latent sites, and the standardised vector that they come from."""
+        if self._others is None:
+            return {}, jnp.zeros(0)
+        with handlers.trace() as trace:
+            values = self._others(*args, **kwargs)
+        latent = trace[f"_{self.prefix}_latent"]
+        if len(latent["value"]) > _MOST_COUPLED:
+            return values, jnp.zeros(0)
+        normal = getattr(latent["fn"], "base_dist", latent["fn"])  # Predictive masks it
+        return values, solve_triangular(normal.scale_tril, latent["value"] - normal.loc, lower=True)
+
+    def _evidence(self, name: str, field: GaussianField, others: Array) -> Evidence:
+        mean, sd = self._starts[name]
+
+        def learnt(what: str, *shape: int) -> Array:
+            return numpyro.param(f"{self.prefix}_{name}_{what}", jnp.zeros(shape, mean.dtype))  # type: ignore[return-value]
+
+        shift = learnt("target", len(mean))
+        if len(others):
+            shift += _SLOW * (learnt("slopes", len(mean), len(others)) + learnt("common", len(others))) @ others
+        precision = jnp.exp(learnt("log_precision", len(mean))) / sd**2
+        pulls = None
+        if (waves := field._process.waves) is not None:
+            pulls = _SLOW * learnt("pulls", *waves.rows.shape[:2], waves.rows.shape[2] - 1)
+        return Evidence(mean + sd * shift, precision, pulls)
+
+    @precise()
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> dict[str, Array]:
+        if self.prototype_trace is None:
+            self._setup_prototype(*args, **kwargs)
+        values, others = self._other_values(*args, **kwargs)
+        for name in self._starts:
+            fn = self._traced(values, *args, **kwargs)[name]["fn"]
+            centred = isinstance(fn, GaussianField)
+            field = fn if centred else fn.field
+            noise = jax.random.normal(numpyro.prng_key(), field.event_shape, field._process.dtype)  # type: ignore[arg-type]
+            evidence = self._evidence(name, field, others)
+            share = 1.0 if centred else fn.share
+            value, log_density = factoring(_draw, field._process, evidence, noise, share, centred=centred)
+            values[name] = numpyro.sample(name, dist.Delta(value, log_density, event_dim=1))
+        return values
+
+    def sample_posterior(
+        self,
+        rng_key: Array,
+        params: dict[str, Array],
+        *args: PyTree,
+        sample_shape: tuple[int, ...] = (),
+        **kwargs: PyTree,
+    ) -> dict[str, Array]:
+        """Draws of every latent and deterministic site, the fields included. Give the model's arguments again.
+
+        Examples:
+            >>> draws = guide.sample_posterior(jax.random.key(1), params, *data, sample_shape=(1000,))
+            >>> print(draws["field"].mean(axis=0).round())
+            [ 1. -1.]
+        """
+        if self.prototype_trace is None:
+            raise ValueError("The guide has not met its model yet. Run SVI with it first.")
+        names = [
+            name for name, site in self.prototype_trace.items() if _is_latent(site) or site["type"] == "deterministic"
+        ]
+
+        def one(key: Array) -> dict[str, Array]:
+            values = handlers.substitute(handlers.seed(self, key), params)(*args, **kwargs)
+            trace = self._traced(params | values, *args, **kwargs)
+            return {name: trace[name]["value"] for name in names}
+
+        draws = jax.lax.map(one, jax.random.split(rng_key, int(np.prod(sample_shape))))
+        return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
