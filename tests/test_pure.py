@@ -60,6 +60,27 @@ def local_kriging(field):
 
 
 @case
+def dense_field(field):
+    def function(model, sites, z, new):
+        lines = jg.field.Functionals.lines(sites, sites + 1, nodes=3)
+        own = jg.field.GaussianField(jg.field.estimate(model, sites, z, fixed="range"), lines, 5.0)
+        return own.log_prob(z), own.from_white(z), own.predict(z, new)
+
+    return function, Exponential(1.0, 2.0) + Nugget(0.1), *arrays(field)
+
+
+@case
+def sparse_field(field):
+    def function(model, sites, z, new, plan):
+        own = jg.field.GaussianField(model, sites, 5.0, plan)
+        # Each precision draws other normals, which cancel in this difference.
+        high, low = (own.simulate(jax.random.key(0), x, new, neighbors=8) for x in (z, 0 * z))
+        return own.log_prob(z), own.from_white(z), own.to_white(z), own.predict(z, new), high - low
+
+    return function, Exponential(1.0, 2.0) + Nugget(0.1), *arrays(field), jg.field.plan(arrays(field)[0], 8)
+
+
+@case
 def rbf(field):
     def function(eta, sites, z, new, near):
         given = ("M", eta, -0.1, sites, z)
