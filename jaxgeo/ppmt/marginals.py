@@ -40,6 +40,12 @@ class Marginal(NamedTuple):
         slopes = np.maximum(np.abs(inner - values[[0, -1]]), 0.01 * np.ptp(values) / np.ptp(scores))
         return cls(values, scores, slopes, np.array(limits, dtype=float))
 
+    def without_ties(self) -> "Marginal":
+        """With one knot for each tied value, at the middle of its interval of probability."""
+        values, first, counts = np.unique(self.values, return_index=True, return_counts=True)
+        middles = self._between(first, first + counts - 1, 0.5, np)
+        return self._replace(values=values, scores=np.where(counts > 1, middles, self.scores[first]))
+
     def _room(self, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
         """Whether each tail has a limit, and how far that is."""
         room = xp.abs(self.limits - self.values[:: len(self.values) - 1])

@@ -25,6 +25,22 @@ class Tables(NamedTuple):
     quantiles: Float[AnyArray, "iterations knots"]  # each projection at the scores of `ladder`
     ladder: Float[AnyArray, " knots"]  # evenly spaced, so that the inverse finds its place without a search
 
+    def without_ties(self) -> "Tables":
+        """Tables whose `forward` and `backward` are strictly monotone in each variable, with an invertible Jacobian.
+
+        A value that the data repeat normally spans an interval of scores, over which `backward` is flat. Here it has
+        the middle of that interval alone. The data keep their factors, and `backward` no longer reproduces their ties.
+
+        Examples:
+            >>> tables = jg.ppmt.fit(jg.datasets.meuse(), ["cadmium", "lead"], iterations=5).tables
+            >>> def determinant(tables):
+            ...     slopes = jax.jacfwd(lambda row: jg.ppmt.forward(tables, row[None])[0])(jnp.array([0.8, 150.0]))
+            ...     return abs(float(jnp.linalg.det(slopes)))
+            >>> determinant(tables) < 1e-6 < determinant(tables.without_ties())
+            True
+        """
+        return self._replace(marginals=tuple(marginal.without_ties() for marginal in self.marginals))
+
 
 def gaussianise(projection: SameArray, quantiles: AnyArray, ladder: AnyArray, xp: ModuleType = jnp) -> SameArray:
     """Straight lines between the knots, and slope 1 beyond."""

@@ -158,3 +158,13 @@ def test_bad_columns_are_named():
 def test_diagnostics(fit):
     assert 0 < fit.distortion() < 0.7 and len(fit.summary()) == len(fit.history) - 1
     assert [len(figure.axes) for figure in (fit.plot(), fit.plot_scatter(), fit.plot_distortion())] == [1, 8, 2]
+
+
+def test_without_ties_the_map_is_invertible_at_tied_values(x64):
+    table = synthetic("non-linear").round(1)
+    tables, rows = jg.ppmt.fit(table, iterations=3).tables.without_ties(), table.to_numpy()[:50]
+    factors = jg.ppmt.forward(tables, rows)
+    np.testing.assert_allclose(jg.ppmt.backward(tables, factors), rows, atol=1e-9)
+    for function, points in ((jg.ppmt.forward, rows), (jg.ppmt.backward, factors)):
+        slopes = jax.vmap(jax.jacfwd(lambda row, function=function: function(tables, row[None])[0]))(points)
+        assert np.abs(np.linalg.det(slopes)).min() > 1e-4
