@@ -18,6 +18,7 @@ _HOMES = {
     "compare": "workflow.comparing",
     "execution": "core.execution",
     "extract": "files.extraction",
+    "from_draws": "regression.adopting",
     "grid": "files.opening",
     "load": "saved",
     "lonlat": "data.frames",
@@ -39,6 +40,8 @@ __all__ = [
     "deformation",
     "execution",
     "extract",
+    "field",
+    "from_draws",
     "grid",
     "inference",
     "kriging",
@@ -66,6 +69,7 @@ if TYPE_CHECKING:
         covariance,
         datasets,
         deformation,
+        field,
         inference,
         kriging,
         likelihoods,
@@ -88,6 +92,7 @@ if TYPE_CHECKING:
     from jaxgeo.files.writing import write
     from jaxgeo.prediction.scoring import scores
     from jaxgeo.prediction.target import check
+    from jaxgeo.regression.adopting import from_draws
     from jaxgeo.saved import load
     from jaxgeo.workflow import simulate
     from jaxgeo.workflow.comparing import compare

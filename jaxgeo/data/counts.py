@@ -6,7 +6,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.edits import notice, own_code
+from jaxgeo.core.declarations import own_code
+from jaxgeo.core.edits import notice
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
 from jaxgeo.data.expressions import Column

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxgeo.core.edits import notice_edits, own_code
+from jaxgeo.core.declarations import own_code
+from jaxgeo.core.edits import notice_edits
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.covariance import Anisotropic, Covariance

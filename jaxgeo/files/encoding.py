@@ -21,6 +21,7 @@ from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
 from jaxgeo.files.schema import COVARIANCES
 from jaxgeo.likelihoods.families import FAMILIES, Likelihood, as_likelihood
+from jaxgeo.likelihoods.unstated import Unstated
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -94,6 +95,8 @@ def encode(value: object, arrays: Arrays) -> JSON:
             return {"function": name}
         fields = {field: getattr(value, field) for field in COVARIANCES[name]}
         return {"covariance": encode([name, fields], arrays)}
+    if isinstance(value, Unstated):
+        return {"link": [value.link]}
     if isinstance(value, Likelihood):
         names = {kind: name for name, kind in FAMILIES.items()}
         values = {own.symbol: own.drawn for own in value._parameters()}
@@ -165,6 +168,7 @@ _BUILDERS: dict[str, Callable] = {
     "prior": _prior,
     "covariance": _covariance,
     "likelihood": Absent,
+    "link": Unstated,
 }
 
 

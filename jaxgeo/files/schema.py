@@ -78,6 +78,7 @@ _REGRESSION = _schema(
 FITS = {
     "regression": _REGRESSION,
     "counts": _schema("regression", "CountFit", **_REGRESSION.entries, cavity=np.ndarray, effects=np.ndarray | None),
+    "draws": _schema("regression", "DrawsFit", **_REGRESSION.entries, cavity=np.ndarray, effects=np.ndarray),
     "kriging": _schema(
         "kriging",
         "KrigingFit",

@@ -3,6 +3,7 @@
 import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
 
 from jaxgeo.regression.fitting import fit, prepare
+from jaxgeo.regression.glm.adopted import DrawsFit
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.models import model
 from jaxgeo.regression.observations import Observations, log_likelihood, predict
@@ -12,6 +13,7 @@ from jaxgeo.regression.sampling import Metropolis
 
 __all__ = [
     "CountFit",
+    "DrawsFit",
     "Metropolis",
     "Observations",
     "Priors",

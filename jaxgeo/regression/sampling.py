@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from numpyro import handlers
 from numpyro.distributions import Normal, constraints
 from scipy.linalg import block_diag
@@ -20,6 +19,7 @@ from scipy.linalg import block_diag
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.optimising import Limits, SearchState
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen, bar
@@ -185,7 +185,7 @@ def _kernel(sampler: str | Metropolis, posterior: NormalPosterior, names: list[s
     return IndependenceMetropolis()
 
 
-def _complete(draws: dict[str, np.ndarray], terms: int, random: np.random.Generator) -> dict[str, np.ndarray]:
+def with_drawn_beta(draws: dict[str, np.ndarray], terms: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     """Draw the real terms of an integrated β from its conditional distribution."""
     mean, root = draws.pop("beta_mean", None), draws.pop("beta_root", None)
     if "beta" not in draws and mean is not None and root is not None:
@@ -254,7 +254,7 @@ def _laplace(posterior: NormalPosterior, schedule: Schedule, spacing: float, ter
     mode = {name.removesuffix("_mean"): value for name, value in mode.items() if name != "beta_root"}
     mode["beta"] = mode["beta"][:terms]
     lp = -search.value - (normals**2).sum(axis=1).reshape(shape) / 2
-    return Drawn(LAPLACE, _complete(draws, terms, schedule.random(1)), {"lp": lp}, mode)
+    return Drawn(LAPLACE, with_drawn_beta(draws, terms, schedule.random(1)), {"lp": lp}, mode)
 
 
 def _about_start(
@@ -286,7 +286,7 @@ def _with_all_fixed(posterior: NormalPosterior, schedule: Schedule, terms: int) 
         raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
     shape = (schedule.chains, schedule.draws or max(250, int(schedule.target_ess)))
     draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
-    return Drawn("exact draws", _complete(draws, terms, schedule.random(1)), {"lp": np.full(shape, log_density)})
+    return Drawn("exact draws", with_drawn_beta(draws, terms, schedule.random(1)), {"lp": np.full(shape, log_density)})
 
 
 def sample_posterior(
@@ -320,7 +320,7 @@ def sample_posterior(
     starts = schedule.random(0).uniform(-0.5, 0.5, (schedule.chains, len(names))) * ~np.isin(names, list(start))
 
     def complete(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return _complete(dict(draws), terms, schedule.random(1))
+        return with_drawn_beta(dict(draws), terms, schedule.random(1))
 
     records = run_chains(kernel, posterior, starts, names, schedule, lambda draws: scalars(complete(draws)))
     return Drawn(kernel.name, complete(records["draw"]), records["stats"])

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
@@ -22,7 +22,7 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, Pseudo, Replicated, Smoother, movement, towards
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.glm.preconditioning import Guide, anchors
+from jaxgeo.regression.glm.preconditioning import Preconditioner, anchors
 
 _MOST_SWEEPS, _MOMENTUM = 100, 0.45
 _NEAR_ENOUGH = 0.05  # the step that is left, in posterior sds
@@ -189,7 +189,7 @@ class ModeSearch:
                 found = Mode(found.position + last, self._sweep(found.position + last, found.sweep), False)
         return found
 
-    def guide(self, mode: Mode) -> Guide:
+    def preconditioner(self, mode: Mode) -> Preconditioner:
         """For positions in the coordinates of the mode's root."""
 
         def visit(point: np.ndarray) -> tuple[Pseudo, Array] | None:
@@ -200,7 +200,7 @@ class ModeSearch:
             return sweep.pseudo, sweep.moments[0]
 
         points = anchors(len(mode.position))
-        return Guide.of(points, list(on_all_cores(visit, points)))
+        return Preconditioner.of(points, list(on_all_cores(visit, points)))
 
     def spread(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
         """Roots as `Mode.root` is one, of the position and of the mean of β, from the scores a sd to either side.

@@ -10,11 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.solvers import cholesky
+from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.field.factors import DenseNoisy, FieldPrior, Noisy, SparseField
 from jaxgeo.regression.glm.counts import Cavity, LinkedModel
 
@@ -90,7 +89,7 @@ class Smoother(eqx.Module):
         within = (self.within(basis).T * self.pseudo.precision) @ columns
         gram = means[:, :size].T @ solved + within + root.T @ jnp.hstack([root, targets])
         factor = cholesky((gram[:, :size] + gram[:, :size].T) / 2)
-        coefficients = cho_solve((factor, True), gram[:, size:])
+        coefficients = cholesky_solve(factor, gram[:, size:])
         return Estimate(coefficients, solved[:, size:] - solved[:, :size] @ coefficients, factor, solved)
 
     def fitted(self, coefficients: Array, effects: Array) -> Array:

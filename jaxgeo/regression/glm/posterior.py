@@ -13,17 +13,16 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.solvers import cholesky
 from jaxgeo.field.factors import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.glm.counts import Counts, LinkedModel
 from jaxgeo.regression.glm.expectation_propagation import Pseudo, Smoother
-from jaxgeo.regression.glm.preconditioning import Guide
+from jaxgeo.regression.glm.preconditioning import Preconditioner
 from jaxgeo.regression.priors import Priors
 
 
@@ -45,7 +44,7 @@ class Transport(eqx.Module):
     def __call__(self, white: Array) -> tuple[Array, Array]:
         field, noise, trend = jnp.split(white, [len(self.noise), 2 * len(self.noise)])
         shift, noise = solve_triangular(self.factor, trend, trans=1, lower=True), jnp.sqrt(self.noise) * noise
-        error = self.noise * cho_solve((self.noisy_root, True), self.prior_root @ field + noise) - noise
+        error = self.noise * cholesky_solve(self.noisy_root, self.prior_root @ field + noise) - noise
         return self.coefficients + shift, self.effects + self.slopes @ shift + error
 
 
@@ -107,7 +106,7 @@ class LatentPosterior(eqx.Module):
     priors: Priors
     centre: AnyArray
     scale: AnyArray
-    guide: Guide | None = None  # which the density needs, and the search for the mode does not
+    preconditioner: Preconditioner | None = None  # which the density needs, and the search for the mode does not
 
     @classmethod
     def held(cls, counts: Counts, parameters: Parameters) -> "LatentPosterior":
@@ -128,8 +127,12 @@ class LatentPosterior(eqx.Module):
 
     def given(self, position: Array) -> tuple[Whitened, Array, Parameters]:
         log_prior, parameters = self.prior(position)
-        assert self.guide is not None
-        return Whitened(self.counts.at(parameters), self.guide.at(position, self.counts.rows)), log_prior, parameters
+        assert self.preconditioner is not None
+        return (
+            Whitened(self.counts.at(parameters), self.preconditioner.at(position, self.counts.rows)),
+            log_prior,
+            parameters,
+        )
 
     def at(self, given: tuple[Whitened, Array, Parameters], white: Array) -> tuple[Array, dict[str, Array]]:
         """The log density without the normals' own, and the draw. W is recorded in single precision, as it is long."""

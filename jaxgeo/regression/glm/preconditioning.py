@@ -36,13 +36,13 @@ def _kernel(position: AnyArray, points: AnyArray) -> AnyArray:
     return 10 + (position * points).sum(axis=-1) / _LENGTH + (1 + distances / _LENGTH**2) ** -0.5
 
 
-class Guide(NamedTuple):
+class Preconditioner(NamedTuple):
     points: AnyArray  # (j, d)
     first: AnyArray  # (3, n). Only differences from it are interpolated, as large counts leave no room for an error.
     weights: AnyArray  # (j, 3, n)
 
     @classmethod
-    def of(cls, points: np.ndarray, found: Sequence[tuple[Pseudo, AnyArray] | None]) -> "Guide":
+    def of(cls, points: np.ndarray, found: Sequence[tuple[Pseudo, AnyArray] | None]) -> "Preconditioner":
         """From the pseudo-observations and the mean of η at each point that has them. Their slope there is bounded."""
         used = np.array([own is not None for own in found])
         table = np.array(

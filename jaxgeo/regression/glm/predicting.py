@@ -20,7 +20,7 @@ from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.padding import Padding
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import Unseen, bar
-from jaxgeo.core.vecchia import inverse_factor
+from jaxgeo.core.vecchia import kriging_weights
 from jaxgeo.covariance.metrics import metric_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
@@ -126,12 +126,12 @@ class Fields(NamedTuple):
         return jax.tree.map(lambda x: x[rows], self)
 
 
-def _given_effects(counts: Counts, model: LinkedModel, effects: AnyArray) -> Conditioned:
-    """The field given its values, which are (s,) or (s, k), at the real sites of a dense model."""
+def given_effects(counts: Counts, model: LinkedModel, effects: AnyArray, with_mean: bool = False) -> Conditioned:
+    """The field given its values, which are (s,) or (s, k), at the real sites, which must come first."""
     values = jnp.zeros((len(counts.real), *effects.shape[1:])).at[: len(effects)].set(effects)
-    return Observed(counts.points, counts.points[:, :0], values, None, Padding(counts.real, counts.real[:0])).given(
-        model.covariance
-    )
+    design = counts.real[:, None] * jnp.ones(int(with_mean))
+    padding = Padding(counts.real, np.ones(int(with_mean), bool))
+    return Observed(counts.points, design, values, counts.plan, padding).given(model.covariance)
 
 
 class FromDraws(Conditional):
@@ -140,7 +140,7 @@ class FromDraws(Conditional):
     counts: Counts
 
     def factor(self, draw: Fields) -> tuple[Fields, Conditioned]:
-        return draw, _given_effects(self.counts, self.counts.at(draw.parameters), draw.effects.T).for_many()
+        return draw, given_effects(self.counts, self.counts.at(draw.parameters), draw.effects.T).for_many()
 
     def moments(self, node: tuple, points: Array, design: Array) -> Moments:  # type: ignore[override]
         draw, system = node
@@ -150,10 +150,46 @@ class FromDraws(Conditional):
         return Moments((draw.betas @ design.T + means.T)[None], variance[None], np.ones(len(draw.betas)))
 
 
+def _near_weights(covariance: WithSiteEffects, points: Array, near: Array, places: Array) -> tuple[Array, Array]:
+    """The (c, k) weights of W at each place's neighbours among the points, and the variance that they leave."""
+    together = jnp.concatenate([points[near], places[:, None]], axis=1)
+    numbers = jnp.arange(together[..., 0].size).reshape(together.shape[:2])
+    rows = numbers.at[:, :-1].set(jnp.where(near < 0, -1, numbers[:, :-1]))
+    weights, sd = kriging_weights(partial(covariance.among, together.reshape(-1, places.shape[1])), rows)
+    left_out = covariance.base.discrete(places[:, :-2], places[:, :-2], 1 - places[:, -2])  # a signal's nugget
+    return weights, sd**2 - left_out
+
+
+class FromNearDraws(Conditional):
+    """As `FromDraws`, from the neighbours of each place."""
+
+    counts: Counts
+
+    def factor(self, draw: Fields) -> Fields:
+        return draw._replace(effects=draw.effects.T)
+
+    def moments(self, node: Fields, near: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
+        covariance = self.counts.at(node.parameters).covariance
+        weights, variance = _near_weights(covariance, jnp.asarray(self.counts.points), near, points)
+        means = design @ node.betas.T + (weights[..., None] * node.effects[near]).sum(axis=1)
+        return Moments(means.T[None], variance[None], np.ones(len(node.betas)))
+
+
+def around(counts: Counts) -> Neighbourhood:
+    """Where a place's neighbours are sought among the real sites."""
+    sites = np.asarray(counts.points)[counts.real, :-2]
+    metric = metric_of(counts.latent.covariance, sites)
+    return Neighbourhood(sites, AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric, layered=True)
+
+
 def from_draws(counts: Counts, fields: Fields, groups: np.ndarray) -> Predictive:
     """Each row of `groups` numbers some draws that are alike, and takes the covariance of its first."""
     draws = fields.take(groups)._replace(parameters=fields.take(groups[:, 0]).parameters)
-    return _engine(FromDraws(counts)).at(draws, np.full((1, *groups.shape), 1 / groups.size))
+    if counts.plan is None:
+        engine = _engine(FromDraws(counts))
+    else:
+        engine = Engine.of(FromNearDraws(counts), ComponentForm(), len(counts.real), 1, around(counts))
+    return engine.at(draws, np.full((1, *groups.shape), 1 / groups.size))
 
 
 def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array]:
@@ -164,7 +200,7 @@ def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array
 def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
     """Given β and W at the other sites (Vehtari et al. 2016). A row that shares its site is given W there too."""
     model, alone = counts.at(draw.parameters), counts.by_site(1.0 * counts.rows)[counts.site] == 1
-    deleted = _given_effects(counts, model, draw.effects).delete(jnp.arange(len(counts.real))[:, None])
+    deleted = given_effects(counts, model, draw.effects).delete(jnp.arange(len(counts.real))[:, None])
     mean = counts.design @ draw.betas + draw.effects[counts.site] - alone * deleted.residual[counts.site, 0]
     cavity = Cavity(mean, jnp.where(alone, 1, APART) * deleted.covariance[counts.site, 0, 0])
     return cavity, model.measured.tilted(*cavity).log_probability
@@ -189,13 +225,9 @@ def _trial(counts: Counts, draw: Parameters, pseudo: Pseudo, normals: Array) -> 
 def _from_neighbours(
     covariance: WithSiteEffects, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
 ) -> tuple:
-    together = jnp.concatenate([points[near], places[:, None]], axis=1)
-    numbers = jnp.arange(together[..., 0].size).reshape(together.shape[:2])
-    rows = numbers.at[:, :-1].set(jnp.where(near < 0, -1, numbers[:, :-1]))
-    factor = inverse_factor(partial(covariance.among, together.reshape(-1, places.shape[1])), rows)
-    values = design @ betas - ((factor[:, :-1] / factor[:, -1:])[..., None] * effects[near]).sum(axis=1)
-    left_out = covariance.base.discrete(places[:, :-2], places[:, :-2], 1 - places[:, -2])  # a signal's nugget
-    return values[:, 0], factor[:, -1] ** -2 - left_out + (values[:, 1:] ** 2).mean(axis=1)
+    weights, variance = _near_weights(covariance, points, near, places)
+    values = design @ betas + (weights[..., None] * effects[near]).sum(axis=1)
+    return values[:, 0], variance + (values[:, 1:] ** 2).mean(axis=1)
 
 
 class Simulated(NamedTuple):
@@ -228,12 +260,10 @@ class Simulated(NamedTuple):
         return cls(counts, draw, betas, effects, Pseudo(*jax.device_get(pseudo)).cavity(*np.mean(moments, axis=0)))
 
     def at(self, points: np.ndarray, design: np.ndarray, progress: bool) -> Normals:
-        known, form = np.asarray(self.counts.points)[self.counts.real], self.counts.latent.covariance
-        sites = known[:, :-2]
-        around = Neighbourhood(sites, AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric_of(form, sites), layered=True)
+        known = np.asarray(self.counts.points)[self.counts.real]
         covariance = WithSiteEffects(self.counts.latent.at(self.draw).covariance)
         task = Partial(_from_neighbours, covariance, known, self.betas, self.effects[self.counts.real])
-        mean, variance = around.map(task, points[:, :-2], (points, design), progress=progress)
+        mean, variance = around(self.counts).map(task, points[:, :-2], (points, design), progress=progress)
         if not np.isfinite(mean + variance).all():
             raise ValueError(UNSETTLED)
         return Normals.of(mean[:, None], variance[:, None])

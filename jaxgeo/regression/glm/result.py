@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from jaxgeo.core.compiling import brief
-from jaxgeo.core.edits import own_code
+from jaxgeo.core.declarations import own_code
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.ordering import distinct, evenly
 from jaxgeo.core.parameters import Parameters
@@ -92,6 +92,10 @@ class CountFit(RegressionFit):
         assert self.mode is not None
         return {name: x for name, x in self.mode.items() if name != "beta" or not self.integrated}
 
+    @property
+    def _medians(self) -> Columns:
+        return {name: np.median(x, axis=0) for name, x in self._spread(self.stats["lp"].size).items()}
+
     @cached_property
     def _families(self) -> list[Likelihood]:
         """A few equally likely ones that stand for the posterior of the likelihood's parameters."""
@@ -125,22 +129,30 @@ class CountFit(RegressionFit):
 
         return self._predictors.get(f"nodes of {target}", choose)
 
+    @property
+    def _rests_on_draws(self) -> bool:
+        """Whether answers come from the draws of W. Only a log-concave likelihood has a good normal approximation."""
+        return not self._family.log_concave
+
     def _from_draws(self) -> Predictive:
-        groups = int(np.clip(2**27 // len(self._counts.real) ** 2, 16, 64))
-        fields = self._fields(groups * _ALIKE, 0, False)
+        sites = len(self._counts.real)
+        groups = int(np.clip(2**27 // sites**2, 16, 64))
+        fields = self._fields(groups * int(np.clip(2**22 // sites, 8, _ALIKE)), 0, False)
         return predicting.from_draws(self._counts, fields, np.array(self._alike(fields, groups)))
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        """Of the linear predictor. Only a log-concave likelihood is summed up by its normal approximation."""
+        """Of the linear predictor."""
         points = self._marked(sites, target)
-        if self.neighbors:
+        places: tuple = (points, design)
+        if self._rests_on_draws:
+            predictive = self._predictors.get("draws", self._from_draws)
+            places = (sites, *places) if self.neighbors else places
+        elif self.neighbors:
             return self._simulated(progress).at(points, design, progress)
-        if self._family.log_concave:
+        else:
             own = "effects" if target == "effects" else "rate" if points[0, -2] else "signal"
             predictive = self._predictors.get(own, lambda: self._nodes(own, progress).predictive(self._counts))
-        else:
-            predictive = self._predictors.get("draws", self._from_draws)
-        return Distributions(partial(predictive.ask, places=(points, design), progress=progress))
+        return Distributions(partial(predictive.ask, places=places, progress=progress))
 
     def _new_values(self, link: Distributions, sizes: np.ndarray) -> NewValues:
         return NewValues(link.ask, lost=link.lost, families=self._families, link=self._counting.link(""), sizes=sizes)
@@ -158,9 +170,8 @@ class CountFit(RegressionFit):
 
     def _resampled(self, rest: Sample, counts: Counts) -> "CountFit":
         """New draws of β and W given other data, with the other parameters held at their posterior medians."""
-        held = {name: np.median(x, axis=0) for name, x in self._spread(self.stats["lp"].size).items()}
         schedule = Schedule(chains=2, warmup=None, draws=500, target_ess=1, thin=1, seed=0, progress=False)
-        drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, held), False, schedule, dict)
+        drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, self._medians), False, schedule, dict)
         cavity = np.array(counts.cavity)[:, : len(rest)]
         return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, effects=effects)
 
@@ -187,11 +198,11 @@ class CountFit(RegressionFit):
 
     def _left_out(self, progress: bool) -> Distributions:
         lost = self._lost
-        if self.neighbors:
+        if self.neighbors and not self._rests_on_draws:
             mean, variance = map(np.asarray, self._simulated(progress).cavity)
             return Normals.of(np.where(lost, np.nan, mean[: len(lost)])[:, None], variance[: len(lost), None])
         count = self._affordable_draws
-        draws = self._spread(count) if self._family.log_concave else self._fields(min(8 * count, SCORE_DRAWS), 0, False)
+        draws = self._fields(min(8 * count, SCORE_DRAWS), 0, False) if self._rests_on_draws else self._spread(count)
         means, variances, levels = predicting.cavities(self._counts, draws, progress)
         weights = reweighted(self.sample, levels, lost)
         return mixtures(weights[..., None], (means * ~lost)[..., None], np.where(lost, 1, variances)[..., None], lost)
@@ -290,7 +301,7 @@ class CountFit(RegressionFit):
         They are linear in the parameters, apart from what is left at the nearest of those draws. With neighbours the
         posterior is narrow and a draw is costly, so a few suffice.
         """
-        if not self._family.log_concave:
+        if self._rests_on_draws:
             return predicting.cavities(self._counts, self._fields(self.stats["lp"].size, 0, False), True)[2]
         draws = self._spread(self.stats["lp"].size)
         where = self._positions(draws)

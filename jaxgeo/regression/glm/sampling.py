@@ -59,8 +59,10 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
 def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
     with bar(schedule.progress, "approximating") as shown:
         search = ModeSearch.of(posterior, schedule.random(3), shown)
-        guide = search.guide(mode := search.mode())
-    posterior = replace(posterior, centre=posterior.centre + mode.position, scale=mode.root, guide=guide)
+        preconditioner = search.preconditioner(mode := search.mode())
+    posterior = replace(
+        posterior, centre=posterior.centre + mode.position, scale=mode.root, preconditioner=preconditioner
+    )
     names = [name for name, _ in coordinates.layout(posterior.priors)] + ["white"] * (posterior.latent_size * nuts)
     kernel: Sampler = Hamiltonian(target_accept_prob=0.85) if nuts else LatentMetropolis()
     starts = schedule.random(0).uniform(-1, 1, (schedule.chains, len(names)))
