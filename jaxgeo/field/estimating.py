@@ -105,6 +105,7 @@ def _estimate(
     fixed: tuple[str, ...],
     steps: int,
 ) -> Covariance:
+    values = values.astype(jnp.result_type(values, *jax.tree.leaves((sites, covariance))))
     centres = jnp.asarray(centres_of(sites), values.dtype)
     if design is None:
         design = mean_at(1.0, sites)[:, None] if isinstance(sites, Functionals) else None

@@ -29,7 +29,7 @@ from jaxgeo.field.factors import DenseField, SparseField
 from jaxgeo.field.process import Process, mean_at
 from jaxgeo.field.sampling import Decentred
 
-_SLOW = 0.1  # scales the parameters that must end up small, so that one learning rate suits all
+_SLOW = 0.03  # scales the parameters that must end up small, so that one learning rate suits all
 _MOST_COUPLED = 32  # other latent values that the targets of a field may follow
 
 
