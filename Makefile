@@ -32,7 +32,7 @@ installs: $(VENV)/.base
 
 benchmarks: $(VENV)/.base
 	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale \
-	        "device --count" regression_accuracy calibration areas; do \
+	        "device --count" regression_accuracy calibration areas field; do \
 	    $(BIN)/python -m benchmarks.$$study || exit; \
 	done
 

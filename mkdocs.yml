@@ -74,6 +74,7 @@ nav:
           - notebooks/deformation.md
           - notebooks/ppmt.md
           - notebooks/gradients.md
+          - notebooks/field.md
   - Methods:
       - kriging.md
       - together.md
@@ -88,6 +89,7 @@ nav:
       - input.md
       - answers.md
       - model.md
+      - field.md
       - defaults.md
       - conventions.md
       - files.md
@@ -104,6 +106,7 @@ nav:
       - reference/covariance.md
       - reference/datasets.md
       - reference/deformation.md
+      - reference/field.md
       - reference/inference.md
       - reference/kriging.md
       - reference/likelihoods.md
