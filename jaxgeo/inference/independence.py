@@ -1,7 +1,7 @@
 """Independence Metropolis from a fitted mixture, with random-walk moves beside it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -134,9 +134,14 @@ def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
             history.append(_round(chains, chains.advance(-(-count // len(chains.states)))["tried"]))
         proposal, progress = _refitted(history, progress, max(chains.states, key=lambda state: state.log_density))
         chains.update(proposal=cast(proposal))
-    chains.check_defined(UNDEFINED)
+    _settle(chains, steps)
+
+
+def _settle(chains: Chains, steps: int) -> None:
+    """The last steps of warm-up, whose acceptance sets the share of local moves."""
     accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"]
-    chains.update(local_share=cast(_local_share(accepted)))
+    chains.check_defined(UNDEFINED)
+    chains.update(local_share=_caster(chains.states[0].position)(_local_share(accepted)))
 
 
 def _refitted_from_arrays(latest: Round, progress: _Progress, state: IndependenceState) -> tuple[Proposal, _Progress]:
@@ -165,6 +170,12 @@ class IndependenceMetropolis(Kernel):
 
     name = "independence Metropolis"
     most_draws = 50_000
+    _proposal: Proposal | None = None
+
+    def proposing(self, proposal: Proposal) -> Self:
+        # For a table-level call that knows the posterior well enough to need no adaptation.
+        self._proposal = proposal
+        return self
 
     def step(self, density: Density, names: Sequence[str]) -> Step:
         return jax.tree_util.Partial(_step, density)
@@ -199,7 +210,7 @@ class IndependenceMetropolis(Kernel):
 
     def begin(self, launch: Launch) -> Chains:
         cast = _caster(launch.starts)
-        proposal = cast(_first_proposal(launch.starts))
+        proposal = cast(self._proposal or _first_proposal(launch.starts))
         states = [
             IndependenceState._make((*fresh, proposal, cast(_FIRST_LOCAL_SHARE))) for fresh in launch.unevaluated()
         ]
@@ -207,7 +218,10 @@ class IndependenceMetropolis(Kernel):
 
     def warm_up(self, launch: Launch) -> Chains:
         chains = self.begin(launch)
-        _adapt(chains, [], launch.steps or 0)
+        if self._proposal is None:
+            _adapt(chains, [], launch.steps or 0)
+        else:
+            _settle(chains, launch.steps or 0)
         return chains
 
     def retune(self, chains: Chains, tried: Tried) -> None:

@@ -73,6 +73,15 @@ class Proposal(NamedTuple):
             parts.append(self.means[k] + steps @ self.factors[k].T)
         return np.concatenate(parts)
 
+    def random(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Independent draws."""
+        k = random.choice(COMPONENTS, count, p=self.weights / self.weights.sum())
+        steps = (
+            random.normal(size=(count, self.means.shape[1], 1))
+            * np.sqrt(DOF[k] / random.chisquare(DOF[k]))[:, None, None]
+        )
+        return self.means[k] + (self.factors[k] @ steps)[..., 0]
+
     def draw(self, uniform: Array, normals: Array, chi_normals: Array) -> Array:
         """A draw from one uniform and d + max(DOF) normals; a gamma sampler would be slow to compile."""
         component = (uniform * jnp.sum(self.weights) > jnp.cumsum(self.weights)[:-1]).sum()

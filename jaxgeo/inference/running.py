@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxgeo.core.machine import check_memory
 from jaxgeo.core.problems import check_count, check_positive
-from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.core.progress import Unseen, bar, estimated_bar
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.checkpoints import Checkpoint
 from jaxgeo.inference.diagnostics import mixing
 from jaxgeo.inference.stepping import Chains, Density, Launch, Record, Retunable, Sampler, join
 
 _MOST_RETUNINGS = 4
+_USUAL_WARMUP = 500  # steps, for the progress bar
 _MOST_STEPS = 2 * 10**9
 # From draws to the named (chain, draw) arrays whose mixing decides when to stop.
 Monitor = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
@@ -77,7 +78,7 @@ def run_chains(
     saved = checkpoint.read()
     if saved:
         states = saved["states"]
-    with bar(schedule.progress, "warm-up") as shown:
+    with estimated_bar(schedule.progress, "warm-up", schedule.warmup or _USUAL_WARMUP) as shown:
         begin = sampler.warm_up if states is None else sampler.begin
         chains = begin(
             Launch(
@@ -97,7 +98,8 @@ def run_chains(
     checkpoint.write(chains, records)
     # A checkpoint of format 1 does not say what was tried.
     parts = list(records[0]) if records else ["draw", "stats", *["tried"] * isinstance(sampler, Retunable)]
-    with bar(schedule.progress, "sampling", initial=_length(records) * schedule.thin) as shown:
+    done = _length(records) * schedule.thin
+    with bar(schedule.progress, "sampling", done + 1, done) as shown:
         chains.tick = shown.update
         joined = _until_mixed(sampler, chains, records, parts, schedule, checkpoint, monitor, shown)
     return {"draw": joined["draw"], "stats": joined["stats"], "states": chains.snapshot()}

@@ -1,0 +1,130 @@
+"""A smooth function of a few parameters that is known at some points: a Gaussian-process interpolant.
+
+The kernel is the inverse multiquadric (1 + r²)^−½ plus a constant, where r is a distance after a linear map. That map,
+the amplitude and any roughness are chosen by maximum likelihood.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.optimising import Limits, minimise_few
+from jaxgeo.core.padding import with_zeros
+
+_FIRST_LENGTH, _LONGEST = 4.0, 60.0  # over which the function is taken to vary; parameters are mostly logarithms
+_ROUNDING = 1e-13  # of the amplitude's square
+_ROOM = 128  # the points are padded to a multiple of this, so that few sizes are compiled
+
+
+def _kernel(a: AnyArray, b: AnyArray, xp: ModuleType = np) -> AnyArray:
+    """Between (..., e) and (M, e) points that have been mapped already."""
+    squares = sum((a[..., axis, None] - b[:, axis]) ** 2 for axis in range(b.shape[1]))
+    return 1 + 1 / xp.sqrt(1 + squares)
+
+
+class Evidence(NamedTuple):
+    """N linear combinations of the function's values at M points, such as the values themselves or differences."""
+
+    points: np.ndarray  # (M, e)
+    combinations: np.ndarray | None  # (N, M), or None for the values themselves
+    observed: np.ndarray  # (N, c). The first column is the function; any others are interpolated alike.
+    noise: np.ndarray  # (N,) sds
+
+    def combined(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix if self.combinations is None else self.combinations @ matrix @ self.combinations.T
+
+
+class Interpolant(NamedTuple):
+    metric: AnyArray  # (e, e), the linear map
+    points: AnyArray  # (M, e), after that map
+    weights: AnyArray  # (M, c)
+    whitening: AnyArray  # (M, M), from a point's kernel values to the share of its variance that is explained
+    amplitude: AnyArray
+
+    def __call__(self, points: AnyArray, xp: ModuleType = np) -> tuple[AnyArray, AnyArray]:
+        """The (..., c) values at (..., e) points, and the sd of the first."""
+        near = _kernel(points @ self.metric, self.points, xp)
+        left = 2 - ((near @ self.whitening) ** 2).sum(axis=-1)
+        return near @ self.weights, self.amplitude * xp.sqrt(xp.maximum(left, 0))
+
+    def covariance(self, points: np.ndarray) -> np.ndarray:
+        """Of the errors at some points."""
+        mapped = points @ self.metric
+        white = _kernel(mapped, self.points) @ self.whitening
+        return self.amplitude**2 * (_kernel(mapped, mapped) - white @ white.T)
+
+    def padded(self) -> "Interpolant":
+        room = _ROOM * -(-len(self.points) // _ROOM)
+        return self._replace(
+            points=with_zeros(self.points, room),
+            weights=with_zeros(self.weights, room),
+            whitening=with_zeros(self.whitening, room, room),
+        )
+
+
+class Hyperparameters(NamedTuple):
+    stretch: np.ndarray  # (e, e)
+    log_amplitude: float
+    log_roughness: float  # an sd that is added to every observation's
+
+    @classmethod
+    def first(cls, evidence: Evidence) -> "Hyperparameters":
+        amplitude = np.sqrt(np.mean(evidence.observed[:, 0] ** 2)) + 1
+        return cls(np.eye(evidence.points.shape[1]) / _FIRST_LENGTH, np.log(amplitude), np.log(2e-3))
+
+    @property
+    def metric(self) -> np.ndarray:
+        return cholesky(self.stretch @ self.stretch.T + np.eye(len(self.stretch)) / _LONGEST**2, lower=True)
+
+    def _factored(self, evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mapped points, their kernel matrix, and the inverse factor of the observations' correlation."""
+        mapped = evidence.points @ self.metric
+        matrix = evidence.combined(kernel := _kernel(mapped, mapped))
+        sizes = 1 if evidence.combinations is None else (evidence.combinations**2).sum(axis=1)
+        noise = (evidence.noise**2 + np.exp(2 * self.log_roughness)) / np.exp(2 * self.log_amplitude)
+        factor = cholesky(matrix + np.diag(noise + _ROUNDING * sizes), lower=True, check_finite=False)
+        return mapped, kernel, solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+
+    def interpolant(self, evidence: Evidence) -> Interpolant:
+        mapped, _, inverse = self._factored(evidence)
+        whitening = (inverse if evidence.combinations is None else inverse @ evidence.combinations).T
+        weights = whitening @ (inverse @ evidence.observed)
+        return Interpolant(self.metric, mapped, weights, whitening, np.exp(np.asarray(self.log_amplitude)))
+
+    def _deviance(self, evidence: Evidence) -> tuple[float, np.ndarray]:
+        """Minus the log-likelihood, and its gradient in the fields."""
+        try:
+            _, kernel, inverse = self._factored(evidence)
+        except (np.linalg.LinAlgError, ValueError):
+            return np.inf, np.zeros(self.stretch.size + 2)
+        white = inverse @ evidence.observed[:, 0] / np.exp(self.log_amplitude)
+        solved = inverse.T @ white
+        slopes = (inverse.T @ inverse - np.outer(solved, solved)) / 2  # in the correlation matrix
+        by_point = slopes if evidence.combinations is None else evidence.combinations.T @ slopes @ evidence.combinations
+        pulls, points = by_point * (kernel - 1) ** 3, evidence.points
+        scatter = 2 * ((points.T * pulls.sum(axis=1)) @ points - points.T @ pulls @ points)
+        roughness = 2 * np.trace(slopes) * np.exp(2 * (self.log_roughness - self.log_amplitude))
+        noise = 2 * np.diagonal(slopes) @ evidence.noise**2 / np.exp(2 * self.log_amplitude)
+        amplitude = len(white) - white @ white - roughness - noise
+        value = white @ white / 2 - np.log(np.diagonal(inverse)).sum() + len(white) * self.log_amplitude
+        return value, np.append(-scatter @ self.stretch, [amplitude, roughness])
+
+    def improved(self, evidence: Evidence, steps: int) -> "Hyperparameters":
+        """After a few steps towards the most likely. The stretch changes by a factor, so that it has no scale."""
+        size = len(self.stretch)
+
+        def at(change: np.ndarray) -> "Hyperparameters":
+            stretch = self.stretch @ (np.eye(size) + change[:-2].reshape(size, size) / 3)
+            return Hyperparameters(stretch, self.log_amplitude + change[-2], self.log_roughness + 3 * change[-1])
+
+        def objective(change: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slopes = at(change)._deviance(evidence)
+            turned = self.stretch.T @ slopes[:-2].reshape(size, size) / 3
+            # The penalty keeps a few points from settling the choice.
+            return value + change @ change / 2, np.append(turned, slopes[-2:] * [1, 3]) + change
+
+        found = at(minimise_few(objective, np.zeros(size**2 + 2), Limits(tolerance=0.05, steps=steps)).position)
+        return found._replace(log_roughness=float(np.clip(found.log_roughness, np.log(2e-3), np.log(0.3))))
