@@ -22,7 +22,7 @@ from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import warn
-from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.engine import UNFACTORED, ComponentForm, Moments
 from jaxgeo.prediction.mixture import Mixture
@@ -287,7 +287,7 @@ def choose(
     if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # too few to be worth reducing
         return ChosenNodes(usable, np.tile(posterior.weights[usable] / posterior.weights.sum(), (responses, 1, 1)))
     tables = [_Features(family, response) for response in range(responses)]
-    with bar(progress, "choosing nodes") as shown, one_blas_thread():
+    with estimated_bar(progress, "choosing nodes", min(effort.most, 8 * _FIRST)) as shown, one_blas_thread():
         survey = _survey(posterior, examine, tables, effort, shown)
         accepted = filter(None, (_accepted(offer, examine, survey) for offer in offers))
         return next(accepted, None) or _fewest(survey, effort)

@@ -253,7 +253,7 @@ def from_draws(
     # A trend that the user has estimated is estimated anew in each fold of a cross-validation.
     entries["integrated"] = bool(entries["free"]["beta"].all())
     cavity = np.array([etas.mean(axis=0), 2 * etas.var(axis=0) + 1e-6 * etas.var()])
-    fit = DrawsFit(**entries, cavity=cavity, effects=by_chain(_by_site(effects, sample)))
+    fit = DrawsFit(**entries, cavity=cavity, sampled_effects=by_chain(_by_site(effects, sample)))
     _check_effects(fit)
     return fit
 

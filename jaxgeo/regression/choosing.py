@@ -7,14 +7,14 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, GaussianLikelihood, joint_candidates
+from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, Candidate, GaussianLikelihood, joint_candidates
 from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
@@ -31,7 +31,7 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: boo
     likelihood = GaussianLikelihood.of(sample, quiet=True)
     dimension, on_sphere = len(sample.coords), bool(sample.coords.geographic)
     single, shape, choice, gap = None, None, None, None
-    with bar(progress, "choosing a model") as shown:
+    with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
         if is_tried(anisotropy, len(sample), dimension):
             single, shape = unstretched(likelihood.fit([Candidate(as_template(correlation))], anisotropy, shown).model)
         plain = likelihood.warped(shape)
@@ -58,7 +58,7 @@ def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress
     In time, another correlation than the exponential gives a sum-metric model of it.
     """
     candidates = joint_candidates(sample, None if correlation == "exponential" else correlation, anisotropic)
-    with bar(progress, "choosing a model") as shown:
+    with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
         model = GaussianLikelihood.of(sample, quiet=True).best(candidates, shown).model
     return ChosenForm(
         model, source=f", in a {type(structures(model).parts[0]).__name__} model" if sample.times else ", anisotropic"

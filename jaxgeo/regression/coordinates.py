@@ -86,3 +86,19 @@ def unconstrain(priors: Priors, parameters: Mapping[str, Array]) -> Array:
         parameters[name] if index is None else parameters[name][index] for name, index, _ in priors.sites().values()
     ]
     return _coordinates(priors).locate(values, jnp)
+
+
+def logarithms(priors: Priors, position: Array, values: Mapping[str, Array]) -> Array:
+    """The position, with the logarithm of each positive parameter in place of its coordinate.
+
+    A likelihood is smooth in these, and its ridges are straight, wherever the priors have their bounds.
+    """
+    parts = [position[:0]]
+    for (site, (_, _, prior)), (_, own) in zip(
+        priors.sites().items(), _coordinates(priors).split(position), strict=True
+    ):
+        support = getattr(prior.support, "base_constraint", prior.support)
+        is_positive = jnp.ravel(jnp.asarray(getattr(support, "lower_bound", -1.0)) >= 0)
+        logs = jnp.log(jnp.ravel(values[site])) if len(prior.shape()) < 2 else own
+        parts.append(jnp.where(is_positive, logs, own))
+    return jnp.concatenate(parts)

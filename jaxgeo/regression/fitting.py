@@ -28,6 +28,7 @@ from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy
+from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
@@ -178,12 +179,13 @@ def _count_model(
     template: Covariance | None,
     priors: PriorsByName,
     neighbors: int | str | None,
+    is_exact: bool,
 ) -> CountModel:
     if model is not None:
         raise ValueError("model numbers the structures of a normal response. For a nugget, give tau2 a prior.")
     if template is not None:
         _check_template(sample, model, template)
-    problem = CountModel.of(sample, correlation, template, priors, neighbors)
+    problem = CountModel.of(sample, correlation, template, priors, neighbors, is_exact)
     if template is None:
         _check_decay(sample, problem.priors, correlation)
     return problem
@@ -247,7 +249,7 @@ def prepare(
     form, model = _given_form(sample, covariance, model, has_rival=False)
     template = form and on_host(form)
     if counting:
-        return _count_model(sample, correlation, model, template, given, neighbors).prepared()
+        return _count_model(sample, correlation, model, template, given, neighbors, True).prepared()
     resolved = _resolved(sample, given, model, correlation, template)[1]
     return Observations.of(sample, count, template, correlation), resolved
 
@@ -350,7 +352,8 @@ def fit(
     form, model = _given_form(sample, covariance, model, bool(anisotropic) or correlation != "exponential")
     if counting:
         template = on_host(form) if form else chosen_form(sample, correlation, anisotropic, progress)
-        problem = _count_model(sample, correlation, model, template, given, neighbors)
+        is_exact = sampler in ("independence", "nuts") or "W" in saved_draws(checkpoint)
+        problem = _count_model(sample, correlation, model, template, given, neighbors, is_exact)
         counted = problem.fit(sampler, start or {}, schedule)
         _check_bounds(counted, problem.structure, problem.priors, given)
         return _checked(counted, schedule)

@@ -22,7 +22,7 @@ from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.optimising import Limits, SearchState
 from jaxgeo.core.problems import check_choice
-from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.core.solvers import balanced
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
@@ -36,8 +36,9 @@ from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
-from jaxgeo.regression import coordinates
+from jaxgeo.regression import coordinates, interpolating
 from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.marginal import NormalMarginal
 from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.priors import Priors, check_value, free_elements, residual_variances
 from jaxgeo.regression.structures import Structure
@@ -180,7 +181,7 @@ def _block_sampler(settings: Metropolis, posterior: NormalPosterior, names: list
 def _kernel(sampler: str | Metropolis, posterior: NormalPosterior, names: list[str]) -> Sampler:
     if isinstance(sampler, Metropolis) or sampler == "metropolis":
         return _block_sampler(sampler if isinstance(sampler, Metropolis) else Metropolis(), posterior, names)
-    if sampler == "nuts" or (sampler == "auto" and len(names) > MOST_FOR_INDEPENDENCE):
+    if sampler == "nuts" or (sampler in ("auto", "interpolated") and len(names) > MOST_FOR_INDEPENDENCE):
         return Hamiltonian(dense_mass=len(names) <= 50, target_accept_prob=0.85)
     return IndependenceMetropolis()
 
@@ -300,7 +301,7 @@ def sample_posterior(
     neighbors: int | None,
 ) -> Drawn:
     if not isinstance(sampler, Metropolis):
-        check_choice("sampler", sampler, ("auto", "independence", "nuts", "metropolis", "laplace"))
+        check_choice("sampler", sampler, ("auto", "interpolated", "independence", "nuts", "metropolis", "laplace"))
     blocks = isinstance(sampler, Metropolis) or sampler == "metropolis"
     setting = Setting.of(sample, LatentModel.of(sample.frame.centred(structure.form), priors.normal), neighbors)
     posterior, names = _about_start(sample, setting, priors, structure, start, blocks)
@@ -308,19 +309,24 @@ def sample_posterior(
     if not names:
         return _with_all_fixed(posterior, schedule, terms)
     if sampler == "laplace" or (sampler == "auto" and sample.values.size > MOST_FOR_MCMC):
-        with bar(schedule.progress, "fitting") as shown:
+        with estimated_bar(schedule.progress, "fitting", 20 * len(names)) as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)
 
+    def complete(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return with_drawn_beta(dict(draws), terms, schedule.random(1))
+
     saved = saved_draws(schedule.checkpoint)
+    if interpolating.is_tried(sampler, len(sample), saved):
+        prior = interpolating.PriorAt(priors, posterior.centre, posterior.scale, shares=True)
+        marginal = NormalMarginal.of(setting, prior, structure, terms)
+        if found := interpolating.from_values(marginal, len(setting.data.values), schedule):
+            name = f"independence Metropolis on the marginal likelihood, {interpolating.how(found)}"
+            return Drawn(name, *interpolating.sample(prior, found, schedule, scalars, complete))
     if "beta_mean" in saved and saved["beta_mean"].shape[-1] == terms < setting.data.design.shape[1]:
         # Version 0.1 wrote this checkpoint, and did not pad the trend.
         posterior = replace(posterior, data=Observations.of(sample, neighbors, structure.template, "")._observed())
     kernel = _kernel(sampler, posterior, names)
     # Scattered starts let R-hat detect chains that have not met.
     starts = schedule.random(0).uniform(-0.5, 0.5, (schedule.chains, len(names))) * ~np.isin(names, list(start))
-
-    def complete(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return with_drawn_beta(dict(draws), terms, schedule.random(1))
-
     records = run_chains(kernel, posterior, starts, names, schedule, lambda draws: scalars(complete(draws)))
     return Drawn(kernel.name, complete(records["draw"]), records["stats"])

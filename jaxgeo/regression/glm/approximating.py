@@ -5,6 +5,7 @@ steps follow the average information (Gilmour, Thompson and Cullis 1995). With k
 variance is 1/k of that information.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.loops import map_items
@@ -22,10 +24,9 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, Pseudo, Replicated, Smoother, movement, towards
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.glm.preconditioning import Preconditioner, anchors
+from jaxgeo.regression.glm.preconditioning import Preconditioner, anchors, in_smooth_form, interpolation_weights
 
 _MOST_SWEEPS, _MOMENTUM = 100, 0.45
-_NEAR_ENOUGH = 0.05  # the step that is left, in posterior sds
 UNSETTLED = (
     "The approximation of the field breaks down, most likely because sites are too close for so smooth a correlation. "
     "Use a rougher one, or give tau2 a prior."
@@ -40,7 +41,8 @@ class Sweep(NamedTuple):
     cavity: Cavity
     moments: tuple[Array, Array]
     moved: Array
-    score: Array
+    score: Array  # of the posterior
+    likelihood_score: Array
     information: Array
     beta: Array
     beta_root: Array  # times standard normals, draws of β about its mean
@@ -108,6 +110,7 @@ def _sweep(
         moments=(mean, variance),
         moved=movement(before, (mean, variance), model.counts.rows),
         score=score + slope,
+        likelihood_score=score,
         information=information + bend,
         beta=model.beta + model.unmix @ trial.coefficients[:, 0],
         beta_root=solve_triangular(trial.estimate.factor, model.unmix.T, lower=True).T,
@@ -115,6 +118,20 @@ def _sweep(
 
 
 _compiled_sweep = brief(_sweep)
+
+
+def between(points: np.ndarray, sweeps: Sequence[Sweep], position: np.ndarray) -> Sweep:
+    """A start for the sweeps at a new position, from those that have settled at some points."""
+
+    def mixed(parts: Sequence[AnyArray]) -> np.ndarray:
+        return np.tensordot(weights, parts, 1)
+
+    weights = interpolation_weights(points, position)
+    real = sweeps[0].pseudo.precision > 0
+    mean, slope, log_precision = mixed([in_smooth_form(own.pseudo, own.moments[0]) for own in sweeps])
+    pseudo = Pseudo((mean + slope * np.exp(-log_precision)) * real, np.exp(log_precision) * real)
+    variance = np.exp(mixed([np.log(own.moments[1]) for own in sweeps]))
+    return sweeps[0]._replace(pseudo=pseudo, solved=mixed([own.solved for own in sweeps]), moments=(mean, variance))
 
 
 @brief
@@ -146,7 +163,8 @@ class ModeSearch:
 
     @classmethod
     def of(cls, posterior: LatentPosterior, random: np.random.Generator, shown: Unseen) -> "ModeSearch":
-        sets = int(np.clip(2**18 // len(posterior.counts.site), 8, 32))
+        rows, is_sparse = len(posterior.counts.site), posterior.counts.plan is not None
+        sets = int(max(np.clip(2**18 // rows, 8, 32), is_sparse * min(2 ** (17 - rows.bit_length() + 1), 128)))
         return cls(jax.device_put(posterior), jax.device_put(normals_for(posterior.counts, sets, random)), shown)
 
     def _sweep(self, position: np.ndarray, last: Sweep | None) -> Sweep:
@@ -171,7 +189,8 @@ class ModeSearch:
         assert sweep is not None
         return Mode(position, sweep, bool(sweep.moved < settled))
 
-    def mode(self) -> Mode:
+    def mode(self, near_enough: float = 0.05) -> Mode:
+        """The search ends when the step that is left is so many posterior sds."""
         position = np.zeros(len(self.posterior.centre))
         with one_blas_thread():
             found = self.held(position, settled=0.5)
@@ -179,7 +198,7 @@ class ModeSearch:
             last = 0 * position
             for _ in range(_MOST_SWEEPS):
                 white = found.root.T @ found.sweep.score
-                if white @ white < _NEAR_ENOUGH**2 and found.sweep.moved < 2 * SETTLED:
+                if white @ white < near_enough**2 and found.sweep.moved < 40 * near_enough * SETTLED:
                     return found._replace(converged=True)
                 # The steps fall short, because the pseudo-observations lag behind. So they gather momentum.
                 overshot = found.sweep.score @ last < 0
@@ -201,20 +220,3 @@ class ModeSearch:
 
         points = anchors(len(mode.position))
         return Preconditioner.of(points, list(on_all_cores(visit, points)))
-
-    def spread(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-        """Roots as `Mode.root` is one, of the position and of the mean of β, from the scores a sd to either side.
-
-        The average information overstates the curvature, because it holds the pseudo-observations still. The
-        error that simulation leaves in the mode is added.
-        """
-        root = mode.root
-        if not len(root):
-            return root, np.zeros((len(mode.sweep.beta), 0))
-        away = list(on_all_cores(lambda axis: self.held(mode.position + axis, mode.sweep).sweep, [*root.T, *-root.T]))
-        pairs = list(zip(away[: len(root)], away[len(root) :], strict=True))
-        falls = np.array([behind.score - ahead.score for ahead, behind in pairs]) @ root / 2
-        values, vectors = np.linalg.eigh((falls + falls.T) / 2)
-        variances = 1 / np.clip(values, 0.2, 2)
-        widened = vectors * np.sqrt(variances + variances**2 / self.normals.shape[1])
-        return root @ widened, np.array([ahead.beta - behind.beta for ahead, behind in pairs]).T @ widened / 2

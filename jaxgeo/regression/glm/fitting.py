@@ -16,6 +16,7 @@ from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.sample import Sample
+from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.latent.model import LatentModel
@@ -27,12 +28,14 @@ from jaxgeo.regression.glm.counts import Cavity, Counts, latent_sites
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative
+from jaxgeo.regression.interpolating import is_tried
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.result import scalars
 from jaxgeo.regression.sampling import starting_position
 from jaxgeo.regression.structures import Structure
 
 LARGEST_EXACT = 2000  # distinct sites
+_LARGEST_DENSE = 1000  # for the default sampler, which with neighbours is the quicker beyond
 
 
 def _working(sample: Sample) -> tuple[Sample, Linearised]:
@@ -83,10 +86,13 @@ class CountModel:
         template: Covariance | None,
         given: PriorsByName,
         neighbors: int | str | None,
+        is_exact: bool,
     ) -> "CountModel":
+        """`is_exact` says whether an exact sampler has been asked for."""
         assert sample.counting is not None
         family, sites = sample.counting.family, len(latent_sites(sample)[0])
-        if (count := likelihood_neighbours(neighbors, sites, LARGEST_EXACT)) is None:
+        largest = LARGEST_EXACT if is_exact or not family.log_concave else _LARGEST_DENSE
+        if (count := likelihood_neighbours(neighbors, sites, largest)) is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
         variance, nugget = _working(sample)[1].variance, "tau2" in given
         if nugget and template is not None and not any(own.symbol == "tau2" for own in parameters_of(template)):
@@ -133,15 +139,20 @@ class CountModel:
         return replace(posterior.counts, cavity=mode.sweep.cavity, correlation=self.structure.correlation), self.priors
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:
-        check_choice("sampler for counts", sampler, ("auto", "independence", "nuts", "laplace"))
+        check_choice("sampler for counts", sampler, ("auto", "interpolated", "independence", "nuts", "laplace"))
         if sampler in ("independence", "nuts"):
             self._check_exact(f"sampler={sampler!r}")
         posterior, named = self.posterior(start), partial(scalars, masks=self.free, sample=self.sample)
-        if self.neighbors or sampler == "laplace":
+        if self.neighbors or sampler in ("laplace", "interpolated"):
             self._check_log_concave()
-            drawn, cavity, effects = sampling.approximately(posterior, schedule)
-        else:
-            drawn, cavity, effects = sampling.exactly(posterior, sampler == "nuts", schedule, named)
+        found, sites = None, int(posterior.counts.real.sum())
+        if self.neighbors or sampler == "laplace":
+            found = sampling.approximately(posterior, schedule)
+        elif posterior.counts.measured.likelihood.log_concave and is_tried(
+            sampler, sites, saved_draws(schedule.checkpoint)
+        ):
+            found = sampling.interpolated(posterior, schedule, named)
+        drawn, cavity, effects = found or sampling.exactly(posterior, sampler == "nuts", schedule, named)
         return CountFit(
             sample=self.sample,
             correlation=self.correlation,
@@ -155,5 +166,5 @@ class CountModel:
             mode=drawn.mode,
             covariance=self.structure.template,
             cavity=np.array(cavity)[:, : len(self.sample)],
-            effects=effects,
+            sampled_effects=effects,
         )

@@ -19,10 +19,10 @@ from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.regression import coordinates
 from jaxgeo.regression.glm.counts import Counts, LinkedModel
 from jaxgeo.regression.glm.expectation_propagation import Pseudo, Smoother
 from jaxgeo.regression.glm.preconditioning import Preconditioner
+from jaxgeo.regression.interpolating import PriorAt
 from jaxgeo.regression.priors import Priors
 
 
@@ -113,10 +113,13 @@ class LatentPosterior(eqx.Module):
         """That of β and W alone, with the parameters at these values."""
         return cls(counts, Priors(dict(parameters)), np.zeros(0), np.eye(0))
 
+    @property
+    def prior_at(self) -> PriorAt:
+        return PriorAt(self.priors, self.centre, self.scale)
+
     def prior(self, position: Array) -> tuple[Array, Parameters]:
-        values, log_density = coordinates.constrain(self.priors, jnp.matmul(self.scale, position) + self.centre)
-        log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
-        return log_density, self.priors.assemble(values)
+        located, parameters = self.prior_at(position)
+        return jnp.asarray(located.log_prior), parameters
 
     def model(self, position: Array) -> LinkedModel:
         return self.counts.at(self.prior(position)[1])

@@ -36,6 +36,18 @@ def _kernel(position: AnyArray, points: AnyArray) -> AnyArray:
     return 10 + (position * points).sum(axis=-1) / _LENGTH + (1 + distances / _LENGTH**2) ** -0.5
 
 
+def interpolation_weights(points: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Of the values at some points, for that at a position. They sum to one."""
+    matrix = _kernel(points[:, None], points) + 1e-3 * np.eye(len(points))
+    weights = np.linalg.solve(matrix, _kernel(position, points))
+    return weights + (1 - weights.sum()) / len(weights)
+
+
+def in_smooth_form(pseudo: Pseudo, mean: AnyArray) -> np.ndarray:
+    """The mean of η, the slope of the pseudo-observations' log density there, and their log precision."""
+    return np.array([mean, pseudo.precision * (pseudo.values - mean), np.log(pseudo.precision + 1e-30)])
+
+
 class Preconditioner(NamedTuple):
     points: AnyArray  # (j, d)
     first: AnyArray  # (3, n). Only differences from it are interpolated, as large counts leave no room for an error.
@@ -45,9 +57,7 @@ class Preconditioner(NamedTuple):
     def of(cls, points: np.ndarray, found: Sequence[tuple[Pseudo, AnyArray] | None]) -> "Preconditioner":
         """From the pseudo-observations and the mean of η at each point that has them. Their slope there is bounded."""
         used = np.array([own is not None for own in found])
-        table = np.array(
-            [[mean, x.precision * (x.values - mean), np.log(x.precision + 1e-30)] for x, mean in filter(None, found)]
-        )
+        table = np.array([in_smooth_form(*own) for own in filter(None, found)])
         inverse = np.linalg.inv(_kernel(points[used, None], points[used]) + 1e-6 * np.eye(used.sum()))
         weights = np.zeros((len(points), *table.shape[1:]))
         weights[used] = np.tensordot(inverse, table - table[0], 1)

@@ -15,9 +15,10 @@ from scipy.special import roots_genlaguerre
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
-from jaxgeo.core.padding import Padding
+from jaxgeo.core.padding import Padding, row_room, with_copies
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import kriging_weights
@@ -34,7 +35,7 @@ from jaxgeo.regression.composition import each_draw
 from jaxgeo.regression.glm.approximating import UNSETTLED, ModeSearch, first_pseudo, normals_for
 from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.expectation_propagation import Pseudo, Replicated, Smoother, settle
-from jaxgeo.regression.glm.posterior import LatentPosterior
+from jaxgeo.regression.glm.posterior import LatentPosterior, Whitened
 
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
@@ -124,6 +125,30 @@ class Fields(NamedTuple):
 
     def take(self, rows: np.ndarray | int) -> "Fields":
         return jax.tree.map(lambda x: x[rows], self)
+
+
+@brief
+def _effects(counts: Counts, draw: Parameters, betas: Array, normals: Array) -> Array:
+    """Draws of W from the normal approximation at these parameters, given (k, p) draws of β and (k, 2s) normals."""
+    transport = Whitened(model := counts.at(draw), settle(model)[0].pseudo).transport
+    size = len(transport.coefficients)
+    coefficients = solve_triangular(jnp.asarray(counts.unmix), betas.T)[:size].T
+    return jax.vmap(transport)(jnp.hstack([normals, (coefficients - transport.coefficients) @ transport.factor]))[1]
+
+
+def effects_of(counts: Counts, draws: Fields, groups: list[np.ndarray]) -> np.ndarray:
+    """W for each of the draws. Each group numbers some that are alike, and takes the covariance of its first."""
+
+    def some(group: np.ndarray) -> Array:
+        normals = np.random.default_rng(group[0]).standard_normal((room, 2 * len(counts.real)))
+        return _effects(counts, draws.take(group[0]).parameters, with_copies(draws.betas[group], room), normals)
+
+    room, effects = row_room(len(groups[0])), np.empty((len(draws.betas), counts.real.sum()), np.float32)
+    for group, found in zip(groups, on_all_cores(some, groups), strict=True):
+        effects[group] = found[: len(group), counts.real]
+    if not np.isfinite(effects).all():
+        raise ValueError(UNSETTLED)
+    return effects
 
 
 def given_effects(counts: Counts, model: LinkedModel, effects: AnyArray, with_mean: bool = False) -> Conditioned:

@@ -41,6 +41,7 @@ from jaxgeo.regression.result import SCORE_DRAWS, RegressionFit, dic_table
 
 _VARIANTS = 4  # values of each parameter of the likelihood that stand for its posterior in a new value's distribution
 _ALIKE = 32  # draws that share a covariance in a prediction from the draws themselves
+_GROUPS = 24  # of draws, each of which shares one normal approximation of the field
 _log_density = brief(lambda family, *arguments: family.log_density(*arguments))
 
 
@@ -54,8 +55,7 @@ class CountFit(RegressionFit):
 
     Attributes:
         cavity: (2, n) means and variances of each row's linear predictor given the others, at the posterior's mode.
-        effects: (chain, draw, site) exact draws of W at the distinct sites, in the order in which they first occur.
-            A row with a known error counts as a site of its own. None for an approximation.
+        sampled_effects: the `effects`, if the sampler drew them.
 
     Examples:
         >>> data, cells = jg.datasets.meuse()[::3], jg.datasets.meuse_grid()[:20]
@@ -66,7 +66,22 @@ class CountFit(RegressionFit):
 
     kind = "counts"
     cavity: np.ndarray = None  # type: ignore[assignment]
-    effects: np.ndarray | None = None
+    sampled_effects: np.ndarray | None = None
+
+    @cached_property
+    @double_precision()
+    def effects(self) -> np.ndarray | None:
+        """(chain, draw, site) draws of W at the distinct sites, in the order in which they first occur.
+
+        A row with a known error counts as a site of its own. After interpolation they are drawn from the normal
+        approximation when first read. They are None for a fit with neighbours, or by `sampler="laplace"`.
+        """
+        if self.sampled_effects is not None or self.mode is not None:
+            return self.sampled_effects
+        count = self.stats["lp"].size
+        fields = Fields(self._spread(count), self._spread(count, beta=True)["beta"], np.zeros((count, 0)))
+        effects = predicting.effects_of(self._counts, fields, self._alike(fields, min(_GROUPS, count)))
+        return effects.reshape(*self.stats["lp"].shape, -1)
 
     @property
     def _counting(self) -> Counting:
@@ -112,7 +127,8 @@ class CountFit(RegressionFit):
             (4, 100)
         """
         thinned = super().thin(step, burn=burn)
-        return thinned if self.effects is None else replace(thinned, effects=self.effects[:, burn::step])
+        effects = self.sampled_effects
+        return thinned if effects is None else replace(thinned, sampled_effects=effects[:, burn::step])
 
     def _simulated(self, progress: bool) -> Simulated:
         return self._predictors.get("simulated", lambda: Simulated.of(self._counts, self._at_mode, progress))
@@ -173,7 +189,7 @@ class CountFit(RegressionFit):
         schedule = Schedule(chains=2, warmup=None, draws=500, target_ess=1, thin=1, seed=0, progress=False)
         drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, self._medians), False, schedule, dict)
         cavity = np.array(counts.cavity)[:, : len(rest)]
-        return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, effects=effects)
+        return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, sampled_effects=effects)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         if self.integrated and self.normal is None and (terms := separated(rest)[0]):
@@ -226,7 +242,7 @@ class CountFit(RegressionFit):
         return Fields({name: np.repeat(x[None], count, 0) for name, x in self._at_mode.items()}, betas, effects)
 
     def _sets(self, draws: int, values: int) -> int:
-        return 1 if self.effects is None else super()._sets(draws, values)
+        return 1 if self.mode is not None else super()._sets(draws, values)
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> None:
         return None

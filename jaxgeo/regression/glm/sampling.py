@@ -1,28 +1,33 @@
 """Drawing from the posterior of a generalised linear model: exactly, or from its normal approximation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.progress import bar
+from jaxgeo.core.problems import ConvergenceWarning, warn
+from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.inference.diagnostics import check_mode
+from jaxgeo.inference.draws import Draws
+from jaxgeo.inference.exploring import Effort, Interpolated, interpolate
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.latent import LatentMetropolis
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import Sampler
-from jaxgeo.regression import coordinates
-from jaxgeo.regression.glm.approximating import ModeSearch
+from jaxgeo.regression import coordinates, interpolating
+from jaxgeo.regression.glm.approximating import UNSETTLED, ModeSearch, Sweep
 from jaxgeo.regression.glm.counts import Cavity
+from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.sampling import Drawn
+from jaxgeo.regression.sampling import Drawn, with_drawn_beta
 
-LAPLACE = "the {}Laplace approximation, corrected by expectation propagation (not MCMC)"
+_LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
+_EVIDENCE = "the marginal likelihood of expectation propagation"
+_SLOPE_TOLERANCE = 0.25  # in log density for a posterior sd
+_USUAL_SWEEPS = 10  # that the mode takes, for the progress bar
 
 
 class Found(NamedTuple):
@@ -31,33 +36,84 @@ class Found(NamedTuple):
     effects: np.ndarray | None = None  # (chain, draw, s)
 
 
-@unoptimised
-def _parameters(posterior: LatentPosterior, positions: Array) -> Parameters:
-    return jax.vmap(lambda position: posterior.prior(position)[1])(positions)
+def _completed(terms: int, schedule: Schedule) -> Callable[[Draws], Draws]:
+    return lambda draws: with_drawn_beta(dict(draws), terms, schedule.random(1))
+
+
+def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monitor) -> Found | None:
+    """For a dense model. None if the interpolant cannot be trusted."""
+    marginal = DenseMarginal(posterior.prior_at, jax.device_put(posterior.counts))
+    if (found := interpolating.from_values(marginal, len(posterior.counts.real), schedule)) is None:
+        return None
+    complete = _completed(posterior.counts.design.shape[1], schedule)
+    draws, stats = interpolating.sample(marginal.prior, found, schedule, scalars, complete)
+    drawn = Drawn(f"independence Metropolis on {_EVIDENCE}, {interpolating.how(found)}", draws, stats)
+    return Found(drawn, marginal.cavity_near(np.median(found.draws, axis=0)))
+
+
+def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> SparseMarginal:
+    search = ModeSearch.of(posterior, schedule.random(3), shown)
+    mode = search.mode(near_enough=0.5)
+    check_mode(mode.converged)
+    # The average information overstates the curvature, because it holds the pseudo-observations still.
+    posterior = replace(posterior, centre=posterior.centre + mode.position, scale=1.3 * mode.root)
+    search = replace(search, posterior=jax.device_put(posterior), shown=Unseen())
+    return SparseMarginal(posterior.prior_at, search, [(0 * mode.position, mode.sweep)])
+
+
+def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> tuple[Draws, Draws, Sweep]:
+    """Only β is left to draw."""
+    found = ModeSearch.of(posterior, schedule.random(3), shown).held(np.zeros(0))
+    check_mode(found.converged)
+    normals = schedule.random(2).normal(
+        size=(schedule.chains * (schedule.draws or 1000), found.sweep.beta_root.shape[1])
+    )
+    draws = {name: np.repeat([x], len(normals), axis=0) for name, x in posterior.priors.assemble({}).items()}
+    draws["beta"] = found.sweep.beta + normals @ found.sweep.beta_root.T
+    return draws, {name: x[0] for name, x in draws.items()} | {"lp": -(normals**2).sum(axis=1) / 2}, found.sweep
 
 
 def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
-    with bar(schedule.progress, "fitting") as shown:
-        search = ModeSearch.of(posterior, schedule.random(3), shown)
-        mode = search.mode()
-        root, beta_root = search.spread(mode)
-    check_mode(mode.converged)
-    shape, roots = (schedule.chains, schedule.draws or 1000), np.hstack([beta_root, mode.sweep.beta_root])
-    normals = schedule.random(2).normal(size=(1 + math.prod(shape), roots.shape[1]))
-    normals[0] = 0  # the mode itself
-    draws = {"beta": mode.sweep.beta + normals @ roots.T}
-    draws |= jax.device_get(_parameters(posterior, mode.position + normals[:, : len(root)] @ root.T))
-    drawn = Drawn(
-        sampler=LAPLACE.format("Vecchia–" * (posterior.counts.plan is not None)),
-        draws={name: x[1:].reshape(*shape, *x.shape[1:]) for name, x in draws.items()},
-        stats={"lp": -(normals[1:] ** 2).sum(axis=1).reshape(shape) / 2},
-        mode={name: np.asarray(x[0]) for name, x in draws.items()},
-    )
-    return Found(drawn, mode.sweep.cavity)
+    """Independent draws, from slopes of the marginal likelihood. The field is approximated at their mode."""
+    size, terms = len(posterior.centre), posterior.counts.design.shape[1]
+    shape = schedule.chains, schedule.draws or 1000
+    sampler = _LAPLACE.format("Vecchia–" * (posterior.counts.plan is not None))
+    with estimated_bar(schedule.progress, "fitting", _USUAL_SWEEPS + 12 * size) as shown:
+        if not size:
+            draws, mode, sweep = _with_all_fixed(posterior, schedule, shown)
+            levels = mode.pop("lp")
+        else:
+            marginal = _about_mode(posterior, schedule, shown)
+            first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
+            effort = Effort(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE)
+            found = interpolate(marginal, first, effort, schedule.random(4), shown)
+            if found is None:
+                raise ValueError(UNSETTLED)
+            _check_error(found)
+            positions, levels = interpolating.resampled(marginal.prior, found, math.prod(shape), schedule.random(2))
+            draws = _completed(terms, schedule)(interpolating.draws_at(marginal.prior, found, positions))
+            mode = {name: x[levels.argmax()] for name, x in draws.items()}
+            if (settled := marginal.settled(positions[levels.argmax()])) is None:
+                raise ValueError(UNSETTLED)
+            sweep = settled
+            sampler += f", {interpolating.how(found, 'slopes')}"
+    draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
+    drawn = Drawn(f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": sweep.beta})
+    return Found(drawn, sweep.cavity)
+
+
+def _check_error(found: Interpolated) -> None:
+    if found.error > 2 * _SLOPE_TOLERANCE:
+        warn(
+            f"The marginal likelihood could be interpolated only to within {found.error:.1g} in its logarithm, so the "
+            "parameters' intervals are rough. Fix a parameter or narrow its prior; or give neighbors='all' and "
+            "sampler='independence', which is exact.",
+            ConvergenceWarning,
+        )
 
 
 def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
-    with bar(schedule.progress, "approximating") as shown:
+    with estimated_bar(schedule.progress, "approximating", _USUAL_SWEEPS + 40 * len(posterior.centre)) as shown:
         search = ModeSearch.of(posterior, schedule.random(3), shown)
         preconditioner = search.preconditioner(mode := search.mode())
     posterior = replace(

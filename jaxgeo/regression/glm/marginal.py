@@ -1,0 +1,103 @@
+"""The marginal likelihood of a response that is not normal, by expectation propagation, for interpolation.
+
+A dense model gives its value. One with neighbours has no determinant, and gives its slopes.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.compiling import brief
+from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.inference.exploring import Exact, Located, Scaling
+from jaxgeo.regression.glm.approximating import ModeSearch, Sweep, between
+from jaxgeo.regression.glm.counts import Cavity, Counts
+from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle
+from jaxgeo.regression.interpolating import PriorAt, Trend
+
+
+@brief
+def _evidence(counts: Counts, parameters: Parameters) -> tuple[Array, Array, Array, Cavity]:
+    """The log marginal likelihood, the mean of β, the factor of γ's precision, and the cavities."""
+    smoother, estimate, cavity = settle(model := counts.at(parameters))
+    values, precision = smoother.pseudo
+    # Each row's pseudo-observation is scaled to have the probability that its value has.
+    widening = 1 + precision * cavity.variance
+    levels = model.measured.tilted(*cavity).log_probability
+    levels += (jnp.log(widening) + precision * (values - cavity.mean) ** 2 / widening) / 2
+    evidence = smoother.log_evidence(estimate) + jnp.where(counts.rows, levels, 0).sum()
+    return evidence, model.unmix @ estimate.coefficients[:, 0], estimate.factor, cavity
+
+
+def _columns(levels: np.ndarray, trend: Trend) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return np.column_stack([levels, 0 * levels, trend.columns()])
+
+
+@dataclass(eq=False)
+class _Marginal:
+    prior: PriorAt
+
+    def __post_init__(self) -> None:
+        self.scaling = Scaling.none(len(self.prior.centre))
+
+    def locate(self, positions: np.ndarray) -> Located:
+        return self.prior.at_each(positions)[0]
+
+
+@dataclass(eq=False)
+class DenseMarginal(_Marginal):
+    """Expectation propagation begins from the cavities of the nearest position that has been seen."""
+
+    counts: Counts
+    seen: list[tuple[np.ndarray, Cavity]] = field(default_factory=list)
+
+    def cavity_near(self, position: np.ndarray) -> Cavity:
+        nearest = min(self.seen, key=lambda own: np.abs(own[0] - position).sum(), default=(None, self.counts.cavity))
+        return nearest[1]
+
+    def evaluate(self, positions: np.ndarray) -> Exact:
+        def visit(index: int) -> tuple:
+            counts = replace(self.counts, cavity=self.cavity_near(positions[index]))
+            return _evidence(counts, {name: x[index] for name, x in parameters.items()})
+
+        parameters = self.prior.at_each(positions)[1]
+        *parts, cavities = zip(*on_all_cores(visit, range(len(positions))), strict=True)
+        levels, means, factors = map(np.array, parts)
+        self.seen += [(x, own) for x, own, level in zip(positions, cavities, levels, strict=True) if np.isfinite(level)]
+        size = factors.shape[1]
+        return Exact(
+            _columns(levels, Trend(means[:, :size], factors.mT @ np.linalg.inv(self.counts.unmix)[:size, :size]))
+        )
+
+
+@dataclass(eq=False)
+class SparseMarginal(_Marginal):
+    """Positions are in rough posterior sds about the mode. Each begins from an interpolation of those before it."""
+
+    search: ModeSearch  # in these same positions
+    seen: list[tuple[np.ndarray, Sweep]]
+
+    def settled(self, position: np.ndarray) -> Sweep | None:
+        points, sweeps = zip(*self.seen, strict=True)
+        try:
+            found = self.search.held(position, between(np.array(points), sweeps, position), SETTLED)
+        except ValueError:  # the posterior may be nil there
+            return None
+        return found.sweep if found.converged else None
+
+    def evaluate(self, positions: np.ndarray) -> Exact:
+        found = []
+        for pair in np.array_split(positions, -(-len(positions) // 2)):
+            found += (sweeps := list(on_all_cores(self.settled, pair)))
+            self.seen += [(x, sweep) for x, sweep in zip(pair, sweeps, strict=True) if sweep is not None]
+        sweeps = [sweep or self.seen[0][1] for sweep in found]
+        size = sweeps[0].beta_root.shape[1]
+        roots = np.linalg.inv([sweep.beta_root[:size] for sweep in sweeps])
+        trend = Trend(np.array([sweep.beta[:size] for sweep in sweeps]), roots)
+        # The simulated score has an error of its own, which widens the posterior by this share of its variance.
+        slopes = np.array([sweep.likelihood_score for sweep in sweeps]) / (1 + 1 / self.search.normals.shape[1])
+        return Exact(_columns(np.array([0 if sweep else np.nan for sweep in found]), trend), slopes)

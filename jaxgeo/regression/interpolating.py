@@ -1,0 +1,152 @@
+"""Sampling the parameters of any regression from an interpolated marginal likelihood."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import softmax
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.padding import with_copies
+from jaxgeo.core.progress import estimated_bar
+from jaxgeo.inference.draws import Draws
+from jaxgeo.inference.exploring import PARTICLES, Effort, Interpolated, Located, Marginal, Surrogate, interpolate
+from jaxgeo.inference.independence import IndependenceMetropolis
+from jaxgeo.inference.running import Monitor, Schedule, run_chains
+from jaxgeo.prediction.nodes import systematic
+from jaxgeo.regression import coordinates
+from jaxgeo.regression.priors import Priors
+
+FEWEST_SITES = 100  # with fewer, the exact sampler is as quick
+_MOST_FEATURES = 5  # beyond, an interpolant needs about as many exact values as a chain does
+_TOLERANCE = 0.1  # an error with this sd moves a posterior mean by at most a tenth of its own sd
+
+
+def is_tried(sampler: object, sites: int, saved: Draws) -> bool:
+    """A checkpoint whose `saved` draws are the exact sampler's is taken up by that sampler."""
+    wanted = sampler == "interpolated" or (sampler == "auto" and sites >= FEWEST_SITES)
+    return wanted and (not saved or "position" in saved)
+
+
+class PriorAt(eqx.Module):
+    """The NumPyro model's priors, with the parameters at centre + scale · position in unconstrained coordinates."""
+
+    priors: Priors
+    centre: AnyArray
+    scale: AnyArray
+    shares: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, position: Array) -> tuple[Located, dict[str, Array]]:
+        position = self.centre + jnp.matmul(self.scale, position)
+        position = coordinates.from_shares(self.priors, position) if self.shares else position
+        values, log_density = coordinates.constrain(self.priors, position)
+        log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
+        features = coordinates.logarithms(self.priors, position, values)
+        return Located(log_density, features), self.priors.assemble(values)
+
+    def at_each(self, positions: np.ndarray) -> tuple[Located, Draws]:
+        """For any number of positions, by one compiled program."""
+        parts = [
+            _at_each(self, with_copies(positions[start : start + PARTICLES], PARTICLES))
+            for start in range(0, len(positions), PARTICLES)
+        ]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(positions)], *jax.device_get(parts))
+
+
+@unoptimised
+def _at_each(prior: PriorAt, positions: Array) -> tuple[Located, dict[str, Array]]:
+    return jax.vmap(prior)(positions)
+
+
+class InterpolatedPosterior(eqx.Module):
+    """The density that the chains sample. Their draws are positions, from which all else follows afterwards."""
+
+    prior: PriorAt
+    surrogate: Surrogate
+
+    def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
+        log_prior, features = self.prior(position)[0]
+        return log_prior + self.surrogate.trusted(features, jnp) + self.surrogate.base[0], {"position": position}
+
+
+class Trend(NamedTuple):
+    """The normal distribution of β given the parameters, in a form that interpolates well."""
+
+    mean: np.ndarray  # (b, p)
+    root: np.ndarray  # (b, p, p): the upper triangular U for which U′U is the precision
+
+    def columns(self, log_scale: np.ndarray | float = 0.0) -> np.ndarray:
+        """They do not change if all variances are multiplied by a factor, whose (b,) logarithms are given."""
+        pivots, (rows, later) = np.diagonal(self.root, axis1=1, axis2=2), np.triu_indices(self.mean.shape[1], 1)
+        logs = (np.log(np.abs(pivots)).T + log_scale / 2).T
+        return np.hstack([self.mean, logs, self.root[:, rows, later] / pivots[:, rows]])
+
+    @classmethod
+    def of(cls, columns: np.ndarray, log_scale: np.ndarray) -> "Trend":
+        size = round((np.sqrt(9 + 8 * columns.shape[1]) - 3) / 2)
+        mean, logs, slopes = np.split(columns, [size, 2 * size], axis=1)
+        root = np.tile(np.eye(size), (len(mean), 1, 1))
+        root[:, *np.triu_indices(size, 1)] = slopes
+        return cls(mean, root * np.exp(logs - log_scale[:, None] / 2)[..., None])
+
+
+def from_values(marginal: Marginal, rows: int, schedule: Schedule) -> Interpolated | None:
+    """None if there are too many parameters, or the error cannot be brought within the tolerance.
+
+    The more `rows` a factorisation has, the more exact values are worth trying before the exact sampler takes over.
+    """
+    size, features = marginal.scaling.reduction.shape
+    if not 0 < features <= _MOST_FEATURES:
+        return None
+    most = (60 + 45 * features) * (1 if rows < 300 else 2 if rows < 600 else 3)
+    effort = Effort(batch=3 * features + 2, checks=12, most=most, tolerance=_TOLERANCE)
+    random = schedule.random(4)
+    steps = random.normal(size=(3 * features + 1, size))
+    with estimated_bar(schedule.progress, "integrating", 15 * features**2 + 10) as shown:
+        found = interpolate(marginal, 1.3 * np.vstack([steps, -steps]), effort, random, shown)
+    return found if found and found.error <= _TOLERANCE else None
+
+
+def how(found: Interpolated, what: str = "values") -> str:
+    return (
+        f"interpolated from {found.count} exact {what} with an error of {max(found.error, 0.001):.1g} in its logarithm"
+    )
+
+
+def draws_at(prior: PriorAt, found: Interpolated, positions: np.ndarray) -> Draws:
+    """The parameters at (..., d) positions. An integrated β is given as "beta_mean" and "beta_root"."""
+    (_, features), draws = prior.at_each(positions.reshape(-1, positions.shape[-1]))
+    if "beta" not in draws:
+        log_scale = features @ found.surrogate.scaling.direction
+        draws["beta_mean"], draws["beta_root"] = Trend.of(found.surrogate.columns(features)[:, 2:], log_scale)
+    return {name: x.reshape(*positions.shape[:-1], *x.shape[1:]) for name, x in draws.items()}
+
+
+def resampled(prior: PriorAt, found: Interpolated, count: int, random: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """Nearly independent positions from the interpolated posterior, by importance resampling, and its log density."""
+    positions = found.proposal.random(max(6 * count, 10_000), random)
+    log_prior, features = prior.at_each(positions)[0]
+    levels = np.nan_to_num(log_prior + found.surrogate.trusted(features), nan=-np.inf)
+    chosen = random.permutation(systematic(softmax(levels - found.proposal.log_density(positions)), count))
+    return positions[chosen], levels[chosen]
+
+
+def sample(
+    prior: PriorAt, found: Interpolated, schedule: Schedule, scalars: Monitor, complete: Callable[[Draws], Draws]
+) -> tuple[Draws, Draws]:
+    """The draws of Markov chains, and their statistics. `complete` draws β."""
+
+    def drawn(records: Draws) -> Draws:
+        return complete(draws_at(prior, found, records["position"]))
+
+    starts = found.draws[schedule.random(0).integers(len(found.draws), size=schedule.chains)]
+    names = [name for name, _ in coordinates.layout(prior.priors)]
+    density = InterpolatedPosterior(prior, found.surrogate.for_chains())
+    kernel = IndependenceMetropolis().proposing(found.proposal)
+    records = run_chains(kernel, density, starts, names, schedule, lambda records: scalars(drawn(records)))
+    return drawn(records["draw"]), records["stats"]

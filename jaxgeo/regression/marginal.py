@@ -1,0 +1,70 @@
+"""The marginal likelihood of a normal response, with the field and the trend integrated out, for interpolation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.gaussian import LOG_2PI
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.inference.exploring import Exact, Located, Scaling
+from jaxgeo.regression import coordinates
+from jaxgeo.regression.composition import Setting, each_draw
+from jaxgeo.regression.interpolating import PriorAt, Trend
+from jaxgeo.regression.structures import Structure
+
+
+def _parts(setting: Setting, parameters: Parameters) -> tuple[Array, ...]:
+    system = setting.given(parameters)
+    return system.log_det, system.misfit, system.dof, system.coefficients, system.coefficient_root
+
+
+@dataclass(frozen=True, eq=False)
+class NormalMarginal:
+    setting: Setting
+    prior: PriorAt
+    terms: int  # of the trend, without any spare ones
+    scaling: Scaling
+
+    @classmethod
+    def of(cls, setting: Setting, prior: PriorAt, structure: Structure, terms: int) -> "NormalMarginal":
+        """If multiplying all variances by a factor does no more than `Scaling` says, one feature is left out."""
+        size = len(prior.centre)
+        plain = cls(setting, prior, terms, Scaling.none(size))
+        variances = [
+            name
+            for name, own in structure.parameters.items()
+            if own.declared.unit == "variance" and not own.relative and name in prior.priors.terms
+        ]
+        is_scaled = np.array(
+            [
+                name in variances and (element is not None or not structure.parameters[name].declared.matrix)
+                for name, element in coordinates.layout(prior.priors)
+            ]
+        )
+        (_, features), parameters = prior.at_each(np.zeros((2, size)))
+        sampled = {name for name, _ in coordinates.layout(prior.priors)} & set(variances)
+        doubled = {name: (x.T * [1, np.e]).T if name in sampled else x for name, x in parameters.items()}
+        dof = each_draw(_parts, (setting,), doubled)[2][0]
+        scaling = Scaling(np.asarray(dof, float), is_scaled / max(is_scaled.sum(), 1), np.eye(size))
+        found = replace(plain, scaling=scaling)
+        columns = found._columns(features + np.outer([0, 1], is_scaled), doubled)
+        if size == 1 or not is_scaled.any() or not np.allclose(*columns[:, :2], rtol=1e-9, atol=1e-7):
+            return found
+        reduction = np.eye(size) - np.outer(np.eye(size)[is_scaled.argmax()], is_scaled)
+        return replace(found, scaling=scaling._replace(reduction=np.delete(reduction, is_scaled.argmax(), axis=1)))
+
+    def locate(self, positions: np.ndarray) -> Located:
+        return self.prior.at_each(positions)[0]
+
+    def _columns(self, features: np.ndarray, parameters: Parameters) -> np.ndarray:
+        log_det, misfit, dof, mean, root = each_draw(_parts, (self.setting,), parameters)
+        log_scale, real = features @ self.scaling.direction, slice(self.terms)
+        with np.errstate(all="ignore"):
+            square = np.log(misfit / dof)
+            trend = Trend(mean[:, real], root[:, real, real]).columns(log_scale)
+        return np.column_stack([-(log_det + dof * (square + 1 + LOG_2PI)) / 2, square + log_scale, trend])
+
+    def evaluate(self, positions: np.ndarray) -> Exact:
+        (_, features), parameters = self.prior.at_each(positions)
+        return Exact(self._columns(np.asarray(features), parameters))
