@@ -21,7 +21,7 @@ from jaxgeo.core.machine import check_dense, check_memory, cores
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.adequacy import check_trend, check_variation, dependent_columns
 from jaxgeo.data.columns import rows
 from jaxgeo.data.places import Places
@@ -30,7 +30,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.diagnostics import is_piled, report_piled
-from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
+from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
 from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.predictor import repeatable
@@ -146,7 +146,7 @@ def _wants_least_squares(sample: Sample, progress: bool) -> bool:
         return False
     if not (gap := wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic))):
         return False
-    with bar(progress, "choosing a trend") as shown:
+    with estimated_bar(progress, "choosing a trend", USUAL_STEPS) as shown:
         choice = across_gaps(GaussianLikelihood.of(sample, quiet=True), None, gap, False, shown, nested=False)
     return bool(choice and choice.least_squares)
 

@@ -15,7 +15,7 @@ from jaxgeo.core.arrays import SameArray
 from jaxgeo.core.compiling import brief, unoptimised
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.optimising import Limits
-from jaxgeo.core.progress import Unseen, bar, counted, each
+from jaxgeo.core.progress import Unseen, counted, each, estimated_bar
 from jaxgeo.inference import laplace
 from jaxgeo.inference.proposal import Proposal, effective_size, fit_mixture, pool
 
@@ -178,7 +178,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
 def integrate(
     chart: Chart, model: Model, method: str, count: int, seed: int, progress: bool
 ) -> tuple[PosteriorMode, Weighted]:
-    with bar(progress, "fitting") as shown:
+    with estimated_bar(progress, "fitting", 60) as shown:
         mode = find_mode(chart, model, shown)
     if method == "prior":
         weighted = from_prior(chart, model, count, seed, progress)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxgeo.core.problems import check_choice
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Anisotropic, Nugget
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
-from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
+from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 
 
 def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress: bool) -> tuple | None:
@@ -27,7 +27,7 @@ def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress
         return None
     _, level, counts = np.unique(sample.values, return_inverse=True, return_counts=True)
     scores = ndtri((np.cumsum(counts) - counts / 2) / len(sample))[level].reshape(-1, 1)
-    with bar(progress, "choosing a model") as shown:
+    with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
         shape = GaussianLikelihood.of(replace(sample, values=scores), quiet=True).shape(wanted, shown)
     return None if shape is None else tuple(getattr(shape, name) for name in SHAPE)
 

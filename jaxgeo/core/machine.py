@@ -20,6 +20,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
 def memory() -> float:
     """Bytes this process may use: the machine's memory, or its container's if that is less."""
     try:

@@ -6,7 +6,7 @@ that occurs again ends in _2, _3 and so on.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -15,7 +15,7 @@ import numpy as np
 from jax.tree_util import GetAttrKey, KeyPath, keystr
 from jaxtyping import PyTree
 
-from jaxgeo.core.declarations import Declaration, Parametric, is_infinite, marks
+from jaxgeo.core.declarations import Declaration, Parametric, is_infinite, marks, own_code
 
 Model = TypeVar("Model", bound=Parametric)
 Parameters = Mapping[str, PyTree]  # numbers or arrays, by symbol
@@ -90,7 +90,20 @@ def _declared(model: Parametric, path: KeyPath) -> tuple[Declaration, str] | Non
     return found
 
 
-def _all_of(model: Parametric) -> Iterator[Parameter]:
+_KNOWN: dict[Hashable, list[Parameter]] = {}  # by the form of a built-in model, without their values
+
+
+def _all_of(model: Parametric) -> list[Parameter]:
+    """Reading the declarations takes a millisecond, so for a built-in model of plain numbers it is done once."""
+    leaves, form = jax.tree.flatten(model)
+    if any(type(leaf) is not float for leaf in leaves) or own_code(model):
+        return list(_declared_in(model))
+    if form not in _KNOWN:
+        _KNOWN[form] = list(_declared_in(model))
+    return [own._replace(value=leaves[own.leaf]) for own in _KNOWN[form]]
+
+
+def _declared_in(model: Parametric) -> Iterator[Parameter]:
     symbols, factors = Counter(["beta"]), set()
     for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(model)):
         is_count = np.ndim(value) and value.dtype.kind != "f" if hasattr(value, "dtype") else False

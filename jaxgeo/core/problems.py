@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from types import ModuleType
 
 _HUSHED = ContextVar[tuple[str, ...]]("hushed", default=())
+_NOTES = ContextVar[list[str] | None]("notes", default=None)
 
 
 class JaxgeoWarning(UserWarning):
@@ -38,10 +39,22 @@ def hushed(phrase: str = "") -> Iterator[None]:
         _HUSHED.reset(token)
 
 
+@contextmanager
+def noted(notes: list[str]) -> Iterator[None]:
+    """Add jaxgeo's warnings to a list, in place of giving them."""
+    token = _NOTES.set(notes)
+    try:
+        yield
+    finally:
+        _NOTES.reset(token)
+
+
 def warn(message: str, category: type[Warning] = JaxgeoWarning) -> None:
     """Warn at the first line of the call stack that lies outside jaxgeo."""
     if any(phrase in message for phrase in _HUSHED.get()):
         return
+    if (notes := _NOTES.get()) is not None:
+        return notes.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxgeo.", "contextlib", "functools")):
         frame, level = frame.f_back, level + 1

@@ -54,8 +54,29 @@ def shown_by(display: Display) -> Iterator[None]:
         _display.reset(token)
 
 
+class _Estimated(Unseen):
+    """A bar whose total is an estimate. Work that outruns it is taken to have a quarter still to go."""
+
+    def __init__(self, shown: Unseen, expected: int):
+        self._shown = shown
+        self.total = expected
+
+    def update(self, count: int = 1) -> None:
+        self.n += count
+        if self.n >= (self.total or 0):
+            self._shown.total = self.total = self.n + 1 + self.n // 3
+        self._shown.update(count)
+
+
 @contextmanager
-def bar(wanted: bool, label: str, total: int | None = None, initial: int = 0) -> Iterator[Unseen]:
+def estimated_bar(wanted: bool, label: str, expected: int) -> Iterator[Unseen]:
+    """For a search that usually takes about so many steps."""
+    with bar(wanted, label, expected) as shown:
+        yield _Estimated(shown, expected)
+
+
+@contextmanager
+def bar(wanted: bool, label: str, total: int, initial: int = 0) -> Iterator[Unseen]:
     if wanted and (display := _display.get()):
         with display(label, total, initial) as own:
             yield own

@@ -179,16 +179,16 @@ class Coordinates(eqx.Module):
     def transforms(self) -> list:
         return list(filter(_is_transform, jax.tree.leaves(self.form, is_leaf=_is_transform)))
 
-    def _split(self, position: AnyArray) -> Iterator[tuple[Transform, AnyArray]]:
+    def split(self, position: AnyArray) -> Iterator[tuple[Transform, AnyArray]]:
         ends = np.cumsum([own.size for own in self.transforms], dtype=int)
         return ((own, position[end - own.size : end]) for own, end in zip(self.transforms, ends, strict=True))
 
     def __call__(self, position: AnyArray, xp: ModuleType = jnp) -> PyTree:
-        values = (own.value(piece, xp) for own, piece in self._split(position))
+        values = (own.value(piece, xp) for own, piece in self.split(position))
         return jax.tree.map(lambda x: next(values) if _is_transform(x) else x, self.form, is_leaf=_is_transform)
 
     def log_jacobian(self, position: Array) -> Array:
-        terms = (own.log_jacobian(jnp.asarray(piece)) for own, piece in self._split(position))
+        terms = (own.log_jacobian(jnp.asarray(piece)) for own, piece in self.split(position))
         return sum(terms, jnp.zeros((), position.dtype))
 
     def locate(self, values: Sequence[PyTree], xp: ModuleType = np) -> PyTree:

@@ -283,7 +283,7 @@ class Sample:
             row[found[(np.abs(design[found] - self.design[row[found]]) > allowed).any(axis=1)]] = -1
         return np.where(row[:, None] >= 0, self.values[row], np.nan)
 
-    def take(self, rows: np.ndarray) -> "Sample":
+    def take(self, rows: np.ndarray | slice) -> "Sample":
         """Some rows, with the frame, categories and scalings of the whole."""
         arrays = {name: getattr(self, name) for name in ("sites", "values", "design", "errors", "offset")}
         taken = {name: array[rows] for name, array in arrays.items() if array is not None}

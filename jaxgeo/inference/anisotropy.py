@@ -5,6 +5,7 @@ coordinates are smooth there: the log of the range, the log of the vertical rati
 symmetric matrix whose exponential stretches the plane, and the two slopes of the layers.
 """
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget
 from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
 from jaxgeo.covariance.searching import FARTHEST, Scales
-from jaxgeo.inference.profiling import Profile
+from jaxgeo.inference.profiling import Profiles
 
 # What is tried: nothing; the vertical; that and the plane, each kept if the evidence is clear; or both, and kept.
 Anisotropy = Literal["never", "vertical", "clear", "always"]
@@ -74,10 +75,28 @@ def shape_of(matrix: np.ndarray) -> Anisotropic:
     )
 
 
+def _promise(rises: np.ndarray) -> np.ndarray:
+    """From how much the value rises a step ahead along each of some axes, and then a step behind."""
+    ahead, behind = np.split(rises, 2)
+    return ((ahead - behind) ** 2 / (8 * np.maximum(ahead + behind, 0.05))).sum(axis=0)
+
+
+def may_be_stretched(profiles: Profiles, sites: Sequence[np.ndarray], models: Sequence[Covariance]) -> np.ndarray:
+    """For several sets in the plane, with their isotropic models: whether `find_shape` would go on to a search."""
+    steps = _PROBE * np.eye(6)[_PLANE]
+    maps = [_matrix(position)[:2, :2] for position in (np.zeros(6), *steps, *-steps)]
+    scaled = [own / model.parts[0].range for own, model in zip(sites, models, strict=True)]  # type: ignore[attr-defined]
+    kinds, promises = np.array([type(model.parts[0]).__name__ for model in models]), np.zeros(len(models))
+    for first in np.unique(kinds, return_index=True)[1]:
+        values = np.array([profiles.at(models[first], [own @ matrix for own in scaled]) for matrix in maps])
+        promises = np.where(kinds == kinds[first], _promise(values[1:] - values[0]), promises)
+    return promises > [clear_evidence(2, len(own)) / 2 for own in sites]
+
+
 class _ShapeSearch:
     """The best map so far, and the coordinates in which it has moved."""
 
-    def __init__(self, profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
+    def __init__(self, profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
         self.profile, self.sites, self.model, self.shown = profile, sites, model, shown
         lengths = np.log([scales.shortest / FARTHEST, scales.longest * FARTHEST])
         self.low, self.high = np.array(
@@ -89,7 +108,7 @@ class _ShapeSearch:
     def _values(self, positions: list[np.ndarray] | np.ndarray) -> np.ndarray:
         def one(position: np.ndarray) -> float:
             size = self.sites.shape[1]
-            return self.profile.at(self.model, self.sites @ _matrix(position)[:size, :size])
+            return self.profile.at(self.model, [self.sites @ _matrix(position)[:size, :size]])[0]
 
         self.shown.update(len(positions))
         return np.array(list(on_all_cores(one, positions)))
@@ -97,8 +116,7 @@ class _ShapeSearch:
     def promise(self, group: list[int]) -> float:
         """About what freeing these coordinates would gain, by a parabola along each."""
         steps = _PROBE * np.eye(6)[group]
-        ahead, behind = self._values(self.position + np.vstack([steps, -steps])).reshape(2, -1) - self.value
-        return float(((ahead - behind) ** 2 / (8 * np.maximum(ahead + behind, 0.05))).sum())
+        return float(_promise(self._values(self.position + np.vstack([steps, -steps])) - self.value))
 
     def vertical_start(self) -> np.ndarray:
         """The isotropic range may be the vertical one, the horizontal one, or neither."""
@@ -127,7 +145,7 @@ class _ShapeSearch:
 
 
 def find_shape(
-    profile: Profile, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
+    profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
 ) -> Anisotropic | None:
     """The anisotropy to keep, if any, from the most likely isotropic `model` of one structure and a nugget."""
     search, extent = _ShapeSearch(profile, sites, model, scales, shown), np.ptp(sites, axis=0)

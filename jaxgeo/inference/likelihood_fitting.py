@@ -12,7 +12,7 @@ from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.optimising import SearchState
 from jaxgeo.core.parameters import parameters_of, with_leaves
-from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.core.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched
@@ -32,6 +32,7 @@ from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
 
 LARGEST_DENSE = 1000  # sites
+USUAL_STEPS = 80  # of a fit, for its progress bar
 _MOST_PLANS = 4
 _AMONG_SEVERAL = 20  # values that a term is conditioned on, if there are several responses
 
@@ -121,8 +122,8 @@ class GaussianLikelihood:
         return replace(self, sites=(sites := shape.warp(self.sites, np)), scales=self.scales.at(sites))
 
     @cached_property
-    def profile(self) -> profiling.Profile:
-        return profiling.Profile(self.design, self.residuals)
+    def profile(self) -> profiling.Profiles:
+        return profiling.of_one(self.design, self.residuals)
 
     def deviance(self, metric: Metric = np.asarray) -> Deviance:
         numbers = self.stacked and self.stacked.numbers
@@ -153,15 +154,15 @@ class GaussianLikelihood:
         refined = few and np.isfinite(best.value) and not self.scales.times  # in time, the neighbours change first
         return problem, problem.refine(best, exact, shown) if refined else best
 
-    def _is_profiled(self, candidates: Sequence[Candidate]) -> bool:
+    def is_profiled(self, candidates: Sequence[Candidate]) -> bool:
         dense = self.count is None and self.restricted and self.is_plain
         return dense and all(profiling.suits(*own[:2]) for own in candidates)
 
     def best(self, candidates: Sequence[Candidate], shown: Unseen) -> Fitted:
         """By Akaike's criterion."""
-        if self._is_profiled(candidates):
+        if self.is_profiled(candidates):
             handicaps = [(own.template, own.handicap) for own in candidates]
-            return Fitted(*self.profile.most_likely(handicaps, self.sites, self.scales, shown))
+            return Fitted(*self.profile.most_likely(handicaps, [self.sites], [self.scales], shown)[0])
         problem, search = self._descend(candidates, shown)
         if (problem.turns or (self.scales.times and self.count)) and np.isfinite(search.value):
             return self.settled(problem.model_at(search.position), candidates[0].fixed, shown)
@@ -191,15 +192,15 @@ class GaussianLikelihood:
         rows = pilot_rows(self.sites) if len(self.sites) > LARGEST_DENSE else np.arange(len(self.sites))
         if not np.ptp(self.residuals[rows]):
             return None
-        sites, profile = self.sites[rows], profiling.Profile(_spanning(self.design[rows]), self.residuals[rows])
-        model = profile.most_likely([(as_template("exponential"), 0)], sites, self.scales, shown)[0]
+        sites, profile = self.sites[rows], profiling.of_one(_spanning(self.design[rows]), self.residuals[rows])
+        model = profile.most_likely([(as_template("exponential"), 0)], [sites], [self.scales], shown)[0][0]
         return find_shape(profile, sites, model, self.scales, anisotropy, shown)
 
     def fit(self, candidates: Sequence[Candidate], anisotropy: Anisotropy, shown: Unseen) -> Fitted:
         """The best of the candidates, to which `anisotropy` may add a shape."""
         if not is_tried(anisotropy, len(self.sites), self.scales.dimension):
             return self.best(candidates, shown)
-        plain = self.best(candidates, shown) if self._is_profiled(candidates) else None
+        plain = self.best(candidates, shown) if self.is_profiled(candidates) else None
         if plain:
             shape = find_shape(self.profile, self.sites, plain.model, self.scales, anisotropy, shown)
         else:
@@ -245,7 +246,7 @@ def fit_by_likelihood(
     if is_local(given) and not given.responses:
         likelihood = replace(likelihood, scales=likelihood.scales.at(spatial_metric(centred)(sample.places)))
     candidates = [candidates[0]._replace(template=centred), *candidates[1:]]
-    with bar(True, "fitting") as shown:
+    with estimated_bar(True, "fitting", USUAL_STEPS) as shown:
         fitted = likelihood.fit(candidates, anisotropy, shown)
     if not quiet:
         likelihood.check(fitted)

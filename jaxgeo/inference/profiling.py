@@ -3,10 +3,12 @@
 Let N be an orthonormal basis of what the trend cannot fit, with the residual first, and T the tridiagonal form of N′RN,
 which keeps that direction. For a nugget of g times the sill, the best sill is |N′y|² (T + gI)⁻¹₁₁ / (n − p), and the
 deviance is log |T + gI| + (n − p) log(sill) but for a constant. So one reduction serves every sill and nugget.
+
+Several independent sets of values are searched in step, so that each call to compiled code serves them all.
 """
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,20 +17,22 @@ import numpy as np
 from jax import Array
 from scipy.linalg.lapack import dpttrf
 
-from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.loops import map_first
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.padding import row_room, with_copies, with_zeros
-from jaxgeo.core.parameters import parameters_of
+from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen
-from jaxgeo.covariance import Covariance, Nugget
+from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.searching import FARTHEST, LEAST_SHARE, Scales
 
 _RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
 _MOST_SCANNED = 11
+_MOST_SINGLY = 24  # matrices; more are quicker to factor side by side
+_LARGEST_UNSHARED = 128  # sites; with so few, starting threads takes longer than the work
 _ZOOM = np.linspace(0, 1, 41)
 _TOLERANCE, _MOST_STEPS = 1e-6, 100  # on what the log-likelihood could still gain
 _ROUGH_TOLERANCE = 1e-3  # where the family itself is in doubt
@@ -41,139 +45,203 @@ def suits(template: Covariance, fixed: Collection[str]) -> bool:
 
 
 class Contrasts(NamedTuple):
-    sites: AnyArray
-    basis: AnyArray  # N, padded with zeros
+    """Of G sets, padded to one size."""
+
+    sites: AnyArray  # (G, room, d)
+    bases: AnyArray  # (G, room, room): N, padded with zeros
 
 
 @brief
-def _tridiagonal(contrasts: Contrasts, structure: Isotropic, lengths: Array, count: int) -> Array:
-    """For each of the first `count` ranges the diagonal of T, and before each entry the one beside it."""
+def _tridiagonal(contrasts: Contrasts, structure: Isotropic, sets: Array, lengths: Array, count: int) -> Array:
+    """For each of the first `count` pairs of a set and a range: the diagonal of T, and the entries beside it."""
 
-    def one(length: Array) -> Array:
-        matrix = eqx.tree_at(lambda s: (s.sill, s.range), structure, (1.0, length))(contrasts.sites)
-        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(contrasts.basis.T @ matrix @ contrasts.basis)
+    def one(item: tuple[Array, Array]) -> Array:
+        sites, basis = (x[item[0]] if len(x) > 1 else x[0] for x in contrasts)
+        matrix = eqx.tree_at(lambda s: (s.sill, s.range), structure, (1.0, item[1]))(sites)
+        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(basis.T @ matrix @ basis)
         return jnp.stack([diagonal, jnp.pad(beside, (1, 0))])
 
-    return map_first(one, lengths, count)
+    return map_first(one, (sets, lengths), count)
 
 
-class Point(NamedTuple):
-    place: float  # the log of the range
-    value: float  # minus the log-likelihood, but for a constant
-    sill: float
-    ratio: float
+def _pivots_of_one(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK factors the matrices of all the ratios as one."""
+    (diagonal, beside), size = bands[:, ::-1], bands.shape[1]
+    pivots, _, failed = dpttrf((diagonal + ratios[:, None]).ravel(), np.tile(beside, len(ratios))[:-1])
+    pivots = pivots.reshape(-1, size)
+    pivots[(failed - 1) // size if failed else len(ratios) :] = np.nan
+    return np.log(pivots).sum(axis=1), pivots[:, -1]
 
 
-def _at_ratios(bands: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Minus the log-likelihood and the sill at each falling log g, for a residual of mean square 1."""
-    # All the matrices are factored as one, each from its last row, so that its last pivot is 1 / (T + gI)⁻¹₁₁.
-    (diagonal, beside), dof = bands[:, ::-1], bands.shape[1]
-    pivots, _, failed = dpttrf((diagonal + np.exp(logs)[:, None]).ravel(), np.tile(beside, len(logs))[:-1])
-    sound = (failed - 1) // dof if failed else len(logs)  # rounding can spoil the smallest g
-    pivots = pivots.reshape(-1, dof)[:sound]
-    return (np.log(pivots).sum(axis=1) + dof * (1 - np.log(pivots[:, -1]))) / 2, 1 / pivots[:, -1]
+def _pivots_of_many(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row at a time, across all the matrices. Eight pivots are multiplied before their logarithm is taken."""
+    diagonals, squares = bands[:, 0].T[::-1, :, None], bands[:, 1].T[::-1, :, None] ** 2
+    pivot = diagonals[0] + ratios
+    log_det, product, least = np.zeros(pivot.shape), pivot.copy(), pivot.copy()
+    for row in range(1, len(diagonals)):
+        np.divide(squares[row - 1], pivot, out=pivot)
+        np.subtract(ratios, pivot, out=pivot)
+        pivot += diagonals[row]
+        product *= pivot
+        np.minimum(least, pivot, out=least)
+        if row % 8 == 0:
+            log_det += np.log(product)
+            product.fill(1)
+    return np.where(least > 0, log_det + np.log(product), np.nan), pivot
 
 
-def _profile(place: float, bands: np.ndarray) -> Point:
-    """At the best g: on a coarse grid, on a fine one about its best, and then at the vertex of a parabola."""
-    best = int(_at_ratios(bands, _RATIOS)[0].argmin())
-    high, low = _RATIOS[max(best - 1, 0)], _RATIOS[min(best + 1, len(_RATIOS) - 1)]
-    logs = high + (low - high) * _ZOOM
-    values = _at_ratios(bands, logs)[0]
-    log = logs[best := int(values.argmin())]
-    if 0 < best < len(values) - 1:
-        fall, rise = values[best - 1] - values[best], values[best + 1] - values[best]
-        log += (logs[1] - logs[0]) * (fall - rise) / (2 * (fall + rise))
-    (value,), (sill,) = _at_ratios(bands, np.array([log]))
-    return Point(place, value, sill, np.exp(log))
+def _at_ratios(bands: np.ndarray, dofs: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the log-likelihood and the sill, for (b, 2, room) bands at (b, k) falling log g. The mean square is 1.
+
+    Each matrix is factored from its last row, so that its last pivot is 1 / (T + gI)⁻¹₁₁. Rounding can spoil the
+    smallest g, which then have an infinite value.
+    """
+    bands, ratios = bands[..., : dofs.max()], np.exp(logs)
+    with np.errstate(all="ignore"):
+        if len(bands) > _MOST_SINGLY:
+            log_det, last = _pivots_of_many(bands, ratios)
+        else:
+            log_det, last = np.array(list(map(_pivots_of_one, bands, ratios))).swapaxes(0, 1)
+        log_det -= (dofs.max() - dofs)[:, None] * logs  # a spare row has the pivot g
+        values = (log_det + dofs[:, None] * (1 - np.log(last))) / 2
+        return np.where(np.isnan(values), np.inf, values), 1 / last
 
 
-class Curve:
-    """The points so far on one structure's profile."""
+def _profiled(bands: np.ndarray, dofs: np.ndarray) -> np.ndarray:
+    """The (b, 3) value, sill and g at the best g: on a coarse grid, a fine one, and then the vertex of a parabola."""
+    rows = np.arange(len(bands))
+    best = _at_ratios(bands, dofs, np.tile(_RATIOS, (len(bands), 1)))[0].argmin(axis=1)
+    high, low = _RATIOS[np.maximum(best - 1, 0)], _RATIOS[np.minimum(best + 1, len(_RATIOS) - 1)]
+    logs = high[:, None] + (low - high)[:, None] * _ZOOM
+    values = np.pad(_at_ratios(bands, dofs, logs)[0], ((0, 0), (1, 1)), constant_values=np.inf)
+    best = values[:, 1:-1].argmin(axis=1)
+    with np.errstate(invalid="ignore"):
+        fall, rise = (values[rows, best + side] - values[rows, best + 1] for side in (0, 2))
+        log = logs[rows, best] + (low - high) * _ZOOM[1] * np.nan_to_num((fall - rise) / (2 * (fall + rise)))
+    return np.column_stack([*_at_ratios(bands, dofs, log[:, None]), np.exp(log)])
 
-    def __init__(self, template: Covariance, contrasts: Contrasts, dof: int):
-        self.template, self.contrasts, self.dof = template, contrasts, dof
-        self.structure = in_closed_form(template.parts[0])
-        self.points: list[Point] = []
 
-    def add(self, places: np.ndarray) -> None:
-        """Several in one call, since for a few dozen sites a call costs as much as its work."""
-        lengths = with_copies(np.exp(places), _MOST_SCANNED)
-        bands = np.asarray(_tridiagonal(self.contrasts, self.structure, lengths, len(places)))[..., : self.dof]
-        self.points = sorted([*self.points, *map(_profile, places, bands)])
-        lowest = min(range(len(self.points)), key=lambda index: self.points[index].value)
-        self.best = self.points[lowest]
-        # At either end the missing neighbour is the point itself.
-        self.sides = self.points[max(lowest - 1, 0)], self.points[min(lowest + 1, len(self.points) - 1)]
+class Brackets(NamedTuple):
+    """For each set, the best point so far on one structure's profile, between its neighbours.
 
-    def _bracket(self) -> tuple[float, ...]:
-        """The distances to the neighbours of the best point, and their heights above it."""
-        (left, right), best = self.sides, self.best
-        return best.place - left.place, right.place - best.place, left.value - best.value, right.value - best.value
+    At either end of the search the missing neighbour is the point itself.
+    """
+
+    points: np.ndarray  # (G, 3, 4): the log of the range, minus the log-likelihood, the sill, and g
+
+    @classmethod
+    def among(cls, points: np.ndarray) -> "Brackets":
+        """From (G, k, 4) points in the order of their ranges."""
+        around = (points[..., 1].argmin(axis=1)[:, None] + np.arange(-1, 2)).clip(0, points.shape[1] - 1)
+        return cls(np.take_along_axis(points, around[..., None], axis=1))
+
+    def add(self, sets: np.ndarray, new: np.ndarray) -> None:
+        """A (b, 4) point for each of some sets, which lies inside its bracket."""
+        points = np.concatenate([self.points[sets], new[:, None]], axis=1)
+        ordered = np.take_along_axis(points, points[..., :1].argsort(axis=1, kind="stable"), axis=1)
+        is_copy = np.diff(ordered[..., 0], axis=1, append=np.inf) == 0
+        ordered[is_copy[:, 0], :3] = ordered[is_copy[:, 0], 1:]  # or the first would hide the new point
+        self.points[sets] = Brackets.among(ordered).points
 
     @property
-    def gain(self) -> float:
-        """How much lower the curve can go between those neighbours, if it is convex there."""
-        before, after, fall, rise = self._bracket()
-        if not before or not after:
-            return (fall + rise) * (before + after > 0.2)
-        return max(fall * after / before, rise * before / after)
+    def best(self) -> np.ndarray:
+        return self.points[:, 1]
 
-    @property
-    def next_place(self) -> float:
-        """The vertex of the parabola, unless that would hardly narrow the bracket."""
-        before, after, fall, rise = self._bracket()
-        wider = after if after > before else -before
-        step = (fall * after**2 - rise * before**2) / (2 * (fall * after + rise * before) or np.inf)
-        return self.best.place + (step if abs(step) > 0.1 * abs(wider) else 0.1 * wider)
+    def prospects(self) -> tuple[np.ndarray, np.ndarray]:
+        """How much lower each curve can go inside its bracket if it is convex there, and where to look next.
 
-    def model(self, square: float, variance: float) -> Covariance:
-        """For a residual of this mean square."""
-        sill, length = float(self.best.sill * square), float(np.exp(self.best.place))
-        structure = eqx.tree_at(lambda s: (s.sill, s.range), self.template.parts[0], (sill, length))
-        return structure + Nugget(float(max(sill * self.best.ratio, LEAST_SHARE * variance)))
+        That is the vertex of the parabola, unless it would hardly narrow the bracket.
+        """
+        (before, after), (fall, rise) = np.diff(self.points[..., 0]).T, self.points[:, ::2, 1].T - self.best[:, 1]
+        with np.errstate(all="ignore"):
+            gain = np.maximum(fall * after / before, rise * before / after)
+            step = np.nan_to_num((fall * after**2 - rise * before**2) / (2 * (fall * after + rise * before)))
+        gain = np.where(before * after > 0, gain, np.where(before + after > 0.2, fall + rise, 0))
+        wider = np.where(after > before, after, -before)
+        return np.nan_to_num(gain), self.best[:, 0] + np.where(np.abs(step) > 0.1 * np.abs(wider), step, 0.1 * wider)
 
 
-def _scanned(scales: Scales, kinked: bool) -> np.ndarray:
-    """A structure that ends at its range has a rough profile, which needs more points."""
-    usual = np.geomspace(scales.shortest * (1.5 if kinked else 0.5), 2 * scales.longest, 9 if kinked else 4)
-    return np.unique(np.log([scales.shortest / FARTHEST, *usual, scales.longest * FARTHEST]))
+def _scanned(scales: Sequence[Scales], kinked: bool) -> np.ndarray:
+    """The (G, k) first log ranges. A structure that ends at its range has a rough profile, which needs more."""
+    shortest, longest = np.log([(own.shortest, own.longest) for own in scales]).T
+    usual = np.linspace(shortest + np.log(1.5 if kinked else 0.5), longest + np.log(2), 9 if kinked else 4)
+    return np.sort(np.column_stack([shortest - np.log(FARTHEST), *usual, longest + np.log(FARTHEST)]))
 
 
-class Profile:
-    """The likelihood of one set of values, wherever their sites are taken to lie."""
+class Profiles:
+    """The likelihoods of G sets of values, wherever their sites are taken to lie. Their designs have one width."""
 
-    def __init__(self, design: np.ndarray, values: np.ndarray):
+    def __init__(self, designs: Sequence[np.ndarray], values: Sequence[np.ndarray], room: int):
+        counts, terms = np.array([len(own) for own in values]), designs[0].shape[1]
+        columns = [with_zeros(np.column_stack(own), counts.max()) for own in zip(designs, values, strict=True)]
         with one_blas_thread():
-            whole, triangle = np.linalg.qr(np.column_stack([design, values]), mode="complete")
-        basis, (*pivots, residual) = whole[:, design.shape[1] :], np.abs(np.diagonal(triangle))
-        self.count, self.dof = basis.shape
-        self.basis = jax.device_put(with_zeros(basis, row_room(self.count), row_room(self.count)))
-        self.square = residual**2 / self.dof
-        self.constant = self.dof * np.log(self.square) / 2 + np.log(pivots).sum()
+            whole, triangles = np.linalg.qr(columns, mode="complete")
+        self.room, self.dofs = room, counts - terms
+        bases = whole[..., terms:] * (np.arange(counts.max()) < counts[:, None])[..., None]
+        self.bases = jax.device_put(with_zeros(bases, len(bases), room, room))
+        pivots = np.abs(np.diagonal(triangles, axis1=1, axis2=2))
+        self.squares = pivots[:, -1] ** 2 / self.dofs
+        self.constants = self.dofs * np.log(self.squares) / 2 + np.log(pivots[:, :-1]).sum(axis=1)
 
-    def _curve(self, template: Covariance, sites: np.ndarray) -> Curve:
-        return Curve(template, Contrasts(with_copies(sites, len(self.basis)), self.basis), self.dof)
+    def _contrasts(self, sites: Sequence[np.ndarray]) -> Contrasts:
+        return Contrasts(np.array([with_copies(own, self.room) for own in sites]), self.bases)
 
-    def at(self, template: Covariance, sites: np.ndarray) -> float:
-        """Minus the log-likelihood with a range of 1, at the best sill and nugget."""
-        (curve := self._curve(template, sites)).add(np.zeros(1))
-        return curve.best.value + self.constant
+    def _points(self, contrasts: Contrasts, structure: Isotropic, sets: np.ndarray, places: np.ndarray) -> np.ndarray:
+        room = _MOST_SCANNED * len(self.dofs)
+        items = with_copies(sets, room), with_copies(np.exp(places), room)
+        bands = np.asarray(_tridiagonal(contrasts, structure, *items, len(sets)))[: len(sets)]
+        return np.column_stack([places, _profiled(bands, self.dofs[sets])])
+
+    def at(self, template: Covariance, sites: Sequence[np.ndarray]) -> np.ndarray:
+        """Minus the log-likelihoods with a range of 1, at the best sill and nugget."""
+        sets, structure = np.arange(len(self.dofs)), _unit(template)
+        return self._points(self._contrasts(sites), structure, sets, 0.0 * sets)[:, 1] + self.constants
+
+    def _model(self, template: Covariance, index: int, best: np.ndarray, variance: float) -> Covariance:
+        sill = best[2] * self.squares[index]
+        numbers = sill, np.exp(best[0]), max(sill * best[3], LEAST_SHARE * variance)
+        return with_leaves(
+            template, dict(zip((0, 1, len(jax.tree.leaves(template)) - 1), map(float, numbers), strict=True))
+        )
 
     def most_likely(
-        self, handicaps: Sequence[tuple[Covariance, float]], sites: np.ndarray, scales: Scales, shown: Unseen
-    ) -> tuple[Covariance, float]:
-        """The best model of any of these templates, each with its handicap, and minus its log-likelihood."""
-        curves = {self._curve(template, sites): handicap for template, handicap in handicaps}
-        for _ in on_all_cores(lambda curve: curve.add(_scanned(scales, np.isfinite(curve.structure.reach))), curves):
-            shown.update()
+        self,
+        handicaps: Sequence[tuple[Covariance, Numeric]],
+        sites: Sequence[np.ndarray],
+        scales: Sequence[Scales],
+        shown: Unseen,
+    ) -> list[tuple[Covariance, float]]:
+        """For each set the best model of any of these templates, with their handicaps, and minus its log-likelihood."""
+        contrasts, count = self._contrasts(sites), len(self.dofs)
+        structures = [_unit(template) for template, _ in handicaps]
+        penalties = np.array([np.broadcast_to(handicap, count) for _, handicap in handicaps])
+
+        def scan(structure: Isotropic) -> Brackets:
+            places = _scanned(scales, np.isfinite(structure.reach))
+            points = self._points(contrasts, structure, np.arange(count).repeat(places.shape[1]), places.ravel())
+            return Brackets.among(points.reshape(*places.shape, -1))
+
         # Only the curve that could yet be lowest is refined.
-        tolerance = _TOLERANCE if len(curves) == 1 else _ROUGH_TOLERANCE
+        tolerance = _TOLERANCE if len(structures) == 1 else _ROUGH_TOLERANCE
         with one_blas_thread():
+            curves = list((on_all_cores if self.room > _LARGEST_UNSHARED else map)(scan, structures))
             for _ in range(_MOST_STEPS):
-                if (curve := min(curves, key=lambda own: own.best.value + curves[own] - own.gain)).gain < tolerance:
-                    break
-                curve.add(np.array([curve.next_place]))
                 shown.update()
-        winner = min(curves, key=lambda own: own.best.value + curves[own])
-        return winner.model(self.square, scales.variance), winner.best.value + self.constant
+                gains, places = np.array([curve.prospects() for curve in curves]).swapaxes(0, 1)
+                lowest = (np.array([curve.best[:, 1] for curve in curves]) + penalties - gains).argmin(axis=0)
+                if not (is_open := gains[lowest, np.arange(count)] >= tolerance).any():
+                    break
+                for index, (curve, structure) in enumerate(zip(curves, structures, strict=True)):
+                    if len(sets := np.flatnonzero(is_open & (lowest == index))):
+                        curve.add(sets, self._points(contrasts, structure, sets, places[index, sets]))
+        winners = (np.array([curve.best[:, 1] for curve in curves]) + penalties).argmin(axis=0)
+        found = [(handicaps[winner][0], index, curves[winner].best[index]) for index, winner in enumerate(winners)]
+        return [(self._model(*own, scales[own[1]].variance), own[2][1] + self.constants[own[1]]) for own in found]
+
+
+def _unit(template: Covariance) -> Isotropic:
+    return cast(Isotropic, in_closed_form(template.parts[0]))
+
+
+def of_one(design: np.ndarray, values: np.ndarray) -> Profiles:
+    return Profiles([design], [values], row_room(len(values)))

@@ -1,10 +1,11 @@
 """The covariance that kriging takes when it is given none, or only a family."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.progress import bar
+from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
@@ -14,7 +15,13 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
 from jaxgeo.inference.forms import Families, as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, GaussianLikelihood, approximation, joint_candidates
+from jaxgeo.inference.likelihood_fitting import (
+    USUAL_STEPS,
+    Candidate,
+    GaussianLikelihood,
+    approximation,
+    joint_candidates,
+)
 from jaxgeo.kriging.solving import LARGEST_GLOBAL
 from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
@@ -26,17 +33,26 @@ class ChosenCovariance(NamedTuple):
     mean: np.ndarray | None = None  # the trend's coefficients, if they are to be held
 
 
-def _candidates(sample: Sample, family: Families | None) -> list[Candidate]:
+@cache
+def _usual_templates() -> tuple[Covariance, ...]:
+    return as_template("exponential"), as_template("spherical"), Matern(1.0, 1.0, 1.5) + Nugget(1.0)
+
+
+def candidates_for(sample: Sample, family: Families | None) -> list[Candidate]:
     if family or len(sample) > LARGEST_GLOBAL:
         # Among dense sites the likelihood sees little but the shortest lags, and favours smooth models that
         # overshoot in gaps.
         return [Candidate(as_template(family or "exponential"))]
+    exponential, spherical, smooth = _usual_templates()
     # Too smooth a model costs far more than too rough a one (Stein 1999), so it needs clear evidence.
-    smooth = Candidate(Matern(1.0, 1.0, 1.5) + Nugget(1.0), ["smoothness"], clear_evidence(1, len(sample)))
-    return [Candidate(as_template("exponential")), Candidate(as_template("spherical")), smooth]
+    return [
+        Candidate(exponential),
+        Candidate(spherical),
+        Candidate(smooth, ["smoothness"], clear_evidence(1, len(sample))),
+    ]
 
 
-def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | None) -> Anisotropy:
+def anisotropy_for(sample: Sample, family: Families | None, anisotropic: bool | None) -> Anisotropy:
     if anisotropic:
         check_directions(sample)
         return "always"
@@ -45,9 +61,8 @@ def _anisotropy(sample: Sample, family: Families | None, anisotropic: bool | Non
     return "vertical" if family else "clear"
 
 
-def choose(
-    sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool
-) -> ChosenCovariance:
+def without_search(sample: Sample, family: Families | None, anisotropic: bool | None) -> ChosenCovariance | None:
+    """Check that a covariance can be fitted, and give it if that needs no search."""
     check_trend(sample, spare=4)
     joint = len(sample.formulas) > 1 or sample.coords.time is not None
     if len(sample.formulas) == 1 and maps_a_constant(sample):
@@ -62,13 +77,22 @@ def choose(
     if family == "nugget" and not joint and sample.errors is None and not anisotropic:
         residuals = sample.least_squares()[1]
         return ChosenCovariance(Nugget(residuals @ residuals / (len(sample) - len(sample.terms))), "fitted by REML")
+    return None
+
+
+def choose(
+    sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool
+) -> ChosenCovariance:
+    if plain := without_search(sample, family, anisotropic):
+        return plain
+    joint = len(sample.formulas) > 1 or sample.coords.time is not None
     likelihood = GaussianLikelihood.of(sample)
     source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
-    with bar(progress, "fitting") as shown:
+    with estimated_bar(progress, "fitting", USUAL_STEPS) as shown:
         if joint:
             fitted = likelihood.best(joint_candidates(sample, family, bool(anisotropic)), shown)
         else:
-            fitted = likelihood.fit(_candidates(sample, family), _anisotropy(sample, family, anisotropic), shown)
+            fitted = likelihood.fit(candidates_for(sample, family), anisotropy_for(sample, family, anisotropic), shown)
         single, shape = unstretched(fitted.model)
         if not family and likelihood.is_plain:
             plain = likelihood.warped(shape)

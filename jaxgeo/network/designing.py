@@ -21,7 +21,7 @@ from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.optimising import Limits
 from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.problems import check_choice, check_count
-from jaxgeo.core.progress import bar, counted
+from jaxgeo.core.progress import counted, estimated_bar
 from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
 from jaxgeo.data import systems
@@ -297,7 +297,7 @@ def place(
     area.judge(start)
     unit = np.ptp(area.cells, axis=0).max() / np.sqrt(stations + len(area.existing))
     known = jax.device_put((unit, area.covariance, area.region, _padded(area.existing, stations), area.cells))
-    with one_blas_thread(), bar(progress, "placing") as shown:
+    with one_blas_thread(), estimated_bar(progress, "placing", 100) as shown:
         best = minimise_stepwise(
             counted(lambda x: _loss(x, *known, degree=degree), shown),
             start.ravel() / unit,
