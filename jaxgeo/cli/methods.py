@@ -1,6 +1,6 @@
 """Each predictor's own options."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -42,6 +42,7 @@ class Method:
     formula: Any
     seed: int | None
     time: str | None = None
+    by: str | None = None  # the column whose groups are fitted apart
 
     @property
     def columns(self) -> Keywords:
@@ -172,7 +173,11 @@ class Kriging(Joint):
     def fit(self, data: "Places", source: Survey) -> "Predictor":
         model = jg.covariance.parse(self.covariance) if self.covariance and "(" in self.covariance else self.covariance
         options = _own(self, "seed") | {"covariance": model, "mean": self.mean or None}
-        return self._fit(jg.kriging.fit, data, source, **options)
+        return self._fit(jg.kriging.fit_each if self.by else jg.kriging.fit, data, source, **options)
+
+    def check(self, given: Input, new: "Places | None", source: Survey) -> None:
+        if not self.by:  # a fault in one group must not stop the others
+            super().check(given, new, source)
 
 
 @dataclass
@@ -201,7 +206,12 @@ class Saved(Method):
 
     @property
     def counted(self) -> bool:
-        return self.loaded.sample.counting is not None
+        return self._one.sample.counting is not None
+
+    @property
+    def _one(self) -> "Predictor":
+        """The fit, or the first of those of several groups."""
+        return next(iter(self.loaded.values())) if isinstance(self.loaded, Mapping) else self.loaded
 
     @property
     def asking(self) -> Keywords:
@@ -218,7 +228,7 @@ class Saved(Method):
             raise ValueError("A deformation maps one time of the series that it was fitted to. Name that with --time.")
         if (self.label or self.anomaly) and not self.asking:
             raise ValueError("--time and --anomaly are for a deformation. Give the times of another fit with --times.")
-        sample = self.loaded.sample
+        sample = self._one.sample
         self.time = sample.coords.time
         return Input(sample.table, [formula.text for formula in sample.formulas], sample.coords)
 

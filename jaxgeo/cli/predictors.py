@@ -60,7 +60,10 @@ class Answers:
         Option(help="For --areas: mean or total, with the chance of passing --exceed; or share_above that value."),
     ] = None
     weights: Annotated[str | None, Option(help="For --areas: a layer, such as population, to weight cells by.")] = None
-    by: Annotated[str | None, Option(help="For --areas: a column of --at, such as the year, to answer by.")] = None
+    by: Annotated[
+        str | None,
+        Option(help="Krige each value of this column apart; or with --areas, answer by this column of --at."),
+    ] = None
 
     @property
     def by_place(self) -> Keywords:
@@ -87,7 +90,7 @@ class Answers:
         if not probabilistic and (self.exceed or self.quantiles or self.areas):
             raise ValueError("--exceed, --quantiles and --areas need a predictive distribution. Use kriging.")
         if self.areas is None:
-            if given := [name for name in ("statistic", "weights", "by") if getattr(self, name)]:
+            if given := [name for name in ("statistic", "weights") if getattr(self, name)]:
                 raise ValueError(f"--{given[0]} goes with --areas.")
         elif not self.areas.is_file():
             raise FileNotFoundError(f"There is no file {self.areas}.")
@@ -109,6 +112,7 @@ class Folds:
     )
     level: Level = 0.95
     scale: Scale = "model"
+    by: Annotated[str | None, Option(help="Krige each value of this column, such as the date, apart.")] = None
 
 
 @dataclass
@@ -159,6 +163,13 @@ def _cells(
     return None if new is None else source.with_rasters(new, given.coords, time)
 
 
+def _group(method: Method, by: str | None) -> None:
+    if by and not isinstance(method, Kriging):
+        raise ValueError("--by goes with --areas, or with kriging, which then makes a fit for each group.")
+    if by:
+        method.by = by
+
+
 def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> "Predictor":
     fit = method.fit(given.data, source)
     source.say(fit)
@@ -177,6 +188,7 @@ def _predict(
         raise ValueError("Say where to predict, with either --at FILE or --grid STEP, or on the cells of a --raster.")
     gridded = at is None or is_raster(at)
     answers.check(not isinstance(method, RBF), bool(further))
+    _group(method, None if answers.areas else answers.by)
     _check_outputs(source, places, answers.areas, gridded, legacy.paths if legacy else [])
 
     given = method.read(source)
@@ -207,6 +219,7 @@ def _predict(
 
 
 def _cross_validate(source: Survey, method: Method, folds: Folds) -> None:
+    _group(method, folds.by)
     paper = isinstance(method, transformed.BTG)
     source.check_output(folds.output, (".csv", *[".txt"] * paper))
     fit = method.fit(method.read(source).data, source)

@@ -75,10 +75,11 @@ _REGRESSION = _schema(
     covariance=Entry(Covariance | None, None),
     source=Entry(str, ""),
 )
+_EFFECTS = Entry(np.ndarray | None, attribute="sampled_effects")
 FITS = {
     "regression": _REGRESSION,
-    "counts": _schema("regression", "CountFit", **_REGRESSION.entries, cavity=np.ndarray, effects=np.ndarray | None),
-    "draws": _schema("regression", "DrawsFit", **_REGRESSION.entries, cavity=np.ndarray, effects=np.ndarray),
+    "counts": _schema("regression", "CountFit", **_REGRESSION.entries, cavity=np.ndarray, effects=_EFFECTS),
+    "draws": _schema("regression", "DrawsFit", **_REGRESSION.entries, cavity=np.ndarray, effects=_EFFECTS),
     "kriging": _schema(
         "kriging",
         "KrigingFit",
@@ -90,6 +91,21 @@ FITS = {
         layered=bool,
         source=str,
         octant=Entry(int | None, None),
+    ),
+    "kriging_each": _schema(
+        "kriging",
+        "KrigingFits",
+        formula=str | tuple,
+        table=pd.DataFrame,
+        coords=tuple,
+        by=str,
+        options=dict,
+        choices=dict,
+        covariances=tuple,
+        means=tuple,
+        sources=tuple,
+        notes=tuple,
+        batched=np.ndarray,
     ),
     "rbf": _schema(
         "rbf",

@@ -2,6 +2,8 @@
 
 from jaxgeo.kriging.equations import leave_one_out, predict
 from jaxgeo.kriging.fitting import fit
+from jaxgeo.kriging.fitting_each import fit_each
+from jaxgeo.kriging.groups import KrigingFits
 from jaxgeo.kriging.result import KrigingFit
 
-__all__ = ["KrigingFit", "fit", "leave_one_out", "predict"]
+__all__ = ["KrigingFit", "KrigingFits", "fit", "fit_each", "leave_one_out", "predict"]

@@ -216,6 +216,12 @@ class Target:
         labelled = self.array(np.moveaxis(values, 0, -1), draw=np.arange(len(values)))
         return labelled.transpose("draw", ...).rename("simulation")
 
+    def by_group(self, columns: Mapping[str, np.ndarray], keys: pd.Index, **attrs: object) -> xr.Dataset:
+        """Label (G, c) results of one response, with the groups along a first dimension."""
+        name = str(keys.name)
+        variables = {key: self._variable(x.T[:, None], [name]) for key, x in in_order(columns).items()}
+        return xr.Dataset(variables, self._labels(**{name: keys}), attrs).transpose(name, ...)
+
     def dataset(self, columns: Mapping[str, np.ndarray], **attrs: object) -> xr.Dataset:
         """Label (c, m) results."""
         variables = {name: self._variable(values) for name, values in in_order(columns).items()}

@@ -1,0 +1,157 @@
+"""From a table with groups of rows to a kriging fit for each."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.problems import check_choice, hushed, noted, warn
+from jaxgeo.core.progress import each
+from jaxgeo.covariance import Covariance
+from jaxgeo.data.columns import is_missing, lacking, require, rows
+from jaxgeo.data.expressions import Call, walk
+from jaxgeo.data.frames import Coords
+from jaxgeo.data.functions import TRANSFORMS
+from jaxgeo.data.places import Places
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.terms import Parsed
+from jaxgeo.data.tidying import as_list
+from jaxgeo.files.opening import locate
+from jaxgeo.inference.forms import Template
+from jaxgeo.kriging import batching
+from jaxgeo.kriging.fitting import fit
+from jaxgeo.kriging.groups import KrigingFits, parts_of, report, rows_by_key
+
+_OPTIONS = ("time", "error_variance", "mean", "neighbors", "radius", "octant", "missing")
+
+
+def _learns_from_rows(parsed: Parsed) -> bool:
+    """Whether a term, such as a spline with its knots, would differ between one group and the whole table."""
+    trees = [parsed.left, *parsed.factors.values(), *parsed.offsets.values()]
+    return any(isinstance(node, Call) and node.function in TRANSFORMS for tree in trees for node in walk(tree))
+
+
+def _readable(formula: str, table: pd.DataFrame, coords: Coords, groups: dict[int, np.ndarray]) -> list[int]:
+    """The groups that one sample can hold without a warning. Any others are found by halving."""
+    notes = list[str]()
+    try:
+        with noted(notes), hushed("Exact copies"):
+            Sample.of(formula, table.iloc[np.concatenate(list(groups.values()))], coords)
+    except ValueError as error:
+        notes.append(str(error))
+    if not notes or len(groups) == 1:
+        return [] if notes else list(groups)
+    halves = np.array_split(list(groups), 2)
+    return [x for half in halves for x in _readable(formula, table, coords, {x: groups[x] for x in half.tolist()})]
+
+
+def _shared(
+    parsed: Parsed, table: pd.DataFrame, coords: Coords, members: list[np.ndarray]
+) -> tuple[Sample | None, list[batching.Group]]:
+    """One sample for all the groups that are complete and give no warning, and each one's part of it."""
+    gaps = lacking(table, [*coords, *parsed.response_columns, *parsed.covariates])
+    groups = {number: own for number, own in enumerate(members) if not gaps[own].any() and len(own) <= batching.LARGEST}
+    for _ in range(2):
+        if not groups:
+            break
+        notes = list[str]()
+        with noted(notes), hushed("Exact copies"), suppress(ValueError):
+            whole = Sample.of(parsed.text, table.iloc[np.concatenate(list(groups.values()))], coords)
+            if not notes:
+                parts = zip(groups, parts_of(whole, list(groups.values())), strict=True)
+                return whole, [batching.Group(number, own, []) for number, own in parts if not own.repeated.any()]
+        groups = {number: groups[number] for number in _readable(parsed.text, table, coords, groups)}
+    return None, []
+
+
+@double_precision()
+def fit_each(
+    formula: str | Sequence[str],
+    data: Places,
+    coords: str | Sequence[str] = ("x", "y"),
+    *,
+    by: str,
+    covariance: Template | None = None,
+    anisotropic: bool | None = None,
+    progress: bool = True,
+    **options: object,
+) -> KrigingFits:
+    """Fit each day, species or replicate by itself, with the choices that `fit` would make for it.
+
+    Groups of up to 400 sites with one isotropic structure are fitted and mapped together, which is many times quicker
+    than a loop. Any others go through `fit` in turn. A group that fails is reported, and does not stop the rest.
+
+    Args:
+        formula: as in `fit`.
+        data: one table with the rows of all groups.
+        coords: the names of its coordinate columns.
+        by: the name of the column whose values make the groups.
+        covariance: as in `fit`.
+        anisotropic: as in `fit`.
+        progress: show progress bars.
+        **options: any further options of `fit`, such as `neighbors` or `missing`.
+
+    Examples:
+        >>> data = jg.datasets.meuse().melt(["x", "y"], ["zinc", "lead"], var_name="metal")
+        >>> maps = jg.kriging.fit_each("log(value) ~ 1", data, by="metal").predict(jg.grid(data, 100))
+        >>> maps["prediction"].dims
+        ('metal', 'y', 'x')
+    """
+    for name in options:
+        check_choice("option", name, _OPTIONS)
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
+    choices = {"covariance": covariance, "anisotropic": anisotropic, "mean": options.pop("mean", None)}
+    options = {"missing": "raise"} | {name: value for name, value in options.items() if value is not None}
+    texts = as_list(formula)
+    further = [x for name in ("time", "error_variance") for x in as_list(options.get(name)) if isinstance(x, str)]  # type: ignore[arg-type]
+    table, names = locate(data, coords, [by, *further, *(text for text in texts if isinstance(text, str))])
+    parsed = [Parsed.of(text, table.columns) for text in texts]
+    used = [*names, *further, *(name for own in parsed for name in (*own.response_columns, *own.covariates))]
+    require([by, *used], table.columns)
+    if by in used:
+        raise ValueError(f"{by!r} makes the groups, so it is constant within each. Take it out of the model.")
+    table = table[list(dict.fromkeys([by, *used]))].copy()
+    if (unlabelled := np.asarray(is_missing(table[by]))).any():
+        if options["missing"] != "drop" or unlabelled.all():
+            raise ValueError(f"{by!r} is missing in {rows(table, unlabelled)}. Fill it in, or give missing='drop'.")
+        warn(f"{unlabelled.sum():,} rows belong to no group, and are left out: {rows(table, unlabelled)} lack {by!r}.")
+        table = table[~unlabelled]
+    keys, members = rows_by_key(table[by])
+
+    whole, groups = None, list[batching.Group]()
+    is_searched = choices["mean"] is None and not isinstance(covariance, Covariance)
+    is_plain = is_searched and len(parsed) == 1 and options.keys() == {"missing"}
+    if is_plain and not _learns_from_rows(parsed[0]):
+        whole, groups = _shared(parsed[0], table, names, members)
+    models = batching.covariances(groups, covariance, anisotropic, progress)  # type: ignore[arg-type]
+    batched = np.isin(np.arange(len(keys)), list(models))
+    notes = {group.number: group.notes for group in groups if group.number in models}
+    means, sources, failures = dict[int, np.ndarray | None](), dict[int, str](), dict[int, str]()
+    for number in each(progress, "groups", np.flatnonzero(~batched).tolist()):
+        try:
+            with noted(notes.setdefault(number, [])):
+                own = fit(formula, table.iloc[members[number]], names, progress=False, **choices, **options)
+            models[number], means[number], sources[number] = own.covariance, own.mean, own.source
+        except ValueError as error:
+            failures[number] = str(error)
+            notes[number] = [str(error)]
+    report("fitted", keys, failures, notes)
+    numbers = range(len(keys))
+    fits = KrigingFits(
+        formula=formula if isinstance(formula, str) else tuple(formula),
+        table=table,
+        coords=names,
+        by=by,
+        options=options,
+        choices=choices,
+        covariances=tuple(map(models.get, numbers)),
+        means=tuple(map(means.get, numbers)),
+        sources=tuple(sources.get(number, "fitted by REML") for number in numbers),
+        notes=tuple(tuple(notes[number]) for number in numbers),
+        batched=batched,
+    )
+    if whole is not None and len(whole) == sum(len(members[number]) for number in np.flatnonzero(batched)):
+        vars(fits)["_shared"] = whole, [group.sample for group in groups]
+    return fits
