@@ -18,7 +18,7 @@ import jaxgeo as jg
 from benchmarks.harness import report
 from jaxgeo.regression.result import scalars
 
-SITES, KEPT, BINS = 30, 99, 10
+SITES, KEPT, BINS = 100, 99, 10  # with fewer sites the default sampler does not interpolate
 
 
 def _below(fit: jg.regression.RegressionFit, truth: dict[str, np.ndarray | float]) -> dict[str, np.ndarray]:
@@ -53,7 +53,7 @@ def ranks(responses: int, seed: int) -> dict[str, int]:
 def count_ranks(family: str, seed: int) -> dict[str, int]:
     """Binary data of which about a quarter are presences, or counts whose exposures run from 0.1 to 1,000."""
     random = np.random.default_rng([len(family), seed])
-    sites = random.uniform(0, 10, (2 * SITES, 2))
+    sites = random.uniform(0, 10, (SITES, 2))
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "u": random.normal(size=len(sites))})
     beta, phi = random.normal([-1.5, 0], 1), random.uniform(0.2, 2)
     sigma2, size = stats.invgamma(3, scale=3).rvs(random_state=random), 10 ** random.uniform(-1, 3, len(sites))

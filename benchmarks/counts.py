@@ -22,6 +22,7 @@ from benchmarks.regression import least_ess
 
 SEEDS, BATCHES = 3, {"gambia": 1500, "rongelap": 700}
 COVARIATES = ["MIN", "MAX", "SUP", "WIP", "AET", "DEF"]
+SIZES = (300, 800, 1500, 1999, 2001, 5000, 20_000)
 TRUTH = {"beta[Intercept]": -1.0, "sigma2": 2.0, "phi": 0.2}
 
 
@@ -152,6 +153,8 @@ def simulated(count: int, family: str) -> pd.DataFrame:
     model = jg.covariance.Exponential(TRUTH["sigma2"], 1 / TRUTH["phi"])
     source = jg.kriging.fit("x ~ 1", table[:1], covariance=model, mean=TRUTH["beta[Intercept]"])
     eta = source.simulate(table, 1, conditional=False, progress=False)[0].to_numpy()
+    if family == "gaussian":
+        return table.assign(z=random.normal(eta, 0.5))
     return table.assign(z=random.binomial(1, expit(eta)) if family == "binomial" else random.poisson(np.exp(eta)))
 
 
@@ -180,6 +183,25 @@ def growth() -> None:
     report([*rows, {"sites and cells": "truth", **TRUTH}])
 
 
+def size_job(file: str, family: str) -> Callable:
+    import jaxgeo as jg
+
+    table = pd.DataFrame(np.load(file), columns=["x", "y", "z"])
+    return lambda: jg.regression.fit("z ~ 1", table, family=family, progress=False)
+
+
+def sizes() -> None:
+    """Seconds for a default fit, cold, on both sides of each size at which the method changes."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for family in ("gaussian", "binomial", "poisson"):
+            rows.append(row := dict[str, Any](family=family))
+            for count in SIZES:
+                np.save(file := str(Path(folder) / "sites.npy"), simulated(count, family))
+                row[f"{count:,}"] = measure(size_job, file, family, repeats=0)["cold"]
+    report(rows)
+
+
 def error() -> None:
     """On 800 sites, against the exact sampler and its joint draws at 300 other places, in units of the exact sd."""
     import jaxgeo as jg
@@ -188,11 +210,12 @@ def error() -> None:
     for family in ("binomial", "poisson"):
         table = simulated(1100, family)
         known, held, quiet = table[:800], table[800:], {"progress": False}
-        exact = jg.regression.fit("z ~ 1", known, family=family, **quiet)
+        exact = jg.regression.fit("z ~ 1", known, family=family, sampler="independence", **quiet)
         drawn, truth = exact.simulate(held, exact.stats["lp"].size, **quiet), exact.summary()
         mean, sd = drawn.mean("draw"), drawn.std("draw")
         near = jg.regression.fit("z ~ 1", known, family=family, neighbors=15, **quiet)
-        for name, fit in {"exact": exact, "15 neighbours": near}.items():
+        default = jg.regression.fit("z ~ 1", known, family=family, **quiet)
+        for name, fit in {"exact": exact, "default": default, "15 neighbours": near}.items():
             result, own = fit.predict(held, **quiet), fit.summary()
             rows.append(
                 {
@@ -209,6 +232,6 @@ def error() -> None:
 
 
 if __name__ == "__main__":
-    for study in (sampling, hemlock, growth, error):
+    for study in (sampling, hemlock, growth, sizes, error):
         if study.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             study()

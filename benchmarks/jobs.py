@@ -169,10 +169,12 @@ def days_job(program: str) -> Callable:
     table = data("pm10.csv.gz").astype({"x": float, "y": float})
     axes = [np.arange(table[name].min(), table[name].max() + 10_000, 10_000) for name in "xy"]
     warnings.simplefilter("ignore")
-    if program == "jaxgeo":
+    if program in ("loop", "fit_each"):
         import jaxgeo as jg
 
         grid = jg.grid(table, 10_000)
+        if program == "fit_each":
+            return lambda: jg.kriging.fit_each("pm10 ~ 1", table, by="date").predict(grid)
         return lambda: [jg.kriging.fit("pm10 ~ 1", day).predict(grid) for _, day in table.groupby("date")]
     if program == "PyKrige":
         from pykrige import OrdinaryKriging
@@ -191,23 +193,31 @@ def days() -> None:
     name = "PyKrige" if importlib.util.find_spec("pykrige") else "stand-in"
     if name == "stand-in":
         print("PyKrige is not installed; a NumPy/SciPy version of its algorithm stands in.")
-    theirs = at_best(lambda threads: measure(days_job, name, repeats=0, threads=threads), lambda run: run["cold"])[
-        "cold"
+    theirs = at_best(lambda threads: measure(days_job, name, repeats=1, threads=threads), lambda run: run["cold"])
+    loop, batched = measure(days_job, "loop", repeats=0), measure(days_job, "fit_each")
+    rows = [
+        ("a plain loop, cold", theirs["cold"], loop["cold"]),
+        ("fit_each, cold", theirs["cold"], batched["cold"]),
+        ("fit_each, warm", theirs["warm"], batched["warm"]),
     ]
-    ours = measure(days_job, "jaxgeo", repeats=0)["cold"]
-    report(
-        [
-            {
-                "work": "pm10, 365 fits and maps, cold",
-                f"{name} s": theirs,
-                "jaxgeo s": ours,
-                "times as long": ours / theirs,
-            }
-        ]
-    )
+    report([{"pm10, 365 fits and maps": w, f"{name} s": a, "jaxgeo s": b, "times as long": b / a} for w, a, b in rows])
+
+
+def walker_job(method: str) -> Callable:
+    import jaxgeo as jg
+
+    table = data("walker_exhaustive.csv.gz")[::53]
+    return lambda: getattr(jg, method).fit("V ~ 1", table)
+
+
+def walker() -> None:
+    """Default fits to 1,472 sites, cold, taking turns."""
+    runs = [[measure(walker_job, method, repeats=0)["cold"] for method in ("kriging", "regression")] for _ in range(3)]
+    kriging, regression = np.median(runs, axis=0).tolist()
+    report([{"kriging s": kriging, "regression s": regression, "times as long": regression / kriging}])
 
 
 if __name__ == "__main__":
-    for study in (bartlett, cells, first, days):
+    for study in (bartlett, cells, first, days, walker):
         if study.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             study()
