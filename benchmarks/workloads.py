@@ -72,6 +72,11 @@ def automatic_map(share: float) -> Work:
     return lambda: _map(jg.kriging.fit("log(zinc) ~ 1", table, **QUIET), cells[: int(len(cells) * share)])
 
 
+def many_maps(share: float) -> Work:
+    table = _survey(365 * 64 * share).assign(day=lambda table: np.arange(len(table)) // 64)
+    return lambda: _map(jg.kriging.fit_each("v ~ 1", table[: len(table) // 64 * 64], by="day", **QUIET), _cells(4900))
+
+
 def simulation(share: float) -> Work:
     fit = jg.kriging.fit("v ~ 1", _survey(468), covariance=MODEL, mean=0, neighbors=32)
     return lambda: fit.simulate(_cells(78_000 * share), max(int(100 * share), 3), neighbors=32, **QUIET).to_numpy()
@@ -134,6 +139,7 @@ WORKLOADS = {
     "space and time": Workload(space_time, _EXACT),
     "PPMT": Workload(ppmt, _EXACT),
     "automatic map": Workload(automatic_map, _SEARCHED),
+    "many maps": Workload(many_maps, _SEARCHED),
     "BTG": Workload(btg, _SEARCHED),
     "regression": Workload(regression, _SAMPLED),
     "counts": Workload(counts, _SAMPLED),

@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 
 from jaxgeo.core import execution
 from jaxgeo.core.arrays import like_numpy
-from jaxgeo.core.compiling import ON_ONE_CORE, Program, brief
+from jaxgeo.core.compiling import ON_ONE_CORE, Program, brief, unoptimised
 from jaxgeo.core.machine import cores, one_blas_thread
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.process import filters_kept
@@ -107,11 +107,27 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
             pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def compiling_ahead(rehearsal: Callable[[], object]) -> Iterator[None]:
+    """While the block runs, another core calls on dummy values the programs that will be needed after it.
+
+    Compiling takes one core and releases the interpreter lock, so this hides much of a first call's wait.
+    """
+    if cores() == 1 or execution.current().wide or len(execution.devices()) > 1:
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(AsHere(rehearsal))  # its result is of no use, and any true error will recur in the real call
+        yield
+
+
 def _apply(task: Callable, part: tuple) -> PyTree:
     return over_devices(lambda share: task(*share), part)
 
 
-apply, apply_briefly = Program(_apply, ON_ONE_CORE), brief(_apply)
+apply = Program(_apply, ON_ONE_CORE)
+apply_briefly = brief(_apply)
+apply_unoptimised = unoptimised(_apply)
 
 
 def in_stages(task: Callable, part: tuple) -> PyTree:

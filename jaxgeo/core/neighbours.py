@@ -213,6 +213,6 @@ class Together:
 
 def spacing(sites: np.ndarray) -> float:
     """The median distance from a site to the nearest site elsewhere."""
-    distinct = np.unique(sites, axis=0)
+    distinct = sites if len(sites) < 20_000 and len(np.unique(sites[:, 0])) == len(sites) else np.unique(sites, axis=0)
     probes = distinct[:: 1 + len(distinct) // 20_000]
     return float(np.median(KDTree(distinct, balanced_tree=False).query(probes, k=2)[0][:, 1]))

@@ -342,10 +342,17 @@ class Sample:
 
     def least_squares(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and residuals of one response's trend, ignoring spatial correlation."""
-        design, values = self.observed(response)
-        basis, triangle = np.linalg.qr(design)
-        fitted = basis.T @ values
-        return np.linalg.solve(triangle, fitted), values - basis @ fitted
+        if response not in self._least_squares:
+            design, values = self.observed(response)
+            basis, triangle = np.linalg.qr(design)
+            fitted = basis.T @ values
+            self._least_squares[response] = np.linalg.solve(triangle, fitted), values - basis @ fitted
+        coefficients, residuals = self._least_squares[response]
+        return coefficients.copy(), residuals.copy()
+
+    @cached_property
+    def _least_squares(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        return {}
 
     def single(self, what: str) -> "Sample":
         if len(self.formulas) > 1:

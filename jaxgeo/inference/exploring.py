@@ -79,6 +79,13 @@ class Surrogate(NamedTuple):
     others: Interpolant  # of every column, as differences from the `base`
     base: AnyArray
 
+    @classmethod
+    def flat(cls, scaling: Scaling) -> "Surrogate":
+        """One that knows nothing, for the shapes of its arrays."""
+        size = scaling.reduction.shape[1]
+        level = Interpolant(np.eye(size), np.zeros((1, size)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones(()))
+        return cls(scaling, level, level, np.zeros(2))
+
     def columns(self, features: np.ndarray) -> np.ndarray:
         return self.base + self.others(features @ self.scaling.reduction)[0]
 

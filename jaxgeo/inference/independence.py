@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.loops import choose
 from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import apply_briefly
+from jaxgeo.core.mapping import apply_briefly, apply_unoptimised
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.proposal import DOF, Proposal, effective_size, fit_mixture, pool
 from jaxgeo.inference.stepping import (
@@ -173,7 +173,7 @@ class IndependenceMetropolis(Kernel):
     _proposal: Proposal | None = None
 
     def proposing(self, proposal: Proposal) -> Self:
-        # For a table-level call that knows the posterior well enough to need no adaptation.
+        # For a table-level call whose density is an interpolant. That needs no adaptation, and costs little.
         self._proposal = proposal
         return self
 
@@ -214,7 +214,8 @@ class IndependenceMetropolis(Kernel):
         states = [
             IndependenceState._make((*fresh, proposal, cast(_FIRST_LOCAL_SHARE))) for fresh in launch.unevaluated()
         ]
-        return Chains(self.step(launch.density, launch.names), states, launch.tick, apply_briefly)
+        run = apply_briefly if self._proposal is None else apply_unoptimised
+        return Chains(self.step(launch.density, launch.names), states, launch.tick, run)
 
     def warm_up(self, launch: Launch) -> Chains:
         chains = self.begin(launch)

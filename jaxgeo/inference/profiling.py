@@ -22,18 +22,18 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.loops import map_first
 from jaxgeo.core.machine import one_blas_thread
 from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.padding import row_room, term_room, with_copies, with_zeros
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.searching import FARTHEST, LEAST_SHARE, Scales
 
-_RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 43)  # log g, falling
+_RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 29)  # log g, falling
 _MOST_SCANNED = 11
 _MOST_SINGLY = 24  # matrices; more are quicker to factor side by side
 _LARGEST_UNSHARED = 128  # sites; with so few, starting threads takes longer than the work
-_ZOOM = np.linspace(0, 1, 41)
+_ZOOM = np.linspace(0, 1, 11)
 _TOLERANCE, _MOST_STEPS = 1e-6, 100  # on what the log-likelihood could still gain
 _ROUGH_TOLERANCE = 1e-3  # where the family itself is in doubt
 
@@ -45,10 +45,12 @@ def suits(template: Covariance, fixed: Collection[str]) -> bool:
 
 
 class Contrasts(NamedTuple):
-    """Of G sets, padded to one size."""
+    """Of G sets, padded to one size. N is the first `dofs` columns of I − UV′, a product of a few reflections."""
 
     sites: AnyArray  # (G, room, d)
-    bases: AnyArray  # (G, room, room): N, padded with zeros
+    u: AnyArray  # (G, room, k)
+    v: AnyArray  # (G, room, k)
+    dofs: AnyArray  # (G,)
 
 
 @brief
@@ -56,21 +58,31 @@ def _tridiagonal(contrasts: Contrasts, structure: Isotropic, sets: Array, length
     """For each of the first `count` pairs of a set and a range: the diagonal of T, and the entries beside it."""
 
     def one(item: tuple[Array, Array]) -> Array:
-        sites, basis = (x[item[0]] if len(x) > 1 else x[0] for x in contrasts)
+        sites, u, v, dof = (x[item[0]] if len(x) > 1 else x[0] for x in contrasts)
         matrix = eqx.tree_at(lambda s: (s.sill, s.range), structure, (1.0, item[1]))(sites)
-        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(basis.T @ matrix @ basis)
+        pushed = matrix @ u
+        pushed -= v @ (u.T @ pushed) / 2
+        reflected = matrix - jnp.hstack([v, pushed]) @ jnp.hstack([pushed, v]).T
+        kept = jnp.arange(len(sites)) < dof
+        _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(jnp.where(kept & kept[:, None], reflected, 0))
         return jnp.stack([diagonal, jnp.pad(beside, (1, 0))])
 
     return map_first(one, (sets, lengths), count)
 
 
-def _pivots_of_one(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """LAPACK factors the matrices of all the ratios as one."""
-    (diagonal, beside), size = bands[:, ::-1], bands.shape[1]
-    pivots, _, failed = dpttrf((diagonal + ratios[:, None]).ravel(), np.tile(beside, len(ratios))[:-1])
-    pivots = pivots.reshape(-1, size)
-    pivots[(failed - 1) // size if failed else len(ratios) :] = np.nan
-    return np.log(pivots).sum(axis=1), pivots[:, -1]
+def _pivots_of_few(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK factors the matrices of all the bands and ratios as one. It stops at any that fails, and is restarted."""
+    size = bands.shape[2]
+    pivots = (bands[:, :1, ::-1] + ratios[..., None]).reshape(-1, size)
+    beside = bands[:, 1, ::-1].repeat(ratios.shape[1], axis=0)
+    start = 0
+    while start < len(pivots):
+        found, _, failed = dpttrf(pivots[start:].ravel(), beside[start:].ravel()[:-1])
+        end = start + (failed - 1) // size if failed else len(pivots)
+        pivots[start:end] = found.reshape(-1, size)[: end - start]
+        start = (end // ratios.shape[1] + 1) * ratios.shape[1]
+        pivots[end:start] = np.nan
+    return np.log(pivots).sum(axis=1).reshape(ratios.shape), pivots[:, -1].reshape(ratios.shape)
 
 
 def _pivots_of_many(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -98,22 +110,21 @@ def _at_ratios(bands: np.ndarray, dofs: np.ndarray, logs: np.ndarray) -> tuple[n
     """
     bands, ratios = bands[..., : dofs.max()], np.exp(logs)
     with np.errstate(all="ignore"):
-        if len(bands) > _MOST_SINGLY:
-            log_det, last = _pivots_of_many(bands, ratios)
-        else:
-            log_det, last = np.array(list(map(_pivots_of_one, bands, ratios))).swapaxes(0, 1)
+        log_det, last = (_pivots_of_many if len(bands) > _MOST_SINGLY else _pivots_of_few)(bands, ratios)
         log_det -= (dofs.max() - dofs)[:, None] * logs  # a spare row has the pivot g
         values = (log_det + dofs[:, None] * (1 - np.log(last))) / 2
         return np.where(np.isnan(values), np.inf, values), 1 / last
 
 
 def _profiled(bands: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-    """The (b, 3) value, sill and g at the best g: on a coarse grid, a fine one, and then the vertex of a parabola."""
-    rows = np.arange(len(bands))
-    best = _at_ratios(bands, dofs, np.tile(_RATIOS, (len(bands), 1)))[0].argmin(axis=1)
-    high, low = _RATIOS[np.maximum(best - 1, 0)], _RATIOS[np.minimum(best + 1, len(_RATIOS) - 1)]
-    logs = high[:, None] + (low - high)[:, None] * _ZOOM
-    values = np.pad(_at_ratios(bands, dofs, logs)[0], ((0, 0), (1, 1)), constant_values=np.inf)
+    """The (b, 3) value, sill and g at the best g: on three ever finer grids, and then at the vertex of a parabola."""
+    rows, logs = np.arange(len(bands)), np.tile(_RATIOS, (len(bands), 1))
+    for _ in range(2):
+        best = _at_ratios(bands, dofs, logs)[0].argmin(axis=1)
+        high, low = logs[rows, np.maximum(best - 1, 0)], logs[rows, np.minimum(best + 1, logs.shape[1] - 1)]
+        logs = high[:, None] + (low - high)[:, None] * _ZOOM
+    values = np.full((len(bands), len(_ZOOM) + 2), np.inf)
+    values[:, 1:-1] = _at_ratios(bands, dofs, logs)[0]
     best = values[:, 1:-1].argmin(axis=1)
     with np.errstate(invalid="ignore"):
         fall, rise = (values[rows, best + side] - values[rows, best + 1] for side in (0, 2))
@@ -168,23 +179,38 @@ def _scanned(scales: Sequence[Scales], kinked: bool) -> np.ndarray:
     return np.sort(np.column_stack([shortest - np.log(FARTHEST), *usual, longest + np.log(FARTHEST)]))
 
 
+def _reflections(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For (G, n, k) columns = QR: the U and V for which Q = I − UV′, and the diagonal of R."""
+    packed, factors = np.linalg.qr(columns, mode="raw")
+    v = np.tril(packed.mT, -1) + np.eye(*columns.shape[1:])
+    u = v * factors[:, None]
+    for k in range(1, columns.shape[2]):
+        u[..., k : k + 1] -= u[..., :k] @ (v[..., :k].mT @ u[..., k : k + 1])
+    return u, v, np.diagonal(packed, axis1=1, axis2=2)
+
+
 class Profiles:
     """The likelihoods of G sets of values, wherever their sites are taken to lie. Their designs have one width."""
 
     def __init__(self, designs: Sequence[np.ndarray], values: Sequence[np.ndarray], room: int):
-        counts, terms = np.array([len(own) for own in values]), designs[0].shape[1]
-        columns = [with_zeros(np.column_stack(own), counts.max()) for own in zip(designs, values, strict=True)]
+        self.room = room
+        self.terms = designs[0].shape[1]
+        self.dofs = np.array([len(own) for own in values]) - self.terms
+        columns = [with_zeros(np.column_stack(own), room) for own in zip(designs, values, strict=True)]
         with one_blas_thread():
-            whole, triangles = np.linalg.qr(columns, mode="complete")
-        self.room, self.dofs = room, counts - terms
-        bases = whole[..., terms:] * (np.arange(counts.max()) < counts[:, None])[..., None]
-        self.bases = jax.device_put(with_zeros(bases, len(bases), room, room))
-        pivots = np.abs(np.diagonal(triangles, axis1=1, axis2=2))
-        self.squares = pivots[:, -1] ** 2 / self.dofs
-        self.constants = self.dofs * np.log(self.squares) / 2 + np.log(pivots[:, :-1]).sum(axis=1)
+            *factors, diagonal = _reflections(np.array(columns))
+        shape = len(columns), room, term_room(self.terms + 1, dense=True)
+        self.factors = jax.device_put([self._trend_last(with_zeros(x, *shape)) for x in factors])
+        self.squares = diagonal[:, -1] ** 2 / self.dofs
+        self.constants = self.dofs * np.log(self.squares) / 2 + np.log(np.abs(diagonal[:, :-1])).sum(axis=1)
+
+    def _trend_last(self, rows: np.ndarray) -> np.ndarray:
+        """The first columns of Q span the trend, and in this order of the rows they come last."""
+        return np.roll(rows, -self.terms, axis=1)
 
     def _contrasts(self, sites: Sequence[np.ndarray]) -> Contrasts:
-        return Contrasts(np.array([with_copies(own, self.room) for own in sites]), self.bases)
+        padded = self._trend_last(np.array([with_copies(own, self.room) for own in sites]))
+        return jax.device_put(Contrasts(padded, self.factors[0], self.factors[1], self.dofs))
 
     def _points(self, contrasts: Contrasts, structure: Isotropic, sets: np.ndarray, places: np.ndarray) -> np.ndarray:
         room = _MOST_SCANNED * len(self.dofs)
@@ -227,8 +253,9 @@ class Profiles:
             curves = list((on_all_cores if self.room > _LARGEST_UNSHARED else map)(scan, structures))
             for _ in range(_MOST_STEPS):
                 shown.update()
-                gains, places = np.array([curve.prospects() for curve in curves]).swapaxes(0, 1)
-                lowest = (np.array([curve.best[:, 1] for curve in curves]) + penalties - gains).argmin(axis=0)
+                every = Brackets(np.concatenate([curve.points for curve in curves]))
+                gains, places, values = np.reshape([*every.prospects(), every.best[:, 1]], (3, -1, count))
+                lowest = (values + penalties - gains).argmin(axis=0)
                 if not (is_open := gains[lowest, np.arange(count)] >= tolerance).any():
                     break
                 for index, (curve, structure) in enumerate(zip(curves, structures, strict=True)):
@@ -244,4 +271,5 @@ def _unit(template: Covariance) -> Isotropic:
 
 
 def of_one(design: np.ndarray, values: np.ndarray) -> Profiles:
-    return Profiles([design], [values], row_room(len(values)))
+    """The cost grows as the cube of the room, so just past 64 sites the usual step of 32 would triple it."""
+    return Profiles([design], [values], 80 if 64 < len(values) <= 80 else row_room(len(values)))

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import Program, brief
+from jaxgeo.core.compiling import Program, brief, unoptimised
 from jaxgeo.core.execution import batch_size, chunk_size
 from jaxgeo.core.loops import map_first, map_items
 from jaxgeo.core.mapping import apply_briefly, in_stages, map_chunks, on_all_cores
@@ -65,6 +65,7 @@ class Conditional(eqx.Module):
     """A model and its data, to be conditioned on one draw of the parameters."""
 
     serves_several: ClassVar[bool] = False  # whether a node, and its moments, have a first axis of draws
+    is_factored_by_lapack: ClassVar[bool] = False  # if so, `factor` is not worth optimising
 
     @abstractmethod
     def factor(self, draw: Draws) -> PyTree:
@@ -103,9 +104,15 @@ class Rule(NamedTuple):
         return cls(*padded, len(node))
 
 
-@brief
-def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
+def _factor_first(conditional: Conditional, draws: Draws, count: int) -> PyTree:
     return map_first(lambda draw: conditional.factor(draw), draws, count)
+
+
+_factor_briefly, _factor_unoptimised = brief(_factor_first), unoptimised(_factor_first)
+
+
+def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
+    return (_factor_unoptimised if conditional.is_factored_by_lapack else _factor_briefly)(conditional, draws, count)
 
 
 @Program
@@ -214,6 +221,11 @@ class Engine:
 
         return jax.tree.map(lambda *parts: np.concatenate(parts), *on_all_cores(visit, self._batches(draws)))
 
+    def unfactored(self, draws: Draws, responses: int) -> "Predictive":
+        """A mixture with no node in use. Asking it compiles all that the true one will need, and computes little."""
+        bank = Bank(_factor(self.conditional, next(self._batches(draws))[0], 0), 0)
+        return Predictive(self, jax.device_put((bank,)), (Rule.of(np.ones((1, 1)), 1),) * responses)
+
     def at(self, draws: Draws, weights: np.ndarray) -> "Predictive":
         """The mixture of these draws, with (responses, draws, variants) weights."""
         banks = on_all_cores(lambda batch: Bank(_factor(self.conditional, *batch), batch[1]), self._batches(draws))
@@ -237,6 +249,14 @@ class Predictive:
         conditional = replace(self.engine.conditional, noise=0.0)  # type: ignore[call-arg]
         return replace(self, engine=replace(self.engine, conditional=conditional))
 
+    def _chunk(self, places: PlaceRows) -> int:
+        return self.engine.large if len(places[0]) > _MANY else self.engine.size
+
+    def rehearse(self, query: Query, places: PlaceRows, offset: np.ndarray | None) -> None:
+        """Compile what `ask` needs, by asking at one place."""
+        first, shift = jax.tree.map(lambda x: x[:1], (places, offset))
+        self.in_chunks_of(self._chunk(places)).ask(query, first, False, offset=shift)
+
     def ask(
         self,
         query: Query,
@@ -255,8 +275,7 @@ class Predictive:
             return offset, *(prepare or engine._with_neighbours)(*places)
 
         task = Partial(_answer, query, engine.family, engine.conditional, self.banks, self.rules)
-        size = engine.large if len(places[0]) > _MANY else engine.size
-        answers = map_chunks(task, (offset, *places), size, progress, prepared, in_stages)
+        answers = map_chunks(task, (offset, *places), self._chunk(places), progress, prepared, in_stages)
         if any(np.isnan(x).any() for x in jax.tree.leaves(answers)):
             raise ValueError(UNFACTORED)
         return jax.tree.map(lambda *responses: np.stack(responses, axis=1), *answers)

@@ -12,12 +12,24 @@ from scipy.special import softmax
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.mapping import compiling_ahead
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.inference.draws import Draws
-from jaxgeo.inference.exploring import PARTICLES, Effort, Interpolated, Located, Marginal, Surrogate, interpolate
+from jaxgeo.inference.exploring import (
+    PARTICLES,
+    Effort,
+    Interpolated,
+    Located,
+    Marginal,
+    Scaling,
+    Surrogate,
+    interpolate,
+)
 from jaxgeo.inference.independence import IndependenceMetropolis
+from jaxgeo.inference.proposal import Proposal
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
+from jaxgeo.inference.stepping import Launch
 from jaxgeo.prediction.nodes import systematic
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.priors import Priors
@@ -95,7 +107,7 @@ class Trend(NamedTuple):
         return cls(mean, root * np.exp(logs - log_scale[:, None] / 2)[..., None])
 
 
-def from_values(marginal: Marginal, rows: int, schedule: Schedule) -> Interpolated | None:
+def from_values(marginal: Marginal, prior: PriorAt, rows: int, schedule: Schedule) -> Interpolated | None:
     """None if there are too many parameters, or the error cannot be brought within the tolerance.
 
     The more `rows` a factorisation has, the more exact values are worth trying before the exact sampler takes over.
@@ -107,7 +119,10 @@ def from_values(marginal: Marginal, rows: int, schedule: Schedule) -> Interpolat
     effort = Effort(batch=3 * features + 2, checks=12, most=most, tolerance=_TOLERANCE)
     random = schedule.random(4)
     steps = random.normal(size=(3 * features + 1, size))
-    with estimated_bar(schedule.progress, "integrating", 15 * features**2 + 10) as shown:
+    with (
+        estimated_bar(schedule.progress, "integrating", 15 * features**2 + 10) as shown,
+        compiling_ahead(lambda: _compile_chains(prior, marginal.scaling, schedule)),
+    ):
         found = interpolate(marginal, 1.3 * np.vstack([steps, -steps]), effort, random, shown)
     return found if found and found.error <= _TOLERANCE else None
 
@@ -134,6 +149,12 @@ def resampled(prior: PriorAt, found: Interpolated, count: int, random: np.random
     levels = np.nan_to_num(log_prior + found.surrogate.trusted(features), nan=-np.inf)
     chosen = random.permutation(systematic(softmax(levels - found.proposal.log_density(positions)), count))
     return positions[chosen], levels[chosen]
+
+
+def _compile_chains(prior: PriorAt, scaling: Scaling, schedule: Schedule) -> None:
+    density, origin = InterpolatedPosterior(prior, Surrogate.flat(scaling).for_chains()), 0 * np.asarray(prior.centre)
+    kernel = IndependenceMetropolis().proposing(Proposal.around(origin, np.eye(len(origin))))
+    kernel.begin(Launch(density, origin[None], (), schedule.keys[:1], None, lambda count: None)).advance(1)
 
 
 def sample(

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.local import predict_nearby
-from jaxgeo.core.mapping import apply_briefly, map_chunks
+from jaxgeo.core.mapping import apply_briefly, compiling_ahead, map_chunks
 from jaxgeo.core.padding import with_copies, with_zeros
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import spacetime
@@ -157,7 +157,10 @@ def reduce(
     probes: Probes,
     numbered: bool,
     progress: bool,
+    rehearse: Callable[[Predictive], None] | None = None,
 ) -> Reduced:
+    """`rehearse` puts the first question to a dummy of the result, while the nodes are being chosen."""
+
     def some(numbers: np.ndarray) -> Parameters:
         return {name: x[numbers] for name, x in offered.items()}
 
@@ -177,6 +180,14 @@ def reduce(
         engine = spectral.engine(engine, setting, probes.noise, stretches)
         return engine.at(spectral.rows(some(chosen.draws)), chosen.weights)
 
+    def rehearsal() -> None:
+        if rehearse and lattices:
+            rehearse(
+                spectral.engine(engine, setting, probes.noise, stretches).unfactored(spectral.rows(lattices[0]), 1)
+            )
+        elif rehearse:
+            rehearse(engine.unfactored(draws, len(sample.formulas)))
+
     every, stretches = _posterior(*positions(setting.model, sample, draws, probes.noise, numbered))
     lattices = spectral.lattices(setting, draws) if numbered else []
     offered = jax.tree.map(lambda *parts: np.concatenate(parts), draws, *lattices)
@@ -184,7 +195,8 @@ def reduce(
     offers = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
     engine = _engine(setting, around, draws, probes.noise, stretches)
     effort = nodes.Effort.of(len(setting.data.values), dense=around is None)
-    chosen = nodes.choose(every, examine, engine.family, len(sample.formulas), effort, progress, offers)
+    with compiling_ahead(rehearsal):
+        chosen = nodes.choose(every, examine, engine.family, len(sample.formulas), effort, progress, offers)
     return Reduced(at_chosen(setting, engine), given, some(chosen.draws), chosen.weights, stretches)
 
 

@@ -32,6 +32,7 @@ from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.engine import Predictive
 from jaxgeo.prediction.estimating import Part, supports
 from jaxgeo.prediction.folds import indispensable, reweighted
+from jaxgeo.prediction.mixture import Query
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.signals import Drawing, Signals
@@ -156,17 +157,21 @@ class RegressionFit(Probabilistic):
     def _places(self, wanted: Wanted) -> tuple:
         return wanted.sites, wanted.points, self._setting.widened(wanted.design)
 
-    def _reduce(self, probes: predicting.Probes, progress: bool) -> predicting.Reduced:
+    def _reduce(
+        self, probes: predicting.Probes, progress: bool, rehearse: Callable | None = None
+    ) -> predicting.Reduced:
         draws, is_numbered = self._spread(self.stats["lp"].size), self.covariance is None
-        return predicting.reduce(self._setting, self.sample, self._around, draws, probes, is_numbered, progress)
+        return predicting.reduce(
+            self._setting, self.sample, self._around, draws, probes, is_numbered, progress, rehearse
+        )
 
-    def _reduced(self, target: str, progress: bool) -> predicting.Reduced:
+    def _reduced(self, target: str, progress: bool, rehearse: Callable | None = None) -> predicting.Reduced:
         """For a new "measurement", the "signal", or the spatial "effects" alone."""
 
         def reduce() -> predicting.Reduced:
             sites, design = nodes.probes(self.sample)
             places = self._places(self._wanted(sites, design * (target != "effects")))
-            return self._reduce(predicting.Probes(places, target == "measurement"), progress)
+            return self._reduce(predicting.Probes(places, target == "measurement"), progress, rehearse)
 
         return self._predictors.get(target, reduce)
 
@@ -206,8 +211,12 @@ class RegressionFit(Probabilistic):
         return Distributions(partial(predictive.ask, places=self._places(wanted), progress=progress))
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        predictive = self._reduced(target or "measurement", progress).predictive
-        return self._distributions(predictive, self._wanted(sites, design), progress)
+        def ask(query: Query, offset: np.ndarray | None = None) -> PyTree:
+            reduced = self._reduced(target or "measurement", progress, lambda own: own.rehearse(query, places, offset))
+            return reduced.predictive.ask(query, places, progress, offset=offset)
+
+        places = self._places(self._wanted(sites, design))
+        return Distributions(ask)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         other = self._given(rest)

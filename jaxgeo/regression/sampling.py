@@ -319,7 +319,7 @@ def sample_posterior(
     if interpolating.is_tried(sampler, len(sample), saved):
         prior = interpolating.PriorAt(priors, posterior.centre, posterior.scale, shares=True)
         marginal = NormalMarginal.of(setting, prior, structure, terms)
-        if found := interpolating.from_values(marginal, len(setting.data.values), schedule):
+        if found := interpolating.from_values(marginal, prior, len(setting.data.values), schedule):
             name = f"independence Metropolis on the marginal likelihood, {interpolating.how(found)}"
             return Drawn(name, *interpolating.sample(prior, found, schedule, scalars, complete))
     if "beta_mean" in saved and saved["beta_mean"].shape[-1] == terms < setting.data.design.shape[1]:

@@ -64,6 +64,7 @@ class FromSpectra(Conditional):
     """A node is a row of a lattice: draws that share φ."""
 
     serves_several: ClassVar[bool] = True
+    is_factored_by_lapack: ClassVar[bool] = True
     setting: Setting
     noise: bool
     stretches: np.ndarray

@@ -73,7 +73,7 @@ def test_a_group_that_fails_is_reported_and_stops_no_other(days, fits, places):
     maps = some.predict(places)
     assert maps["sd"].isnull().all("site").values.tolist() == [False, True, True, False, True, False]
     xr.testing.assert_allclose(maps.sel(day=[0, 3, 5]), fits.predict(places).sel(day=[0, 3, 5]), atol=1e-5)
-    with pytest.raises(KeyError, match="could not be fitted. Too few sites"):
+    with pytest.raises(KeyError, match=r"could not be fitted. Too few sites"):
         some[1]
     with pytest.warns(jg.JaxgeoWarning, match="groups were fitted with a warning"), hushed("could not be"):
         assert 4 in jg.kriging.fit_each("log(z) ~ u", spoilt, by="day", missing="drop")

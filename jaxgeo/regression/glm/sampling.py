@@ -43,7 +43,7 @@ def _completed(terms: int, schedule: Schedule) -> Callable[[Draws], Draws]:
 def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monitor) -> Found | None:
     """For a dense model. None if the interpolant cannot be trusted."""
     marginal = DenseMarginal(posterior.prior_at, jax.device_put(posterior.counts))
-    if (found := interpolating.from_values(marginal, len(posterior.counts.real), schedule)) is None:
+    if (found := interpolating.from_values(marginal, marginal.prior, len(posterior.counts.real), schedule)) is None:
         return None
     complete = _completed(posterior.counts.design.shape[1], schedule)
     draws, stats = interpolating.sample(marginal.prior, found, schedule, scalars, complete)
