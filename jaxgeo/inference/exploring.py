@@ -64,7 +64,8 @@ class Exact(NamedTuple):
 class Marginal(Protocol):
     """A marginal likelihood and its prior, as functions of unconstrained positions."""
 
-    scaling: Scaling
+    @property
+    def scaling(self) -> Scaling: ...
 
     def locate(self, positions: np.ndarray) -> Located: ...
 
@@ -87,7 +88,7 @@ class Surrogate(NamedTuple):
         return cls(scaling, level, level, np.zeros(2))
 
     def columns(self, features: np.ndarray) -> np.ndarray:
-        return self.base + self.others(features @ self.scaling.reduction)[0]
+        return np.asarray(self.base + self.others(features @ self.scaling.reduction)[0])
 
     def log_likelihood(self, features: AnyArray, xp: ModuleType = np) -> tuple[AnyArray, AnyArray]:
         """With its sd. It lacks the constant that is the first of the `base`."""
@@ -116,7 +117,7 @@ class Interpolated(NamedTuple):
     surrogate: Surrogate
     proposal: Proposal  # for independence Metropolis
     draws: np.ndarray  # positions from about the posterior
-    count: int  # of exact values
+    evaluations: int  # of exact values
     error: float  # the sd of the log density's error at draws that had not been used; infinite if it is unknown
 
 
@@ -145,7 +146,7 @@ class _Design:
         heights = columns[:, 0] + log_prior
         base = columns[heights.argmax()]
         noise = (np.maximum(heights.max() - heights - _FAR, 0) / _FAR) ** 1.5
-        values = Evidence(features @ scaling.reduction, None, columns - base, noise)
+        values = Evidence(np.asarray(features @ scaling.reduction), None, columns - base, noise)
         if self.exact.slopes is None:
             level = values._replace(observed=values.observed[:, :2])
         else:
@@ -207,7 +208,8 @@ def _survey(design: _Design, surrogate: Surrogate) -> Survey:
         possible = np.isfinite(level + log_prior + sds)
         if failed.any():  # the posterior is taken to be nil around a failure
             possible &= ~failed[((positions[:, None] - design.positions) ** 2).sum(axis=2).argmin(axis=1)]
-        return _Cloud(positions, features, np.where(possible, level + log_prior, -1e300), np.where(possible, sds, 0))
+        heights = np.where(possible, level + log_prior, -1e300)
+        return _Cloud(positions, np.asarray(features), heights, np.where(possible, sds, 0))
 
     return survey
 
@@ -257,8 +259,9 @@ def _least_sure(cloud: _Cloud, surrogate: Surrogate, count: int) -> tuple[np.nda
 def _error(marginal: Marginal, surrogate: Surrogate, positions: np.ndarray, exact: Exact) -> float:
     """With slopes, the positions are in posterior sds, and the error is that which builds up over one of those."""
     if exact.slopes is not None:
-        ahead, behind = np.moveaxis(surrogate.log_likelihood(_beside(marginal, positions))[0], -1, 0)
-        error = np.sqrt(np.mean(((ahead - behind) / (2 * _STEP) - exact.slopes) ** 2))
+        levels = surrogate.log_likelihood(_beside(marginal, positions))[0]
+        slopes = (levels[..., 0] - levels[..., 1]) / (2 * _STEP)
+        error = np.sqrt(np.mean((slopes - exact.slopes) ** 2))
     else:
         features = np.asarray(marginal.locate(positions).features)
         error = np.std(surrogate.trusted(features) - marginal.scaling.log_likelihood(features, exact.columns), ddof=1)

@@ -54,7 +54,7 @@ class Interpolant(NamedTuple):
         """Of the errors at some points."""
         mapped = points @ self.metric
         white = _kernel(mapped, self.points) @ self.whitening
-        return self.amplitude**2 * (_kernel(mapped, mapped) - white @ white.T)
+        return np.asarray(self.amplitude**2 * (_kernel(mapped, mapped) - white @ white.T))
 
     def padded(self) -> "Interpolant":
         room = _ROOM * -(-len(self.points) // _ROOM)
@@ -82,7 +82,8 @@ class Hyperparameters(NamedTuple):
     def _factored(self, evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mapped points, their kernel matrix, and the inverse factor of the observations' correlation."""
         mapped = evidence.points @ self.metric
-        matrix = evidence.combined(kernel := _kernel(mapped, mapped))
+        kernel = np.asarray(_kernel(mapped, mapped))
+        matrix = evidence.combined(kernel)
         sizes = 1 if evidence.combinations is None else (evidence.combinations**2).sum(axis=1)
         noise = (evidence.noise**2 + np.exp(2 * self.log_roughness)) / np.exp(2 * self.log_amplitude)
         factor = cholesky(matrix + np.diag(noise + _ROUNDING * sizes), lower=True, check_finite=False)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core import execution
+from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.loops import map_blocks, map_items
 from jaxgeo.core.machine import cores
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
@@ -124,7 +125,7 @@ class OneOf(Covariance):
     """Whichever of several models has the `index`, so that one program serves them all."""
 
     models: tuple[Covariance, ...]
-    index: Array = eqx.field()
+    index: AnyArray = eqx.field()
 
     def continuous(self, a: Array, b: Array) -> Array:
         return jax.lax.switch(self.index, [lambda own=own: own.continuous(a, b) for own in self.models])
@@ -136,16 +137,17 @@ class OneOf(Covariance):
     @classmethod
     def of_each(cls, models: Sequence[Covariance]) -> "OneOf":
         """With the models along the first axis of every leaf."""
-        flat = [jax.tree.flatten(model) for model in models]
-        firsts = {form: leaves for leaves, form in flat[::-1]}
-        forms = sorted(firsts, key=str)
+        kinds = [str(jax.tree.structure(model)) for model in models]
+        names, firsts, index = np.unique(kinds, return_index=True, return_inverse=True)
+        leaves = [jax.tree.leaves(model) for model in models]
         stacks = []
-        for form in forms:
-            table = np.array([leaves if own == form else firsts[form] for leaves, own in flat])
-            closed = in_closed_form(form.unflatten(firsts[form]))
-            shorter = len(jax.tree.leaves(closed)) < table.shape[1]  # its smoothness is no longer a leaf
-            stacks.append(jax.tree.structure(closed).unflatten(np.delete(table, [2] * shorter, axis=1).T))
-        return cls(tuple(stacks), np.array([forms.index(form) for _, form in flat]))
+        for name, first in zip(names, firsts, strict=True):
+            table = np.array([own if kind == name else leaves[first] for own, kind in zip(leaves, kinds, strict=True)])
+            closed = in_closed_form(models[first])
+            if len(jax.tree.leaves(closed)) < table.shape[1]:  # its smoothness, the third, is no longer a leaf
+                table = np.delete(table, 2, axis=1)
+            stacks.append(jax.tree.unflatten(jax.tree.structure(closed), table.T))
+        return cls(tuple(stacks), index)
 
 
 def _kriged(sites: Array, design: Array, signal: bool, models: OneOf, observed: Observed) -> tuple[Array, Array]:
@@ -164,7 +166,8 @@ def _kriged(sites: Array, design: Array, signal: bool, models: OneOf, observed: 
 
 def _observed(sample: Sample, room: int) -> Observed:
     padding = Padding(np.arange(room) < len(sample), np.ones(sample.design.shape[1], bool))
-    return Observed(*padding.filled(sample.sites, sample.design, sample.values[:, 0]), padding=padding)  # type: ignore[misc]
+    sites, design, values = padding.filled(sample.sites, sample.design, sample.values[:, 0])
+    return Observed(sites, design, values, padding=padding)
 
 
 def kriged(

@@ -83,8 +83,8 @@ def without_search(sample: Sample, family: Families | None, anisotropic: bool | 
 def choose(
     sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool
 ) -> ChosenCovariance:
-    if plain := without_search(sample, family, anisotropic):
-        return plain
+    if settled := without_search(sample, family, anisotropic):
+        return settled
     joint = len(sample.formulas) > 1 or sample.coords.time is not None
     likelihood = GaussianLikelihood.of(sample)
     source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))

@@ -102,10 +102,10 @@ def fit_each(
     for name in options:
         check_choice("option", name, _OPTIONS)
     check_choice("value of anisotropic", anisotropic, (None, True, False))
-    choices = {"covariance": covariance, "anisotropic": anisotropic, "mean": options.pop("mean", None)}
-    options = {"missing": "raise"} | {name: value for name, value in options.items() if value is not None}
+    choices: dict = {"covariance": covariance, "anisotropic": anisotropic, "mean": options.pop("mean", None)}
+    given: dict = {"missing": "raise"} | {name: value for name, value in options.items() if value is not None}
     texts = as_list(formula)
-    further = [x for name in ("time", "error_variance") for x in as_list(options.get(name)) if isinstance(x, str)]  # type: ignore[arg-type]
+    further = [x for name in ("time", "error_variance") for x in as_list(given.get(name, [])) if isinstance(x, str)]
     table, names = locate(data, coords, [by, *further, *(text for text in texts if isinstance(text, str))])
     parsed = [Parsed.of(text, table.columns) for text in texts]
     used = [*names, *further, *(name for own in parsed for name in (*own.response_columns, *own.covariates))]
@@ -114,7 +114,7 @@ def fit_each(
         raise ValueError(f"{by!r} makes the groups, so it is constant within each. Take it out of the model.")
     table = table[list(dict.fromkeys([by, *used]))].copy()
     if (unlabelled := np.asarray(is_missing(table[by]))).any():
-        if options["missing"] != "drop" or unlabelled.all():
+        if given["missing"] != "drop" or unlabelled.all():
             raise ValueError(f"{by!r} is missing in {rows(table, unlabelled)}. Fill it in, or give missing='drop'.")
         warn(f"{unlabelled.sum():,} rows belong to no group, and are left out: {rows(table, unlabelled)} lack {by!r}.")
         table = table[~unlabelled]
@@ -122,7 +122,7 @@ def fit_each(
 
     whole, groups = None, list[batching.Group]()
     is_searched = choices["mean"] is None and not isinstance(covariance, Covariance)
-    is_plain = is_searched and len(parsed) == 1 and options.keys() == {"missing"}
+    is_plain = is_searched and len(parsed) == 1 and given.keys() == {"missing"}
     if is_plain and not _learns_from_rows(parsed[0]):
         whole, groups = _shared(parsed[0], table, names, members)
     models = batching.covariances(groups, covariance, anisotropic, progress)  # type: ignore[arg-type]
@@ -132,7 +132,7 @@ def fit_each(
     for number in each(progress, "groups", np.flatnonzero(~batched).tolist()):
         try:
             with noted(notes.setdefault(number, [])):
-                own = fit(formula, table.iloc[members[number]], names, progress=False, **choices, **options)
+                own = fit(formula, table.iloc[members[number]], names, progress=False, **choices, **given)
             models[number], means[number], sources[number] = own.covariance, own.mean, own.source
         except ValueError as error:
             failures[number] = str(error)
@@ -144,7 +144,7 @@ def fit_each(
         table=table,
         coords=names,
         by=by,
-        options=options,
+        options=given,
         choices=choices,
         covariances=tuple(map(models.get, numbers)),
         means=tuple(map(means.get, numbers)),

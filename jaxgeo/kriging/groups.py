@@ -105,10 +105,10 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
 
     def _fit(self, number: int) -> KrigingFit:
         def build() -> KrigingFit:
-            given = {"covariance": self.covariances[number], "mean": self.means[number], "progress": False}
+            given: dict = self.options | {"covariance": self.covariances[number], "mean": self.means[number]}
             with hushed():
                 found = fit(
-                    self.formula, self.table.iloc[self._groups[1][number]], self.coords, **self.options, **given
+                    self.formula, self.table.iloc[self._groups[1][number]], self.coords, progress=False, **given
                 )
             found = dataclasses.replace(found, source=self.sources[number])
             vars(found)["_call"] = partial(fit, self.formula, **self.options, **self.choices)
@@ -198,11 +198,13 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
 
     def _together(self, new: Places, asked: Asked) -> xr.Dataset:
         """The answers of the `batched` groups."""
-        (whole, samples), numbers = self._shared, np.flatnonzero(self.batched)
-        places, models = Target.of(new, whole), [self.covariances[number] for number in numbers]
+        whole, samples = self._shared
+        numbers = np.flatnonzero(self.batched)
+        places = Target.of(new, whole)
+        models = [own for own, is_batched in zip(self.covariances, self.batched, strict=True) if own and is_batched]
         means, variances = batching.kriged(
             samples, models, places.sites, places.design, asked.target == "signal", asked.progress
-        )  # type: ignore[arg-type]
+        )
         check_overshoot(means.reshape(-1, 1), whole.values, whole.responses)
         data = None
         if asked.target is None and len(hit := np.flatnonzero(whole.any_row_at(places.sites) >= 0)):
@@ -268,7 +270,8 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
             return together if self.batched.all() else together.reindex({self.by: self._groups[0]})
         answers = self._each("predicted", lambda number: self._fit(number).predict(new, **options), singly, progress)  # type: ignore[arg-type]
         if together is not None:
-            answers |= {x: together.isel({self.by: i}, drop=True) for i, x in enumerate(np.flatnonzero(self.batched))}
+            for position, number in enumerate(np.flatnonzero(self.batched).tolist()):
+                answers[number] = together.isel({self.by: position}, drop=True)
         return self._stacked(answers)
 
     def _tabled(self, answers: Mapping[int, pd.DataFrame]) -> pd.DataFrame:

@@ -54,7 +54,7 @@ class PriorAt(eqx.Module):
     shares: bool = eqx.field(static=True, default=False)
 
     def __call__(self, position: Array) -> tuple[Located, dict[str, Array]]:
-        position = self.centre + jnp.matmul(self.scale, position)
+        position = jnp.matmul(self.scale, position) + self.centre
         position = coordinates.from_shares(self.priors, position) if self.shares else position
         values, log_density = coordinates.constrain(self.priors, position)
         log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
@@ -128,16 +128,16 @@ def from_values(marginal: Marginal, prior: PriorAt, rows: int, schedule: Schedul
 
 
 def how(found: Interpolated, what: str = "values") -> str:
-    return (
-        f"interpolated from {found.count} exact {what} with an error of {max(found.error, 0.001):.1g} in its logarithm"
-    )
+    error = max(found.error, 0.001)
+    return f"interpolated from {found.evaluations} exact {what} with an error of {error:.1g} in its logarithm"
 
 
 def draws_at(prior: PriorAt, found: Interpolated, positions: np.ndarray) -> Draws:
     """The parameters at (..., d) positions. An integrated β is given as "beta_mean" and "beta_root"."""
     (_, features), draws = prior.at_each(positions.reshape(-1, positions.shape[-1]))
     if "beta" not in draws:
-        log_scale = features @ found.surrogate.scaling.direction
+        features = np.asarray(features)
+        log_scale = np.asarray(features @ found.surrogate.scaling.direction)
         draws["beta_mean"], draws["beta_root"] = Trend.of(found.surrogate.columns(features)[:, 2:], log_scale)
     return {name: x.reshape(*positions.shape[:-1], *x.shape[1:]) for name, x in draws.items()}
 

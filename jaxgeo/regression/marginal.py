@@ -14,7 +14,7 @@ from jaxgeo.regression.interpolating import PriorAt, Trend
 from jaxgeo.regression.structures import Structure
 
 
-def _parts(setting: Setting, parameters: Parameters) -> tuple[Array, ...]:
+def _parts(setting: Setting, parameters: Parameters) -> tuple[Array, Array, Array | int, Array, Array]:
     system = setting.given(parameters)
     return system.log_det, system.misfit, system.dof, system.coefficients, system.coefficient_root
 
@@ -30,7 +30,6 @@ class NormalMarginal:
     def of(cls, setting: Setting, prior: PriorAt, structure: Structure, terms: int) -> "NormalMarginal":
         """If multiplying all variances by a factor does no more than `Scaling` says, one feature is left out."""
         size = len(prior.centre)
-        plain = cls(setting, prior, terms, Scaling.none(size))
         variances = [
             name
             for name, own in structure.parameters.items()
@@ -44,12 +43,12 @@ class NormalMarginal:
         )
         (_, features), parameters = prior.at_each(np.zeros((2, size)))
         sampled = {name for name, _ in coordinates.layout(prior.priors)} & set(variances)
-        doubled = {name: (x.T * [1, np.e]).T if name in sampled else x for name, x in parameters.items()}
-        dof = each_draw(_parts, (setting,), doubled)[2][0]
+        scaled = {name: (x.T * np.array([1, np.e])).T if name in sampled else x for name, x in parameters.items()}
+        dof = each_draw(_parts, (setting,), scaled)[2][0]
         scaling = Scaling(np.asarray(dof, float), is_scaled / max(is_scaled.sum(), 1), np.eye(size))
-        found = replace(plain, scaling=scaling)
-        columns = found._columns(features + np.outer([0, 1], is_scaled), doubled)
-        if size == 1 or not is_scaled.any() or not np.allclose(*columns[:, :2], rtol=1e-9, atol=1e-7):
+        found = cls(setting, prior, terms, scaling)
+        before, after = found._columns(np.asarray(features) + np.outer([0, 1], is_scaled), scaled)[:, :2]
+        if size == 1 or not is_scaled.any() or not np.allclose(before, after, rtol=1e-9, atol=1e-7):
             return found
         reduction = np.eye(size) - np.outer(np.eye(size)[is_scaled.argmax()], is_scaled)
         return replace(found, scaling=scaling._replace(reduction=np.delete(reduction, is_scaled.argmax(), axis=1)))

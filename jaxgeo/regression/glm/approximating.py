@@ -37,7 +37,7 @@ class Sweep(NamedTuple):
     """What one value of the parameters and one set of pseudo-observations give."""
 
     pseudo: Pseudo  # for the next sweep
-    solved: Array  # likewise
+    solved: AnyArray  # likewise
     cavity: Cavity
     moments: tuple[Array, Array]
     moved: Array

@@ -90,10 +90,11 @@ class SparseMarginal(_Marginal):
         return found.sweep if found.converged else None
 
     def evaluate(self, positions: np.ndarray) -> Exact:
-        found = []
+        found: list[Sweep | None] = []
         for pair in np.array_split(positions, -(-len(positions) // 2)):
-            found += (sweeps := list(on_all_cores(self.settled, pair)))
-            self.seen += [(x, sweep) for x, sweep in zip(pair, sweeps, strict=True) if sweep is not None]
+            latest = list(on_all_cores(self.settled, pair))
+            self.seen += [(x, sweep) for x, sweep in zip(pair, latest, strict=True) if sweep is not None]
+            found += latest
         sweeps = [sweep or self.seen[0][1] for sweep in found]
         size = sweeps[0].beta_root.shape[1]
         roots = np.linalg.inv([sweep.beta_root[:size] for sweep in sweeps])

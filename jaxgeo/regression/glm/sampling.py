@@ -69,7 +69,7 @@ def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unsee
         size=(schedule.chains * (schedule.draws or 1000), found.sweep.beta_root.shape[1])
     )
     draws = {name: np.repeat([x], len(normals), axis=0) for name, x in posterior.priors.assemble({}).items()}
-    draws["beta"] = found.sweep.beta + normals @ found.sweep.beta_root.T
+    draws["beta"] = np.asarray(found.sweep.beta + normals @ found.sweep.beta_root.T)
     return draws, {name: x[0] for name, x in draws.items()} | {"lp": -(normals**2).sum(axis=1) / 2}, found.sweep
 
 
@@ -98,7 +98,9 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
             sweep = settled
             sampler += f", {interpolating.how(found, 'slopes')}"
     draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
-    drawn = Drawn(f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": sweep.beta})
+    drawn = Drawn(
+        f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(sweep.beta)}
+    )
     return Found(drawn, sweep.cavity)
 
 
