@@ -135,7 +135,7 @@ class Regression(Joint):
         Option(help="A form and start, such as 'Spherical(0.1, 200) + Spherical(0.5, 900) + Nugget(0.1)'; or nugget."),
     ] = None
     anisotropic: Anisotropic = None
-    sampler: Annotated[str, Option(help="auto, independence, nuts, metropolis or laplace.")] = "auto"
+    sampler: Annotated[str, Option(help="auto, interpolated, independence, nuts, metropolis or laplace.")] = "auto"
     neighbors: Neighbors = None
     checkpoint: Annotated[Path | None, Option(help="A file from which the same command resumes if killed.")] = None
     chains: Annotated[int, Option(help="The number of chains.")] = 4

@@ -293,7 +293,7 @@ def fit(
         coords: the names of one, two or three coordinate columns.
         family: "gaussian"; or for one response "binomial", "poisson", "negative_binomial" or an object of
             `jg.likelihoods`, which give a `CountFit`. Those have no tau2 unless it has a prior or the `covariance` a
-            nugget, and beyond 2,000 distinct sites they take the Vecchia–Laplace approximation.
+            nugget, and beyond 1,000 distinct sites they take the Vecchia–Laplace approximation.
         trials: for a binomial, the column that says what each count is out of, or one number. By default 1.
         exposure: for other counts, the column of time, area or population that multiplies the rate, or one number.
         time: the name of a column of dates, which count in days, or of numbers. Without a
@@ -312,8 +312,10 @@ def fit(
             a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
             value to fix it at, or a list of these by element. Those left out follow the data's scale.
-        sampler: "auto", "independence", "nuts", "metropolis", the settings of `Metropolis`, or "laplace" for a
-            normal approximation at the MAP estimate, which "auto" takes beyond 20,000 observations.
+        sampler: "interpolated" runs Metropolis on an interpolant of the marginal likelihood, whose error is measured.
+            "independence", "nuts", "metropolis" and the settings of `Metropolis` are exact. "laplace" is an
+            approximation about the MAP estimate. "auto" takes the first from 100 sites, if it proves accurate, and the
+            last beyond 20,000 observations.
         neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 2,000
             observations, and has 15 neighbours beyond.
         start: starting values by parameter.
