@@ -96,7 +96,7 @@ class Plan(NamedTuple):
     def of(
         cls, sites: np.ndarray, count: int, observations: np.ndarray | None = None, earlier: Predecessors = predecessors
     ) -> "Plan":
-        """Condition on `count` sites. `observations` numbers the (n, m) responses at the sites, with −1 for gaps."""
+        # Condition on `count` sites. `observations` numbers the (n, m) responses at the sites, with −1 for gaps.
         order = coarse_to_fine(sites)
         table = (np.arange(len(sites))[:, None] if observations is None else observations)[order].astype(np.int32)
         near = earlier(sites[order], min(count, len(sites) - 1), 0)
@@ -104,27 +104,25 @@ class Plan(NamedTuple):
 
     @classmethod
     def among(cls, table: np.ndarray, near: np.ndarray) -> "Plan":
-        """The terms of the last sites of an (n, m) table of observations, given each one's predecessors."""
+        # The terms of the last sites of an (n, m) table of observations, given each one's predecessors.
         return cls.given(np.where(near[..., None] >= 0, table[near], -1).reshape(len(near), -1), table[-len(near) :])
 
     @classmethod
     def given(cls, around: np.ndarray, own: np.ndarray) -> "Plan":
-        """The terms of (c, m) observations, each given those `around` its site and those before it there."""
+        # The terms of (c, m) observations, each given those `around` its site and those before it there.
         earlier = np.where(np.tri(own.shape[1], k=-1, dtype=bool), own[:, None], -1)[..., :-1]
         rows = np.dstack([np.broadcast_to(around[:, None], (*own.shape, around.shape[1])), earlier, own])
         return cls(rows[own >= 0])
 
     def padded(self) -> "Plan":
-        """With spare terms, which have no observation of their own."""
+        # With spare terms, which have no observation of their own.
         room = row_room(len(self.rows))
         weights = None if self.weights is None else with_zeros(self.weights, room)
         return Plan(np.pad(self.rows, ((0, room - len(self.rows)), (0, 0)), constant_values=-1), weights)
 
     def rough(self, terms: int = ROUGH_TERMS) -> "Plan | None":
-        """A weighted sample of the terms to start an optimiser on, if there are enough terms for that to pay.
-
-        It favours early terms, which span long distances and so tell most about the range.
-        """
+        # A weighted sample of the terms to start an optimiser on, if there are enough terms for that to pay.
+        # It favours early terms, which span long distances and so tell most about the range.
         rows = self.rows[self.rows[:, -1] >= 0]
         if len(rows) < 2 * terms:
             return None

@@ -52,7 +52,7 @@ class GaussianField(dist.TransformedDistribution):
         >>> field = jg.field.GaussianField(jg.covariance.Exponential(1.0, 2.0), sites, mean=5.0)
         >>> values = jnp.array([5.5, 6.0, 4.0])
         >>> round(float(field.log_prob(values)), 3)
-        -3.774
+        -3.948
     """
 
     support = constraints.real_vector
@@ -121,7 +121,7 @@ class GaussianField(dist.TransformedDistribution):
             >>> def at_range(length):
             ...     return jg.field.GaussianField(jg.covariance.Exponential(1.0, length), sites, 5.0).log_prob(values)
             >>> round(float(jax.grad(at_range)(2.0)), 3)
-            -0.065
+            -0.166
         """
         return self._along_sites(process.log_density, value)
 
@@ -135,7 +135,9 @@ class GaussianField(dist.TransformedDistribution):
         return self.from_white(jax.random.normal(key, self.shape(sample_shape), self._process.dtype))
 
     rsample = sample  # type: ignore[assignment]
-    sample_with_intermediates = dist.Distribution.sample_with_intermediates
+
+    def sample_with_intermediates(self, key: Array, sample_shape: tuple[int, ...] = ()) -> tuple[Array, list]:  # type: ignore[override]
+        return self.sample(key, sample_shape), []
 
     def from_white(self, z: Float[AnyArray, "*draws n"]) -> Float[Array, "*draws n"]:
         """The values that independent standard normals stand for. The i-th normal is the i-th site's own innovation.

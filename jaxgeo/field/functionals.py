@@ -174,8 +174,8 @@ class Functionals(eqx.Module):
         """Several sets as one, in this order.
 
         Examples:
-            >>> len(Functionals.join([Functionals.at(np.zeros((5, 2))), line, eastward]))
-            7
+            >>> len(Functionals.join([Functionals.at(np.zeros((5, 2))), difference]))
+            6
         """
         nodes = max(part.weights.shape[1] for part in parts)
         sloped = any(part.directions is not None for part in parts)
@@ -195,6 +195,7 @@ class Functionals(eqx.Module):
         """The functionals of a JAX function of one point, such as a true field or the columns of a trend.
 
         Examples:
+            >>> line = Functionals.lines(np.array([[0.0, 0.0]]), np.array([[3.0, 4.0]]), integral=True)
             >>> print(line.of(lambda point: jnp.array([1.0, point[0]])))
             [[5.  7.5]]
         """

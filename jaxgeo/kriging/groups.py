@@ -297,9 +297,9 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         """Predict new measurements, each from the group that its column `by` names.
 
         Examples:
-            >>> some = jg.kriging.fit_each("log(value) ~ 1", data[::2], by="metal")
-            >>> len(some.validate(data[1::2]))
-            232
+            >>> some = jg.kriging.fit_each("log(value) ~ 1", data[data.index % 5 > 0], by="metal")
+            >>> len(some.validate(data[::5]))
+            93
         """
         table = locate(data, self.coords, [self.by])[0]
         if self.by not in table.columns:

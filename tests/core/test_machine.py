@@ -11,11 +11,12 @@ from jaxgeo.core import machine
 def test_memory_is_found_without_sysconf_and_in_a_container(monkeypatch, tmp_path):
     monkeypatch.setattr(machine, "_CONTAINER_LIMITS", (tmp_path / "max", tmp_path / "limit"))
     (tmp_path / "max").write_text("max\n")
-    assert machine.memory() == psutil.virtual_memory().total
+    memory = machine.memory.__wrapped__  # which is asked anew each time
+    assert memory() == psutil.virtual_memory().total
     monkeypatch.delattr(os, "sysconf")  # as on Windows
-    assert machine.memory() == psutil.virtual_memory().total
+    assert memory() == psutil.virtual_memory().total
     (tmp_path / "limit").write_text("123456789\n")
-    assert machine.memory() == 123456789
+    assert memory() == 123456789
 
 
 def test_the_share_of_mappings_in_use(monkeypatch, tmp_path):

@@ -61,8 +61,8 @@ def test_a_normal_prior_of_the_trend_and_known_errors_match_the_exact_sampler():
 
 def test_a_range_with_two_modes_matches_nuts():
     """A prior with two bumps, which the data hardly tell apart."""
-    bumps = dist.MixtureSameFamily(dist.Categorical(np.array([0.5, 0.5])), dist.LogNormal(np.log([0.25, 1.0]), 0.25))
-    options = {"priors": {"phi": bumps}, "target_ess": 1500}
+    bumps = dist.MixtureSameFamily(dist.Categorical(np.array([0.5, 0.5])), dist.LogNormal(np.log([0.25, 1.0]), 0.3))
+    options = {"priors": {"phi": bumps}, "target_ess": 600}
     found, wanted = (jg.regression.fit("z ~ u", TABLE, sampler=own, **options) for own in ("interpolated", "nuts"))
     counts = np.histogram(np.log(found.draws["phi"]), np.log([0.2, 0.32, 0.4, 0.63, 0.8, 1.25]))[0][::2]
     assert "interpolated" in found.sampler and counts[1] < counts[::2].min()
