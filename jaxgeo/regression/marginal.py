@@ -43,7 +43,7 @@ class NormalMarginal:
         )
         (_, features), parameters = prior.at_each(np.zeros((2, size)))
         sampled = {name for name, _ in coordinates.layout(prior.priors)} & set(variances)
-        scaled = {name: (x.T * np.array([1, np.e])).T if name in sampled else x for name, x in parameters.items()}
+        scaled = {name: (x.T * np.exp([0.0, 1.0])).T if name in sampled else x for name, x in parameters.items()}
         dof = each_draw(_parts, (setting,), scaled)[2][0]
         scaling = Scaling(np.asarray(dof, float), is_scaled / max(is_scaled.sum(), 1), np.eye(size))
         found = cls(setting, prior, terms, scaling)
