@@ -4,8 +4,8 @@ import contextvars
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from typing import Generic, NamedTuple, TypeVar, cast
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import numpy as np
@@ -58,10 +58,19 @@ class Once:
         return Once, ()
 
 
+class _Setting(Protocol):
+    """One of JAX's thread-local options: it has a value, and can be given another for a while."""
+
+    @property
+    def value(self) -> object: ...
+
+    def __call__(self, value: object, /) -> AbstractContextManager[object]: ...
+
+
 class AsHere(Generic[Result]):
     """A function for another thread to call with this one's JAX settings, plan and hushed warnings."""
 
-    _SETTINGS = (
+    _SETTINGS: tuple[_Setting, ...] = (
         jax.enable_x64,
         jax.default_device,
         execution.forced,
