@@ -15,6 +15,7 @@ from jaxgeo.core.optimising import Limits, minimise_few
 from jaxgeo.core.padding import with_zeros
 
 _FIRST_LENGTH, _LONGEST = 4.0, 60.0  # over which the function is taken to vary; parameters are mostly logarithms
+_MOST_SPREADS = 25  # that first length, at most, in sds of the points
 _ROUNDING = 1e-13  # of the amplitude's square
 _ROOM = 128  # the points are padded to a multiple of this, so that few sizes are compiled
 
@@ -72,8 +73,13 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def first(cls, evidence: Evidence) -> "Hyperparameters":
-        amplitude = np.sqrt(np.mean(evidence.observed[:, 0] ** 2)) + 1
-        return cls(np.eye(evidence.points.shape[1]) / _FIRST_LENGTH, np.log(amplitude), np.log(2e-3))
+        axes, roughness = np.eye(evidence.points.shape[1]), np.log(2e-3)
+        if evidence.combinations is None:
+            return cls(axes / _FIRST_LENGTH, np.log(np.sqrt(np.mean(evidence.observed[:, 0] ** 2)) + 1), roughness)
+        # Slopes do not show how large the function is. With many data their points lie close, and it curves sharply.
+        length = min(_FIRST_LENGTH, _MOST_SPREADS * evidence.points.std(axis=0).max())
+        trials = [cls(axes / length, log_amplitude, roughness) for log_amplitude in range(13)]
+        return min(trials, key=lambda trial: trial._deviance(evidence)[0])
 
     @property
     def metric(self) -> np.ndarray:

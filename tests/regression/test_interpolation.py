@@ -95,6 +95,32 @@ def test_a_likelihood_with_two_modes_is_interpolated():
     assert found.error < 0.1 and np.abs(ours - exact).sum() / 2 < 0.03
 
 
+class Sharp:
+    """A normal likelihood that is known by its slopes. A unit of the position is `unit` in the features."""
+
+    scaling = Scaling.none(2)
+    mode, precision = np.array([0.2, -1.5]), np.array([[1.7, 0.2], [0.2, 0.9]])
+
+    def __init__(self, unit):
+        self.unit, self.random = unit, np.random.default_rng(1)
+
+    def locate(self, positions):
+        return Located(stats.norm(0, 3).logpdf(self.unit * positions).sum(axis=1), self.unit * positions)
+
+    def evaluate(self, positions):
+        slopes = (self.mode - positions) @ self.precision + self.random.normal(0, 0.05, positions.shape)
+        return Exact(0 * positions, slopes)
+
+
+@pytest.mark.parametrize("unit", [0.2, 0.02, 0.002])
+def test_slopes_give_the_posterior_however_narrow_it_is(unit):
+    first = 1.3 * np.vstack([np.eye(2), -np.eye(2)])
+    found = interpolate(Sharp(unit), first, Effort(2, 2, 26, 0.25), np.random.default_rng(0), Unseen())
+    assert found.error < 0.25 and found.evaluations <= 10
+    np.testing.assert_allclose(found.draws.mean(axis=0), Sharp.mode, atol=0.25)
+    np.testing.assert_allclose(found.draws.var(axis=0), np.diagonal(np.linalg.inv(Sharp.precision)), rtol=0.35)
+
+
 def test_an_interpolant_that_cannot_be_trusted_gives_way_to_the_exact_sampler(monkeypatch):
     random = np.random.default_rng(0)
     assert interpolate(Known(0.5), random.normal(size=(14, 2)), Effort(8, 12, 60, 0.1), random, Unseen()).error > 0.15
