@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgeo.core.arrays import Numeric
+
 Operator = Callable[[Array], Array]
 _MOST_STEPS = 500
 
@@ -19,7 +21,7 @@ class _State(NamedTuple):
     steps: int
 
 
-def solve(times: Operator, precondition: Operator, columns: Array, start: Array, tolerance: float) -> Array:
+def solve(times: Operator, precondition: Operator, columns: Array, start: Array, tolerance: Numeric) -> Array:
     """A⁻¹B to within `tolerance`, from a `start` that may be zero. It is NaN if it does not converge.
 
     The error is relative to the solution, or for a large one to √n, as befits data that A whitens to unit variance.

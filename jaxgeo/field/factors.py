@@ -22,7 +22,7 @@ class Noisy(eqx.Module):
     """Σ = K + D for a diagonal D."""
 
     @abstractmethod
-    def solve(self, columns: Array, start: Array | None = None, tolerance: float = 1e-3) -> Array:
+    def solve(self, columns: Array, start: Array | None = None, tolerance: Numeric = 1e-3) -> Array:
         """Σ⁻¹B. Only an iterative solver needs a start and a tolerance."""
 
 
@@ -38,6 +38,10 @@ class FieldPrior(eqx.Module):
         """LB for a triangular L with K = LL′."""
 
     @abstractmethod
+    def squares(self, columns: Array, product: Array) -> Array:
+        """The diagonal of B′KB, given the `product` KB. Its derivative in K is right although that is held still."""
+
+    @abstractmethod
     def plus(self, noise: Array) -> Noisy:
         """K with these variances added to its diagonal."""
 
@@ -49,7 +53,7 @@ class FieldPrior(eqx.Module):
 class DenseNoisy(Noisy):
     dense: Dense
 
-    def solve(self, columns: Array, start: Array | None = None, tolerance: float = 1e-3) -> Array:
+    def solve(self, columns: Array, start: Array | None = None, tolerance: Numeric = 1e-3) -> Array:
         return cholesky_solve(self.dense.factor, columns)
 
 
@@ -64,6 +68,9 @@ class DenseField(FieldPrior):
 
     def colour(self, normals: Array) -> Array:
         return cholesky(self.matrix) @ normals
+
+    def squares(self, columns: Array, product: Array) -> Array:
+        return (columns * self.times(columns)).sum(axis=0)
 
     def from_mixed(self, columns: Array, share: Numeric) -> tuple[Array, Array]:
         factor = cholesky(self.matrix)
@@ -107,6 +114,11 @@ class SparseField(FieldPrior):
     def _precisions(self) -> Array:
         return (self.sd > 0) / jnp.where(self.sd > 0, self.sd, 1) ** 2
 
+    def squares(self, columns: Array, product: Array) -> Array:
+        # b′Kb is the maximum of 2b′v − v′K⁻¹v, at v = Kb. That form takes no recursion.
+        innovations = product - self.recursion.near(product)
+        return 2 * (columns * product).sum(axis=0) - self._precisions() @ innovations**2
+
     def inverse_diagonal(self) -> Array:
         neighbours, weights = (x.reshape(len(self.sd), -1) for x in self.recursion)
         return self._precisions().at[neighbours].add(self._precisions()[:, None] * weights**2)
@@ -133,7 +145,7 @@ class SparseNoisy(Noisy):
     noise: Array
     rough: Vecchia
 
-    def solve(self, columns: Array, start: Array | None = None, tolerance: float = 1e-3) -> Array:
+    def solve(self, columns: Array, start: Array | None = None, tolerance: Numeric = 1e-3) -> Array:
         def times(columns: Array) -> Array:
             return self.field.times(columns) + self.noise[:, None] * columns
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.gaussian import Conditioned
 from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.field.factors import DenseNoisy, FieldPrior, Noisy, SparseField
@@ -80,12 +80,14 @@ class Smoother(eqx.Module):
     def within(self, columns: Array) -> Array:
         return columns - self.pooled(columns)[self.model.counts.site]
 
-    def estimate(self, values: Array, targets: Array, start: Array | None = None) -> Estimate:
+    def estimate(
+        self, values: Array, targets: Array, start: Array | None = None, tolerance: Numeric = 1e-3
+    ) -> Estimate:
         """From (n, k) values, and (p, k) targets of the prior. `start` is an earlier `solved`."""
         basis, root = self.model.basis, self.model.root
         size, columns = basis.shape[1], jnp.hstack([basis, values])
         means = self.pooled(columns)
-        solved = self.noisy.solve(means, start)
+        solved = self.noisy.solve(means, start, tolerance)
         within = (self.within(basis).T * self.pseudo.precision) @ columns
         gram = means[:, :size].T @ solved + within + root.T @ jnp.hstack([root, targets])
         factor = cholesky((gram[:, :size] + gram[:, :size].T) / 2)
@@ -144,17 +146,18 @@ class Replicated(NamedTuple):
     coefficients: Array  # (p, 1 + k): the mean, and then the errors
     effects: Array  # (s, 1 + k), likewise
     noise: Array  # (n, k): what was added to η, in sds
+    fields: Array  # (s, 1 + k): the estimate of W from each set
 
     @classmethod
-    def of(cls, smoother: Smoother, normals: Array, start: Array | None = None) -> "Replicated":
+    def of(cls, smoother: Smoother, normals: Array, start: Array, tolerance: Numeric) -> "Replicated":
         """From (s + n + p, k) standard normals."""
         (values, targets), site = smoother.observed, smoother.model.counts.site
         white, noise, prior = jnp.split(normals, [len(smoother.noise), len(smoother.noise) + len(site)])
         truth, precision = smoother.field.colour(white), smoother.pseudo.precision
         drawn = truth[site] + noise * jax.lax.rsqrt(jnp.where(precision > 0, precision, 1))[:, None]
-        estimate = smoother.estimate(jnp.hstack([values, drawn]), jnp.hstack([targets, prior]), start)
-        effects = smoother.field.times(estimate.weights) - jnp.pad(truth, ((0, 0), (1, 0)))
-        return cls(estimate, estimate.coefficients, effects, noise)
+        estimate = smoother.estimate(jnp.hstack([values, drawn]), jnp.hstack([targets, prior]), start, tolerance)
+        fields = smoother.field.times(estimate.weights)
+        return cls(estimate, estimate.coefficients, fields - jnp.pad(truth, ((0, 0), (1, 0))), noise, fields)
 
     def moments(self, smoother: Smoother) -> tuple[Array, Array, Array]:
         """The mean, variance and slack of each row's η."""
@@ -182,7 +185,7 @@ def towards(old: Pseudo, new: Pseudo) -> Pseudo:
     return Pseudo(old.values + share * (new.values - old.values), precision)
 
 
-def movement(old: tuple[Array, Array], new: tuple[Array, Array], real: AnyArray) -> Array:
+def movement(old: tuple[AnyArray, AnyArray], new: tuple[Array, Array], real: AnyArray) -> Array:
     """How far the means and sds of η have moved, in sds: the root mean square, or a twentieth of the most."""
     squares = jnp.where(real, (new[0] - old[0]) ** 2 / new[1] + (old[1] / new[1] - 1) ** 2 / 4, 0)
     return jnp.sqrt(jnp.maximum(squares.sum() / real.sum(), squares.max() / 400))

@@ -136,7 +136,7 @@ class CountModel:
         self._check_exact("The NumPyro model")
         posterior = self.posterior({}, padded=False)
         mode = ModeSearch.of(posterior, np.random.default_rng(0), Unseen()).mode()
-        return replace(posterior.counts, cavity=mode.sweep.cavity, correlation=self.structure.correlation), self.priors
+        return replace(posterior.counts, cavity=mode.swept.cavity, correlation=self.structure.correlation), self.priors
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:
         check_choice("sampler for counts", sampler, ("auto", "interpolated", "independence", "nuts", "laplace"))

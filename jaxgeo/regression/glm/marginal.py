@@ -13,10 +13,12 @@ from jaxgeo.core.compiling import brief
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.exploring import Exact, Located, Scaling
-from jaxgeo.regression.glm.approximating import ModeSearch, Sweep, between
+from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle
 from jaxgeo.regression.interpolating import PriorAt, Trend
+
+_SCORE_DRIFT = 0.1  # how far a settled score may move in a sweep, in log density for a rough posterior sd
 
 
 @brief
@@ -79,26 +81,29 @@ class SparseMarginal(_Marginal):
     """Positions are in rough posterior sds about the mode. Each begins from an interpolation of those before it."""
 
     search: ModeSearch  # in these same positions
-    seen: list[tuple[np.ndarray, Sweep]]
+    seen: list[Approximation]
 
-    def settled(self, position: np.ndarray) -> Sweep | None:
-        points, sweeps = zip(*self.seen, strict=True)
+    def settled(self, position: np.ndarray, scored: bool = True) -> Approximation | None:
+        # The search for the mode ends before the sweeps have settled, so it serves only until there are others.
+        known = self.seen[1:] or self.seen
+        points, starts = np.array([own.position for own in known]), [own.swept.onward for own in known]
+        limits = (3 * SETTLED, _SCORE_DRIFT) if scored else (SETTLED, np.inf)
         try:
-            found = self.search.held(position, between(np.array(points), sweeps, position), SETTLED)
+            found = self.search.held(position, between(points, starts, position), *limits)
         except ValueError:  # the posterior may be nil there
             return None
-        return found.sweep if found.converged else None
+        return found if found.converged else None
 
     def evaluate(self, positions: np.ndarray) -> Exact:
-        found: list[Sweep | None] = []
+        found: list[Approximation | None] = []
         for pair in np.array_split(positions, -(-len(positions) // 2)):
-            latest = list(on_all_cores(self.settled, pair))
-            self.seen += [(x, sweep) for x, sweep in zip(pair, latest, strict=True) if sweep is not None]
-            found += latest
-        sweeps = [sweep or self.seen[0][1] for sweep in found]
-        size = sweeps[0].beta_root.shape[1]
-        roots = np.linalg.inv([sweep.beta_root[:size] for sweep in sweeps])
-        trend = Trend(np.array([sweep.beta[:size] for sweep in sweeps]), roots)
+            found += (latest := list(on_all_cores(self.settled, pair)))
+            self.seen += filter(None, latest)
+        failed = np.array([0 if own else np.nan for own in found])
+        filled = [own or self.seen[0] for own in found]
+        size = filled[0].swept.beta_root.shape[1]
+        roots = np.linalg.inv([own.swept.beta_root[:size] for own in filled])
+        trend = Trend(np.array([own.swept.betas[:size, 0] for own in filled]), roots)
         # The simulated score has an error of its own, which widens the posterior by this share of its variance.
-        slopes = np.array([sweep.likelihood_score for sweep in sweeps]) / (1 + 1 / self.search.normals.shape[1])
-        return Exact(_columns(np.array([0 if sweep else np.nan for sweep in found]), trend), slopes)
+        slopes = np.array([own.derivatives.likelihood_score for own in filled]) / (1 + 1 / self.search.normals.shape[1])
+        return Exact(_columns(failed, trend), slopes)

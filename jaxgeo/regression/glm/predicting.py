@@ -32,15 +32,18 @@ from jaxgeo.prediction.engine import ComponentForm, Conditional, Engine, Moments
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.regression import predicting
 from jaxgeo.regression.composition import each_draw
-from jaxgeo.regression.glm.approximating import UNSETTLED, ModeSearch, first_pseudo, normals_for
+from jaxgeo.regression.glm import sweeping
+from jaxgeo.regression.glm.approximating import SOLVER_TOLERANCE, ModeSearch
 from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel
-from jaxgeo.regression.glm.expectation_propagation import Pseudo, Replicated, Smoother, settle
+from jaxgeo.regression.glm.expectation_propagation import settle
 from jaxgeo.regression.glm.posterior import LatentPosterior, Whitened
+from jaxgeo.regression.glm.sweeping import UNSETTLED
 
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
 _SHIFTS, _SKEWNESS, _MOST_SKEWED = (_SHIFTS - 2) / np.sqrt(2), np.sqrt(2), 0.7  # the last, as a share of the variance
-DRAWS, _TOGETHER = 192, 24  # of the field, for the variances of an approximate fit; and of those, at a time
+DRAWS = 192  # of the field, for the variances of an approximate fit
+_DRAW_TOLERANCE = 0.02  # of the iterative solver, for those draws. Their variance is off by its square.
 
 
 class FromApproximation(Conditional):
@@ -240,13 +243,6 @@ def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tupl
     return tuple(x[:, counts.rows] for x in (*cavity, levels))
 
 
-@brief
-def _trial(counts: Counts, draw: Parameters, pseudo: Pseudo, normals: Array) -> tuple[Array, Array, tuple]:
-    model = counts.at(draw)
-    trial = Replicated.of(smoother := Smoother(model, model.field(), pseudo), normals)
-    return (model.unmix @ trial.coefficients).at[:, 0].add(model.beta), trial.effects, trial.moments(smoother)
-
-
 def _from_neighbours(
     covariance: WithSiteEffects, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
 ) -> tuple:
@@ -267,22 +263,27 @@ class Simulated(NamedTuple):
     @classmethod
     def of(cls, counts: Counts, draw: Parameters, progress: bool, count: int = DRAWS, seed: int = 0) -> "Simulated":
         """The cavity of the counts must have settled at this draw."""
-        pseudo = first_pseudo(LatentPosterior.held(counts, draw), np.zeros(0))
-        placed = jax.device_put((counts, draw, pseudo))
+        placed = jax.device_put(counts)
+        at = sweeping.field_at(LatentPosterior.held(placed, draw), np.zeros(0))
+        start, sets = at.first(counts), sweeping.sets_for(counts)
 
         def some(number: int) -> tuple:
-            beta, effects, moments = _trial(
-                *placed, normals_for(counts, _TOGETHER, np.random.default_rng([seed, number]))
-            )
-            shown.update(_TOGETHER)
-            return beta, np.asarray(effects, np.float32), moments
+            """The mean is taken from the first batch alone."""
+            normals = sweeping.normals_for(counts, np.random.default_rng([seed, number]))
+            tolerance = _DRAW_TOLERANCE if number else SOLVER_TOLERANCE
+            swept, _, trial = sweeping.sweep(placed, at.parameters, at.field, normals, start, tolerance)
+            effects = np.asarray(trial.effects, np.float32)
+            shown.update(sets)
+            return swept.betas, effects, (*swept.onward.moments, swept.slack)
 
-        with bar(progress, "drawing the field", count) as shown:
-            *parts, moments = zip(*on_all_cores(some, range(-(-count // _TOGETHER))), strict=True)
+        batches = -(-count // sets)
+        with bar(progress, "drawing the field", batches * sets) as shown:
+            *parts, moments = zip(*on_all_cores(some, range(batches)), strict=True)
         betas, effects = (np.hstack([own[0][:, :1], *(x[:, 1:] for x in own)]) for own in parts)
         if not np.isfinite(effects).all():
             raise ValueError(UNSETTLED)
-        return cls(counts, draw, betas, effects, Pseudo(*jax.device_get(pseudo)).cavity(*np.mean(moments, axis=0)))
+        cavity = jax.device_get(at.pseudo).cavity(moments[0][0], *np.mean(moments, axis=0)[1:])
+        return cls(counts, draw, betas, effects, cavity)
 
     def at(self, points: np.ndarray, design: np.ndarray, progress: bool) -> Normals:
         known = np.asarray(self.counts.points)[self.counts.real]
@@ -299,7 +300,7 @@ def settled(counts: Counts, draw: Parameters) -> Counts:
     found = ModeSearch.of(LatentPosterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
     if not found.converged:
         raise ValueError(UNSETTLED)
-    return replace(counts, cavity=found.sweep.cavity)
+    return replace(counts, cavity=found.swept.cavity)
 
 
 @brief

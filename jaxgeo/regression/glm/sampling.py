@@ -18,10 +18,11 @@ from jaxgeo.inference.latent import LatentMetropolis
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import Sampler
 from jaxgeo.regression import coordinates, interpolating
-from jaxgeo.regression.glm.approximating import UNSETTLED, ModeSearch, Sweep
+from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.counts import Cavity
 from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
 from jaxgeo.regression.glm.posterior import LatentPosterior
+from jaxgeo.regression.glm.sweeping import UNSETTLED, Swept
 from jaxgeo.regression.sampling import Drawn, with_drawn_beta
 
 _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
@@ -58,19 +59,19 @@ def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -
     # The average information overstates the curvature, because it holds the pseudo-observations still.
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=1.3 * mode.root)
     search = replace(search, posterior=jax.device_put(posterior), shown=Unseen())
-    return SparseMarginal(posterior.prior_at, search, [(0 * mode.position, mode.sweep)])
+    return SparseMarginal(posterior.prior_at, search, [mode._replace(position=0 * mode.position)])
 
 
-def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> tuple[Draws, Draws, Sweep]:
+def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> tuple[Draws, Draws, Swept]:
     """Only β is left to draw."""
     found = ModeSearch.of(posterior, schedule.random(3), shown).held(np.zeros(0))
     check_mode(found.converged)
     normals = schedule.random(2).normal(
-        size=(schedule.chains * (schedule.draws or 1000), found.sweep.beta_root.shape[1])
+        size=(schedule.chains * (schedule.draws or 1000), found.swept.beta_root.shape[1])
     )
     draws = {name: np.repeat([x], len(normals), axis=0) for name, x in posterior.priors.assemble({}).items()}
-    draws["beta"] = np.asarray(found.sweep.beta + normals @ found.sweep.beta_root.T)
-    return draws, {name: x[0] for name, x in draws.items()} | {"lp": -(normals**2).sum(axis=1) / 2}, found.sweep
+    draws["beta"] = np.asarray(found.swept.betas[:, 0] + normals @ found.swept.beta_root.T)
+    return draws, {name: x[0] for name, x in draws.items()} | {"lp": -(normals**2).sum(axis=1) / 2}, found.swept
 
 
 def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
@@ -80,7 +81,7 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
     sampler = _LAPLACE.format("Vecchia–" * (posterior.counts.plan is not None))
     with estimated_bar(schedule.progress, "fitting", _USUAL_SWEEPS + 12 * size) as shown:
         if not size:
-            draws, mode, sweep = _with_all_fixed(posterior, schedule, shown)
+            draws, mode, swept = _with_all_fixed(posterior, schedule, shown)
             levels = mode.pop("lp")
         else:
             marginal = _about_mode(posterior, schedule, shown)
@@ -93,15 +94,15 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
             positions, levels = interpolating.resampled(marginal.prior, found, math.prod(shape), schedule.random(2))
             draws = _completed(terms, schedule)(interpolating.draws_at(marginal.prior, found, positions))
             mode = {name: x[levels.argmax()] for name, x in draws.items()}
-            if (settled := marginal.settled(positions[levels.argmax()])) is None:
+            if (settled := marginal.settled(positions[levels.argmax()], scored=False)) is None:
                 raise ValueError(UNSETTLED)
-            sweep = settled
+            swept = settled.swept
             sampler += f", {interpolating.how(found, 'slopes')}"
     draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
     drawn = Drawn(
-        f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(sweep.beta)}
+        f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(swept.betas[:, 0])}
     )
-    return Found(drawn, sweep.cavity)
+    return Found(drawn, swept.cavity)
 
 
 def _check_error(found: Interpolated) -> None:
@@ -126,4 +127,4 @@ def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars:
     starts = schedule.random(0).uniform(-1, 1, (schedule.chains, len(names)))
     records = run_chains(kernel, posterior, starts, names, schedule, scalars)
     effects = records["draw"].pop("W")[..., posterior.counts.real]
-    return Found(Drawn(kernel.name, records["draw"], records["stats"]), mode.sweep.cavity, effects)
+    return Found(Drawn(kernel.name, records["draw"], records["stats"]), mode.swept.cavity, effects)

@@ -1,0 +1,178 @@
+"""One sweep of expectation propagation over all rows, with the score and information of the parameters.
+
+No determinant is needed. The score is ½ α′K̇α less its mean over data sets simulated from the Gaussian model, and the
+curvature is the average information (Gilmour, Thompson and Cullis 1995). With k sets, the score has an error whose
+variance is 1/k of that information.
+
+The work is in three programs. The first need not be repeated while the parameters are held, and the second also draws
+the field for predictions.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.arrays import AnyArray, Numeric
+from jaxgeo.core.compiling import brief
+from jaxgeo.core.lapack import solve_triangular
+from jaxgeo.core.loops import map_items
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.field.factors import FieldPrior
+from jaxgeo.regression.glm.counts import Cavity, Counts
+from jaxgeo.regression.glm.expectation_propagation import Pseudo, Replicated, Smoother, movement, towards
+from jaxgeo.regression.glm.posterior import LatentPosterior
+
+UNSETTLED = (
+    "The approximation of the field breaks down, most likely because sites are too close for so smooth a correlation. "
+    "Use a rougher one, or give tau2 a prior."
+)
+
+
+class SweepStart(NamedTuple):
+    """What one sweep hands on to the next."""
+
+    pseudo: Pseudo
+    solved: AnyArray  # where the iterative solver begins
+    moments: tuple[AnyArray, AnyArray]  # the mean and variance of each row's η
+
+
+class FieldAt(NamedTuple):
+    """The prior of W at one position of the parameters."""
+
+    parameters: Parameters
+    field: FieldPrior
+    slopes: FieldPrior | None  # the derivatives of its real arrays, stacked by coordinate of the position
+    pseudo: Pseudo  # from the cavity of the counts, for a first sweep
+
+    def first(self, counts: Counts) -> SweepStart:
+        terms = 0 if "beta" in self.parameters else counts.design.shape[1]
+        return SweepStart(self.pseudo, np.zeros((len(counts.real), terms + 1 + sets_for(counts))), (*counts.cavity,))
+
+
+@brief
+def field_at(posterior: LatentPosterior, position: Array) -> FieldAt:
+    def real_arrays(position: Array) -> FieldPrior:
+        return eqx.filter(posterior.model(position).field(), eqx.is_inexact_array)
+
+    model, slopes = posterior.model(position), None
+    field = model.field()
+    if len(position):
+        axes = jnp.eye(len(position), dtype=position.dtype)
+        copies, slopes = map_items(lambda axis: jax.jvp(real_arrays, (position,), (axis,)), axes)
+        # The values come with the slopes, so the compiler can drop their first calculation.
+        field = eqx.combine(jax.tree.map(lambda x: x[0], copies), field)
+    return FieldAt(posterior.prior(position)[1], field, slopes, Pseudo.of(model, posterior.counts.cavity))
+
+
+class Swept(NamedTuple):
+    onward: SweepStart
+    cavity: Cavity
+    slack: AnyArray  # see `Pseudo.cavity`
+    moved: AnyArray  # how far the moments have moved, in sds
+    betas: AnyArray  # (p, 1 + k): the mean of β, and then draws of its error
+    beta_root: AnyArray  # times standard normals, draws of β about its mean
+
+
+@brief
+def sweep(
+    counts: Counts, parameters: Parameters, field: FieldPrior, normals: Array, start: SweepStart, tolerance: Numeric
+) -> tuple[Swept, Smoother, Replicated]:
+    """The `tolerance` is that of the iterative solver."""
+    model = counts.at(parameters)
+    smoother = Smoother(model, field, start.pseudo)
+    trial = Replicated.of(smoother, normals, jnp.asarray(start.solved), tolerance)
+    mean, variance, slack = trial.moments(smoother)
+    cavity = start.pseudo.cavity(mean, variance, slack)
+    swept = Swept(
+        onward=SweepStart(towards(start.pseudo, Pseudo.of(model, cavity)), trial.estimate.solved, (mean, variance)),
+        cavity=cavity,
+        slack=slack,
+        moved=movement(start.moments, (mean, variance), counts.rows),
+        betas=(model.unmix @ trial.coefficients).at[:, 0].add(model.beta),
+        beta_root=solve_triangular(trial.estimate.factor, model.unmix.T, lower=True).T,
+    )
+    return swept, smoother, trial
+
+
+def sets_for(counts: Counts) -> int:
+    """How many data sets a sweep simulates. With few rows they are cheap, and more are needed."""
+    rows = len(counts.site)
+    sets = int(np.clip(2**18 // rows, 8, 32))
+    return sets if counts.plan is None else max(sets, min(2**18 >> rows.bit_length(), 128))
+
+
+def normals_for(counts: Counts, random: np.random.Generator) -> np.ndarray:
+    return random.standard_normal((len(counts.real) + sum(counts.design.shape), sets_for(counts)))
+
+
+class Derivatives(NamedTuple):
+    """Of the log posterior of the parameters, in the coordinates of their position."""
+
+    likelihood_score: AnyArray
+    prior_score: AnyArray
+    information: AnyArray
+
+    @property
+    def score(self) -> AnyArray:
+        return self.likelihood_score + self.prior_score
+
+
+def _prior_derivatives(posterior: LatentPosterior, position: Array) -> tuple[Array, Array]:
+    """The prior's slope, and minus its second derivative along each axis, if that is positive."""
+    step = 1e-3 * jnp.eye(len(position), dtype=position.dtype)
+    levels = jax.vmap(lambda x: posterior.prior(x)[0])(jnp.vstack([position, position + step, position - step]))
+    up, down = jnp.split(levels[1:] - levels[0], 2)
+    return (up - down) / 2e-3, jnp.diag(jnp.maximum(-(up + down) / 1e-6, 0))
+
+
+def _average_information(smoother: Smoother, trial: Replicated, directions: Array) -> Array:
+    """Half of D′PD for the (d, n) directions K̇α, where P is the precision of the values with β integrated out."""
+    means, within = smoother.pooled(directions.T), smoother.within(directions.T)
+    weighted = within.T * smoother.pseudo.precision
+    along = trial.estimate.solved_basis.T @ means + (weighted @ smoother.model.basis).T
+    along = solve_triangular(trial.estimate.factor, along, lower=True)
+    information = means.T @ smoother.noisy.solve(means, tolerance=0.02) + weighted @ within - along.T @ along
+    return (information + information.T) / 4
+
+
+@brief
+def derivatives(
+    posterior: LatentPosterior,
+    position: Array,
+    slopes: FieldPrior,
+    smoother: Smoother,
+    trial: Replicated,
+    cavity: Cavity,
+) -> Derivatives:
+    weights, counts, pseudo = trial.estimate.weights, posterior.counts, smoother.pseudo
+    # This is P times the values, row by row.
+    residual = pseudo.precision * (pseudo.values - cavity.mean) / (1 + pseudo.precision * cavity.variance)
+    real_arrays, rest = eqx.partition(smoother.field, eqx.is_inexact_array)
+
+    def terms(position: Array, real_arrays: FieldPrior) -> tuple[Array, Array, Array]:
+        model, field = posterior.model(position), eqx.combine(real_arrays, rest)
+        family, squares = model.measured.likelihood, field.squares(weights, trial.fields)
+        level = (squares[0] - squares[1:].mean()) / 2
+        # A dispersion acts much as a nugget of each row would, and a known β moves the mean.
+        direction = (
+            field.times(weights[:, :1])[counts.site, 0]
+            + (0.0 if family._spread is None else family._spread) * residual
+            + 2**0.5 * model.offset
+        )
+        by_row = (
+            jnp.where(counts.rows, model.measured.tilted(*cavity).log_probability, 0)
+            if family._parameters()
+            else 0 * residual
+        )
+        return level + residual @ model.offset + by_row.sum(), direction, by_row * (family._spread is None)
+
+    tangents = jnp.eye(len(position), dtype=position.dtype), slopes
+    score, directions, by_row = map_items(lambda own: jax.jvp(terms, (position, real_arrays), own)[1], tangents)
+    # The information of any other parameter of the likelihood is the sum of the squares of the rows' scores.
+    information = _average_information(smoother, trial, directions) + by_row @ by_row.T
+    prior_score, prior_information = _prior_derivatives(posterior, position)
+    return Derivatives(score, prior_score, information + prior_information)
