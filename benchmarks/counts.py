@@ -154,14 +154,15 @@ def simulated(count: int, family: str) -> pd.DataFrame:
     source = jg.kriging.fit("x ~ 1", table[:1], covariance=model, mean=TRUTH["beta[Intercept]"])
     eta = source.simulate(table, 1, conditional=False, progress=False)[0].to_numpy()
     if family == "gaussian":
-        return table.assign(z=random.normal(eta, 0.5))
-    return table.assign(z=random.binomial(1, expit(eta)) if family == "binomial" else random.poisson(np.exp(eta)))
+        return table.assign(z=random.normal(eta, 0.5), eta=eta)
+    z = random.binomial(1, expit(eta)) if family == "binomial" else random.poisson(np.exp(eta))
+    return table.assign(z=z, eta=eta)
 
 
 def growth_job(file: str, family: str) -> Callable:
     import jaxgeo as jg
 
-    table = pd.DataFrame(np.load(file), columns=["x", "y", "z"])
+    table = pd.DataFrame(np.load(file), columns=["x", "y", "z", "eta"])
 
     def work() -> dict[str, Any]:
         began = time.perf_counter()
@@ -175,18 +176,23 @@ def growth_job(file: str, family: str) -> Callable:
 
 
 def growth() -> None:
+    """Beside each fit is the REML estimate from the field itself, which shows how typical that one field is."""
+    import jaxgeo as jg
+
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for count in (20_000, 200_000):
-            np.save(file := str(Path(folder) / "sites.npy"), simulated(count, "binomial"))
+            np.save(file := str(Path(folder) / "sites.npy"), table := simulated(count, "binomial"))
             rows.append({"sites and cells": f"{count:,}"} | measure(growth_job, file, "binomial", repeats=0))
+            own = jg.kriging.fit("eta ~ 1", table, covariance="exponential", progress=False).covariance.parts[0]
+            rows.append({"sites and cells": "their field", "sigma2": float(own.sill), "phi": 1 / float(own.range)})
     report([*rows, {"sites and cells": "truth", **TRUTH}])
 
 
 def size_job(file: str, family: str) -> Callable:
     import jaxgeo as jg
 
-    table = pd.DataFrame(np.load(file), columns=["x", "y", "z"])
+    table = pd.DataFrame(np.load(file), columns=["x", "y", "z", "eta"])
     return lambda: jg.regression.fit("z ~ 1", table, family=family, progress=False)
 
 
