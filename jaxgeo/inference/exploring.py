@@ -111,6 +111,7 @@ class Effort(NamedTuple):
     checks: int  # exact values at which the error is measured
     most: int  # exact values in all
     tolerance: float  # on the error's sd over the posterior, in log density
+    reach: float = np.inf  # how far a new position may lie from the nearest known one, if that is where it begins
 
 
 class Interpolated(NamedTuple):
@@ -134,6 +135,13 @@ class _Design:
         self.positions = np.vstack([self.positions, positions])
         slopes = None if exact.slopes is None else np.vstack([self.exact.slopes, exact.slopes])  # type: ignore[list-item]
         self.exact = Exact(np.vstack([self.exact.columns, exact.columns]), slopes)
+
+    def within(self, reach: float, positions: np.ndarray) -> np.ndarray:
+        """The positions, each drawn in towards the nearest known one until it is within reach."""
+        gaps = positions[:, None] - self.positions
+        gaps = gaps[np.arange(len(gaps)), (gaps**2).sum(axis=2).argmin(axis=1)]
+        lengths = np.linalg.norm(gaps, axis=1, keepdims=True)
+        return positions - gaps * np.maximum(1 - reach / np.maximum(lengths, 1e-12), 0)
 
     @property
     def is_sound(self) -> np.ndarray:
@@ -296,6 +304,8 @@ def interpolate(
             positions, doubt = _least_sure(clouds[-1], surrogate, effort.batch + len(design.positions) // 50 * 6)
             if is_check := doubt < effort.tolerance or len(design.positions) >= effort.most:
                 positions = random.permutation(np.unique(draws, axis=0))[: effort.checks]
+            else:
+                positions = design.within(effort.reach, positions)
             design.add(positions, exact := evaluate(positions))
             error = _error(marginal, surrogate, positions, exact) if is_check else np.inf
     return None

@@ -1,6 +1,6 @@
 """The mode of the parameters' posterior under the normal approximation, and that approximation with them held."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -117,12 +117,13 @@ class ModeSearch:
         with compiling_ahead(rehearsal if len(position) else dict):
             return self._sweep(position, at, start, np.inf, scored=False)
 
-    def mode(self, near_enough: float = 0.05) -> Approximation:
-        """The search ends when the step that is left is so many posterior sds."""
+    def mode(self, near_enough: float = 0.05, rehearsal: Callable[[], object] = dict) -> Approximation:
+        """The search ends when the step that is left is so many posterior sds. Another core runs the `rehearsal`."""
         position = last = np.zeros(len(self.posterior.centre))
         length = 1.0
         with one_blas_thread():
             found = self._first_sweep(position)
+        with one_blas_thread(), compiling_ahead(rehearsal):
             for _ in range(_MOST_SWEEPS):
                 position = position + last
                 at = sweeping.field_at(self.posterior, position)

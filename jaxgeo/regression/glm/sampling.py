@@ -22,12 +22,13 @@ from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.counts import Cavity
 from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.glm.sweeping import UNSETTLED, Swept
+from jaxgeo.regression.glm.sweeping import UNSETTLED, Swept, field_at
 from jaxgeo.regression.sampling import Drawn, with_drawn_beta
 
 _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
 _EVIDENCE = "the marginal likelihood of expectation propagation"
 _SLOPE_TOLERANCE = 0.25  # in log density for a posterior sd
+_REACH = 4.5  # in rough posterior sds. Farther from a settled position, the sweeps take much longer.
 _USUAL_SWEEPS = 10  # that the mode takes, for the progress bar
 
 
@@ -53,8 +54,14 @@ def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monito
 
 
 def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> SparseMarginal:
+    def rehearsal() -> None:
+        """Compile what the interpolation and a first prediction will need."""
+        draw = {name: x[0] for name, x in posterior.prior_at.at_each(np.zeros((1, len(posterior.centre))))[1].items()}
+        if posterior.counts.plan is not None:
+            field_at(LatentPosterior.held(search.posterior.counts, draw), np.zeros(0))
+
     search = ModeSearch.of(posterior, schedule.random(3), shown)
-    mode = search.mode(near_enough=0.5)
+    mode = search.mode(0.5, rehearsal)
     check_mode(mode.converged)
     # The average information overstates the curvature, because it holds the pseudo-observations still.
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=1.3 * mode.root)
@@ -86,7 +93,7 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
         else:
             marginal = _about_mode(posterior, schedule, shown)
             first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
-            effort = Effort(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE)
+            effort = Effort(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE, reach=_REACH)
             found = interpolate(marginal, first, effort, schedule.random(4), shown)
             if found is None:
                 raise ValueError(UNSETTLED)

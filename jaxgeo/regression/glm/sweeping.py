@@ -101,7 +101,7 @@ def sweep(
 def sets_for(counts: Counts) -> int:
     """How many data sets a sweep simulates. With few rows they are cheap, and more are needed."""
     rows = len(counts.site)
-    sets = int(np.clip(2**18 // rows, 8, 32))
+    sets = 8 * int(np.clip(2**15 // rows, 1, 4))
     return sets if counts.plan is None else max(sets, min(2**18 >> rows.bit_length(), 128))
 
 
