@@ -189,6 +189,39 @@ def growth() -> None:
     report([*rows, {"sites and cells": "truth", **TRUTH}])
 
 
+def neighbours() -> None:
+    """The bias that Vecchia's approximation of the field gives to the parameters, in closed form.
+
+    Presences are taken as normal values with an error variance of 7, at 3,000 sites. The bias is one step of Fisher
+    scoring from the truth, with the score averaged over the true model. It hardly depends on the number of sites.
+    """
+    from scipy.spatial.distance import cdist
+
+    import jaxgeo as jg
+
+    sites = np.random.default_rng(0).uniform(0, 3000**0.5, (3000, 2))
+    distances, rows = cdist(sites, sites), []
+
+    def approximated(plan: np.ndarray, phi: float) -> np.ndarray:
+        factor = np.zeros_like(distances)
+        for own in (row[row >= 0] for row in plan):
+            last = np.linalg.inv(np.exp(-phi * distances[np.ix_(own, own)]))[-1]
+            factor[own[-1], own] = last / np.sqrt(last[-1])
+        return TRUTH["sigma2"] * np.linalg.inv(factor.T @ factor)
+
+    for count in (15, 21, 30):
+        plan = np.asarray(jg.field.plan(sites, count).rows)
+        matrix, nearby = (approximated(plan, TRUTH["phi"] * np.exp(step)) for step in (0, 0.01))
+        precision = np.linalg.inv(matrix + 7 * np.eye(len(sites)))
+        slopes = [precision @ own for own in (matrix, (nearby - matrix) / 0.01)]
+        error = precision @ (TRUTH["sigma2"] * np.exp(-TRUTH["phi"] * distances) - matrix)
+        information = [[(a * b.T).sum() for a in slopes] for b in slopes]
+        bias = 100 * np.linalg.solve(information, [(own * error.T).sum() for own in slopes])
+        product = 100 * np.sqrt(2 * np.linalg.inv(information).sum() * len(sites) / 20_000)
+        rows.append({"neighbours": count, "sigma2, %": bias[0], "phi, %": bias[1], "sd of σ²φ at 20,000, %": product})
+    report(rows)
+
+
 def size_job(file: str, family: str) -> Callable:
     import jaxgeo as jg
 
@@ -238,6 +271,6 @@ def error() -> None:
 
 
 if __name__ == "__main__":
-    for study in (sampling, hemlock, growth, sizes, error):
+    for study in (sampling, hemlock, growth, neighbours, sizes, error):
         if study.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             study()

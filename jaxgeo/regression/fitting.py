@@ -52,6 +52,7 @@ from jaxgeo.regression.sampling import Metropolis, sample_posterior
 from jaxgeo.regression.structures import REACH, Structure
 
 LARGEST_DENSE = 2000  # observations
+_LARGEST_BY_DEFAULT = 1500  # for the default sampler, which with neighbours is the quicker beyond
 
 
 def _check_repeats(sample: Sample, priors: Priors) -> None:
@@ -92,6 +93,7 @@ def _opened(
     time: str | None,
     error_variance: ErrorColumns,
     counting: Counting | None,
+    largest_dense: int = LARGEST_DENSE,
 ) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, REACH)
     sample = open_sample(formula, data, coords, missing, time, error_variance, counting)
@@ -102,7 +104,7 @@ def _opened(
     check_variation(sample)
     if len(sample.formulas) == 1:
         check_not_binary(sample.responses[0], sample.values)
-    count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE // len(sample.formulas))
+    count = likelihood_neighbours(neighbors, len(sample), largest_dense // len(sample.formulas))
     if count is None:
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
     return sample, count
@@ -316,8 +318,8 @@ def fit(
             "independence", "nuts", "metropolis" and the settings of `Metropolis` are exact. "laplace" is an
             approximation about the MAP estimate. "auto" takes the first from 100 sites, if it proves accurate, and the
             last beyond 20,000 observations.
-        neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 2,000
-            observations, and has 15 neighbours beyond.
+        neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 1,500
+            observations, or 2,000 with a `checkpoint` or a named `sampler`, and has 15 neighbours beyond.
         start: starting values by parameter.
         chains: the number of chains; they share the machine's cores.
         warmup: steps per chain to tune on and discard. The default depends on the sampler.
@@ -348,7 +350,11 @@ def fit(
     )
     given = given_priors(priors)
     counting = _counting(family, trials, exposure, given, correlation, covariance)
-    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
+    # A checkpoint may be of a dense fit by an earlier version.
+    largest = _LARGEST_BY_DEFAULT if sampler == "auto" and checkpoint is None else LARGEST_DENSE
+    sample, count = _opened(
+        formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, largest
+    )
     if time:
         _check_template(sample, model, None)
     form, model = _given_form(sample, covariance, model, bool(anisotropic) or correlation != "exponential")

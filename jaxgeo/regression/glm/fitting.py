@@ -36,6 +36,16 @@ from jaxgeo.regression.structures import Structure
 
 LARGEST_EXACT = 2000  # distinct sites
 _LARGEST_DENSE = 1000  # for the default sampler, which with neighbours is the quicker beyond
+_MOST_FOR_USUAL = 20_000  # sites, for the usual number of neighbours
+
+
+def _enough_neighbours(usual: int, sites: int) -> int:
+    """So many that the bias of Vecchia's approximation in the parameters stays at about half their posterior sd.
+
+    It overstates σ²φ, by about 3 % with 15 neighbours, and that falls as their number to the power 3.5. The sd falls as
+    the root of the number of sites. `python -m benchmarks.counts neighbours` measures both.
+    """
+    return round(usual * max(sites / _MOST_FOR_USUAL, 1) ** (1 / 7))
 
 
 def _working(sample: Sample) -> tuple[Sample, Linearised]:
@@ -94,6 +104,8 @@ class CountModel:
         largest = LARGEST_EXACT if is_exact or not family.log_concave else _LARGEST_DENSE
         if (count := likelihood_neighbours(neighbors, sites, largest)) is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
+        elif neighbors is None:
+            count = _enough_neighbours(count, sites)
         variance, nugget = _working(sample)[1].variance, "tau2" in given
         if nugget and template is not None and not any(own.symbol == "tau2" for own in parameters_of(template)):
             template += Nugget(variance / 10)
