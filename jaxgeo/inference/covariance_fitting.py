@@ -97,14 +97,23 @@ class CovarianceSearch:
 _OVER_AREAS = "Its intervals for areas and blocks may be too narrow; jg.regression.fit allows for the doubt about it."
 
 
-def check_fitted(model: Covariance, scales: Scales, evident: bool = True) -> None:
-    """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off."""
+def extreme_lags(scales: Scales) -> np.ndarray:
+    """The shortest lag of the data along each axis, and then the longest."""
+    return np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])
+
+
+def check_fitted(model: Covariance, scales: Scales, evident: bool = True, variogram: np.ndarray | None = None) -> None:
+    """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off.
+
+    `variogram` is the model's at the `extreme_lags`, if it is known already.
+    """
     if all(map(is_noise, model.parts)):  # as it was asked to be
         return
     flat, plain = False, not (scales.times or model.responses or is_local(model))
     if plain:
-        lags = np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])
-        near, far = np.asarray(_variogram(in_closed_form(model), lags)).reshape(2, -1)
+        if variogram is None:
+            variogram = np.asarray(_variogram(in_closed_form(model), extreme_lags(scales)))
+        near, far = variogram.reshape(2, -1)
         flat = near.min() > 0.9 * far.max()
     ranges = [np.max(own.value) for own in parameters_of(model) if own.is_range and own.is_free and plain]
     if not evident or flat:

@@ -213,14 +213,14 @@ class GaussianLikelihood:
         fixed = next(own.fixed for own in candidates if type(own.template.parts[0]) is type(model.parts[0]))
         return self.settled(stretched(model, shape or Anisotropic(model, 0.0, 1.0)), fixed, shown)
 
-    def check(self, fitted: Fitted) -> None:
+    def check(self, fitted: Fitted, variogram: np.ndarray | None = None) -> None:
         if self.stacked is not None or self.errors is not None:
             return check_fitted(fitted.model, self.scales)
         dof = len(self.sites) - self.restricted * self.design.shape[1]
         flat = dof * (np.log(self.residuals @ self.residuals / dof) + 1)
         flat += self.restricted * 2 * np.log(np.abs(np.diagonal(np.linalg.qr(self.design, mode="r")))).sum()
         # By Akaike's criterion, a sill and a range must lower the deviance by four to earn their place.
-        check_fitted(fitted.model, self.scales, evident=flat - 2 * fitted.value > 4)
+        check_fitted(fitted.model, self.scales, flat - 2 * fitted.value > 4, variogram)
 
 
 def _spanning(design: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core import execution
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.loops import map_blocks, map_items
 from jaxgeo.core.machine import cores
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
@@ -23,6 +24,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import is_tried, may_be_stretched
+from jaxgeo.inference.covariance_fitting import extreme_lags
 from jaxgeo.inference.forms import Families
 from jaxgeo.inference.likelihood_fitting import Fitted, GaussianLikelihood
 from jaxgeo.inference.profiling import Profiles
@@ -105,13 +107,26 @@ def covariances(
         for (numbers, _), fitted in zip(slabs, on_all_cores(lambda slab: _Opaque(search(slab)), slabs), strict=True):
             results |= zip(numbers.tolist(), fitted.value, strict=True)
             shown.update(len(results) - shown.n)
-    chosen = {}
-    for index, (group, likelihood) in enumerate(found):
-        if best := results[index]:
-            with noted(group.notes):
-                likelihood.check(best)
-            chosen[group.number] = best.model
-    return chosen
+    return _checked([(*own, best) for index, own in enumerate(found) if (best := results[index])])
+
+
+@unoptimised
+@jax.vmap
+def _variograms(model: "OneOf", lags: Array) -> Array:
+    origin = jnp.zeros(lags.shape[-1])
+    return model.continuous(origin, origin) + model.discrete(origin, origin, 1.0) - model.continuous(lags, origin)
+
+
+def _checked(found: Sequence[tuple[Group, GaussianLikelihood, Fitted]]) -> dict[int, Covariance]:
+    """The models by number, with any warning about each added to its group's notes."""
+    if not found:
+        return {}
+    lags = np.array([extreme_lags(likelihood.scales) for _, likelihood, _ in found])
+    variograms = np.asarray(_variograms(OneOf.of_each([best.model for *_, best in found]), lags))
+    for (group, likelihood, best), variogram in zip(found, variograms, strict=True):
+        with noted(group.notes):
+            likelihood.check(best, variogram)
+    return {group.number: best.model for group, _, best in found}
 
 
 class _Opaque:

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
+from benchmarks.steps import counting
 from jaxgeo.cli import main
 from jaxgeo.core.problems import hushed
 from jaxgeo.inference import profiling
@@ -106,6 +107,15 @@ def test_the_wide_plan_gives_the_same_maps(days, fits, places):
     with jg.execution("wide"), hushed():
         wide = jg.kriging.fit_each("log(z) ~ u", days.query("day < 3"), by="day").predict(places)
     xr.testing.assert_allclose(wide, fits.predict(places).sel(day=[0, 1, 2]), atol=1e-5)
+
+
+def test_the_wide_plan_takes_fewer_dispatches_than_there_are_groups():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.uniform(0, 100, (120 * 24, 2)), columns=["x", "y"])
+    table = table.assign(z=np.sin(table["x"] / 20) + 0.3 * random.normal(size=len(table)), day=table.index // 24)
+    with jg.execution("wide"), hushed(), counting() as tally:
+        jg.kriging.fit_each("z ~ 1", table, by="day").predict(table[["x", "y"]][:5])
+    assert tally.dispatches < 60
 
 
 def test_the_shell(days, fits, places, tmp_path, monkeypatch):
