@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import jaxgeo as jg
 from benchmarks.steps import counting
 from jaxgeo.cli import main
-from jaxgeo.core.problems import hushed
+from jaxgeo.core.problems import hushed, noted
 from jaxgeo.inference import profiling
 
 
@@ -50,6 +50,18 @@ def test_each_group_has_the_choices_and_answers_of_its_own_fit(days, fits, place
                 alone = jg.kriging.fit("log(z) ~ u", rows)
             assert (str(fits[day].covariance), fits[day].source) == (str(alone.covariance), alone.source)
             xr.testing.assert_allclose(maps.sel(day=day, drop=True), alone.predict(places, 0.9, **options), atol=1e-5)
+
+
+def test_each_group_has_the_warnings_of_its_own_fit():
+    noise = [group(seed, 50).assign(z=np.random.default_rng(seed).normal(size=50)) for seed in (1, 2)]
+    table = pd.concat([group(0, 50).eval("z = log(z) - u / 2"), *noise])
+    with pytest.warns(jg.JaxgeoWarning, match="pure nugget"):
+        fits = jg.kriging.fit_each("z ~ 1", table, by="day")
+    assert fits.batched.all() and not fits.notes[0]
+    for day, rows in table.groupby("day"):
+        with noted(alone := []):
+            jg.kriging.fit("z ~ 1", rows)
+        assert ["pure nugget" in note for note in fits.notes[day]] == ["pure nugget" in note for note in alone]
 
 
 def test_the_two_ways_to_factor_agree_with_numpy():
