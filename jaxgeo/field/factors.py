@@ -39,7 +39,10 @@ class FieldPrior(eqx.Module):
 
     @abstractmethod
     def squares(self, columns: Array, product: Array) -> Array:
-        """The diagonal of B′KB, given the `product` KB. Its derivative in K is right although that is held still."""
+        """The diagonal of B′KB, given the `product` KB.
+
+        Its derivative with respect to K is exact even when `product` is treated as a constant.
+        """
 
     @abstractmethod
     def plus(self, noise: Array) -> Noisy:

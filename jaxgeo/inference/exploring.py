@@ -111,7 +111,7 @@ class Effort(NamedTuple):
     checks: int  # exact values at which the error is measured
     most: int  # exact values in all
     tolerance: float  # on the error's sd over the posterior, in log density
-    reach: float = np.inf  # how far a new position may lie from the nearest known one, if that is where it begins
+    reach: float = np.inf  # the longest step from a known position, for evaluations that start from their neighbours
 
 
 class Interpolated(NamedTuple):

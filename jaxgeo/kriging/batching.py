@@ -113,6 +113,7 @@ def covariances(
 @unoptimised
 @jax.vmap
 def _variograms(model: "OneOf", lags: Array) -> Array:
+    """`Covariance.variogram` would not do, since `OneOf.discrete` takes any two places for the same one."""
     origin = jnp.zeros(lags.shape[-1])
     return model.continuous(origin, origin) + model.discrete(origin, origin, 1.0) - model.continuous(lags, origin)
 

@@ -320,6 +320,7 @@ def fit(
             last beyond 20,000 observations.
         neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 1,500
             observations, or 2,000 with a `checkpoint` or a named `sampler`, and has 15 neighbours beyond.
+            With a `family` it is dense up to 1,000 sites, and takes more neighbours beyond 20,000.
         start: starting values by parameter.
         chains: the number of chains; they share the machine's cores.
         warmup: steps per chain to tune on and discard. The default depends on the sampler.

@@ -63,7 +63,7 @@ class ModeSearch:
         return cls(jax.device_put(posterior), jax.device_put(sweeping.normals_for(posterior.counts, random)), shown)
 
     def _sweep(self, position: np.ndarray, at: FieldAt, start: SweepStart, moved: float, scored: bool) -> Approximation:
-        """While the sweeps still move far, as the last one `moved`, their equations need be solved only roughly."""
+        """One sweep. The farther the last one `moved` the moments, in sds, the less exactly this one is solved."""
         # The solver's error in the score grows as the root of the number of rows.
         finest = min(SOLVER_TOLERANCE, 0.1 / len(start.pseudo.values) ** 0.5)
         tolerance = float(np.clip(moved / 20, finest, 0.02))

@@ -56,8 +56,9 @@ def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monito
 def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> SparseMarginal:
     def rehearsal() -> None:
         """Compile what the interpolation and a first prediction will need."""
-        draw = {name: x[0] for name, x in posterior.prior_at.at_each(np.zeros((1, len(posterior.centre))))[1].items()}
+        _, draws = posterior.prior_at.at_each(np.zeros((1, len(posterior.centre))))
         if posterior.counts.plan is not None:
+            draw = {name: x[0] for name, x in draws.items()}
             field_at(LatentPosterior.held(search.posterior.counts, draw), np.zeros(0))
 
     search = ModeSearch.of(posterior, schedule.random(3), shown)
