@@ -75,11 +75,16 @@ _REGRESSION = _schema(
     covariance=Entry(Covariance | None, None),
     source=Entry(str, ""),
 )
-_EFFECTS = Entry(np.ndarray | None, attribute="sampled_effects")
+_COUNTS: dict[str, Entry] = {
+    **_REGRESSION.entries,
+    "cavity": Entry(np.ndarray),
+    "effects": Entry(np.ndarray | None, attribute="sampled_effects"),
+    "draws_per_batch": Entry(int | None, 24),
+}
 FITS = {
     "regression": _REGRESSION,
-    "counts": _schema("regression", "CountFit", **_REGRESSION.entries, cavity=np.ndarray, effects=_EFFECTS),
-    "draws": _schema("regression", "DrawsFit", **_REGRESSION.entries, cavity=np.ndarray, effects=_EFFECTS),
+    "counts": _schema("regression", "CountFit", **_COUNTS),
+    "draws": _schema("regression", "DrawsFit", **_COUNTS),
     "kriging": _schema(
         "kriging",
         "KrigingFit",

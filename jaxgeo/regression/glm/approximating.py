@@ -21,6 +21,7 @@ from jaxgeo.regression.glm.sweeping import UNSETTLED, Derivatives, FieldAt, Swee
 
 _MOST_SWEEPS, _MOMENTUM = 100, 0.45
 SOLVER_TOLERANCE = 1e-3
+_SCORE_OF_USE = 0.5  # the first scores mean nothing until a sweep moves the moments of η by less than this, in sds
 
 
 def between(points: np.ndarray, starts: Sequence[SweepStart], position: np.ndarray) -> SweepStart:
@@ -115,7 +116,10 @@ class ModeSearch:
             sweeping.derivatives(self.posterior, position, at.slopes, *system, swept.cavity)
 
         with compiling_ahead(rehearsal if len(position) else dict):
-            return self._sweep(position, at, start, np.inf, scored=False)
+            found = self._sweep(position, at, start, np.inf, scored=False)
+        if found.swept.moved < _SCORE_OF_USE:  # so it is repeated, for its score
+            return found._replace(swept=found.swept._replace(onward=jax.device_get(start)))
+        return found
 
     def mode(self, near_enough: float = 0.05, rehearsal: Callable[[], object] = dict) -> Approximation:
         """The search ends when the step that is left is so many posterior sds. Another core runs the `rehearsal`."""
@@ -132,8 +136,8 @@ class ModeSearch:
                 white = found.root.T @ score
                 if white @ white < near_enough**2 and found.swept.moved < 40 * near_enough * SETTLED:
                     return found._replace(converged=True)
-                if found.swept.moved > 0.5 and not last.any():
-                    continue  # the first scores are of no use
+                if found.swept.moved > _SCORE_OF_USE and not last.any():
+                    continue
                 # The steps fall short, because the pseudo-observations lag behind. So they gather momentum.
                 overshot = score @ last < 0
                 length = length / 2 if overshot else min(1.3 * length, 1.0)
@@ -142,14 +146,23 @@ class ModeSearch:
         return found
 
     def preconditioner(self, mode: Approximation) -> Preconditioner:
-        """For positions in the coordinates of the mode's root."""
+        """For positions in the coordinates of the mode's root.
+
+        A checkpoint holds its chains in the coordinates that the mode and this define. A change in how either is found
+        would stop released checkpoints from resuming, which is why these sweeps are not accelerated.
+        """
 
         def visit(point: np.ndarray) -> tuple[Pseudo, AnyArray] | None:
+            position, swept = mode.position + mode.root @ point, mode.swept
+            at = sweeping.field_at(self.posterior, position)
             try:
-                onward = self.held(mode.position + mode.root @ point, mode.swept.onward, 3 * SETTLED).swept.onward
+                for _ in range(_MOST_SWEEPS):
+                    swept = self._sweep(position, at, swept.onward, 0.0, scored=False).swept
+                    if swept.moved < 3 * SETTLED:
+                        break
             except ValueError:  # the posterior may be nil there
                 return None
-            return onward.pseudo, onward.moments[0]
+            return swept.onward.pseudo, swept.onward.moments[0]
 
         points = anchors(len(mode.position))
         return Preconditioner.of(points, list(on_all_cores(visit, points)))

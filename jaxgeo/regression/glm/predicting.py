@@ -261,16 +261,29 @@ class Simulated(NamedTuple):
     cavity: Cavity
 
     @classmethod
-    def of(cls, counts: Counts, draw: Parameters, progress: bool, count: int = DRAWS, seed: int = 0) -> "Simulated":
-        """The cavity of the counts must have settled at this draw."""
+    def of(
+        cls,
+        counts: Counts,
+        draw: Parameters,
+        progress: bool,
+        count: int = DRAWS,
+        seed: int = 0,
+        per_batch: int | None = None,
+    ) -> "Simulated":
+        """The cavity of the counts must have settled at this draw.
+
+        By default the batches are as large as the fit's were, so that its compiled sweep serves again, and all but the
+        first are solved roughly. With a number `per_batch`, all are solved alike.
+        """
         placed = jax.device_put(counts)
         at = sweeping.field_at(LatentPosterior.held(placed, draw), np.zeros(0))
-        start, sets = at.first(counts), sweeping.sets_for(counts)
+        sets = per_batch or sweeping.sets_for(counts)
+        start = at.first(counts, sets)
 
         def some(number: int) -> tuple:
             """The mean is taken from the first batch alone."""
-            normals = sweeping.normals_for(counts, np.random.default_rng([seed, number]))
-            tolerance = _DRAW_TOLERANCE if number else SOLVER_TOLERANCE
+            normals = sweeping.normals_for(counts, np.random.default_rng([seed, number]), sets)
+            tolerance = _DRAW_TOLERANCE if number and not per_batch else SOLVER_TOLERANCE
             swept, _, trial = sweeping.sweep(placed, at.parameters, at.field, normals, start, tolerance)
             effects = np.asarray(trial.effects, np.float32)
             shown.update(sets)

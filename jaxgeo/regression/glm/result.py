@@ -56,6 +56,9 @@ class CountFit(RegressionFit):
     Attributes:
         cavity: (2, n) means and variances of each row's linear predictor given the others, at the posterior's mode.
         sampled_effects: the `effects`, if the sampler drew them.
+        draws_per_batch: with neighbours, the variances of predictions come from simulated fields, and this is how many
+            are drawn at a time. None leaves it to the size of the data. A fit saved by version 0.2 holds that version's
+            number, so that its predictions stay the same.
 
     Examples:
         >>> data, cells = jg.datasets.meuse()[::3], jg.datasets.meuse_grid()[:20]
@@ -67,6 +70,7 @@ class CountFit(RegressionFit):
     kind = "counts"
     cavity: np.ndarray = None  # type: ignore[assignment]
     sampled_effects: np.ndarray | None = None
+    draws_per_batch: int | None = None
 
     @cached_property
     @double_precision()
@@ -131,7 +135,10 @@ class CountFit(RegressionFit):
         return thinned if effects is None else replace(thinned, sampled_effects=effects[:, burn::step])
 
     def _simulated(self, progress: bool) -> Simulated:
-        return self._predictors.get("simulated", lambda: Simulated.of(self._counts, self._at_mode, progress))
+        return self._predictors.get("simulated", lambda: self._draw_fields(progress, predicting.DRAWS))
+
+    def _draw_fields(self, progress: bool, count: int, seed: int = 0) -> Simulated:
+        return Simulated.of(self._counts, self._at_mode, progress, count, seed, self.draws_per_batch)
 
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
         return marked(sites, nugget=target != "signal" or lacks_nugget(self._model.covariance))
@@ -232,7 +239,7 @@ class CountFit(RegressionFit):
             effects = self.effects.reshape(-1, self.effects.shape[-1])[self._picks(count)]
             return Fields(self._spread(count), self._spread(count, beta=True)["beta"], effects)
         if seed or count > 2 * predicting.DRAWS:
-            found = Simulated.of(self._counts, self._at_mode, progress, min(-(-count // 2), 500), seed)
+            found = self._draw_fields(progress, min(-(-count // 2), 500), seed)
         else:
             found = self._simulated(progress)
         # Each error serves twice, with both signs.

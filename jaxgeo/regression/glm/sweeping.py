@@ -48,9 +48,10 @@ class FieldAt(NamedTuple):
     slopes: FieldPrior | None  # the derivatives of its real arrays, stacked by coordinate of the position
     pseudo: Pseudo  # from the cavity of the counts, for a first sweep
 
-    def first(self, counts: Counts) -> SweepStart:
+    def first(self, counts: Counts, sets: int | None = None) -> SweepStart:
         terms = 0 if "beta" in self.parameters else counts.design.shape[1]
-        return SweepStart(self.pseudo, np.zeros((len(counts.real), terms + 1 + sets_for(counts))), (*counts.cavity,))
+        solved = np.zeros((len(counts.real), terms + 1 + (sets or sets_for(counts))))
+        return SweepStart(self.pseudo, solved, (*counts.cavity,))
 
 
 @brief
@@ -105,8 +106,8 @@ def sets_for(counts: Counts) -> int:
     return sets if counts.plan is None else max(sets, min(2**18 >> rows.bit_length(), 128))
 
 
-def normals_for(counts: Counts, random: np.random.Generator) -> np.ndarray:
-    return random.standard_normal((len(counts.real) + sum(counts.design.shape), sets_for(counts)))
+def normals_for(counts: Counts, random: np.random.Generator, sets: int | None = None) -> np.ndarray:
+    return random.standard_normal((len(counts.real) + sum(counts.design.shape), sets or sets_for(counts)))
 
 
 class Derivatives(NamedTuple):
