@@ -1,5 +1,6 @@
 """How table-level calls compile: once for each form of the arguments, briefly if that pays, and through the cache."""
 
+import os
 import threading
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial, update_wrapper
@@ -46,10 +47,19 @@ def _build(lowered: Lowered, options: Options) -> Compiled:
         return _build(lowered, known)
 
 
+def _is_quick() -> bool:
+    """Whether the user has asked for code that compiles soonest, however slowly it runs."""
+    if (chosen := os.environ.get("JAXGEO_COMPILE") or "optimised") not in ("optimised", "quick"):
+        raise ValueError(f"JAXGEO_COMPILE is {chosen!r}. Set it to 'optimised' or 'quick', or leave it unset.")
+    return chosen == "quick"
+
+
 def _suited(options: Options, arguments: tuple) -> Options:
     """The options are for a CPU. Vecchia's loops are XLA's own work, and run half again as long if compiled briefly."""
     if not execution.on_cpu():
         return {}
+    if _is_quick():
+        return {**options, **UNOPTIMISED, "xla_llvm_disable_expensive_passes": True}
     parts = jax.tree.leaves(arguments, is_leaf=lambda part: isinstance(part, Plan))
     return THOROUGH if options is BRIEF and any(isinstance(part, Plan) for part in parts) else options
 
@@ -110,7 +120,7 @@ class Program:
         placed = jax.device_count() > 1 or jax.default_device.value is not None
         if placed or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self._jitted(tuple(static.items()), *arguments)
-        settings = (jax.enable_x64.value, jax.default_matmul_precision.value, execution.forced.value)
+        settings = (jax.enable_x64.value, jax.default_matmul_precision.value, execution.forced.value, _is_quick())
         key = (structure, settings, *static.items(), *map(_form, leaves))
         if (entry := self._entries.get(key)) is None:
             self._make_room()

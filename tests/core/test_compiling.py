@@ -78,6 +78,16 @@ def test_a_program_is_loaded_and_not_compiled_again(folder, monkeypatch):
     assert anew() == 5002 and anew(3.0) == 5003
 
 
+def test_quick_and_optimised_code_are_kept_apart(folder, monkeypatch):
+    program = Program(lambda x: 5000 * x + 2)
+    for count, effort in enumerate(["quick", "optimised"], 1):
+        monkeypatch.setenv("JAXGEO_COMPILE", effort)
+        assert program(np.float32(1)) == 5002 and len(list(folder.iterdir())) == count
+    monkeypatch.setenv("JAXGEO_COMPILE", "fast")
+    with pytest.raises(ValueError, match="JAXGEO_COMPILE is 'fast'"):
+        program(np.float32(1))
+
+
 def test_a_damaged_entry_is_replaced(folder):
     anew()
     (file,) = folder.iterdir()
