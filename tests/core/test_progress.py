@@ -1,5 +1,7 @@
 import io
 import sys
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
 
@@ -39,3 +41,24 @@ def test_bars_of_unknown_length_count_an_optimisers_steps(monkeypatch, field):
 )
 def test_otherwise_nothing_is_written(monkeypatch, field, stream, options):
     assert shown(monkeypatch, stream(), field, **options) == ""
+
+
+def test_an_estimated_total_stays_ahead_of_work_that_outruns_it():
+    shown = SimpleNamespace(total=None, update=lambda count: None)
+    with progress.shown_by(lambda label, total, start: nullcontext(shown)), progress.estimated_bar(True, "", 8) as bar:
+        for step in range(1, 40):
+            bar.update()
+            assert step < bar.total <= max(8, 2 * step)
+    assert shown.total == bar.total
+
+
+def test_every_bar_of_a_fit_and_a_map_has_a_total(field):
+    def display(label, total, start):
+        totals[label] = total
+        return nullcontext(progress.Unseen())
+
+    totals = {}
+    with progress.shown_by(display):
+        jg.regression.fit("z ~ u", field).predict(field)
+        jg.kriging.fit("z ~ u", field)
+    assert {"sampling", "fitting"} <= totals.keys() and min(totals.values()) > 0
