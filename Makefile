@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 CACHE := JAXGEO_CACHE=$(abspath build/cache) JAXGEO_CACHE_MB=1000
 PYTEST := $(CACHE) $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test lint check docs installs benchmarks
+.PHONY: demo test lint check docs installs studies benchmarks
 
 demo: $(VENV)/.base
 	$(CACHE) $(BIN)/python examples/demo.py
@@ -30,7 +30,10 @@ docs: $(VENV)/.dev
 installs: $(VENV)/.base
 	.ci/installs $(abspath $(BIN))/python
 
-benchmarks: $(VENV)/.base
+studies: $(VENV)/.test
+	$(PYTEST) --studies $(TESTS)
+
+benchmarks: studies
 	for study in jobs defaults regression counts interpolation spacetime btg deformation multivariate scale \
 	        "device --count" regression_accuracy calibration areas field; do \
 	    $(BIN)/python -m benchmarks.$$study || exit; \

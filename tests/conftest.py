@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
+from docs.tools.compiler import compile_sooner
 from jaxgeo.core import compiling, machine
 
 matplotlib.use("agg")
@@ -20,8 +21,9 @@ SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "share
 # The usual cache is left alone. The workers of one run, and the processes that tests start, share this one.
 if "JAXGEO_CACHE" not in os.environ:
     os.environ["JAXGEO_CACHE"] = (CACHE := tempfile.TemporaryDirectory()).name
-# No setting here may change the code that XLA generates. JAX reuses what one test has compiled in the next, whatever
-# the setting is by then, and results would differ in the last bit from those of a user's process.
+compile_sooner()
+# No setting of JAX's own may change the code that XLA generates. JAX reuses what one test has compiled in the next,
+# whatever the setting is by then, and results would differ in the last bit from those of another process.
 # Most of the suite's time goes on tracing and compiling, which deep tracebacks and garbage collection slow down.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 50, 100)
@@ -31,6 +33,31 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=10_000, derandomize=False)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--studies", action="store_true", help="run the long statistical studies, and nothing else")
+
+
+def _is_study(item):
+    """A test that is marked `study(but="name")` keeps the case with that name in the usual run."""
+    marker = item.get_closest_marker("study")
+    return marker is not None and not ("but" in marker.kwargs and marker.kwargs["but"] in item.callspec.id)
+
+
+def pytest_collection_modifyitems(config, items):
+    wanted = config.getoption("studies")
+    config.hook.pytest_deselected(items=[item for item in items if _is_study(item) != wanted])
+    items[:] = [item for item in items if _is_study(item) == wanted]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """This spans the set-up too, so the marker reaches the fits that a test shares with others."""
+    with pytest.MonkeyPatch.context() as patch:
+        if item.get_closest_marker("unoptimised"):
+            patch.setenv("JAXGEO_COMPILE", "quick")
+        return (yield)
 
 
 def pytest_xdist_setupnodes():

@@ -14,6 +14,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from docs.tools import inputs, reference, running
+from docs.tools.compiler import compile_sooner
 from jaxgeo.core.machine import cores
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -71,6 +72,7 @@ def main() -> None:
     inputs.write_all(INPUTS)
     files = sorted([*ROOT.glob("jaxgeo/**/*.py"), DOCS / "tools/running.py", DOCS / "tools/inputs.py"])
     code, sources = hashlib.sha256(b"".join(map(Path.read_bytes, files))).digest(), _sources()
+    compile_sooner()
     with ProcessPoolExecutor(min(cores(), 4), get_context("spawn")) as pool:
         pending = {name: pool.submit(_results, name, text, code) for name, text in sources.items()}
     pending.pop("README.md").result()  # its example must run, but it is no page of the site

@@ -227,6 +227,7 @@ def test_bad_settings(skewed, options, message):
         jg.btg.fit("z ~ 1", skewed, **options)
 
 
+@pytest.mark.study
 def test_simulated_skewed_fields_have_nominal_coverage():
     random, covered = np.random.default_rng(0), []
     for _ in range(12):

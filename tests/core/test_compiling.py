@@ -35,6 +35,7 @@ JOBS = {
 }
 
 
+@pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore::jaxgeo.JaxgeoWarning")
 @pytest.mark.parametrize("job", JOBS)
 def test_other_numbers_of_sites_and_terms_compile_nothing(field, job):

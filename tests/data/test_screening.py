@@ -193,6 +193,7 @@ def check_every_column(table):
         jg.check(f"one ~ {name}" if name != "one" else "one ~ 1", known[::2], coords, new=known)
 
 
+@pytest.mark.study
 def test_no_alarm_on_clean_data(shared):
     files = sorted((shared / "data").glob("*.csv*"))
     assert len(files) >= 23

@@ -100,6 +100,7 @@ def test_gaps_and_fewer_times_than_sites(truth):
     assert np.isfinite(fit.predict(truth.others, time=0).to_dataarray()).all()
 
 
+@pytest.mark.study
 @QUIET
 def test_both_samplers_give_the_same_posterior(truth):
     few = {"series": truth.series.iloc[:60, [0, 2, 4, 11, 15, 19]], "sites": truth.sites, "progress": False}
@@ -122,7 +123,7 @@ def test_the_kernel_runs_under_numpyro(truth, x64):
     assert np.exp(draws["log_nu"]).mean() + draws["nugget"].mean() == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_four_chains_converge_on_the_ozone_network():
     series, sites = jg.datasets.ozone()
     with pytest.warns(jg.JaxgeoWarning, match="folds over"):

@@ -28,6 +28,7 @@ def mode(network):
         return jg.deformation.fit(*network, sampler="map", progress=False)
 
 
+@pytest.mark.study
 def test_the_chains_do_not_stay_in_a_spike_of_the_density(network, mode):
     assert pdist(mode.parameters["xi"][0, 0]).min() < 1e-3
     fit = jg.deformation.fit(*network, chains=2, warmup=200, draws=200, progress=False)

@@ -113,6 +113,7 @@ def test_the_estimate_is_that_of_the_tables_and_has_the_derivatives_of_the_optim
     np.testing.assert_allclose(bend, (ahead + behind - 2 * here)[1] / 1e-4, rtol=1e-2)
 
 
+@pytest.mark.study
 def test_the_estimate_with_a_plan_recovers_a_simulated_field():
     sites = np.random.default_rng(1).uniform(0, 4000, (3000, 2))
     terms = plan(sites, 10)

@@ -65,6 +65,7 @@ def test_layered_ground_is_mapped_nearly_as_well_as_with_the_true_model():
     assert 0.003 < fit.summary().loc["vertical_ratio", "mean"] < 0.03
 
 
+@pytest.mark.study
 def test_angles_are_found_among_thousands_of_borehole_samples():
     data = measured(boreholes(160, 15), surface([500, 125, 4], turn=axes(120, 3)))
     shape = jg.kriging.fit("v ~ 1", data, XYZ, covariance="exponential", anisotropic=True).covariance.parts[0]

@@ -113,6 +113,7 @@ def test_a_table_for_each_response_and_rows_of_one_value(data, field):
         xr.testing.assert_allclose(jg.kriging.fit(FORMULAS, given, covariance=MODEL).predict(new), expected)
 
 
+@pytest.mark.study(but="reml-400")
 @pytest.mark.parametrize(("method", "count"), [("reml", 400), ("reml", 800), ("wls", 800)])
 def test_the_matrices_are_recovered(method, count):
     table = pd.DataFrame(anywhere(count), columns=["x", "y"])

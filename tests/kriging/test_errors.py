@@ -8,6 +8,7 @@ import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Nugget
 from tests.surveys import anywhere, drawn, kriged, measured
 
+pytestmark = pytest.mark.unoptimised
 MODEL, FIXED = Exponential(1, 2) + Nugget(0.1), {"sigma2": 1, "phi": 0.5, "tau2": 0.1}
 
 

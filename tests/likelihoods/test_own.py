@@ -75,6 +75,7 @@ def moments(values, weights):
     return (mean := weights @ values), np.sqrt(weights @ values**2 - mean**2)
 
 
+@pytest.mark.study(but="cauchy")
 @each
 def test_the_posterior_and_the_map(name):
     (drawn, eta, *_, weights), fit = truth(name), fitted(name)
@@ -89,6 +90,7 @@ def test_the_posterior_and_the_map(name):
     np.testing.assert_allclose(fit.simulate(TABLE, 1000, scale="link").std("draw"), sd, rtol=0.12)
 
 
+@pytest.mark.study(but="cauchy")
 @each
 @pytest.mark.filterwarnings("ignore:The mean is unstable")
 def test_new_and_held_out_values(name):

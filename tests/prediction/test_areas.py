@@ -109,6 +109,7 @@ def test_a_mean_that_a_few_draws_decide_gives_way_to_the_median(data, cells):
     assert (result["prediction"] == result["median"]).all() and (result["sd"] < result["upper"]).all()
 
 
+@pytest.mark.study(but="log(c)")
 @pytest.mark.parametrize("formulas", ["log(c) ~ u", ["log(c) ~ u", "w ~ 1"]])
 def test_regression_counts_the_uncertainty_of_its_parameters(data, cells, formulas):
     fit = jg.regression.fit(formulas, data, seed=1)
@@ -154,6 +155,7 @@ def test_btg_with_a_known_transform_is_lognormal_kriging_with_an_unknown_varianc
     assert_like_draws(result, np.column_stack([shares[:, own].mean(axis=1) for own in inside(cells)]))
 
 
+@pytest.mark.study(but="options0")
 @pytest.mark.parametrize("options", [{}, {"scale": "original"}, {"statistic": "share_above", "threshold": 0.0}])
 def test_intervals_have_their_coverage_on_simulated_fields(options):
     grid = pd.DataFrame(np.mgrid[10:1000:20, 10:1000:20].reshape(2, -1).T * 1.0, columns=["x", "y"])

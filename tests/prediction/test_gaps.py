@@ -56,6 +56,7 @@ def test_held_out_sites_are_about_as_far_from_their_neighbours_as_a_map_is():
     assert 0.5 < np.sqrt(np.mean(nearest**2)) / 72 < 1.5
 
 
+@pytest.mark.study
 def test_a_thin_plate_between_survey_lines_stays_near_the_surface():
     def truth(points):
         return np.sin(points[:, 0] / 300) * np.cos(points[:, 1] / 430)
@@ -72,6 +73,7 @@ def test_simulation_between_lines_is_conditioned_on_both():
     assert abs(draws.mean() - fit.predict(place)["prediction"].item()) < 0.06
 
 
+@pytest.mark.study(but="kriging")
 @pytest.mark.parametrize("method, options", [("kriging", {}), ("regression", {"sampler": "laplace"})])
 def test_a_second_structure_is_found_in_clusters(method, options):
     short, long = surface([4, 4], 1), surface([500, 500], 2)
@@ -87,6 +89,7 @@ def test_a_second_structure_is_found_in_clusters(method, options):
     assert error(fit, new) < 1.03 * error(jg.kriging.fit("v ~ 1", data, covariance=true), new)
 
 
+@pytest.mark.study(but="regression")
 @pytest.mark.parametrize(
     "method, options",
     [

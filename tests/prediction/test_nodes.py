@@ -59,6 +59,7 @@ def check_regression(fit, noise=True):
     check(fit.predict(table) if noise else fit.spatial_effects(table), *zip(*parts, strict=True))
 
 
+@pytest.mark.study(but="usual")
 @pytest.mark.parametrize(
     ("formula", "step", "options"),
     [
@@ -78,6 +79,7 @@ def test_a_regression_map_is_that_of_all_the_draws(meuse, formula, step, options
         assert sum(int(bank.used) for bank in fit._reduced("measurement", False).predictive.banks) <= 16
 
 
+@pytest.mark.study
 def test_a_few_ranges_serve_hundreds_of_sites():
     data = jg.datasets.jura()[:230]
     fit = jg.regression.fit("log(Pb) ~ 1", data.assign(x=1e3 * data["x"], y=1e3 * data["y"]), draws=150)

@@ -10,6 +10,7 @@ from scipy.special import expit, log_expit
 import jaxgeo as jg
 from jaxgeo.covariance import Coregional, Exponential, Nugget
 
+pytestmark = pytest.mark.unoptimised
 MODEL = Exponential(1, 2) + Nugget(0.1)
 METHODS = {
     "kriging": (jg.kriging, {"covariance": MODEL}),

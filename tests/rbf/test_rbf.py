@@ -34,6 +34,7 @@ def test_the_papers_kernel_value(x64):
     assert jg.rbf.kernel("thin plate spline", 105**0.5, 0.5) == pytest.approx(42.88812, abs=5e-6)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("neighbors", [None, 12])
 @pytest.mark.parametrize(
     ("trend", "ours", "scipys"),
@@ -135,6 +136,7 @@ def test_geospts_results(shared):
     np.testing.assert_allclose(fit.predict(cells)["prediction"], cells["predicted"], rtol=1e-9)
 
 
+@pytest.mark.study(but="preci")
 @pytest.mark.parametrize(
     ("file", "formula", "neighbors"), [("preci", "prec ~ 1", 9), ("croatia_january", "temp ~ 1", 10)]
 )
@@ -147,6 +149,7 @@ def test_the_tuner_is_no_worse_than_a_dense_grid(shared, file, formula, neighbor
         assert fit.rmspe() <= fit.rmspe(lengths**entry.power, rhos).min() * (1 + 1e-7), name
 
 
+@pytest.mark.study
 def test_the_score_to_be_expected_does_not_flatter_a_fit_to_noise():
     random, tuned, expected, true = np.random.default_rng(0), [], [], []
     for _ in range(25):

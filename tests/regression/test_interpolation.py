@@ -42,6 +42,7 @@ def assert_same_posterior(found, wanted, slack=0.0):
                 assert (abs((own[:, None] < np.quantile(other, shares)).mean(axis=0) - shares) < allowed).all(), name
 
 
+@pytest.mark.study(but="wide")
 @pytest.mark.parametrize("formula", ["z ~ u", "noise ~ u", "slope ~ u"], ids=["skewed", "wide", "against a bound"])
 def test_hard_posteriors_match_nuts(formula):
     with hushed():
@@ -59,6 +60,7 @@ def test_a_normal_prior_of_the_trend_and_known_errors_match_the_exact_sampler():
     assert_same_posterior(*fits)
 
 
+@pytest.mark.study
 def test_a_range_with_two_modes_matches_nuts():
     """A prior with two bumps, which the data hardly tell apart."""
     bumps = dist.MixtureSameFamily(dist.Categorical(np.array([0.5, 0.5])), dist.LogNormal(np.log([0.25, 1.0]), 0.3))
@@ -139,6 +141,7 @@ def test_a_checkpoint_resumes_either_sampler(tmp_path):
             np.testing.assert_array_equal(resumed.draws["phi"], whole.draws["phi"])
 
 
+@pytest.mark.study(but="binomial")
 @pytest.mark.parametrize(("response", "family"), [("count", "poisson"), ("present", "binomial")])
 def test_counts_match_the_exact_sampler(response, family):
     def fitted(**options):

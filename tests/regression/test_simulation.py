@@ -27,7 +27,7 @@ def test_without_a_nugget_they_honour_the_data(field):
     assert (draws[:, 3:].std("draw") > 0.05).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_grid_of_a_hundred_thousand_cells(field):
     fit, grid = jg.regression.fit("z ~ 1", field), jg.grid(field, 0.023)
     draws, expected = fit.simulate(grid, 16), fit.predict(grid)

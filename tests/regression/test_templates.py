@@ -52,6 +52,7 @@ def simulated(model):
     return table.assign(v=2 + drawn(np.asarray(model(points)))), {"time": "t"} if model.has_time else {}
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", FORMS)
 def test_fixed_parameters_give_kriging(name, x64, tmp_path):
     model = FORMS[name]
@@ -67,6 +68,7 @@ def test_fixed_parameters_give_kriging(name, x64, tmp_path):
         np.testing.assert_allclose(near.simulate(new, 600, neighbors=30).std("draw"), expected["sd"], rtol=0.13)
 
 
+@pytest.mark.study(but="anisotropic")
 @pytest.mark.parametrize("name", ["anisotropic", "nested", "deformed", "own", "separable"])
 def test_the_posterior_holds_the_truth(name, x64):
     table, options = simulated(model := FORMS[name])
@@ -79,6 +81,7 @@ def test_the_posterior_holds_the_truth(name, x64):
     assert 0.88 < jg.scores(fit.cross_validate(leave_out="row"))["coverage"] <= 0.99
 
 
+@pytest.mark.study
 def test_time_with_no_other_option(x64):
     table, _ = simulated(FORMS["product_sum"])
     fit = jg.regression.fit("v ~ 1", table, time="t", target_ess=400)
@@ -102,6 +105,7 @@ JOINT = {
 }
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", JOINT)
 def test_several_responses_with_fixed_parameters_give_cokriging(name, x64):
     table, options = together(model := JOINT[name])
@@ -111,6 +115,7 @@ def test_several_responses_with_fixed_parameters_give_cokriging(name, x64):
     np.testing.assert_allclose(fit.predict(new).to_dataarray(), expected.to_dataarray(), rtol=1e-6)
 
 
+@pytest.mark.study
 def test_the_posterior_of_several_responses_in_time_holds_the_truth(x64):
     table, options = together(model := JOINT["separable"])
     fit = jg.regression.fit(["v ~ 1", "w ~ 1"], table, covariance=model, target_ess=400, **options)

@@ -27,6 +27,7 @@ def test_released_files_open_with_the_same_answers(version, name):
     np.testing.assert_allclose(answers(name, jg.load(file)).ravel(), np.loadtxt(file.with_suffix(".txt")), rtol=1e-5)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", ["counts", "sparse_counts", "template"])
 def test_released_counts_and_templates_open_with_the_same_answers(name):
     file = HERE / f"format_2/{name}.nc"
@@ -160,6 +161,7 @@ def test_a_stopped_run_resumes_to_the_same_draws(field, tmp_path, ending):
             jg.regression.fit("z ~ 1", field, checkpoint=tmp_path / "run.nc", correlation="spherical", **options)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.filterwarnings("ignore::jaxgeo.JaxgeoWarning")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_released_checkpoint_resumes(name, meuse, tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import jaxgeo as jg
+from jaxgeo.regression.glm.fitting import _enough_neighbours
 from tests.surveys import anywhere, surface
 
 
@@ -23,6 +24,7 @@ def fit(survey):
     return jg.regression.fit("k ~ u", survey[:300], family="binomial", trials=3, neighbors=15, progress=False)
 
 
+@pytest.mark.unoptimised
 def test_it_follows_the_dense_model(survey, fit):
     assert "Vecchia–Laplace approximation" in str(fit)
     held = {name: float(fit.mode[name]) for name in ("sigma2", "phi")}
@@ -40,9 +42,15 @@ def test_it_follows_the_dense_model(survey, fit):
     assert az.loo(fit.idata)[("elpd_loo" if az.__version__ < "1" else "elpd")] == pytest.approx(-scores[1].sum(), abs=2)
 
 
+@pytest.mark.unoptimised
 def test_joint_draws_and_folds(survey, fit):
     result, drawn = fit.predict(survey[300:]), fit.simulate(survey[300:], 300)
     assert np.sqrt((((drawn.mean("draw") - result["prediction"]) / result["sd"]) ** 2).mean()) < 0.1
     assert (drawn.std("draw") / result["sd"]).mean() == pytest.approx(1, abs=0.05)
     halves, singly = (jg.scores(fit.cross_validate(folds))["log_score"] for folds in (2, None))
     assert singly < halves < singly + 0.1
+
+
+@pytest.mark.parametrize(("sites", "count"), [(1500, 15), (20_000, 15), (200_000, 21), (2_560_000, 30)])
+def test_neighbours_grow_as_the_seventh_root_of_many_sites(sites, count):
+    assert _enough_neighbours(15, sites) == count

@@ -13,6 +13,7 @@ NEW = pd.DataFrame({"x": [2.0, 7.5, 12.0], "y": [1.0, 4.0, 8.0], "u": [0.0, 1.0,
 FIXED = {"K": np.array([[1, -0.6], [-0.6, 2]]), "Psi": np.array([[0.2, 0.1], [0.1, 0.3]]), "phi": np.array([0.5, 0.9])}
 
 
+@pytest.mark.unoptimised
 def test_regression_with_all_predecessors_is_dense(field):
     data = field.assign(w=field["w"].mask(field.index % 5 == 0))[:16]
     dense, sparse = (
@@ -26,6 +27,7 @@ def test_regression_with_all_predecessors_is_dense(field):
     np.testing.assert_allclose(sparse.simulate(NEW, 600).std("draw"), dense.predict(NEW)["sd"], rtol=0.12)
 
 
+@pytest.mark.unoptimised
 def test_btg_with_all_predecessors_is_dense(field):
     dense, sparse = (
         jg.btg.fit("z ~ u", field, neighbors=n, lambda_range=(0, 2), priors={"theta2": 1}, draws=128)
@@ -41,7 +43,7 @@ def test_likelihood_fitting_with_neighbours(field):
     assert sparse.parts[0].range == pytest.approx(dense.parts[0].range, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_many_sites_choose_neighbours_and_recover_the_parameters():
     random, model = np.random.default_rng(0), jg.covariance.Exponential(2.0, 3.0) + jg.covariance.Nugget(0.3)
     data = pd.DataFrame(random.uniform(0, 100, (22_000, 2)), columns=["x", "y"])
@@ -60,7 +62,7 @@ def test_many_sites_choose_neighbours_and_recover_the_parameters():
         assert jg.scores(fit.predict(held), held["z"])["coverage"] == pytest.approx(0.95, abs=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_many_sites_reach_the_top_of_a_thin_ridge(shared, x64):
     data = pd.read_csv(shared / "data/modis_temperature.csv.gz").query("set == 'fit'")[:25_000]
     kriging, regression = (

@@ -15,6 +15,7 @@ from jaxgeo.core.compiling import Program
 from jaxgeo.core.loops import map_blocks
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", [name for name in WORKLOADS if name not in ("counts", "deformation", "leave-one-out")])
 def test_both_plans_give_the_same_results(name):
     work, results = WORKLOADS[name].prepare(0.02), []
@@ -24,6 +25,7 @@ def test_both_plans_give_the_same_results(name):
     assert device.difference(*results) < 1e-8
 
 
+@pytest.mark.study(but="local map")
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["likelihood of a million sites", "local map", "simulation"])
 def test_the_wide_plan_takes_a_fiftieth_of_the_steps(name):
