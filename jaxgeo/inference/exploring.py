@@ -270,6 +270,8 @@ def _error(marginal: Marginal, surrogate: Surrogate, positions: np.ndarray, exac
         levels = surrogate.log_likelihood(_beside(marginal, positions))[0]
         slopes = (levels[..., 0] - levels[..., 1]) / (2 * _STEP)
         error = np.sqrt(np.mean((slopes - exact.slopes) ** 2))
+    elif len(positions) < 2:  # the particles have not spread yet, and one value shows no error
+        error = np.inf
     else:
         features = np.asarray(marginal.locate(positions).features)
         error = np.std(surrogate.trusted(features) - marginal.scaling.log_likelihood(features, exact.columns), ddof=1)
@@ -301,7 +303,9 @@ def interpolate(
             draws = cloud.weighted(cloud.heights - cloud.targets, PARTICLES, random).positions
             if error <= effort.tolerance or len(design.positions) >= effort.most + effort.checks:
                 return Interpolated(surrogate, _proposal(cloud), draws, len(design.positions), error)
-            positions, doubt = _least_sure(clouds[-1], surrogate, effort.batch + len(design.positions) // 50 * 6)
+            # The last batch stops at the limit, so that the error is always measured before the work is given up.
+            count = min(effort.batch + len(design.positions) // 50 * 6, max(effort.most - len(design.positions), 1))
+            positions, doubt = _least_sure(clouds[-1], surrogate, count)
             if is_check := doubt < effort.tolerance or len(design.positions) >= effort.most:
                 positions = random.permutation(np.unique(draws, axis=0))[: effort.checks]
             else:

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import ExpTransform
@@ -18,6 +19,8 @@ from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.transforms import Coordinates, OntoSupport, PartialCorrelations
 from jaxgeo.regression.priors import Priors
+
+_NEGLIGIBLE = 0.01  # as a share of a prior's mean
 
 
 def _elements(element: int | None, prior: Distribution) -> list[int | None]:
@@ -88,10 +91,20 @@ def unconstrain(priors: Priors, parameters: Mapping[str, Array]) -> Array:
     return _coordinates(priors).locate(values, jnp)
 
 
-def logarithms(priors: Priors, position: Array, values: Mapping[str, Array]) -> Array:
+def _negligible(prior: Distribution) -> Numeric:
+    """A small value, if the prior is one that lets a parameter come arbitrarily near zero; and otherwise zero."""
+    prior = prior.base_dist if isinstance(prior, dist.Independent | dist.ExpandedDistribution) else prior
+    if isinstance(prior, dist.Gamma):
+        return _NEGLIGIBLE * prior.mean * (prior.concentration <= 1)
+    return _NEGLIGIBLE * prior.mean if isinstance(prior, dist.HalfNormal | dist.Exponential) else 0.0
+
+
+def logarithms(priors: Priors, position: Array, values: Mapping[str, Array], shifted: bool = False) -> Array:
     """The position, with the logarithm of each positive parameter in place of its coordinate.
 
-    A likelihood is smooth in these, and its ridges are straight, wherever the priors have their bounds.
+    A likelihood is smooth in these, and its ridges are straight, wherever the priors have their bounds. As a variance
+    falls to zero the likelihood levels off, over an endless range of logarithms. If `shifted`, a small value is added
+    to such a parameter first, which makes that range short.
     """
     parts = [position[:0]]
     for (site, (_, _, prior)), (_, own) in zip(
@@ -99,6 +112,6 @@ def logarithms(priors: Priors, position: Array, values: Mapping[str, Array]) -> 
     ):
         support = getattr(prior.support, "base_constraint", prior.support)
         is_positive = jnp.ravel(jnp.asarray(getattr(support, "lower_bound", -1.0)) >= 0)
-        logs = jnp.log(jnp.ravel(values[site])) if len(prior.shape()) < 2 else own
+        logs = jnp.log(jnp.ravel(values[site] + shifted * _negligible(prior))) if len(prior.shape()) < 2 else own
         parts.append(jnp.where(is_positive, logs, own))
     return jnp.concatenate(parts)

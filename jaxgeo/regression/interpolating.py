@@ -52,13 +52,14 @@ class PriorAt(eqx.Module):
     centre: AnyArray
     scale: AnyArray
     shares: bool = eqx.field(static=True, default=False)
+    shifted: bool = eqx.field(static=True, default=False)  # as `coordinates.logarithms` takes it
 
     def __call__(self, position: Array) -> tuple[Located, dict[str, Array]]:
         position = jnp.matmul(self.scale, position) + self.centre
         position = coordinates.from_shares(self.priors, position) if self.shares else position
         values, log_density = coordinates.constrain(self.priors, position)
         log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
-        features = coordinates.logarithms(self.priors, position, values)
+        features = coordinates.logarithms(self.priors, position, values, self.shifted)
         return Located(log_density, features), self.priors.assemble(values)
 
     def at_each(self, positions: np.ndarray) -> tuple[Located, Draws]:
