@@ -1,6 +1,8 @@
 """What every likelihood can do. All of it follows from a NumPyro distribution, unless a class knows a quicker way."""
 
 from collections.abc import Callable, Iterator
+from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
@@ -10,10 +12,13 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Parametric
+from jaxgeo.core.incomplete import Tails
 from jaxgeo.core.parameters import Parameter, Parameters, parameters_of, with_symbols
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
+
+    from jaxgeo.likelihoods.measurements import Measurements
 
 _ZOOM = np.linspace(-1, 1, 33)
 _ANYWHERE = np.sinh(np.linspace(-24, 24, 481))  # values of η from 0.1 to 10¹⁰, on both sides of zero
@@ -28,6 +33,27 @@ class Linearised(NamedTuple):
     errors: np.ndarray  # their variances
     trend: np.ndarray  # the fit of a model with no field
     variance: float  # a rough one of the field
+
+
+class Tilted(NamedTuple):
+    """Of p(y | η) N(η): the log of its integral, and its first three cumulants."""
+
+    log_probability: Array
+    mean: Array
+    variance: Array
+    third: Array
+
+
+class DefaultPrior(NamedTuple):
+    """The prior that a parameter has unless the user gives one, and a value to start from."""
+
+    start: float
+    prior: "Distribution"
+
+
+def numpyro_distributions() -> ModuleType:
+    """Kriging does without NumPyro, which is slow to import."""
+    return import_module("numpyro.distributions")
 
 
 class Likelihood(Parametric):
@@ -55,6 +81,10 @@ class Likelihood(Parametric):
     takes: ClassVar[str | None] = None
     _is_named_by_priors: ClassVar[bool] = False  # whether the priors of a fit say what parameters it has
     _is_count: ClassVar[bool] = False  # whether it has the closed forms of `Count`
+    _is_discrete: ClassVar[bool] = False  # whether it is known to give whole numbers
+    _is_builtin: ClassVar[bool] = False  # whether it has `_log_tails` and a `_peak`, and may be approximated
+    _is_linked: ClassVar[bool] = True  # whether a fit answers for the inverse link of η, unless asked otherwise
+    _quantity: ClassVar[str | None] = None  # what the inverse link of η is called, if not after the link
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
         """The NumPyro distribution of the values, for an array of η and the trials or exposure of each.
@@ -118,6 +148,35 @@ class Likelihood(Parametric):
     def _constant(self, values: Numeric, size: Numeric) -> Numeric:
         return 0.0
 
+    def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
+        """The log probabilities up to each value and above it, which can be differentiated."""
+        below = self.distribution(jnp.asarray(eta), size).cdf(values)
+        least = jnp.finfo(below.dtype).tiny ** 0.5
+        return jnp.log(jnp.maximum(below, least)), jnp.log(jnp.maximum(1 - below, least))
+
+    def _tilted(self, measured: "Measurements", mean: AnyArray, variance: AnyArray) -> Tilted | None:
+        """The closed form, if there is one."""
+        return None
+
+    def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
+        """For any parameters whose scale follows the data. The `variance` is a rough one of the rows' own η."""
+        return {}
+
+    @property
+    def _nugget(self) -> Numeric:
+        """The variance of a normal error that a measurement adds to η, if that is all that it does."""
+        return 0.0
+
+    @property
+    def _is_continuous(self) -> bool:
+        """Whether its values have a density, apart from any zeros."""
+        return not (self._is_discrete if self._is_builtin else self.distribution(jnp.zeros(()), 1.0).is_discrete)
+
+    @property
+    def _may_be_approximated(self) -> bool:
+        """Whether a normal approximation of the field is known to be close."""
+        return self.log_concave or self._is_builtin
+
     @property
     def _is_conjugate(self) -> bool:
         """Whether the field can be integrated out exactly."""
@@ -150,11 +209,16 @@ class Likelihood(Parametric):
 
     def _directions(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """For each row, 1 or −1 if its likelihood never falls as η runs that way without end, and otherwise 0."""
-        return np.asarray(_peaks(self, values, sizes)[2])
+        return self._row_peaks(values, sizes)[1]
+
+    def _row_peaks(self, values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the most likely η and the `_directions`."""
+        peaks, _, directions = map(np.asarray, _peaks(self, values, sizes))
+        return peaks, directions
 
     def _linearised(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> Linearised:
         """Each row stands at the peak of its likelihood. One that has none, such as a zero count, is a unit beyond."""
-        peaks, _, directions = map(np.asarray, _peaks(self, values, sizes))
+        peaks, directions = self._row_peaks(values, sizes)
         peaks, has_peak = peaks - offset, directions == 0
         centre = np.median(peaks[has_peak]) if has_peak.any() else 0.0
         lowest, highest = np.quantile(np.append(peaks[has_peak], centre), [0, 1])

@@ -4,20 +4,15 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import betainc, expit
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.solvers import balanced
-from jaxgeo.likelihoods.base import Likelihood, Linearised
+from jaxgeo.likelihoods.base import Linearised
+from jaxgeo.likelihoods.builtin import Concave
 
-_NODES, _WEIGHTS = hermegauss(32)
 _MOST_STEPS = 60
-Slopes = tuple[AnyArray, AnyArray]
 
 
 class Threshold(NamedTuple):
@@ -28,20 +23,14 @@ class Threshold(NamedTuple):
     shift: np.ndarray
 
 
-class Count(Likelihood):
+class Count(Concave):
     """A count with the mean size · rate and the variance size · rate + q · rate². By default the rate is exp η."""
 
-    link = "log"
-    log_concave = True
     takes = "exposure"
     _is_count = True
+    _is_discrete = True
+    _has_zeros = True
     _least_variance: ClassVar[float] = 1.0  # that the default prior of the field is scaled on
-
-    def __check_init__(self) -> None:
-        if not type(self).distribution.__module__.startswith("jaxgeo."):
-            raise TypeError(
-                f"{type(self).__name__} has a distribution of its own, so derive it from Likelihood itself."
-            )
 
     @abstractmethod
     def _quadratic(self, size: Numeric) -> Numeric:
@@ -50,15 +39,8 @@ class Count(Likelihood):
     @abstractmethod
     def _threshold(self, counts: np.ndarray, size: np.ndarray) -> Threshold: ...
 
-    @abstractmethod
-    def _slopes(self, values: Numeric, eta: Numeric, size: Numeric) -> Slopes:
-        """The first derivative of the log density in η, and minus the second."""
-
     def _rate(self, eta: Numeric) -> np.ndarray:
         return np.exp(np.minimum(eta, 600))
-
-    def _greatest(self, size: Numeric) -> Numeric:
-        return np.inf
 
     def _residuals(self, values: np.ndarray, eta: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With their variances, apart from any dispersion."""
@@ -90,7 +72,7 @@ class Count(Likelihood):
             values < 0,
             (
                 "The count {response} is negative in {rows}. Correct it; if it marks a missing value, declare it with "
-                "na_values (--na-values) when reading."
+                "na_values (--na-values) when reading. For values of either sign, use family='gaussian'."
             ),
         )
         broken = values != values.round()
@@ -99,7 +81,8 @@ class Count(Likelihood):
             (
                 f"The count {{response}} is no whole number in {{rows}} ({values[broken.argmax()]:g}). Give the counts "
                 f"themselves, not shares or rates, and name what they are out of with {self.takes}=. From a rounded "
-                "share p of n, write round(p * n)."
+                "share p of n, write round(p * n). For amounts that were not counted, use family='gamma', or "
+                "'tweedie' if some are zero; and for shares of no known number, 'beta'."
             ),
         )
 
@@ -130,22 +113,3 @@ class Count(Likelihood):
         return Linearised(
             working, 1 / np.where(few, variance, precision), trend, max(float(excess), self._least_variance)
         )
-
-    def _quadrature(self, values: Array, size: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """Gauss–Hermite about the mode, which Newton's method finds.
-
-        A step of s is cut to log(1 + s), which cannot overshoot, because |ℓ‴| ≤ |ℓ″|.
-        """
-
-        def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-            eta, _, count = state
-            slope, bend = self._slopes(values, eta, size)
-            full = (variance * slope - (eta - mean)) / (variance * bend + 1)
-            return eta + jnp.sign(full) * jnp.log1p(jnp.abs(full)), jnp.abs(full).max(), count + 1
-
-        first = mean + 0 * values, jnp.ones((), mean.dtype), 0
-        mode = jax.lax.while_loop(lambda state: (state[1] > 1e-5) & (state[2] < 200), step, first)[0]
-        sd = jax.lax.rsqrt(self._slopes(values, mode, size)[1] + 1 / variance)
-        rule = _NODES, _WEIGHTS * np.exp(_NODES**2 / 2)
-        gaps, weights = (sd * jnp.asarray(x, mode.dtype).reshape(-1, *[1] * mode.ndim) for x in rule)
-        return mode, gaps, weights

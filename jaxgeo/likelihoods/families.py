@@ -1,8 +1,6 @@
-"""The built-in likelihoods."""
+"""The normal likelihood, and the three usual ones for counts."""
 
 from collections.abc import Iterator
-from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jax
@@ -14,19 +12,15 @@ from scipy.special import expit, pdtr
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.problems import check_choice
-from jaxgeo.likelihoods.base import Likelihood
-from jaxgeo.likelihoods.counts import Count, Slopes, Threshold
+from jaxgeo.core.incomplete import Tails, beta_tails, gamma_tails, within
+from jaxgeo.likelihoods.base import Likelihood, numpyro_distributions
+from jaxgeo.likelihoods.builtin import Slopes
+from jaxgeo.likelihoods.counts import Count, Threshold
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-_LEAST_DISPERSION = 1e-8  # below it log Γ loses its digits, and the count is as good as Poisson
-
-
-def _numpyro() -> ModuleType:
-    """Kriging does without it, and it is slow to import."""
-    return import_module("numpyro.distributions")
+LEAST_DISPERSION = 1e-8  # below it log Γ loses its digits, and the count is as good as Poisson
 
 
 class Normal(Likelihood):
@@ -44,7 +38,7 @@ class Normal(Likelihood):
         return type(self) is Normal
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
-        return _numpyro().Normal(eta)
+        return numpyro_distributions().Normal(eta)
 
 
 def _logistic_kernel(values: Numeric, log_odds: Numeric, weight: Numeric) -> Array:
@@ -70,7 +64,7 @@ class Binomial(Count):
     _least_variance = 2.0
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
-        return _numpyro().BinomialLogits(eta, size)
+        return numpyro_distributions().BinomialLogits(eta, size)
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
         return np.asarray(random.binomial(np.asarray(size, np.int64), expit(eta)), float)
@@ -86,6 +80,14 @@ class Binomial(Count):
 
     def _greatest(self, size: Numeric) -> Numeric:
         return size
+
+    def _peak(self, values: Numeric, size: Numeric) -> Array:
+        return jnp.log(values) - jnp.log(size - values)
+
+    def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
+        counts = jnp.floor(values)
+        tails = beta_tails(jnp.maximum(size - counts, 1), jnp.maximum(counts, 0) + 1, -eta)
+        return within(tails, counts < 0, counts >= size)
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
         return _logistic_kernel(values, eta, size)
@@ -120,7 +122,7 @@ class Poisson(Count):
     """
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
-        return _numpyro().Poisson(size * jnp.exp(eta))
+        return numpyro_distributions().Poisson(size * jnp.exp(eta))
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
         means = size * self._rate(eta)
@@ -129,11 +131,16 @@ class Poisson(Count):
     def _below(self, counts: np.ndarray, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
         return pdtr(counts, size * self._rate(eta))
 
+    def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
+        counts = jnp.floor(values)
+        above, below = gamma_tails(jnp.maximum(counts, 0) + 1, eta + jnp.log(size))
+        return within((below, above), counts < 0)
+
     def _quadratic(self, size: Numeric) -> Numeric:
         return 0.0
 
     def _threshold(self, counts: np.ndarray, size: np.ndarray) -> Threshold:
-        return Threshold(counts + 1, np.full(counts.shape, 1 / _LEAST_DISPERSION), np.log((counts + 1) / size))
+        return Threshold(counts + 1, np.full(counts.shape, 1 / LEAST_DISPERSION), np.log((counts + 1) / size))
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
         return jnp.multiply(values, eta) - jnp.exp(eta) * size
@@ -158,32 +165,39 @@ class NegativeBinomial(Count):
     _name = "negative binomial"
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
-        return _numpyro().NegativeBinomial2(size * jnp.exp(eta), 1 / jnp.maximum(self.dispersion, _LEAST_DISPERSION))
+        return numpyro_distributions().NegativeBinomial2(
+            size * jnp.exp(eta), 1 / jnp.maximum(self.dispersion, LEAST_DISPERSION)
+        )
 
     @property
     def _spread(self) -> Numeric:
         return self.dispersion
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
-        spread = np.broadcast_to(np.maximum(self.dispersion, _LEAST_DISPERSION), np.shape(eta))
+        spread = np.broadcast_to(np.maximum(self.dispersion, LEAST_DISPERSION), np.shape(eta))
         return Poisson().draw(random, eta, size * random.gamma(1 / spread, spread))
 
     def _quadratic(self, size: Numeric) -> Numeric:
         return self.dispersion * size**2
 
     def _threshold(self, counts: np.ndarray, size: np.ndarray) -> Threshold:
-        shape = 1 / np.maximum(self.dispersion, _LEAST_DISPERSION)
+        shape = 1 / np.maximum(self.dispersion, LEAST_DISPERSION)
         return Threshold(counts + 1, np.full(counts.shape, shape), np.log((counts + 1) / size))
 
+    def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
+        counts, dispersion = jnp.floor(values), jnp.maximum(self.dispersion, LEAST_DISPERSION)
+        tails = beta_tails(1 / dispersion, jnp.maximum(counts, 0) + 1, -eta - jnp.log(size * dispersion))
+        return within(tails, counts < 0)
+
     def _as_logistic(self, values: Numeric, eta: Numeric, size: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-        dispersion = jnp.maximum(self.dispersion, _LEAST_DISPERSION)
+        dispersion = jnp.maximum(self.dispersion, LEAST_DISPERSION)
         return values, eta + jnp.log(size * dispersion), values + 1 / dispersion
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
         return _logistic_kernel(*self._as_logistic(values, eta, size))
 
     def _normaliser(self, values: Numeric) -> Array:
-        shape = 1 / jnp.maximum(self.dispersion, _LEAST_DISPERSION)
+        shape = 1 / jnp.maximum(self.dispersion, LEAST_DISPERSION)
         return gammaln(values + shape) - gammaln(shape)
 
     def _constant(self, values: Numeric, size: Numeric) -> Array:
@@ -191,18 +205,3 @@ class NegativeBinomial(Count):
 
     def _slopes(self, values: Numeric, eta: Numeric, size: Numeric) -> Slopes:
         return _logistic_slopes(*self._as_logistic(values, eta, size))
-
-
-FAMILIES: dict[str, type[Likelihood]] = {
-    "gaussian": Normal,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "negative_binomial": NegativeBinomial,
-}
-
-
-def as_likelihood(family: str | Likelihood) -> Likelihood:
-    if isinstance(family, Likelihood):
-        return family
-    check_choice("family", family, FAMILIES)
-    return FAMILIES[family]()

@@ -1,7 +1,5 @@
 """The likelihood of some measurements given their linear predictor η, alone and under a normal distribution of η."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,16 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.likelihoods.base import Likelihood
-
-
-class Tilted(NamedTuple):
-    """Of p(y | η) N(η): the log of its integral, and its first three cumulants."""
-
-    log_probability: Array
-    mean: Array
-    variance: Array
-    third: Array
+from jaxgeo.likelihoods.base import Likelihood, Tilted
+from jaxgeo.likelihoods.censoring import CensoringLimits, log_between
 
 
 class Measurements(eqx.Module):
@@ -28,18 +18,40 @@ class Measurements(eqx.Module):
     values: AnyArray
     sizes: AnyArray
     offset: Numeric = 0.0
+    limits: CensoringLimits | None = None  # if some are censored; their `values` then only say about where they lie
 
     def kernel(self, eta: Array) -> Array:
-        """The terms of log p(y | η) that hold η."""
-        return self.likelihood._kernel(self.values, eta + self.offset, self.sizes)
+        """The terms of log p(y | η) that hold η. For a censored value that is the whole."""
+        family, eta = self.likelihood, eta + self.offset
+        measured = family._kernel(self.values, eta, self.sizes)
+        if self.limits is None:
+            return measured
+        censored = log_between(self.limits, lambda limit: family._log_tails(limit, eta, self.sizes))
+        return jnp.where(self.limits.is_censored, censored, measured)
+
+    def _where_measured(self, terms: Numeric) -> Numeric:
+        return terms if self.limits is None else jnp.where(self.limits.is_censored, 0, terms)
+
+    def normaliser(self) -> Numeric:
+        """The terms of log p(y | η) that hold the likelihood's parameters, and not η."""
+        return self._where_measured(self.likelihood._normaliser(self.values))
+
+    def remainder(self) -> Numeric:
+        """All the terms that do not hold η."""
+        return self.normaliser() + self._where_measured(self.likelihood._constant(self.values, self.sizes))
 
     def log_probability(self, eta: Array) -> Array:
-        return self.likelihood.log_density(self.values, eta + self.offset, self.sizes)
+        return self.kernel(eta) + self.remainder()
 
     def tilted(self, mean: AnyArray, variance: AnyArray) -> Tilted:
-        """By the likelihood's own quadrature, which holds however narrow either factor is."""
-        family, *rest = jax.lax.stop_gradient((self.likelihood, self.values, self.sizes, mean + self.offset, variance))
-        centre, gaps, weights = family._quadrature(*map(jnp.asarray, rest))
+        """In closed form, or by the likelihood's own quadrature, which holds however narrow either factor is."""
+        if closed := self.likelihood._tilted(self, mean, variance):
+            return closed
+        values = self.values if self.limits is None else self.limits.inner
+        family, *rest = jax.lax.stop_gradient((self.likelihood, values, self.sizes, mean + self.offset, variance))
+        # The probability of a censored value is a step in η, which only the most general rule resolves.
+        rule = type(family)._quadrature if self.limits is None else Likelihood._quadrature
+        centre, gaps, weights = rule(family, *map(jnp.asarray, rest))
         etas = centre - self.offset + gaps
         levels = self.kernel(etas) - (etas - mean) ** 2 / (2 * variance)
         peak = jax.lax.stop_gradient(jnp.nanmax(levels, axis=0))
@@ -47,6 +59,5 @@ class Measurements(eqx.Module):
         total = terms.sum(axis=0)
         shift = (terms * gaps).sum(axis=0) / total
         second, third = ((terms * (gaps - shift) ** power).sum(axis=0) / total for power in (2, 3))
-        constant = self.likelihood._normaliser(self.values) + self.likelihood._constant(self.values, self.sizes)
-        log_probability = jnp.log(total / jnp.sqrt(2 * np.pi * variance)) + peak + constant
+        log_probability = jnp.log(total / jnp.sqrt(2 * np.pi * variance)) + peak + self.remainder()
         return Tilted(log_probability, centre - self.offset + shift, second, third)

@@ -26,6 +26,10 @@ class Unstated(Likelihood):
     def _name(self) -> str:
         return f"{self.link} link"
 
+    @property
+    def _is_continuous(self) -> bool:
+        return False
+
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
         raise ValueError(NEEDS_FAMILY)
 

@@ -1,0 +1,49 @@
+"""Values that are known only to lie beyond a limit, or between two."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.incomplete import Tails, complement
+
+
+class CensoringLimits(eqx.Module):
+    """Each censored value lies above its `lower` limit, and at or below its `upper` one.
+
+    Attributes:
+        lower: −∞ where there is none.
+        upper: +∞ where there is none.
+        inner: a finite limit of each row, or the value itself if it was measured.
+        has_intervals: whether any row has two finite limits.
+    """
+
+    lower: AnyArray
+    upper: AnyArray
+    inner: AnyArray
+    is_censored: AnyArray
+    has_intervals: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, limits: np.ndarray, values: np.ndarray) -> "CensoringLimits":
+        """From (n, 2) limits, which are NaN for a value that was measured."""
+        is_censored = ~np.isnan(limits[:, 0])
+        lower, upper = np.where(is_censored, limits.T, [[-np.inf], [np.inf]])
+        inner = np.where(np.isfinite(upper), upper, np.where(np.isfinite(lower), lower, values))
+        return cls(lower, upper, inner, is_censored, bool(np.isfinite([lower, upper]).all(axis=0).any()))
+
+
+def log_between(limits: CensoringLimits, tails: Callable[[AnyArray], Tails]) -> Array:
+    """The log probability between each row's limits. An interval is taken as a difference within the smaller tail."""
+    has_lower, has_upper = jnp.isfinite(limits.lower), jnp.isfinite(limits.upper)
+    below, above = tails(limits.inner)
+    level = jnp.where(has_upper, below, jnp.where(has_lower, above, 0))
+    if not limits.has_intervals:
+        return level
+    has_both = has_lower & has_upper
+    further, nearer = tails(jnp.where(has_both, limits.lower, limits.inner))
+    whole, part = jnp.where(below < nearer, below, nearer), jnp.where(below < nearer, further, above)
+    return jnp.where(has_both, whole + complement(jnp.where(has_both, part, 0) - jnp.where(has_both, whole, 1)), level)
