@@ -20,12 +20,11 @@ def dependent_columns(design: np.ndarray) -> list[int]:
 
 def check_trend(sample: Sample, spare: int) -> None:
     """Refuse trends that cannot be estimated with `spare` observations left over."""
-    for index, formula in enumerate(sample.formulas):
-        design, values = sample.observed(index)
-        if len(values) < design.shape[1] + spare:
+    for formula, design in sample.trends():
+        if len(design) < design.shape[1] + spare:
             raise ValueError(
                 f"Too few sites: {formula.text!r} needs at least {design.shape[1] + spare}, and has "
-                f"{len(values)}. Add sites or shorten the trend."
+                f"{len(design)}. Add sites or shorten the trend."
             )
         if dependent := dependent_columns(design):
             raise ValueError(

@@ -9,13 +9,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.problems import check_choice, listing, suggestion, warn
-from jaxgeo.data.numerals import plain
+from jaxgeo.data.numerals import as_limits, plain
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 """A pandas or polars DataFrame, or a dictionary of columns."""
 
 LARGEST = 1e100  # beyond it, sums of squares overflow
 DROP = "missing='drop' (--missing drop in the shell)"
+_UNDETECTED = ("nd", "n.d.", "bdl", "bd", "<lod", "<loq", "<dl", "< lod", "< loq", "< dl")
+_FOR_TEXT = "Replace such entries by numbers, or declare them missing with na_values (--na-values) when reading."
+_FOR_LIMITS = (
+    "That looks like a censored value, and dropping such values or putting numbers in their place biases a map. Write "
+    "each with its limit, as in '<0.5', and use jg.regression.fit, which takes them as censored in a single response."
+)
 
 
 def as_table(data: Table) -> pd.DataFrame:
@@ -114,9 +120,11 @@ def numbers(table: pd.DataFrame, name: Hashable, allow_missing: bool = False, ad
         raise ValueError(f"Column {name!r} holds {column.dtype} values. Convert it to real numbers.")
     values = as_numbers(column)
     if np.isnan(values).any() and (text := np.isnan(values) & ~is_missing(column)).any():
+        first = column[text].iloc[0]
+        is_limit = isinstance(first, str) and (as_limits(first) or first.strip().lower() in _UNDETECTED)
+        remedy = _FOR_LIMITS if is_limit else _FOR_TEXT
         raise ValueError(
-            f"Column {name!r} must hold numbers, but has {column[text].iloc[0]!r} in {rows(table, text)}. Replace such "
-            f"entries by numbers, or declare them missing with na_values (--na-values) when reading.{advice}"
+            f"Column {name!r} must hold numbers, but has {first!r} in {rows(table, text)}. {remedy}{advice}"
         )
     if np.isinf(values).any():
         raise ValueError(f"Column {name!r} is infinite in {rows(table, np.isinf(values))}. Correct or drop them.")

@@ -14,7 +14,8 @@ from jaxgeo.data.expressions import Column
 from jaxgeo.data.scales import Scale, Step
 from jaxgeo.data.terms import Parsed
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.likelihoods.families import as_likelihood
+from jaxgeo.likelihoods.builtin import Builtin
+from jaxgeo.likelihoods.names import as_likelihood
 
 Size: TypeAlias = str | float | None
 """The name of a column of trials or exposures, or one number for all rows."""
@@ -23,6 +24,12 @@ Family: TypeAlias = str | Likelihood
 """The name of a built-in likelihood, or an object of `jg.likelihoods`."""
 
 _BINOMIAL = "jg.regression.fit(..., family='binomial'), or --family binomial"
+_HEAP = 0.15  # the share of a response's values at one end that is reported
+_FOR_ZEROS = (
+    "If they are true zeros, use jg.regression.fit on the untransformed column, with family='tweedie' or 'delta_gamma' "
+    "for amounts, or 'negative_binomial' for counts. "
+)
+_FOR_LIMITS = "If that is a limit of detection, mark those rows with censored= in jg.regression.fit."
 
 
 def _labels(column: pd.Series) -> list[str]:
@@ -47,20 +54,27 @@ class Counting(NamedTuple):
     Attributes:
         size: the column of trials or exposures, or one number for all rows.
         labels: those of failure and success, if the response is written in words.
+        censored: the columns that say which values are censored, if the response does not say so itself.
     """
 
     family: Likelihood
     size: str | float = 1.0
     labels: tuple[str, ...] = ()
+    censored: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, family: Family, trials: Size, exposure: Size) -> "Counting | None":
         """None for a normal response."""
         likelihood = as_likelihood(family)
         if trials is not None and likelihood.takes != "trials":
-            raise ValueError("trials goes with family='binomial'. For counts that have no limit, use exposure.")
+            raise ValueError(
+                "trials goes with family='binomial' or 'beta_binomial'. For counts that have no limit, use exposure."
+            )
         if exposure is not None and likelihood.takes != "exposure":
-            raise ValueError("exposure goes with family='poisson' or 'negative_binomial'. A binomial takes trials.")
+            raise ValueError(
+                "exposure goes with family='poisson' or 'negative_binomial', or their zero-inflated forms. A binomial "
+                "takes trials. For the effort behind an amount, put offset(log(effort)) into the formula."
+            )
         size = next((given for given in (trials, exposure) if given is not None), 1.0)
         if not isinstance(size, str) and not (isinstance(size, Real) and 0 < size < np.inf):
             raise ValueError("trials and exposure take the name of a column, or one positive number for all rows.")
@@ -78,6 +92,7 @@ class Counting(NamedTuple):
         """From what a fit predicts by default to its linear predictor."""
         link, response = self.family.link, self.labels[1] if self.labels else response
         quantity = {"logit": "probability", "log": "rate" if self.word else "level"}.get(link, "linear predictor")
+        quantity = self.family._quantity or quantity
         return Scale(f"{quantity} of {response}", () if link == "identity" else (Step(link),))
 
     def labelled(self, table: pd.DataFrame, formula: Parsed) -> "Counting":
@@ -114,7 +129,7 @@ class Counting(NamedTuple):
             raise ValueError(f"The trials, {self.size!r}, are no whole number in {rows(table, broken)}. Correct them.")
         return sizes.round()
 
-    def check(self, table: pd.DataFrame, response: str, values: np.ndarray) -> None:
+    def check(self, table: pd.DataFrame, response: str, values: np.ndarray, limits: np.ndarray | None = None) -> None:
         """Refuse values that the family cannot give."""
         notice(own_code(self.family), type(self.family).log_density, self.family, values[:2], np.zeros(1))
         sizes = self.sizes(table)
@@ -123,9 +138,23 @@ class Counting(NamedTuple):
                 f"Column {self.size!r}, the {self.word}, is zero or negative in {rows(table, empty)}, so nothing can "
                 f"have been counted there. Correct it, or set it to NaN and fit with {DROP}."
             )
-        for faulty, message in self.family._faults(as_whole(values) if self.family._is_count else values, sizes):
+        for faulty, message in self.family._faults(as_whole(values) if self.family._is_discrete else values, sizes):
             if faulty.any():
                 raise ValueError(message.format(response=response, rows=rows(table, faulty)))
+        if limits is not None:
+            self._check_limits(table, response, limits, sizes)
+
+    def _check_limits(self, table: pd.DataFrame, response: str, limits: np.ndarray, sizes: np.ndarray) -> None:
+        family = self.family
+        if isinstance(family, Builtin) and (beyond := limits[:, 0] >= family._greatest(sizes)).any():
+            raise ValueError(f"{response} is said to exceed its greatest possible value in {rows(table, beyond)}.")
+        try:
+            family._is_builtin or family._log_tails(np.ones(1), np.zeros(1), 1.0)
+        except NotImplementedError:
+            raise ValueError(
+                f"Censored values need a distribution function, and that of the {family._name} likelihood has no cdf. "
+                "Choose a NumPyro distribution that has one."
+            ) from None
 
     def __str__(self) -> str:
         size = f" with {self.word} {self.size if self.column else f'{self.size:g}'}" * (self.size != 1)
@@ -142,10 +171,24 @@ def check_not_labelled(table: pd.DataFrame, formula: Parsed) -> None:
         )
 
 
-def check_not_binary(response: str, values: np.ndarray) -> None:
-    """For a model of a normal response."""
+def check_continuous(response: str, values: np.ndarray) -> None:
+    """For a model of a normal response: warn of values that are binary, or heaped at one end."""
     if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
         warn(
             f"{response} holds only 0 and 1, and is modelled as a normal variable, so predictions can leave [0, 1]. "
             f"For a probability, use {_BINOMIAL}."
         )
+    else:
+        check_heaps(response, values)
+
+
+def check_heaps(response: str, values: np.ndarray) -> None:
+    """A response with only a few distinct values, such as a grade, has heaps everywhere and is left alone."""
+    for end, word in ((values.min(), "least"), (values.max(), "greatest")):
+        count = int((values == end).sum())
+        if count >= max(_HEAP * len(values), 10) and len(np.unique(values)) > 10:
+            remedy = _FOR_ZEROS * (word == "least") + _FOR_LIMITS
+            warn(
+                f"{count:,} of the {len(values):,} values of {response} are heaped at its {word} value, {end:.4g}, "
+                f"which a normal model cannot describe. {remedy}"
+            )

@@ -157,6 +157,18 @@ class Frame:
         # Not a matrix product, whose rounding could differ between two tables that hold the same place.
         return EARTH_RADIUS * ((unit_vectors(points)[:, None] * local_axes(self.origin)).sum(axis=-1) - [0, 0, 1])
 
+    def moved(self, sites: np.ndarray, other: "Frame") -> np.ndarray:
+        """Sites of this frame, as another frame of the same coordinates measures them."""
+        places = sites if self.clock is None else sites[:, :-1]
+        if self.coords.geographic:
+            up = np.array([0, 0, EARTH_RADIUS])
+            places = (places + up) @ local_axes(self.origin) @ local_axes(other.origin).T - up
+        else:
+            places = places + (self.origin - other.origin)
+        if self.clock is None or other.clock is None:
+            return places
+        return np.column_stack([places, sites[:, -1] + (self.clock.start - other.clock.start)])
+
     def centred(self, model: Covariance) -> Covariance:
         """A model of the table's own coordinates, for sites as they are measured here."""
         model = model.centred_on(self.origin, bool(self.coords.geographic))

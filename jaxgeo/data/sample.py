@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.core.time_neighbours import usual_interval
-from jaxgeo.data import covariates, screening
+from jaxgeo.data import censoring, covariates, screening
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
 from jaxgeo.data.counts import Counting, as_whole, check_not_labelled
 from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
@@ -23,6 +23,7 @@ from jaxgeo.data.systems import wrapped
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import as_list, beside, complete, tidy
 from jaxgeo.data.times import check_century
+from jaxgeo.likelihoods.additive import NormalErrors
 
 
 def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | None:
@@ -37,6 +38,24 @@ def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Countin
         whole = as_whole(measured)
         return whole if (whole == whole.round()).all() else measured
     return measured if offset is None else measured - offset
+
+
+def _behind(link: Scale, left: Scale) -> Scale:
+    """From a column's own units to η. A mean that is taken back through a curve is no longer a mean."""
+    return Scale(f"{'back-transformed ' * bool(left.curves)}{link.name}", left.steps + link.steps)
+
+
+def _with_limits(
+    table: pd.DataFrame, formulas: Sequence[Parsed], counting: Counting | None, censored: tuple[str, ...]
+) -> tuple[pd.DataFrame, Counting | None]:
+    """A normal response with censored values can no longer be integrated out, and so gains a likelihood."""
+    if len(formulas) > 1:
+        if censored:
+            raise ValueError("A censored response is fitted alone. Give one formula.")
+        return table, counting
+    wanted = (counting or Counting(NormalErrors()))._replace(censored=censored)
+    table = censoring.with_limits(table, formulas[0], censored, wanted.family)
+    return table, wanted if censoring.has_limits(table) else counting
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +75,7 @@ class Sample:
     carried: str | None = None  # a further column that places to predict at must hold
     counts_wanted: bool = False  # whether predictions are of counts, and not of their probability or rate
     offset: np.ndarray | None = None  # (n, m), if a formula has one
+    limits: np.ndarray | None = None  # (n, 2) of censored values on the scale of the left side, and NaN for the others
 
     @classmethod
     def of(
@@ -66,12 +86,20 @@ class Sample:
         missing: str = "raise",
         error_variance: ErrorColumns = None,
         counting: Counting | None = None,
+        censored: tuple[str, ...] | None = None,
     ) -> "Sample":
-        """The gate for samples: every check on a user's data is made here."""
+        """The gate for samples: every check on a user's data is made here.
+
+        A method that takes censored values gives the columns that mark them as `censored`, even if there are none.
+        """
         parsed, names = [Parsed.of(text, table.columns) for text in as_list(formulas)], Coords.of(coords)
         errors = error_names(error_variance, len(parsed))
         if counting and len(parsed) > 1:
             raise ValueError(f"A {counting.family._name} response is fitted alone. Give one formula.")
+        if censored is not None:
+            table, counting = _with_limits(table, parsed, counting, censored)
+        elif censoring.has_limits(table):
+            raise ValueError("This table has censored values, which only jg.regression.fit can model.")
         table = complete(table, missing, names, parsed, beside(errors, counting))
         for formula in parsed:
             formula.check_operators()
@@ -82,7 +110,7 @@ class Sample:
             check_not_labelled(table, parsed[0])
         used = tidy(table, names, parsed, beside(errors, counting))
         classes = {name for formula in parsed for name in formula.classes} - set(names)
-        screening.check_values(table, used, classes, axes=names)
+        screening.check_values(table, used, {*classes, *censoring.LIMITS}, axes=names)
         for name in {tree.name for f in parsed for tree in f.factors.values() if isinstance(tree, Column)}:
             if not isinstance(table[name].dtype, pd.CategoricalDtype):
                 covariates.check_not_dates(used[name].array, name)
@@ -124,11 +152,12 @@ class Sample:
             errors=error_variances(table, errors, values),
             counting=counting,
             offset=offset,
+            limits=censoring.modelled_limits(table, formulas[0], table),
         )
 
     def _check_counts(self) -> None:
         if self.counting:
-            self.counting.check(self.table, self.responses[0], self.values[:, 0])
+            self.counting.check(self.table, self.responses[0], self.values[:, 0], self.limits)
 
     def _check_errors(self) -> None:
         for name, own in zip(self.error_columns, self.by_response if self.error_columns else (), strict=False):
@@ -169,21 +198,28 @@ class Sample:
         """Each row's trials or exposure."""
         return self.counting.sizes(self.table) if self.counting else np.ones(len(self))
 
+    @property
+    def is_linked(self) -> bool:
+        """Whether answers are by default for the inverse link of η, such as a rate, and not for a measurement."""
+        return self.counting is not None and self.counting.family._is_linked
+
     def asking(self, target: str | None) -> "Sample":
         """The same, as it meets the places at which this target is to be predicted."""
-        if self.counting is None or target != "measurement":
+        if self.counting is None or not self.is_linked or target != "measurement":
             return self
         return replace(self, carried=self.counting.column, counts_wanted=True)
 
     def scales(self, scale: str) -> list[Scale]:
         """For each response, what leads to the scale of the model from the "model" or the "original" one."""
-        check_choice("scale", scale, ("model", "original", *["link"] * bool(self.counting and not self.counts_wanted)))
-        if self.counting and not self.counts_wanted:
-            link = self.counting.link(self.responses[0])
-            return [Scale(" ".join([*link.curves, link.name])) if scale == "link" else link]
-        if scale == "model" or self.counting:
-            return [Scale(response) for response in self.responses]
-        found = [scale_of(formula.parsed, self.table) for formula in self.formulas]
+        is_linked = self.is_linked and not self.counts_wanted
+        check_choice("scale", scale, ("model", "original", *["link"] * is_linked))
+        if scale != "original" or (self.counting and not self.counting.family._is_continuous):
+            found = [Scale(response) for response in self.responses]
+        else:
+            found = [scale_of(formula.parsed, self.table) for formula in self.formulas]
+        if self.counting and is_linked:
+            link = self.counting.link(found[0].name)
+            return [Scale(" ".join([*link.curves, link.name])) if scale == "link" else _behind(link, found[0])]
         if len({own.name for own in found}) < len(found):
             raise ValueError("Two responses come from one column, and so cannot both be undone. Use scale='model'.")
         return found
@@ -285,7 +321,7 @@ class Sample:
 
     def take(self, rows: np.ndarray | slice) -> "Sample":
         """Some rows, with the frame, categories and scalings of the whole."""
-        arrays = {name: getattr(self, name) for name in ("sites", "values", "design", "errors", "offset")}
+        arrays = {name: getattr(self, name) for name in ("sites", "values", "design", "errors", "offset", "limits")}
         taken = {name: array[rows] for name, array in arrays.items() if array is not None}
         return replace(self, table=self.table.iloc[rows], **taken)
 
@@ -295,6 +331,8 @@ class Sample:
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
             table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
             table = table.assign(**{name: np.nan for name in self.error_columns if name and name not in table})
+        if self.counting:
+            table = censoring.with_limits(table, parsed[0], self.counting.censored, self.counting.family)
         table = complete(table, self.missing, self.coords, parsed, beside(self.error_columns, self.counting))
         table = self.frame.timed(self.counting.coded(table, parsed[0]) if self.counting else table)
 
@@ -317,6 +355,7 @@ class Sample:
             offset=offset,
             design=self.design_at(table),
             errors=error_variances(table, self.error_columns, measured),
+            limits=censoring.modelled_limits(table, parsed[0], self.table),
         )
         other._check_counts()
         return other
@@ -339,6 +378,10 @@ class Sample:
         """The design and values of one response, in the rows that have it."""
         present = ~np.isnan(self.values[:, response])
         return self.design[present][:, self.membership[response]], self.values[present, response]
+
+    def trends(self) -> list[tuple[Formula, np.ndarray]]:
+        """Each formula, with its design in the rows from which it is estimated."""
+        return [(formula, self.observed(index)[0]) for index, formula in enumerate(self.formulas)]
 
     def least_squares(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and residuals of one response's trend, ignoring spatial correlation."""
@@ -369,6 +412,10 @@ class Sample:
         found[exact] = exact.any() and self.take(exact).repeated
         return found
 
+    @property
+    def _in_words(self) -> str:
+        return "; ".join(formula.text for formula in self.formulas)
+
     def __str__(self) -> str:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"
         count = f"{len(self):,} sites in {place}"
@@ -377,5 +424,6 @@ class Sample:
             count = f"{len(self):,} rows at {sites:,} sites in {place} and {times:,} times in {clock.name}"
             count += ", which count in days" * clock.is_dated
         errors = f", with the error variances in {listing(filter(None, self.error_columns))}" * bool(self.error_columns)
+        censored = "" if self.limits is None else f"; {censoring.in_words(self.table)}"
         counting = f", {self.counting}" * bool(self.counting)
-        return f"{'; '.join(f.text for f in self.formulas)}{counting}, {count}{errors}"
+        return f"{self._in_words}{counting}, {count}{errors}{censored}"

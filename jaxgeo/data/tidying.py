@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from jaxgeo.data import covariates
+from jaxgeo.data.censoring import LIMITS, has_limits
 from jaxgeo.data.columns import as_integers, complete_rows, numbers, require
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.frames import Coords
@@ -48,6 +49,8 @@ def tidy(
             columns[name] = as_integers(values) if table[name].dtype.kind in "iu" else values
         else:
             columns[name] = covariates.tidy(table, name, name in classes)
+    if has_limits(table):
+        columns |= {name: table[name].to_numpy(dtype=float) for name in LIMITS}
     return pd.DataFrame(columns, copy=True).set_axis(table.index)
 
 

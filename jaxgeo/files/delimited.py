@@ -125,6 +125,10 @@ def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
     if column.isna().all():
         return column.astype(float)
     plain = numerals.plain_column(column)
+    if plain.str.contains(",", regex=False).any() and (signs := plain.str.extract(numerals.SIGN)[0]).notna().any():
+        # Limits of detection stay text, in which the decimal mark must be a point.
+        bare = _convert(plain.str.replace(numerals.SIGN, "", regex=True), decimal, path)
+        return signs.fillna("") + bare.map(str, na_action="ignore") if bare.dtype.kind in "iuf" else column
     group = "," if decimal == "." else "."
     if plain.str.contains(group, regex=False).any():
         grouped = plain.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?", na=False)

@@ -21,9 +21,11 @@ from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import as_list, beside
+from jaxgeo.data.two_parts import TwoPartSample, joined_formula
 from jaxgeo.files import gis
 from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table
+from jaxgeo.likelihoods.delta import Delta
 
 
 def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.DataFrame | Raster:
@@ -74,17 +76,21 @@ def open_sample(
     time: str | None = None,
     error_variance: ErrorColumns = None,
     counting: Counting | None = None,
+    censored: tuple[str, ...] | None = None,
 ) -> Sample:
     """`data` may be a list, with a table or raster for each formula."""
     names, texts = Coords.of(coords, time=time), as_list(formulas)
     if time is not None and (not isinstance(time, str) or time in names):
         raise ValueError(f"time must name a column of dates or numbers that is not among the coords, not {time!r}.")
+    is_delta = counting is not None and isinstance(counting.family, Delta)
+    given, texts = texts, [joined_formula(texts)] if is_delta else texts
     errors = error_names(error_variance, len(texts))
     if isinstance(data, list | tuple) and len(texts) > 1:
-        return Sample.of(formulas, *_from_each(texts, data, names, errors), missing, error_variance, counting)
+        return Sample.of(formulas, *_from_each(texts, data, names, errors), missing, error_variance, counting, censored)
     needs = [text for text in texts if isinstance(text, str) and "~" in text]
-    needs += filter(None, (time, *beside(errors, counting)))
-    return Sample.of(formulas, *locate(data, names, needs), missing, error_variance, counting)  # type: ignore[arg-type]
+    needs += filter(None, (time, *beside(errors, counting), *(censored or ())))
+    sample = Sample.of(texts, *locate(data, names, needs), missing, error_variance, counting, censored)  # type: ignore[arg-type]
+    return TwoPartSample.split(sample, given) if is_delta else sample
 
 
 def _from_file(path: Path) -> Boundary:

@@ -1,0 +1,122 @@
+"""The sample of a delta model: whether each amount is positive, and the amounts that are."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.data.censoring import LIMITS
+from jaxgeo.data.columns import rows
+from jaxgeo.data.counts import Counting
+from jaxgeo.data.formula import Formula
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.terms import Parsed
+from jaxgeo.data.tidying import tidy
+from jaxgeo.likelihoods import Binomial
+from jaxgeo.likelihoods.delta import Delta
+
+
+def joined_formula(formulas: Sequence[str]) -> str:
+    """One formula that names every column of the two parts, with which the table is checked."""
+    sides = [str(text).partition("~") for text in formulas]
+    if len(sides) > 2 or len({"".join(left.split()) for left, _, _ in sides}) > 1:
+        raise ValueError(
+            "A delta model takes one formula, or two with the same left side: the first for presence, and the second "
+            "for the positive amounts."
+        )
+    return formulas[0] + "".join(f" + {right}" for _, _, right in sides[1:])
+
+
+def _without_offsets(trend: str) -> str:
+    while found := re.search(r"\+?\s*\boffset\s*\(", trend):
+        depths = np.cumsum([(letter == "(") - (letter == ")") for letter in trend[found.end() :]])
+        trend = trend[: found.start()].rstrip() + trend[found.end() + int((depths < 0).argmax()) + 1 :]
+    return trend.strip().removeprefix("+").strip() or "1"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoPartSample(Sample):
+    """All the rows, in the frame of the `presence`. The design holds that part's columns, and then the other's.
+
+    Attributes:
+        texts: the one or two formulas that were given.
+    """
+
+    texts: tuple[str, ...]
+    presence: Sample
+    positive: Sample
+
+    @classmethod
+    def split(cls, whole: Sample, texts: Sequence[str]) -> "TwoPartSample":
+        """From the sample of the `joined_formula`. With one formula, any offset belongs to the positive part alone."""
+        assert whole.counting is not None and isinstance(whole.counting.family, Delta)
+        _check(whole, family := whole.counting.family)
+        table, coords = whole.table, whole.coords
+        left, _, trend = texts[0].partition("~")
+        trend = _without_offsets(trend) if len(texts) == 1 else trend.strip()
+        first, second = (Parsed.of(text, table.columns) for text in (f"I({left.strip()} > 0) ~ {trend}", texts[-1]))
+        if first.offsets:
+            raise ValueError(
+                "An offset belongs to the positive part of a delta model. Make it a covariate of presence."
+            )
+        everywhere = tidy(table.drop(columns=LIMITS, errors="ignore"), coords, [first], (), packed=False)
+        presence = Sample.build([first], everywhere, coords, whole.missing, counting=Counting(Binomial()))
+        found = tidy(table[whole.values[:, 0] > 0], coords, [second], (), packed=False)
+        counting = whole.counting._replace(family=family._positive)
+        positive = Sample.build([second], found, coords, whole.missing, counting=counting)
+        try:
+            design = np.hstack([presence.design, positive.design_at(table)])
+        except ValueError as error:
+            raise ValueError(f"The rows that are positive do not determine their part's trend. {error}") from None
+        own = {field.name: getattr(whole, field.name) for field in fields(whole)}
+        own |= {"design": design, "offset": positive.offset_at(table)}
+        return cls(**own, texts=tuple(texts), presence=presence, positive=positive)
+
+    def design_at(self, table: pd.DataFrame) -> np.ndarray:
+        return np.hstack([self.presence.design_at(table), self.positive.design_at(table)])
+
+    def offset_at(self, table: pd.DataFrame) -> np.ndarray | None:
+        return self.positive.offset_at(table)
+
+    def in_parts(self, sites: np.ndarray, design: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The sites and the design of some places, as each part takes them."""
+        first, second = np.hsplit(design, [self.presence.design.shape[1]])
+        return [(sites, first), (self.frame.moved(sites, self.positive.frame), second)]
+
+    def parts_of(self, other: Sample) -> tuple[Sample, Sample]:
+        """The two parts of some other rows."""
+        table = other.table
+        presence = self.presence.like(table.drop(columns=LIMITS, errors="ignore"))
+        return presence, self.positive.like(table[other.values[:, 0] > 0])
+
+    def like(self, table: pd.DataFrame) -> Sample:
+        _check_limits(other := super().like(table))
+        return other
+
+    def trends(self) -> list[tuple[Formula, np.ndarray]]:
+        (_, first), (_, second) = self.in_parts(self.sites, self.design)
+        return [(self.presence.formulas[0], first), (self.positive.formulas[0], second[self.values[:, 0] > 0])]
+
+    @property
+    def _in_words(self) -> str:
+        return "; ".join(self.texts)
+
+
+def _check_limits(sample: Sample) -> None:
+    if sample.limits is not None and (unsure := sample.limits[:, 0] < 0).any():
+        raise ValueError(
+            f"A delta model must know which amounts are zero, and the limits in {rows(sample.table, unsure)} leave "
+            "that open. Use family='tweedie', which takes values below a limit."
+        )
+
+
+def _check(whole: Sample, family: Delta) -> None:
+    _check_limits(whole)
+    if whole.errors is not None:
+        raise ValueError("A delta model has two linear predictors, and takes no error_variance. Use family='tweedie'.")
+    if (whole.values > 0).all():
+        raise ValueError(f"{whole.responses[0]} is never zero. Use family={family._positive._name!r}.")
+    if not whole.values.any():
+        raise ValueError(f"{whole.responses[0]} is zero in every row, so there are no amounts to model.")
