@@ -9,9 +9,12 @@ from sklearn import metrics
 
 import jaxgeo as jg
 from jaxgeo.data.counts import Counting
+from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.distributions import Normals
 from jaxgeo.prediction.new_values import NewValues
 from tests.likelihoods.test_measurements import FAMILIES
+
+SCALES = [Scale("count")]
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -28,11 +31,13 @@ def test_new_counts(family, x64):
     }[family]
     masses = np.einsum("j,ijk->ik", stats.norm.pdf(scores) * 0.05, given.pmf(counts))
     below, mean, rows = masses.cumsum(axis=1), masses @ counts, np.arange(4)
-    np.testing.assert_allclose(np.squeeze(found.moments([])), [mean, np.sqrt(masses @ counts**2 - mean**2)], rtol=1e-3)
-    np.testing.assert_allclose(found.cdf(np.array([0, 18.5, 100]), [])[:, 0], below[:, [0, 18, 100]], atol=2e-4)
+    np.testing.assert_allclose(
+        np.squeeze(found.moments(SCALES)), [mean, np.sqrt(masses @ counts**2 - mean**2)], rtol=1e-3
+    )
+    np.testing.assert_allclose(found.cdf(np.array([0, 18.5, 100]), SCALES)[:, 0], below[:, [0, 18, 100]], atol=2e-4)
     levels = np.array([0.025, 0.5, 0.975])
-    np.testing.assert_array_equal(found.quantile(levels, [])[:, 0], (below[..., None] < levels).sum(axis=1))
-    scored = {name: x[:, 0] for name, x in found.scores(observed[:, None] * 1.0, []).items()}
+    np.testing.assert_array_equal(found.quantile(levels, SCALES)[:, 0], (below[..., None] < levels).sum(axis=1))
+    scored = {name: x[:, 0] for name, x in found.scores(observed[:, None] * 1.0, SCALES).items()}
     np.testing.assert_allclose(scored["log_score"], -np.log(masses[rows, observed]), atol=1e-4)
     np.testing.assert_allclose(scored["crps"], ((below - (counts >= observed[:, None])) ** 2).sum(axis=1), rtol=5e-3)
     assert (below[rows, observed - 1] - 2e-4 < scored["pit"]).all()
