@@ -13,6 +13,11 @@ from jaxgeo.plot.layers import as_dataset
 from jaxgeo.plot.mapping import aspect_of, draw, label_of, plain_axes
 
 _MOST_DOTS, _MOST_PAIRED, _LAGS = 5000, 1500, 12
+_CENSORED: dict[str, dict] = {
+    "left": {"marker": "v", "color": "tab:orange", "label": "below this limit"},
+    "right": {"marker": "^", "color": "tab:red", "label": "above this limit"},
+    "interval": {"marker": "d", "color": "tab:green", "label": "middle of an interval"},
+}
 
 
 def _some(table: pd.DataFrame, count: int) -> pd.DataFrame:
@@ -24,11 +29,18 @@ def _dots(count: int) -> dict:
 
 
 def _agreement(axes: Axes, table: pd.DataFrame, response: str) -> None:
-    both = _some(table, _MOST_DOTS)[["prediction", "observed"]].to_numpy()
-    axes.scatter(*both.T, **_dots(len(both)))
+    shown = _some(table, _MOST_DOTS)
+    both = shown[["prediction", "observed"]].to_numpy()
+    kinds = shown["censored"].to_numpy() if "censored" in shown else np.full(len(shown), "exact")
+    for kind in sorted(set(kinds)):
+        predicted, observed = both[kinds == kind].T
+        axes.scatter(predicted, observed, **_dots(len(both)), **_CENSORED.get(kind, {}))
     axes.plot(ends := [both.min(), both.max()], ends, color="0.4", linewidth=0.8)
-    error = np.sqrt(np.mean(table["residual"] ** 2))
-    axes.set_title(f"Held-out sites: RMSE {error:.3g}")
+    if table["residual"].isna().any():
+        axes.set_title(f"Held-out sites: log score {table['log_score'].mean():.3g}")
+        axes.legend(loc="upper left", fontsize="small")
+    else:
+        axes.set_title(f"Held-out sites: RMSE {np.sqrt(np.mean(table['residual'] ** 2)):.3g}")
     axes.set(xlabel=literal(f"predicted {response}"), ylabel=literal(f"observed {response}"))
     axes.ticklabel_format(useOffset=False)
 
@@ -58,18 +70,20 @@ def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
     axes.scatter(expected, scores[ranks - 1], **_dots(len(ranks)), zorder=3)
     title, label = "Q–Q", "residual / RMSE"
     if "pit" in table:
-        covered = table["observed"].between(table["lower"], table["upper"]).mean()
-        title, label = f"Q–Q: 95 % intervals cover {100 * covered:.0f} %", "normal score of the observation"
+        covered = table["observed"].between(table["lower"], table["upper"])
+        covered = covered.where(table["residual"].notna(), table["pit"].between(0.025, 0.975))
+        title, label = f"Q–Q: 95 % intervals cover {100 * covered.mean():.0f} %", "normal score of the observation"
     axes.set(xlabel="normal quantile", ylabel=label, title=title)
     axes.legend(loc="upper left", fontsize="small")
 
 
 def _residual_map(figure: Figure, axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
+    title = "Observed − predicted"
+    if table["residual"].isna().any():  # a censored value has only a score
+        title, table = "Normal score of the observation", table.assign(residual=table["score"])
     by_site = georeference(as_dataset(table[[*frame.coords, "residual"]], frame.coords), frame.coords)
     places, residuals = [by_site[name] for name in frame.coords[:2]], by_site["residual"].values
-    axes.set(
-        xlabel=label_of(places[0]), title="Observed − predicted" + ", mean by site" * (len(residuals) < len(table))
-    )
+    axes.set(xlabel=label_of(places[0]), title=title + ", mean by site" * (len(residuals) < len(table)))
     if len(places) == 1:
         axes.scatter(places[0], residuals, **_dots(len(residuals)))
         axes.axhline(0, color="0.4", linewidth=0.8)
@@ -118,7 +132,7 @@ def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
     )
     figure, grid = panels(2 * len(parts), 2, 5, 3.8)
     for row, (response, whole) in zip(grid.reshape(-1, 4), parts.items(), strict=True):
-        part = whole[np.isfinite(whole["residual"])]
+        part = whole[np.isfinite(whole["prediction"] - whole["observed"])]
         if "pit" in part:
             part = part.assign(score=ndtri(part["pit"].clip(1e-15, 1 - 1e-15)))
         else:

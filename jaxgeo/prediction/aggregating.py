@@ -68,13 +68,13 @@ class Request:
 
 def _has_nugget(request: Request, sample: Sample) -> bool:
     """Whether the quantity includes the nugget. That of a rate is part of the rate."""
-    if sample.counting and request.target == "measurement":
+    if sample.is_linked and request.target == "measurement":
         raise ValueError(
-            "aggregate sums probabilities or rates, and statistic='total' gives the expected count. For new counts, "
-            "sum the draws of simulate(target='measurement')."
+            "aggregate sums probabilities, rates or means, and statistic='total' gives the expected total. For new "
+            "measurements, sum the draws of simulate(target='measurement')."
         )
     if request.target is None:
-        return request.statistic != "share_above" or sample.counting is not None
+        return request.statistic != "share_above" or sample.is_linked
     return request.target == "measurement"
 
 
@@ -101,7 +101,7 @@ class _Summing:
     def __init__(self, field: Mappable, sample: Sample, overlay: Overlay, request: Request):
         self.field, self.sample, self.overlay, self.request = field, sample, overlay, request
         # Villages or districts each keep the nugget of their own rate.
-        apart = sample.counting is not None and overlay.cells.are_points
+        apart = sample.is_linked and overlay.cells.are_points
         self.quantity = Quantity(request.scales, request.threshold, _has_nugget(request, sample), apart)
         self.unstable = np.zeros(len(overlay.areas.labels), bool)
         self.repeated = False
@@ -181,7 +181,7 @@ def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sam
     options = {"threshold": request.threshold, "weights": request.weights}
     attrs = {"level": request.level, "statistic": request.statistic}
     attrs |= {name: value for name, value in options.items() if value is not None}
-    attrs |= {} if sample.counting else {"target": "measurement" if _has_nugget(request, sample) else "signal"}
+    attrs |= {} if sample.is_linked else {"target": "measurement" if _has_nugget(request, sample) else "signal"}
     return georeference(xr.Dataset(variables, labels, attrs), sample.coords)
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.ordering import distinct
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
+from jaxgeo.data.censoring import kinds
 from jaxgeo.data.columns import rows
 from jaxgeo.data.replicates import site_numbers
 from jaxgeo.data.sample import Sample
@@ -162,6 +163,9 @@ def validation_table(
         own = {name: array[:, index] for name, array in in_order(columns).items()}
         scores = {name: own.pop(name) for name in _SCORES if name in own}
         part = {**places, **label, "observed": observed, **own, **_residuals(observed, own), **scores, **per_row}
+        if sample.limits is not None:  # a limit has no residual
+            part["censored"] = kinds(sample.table)
+            part |= {name: np.where(part["censored"] == "exact", part[name], np.nan) for name in ("residual", "zscore")}
         parts.append(pd.DataFrame(part, sample.table.index)[~np.isnan(sample.values[:, index])])
     table = pd.concat(parts)
     if (missing := table["prediction"].isna().to_numpy()).any():

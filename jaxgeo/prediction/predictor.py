@@ -154,12 +154,12 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
         def compute(places: Target) -> xr.Dataset:
             columns = self._predict(places, asked)
-            if counting := self.sample.counting:
+            if (counting := self.sample.counting) and self.sample.is_linked:
                 exposure = {"exposure": counting.size} if counting.size != 1 and counting.word == "exposure" else {}
                 return places.dataset(columns, level=asked.level, quantity=self._quantity(asked), **exposure)
             centres = columns.get("median", columns["prediction"]).T
             modelled = stacked([own.forward(x) for own, x in zip(scales, centres, strict=True)])
-            modelled = modelled if places.offset is None else modelled - places.offset
+            modelled = modelled if places.offset is None or counting else modelled - places.offset
             check_overshoot(modelled, self.sample.values, self.sample.responses)
             return places.dataset(columns, level=asked.level)
 
@@ -282,6 +282,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
             *(formula.text for formula in self.sample.formulas),
             self.sample.coords.time,
             *beside(self.sample.error_columns, self.sample.counting),
+            *(self.sample.counting.censored if self.sample.counting else ()),
         ]
         held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])
         scales = self.sample.asking("measurement").scales(scale)

@@ -42,7 +42,7 @@ def along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
     return low + (x - left) * (high - low) / np.maximum(right - left, 1e-300)
 
 
-def _piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """∫ (F − 1{z ≥ observed})² for the F that is linear between (c, k) rising points, and flat beyond them."""
     (start, end), (first, last) = (z[:, :-1], z[:, 1:]), (below[:, :-1], below[:, 1:])
     cut = np.clip(observed[:, None], start, end)
@@ -70,7 +70,7 @@ def ladder_scores(
         sign = 1 if scale.rises else -1
         z = scale.back(grid if ends is None else grid.clip(*ends))
         z = np.where(np.isinf(z), np.sign(z) * reach, z)
-        return np.array([_piecewise_crps(sign * z, ndtr(scores), sign * scale.back(own)), pit if sign > 0 else 1 - pit])
+        return np.array([piecewise_crps(sign * z, ndtr(scores), sign * scale.back(own)), pit if sign > 0 else 1 - pit])
 
     crps, pit = np.hstack([some(rows) for rows in np.array_split(np.arange(len(values)), 1 + len(values) // 4096)])
     return crps, pit
@@ -85,7 +85,7 @@ def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.
     skew = np.clip(np.log(up / down) / score, -3, 3)[:, None] + 1e-9
     scores = np.linspace(RUNGS[0], RUNGS[-1], 129)
     z = median[:, None] + (up + down)[:, None] * np.expm1(skew * scores) / (2 * np.sinh(skew * score))
-    return _piecewise_crps(z, ndtr(scores)[None], observed)
+    return piecewise_crps(z, ndtr(scores)[None], observed)
 
 
 def _binomial_scores(successes: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> dict[str, float]:
@@ -111,7 +111,9 @@ def _beside_counts(table: pd.DataFrame, attrs: Mapping) -> pd.DataFrame:
     """A prediction of a count's model, as far as it can be compared with what was observed."""
     quantity, observed = attrs["quantity"], numbers(table, "observed", allow_missing=True)
     whole = not np.nan_to_num(observed % 1).any()
-    if quantity == "count" or (quantity != "probability" and not whole):
+    if quantity.endswith("mean"):  # its spread is not a measurement's
+        return table[["observed", "prediction"]]
+    if quantity in ("count", "measurement") or (quantity != "probability" and not whole):
         return table
     if quantity == "probability" and not (observed > 1).any():
         return _as_presences(table)
@@ -152,6 +154,20 @@ def _spread_scores(table: pd.DataFrame, observed: np.ndarray, residual: np.ndarr
     return result
 
 
+def _censored_scores(table: pd.DataFrame, level: float) -> pd.Series:
+    """Errors at the measured rows alone would be biased, so every score here counts the censored rows too."""
+    normal = ndtri(table["pit"].clip(1e-15, 1 - 1e-15))
+    return pd.Series(
+        {
+            "mspe": normal.mean(),
+            "rmsspe": np.sqrt(np.mean(normal**2)),
+            "log_score": table["log_score"].mean(),
+            "coverage": np.mean(np.abs(table["pit"] - 0.5) <= level / 2),
+            "censored": np.mean(table["censored"] != "exact"),
+        }
+    )
+
+
 def _score(table: pd.DataFrame, level: float) -> pd.Series:
     observed, predicted = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
     absent = np.isnan(observed) | np.isnan(predicted)
@@ -160,6 +176,8 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
     if absent.any():
         warn(f"The scores leave out {rows(table, absent)}, where the observation or the prediction is missing.")
         return _score(table[~absent], level)
+    if {"censored", "pit", "log_score"} <= {*table} and (table["censored"] != "exact").any():
+        return _censored_scores(table, level)
     check_codes(table, "observed", observed)
     with np.errstate(divide="ignore", invalid="ignore"):
         result = _point_scores(observed, predicted) | _spread_scores(table, observed, observed - predicted, level)
@@ -194,7 +212,9 @@ def scores(table: Table | xr.Dataset, observed: ArrayLike | None = None) -> pd.S
     and is taken as normal; or, from BTG or on the original scale, as the shifted lognormal with its median and
     interval.
 
-    Counts also get `log_score`, the mean of minus the log probability of each; binomial ones `brier` and `auc`.
+    A fit with a `family` also gets `log_score`, the mean of minus the log probability or density of each value; a
+    binomial one `brier` and `auc`. A censored value has no error, so a table with such values gets only the log score,
+    and what follows from the randomised `pit`: the coverage, and the mean and root mean square of its normal scores.
 
     With several responses the index has two levels, the response and the statistic.
 

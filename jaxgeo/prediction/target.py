@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import screening, systems
+from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows
 from jaxgeo.data.counts import Counting, Family, Size
 from jaxgeo.data.errors import ErrorColumns
@@ -247,6 +248,7 @@ def check(
     family: Family = "gaussian",
     trials: Size = None,
     exposure: Size = None,
+    censored: Censored = None,
 ) -> None:
     """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
 
@@ -258,7 +260,8 @@ def check(
         Traceback (most recent call last):
         ValueError: The table has no column 'elev'. It has: x, y, dist, ffreq, soil.
     """
-    sample = open_sample(formula, data, coords, missing, time, error_variance, Counting.of(family, trials, exposure))
+    counting = Counting.of(family, trials, exposure)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, column_names(censored))
     if new is None:
         return
     found = admit(new, sample)

@@ -298,7 +298,7 @@ class Verbs(ABC):
         sample = self.sample.asking(target)
         if effects:
             self._require_field()
-        if effects and sample.counting:  # behind a link, the nugget is one of the effects
+        if effects and sample.is_linked:  # behind a link, the nugget is one of the effects
             scale = "link"
         elif effects:
             check_choice("scale for the spatial effects:", scale, ("model",))

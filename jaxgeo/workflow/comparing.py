@@ -23,6 +23,21 @@ def _check(fits: Mapping[Hashable, Predictor]) -> None:
     for name, other in others:
         if other.points.shape != sample.points.shape or (other.points != sample.points).any():
             raise ValueError(f"{name!r} and {first!r} were fitted to different rows. Fit all to one table.")
+        if not np.array_equal(_is_censored(other), _is_censored(sample)):
+            raise ValueError(f"{name!r} and {first!r} take different rows as censored. Give both the same censored=.")
+
+
+def _is_censored(sample: Sample) -> np.ndarray:
+    return np.zeros(len(sample), bool) if sample.limits is None else ~np.isnan(sample.limits[:, 0])
+
+
+def _comparable(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) -> dict[Hashable, pd.DataFrame]:
+    """Without the log scores if some are of probabilities and others of densities."""
+    if len({own.counting.family._is_continuous for own in samples if own.counting}) < 2:
+        return tables
+    if _is_censored(samples[0]).any():
+        raise ValueError("With censored values, compare families that are all for counts, or all for amounts.")
+    return {name: table.drop(columns="log_score", errors="ignore") for name, table in tables.items()}
 
 
 def _standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
@@ -62,13 +77,14 @@ def _common_rows(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) ->
 
 
 def _side_by_side(tables: dict[Hashable, pd.DataFrame], samples: list[Sample], groups: np.ndarray) -> pd.DataFrame:
-    common = _common_rows(tables, samples)
+    common, tables = _common_rows(tables, samples), _comparable(tables, samples)
     tables, groups = {name: table[common] for name, table in tables.items()}, groups[common]
     index = pd.Index(list(tables), name="fit", tupleize_cols=False)
     result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
-    squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
-    result = result.join(_differences(squares, groups, True).add_prefix("rmspe_"))
-    for score in ("crps", "log_score"):
+    if "rmspe" in result:
+        squares = {name: table["residual"].to_numpy() ** 2 for name, table in tables.items()}
+        result = result.join(_differences(squares, groups, True).add_prefix("rmspe_"))
+    for score in result.columns.intersection(["crps", "log_score"]):
         if losses := {name: table[score].to_numpy() for name, table in tables.items() if score in table}:
             result = result.join(_differences(losses, groups, False).add_prefix(f"{score}_"))
     return result
@@ -109,9 +125,9 @@ def compare(
 ) -> pd.DataFrame:
     """Score fits to the same table on the same folds, which are as in `cross_validate`: a row for each fit.
 
-    `rmspe_diff`, `crps_diff` and for counts `log_score_diff` are the distances from the best fit, each with the
+    `rmspe_diff`, `crps_diff` and with a `family` `log_score_diff` are the distances from the best fit, each with the
     standard error of that paired difference, for which what is held out whole counts as one. A gap below two of those
-    means little.
+    means little. Censored values leave only the log score; families for counts beside those for amounts leave it out.
     If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
 
     If a fit has several responses, each response that all the fits have is scored, and the index has two levels: the
