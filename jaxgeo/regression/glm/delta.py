@@ -1,0 +1,250 @@
+"""A fitted delta model, which is a fit of presence beside one of the positive amounts."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import log_expit
+
+from jaxgeo.core.mapping import double_precision
+from jaxgeo.data.places import Places
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.two_parts import TwoPartSample
+from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
+from jaxgeo.prediction import censored
+from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
+from jaxgeo.prediction.new_values import NewValues
+from jaxgeo.prediction.predictor import Probabilistic
+from jaxgeo.prediction.products import log_of_product
+from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.verbs import Asked
+from jaxgeo.regression.glm.result import CountFit
+from jaxgeo.regression.result import scalars
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PARTS = ("presence", "positive")
+
+
+def _merged(first: Distributions, second: Distributions, is_first: np.ndarray) -> Distributions:
+    """The distributions at the rows that are `is_first`, and those at the others, in the order of the rows."""
+    parts = first.components(), second.components()
+    arrays = np.zeros((3, max(own[0].shape[-1] for own in parts), len(is_first), 1))
+    arrays[2] = 1
+    for rows, own in zip((is_first, ~is_first), parts, strict=True):
+        arrays[:, : own[0].shape[-1], rows] = np.moveaxis(np.array(own), -1, 1)
+    lost = np.zeros(len(is_first), bool)
+    lost[is_first] = False if first.lost is None else first.lost.ravel()
+    return mixtures(arrays[0], arrays[1], arrays[2] ** 2, lost)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DeltaFit(Probabilistic):
+    """The result of `jg.regression.fit` with a delta family.
+
+    Its verbs answer for the mean amount, which is the probability of presence times the mean of a positive amount; or
+    with `target="measurement"` for a new amount, which may be zero. The two parts share no parameter, so their
+    posteriors are independent, and each is a fit with all the verbs.
+
+    Attributes:
+        presence: the binomial fit of whether each amount is positive.
+        positive: the fit of the amounts that are.
+
+    Examples:
+        >>> data = jg.datasets.meuse()[::2].eval("excess = (zinc - 300) * (zinc > 300)")
+        >>> fit = jg.regression.fit("excess ~ sqrt(dist)", data, family="delta_gamma", sampler="laplace")
+        >>> fit.predict(data).attrs["quantity"], fit.presence.predict(data).attrs["quantity"]
+        ('mean', 'probability')
+    """
+
+    kind = "delta"
+    sample: TwoPartSample
+    presence: CountFit
+    positive: CountFit
+
+    @property
+    def _parts(self) -> dict[str, CountFit]:
+        return dict(zip(PARTS, (self.presence, self.positive), strict=True))
+
+    def _describe(self) -> str:
+        return "\n".join(f"{name.capitalize()}: {part._describe()}" for name, part in self._parts.items())
+
+    def summary(self) -> pd.DataFrame:
+        """The summaries of both parts. The index has two levels, the part and the parameter.
+
+        Examples:
+            >>> list(fit.summary().loc["positive"].index[2:])
+            ['sigma2', 'phi', 'shape']
+        """
+        return pd.concat({name: part.summary() for name, part in self._parts.items()}, names=["part", "parameter"])
+
+    def thin(self, step: int = 1, *, burn: int = 0) -> Self:
+        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
+
+        Examples:
+            >>> fit.thin(10).positive.draws["phi"].shape
+            (4, 100)
+        """
+        return replace(self, presence=self.presence.thin(step, burn=burn), positive=self.positive.thin(step, burn=burn))
+
+    def dic(self) -> pd.DataFrame:
+        """The sum of the parts' deviance information criteria.
+
+        Examples:
+            >>> list(fit.dic())
+            ['mean_deviance', 'deviance_at_mean', 'pD', 'DIC']
+        """
+        return self.presence.dic() + self.positive.dic()
+
+    def spatial_effects(self, new: Places | None = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
+        """The posterior of each part's field on its link's scale, along a dimension `part`.
+
+        Examples:
+            >>> dict(fit.spatial_effects().sizes)
+            {'part': 2, 'site': 78}
+        """
+        places = self.sample.table if new is None else new
+        found = [part.spatial_effects(places, level, progress=progress) for part in self._parts.values()]
+        return xr.concat(found, pd.Index(PARTS, name="part"), data_vars="all", coords="minimal", compat="override")
+
+    @double_precision()
+    def impute(self, level: float = 0.95, *, scale: str = "model") -> xr.Dataset:
+        """The amounts in the data's own rows: as measured, or where one is censored its posterior within its limits.
+
+        Examples:
+            >>> bool((fit.impute()["prediction"] == data["excess"]).all())
+            True
+        """
+        return censored.imputed(self.sample, lambda: self._given_the_others(True), level, scale)
+
+    def _of_parts(self, sites: np.ndarray, design: np.ndarray, target: str | None, shown: bool) -> list[Distributions]:
+        """Of the two linear predictors."""
+        places = zip(self._parts.values(), self.sample.in_parts(sites, design), strict=True)
+        return [part._at(*own, target, shown) for part, own in places]
+
+    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
+        """Of the logarithm of the mean."""
+        return log_of_product(*self._of_parts(sites, design, target, progress))
+
+    def _new_values(self, log_odds: Distributions, log_mean: Distributions, offset: np.ndarray | None) -> NewValues:
+        chance = log_odds.mean_on([self.presence._counting.link("")])[0][:, 0]
+        amounts = self.positive._new_values(log_mean.shifted(offset), np.ones(len(chance)))
+        assert isinstance(amounts, NewValues)
+        lost = np.isnan(chance) | (False if log_mean.lost is None else log_mean.lost.ravel())
+        return replace(amounts, present=np.nan_to_num(chance, nan=0.5), lost=lost)
+
+    def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+        if target != "measurement":
+            return super()._asked_at(places, target, progress)
+        log_odds, log_mean = self._of_parts(places.sites, places.design, target, progress)
+        return self._new_values(log_odds, log_mean, places.offset)
+
+    def _left_out(self, progress: bool) -> Distributions:
+        return self._given_the_others(progress)
+
+    def _given_the_others(self, progress: bool) -> NewValues:
+        """A zero takes no part in the fit of the amounts, so there it is predicted as a new place is."""
+        sample, is_positive = self.sample, self.sample.values[:, 0] > 0
+        at_zeros = self._of_parts(sample.sites[~is_positive], sample.design[~is_positive], None, progress)[1]
+        log_mean = _merged(self.positive._left_out(progress), at_zeros, is_positive)
+        return self._new_values(self.presence._left_out(progress), log_mean, sample.offset)
+
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+        if held is None:
+            held, values = self.sample, self._given_the_others(asked.progress)
+        elif rest is None:
+            log_odds, log_mean = self._of_parts(held.sites, held.design, None, asked.progress)
+            values = self._new_values(log_odds, log_mean, held.offset)
+        else:
+            places, others = self.sample.in_parts(held.sites, held.design), self.sample.parts_of(rest)
+            log_odds, log_mean = (
+                part._apart(replace(held, sites=sites, design=design), own)
+                for part, (sites, design), own in zip(self._parts.values(), places, others, strict=True)
+            )
+            values = self._new_values(log_odds, log_mean, held.offset)
+        asked = replace(asked, target="measurement")
+        columns = self._scored(values, replace(held, offset=None), asked)
+        return censored.with_scores(columns, values, held.limits, self._scales(asked.scale, asked.target)[0])
+
+    def _sets(self, draws: int, values: int) -> int:
+        return min(part._sets(draws, values) for part in self._parts.values())
+
+    def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> None:
+        return None
+
+    def _signals(
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+    ) -> Iterator[Signals]:
+        """Of the logarithm of the mean. For a measurement, that of a positive amount stands beside it."""
+        places = zip(self._parts.values(), self.sample.in_parts(sites, design), strict=True)
+        for presence, positive in zip(*(part._signals(*own, sizes, drawing) for part, own in places), strict=True):
+            # The two parts may have used the same random numbers in their first draws, and in their second, and so on.
+            log_mean = log_expit(presence.values[::-1]) + positive.values
+            is_measured = drawing.target == "measurement"
+            values = np.concatenate([log_mean, positive.values], axis=-1) if is_measured else log_mean
+            yield Signals(values, parameters=positive.parameters)
+
+    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+        if drawing.target != "measurement":
+            return signals
+        log_mean, positive = np.split(signals.values, 2, axis=-1)
+        is_present = drawing.random.uniform(size=log_mean.shape) < np.exp(log_mean - positive)
+        return Signals(is_present * self.positive._measured(signals._replace(values=positive), places, drawing).values)
+
+    def _require_field(self) -> None:
+        raise ValueError("A delta model has two fields. Simulate each from fit.presence or fit.positive.")
+
+    def _own_covariance(self) -> tuple | None:
+        return self.presence._own_covariance()
+
+    @cached_property
+    def idata(self) -> InferenceData:
+        """The draws for ArviZ, with names such as presence_beta. A row's log-likelihood is given all the others."""
+        chains, count = np.min([part.stats["lp"].shape for part in self._parts.values()], axis=0)
+        is_positive = self.sample.values[:, 0] > 0
+        scored = ~self.presence._lost
+        scored[is_positive] &= ~self.positive._lost
+
+        @double_precision()
+        def pointwise() -> np.ndarray:
+            first, second = (
+                part._pointwise().reshape(chains, -1, len(part.sample))[:, :count] for part in self._parts.values()
+            )
+            total = first.copy()
+            total[..., is_positive] += second
+            return total[..., scored]
+
+        def replicates() -> np.ndarray:
+            drawn = self.simulate(self.sample.table[scored], chains * count, target="measurement", progress=False)
+            return drawn.to_numpy().reshape(chains, count, -1)
+
+        posteriors = []
+        for name, part in self._parts.items():
+            own = xr.Dataset(dict(part.idata.posterior.data_vars)).isel(draw=slice(count))
+            further = [axis for axis in own.dims if axis not in ("chain", "draw")]
+            posteriors.append(own.rename({key: f"{name}_{key}" for key in (*own, *further)}))
+        sites = {"site": np.flatnonzero(scored)}
+        return inference_data(
+            posterior=xr.merge(posteriors).assign_attrs(self.presence._posterior_notes),
+            sample_stats=by_draw({"lp": sum(part.stats["lp"][:, :count] for part in self._parts.values())}, {}, {}),  # type: ignore[dict-item]
+            log_likelihood=by_site(pointwise, (chains, count), sites),
+            posterior_predictive=by_site(replicates, (chains, count), sites),
+            observed_data=xr.Dataset({"y": ("site", self.sample.values[scored, 0])}, sites),
+        )
+
+    def plot_trace(self) -> "Figure":
+        """Draw the chains of each sampled parameter of both parts.
+
+        Examples:
+            >>> figure = fit.plot_trace()
+        """
+        from jaxgeo.plot import traces
+
+        named = {name: scalars(part.draws, part.free, part.sample) for name, part in self._parts.items()}
+        return traces({f"{name}: {key}": draws for name, own in named.items() for key, draws in own.items()})
