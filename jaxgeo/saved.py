@@ -12,7 +12,7 @@ from jaxgeo.core.process import filters_kept
 from jaxgeo.files import own_code, schema, storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike
-from jaxgeo.likelihoods.families import as_likelihood
+from jaxgeo.likelihoods.names import as_likelihood
 
 Fit: TypeAlias = Any
 """The result of any method's `fit`. Which one is known only when the file is open."""
@@ -28,6 +28,15 @@ def _try_out(fit: Fit, path: PathLike) -> None:
         # A refusal is no damage: a sound fit may, say, need more memory than this machine has.
         if not is_refusal(error):
             raise storage.damaged(path, f"its parts do not fit together ({type(error).__name__}: {error})") from None
+
+
+def _built(form: schema.Schema, entries: schema.Entries, own: schema.Entries) -> Fit:
+    """A part of a fit takes the user's `own` code too."""
+    if parts := {name: schema.FITS[entry.fit] for name, entry in form.entries.items() if entry.fit}:
+        entries = {name: x for name, x in entries.items() if name not in own}
+    arguments = form.arguments(entries)
+    arguments |= {name: _built(part, arguments[name] | own, {}) for name, part in parts.items()}  # type: ignore[operator]
+    return getattr(import_module(f"jaxgeo.{form.module}"), form.name)(**arguments)
 
 
 @filters_kept()
@@ -48,7 +57,9 @@ def load(path: PathLike, **own: object) -> Fit:
         raise ValueError(f"{path} is a checkpoint, not a fit. Repeat the call that made it to finish the run.")
     if kind not in schema.FITS:
         raise ValueError(f"{path} holds a {kind!r} fit, which this jaxgeo does not have. Upgrade jaxgeo.")
-    absent = {name: x.name for name, value in state.items() for x in jax.tree.leaves(value) if isinstance(x, Absent)}
+    parts = [state[name] for name, entry in schema.FITS[kind].entries.items() if entry.fit and name in state]
+    entries = [pair for part in parts or [state] if isinstance(part, dict) for pair in part.items()]
+    absent = {name: x.name for name, value in entries for x in jax.tree.leaves(value) if isinstance(x, Absent)}
     counting = getattr(state.get("sample"), "counting", None)
     if counting and isinstance(counting.family, Absent):
         absent["family"] = counting.family.name
@@ -68,10 +79,9 @@ def load(path: PathLike, **own: object) -> Fit:
     try:
         if not sealed:
             form.check_types(state | own)
-        arguments = form.arguments(state | own)
+        fit = _built(form, state | own, own)
     except TypeError as error:
         raise storage.damaged(path, error) from None
-    fit = getattr(import_module(f"jaxgeo.{form.module}"), form.name)(**arguments)
     if given_code:
         fit._notice_edits()
         own_code.check_examples(fit._examples(), remembered.get("examples", {}), path)

@@ -24,6 +24,7 @@ from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, 
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.adequacy import check_trend, check_variation, dependent_columns
 from jaxgeo.data.columns import rows
+from jaxgeo.data.counts import check_heaps
 from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
@@ -310,6 +311,8 @@ def fit(
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])
     _check_middle(correlation, chart, middle[:-2], unit, even)
     value_unit, positive = _domain(sample, transform, middle[-1])
+    if z_range is None:  # otherwise the user has seen that the values are bounded
+        check_heaps(sample.responses[0], sample.values)
     units = (float(unit), value_unit)
     least_squares = usual and _wants_least_squares(even, progress)
 

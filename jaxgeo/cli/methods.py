@@ -27,6 +27,11 @@ Secondary = Annotated[
     list[Path] | None, Option(help="A table or raster for each formula after the first, if they are not in FILE.")
 ]
 
+_FAMILIES = (
+    "gaussian, student_t, gamma, lognormal, tweedie, delta_gamma, delta_lognormal, beta, binomial, beta_binomial, "
+    "poisson, negative_binomial, zero_inflated_poisson or zero_inflated_negative_binomial."
+)
+
 
 class Input(NamedTuple):
     data: "DataFrame | list[DataFrame | Path]"  # or a table or raster for each formula
@@ -52,7 +57,7 @@ class Method:
     @property
     def counted(self) -> bool:
         """Whether the response stands behind a link."""
-        from jaxgeo.likelihoods.families import as_likelihood  # asking for help must not wait for JAX
+        from jaxgeo.likelihoods.names import as_likelihood  # asking for help must not wait for JAX
 
         return "family" in self.columns and not as_likelihood(self.columns["family"])._is_conjugate
 
@@ -123,11 +128,15 @@ def _size(word: str | None) -> str | float | None:
 
 @dataclass
 class Regression(Joint):
-    """Bayesian spatial regression, for one response or several, or for counts and presences."""
+    """Bayesian spatial regression, for one response or several, or for counts, amounts and censored values."""
 
-    family: Annotated[str, Option(help="gaussian, binomial, poisson or negative_binomial.")] = "gaussian"
+    family: Annotated[str, Option(help=_FAMILIES)] = "gaussian"
     trials: Annotated[str | None, Option(help="The column, or number, that binomial counts are out of.")] = None
     exposure: Annotated[str | None, Option(help="The column, or number, that multiplies the rate of counts.")] = None
+    censored: Annotated[
+        list[str] | None,
+        Option(help="The column that marks censored rows; or, given twice, those of the lower and upper limits."),
+    ] = None
     correlation: Annotated[str, Option(help="exponential, matern, spherical or gaussian.")] = "exponential"
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
     covariance: Annotated[
@@ -144,11 +153,13 @@ class Regression(Joint):
 
     @property
     def columns(self) -> Keywords:
-        return super().columns | {"family": self.family, "trials": _size(self.trials), "exposure": _size(self.exposure)}
+        sizes = {"trials": _size(self.trials), "exposure": _size(self.exposure)}
+        return super().columns | sizes | {"family": self.family, "censored": self.censored}
 
     @property
     def _beside(self) -> list[str]:
-        return super()._beside + [word for word in map(_size, (self.trials, self.exposure)) if isinstance(word, str)]
+        sizes = [word for word in map(_size, (self.trials, self.exposure)) if isinstance(word, str)]
+        return super()._beside + sizes + (self.censored or [])
 
     def fit(self, data: "Places", source: Survey) -> "Predictor":
         model = self.covariance if self.covariance in (None, "nugget") else jg.covariance.parse(self.covariance)
@@ -206,7 +217,7 @@ class Saved(Method):
 
     @property
     def counted(self) -> bool:
-        return self._one.sample.counting is not None
+        return self._one.sample.is_linked
 
     @property
     def _one(self) -> "Predictor":

@@ -19,8 +19,11 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
+from jaxgeo.data.two_parts import TwoPartSample
 from jaxgeo.files.schema import COVARIANCES
-from jaxgeo.likelihoods.families import FAMILIES, Likelihood, as_likelihood
+from jaxgeo.likelihoods import Likelihood
+from jaxgeo.likelihoods.additive import NormalErrors
+from jaxgeo.likelihoods.names import FAMILIES
 from jaxgeo.likelihoods.unstated import Unstated
 
 if TYPE_CHECKING:
@@ -30,6 +33,7 @@ JSON: TypeAlias = Any
 Arrays = dict[str, tuple[list[str], np.ndarray]]  # by name, the dimensions and the values
 State = dict[str, Any]  # the entries of a fit or of a checkpoint
 _MODELS = {name: getattr(covariance, name) for name in COVARIANCES}
+_FAMILIES = FAMILIES | {"censored_gaussian": NormalErrors}
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
     "Exponential": ("rate",),
@@ -84,7 +88,8 @@ def encode(value: object, arrays: Arrays) -> JSON:
     if isinstance(value, Sample):
         parts = [[formula.text for formula in value.formulas], value.table, value.coords, value.missing]
         further = [value.error_columns, value.counting, value.formulas[0].parsed.legacy]
-        return {"sample": encode(parts + further, arrays)}
+        whole = {"sample": encode(parts + further, arrays)}
+        return {"two_parts": [whole, list(value.texts)]} if isinstance(value, TwoPartSample) else whole
     if isinstance(value, pd.DataFrame):
         return {"table": encode([value.index, value.index.names, dict(value.items())], arrays)}
     if isinstance(value, pd.Series | pd.Index):
@@ -98,7 +103,7 @@ def encode(value: object, arrays: Arrays) -> JSON:
     if isinstance(value, Unstated):
         return {"link": [value.link]}
     if isinstance(value, Likelihood):
-        names = {kind: name for name, kind in FAMILIES.items()}
+        names = {kind: name for name, kind in _FAMILIES.items()}
         values = {own.symbol: own.drawn for own in value._parameters()}
         return names.get(type(value)) or {"likelihood": encode([value._name, values], arrays)}
     if type(value).__module__.startswith("numpyro.distributions") and type(value).__name__ in _PRIORS:
@@ -131,7 +136,7 @@ def _sample(
     counting = None
     if counted:
         family, *rest = counted
-        counting = Counting(family if isinstance(family, Absent) else as_likelihood(family), *rest)  # type: ignore[arg-type]
+        counting = Counting(_FAMILIES[family]() if isinstance(family, str) else family, *rest)  # type: ignore[arg-type]
     table = tidy(table, coords, formulas, beside(errors, counting), packed=False)
     return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 
@@ -158,6 +163,7 @@ def _covariance(name: str, fields: State) -> covariance.Covariance | Absent:
 _BUILDERS: dict[str, Callable] = {
     "coords": lambda names, geographic, crs, time=None: Coords.of(names, geographic=geographic, crs=crs, time=time),
     "sample": _sample,
+    "two_parts": TwoPartSample.split,
     "table": _table,
     "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
     "categories": pd.Categorical.from_codes,

@@ -24,6 +24,7 @@ class Entry(NamedTuple):
     kind: type | UnionType
     default: object = _REQUIRED  # for files from before it existed
     attribute: str | None = None  # the fit's name for it, if that is another
+    fit: str | None = None  # the kind of fit whose entries it holds, if it is a part of a larger fit
 
     def admits(self, value: Any) -> bool:
         options = get_args(self.kind) or (self.kind,)
@@ -40,7 +41,8 @@ class Schema(NamedTuple):
     entries: Mapping[str, Entry]
 
     def saved(self, fit: object) -> Entries:
-        return {name: getattr(fit, entry.attribute or name) for name, entry in self.entries.items()}
+        found = {name: getattr(fit, entry.attribute or name) for name, entry in self.entries.items()}
+        return found | {name: FITS[entry.fit].saved(found[name]) for name, entry in self.entries.items() if entry.fit}
 
     def arguments(self, saved: Entries) -> Entries:
         """The arguments of the class, from a file's entries."""
@@ -84,6 +86,10 @@ _COUNTS: dict[str, Entry] = {
 FITS = {
     "regression": _REGRESSION,
     "counts": _schema("regression", "CountFit", **_COUNTS),
+    "censored": _schema("regression", "CensoredFit", **_COUNTS),
+    "delta": _schema(
+        "regression", "DeltaFit", sample=Sample, presence=Entry(dict, fit="counts"), positive=Entry(dict, fit="counts")
+    ),
     "draws": _schema("regression", "DrawsFit", **_COUNTS),
     "kriging": _schema(
         "kriging",

@@ -9,7 +9,7 @@ from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
-from jaxgeo.data.counts import check_not_binary
+from jaxgeo.data.counts import check_continuous
 from jaxgeo.data.expressions import Column
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
@@ -71,7 +71,7 @@ def without_search(sample: Sample, family: Families | None, anisotropic: bool | 
         return ChosenCovariance(Nugget(rounding**2), "since the response is constant")
     check_variation(sample)
     if not joint and isinstance(sample.formulas[0].parsed.left, Column):  # I(z > 5) asks for indicator kriging
-        check_not_binary(sample.responses[0], sample.values)
+        check_continuous(sample.responses[0], sample.values)
     if family and not joint:
         check_form(as_template(family), sample)
     if family == "nugget" and not joint and sample.errors is None and not anisotropic:

@@ -4,6 +4,8 @@ import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a pa
 
 from jaxgeo.regression.fitting import fit, prepare
 from jaxgeo.regression.glm.adopted import DrawsFit
+from jaxgeo.regression.glm.censored import CensoredFit
+from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.models import model
 from jaxgeo.regression.observations import Observations, log_likelihood, predict
@@ -12,7 +14,9 @@ from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import Metropolis
 
 __all__ = [
+    "CensoredFit",
     "CountFit",
+    "DeltaFit",
     "DrawsFit",
     "Metropolis",
     "Observations",

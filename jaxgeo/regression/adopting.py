@@ -25,7 +25,8 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.draws import Draws
-from jaxgeo.likelihoods.families import as_likelihood
+from jaxgeo.likelihoods.delta import Delta
+from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.likelihoods.unstated import Unstated
 from jaxgeo.regression import composition
 from jaxgeo.regression.fitting import LARGEST_DENSE
@@ -102,6 +103,8 @@ def _counting(link: str | None, family: Family | None, parameters: Draws, trials
         raise ValueError(f"The {likelihood._name} family has the {likelihood.link} link, not {link!r}. Leave link out.")
     for name in parameters:
         check_choice("parameter of the family", name, [own.symbol for own in likelihood._parameters()])
+    if isinstance(likelihood, Delta):
+        raise ValueError("A delta model has two fields. Call from_draws for each part, with that part's family.")
     if (counting := Counting.of(likelihood, trials, exposure)) is None:
         raise ValueError(
             "For a normal response, put its error into the covariances as a Nugget and give effects=None. Or give "

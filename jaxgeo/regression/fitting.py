@@ -18,13 +18,15 @@ from jaxgeo.covariance.base import lacks_nugget, on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.adequacy import check_directions, check_extent, check_trend, check_variation
+from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.columns import rows
-from jaxgeo.data.counts import Counting, Family, Size, check_not_binary
+from jaxgeo.data.counts import Counting, Family, Size, check_continuous
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
+from jaxgeo.data.two_parts import TwoPartSample
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy
@@ -32,11 +34,13 @@ from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
-from jaxgeo.likelihoods.families import as_likelihood
+from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
 from jaxgeo.regression.glm.counts import Counts
-from jaxgeo.regression.glm.fitting import CountModel, chosen_form
+from jaxgeo.regression.glm.delta import DeltaFit
+from jaxgeo.regression.glm.fitting import CountModel, chosen_form, fit_parts
+from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.priors import (
     Priors,
@@ -93,17 +97,20 @@ def _opened(
     time: str | None,
     error_variance: ErrorColumns,
     counting: Counting | None,
+    censored: Censored,
     largest_dense: int = LARGEST_DENSE,
 ) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, REACH)
-    sample = open_sample(formula, data, coords, missing, time, error_variance, counting)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, column_names(censored))
     check_trend(sample, spare=3)
-    if counting:
+    if sample.counting:
         check_extent(sample)
+        if sample.counting.family._is_continuous and sample.limits is None and np.ptp(sample.values) == 0:
+            check_variation(sample)
         return sample, None
     check_variation(sample)
     if len(sample.formulas) == 1:
-        check_not_binary(sample.responses[0], sample.values)
+        check_continuous(sample.responses[0], sample.values)
     count = likelihood_neighbours(neighbors, len(sample), largest_dense // len(sample.formulas))
     if count is None:
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
@@ -183,6 +190,10 @@ def _count_model(
     neighbors: int | str | None,
     is_exact: bool,
 ) -> CountModel:
+    if model == 3 and not sample.is_linked:
+        model = None
+    if model is not None and not sample.is_linked:
+        raise ValueError("Censored values take model 3. For no spatial correlation, give covariance='nugget'.")
     if model is not None:
         raise ValueError("model numbers the structures of a normal response. For a nugget, give tau2 a prior.")
     if template is not None:
@@ -235,6 +246,7 @@ def prepare(
     family: Family = "gaussian",
     trials: Size = None,
     exposure: Size = None,
+    censored: Censored = None,
 ) -> tuple[Observations | Counts, Priors]:
     """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors.
 
@@ -245,12 +257,16 @@ def prepare(
     """
     given = given_priors(priors)
     counting = _counting(family, trials, exposure, given, correlation, covariance)
-    sample, count = _opened(formula, data, coords, correlation, neighbors, missing, time, error_variance, counting)
+    sample, count = _opened(
+        formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored
+    )
     if time and covariance is None:
         raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
     form, model = _given_form(sample, covariance, model, has_rival=False)
     template = form and on_host(form)
-    if counting:
+    if isinstance(sample, TwoPartSample):
+        raise ValueError("A delta model is two models. Prepare presence with family='binomial', and then the amounts.")
+    if sample.counting:
         return _count_model(sample, correlation, model, template, given, neighbors, True).prepared()
     resolved = _resolved(sample, given, model, correlation, template)[1]
     return Observations.of(sample, count, template, correlation), resolved
@@ -266,6 +282,7 @@ def fit(
     family: Family = "gaussian",
     trials: Size = None,
     exposure: Size = None,
+    censored: Censored = None,
     time: str | None = None,
     error_variance: ErrorColumns = None,
     correlation: str = "exponential",
@@ -285,7 +302,7 @@ def fit(
     progress: bool = True,
     checkpoint: PathLike | None = None,
     missing: str = "raise",
-) -> RegressionFit:
+) -> RegressionFit | DeltaFit:
     """Sample the posterior of a spatial regression.
 
     Args:
@@ -293,11 +310,17 @@ def fit(
             responses, any of them may be missing at a site.
         data: a table with the coordinates, responses and covariates.
         coords: the names of one, two or three coordinate columns.
-        family: "gaussian"; or for one response "binomial", "poisson", "negative_binomial" or an object of
-            `jg.likelihoods`, which give a `CountFit`. Those have no tau2 unless it has a prior or the `covariance` a
-            nugget, and beyond 1,000 distinct sites they take the Vecchia–Laplace approximation.
+        family: "gaussian"; or for one response "binomial", "beta_binomial", "poisson", "negative_binomial",
+            "zero_inflated_poisson", "zero_inflated_negative_binomial", "gamma", "lognormal", "tweedie", "beta",
+            "student_t" or an object of `jg.likelihoods`, which give a `CountFit`. Those have no tau2 unless it has a
+            prior or the `covariance` a nugget, and beyond 1,000 distinct sites they take the Vecchia–Laplace
+            approximation. "delta_gamma" and "delta_lognormal" give a `DeltaFit`, and take one formula, or a list of
+            two: for presence and for the positive amounts.
         trials: for a binomial, the column that says what each count is out of, or one number. By default 1.
         exposure: for other counts, the column of time, area or population that multiplies the rate, or one number.
+        censored: the name of a column that is true or "left" where the value is below the one given, "right" where it
+            is above, and false or "exact" where it was measured. Or the names of two columns with lower and upper
+            limits. A response with entries such as "<0.5", ">200" or "1-5" is censored without this.
         time: the name of a column of dates, which count in days, or of numbers. Without a
             `covariance`, the form is the one that kriging would choose.
         error_variance: the name of a column with each row's known measurement variance; or one for each formula.
@@ -313,7 +336,8 @@ def fit(
         anisotropic: True estimates a direction and ratios, and False forbids them. With no model, priors or start,
             a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
-            value to fix it at, or a list of these by element. Those left out follow the data's scale.
+            value to fix it at, or a list of these by element. Those left out follow the data's scale. A family's
+            parameters have their own names. In a delta model, "presence" and "positive" may each hold a dictionary.
         sampler: "interpolated" runs Metropolis on an interpolant of the marginal likelihood, whose error is measured.
             "independence", "nuts", "metropolis" and the settings of `Metropolis` are exact. "laplace" is an
             approximation about the MAP estimate. "auto" takes the first from 100 sites, if it proves accurate, and the
@@ -354,18 +378,25 @@ def fit(
     # A checkpoint may be of a dense fit by an earlier version.
     largest = _LARGEST_BY_DEFAULT if sampler == "auto" and checkpoint is None else LARGEST_DENSE
     sample, count = _opened(
-        formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, largest
+        formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored, largest
     )
     if time:
         _check_template(sample, model, None)
     form, model = _given_form(sample, covariance, model, bool(anisotropic) or correlation != "exponential")
-    if counting:
+
+    def with_likelihood(sample: Sample, given: PriorsByName, start: Values, schedule: Schedule) -> CountFit:
         template = on_host(form) if form else chosen_form(sample, correlation, anisotropic, progress)
-        is_exact = sampler in ("independence", "nuts") or "W" in saved_draws(checkpoint)
+        is_exact = sampler in ("independence", "nuts") or "W" in saved_draws(schedule.checkpoint)
         problem = _count_model(sample, correlation, model, template, given, neighbors, is_exact)
-        counted = problem.fit(sampler, start or {}, schedule)
-        _check_bounds(counted, problem.structure, problem.priors, given)
-        return _checked(counted, schedule)
+        result = problem.fit(sampler, start, schedule)
+        _check_bounds(result, problem.structure, problem.priors, given)
+        _checked(result, schedule)
+        return result
+
+    if isinstance(sample, TwoPartSample):
+        return fit_parts(with_likelihood, sample, given, start or {}, schedule)
+    if sample.counting:
+        return with_likelihood(sample, given, start or {}, schedule)
     if covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:

@@ -34,6 +34,7 @@ def model(observations: Observations | Counts, priors: Priors, correlation: str 
         latent = observations._model(priors.terms, correlation, priors.normal)
         return sampling.model(latent, observations._observed(), priors)
     family = observations.correlation if correlation is PREPARED else correlation
-    form = numbered(priors.terms, family, 1) if observations.correlation and family else observations.latent.covariance
+    symbols = priors.terms.keys() - {own.symbol for own in observations.measured.likelihood._parameters()}
+    form = numbered(symbols, family, 1) if observations.correlation and family else observations.latent.covariance
     of_counts.model(replace(observations, latent=LatentModel.of(form, priors.normal)), priors)
     return None

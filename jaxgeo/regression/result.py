@@ -110,9 +110,15 @@ class RegressionFit(Probabilistic):
             f"{f'; Vecchia likelihood with {self.neighbors} neighbors' if self.neighbors else ''}"
         ) + "".join(f"; {name} fixed at {value[0, 0]:.4g}" for name, value in fixed.items())
 
+    @property
+    def _field_symbols(self) -> set[str]:
+        """The names of the parameters, without those of a likelihood. A censored response has tau2 among those."""
+        own = self.sample.counting.family._parameters() if self.sample.counting else []
+        return self.draws.keys() - {parameter.symbol for parameter in own}
+
     @cached_property
     def _model(self) -> LatentModel:
-        form = self.covariance or numbered(self.draws, self.correlation, len(self.sample.formulas))
+        form = self.covariance or numbered(self._field_symbols, self.correlation, len(self.sample.formulas))
         return LatentModel.of(self.sample.frame.centred(form), NormalPrior(*self.normal) if self.normal else None)
 
     @cached_property
@@ -415,7 +421,7 @@ class RegressionFit(Probabilistic):
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)
         observed = xr.DataArray(sample.measured[scored], {name: coords[name] for name in ("site", "response")})
         observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
-        observed = observed.astype(int) if sample.counting and sample.counting.family._is_count else observed
+        observed = observed.astype(int) if sample.counting and sample.counting.family._is_discrete else observed
         return inference_data(
             posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords).assign_attrs(self._posterior_notes),
             sample_stats=by_draw(self.stats, {}, {}),

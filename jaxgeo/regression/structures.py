@@ -106,9 +106,9 @@ class Structure(NamedTuple):
     def template(self) -> Covariance | None:
         return None if self.correlation else self.form
 
-    def adding(self, further: list[Parameter]) -> "Structure":
-        """With the parameters of a likelihood."""
-        if shared := [own.symbol for own in further if own.symbol in (*self.parameters, "beta", "K", "Psi", "tau2")]:
+    def adding(self, further: list[Parameter], reserved: Collection[str]) -> "Structure":
+        """With the parameters of a likelihood, which may not have the `reserved` names."""
+        if shared := [own.symbol for own in further if own.symbol in (*self.parameters, "beta", "K", "Psi", *reserved)]:
             raise ValueError(f"The likelihood's {shared[0]!r} is also a parameter of the field or trend. Rename it.")
         return self._replace(
             parameters=self.parameters | {own.symbol: own for own in further},

@@ -9,7 +9,7 @@ from jaxgeo.covariance.metrics import plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.likelihoods.unstated import NEEDS_FAMILY, Unstated
 from jaxgeo.prediction.distributions import Columns, Distributions
-from jaxgeo.prediction.new_values import NewValues
+from jaxgeo.prediction.new_values import MeasuredValues
 from jaxgeo.prediction.verbs import Asked
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.result import CountFit
@@ -53,7 +53,7 @@ class DrawsFit(CountFit):
         if isinstance(self._family, Unstated):
             raise ValueError(NEEDS_FAMILY)
 
-    def _new_values(self, link: Distributions, sizes: np.ndarray) -> NewValues:
+    def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
         self._require_family()
         return super()._new_values(link, sizes)
 
@@ -72,7 +72,7 @@ class DrawsFit(CountFit):
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
         self._require_family()
-        if self.neighbors and not self._family.log_concave:
+        if self.neighbors and not self._family._may_be_approximated:
             raise ValueError(
                 "Folds of so many sites need a log-concave likelihood. Leave out one site at a time, with no folds; "
                 "or sample your model without some rows, and give those to validate."

@@ -20,6 +20,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.site_effects import WithSiteEffects, marked
+from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements
 
 
@@ -89,9 +90,10 @@ class Counts(eqx.Module):
         points[place] = marked(sample.sites[first], errors=0.0 if sample.errors is None else sample.errors[first, 0])
         offset = 0.0 if sample.offset is None else with_copies(sample.offset[:, 0], rows)
         values, sizes = (with_copies(x, rows) for x in (sample.values[:, 0], sample.sizes))
+        limits = None if sample.limits is None else CensoringLimits.of(with_copies(sample.limits, rows), values)
         return cls(
             latent=latent,
-            measured=Measurements(sample.counting.family, values, sizes, offset),
+            measured=Measurements(sample.counting.family, values, sizes, offset, limits),
             points=points,
             site=with_copies(place[site], rows),
             real=np.bincount(place, minlength=room) > 0,

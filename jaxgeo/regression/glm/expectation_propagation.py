@@ -17,7 +17,7 @@ from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.field.factors import DenseNoisy, FieldPrior, Noisy, SparseField
 from jaxgeo.regression.glm.counts import Cavity, LinkedModel
 
-_LEAST_PRECISION = 1e-8
+_LEAST_PRECISION = 1e-8  # as a share of the cavity's
 _LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row
 _DAMPING = 0.85
 SETTLED = 0.01  # how far a sweep may move the means and sds, in sds
@@ -31,7 +31,7 @@ class Pseudo(NamedTuple):
     def of(cls, model: LinkedModel, cavity: Cavity) -> "Pseudo":
         tilted, real = model.measured.tilted(*map(jnp.asarray, cavity)), model.counts.rows
         # Unless the likelihood is log-concave a row can widen its cavity, which no observation does.
-        least = _LEAST_PRECISION if model.measured.likelihood.log_concave else 0.02 / cavity.variance
+        least = (_LEAST_PRECISION if model.measured.likelihood.log_concave else 0.02) / cavity.variance
         precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, least)
         values = tilted.mean + (tilted.mean - cavity.mean) / (cavity.variance * precision)
         return cls(values * real, precision * real)

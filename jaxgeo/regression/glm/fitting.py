@@ -1,9 +1,13 @@
-"""From a sample of counts to a fit."""
+"""From a sample with a likelihood that cannot be integrated out to a fit."""
 
+import os
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from jaxgeo.core.machine import check_dense, cores
 from jaxgeo.core.neighbours import likelihood_neighbours
@@ -16,24 +20,29 @@ from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.two_parts import TwoPartSample
 from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.latent.model import LatentModel
-from jaxgeo.likelihoods.base import Linearised
+from jaxgeo.likelihoods.additive import NormalErrors
+from jaxgeo.likelihoods.base import Likelihood, Linearised
 from jaxgeo.regression import choosing
 from jaxgeo.regression.glm import sampling
 from jaxgeo.regression.glm.approximating import ModeSearch
+from jaxgeo.regression.glm.censored import CensoredFit
 from jaxgeo.regression.glm.counts import Cavity, Counts, latent_sites
+from jaxgeo.regression.glm.delta import PARTS, DeltaFit
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
-from jaxgeo.regression.glm.trends import check_informative
+from jaxgeo.regression.glm.trends import check_informative, open_sides
 from jaxgeo.regression.interpolating import is_tried
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.result import scalars
 from jaxgeo.regression.sampling import starting_position
 from jaxgeo.regression.structures import Structure
 
+Setting = TypeVar("Setting")  # a prior or a starting value
 LARGEST_EXACT = 2000  # distinct sites
 _LARGEST_DENSE = 1000  # for the default sampler, which with neighbours is the quicker beyond
 _MOST_FOR_USUAL = 20_000  # sites, for the usual number of neighbours
@@ -53,9 +62,32 @@ def _working(sample: Sample) -> tuple[Sample, Linearised]:
     assert sample.counting is not None
     offset = 0.0 if sample.offset is None else sample.offset[:, 0]
     found = sample.counting.family._linearised(sample.values[:, 0], sample.sizes, sample.design, offset)
-    return replace(
-        sample, values=found.values[:, None], errors=found.errors[:, None], counting=None, offset=None
-    ), found
+    if sample.limits is not None:  # a censored value lies beyond its limit, by something like an sd
+        values = found.values + open_sides(sample) * found.variance**0.5
+        trend = sample.design @ np.linalg.lstsq(sample.design, values)[0]
+        found = Linearised(values, found.errors, trend, max(found.variance, float(np.var(values - trend))))
+    values, errors = found.values[:, None], found.errors[:, None]
+    return replace(sample, values=values, errors=errors, counting=None, offset=None, limits=None), found
+
+
+def _family_priors(sample: Sample, given: PriorsByName, variance: float) -> tuple[Likelihood, PriorsByName]:
+    """The family at its starting values, and the default priors that follow the data's scale."""
+    assert sample.counting is not None
+    family = sample.counting.family
+    defaults = family._defaults(sample.values[:, 0], sample.sizes, variance)
+    unset = [name for name in defaults if getattr(family, name) == getattr(type(family)(), name)]
+    started = family._at({name: defaults[name].start for name in unset}) if unset else family
+    return started, {name: own.prior for name, own in defaults.items() if name not in given}
+
+
+def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -> tuple[Covariance, PriorsByName]:
+    """For a family that has the nugget as its own error. If no field is left, one is held at next to nothing."""
+    if "tau2" in given and not isinstance(given["tau2"], Distribution) and not np.any(given["tau2"]):
+        raise ValueError("Censored values need a nugget. Leave tau2 free, or fix it at a small positive value.")
+    if parts := [part for part in template.parts if not isinstance(part, Nugget)]:
+        return sum(parts[1:], parts[0]), given
+    negligible = {"sigma2": 1e-6 * _working(sample)[1].variance, "phi": 1 / sample.spacing}
+    return Exponential(negligible["sigma2"], sample.spacing), {**negligible, **given}
 
 
 def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, progress: bool) -> Covariance | None:
@@ -101,17 +133,22 @@ class CountModel:
         """`is_exact` says whether an exact sampler has been asked for."""
         assert sample.counting is not None
         family, sites = sample.counting.family, len(latent_sites(sample)[0])
-        largest = LARGEST_EXACT if is_exact or not family.log_concave else _LARGEST_DENSE
+        largest = LARGEST_EXACT if is_exact or not family._may_be_approximated else _LARGEST_DENSE
         if (count := likelihood_neighbours(neighbors, sites, largest)) is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
         elif neighbors is None:
             count = _enough_neighbours(count, sites)
-        variance, nugget = _working(sample)[1].variance, "tau2" in given
+        variance, has_own_nugget = _working(sample)[1].variance, isinstance(family, NormalErrors)
+        if has_own_nugget:
+            form, given = _without_nugget(template or Exponential(1.0, 1.0), given, sample)
+            template = template and form
+        nugget = "tau2" in given and not has_own_nugget
         if nugget and template is not None and not any(own.symbol == "tau2" for own in parameters_of(template)):
             template += Nugget(variance / 10)
+        family, defaults = _family_priors(sample, given, variance)
         structure = Structure.of(sample, given, 3 if nugget else 2, correlation, template, np.array([variance]))
-        structure = structure.adding(family._parameters())
-        priors = resolve(sample, given, structure)
+        structure = structure.adding(family._parameters(), reserved=() if has_own_nugget else ("tau2",))
+        priors = resolve(sample, {**defaults, **given}, structure)
         check_informative(sample, flat=priors.normal is None and "beta" not in priors.terms)
         return cls(sample, correlation, structure, priors, count)
 
@@ -129,7 +166,7 @@ class CountModel:
 
     def _check_log_concave(self) -> None:
         assert self.sample.counting is not None
-        if not (family := self.sample.counting.family).log_concave:
+        if not (family := self.sample.counting.family)._may_be_approximated:
             raise ValueError(
                 f"The {family._name} likelihood is not known to be log-concave, so its posterior may be far from the "
                 f"normal approximation that neighbors, sampler='laplace' or more than {LARGEST_EXACT:,} sites call "
@@ -157,15 +194,14 @@ class CountModel:
         posterior, named = self.posterior(start), partial(scalars, masks=self.free, sample=self.sample)
         if self.neighbors or sampler in ("laplace", "interpolated"):
             self._check_log_concave()
-        found, sites = None, int(posterior.counts.real.sum())
+        family, sites = posterior.counts.measured.likelihood, int(posterior.counts.real.sum())
+        found = None
         if self.neighbors or sampler == "laplace":
             found = sampling.approximately(posterior, schedule)
-        elif posterior.counts.measured.likelihood.log_concave and is_tried(
-            sampler, sites, saved_draws(schedule.checkpoint)
-        ):
+        elif family._may_be_approximated and is_tried(sampler, sites, saved_draws(schedule.checkpoint)):
             found = sampling.interpolated(posterior, schedule, named)
         drawn, cavity, effects = found or sampling.exactly(posterior, sampler == "nuts", schedule, named)
-        return CountFit(
+        return (CountFit if self.sample.is_linked else CensoredFit)(
             sample=self.sample,
             correlation=self.correlation,
             sampler=drawn.sampler,
@@ -180,3 +216,29 @@ class CountModel:
             cavity=np.array(cavity)[:, : len(self.sample)],
             sampled_effects=effects,
         )
+
+
+def _for_part(given: Mapping[str, Setting], part: str, others: Collection[str]) -> dict[str, Setting]:
+    """What is given for both parts, apart from the names of `others`, and what is given for this one."""
+    own: Setting | Mapping[str, Setting] = given.get(part, {})
+    if not isinstance(own, Mapping):
+        raise TypeError(f"{part!r} must hold a dictionary by parameter, as in {{{part!r}: {{'phi': 0.1}}}}.")
+    return {name: x for name, x in given.items() if name not in (*PARTS, *others)} | dict(own)
+
+
+def fit_parts(
+    fit: Callable[[Sample, PriorsByName, Values, Schedule], CountFit],
+    sample: TwoPartSample,
+    priors: PriorsByName,
+    start: Values,
+    schedule: Schedule,
+) -> DeltaFit:
+    """Each part has random numbers of its own, and a checkpoint of its own: the second's name ends in .positive."""
+    assert sample.counting is not None
+    of_amounts = [own.symbol for own in sample.counting.family._parameters()]
+    checkpoint = None if schedule.checkpoint is None else f"{os.fspath(schedule.checkpoint)}.positive"
+    later = replace(schedule, seed=schedule.seed + 2**20, checkpoint=checkpoint)
+    settings = _for_part(priors, "presence", of_amounts), _for_part(start, "presence", of_amounts)
+    presence = fit(sample.presence, *settings, schedule)
+    positive = fit(sample.positive, _for_part(priors, "positive", ()), _for_part(start, "positive", ()), later)
+    return DeltaFit(sample=sample, presence=presence, positive=positive)

@@ -74,9 +74,7 @@ class Whitened(eqx.Module):
         self.pseudo = pseudo
         self.beta = model.beta
         self.likelihood = model.measured.likelihood
-        self.log_evidence = smoother.log_evidence(estimate) + jnp.sum(
-            self.likelihood._normaliser(model.measured.values) * model.counts.rows
-        )
+        self.log_evidence = smoother.log_evidence(estimate) + jnp.sum(model.measured.normaliser() * model.counts.rows)
 
     def at(self, counts: Counts, white: Array) -> tuple[Array, dict[str, Array]]:
         """The log-likelihood of the parameters and these normals, up to a constant; and β and W there."""
@@ -115,7 +113,7 @@ class LatentPosterior(eqx.Module):
 
     @property
     def prior_at(self) -> PriorAt:
-        return PriorAt(self.priors, self.centre, self.scale)
+        return PriorAt(self.priors, self.centre, self.scale, shifted=True)
 
     def prior(self, position: Array) -> tuple[Array, Parameters]:
         located, parameters = self.prior_at(position)

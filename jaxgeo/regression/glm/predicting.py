@@ -74,9 +74,10 @@ class FromApproximation(Conditional):
 
 
 def _covariances(model: LinkedModel, points: Array) -> tuple[Array, Array]:
-    """Of W at marked points with W at the sites, and its variances."""
+    """Of W at marked points with W at the sites; and its variances, with any normal error of a measurement."""
     cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.points))
-    return cross, (1 + APART) * model.covariance.continuous(points, points)
+    error = points[:, -2] * model.measured.likelihood._nugget
+    return cross, (1 + APART) * model.covariance.continuous(points, points) + error
 
 
 def _engine(conditional: "FromApproximation | FromDraws") -> Engine:
@@ -87,7 +88,8 @@ def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], n
     """Of the draws, on a scale on which predictions are nearly linear over a unit."""
     found, family = predicting.positions(counts.latent, sample, draws, False, numbered)[0], counts.measured.likelihood
     if (spread := family._at(draws)._spread) is not None:
-        return np.column_stack([found, np.log(spread + 0.03)])
+        unit = np.median(counts.cavity.variance) if family.link == "identity" else 1.0
+        return np.column_stack([found, np.log(spread / unit + 0.03)])
     return np.column_stack(
         [found, *(nodes.standardised(draws[own.symbol].reshape(len(found), -1)) for own in family._parameters())]
     )
@@ -222,7 +224,8 @@ def from_draws(counts: Counts, fields: Fields, groups: np.ndarray) -> Predictive
 
 def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array]:
     smoother, _, cavity = settle(model := counts.at(draw))
-    return cavity, jnp.where(jnp.isnan(smoother.pseudo.values), jnp.nan, model.measured.tilted(*cavity).log_probability)
+    levels = jnp.where(jnp.isnan(smoother.pseudo.values), jnp.nan, model.measured.tilted(*cavity).log_probability)
+    return cavity._replace(variance=cavity.variance + model.measured.likelihood._nugget), levels
 
 
 def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
@@ -235,7 +238,10 @@ def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
 
 
 def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tuple[np.ndarray, ...]:
-    """For each draw and row, given the other rows: the mean and variance of η, and the value's log probability."""
+    """For each draw and row, given the other rows: the mean and variance of η, and the value's log probability.
+
+    The variance includes any normal error of a measurement.
+    """
     function = _exact_cavity if isinstance(draws, Fields) else _approximate_cavity
     cavity, levels = each_draw(function, (counts,), draws, 4, progress)
     if not np.isfinite(levels[:, counts.rows]).all():
@@ -305,7 +311,11 @@ class Simulated(NamedTuple):
         mean, variance = around(self.counts).map(task, points[:, :-2], (points, design), progress=progress)
         if not np.isfinite(mean + variance).all():
             raise ValueError(UNSETTLED)
-        return Normals.of(mean[:, None], variance[:, None])
+        return Normals.of(mean[:, None], (variance + points[:, -2] * self.nugget)[:, None])
+
+    @property
+    def nugget(self) -> float:
+        return float(self.counts.measured.likelihood._at(self.draw)._nugget)
 
 
 def settled(counts: Counts, draw: Parameters) -> Counts:

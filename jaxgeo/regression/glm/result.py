@@ -1,4 +1,4 @@
-"""A fitted model of counts, and everything that can be asked of it."""
+"""A fitted model with a likelihood that cannot be integrated out, and everything that can be asked of it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from typing import Self
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from jaxgeo.core.compiling import brief
@@ -19,15 +20,19 @@ from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted
+from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.running import Schedule
 from jaxgeo.latent.site_effects import WithSiteEffects, marked
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.prediction import nodes
+from jaxgeo.likelihoods.builtin import Builtin
+from jaxgeo.likelihoods.censoring import CensoringLimits
+from jaxgeo.likelihoods.measurements import Measurements
+from jaxgeo.prediction import censored, nodes
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals, mixtures
 from jaxgeo.prediction.engine import Predictive
 from jaxgeo.prediction.estimating import Part
 from jaxgeo.prediction.folds import reweighted
-from jaxgeo.prediction.new_values import NewValues
+from jaxgeo.prediction.new_values import MeasuredValues, NewValues
 from jaxgeo.prediction.signals import Drawing, Signals
 from jaxgeo.prediction.simulator import Scenario, Simulator
 from jaxgeo.prediction.target import Target
@@ -37,20 +42,20 @@ from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields, Simulated
 from jaxgeo.regression.glm.trends import separated
-from jaxgeo.regression.result import SCORE_DRAWS, RegressionFit, dic_table
+from jaxgeo.regression.result import SCORE_DRAWS, RegressionFit, dic_table, scalars
 
 _VARIANTS = 4  # values of each parameter of the likelihood that stand for its posterior in a new value's distribution
 _ALIKE = 32  # draws that share a covariance in a prediction from the draws themselves
 _GROUPS = 24  # of draws, each of which shares one normal approximation of the field
-_log_density = brief(lambda family, *arguments: family.log_density(*arguments))
+_log_probability = brief(Measurements.log_probability)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CountFit(RegressionFit):
     """The result of `jg.regression.fit` with a `family`.
 
-    Its verbs answer for the probability or rate; with `scale="link"` for its logit or logarithm; and with
-    `target="measurement"` for a new count, for which the places must hold any column of trials or exposures.
+    Its verbs answer for the probability, rate or mean; with `scale="link"` for its logit or logarithm; and with
+    `target="measurement"` for a new value, for which the places must hold any column of trials or exposures.
     `spatial_effects` are on the link's scale, with any nugget.
 
     Attributes:
@@ -120,8 +125,10 @@ class CountFit(RegressionFit):
         """A few equally likely ones that stand for the posterior of the likelihood's parameters."""
         draws = {own.symbol: np.concatenate(self.draws[own.symbol]) for own in self._family._parameters()}
         varying = [x.reshape(len(x), -1)[:, 0] for x in draws.values() if np.ptp(x)]
-        groups = np.array_split(np.argsort(varying[0]), _VARIANTS * len(varying)) if varying else [[0]]
-        return [self._family._at({name: x[group].mean(axis=0) for name, x in draws.items()}) for group in groups]
+        count = _VARIANTS * (1 if self._family._is_builtin else len(varying))
+        groups = np.array_split(np.argsort(varying[0]), count) if varying else [[0]]
+        found = [self._family._at({name: x[group].mean(axis=0) for name, x in draws.items()}) for group in groups]
+        return [own._for_predicting() if isinstance(own, Builtin) else own for own in found]
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
         """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
@@ -154,8 +161,8 @@ class CountFit(RegressionFit):
 
     @property
     def _rests_on_draws(self) -> bool:
-        """Whether answers come from the draws of W. Only a log-concave likelihood has a good normal approximation."""
-        return not self._family.log_concave
+        """Whether answers come from the draws of W. They do if those are exact, and may be far from normal."""
+        return not self._family.log_concave and self.sampled_effects is not None
 
     def _from_draws(self) -> Predictive:
         sites = len(self._counts.real)
@@ -177,7 +184,7 @@ class CountFit(RegressionFit):
             predictive = self._predictors.get(own, lambda: self._nodes(own, progress).predictive(self._counts))
         return Distributions(partial(predictive.ask, places=places, progress=progress))
 
-    def _new_values(self, link: Distributions, sizes: np.ndarray) -> NewValues:
+    def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
         return NewValues(link.ask, lost=link.lost, families=self._families, link=self._counting.link(""), sizes=sizes)
 
     def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
@@ -188,13 +195,37 @@ class CountFit(RegressionFit):
         return np.full(len(places.sites), self._counting.size) if places.amounts is None else places.amounts
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        values = self._new_values(found.shifted(held.offset), held.sizes)
-        return super()._scored(values, replace(held, offset=None), replace(asked, target="measurement"))
+        values, asked = self._new_values(found.shifted(held.offset), held.sizes), replace(asked, target="measurement")
+        columns = super()._scored(values, replace(held, offset=None), asked)
+        return censored.with_scores(columns, values, held.limits, self._scales(asked.scale, asked.target)[0])
+
+    @double_precision()
+    def impute(self, level: float = 0.95, *, scale: str = "model") -> xr.Dataset:
+        """The response in the data's own rows: as measured, or where it is censored its posterior within its limits.
+
+        With `scale="original"` the formula's left side is undone.
+
+        Examples:
+            >>> sheet = jg.datasets.meuse()[::3].astype({"cadmium": str}).replace({"cadmium": {"0.2": "<0.4"}})
+            >>> imputed = jg.regression.fit("log(cadmium) ~ dist", sheet, sampler="laplace").impute(scale="original")
+            >>> bool((imputed.to_dataframe()["upper"][sheet["cadmium"] == "<0.4"] < 0.4).all())
+            True
+        """
+        return censored.imputed(self.sample, self._given_the_others, level, scale)
+
+    def _given_the_others(self) -> MeasuredValues:
+        return self._new_values(self._left_out(True).shifted(self.sample.offset), self.sample.sizes)
 
     def _resampled(self, rest: Sample, counts: Counts) -> "CountFit":
         """New draws of β and W given other data, with the other parameters held at their posterior medians."""
-        schedule = Schedule(chains=2, warmup=None, draws=500, target_ess=1, thin=1, seed=0, progress=False)
-        drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, self._medians), False, schedule, dict)
+
+        def watched(draws: Parameters) -> Columns:
+            return scalars(draws, {"beta": self.free["beta"]}, rest) | {"W at a site": draws["W"][..., 0]}
+
+        schedule = Schedule(chains=2, warmup=None, draws=None, target_ess=500, thin=1, seed=0, progress=False)
+        drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, self._medians), False, schedule, watched)
+        advice = "These are the chains of one fold. Use more folds, or leave each site out in turn."
+        check_convergence(summarise(watched(drawn.draws | {"W": effects})), drawn.stats, advice)
         cavity = np.array(counts.cavity)[:, : len(rest)]
         return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, sampled_effects=effects)
 
@@ -207,7 +238,7 @@ class CountFit(RegressionFit):
         trend = rest.design @ self.draws["beta"].mean(axis=(0, 1))
         spread = np.median(self.cavity[1]) + (1 if self._family.link != "identity" else np.var(self.cavity[0]))
         counts = Counts.of(rest, self._model, self.neighbors, Cavity(trend, np.full(len(rest), spread)))
-        if not self._family.log_concave:
+        if self.sampled_effects is not None and not self._family.log_concave and not self.neighbors:
             return self._resampled(rest, counts)._at(held.sites, held.design, None, False)
         if self.neighbors:
             simulated = Simulated.of(predicting.settled(counts, self._at_mode), self._at_mode, False, 48)
@@ -222,7 +253,8 @@ class CountFit(RegressionFit):
     def _left_out(self, progress: bool) -> Distributions:
         lost = self._lost
         if self.neighbors and not self._rests_on_draws:
-            mean, variance = map(np.asarray, self._simulated(progress).cavity)
+            simulated = self._simulated(progress)
+            mean, variance = np.asarray(simulated.cavity.mean), np.asarray(simulated.cavity.variance) + simulated.nugget
             return Normals.of(np.where(lost, np.nan, mean[: len(lost)])[:, None], variance[: len(lost), None])
         count = self._affordable_draws
         draws = self._fields(min(8 * count, SCORE_DRAWS), 0, False) if self._rests_on_draws else self._spread(count)
@@ -291,7 +323,10 @@ class CountFit(RegressionFit):
         return etas if self.sample.offset is None else etas + self.sample.offset[:, 0], parameters
 
     def _deviance(self, etas: np.ndarray, parameters: Parameters) -> float:
-        levels = _log_density(self._family._at(parameters), self.sample.values[:, 0], etas, self.sample.sizes)
+        values, limits = self.sample.values[:, 0], self.sample.limits
+        measured = Measurements(self._family._at(parameters), values, self.sample.sizes)
+        measured = measured if limits is None else replace(measured, limits=CensoringLimits.of(limits, values))
+        levels = _log_probability(measured, etas)
         return -2 * float(np.asarray(levels).sum(axis=1).mean())
 
     @double_precision()

@@ -13,7 +13,16 @@ _PRIOR = "give the coefficients a prior, such as priors={'beta': numpyro.distrib
 
 def _directions(sample: Sample) -> np.ndarray:
     assert sample.counting is not None
-    return sample.counting.family._directions(sample.values[:, 0], sample.sizes)
+    measured = sample.counting.family._directions(sample.values[:, 0], sample.sizes)
+    return measured if sample.limits is None else np.where(np.isnan(sample.limits[:, 0]), measured, open_sides(sample))
+
+
+def open_sides(sample: Sample) -> np.ndarray:
+    """For each row, −1 if it is censored with no lower limit, 1 if with no upper one, and otherwise 0."""
+    assert sample.counting is not None and sample.limits is not None
+    least = getattr(sample.counting.family, "_support", (-np.inf,))[0]
+    lower, upper = sample.limits.T
+    return 1 * np.isposinf(upper) - (np.isneginf(lower) | (lower < least))
 
 
 def _is_surely_limited(basis: np.ndarray, signs: np.ndarray) -> bool:
@@ -57,7 +66,8 @@ def check_informative(sample: Sample, flat: bool) -> None:
     """With a `flat` prior on β the posterior would not exist; with another, the prior decides it."""
     values, response = sample.values[:, 0], sample.responses[0]
     if abs(_directions(sample).mean()) == 1:
-        cause = f"{response} is {'a success in every trial' if values.any() else 'zero in every row'}"
+        state = "a success in every trial" if values.any() else "zero in every row"
+        cause = f"{response} is {state if sample.limits is None else 'beyond its limit in every row'}"
         remedy = "Check the column"
     elif (found := separated(sample))[0]:
         cause = f"The trend separates {response} perfectly: {listing(found[0])} can fit {rows(sample.table, found[1])}"
