@@ -108,7 +108,7 @@ def test_bad_input(method, fit, field):
         (field, "z ~ soils", "Did you mean 'soil'"),
         (field.assign(z=field["z"].mask(field.index == 4)), "z ~ u", "'z' is missing .* row 4"),
         (field.assign(x=field["x"].mask(field.index == 6, np.inf)), "z ~ u", "'x' is infinite in row 6"),
-        (field.assign(z=field["z"].astype(object).mask(field.index == 2, "<0.5")), "z ~ u", "'<0.5' in row 2"),
+        (field.assign(z=field["z"].astype(object).mask(field.index == 2, "trace")), "z ~ u", "'trace' in row 2"),
         (field.assign(v=2 * field["u"]), "z ~ u + v", "collinear terms: u, v"),
         (field[:2], "z ~ u", "Too few sites"),
         (field, "z ~ __import__('os')", "do not allow"),

@@ -103,3 +103,17 @@ def test_original_units_probabilities_and_areas_from_a_saved_fit(run, field):
     status, said = run(*areas, "--exceed", 5, 6, "-o", "f.csv")
     assert status == 1 and "share_above with one value" in said
     assert "crps" in run("cross-validate", "kriging", "field.csv", *formula, "--scale", "original")[1]
+
+
+def test_censored_values_and_a_delta_family(run, field):
+    sheet = field.assign(low=field["z"] < 4.5, z=field["z"].clip(4.5).round(3), catch=(field["z"] - 4.5).clip(0))
+    sheet.assign(written=np.where(sheet["low"], "<4.5", sheet["z"])).to_csv("sheet.csv", index=False)
+    start = ["predict", "regression", "sheet.csv", "--at", "field.csv", "--sampler", "laplace", "--exceed", 5]
+    status, printed = run(*start, "-f", "written ~ 1", "-o", "a.csv")
+    assert status == 0 and f"{sheet['low'].sum()} below a limit" in printed
+    assert run(*start, "-f", "z ~ 1", "--censored", "low", "-o", "b.csv")[0] == 0
+    pd.testing.assert_frame_equal(pd.read_csv("a.csv"), pd.read_csv("b.csv"))
+    assert run(*start, "-f", "catch ~ 1", "--family", "delta_lognormal", "-o", "c.csv", "--save", "fit.nc")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("c.csv")["prediction"], jg.load("fit.nc").predict(field)["prediction"])
+    status, printed = run(*start, "-f", "catch ~ 1", "--family", "gamma", "-o", "d.csv")
+    assert status == 1 and "tweedie" in printed

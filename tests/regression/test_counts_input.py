@@ -27,7 +27,7 @@ def survey(field):
         ("n", 10, {"family": "poisson", "trials": "n"}, "use exposure"),
         ("n", 10, {"exposure": "n"}, "exposure goes with family"),
         ("n", 10, {"family": "poisson", "exposure": -1}, "one positive number"),
-        ("n", 10, {"family": "gamma"}, "negative_binomial"),
+        ("n", 10, {"family": "gama"}, "Did you mean 'gamma'"),
         ("n", -1, {"family": "poisson", "error_variance": "n"}, "variance 'n' is negative in row 7"),
         ("n", 10, {"family": "poisson", "model": 3}, "give tau2 a prior"),
         ("n", 10, {"family": "poisson", "sampler": "nuts", "neighbors": 10}, "neighbors='all'"),
