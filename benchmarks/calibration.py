@@ -71,9 +71,39 @@ def count_ranks(family: str, seed: int) -> dict[str, int]:
     return _ranks(below | {"W at a site": fit.effects[..., 0] < effects[0]})
 
 
+def family_ranks(family: str, seed: int) -> dict[str, int]:
+    """Tweedie amounts, Student t values, or normal values that are censored below limits that differ by row."""
+    random = np.random.default_rng([len(family), seed])
+    sites = random.uniform(0, 10, (SITES, 2))
+    truth = {"beta": random.normal(size=1), "sigma2": 2 / random.gamma(3), "phi": random.uniform(0.2, 2)}
+    priors = {"beta": dist.Normal(0, 1), "sigma2": dist.InverseGamma(3, 2), "phi": dist.Uniform(0.2, 2)}
+    root = np.linalg.cholesky(truth["sigma2"] * np.exp(-truth["phi"] * cdist(sites, sites)))
+    eta = truth["beta"] + root @ random.normal(size=SITES)
+    table, options = pd.DataFrame(sites, columns=["x", "y"]), {}
+    if family == "tweedie":
+        dispersion, power = random.gamma(4, 0.5), random.uniform(1.2, 1.8)
+        number = random.poisson(np.exp((2 - power) * eta) / (dispersion * (2 - power)))
+        scale = dispersion * (power - 1) * np.exp((power - 1) * eta)
+        table["z"] = random.gamma(number * (2 - power) / (power - 1), scale)
+        truth |= {"dispersion": dispersion, "power": power}
+        priors |= {"dispersion": dist.Gamma(4, 2), "power": dist.Uniform(1.2, 1.8)}
+    elif family == "student_t":
+        truth |= {"scale": random.gamma(4, 0.1), "df": random.uniform(2, 10)}
+        priors |= {"scale": dist.Gamma(4, 10), "df": dist.Uniform(2, 10)}
+        table["z"] = eta + truth["scale"] * random.standard_t(truth["df"], SITES)
+    else:
+        truth["tau2"], priors["tau2"] = 0.5 / random.gamma(3), dist.InverseGamma(3, 0.5)
+        values, limits = random.normal(eta, truth["tau2"] ** 0.5), random.choice([-1.0, 0.0], SITES)
+        table, options = table.assign(z=np.maximum(values, limits), below=values < limits), {"censored": "below"}
+    fit = jg.regression.fit("z ~ 1", table, family=family, priors=priors, seed=seed, progress=False, **options)
+    return _ranks(_below(fit, truth))
+
+
 def main(simulations: int | str = 300, *chosen: str) -> None:
     models = {"normal": partial(ranks, 1), "bivariate": partial(ranks, 2)}
     models |= {"binary": partial(count_ranks, "binomial"), "Poisson": partial(count_ranks, "poisson")}
+    families = {"Tweedie": "tweedie", "Student": "student_t", "censored": "gaussian"}
+    models |= {label: partial(family_ranks, family) for label, family in families.items()}
     rows = []
     for model in chosen or models:
         for name, column in pd.DataFrame([models[model](seed) for seed in range(int(simulations))]).items():
