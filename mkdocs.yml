@@ -70,6 +70,7 @@ nav:
           - notebooks/together.md
           - notebooks/regression.md
           - notebooks/counts.md
+          - notebooks/limits.md
           - notebooks/btg.md
           - notebooks/deformation.md
           - notebooks/ppmt.md
@@ -87,6 +88,7 @@ nav:
       - network.md
   - Guide:
       - input.md
+      - families.md
       - answers.md
       - model.md
       - field.md

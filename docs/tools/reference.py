@@ -25,7 +25,7 @@ def _entry(path: str, title: str, **options: object) -> str:
 def _class(kind: type, title: str) -> str:
     """What it shares with other fits is described once, elsewhere."""
     shared = {base: words for base, words in _SHARED.items() if issubclass(kind, base)}
-    shared |= {RegressionFit: "those of `RegressionFit`"} if kind is CountFit else {}
+    shared |= {RegressionFit: "those of `RegressionFit`"} if issubclass(kind, CountFit) else {}
     own = [
         name
         for name, x in interface.members(kind).items()
