@@ -17,6 +17,8 @@ from jaxgeo.files.binary import Dated, Rows
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."]
 _ALSO_LABELS = ["none", "None", "NONE", "Na", "Nan"]  # no treatment, sodium, a place in Thailand
+# Such as #DIV/0!, #NAME? and #WERT!. A row that begins with one is data, and no comment.
+_SPREADSHEET_ERROR = re.compile(r"#N/A|#NV$|#[A-ZÀ-Þ¡¿/0]+[!?]$")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -34,7 +36,7 @@ def _fields(text: str, separator: str) -> Rows:
 
 
 def _is_hashed(row: list[str]) -> bool:
-    return row[0].startswith("#") and not row[0].startswith("#N/A")
+    return row[0].startswith("#") and not _SPREADSHEET_ERROR.match(row[0])
 
 
 def _hashed_header(rows: Rows, first: int, width: int) -> Rows:

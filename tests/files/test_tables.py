@@ -58,6 +58,14 @@ def test_a_label_may_begin_with_a_hash(read, text, labels):
     assert read(text).iloc[:, 0].tolist() == labels
 
 
+@pytest.mark.parametrize("entry", ["#DIV/0!", "#NAME?", "#WERT!", "#¡VALOR!"])
+def test_a_row_that_begins_with_a_spreadsheet_error_is_no_comment(tmp_path, entry):
+    (file := tmp_path / "sheet.csv").write_text(f"x,y,z\n1,2,3\n{entry},5,6\n7,8,9\n", encoding="utf-8")
+    assert jg.read_table(file)["z"].tolist() == [3, 6, 9]
+    with pytest.raises(ValueError, match=r"'x' must hold numbers.* in row 1"):
+        jg.check("z ~ 1", file)
+
+
 def test_a_row_that_may_be_a_comment_is_named_and_our_own_labels_come_back(read, tmp_path):
     with pytest.warns(jg.JaxgeoWarning, match="passed over as a comment, in line 3"):
         assert len(read("id,x,y\nA1,1,2\n#A2,2,3\nA3,3,4\n")) == 2
