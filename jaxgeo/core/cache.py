@@ -76,9 +76,10 @@ def _write(file: Path, compiled: Compiled) -> None:
 def _prune(path: Path) -> None:
     """Remove the programs that have gone longest without use."""
     room = float(os.environ.get("JAXGEO_CACHE_MB") or _USUAL_MEGABYTES) * 2**20
-    for status, file in sorted(((f.stat(), f) for f in path.glob(f"*{_SUFFIX}")), key=lambda x: -x[0].st_mtime_ns):
+    entries = [(own.stat(), own.path) for own in os.scandir(path) if own.name.endswith(_SUFFIX)]
+    for status, file in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
         if (room := room - status.st_size) < 0:
-            file.unlink()
+            os.unlink(file)
 
 
 def kept(lowered: Lowered, options: object, build: Callable[[], Compiled]) -> Compiled:
