@@ -45,6 +45,13 @@ def packed(pairs):
 CASES = PAIRS if os.environ.get("JAXGEO_PAIRS") == "apart" else list(packed(PAIRS))
 
 
+def is_study(model, *features):
+    """The usual run has each kind of model once, and kriging both with and without neighbours."""
+    if model in ("gaussian", "poisson"):
+        return ("neighbours" in features) == (model == "gaussian")
+    return model in ("binomial", "negative_binomial")
+
+
 def survey(model, features):
     """64 rows to fit and 32 to predict, at other sites."""
     random, timed = np.random.default_rng(2), "time" in features
@@ -99,7 +106,9 @@ def test_what_is_refused_is_in_the_manual(pair):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=" + ".join)
+@pytest.mark.parametrize(
+    "case", [pytest.param(own, marks=[pytest.mark.study] * is_study(*own)) for own in CASES], ids=" + ".join
+)
 def test_every_verb(case, tmp_path):
     model, *features = case
     data, new = survey(model, features)

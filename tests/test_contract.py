@@ -23,7 +23,7 @@ INTERVAL = ["prediction", "sd", "lower", "upper"]
 METHODS = {
     "kriging": ({}, INTERVAL, 1e-3),
     "rbf": ({"kernel": "multiquadric"}, ["prediction"], 1e-3),
-    "btg": ({"seed": 1, "lambda_range": (0, 2)}, ["prediction", "uncertainty", "lower", "upper"], 1e-3),
+    "btg": ({"seed": 1, "lambda_range": (0, 2), "draws": 512}, ["prediction", "uncertainty", "lower", "upper"], 1e-3),
     "regression": ({"seed": 1, "progress": False}, INTERVAL, 0.02),
 }
 NEW = pd.DataFrame({"x": [9.0, 2, 5, 2], "y": [1.0, 4, 3, 4], "u": [0.0, 1, -1, 1]}, index=[7, 3, 9, 1])

@@ -23,7 +23,7 @@ def skewed(field):
 
 @pytest.fixture(scope="module")
 def fit(skewed):
-    return jg.btg.fit("z ~ 1", skewed, lambda_range=(0, 2))
+    return jg.btg.fit("z ~ 1", skewed, lambda_range=(0, 2), draws=1024)
 
 
 @pytest.mark.parametrize("dof", [1, 2, 3, 7, 16, 99, 10**6])
@@ -199,7 +199,8 @@ def test_own_functions_and_priors(fit, skewed, tmp_path):
 def test_zeros_and_negative_values(field):
     with pytest.raises(ValueError, match=r"zero or negative in rows .*yeo_johnson"):
         jg.btg.fit("w ~ 1", field)
-    fit = jg.btg.fit("w ~ 1", field, transform="yeo_johnson", lambda_range=(0, 2), correlation="spherical", nugget=True)
+    options = {"lambda_range": (0, 2), "correlation": "spherical", "nugget": True, "draws": 512}
+    fit = jg.btg.fit("w ~ 1", field, transform="yeo_johnson", **options)
     assert list(fit.summary().index) == ["lambda", "theta1", "nugget"]
     assert jg.scores(fit.cross_validate())["coverage"] >= 0.85
 

@@ -68,7 +68,8 @@ def truth(name):
 
 @cache
 def fitted(name):
-    return jg.regression.fit(data=KNOWN, **CALLS[name], target_ess=3000)
+    """An outlier's η has a second mode, which the chains visit seldom, so the Cauchy fit needs more draws."""
+    return jg.regression.fit(data=KNOWN, **CALLS[name], target_ess=9000 if name == "cauchy" else 3000)
 
 
 def moments(values, weights):

@@ -80,15 +80,15 @@ def by_nuts(name):
         return jax.device_get(chain.get_samples())
 
 
-# The others have the long checks as studies.
-SOME = [
-    pytest.param(name, marks=() if name in ("tweedie", "student_t", "gaussian") else pytest.mark.study)
-    for name in CASES
-]
+def cases(names, usual):
+    """Those that are not `usual` are studies."""
+    return pytest.mark.parametrize(
+        "name", [pytest.param(x, marks=[pytest.mark.study] * (x not in usual)) for x in names]
+    )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SOME)
+@cases(CASES, usual=["student_t", "gaussian"])
 def test_the_posterior_is_that_of_nuts(name):
     fit, draws = fitted(name), by_nuts(name)
     assert "interpolated from" in repr(fit)
@@ -98,7 +98,7 @@ def test_the_posterior_is_that_of_nuts(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["tweedie", "student_t", "gaussian"])
+@cases(["tweedie", "student_t", "gaussian"], usual=["student_t", "gaussian"])
 def test_predictions_are_those_of_nuts(name):
     fit, draws, new = fitted(name), by_nuts(name), survey(name)[KNOWN:]
     family, random = CASES[name][0], np.random.default_rng(0)
@@ -113,7 +113,7 @@ def test_predictions_are_those_of_nuts(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SOME)
+@cases(CASES, usual=["tweedie", "student_t", "gaussian"])
 def test_the_verbs_agree_with_one_another(name, tmp_path):
     fit, new = fitted(name), survey(name)[KNOWN:]
     mean, value = fit.predict(new, target="signal"), fit.predict(new, target="measurement", exceed=[0.5])

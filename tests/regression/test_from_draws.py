@@ -10,7 +10,6 @@ from scipy import stats
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Nugget
 
-pytestmark = pytest.mark.unoptimised
 MODEL, NOISE, DRAWS = Exponential(1.0, 2.0), 0.16, 2000
 NORMAL = jg.likelihoods.Custom(lambda eta, sd: dist.Normal(eta, sd), log_concave=True)
 
