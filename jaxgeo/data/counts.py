@@ -148,8 +148,10 @@ class Counting(NamedTuple):
         family = self.family
         if isinstance(family, Builtin) and (beyond := limits[:, 0] >= family._greatest(sizes)).any():
             raise ValueError(f"{response} is said to exceed its greatest possible value in {rows(table, beyond)}.")
+        if family._is_builtin:
+            return
         try:
-            family._is_builtin or family._log_tails(np.ones(1), np.zeros(1), 1.0)
+            family._log_tails(np.ones(1), np.zeros(1), 1.0)
         except NotImplementedError:
             raise ValueError(
                 f"Censored values need a distribution function, and that of the {family._name} likelihood has no cdf. "

@@ -86,6 +86,11 @@ class Scale:
         return sum(step.a < 0 for step in self.steps) % 2 == 0
 
     @property
+    def slope(self) -> float:
+        """The slope of `back`, for a scale that has no curves."""
+        return float(np.diff(self.back(np.arange(2.0)))[0])
+
+    @property
     def range(self) -> tuple[float, float]:
         """The values on the model's scale that the column can give."""
         low, high = np.sort(self.forward(np.array(_ALL)))

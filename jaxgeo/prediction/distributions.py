@@ -115,7 +115,7 @@ class Distributions:
     def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, the sd, and whether a few draws of the variance decide them."""
         if not any(own.curves for own in scales):
-            plain, slopes = self.summary(0.5), [abs(np.diff(own.back(np.arange(2.0)))[0]) for own in scales]
+            plain, slopes = self.summary(0.5), [abs(own.slope) for own in scales]
             mean = stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)])
             return mean, plain["sd"] * slopes, np.zeros(mean.shape, bool)
         mean, sd, unstable = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)

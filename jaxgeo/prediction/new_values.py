@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from scipy.special import logsumexp, ndtri
+from scipy.special import logsumexp
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compiling import brief
@@ -22,7 +22,7 @@ from jaxgeo.likelihoods.measurements import Measurements
 from jaxgeo.prediction import marginals
 from jaxgeo.prediction.distributions import Columns, Distributions
 from jaxgeo.prediction.marginals import NODES, WEIGHTS, DrawnValues, Marginals, NormalMixtures, Outline
-from jaxgeo.prediction.scoring import RUNGS, finer
+from jaxgeo.prediction.scoring import finer, rising_scores
 
 _CHUNK = 1024  # places at a time
 _MOST_KEPT = 4096  # places
@@ -167,8 +167,7 @@ class NewValues(MeasuredValues):
 
     def _outline(self, rows: slice) -> Outline:
         etas, below = self._rungs[rows].swapaxes(0, 1)
-        # The faint slope keeps the scores rising where a probability has rounded to 0 or 1.
-        scores = finer(ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS)
+        scores = finer(rising_scores(below))
         return Outline(self.families, self.sizes[rows, None], finer(etas), scores, self._present[rows])
 
     def _marginals(self, rows: slice) -> Marginals:
@@ -200,7 +199,7 @@ class NewValues(MeasuredValues):
         (mean, sd), scale = self._moments, scales[0]
         doubtful = (self._rates[2] > 0) | ~np.isfinite(mean + sd) | bool(scale.curves)
         if not scale.curves:
-            mean, sd = scale.back(mean), sd * abs(np.diff(scale.back(np.arange(2.0)))[0])
+            mean, sd = scale.back(mean), sd * abs(scale.slope)
         mean, sd, unstable = (self.settled(x[:, None], np.asarray) for x in (mean, sd, doubtful))
         return mean, sd, unstable > 0
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
-from scipy.special import log_expit, logsumexp, ndtri
+from scipy.special import log_expit, logsumexp
 
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.distributions import Distributions, mixtures
-from jaxgeo.prediction.scoring import RUNGS, along
+from jaxgeo.prediction.scoring import along, rising_scores
 
 _WITHIN, _SHARES = hermegauss(7)
 _SHARES /= _SHARES.sum()
@@ -23,7 +23,7 @@ def _sliced(found: Distributions, count: int, between: float) -> tuple[np.ndarra
     centres, weights = hermegauss(count)
     scores = np.sqrt(between) * centres[:, None] + np.sqrt(1 - between) * _WITHIN
     values, below = found._ladder()[:, 0].swapaxes(0, 1)
-    known = ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS
+    known = rising_scores(below)
     nodes = along(np.broadcast_to(scores.ravel(), (len(values), scores.size)), known, values)
     return weights / weights.sum(), nodes.reshape(-1, *scores.shape)
 

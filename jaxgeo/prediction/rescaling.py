@@ -24,9 +24,9 @@ _LEEWAY = 0.5  # of the sum of the sd and the distance from median to mean, that
 def _lognormal(scale: Scale, part: Mixture) -> tuple[Array, Array]:
     index = [step.kind for step in scale.steps].index("log")
     inner, outer = Scale("", scale.steps[:index]), Scale("", scale.steps[index + 1 :])
-    location, spread = outer.back(part.location, jnp), (part.scale * np.diff(outer.back(np.arange(2.0)))[0]) ** 2
+    location, spread = outer.back(part.location, jnp), (part.scale * outer.slope) ** 2
     mean = jnp.exp(location + spread / 2)
-    return inner.back(mean, jnp), jnp.expm1(spread) * (mean * np.diff(inner.back(np.arange(2.0)))[0]) ** 2
+    return inner.back(mean, jnp), jnp.expm1(spread) * (mean * inner.slope) ** 2
 
 
 def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:

@@ -24,6 +24,11 @@ def normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return np.where(sd > 0, smooth, np.abs(residual))
 
 
+def rising_scores(below: np.ndarray) -> np.ndarray:
+    """The normal scores of (c, q) probabilities near the RUNGS. A faint slope keeps them rising past any rounding."""
+    return ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS
+
+
 def finer(rungs: np.ndarray) -> np.ndarray:
     """(c, q) values at the RUNGS, with 15 more between each two."""
     from scipy.interpolate import PchipInterpolator  # slow to import

@@ -98,7 +98,7 @@ class Signals(NamedTuple):
             return self._back(values, scale)
         if self.warp is None and scale.curves == ["log"]:
             outer = Scale("", scale.steps[[step.kind for step in scale.steps].index("log") + 1 :])
-            return scale.back(values + np.diff(outer.back(np.arange(2.0))) * noise**2 / 2)
+            return scale.back(values + outer.slope * noise**2 / 2)
 
         def averaged(centres: np.ndarray) -> np.ndarray:
             nodes = self._back(centres[..., None] + noise[..., None] * _SCORES, scale)
