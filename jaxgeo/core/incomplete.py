@@ -70,7 +70,7 @@ def complement(log_probability: Array) -> Array:
 
 
 def both_tails(is_lower: Array, tail: Array) -> Tails:
-    """From the logarithm of one of them."""
+    """The logarithms of both tails, from that of one."""
     return jnp.where(is_lower, tail, complement(tail)), jnp.where(is_lower, complement(tail), tail)
 
 
@@ -90,7 +90,7 @@ def _gamma_tail(a: Array, log_x: Array) -> Array:
 
 
 def gamma_tails(shape: Numeric, log_x: Numeric) -> Tails:
-    """Of a gamma variable with unit scale, at exp(log_x)."""
+    """The log tails of a gamma variable with unit scale, at exp(log_x)."""
     shape, log_x = as_floats(shape, jnp.minimum(log_x, 80))
     return both_tails(jnp.exp(log_x) < shape + 1, _gamma_tail(shape, log_x))
 
@@ -109,7 +109,7 @@ def _beta_tail(a: Array, b: Array, logit: Array) -> Array:
 
 
 def beta_tails(a: Numeric, b: Numeric, logit: Numeric) -> Tails:
-    """Of a beta variable, at the value that has this logit."""
+    """The log tails of a beta variable, at the value that has this logit."""
     a, b, logit = as_floats(a, b, logit)
     is_lower = logit < jnp.log((a + 1) / (b + 1))
     mirrored = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a), jnp.where(is_lower, logit, -logit)

@@ -100,7 +100,7 @@ def has_limits(table: pd.DataFrame) -> bool:
 
 
 def with_limits(table: pd.DataFrame, formula: Parsed, names: Sequence[str], family: Likelihood) -> pd.DataFrame:
-    """With the columns of limits, if any value is censored. The response of such a row is a number within them."""
+    """Add the columns of limits, if any value is censored. Such a row's response becomes a number within them."""
     response = formula.response_columns[0]
     if has_limits(table) or response not in table.columns or isinstance(table[response], pd.DataFrame):
         return table

@@ -36,7 +36,7 @@ class Linearised(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """Of p(y | η) N(η): the log of its integral, and its first three cumulants."""
+    """The log of the integral of p(y | η) N(η) over η, and the first three cumulants of η under that product."""
 
     log_probability: Array
     mean: Array
@@ -159,7 +159,7 @@ class Likelihood(Parametric):
         return None
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
-        """For any parameters whose scale follows the data. The `variance` is a rough one of the rows' own η."""
+        """The default priors that follow the data's scale. The `variance` is a rough one of the rows' own η."""
         return {}
 
     @property

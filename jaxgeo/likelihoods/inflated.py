@@ -100,7 +100,7 @@ class ZeroInflatedPoisson(ZeroInflated):
 
 
 class ZeroInflatedNegativeBinomial(ZeroInflated):
-    """The same for a `NegativeBinomial` count with this `dispersion`.
+    """A `NegativeBinomial` count, or with the probability `inflation` a zero. The mean is exposure · exp η.
 
     Examples:
         >>> print(*jg.likelihoods.ZeroInflatedNegativeBinomial(inflation=0.5, dispersion=0.5).moments(0.0, 2))

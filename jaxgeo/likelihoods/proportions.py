@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 def _shapes(eta: Numeric, precision: Numeric) -> tuple[Array, Array]:
-    """Of the beta distribution whose mean has the logit η."""
+    """The two shapes of the beta distribution whose mean has the logit η."""
     eta = jnp.clip(eta, -60, 60)
     return jax.nn.sigmoid(eta) * precision, jax.nn.sigmoid(-eta) * precision
 

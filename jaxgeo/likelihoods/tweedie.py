@@ -67,7 +67,7 @@ class Tweedie(Concave):
 
     @property
     def _shape(self) -> Numeric:
-        """Of each gamma amount."""
+        """The shape of each gamma amount."""
         return (2 - self.power) / (self.power - 1)
 
     def _parts(self, eta: Numeric, xp: ModuleType = jnp) -> tuple[AnyArray, AnyArray]:
@@ -118,7 +118,7 @@ class Tweedie(Concave):
         return jnp.where(is_positive, jax.nn.logsumexp(terms, axis=0) + jnp.log(stride) - logs, 0)
 
     def _positive_tails(self, log_events: Array, log_scaled: Array) -> Tails:
-        """Given that the sum is not zero, at a value in units of the scale."""
+        """The log tails of a sum that is not zero, at a value in units of the scale."""
 
         def add(totals: Array, index: Array) -> tuple[Array, None]:
             number = _numbers_near(jax.lax.stop_gradient(jnp.exp(log_events)), index, jnp)
@@ -166,7 +166,7 @@ class Tweedie(Concave):
 
 
 class TabulatedTweedie(Tweedie):
-    """For maps, where the series would be too slow. The distribution function is right to about 0.001."""
+    """A Tweedie likelihood for maps. Its distribution function is read from a table, and is right to about 0.001."""
 
     scores: AnyArray = None  # type: ignore[assignment]  # the normal scores of a sum that is not zero
 

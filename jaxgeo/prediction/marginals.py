@@ -62,7 +62,7 @@ class Outline(NamedTuple):
         return self._replace(etas=self.etas[:, ::8], scores=self.scores[:, ::8])
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """At a value for each place, by the trapezoidal rule."""
+        """The probability up to a value for each place, by the trapezoidal rule."""
         arrays, total = (values, self.sizes[:, 0], self.etas, self.scores), np.zeros(len(values))
         for start in range(0, len(values), _BATCH):
             rows = slice(start, start + _BATCH)
@@ -87,7 +87,7 @@ class _Marginal(ABC):
 
     @abstractmethod
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """At a value for each place."""
+        """The probability up to a value for each place."""
 
 
 class _Discrete(_Marginal):
@@ -121,7 +121,7 @@ class _Discrete(_Marginal):
 
 @dataclass(frozen=True, eq=False)
 class CountValues(_Discrete):
-    """Of a likelihood that has a `Threshold`."""
+    """New counts under a likelihood that has a `Threshold`."""
 
     outline: Outline
     nodes: np.ndarray  # (c, j): η at the scores NODES
@@ -159,7 +159,7 @@ class CountValues(_Discrete):
 
 @dataclass(frozen=True, eq=False)
 class DiscreteValues(_Discrete):
-    """Of any other built-in likelihood of counts."""
+    """New counts under a built-in likelihood that has no `Threshold`."""
 
     outline: Outline
 
@@ -212,7 +212,7 @@ class _Continuous(_Marginal):
         return 0.0
 
     def _linked_quantile(self, scores: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-        """Of the values that are not zero, at a normal score for each place."""
+        """The quantile of the values that are not zero, on the link's scale, at a normal score for each place."""
 
         def below(rows: np.ndarray, linked: np.ndarray) -> np.ndarray:
             values = self.link.back(linked.clip(-700, 700) if self.link.steps else linked)
@@ -244,7 +244,7 @@ class _Continuous(_Marginal):
 
 @dataclass(frozen=True, eq=False)
 class ContinuousValues(_Continuous):
-    """Of a built-in likelihood that has a density."""
+    """New values under a built-in likelihood that has a density."""
 
     outline: Outline
     link: Scale
@@ -265,7 +265,7 @@ class ContinuousValues(_Continuous):
 
 @dataclass(frozen=True, eq=False)
 class NormalMixtures(_Continuous):
-    """From (c, k) components."""
+    """A mixture of k normal distributions at each of c places."""
 
     weights: np.ndarray
     means: np.ndarray

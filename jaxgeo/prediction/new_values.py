@@ -60,7 +60,7 @@ _moments = brief(lambda family, etas, sizes: family.moments(etas, sizes))
 
 
 class MeasuredValues(Distributions, ABC):
-    """Of one response, for which each place can also be asked about a value or a probability of its own."""
+    """The distributions of one response. Each place can also be asked about a value or a probability of its own."""
 
     @abstractmethod
     def below(self, values: np.ndarray) -> np.ndarray:
@@ -68,11 +68,11 @@ class MeasuredValues(Distributions, ABC):
 
     @abstractmethod
     def quantiles_of_each(self, probabilities: np.ndarray) -> np.ndarray:
-        """(c, q), from as many probabilities."""
+        """The quantiles at (c, q) probabilities, which may differ from place to place."""
 
     @abstractmethod
     def log_probabilities(self, observed: np.ndarray) -> np.ndarray:
-        """Of (c,) values; or their log densities."""
+        """The log probabilities of (c,) values, or their log densities."""
 
     @property
     def has_zeros(self) -> bool:
@@ -80,7 +80,7 @@ class MeasuredValues(Distributions, ABC):
         return False
 
     def log_scores(self, observed: np.ndarray, scale: Scale) -> np.ndarray:
-        """(c, 1). A density is that of the variable on this scale."""
+        """The (c, 1) negative log probabilities. A density is that of the variable on this scale."""
         levels = self.log_probabilities(observed)
         if scale.steps:
             step = 1e-6 * (np.abs(observed) + np.ptp(observed) / 100) + 1e-100
@@ -90,7 +90,7 @@ class MeasuredValues(Distributions, ABC):
 
 
 class NormalValues(MeasuredValues):
-    """Of a normal response, whose distributions hold its nugget already."""
+    """New values of a normal response, whose distributions hold its nugget already."""
 
     @cached_property
     def _mixtures(self) -> NormalMixtures:

@@ -46,7 +46,7 @@ class _Product(Distributions):
 
 
 def log_of_product(log_odds: Distributions, log_mean: Distributions) -> Distributions:
-    """As a mixture of normals, with a component for each pair of slices."""
+    """The logarithm of the product as a mixture of normals, with a component for each pair of slices."""
     (first, odds), (second, means) = _sliced(log_odds, 21, 0.92), _sliced(log_mean, 5, 0.5)
     pairs = zip(_lognormal(log_expit(odds)), _lognormal(means), strict=True)
     mean, variance = ((a.T[:, None] + b.T).reshape(-1, len(a), 1) for a, b in pairs)

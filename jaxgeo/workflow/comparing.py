@@ -32,7 +32,7 @@ def _is_censored(sample: Sample) -> np.ndarray:
 
 
 def _comparable(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) -> dict[Hashable, pd.DataFrame]:
-    """Without the log scores if some are of probabilities and others of densities."""
+    """The tables, without their log scores if some are of probabilities and others of densities."""
     if len({own.counting.family._is_continuous for own in samples if own.counting}) < 2:
         return tables
     if _is_censored(samples[0]).any():

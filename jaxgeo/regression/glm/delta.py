@@ -124,12 +124,12 @@ class DeltaFit(Probabilistic):
         return censored.imputed(self.sample, lambda: self._given_the_others(True), level, scale)
 
     def _of_parts(self, sites: np.ndarray, design: np.ndarray, target: str | None, shown: bool) -> list[Distributions]:
-        """Of the two linear predictors."""
+        """The distributions of the two linear predictors."""
         places = zip(self._parts.values(), self.sample.in_parts(sites, design), strict=True)
         return [part._at(*own, target, shown) for part, own in places]
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        """Of the logarithm of the mean."""
+        """The distributions of the logarithm of the mean."""
         return log_of_product(*self._of_parts(sites, design, target, progress))
 
     def _new_values(self, log_odds: Distributions, log_mean: Distributions, offset: np.ndarray | None) -> NewValues:
@@ -181,7 +181,7 @@ class DeltaFit(Probabilistic):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        """Of the logarithm of the mean. For a measurement, that of a positive amount stands beside it."""
+        """Draws of the logarithm of the mean. For a measurement, that of a positive amount stands beside it."""
         places = zip(self._parts.values(), self.sample.in_parts(sites, design), strict=True)
         for presence, positive in zip(*(part._signals(*own, sizes, drawing) for part, own in places), strict=True):
             # The two parts may have used the same random numbers in their first draws, and in their second, and so on.

@@ -81,7 +81,7 @@ def _family_priors(sample: Sample, given: PriorsByName, variance: float) -> tupl
 
 
 def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -> tuple[Covariance, PriorsByName]:
-    """For a family that has the nugget as its own error. If no field is left, one is held at next to nothing."""
+    """Remove the nugget, which the family has as its own error. If no field is left, a negligible one is held."""
     if "tau2" in given and not isinstance(given["tau2"], Distribution) and not np.any(given["tau2"]):
         raise ValueError("Censored values need a nugget. Leave tau2 free, or fix it at a small positive value.")
     if parts := [part for part in template.parts if not isinstance(part, Nugget)]:
