@@ -22,6 +22,9 @@ _FOR_LIMITS = (
     "That looks like a censored value, and dropping such values or putting numbers in their place biases a map. Write "
     "each with its limit, as in '<0.5', and use jg.regression.fit, which takes them as censored in a single response."
 )
+_FOR_UNDETECTED = (
+    f"{_FOR_LIMITS} If nothing was measured there, declare it missing with na_values (--na-values) when reading."
+)
 
 
 def as_table(data: Table) -> pd.DataFrame:
@@ -109,6 +112,15 @@ def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
     return _by_entry(column, _as_number, np.nan)
 
 
+def _remedy(entry: object) -> str:
+    """What to do about an entry that is not a number. "n.d." may stand for "not detected" or "not determined"."""
+    if not isinstance(entry, str):
+        return _FOR_TEXT
+    if as_limits(entry):
+        return _FOR_LIMITS
+    return _FOR_UNDETECTED if entry.strip().lower() in _UNDETECTED else _FOR_TEXT
+
+
 def numbers(table: pd.DataFrame, name: Hashable, allow_missing: bool = False, advice: str = "") -> np.ndarray:
     """A column as finite float64 values, with NaN where it is missing if that is allowed."""
     column = table[name]
@@ -121,10 +133,8 @@ def numbers(table: pd.DataFrame, name: Hashable, allow_missing: bool = False, ad
     values = as_numbers(column)
     if np.isnan(values).any() and (text := np.isnan(values) & ~is_missing(column)).any():
         first = column[text].iloc[0]
-        is_limit = isinstance(first, str) and (as_limits(first) or first.strip().lower() in _UNDETECTED)
-        remedy = _FOR_LIMITS if is_limit else _FOR_TEXT
         raise ValueError(
-            f"Column {name!r} must hold numbers, but has {first!r} in {rows(table, text)}. {remedy}{advice}"
+            f"Column {name!r} must hold numbers, but has {first!r} in {rows(table, text)}. {_remedy(first)}{advice}"
         )
     if np.isinf(values).any():
         raise ValueError(f"Column {name!r} is infinite in {rows(table, np.isinf(values))}. Correct or drop them.")

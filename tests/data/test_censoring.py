@@ -80,7 +80,7 @@ def test_bad_marks_and_limits():
         ({"censored": ("m",), "z": z, "m": [True, False, None, True, True, True]}, "None in row 2"),
         ({"censored": ("mark",), "z": z, "marks": True}, "Did you mean 'marks'"),
         ({"z": [*z[1:], "5-2"]}, "between its limits in row 5"),
-        ({"z": ["<1", *z[2:], "ND"]}, "'ND' in row 5. That looks like a censored value"),
+        ({"z": ["<1", *z[2:], "ND"]}, "'ND' in row 5. That looks like a censored value.*missing with na_values"),
         ({"family": "beta", "z": [0.1, 0.2, 0.3, 0.4, 0.5, ">1"]}, "row 5"),
         ({"family": "binomial", "z": [0, 1, 0, 1, 0, ">1"]}, "greatest possible value in row 5"),
         ({"family": "delta_gamma", "z": ["<1", 0, *z[2:]]}, "row 0 leave that open. Use family='tweedie'"),
