@@ -146,9 +146,9 @@ class Counting(NamedTuple):
 
     def _check_limits(self, table: pd.DataFrame, response: str, limits: np.ndarray, sizes: np.ndarray) -> None:
         family = self.family
-        if isinstance(family, Builtin) and (beyond := limits[:, 0] >= family._greatest(sizes)).any():
-            raise ValueError(f"{response} is said to exceed its greatest possible value in {rows(table, beyond)}.")
-        if family._is_builtin:
+        if isinstance(family, Builtin):
+            if (beyond := limits[:, 0] >= family._greatest(sizes)).any():
+                raise ValueError(f"{response} is said to exceed its greatest possible value in {rows(table, beyond)}.")
             return
         try:
             family._log_tails(np.ones(1), np.zeros(1), 1.0)
