@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 import tempfile
 from pathlib import Path
@@ -61,8 +62,10 @@ def pytest_runtest_protocol(item):
 
 
 def pytest_xdist_setupnodes():
-    """There is a worker on each core, and BLAS threads that find none free spin while they wait."""
+    # There is a worker on each core, and BLAS threads that find none free spin while they wait.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # ArviZ writes a file at its first import of the day, and fails if two workers do so at once.
+    importlib.import_module("arviz")
 
 
 @pytest.fixture
