@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -29,12 +30,23 @@ def neighbour_count(
     return int(neighbors) if int(neighbors) < sites else None
 
 
-def likelihood_neighbours(neighbors: int | str | None, sites: int, largest_dense: int) -> int | None:
+def likelihood_neighbours(
+    neighbors: int | str | None, sites: int, largest_dense: int, automatic: int = AUTOMATIC_PREDECESSORS
+) -> int | None:
     """How many sites each term of Vecchia's likelihood is conditioned on, or None for the dense likelihood."""
-    count = neighbour_count(neighbors, sites, largest_dense, AUTOMATIC_PREDECESSORS)
+    count = neighbour_count(neighbors, sites, largest_dense, automatic)
     if count and count > MOST_PREDECESSORS:
         raise ValueError(f"neighbors can be at most {MOST_PREDECESSORS}, or 'all'. Between 10 and 30 is usual.")
     return count
+
+
+class Searching(Protocol):
+    """Anything that finds `count` rows near each of some points."""
+
+    @property
+    def count(self) -> int: ...
+
+    def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +196,7 @@ class Together:
     nearest values all lie beside the place, so with `mates` its values at those sites are taken too.
     """
 
-    searches: Sequence[Search | Layers]
+    searches: Sequence[Searching]
     members: Sequence[np.ndarray]  # the rising numbers of each response's values
     mates: tuple[int, np.ndarray] | None = None  # as `companions` gives them
 

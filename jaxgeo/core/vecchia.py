@@ -94,10 +94,15 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, sites: np.ndarray, count: int, observations: np.ndarray | None = None, earlier: Predecessors = predecessors
+        cls,
+        sites: np.ndarray,
+        count: int,
+        observations: np.ndarray | None = None,
+        earlier: Predecessors = predecessors,
+        order: np.ndarray | None = None,
     ) -> "Plan":
         # Condition on `count` sites. `observations` numbers the (n, m) responses at the sites, with −1 for gaps.
-        order = coarse_to_fine(sites)
+        order = coarse_to_fine(sites) if order is None else order
         table = (np.arange(len(sites))[:, None] if observations is None else observations)[order].astype(np.int32)
         near = earlier(sites[order], min(count, len(sites) - 1), 0)
         return cls.among(table, near)
