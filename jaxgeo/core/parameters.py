@@ -2,7 +2,7 @@
 
 A parameter has a name, which is that of its field, and a symbol, which a regression uses: sigma2 for a sill, phi for
 one over a range, and so on. In a space–time model both begin with their part, as in time_range and time_phi. A symbol
-that occurs again ends in _2, _3 and so on.
+that occurs again ends in _2, _3 and so on. Those of a random term end in its label, as in sigma2[vessel].
 """
 
 from collections import Counter
@@ -118,7 +118,9 @@ def _declared_in(model: Parametric) -> Iterator[Parameter]:
         factors.update(factor * relative)
         # What a model in space alone would have too is left unmarked: the range in space, and a measurement's nugget.
         prefix = f"{within}_" * (within not in ("", "joint" if declared.symbol == "tau2" else "space"))
-        symbol = "" if redundant else prefix + (declared.symbol or name)
+        suffix = "".join(getattr(owner, "_suffix", "") for _, owner, _ in steps)
+        symbol = "" if redundant else prefix + (declared.symbol or name) + suffix
+        name = symbol if suffix and declared.unit == "variance" else name + suffix
         symbols[symbol] += 1
         symbol += f"_{symbols[symbol]}" * (symbols[symbol] > 1 and not redundant)
         yield Parameter(leaf, prefix + name, symbol, value, declared, within, relative, redundant)

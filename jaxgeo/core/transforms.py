@@ -19,6 +19,8 @@ from jaxgeo.core.lapack import cholesky
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
+_TURN = 4e-3
+
 
 class Transform(eqx.Module):
     """From some coordinates to the value of one parameter. `xp` is JAX's NumPy or the host's."""
@@ -75,6 +77,16 @@ class Root(Proportional):
 
     def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
         return xp.sqrt(super().locate(value, xp))
+
+
+class RootThenLogarithm(Proportional):
+    """For a variance that may be of any size: like `Root` below a thousandth of its unit, and `Logarithm` above."""
+
+    def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
+        return super().value(_TURN * xp.sinh(position / 2) ** 2, xp)
+
+    def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
+        return 2 * xp.arcsinh(xp.sqrt(super().locate(value, xp) / _TURN))
 
 
 class Factor(Proportional):

@@ -1,7 +1,8 @@
 """Where a search for a covariance's parameters takes place: its coordinates, limits and starting values."""
 
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.optimising import Limits
 from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
 from jaxgeo.core.problems import check_choice
-from jaxgeo.core.transforms import Coordinates, Factor, Logarithm, Proportional, Root
+from jaxgeo.core.transforms import Coordinates, Factor, Logarithm, Proportional, Root, RootThenLogarithm
 from jaxgeo.covariance.anisotropy import AZIMUTH
 from jaxgeo.covariance.base import Covariance
 
@@ -28,6 +29,7 @@ class Scales(NamedTuple):
     dimension: int
     times: tuple[float, float] | None = None  # the shortest and longest lags in time
     matrix: np.ndarray | None = None  # about the covariance of several responses at one site
+    units: Mapping[str, float] = MappingProxyType({})  # by symbol, the usual size of each random term's variance
 
     def at(self, sites: np.ndarray) -> "Scales":
         """With the lags of these sites."""
@@ -44,12 +46,11 @@ def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Proportional:
         assert scales.matrix is not None
         return Factor(np.outer(sds := np.sqrt(np.diagonal(scales.matrix)), sds))
     if declared.unit == "variance":
-        unit = ones if own.relative else ones * scales.variance
-        return (
-            Logarithm(np.asarray(unit))
-            if log_sills and not own.is_nugget and not scales.times
-            else Root(np.asarray(unit))
-        )
+        unit = ones if own.relative else ones * scales.units.get(own.symbol, scales.variance)
+        is_logged = log_sills and not own.is_nugget and not scales.times
+        if scales.units:  # the variances of random terms can be far apart, and any of them can vanish
+            return RootThenLogarithm(np.asarray(unit))
+        return Logarithm(np.asarray(unit)) if is_logged else Root(np.asarray(unit))
     if declared.unit == "precision":
         return Root(np.asarray(1 / scales.variance if scales.matrix is None else 1.0))
     if declared.unit == "angle":
@@ -84,6 +85,7 @@ class _Guess(NamedTuple):
     share: float  # of the variance, that the nuggets have
     azimuth: float
     span: float  # the range in time
+    terms: float  # what multiplies the usual variances of random terms
 
     def values(self, free: list[Parameter], transforms: list[Proportional], scales: Scales) -> Iterator[Numeric]:
         variances = [own for own in free if own.declared.unit == "variance"]
@@ -96,6 +98,8 @@ class _Guess(NamedTuple):
             match own.declared.unit:
                 case "variance" if own.declared.matrix:
                     yield np.asarray(scales.matrix) * (self.share if own.is_nugget else part)
+                case "variance" if own.symbol in scales.units:
+                    yield transform.unit * part * self.terms
                 case "variance":
                     yield transform.unit * (self.share / nuggets if own.is_nugget else part)
                 case "distance":
@@ -111,10 +115,13 @@ def _guesses(free: list[Parameter], scales: Scales) -> Iterator[_Guess]:
     count = sum(own.is_range and own.part != "joint" for own in free)
     ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + max(count, 1))
     spreads: list = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
+    if scales.units and count > 1:  # each field has its own data, so their ranges need not differ
+        spreads = [(length,) * count for length in ranges[1:-1]]
     shares = (0.05, 0.5) if any(own.is_nugget for own in free) else (0.0,)
     azimuths = (0.0, 45.0, 90.0, 135.0) if any(own.declared == AZIMUTH for own in free) else (0.0,)
     spans = np.geomspace(scales.times[0], scales.times[1] / 4, 4)[:3] * 2 if scales.times else [1.0]
-    return map(_Guess._make, itertools.product(spreads, shares, azimuths, spans))
+    terms = (1.0, 0.003) if scales.units else (1.0,)  # the likelihood of a smooth can have a peak near each
+    return map(_Guess._make, itertools.product(spreads, shares, azimuths, spans, terms))
 
 
 def free_parameters(template: Covariance, dimension: int, fixed: Collection[str]) -> list[Parameter]:
