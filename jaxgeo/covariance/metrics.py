@@ -1,6 +1,6 @@
 """The coordinates in which near places are those that a covariance ties most closely."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,8 +11,10 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, is_traced
 from jaxgeo.core.distance import as_points
+from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.ordering import Predecessors, predecessors
 from jaxgeo.core.problems import check_count
+from jaxgeo.core.tied_neighbours import View, place_by_place, predecessors_in_views
 from jaxgeo.core.time_neighbours import evening, predecessors_in_time
 from jaxgeo.core.traced_neighbours import neighbours_of
 from jaxgeo.core.vecchia import Plan
@@ -23,8 +25,10 @@ from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.located import Warped
 from jaxgeo.covariance.spacetime import SpaceTime, SumMetric, over_areas
+from jaxgeo.covariance.terms import Tie, WithTerms, main_field
 
 Metric = Callable[[np.ndarray], np.ndarray]
+_SHORTENED = 1e-3  # the whole extent of a tie, as a share of the distance between neighbouring sites
 _LAGS = np.geomspace(1e-7, 1, 141)  # as shares of the sites' extent
 
 
@@ -54,13 +58,61 @@ class Timed:
         return np.column_stack([self.space(points[:, :-1]), self.speed * points[:, -1]])
 
 
+@dataclass(frozen=True, eq=False)
+class Tied:
+    """A metric for points with marks. Their levels and times follow the `plain` coordinates, much shortened.
+
+    Attributes:
+        position: the columns of a point that the plain metric takes.
+        ties: the columns that hold levels or times.
+        lengths: the distance that a unit of each of those counts as.
+    """
+
+    plain: Metric
+    position: list[int]
+    ties: list[int]
+    lengths: np.ndarray
+    views: list[View]
+
+    @classmethod
+    def of(cls, plain: Metric, sites: np.ndarray, position: list[int], ties: Mapping[int, Tie]) -> "Tied":
+        moved = plain(sites[:, position])
+        ties = {column: kind for column, kind in ties.items() if np.ptp(sites[:, column])}
+        diameter = float(np.linalg.norm(np.ptp(moved, axis=0))) or 1.0
+        nearest = min(spacing(moved), diameter) if ties else diameter
+        lengths = np.array([_SHORTENED * nearest / np.ptp(sites[:, column]) for column in ties])
+        views, size = [], moved.shape[1] + len(ties)
+        for index, (column, kind) in enumerate(ties.items()):
+            own, factors = moved.shape[1] + index, np.ones(size)
+            unit = _time_step(moved, sites[:, column], nearest, diameter) if kind == "time" else 4 * diameter
+            factors[own] = unit / lengths[index]
+            views.append(View(factors, None if kind == "time" else own, kind == "group"))
+        if isinstance(plain, Timed) and (evened := evening(moved)) is not None:
+            views.append(View(np.append(evened, np.ones(len(ties)))))
+        return cls(plain, position, list(ties), lengths, views)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.hstack([self.plain(points[:, self.position]), points[:, self.ties] * self.lengths])
+
+
+def _time_step(places: np.ndarray, times: np.ndarray, nearest: float, diameter: float) -> float:
+    """The distance that a step of time counts as: twice that between the sites of one time."""
+    values, counts = np.unique(times[times != 0], return_counts=True)
+    together = places[times == values[counts.argmax()]]
+    return 2 * (min(spacing(together), diameter) if len(together) > 2 else nearest)
+
+
 def earlier_in(metric: Metric) -> Predecessors:
     """How to find predecessors among sites that have passed through a metric."""
+    if isinstance(metric, Tied):
+        return partial(predecessors_in_views, metric.views)
     return predecessors_in_time if isinstance(metric, Timed) else predecessors
 
 
 def plan_in(metric: Metric, sites: np.ndarray, count: int, observations: np.ndarray | None = None) -> Plan:
-    return Plan.of(metric(sites), count, observations, earlier_in(metric))
+    moved = metric(sites)
+    order = place_by_place(moved, len(metric.ties)) if isinstance(metric, Tied) else None
+    return Plan.of(moved, count, observations, earlier_in(metric), order)
 
 
 @jax.jit
@@ -93,9 +145,26 @@ def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
     """The coordinates in which to seek neighbours among such sites. Time counts as the distance that does as much."""
     if model is None:
         return np.asarray
+    if isinstance(model, WithTerms):
+        return _tied(model, sites, {}) if model.mark_count else metric_of(model.base, sites)
     model = structures(model)
     space = spatial_metric(model)
     return Timed(space, _speed(model, space, sites)) if model.has_time else space
+
+
+def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> Tied:
+    """The metric of marked sites, which may have `further` ties in their last columns."""
+    ties, marks = dict(further), range(0)
+    if isinstance(model, WithTerms):
+        marks = range(model.dimension, model.dimension + model.mark_count)
+        ties |= {own.start + 1: term.tie for term, own in zip(model.terms, model.mark_columns, strict=True) if term.tie}
+    position = [column for column in range(sites.shape[1]) if column not in marks and column not in further]
+    return Tied.of(metric_of(main_field(model), sites[:, position]), sites, position, ties)
+
+
+def metric_of_points(model: Covariance, points: np.ndarray) -> Metric:
+    """As `metric_of`, for points that end in the number of their response if there are several."""
+    return _tied(model, points, {points.shape[1] - 1: "level"}) if model.responses else metric_of(model, points)
 
 
 def linear_metrics(metric: Metric, sites: np.ndarray) -> np.ndarray:

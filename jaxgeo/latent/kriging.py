@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import Local, krige_locally
+from jaxgeo.core.local import Local, krige_locally, predict_nearby
 from jaxgeo.covariance import Covariance
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import targets
@@ -56,3 +56,24 @@ def from_neighbours(
     local = krige_locally(around, cross, own, design.mT, new_design.swapaxes(0, 1), sets)
     mean = local.mean.swapaxes(0, 1).reshape(*new.shape[:2], *values.shape[2:])
     return Local(mean, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
+
+
+def about_trend(
+    covariance: Covariance,
+    data: Observed,
+    offsets: Array | None,
+    trend: tuple[Array, Array],
+    neighbours: Array,
+    new: Array,
+    new_design: Array,
+) -> tuple[Local, Array]:
+    """As `from_neighbours`, with the coefficients that all the data give, and the root of their precision."""
+    sites, design, values, errors = data.take(neighbours)
+    each = [targets(covariance, own, sites, offsets, None) for own in new.swapaxes(0, 1)]
+    cross, own = (jnp.stack(parts, axis=1) for parts in zip(*each, strict=True))
+    around = covariance.around(sites, neighbours >= 0, errors)
+    mean, variance = predict_nearby(
+        around, cross, own, design.mT, new_design, values[:, None], (trend[0][:, None], trend[1])
+    )
+    is_sound = jnp.isfinite(variance).all(axis=1)
+    return Local(mean[..., 0], variance, jnp.ones(variance.shape, bool), is_sound), jnp.zeros_like(is_sound)

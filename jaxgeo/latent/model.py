@@ -11,6 +11,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.latent.terms import Field, Term, Trend
 
 
@@ -41,7 +42,14 @@ class LatentModel(eqx.Module):
         return jnp.concatenate([term.columns(design) for term in self.terms], axis=-1)
 
     def prior(self, design: AnyArray) -> NormalPrior | None:
-        """The prior of γ, or None if all of it is flat."""
+        """The prior of γ, or None if all of it is flat. A formula's random terms add theirs to the trend's."""
+        given, covariance = self._own_priors(design), self.covariance
+        penalty = covariance.penalty(self.columns(design).shape[-1]) if isinstance(covariance, WithTerms) else None
+        if given is None or penalty is None:
+            return given or penalty
+        return given._replace(root=given.root + penalty.root)
+
+    def _own_priors(self, design: AnyArray) -> NormalPrior | None:
         counts = [term.columns(design).shape[-1] for term in self.terms]
         priors = [term.prior(count) for term, count in zip(self.terms, counts, strict=True)]
         if not any(priors):

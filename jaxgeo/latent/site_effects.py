@@ -10,6 +10,7 @@ from jaxgeo.core.small import with_variances
 from jaxgeo.core.vecchia import plus_errors
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered, lacks_nugget
+from jaxgeo.covariance.terms import unmarked
 
 APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
 
@@ -38,7 +39,7 @@ class WithSiteEffects(Covariance):
         places = a[..., :-2], b[..., :-2]
         if lacks_nugget(self.base):
             return self.base.continuous(*places)
-        shared = a[..., -2] * b[..., -2] * (squared_distance(*places) == 0)
+        shared = a[..., -2] * b[..., -2] * (squared_distance(*(unmarked(self.base, own) for own in places)) == 0)
         return self.base.continuous(*places) + self.base.discrete(*places, shared)
 
     def discrete(self, a: Array, b: Array, own: float | Array) -> Array:
@@ -53,4 +54,6 @@ def among_noisy(model: Covariance, points: Array, errors: Array | None, noisy: A
     own = gathered(points, rows)
     has_nugget = jnp.eye(len(rows), dtype=points.dtype)[..., None] * noisy[rows]
     matrices = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, has_nugget)
-    return plus_errors(with_variances(matrices, apart(points.dtype) * model.continuous(own, own)), errors, rows)
+    # With random terms and no field, the signal may have no variance at some points.
+    variances = model.continuous(own, own) + APART * model.discrete(own, own, 1.0)
+    return plus_errors(with_variances(matrices, apart(points.dtype) * variances), errors, rows)

@@ -14,14 +14,16 @@ from jaxgeo.core.neighbours import (
     MOST_NEIGHBOURS,
     Layers,
     Search,
+    Searching,
     Sectors,
     Together,
     companions,
     is_dense,
 )
 from jaxgeo.core.problems import check_count, check_positive, warn
+from jaxgeo.core.tied_neighbours import TiedSearch
 from jaxgeo.core.time_neighbours import Paced
-from jaxgeo.covariance.metrics import Metric, Timed
+from jaxgeo.covariance.metrics import Metric, Tied, Timed
 
 _SHARED, _BESIDE = 40, 8  # automatic neighbours: of all responses together, and of one that is dense
 
@@ -49,8 +51,13 @@ class Neighbourhood:
         return cls(sites, max(2 * predecessors, AUTOMATIC_NEIGHBOURS), warp=warp, layered=True)
 
     @cached_property
-    def layers(self) -> Layers | Paced:
+    def layers(self) -> Searching:
         sites, count = self.warp(self.sites), self.count or AUTOMATIC_NEIGHBOURS
+        if isinstance(self.warp, Tied):
+            plain = sites[:, : sites.shape[1] - len(self.warp.ties)]
+            if not self.warp.views:
+                return Layers(sites, count)
+            return TiedSearch(sites, self.warp.views, count, Layers(plain, count // 4))
         return Paced(sites, min(count * 7 // 4, len(sites))) if isinstance(self.warp, Timed) else Layers(sites, count)
 
     def around(self, points: np.ndarray) -> np.ndarray:
@@ -76,10 +83,10 @@ class Neighbourhood:
             ]
         return Together([own._single(points) for own in each], [own[own >= 0] for own in numbers.T], mates)
 
-    def search(self, points: np.ndarray) -> Search | Layers | Together:
+    def search(self, points: np.ndarray) -> Searching:
         return self._single(points) if self.numbers is None else self._together(self.numbers, points)
 
-    def _single(self, points: np.ndarray) -> Search | Layers:
+    def _single(self, points: np.ndarray) -> Searching:
         if self.layered:
             return self.layers
         sites, radius = self.warp(self.sites), self.radius or np.inf
@@ -93,6 +100,8 @@ class Neighbourhood:
                 f"Neighbourhoods of {count:,} sites are too large. Lower neighbors or radius, or use all sites."
             )
         count = min(count, len(sites))
+        if isinstance(self.warp, Tied) and self.radius is None and self.octant is None:
+            return TiedSearch(sites, self.warp.views, count)
         return Sectors(sites, count, radius, self.octant, self.axes) if self.octant else Search(sites, count, radius)
 
     def map(

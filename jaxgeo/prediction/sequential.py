@@ -26,7 +26,7 @@ from jaxgeo.core.padding import row_room, with_zeros
 from jaxgeo.core.vecchia import Plan, kriging_weights
 from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.metrics import Metric, Timed, earlier_in
+from jaxgeo.covariance.metrics import Metric, Tied, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.latent.site_effects import among_noisy
 from jaxgeo.prediction.block_validation import wide_gap
@@ -64,7 +64,9 @@ class Walk(NamedTuple):
 
     def realise(self, first: int, residuals: np.ndarray, normals: np.ndarray, progress: bool = False) -> np.ndarray:
         """(draws, k) values at the places, from (draws, N) `residuals` of the data, which have `first` rows of room."""
-        size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // (first + len(self.sd))), 1, 64))
+        rows = first + len(self.sd)
+        most = np.clip(2**21 // rows, 64, 256)  # a short path fits in the cache with more draws at a time
+        size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // rows), 1, most))
         draws = with_zeros(residuals, len(residuals), first), normals
         return map_chunks(Partial(Walk.take, self), draws, size, progress, run=apply_briefly)
 
@@ -99,7 +101,7 @@ class Path(NamedTuple):
         room = row_room(len(sites))
         every = np.vstack([sites, new[order]])
         near = earlier_in(warp)(warp(every), min(count, max(len(every) - 1, 1)), len(sites))
-        near = near if isinstance(warp, Timed) else _surrounded(near, warp(sites), warp(new[order]))
+        near = near if isinstance(warp, Timed | Tied) else _surrounded(near, warp(sites), warp(new[order]))
         numbers = np.r_[: len(sites), room : room + len(new)].astype(np.int32)
         rows = Plan.among(numbers[:, None], near).rows
         return cls(np.vstack([with_zeros(sites, room), new[order]]), rows, np.argsort(order))
