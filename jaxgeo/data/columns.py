@@ -181,3 +181,15 @@ def complete_rows(
         raise ValueError(f"No row is complete: each lacks one of {causes}. Leave out the column that is emptiest.")
     warn(f"{dropped.sum():,} of {len(table):,} rows are left out because they lack {causes}: {rows(table, dropped)}.")
     return table[~dropped]
+
+
+def check_finite(
+    values: np.ndarray, name: str, table: pd.DataFrame, columns: list[str], wanted: ArrayLike = True
+) -> None:
+    if (bad := ~(np.abs(values) <= LARGEST) & np.asarray(wanted)).any():
+        first = listing(f"{column} is {table[column].iloc[bad.argmax()]}" for column in columns)
+        raise ValueError(
+            f"{name} is not finite in {rows(table, bad)}: the transform overflows or does not take the values there "
+            f"({first}). Shift the values or change the transform; if that value marks a missing one, declare it with "
+            "na_values (--na-values) when reading."
+        )

@@ -16,7 +16,7 @@ from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import UnseenCategories, Values, as_categories
 from jaxgeo.data.expressions import Call, Column, LiteralValue, Node
 from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
-from jaxgeo.data.times import as_times, days_from_1970
+from jaxgeo.data.times import as_times, days_from_1970, looks_like_date
 
 _ARITHMETIC: dict[str, Callable] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "//": np.floor_divide, "%": np.mod},
@@ -169,6 +169,16 @@ class Evaluator:
         except (ValueError, TypeError, ArithmeticError, LookupError, FormulaicError) as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             raise ValueError(f"Cannot evaluate the formula's term {label!r}: {cause}. Correct its arguments.") from None
+
+    def quantity(self, term: str, tree: Node) -> np.ndarray:
+        """One number for each row, for a random term. Dates count in days, even if they are written as text."""
+        if isinstance(tree, Column) and isinstance(values := self.columns[tree.name], pd.Categorical):
+            is_dated = all(map(looks_like_date, values.categories))
+            tree = Call("days" if is_dated else "positive", (tree,))
+        found = self.factor(term, tree)
+        if isinstance(found, Classes | dict) or np.size(found) != len(self.table):
+            raise ValueError(f"{term} needs one number a row. For the categories of a column c, write (1 | g:c).")
+        return np.ravel(found).astype(float)
 
     def _value(self, node: Node) -> Value:
         if isinstance(node, Column):
