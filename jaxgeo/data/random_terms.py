@@ -1,0 +1,305 @@
+"""The random terms of a formula: what each learns from the fitted rows, and its columns and marks in any rows.
+
+`covariance/terms.py` says what columns and marks are, and holds each term's covariance.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from jaxgeo.core.problems import warn
+from jaxgeo.covariance import Covariance, terms
+from jaxgeo.data.expressions import columns_in
+from jaxgeo.data.smooths import Harmonics, Spline
+from jaxgeo.data.term_inputs import Expression, GroupLevels, Inputs, Steps
+
+MOST_COLUMNS = 64  # of a group or a walk
+_FEWEST_ROWS = 8  # of a level on average, for the levels to have columns
+_USUAL_SIZE, _LEAST_VALUES = 10, 4  # of a smooth: its coefficients, and the distinct values of its covariate
+_FAR, _MOST_FAR = 0.1, 0.05  # beyond a smooth's range, as a share of it; and the share of places that is reported
+_YEAR = 365.25  # days
+
+DYNAMICS = {None: terms.IndependentFields, "ar1": terms.AutoregressiveFields, "walk": terms.WalkingFields}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FormulaTerm(ABC):
+    """A random term as it was written. `learnt` adds what it needs to know of the fitted rows.
+
+    Attributes:
+        label: the term in a standard spelling, such as "(1 | vessel)".
+        name: what follows the names of its parameters, such as "vessel".
+        slope: the covariate that multiplies it, if there is one.
+        along: the covariate or the time that it varies along, if there is one.
+        by: the columns whose levels it has an effect or a field for.
+        square: the mean square of the slope's covariate in the fitted rows.
+    """
+
+    is_optional: ClassVar[bool] = False  # whether it is left out at places that lack its columns `by`
+    is_spatial: ClassVar[bool] = False
+
+    label: str
+    name: str
+    slope: Expression | None = None
+    along: Expression | None = None
+    by: tuple[str, ...] = ()
+    square: float = 1.0
+
+    @property
+    def along_columns(self) -> list[str]:
+        return columns_in(self.along.tree) if self.along else []
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(
+            dict.fromkeys([*self.by, *self.along_columns, *(columns_in(self.slope.tree) if self.slope else ())])
+        )
+
+    def learnt(self, rows: Inputs) -> Self:
+        if not (square := float(np.mean(self._slopes(rows) ** 2))):
+            raise ValueError(f"The covariate of {self.label} is zero in every row. Leave the term out.")
+        return replace(self, square=square)
+
+    def _slopes(self, rows: Inputs) -> np.ndarray:
+        return rows.numbers(self.slope, self.label)
+
+    def _grouping(self, rows: Inputs) -> GroupLevels:
+        grouping = GroupLevels.of(rows.table, self.by)
+        if len(grouping.known) < 2:
+            raise ValueError(
+                f"{self.label} has only one level, {grouping.levels[0]!r}, so nothing shows how levels differ. Leave "
+                "the term out, or check the column."
+            )
+        return grouping
+
+    def _steps(self, rows: Inputs) -> Steps:
+        if not np.ptp(times := rows.numbers(self.along, self.label)):
+            raise ValueError(f"{self.label} has only one time, so nothing shows how it moves. Leave the term out.")
+        return Steps.of(times)
+
+    @property
+    def unit(self) -> float:
+        """A variance of the term's own that would give η a variance of about one."""
+        return 1 / self.square
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of its penalised columns."""
+        return []
+
+    @property
+    def novel_marks(self) -> list[float]:
+        """The marks of a typical row whose level or time the fit has not seen."""
+        return []
+
+    def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
+        """The columns that it adds to the trend, by name."""
+        return {}
+
+    def columns(self, rows: Inputs) -> np.ndarray:
+        return np.zeros((len(rows), 0))
+
+    def marks(self, rows: Inputs) -> np.ndarray:
+        return np.zeros((len(rows), 0))
+
+    @abstractmethod
+    def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
+        """The term with this variance. A further field takes the correlation of `field`, whose sill is one."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupEffects(FormulaTerm):
+    """`(1 | g)` or `(0 + x | g)`. A few large levels have a column each, and all others are told by their marks."""
+
+    is_optional = True
+
+    grouping: GroupLevels = None  # type: ignore[assignment]
+    column_count: int = 0
+
+    def learnt(self, rows: Inputs) -> Self:
+        count = len((grouping := self._grouping(rows)).known)
+        has_columns = count <= MOST_COLUMNS and len(rows) >= _FEWEST_ROWS * count
+        return replace(super().learnt(rows), grouping=grouping, column_count=count * has_columns)
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.label}[{level}]" for level in self.grouping.levels] if self.column_count else []
+
+    @property
+    def novel_marks(self) -> list[float]:
+        return [self.square**0.5, len(self.grouping.known)]
+
+    def columns(self, rows: Inputs) -> np.ndarray:
+        return self._slopes(rows)[:, None] * (
+            self.grouping.numbers(rows.table)[:, None] == np.arange(self.column_count)
+        )
+
+    def marks(self, rows: Inputs) -> np.ndarray:
+        numbers = self.grouping.numbers(rows.table)
+        return np.column_stack([self._slopes(rows), numbers]) * (numbers >= self.column_count)[:, None]
+
+    def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
+        return terms.LevelEffects(variance, label=self.name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Smooth(FormulaTerm):
+    """`s(x)`. Its straight line belongs to the trend, unless it is cyclic.
+
+    Beyond the data it keeps its value at their edge. The slope there is the least certain part of a smooth, and behind
+    a log link a few cells that followed it would decide a whole region's total.
+    """
+
+    size: int | None = None
+    is_cyclic: bool = False
+    period: float | None = None
+    basis: Spline | Harmonics = None  # type: ignore[assignment]
+    centre: float = 0.0
+
+    def _period(self, x: np.ndarray, rows: Inputs) -> float:
+        if self.period is not None:
+            return self.period
+        if any(rows.fitted[name].dtype.kind == "M" for name in self.covariates) and len(self.covariates) == 1:
+            return _YEAR
+        period = float(np.ptp(x)) + bool((x == x.round()).all())
+        warn(f"{self.label} has no period, so {period:g} is taken from its range. Give one with period=.")
+        return period
+
+    def learnt(self, rows: Inputs) -> Self:
+        x = rows.numbers(self.along, self.label)
+        period = self._period(x, rows) if self.is_cyclic else None
+        count = len(np.unique(x if period is None else (x % period).round(9)))
+        if count < _LEAST_VALUES:
+            raise ValueError(
+                f"{self.label} needs at least {_LEAST_VALUES} distinct values, and its covariate has {count}. "
+                "Put the covariate into the formula as it is, or within C()."
+            )
+        if self.size is not None and self.size > count:
+            raise ValueError(f"{self.label} has k={self.size}, but only {count} distinct values. Lower k.")
+        size = self.size or min(_USUAL_SIZE, count)
+        basis = Spline.of(x, size) if period is None else Harmonics.of(x, size, period)
+        return replace(self, basis=basis, centre=float(x.mean()))
+
+    @property
+    def unit(self) -> float:
+        return 10.0  # a smooth with several bends needs a variance far above its own
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.label}[{index + 1}]" for index in range(self.basis(np.zeros(1)).shape[1])]
+
+    def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
+        return {} if self.is_cyclic else {f"{self.label}:linear": self._within(rows)[0] - self.centre}
+
+    def _within(self, rows: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        """The covariate, brought into the range of the data; and whether it lay far beyond."""
+        x = rows.numbers(self.along, self.label)
+        low, high = self.basis.knots[[0, -1]] if isinstance(self.basis, Spline) else (-np.inf, np.inf)
+        return x.clip(low, high), np.abs(x - x.clip(low, high)) > _FAR * (high - low)
+
+    def columns(self, rows: Inputs) -> np.ndarray:
+        x, is_far = self._within(rows)
+        if is_far.mean() > _MOST_FAR:
+            warn(
+                f"{is_far.sum():,} of {len(x):,} places lie far beyond the values that {self.label} was fitted to. It "
+                "keeps its value at the edge of the data, and its interval there does not allow for any further change."
+            )
+        return self.basis(x)
+
+    def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
+        return terms.Coefficients(variance, label=self.name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RandomWalk(FormulaTerm):
+    """`walk(t)` or `walk(t, x)`. Its changes between some `knots` have a column each, and bridges span the rest.
+
+    It is measured from its mean over the knots. If the trend cannot stand for that mean, the term `adds_level`.
+    """
+
+    steps: Steps = None  # type: ignore[assignment]
+    knots: np.ndarray = None  # type: ignore[assignment]
+    adds_level: bool = True
+
+    def learnt(self, rows: Inputs) -> Self:
+        steps = self._steps(rows)
+        times = np.unique(steps(rows.numbers(self.along, self.label)))
+        knots = times[np.linspace(0, len(times) - 1, min(len(times), MOST_COLUMNS)).round().astype(int)]
+        return replace(super().learnt(rows), steps=steps, knots=knots)
+
+    @property
+    def unit(self) -> float:
+        return min(6 / self.knots[-1], 1.0) * 2 / self.square
+
+    @property
+    def column_names(self) -> list[str]:
+        return [f"{self.label}[{index}]" for index in range(1, len(self.knots))]
+
+    @property
+    def novel_marks(self) -> list[float]:
+        return [self.square**0.5, self.knots[-1] + 1, self.knots[-1], 0.0]
+
+    def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
+        return {f"{self.label}:level": self._slopes(rows)} if self.adds_level else {}
+
+    def columns(self, rows: Inputs) -> np.ndarray:
+        def ramps(times: np.ndarray) -> np.ndarray:
+            return (times[:, None] - self.knots[:-1]).clip(0, gaps) / np.sqrt(gaps)
+
+        gaps, times = np.diff(self.knots), self.steps(rows.numbers(self.along, self.label))
+        return self._slopes(rows)[:, None] * (ramps(times) - ramps(self.knots).mean(axis=0))
+
+    def marks(self, rows: Inputs) -> np.ndarray:
+        times = self.steps(rows.numbers(self.along, self.label))
+        following = np.searchsorted(self.knots, times, side="right")
+        starts = self.knots[np.maximum(following - 1, 0)]
+        reciprocals = np.pad(1 / np.diff(self.knots), 1)[following]
+        return np.column_stack([self._slopes(rows), times, starts, reciprocals]) * (times != starts)[:, None]
+
+    def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
+        return terms.Bridges(variance, label=self.name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FurtherField(FormulaTerm):
+    """`spatial(x)`, `spatial(by=g)`, or both at once. With `dynamics`, the fields follow each other `along` a time."""
+
+    is_spatial = True
+
+    dynamics: str | None = None
+    shares_range: bool = False  # with the main field
+    grouping: GroupLevels | None = None
+    steps: Steps | None = None
+    last: float = 0.0  # the number of the last level, or the last time
+
+    def learnt(self, rows: Inputs) -> Self:
+        if not (self.by or self.along) and not np.ptp(self._slopes(rows)):
+            raise ValueError(
+                f"The covariate of {self.label} is constant, so the term cannot be told from the main field. Leave "
+                "it out."
+            )
+        grouping = self._grouping(rows) if self.by else None
+        found = replace(super().learnt(rows), grouping=grouping, steps=self._steps(rows) if self.along else None)
+        return replace(found, last=float(found.marks(rows)[:, -1].max()))
+
+    @property
+    def unit(self) -> float:
+        return (2 / (2 + self.last) if self.dynamics == "walk" else 1) / self.square
+
+    @property
+    def novel_marks(self) -> list[float]:
+        return [self.square**0.5, *[self.last + 1] * bool(self.by or self.along)]
+
+    def marks(self, rows: Inputs) -> np.ndarray:
+        marks = [self._slopes(rows)]
+        if self.grouping is not None:
+            marks.append(self.grouping.numbers(rows.table))
+        if self.steps is not None:
+            marks.append(self.steps(rows.numbers(self.along, self.label)))
+        return np.column_stack(marks)
+
+    def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
+        kind = DYNAMICS[self.dynamics] if self.by or self.along else terms.VaryingCoefficient
+        return kind(terms.SharedCorrelation(variance) if self.shares_range else variance * field, label=self.name)
