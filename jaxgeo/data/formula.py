@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import formulaic
 import numpy as np
@@ -10,36 +11,24 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
-from numpy.typing import ArrayLike
 
 from jaxgeo.core.machine import memory
-from jaxgeo.core.problems import listing
 from jaxgeo.data import covariates
 from jaxgeo.data.algebra import MOST_TERMS
-from jaxgeo.data.columns import LARGEST, numbers, require, rows
+from jaxgeo.data.columns import check_finite, lacking, numbers, require
 from jaxgeo.data.evaluation import Classes, Evaluator, States, Value
 from jaxgeo.data.expressions import Call, LiteralValue, Node, columns_in, walk
 from jaxgeo.data.functions import TRANSFORMS
+from jaxgeo.data.random_terms import FormulaTerm, RandomWalk
+from jaxgeo.data.term_inputs import Inputs
 from jaxgeo.data.terms import Parsed
 
 _MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
 
 
-def _check_finite(
-    values: np.ndarray, name: str, table: pd.DataFrame, columns: list[str], wanted: ArrayLike = True
-) -> None:
-    if (bad := ~(np.abs(values) <= LARGEST) & np.asarray(wanted)).any():
-        first = listing(f"{column} is {table[column].iloc[bad.argmax()]}" for column in columns)
-        raise ValueError(
-            f"{name} is not finite in {rows(table, bad)}: the transform overflows or does not take the values there "
-            f"({first}). Shift the values or change the transform; if that value marks a missing one, declare it with "
-            "na_values (--na-values) when reading."
-        )
-
-
 def _evaluator(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> Evaluator:
-    require(fitted.columns, table.columns)
-    columns = {name: covariates.like(table, name, fitted[name]) for name in fitted}
+    require(parsed.trend_covariates, table.columns)
+    columns = {name: covariates.like(table, name, fitted[name]) for name in parsed.trend_covariates}
     return Evaluator(table, columns, states, parsed.legacy)
 
 
@@ -98,6 +87,13 @@ def _matrix(
         raise ValueError(f"Cannot evaluate the formula {text!r}: {cause}. Correct its terms.") from None
 
 
+def is_spanned(column: np.ndarray, design: np.ndarray) -> bool:
+    """Whether the columns of a design can make up this one."""
+    balanced = design / np.maximum(np.abs(design).max(axis=0), 1e-300)
+    residual = column - balanced @ np.linalg.lstsq(balanced, column)[0]
+    return bool(np.abs(residual).max() <= 1e-8 * np.abs(column).max())
+
+
 @dataclass(frozen=True, eq=False)
 class Formula:
     """A formula bound to the table it was fitted on, which settles its categories and scalings."""
@@ -106,6 +102,8 @@ class Formula:
     fitted: pd.DataFrame  # the tidy covariates with no rows, which keeps their types and levels
     states: States
     spec: formulaic.ModelSpec
+    random: tuple[FormulaTerm, ...] = ()
+    further: tuple[str, ...] = ()  # the names of the columns that the random terms add to the trend
 
     @classmethod
     def bind(cls, parsed: Parsed, table: pd.DataFrame) -> "Formula":
@@ -114,7 +112,22 @@ class Formula:
         factors = _factors(parsed, table, fitted, states)
         _check_size(parsed, factors, len(table))
         trend = formulaic.Formula(parsed.terms)
-        return cls(parsed, fitted, states, _matrix(trend, factors, len(table), parsed.text).model_spec)
+        bound = cls(parsed, fitted, states, _matrix(trend, factors, len(table), parsed.text).model_spec)
+        for term in parsed.random:
+            bound = bound._adding(term, table)
+        return bound
+
+    def _adding(self, term: FormulaTerm, table: pd.DataFrame) -> "Formula":
+        """With a random term, which learns from the rows that have the response."""
+        rows = self.inputs(table[~lacking(table, self.parsed.response_columns)])
+        term = term.learnt(rows)
+        if isinstance(term, RandomWalk):
+            (level,) = term.unpenalised(rows).values()
+            term = replace(term, adds_level=not is_spanned(level, self.design(rows.table)))
+        return replace(self, random=(*self.random, term), further=(*self.further, *term.unpenalised(rows)))
+
+    def inputs(self, table: pd.DataFrame) -> Inputs:
+        return Inputs(table, self.fitted, self.states)
 
     @property
     def text(self) -> str:
@@ -126,7 +139,25 @@ class Formula:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return tuple(self.spec.column_names)
+        """The names of the trend's columns."""
+        return (*self.spec.column_names, *self.further)
+
+    @cached_property
+    def penalised(self) -> tuple[str, ...]:
+        """The names of the columns whose coefficients have the priors of the random terms."""
+        return tuple(name for term in self.random for name in term.column_names)
+
+    @property
+    def trend_terms(self) -> dict[str, list[int]]:
+        """The numbers of the columns of each term of the trend, without those that random terms add."""
+        found = {str(term): list(columns) for term, columns in self.spec.term_indices.items() if columns}
+        return {"Intercept" if label == "1" else label: columns for label, columns in found.items()}
+
+    def covariates_of(self, label: str) -> list[str]:
+        """The columns of a table that a term of the trend reads."""
+        factors = [f.expr for term in self.spec.term_indices if str(term) == label for f in term.factors]
+        trees = [self.parsed.factors[name] for name in factors if name in self.parsed.factors]
+        return list(dict.fromkeys(name for tree in trees for name in columns_in(tree)))
 
     @property
     def learns_left_side(self) -> bool:
@@ -146,7 +177,7 @@ class Formula:
             raise ValueError(f"The left side of {self.text!r} must give one number a row.")
         values = np.full(len(table), np.nan)
         values[present] = np.ravel(left)
-        _check_finite(values, self.response, table, names, present)
+        check_finite(values, self.response, table, names, present)
         return values
 
     def offset(self, table: pd.DataFrame) -> np.ndarray:
@@ -156,19 +187,23 @@ class Formula:
             values = _evaluator(self.parsed, table, self.fitted, self.states).factor(label, tree)
             if isinstance(values, Classes | dict) or np.size(values) != len(table):
                 raise ValueError(f"{label} must give one number a row. Take categories and splines out of it.")
-            _check_finite(np.ravel(values), label, table, columns_in(tree))
+            check_finite(np.ravel(values), label, table, columns_in(tree))
             total += np.ravel(values)
         return total
 
     def design(self, table: pd.DataFrame) -> np.ndarray:
-        """The (n, p) design matrix of the right side."""
+        """The (n, p) design matrix of the trend."""
+        further = [column for term in self.random for column in term.unpenalised(self.inputs(table)).values()]
+        return np.column_stack([self._written(table), *further]) if further else self._written(table)
+
+    def _written(self, table: pd.DataFrame) -> np.ndarray:
+        """The columns of the terms that are not random."""
         if not self.parsed.factors:
-            return np.ones((len(table), len(self.terms)))
+            return np.ones((len(table), len(self.spec.column_names)))
         factors = _factors(self.parsed, table, self.fitted, self.states)
         matrix = np.asarray(_matrix(self.spec, factors, len(table), self.text), dtype=float)
         for term, indices in self.spec.term_indices.items():
-            trees = [self.parsed.factors[f.expr] for f in term.factors if f.expr in factors]
-            names = list(dict.fromkeys(name for tree in trees for name in columns_in(tree)))
+            names = self.covariates_of(str(term))
             for index in indices:
-                _check_finite(matrix[:, index], self.terms[index], table, names)
+                check_finite(matrix[:, index], self.terms[index], table, names)
         return matrix

@@ -28,7 +28,7 @@ KEYWORDS = {"clip": ("a_min", "a_max", "min", "max")} | {n: w for n, w in (TRANS
 FUNCTIONS = (*NUMERIC, "I", "offset", "days", *TRANSFORMS, *CONTRASTS)
 _RENAMED = {
     **dict.fromkeys(("factor", "as.factor", "ordered", "relevel"), "C"),
-    **dict.fromkeys(("ns", "s", "te", "rcs"), "cr(x, df=4)"),
+    **dict.fromkeys(("ns", "rcs"), "cr(x, df=4)"),
     **dict.fromkeys(("as.Date", "as.POSIXct", "julian"), "days"),
     **dict.fromkeys(("as.numeric", "as.integer"), "I"),
     **{"ifelse": "where", "pmin": "minimum", "pmax": "maximum", "ceiling": "ceil", "ln": "log"},
@@ -43,7 +43,9 @@ FROM_R = {name: f"Use {ours} in its place." for name, ours in _RENAMED.items()} 
     ),
     "c": "It belongs after %in%, as in I(soil %in% c('clay', 'loam')), or in a setting such as knots.",
     ".": "Write the covariates out, since R's dot would take in coordinates and labels too.",
-    "|": "For an effect of each group, write C(group). To join comparisons, write I((a > 0) | (b > 0)).",
+    **dict.fromkeys(("s", "walk", "spatial"), "It is a term by itself, as in 'z ~ a + s(b)'."),
+    "te": "Write a smooth of each covariate, as in s(a) + s(b). The field is the smooth of the coordinates.",
+    "|": "For an effect of each group, write (1 | group) or C(group). To join comparisons, write I((a > 0) | (b > 0)).",
     "!": "Write the opposite comparison, or compare it with False.",
     "$": "Name the column alone.",
 }

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from formulaic.parser.types import Term
 
 from jaxgeo.core.problems import listing, warn
-from jaxgeo.data import algebra, expressions
+from jaxgeo.data import algebra, expressions, random_syntax
 from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
 from jaxgeo.data.functions import FROM_R
+from jaxgeo.data.random_terms import FormulaTerm
 from jaxgeo.data.tokens import Token, split
 
 _ALGEBRA = ("+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")")
@@ -25,6 +26,35 @@ def _closing(tokens: Sequence[Token], start: int, text: str) -> int:
         if depth == 0:
             return index
     raise ValueError(f"Cannot read the formula {text!r}: a bracket is not closed.")
+
+
+def _random_terms(
+    tokens: Sequence[Token], text: str, columns: Collection[object]
+) -> tuple[list[FormulaTerm], list[Token]]:
+    """The random terms of a right side, and the tokens that are left without them."""
+    found, left = list[FormulaTerm](), list[Token]()
+    start = depth = 0
+    while start < len(tokens):
+        token, end = tokens[start], start
+        is_call = token.kind == "name" and start + 1 < len(tokens) and tokens[start + 1].is_sign("(")
+        if is_call or token.is_sign(*"({"):
+            end = _closing(tokens, start + is_call, text)
+        terms = random_syntax.read(tokens[start : end + 1], text, columns) if end > start else []
+        if not terms:
+            end = start if token.is_sign("(") else end  # brackets between terms may hold a random one
+            depth += (end == start) * (token.is_sign("(") - token.is_sign(")"))
+            left += tokens[start : end + 1]
+        elif (
+            depth or (left and not left[-1].is_sign("+")) or (tokens[end + 1 :] and not tokens[end + 1].is_sign(*"+-"))
+        ):
+            raise ValueError(f"The formula {text!r} crosses or subtracts {terms[0].label}. Add it as a term by itself.")
+        elif left:
+            left.pop()
+        elif tokens[end + 1 :] and tokens[end + 1].is_sign("+"):
+            end += 1
+        found += terms
+        start = end + 1
+    return found, left
 
 
 def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[list[str], dict[str, Node]]:
@@ -81,7 +111,8 @@ class Parsed:
 
     Attributes:
         offsets: the terms whose coefficient is 1, by their labels.
-        skeleton: the right side with f0, f1, ... in place of its factors.
+        random: the groups, smooths, walks and further fields.
+        skeleton: the rest of the right side, with f0, f1, ... in place of its factors.
         legacy: whether it is from a fit saved in format 1 or 2, and keeps the meaning that it had then. A sum of
             conditions was their "or", `a %in% b` was `b / a`, and `cr` kept all its columns beside an intercept.
     """
@@ -94,6 +125,7 @@ class Parsed:
     offsets: dict[str, Node]
     skeleton: str
     legacy: bool
+    random: tuple[FormulaTerm, ...] = ()
 
     @classmethod
     def of(cls, text: object, columns: Collection[object], legacy: bool = False) -> "Parsed":
@@ -104,8 +136,9 @@ class Parsed:
         left = expressions.read(tokens[: tildes[0]], text, columns)[1]
         if _is_offset(left):
             raise ValueError(f"The offset of {text!r} belongs on the right, as in 'z ~ a + offset(b)'.")
-        words, factors = _skeleton(tokens[tildes[0] + 1 :], text, columns)
-        skeleton = " ".join(words if legacy else algebra.nested_as_in_r(words))
+        random, trend = _random_terms(tokens[tildes[0] + 1 :], text, columns)
+        words, factors = _skeleton(trend, text, columns)
+        skeleton = " ".join(words if legacy else algebra.nested_as_in_r(words)) or "1"
         terms = _without_offsets(algebra.expand(skeleton, list(factors), text), factors, text)
         return cls(
             text=text,
@@ -116,6 +149,7 @@ class Parsed:
             offsets={label: tree for label, tree in factors.items() if _is_offset(tree)},
             skeleton=skeleton,
             legacy=legacy,
+            random=tuple(random),
         )
 
     def check_operators(self) -> None:
@@ -130,14 +164,21 @@ class Parsed:
         return columns_in(self.left)
 
     @property
-    def covariates(self) -> list[str]:
+    def trend_covariates(self) -> list[str]:
         return list(dict.fromkeys(name for tree in (self.factors | self.offsets).values() for name in columns_in(tree)))
 
     @property
+    def covariates(self) -> list[str]:
+        return list(
+            dict.fromkeys([*self.trend_covariates, *(name for term in self.random for name in term.covariates)])
+        )
+
+    @property
     def classes(self) -> set[str]:
-        """The columns that are read inside C(...)."""
+        """The columns that are read inside C(...), or only as the levels of random terms."""
         calls = (n for tree in self.factors.values() for n in walk(tree) if isinstance(n, Call) and n.function == "C")
-        return {name for call in calls for name in columns_in(call)}
+        groups = {name for term in self.random for name in term.by} - {*self.trend_covariates}
+        return groups | {name for call in calls for name in columns_in(call)}
 
 
 def columns_for(needs: Sequence[str], columns: Collection[object]) -> list[str]:
