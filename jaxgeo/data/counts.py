@@ -1,7 +1,8 @@
 """Responses that are not normal, such as counts or presences, and the trials or exposure of each row."""
 
+from collections.abc import Sequence
 from numbers import Real
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,11 @@ from jaxgeo.data.expressions import Column
 from jaxgeo.data.scales import Scale, Step
 from jaxgeo.data.terms import Parsed
 from jaxgeo.likelihoods import Likelihood
+from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.builtin import Builtin
+from jaxgeo.likelihoods.delta import Delta
 from jaxgeo.likelihoods.names import as_likelihood
+from jaxgeo.likelihoods.several import OfResponse, Several
 
 Size: TypeAlias = str | float | None
 """The name of a column of trials or exposures, or one number for all rows."""
@@ -55,17 +59,58 @@ class Counting(NamedTuple):
         size: the column of trials or exposures, or one number for all rows.
         labels: those of failure and success, if the response is written in words.
         censored: the columns that say which values are censored, if the response does not say so itself.
+        parts: for several responses, that of each. The `family` then holds all of theirs.
     """
 
     family: Likelihood
     size: str | float = 1.0
     labels: tuple[str, ...] = ()
     censored: tuple[str, ...] = ()
+    parts: tuple["Counting", ...] = ()
 
     @classmethod
-    def of(cls, family: Family, trials: Size, exposure: Size) -> "Counting | None":
-        """None for a normal response."""
-        likelihood = as_likelihood(family)
+    def of(
+        cls, family: Family | Sequence[Family], trials: Size | Sequence[Size], exposure: Size | Sequence[Size]
+    ) -> "Counting | None":
+        """None if every response is normal. Each argument may be a list, with an entry for each response."""
+        lengths = {len(own) for own in (family, trials, exposure) if isinstance(own, list | tuple)}
+        if len(lengths) > 1 or 0 in lengths:
+            raise ValueError("As lists, family, trials and exposure each need one entry for each formula.")
+        each = family if isinstance(family, list | tuple) else [cast(Family, family)] * max(lengths, default=1)
+        families = list(map(as_likelihood, each))
+
+        def by_response(given: Size | Sequence[Size], word: str) -> list[Size]:
+            """A single column serves all the responses that take one."""
+            if isinstance(given, Sequence) and not isinstance(given, str):
+                return list(given)
+            is_taken = any(own.takes == word for own in families)
+            return [given if own.takes == word or not is_taken else None for own in families]
+
+        parts = list(map(cls._single, families, by_response(trials, "trials"), by_response(exposure, "exposure")))
+        if len(parts) == 1 or not any(parts):
+            return parts[0]
+        return cls(Several(()), parts=tuple(own or cls(NormalErrors()) for own in parts))
+
+    def for_responses(self, responses: Sequence[str]) -> "Counting":
+        """The same for so many responses. One family serves them all."""
+        if len(responses) == 1 and not self.parts:
+            return self
+        parts = self.parts or (self,) * len(responses)
+        if len(parts) != len(responses):
+            raise ValueError(f"There are {len(parts)} families, and {len(responses)} formulas. Give one for each.")
+        for own in parts:
+            if not isinstance(own.family, Builtin) or isinstance(own.family, Delta):
+                raise ValueError(f"A {own.family._name} response is fitted alone. Give one formula.")
+        members = tuple(OfResponse(own.family, name) for own, name in zip(parts, responses, strict=True))
+        return Counting(Several(members), parts=parts)
+
+    @property
+    def each(self) -> tuple["Counting", ...]:
+        """That of each response."""
+        return self.parts or (self,)
+
+    @classmethod
+    def _single(cls, likelihood: Likelihood, trials: Size, exposure: Size) -> "Counting | None":
         if trials is not None and likelihood.takes != "trials":
             raise ValueError(
                 "trials goes with family='binomial' or 'beta_binomial'. For counts that have no limit, use exposure."
@@ -95,8 +140,13 @@ class Counting(NamedTuple):
         quantity = self.family._quantity or quantity
         return Scale(f"{quantity} of {response}", () if link == "identity" else (Step(link),))
 
-    def labelled(self, table: pd.DataFrame, formula: Parsed) -> "Counting":
+    def labelled(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> "Counting":
         """With the two labels that a binomial response may have. As in R, the later one is success."""
+        if self.parts:
+            return self._replace(
+                parts=tuple(own.labelled(table, [f]) for own, f in zip(self.parts, formulas, strict=True))
+            )
+        (formula,) = formulas
         if self.word != "trials" or not isinstance(formula.left, Column):
             return self
         labels = _labels(table[name := formula.response_columns[0]])
@@ -107,8 +157,13 @@ class Counting(NamedTuple):
             )
         return self._replace(labels=tuple(labels))
 
-    def coded(self, table: pd.DataFrame, formula: Parsed) -> pd.DataFrame:
+    def coded(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.DataFrame:
         """With 0 and 1 for the labels."""
+        for own, formula in zip(self.each, formulas, strict=True):
+            table = own._coded(table, formula)
+        return table
+
+    def _coded(self, table: pd.DataFrame, formula: Parsed) -> pd.DataFrame:
         if not self.labels or not _labels(column := table[name := formula.response_columns[0]]):
             return table
         codes = column.astype(str).map({label: float(code) for code, label in enumerate(self.labels)}).astype(float)
@@ -120,6 +175,9 @@ class Counting(NamedTuple):
         return table.assign(**{name: codes})
 
     def sizes(self, table: pd.DataFrame) -> np.ndarray:
+        """Each row's trials or exposure; for several responses, in a column for each."""
+        if self.parts:
+            return np.column_stack([own.sizes(table) for own in self.parts])
         if isinstance(self.size, str):
             require([self.size], table.columns)
         sizes = numbers(table, self.size) if isinstance(self.size, str) else np.full(len(table), self.size)
@@ -159,6 +217,8 @@ class Counting(NamedTuple):
             ) from None
 
     def __str__(self) -> str:
+        if self.parts:
+            return " and ".join(map(str, self.parts))
         size = f" with {self.word} {self.size if self.column else f'{self.size:g}'}" * (self.size != 1)
         success = f" for {self.labels[1]!r} against {self.labels[0]!r}" if self.labels else ""
         return f"{self.family._name}{size}{success}"

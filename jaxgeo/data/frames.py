@@ -137,8 +137,9 @@ class Frame:
         # A whole-numbered origin keeps the lags between sites on a lattice exact.
         return cls(Coords.of(coords, geographic=False), np.round((points.min(axis=0) + points.max(axis=0)) / 2), clock)
 
-    def sites(self, table: pd.DataFrame) -> np.ndarray:
-        places = self.places(table)
+    def sites(self, table: pd.DataFrame, marks: np.ndarray | None = None) -> np.ndarray:
+        """The places, then the marks of any random terms, and then any times."""
+        places = self.places(table) if marks is None or not marks.size else np.hstack([self.places(table), marks])
         return places if self.clock is None else np.column_stack([places, self.clock.count(table)])
 
     def timed(self, table: pd.DataFrame) -> pd.DataFrame:

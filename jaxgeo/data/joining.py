@@ -1,6 +1,6 @@
 """One table from a table for each response."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,28 @@ _COVARIATES = " With a table for each formula, each needs the covariates of all:
 
 
 def joined(
-    tables: Sequence[pd.DataFrame], measured: Sequence[Sequence[str]], covariates: Sequence[str], coords: Coords
+    tables: Sequence[pd.DataFrame],
+    measured: Sequence[Sequence[str]],
+    covariates: Sequence[str],
+    coords: Coords,
+    groups: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Each table gives its `measured` columns. Rows at one site become one, labelled (table, row) by the first."""
+    """Each table gives its `measured` columns. Rows at one site become one, labelled (table, row) by the first.
+
+    A table may lack those covariates that are only the `groups` of random effects.
+    """
     names = [name for own in measured for name in own]
     if twice := sorted({name for name in names if names.count(name) > 1 or name in covariates}):
         raise ValueError(f"More than one formula uses {listing(twice)}, from different tables. Rename the columns.")
     keys, parts = coords.with_time, []
     for number, (table, own) in enumerate(zip(tables, measured, strict=True), start=1):
         require([*keys, *own], table.columns, f"Table {number}")
-        require(covariates, table.columns, f"Table {number}", _COVARIATES)
-        part = table[list(dict.fromkeys([*keys, *covariates, *own]))].set_axis(table.index.to_flat_index())
+        needed = [name for name in covariates if name in table or name not in groups]
+        require(needed, table.columns, f"Table {number}", _COVARIATES)
+        part = table[list(dict.fromkeys([*keys, *needed, *own]))].set_axis(table.index.to_flat_index())
         parts.append(part.assign(**{coords.time: Clock.of(tables[0], coords.time).read(part)}) if coords.time else part)
     whole = pd.concat(parts, keys=range(1, len(parts) + 1), names=["table", "row"])
     repeat = np.concatenate([part.groupby(keys, dropna=False).cumcount() for part in parts])
+    keys += [name for name in groups if all(name in table for table in tables)]  # rows of other levels stay apart
     site = whole.groupby([*keys, repeat], sort=False, dropna=False).ngroup().to_numpy()
     return whole.groupby(site).first().set_axis(whole.index[np.unique(site, return_index=True)[1]])

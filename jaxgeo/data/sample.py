@@ -10,6 +10,7 @@ import pandas as pd
 from jaxgeo.core.neighbours import Search, spacing
 from jaxgeo.core.problems import check_choice, listing
 from jaxgeo.core.time_neighbours import usual_interval
+from jaxgeo.covariance import Covariance
 from jaxgeo.data import censoring, covariates, screening
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
 from jaxgeo.data.counts import Counting, as_whole, check_not_labelled
@@ -17,6 +18,7 @@ from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_vari
 from jaxgeo.data.expressions import Column
 from jaxgeo.data.formula import Formula
 from jaxgeo.data.frames import Coords, Frame
+from jaxgeo.data.random_layout import RandomLayout
 from jaxgeo.data.remoteness import check_strays, outermost
 from jaxgeo.data.scales import Scale, scale_of
 from jaxgeo.data.systems import wrapped
@@ -36,7 +38,7 @@ def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Countin
     """The values to model. An offset is subtracted from a normal response; for counts the likelihood adds it to η."""
     if counting:
         whole = as_whole(measured)
-        return whole if (whole == whole.round()).all() else measured
+        return np.where((whole % 1 > 0).any(axis=0), measured, whole)
     return measured if offset is None else measured - offset
 
 
@@ -65,17 +67,18 @@ class Sample:
     table: pd.DataFrame  # a tidy copy of the columns in use
     frame: Frame
     formulas: tuple[Formula, ...]
-    sites: np.ndarray  # (n, d), as the frame measures them, with any time last
+    sites: np.ndarray  # (n, d), as the frame measures them, then the marks of any random terms, and any time last
     values: np.ndarray  # (n, m), NaN where one of several responses is missing; a normal one is less its offset
-    design: np.ndarray  # (n, p)
+    design: np.ndarray  # (n, p): the trends, and then the penalised columns of any random terms
     missing: str  # "drop" if incomplete rows are left out, here and among the places to predict at
     error_columns: tuple[str | None, ...] = ()
     errors: np.ndarray | None = None  # (n, m) known variances
     counting: Counting | None = None
-    carried: str | None = None  # a further column that places to predict at must hold
+    carried: tuple[str, ...] = ()  # further columns that places to predict at must hold
     counts_wanted: bool = False  # whether predictions are of counts, and not of their probability or rate
     offset: np.ndarray | None = None  # (n, m), if a formula has one
     limits: np.ndarray | None = None  # (n, 2) of censored values on the scale of the left side, and NaN for the others
+    mark_count: int = 0
 
     @classmethod
     def of(
@@ -94,8 +97,7 @@ class Sample:
         """
         parsed, names = [Parsed.of(text, table.columns) for text in as_list(formulas)], Coords.of(coords)
         errors = error_names(error_variance, len(parsed))
-        if counting and len(parsed) > 1:
-            raise ValueError(f"A {counting.family._name} response is fitted alone. Give one formula.")
+        counting = counting and counting.for_responses([formula.response for formula in parsed])
         if censored is not None:
             table, counting = _with_limits(table, parsed, counting, censored)
         elif censoring.has_limits(table):
@@ -104,8 +106,8 @@ class Sample:
         for formula in parsed:
             formula.check_operators()
         if counting:
-            counting = counting.labelled(table, parsed[0])
-            table = counting.coded(table, parsed[0])
+            counting = counting.labelled(table, parsed)
+            table = counting.coded(table, parsed)
         else:
             check_not_labelled(table, parsed[0])
         used = tidy(table, names, parsed, beside(errors, counting))
@@ -139,25 +141,27 @@ class Sample:
         frame = Frame.of(table, coords)
         bound = tuple(Formula.bind(formula, table) for formula in formulas)
         values = np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound])
-        offset = _offsets(bound, table)
+        offset, random = _offsets(bound, table), RandomLayout.of(bound)
         return cls(
             table=table,
             frame=frame,
             formulas=bound,
-            sites=frame.sites(table),
+            sites=frame.sites(table, random.marks(table)),
             values=_modelled(values, offset, counting),
-            design=np.column_stack([formula.design(table) for formula in bound]),
+            design=np.column_stack([*(formula.design(table) for formula in bound), *random.columns(table)]),
             missing=missing,
             error_columns=tuple(errors),
             errors=error_variances(table, errors, values),
             counting=counting,
             offset=offset,
             limits=censoring.modelled_limits(table, formulas[0], table),
+            mark_count=random.mark_count,
         )
 
     def _check_counts(self) -> None:
-        if self.counting:
-            self.counting.check(self.table, self.responses[0], self.values[:, 0], self.limits)
+        for own in self.by_response if self.counting else ():
+            if own.counting and len(own):
+                own.counting.check(own.table, own.responses[0], own.values[:, 0], own.limits)
 
     def _check_errors(self) -> None:
         for name, own in zip(self.error_columns, self.by_response if self.error_columns else (), strict=False):
@@ -195,7 +199,11 @@ class Sample:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Each row's trials or exposure."""
+        """Each row's trials or exposure. Several responses have a column each, which is 1 where they are missing."""
+        if self.counting and self.counting.parts:
+            sizes = np.ones(self.values.shape)
+            sizes.T[~np.isnan(self.values.T)] = np.concatenate([own.sizes for own in self.by_response])
+            return sizes
         return self.counting.sizes(self.table) if self.counting else np.ones(len(self))
 
     @property
@@ -207,36 +215,86 @@ class Sample:
         """The same, as it meets the places at which this target is to be predicted."""
         if self.counting is None or not self.is_linked or target != "measurement":
             return self
-        return replace(self, carried=self.counting.column, counts_wanted=True)
+        return replace(self, carried=tuple(own.column for own in self.counting.each if own.column), counts_wanted=True)
 
     def scales(self, scale: str) -> list[Scale]:
         """For each response, what leads to the scale of the model from the "model" or the "original" one."""
         is_linked = self.is_linked and not self.counts_wanted
         check_choice("scale", scale, ("model", "original", *["link"] * is_linked))
-        if scale != "original" or (self.counting and not self.counting.family._is_continuous):
-            found = [Scale(response) for response in self.responses]
-        else:
-            found = [scale_of(formula.parsed, self.table) for formula in self.formulas]
-        if self.counting and is_linked:
-            link = self.counting.link(found[0].name)
-            return [Scale(" ".join([*link.curves, link.name])) if scale == "link" else _behind(link, found[0])]
+        if self.counting and self.counting.parts:
+            pairs = zip(self.formulas, self.counting.parts, strict=True)
+            return [replace(self, formulas=(formula,), counting=own)._scale(scale, is_linked) for formula, own in pairs]
+        if self.counting:
+            return [self._scale(scale, is_linked)]
+        found = [Scale(f.response) if scale == "model" else scale_of(f.parsed, self.table) for f in self.formulas]
         if len({own.name for own in found}) < len(found):
             raise ValueError("Two responses come from one column, and so cannot both be undone. Use scale='model'.")
         return found
+
+    def _scale(self, scale: str, is_linked: bool) -> Scale:
+        """The same for one response that has a likelihood."""
+        assert self.counting is not None
+        is_undone = scale == "original" and self.counting.family._is_continuous
+        left = scale_of(self.formulas[0].parsed, self.table) if is_undone else Scale(self.responses[0])
+        if not is_linked:
+            return left
+        link = self.counting.link(left.name)
+        return Scale(" ".join([*link.curves, link.name])) if scale == "link" else _behind(link, left)
 
     @property
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(name for formula in self.formulas for name in formula.parsed.covariates))
 
     @property
+    def optional(self) -> set[str]:
+        """The covariates that only group effects read. Places that lack them are predicted without those effects."""
+        needed = {name for formula in self.formulas for name in formula.parsed.trend_covariates}
+        needed |= {name for own in self.random if not own.term.is_optional for name in own.term.covariates}
+        return set(self.covariates) - needed - set(self.coords.with_time) if self.random else set()
+
+    @cached_property
+    def random(self) -> RandomLayout:
+        return RandomLayout.of(self.formulas)
+
+    def with_terms(self, main: Covariance, variances: np.ndarray | None = None) -> Covariance:
+        """The covariance of the main field with those of any random terms, at values that suit these variances."""
+        if not self.random:
+            return main
+        variances = np.ones(len(self.formulas)) if variances is None else variances
+        length = float(np.sqrt(self.diameter * self.spacing)) / 2 if self.diameter else 1.0
+        return self.random.covariance(main, self.places.shape[1], variances, length)
+
+    def without_terms(self) -> "Sample":
+        """The same rows with the trend and the main field alone."""
+        if not self.random:
+            return self
+        formulas = tuple(replace(formula, random=()) for formula in self.formulas)
+        return replace(self, formulas=formulas, sites=self.positions, design=self.trend, mark_count=0)
+
+    @property
+    def trend(self) -> np.ndarray:
+        """The columns of the design that are not penalised."""
+        return self.design[:, : len(self.terms)]
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of all the design's columns."""
+        several = len(self.formulas) > 1
+        return self.terms + [
+            f"{f.response}: {name}" if several else name for f in self.formulas for name in f.penalised
+        ]
+
+    @property
     def terms(self) -> list[str]:
+        """The names of the trend's columns."""
         several = len(self.formulas) > 1
         return [f"{f.response}: {term}" if several else term for f in self.formulas for term in f.terms]
 
     @property
     def membership(self) -> np.ndarray:
         """(m, p): whether each column of the design belongs to each response."""
-        return np.repeat(np.eye(len(self.formulas), dtype=bool), [len(f.terms) for f in self.formulas], axis=1)
+        widths = [len(f.terms) for f in self.formulas] + [len(f.penalised) for f in self.formulas]
+        return np.repeat(np.tile(np.eye(len(self.formulas), dtype=bool), 2), widths, axis=1)
 
     @cached_property
     def by_response(self) -> list["Sample"]:
@@ -250,6 +308,7 @@ class Sample:
                 values=own.values[:, pick],
                 design=own.design[:, self.membership[index]],
                 error_columns=self.error_columns[pick],
+                counting=self.counting and self.counting.each[index],
                 errors=None if own.errors is None else own.errors[:, pick],
                 offset=None if own.offset is None else own.offset[:, pick],
             )
@@ -257,9 +316,23 @@ class Sample:
         return [self] if len(self.formulas) == 1 else list(map(alone, range(len(self.formulas))))
 
     @property
+    def marks(self) -> slice:
+        """The columns of a site that hold its marks."""
+        end = self.sites.shape[1] - bool(self.coords.time)
+        return slice(end - self.mark_count, end)
+
+    def unmarked(self, sites: np.ndarray) -> np.ndarray:
+        return np.delete(sites, self.marks, axis=1) if self.mark_count else sites
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """The sites without their marks."""
+        return self.unmarked(self.sites)
+
+    @property
     def places(self) -> np.ndarray:
-        """The sites without their times."""
-        return self.sites[:, :-1] if self.coords.time else self.sites
+        """The sites without their marks and times."""
+        return self.sites[:, : self.marks.start]
 
     @cached_property
     def times(self) -> tuple[float, float] | None:
@@ -268,7 +341,7 @@ class Sample:
             return None
         duration = float(np.ptp(self.sites[:, -1]))
         # Rows that share neither sites nor times lie about this far apart, if time is a third side of their box.
-        return usual_interval(self.sites) or duration / len(self) ** (1 / 3) / 2 or 1.0, duration
+        return usual_interval(self.positions) or duration / len(self) ** (1 / 3) / 2 or 1.0, duration
 
     @property
     def diameter(self) -> float:
@@ -284,11 +357,11 @@ class Sample:
         """Whether each row shares its site with another."""
         if len(np.unique(self.sites[:, 0])) == len(self):  # the usual case, and quicker to find out
             return np.zeros(len(self), bool)
-        return pd.DataFrame(self.sites).duplicated(keep=False).to_numpy()
+        return pd.DataFrame(self.positions).duplicated(keep=False).to_numpy()
 
     @cached_property
     def _coincident(self) -> Search:
-        return Search(self.sites, 1, 1e-12 * self.diameter or 1e-150)
+        return Search(self.positions, 1, 1e-12 * self.diameter or 1e-150)
 
     def any_row_at(self, sites: np.ndarray) -> np.ndarray:
         """A row at each site that has one, and −1 elsewhere."""
@@ -298,7 +371,7 @@ class Sample:
         row = np.full(len(sites), -1)
         after = firsts.take(np.searchsorted(firsts, sites[:, 0] - reach), mode="clip")
         if (close := np.abs(after - sites[:, 0]) <= reach).any():
-            row[close] = self._coincident.near(sites[close])[:, 0]
+            row[close] = self._coincident.near(self.unmarked(sites[close]))[:, 0]
         return row
 
     def row_at(self, sites: np.ndarray) -> np.ndarray:
@@ -317,6 +390,8 @@ class Sample:
             # A covariate may have passed through a raster's single precision.
             allowed = 1e-6 * np.ptp(self.design, axis=0) + 1e-7 * np.abs(self.design[row[found]])
             row[found[(np.abs(design[found] - self.design[row[found]]) > allowed).any(axis=1)]] = -1
+        if self.mark_count:
+            row[~np.isclose(sites[:, self.marks], self.sites[row, self.marks], rtol=1e-6).all(axis=1)] = -1
         return np.where(row[:, None] >= 0, self.values[row], np.nan)
 
     def take(self, rows: np.ndarray | slice) -> "Sample":
@@ -330,11 +405,12 @@ class Sample:
         parsed, several = [formula.parsed for formula in self.formulas], len(self.formulas) > 1
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
             table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
-            table = table.assign(**{name: np.nan for name in self.error_columns if name and name not in table})
-        if self.counting:
+            further = beside(self.error_columns, self.counting)
+            table = table.assign(**{name: np.nan for name in further if name and name not in table})
+        if self.counting and not several:
             table = censoring.with_limits(table, parsed[0], self.counting.censored, self.counting.family)
         table = complete(table, self.missing, self.coords, parsed, beside(self.error_columns, self.counting))
-        table = self.frame.timed(self.counting.coded(table, parsed[0]) if self.counting else table)
+        table = self.frame.timed(self.counting.coded(table, parsed) if self.counting else table)
 
         def values(formula: Formula) -> np.ndarray:
             if several and lacking(table, formula.parsed.response_columns).all():
@@ -350,7 +426,7 @@ class Sample:
         other = replace(
             self,
             table=table,
-            sites=self.frame.sites(table),
+            sites=self.sites_at(table),
             values=_modelled(measured, offset, self.counting),
             offset=offset,
             design=self.design_at(table),
@@ -369,15 +445,21 @@ class Sample:
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
         table = self._in_own_longitudes(table)
-        return np.column_stack([formula.design(table) for formula in self.formulas])
+        return np.column_stack([*(formula.design(table) for formula in self.formulas), *self.random.columns(table)])
+
+    def sites_at(self, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
+        """The rows as sites. Unless they are `with_terms`, their marks ask for the main field alone."""
+        if not self.mark_count:
+            return self.frame.sites(table)
+        return self.frame.sites(table, self.random.marks(self._in_own_longitudes(table), with_terms))
 
     def offset_at(self, table: pd.DataFrame) -> np.ndarray | None:
         return None if self.offset is None else _offsets(self.formulas, self._in_own_longitudes(table))
 
     def observed(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The design and values of one response, in the rows that have it."""
+        """The trend's columns and the values of one response, in the rows that have it."""
         present = ~np.isnan(self.values[:, response])
-        return self.design[present][:, self.membership[response]], self.values[present, response]
+        return self.trend[present][:, self.membership[response, : len(self.terms)]], self.values[present, response]
 
     def trends(self) -> list[tuple[Formula, np.ndarray]]:
         """Each formula, with its design in the rows from which it is estimated."""
@@ -406,6 +488,8 @@ class Sample:
 
     def exact_repeats(self) -> np.ndarray:
         """Of one response, whether each row has no known error, and shares its site with another such."""
+        if self.mark_count:  # rows at one site may still differ by their terms
+            return replace(self, mark_count=0).exact_repeats()
         if self.errors is None:
             return self.repeated
         found, exact = np.zeros(len(self), bool), self.errors[:, 0] == 0

@@ -40,7 +40,7 @@ def _samples(sample: Sample) -> np.ndarray:
     present, numbers = ~np.isnan(sample.values), np.zeros(sample.values.shape, int)
     if present.shape[1] > 1 and len(shared := np.flatnonzero(sample.repeated)):
         shared = shared[np.argsort(-present[shared].sum(axis=1), kind="stable")]
-        numbers[shared] = pd.DataFrame(present[shared]).groupby(list(sample.sites[shared].T)).cumsum() - 1
+        numbers[shared] = pd.DataFrame(present[shared]).groupby(list(sample.positions[shared].T)).cumsum() - 1
     return numbers
 
 
@@ -49,7 +49,9 @@ def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.nda
     if signal or len(sample.formulas) == 1:
         return labelled(sites, apart(len(sites), len(sample.formulas)))
     row = sample.any_row_at(sites)
-    sites = np.where(row[:, None] >= 0, sample.sites[row], sites)  # the same to the last digit
+    is_position = np.ones(sites.shape[1], bool)
+    is_position[sample.marks] = False
+    sites = np.where((row[:, None] >= 0) & is_position, sample.sites[row], sites)  # the same to the last digit
     measured = np.column_stack([own.any_row_at(sites) >= 0 for own in sample.by_response])
     return labelled(sites, np.where(measured, FRESH, 0))
 
@@ -84,9 +86,12 @@ class Stacked(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, by_row: bool = False) -> "Stacked":
-        """If `by_row`, each row of the table is a sample of its own, even where two rows share a site."""
+        """If `by_row`, each row of the table is a sample of its own, even where two rows share a site.
+
+        Behind a link, all the rows at a site are one sample.
+        """
         present = ~np.isnan(sample.values)
-        samples = np.indices(present.shape)[0] if by_row else _samples(sample)
+        samples = np.indices(present.shape)[0] if by_row else 0 * present if sample.counting else _samples(sample)
         rows = np.s_[:, 0] if present.shape[1] == 1 else present  # which copies nothing
         return cls(
             sites=sample.sites,

@@ -58,11 +58,11 @@ def check_form(model: Covariance, sample: Sample) -> None:
     if own_code(model):
         if sample.coords.geographic:
             _check_on_globe(model)
-        notice_edits(sample.frame.centred(model), sample.sites.shape[1] + bool(model.responses))
+        notice_edits(sample.frame.centred(model), sample.positions.shape[1] + bool(model.responses))
     if any(isinstance(part, Anisotropic) for part in within(model)):
         check_directions(sample, "Leave it out of the covariance.")
     for own in sample.by_response if lacks_sill(model) else ():
-        if not dependent_columns(np.column_stack([own.design, np.ones(len(own))])):
+        if not dependent_columns(np.column_stack([own.trend, np.ones(len(own))])):
             raise ValueError(
                 f"A variogram with no sill needs a constant in the trend, and {own.formulas[0].text!r} has none. Take "
                 "out the 0 or −1."

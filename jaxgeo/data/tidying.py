@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from jaxgeo.data import covariates
 from jaxgeo.data.censoring import LIMITS, has_limits
-from jaxgeo.data.columns import as_integers, complete_rows, numbers, require
+from jaxgeo.data.columns import as_integers, complete_rows, is_missing, lacking, numbers, require
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.terms import Parsed
@@ -26,7 +27,7 @@ def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
 
 def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
     """For each response, the column that goes with its values; and for counts, then that of their errors."""
-    return (counting.column, *errors) if counting else errors
+    return (*(own.column for own in counting.each), *errors) if counting else errors
 
 
 def tidy(
@@ -54,10 +55,22 @@ def tidy(
     return pd.DataFrame(columns, copy=True).set_axis(table.index)
 
 
+def _with_unknown_groups(table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.DataFrame:
+    """A row that lacks every response with an effect of some group need not name its level, and gets one of its own."""
+    for name in {name for formula in formulas for term in formula.random if term.is_optional for name in term.by}:
+        readers = [formula for formula in formulas if name in formula.covariates]
+        is_idle = np.all([lacking(table, formula.response_columns) for formula in readers], axis=0)
+        is_group = all(name in formula.classes and name not in formula.trend_covariates for formula in readers)
+        if is_group and (unnamed := is_idle & np.asarray(is_missing(table[name]))).any():
+            table = table.assign(**{name: table[name].astype(object).mask(unnamed, "(unknown)")})
+    return table
+
+
 def complete(
     table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None]
 ) -> pd.DataFrame:
     _require(formulas, table)
+    table = _with_unknown_groups(table, formulas) if len(formulas) > 1 else table
     needed = [*coords.with_time, *(name for formula in formulas for name in formula.covariates)]
     measured = [[*f.response_columns, *filter(None, errors[i :: len(formulas)])] for i, f in enumerate(formulas)]
     return complete_rows(table, missing, needed, measured)

@@ -36,9 +36,15 @@ def _without_offsets(trend: str) -> str:
     return trend.strip().removeprefix("+").strip() or "1"
 
 
+def _sites(presence: Sample, positive: Sample, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
+    """The rows as sites that have the marks of both parts."""
+    marks = [own.sites_at(table, with_terms)[:, own.marks] for own in (presence, positive) if own.mark_count]
+    return presence.frame.sites(table, np.hstack(marks) if marks else None)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TwoPartSample(Sample):
-    """All the rows, in the frame of the `presence`. The design holds that part's columns, and then the other's.
+    """All the rows, in the frame of the `presence`. Of the columns and the marks, that part's come first.
 
     Attributes:
         texts: the one or two formulas that were given.
@@ -71,11 +77,15 @@ class TwoPartSample(Sample):
         except ValueError as error:
             raise ValueError(f"The rows that are positive do not determine their part's trend. {error}") from None
         own = {field.name: getattr(whole, field.name) for field in fields(whole)}
-        own |= {"design": design, "offset": positive.offset_at(table)}
+        own |= {"design": design, "offset": positive.offset_at(table), "sites": _sites(presence, positive, table)}
+        own["mark_count"] = presence.mark_count + positive.mark_count
         return cls(**own, texts=tuple(texts), presence=presence, positive=positive)
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
         return np.hstack([self.presence.design_at(table), self.positive.design_at(table)])
+
+    def sites_at(self, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
+        return _sites(self.presence, self.positive, table, with_terms)
 
     def offset_at(self, table: pd.DataFrame) -> np.ndarray | None:
         return self.positive.offset_at(table)
@@ -83,7 +93,11 @@ class TwoPartSample(Sample):
     def in_parts(self, sites: np.ndarray, design: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The sites and the design of some places, as each part takes them."""
         first, second = np.hsplit(design, [self.presence.design.shape[1]])
-        return [(sites, first), (self.frame.moved(sites, self.positive.frame), second)]
+        positions, start = self.unmarked(sites), self.marks.start
+        marks = np.hsplit(sites[:, self.marks], [self.presence.mark_count])
+        both = positions, self.frame.moved(positions, self.positive.frame)
+        marked = [np.hstack([own[:, :start], mark, own[:, start:]]) for own, mark in zip(both, marks, strict=True)]
+        return list(zip(marked, (first, second), strict=True))
 
     def parts_of(self, other: Sample) -> tuple[Sample, Sample]:
         """The two parts of some other rows."""
@@ -97,7 +111,8 @@ class TwoPartSample(Sample):
 
     def trends(self) -> list[tuple[Formula, np.ndarray]]:
         (_, first), (_, second) = self.in_parts(self.sites, self.design)
-        return [(self.presence.formulas[0], first), (self.positive.formulas[0], second[self.values[:, 0] > 0])]
+        designs = first[:, : len(self.presence.terms)], second[self.values[:, 0] > 0, : len(self.positive.terms)]
+        return list(zip((self.presence.formulas[0], self.positive.formulas[0]), designs, strict=True))
 
     @property
     def _in_words(self) -> str:

@@ -24,6 +24,7 @@ from jaxgeo.files.schema import COVARIANCES
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.names import FAMILIES
+from jaxgeo.likelihoods.several import Several
 from jaxgeo.likelihoods.unstated import Unstated
 
 if TYPE_CHECKING:
@@ -100,6 +101,8 @@ def encode(value: object, arrays: Arrays) -> JSON:
             return {"function": name}
         fields = {field: getattr(value, field) for field in COVARIANCES[name]}
         return {"covariance": encode([name, fields], arrays)}
+    if isinstance(value, Several):  # it is made anew from the family of each response
+        return None
     if isinstance(value, Unstated):
         return {"link": [value.link]}
     if isinstance(value, Likelihood):
@@ -114,6 +117,13 @@ def encode(value: object, arrays: Arrays) -> JSON:
     array, name = np.asarray(value), f"array_{len(arrays)}"
     arrays[name] = ([f"{name}_{axis}" for axis in range(array.ndim)], array)
     return {"array": name}
+
+
+def _counting(
+    family: str | Likelihood, size: str | float = 1.0, labels: tuple = (), censored: tuple = (), parts: tuple = ()
+) -> Counting:
+    likelihood = _FAMILIES[family]() if isinstance(family, str) else family
+    return Counting(likelihood, size, labels, censored, tuple(_counting(*own) for own in parts))
 
 
 def _sample(
@@ -133,10 +143,7 @@ def _sample(
             if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
                 values = as_numbers(table[name])
                 table[name] = table[name] if np.isnan(values).any() else values
-    counting = None
-    if counted:
-        family, *rest = counted
-        counting = Counting(_FAMILIES[family]() if isinstance(family, str) else family, *rest)  # type: ignore[arg-type]
+    counting = _counting(*counted).for_responses([formula.response for formula in formulas]) if counted else None
     table = tidy(table, coords, formulas, beside(errors, counting), packed=False)
     return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 

@@ -50,22 +50,24 @@ def locate(data: Places, coords: str | Sequence[str], needs: Sequence[str] = ())
 
 
 def _from_each(
-    formulas: Sequence[str], sources: Sequence[Places], coords: Coords, errors: Sequence[str | None]
+    formulas: Sequence[str], sources: Sequence[Places], coords: Coords, columns: Sequence[str | None]
 ) -> tuple[pd.DataFrame, Coords]:
-    """All in the CRS of the first that has one."""
+    """All in the CRS of the first that has one. The `columns` go with the responses in turn, as `beside` gives them."""
     if len(sources) != len(formulas):
         raise ValueError(f"A list of data needs a table or raster for each of the {len(formulas)} formulas.")
     found = [opened(source, coords, [text]) for text, source in zip(formulas, sources, strict=True)]
     known = [[*coords, *(own.cells.variables if isinstance(own, Raster) else own.columns)] for own in found]
     parsed = list(map(Parsed.of, formulas, known))
     covariates = list(dict.fromkeys(name for formula in parsed for name in formula.covariates))
-    measured = [[*formula.response_columns, *filter(None, errors[i : i + 1])] for i, formula in enumerate(parsed)]
+    further = [[*filter(None, columns[index :: len(parsed)])] for index in range(len(parsed))]
+    measured = [[*formula.response_columns, *own] for formula, own in zip(parsed, further, strict=True)]
     tables = []
     for index, own in enumerate(found):
-        others = [name for name in (*covariates, *errors[index : index + 1], coords.time) if name in known[index]]
+        others = [name for name in (*covariates, *further[index], coords.time) if name in known[index]]
         table, coords = as_sites(own, coords, [formulas[index], *map(str, others)])
         tables.append(table)
-    return joined(tables, measured, covariates, coords), coords
+    groups = {name for formula in parsed for term in formula.random if term.is_optional for name in term.by}
+    return joined(tables, measured, covariates, coords, sorted(groups)), coords
 
 
 def open_sample(
@@ -77,8 +79,28 @@ def open_sample(
     error_variance: ErrorColumns = None,
     counting: Counting | None = None,
     censored: tuple[str, ...] | None = None,
+    takes_terms: bool = False,
 ) -> Sample:
-    """`data` may be a list, with a table or raster for each formula."""
+    """`data` may be a list, with a table or raster for each formula. Few methods take random terms."""
+    sample = _sample(formulas, data, coords, missing, time, error_variance, counting, censored)
+    if sample.random and not takes_terms:
+        raise ValueError(
+            f"{sample.random.placed[0].term.label} is a random term, which only jg.kriging.fit and jg.regression.fit "
+            "can estimate. Here, write a group as C(g) and a smooth as cr(x, df=4)."
+        )
+    return sample
+
+
+def _sample(
+    formulas: str | Sequence[str],
+    data: Places | Sequence[Places],
+    coords: str | Sequence[str],
+    missing: str,
+    time: str | None,
+    error_variance: ErrorColumns,
+    counting: Counting | None,
+    censored: tuple[str, ...] | None,
+) -> Sample:
     names, texts = Coords.of(coords, time=time), as_list(formulas)
     if time is not None and (not isinstance(time, str) or time in names):
         raise ValueError(f"time must name a column of dates or numbers that is not among the coords, not {time!r}.")
@@ -86,7 +108,9 @@ def open_sample(
     given, texts = texts, [joined_formula(texts)] if is_delta else texts
     errors = error_names(error_variance, len(texts))
     if isinstance(data, list | tuple) and len(texts) > 1:
-        return Sample.of(formulas, *_from_each(texts, data, names, errors), missing, error_variance, counting, censored)
+        columns = beside(errors, counting and counting.for_responses(texts))
+        table, names = _from_each(texts, data, names, columns)
+        return Sample.of(formulas, table, names, missing, error_variance, counting, censored)
     needs = [text for text in texts if isinstance(text, str) and "~" in text]
     needs += filter(None, (time, *beside(errors, counting), *(censored or ())))
     sample = Sample.of(texts, *locate(data, names, needs), missing, error_variance, counting, censored)  # type: ignore[arg-type]

@@ -82,7 +82,10 @@ def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
     """A total of counts takes their trials or exposure from the cells."""
     if request.weights or request.statistic != "total" or sample.counting is None:
         return request
-    if (column := sample.counting.column) is None:
+    columns = {own.column for own in sample.counting.each}
+    if len(columns) > 1:
+        warn("The responses have different trials or exposures, so each total is the mean times the area.")
+    if len(columns) > 1 or (column := columns.pop()) is None:
         return request
     if over is not None:
         found = opened(over, sample.coords, [column])
@@ -90,7 +93,7 @@ def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
             return replace(request, weights=column)
     warn(
         f"The cells hold no {column!r}, so the total is the mean times the area. For an expected count, give each "
-        f"cell its {sample.counting.word}, or name another layer with weights=."
+        f"cell its {sample.counting.each[0].word}, or name another layer with weights=."
     )
     return request
 
@@ -195,7 +198,7 @@ def _cells(areas: Outlines, over: Places | None, sample: Sample, request: Reques
 
 def aggregate(field: Mappable, areas: Areas, over: Places | None, request: Request) -> xr.Dataset:
     request = _weighted(request, field.sample, over)
-    sample = replace(field.sample, carried=request.weights) if request.weights else field.sample
+    sample = replace(field.sample, carried=(request.weights,)) if request.weights else field.sample
     outlines = Outlines.of(areas, sample)
     grouping = Grouping(_cells(outlines, over, sample, request), sample, request.by)
     if grouping.footprints.are_points and request.statistic == "total" and not request.weights:

@@ -121,7 +121,11 @@ class Grouping:
     def _raster_footprints(self, raster: Raster) -> Footprints:
         sizes = raster.sizes()
         grouped = {dim for key in self.keys for dim in key.codes.dims}
-        further = [dim for dim in raster.sizes(layers_for(self._sample)) if dim not in sizes and dim not in grouped]
+        further = [
+            dim
+            for dim in raster.sizes(layers_for(self._sample, found=raster))
+            if dim not in sizes and dim not in grouped
+        ]
         if len(sizes) != 2 or further:
             raise ValueError(
                 f"over must be one map, and has the dimensions {listing([*further, *sizes])}. Select one layer of it, "
@@ -148,7 +152,7 @@ class Grouping:
         picks = {dim: np.flatnonzero(kept.any(set(kept.dims) - {dim})) for dim in kept.dims if dim not in space}
         cells = cells.assign_coords(inside=kept).isel(picks)
         # A dimension that the fit does not use would otherwise have no place among the cells.
-        unused = set(picks) - set(raster.sizes(layers_for(self._sample)))
+        unused = set(picks) - set(raster.sizes(layers_for(self._sample, found=raster)))
         part = raster.part(cells.assign_coords(inside=cells["inside"].variable.any(unused)))
         layers = int(np.prod([len(own) for dim, own in picks.items() if dim not in unused]))
         return Group(part, np.tile(np.arange(len(self.footprints.sizes)), layers), layers)

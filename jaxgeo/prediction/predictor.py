@@ -167,8 +167,11 @@ class Predictor(storage.Pickled, Displayed, ABC):
 
     def _quantity(self, asked: Asked) -> str:
         """Of a count's model, what is predicted."""
-        measured = "count" if self.sample.counting and self.sample.counting.word else "measurement"
-        return measured if asked.target == "measurement" else self._names(asked)[0].split(" of ")[0]
+        if asked.target == "measurement" and self.sample.counting:
+            words = ["count" if own.word else "measurement" for own in self.sample.counting.each]
+        else:
+            words = [name.split(" of ")[0] for name in self._names(asked)]
+        return ", ".join(dict.fromkeys(words))
 
     @double_precision()
     def cross_validate(
@@ -295,7 +298,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
     def _default_places(self, covariates: list[str]) -> Places:
         """A grid over the sites, or the sites themselves if a grid would lack covariates."""
         table, coords = self.sample.table, self.sample.coords
-        if set(covariates) - set(coords.with_time) or len(coords) == 3:
+        if set(covariates) - set(coords.with_time) - self.sample.optional or len(coords) == 3:
             return table
         times = table[coords.time].sort_values().iloc[[0, len(table) // 2, -1]] if coords.time else None
         return grid(table, coords=coords, times=times)
@@ -337,7 +340,7 @@ class Predictor(storage.Pickled, Displayed, ABC):
         """The covariance, if it has a class of the user's own, and a few points at which to try it."""
         if not own_code(model := getattr(self, "covariance", None)):
             return None
-        return self.sample.frame.centred(model), Stacked.of(self.sample).points[:8]  # type: ignore[arg-type]
+        return self.sample.frame.centred(model), Stacked.of(self.sample.without_terms()).points[:8]  # type: ignore[arg-type]
 
     @double_precision()
     def _examples(self) -> Columns:

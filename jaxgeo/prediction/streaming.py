@@ -68,7 +68,7 @@ def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list
 
     grid, block = found.cells.unify_chunks(), _blockwise(compute, sample, found, responses)
     grid = grid.chunk({dim: grid.chunks.get(dim, -1) for dim in grid.dims})
-    form = block(_corner(grid, found.sizes(layers_for(sample))))
+    form = block(_corner(grid, found.sizes(layers_for(sample, found=found))))
     template = xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)
     for name, x in form.items():
         chunks = [grid.chunks.get(dim, (size,)) for dim, size in x.sizes.items()]
@@ -88,7 +88,7 @@ def stream(
 ) -> None:
     import h5netcdf
 
-    grid, sizes = raster.cells, raster.sizes(layers_for(sample))
+    grid, sizes = raster.cells, raster.sizes(layers_for(sample, found=raster))
     block = _blockwise(compute, sample, raster, responses)
     first, *others = sizes
     step = max(SLAB // math.prod(sizes[dim] for dim in others), 1)

@@ -33,7 +33,7 @@ class NothingInside(ValueError):
 
 def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFrame | Raster:
     """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
-    needs = [*sample.covariates, *filter(None, [sample.coords.time, sample.carried]), *further]
+    needs = [*layers_for(sample), *further]
     found = opened(new, sample.coords, needs)
     if isinstance(found, Raster):
         found = found.timed(sample.frame.clock) if sample.frame.clock else found
@@ -43,17 +43,17 @@ def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFr
     return found
 
 
-def layers_for(sample: Sample, trend: bool = True) -> list[str]:
-    """What a grid must hold beside its axes in space."""
-    names = dict.fromkeys(
-        [*sample.coords.with_time, *(sample.covariates if trend else ()), *filter(None, [sample.carried])]
-    )
-    return [name for name in names if name not in sample.coords]
+def layers_for(sample: Sample, trend: bool = True, found: pd.DataFrame | Raster | None = None) -> list[str]:
+    """What a grid must hold beside its axes in space, with the columns of any group effects that it is `found` to."""
+    held = () if found is None else found.cells.variables if isinstance(found, Raster) else found.columns
+    absent = sample.optional - set(held)
+    names = dict.fromkeys([*sample.coords.with_time, *(sample.covariates if trend else ()), *sample.carried])
+    return [name for name in names if name not in sample.coords and (name not in absent or name in sample.carried)]
 
 
 def _cells(grid: Raster, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
     """Every cell as a row, and a mask of those that can be predicted."""
-    sizes = grid.sizes(layers := layers_for(sample, trend))
+    sizes = grid.sizes(layers := layers_for(sample, trend, grid))
     check_room(math.prod(sizes.values()), "Write it with fit.predict_to(path, grid).")
     table = grid.table(sample.coords, layers)
     # In a raster, a missing covariate is how a cell is marked as lying outside the study area.
@@ -86,7 +86,7 @@ def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr
 
 def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
     """As `_cells`. Incomplete rows are masked only if the fit left such rows out too."""
-    needed = [*sample.coords, *layers_for(sample, trend)]
+    needed = [*sample.coords, *layers_for(sample, trend, found)]
     table = as_sites(found, sample.coords, needed[len(sample.coords) :])[0]
     require(needed, table.columns)
     layout = _site_labels(found, table, sample.coords)
@@ -107,7 +107,9 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
 
 
 def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
-    screening.check_new_values(table, sample.table, [name for name in layers_for(sample) if name in sample.table])
+    screening.check_new_values(
+        table, sample.table, [name for name in layers_for(sample, found=table) if name in sample.table]
+    )
     return sample.design_at(table)
 
 
@@ -144,14 +146,14 @@ def _check_secondaries(given: np.ndarray, sites: np.ndarray, sample: Sample) -> 
 
 
 def _amounts(table: pd.DataFrame, sample: Sample) -> np.ndarray | None:
-    if sample.carried is None:
+    if not sample.carried:
         return None
-    amounts = (
-        sample.counting.sizes(table) if sample.counting and sample.counts_wanted else numbers(table, sample.carried)
+    for name in sample.carried:
+        if (negative := numbers(table, name) < 0).any():
+            raise ValueError(f"{name!r} is negative in {rows(table, negative)}. Set it to zero, or to NaN.")
+    return (
+        sample.counting.sizes(table) if sample.counting and sample.counts_wanted else numbers(table, sample.carried[0])
     )
-    if (amounts < 0).any():
-        raise ValueError(f"{sample.carried!r} is negative in {rows(table, amounts < 0)}. Set it to zero, or to NaN.")
-    return amounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +162,7 @@ class Target:
     design: np.ndarray  # (c, p)
     layout: xr.DataArray  # the shape and labels of the result; true where there is a site
     responses: list[str]
-    amounts: np.ndarray | None = None  # (c,) of the column that the sample carries
+    amounts: np.ndarray | None = None  # (c,) of the column that the sample carries, or (c, m) of several
     offset: np.ndarray | None = None  # (c, m), if a formula has one
 
     @classmethod
@@ -179,7 +181,7 @@ class Target:
         if not inside.any():
             raise NothingInside(cls(sample.sites[:0], sample.design[:0], layout, responses))
         table = sample.frame.timed(table if inside.all() else table[inside])
-        sites = sample.frame.sites(table)
+        sites = sample.sites_at(table, with_terms=trend)
         if sample.times:
             check_soon(sites[:, -1], sample.times[1], sample.times[0], str(sample.coords.time))
         if trend and len(sample.formulas) > 1:
@@ -245,9 +247,9 @@ def check(
     missing: str = "raise",
     time: str | None = None,
     error_variance: ErrorColumns = None,
-    family: Family = "gaussian",
-    trials: Size = None,
-    exposure: Size = None,
+    family: Family | Sequence[Family] = "gaussian",
+    trials: Size | Sequence[Size] = None,
+    exposure: Size | Sequence[Size] = None,
     censored: Censored = None,
 ) -> None:
     """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
@@ -261,7 +263,8 @@ def check(
         ValueError: The table has no column 'elev'. It has: x, y, dist, ffreq, soil.
     """
     counting = Counting.of(family, trials, exposure)
-    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, column_names(censored))
+    limits = column_names(censored)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, limits, takes_terms=True)
     if new is None:
         return
     found = admit(new, sample)

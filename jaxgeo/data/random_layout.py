@@ -1,0 +1,114 @@
+"""Where the random terms of a sample's formulas lie among the columns of its design and the marks of its sites.
+
+The design holds the trends of all the responses, and then the terms' penalised columns. A site holds its place, then
+the marks, and then any time.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.parameters import parameters_of
+from jaxgeo.covariance import Covariance, Exponential
+from jaxgeo.covariance.base import is_builtin, within
+from jaxgeo.covariance.families import Isotropic
+from jaxgeo.covariance.spacetime import SpaceTime
+from jaxgeo.covariance.terms import WithTerms
+from jaxgeo.data.formula import Formula
+from jaxgeo.data.random_terms import FormulaTerm, FurtherField
+
+WITHOUT_FIELD = 1e-9  # the first mark of a point that is to lack the main field. Zero would leave some no variance.
+
+
+class Placed(NamedTuple):
+    """A term, with the number of its response, its columns of the design, and its marks among all the marks."""
+
+    term: FormulaTerm
+    formula: Formula
+    response: int
+    columns: slice
+    marks: slice
+
+    def is_in(self, table: pd.DataFrame) -> bool:
+        return not self.term.is_optional or {*self.term.by} <= {*table.columns}
+
+
+def _unit_field(main: Covariance, length: float) -> Covariance:
+    """A field with a sill of one and this range, of the main field's family if it has one."""
+    parts = list(within(main))
+    in_space = [own for part in parts if isinstance(part, SpaceTime) for own in within(part.space)] or parts
+    first = next((part for part in in_space if isinstance(part, Isotropic) and is_builtin(part)), Exponential(1.0, 1.0))
+    shapes = {own.name: float(np.ravel(own.value)[0]) for own in parameters_of(first)}
+    return replace(first, **shapes | {"sill": 1.0, "range": length})
+
+
+@dataclass(frozen=True, eq=False)
+class RandomLayout:
+    placed: tuple[Placed, ...]
+    is_joint: bool  # whether there are several responses
+
+    @classmethod
+    def of(cls, formulas: Sequence[Formula]) -> Self:
+        placed, column, mark = [], sum(len(formula.terms) for formula in formulas), 1
+        for response, formula in enumerate(formulas):
+            for term in formula.random:
+                columns = slice(column, column + len(term.column_names))
+                marks = slice(mark, mark + len(term.novel_marks))
+                placed.append(Placed(term, formula, response, columns, marks))
+                column, mark = columns.stop, marks.stop
+        return cls(tuple(placed), len(formulas) > 1)
+
+    def __bool__(self) -> bool:
+        return bool(self.placed)
+
+    def __iter__(self) -> Iterator[Placed]:
+        return iter(self.placed)
+
+    @property
+    def mark_count(self) -> int:
+        count = self.placed[-1].marks.stop if self.placed else 0
+        return count * (count > 1)
+
+    def name(self, own: Placed) -> str:
+        """What follows the names of a term's parameters."""
+        return f"{own.formula.response}: {own.term.name}" if self.is_joint else own.term.name
+
+    def columns(self, table: pd.DataFrame) -> list[np.ndarray]:
+        """The penalised columns of each term. Those of a group that the table does not name are zero."""
+        return [
+            own.term.columns(own.formula.inputs(table))
+            if own.is_in(table)
+            else np.zeros((len(table), own.columns.stop - own.columns.start))
+            for own in self
+        ]
+
+    def marks(self, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
+        marks = np.zeros((len(table), self.mark_count))
+        marks[:, :1] = 1
+        for own in self:
+            if with_terms and own.is_in(table):
+                marks[:, own.marks] = own.term.marks(own.formula.inputs(table))
+        return marks
+
+    def units(self, variances: Sequence[float] | np.ndarray) -> dict[str, float]:
+        """By symbol, the variance of each term that would match this variance of its response."""
+        return {f"sigma2[{self.name(own)}]": float(variances[own.response]) * own.term.unit for own in self}
+
+    def covariance(self, main: Covariance, dimension: int, variances: np.ndarray, length: float) -> Covariance:
+        """The `main` covariance with the terms beside it, at starting values that suit these scales."""
+        if not self:
+            return main
+        sharing = [own.term.label for own in self if isinstance(own.term, FurtherField) and own.term.shares_range]
+        if sharing and not any(own.is_range for own in parameters_of(main)):
+            raise ValueError(f"{sharing[0]} is to share the main field's range, and that has none. Leave range= out.")
+        field, terms = _unit_field(main, length), []
+        for own, unit in zip(self, self.units(variances).values(), strict=True):
+            columns = (own.columns.start, own.columns.stop) if own.columns.stop > own.columns.start else (0, 0)
+            response = own.response if self.is_joint else None
+            terms.append(
+                replace(own.term.model(unit / 4, field), label=self.name(own), columns=columns, response=response)
+            )
+        return WithTerms(main, tuple(terms), dimension)
