@@ -1,9 +1,13 @@
 """Whether a sample holds enough to estimate a trend, a covariance or a direction."""
 
 import numpy as np
+import pandas as pd
 
 from jaxgeo.core.problems import listing, warn
 from jaxgeo.data import screening
+from jaxgeo.data.formula import is_spanned
+from jaxgeo.data.random_layout import Placed
+from jaxgeo.data.random_terms import GroupEffects
 from jaxgeo.data.sample import Sample
 
 
@@ -82,3 +86,54 @@ def check_variation(sample: Sample, outliers: bool = True) -> None:
             )
     if outliers:
         check_outliers(sample)
+
+
+def _pattern(own: Placed, sample: Sample) -> np.ndarray | None:
+    """Values that a term could give the rows of its response, from random coefficients. A field has no such pattern."""
+    if own.term.is_spatial:
+        return None
+    rows, random = ~np.isnan(sample.values[:, own.response]), np.random.default_rng(0)
+    columns, marks = sample.design[rows, own.columns], sample.sites[rows, sample.marks][:, own.marks]
+    values = columns @ random.normal(size=columns.shape[1])
+    if marks.size:
+        levels = pd.factorize(marks[:, 1])[0]
+        values = values + marks[:, 0] * random.normal(size=levels.max() + 1)[levels]
+    return values
+
+
+def _signature(own: Placed, sample: Sample) -> tuple:
+    """Two terms with the same signature have the same covariance, but for their parameters."""
+    term, rows = own.term, own.formula.inputs(sample.table[~np.isnan(sample.values[:, own.response])])
+    slopes = rows.numbers(term.slope, term.label) / term.square**0.5
+    along = rows.numbers(term.along, term.label)
+    along = (along - along.min()) / (np.ptp(along) or 1)
+    levels = rows.table.groupby(list(term.by), sort=False, observed=True).ngroup().to_numpy() if term.by else 0 * along
+    kind = type(term), getattr(term, "dynamics", None), getattr(term, "period", None)
+    return (
+        own.response,
+        kind,
+        *((x.round(8) + 0.0).tobytes() for x in (slopes * np.sign(slopes.sum() or 1), along, levels)),
+    )
+
+
+def check_random_terms(sample: Sample, has_nugget: bool) -> None:
+    """Refuse a random term that cannot be told from the trend, from a normal response's nugget, or from another."""
+    seen = dict[object, Placed]()
+    for own in sample.random:
+        label, trend = own.term.label, sample.observed(own.response)[0]
+        if seen.setdefault(sample.random.name(own), own) is not own:
+            raise ValueError(
+                f"{label} cannot be told from another term of {own.formula.text!r} that has the variance "
+                f"sigma2[{own.term.name}]. Drop one. (x | g) includes (1 | g), and (0 + x | g) does not."
+            )
+        if (first := seen.setdefault(_signature(own, sample), own)) is not own:
+            other = first.term.label
+            raise ValueError(f"{other} and {label} cannot be told apart, since they vary alike in every row. Drop one.")
+        if (pattern := _pattern(own, sample)) is not None and is_spanned(pattern, trend):
+            raise ValueError(
+                f"{label} cannot be told from the trend of {own.formula.text!r}, which can fit all that it can. Take "
+                "its column out of the trend, or drop the term."
+            )
+        is_intercept = isinstance(own.term, GroupEffects) and own.term.slope is None
+        if has_nugget and is_intercept and len(own.term.grouping.known) == len(trend):  # type: ignore[attr-defined]
+            raise ValueError(f"{label} has a level for each row, and so cannot be told from the nugget. Drop the term.")

@@ -14,6 +14,7 @@ from scipy.linalg import expm
 from jaxgeo.core.mapping import on_all_cores
 from jaxgeo.core.neighbours import Search
 from jaxgeo.core.optimising import Limits, minimise_few
+from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget
 from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
@@ -25,6 +26,7 @@ Anisotropy = Literal["never", "vertical", "clear", "always"]
 SHAPE = ("azimuth", "ratio", "dip", "vertical_ratio", "plunge")
 _FEWEST = 80  # sites; fewer hardly ever show a direction clearly
 _RANGE, _VERTICAL, _PLANE, _TILT = [0], [1], [2, 3], [4, 5]
+_MILD = 0.7  # a ratio
 _PROBE, _STEP = 0.3, 1e-3
 _SPREAD, _PATCHES, _PATCH = 256, 32, 8
 
@@ -162,3 +164,13 @@ def find_shape(
         return None
     shape = shape_of(_matrix(search.position))
     return shape if scales.dimension == 3 else Anisotropic(shape.base, shape.azimuth, shape.ratio)
+
+
+def tempered(model: Covariance) -> Covariance:
+    """The model with only a mild anisotropy in the plane, as the start for a fit that has random terms.
+
+    A pilot fit ignores those terms, and takes their effects for noise. Its ratio can therefore be far too extreme, and
+    neighbours that were chosen by it would lie along one line.
+    """
+    ratios = [own for own in parameters_of(model) if own.name == "ratio"]
+    return with_leaves(model, {own.leaf: float(np.clip(own.value, _MILD, 1 / _MILD)) for own in ratios})

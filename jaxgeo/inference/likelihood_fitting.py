@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgeo.core.machine import check_dense
 from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.neighbours import AUTOMATIC_PREDECESSORS, likelihood_neighbours
 from jaxgeo.core.optimising import SearchState
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen, estimated_bar
@@ -19,6 +19,7 @@ from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
 from jaxgeo.covariance.searching import Scales
+from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.adequacy import check_directions
 from jaxgeo.data.sample import Sample
@@ -34,6 +35,7 @@ from jaxgeo.latent.observed import Observed
 LARGEST_DENSE = 1000  # sites
 USUAL_STEPS = 80  # of a fit, for its progress bar
 _MOST_PLANS = 4
+_WITH_MARKS = 23  # neighbours
 _AMONG_SEVERAL = 20  # values that a term is conditioned on, if there are several responses
 
 
@@ -43,10 +45,15 @@ class Candidate(NamedTuple):
     handicap: float = 0.0  # the log-likelihood by which it must beat the others
 
 
+def usual_predecessors(sample: Sample) -> int:
+    """More neighbours are needed if they must also tell a further field or a group's effect from the main field."""
+    return _WITH_MARKS if sample.sites[:, sample.marks][:, 1:].any() else AUTOMATIC_PREDECESSORS
+
+
 def predecessors_for(sample: Sample, neighbors: int | str | None, largest_dense: int = LARGEST_DENSE) -> int | None:
     """How many sites each term of Vecchia's likelihood is conditioned on, or None for the dense likelihood."""
     values = int((~np.isnan(sample.values)).sum())
-    count = likelihood_neighbours(neighbors, values, largest_dense)
+    count = likelihood_neighbours(neighbors, values, largest_dense, usual_predecessors(sample))
     if count is None or neighbors is not None:
         return count
     return max(round(_AMONG_SEVERAL * len(sample) / values), 4) if sample.values.shape[1] > 1 else count
@@ -95,7 +102,8 @@ class GaussianLikelihood:
             longest=sample.diameter / 2,
             dimension=len(sample.coords),
             times=sample.times and (sample.times[0], sample.times[1] / 2),
-            matrix=rough_covariance(sample) if several else None,
+            matrix=rough_covariance(sample.without_terms()) if several else None,
+            units=sample.random.units(np.nanmean(sample.values**2, axis=0)),
         )
         fields = {"errors": data.errors, "stacked": data if several else None}
         return cls(data.points, data.design, data.values, scales, count, **options, **fields)  # type: ignore[arg-type]
@@ -134,6 +142,8 @@ class GaussianLikelihood:
 
     def _first_metric(self, template: Covariance) -> Metric:
         """Before anything is fitted, the next time counts as twice as far as the next site."""
+        if isinstance(template, WithTerms) and template.mark_count:
+            return metric_of(template, self.places)
         space, times = spatial_metric(template), self.scales.times
         return space if times is None else Timed(space, 2 * self.scales.shortest / times[0])
 
@@ -147,6 +157,7 @@ class GaussianLikelihood:
         few = loss is not exact
         problems = [CovarianceSearch(own.template, loss, self.scales, own.fixed, log_sills=few) for own in candidates]
         joint = self.stacked is not None or self.scales.times is not None  # with many parameters, and dear steps
+        joint |= bool(self.scales.units and self.count)
         effort = (0.02 if few else 2e-3, 1) if joint else (1e-3, 1) if few else (1e-8, 2)
         searches = list(on_all_cores(lambda own: own.search(*effort, shown), problems))
         costs = [x.value + len(x.position) + own.handicap for x, own in zip(searches, candidates, strict=True)]

@@ -37,6 +37,8 @@ def thinned(sample: Sample) -> Sample:
     They would outweigh the others in the likelihood, and say nothing of how the responses are tied. What is kept are
     the values nearest to those of the sparsest response, others at random, and a few patches for the shortest lags.
     """
+    if sample.random:  # their levels and times would be thinned too
+        return sample
     sparsest = min(sample.by_response, key=len)
     values = sample.values.copy()
     random = np.random.default_rng(0)

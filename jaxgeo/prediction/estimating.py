@@ -42,6 +42,15 @@ class Mappable(Protocol):
 
     def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None: ...
 
+    def _sizes_for_areas(self, points: int) -> list[int]: ...
+
+
+def usual_sizes(points: int) -> list[int]:
+    """How many realisations of so many points are drawn at each of some values of the parameters."""
+    draws = int(np.clip(_VALUES / points, 400, 4000))
+    sets = int(np.clip(_WEIGHTS / points, 10, 100))
+    return [-(-draws // sets)] * sets
+
 
 class Quantity(NamedTuple):
     """What is averaged over the cells: a value on these scales, or whether it passes a `threshold`."""
@@ -121,7 +130,7 @@ class Job(NamedTuple):
 
     def _thinned(self, part: Part, most: int) -> Part:
         rows, weights = part
-        kept, shares = evenly(self.cells.sites[rows], weights, most)
+        kept, shares = evenly(self.field.sample.unmarked(self.cells.sites[rows]), weights, most)
         return rows[kept], shares
 
     def _exact(self, parts: list[Part]) -> Estimates | None:
@@ -162,8 +171,7 @@ class Job(NamedTuple):
 
     def _simulated(self, parts: list[Part]) -> Estimates:
         used, matrix = _matrix(parts)
-        draws, sets = int(np.clip(_VALUES / len(used), 400, 4000)), int(np.clip(_WEIGHTS / len(used), 10, 100))
-        sizes = [-(-draws // sets)] * sets
+        sizes = self.field._sizes_for_areas(len(used))
         random = np.random.default_rng(self.seed)
         means = []
         with bar(self.progress, "simulating", sum(sizes)) as shown:

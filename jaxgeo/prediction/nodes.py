@@ -23,6 +23,7 @@ from jaxgeo.core.neighbours import Search
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.problems import warn
 from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.data.random_layout import WITHOUT_FIELD
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.engine import UNFACTORED, ComponentForm, Moments
 from jaxgeo.prediction.mixture import Mixture
@@ -72,15 +73,28 @@ class ChosenNodes(NamedTuple):
 
 def evenness(sample: Sample) -> np.ndarray:
     """What to multiply each coordinate by for the next time to be as far as the next site."""
-    factors = np.ones(sample.sites.shape[1])
+    factors = np.ones(sample.positions.shape[1])
     factors[-1] = sample.spacing / sample.times[0] if sample.times else 1
     return factors
 
 
-def probes(sample: Sample, count: int = 512) -> tuple[np.ndarray, np.ndarray]:
-    """Sites and designs that stand for any that may be asked for: beside the data, among them, and beyond."""
+def _marks(sample: Sample, rows: np.ndarray, target: str | None) -> np.ndarray:
+    """The marks of some rows for this target. A quarter of them have levels and times that the fit has not seen."""
+    marks = sample.sites[rows, sample.marks]
+    for own in sample.random if sample.mark_count else ():
+        marks[::4, own.marks] = own.term.novel_marks
+    marks[:, 1:] *= target != "effects"
+    marks[:, :1] = WITHOUT_FIELD if target == "terms" else 1
+    return marks
+
+
+def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Sites and designs that stand for any that may be asked for: beside the data, among them, and beyond.
+
+    The `target` may be the spatial "effects" alone, or the random "terms" without the main field.
+    """
     random = np.random.default_rng(0)
-    sites = sample.sites * evenness(sample)
+    sites = sample.positions * evenness(sample)
     design = sample.design
     rows = random.permutation(np.linspace(0, len(sites) - 1, count).round().astype(int))
     distances = np.geomspace(sample.spacing / 30, 4 * sample.spacing, count)
@@ -91,11 +105,14 @@ def probes(sample: Sample, count: int = 512) -> tuple[np.ndarray, np.ndarray]:
         -margin, 1 + margin, steps[spread].shape
     )
     # Half have the covariates of the nearest site, and half those of any site, exaggerated.
-    own, other = design[Search(sites, 1).near(places)[:, 0]], design[random.permutation(rows)]
+    nearest = Search(sites, 1).near(places)[:, 0]
+    own, other = design[nearest], design[random.permutation(rows)]
     places /= evenness(sample)
     if sample.times:  # most maps are for times that have data
         places[:, -1] = np.where(random.uniform(size=count) < 0.7, sample.sites[rows, -1], places[:, -1])
-    return places, np.where(np.arange(count)[:, None] % 2 == 0, own, other + (other - design.mean(axis=0)) / 2)
+    design = np.where(np.arange(count)[:, None] % 2 == 0, own, other + (other - design.mean(axis=0)) / 2)
+    before, after = np.hsplit(places, [sample.marks.start])
+    return np.hstack([before, _marks(sample, nearest, target), after]), design * (target != "effects")
 
 
 def lags(sample: Sample) -> np.ndarray:

@@ -188,7 +188,7 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
         result = _point_scores(observed, predicted) | _spread_scores(table, observed, observed - predicted, level)
     if "log_score" in table:
         result["log_score"] = table["log_score"].mean()
-    if {"log_score", "probability", "trials"} <= {*table}:
+    if {"log_score", "probability", "trials"} <= {*table} and table["trials"].notna().any():
         result |= _binomial_scores(observed, numbers(table, "trials"), numbers(table, "probability"))
     if "lower" in table and "upper" in table:
         result["coverage"] = np.mean((table["lower"] <= observed) & (observed <= table["upper"]))

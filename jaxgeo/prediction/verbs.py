@@ -21,7 +21,7 @@ from jaxgeo.data.scales import Scale
 from jaxgeo.prediction import aggregating, blocks
 from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures, stacked
-from jaxgeo.prediction.estimating import Part
+from jaxgeo.prediction.estimating import Part, usual_sizes
 from jaxgeo.prediction.signals import Drawing, Signals
 from jaxgeo.prediction.simulator import check_room
 from jaxgeo.prediction.streaming import lazily_or_now
@@ -93,6 +93,9 @@ class Verbs(ABC):
         Kriging weights cost far more than a realisation, so on a large grid up to four share them.
         """
         return min(int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws)), _MOST_SETS)
+
+    def _sizes_for_areas(self, points: int) -> list[int]:
+        return usual_sizes(points)
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
         """The (c, m) values that are data, with NaN elsewhere; or None if no place can be a datum."""
