@@ -133,6 +133,9 @@ def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
     figure, grid = panels(2 * len(parts), 2, 5, 3.8)
     for row, (response, whole) in zip(grid.reshape(-1, 4), parts.items(), strict=True):
         part = whole[np.isfinite(whole["prediction"] - whole["observed"])]
+        part = part.drop(
+            columns=[name for name in ("probability", "trials") if name in part and part[name].isna().all()]
+        )
         if "pit" in part:
             part = part.assign(score=ndtri(part["pit"].clip(1e-15, 1 - 1e-15)))
         else:

@@ -102,6 +102,7 @@ def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:
             response = str(
                 part["response"].item() if "response" in part.coords else part[name].attrs.get("response", "")
             )
+            response = " in ".join(filter(None, [result.attrs.get("term"), response]))
             for array, places in _slices(part[name], space):
                 title = ", ".join([_words(name, array, result.attrs)] * (name != "simulation" or not places) + places)
                 share = "threshold" in result.attrs and name == "prediction"
