@@ -1,0 +1,139 @@
+"""Standard errors of the estimated covariance parameters.
+
+The information is the curvature of the restricted log-likelihood, which is found by finite differences.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
+from jaxgeo.covariance import Covariance
+
+_LEAST_INFORMATION = 0.01  # about a logarithm. With less, the parameter is at a bound, or the data say nothing of it.
+_LONGEST_STEP = 0.02
+
+
+class CovarianceEntry(NamedTuple):
+    """One number of a covariance: a parameter, or an entry of one that is an array."""
+
+    label: str
+    parameter: Parameter
+    position: tuple[int, ...] = ()
+
+    @property
+    def value(self) -> float:
+        return float(np.asarray(self.parameter.value)[self.position])
+
+    @property
+    def is_logged(self) -> bool:
+        """Whether it moves by factors. Any other moves by multiples of its `unit`."""
+        return self.parameter.declared.support[0] == 0 and (
+            not self.parameter.declared.matrix or len({*self.position}) == 1
+        )
+
+    @property
+    def unit(self) -> float:
+        if self.is_logged:
+            return self.value
+        if self.parameter.declared.matrix:
+            return float(np.sqrt(np.diagonal(self.parameter.value)[list(self.position)].prod()))
+        return 60.0 if self.parameter.declared.unit == "angle" else 1.0
+
+
+def entries_of(model: Covariance, dimension: int, responses: Sequence[str]) -> list[CovarianceEntry]:
+    """The numbers of a model. A name that occurs several times is numbered."""
+    found = list[CovarianceEntry]()
+    for own in parameters_of(model, dimension):
+        if own.declared.matrix:
+            pairs = itertools.combinations_with_replacement(range(len(responses)), 2)
+            found += [CovarianceEntry(f"matrix[{responses[i]}, {responses[j]}]", own, (i, j)) for i, j in pairs]
+        elif not (own.redundant and np.all(own.value == 1)):
+            found += [CovarianceEntry(own.name, own, index) for index in np.ndindex(np.shape(own.value))]
+    names = [own.label for own in found]
+    return [
+        own._replace(label=f"{own.label}[{names[: place + 1].count(own.label)}]") if names.count(own.label) > 1 else own
+        for place, own in enumerate(found)
+    ]
+
+
+def _moved(model: Covariance, entries: Sequence[CovarianceEntry], steps: np.ndarray) -> Covariance:
+    leaves = {own.parameter.leaf: np.array(own.parameter.value, float) for own in entries}
+    for own, step in zip(entries, steps, strict=True):
+        value = own.value + own.unit * (np.expm1(step) if own.is_logged else step)
+        leaves[own.parameter.leaf][own.position] = value
+        if own.parameter.declared.matrix:
+            leaves[own.parameter.leaf][own.position[::-1]] = value
+    return with_leaves(model, {leaf: x if x.ndim else float(x) for leaf, x in leaves.items()})
+
+
+def coefficient_covariance(root: AnyArray) -> np.ndarray:
+    inverse = np.linalg.inv(root)
+    return inverse @ inverse.T
+
+
+class Curvature(NamedTuple):
+    """How well k parameters are known, each in its `unit`, and how the covariance of β depends on them."""
+
+    known: dict[str, float]  # the standard errors, by label
+    covariance: np.ndarray  # (k, k)
+    slopes: np.ndarray  # (k, p, p)
+
+    @classmethod
+    def of(
+        cls,
+        model: Covariance,
+        entries: Sequence[CovarianceEntry],
+        given: Callable[[Covariance], Conditioned],
+        count: int,
+    ) -> "Curvature":
+        """`given` conditions a model on the data, which are `count` values."""
+
+        def at(steps: np.ndarray) -> tuple[jax.Array, ...]:
+            system = given(_moved(model, entries, steps))
+            return system.log_det, system.misfit, system.factor, system.triangle
+
+        def either_way(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """The second derivatives of minus the log-likelihood, and the first of the covariance of β."""
+            found = list(on_all_cores(at, [*(step * directions), *(-step * directions)]))
+            ahead, behind = np.split(np.array([own[0] + own[1] for own in found]) / 2, 2)
+            with np.errstate(all="ignore"):
+                matrices = np.split(np.array([coefficient_covariance(own[2].T @ own[3]) for own in found]), 2)
+            return (ahead + behind - 2 * centre) / step**2, (matrices[0] - matrices[1]) / (2 * step)
+
+        # Many data make a thin ridge, along which a long step's error would hide the curvature.
+        step, axes = min(_LONGEST_STEP, 0.3 / np.sqrt(count)), np.eye(len(entries))
+        centre = float(sum(jax.device_get(at(0 * axes[0]))[:2])) / 2
+        bends, slopes = either_way(axes)
+        kept = np.flatnonzero(bends > _LEAST_INFORMATION)
+        information = np.diag(bends)
+        if pairs := list(itertools.combinations(kept, 2)):
+            first, second = np.transpose(pairs)
+            both = either_way(axes[first] + axes[second])[0]
+            information[first, second] = information[second, first] = (both - bends[first] - bends[second]) / 2
+        kept = _determined(information, kept)
+        covariance = np.linalg.inv(information[np.ix_(kept, kept)])
+        sds = dict(zip(kept.tolist(), np.sqrt(np.diag(covariance)), strict=True))
+        errors = {entries[i].label: sd * entries[i].unit for i, sd in sds.items()}
+        return cls(errors, covariance, slopes[kept])
+
+    def holding(self, label: str) -> "Curvature":
+        """The same, as if the covariance of β did not depend on this parameter."""
+        return self._replace(slopes=self.slopes * np.array([own != label for own in self.known]).reshape(-1, 1, 1))
+
+
+def _determined(information: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The parameters that are left when one is dropped from each direction in which the likelihood is flat."""
+    kept = kept[np.isfinite(np.tril(information[np.ix_(kept, kept)])).all(axis=1)]
+    while len(kept):
+        values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)])
+        if values[0] > _LEAST_INFORMATION:
+            break
+        kept = np.delete(kept, np.abs(vectors[:, 0]).argmax())
+    return kept
