@@ -87,6 +87,7 @@ FITS = {
     "regression": _REGRESSION,
     "counts": _schema("regression", "CountFit", **_COUNTS),
     "censored": _schema("regression", "CensoredFit", **_COUNTS),
+    "joint": _schema("regression", "JointFit", **_COUNTS),
     "delta": _schema(
         "regression", "DeltaFit", sample=Sample, presence=Entry(dict, fit="counts"), positive=Entry(dict, fit="counts")
     ),
@@ -102,6 +103,8 @@ FITS = {
         layered=bool,
         source=str,
         octant=Entry(int | None, None),
+        term_parameters=Entry(dict, {}),
+        held=Entry(tuple, ()),
     ),
     "kriging_each": _schema(
         "kriging",
@@ -117,6 +120,7 @@ FITS = {
         sources=tuple,
         notes=tuple,
         batched=np.ndarray,
+        term_parameters=Entry(tuple, ()),
     ),
     "rbf": _schema(
         "rbf",

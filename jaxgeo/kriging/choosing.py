@@ -1,6 +1,8 @@
 """The covariance that kriging takes when it is given none, or only a family."""
 
+from collections.abc import Mapping
 from functools import cache
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +24,17 @@ from jaxgeo.inference.likelihood_fitting import (
     approximation,
     joint_candidates,
 )
-from jaxgeo.kriging.solving import LARGEST_GLOBAL
 from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.selection import across_gaps
+
+LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
 
 
 class ChosenCovariance(NamedTuple):
     covariance: Covariance
     source: str
     mean: np.ndarray | None = None  # the trend's coefficients, if they are to be held
+    term_parameters: Mapping[str, float] = MappingProxyType({})
 
 
 @cache

@@ -1,6 +1,6 @@
 """Kriging from tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.adequacy import check_trend
+from jaxgeo.data.adequacy import check_random_terms, check_trend
 from jaxgeo.data.columns import rows
 from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.places import Places
@@ -19,9 +19,10 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form, check_ranges
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.forms import Template
-from jaxgeo.kriging.choosing import ChosenCovariance, choose
+from jaxgeo.kriging import terms
+from jaxgeo.kriging.choosing import LARGEST_GLOBAL, ChosenCovariance, choose
 from jaxgeo.kriging.result import KrigingFit
-from jaxgeo.kriging.solving import LARGEST_GLOBAL, NeighbourLimits
+from jaxgeo.kriging.solving import NeighbourLimits
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import repeatable
 
@@ -54,8 +55,8 @@ def _limits(
     size = sum(map(len, sample.by_response))
     largest = size if radius is not None or octant is not None else LARGEST_GLOBAL
     count = neighbour_count(neighbors, size if neighbors is None else len(sample), largest)
-    terms = 0 if simple else max(len(formula.terms) for formula in sample.formulas)
-    Neighbourhood(sample.sites, count, radius, octant=octant).check(terms)
+    local = 0 if simple or sample.random else max(len(formula.terms) for formula in sample.formulas)
+    Neighbourhood(sample.sites, count, radius, octant=octant).check(local)
     return NeighbourLimits(count, radius, layered=neighbors is None and count is not None, octant=octant)
 
 
@@ -85,6 +86,7 @@ def fit(
     neighbors: int | str | None = None,
     radius: float | None = None,
     octant: int | None = None,
+    term_parameters: Mapping[str, float] | None = None,
     missing: str = "raise",
     progress: bool = True,
 ) -> KrigingFit:
@@ -92,7 +94,8 @@ def fit(
 
     Args:
         formula: "z ~ 1" for ordinary kriging, or with covariates for universal kriging. A list of formulas
-            cokriges their responses, of which any may be missing at a site.
+            cokriges their responses, of which any may be missing at a site. Random terms, such as (1 | g), s(x),
+            spatial(x), spatial(by=year) and walk(month), have their variances estimated by REML.
         data: a table with the coordinates, response and covariates; or a table or raster for each formula.
         coords: the names of one, two or three coordinate columns.
         time: the name of a column of dates, which count in days, or of numbers.
@@ -112,6 +115,7 @@ def fit(
             its main axis.
         octant: use at most this many sites from each quadrant, or in three dimensions each octant, like gstat's
             omax and GSLIB's noct. A radius keeps the search quick at the edges.
+        term_parameters: values at which to hold parameters of the random terms, as in {"sigma2[vessel]": 0.1}.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
         progress: show a progress bar.
 
@@ -123,19 +127,31 @@ def fit(
         >>> jg.kriging.fit("log(zinc) ~ 1", data, covariance=model, neighbors=40).source
         'given'
     """
-    sample = open_sample(formula, data, coords, missing, time, error_variance)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, takes_terms=True)
+    held = terms.checked_values(sample, term_parameters)
+    check_random_terms(sample, has_nugget=not isinstance(covariance, Covariance))
     known = _checked_mean(mean, sample)
     limits = _limits(sample, neighbors, radius, octant, simple=known is not None)
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     if isinstance(covariance, Covariance):
         chosen = _given(covariance, sample, anisotropic)
-    else:
+    elif not sample.random:
         chosen = choose(sample, covariance, anisotropic, limits.moving, progress)
+    if sample.random:
+        chosen = terms.estimate(sample, covariance, anisotropic, held, progress)
     model, known = on_host(chosen.covariance), chosen.mean if known is None else known
     if known is not None:
         check_sill(model, "Simple kriging", "Leave mean out.")
     _check_repeats(model, sample)
-    result = KrigingFit(sample=sample, covariance=model, mean=known, source=chosen.source, **limits._asdict())
+    result = KrigingFit(
+        sample=sample,
+        covariance=model,
+        mean=known,
+        source=chosen.source,
+        term_parameters=dict(chosen.term_parameters),
+        held=tuple(held),
+        **limits._asdict(),
+    )
     if not limits.moving:
         result._kriger.system  # noqa: B018  (a singular matrix is reported now, not at the first prediction)
     return result

@@ -24,7 +24,7 @@ from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.groups import KrigingFits, parts_of, report, rows_by_key
 
-_OPTIONS = ("time", "error_variance", "mean", "neighbors", "radius", "octant", "missing")
+_OPTIONS = ("time", "error_variance", "mean", "neighbors", "radius", "octant", "term_parameters", "missing")
 
 
 def _learns_from_rows(parsed: Parsed) -> bool:
@@ -123,17 +123,19 @@ def fit_each(
     whole, groups = None, list[batching.Group]()
     is_searched = choices["mean"] is None and not isinstance(covariance, Covariance)
     is_plain = is_searched and len(parsed) == 1 and given.keys() == {"missing"}
-    if is_plain and not _learns_from_rows(parsed[0]):
+    if is_plain and not _learns_from_rows(parsed[0]) and not parsed[0].random:
         whole, groups = _shared(parsed[0], table, names, members)
     models = batching.covariances(groups, covariance, anisotropic, progress)  # type: ignore[arg-type]
     batched = np.isin(np.arange(len(keys)), list(models))
     notes = {group.number: group.notes for group in groups if group.number in models}
     means, sources, failures = dict[int, np.ndarray | None](), dict[int, str](), dict[int, str]()
+    of_terms = dict[int, dict[str, float]]()
     for number in each(progress, "groups", np.flatnonzero(~batched).tolist()):
         try:
             with noted(notes.setdefault(number, [])):
                 own = fit(formula, table.iloc[members[number]], names, progress=False, **choices, **given)
             models[number], means[number], sources[number] = own.covariance, own.mean, own.source
+            of_terms[number] = own.term_parameters
         except ValueError as error:
             failures[number] = str(error)
             notes[number] = [str(error)]
@@ -151,6 +153,7 @@ def fit_each(
         sources=tuple(sources.get(number, "fitted by REML") for number in numbers),
         notes=tuple(tuple(notes[number]) for number in numbers),
         batched=batched,
+        term_parameters=tuple(of_terms.get(number, {}) for number in numbers) if any(of_terms.values()) else (),
     )
     if whole is not None and len(whole) == sum(len(members[number]) for number in np.flatnonzero(batched)):
         vars(fits)["_shared"] = whole, [group.sample for group in groups]

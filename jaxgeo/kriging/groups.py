@@ -88,6 +88,7 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
     sources: tuple[str, ...]
     notes: tuple[tuple[str, ...], ...]  # the warnings about each group, or why it failed
     batched: np.ndarray  # whether each group has one isotropic structure and a nugget, and a share of one sample
+    term_parameters: tuple[dict[str, float], ...] = ()  # for each group, if the formula has random terms
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
@@ -106,11 +107,14 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
     def _fit(self, number: int) -> KrigingFit:
         def build() -> KrigingFit:
             given: dict = self.options | {"covariance": self.covariances[number], "mean": self.means[number]}
+            given["term_parameters"] = self.term_parameters[number] if self.term_parameters else None
             with hushed():
                 found = fit(
                     self.formula, self.table.iloc[self._groups[1][number]], self.coords, progress=False, **given
                 )
-            found = dataclasses.replace(found, source=self.sources[number])
+            found = dataclasses.replace(
+                found, source=self.sources[number], held=tuple(self.options.get("term_parameters", ()))
+            )
             vars(found)["_call"] = partial(fit, self.formula, **self.options, **self.choices)
             return found
 

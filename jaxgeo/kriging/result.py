@@ -1,21 +1,20 @@
 """A kriging fit, and everything that can be asked of it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.gaussian import LOG_2PI
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
-from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import labelled
 from jaxgeo.kriging.solving import Kriger, NeighbourLimits
+from jaxgeo.kriging.summarising import KrigingReport
 from jaxgeo.prediction import blocks
 from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals
@@ -24,11 +23,12 @@ from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.signals import Drawing, Signals, nuggets_at
 from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.term_verbs import TermVerbs
 from jaxgeo.prediction.verbs import Asked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KrigingFit(Probabilistic):
+class KrigingFit(TermVerbs, Probabilistic):
     """The result of `jg.kriging.fit`.
 
     Attributes:
@@ -39,6 +39,8 @@ class KrigingFit(Probabilistic):
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from farther off.
         source: where the covariance came from, in words.
         octant: the most sites that are used from each quadrant or octant.
+        term_parameters: the variances and other parameters of the formula's random terms, by name.
+        held: the names of those that were given, and not estimated.
 
     Examples:
         >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -53,6 +55,8 @@ class KrigingFit(Probabilistic):
     layered: bool
     source: str
     octant: int | None = None
+    term_parameters: dict[str, float] = field(default_factory=dict)
+    held: tuple[str, ...] = ()
 
     @cached_property
     def _kriger(self) -> Kriger:
@@ -61,7 +65,12 @@ class KrigingFit(Probabilistic):
             self.covariance,
             self.mean,
             NeighbourLimits(self.neighbors, self.radius, self.layered, self.octant),
+            term_parameters=self.term_parameters,
         )
+
+    @cached_property
+    def _report(self) -> KrigingReport:
+        return KrigingReport(self._kriger, self.source, self.held)
 
     @property
     def _moving(self) -> bool:
@@ -70,6 +79,7 @@ class KrigingFit(Probabilistic):
     def _describe(self) -> str:
         several = len(self.sample.formulas) > 1
         ordinary = all(list(formula.terms) == ["Intercept"] for formula in self.sample.formulas)
+        ordinary = ordinary and not self.sample.random
         kind = "Simple" if self.mean is not None else "Ordinary" if ordinary else "Universal"
         reach = f"the {self.neighbors} nearest sites{' of each response' * several}" if self.neighbors else "all sites"
         if self.layered and several:
@@ -91,57 +101,52 @@ class KrigingFit(Probabilistic):
         Unlike the restricted likelihood, which the covariance was fitted by, it compares different trends.
         """
         check_sill(self.covariance, "A likelihood", "Compare it with others by jg.compare.")
-        system, count = self._kriger.whole, len(self._kriger.data.values)
-        log_det = system.log_det - 2 * np.log(np.abs(np.diagonal(system.factor) * np.diagonal(system.triangle))).sum()
-        return float(-(count * LOG_2PI + log_det + system.misfit) / 2)
-
-    def _parameters(self, free: bool = False) -> list[tuple[str, float]]:
-        """With a matrix as its entries. If `free`, without those that only repeat another."""
-        found, responses = [], self.sample.responses
-        for own in parameters_of(self.covariance, len(self.sample.coords)):
-            if own.declared.matrix:
-                pairs = zip(*np.triu_indices(len(responses)), strict=True)
-                found += [(f"matrix[{responses[i]}, {responses[j]}]", float(own.value[i, j])) for i, j in pairs]
-            elif not (own.redundant and (free or np.all(own.value == 1))):
-                found += [(own.name, float(value)) for value in np.ravel(own.value)]
-        return found
+        return self._report.log_likelihood
 
     @property
     def aic(self) -> float:
         """Akaike's criterion. It counts the coefficients and covariance parameters that were estimated."""
-        unmoved = {"ratio": 1, "vertical_ratio": 1, "dip": 0, "azimuth": 0, "smoothness": 1.5}
-        named = self._parameters(free=True) if self.source != "given" else []
-        count = sum(unmoved.get(name) != value for name, value in named)
         known = self.mean is not None and "least-squares" not in self.source
-        return 2 * (count + (not known) * len(self.sample.terms) - self.log_likelihood)
+        return 2 * (len(self._report.estimated) + (not known) * len(self.sample.terms) - self.log_likelihood)
+
+    @double_precision()
+    def anova(self) -> pd.DataFrame:
+        """For each term of the trend and each smooth, the test that all its coefficients are zero, given the others.
+
+        The statistic is Wald's F. Its `denominator_df` allows for the doubt about the estimated covariance, and is
+        infinite if that was given.
+
+        Examples:
+            >>> tests = jg.kriging.fit("log(zinc) ~ sqrt(dist) + C(ffreq)", jg.datasets.meuse()).anova()
+            >>> tests["df"].to_dict(), bool(tests.loc["C(ffreq)", "p"] < 0.001)
+            ({'Intercept': 1, 'sqrt(dist)': 1, 'C(ffreq)': 2}, True)
+        """
+        if self.mean is not None:
+            raise ValueError("The trend of this fit is held, so there is nothing to test. Leave mean out.")
+        return self._report.anova()
+
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        return f"{self._describe()}\n{self.sample}", self._report.values()
 
     @double_precision()
     def summary(self) -> pd.DataFrame:
-        """The covariance's parameters, and the trend's coefficients with their `se` unless they vary locally.
+        """The covariance's parameters, and the trend's coefficients unless they vary locally, with their `se`.
+
+        A parameter has no `se` if it was given, or lies where the likelihood is flat, as a nugget of zero does. Beside
+        each coefficient stands the joint test of its whole term, as `anova` gives it.
 
         Examples:
             >>> list(fit.summary().index)
             ['sill', 'range', 'nugget', 'beta[Intercept]', 'beta[sqrt(dist)]']
+            >>> list(fit.summary())
+            ['value', 'se', 'term_df', 'term_F', 'term_p']
         """
-        named = self._parameters()
-        names = [name for name, _ in named]
-        labels = [f"{n}[{names[: i + 1].count(n)}]" if names.count(n) > 1 else n for i, n in enumerate(names)]
-        table, terms = pd.DataFrame({"value": [x for _, x in named]}, labels), [f"beta[{t}]" for t in self.sample.terms]
-        if self.mean is not None:
-            table = pd.concat([table, pd.DataFrame({"value": self.mean}, terms)])
-        elif not self._moving:
-            beta, root = self._kriger.coefficients
-            trend = pd.DataFrame({"value": beta, "se": np.linalg.norm(np.linalg.inv(root), axis=1)}, terms)
-            table = pd.concat([table, trend[self._determined()]])
-        return table.rename_axis("parameter")
+        return self._report.summary()
 
-    def _determined(self) -> np.ndarray:
-        """Which coefficients mean anything. With no sill, those that make up a constant do not."""
-        if not lacks_sill(self.covariance):
-            return np.ones(len(self.sample.terms), bool)
-        design = self._kriger.data.design
-        design = design / np.abs(design).max(axis=0)
-        return np.abs(np.linalg.lstsq(design, np.ones(len(design)))[0]) < 1e-6
+    def _of_coefficients(self, design: np.ndarray, level: float) -> Columns:
+        unknown, known = self._kriger.trend(design)
+        beta, root = self._kriger.coefficients
+        return Normals.of(unknown @ beta + known, ((unknown @ np.linalg.inv(root)) ** 2).sum(axis=-1)).summary(level)
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
         wanted = self._kriger.wanted(sites, design, target == "signal")
@@ -153,6 +158,8 @@ class KrigingFit(Probabilistic):
     def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
         wanted = self._kriger.wanted(places.sites, places.design, signal=True)
         scales, offsets = self._scales(asked.scale), self._offsets(block, asked.target)
+        if any(own.curves for own in scales) and self._moving and not self._kriger.is_local:
+            return super()._over_blocks(places, block, asked)
         if any(own.curves for own in scales):
             nugget = asked.target is None
             return self._kriger.in_original_units(wanted, offsets, scales, nugget, asked.progress, places.offset)
@@ -169,7 +176,7 @@ class KrigingFit(Probabilistic):
         return self._scored(Normals.of(*self._kriger.left_out(True, asked.progress)), self.sample, asked)
 
     def _in_folds(self, labels: np.ndarray, asked: Asked) -> Columns:
-        if not self._moving:
+        if not self._kriger.is_local:
             return super()._in_folds(labels, asked)
         return self._scored(Normals.of(*self._kriger.in_folds(labels, asked.progress)), self.sample, asked)
 

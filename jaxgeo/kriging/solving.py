@@ -1,7 +1,7 @@
 """Kriging of a sample's values, all responses together, from all of them or from neighbours."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple, cast
 
@@ -18,7 +18,7 @@ from jaxgeo.core.machine import check_dense, one_blas_thread
 from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.padding import Padding, with_zeros
 from jaxgeo.core.solvers import LARGEST_INVERTED, Dense, Kronecker, Solver, balanced
-from jaxgeo.covariance import Covariance
+from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.located import is_local
@@ -28,8 +28,11 @@ from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
+from jaxgeo.inference.likelihood_fitting import usual_predecessors
 from jaxgeo.kriging import compact, equations, support
-from jaxgeo.latent.kriging import from_all, from_neighbours
+from jaxgeo.kriging.choosing import LARGEST_GLOBAL
+from jaxgeo.kriging.terms import with_term_values
+from jaxgeo.latent.kriging import about_trend, from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction import blocks
 from jaxgeo.prediction.estimating import Part, supports
@@ -37,7 +40,6 @@ from jaxgeo.prediction.folds import indispensable
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
 from jaxgeo.prediction.target import Target
 
-LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
 _BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances
 _deleted, _deleted_rows = brief(equations.deleted), brief(equations.deleted_rows)
@@ -73,6 +75,7 @@ class Kriger:
     mean: np.ndarray | None
     limits: NeighbourLimits
     places: np.ndarray | None = None  # at which a variogram with no sill is to be simulated
+    term_parameters: Mapping[str, float] = field(default_factory=dict)
 
     def singular(self, where: str) -> ValueError:
         cause, remedy = (
@@ -86,16 +89,22 @@ class Kriger:
             f"right answer: {cause}. Add {remedy}."
         )
 
+    @cached_property
+    def _unstretched(self) -> tuple[Covariance, Anisotropic | None]:
+        return (self.covariance, None) if self.sample.random else unstretched(self.covariance)
+
     def warp(self, points: np.ndarray) -> np.ndarray:
         """An anisotropy that all structures share is applied once to each place, and not to every lag."""
-        shape = unstretched(self.covariance)[1]
+        shape = self._unstretched[1]
         return points if shape is None else shape.warp(points, np)
 
     def trend(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The columns whose coefficients are unknown, and the known part of the mean."""
         if self.mean is None:
             return design, np.broadcast_to(0.0, design.shape[:-1])
-        return design[..., :0], design @ self.mean
+        if not self.sample.random:
+            return design[..., :0], design @ self.mean
+        return design * (np.arange(design.shape[-1]) >= len(self.mean)), design[..., : len(self.mean)] @ self.mean
 
     def wanted(self, sites: np.ndarray, design: np.ndarray, signal: bool = False) -> Wanted:
         points = self.warp(at_places(self.sample, sites, signal))
@@ -112,7 +121,8 @@ class Kriger:
     @double_precision()
     def model(self) -> Covariance:
         """For points that have passed through `warp`."""
-        plain = self.sample.frame.centred(unstretched(self.covariance)[0])
+        plain = self.sample.frame.centred(self._unstretched[0])
+        plain = with_term_values(self.sample.with_terms(plain), self.term_parameters)
         points = self.data.points
         if self.places is not None:
             points = np.vstack([points, self.warp(at_places(self.sample, self.places, signal=True))[:, 0]])
@@ -174,23 +184,31 @@ class Kriger:
             numbers=numbers,
         )
 
+    def _given_all(self) -> Conditioned:
+        """The model given all values, whatever the neighbourhood."""
+        data, plan = self.data, None
+        if self.limits.moving and len(data.values) > LARGEST_GLOBAL:
+            count = max(round(max(20, usual_predecessors(self.sample)) * len(data.sites) / len(data.values)), 4)
+            plan = plan_in(self.neighbourhood.warp, data.sites, count, data.numbers)
+        return equations.factor(data.observed(plan), self.model) if self.limits.moving else self.system
+
     @cached_property
     @double_precision()
     def whole(self) -> Conditioned:
-        """The model given all values, whatever the neighbourhood, without its solver."""
-        data, plan = self.data, None
-        if self.limits.moving and len(data.values) > LARGEST_GLOBAL:
-            count = max(round(20 * len(data.sites) / len(data.values)), 4)
-            plan = plan_in(self.neighbourhood.warp, data.sites, count, data.numbers)
-        system = equations.factor(data.observed(plan), self.model) if self.limits.moving else self.system
-        return jax.device_get(replace(system, solver=None))  # type: ignore[arg-type]
+        """The same, without its solver."""
+        return jax.device_get(replace(self._given_all(), solver=None))  # type: ignore[arg-type]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether each neighbourhood estimates the trend by itself. One with random terms comes from all the data."""
+        return self.limits.moving and not self.sample.random
 
     @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of the unknown coefficients from all values, and the root of its precision."""
-        if self.mean is not None:
+        if not self.data.design.shape[1]:
             return np.zeros(0), np.zeros((0, 0))
-        terms = slice(len(self.sample.terms))
+        terms = slice(self.data.design.shape[1])
         return np.asarray(self.whole.coefficients[terms]), np.asarray(self.whole.coefficient_root[terms, terms])
 
     def _from_all(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None, progress: bool) -> Moments:
@@ -215,6 +233,9 @@ class Kriger:
 
     def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
         """With the arguments that follow the neighbours."""
+        if not self.is_local:
+            data = Observed(self.data.points, self.data.design, self.data.values, errors=self.data.errors)
+            return Partial(about_trend, model, data, offsets, self.coefficients), (wanted.points, wanted.design)
         observed, design = self._for_neighbours(wanted)
         return Partial(from_neighbours, model, observed, offsets, None), (wanted.points, design)
 
@@ -307,7 +328,7 @@ class Kriger:
     def left_out(self, by_value: bool, progress: bool) -> Moments:
         """(n, m), of each value from all others; unless `by_value`, from those of the other rows."""
         data, several = self.data, bool(self.covariance.responses)
-        if self.limits.moving:
+        if self.is_local:
             wanted, site = self._own
             own, row = np.arange(len(site)), data.numbers[site]
             without = (np.where(row == own[:, None], row, -1) if by_value else row) if several else own
@@ -316,9 +337,9 @@ class Kriger:
             return self._by_site(self._checked(local, empty, wanted, quiet=True))
         with one_blas_thread():
             if by_value or not several:
-                residual, variance = (data.spread(np.asarray(x)) for x in _deleted(self.system))
+                residual, variance = (data.spread(np.asarray(x)) for x in _deleted(self._given_all()))
             else:
-                found = _deleted_rows(self.system, data.padded_numbers)
+                found = _deleted_rows(self._given_all(), data.padded_numbers)
                 residual, variance = (np.asarray(x)[: len(data.sites)] for x in found)
         lost = indispensable(self.sample) & (self.mean is None)
         return np.where(lost[:, None], np.nan, self.sample.values - residual), variance

@@ -1,0 +1,123 @@
+"""Estimating the variances of a formula's random terms by REML, together with the covariance of the main field."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
+from jaxgeo.core.problems import check_choice, warn
+from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.covariance import Anisotropic, Covariance
+from jaxgeo.covariance.anisotropy import stretched
+from jaxgeo.covariance.searching import FARTHEST
+from jaxgeo.covariance.terms import WithTerms, main_field
+from jaxgeo.data.adequacy import check_trend, check_variation
+from jaxgeo.data.random_terms import Smooth
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.suitability import check_form
+from jaxgeo.inference.anisotropy import SHAPE, is_tried, tempered
+from jaxgeo.inference.covariance_fitting import check_fitted
+from jaxgeo.inference.forms import Families, as_template
+from jaxgeo.inference.likelihood_fitting import (
+    USUAL_STEPS,
+    Candidate,
+    GaussianLikelihood,
+    approximation,
+    joint_candidates,
+)
+from jaxgeo.kriging.choosing import ChosenCovariance, anisotropy_for
+
+_VANISHED = 1e-5  # a term's variance, as a share of that at which it would explain all the variation
+
+
+def _of_terms(model: Covariance) -> list[Parameter]:
+    """The parameters of the random terms. They follow those of the main field."""
+    return parameters_of(model)[len(parameters_of(main_field(model))) :]
+
+
+def term_values(model: Covariance) -> dict[str, float]:
+    return {own.name: float(own.value) for own in _of_terms(model)}
+
+
+def with_term_values(model: Covariance, values: Mapping[str, float]) -> Covariance:
+    if not values:
+        return model
+    return with_leaves(model, {own.leaf: float(values[own.name]) for own in _of_terms(model) if own.name in values})
+
+
+def checked_values(sample: Sample, given: Mapping[str, float] | None) -> dict[str, float]:
+    """The values at which a user holds some parameters of the terms."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError("term_parameters must be a dictionary, such as {'sigma2[vessel]': 0.1}.")
+    if given and not sample.random:
+        raise ValueError("term_parameters holds those of random terms, and the formula has none. Leave it out.")
+    return dict(given or {})
+
+
+def _form(sample: Sample, family: Families | None, anisotropic: bool | None, shown: Unseen) -> Candidate:
+    """One form for the main field. Only the vertical is tried unasked, since the pilot fit ignores the terms."""
+    if len(sample.formulas) > 1 or sample.coords.time:
+        usual = "separable" if sample.coords.time else "exponential"
+        return joint_candidates(sample, family or usual, bool(anisotropic))[0]
+    plain, template = sample.without_terms(), as_template(family or "exponential")
+    check_form(template, plain)
+    tried = anisotropy_for(plain, family or "exponential", anisotropic)
+    shape = GaussianLikelihood.of(plain).shape(tried, shown) if is_tried(tried, len(plain), len(plain.coords)) else None
+    if anisotropic:
+        return Candidate(tempered(stretched(template, shape or Anisotropic(template, 0.0, 1.0))))
+    template = stretched(template, shape)
+    return Candidate(template, {own.name for own in parameters_of(template)} & set(SHAPE))
+
+
+def _check_ranges(model: WithTerms, longest: float) -> None:
+    for own in _of_terms(model):
+        if own.is_range and own.value > 0.9 * FARTHEST * longest:
+            warn(
+                f"{own.name} is at its bound, so that term is constant over the region, or changes as a trend does. "
+                "Use a term that is the same everywhere, such as (1 | g) or walk(t), or one crossed with a coordinate."
+            )
+
+
+def _check_variances(sample: Sample, values: Mapping[str, float], variances: np.ndarray, held: Collection[str]) -> None:
+    """Report a term that has vanished. For a smooth that only means a straight line."""
+    for own, (name, unit) in zip(sample.random, sample.random.units(variances).items(), strict=True):
+        if name not in held and not isinstance(own.term, Smooth) and values[name] < _VANISHED * unit:
+            warn(
+                f"{name} is estimated as zero, so {own.term.label} adds nothing to any prediction or interval, even at "
+                "a new level or time. Drop the term; or use jg.regression.fit, which allows for the doubt about it."
+            )
+
+
+def estimate(
+    sample: Sample,
+    covariance: Covariance | Families | None,
+    anisotropic: bool | None,
+    held: Mapping[str, float],
+    progress: bool,
+) -> ChosenCovariance:
+    """A given `covariance` is held, and so are the terms' parameters that have a value in `held`."""
+    with estimated_bar(progress, "fitting", USUAL_STEPS) as shown:
+        if is_given := isinstance(covariance, Covariance):
+            main = Candidate(sample.frame.centred(covariance), [own.name for own in parameters_of(covariance)])
+        else:
+            check_trend(sample, spare=4)
+            check_variation(sample)
+            main = _form(sample, covariance, anisotropic, shown)
+        variances = np.array([np.mean(sample.least_squares(index)[1] ** 2) for index in range(len(sample.formulas))])
+        template = sample.with_terms(main.template, variances)
+        declared = {own.name: own.declared for own in _of_terms(template)}
+        for name, value in held.items():
+            check_choice("parameter of a term:", name, declared)
+            declared[name].check(f"The value of {name!r}", value)
+        model = with_term_values(template, held)
+        if not is_given or declared.keys() - held.keys():
+            likelihood = GaussianLikelihood.of(sample)
+            model = likelihood.best([Candidate(model, [*main.fixed, *held])], shown).model
+            _check_ranges(model, likelihood.scales.longest)  # type: ignore[arg-type]
+            _check_variances(sample, term_values(model), variances, held)
+    if isinstance(covariance, Covariance):
+        return ChosenCovariance(covariance, "given", term_parameters=term_values(model))
+    if not any(own.term.is_spatial for own in sample.random):  # otherwise the main field may well have nothing left
+        check_fitted(main_field(model), likelihood.scales)
+    source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
+    return ChosenCovariance(main_field(model), source, term_parameters=term_values(model))
