@@ -82,7 +82,7 @@ def test_several_splines_and_categories_are_estimable(field):
         ("z ~ factor(soil)", "Use C in"),
         ("z ~ ns(u, df=3)", r"Use cr\("),
         ("z ~ ifelse(u > 0, 1, 0)", "Use where"),
-        ("z ~ u + (1 | soil)", r"C\(group\)"),
+        ("z ~ u | soil", r"\(1 \| group\) or C\(group\)"),
         ("z ~ I(u^2)", r"a power is \*\*"),
         ("z ~ u / 2", r"inside I\("),
         ("z ~ days(u)", "needs dates, and has numbers"),
