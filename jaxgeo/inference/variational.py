@@ -1,0 +1,89 @@
+"""A normal approximation to the posterior of many parameters, from slopes of a costly marginal likelihood.
+
+It is the variational one: on average over it, the log posterior has no slope, and has the curvature of the normal
+itself (Opper and Archambeau 2009). Unlike a normal distribution at the mode, it is centred near the posterior mean. The
+averages are taken over twice as many positions as there are parameters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgeo.core.progress import Unseen
+from jaxgeo.inference.exploring import Marginal
+
+_MOST_ROUNDS = 5
+_SETTLED = 0.35  # the root mean square of a round's changes, to the centre in sds and to the logarithms of the sds
+_CURVATURES = 0.3, 9.0  # the least and the most by which one round multiplies the precision in any direction
+_LONGEST_SHIFT = 2.0  # of one round, in sds along any axis
+_RIDGE = 1e-3  # which holds the slopes of a regression at zero in directions whose positions have all failed
+_STEP = 0.02  # of the differences that stand for the prior's slopes
+
+
+class NormalPosterior(NamedTuple):
+    """The positions are `centre` + `root` z, for standard normal z.
+
+    Attributes:
+        trends: (1 + d, c), the regression of the marginal's columns on z.
+        evaluations: how many exact slopes it took.
+        is_settled: whether its last round changed little.
+    """
+
+    centre: np.ndarray
+    root: np.ndarray
+    trends: np.ndarray
+    evaluations: int
+    is_settled: bool
+
+    def draw(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Positions, their log density but for a constant, and the marginal's columns there."""
+        normals = random.normal(size=(count, len(self.centre)))
+        columns = self.trends[0] + normals @ self.trends[1:]
+        return self.centre + normals @ self.root.T, -(normals**2).sum(axis=1) / 2, columns
+
+
+def _prior_slopes(marginal: Marginal, positions: np.ndarray) -> np.ndarray:
+    size = positions.shape[1]
+    steps = _STEP * np.stack([np.eye(size), -np.eye(size)])
+    beside = (positions[:, None, None] + steps).reshape(-1, size)
+    levels = np.reshape(marginal.locate(beside).log_prior, (-1, 2, size))
+    return (levels[:, 0] - levels[:, 1]) / (2 * _STEP)
+
+
+def _regression(normals: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The intercepts of the values, and then their slopes."""
+    design = np.column_stack([np.ones(len(normals)), normals])
+    ridge = _RIDGE * np.diag(np.arange(design.shape[1]) > 0)
+    return np.linalg.solve(design.T @ design + ridge, design.T @ values)
+
+
+def normal_posterior(
+    marginal: Marginal, size: int, random: np.random.Generator, shown: Unseen
+) -> NormalPosterior | None:
+    """For `size` coordinates that are roughly standard normal already. None if too many exact slopes fail."""
+    centre, root = np.zeros(size), np.eye(size)
+    rounds = list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
+    while True:
+        axes = np.sqrt(size) * np.linalg.qr(random.normal(size=(size, size)))[0]
+        tried = centre + np.vstack([axes, -axes]) @ root.T
+        exact = marginal.evaluate(tried)
+        shown.update(len(tried))
+        assert exact.slopes is not None
+        total = exact.slopes + _prior_slopes(marginal, tried)
+        is_sound = np.isfinite(np.hstack([exact.columns, total])).all(axis=1)
+        if is_sound.mean() < 0.75:
+            return None
+        rounds.append((tried[is_sound], total[is_sound], exact.columns[is_sound]))
+        # The first round is only a guess at where the posterior lies, so it gives way once there is another.
+        positions, slopes, columns = map(np.vstack, zip(*(rounds[1:] or rounds), strict=True))
+        normals = np.linalg.solve(root, (positions - centre).T).T
+        fitted = _regression(normals, slopes @ root + normals)
+        curvatures, directions = np.linalg.eigh(np.eye(size) - (fitted[1:] + fitted[1:].T) / 2)
+        curvatures = curvatures.clip(*_CURVATURES)
+        shift = (fitted[0] @ directions / curvatures).clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
+        centre = centre + root @ directions @ shift
+        root = root @ directions / np.sqrt(curvatures)
+        is_settled = np.mean(shift**2 + np.log(curvatures) ** 2 / 4) < _SETTLED**2 and len(rounds) > 1
+        if is_settled or len(rounds) == _MOST_ROUNDS:
+            trends = _regression(np.linalg.solve(root, (positions - centre).T).T, columns)
+            return NormalPosterior(centre, root, trends, 2 * size * len(rounds), bool(is_settled))
