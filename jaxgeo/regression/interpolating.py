@@ -15,6 +15,7 @@ from jaxgeo.core.compiling import unoptimised
 from jaxgeo.core.mapping import compiling_ahead
 from jaxgeo.core.padding import with_copies
 from jaxgeo.core.progress import estimated_bar
+from jaxgeo.data.sample import Sample
 from jaxgeo.inference.draws import Draws
 from jaxgeo.inference.exploring import (
     PARTICLES,
@@ -35,14 +36,22 @@ from jaxgeo.regression import coordinates
 from jaxgeo.regression.priors import Priors
 
 FEWEST_SITES = 100  # with fewer, the exact sampler is as quick
-_MOST_FEATURES = 5  # beyond, an interpolant needs about as many exact values as a chain does
+_FEWEST_NORMAL = 250  # values. The exact sampler of a normal response draws no field, and so stays quick for longer.
+MOST_FEATURES = 5  # beyond, an interpolant needs about as many exact values as a chain does
 _TOLERANCE = 0.1  # an error with this sd moves a posterior mean by at most a tenth of its own sd
+_LENIENT_TOLERANCE = 0.3
 
 
 def is_tried(sampler: object, sites: int, saved: Draws) -> bool:
     """A checkpoint whose `saved` draws are the exact sampler's is taken up by that sampler."""
     wanted = sampler == "interpolated" or (sampler == "auto" and sites >= FEWEST_SITES)
     return wanted and (not saved or "position" in saved)
+
+
+def is_dear(sample: Sample, rows: int) -> bool:
+    """Whether a model with random terms or several families has too many rows for the exact sampler to be a default."""
+    is_extended = bool(sample.random) or (sample.counting is not None and len(sample.formulas) > 1)
+    return is_extended and rows >= (FEWEST_SITES if sample.counting else _FEWEST_NORMAL)
 
 
 class PriorAt(eqx.Module):
@@ -108,13 +117,16 @@ class Trend(NamedTuple):
         return cls(mean, root * np.exp(logs - log_scale[:, None] / 2)[..., None])
 
 
-def from_values(marginal: Marginal, prior: PriorAt, rows: int, schedule: Schedule) -> Interpolated | None:
+def from_values(
+    marginal: Marginal, prior: PriorAt, rows: int, schedule: Schedule, leniently: bool = False
+) -> Interpolated | None:
     """None if there are too many parameters, or the error cannot be brought within the tolerance.
 
     The more `rows` a factorisation has, the more exact values are worth trying before the exact sampler takes over.
+    Where that sampler is no choice, a larger error is accepted `leniently`.
     """
     size, features = marginal.scaling.reduction.shape
-    if not 0 < features <= _MOST_FEATURES:
+    if not 0 < features <= MOST_FEATURES:
         return None
     most = (60 + 45 * features) * (1 if rows < 300 else 2 if rows < 600 else 3)
     effort = Effort(batch=3 * features + 2, checks=12, most=most, tolerance=_TOLERANCE)
@@ -125,7 +137,7 @@ def from_values(marginal: Marginal, prior: PriorAt, rows: int, schedule: Schedul
         compiling_ahead(lambda: _compile_chains(prior, marginal.scaling, schedule)),
     ):
         found = interpolate(marginal, 1.3 * np.vstack([steps, -steps]), effort, random, shown)
-    return found if found and found.error <= _TOLERANCE else None
+    return found if found and found.error <= (_LENIENT_TOLERANCE if leniently else _TOLERANCE) else None
 
 
 def how(found: Interpolated, what: str = "values") -> str:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.regression import sampling
 from jaxgeo.regression.glm import posterior as of_counts
@@ -35,6 +36,9 @@ def model(observations: Observations | Counts, priors: Priors, correlation: str 
         return sampling.model(latent, observations._observed(), priors)
     family = observations.correlation if correlation is PREPARED else correlation
     symbols = priors.terms.keys() - {own.symbol for own in observations.measured.likelihood._parameters()}
-    form = numbered(symbols, family, 1) if observations.correlation and family else observations.latent.covariance
+    form = observations.latent.covariance
+    if observations.correlation and family:
+        main = numbered(symbols, family, form.responses or 1)
+        form = replace(form, base=main) if isinstance(form, WithTerms) else main
     of_counts.model(replace(observations, latent=LatentModel.of(form, priors.normal)), priors)
     return None

@@ -17,6 +17,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.metrics import metric_of, plan_in
+from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import FRESH, row_numbers
 from jaxgeo.latent.model import LatentModel
@@ -37,6 +38,7 @@ class Observations(eqx.Module):
 
     Attributes:
         sites: (n, d) coordinates, which are the table's own; on the globe, km east, north and up from their middle.
+            With random terms they are measured from their middle, and followed by the terms' marks.
         design: (N, p) covariates.
         values: (N,) observations.
         present: if N < mn, the place of each observation among the mn, as response · n + site.
@@ -76,7 +78,8 @@ class Observations(eqx.Module):
         numbers = row_numbers(is_present).reshape(-1, len(sample)).T
         template = template and frame.centred(template)
         origin = Origin.of(frame.origin, bool(frame.coords.geographic), frame.clock.start if frame.clock else None)
-        sites = sample.sites if frame.coords.geographic else np.asarray(origin.restored(jnp.asarray(sample.sites)))
+        is_centred = frame.coords.geographic or sample.random
+        sites = sample.sites if is_centred else np.asarray(origin.restored(jnp.asarray(sample.sites)))
         return cls(
             sites=sites,
             design=(sample.membership[:, None] * sample.design).reshape(len(values), -1)[is_present],
@@ -87,7 +90,7 @@ class Observations(eqx.Module):
             template=template,
             errors=None if sample.errors is None else sample.errors.T.ravel()[is_present],
             correlation=correlation,
-            origin=origin,
+            origin=None if sample.random else origin,
             rounding=sites - sites.astype(np.float32),
         )
 
@@ -194,6 +197,8 @@ def predict(
     """
     if observations.plan is not None:
         raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")
+    if isinstance(observations.template, WithTerms):
+        raise ValueError("This prediction reads no random terms. Use jg.regression.fit, with the parameters as priors.")
     model, data = observations._at(parameters, correlation), observations._observed()._replace(shared=None)
     new = observations._points(observations._centred(sites), np.full(len(sites), FRESH))
     cross, own = targets(model.covariance, new, jnp.asarray(data.sites)[None], None, None)

@@ -43,7 +43,7 @@ def positions(
     """Of the draws, as `nodes.choose` takes them; and their (draws, lags, m) semivariances."""
     lags = nodes.lags(sample)
     if not numbered:  # along each axis, and between them
-        directions = np.vstack([np.eye(size := sample.sites.shape[1]), np.full(size, size**-0.5)])
+        directions = np.vstack([np.eye(size := sample.positions.shape[1]), np.full(size, size**-0.5)])
         lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.evenness(sample)
     matrices = map_chunks(Partial(_variograms, model, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
@@ -51,6 +51,9 @@ def positions(
     cross = correlations[..., np.tri(direct.shape[2], k=-1, dtype=bool)]
     parts = [nodes.by_variogram(direct), cross.reshape(len(cross), -1) / np.sqrt(direct.shape[1])]
     parts += [nodes.standardised(draws["beta"])] if "beta" in draws else []
+    for own in sample.random:  # a variance far below its usual size acts much as zero does
+        for x in (x for name, x in draws.items() if name.endswith(f"[{sample.random.name(own)}]") and x.ndim == 1):
+            parts.append((np.log(x + 0.05 * x.mean()) if x.min() > 0 else x) / 2)
     if not noise:  # W alone is as uncertain as the mean is, which grows with the sill however far the range runs
         sills = draws.get("K", draws.get("sigma2", np.ones(len(direct))))
         sills = np.diagonal(sills, axis1=1, axis2=2) if sills.ndim == 3 else sills.reshape(len(sills), -1)
@@ -189,7 +192,7 @@ def reduce(
             rehearse(engine.unfactored(draws, len(sample.formulas)))
 
     every, stretches = _posterior(*positions(setting.model, sample, draws, probes.noise, numbered))
-    lattices = spectral.lattices(setting, draws) if numbered else []
+    lattices = spectral.lattices(setting, draws) if numbered and not sample.random else []
     offered = jax.tree.map(lambda *parts: np.concatenate(parts), draws, *lattices)
     starts = np.cumsum([len(every.weights), *(len(lattice["phi"]) for lattice in lattices)])
     offers = [np.arange(start, end) for start, end in itertools.pairwise(starts)]

@@ -151,7 +151,9 @@ def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
             else dist.Normal(value, spread, validate_args=False)
         )
     if declared.unit == "distance":
-        return _for_distance(own, sample, structure)
+        return _for_distance(own, sample.without_terms(), structure)
+    if name in structure.units:
+        return dist.Gamma(0.5, 0.5 / structure.units[name], validate_args=False)
     if declared.unit == "precision":
         return dist.LogNormal(-np.log(variances[0]) * (len(variances) == 1), 2.0, validate_args=False)
     if declared.unit == "variance" and not own.relative:
@@ -280,7 +282,7 @@ def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors
         name: _term(name, given[name] if name in given else _default(name, sample, structure), shape, own.declared)
         for (name, own), shape in zip(structure.parameters.items(), structure.shapes.values(), strict=True)
     }
-    size = sample.design.shape[1]
+    size = len(sample.terms)
     normal, beta = None, given.get("beta", "flat")
     if isinstance(beta, str):
         check_choice("prior for beta", beta, ["flat"])
@@ -288,6 +290,11 @@ def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors
         beta = _term("beta", beta, (size,))
         if (normal := _normal(beta, size)) is None:
             terms["beta"] = beta
+        if normal is None and size < sample.design.shape[1]:
+            raise ValueError(
+                "Beside a smooth, a walk or a group, beta must have a flat or a normal prior. To hold a coefficient, "
+                "write its term as an offset."
+            )
     return jax.tree.map(_as_double, Priors(terms, normal))
 
 

@@ -20,6 +20,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, metric_of
+from jaxgeo.covariance.terms import main_field
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import FRESH, Stacked, Wanted, apart, by_response, labelled
@@ -38,6 +39,7 @@ from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.signals import Drawing, Signals
 from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.term_verbs import TermVerbs
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.priors import in_order
 from jaxgeo.regression.structures import numbered
@@ -69,12 +71,12 @@ def dic_table(deviances: Mapping[str, Sequence[float]]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionFit(Probabilistic):
+class RegressionFit(TermVerbs, Probabilistic):
     """The result of `jg.regression.fit`.
 
     Attributes:
         draws: each parameter as a (chain, draw, ...) array, fixed ones included. A diagonal K or Psi is
-            held as its diagonal.
+            held as its diagonal. After the trend's coefficients, beta holds any of smooths, walks and groups.
         neighbors: how many each term of Vecchia's likelihood has, or None if the likelihood is dense.
         mode: the MAP estimate, if the draws come from the Laplace approximation.
         covariance: the template of the process, given or found; None if it is `correlation` alone.
@@ -119,7 +121,8 @@ class RegressionFit(Probabilistic):
     @cached_property
     def _model(self) -> LatentModel:
         form = self.covariance or numbered(self._field_symbols, self.correlation, len(self.sample.formulas))
-        return LatentModel.of(self.sample.frame.centred(form), NormalPrior(*self.normal) if self.normal else None)
+        form = self.sample.frame.centred(self.sample.with_terms(form))
+        return LatentModel.of(form, NormalPrior(*self.normal) if self.normal else None)
 
     @cached_property
     def _setting(self) -> composition.Setting:
@@ -172,11 +175,10 @@ class RegressionFit(Probabilistic):
         )
 
     def _reduced(self, target: str, progress: bool, rehearse: Callable | None = None) -> predicting.Reduced:
-        """For a new "measurement", the "signal", or the spatial "effects" alone."""
+        """For a new "measurement", the "signal", the spatial "effects" alone, or the random "terms" alone."""
 
         def reduce() -> predicting.Reduced:
-            sites, design = nodes.probes(self.sample)
-            places = self._places(self._wanted(sites, design * (target != "effects")))
+            places = self._places(self._wanted(*nodes.probes(self.sample, target=target)))
             return self._reduce(predicting.Probes(places, target == "measurement"), progress, rehearse)
 
         return self._predictors.get(target, reduce)
@@ -240,7 +242,7 @@ class RegressionFit(Probabilistic):
 
     def _scenarios(self, data: Stacked, sizes: Sequence[int], random: np.random.Generator) -> Iterator[Scenario]:
         """Realisations that share a covariance each have their own β."""
-        draws, terms = self._spread(len(sizes), beta=max(sizes) == 1), slice(len(self.sample.terms))
+        draws, terms = self._spread(len(sizes), beta=max(sizes) == 1), slice(self.sample.design.shape[1])
         trends = None if "beta" in draws else self._each(composition.trend, draws, progress=False, size=1)
         for index, size in enumerate(sizes):
             draw = {name: x[index] for name, x in draws.items()}
@@ -256,6 +258,14 @@ class RegressionFit(Probabilistic):
         simulator = Simulator(Stacked.of(self.sample, by_row=True), self._metric, predecessors=self.neighbors)
         scenarios = self._scenarios(simulator.data, sizes, drawing.random)
         return simulator.signals(scenarios, self._signal(sites, design), drawing)
+
+    def _of_coefficients(self, design: np.ndarray, level: float) -> Columns:
+        betas, parts = np.concatenate(self.draws["beta"]), []
+        for some in np.array_split(design, 1 + design[..., 0].size * len(betas) // 2**23):
+            values = some @ betas.T
+            ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
+            parts.append([values.mean(axis=-1), values.std(axis=-1), *ends])
+        return dict(zip(("prediction", "sd", "lower", "upper"), np.concatenate(parts, axis=1), strict=True))
 
     def _require_field(self) -> None:
         if "phi" not in self.draws and self.covariance is None:
@@ -351,9 +361,10 @@ class RegressionFit(Probabilistic):
         if (own := self.covariance) is not None and (own.has_time or is_local(own) or "phi" not in self.draws):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
-        origins = self._signal(0 * self.sample.sites[:1], self.sample.design[:1]).points[0]
+        origins = self._signal(0 * self.sample.positions[:1], self.sample.design[:1]).points[0]
+        model = LatentModel.of(main_field(self._model.covariance))
         draws = self._spread(self.stats["lp"].size)
-        ranges = composition.each_draw(composition.effective_range, (self._model, origins), draws, 500)
+        ranges = composition.each_draw(composition.effective_range, (model, origins), draws, 500)
         return self._summarised(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))
 
     def cross_correlation(self) -> pd.DataFrame:
@@ -390,6 +401,14 @@ class RegressionFit(Probabilistic):
             + np.sqrt(variance) * np.random.default_rng(0).standard_normal(variance.shape)
         )
 
+    def _observed_data(self) -> tuple[xr.DataArray, np.ndarray]:
+        """The values that ArviZ is given, and which of the rows they are."""
+        sample = self.sample
+        scored = ~np.isnan(sample.values).all(axis=1) & ~self._lost
+        observed = xr.DataArray(sample.measured[scored], {"site": np.flatnonzero(scored), "response": sample.responses})
+        observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
+        return observed.astype(int) if sample.counting and sample.counting.family._is_discrete else observed, scored
+
     @cached_property
     def idata(self) -> InferenceData:
         """The draws for ArviZ. A site's log-likelihood is given all other sites.
@@ -397,7 +416,7 @@ class RegressionFit(Probabilistic):
         So is its replicate if the response is normal. Otherwise that is given the site's own η.
         """
         sample, shape = self.sample, self.stats["lp"].shape
-        scored = ~np.isnan(sample.values).all(axis=1) & ~self._lost
+        observed, scored = self._observed_data()
 
         def lazily(compute: Callable[[], np.ndarray], axes: Sequence[Hashable]) -> xr.Dataset:
             @double_precision()
@@ -408,7 +427,7 @@ class RegressionFit(Probabilistic):
                 )
                 return compute()[:, scored].reshape(*shape, *observed.shape[: len(axes)])
 
-            return by_site(values, shape, {str(axis): coords[str(axis)] for axis in axes})
+            return by_site(values, shape, {str(axis): observed[axis].values for axis in axes})
 
         posterior = {name: self.draws[name] for name in in_order(self.free) if self.free[name].any()}
         dims = {
@@ -417,15 +436,12 @@ class RegressionFit(Probabilistic):
             else (f"{name}_element",) * (x.ndim - 2)
             for name, x in posterior.items()
         }
-        coords: dict[str, ArrayLike] = {"term": sample.terms, "site": np.flatnonzero(scored)}
+        coords: dict[str, ArrayLike] = {"term": sample.column_names}
         coords |= dict.fromkeys(("response", "other_response"), sample.responses)
-        observed = xr.DataArray(sample.measured[scored], {name: coords[name] for name in ("site", "response")})
-        observed = observed.squeeze("response", drop=True) if len(sample.formulas) == 1 else observed
-        observed = observed.astype(int) if sample.counting and sample.counting.family._is_discrete else observed
         return inference_data(
             posterior=by_draw(posterior, dims | {"beta": ("term",)}, coords).assign_attrs(self._posterior_notes),
             sample_stats=by_draw(self.stats, {}, {}),
-            log_likelihood=lazily(self._pointwise, ["site"]),
+            log_likelihood=lazily(self._pointwise, observed.dims[:1]),
             posterior_predictive=lazily(self._replicates, observed.dims),
             observed_data=xr.Dataset({"y": observed}),
         )

@@ -265,7 +265,8 @@ def _about_start(
     centre, values = starting_position(sample, priors, structure, start)
     names = [name for name, _ in coordinates.layout(priors)]
     blockwise = blocks and bool(names)
-    explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms else 0
+    is_penalised = len(sample.terms) < sample.design.shape[1]
+    explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms and not is_penalised else 0
     if explicit:
         centre, names = np.concatenate([values["beta"], centre]), ["beta"] * explicit + names
     if not blockwise:
@@ -308,7 +309,9 @@ def sample_posterior(
     terms = sample.design.shape[1]
     if not names:
         return _with_all_fixed(posterior, schedule, terms)
-    if sampler == "laplace" or (sampler == "auto" and sample.values.size > MOST_FOR_MCMC):
+    is_dear = interpolating.is_dear(sample, len(setting.data.values))
+    is_dear = is_dear and len(names) - 1 > interpolating.MOST_FEATURES  # the total variance needs no interpolating
+    if sampler == "laplace" or (sampler == "auto" and (sample.values.size > MOST_FOR_MCMC or is_dear)):
         with estimated_bar(schedule.progress, "fitting", 20 * len(names)) as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)
 

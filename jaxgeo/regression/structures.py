@@ -11,6 +11,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance, Nugget, Sum
 from jaxgeo.covariance.coregional import Triangular
 from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.covariance.terms import main_field
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.priors import Prior, PriorsByName
 
@@ -71,6 +72,7 @@ class Structure(NamedTuple):
     Attributes:
         correlation: the family of a numbered model, or None for any other.
         variances: for each response, the rough variance on which defaults are scaled.
+        units: the same for the variance of each random term, by its symbol.
     """
 
     form: Covariance
@@ -78,6 +80,7 @@ class Structure(NamedTuple):
     parameters: dict[str, Parameter]
     shapes: dict[str, tuple[int, ...]]
     variances: np.ndarray
+    units: dict[str, float]
 
     @classmethod
     def of(
@@ -90,21 +93,27 @@ class Structure(NamedTuple):
         variances: np.ndarray,
     ) -> "Structure":
         """The `template` if there is one. Otherwise the `model`, or the one that the `given` priors imply."""
+        units = sample.random.units(variances)
         if template is not None:
+            template = sample.with_terms(template, variances)
             free = {own.symbol: own for own in parameters_of(template, len(sample.coords)) if own.is_free}
-            return cls(template, None, free, {name: _shape(own, given) for name, own in free.items()}, variances)
+            return cls(template, None, free, {name: _shape(own, given) for name, own in free.items()}, variances, units)
         ranks = _ranks(model, given, len(variances))
+        if sample.counting and len(variances) > 1:  # behind a link there is a nugget only if it has a prior
+            nugget = ranks.pop("Psi", 0)
+            ranks |= {"Psi": min(nugget, 1)} if "Psi" in given else {}
         half = variances / 2 if len(variances) > 1 else variances[0] / 2
         start = dict.fromkeys(("sigma2", "K", "Psi"), half) | {"tau2": half / 5 if sample.counting else half, "nu": 0.8}
         start["phi"] = REACH[correlation] / np.sqrt(sample.diameter * sample.spacing)
         form = with_symbols(numbered(ranks, correlation, len(variances)), start)
+        form = sample.with_terms(form, variances)
         free = {own.symbol: own for own in parameters_of(form) if own.is_free}
-        shapes = {name: variances.shape * ranks["phi" if name == "nu" else name] for name in free}
-        return cls(form, correlation, free, shapes, variances)
+        shapes = {name: variances.shape * ranks.get("phi" if name == "nu" else name, 0) for name in free}
+        return cls(form, correlation, free, shapes, variances, units)
 
     @property
     def template(self) -> Covariance | None:
-        return None if self.correlation else self.form
+        return None if self.correlation else main_field(self.form)
 
     def adding(self, further: list[Parameter], reserved: Collection[str]) -> "Structure":
         """With the parameters of a likelihood, which may not have the `reserved` names."""
@@ -130,4 +139,4 @@ class Structure(NamedTuple):
             return np.asarray(value)
         units = {"variance": self.variances.mean(), "precision": 1 / self.variances.mean()}
         unit = 1.0 if own.relative or len(self.variances) > 1 else units.get(own.declared.unit or "", 1.0)
-        return np.maximum(value, 1e-3 * unit)
+        return np.maximum(value, 1e-3 * self.units.get(name, unit))
