@@ -31,7 +31,7 @@ class CensoredFit(CountFit):
     kind = "censored"
 
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
-        return marked(sites, nugget=target not in ("signal", "effects"))
+        return marked(sites, nugget=target not in ("signal", "effects", "terms"))
 
     def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
         return NormalValues(link.ask, lost=link.lost)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.linalg import block_diag
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.gaussian import NormalPrior
@@ -15,13 +16,17 @@ from jaxgeo.core.padding import row_room, with_copies
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.solvers import balanced
 from jaxgeo.core.vecchia import Plan, Waves
-from jaxgeo.covariance.metrics import metric_of, plan_in
+from jaxgeo.covariance.metrics import metric_of_points, plan_in
+from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.stacking import Stacked
 from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.site_effects import WithSiteEffects, marked
+from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements
+from jaxgeo.likelihoods.several import JointMeasurements
 
 
 class Cavity(NamedTuple):
@@ -32,10 +37,36 @@ class Cavity(NamedTuple):
 
 
 def latent_sites(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each value of W, and the value that each row has."""
-    if sample.errors is None:
-        return distinct(sample.sites)
-    return distinct(np.column_stack([sample.sites, (sample.errors[:, 0] > 0) * np.arange(1, len(sample) + 1)]))
+    """The first row of each value of W, and the value that each row has. Each response's value is a row."""
+    data = Stacked.of(sample)
+    if data.errors is None:
+        return distinct(data.points)
+    return distinct(np.column_stack([data.points, (data.errors > 0) * np.arange(1, len(data.errors) + 1)]))
+
+
+def measurements_of(sample: Sample, family: Likelihood, room: int | None = None) -> Measurements:
+    """The sample's values under this family. The last is repeated until there are as many as the `room`."""
+    present = ~np.isnan(sample.values)
+    room = room or int(present.sum())
+    values, sizes = (with_copies(x.reshape(present.shape)[present], room) for x in (sample.values, sample.sizes))
+    offset = 0.0 if sample.offset is None else with_copies(sample.offset[present], room)
+    if present.shape[1] == 1:
+        limits = None if sample.limits is None else CensoringLimits.of(with_copies(sample.limits, room), values)
+        return Measurements(family, values, sizes, offset, limits)
+    responses = with_copies(np.nonzero(present)[1], room)
+    rows = [np.flatnonzero(responses == index) for index in range(present.shape[1])]
+    padded = [with_copies(own, row_room(len(own))) for own in rows]
+    order = np.empty(room, int)
+    for start, own in zip(np.cumsum([0, *map(len, padded)]), rows, strict=False):
+        order[own] = start + np.arange(len(own))
+    return JointMeasurements(family, values, sizes, offset + 0 * values, rows=tuple(padded), order=order)
+
+
+def _unmixing(design: np.ndarray, unpenalised: int) -> np.ndarray:
+    """The trend's columns are made orthogonal. Penalised ones may depend on those, and are only scaled."""
+    sizes = np.sqrt(np.mean(design[:, unpenalised:] ** 2, axis=0))
+    trend = balanced(design[:, :unpenalised]) * np.sqrt(len(design))
+    return block_diag(trend, np.diag(1 / np.where(sizes > 0, sizes, 1))) if len(sizes) else trend
 
 
 class Counts(eqx.Module):
@@ -74,32 +105,30 @@ class Counts(eqx.Module):
         cls, sample: Sample, latent: LatentModel, neighbors: int | None, cavity: Cavity, padded: bool = True
     ) -> "Counts":
         assert sample.counting is not None
+        data = Stacked.of(sample)
         first, site = latent_sites(sample)
         rows, room = (row_room(count) if padded else count for count in (len(site), len(first)))
         place = np.arange(len(first))
         plan = None
         width = 0
         if neighbors:
-            sites = sample.sites[first]
-            waves = Waves.of(plan_in(metric_of(latent.covariance, sites), sites, neighbors).rows, sites)
+            sites = data.points[first]
+            waves = Waves.of(plan_in(metric_of_points(latent.covariance, sites), sites, neighbors).rows, sites)
             place = np.asarray(waves.places)
             room = len(waves.sites)
             plan = Plan(waves.rows.reshape(room, -1))
             width = waves.rows.shape[1]
-        points = with_copies(marked(sample.sites[:1]), room)
-        points[place] = marked(sample.sites[first], errors=0.0 if sample.errors is None else sample.errors[first, 0])
-        offset = 0.0 if sample.offset is None else with_copies(sample.offset[:, 0], rows)
-        values, sizes = (with_copies(x, rows) for x in (sample.values[:, 0], sample.sizes))
-        limits = None if sample.limits is None else CensoringLimits.of(with_copies(sample.limits, rows), values)
+        points = with_copies(marked(data.points[:1]), room)
+        points[place] = marked(data.points[first], errors=0.0 if data.errors is None else data.errors[first])
         return cls(
             latent=latent,
-            measured=Measurements(sample.counting.family, values, sizes, offset, limits),
+            measured=measurements_of(sample, sample.counting.family, rows),
             points=points,
             site=with_copies(place[site], rows),
             real=np.bincount(place, minlength=room) > 0,
-            rows=np.arange(rows) < len(sample),
-            design=with_copies(sample.design, rows),
-            unmix=balanced(sample.design) * np.sqrt(len(site)),
+            rows=np.arange(rows) < len(site),
+            design=with_copies(data.design, rows),
+            unmix=_unmixing(data.design, len(sample.terms)),
             cavity=Cavity(*(with_copies(np.asarray(x), rows) for x in cavity)),
             plan=plan,
             width=width,
@@ -145,6 +174,17 @@ class LinkedModel(eqx.Module):
     @property
     def basis(self) -> Array:
         return jnp.matmul(self.counts.design, self.unmix)
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the prior of γ may depend on the parameters, as that of random terms does."""
+        return isinstance(self.covariance.base, WithTerms)
+
+    @property
+    def log_pivots(self) -> Array:
+        """The logarithms of the diagonal of the `root`, or zero for a coefficient whose prior is flat."""
+        pivots = jnp.diagonal(jnp.asarray(self.root))
+        return jnp.log(jnp.abs(pivots) + (pivots == 0))
 
     def field(self) -> FieldPrior:
         counts = self.counts

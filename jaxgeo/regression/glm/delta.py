@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import log_expit
 
 from jaxgeo.core.mapping import double_precision
+from jaxgeo.data.chosen_terms import spelt, term_labels
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.two_parts import TwoPartSample
@@ -42,6 +43,11 @@ def _merged(first: Distributions, second: Distributions, is_first: np.ndarray) -
     lost = np.zeros(len(is_first), bool)
     lost[is_first] = False if first.lost is None else first.lost.ravel()
     return mixtures(arrays[0], arrays[1], arrays[2] ** 2, lost)
+
+
+def _by_part(results: dict[str, xr.Dataset]) -> xr.Dataset:
+    parts = pd.Index(list(results), name="part")
+    return xr.concat(list(results.values()), parts, data_vars="all", coords="minimal", compat="override")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -110,8 +116,43 @@ class DeltaFit(Probabilistic):
             {'part': 2, 'site': 78}
         """
         places = self.sample.table if new is None else new
-        found = [part.spatial_effects(places, level, progress=progress) for part in self._parts.values()]
-        return xr.concat(found, pd.Index(PARTS, name="part"), data_vars="all", coords="minimal", compat="override")
+        return _by_part(
+            {name: own.spatial_effects(places, level, progress=progress) for name, own in self._parts.items()}
+        )
+
+    def term(
+        self,
+        term: str | Sequence[str],
+        new: Places | None = None,
+        level: float = 0.95,
+        *,
+        coefficient: bool = False,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """What a term adds to the linear predictor of each part that has it, along a dimension `part`.
+
+        Examples:
+            >>> dict(fit.term("sqrt(dist)", data[:3]).sizes)
+            {'part': 2, 'site': 3}
+        """
+        places = self.sample.table if new is None else new
+        first = term if isinstance(term, str) else term[0]
+        having = [name for name, own in self._parts.items() if spelt(first, own.sample)[0] in term_labels(own.sample)]
+        options = {"coefficient": coefficient, "progress": progress}
+        # If no part has the term, the first one names the choices in its error.
+        return _by_part({name: self._parts[name].term(term, places, level, **options) for name in having or PARTS})
+
+    def plot_terms(self, level: float = 0.95) -> "Figure":
+        """Draw the terms of both parts, each with its interval.
+
+        Examples:
+            >>> [axes.get_title() for axes in fit.plot_terms().axes]
+            ['presence: sqrt(dist)', 'positive: sqrt(dist)']
+        """
+        from jaxgeo.plot.terms import TermPanel, terms
+
+        shown = [(name, TermPanel(**own)) for name, part in self._parts.items() for own in part._term_panels(level)]
+        return terms([own._replace(title=f"{name}: {own.title}") for name, own in shown], self.sample.coords)
 
     @double_precision()
     def impute(self, level: float = 0.95, *, scale: str = "model") -> xr.Dataset:

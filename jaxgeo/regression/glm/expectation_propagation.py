@@ -105,6 +105,8 @@ class Smoother(eqx.Module):
         residual = values - self.model.basis @ coefficients
         misfit = (self.pooled(residual) * weights).sum() + self.pseudo.precision @ self.within(residual)[:, 0] ** 2
         misfit += ((self.model.root @ coefficients - targets) ** 2).sum()
+        if self.model.is_penalised:
+            misfit -= 2 * self.model.log_pivots.sum()
         pivots = jnp.diagonal(self.noisy.dense.factor) / jnp.sqrt(self.noise)
         return -misfit / 2 - jnp.log(pivots).sum() - jnp.log(jnp.diagonal(estimate.factor)).sum()
 

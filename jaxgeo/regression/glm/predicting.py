@@ -22,7 +22,7 @@ from jaxgeo.core.padding import Padding, row_room, with_copies
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.core.vecchia import kriging_weights
-from jaxgeo.covariance.metrics import metric_of
+from jaxgeo.covariance.metrics import metric_of_points
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.site_effects import APART, WithSiteEffects
@@ -190,6 +190,15 @@ def _near_weights(covariance: WithSiteEffects, points: Array, near: Array, place
     return weights, sd**2 - left_out
 
 
+def _weighted_sums(weights: Array, effects: AnyArray, near: Array) -> Array:
+    """The (c, r) sums over each place's neighbours. Taking one at a time avoids an array of all their effects."""
+
+    def add(total: Array, neighbour: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + neighbour[0][:, None] * jnp.take(effects, neighbour[1], axis=0, mode="clip"), None
+
+    return jax.lax.scan(add, jnp.zeros((len(near), effects.shape[1]), weights.dtype), (weights.T, near.T), unroll=4)[0]
+
+
 class FromNearDraws(Conditional):
     """As `FromDraws`, from the neighbours of each place."""
 
@@ -201,14 +210,14 @@ class FromNearDraws(Conditional):
     def moments(self, node: Fields, near: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
         covariance = self.counts.at(node.parameters).covariance
         weights, variance = _near_weights(covariance, jnp.asarray(self.counts.points), near, points)
-        means = design @ node.betas.T + (weights[..., None] * node.effects[near]).sum(axis=1)
+        means = design @ node.betas.T + _weighted_sums(weights, node.effects, near)
         return Moments(means.T[None], variance[None], np.ones(len(node.betas)))
 
 
 def around(counts: Counts) -> Neighbourhood:
     """Where a place's neighbours are sought among the real sites."""
     sites = np.asarray(counts.points)[counts.real, :-2]
-    metric = metric_of(counts.latent.covariance, sites)
+    metric = metric_of_points(counts.latent.covariance, sites)
     return Neighbourhood(sites, AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric, layered=True)
 
 
@@ -253,7 +262,7 @@ def _from_neighbours(
     covariance: WithSiteEffects, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
 ) -> tuple:
     weights, variance = _near_weights(covariance, points, near, places)
-    values = design @ betas + (weights[..., None] * effects[near]).sum(axis=1)
+    values = design @ betas + _weighted_sums(weights, effects, near)
     return values[:, 0], variance + (values[:, 1:] ** 2).mean(axis=1)
 
 

@@ -1,6 +1,6 @@
 """A fitted model with a likelihood that cannot be integrated out, and everything that can be asked of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
@@ -17,6 +17,7 @@ from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.ordering import distinct, evenly
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance.base import lacks_nugget
+from jaxgeo.covariance.metrics import Metric, metric_of_points
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted
@@ -25,8 +26,6 @@ from jaxgeo.inference.running import Schedule
 from jaxgeo.latent.site_effects import WithSiteEffects, marked
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
-from jaxgeo.likelihoods.censoring import CensoringLimits
-from jaxgeo.likelihoods.measurements import Measurements
 from jaxgeo.prediction import censored, nodes
 from jaxgeo.prediction.distributions import Columns, Distributions, Normals, mixtures
 from jaxgeo.prediction.engine import Predictive
@@ -38,7 +37,7 @@ from jaxgeo.prediction.simulator import Scenario, Simulator
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.verbs import Asked
 from jaxgeo.regression.glm import predicting, sampling
-from jaxgeo.regression.glm.counts import Cavity, Counts
+from jaxgeo.regression.glm.counts import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields, Simulated
 from jaxgeo.regression.glm.trends import separated
@@ -46,8 +45,20 @@ from jaxgeo.regression.result import SCORE_DRAWS, RegressionFit, dic_table, scal
 
 _VARIANTS = 4  # values of each parameter of the likelihood that stand for its posterior in a new value's distribution
 _ALIKE = 32  # draws that share a covariance in a prediction from the draws themselves
+_MOST_FIELDS = 500  # that are drawn from an approximation, each of which serves with both signs
+_MANY_POINTS = 3000  # of an area, beyond which drawing them takes longer than the fields at the sites do
 _GROUPS = 24  # of draws, each of which shares one normal approximation of the field
-_log_probability = brief(Measurements.log_probability)
+_log_probability = brief(lambda measured, etas: measured.log_probability(etas))
+
+
+def variants_of(family: Likelihood, posterior: Parameters) -> list[Likelihood]:
+    """A few equally likely values of a family that stand for the (chain, draw) posterior of its parameters."""
+    draws = {own.symbol: np.concatenate(posterior[own.symbol]) for own in family._parameters()}
+    varying = [x.reshape(len(x), -1)[:, 0] for x in draws.values() if np.ptp(x)]
+    count = _VARIANTS * (1 if family._is_builtin else len(varying))
+    groups = np.array_split(np.argsort(varying[0]), count) if varying else [[0]]
+    found = [family._at({name: x[group].mean(axis=0) for name, x in draws.items()}) for group in groups]
+    return [own._for_predicting() if isinstance(own, Builtin) else own for own in found]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,13 +133,7 @@ class CountFit(RegressionFit):
 
     @cached_property
     def _families(self) -> list[Likelihood]:
-        """A few equally likely ones that stand for the posterior of the likelihood's parameters."""
-        draws = {own.symbol: np.concatenate(self.draws[own.symbol]) for own in self._family._parameters()}
-        varying = [x.reshape(len(x), -1)[:, 0] for x in draws.values() if np.ptp(x)]
-        count = _VARIANTS * (1 if self._family._is_builtin else len(varying))
-        groups = np.array_split(np.argsort(varying[0]), count) if varying else [[0]]
-        found = [self._family._at({name: x[group].mean(axis=0) for name, x in draws.items()}) for group in groups]
-        return [own._for_predicting() if isinstance(own, Builtin) else own for own in found]
+        return variants_of(self._family, self.draws)
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
         """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
@@ -150,10 +155,22 @@ class CountFit(RegressionFit):
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
         return marked(sites, nugget=target != "signal" or lacks_nugget(self._model.covariance))
 
+    def _probes(self, target: str) -> tuple[np.ndarray, np.ndarray]:
+        return nodes.probes(self.sample, target=target)
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """The row of the table that each value is in."""
+        return np.nonzero(~np.isnan(self.sample.values))[0]
+
+    @cached_property
+    def _metric(self) -> Metric:
+        return metric_of_points(self._model.covariance, Stacked.of(self.sample).points)
+
     def _nodes(self, target: str, progress: bool) -> ApproximationNodes:
         def choose() -> ApproximationNodes:
-            sites, design = nodes.probes(self.sample)
-            probes = self._marked(sites, target), design * (target != "effects")
+            sites, design = self._probes(target)
+            probes = self._marked(sites, target), design
             draws = self._spread(self.stats["lp"].size)
             return ApproximationNodes.of(self._counts, self._positions(draws), draws, probes, progress)
 
@@ -180,7 +197,7 @@ class CountFit(RegressionFit):
         elif self.neighbors:
             return self._simulated(progress).at(points, design, progress)
         else:
-            own = "effects" if target == "effects" else "rate" if points[0, -2] else "signal"
+            own = target if target in ("effects", "terms") else "rate" if points[0, -2] else "signal"
             predictive = self._predictors.get(own, lambda: self._nodes(own, progress).predictive(self._counts))
         return Distributions(partial(predictive.ask, places=places, progress=progress))
 
@@ -226,32 +243,40 @@ class CountFit(RegressionFit):
         drawn, _, effects = sampling.exactly(LatentPosterior.held(counts, self._medians), False, schedule, watched)
         advice = "These are the chains of one fold. Use more folds, or leave each site out in turn."
         check_convergence(summarise(watched(drawn.draws | {"W": effects})), drawn.stats, advice)
-        cavity = np.array(counts.cavity)[:, : len(rest)]
+        cavity = np.array(counts.cavity)[:, counts.rows]
         return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, sampled_effects=effects)
 
-    def _apart(self, held: Sample, rest: Sample) -> Distributions:
-        if self.integrated and self.normal is None and (terms := separated(rest)[0]):
+    def _from(self, rest: Sample) -> Callable[[np.ndarray, np.ndarray], Distributions]:
+        """The distribution of η at some points with their design, given other data."""
+        is_flat = self.integrated and self.normal is None
+        if terms := [term for own in rest.by_response if is_flat for term in separated(own)[0]]:
             raise ValueError(
                 f"Without a fold's rows the trend separates the others perfectly, by {', '.join(terms)}. Use more "
                 "folds, merge rare categories, or give the coefficients a prior."
             )
-        trend = rest.design @ self.draws["beta"].mean(axis=(0, 1))
-        spread = np.median(self.cavity[1]) + (1 if self._family.link != "identity" else np.var(self.cavity[0]))
-        counts = Counts.of(rest, self._model, self.neighbors, Cavity(trend, np.full(len(rest), spread)))
+        trend = Stacked.of(rest).design @ self.draws["beta"].mean(axis=(0, 1))
+        has_units = any(own.family.link == "identity" for own in self._counting.each)
+        spread = np.median(self.cavity[1]) + (np.var(self.cavity[0]) if has_units else 1)
+        counts = Counts.of(rest, self._model, self.neighbors, Cavity(trend, np.full(len(trend), spread)))
         if self.sampled_effects is not None and not self._family.log_concave and not self.neighbors:
-            return self._resampled(rest, counts)._at(held.sites, held.design, None, False)
+            return partial(CountFit._at, self._resampled(rest, counts), target=None, progress=False)
         if self.neighbors:
             simulated = Simulated.of(predicting.settled(counts, self._at_mode), self._at_mode, False, 48)
-            return simulated.at(marked(held.sites), held.design, False)
+            return lambda points, design: simulated.at(marked(points), design, False)
         predictive = self._nodes("rate", False).predictive(counts)
-        return Distributions(partial(predictive.ask, places=(marked(held.sites), held.design), progress=False))
+        return lambda points, design: Distributions(
+            partial(predictive.ask, places=(marked(points), design), progress=False)
+        )
+
+    def _apart(self, held: Sample, rest: Sample) -> Distributions:
+        return self._from(rest)(held.sites, held.design)
 
     @property
     def _affordable_draws(self) -> int:
         return int(np.clip(5e9 / len(self._counts.real) ** 3, 32, min(500, 2**24 / len(self.sample))))
 
     def _left_out(self, progress: bool) -> Distributions:
-        lost = self._lost
+        lost = self._lost[self._rows]
         if self.neighbors and not self._rests_on_draws:
             simulated = self._simulated(progress)
             mean, variance = np.asarray(simulated.cavity.mean), np.asarray(simulated.cavity.variance) + simulated.nugget
@@ -259,7 +284,7 @@ class CountFit(RegressionFit):
         count = self._affordable_draws
         draws = self._fields(min(8 * count, SCORE_DRAWS), 0, False) if self._rests_on_draws else self._spread(count)
         means, variances, levels = predicting.cavities(self._counts, draws, progress)
-        weights = reweighted(self.sample, levels, lost)
+        weights = reweighted(self.sample.take(self._rows), levels, lost)
         return mixtures(weights[..., None], (means * ~lost)[..., None], np.where(lost, 1, variances)[..., None], lost)
 
     def _averages(self, cells: Target, parts: list[Part], progress: bool) -> None:
@@ -271,17 +296,25 @@ class CountFit(RegressionFit):
             effects = self.effects.reshape(-1, self.effects.shape[-1])[self._picks(count)]
             return Fields(self._spread(count), self._spread(count, beta=True)["beta"], effects)
         if seed or count > 2 * predicting.DRAWS:
-            found = self._draw_fields(progress, min(-(-count // 2), 500), seed)
+            size = min(-(-count // 2), _MOST_FIELDS)
+            draw = partial(self._draw_fields, progress, size, seed)
+            found = draw() if seed else self._predictors.get(("simulated", size), draw)
         else:
             found = self._simulated(progress)
         # Each error serves twice, with both signs.
         columns, signs = np.divmod(np.arange(count) % (2 * (found.betas.shape[1] - 1)), 2)
         parts = found.betas, found.effects[self._counts.real]
         betas, effects = ((x[:, :1] + x[:, 1 + columns] * (1 - 2 * signs).astype(x.dtype)).T for x in parts)
-        return Fields({name: np.repeat(x[None], count, 0) for name, x in self._at_mode.items()}, betas, effects)
+        return Fields({name: np.repeat([x], count, 0) for name, x in self._at_mode.items()}, betas, effects)
 
     def _sets(self, draws: int, values: int) -> int:
         return 1 if self.mode is not None else super()._sets(draws, values)
+
+    def _sizes_for_areas(self, points: int) -> list[int]:
+        sizes = super()._sizes_for_areas(points)
+        if self.mode is None or points < _MANY_POINTS:
+            return sizes
+        return sizes[: max(2 * _MOST_FIELDS // sizes[0], 1)]  # further realisations would repeat the fields
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> None:
         return None
@@ -290,11 +323,14 @@ class CountFit(RegressionFit):
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
         def scenario(group: np.ndarray) -> Scenario:
-            covariance = WithSiteEffects(self._model.at(fields.take(group[0]).parameters).covariance)
             parameters, betas, effects = fields.take(group)
-            return Scenario(covariance, betas, effects.astype(float), parameters=parameters)
+            return Scenario(shared or covariance_at(group[0]), betas, effects.astype(float), parameters=parameters)
+
+        def covariance_at(draw: int) -> WithSiteEffects:
+            return WithSiteEffects(self._model.at(fields.take(draw).parameters).covariance)
 
         fields = self._fields(sum(sizes), drawing.seed, drawing.progress)
+        shared = None if self.mode is None else covariance_at(0)  # whose kriging weights then serve every draw
         known, points = np.asarray(self._counts.points)[self._counts.real], self._marked(sites, drawing.target)
         data = Stacked(known[:, :-2], np.arange(len(known))[:, None], known, known[:, :0], known[:, 0], None)
         simulator = Simulator(data, self._metric, predecessors=self.neighbors)
@@ -317,15 +353,15 @@ class CountFit(RegressionFit):
     def _linear(self, count: int) -> tuple[np.ndarray, Parameters]:
         """(count, n) draws of the rows' linear predictor, and (count, 1) of the likelihood's parameters."""
         fields, counts = self._fields(count, 0, False), self._counts
-        site = (np.cumsum(counts.real) - 1)[counts.site[: len(self.sample)]]
-        etas = fields.betas @ self.sample.design.T + fields.effects[:, site]
+        site = (np.cumsum(counts.real) - 1)[counts.site[counts.rows]]
+        etas = fields.betas @ counts.design[counts.rows].T + fields.effects[:, site]
         parameters = {own.symbol: self._spread(count)[own.symbol][:, None] for own in self._family._parameters()}
-        return etas if self.sample.offset is None else etas + self.sample.offset[:, 0], parameters
+        if self.sample.offset is not None:
+            etas = etas + self.sample.offset[~np.isnan(self.sample.values)]
+        return etas, parameters
 
     def _deviance(self, etas: np.ndarray, parameters: Parameters) -> float:
-        values, limits = self.sample.values[:, 0], self.sample.limits
-        measured = Measurements(self._family._at(parameters), values, self.sample.sizes)
-        measured = measured if limits is None else replace(measured, limits=CensoringLimits.of(limits, values))
+        measured = measurements_of(replace(self.sample, offset=None), self._family._at(parameters))
         levels = _log_probability(measured, etas)
         return -2 * float(np.asarray(levels).sum(axis=1).mean())
 

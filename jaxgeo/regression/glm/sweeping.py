@@ -22,8 +22,8 @@ from jaxgeo.core.lapack import solve_triangular
 from jaxgeo.core.loops import map_items
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import FieldPrior
-from jaxgeo.regression.glm.counts import Cavity, Counts
-from jaxgeo.regression.glm.expectation_propagation import Pseudo, Replicated, Smoother, movement, towards
+from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel
+from jaxgeo.regression.glm.expectation_propagation import Estimate, Pseudo, Replicated, Smoother, movement, towards
 from jaxgeo.regression.glm.posterior import LatentPosterior
 
 UNSETTLED = (
@@ -140,6 +140,18 @@ def _average_information(smoother: Smoother, trial: Replicated, directions: Arra
     return (information + information.T) / 4
 
 
+def _of_penalty(model: LinkedModel, estimate: Estimate) -> tuple[Array, Array]:
+    """What the prior of γ adds to the log-likelihood and to the direction K̇α, but for terms that have no derivative.
+
+    The posterior of γ is known whole, so this part of the score needs no simulation.
+    """
+    root, mean = jnp.asarray(model.root), estimate.coefficients[:, 0]
+    logs = model.log_pivots
+    spread = solve_triangular(estimate.factor, root.T, lower=True)
+    level = logs.sum() - (((root @ mean - model.target) ** 2).sum() + (spread**2).sum()) / 2
+    return level, -2 * model.basis @ (logs * mean)
+
+
 @brief
 def derivatives(
     posterior: LatentPosterior,
@@ -164,6 +176,9 @@ def derivatives(
             + (0.0 if family._spread is None else family._spread) * residual
             + 2**0.5 * model.offset
         )
+        if model.is_penalised:
+            penalty = _of_penalty(model, trial.estimate)
+            level, direction = level + penalty[0], direction + penalty[1]
         by_row = (
             jnp.where(counts.rows, model.measured.tilted(*cavity).log_probability, 0)
             if family._parameters()

@@ -43,7 +43,7 @@ def _is_surely_limited(basis: np.ndarray, signs: np.ndarray) -> bool:
 
 def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
     """The terms that can grow without end and only fit the data better, and the rows that they then fit perfectly."""
-    signs, design = _directions(sample), sample.design
+    signs, design = _directions(sample), sample.trend
     unmix = balanced(design) * np.sqrt(len(design))
     basis = design @ unmix
     if not signs.any() or _is_surely_limited(basis, signs):
