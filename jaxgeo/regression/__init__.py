@@ -6,6 +6,7 @@ from jaxgeo.regression.fitting import fit, prepare
 from jaxgeo.regression.glm.adopted import DrawsFit
 from jaxgeo.regression.glm.censored import CensoredFit
 from jaxgeo.regression.glm.delta import DeltaFit
+from jaxgeo.regression.glm.joint import JointFit
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.models import model
 from jaxgeo.regression.observations import Observations, log_likelihood, predict
@@ -18,6 +19,7 @@ __all__ = [
     "CountFit",
     "DeltaFit",
     "DrawsFit",
+    "JointFit",
     "Metropolis",
     "Observations",
     "Priors",

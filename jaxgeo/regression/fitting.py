@@ -13,11 +13,11 @@ from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Covariance, Exponential, Nugget, Separable
+from jaxgeo.covariance import Coregional, Covariance, Exponential, Nugget, Separable
 from jaxgeo.covariance.base import lacks_nugget, on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.adequacy import check_directions, check_extent, check_trend, check_variation
+from jaxgeo.data.adequacy import check_directions, check_extent, check_random_terms, check_trend, check_variation
 from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.columns import rows
 from jaxgeo.data.counts import Counting, Family, Size, check_continuous
@@ -29,11 +29,13 @@ from jaxgeo.data.suitability import check_form
 from jaxgeo.data.two_parts import TwoPartSample
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
-from jaxgeo.inference.anisotropy import Anisotropy
+from jaxgeo.inference.anisotropy import Anisotropy, tempered
 from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
+from jaxgeo.inference.likelihood_fitting import usual_predecessors
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
+from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
@@ -101,7 +103,8 @@ def _opened(
     largest_dense: int = LARGEST_DENSE,
 ) -> tuple[Sample, int | None]:
     check_choice("correlation", correlation, REACH)
-    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, column_names(censored))
+    limits = column_names(censored)
+    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, limits, takes_terms=True)
     check_trend(sample, spare=3)
     if sample.counting:
         check_extent(sample)
@@ -109,9 +112,12 @@ def _opened(
             check_variation(sample)
         return sample, None
     check_variation(sample)
+    check_random_terms(sample, has_nugget=True)
     if len(sample.formulas) == 1:
         check_continuous(sample.responses[0], sample.values)
-    count = likelihood_neighbours(neighbors, len(sample), largest_dense // len(sample.formulas))
+    count = likelihood_neighbours(
+        neighbors, len(sample), largest_dense // len(sample.formulas), usual_predecessors(sample)
+    )
     if count is None:
         check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
     return sample, count
@@ -126,9 +132,16 @@ def _check_template(sample: Sample, model: int | None, template: Covariance | No
 
 
 def _counting(
-    family: Family, trials: Size, exposure: Size, given: PriorsByName, correlation: str, covariance: object
+    family: Family | Sequence[Family],
+    trials: Size | Sequence[Size],
+    exposure: Size | Sequence[Size],
+    given: PriorsByName,
+    correlation: str,
+    covariance: object,
 ) -> Counting | None:
     """A likelihood that names no parameters of its own takes those priors that the covariance does not."""
+    if not isinstance(family, str | Likelihood):
+        return Counting.of(family, trials, exposure)
     likelihood = as_likelihood(family)
     if likelihood._is_named_by_priors:
         usual = Separable(FAMILIES.get(correlation, Exponential)(1.0, 1.0).anisotropic(0.0, 1.0), Exponential(1.0, 1.0))
@@ -145,6 +158,8 @@ def _given_form(
     if covariance is None or (isinstance(covariance, Covariance) and not has_rival):
         return covariance, model
     if covariance == "nugget" and not has_rival and model is None:
+        if sample.counting and len(sample.formulas) > 1:
+            return Coregional(0.1 * np.eye(len(sample.formulas)), Nugget(1.0)), None
         return (Nugget(0.1), None) if sample.counting else (None, 1)
     raise ValueError(
         "covariance must be 'nugget', or a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and "
@@ -171,6 +186,9 @@ def _chosen(
 ) -> choosing.ChosenForm:
     """Only a model that the user has left `untouched` is extended unasked."""
     check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if sample.random:
+        pilot = _chosen(sample.without_terms(), correlation, anisotropic, False, progress)
+        return pilot._replace(template=pilot.template and tempered(pilot.template))
     if sample.coords.time or (anisotropic and len(sample.formulas) > 1):
         return choosing.choose_jointly(sample, correlation, bool(anisotropic), progress)
     if anisotropic:
@@ -243,9 +261,9 @@ def prepare(
     priors: PriorsByName | None = None,
     neighbors: int | str | None = None,
     missing: str = "raise",
-    family: Family = "gaussian",
-    trials: Size = None,
-    exposure: Size = None,
+    family: Family | Sequence[Family] = "gaussian",
+    trials: Size | Sequence[Size] = None,
+    exposure: Size | Sequence[Size] = None,
     censored: Censored = None,
 ) -> tuple[Observations | Counts, Priors]:
     """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors.
@@ -268,8 +286,8 @@ def prepare(
         raise ValueError("A delta model is two models. Prepare presence with family='binomial', and then the amounts.")
     if sample.counting:
         return _count_model(sample, correlation, model, template, given, neighbors, True).prepared()
-    resolved = _resolved(sample, given, model, correlation, template)[1]
-    return Observations.of(sample, count, template, correlation), resolved
+    structure, resolved = _resolved(sample, given, model, correlation, template)
+    return Observations.of(sample, count, structure.form if sample.random else template, correlation), resolved
 
 
 @repeatable
@@ -279,9 +297,9 @@ def fit(
     data: Places | Sequence[Places],
     coords: str | Sequence[str] = ("x", "y"),
     *,
-    family: Family = "gaussian",
-    trials: Size = None,
-    exposure: Size = None,
+    family: Family | Sequence[Family] = "gaussian",
+    trials: Size | Sequence[Size] = None,
+    exposure: Size | Sequence[Size] = None,
     censored: Censored = None,
     time: str | None = None,
     error_variance: ErrorColumns = None,
@@ -307,16 +325,19 @@ def fit(
 
     Args:
         formula: such as "log(zinc) ~ sqrt(dist)", or a list with a formula for each response. With several
-            responses, any of them may be missing at a site.
+            responses, any of them may be missing at a site. It may have random terms: (1 | g), (x | g), s(x),
+            spatial(x), spatial(by=year) and walk(month).
         data: a table with the coordinates, responses and covariates.
         coords: the names of one, two or three coordinate columns.
-        family: "gaussian"; or for one response "binomial", "beta_binomial", "poisson", "negative_binomial",
+        family: "gaussian"; or "binomial", "beta_binomial", "poisson", "negative_binomial",
             "zero_inflated_poisson", "zero_inflated_negative_binomial", "gamma", "lognormal", "tweedie", "beta",
             "student_t" or an object of `jg.likelihoods`, which give a `CountFit`. Those have no tau2 unless it has a
             prior or the `covariance` a nugget, and beyond 1,000 distinct sites they take the Vecchia–Laplace
             approximation. "delta_gamma" and "delta_lognormal" give a `DeltaFit`, and take one formula, or a list of
-            two: for presence and for the positive amounts.
+            two: for presence and for the positive amounts. Several responses take one built-in family or a list with
+            one for each, and give a `JointFit`.
         trials: for a binomial, the column that says what each count is out of, or one number. By default 1.
+            Several responses take a list, with None for any that has none; and so for `exposure`.
         exposure: for other counts, the column of time, area or population that multiplies the rate, or one number.
         censored: the name of a column that is true or "left" where the value is below the one given, "right" where it
             is above, and false or "exact" where it was measured. Or the names of two columns with lower and upper
@@ -402,7 +423,7 @@ def fit(
     else:
         chosen = choosing.ChosenForm(form and on_host(form))
     structure, resolved = _resolved(sample, {**chosen.priors, **given}, model, correlation, chosen.template)
-    free = {"beta": np.ones(sample.design.shape[1], bool)} | free_elements(resolved)
+    free = {"beta": np.ones(len(sample.terms), bool)} | free_elements(resolved)
     named = partial(scalars, masks=free, sample=sample)
     drawn = sample_posterior(sample, resolved, structure, sampler, start or {}, schedule, named, count)
     if chosen.least_squares and chosen.template:

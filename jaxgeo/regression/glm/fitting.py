@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -14,14 +14,16 @@ from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen
-from jaxgeo.covariance import Anisotropic, Covariance, Exponential, Nugget, Separable
+from jaxgeo.covariance import Anisotropic, Coregional, Covariance, Exponential, Nugget, Separable
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import FAMILIES
-from jaxgeo.data.adequacy import check_directions
+from jaxgeo.data.adequacy import check_directions, check_random_terms
 from jaxgeo.data.frames import Coords, Frame
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.two_parts import TwoPartSample
+from jaxgeo.inference.anisotropy import tempered
 from jaxgeo.inference.checkpoints import saved_draws
+from jaxgeo.inference.likelihood_fitting import usual_predecessors
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.latent.model import LatentModel
@@ -33,10 +35,11 @@ from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.censored import CensoredFit
 from jaxgeo.regression.glm.counts import Cavity, Counts, latent_sites
 from jaxgeo.regression.glm.delta import PARTS, DeltaFit
+from jaxgeo.regression.glm.joint import JointFit
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative, open_sides
-from jaxgeo.regression.interpolating import is_tried
+from jaxgeo.regression.interpolating import is_dear, is_tried
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.result import scalars
 from jaxgeo.regression.sampling import starting_position
@@ -57,27 +60,48 @@ def _enough_neighbours(usual: int, sites: int) -> int:
     return round(usual * max(sites / _MOST_FOR_USUAL, 1) ** (1 / 7))
 
 
-def _working(sample: Sample) -> tuple[Sample, Linearised]:
-    """The values as noisy measurements of η, for choosing priors and starts as a normal response's are chosen."""
+def _linearised(sample: Sample) -> Linearised:
+    """The values of one response as noisy measurements of η."""
     assert sample.counting is not None
     offset = 0.0 if sample.offset is None else sample.offset[:, 0]
-    found = sample.counting.family._linearised(sample.values[:, 0], sample.sizes, sample.design, offset)
-    if sample.limits is not None:  # a censored value lies beyond its limit, by something like an sd
-        values = found.values + open_sides(sample) * found.variance**0.5
-        trend = sample.design @ np.linalg.lstsq(sample.design, values)[0]
-        found = Linearised(values, found.errors, trend, max(found.variance, float(np.var(values - trend))))
-    values, errors = found.values[:, None], found.errors[:, None]
-    return replace(sample, values=values, errors=errors, counting=None, offset=None, limits=None), found
+    found = sample.counting.family._linearised(sample.values[:, 0], sample.sizes, sample.trend, offset)
+    if sample.limits is None:
+        return found
+    values = found.values + open_sides(sample) * found.variance**0.5  # beyond its limit, by something like an sd
+    trend = sample.trend @ np.linalg.lstsq(sample.trend, values)[0]
+    return Linearised(values, found.errors, trend, max(found.variance, float(np.var(values - trend))))
 
 
-def _family_priors(sample: Sample, given: PriorsByName, variance: float) -> tuple[Likelihood, PriorsByName]:
+class _Working(NamedTuple):
+    """The data as a normal sample, for choosing priors and starts as a normal response's are chosen."""
+
+    sample: Sample
+    variances: np.ndarray  # a rough one of each response's field
+    cavity: Cavity
+
+    @classmethod
+    def of(cls, sample: Sample) -> "_Working":
+        present, found = ~np.isnan(sample.values), list(map(_linearised, sample.by_response))
+        values, errors, trend = np.full((3, *present.shape), np.nan)
+        for index, own in enumerate(found):
+            for table, column in zip((values, errors, trend), own[:3], strict=True):
+                table[present[:, index], index] = column
+        variances = np.array([own.variance for own in found])
+        normal = replace(sample, values=values, errors=errors, counting=None, offset=None, limits=None)
+        return cls(normal, variances, Cavity(trend[present], (present * variances)[present]))
+
+
+def _family_priors(sample: Sample, variances: np.ndarray) -> tuple[Likelihood, PriorsByName]:
     """The family at its starting values, and the default priors that follow the data's scale."""
     assert sample.counting is not None
-    family = sample.counting.family
-    defaults = family._defaults(sample.values[:, 0], sample.sizes, variance)
-    unset = [name for name in defaults if getattr(family, name) == getattr(type(family)(), name)]
-    started = family._at({name: defaults[name].start for name in unset}) if unset else family
-    return started, {name: own.prior for name, own in defaults.items() if name not in given}
+    starts, priors = {}, {}
+    for own, part, variance in zip(sample.by_response, sample.counting.each, variances, strict=True):
+        suffix = f"[{own.responses[0]}]" * bool(sample.counting.parts)
+        for name, default in part.family._defaults(own.values[:, 0], own.sizes, variance).items():
+            priors[name + suffix] = default.prior
+            if getattr(part.family, name) == getattr(type(part.family)(), name):
+                starts[name + suffix] = default.start
+    return sample.counting.family._at(starts) if starts else sample.counting.family, priors
 
 
 def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -> tuple[Covariance, PriorsByName]:
@@ -86,7 +110,7 @@ def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -
         raise ValueError("Censored values need a nugget. Leave tau2 free, or fix it at a small positive value.")
     if parts := [part for part in template.parts if not isinstance(part, Nugget)]:
         return sum(parts[1:], parts[0]), given
-    negligible = {"sigma2": 1e-6 * _working(sample)[1].variance, "phi": 1 / sample.spacing}
+    negligible = {"sigma2": 1e-6 * _Working.of(sample).variances[0], "phi": 1 / sample.spacing}
     return Exponential(negligible["sigma2"], sample.spacing), {**negligible, **given}
 
 
@@ -96,12 +120,16 @@ def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, prog
     space: Covariance = FAMILIES[correlation](1.0, np.sqrt(sample.diameter * sample.spacing) / 2)
     if anisotropic:
         check_directions(sample)
-        found = choosing.choose(_in_space(_working(sample)[0]), correlation, "always", False, progress).template
+        first = _in_space(_Working.of(sample).sample.without_terms().by_response[0])
+        found = choosing.choose(first, correlation, "always", False, progress).template
         shape = unstretched(found or space)[1] or Anisotropic(space, 0.0, 0.5)
         space = space.anisotropic(shape.azimuth, float(np.clip(shape.ratio, 0.2, 0.8)), shape.dip, shape.vertical_ratio)
+        space = tempered(space) if sample.random else space
     if sample.times:
-        return Separable(space, Exponential(1.0, float(np.sqrt(np.prod(sample.times)))))
-    return space if anisotropic else None
+        space = Separable(space, Exponential(1.0, float(np.sqrt(np.prod(sample.times)))))
+    elif not anisotropic:
+        return None
+    return Coregional(np.eye(len(sample.formulas)), space) if len(sample.formulas) > 1 else space
 
 
 def _in_space(sample: Sample) -> Sample:
@@ -133,35 +161,37 @@ class CountModel:
         """`is_exact` says whether an exact sampler has been asked for."""
         assert sample.counting is not None
         family, sites = sample.counting.family, len(latent_sites(sample)[0])
+        check_random_terms(sample, has_nugget=isinstance(family, NormalErrors))
         largest = LARGEST_EXACT if is_exact or not family._may_be_approximated else _LARGEST_DENSE
-        if (count := likelihood_neighbours(neighbors, sites, largest)) is None:
+        if (count := likelihood_neighbours(neighbors, sites, largest, usual_predecessors(sample))) is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
         elif neighbors is None:
             count = _enough_neighbours(count, sites)
-        variance, has_own_nugget = _working(sample)[1].variance, isinstance(family, NormalErrors)
+        variances, has_own_nugget = _Working.of(sample).variances, isinstance(family, NormalErrors)
         if has_own_nugget:
             form, given = _without_nugget(template or Exponential(1.0, 1.0), given, sample)
             template = template and form
-        nugget = "tau2" in given and not has_own_nugget
+        nugget = "tau2" in given and not has_own_nugget and len(variances) == 1
         if nugget and template is not None and not any(own.symbol == "tau2" for own in parameters_of(template)):
-            template += Nugget(variance / 10)
-        family, defaults = _family_priors(sample, given, variance)
-        structure = Structure.of(sample, given, 3 if nugget else 2, correlation, template, np.array([variance]))
+            template += Nugget(variances[0] / 10)
+        family, defaults = _family_priors(sample, variances)
+        model = None if len(variances) > 1 else 3 if nugget else 2
+        structure = Structure.of(sample, given, model, correlation, template, variances)
         structure = structure.adding(family._parameters(), reserved=() if has_own_nugget else ("tau2",))
         priors = resolve(sample, {**defaults, **given}, structure)
-        check_informative(sample, flat=priors.normal is None and "beta" not in priors.terms)
+        for own in sample.by_response:
+            check_informative(own, flat=priors.normal is None and "beta" not in priors.terms)
         return cls(sample, correlation, structure, priors, count)
 
     @cached_property
     def free(self) -> dict[str, np.ndarray]:
-        return {"beta": np.ones(self.sample.design.shape[1], bool)} | free_elements(self.priors)
+        return {"beta": np.ones(len(self.sample.terms), bool)} | free_elements(self.priors)
 
     def posterior(self, start: Values, padded: bool = True) -> LatentPosterior:
-        working, linearised = _working(self.sample)
-        centre = starting_position(working, self.priors, self.structure, start)[0]
-        cavity = Cavity(linearised.trend, np.full(len(working), linearised.variance))
+        working = _Working.of(self.sample)
+        centre = starting_position(working.sample, self.priors, self.structure, start)[0]
         latent = LatentModel.of(self.sample.frame.centred(self.structure.form), self.priors.normal)
-        counts = Counts.of(self.sample, latent, self.neighbors, cavity, padded)
+        counts = Counts.of(self.sample, latent, self.neighbors, working.cavity, padded)
         return LatentPosterior(counts, self.priors, centre, np.eye(len(centre)))
 
     def _check_log_concave(self) -> None:
@@ -196,12 +226,16 @@ class CountModel:
             self._check_log_concave()
         family, sites = posterior.counts.measured.likelihood, int(posterior.counts.real.sum())
         found = None
-        if self.neighbors or sampler == "laplace":
+        may_approximate = family._may_be_approximated
+        avoids_exact = sampler == "auto" and may_approximate and is_dear(self.sample, sites)
+        is_laplace = bool(self.neighbors) or sampler == "laplace"
+        if not is_laplace and may_approximate and is_tried(sampler, sites, saved_draws(schedule.checkpoint)):
+            found = sampling.interpolated(posterior, schedule, named, leniently=avoids_exact)
+        if found is None and (is_laplace or avoids_exact):
             found = sampling.approximately(posterior, schedule)
-        elif family._may_be_approximated and is_tried(sampler, sites, saved_draws(schedule.checkpoint)):
-            found = sampling.interpolated(posterior, schedule, named)
         drawn, cavity, effects = found or sampling.exactly(posterior, sampler == "nuts", schedule, named)
-        return (CountFit if self.sample.is_linked else CensoredFit)(
+        kind = JointFit if len(self.sample.formulas) > 1 else CountFit if self.sample.is_linked else CensoredFit
+        return kind(
             sample=self.sample,
             correlation=self.correlation,
             sampler=drawn.sampler,
@@ -213,7 +247,7 @@ class CountModel:
             neighbors=self.neighbors,
             mode=drawn.mode,
             covariance=self.structure.template,
-            cavity=np.array(cavity)[:, : len(self.sample)],
+            cavity=np.array(cavity)[:, posterior.counts.rows],
             sampled_effects=effects,
         )
 

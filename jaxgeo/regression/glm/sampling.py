@@ -12,11 +12,12 @@ from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.draws import Draws
-from jaxgeo.inference.exploring import Effort, Interpolated, interpolate
+from jaxgeo.inference.exploring import Effort, interpolate
 from jaxgeo.inference.hamiltonian import Hamiltonian
 from jaxgeo.inference.latent import LatentMetropolis
 from jaxgeo.inference.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.stepping import Sampler
+from jaxgeo.inference.variational import normal_posterior
 from jaxgeo.regression import coordinates, interpolating
 from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.counts import Cavity
@@ -29,6 +30,8 @@ _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
 _EVIDENCE = "the marginal likelihood of expectation propagation"
 _SLOPE_TOLERANCE = 0.25  # in log density for a posterior sd
 _REACH = 4.5  # in rough posterior sds. Farther from a settled position, the sweeps take much longer.
+_MOST_FOR_BEST = 3  # parameters
+_MOST_INTERPOLATED = 8  # parameters. The cost of an interpolant of slopes grows as their ninth power.
 _USUAL_SWEEPS = 10  # that the mode takes, for the progress bar
 
 
@@ -42,10 +45,11 @@ def _completed(terms: int, schedule: Schedule) -> Callable[[Draws], Draws]:
     return lambda draws: with_drawn_beta(dict(draws), terms, schedule.random(1))
 
 
-def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monitor) -> Found | None:
+def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monitor, leniently: bool) -> Found | None:
     """For a dense model. None if the interpolant cannot be trusted."""
     marginal = DenseMarginal(posterior.prior_at, jax.device_put(posterior.counts))
-    if (found := interpolating.from_values(marginal, marginal.prior, len(posterior.counts.real), schedule)) is None:
+    found = interpolating.from_values(marginal, marginal.prior, len(posterior.counts.real), schedule, leniently)
+    if found is None:
         return None
     complete = _completed(posterior.counts.design.shape[1], schedule)
     draws, stats = interpolating.sample(marginal.prior, found, schedule, scalars, complete)
@@ -82,6 +86,43 @@ def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unsee
     return draws, {name: x[0] for name, x in draws.items()} | {"lp": -(normals**2).sum(axis=1) / 2}, found.swept
 
 
+class _Approximate(NamedTuple):
+    """Independent draws of the parameters, and the position at which the field is approximated."""
+
+    draws: Draws
+    levels: np.ndarray  # the log density of each
+    centre: np.ndarray
+    method: str
+
+
+def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
+    size = len(marginal.prior.centre)
+    first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
+    effort = Effort(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE, reach=_REACH)
+    if (found := interpolate(marginal, first, effort, schedule.random(4), shown)) is None:
+        raise ValueError(UNSETTLED)
+    if found.error > 2 * _SLOPE_TOLERANCE:
+        _report_rough(f"could be interpolated only to within {found.error:.1g} in its logarithm")
+    positions, levels = interpolating.resampled(marginal.prior, found, count, schedule.random(2))
+    # Among many parameters even the best draw lies far from the mode, and the medians stand for it.
+    centre = positions[levels.argmax()] if size <= _MOST_FOR_BEST else np.median(positions, axis=0)
+    draws = interpolating.draws_at(marginal.prior, found, positions)
+    return _Approximate(draws, levels, centre, interpolating.how(found, "slopes"))
+
+
+def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
+    if (found := normal_posterior(marginal, len(marginal.prior.centre), schedule.random(4), shown)) is None:
+        raise ValueError(UNSETTLED)
+    if not found.is_settled:
+        _report_rough("is far from normal in so many parameters")
+    positions, levels, columns = found.draw(count, schedule.random(2))
+    draws = marginal.prior.at_each(positions)[1]
+    if "beta" not in draws:
+        draws["beta_mean"], draws["beta_root"] = interpolating.Trend.of(columns[:, 2:], np.zeros(count))
+    method = f"with a normal posterior of the parameters from {found.evaluations} exact slopes"
+    return _Approximate(draws, levels, found.centre, method)
+
+
 def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
     """Independent draws, from slopes of the marginal likelihood. The field is approximated at their mode."""
     size, terms = len(posterior.centre), posterior.counts.design.shape[1]
@@ -93,19 +134,15 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
             levels = mode.pop("lp")
         else:
             marginal = _about_mode(posterior, schedule, shown)
-            first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
-            effort = Effort(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE, reach=_REACH)
-            found = interpolate(marginal, first, effort, schedule.random(4), shown)
-            if found is None:
-                raise ValueError(UNSETTLED)
-            _check_error(found)
-            positions, levels = interpolating.resampled(marginal.prior, found, math.prod(shape), schedule.random(2))
-            draws = _completed(terms, schedule)(interpolating.draws_at(marginal.prior, found, positions))
-            mode = {name: x[levels.argmax()] for name, x in draws.items()}
-            if (settled := marginal.settled(positions[levels.argmax()], scored=False)) is None:
+            method = _interpolated_slopes if size <= _MOST_INTERPOLATED else _normal
+            found = method(marginal, math.prod(shape), schedule, shown)
+            draws = _completed(terms, schedule)(found.draws)
+            levels = found.levels
+            mode = {name: x[0] for name, x in marginal.prior.at_each(found.centre[None])[1].items()}
+            if (settled := marginal.settled(found.centre, scored=False)) is None:
                 raise ValueError(UNSETTLED)
             swept = settled.swept
-            sampler += f", {interpolating.how(found, 'slopes')}"
+            sampler += f", {found.method}"
     draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
     drawn = Drawn(
         f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(swept.betas[:, 0])}
@@ -113,14 +150,12 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
     return Found(drawn, swept.cavity)
 
 
-def _check_error(found: Interpolated) -> None:
-    if found.error > 2 * _SLOPE_TOLERANCE:
-        warn(
-            f"The marginal likelihood could be interpolated only to within {found.error:.1g} in its logarithm, so the "
-            "parameters' intervals are rough. Fix a parameter or narrow its prior; or give neighbors='all' and "
-            "sampler='independence', which is exact.",
-            ConvergenceWarning,
-        )
+def _report_rough(cause: str) -> None:
+    warn(
+        f"The marginal likelihood {cause}, so the parameters' intervals are rough. Fix a parameter or narrow its "
+        "prior; or give neighbors='all' and sampler='independence', which is exact.",
+        ConvergenceWarning,
+    )
 
 
 def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
