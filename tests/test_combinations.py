@@ -17,7 +17,7 @@ from scipy.special import expit
 import jaxgeo as jg
 from tests.surveys import anywhere, surface
 
-FEATURES = ("several responses", "time", "known errors", "degrees", "anisotropy", "neighbours")
+FEATURES = ("several responses", "time", "known errors", "degrees", "anisotropy", "neighbours", "random terms")
 FAMILIES = {
     "gaussian": "gaussian",
     "binomial": "binomial",
@@ -26,7 +26,7 @@ FAMILIES = {
     "not log-concave": jg.likelihoods.Custom(lambda eta, scale: dist.StudentT(4, eta, scale)),
 }
 MODELS = ("kriging", *FAMILIES)
-REFUSED = {(name, "several responses"): "fitted alone" for name in list(FAMILIES)[1:]}
+REFUSED = {("not log-concave", "several responses"): "fitted alone"}
 REFUSED["not log-concave", "neighbours"] = "not known to be log-concave"
 PAIRS = [(model, feature) for model in MODELS for feature in FEATURES if (model, feature) not in REFUSED]
 PAIRS += [(model, *pair) for model in MODELS[:2] for pair in combinations(FEATURES, 2)]
@@ -67,7 +67,7 @@ def survey(model, features):
         "negative_binomial": lambda: random.negative_binomial(10, 10 / (10 + 12 * np.exp(eta))),
         "not log-concave": lambda: eta + 0.2 * random.standard_t(4, 96),
     }.get(model, lambda: eta + random.normal(0, 0.2, 96))()
-    table = table.assign(v=values, w=0.6 * first + 0.6 * second + random.normal(0, 0.2, 96))
+    table = table.assign(v=values, w=0.6 * first + 0.6 * second + random.normal(0, 0.2, 96), g=np.arange(96) % 20)
     return table[:64], table[64:]
 
 
@@ -80,7 +80,8 @@ def fitted(model, features, data):
         "anisotropic": "anisotropy" in features,
         "neighbors": 10 if "neighbours" in features else None,
     }
-    formula = ["v ~ u", "w ~ 1"] if several else "v ~ u"
+    first = "v ~ s(u, k=4) + (1 | g)" if "random terms" in features else "v ~ u"
+    formula = [first, "w ~ 1"] if several else first
     if model == "kriging":
         return jg.kriging.fit(formula, data, **options)
     own = {
@@ -88,9 +89,8 @@ def fitted(model, features, data):
         "binomial": {"trials": "n"},
         "not log-concave": {"priors": {"scale": dist.HalfNormal(0.5)}, "sampler": "auto", "chains": 2, "draws": 200},
     }.get(model, {"exposure": "n"})
-    return jg.regression.fit(
-        formula, data, family=FAMILIES[model], **{"sampler": "laplace", "draws": 10} | own, **options
-    )
+    family = [FAMILIES[model], "gaussian"] if several else FAMILIES[model]
+    return jg.regression.fit(formula, data, family=family, **{"sampler": "laplace", "draws": 10} | own, **options)
 
 
 def test_every_pair_is_in_some_fit():
