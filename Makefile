@@ -34,7 +34,7 @@ studies: $(VENV)/.test
 	$(PYTEST) --studies $(TESTS)
 
 benchmarks: studies
-	for study in jobs defaults regression counts families interpolation spacetime btg deformation multivariate scale \
+	for study in jobs defaults regression counts families terms interpolation spacetime btg deformation multivariate scale \
 	        "device --count" regression_accuracy calibration areas field; do \
 	    $(BIN)/python -m benchmarks.$$study || exit; \
 	done
