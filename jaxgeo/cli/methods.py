@@ -29,7 +29,8 @@ Secondary = Annotated[
 
 _FAMILIES = (
     "gaussian, student_t, gamma, lognormal, tweedie, delta_gamma, delta_lognormal, beta, binomial, beta_binomial, "
-    "poisson, negative_binomial, zero_inflated_poisson or zero_inflated_negative_binomial."
+    "poisson, negative_binomial, zero_inflated_poisson or zero_inflated_negative_binomial. With several formulas, "
+    "one for all or a list with commas; and so for --trials and --exposure."
 )
 
 
@@ -59,7 +60,10 @@ class Method:
         """Whether the response stands behind a link."""
         from jaxgeo.likelihoods.names import as_likelihood  # asking for help must not wait for JAX
 
-        return "family" in self.columns and not as_likelihood(self.columns["family"])._is_conjugate
+        families = self.columns.get("family", [])
+        return not all(
+            as_likelihood(own)._is_conjugate for own in ([families] if isinstance(families, str) else families)
+        )
 
     @property
     def asking(self) -> Keywords:
@@ -153,12 +157,17 @@ class Regression(Joint):
 
     @property
     def columns(self) -> Keywords:
-        sizes = {"trials": _size(self.trials), "exposure": _size(self.exposure)}
-        return super().columns | sizes | {"family": self.family, "censored": self.censored}
+        def each(word: str | None, read: Callable[[str | None], object]) -> object:
+            is_listed = word and "," in word and len(self.formula) > 1
+            return [read(part.strip() or None) for part in str(word).split(",")] if is_listed else read(word)
+
+        sizes = {"trials": each(self.trials, _size), "exposure": each(self.exposure, _size)}
+        return super().columns | sizes | {"family": each(self.family, str), "censored": self.censored}
 
     @property
     def _beside(self) -> list[str]:
-        sizes = [word for word in map(_size, (self.trials, self.exposure)) if isinstance(word, str)]
+        given = [self.columns[name] for name in ("trials", "exposure")]
+        sizes = [word for own in given for word in (own if isinstance(own, list) else [own]) if isinstance(word, str)]
         return super()._beside + sizes + (self.censored or [])
 
     def fit(self, data: "Places", source: Survey) -> "Predictor":

@@ -64,6 +64,10 @@ class Answers:
         str | None,
         Option(help="Krige each value of this column apart; or with --areas, answer by this column of --at."),
     ] = None
+    term: Annotated[str | None, Option(help="Give what this term of the formula adds, such as 's(depth)'.")] = None
+    coefficient: Annotated[
+        bool, Option("--coefficient", help="With a --term such as 'spatial(x)', give the whole coefficient of x.")
+    ] = False
 
     @property
     def by_place(self) -> Keywords:
@@ -89,6 +93,10 @@ class Answers:
             raise ValueError("--quantiles must lie between 0 and 1.")
         if not probabilistic and (self.exceed or self.quantiles or self.areas):
             raise ValueError("--exceed, --quantiles and --areas need a predictive distribution. Use kriging.")
+        if self.coefficient and not self.term:
+            raise ValueError("--coefficient goes with --term.")
+        if self.term and (self.exceed or self.quantiles or self.areas or self.target or self.scale != "model" or block):
+            raise ValueError("--term gives a term with its interval, and takes no other question. Set --level alone.")
         if self.areas is None:
             if given := [name for name in ("statistic", "weights") if getattr(self, name)]:
                 raise ValueError(f"--{given[0]} goes with --areas.")
@@ -196,9 +204,9 @@ def _predict(
         raise ValueError("--scale link goes with a --family of counts. Here --scale is model or original.")
     new = _cells(source, places, answers.areas, at, given, method.time)
     large = new is not None and gridded and not answers.areas and math.prod(new.sizes.values()) > _LARGEST_MAP
-    if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further):
+    if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further or answers.term):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
-    method.check(given, new, source)
+    method.check(given, None if answers.term else new, source)  # a term needs only its own covariates
     if legacy:
         legacy.check(new)
 
@@ -206,7 +214,11 @@ def _predict(
     common: Keywords = {"level": places.level, "progress": source.progress, **method.asking}
     if large and hasattr(fit, "predict_to"):
         return fit.predict_to(outputs[0], new, **common, **answers.by_place)
-    if not answers.areas:
+    if answers.term and not hasattr(fit, "term"):
+        raise ValueError("--term needs a single fit by kriging or regression.")
+    if answers.term:
+        result = fit.term(answers.term, new, coefficient=answers.coefficient, **common)  # type: ignore[attr-defined]
+    elif not answers.areas:
         result = fit.predict(new, **common, **answers.by_place, **({} if legacy else further))
     elif hasattr(fit, "aggregate"):
         result = fit.aggregate(answers.areas, new, **common, **answers.by_area, seed=method.seed or 0)

@@ -117,3 +117,26 @@ def test_censored_values_and_a_delta_family(run, field):
     np.testing.assert_allclose(pd.read_csv("c.csv")["prediction"], jg.load("fit.nc").predict(field)["prediction"])
     status, printed = run(*start, "-f", "catch ~ 1", "--family", "gamma", "-o", "d.csv")
     assert status == 1 and "tweedie" in printed
+
+
+def test_random_terms_and_one_of_them(run, field):
+    by_soil = field["soil"].map({"clay": -2, "loam": 0, "sand": 2})
+    field.assign(z=field["z"] + field["u"] * np.sin(field["x"]) * 2 + by_soil).to_csv("field.csv", index=False)
+    start = ["predict", "kriging", "field.csv", "-f", "z ~ u + spatial(u) + (1 | soil)", "--covariance"]
+    status, printed = run(
+        *start, "Exponential(1, 2) + Nugget(0.2)", "--at", "field.csv", "-o", "map.csv", "--save", "fit.nc"
+    )
+    assert status == 0 and "sigma2[soil]" in printed
+    assert run("predict", "fit.nc", "--grid", 2, "--term", "spatial(u)", "--coefficient", "-o", "slope.nc")[0] == 0
+    expected = jg.load("fit.nc").term("spatial(u)", jg.grid(field, 2), coefficient=True)
+    xr.testing.assert_allclose(xr.load_dataset("slope.nc"), expected)
+
+
+@pytest.mark.study
+def test_a_family_for_each_response(run, field):
+    field.assign(k=np.random.default_rng(0).poisson(2 * np.exp(field["z"] - 4)), hours=2.0).to_csv(
+        "both.csv", index=False
+    )
+    words = "-f k~1 -f w~1 --family poisson,gaussian --exposure hours, --sampler laplace --at both.csv -o map.csv"
+    assert run("predict", "regression", "both.csv", *words.split())[0] == 0
+    assert pd.read_csv("map.csv")["response"].unique().tolist() == ["rate of k", "mean of w"]
