@@ -71,6 +71,7 @@ nav:
           - notebooks/regression.md
           - notebooks/counts.md
           - notebooks/limits.md
+          - notebooks/survey.md
           - notebooks/btg.md
           - notebooks/deformation.md
           - notebooks/ppmt.md
@@ -89,6 +90,7 @@ nav:
   - Guide:
       - input.md
       - families.md
+      - terms.md
       - answers.md
       - model.md
       - field.md
