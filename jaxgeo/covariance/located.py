@@ -13,29 +13,17 @@ from jaxgeo.core.declarations import Function, parameter
 from jaxgeo.core.origin import Origin
 from jaxgeo.covariance.base import Covariance, Scalar, bracketed, within
 from jaxgeo.covariance.deformed import Deformed
+from jaxgeo.covariance.derived import Derived
 from jaxgeo.covariance.unbounded import check_sill
 
 
-class Located(Covariance):
+class Located(Derived):
     """A model that is made of a `base`, and knows the `origin` from which the points that it is given are measured."""
 
-    base: Covariance
     origin: Origin | None = dataclasses.field(default=None, kw_only=True)
 
     def _restored(self, points: Array) -> Array:
         return points if self.origin is None else self.origin.restored(jnp.asarray(points))
-
-    @property
-    def nugget(self) -> Scalar:
-        return self.base.nugget
-
-    @property
-    def has_time(self) -> bool:
-        return self.base.has_time
-
-    @property
-    def responses(self) -> int | None:
-        return self.base.responses
 
 
 class Shifted(Located):

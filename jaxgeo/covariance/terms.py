@@ -20,6 +20,7 @@ from jaxgeo.core.declarations import Declaration, Parametric
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.base import SILL, Covariance, Scalar
+from jaxgeo.covariance.derived import Derived
 
 Tie = Literal["group", "level", "time"]  # what a term's second mark holds: a "level" is that of a field
 Pair = tuple[Array, Array]  # of the first points, and of the second
@@ -150,14 +151,13 @@ class WalkingFields(IndependentFields):
         return 1 + (jnp.abs(first) + jnp.abs(second) - jnp.abs(first - second)) / 2
 
 
-class WithTerms(Covariance):
+class WithTerms(Derived):
     """The covariance of the main field, which is the `base`, and those of a formula's random terms.
 
     Attributes:
         dimension: how many coordinates precede a point's marks.
     """
 
-    base: Covariance
     terms: tuple[RandomTerm, ...]
     dimension: int = eqx.field(static=True)
 
@@ -222,18 +222,6 @@ class WithTerms(Covariance):
             for term in penalised
         ]
         return NormalPrior(0 * roots[0], jnp.diag(sum(roots[1:], roots[0])))
-
-    @property
-    def nugget(self) -> Scalar:
-        return self.base.nugget
-
-    @property
-    def has_time(self) -> bool:
-        return self.base.has_time
-
-    @property
-    def responses(self) -> int | None:
-        return self.base.responses
 
     def variogram(self, lags: Numeric) -> Array:  # type: ignore[override]
         """The semivariance of the main field."""
