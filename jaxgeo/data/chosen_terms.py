@@ -36,7 +36,7 @@ def spelt(text: str, sample: Sample) -> list[str]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChosenTerms(Sample):
-    """Its design and its marks are zero for every other term, and for the main field.
+    """A sample for predicting some terms alone. At new places, every other term and the main field are zero.
 
     Attributes:
         constant: the columns of the design that are one in every row, as that of a covariate is for its coefficient.

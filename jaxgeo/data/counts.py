@@ -92,7 +92,7 @@ class Counting(NamedTuple):
         return cls(Several(()), parts=tuple(own or cls(NormalErrors()) for own in parts))
 
     def for_responses(self, responses: Sequence[str]) -> "Counting":
-        """The same for so many responses. One family serves them all."""
+        """The families of these responses. If only one was given, it serves them all."""
         if len(responses) == 1 and not self.parts:
             return self
         parts = self.parts or (self,) * len(responses)
@@ -106,7 +106,7 @@ class Counting(NamedTuple):
 
     @property
     def each(self) -> tuple["Counting", ...]:
-        """That of each response."""
+        """The family, and the trials or exposure, of each response."""
         return self.parts or (self,)
 
     @classmethod

@@ -232,7 +232,7 @@ class Sample:
         return found
 
     def _scale(self, scale: str, is_linked: bool) -> Scale:
-        """The same for one response that has a likelihood."""
+        """The scale of a single response that has a likelihood."""
         assert self.counting is not None
         is_undone = scale == "original" and self.counting.family._is_continuous
         left = scale_of(self.formulas[0].parsed, self.table) if is_undone else Scale(self.responses[0])

@@ -195,7 +195,7 @@ class Kriger:
     @cached_property
     @double_precision()
     def whole(self) -> Conditioned:
-        """The same, without its solver."""
+        """The model given all values, without its solver."""
         return jax.device_get(replace(self._given_all(), solver=None))  # type: ignore[arg-type]
 
     @property

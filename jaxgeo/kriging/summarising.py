@@ -36,7 +36,12 @@ class _TestedTerm(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class KrigingReport:
-    """The `source` says where the covariance came from, and `held` names the terms' parameters that were given."""
+    """The parameters, standard errors and tests of one kriging fit.
+
+    Attributes:
+        source: where the covariance came from, in words.
+        held: the names of the terms' parameters that were given.
+    """
 
     kriger: Kriger
     source: str
@@ -143,8 +148,8 @@ class KrigingReport:
         if self.kriger.mean is not None:
             table = pd.concat([table, pd.DataFrame({"value": self.kriger.mean}, terms)])
         elif not self.kriger.is_local:
-            beta, root = self.kriger.coefficients
-            errors = np.linalg.norm(np.linalg.inv(root), axis=1)
+            beta = self.kriger.coefficients[0]
+            errors = np.sqrt(np.diagonal(self._coefficient_covariance))
             trend = pd.DataFrame({"value": beta[: len(terms)], "se": errors[: len(terms)]}, terms)
             table = pd.concat([table, trend[self._determined]])
         return table.rename_axis("parameter")

@@ -26,7 +26,7 @@ class OfResponse(eqx.Module):
 
 
 class Several(Likelihood):
-    """It holds the parameters of all the families. `JointMeasurements` gives each its own values."""
+    """The families of several responses, with all their parameters. `JointMeasurements` gives each its values."""
 
     members: tuple[OfResponse, ...]
 

@@ -309,8 +309,8 @@ def sample_posterior(
     terms = sample.design.shape[1]
     if not names:
         return _with_all_fixed(posterior, schedule, terms)
-    is_dear = interpolating.is_dear(sample, len(setting.data.values))
-    is_dear = is_dear and len(names) - 1 > interpolating.MOST_FEATURES  # the total variance needs no interpolating
+    has_too_many = len(names) - 1 > interpolating.MOST_FEATURES  # the total variance needs no interpolating
+    is_dear = has_too_many and interpolating.is_dear(sample, len(setting.data.values))
     if sampler == "laplace" or (sampler == "auto" and (sample.values.size > MOST_FOR_MCMC or is_dear)):
         with estimated_bar(schedule.progress, "fitting", 20 * len(names)) as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)

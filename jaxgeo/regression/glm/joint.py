@@ -96,7 +96,7 @@ class JointFit(CountFit):
         return self._answers(values, asked) | values.scores(observed, self._scales(asked.scale, asked.target))
 
     def _left_out(self, progress: bool) -> Distributions:
-        """Of each value given all others, those of its own row among them."""
+        """The distribution of η for each value, given all other values, including those in its own row."""
         found, present = super()._left_out(progress), ~np.isnan(self.sample.values)
         numbers = np.maximum(np.cumsum(present).reshape(present.shape) - 1, 0)
         weights, means, sds = (np.moveaxis(x, -1, 0) for x in found.components())
