@@ -20,6 +20,7 @@ from jaxgeo.regression.glm.counts import Cavity, LinkedModel
 _LEAST_PRECISION = 1e-8  # as a share of the cavity's
 _LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row
 _DAMPING = 0.85
+_MOST_WHOLE, _MOST_SWEEPS, _SHORTENED = 30, 200, 0.3
 SETTLED = 0.01  # how far a sweep may move the means and sds, in sds
 
 
@@ -180,10 +181,10 @@ class Replicated(NamedTuple):
         return mean, variance, jnp.maximum(share * (1 - variance * precision) + (1 - share) * direct, direct / 4)
 
 
-def towards(old: Pseudo, new: Pseudo) -> Pseudo:
+def towards(old: Pseudo, new: Pseudo, damping: Numeric = _DAMPING) -> Pseudo:
     """Most of the way, since all rows move at once and would otherwise overshoot together."""
-    precision = old.precision + _DAMPING * (new.precision - old.precision)
-    share = _DAMPING * new.precision / jnp.where(precision > 0, precision, 1)
+    precision = old.precision + damping * (new.precision - old.precision)
+    share = damping * new.precision / jnp.where(precision > 0, precision, 1)
     return Pseudo(old.values + share * (new.values - old.values), precision)
 
 
@@ -204,12 +205,16 @@ def settle(model: LinkedModel) -> tuple[Smoother, Estimate, Cavity]:
         mean = smoother.fitted(estimate.coefficients, field.times(estimate.weights))[:, 0] + model.offset
         now = mean, smoother.exact_variances(estimate)
         cavity = pseudo.cavity(*now, 1 - now[1] * pseudo.precision)
-        onward = towards(pseudo, Pseudo.of(model, cavity))
-        return pseudo, onward, cavity, now, movement(before, now, real), count + 1
+        # Heavy tails can keep the sweeps swinging, so late ones take shorter steps, which count as whole ones.
+        shortening = jnp.where(count < _MOST_WHOLE, 1, _SHORTENED).astype(mean.dtype)
+        onward = towards(pseudo, Pseudo.of(model, cavity), _DAMPING * shortening)
+        return pseudo, onward, cavity, now, movement(before, now, real) / shortening, count + 1
 
     cavity = Cavity(*map(jnp.asarray, model.counts.cavity))
     pseudo = Pseudo.of(model, cavity)
     first = pseudo, pseudo, cavity, (cavity.mean + 1, 2 * cavity.variance), jnp.ones((), cavity.mean.dtype), 0
-    pseudo, _, cavity, _, moved, _ = jax.lax.while_loop(lambda x: (x[4] > SETTLED) & (x[5] < 100), sweep, first)
+    pseudo, _, cavity, _, moved, _ = jax.lax.while_loop(
+        lambda x: (x[4] > SETTLED) & (x[5] < _MOST_SWEEPS), sweep, first
+    )
     smoother = Smoother(model, field, pseudo._replace(values=jnp.where(moved > SETTLED, jnp.nan, pseudo.values)))
     return smoother, smoother.estimate(*smoother.observed), cavity
