@@ -142,14 +142,19 @@ def plus_errors(matrices: Array, errors: AnyArray | None, rows: Array) -> Array:
     return matrices if errors is None else small.with_variances(matrices, jnp.take(errors, rows, mode="clip"))
 
 
+def innovation_weights(matrices: Array, scale: Array) -> Array:
+    """For (k, k, b) matrices, the (k, b) weights that give the last variable's standardised error given the others."""
+    last = small.solve(matrices, jnp.zeros_like(scale).at[-1].set(1), scale, whole=True)[0]
+    return last * jax.lax.rsqrt(jnp.where(scale[-1] != 0, last[-1], 1))
+
+
 def inverse_factor(matrices: Matrices, rows: AnyArray) -> Array:
     """For each row of a plan, the weights that turn its observations into a standard normal innovation."""
 
     def block(rows: Array) -> Array:
         present, safe = rows >= 0, jnp.maximum(rows, 0)
         scale = small.scale_of(matrices(safe.reshape(1, -1)).reshape(safe.shape), present)
-        last = small.solve(matrices(safe), jnp.zeros_like(scale).at[-1].set(1), scale, whole=True)[0]
-        return last * jax.lax.rsqrt(jnp.where(present[-1], last[-1], 1))
+        return innovation_weights(matrices(safe), scale)
 
     return map_blocks(block, rows, small.block_size(rows.shape[1]), axis=-1)
 

@@ -102,6 +102,11 @@ class Covariance(Parametric):
         """The terms of a sum; any other model is its own single part."""
         return (self,)
 
+    @property
+    def _summands(self) -> tuple["Covariance", ...]:
+        """What it brings to a larger sum."""
+        return self.parts
+
     @precise()
     def between(self, a: Array, b: Array) -> Array:
         """As `continuous`, with the nugget wherever the two points coincide.
@@ -254,7 +259,7 @@ class Covariance(Parametric):
         return _UNDECLARED.get(field, Declaration((0.0 if positive else -np.inf, np.inf), assumed=True))
 
     def __add__(self, other: "Covariance") -> "Covariance":
-        return Sum(self.parts + other.parts) if isinstance(other, Covariance) else NotImplemented
+        return Sum(self._summands + other._summands) if isinstance(other, Covariance) else NotImplemented
 
     def __radd__(self, other: int) -> "Covariance":
         return self if other == 0 else NotImplemented  # so that the built-in sum works

@@ -28,7 +28,10 @@ class Isotropic(Covariance):
         return None
 
     def continuous(self, a: Array, b: Array) -> Array:
-        squares = squared_distance(a, b)
+        return self._at_squares(squared_distance(a, b))
+
+    def _at_squares(self, squares: Array) -> Array:
+        """The covariance at these squared distances."""
         rho = self.correlation(safe_sqrt(squares) / self.range)
         if series := self._series():
             # A distance has no derivative at zero lag, where a smooth covariance has. Its series supplies them.
@@ -150,6 +153,9 @@ class HalfMatern(Isotropic):
         if (nu := self.smoothness) < 1:
             return None
         return -1 / (4 * (nu - 1)), 1 / (32 * (nu - 1) * (nu - 2)) if nu > 2 else 0.0
+
+    def __repr__(self) -> str:
+        return f"Matern({self._arguments()})"
 
 
 def in_closed_form(model: Covariance) -> Covariance:

@@ -43,7 +43,11 @@ class Shifted(Located):
         return repr(self.base)
 
 
-class Mapped(Located):
+class Varying(Located):
+    """A model that changes from place to place, and so has no single variogram."""
+
+
+class Mapped(Varying):
     """A model with a function of one point."""
 
     function: Function = parameter("real")
@@ -120,5 +124,5 @@ class Scaled(Mapped):
 
 
 def is_local(model: Covariance) -> bool:
-    """Whether it is deformed, warped or scaled, and so has no single variogram."""
-    return any(isinstance(part, Deformed | Mapped) for part in within(model))
+    """Whether it is deformed, warped, scaled or non-stationary, and so has no single variogram."""
+    return any(isinstance(part, Deformed | Varying) for part in within(model))
