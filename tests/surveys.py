@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 
 def surface(ranges, seed=0, turn=None):
@@ -50,3 +51,25 @@ def kriged(matrix, cross, own, design, new_design, values):
 def network(stations, times, seed=1):
     """The (x, y, t) of every station at every time."""
     return np.column_stack([anywhere(stations, seed=seed).repeat(times, axis=0), np.tile(np.arange(times), stations)])
+
+
+def convolved(sites, variances, matrices, correlation=lambda h: np.exp(-h)):
+    """Equation 5 of Paciorek and Schervish (2006), for a variance and a (d, d) kernel matrix at each site."""
+    mean, lags = (matrices[:, None] + matrices) / 2, sites[:, None] - sites
+    distances = np.sqrt((lags * np.linalg.solve(mean, lags[..., None])[..., 0]).sum(axis=-1))
+    amplitudes = np.sqrt(variances) * np.linalg.det(matrices) ** 0.25
+    return np.outer(amplitudes, amplitudes) / np.sqrt(np.linalg.det(mean)) * correlation(distances)
+
+
+def uneven(points, sd, ranges=None, seed=0, noise=0.15, length=80):
+    """A table of an exponential field and its noise, both times `sd`, whose range is `length` times `ranges`."""
+    sd, lengths = sd(points), length * (np.ones(len(points)) if ranges is None else ranges(points))
+    mean = (lengths[:, None] ** 2 + lengths**2) / 2
+    matrix = (np.outer(lengths, lengths) / mean) ** (points.shape[1] / 2) * np.exp(-cdist(points, points) / mean**0.5)
+    values = sd * drawn(matrix + noise**2 * np.eye(len(points)), seed)
+    return pd.DataFrame(points, columns=list("xyz")[: points.shape[1]]).assign(v=values, sd=sd, range=lengths)
+
+
+def rising(points):
+    """A standard deviation that grows tenfold from x = 0 to 1000."""
+    return 10 ** (points[:, 0] / 1000 - 0.5)

@@ -17,6 +17,7 @@ from jaxgeo.covariance.families import (
     Spherical,
 )
 from jaxgeo.covariance.located import Scaled, Warped
+from jaxgeo.covariance.nonstationary import Nonstationary
 from jaxgeo.covariance.parsing import parse
 from jaxgeo.covariance.products import Constant, Product
 from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
@@ -34,6 +35,7 @@ __all__ = [
     "HoleEffect",
     "Linear",
     "Matern",
+    "Nonstationary",
     "Nugget",
     "Power",
     "PoweredExponential",

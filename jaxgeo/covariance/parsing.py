@@ -8,6 +8,7 @@ from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance.base import Covariance, Nugget
 from jaxgeo.covariance.coregional import Coregional
 from jaxgeo.covariance.families import FAMILIES
+from jaxgeo.covariance.nonstationary import Nonstationary
 from jaxgeo.covariance.products import Constant
 from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
 from jaxgeo.covariance.unbounded import UNBOUNDED
@@ -17,6 +18,7 @@ _KINDS: list[type] = [
     *UNBOUNDED.values(),
     Nugget,
     Constant,
+    Nonstationary,
     Coregional,
     Separable,
     ProductSum,
@@ -66,6 +68,11 @@ def parse(text: str) -> Covariance:
         >>> jg.covariance.parse("Spherical(0.59, 874) + Nugget(0.04)")
         Spherical(sill=0.59, range=874) + Nugget(sill=0.04)
     """
+    if "fitted surfaces" in str(text):
+        raise ValueError(
+            "A text does not hold the surfaces of a Nonstationary. Save the fit and load it; or take out the words "
+            "'fitted surfaces', to have them estimated anew."
+        )
     try:
         return _build(ast.parse(text.strip(), mode="eval").body)
     except (SyntaxError, TypeError, OverflowError, RecursionError, MemoryError) as error:

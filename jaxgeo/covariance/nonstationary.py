@@ -1,0 +1,246 @@
+"""A covariance whose variance, range, anisotropy and nugget change smoothly over the region."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeGuard
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgeo.core.arrays import Numeric, precise
+from jaxgeo.core.declarations import Declaration, Function
+from jaxgeo.core.distance import as_points
+from jaxgeo.core.local import Around
+from jaxgeo.core.origin import Origin
+from jaxgeo.core.problems import check_choice, check_positive, listing, warn
+from jaxgeo.core.solvers import Solver
+from jaxgeo.core.vecchia import Plan
+from jaxgeo.covariance.anisotropy import Anisotropic
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, within
+from jaxgeo.covariance.convolution import Carried, Kernels
+from jaxgeo.covariance.families import Cubic, HoleEffect, Isotropic, Spherical
+from jaxgeo.covariance.located import Varying
+from jaxgeo.covariance.surfaces import Surfaces
+from jaxgeo.covariance.unbounded import check_sill
+
+PARTS = ("variance", "range", "anisotropy", "nugget")  # what may vary
+_FACTORS = ("variance", "range", "nugget")
+_OF_BASE = ("sill", "range", "smoothness", "azimuth", "ratio", "dip", "vertical_ratio", "plunge")
+_REAL = Declaration((-np.inf, np.inf))
+
+
+def _names(given: str | Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
+
+
+def _as_surfaces(given: Surfaces | Callable | None) -> Surfaces | Function | None:
+    return given if isinstance(given, Surfaces) else Function.of(given)
+
+
+def _from_factors(factors: object, dimension: int, vary: tuple[str, ...]) -> Array:
+    """The values of the surfaces at one point, from what a user's function gives there."""
+    if not isinstance(factors, Mapping):
+        raise ValueError("The function for surfaces must give a dictionary, such as {'variance': 2.0, 'range': 0.5}.")
+    for name in factors:
+        check_choice("surface", name, (*_FACTORS, "azimuth", "ratio"))
+        if (part := name if name in _FACTORS else "anisotropy") not in vary:
+            raise ValueError(f"The surfaces give {name!r}, and vary does not let the {part} vary. Leave one out.")
+    variance, length, nugget = (jnp.log(jnp.squeeze(factors.get(name, 1.0))) for name in _FACTORS)
+    if "ratio" not in factors and "azimuth" not in factors:
+        return jnp.stack([variance, length, nugget])
+    if dimension < 2:
+        raise ValueError("A transect has no anisotropy. Leave azimuth and ratio out of the surfaces.")
+    ratio, angle = jnp.squeeze(factors.get("ratio", 1.0)), 2 * jnp.deg2rad(jnp.squeeze(factors.get("azimuth", 0.0)))
+    stretch = (1 / ratio - ratio) / 2
+    return jnp.stack([variance, length, nugget, -stretch * jnp.cos(angle), stretch * jnp.sin(angle)])
+
+
+def has_any_dimension(model: Covariance) -> bool:
+    """Whether the model is made of isotropic structures that are valid in every dimension."""
+    allowed = (Sum, Anisotropic, Nugget, Isotropic)
+    return all(isinstance(x, allowed) and not isinstance(x, Spherical | Cubic | HoleEffect) for x in within(model))
+
+
+class Nonstationary(Varying):
+    """A stationary `base` whose variance, range, anisotropy and nugget vary with place (Paciorek and Schervish 2006).
+
+    Without `surfaces` it is a form to be fitted: `kriging.fit` and `regression.fit` estimate the base and the surfaces,
+    and `covariance="nonstationary"` chooses the base too. With surfaces it is used as it is, like any covariance.
+    Its `variogram` is that of the base, which a fit makes the average over its sites.
+
+    Attributes:
+        base: a stationary covariance of one variable in space, with any nugget.
+        surfaces: those of a fit; or a JAX function or Equinox module that takes one point, in the table's own
+            coordinates, and gives a dictionary. Its "variance", "range" and "nugget" multiply those of the base. Its
+            "azimuth" and "ratio" stretch the plane and keep areas, so that the range is longer by 1 / √ratio along
+            the azimuth.
+        vary: which of "variance", "range", "anisotropy" and "nugget" a fit lets vary.
+        covariates: the names of columns with which they vary too. In a pure function these follow the coordinates.
+        penalty: by default the data choose how strongly the surfaces are smoothed. This multiplies that penalty.
+
+    Examples:
+        >>> from jaxgeo.covariance import Exponential, Nonstationary
+        >>> model = Nonstationary(Exponential(1.0, 10.0), lambda point: {"variance": 1 + point[0] / 10})
+        >>> print(model(jnp.array([[0.0, 0.0], [30.0, 0.0]])))
+        [[1.  0.1]
+         [0.1 4. ]]
+    """
+
+    surfaces: Surfaces | Function | None = eqx.field(default=None, converter=_as_surfaces)
+    vary: tuple[str, ...] = eqx.field(static=True, kw_only=True, default=PARTS, converter=_names)
+    covariates: tuple[str, ...] = eqx.field(static=True, kw_only=True, default=(), converter=_names)
+    penalty: float = eqx.field(static=True, kw_only=True, default=1.0)
+
+    def __check_init__(self) -> None:
+        base = self.base
+        if not isinstance(base, Covariance) or base.has_time or base.responses or not base.is_stationary:
+            raise ValueError(
+                f"The base of Nonstationary is a stationary covariance of one variable in space, such as "
+                f"Exponential(1, 300) + Nugget(0.1), and not {base!r}. Put the Nonstationary inside a Separable or a "
+                "Coregional."
+            )
+        check_sill(base, "Nonstationary")
+        for name in self.vary or [None]:
+            check_choice("part to vary", name, PARTS)
+        check_positive("penalty", self.penalty)
+        if not isinstance(self.surfaces, Surfaces | Function | None):
+            raise ValueError(f"surfaces must be a function of one point, or those of a fit, and not {self.surfaces!r}.")
+        if self.is_stretched and not has_any_dimension(base):
+            raise ValueError(
+                f"A range that varies needs a family that is valid in every dimension, and {base} is not. Use the "
+                "exponential, Matérn, Gaussian, powered exponential or rational quadratic, or vary=('variance', "
+                "'nugget')."
+            )
+
+    def _declaration(self, field: str) -> Declaration | None:
+        """Fitted surfaces are held, and are no parameters. The numbers of a user's module are."""
+        return _REAL if field == "surfaces" and isinstance(self.surfaces, Function) else None
+
+    def __getattr__(self, name: str) -> Scalar:
+        """A single structure has the sill, range and angles of its base."""
+        if name not in _OF_BASE:
+            raise AttributeError(f"'Nonstationary' object has no attribute {name!r}")
+        return getattr(self.base, name)
+
+    @property
+    def is_stretched(self) -> bool:
+        """Whether the range or the anisotropy may vary."""
+        return "range" in self.vary or "anisotropy" in self.vary
+
+    @property
+    def parts(self) -> tuple[Covariance, ...]:
+        """Each part of the base, with the same surfaces."""
+        each = self.base.parts
+        return tuple(dataclasses.replace(self, base=part) for part in each) if len(each) > 1 else (self,)
+
+    @property
+    def _summands(self) -> tuple[Covariance, ...]:
+        return (self,)
+
+    def _split(self, points: Array) -> tuple[Array, Array]:
+        """The places, and any covariates. On the globe, a place with no height lies in the plane of the origin."""
+        size = (
+            len(self.surfaces.shape) if isinstance(self.surfaces, Surfaces) else points.shape[-1] - len(self.covariates)
+        )
+        if isinstance(self.surfaces, Surfaces) and self.surfaces.is_geographic and points.shape[-1] == 2:
+            points = jnp.concatenate([points, jnp.zeros_like(points[..., :1])], axis=-1)
+        if points.shape[-1] not in (size, size + len(self.covariates)):
+            further = f", and then {listing(self.covariates)}" if self.covariates else ""
+            raise ValueError(
+                f"These surfaces take {size} coordinates{further}, and the points have {points.shape[-1]} columns. For "
+                "other places use the stationary model, which is the covariance's `base`."
+            )
+        return points[..., :size], points[..., size:]
+
+    def _values(self, points: Array) -> Array:
+        """The (..., p) values of the surfaces."""
+        places, covariates = self._split(points)
+        if isinstance(self.surfaces, Surfaces):
+            return self.surfaces(places, covariates, self.origin)
+        function: Callable = self.surfaces or (lambda _: {})
+        own = self._restored(points)
+        at_each = jax.vmap(lambda point: _from_factors(function(point), places.shape[-1], self.vary))
+        return at_each(own.reshape(-1, own.shape[-1])).reshape(*points.shape[:-1], -1).astype(points.dtype)
+
+    def _places(self, points: Array) -> Array:
+        """The places between which lags are measured. On the globe they follow the axes of the surfaces' own fit."""
+        places = self._split(points)[0]
+        return self.surfaces.turned(places, self.origin) if isinstance(self.surfaces, Surfaces) else places
+
+    def _carried(self, points: Array) -> tuple[Carried, Array]:
+        """The same covariance for points that carry their kernels, and these points in that form."""
+        points = as_points(jnp.asarray(points)[None])[0]  # a vector is one point here
+        places = self._places(points)
+        return Carried.of(
+            self.base,
+            getattr(self.surfaces, "cutoff", None),
+            places,
+            Kernels.of(jnp.unstack(self._values(points), axis=-1), places.shape[-1], self.is_stretched),
+        )
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        model, a = self._carried(a)
+        return model.continuous(a, self._carried(b)[1])
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        model, a = self._carried(a)
+        return model.discrete(a, self._carried(b)[1], own)
+
+    def _among(self, points: Array) -> Array:
+        model, points = self._carried(points)
+        return model._among(points)
+
+    def around(self, points: Array, present: Array, errors: Array | None = None) -> Around:
+        model, points = self._carried(points)
+        return model.around(points, present, errors)
+
+    @precise()
+    def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
+        model, sites = self._carried(as_points(sites))
+        return model.solver(sites, plan)
+
+    def variogram(self, lags: Numeric | Sequence) -> Array:
+        return self.base.variogram(lags)
+
+    def anisotropic(self, *arguments: Scalar, **options: Scalar) -> Covariance:  # type: ignore[override]
+        return dataclasses.replace(self, base=self.base.anisotropic(*arguments, **options))
+
+    def centred_on(self, origin: np.ndarray, geographic: bool = False) -> Covariance:
+        surfaces = self.surfaces
+        if isinstance(surfaces, Surfaces) and (
+            surfaces.is_geographic != geographic or len(surfaces.origin.place) != len(origin)
+        ):
+            kind = "longitude and latitude" if surfaces.is_geographic else f"{len(surfaces.shape)} plain coordinates"
+            warn(
+                f"The surfaces of this covariance were fitted in {kind}, and cannot be placed among other coordinates. "
+                f"Its stationary average, {self.base}, is used. To say so yourself, give the covariance's `base`."
+            )
+            return self.base
+        if self.origin is not None:
+            return super().centred_on(origin, geographic)
+        return dataclasses.replace(self, origin=Origin.of(origin, geographic))
+
+    def __repr__(self) -> str:
+        options = [] if self.surfaces is None else ["fitted surfaces"]
+        options = [repr(self.surfaces)] if isinstance(self.surfaces, Function) else options
+        options += [f"vary={self.vary}"] * (self.vary != PARTS)
+        options += [f"covariates={self.covariates}"] * bool(self.covariates)
+        options += [f"penalty={self.penalty:g}"] * (self.penalty != 1)
+        return f"Nonstationary({', '.join([repr(self.base), *options])})"
+
+
+def is_unfitted(model: object) -> TypeGuard[Nonstationary]:
+    """Whether it is a form whose surfaces have yet to be estimated."""
+    return isinstance(model, Nonstationary) and model.surfaces is None
+
+
+def on_average(model: Covariance) -> Covariance:
+    """The model, with its stationary base in the place of each `Nonstationary`."""
+
+    def is_varying(part: object) -> TypeGuard[Nonstationary]:
+        return isinstance(part, Nonstationary)
+
+    return jax.tree.map(lambda part: part.base if is_varying(part) else part, model, is_leaf=is_varying)
