@@ -12,6 +12,10 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxgeo import covariance
+from jaxgeo.core.declarations import Function
+from jaxgeo.core.origin import Origin
+from jaxgeo.covariance.families import HalfMatern
+from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.counts import Counting
 from jaxgeo.data.frames import Coords
@@ -20,7 +24,7 @@ from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
 from jaxgeo.data.two_parts import TwoPartSample
-from jaxgeo.files.schema import COVARIANCES
+from jaxgeo.files.schema import COVARIANCES, SURFACES
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.names import FAMILIES
@@ -33,7 +37,7 @@ if TYPE_CHECKING:
 JSON: TypeAlias = Any
 Arrays = dict[str, tuple[list[str], np.ndarray]]  # by name, the dimensions and the values
 State = dict[str, Any]  # the entries of a fit or of a checkpoint
-_MODELS = {name: getattr(covariance, name) for name in COVARIANCES}
+_MODELS = {name: getattr(covariance, name, HalfMatern) for name in COVARIANCES}
 _FAMILIES = FAMILIES | {"censored_gaussian": NormalErrors}
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
@@ -97,10 +101,13 @@ def encode(value: object, arrays: Arrays) -> JSON:
         return _encode_column(value, arrays)
     if isinstance(value, covariance.Covariance):
         name = type(value).__name__
-        if _MODELS.get(name) is not type(value):
+        if _MODELS.get(name) is not type(value) or isinstance(getattr(value, "surfaces", None), Function):
             return {"function": name}
         fields = {field: getattr(value, field) for field in COVARIANCES[name]}
         return {"covariance": encode([name, fields], arrays)}
+    if isinstance(value, Surfaces):
+        fields = {field: getattr(value, field) for field in SURFACES}
+        return {"surfaces": encode([fields, value.origin.place, value.origin.axes], arrays)}
     if isinstance(value, Several):  # it is made anew from the family of each response
         return None
     if isinstance(value, Unstated):
@@ -180,6 +187,7 @@ _BUILDERS: dict[str, Callable] = {
     "durations": lambda ticks, unit: pd.TimedeltaIndex(ticks.view(f"m8[{unit}]")),
     "prior": _prior,
     "covariance": _covariance,
+    "surfaces": lambda fields, place, axes: Surfaces(**fields, origin=Origin(place, axes)),
     "likelihood": Absent,
     "link": Unstated,
 }

@@ -211,8 +211,12 @@ COVARIANCES = {
     "Sum": ("terms",),
     "Anisotropic": ("base", "azimuth", "ratio", "dip", "vertical_ratio", "plunge"),
     "Deformed": ("base", "affine", "knots", "coefficients", "field", "place"),
+    "Nonstationary": ("base", "surfaces", "vary", "covariates", "penalty"),
+    "HalfMatern": ("sill", "range", "smoothness"),
     "Coregional": ("matrix", "model"),
     "Separable": ("space", "time"),
     "ProductSum": ("space", "time", "k"),
     "SumMetric": ("space", "time", "joint", "speed"),
 }
+# The fitted surfaces of a Nonstationary are saved as these, with the place and the axes of their origin after them.
+SURFACES = ("coefficients", "corner", "step", "slopes", "limits", "cutoff", "freedom")

@@ -13,6 +13,8 @@ import pytest
 import xarray as xr
 
 import jaxgeo as jg
+from jaxgeo.covariance.families import HalfMatern
+from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.files import schema, storage
 from tests.saved.write import RUNS, answers
 
@@ -43,7 +45,10 @@ def test_the_schema_leaves_nothing_of_a_fit_unsaved(kind):
 
 def test_the_schema_leaves_nothing_of_a_covariance_unsaved():
     classes = {name: x for name in jg.covariance.__all__ if isinstance(x := getattr(jg.covariance, name), type)}
+    classes["HalfMatern"] = HalfMatern
     found = {name: tuple(field.name for field in dataclasses.fields(kind)) for name, kind in classes.items()}
+    found["Nonstationary"] = tuple(name for name in found["Nonstationary"] if name != "origin")  # each fit sets its own
+    assert {field.name for field in dataclasses.fields(Surfaces)} == {*schema.SURFACES, "origin"}
     assert found.keys() - schema.COVARIANCES.keys() == {"Covariance", "Scaled", "Warped"}  # these hold code
     assert {name: found[name] for name in schema.COVARIANCES} == schema.COVARIANCES
 
