@@ -19,7 +19,7 @@ from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration, Parametric
 from jaxgeo.core.gaussian import NormalPrior
 from jaxgeo.covariance.anisotropy import unstretched
-from jaxgeo.covariance.base import SILL, Covariance, Scalar
+from jaxgeo.covariance.base import SILL, Covariance, Scalar, within
 from jaxgeo.covariance.derived import Derived
 
 Tie = Literal["group", "level", "time"]  # what a term's second mark holds: a "level" is that of a field
@@ -93,6 +93,12 @@ class Bridges(Coefficients):
         on_one_bridge = (marks[0][..., 2] == marks[1][..., 2]) & (first * second > 0)
         shared = jnp.minimum(jnp.abs(first), jnp.abs(second)) - first * second * marks[0][..., 3]
         return self.sill * on_one_bridge * shared
+
+
+class Modifier(RandomTerm):
+    """A covariate of a non-stationary main field. It has no covariance of its own, and only hands its mark on."""
+
+    width = 1
 
 
 class SharedCorrelation(Parametric):
@@ -173,9 +179,17 @@ class WithTerms(Derived):
         return widths + (widths > 0)
 
     def unmarked(self, points: Array) -> Array:
-        """The points as the base takes them."""
+        """The points without their marks."""
         after = points[..., self.dimension + self.mark_count :]
         return jnp.concatenate([points[..., : self.dimension], after], axis=-1)
+
+    def _for_base(self, points: Array) -> Array:
+        """The same, with any covariates of a non-stationary base after the place."""
+        marks = [own for term, own in zip(self.terms, self.mark_columns, strict=True) if isinstance(term, Modifier)]
+        if not marks or not any(getattr(part, "covariates", ()) for part in within(self.base)):
+            return self.unmarked(points)
+        columns = [slice(self.dimension), *marks, slice(self.dimension + self.mark_count, None)]
+        return jnp.concatenate([points[..., own] for own in columns], axis=-1)
 
     def _weights(self, a: Array, b: Array) -> Scalar:
         return a[..., self.dimension] * b[..., self.dimension] if self.mark_count else 1.0
@@ -192,7 +206,7 @@ class WithTerms(Derived):
         return points[..., column] * (points[..., -1] % (self.responses or 1) == term.response)
 
     def continuous(self, a: Array, b: Array) -> Array:
-        first, second = self.unmarked(a), self.unmarked(b)
+        first, second = self._for_base(a), self._for_base(b)
         main = self.base.continuous(first, second)
 
         def correlation() -> Array:
@@ -202,13 +216,13 @@ class WithTerms(Derived):
         total = self._weights(a, b) * main
         places = PlacePairs(self._places(a), self._places(b), correlation)
         for term, own in zip(self.terms, self.mark_columns, strict=True):
-            if term.width:
+            if term.width and not isinstance(term, Modifier):
                 factor = self._multiplier(term, a, own.start) * self._multiplier(term, b, own.start)
                 total += factor * term.between(places, (a[..., own], b[..., own]))
         return total
 
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
-        return self._weights(a, b) * self.base.discrete(self.unmarked(a), self.unmarked(b), own)
+        return self._weights(a, b) * self.base.discrete(self._for_base(a), self._for_base(b), own)
 
     def penalty(self, count: int) -> NormalPrior | None:
         """The prior of the coefficients of `count` columns, which is flat but for the terms'; or None."""
@@ -232,6 +246,17 @@ class WithTerms(Derived):
 
     def __repr__(self) -> str:
         return repr(self.base)
+
+
+class OtherTerms(WithTerms):
+    """The random terms without the main field, whose anisotropy and correlation they may still share."""
+
+    def continuous(self, a: Array, b: Array) -> Array:
+        main = self._weights(a, b) * self.base.continuous(self._for_base(a), self._for_base(b))
+        return super().continuous(a, b) - main
+
+    def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
+        return 0.0
 
 
 def main_field(model: Covariance) -> Covariance:

@@ -119,7 +119,7 @@ def _signature(own: Placed, sample: Sample) -> tuple:
 def check_random_terms(sample: Sample, has_nugget: bool) -> None:
     """Refuse a random term that cannot be told from the trend, from a normal response's nugget, or from another."""
     seen = dict[object, Placed]()
-    for own in sample.random:
+    for own in sample.random.effects:
         label, trend = own.term.label, sample.observed(own.response)[0]
         if seen.setdefault(sample.random.name(own), own) is not own:
             raise ValueError(

@@ -20,7 +20,7 @@ class TrendTerm(NamedTuple):
 
 def term_labels(sample: Sample) -> list[str]:
     trend = [label for formula in sample.formulas for label in formula.trend_terms]
-    return list(dict.fromkeys([*trend, *(own.term.label for own in sample.random)]))
+    return list(dict.fromkeys([*trend, *(own.term.label for own in sample.random.effects)]))
 
 
 def spelt(text: str, sample: Sample) -> list[str]:

@@ -18,7 +18,7 @@ from jaxgeo.covariance.families import Isotropic
 from jaxgeo.covariance.spacetime import SpaceTime
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.data.formula import Formula
-from jaxgeo.data.random_terms import FormulaTerm, FurtherField
+from jaxgeo.data.random_terms import FieldCovariate, FormulaTerm, FurtherField
 
 WITHOUT_FIELD = 1e-9  # the first mark of a point that is to lack the main field. Zero would leave some no variance.
 
@@ -68,6 +68,16 @@ class RandomLayout:
         return iter(self.placed)
 
     @property
+    def modifiers(self) -> list[Placed]:
+        """The covariates of a non-stationary main field, which are laid out as terms are."""
+        return [own for own in self if isinstance(own.term, FieldCovariate)]
+
+    @property
+    def effects(self) -> list[Placed]:
+        """All the other terms, which add to η and have a variance."""
+        return [own for own in self if not isinstance(own.term, FieldCovariate)]
+
+    @property
     def mark_count(self) -> int:
         count = self.placed[-1].marks.stop if self.placed else 0
         return count * (count > 1)
@@ -89,13 +99,13 @@ class RandomLayout:
         marks = np.zeros((len(table), self.mark_count))
         marks[:, :1] = 1
         for own in self:
-            if with_terms and own.is_in(table):
+            if (with_terms or isinstance(own.term, FieldCovariate)) and own.is_in(table):
                 marks[:, own.marks] = own.term.marks(own.formula.inputs(table))
         return marks
 
     def units(self, variances: Sequence[float] | np.ndarray) -> dict[str, float]:
         """By symbol, the variance of each term that would match this variance of its response."""
-        return {f"sigma2[{self.name(own)}]": float(variances[own.response]) * own.term.unit for own in self}
+        return {f"sigma2[{self.name(own)}]": float(variances[own.response]) * own.term.unit for own in self.effects}
 
     def covariance(self, main: Covariance, dimension: int, variances: np.ndarray, length: float) -> Covariance:
         """The `main` covariance with the terms beside it, at starting values that suit these scales."""
@@ -105,7 +115,8 @@ class RandomLayout:
         if sharing and not any(own.is_range for own in parameters_of(main)):
             raise ValueError(f"{sharing[0]} is to share the main field's range, and that has none. Leave range= out.")
         field, terms = _unit_field(main, length), []
-        for own, unit in zip(self, self.units(variances).values(), strict=True):
+        for own in self:
+            unit = float(variances[own.response]) * own.term.unit
             columns = (own.columns.start, own.columns.stop) if own.columns.stop > own.columns.start else (0, 0)
             response = own.response if self.is_joint else None
             terms.append(

@@ -6,7 +6,15 @@ from typing import NoReturn
 
 from jaxgeo.data import expressions
 from jaxgeo.data.expressions import Column
-from jaxgeo.data.random_terms import DYNAMICS, FormulaTerm, FurtherField, GroupEffects, RandomWalk, Smooth
+from jaxgeo.data.random_terms import (
+    DYNAMICS,
+    FieldCovariate,
+    FormulaTerm,
+    FurtherField,
+    GroupEffects,
+    RandomWalk,
+    Smooth,
+)
 from jaxgeo.data.term_inputs import Expression
 from jaxgeo.data.tokens import Token
 
@@ -149,7 +157,18 @@ def _field(term: _Written) -> list[FormulaTerm]:
     return [replace(field, shares_range=is_shared)]
 
 
-WORDS: dict[str, Callable[[_Written], list[FormulaTerm]]] = {"s": _smooth, "walk": _walk, "spatial": _field}
+def _covariate(term: _Written) -> list[FormulaTerm]:
+    (argument,), _ = term.arguments("Write it as in nonstationary(elev), once for each covariate.", [1])
+    along = term.expression(argument)
+    return [FieldCovariate(label=f"nonstationary({along.label})", name=along.label, along=along)]
+
+
+WORDS: dict[str, Callable[[_Written], list[FormulaTerm]]] = {
+    "s": _smooth,
+    "walk": _walk,
+    "spatial": _field,
+    "nonstationary": _covariate,
+}
 
 
 def read(tokens: Tokens, text: str, columns: Collection[object]) -> list[FormulaTerm]:

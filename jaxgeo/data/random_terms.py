@@ -303,3 +303,25 @@ class FurtherField(FormulaTerm):
     def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
         kind = DYNAMICS[self.dynamics] if self.by or self.along else terms.VaryingCoefficient
         return kind(terms.SharedCorrelation(variance) if self.shares_range else variance * field, label=self.name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FieldCovariate(FormulaTerm):
+    """`nonstationary(x)`: a covariate with which the main field's variance, range, anisotropy and nugget vary."""
+
+    mean: float = 0.0
+
+    def learnt(self, rows: Inputs) -> Self:
+        if not np.ptp(values := rows.numbers(self.along, self.label)):
+            raise ValueError(f"The covariate of {self.label} is constant, so nothing can vary with it. Leave it out.")
+        return replace(self, mean=float(values.mean()))
+
+    @property
+    def novel_marks(self) -> list[float]:
+        return [self.mean]
+
+    def marks(self, rows: Inputs) -> np.ndarray:
+        return rows.numbers(self.along, self.label)[:, None]
+
+    def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
+        return terms.Modifier(label=self.name)

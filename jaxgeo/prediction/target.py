@@ -47,7 +47,8 @@ def layers_for(sample: Sample, trend: bool = True, found: pd.DataFrame | Raster 
     """What a grid must hold beside its axes in space, with the columns of any group effects that it is `found` to."""
     held = () if found is None else found.cells.variables if isinstance(found, Raster) else found.columns
     absent = sample.optional - set(held)
-    names = dict.fromkeys([*sample.coords.with_time, *(sample.covariates if trend else ()), *sample.carried])
+    of_field = [name for own in sample.random.modifiers for name in own.term.covariates]
+    names = dict.fromkeys([*sample.coords.with_time, *(sample.covariates if trend else of_field), *sample.carried])
     return [name for name in names if name not in sample.coords and (name not in absent or name in sample.carried)]
 
 

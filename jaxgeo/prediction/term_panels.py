@@ -73,7 +73,7 @@ def panels_of(sample: Sample, answer: Contribution) -> Iterator[dict]:
             if len(names := formula.covariates_of(label)) == 1:
                 is_class = names[0] in formula.parsed.classes or sample.table[names[0]].dtype.kind not in "iufM"
                 found.append(_of_columns(label, names, "levels" if is_class else "smooth", sample, answer, ""))
-        for term in formula.random:
+        for term in (own.term for own in sample.random.effects if own.formula is formula):
             slope = term.slope.label if term.slope else ""
             if term.is_spatial:
                 found += _of_field(term, sample, answer)
