@@ -6,9 +6,20 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Coregional, Covariance, Exponential, Linear, Nugget, ProductSum, Separable, SumMetric
+from jaxgeo.covariance import (
+    Coregional,
+    Covariance,
+    Exponential,
+    Linear,
+    Nonstationary,
+    Nugget,
+    ProductSum,
+    Separable,
+    SumMetric,
+)
 from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.covariance.unbounded import UNBOUNDED, check_sill
+from jaxgeo.data.field_covariates import NONSTATIONARY
 
 Families: TypeAlias = str | type | Sequence[str | type]
 """A family's name or class, or a list of them for nested structures."""
@@ -60,6 +71,8 @@ def as_template(
     """A covariance as it is, or one with placeholder values from one or several families."""
     if isinstance(model, Covariance):
         return _turned(model, anisotropic)
+    if isinstance(model, str) and model == NONSTATIONARY:
+        return Nonstationary(as_template("exponential", nugget, anisotropic))
     given = _names(model, timed)
     names = [name for name in given if name != "nugget"]
     nugget = nugget or names != given

@@ -13,8 +13,8 @@ from jaxgeo.core.neighbours import AUTOMATIC_PREDECESSORS, likelihood_neighbours
 from jaxgeo.core.optimising import SearchState
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen, estimated_bar
-from jaxgeo.core.vecchia import ROUGH_TERMS
-from jaxgeo.covariance import Anisotropic, Covariance
+from jaxgeo.core.vecchia import ROUGH_TERMS, Plan
+from jaxgeo.covariance import Anisotropic, Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
@@ -27,7 +27,7 @@ from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference import profiling
 from jaxgeo.inference.anisotropy import Anisotropy, find_shape, is_tried, pilot_rows
 from jaxgeo.inference.covariance_fitting import CovarianceSearch, check_fitted
-from jaxgeo.inference.forms import Families, as_template
+from jaxgeo.inference.forms import Families, Template, as_template
 from jaxgeo.inference.responses import detrended, rough_covariance, thinned
 from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
@@ -45,9 +45,17 @@ class Candidate(NamedTuple):
     handicap: float = 0.0  # the log-likelihood by which it must beat the others
 
 
+def as_candidate(smoothness: float | None) -> Candidate:
+    """The Matérn whose smoothness is held at this value, with a nugget."""
+    if smoothness is None or smoothness == 0.5:
+        return Candidate(as_template("exponential"))
+    return Candidate(Matern(1.0, 1.0, smoothness) + Nugget(1.0), ["smoothness"])
+
+
 def usual_predecessors(sample: Sample) -> int:
     """More neighbours are needed if they must also tell a further field or a group's effect from the main field."""
-    return _WITH_MARKS if sample.sites[:, sample.marks][:, 1:].any() else AUTOMATIC_PREDECESSORS
+    marks = sample.sites[:, sample.marks]
+    return _WITH_MARKS if any(marks[:, own.marks].any() for own in sample.random.effects) else AUTOMATIC_PREDECESSORS
 
 
 def predecessors_for(sample: Sample, neighbors: int | str | None, largest_dense: int = LARGEST_DENSE) -> int | None:
@@ -87,6 +95,7 @@ class GaussianLikelihood:
     quiet: bool = False
     errors: np.ndarray | None = None
     stacked: Stacked | None = None  # if there are several responses, whose numbers then end the `sites`
+    plan: Plan | None = None  # if the neighbours by plain distance are known already
 
     @classmethod
     def of(cls, sample: Sample, neighbors: int | str | None = None, **options: bool) -> Self:
@@ -127,7 +136,7 @@ class GaussianLikelihood:
         """Where that anisotropy is none."""
         if shape is None:
             return self
-        return replace(self, sites=(sites := shape.warp(self.sites, np)), scales=self.scales.at(sites))
+        return replace(self, sites=(sites := shape.warp(self.sites, np)), scales=self.scales.at(sites), plan=None)
 
     @cached_property
     def profile(self) -> profiling.Profiles:
@@ -135,7 +144,9 @@ class GaussianLikelihood:
 
     def deviance(self, metric: Metric = np.asarray) -> Deviance:
         numbers = self.stacked and self.stacked.numbers
-        plan = plan_in(metric, self.places, self.count, numbers) if self.count else None
+        plan = self.plan if metric is np.asarray else None
+        if plan is None and self.count:
+            plan = plan_in(metric, self.places, self.count, numbers)
         if self.stacked is not None:
             return Deviance(self.stacked.observed(plan), self.restricted)
         return Deviance(Observed.padded(self.sites, self.design, self.residuals, plan, self.errors), self.restricted)
@@ -268,7 +279,7 @@ def fit_by_likelihood(
     return with_leaves(given, {old.leaf: new.value for old, new in pairs})
 
 
-def joint_candidates(sample: Sample, family: Families | None, anisotropic: bool) -> list[Candidate]:
+def joint_candidates(sample: Sample, family: Template | None, anisotropic: bool) -> list[Candidate]:
     """For a sample with times or several responses: the `family`, or the forms that are compared by default."""
     if anisotropic:
         check_directions(sample)
