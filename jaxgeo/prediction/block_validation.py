@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     neighbours: np.ndarray
 
     @classmethod
-    def of(cls, sites: np.ndarray, gap: float, most: int) -> "Trial | None":
+    def of(cls, sites: np.ndarray, gap: float, most: int, nearest: int = AUTOMATIC_NEIGHBOURS) -> "Trial | None":
         """None if there are too few blocks to judge by."""
         random, block = np.random.default_rng(0), blocks(sites, _SIDE * gap)
         fold = (random.permutation(block.max() + 1) % _FOLDS)[block]
@@ -49,6 +49,6 @@ class Trial(NamedTuple):
         # A block counts by the root of its number of sites, so that the densest do not decide alone.
         chosen = np.argsort(random.exponential(size=len(sites)) * np.sqrt(np.bincount(block))[block])[:most]
         held = [own for index in range(_FOLDS) if len(own := chosen[fold[chosen] == index])]
-        layers = Layers(sites, AUTOMATIC_NEIGHBOURS)
+        layers = Layers(sites, nearest)
         near = [layers.only(fold != fold[own[0]]).near(sites[own]) for own in held]
         return cls(np.concatenate(held), np.vstack(near))

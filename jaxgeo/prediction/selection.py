@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.compiling import brief
 from jaxgeo.core.execution import batch_size
 from jaxgeo.core.local import krige_locally
 from jaxgeo.core.machine import one_blas_thread
@@ -20,12 +19,13 @@ from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.progress import Unseen
 from jaxgeo.core.solvers import balanced
 from jaxgeo.covariance import Covariance, Exponential, Nugget
+from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.inference.covariance_fitting import CovarianceSearch
 from jaxgeo.inference.forms import as_template
 from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
+from jaxgeo.inference.local.of_sample import residuals_under
 from jaxgeo.latent.deviance import Deviance
-from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.scoring import normal_crps
 
@@ -37,10 +37,11 @@ _GAIN = 0.005  # the share of the score that each further step from the plain mo
 class Choice(NamedTuple):
     model: Covariance
     least_squares: bool = False  # whether the trend is that of least squares
+    gap: float | None = None  # the width of the gaps that it was chosen for
 
     @property
     def is_nested(self) -> bool:
-        return len(self.model.parts) > 2
+        return len(unstretched(self.model)[0].parts) > 2
 
     def __str__(self) -> str:
         return " and ".join(["a second structure"] * self.is_nested + ["the least-squares trend"] * self.least_squares)
@@ -77,11 +78,6 @@ def _without_trend(loss: Deviance) -> Deviance:
     return Deviance(data._replace(design=0 * data.design, padding=spare), loss.restricted)
 
 
-@brief
-def _residuals(data: Observed, model: Covariance) -> Array:
-    return data.given(model).residual
-
-
 def _held_out(model: Covariance, data: tuple[Array, ...], held: Array, neighbours: Array) -> tuple[Array, Array]:
     (sites, design, values), (new, targets, observed) = ([x[rows] for x in data] for rows in (neighbours, held))
     cross, own = model.continuous(new[:, None], sites), model.between(new, new)
@@ -102,7 +98,7 @@ def _score(choice: Choice, likelihood: GaussianLikelihood, loss: Deviance, trial
     design = likelihood.design @ balanced(likelihood.design) * (local_trend and not choice.least_squares)
     if not local_trend and not choice.least_squares:
         with one_blas_thread():
-            values = np.asarray(_residuals(loss.data, model))[: len(values)]
+            values = np.asarray(residuals_under(loss.data, model))[: len(values)]
     task = Partial(_held_out, model, (likelihood.sites, design, values))
     errors, variances = map_chunks(task, trial, batch_size(trial.neighbours.shape[1]), run=apply_briefly)
     return float(np.nan_to_num(normal_crps(errors, np.sqrt(variances)).mean(), nan=np.inf))
