@@ -122,7 +122,7 @@ def test_bad_input(method, fit, field):
 
 
 def test_the_verbs_of_a_distribution_agree_with_each_other(method, fit, field):
-    assert len(fit.plot_diagnostics().axes) == 5 and "<table" in fit._repr_html_()
+    assert len(fit.plot_diagnostics().axes) == (5 if fit.kind == "rbf" else 7) and "<table" in fit._repr_html_()
     np.testing.assert_allclose(fit.predict(NEW, scale="original")["prediction"], fit.predict(NEW)["prediction"])
     if method == "rbf":
         assert not hasattr(fit, "quantile")

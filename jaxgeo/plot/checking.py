@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from jaxgeo.data.frames import Frame, georeference
+from jaxgeo.plot import coverage
 from jaxgeo.plot.colours import colours_for
 from jaxgeo.plot.figures import literal, panels
 from jaxgeo.plot.layers import as_dataset
@@ -124,14 +125,15 @@ def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
 
 
 def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
-    """Four panels for each response of a validation table."""
+    """Four panels for each response of a validation table, and two of coverage if it has intervals."""
     parts = (
         dict(list(table.groupby("response", sort=False)))
         if "response" in table
         else {table.attrs.get("response", ""): table}
     )
-    figure, grid = panels(2 * len(parts), 2, 5, 3.8)
-    for row, (response, whole) in zip(grid.reshape(-1, 4), parts.items(), strict=True):
+    rows = 3 if "pit" in table else 2
+    figure, grid = panels(rows * len(parts), 2, 5, 3.8)
+    for row, (response, whole) in zip(grid.reshape(-1, 2 * rows), parts.items(), strict=True):
         part = whole[np.isfinite(whole["prediction"] - whole["observed"])]
         part = part.drop(
             columns=[name for name in ("probability", "trials") if name in part and part[name].isna().all()]
@@ -144,4 +146,7 @@ def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
         _quantiles(row[1], part)
         _residual_map(figure, row[2], part, frame)
         _variogram(row[3], part, frame)
+        if "pit" in part:
+            coverage.by_region(row[4], part, frame)
+            coverage.by_level(row[5], part, str(response))
     return figure

@@ -324,7 +324,8 @@ class Predictor(storage.Pickled, Displayed, ABC):
         """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
 
         It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram. For a binomial
-        response, the first is the observed share against the predicted probability.
+        response, the first is the observed share against the predicted probability. If the method gives intervals, two
+        more panels show their coverage by region and by predicted level, and their titles say if it is uneven.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())

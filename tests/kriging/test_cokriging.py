@@ -79,7 +79,7 @@ def test_validation(fit, data):
     )
     mean, matrix = truth(data.assign(z=data["z"].mask(data.index == 20)), data.loc[[20]])
     np.testing.assert_allclose(row(fit.cross_validate(leave_out="value")), [mean[0], matrix[0, 0]])
-    assert len(fit.plot_diagnostics().axes) == 10
+    assert len(fit.plot_diagnostics().axes) == 14
 
 
 @pytest.mark.parametrize("neighbors", ["all", 34])

@@ -86,7 +86,7 @@ def test_validation(fit, data, leave_out, by):
     mean, matrix = truth(data[~held], data[held])
     np.testing.assert_allclose([table["prediction"][held], table["sd"][held] ** 2], [mean, np.diagonal(matrix) + 0.1])
     assert (fit.cross_validate(3, leave_out=leave_out).groupby(data[by])["fold"].nunique() == 1).all()
-    assert (table["date"] == data["date"]).all() and len(fit.plot_diagnostics(leave_out=leave_out).axes) == 5
+    assert (table["date"] == data["date"]).all() and len(fit.plot_diagnostics(leave_out=leave_out).axes) == 7
 
 
 def test_simulation_and_areas(fit, data):

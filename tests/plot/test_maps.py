@@ -55,7 +55,7 @@ def test_transects_and_clouds(field, coords):
     data, fit = fitted(field, coords=coords)
     for result in (fit.simulate(data.assign(x=data["x"] + 0.1), 3), fit.cross_validate(), fit.exceedance(data, 1.5)):
         assert jg.plot.maps(result, coords=coords).axes
-    assert len(titles(fit.plot_diagnostics())) == 4
+    assert len(titles(fit.plot_diagnostics())) == 6
 
 
 def test_colours_suit_the_values():

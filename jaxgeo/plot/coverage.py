@@ -1,0 +1,100 @@
+"""Panels that show whether intervals cover equally well in every region, and at every predicted level."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
+from scipy.special import bdtr
+
+from jaxgeo.data.frames import Frame
+from jaxgeo.plot.figures import literal
+from jaxgeo.plot.mapping import aspect_of, plain_axes
+
+_PER_GROUP, _FEWEST = 40, 10  # rows: that a group has on average, and that it needs to be shown
+_LEVEL, _LEAST_DIFFERENCE = 0.01, 0.02  # of the tests of all groups together; in coverage, for it to matter
+
+
+class Coverage(NamedTuple):
+    """For each group of held-out rows, their number and how many of them lie inside their 95 % intervals."""
+
+    rows: np.ndarray
+    inside: np.ndarray
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, groups: np.ndarray, count: int) -> "Coverage":
+        inside = table["pit"].between(0.025, 0.975).to_numpy()
+        return cls(np.bincount(groups, minlength=count), np.bincount(groups, inside, count).astype(int))
+
+    @property
+    def percent(self) -> np.ndarray:
+        """It is NaN for a group that is too small to judge."""
+        return 100 * self.inside / np.where(self.rows >= _FEWEST, self.rows, np.nan)
+
+    @property
+    def stands_out(self) -> np.ndarray:
+        """Whether each group differs from all the rows by more than chance would explain, and by enough to matter."""
+        overall = self.inside.sum() / self.rows.sum()
+        tail = np.minimum(bdtr(self.inside, self.rows, overall), bdtr(self.rows - self.inside, self.rows, 1 - overall))
+        return (2 * tail < _LEVEL / len(self.rows)) & (np.abs(self.percent / 100 - overall) > _LEAST_DIFFERENCE)
+
+    def title(self, by: str) -> str:
+        if np.isnan(self.percent).all():
+            return f"Coverage by {by}:\ntoo few rows to judge"
+        verdict = "uneven" if self.stands_out.any() else "no clear difference"
+        return f"Coverage by {by}:\n{verdict}, {np.nanmin(self.percent):.0f}–{np.nanmax(self.percent):.0f} %"
+
+
+def _along(axes: Axes, coverage: Coverage, positions: np.ndarray) -> None:
+    """Each group's coverage, beside the band in which it would fall if the intervals were right."""
+    shown = ~np.isnan(coverage.percent)
+    positions, percent, marked = positions[shown], coverage.percent[shown], coverage.stands_out[shown]
+    radius = 196 * np.sqrt(0.95 * 0.05 / coverage.rows[shown])
+    axes.fill_between(positions, 95 - radius, np.minimum(95 + radius, 100), color="0.88", label="95 % band")
+    axes.axhline(95, color="0.4", linewidth=0.8)
+    axes.plot(positions, percent, "o-", markersize=4)
+    if marked.any():
+        axes.plot(positions[marked], percent[marked], "o", color="tab:red", label="differs from the rest")
+    axes.set(ylabel="per cent inside 95 % intervals", ylim=(min(axes.get_ylim()[0], 85), 101))
+    axes.ticklabel_format(useOffset=False)
+    axes.legend(loc="best", fontsize="small")
+
+
+def by_level(axes: Axes, table: pd.DataFrame, response: str) -> None:
+    """The rows are cut into groups of one size by their prediction."""
+    count = int(np.clip(len(table) // _PER_GROUP, 2, 10))
+    groups = (table["prediction"].rank(method="first").to_numpy(int) - 1) * count // len(table)
+    coverage = Coverage.of(table, groups, count)
+    _along(axes, coverage, table["prediction"].groupby(groups).median().reindex(range(count)).to_numpy())
+    axes.set(xlabel=literal(f"predicted {response}"), title=coverage.title("predicted level"))
+
+
+def by_region(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
+    """The box about the sites is cut into equal tiles, or a transect into equal lengths."""
+    names = list(frame.coords[:2])
+    places = table[names].to_numpy(float).T
+    side = int(np.clip((len(table) / _PER_GROUP) ** (1 / len(names)), 2, 4 if len(names) == 2 else 10))
+    edges = [np.histogram_bin_edges(own, side) for own in places]
+    tiles = [np.digitize(own, ends[1:-1]) for own, ends in zip(places, edges, strict=True)]
+    coverage = Coverage.of(table, np.ravel_multi_index(tiles, (side,) * len(names)), side ** len(names))
+    middles = [(ends[1:] + ends[:-1]) / 2 for ends in edges]
+    axes.set(xlabel=literal(names[0]), title=coverage.title("region"))
+    if len(names) == 1:
+        return _along(axes, coverage, middles[0])
+    percent = coverage.percent.reshape(side, side)
+    axes.pcolormesh(*edges, percent.T, cmap="RdBu", norm=TwoSlopeNorm(95, 65, 105), edgecolors="white")
+    for (i, j), is_marked in np.ndenumerate(coverage.stands_out.reshape(side, side)):
+        if not np.isnan(percent[i, j]):
+            style: dict = {"fontweight": "bold" if is_marked else "normal", "color": "w" if percent[i, j] < 73 else "k"}
+            axes.text(
+                middles[0][i],
+                middles[1][j],
+                f"{percent[i, j]:.0f}{'*' * int(is_marked)}",
+                ha="center",
+                va="center",
+                **style,
+            )
+    axes.set_ylabel(literal(names[1]))
+    axes.set_aspect(aspect_of(places[1], bool(frame.coords.geographic)), adjustable="datalim")
+    plain_axes(axes, 2.8, 3)
