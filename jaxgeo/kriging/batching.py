@@ -22,6 +22,7 @@ from jaxgeo.core.problems import noted
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
+from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import is_tried, may_be_stretched
 from jaxgeo.inference.covariance_fitting import extreme_lags
@@ -31,6 +32,7 @@ from jaxgeo.inference.profiling import Profiles
 from jaxgeo.kriging.choosing import anisotropy_for, candidates_for, without_search
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.block_validation import wide_gap
+from jaxgeo.prediction.defaults import Chooser
 
 LARGEST = 400  # sites; a larger sample fills the machine by itself
 _ENTRIES = 2**23  # of the matrices that are held at a time
@@ -67,7 +69,7 @@ def _slabs(sizes: Sequence[int]) -> Iterator[tuple[np.ndarray, int]]:
 def _searched(group: Group, family: Families | None, anisotropic: bool | None) -> GaussianLikelihood | None:
     """The group's likelihood, unless `fit` would refuse the group, or try more than one structure in the plane."""
     sample = group.sample
-    if len(sample) > LARGEST or anisotropic or len(sample.coords) == 3 or sample.coords.time:
+    if len(sample) > LARGEST or anisotropic or len(sample.coords) == 3 or sample.coords.time or family == NONSTATIONARY:
         return None
     try:
         with noted(group.notes):
@@ -78,6 +80,11 @@ def _searched(group: Group, family: Families | None, anisotropic: bool | None) -
     likelihood = GaussianLikelihood.of(sample)
     has_gaps = not family and wide_gap(likelihood.sites, likelihood.scales.shortest, bool(sample.coords.geographic))
     return None if has_gaps else likelihood
+
+
+def _may_vary(sample: Sample, likelihood: GaussianLikelihood, fitted: Fitted, anisotropic: bool | None) -> bool:
+    """Whether `fit` would go on to try a non-stationary model."""
+    return Chooser(sample, likelihood, "never", anisotropic is not False, Unseen()).seems_nonstationary(fitted.model)
 
 
 def covariances(
@@ -100,6 +107,8 @@ def covariances(
         doubtful = np.array([is_tried(anisotropy_for(x, family, anisotropic), len(x), len(x.coords)) for x in samples])
         if doubtful.any() and sites[0].shape[1] == 2:
             doubtful &= may_be_stretched(profiles, sites, [own.model for own in fitted])
+        if not family:
+            doubtful |= [_may_vary(*own, anisotropic) for own in zip(samples, each, fitted, strict=True)]
         return [None if left else own for own, left in zip(fitted, doubtful, strict=True)]
 
     slabs, results = list(_slabs([len(group.sample) for group, _ in found])), dict[int, Fitted | None]()

@@ -9,25 +9,29 @@ import numpy as np
 
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
-from jaxgeo.covariance.anisotropy import stretched, unstretched
+from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
 from jaxgeo.data.counts import check_continuous
 from jaxgeo.data.expressions import Column
+from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
-from jaxgeo.inference.forms import Families, as_template
+from jaxgeo.inference.forms import Families, Template, as_template
 from jaxgeo.inference.likelihood_fitting import (
     USUAL_STEPS,
     Candidate,
+    Fitted,
     GaussianLikelihood,
     approximation,
+    as_candidate,
     joint_candidates,
 )
-from jaxgeo.prediction.block_validation import wide_gap
-from jaxgeo.prediction.selection import across_gaps
+from jaxgeo.prediction.defaults import Chooser
+from jaxgeo.prediction.selection import Choice
 
 LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
+BY_PENALTY = "fitted by penalised likelihood"
 
 
 class ChosenCovariance(NamedTuple):
@@ -42,11 +46,12 @@ def _usual_templates() -> tuple[Covariance, ...]:
     return as_template("exponential"), as_template("spherical"), Matern(1.0, 1.0, 1.5) + Nugget(1.0)
 
 
-def candidates_for(sample: Sample, family: Families | None) -> list[Candidate]:
-    if family or len(sample) > LARGEST_GLOBAL:
-        # Among dense sites the likelihood sees little but the shortest lags, and favours smooth models that
-        # overshoot in gaps.
-        return [Candidate(as_template(family or "exponential"))]
+def candidates_for(sample: Sample, family: Families | None, smoothness: float | None = None) -> list[Candidate]:
+    """The forms to compare by REML. Among very many sites it is the one whose `smoothness` a pilot fit has found."""
+    if family:
+        return [Candidate(as_template(family))]
+    if smoothness and (smoothness > 1.5 or len(sample) > LARGEST_GLOBAL):
+        return [as_candidate(smoothness)]
     exponential, spherical, smooth = _usual_templates()
     # Too smooth a model costs far more than too rough a one (Stein 1999), so it needs clear evidence.
     return [
@@ -56,7 +61,7 @@ def candidates_for(sample: Sample, family: Families | None) -> list[Candidate]:
     ]
 
 
-def anisotropy_for(sample: Sample, family: Families | None, anisotropic: bool | None) -> Anisotropy:
+def anisotropy_for(sample: Sample, family: Template | None, anisotropic: bool | None) -> Anisotropy:
     if anisotropic:
         check_directions(sample)
         return "always"
@@ -84,27 +89,64 @@ def without_search(sample: Sample, family: Families | None, anisotropic: bool | 
     return None
 
 
+def _by_reml(sample: Sample) -> str:
+    return " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
+
+
+def _most_likely(chooser: Chooser) -> Fitted:
+    """The best single structure. With neighbours, its anisotropy is the pilot's."""
+    sample, likelihood, shown = chooser.sample, chooser.likelihood, chooser.shown
+    candidates = candidates_for(sample, None, chooser.pilot.model.smoothness if likelihood.count else None)
+    if not likelihood.count or chooser.anisotropy == "always":
+        return likelihood.fit(candidates, chooser.anisotropy, shown)
+    model, value = chooser.warped.best(candidates, shown)
+    return Fitted(stretched(model, chooser.pilot.shape), value)
+
+
+def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | None) -> ChosenCovariance:
+    """The model, with whatever was chosen for the sake of wide gaps."""
+    if choice is None:
+        return ChosenCovariance(model, source)
+    mean = sample.least_squares()[0] if choice.least_squares else None
+    return ChosenCovariance(model, f"{source}, with {choice} for the sake of wide gaps", mean)
+
+
+def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovariance:
+    """If it is `insisting`, the result is non-stationary whatever the evidence.
+
+    Among many sites the pilot is tested for that, which spares a non-stationary field the time of a REML fit.
+    """
+    sample, likelihood = chooser.sample, chooser.likelihood
+    fitted = None if likelihood.count or insisting else _most_likely(chooser)
+    choice = None
+    if insisting or chooser.seems_nonstationary(fitted and fitted.model):
+        choice = chooser.across_gaps(chooser.single, moving)
+        if found := chooser.surfaces(choice or Choice(chooser.single), insisting):
+            return _reported(sample, found.for_prediction, BY_PENALTY, choice)
+    if choice is None or not likelihood.count:
+        fitted = fitted or _most_likely(chooser)
+        if (choice := chooser.across_gaps(fitted.model, moving)) is None:
+            likelihood.check(fitted)
+            return ChosenCovariance(fitted.model, _by_reml(sample))
+    return _reported(sample, choice.model, _by_reml(sample), choice)
+
+
 def choose(
     sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool
 ) -> ChosenCovariance:
+    insisting = family == NONSTATIONARY
+    family = None if insisting else family
     if settled := without_search(sample, family, anisotropic):
         return settled
-    joint = len(sample.formulas) > 1 or sample.coords.time is not None
     likelihood = GaussianLikelihood.of(sample)
-    source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
     with estimated_bar(progress, "fitting", USUAL_STEPS) as shown:
-        if joint:
+        if len(sample.formulas) > 1 or sample.coords.time is not None:
             fitted = likelihood.best(joint_candidates(sample, family, bool(anisotropic)), shown)
-        else:
+        elif family:
             fitted = likelihood.fit(candidates_for(sample, family), anisotropy_for(sample, family, anisotropic), shown)
-        single, shape = unstretched(fitted.model)
-        if not family and likelihood.is_plain:
-            plain = likelihood.warped(shape)
-            gap = wide_gap(plain.sites, plain.scales.shortest, bool(sample.coords.geographic) and shape is None)
-            if gap and (choice := across_gaps(plain, single, gap, moving, shown)):
-                mean = sample.least_squares()[0] if choice.least_squares else None
-                return ChosenCovariance(
-                    stretched(choice.model, shape), f"{source}, with {choice} for the sake of wide gaps", mean
-                )
+        else:
+            anisotropy = anisotropy_for(sample, None, anisotropic)
+            chooser = Chooser(sample, likelihood, anisotropy, anisotropic is not False, shown)
+            return _by_default(chooser, moving, insisting)
     likelihood.check(fitted)
-    return ChosenCovariance(fitted.model, source)
+    return ChosenCovariance(fitted.model, _by_reml(sample))

@@ -8,18 +8,19 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import neighbour_count
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Covariance
+from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.adequacy import check_random_terms, check_trend
 from jaxgeo.data.columns import rows
 from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.field_covariates import wants_surfaces, with_covariates
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form, check_ranges
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.forms import Template
-from jaxgeo.kriging import terms
+from jaxgeo.kriging import nonstationary, terms
 from jaxgeo.kriging.choosing import LARGEST_GLOBAL, ChosenCovariance, choose
 from jaxgeo.kriging.result import KrigingFit
 from jaxgeo.kriging.solving import NeighbourLimits
@@ -101,8 +102,9 @@ def fit(
         time: the name of a column of dates, which count in days, or of numbers.
         error_variance: the name of a column with each row's known measurement variance; or one for each formula.
         covariance: a covariance, used as it is; or a family's name (or a list of names, nested), fitted with a
-            nugget by REML. By default the exponential, spherical and Matérn 3/2 are compared (beyond 5,000 sites
-            it is the exponential), and where the sites leave wide gaps a second structure is tried. Several
+            nugget by REML. By default the family and its smoothness are chosen from the data, a second structure is
+            tried where the sites leave wide gaps, and the covariance varies with place if the evidence for that is
+            clear. "nonstationary", or a `Nonstationary` without surfaces, has it vary whatever the evidence. Several
             responses get one or two `Coregional` structures. With `time`, the names "separable", "product_sum" and
             "sum_metric" give those forms, and by default all three are compared. "nugget" gives the baseline with
             no spatial correlation.
@@ -127,18 +129,24 @@ def fit(
         >>> jg.kriging.fit("log(zinc) ~ 1", data, covariance=model, neighbors=40).source
         'given'
     """
+    formula = with_covariates(formula, covariance)
     sample = open_sample(formula, data, coords, missing, time, error_variance, takes_terms=True)
     held = terms.checked_values(sample, term_parameters)
-    check_random_terms(sample, has_nugget=not isinstance(covariance, Covariance))
+    is_varying = wants_surfaces(sample, covariance)
+    is_given = isinstance(covariance, Covariance) and not is_varying
+    check_random_terms(sample, has_nugget=not is_given)
     known = _checked_mean(mean, sample)
     limits = _limits(sample, neighbors, radius, octant, simple=known is not None)
     check_choice("value of anisotropic", anisotropic, (None, True, False))
-    if isinstance(covariance, Covariance):
+    if is_varying:
+        form = covariance if isinstance(covariance, Nonstationary) else None
+        chosen = nonstationary.estimate(sample, form, anisotropic, held, limits.moving, progress)
+    elif isinstance(covariance, Covariance):
         chosen = _given(covariance, sample, anisotropic)
     elif not sample.random:
         chosen = choose(sample, covariance, anisotropic, limits.moving, progress)
-    if sample.random:
-        chosen = terms.estimate(sample, covariance, anisotropic, held, progress)
+    if sample.random and not is_varying:
+        chosen = terms.estimate(sample, covariance, anisotropic, held, progress, is_given)
     model, known = on_host(chosen.covariance), chosen.mean if known is None else known
     if known is not None:
         check_sill(model, "Simple kriging", "Leave mean out.")

@@ -12,6 +12,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.columns import is_missing, lacking, require, rows
 from jaxgeo.data.expressions import Call, walk
+from jaxgeo.data.field_covariates import with_covariates
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.functions import TRANSFORMS
 from jaxgeo.data.places import Places
@@ -104,6 +105,7 @@ def fit_each(
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     choices: dict = {"covariance": covariance, "anisotropic": anisotropic, "mean": options.pop("mean", None)}
     given: dict = {"missing": "raise"} | {name: value for name, value in options.items() if value is not None}
+    formula = with_covariates(formula, covariance)
     texts = as_list(formula)
     further = [x for name in ("time", "error_variance") for x in as_list(given.get(name, [])) if isinstance(x, str)]
     table, names = locate(data, coords, [by, *further, *(text for text in texts if isinstance(text, str))])

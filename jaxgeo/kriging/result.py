@@ -22,13 +22,14 @@ from jaxgeo.prediction.estimating import Part
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.signals import Drawing, Signals, nuggets_at
 from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
+from jaxgeo.prediction.surface_verbs import SurfaceVerbs
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.term_verbs import TermVerbs
 from jaxgeo.prediction.verbs import Asked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KrigingFit(TermVerbs, Probabilistic):
+class KrigingFit(TermVerbs, Probabilistic, SurfaceVerbs):
     """The result of `jg.kriging.fit`.
 
     Attributes:
@@ -76,10 +77,13 @@ class KrigingFit(TermVerbs, Probabilistic):
     def _moving(self) -> bool:
         return self._kriger.limits.moving
 
+    def _usual_covariance(self) -> Covariance:
+        return self._kriger.model
+
     def _describe(self) -> str:
         several = len(self.sample.formulas) > 1
         ordinary = all(list(formula.terms) == ["Intercept"] for formula in self.sample.formulas)
-        ordinary = ordinary and not self.sample.random
+        ordinary = ordinary and not self.sample.random.effects
         kind = "Simple" if self.mean is not None else "Ordinary" if ordinary else "Universal"
         reach = f"the {self.neighbors} nearest sites{' of each response' * several}" if self.neighbors else "all sites"
         if self.layered and several:
@@ -105,9 +109,14 @@ class KrigingFit(TermVerbs, Probabilistic):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts the coefficients and covariance parameters that were estimated."""
+        """Akaike's criterion. It counts the coefficients and covariance parameters that were estimated.
+
+        Non-stationary surfaces count as their effective number of parameters.
+        """
         known = self.mean is not None and "least-squares" not in self.source
-        return 2 * (len(self._report.estimated) + (not known) * len(self.sample.terms) - self.log_likelihood)
+        surfaces = getattr(self.covariance, "surfaces", None)
+        freedom = float(getattr(surfaces, "freedom", 0)) * (self.source != "given")
+        return 2 * (freedom + len(self._report.estimated) + (not known) * len(self.sample.terms) - self.log_likelihood)
 
     @double_precision()
     def anova(self) -> pd.DataFrame:

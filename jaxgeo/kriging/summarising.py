@@ -24,8 +24,14 @@ from jaxgeo.kriging.standard_errors import CovarianceEntry, Curvature, coefficie
 from jaxgeo.kriging.terms import with_term_values
 from jaxgeo.kriging.wald_tests import WaldTest, contrasts_for, effective_rank
 
-# A parameter that still has this value has not been estimated.
-_UNMOVED = {"ratio": 1, "vertical_ratio": 1, "dip": 0, "azimuth": 0, "smoothness": 1.5}
+# A parameter that still has such a value has not been estimated.
+_UNMOVED: dict[str, list[float]] = {
+    "ratio": [1],
+    "vertical_ratio": [1],
+    "dip": [0],
+    "azimuth": [0],
+    "smoothness": [1.5, 2.5],
+}
 
 
 class _TestedTerm(NamedTuple):
@@ -71,7 +77,7 @@ class KrigingReport:
         if entry.label in self.kriger.term_parameters:
             return entry.label not in self.held
         is_free = self.source != "given" and not entry.parameter.redundant
-        return is_free and _UNMOVED.get(entry.parameter.name) != entry.value
+        return is_free and entry.value not in _UNMOVED.get(entry.parameter.name, [])
 
     @property
     def estimated(self) -> list[CovarianceEntry]:

@@ -8,7 +8,7 @@ from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
 from jaxgeo.core.problems import check_choice, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.anisotropy import stretched
+from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.covariance.searching import FARTHEST
 from jaxgeo.covariance.terms import WithTerms, main_field
 from jaxgeo.data.adequacy import check_trend, check_variation
@@ -17,7 +17,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import SHAPE, is_tried, tempered
 from jaxgeo.inference.covariance_fitting import check_fitted
-from jaxgeo.inference.forms import Families, as_template
+from jaxgeo.inference.forms import Template, as_template
 from jaxgeo.inference.likelihood_fitting import (
     USUAL_STEPS,
     Candidate,
@@ -54,13 +54,15 @@ def checked_values(sample: Sample, given: Mapping[str, float] | None) -> dict[st
     return dict(given or {})
 
 
-def _form(sample: Sample, family: Families | None, anisotropic: bool | None, shown: Unseen) -> Candidate:
+def _form(sample: Sample, family: Template | None, anisotropic: bool | None, shown: Unseen) -> Candidate:
     """One form for the main field. Only the vertical is tried unasked, since the pilot fit ignores the terms."""
     if len(sample.formulas) > 1 or sample.coords.time:
         usual = "separable" if sample.coords.time else "exponential"
         return joint_candidates(sample, family or usual, bool(anisotropic))[0]
     plain, template = sample.without_terms(), as_template(family or "exponential")
     check_form(template, plain)
+    if unstretched(template)[1]:  # the form has an anisotropy of its own
+        return Candidate(template)
     tried = anisotropy_for(plain, family or "exponential", anisotropic)
     shape = GaussianLikelihood.of(plain).shape(tried, shown) if is_tried(tried, len(plain), len(plain.coords)) else None
     if anisotropic:
@@ -80,7 +82,7 @@ def _check_ranges(model: WithTerms, longest: float) -> None:
 
 def _check_variances(sample: Sample, values: Mapping[str, float], variances: np.ndarray, held: Collection[str]) -> None:
     """Report a term that has vanished. For a smooth that only means a straight line."""
-    for own, (name, unit) in zip(sample.random, sample.random.units(variances).items(), strict=True):
+    for own, (name, unit) in zip(sample.random.effects, sample.random.units(variances).items(), strict=True):
         if name not in held and not isinstance(own.term, Smooth) and values[name] < _VANISHED * unit:
             warn(
                 f"{name} is estimated as zero, so {own.term.label} adds nothing to any prediction or interval, even at "
@@ -90,14 +92,15 @@ def _check_variances(sample: Sample, values: Mapping[str, float], variances: np.
 
 def estimate(
     sample: Sample,
-    covariance: Covariance | Families | None,
+    covariance: Template | None,
     anisotropic: bool | None,
     held: Mapping[str, float],
     progress: bool,
+    is_given: bool,
 ) -> ChosenCovariance:
-    """A given `covariance` is held, and so are the terms' parameters that have a value in `held`."""
+    """A covariance that `is_given` is held, and so are the terms' parameters that have a value in `held`."""
     with estimated_bar(progress, "fitting", USUAL_STEPS) as shown:
-        if is_given := isinstance(covariance, Covariance):
+        if is_given and isinstance(covariance, Covariance):
             main = Candidate(sample.frame.centred(covariance), [own.name for own in parameters_of(covariance)])
         else:
             check_trend(sample, spare=4)
@@ -115,7 +118,7 @@ def estimate(
             model = likelihood.best([Candidate(model, [*main.fixed, *held])], shown).model
             _check_ranges(model, likelihood.scales.longest)  # type: ignore[arg-type]
             _check_variances(sample, term_values(model), variances, held)
-    if isinstance(covariance, Covariance):
+    if is_given and isinstance(covariance, Covariance):
         return ChosenCovariance(covariance, "given", term_parameters=term_values(model))
     if not any(own.term.is_spatial for own in sample.random):  # otherwise the main field may well have nothing left
         check_fitted(main_field(model), likelihood.scales)

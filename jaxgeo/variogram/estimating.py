@@ -12,17 +12,21 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
+from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.nonstationary import is_unfitted, on_average
 from jaxgeo.covariance.unbounded import lacks_sill
 from jaxgeo.data.adequacy import check_extent, check_trend, check_variation
 from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.field_covariates import wants_surfaces
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.suitability import check_form
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy
 from jaxgeo.inference.forms import Template, as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, approximation, fit_by_likelihood
+from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, Candidate, approximation, fit_by_likelihood
+from jaxgeo.inference.local.of_sample import surfaces_about
 from jaxgeo.inference.responses import detrended
 from jaxgeo.variogram.least_squares import Criterion, fit_to_table
 from jaxgeo.variogram.pairs import Bins, semivariances
@@ -96,7 +100,8 @@ class Variogram:
             model: a family's name or class, a list of them for nested structures, or a covariance whose form
                 is kept and whose values are one more starting point. Several responses get a positive definite
                 `Coregional` matrix for each structure. With times, "separable", "product_sum" and "sum_metric" have
-                exponential parts, and a family gives its own to a sum-metric model.
+                exponential parts, and a family gives its own to a sum-metric model. "nonstationary" needs a
+                likelihood, and least squares fit only the base of a `Nonstationary`.
             method: least squares on the table, as "ols", "wls" (gstat's weights N/h²) or "cressie" (N/γ²);
                 or "ml" or "reml" on the data themselves.
             estimator: the column to fit by least squares; by default the first.
@@ -116,12 +121,22 @@ class Variogram:
         check_variation(self.sample)
         responses, timed = len(self.sample.formulas), bool(self.sample.times)
         template = as_template(model, nugget, anisotropic, responses, timed)
+        if method not in ("ml", "reml"):
+            if is_unfitted(template):
+                raise ValueError(
+                    "A variogram's table cannot show how a covariance varies with place. Use method='reml'."
+                )
+            template = on_average(template)
         check_form(template, self.sample)
         if sill is not None:
             self._check_sill(sill, template, method, fixed)
         if method in ("ml", "reml"):
             if neighbors is None and (used := approximation(self.sample)):
                 warn(f"For {len(self.sample):,} sites the likelihood is {used}. Give neighbors to choose another.")
+            if is_unfitted(template) and wants_surfaces(self.sample, template):
+                base = fit_by_likelihood(self.sample, [Candidate(template.base, fixed)], method == "reml", neighbors)
+                with estimated_bar(True, "fitting surfaces", USUAL_STEPS) as shown:
+                    return surfaces_about(base, template, self.sample, shown).for_prediction
             plain = responses == 1 and not timed and not isinstance(model, Covariance)
             searched = anisotropic and plain and not set(fixed) & set(SHAPE)  # the shape has a search of its own
             candidates = [Candidate(as_template(model, nugget) if searched else template, fixed)]
