@@ -141,11 +141,16 @@ class Regression(Joint):
         list[str] | None,
         Option(help="The column that marks censored rows; or, given twice, those of the lower and upper limits."),
     ] = None
-    correlation: Annotated[str, Option(help="exponential, matern, spherical or gaussian.")] = "exponential"
+    correlation: Annotated[
+        str | None, Option(help="exponential, matern, spherical or gaussian. By default the data choose.")
+    ] = None
     model: Annotated[int | None, Option(help="The covariance structure, 1 to 7.")] = None
     covariance: Annotated[
         str | None,
-        Option(help="A form and start, such as 'Spherical(0.1, 200) + Spherical(0.5, 900) + Nugget(0.1)'; or nugget."),
+        Option(
+            help="A form and start, such as 'Spherical(0.1, 200) + Spherical(0.5, 900) + Nugget(0.1)'; nugget; or "
+            "nonstationary."
+        ),
     ] = None
     anisotropic: Anisotropic = None
     sampler: Annotated[str, Option(help="auto, interpolated, independence, nuts, metropolis or laplace.")] = "auto"
@@ -171,8 +176,13 @@ class Regression(Joint):
         return super()._beside + sizes + (self.censored or [])
 
     def fit(self, data: "Places", source: Survey) -> "Predictor":
-        model = self.covariance if self.covariance in (None, "nugget") else jg.covariance.parse(self.covariance)
-        return self._fit(jg.regression.fit, data, source, covariance=model, **_own(self, "covariance", *self.columns))
+        model = (
+            self.covariance
+            if self.covariance in (None, "nugget", "nonstationary")
+            else jg.covariance.parse(self.covariance)
+        )
+        options = _own(self, "covariance", *["correlation"] * (self.correlation is None), *self.columns)
+        return self._fit(jg.regression.fit, data, source, covariance=model, **options)
 
 
 @dataclass
@@ -181,7 +191,10 @@ class Kriging(Joint):
 
     covariance: Annotated[
         str | None,
-        Option(help="Such as 'Spherical(0.59, 874) + Nugget(0.04)', or a family to fit. By default the best."),
+        Option(
+            help="Such as 'Spherical(0.59, 874) + Nugget(0.04)', a family to fit, or nonstationary. By default "
+            "the best."
+        ),
     ] = None
     anisotropic: Anisotropic = None
     mean: Annotated[list[float] | None, Option(help="The known mean, for simple kriging; one per response.")] = None

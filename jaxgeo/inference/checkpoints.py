@@ -23,6 +23,11 @@ def saved_draws(path: PathLike | None) -> State:
     return records["draw"] if records else {}
 
 
+def is_of_earlier_version(path: PathLike | None) -> bool:
+    """Whether there is a checkpoint from before version 0.3, whose run had that version's defaults."""
+    return path is not None and Path(path).exists() and "layout" not in storage.read(path)[1]
+
+
 class Checkpoint:
     """With no path it does nothing. `problem` is a pytree of all that the draws depend on."""
 

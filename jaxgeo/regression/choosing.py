@@ -1,4 +1,4 @@
-"""What the data add to a single isotropic correlation: anisotropy, a second structure, or another trend."""
+"""What the data add to a regression's correlation: smoothness, anisotropy, a second structure or non-stationarity."""
 
 from types import MappingProxyType
 from typing import NamedTuple
@@ -8,48 +8,120 @@ import numpyro.distributions as dist
 
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.progress import estimated_bar
-from jaxgeo.covariance import Covariance
+from jaxgeo.covariance import Anisotropic, Covariance, Nonstationary
 from jaxgeo.covariance.anisotropy import stretched, unstretched
+from jaxgeo.covariance.base import within
 from jaxgeo.covariance.coregional import structures
+from jaxgeo.covariance.families import HalfMatern, in_closed_form
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
+from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried, tempered
 from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, Candidate, GaussianLikelihood, joint_candidates
+from jaxgeo.inference.likelihood_fitting import (
+    USUAL_STEPS,
+    Candidate,
+    GaussianLikelihood,
+    joint_candidates,
+)
+from jaxgeo.inference.local.of_sample import surfaces_about
+from jaxgeo.inference.local.surfaces import SurfaceFit
 from jaxgeo.inference.priors import Prior, PriorsByName
-from jaxgeo.prediction.block_validation import wide_gap
-from jaxgeo.prediction.selection import across_gaps
+from jaxgeo.prediction.defaults import Chooser
+from jaxgeo.prediction.selection import Choice
+
+
+class UsualCorrelation(str):
+    """The name of a correlation that stands as a default, and so lets the data choose a smoother one."""
+
+
+USUAL_CORRELATION = UsualCorrelation("exponential")
+_FEWEST_PILOTED = 30  # sites; with fewer the smoothness is left as it is
 
 
 class ChosenForm(NamedTuple):
+    """The covariance that a regression samples, where that is none of the numbered models.
+
+    Attributes:
+        reported: the template that the result predicts with, if that is another.
+        correlation: the name of the family, if the data have chosen it.
+    """
+
     template: Covariance | None = None
     priors: PriorsByName = MappingProxyType({})
     source: str = ""
     least_squares: bool = False
+    reported: Covariance | None = None
+    correlation: str | None = None
+
+    @classmethod
+    def of(cls, found: SurfaceFit) -> "ChosenForm":
+        return cls(found.model, reported=found.for_prediction)
 
 
-def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, nested: bool, progress: bool) -> ChosenForm:
+def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenForm:
+    """Unless the anisotropy has been asked for, all of it but the vertical ratio is held at its estimate."""
+    template, shape = in_closed_form(choice.model), unstretched(choice.model)[1]
+    held = set() if anisotropy == "always" else set(SHAPE) - {"vertical_ratio"}
+    priors: dict[str, Prior] = {
+        own.symbol: own.value for own in parameters_of(template, len(sample.coords)) if own.name in held
+    }
+    if choice.gap and choice.is_nested:
+        places = sample.sites if shape is None else shape.warp(sample.sites, np)
+        longest = float(np.linalg.norm(np.ptp(places, axis=0))) / 2
+        priors["phi_2"] = dist.LogUniform(0.2 / longest, 1.25 / choice.gap, validate_args=False)
+    if choice.least_squares:
+        priors["beta"] = sample.least_squares()[0]
+    smoothness = [own.smoothness for own in within(template) if isinstance(own, HalfMatern)]
+    source = "".join(f" with a smoothness of {own:g}" for own in smoothness) + ", anisotropic" * bool(shape)
+    source += f", with {choice} for the sake of wide gaps" * bool(choice.gap)
+    return ChosenForm(template, priors, source, choice.least_squares, correlation="matern" if smoothness else None)
+
+
+def by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progress: bool) -> ChosenForm:
+    """The smoothness, the anisotropy, a second structure and non-stationarity, as kriging tries them.
+
+    If it is `insisting`, the result is non-stationary whatever the evidence.
+    """
     likelihood = GaussianLikelihood.of(sample, quiet=True)
-    dimension, on_sphere = len(sample.coords), bool(sample.coords.geographic)
-    single, shape, choice, gap = None, None, None, None
     with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
-        if is_tried(anisotropy, len(sample), dimension):
-            single, shape = unstretched(likelihood.fit([Candidate(as_template(correlation))], anisotropy, shown).model)
-        plain = likelihood.warped(shape)
-        if nested and likelihood.is_plain:
-            gap = wide_gap(plain.sites, plain.scales.shortest, on_sphere and shape is None)
-            choice = across_gaps(plain, single, gap, False, shown) if gap else None
-    if (model := choice.model if choice else single) is None or not (choice or shape):
+        chooser = Chooser(sample, likelihood, anisotropy, anisotropy != "never", shown)
+        choice = chooser.across_gaps(chooser.single, local_trend=False) or Choice(chooser.single)
+        found = chooser.surfaces(choice, insisting) if insisting or chooser.seems_nonstationary() else None
+    form = _as_form(sample, choice, anisotropy)
+    if found is not None:
+        models = in_closed_form(found.model), in_closed_form(found.for_prediction)
+        return form._replace(template=models[0], reported=models[1], source=f"{form.source}, non-stationary")
+    return form if form.source else ChosenForm()
+
+
+def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, untouched: bool, progress: bool) -> ChosenForm:
+    """A model is extended unasked only if the user has left it `untouched`, by giving no model, priors or start."""
+    if untouched and isinstance(correlation, UsualCorrelation) and len(sample) >= _FEWEST_PILOTED + len(sample.terms):
+        is_regional = sample.frame.is_regional(sample.sites)
+        tried: Anisotropy = ("clear" if is_regional else "never") if anisotropy == "vertical" else anisotropy
+        return by_default(sample, tried, False, progress)
+    likelihood = GaussianLikelihood.of(sample, quiet=True)
+    single, choice = None, None
+    with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
+        if is_tried(anisotropy, len(sample), len(sample.coords)):
+            single = likelihood.fit([Candidate(as_template(correlation))], anisotropy, shown).model
+        if untouched and correlation == "exponential":
+            choice = Chooser(sample, likelihood, anisotropy, False, shown).across_gaps(single, local_trend=False)
+    if choice is None and (single is None or not unstretched(single)[1]):
         return ChosenForm()
-    template = stretched(model, shape)
-    held = set(SHAPE) - {"vertical_ratio"} if anisotropy == "vertical" else set()
-    priors: dict[str, Prior] = {own.symbol: own.value for own in parameters_of(template, dimension) if own.name in held}
-    if choice and gap and choice.is_nested:
-        priors["phi_2"] = dist.LogUniform(0.2 / plain.scales.longest, 1.25 / gap, validate_args=False)
-    source = ", anisotropic" * bool(shape) + f", with {choice} for the sake of wide gaps" * bool(choice)
-    least_squares = bool(choice and choice.least_squares)
-    return ChosenForm(
-        template, priors | ({"beta": sample.least_squares()[0]} if least_squares else {}), source, least_squares
-    )
+    return _as_form(sample, choice or Choice(single), anisotropy)  # type: ignore[arg-type]
+
+
+def with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None, progress: bool) -> ChosenForm:
+    """A non-stationary form that has been asked for, whose base and random terms are first fitted by REML."""
+    variances = np.array([np.mean(sample.least_squares()[1] ** 2)])
+    with estimated_bar(progress, "fitting surfaces", USUAL_STEPS) as shown:
+        base = form.base
+        if anisotropic:
+            shape = GaussianLikelihood.of(sample.without_terms()).shape("always", shown)
+            base = tempered(stretched(base, shape or Anisotropic(base, 0.0, 1.0)))
+        candidate = Candidate(sample.with_terms(base, variances))
+        stationary = GaussianLikelihood.of(sample, quiet=True).best([candidate], shown).model
+        return ChosenForm.of(surfaces_about(stationary, form, sample, shown))
 
 
 def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> ChosenForm:

@@ -13,7 +13,7 @@ from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice
-from jaxgeo.covariance import Coregional, Covariance, Exponential, Nugget, Separable
+from jaxgeo.covariance import Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
 from jaxgeo.covariance.base import lacks_nugget, on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
@@ -22,6 +22,7 @@ from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.columns import rows
 from jaxgeo.data.counts import Counting, Family, Size, check_continuous
 from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.field_covariates import NONSTATIONARY, wants_surfaces, with_covariates
 from jaxgeo.data.places import Places
 from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
@@ -30,9 +31,10 @@ from jaxgeo.data.two_parts import TwoPartSample
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy, tempered
-from jaxgeo.inference.checkpoints import saved_draws
+from jaxgeo.inference.checkpoints import is_of_earlier_version, saved_draws
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.likelihood_fitting import usual_predecessors
+from jaxgeo.inference.local.of_sample import usual_form
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.inference.running import Schedule
 from jaxgeo.likelihoods import Likelihood
@@ -42,6 +44,7 @@ from jaxgeo.regression import choosing
 from jaxgeo.regression.glm.counts import Counts
 from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.fitting import CountModel, chosen_form, fit_parts
+from jaxgeo.regression.glm.nonstationary import with_fitted_surfaces
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.priors import (
@@ -152,9 +155,12 @@ def _counting(
 
 
 def _given_form(
-    sample: Sample, covariance: Covariance | str | None, model: int | None, has_rival: bool
+    sample: Sample, covariance: Covariance | str | None, model: int | None, correlation: str, anisotropic: bool | None
 ) -> tuple[Covariance | None, int | None]:
     """The covariance and the number of the model. "nugget" is model 1, or for counts an effect of each site."""
+    has_rival = bool(anisotropic) or correlation != "exponential"
+    if covariance == NONSTATIONARY and correlation == "exponential" and model is None:
+        return None, None
     if covariance is None or (isinstance(covariance, Covariance) and not has_rival):
         return covariance, model
     if covariance == "nugget" and not has_rival and model is None:
@@ -162,8 +168,9 @@ def _given_form(
             return Coregional(0.1 * np.eye(len(sample.formulas)), Nugget(1.0)), None
         return (Nugget(0.1), None) if sample.counting else (None, 1)
     raise ValueError(
-        "covariance must be 'nugget', or a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), and "
-        "takes the place of correlation, anisotropic and model. For a family's name, use correlation."
+        "covariance must be 'nugget', or a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), or "
+        "'nonstationary'. It takes the place of correlation, anisotropic and model. For a family's name, use "
+        "correlation."
     )
 
 
@@ -196,7 +203,21 @@ def _chosen(
     elif not untouched or len(sample.formulas) > 1:
         return choosing.ChosenForm()
     anisotropy: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None else "never"
-    return choosing.choose(sample, correlation, anisotropy, untouched and correlation == "exponential", progress)
+    return choosing.choose(sample, correlation, anisotropy, untouched, progress)
+
+
+def _with_surfaces(
+    sample: Sample, form: Covariance | None, anisotropic: bool | None, progress: bool
+) -> choosing.ChosenForm:
+    """The non-stationary model that has been asked for, by its name or by a `form`."""
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if anisotropic:
+        check_directions(sample)
+    if isinstance(form, Nonstationary) or sample.random:
+        form = form if isinstance(form, Nonstationary) else usual_form(anisotropic)
+        return choosing.with_surfaces(sample, form, anisotropic, progress)
+    is_tried = anisotropic is None and sample.frame.is_regional(sample.sites)
+    return choosing.by_default(sample, "always" if anisotropic else "clear" if is_tried else "never", True, progress)
 
 
 def _count_model(
@@ -274,13 +295,16 @@ def prepare(
         ((155, 2), ['sigma2', 'tau2', 'phi'])
     """
     given = given_priors(priors)
+    formula = with_covariates(formula, covariance)
     counting = _counting(family, trials, exposure, given, correlation, covariance)
     sample, count = _opened(
         formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored
     )
+    if wants_surfaces(sample, covariance):
+        raise ValueError("Surfaces are not sampled. Give those of a fit, as in covariance=fit.covariance.")
     if time and covariance is None:
         raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
-    form, model = _given_form(sample, covariance, model, has_rival=False)
+    form, model = _given_form(sample, covariance, model, "exponential", None)
     template = form and on_host(form)
     if isinstance(sample, TwoPartSample):
         raise ValueError("A delta model is two models. Prepare presence with family='binomial', and then the amounts.")
@@ -303,9 +327,9 @@ def fit(
     censored: Censored = None,
     time: str | None = None,
     error_variance: ErrorColumns = None,
-    correlation: str = "exponential",
+    correlation: str = choosing.USUAL_CORRELATION,
     model: int | None = None,
-    covariance: Covariance | Literal["nugget"] | None = None,
+    covariance: Covariance | Literal["nugget", "nonstationary"] | None = None,
     anisotropic: bool | None = None,
     priors: PriorsByName | None = None,
     sampler: str | Metropolis = "auto",
@@ -346,16 +370,20 @@ def fit(
             `covariance`, the form is the one that kriging would choose.
         error_variance: the name of a column with each row's known measurement variance; or one for each formula.
             For counts it is the variance of an error in the row's logit or log rate.
-        correlation: "exponential", "matern", "spherical" or "gaussian", as functions of φ · distance.
+        correlation: "exponential", "matern", "spherical" or "gaussian", as functions of φ · distance. If it is
+            left out, and no model, priors or start are given, the data of one normal response choose between the
+            exponential and a Matérn whose smoothness is held at 3/2 or 5/2.
         model: the structure, numbered 1 to 7 as in the paper. By default 3 for one response, and for
             several 6, or what the shapes of the priors imply.
         covariance: any covariance in place of `correlation`. Its form is kept and its numbers are
             starting values. They are named sigma2, phi (1 / range), nu, tau2 or by their fields; again, with _2.
             In space and time, those of a part begin with time_, joint_ or, for its nugget, space_.
             For several responses it is a sum of `Coregional` parts, whose matrices are K, K_2 and Psi.
-            "nugget" gives the baseline with no spatial correlation.
-        anisotropic: True estimates a direction and ratios, and False forbids them. With no model, priors or start,
-            a vertical ratio is tried, and so is a second structure where the sites leave wide gaps.
+            "nugget" gives the baseline with no spatial correlation. "nonstationary", or a `Nonstationary` without
+            surfaces, first estimates how the covariance varies with place, and then samples its base.
+        anisotropic: True estimates a direction and ratios, and False forbids them. With no correlation, model,
+            priors or start, a normal response is given whatever the data show clearly: anisotropy, a second structure
+            where the sites leave wide gaps, and non-stationarity.
         priors: by parameter (beta sigma2 tau2 phi nu, or beta K Psi phi nu), a NumPyro distribution, a
             value to fix it at, or a list of these by element. Those left out follow the data's scale. A family's
             parameters have their own names. In a delta model, "presence" and "positive" may each hold a dictionary.
@@ -395,18 +423,23 @@ def fit(
         checkpoint=checkpoint,
     )
     given = given_priors(priors)
+    formula = with_covariates(formula, covariance)
     counting = _counting(family, trials, exposure, given, correlation, covariance)
-    # A checkpoint may be of a dense fit by an earlier version.
+    # A checkpoint may be of a dense fit by an earlier version, whose default was always the exponential.
+    correlation = str(correlation) if is_of_earlier_version(checkpoint) else correlation
     largest = _LARGEST_BY_DEFAULT if sampler == "auto" and checkpoint is None else LARGEST_DENSE
     sample, count = _opened(
         formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored, largest
     )
     if time:
         _check_template(sample, model, None)
-    form, model = _given_form(sample, covariance, model, bool(anisotropic) or correlation != "exponential")
+    form, model = _given_form(sample, covariance, model, correlation, anisotropic)
+    is_varying = wants_surfaces(sample, covariance)
 
     def with_likelihood(sample: Sample, given: PriorsByName, start: Values, schedule: Schedule) -> CountFit:
         template = on_host(form) if form else chosen_form(sample, correlation, anisotropic, progress)
+        if is_varying:
+            template = with_fitted_surfaces(sample, template, anisotropic, given, neighbors, progress)
         is_exact = sampler in ("independence", "nuts") or "W" in saved_draws(schedule.checkpoint)
         problem = _count_model(sample, correlation, model, template, given, neighbors, is_exact)
         result = problem.fit(sampler, start, schedule)
@@ -418,7 +451,9 @@ def fit(
         return fit_parts(with_likelihood, sample, given, start or {}, schedule)
     if sample.counting:
         return with_likelihood(sample, given, start or {}, schedule)
-    if covariance is None:
+    if is_varying:
+        chosen = _with_surfaces(sample, form, anisotropic, progress)
+    elif covariance is None:
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
         chosen = choosing.ChosenForm(form and on_host(form))
@@ -431,7 +466,7 @@ def fit(
         free = free | {"beta": np.ones(sample.design.shape[1], bool)}
     result = RegressionFit(
         sample=sample,
-        correlation=correlation,
+        correlation=chosen.correlation or str(correlation),
         sampler=drawn.sampler,
         draws=drawn.draws,
         stats=drawn.stats,
@@ -440,7 +475,7 @@ def fit(
         normal=resolved.normal,
         neighbors=count,
         mode=drawn.mode,
-        covariance=chosen.template,
+        covariance=chosen.reported or chosen.template,
         source=chosen.source,
     )
     _check_bounds(result, structure, resolved, given)

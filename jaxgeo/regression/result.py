@@ -20,6 +20,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, metric_of
+from jaxgeo.covariance.nonstationary import on_average
 from jaxgeo.covariance.terms import main_field
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
@@ -38,6 +39,7 @@ from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.signals import Drawing, Signals
 from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
+from jaxgeo.prediction.surface_verbs import SurfaceVerbs
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.term_verbs import TermVerbs
 from jaxgeo.regression import composition, predicting
@@ -71,7 +73,7 @@ def dic_table(deviances: Mapping[str, Sequence[float]]) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionFit(TermVerbs, Probabilistic):
+class RegressionFit(TermVerbs, Probabilistic, SurfaceVerbs):
     """The result of `jg.regression.fit`.
 
     Attributes:
@@ -135,6 +137,9 @@ class RegressionFit(TermVerbs, Probabilistic):
     @cached_property
     def _around(self) -> Neighbourhood | None:
         return Neighbourhood.beyond(self.sample.sites, self.neighbors, self._metric) if self.neighbors else None
+
+    def _usual_covariance(self) -> Covariance:
+        return self._model.at({name: np.median(x, axis=(0, 1)) for name, x in self.draws.items()}).covariance
 
     def _picks(self, count: int) -> np.ndarray:
         return evenly_spaced(self.stats["lp"].size, count)
@@ -353,16 +358,19 @@ class RegressionFit(TermVerbs, Probabilistic):
     def effective_range(self) -> pd.DataFrame:
         """For each response, the posterior of the distance at which spatial correlation falls to 0.05.
 
+        For a non-stationary covariance it is that of the base, which is the average over the sites.
+
         Examples:
             >>> bool(fit.effective_range()["q500"].iloc[0] > 50)  # metres
             True
         """
         self._require_field()
-        if (own := self.covariance) is not None and (own.has_time or is_local(own) or "phi" not in self.draws):
+        own = None if self.covariance is None else on_average(self.covariance)
+        if own is not None and (own.has_time or is_local(own) or "phi" not in self.draws):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
         origins = self._signal(0 * self.sample.positions[:1], self.sample.design[:1]).points[0]
-        model = LatentModel.of(main_field(self._model.covariance))
+        model = LatentModel.of(on_average(main_field(self._model.covariance)))
         draws = self._spread(self.stats["lp"].size)
         ranges = composition.each_draw(composition.effective_range, (model, origins), draws, 500)
         return self._summarised(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))

@@ -120,7 +120,7 @@ def test_a_posterior_that_is_piled_against_a_default_bound_is_named(meuse):
     data = meuse.assign(v=meuse["x"] / 1000 + 0.1 * np.random.default_rng(0).normal(size=len(meuse)))
     for sampler in ("auto", "laplace"):
         with pytest.warns(jg.JaxgeoWarning, match=r"phi is piled against a bound of its default prior.*LogUniform"):
-            narrow = jg.regression.fit("v ~ 1", data, sampler=sampler)
+            narrow = jg.regression.fit("v ~ 1", data, correlation="exponential", sampler=sampler)
     wide = jg.regression.fit("v ~ 1", data, priors={"phi": dist.LogUniform(3e-6, 0.03)})
     assert wide.summary().loc["phi", "q500"] < narrow.summary().loc["phi", "q025"]
     assert narrow.summary()[["ess", "rhat"]].isna().all(axis=None) and "rhat" not in repr(narrow)

@@ -14,7 +14,7 @@ from jaxgeo.core.neighbours import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen
-from jaxgeo.covariance import Anisotropic, Coregional, Covariance, Exponential, Nugget, Separable
+from jaxgeo.covariance import Anisotropic, Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.adequacy import check_directions, check_random_terms
@@ -108,6 +108,8 @@ def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -
     """Remove the nugget, which the family has as its own error. If no field is left, a negligible one is held."""
     if "tau2" in given and not isinstance(given["tau2"], Distribution) and not np.any(given["tau2"]):
         raise ValueError("Censored values need a nugget. Leave tau2 free, or fix it at a small positive value.")
+    if isinstance(template, Nonstationary):
+        return replace(template, base=_without_nugget(template.base, given, sample)[0]), given
     if parts := [part for part in template.parts if not isinstance(part, Nugget)]:
         return sum(parts[1:], parts[0]), given
     negligible = {"sigma2": 1e-6 * _Working.of(sample).variances[0], "phi": 1 / sample.spacing}
@@ -237,7 +239,7 @@ class CountModel:
         kind = JointFit if len(self.sample.formulas) > 1 else CountFit if self.sample.is_linked else CensoredFit
         return kind(
             sample=self.sample,
-            correlation=self.correlation,
+            correlation=str(self.correlation),
             sampler=drawn.sampler,
             draws=drawn.draws,
             stats=drawn.stats,
