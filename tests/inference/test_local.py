@@ -133,6 +133,15 @@ def test_the_direction_among_many_sites_is_right_and_stable():
     assert [shape.ratio for shape in shapes] == pytest.approx([0.5] * 3, abs=0.03)
 
 
+def test_two_scales_on_survey_lines_do_not_pass_for_a_direction():
+    sites = anywhere(6000)
+    sites[:, 1] = sites[:, 1] // 70 * 70
+    for seed in range(3):
+        short, long = surface([10, 10], seed), surface([200, 200], seed + 10)
+        table = measured(sites, long, 0.1)
+        assert chooser(table.assign(v=table["v"] + 0.4 * short(sites))).pilot.shape is None
+
+
 @pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
 def test_the_pilot_finds_the_smoothness(smoothness):
     sites, truth = anywhere(1200), Matern(1.0, 60 / smoothness, smoothness) + Nugget(0.002)

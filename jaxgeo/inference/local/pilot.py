@@ -21,7 +21,7 @@ from jaxgeo.inference.local.innovations import Innovations, PilotModel, innovati
 from jaxgeo.inference.local.terms import LocalTerms, dispersion
 
 USUAL_TERMS, _MOST_TERMS = 3000, 60_000
-_LAST_STEPS = 2
+_LAST_STEPS, _CLASSES = 2, 10
 _MOST_STEPS, _LONGEST_STEP, _NEAR_ENOUGH = 30, 2.0, 0.05
 _MOST_PLANS, _SUITED = 3, 1.5  # neighbours are chosen anew if the metric has changed by more than this ratio
 _MOST_STRETCH = 25.0  # in the plane, of the longest range over the shortest
@@ -75,6 +75,22 @@ def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _Step:
         if np.abs(change).max() <= _LONGEST_STEP:
             break
     return _Step(change, float(change[free] @ (score - information @ change[free] / 2)))
+
+
+def _gain_at_each_scale(found: Innovations, count: int) -> float:
+    """About what the last `count` parameters would gain, if the others were free to differ between classes of terms.
+
+    The classes are by how near the neighbours lie. On survey lines the short lags all run one way, so that a second
+    structure would otherwise pass for a direction.
+    """
+    score, information = np.zeros(count), np.zeros((count, count))
+    for rows in np.array_split(np.argsort(found.weights[:, -1]), int(np.clip(len(found.values) // 100, 1, _CLASSES))):
+        own = Innovations(*(part[rows] for part in found))
+        totals, whole = own.scores.sum(axis=0), own.information
+        explained = np.linalg.lstsq(whole[:-count, :-count], whole[:-count, -count:], 1e-10)[0]
+        score += totals[-count:] - totals[:-count] @ explained
+        information += whole[-count:, -count:] - whole[-count:, :-count] @ explained
+    return float(score @ np.linalg.lstsq(information + 1e-6 * np.eye(count), score)[0] / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +167,7 @@ class Pilot:
     def freeing(self, group: str) -> "Pilot":
         """With a further group of stretchings, if the evidence for it is clear."""
         wider, needed = replace(self, groups=(*self.groups, group)), self._needed(len(_STRETCHINGS[group]))
-        if wider._step().gain < needed / 2:
+        if _gain_at_each_scale(wider.found, len(_STRETCHINGS[group])) < needed / 2:
             return self
         wider = wider.climbed(self.found.loss - needed)
         return wider if self.found.loss - wider.found.loss > needed else self
