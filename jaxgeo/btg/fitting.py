@@ -17,6 +17,7 @@ from scipy.spatial.distance import pdist
 from jaxgeo.btg import integration, stretching
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
+from jaxgeo.core.gaps import wide_gap
 from jaxgeo.core.machine import check_dense, check_memory, cores
 from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.neighbours import likelihood_neighbours
@@ -33,7 +34,6 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.diagnostics import is_piled, report_piled
 from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
-from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.prediction.selection import across_gaps
 

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxgeo.core import execution
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.gaps import wide_gap
 from jaxgeo.core.loops import map_blocks, map_items
 from jaxgeo.core.machine import cores
 from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
@@ -31,7 +32,6 @@ from jaxgeo.inference.likelihood_fitting import Fitted, GaussianLikelihood
 from jaxgeo.inference.profiling import Profiles
 from jaxgeo.kriging.choosing import anisotropy_for, candidates_for, without_search
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.defaults import Chooser
 
 LARGEST = 400  # sites; a larger sample fills the machine by itself

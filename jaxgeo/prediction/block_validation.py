@@ -7,30 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers, Search
-from jaxgeo.core.ordering import coarse_to_fine
-from jaxgeo.core.sphere import EARTH_RADIUS
+from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers
 from jaxgeo.prediction.folds import blocks
 
-_WIDE = 4  # spacings; the gaps among evenly or randomly strewn sites are about one
-_FEWEST = 100  # sites from which to judge
 _FOLDS, _SIDE = 5, 2.5  # the side of a block, in gaps
-
-
-def wide_gap(sites: np.ndarray, spacing: float, on_sphere: bool = False) -> float | None:
-    """The root mean square distance from places between the sites to the nearest, if it is far above their spacing."""
-    if len(sites) < _FEWEST:
-        return None
-    random = np.random.default_rng(0)
-    spread = sites[random.permutation(len(sites))[:2000]]
-    ends = spread[coarse_to_fine(spread)[: max(len(spread) // 8, 3)]]
-    first, second = ends[random.integers(len(ends), size=(2, 500))]
-    places = first + random.uniform(size=(500, 1)) * (second - first)
-    if on_sphere:
-        radii = places + np.array([0, 0, EARTH_RADIUS])
-        places += radii * (EARTH_RADIUS / np.linalg.norm(radii, axis=1, keepdims=True).clip(1e-9) - 1)
-    gap = float(np.sqrt(np.mean(Search(sites, 1).tree.query(places)[0] ** 2)))
-    return gap if gap > _WIDE * spacing else None
 
 
 class Trial(NamedTuple):

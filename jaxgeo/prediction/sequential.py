@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.execution import batch_size
+from jaxgeo.core.gaps import wide_gap
 from jaxgeo.core.machine import cores
 from jaxgeo.core.mapping import apply_briefly, map_chunks
 from jaxgeo.core.neighbours import (
@@ -29,7 +30,6 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import Metric, Tied, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.latent.site_effects import among_noisy
-from jaxgeo.prediction.block_validation import wide_gap
 
 _BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
 _FIRST = 4096  # places; later ones have earlier ones on all sides

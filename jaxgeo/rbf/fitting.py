@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compiling import brief
 from jaxgeo.core.execution import chunk_size
+from jaxgeo.core.gaps import wide_gap
 from jaxgeo.core.machine import check_dense, check_memory
 from jaxgeo.core.mapping import double_precision, map_chunks
 from jaxgeo.core.neighbours import neighbour_count
@@ -27,7 +28,6 @@ from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import open_sample
-from jaxgeo.prediction.block_validation import wide_gap
 from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
 from jaxgeo.prediction.predictor import Predictor, repeatable
