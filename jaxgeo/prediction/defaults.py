@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jaxgeo.core.gaps import NOTABLE, WIDE, wide_gap
 from jaxgeo.core.progress import Unseen
 from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
@@ -13,12 +14,11 @@ from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence, is_tried
 from jaxgeo.inference.likelihood_fitting import GaussianLikelihood, as_candidate
-from jaxgeo.inference.local.innovations import innovations
 from jaxgeo.inference.local.of_sample import check_converged, layout_of, terms_of, usual_form, values_of
-from jaxgeo.inference.local.pilot import USUAL_TERMS, Pilot, as_pilot, stretchings
+from jaxgeo.inference.local.pilot import Pilot, as_pilot
 from jaxgeo.inference.local.screening import p_value
 from jaxgeo.inference.local.surfaces import SurfaceFit, fit_surfaces
-from jaxgeo.prediction.block_validation import Trial, wide_gap
+from jaxgeo.prediction.block_validation import Trial
 from jaxgeo.prediction.scoring import normal_crps
 from jaxgeo.prediction.selection import Choice, across_gaps
 
@@ -27,6 +27,7 @@ _LEAST_GAIN = 0.005  # in log-likelihood for each site, for surfaces to be worth
 _MOST_LOSS = 1.02  # the factor by which surfaces may raise the RMSE across gaps
 _SMOOTHEST = 2.5
 _FEWEST_SITES = 200  # fewer hardly ever show non-stationarity clearly
+_MOST_TESTED = 15_000  # terms of the likelihood
 _MOST_TIED = 1 / 3  # the share of the rows that may have one value
 _SURFACES = 5  # in the plane; clear evidence for them is that for as many parameters
 
@@ -62,12 +63,19 @@ class Chooser:
         return Pilot.of(values_of(self.sample), likelihood.scales, anisotropy, layers)
 
     @cached_property
+    def _plain(self) -> GaussianLikelihood:
+        """The likelihood where the first pilot's anisotropy is none."""
+        return self.likelihood.warped(self._exponential.shape)
+
+    def _gap(self, least: float) -> float | None:
+        """The width of the gaps in that metric, if it is over so many spacings."""
+        on_sphere = bool(self.sample.coords.geographic) and self._exponential.shape is None
+        return wide_gap(self._plain.sites, self._plain.scales.shortest, on_sphere, least)
+
+    @cached_property
     def _trial(self) -> np.ndarray | None:
         """If the gaps are wide, the rows of terms that predict sites across them."""
-        shape = self._exponential.shape
-        plain = self.likelihood.warped(shape)
-        gap = wide_gap(plain.sites, plain.scales.shortest, bool(self.sample.coords.geographic) and shape is None)
-        trial = Trial.of(plain.sites, gap, _HELD_OUT, _NEAREST) if gap else None
+        trial = Trial.of(self._plain.sites, gap, _HELD_OUT, _NEAREST) if (gap := self._gap(WIDE)) else None
         if trial is None:
             return None
         spare = self._exponential.every.rows.shape[1] - 1 - trial.neighbours.shape[1]
@@ -75,22 +83,25 @@ class Chooser:
             np.int32
         )
 
-    def _crps_across_gaps(self, pilot: Pilot, trial: np.ndarray) -> float:
-        found = innovations(pilot.every.only(trial), pilot.model, stretchings(("range",), len(pilot.model.matrix)))
-        sds = 1 / found.weights[:, -1]
-        return float(normal_crps(found.values * sds, sds).mean())
+    def _fails_across_gaps(self, smooth: Pilot, rough: Pilot) -> bool:
+        """Whether there are gaps, and the smooth model is clearly the less likely where neighbours lie beyond them."""
+        if (gap := self._gap(NOTABLE)) is None:
+            return False
+        shape, terms = self._exponential.shape, rough.terms
+        lags = terms.points[terms.rows[:, 0]] - terms.points[terms.own]
+        is_far = np.linalg.norm(lags if shape is None else shape.warp(lags, np), axis=1) > gap
+        return (smooth.found.losses - rough.found.losses)[is_far].sum() > rough.needed(1)
 
     @cached_property
     def pilot(self) -> Pilot:
         """With the smoothness and the anisotropy that the data show clearly.
 
         Among dense sites the likelihood sees little but the shortest lags, and can favour a smooth model that
-        overshoots in gaps. So where those are wide, a smoother model must also predict better across them.
+        overshoots in gaps. So a smoother model must not fail at the lags that span those.
         """
         best = self._exponential
         while (best.model.smoothness or 0) < _SMOOTHEST and (smoother := best.smoother()):
-            trial = self._trial
-            if trial is not None and not self._crps_across_gaps(smoother, trial) < self._crps_across_gaps(best, trial):
+            if self._fails_across_gaps(smoother, best):
                 break
             best = smoother
         return best if best.shape is None else best.steadied()
@@ -123,7 +134,7 @@ class Chooser:
         ):
             return False
         has_directions = self.may_turn and len(sample.coords) > 1 and bool(sample.frame.is_regional(sample.sites))
-        terms = self.pilot.terms if model is None else terms_of(sample, model).at_most(USUAL_TERMS)
+        terms = (self.pilot.every if model is None else terms_of(sample, model)).at_most(_MOST_TESTED)
         fitted = self.pilot.model if model is None else as_pilot(model, sample.sites.shape[1])
         return p_value(terms, fitted, has_directions) < np.exp(-clear_evidence(_SURFACES, len(terms.rows)))
 
@@ -142,7 +153,8 @@ class Chooser:
         form = usual_form(self.may_turn, stationary.model)
         terms = self._exponential.every
         terms = terms._replace(design=terms.design[:, :0]) if stationary.least_squares else terms
-        found = fit_surfaces(form, terms, layout_of(self.sample), self.shown, trial=None if insisting else self._trial)
+        layout = layout_of(self.sample, form.base)
+        found = fit_surfaces(form, terms, layout, self.shown, trial=None if insisting else self._trial)
         if insisting:
             return check_converged(found)
         is_clear = found.evidence > max(clear_evidence(_SURFACES, found.terms), _LEAST_GAIN * found.terms)

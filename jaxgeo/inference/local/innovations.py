@@ -71,10 +71,14 @@ class Innovations(NamedTuple):
     by_mean: np.ndarray
 
     @property
+    def losses(self) -> np.ndarray:
+        """Minus each term's log density, but for a constant."""
+        return self.values**2 / 2 - np.log(self.weights[:, -1])
+
+    @property
     def loss(self) -> float:
-        """Minus the log-likelihood, but for a constant."""
-        with np.errstate(invalid="ignore"):
-            return float(np.nan_to_num((self.values**2 / 2 - np.log(self.weights[:, -1])).sum(), nan=np.inf))
+        """Minus the log-likelihood, which is infinite if a matrix is singular."""
+        return float(np.nan_to_num(self.losses.sum(), nan=np.inf))
 
     @property
     def scores(self) -> np.ndarray:

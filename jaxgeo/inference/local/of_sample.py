@@ -6,11 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.compiling import brief
+from jaxgeo.core.gaps import NOTABLE, wide_gap
 from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.neighbours import spacing
 from jaxgeo.core.origin import Origin
 from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Nonstationary
+from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.nonstationary import PARTS
 from jaxgeo.covariance.terms import OtherTerms, WithTerms, main_field
@@ -40,11 +43,15 @@ def terms_of(sample: Sample, model: Covariance) -> LocalTerms:
     return values_of(sample).planned(plan_in(metric_of(model, sample.sites), sample.sites, usual_predecessors(sample)))
 
 
-def layout_of(sample: Sample) -> Layout:
+def layout_of(sample: Sample, base: Covariance) -> Layout:
+    """The layout of a sample's sites, whose gaps are measured as the `base` measures distances."""
+    shape = unstretched(base)[1]
+    places = sample.places if shape is None else shape.warp(sample.places, np)
+    gap = wide_gap(places, spacing(places), bool(sample.coords.geographic) and shape is None, NOTABLE)
     origin = Origin.of(sample.frame.origin, bool(sample.coords.geographic))
     is_flat = bool(sample.coords.geographic) and sample.frame.is_regional(sample.places)
     covariates = [sample.marks.start + own.marks.start for own in sample.random.modifiers]
-    return Layout(slice(sample.places.shape[1]), covariates, origin, is_flat)
+    return Layout(slice(sample.places.shape[1]), covariates, origin, is_flat, gap or np.inf)
 
 
 def usual_form(anisotropic: bool | None, base: Covariance | None = None) -> Nonstationary:
@@ -75,4 +82,4 @@ def surfaces_about(stationary: Covariance, form: Nonstationary, sample: Sample, 
         terms = terms._replace(design=terms.design[:, :0], residuals=residuals)
     covariates = tuple(own.term.name for own in sample.random.modifiers)
     form = dataclasses.replace(form, base=main_field(stationary), covariates=covariates)
-    return check_converged(fit_surfaces(form, terms, layout_of(sample), shown, rest))
+    return check_converged(fit_surfaces(form, terms, layout_of(sample, form.base), shown, rest))

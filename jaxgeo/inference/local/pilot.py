@@ -160,13 +160,13 @@ class Pilot:
         """Whether the stretch of the plane is within its limit."""
         return "plane" not in self.groups or np.linalg.cond(self.model.matrix[:2]) < _MOST_STRETCH
 
-    def _needed(self, parameters: int) -> float:
+    def needed(self, parameters: int) -> float:
         """The gain in log-likelihood that is clear evidence for so many parameters, with allowance for heavy tails."""
         return clear_evidence(parameters, len(self.terms.rows)) * dispersion(self.found.values)
 
     def freeing(self, group: str) -> "Pilot":
         """With a further group of stretchings, if the evidence for it is clear."""
-        wider, needed = replace(self, groups=(*self.groups, group)), self._needed(len(_STRETCHINGS[group]))
+        wider, needed = replace(self, groups=(*self.groups, group)), self.needed(len(_STRETCHINGS[group]))
         if _gain_at_each_scale(wider.found, len(_STRETCHINGS[group])) < needed / 2:
             return self
         wider = wider.climbed(self.found.loss - needed)
@@ -182,7 +182,7 @@ class Pilot:
         # The start has about the same semivariance at the usual lag, and a little more nugget.
         shortening = max(2.0, usual_lag**-0.5) if smoothness < 1 else 1.6
         start = PilotModel(smoothness + 1, sill, nugget + 0.1 * usual_variance, shortening * matrix)
-        goal = self.found.loss - self._needed(1)
+        goal = self.found.loss - self.needed(1)
         other = replace(self, model=start).climbed(goal)
         return other if other.found.loss < goal else None
 

@@ -16,12 +16,23 @@ _MOST_STEPS = 60
 
 
 class SurfaceMode(NamedTuple):
-    """The best surfaces so far: the coefficients of the basis, and the same as amplitudes of the modes."""
+    """The best surfaces so far: the coefficients of the basis, and the same as amplitudes of the modes.
+
+    Attributes:
+        position: the same again, as the search counts it.
+        cost: what the prior and the posterior's width take from the log of the marginal likelihood.
+    """
 
     coefficients: np.ndarray  # (A + f, p)
     amplitudes: np.ndarray  # (M, p)
+    position: np.ndarray
     scores: Scores
+    cost: float
     converged: bool
+
+    def loss(self, dispersion: float) -> float:
+        """Minus the log of the marginal likelihood in Laplace's approximation, but for a constant."""
+        return float(self.scores.value) / dispersion + self.cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +77,9 @@ class SurfacePosterior:
         found = likelihood(coefficients := vectors @ amplitudes)
         gradient = np.einsum("mij,mi->mj", self._spread, vectors.T @ found.gradient / self.dispersion)
         gradient += np.einsum("mij,mi->mj", self._scales, white)
-        value = float(found.value / self.dispersion + (white**2).sum() / 2)
-        return value, gradient.ravel(), SurfaceMode(coefficients, amplitudes, found, False)
+        cost = float((white**2).sum() / 2 - np.log(np.diagonal(self._scales, axis1=1, axis2=2)).sum())
+        mode = SurfaceMode(coefficients, amplitudes, position.flatten(), found, cost, False)
+        return mode.loss(self.dispersion), gradient.ravel(), mode
 
     def mode(self, likelihood: SurfaceLikelihood, start: np.ndarray, share: float) -> SurfaceMode:
         """By L-BFGS, until the log density could gain no more than this `share` for each effective parameter."""

@@ -27,22 +27,25 @@ from jaxgeo.inference.local.terms import LocalTerms, dispersion
 
 MOST_TERMS = 30_000
 _MOST_ROUNDS = 6
-_ROUGH, _FINE = 0.05, 0.005  # the tolerances of the search, before the last round and in it
+_SETTLED = 0.05  # a round's gain in marginal likelihood, for each effective parameter
+_ROUGH, _FINE = 0.05, 0.005  # the tolerances of the search, in each round and at the end
 _LEAST_NUGGET = 0.03  # to start from, as a share of an innovation's usual variance
 
 
 class Layout(NamedTuple):
-    """What the columns of the terms' points are.
+    """What the columns of the terms' points are, and how the sites lie.
 
     Attributes:
         places: those of the place, which is measured from `origin`.
         is_flat: whether anisotropy is confined to the first two, as it is in a region of the globe.
+        gap: the width of the gaps between the sites, as the base measures distances, or infinity if they are small.
     """
 
     places: slice
     covariates: list[int]
     origin: Origin
     is_flat: bool
+    gap: float
 
 
 class SurfaceFit(NamedTuple):
@@ -106,10 +109,13 @@ class _SurfaceSearch:
         self.flat = np.zeros((self.basis.matrix.shape[1], len(self.varies)))
 
     def _cutoff(self, length: float) -> float:
-        """For surfaces with this range, in steps. It is infinite if no structure reaches farther than they do."""
+        """For surfaces with this range, in steps. It is infinite if no structure reaches farther than they do.
+
+        The surfaces are learnt from the shortest lags, so the variation that spans gaps is left stationary too.
+        """
         ranges = [own.range for own in within(self.form.base) if isinstance(own, DIVISIBLE)]
         cutoff = 2 * length * self.step
-        return cutoff if max(ranges, default=0) > cutoff else np.inf
+        return min(cutoff, self.layout.gap) if max(ranges, default=0) > cutoff else np.inf
 
     def _begin(self) -> SurfaceMode:
         """Flat surfaces, with their scores. Another core finds the first modes while those are compiled."""
@@ -125,7 +131,7 @@ class _SurfaceSearch:
             likelihood.base = _multiplied(likelihood.base, np.array([1.0, 1.0, least / nugget]))
         likelihood.hold_floors(found)
         likelihood.update_trend(found)
-        return SurfaceMode(self.flat, self.flat, likelihood(self.flat), False)
+        return SurfaceMode(self.flat, self.flat, self.flat, likelihood(self.flat), 0.0, False)
 
     def _unpenalised_roots(self) -> np.ndarray:
         """The wide priors of the surfaces' constants and slopes.
@@ -162,25 +168,28 @@ class _SurfaceSearch:
         return SurfacePosterior(best, np.concatenate([self._unpenalised_roots(), spatial]), spread)
 
     def run(self) -> tuple[SurfacePosterior, SurfaceMode]:
-        """Alternate until the evidence settles. In the first rounds the cutoff follows the range of the surfaces."""
+        """Alternate while the marginal likelihood rises. In the first rounds the cutoff follows the surfaces' range."""
         likelihood = self.likelihood
         mode = self._begin()
-        before = -np.inf
+        best: tuple[SurfacePosterior, SurfaceMode] | None = None
         for count in range(_MOST_ROUNDS):
             posterior = self._posterior(mode)
-            evidence, cutoff = posterior.penalty.evidence, self._cutoff(posterior.penalty.modes.length)
-            moves_cutoff = cutoff != likelihood.cutoff and count < _MOST_ROUNDS // 2
-            is_last = count == _MOST_ROUNDS - 1 or (abs(evidence - before) < max(1, evidence / 10) and not moves_cutoff)
             # Far from the mode the quadratic overshoots, so the first search starts halfway.
-            mode = posterior.mode(likelihood, posterior.peak * (1 if count else 0.5), _FINE if is_last else _ROUGH)
-            if is_last:
-                break
-            before = evidence
+            mode = posterior.mode(likelihood, posterior.peak * (1 if count else 0.5), _ROUGH)
+            gain = best[1].loss(posterior.dispersion) - mode.loss(posterior.dispersion) if best else np.inf
+            # The first penalty is chosen before the surfaces have explained any of the dispersion, and is never kept.
+            if count and gain > 0:
+                best = posterior, mode
+            cutoff = self._cutoff(posterior.penalty.modes.length)
             likelihood.update_trend(mode.scores)
-            if moves_cutoff:
+            if cutoff != likelihood.cutoff and count < _MOST_ROUNDS // 2:
                 likelihood.cutoff = cutoff
                 mode = mode._replace(scores=likelihood(mode.coefficients))
-        return posterior, mode
+                best = None
+            elif gain < _SETTLED * max(posterior.freedom, 10):
+                break
+        posterior, mode = best or (posterior, mode)
+        return posterior, posterior.mode(likelihood, mode.position, _FINE)
 
     def tried(self, rows: np.ndarray, mode: SurfaceMode, optimism: float) -> list[tuple[np.ndarray, np.ndarray]]:
         """The errors and sds of further terms, under the stationary model and under the fitted one."""
