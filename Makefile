@@ -35,7 +35,7 @@ studies: $(VENV)/.test
 
 benchmarks: studies
 	for study in jobs defaults regression counts families terms interpolation spacetime btg deformation multivariate scale \
-	        "device --count" regression_accuracy calibration areas field; do \
+	        nonstationary "device --count" regression_accuracy calibration areas field; do \
 	    $(BIN)/python -m benchmarks.$$study || exit; \
 	done
 

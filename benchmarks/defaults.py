@@ -3,7 +3,7 @@
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -62,11 +62,21 @@ METHODS: dict[str, Callable[[Design], list[pd.DataFrame]]] = {"gstat": gstat, "l
 METHODS |= {name: partial(ours, name) for name in ("kriging", "regression", "btg", "rbf")}
 
 
+def regional_coverage(table: pd.DataFrame, coords: Sequence[str]) -> pd.Series:
+    """The per cent covered in each of 4 × 4 tiles, or of fewer for few rows. Those with under 20 rows are left out."""
+    side = int(np.clip((len(table) / 40) ** 0.5, 2, 4))
+    inside = table["observed"].between(table["lower"], table["upper"])
+    tiles = inside.groupby([pd.cut(table[name], side) for name in coords[:2]], observed=True)
+    return 100 * tiles.mean()[tiles.size() >= 20]
+
+
 def scored(design: Design, maps: list[pd.DataFrame]) -> dict[str, float]:
     """Over all held-out rows."""
-    table = pd.concat(maps, ignore_index=True).assign(observed=np.concatenate([new["v"] for _, new in design.splits]))
+    held = pd.concat([new for _, new in design.splits], ignore_index=True)
+    table = pd.concat(maps, ignore_index=True).assign(observed=held["v"], **held[list(design.coords)])
     scores = jg.scores(table).reindex(["rmspe", "crps", "coverage"])
-    return {"RMSE": scores["rmspe"], "CRPS": scores["crps"], "coverage": 100 * scores["coverage"]}
+    worst = regional_coverage(table, design.coords).min() if "lower" in table else np.nan
+    return {"RMSE": scores["rmspe"], "CRPS": scores["crps"], "coverage": 100 * scores["coverage"], "worst": worst}
 
 
 def _cell(scores: dict[str, float], peer: dict[str, float]) -> str:
@@ -74,6 +84,12 @@ def _cell(scores: dict[str, float], peer: dict[str, float]) -> str:
     return (
         cell if np.isnan(scores["CRPS"]) else f"{cell}, {scores['CRPS'] / peer['CRPS']:.2f}, {scores['coverage']:.0f}"
     )
+
+
+def _worst(scores: dict[str, dict[str, float]]) -> dict[str, str]:
+    """The column of the least coverage in any region, for each of the methods that is run."""
+    shown = {name: own["worst"] for name, own in scores.items() if name in ("gstat", "kriging", "regression", "btg")}
+    return {f"worst region: {', '.join(shown)}": ", ".join(f"{x:.0f}" for x in shown.values() if not np.isnan(x))}
 
 
 def main(words: list[str]) -> None:
@@ -88,12 +104,14 @@ def main(words: list[str]) -> None:
         base = results[peer][-1]
         row = {"design": name, "held out": f"{sum(len(new) for _, new in design.splits):,}"}
         row[peer] = f"{base['RMSE']:.3g}, {base['CRPS']:.3g}, {base['coverage']:.0f}"
-        rows.append(row | {method: _cell(results[method][-1], base) for method in methods if method != peer})
+        row |= {method: _cell(results[method][-1], base) for method in methods if method != peer}
+        rows.append(row | _worst({method: found[-1] for method, found in results.items()}))
         print(rows[-1], file=sys.stderr)
         jax.clear_caches()
-    means = {method: np.exp(np.log(pd.DataFrame(found)).mean(skipna=False)) for method, found in results.items()}
+    means = {method: np.exp(np.log(pd.DataFrame(found)).mean()) for method, found in results.items()}
     print(f"RMSE, CRPS and per cent covered by 95 % intervals; the first two as multiples of those of {peer}.\n")
-    report([*rows, {"design": "geometric mean"} | {method: _cell(means[method], means[peer]) for method in means}])
+    last = {"design": "geometric mean"} | {method: _cell(means[method], means[peer]) for method in means}
+    report([*rows, last | _worst(means)])
 
 
 if __name__ == "__main__":

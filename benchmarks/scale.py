@@ -42,11 +42,14 @@ def modis_job(method: str) -> Callable:
 
     if module == "GPBoost":
         return gpboost
-    return lambda: _scored(getattr(jg, module).fit(setting, known, jg.lonlat()).predict(held), held["temp"])
+    formula, *named = setting.split(", ")
+    options = {"correlation": named[0]} if named else {}
+    return lambda: _scored(getattr(jg, module).fit(formula, known, jg.lonlat(), **options).predict(held), held["temp"])
 
 
 def modis() -> None:
     methods = [f"{module}: temp ~ {trend}" for module in ("regression", "kriging") for trend in ("lon + lat", "1")]
+    methods.insert(0, "regression: temp ~ 1, exponential")
     if importlib.util.find_spec("gpboost"):
         methods += ["GPBoost: predicting from 20", "GPBoost: predicting from 100"]
     else:
