@@ -55,6 +55,7 @@ nav:
   - Gallery:
       - gallery/index.md
       - gallery/kriging.md
+      - gallery/nonstationary.md
       - gallery/regression.md
       - gallery/counts.md
       - gallery/btg.md
@@ -91,6 +92,7 @@ nav:
       - input.md
       - families.md
       - terms.md
+      - nonstationary.md
       - answers.md
       - model.md
       - field.md
