@@ -17,8 +17,8 @@ VERTICAL_RATIO = Declaration(bounds=(1e-4, 100), infinite=True, dimension=3)
 _TILT = AZIMUTH._replace(uniform=(-45.0, 45.0), dimension=3)
 
 
-def _is_stationary(model: Covariance) -> bool:
-    """As the model says; or for a class of the user's own, as it behaves."""
+def acts_as_stationary(model: Covariance) -> bool:
+    """Whether the model says that it is stationary; or for a class of the user's own, whether it behaves so."""
     if model.is_stationary or all(map(is_builtin, within(model))):
         return model.is_stationary
     try:
@@ -48,7 +48,7 @@ class Anisotropic(Covariance):
                 "Anisotropy belongs to a model of space alone. Apply it to that part, as in "
                 "Separable(space.anisotropic(30, 0.5), time) or Coregional(matrix, model.anisotropic(30, 0.5))."
             )
-        if not _is_stationary(self.base):
+        if not acts_as_stationary(self.base):
             raise ValueError(
                 f"Anisotropy stretches lags, and so needs a stationary model, but {self.base} depends on the place. "
                 "Apply it to the stationary part, as in model.anisotropic(30, 0.5).scaled(f), or use warped."

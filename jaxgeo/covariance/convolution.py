@@ -64,7 +64,7 @@ class Kernels(NamedTuple):
 
     @classmethod
     def of(cls, surfaces: Sequence[Array], dimension: int, is_stretched: bool) -> "Kernels":
-        """From the values of each surface. Their range and shape count only if the model `is_stretched`."""
+        """The kernels from the values of each surface. Range and shape count only if the model `is_stretched`."""
         noise = jnp.exp(surfaces[NUGGET] / 2)
         if not is_stretched:
             return cls(jnp.exp(surfaces[VARIANCE] / 2), noise, {})

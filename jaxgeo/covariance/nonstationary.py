@@ -18,7 +18,7 @@ from jaxgeo.core.origin import Origin
 from jaxgeo.core.problems import check_choice, check_positive, listing, warn
 from jaxgeo.core.solvers import Solver
 from jaxgeo.core.vecchia import Plan
-from jaxgeo.covariance.anisotropy import Anisotropic
+from jaxgeo.covariance.anisotropy import Anisotropic, acts_as_stationary
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, within
 from jaxgeo.covariance.convolution import Carried, Kernels
 from jaxgeo.covariance.families import Cubic, HoleEffect, Isotropic, Spherical
@@ -96,7 +96,7 @@ class Nonstationary(Varying):
 
     def __check_init__(self) -> None:
         base = self.base
-        if not isinstance(base, Covariance) or base.has_time or base.responses or not base.is_stationary:
+        if not isinstance(base, Covariance) or base.has_time or base.responses or not acts_as_stationary(base):
             raise ValueError(
                 f"The base of Nonstationary is a stationary covariance of one variable in space, such as "
                 f"Exponential(1, 300) + Nugget(0.1), and not {base!r}. Put the Nonstationary inside a Separable or a "
@@ -142,11 +142,11 @@ class Nonstationary(Varying):
 
     def _split(self, points: Array) -> tuple[Array, Array]:
         """The places, and any covariates. On the globe, a place with no height lies in the plane of the origin."""
-        size = (
-            len(self.surfaces.shape) if isinstance(self.surfaces, Surfaces) else points.shape[-1] - len(self.covariates)
-        )
-        if isinstance(self.surfaces, Surfaces) and self.surfaces.is_geographic and points.shape[-1] == 2:
-            points = jnp.concatenate([points, jnp.zeros_like(points[..., :1])], axis=-1)
+        size = points.shape[-1] - len(self.covariates)
+        if isinstance(self.surfaces, Surfaces):
+            size = len(self.surfaces.shape)
+            if self.surfaces.is_geographic and points.shape[-1] == 2:
+                points = jnp.concatenate([points, jnp.zeros_like(points[..., :1])], axis=-1)
         if points.shape[-1] not in (size, size + len(self.covariates)):
             further = f", and then {listing(self.covariates)}" if self.covariates else ""
             raise ValueError(
@@ -174,12 +174,8 @@ class Nonstationary(Varying):
         """The same covariance for points that carry their kernels, and these points in that form."""
         points = as_points(jnp.asarray(points)[None])[0]  # a vector is one point here
         places = self._places(points)
-        return Carried.of(
-            self.base,
-            getattr(self.surfaces, "cutoff", None),
-            places,
-            Kernels.of(jnp.unstack(self._values(points), axis=-1), places.shape[-1], self.is_stretched),
-        )
+        kernels = Kernels.of(jnp.unstack(self._values(points), axis=-1), places.shape[-1], self.is_stretched)
+        return Carried.of(self.base, getattr(self.surfaces, "cutoff", None), places, kernels)
 
     def continuous(self, a: Array, b: Array) -> Array:
         model, a = self._carried(a)

@@ -14,8 +14,9 @@ from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence, is_tried
 from jaxgeo.inference.likelihood_fitting import GaussianLikelihood, as_candidate
+from jaxgeo.inference.local.innovations import innovations
 from jaxgeo.inference.local.of_sample import check_converged, layout_of, terms_of, usual_form, values_of
-from jaxgeo.inference.local.pilot import Pilot, as_pilot
+from jaxgeo.inference.local.pilot import Pilot, as_pilot, stretchings
 from jaxgeo.inference.local.screening import p_value
 from jaxgeo.inference.local.surfaces import SurfaceFit, fit_surfaces
 from jaxgeo.prediction.block_validation import Trial
@@ -30,6 +31,13 @@ _FEWEST_SITES = 200  # fewer hardly ever show non-stationarity clearly
 _MOST_TESTED = 15_000  # terms of the likelihood
 _MOST_TIED = 1 / 3  # the share of the rows that may have one value
 _SURFACES = 5  # in the plane; clear evidence for them is that for as many parameters
+
+
+def _crps(pilot: Pilot, rows: np.ndarray) -> float:
+    """The pilot's mean score in predicting the last of each of these rows from those before it."""
+    found = innovations(pilot.every.only(rows), pilot.model, stretchings(("range",), len(pilot.model.matrix)))
+    sds = 1 / found.weights[:, -1]
+    return float(normal_crps(found.values * sds, sds).mean())
 
 
 def _is_better(old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.ndarray]) -> bool:
@@ -79,14 +87,18 @@ class Chooser:
         if trial is None:
             return None
         spare = self._exponential.every.rows.shape[1] - 1 - trial.neighbours.shape[1]
-        return np.column_stack([np.pad(trial.neighbours, ((0, 0), (0, spare)), constant_values=-1), trial.held]).astype(
-            np.int32
-        )
+        neighbours = np.pad(trial.neighbours, ((0, 0), (0, spare)), constant_values=-1)
+        return np.column_stack([neighbours, trial.held]).astype(np.int32)
 
     def _fails_across_gaps(self, smooth: Pilot, rough: Pilot) -> bool:
-        """Whether there are gaps, and the smooth model is clearly the less likely where neighbours lie beyond them."""
+        """Whether there are gaps, and the smooth model is clearly the less likely where neighbours lie beyond them.
+
+        Across wide gaps it must also predict better.
+        """
         if (gap := self._gap(NOTABLE)) is None:
             return False
+        if self._trial is not None and _crps(smooth, self._trial) >= _crps(rough, self._trial):
+            return True
         shape, terms = self._exponential.shape, rough.terms
         lags = terms.points[terms.rows[:, 0]] - terms.points[terms.own]
         is_far = np.linalg.norm(lags if shape is None else shape.warp(lags, np), axis=1) > gap
@@ -94,7 +106,7 @@ class Chooser:
 
     @cached_property
     def pilot(self) -> Pilot:
-        """With the smoothness and the anisotropy that the data show clearly.
+        """The pilot fit, with the smoothness and the anisotropy that the data show clearly.
 
         Among dense sites the likelihood sees little but the shortest lags, and can favour a smooth model that
         overshoots in gaps. So a smoother model must not fail at the lags that span those.
@@ -123,15 +135,15 @@ class Chooser:
         return replace(plain, plan=Plan(self.pilot.every.rows)) if plain.count else plain
 
     def seems_nonstationary(self, model: Covariance | None = None) -> bool:
-        """By a score test of a fitted model of one structure and a nugget, or else of the pilot.
+        """Whether a score test rejects a fitted model of one structure and a nugget, or else the pilot.
 
         Where many rows share one value, as in an indicator, the variance only follows the mean. Surfaces would shrink
         to nothing among those rows, and make the predictions worse.
         """
         sample = self.sample
-        if len(sample) < _FEWEST_SITES or pd.Series(sample.values[:, 0]).value_counts().max() > _MOST_TIED * len(
-            sample
-        ):
+        if len(sample) < _FEWEST_SITES:
+            return False
+        if pd.Series(sample.values[:, 0]).value_counts(normalize=True).max() > _MOST_TIED:
             return False
         has_directions = self.may_turn and len(sample.coords) > 1 and bool(sample.frame.is_regional(sample.sites))
         terms = (self.pilot.every if model is None else terms_of(sample, model)).at_most(_MOST_TESTED)

@@ -146,6 +146,18 @@ def test_it_is_a_part_of_larger_models():
     np.testing.assert_allclose((3 * space + Nugget(1.0))(SITES), 3 * space(SITES) + np.eye(25), atol=1e-12)
 
 
+def test_the_variance_of_a_class_of_ones_own_may_vary():
+    class Tent(jg.covariance.Covariance):
+        def continuous(self, a, b):
+            return jnp.maximum(1 - jnp.abs(a - b) / 4, 0).prod(axis=-1)
+
+    model, sds = (
+        Nonstationary(Tent(), lambda point: {"variance": 1 + point[0]}, vary="variance"),
+        np.sqrt(1 + SITES[:, 0]),
+    )
+    np.testing.assert_allclose(model(SITES), np.outer(sds, sds) * Tent()(SITES), atol=1e-12)
+
+
 def test_it_answers_for_its_base():
     base = Exponential(2.0, 3.0).anisotropic(30, 0.5) + Nugget(0.1)
     model = Nonstationary(base, lattice(2, 5))

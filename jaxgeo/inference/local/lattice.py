@@ -32,7 +32,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def over(cls, places: np.ndarray, stretch: np.ndarray) -> "Lattice":
-        """The finest one that so many places can inform. A unit along each axis counts as `stretch` units."""
+        """The finest lattice that so many places can inform. A unit along each axis counts as `stretch` units."""
         some = places[np.random.default_rng(0).permutation(len(places))[:5000]]
         size = float((np.ptp(places, axis=0) * stretch).max()) / 2
         found = cls.with_step(places, size / stretch)
@@ -121,7 +121,7 @@ class Basis:
         return np.geomspace(0.6, longest, int(np.clip(1.5 + np.log(longest / 0.6) / np.log(_RATIO), 2, 5))).tolist()
 
     def modes(self, length: float) -> Modes:
-        """Those of a prior with this range."""
+        """The modes of a prior with this range."""
         if length not in self._known:
             self._known[length] = self._decomposed(length)
         return self._known[length]

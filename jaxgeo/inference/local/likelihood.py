@@ -58,7 +58,7 @@ class SurfaceLikelihood:
     def _scores(
         self, base: Covariance, coefficients: np.ndarray, rows: Sequence[AnyArray], floors: np.ndarray, count: int
     ) -> Scores:
-        """For runs of terms, of which the first `count` are real. Any anisotropy has been applied to the places."""
+        """The scores of runs of terms, of which the first `count` are real. The places hold any anisotropy already."""
         surfaces = jax.device_put(with_copies(self.basis.matrix @ coefficients, len(self._sites.places)))
         models = in_closed_form(unstretched(base)[0]), self.rest and in_closed_form(self.rest)
         task = partial(scores, surfaces, *models, self.cutoff, self._sites, is_stretched=has_any_dimension(base))

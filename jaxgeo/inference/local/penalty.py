@@ -34,7 +34,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, amplitudes: np.ndarray, score: np.ndarray, draws: np.ndarray) -> "Quadratic":
-        """From the (M, p) score at some amplitudes, and (M, r, p) draws whose covariance is the information."""
+        """The quadratic from the (M, p) score at some amplitudes, and (M, r, p) draws with the score's covariance."""
         count = len(amplitudes)
         band = np.log2(np.arange(count) // _FIRST_BAND + 1).astype(int)
         each = [draws[band == index].reshape(-1, draws.shape[-1]) for index in range(band[-1] + 1)]
@@ -87,7 +87,7 @@ class Penalty(NamedTuple):
 
     @classmethod
     def best(cls, modes: Modes, quadratic: Quadratic, entries: np.ndarray) -> "Penalty":
-        """The most probable one with these modes."""
+        """The most probable penalty with these modes."""
         penalised = quadratic.after(len(quadratic.band) - len(modes.variances))
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:

@@ -51,7 +51,7 @@ def _groups_of(shape: Anisotropic | None) -> tuple[str, ...]:
 
 
 def as_pilot(model: Covariance, size: int) -> PilotModel:
-    """From one structure with any anisotropy, and a nugget, for sites with `size` coordinates."""
+    """One structure and a nugget, with any anisotropy, as a pilot model for sites with `size` coordinates."""
     single, shape = unstretched(model)
     structure = single.parts[0]
     smoothness = None if isinstance(structure, Spherical) else getattr(structure, "smoothness", 0.5)
@@ -124,7 +124,7 @@ class Pilot:
         return float(np.linalg.det(plane @ plane.T) ** (-0.5 / len(plane)))
 
     def _moved(self, change: np.ndarray) -> "Pilot":
-        """After a change in the log of the sill, the log of the nugget, and each stretching."""
+        """The pilot after a change in the log of the sill, the log of the nugget, and each stretching."""
         model, scales = self.model, self.scales
         sill, nugget = np.maximum(np.exp(change[:2]) * [model.sill, model.nugget], LEAST_SHARE * scales.variance)
         matrix = model.matrix @ expm(np.tensordot(change[2:], self._stretchings, 1))
@@ -138,7 +138,7 @@ class Pilot:
         return _scoring_step(self.found, np.arange(len(step.change)) != 2) if is_held else step
 
     def climbed(self, goal: float = np.inf) -> "Pilot":
-        """At the optimum; or short of it, once it is plain that the loss will not fall below the `goal`."""
+        """The pilot at its optimum; or short of it, once it is plain that the loss will not fall below the `goal`."""
         best = self
         for count in range(_MOST_STEPS):
             step = best._step()
@@ -165,7 +165,7 @@ class Pilot:
         return clear_evidence(parameters, len(self.terms.rows)) * dispersion(self.found.values)
 
     def freeing(self, group: str) -> "Pilot":
-        """With a further group of stretchings, if the evidence for it is clear."""
+        """The pilot with a further group of stretchings, if the evidence for it is clear."""
         wider, needed = replace(self, groups=(*self.groups, group)), self.needed(len(_STRETCHINGS[group]))
         if _gain_at_each_scale(wider.found, len(_STRETCHINGS[group])) < needed / 2:
             return self
@@ -187,12 +187,12 @@ class Pilot:
         return other if other.found.loss < goal else None
 
     def replanned(self) -> "Pilot":
-        """With neighbours that suit the model's metric, at its optimum there."""
+        """The pilot with neighbours that suit the model's metric, at its optimum there."""
         every = self.every.planned(Plan.of(self.every.points @ self.model.matrix, AUTOMATIC_PREDECESSORS))
         return replace(self, every=every, terms=every.at_most(USUAL_TERMS)).climbed()
 
     def steadied(self) -> "Pilot":
-        """After a few steps on many more terms."""
+        """The pilot after a few steps on many more terms."""
         if len(self.every.rows) <= len(self.terms.rows):
             return self
         many = replace(self, terms=self.every.at_most(_MOST_TERMS))

@@ -37,7 +37,7 @@ class SurfaceMode(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SurfacePosterior:
-    """For the amplitudes of M modes of p surfaces. A *position* gives them in posterior standard deviations.
+    """The posterior of M modes' amplitudes for p surfaces. A *position* gives them in posterior standard deviations.
 
     Attributes:
         roots: (M, p, p) the root of each mode's prior covariance.
@@ -82,7 +82,7 @@ class SurfacePosterior:
         return mode.loss(self.dispersion), gradient.ravel(), mode
 
     def mode(self, likelihood: SurfaceLikelihood, start: np.ndarray, share: float) -> SurfaceMode:
-        """By L-BFGS, until the log density could gain no more than this `share` for each effective parameter."""
+        """The mode, by L-BFGS, until the log density could gain only this `share` for each effective parameter."""
         from scipy.optimize import minimize  # slow to import
 
         tolerance = share * max(self.freedom, 10)

@@ -32,7 +32,7 @@ class SiteData(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """For T terms of k points, and p surfaces."""
+    """The likelihood and its derivatives, for T terms of k points and p surfaces."""
 
     value: AnyArray  # minus the log-likelihood, but for a constant
     gradient: AnyArray  # its derivatives by the surfaces at the sites, or by their coefficients
@@ -52,7 +52,7 @@ def _scores(
     *,
     is_stretched: bool,
 ) -> Scores:
-    """From the (n, p) values of the surfaces at the sites.
+    """The scores, from the (n, p) values of the surfaces at the sites.
 
     `rest` is a covariance that is added and does not vary. No term gains from a variance below its `floors`.
     """
@@ -95,6 +95,6 @@ scores = Program(_scores, ON_ONE_CORE)
 
 
 def joined(parts: list[Scores], count: int) -> Scores:
-    """Those of several runs of terms, of which the first `count` are real."""
+    """The scores of several runs of terms, of which the first `count` are real."""
     value, gradient, *by_term = zip(*parts, strict=True)
     return Scores(np.sum(value), np.sum(gradient, axis=0), *(np.concatenate(own)[:count] for own in by_term))

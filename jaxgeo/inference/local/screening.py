@@ -42,7 +42,7 @@ def _groupings(places: np.ndarray) -> Iterator[list[np.ndarray]]:
 
 
 def p_value(terms: LocalTerms, model: PilotModel, has_directions: bool) -> float:
-    """For the size of the innovations, the nugget's score and the direction's being the same in every place.
+    """The p-value for innovations whose size, nugget's score and direction's score are the same everywhere.
 
     It is Bonferroni's bound over all the tests, but for those whose differences are too small to matter.
     """

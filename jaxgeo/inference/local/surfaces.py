@@ -109,7 +109,7 @@ class _SurfaceSearch:
         self.flat = np.zeros((self.basis.matrix.shape[1], len(self.varies)))
 
     def _cutoff(self, length: float) -> float:
-        """For surfaces with this range, in steps. It is infinite if no structure reaches farther than they do.
+        """The cutoff for surfaces with this range, in steps. It is infinite if no structure reaches farther.
 
         The surfaces are learnt from the shortest lags, so the variation that spans gaps is left stationary too.
         """
@@ -145,7 +145,7 @@ class _SurfaceSearch:
         return np.array(list(map(np.diag, spreads))) * len(self.basis.own) ** 0.5
 
     def _posterior(self, mode: SurfaceMode) -> SurfacePosterior:
-        """Under the penalty that the quadratic about this mode favours. Longer ranges are tried while they gain."""
+        """The posterior under the best penalty for the quadratic here. Longer ranges are tried while they gain."""
         spread = dispersion(np.asarray(mode.scores.innovations))
         draws = self.likelihood.score_draws(mode.scores) / spread
         fitted, gradient = self.basis.gram @ mode.coefficients, mode.scores.gradient / spread

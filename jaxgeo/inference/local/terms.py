@@ -55,7 +55,7 @@ class LocalTerms(NamedTuple):
         return LocalTerms(*(None if own is None else own[used] for own in self[:-1]), numbers[rows])  # type: ignore[arg-type, call-arg]
 
     def detrended(self, weights: np.ndarray) -> "LocalTerms":
-        """With the generalised least-squares trend, given the (T, k) weights that make each term's innovation."""
+        """The terms with a generalised least-squares trend, given the (T, k) weights that make the innovations."""
         if not self.design.shape[1]:
             return self
         columns = np.column_stack([self.design, self.residuals])
