@@ -105,5 +105,6 @@ def test_a_stationary_model_with_heavy_tails_predicts_such_a_field_too():
     """Its degrees of freedom fall to about two, where the sweeps of expectation propagation swing."""
     table = uneven(anywhere(1400, seed=0), rising, length=120)
     table["v"] = table["v"] / 2 + 0.05 * np.random.default_rng(0).standard_t(4, 1400)
-    fit = jg.regression.fit("v ~ 1", table[:400], family="student_t")
+    with pytest.warns(jg.JaxgeoWarning, match="df is piled"):
+        fit = jg.regression.fit("v ~ 1", table[:400], family="student_t")
     assert 0.88 < jg.scores(fit.validate(table[400:]))["coverage"] < 0.99
