@@ -47,6 +47,14 @@ def test_mistakes_give_one_line_and_no_file(run, words, message):
 
 
 @pytest.mark.filterwarnings("ignore:The range of.*is at its bound")
+@pytest.mark.unoptimised
+@pytest.mark.parametrize("method", ["kriging", "regression"])
+def test_a_nonstationary_covariance_by_name(run, method):
+    words = ["field.csv", "-f", "w ~ 1", "--covariance", "nonstationary", "--grid", 2, "-o", "map.nc", "--save", "f.nc"]
+    assert run("predict", method, *words)[0] == 0
+    assert isinstance(jg.load("f.nc").covariance, jg.covariance.Nonstationary)
+
+
 def test_variogram_feeds_kriging(run, field):
     status, printed = run(
         "variogram", "field.csv", "-f", "w ~ 1", "--model", "exponential", "-q", "-o", "v.csv", "-o", "v.png"
