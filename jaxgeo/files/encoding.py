@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 JSON: TypeAlias = Any
 Arrays = dict[str, tuple[list[str], np.ndarray]]  # by name, the dimensions and the values
 State = dict[str, Any]  # the entries of a fit or of a checkpoint
-_MODELS = {name: getattr(covariance, name, HalfMatern) for name in COVARIANCES}
+_MODELS = {name: HalfMatern if name == "HalfMatern" else getattr(covariance, name) for name in COVARIANCES}
 _FAMILIES = FAMILIES | {"censored_gaussian": NormalErrors}
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),

@@ -112,9 +112,9 @@ def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | N
 
 
 def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovariance:
-    """If it is `insisting`, the result is non-stationary whatever the evidence.
+    """The default covariance of one response in space. If `insisting`, it is non-stationary whatever the evidence.
 
-    Among many sites the pilot is tested for that, which spares a non-stationary field the time of a REML fit.
+    Among many sites it is the pilot fit that is tested, which spares a non-stationary field the time of a REML fit.
     """
     sample, likelihood = chooser.sample, chooser.likelihood
     fitted = None if likelihood.count or insisting else _most_likely(chooser)

@@ -133,8 +133,7 @@ def fit(
     sample = open_sample(formula, data, coords, missing, time, error_variance, takes_terms=True)
     held = terms.checked_values(sample, term_parameters)
     is_varying = wants_surfaces(sample, covariance)
-    is_given = isinstance(covariance, Covariance) and not is_varying
-    check_random_terms(sample, has_nugget=not is_given)
+    check_random_terms(sample, has_nugget=is_varying or not isinstance(covariance, Covariance))
     known = _checked_mean(mean, sample)
     limits = _limits(sample, neighbors, radius, octant, simple=known is not None)
     check_choice("value of anisotropic", anisotropic, (None, True, False))
@@ -146,7 +145,7 @@ def fit(
     elif not sample.random:
         chosen = choose(sample, covariance, anisotropic, limits.moving, progress)
     if sample.random and not is_varying:
-        chosen = terms.estimate(sample, covariance, anisotropic, held, progress, is_given)
+        chosen = terms.estimate(sample, covariance, anisotropic, held, progress)
     model, known = on_host(chosen.covariance), chosen.mean if known is None else known
     if known is not None:
         check_sill(model, "Simple kriging", "Leave mean out.")

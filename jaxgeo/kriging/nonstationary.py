@@ -25,7 +25,7 @@ def estimate(
     if form is None and not sample.random:
         return choose(sample, NONSTATIONARY, anisotropic, moving, progress)
     form = form or usual_form(anisotropic)
-    stationary = terms.estimate(sample, form.base, anisotropic, held, progress, is_given=False)
+    stationary = terms.estimate(sample, form, anisotropic, held, progress)
     whole = terms.with_term_values(sample.with_terms(on_host(stationary.covariance)), stationary.term_parameters)
     with estimated_bar(progress, "fitting surfaces", USUAL_STEPS) as shown:
         found = surfaces_about(whole, form, sample, shown)

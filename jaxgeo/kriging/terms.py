@@ -9,6 +9,7 @@ from jaxgeo.core.problems import check_choice, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
+from jaxgeo.covariance.nonstationary import is_unfitted
 from jaxgeo.covariance.searching import FARTHEST
 from jaxgeo.covariance.terms import WithTerms, main_field
 from jaxgeo.data.adequacy import check_trend, check_variation
@@ -96,16 +97,19 @@ def estimate(
     anisotropic: bool | None,
     held: Mapping[str, float],
     progress: bool,
-    is_given: bool,
 ) -> ChosenCovariance:
-    """A covariance that `is_given` is held, and so are the terms' parameters that have a value in `held`."""
+    """A given `covariance` is held, and so are the terms' parameters that have a value in `held`.
+
+    Of a non-stationary form that has no surfaces yet, the stationary base is estimated.
+    """
+    given = covariance if isinstance(covariance, Covariance) and not is_unfitted(covariance) else None
     with estimated_bar(progress, "fitting", USUAL_STEPS) as shown:
-        if is_given and isinstance(covariance, Covariance):
-            main = Candidate(sample.frame.centred(covariance), [own.name for own in parameters_of(covariance)])
+        if given is not None:
+            main = Candidate(sample.frame.centred(given), [own.name for own in parameters_of(given)])
         else:
             check_trend(sample, spare=4)
             check_variation(sample)
-            main = _form(sample, covariance, anisotropic, shown)
+            main = _form(sample, covariance.base if is_unfitted(covariance) else covariance, anisotropic, shown)
         variances = np.array([np.mean(sample.least_squares(index)[1] ** 2) for index in range(len(sample.formulas))])
         template = sample.with_terms(main.template, variances)
         declared = {own.name: own.declared for own in _of_terms(template)}
@@ -113,13 +117,13 @@ def estimate(
             check_choice("parameter of a term:", name, declared)
             declared[name].check(f"The value of {name!r}", value)
         model = with_term_values(template, held)
-        if not is_given or declared.keys() - held.keys():
+        if given is None or declared.keys() - held.keys():
             likelihood = GaussianLikelihood.of(sample)
             model = likelihood.best([Candidate(model, [*main.fixed, *held])], shown).model
             _check_ranges(model, likelihood.scales.longest)  # type: ignore[arg-type]
             _check_variances(sample, term_values(model), variances, held)
-    if is_given and isinstance(covariance, Covariance):
-        return ChosenCovariance(covariance, "given", term_parameters=term_values(model))
+    if given is not None:
+        return ChosenCovariance(given, "given", term_parameters=term_values(model))
     if not any(own.term.is_spatial for own in sample.random):  # otherwise the main field may well have nothing left
         check_fitted(main_field(model), likelihood.scales)
     source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))

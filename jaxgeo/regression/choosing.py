@@ -27,6 +27,7 @@ from jaxgeo.inference.local.surfaces import SurfaceFit
 from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.prediction.defaults import Chooser
 from jaxgeo.prediction.selection import Choice
+from jaxgeo.regression.priors import residual_variances
 
 
 class UsualCorrelation(str):
@@ -58,7 +59,10 @@ class ChosenForm(NamedTuple):
 
 
 def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenForm:
-    """Unless the anisotropy has been asked for, all of it but the vertical ratio is held at its estimate."""
+    """The template and priors for a chosen model.
+
+    Unless its anisotropy has been asked for, all of that but the vertical ratio is held at its estimate.
+    """
     template, shape = in_closed_form(choice.model), unstretched(choice.model)[1]
     held = set() if anisotropy == "always" else set(SHAPE) - {"vertical_ratio"}
     priors: dict[str, Prior] = {
@@ -113,13 +117,12 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, untouched: 
 
 def with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None, progress: bool) -> ChosenForm:
     """A non-stationary form that has been asked for, whose base and random terms are first fitted by REML."""
-    variances = np.array([np.mean(sample.least_squares()[1] ** 2)])
     with estimated_bar(progress, "fitting surfaces", USUAL_STEPS) as shown:
         base = form.base
         if anisotropic:
             shape = GaussianLikelihood.of(sample.without_terms()).shape("always", shown)
             base = tempered(stretched(base, shape or Anisotropic(base, 0.0, 1.0)))
-        candidate = Candidate(sample.with_terms(base, variances))
+        candidate = Candidate(sample.with_terms(base, residual_variances(sample)))
         stationary = GaussianLikelihood.of(sample, quiet=True).best([candidate], shown).model
         return ChosenForm.of(surfaces_about(stationary, form, sample, shown))
 
