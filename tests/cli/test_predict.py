@@ -46,7 +46,6 @@ def test_mistakes_give_one_line_and_no_file(run, words, message):
     assert [path.name for path in Path().iterdir()] == ["field.csv"]
 
 
-@pytest.mark.filterwarnings("ignore:The range of.*is at its bound")
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("method", ["kriging", "regression"])
 def test_a_nonstationary_covariance_by_name(run, method):
@@ -55,6 +54,7 @@ def test_a_nonstationary_covariance_by_name(run, method):
     assert isinstance(jg.load("f.nc").covariance, jg.covariance.Nonstationary)
 
 
+@pytest.mark.filterwarnings("ignore:The range of.*is at its bound")
 def test_variogram_feeds_kriging(run, field):
     status, printed = run(
         "variogram", "field.csv", "-f", "w ~ 1", "--model", "exponential", "-q", "-o", "v.csv", "-o", "v.png"
