@@ -49,9 +49,9 @@ nav:
   - Start:
       - index.md
       - tutorial.md
-      - choosing.md
-      - coming-from.md
-      - troubleshooting.md
+      - guides/choosing.md
+      - guides/coming-from.md
+      - guides/troubleshooting.md
   - Gallery:
       - gallery/index.md
       - gallery/kriging.md
@@ -79,29 +79,29 @@ nav:
           - notebooks/gradients.md
           - notebooks/field.md
   - Methods:
-      - kriging.md
-      - together.md
-      - regression.md
-      - counts.md
-      - btg.md
-      - deformation.md
-      - ppmt.md
-      - rbf.md
-      - network.md
+      - guides/kriging.md
+      - guides/cokriging.md
+      - guides/regression.md
+      - guides/counts.md
+      - guides/btg.md
+      - guides/deformation.md
+      - guides/ppmt.md
+      - guides/rbf.md
+      - guides/network.md
   - Guide:
-      - input.md
-      - families.md
-      - terms.md
-      - nonstationary.md
-      - answers.md
-      - model.md
-      - field.md
-      - defaults.md
-      - conventions.md
-      - files.md
-      - scale.md
-      - waiting.md
-      - prediction.md
+      - guides/data.md
+      - guides/families.md
+      - guides/terms.md
+      - guides/nonstationary.md
+      - guides/maps.md
+      - guides/own-models.md
+      - guides/field.md
+      - explanation/defaults.md
+      - reference/conventions.md
+      - guides/saving.md
+      - guides/large-data.md
+      - guides/compiling.md
+      - explanation/prediction.md
   - Reference:
       - reference/index.md
       - reference/jg.md

@@ -101,7 +101,9 @@ def test_every_pair_is_in_some_fit():
 def test_what_is_refused_is_in_the_manual(pair):
     with pytest.raises(ValueError, match=REFUSED[pair]):
         fitted(pair[0], pair[1:], survey(pair[0], pair[1:])[0])
-    listed = (Path(__file__).parents[1] / "docs/model.md").read_text().partition("## What does not combine")[2]
+    listed = (
+        (Path(__file__).parents[1] / "docs/guides/own-models.md").read_text().partition("## What does not combine")[2]
+    )
     assert any(pair[0] in line and pair[1] in line for line in listed.splitlines())
 
 

@@ -11,7 +11,7 @@ from pykrige import OrdinaryKriging
 
 import jaxgeo as jg
 
-PAGE = (Path(__file__).parents[1] / "docs/coming-from.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[1] / "docs/guides/coming-from.md").read_text(encoding="utf-8")
 NUMBERS = {"sill": 2.3, "r": 3.1, "nugget": 0.4, "slope": 0.7, "scale": 0.6, "exponent": 1.3, "s": 2.5, "a": 25.0}
 NUMBERS |= {"v": 1.9, "L": 0.8, "n": 0.3, "nu": 1.2, "alpha": 1.4, "ratio": 0.4, "t": 0.5}
 NAMES = vars(math) | vars(jg.covariance) | NUMBERS | {"gs": gs}

@@ -27,7 +27,7 @@ def warnings_in(path):
 def test_troubleshooting_has_every_warning_and_no_other():
     files = [path for path in ROOT.glob("jaxgeo/**/*.py") if path.name != "problems.py"]
     messages = [message for path in files for message in warnings_in(path)]
-    entries = dict(re.findall(r'^### "(.*)"\n([^#]*(?:`#`[^#]*)?)', read("docs/troubleshooting.md"), re.M))
+    entries = dict(re.findall(r'^### "(.*)"\n([^#]*(?:`#`[^#]*)?)', read("docs/guides/troubleshooting.md"), re.M))
     assert len(messages) > 50
     assert [message for message in messages if not any(words in message for words in entries)] == []
     assert [words for words in entries if not any(words in message for message in messages)] == []
@@ -35,7 +35,7 @@ def test_troubleshooting_has_every_warning_and_no_other():
 
 
 @pytest.mark.parametrize(
-    "page", re.findall(r"- (\w+\.md)", re.search(r"Methods:(.*?)Guide:", read("mkdocs.yml"), re.S)[1])
+    "page", re.findall(r"- (\S+\.md)", re.search(r"Methods:(.*?)Guide:", read("mkdocs.yml"), re.S)[1])
 )
 def test_a_method_opens_with_a_picture_and_its_use(page):
     title, picture, use, *_ = read(f"docs/{page}").split("\n\n")
