@@ -69,7 +69,7 @@ def interpolation(case: str) -> Callable:
 
 def simulation() -> Callable:
     """Sequential simulation along one random path, with the weights shared by all realisations."""
-    from jaxgeo.core.ordering import predecessors
+    from jaxgeo.core.neighbours.ordering import predecessors
 
     sites, values = walker()[["x", "y"]].to_numpy(dtype=float), walker()["V"].to_numpy()
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxgeo.core.compiling import Program
+from jaxgeo.core.compilation.programs import Program
 
 
 def _bodies(part: object) -> list:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import jaxgeo as jg
-from jaxgeo.core.compiling import Program
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.compilation.programs import Program
+from jaxgeo.core.linalg.vecchia import Plan
 
 Work = Callable[[], np.ndarray]
 MODEL = jg.covariance.Spherical(1.0, 48) + jg.covariance.Nugget(0.1)

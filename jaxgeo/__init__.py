@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.3.0"
 
 _HOMES = {
-    "ConvergenceWarning": "core.problems",
-    "JaxgeoWarning": "core.problems",
+    "ConvergenceWarning": "core.messages",
+    "JaxgeoWarning": "core.messages",
     "check": "prediction.target",
     "compare": "workflow.comparing",
-    "execution": "core.execution",
+    "execution": "core.hardware.execution",
     "extract": "files.extraction",
     "from_draws": "regression.adopting",
     "grid": "files.opening",
@@ -82,8 +82,8 @@ if TYPE_CHECKING:
         workflow,
     )
     from jaxgeo import console as console
-    from jaxgeo.core.execution import execution
-    from jaxgeo.core.problems import ConvergenceWarning, JaxgeoWarning
+    from jaxgeo.core.hardware.execution import execution
+    from jaxgeo.core.messages import ConvergenceWarning, JaxgeoWarning
     from jaxgeo.data.frames import lonlat, planar
     from jaxgeo.estimator import Regressor as Regressor
     from jaxgeo.files.extraction import extract

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.problems import check_choice, optional
+from jaxgeo.core.messages import check_choice, optional
 from jaxgeo.data.columns import Table, as_table
 
 _base = optional("sklearn.base", "sklearn", package="scikit-learn")

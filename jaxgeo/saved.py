@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jaxgeo.core.problems import hushed, is_refusal
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
+from jaxgeo.core.messages import hushed, is_refusal
 from jaxgeo.files import own_code, schema, storage
 from jaxgeo.files.encoding import Absent
 from jaxgeo.files.replacing import PathLike

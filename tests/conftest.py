@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
 from docs.tools.compiler import compile_sooner
-from jaxgeo.core import compiling, machine
+from jaxgeo.core.compilation import programs
+from jaxgeo.core.hardware import machine
 
 matplotlib.use("agg")
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
@@ -82,7 +83,7 @@ def settle_garbage():
     """A worker would run out of memory mappings, since JAX keeps what the tests of pure functions compile. This acts
     before jaxgeo would release its own programs, which could be in the middle of a test that counts compilations."""
     if machine.mappings_used() > 0.55:
-        compiling.release()
+        programs.release()
         gc.unfreeze()
         gc.collect()
     gc.collect(1)

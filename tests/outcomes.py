@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 import jaxgeo as jg
-from jaxgeo.core.problems import is_refusal
+from jaxgeo.core.messages import is_refusal
 
 
 @contextmanager

@@ -25,7 +25,7 @@ def warnings_in(path):
 
 
 def test_troubleshooting_has_every_warning_and_no_other():
-    files = [path for path in ROOT.glob("jaxgeo/**/*.py") if path.name != "problems.py"]
+    files = [path for path in ROOT.glob("jaxgeo/**/*.py") if path.name != "messages.py"]
     messages = [message for path in files for message in warnings_in(path)]
     entries = dict(re.findall(r'^### "(.*)"\n([^#]*(?:`#`[^#]*)?)', read("docs/guides/troubleshooting.md"), re.M))
     assert len(messages) > 50

@@ -11,8 +11,8 @@ from numpyro.infer.util import log_density
 
 import jaxgeo as jg
 from jaxgeo.btg.families import CORRELATIONS
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.neighbours import Search
+from jaxgeo.core.compilation.programs import unoptimised
+from jaxgeo.core.neighbours.search import Search
 from jaxgeo.covariance import Deformed, Exponential, Matern, Nugget
 
 CASES = {}

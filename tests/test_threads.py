@@ -12,7 +12,7 @@ import xarray as xr
 from threadpoolctl import threadpool_info
 
 import jaxgeo as jg
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
 
 MODEL = jg.covariance.Exponential(1.0, 2.0) + jg.covariance.Nugget(0.2)
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from docs.tools import inputs, reference, running
 from docs.tools.compiler import compile_sooner
-from jaxgeo.core.machine import cores
+from jaxgeo.core.hardware.machine import cores
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCS, BUILD = ROOT / "docs", ROOT / "build"

@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.special import ndtr, ndtri
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.mixture import Mixture

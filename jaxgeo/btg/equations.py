@@ -14,13 +14,13 @@ from jaxtyping import Float
 
 from jaxgeo.btg.families import Correlation
 from jaxgeo.core.arrays import AnyArray, precise
-from jaxgeo.core.distance import as_points, safe_sqrt
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.mapping import apply_briefly, map_chunks
-from jaxgeo.core.padding import Padding, with_copies
-from jaxgeo.core.student import Student
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.geometry.distance import as_points, safe_sqrt
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.padding import Padding, with_copies
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.numerics.student_t import Student
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.engine import ComponentForm
 from jaxgeo.prediction.mixture import Mixture, Transformation, at_each

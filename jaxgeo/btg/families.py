@@ -10,10 +10,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxgeo.core import edits
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.distance import distance
-from jaxgeo.core.special import horner, log
+from jaxgeo.core.compilation import code_changes
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.numerics.special import horner, log
 from jaxgeo.covariance import Covariance, Matern, PoweredExponential, RationalQuadratic, Spherical
 
 Function: TypeAlias = str | Callable
@@ -82,7 +82,7 @@ def notice_edited_functions(transform: Function, correlation: Function, thetas: 
     """Make sure that no compiled code holds an older version of a function that the user has written."""
     for function, parameters in ((transform, np.float64(0)), (correlation, np.zeros(thetas))):
         if callable(function):
-            edits.notice([function], function, np.zeros(3), parameters)
+            code_changes.notice([function], function, np.zeros(3), parameters)
 
 
 class Correlation(Covariance):

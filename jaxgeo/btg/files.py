@@ -15,7 +15,7 @@ import xarray as xr
 
 from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
-from jaxgeo.core.problems import check_choice, listing, warn
+from jaxgeo.core.messages import check_choice, listing, warn
 from jaxgeo.data.frames import lonlat
 from jaxgeo.data.places import Places
 from jaxgeo.files.reading import read_table

@@ -17,11 +17,11 @@ from scipy.spatial.distance import pdist
 from jaxgeo.btg import integration, stretching
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
-from jaxgeo.core.gaps import wide_gap
-from jaxgeo.core.machine import check_dense, check_memory, cores
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.neighbours import likelihood_neighbours
-from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, warn
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.hardware.machine import check_dense, check_memory, cores
+from jaxgeo.core.messages import ConvergenceWarning, check_choice, check_count, check_positive, warn
+from jaxgeo.core.neighbours.gap_width import wide_gap
+from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.adequacy import check_trend, check_variation, dependent_columns
 from jaxgeo.data.columns import rows

@@ -12,9 +12,9 @@ from scipy.special import logsumexp, softmax
 
 from jaxgeo.btg.equations import Model, Nodes, evaluate, log_likelihood
 from jaxgeo.core.arrays import SameArray
-from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.optimising import Limits
+from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.numerics.optimising import Limits
 from jaxgeo.core.progress import Unseen, counted, each, estimated_bar
 from jaxgeo.inference import laplace
 from jaxgeo.inference.proposal import Proposal, effective_size, fit_mixture, pool

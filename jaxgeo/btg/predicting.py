@@ -9,12 +9,12 @@ from scipy.special import softmax
 
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import by_log_distance, by_rate
-from jaxgeo.core.distance import distance
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import predict_nearby
-from jaxgeo.core.mapping import apply_briefly, map_chunks
-from jaxgeo.core.padding import with_zeros
-from jaxgeo.core.special import log
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.local_kriging import predict_nearby
+from jaxgeo.core.numerics.special import log
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.engine import Conditional, Engine, Moments, Predictive

@@ -18,11 +18,11 @@ from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate, notice_edited_functions
 from jaxgeo.btg.stretching import evened, in_words
-from jaxgeo.core.machine import check_memory
-from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
-from jaxgeo.core.padding import with_copies
+from jaxgeo.core.compilation.parallel import apply_briefly, double_precision, map_chunks
+from jaxgeo.core.hardware.machine import check_memory
+from jaxgeo.core.hardware.padding import with_copies
+from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.progress import each
-from jaxgeo.core.vecchia import Plan
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted

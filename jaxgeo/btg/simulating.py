@@ -10,8 +10,8 @@ from jax.tree_util import Partial
 
 from jaxgeo.btg import equations
 from jaxgeo.btg.equations import Model
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.mapping import apply_briefly, map_chunks
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.compilation.programs import brief
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.mixture import Transformation
 from jaxgeo.prediction.simulator import Scenario, drawn_about

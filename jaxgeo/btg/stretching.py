@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Anisotropic, Nugget
 from jaxgeo.data.adequacy import check_directions

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jaxgeo as jg
-from jaxgeo.core.problems import optional
+from jaxgeo.core.messages import optional
 
 if TYPE_CHECKING:
     from ipywidgets import Widget

@@ -15,7 +15,7 @@ import jaxgeo as jg
 from jaxgeo.console import outputs
 from jaxgeo.console.form import OF_THE_FILE, OF_THE_MODEL, Form, field, widgets
 from jaxgeo.console.outputs import Output, Progress
-from jaxgeo.core.problems import optional
+from jaxgeo.core.messages import optional
 from jaxgeo.core.progress import shown_by
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 
 Interval = tuple[float, float]
 UNITS = (None, "variance", "distance", "angle")

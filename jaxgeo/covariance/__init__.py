@@ -1,7 +1,7 @@
 """Covariance models as pytrees: combine them with `+` and `*`, and pass them through `jit`, `grad` and `vmap`."""
 
 from jaxgeo.core.declarations import parameter
-from jaxgeo.core.special import bessel_k
+from jaxgeo.core.numerics.special import bessel_k
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, Nugget, Sum
 from jaxgeo.covariance.coregional import Coregional

@@ -14,12 +14,12 @@ from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.declarations import Declaration, Parametric, with_functions_hidden
-from jaxgeo.core.distance import as_points, squared_distance
-from jaxgeo.core.local import Around
-from jaxgeo.core.origin import Origin
-from jaxgeo.core.small import with_variances
-from jaxgeo.core.solvers import Dense, Solver
-from jaxgeo.core.vecchia import Plan, Vecchia
+from jaxgeo.core.geometry.distance import as_points, squared_distance
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.linalg.local_kriging import Around
+from jaxgeo.core.linalg.small_systems import with_variances
+from jaxgeo.core.linalg.solvers import Dense, Solver
+from jaxgeo.core.linalg.vecchia import Plan, Vecchia
 
 Scalar = float | Array
 SILL = Declaration(closed=True, unit="variance", symbol="sigma2")

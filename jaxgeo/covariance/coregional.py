@@ -14,7 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.distance import squared_distance
+from jaxgeo.core.geometry.distance import squared_distance
 from jaxgeo.core.parameters import part
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, lacks_nugget
 

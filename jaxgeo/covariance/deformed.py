@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxgeo.core import splines
 from jaxgeo.core.arrays import AnyArray, SameArray, precise
-from jaxgeo.core.distance import distance
-from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
+from jaxgeo.core.geometry import thin_plate
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS, local_axes
 from jaxgeo.covariance.base import Covariance, Scalar
 
 
@@ -38,7 +38,7 @@ class Deformed(Covariance):
     def warp(self, points: SameArray, xp: ModuleType = jnp) -> SameArray:
         """The places in the D-plane."""
         flat = points @ self.affine[:-1] + self.affine[-1]
-        return cast(SameArray, splines.terms(flat, self.knots, xp) @ self.coefficients)
+        return cast(SameArray, thin_plate.terms(flat, self.knots, xp) @ self.coefficients)
 
     def _sd(self, images: Array) -> Scalar:
         if self.field is None:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.distance import safe_sqrt, squared_distance
-from jaxgeo.core.special import HALF_INTEGER, log, matern
+from jaxgeo.core.geometry.distance import safe_sqrt, squared_distance
+from jaxgeo.core.numerics.special import HALF_INTEGER, log, matern
 from jaxgeo.covariance.base import RANGE, SILL, SMOOTHNESS, Covariance, Scalar
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import SameArray
 from jaxgeo.core.declarations import Function, parameter
-from jaxgeo.core.origin import Origin
+from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.covariance.base import Covariance, Scalar, bracketed, within
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.derived import Derived

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, is_traced
-from jaxgeo.core.distance import as_points
-from jaxgeo.core.neighbours import spacing
-from jaxgeo.core.ordering import Predecessors, predecessors
-from jaxgeo.core.problems import check_count
-from jaxgeo.core.tied_neighbours import View, place_by_place, predecessors_in_views
-from jaxgeo.core.time_neighbours import evening, predecessors_in_time
-from jaxgeo.core.traced_neighbours import neighbours_of
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.geometry.distance import as_points
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.messages import check_count
+from jaxgeo.core.neighbours.grouped import View, place_by_place, predecessors_in_views
+from jaxgeo.core.neighbours.ordering import Predecessors, predecessors
+from jaxgeo.core.neighbours.search import spacing
+from jaxgeo.core.neighbours.spacetime import evening, predecessors_in_time
+from jaxgeo.core.neighbours.traced import neighbours_of
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, within
 from jaxgeo.covariance.coregional import structures

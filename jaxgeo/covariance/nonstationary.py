@@ -12,12 +12,12 @@ from jax import Array
 
 from jaxgeo.core.arrays import Numeric, precise
 from jaxgeo.core.declarations import Declaration, Function
-from jaxgeo.core.distance import as_points
-from jaxgeo.core.local import Around
-from jaxgeo.core.origin import Origin
-from jaxgeo.core.problems import check_choice, check_positive, listing, warn
-from jaxgeo.core.solvers import Solver
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.geometry.distance import as_points
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.linalg.local_kriging import Around
+from jaxgeo.core.linalg.solvers import Solver
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.messages import check_choice, check_positive, listing, warn
 from jaxgeo.covariance.anisotropy import Anisotropic, acts_as_stationary
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, within
 from jaxgeo.covariance.convolution import Carried, Kernels

@@ -4,7 +4,7 @@ import ast
 import operator
 from collections.abc import Callable
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 from jaxgeo.covariance.base import Covariance, Nugget
 from jaxgeo.covariance.coregional import Coregional
 from jaxgeo.covariance.families import FAMILIES

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.neighbours import spacing
-from jaxgeo.core.optimising import Limits
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.neighbours.search import spacing
+from jaxgeo.core.numerics.optimising import Limits
+from jaxgeo.core.parameter_transforms import Coordinates, Factor, Logarithm, Proportional, Root, RootThenLogarithm
 from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
-from jaxgeo.core.problems import check_choice
-from jaxgeo.core.transforms import Coordinates, Factor, Logarithm, Proportional, Root, RootThenLogarithm
 from jaxgeo.covariance.anisotropy import AZIMUTH
 from jaxgeo.covariance.base import Covariance
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxgeo.core import parameters
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.distance import squared_distance
+from jaxgeo.core.geometry.distance import squared_distance
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, depends_on_place, within
 from jaxgeo.covariance.deformed import Deformed

@@ -14,8 +14,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
-from jaxgeo.core.origin import Origin
-from jaxgeo.core.sphere import EARTH_RADIUS
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS
 
 # The columns of the surfaces. The first three are logarithms of factors. Two more stretch the plane, and in three
 # dimensions there may follow the logarithm of a vertical factor, and the two slopes of the layers.

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration, Parametric
-from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.base import SILL, Covariance, Scalar, within
 from jaxgeo.covariance.derived import Derived

@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.distance import distance
-from jaxgeo.core.special import log
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.numerics.special import log
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, Scalar, within
 

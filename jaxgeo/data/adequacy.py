@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import screening
 from jaxgeo.data.formula import is_spanned
 from jaxgeo.data.random_layout import Placed

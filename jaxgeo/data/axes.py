@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.frames import Coords

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import optional
-from jaxgeo.core.regions import Polygon, Region
+from jaxgeo.core.geometry.polygons import Polygon, Region
+from jaxgeo.core.messages import optional
 from jaxgeo.data import globe, systems
 from jaxgeo.data.columns import Table, as_table, coordinates
 from jaxgeo.data.frames import Coords

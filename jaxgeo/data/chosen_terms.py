@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 from jaxgeo.data.random_layout import WITHOUT_FIELD, Placed
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.terms import Parsed

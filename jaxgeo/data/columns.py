@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.problems import check_choice, listing, suggestion, warn
+from jaxgeo.core.messages import check_choice, listing, suggestion, warn
 from jaxgeo.data.numerals import as_limits, plain
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]

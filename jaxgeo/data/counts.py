@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from jaxgeo.core.compilation.code_changes import notice
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.edits import notice
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
 from jaxgeo.data.expressions import Column
 from jaxgeo.data.scales import Scale, Step

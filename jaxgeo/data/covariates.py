@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing, suggestion, warn
+from jaxgeo.core.messages import listing, suggestion, warn
 from jaxgeo.data.columns import as_integers, as_numbers, check_present, numbers, rows
 from jaxgeo.data.time_zones import in_zone
 from jaxgeo.data.times import as_times, looks_like_date

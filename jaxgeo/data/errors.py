@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import DROP, numbers, require, rows
 
 ErrorColumns: TypeAlias = str | Sequence[str | None] | None

@@ -10,8 +10,8 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS as FORMULAIC
 
-from jaxgeo.core.machine import memory
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.hardware.machine import memory
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import UnseenCategories, Values, as_categories
 from jaxgeo.data.expressions import Call, Column, LiteralValue, Node

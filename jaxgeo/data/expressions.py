@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-from jaxgeo.core.problems import suggestion
+from jaxgeo.core.messages import suggestion
 from jaxgeo.data.functions import CONTRASTS, FROM_R, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
 from jaxgeo.data.tokens import Token
 

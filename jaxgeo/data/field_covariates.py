@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgeo.core.problems import listing
+from jaxgeo.core.messages import listing
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.base import within
 from jaxgeo.covariance.nonstationary import is_unfitted

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import cosdg, sindg
 
-from jaxgeo.core.regions import Region, cross
-from jaxgeo.core.sphere import EARTH_RADIUS, unit_vectors
+from jaxgeo.core.geometry.polygons import Region, cross
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS, unit_vectors
 from jaxgeo.data import globe
 from jaxgeo.data.grids import lattice
 

@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import C
 
-from jaxgeo.core.machine import memory
+from jaxgeo.core.hardware.machine import memory
 from jaxgeo.data import covariates
 from jaxgeo.data.algebra import MOST_TERMS
 from jaxgeo.data.columns import check_finite, lacking, numbers, require

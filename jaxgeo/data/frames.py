@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import cosdg
 
-from jaxgeo.core.problems import warn
-from jaxgeo.core.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
+from jaxgeo.core.messages import warn
 from jaxgeo.covariance.base import Covariance
 from jaxgeo.covariance.spacetime import started_at
 from jaxgeo.data import systems

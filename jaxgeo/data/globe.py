@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxgeo.core.problems import warn
-from jaxgeo.core.regions import Polygon, Region, signed_area
+from jaxgeo.core.geometry.polygons import Polygon, Region, signed_area
+from jaxgeo.core.messages import warn
 
 _ROUNDING = 1e-6  # degrees
 _LIKE_THE_OTHERS = 3  # an edge is of usual length if it spans at most so many times the longitudes of the next longest

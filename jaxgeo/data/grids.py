@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.problems import check_positive, warn
-from jaxgeo.core.regions import Region
+from jaxgeo.core.geometry.polygons import Region
+from jaxgeo.core.messages import check_positive, warn
 from jaxgeo.data import globe, systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates, lacking

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing
+from jaxgeo.core.messages import listing
 from jaxgeo.data.columns import require
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.times import Clock

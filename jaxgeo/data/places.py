@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.columns import Table, as_numbers, rows
 from jaxgeo.data.frames import Coords

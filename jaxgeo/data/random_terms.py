@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance, terms
 from jaxgeo.data.expressions import columns_in
 from jaxgeo.data.smooths import Harmonics, Spline

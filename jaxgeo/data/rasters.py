@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.machine import check_memory
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.hardware.machine import check_memory
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.axes import check_unturned, declared_crs, horizontal_axes, mapping_name, unit_in_crs
 from jaxgeo.data.columns import require

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from jaxgeo.core.geometry.sphere import unit_vectors
+from jaxgeo.core.messages import warn
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.problems import warn
-from jaxgeo.core.sphere import unit_vectors
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.located import is_local
 from jaxgeo.data.columns import LARGEST, rows

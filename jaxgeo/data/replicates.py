@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from jaxgeo.core.ordering import distinct
+from jaxgeo.core.neighbours.ordering import distinct
 
 _NEAR = 0.01  # of the spacing that the places would have if they were evenly spread
 _APART = 30  # times its own width, by which a cluster must stand apart from all other places to be one site

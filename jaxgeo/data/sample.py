@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.neighbours import Search, spacing
-from jaxgeo.core.problems import check_choice, listing
-from jaxgeo.core.time_neighbours import usual_interval
+from jaxgeo.core.messages import check_choice, listing
+from jaxgeo.core.neighbours.search import Search, spacing
+from jaxgeo.core.neighbours.spacetime import usual_interval
 from jaxgeo.covariance import Covariance
 from jaxgeo.data import censoring, covariates, screening
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, rows
 from jaxgeo.data.covariates import as_categories
 from jaxgeo.data.remoteness import FEWEST

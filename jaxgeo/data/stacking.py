@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.hardware.padding import row_room, with_zeros
+from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jaxgeo.core.compilation.code_changes import notice_edits
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.edits import notice_edits
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.problems import listing, warn
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.base import depends_on_place, is_builtin, is_noise, within
 from jaxgeo.covariance.coregional import structures

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxgeo.core.problems import optional
+from jaxgeo.core.messages import optional
 
 if TYPE_CHECKING:
     from pyproj import CRS, Transformer

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.ordering import distinct
+from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.data import covariates
 from jaxgeo.data.columns import check_finite, require
 from jaxgeo.data.evaluation import Evaluator, States

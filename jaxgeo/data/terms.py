@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from formulaic.parser.types import Term
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import algebra, expressions, random_syntax
 from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
 from jaxgeo.data.functions import FROM_R

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import rows
 
 ZONE, LOCAL_ZONE = "time_zone", "local_time_zone"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import as_numbers, check_present, numbers, require, rows
 from jaxgeo.data.time_zones import ZONE, in_zone, names_zone, zone_name, zoned
 

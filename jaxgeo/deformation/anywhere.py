@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core import splines
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.distance import distance
-from jaxgeo.core.gaussian import Conditioned, condition
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.padding import Padding, isolated
-from jaxgeo.core.solvers import Dense
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.geometry import thin_plate
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.padding import Padding, isolated
+from jaxgeo.core.linalg.gaussian import Conditioned, condition
+from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.deformation.posterior import Draw, correlation, site_covariance
 from jaxgeo.prediction.engine import Conditional, Moments
 from jaxgeo.prediction.mixture import Mixture
@@ -72,7 +72,7 @@ def anomalies(draw: Draw, images: Array, values: Array, present: Array, known: A
 
 
 def _images(draw: Draw, knots: Array, points: Array) -> Array:
-    return splines.terms(points, knots, jnp) @ draw["coefficients"]
+    return thin_plate.terms(points, knots, jnp) @ draw["coefficients"]
 
 
 class TimeSlice(Conditional):

@@ -11,14 +11,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch
 from scipy.spatial.distance import pdist
 
-from jaxgeo.core import splines
+from jaxgeo.core.geometry import thin_plate
 from jaxgeo.plot.figures import literal, panels
 
 
 def _lines(axes: Axes, knots: np.ndarray, images: np.ndarray, **style: Any) -> None:
     unit = np.ptp(knots, axis=0).max()
     mesh = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 61).T), axis=-1)
-    warped = splines.terms(mesh / unit, knots / unit) @ splines.coefficients(knots / unit, images)
+    warped = thin_plate.terms(mesh / unit, knots / unit) @ thin_plate.coefficients(knots / unit, images)
     for lines in (warped[:, ::6], warped[::6].swapaxes(0, 1)):
         axes.plot(lines[..., 0], lines[..., 1], **style)
     axes.set_aspect("equal")

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice, warn
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import check_choice, warn
 from jaxgeo.data.places import Places
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.inputs import Setup, Site, TimeSeries, setup

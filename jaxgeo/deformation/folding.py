@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import Delaunay
 
-from jaxgeo.core import splines
-from jaxgeo.core.machine import check_memory
-from jaxgeo.core.problems import check_count, check_positive
+from jaxgeo.core.geometry import thin_plate
+from jaxgeo.core.hardware.machine import check_memory
+from jaxgeo.core.messages import check_count, check_positive
 from jaxgeo.data.places import Places
 from jaxgeo.deformation.inputs import Site, fixed_pair, plane
 from jaxgeo.deformation.posterior import Network
@@ -24,7 +24,7 @@ def folds(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
     hull = Delaunay(knots)
     lattice = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 30).T), axis=-1).reshape(-1, 2)
     points = np.vstack([knots, knots[hull.simplices].mean(axis=1), lattice[hull.find_simplex(lattice) >= 0]])
-    slopes = splines.slopes(points, knots) @ splines.coefficients(knots, np.eye(len(knots)))
+    slopes = thin_plate.slopes(points, knots) @ thin_plate.coefficients(knots, np.eye(len(knots)))
     result = []
     for part in np.array_split(images, 1 + len(images) // 200):
         east, north = slopes[:, None] @ part

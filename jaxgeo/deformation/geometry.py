@@ -11,10 +11,10 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from jaxgeo.core import splines
-from jaxgeo.core.machine import check_dense
-from jaxgeo.core.mapping import double_precision, map_chunks
-from jaxgeo.core.problems import check_level
+from jaxgeo.core.compilation.parallel import double_precision, map_chunks
+from jaxgeo.core.geometry import thin_plate
+from jaxgeo.core.hardware.machine import check_dense
+from jaxgeo.core.messages import check_level
 from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
 from jaxgeo.data.places import Places
 from jaxgeo.deformation import anywhere, chains
@@ -39,7 +39,7 @@ class Geometry(chains.Run):
 
     def _spread(self, count: int) -> Columns:
         draws = picked(self.draws, np.unique(evenly_spaced(self.stats["lp"].size, count)))
-        return draws | {"coefficients": splines.coefficients(self.network.sites, draws["xi"])}
+        return draws | {"coefficients": thin_plate.coefficients(self.network.sites, draws["xi"])}
 
     @cached_property
     def _centre(self) -> Columns:
@@ -145,7 +145,7 @@ class Geometry(chains.Run):
             base=base + nugget,
             affine=affine,
             knots=knots,
-            coefficients=unit * splines.coefficients(knots, mean["xi"]),
+            coefficients=unit * thin_plate.coefficients(knots, mean["xi"]),
             field=field,
             place=place,
         )

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist, squareform
 
-from jaxgeo.core.problems import check_choice, check_count, check_positive, listing
+from jaxgeo.core.messages import check_choice, check_count, check_positive, listing
 from jaxgeo.data import columns, screening
 from jaxgeo.data.columns import Table
 from jaxgeo.data.places import Places

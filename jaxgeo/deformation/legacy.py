@@ -9,8 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
-from jaxgeo.core import splines
-from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.geometry import thin_plate
 from jaxgeo.data.frames import planar
 from jaxgeo.deformation import inputs
 from jaxgeo.deformation.fitting import run
@@ -50,7 +50,7 @@ def _priors(p: Settings, axis: np.ndarray) -> dict[str, Prior]:
 
 def _step_scale(sites: np.ndarray, tau: float) -> float:
     """The step in whitened coefficients that moves W, in root mean square, by 1."""
-    return float(1 / np.sqrt(tau * (splines.white_weights(sites) ** 2).sum(axis=0).mean()))
+    return float(1 / np.sqrt(tau * (thin_plate.white_weights(sites) ** 2).sum(axis=0).mean()))
 
 
 def _read_setup(p: Settings, coordinates: PathLike, covariance: PathLike) -> inputs.Setup:
@@ -205,7 +205,7 @@ def _arrays(fit: DeformationFit, p: Settings, picks: np.ndarray) -> dict[str, np
     """By the name of its file."""
     unit, knots = fit.units[0], fit.network.sites
     draws, stats, scaled = (picked(own, picks) for own in (fit.parameters, fit.stats, fit.draws))
-    weights, constant, linear = np.split(splines.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
+    weights, constant, linear = np.split(thin_plate.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
     # Scaling the plane adds r² log(unit) to σ, which the constraints on W reduce to a constant.
     constant = (
         unit * (constant[:, 0] - np.log(unit) * (knots**2).sum(axis=1) @ weights) + fit.shift - fit.shift @ linear

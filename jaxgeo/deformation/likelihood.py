@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.solvers import invert
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.linalg.solvers import invert
 
 
 class Gaps(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.mapping import apply_briefly, map_chunks
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.forms import as_template

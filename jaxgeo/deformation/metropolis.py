@@ -13,10 +13,10 @@ from jax.scipy.stats import gamma
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.distance import distance
-from jaxgeo.core.loops import choose
-from jaxgeo.core.problems import check_choice, check_positive
-from jaxgeo.core.solvers import Dense
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.hardware.loops import choose
+from jaxgeo.core.linalg.solvers import Dense
+from jaxgeo.core.messages import check_choice, check_positive
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.metropolis import TunedInRounds, WalkState, rescaling

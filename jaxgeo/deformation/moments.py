@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxgeo.core import splines
-from jaxgeo.core.distance import distance
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.geometry import thin_plate
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
 from jaxgeo.covariance import Covariance, Exponential
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
@@ -80,7 +80,7 @@ class Moment(Verbs):
         predictive = predictive if noise else predictive.of_signal()
 
         def prepare(points: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, ...]:
-            return splines.terms(points, knots), *rest
+            return thin_plate.terms(points, knots), *rest
 
         return Distributions(lambda query: predictive.ask(_Stretched(query, sd), places, progress, prepare))
 
@@ -109,7 +109,7 @@ class Moment(Verbs):
                 "covariance=fit.covariance."
             )
         count = likelihood_neighbours(drawing.neighbors, sys.maxsize, sys.maxsize) or AUTOMATIC_NEIGHBOURS
-        terms = splines.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots)
+        terms = thin_plate.terms(in_plane(self.sample, sites, self.units[0]), self.slices.knots)
         draws = self.draws(len(sizes))
         path = Path.of(self.sample.sites, sites, count)
         for index, size in enumerate(sizes):

@@ -10,13 +10,13 @@ import numpyro.distributions as dist
 from jax import Array
 from jaxtyping import Bool, Float, PyTree
 
-from jaxgeo.core import splines
 from jaxgeo.core.arrays import precise
-from jaxgeo.core.distance import distance
-from jaxgeo.core.neighbours import spacing
-from jaxgeo.core.padding import isolated
-from jaxgeo.core.solvers import Dense
-from jaxgeo.core.special import log
+from jaxgeo.core.geometry import thin_plate
+from jaxgeo.core.geometry.distance import distance
+from jaxgeo.core.hardware.padding import isolated
+from jaxgeo.core.linalg.solvers import Dense
+from jaxgeo.core.neighbours.search import spacing
+from jaxgeo.core.numerics.special import log
 from jaxgeo.deformation.likelihood import Series, log_likelihood
 
 # For each parameter a distribution or a fixed value, and the number tau.
@@ -47,7 +47,7 @@ class Network(NamedTuple):
         # The free column of A is the second, unless the fixed pair runs more north than east.
         axis = np.eye(2)[int(abs(line[0]) >= abs(line[1]))]
         along, lever = np.linalg.solve(np.column_stack([line, axis]), offsets.T)
-        radial = splines.terms(sites, sites)[:, :-3] @ splines.white_weights(sites)
+        radial = thin_plate.terms(sites, sites)[:, :-3] @ thin_plate.white_weights(sites)
         bends = radial - radial[fixed[0]] - np.outer(along, radial[fixed[1]] - radial[fixed[0]])
         bends[list(fixed)], lever[list(fixed)] = 0, 0
         normal = np.array([-line[1], line[0]])

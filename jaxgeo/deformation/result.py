@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 
-from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.compilation.parallel import Once, double_precision
+from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.mapping import Once, double_precision
-from jaxgeo.core.problems import check_choice, check_count, check_level, listing, warn
+from jaxgeo.core.messages import check_choice, check_count, check_level, listing, warn
 from jaxgeo.data.boundaries import Areas
 from jaxgeo.data.places import Places
 from jaxgeo.deformation import chains, slices

@@ -14,9 +14,9 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to, constraints
 from scipy.spatial.distance import pdist
 
-from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.optimising import Limits, Objective, SearchState
+from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.numerics.optimising import Limits, Objective, SearchState
 from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model

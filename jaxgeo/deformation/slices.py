@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgeo.core import splines
+from jaxgeo.core.geometry import thin_plate
 from jaxgeo.deformation.anywhere import TimeSlice
 from jaxgeo.prediction import nodes
 from jaxgeo.prediction.distributions import Columns
@@ -24,7 +24,7 @@ class Slices:
         # Mostly rough times, which are the hardest.
         ranked = np.argsort(-np.nansum(anomalies**2, axis=1), kind="stable")
         times = ranked[(np.linspace(0.1, 0.85, TIMES) ** 2 * len(ranked)).astype(int)]
-        zeros, terms = np.zeros(PROBES), splines.terms(probes, knots).reshape(PROBES, TIMES, -1)
+        zeros, terms = np.zeros(PROBES), thin_plate.terms(probes, knots).reshape(PROBES, TIMES, -1)
 
         def some(numbers: np.ndarray) -> Columns:
             return {name: x[numbers] for name, x in draws.items()}

@@ -1,6 +1,6 @@
 """Gaussian fields for your own JAX and NumPyro programs. They take arrays, and follow their precision."""
 
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.field.distribution import GaussianField
 from jaxgeo.field.estimating import estimate
 from jaxgeo.field.functionals import Functionals

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import is_traced, precise
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 

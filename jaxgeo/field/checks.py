@@ -6,9 +6,9 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric, is_traced
 from jaxgeo.core.declarations import Function
-from jaxgeo.core.ordering import distinct
-from jaxgeo.core.problems import listing
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.messages import listing
+from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.field.functionals import Functionals

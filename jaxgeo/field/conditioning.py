@@ -10,13 +10,13 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.execution import chunk_size
-from jaxgeo.core.lapack import cholesky
-from jaxgeo.core.loops import map_blocks
-from jaxgeo.core.solvers import plus_diagonal
-from jaxgeo.core.vecchia import kriging_weights
-from jaxgeo.core.waves import Recursion
+from jaxgeo.core.geometry.distance import squared_distance
+from jaxgeo.core.hardware.execution import chunk_size
+from jaxgeo.core.hardware.loops import map_blocks
+from jaxgeo.core.linalg.lapack import cholesky
+from jaxgeo.core.linalg.solvers import plus_diagonal
+from jaxgeo.core.linalg.sparse_recursion import Recursion
+from jaxgeo.core.linalg.vecchia import kriging_weights
 from jaxgeo.covariance import Covariance
 from jaxgeo.field.sites import Sites, as_rows
 from jaxgeo.latent.kriging import from_all, from_neighbours

@@ -13,10 +13,10 @@ from numpyro.distributions import constraints
 
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.declarations import Function
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
-from jaxgeo.core.problems import check_choice, check_count
-from jaxgeo.core.traced_neighbours import neighbours_of
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.messages import check_choice, check_count
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
+from jaxgeo.core.neighbours.traced import neighbours_of
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import neighbour_rows, places_of

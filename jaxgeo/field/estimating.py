@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, is_traced
-from jaxgeo.core.lapack import cholesky, cholesky_solve, qr
-from jaxgeo.core.optimising import Limits, minimise
+from jaxgeo.core.hardware.sharding import varying_like
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, qr
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.messages import check_count
+from jaxgeo.core.numerics.optimising import Limits, minimise
 from jaxgeo.core.parameters import Parameter, with_leaves
-from jaxgeo.core.problems import check_count
-from jaxgeo.core.sharding import varying_like
-from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.searching import Scales, SearchSpace, free_parameters
 from jaxgeo.field.calling import call

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core import conjugate
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
-from jaxgeo.core.padding import isolated
-from jaxgeo.core.solvers import Dense, plus_diagonal
-from jaxgeo.core.vecchia import Plan, Vecchia, kriging_weights, plus_errors
-from jaxgeo.core.waves import Recursion
+from jaxgeo.core.hardware.padding import isolated
+from jaxgeo.core.linalg import conjugate_gradients
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
+from jaxgeo.core.linalg.solvers import Dense, plus_diagonal
+from jaxgeo.core.linalg.sparse_recursion import Recursion
+from jaxgeo.core.linalg.vecchia import Plan, Vecchia, kriging_weights, plus_errors
 from jaxgeo.covariance import Covariance
 
 
@@ -153,4 +153,4 @@ class SparseNoisy(Noisy):
             return self.field.times(columns) + self.noise[:, None] * columns
 
         start = jnp.zeros_like(columns) if start is None else start
-        return conjugate.solve(times, self.rough.solve, columns, start, tolerance)
+        return conjugate_gradients.solve(times, self.rough.solve, columns, start, tolerance)

@@ -13,10 +13,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, Numeric, is_traced, precise
-from jaxgeo.core.ordering import evenly
-from jaxgeo.core.padding import with_copies, with_zeros
-from jaxgeo.core.problems import check_count
-from jaxgeo.core.regions import Region
+from jaxgeo.core.geometry.polygons import Region
+from jaxgeo.core.hardware.padding import with_copies, with_zeros
+from jaxgeo.core.messages import check_count
+from jaxgeo.core.neighbours.ordering import evenly
 
 _CELLS = 96  # along each side of the lattice on which a polygon's area is measured
 

@@ -20,9 +20,9 @@ from numpyro.infer import init_to_median
 from numpyro.infer.autoguide import AutoGuide, AutoMultivariateNormal
 
 from jaxgeo.core.arrays import Numeric, precise
-from jaxgeo.core.gaussian import LOG_2PI
-from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
-from jaxgeo.core.waves import Recursion
+from jaxgeo.core.linalg.gaussian import LOG_2PI
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
+from jaxgeo.core.linalg.sparse_recursion import Recursion
 from jaxgeo.field.calling import factoring
 from jaxgeo.field.distribution import GaussianField
 from jaxgeo.field.factors import DenseField, SparseField

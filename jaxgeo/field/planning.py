@@ -4,9 +4,9 @@ import jax
 import numpy as np
 
 from jaxgeo.core.arrays import is_traced
-from jaxgeo.core.neighbours import AUTOMATIC_PREDECESSORS, MOST_PREDECESSORS
-from jaxgeo.core.problems import check_count
-from jaxgeo.core.vecchia import Plan, Waves
+from jaxgeo.core.linalg.vecchia import Plan, Waves
+from jaxgeo.core.messages import check_count
+from jaxgeo.core.neighbours.search import AUTOMATIC_PREDECESSORS, MOST_PREDECESSORS
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import Metric, Timed, linear_metrics, metric_of, places_of, plan_in
 from jaxgeo.field.sites import Sites, centres_of, checked

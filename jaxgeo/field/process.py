@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.declarations import Function
-from jaxgeo.core.distance import as_points
-from jaxgeo.core.gaussian import LOG_2PI
-from jaxgeo.core.vecchia import Plan, Waves
+from jaxgeo.core.geometry.distance import as_points
+from jaxgeo.core.linalg.gaussian import LOG_2PI
+from jaxgeo.core.linalg.vecchia import Plan, Waves
 from jaxgeo.covariance import Covariance
 from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
 from jaxgeo.field.functionals import Functionals

@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.infer import reparam
 
 from jaxgeo.core.arrays import Numeric, precise
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.covariance import Covariance
 from jaxgeo.field import process
 from jaxgeo.field.distribution import GaussianField, Mean

@@ -10,9 +10,9 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, is_traced
-from jaxgeo.core.distance import as_points
-from jaxgeo.core.problems import listing
-from jaxgeo.core.sharding import varying_like
+from jaxgeo.core.geometry.distance import as_points
+from jaxgeo.core.hardware.sharding import varying_like
+from jaxgeo.core.messages import listing
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import Scalar, within
 from jaxgeo.covariance.families import Isotropic

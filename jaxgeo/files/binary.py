@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxgeo.core.problems import check_choice, optional
+from jaxgeo.core.messages import check_choice, optional
 from jaxgeo.files import decoding
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 
 LARGEST_FILE = 256 * 1024**2  # text takes some thirty times its size while it is checked
 _MARKS = (

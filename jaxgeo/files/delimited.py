@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import numerals
 from jaxgeo.data.times import looks_like_date
 from jaxgeo.files.binary import Dated, Rows

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxgeo import covariance
 from jaxgeo.core.declarations import Function
-from jaxgeo.core.origin import Origin
+from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.covariance.families import HalfMatern
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.data.columns import as_numbers

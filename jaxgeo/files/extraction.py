@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import check_choice, listing, warn
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
+from jaxgeo.core.messages import check_choice, listing, warn
 from jaxgeo.data import systems
 from jaxgeo.data.columns import coordinates, require, rows
 from jaxgeo.data.frames import Coords

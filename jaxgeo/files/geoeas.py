@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import listing
+from jaxgeo.core.messages import listing
 from jaxgeo.data.frames import MAPPING
 
 SUFFIXES = (".dat", ".out", ".gslib", ".geoeas")

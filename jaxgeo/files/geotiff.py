@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import optional
+from jaxgeo.core.messages import optional
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.packing import decoded
 from jaxgeo.data.rasters import Raster

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import check_choice, listing, optional, warn
+from jaxgeo.core.messages import check_choice, listing, optional, warn
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import GeoJSON, named_crs
 from jaxgeo.files.decoding import LARGEST_FILE, check_file, decode, marked_encoding, read_bytes

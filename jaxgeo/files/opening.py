@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.data.boundaries import FORMS, Boundary
 from jaxgeo.data.columns import as_table
 from jaxgeo.data.counts import Counting

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host, within
 from jaxgeo.files.encoding import JSON

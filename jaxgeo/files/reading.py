@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import check_choice, listing, optional
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
+from jaxgeo.core.messages import check_choice, listing, optional
 from jaxgeo.data.columns import as_numbers, require
 from jaxgeo.data.frames import Coords
 from jaxgeo.data.rasters import Raster, measurements

@@ -16,8 +16,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import PyTree
 
-from jaxgeo.core import edits
-from jaxgeo.core.machine import memory
+from jaxgeo.core.compilation import code_changes
+from jaxgeo.core.hardware.machine import memory
 from jaxgeo.files import hdf5, own_code, schema
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
@@ -75,7 +75,7 @@ def is_sealed(path: PathLike) -> bool:
 def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[str, np.ndarray]] = dict) -> None:
     arrays: Arrays = {}
     attrs = {"jaxgeo_format": FORMAT, "kind": kind, "contents": json.dumps(encode(state, arrays))}
-    if (found := examples()) or edits.own_code(state.get("covariance")):
+    if (found := examples()) or code_changes.own_code(state.get("covariance")):
         attrs["own_code"] = json.dumps(own_code.record(state.get("covariance"), found))
     file = xr.Dataset(arrays, attrs=attrs)
     checksums = {name: {"fletcher32": True} for name, array in file.items() if array.ndim and array.size}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import check_choice
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
+from jaxgeo.core.messages import check_choice
 from jaxgeo.data.frames import MAPPING, Coords, georeference
 from jaxgeo.data.time_zones import names_zone, zoned
 from jaxgeo.files import geoeas, geotiff, hdf5

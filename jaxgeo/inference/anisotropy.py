@@ -11,9 +11,9 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import expm
 
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.neighbours import Search
-from jaxgeo.core.optimising import Limits, minimise_few
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.neighbours.search import Search
+from jaxgeo.core.numerics.optimising import Limits, minimise_few
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget

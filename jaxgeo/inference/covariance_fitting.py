@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.optimising import Objective, SearchState, minimise_few
+from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.messages import ConvergenceWarning, warn
+from jaxgeo.core.numerics.optimising import Objective, SearchState, minimise_few
+from jaxgeo.core.parameter_transforms import Coordinates
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.problems import ConvergenceWarning, warn
 from jaxgeo.core.progress import Unseen, counted
-from jaxgeo.core.transforms import Coordinates
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import AZIMUTH, Anisotropic
 from jaxgeo.covariance.base import is_noise, on_host

@@ -10,7 +10,7 @@ import pandas as pd
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from jaxgeo.core.problems import ConvergenceWarning, listing, warn
+from jaxgeo.core.messages import ConvergenceWarning, listing, warn
 
 WORST_RHAT, LEAST_ESS = 1.02, 400
 _PILED = 0.15  # how near to a bound half of the draws must lie, in logarithms for a positive parameter

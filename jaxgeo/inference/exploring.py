@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.machine import one_blas_thread
+from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen
 from jaxgeo.inference.interpolant import Evidence, Hyperparameters, Interpolant
 from jaxgeo.inference.proposal import Proposal, fit_mixture

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 from jaxgeo.covariance import (
     Coregional,
     Covariance,

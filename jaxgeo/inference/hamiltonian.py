@@ -7,7 +7,7 @@ from jax import Array
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.inference.stepping import Chains, Density, Launch, Record, evaluate
 
 _WARMUP = 300

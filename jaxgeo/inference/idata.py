@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from xarray.core import indexing
 
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
 
 InferenceData: TypeAlias = Any
 """ArviZ's own class before version 1, and from then on `xarray.DataTree`."""

@@ -11,9 +11,9 @@ from jax.scipy.special import ndtr
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.loops import choose
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import apply_briefly, apply_unoptimised
+from jaxgeo.core.compilation.parallel import apply_briefly, apply_unoptimised
+from jaxgeo.core.hardware.loops import choose
+from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.proposal import DOF, Proposal, effective_size, fit_mixture, pool
 from jaxgeo.inference.stepping import (

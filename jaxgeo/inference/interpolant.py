@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.optimising import Limits, minimise_few
-from jaxgeo.core.padding import with_zeros
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.numerics.optimising import Limits, minimise_few
 
 _FIRST_LENGTH, _LONGEST = 4.0, 60.0  # over which the function is taken to vary; parameters are mostly logarithms
 _MOST_SPREADS = 25  # that first length, at most, in sds of the points

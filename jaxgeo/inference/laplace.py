@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.optimising import Limits, Objective, SearchState, minimise_few
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.numerics.optimising import Limits, Objective, SearchState, minimise_few
 
 _NEAR_ENOUGH = 0.02  # in log density; a fifth of a standard deviation from the mode
 

@@ -15,9 +15,9 @@ from jaxtyping import PyTree
 from scipy.special import log_expit
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.loops import choose
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import apply_briefly
+from jaxgeo.core.compilation.parallel import apply_briefly
+from jaxgeo.core.hardware.loops import choose
+from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.inference.independence import propose
 from jaxgeo.inference.proposal import DOF, Proposal, fit_mixture
 from jaxgeo.inference.stepping import UNDEFINED, Chains, Launch, Record, Tried, next_key

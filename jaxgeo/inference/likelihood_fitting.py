@@ -7,13 +7,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxgeo.core.machine import check_dense
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.neighbours import AUTOMATIC_PREDECESSORS, likelihood_neighbours
-from jaxgeo.core.optimising import SearchState
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.hardware.machine import check_dense
+from jaxgeo.core.linalg.vecchia import ROUGH_TERMS, Plan
+from jaxgeo.core.neighbours.search import AUTOMATIC_PREDECESSORS, likelihood_neighbours
+from jaxgeo.core.numerics.optimising import SearchState
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen, estimated_bar
-from jaxgeo.core.vecchia import ROUGH_TERMS, Plan
 from jaxgeo.covariance import Anisotropic, Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.located import is_local

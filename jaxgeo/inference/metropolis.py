@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.loops import choose
-from jaxgeo.core.problems import check_choice, listing
+from jaxgeo.core.hardware.loops import choose
+from jaxgeo.core.messages import check_choice, listing
 from jaxgeo.inference.kernel import Kernel, on_host, walk
 from jaxgeo.inference.priors import Values
 from jaxgeo.inference.stepping import (

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
-from jaxgeo.core import edits
+from jaxgeo.core.compilation import code_changes
 
 Prior: TypeAlias = Distribution | ArrayLike | Sequence[Distribution | float]
 """A NumPyro distribution, a value to fix the parameter at, or a list with one of these for each element."""
@@ -29,4 +29,4 @@ def notice_edited_priors(priors: PriorsByName) -> None:
     """Make sure that no compiled code holds an older version of a distribution that the user has written."""
     for prior in jax.tree.leaves(list(priors.values()), is_leaf=lambda part: isinstance(part, Distribution)):
         if isinstance(prior, Distribution):
-            edits.notice(edits.own_code(prior), _log_density, prior, np.ones(prior.shape()))
+            code_changes.notice(code_changes.own_code(prior), _log_density, prior, np.ones(prior.shape()))

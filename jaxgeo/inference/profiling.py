@@ -18,11 +18,11 @@ from jax import Array
 from scipy.linalg.lapack import dpttrf
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.loops import map_first
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.padding import row_room, term_room, with_copies, with_zeros
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.loops import map_first
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.hardware.padding import row_room, term_room, with_copies, with_zeros
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgeo.core.neighbours import Search, is_dense
+from jaxgeo.core.neighbours.search import Search, is_dense
 from jaxgeo.data.sample import Sample
 
 _FEWEST = 1000  # values, for a response to be thinned

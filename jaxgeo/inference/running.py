@@ -7,8 +7,8 @@ from operator import itemgetter
 import jax
 import numpy as np
 
-from jaxgeo.core.machine import check_memory
-from jaxgeo.core.problems import check_count, check_positive
+from jaxgeo.core.hardware.machine import check_memory
+from jaxgeo.core.messages import check_count, check_positive
 from jaxgeo.core.progress import Unseen, bar, estimated_bar
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.checkpoints import Checkpoint

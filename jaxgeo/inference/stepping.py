@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.mapping import apply, map_chunks
+from jaxgeo.core.compilation.parallel import apply, map_chunks
 
 # A pytree that maps a flat position to its log density and to the draw that should be recorded there.
 # Kernels expect the bulk of the density near the origin, on a scale of about one or less.

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.optimising import Limits, Objective, SearchState, advance, begin
+from jaxgeo.core.compilation.programs import unoptimised
+from jaxgeo.core.numerics.optimising import Limits, Objective, SearchState, advance, begin
 
 _compiled_begin = unoptimised(begin)
 _compiled_advance = unoptimised(advance)

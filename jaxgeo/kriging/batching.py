@@ -11,15 +11,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core import execution
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.gaps import wide_gap
-from jaxgeo.core.loops import map_blocks, map_items
-from jaxgeo.core.machine import cores
-from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
-from jaxgeo.core.padding import Padding, with_copies
-from jaxgeo.core.problems import noted
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks, on_all_cores
+from jaxgeo.core.compilation.programs import unoptimised
+from jaxgeo.core.hardware import execution
+from jaxgeo.core.hardware.loops import map_blocks, map_items
+from jaxgeo.core.hardware.machine import cores
+from jaxgeo.core.hardware.padding import Padding, with_copies
+from jaxgeo.core.messages import noted
+from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.mapping import map_chunks
+from jaxgeo.core.compilation.parallel import map_chunks
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
 from jaxgeo.latent.targets import targets
 

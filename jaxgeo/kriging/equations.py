@@ -6,10 +6,10 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import precise
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.distance import as_points
-from jaxgeo.core.edits import notice_edits
-from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.compilation.code_changes import notice_edits
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.geometry.distance import as_points
+from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import neighbour_rows
 from jaxgeo.covariance.unbounded import definite

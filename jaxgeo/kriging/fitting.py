@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.neighbours import neighbour_count
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.neighbours.search import neighbour_count
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice, hushed, noted, warn
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import check_choice, hushed, noted, warn
 from jaxgeo.core.progress import each
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.columns import is_missing, lacking, require, rows

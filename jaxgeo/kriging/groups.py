@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgeo.core.compilation.parallel import Once, double_precision
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.mapping import Once, double_precision
-from jaxgeo.core.problems import hushed, listing, noted, suggestion, warn
+from jaxgeo.core.messages import hushed, listing, noted, suggestion, warn
 from jaxgeo.core.progress import each
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.frames import Coords

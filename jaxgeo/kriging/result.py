@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS, spacing
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.sample import Sample

@@ -10,14 +10,14 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.linalg.lapack import dpocon
 
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.execution import batch_size, chunk_size
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import Local
-from jaxgeo.core.machine import check_dense, one_blas_thread
-from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
-from jaxgeo.core.padding import Padding, with_zeros
-from jaxgeo.core.solvers import LARGEST_INVERTED, Dense, Kronecker, Solver, balanced
+from jaxgeo.core.compilation.parallel import apply_briefly, double_precision, map_chunks
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.execution import batch_size, chunk_size
+from jaxgeo.core.hardware.machine import check_dense, one_blas_thread
+from jaxgeo.core.hardware.padding import Padding, with_zeros
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.local_kriging import Local
+from jaxgeo.core.linalg.solvers import LARGEST_INVERTED, Dense, Kronecker, Solver, balanced
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form

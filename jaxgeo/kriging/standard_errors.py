@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
 from jaxgeo.covariance import Covariance
 

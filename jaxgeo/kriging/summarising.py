@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.gaussian import LOG_2PI, Conditioned
+from jaxgeo.core.linalg.gaussian import LOG_2PI, Conditioned
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.metrics import metric_of, plan_in

@@ -17,9 +17,9 @@ from jax import Array
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 from scipy.special import factorial, ndtr, ndtri
 
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import joint_factors
-from jaxgeo.core.loops import map_items
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.local_kriging import joint_factors
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.scales import Scale
 from jaxgeo.latent.observed import Observed

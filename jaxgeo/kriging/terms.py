@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from jaxgeo.core.messages import check_choice, warn
 from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
-from jaxgeo.core.problems import check_choice, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched

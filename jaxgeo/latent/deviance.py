@@ -3,7 +3,7 @@
 import equinox as eqx
 from jax import Array
 
-from jaxgeo.core.vecchia import ROUGH_TERMS
+from jaxgeo.core.linalg.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.latent.observed import Observed

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import Local, krige_locally, predict_nearby
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.local_kriging import Local, krige_locally, predict_nearby
 from jaxgeo.covariance import Covariance
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import targets

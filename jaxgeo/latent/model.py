@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.terms import WithTerms

@@ -11,10 +11,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.gaussian import Conditioned, condition
-from jaxgeo.core.padding import Padding, isolated, row_room, with_copies, with_zeros
-from jaxgeo.core.solvers import Dense, Kronecker, Solver, plus_diagonal
-from jaxgeo.core.vecchia import Plan, Vecchia, plus_errors
+from jaxgeo.core.hardware.padding import Padding, isolated, row_room, with_copies, with_zeros
+from jaxgeo.core.linalg.gaussian import Conditioned, condition
+from jaxgeo.core.linalg.solvers import Dense, Kronecker, Solver, plus_diagonal
+from jaxgeo.core.linalg.vecchia import Plan, Vecchia, plus_errors
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import is_noise
 from jaxgeo.covariance.coregional import components_of

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.small import with_variances
-from jaxgeo.core.vecchia import plus_errors
+from jaxgeo.core.geometry.distance import squared_distance
+from jaxgeo.core.linalg.small_systems import with_variances
+from jaxgeo.core.linalg.vecchia import plus_errors
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered, lacks_nugget
 from jaxgeo.covariance.terms import unmarked

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.loops import map_items
+from jaxgeo.core.geometry.distance import squared_distance
+from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.covariance import Covariance
 
 _TILE = 128  # points of an area that are taken at a time

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.core.parameters import Parameters, with_symbols
 from jaxgeo.covariance import Covariance
 

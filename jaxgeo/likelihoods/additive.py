@@ -9,8 +9,8 @@ from jax.scipy.special import log_ndtr
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.gaussian import LOG_2PI
-from jaxgeo.core.incomplete import (
+from jaxgeo.core.linalg.gaussian import LOG_2PI
+from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     beta_tails,
     both_tails,

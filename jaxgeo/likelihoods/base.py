@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Parametric
-from jaxgeo.core.incomplete import Tails
+from jaxgeo.core.numerics.incomplete_gamma_beta import Tails
 from jaxgeo.core.parameters import Parameter, Parameters, parameters_of, with_symbols
 
 if TYPE_CHECKING:

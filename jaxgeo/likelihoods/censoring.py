@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.incomplete import Tails, complement
+from jaxgeo.core.numerics.incomplete_gamma_beta import Tails, complement
 
 
 class CensoringLimits(eqx.Module):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betainc, expit
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.solvers import balanced
+from jaxgeo.core.linalg.solvers import balanced
 from jaxgeo.likelihoods.base import Linearised
 from jaxgeo.likelihoods.builtin import Concave
 

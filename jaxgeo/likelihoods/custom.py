@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration, Function
+from jaxgeo.core.messages import check_choice
 from jaxgeo.core.parameters import Parameter, Parameters
-from jaxgeo.core.problems import check_choice
 from jaxgeo.likelihoods.base import Likelihood
 
 if TYPE_CHECKING:

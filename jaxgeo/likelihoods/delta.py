@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.incomplete import (
+from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     within,
 )

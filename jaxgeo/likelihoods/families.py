@@ -12,7 +12,7 @@ from scipy.special import expit, pdtr
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.incomplete import Tails, beta_tails, gamma_tails, within
+from jaxgeo.core.numerics.incomplete_gamma_beta import Tails, beta_tails, gamma_tails, within
 from jaxgeo.likelihoods.base import Likelihood, numpyro_distributions
 from jaxgeo.likelihoods.builtin import Slopes
 from jaxgeo.likelihoods.counts import Count, Threshold

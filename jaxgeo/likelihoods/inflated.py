@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.incomplete import (
+from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     within,
 )

@@ -1,6 +1,6 @@
 """The names by which `family=` knows the built-in likelihoods."""
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 from jaxgeo.likelihoods.additive import StudentT
 from jaxgeo.likelihoods.base import Likelihood
 from jaxgeo.likelihoods.delta import DeltaGamma, DeltaLogNormal

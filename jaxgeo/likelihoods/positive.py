@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln, log_ndtr
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.incomplete import (
+from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     gamma_tails,
     within,

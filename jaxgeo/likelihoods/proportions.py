@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.incomplete import (
+from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     beta_tails,
     both_tails,

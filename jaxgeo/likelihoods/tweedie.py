@@ -18,7 +18,7 @@ from jax.scipy.special import gammaln
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.incomplete import (
+from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     as_floats,
     both_tails,

@@ -14,15 +14,15 @@ import xarray as xr
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.compiling import Program, brief
-from jaxgeo.core.edits import notice_edits
-from jaxgeo.core.machine import check_dense, one_blas_thread
-from jaxgeo.core.mapping import double_precision, map_chunks
-from jaxgeo.core.optimising import Limits
-from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.problems import check_choice, check_count
+from jaxgeo.core.compilation.code_changes import notice_edits
+from jaxgeo.core.compilation.parallel import double_precision, map_chunks
+from jaxgeo.core.compilation.programs import Program, brief
+from jaxgeo.core.geometry.polygons import Region
+from jaxgeo.core.hardware.machine import check_dense, one_blas_thread
+from jaxgeo.core.hardware.padding import row_room, with_zeros
+from jaxgeo.core.messages import check_choice, check_count
+from jaxgeo.core.numerics.optimising import Limits
 from jaxgeo.core.progress import counted, estimated_bar
-from jaxgeo.core.regions import Region
 from jaxgeo.covariance import Covariance
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import Boundary, as_region, outline

@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import SameArray, precise
-from jaxgeo.core.edits import notice_edits
-from jaxgeo.core.padding import Padding
+from jaxgeo.core.compilation.code_changes import notice_edits
+from jaxgeo.core.hardware.padding import Padding
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.latent.observed import Observed

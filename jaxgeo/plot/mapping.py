@@ -14,7 +14,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from jaxgeo.core.regions import oriented
+from jaxgeo.core.geometry.polygons import oriented
 from jaxgeo.data import systems
 from jaxgeo.data.boundaries import from_text
 from jaxgeo.data.columns import coordinates

@@ -6,8 +6,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from scipy.special import cosdg, sindg
 
-from jaxgeo.core.ordering import evenly
-from jaxgeo.core.sphere import EARTH_RADIUS
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS
+from jaxgeo.core.neighbours.ordering import evenly
 from jaxgeo.data.frames import Coords
 from jaxgeo.plot.mapping import maps
 

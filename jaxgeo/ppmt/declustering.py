@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from jaxgeo.core import ordering
-from jaxgeo.core.problems import check_positive
+from jaxgeo.core.messages import check_positive
+from jaxgeo.core.neighbours import ordering
 from jaxgeo.data.columns import coordinates, numbers, require
 from jaxgeo.data.frames import Frame
 from jaxgeo.data.places import Places

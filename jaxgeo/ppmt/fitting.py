@@ -11,9 +11,9 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy.special import ndtri
 
-from jaxgeo.core.machine import check_memory
-from jaxgeo.core.mapping import double_precision, map_chunks, on_all_cores
-from jaxgeo.core.problems import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
+from jaxgeo.core.compilation.parallel import double_precision, map_chunks, on_all_cores
+from jaxgeo.core.hardware.machine import check_memory
+from jaxgeo.core.messages import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
 from jaxgeo.data import columns as checks
 from jaxgeo.data import screening
 from jaxgeo.data.adequacy import dependent_columns

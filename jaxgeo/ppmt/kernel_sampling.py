@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from jaxgeo.core.mapping import map_chunks
+from jaxgeo.core.compilation.parallel import map_chunks
 
 _MOST_KERNELS, _SWEEPS = 5000, 3
 

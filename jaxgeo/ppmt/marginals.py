@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
-from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.compilation.parallel import on_all_cores
 
 
 class Marginal(NamedTuple):

@@ -13,11 +13,11 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.arrays import precise
-from jaxgeo.core.compiling import Program
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.optimising import Limits, minimise
-from jaxgeo.core.padding import row_room, with_zeros
+from jaxgeo.core.compilation.programs import Program
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.hardware.padding import row_room, with_zeros
+from jaxgeo.core.numerics.optimising import Limits, minimise
 from jaxgeo.core.progress import each
 from jaxgeo.ppmt.steps import gaussianise
 

@@ -10,11 +10,11 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxgeo.core.compilation.parallel import double_precision, map_chunks
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.mapping import double_precision, map_chunks
-from jaxgeo.core.neighbours import Search
-from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.problems import check_choice, listing
+from jaxgeo.core.hardware.padding import row_room, with_zeros
+from jaxgeo.core.messages import check_choice, listing
+from jaxgeo.core.neighbours.search import Search
 from jaxgeo.data.columns import rows
 from jaxgeo.files import storage
 from jaxgeo.files.replacing import PathLike

@@ -10,8 +10,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, SameArray, precise
-from jaxgeo.core.loops import fold
-from jaxgeo.core.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.hardware.loops import fold
+from jaxgeo.core.hardware.padding import row_room, with_copies, with_zeros
 from jaxgeo.ppmt.marginals import Marginal
 
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import helmert
 from scipy.special import softmax
 
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import as_table, numbers, require, rows
 from jaxgeo.data.places import Places
 from jaxgeo.files.opening import locate

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.problems import check_choice, check_count, check_level, listing, warn
+from jaxgeo.core.messages import check_choice, check_count, check_level, listing, warn
 from jaxgeo.core.progress import each
 from jaxgeo.data.boundaries import Areas, as_text
 from jaxgeo.data.frames import georeference

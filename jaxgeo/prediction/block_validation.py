@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, Layers
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, Layers
 from jaxgeo.prediction.folds import blocks
 
 _FOLDS, _SIDE = 5, 2.5  # the side of a block, in gaps

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.ordering import evenly
+from jaxgeo.core.neighbours.ordering import evenly
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Covariance
 

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
-from jaxgeo.core.problems import check_level, hushed, warn
+from jaxgeo.core.messages import check_level, hushed, warn
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.distributions import Columns

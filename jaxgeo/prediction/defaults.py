@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.gaps import NOTABLE, WIDE, wide_gap
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.neighbours.gap_width import NOTABLE, WIDE, wide_gap
 from jaxgeo.core.progress import Unseen
-from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.sample import Sample

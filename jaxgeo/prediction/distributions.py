@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 from scipy.special import ndtr, ndtri
 
-from jaxgeo.core.problems import warn
+from jaxgeo.core.messages import warn
 from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.engine import ask_of
 from jaxgeo.prediction.mixture import Mixture, Query, at_each

@@ -18,12 +18,12 @@ from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import Program, brief, unoptimised
-from jaxgeo.core.execution import batch_size, chunk_size
-from jaxgeo.core.loops import map_first, map_items
-from jaxgeo.core.mapping import apply_briefly, in_stages, map_chunks, on_all_cores
-from jaxgeo.core.padding import with_copies, with_zeros
-from jaxgeo.core.student import Student
+from jaxgeo.core.compilation.parallel import apply_briefly, in_stages, map_chunks, on_all_cores
+from jaxgeo.core.compilation.programs import Program, brief, unoptimised
+from jaxgeo.core.hardware.execution import batch_size, chunk_size
+from jaxgeo.core.hardware.loops import map_first, map_items
+from jaxgeo.core.hardware.padding import with_copies, with_zeros
+from jaxgeo.core.numerics.student_t import Student
 from jaxgeo.prediction.mixture import Mixture, Query, Transformation
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 

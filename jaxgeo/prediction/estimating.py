@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import ndtr
 
-from jaxgeo.core.ordering import evenly
-from jaxgeo.core.padding import with_copies, with_zeros
+from jaxgeo.core.hardware.padding import with_copies, with_zeros
+from jaxgeo.core.neighbours.ordering import evenly
 from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.scales import Scale

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.ordering import distinct
-from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
+from jaxgeo.core.messages import check_choice, check_count, check_positive, warn
+from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.data.censoring import kinds
 from jaxgeo.data.columns import rows
 from jaxgeo.data.replicates import site_numbers

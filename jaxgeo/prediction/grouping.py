@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.ordering import distinct
-from jaxgeo.core.problems import listing
+from jaxgeo.core.messages import listing
+from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.data import footprints, globe
 from jaxgeo.data.columns import as_numbers, is_missing, require, rows
 from jaxgeo.data.footprints import Footprints

@@ -23,8 +23,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.padding import with_copies
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.data.scales import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin

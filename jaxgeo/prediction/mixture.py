@@ -15,11 +15,11 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.execution import Execution, planned
-from jaxgeo.core.loops import fold, map_items
-from jaxgeo.core.roots import increasing_root
-from jaxgeo.core.special import log
-from jaxgeo.core.student import Student
+from jaxgeo.core.hardware.execution import Execution, planned
+from jaxgeo.core.hardware.loops import fold, map_items
+from jaxgeo.core.numerics.roots import increasing_root
+from jaxgeo.core.numerics.special import log
+from jaxgeo.core.numerics.student_t import Student
 
 # Behind a transform, roots are sought in t = log z, or asinh z if z may be negative. Beyond ±40, z counts as 0 or
 # infinite.

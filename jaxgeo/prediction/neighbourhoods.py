@@ -7,9 +7,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxgeo.core.execution import batch_size
-from jaxgeo.core.mapping import map_chunks, on_all_cores
-from jaxgeo.core.neighbours import (
+from jaxgeo.core.compilation.parallel import map_chunks, on_all_cores
+from jaxgeo.core.hardware.execution import batch_size
+from jaxgeo.core.messages import check_count, check_positive, warn
+from jaxgeo.core.neighbours.grouped import TiedSearch
+from jaxgeo.core.neighbours.search import (
     AUTOMATIC_NEIGHBOURS,
     MOST_NEIGHBOURS,
     Layers,
@@ -20,9 +22,7 @@ from jaxgeo.core.neighbours import (
     companions,
     is_dense,
 )
-from jaxgeo.core.problems import check_count, check_positive, warn
-from jaxgeo.core.tied_neighbours import TiedSearch
-from jaxgeo.core.time_neighbours import Paced
+from jaxgeo.core.neighbours.spacetime import Paced
 from jaxgeo.covariance.metrics import Metric, Tied, Timed
 
 _SHARED, _BESIDE = 40, 8  # automatic neighbours: of all responses together, and of one that is dense

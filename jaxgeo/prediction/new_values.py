@@ -13,9 +13,9 @@ from jax.tree_util import Partial
 from scipy.special import logsumexp
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaussian import LOG_2PI
-from jaxgeo.core.mapping import apply_briefly, map_chunks, on_all_cores
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks, on_all_cores
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.data.scales import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.measurements import Measurements

@@ -16,12 +16,12 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.neighbours import Search
-from jaxgeo.core.padding import with_copies
-from jaxgeo.core.problems import warn
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.hardware.padding import with_copies
+from jaxgeo.core.messages import warn
+from jaxgeo.core.neighbours.search import Search
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.data.random_layout import WITHOUT_FIELD
 from jaxgeo.data.sample import Sample

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxgeo.core.compilation.code_changes import notice_edits
+from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.display import Displayed
-from jaxgeo.core.edits import notice_edits
-from jaxgeo.core.mapping import double_precision
 from jaxgeo.core.progress import each
 from jaxgeo.covariance.base import Covariance
 from jaxgeo.data.adequacy import check_trend

@@ -8,8 +8,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from jaxgeo.core.problems import warn
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
+from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import Table, as_table, numbers, require, rows
 from jaxgeo.data.rasters import decoded
 from jaxgeo.data.scales import Scale

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.execution import batch_size
-from jaxgeo.core.local import krige_locally
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import apply_briefly, map_chunks
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.hardware.execution import batch_size
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.linalg.local_kriging import krige_locally
+from jaxgeo.core.linalg.solvers import balanced
 from jaxgeo.core.progress import Unseen
-from jaxgeo.core.solvers import balanced
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import Isotropic, in_closed_form

@@ -7,13 +7,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core import execution, waves
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.execution import batch_size
-from jaxgeo.core.gaps import wide_gap
-from jaxgeo.core.machine import cores
-from jaxgeo.core.mapping import apply_briefly, map_chunks
-from jaxgeo.core.neighbours import (
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.hardware import execution
+from jaxgeo.core.hardware.execution import batch_size
+from jaxgeo.core.hardware.machine import cores
+from jaxgeo.core.hardware.padding import row_room, with_zeros
+from jaxgeo.core.linalg import sparse_recursion
+from jaxgeo.core.linalg.sparse_recursion import Recursion
+from jaxgeo.core.linalg.vecchia import Plan, kriging_weights
+from jaxgeo.core.neighbours.gap_width import wide_gap
+from jaxgeo.core.neighbours.ordering import coarse_to_fine
+from jaxgeo.core.neighbours.search import (
     AUTOMATIC_NEIGHBOURS,
     Layers,
     Search,
@@ -22,10 +27,6 @@ from jaxgeo.core.neighbours import (
     spacing,
     without_repeats,
 )
-from jaxgeo.core.ordering import coarse_to_fine
-from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.vecchia import Plan, kriging_weights
-from jaxgeo.core.waves import Recursion
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import Metric, Tied, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
@@ -51,7 +52,7 @@ class Walk(NamedTuple):
     def in_waves(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray, first: int) -> "Walk":
         """The same values, many at a step. Rows that fill up a wave repeat the first, and nothing reads them."""
         width = execution.current().wave(len(near))
-        slots, room = waves.slots(near - first, width)
+        slots, room = sparse_recursion.slots(near - first, width)
         sources = np.zeros(room, np.int32)
         sources[slots] = np.arange(len(near))
         near = np.append(np.arange(first, dtype=np.int32), first + slots)[near]

@@ -13,9 +13,9 @@ from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
-from jaxgeo.core.compiling import unoptimised
+from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.located import is_local

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.gaussian import condition
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.machine import check_dense, check_memory
-from jaxgeo.core.mapping import apply_briefly, map_chunks
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
-from jaxgeo.core.padding import with_zeros
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.machine import check_dense, check_memory
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.linalg.gaussian import condition
+from jaxgeo.core.linalg.solvers import square_root
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.solvers import square_root
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import is_noise
 from jaxgeo.covariance.metrics import Metric

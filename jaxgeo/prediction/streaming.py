@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import xarray as xr
 
-from jaxgeo.core.mapping import AsHere, double_precision
+from jaxgeo.core.compilation.parallel import AsHere, double_precision
 from jaxgeo.core.progress import each
 from jaxgeo.data.frames import MAPPING
 from jaxgeo.data.places import Places

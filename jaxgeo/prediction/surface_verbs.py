@@ -9,8 +9,8 @@ import xarray as xr
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.mapping import apply_briefly, double_precision, map_chunks
-from jaxgeo.core.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
+from jaxgeo.core.compilation.parallel import apply_briefly, double_precision, map_chunks
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.convolution import north_up

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import listing, warn
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import screening, systems
 from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.ordering import distinct
-from jaxgeo.core.padding import with_zeros
-from jaxgeo.core.problems import check_choice, check_count, check_level
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.messages import check_choice, check_count, check_level
+from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.core.progress import bar
 from jaxgeo.data.boundaries import Areas
 from jaxgeo.data.frames import check_planar

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxgeo.core.problems import listing, warn
-from jaxgeo.core.regions import Polygon, Region
+from jaxgeo.core.geometry.polygons import Polygon, Region
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import globe
 from jaxgeo.data.boundaries import Areas, converted, outlines
 from jaxgeo.data.footprints import Coverage, Footprints, area_of

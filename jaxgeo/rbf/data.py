@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.padding import Padding
+from jaxgeo.core.hardware.padding import Padding
 from jaxgeo.data.sample import Sample
 from jaxgeo.rbf.equations import Centres
 

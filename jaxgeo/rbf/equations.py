@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxgeo.core import small
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
-from jaxgeo.core.distance import as_points, distance
-from jaxgeo.core.lapack import qr, solve_triangular
-from jaxgeo.core.local import orthonormalise
-from jaxgeo.core.loops import map_blocks
-from jaxgeo.core.solvers import invert, solve_indefinite
+from jaxgeo.core.geometry.distance import as_points, distance
+from jaxgeo.core.hardware.loops import map_blocks
+from jaxgeo.core.linalg import small_systems
+from jaxgeo.core.linalg.lapack import qr, solve_triangular
+from jaxgeo.core.linalg.local_kriging import orthonormalise
+from jaxgeo.core.linalg.solvers import invert, solve_indefinite
 from jaxgeo.rbf.kernels import KERNELS, full_name
 
 Basis = Callable[[Array], Array]  # φ as a function of distance alone
@@ -104,7 +104,7 @@ class _Projected(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array, units: Array, diagonal: Array) -> "_Projected":
-        images = small.inner(matrix[:, None], units.swapaxes(0, 1)[:, :, None])
+        images = small_systems.inner(matrix[:, None], units.swapaxes(0, 1)[:, :, None])
         within = (images[:, None] * units).sum(axis=2)  # Q′ΦQ
         sign = jnp.where(len(matrix) * diagonal < jnp.trace(within), -1, 1).astype(diagonal.dtype)
         level = jax.lax.stop_gradient(jnp.sqrt((matrix[0] ** 2).sum(axis=0)))
@@ -129,7 +129,7 @@ def _contrasts(phi: Basis, rho: Numeric, block: tuple[Array, ...]) -> tuple[Arra
     start, right = (units * fixed[:, None]).sum(axis=0), cross - image
     right -= (units * (units * right).sum(axis=1, keepdims=True)).sum(axis=0)
     scale = jnp.broadcast_to(level**-0.5, right.shape)
-    contrasts, pivots = small.solve(sign * matrix, sign * right, scale, definite=False)
+    contrasts, pivots = small_systems.solve(sign * matrix, sign * right, scale, definite=False)
     return start + contrasts, own - (start * (2 * cross - image) + contrasts * right).sum(axis=0), pivots
 
 
@@ -140,7 +140,10 @@ def local_weights(
     """The (c, k) weights λ of each target's neighbours."""
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
     units, targets, estimable = orthonormalise(design.mT, new_design)
-    rows, size = (sites, units, targets, phi(distance(new[:, None], sites))), small.block_size(neighbours.shape[1])
+    rows, size = (
+        (sites, units, targets, phi(distance(new[:, None], sites))),
+        small_systems.block_size(neighbours.shape[1]),
+    )
     weights, variance, pivots = map_blocks(partial(_contrasts, phi, rho), rows, size, shard=False, axis=-1)
     return Solved(weights, estimable, _is_stable(pivots), jnp.abs(variance / rho) / (1 + (weights**2).sum(axis=1)))
 

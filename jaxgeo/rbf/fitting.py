@@ -13,14 +13,14 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.execution import chunk_size
-from jaxgeo.core.gaps import wide_gap
-from jaxgeo.core.machine import check_dense, check_memory
-from jaxgeo.core.mapping import double_precision, map_chunks
-from jaxgeo.core.neighbours import neighbour_count
-from jaxgeo.core.padding import with_zeros
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.compilation.parallel import double_precision, map_chunks
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.execution import chunk_size
+from jaxgeo.core.hardware.machine import check_dense, check_memory
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.neighbours.gap_width import wide_gap
+from jaxgeo.core.neighbours.search import neighbour_count
 from jaxgeo.data.adequacy import check_extent, check_outliers, check_trend, maps_a_constant
 from jaxgeo.data.columns import rows
 from jaxgeo.data.places import Places

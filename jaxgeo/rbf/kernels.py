@@ -11,9 +11,9 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.distance import safe_sqrt
-from jaxgeo.core.problems import check_choice
-from jaxgeo.core.special import horner, log
+from jaxgeo.core.geometry.distance import safe_sqrt
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.numerics.special import horner, log
 
 # K₀ and E₁ cancel against a logarithm near zero, so series serve up to 2. Beyond, each is e⁻ˣ times a smooth
 # function of log x, and past 40 it is below rounding.

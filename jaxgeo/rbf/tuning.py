@@ -17,11 +17,11 @@ from jax.tree_util import Partial
 from jaxtyping import Float, Int
 from scipy.special import expit
 
-from jaxgeo.core.compiling import BRIEF_ON_ALL_CORES, Program
-from jaxgeo.core.loops import map_first
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.optimising import Limits
-from jaxgeo.core.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.compilation.programs import BRIEF_ON_ALL_CORES, Program
+from jaxgeo.core.hardware.loops import map_first
+from jaxgeo.core.hardware.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.numerics.optimising import Limits
 from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.stepwise import minimise_stepwise, prepare

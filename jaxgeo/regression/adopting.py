@@ -9,11 +9,11 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.edits import notice_edits
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.compilation.code_changes import notice_edits
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import check_choice, check_count, listing, warn
+from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of, with_leaves
-from jaxgeo.core.problems import check_choice, check_count, listing, warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill

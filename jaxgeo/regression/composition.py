@@ -10,13 +10,13 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.mapping import apply_briefly, map_chunks
-from jaxgeo.core.padding import with_zeros
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.solvers import invert_small, plus_diagonal
+from jaxgeo.core.numerics.roots import increasing_root
 from jaxgeo.core.parameters import Parameters, parameters_of
-from jaxgeo.core.roots import increasing_root
-from jaxgeo.core.solvers import invert_small, plus_diagonal
 from jaxgeo.covariance import Anisotropic
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.data.sample import Sample

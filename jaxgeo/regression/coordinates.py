@@ -16,8 +16,8 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.transforms import ExpTransform
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.transforms import Coordinates, OntoSupport, PartialCorrelations
+from jaxgeo.core.compilation.programs import unoptimised
+from jaxgeo.core.parameter_transforms import Coordinates, OntoSupport, PartialCorrelations
 from jaxgeo.regression.priors import Priors
 
 _NEGLIGIBLE = 0.01  # as a share of a prior's mean

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.machine import check_dense, cores
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.hardware.machine import check_dense, cores
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
 from jaxgeo.covariance.base import lacks_nugget, on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic

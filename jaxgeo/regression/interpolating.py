@@ -11,9 +11,9 @@ from jax import Array
 from scipy.special import softmax
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import unoptimised
-from jaxgeo.core.mapping import compiling_ahead
-from jaxgeo.core.padding import with_copies
+from jaxgeo.core.compilation.parallel import compiling_ahead
+from jaxgeo.core.compilation.programs import unoptimised
+from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.draws import Draws

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.gaussian import LOG_2PI
+from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.exploring import Exact, Located, Scaling
 from jaxgeo.regression import coordinates

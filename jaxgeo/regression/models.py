@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from jaxgeo.core.arrays import precise
-from jaxgeo.core.gaussian import Conditioned
+from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.regression import sampling

@@ -8,13 +8,13 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import AnyArray, precise
-from jaxgeo.core.distance import as_points
-from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.origin import Origin
-from jaxgeo.core.padding import Padding
+from jaxgeo.core.geometry.distance import as_points
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.hardware.padding import Padding
+from jaxgeo.core.linalg.gaussian import NormalPrior
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.messages import check_choice
 from jaxgeo.core.parameters import Parameters, parameters_of
-from jaxgeo.core.problems import check_choice
-from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.terms import WithTerms

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.local import predict_nearby
-from jaxgeo.core.mapping import apply_briefly, compiling_ahead, map_chunks
-from jaxgeo.core.padding import with_copies, with_zeros
+from jaxgeo.core.compilation.parallel import apply_briefly, compiling_ahead, map_chunks
+from jaxgeo.core.hardware.padding import with_copies, with_zeros
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.local_kriging import predict_nearby
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import spacetime
 from jaxgeo.data.sample import Sample

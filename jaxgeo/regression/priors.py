@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.gaussian import NormalPrior
+from jaxgeo.core.linalg.gaussian import NormalPrior
+from jaxgeo.core.messages import check_choice
 from jaxgeo.core.parameters import Parameter, Parameters
-from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors

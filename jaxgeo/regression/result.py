@@ -12,10 +12,10 @@ import xarray as xr
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.machine import check_memory
-from jaxgeo.core.mapping import Once, double_precision
-from jaxgeo.core.problems import check_count, check_level
+from jaxgeo.core.compilation.parallel import Once, double_precision
+from jaxgeo.core.hardware.machine import check_memory
+from jaxgeo.core.linalg.gaussian import NormalPrior
+from jaxgeo.core.messages import check_count, check_level
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.located import is_local

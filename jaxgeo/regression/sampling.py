@@ -17,13 +17,13 @@ from numpyro.distributions import Normal, constraints
 from scipy.linalg import block_diag
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.compiling import brief, unoptimised
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.lapack import solve_triangular
-from jaxgeo.core.optimising import Limits, SearchState
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.lapack import solve_triangular
+from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.numerics.optimising import Limits, SearchState
 from jaxgeo.core.progress import Unseen, estimated_bar
-from jaxgeo.core.solvers import balanced
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
 from jaxgeo.inference.checkpoints import saved_draws

@@ -13,11 +13,11 @@ from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
-from jaxgeo.core.gaussian import condition
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.padding import isolated
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.padding import isolated
+from jaxgeo.core.linalg.gaussian import condition
+from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.solvers import Solver
 from jaxgeo.covariance import Covariance
 from jaxgeo.prediction.engine import Conditional, Engine, Moments
 from jaxgeo.regression.composition import Setting

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpyro.distributions import Distribution
 
+from jaxgeo.core.messages import check_choice
 from jaxgeo.core.parameters import Parameter, parameters_of, with_symbols
-from jaxgeo.core.problems import check_choice
 from jaxgeo.covariance import Covariance, Nugget, Sum
 from jaxgeo.covariance.coregional import Triangular
 from jaxgeo.covariance.families import FAMILIES

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_choice, check_count, check_positive, warn
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import check_choice, check_count, check_positive, warn
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.nonstationary import is_unfitted, on_average

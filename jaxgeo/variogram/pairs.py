@@ -11,14 +11,14 @@ from jax import Array
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
-from jaxgeo.core import execution
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.compiling import ON_ONE_CORE, Program
-from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.loops import fold, map_items
-from jaxgeo.core.machine import memory
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.padding import row_room, with_zeros
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.compilation.programs import ON_ONE_CORE, Program
+from jaxgeo.core.geometry.distance import squared_distance
+from jaxgeo.core.hardware import execution
+from jaxgeo.core.hardware.loops import fold, map_items
+from jaxgeo.core.hardware.machine import memory
+from jaxgeo.core.hardware.padding import row_room, with_zeros
 from jaxgeo.core.progress import bar, counted
 
 _TILE, _TILES_PER_CALL, _LANES = 128, 128, 8

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import check_choice
+from jaxgeo.core.messages import check_choice
 from jaxgeo.data.adequacy import check_trend, check_variation
 from jaxgeo.data.columns import rows
 from jaxgeo.data.frames import check_planar

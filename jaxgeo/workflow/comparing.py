@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.problems import hushed, listing, warn
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.hardware.shared_settings import filters_kept
+from jaxgeo.core.messages import hushed, listing, warn
 from jaxgeo.core.progress import each
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.folds import Folds, assign_folds

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo import kriging, ppmt, variogram
-from jaxgeo.core.neighbours import Search
-from jaxgeo.core.problems import check_choice, check_count, hushed
+from jaxgeo.core.messages import check_choice, check_count, hushed
+from jaxgeo.core.neighbours.search import Search
 from jaxgeo.core.progress import each
 from jaxgeo.covariance.base import Covariance
 from jaxgeo.data.columns import complete_rows

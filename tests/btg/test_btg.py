@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
 from jaxgeo.btg.families import CORRELATIONS
-from jaxgeo.core.student import Student
+from jaxgeo.core.numerics.student_t import Student
 
 NEW = pd.DataFrame({"x": [2.0, 7.5, 12.0], "y": [1.0, 4.0, 8.0], "u": [0.0, 1.0, -1.0]})
 

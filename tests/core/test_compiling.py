@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.core.compiling import Program
+from jaxgeo.core.compilation.programs import Program
 
 MODEL = jg.covariance.Exponential(1.0, 2.0) + jg.covariance.Nugget(0.1)
 
@@ -123,8 +123,9 @@ def test_many_forms_stay_within_the_mappings_of_a_process(tmp_path):
     """In a process of its own, with a limit that leaves room for some 40 forms, four programs meet 100."""
     code = """
 import pathlib, sys, numpy as np
-from jaxgeo.core import compiling, machine
-programs = [compiling.unoptimised(lambda x: (x + 1, x * x, x / 2, x.sum())) for _ in range(4)]
+from jaxgeo.core.compilation import programs
+from jaxgeo.core.hardware import machine
+programs = [programs.unoptimised(lambda x: (x + 1, x * x, x / 2, x.sum())) for _ in range(4)]
 def mappings_after(size):
     assert programs[size % 4](np.ones(size))[-1] == size
     return len(pathlib.Path("/proc/self/maps").read_text().splitlines())

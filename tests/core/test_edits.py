@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.core import compiling
+from jaxgeo.core.compilation import programs
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.inference.priors import notice_edited_priors
 
@@ -58,7 +58,7 @@ def test_compiled_code_is_dropped_only_after_an_edit(monkeypatch):
             return super().log_prob(value) * SETTINGS["stretch"]
 
     releases = []
-    monkeypatch.setattr(compiling, "release", lambda: releases.append(True))
+    monkeypatch.setattr(programs, "release", lambda: releases.append(True))
     for stretch, rate, count in ((1.0, 1.0, 0), (1.0, 2.0, 0), (2.0, 2.0, 1), (2.0, 2.0, 1)):
         monkeypatch.setitem(SETTINGS, "stretch", stretch)
         notice_edited_priors({"phi": [Tilted(rate), 0.5], "tau2": dist.Exponential(rate)})

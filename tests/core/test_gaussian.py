@@ -5,9 +5,9 @@ import pytest
 from jax.test_util import check_grads
 from scipy import stats
 
-from jaxgeo.core.gaussian import NormalPrior, condition
-from jaxgeo.core.roots import increasing_root
-from jaxgeo.core.solvers import Dense, Kronecker, invert_small, square_root
+from jaxgeo.core.linalg.gaussian import NormalPrior, condition
+from jaxgeo.core.linalg.solvers import Dense, Kronecker, invert_small, square_root
+from jaxgeo.core.numerics.roots import increasing_root
 
 pytestmark = pytest.mark.usefixtures("x64")
 

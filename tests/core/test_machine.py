@@ -5,7 +5,7 @@ from threading import Event
 import psutil
 from threadpoolctl import threadpool_info
 
-from jaxgeo.core import machine
+from jaxgeo.core.hardware import machine
 
 
 def test_memory_is_found_without_sysconf_and_in_a_container(monkeypatch, tmp_path):

@@ -4,7 +4,7 @@ import sys
 import jax
 import numpy as np
 
-from jaxgeo.core.mapping import double_precision, map_chunks
+from jaxgeo.core.compilation.parallel import double_precision, map_chunks
 
 
 def test_chunks_keep_order_and_precision_and_compile_once():

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from jaxgeo.core.nearest import nearest
+from jaxgeo.core.neighbours.nearest import nearest
 
 
 def lattice(side, axes):

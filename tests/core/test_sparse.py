@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgeo.core import conjugate, waves
+from jaxgeo.core.linalg import conjugate_gradients, sparse_recursion
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -17,11 +17,11 @@ def test_waves_solve_a_triangular_system():
     weights[0], depth = 0, np.zeros(count, int)
     for row in range(1, count):
         depth[row] = 1 + depth[parents[row]].max()
-    np.testing.assert_array_equal(waves.depths(parents), depth)
-    place, room = waves.slots(parents, 8)
+    np.testing.assert_array_equal(sparse_recursion.depths(parents), depth)
+    place, room = sparse_recursion.slots(parents, 8)
     near, placed, padded = np.zeros((room, 3), int), np.zeros((room, 3)), np.zeros((room, 2))
     near[place], placed[place], padded[place] = place[parents], weights, right
-    recursion, matrix = waves.Recursion(near.reshape(-1, 8, 3), placed.reshape(-1, 8, 3)), np.eye(count)
+    recursion, matrix = sparse_recursion.Recursion(near.reshape(-1, 8, 3), placed.reshape(-1, 8, 3)), np.eye(count)
     np.add.at(matrix, (np.arange(count)[:, None], parents), -weights)
     np.testing.assert_allclose(recursion.solve(jnp.asarray(padded))[place], np.linalg.solve(matrix, right))
     np.testing.assert_allclose(recursion.solve_transposed(jnp.asarray(padded))[place], np.linalg.solve(matrix.T, right))
@@ -33,7 +33,9 @@ def test_conjugate_gradients_converge_or_give_nan():
 
     @jax.jit
     def solve(matrix):
-        return conjugate.solve(lambda x: matrix @ x, lambda x: x / 60, right, jnp.ones_like(right) * right, 1e-10)
+        return conjugate_gradients.solve(
+            lambda x: matrix @ x, lambda x: x / 60, right, jnp.ones_like(right) * right, 1e-10
+        )
 
     np.testing.assert_allclose(solve(root @ root.T), np.linalg.solve(root @ root.T, right), atol=1e-9)
     assert np.isnan(solve(root[:, :5] @ root[:, :5].T)[:, :2]).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import gamma, kv
 
-from jaxgeo.core.special import bessel_k, log, matern
+from jaxgeo.core.numerics.special import bessel_k, log, matern
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -5,10 +5,10 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.stats import multivariate_normal
 
 import jaxgeo as jg
-from jaxgeo.core.gaussian import condition
-from jaxgeo.core.neighbours import Layers
-from jaxgeo.core.ordering import coarse_to_fine, predecessors
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.gaussian import condition
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.neighbours.ordering import coarse_to_fine, predecessors
+from jaxgeo.core.neighbours.search import Layers
 
 
 def model(p):

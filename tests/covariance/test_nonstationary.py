@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.stats import multivariate_normal
 
 import jaxgeo as jg
-from jaxgeo.core.origin import Origin
+from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.covariance import (
     Coregional,
     Exponential,

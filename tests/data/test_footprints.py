@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxgeo.core.regions import Region
+from jaxgeo.core.geometry.polygons import Region
 from jaxgeo.data import footprints
 from jaxgeo.data.footprints import Coverage, Footprints
 

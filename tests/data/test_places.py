@@ -15,7 +15,7 @@ import shapely
 import xarray as xr
 
 import jaxgeo as jg
-from jaxgeo.core.regions import Region
+from jaxgeo.core.geometry.polygons import Region
 
 MODEL = jg.covariance.Exponential(0.5, 400) + jg.covariance.Nugget(0.05)
 IN_KM = jg.covariance.Exponential(0.5, 0.4) + jg.covariance.Nugget(0.05)

@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from scipy.stats import multivariate_normal
 
 import jaxgeo as jg
-from jaxgeo.core import splines
+from jaxgeo.core.geometry import thin_plate
 from jaxgeo.deformation import Network, Series, log_likelihood
 from jaxgeo.deformation.folding import folds
 
@@ -18,10 +18,10 @@ KNOTS, IMAGES = RANDOM.uniform(-1, 1, (2, 7, 2))
 
 def test_splines_agree_with_scipy():
     points, exact = RANDOM.uniform(-2, 2, (30, 2)), RBFInterpolator(KNOTS, IMAGES)
-    coefficients = splines.coefficients(KNOTS, IMAGES)
-    np.testing.assert_allclose(splines.terms(points, KNOTS) @ coefficients, exact(points), atol=1e-10)
+    coefficients = thin_plate.coefficients(KNOTS, IMAGES)
+    np.testing.assert_allclose(thin_plate.terms(points, KNOTS) @ coefficients, exact(points), atol=1e-10)
     differences = [(exact(points + step) - exact(points - step)) / 2e-6 for step in 1e-6 * np.eye(2)]
-    np.testing.assert_allclose(splines.slopes(points, KNOTS) @ coefficients, differences, atol=1e-6)
+    np.testing.assert_allclose(thin_plate.slopes(points, KNOTS) @ coefficients, differences, atol=1e-6)
 
 
 def test_the_bending_energy_is_the_integral():
@@ -29,7 +29,7 @@ def test_the_bending_energy_is_the_integral():
     t, step = np.linspace(-8, 8, 1400, retstep=True)
     axis, widths = 0.4 * np.sinh(t), 0.4 * np.cosh(t) * step
     offsets = (np.stack(np.meshgrid(axis, axis), axis=-1) @ [1, 1j])[..., None] - knots @ [1, 1j]
-    weights, turn = splines.coefficients(knots, IMAGES)[:-3], offsets / offsets.conj()
+    weights, turn = thin_plate.coefficients(knots, IMAGES)[:-3], offsets / offsets.conj()
     # With L = 2 log r + 2, the second derivatives of r² log r are L + cos 2α, sin 2α and L − cos 2α.
     squares = 2 * ((2 * np.log(abs(offsets)) + 2) @ weights) ** 2 + 2 * abs(turn @ weights) ** 2
     assert widths @ squares.sum(axis=-1) @ widths == pytest.approx(
@@ -44,7 +44,7 @@ def test_the_prior_and_the_fixed_pair(offset):
     images = network.images(bend, linear)
     np.testing.assert_array_equal(images[[0, 6]], knots[[0, 6]])
     assert jg.deformation.bending_energy(knots, images) == pytest.approx((bend**2).sum())
-    np.testing.assert_allclose(network.axis @ splines.coefficients(knots, images)[-2:], linear)
+    np.testing.assert_allclose(network.axis @ thin_plate.coefficients(knots, images)[-2:], linear)
     line = np.array(offset) / np.hypot(*offset)
     mirrored = knots[0] + (knots - knots[0]) @ (2 * np.outer(line, line) - np.eye(2))
     assert np.vdot(network.side, knots) > 0 > np.vdot(network.side, mirrored)

@@ -12,7 +12,7 @@ import pytest
 from jax.test_util import check_grads
 
 import jaxgeo as jg
-from jaxgeo.core import lapack
+from jaxgeo.core.linalg import lapack
 from jaxgeo.covariance import Exponential, Matern, Nugget
 
 START = """

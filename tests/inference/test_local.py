@@ -9,9 +9,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 import jaxgeo as jg
-from jaxgeo.core.origin import Origin
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.progress import Unseen
-from jaxgeo.core.vecchia import Plan
 from jaxgeo.covariance import Exponential, Matern, Nonstationary, Nugget, Spherical
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.files.opening import open_sample

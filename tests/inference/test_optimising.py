@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.core.optimising import Limits, minimise
+from jaxgeo.core.numerics.optimising import Limits, minimise
 from jaxgeo.inference.stepwise import minimise_stepwise
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import jaxgeo as jg
-from jaxgeo.core.optimising import Limits, SearchState
+from jaxgeo.core.numerics.optimising import Limits, SearchState
 from jaxgeo.covariance import Anisotropic, Exponential, Nugget
 from jaxgeo.inference import laplace
 from jaxgeo.inference.anisotropy import shape_of

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import jaxgeo as jg
 from benchmarks.steps import counting
 from jaxgeo.cli import main
-from jaxgeo.core.problems import hushed, noted
+from jaxgeo.core.messages import hushed, noted
 from jaxgeo.inference import profiling
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
-from jaxgeo.core.sphere import unit_vectors
+from jaxgeo.core.geometry.sphere import unit_vectors
 from jaxgeo.covariance import Exponential, Matern, Nonstationary, Nugget, Separable, Spherical
 from tests.surveys import anywhere, convolved, drawn, error, kriged, measured, rising, surface, uneven
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.solvers import Dense, Kronecker
-from jaxgeo.core.vecchia import Plan, Vecchia
+from jaxgeo.core.linalg.gaussian import NormalPrior
+from jaxgeo.core.linalg.solvers import Dense, Kronecker
+from jaxgeo.core.linalg.vecchia import Plan, Vecchia
 from jaxgeo.covariance import Coregional, Exponential, Nugget, Spherical
 from jaxgeo.data.stacking import labelled
 from jaxgeo.latent.model import LatentModel

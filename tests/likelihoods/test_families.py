@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 from jaxgeo import likelihoods as lk
-from jaxgeo.core.incomplete import beta_tails, gamma_tails
+from jaxgeo.core.numerics.incomplete_gamma_beta import beta_tails, gamma_tails
 from jaxgeo.data.scales import Scale, Step
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.censoring import CensoringLimits

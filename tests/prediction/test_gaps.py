@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
-from jaxgeo.core.gaps import wide_gap
-from jaxgeo.core.neighbours import Layers, Sectors, spacing
+from jaxgeo.core.neighbours.gap_width import wide_gap
+from jaxgeo.core.neighbours.search import Layers, Sectors, spacing
 from jaxgeo.covariance import Exponential, Nugget
 from jaxgeo.prediction.block_validation import Trial
 from tests.surveys import anywhere, boreholes, error, lines, measured, surface

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import jaxgeo as jg
-from jaxgeo.core.student import Student
+from jaxgeo.core.numerics.student_t import Student
 from jaxgeo.prediction.mixture import Mixture, Transformation
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, softmax
 
 import jaxgeo as jg
-from jaxgeo.core.problems import hushed
+from jaxgeo.core.messages import hushed
 from jaxgeo.core.progress import Unseen
 from jaxgeo.inference.exploring import Effort, Exact, Located, Scaling, interpolate
 from jaxgeo.regression import interpolating

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxgeo as jg
-from jaxgeo.core.sharding import over_devices
+from jaxgeo.core.hardware.sharding import over_devices
 
 if len(sys.argv) > 2:
     jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import jaxgeo as jg
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
 

@@ -11,8 +11,8 @@ import jaxgeo as jg
 from benchmarks import device
 from benchmarks.steps import counting
 from benchmarks.workloads import WORKLOADS
-from jaxgeo.core.compiling import Program
-from jaxgeo.core.loops import map_blocks
+from jaxgeo.core.compilation.programs import Program
+from jaxgeo.core.hardware.loops import map_blocks
 
 
 @pytest.mark.unoptimised
@@ -72,7 +72,7 @@ def test_the_comparison_of_devices_runs_and_reports(capsys):
 def test_a_default_device_confines_the_work():
     code = """
 import jax, jaxgeo as jg
-from jaxgeo.core.compiling import Program
+from jaxgeo.core.compilation.programs import Program
 used, call = set(), Program._call
 def watched(*arguments):
     result = call(*arguments)

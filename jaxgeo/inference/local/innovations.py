@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.inference.local.terms import LocalTerms
 
 _AT_ONCE = 256  # terms, so that their matrices stay in the cache

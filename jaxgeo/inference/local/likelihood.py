@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.padding import row_room, with_copies, with_zeros
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.hardware.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaps import NOTABLE, wide_gap
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.neighbours import spacing
-from jaxgeo.core.origin import Origin
-from jaxgeo.core.problems import ConvergenceWarning, warn
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.core.messages import ConvergenceWarning, warn
+from jaxgeo.core.neighbours.gap_width import NOTABLE, wide_gap
+from jaxgeo.core.neighbours.search import spacing
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.anisotropy import unstretched

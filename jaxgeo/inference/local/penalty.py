@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.optimising import Limits, minimise_few
+from jaxgeo.core.numerics.optimising import Limits, minimise_few
 from jaxgeo.covariance.surfaces import NUGGET, PLANE, RANGE, SLOPES, VARIANCE, VERTICAL
 from jaxgeo.inference.local.lattice import Modes
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from jaxgeo.core.neighbours import AUTOMATIC_PREDECESSORS
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.core.neighbours.search import AUTOMATIC_PREDECESSORS
 from jaxgeo.covariance import Anisotropic, Covariance, Exponential, Matern, Nugget, Spherical
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.covariance.searching import FARTHEST, LEAST_SHARE, Scales

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core import small
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import ON_ONE_CORE, Program
-from jaxgeo.core.loops import map_blocks
-from jaxgeo.core.vecchia import innovation_weights, plus_errors
+from jaxgeo.core.compilation.programs import ON_ONE_CORE, Program
+from jaxgeo.core.hardware.loops import map_blocks
+from jaxgeo.core.linalg import small_systems
+from jaxgeo.core.linalg.vecchia import innovation_weights, plus_errors
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered
 from jaxgeo.covariance.convolution import Kernels, between
@@ -72,8 +72,8 @@ def _scores(
             return between(base, cutoff, places[:, None] - places, first, second) + nugget
 
         def loss(matrices: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            weights = innovation_weights(matrices, small.scale_of(variances, present))
-            innovations = small.inner(weights, residuals)
+            weights = innovation_weights(matrices, small_systems.scale_of(variances, present))
+            innovations = small_systems.inner(weights, residuals)
             values = (innovations**2 + floors * weights[-1] ** 2) / 2 - jnp.log(weights[-1] + ~present[-1])
             return values.sum(), (values, innovations, weights)
 
@@ -85,7 +85,7 @@ def _scores(
         slopes, found = jax.grad(loss, has_aux=True)(matrices)
         return jnp.stack(by_surfaces(slopes + slopes.swapaxes(0, 1))[0], axis=1), *found
 
-    size = small.block_size(rows.shape[1])
+    size = small_systems.block_size(rows.shape[1])
     by_point, values, innovations, weights = map_blocks(block, (rows, floors), size, shard=False, axis=-1)
     by_site = jnp.zeros_like(surfaces).at[jnp.maximum(rows, 0)].add(by_point)
     return Scores(values.sum(), by_site, by_point, innovations, weights)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import compiling_ahead
-from jaxgeo.core.origin import Origin
+from jaxgeo.core.compilation.parallel import compiling_ahead
+from jaxgeo.core.geometry.origin import Origin
+from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance, Nonstationary

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.linalg.vecchia import Plan
 
 _COARSE = 0.2  # the share of a subset that the first terms take, since only they span long distances
 

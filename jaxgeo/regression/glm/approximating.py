@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.machine import one_blas_thread
-from jaxgeo.core.mapping import compiling_ahead, on_all_cores
+from jaxgeo.core.compilation.parallel import compiling_ahead, on_all_cores
+from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen
 from jaxgeo.regression.glm import sweeping
 from jaxgeo.regression.glm.acceleration import Anderson

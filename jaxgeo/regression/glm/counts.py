@@ -10,12 +10,12 @@ from jax import Array
 from scipy.linalg import block_diag
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.gaussian import NormalPrior
-from jaxgeo.core.ordering import distinct
-from jaxgeo.core.padding import row_room, with_copies
+from jaxgeo.core.hardware.padding import row_room, with_copies
+from jaxgeo.core.linalg.gaussian import NormalPrior
+from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.linalg.vecchia import Plan, Waves
+from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.solvers import balanced
-from jaxgeo.core.vecchia import Plan, Waves
 from jaxgeo.covariance.metrics import metric_of_points, plan_in
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.data.sample import Sample

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import log_expit
 
-from jaxgeo.core.mapping import double_precision
+from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.data.chosen_terms import spelt, term_labels
 from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.field.factors import DenseNoisy, FieldPrior, Noisy, SparseField
 from jaxgeo.regression.glm.counts import Cavity, LinkedModel
 

@@ -9,10 +9,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpyro.distributions import Distribution
 
-from jaxgeo.core.machine import check_dense, cores
-from jaxgeo.core.neighbours import likelihood_neighbours
+from jaxgeo.core.hardware.machine import check_dense, cores
+from jaxgeo.core.messages import check_choice
+from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.problems import check_choice
 from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
 from jaxgeo.covariance.anisotropy import unstretched

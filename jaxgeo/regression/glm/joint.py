@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.problems import check_level
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.messages import check_level
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import by_response, labelled
 from jaxgeo.likelihoods import Likelihood

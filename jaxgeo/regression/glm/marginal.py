@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.mapping import on_all_cores
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.exploring import Exact, Located, Scaling
 from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between

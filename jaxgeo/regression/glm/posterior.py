@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood

@@ -13,15 +13,15 @@ from jax.tree_util import Partial
 from scipy.special import roots_genlaguerre
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.gaussian import Conditioned
-from jaxgeo.core.lapack import solve_triangular
-from jaxgeo.core.mapping import on_all_cores
-from jaxgeo.core.neighbours import AUTOMATIC_NEIGHBOURS
-from jaxgeo.core.padding import Padding, row_room, with_copies
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.padding import Padding, row_room, with_copies
+from jaxgeo.core.linalg.gaussian import Conditioned
+from jaxgeo.core.linalg.lapack import solve_triangular
+from jaxgeo.core.linalg.vecchia import kriging_weights
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.core.progress import Unseen, bar
-from jaxgeo.core.vecchia import kriging_weights
 from jaxgeo.covariance.metrics import metric_of_points
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed

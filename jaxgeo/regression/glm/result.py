@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
-from jaxgeo.core.compiling import brief
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.mapping import double_precision
-from jaxgeo.core.ordering import distinct, evenly
+from jaxgeo.core.neighbours.ordering import distinct, evenly
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import Metric, metric_of_points

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgeo.core.problems import ConvergenceWarning, warn
+from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.draws import Draws

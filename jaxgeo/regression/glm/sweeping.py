@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.compiling import brief
-from jaxgeo.core.lapack import solve_triangular
-from jaxgeo.core.loops import map_items
+from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.linalg.lapack import solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import FieldPrior
 from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel

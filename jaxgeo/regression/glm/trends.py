@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import expit
 
-from jaxgeo.core.problems import listing, warn
-from jaxgeo.core.solvers import balanced
+from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
 

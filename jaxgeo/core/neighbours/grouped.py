@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.neighbours import Layers, Search, without_repeats
-from jaxgeo.core.ordering import coarse_to_fine, distinct, predecessors
+from jaxgeo.core.neighbours.ordering import coarse_to_fine, distinct, predecessors
+from jaxgeo.core.neighbours.search import Layers, Search, without_repeats
 
 _BESIDE = 2  # rows that come with each member of a group
 _PLAIN_TURNS = 0.5  # how many neighbours the plain coordinates give for each that a view gives

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.sphere import EARTH_RADIUS, local_axes
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS, local_axes
 
 
 class Origin(eqx.Module):

@@ -16,7 +16,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxgeo.core import compiling
+from jaxgeo.core.compilation import programs
 from jaxgeo.core.declarations import own_code
 
 _LOCK = threading.RLock()
@@ -66,6 +66,6 @@ def notice(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -
         known = [_TRACES.setdefault(owner, {}) for owner in owners]
         now = {own: own.trace() for own in {use}.union(*known)}
         if any(now[own] != digest for traces in known for own, digest in traces.items()):
-            compiling.release()
+            programs.release()
         for traces in known:
             traces.update({own: now[own] for own in (*traces, use)})

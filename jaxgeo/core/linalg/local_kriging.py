@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxgeo.core import small
-from jaxgeo.core.lapack import solve_triangular
-from jaxgeo.core.loops import map_blocks
+from jaxgeo.core.hardware.loops import map_blocks
+from jaxgeo.core.linalg import small_systems
+from jaxgeo.core.linalg.lapack import solve_triangular
 
 
 class Local(NamedTuple):
@@ -32,11 +32,15 @@ class Around(NamedTuple):
 
         def block(part: tuple) -> tuple[Array, Array]:
             points, rows, scale = part
-            return small.whiten(self.matrices(*points), rows, scale)
+            return small_systems.whiten(self.matrices(*points), rows, scale)
 
-        parts = self.points, jnp.where(self.present[:, None], rows, 0).mT, small.scale_of(self.variances, self.present)
+        parts = (
+            self.points,
+            jnp.where(self.present[:, None], rows, 0).mT,
+            small_systems.scale_of(self.variances, self.present),
+        )
         # Devices share the chunks of a map. Sharing blocks too would leave exchanges waiting on each other.
-        white, pivots = map_blocks(block, parts, small.block_size(rows.shape[-1]), shard=False, axis=-1)
+        white, pivots = map_blocks(block, parts, small_systems.block_size(rows.shape[-1]), shard=False, axis=-1)
         return white.mT, (pivots > jnp.finfo(pivots.dtype).eps ** 0.7).all(axis=1)
 
 

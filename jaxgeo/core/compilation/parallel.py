@@ -12,14 +12,14 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from jaxgeo.core import execution
 from jaxgeo.core.arrays import like_numpy
-from jaxgeo.core.compiling import ON_ONE_CORE, Program, brief, unoptimised
-from jaxgeo.core.machine import cores, one_blas_thread
-from jaxgeo.core.padding import with_copies
-from jaxgeo.core.process import filters_kept
+from jaxgeo.core.compilation.programs import ON_ONE_CORE, Program, brief, unoptimised
+from jaxgeo.core.hardware import execution
+from jaxgeo.core.hardware.machine import cores, one_blas_thread
+from jaxgeo.core.hardware.padding import with_copies
+from jaxgeo.core.hardware.sharding import over_devices, without_mesh
+from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.progress import bar
-from jaxgeo.core.sharding import over_devices, without_mesh
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.padding import row_room
-from jaxgeo.core.sharding import varying_like
+from jaxgeo.core.hardware.padding import row_room
+from jaxgeo.core.hardware.sharding import varying_like
 
 
 def depths(parents: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from jax import Array
 from jaxtyping import Float, PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.loops import choose
+from jaxgeo.core.hardware.loops import choose
 
 # From a position to the value and gradient of a loss that is compiled already, and so serves for every start.
 Objective = Callable[[PyTree], tuple[PyTree, PyTree]]

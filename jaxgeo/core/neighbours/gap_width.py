@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxgeo.core.neighbours import Search
-from jaxgeo.core.ordering import coarse_to_fine
-from jaxgeo.core.sphere import EARTH_RADIUS
+from jaxgeo.core.geometry.sphere import EARTH_RADIUS
+from jaxgeo.core.neighbours.ordering import coarse_to_fine
+from jaxgeo.core.neighbours.search import Search
 
 NOTABLE, WIDE = 2, 4  # spacings; the gaps among evenly or randomly strewn sites are about one
 _FEWEST = 100  # sites from which to judge

@@ -10,7 +10,7 @@ from pathlib import Path
 import scipy.linalg  # noqa: F401  (JAX borrows SciPy's BLAS, which must be loaded before it can be limited)
 from threadpoolctl import LibController, ThreadpoolController
 
-from jaxgeo.core.process import Shared
+from jaxgeo.core.hardware.shared_settings import Shared
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 _MAPPINGS, _MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.lapack import cholesky
+from jaxgeo.core.linalg.lapack import cholesky
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgeo.core.execution import BLOCK
-from jaxgeo.core.lapack import cholesky, cholesky_solve, solve_triangular
-from jaxgeo.core.loops import map_items
-from jaxgeo.core.solvers import solve_indefinite
+from jaxgeo.core.hardware.execution import BLOCK
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
+from jaxgeo.core.linalg.solvers import solve_indefinite
 
 Result = TypeVar("Result")
 _PANEL = 11  # rows eliminated between two passes over the rest of the matrices

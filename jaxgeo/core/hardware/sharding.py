@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxgeo.core.execution import devices
+from jaxgeo.core.hardware.execution import devices
 
 
 def free_devices() -> int:

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, is_traced
-from jaxgeo.core.distance import squared_distance
-from jaxgeo.core.loops import map_blocks
-from jaxgeo.core.neighbours import Search
-from jaxgeo.core.ordering import predecessors
+from jaxgeo.core.geometry.distance import squared_distance
+from jaxgeo.core.hardware.loops import map_blocks
+from jaxgeo.core.neighbours.ordering import predecessors
+from jaxgeo.core.neighbours.search import Search
 
 _PAIRS = 2**20  # of a point and a site, that are compared at a time
 

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxgeo.core.neighbours import Search, spacing, without_repeats
-from jaxgeo.core.ordering import predecessors
+from jaxgeo.core.neighbours.ordering import predecessors
+from jaxgeo.core.neighbours.search import Search, spacing, without_repeats
 
 _FARTHER = 2.0
 

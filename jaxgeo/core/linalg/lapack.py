@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray, precise
-from jaxgeo.core.sharding import varying_like
+from jaxgeo.core.hardware.sharding import varying_like
 
 # Table-level calls lay out their own batches. They set this, and then trace JAX's plain functions, which is quicker.
 laid_out = jax.make_user_context(False)

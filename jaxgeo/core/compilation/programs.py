@@ -13,9 +13,11 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from jaxgeo.core import cache, execution, lapack, machine
 from jaxgeo.core.arrays import Numeric, is_traced, precise
-from jaxgeo.core.vecchia import Plan
+from jaxgeo.core.compilation import cache
+from jaxgeo.core.hardware import execution, machine
+from jaxgeo.core.linalg import lapack
+from jaxgeo.core.linalg.vecchia import Plan
 
 Options = Mapping[str, Any]
 THOROUGH: Options = {"xla_cpu_prefer_vector_width": 512}

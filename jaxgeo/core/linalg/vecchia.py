@@ -10,16 +10,16 @@ from jax import Array
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxgeo.core import small
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.execution import NARROW
-from jaxgeo.core.loops import map_blocks
-from jaxgeo.core.ordering import Predecessors, coarse_to_fine, predecessors
-from jaxgeo.core.padding import row_room, with_zeros
-from jaxgeo.core.problems import check_count
-from jaxgeo.core.sharding import varying_like
-from jaxgeo.core.solvers import Solver
-from jaxgeo.core.waves import slots
+from jaxgeo.core.hardware.execution import NARROW
+from jaxgeo.core.hardware.loops import map_blocks
+from jaxgeo.core.hardware.padding import row_room, with_zeros
+from jaxgeo.core.hardware.sharding import varying_like
+from jaxgeo.core.linalg import small_systems
+from jaxgeo.core.linalg.solvers import Solver
+from jaxgeo.core.linalg.sparse_recursion import slots
+from jaxgeo.core.messages import check_count
+from jaxgeo.core.neighbours.ordering import Predecessors, coarse_to_fine, predecessors
 
 # From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
 Matrices = Callable[[Array], Array]
@@ -139,12 +139,12 @@ class Plan(NamedTuple):
 
 def plus_errors(matrices: Array, errors: AnyArray | None, rows: Array) -> Array:
     """The (k, k, b) matrices of (k, b) rows, with each row's known variance if there are any."""
-    return matrices if errors is None else small.with_variances(matrices, jnp.take(errors, rows, mode="clip"))
+    return matrices if errors is None else small_systems.with_variances(matrices, jnp.take(errors, rows, mode="clip"))
 
 
 def innovation_weights(matrices: Array, scale: Array) -> Array:
     """For (k, k, b) matrices, the (k, b) weights that give the last variable's standardised error given the others."""
-    last = small.solve(matrices, jnp.zeros_like(scale).at[-1].set(1), scale, whole=True)[0]
+    last = small_systems.solve(matrices, jnp.zeros_like(scale).at[-1].set(1), scale, whole=True)[0]
     return last * jax.lax.rsqrt(jnp.where(scale[-1] != 0, last[-1], 1))
 
 
@@ -153,10 +153,10 @@ def inverse_factor(matrices: Matrices, rows: AnyArray) -> Array:
 
     def block(rows: Array) -> Array:
         present, safe = rows >= 0, jnp.maximum(rows, 0)
-        scale = small.scale_of(matrices(safe.reshape(1, -1)).reshape(safe.shape), present)
+        scale = small_systems.scale_of(matrices(safe.reshape(1, -1)).reshape(safe.shape), present)
         return innovation_weights(matrices(safe), scale)
 
-    return map_blocks(block, rows, small.block_size(rows.shape[1]), axis=-1)
+    return map_blocks(block, rows, small_systems.block_size(rows.shape[1]), axis=-1)
 
 
 def kriging_weights(matrices: Matrices, rows: AnyArray) -> tuple[Array, Array]:

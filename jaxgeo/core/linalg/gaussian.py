@@ -13,9 +13,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.lapack import cholesky, cholesky_solve, qr, solve_triangular
-from jaxgeo.core.padding import Padding
-from jaxgeo.core.solvers import Solver, invert_small, outer_blocks
+from jaxgeo.core.hardware.padding import Padding
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, qr, solve_triangular
+from jaxgeo.core.linalg.solvers import Solver, invert_small, outer_blocks
 
 LOG_2PI = math.log(2 * math.pi)
 

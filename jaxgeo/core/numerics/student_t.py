@@ -12,7 +12,7 @@ from jaxtyping import Float
 from scipy.special import betaln, stdtr
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.special import horner, log
+from jaxgeo.core.numerics.special import horner, log
 
 _LARGEST, _WIDTH, _TERMS, _NODES = 1e15, 2.0, 24, 400
 

@@ -10,9 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxgeo.core.nearest import nearest
-from jaxgeo.core.ordering import coarse_to_fine
-from jaxgeo.core.problems import check_count
+from jaxgeo.core.messages import check_count
+from jaxgeo.core.neighbours.nearest import nearest
+from jaxgeo.core.neighbours.ordering import coarse_to_fine
 
 AUTOMATIC_NEIGHBOURS, MOST_NEIGHBOURS = 32, 2000
 AUTOMATIC_PREDECESSORS, MOST_PREDECESSORS = 15, 200

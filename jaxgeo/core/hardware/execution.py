@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxgeo.core.machine import memory as host_memory
-from jaxgeo.core.problems import check_choice, check_positive
+from jaxgeo.core.hardware.machine import memory as host_memory
+from jaxgeo.core.messages import check_choice, check_positive
 
 Result = TypeVar("Result")
 WIDEST = 2**17  # rows at once; more would only cost memory

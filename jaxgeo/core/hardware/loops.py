@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxgeo.core.execution import Execution, footprint, planned
-from jaxgeo.core.sharding import free_devices, over_devices
+from jaxgeo.core.hardware.execution import Execution, footprint, planned
+from jaxgeo.core.hardware.sharding import free_devices, over_devices
 
 Function = Callable[[PyTree], PyTree]
 Index = Array | int

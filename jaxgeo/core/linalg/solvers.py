@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, precise
-from jaxgeo.core.lapack import cholesky, cholesky_solve, in_turn, solve_triangular
+from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, in_turn, solve_triangular
 
 # Up to this size a matrix product is quicker than a triangular solve, though it does twice the arithmetic.
 LARGEST_INVERTED = 768

@@ -1,0 +1,1 @@
+"""Distances, polygons, the sphere and thin-plate splines."""

@@ -1,0 +1,1 @@
+"""The machine at hand, and how work is divided among its cores or devices."""

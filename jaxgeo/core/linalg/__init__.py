@@ -1,0 +1,1 @@
+"""The linear algebra of Gaussian models: factorisations, kriging systems and Vecchia's approximation."""

@@ -1,0 +1,1 @@
+"""Searches for nearest neighbours, and the orderings of sites that they rest on."""

@@ -1,0 +1,1 @@
+"""Special functions, root finding and optimisation."""
