@@ -21,8 +21,8 @@ _HOMES = {
     "from_draws": "regression.adopting",
     "grid": "files.opening",
     "load": "saved",
-    "lonlat": "data.frames",
-    "planar": "data.frames",
+    "lonlat": "data.spatial.coordinates",
+    "planar": "data.spatial.coordinates",
     "read_table": "files.reading",
     "simulate": "workflow",
     "Regressor": "estimator",
@@ -84,7 +84,7 @@ if TYPE_CHECKING:
     from jaxgeo import console as console
     from jaxgeo.core.hardware.execution import execution
     from jaxgeo.core.messages import ConvergenceWarning, JaxgeoWarning
-    from jaxgeo.data.frames import lonlat, planar
+    from jaxgeo.data.spatial.coordinates import lonlat, planar
     from jaxgeo.estimator import Regressor as Regressor
     from jaxgeo.files.extraction import extract
     from jaxgeo.files.opening import grid

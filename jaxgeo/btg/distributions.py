@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.messages import warn
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.mixture import Mixture
 from jaxgeo.prediction.scoring import along, ladder_scores

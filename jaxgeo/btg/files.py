@@ -16,8 +16,8 @@ import xarray as xr
 from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
 from jaxgeo.core.messages import check_choice, listing, warn
-from jaxgeo.data.frames import lonlat
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.coordinates import lonlat
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.reading import read_table
 from jaxgeo.files.replacing import PathLike, atomic
 from jaxgeo.prediction.scoring import scores

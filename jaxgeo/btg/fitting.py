@@ -23,13 +23,13 @@ from jaxgeo.core.messages import ConvergenceWarning, check_choice, check_count, 
 from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.progress import estimated_bar
-from jaxgeo.data.adequacy import check_trend, check_variation, dependent_columns
+from jaxgeo.data.checks.adequacy import check_trend, check_variation, dependent_columns
+from jaxgeo.data.checks.distances import check_range
 from jaxgeo.data.columns import rows
-from jaxgeo.data.counts import check_heaps
-from jaxgeo.data.places import Places
-from jaxgeo.data.remoteness import check_range
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.responses import check_heaps
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.diagnostics import is_piled, report_piled
 from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood

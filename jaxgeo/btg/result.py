@@ -23,8 +23,8 @@ from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.progress import each
-from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.diagnostics import check_mode, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc

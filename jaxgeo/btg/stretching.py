@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from jaxgeo.core.messages import check_choice
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Anisotropic, Nugget
-from jaxgeo.data.adequacy import check_directions
+from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
 from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood

@@ -13,7 +13,7 @@ from jaxgeo.cli.options import Errors, Formula, Keywords, Seed, Survey, Time, er
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from jaxgeo.data.places import Places
+    from jaxgeo.data.spatial.locations import Places
     from jaxgeo.prediction.predictor import Predictor
 
 Neighbors = Annotated[int | None, Option(help="Use only this many nearest sites.")]

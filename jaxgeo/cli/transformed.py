@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from jaxgeo.btg import BTGFit, Settings
-    from jaxgeo.data.places import Places
+    from jaxgeo.data.spatial.locations import Places
 
 Range = tuple[float, float] | None
 Pair = tuple[Path, Path] | None

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.data.columns import as_numbers, is_missing, numbers, require, rows
+from jaxgeo.data.formulas.back_transform import Scale, scale_of
+from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.data.numerals import as_limits
-from jaxgeo.data.scales import Scale, scale_of
-from jaxgeo.data.terms import Parsed
 from jaxgeo.likelihoods import Likelihood
 
 Censored: TypeAlias = str | Sequence[str] | None

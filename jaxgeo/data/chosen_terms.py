@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.messages import check_choice
-from jaxgeo.data.random_layout import WITHOUT_FIELD, Placed
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.random_layout import WITHOUT_FIELD, Placed
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.terms import Parsed
 
 
 class TrendTerm(NamedTuple):

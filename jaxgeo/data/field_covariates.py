@@ -8,7 +8,7 @@ from jaxgeo.core.messages import listing
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.base import within
 from jaxgeo.covariance.nonstationary import is_unfitted
-from jaxgeo.data.adequacy import dependent_columns
+from jaxgeo.data.checks.adequacy import dependent_columns
 from jaxgeo.data.sample import Sample
 
 NONSTATIONARY = "nonstationary"

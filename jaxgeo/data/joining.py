@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxgeo.core.messages import listing
 from jaxgeo.data.columns import require
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.times import Clock
 
 _COVARIATES = " With a table for each formula, each needs the covariates of all: jg.extract takes them from rasters."

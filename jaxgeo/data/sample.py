@@ -11,18 +11,19 @@ from jaxgeo.core.messages import check_choice, listing
 from jaxgeo.core.neighbours.search import Search, spacing
 from jaxgeo.core.neighbours.spacetime import usual_interval
 from jaxgeo.covariance import Covariance
-from jaxgeo.data import censoring, covariates, screening
+from jaxgeo.data import censoring, covariates
+from jaxgeo.data.checks import suspect_values
+from jaxgeo.data.checks.distances import check_strays, outermost
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
-from jaxgeo.data.counts import Counting, as_whole, check_not_labelled
-from jaxgeo.data.errors import ErrorColumns, check_size, error_names, error_variances
-from jaxgeo.data.expressions import Column
-from jaxgeo.data.formula import Formula
-from jaxgeo.data.frames import Coords, Frame
-from jaxgeo.data.random_layout import RandomLayout
-from jaxgeo.data.remoteness import check_strays, outermost
-from jaxgeo.data.scales import Scale, scale_of
-from jaxgeo.data.systems import wrapped
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.formulas.back_transform import Scale, scale_of
+from jaxgeo.data.formulas.expressions import Column
+from jaxgeo.data.formulas.formula import Formula
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.random_layout import RandomLayout
+from jaxgeo.data.measurement_errors import ErrorColumns, check_size, error_names, error_variances
+from jaxgeo.data.responses import Counting, as_whole, check_not_labelled
+from jaxgeo.data.spatial.coordinates import Coords, Frame
+from jaxgeo.data.spatial.reference_systems import wrapped
 from jaxgeo.data.tidying import as_list, beside, complete, tidy
 from jaxgeo.data.times import check_century
 from jaxgeo.likelihoods.additive import NormalErrors
@@ -112,7 +113,7 @@ class Sample:
             check_not_labelled(table, parsed[0])
         used = tidy(table, names, parsed, beside(errors, counting))
         classes = {name for formula in parsed for name in formula.classes} - set(names)
-        screening.check_values(table, used, {*classes, *censoring.LIMITS}, axes=names)
+        suspect_values.check_values(table, used, {*classes, *censoring.LIMITS}, axes=names)
         for name in {tree.name for f in parsed for tree in f.factors.values() if isinstance(tree, Column)}:
             if not isinstance(table[name].dtype, pd.CategoricalDtype):
                 covariates.check_not_dates(used[name].array, name)
@@ -121,7 +122,7 @@ class Sample:
         check_strays(used, sample.points, sample.coords)
         if (clock := sample.frame.clock) and not clock.is_dated:
             check_century(used[clock.name].to_numpy(), clock.name)
-        screening.check_copies(table, used, sample.values, sample.repeated)
+        suspect_values.check_copies(table, used, sample.values, sample.repeated)
         sample._check_errors()
         return sample
 
@@ -420,7 +421,9 @@ class Sample:
             scale = scale_of(formula.parsed, self.table)
             return scale.forward(numbers(table, scale.name, allow_missing=several))
 
-        screening.check_new_values(table, self.table, [name for name in self.covariates if name not in self.coords])
+        suspect_values.check_new_values(
+            table, self.table, [name for name in self.covariates if name not in self.coords]
+        )
         measured = np.column_stack([values(formula) for formula in self.formulas])
         offset = self.offset_at(table)
         other = replace(

@@ -8,9 +8,9 @@ import pandas as pd
 from jaxgeo.data import covariates
 from jaxgeo.data.censoring import LIMITS, has_limits
 from jaxgeo.data.columns import as_integers, complete_rows, is_missing, lacking, numbers, require
-from jaxgeo.data.counts import Counting
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.responses import Counting
+from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.times import as_times
 
 

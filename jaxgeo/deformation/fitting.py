@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import check_choice, warn
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.inputs import Setup, Site, TimeSeries, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs

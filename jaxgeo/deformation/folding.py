@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay
 from jaxgeo.core.geometry import thin_plate
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_positive
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation.inputs import Site, fixed_pair, plane
 from jaxgeo.deformation.posterior import Network
 from jaxgeo.files.opening import locate

@@ -16,7 +16,7 @@ from jaxgeo.core.geometry import thin_plate
 from jaxgeo.core.hardware.machine import check_dense
 from jaxgeo.core.messages import check_level
 from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import anywhere, chains
 from jaxgeo.deformation.folding import folds
 from jaxgeo.deformation.inputs import Site, site_position

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist, squareform
 
 from jaxgeo.core.messages import check_choice, check_count, check_positive, listing
-from jaxgeo.data import columns, screening
+from jaxgeo.data import columns
+from jaxgeo.data.checks import suspect_values
 from jaxgeo.data.columns import Table
-from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation.likelihood import Series
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.files.opening import locate, open_sample
@@ -219,7 +220,7 @@ class Setup:
 
 
 def _check_series(values: pd.DataFrame) -> None:
-    screening.check_values(values, values)
+    suspect_values.check_values(values, values)
     if (flat := ~(values.max() > values.min())).any():
         raise ValueError(
             f"The series of {listing(values.columns[flat])} is constant or has fewer than two values. Drop it."

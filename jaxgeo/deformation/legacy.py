@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.geometry import thin_plate
-from jaxgeo.data.frames import planar
+from jaxgeo.data.spatial.coordinates import planar
 from jaxgeo.deformation import inputs
 from jaxgeo.deformation.fitting import run
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs

@@ -15,8 +15,8 @@ from jaxgeo.core.geometry.distance import distance
 from jaxgeo.core.messages import check_choice
 from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
 from jaxgeo.covariance import Covariance, Exponential
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
 from jaxgeo.deformation.means import Means
 from jaxgeo.deformation.slices import Slices
 from jaxgeo.prediction.distributions import Columns, Distributions

@@ -17,8 +17,8 @@ from jaxgeo.core.compilation.parallel import Once, double_precision
 from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.core.display import Displayed
 from jaxgeo.core.messages import check_choice, check_count, check_level, listing, warn
-from jaxgeo.data.boundaries import Areas
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.boundaries import Areas
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import chains, slices
 from jaxgeo.deformation.geometry import Geometry, Points
 from jaxgeo.deformation.likelihood import mean_shift

@@ -17,13 +17,13 @@ from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.covariance.families import HalfMatern
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.data.columns import as_numbers
-from jaxgeo.data.counts import Counting
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.delta_sample import TwoPartSample
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.responses import Counting
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.tidying import beside, tidy
 from jaxgeo.data.time_zones import zone_name
-from jaxgeo.data.two_parts import TwoPartSample
 from jaxgeo.files.schema import COVARIANCES, SURFACES
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors

@@ -10,12 +10,12 @@ import xarray as xr
 
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import check_choice, listing, warn
-from jaxgeo.data import systems
 from jaxgeo.data.columns import coordinates, require, rows
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.packing import decoded
-from jaxgeo.data.places import Places, as_sites
-from jaxgeo.data.rasters import Raster, check_room
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.locations import Places, as_sites
+from jaxgeo.data.spatial.raster_values import decoded
+from jaxgeo.data.spatial.rasters import Raster, check_room
 from jaxgeo.data.time_zones import names_zone, zoned
 from jaxgeo.data.times import in_words
 from jaxgeo.files.levels import Levels, is_monotone, positions
@@ -52,9 +52,9 @@ class CovariateRaster:
     def _indices(self, points: np.ndarray, system: str | None) -> tuple[np.ndarray, np.ndarray]:
         """The fractional row and column of each point, of which one is NaN if it lies off the raster."""
         raster = self.raster
-        x, y = systems.reproject(points[:, :2], system, raster.axes.system).T / (raster.unit if system else 1)
+        x, y = reference_systems.reproject(points[:, :2], system, raster.axes.system).T / (raster.unit if system else 1)
         across, along = (raster.cells[axis].values for axis in raster.axes)
-        x = systems.wrapped(x, across) if raster.axes.geographic else x
+        x = reference_systems.wrapped(x, across) if raster.axes.geographic else x
         if self.affine is None:
             return positions(along, y), positions(across, x)
         column, row = ((np.column_stack([x, y]) - self.affine[2]) @ np.linalg.inv(self.affine[:2])).T
@@ -79,7 +79,9 @@ class CovariateRaster:
     def check_overlap(self, values: np.ndarray, coords: Coords) -> None:
         if not np.isnan(values).all():
             return
-        own, theirs = (systems.name(wkt) if wkt else "not known" for wkt in (self.raster.axes.system, coords.system))
+        own, theirs = (
+            reference_systems.name(wkt) if wkt else "not known" for wkt in (self.raster.axes.system, coords.system)
+        )
         spans = "".join(
             f" Its {dim!r} runs from {in_words(x.axis.values[0], x.axis)} to {in_words(x.axis.values[-1], x.axis)}."
             for dim, x in self.levels.items()

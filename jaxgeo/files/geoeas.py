@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.messages import listing
-from jaxgeo.data.frames import MAPPING
+from jaxgeo.data.spatial.coordinates import MAPPING
 
 SUFFIXES = (".dat", ".out", ".gslib", ".geoeas")
 MISSING = -999

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.messages import optional
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.packing import decoded
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.raster_values import decoded
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import in_words
 
 _NO_GRID = "A GeoTIFF holds values on a grid of at least 2 × 2 cells, with straight axes. Write others as .csv or .nc."

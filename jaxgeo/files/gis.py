@@ -19,8 +19,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.messages import check_choice, listing, optional, warn
-from jaxgeo.data import systems
-from jaxgeo.data.boundaries import GeoJSON, named_crs
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.boundaries import GeoJSON, named_crs
 from jaxgeo.files.decoding import LARGEST_FILE, check_file, decode, marked_encoding, read_bytes
 from jaxgeo.files.hdf5 import check_structure
 
@@ -211,5 +211,6 @@ def geojson_table(geojson: GeoJSON, path: Path | str) -> pd.DataFrame:
     except (shapely.errors.ShapelyError, AttributeError, KeyError, TypeError, ValueError, IndexError) as error:
         raise _damaged(path, error) from None
     return table.set_crs(
-        named_crs(geojson) or (systems.WGS84 if systems.could_be_degrees(points) else None), allow_override=True
+        named_crs(geojson) or (reference_systems.WGS84 if reference_systems.could_be_degrees(points) else None),
+        allow_override=True,
     )

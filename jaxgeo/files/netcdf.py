@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.data.columns import as_numbers
-from jaxgeo.data.frames import MAPPING
+from jaxgeo.data.spatial.coordinates import MAPPING
 from jaxgeo.data.time_zones import LOCAL_ZONE, NO_ZONE, ZONE, implies_utc, zone_name, zoned
 
 CONVENTIONS = "CF-1.9"  # the first that allows 64-bit integers

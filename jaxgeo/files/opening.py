@@ -9,19 +9,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxgeo.core.hardware.shared_settings import filters_kept
-from jaxgeo.data.boundaries import FORMS, Boundary
 from jaxgeo.data.columns import as_table
-from jaxgeo.data.counts import Counting
-from jaxgeo.data.errors import ErrorColumns, error_names
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.grids import at_times, covering
+from jaxgeo.data.delta_sample import TwoPartSample, joined_formula
+from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.data.joining import joined
-from jaxgeo.data.places import Places, as_sites
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.measurement_errors import ErrorColumns, error_names
+from jaxgeo.data.responses import Counting
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.spatial.boundaries import FORMS, Boundary
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.grids import at_times, covering
+from jaxgeo.data.spatial.locations import Places, as_sites
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.tidying import as_list, beside
-from jaxgeo.data.two_parts import TwoPartSample, joined_formula
 from jaxgeo.files import gis
 from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table

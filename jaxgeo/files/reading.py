@@ -12,9 +12,9 @@ import pandas as pd
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import check_choice, listing, optional
 from jaxgeo.data.columns import as_numbers, require
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.rasters import Raster, measurements
-from jaxgeo.data.terms import columns_for
+from jaxgeo.data.formulas.parsing import columns_for
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.rasters import Raster, measurements
 from jaxgeo.files import binary, delimited, geoeas, gis
 from jaxgeo.files.binary import Rows
 from jaxgeo.files.decoding import decode, read_bytes

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import check_choice
-from jaxgeo.data.frames import MAPPING, Coords, georeference
+from jaxgeo.data.spatial.coordinates import MAPPING, Coords, georeference
 from jaxgeo.data.time_zones import names_zone, zoned
 from jaxgeo.files import geoeas, geotiff, hdf5
 from jaxgeo.files.netcdf import as_dataset, conventional

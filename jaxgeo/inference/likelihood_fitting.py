@@ -21,7 +21,7 @@ from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial
 from jaxgeo.covariance.searching import Scales
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.adequacy import check_directions
+from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference import profiling

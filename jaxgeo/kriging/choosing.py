@@ -10,12 +10,12 @@ import numpy as np
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
-from jaxgeo.data.adequacy import check_directions, check_trend, check_variation, maps_a_constant
-from jaxgeo.data.counts import check_continuous
-from jaxgeo.data.expressions import Column
+from jaxgeo.data.checks.adequacy import check_directions, check_trend, check_variation, maps_a_constant
+from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.field_covariates import NONSTATIONARY
+from jaxgeo.data.formulas.expressions import Column
+from jaxgeo.data.responses import check_continuous
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
 from jaxgeo.inference.forms import Families, Template, as_template
 from jaxgeo.inference.likelihood_fitting import (

@@ -11,13 +11,13 @@ from jaxgeo.core.neighbours.search import neighbour_count
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.adequacy import check_random_terms, check_trend
+from jaxgeo.data.checks.adequacy import check_random_terms, check_trend
+from jaxgeo.data.checks.covariance_form import check_form, check_ranges
 from jaxgeo.data.columns import rows
-from jaxgeo.data.errors import ErrorColumns
 from jaxgeo.data.field_covariates import wants_surfaces, with_covariates
-from jaxgeo.data.places import Places
+from jaxgeo.data.measurement_errors import ErrorColumns
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.suitability import check_form, check_ranges
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.forms import Template
 from jaxgeo.kriging import nonstationary, terms

@@ -11,13 +11,13 @@ from jaxgeo.core.messages import check_choice, hushed, noted, warn
 from jaxgeo.core.progress import each
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.columns import is_missing, lacking, require, rows
-from jaxgeo.data.expressions import Call, walk
 from jaxgeo.data.field_covariates import with_covariates
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.functions import TRANSFORMS
-from jaxgeo.data.places import Places
+from jaxgeo.data.formulas.expressions import Call, walk
+from jaxgeo.data.formulas.functions import TRANSFORMS
+from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import locate
 from jaxgeo.inference.forms import Template

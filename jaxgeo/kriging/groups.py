@@ -16,11 +16,11 @@ from jaxgeo.core.display import Displayed
 from jaxgeo.core.messages import hushed, listing, noted, suggestion, warn
 from jaxgeo.core.progress import each
 from jaxgeo.covariance import Covariance
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.places import Places
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.checks.suspect_values import check_overshoot
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.screening import check_overshoot
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files import storage
 from jaxgeo.files.opening import locate, opened
 from jaxgeo.files.replacing import PathLike

@@ -25,8 +25,8 @@ from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
 from jaxgeo.inference.likelihood_fitting import usual_predecessors
 from jaxgeo.kriging import compact, equations, support

@@ -14,8 +14,8 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.unbounded import definite, lacks_sill
-from jaxgeo.data.random_layout import Placed
-from jaxgeo.data.random_terms import Smooth
+from jaxgeo.data.formulas.random_layout import Placed
+from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference.likelihood_fitting import predecessors_for
 from jaxgeo.kriging import equations

@@ -21,7 +21,7 @@ from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.linalg.local_kriging import joint_factors
 from jaxgeo.covariance import Covariance
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.distributions import Distributions, stacked
 from jaxgeo.prediction.mixture import Mixture

@@ -12,10 +12,10 @@ from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.covariance.nonstationary import is_unfitted
 from jaxgeo.covariance.searching import FARTHEST
 from jaxgeo.covariance.terms import WithTerms, main_field
-from jaxgeo.data.adequacy import check_trend, check_variation
-from jaxgeo.data.random_terms import Smooth
+from jaxgeo.data.checks.adequacy import check_trend, check_variation
+from jaxgeo.data.checks.covariance_form import check_form
+from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.suitability import check_form
 from jaxgeo.inference.anisotropy import SHAPE, is_tried, tempered
 from jaxgeo.inference.covariance_fitting import check_fitted
 from jaxgeo.inference.forms import Template, as_template

@@ -24,12 +24,12 @@ from jaxgeo.core.messages import check_choice, check_count
 from jaxgeo.core.numerics.optimising import Limits
 from jaxgeo.core.progress import counted, estimated_bar
 from jaxgeo.covariance import Covariance
-from jaxgeo.data import systems
-from jaxgeo.data.boundaries import Boundary, as_region, outline
+from jaxgeo.data.checks.distances import check_given_model, check_near
 from jaxgeo.data.columns import coordinates
-from jaxgeo.data.frames import Coords, check_degrees, check_planar, georeference
-from jaxgeo.data.places import Places
-from jaxgeo.data.remoteness import check_given_model, check_near
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.boundaries import Boundary, as_region, outline
+from jaxgeo.data.spatial.coordinates import Coords, check_degrees, check_planar, georeference
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_boundary
 from jaxgeo.inference.stepwise import minimise_stepwise
 from jaxgeo.network.variance import among_real, monomials
@@ -118,7 +118,7 @@ def _study_area(boundary: Boundary, coords: Coords) -> tuple[Region, Coords]:
     if len(coords) != 2:
         raise ValueError("Networks are designed in the plane. Give two coords.")
     area = outline(open_boundary(boundary), coords)
-    if area.crs and not systems.is_geographic(area.crs):
+    if area.crs and not reference_systems.is_geographic(area.crs):
         coords = coords.adopting(area.crs)
     region = as_region(area, coords)
     check_degrees(coords, region.starts, projected=True, certain=bool(area.crs) and not area.presumed)

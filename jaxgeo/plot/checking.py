@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
-from jaxgeo.data.frames import Frame, georeference
+from jaxgeo.data.spatial.coordinates import Frame, georeference
 from jaxgeo.plot import coverage
 from jaxgeo.plot.colours import colours_for
 from jaxgeo.plot.figures import literal, panels

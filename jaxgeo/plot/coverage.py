@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from scipy.special import bdtr
 
-from jaxgeo.data.frames import Frame
+from jaxgeo.data.spatial.coordinates import Frame
 from jaxgeo.plot.figures import literal
 from jaxgeo.plot.mapping import aspect_of, plain_axes
 

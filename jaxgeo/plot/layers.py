@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.data.columns import require
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.times import in_words
 
 Result: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame

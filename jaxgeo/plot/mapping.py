@@ -15,13 +15,13 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from jaxgeo.core.geometry.polygons import oriented
-from jaxgeo.data import systems
-from jaxgeo.data.boundaries import from_text
 from jaxgeo.data.columns import coordinates
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.grids import lattice
-from jaxgeo.data.places import Places
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.boundaries import from_text
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.grids import lattice
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files.opening import locate
 from jaxgeo.plot.colours import Colours, colours_for
 from jaxgeo.plot.figures import literal, panels
@@ -112,7 +112,7 @@ def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.nda
         names = result.axes
     points = coordinates(table, names, allow_missing=True)
     points = pd.DataFrame(points).drop_duplicates().to_numpy()
-    return systems.reproject(points, names.system, result.axes.system) / result.unit
+    return reference_systems.reproject(points, names.system, result.axes.system) / result.unit
 
 
 class _Canvas(NamedTuple):
@@ -135,7 +135,9 @@ class _Canvas(NamedTuple):
         corners = np.vstack([path.vertices for path in paths]).T if paths else points[:2]
         degrees = axes[1].attrs.get("units") == "degrees_north"
         if degrees and marks is not None and np.isfinite(corners[0]).any():
-            marks = np.column_stack([systems.wrapped(marks[:, 0], corners[0][np.isfinite(corners[0])]), marks[:, 1:]])
+            marks = np.column_stack(
+                [reference_systems.wrapped(marks[:, 0], corners[0][np.isfinite(corners[0])]), marks[:, 1:]]
+            )
         aspect = aspect_of(corners[1], degrees)
         across, up = np.ptp(corners, axis=1)
         true_shape = aspect * up / across if across and up else 1.0

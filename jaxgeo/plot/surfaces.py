@@ -8,7 +8,7 @@ from scipy.special import cosdg, sindg
 
 from jaxgeo.core.geometry.sphere import EARTH_RADIUS
 from jaxgeo.core.neighbours.ordering import evenly
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.plot.mapping import maps
 
 _ELLIPSES = 64

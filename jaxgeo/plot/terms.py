@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.plot.colours import colours_for
 from jaxgeo.plot.figures import literal, panels
 from jaxgeo.plot.mapping import aspect_of, draw, plain_axes

@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 
 from jaxgeo.core.messages import check_positive
 from jaxgeo.core.neighbours import ordering
+from jaxgeo.data.checks.distances import check_strays
 from jaxgeo.data.columns import coordinates, numbers, require
-from jaxgeo.data.frames import Frame
-from jaxgeo.data.places import Places
-from jaxgeo.data.remoteness import check_strays
+from jaxgeo.data.spatial.coordinates import Frame
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate
 
 _ORIGINS = 16

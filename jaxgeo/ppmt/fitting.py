@@ -15,8 +15,8 @@ from jaxgeo.core.compilation.parallel import double_precision, map_chunks, on_al
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import ConvergenceWarning, check_choice, check_count, check_positive, listing, warn
 from jaxgeo.data import columns as checks
-from jaxgeo.data import screening
-from jaxgeo.data.adequacy import dependent_columns
+from jaxgeo.data.checks import suspect_values
+from jaxgeo.data.checks.adequacy import dependent_columns
 from jaxgeo.ppmt import kernel_sampling, pursuit
 from jaxgeo.ppmt.marginals import Marginal, normal_scores
 from jaxgeo.ppmt.result import PPMTFit
@@ -171,7 +171,7 @@ def fit(
     frame, random = as_frame(table), np.random.default_rng(seed)
     names = _names(frame, columns, weights)
     values, kept = complete_rows(frame, names, trim)
-    screening.check_values(frame[kept], pd.DataFrame(values, frame.index[kept], list(names)))
+    suspect_values.check_values(frame[kept], pd.DataFrame(values, frame.index[kept], list(names)))
     variables = Variables.of(values, names, trim, total, parts, logratio)
 
     shares = _weights(frame, weights, kept)

@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import as_table, numbers, require, rows
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate
 from jaxgeo.files.reading import read_table
 

@@ -9,12 +9,12 @@ import xarray as xr
 
 from jaxgeo.core.messages import check_choice, check_count, check_level, listing, warn
 from jaxgeo.core.progress import each
-from jaxgeo.data.boundaries import Areas, as_text
-from jaxgeo.data.frames import georeference
-from jaxgeo.data.places import Places
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.spatial.boundaries import Areas, as_text
+from jaxgeo.data.spatial.coordinates import georeference
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import in_words
 from jaxgeo.files.opening import opened
 from jaxgeo.prediction.distributions import Columns, report_unstable

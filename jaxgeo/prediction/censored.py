@@ -8,8 +8,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
 from jaxgeo.core.messages import check_level, hushed, warn
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.new_values import MeasuredValues
 from jaxgeo.prediction.target import Target

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.messages import warn
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.engine import ask_of
 from jaxgeo.prediction.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.rescaling import OriginalMoments

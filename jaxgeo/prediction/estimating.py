@@ -14,8 +14,8 @@ from scipy.special import ndtr
 from jaxgeo.core.hardware.padding import with_copies, with_zeros
 from jaxgeo.core.neighbours.ordering import evenly
 from jaxgeo.core.progress import bar
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
 from jaxgeo.data.stacking import Wanted
 from jaxgeo.latent.targets import Supports
 from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions

@@ -11,9 +11,9 @@ from jaxgeo.core.messages import check_choice, check_count, check_positive, warn
 from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.data.censoring import kinds
 from jaxgeo.data.columns import rows
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.replicates import site_numbers
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
 from jaxgeo.prediction.target import in_order
 
 Folds: TypeAlias = int | ArrayLike | None

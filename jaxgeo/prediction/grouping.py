@@ -10,12 +10,12 @@ import xarray as xr
 
 from jaxgeo.core.messages import listing
 from jaxgeo.core.neighbours.ordering import distinct
-from jaxgeo.data import footprints, globe
 from jaxgeo.data.columns import as_numbers, is_missing, require, rows
-from jaxgeo.data.footprints import Footprints
-from jaxgeo.data.places import as_sites
-from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial import cell_areas, globe
+from jaxgeo.data.spatial.cell_areas import Footprints
+from jaxgeo.data.spatial.locations import as_sites
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import time_axis
 from jaxgeo.prediction.target import layers_for
 
@@ -68,7 +68,7 @@ def _table_footprints(table: pd.DataFrame, sample: Sample) -> tuple[Footprints, 
     first, place = distinct(points)
     places = np.full(len(table), -1)
     places[placed] = place
-    return footprints.of_table(points[first], geographic), places
+    return cell_areas.of_table(points[first], geographic), places
 
 
 def _time_key(found: pd.DataFrame | Raster, sample: Sample) -> Key | None:
@@ -132,7 +132,7 @@ class Grouping:
                 "or name the further dimension with by=."
             )
         mesh = raster.points(sizes, self._sample.coords).reshape(*sizes.values(), 2)
-        return footprints.of_raster(mesh, bool(self._sample.coords.geographic))
+        return cell_areas.of_raster(mesh, bool(self._sample.coords.geographic))
 
     def __len__(self) -> int:
         return int(np.prod([key.labels.size for key in self.keys]))

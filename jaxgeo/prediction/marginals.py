@@ -25,7 +25,7 @@ from scipy.special import ndtr, ndtri
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.hardware.padding import with_copies
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.likelihoods.counts import Threshold

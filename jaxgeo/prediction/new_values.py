@@ -16,7 +16,7 @@ from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks, on_all_cores
 from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.linalg.gaussian import LOG_2PI
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.measurements import Measurements
 from jaxgeo.prediction import marginals

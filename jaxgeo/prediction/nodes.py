@@ -23,7 +23,7 @@ from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.core.messages import warn
 from jaxgeo.core.neighbours.search import Search
 from jaxgeo.core.progress import Unseen, estimated_bar
-from jaxgeo.data.random_layout import WITHOUT_FIELD
+from jaxgeo.data.formulas.random_layout import WITHOUT_FIELD
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.engine import UNFACTORED, ComponentForm, Moments
 from jaxgeo.prediction.mixture import Mixture

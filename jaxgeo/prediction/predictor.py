@@ -18,11 +18,11 @@ from jaxgeo.core.declarations import own_code
 from jaxgeo.core.display import Displayed
 from jaxgeo.core.progress import each
 from jaxgeo.covariance.base import Covariance
-from jaxgeo.data.adequacy import check_trend
-from jaxgeo.data.places import Places
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.checks.adequacy import check_trend
+from jaxgeo.data.checks.suspect_values import check_overshoot
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.screening import check_overshoot
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.data.tidying import beside
 from jaxgeo.files import storage

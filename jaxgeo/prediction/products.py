@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import log_expit, logsumexp
 
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.distributions import Distributions, mixtures
 from jaxgeo.prediction.scoring import along, rising_scores
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from numpy.polynomial.legendre import leggauss
 
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.mixture import Mixture
 
 _RULE = np.array(leggauss(48)).T

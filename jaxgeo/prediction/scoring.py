@@ -10,10 +10,10 @@ from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import warn
+from jaxgeo.data.checks.suspect_values import check_codes
 from jaxgeo.data.columns import Table, as_table, numbers, require, rows
-from jaxgeo.data.rasters import decoded
-from jaxgeo.data.scales import Scale
-from jaxgeo.data.screening import check_codes
+from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.data.spatial.rasters import decoded
 
 RUNGS = np.linspace(-4.5, 4.5, 19)  # the normal scores at which a distribution is outlined
 

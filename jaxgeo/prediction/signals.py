@@ -19,7 +19,7 @@ from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.located import is_local
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.rescaling import NEGLIGIBLE
 
 _SCORES, _WEIGHTS = hermegauss(16)

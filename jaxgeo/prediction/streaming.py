@@ -8,10 +8,10 @@ import xarray as xr
 
 from jaxgeo.core.compilation.parallel import AsHere, double_precision
 from jaxgeo.core.progress import each
-from jaxgeo.data.frames import MAPPING
-from jaxgeo.data.places import Places
-from jaxgeo.data.rasters import Raster
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.coordinates import MAPPING
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files import hdf5
 from jaxgeo.files.netcdf import conventional
 from jaxgeo.files.replacing import PathLike, atomic

@@ -15,8 +15,8 @@ from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.convolution import north_up
 from jaxgeo.covariance.terms import WithTerms, main_field
-from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction.target import Target
 
 if TYPE_CHECKING:

@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import screening, systems
 from jaxgeo.data.censoring import Censored, column_names
+from jaxgeo.data.checks import suspect_values
+from jaxgeo.data.checks.distances import check_near, check_soon
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows
-from jaxgeo.data.counts import Counting, Family, Size
-from jaxgeo.data.errors import ErrorColumns
-from jaxgeo.data.frames import Coords, georeference
-from jaxgeo.data.places import Places, as_sites, own_points
-from jaxgeo.data.rasters import SPARSE, Raster, check_room
-from jaxgeo.data.remoteness import check_near, check_soon
+from jaxgeo.data.measurement_errors import ErrorColumns
+from jaxgeo.data.responses import Counting, Family, Size
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.coordinates import Coords, georeference
+from jaxgeo.data.spatial.locations import Places, as_sites, own_points
+from jaxgeo.data.spatial.rasters import SPARSE, Raster, check_room
 from jaxgeo.data.times import time_axis
 from jaxgeo.files.opening import open_sample, opened
 
@@ -78,7 +79,7 @@ def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr
     if not isinstance(table.index, pd.MultiIndex):
         labels["site"] = pd.Index(table.index.to_numpy())
     if (own := own_points(found, coords)) is not None and own[1] and len(coords) > 1:
-        if systems.differ(own[1], coords.system):
+        if reference_systems.differ(own[1], coords.system):
             coords = Coords.of(("x", "y", *coords[2:]))
             labels |= {"x": ("site", own[0][:, 0]), "y": ("site", own[0][:, 1])}
         coords = coords if coords.system else coords.within(own[1])
@@ -108,7 +109,7 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
 
 
 def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
-    screening.check_new_values(
+    suspect_values.check_new_values(
         table, sample.table, [name for name in layers_for(sample, found=table) if name in sample.table]
     )
     return sample.design_at(table)

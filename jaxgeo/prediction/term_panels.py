@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.data.random_terms import FormulaTerm
+from jaxgeo.data.formulas.random_terms import FormulaTerm
 from jaxgeo.data.sample import Sample
 from jaxgeo.files.opening import grid
 

@@ -12,7 +12,7 @@ from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import check_level
 from jaxgeo.data.chosen_terms import ChosenTerms
 from jaxgeo.data.columns import as_table
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import by_response
 from jaxgeo.prediction.distributions import Columns
 from jaxgeo.prediction.target import Target

@@ -13,11 +13,11 @@ from jaxgeo.core.hardware.padding import with_zeros
 from jaxgeo.core.messages import check_choice, check_count, check_level
 from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.core.progress import bar
-from jaxgeo.data.boundaries import Areas
-from jaxgeo.data.frames import check_planar
-from jaxgeo.data.places import Places
+from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.spatial.boundaries import Areas
+from jaxgeo.data.spatial.coordinates import check_planar
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction import aggregating, blocks
 from jaxgeo.prediction.blocks import Block
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures, stacked

@@ -9,11 +9,11 @@ from scipy.spatial import KDTree
 
 from jaxgeo.core.geometry.polygons import Polygon, Region
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import globe
-from jaxgeo.data.boundaries import Areas, converted, outlines
-from jaxgeo.data.footprints import Coverage, Footprints, area_of
-from jaxgeo.data.frames import georeference
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial import globe
+from jaxgeo.data.spatial.boundaries import Areas, converted, outlines
+from jaxgeo.data.spatial.cell_areas import Coverage, Footprints, area_of
+from jaxgeo.data.spatial.coordinates import georeference
 from jaxgeo.files.opening import open_boundary
 from jaxgeo.prediction.target import layers_for
 

@@ -21,11 +21,11 @@ from jaxgeo.core.hardware.padding import with_zeros
 from jaxgeo.core.messages import check_choice
 from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import neighbour_count
-from jaxgeo.data.adequacy import check_extent, check_outliers, check_trend, maps_a_constant
+from jaxgeo.data.checks.adequacy import check_extent, check_outliers, check_trend, maps_a_constant
+from jaxgeo.data.checks.distances import check_range
 from jaxgeo.data.columns import rows
-from jaxgeo.data.places import Places
-from jaxgeo.data.remoteness import check_range
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import open_sample
 from jaxgeo.prediction.distributions import Columns

@@ -17,12 +17,12 @@ from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill
+from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.columns import rows
-from jaxgeo.data.counts import Counting, Family, Size
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.places import Places
+from jaxgeo.data.responses import Counting, Family, Size
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.suitability import check_form
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.draws import Draws
 from jaxgeo.likelihoods.delta import Delta

@@ -17,17 +17,17 @@ from jaxgeo.covariance import Coregional, Covariance, Exponential, Nonstationary
 from jaxgeo.covariance.base import lacks_nugget, on_host
 from jaxgeo.covariance.families import FAMILIES, Isotropic
 from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.adequacy import check_directions, check_extent, check_random_terms, check_trend, check_variation
 from jaxgeo.data.censoring import Censored, column_names
+from jaxgeo.data.checks.adequacy import check_directions, check_extent, check_random_terms, check_trend, check_variation
+from jaxgeo.data.checks.covariance_form import check_form
+from jaxgeo.data.checks.distances import check_range
 from jaxgeo.data.columns import rows
-from jaxgeo.data.counts import Counting, Family, Size, check_continuous
-from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.field_covariates import NONSTATIONARY, wants_surfaces, with_covariates
-from jaxgeo.data.places import Places
-from jaxgeo.data.remoteness import check_range
+from jaxgeo.data.measurement_errors import ErrorColumns
+from jaxgeo.data.responses import Counting, Family, Size, check_continuous
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.suitability import check_form
-from jaxgeo.data.two_parts import TwoPartSample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.anisotropy import Anisotropy, tempered

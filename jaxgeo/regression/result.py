@@ -22,8 +22,8 @@ from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, metric_of
 from jaxgeo.covariance.nonstationary import on_average
 from jaxgeo.covariance.terms import main_field
-from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import FRESH, Stacked, Wanted, apart, by_response, labelled
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked

@@ -16,12 +16,12 @@ from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.nonstationary import is_unfitted, on_average
 from jaxgeo.covariance.unbounded import lacks_sill
-from jaxgeo.data.adequacy import check_extent, check_trend, check_variation
-from jaxgeo.data.errors import ErrorColumns
+from jaxgeo.data.checks.adequacy import check_extent, check_trend, check_variation
+from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.field_covariates import wants_surfaces
-from jaxgeo.data.places import Places
+from jaxgeo.data.measurement_errors import ErrorColumns
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.suitability import check_form
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.anisotropy import SHAPE, Anisotropy
 from jaxgeo.inference.forms import Template, as_template

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.messages import check_choice
-from jaxgeo.data.adequacy import check_trend, check_variation
+from jaxgeo.data.checks.adequacy import check_trend, check_variation
 from jaxgeo.data.columns import rows
-from jaxgeo.data.frames import check_planar
-from jaxgeo.data.grids import lattice
-from jaxgeo.data.places import Places
 from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.coordinates import check_planar
+from jaxgeo.data.spatial.grids import lattice
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 
 if TYPE_CHECKING:

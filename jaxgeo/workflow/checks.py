@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxgeo import variogram
 from jaxgeo.data.columns import Table, as_table, require
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate
 from jaxgeo.ppmt import PPMTFit
 

@@ -13,8 +13,8 @@ from jaxgeo.core.neighbours.search import Search
 from jaxgeo.core.progress import each
 from jaxgeo.covariance.base import Covariance
 from jaxgeo.data.columns import complete_rows
-from jaxgeo.data.frames import Coords, Frame
-from jaxgeo.data.places import Places
+from jaxgeo.data.spatial.coordinates import Coords, Frame
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.forms import Template
 from jaxgeo.ppmt.result import PPMTFit

@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxgeo as jg
-from jaxgeo.data.counts import Counting
+from jaxgeo.data.responses import Counting
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.target import Target
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.data.counts import Counting
+from jaxgeo.data.responses import Counting
 from jaxgeo.files.opening import open_sample
 
 INF, NAN = np.inf, np.nan

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jaxgeo.core.geometry.polygons import Region
-from jaxgeo.data import footprints
-from jaxgeo.data.footprints import Coverage, Footprints
+from jaxgeo.data.spatial import cell_areas
+from jaxgeo.data.spatial.cell_areas import Coverage, Footprints
 
 shapely, pyproj = pytest.importorskip("shapely"), pytest.importorskip("pyproj")
 
@@ -39,7 +39,7 @@ def test_cells_on_a_turned_or_rough_lattice_have_their_size(steps, angle, jitter
     points = points[np.abs(points[:, 0] - points[:, 1]) < 9]
     points = (points + random.uniform(-jitter, jitter, points.shape)) * steps
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    assert footprints.of_table(5e5 + points @ turn, False).sizes.mean() == pytest.approx(np.prod(steps), rel=0.005)
+    assert cell_areas.of_table(5e5 + points @ turn, False).sizes.mean() == pytest.approx(np.prod(steps), rel=0.005)
 
 
 @pytest.mark.parametrize("crs, origin", [(32609, (5e5, 57e5)), (3031, (-3e4, -3e4)), (3460, (2.1e6, 4e6))])
@@ -49,26 +49,26 @@ def test_projected_cells_listed_in_degrees(crs, origin, digits):
     points = lattice(30, 30, (2000, 2000)) + origin
     degrees = np.column_stack(pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*points.T))
     true = 4 / pyproj.Proj(crs).get_factors(*degrees.T).areal_scale
-    found = footprints.of_table(degrees.round(digits), True)
+    found = cell_areas.of_table(degrees.round(digits), True)
     assert found.sizes.sum() == pytest.approx(true.sum(), rel=0.012)  # the sphere's curvature is not the ellipsoid's
 
 
 def test_two_resolutions_and_separate_patches():
     fine, coarse = lattice(30, 30) + 0.5, 2 * lattice(15, 15) + [31, 1]
-    assert footprints.of_table(np.vstack([fine, coarse]), False).sizes.sum() == pytest.approx(1800, rel=0.03)
-    assert footprints.of_table(np.vstack([fine, fine + np.array([1000, 0])]), False).sizes.sum() == pytest.approx(1800)
+    assert cell_areas.of_table(np.vstack([fine, coarse]), False).sizes.sum() == pytest.approx(1800, rel=0.03)
+    assert cell_areas.of_table(np.vstack([fine, fine + np.array([1000, 0])]), False).sizes.sum() == pytest.approx(1800)
 
 
 @pytest.mark.parametrize("count", [1, 3, 12, 40, 3000])
 @pytest.mark.parametrize("whole", [False, True])
 def test_scattered_points_have_no_size(count, whole):
     points = np.random.default_rng(count).uniform(0, 200, (count, 2))
-    assert footprints.of_table(np.unique(points.round(), axis=0) if whole else points, False).are_points
+    assert cell_areas.of_table(np.unique(points.round(), axis=0) if whole else points, False).are_points
 
 
 @pytest.mark.parametrize(
     "east, north", [(np.arange(-180, 181, 4), np.arange(-90, 91, 4)), (range(0, 365, 7), [-60, 0, 60])]
 )
 def test_the_cells_of_a_world_map_cover_the_globe_once(east, north):
-    cells = footprints.of_raster(np.dstack(np.meshgrid(east, north)).astype(float), True)
+    cells = cell_areas.of_raster(np.dstack(np.meshgrid(east, north)).astype(float), True)
     assert cells.sizes.sum() == pytest.approx(4 * np.pi * 6371.0088**2)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import jaxgeo as jg
-from jaxgeo.data.functions import FUNCTIONS
+from jaxgeo.data.formulas.functions import FUNCTIONS
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.target import Target
 from tests.outcomes import result_or_clear_error

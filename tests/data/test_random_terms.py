@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgeo as jg
-from jaxgeo.data.smooths import Harmonics, Spline
-from jaxgeo.data.term_inputs import Steps
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.smooths import Harmonics, Spline
+from jaxgeo.data.formulas.term_inputs import Steps
 from jaxgeo.files.opening import open_sample
 from tests.terms import survey
 

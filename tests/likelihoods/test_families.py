@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from jaxgeo import likelihoods as lk
 from jaxgeo.core.numerics.incomplete_gamma_beta import beta_tails, gamma_tails
-from jaxgeo.data.scales import Scale, Step
+from jaxgeo.data.formulas.back_transform import Scale, Step
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements

@@ -8,8 +8,8 @@ from scipy.special import expit
 from sklearn import metrics
 
 import jaxgeo as jg
-from jaxgeo.data.counts import Counting
-from jaxgeo.data.scales import Scale
+from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.data.responses import Counting
 from jaxgeo.prediction.distributions import Normals
 from jaxgeo.prediction.new_values import NewValues
 from tests.likelihoods.test_measurements import FAMILIES

@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import jaxgeo as jg
 from jaxgeo import likelihoods as lk
-from jaxgeo.data.scales import Scale, Step
+from jaxgeo.data.formulas.back_transform import Scale, Step
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.prediction.distributions import Normals
 from jaxgeo.prediction.products import log_of_product

@@ -12,9 +12,9 @@ from scipy.special import log_expit
 
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.data.chosen_terms import spelt, term_labels
-from jaxgeo.data.places import Places
+from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.two_parts import TwoPartSample
+from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
 from jaxgeo.prediction import censored
 from jaxgeo.prediction.distributions import Columns, Distributions, mixtures

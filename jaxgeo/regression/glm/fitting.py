@@ -17,10 +17,10 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Anisotropic, Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import FAMILIES
-from jaxgeo.data.adequacy import check_directions, check_random_terms
-from jaxgeo.data.frames import Coords, Frame
+from jaxgeo.data.checks.adequacy import check_directions, check_random_terms
+from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.two_parts import TwoPartSample
+from jaxgeo.data.spatial.coordinates import Coords, Frame
 from jaxgeo.inference.anisotropy import tempered
 from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.likelihood_fitting import usual_predecessors

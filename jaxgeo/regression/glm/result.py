@@ -18,7 +18,7 @@ from jaxgeo.core.neighbours.ordering import distinct, evenly
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import Metric, metric_of_points
-from jaxgeo.data.counts import Counting
+from jaxgeo.data.responses import Counting
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.diagnostics import check_convergence, summarise

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.messages import listing, warn
+from jaxgeo.data.checks.distances import FEWEST
 from jaxgeo.data.columns import DROP, as_numbers, rows
 from jaxgeo.data.covariates import as_categories
-from jaxgeo.data.remoteness import FEWEST
 
 _NINES = [sign * (10**digits - last) for sign in (1, -1) for digits in range(3, 10) for last in (1, 0.1, 0.01, 0.001)]
 _LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]  # of the types of integers

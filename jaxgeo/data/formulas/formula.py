@@ -14,14 +14,14 @@ from formulaic.transforms import C
 
 from jaxgeo.core.hardware.machine import memory
 from jaxgeo.data import covariates
-from jaxgeo.data.algebra import MOST_TERMS
 from jaxgeo.data.columns import check_finite, lacking, numbers, require
-from jaxgeo.data.evaluation import Classes, Evaluator, States, Value
-from jaxgeo.data.expressions import Call, LiteralValue, Node, columns_in, walk
-from jaxgeo.data.functions import TRANSFORMS
-from jaxgeo.data.random_terms import FormulaTerm, RandomWalk
-from jaxgeo.data.term_inputs import Inputs
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.formulas.algebra import MOST_TERMS
+from jaxgeo.data.formulas.evaluation import Classes, Evaluator, States, Value
+from jaxgeo.data.formulas.expressions import Call, LiteralValue, Node, columns_in, walk
+from jaxgeo.data.formulas.functions import TRANSFORMS
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.random_terms import FormulaTerm, RandomWalk
+from jaxgeo.data.formulas.term_inputs import Inputs
 
 _MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from jaxgeo.core.messages import suggestion
-from jaxgeo.data.functions import CONTRASTS, FROM_R, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
-from jaxgeo.data.tokens import Token
+from jaxgeo.data.formulas.functions import CONTRASTS, FROM_R, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
+from jaxgeo.data.formulas.tokens import Token
 
 DEEPEST = 100  # operations within operations
 _SIGNS = (*"+-*/%&|^<>=()[],", "**", "//", "<=", ">=", "==", "!=", "%in%")

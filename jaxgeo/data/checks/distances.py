@@ -12,8 +12,8 @@ from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.located import is_local
 from jaxgeo.data.columns import LARGEST, rows
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.systems import could_be_degrees
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.reference_systems import could_be_degrees
 
 FEWEST = 7  # sites from which to judge what is far
 _LONELY = 5  # times as far from the middle as any of the others

@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import SameArray
 from jaxgeo.data.columns import numbers
-from jaxgeo.data.evaluation import Evaluator, States
-from jaxgeo.data.expressions import Call, Column, Node, columns_in
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.formulas.evaluation import Evaluator, States
+from jaxgeo.data.formulas.expressions import Call, Column, Node, columns_in
+from jaxgeo.data.formulas.parsing import Parsed
 
 _ALL, _POSITIVE, _RIGHT_ANGLE = (-np.inf, np.inf), (0.0, np.inf), (-np.pi / 2, np.pi / 2)
 # An increasing function's inverse, its domain and its range.

@@ -9,9 +9,9 @@ import pandas as pd
 
 from jaxgeo.core.geometry.polygons import Polygon, Region
 from jaxgeo.core.messages import optional
-from jaxgeo.data import globe, systems
 from jaxgeo.data.columns import Table, as_table, coordinates
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.spatial import globe, reference_systems
+from jaxgeo.data.spatial.coordinates import Coords
 
 GeoJSON: TypeAlias = Mapping[str, Any]
 
@@ -77,7 +77,7 @@ def named_crs(geojson: GeoJSON) -> str | None:
     if not (member := geojson.get("crs")):
         return None
     properties = member.get("properties") if isinstance(member, Mapping) else None
-    return systems.as_wkt(
+    return reference_systems.as_wkt(
         str(properties.get("name", properties.get("code")) if isinstance(properties, Mapping) else member)
     )
 
@@ -110,8 +110,8 @@ def outline(boundary: Boundary, coords: Coords) -> Outline:
         return Outline(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
     if isinstance(boundary, Mapping) and "type" in boundary:
         polygons, named = _rings(_from_geojson(boundary)), named_crs(boundary)
-        standard = not named and all(systems.could_be_degrees(polygon[0]) for polygon in polygons)
-        return Outline(polygons, systems.WGS84 if standard else named, standard)
+        standard = not named and all(reference_systems.could_be_degrees(polygon[0]) for polygon in polygons)
+        return Outline(polygons, reference_systems.WGS84 if standard else named, standard)
     if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
         boundary = coordinates(as_table(boundary), coords[:2])
     elif np.shape(cast(Sequence, boundary)) == (4,):
@@ -172,7 +172,7 @@ def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
 
 def _continuous(polygons: list[Polygon], sites: np.ndarray | None, fine: bool = False) -> list[Polygon]:
     """Polygons in degrees, whole and side by side though they cross the date line or hold a pole."""
-    if not systems.could_be_degrees((vertices := np.vstack([polygon[0] for polygon in polygons])) / 2):
+    if not reference_systems.could_be_degrees((vertices := np.vstack([polygon[0] for polygon in polygons])) / 2):
         raise ValueError(
             f"The boundary is taken to be in degrees, but has a coordinate of {np.abs(vertices).max():g}. Give it "
             "its CRS, or convert it to longitude and latitude."
@@ -184,16 +184,20 @@ def _continuous(polygons: list[Polygon], sites: np.ndarray | None, fine: bool = 
 def converted(found: Outline, coords: Coords, sites: np.ndarray | None = None) -> list[Polygon]:
     """In the system of `coords` if both are known. Some `sites` in that system show which way round the globe to go."""
     polygons = found.polygons
-    if not systems.differ(found.crs, coords.system):
+    if not reference_systems.differ(found.crs, coords.system):
         return _continuous(polygons, sites) if coords.geographic else polygons
-    if systems.is_geographic(str(found.crs)) and systems.in_degrees(str(found.crs)) == found.crs:
-        polygons = _continuous(polygons, None if sites is None else systems.reproject(sites, coords.system, found.crs))
+    if reference_systems.is_geographic(str(found.crs)) and reference_systems.in_degrees(str(found.crs)) == found.crs:
+        polygons = _continuous(
+            polygons, None if sites is None else reference_systems.reproject(sites, coords.system, found.crs)
+        )
     longest = np.ptp(np.vstack([polygon[0] for polygon in polygons]), axis=0).max() / _PIECES or 1.0
-    polygons = [[systems.reproject(_divided(r, longest), found.crs, coords.system) for r in p] for p in polygons]
+    polygons = [
+        [reference_systems.reproject(_divided(r, longest), found.crs, coords.system) for r in p] for p in polygons
+    ]
     if any(np.isnan(ring).any() for polygon in polygons for ring in polygon):
         raise ValueError(
-            f"The boundary cannot be converted from {systems.name(str(found.crs))} to "
-            f"{systems.name(str(coords.system))}. Check that the first is really its CRS."
+            f"The boundary cannot be converted from {reference_systems.name(str(found.crs))} to "
+            f"{reference_systems.name(str(coords.system))}. Check that the first is really its CRS."
         )
     return _continuous(polygons, None, fine=True) if coords.geographic else polygons
 

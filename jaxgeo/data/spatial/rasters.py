@@ -11,12 +11,12 @@ import xarray as xr
 
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import systems
-from jaxgeo.data.axes import check_unturned, declared_crs, horizontal_axes, mapping_name, unit_in_crs
 from jaxgeo.data.columns import require
-from jaxgeo.data.frames import MAPPING, Coords, georeference
-from jaxgeo.data.packing import decoded
-from jaxgeo.data.terms import Parsed, columns_for
+from jaxgeo.data.formulas.parsing import Parsed, columns_for
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.coordinates import MAPPING, Coords, georeference
+from jaxgeo.data.spatial.raster_axes import check_unturned, declared_crs, horizontal_axes, mapping_name, unit_in_crs
+from jaxgeo.data.spatial.raster_values import decoded
 from jaxgeo.data.time_zones import implies_utc, marked_for, names_zone, zoned
 from jaxgeo.data.times import Clock
 
@@ -157,7 +157,7 @@ class Raster:
         if points.dtype.kind not in "iuf":
             raise ValueError(f"The grid's axes {listing(self.axes)} must hold numbers. Convert them.")
         points = points * np.where(np.arange(len(self.axes)) < 2, self.unit if coords.system else 1.0, 1.0)
-        return systems.reproject(points, self.axes.system, coords.system)
+        return reference_systems.reproject(points, self.axes.system, coords.system)
 
     def table(self, coords: Coords, layers: Sequence[str]) -> pd.DataFrame:
         """A row for each cell, numbered as they are stored, with the columns `coords` and these layers."""

@@ -11,9 +11,9 @@ from jaxgeo.core.compilation.code_changes import notice
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
-from jaxgeo.data.expressions import Column
-from jaxgeo.data.scales import Scale, Step
-from jaxgeo.data.terms import Parsed
+from jaxgeo.data.formulas.back_transform import Scale, Step
+from jaxgeo.data.formulas.expressions import Column
+from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.builtin import Builtin

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance, terms
-from jaxgeo.data.expressions import columns_in
-from jaxgeo.data.smooths import Harmonics, Spline
-from jaxgeo.data.term_inputs import Expression, GroupLevels, Inputs, Steps
+from jaxgeo.data.formulas.expressions import columns_in
+from jaxgeo.data.formulas.smooths import Harmonics, Spline
+from jaxgeo.data.formulas.term_inputs import Expression, GroupLevels, Inputs, Steps
 
 MOST_COLUMNS = 64  # of a group or a walk
 _FEWEST_ROWS = 8  # of a level on average, for the levels to have columns

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import systems
 from jaxgeo.data.columns import as_numbers
-from jaxgeo.data.frames import Coords
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.coordinates import Coords
 
 _DEGREE_NAMES = (("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat"))
 _METRES = {
@@ -32,12 +32,12 @@ def mapping_name(cells: xr.Dataset) -> Hashable | None:
     keys = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
     holders = [name for name, x in cells.variables.items() if x.size == 1 and keys & x.attrs.keys()]
     found = [name for name in named if name in holders] or holders
-    if any(systems.differ(*(cells[n].attrs.get("crs_wkt") for n in (found[0], name))) for name in found[1:]):
+    if any(reference_systems.differ(*(cells[n].attrs.get("crs_wkt") for n in (found[0], name))) for name in found[1:]):
         raise ValueError(f"The grid has several different CRS: {listing(found)}. Keep the variables of one.")
     return found[0] if found else None
 
 
-def _metres_per_unit(axis: xr.Variable, mapping: systems.Attributes) -> float | None:
+def _metres_per_unit(axis: xr.Variable, mapping: reference_systems.Attributes) -> float | None:
     """The length that a projected axis counts in, if it says. CF lets that differ from the unit of the CRS."""
     units = str(axis.attrs.get("units", "")).strip().lower()
     if re.fullmatch(r"rad(ians?)?", units) and "perspective_point_height" in mapping:  # a satellite's scan angle
@@ -46,7 +46,7 @@ def _metres_per_unit(axis: xr.Variable, mapping: systems.Attributes) -> float | 
     return next((float(factor or 1) * x for pattern, x in _METRES.items() if re.fullmatch(pattern, word)), None)
 
 
-def unit_in_crs(axis: xr.Variable, mapping: systems.Attributes, wkt: str) -> float:
+def unit_in_crs(axis: xr.Variable, mapping: reference_systems.Attributes, wkt: str) -> float:
     """What takes the numbers of a projected axis to the unit of its CRS."""
     if (metres := _metres_per_unit(axis, mapping)) is None:
         if not re.fullmatch(r"(?i)|1|unknown|degrees?.*", units := str(axis.attrs.get("units", ""))):
@@ -55,11 +55,11 @@ def unit_in_crs(axis: xr.Variable, mapping: systems.Attributes, wkt: str) -> flo
                 "of its CRS. If they are not, convert them to metres and set their attribute units to 'm'."
             )
         return 1.0
-    ratio = metres / systems.metres_per_unit(wkt)
+    ratio = metres / reference_systems.metres_per_unit(wkt)
     return 1.0 if abs(ratio - 1) < 1e-5 else ratio  # "feet" are whichever feet the CRS has
 
 
-def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: systems.Attributes) -> None:
+def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: reference_systems.Attributes) -> None:
     """rioxarray gives straight axes to some rasters that are turned, which misplaces their cells."""
     terms = str(mapping.get("GeoTransform", "")).split()
     is_turned = len(terms) == 6 and any(as_numbers(pd.Index(terms[2::2], object)))
@@ -70,16 +70,18 @@ def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: systems.Att
         )
 
 
-def declared_crs(cells: xr.Dataset, mapping: systems.Attributes) -> str | None:
+def declared_crs(cells: xr.Dataset, mapping: reference_systems.Attributes) -> str | None:
     if wkt := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
         return str(wkt)
     if "grid_mapping_name" in mapping:  # its false origin has the units of the axes
         axes = _by_attribute(cells, "standard_name", "projection_x_coordinate", "projection_y_coordinate")
         unit = (_metres_per_unit(cells.variables[axes[0]], mapping) if axes else None) or 1
-        return systems.from_mapping({k: v * unit if k.startswith("false_") else v for k, v in mapping.items()})
+        return reference_systems.from_mapping(
+            {k: v * unit if k.startswith("false_") else v for k, v in mapping.items()}
+        )
     given = [x.attrs["crs"] for x in (cells, *cells.data_vars.values()) if "crs" in x.attrs]
     try:
-        return systems.as_wkt(given[0]) if given else None
+        return reference_systems.as_wkt(given[0]) if given else None
     except ValueError:  # free text, which no convention forbids
         return None
 
@@ -114,8 +116,8 @@ def horizontal_axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple
     named = coords[:2] if set(coords[:2]) <= cells.variables.keys() else ()
     marked, plane = _marked_degrees(cells), _plane(cells)
     degrees = marked or _by_name(cells, _DEGREE_NAMES)
-    if wkt and systems.is_geographic(wkt):
-        if plane and systems.is_rotated(wkt):
+    if wkt and reference_systems.is_geographic(wkt):
+        if plane and reference_systems.is_rotated(wkt):
             return plane, wkt
         return (degrees or named or plane) if coords.system else (named or degrees or plane), wkt
     projected = plane if coords.geographic else named or plane
@@ -123,4 +125,4 @@ def horizontal_axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple
         return projected, wkt
     if named and named != marked and not (coords.geographic and marked):
         return named, None
-    return (degrees, systems.WGS84) if degrees else (plane, None)
+    return (degrees, reference_systems.WGS84) if degrees else (plane, None)

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import systems
 from jaxgeo.data.columns import Table, as_numbers, rows
-from jaxgeo.data.frames import Coords
-from jaxgeo.data.rasters import Raster, measurements
-from jaxgeo.data.terms import columns_for
+from jaxgeo.data.formulas.parsing import columns_for
+from jaxgeo.data.spatial import reference_systems
+from jaxgeo.data.spatial.coordinates import Coords
+from jaxgeo.data.spatial.rasters import Raster, measurements
 
 Places: TypeAlias = Table | pd.Series | xr.Dataset | xr.DataArray | str | os.PathLike
 """A table, a GeoDataFrame or GeoSeries, a grid or raster, or the name of a file that holds one of these."""
@@ -45,7 +45,7 @@ def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | N
     # Columns x and y go stale when a table is reprojected. Other names are the user's own choice.
     if given and coords[:2] != ("x", "y"):
         columns = np.column_stack([as_numbers(table[name]) for name in coords])
-        if not np.allclose(columns, systems.reproject(points, wkt, coords.system), rtol=1e-9, equal_nan=True):
+        if not np.allclose(columns, reference_systems.reproject(points, wkt, coords.system), rtol=1e-9, equal_nan=True):
             return None
     return points, wkt
 
@@ -75,10 +75,10 @@ def as_sites(found: pd.DataFrame | Raster, coords: Coords, needs: Sequence[str] 
     if (own := own_points(found, coords)) is None:
         return plain, coords
     (points, wkt), coords = own, coords.adopting(own[1])
-    moved = systems.reproject(points, wkt, coords.system)
+    moved = reference_systems.reproject(points, wkt, coords.system)
     if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(points).any(axis=1)).any():
         raise ValueError(
-            f"The points in {rows(found, lost)} cannot be converted from {systems.name(str(wkt))} to "
-            f"{systems.name(str(coords.system))}. Check that the first is really their CRS."
+            f"The points in {rows(found, lost)} cannot be converted from {reference_systems.name(str(wkt))} to "
+            f"{reference_systems.name(str(coords.system))}. Check that the first is really their CRS."
         )
     return _with_heights(plain, found, coords, needs).assign(**dict(zip(coords, moved.T, strict=True))), coords

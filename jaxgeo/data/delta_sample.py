@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxgeo.data.censoring import LIMITS
 from jaxgeo.data.columns import rows
-from jaxgeo.data.counts import Counting
-from jaxgeo.data.formula import Formula
+from jaxgeo.data.formulas.formula import Formula
+from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.responses import Counting
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.terms import Parsed
 from jaxgeo.data.tidying import tidy
 from jaxgeo.likelihoods import Binomial
 from jaxgeo.likelihoods.delta import Delta

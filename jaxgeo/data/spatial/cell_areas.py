@@ -8,8 +8,8 @@ from scipy.special import cosdg, sindg
 
 from jaxgeo.core.geometry.polygons import Region, cross
 from jaxgeo.core.geometry.sphere import EARTH_RADIUS, unit_vectors
-from jaxgeo.data import globe
-from jaxgeo.data.grids import lattice
+from jaxgeo.data.spatial import globe
+from jaxgeo.data.spatial.grids import lattice
 
 Axis = tuple[np.ndarray, np.ndarray]  # its values in order, and the place of every cell along it
 _KM_PER_DEGREE = np.deg2rad(EARTH_RADIUS)

@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
-from jaxgeo.data import expressions
-from jaxgeo.data.expressions import Column
-from jaxgeo.data.random_terms import (
+from jaxgeo.data.formulas import expressions
+from jaxgeo.data.formulas.expressions import Column
+from jaxgeo.data.formulas.random_terms import (
     DYNAMICS,
     FieldCovariate,
     FormulaTerm,
@@ -15,8 +15,8 @@ from jaxgeo.data.random_terms import (
     RandomWalk,
     Smooth,
 )
-from jaxgeo.data.term_inputs import Expression
-from jaxgeo.data.tokens import Token
+from jaxgeo.data.formulas.term_inputs import Expression
+from jaxgeo.data.formulas.tokens import Token
 
 Tokens = Sequence[Token]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from formulaic.parser.types import Term
 
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import algebra, expressions, random_syntax
-from jaxgeo.data.expressions import Call, Column, Node, columns_in, walk
-from jaxgeo.data.functions import FROM_R
-from jaxgeo.data.random_terms import FormulaTerm
-from jaxgeo.data.tokens import Token, split
+from jaxgeo.data.formulas import algebra, expressions, random_syntax
+from jaxgeo.data.formulas.expressions import Call, Column, Node, columns_in, walk
+from jaxgeo.data.formulas.functions import FROM_R
+from jaxgeo.data.formulas.random_terms import FormulaTerm
+from jaxgeo.data.formulas.tokens import Token, split
 
 _ALGEBRA = ("+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")")
 

@@ -1,14 +1,18 @@
 """Whether a sample holds enough to estimate a trend, a covariance or a direction."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from jaxgeo.core.messages import listing, warn
-from jaxgeo.data import screening
-from jaxgeo.data.formula import is_spanned
-from jaxgeo.data.random_layout import Placed
-from jaxgeo.data.random_terms import GroupEffects
-from jaxgeo.data.sample import Sample
+from jaxgeo.data.checks import suspect_values
+from jaxgeo.data.formulas.formula import is_spanned
+from jaxgeo.data.formulas.random_layout import Placed
+from jaxgeo.data.formulas.random_terms import GroupEffects
+
+if TYPE_CHECKING:
+    from jaxgeo.data.sample import Sample
 
 
 def dependent_columns(design: np.ndarray) -> list[int]:
@@ -22,7 +26,7 @@ def dependent_columns(design: np.ndarray) -> list[int]:
     return []
 
 
-def check_trend(sample: Sample, spare: int) -> None:
+def check_trend(sample: "Sample", spare: int) -> None:
     """Refuse trends that cannot be estimated with `spare` observations left over."""
     for formula, design in sample.trends():
         if len(design) < design.shape[1] + spare:
@@ -38,26 +42,26 @@ def check_trend(sample: Sample, spare: int) -> None:
             )
 
 
-def check_outliers(sample: Sample) -> None:
+def check_outliers(sample: "Sample") -> None:
     for index, response in enumerate(sample.responses):
         present = ~np.isnan(sample.values[:, index])
-        screening.check_outliers(sample.table, response, present, sample.least_squares(index)[1])
+        suspect_values.check_outliers(sample.table, response, present, sample.least_squares(index)[1])
 
 
-def check_extent(sample: Sample) -> None:
+def check_extent(sample: "Sample") -> None:
     if sample.diameter == 0:
         raise ValueError(f"All rows lie at one site. Check the coordinates {listing(sample.coords)}.")
     if sample.times and sample.times[1] == 0:
         raise ValueError(f"All rows have the same {sample.coords.time!r}. Check the column, or leave time out.")
 
 
-def check_directions(sample: Sample, remedy: str = "Leave anisotropic out.") -> None:
+def check_directions(sample: "Sample", remedy: str = "Leave anisotropic out.") -> None:
     if len(sample.coords) == 1:
         raise ValueError(f"Anisotropy needs two or three coordinates. {remedy}")
     sample.frame.check_regional(sample.sites, "Anisotropy")
 
 
-def maps_a_constant(sample: Sample) -> bool:
+def maps_a_constant(sample: "Sample") -> bool:
     """Whether a single response is a constant that its trend can fit. If so, it warns."""
     value = sample.values[0, 0]
     if np.ptp(sample.values) > 0 or np.abs(sample.least_squares()[1]).max() > 1e-10 * abs(value):
@@ -69,7 +73,7 @@ def maps_a_constant(sample: Sample) -> bool:
     return True
 
 
-def check_variation(sample: Sample, outliers: bool = True) -> None:
+def check_variation(sample: "Sample", outliers: bool = True) -> None:
     """Refuse data from which no covariance can be learnt, and warn of `outliers` that would decide it."""
     check_extent(sample)
     for index, formula in enumerate(sample.formulas):
@@ -88,7 +92,7 @@ def check_variation(sample: Sample, outliers: bool = True) -> None:
         check_outliers(sample)
 
 
-def _pattern(own: Placed, sample: Sample) -> np.ndarray | None:
+def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
     """Values that a term could give the rows of its response, from random coefficients. A field has no such pattern."""
     if own.term.is_spatial:
         return None
@@ -101,7 +105,7 @@ def _pattern(own: Placed, sample: Sample) -> np.ndarray | None:
     return values
 
 
-def _signature(own: Placed, sample: Sample) -> tuple:
+def _signature(own: Placed, sample: "Sample") -> tuple:
     """Two terms with the same signature have the same covariance, but for their parameters."""
     term, rows = own.term, own.formula.inputs(sample.table[~np.isnan(sample.values[:, own.response])])
     slopes = rows.numbers(term.slope, term.label) / term.square**0.5
@@ -116,7 +120,7 @@ def _signature(own: Placed, sample: Sample) -> tuple:
     )
 
 
-def check_random_terms(sample: Sample, has_nugget: bool) -> None:
+def check_random_terms(sample: "Sample", has_nugget: bool) -> None:
     """Refuse a random term that cannot be told from the trend, from a normal response's nugget, or from another."""
     seen = dict[object, Placed]()
     for own in sample.random.effects:

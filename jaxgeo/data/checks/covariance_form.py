@@ -1,5 +1,7 @@
 """Whether a covariance suits the coordinates, the times and the formulas of a sample."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxgeo.core.compilation.code_changes import notice_edits
@@ -11,12 +13,14 @@ from jaxgeo.covariance.base import depends_on_place, is_builtin, is_noise, withi
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.spacetime import SpaceTime, SumMetric
 from jaxgeo.covariance.unbounded import lacks_sill
-from jaxgeo.data.adequacy import check_directions, dependent_columns
-from jaxgeo.data.remoteness import FEWEST, check_given_model
-from jaxgeo.data.sample import Sample
+from jaxgeo.data.checks.adequacy import check_directions, dependent_columns
+from jaxgeo.data.checks.distances import FEWEST, check_given_model
+
+if TYPE_CHECKING:
+    from jaxgeo.data.sample import Sample
 
 
-def _check_time(model: Covariance, sample: Sample) -> None:
+def _check_time(model: Covariance, sample: "Sample") -> None:
     if model.has_time and not sample.coords.time:
         raise ValueError(f"{model} is a space–time model. Name the column of times with time= (--time in the shell).")
     if sample.coords.time and not model.has_time and not all(map(is_noise, model.parts)):
@@ -26,7 +30,7 @@ def _check_time(model: Covariance, sample: Sample) -> None:
         )
 
 
-def _check_responses(model: Covariance, sample: Sample) -> None:
+def _check_responses(model: Covariance, sample: "Sample") -> None:
     count = len(sample.formulas)
     if count > 1 and not model.responses:
         raise ValueError(
@@ -52,7 +56,7 @@ def _check_on_globe(model: Covariance) -> None:
                 )
 
 
-def check_form(model: Covariance, sample: Sample) -> None:
+def check_form(model: Covariance, sample: "Sample") -> None:
     _check_time(model, sample)
     _check_responses(model, sample)
     if own_code(model):
@@ -69,7 +73,7 @@ def check_form(model: Covariance, sample: Sample) -> None:
             )
 
 
-def check_ranges(model: Covariance, sample: Sample) -> None:
+def check_ranges(model: Covariance, sample: "Sample") -> None:
     """Warn of a given model that seems to be in other units than the sites or the times."""
     if sample.diameter == 0 or len(sample) < FEWEST:
         return

@@ -14,8 +14,8 @@ from jaxgeo.core.geometry.sphere import EARTH_RADIUS, local_axes, to_degrees, un
 from jaxgeo.core.messages import warn
 from jaxgeo.covariance.base import Covariance
 from jaxgeo.covariance.spacetime import started_at
-from jaxgeo.data import systems
 from jaxgeo.data.columns import coordinates, rows
+from jaxgeo.data.spatial import reference_systems
 from jaxgeo.data.times import Clock
 
 MAPPING = "spatial_ref"  # the variable that holds the CRS of a grid or a result
@@ -41,7 +41,7 @@ class Coords(tuple):
     @property
     def system(self) -> str | None:
         """The CRS. Longitudes and latitudes that name none are taken as WGS 84."""
-        return self.crs or (systems.WGS84 if self.geographic else None)
+        return self.crs or (reference_systems.WGS84 if self.geographic else None)
 
     @property
     def with_time(self) -> list[str]:
@@ -52,13 +52,13 @@ class Coords(tuple):
         return Coords.of(self[:2], **vars(self))
 
     def within(self, wkt: str) -> "Coords":
-        return Coords.of(self, geographic=systems.is_geographic(wkt), crs=wkt)
+        return Coords.of(self, geographic=reference_systems.is_geographic(wkt), crs=wkt)
 
     def adopting(self, wkt: str | None) -> "Coords":
         """These names in their own system, or if they have none in that of the places that fill them."""
         if self.system or not wkt:
             return self
-        return self.within(systems.in_degrees(wkt) if systems.is_geographic(wkt) else wkt)
+        return self.within(reference_systems.in_degrees(wkt) if reference_systems.is_geographic(wkt) else wkt)
 
 
 def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
@@ -72,7 +72,7 @@ def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
     return Coords.of((longitude, latitude), geographic=True)
 
 
-def planar(*names: str, crs: "systems.AnyCRS | None" = None) -> Coords:
+def planar(*names: str, crs: "reference_systems.AnyCRS | None" = None) -> Coords:
     """Name projected columns, for `coords=`: to give their `crs`, or because they look like degrees.
 
     Examples:
@@ -80,9 +80,11 @@ def planar(*names: str, crs: "systems.AnyCRS | None" = None) -> Coords:
         >>> cells["x"].attrs["units"]
         'm'
     """
-    wkt = None if crs is None else systems.as_wkt(crs)
-    if wkt and systems.is_geographic(wkt):
-        raise ValueError(f"{systems.name(wkt)} is in degrees. Name its columns with jg.lonlat (--lonlat in the shell).")
+    wkt = None if crs is None else reference_systems.as_wkt(crs)
+    if wkt and reference_systems.is_geographic(wkt):
+        raise ValueError(
+            f"{reference_systems.name(wkt)} is in degrees. Name its columns with jg.lonlat (--lonlat in the shell)."
+        )
     return Coords.of(names, geographic=False, crs=wkt)
 
 
@@ -150,7 +152,7 @@ class Frame:
         points = coordinates(table, self.coords)
         if not self.coords.geographic:
             return points - self.origin
-        if (outside := systems.beyond_degrees(points)).any():
+        if (outside := reference_systems.beyond_degrees(points)).any():
             raise ValueError(
                 f"{self.coords[0]} and {self.coords[1]} are not a longitude and a latitude in degrees in "
                 f"{rows(table, outside)}. Check their order, or give them as plain coords if they are projected."
@@ -192,13 +194,13 @@ def check_planar(coords: Coords, what: str) -> None:
         raise ValueError(f"{what} does not take longitude and latitude. Project the coordinates first.")
 
 
-def georeference(result: Labelled, coords: Coords, mapping: systems.Attributes | None = None) -> Labelled:
+def georeference(result: Labelled, coords: Coords, mapping: reference_systems.Attributes | None = None) -> Labelled:
     """Mark the axes and the CRS as the CF conventions ask, which is how GIS programs place a raster.
 
     A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`. The WKT is
     written twice, since CF reads `crs_wkt` and GDAL reads `spatial_ref`.
     """
-    marks = [*systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
+    marks = [*reference_systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
     labels = dict(result.coords.variables)  # all of them, which keeps their order
     for name, mark in zip(coords, marks, strict=False):
         labels[name] = variable = (labels[name] if name in labels else result[name].variable).copy(deep=False)
@@ -206,6 +208,6 @@ def georeference(result: Labelled, coords: Coords, mapping: systems.Attributes |
         kept = own.keys() & ({"positive"} if coords.geographic and mark["axis"] != "Z" else {"units", "positive"})
         variable.attrs = {"long_name": name} | own | mark | {key: own[key] for key in kept}
     if wkt := coords.system:
-        own = dict(mapping) if mapping and "grid_mapping_name" in mapping else systems.grid_mapping(wkt)
+        own = dict(mapping) if mapping and "grid_mapping_name" in mapping else reference_systems.grid_mapping(wkt)
         labels[MAPPING] = xr.Variable((), np.int32(0), own | {"crs_wkt": wkt, "spatial_ref": wkt})
     return result.assign_coords(labels)

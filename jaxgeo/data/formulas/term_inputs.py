@@ -9,8 +9,8 @@ import pandas as pd
 from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.data import covariates
 from jaxgeo.data.columns import check_finite, require
-from jaxgeo.data.evaluation import Evaluator, States
-from jaxgeo.data.expressions import Node, columns_in
+from jaxgeo.data.formulas.evaluation import Evaluator, States
+from jaxgeo.data.formulas.expressions import Node, columns_in
 
 
 class Expression(NamedTuple):

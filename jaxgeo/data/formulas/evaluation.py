@@ -14,8 +14,8 @@ from jaxgeo.core.hardware.machine import memory
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import as_integers, as_numbers, rows
 from jaxgeo.data.covariates import UnseenCategories, Values, as_categories
-from jaxgeo.data.expressions import Call, Column, LiteralValue, Node
-from jaxgeo.data.functions import CONTRASTS, NUMERIC, TRANSFORMS
+from jaxgeo.data.formulas.expressions import Call, Column, LiteralValue, Node
+from jaxgeo.data.formulas.functions import CONTRASTS, NUMERIC, TRANSFORMS
 from jaxgeo.data.times import as_times, days_from_1970, looks_like_date
 
 _ARITHMETIC: dict[str, Callable] = {

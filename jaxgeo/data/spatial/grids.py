@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.geometry.polygons import Region
 from jaxgeo.core.messages import check_positive, warn
-from jaxgeo.data import globe, systems
-from jaxgeo.data.boundaries import Boundary, as_region, outline
 from jaxgeo.data.columns import coordinates, lacking
-from jaxgeo.data.frames import Coords, georeference
-from jaxgeo.data.places import as_sites
-from jaxgeo.data.rasters import Raster
+from jaxgeo.data.spatial import globe, reference_systems
+from jaxgeo.data.spatial.boundaries import Boundary, as_region, outline
+from jaxgeo.data.spatial.coordinates import Coords, georeference
+from jaxgeo.data.spatial.locations import as_sites
+from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import as_times, time_axis
 
 MOST_CELLS = 10**10
@@ -26,8 +26,8 @@ def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) ->
     if len(coords) < 2:
         raise ValueError("A boundary needs two or three coords.")
     found = outline(boundary, coords)
-    degrees = found.crs is not None and systems.is_geographic(found.crs)
-    if degrees and sites is not None and not coords.system and not systems.could_be_degrees(sites):
+    degrees = found.crs is not None and reference_systems.is_geographic(found.crs)
+    if degrees and sites is not None and not coords.system and not reference_systems.could_be_degrees(sites):
         raise ValueError(
             "The boundary is in degrees, and the sites are not, and have no CRS to convert it to. Give theirs with "
             "coords=jg.planar('x', 'y', crs=...), or --crs in the shell."

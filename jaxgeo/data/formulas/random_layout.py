@@ -17,8 +17,8 @@ from jaxgeo.covariance.base import is_builtin, within
 from jaxgeo.covariance.families import Isotropic
 from jaxgeo.covariance.spacetime import SpaceTime
 from jaxgeo.covariance.terms import WithTerms
-from jaxgeo.data.formula import Formula
-from jaxgeo.data.random_terms import FieldCovariate, FormulaTerm, FurtherField
+from jaxgeo.data.formulas.formula import Formula
+from jaxgeo.data.formulas.random_terms import FieldCovariate, FormulaTerm, FurtherField
 
 WITHOUT_FIELD = 1e-9  # the first mark of a point that is to lack the main field. Zero would leave some no variance.
 
