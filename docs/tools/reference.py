@@ -9,8 +9,8 @@ import typer
 
 from docs.tools import interface
 from jaxgeo.cli import app
+from jaxgeo.prediction.distribution_methods import Verbs
 from jaxgeo.prediction.predictor import Predictor
-from jaxgeo.prediction.verbs import Verbs
 from jaxgeo.regression import CountFit, RegressionFit
 
 _SHARED = {Predictor: "the [verbs of every predictor](verbs.md#every-predictor)"}

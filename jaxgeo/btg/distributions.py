@@ -9,8 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.messages import warn
 from jaxgeo.data.formulas.back_transform import Scale
-from jaxgeo.prediction.distributions import ONE_SD, Columns, Distributions
-from jaxgeo.prediction.mixture import Mixture
+from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distributions
+from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.scoring import along, ladder_scores
 
 # The normal scores of the quantiles that make a mean. The outermost, at 0.1 and 99.9 %, stand for all beyond them.

@@ -22,8 +22,8 @@ from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.numerics.student_t import Student
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.engine import ComponentForm
-from jaxgeo.prediction.mixture import Mixture, Transformation, at_each
+from jaxgeo.prediction.predictive.engine import ComponentForm
+from jaxgeo.prediction.predictive.mixture import Mixture, Transformation, at_each
 
 
 class Model(eqx.Module):

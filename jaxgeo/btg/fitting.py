@@ -32,10 +32,10 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.diagnostics import is_piled, report_piled
-from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
+from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
+from jaxgeo.prediction.gap_choice import across_gaps
 from jaxgeo.prediction.predictor import repeatable
-from jaxgeo.prediction.selection import across_gaps
 
 LARGEST_DENSE = 1000  # sites
 _LEAST_SIZE = 30

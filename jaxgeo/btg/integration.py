@@ -17,7 +17,7 @@ from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.numerics.optimising import Limits
 from jaxgeo.core.progress import Unseen, counted, each, estimated_bar
 from jaxgeo.inference import laplace
-from jaxgeo.inference.proposal import Proposal, effective_size, fit_mixture, pool
+from jaxgeo.inference.mcmc.proposal import Proposal, effective_size, fit_mixture, pool
 
 _POWERS = 33  # values of λ in the trapezoid rule
 _LIMITS = Limits(-30.0, 30.0, tolerance=1e-7)

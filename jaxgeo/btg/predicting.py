@@ -16,9 +16,9 @@ from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.linalg.local_kriging import predict_nearby
 from jaxgeo.core.numerics.special import log
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction import nodes
-from jaxgeo.prediction.engine import Conditional, Engine, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.predictive import nodes
+from jaxgeo.prediction.predictive.engine import Conditional, Engine, Moments, Predictive
 
 Draw = tuple[Array, Array]  # θ, and its values of λ
 

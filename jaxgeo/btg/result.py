@@ -28,17 +28,17 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.diagnostics import check_mode, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
-from jaxgeo.inference.proposal import effective_size
-from jaxgeo.prediction.distributions import Ask, Columns, Distributions
-from jaxgeo.prediction.engine import Engine, Predictive, ask_of
-from jaxgeo.prediction.folds import check_reweighting, indispensable
-from jaxgeo.prediction.mixture import Mixture, Query, at_each
-from jaxgeo.prediction.nodes import mixture_of, systematic
+from jaxgeo.inference.mcmc.proposal import effective_size
+from jaxgeo.prediction.distribution_methods import as_vector
+from jaxgeo.prediction.predictive.distributions import Ask, Columns, Distributions
+from jaxgeo.prediction.predictive.engine import Engine, Predictive, ask_of
+from jaxgeo.prediction.predictive.mixture import Mixture, Query, at_each
+from jaxgeo.prediction.predictive.nodes import mixture_of, systematic
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.signals import Drawing, Signals
-from jaxgeo.prediction.simulator import Simulator
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.simulator import Simulator
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import as_vector
+from jaxgeo.prediction.validation.folds import check_reweighting, indispensable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,8 +13,8 @@ from jaxgeo.btg.equations import Model
 from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
 from jaxgeo.core.compilation.programs import brief
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.mixture import Transformation
-from jaxgeo.prediction.simulator import Scenario, drawn_about
+from jaxgeo.prediction.predictive.mixture import Transformation
+from jaxgeo.prediction.simulation.simulator import Scenario, drawn_about
 
 _inverse = brief(Transformation.inverse)
 _forward = brief(Transformation.__call__)

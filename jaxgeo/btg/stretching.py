@@ -10,8 +10,8 @@ from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Anisotropic, Nugget
 from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried
-from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
+from jaxgeo.inference.estimation.anisotropy import SHAPE, Anisotropy, is_tried
+from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 
 
 def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress: bool) -> tuple | None:

@@ -18,8 +18,8 @@ from jaxgeo.core.hardware.padding import Padding, isolated
 from jaxgeo.core.linalg.gaussian import Conditioned, condition
 from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.deformation.posterior import Draw, correlation, site_covariance
-from jaxgeo.prediction.engine import Conditional, Moments
-from jaxgeo.prediction.mixture import Mixture
+from jaxgeo.prediction.predictive.engine import Conditional, Moments
+from jaxgeo.prediction.predictive.mixture import Mixture
 
 
 class Factored(NamedTuple):

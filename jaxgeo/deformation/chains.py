@@ -10,10 +10,10 @@ from numpyro.distributions import Distribution
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.sampling import Posterior, names, parameters_at, start_position
-from jaxgeo.inference.hamiltonian import Hamiltonian
-from jaxgeo.inference.running import Schedule, run_chains
-from jaxgeo.inference.stepping import Record, Sampler
-from jaxgeo.prediction.distributions import Columns
+from jaxgeo.inference.mcmc.chains import Record, Sampler
+from jaxgeo.inference.mcmc.hamiltonian import Hamiltonian
+from jaxgeo.inference.mcmc.running import Schedule, run_chains
+from jaxgeo.prediction.predictive.distributions import Columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -16,9 +16,9 @@ from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.deformation.sampling import find_mode, merges_sites, parameters_at, start_position
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_mode
+from jaxgeo.inference.mcmc.chains import Record
+from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.inference.priors import PriorsByName, Values
-from jaxgeo.inference.running import Schedule
-from jaxgeo.inference.stepping import Record
 
 
 def run(data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, given: Values) -> DeformationFit:

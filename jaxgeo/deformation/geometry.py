@@ -23,7 +23,7 @@ from jaxgeo.deformation.inputs import Site, site_position
 from jaxgeo.deformation.moments import in_plane
 from jaxgeo.files.opening import grid
 from jaxgeo.inference.draws import evenly_spaced, picked
-from jaxgeo.prediction.distributions import Columns
+from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.streaming import lazily_or_now
 from jaxgeo.prediction.target import Target
 

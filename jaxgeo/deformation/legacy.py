@@ -19,8 +19,8 @@ from jaxgeo.deformation.parameter_file import Settings, format_parameters, read_
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.files.replacing import PathLike, atomic, check_folder
 from jaxgeo.inference.draws import picked
+from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.inference.priors import Prior, Values
-from jaxgeo.inference.running import Schedule
 
 
 def check_unused(folder: PathLike, overwrite: bool = False) -> Path:

@@ -12,10 +12,10 @@ from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import Candidate, fit_by_likelihood
+from jaxgeo.inference.estimation.forms import as_template
+from jaxgeo.inference.estimation.likelihood_fitting import Candidate, fit_by_likelihood
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.sequential import Path
+from jaxgeo.prediction.simulation.sequential import Path
 
 _delete = brief(Conditioned.delete)
 

@@ -19,8 +19,8 @@ from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.core.messages import check_choice, check_positive
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.sampling import constrain, layout
-from jaxgeo.inference.metropolis import TunedInRounds, WalkState, rescaling
-from jaxgeo.inference.stepping import Density, Record, Step, evaluate, next_key
+from jaxgeo.inference.mcmc.chains import Density, Record, Step, evaluate, next_key
+from jaxgeo.inference.mcmc.metropolis import TunedInRounds, WalkState, rescaling
 
 _POSITIVE = ("theta1", "theta2", "nugget", "thetat")
 _CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}

@@ -19,12 +19,12 @@ from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.means import Means
 from jaxgeo.deformation.slices import Slices
-from jaxgeo.prediction.distributions import Columns, Distributions
-from jaxgeo.prediction.engine import Predictive
-from jaxgeo.prediction.mixture import Mixture, Query
-from jaxgeo.prediction.sequential import Path
-from jaxgeo.prediction.signals import Drawing, Signals
-from jaxgeo.prediction.verbs import Verbs
+from jaxgeo.prediction.distribution_methods import Verbs
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions
+from jaxgeo.prediction.predictive.engine import Predictive
+from jaxgeo.prediction.predictive.mixture import Mixture, Query
+from jaxgeo.prediction.simulation.sequential import Path
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 
 
 def in_plane(sample: Sample, sites: np.ndarray, unit: float) -> np.ndarray:

@@ -32,13 +32,13 @@ from jaxgeo.files import storage
 from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, inference_data
-from jaxgeo.inference.running import Schedule
-from jaxgeo.inference.stepping import join
-from jaxgeo.prediction.blocks import Block
-from jaxgeo.prediction.distributions import Columns
-from jaxgeo.prediction.nodes import probes
+from jaxgeo.inference.mcmc.chains import join
+from jaxgeo.inference.mcmc.running import Schedule
+from jaxgeo.prediction.areas.blocks import Block
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.distributions import Columns
+from jaxgeo.prediction.predictive.nodes import probes
 from jaxgeo.prediction.scoring import normal_crps
-from jaxgeo.prediction.verbs import Asked
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

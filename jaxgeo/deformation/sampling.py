@@ -21,8 +21,8 @@ from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
 from jaxgeo.inference import laplace
-from jaxgeo.inference.stepping import evaluate
-from jaxgeo.inference.stepwise import minimise_stepwise
+from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise
+from jaxgeo.inference.mcmc.chains import evaluate
 
 _MERGED = 0.02  # the distance between two images, over that between their sites
 

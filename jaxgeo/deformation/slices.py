@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxgeo.core.geometry import thin_plate
 from jaxgeo.deformation.anywhere import TimeSlice
-from jaxgeo.prediction import nodes
-from jaxgeo.prediction.distributions import Columns
-from jaxgeo.prediction.engine import ComponentForm, Engine, Moments, Predictive
+from jaxgeo.prediction.predictive import nodes
+from jaxgeo.prediction.predictive.distributions import Columns
+from jaxgeo.prediction.predictive.engine import ComponentForm, Engine, Moments, Predictive
 
 TIMES, PROBES = 8, 128  # at which the error is measured
 

@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from jaxgeo.inference.independence import IndependenceMetropolis
-    from jaxgeo.inference.metropolis import BlockMetropolis
+    from jaxgeo.inference.mcmc.independence import IndependenceMetropolis
+    from jaxgeo.inference.mcmc.metropolis import BlockMetropolis
 
 __all__ = ["BlockMetropolis", "IndependenceMetropolis"]
-_HOMES = {"BlockMetropolis": "metropolis", "IndependenceMetropolis": "independence"}
+_HOMES = {"BlockMetropolis": "mcmc.metropolis", "IndependenceMetropolis": "mcmc.independence"}
 
 
 def __getattr__(name: str) -> type:

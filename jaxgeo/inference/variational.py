@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.exploring import Marginal
+from jaxgeo.inference.adaptive_design import Marginal
 
 _MOST_ROUNDS = 5
 _SETTLED = 0.35  # the root mean square of a round's changes, to the centre in sds and to the logarithms of the sds

@@ -25,11 +25,11 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import is_tried, may_be_stretched
-from jaxgeo.inference.covariance_fitting import extreme_lags
-from jaxgeo.inference.forms import Families
-from jaxgeo.inference.likelihood_fitting import Fitted, GaussianLikelihood
-from jaxgeo.inference.profiling import Profiles
+from jaxgeo.inference.estimation.anisotropy import is_tried, may_be_stretched
+from jaxgeo.inference.estimation.covariance_fitting import extreme_lags
+from jaxgeo.inference.estimation.forms import Families
+from jaxgeo.inference.estimation.likelihood_fitting import Fitted, GaussianLikelihood
+from jaxgeo.inference.estimation.profile_likelihood import Profiles
 from jaxgeo.kriging.choosing import anisotropy_for, candidates_for, without_search
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.defaults import Chooser

@@ -16,9 +16,9 @@ from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.formulas.expressions import Column
 from jaxgeo.data.responses import check_continuous
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence
-from jaxgeo.inference.forms import Families, Template, as_template
-from jaxgeo.inference.likelihood_fitting import (
+from jaxgeo.inference.estimation.anisotropy import Anisotropy, clear_evidence
+from jaxgeo.inference.estimation.forms import Families, Template, as_template
+from jaxgeo.inference.estimation.likelihood_fitting import (
     USUAL_STEPS,
     Candidate,
     Fitted,
@@ -28,7 +28,7 @@ from jaxgeo.inference.likelihood_fitting import (
     joint_candidates,
 )
 from jaxgeo.prediction.defaults import Chooser
-from jaxgeo.prediction.selection import Choice
+from jaxgeo.prediction.gap_choice import Choice
 
 LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
 BY_PENALTY = "fitted by penalised likelihood"

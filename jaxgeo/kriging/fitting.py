@@ -19,7 +19,7 @@ from jaxgeo.data.measurement_errors import ErrorColumns
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.forms import Template
+from jaxgeo.inference.estimation.forms import Template
 from jaxgeo.kriging import nonstationary, terms
 from jaxgeo.kriging.choosing import LARGEST_GLOBAL, ChosenCovariance, choose
 from jaxgeo.kriging.result import KrigingFit

@@ -20,7 +20,7 @@ from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import locate
-from jaxgeo.inference.forms import Template
+from jaxgeo.inference.estimation.forms import Template
 from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.groups import KrigingFits, parts_of, report, rows_by_key

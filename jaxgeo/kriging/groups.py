@@ -27,9 +27,9 @@ from jaxgeo.files.replacing import PathLike
 from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.result import KrigingFit
-from jaxgeo.prediction.distributions import Normals
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.distributions import Normals
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Asked
 
 Answer = TypeVar("Answer")
 

@@ -7,8 +7,8 @@ from jaxgeo.covariance import Nonstationary
 from jaxgeo.covariance.base import on_host
 from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.likelihood_fitting import USUAL_STEPS
-from jaxgeo.inference.local.of_sample import surfaces_about, usual_form
+from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS
+from jaxgeo.inference.nonstationary.sample_fit import surfaces_about, usual_form
 from jaxgeo.kriging import terms
 from jaxgeo.kriging.choosing import BY_PENALTY, ChosenCovariance, choose
 

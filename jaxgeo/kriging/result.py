@@ -15,17 +15,17 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import labelled
 from jaxgeo.kriging.solving import Kriger, NeighbourLimits
 from jaxgeo.kriging.summarising import KrigingReport
-from jaxgeo.prediction import blocks
-from jaxgeo.prediction.blocks import Block
-from jaxgeo.prediction.distributions import Columns, Distributions, Normals
-from jaxgeo.prediction.estimating import Part
+from jaxgeo.prediction.areas import blocks
+from jaxgeo.prediction.areas.area_means import Part
+from jaxgeo.prediction.areas.blocks import Block
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.signals import Drawing, Signals, nuggets_at
-from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
-from jaxgeo.prediction.surface_verbs import SurfaceVerbs
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals, nuggets_at
+from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
+from jaxgeo.prediction.surface_methods import SurfaceVerbs
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.term_verbs import TermVerbs
-from jaxgeo.prediction.verbs import Asked
+from jaxgeo.prediction.term_methods import TermVerbs
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -28,17 +28,17 @@ from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
-from jaxgeo.inference.likelihood_fitting import usual_predecessors
+from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
 from jaxgeo.kriging import compact, equations, support
 from jaxgeo.kriging.choosing import LARGEST_GLOBAL
 from jaxgeo.kriging.terms import with_term_values
 from jaxgeo.latent.kriging import about_trend, from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction import blocks
-from jaxgeo.prediction.estimating import Part, supports
-from jaxgeo.prediction.folds import indispensable
+from jaxgeo.prediction.areas import blocks
+from jaxgeo.prediction.areas.area_means import Part, supports
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
 from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.validation.folds import indispensable
 
 _BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances

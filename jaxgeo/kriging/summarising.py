@@ -17,7 +17,7 @@ from jaxgeo.covariance.unbounded import definite, lacks_sill
 from jaxgeo.data.formulas.random_layout import Placed
 from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.stacking import Stacked
-from jaxgeo.inference.likelihood_fitting import predecessors_for
+from jaxgeo.inference.estimation.likelihood_fitting import predecessors_for
 from jaxgeo.kriging import equations
 from jaxgeo.kriging.solving import Kriger
 from jaxgeo.kriging.standard_errors import CovarianceEntry, Curvature, coefficient_covariance, entries_of

@@ -23,9 +23,9 @@ from jaxgeo.core.linalg.local_kriging import joint_factors
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.distributions import Distributions, stacked
-from jaxgeo.prediction.mixture import Mixture
-from jaxgeo.prediction.rescaling import MARGIN, OriginalMoments
+from jaxgeo.prediction.predictive.distributions import Distributions, stacked
+from jaxgeo.prediction.predictive.mixture import Mixture
+from jaxgeo.prediction.predictive.original_moments import MARGIN, OriginalMoments
 from jaxgeo.prediction.scoring import RUNGS, along
 
 _SCORES = np.linspace(-9, 9, 73)

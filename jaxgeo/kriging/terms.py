@@ -16,10 +16,10 @@ from jaxgeo.data.checks.adequacy import check_trend, check_variation
 from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import SHAPE, is_tried, tempered
-from jaxgeo.inference.covariance_fitting import check_fitted
-from jaxgeo.inference.forms import Template, as_template
-from jaxgeo.inference.likelihood_fitting import (
+from jaxgeo.inference.estimation.anisotropy import SHAPE, is_tried, tempered
+from jaxgeo.inference.estimation.covariance_fitting import check_fitted
+from jaxgeo.inference.estimation.forms import Template, as_template
+from jaxgeo.inference.estimation.likelihood_fitting import (
     USUAL_STEPS,
     Candidate,
     GaussianLikelihood,

@@ -31,7 +31,7 @@ from jaxgeo.data.spatial.boundaries import Boundary, as_region, outline
 from jaxgeo.data.spatial.coordinates import Coords, check_degrees, check_planar, georeference
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_boundary
-from jaxgeo.inference.stepwise import minimise_stepwise
+from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise
 from jaxgeo.network.variance import among_real, monomials
 
 if TYPE_CHECKING:

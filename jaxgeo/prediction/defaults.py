@@ -12,16 +12,16 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import Anisotropy, clear_evidence, is_tried
-from jaxgeo.inference.likelihood_fitting import GaussianLikelihood, as_candidate
-from jaxgeo.inference.local.innovations import innovations
-from jaxgeo.inference.local.of_sample import check_converged, layout_of, terms_of, usual_form, values_of
-from jaxgeo.inference.local.pilot import Pilot, as_pilot, stretchings
-from jaxgeo.inference.local.screening import p_value
-from jaxgeo.inference.local.surfaces import SurfaceFit, fit_surfaces
-from jaxgeo.prediction.block_validation import Trial
+from jaxgeo.inference.estimation.anisotropy import Anisotropy, clear_evidence, is_tried
+from jaxgeo.inference.estimation.innovations import innovations
+from jaxgeo.inference.estimation.likelihood_fitting import GaussianLikelihood, as_candidate
+from jaxgeo.inference.estimation.pilot import Pilot, as_pilot, stretchings
+from jaxgeo.inference.nonstationary.sample_fit import check_converged, layout_of, terms_of, usual_form, values_of
+from jaxgeo.inference.nonstationary.stationarity_test import p_value
+from jaxgeo.inference.nonstationary.surfaces import SurfaceFit, fit_surfaces
+from jaxgeo.prediction.gap_choice import Choice, across_gaps
 from jaxgeo.prediction.scoring import normal_crps
-from jaxgeo.prediction.selection import Choice, across_gaps
+from jaxgeo.prediction.validation.block_validation import Trial
 
 _HELD_OUT, _NEAREST = 3000, 6  # sites of a trial across gaps, and the nearest neighbours of each
 _LEAST_GAIN = 0.005  # in log-likelihood for each site, for surfaces to be worth their cost

@@ -28,12 +28,12 @@ from jaxgeo.data.tidying import beside
 from jaxgeo.files import storage
 from jaxgeo.files.opening import grid, locate
 from jaxgeo.files.replacing import PathLike
-from jaxgeo.prediction.blocks import Block
-from jaxgeo.prediction.distributions import Columns, Distributions, stacked
-from jaxgeo.prediction.folds import MOST_FOLDS, Folds, assign_folds, dealt, units_of, validation_table
+from jaxgeo.prediction.areas.blocks import Block
+from jaxgeo.prediction.distribution_methods import Asked, Verbs
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions, stacked
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
 from jaxgeo.prediction.target import Target, admit
-from jaxgeo.prediction.verbs import Asked, Verbs
+from jaxgeo.prediction.validation.folds import MOST_FOLDS, Folds, assign_folds, dealt, units_of, validation_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

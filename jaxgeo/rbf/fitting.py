@@ -28,11 +28,11 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import open_sample
-from jaxgeo.prediction.distributions import Columns
+from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
+from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictor import Predictor, repeatable
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Asked
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name

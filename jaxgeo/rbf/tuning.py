@@ -24,9 +24,9 @@ from jaxgeo.core.hardware.padding import row_room, with_copies, with_zeros
 from jaxgeo.core.numerics.optimising import Limits
 from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.stepwise import minimise_stepwise, prepare
-from jaxgeo.prediction.block_validation import Trial
+from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise, prepare
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.validation.block_validation import Trial
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS

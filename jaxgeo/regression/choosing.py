@@ -14,19 +14,19 @@ from jaxgeo.covariance.base import within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.families import HalfMatern, in_closed_form
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.anisotropy import SHAPE, Anisotropy, is_tried, tempered
-from jaxgeo.inference.forms import as_template
-from jaxgeo.inference.likelihood_fitting import (
+from jaxgeo.inference.estimation.anisotropy import SHAPE, Anisotropy, is_tried, tempered
+from jaxgeo.inference.estimation.forms import as_template
+from jaxgeo.inference.estimation.likelihood_fitting import (
     USUAL_STEPS,
     Candidate,
     GaussianLikelihood,
     joint_candidates,
 )
-from jaxgeo.inference.local.of_sample import surfaces_about
-from jaxgeo.inference.local.surfaces import SurfaceFit
+from jaxgeo.inference.nonstationary.sample_fit import surfaces_about
+from jaxgeo.inference.nonstationary.surfaces import SurfaceFit
 from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.prediction.defaults import Chooser
-from jaxgeo.prediction.selection import Choice
+from jaxgeo.prediction.gap_choice import Choice
 from jaxgeo.regression.priors import residual_variances
 
 

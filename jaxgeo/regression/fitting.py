@@ -30,13 +30,13 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
 from jaxgeo.files.replacing import PathLike
-from jaxgeo.inference.anisotropy import Anisotropy, tempered
-from jaxgeo.inference.checkpoints import is_of_earlier_version, saved_draws
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
-from jaxgeo.inference.likelihood_fitting import usual_predecessors
-from jaxgeo.inference.local.of_sample import usual_form
+from jaxgeo.inference.estimation.anisotropy import Anisotropy, tempered
+from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
+from jaxgeo.inference.mcmc.checkpoints import is_of_earlier_version, saved_draws
+from jaxgeo.inference.mcmc.running import Schedule
+from jaxgeo.inference.nonstationary.sample_fit import usual_form
 from jaxgeo.inference.priors import PriorsByName, Values
-from jaxgeo.inference.running import Schedule
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.prediction.predictor import repeatable

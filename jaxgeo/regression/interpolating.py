@@ -16,8 +16,7 @@ from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.draws import Draws
-from jaxgeo.inference.exploring import (
+from jaxgeo.inference.adaptive_design import (
     PARTICLES,
     Effort,
     Interpolated,
@@ -27,11 +26,12 @@ from jaxgeo.inference.exploring import (
     Surrogate,
     interpolate,
 )
-from jaxgeo.inference.independence import IndependenceMetropolis
-from jaxgeo.inference.proposal import Proposal
-from jaxgeo.inference.running import Monitor, Schedule, run_chains
-from jaxgeo.inference.stepping import Launch
-from jaxgeo.prediction.nodes import systematic
+from jaxgeo.inference.draws import Draws
+from jaxgeo.inference.mcmc.chains import Launch
+from jaxgeo.inference.mcmc.independence import IndependenceMetropolis
+from jaxgeo.inference.mcmc.proposal import Proposal
+from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
+from jaxgeo.prediction.predictive.nodes import systematic
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.priors import Priors
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.inference.exploring import Exact, Located, Scaling
+from jaxgeo.inference.adaptive_design import Exact, Located, Scaling
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.composition import Setting, each_draw
 from jaxgeo.regression.interpolating import PriorAt, Trend

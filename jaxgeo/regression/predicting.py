@@ -19,10 +19,10 @@ from jaxgeo.covariance import spacetime
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.targets import Supports, averages, targets
-from jaxgeo.prediction import nodes
-from jaxgeo.prediction.distributions import Distributions, mixtures
-from jaxgeo.prediction.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.predictive import nodes
+from jaxgeo.prediction.predictive.distributions import Distributions, mixtures
+from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.regression import spectral
 from jaxgeo.regression.composition import Setting, each_draw, trend
 

@@ -29,19 +29,19 @@ from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.latent.model import LatentModel
-from jaxgeo.prediction import nodes
-from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
-from jaxgeo.prediction.engine import Predictive
-from jaxgeo.prediction.estimating import Part, supports
-from jaxgeo.prediction.folds import indispensable, reweighted
-from jaxgeo.prediction.mixture import Query
+from jaxgeo.prediction.areas.area_means import Part, supports
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.predictive import nodes
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
+from jaxgeo.prediction.predictive.engine import Predictive
+from jaxgeo.prediction.predictive.mixture import Query
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.signals import Drawing, Signals
-from jaxgeo.prediction.simulator import Scenario, Simulator, drawn_about
-from jaxgeo.prediction.surface_verbs import SurfaceVerbs
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
+from jaxgeo.prediction.surface_methods import SurfaceVerbs
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.term_verbs import TermVerbs
+from jaxgeo.prediction.term_methods import TermVerbs
+from jaxgeo.prediction.validation.folds import indispensable, reweighted
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.priors import in_order
 from jaxgeo.regression.structures import numbered

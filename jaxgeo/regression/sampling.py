@@ -26,14 +26,14 @@ from jaxgeo.core.numerics.optimising import Limits, SearchState
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
-from jaxgeo.inference.checkpoints import saved_draws
 from jaxgeo.inference.diagnostics import check_mode
-from jaxgeo.inference.hamiltonian import Hamiltonian
-from jaxgeo.inference.independence import IndependenceMetropolis
-from jaxgeo.inference.metropolis import BlockMetropolis, tuning_matrix
+from jaxgeo.inference.mcmc.chains import UNDEFINED, Sampler, evaluate
+from jaxgeo.inference.mcmc.checkpoints import saved_draws
+from jaxgeo.inference.mcmc.hamiltonian import Hamiltonian
+from jaxgeo.inference.mcmc.independence import IndependenceMetropolis
+from jaxgeo.inference.mcmc.metropolis import BlockMetropolis, tuning_matrix
+from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.priors import Values
-from jaxgeo.inference.running import Monitor, Schedule, run_chains
-from jaxgeo.inference.stepping import UNDEFINED, Sampler, evaluate
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 from jaxgeo.regression import coordinates, interpolating

@@ -19,7 +19,7 @@ from jaxgeo.core.linalg.gaussian import condition
 from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
-from jaxgeo.prediction.engine import Conditional, Engine, Moments
+from jaxgeo.prediction.predictive.engine import Conditional, Engine, Moments
 from jaxgeo.regression.composition import Setting
 
 _SHARES = np.array([0, 0.05, 0.3, 0.7, 0.95, 1])  # quantiles of the nugget's share, among the draws near each range

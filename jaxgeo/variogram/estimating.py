@@ -23,11 +23,11 @@ from jaxgeo.data.measurement_errors import ErrorColumns
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.anisotropy import SHAPE, Anisotropy
-from jaxgeo.inference.forms import Template, as_template
-from jaxgeo.inference.likelihood_fitting import USUAL_STEPS, Candidate, approximation, fit_by_likelihood
-from jaxgeo.inference.local.of_sample import surfaces_about
-from jaxgeo.inference.responses import detrended
+from jaxgeo.inference.estimation.anisotropy import SHAPE, Anisotropy
+from jaxgeo.inference.estimation.forms import Template, as_template
+from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS, Candidate, approximation, fit_by_likelihood
+from jaxgeo.inference.estimation.responses import detrended
+from jaxgeo.inference.nonstationary.sample_fit import surfaces_about
 from jaxgeo.variogram.least_squares import Criterion, fit_to_table
 from jaxgeo.variogram.pairs import Bins, semivariances
 

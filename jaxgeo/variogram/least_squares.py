@@ -16,8 +16,8 @@ from jaxgeo.covariance.base import depends_on_place
 from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.searching import Scales
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.covariance_fitting import CovarianceSearch, check_fitted
-from jaxgeo.inference.responses import detrended, rough_covariance
+from jaxgeo.inference.estimation.covariance_fitting import CovarianceSearch, check_fitted
+from jaxgeo.inference.estimation.responses import detrended, rough_covariance
 
 
 class Criterion(NamedTuple):

@@ -9,9 +9,9 @@ from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import hushed, listing, warn
 from jaxgeo.core.progress import each
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.folds import Folds, assign_folds
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
+from jaxgeo.prediction.validation.folds import Folds, assign_folds
 
 _SHOWN = ["rmspe", "mae", "mpe", "crps", "log_score", "brier", "auc", "coverage"]
 

@@ -16,10 +16,10 @@ from jaxgeo.data.columns import complete_rows
 from jaxgeo.data.spatial.coordinates import Coords, Frame
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_sample
-from jaxgeo.inference.forms import Template
+from jaxgeo.inference.estimation.forms import Template
 from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Weights
-from jaxgeo.prediction.simulator import check_room
+from jaxgeo.prediction.simulation.simulator import check_room
 from jaxgeo.prediction.target import Target
 
 FACTOR = "factor"

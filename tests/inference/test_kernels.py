@@ -15,7 +15,7 @@ from scipy import signal, stats
 import jaxgeo as jg
 from jaxgeo.inference import BlockMetropolis, IndependenceMetropolis
 from jaxgeo.inference.diagnostics import check_convergence, mixing, summarise
-from jaxgeo.inference.proposal import Proposal
+from jaxgeo.inference.mcmc.proposal import Proposal
 
 
 def curved(centre):

@@ -15,13 +15,13 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.covariance import Exponential, Matern, Nonstationary, Nugget, Spherical
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.likelihood_fitting import GaussianLikelihood
-from jaxgeo.inference.local import likelihood
-from jaxgeo.inference.local.innovations import innovations
-from jaxgeo.inference.local.lattice import Basis, Lattice
-from jaxgeo.inference.local.penalty import Quadratic, _evidence
-from jaxgeo.inference.local.pilot import as_pilot, stretchings
-from jaxgeo.inference.local.terms import LocalTerms
+from jaxgeo.inference.estimation.innovations import innovations
+from jaxgeo.inference.estimation.likelihood_fitting import GaussianLikelihood
+from jaxgeo.inference.estimation.pilot import as_pilot, stretchings
+from jaxgeo.inference.estimation.vecchia_terms import LocalTerms
+from jaxgeo.inference.nonstationary import likelihood
+from jaxgeo.inference.nonstationary.lattice import Basis, Lattice
+from jaxgeo.inference.nonstationary.penalty import Quadratic, _evidence
 from jaxgeo.prediction.defaults import Chooser
 from tests.surveys import anywhere, drawn, lines, measured, rising, surface, uneven
 

@@ -5,7 +5,7 @@ import pytest
 
 import jaxgeo as jg
 from jaxgeo.core.numerics.optimising import Limits, minimise
-from jaxgeo.inference.stepwise import minimise_stepwise
+from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise
 
 
 def rosenbrock(x):

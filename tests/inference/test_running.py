@@ -4,9 +4,10 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxgeo.files import storage
-from jaxgeo.inference import IndependenceMetropolis, checkpoints
-from jaxgeo.inference.proposal import Proposal
-from jaxgeo.inference.running import Schedule, run_chains
+from jaxgeo.inference import IndependenceMetropolis
+from jaxgeo.inference.mcmc import checkpoints
+from jaxgeo.inference.mcmc.proposal import Proposal
+from jaxgeo.inference.mcmc.running import Schedule, run_chains
 
 
 def standard_normal(position):

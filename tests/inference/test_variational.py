@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.exploring import Exact, Located
+from jaxgeo.inference.adaptive_design import Exact, Located
 from jaxgeo.inference.variational import normal_posterior
 
 SIZE = 12

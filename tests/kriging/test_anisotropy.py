@@ -6,7 +6,7 @@ import jaxgeo as jg
 from jaxgeo.core.numerics.optimising import Limits, SearchState
 from jaxgeo.covariance import Anisotropic, Exponential, Nugget
 from jaxgeo.inference import laplace
-from jaxgeo.inference.anisotropy import shape_of
+from jaxgeo.inference.estimation.anisotropy import shape_of
 from tests.surveys import anywhere, boreholes, error, measured, surface
 
 XYZ = ("x", "y", "z")

@@ -10,7 +10,7 @@ import jaxgeo as jg
 from benchmarks.steps import counting
 from jaxgeo.cli import main
 from jaxgeo.core.messages import hushed, noted
-from jaxgeo.inference import profiling
+from jaxgeo.inference.estimation import profile_likelihood
 
 
 def group(seed, count, stretch=1.0, smooth=False):
@@ -70,7 +70,7 @@ def test_the_two_ways_to_factor_agree_with_numpy():
     bands[:, 1, 0], bands[1, :, 15:], dofs[1], bands[2, 0, 5] = 0, 0, 15, -4
     logs = np.tile(np.log([9.0, 0.5]), (30, 1))
     for count in (3, 30):
-        values = profiling._at_ratios(bands[:count], dofs[:count], logs[:count])[0]
+        values = profile_likelihood._at_ratios(bands[:count], dofs[:count], logs[:count])[0]
         matrix = np.diag(bands[1, 0, :15] + 0.5) + sum(np.diag(bands[1, 1, 1:15], side) for side in (1, -1))
         wanted = (np.linalg.slogdet(matrix)[1] + 15 * (1 + np.log(np.linalg.inv(matrix)[0, 0]))) / 2
         assert values[1, 1] == pytest.approx(wanted) and np.isfinite(values[2]).tolist() == [True, False]

@@ -13,9 +13,9 @@ from jaxgeo.data.formulas.back_transform import Scale, Step
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements
-from jaxgeo.prediction.distributions import Normals
-from jaxgeo.prediction.new_values import NewValues
-from jaxgeo.prediction.products import log_of_product
+from jaxgeo.prediction.predictive.delta_product import log_of_product
+from jaxgeo.prediction.predictive.distributions import Normals
+from jaxgeo.prediction.predictive.new_values import NewValues
 
 pytestmark = pytest.mark.usefixtures("x64")
 ETA, AMOUNTS, COUNTS = 0.4, np.array([0.003, 0.2, 0.9, 2.5, 11]), np.array([0.0, 1, 4, 9, 12])

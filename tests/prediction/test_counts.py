@@ -10,8 +10,8 @@ from sklearn import metrics
 import jaxgeo as jg
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.responses import Counting
-from jaxgeo.prediction.distributions import Normals
-from jaxgeo.prediction.new_values import NewValues
+from jaxgeo.prediction.predictive.distributions import Normals
+from jaxgeo.prediction.predictive.new_values import NewValues
 from tests.likelihoods.test_measurements import FAMILIES
 
 SCALES = [Scale("count")]

@@ -6,7 +6,7 @@ import jaxgeo as jg
 from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import Layers, Sectors, spacing
 from jaxgeo.covariance import Exponential, Nugget
-from jaxgeo.prediction.block_validation import Trial
+from jaxgeo.prediction.validation.block_validation import Trial
 from tests.surveys import anywhere, boreholes, error, lines, measured, surface
 
 

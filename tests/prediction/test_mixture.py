@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import jaxgeo as jg
 from jaxgeo.core.numerics.student_t import Student
-from jaxgeo.prediction.mixture import Mixture, Transformation
+from jaxgeo.prediction.predictive.mixture import Mixture, Transformation
 
 
 def test_intervals_hold_their_probability(x64):

@@ -19,8 +19,8 @@ import jaxgeo as jg
 from jaxgeo import likelihoods as lk
 from jaxgeo.data.formulas.back_transform import Scale, Step
 from jaxgeo.likelihoods.additive import NormalErrors
-from jaxgeo.prediction.distributions import Normals
-from jaxgeo.prediction.products import log_of_product
+from jaxgeo.prediction.predictive.delta_product import log_of_product
+from jaxgeo.prediction.predictive.distributions import Normals
 from tests.surveys import anywhere
 
 SITES, KNOWN, LIMIT = anywhere(72, (8, 8)), 60, 0.2

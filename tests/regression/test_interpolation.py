@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 import jaxgeo as jg
 from jaxgeo.core.messages import hushed
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.exploring import Effort, Exact, Located, Scaling, interpolate
+from jaxgeo.inference.adaptive_design import Effort, Exact, Located, Scaling, interpolate
 from jaxgeo.regression import interpolating
 
 

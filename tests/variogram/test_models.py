@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Matern, Nugget, Spherical
 from jaxgeo.covariance.searching import Scales
-from jaxgeo.inference.covariance_fitting import check_fitted
+from jaxgeo.inference.estimation.covariance_fitting import check_fitted
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import numpy as np
 from jaxgeo.covariance.metrics import plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.likelihoods.unstated import NEEDS_FAMILY, Unstated
-from jaxgeo.prediction.distributions import Columns, Distributions
-from jaxgeo.prediction.new_values import MeasuredValues
-from jaxgeo.prediction.verbs import Asked
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions
+from jaxgeo.prediction.predictive.new_values import MeasuredValues
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.result import CountFit
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgeo.latent.site_effects import marked
-from jaxgeo.prediction.distributions import Distributions
-from jaxgeo.prediction.new_values import MeasuredValues, NormalValues
-from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.distribution_methods import Verbs
+from jaxgeo.prediction.predictive.distributions import Distributions
+from jaxgeo.prediction.predictive.new_values import MeasuredValues, NormalValues
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Verbs
 from jaxgeo.regression.glm.result import CountFit
 
 

@@ -16,14 +16,14 @@ from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
-from jaxgeo.prediction import censored
-from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
-from jaxgeo.prediction.new_values import NewValues
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.delta_product import log_of_product
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
+from jaxgeo.prediction.predictive.new_values import NewValues
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.products import log_of_product
-from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Asked
+from jaxgeo.prediction.validation import censored
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.result import scalars
 

@@ -21,11 +21,11 @@ from jaxgeo.data.checks.adequacy import check_directions, check_random_terms
 from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords, Frame
-from jaxgeo.inference.anisotropy import tempered
-from jaxgeo.inference.checkpoints import saved_draws
-from jaxgeo.inference.likelihood_fitting import usual_predecessors
+from jaxgeo.inference.estimation.anisotropy import tempered
+from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
+from jaxgeo.inference.mcmc.checkpoints import saved_draws
+from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.inference.priors import PriorsByName, Values
-from jaxgeo.inference.running import Schedule
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.base import Likelihood, Linearised

@@ -13,13 +13,13 @@ from jaxgeo.core.messages import check_level
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import by_response, labelled
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.prediction.distributions import Columns, Distributions, mixtures
-from jaxgeo.prediction.folds import dealt, validation_table
-from jaxgeo.prediction.new_values import NewValues
-from jaxgeo.prediction.side_by_side import SideBySide
-from jaxgeo.prediction.signals import Drawing, Signals
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
+from jaxgeo.prediction.predictive.multivariate import SideBySide
+from jaxgeo.prediction.predictive.new_values import NewValues
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Asked
+from jaxgeo.prediction.validation.folds import dealt, validation_table
 from jaxgeo.regression.glm.result import CountFit, variants_of
 
 _FOLDS = 10  # into which the sites are dealt, since no closed form leaves out all the values of a site at once

@@ -12,7 +12,7 @@ from jax import Array
 from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.inference.exploring import Exact, Located, Scaling
+from jaxgeo.inference.adaptive_design import Exact, Located, Scaling
 from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
 from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle

@@ -14,8 +14,8 @@ from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Covariance, Exponential, Nonstationary
 from jaxgeo.covariance.base import on_host
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.likelihood_fitting import USUAL_STEPS
-from jaxgeo.inference.local.of_sample import surfaces_about, usual_form
+from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS
+from jaxgeo.inference.nonstationary.sample_fit import surfaces_about, usual_form
 from jaxgeo.inference.priors import PriorsByName
 from jaxgeo.regression.glm import sweeping
 from jaxgeo.regression.glm.approximating import ModeSearch

@@ -26,10 +26,10 @@ from jaxgeo.covariance.metrics import metric_of_points
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.site_effects import APART, WithSiteEffects
-from jaxgeo.prediction import nodes
-from jaxgeo.prediction.distributions import Normals
-from jaxgeo.prediction.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.predictive import nodes
+from jaxgeo.prediction.predictive.distributions import Normals
+from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.regression import predicting
 from jaxgeo.regression.composition import each_draw
 from jaxgeo.regression.glm import sweeping

@@ -22,20 +22,21 @@ from jaxgeo.data.responses import Counting
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.diagnostics import check_convergence, summarise
-from jaxgeo.inference.running import Schedule
+from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.latent.site_effects import WithSiteEffects, marked
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
-from jaxgeo.prediction import censored, nodes
-from jaxgeo.prediction.distributions import Columns, Distributions, Normals, mixtures
-from jaxgeo.prediction.engine import Predictive
-from jaxgeo.prediction.estimating import Part
-from jaxgeo.prediction.folds import reweighted
-from jaxgeo.prediction.new_values import MeasuredValues, NewValues
-from jaxgeo.prediction.signals import Drawing, Signals
-from jaxgeo.prediction.simulator import Scenario, Simulator
+from jaxgeo.prediction.areas.area_means import Part
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive import nodes
+from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals, mixtures
+from jaxgeo.prediction.predictive.engine import Predictive
+from jaxgeo.prediction.predictive.new_values import MeasuredValues, NewValues
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.simulator import Scenario, Simulator
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.verbs import Asked
+from jaxgeo.prediction.validation import censored
+from jaxgeo.prediction.validation.folds import reweighted
 from jaxgeo.regression.glm import predicting, sampling
 from jaxgeo.regression.glm.counts import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior

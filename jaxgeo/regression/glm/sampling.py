@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.inference.adaptive_design import Effort, interpolate
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.draws import Draws
-from jaxgeo.inference.exploring import Effort, interpolate
-from jaxgeo.inference.hamiltonian import Hamiltonian
-from jaxgeo.inference.latent import LatentMetropolis
-from jaxgeo.inference.running import Monitor, Schedule, run_chains
-from jaxgeo.inference.stepping import Sampler
+from jaxgeo.inference.mcmc.chains import Sampler
+from jaxgeo.inference.mcmc.hamiltonian import Hamiltonian
+from jaxgeo.inference.mcmc.latent import LatentMetropolis
+from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.variational import normal_posterior
 from jaxgeo.regression import coordinates, interpolating
 from jaxgeo.regression.glm.approximating import ModeSearch

@@ -1,0 +1,176 @@
+"""Geometric anisotropy by REML, as a search for the linear map of the sites that makes them isotropic.
+
+Angles mean nothing where the ranges are equal, so a search in them can stall at its start. The map's own
+coordinates are smooth there: the log of the range, the log of the vertical ratio, the two entries of a traceless
+symmetric matrix whose exponential stretches the plane, and the two slopes of the layers.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import expm
+
+from jaxgeo.core.compilation.parallel import on_all_cores
+from jaxgeo.core.neighbours.search import Search
+from jaxgeo.core.numerics.optimising import Limits, minimise_few
+from jaxgeo.core.parameters import parameters_of, with_leaves
+from jaxgeo.core.progress import Unseen
+from jaxgeo.covariance import Anisotropic, Covariance, Nugget
+from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
+from jaxgeo.covariance.searching import FARTHEST, Scales
+from jaxgeo.inference.estimation.profile_likelihood import Profiles
+
+# What is tried: nothing; the vertical; that and the plane, each kept if the evidence is clear; or both, and kept.
+Anisotropy = Literal["never", "vertical", "clear", "always"]
+SHAPE = ("azimuth", "ratio", "dip", "vertical_ratio", "plunge")
+_FEWEST = 80  # sites; fewer hardly ever show a direction clearly
+_RANGE, _VERTICAL, _PLANE, _TILT = [0], [1], [2, 3], [4, 5]
+_MILD = 0.7  # a ratio
+_PROBE, _STEP = 0.3, 1e-3
+_SPREAD, _PATCHES, _PATCH = 256, 32, 8
+
+
+def is_tried(anisotropy: Anisotropy, count: int, dimension: int) -> bool:
+    if anisotropy == "never" or dimension == 1:
+        return False
+    return dimension == 3 or anisotropy == "always" or (anisotropy == "clear" and count >= _FEWEST)
+
+
+def clear_evidence(parameters: int, count: int) -> float:
+    """The gain in log-likelihood that more parameters must bring: Schwarz's (1978), as for a hundred sites at least."""
+    return parameters * np.log(max(count, 100)) / 2
+
+
+def pilot_rows(sites: np.ndarray) -> np.ndarray:
+    """Some five hundred of many sites, with both long and short lags among them."""
+    spread = np.random.default_rng(0).permutation(len(sites))[: _SPREAD + _PATCHES]
+    return np.union1d(spread, Search(sites, _PATCH).near(sites[spread[:_PATCHES]]))
+
+
+def _matrix(position: np.ndarray) -> np.ndarray:
+    """M, for which sites @ M have a range of 1 in all directions."""
+    length, vertical, a, b, *slopes = position
+    matrix = np.eye(3)
+    matrix[:2, :2] = expm(np.array([[a, b], [b, -a]]))
+    matrix[:, 2] = *np.multiply(slopes, min(np.exp(-vertical), 1)), np.exp(-vertical)
+    return matrix / np.exp(length)
+
+
+def shape_of(matrix: np.ndarray) -> Anisotropic:
+    """The angles and ratios of a map. The third axis is the steepest, and the main one the longer of the others."""
+    axes, shrinking, _ = np.linalg.svd(matrix)
+    third = int(np.abs(axes[2]).argmax())
+    main, second = sorted({0, 1, 2} - {third}, key=lambda axis: (shrinking[axis].round(12), -abs(axes[1, axis])))
+    east, north, up = axes[:, main] * (-1 if tuple(axes[:2, main]) < (0, 0) else 1)
+    azimuth, dip = float(np.rad2deg(np.arctan2(east, north))) + 0.0, float(np.rad2deg(np.arcsin(up))) + 0.0
+    _, across, above = Anisotropic(Nugget(0.0), azimuth, 1.0, dip).warp(axes[:, third], np)
+    plunge = float(np.rad2deg(np.arctan(across / above)))
+    ratio, vertical_ratio = (float(shrinking[main] / shrinking[axis]) for axis in (second, third))
+    return Anisotropic(
+        base=Nugget(0.0),
+        azimuth=azimuth,
+        ratio=ratio,
+        dip=dip,
+        vertical_ratio=vertical_ratio,
+        plunge=plunge if abs(plunge) > 1e-6 else None,
+    )
+
+
+def _promise(rises: np.ndarray) -> np.ndarray:
+    """From how much the value rises a step ahead along each of some axes, and then a step behind."""
+    ahead, behind = np.split(rises, 2)
+    return ((ahead - behind) ** 2 / (8 * np.maximum(ahead + behind, 0.05))).sum(axis=0)
+
+
+def may_be_stretched(profiles: Profiles, sites: Sequence[np.ndarray], models: Sequence[Covariance]) -> np.ndarray:
+    """For several sets in the plane, with their isotropic models: whether `find_shape` would go on to a search."""
+    steps = _PROBE * np.eye(6)[_PLANE]
+    maps = [_matrix(position)[:2, :2] for position in (np.zeros(6), *steps, *-steps)]
+    scaled = [own / model.parts[0].range for own, model in zip(sites, models, strict=True)]  # type: ignore[attr-defined]
+    kinds, promises = np.array([type(model.parts[0]).__name__ for model in models]), np.zeros(len(models))
+    for first in np.unique(kinds, return_index=True)[1]:
+        values = np.array([profiles.at(models[first], [own @ matrix for own in scaled]) for matrix in maps])
+        promises = np.where(kinds == kinds[first], _promise(values[1:] - values[0]), promises)
+    return promises > [clear_evidence(2, len(own)) / 2 for own in sites]
+
+
+class _ShapeSearch:
+    """The best map so far, and the coordinates in which it has moved."""
+
+    def __init__(self, profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
+        self.profile, self.sites, self.model, self.shown = profile, sites, model, shown
+        lengths = np.log([scales.shortest / FARTHEST, scales.longest * FARTHEST])
+        self.low, self.high = np.array(
+            [lengths, np.log(np.array(VERTICAL_RATIO.bounds)), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]
+        ).T
+        self.position, self.free = np.append(np.log(model.parts[0].range), np.zeros(5)), _RANGE  # type: ignore[attr-defined]
+        (self.value,) = self._values([self.position])
+
+    def _values(self, positions: list[np.ndarray] | np.ndarray) -> np.ndarray:
+        def one(position: np.ndarray) -> float:
+            size = self.sites.shape[1]
+            return self.profile.at(self.model, [self.sites @ _matrix(position)[:size, :size]])[0]
+
+        self.shown.update(len(positions))
+        return np.array(list(on_all_cores(one, positions)))
+
+    def promise(self, group: list[int]) -> float:
+        """About what freeing these coordinates would gain, by a parabola along each."""
+        steps = _PROBE * np.eye(6)[group]
+        return float(_promise(self._values(self.position + np.vstack([steps, -steps])) - self.value))
+
+    def vertical_start(self) -> np.ndarray:
+        """The isotropic range may be the vertical one, the horizontal one, or neither."""
+        extent, logs = np.ptp(self.sites, axis=0), np.log([5, 30, 200])
+        moves = [*((x, -x) for x in logs), *((0, -x) for x in logs), (0, logs[0]), (0, 0)]
+        starts = self.position + np.pad(moves, ((0, 0), (0, 4)))
+        starts[-1, :2] = np.log([extent[:2].max() / 5, extent[2] / extent[:2].max()])
+        starts = np.clip(starts, self.low, self.high)
+        return starts[self._values(starts).argmin()]
+
+    def descend(self, group: list[int], needed: float, start: np.ndarray) -> None:
+        """Free these coordinates too, if that gains what is `needed`."""
+        free = self.free + group
+        directions = np.eye(6)[free]
+
+        def objective(moved: np.ndarray) -> tuple[float, np.ndarray]:
+            position = start + (moved - start[free]) @ directions
+            value, *others = self._values([position, *(position + _STEP * directions)])
+            return value, (np.array(others) - value) / _STEP
+
+        limits = Limits(self.low[free], self.high[free], tolerance=2e-3, longest=1.5, steps=40)
+        search = minimise_few(objective, start[free], limits)
+        if self.value - search.value > needed:
+            self.position = start + (search.position - start[free]) @ directions
+            self.value, self.free = float(search.value), free
+
+
+def find_shape(
+    profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
+) -> Anisotropic | None:
+    """The anisotropy to keep, if any, from the most likely isotropic `model` of one structure and a nugget."""
+    search, extent = _ShapeSearch(profile, sites, model, scales, shown), np.ptp(sites, axis=0)
+    solid = scales.dimension == 3 and extent[2] > 0 and extent[:2].any()
+    forced = anisotropy == "always"
+    if solid:
+        search.descend(_VERTICAL, -np.inf if forced else clear_evidence(1, len(sites)), search.vertical_start())
+    groups = [_PLANE] * (forced or (anisotropy == "clear" and len(sites) >= _FEWEST))
+    for group in groups + [_TILT] * (solid and bool(groups)):
+        needed = -np.inf if forced and group == _PLANE else clear_evidence(2, len(sites))
+        if search.promise(group) > needed / 2:
+            search.descend(group, needed, search.position)
+    if search.free == _RANGE:
+        return None
+    shape = shape_of(_matrix(search.position))
+    return shape if scales.dimension == 3 else Anisotropic(shape.base, shape.azimuth, shape.ratio)
+
+
+def tempered(model: Covariance) -> Covariance:
+    """The model with only a mild anisotropy in the plane, as the start for a fit that has random terms.
+
+    A pilot fit ignores those terms, and takes their effects for noise. Its ratio can therefore be far too extreme, and
+    neighbours that were chosen by it would lie along one line.
+    """
+    ratios = [own for own in parameters_of(model) if own.name == "ratio"]
+    return with_leaves(model, {own.leaf: float(np.clip(own.value, _MILD, 1 / _MILD)) for own in ratios})

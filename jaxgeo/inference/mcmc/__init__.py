@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo: the kernels, and running, stopping and resuming their chains."""

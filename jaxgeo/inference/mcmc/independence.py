@@ -1,0 +1,230 @@
+"""Independence Metropolis from a fitted mixture, with random-walk moves beside it."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from jaxtyping import PyTree
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.compilation.parallel import apply_briefly, apply_unoptimised
+from jaxgeo.core.hardware.loops import choose
+from jaxgeo.core.hardware.machine import one_blas_thread
+from jaxgeo.inference.mcmc.chains import (
+    UNDEFINED,
+    Chains,
+    Density,
+    Launch,
+    Record,
+    Step,
+    Tried,
+    evaluate,
+    next_key,
+)
+from jaxgeo.inference.mcmc.kernel import Kernel, on_host, walk
+from jaxgeo.inference.mcmc.proposal import DOF, Proposal, effective_size, fit_mixture, pool
+
+_MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
+_FIRST_LOCAL_SHARE = 0.1  # until the proposal has settled
+Round = tuple[Proposal, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
+
+
+class IndependenceState(NamedTuple):
+    position: Array
+    log_density: Array
+    draw: PyTree
+    key: Array
+    proposal: Proposal
+    local_share: AnyArray  # the probability of a random-walk move
+
+
+class Proposed(NamedTuple):
+    candidate: Array
+    local: Array
+    correction: Array  # the log ratio of the proposal's densities
+    threshold: Array  # the log of a uniform variable, to accept by
+
+
+def propose(proposal: Proposal, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
+    """From 3 + d + max(DOF) standard normals."""
+    size = len(position)
+    (kind, component, threshold), normals = ndtr(noise[:3]), noise[3 : 3 + size]
+    local = kind < local_share
+    # Steps of varied length, in the shape of the whole posterior, free a chain that the mixture neglects.
+    walk = position + 1.5 * component * (proposal.factors[0] @ normals) / size**0.5
+    candidate = jnp.where(local, walk, proposal.draw(component, normals, noise[3 + size :]))
+    old, new = jax.nn.logsumexp(proposal.terms(jnp.stack([position, candidate]), jnp)[0], axis=0)
+    return Proposed(candidate, local, jnp.where(local, 0, old - new), jnp.log(threshold))
+
+
+def _step(density: Density, state: IndependenceState) -> tuple[IndependenceState, Record]:
+    key, now = next_key(state.key)
+    noise = jax.random.normal(now, (3 + len(state.position) + int(DOF.max()),), state.position.dtype)
+    candidate, local, correction, threshold = propose(state.proposal, state.position, state.local_share, noise)
+    log_density, draw = evaluate(density, candidate)
+    failed = ~(log_density < jnp.inf)
+    log_density = jnp.where(failed, -jnp.inf, log_density)
+    accepted = threshold < log_density - state.log_density + correction
+    kept = choose(accepted, (candidate, log_density, draw), state[:3])
+    return IndependenceState._make((*kept, key, state.proposal, state.local_share)), {
+        "draw": kept[2],
+        "stats": {"lp": kept[1], "accepted": accepted, "failed": failed},
+        "tried": (candidate, log_density, local),
+    }
+
+
+def _caster(starts: AnyArray) -> Callable[[PyTree], PyTree]:
+    return lambda value: jax.tree.map(lambda x: np.asarray(x, starts.dtype), value)
+
+
+def _first_proposal(starts: np.ndarray) -> Proposal:
+    return Proposal.around(starts.mean(axis=0, dtype=float), np.eye(starts.shape[1]))
+
+
+def _round(chains: Chains, tried: Tried) -> Round:
+    points, values, local = tried
+    proposal = jax.tree.map(lambda x: x.astype(float), chains.states[0].proposal)
+    return proposal, points[~local].astype(float), values[~local].astype(float)
+
+
+class _Progress(NamedTuple):
+    rounds: AnyArray | int = 0
+    settled: AnyArray | int = 0  # rounds with enough effective points to fit to
+    done: AnyArray | int = 0
+
+
+def _batch(size: int) -> int:
+    return 80 + 40 * size
+
+
+def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceState) -> tuple[Proposal, _Progress]:
+    """A round of adaptive importance sampling, given the chain that has the highest density."""
+    size = len(best.position)
+    rounds = int(progress.rounds) + 1
+    settled = int(progress.settled)
+    enough, least = 100 + 25 * size**2, 15 + 5 * size
+    with one_blas_thread():
+        points, values, proposed = pool(history[-(4 + settled) :])
+        if len(points) < 2 * least:  # most values are impossible: look both nearer and farther
+            width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
+            proposal = Proposal.around(np.asarray(best.position, float), width * np.eye(size))
+            return proposal, _Progress(rounds, settled, rounds >= _MOST_ROUNDS)
+        support = effective_size(values - proposed)
+        settled += support >= least
+        done = (support >= enough and settled >= 3) or settled >= 12
+        proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
+    return proposal, _Progress(rounds, settled, done or rounds >= _MOST_ROUNDS)
+
+
+def _local_share(accepted: AnyArray) -> AnyArray:
+    """The worse the mixture fits, the more of the work goes to local moves."""
+    return (0.5 - accepted.mean()).clip(0.05, 0.5)
+
+
+def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
+    """From the rounds so far, until the proposal has settled."""
+    cast, progress = _caster(chains.states[0].position), _Progress()
+    while not progress.done:
+        if progress.rounds == len(history):
+            count = _batch(len(chains.states[0].position)) * (1 + int(progress.settled) // 2)
+            history.append(_round(chains, chains.advance(-(-count // len(chains.states)))["tried"]))
+        proposal, progress = _refitted(history, progress, max(chains.states, key=lambda state: state.log_density))
+        chains.update(proposal=cast(proposal))
+    _settle(chains, steps)
+
+
+def _settle(chains: Chains, steps: int) -> None:
+    """The last steps of warm-up, whose acceptance sets the share of local moves."""
+    accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"]
+    chains.check_defined(UNDEFINED)
+    chains.update(local_share=_caster(chains.states[0].position)(_local_share(accepted)))
+
+
+def _refitted_from_arrays(latest: Round, progress: _Progress, state: IndependenceState) -> tuple[Proposal, _Progress]:
+    """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
+    rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
+    history = [
+        (proposal, points[own], values[own]) for proposal, points, values in rounds if (own := ~np.isnan(values)).any()
+    ]
+    return _refitted(history, progress, state)
+
+
+class IndependenceMetropolis(Kernel):
+    """Nearly independent draws for one density evaluation each, with no gradient and no tuning.
+
+    Warm-up fits a mixture of t densities to the posterior by adaptive importance sampling, for as long as
+    that takes; the proposal is then frozen, so the chain is exact. It suits up to about twenty parameters.
+
+    Examples:
+        >>> from numpyro.infer import MCMC
+        >>> kernel = jg.inference.IndependenceMetropolis(potential_fn=lambda z: ((z - 3) ** 2).sum() / 2)
+        >>> chain = MCMC(kernel, num_warmup=100, num_samples=1000, progress_bar=False)
+        >>> chain.run(jax.random.key(0), init_params=jnp.zeros(1))
+        >>> round(float(chain.get_samples().mean()))
+        3
+    """
+
+    name = "independence Metropolis"
+    most_draws = 50_000
+    _proposal: Proposal | None = None
+
+    def proposing(self, proposal: Proposal) -> Self:
+        # For a table-level call whose density is an interpolant. That needs no adaptation, and costs little.
+        self._proposal = proposal
+        return self
+
+    def step(self, density: Density, names: Sequence[str]) -> Step:
+        return jax.tree_util.Partial(_step, density)
+
+    def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> IndependenceState:
+        def one_round(carry: tuple[IndependenceState, Round, _Progress, AnyArray]) -> tuple:
+            state, latest, progress, _ = carry
+            state, record = walk(self.step(density, names), state, count)
+            points, values, local = record["tried"]
+            new = state.proposal, points, jnp.where(local, jnp.nan, values)
+            latest = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), latest, new)
+            proposal, progress = on_host(_refitted_from_arrays, (state.proposal, progress), latest, progress, state)
+            return state._replace(proposal=proposal), latest, progress, record["stats"]["accepted"]
+
+        cast = _caster(start)
+        count = 2 * _batch(len(start))
+        size = len(start)
+        proposal = cast(_first_proposal(np.zeros((1, size))))
+        state = IndependenceState(
+            position=start,
+            log_density=cast(-np.inf),
+            draw=(),
+            key=key,
+            proposal=proposal._replace(means=proposal.means + start),
+            local_share=cast(_FIRST_LOCAL_SHARE),
+        )
+        blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
+        first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
+        carry: tuple = (*first, np.ones(count, bool))
+        state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, carry)
+        return state._replace(local_share=_local_share(accepted).astype(start.dtype))
+
+    def begin(self, launch: Launch) -> Chains:
+        cast = _caster(launch.starts)
+        proposal = cast(self._proposal or _first_proposal(launch.starts))
+        states = [
+            IndependenceState._make((*fresh, proposal, cast(_FIRST_LOCAL_SHARE))) for fresh in launch.unevaluated()
+        ]
+        run = apply_briefly if self._proposal is None else apply_unoptimised
+        return Chains(self.step(launch.density, launch.names), states, launch.tick, run)
+
+    def warm_up(self, launch: Launch) -> Chains:
+        chains = self.begin(launch)
+        if self._proposal is None:
+            _adapt(chains, [], launch.steps or 0)
+        else:
+            _settle(chains, launch.steps or 0)
+        return chains
+
+    def retune(self, chains: Chains, tried: Tried) -> None:
+        # Fit the proposal anew to the points that sampling has tried, some of which it has proved to neglect.
+        _adapt(chains, [_round(chains, tried)], 0)

@@ -1,0 +1,108 @@
+"""The normal approximation to the surfaces' posterior under one penalty, and the search for their mode."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgeo.inference.nonstationary.gradients import Scores
+from jaxgeo.inference.nonstationary.likelihood import SurfaceLikelihood
+from jaxgeo.inference.nonstationary.penalty import Penalty
+
+SINGULAR = "The surfaces cannot be fitted, since the covariance matrix of their base is singular. Add a Nugget."
+_MOST_STEPS = 60
+
+
+class SurfaceMode(NamedTuple):
+    """The best surfaces so far: the coefficients of the basis, and the same as amplitudes of the modes.
+
+    Attributes:
+        position: the same again, as the search counts it.
+        cost: what the prior and the posterior's width take from the log of the marginal likelihood.
+    """
+
+    coefficients: np.ndarray  # (A + f, p)
+    amplitudes: np.ndarray  # (M, p)
+    position: np.ndarray
+    scores: Scores
+    cost: float
+    converged: bool
+
+    def loss(self, dispersion: float) -> float:
+        """Minus the log of the marginal likelihood in Laplace's approximation, but for a constant."""
+        return float(self.scores.value) / dispersion + self.cost
+
+
+@dataclass(frozen=True, eq=False)
+class SurfacePosterior:
+    """The posterior of M modes' amplitudes for p surfaces. A *position* gives them in posterior standard deviations.
+
+    Attributes:
+        roots: (M, p, p) the root of each mode's prior covariance.
+        dispersion: what the log-likelihood is divided by, so that heavy tails do not pass for information.
+    """
+
+    penalty: Penalty
+    roots: np.ndarray
+    dispersion: float
+
+    @cached_property
+    def _scales(self) -> np.ndarray:
+        """The root of the posterior covariance of amplitudes that are standard normal under the prior."""
+        quadratic = self.penalty.quadratic
+        precision = np.eye(self.roots.shape[-1]) + self.roots.mT @ quadratic.information[quadratic.band] @ self.roots
+        return np.linalg.inv(np.linalg.cholesky(precision)).mT
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """The root of the posterior covariance of the amplitudes themselves."""
+        return self.roots @ self._scales
+
+    @property
+    def freedom(self) -> float:
+        """The effective number of parameters."""
+        return self.roots[..., 0].size - float((self._scales**2).sum())
+
+    @property
+    def peak(self) -> np.ndarray:
+        """The position at which the approximation is highest."""
+        return np.einsum("mij,mi->mj", self._spread, self.penalty.quadratic.linear).ravel()
+
+    def _at(self, likelihood: SurfaceLikelihood, position: np.ndarray) -> tuple[float, np.ndarray, SurfaceMode]:
+        """Minus the log of the exact posterior density, and its gradient."""
+        vectors, position = self.penalty.modes.vectors, position.reshape(len(self.roots), -1)
+        amplitudes, white = (np.einsum("mij,mj->mi", own, position) for own in (self._spread, self._scales))
+        found = likelihood(coefficients := vectors @ amplitudes)
+        gradient = np.einsum("mij,mi->mj", self._spread, vectors.T @ found.gradient / self.dispersion)
+        gradient += np.einsum("mij,mi->mj", self._scales, white)
+        cost = float((white**2).sum() / 2 - np.log(np.diagonal(self._scales, axis1=1, axis2=2)).sum())
+        mode = SurfaceMode(coefficients, amplitudes, position.flatten(), found, cost, False)
+        return mode.loss(self.dispersion), gradient.ravel(), mode
+
+    def mode(self, likelihood: SurfaceLikelihood, start: np.ndarray, share: float) -> SurfaceMode:
+        """The mode, by L-BFGS, until the log density could gain only this `share` for each effective parameter."""
+        from scipy.optimize import minimize  # slow to import
+
+        tolerance = share * max(self.freedom, 10)
+        values, best = list[float](), list[SurfaceMode]()
+
+        def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient, found = self._at(likelihood, position)
+            if not np.isfinite(value + gradient.sum()):
+                return 1e100, position
+            if not values or value < values[-1]:
+                values.append(value)
+                has_stalled = len(values) > 4 and values[-4] - value < tolerance
+                best[:] = [found._replace(converged=has_stalled or gradient @ gradient / 2 < tolerance)]
+                if best[0].converged:
+                    raise StopIteration
+            return value, gradient
+
+        for point in (start, 0 * start):  # flat surfaces can always be evaluated
+            with suppress(StopIteration):
+                minimize(objective, point, jac=True, method="L-BFGS-B", options={"maxfun": _MOST_STEPS, "ftol": 0})
+            if best:
+                return best[0]
+        raise ValueError(SINGULAR)

@@ -1,0 +1,1 @@
+"""Means, totals and shares over areas and blocks."""

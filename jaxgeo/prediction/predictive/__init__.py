@@ -1,0 +1,1 @@
+"""Predictive distributions, and the engine that builds them from values of the parameters."""

@@ -1,0 +1,54 @@
+"""The distribution of a probability times a mean that is independent of it, as a delta model predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import log_expit, logsumexp
+
+from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.prediction.predictive.distributions import Distributions, mixtures
+from jaxgeo.prediction.scoring import along, rising_scores
+
+_WITHIN, _SHARES = hermegauss(7)
+_SHARES /= _SHARES.sum()
+
+
+def _sliced(found: Distributions, count: int, between: float) -> tuple[np.ndarray, np.ndarray]:
+    """The (count,) weights of some overlapping slices of each distribution, and their (c, count, 7) quadrature nodes.
+
+    A normal score is the sum of two normals. The first, which has the share `between` of the variance, picks the slice.
+    """
+    centres, weights = hermegauss(count)
+    scores = np.sqrt(between) * centres[:, None] + np.sqrt(1 - between) * _WITHIN
+    values, below = found._ladder()[:, 0].swapaxes(0, 1)
+    known = rising_scores(below)
+    nodes = along(np.broadcast_to(scores.ravel(), (len(values), scores.size)), known, values)
+    return weights / weights.sum(), nodes.reshape(-1, *scores.shape)
+
+
+def _lognormal(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The normal distribution whose exponential has the mean and variance of that of each slice."""
+    first, second = (logsumexp(power * logs, axis=-1, b=_SHARES) for power in (1, 2))
+    return 2 * first - second / 2, np.maximum(second - 2 * first, 0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Product(Distributions):
+    """The logarithm of a probability has a long lower tail, which cannot make the product's mean unstable."""
+
+    log_mean: Distributions
+
+    def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mean, sd, unstable = super()._judged_moments(scales)
+        return mean, sd, unstable & self.log_mean.mean_on(scales)[1] if unstable.any() else unstable
+
+
+def log_of_product(log_odds: Distributions, log_mean: Distributions) -> Distributions:
+    """The logarithm of the product as a mixture of normals, with a component for each pair of slices."""
+    (first, odds), (second, means) = _sliced(log_odds, 21, 0.92), _sliced(log_mean, 5, 0.5)
+    pairs = zip(_lognormal(log_expit(odds)), _lognormal(means), strict=True)
+    mean, variance = ((a.T[:, None] + b.T).reshape(-1, len(a), 1) for a, b in pairs)
+    product = mixtures(np.outer(first, second).reshape(-1, 1, 1), mean, variance + 1e-12)
+    return _Product(product.ask, log_mean=log_mean)

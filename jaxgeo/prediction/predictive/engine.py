@@ -1,0 +1,292 @@
+"""From values of the parameters to answers at places.
+
+A method supplies a `Conditional`. The engine factors it once at each of a few nodes, predicts from them chunk by
+chunk, and hands the mixture to a query.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float, PyTree
+
+from jaxgeo.core.arrays import AnyArray
+from jaxgeo.core.compilation.parallel import apply_briefly, in_stages, map_chunks, on_all_cores
+from jaxgeo.core.compilation.programs import Program, brief, unoptimised
+from jaxgeo.core.hardware.execution import batch_size, chunk_size
+from jaxgeo.core.hardware.loops import map_first, map_items
+from jaxgeo.core.hardware.padding import with_copies, with_zeros
+from jaxgeo.core.numerics.student_t import Student
+from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.predictive.mixture import Mixture, Query, Transformation
+
+Draws: TypeAlias = PyTree  # a pytree of parameters, with the draws along each first axis
+PlaceRows = tuple  # the sites, and whatever else a method needs of each place
+_BLOCK, _MANY = 512, 50_000  # places
+UNFACTORED = (
+    "A covariance matrix is too near singular to predict from: some sites are too close for so smooth a correlation. "
+    "Use a model with a nugget, or a rougher correlation."
+)
+
+
+class Moments(NamedTuple):
+    """What one factorisation says of m responses at c places.
+
+    It gives several components at no further cost: its variants, such as values of λ or of the total variance.
+    """
+
+    means: Float[AnyArray, "m variants c"]  # or with one for all variants
+    variances: Float[AnyArray, "m c"]
+    stretches: Float[AnyArray, " variants"]  # what each multiplies the variance by
+    powers: Float[AnyArray, " variants"] | None = None  # λ, if there is a transform
+
+    @classmethod
+    def side_by_side(cls, parts: list["Moments"], count: int | None = None) -> "Moments":
+        """The first `count` places of several sets."""
+        means, variances = (np.concatenate([part[i] for part in parts], axis=-1)[..., :count] for i in (0, 1))
+        return parts[0]._replace(means=means, variances=variances)
+
+
+class ComponentForm(NamedTuple):
+    """The form of the components; by default they are normal."""
+
+    student: Student | None = None
+    transform: Transformation | None = None
+
+
+class Conditional(eqx.Module):
+    """A model and its data, to be conditioned on one draw of the parameters."""
+
+    serves_several: ClassVar[bool] = False  # whether a node, and its moments, have a first axis of draws
+    is_factored_by_lapack: ClassVar[bool] = False  # if so, `factor` is not worth optimising
+
+    @abstractmethod
+    def factor(self, draw: Draws) -> PyTree:
+        """All the work that does not depend on the places."""
+
+    def shared(self, *places: PyTree) -> tuple:
+        """The places as `moments` takes them, with any work that all nodes share."""
+        return places
+
+    @abstractmethod
+    def moments(self, node: PyTree, *places: PyTree) -> Moments:
+        """From the result of `factor`. With a neighbourhood, the places begin with their (c, k) neighbours."""
+
+
+class Bank(NamedTuple):
+    """Factored nodes, of which the first `used` are in use."""
+
+    nodes: PyTree
+    used: int
+
+
+class Rule(NamedTuple):
+    """The components of one response's mixture, of which the first `used` have weight."""
+
+    node: np.ndarray
+    variant: np.ndarray
+    weights: np.ndarray
+    used: int
+
+    @classmethod
+    def of(cls, weights: np.ndarray, most: int) -> "Rule":
+        """From (nodes, variants) weights, with room for the `most` components that any response has."""
+        node, variant = np.nonzero(weights)
+        room = max(64, 2 ** (most - 1).bit_length())
+        padded = with_copies(node, room), with_copies(variant, room), with_zeros(weights[node, variant], room)
+        return cls(*padded, len(node))
+
+
+def _factor_first(conditional: Conditional, draws: Draws, count: int) -> PyTree:
+    return map_first(lambda draw: conditional.factor(draw), draws, count)
+
+
+_factor_briefly, _factor_unoptimised = brief(_factor_first), unoptimised(_factor_first)
+
+
+def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
+    return (_factor_unoptimised if conditional.is_factored_by_lapack else _factor_briefly)(conditional, draws, count)
+
+
+@Program
+def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments:
+    places = conditional.shared(*places)
+    moments = map_first(lambda node: conditional.moments(node, *places), *bank)
+    return jax.tree.map(jnp.concatenate, moments) if conditional.serves_several else moments
+
+
+@brief
+def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, first: int) -> tuple:
+    """The location, variance and λ of the components, with those of the bank that begins at node `first` filled in."""
+    node, (nodes, _, columns, _) = rule.node - first, moments.means.shape
+    own, node = ((node >= 0) & (node < nodes))[:, None], jnp.clip(node, 0, nodes - 1)
+    location = moments.means[node, response, jnp.minimum(rule.variant, columns - 1)]
+    variance = moments.variances[node, response] * moments.stretches[node, rule.variant, None]
+    powers = None if moments.powers is None else moments.powers[node, rule.variant, None]
+    parts = location, variance, powers
+    return parts if found is None else jax.tree.map(lambda new, old: jnp.where(own, new, old), parts, found)
+
+
+@brief
+def _mix(query: Query, family: ComponentForm, rule: Rule, components: tuple) -> PyTree:
+    location, variance, powers = components
+    # A few places at a time, so that the components stay in the cache and a slow root holds up few others.
+    size = _BLOCK if location.shape[1] % _BLOCK == 0 else location.shape[1]
+
+    def answer(start: Array) -> PyTree:
+        own, spread = (jax.lax.dynamic_slice_in_dim(x, start, size, axis=1) for x in (location, variance))
+        mixture = Mixture(rule.weights[:, None], own, jnp.sqrt(spread), *family, powers, rule.used)
+        return jax.tree.map(lambda x: jnp.moveaxis(jnp.where(mixture.sound, x, jnp.nan), -1, 0), query(mixture))
+
+    answers = map_items(answer, jnp.arange(0, location.shape[1], size))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), answers)
+
+
+def _answer(
+    query: Query,
+    family: ComponentForm,
+    conditional: Conditional,
+    banks: tuple[Bank, ...],
+    rules: tuple[Rule, ...],
+    offset: Array | None,
+    *places: PyTree,
+) -> list:
+    moments, answers = [_moments(conditional, bank, places) for bank in banks], []
+    for response, rule in enumerate(rules):
+        found = None
+        for index, own in enumerate(moments):
+            found = _gather(found, own, rule, response, index * len(own.means))
+        if offset is not None and found is not None:
+            found = (found[0] + offset[:, response], *found[1:])
+        answers.append(_mix(query, family, rule, found))
+    return answers
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    conditional: Conditional
+    family: ComponentForm
+    size: int  # places in a chunk
+    large: int  # the same, for many places
+    bank: int  # nodes in a bank
+    neighbourhood: Neighbourhood | None = None
+
+    @classmethod
+    def of(
+        cls,
+        conditional: Conditional,
+        family: ComponentForm,
+        rows: int,
+        responses: int,
+        neighbourhood: Neighbourhood | None,
+    ) -> "Engine":
+        """For a model of so many observations, padding included."""
+        conditional = jax.device_put(conditional)
+        if neighbourhood is not None:
+            size = batch_size(responses * neighbourhood.layers.count)
+            return cls(
+                conditional=conditional, family=family, size=size, large=size, bank=8, neighbourhood=neighbourhood
+            )
+        bank = int(np.clip(2**22 // rows**2, 1, 8))
+        return cls(conditional, family, _BLOCK, chunk_size(rows * responses), bank)
+
+    def _with_neighbours(self, sites: np.ndarray, *rest: PyTree) -> PlaceRows:
+        return (sites, *rest) if self.neighbourhood is None else (self.neighbourhood.around(sites), sites, *rest)
+
+    def _batches(self, draws: Draws) -> Iterator[tuple[Draws, int]]:
+        total = len(jax.tree.leaves(draws)[0])
+        for start in range(0, total, self.bank):
+            rows = np.minimum(np.arange(start, start + self.bank), total - 1)
+            yield jax.tree.map(lambda x, rows=rows: x[rows], draws), min(self.bank, total - start)
+
+    def examine(self, draws: Draws, places: PlaceRows) -> Moments:
+        """The moments of many draws at a few places, with the draws first. No factor is kept."""
+        count, places = len(places[0]), self._with_neighbours(*places)
+        chunks = [
+            jax.tree.map(lambda x, start=start: with_copies(x[start : start + self.size], self.size), places)
+            for start in range(0, count, self.size)
+        ]
+
+        def visit(batch: tuple[Draws, int]) -> Moments:
+            bank = Bank(_factor(self.conditional, *batch), batch[1])
+            parts = jax.device_get([_moments(self.conditional, bank, chunk) for chunk in chunks])
+            return jax.tree.map(lambda x: x[: bank.used], Moments.side_by_side(parts, count))
+
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *on_all_cores(visit, self._batches(draws)))
+
+    def unfactored(self, draws: Draws, responses: int) -> "Predictive":
+        """A mixture with no node in use. Asking it compiles all that the true one will need, and computes little."""
+        bank = Bank(_factor(self.conditional, next(self._batches(draws))[0], 0), 0)
+        return Predictive(self, jax.device_put((bank,)), (Rule.of(np.ones((1, 1)), 1),) * responses)
+
+    def at(self, draws: Draws, weights: np.ndarray) -> "Predictive":
+        """The mixture of these draws, with (responses, draws, variants) weights."""
+        banks = on_all_cores(lambda batch: Bank(_factor(self.conditional, *batch), batch[1]), self._batches(draws))
+        most = max(int(np.count_nonzero(own)) for own in weights)
+        return Predictive(self, jax.device_put(tuple(banks)), tuple(Rule.of(own, most) for own in weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Predictive:
+    """A posterior as a few factored nodes."""
+
+    engine: Engine
+    banks: tuple[Bank, ...]
+    rules: tuple[Rule, ...]
+
+    def in_chunks_of(self, size: int) -> "Predictive":
+        return replace(self, engine=replace(self.engine, size=size))
+
+    def of_signal(self) -> "Predictive":
+        """With the nugget filtered out, for a conditional whose `noise` its factors do not depend on."""
+        conditional = replace(self.engine.conditional, noise=0.0)  # type: ignore[call-arg]
+        return replace(self, engine=replace(self.engine, conditional=conditional))
+
+    def _chunk(self, places: PlaceRows) -> int:
+        return self.engine.large if len(places[0]) > _MANY else self.engine.size
+
+    def rehearse(self, query: Query, places: PlaceRows, offset: np.ndarray | None) -> None:
+        """Compile what `ask` needs, by asking at one place."""
+        first, shift = jax.tree.map(lambda x: x[:1], (places, offset))
+        self.in_chunks_of(self._chunk(places)).ask(query, first, False, offset=shift)
+
+    def ask(
+        self,
+        query: Query,
+        places: PlaceRows,
+        progress: bool,
+        prepare: Callable[..., PlaceRows] | None = None,
+        offset: np.ndarray | None = None,
+    ) -> PyTree:
+        """The query's results as (c, m, ...) arrays. `prepare` expands each chunk of places.
+
+        A (c, m) `offset` is added to the mean of every component.
+        """
+        engine = self.engine
+
+        def prepared(offset: np.ndarray | None, *places: PyTree) -> tuple:
+            return offset, *(prepare or engine._with_neighbours)(*places)
+
+        task = Partial(_answer, query, engine.family, engine.conditional, self.banks, self.rules)
+        answers = map_chunks(task, (offset, *places), self._chunk(places), progress, prepared, in_stages)
+        if any(np.isnan(x).any() for x in jax.tree.leaves(answers)):
+            raise ValueError(UNFACTORED)
+        return jax.tree.map(lambda *responses: np.stack(responses, axis=1), *answers)
+
+
+def _ask(query: Query, build: Callable[..., Mixture], *parts: Array) -> PyTree:
+    answer = query(build(*(jnp.moveaxis(x, 0, -1) for x in parts)))
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), answer)
+
+
+def ask_of(query: Query, build: Partial, parts: tuple[np.ndarray, ...], progress: bool = False) -> PyTree:
+    """The query, for mixtures that `build` makes of arrays with the places first, as each deleted site has its own."""
+    size = int(np.clip(2**16 // parts[0][0].size, min(len(parts[0]), 4), 4096))
+    return map_chunks(Partial(_ask, query, build), parts, size, progress, run=apply_briefly)

@@ -1,0 +1,96 @@
+"""The mean and variance of a mixture of normals once a formula's left side is undone."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from numpy.polynomial.legendre import leggauss
+
+from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.prediction.predictive.mixture import Mixture
+
+_RULE = np.array(leggauss(48)).T
+_REACH = 9.0  # standard deviations
+# Where the way back has a pole, as for 1 / z, no moment exists. So little probability near it is passed over.
+MARGIN = 0.5  # standard deviations
+NEGLIGIBLE = 1e-5
+_LEEWAY = 0.5  # of the sum of the sd and the distance from median to mean, that a stable mean stays within
+
+
+def _lognormal(scale: Scale, part: Mixture) -> tuple[Array, Array]:
+    index = [step.kind for step in scale.steps].index("log")
+    inner, outer = Scale("", scale.steps[:index]), Scale("", scale.steps[index + 1 :])
+    location, spread = outer.back(part.location, jnp), (part.scale * outer.slope) ** 2
+    mean = jnp.exp(location + spread / 2)
+    return inner.back(mean, jnp), jnp.expm1(spread) * (mean * inner.slope) ** 2
+
+
+def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
+    """Gauss–Legendre within the transform's range, and the rest at its ends. Also the probability near a pole."""
+    sd, centre = jnp.maximum(part.scale, 1e-150), scale.back(part.location, jnp)
+    centre = jnp.where(jnp.isfinite(centre), centre, 0)
+    first = 0 * centre
+    second = 0 * centre
+    lost = 0 * centre
+    limits = []
+    for side, end in zip((-1, 1), scale.range, strict=True):
+        value, distance = float(scale.back(np.asarray(end))), side * (end - part.location) / sd
+        if np.isfinite(end) and np.isfinite(value):
+            first, second = first + ndtr(-distance) * (value - centre), second + ndtr(-distance) * (value - centre) ** 2
+        elif np.isfinite(end):
+            lost += ndtr(-(distance := distance - MARGIN))
+        limits.append(side * jnp.clip(distance, -_REACH, _REACH))
+    middle, half = (limits[0] + limits[1]) / 2, (limits[1] - limits[0]) / 2
+
+    def add(totals: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
+        score = middle + half * node[0]
+        gap = jnp.where(half > 0, scale.back(part.location + sd * score, jnp) - centre, 0)
+        weight = half * node[1] * jnp.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+        return (totals[0] + weight * gap, totals[1] + weight * gap**2), None
+
+    first, second = jax.lax.scan(add, (first, second), jnp.asarray(_RULE, centre.dtype))[0]
+    return centre + first, jnp.maximum(second - first**2, 0), lost
+
+
+class OriginalMoments(eqx.Module):
+    """The query for a (3, c) array: the mean and sd on the original scale, and whether that mean is unstable.
+
+    The moments are infinite where they do not exist.
+    """
+
+    scale: Scale = eqx.field(static=True)
+
+    def _each(self, part: Mixture) -> tuple[Array, Array, Array]:
+        if self.scale.curves == ["log"]:
+            return *_lognormal(self.scale, part), 0 * part.location
+        return _by_quadrature(self.scale, part)
+
+    def _unstable(self, mixture: Mixture, mean: Array) -> Array:
+        """Whether the mean is far from that of one normal with the mixture's moments on the model's scale.
+
+        Only the few components with the largest variances can take it there, and their weights are a matter of chance.
+        """
+        bounded = np.isfinite(self.scale.ends).all()
+        if bounded or math.prod(mixture.location.shape[:-1]) == 1:
+            return jnp.zeros_like(mean)
+        centre, sd = mixture.moments()
+        usual = self._each(Mixture(1.0, centre, sd))[0]
+        below, median, above = (self.scale.back(centre + side * sd, jnp) for side in (-1, 0, 1))
+        return jnp.abs(mean - usual) > _LEEWAY * (jnp.abs(usual - median) + jnp.abs(above - below) / 2)
+
+    def __call__(self, mixture: Mixture) -> Array:
+        mean = mixture.total(lambda part: self._each(part)[0])
+
+        def spread(part: Mixture) -> Array:
+            own, variance, _ = self._each(part)
+            return variance + (own - mean) ** 2
+
+        moments = jnp.stack([mean, jnp.sqrt(mixture.total(spread)), self._unstable(mixture, mean)])
+        if self.scale.curves == ["log"]:
+            return moments
+        infinite = jnp.array([[jnp.inf], [jnp.inf], [0]], moments.dtype)
+        return jnp.where(mixture.total(lambda part: self._each(part)[2]) > NEGLIGIBLE, infinite, moments)

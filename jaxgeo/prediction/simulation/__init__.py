@@ -1,0 +1,1 @@
+"""Conditional and unconditional simulation, exact or sequential."""

@@ -1,0 +1,180 @@
+"""Joint draws of the latent model at new places: exact if they are few, and otherwise sequential.
+
+A fit says what its data are, and supplies scenarios: values of the covariance parameters, each with draws of the trend.
+Given those, what is left is a Gaussian field with mean zero and known residuals at the data.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
+from jaxgeo.core.hardware.loops import map_items
+from jaxgeo.core.hardware.machine import check_dense, check_memory
+from jaxgeo.core.hardware.padding import with_zeros
+from jaxgeo.core.linalg.gaussian import condition
+from jaxgeo.core.linalg.solvers import square_root
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, likelihood_neighbours
+from jaxgeo.core.parameters import Parameters
+from jaxgeo.covariance import Covariance
+from jaxgeo.covariance.base import is_noise
+from jaxgeo.covariance.metrics import Metric
+from jaxgeo.data.stacking import Stacked, Wanted
+from jaxgeo.latent.observed import Observed
+from jaxgeo.prediction.neighbourhoods import Neighbourhood
+from jaxgeo.prediction.simulation.sequential import Path
+from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals, Warp, nuggets_at
+
+LARGEST_EXACT = 3000  # values
+
+
+class Scenario(NamedTuple):
+    """One value of the covariance parameters, and the k realisations that share it."""
+
+    covariance: Covariance
+    betas: np.ndarray  # (k, p)
+    residuals: np.ndarray  # (k, N): the data less each realisation's trend
+    sds: np.ndarray | None = None  # (k, 1): what multiplies each realisation's field, if the variance is drawn too
+    warp: Warp | None = None
+    parameters: Parameters | None = None  # (k,) values of those of the likelihood
+
+    @property
+    def standardised(self) -> np.ndarray:
+        return self.residuals if self.sds is None else self.residuals / self.sds
+
+
+def check_room(draws: int, values: int) -> None:
+    size = int(draws) * (40 * values + 200)
+    check_memory(size, f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
+
+
+def drawn_about(mean: np.ndarray, root: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    """(count, p) draws of β, from its mean and the triangular root of its precision."""
+    return mean + random.standard_normal((count, len(mean))) @ np.linalg.inv(root).T
+
+
+def _exactly(data: Observed | None, new: Array, nugget: float, *scenarios: Array) -> Array:
+    """For each scenario's covariance, (N, k) residuals and (k, c) normals, the (k, c) values at the new points."""
+
+    def one(scenario: tuple[Covariance, Array, Array]) -> Array:
+        model, residuals, normals = scenario
+        pairs = new[:, None], new
+        matrix = model.continuous(*pairs) + nugget * model.discrete(*pairs, jnp.eye(len(new), dtype=new.dtype))
+        if data is None:
+            return normals @ square_root(matrix).T
+        with_data = new[:, None], jnp.asarray(data.sites)
+        cross = model.continuous(*with_data) + model.discrete(*with_data, 0.0)
+        system = condition(data.solver(model), data.design, residuals, padding=data.padding)
+        mean, matrix = system.predict_jointly(cross, matrix, new[:, :0])
+        return mean.T + normals @ square_root(matrix).T
+
+    return map_items(one, scenarios)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """A fit's data, and how it seeks neighbours among them.
+
+    Attributes:
+        neighbors: how many to simulate from by default, if the fit always has a moving neighbourhood.
+        predecessors: how many each term of its likelihood has, if that is Vecchia's.
+    """
+
+    data: Stacked
+    metric: Metric = np.asarray
+    neighbors: int | None = None
+    predecessors: int | None = None
+
+    def _plan(self, wanted: Wanted, values: int, drawing: Drawing) -> tuple[int | None, np.ndarray]:
+        """How many neighbours to draw from, or None to draw exactly; and the sites that exact draws are given."""
+        asked = self.neighbors if drawing.neighbors is None else drawing.neighbors
+        size = len(self.data.values)
+        count = likelihood_neighbours(asked, values + size, LARGEST_EXACT + size)
+        if count or not self.predecessors:
+            return AUTOMATIC_NEIGHBOURS if count and asked is None else count, np.arange(len(self.data.sites))
+        # Given β, the sites near the places say nearly all there is to say.
+        near = Neighbourhood.beyond(self.data.sites, self.predecessors, self.metric).around(wanted.sites)
+        near = np.unique(near[near >= 0])
+        too_many = asked is None and self.data.numbers[near].size > LARGEST_EXACT
+        return AUTOMATIC_NEIGHBOURS if too_many else None, near
+
+    def _exact(
+        self, scenarios: list[Scenario], sites: np.ndarray, new: np.ndarray, signal: bool, drawing: Drawing
+    ) -> Iterator[tuple[Scenario, np.ndarray]]:
+        given, rows = self.data.at_sites(sites if drawing.conditional else sites[:1])
+        check_dense(len(new), 12, "values to simulate exactly", "Give neighbors=32.")
+        check_dense(len(rows), 8, "data to simulate from exactly", "Give neighbors=32.")
+        data = given._replace(design=given.design[:, :0]).observed()
+        most = max(len(own.betas) for own in scenarios)
+        residuals = np.array([with_zeros(own.standardised[:, rows].T, len(data.values), most) for own in scenarios])
+        models = jax.tree.map(lambda *leaves: np.stack(leaves), *(own.covariance for own in scenarios))
+        normals = drawing.random.standard_normal((len(scenarios), most, len(new)))
+        task = Partial(_exactly, data if drawing.conditional else None, new, float(not signal))
+        size = min(len(scenarios), 2)
+        drawn = map_chunks(task, (models, residuals, normals), size, drawing.progress, run=apply_briefly)
+        return ((own, values[: len(own.betas)]) for own, values in zip(scenarios, drawn, strict=True))
+
+    def _sequential(
+        self,
+        scenarios: Iterable[Scenario],
+        wanted: Wanted,
+        known: np.ndarray,
+        count: int,
+        signal: bool,
+        drawing: Drawing,
+    ) -> Iterator[tuple[Scenario, np.ndarray]]:
+        data, given = self.data, slice(None if drawing.conditional else 0)
+        if known.shape[1] > 1:
+            path = Path.together(
+                data if drawing.conditional else None, wanted.points, known, count, drawing.seed, self.metric
+            )
+        else:
+            path = Path.of(data.sites[given], wanted.sites[known[:, 0] < 0], count, drawing.seed, self.metric)
+            places = wanted.points[known < 0][np.argsort(path.steps)]
+            path = path._replace(points=np.vstack([with_zeros(data.points[given], path.first), places]))
+        model, errors = None, None if data.errors is None else data.errors[given]
+        for own in scenarios:
+            if signal and all(map(is_noise, own.covariance.parts)):
+                yield own, np.zeros((len(own.betas), len(path.rows)))
+                continue
+            if own.covariance is not model:
+                model, walk = own.covariance, path.walk(own.covariance, errors, signal, drawing.progress)
+            normals = drawing.random.standard_normal((len(own.betas), len(path.rows)))
+            yield own, walk.realise(path.first, own.standardised[:, given], normals, drawing.progress)
+
+    def signals(
+        self, scenarios: Iterable[Scenario], wanted: Wanted, drawing: Drawing, known: np.ndarray | None = None
+    ) -> Iterator[Signals]:
+        """The signal at distinct places, for one scenario after another.
+
+        With `known`, which gives the number of the datum that each (c, m) value is, or −1, they are measurements
+        instead: the nugget is drawn with the signal, and a datum is not drawn at all.
+        """
+        signal = known is None
+        known = np.full(wanted.known.shape, -1) if known is None else known
+        free = known < 0
+        count, sites = self._plan(wanted, int(free.sum()), drawing)
+        if not free.any():
+            fields: Iterator = ((own, np.zeros((len(own.betas), 1))) for own in scenarios)
+        elif count:
+            fields = self._sequential(scenarios, wanted, known, count, signal, drawing)
+        else:
+            fields = self._exact(list(scenarios), sites, wanted.points[free], signal, drawing)
+        for own, field in fields:
+            if not free.all():
+                field = field.take(np.cumsum(free) - 1, axis=1, mode="clip")
+                field[:, ~free.ravel()] = own.standardised[:, known[~free]]
+            values = field.reshape(-1, *free.shape)
+            nugget = nuggets_at(own.covariance, wanted.points)[None] if signal else None
+            if own.sds is not None:
+                values *= own.sds[..., None]
+                nugget = None if nugget is None else own.sds[..., None, None] ** 2 * nugget
+            for realisation, beta in zip(values, own.betas, strict=True):
+                realisation += wanted.known + np.tensordot(wanted.design, beta, 1)
+            yield Signals(values, nugget, own.warp, own.parameters)

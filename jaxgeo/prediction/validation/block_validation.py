@@ -1,0 +1,34 @@
+"""Validation across gaps like those of a map (after Milà et al. 2022).
+
+On survey lines or in clusters, a site that is left out alone has neighbours at hand, where a cell of the map has none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, Layers
+from jaxgeo.prediction.validation.folds import blocks
+
+_FOLDS, _SIDE = 5, 2.5  # the side of a block, in gaps
+
+
+class Trial(NamedTuple):
+    """Sites to predict, each with neighbours from outside the blocks of its fold."""
+
+    held: np.ndarray
+    neighbours: np.ndarray
+
+    @classmethod
+    def of(cls, sites: np.ndarray, gap: float, most: int, nearest: int = AUTOMATIC_NEIGHBOURS) -> "Trial | None":
+        """None if there are too few blocks to judge by."""
+        random, block = np.random.default_rng(0), blocks(sites, _SIDE * gap)
+        fold = (random.permutation(block.max() + 1) % _FOLDS)[block]
+        if block.max() + 1 < _FOLDS or np.bincount(fold).max() > len(sites) / 2:
+            return None
+        # A block counts by the root of its number of sites, so that the densest do not decide alone.
+        chosen = np.argsort(random.exponential(size=len(sites)) * np.sqrt(np.bincount(block))[block])[:most]
+        held = [own for index in range(_FOLDS) if len(own := chosen[fold[chosen] == index])]
+        layers = Layers(sites, nearest)
+        near = [layers.only(fold != fold[own[0]]).near(sites[own]) for own in held]
+        return cls(np.concatenate(held), np.vstack(near))
