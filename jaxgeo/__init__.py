@@ -18,7 +18,7 @@ _HOMES = {
     "compare": "workflow.comparing",
     "execution": "core.hardware.execution",
     "extract": "files.extraction",
-    "from_draws": "regression.adopting",
+    "from_draws": "regression.user_draws",
     "grid": "files.opening",
     "load": "saved",
     "lonlat": "data.spatial.coordinates",
@@ -92,7 +92,7 @@ if TYPE_CHECKING:
     from jaxgeo.files.writing import write
     from jaxgeo.prediction.scoring import scores
     from jaxgeo.prediction.target import check
-    from jaxgeo.regression.adopting import from_draws
+    from jaxgeo.regression.user_draws import from_draws
     from jaxgeo.saved import load
     from jaxgeo.workflow import simulate
     from jaxgeo.workflow.comparing import compare

@@ -10,8 +10,8 @@ import numpy as np
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import hushed, is_refusal
 from jaxgeo.files import own_code, schema, storage
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.encoding import Absent
-from jaxgeo.files.replacing import PathLike
 from jaxgeo.likelihoods.names import as_likelihood
 
 Fit: TypeAlias = Any

@@ -18,8 +18,8 @@ from jaxgeo.btg.result import BTGFit
 from jaxgeo.core.messages import check_choice, listing, warn
 from jaxgeo.data.spatial.coordinates import lonlat
 from jaxgeo.data.spatial.locations import Places
+from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.reading import read_table
-from jaxgeo.files.replacing import PathLike, atomic
 from jaxgeo.prediction.scoring import scores
 
 FORMAT = 1

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 from scipy.spatial.distance import pdist
 
-from jaxgeo.btg import integration, stretching
+from jaxgeo.btg import integration
+from jaxgeo.btg.anisotropy import estimate, evened
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
 from jaxgeo.btg.result import BTGFit, model_of
 from jaxgeo.core.compilation.parallel import double_precision
@@ -305,8 +306,8 @@ def fit(
     size = _sample_size(draws, method, len(sample))
 
     usual = not priors and method == "adaptive"
-    anisotropy = stretching.estimate(sample, anisotropic, usual and distance_unit is None, progress)
-    even = replace(sample, sites=stretching.evened(sample.sites, anisotropy))
+    anisotropy = estimate(sample, anisotropic, usual and distance_unit is None, progress)
+    even = replace(sample, sites=evened(sample.sites, anisotropy))
     check_positive("distance_unit", unit := _widest(even.sites) if distance_unit is None else distance_unit)
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])
     _check_middle(correlation, chart, middle[:-2], unit, even)

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, ndtr, softmax
 
 from jaxgeo.btg import equations, predicting, simulating
+from jaxgeo.btg.anisotropy import evened, in_words
 from jaxgeo.btg.distributions import Skewed
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate, notice_edited_functions
-from jaxgeo.btg.stretching import evened, in_words
 from jaxgeo.core.compilation.parallel import apply_briefly, double_precision, map_chunks
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.hardware.padding import with_copies

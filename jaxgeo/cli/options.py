@@ -14,7 +14,7 @@ import typer
 from typer import Argument, Option
 
 import jaxgeo as jg
-from jaxgeo.files.replacing import check_writable
+from jaxgeo.files.atomic import check_writable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -10,8 +10,8 @@ import typer
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli import transformed
-from jaxgeo.cli.methods import RBF, Input, Kriging, Method, Regression, Saved
+from jaxgeo.cli import btg
+from jaxgeo.cli.method_options import RBF, Input, Kriging, Method, Regression, Saved
 from jaxgeo.cli.options import Keywords, Level, Scale, Survey, Where, command, is_raster, split
 
 if TYPE_CHECKING:
@@ -187,9 +187,9 @@ def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> 
 
 
 def _predict(
-    source: Survey, method: Method, places: Places, answers: Answers, own: BlockOptions | transformed.Maps | None = None
+    source: Survey, method: Method, places: Places, answers: Answers, own: BlockOptions | btg.Maps | None = None
 ) -> None:
-    outputs, legacy = places.output or [], own if isinstance(own, transformed.Maps) else None
+    outputs, legacy = places.output or [], own if isinstance(own, btg.Maps) else None
     further = {name: value for name, value in vars(own or BlockOptions()).items() if value}
     at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
     if (at is None) == (places.grid is None) and (at or not answers.areas):
@@ -232,7 +232,7 @@ def _predict(
 
 def _cross_validate(source: Survey, method: Method, folds: Folds) -> None:
     _group(method, folds.by)
-    paper = isinstance(method, transformed.BTG)
+    paper = isinstance(method, btg.BTG)
     source.check_output(folds.output, (".csv", *[".txt"] * paper))
     fit = method.fit(method.read(source).data, source)
     source.say(f"{fit}\n")
@@ -254,7 +254,7 @@ for _name, _method, *_own in (
     ("regression", Regression, BlockOptions),
     ("kriging", Kriging, BlockOptions),
     ("rbf", RBF),
-    ("btg", transformed.BTG, transformed.Maps),
+    ("btg", btg.BTG, btg.Maps),
 ):
     command(predict, _name, _predict, Survey, _method, Places, Answers, *_own, help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Survey, _method, Folds, help=_method.__doc__)

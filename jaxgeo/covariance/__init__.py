@@ -16,9 +16,9 @@ from jaxgeo.covariance.families import (
     RationalQuadratic,
     Spherical,
 )
-from jaxgeo.covariance.located import Scaled, Warped
 from jaxgeo.covariance.nonstationary import Nonstationary
 from jaxgeo.covariance.parsing import parse
+from jaxgeo.covariance.place_dependent import Scaled, Warped
 from jaxgeo.covariance.products import Constant, Product
 from jaxgeo.covariance.spacetime import ProductSum, Separable, SumMetric
 from jaxgeo.covariance.unbounded import Linear, Power

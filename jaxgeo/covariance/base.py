@@ -221,7 +221,7 @@ class Covariance(Parametric):
             >>> print(Exponential(2.0, 100.0).warped(lambda point: point / 2).variogram([200]))
             [1.264]
         """
-        from jaxgeo.covariance.located import Warped
+        from jaxgeo.covariance.place_dependent import Warped
 
         return Warped(self, function)  # type: ignore[arg-type]
 
@@ -232,7 +232,7 @@ class Covariance(Parametric):
             >>> print(Exponential(2.0, 100.0).scaled(lambda point: 1 + point[0] / 50)(sites).diagonal())
             [ 2. 18.]
         """
-        from jaxgeo.covariance.located import Scaled
+        from jaxgeo.covariance.place_dependent import Scaled
 
         return Scaled(self, function)  # type: ignore[arg-type]
 
@@ -245,7 +245,7 @@ class Covariance(Parametric):
             >>> model.centred_on(np.array([180_000.0, 331_000.0]))
             Exponential(sill=2, range=100) + Nugget(sill=0.5)
         """
-        from jaxgeo.covariance.located import Shifted
+        from jaxgeo.covariance.place_dependent import Shifted
 
         return self if self.is_stationary or geographic else Shifted(self, origin=Origin.of(origin, False))
 

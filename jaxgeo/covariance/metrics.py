@@ -23,7 +23,7 @@ from jaxgeo.covariance.base import Covariance, within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.located import Warped
+from jaxgeo.covariance.place_dependent import Warped
 from jaxgeo.covariance.spacetime import SpaceTime, SumMetric, over_areas
 from jaxgeo.covariance.terms import Tie, WithTerms, main_field
 

@@ -22,7 +22,7 @@ from jaxgeo.covariance.anisotropy import Anisotropic, acts_as_stationary
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, within
 from jaxgeo.covariance.convolution import Carried, Kernels
 from jaxgeo.covariance.families import Cubic, HoleEffect, Isotropic, Spherical
-from jaxgeo.covariance.located import Varying
+from jaxgeo.covariance.place_dependent import Varying
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.covariance.unbounded import check_sill
 

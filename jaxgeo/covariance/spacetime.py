@@ -19,7 +19,7 @@ from jaxgeo.core.geometry.distance import squared_distance
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, depends_on_place, within
 from jaxgeo.covariance.deformed import Deformed
-from jaxgeo.covariance.located import Located, Scaled
+from jaxgeo.covariance.place_dependent import Located, Scaled
 from jaxgeo.covariance.unbounded import check_sill
 
 

@@ -18,8 +18,8 @@ from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.likelihoods.delta import Delta
+from jaxgeo.likelihoods.multivariate import OfResponse, Several
 from jaxgeo.likelihoods.names import as_likelihood
-from jaxgeo.likelihoods.several import OfResponse, Several
 
 Size: TypeAlias = str | float | None
 """The name of a column of trials or exposures, or one number for all rows."""

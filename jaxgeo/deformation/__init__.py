@@ -3,9 +3,9 @@
 import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
 
 from jaxgeo.core.geometry.thin_plate import bending_energy
+from jaxgeo.deformation.c_program import check_unused, run_files, write_files
 from jaxgeo.deformation.fitting import fit, prepare
 from jaxgeo.deformation.folding import plot_prior, prior_draws
-from jaxgeo.deformation.legacy import check_unused, run_files, write_files
 from jaxgeo.deformation.likelihood import Series, log_likelihood
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.posterior import Network, model

@@ -14,7 +14,7 @@ from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.posterior import AllPriors, Network
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.deformation.sampling import find_mode, merges_sites, parameters_at, start_position
-from jaxgeo.files.replacing import PathLike
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.mcmc.chains import Record
 from jaxgeo.inference.mcmc.running import Schedule

@@ -17,10 +17,10 @@ from jaxgeo.core.hardware.machine import check_dense
 from jaxgeo.core.messages import check_level
 from jaxgeo.covariance import Covariance, Deformed, Nugget, PoweredExponential
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.deformation import anywhere, chains
+from jaxgeo.deformation import chains, new_points
+from jaxgeo.deformation.at_one_time import in_plane
 from jaxgeo.deformation.folding import folds
 from jaxgeo.deformation.inputs import Site, site_position
-from jaxgeo.deformation.moments import in_plane
 from jaxgeo.files.opening import grid
 from jaxgeo.inference.draws import evenly_spaced, picked
 from jaxgeo.prediction.predictive.distributions import Columns
@@ -80,7 +80,7 @@ class Geometry(chains.Run):
         """
 
         def compute(target: Target) -> Columns:
-            columns = self._each(anywhere.position, (level,), target)
+            columns = self._each(new_points.position, (level,), target)
             return {name: x * self.units[0] + (name != "sd") * self.shift for name, x in columns.items()}
 
         return self._map(new, level, list(self.sample.coords), compute)
@@ -97,7 +97,7 @@ class Geometry(chains.Run):
             new,
             level,
             ["variance"],
-            lambda t: {n: x * self.units[1] for n, x in self._each(anywhere.variance, (level,), t).items()},
+            lambda t: {n: x * self.units[1] for n, x in self._each(new_points.variance, (level,), t).items()},
         )
 
     @double_precision()
@@ -110,7 +110,7 @@ class Geometry(chains.Run):
         """
         flat = self._flat(Target.of(self._target(points), self.sample))
         check_dense(len(flat), 4, "points", "Use correlation_with for one row at a time.")
-        return np.asarray(anywhere.mean_correlation(self._spread(500), self.network.sites, flat))
+        return np.asarray(new_points.mean_correlation(self._spread(500), self.network.sites, flat))
 
     @double_precision()
     def correlation_with(self, place: Site | ArrayLike, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
@@ -124,7 +124,7 @@ class Geometry(chains.Run):
         point = self.sample.table.iloc[[site_position(self.sample, cast(Site, place))]] if named else place
         centre = self._flat(Target.of(self._target(point), self.sample))[:1]
         return self._map(
-            new, level, ["correlation"], lambda t: self._each(anywhere.correlation_with, (centre, level), t)
+            new, level, ["correlation"], lambda t: self._each(new_points.correlation_with, (centre, level), t)
         )
 
     @cached_property

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.decoding import decode, read_bytes
-from jaxgeo.files.replacing import PathLike
 
 NAMES = (
     *("N", "T", "V", "C", "i,j", "I", "J", "tau", "w_mcs", "s1a", "s2a", "mcsa", "theta", "ptheta", "theta_mcs"),

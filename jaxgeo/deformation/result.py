@@ -19,17 +19,17 @@ from jaxgeo.core.display import Displayed
 from jaxgeo.core.messages import check_choice, check_count, check_level, listing, warn
 from jaxgeo.data.spatial.boundaries import Areas
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.deformation import chains, slices
+from jaxgeo.deformation import chains, time_slices
+from jaxgeo.deformation.at_one_time import Moment
 from jaxgeo.deformation.geometry import Geometry, Points
 from jaxgeo.deformation.likelihood import mean_shift
 from jaxgeo.deformation.means import Means
-from jaxgeo.deformation.moments import Moment
 from jaxgeo.deformation.posterior import site_covariance
 from jaxgeo.deformation.sampling import Posterior
-from jaxgeo.deformation.slices import Slices
+from jaxgeo.deformation.time_slices import Slices
 from jaxgeo.deformation.validation import held_out_anomalies
 from jaxgeo.files import storage
-from jaxgeo.files.replacing import PathLike
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, inference_data
 from jaxgeo.inference.mcmc.chains import join
@@ -172,7 +172,7 @@ class DeformationFit(storage.Pickled, Displayed, Geometry):
 
     def _sliced(self, progress: bool) -> Slices:
         anomalies = (self._table().to_numpy() - self._site_means) / np.sqrt(self.units[1])
-        places = probes(self.sample, slices.TIMES * slices.PROBES)[0][:, :2] / self.units[0]
+        places = probes(self.sample, time_slices.TIMES * time_slices.PROBES)[0][:, :2] / self.units[0]
         return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, places, progress)
 
     @double_precision()

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxgeo.core.progress import each
-from jaxgeo.deformation.anywhere import anomalies
+from jaxgeo.deformation.new_points import anomalies
 from jaxgeo.deformation.sampling import Posterior, climb, parameters_at
 
 

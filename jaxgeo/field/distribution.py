@@ -22,11 +22,11 @@ from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import neighbour_rows, places_of
 from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.field import conditioning, process
-from jaxgeo.field.calling import factoring
 from jaxgeo.field.checks import check_field, check_new, checked_values
 from jaxgeo.field.functionals import Functionals
 from jaxgeo.field.process import Process, mean_at
 from jaxgeo.field.sites import Sites, as_rows, centres_of, checked
+from jaxgeo.field.tracing import factoring
 
 Mean: TypeAlias = Numeric | Callable[[Array], Array]
 """A field's mean: one number, one for each site, or a JAX function or Equinox module of one point."""

@@ -17,11 +17,11 @@ from jaxgeo.core.numerics.optimising import Limits, minimise
 from jaxgeo.core.parameters import Parameter, with_leaves
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.searching import Scales, SearchSpace, free_parameters
-from jaxgeo.field.calling import call
 from jaxgeo.field.checks import check_field, checked_values
 from jaxgeo.field.functionals import Functionals
 from jaxgeo.field.process import mean_at
 from jaxgeo.field.sites import Sites, as_rows, centres_of, checked
+from jaxgeo.field.tracing import call
 from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.kriging import ordinary_design
 from jaxgeo.latent.observed import Observed

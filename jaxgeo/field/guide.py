@@ -23,11 +23,11 @@ from jaxgeo.core.arrays import Numeric, precise
 from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.linalg.sparse_recursion import Recursion
-from jaxgeo.field.calling import factoring
 from jaxgeo.field.distribution import GaussianField
 from jaxgeo.field.factors import DenseField, SparseField
 from jaxgeo.field.process import Process, mean_at
 from jaxgeo.field.sampling import Decentred
+from jaxgeo.field.tracing import factoring
 
 _SLOW = 0.03  # scales the parameters that must end up small, so that one learning rate suits all
 _MOST_COUPLED = 32  # other latent values that the targets of a field may follow

@@ -27,9 +27,9 @@ from jaxgeo.data.time_zones import zone_name
 from jaxgeo.files.schema import COVARIANCES, SURFACES
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
+from jaxgeo.likelihoods.link_only import Unstated
+from jaxgeo.likelihoods.multivariate import Several
 from jaxgeo.likelihoods.names import FAMILIES
-from jaxgeo.likelihoods.several import Several
-from jaxgeo.likelihoods.unstated import Unstated
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution

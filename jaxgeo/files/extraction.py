@@ -18,8 +18,8 @@ from jaxgeo.data.spatial.raster_values import decoded
 from jaxgeo.data.spatial.rasters import Raster, check_room
 from jaxgeo.data.time_zones import names_zone, zoned
 from jaxgeo.data.times import in_words
-from jaxgeo.files.levels import Levels, is_monotone, positions
 from jaxgeo.files.opening import opened
+from jaxgeo.files.raster_levels import Levels, is_monotone, positions
 
 _WINDOW = 4_000_000  # cells that are held at once
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host, within
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.encoding import JSON
-from jaxgeo.files.replacing import PathLike
 
 
 def _form(model: Covariance) -> list[str]:

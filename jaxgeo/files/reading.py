@@ -16,9 +16,9 @@ from jaxgeo.data.formulas.parsing import columns_for
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.rasters import Raster, measurements
 from jaxgeo.files import binary, delimited, geoeas, gis
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.binary import Rows
 from jaxgeo.files.decoding import decode, read_bytes
-from jaxgeo.files.replacing import PathLike
 
 Codes: TypeAlias = str | float | Iterable[str | float]
 

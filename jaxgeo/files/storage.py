@@ -19,9 +19,9 @@ from jaxtyping import PyTree
 from jaxgeo.core.compilation import code_changes
 from jaxgeo.core.hardware.machine import memory
 from jaxgeo.files import hdf5, own_code, schema
+from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
-from jaxgeo.files.replacing import PathLike, atomic
 
 FORMAT = 3
 _SEAL = b"jaxgeo sha256 "

@@ -22,8 +22,8 @@ from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files import storage
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import locate, opened
-from jaxgeo.files.replacing import PathLike
 from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.result import KrigingFit

@@ -21,15 +21,15 @@ from jaxgeo.core.linalg.solvers import LARGEST_INVERTED, Dense, Kronecker, Solve
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import metric_of, plan_in
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
 from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
-from jaxgeo.kriging import compact, equations, support
+from jaxgeo.kriging import change_of_support, compact_support, equations
 from jaxgeo.kriging.choosing import LARGEST_GLOBAL
 from jaxgeo.kriging.terms import with_term_values
 from jaxgeo.latent.kriging import about_trend, from_all, from_neighbours
@@ -215,7 +215,7 @@ class Kriger:
         sites, shape = np.asarray(self.observed.sites), wanted.known.shape
         new, design = (x.reshape(wanted.known.size, x.shape[2]) for x in (wanted.points, wanted.design))
         design = self.widened(design)
-        found = compact.krige(self.system, model, sites, new, design, progress) if offsets is None else None
+        found = compact_support.krige(self.system, model, sites, new, design, progress) if offsets is None else None
         if found is None:
             task = Partial(from_all, self._for_many, model, sites, offsets, None)
             size = min(chunk_size(len(sites)), 2048) if offsets is None or len(offsets) <= 64 else 128
@@ -268,7 +268,7 @@ class Kriger:
         nugget: bool,
         progress: bool,
         shift: np.ndarray | None,
-    ) -> support.Blocks:
+    ) -> change_of_support.Blocks:
         """The means over blocks of the values on these scales, with their `nugget` or without.
 
         `offsets` are those of a block's points from its centre, and `shift` is the (c, m) offset of the formula.
@@ -280,7 +280,7 @@ class Kriger:
         offsets, weights = blocks.fewer(offsets)
         found = []
         for index, scale in enumerate(scales):
-            own = support.Support(
+            own = change_of_support.Support(
                 model=over_areas(self.model),
                 whole=self.model,
                 offsets=self._warped(offsets, wanted),
@@ -291,13 +291,13 @@ class Kriger:
             if self.limits.moving:
                 observed, design = self._for_neighbours(wanted)
                 rows = wanted.points[:, index], design[:, index], linear[:, index]
-                task = Partial(support.from_neighbours, observed, own)
+                task = Partial(change_of_support.from_neighbours, observed, own)
                 found.append(self.neighbourhood.map(task, wanted.sites, rows, None, progress, _BLOCKS_AT_ONCE))
             else:
                 rows = wanted.points[:, index], self.widened(wanted.design[:, index]), linear[:, index]
-                task = Partial(support.from_all, self._for_many, self.observed.sites, own)
+                task = Partial(change_of_support.from_all, self._for_many, self.observed.sites, own)
                 found.append(map_chunks(task, rows, _BLOCKS_AT_ONCE, progress))
-        return support.Blocks.of(found, scales, lost)
+        return change_of_support.Blocks.of(found, scales, lost)
 
     def over(self, cells: Target, parts: list[Part], progress: bool) -> Moments:
         """(a, m), of the signal's means over areas, from all values."""

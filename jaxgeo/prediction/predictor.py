@@ -26,8 +26,8 @@ from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.data.tidying import beside
 from jaxgeo.files import storage
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import grid, locate
-from jaxgeo.files.replacing import PathLike
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import Asked, Verbs
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, stacked

@@ -13,8 +13,8 @@ from jaxgeo.data.spatial.coordinates import MAPPING
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files import hdf5
+from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.netcdf import conventional
-from jaxgeo.files.replacing import PathLike, atomic
 from jaxgeo.prediction.target import NothingInside, Target, admit, layers_for
 
 SLAB = 500_000  # cells

@@ -3,11 +3,11 @@
 import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
 
 from jaxgeo.regression.fitting import fit, prepare
-from jaxgeo.regression.glm.adopted import DrawsFit
 from jaxgeo.regression.glm.censored import CensoredFit
 from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.joint import JointFit
 from jaxgeo.regression.glm.result import CountFit
+from jaxgeo.regression.glm.user_draws import DrawsFit
 from jaxgeo.regression.models import model
 from jaxgeo.regression.observations import Observations, log_likelihood, predict
 from jaxgeo.regression.priors import Priors, half_cauchy

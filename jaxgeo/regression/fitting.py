@@ -28,8 +28,8 @@ from jaxgeo.data.measurement_errors import ErrorColumns
 from jaxgeo.data.responses import Counting, Family, Size, check_continuous
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import open_sample
-from jaxgeo.files.replacing import PathLike
 from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.estimation.anisotropy import Anisotropy, tempered
 from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
@@ -41,9 +41,10 @@ from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
-from jaxgeo.regression.glm.counts import Counts
+from jaxgeo.regression.covariance_model import REACH, Structure
 from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.fitting import CountModel, chosen_form, fit_parts
+from jaxgeo.regression.glm.model import Counts
 from jaxgeo.regression.glm.nonstationary import with_fitted_surfaces
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.observations import Observations
@@ -58,7 +59,6 @@ from jaxgeo.regression.priors import (
 )
 from jaxgeo.regression.result import RegressionFit, scalars
 from jaxgeo.regression.sampling import Metropolis, sample_posterior
-from jaxgeo.regression.structures import REACH, Structure
 
 LARGEST_DENSE = 2000  # observations
 _LARGEST_BY_DEFAULT = 1500  # for the default sampler, which with neighbours is the quicker beyond

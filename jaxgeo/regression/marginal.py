@@ -10,8 +10,8 @@ from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.adaptive_design import Exact, Located, Scaling
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.composition import Setting, each_draw
+from jaxgeo.regression.covariance_model import Structure
 from jaxgeo.regression.interpolating import PriorAt, Trend
-from jaxgeo.regression.structures import Structure
 
 
 def _parts(setting: Setting, parameters: Parameters) -> tuple[Array, Array, Array | int, Array, Array]:

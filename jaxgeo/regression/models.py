@@ -7,11 +7,11 @@ from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.regression import sampling
+from jaxgeo.regression.covariance_model import numbered
 from jaxgeo.regression.glm import posterior as of_counts
-from jaxgeo.regression.glm.counts import Counts
+from jaxgeo.regression.glm.model import Counts
 from jaxgeo.regression.observations import PREPARED, Observations
 from jaxgeo.regression.priors import Priors
-from jaxgeo.regression.structures import numbered
 
 
 @precise()

@@ -23,7 +23,7 @@ from jaxgeo.data.stacking import FRESH, row_numbers
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import targets
-from jaxgeo.regression.structures import numbered
+from jaxgeo.regression.covariance_model import numbered
 
 
 class _Default(str):

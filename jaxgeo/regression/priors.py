@@ -22,7 +22,7 @@ from jaxgeo.core.parameters import Parameter, Parameters
 from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
-from jaxgeo.regression.structures import REACH, Structure
+from jaxgeo.regression.covariance_model import REACH, Structure
 
 ORDER = ("beta", "sigma2", "K", "tau2", "Psi", "phi", "nu", "dispersion")
 

@@ -18,9 +18,9 @@ from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.core.messages import check_count, check_level
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
-from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, metric_of
 from jaxgeo.covariance.nonstationary import on_average
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.covariance.terms import main_field
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
@@ -43,8 +43,8 @@ from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.term_methods import TermVerbs
 from jaxgeo.prediction.validation.folds import indispensable, reweighted
 from jaxgeo.regression import composition, predicting
+from jaxgeo.regression.covariance_model import numbered
 from jaxgeo.regression.priors import in_order
-from jaxgeo.regression.structures import numbered
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -38,10 +38,10 @@ from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 from jaxgeo.regression import coordinates, interpolating
 from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.covariance_model import Structure
 from jaxgeo.regression.marginal import NormalMarginal
 from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.priors import Priors, check_value, free_elements, residual_variances
-from jaxgeo.regression.structures import Structure
 
 MOST_FOR_INDEPENDENCE = 20  # parameters; beyond this a fitted proposal is rarely accepted
 MOST_FOR_MCMC = 20_000  # observations; beyond this the posterior is all but normal

@@ -13,7 +13,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.parameters import parameters_of, rescaled
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import depends_on_place
-from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.covariance.searching import Scales
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.covariance_fitting import CovarianceSearch, check_fitted

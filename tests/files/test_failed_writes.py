@@ -13,7 +13,7 @@ import rasterio
 
 import jaxgeo as jg
 from jaxgeo.cli import main
-from jaxgeo.files.replacing import atomic
+from jaxgeo.files.atomic import atomic
 
 MODEL = jg.covariance.Exponential(1, 2) + jg.covariance.Nugget(0.1)
 # A limit on the size of files fails a write as a full disk does. It would harm pytest, so this is another process.
@@ -84,7 +84,7 @@ def test_a_read_only_file_is_respected(field, tmp_path, monkeypatch, capsys):
 def test_a_signal_leaves_no_scratch_file(tmp_path, name):
     script = f"""
 import os, signal
-from jaxgeo.files.replacing import atomic
+from jaxgeo.files.atomic import atomic
 signal.signal(signal.{name}, signal.SIG_DFL)
 with atomic("a.txt") as first, atomic("b.txt") as second:
     first.write_text("new")

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Gaussian, Nugget, Spherical
-from jaxgeo.kriging import compact
+from jaxgeo.kriging import compact_support
 
 MODEL, MEUSE = Exponential(1.5, 2.0) + Nugget(0.2), Spherical(0.59, 874) + Nugget(0.04)
 
@@ -155,7 +155,7 @@ def test_a_covariance_that_ends_at_its_range_gives_the_same_map_sooner(x64):
     model = jg.covariance.Spherical(1.0, 4.0).anisotropic(30, 2.0) + jg.covariance.Nugget(0.1)
     fit, new = jg.kriging.fit("z ~ x", data, covariance=model), pd.concat([data, data * 0.99, data * 0.9, data * 1.1])
     places, design = new[["x", "y"]].to_numpy() - 50, fit._kriger.widened(np.ones((2800, 2)))
-    assert compact.krige(fit._kriger.system, model, fit._kriger.observed.sites, places, design, False)
+    assert compact_support.krige(fit._kriger.system, model, fit._kriger.observed.sites, places, design, False)
     pieces = np.hstack([fit.predict(new[start : start + 700]).to_dataarray() for start in range(0, 2800, 700)])
     np.testing.assert_allclose(fit.predict(new).to_dataarray(), pieces, atol=1e-6)
 

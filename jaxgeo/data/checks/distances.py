@@ -10,7 +10,7 @@ from jaxgeo.core.geometry.sphere import unit_vectors
 from jaxgeo.core.messages import warn
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.data.columns import LARGEST, rows
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.reference_systems import could_be_degrees

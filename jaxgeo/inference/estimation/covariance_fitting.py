@@ -17,7 +17,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import AZIMUTH, Anisotropic
 from jaxgeo.covariance.base import is_noise, on_host
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.covariance.searching import FARTHEST, Scales, SearchSpace, free_parameters
 from jaxgeo.inference import laplace
 

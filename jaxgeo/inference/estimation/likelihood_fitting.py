@@ -16,8 +16,8 @@ from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import Unseen, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
-from jaxgeo.covariance.located import is_local
 from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.covariance.searching import Scales
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.covariance.unbounded import check_sill

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxgeo.files import storage
+from jaxgeo.files.atomic import PathLike, check_writable
 from jaxgeo.files.encoding import State
-from jaxgeo.files.replacing import PathLike, check_writable
 from jaxgeo.inference.mcmc.chains import Chains, Record, evaluate, join
 
 _SECONDS = 10.0  # between writes

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_positive
 from jaxgeo.core.progress import Unseen, bar, estimated_bar
-from jaxgeo.files.replacing import PathLike
+from jaxgeo.files.atomic import PathLike
 from jaxgeo.inference.diagnostics import mixing
 from jaxgeo.inference.mcmc.chains import Chains, Density, Launch, Record, Retunable, Sampler, join
 from jaxgeo.inference.mcmc.checkpoints import Checkpoint

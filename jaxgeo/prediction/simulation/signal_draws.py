@@ -18,7 +18,7 @@ from jaxgeo.core.declarations import own_code
 from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.located import is_local
+from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.predictive.original_moments import NEGLIGIBLE
 

@@ -12,12 +12,12 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import compiling_ahead, on_all_cores
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen
-from jaxgeo.regression.glm import sweeping
-from jaxgeo.regression.glm.acceleration import Anderson
+from jaxgeo.regression.glm import ep_sweep
+from jaxgeo.regression.glm.anderson import Anderson
+from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Derivatives, FieldAt, SweepStart, Swept
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, Pseudo
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.preconditioning import Preconditioner, anchors, in_smooth_form, interpolation_weights
-from jaxgeo.regression.glm.sweeping import UNSETTLED, Derivatives, FieldAt, SweepStart, Swept
 
 _MOST_SWEEPS, _MOMENTUM = 100, 0.45
 SOLVER_TOLERANCE = 1e-3
@@ -61,17 +61,17 @@ class ModeSearch:
 
     @classmethod
     def of(cls, posterior: LatentPosterior, random: np.random.Generator, shown: Unseen) -> "ModeSearch":
-        return cls(jax.device_put(posterior), jax.device_put(sweeping.normals_for(posterior.counts, random)), shown)
+        return cls(jax.device_put(posterior), jax.device_put(ep_sweep.normals_for(posterior.counts, random)), shown)
 
     def _sweep(self, position: np.ndarray, at: FieldAt, start: SweepStart, moved: float, scored: bool) -> Approximation:
         """One sweep. The farther the last one `moved` the moments, in sds, the less exactly this one is solved."""
         # The solver's error in the score grows as the root of the number of rows.
         finest = min(SOLVER_TOLERANCE, 0.1 / len(start.pseudo.values) ** 0.5)
         tolerance = float(np.clip(moved / 20, finest, 0.02))
-        swept, *system = sweeping.sweep(self.posterior.counts, at.parameters, at.field, self.normals, start, tolerance)
+        swept, *system = ep_sweep.sweep(self.posterior.counts, at.parameters, at.field, self.normals, start, tolerance)
         derivatives = Derivatives(0 * position, 0 * position, np.eye(len(position)))
         if scored and len(position):
-            derivatives = sweeping.derivatives(self.posterior, position, at.slopes, *system, swept.cavity)
+            derivatives = ep_sweep.derivatives(self.posterior, position, at.slopes, *system, swept.cavity)
         swept, derivatives = jax.device_get((swept, derivatives))
         self.shown.update()
         if not np.isfinite(swept.moved + derivatives.score.sum() + derivatives.information.sum()):
@@ -90,7 +90,7 @@ class ModeSearch:
         The score sums over all rows, so with many it is still drifting by then. If it is wanted, `score_within` says
         how far it may yet move in a sweep.
         """
-        at = sweeping.field_at(self.posterior, position)
+        at = ep_sweep.field_at(self.posterior, position)
         start = start or jax.device_get(at.first(self.posterior.counts))
         history = Anderson()
         last = np.full_like(position, np.inf)  # the score
@@ -105,15 +105,15 @@ class ModeSearch:
 
     def _first_sweep(self, position: np.ndarray) -> Approximation:
         """Another core compiles the derivatives meanwhile."""
-        counts, at = self.posterior.counts, sweeping.field_at(self.posterior, position)
+        counts, at = self.posterior.counts, ep_sweep.field_at(self.posterior, position)
         start = at.first(counts)
 
         def rehearsal() -> None:
             shapes = jax.eval_shape(
-                sweeping.sweep, counts, at.parameters, at.field, self.normals, start, SOLVER_TOLERANCE
+                ep_sweep.sweep, counts, at.parameters, at.field, self.normals, start, SOLVER_TOLERANCE
             )
             swept, *system = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
-            sweeping.derivatives(self.posterior, position, at.slopes, *system, swept.cavity)
+            ep_sweep.derivatives(self.posterior, position, at.slopes, *system, swept.cavity)
 
         with compiling_ahead(rehearsal if len(position) else dict):
             found = self._sweep(position, at, start, np.inf, scored=False)
@@ -130,7 +130,7 @@ class ModeSearch:
         with one_blas_thread(), compiling_ahead(rehearsal):
             for _ in range(_MOST_SWEEPS):
                 position = position + last
-                at = sweeping.field_at(self.posterior, position)
+                at = ep_sweep.field_at(self.posterior, position)
                 found = self._sweep(position, at, found.swept.onward, float(found.swept.moved), scored=True)
                 score = np.asarray(found.derivatives.score)
                 white = found.root.T @ score
@@ -154,7 +154,7 @@ class ModeSearch:
 
         def visit(point: np.ndarray) -> tuple[Pseudo, AnyArray] | None:
             position, swept = mode.position + mode.root @ point, mode.swept
-            at = sweeping.field_at(self.posterior, position)
+            at = ep_sweep.field_at(self.posterior, position)
             try:
                 for _ in range(_MOST_SWEEPS):
                     swept = self._sweep(position, at, swept.onward, 0.0, scored=False).swept

@@ -15,7 +15,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.field.factors import DenseNoisy, FieldPrior, Noisy, SparseField
-from jaxgeo.regression.glm.counts import Cavity, LinkedModel
+from jaxgeo.regression.glm.model import Cavity, LinkedModel
 
 _LEAST_PRECISION = 1e-8  # as a share of the cavity's
 _LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row

@@ -30,12 +30,13 @@ from jaxgeo.latent.model import LatentModel
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.base import Likelihood, Linearised
 from jaxgeo.regression import choosing
+from jaxgeo.regression.covariance_model import Structure
 from jaxgeo.regression.glm import sampling
 from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.censored import CensoredFit
-from jaxgeo.regression.glm.counts import Cavity, Counts, latent_sites
 from jaxgeo.regression.glm.delta import PARTS, DeltaFit
 from jaxgeo.regression.glm.joint import JointFit
+from jaxgeo.regression.glm.model import Cavity, Counts, latent_sites
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative, open_sides
@@ -43,7 +44,6 @@ from jaxgeo.regression.interpolating import is_dear, is_tried
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.result import scalars
 from jaxgeo.regression.sampling import starting_position
-from jaxgeo.regression.structures import Structure
 
 Setting = TypeVar("Setting")  # a prior or a starting value
 LARGEST_EXACT = 2000  # distinct sites

@@ -14,8 +14,8 @@ from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.adaptive_design import Exact, Located, Scaling
 from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
-from jaxgeo.regression.glm.counts import Cavity, Counts
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle
+from jaxgeo.regression.glm.model import Cavity, Counts
 from jaxgeo.regression.interpolating import PriorAt, Trend
 
 _SCORE_DRIFT = 0.1  # how far a settled score may move in a sweep, in log density for a rough posterior sd

@@ -17,7 +17,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS
 from jaxgeo.inference.nonstationary.sample_fit import surfaces_about, usual_form
 from jaxgeo.inference.priors import PriorsByName
-from jaxgeo.regression.glm import sweeping
+from jaxgeo.regression.glm import ep_sweep
 from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.fitting import CountModel
 
@@ -39,7 +39,7 @@ def with_fitted_surfaces(
     with estimated_bar(progress, "fitting surfaces", USUAL_STEPS) as shown:
         search = ModeSearch.of(problem.posterior({}), np.random.default_rng(0), shown)
         mode = search.mode(near_enough=0.2)
-        parameters = jax.device_get(sweeping.field_at(search.posterior, mode.position).parameters)
+        parameters = jax.device_get(ep_sweep.field_at(search.posterior, mode.position).parameters)
         values, precisions = (np.asarray(own)[: len(sample), None] for own in mode.swept.onward.pseudo)
         errors = 1 / precisions
         if not search.posterior.counts.measured.likelihood.log_concave:

@@ -19,8 +19,8 @@ from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.regression.glm.counts import Counts, LinkedModel
 from jaxgeo.regression.glm.expectation_propagation import Pseudo, Smoother
+from jaxgeo.regression.glm.model import Counts, LinkedModel
 from jaxgeo.regression.glm.preconditioning import Preconditioner
 from jaxgeo.regression.interpolating import PriorAt
 from jaxgeo.regression.priors import Priors

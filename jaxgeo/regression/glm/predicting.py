@@ -32,12 +32,12 @@ from jaxgeo.prediction.predictive.distributions import Normals
 from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.regression import predicting
 from jaxgeo.regression.composition import each_draw
-from jaxgeo.regression.glm import sweeping
+from jaxgeo.regression.glm import ep_sweep
 from jaxgeo.regression.glm.approximating import SOLVER_TOLERANCE, ModeSearch
-from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel
+from jaxgeo.regression.glm.ep_sweep import UNSETTLED
 from jaxgeo.regression.glm.expectation_propagation import settle
+from jaxgeo.regression.glm.model import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.posterior import LatentPosterior, Whitened
-from jaxgeo.regression.glm.sweeping import UNSETTLED
 
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
@@ -291,15 +291,15 @@ class Simulated(NamedTuple):
         first are solved roughly. With a number `per_batch`, all are solved alike.
         """
         placed = jax.device_put(counts)
-        at = sweeping.field_at(LatentPosterior.held(placed, draw), np.zeros(0))
-        sets = per_batch or sweeping.sets_for(counts)
+        at = ep_sweep.field_at(LatentPosterior.held(placed, draw), np.zeros(0))
+        sets = per_batch or ep_sweep.sets_for(counts)
         start = at.first(counts, sets)
 
         def some(number: int) -> tuple:
             """The mean is taken from the first batch alone."""
-            normals = sweeping.normals_for(counts, np.random.default_rng([seed, number]), sets)
+            normals = ep_sweep.normals_for(counts, np.random.default_rng([seed, number]), sets)
             tolerance = _DRAW_TOLERANCE if number and not per_batch else SOLVER_TOLERANCE
-            swept, _, trial = sweeping.sweep(placed, at.parameters, at.field, normals, start, tolerance)
+            swept, _, trial = ep_sweep.sweep(placed, at.parameters, at.field, normals, start, tolerance)
             effects = np.asarray(trial.effects, np.float32)
             shown.update(sets)
             return swept.betas, effects, (*swept.onward.moments, swept.slack)

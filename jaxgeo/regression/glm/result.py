@@ -38,7 +38,7 @@ from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.validation import censored
 from jaxgeo.prediction.validation.folds import reweighted
 from jaxgeo.regression.glm import predicting, sampling
-from jaxgeo.regression.glm.counts import Cavity, Counts, measurements_of
+from jaxgeo.regression.glm.model import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields, Simulated
 from jaxgeo.regression.glm.trends import separated

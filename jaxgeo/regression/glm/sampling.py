@@ -20,10 +20,10 @@ from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.variational import normal_posterior
 from jaxgeo.regression import coordinates, interpolating
 from jaxgeo.regression.glm.approximating import ModeSearch
-from jaxgeo.regression.glm.counts import Cavity
+from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Swept, field_at
 from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
+from jaxgeo.regression.glm.model import Cavity
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.glm.sweeping import UNSETTLED, Swept, field_at
 from jaxgeo.regression.sampling import Drawn, with_drawn_beta
 
 _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import jaxgeo as jg
-from jaxgeo.cli.methods import Anisotropic, Input, Method, Neighbors
+from jaxgeo.cli.method_options import Anisotropic, Input, Method, Neighbors
 from jaxgeo.cli.options import Survey, Where
 
 if TYPE_CHECKING:

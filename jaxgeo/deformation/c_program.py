@@ -17,7 +17,7 @@ from jaxgeo.deformation.fitting import run
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.parameter_file import Settings, format_parameters, read_matrix, read_parameters
 from jaxgeo.deformation.result import DeformationFit
-from jaxgeo.files.replacing import PathLike, atomic, check_folder
+from jaxgeo.files.atomic import PathLike, atomic, check_folder
 from jaxgeo.inference.draws import picked
 from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.inference.priors import Prior, Values

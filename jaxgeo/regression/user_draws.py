@@ -26,13 +26,13 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.draws import Draws
 from jaxgeo.likelihoods.delta import Delta
+from jaxgeo.likelihoods.link_only import Unstated
 from jaxgeo.likelihoods.names import as_likelihood
-from jaxgeo.likelihoods.unstated import Unstated
 from jaxgeo.regression import composition
 from jaxgeo.regression.fitting import LARGEST_DENSE
-from jaxgeo.regression.glm.adopted import DrawsFit
-from jaxgeo.regression.glm.counts import Counts, latent_sites
+from jaxgeo.regression.glm.model import Counts, latent_sites
 from jaxgeo.regression.glm.predicting import Fields, given_effects
+from jaxgeo.regression.glm.user_draws import DrawsFit
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import with_drawn_beta
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgeo.core.arrays import AnyArray
+from jaxgeo.regression.glm.ep_sweep import SweepStart
 from jaxgeo.regression.glm.expectation_propagation import Pseudo
-from jaxgeo.regression.glm.sweeping import SweepStart
 
 _MEMORY = 4  # sweeps
 _RIDGE = 1e-3  # on the weights, as a share of the last sweep's squared change

@@ -18,7 +18,7 @@ from jaxgeo.covariance import Covariance, Exponential
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.means import Means
-from jaxgeo.deformation.slices import Slices
+from jaxgeo.deformation.time_slices import Slices
 from jaxgeo.prediction.distribution_methods import Verbs
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.engine import Predictive

@@ -22,8 +22,8 @@ from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.core.linalg.lapack import solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import FieldPrior
-from jaxgeo.regression.glm.counts import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.expectation_propagation import Estimate, Pseudo, Replicated, Smoother, movement, towards
+from jaxgeo.regression.glm.model import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.posterior import LatentPosterior
 
 UNSETTLED = (

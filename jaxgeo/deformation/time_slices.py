@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxgeo.core.geometry import thin_plate
-from jaxgeo.deformation.anywhere import TimeSlice
+from jaxgeo.deformation.new_points import TimeSlice
 from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictive.engine import ComponentForm, Engine, Moments, Predictive

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxgeo.covariance.metrics import plan_in
 from jaxgeo.data.sample import Sample
-from jaxgeo.likelihoods.unstated import NEEDS_FAMILY, Unstated
+from jaxgeo.likelihoods.link_only import NEEDS_FAMILY, Unstated
 from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
-from jaxgeo.regression.glm.counts import Cavity, Counts
+from jaxgeo.regression.glm.model import Cavity, Counts
 from jaxgeo.regression.glm.result import CountFit
 
 

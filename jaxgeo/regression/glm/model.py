@@ -26,7 +26,7 @@ from jaxgeo.latent.site_effects import WithSiteEffects, marked
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements
-from jaxgeo.likelihoods.several import JointMeasurements
+from jaxgeo.likelihoods.multivariate import JointMeasurements
 
 
 class Cavity(NamedTuple):
