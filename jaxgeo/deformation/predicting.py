@@ -1,0 +1,208 @@
+"""Prediction from a fitted deformation: maps, probabilities, simulations and area means at one time."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from jaxgeo.core.compilation.parallel import Once, double_precision
+from jaxgeo.core.compilation.programs import unoptimised
+from jaxgeo.data.spatial.boundaries import Areas
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.deformation import time_slices
+from jaxgeo.deformation.at_one_time import Moment
+from jaxgeo.deformation.geometry import Geometry, Points
+from jaxgeo.deformation.likelihood import mean_shift
+from jaxgeo.deformation.means import Means
+from jaxgeo.deformation.posterior import site_covariance
+from jaxgeo.deformation.sampling import Posterior
+from jaxgeo.deformation.time_slices import Slices
+from jaxgeo.prediction.areas.blocks import Block
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.nodes import probes
+
+if TYPE_CHECKING:
+    pass
+
+
+_mean_shift = unoptimised(mean_shift)
+
+
+class Predictions(Geometry):
+    """The part of `DeformationFit` that predicts the measurements at one time."""
+
+    @property
+    def _posterior(self) -> Posterior:
+        return Posterior(self.network, self.all_priors, *self.chart)
+
+    def _table(self) -> pd.DataFrame:
+        if self.series is None:
+            raise ValueError("This needs the series, and the fit had only their covariance. Krige with fit.covariance.")
+        return self.series
+
+    @cached_property
+    def _site_means(self) -> np.ndarray:
+        matrix = site_covariance(cdist(self._centre["xi"], self._centre["xi"]), self._centre)
+        return self._table().mean().to_numpy() + np.sqrt(self.units[1]) * np.asarray(
+            _mean_shift(matrix, self.network.series)
+        )
+
+    @cached_property
+    def _means(self) -> Means:
+        return Means(self.sample, self._site_means, self.units[1])
+
+    @cached_property
+    def _slices(self) -> Once:
+        return Once()
+
+    def _sliced(self, progress: bool) -> Slices:
+        anomalies = (self._table().to_numpy() - self._site_means) / np.sqrt(self.units[1])
+        places = probes(self.sample, time_slices.TIMES * time_slices.PROBES)[0][:, :2] / self.units[0]
+        return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, places, progress)
+
+    @double_precision()
+    def _moment(self, time: Hashable, anomaly: bool, progress: bool) -> Moment:
+        series = self._table()
+        rows = pd.Series(range(len(series)), series.index)
+        if time not in series.index or len(row := rows.loc[[time]]) != 1:
+            raise ValueError(f"time must label one row of the series, such as {series.index[0]!r}, not {time!r}.")
+        nodes = self._slices.get(None, lambda: self._sliced(progress))
+        name, means = f"{'anomaly at ' * anomaly}{time}", None if anomaly else self._means
+        return Moment(
+            sample=self.sample,
+            name=name,
+            slices=nodes,
+            time=row.item(),
+            predictive=nodes.at(row.item()),
+            means=means,
+            units=self.units,
+            draws=self._spread,
+        )
+
+    @double_precision()
+    def predict(
+        self,
+        new: Points,
+        level: float = 0.95,
+        *,
+        time: Hashable,
+        anomaly: bool = False,
+        block: Block | None = None,
+        scale: str = "model",
+        target: str | None = None,
+        quantiles: Sequence[float] = (),
+        exceed: Sequence[float] = (),
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Predict the measurements at one `time`, a label of the series' rows, at new sites or on a grid.
+
+        The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out. With
+        `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
+        `block`, `quantiles` and `exceed` are as in kriging.
+
+        Examples:
+            >>> list(fit.predict(new, time=day, quantiles=[0.9], exceed=[4]))
+            ['prediction', 'sd', 'lower', 'upper', 'quantile_0.9', 'exceedance_4']
+        """
+        asked = Asked(level, scale, target, progress, quantiles, exceed, block)
+        moment = self._moment(time, anomaly, progress)
+        return self._map(new, level, [moment.name], partial(moment._predict, asked=asked))
+
+    def quantile(
+        self,
+        new: Points,
+        probabilities: ArrayLike,
+        *,
+        time: Hashable,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """Quantiles at one `time`, along a dimension `probability`. The options are those of `predict`.
+
+        Examples:
+            >>> fit.quantile(new, [0.1, 0.9], time=day).round(1).values.tolist()
+            [[2.9, 3.7]]
+        """
+        return self._moment(time, anomaly, progress).quantile(
+            self._target(new), probabilities, scale=scale, target=target, progress=progress
+        )
+
+    def cdf(
+        self,
+        new: Points,
+        z: ArrayLike,
+        *,
+        time: Hashable,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """The probability of a value up to each `z` at one `time`.
+
+        Examples:
+            >>> fit.cdf(new, 3.0, time=day).round(1).item()
+            0.2
+        """
+        return self._moment(time, anomaly, progress).cdf(
+            self._target(new), z, scale=scale, target=target, progress=progress
+        )
+
+    def exceedance(
+        self,
+        new: Points,
+        z: ArrayLike,
+        *,
+        time: Hashable,
+        anomaly: bool = False,
+        scale: str = "model",
+        target: str | None = None,
+        progress: bool = True,
+    ) -> xr.DataArray:
+        """The probability of a value above each `z` at one `time`.
+
+        Examples:
+            >>> fit.exceedance(new, 3.0, time=day).round(1).item()
+            0.8
+        """
+        return self._moment(time, anomaly, progress).exceedance(
+            self._target(new), z, scale=scale, target=target, progress=progress
+        )
+
+    def simulate(
+        self, new: Points, draws: int = 100, *, time: Hashable, anomaly: bool = False, **options: Any
+    ) -> xr.DataArray:
+        """Joint draws at one `time`, along a first dimension `draw`, with the `options` of kriging's `simulate`.
+
+        Examples:
+            >>> dict(fit.simulate(new, 10, time=day).sizes)
+            {'draw': 10, 'site': 1}
+        """
+        moment = self._moment(time, anomaly or options.get("effects", False), options.get("progress", True))
+        return moment.simulate(self._target(new), draws, **options)
+
+    def aggregate(
+        self,
+        areas: Areas,
+        over: Places | None = None,
+        statistic: str = "mean",
+        *,
+        time: Hashable,
+        anomaly: bool = False,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Summarise the map at one `time` over each polygon, with the `options` of kriging's `aggregate`.
+
+        Examples:
+            >>> cells = jg.grid(sites, 0.5, jg.lonlat("lon", "lat"))
+            >>> fit.aggregate({"midlands": (-8.5, 52.5, -7, 54)}, cells, time=day)["prediction"].round().item()
+            3.0
+        """
+        return self._moment(time, anomaly, options.get("progress", True)).aggregate(areas, over, statistic, **options)
