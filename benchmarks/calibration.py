@@ -16,7 +16,7 @@ from scipy.special import expit
 
 import jaxgeo as jg
 from benchmarks.harness import report
-from jaxgeo.regression.result import scalars
+from jaxgeo.regression.tables import scalars
 
 SITES, KEPT, BINS = 100, 99, 10  # with fewer sites the default sampler does not interpolate
 

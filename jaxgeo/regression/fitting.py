@@ -57,8 +57,9 @@ from jaxgeo.regression.priors import (
     residual_variances,
     resolve,
 )
-from jaxgeo.regression.result import RegressionFit, scalars
+from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import Metropolis, sample_posterior
+from jaxgeo.regression.tables import scalars
 
 LARGEST_DENSE = 2000  # observations
 _LARGEST_BY_DEFAULT = 1500  # for the default sampler, which with neighbours is the quicker beyond

@@ -25,7 +25,7 @@ from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.validation import censored
 from jaxgeo.regression.glm.result import CountFit
-from jaxgeo.regression.result import scalars
+from jaxgeo.regression.tables import scalars
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -42,8 +42,8 @@ from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative, open_sides
 from jaxgeo.regression.interpolating import is_dear, is_tried
 from jaxgeo.regression.priors import Priors, free_elements, resolve
-from jaxgeo.regression.result import scalars
 from jaxgeo.regression.sampling import starting_position
+from jaxgeo.regression.tables import scalars
 
 Setting = TypeVar("Setting")  # a prior or a starting value
 LARGEST_EXACT = 2000  # distinct sites

@@ -42,7 +42,9 @@ from jaxgeo.regression.glm.model import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields, Simulated
 from jaxgeo.regression.glm.trends import separated
-from jaxgeo.regression.result import SCORE_DRAWS, RegressionFit, dic_table, scalars
+from jaxgeo.regression.predictor import SCORE_DRAWS
+from jaxgeo.regression.result import RegressionFit
+from jaxgeo.regression.tables import dic_table, scalars
 
 _VARIANTS = 4  # values of each parameter of the likelihood that stand for its posterior in a new value's distribution
 _ALIKE = 32  # draws that share a covariance in a prediction from the draws themselves
