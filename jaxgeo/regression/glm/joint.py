@@ -20,7 +20,8 @@ from jaxgeo.prediction.predictive.new_values import NewValues
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.validation.folds import dealt, validation_table
-from jaxgeo.regression.glm.result import CountFit, variants_of
+from jaxgeo.regression.glm.predictor import variants_of
+from jaxgeo.regression.glm.result import CountFit
 
 _FOLDS = 10  # into which the sites are dealt, since no closed form leaves out all the values of a site at once
 
