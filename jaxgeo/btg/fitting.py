@@ -17,7 +17,8 @@ from scipy.spatial.distance import pdist
 from jaxgeo.btg import integration
 from jaxgeo.btg.anisotropy import estimate, evened
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
-from jaxgeo.btg.result import BTGFit, model_of
+from jaxgeo.btg.predictor import model_of
+from jaxgeo.btg.result import BTGFit
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.hardware.machine import check_dense, check_memory, cores
 from jaxgeo.core.messages import ConvergenceWarning, check_choice, check_count, check_positive, warn

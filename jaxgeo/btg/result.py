@@ -1,82 +1,34 @@
-"""A BTG fit, and everything that can be asked of it."""
+"""The result of a BTG fit, and the summaries of its posterior."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax.tree_util import Partial
-from numpy.typing import ArrayLike
-from scipy.special import logsumexp, ndtr, softmax
+from scipy.special import softmax
 
-from jaxgeo.btg import equations, predicting, simulating
-from jaxgeo.btg.anisotropy import evened, in_words
-from jaxgeo.btg.distributions import Skewed
-from jaxgeo.btg.equations import Model, Nodes
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate, notice_edited_functions
-from jaxgeo.core.compilation.parallel import apply_briefly, double_precision, map_chunks
+from jaxgeo.btg import simulating
+from jaxgeo.btg.anisotropy import in_words
+from jaxgeo.btg.densities import PredictiveDensities
+from jaxgeo.btg.equations import Nodes
+from jaxgeo.btg.families import notice_edited_functions
+from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.hardware.machine import check_memory
-from jaxgeo.core.hardware.padding import with_copies
-from jaxgeo.core.linalg.vecchia import Plan
-from jaxgeo.core.progress import each
-from jaxgeo.data.sample import Sample
-from jaxgeo.data.spatial.locations import Places
-from jaxgeo.data.stacking import Stacked, Wanted
 from jaxgeo.inference.diagnostics import check_mode, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
-from jaxgeo.inference.mcmc.proposal import effective_size
-from jaxgeo.prediction.distribution_methods import as_vector
-from jaxgeo.prediction.predictive.distributions import Ask, Columns, Distributions
-from jaxgeo.prediction.predictive.engine import Engine, Predictive, ask_of
-from jaxgeo.prediction.predictive.mixture import Mixture, Query, at_each
-from jaxgeo.prediction.predictive.nodes import mixture_of, systematic
-from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
-from jaxgeo.prediction.simulation.simulator import Simulator
-from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.validation.folds import check_reweighting, indispensable
+from jaxgeo.prediction.predictive.distributions import Columns
+from jaxgeo.prediction.predictive.nodes import systematic
+from jaxgeo.prediction.validation.folds import indispensable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def model_of(
-    sample: Sample,
-    transform: Function,
-    correlation: Function,
-    units: tuple[float, float],
-    positive: bool,
-    neighbors: int | None,
-    rated: bool,
-    least_squares: bool,
-) -> Model:
-    return Model(
-        sites=sample.sites,
-        design=sample.design,
-        values=sample.values[:, 0],
-        distance_unit=units[0],
-        value_unit=units[1],
-        transform=transform if callable(transform) else TRANSFORMS[transform],
-        correlation=by_rate if rated else correlation if callable(correlation) else CORRELATIONS[correlation],
-        positive=positive,
-        plan=Plan.of(sample.sites, neighbors) if neighbors else None,
-        least_squares=least_squares,
-    )
-
-
-def _density_and_error(mixture: Mixture, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """With the standard error that it has if the values of θ are an importance sample."""
-    density = mixture.density(z)
-    by_theta = (mixture.weights * (mixture.densities(z) - density)).sum(axis=0)
-    return density, (by_theta**2).sum(axis=0) ** 0.5
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class BTGFit(Probabilistic):
+class BTGFit(PredictiveDensities):
     """The result of `jg.btg.fit`. `predict` gives the median, an interval, and a quarter of the 95 % one's width.
 
     Quantiles are not cut to `z_range`, and can be 0 or infinite.
@@ -89,49 +41,6 @@ class BTGFit(Probabilistic):
     """
 
     kind = "btg"
-    transform: str | Callable
-    correlation: str | Callable
-    units: tuple[float, float]  # of distance and of the values
-    positive: bool
-    rated: bool  # whether the nodes hold −log θ₁ in place of θ₁
-    neighbors: int | None
-    interval: str
-    z_range: tuple[float, float] | None
-    mesh: int
-    method: str
-    free: dict[str, bool]
-    mode: np.ndarray
-    mode_found: bool
-    sampled: tuple  # the Nodes of the whole sample, with its `positions` and `log_posterior`
-    positions: np.ndarray
-    log_posterior: np.ndarray
-    rule: tuple  # the Nodes that predictions use
-    least_squares: bool = False  # whether the trend is that of least squares, for the sake of wide gaps
-    anisotropy: tuple | None = None  # the arguments of `Covariance.anisotropic`, which are held at their estimates
-
-    @cached_property
-    def _even(self) -> Sample:
-        """With the sites where the correlation is isotropic."""
-        return replace(self.sample, sites=evened(self.sample.sites, self.anisotropy))
-
-    @cached_property
-    def model(self) -> Model:
-        """For the pure functions. Its sites are measured from `fit.sample.frame.origin`, after any anisotropy."""
-        options = self.units, self.positive, self.neighbors, self.rated, self.least_squares
-        return model_of(self._even, self.transform, self.correlation, *options)
-
-    @property
-    def nodes(self) -> Nodes:
-        """The few values of θ and λ that stand for the whole sample in predictions.
-
-        Under the default correlation and prior, the first column of θ holds −log θ₁.
-        """
-        return Nodes(*self.rule)
-
-    @property
-    def effective_size(self) -> float:
-        """Of the weighted sample of θ."""
-        return effective_size(logsumexp(self.log_posterior, axis=1))
 
     @property
     def failed(self) -> int:
@@ -218,75 +127,6 @@ class BTGFit(Probabilistic):
         check_mode(self.mode_found, "Fix a parameter, or use summary().")
         return pd.Series(self._as_paper(self.mode), list(self.free), name="MAP")[list(self._draws)]
 
-    @cached_property
-    def _padded(self) -> Model:
-        return self.model.padded()
-
-    @cached_property
-    def _engine(self) -> Engine:
-        return predicting.engine_of(self._padded, self._even, self.neighbors)
-
-    def _with_rule(self, progress: bool) -> Self:
-        posterior = (Nodes(*self.sampled), self.log_posterior)
-        return replace(
-            self, rule=tuple(predicting.reduced(self._engine, self._padded, self._even, *posterior, progress))
-        )
-
-    @cached_property
-    def _predictive(self) -> Predictive:
-        # As many values of λ as the fit had, so that the code that it compiled serves here.
-        nodes, room = self.nodes, max(Nodes(*self.sampled).powers.shape[1], self.nodes.powers.shape[1])
-        padded = Nodes(nodes.thetas, with_copies(nodes.powers.T, room).T, np.zeros((len(nodes.thetas), room)))
-        log_likelihood = equations.evaluate(self._padded, padded)[:, : nodes.powers.shape[1]]
-        return predicting.predictive(self._engine, nodes, log_likelihood)
-
-    def _places(self, sites: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return predicting.places(self._padded, evened(sites, self.anisotropy), design)
-
-    def _ask(
-        self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = True, target: str | None = None
-    ) -> np.ndarray:
-        # A few sites on a whole mesh are not worth a large chunk, at the price of a second compilation.
-        meshed = len(sites) <= 64 and any(np.size(leaf) > 50 for leaf in jax.tree.leaves(query))
-        predictive = self._predictive.in_chunks_of(16) if meshed else self._predictive
-        predictive = predictive.of_signal() if target == "signal" else predictive
-        return predictive.ask(query, self._places(sites, design), progress)
-
-    @property
-    def _far(self) -> tuple[float, float]:
-        """Where distributions are cut for scores and areas, since some probability can lie at infinity."""
-        values, (low, high) = self.sample.values, self.z_range or (-np.inf, np.inf)
-        return max(low, values.min() - 100 * np.ptp(values)), min(high, values.max() + 100 * np.ptp(values))
-
-    def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> Skewed:
-        ends = self.z_range or (0 if self.positive else -np.inf, np.inf)
-        return Skewed(
-            ask, data, lost, interval=self.interval, ends=ends, far=self._far, ranged=self.z_range is not None
-        )
-
-    def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        ask = partial(self._ask, sites=sites, design=design, progress=progress, target=target)
-        return self._skewed(ask, self._data_at(sites, design, target))
-
-    def _require_field(self) -> None:
-        raise ValueError(
-            "BTG's spatial effects are on another scale for each λ. Draw the signal, with target='signal'."
-        )
-
-    def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of θ and λ, by weight."""
-        (thetas, powers), weights = Nodes(*self.sampled).rows, softmax(self.log_posterior)
-        column, row = np.divmod(systematic(weights.T.ravel(), count), len(weights))
-        return thetas[row], powers[row, column]
-
-    def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
-    ) -> Iterator[Signals]:
-        sites, draws = evened(sites, self.anisotropy), self._resampled(len(sizes))
-        scenarios = simulating.scenarios(self._padded, self._even, draws, sizes, self._far, drawing.random)
-        simulator = Simulator(Stacked.of(self._even), predecessors=self.neighbors)
-        return simulator.signals(scenarios, Wanted.of(sites, sites[:, None], design[:, None]), drawing)
-
     @double_precision()
     def _examples(self) -> Columns:
         found = {}
@@ -298,100 +138,6 @@ class BTGFit(Probabilistic):
 
     def _notice_edits(self) -> None:
         notice_edited_functions(self.transform, self.correlation, len(self.mode) - 2)
-
-    def _given(self, sample: Sample) -> Self:
-        other, nodes = replace(self, sample=sample), Nodes(*self.sampled)
-        log_posterior = nodes.log_weights + equations.evaluate(other._padded, nodes)
-        return replace(other, log_posterior=log_posterior)._with_rule(False)
-
-    def _left_out(self, progress: bool) -> Distributions:
-        # Deleting a site can move the posterior, so the whole sample is reweighted; among thousands it cannot.
-        nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
-        size = self._padded.nodes_at_once
-        parts = map_chunks(Partial(equations.deleted, self._padded), nodes.rows, size, progress, run=apply_briefly)
-        parts, lost = tuple(x.transpose(1, 2, 0)[: len(self.sample)] for x in parts), indispensable(self.sample)
-        if len(self.sample) <= 1000 and self.effective_size > 30:
-            weights = logsumexp(np.where(np.isfinite(parts[0]), parts[0] + nodes.log_weights.T, -np.inf), axis=1)
-            weak = [not gone and effective_size(own) < 10 for own, gone in zip(weights, lost, strict=True)]
-            check_reweighting(self.sample, np.array(weak))
-        build = Partial(equations.mixture, self.model.family(left_out=1), nodes)
-        return self._skewed(lambda query: ask_of(query, build, parts, progress)[:, None], lost=lost)
-
-    def _mesh(self, new: Places) -> np.ndarray:
-        if self.z_range is not None and np.isfinite(self.z_range).all():
-            return np.linspace(*self.z_range, self.mesh)
-        # About half of the points follow the quantiles, which crowd where a skewed density has its peak.
-        ends = self.quantile(new, ndtr(np.linspace(-3.3, 3.3, 45))).values.reshape(-1, 45)
-        ends = ends[:: 1 + len(ends) // 1000]
-        knots = np.unique(ends[np.isfinite(ends) & ((ends > 0) | (not self.positive))])
-        shares = np.linspace(0, 1, len(knots))
-        bulk = min(np.ptp(knots), 3 * np.ptp(self.sample.values)) or 1.0
-        shares += np.clip((knots - np.median(knots)) / bulk, -1, 1)
-        return np.interp(np.linspace(shares[0], shares[-1], self.mesh), shares, knots)
-
-    @double_precision()
-    def density(self, new: Places, z: ArrayLike | None = None) -> xr.DataArray:
-        """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values.
-
-        Examples:
-            >>> curve = fit.density(new)
-            >>> round(curve.integrate("z").item(), 2)
-            1.0
-        """
-        z = self._mesh(new) if z is None else z
-        vector = as_vector("z", z)
-
-        def density(found: Distributions, _: object) -> np.ndarray:
-            values = found.ask(Partial(at_each, Partial(Mixture.density), vector))
-            return found.settled(values, lambda datum: np.where(vector == datum, np.inf, 0))
-
-        return self._table(new, density, "density", (self._axis(), z), "model", None, True)
-
-    def _of_whole_sample(self, query: Query, target: Target) -> np.ndarray:
-        weights = softmax(self.log_posterior)
-        engine = replace(self._engine, size=16)
-        answers = []
-        kept = weights.any(axis=1)
-        draws = tuple(x[kept] for x in Nodes(*self.sampled).rows)
-        for start in each(True, "sites", range(0, len(target.sites), engine.size)):
-            places = self._places(*(x[start : start + engine.size] for x in (target.sites, target.design)))
-            whole = mixture_of(engine.examine(draws, places), weights[kept], engine.family)
-            whole = replace(whole, powers=whole.powers[: len(Nodes(*self.sampled).powers)])
-            weighted, powers, *parts = (
-                x.swapaxes(0, 1) for x in (whole.weights, whole.powers, whole.location, whole.scale)
-            )
-            build = Partial(Mixture, weighted, student=whole.student, transform=whole.transform, powers=powers)
-            answers.append(ask_of(query, build, tuple(np.moveaxis(x, -1, 0) for x in parts)))
-        return np.concatenate(answers, axis=1)
-
-    @double_precision()
-    def density_error(self, new: Places) -> xr.DataArray:
-        """The largest Monte Carlo standard error of the density over the mesh.
-
-        It includes the difference between the few nodes in use and the whole sample.
-
-        Examples:
-            >>> fit.density_error(new).item() < 0.05 * fit.density(new).max().item()
-            True
-        """
-        target, mesh = Target.of(new, self.sample), self._mesh(new)
-        used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
-        whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
-        largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)
-        at_datum = ~np.isnan(self.sample.data_at(target.sites, target.design))
-        return target.array(np.where(at_datum, 0, largest)).rename("density_error")
-
-    def plot_density(self, new: Places) -> "Figure":
-        """Draw the predictive density at a few sites, with their medians and 95 % intervals.
-
-        Examples:
-            >>> figure = fit.plot_density(new)
-        """
-        from jaxgeo.btg.figures import density_figure
-
-        if (count := len(Target.of(new, self.sample).sites)) > 10 or isinstance(new, xr.Dataset | xr.DataArray):
-            raise ValueError(f"plot_density takes a table of at most 10 sites, not {count:,}. Pick a few.")
-        return density_figure(self.density(new), self.predict(new), self.sample.coords)
 
     def plot_posterior(self) -> "Figure":
         """Draw the posterior of each parameter, with its MAP estimate.
