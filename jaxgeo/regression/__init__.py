@@ -2,7 +2,7 @@
 
 import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
 
-from jaxgeo.regression.fitting import fit, prepare
+from jaxgeo.regression.fitting import fit
 from jaxgeo.regression.glm.censored import CensoredFit
 from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.joint import JointFit
@@ -10,6 +10,7 @@ from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.user_draws import DrawsFit
 from jaxgeo.regression.models import model
 from jaxgeo.regression.observations import Observations, log_likelihood, predict
+from jaxgeo.regression.preparing import prepare
 from jaxgeo.regression.priors import Priors, half_cauchy
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import Metropolis

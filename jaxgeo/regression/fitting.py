@@ -1,192 +1,53 @@
 """From a table to a fitted regression."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxgeo.core.compilation.parallel import double_precision
-from jaxgeo.core.hardware.machine import check_dense, cores
 from jaxgeo.core.messages import check_choice
-from jaxgeo.core.neighbours.search import likelihood_neighbours
-from jaxgeo.core.parameters import parameters_of
-from jaxgeo.covariance import Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
-from jaxgeo.covariance.base import lacks_nugget, on_host
-from jaxgeo.covariance.families import FAMILIES, Isotropic
-from jaxgeo.covariance.unbounded import check_sill
-from jaxgeo.data.censoring import Censored, column_names
-from jaxgeo.data.checks.adequacy import check_directions, check_extent, check_random_terms, check_trend, check_variation
-from jaxgeo.data.checks.covariance_form import check_form
-from jaxgeo.data.checks.distances import check_range
-from jaxgeo.data.columns import rows
+from jaxgeo.covariance import Covariance, Nonstationary
+from jaxgeo.covariance.base import on_host
+from jaxgeo.data.censoring import Censored
+from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.delta_sample import TwoPartSample
-from jaxgeo.data.field_covariates import NONSTATIONARY, wants_surfaces, with_covariates
+from jaxgeo.data.field_covariates import wants_surfaces, with_covariates
 from jaxgeo.data.measurement_errors import ErrorColumns
-from jaxgeo.data.responses import Counting, Family, Size, check_continuous
+from jaxgeo.data.responses import Family, Size
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
 from jaxgeo.inference.estimation.anisotropy import Anisotropy, tempered
-from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
 from jaxgeo.inference.mcmc.checkpoints import is_of_earlier_version, saved_draws
 from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.inference.nonstationary.sample_fit import usual_form
 from jaxgeo.inference.priors import PriorsByName, Values
-from jaxgeo.likelihoods import Likelihood
-from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
-from jaxgeo.regression.covariance_model import REACH, Structure
+from jaxgeo.regression.arguments import (
+    LARGEST_DENSE,
+    count_model,
+    given_form,
+    opened_sample,
+    response_family,
+    structure_and_priors,
+)
+from jaxgeo.regression.checks import check_bounds, check_template, checked_for_convergence
 from jaxgeo.regression.glm.delta import DeltaFit
-from jaxgeo.regression.glm.fitting import CountModel, chosen_form, fit_parts
-from jaxgeo.regression.glm.model import Counts
+from jaxgeo.regression.glm.fitting import chosen_form, fit_parts
 from jaxgeo.regression.glm.nonstationary import with_fitted_surfaces
 from jaxgeo.regression.glm.result import CountFit
-from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.priors import (
-    Priors,
-    arbitrary_bounds,
     free_elements,
     given_priors,
-    middle,
-    residual_variances,
-    resolve,
 )
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import Metropolis, sample_posterior
 from jaxgeo.regression.tables import scalars
 
-LARGEST_DENSE = 2000  # observations
 _LARGEST_BY_DEFAULT = 1500  # for the default sampler, which with neighbours is the quicker beyond
-
-
-def _check_repeats(sample: Sample, priors: Priors) -> None:
-    noise = priors.terms.get("Psi", priors.terms.get("tau2", np.zeros(())))
-    for index, response in enumerate(sample.responses):
-        own = noise[index] if isinstance(noise, tuple) or np.ndim(noise) == 1 else noise
-        if isinstance(own, np.ndarray | float) and not np.any(own):
-            measured = sample.by_response[index]
-            if (repeats := measured.exact_repeats()).any():
-                raise ValueError(
-                    f"{response} is measured more than once at a site, in {rows(measured.table, repeats)}, "
-                    "which a model with no nugget cannot explain. Use a model with a nugget, or average the repeats."
-                )
-
-
-def _check_decay(sample: Sample, priors: Priors, correlation: str) -> None:
-    """Warn of a φ that is fixed, or bounded below, where no two sites are correlated."""
-    term = priors.terms.get("phi", ())
-    for prior in term if isinstance(term, tuple) else [term]:
-        support = getattr(prior, "support", None)
-        bound = prior if support is None else getattr(getattr(support, "base_constraint", support), "lower_bound", 0)
-        if (least := float(np.max(bound))) > 0:
-            given = FAMILIES[correlation](1.0, 1 / least)
-            check_range(f"phi ≥ {least:g}", partial(_correlation, given), sample.spacing, sample.coords, 1 / least)
-
-
-def _correlation(model: Isotropic, distance: float) -> Array:
-    return model.correlation(jnp.asarray(distance / model.range))
-
-
-def _opened(
-    formula: str | Sequence[str],
-    data: Places | Sequence[Places],
-    coords: str | Sequence[str],
-    correlation: str,
-    neighbors: int | str | None,
-    missing: str,
-    time: str | None,
-    error_variance: ErrorColumns,
-    counting: Counting | None,
-    censored: Censored,
-    largest_dense: int = LARGEST_DENSE,
-) -> tuple[Sample, int | None]:
-    check_choice("correlation", correlation, REACH)
-    limits = column_names(censored)
-    sample = open_sample(formula, data, coords, missing, time, error_variance, counting, limits, takes_terms=True)
-    check_trend(sample, spare=3)
-    if sample.counting:
-        check_extent(sample)
-        if sample.counting.family._is_continuous and sample.limits is None and np.ptp(sample.values) == 0:
-            check_variation(sample)
-        return sample, None
-    check_variation(sample)
-    check_random_terms(sample, has_nugget=True)
-    if len(sample.formulas) == 1:
-        check_continuous(sample.responses[0], sample.values)
-    count = likelihood_neighbours(
-        neighbors, len(sample), largest_dense // len(sample.formulas), usual_predecessors(sample)
-    )
-    if count is None:
-        check_dense(sample.values.size, 4 * min(cores(), 4), "observations", "Give neighbors=15.")
-    return sample, count
-
-
-def _check_template(sample: Sample, model: int | None, template: Covariance | None) -> None:
-    if model not in (None, 3) or (model and len(sample.formulas) > 1):
-        raise ValueError("A covariance, anisotropy or time takes the place of model. Leave one out.")
-    if template is not None:
-        check_form(template, sample)
-        check_sill(template, "A regression", "Use jg.kriging.fit, or a family with a long range.")
-
-
-def _counting(
-    family: Family | Sequence[Family],
-    trials: Size | Sequence[Size],
-    exposure: Size | Sequence[Size],
-    given: PriorsByName,
-    correlation: str,
-    covariance: object,
-) -> Counting | None:
-    """A likelihood that names no parameters of its own takes those priors that the covariance does not."""
-    if not isinstance(family, str | Likelihood):
-        return Counting.of(family, trials, exposure)
-    likelihood = as_likelihood(family)
-    if likelihood._is_named_by_priors:
-        usual = Separable(FAMILIES.get(correlation, Exponential)(1.0, 1.0).anisotropic(0.0, 1.0), Exponential(1.0, 1.0))
-        form = covariance if isinstance(covariance, Covariance) else usual
-        claimed = {"beta", "tau2", *(own.symbol for own in parameters_of(form))}
-        likelihood = likelihood._bound({name: middle(prior) for name, prior in given.items() if name not in claimed})
-    return Counting.of(likelihood, trials, exposure)
-
-
-def _given_form(
-    sample: Sample, covariance: Covariance | str | None, model: int | None, correlation: str, anisotropic: bool | None
-) -> tuple[Covariance | None, int | None]:
-    """The covariance and the number of the model. "nugget" is model 1, or for counts an effect of each site."""
-    has_rival = bool(anisotropic) or correlation != "exponential"
-    if covariance == NONSTATIONARY and correlation == "exponential" and model is None:
-        return None, None
-    if covariance is None or (isinstance(covariance, Covariance) and not has_rival):
-        return covariance, model
-    if covariance == "nugget" and not has_rival and model is None:
-        if sample.counting and len(sample.formulas) > 1:
-            return Coregional(0.1 * np.eye(len(sample.formulas)), Nugget(1.0)), None
-        return (Nugget(0.1), None) if sample.counting else (None, 1)
-    raise ValueError(
-        "covariance must be 'nugget', or a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), or "
-        "'nonstationary'. It takes the place of correlation, anisotropic and model. For a family's name, use "
-        "correlation."
-    )
-
-
-def _resolved(
-    sample: Sample, given: PriorsByName, model: int | None, correlation: str, template: Covariance | None
-) -> tuple[Structure, Priors]:
-    if template is not None:
-        _check_template(sample, model, template)
-    structure = Structure.of(sample, given, model, correlation, template, residual_variances(sample))
-    priors = resolve(sample, given, structure)
-    if template is None or lacks_nugget(template):
-        _check_repeats(sample, priors)
-    if template is None:
-        _check_decay(sample, priors, correlation)
-    return structure, priors
 
 
 def _chosen(
@@ -219,100 +80,6 @@ def _with_surfaces(
         return choosing.with_surfaces(sample, form, anisotropic, progress)
     is_tried = anisotropic is None and sample.frame.is_regional(sample.sites)
     return choosing.by_default(sample, "always" if anisotropic else "clear" if is_tried else "never", True, progress)
-
-
-def _count_model(
-    sample: Sample,
-    correlation: str,
-    model: int | None,
-    template: Covariance | None,
-    priors: PriorsByName,
-    neighbors: int | str | None,
-    is_exact: bool,
-) -> CountModel:
-    if model == 3 and not sample.is_linked:
-        model = None
-    if model is not None and not sample.is_linked:
-        raise ValueError("Censored values take model 3. For no spatial correlation, give covariance='nugget'.")
-    if model is not None:
-        raise ValueError("model numbers the structures of a normal response. For a nugget, give tau2 a prior.")
-    if template is not None:
-        _check_template(sample, model, template)
-    problem = CountModel.of(sample, correlation, template, priors, neighbors, is_exact)
-    if template is None:
-        _check_decay(sample, problem.priors, correlation)
-    return problem
-
-
-def _check_bounds(result: RegressionFit, structure: Structure, priors: Priors, given: Collection[str]) -> None:
-    """Warn of parameters whose draws crowd against a bound that the user did not choose."""
-    for name in [name for name in structure.parameters if name not in given]:
-        declared = structure.parameters[name].declared
-        for label, draws in scalars(result.draws, {name: result.free[name]}, result.sample).items():
-            for bound in arbitrary_bounds(declared, priors.terms[name]):
-                if is_piled(np.abs(np.log(np.maximum(draws, 1e-300) / bound))):
-                    wider = np.sort([bound * 100, bound / 100] if declared.symbol != "nu" else [0.1, 10])
-                    example = f"priors={{{name!r}: LogUniform({wider[0]:.2g}, {wider[1]:.2g})}}"
-                    report_piled(label, bound, f"Give it a wider prior, such as {example}")
-
-
-def _checked(result: RegressionFit, schedule: Schedule) -> RegressionFit:
-    advice = (
-        "Raise draws, or leave it out to sample for as long as needed"
-        if schedule.draws
-        else "Raise draws or target_ess"
-    )
-    other = "auto" if result.sampler == "NUTS" else "nuts"
-    check_convergence(
-        result.summary(), result.stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}."
-    )
-    return result
-
-
-@double_precision()
-def prepare(
-    formula: str | Sequence[str],
-    data: Places | Sequence[Places],
-    coords: str | Sequence[str] = ("x", "y"),
-    *,
-    time: str | None = None,
-    error_variance: ErrorColumns = None,
-    correlation: str = "exponential",
-    model: int | None = None,
-    covariance: Covariance | Literal["nugget"] | None = None,
-    priors: PriorsByName | None = None,
-    neighbors: int | str | None = None,
-    missing: str = "raise",
-    family: Family | Sequence[Family] = "gaussian",
-    trials: Size | Sequence[Size] = None,
-    exposure: Size | Sequence[Size] = None,
-    censored: Censored = None,
-) -> tuple[Observations | Counts, Priors]:
-    """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors.
-
-    Examples:
-        >>> observations, priors = jg.regression.prepare("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
-        >>> observations.design.shape, list(priors.sites())
-        ((155, 2), ['sigma2', 'tau2', 'phi'])
-    """
-    given = given_priors(priors)
-    formula = with_covariates(formula, covariance)
-    counting = _counting(family, trials, exposure, given, correlation, covariance)
-    sample, count = _opened(
-        formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored
-    )
-    if wants_surfaces(sample, covariance):
-        raise ValueError("Surfaces are not sampled. Give those of a fit, as in covariance=fit.covariance.")
-    if time and covariance is None:
-        raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
-    form, model = _given_form(sample, covariance, model, "exponential", None)
-    template = form and on_host(form)
-    if isinstance(sample, TwoPartSample):
-        raise ValueError("A delta model is two models. Prepare presence with family='binomial', and then the amounts.")
-    if sample.counting:
-        return _count_model(sample, correlation, model, template, given, neighbors, True).prepared()
-    structure, resolved = _resolved(sample, given, model, correlation, template)
-    return Observations.of(sample, count, structure.form if sample.random else template, correlation), resolved
 
 
 @repeatable
@@ -425,16 +192,16 @@ def fit(
     )
     given = given_priors(priors)
     formula = with_covariates(formula, covariance)
-    counting = _counting(family, trials, exposure, given, correlation, covariance)
+    counting = response_family(family, trials, exposure, given, correlation, covariance)
     # A checkpoint may be of a dense fit by an earlier version, whose default was always the exponential.
     correlation = str(correlation) if is_of_earlier_version(checkpoint) else correlation
     largest = _LARGEST_BY_DEFAULT if sampler == "auto" and checkpoint is None else LARGEST_DENSE
-    sample, count = _opened(
+    sample, count = opened_sample(
         formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored, largest
     )
     if time:
-        _check_template(sample, model, None)
-    form, model = _given_form(sample, covariance, model, correlation, anisotropic)
+        check_template(sample, model, None)
+    form, model = given_form(sample, covariance, model, correlation, anisotropic)
     is_varying = wants_surfaces(sample, covariance)
 
     def with_likelihood(sample: Sample, given: PriorsByName, start: Values, schedule: Schedule) -> CountFit:
@@ -442,10 +209,10 @@ def fit(
         if is_varying:
             template = with_fitted_surfaces(sample, template, anisotropic, given, neighbors, progress)
         is_exact = sampler in ("independence", "nuts") or "W" in saved_draws(schedule.checkpoint)
-        problem = _count_model(sample, correlation, model, template, given, neighbors, is_exact)
+        problem = count_model(sample, correlation, model, template, given, neighbors, is_exact)
         result = problem.fit(sampler, start, schedule)
-        _check_bounds(result, problem.structure, problem.priors, given)
-        _checked(result, schedule)
+        check_bounds(result, problem.structure, problem.priors, given)
+        checked_for_convergence(result, schedule)
         return result
 
     if isinstance(sample, TwoPartSample):
@@ -458,7 +225,7 @@ def fit(
         chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
         chosen = choosing.ChosenForm(form and on_host(form))
-    structure, resolved = _resolved(sample, {**chosen.priors, **given}, model, correlation, chosen.template)
+    structure, resolved = structure_and_priors(sample, {**chosen.priors, **given}, model, correlation, chosen.template)
     free = {"beta": np.ones(len(sample.terms), bool)} | free_elements(resolved)
     named = partial(scalars, masks=free, sample=sample)
     drawn = sample_posterior(sample, resolved, structure, sampler, start or {}, schedule, named, count)
@@ -479,5 +246,5 @@ def fit(
         covariance=chosen.reported or chosen.template,
         source=chosen.source,
     )
-    _check_bounds(result, structure, resolved, given)
-    return _checked(result, schedule)
+    check_bounds(result, structure, resolved, given)
+    return checked_for_convergence(result, schedule)

@@ -29,7 +29,7 @@ from jaxgeo.likelihoods.delta import Delta
 from jaxgeo.likelihoods.link_only import Unstated
 from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.regression import composition
-from jaxgeo.regression.fitting import LARGEST_DENSE
+from jaxgeo.regression.arguments import LARGEST_DENSE
 from jaxgeo.regression.glm.model import Counts, latent_sites
 from jaxgeo.regression.glm.predicting import Fields, given_effects
 from jaxgeo.regression.glm.user_draws import DrawsFit
