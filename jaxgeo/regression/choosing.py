@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
+from jaxgeo.core.messages import check_choice
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance, Nonstationary
@@ -13,6 +14,7 @@ from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.covariance.base import within
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.families import HalfMatern, in_closed_form
+from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.anisotropy import SHAPE, Anisotropy, is_tried, tempered
 from jaxgeo.inference.estimation.forms import as_template
@@ -22,7 +24,7 @@ from jaxgeo.inference.estimation.likelihood_fitting import (
     GaussianLikelihood,
     joint_candidates,
 )
-from jaxgeo.inference.nonstationary.sample_fit import surfaces_about
+from jaxgeo.inference.nonstationary.sample_fit import surfaces_about, usual_form
 from jaxgeo.inference.nonstationary.surfaces import SurfaceFit
 from jaxgeo.inference.priors import Prior, PriorsByName
 from jaxgeo.prediction.defaults import Chooser
@@ -80,11 +82,22 @@ def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenFo
     return ChosenForm(template, priors, source, choice.least_squares, correlation="matern" if smoothness else None)
 
 
-def by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progress: bool) -> ChosenForm:
+def _anisotropy_to_try(sample: Sample, anisotropic: bool | None) -> Anisotropy:
+    """Check the user's `anisotropic`, and say which anisotropy a fit is to look for."""
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if anisotropic:
+        check_directions(sample)
+        return "always"
+    return "vertical" if anisotropic is None else "never"
+
+
+def _by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progress: bool) -> ChosenForm:
     """The smoothness, the anisotropy, a second structure and non-stationarity, as kriging tries them.
 
     If it is `insisting`, the result is non-stationary whatever the evidence.
     """
+    if anisotropy == "vertical":  # the pilot fit is quick enough to look for a direction in the plane as well
+        anisotropy = "clear" if sample.frame.is_regional(sample.sites) else "never"
     likelihood = GaussianLikelihood.of(sample, quiet=True)
     with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
         chooser = Chooser(sample, likelihood, anisotropy, anisotropy != "never", shown)
@@ -97,12 +110,12 @@ def by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progress
     return form if form.source else ChosenForm()
 
 
-def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, untouched: bool, progress: bool) -> ChosenForm:
+def for_one_response(
+    sample: Sample, correlation: str, anisotropy: Anisotropy, untouched: bool, progress: bool
+) -> ChosenForm:
     """A model is extended unasked only if the user has left it `untouched`, by giving no model, priors or start."""
     if untouched and isinstance(correlation, UsualCorrelation) and len(sample) >= _FEWEST_PILOTED + len(sample.terms):
-        is_regional = sample.frame.is_regional(sample.sites)
-        tried: Anisotropy = ("clear" if is_regional else "never") if anisotropy == "vertical" else anisotropy
-        return by_default(sample, tried, False, progress)
+        return _by_default(sample, anisotropy, False, progress)
     likelihood = GaussianLikelihood.of(sample, quiet=True)
     single, choice = None, None
     with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
@@ -115,7 +128,7 @@ def choose(sample: Sample, correlation: str, anisotropy: Anisotropy, untouched: 
     return _as_form(sample, choice or Choice(single), anisotropy)  # type: ignore[arg-type]
 
 
-def with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None, progress: bool) -> ChosenForm:
+def _with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None, progress: bool) -> ChosenForm:
     """A non-stationary form that has been asked for, whose base and random terms are first fitted by REML."""
     with estimated_bar(progress, "fitting surfaces", USUAL_STEPS) as shown:
         base = form.base
@@ -127,7 +140,7 @@ def with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None,
         return ChosenForm.of(surfaces_about(stationary, form, sample, shown))
 
 
-def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> ChosenForm:
+def _jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> ChosenForm:
     """For times, or for several responses with anisotropy: the most likely of kriging's forms.
 
     In time, another correlation than the exponential gives a sum-metric model of it.
@@ -138,6 +151,36 @@ def choose_jointly(sample: Sample, correlation: str, anisotropic: bool, progress
     return ChosenForm(
         model, source=f", in a {type(structures(model).parts[0]).__name__} model" if sample.times else ", anisotropic"
     )
+
+
+def chosen_form(
+    sample: Sample, correlation: str, anisotropic: bool | None, untouched: bool, progress: bool
+) -> ChosenForm:
+    """Choose the covariance of a regression that has been given none.
+
+    The model is extended automatically only if it is `untouched`, which means that the user gave no model number,
+    priors or starting values.
+    """
+    check_choice("value of anisotropic", anisotropic, (None, True, False))
+    if sample.random:
+        pilot = chosen_form(sample.without_terms(), correlation, anisotropic, False, progress)
+        return pilot._replace(template=pilot.template and tempered(pilot.template))
+    has_several = len(sample.formulas) > 1
+    if sample.coords.time or (anisotropic and has_several):
+        return _jointly(sample, correlation, bool(anisotropic), progress)
+    if not anisotropic and (has_several or not untouched):
+        return ChosenForm()
+    return for_one_response(sample, correlation, _anisotropy_to_try(sample, anisotropic), untouched, progress)
+
+
+def nonstationary_form(sample: Sample, form: Covariance | None, anisotropic: bool | None, progress: bool) -> ChosenForm:
+    """Fit the non-stationary covariance that the user has asked for, either by its name or as a `form`."""
+    anisotropy = _anisotropy_to_try(sample, anisotropic)
+    if isinstance(form, Nonstationary):
+        return _with_surfaces(sample, form, anisotropic, progress)
+    if sample.random:
+        return _with_surfaces(sample, usual_form(anisotropic), anisotropic, progress)
+    return _by_default(sample, anisotropy, True, progress)
 
 
 def least_squares_draws(sample: Sample, model: Covariance, shape: tuple[int, ...], seed: int) -> np.ndarray:

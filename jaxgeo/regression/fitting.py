@@ -7,11 +7,9 @@ from typing import Literal
 import numpy as np
 
 from jaxgeo.core.compilation.parallel import double_precision
-from jaxgeo.core.messages import check_choice
-from jaxgeo.covariance import Covariance, Nonstationary
+from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import on_host
 from jaxgeo.data.censoring import Censored
-from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.field_covariates import wants_surfaces, with_covariates
 from jaxgeo.data.measurement_errors import ErrorColumns
@@ -19,10 +17,8 @@ from jaxgeo.data.responses import Family, Size
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.inference.estimation.anisotropy import Anisotropy, tempered
 from jaxgeo.inference.mcmc.checkpoints import is_of_earlier_version, saved_draws
 from jaxgeo.inference.mcmc.running import Schedule
-from jaxgeo.inference.nonstationary.sample_fit import usual_form
 from jaxgeo.inference.priors import PriorsByName, Values
 from jaxgeo.prediction.predictor import repeatable
 from jaxgeo.regression import choosing
@@ -48,38 +44,6 @@ from jaxgeo.regression.sampling import Metropolis, sample_posterior
 from jaxgeo.regression.tables import scalars
 
 _LARGEST_BY_DEFAULT = 1500  # for the default sampler, which with neighbours is the quicker beyond
-
-
-def _chosen(
-    sample: Sample, correlation: str, anisotropic: bool | None, untouched: bool, progress: bool
-) -> choosing.ChosenForm:
-    """Only a model that the user has left `untouched` is extended unasked."""
-    check_choice("value of anisotropic", anisotropic, (None, True, False))
-    if sample.random:
-        pilot = _chosen(sample.without_terms(), correlation, anisotropic, False, progress)
-        return pilot._replace(template=pilot.template and tempered(pilot.template))
-    if sample.coords.time or (anisotropic and len(sample.formulas) > 1):
-        return choosing.choose_jointly(sample, correlation, bool(anisotropic), progress)
-    if anisotropic:
-        check_directions(sample)
-    elif not untouched or len(sample.formulas) > 1:
-        return choosing.ChosenForm()
-    anisotropy: Anisotropy = "always" if anisotropic else "vertical" if anisotropic is None else "never"
-    return choosing.choose(sample, correlation, anisotropy, untouched, progress)
-
-
-def _with_surfaces(
-    sample: Sample, form: Covariance | None, anisotropic: bool | None, progress: bool
-) -> choosing.ChosenForm:
-    """The non-stationary model that has been asked for, by its name or by a `form`."""
-    check_choice("value of anisotropic", anisotropic, (None, True, False))
-    if anisotropic:
-        check_directions(sample)
-    if isinstance(form, Nonstationary) or sample.random:
-        form = form if isinstance(form, Nonstationary) else usual_form(anisotropic)
-        return choosing.with_surfaces(sample, form, anisotropic, progress)
-    is_tried = anisotropic is None and sample.frame.is_regional(sample.sites)
-    return choosing.by_default(sample, "always" if anisotropic else "clear" if is_tried else "never", True, progress)
 
 
 @repeatable
@@ -220,9 +184,9 @@ def fit(
     if sample.counting:
         return with_likelihood(sample, given, start or {}, schedule)
     if is_varying:
-        chosen = _with_surfaces(sample, form, anisotropic, progress)
+        chosen = choosing.nonstationary_form(sample, form, anisotropic, progress)
     elif covariance is None:
-        chosen = _chosen(sample, correlation, anisotropic, not (model or priors or start), progress)
+        chosen = choosing.chosen_form(sample, correlation, anisotropic, not (model or priors or start), progress)
     else:
         chosen = choosing.ChosenForm(form and on_host(form))
     structure, resolved = structure_and_priors(sample, {**chosen.priors, **given}, model, correlation, chosen.template)

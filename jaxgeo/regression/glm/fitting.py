@@ -123,7 +123,7 @@ def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, prog
     if anisotropic:
         check_directions(sample)
         first = _in_space(_Working.of(sample).sample.without_terms().by_response[0])
-        found = choosing.choose(first, correlation, "always", False, progress).template
+        found = choosing.for_one_response(first, correlation, "always", False, progress).template
         shape = unstretched(found or space)[1] or Anisotropic(space, 0.0, 0.5)
         space = space.anisotropic(shape.azimuth, float(np.clip(shape.ratio, 0.2, 0.8)), shape.dip, shape.vertical_ratio)
         space = tempered(space) if sample.random else space
