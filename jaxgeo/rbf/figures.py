@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxgeo.plot.figures import panels
 
 if TYPE_CHECKING:
-    from jaxgeo.rbf.fitting import RBFFit
+    from jaxgeo.rbf.result import RBFFit
 
 _SYMBOLS = {"eta": "η", "rho": "ρ"}
 

@@ -1,6 +1,7 @@
 """Experimental variograms, the models fitted to them, and pocket plots (Melo, Melo and Melo)."""
 
-from jaxgeo.variogram.estimating import Variogram, estimate
+from jaxgeo.variogram.estimating import estimate
 from jaxgeo.variogram.pockets import Pocket, pocket
+from jaxgeo.variogram.result import Variogram
 
 __all__ = ["Pocket", "Variogram", "estimate", "pocket"]

@@ -12,7 +12,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.plot.figures import literal, panels
 
 if TYPE_CHECKING:
-    from jaxgeo.variogram.estimating import Variogram
+    from jaxgeo.variogram.result import Variogram
 
 
 def _groups(table: pd.DataFrame) -> list[pd.DataFrame]:
