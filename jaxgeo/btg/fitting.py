@@ -16,32 +16,36 @@ from scipy.spatial.distance import pdist
 
 from jaxgeo.btg import integration
 from jaxgeo.btg.anisotropy import estimate, evened
-from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, notice_edited_functions, paper_priors
+from jaxgeo.btg.checks import (
+    LAMBDA_RANGE,
+    check_integration,
+    check_lambda,
+    check_middle,
+    check_options,
+    check_repeats,
+    check_sample,
+)
+from jaxgeo.btg.families import Function, notice_edited_functions, paper_priors
 from jaxgeo.btg.predictor import model_of
 from jaxgeo.btg.result import BTGFit
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.hardware.machine import check_dense, check_memory, cores
-from jaxgeo.core.messages import ConvergenceWarning, check_choice, check_count, check_positive, warn
+from jaxgeo.core.messages import check_choice, check_count, check_positive
 from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.progress import estimated_bar
-from jaxgeo.data.checks.adequacy import check_trend, check_variation, dependent_columns
-from jaxgeo.data.checks.distances import check_range
 from jaxgeo.data.columns import rows
 from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.data.responses import check_heaps
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
-from jaxgeo.inference.diagnostics import is_piled, report_piled
 from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
 from jaxgeo.prediction.gap_choice import across_gaps
 from jaxgeo.prediction.predictor import repeatable
 
 LARGEST_DENSE = 1000  # sites
-_LEAST_SIZE = 30
-_LAMBDA_RANGE = (-3.0, 3.0)
 _FOR_AMOUNTS = (
     " For amounts such as rainfall add z_range=(0, np.inf), or the map can be negative; and lambda_range=(0, 1), or "
     "many zeros can make its intervals infinite."
@@ -128,21 +132,6 @@ def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[fl
     return float(np.exp(np.log(values).mean())), True
 
 
-def _check_correlation(function: Callable, theta: np.ndarray, longest: float) -> None:
-    values = np.asarray(function(jnp.linspace(0, longest, 200), theta))
-    if values.shape != (200,) or not (np.abs(values) <= 1 + 1e-9).all() or abs(values[0] - 1) > 1e-9:
-        raise ValueError(
-            f"The correlation must be 1 at distance 0 and within [−1, 1] elsewhere, for an array of distances. With "
-            f"theta = {np.asarray(theta)} it is not."
-        )
-
-
-def _check_range(function: Callable, theta: np.ndarray, unit: float, sample: Sample) -> None:
-    check_range(
-        "the fixed correlation", lambda h: function(jnp.array([h / unit]), theta), sample.spacing, sample.coords
-    )
-
-
 def _wants_least_squares(sample: Sample, progress: bool) -> bool:
     """Whether that trend predicts the untransformed values better across wide gaps, if there are any."""
     if len(sample) <= LARGEST_DENSE or not set(sample.covariates) - set(sample.coords):
@@ -152,64 +141,6 @@ def _wants_least_squares(sample: Sample, progress: bool) -> bool:
     with estimated_bar(progress, "choosing a trend", USUAL_STEPS) as shown:
         choice = across_gaps(GaussianLikelihood.of(sample, quiet=True), None, gap, False, shown, nested=False)
     return bool(choice and choice.least_squares)
-
-
-def _report(result: BTGFit) -> None:
-    total = len(result.log_posterior)
-    # The adapted proposal sends a few draws in a hundred far beyond the posterior, where a failure costs nothing.
-    if result.failed > (0.05 * total if result.method == "adaptive" else 0):
-        warn(
-            f"{result.failed} of {total} correlation matrices could not be factored, and their components were left "
-            "out. Some sites are too close for so smooth a correlation: set nugget=True.",
-            ConvergenceWarning,
-        )
-    if total > 1 and result.effective_size < _LEAST_SIZE:
-        advice = (
-            "Use the default method='adaptive'." if result.method == "prior" else "Raise draws, or narrow the priors."
-        )
-        warn(
-            f"The weights have collapsed: {total} draws have an effective size of {result.effective_size:.1f}, so the "
-            f"results depend on the seed. {advice}",
-            ConvergenceWarning,
-        )
-
-
-def _check_lambda(result: BTGFit) -> None:
-    """For the default range."""
-    for bound in _LAMBDA_RANGE:
-        if is_piled(np.abs(result._draws["lambda"] - bound)):
-            report_piled("lambda", bound, "Give a wider lambda_range")
-
-
-def _check_options(
-    correlation: Function, transform: Function, method: str, interval: str, mesh: int, seed: int
-) -> None:
-    for name, value, known in (("correlation", correlation, CORRELATIONS), ("transform", transform, TRANSFORMS)):
-        if not callable(value):
-            check_choice(name, value, known)
-    check_choice("method", method, ("adaptive", "prior"))
-    check_choice("interval", interval, ("equal_tailed", "symmetric"))
-    check_count("mesh", mesh, least=2, most=10**7)
-    check_count("seed", seed, least=0)
-
-
-def _check_sample(sample: Sample, formula: str) -> None:
-    if sample.offset is not None:
-        raise ValueError(
-            f"An offset needs a known scale, and BTG estimates the scale of {formula!r}. Make it an ordinary "
-            "covariate, or choose the transform yourself in kriging or regression."
-        )
-    check_trend(sample, spare=3)
-    check_variation(sample, outliers=False)  # the transform is there for them
-    if not dependent_columns(np.column_stack([sample.design, np.ones(len(sample))])):
-        raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
-
-
-def _check_repeats(sample: Sample, chart: integration.Chart) -> None:
-    if not chart.free[-2] and chart.priors[-2] == 0 and sample.repeated.any():
-        raise ValueError(
-            f"Sites are repeated in {rows(sample.table, sample.repeated)}. Set nugget=True, or average the repeats."
-        )
 
 
 def _sample_size(draws: int | None, method: str, sites: int) -> int:
@@ -222,16 +153,6 @@ def _sample_size(draws: int | None, method: str, sites: int) -> int:
     return 500 if method == "prior" else int(np.clip(4096 * (150 / sites) ** 1.2, 96, 4096))
 
 
-def _check_middle(
-    correlation: Function, chart: integration.Chart, theta: np.ndarray, unit: float, even: Sample
-) -> None:
-    """Try the correlation at a θ in the middle of its prior."""
-    if callable(correlation):
-        _check_correlation(correlation, theta, even.diameter / unit)
-    if not chart.free[:-2].any():
-        _check_range(correlation if callable(correlation) else CORRELATIONS[correlation], theta, unit, even)
-
-
 @repeatable
 @double_precision()
 def fit(
@@ -241,7 +162,7 @@ def fit(
     *,
     correlation: Function = "powered_exponential",
     transform: Function = "box_cox",
-    lambda_range: float | tuple[float, float] = _LAMBDA_RANGE,
+    lambda_range: float | tuple[float, float] = LAMBDA_RANGE,
     order: int = 0,
     nugget: bool | float = False,
     anisotropic: bool | None = None,
@@ -290,17 +211,17 @@ def fit(
         >>> round(float(fit.summary().loc["lambda", "mean"]), 1)  # between a logarithm and no transform
         0.5
     """
-    _check_options(correlation, transform, method, interval, mesh, seed)
+    check_options(correlation, transform, method, interval, mesh, seed)
     if z_range is not None and np.ptp(z_range := _interval("z_range", z_range)) == 0:
         raise ValueError(f"z_range must be (low, high) with low below high, not {z_range!r}.")
     sample = _with_polynomial(open_sample(formula, data, coords, missing).single("BTG"), order)
-    _check_sample(sample, formula)
+    check_sample(sample, formula)
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)
     notice_edited_priors(priors or {})
     notice_edited_functions(transform, correlation, len(names) - 2)
     if rated := correlation == "powered_exponential" and "theta1" not in (priors or {}):
         chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)  # the same prior, for −log θ₁
-    _check_repeats(sample, chart)
+    check_repeats(sample, chart)
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE)
     if count is None:
         check_dense(len(sample), 6 * cores(), "sites", "Give neighbors=15.")
@@ -311,7 +232,7 @@ def fit(
     even = replace(sample, sites=evened(sample.sites, anisotropy))
     check_positive("distance_unit", unit := _widest(even.sites) if distance_unit is None else distance_unit)
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])
-    _check_middle(correlation, chart, middle[:-2], unit, even)
+    check_middle(correlation, chart, middle[:-2], unit, even)
     value_unit, positive = _domain(sample, transform, middle[-1])
     if z_range is None:  # otherwise the user has seen that the values are bounded
         check_heaps(sample.responses[0], sample.values)
@@ -342,7 +263,7 @@ def fit(
         least_squares=least_squares,
         anisotropy=anisotropy,
     )._with_rule(progress)
-    _report(result)
-    if tuple(np.ravel(lambda_range)) == _LAMBDA_RANGE and "lambda" not in (priors or {}):
-        _check_lambda(result)
+    check_integration(result)
+    if tuple(np.ravel(lambda_range)) == LAMBDA_RANGE and "lambda" not in (priors or {}):
+        check_lambda(result)
     return result

@@ -6,7 +6,7 @@ from jaxgeo.core.arrays import precise
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.latent.model import LatentModel
-from jaxgeo.regression import sampling
+from jaxgeo.regression import posterior
 from jaxgeo.regression.covariance_model import numbered
 from jaxgeo.regression.glm import posterior as of_counts
 from jaxgeo.regression.glm.model import Counts
@@ -33,7 +33,7 @@ def model(observations: Observations | Counts, priors: Priors, correlation: str 
     """
     if isinstance(observations, Observations):
         latent = observations._model(priors.terms, correlation, priors.normal)
-        return sampling.model(latent, observations._observed(), priors)
+        return posterior.model(latent, observations._observed(), priors)
     family = observations.correlation if correlation is PREPARED else correlation
     symbols = priors.terms.keys() - {own.symbol for own in observations.measured.likelihood._parameters()}
     form = observations.latent.covariance
