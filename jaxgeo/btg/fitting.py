@@ -43,7 +43,7 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS, GaussianLikelihood
 from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
 from jaxgeo.prediction.gap_choice import across_gaps
-from jaxgeo.prediction.predictor import repeatable
+from jaxgeo.prediction.validation.methods import repeatable
 
 LARGEST_DENSE = 1000  # sites
 _FOR_AMOUNTS = (

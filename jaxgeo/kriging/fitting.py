@@ -25,7 +25,7 @@ from jaxgeo.kriging.choosing import LARGEST_GLOBAL, ChosenCovariance, choose
 from jaxgeo.kriging.result import KrigingFit
 from jaxgeo.kriging.solving import NeighbourLimits
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
-from jaxgeo.prediction.predictor import repeatable
+from jaxgeo.prediction.validation.methods import repeatable
 
 
 def _check_repeats(covariance: Covariance, sample: Sample) -> None:

@@ -19,7 +19,7 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import as_list
 from jaxgeo.files.opening import open_sample
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
-from jaxgeo.prediction.predictor import repeatable
+from jaxgeo.prediction.validation.methods import repeatable
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
 from jaxgeo.rbf.kernels import kernel as kernel_values
 from jaxgeo.rbf.result import RBFFit

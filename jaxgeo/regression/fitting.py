@@ -20,7 +20,7 @@ from jaxgeo.files.atomic import PathLike
 from jaxgeo.inference.mcmc.checkpoints import is_of_earlier_version, saved_draws
 from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.inference.priors import PriorsByName, Values
-from jaxgeo.prediction.predictor import repeatable
+from jaxgeo.prediction.validation.methods import repeatable
 from jaxgeo.regression import choosing
 from jaxgeo.regression.arguments import (
     LARGEST_DENSE,

@@ -1,7 +1,6 @@
 """The distribution of η at new places, given the parameters: from all sites, or from neighbours."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from scipy.special import roots_genlaguerre
 
 from jaxgeo.core.arrays import AnyArray
@@ -21,29 +19,23 @@ from jaxgeo.core.linalg.lapack import solve_triangular
 from jaxgeo.core.linalg.vecchia import kriging_weights
 from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.progress import Unseen, bar
 from jaxgeo.covariance.metrics import metric_of_points
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.site_effects import APART, WithSiteEffects
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictive import nodes
-from jaxgeo.prediction.predictive.distributions import Normals
 from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.regression import predicting
 from jaxgeo.regression.composition import each_draw
-from jaxgeo.regression.glm import ep_sweep
-from jaxgeo.regression.glm.approximating import SOLVER_TOLERANCE, ModeSearch
 from jaxgeo.regression.glm.ep_sweep import UNSETTLED
 from jaxgeo.regression.glm.expectation_propagation import settle
 from jaxgeo.regression.glm.model import Cavity, Counts, LinkedModel
-from jaxgeo.regression.glm.posterior import LatentPosterior, Whitened
+from jaxgeo.regression.glm.posterior import Whitened
 
 # A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
 _SHIFTS, _SHARES = roots_genlaguerre(4, 1)
 _SHIFTS, _SKEWNESS, _MOST_SKEWED = (_SHIFTS - 2) / np.sqrt(2), np.sqrt(2), 0.7  # the last, as a share of the variance
-DRAWS = 192  # of the field, for the variances of an approximate fit
-_DRAW_TOLERANCE = 0.02  # of the iterative solver, for those draws. Their variance is off by its square.
 
 
 class FromApproximation(Conditional):
@@ -180,7 +172,7 @@ class FromDraws(Conditional):
         return Moments((draw.betas @ design.T + means.T)[None], variance[None], np.ones(len(draw.betas)))
 
 
-def _near_weights(covariance: WithSiteEffects, points: Array, near: Array, places: Array) -> tuple[Array, Array]:
+def near_weights(covariance: WithSiteEffects, points: Array, near: Array, places: Array) -> tuple[Array, Array]:
     """The (c, k) weights of W at each place's neighbours among the points, and the variance that they leave."""
     together = jnp.concatenate([points[near], places[:, None]], axis=1)
     numbers = jnp.arange(together[..., 0].size).reshape(together.shape[:2])
@@ -190,7 +182,7 @@ def _near_weights(covariance: WithSiteEffects, points: Array, near: Array, place
     return weights, sd**2 - left_out
 
 
-def _weighted_sums(weights: Array, effects: AnyArray, near: Array) -> Array:
+def weighted_sums(weights: Array, effects: AnyArray, near: Array) -> Array:
     """The (c, r) sums over each place's neighbours. Taking one at a time avoids an array of all their effects."""
 
     def add(total: Array, neighbour: tuple[Array, Array]) -> tuple[Array, None]:
@@ -209,8 +201,8 @@ class FromNearDraws(Conditional):
 
     def moments(self, node: Fields, near: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
         covariance = self.counts.at(node.parameters).covariance
-        weights, variance = _near_weights(covariance, jnp.asarray(self.counts.points), near, points)
-        means = design @ node.betas.T + _weighted_sums(weights, node.effects, near)
+        weights, variance = near_weights(covariance, jnp.asarray(self.counts.points), near, points)
+        means = design @ node.betas.T + weighted_sums(weights, node.effects, near)
         return Moments(means.T[None], variance[None], np.ones(len(node.betas)))
 
 
@@ -256,93 +248,3 @@ def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tupl
     if not np.isfinite(levels[:, counts.rows]).all():
         raise ValueError(UNSETTLED)
     return tuple(x[:, counts.rows] for x in (*cavity, levels))
-
-
-def _from_neighbours(
-    covariance: WithSiteEffects, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
-) -> tuple:
-    weights, variance = _near_weights(covariance, points, near, places)
-    values = design @ betas + _weighted_sums(weights, effects, near)
-    return values[:, 0], variance + (values[:, 1:] ** 2).mean(axis=1)
-
-
-class Simulated(NamedTuple):
-    """The normal approximation at one value of the parameters: its mean, and then draws of the error about that."""
-
-    counts: Counts
-    draw: Parameters
-    betas: np.ndarray  # (p, 1 + k)
-    effects: np.ndarray  # (s, 1 + k)
-    cavity: Cavity
-
-    @classmethod
-    def of(
-        cls,
-        counts: Counts,
-        draw: Parameters,
-        progress: bool,
-        count: int = DRAWS,
-        seed: int = 0,
-        per_batch: int | None = None,
-    ) -> "Simulated":
-        """The cavity of the counts must have settled at this draw.
-
-        By default the batches are as large as the fit's were, so that its compiled sweep serves again, and all but the
-        first are solved roughly. With a number `per_batch`, all are solved alike.
-        """
-        placed = jax.device_put(counts)
-        at = ep_sweep.field_at(LatentPosterior.held(placed, draw), np.zeros(0))
-        sets = per_batch or ep_sweep.sets_for(counts)
-        start = at.first(counts, sets)
-
-        def some(number: int) -> tuple:
-            """The mean is taken from the first batch alone."""
-            normals = ep_sweep.normals_for(counts, np.random.default_rng([seed, number]), sets)
-            tolerance = _DRAW_TOLERANCE if number and not per_batch else SOLVER_TOLERANCE
-            swept, _, trial = ep_sweep.sweep(placed, at.parameters, at.field, normals, start, tolerance)
-            effects = np.asarray(trial.effects, np.float32)
-            shown.update(sets)
-            return swept.betas, effects, (*swept.onward.moments, swept.slack)
-
-        batches = -(-count // sets)
-        with bar(progress, "drawing the field", batches * sets) as shown:
-            *parts, moments = zip(*on_all_cores(some, range(batches)), strict=True)
-        betas, effects = (np.hstack([own[0][:, :1], *(x[:, 1:] for x in own)]) for own in parts)
-        if not np.isfinite(effects).all():
-            raise ValueError(UNSETTLED)
-        cavity = jax.device_get(at.pseudo).cavity(moments[0][0], *np.mean(moments, axis=0)[1:])
-        return cls(counts, draw, betas, effects, cavity)
-
-    def at(self, points: np.ndarray, design: np.ndarray, progress: bool) -> Normals:
-        known = np.asarray(self.counts.points)[self.counts.real]
-        covariance = WithSiteEffects(self.counts.latent.at(self.draw).covariance)
-        task = Partial(_from_neighbours, covariance, known, self.betas, self.effects[self.counts.real])
-        mean, variance = around(self.counts).map(task, points[:, :-2], (points, design), progress=progress)
-        if not np.isfinite(mean + variance).all():
-            raise ValueError(UNSETTLED)
-        return Normals.of(mean[:, None], (variance + points[:, -2] * self.nugget)[:, None])
-
-    @property
-    def nugget(self) -> float:
-        return float(self.counts.measured.likelihood._at(self.draw)._nugget)
-
-
-def settled(counts: Counts, draw: Parameters) -> Counts:
-    """With the cavity that these parameters give."""
-    found = ModeSearch.of(LatentPosterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
-    if not found.converged:
-        raise ValueError(UNSETTLED)
-    return replace(counts, cavity=found.swept.cavity)
-
-
-@brief
-def _level(counts: Counts, draw: Parameters) -> Array:
-    return counts.at(draw).measured.tilted(*counts.cavity).log_probability
-
-
-def levels(counts: Counts, draws: Parameters) -> np.ndarray:
-    """For each draw and row, the value's log probability given the other rows."""
-    if counts.plan is None:
-        return cavities(counts, draws, True)[2]
-    singly = [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]
-    return np.array(list(on_all_cores(lambda draw: _level(settled(counts, draw), draw), singly)))[:, counts.rows]

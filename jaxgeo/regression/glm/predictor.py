@@ -23,9 +23,10 @@ from jaxgeo.prediction.predictive.new_values import MeasuredValues, NewValues
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator
 from jaxgeo.prediction.target import Target
-from jaxgeo.regression.glm import predicting
+from jaxgeo.regression.glm import predicting, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts
-from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields, Simulated
+from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields
+from jaxgeo.regression.glm.simulated_fields import Simulated
 from jaxgeo.regression.result import RegressionFit
 
 _VARIANTS = 4  # values of each parameter of the likelihood that stand for its posterior in a new value's distribution
@@ -98,7 +99,7 @@ class CountPredictor(RegressionFit):
         return variants_of(self._family, self.draws)
 
     def _simulated(self, progress: bool) -> Simulated:
-        return self._predictors.get("simulated", lambda: self._draw_fields(progress, predicting.DRAWS))
+        return self._predictors.get("simulated", lambda: self._draw_fields(progress, simulated_fields.DRAWS))
 
     def _draw_fields(self, progress: bool, count: int, seed: int = 0) -> Simulated:
         return Simulated.of(self._counts, self._at_mode, progress, count, seed, self.draws_per_batch)
@@ -170,7 +171,7 @@ class CountPredictor(RegressionFit):
         if self.effects is not None:
             effects = self.effects.reshape(-1, self.effects.shape[-1])[self._picks(count)]
             return Fields(self._spread(count), self._spread(count, beta=True)["beta"], effects)
-        if seed or count > 2 * predicting.DRAWS:
+        if seed or count > 2 * simulated_fields.DRAWS:
             size = min(-(-count // 2), _MOST_FIELDS)
             draw = partial(self._draw_fields, progress, size, seed)
             found = draw() if seed else self._predictors.get(("simulated", size), draw)

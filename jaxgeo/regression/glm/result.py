@@ -26,11 +26,11 @@ from jaxgeo.prediction.predictive.distributions import Columns, Distributions, N
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
 from jaxgeo.prediction.validation import censored
 from jaxgeo.prediction.validation.folds import reweighted
-from jaxgeo.regression.glm import predicting, sampling
+from jaxgeo.regression.glm import predicting, sampling, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.glm.predicting import Simulated
 from jaxgeo.regression.glm.predictor import CountPredictor
+from jaxgeo.regression.glm.simulated_fields import Simulated
 from jaxgeo.regression.glm.trends import separated
 from jaxgeo.regression.predictor import SCORE_DRAWS
 from jaxgeo.regression.tables import dic_table, scalars
@@ -126,7 +126,7 @@ class CountFit(CountPredictor):
         if self.sampled_effects is not None and not self._family.log_concave and not self.neighbors:
             return partial(CountFit._at, self._resampled(rest, counts), target=None, progress=False)
         if self.neighbors:
-            simulated = Simulated.of(predicting.settled(counts, self._at_mode), self._at_mode, False, 48)
+            simulated = Simulated.of(simulated_fields.settled(counts, self._at_mode), self._at_mode, False, 48)
             return lambda points, design: simulated.at(marked(points), design, False)
         predictive = self._nodes("rate", False).predictive(counts)
         return lambda points, design: Distributions(
@@ -203,7 +203,7 @@ class CountFit(CountPredictor):
         where = self._positions(draws)
         first, count = distinct(where)[0], 2 * where.shape[1] + 2 if self.neighbors else self._affordable_draws
         some = first[evenly(where[first], np.ones(len(first)), count)[0]]
-        levels = predicting.levels(self._counts, {name: x[some] for name, x in draws.items()})
+        levels = simulated_fields.levels(self._counts, {name: x[some] for name, x in draws.items()})
         slopes = np.linalg.lstsq(where[some] - where[some].mean(axis=0), levels - levels.mean(axis=0), rcond=1e-3)[0]
         nearest = KDTree(where[some]).query(where)[1]
         return levels[nearest] + (where - where[some][nearest]) @ slopes

@@ -1,0 +1,188 @@
+"""`cross_validate`, `validate` and `plot_diagnostics`, which all predictors share."""
+
+import dataclasses
+import functools
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxgeo.core.compilation.parallel import double_precision
+from jaxgeo.core.progress import each
+from jaxgeo.data.checks.adequacy import check_trend
+from jaxgeo.data.sample import Sample
+from jaxgeo.data.spatial.locations import Places
+from jaxgeo.data.tidying import beside
+from jaxgeo.files.opening import locate
+from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.predictive.distributions import Columns
+from jaxgeo.prediction.validation.folds import MOST_FOLDS, Folds, assign_folds, dealt, units_of, validation_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+Fit = TypeVar("Fit", bound=Callable)
+
+
+def repeatable(fit: Fit) -> Fit:
+    """For a method's `fit`, whose results then know how to repeat it on other rows. That is not saved with them."""
+
+    @functools.wraps(fit)
+    def remembering(*arguments: object, **options: object) -> object:
+        result, given = fit(*arguments, **options), inspect.signature(fit).bind(*arguments, **options).arguments
+        kept = {name: value for name, value in given.items() if name not in ("data", "checkpoint")}
+        vars(result)["_call"] = functools.partial(fit, **kept)
+        return result
+
+    return remembering  # type: ignore[return-value]
+
+
+class ValidationMethods(ABC):
+    """The methods by which every predictor is checked on held-out rows."""
+
+    sample: Sample
+
+    @abstractmethod
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+        """(n, m) results for `held` rows, given the `rest` or all data; with neither, for each row given the others."""
+
+    @double_precision()
+    def cross_validate(
+        self,
+        folds: Folds = None,
+        *,
+        block: float | None = None,
+        leave_out: str | None = None,
+        level: float = 0.95,
+        scale: str = "model",
+        refit: bool = False,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Predict held-out sites from the rest; by default each site in turn, with all its replicates.
+
+        Where the method has a predictive distribution, `crps` holds each row's score under it, and `pit` the
+        probability below the observation.
+
+        Args:
+            folds: a number of random folds, or a fold label for each row. Each fold estimates the trend
+                anew and keeps the covariance or kernel parameters of the whole fit.
+            block: hold out squares of this side whole: one at a time, or dealt into `folds` folds.
+            leave_out: what is held out whole, or dealt into `folds`: each "site", with its replicates, its times and
+                any places so near that they are all but copies, which is the default; each "row"; or each "time". More
+                than 100 of several rows make 100 folds. In cokriging, "value" keeps the other responses of the row.
+            level: the probability between `lower` and `upper`.
+            scale: "model", or "original" to undo the formula's left side.
+            refit: repeat the whole fit for each fold, of which there are then ten by default.
+            seed: for dealing the folds.
+            progress: show a progress bar.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> round(float(jg.scores(fit.cross_validate())["rmspe"]), 2)
+            0.37
+            >>> sorted(set(fit.cross_validate(folds=3, block=1000)["fold"].tolist()))
+            [0, 1, 2]
+        """
+        sample, asked = self.sample, Asked(level, scale, progress=progress)
+        scales = sample.asking("measurement").scales(scale)
+        singly = folds is None and block is None
+        if leave_out == "value" and len(scales) > 1:
+            if refit or not singly:
+                raise ValueError("leave_out='value' takes each value in turn. Give no folds, block or refit with it.")
+            return validation_table(sample, self._by_value(asked), scales)
+        labelled = folds is not None and np.ndim(folds) > 0
+        units = None if labelled or block is not None else units_of(sample, leave_out)
+        if singly and units is not None:
+            alone = np.bincount(units)[units] == 1
+            if refit:
+                folds = min(10, units.max() + 1)
+            elif alone.all() or (alone.any() and not sample.coords.time):
+                return self._mostly_alone(units, alone, asked, seed)
+        labels = assign_folds(sample, folds, block, seed, leave_out, units)
+        columns = self._fold_by_fold(labels, asked, self._refitted) if refit else self._in_folds(labels, asked)
+        return validation_table(sample, columns, scales, fold=labels)
+
+    def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: Asked, seed: int) -> pd.DataFrame:
+        """Rows that are held out `alone` need no new factorisation, so only the others are dealt into folds."""
+        scales = self.sample.asking("measurement").scales(asked.scale)
+        columns = self._validated(None, None, asked)
+        if alone.all():
+            return validation_table(self.sample, columns, scales)
+        labels = np.full(len(units), -1)
+        labels[~alone] = dealt(pd.factorize(units[~alone])[0], MOST_FOLDS, seed)
+        together = self._fold_by_fold(labels, asked, self._validated)
+        columns = {name: np.where(alone[:, None], x, together[name]) for name, x in columns.items()}
+        folds = np.where(alone, labels.max() + np.cumsum(alone), labels)
+        return validation_table(self.sample, columns, scales, fold=pd.factorize(folds)[0])
+
+    def _by_value(self, asked: Asked) -> Columns:
+        raise ValueError("leave_out='value' is for cokriging. Here, set values to NaN and use impute.")
+
+    def _in_folds(self, labels: np.ndarray, asked: Asked) -> Columns:
+        return self._fold_by_fold(labels, asked, self._validated)
+
+    def _fold_by_fold(
+        self, labels: np.ndarray, asked: Asked, answer: Callable[[Sample, Sample, Asked], Columns]
+    ) -> Columns:
+        sample, columns = self.sample, dict[str, np.ndarray]()
+        for fold in each(asked.progress, "folds", range(labels.max() + 1)):
+            held, rest = sample.take(labels == fold), sample.take(labels != fold)
+            try:
+                check_trend(rest, spare=1)
+            except ValueError as error:
+                raise ValueError(f"The rows outside fold {fold} cannot be fitted. {error}") from None
+            for name, values in answer(held, rest, dataclasses.replace(asked, progress=False)).items():
+                columns.setdefault(name, np.empty(sample.values.shape))[labels == fold] = values
+        return columns
+
+    def _refitted(self, held: Sample, rest: Sample, asked: Asked) -> Columns:
+        if (call := vars(self).get("_call")) is None:
+            raise ValueError("A fit that was loaded or thinned cannot be repeated. Fit it again, or leave refit out.")
+        if asked.scale == "model" and any(formula.learns_left_side for formula in self.sample.formulas):
+            raise ValueError("Each fold would centre or scale the response in its own way. Use scale='original'.")
+        other = call(data=rest.table, coords=rest.coords, progress=False)
+        return other._validated(other.sample.like(held.table), None, asked)
+
+    @double_precision()
+    def validate(self, data: Places, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
+        """Predict new measurements from the fit, as a table like that of `cross_validate`.
+
+        Examples:
+            >>> data = jg.datasets.sic97()
+            >>> fit = jg.kriging.fit("rainfall ~ 1", data.query("set == 'fit'"))
+            >>> round(float(jg.scores(fit.validate(data.query("set != 'fit'")))["coverage"]), 2)
+            0.96
+        """
+        needs = [
+            *(formula.text for formula in self.sample.formulas),
+            self.sample.coords.time,
+            *beside(self.sample.error_columns, self.sample.counting),
+            *(self.sample.counting.censored if self.sample.counting else ()),
+        ]
+        held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])
+        scales = self.sample.asking("measurement").scales(scale)
+        return validation_table(held, self._validated(held, None, Asked(level, scale)), scales)
+
+    def plot_diagnostics(
+        self, folds: Folds = None, *, block: float | None = None, leave_out: str | None = None, scale: str = "model"
+    ) -> "Figure":
+        """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
+
+        It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram. For a binomial
+        response, the first is the observed share against the predicted probability. If the method gives intervals, two
+        more panels show their coverage by region and by predicted level, and their titles say if it is uneven.
+
+        Examples:
+            >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
+            >>> figure = fit.plot_diagnostics()
+            >>> figure.axes[0].get_title()
+            'Held-out sites: RMSE 0.372'
+        """
+        from jaxgeo.plot.checking import diagnostics
+
+        return diagnostics(self.cross_validate(folds, block=block, leave_out=leave_out, scale=scale), self.sample.frame)
