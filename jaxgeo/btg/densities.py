@@ -14,6 +14,7 @@ from jaxgeo.btg.equations import Nodes
 from jaxgeo.btg.predictor import BTGPredictor
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.progress import each
+from jaxgeo.data import coincident
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction.distribution_methods import as_vector
 from jaxgeo.prediction.predictive.distributions import Distributions
@@ -97,7 +98,7 @@ class PredictiveDensities(BTGPredictor):
         used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
         whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
         largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)
-        at_datum = ~np.isnan(self.sample.data_at(target.sites, target.design))
+        at_datum = ~np.isnan(coincident.data_at(self.sample, target.sites, target.design))
         return target.array(np.where(at_datum, 0, largest)).rename("density_error")
 
     def plot_density(self, new: Places) -> "Figure":

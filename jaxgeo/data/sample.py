@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.messages import check_choice, listing
+from jaxgeo.core.messages import listing
 from jaxgeo.core.neighbours.search import Search, spacing
 from jaxgeo.core.neighbours.spacetime import usual_interval
 from jaxgeo.covariance import Covariance
@@ -15,7 +15,7 @@ from jaxgeo.data import censoring, covariates
 from jaxgeo.data.checks import suspect_values
 from jaxgeo.data.checks.distances import check_strays, outermost
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
-from jaxgeo.data.formulas.back_transform import Scale, scale_of
+from jaxgeo.data.formulas.back_transform import scale_of
 from jaxgeo.data.formulas.expressions import Column
 from jaxgeo.data.formulas.formula import Formula
 from jaxgeo.data.formulas.parsing import Parsed
@@ -41,11 +41,6 @@ def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Countin
         whole = as_whole(measured)
         return np.where((whole % 1 > 0).any(axis=0), measured, whole)
     return measured if offset is None else measured - offset
-
-
-def _behind(link: Scale, left: Scale) -> Scale:
-    """From a column's own units to η. A mean that is taken back through a curve is no longer a mean."""
-    return Scale(f"{'back-transformed ' * bool(left.curves)}{link.name}", left.steps + link.steps)
 
 
 def _with_limits(
@@ -218,30 +213,6 @@ class Sample:
             return self
         return replace(self, carried=tuple(own.column for own in self.counting.each if own.column), counts_wanted=True)
 
-    def scales(self, scale: str) -> list[Scale]:
-        """For each response, what leads to the scale of the model from the "model" or the "original" one."""
-        is_linked = self.is_linked and not self.counts_wanted
-        check_choice("scale", scale, ("model", "original", *["link"] * is_linked))
-        if self.counting and self.counting.parts:
-            pairs = zip(self.formulas, self.counting.parts, strict=True)
-            return [replace(self, formulas=(formula,), counting=own)._scale(scale, is_linked) for formula, own in pairs]
-        if self.counting:
-            return [self._scale(scale, is_linked)]
-        found = [Scale(f.response) if scale == "model" else scale_of(f.parsed, self.table) for f in self.formulas]
-        if len({own.name for own in found}) < len(found):
-            raise ValueError("Two responses come from one column, and so cannot both be undone. Use scale='model'.")
-        return found
-
-    def _scale(self, scale: str, is_linked: bool) -> Scale:
-        """The scale of a single response that has a likelihood."""
-        assert self.counting is not None
-        is_undone = scale == "original" and self.counting.family._is_continuous
-        left = scale_of(self.formulas[0].parsed, self.table) if is_undone else Scale(self.responses[0])
-        if not is_linked:
-            return left
-        link = self.counting.link(left.name)
-        return Scale(" ".join([*link.curves, link.name])) if scale == "link" else _behind(link, left)
-
     @property
     def covariates(self) -> list[str]:
         return list(dict.fromkeys(name for formula in self.formulas for name in formula.parsed.covariates))
@@ -361,39 +332,9 @@ class Sample:
         return pd.DataFrame(self.positions).duplicated(keep=False).to_numpy()
 
     @cached_property
-    def _coincident(self) -> Search:
+    def coincident_search(self) -> Search:
+        """A search that finds a row only where a point coincides with its site."""
         return Search(self.positions, 1, 1e-12 * self.diameter or 1e-150)
-
-    def any_row_at(self, sites: np.ndarray) -> np.ndarray:
-        """A row at each site that has one, and −1 elsewhere."""
-        # Few places share even their first coordinate with a site, and that is quicker to find out.
-        firsts = np.sort(self.sites[:, 0])
-        reach = 2 * self._coincident.radius
-        row = np.full(len(sites), -1)
-        after = firsts.take(np.searchsorted(firsts, sites[:, 0] - reach), mode="clip")
-        if (close := np.abs(after - sites[:, 0]) <= reach).any():
-            row[close] = self._coincident.near(self.unmarked(sites[close]))[:, 0]
-        return row
-
-    def row_at(self, sites: np.ndarray) -> np.ndarray:
-        """The row at each site that has exactly one, and −1 elsewhere."""
-        return np.where(self.repeated[row := self.any_row_at(sites)], -1, row)
-
-    def data_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """The (c, m) values measured in those rows, if with no error and the same covariates; NaN elsewhere."""
-        if len(self.formulas) > 1:
-            pairs = zip(self.by_response, self.membership, strict=True)
-            return np.hstack([own.data_at(sites, design[:, columns]) for own, columns in pairs])
-        row = self.row_at(sites)
-        if self.errors is not None:
-            row[self.errors[row, 0] > 0] = -1
-        if len(found := np.flatnonzero(row >= 0)):
-            # A covariate may have passed through a raster's single precision.
-            allowed = 1e-6 * np.ptp(self.design, axis=0) + 1e-7 * np.abs(self.design[row[found]])
-            row[found[(np.abs(design[found] - self.design[row[found]]) > allowed).any(axis=1)]] = -1
-        if self.mark_count:
-            row[~np.isclose(sites[:, self.marks], self.sites[row, self.marks], rtol=1e-6).all(axis=1)] = -1
-        return np.where(row[:, None] >= 0, self.values[row], np.nan)
 
     def take(self, rows: np.ndarray | slice) -> "Sample":
         """Some rows, with the frame, categories and scalings of the whole."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxgeo.core.hardware.padding import row_room, with_zeros
 from jaxgeo.core.linalg.vecchia import Plan
+from jaxgeo.data import coincident
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 
@@ -48,11 +49,11 @@ def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.nda
     """The (c, m, d) points of new values. One that a site lacks belongs to the sample of those that it has."""
     if signal or len(sample.formulas) == 1:
         return labelled(sites, apart(len(sites), len(sample.formulas)))
-    row = sample.any_row_at(sites)
+    row = coincident.any_row_at(sample, sites)
     is_position = np.ones(sites.shape[1], bool)
     is_position[sample.marks] = False
     sites = np.where((row[:, None] >= 0) & is_position, sample.sites[row], sites)  # the same to the last digit
-    measured = np.column_stack([own.any_row_at(sites) >= 0 for own in sample.by_response])
+    measured = np.column_stack([coincident.any_row_at(own, sites) >= 0 for own in sample.by_response])
     return labelled(sites, np.where(measured, FRESH, 0))
 
 

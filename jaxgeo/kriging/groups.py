@@ -16,6 +16,7 @@ from jaxgeo.core.display import Displayed
 from jaxgeo.core.messages import hushed, listing, noted, suggestion, warn
 from jaxgeo.core.progress import each
 from jaxgeo.covariance import Covariance
+from jaxgeo.data import coincident
 from jaxgeo.data.checks.suspect_values import check_overshoot
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords
@@ -211,9 +212,9 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         )
         check_overshoot(means.reshape(-1, 1), whole.values, whole.responses)
         data = None
-        if asked.target is None and len(hit := np.flatnonzero(whole.any_row_at(places.sites) >= 0)):
+        if asked.target is None and len(hit := np.flatnonzero(coincident.any_row_at(whole, places.sites) >= 0)):
             data = np.full(means.shape, np.nan)
-            data[:, hit] = [own.data_at(places.sites[hit], places.design[hit])[:, 0] for own in samples]
+            data[:, hit] = [coincident.data_at(own, places.sites[hit], places.design[hit])[:, 0] for own in samples]
         found = Normals.of(
             means.reshape(-1, 1), variances.reshape(-1, 1), None if data is None else data.reshape(-1, 1)
         )

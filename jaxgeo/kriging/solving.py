@@ -25,6 +25,7 @@ from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.place_dependent import is_local
 from jaxgeo.covariance.spacetime import over_areas
 from jaxgeo.covariance.unbounded import definite
+from jaxgeo.data import coincident
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
@@ -130,10 +131,12 @@ class Kriger:
 
     def rows_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
         """The number of the datum that each of the (c, m) values at some places is, or −1."""
-        is_datum = ~np.isnan(self.sample.data_at(sites, design))
+        is_datum = ~np.isnan(coincident.data_at(self.sample, sites, design))
         found = np.full(is_datum.shape, -1)
         for index, (own, numbers) in enumerate(zip(self.sample.by_response, self.data.numbers.T, strict=True)):
-            found[is_datum[:, index], index] = numbers[numbers >= 0][own.any_row_at(sites[is_datum[:, index]])]
+            found[is_datum[:, index], index] = numbers[numbers >= 0][
+                coincident.any_row_at(own, sites[is_datum[:, index]])
+            ]
         return found
 
     @cached_property

@@ -14,6 +14,7 @@ from jaxgeo.core.messages import check_choice, check_count, check_level
 from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.core.progress import bar
 from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.boundaries import Areas
 from jaxgeo.data.spatial.coordinates import check_planar
@@ -123,7 +124,7 @@ class Verbs(ABC):
         return self._at(places.sites, places.design, target, progress).shifted(places.offset)
 
     def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
-        return self.sample.asking(target).scales(scale)
+        return scales_of(self.sample.asking(target), scale)
 
     def _answers(self, found: Distributions, asked: Asked) -> Columns:
         scales = self._scales(asked.scale, asked.target)

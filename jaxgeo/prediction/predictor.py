@@ -15,7 +15,9 @@ from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.display import Displayed
 from jaxgeo.covariance.base import Covariance
+from jaxgeo.data import coincident
 from jaxgeo.data.checks.suspect_values import check_overshoot
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
@@ -123,10 +125,10 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         stream(self._computer(asked), sample, cells, path, progress, self._names(asked))
 
     def _names(self, asked: Asked) -> list[str]:
-        return [own.name for own in self.sample.asking(asked.target).scales(asked.scale)]
+        return [own.name for own in scales_of(self.sample.asking(asked.target), asked.scale)]
 
     def _computer(self, asked: Asked) -> Compute:
-        scales = self.sample.scales(asked.scale)
+        scales = scales_of(self.sample, asked.scale)
 
         def compute(places: Target) -> xr.Dataset:
             columns = self._predict(places, asked)
@@ -216,7 +218,7 @@ class Probabilistic(Verbs, Predictor):
     """A fit that has a predictive distribution."""
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
-        return self.sample.data_at(sites, design) if target is None else None
+        return coincident.data_at(self.sample, sites, design) if target is None else None
 
     @abstractmethod
     def _left_out(self, progress: bool) -> Distributions:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import listing, warn
+from jaxgeo.data import coincident
 from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.checks import suspect_values
 from jaxgeo.data.checks.distances import check_near, check_soon
@@ -140,7 +141,7 @@ def _check_secondaries(given: np.ndarray, sites: np.ndarray, sample: Sample) -> 
             continue
         columns = [name for name in own.formulas[0].parsed.response_columns if name not in sample.covariates]
         some = sites[known][:: 1 + known.sum() // 1000]
-        if columns and len(some) and (own.any_row_at(some) < 0).mean() > 0.5:
+        if columns and len(some) and (coincident.any_row_at(own, some) < 0).mean() > 0.5:
             warn(
                 f"The places hold values of {listing(columns)}, which a prediction does not use. To have them inform "
                 "the other responses, add those rows to the data of the fit, with NaN for what they lack."

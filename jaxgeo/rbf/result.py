@@ -18,6 +18,7 @@ from jaxgeo.core.hardware.execution import chunk_size
 from jaxgeo.core.hardware.machine import check_dense, check_memory
 from jaxgeo.core.hardware.padding import with_zeros
 from jaxgeo.core.messages import check_choice
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction.distribution_methods import Asked
@@ -151,7 +152,9 @@ class RBFFit(Predictor):
             raise ValueError("Radial basis functions predict points. For a block's mean, use kriging.")
         if np.size(asked.quantiles) or np.size(asked.exceed):
             raise ValueError("A radial basis function has no distribution to give probabilities. Use kriging.")
-        return {"prediction": self.sample.scales(asked.scale)[0].back(surface if offset is None else surface + offset)}
+        return {
+            "prediction": scales_of(self.sample, asked.scale)[0].back(surface if offset is None else surface + offset)
+        }
 
     def _predict(self, places: Target, asked: Asked) -> Columns:
         return self._answers(self._surface(places.sites, places.design, asked.progress), places.offset, asked)

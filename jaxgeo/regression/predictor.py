@@ -13,6 +13,7 @@ from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import Metric, metric_of
+from jaxgeo.data import coincident
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import FRESH, Stacked, Wanted, apart, by_response, labelled
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
@@ -153,7 +154,7 @@ class RegressionPredictor(TermVerbs, Probabilistic, SurfaceVerbs):
         return predicting.over_areas(self._setting, self._reduced("signal", progress), areas, progress)
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
-        return self.sample.data_at(sites, design) if lacks_nugget(self._model.covariance) else None
+        return coincident.data_at(self.sample, sites, design) if lacks_nugget(self._model.covariance) else None
 
     def _scenarios(self, data: Stacked, sizes: Sequence[int], random: np.random.Generator) -> Iterator[Scenario]:
         """Realisations that share a covariance each have their own β."""

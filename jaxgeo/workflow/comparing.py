@@ -8,6 +8,7 @@ import pandas as pd
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import hushed, listing, warn
 from jaxgeo.core.progress import each
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.prediction.scoring import scores
@@ -94,7 +95,7 @@ def _by_response(
     tables: dict[Hashable, pd.DataFrame], samples: list[Sample], groups: np.ndarray, scale: str
 ) -> pd.DataFrame:
     """The scores of each response that all the fits have."""
-    names = [[own.name for own in sample.asking("measurement").scales(scale)] for sample in samples]
+    names = [[own.name for own in scales_of(sample.asking("measurement"), scale)] for sample in samples]
     parts = {}
     for index, response in enumerate(names[0]):
         if all(response in own for own in names):

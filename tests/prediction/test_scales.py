@@ -7,6 +7,7 @@ from scipy.special import expit, ndtri
 
 import jaxgeo as jg
 from jaxgeo.covariance import Exponential, Nugget
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 
 NEW = pd.DataFrame({"x": [9.0, 2, 5], "y": [1.0, 4, 3], "u": [0.0, 1, -1]})
@@ -68,7 +69,7 @@ def test_the_original_scale_agrees_with_quadrature(side, data):
 )
 def test_steps_lead_there_and_back(side, data):
     sample = Sample.of(f"{side} ~ 1", data, ("x", "y"))
-    (scale,) = sample.scales("original")
+    (scale,) = scales_of(sample, "original")
     np.testing.assert_allclose(scale.forward(data[scale.name].to_numpy()), sample.values[:, 0], atol=1e-12)
     np.testing.assert_allclose(scale.back(sample.values[:, 0]), data[scale.name], rtol=1e-9)
 

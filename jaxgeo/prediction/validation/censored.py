@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from jaxgeo.core.messages import check_level, hushed, warn
 from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
@@ -71,7 +72,7 @@ def _within_limits(
 
 def imputed(sample: Sample, given_others: Callable[[], MeasuredValues], level: float, scale: str) -> xr.Dataset:
     check_level(level)
-    (own,) = sample.asking("measurement").scales(scale)
+    (own,) = scales_of(sample.asking("measurement"), scale)
     if sample.limits is None:
         known = own.back(sample.measured)
         columns = {"prediction": known, "median": known, "sd": 0 * known, "lower": known, "upper": known}

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.progress import each
 from jaxgeo.data.checks.adequacy import check_trend
+from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import beside
@@ -89,7 +90,7 @@ class ValidationMethods(ABC):
             [0, 1, 2]
         """
         sample, asked = self.sample, Asked(level, scale, progress=progress)
-        scales = sample.asking("measurement").scales(scale)
+        scales = scales_of(sample.asking("measurement"), scale)
         singly = folds is None and block is None
         if leave_out == "value" and len(scales) > 1:
             if refit or not singly:
@@ -109,7 +110,7 @@ class ValidationMethods(ABC):
 
     def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: Asked, seed: int) -> pd.DataFrame:
         """Rows that are held out `alone` need no new factorisation, so only the others are dealt into folds."""
-        scales = self.sample.asking("measurement").scales(asked.scale)
+        scales = scales_of(self.sample.asking("measurement"), asked.scale)
         columns = self._validated(None, None, asked)
         if alone.all():
             return validation_table(self.sample, columns, scales)
@@ -165,7 +166,7 @@ class ValidationMethods(ABC):
             *(self.sample.counting.censored if self.sample.counting else ()),
         ]
         held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])
-        scales = self.sample.asking("measurement").scales(scale)
+        scales = scales_of(self.sample.asking("measurement"), scale)
         return validation_table(held, self._validated(held, None, Asked(level, scale)), scales)
 
     def plot_diagnostics(
