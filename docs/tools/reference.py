@@ -9,12 +9,12 @@ import typer
 
 from docs.tools import interface
 from jaxgeo.cli import app
-from jaxgeo.prediction.distribution_methods import Verbs
+from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.regression import CountFit, RegressionFit
 
 _SHARED = {Predictor: "the [verbs of every predictor](verbs.md#every-predictor)"}
-_SHARED |= {Verbs: "those of [a predictive distribution](verbs.md#a-predictive-distribution)"}
+_SHARED |= {DistributionMethods: "those of [a predictive distribution](verbs.md#a-predictive-distribution)"}
 
 
 def _entry(path: str, title: str, **options: object) -> str:
@@ -57,7 +57,7 @@ def _verbs() -> str:
     for kind, title, whose in (
         (Predictor, "Every predictor", "Kriging, regression, BTG and radial basis functions have these."),
         (
-            Verbs,
+            DistributionMethods,
             "A predictive distribution",
             "Kriging, regression and BTG have these. So has the deformation, with a `time`.",
         ),

@@ -91,7 +91,7 @@ def reduced(
     variograms = np.fmax(variograms, 1e-16)
     # The sill is no parameter here, so only the variogram's shape counts.
     posterior = nodes.WeightedDraws(nodes.by_variogram(variograms / variograms[:, [nodes.SPACING]]), weights)
-    effort, probes = nodes.Effort.of(len(model.values), model.plan is None), places(model, *nodes.probes(sample))
+    effort, probes = nodes.NodeBudget.of(len(model.values), model.plan is None), places(model, *nodes.probes(sample))
 
     if effort.free > 4:  # where nodes are cheap, densities and far tails get more than intervals need
         effort = effort._replace(free=16, aim=0.03)

@@ -64,7 +64,7 @@ class Output(widgets.VBox):  # type: ignore[name-defined]
         (self.content.add_class if is_stale else self.content.remove_class)("jaxgeo-stale")
 
 
-class _Steps(Unseen):
+class _WidgetSteps(Unseen):
     def __init__(self, bar: "Widget", total: int | None, initial: int):
         self.bar = bar
         self.total = total
@@ -76,7 +76,7 @@ class _Steps(Unseen):
         self.bar.value = round(self.n / (self.total or self.n + 50), 2)
 
 
-class Progress(widgets.HBox):  # type: ignore[name-defined]
+class ActionProgress(widgets.HBox):  # type: ignore[name-defined]
     """A bar that is shown for as long as an action lasts, with the name of its present stage."""
 
     def __init__(self) -> None:
@@ -99,5 +99,5 @@ class Progress(widgets.HBox):  # type: ignore[name-defined]
         before = self.stage.value
         self.bar.value = 0
         self.stage.value = f"{label}…"
-        yield _Steps(self.bar, total, initial)
+        yield _WidgetSteps(self.bar, total, initial)
         self.stage.value = before

@@ -14,7 +14,7 @@ import pandas as pd
 import jaxgeo as jg
 from jaxgeo.console import outputs
 from jaxgeo.console.form import OF_THE_FILE, OF_THE_MODEL, Form, field, widgets
-from jaxgeo.console.outputs import Output, Progress
+from jaxgeo.console.outputs import ActionProgress, Output
 from jaxgeo.core.messages import optional
 from jaxgeo.core.progress import shown_by
 
@@ -75,7 +75,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         self.script = field(widgets.Text, "Settings file", value="btg.json")
         self.ranges = widgets.HTML()
         self.report = widgets.HTML()
-        self.progress = Progress()
+        self.progress = ActionProgress()
         self.map, self.curve = (widgets.Image(format="png", layout={"align_self": "flex-start"}) for _ in range(2))
         self.outputs = {name: Output(getattr(self, name)) for name in ("report", "map", "curve")}
         self.form.on_change(self._mark_stale)

@@ -17,7 +17,7 @@ from jaxgeo.covariance.derived import Derived
 from jaxgeo.covariance.unbounded import check_sill
 
 
-class Located(Derived):
+class PlaceDependent(Derived):
     """A model that is made of a `base`, and knows the `origin` from which the points that it is given are measured."""
 
     origin: Origin | None = dataclasses.field(default=None, kw_only=True)
@@ -26,7 +26,7 @@ class Located(Derived):
         return points if self.origin is None else self.origin.restored(jnp.asarray(points))
 
 
-class Shifted(Located):
+class Shifted(PlaceDependent):
     """A class of the user's own, for centred points."""
 
     def continuous(self, a: Array, b: Array) -> Array:
@@ -43,7 +43,7 @@ class Shifted(Located):
         return repr(self.base)
 
 
-class Varying(Located):
+class Varying(PlaceDependent):
     """A model that changes from place to place, and so has no single variogram."""
 
 

@@ -19,7 +19,7 @@ from jaxgeo.core.geometry.distance import squared_distance
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, Nugget, Scalar, depends_on_place, within
 from jaxgeo.covariance.deformed import Deformed
-from jaxgeo.covariance.place_dependent import Located, Scaled
+from jaxgeo.covariance.place_dependent import PlaceDependent, Scaled
 from jaxgeo.covariance.unbounded import check_sill
 
 
@@ -147,12 +147,12 @@ def started_at(model: Covariance, time: float) -> Covariance:
     def visit(part: object) -> object:
         if isinstance(part, SpaceTime):
             return dataclasses.replace(part, time=part.time.centred_on(np.array([time])))
-        if not isinstance(part, Located) or part.origin is None or not part.has_time:
+        if not isinstance(part, PlaceDependent) or part.origin is None or not part.has_time:
             return part
         base = started_at(part.base, time) if isinstance(part, Scaled) else part.base
         return dataclasses.replace(part, base=base, origin=dataclasses.replace(part.origin, time=time))
 
-    return jax.tree.map(visit, model, is_leaf=lambda part: isinstance(part, SpaceTime | Located))
+    return jax.tree.map(visit, model, is_leaf=lambda part: isinstance(part, SpaceTime | PlaceDependent))
 
 
 def over_areas(model: Covariance) -> Covariance:

@@ -11,7 +11,7 @@ from jaxgeo.core.compilation.code_changes import notice
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
-from jaxgeo.data.formulas.back_transform import Scale, Step
+from jaxgeo.data.formulas.back_transform import Scale, TransformStep
 from jaxgeo.data.formulas.expressions import Column
 from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.likelihoods import Likelihood
@@ -138,7 +138,7 @@ class Counting(NamedTuple):
         link, response = self.family.link, self.labels[1] if self.labels else response
         quantity = {"logit": "probability", "log": "rate" if self.word else "level"}.get(link, "linear predictor")
         quantity = self.family._quantity or quantity
-        return Scale(f"{quantity} of {response}", () if link == "identity" else (Step(link),))
+        return Scale(f"{quantity} of {response}", () if link == "identity" else (TransformStep(link),))
 
     def labelled(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> "Counting":
         """With the two labels that a binomial response may have. As in R, the later one is success."""

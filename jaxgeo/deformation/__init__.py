@@ -8,8 +8,10 @@ from jaxgeo.deformation.fitting import fit, prepare
 from jaxgeo.deformation.folding import plot_prior, prior_draws
 from jaxgeo.deformation.likelihood import Series, log_likelihood
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
-from jaxgeo.deformation.posterior import Network, model
+from jaxgeo.deformation.posterior import SiteNetwork, model
 from jaxgeo.deformation.result import DeformationFit
+
+Network = SiteNetwork  # the public name; inside the package it would be confused with `jg.network.Network`
 
 __all__ = [
     "DeformationFit",

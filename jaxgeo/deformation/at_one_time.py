@@ -19,7 +19,7 @@ from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.deformation.means import Means
 from jaxgeo.deformation.time_slices import Slices
-from jaxgeo.prediction.distribution_methods import Verbs
+from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.engine import Predictive
 from jaxgeo.prediction.predictive.mixture import Mixture, Query
@@ -54,7 +54,7 @@ class _Stretched(eqx.Module):
 
 
 @dataclass(frozen=True, eq=False)
-class Moment(Verbs):
+class Moment(DistributionMethods):
     """Without `means` it is the anomaly. `units` are those of distance and of variance."""
 
     sample: Sample

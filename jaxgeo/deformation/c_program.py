@@ -16,6 +16,7 @@ from jaxgeo.deformation import inputs
 from jaxgeo.deformation.fitting import run
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.parameter_file import Settings, format_parameters, read_matrix, read_parameters
+from jaxgeo.deformation.posterior import SiteNetwork
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.files.atomic import PathLike, atomic, check_folder
 from jaxgeo.inference.draws import picked
@@ -71,7 +72,7 @@ def _read_setup(p: Settings, coordinates: PathLike, covariance: PathLike) -> inp
         family="exponential" if p["C"] == "e" else "powered_exponential",
         variance_model="constant" if p["V"] == "c" else "field",
         tau=p["tau"],
-        priors=_priors(p, inputs.Network.of(sample.sites, fixed, None).axis),
+        priors=_priors(p, SiteNetwork.of(sample.sites, fixed, None).axis),
         literal=True,
     )
 

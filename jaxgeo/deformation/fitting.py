@@ -11,7 +11,7 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.inputs import Setup, Site, TimeSeries, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
-from jaxgeo.deformation.posterior import AllPriors, Network
+from jaxgeo.deformation.posterior import AllPriors, SiteNetwork
 from jaxgeo.deformation.result import DeformationFit
 from jaxgeo.deformation.sampling import find_mode, merges_sites, parameters_at, start_position
 from jaxgeo.files.atomic import PathLike
@@ -68,7 +68,7 @@ def prepare(
     fixed: Sequence[Site] | None = None,
     priors: PriorsByName | None = None,
     missing: str = "raise",
-) -> tuple[Network, AllPriors]:
+) -> tuple[SiteNetwork, AllPriors]:
     """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would.
 
     Examples:

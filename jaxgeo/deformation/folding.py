@@ -12,7 +12,7 @@ from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_positive
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation.inputs import Site, fixed_pair, plane
-from jaxgeo.deformation.posterior import Network
+from jaxgeo.deformation.posterior import SiteNetwork
 from jaxgeo.files.opening import locate
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def prior_draws(
     check_memory(
         100 * len(sample) * int(draws), f"{draws:,} draws of the map do not fit in memory. Ask for fewer draws."
     )
-    network = Network.of(sample.sites[:, :2] / sample.diameter, fixed_pair(sample, fixed), None)
+    network = SiteNetwork.of(sample.sites[:, :2] / sample.diameter, fixed_pair(sample, fixed), None)
     bends = np.random.default_rng(seed).normal(0, np.sqrt(tau), (draws, len(sample) - 3, 2))
     images = network.images(bends, network.axis)
     shift = 0 if sample.coords.geographic else sample.frame.origin

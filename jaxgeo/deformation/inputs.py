@@ -20,7 +20,7 @@ from jaxgeo.data.columns import Table
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation.likelihood import Series
-from jaxgeo.deformation.posterior import AllPriors, Network
+from jaxgeo.deformation.posterior import AllPriors, SiteNetwork
 from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 
@@ -179,13 +179,13 @@ class Setup:
         return np.zeros(2) if self.sample.coords.geographic else self.sample.frame.origin
 
     @cached_property
-    def network(self) -> Network:
+    def network(self) -> SiteNetwork:
         if self.moments:
             count = self.moments[1] - (0.0 if self.literal else 1.0)
             series = Series(count * self.moments[0] / self.units[1], count)
         else:
             series = Series.of(pd.DataFrame(self.series).dropna(how="all").to_numpy() / np.sqrt(self.units[1]))
-        return Network.of(self.sample.sites[:, :2] / self.units[0], self.fixed, series)
+        return SiteNetwork.of(self.sample.sites[:, :2] / self.units[0], self.fixed, series)
 
     @cached_property
     def moment_estimates(self) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from jaxgeo.core.geometry.distance import distance
 from jaxgeo.core.hardware.loops import choose
 from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.core.messages import check_choice, check_positive
-from jaxgeo.deformation.posterior import AllPriors, Network
+from jaxgeo.deformation.posterior import AllPriors, SiteNetwork
 from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.mcmc.chains import Density, Record, Step, evaluate, next_key
 from jaxgeo.inference.mcmc.metropolis import TunedInRounds, WalkState, rescaling
@@ -28,7 +28,7 @@ _CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}
 
 class _Sweep(eqx.Module):
     density: Density
-    network: Network
+    network: SiteNetwork
     priors: AllPriors
     blocks: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # each name, with where it starts and ends
 
@@ -111,7 +111,7 @@ class MetropolisWithinGibbs(TunedInRounds):
         super().__init__(model)
         self.steps = dict(steps or {})
 
-    def on(self, network: Network, priors: AllPriors) -> "MetropolisWithinGibbs":
+    def on(self, network: SiteNetwork, priors: AllPriors) -> "MetropolisWithinGibbs":
         """Tell the kernel the model's arguments, which its Gibbs steps need.
 
         Examples:

@@ -24,7 +24,7 @@ AllPriors: TypeAlias = Mapping[str, Any]
 Draw: TypeAlias = Mapping[str, PyTree]  # numbers or arrays by parameter
 
 
-class Network(NamedTuple):
+class SiteNetwork(NamedTuple):
     """The data, and the D-plane as a linear function of its free coefficients.
 
     The images are ξ = sites + bends · (whitened W) + lever ⊗ (a − axis), where a is the free column of A. Both
@@ -41,7 +41,7 @@ class Network(NamedTuple):
     active: Bool[np.ndarray, " N"]  # whether each site's series counts
 
     @classmethod
-    def of(cls, sites: np.ndarray, fixed: tuple[int, int], series: Series | None) -> "Network":
+    def of(cls, sites: np.ndarray, fixed: tuple[int, int], series: Series | None) -> "SiteNetwork":
         offsets = sites - sites[fixed[0]]
         line = offsets[fixed[1]]
         # The free column of A is the second, unless the fixed pair runs more north than east.
@@ -84,7 +84,7 @@ def site_covariance(distances: Array, parameters: Draw) -> Array:
 
 
 @precise()
-def model(network: Network, priors: AllPriors) -> dict[str, Array]:
+def model(network: SiteNetwork, priors: AllPriors) -> dict[str, Array]:
     """The deformation model; `prepare` makes its arguments. Returns all parameters, the images "xi" among them.
 
     `priors` holds the number tau, and a distribution or a fixed value for linear, theta1, nugget and perhaps theta2.

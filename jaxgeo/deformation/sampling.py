@@ -19,7 +19,7 @@ from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.numerics.optimising import Limits, Objective, SearchState
 from jaxgeo.core.progress import each
 from jaxgeo.deformation.inputs import Setup
-from jaxgeo.deformation.posterior import AllPriors, Draw, Network, model
+from jaxgeo.deformation.posterior import AllPriors, Draw, SiteNetwork, model
 from jaxgeo.inference import laplace
 from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise
 from jaxgeo.inference.mcmc.chains import evaluate
@@ -27,18 +27,18 @@ from jaxgeo.inference.mcmc.chains import evaluate
 _MERGED = 0.02  # the distance between two images, over that between their sites
 
 
-def layout(network: Network, priors: AllPriors) -> dict[str, tuple[int, ...]]:
+def layout(network: SiteNetwork, priors: AllPriors) -> dict[str, tuple[int, ...]]:
     """The shape of each sample site, in the order in which NumPyro flattens them."""
     shapes = {name: prior.shape() for name, prior in priors.items() if isinstance(prior, Distribution)}
     shapes |= {"bend": (len(network.sites) - 3, 2)} | ({"log_nu": (len(network.sites),)} if "mu" in priors else {})
     return dict(sorted(shapes.items()))
 
 
-def names(network: Network, priors: AllPriors) -> list[str]:
+def names(network: SiteNetwork, priors: AllPriors) -> list[str]:
     return [name for name, shape in layout(network, priors).items() for _ in range(math.prod(shape))]
 
 
-def constrain(network: Network, priors: AllPriors, position: PyTree) -> tuple[dict[str, Array], PyTree]:
+def constrain(network: SiteNetwork, priors: AllPriors, position: PyTree) -> tuple[dict[str, Array], PyTree]:
     """The value of each sample site, and the log Jacobian."""
     values = {}
     log_jacobian = 0.0
@@ -55,7 +55,7 @@ def _has(priors: AllPriors, name: str, support: constraints.Constraint) -> bool:
     return isinstance(priors.get(name), Distribution) and priors[name].support is support
 
 
-def _straighten(network: Network, priors: AllPriors, values: dict[str, Array]) -> tuple[dict[str, Array], PyTree]:
+def _straighten(network: SiteNetwork, priors: AllPriors, values: dict[str, Array]) -> tuple[dict[str, Array], PyTree]:
     """The sample sites from coordinates in which the posterior has no funnel or curved ridge, and the log Jacobian."""
     assert network.series is not None
     values, every, log_jacobian = dict(values), {**priors, **values}, jnp.zeros(())
@@ -79,7 +79,7 @@ def _straighten(network: Network, priors: AllPriors, values: dict[str, Array]) -
 class Posterior(eqx.Module):
     """The density of `model` at centre + scale · position. With no scale, the coordinates are NumPyro's own."""
 
-    network: Network
+    network: SiteNetwork
     priors: AllPriors
     centre: Float[np.ndarray, " d"]
     scale: PyTree  # a (d, d) matrix, or None

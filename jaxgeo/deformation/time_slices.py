@@ -36,7 +36,7 @@ class Slices:
 
         values = np.column_stack([x.reshape(len(x), -1) for name, x in draws.items() if name != "coefficients"])
         posterior = nodes.WeightedDraws(nodes.standardised(values), np.ones((len(values), 1)))
-        effort = nodes.Effort(most=int(np.clip(2e7 / len(knots) ** 2, 256, 1024)), free=0)
+        effort = nodes.NodeBudget(most=int(np.clip(2e7 / len(knots) ** 2, 256, 1024)), free=0)
         chosen = nodes.choose(posterior, examine, ComponentForm(), 1, effort, progress)
         self.draws, self.weights = some(chosen.draws), chosen.weights
 

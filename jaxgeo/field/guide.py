@@ -33,7 +33,7 @@ _SLOW = 0.03  # scales the parameters that must end up small, so that one learni
 _MOST_COUPLED = 32  # other latent values that the targets of a field may follow
 
 
-class Evidence(NamedTuple):
+class PseudoObservations(NamedTuple):
     """What the data say of each site, as if they had measured its value to be `target` with this `precision`.
 
     In a sparse field that covers the later sites' data too, and so it moves with the earlier neighbours, by `pulls`.
@@ -44,7 +44,7 @@ class Evidence(NamedTuple):
     pulls: Array | None
 
 
-class Drawn(NamedTuple):
+class GuideDraw(NamedTuple):
     deviations: Array  # from the field's mean
     normals: Array  # that give those under the prior
     log_density: Array  # of the normals under the guide, but for a constant
@@ -56,11 +56,11 @@ class Drawn(NamedTuple):
 _held = jax.lax.stop_gradient
 
 
-def _from_dense(prior: DenseField, evidence: Evidence, level: Array, noise: Array) -> Drawn:
+def _from_dense(prior: DenseField, evidence: PseudoObservations, level: Array, noise: Array) -> GuideDraw:
     """The exact posterior given the evidence, which is the best normal guide there is (Opper and Archambeau 2009)."""
     root = cholesky(prior.matrix)
 
-    def posterior(evidence: Evidence) -> tuple[Array, Array]:
+    def posterior(evidence: PseudoObservations) -> tuple[Array, Array]:
         factor = cholesky(jnp.eye(len(root), dtype=root.dtype) + (root.T * evidence.precision) @ root)
         return cholesky_solve(factor, root.T @ (evidence.precision * (evidence.target - level))), factor
 
@@ -68,16 +68,16 @@ def _from_dense(prior: DenseField, evidence: Evidence, level: Array, noise: Arra
     normals = mean + solve_triangular(factor, noise, trans=1, lower=True)
     mean, factor = posterior(_held(evidence))
     log_density = jnp.log(jnp.diagonal(factor)).sum() - ((factor.T @ (normals - mean)) ** 2).sum() / 2
-    return Drawn(root @ normals, normals, log_density, jnp.diagonal(root))
+    return GuideDraw(root @ normals, normals, log_density, jnp.diagonal(root))
 
 
-def _from_sparse(prior: SparseField, evidence: Evidence, level: Array, noise: Array) -> Drawn:
+def _from_sparse(prior: SparseField, evidence: PseudoObservations, level: Array, noise: Array) -> GuideDraw:
     """Each site's conditional distribution under the prior, updated by its own evidence."""
     neighbours, weights = prior.recursion
     is_real = prior.sd > 0
     sd = jnp.where(is_real, prior.sd, 1)
 
-    def conditionals(evidence: Evidence) -> tuple[Recursion, Array, Array]:
+    def conditionals(evidence: PseudoObservations) -> tuple[Recursion, Array, Array]:
         """Each site's regression on its neighbours, its intercept, and the share of its variance that is left."""
         assert evidence.pulls is not None
         kept = 1 / (1 + evidence.precision * prior.sd**2)
@@ -92,14 +92,18 @@ def _from_sparse(prior: SparseField, evidence: Evidence, level: Array, noise: Ar
     regression, intercept, kept = conditionals(_held(evidence))
     scores = ((deviations - regression.near(deviations))[:, 0] - intercept) / sd
     normals = (deviations - prior.recursion.near(deviations))[:, 0] / sd
-    return Drawn(deviations[:, 0], normals, -(is_real * (scores**2 / kept + jnp.log(kept))).sum() / 2, prior.sd)
+    return GuideDraw(deviations[:, 0], normals, -(is_real * (scores**2 / kept + jnp.log(kept))).sum() / 2, prior.sd)
 
 
-def _draw(process: Process, evidence: Evidence, noise: Array, share: Numeric, *, centred: bool) -> tuple[Array, Array]:
+def _draw(
+    process: Process, evidence: PseudoObservations, noise: Array, share: Numeric, *, centred: bool
+) -> tuple[Array, Array]:
     """The value of a field's sample site, and its log density under the guide."""
     prior = process.prior()
     mean = mean_at(process.mean, process.sites)
-    placed = Evidence(process.in_places(evidence.target), process.in_places(evidence.precision), evidence.pulls)
+    placed = PseudoObservations(
+        process.in_places(evidence.target), process.in_places(evidence.precision), evidence.pulls
+    )
     if isinstance(prior, SparseField):
         drawn = _from_sparse(prior, placed, process.in_places(mean), process.in_places(noise))
     else:
@@ -189,7 +193,7 @@ class Guide(AutoGuide):
         normal = getattr(latent["fn"], "base_dist", latent["fn"])  # Predictive masks it
         return values, solve_triangular(normal.scale_tril, latent["value"] - normal.loc, lower=True)
 
-    def _evidence(self, name: str, field: GaussianField, others: Array) -> Evidence:
+    def _evidence(self, name: str, field: GaussianField, others: Array) -> PseudoObservations:
         mean, sd = self._starts[name]
 
         def learnt(what: str, *shape: int) -> Array:
@@ -202,7 +206,7 @@ class Guide(AutoGuide):
         pulls = None
         if (waves := field._process.waves) is not None:
             pulls = _SLOW * learnt("pulls", *waves.rows.shape[:2], waves.rows.shape[2] - 1)
-        return Evidence(mean + sd * shift, precision, pulls)
+        return PseudoObservations(mean + sd * shift, precision, pulls)
 
     @precise()
     def __call__(self, *args: PyTree, **kwargs: PyTree) -> dict[str, Array]:

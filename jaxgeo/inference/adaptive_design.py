@@ -16,7 +16,7 @@ from scipy.special import softmax
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.interpolant import Evidence, Hyperparameters, Interpolant
+from jaxgeo.inference.interpolant import Hyperparameters, Interpolant, KnownValues
 from jaxgeo.inference.mcmc.proposal import Proposal, fit_mixture
 
 PARTICLES = 256
@@ -27,7 +27,7 @@ _FAR = 10.0  # in log density below the top. Beyond it, values need be matched o
 _STEP = 0.05  # of the differences that stand for slopes
 
 
-class Located(NamedTuple):
+class PriorAtPositions(NamedTuple):
     """What is known of some positions at no cost."""
 
     log_prior: AnyArray  # (b,)
@@ -61,13 +61,13 @@ class Exact(NamedTuple):
     slopes: np.ndarray | None = None  # (b, d) of the log-likelihood in the position, if its value is not to be had
 
 
-class Marginal(Protocol):
+class MarginalLikelihood(Protocol):
     """A marginal likelihood and its prior, as functions of unconstrained positions."""
 
     @property
     def scaling(self) -> Scaling: ...
 
-    def locate(self, positions: np.ndarray) -> Located: ...
+    def locate(self, positions: np.ndarray) -> PriorAtPositions: ...
 
     def evaluate(self, positions: np.ndarray) -> Exact: ...
 
@@ -106,7 +106,7 @@ class Surrogate(NamedTuple):
         return Surrogate(self.scaling, level, level, self.base[:2])
 
 
-class Effort(NamedTuple):
+class EvaluationBudget(NamedTuple):
     batch: int  # exact values at a time
     checks: int  # exact values at which the error is measured
     most: int  # exact values in all
@@ -126,7 +126,7 @@ class Interpolated(NamedTuple):
 class _Design:
     """The exact values so far, and their interpolant."""
 
-    marginal: Marginal
+    marginal: MarginalLikelihood
     positions: np.ndarray
     exact: Exact
     hyperparameters: Hyperparameters | None = None
@@ -154,7 +154,7 @@ class _Design:
         heights = columns[:, 0] + log_prior
         base = columns[heights.argmax()]
         noise = (np.maximum(heights.max() - heights - _FAR, 0) / _FAR) ** 1.5
-        values = Evidence(np.asarray(features @ scaling.reduction), None, columns - base, noise)
+        values = KnownValues(np.asarray(features @ scaling.reduction), None, columns - base, noise)
         if self.exact.slopes is None:
             level = values._replace(observed=values.observed[:, :2])
         else:
@@ -167,7 +167,7 @@ class _Design:
         return Surrogate(scaling, own.interpolant(level), others.interpolant(values), base)
 
 
-def _beside(marginal: Marginal, positions: np.ndarray) -> np.ndarray:
+def _beside(marginal: MarginalLikelihood, positions: np.ndarray) -> np.ndarray:
     """The (b, d, 2, d) features a short step ahead of each position and behind it, along each axis."""
     steps = _STEP * np.eye(size := positions.shape[1])[:, None] * np.array([[1], [-1]])
     return np.reshape(
@@ -175,12 +175,12 @@ def _beside(marginal: Marginal, positions: np.ndarray) -> np.ndarray:
     )
 
 
-def _from_slopes(marginal: Marginal, positions: np.ndarray, slopes: np.ndarray) -> Evidence:
+def _from_slopes(marginal: MarginalLikelihood, positions: np.ndarray, slopes: np.ndarray) -> KnownValues:
     """Each slope is a difference of two values. One more observation puts the first of those at zero."""
     points = _beside(marginal, positions).reshape(-1, positions.shape[1])
     combinations = np.vstack([np.kron(np.eye(slopes.size), [1, -1]) / (2 * _STEP), np.eye(1, len(points))])
     noise = np.append(0.02 + 0.01 * np.linalg.norm(slopes, axis=1).repeat(slopes.shape[1]) ** 1.5, 0)
-    return Evidence(points, combinations, np.append(slopes, 0)[:, None] * [1, 0], noise)
+    return KnownValues(points, combinations, np.append(slopes, 0)[:, None] * [1, 0], noise)
 
 
 class _Cloud(NamedTuple):
@@ -264,7 +264,7 @@ def _least_sure(cloud: _Cloud, surrogate: Surrogate, count: int) -> tuple[np.nda
     return cloud.positions[chosen], float(worst)
 
 
-def _error(marginal: Marginal, surrogate: Surrogate, positions: np.ndarray, exact: Exact) -> float:
+def _error(marginal: MarginalLikelihood, surrogate: Surrogate, positions: np.ndarray, exact: Exact) -> float:
     """With slopes, the positions are in posterior sds, and the error is that which builds up over one of those."""
     if exact.slopes is not None:
         levels = surrogate.log_likelihood(_beside(marginal, positions))[0]
@@ -283,7 +283,11 @@ def _proposal(cloud: _Cloud) -> Proposal:
 
 
 def interpolate(
-    marginal: Marginal, first: np.ndarray, effort: Effort, random: np.random.Generator, shown: Unseen
+    marginal: MarginalLikelihood,
+    first: np.ndarray,
+    effort: EvaluationBudget,
+    random: np.random.Generator,
+    shown: Unseen,
 ) -> Interpolated | None:
     """From the `first` positions, which should surround a guess at the mode. None if too many exact values fail."""
 

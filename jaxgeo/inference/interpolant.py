@@ -26,7 +26,7 @@ def _kernel(a: AnyArray, b: AnyArray, xp: ModuleType = np) -> AnyArray:
     return 1 + 1 / xp.sqrt(1 + squares)
 
 
-class Evidence(NamedTuple):
+class KnownValues(NamedTuple):
     """N linear combinations of the function's values at M points, such as the values themselves or differences."""
 
     points: np.ndarray  # (M, e)
@@ -72,7 +72,7 @@ class Hyperparameters(NamedTuple):
     log_roughness: float  # an sd that is added to every observation's
 
     @classmethod
-    def first(cls, evidence: Evidence) -> "Hyperparameters":
+    def first(cls, evidence: KnownValues) -> "Hyperparameters":
         axes, roughness = np.eye(evidence.points.shape[1]), np.log(2e-3)
         if evidence.combinations is None:
             return cls(axes / _FIRST_LENGTH, np.log(np.sqrt(np.mean(evidence.observed[:, 0] ** 2)) + 1), roughness)
@@ -85,7 +85,7 @@ class Hyperparameters(NamedTuple):
     def metric(self) -> np.ndarray:
         return cholesky(self.stretch @ self.stretch.T + np.eye(len(self.stretch)) / _LONGEST**2, lower=True)
 
-    def _factored(self, evidence: Evidence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _factored(self, evidence: KnownValues) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mapped points, their kernel matrix, and the inverse factor of the observations' correlation."""
         mapped = evidence.points @ self.metric
         kernel = np.asarray(_kernel(mapped, mapped))
@@ -95,13 +95,13 @@ class Hyperparameters(NamedTuple):
         factor = cholesky(matrix + np.diag(noise + _ROUNDING * sizes), lower=True, check_finite=False)
         return mapped, kernel, solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
 
-    def interpolant(self, evidence: Evidence) -> Interpolant:
+    def interpolant(self, evidence: KnownValues) -> Interpolant:
         mapped, _, inverse = self._factored(evidence)
         whitening = (inverse if evidence.combinations is None else inverse @ evidence.combinations).T
         weights = whitening @ (inverse @ evidence.observed)
         return Interpolant(self.metric, mapped, weights, whitening, np.exp(np.asarray(self.log_amplitude)))
 
-    def _deviance(self, evidence: Evidence) -> tuple[float, np.ndarray]:
+    def _deviance(self, evidence: KnownValues) -> tuple[float, np.ndarray]:
         """Minus the log-likelihood, and its gradient in the fields."""
         try:
             _, kernel, inverse = self._factored(evidence)
@@ -119,7 +119,7 @@ class Hyperparameters(NamedTuple):
         value = white @ white / 2 - np.log(np.diagonal(inverse)).sum() + len(white) * self.log_amplitude
         return value, np.append(-scatter @ self.stretch, [amplitude, roughness])
 
-    def improved(self, evidence: Evidence, steps: int) -> "Hyperparameters":
+    def improved(self, evidence: KnownValues, steps: int) -> "Hyperparameters":
         """After a few steps towards the most likely. The stretch changes by a factor, so that it has no scale."""
         size = len(self.stretch)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.adaptive_design import Marginal
+from jaxgeo.inference.adaptive_design import MarginalLikelihood
 
 _MOST_ROUNDS = 5
 _SETTLED = 0.35  # the root mean square of a round's changes, to the centre in sds and to the logarithms of the sds
@@ -20,7 +20,7 @@ _RIDGE = 1e-3  # which holds the slopes of a regression at zero in directions wh
 _STEP = 0.02  # of the differences that stand for the prior's slopes
 
 
-class NormalPosterior(NamedTuple):
+class NormalApproximation(NamedTuple):
     """The positions are `centre` + `root` z, for standard normal z.
 
     Attributes:
@@ -42,7 +42,7 @@ class NormalPosterior(NamedTuple):
         return self.centre + normals @ self.root.T, -(normals**2).sum(axis=1) / 2, columns
 
 
-def _prior_slopes(marginal: Marginal, positions: np.ndarray) -> np.ndarray:
+def _prior_slopes(marginal: MarginalLikelihood, positions: np.ndarray) -> np.ndarray:
     size = positions.shape[1]
     steps = _STEP * np.stack([np.eye(size), -np.eye(size)])
     beside = (positions[:, None, None] + steps).reshape(-1, size)
@@ -58,8 +58,8 @@ def _regression(normals: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def normal_posterior(
-    marginal: Marginal, size: int, random: np.random.Generator, shown: Unseen
-) -> NormalPosterior | None:
+    marginal: MarginalLikelihood, size: int, random: np.random.Generator, shown: Unseen
+) -> NormalApproximation | None:
     """For `size` coordinates that are roughly standard normal already. None if too many exact slopes fail."""
     centre, root = np.zeros(size), np.eye(size)
     rounds = list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
@@ -86,4 +86,4 @@ def normal_posterior(
         is_settled = np.mean(shift**2 + np.log(curvatures) ** 2 / 4) < _SETTLED**2 and len(rounds) > 1
         if is_settled or len(rounds) == _MOST_ROUNDS:
             trends = _regression(np.linalg.solve(root, (positions - centre).T).T, columns)
-            return NormalPosterior(centre, root, trends, 2 * size * len(rounds), bool(is_settled))
+            return NormalApproximation(centre, root, trends, 2 * size * len(rounds), bool(is_settled))

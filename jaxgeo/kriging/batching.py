@@ -39,7 +39,7 @@ _ENTRIES = 2**23  # of the matrices that are held at a time
 _PLACES = 1024  # that are predicted at a time, so that their covariances stay in the cache
 
 
-class Group(NamedTuple):
+class GroupSample(NamedTuple):
     number: int
     sample: Sample
     notes: list[str]  # the warnings about it
@@ -66,7 +66,7 @@ def _slabs(sizes: Sequence[int]) -> Iterator[tuple[np.ndarray, int]]:
             yield with_copies(numbers[start : start + length], length), room
 
 
-def _searched(group: Group, family: Families | None, anisotropic: bool | None) -> GaussianLikelihood | None:
+def _searched(group: GroupSample, family: Families | None, anisotropic: bool | None) -> GaussianLikelihood | None:
     """The group's likelihood, unless `fit` would refuse the group, or try more than one structure in the plane."""
     sample = group.sample
     if len(sample) > LARGEST or anisotropic or len(sample.coords) == 3 or sample.coords.time or family == NONSTATIONARY:
@@ -88,7 +88,7 @@ def _may_vary(sample: Sample, likelihood: GaussianLikelihood, fitted: Fitted, an
 
 
 def covariances(
-    groups: Sequence[Group], family: Families | None, anisotropic: bool | None, progress: bool
+    groups: Sequence[GroupSample], family: Families | None, anisotropic: bool | None, progress: bool
 ) -> dict[int, Covariance]:
     """By number, the covariance that `fit` would choose for each group. Any that needs more than that is left out."""
     found = [(group, own) for group in groups if (own := _searched(group, family, anisotropic))]
@@ -127,7 +127,7 @@ def _variograms(model: "OneOf", lags: Array) -> Array:
     return model.continuous(origin, origin) + model.discrete(origin, origin, 1.0) - model.continuous(lags, origin)
 
 
-def _checked(found: Sequence[tuple[Group, GaussianLikelihood, Fitted]]) -> dict[int, Covariance]:
+def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, Fitted]]) -> dict[int, Covariance]:
     """The models by number, with any warning about each added to its group's notes."""
     if not found:
         return {}

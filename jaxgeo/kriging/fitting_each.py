@@ -50,7 +50,7 @@ def _readable(formula: str, table: pd.DataFrame, coords: Coords, groups: dict[in
 
 def _shared(
     parsed: Parsed, table: pd.DataFrame, coords: Coords, members: list[np.ndarray]
-) -> tuple[Sample | None, list[batching.Group]]:
+) -> tuple[Sample | None, list[batching.GroupSample]]:
     """One sample for all the groups that are complete and give no warning, and each one's part of it."""
     gaps = lacking(table, [*coords, *parsed.response_columns, *parsed.covariates])
     groups = {number: own for number, own in enumerate(members) if not gaps[own].any() and len(own) <= batching.LARGEST}
@@ -62,7 +62,7 @@ def _shared(
             whole = Sample.of(parsed.text, table.iloc[np.concatenate(list(groups.values()))], coords)
             if not notes:
                 parts = zip(groups, parts_of(whole, list(groups.values())), strict=True)
-                return whole, [batching.Group(number, own, []) for number, own in parts if not own.repeated.any()]
+                return whole, [batching.GroupSample(number, own, []) for number, own in parts if not own.repeated.any()]
         groups = {number: groups[number] for number in _readable(parsed.text, table, coords, groups)}
     return None, []
 
@@ -122,7 +122,7 @@ def fit_each(
         table = table[~unlabelled]
     keys, members = rows_by_key(table[by])
 
-    whole, groups = None, list[batching.Group]()
+    whole, groups = None, list[batching.GroupSample]()
     is_searched = choices["mean"] is None and not isinstance(covariance, Covariance)
     is_plain = is_searched and len(parsed) == 1 and given.keys() == {"missing"}
     if is_plain and not _learns_from_rows(parsed[0]) and not parsed[0].random:

@@ -23,13 +23,13 @@ from jaxgeo.prediction.predictive.distributions import Columns, Distributions, N
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals, nuggets_at
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
-from jaxgeo.prediction.surface_methods import SurfaceVerbs
+from jaxgeo.prediction.surface_methods import SurfaceMethods
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.term_methods import TermVerbs
+from jaxgeo.prediction.term_methods import TermMethods
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KrigingFit(TermVerbs, Probabilistic, SurfaceVerbs):
+class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
     """The result of `jg.kriging.fit`.
 
     Attributes:

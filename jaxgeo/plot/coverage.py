@@ -16,14 +16,14 @@ _PER_GROUP, _FEWEST = 40, 10  # rows: that a group has on average, and that it n
 _LEVEL, _LEAST_DIFFERENCE = 0.01, 0.02  # of the tests of all groups together; in coverage, for it to matter
 
 
-class Coverage(NamedTuple):
+class IntervalCoverage(NamedTuple):
     """For each group of held-out rows, their number and how many of them lie inside their 95 % intervals."""
 
     rows: np.ndarray
     inside: np.ndarray
 
     @classmethod
-    def of(cls, table: pd.DataFrame, groups: np.ndarray, count: int) -> "Coverage":
+    def of(cls, table: pd.DataFrame, groups: np.ndarray, count: int) -> "IntervalCoverage":
         inside = table["pit"].between(0.025, 0.975).to_numpy()
         return cls(np.bincount(groups, minlength=count), np.bincount(groups, inside, count).astype(int))
 
@@ -46,7 +46,7 @@ class Coverage(NamedTuple):
         return f"Coverage by {by}:\n{verdict}, {np.nanmin(self.percent):.0f}–{np.nanmax(self.percent):.0f} %"
 
 
-def _along(axes: Axes, coverage: Coverage, positions: np.ndarray) -> None:
+def _along(axes: Axes, coverage: IntervalCoverage, positions: np.ndarray) -> None:
     """Each group's coverage, beside the band in which it would fall if the intervals were right."""
     shown = ~np.isnan(coverage.percent)
     positions, percent, marked = positions[shown], coverage.percent[shown], coverage.stands_out[shown]
@@ -65,7 +65,7 @@ def by_level(axes: Axes, table: pd.DataFrame, response: str) -> None:
     """The rows are cut into groups of one size by their prediction."""
     count = int(np.clip(len(table) // _PER_GROUP, 2, 10))
     groups = (table["prediction"].rank(method="first").to_numpy(int) - 1) * count // len(table)
-    coverage = Coverage.of(table, groups, count)
+    coverage = IntervalCoverage.of(table, groups, count)
     _along(axes, coverage, table["prediction"].groupby(groups).median().reindex(range(count)).to_numpy())
     axes.set(xlabel=literal(f"predicted {response}"), title=coverage.title("predicted level"))
 
@@ -77,7 +77,7 @@ def by_region(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
     side = int(np.clip((len(table) / _PER_GROUP) ** (1 / len(names)), 2, 4 if len(names) == 2 else 10))
     edges = [np.histogram_bin_edges(own, side) for own in places]
     tiles = [np.digitize(own, ends[1:-1]) for own, ends in zip(places, edges, strict=True)]
-    coverage = Coverage.of(table, np.ravel_multi_index(tiles, (side,) * len(names)), side ** len(names))
+    coverage = IntervalCoverage.of(table, np.ravel_multi_index(tiles, (side,) * len(names)), side ** len(names))
     middles = [(ends[1:] + ends[:-1]) / 2 for ends in edges]
     axes.set(xlabel=literal(names[0]), title=coverage.title("region"))
     if len(names) == 1:

@@ -18,7 +18,7 @@ from jaxgeo.data import columns as checks
 from jaxgeo.data.checks import suspect_values
 from jaxgeo.data.checks.adequacy import dependent_columns
 from jaxgeo.ppmt import kernel_sampling, pursuit
-from jaxgeo.ppmt.marginals import Marginal, normal_scores
+from jaxgeo.ppmt.marginals import NormalScoreTable, normal_scores
 from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Names, Rows, Variables, Weights, as_frame, complete_rows
 
@@ -60,7 +60,7 @@ def _marginals(
     weights: np.ndarray,
     variables: Variables,
     limits: Mapping[Hashable, tuple[float | None, float | None]],
-) -> tuple[Marginal, ...]:
+) -> tuple[NormalScoreTable, ...]:
     for name in limits:
         check_choice("column to limit", name, [name for name in variables.factors if name not in variables.parts])
     ends = []
@@ -72,10 +72,12 @@ def _marginals(
                 f"The limits of {name} must enclose its values, which run from {column.min():g} to {column.max():g}."
             )
         ends.append((low, high))
-    return tuple(on_all_cores(lambda index: Marginal.of(values[:, index], weights, ends[index]), range(len(ends))))
+    return tuple(
+        on_all_cores(lambda index: NormalScoreTable.of(values[:, index], weights, ends[index]), range(len(ends)))
+    )
 
 
-def _to_values(marginals: tuple[Marginal, ...], scores: Array) -> list[Array]:
+def _to_values(marginals: tuple[NormalScoreTable, ...], scores: Array) -> list[Array]:
     return [marginal.to_values(column) for marginal, column in zip(marginals, scores.T, strict=True)]
 
 
@@ -99,7 +101,7 @@ def _names(table: pd.DataFrame, columns: Names | None, weights: Weights) -> tupl
 def _extra_rows(
     extra: int | Rows,
     variables: Variables,
-    marginals: tuple[Marginal, ...],
+    marginals: tuple[NormalScoreTable, ...],
     draw: Callable[[int], np.ndarray],
     seed: int,
 ) -> tuple[np.ndarray, np.ndarray]:

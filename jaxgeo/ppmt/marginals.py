@@ -17,7 +17,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
 from jaxgeo.core.compilation.parallel import on_all_cores
 
 
-class Marginal(NamedTuple):
+class NormalScoreTable(NamedTuple):
     """Values against their scores, joined by straight lines. A tied value spans an interval of scores."""
 
     values: Float[np.ndarray, " knots"]
@@ -26,7 +26,7 @@ class Marginal(NamedTuple):
     limits: Float[np.ndarray, " 2"]  # which the tails approach exponentially; they may be infinite
 
     @classmethod
-    def of(cls, column: np.ndarray, weights: np.ndarray, limits: tuple[float, float]) -> "Marginal":
+    def of(cls, column: np.ndarray, weights: np.ndarray, limits: tuple[float, float]) -> "NormalScoreTable":
         distinct, which, counts = np.unique(column, return_inverse=True, return_counts=True)
         masses = np.bincount(which, weights) / weights.sum()
         upper, margin = np.cumsum(masses), masses / (2 * counts)
@@ -40,7 +40,7 @@ class Marginal(NamedTuple):
         slopes = np.maximum(np.abs(inner - values[[0, -1]]), 0.01 * np.ptp(values) / np.ptp(scores))
         return cls(values, scores, slopes, np.array(limits, dtype=float))
 
-    def without_ties(self) -> "Marginal":
+    def without_ties(self) -> "NormalScoreTable":
         """With one knot for each tied value, at the middle of its interval of probability."""
         values, first, counts = np.unique(self.values, return_index=True, return_counts=True)
         middles = self._between(first, first + counts - 1, 0.5, np)
@@ -79,7 +79,7 @@ class Marginal(NamedTuple):
         return scores
 
 
-def normal_scores(marginals: tuple[Marginal, ...], values: np.ndarray, seed: int) -> np.ndarray:
+def normal_scores(marginals: tuple[NormalScoreTable, ...], values: np.ndarray, seed: int) -> np.ndarray:
     """Ties are broken by a hash of each row's ranks, so a row gets the same scores in any table and any units."""
     orders = list(on_all_cores(np.argsort, values.T))  # searches are several times as quick in order
 

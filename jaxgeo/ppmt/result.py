@@ -18,7 +18,7 @@ from jaxgeo.core.neighbours.search import Search
 from jaxgeo.data.columns import rows
 from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.ppmt.marginals import Marginal, normal_scores
+from jaxgeo.ppmt.marginals import NormalScoreTable, normal_scores
 from jaxgeo.ppmt.steps import Tables, from_scores, padded, to_values
 from jaxgeo.ppmt.variables import Names, Rows, Variables, as_frame, complete_rows
 
@@ -56,7 +56,7 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
     @property
     def tables(self) -> Tables:
         """For the pure functions `forward` and `backward`."""
-        return Tables(tuple(Marginal(*fields) for fields in self.steps[0]), *self.steps[1:])
+        return Tables(tuple(NormalScoreTable(*fields) for fields in self.steps[0]), *self.steps[1:])
 
     @cached_property
     def _padded(self) -> tuple[Tables, int]:

@@ -12,13 +12,13 @@ from jaxtyping import Float
 from jaxgeo.core.arrays import AnyArray, SameArray, precise
 from jaxgeo.core.hardware.loops import fold
 from jaxgeo.core.hardware.padding import row_room, with_copies, with_zeros
-from jaxgeo.ppmt.marginals import Marginal
+from jaxgeo.ppmt.marginals import NormalScoreTable
 
 
 class Tables(NamedTuple):
     """Every step of a fitted transform of k variables."""
 
-    marginals: tuple[Marginal, ...]
+    marginals: tuple[NormalScoreTable, ...]
     mean: Float[AnyArray, " k"]  # of the normal scores
     sphering: Float[AnyArray, "k k"]  # the symmetric S^−½
     directions: Float[AnyArray, "iterations k"]
@@ -60,7 +60,7 @@ def _restore(scores: Array, quantiles: Array, ladder: AnyArray) -> Array:
 def padded(tables: Tables) -> Tables:
     """The same transform in tables of a few sizes. Its steps are followed by spare ones."""
 
-    def longer(marginal: Marginal) -> Marginal:
+    def longer(marginal: NormalScoreTable) -> NormalScoreTable:
         values, scores = (with_copies(x, row_room(len(x))) for x in marginal[:2])
         return marginal._replace(values=values, scores=scores)
 

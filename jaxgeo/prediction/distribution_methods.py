@@ -73,7 +73,7 @@ class Asked:
             as_vector("exceed", self.exceed)
 
 
-class Verbs(ABC):
+class DistributionMethods(ABC):
     """A method supplies its distributions at places, and joint draws of its signal."""
 
     sample: Sample

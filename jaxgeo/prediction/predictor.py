@@ -26,7 +26,7 @@ from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import grid
 from jaxgeo.prediction.areas.blocks import Block
-from jaxgeo.prediction.distribution_methods import Asked, Verbs
+from jaxgeo.prediction.distribution_methods import Asked, DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, stacked
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
 from jaxgeo.prediction.target import Target, admit
@@ -214,7 +214,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Probabilistic(Verbs, Predictor):
+class Probabilistic(DistributionMethods, Predictor):
     """A fit that has a predictive distribution."""
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:

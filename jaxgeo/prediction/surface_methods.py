@@ -57,7 +57,7 @@ def _ellipses(squares: np.ndarray, axes: np.ndarray) -> dict[str, np.ndarray]:
     return found | {"azimuth": azimuths, "ratio": np.sqrt(rates[:, 0] / rates[:, 1])}
 
 
-class SurfaceVerbs:
+class SurfaceMethods:
     """For a fit whose covariance may be a `Nonstationary`."""
 
     sample: Sample

@@ -14,7 +14,7 @@ from jaxgeo.data.chosen_terms import ChosenTerms
 from jaxgeo.data.columns import as_table
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import by_response
-from jaxgeo.prediction.distribution_methods import Verbs
+from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.target import Target
 from jaxgeo.prediction.term_panels import panels_of
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class TermVerbs(Verbs):
+class TermMethods(DistributionMethods):
     """For a fit whose linear predictor is a sum of terms."""
 
     @abstractmethod

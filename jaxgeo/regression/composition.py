@@ -25,7 +25,7 @@ from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 
 
-class Setting(NamedTuple):
+class DrawContext(NamedTuple):
     """All that a draw needs beside its parameters."""
 
     model: LatentModel
@@ -33,7 +33,7 @@ class Setting(NamedTuple):
     numbers: np.ndarray  # (n, m): the row of the data that each response has at each site, or −1
 
     @classmethod
-    def of(cls, sample: Sample, model: LatentModel, neighbors: int | None) -> "Setting":
+    def of(cls, sample: Sample, model: LatentModel, neighbors: int | None) -> "DrawContext":
         data, plan = Stacked.of(sample, by_row=True), None
         if neighbors:
             plan = plan_in(metric_of(model.covariance, data.sites), data.sites, neighbors, data.numbers)
@@ -58,25 +58,25 @@ def each_draw(function: Callable, shared: tuple, draws: PyTree, size: int = 1, p
     return map_chunks(Partial(_each_draw, Partial(function), shared), (draws,), size, progress, run=apply_briefly)
 
 
-def trend(setting: Setting, parameters: Parameters) -> tuple[Array, Array]:
+def trend(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array]:
     """The mean of an integrated β, and the root of its precision."""
     system = setting.given(parameters)
     return system.coefficients, system.coefficient_root
 
 
-def deleted_sites(setting: Setting, parameters: Parameters) -> tuple[Array, Array, Array]:
+def deleted_sites(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array, Array]:
     """For each site given the others: the (n, m) residuals and variances, and the (n,) log density."""
     deleted = setting.given(parameters).delete(jnp.asarray(setting.numbers))
     return deleted.residual, jnp.diagonal(deleted.covariance, axis1=1, axis2=2), deleted.log_density
 
 
-def marginal_deviance(setting: Setting, parameters: Parameters) -> Array:
+def marginal_deviance(setting: DrawContext, parameters: Parameters) -> Array:
     """log |Σ| + (y − Xβ)′Σ⁻¹(y − Xβ); `parameters` must hold β."""
     system = setting.given(parameters)
     return system.log_det + system.misfit
 
 
-def _site_noise(setting: Setting, parameters: Parameters) -> Array:
+def _site_noise(setting: DrawContext, parameters: Parameters) -> Array:
     """(n, m, m): Ψ and any known errors at each site, with the identity's entries for missing responses."""
     points, errors = jax.tree.map(lambda x: x[setting.numbers], (setting.data.sites, setting.data.errors))
     noise = setting.model.at(parameters).covariance.discrete(points[:, :, None], points[:, None], 1.0)
@@ -84,13 +84,13 @@ def _site_noise(setting: Setting, parameters: Parameters) -> Array:
     return jnp.where(seen[:, :, None] & seen[:, None], plus_diagonal(noise + 0 * identity, errors), identity)
 
 
-def noise_deviance(setting: Setting, errors: Array, parameters: Parameters) -> Array:
+def noise_deviance(setting: DrawContext, errors: Array, parameters: Parameters) -> Array:
     """Σᵢ log |Ψ| + εᵢ′Ψ⁻¹εᵢ for (n, m) errors."""
     inverse, log_det = invert_small(_site_noise(setting, parameters))
     return log_det.sum() + jnp.einsum("ia,iab,ib->", errors, inverse, errors)
 
 
-def expected_noise_deviance(setting: Setting, parameters: Parameters) -> tuple[Array, Array]:
+def expected_noise_deviance(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array]:
     """The mean of `noise_deviance` over β and W, and of the errors ε = y − Xβ − W.
 
     Given the other parameters ε ~ N(ΨPy, Ψ − ΨPΨ), so neither needs draws of W.

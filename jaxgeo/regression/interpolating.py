@@ -18,10 +18,10 @@ from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.adaptive_design import (
     PARTICLES,
-    Effort,
+    EvaluationBudget,
     Interpolated,
-    Located,
-    Marginal,
+    MarginalLikelihood,
+    PriorAtPositions,
     Scaling,
     Surrogate,
     interpolate,
@@ -63,15 +63,15 @@ class PriorAt(eqx.Module):
     shares: bool = eqx.field(static=True, default=False)
     shifted: bool = eqx.field(static=True, default=False)  # as `coordinates.logarithms` takes it
 
-    def __call__(self, position: Array) -> tuple[Located, dict[str, Array]]:
+    def __call__(self, position: Array) -> tuple[PriorAtPositions, dict[str, Array]]:
         position = jnp.matmul(self.scale, position) + self.centre
         position = coordinates.from_shares(self.priors, position) if self.shares else position
         values, log_density = coordinates.constrain(self.priors, position)
         log_density += sum(prior.log_prob(values[site]).sum() for site, (_, _, prior) in self.priors.sites().items())
         features = coordinates.logarithms(self.priors, position, values, self.shifted)
-        return Located(log_density, features), self.priors.assemble(values)
+        return PriorAtPositions(log_density, features), self.priors.assemble(values)
 
-    def at_each(self, positions: np.ndarray) -> tuple[Located, Draws]:
+    def at_each(self, positions: np.ndarray) -> tuple[PriorAtPositions, Draws]:
         """For any number of positions, by one compiled program."""
         parts = [
             _at_each(self, with_copies(positions[start : start + PARTICLES], PARTICLES))
@@ -81,7 +81,7 @@ class PriorAt(eqx.Module):
 
 
 @unoptimised
-def _at_each(prior: PriorAt, positions: Array) -> tuple[Located, dict[str, Array]]:
+def _at_each(prior: PriorAt, positions: Array) -> tuple[PriorAtPositions, dict[str, Array]]:
     return jax.vmap(prior)(positions)
 
 
@@ -96,7 +96,7 @@ class InterpolatedPosterior(eqx.Module):
         return log_prior + self.surrogate.trusted(features, jnp) + self.surrogate.base[0], {"position": position}
 
 
-class Trend(NamedTuple):
+class TrendPosterior(NamedTuple):
     """The normal distribution of β given the parameters, in a form that interpolates well."""
 
     mean: np.ndarray  # (b, p)
@@ -109,7 +109,7 @@ class Trend(NamedTuple):
         return np.hstack([self.mean, logs, self.root[:, rows, later] / pivots[:, rows]])
 
     @classmethod
-    def of(cls, columns: np.ndarray, log_scale: np.ndarray) -> "Trend":
+    def of(cls, columns: np.ndarray, log_scale: np.ndarray) -> "TrendPosterior":
         size = round((np.sqrt(9 + 8 * columns.shape[1]) - 3) / 2)
         mean, logs, slopes = np.split(columns, [size, 2 * size], axis=1)
         root = np.tile(np.eye(size), (len(mean), 1, 1))
@@ -118,7 +118,7 @@ class Trend(NamedTuple):
 
 
 def from_values(
-    marginal: Marginal, prior: PriorAt, rows: int, schedule: Schedule, leniently: bool = False
+    marginal: MarginalLikelihood, prior: PriorAt, rows: int, schedule: Schedule, leniently: bool = False
 ) -> Interpolated | None:
     """None if there are too many parameters, or the error cannot be brought within the tolerance.
 
@@ -129,7 +129,7 @@ def from_values(
     if not 0 < features <= MOST_FEATURES:
         return None
     most = (60 + 45 * features) * (1 if rows < 300 else 2 if rows < 600 else 3)
-    effort = Effort(batch=3 * features + 2, checks=12, most=most, tolerance=_TOLERANCE)
+    effort = EvaluationBudget(batch=3 * features + 2, checks=12, most=most, tolerance=_TOLERANCE)
     random = schedule.random(4)
     steps = random.normal(size=(3 * features + 1, size))
     with (
@@ -151,7 +151,7 @@ def draws_at(prior: PriorAt, found: Interpolated, positions: np.ndarray) -> Draw
     if "beta" not in draws:
         features = np.asarray(features)
         log_scale = np.asarray(features @ found.surrogate.scaling.direction)
-        draws["beta_mean"], draws["beta_root"] = Trend.of(found.surrogate.columns(features)[:, 2:], log_scale)
+        draws["beta_mean"], draws["beta_root"] = TrendPosterior.of(found.surrogate.columns(features)[:, 2:], log_scale)
     return {name: x.reshape(*positions.shape[:-1], *x.shape[1:]) for name, x in draws.items()}
 
 

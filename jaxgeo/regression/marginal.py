@@ -7,27 +7,27 @@ from jax import Array
 
 from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.inference.adaptive_design import Exact, Located, Scaling
+from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions, Scaling
 from jaxgeo.regression import coordinates
-from jaxgeo.regression.composition import Setting, each_draw
+from jaxgeo.regression.composition import DrawContext, each_draw
 from jaxgeo.regression.covariance_model import Structure
-from jaxgeo.regression.interpolating import PriorAt, Trend
+from jaxgeo.regression.interpolating import PriorAt, TrendPosterior
 
 
-def _parts(setting: Setting, parameters: Parameters) -> tuple[Array, Array, Array | int, Array, Array]:
+def _parts(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array, Array | int, Array, Array]:
     system = setting.given(parameters)
     return system.log_det, system.misfit, system.dof, system.coefficients, system.coefficient_root
 
 
 @dataclass(frozen=True, eq=False)
 class NormalMarginal:
-    setting: Setting
+    setting: DrawContext
     prior: PriorAt
     terms: int  # of the trend, without any spare ones
     scaling: Scaling
 
     @classmethod
-    def of(cls, setting: Setting, prior: PriorAt, structure: Structure, terms: int) -> "NormalMarginal":
+    def of(cls, setting: DrawContext, prior: PriorAt, structure: Structure, terms: int) -> "NormalMarginal":
         """If multiplying all variances by a factor does no more than `Scaling` says, one feature is left out."""
         size = len(prior.centre)
         variances = [
@@ -53,7 +53,7 @@ class NormalMarginal:
         reduction = np.eye(size) - np.outer(np.eye(size)[is_scaled.argmax()], is_scaled)
         return replace(found, scaling=scaling._replace(reduction=np.delete(reduction, is_scaled.argmax(), axis=1)))
 
-    def locate(self, positions: np.ndarray) -> Located:
+    def locate(self, positions: np.ndarray) -> PriorAtPositions:
         return self.prior.at_each(positions)[0]
 
     def _columns(self, features: np.ndarray, parameters: Parameters) -> np.ndarray:
@@ -61,7 +61,7 @@ class NormalMarginal:
         log_scale, real = features @ self.scaling.direction, slice(self.terms)
         with np.errstate(all="ignore"):
             square = np.log(misfit / dof)
-            trend = Trend(mean[:, real], root[:, real, real]).columns(log_scale)
+            trend = TrendPosterior(mean[:, real], root[:, real, real]).columns(log_scale)
         return np.column_stack([-(log_det + dof * (square + 1 + LOG_2PI)) / 2, square + log_scale, trend])
 
     def evaluate(self, positions: np.ndarray) -> Exact:

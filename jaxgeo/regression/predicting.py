@@ -24,7 +24,7 @@ from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Distributions, mixtures
 from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
 from jaxgeo.regression import spectral
-from jaxgeo.regression.composition import Setting, each_draw, trend
+from jaxgeo.regression.composition import DrawContext, each_draw, trend
 
 # The total variance is all but a scale, so each node stands for these multiples of it, in posterior sds of its log.
 _STRETCHES = np.array([0, -4.5, -3.2, -2, -1, 1, 2, 3.2, 4.5])
@@ -79,7 +79,7 @@ def _covariances(model: LatentModel, points: Array, sites: Array, noise: bool) -
 class FromAll(Conditional):
     """The places are sites, with the points and the design of each response there."""
 
-    setting: Setting
+    setting: DrawContext
     noise: bool
     stretches: np.ndarray
 
@@ -99,7 +99,7 @@ class FromAll(Conditional):
 class FromNeighbours(Conditional):
     """About the trend that all the data give: that of each draw, unless there is one in `common`."""
 
-    setting: Setting
+    setting: DrawContext
     noise: bool
     stretches: np.ndarray
     common: tuple[np.ndarray, ...] | None
@@ -125,7 +125,7 @@ class FromNeighbours(Conditional):
 
 
 def _engine(
-    setting: Setting, around: Neighbourhood | None, draws: Parameters, noise: bool, stretches: np.ndarray
+    setting: DrawContext, around: Neighbourhood | None, draws: Parameters, noise: bool, stretches: np.ndarray
 ) -> Engine:
     sizes, common = (len(setting.data.values), setting.numbers.shape[1]), None
     if around is None:
@@ -138,7 +138,7 @@ def _engine(
 
 class Reduced(NamedTuple):
     predictive: Predictive
-    given: Callable[[Setting, Neighbourhood | None], Predictive]  # the same nodes, conditioned on other data
+    given: Callable[[DrawContext, Neighbourhood | None], Predictive]  # the same nodes, conditioned on other data
     draws: Parameters  # the nodes
     weights: np.ndarray  # (m, nodes, stretches)
     stretches: np.ndarray
@@ -153,7 +153,7 @@ class Probes(NamedTuple):
 
 
 def reduce(
-    setting: Setting,
+    setting: DrawContext,
     sample: Sample,
     around: Neighbourhood | None,
     draws: Parameters,
@@ -174,10 +174,10 @@ def reduce(
         # What was measured has no spread, and its rounding must not count as error.
         return moments._replace(means=moments.means * wanted[:, None], variances=moments.variances * wanted)
 
-    def given(setting: Setting, around: Neighbourhood | None) -> Predictive:
+    def given(setting: DrawContext, around: Neighbourhood | None) -> Predictive:
         return at_chosen(setting, _engine(setting, around, draws, probes.noise, stretches))
 
-    def at_chosen(setting: Setting, engine: Engine) -> Predictive:
+    def at_chosen(setting: DrawContext, engine: Engine) -> Predictive:
         if chosen.draws[0] < starts[0]:
             return engine.at(some(chosen.draws), chosen.weights)
         engine = spectral.engine(engine, setting, probes.noise, stretches)
@@ -197,20 +197,20 @@ def reduce(
     starts = np.cumsum([len(every.weights), *(len(lattice["phi"]) for lattice in lattices)])
     offers = [np.arange(start, end) for start, end in itertools.pairwise(starts)]
     engine = _engine(setting, around, draws, probes.noise, stretches)
-    effort = nodes.Effort.of(len(setting.data.values), dense=around is None)
+    effort = nodes.NodeBudget.of(len(setting.data.values), dense=around is None)
     with compiling_ahead(rehearsal):
         chosen = nodes.choose(every, examine, engine.family, len(sample.formulas), effort, progress, offers)
     return Reduced(at_chosen(setting, engine), given, some(chosen.draws), chosen.weights, stretches)
 
 
-def _over_areas(setting: Setting, areas: Supports, draw: Parameters) -> tuple[Array, Array]:
+def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tuple[Array, Array]:
     model = setting.model.at(draw)
     covariances = averages(spacetime.over_areas(model.covariance), areas, jnp.asarray(setting.data.sites))
     mean, variance = setting.given(draw).predict(*covariances, model.columns(areas.design))
     return mean + model.mean(areas.design), variance
 
 
-def over_areas(setting: Setting, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
+def over_areas(setting: DrawContext, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
     """From the nodes of the signal."""
     used, count = reduced.weights.any(axis=(0, 2)), len(supports.size)
     room = 8 * -(-count // 8)

@@ -27,9 +27,9 @@ from jaxgeo.prediction.predictive.mixture import Query
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
-from jaxgeo.prediction.surface_methods import SurfaceVerbs
+from jaxgeo.prediction.surface_methods import SurfaceMethods
 from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.term_methods import TermVerbs
+from jaxgeo.prediction.term_methods import TermMethods
 from jaxgeo.prediction.validation.folds import indispensable, reweighted
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.covariance_model import numbered
@@ -42,7 +42,7 @@ SCORE_DRAWS = 1000  # each costs a factorisation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionPredictor(TermVerbs, Probabilistic, SurfaceVerbs):
+class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
     """The state of a fitted regression, and the steps by which the shared prediction methods use it."""
 
     correlation: str
@@ -70,8 +70,8 @@ class RegressionPredictor(TermVerbs, Probabilistic, SurfaceVerbs):
         return LatentModel.of(form, NormalPrior(*self.normal) if self.normal else None)
 
     @cached_property
-    def _setting(self) -> composition.Setting:
-        return composition.Setting.of(self.sample, self._model, self.neighbors)
+    def _setting(self) -> composition.DrawContext:
+        return composition.DrawContext.of(self.sample, self._model, self.neighbors)
 
     @cached_property
     def _metric(self) -> Metric:

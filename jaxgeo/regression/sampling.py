@@ -30,7 +30,7 @@ from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.priors import Values
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.regression import coordinates, interpolating
-from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.composition import DrawContext
 from jaxgeo.regression.covariance_model import Structure
 from jaxgeo.regression.marginal import NormalMarginal
 from jaxgeo.regression.observations import Observations
@@ -67,7 +67,7 @@ class Metropolis:
         check_choice("update for beta", self.beta, ("gibbs", "metropolis"))
 
 
-class Drawn(NamedTuple):
+class PosteriorDraws(NamedTuple):
     sampler: str
     draws: dict[str, np.ndarray]  # (chain, draw, ...) parameters
     stats: dict[str, np.ndarray]
@@ -171,7 +171,9 @@ def _mode_of(
     return search, laplace.curvature(partial(objective, rough), search.position), visited[search.position.tobytes()]
 
 
-def _laplace(posterior: NormalPosterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen) -> Drawn:
+def _laplace(
+    posterior: NormalPosterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen
+) -> PosteriorDraws:
     """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
     plan = posterior.data.plan
     if thinned := plan and plan.rough():
@@ -190,11 +192,11 @@ def _laplace(posterior: NormalPosterior, schedule: Schedule, spacing: float, ter
     mode = {name.removesuffix("_mean"): value for name, value in mode.items() if name != "beta_root"}
     mode["beta"] = mode["beta"][:terms]
     lp = -search.value - (normals**2).sum(axis=1).reshape(shape) / 2
-    return Drawn(LAPLACE, with_drawn_beta(draws, terms, schedule.random(1)), {"lp": lp}, mode)
+    return PosteriorDraws(LAPLACE, with_drawn_beta(draws, terms, schedule.random(1)), {"lp": lp}, mode)
 
 
 def _about_start(
-    sample: Sample, setting: Setting, priors: Priors, structure: Structure, start: Values, blocks: bool
+    sample: Sample, setting: DrawContext, priors: Priors, structure: Structure, start: Values, blocks: bool
 ) -> tuple[NormalPosterior, list[str]]:
     """The posterior about its start, in the coordinates that suit `blocks` or a joint sampler, and their names."""
     centre, values = starting_position(sample, priors, structure, start)
@@ -216,14 +218,16 @@ def _about_start(
     ), names
 
 
-def _with_all_fixed(posterior: NormalPosterior, schedule: Schedule, terms: int) -> Drawn:
+def _with_all_fixed(posterior: NormalPosterior, schedule: Schedule, terms: int) -> PosteriorDraws:
     """Only β is left to draw."""
     log_density, draw = jax.device_get(_evaluate(posterior, posterior.centre))
     if not np.isfinite(log_density):
         raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
     shape = (schedule.chains, schedule.draws or max(250, int(schedule.target_ess)))
     draws = {name: np.broadcast_to(value, shape + value.shape) for name, value in draw.items()}
-    return Drawn("exact draws", with_drawn_beta(draws, terms, schedule.random(1)), {"lp": np.full(shape, log_density)})
+    return PosteriorDraws(
+        "exact draws", with_drawn_beta(draws, terms, schedule.random(1)), {"lp": np.full(shape, log_density)}
+    )
 
 
 def sample_posterior(
@@ -235,11 +239,11 @@ def sample_posterior(
     schedule: Schedule,
     scalars: Monitor,
     neighbors: int | None,
-) -> Drawn:
+) -> PosteriorDraws:
     if not isinstance(sampler, Metropolis):
         check_choice("sampler", sampler, ("auto", "interpolated", "independence", "nuts", "metropolis", "laplace"))
     blocks = isinstance(sampler, Metropolis) or sampler == "metropolis"
-    setting = Setting.of(sample, LatentModel.of(sample.frame.centred(structure.form), priors.normal), neighbors)
+    setting = DrawContext.of(sample, LatentModel.of(sample.frame.centred(structure.form), priors.normal), neighbors)
     posterior, names = _about_start(sample, setting, priors, structure, start, blocks)
     terms = sample.design.shape[1]
     if not names:
@@ -259,7 +263,7 @@ def sample_posterior(
         marginal = NormalMarginal.of(setting, prior, structure, terms)
         if found := interpolating.from_values(marginal, prior, len(setting.data.values), schedule):
             name = f"independence Metropolis on the marginal likelihood, {interpolating.how(found)}"
-            return Drawn(name, *interpolating.sample(prior, found, schedule, scalars, complete))
+            return PosteriorDraws(name, *interpolating.sample(prior, found, schedule, scalars, complete))
     if "beta_mean" in saved and saved["beta_mean"].shape[-1] == terms < setting.data.design.shape[1]:
         # Version 0.1 wrote this checkpoint, and did not pad the trend.
         posterior = replace(posterior, data=Observations.of(sample, neighbors, structure.template, "")._observed())
@@ -267,4 +271,4 @@ def sample_posterior(
     # Scattered starts let R-hat detect chains that have not met.
     starts = schedule.random(0).uniform(-0.5, 0.5, (schedule.chains, len(names))) * ~np.isin(names, list(start))
     records = run_chains(kernel, posterior, starts, names, schedule, lambda draws: scalars(complete(draws)))
-    return Drawn(kernel.name, complete(records["draw"]), records["stats"])
+    return PosteriorDraws(kernel.name, complete(records["draw"]), records["stats"])

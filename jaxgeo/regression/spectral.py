@@ -20,14 +20,14 @@ from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
 from jaxgeo.prediction.predictive.engine import Conditional, Engine, Moments
-from jaxgeo.regression.composition import Setting
+from jaxgeo.regression.composition import DrawContext
 
 _SHARES = np.array([0, 0.05, 0.3, 0.7, 0.95, 1])  # quantiles of the nugget's share, among the draws near each range
 _MOST_RANGES = 6
 _FEWEST_ROWS = 256  # below, a node costs less than compiling this
 
 
-def lattices(setting: Setting, draws: Parameters) -> list[dict[str, np.ndarray]]:
+def lattices(setting: DrawContext, draws: Parameters) -> list[dict[str, np.ndarray]]:
     """For a numbered model, growing sets of values with several nuggets for each of a few φ; or none."""
     data, varying = setting.data, {name for name, x in draws.items() if np.ptp(x) > 0}
     if data.plan is not None or setting.numbers.shape[1] > 1 or len(data.values) < _FEWEST_ROWS:
@@ -65,7 +65,7 @@ class FromSpectra(Conditional):
 
     serves_several: ClassVar[bool] = True
     is_factored_by_lapack: ClassVar[bool] = True
-    setting: Setting
+    setting: DrawContext
     noise: bool
     stretches: np.ndarray
 
@@ -102,6 +102,6 @@ def rows(lattice: Parameters) -> Parameters:
     return {name: x.reshape(-1, len(_SHARES), *x.shape[1:]) for name, x in lattice.items()}
 
 
-def engine(usual: Engine, setting: Setting, noise: bool, stretches: np.ndarray) -> Engine:
+def engine(usual: Engine, setting: DrawContext, noise: bool, stretches: np.ndarray) -> Engine:
     conditional = jax.device_put(FromSpectra(setting, noise, stretches))
     return replace(usual, conditional=conditional, bank=min(usual.bank, _MOST_RANGES))

@@ -5,7 +5,7 @@ import pytest
 
 from jaxgeo.core.geometry.polygons import Region
 from jaxgeo.data.spatial import cell_areas
-from jaxgeo.data.spatial.cell_areas import Coverage, Footprints
+from jaxgeo.data.spatial.cell_areas import CellShares, Footprints
 
 shapely, pyproj = pytest.importorskip("shapely"), pytest.importorskip("pyproj")
 
@@ -27,7 +27,7 @@ def test_shares_are_those_of_shapely(seed):
     centres = np.vstack([random.uniform(-1, 11, (100, 2)), lattice(10, 10) + 0.5])
     sides = np.vstack([random.normal(size=(100, 2, 2)), np.tile(np.eye(2), (100, 1, 1))])
     cells = shapely.polygons(centres[:, None] + np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2 @ sides)
-    rows, shares = Coverage(Footprints(centres, sides, shapely.area(cells), False)).of(Region.of(rings(shape)))
+    rows, shares = CellShares(Footprints(centres, sides, shapely.area(cells), False)).of(Region.of(rings(shape)))
     expected = shapely.area(shapely.intersection(cells, shape)) / shapely.area(cells)
     np.testing.assert_allclose(np.bincount(rows, shares, 200), expected, atol=2e-7)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxgeo as jg
 from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.data.formulas.smooths import Harmonics, Spline
-from jaxgeo.data.formulas.term_inputs import Steps
+from jaxgeo.data.formulas.term_inputs import TimeSteps
 from jaxgeo.files.opening import open_sample
 from tests.terms import survey
 
@@ -108,7 +108,7 @@ def test_a_level_is_found_however_it_is_written():
     ("times", "step"), [([2003, 2004, 2005, 2007, 2009, 2011], 1), ([0, 31, 59, 90, 120], 30.5), ([0, 0.5, 1.5], 0.5)]
 )
 def test_the_time_step(times, step):
-    assert Steps.of(np.array(times, float)).step == step
+    assert TimeSteps.of(np.array(times, float)).step == step
 
 
 def test_dates_are_times_even_as_text():

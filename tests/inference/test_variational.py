@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.adaptive_design import Exact, Located
+from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions
 from jaxgeo.inference.variational import normal_posterior
 
 SIZE = 12
@@ -19,7 +19,7 @@ class Known(NamedTuple):
     slopes: object
 
     def locate(self, positions):
-        return Located(-self.precision * (positions**2).sum(axis=1) / 2, positions)
+        return PriorAtPositions(-self.precision * (positions**2).sum(axis=1) / 2, positions)
 
     def evaluate(self, positions):
         return Exact(positions.sum(axis=1, keepdims=True), self.slopes(positions))

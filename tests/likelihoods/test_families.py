@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from jaxgeo import likelihoods as lk
 from jaxgeo.core.numerics.incomplete_gamma_beta import beta_tails, gamma_tails
-from jaxgeo.data.formulas.back_transform import Scale, Step
+from jaxgeo.data.formulas.back_transform import Scale, TransformStep
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements
@@ -180,7 +180,7 @@ def test_tilted_moments_of_censored_values(name):
 def test_a_new_value_against_a_fine_grid(name):
     """η is normal, with a small sd at the first place and a large one at the second."""
     family, values, exact = CASES[name]
-    sds, link = np.array([0.05, 0.9]), Scale("", () if family.link == "identity" else (Step(family.link),))
+    sds, link = np.array([0.05, 0.9]), Scale("", () if family.link == "identity" else (TransformStep(family.link),))
     of_eta, plain = Normals.of(np.full((2, 1), ETA), sds[:, None] ** 2), [Scale("")]
     sizes = np.full(2, 12.0 if family.takes else 1.0)
     found = NewValues(of_eta.ask, families=[family._for_predicting()], link=link, sizes=sizes)
@@ -205,7 +205,7 @@ def test_a_new_value_against_a_fine_grid(name):
 def test_a_probability_times_a_mean():
     odds, means = np.array([[-4, 9.0], [0, 1], [3, 4], [0, 0.01]]), np.array([[1, 0.5], [1, 0.01], [0, 0.04], [2, 1]])
     found = log_of_product(*(Normals.of(x[:, :1], x[:, 1:]) for x in (odds, means)))
-    random, scales = np.random.default_rng(0), [Scale("", (Step("log"),))]
+    random, scales = np.random.default_rng(0), [Scale("", (TransformStep("log"),))]
     first, second = (random.normal(x[:, 0], x[:, 1] ** 0.5, (1_000_000, 4)) for x in (odds, means))
     products, probabilities = expit(first) * np.exp(second), np.array([0.025, 0.25, 0.5, 0.975])
     np.testing.assert_allclose(np.squeeze(found.moments(scales)), [products.mean(0), products.std(0)], rtol=0.02)

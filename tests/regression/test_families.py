@@ -17,7 +17,7 @@ from scipy.special import expit
 
 import jaxgeo as jg
 from jaxgeo import likelihoods as lk
-from jaxgeo.data.formulas.back_transform import Scale, Step
+from jaxgeo.data.formulas.back_transform import Scale, TransformStep
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.prediction.predictive.delta_product import log_of_product
 from jaxgeo.prediction.predictive.distributions import Normals
@@ -167,7 +167,7 @@ def test_a_small_chance_of_presence_leaves_the_mean_stable(x64):
         Normals.of(np.array([[-6.0], [-2.0]]), np.array([[16.0], [6.0]])),
         Normals.of(np.ones((2, 1)), np.full((2, 1), 0.4)),
     )
-    mean, unstable = log_of_product(log_odds, log_mean).mean_on([Scale("z", (Step("log"),))])
+    mean, unstable = log_of_product(log_odds, log_mean).mean_on([Scale("z", (TransformStep("log"),))])
     chance = [stats.norm(centre, sd).expect(expit) for centre, sd in ((-6, 4), (-2, 6**0.5))]
     np.testing.assert_allclose(mean[:, 0], np.exp(1.2) * np.array(chance), rtol=0.01)
     assert not unstable.any()

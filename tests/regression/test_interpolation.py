@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 import jaxgeo as jg
 from jaxgeo.core.messages import hushed
 from jaxgeo.core.progress import Unseen
-from jaxgeo.inference.adaptive_design import Effort, Exact, Located, Scaling, interpolate
+from jaxgeo.inference.adaptive_design import EvaluationBudget, Exact, PriorAtPositions, Scaling, interpolate
 from jaxgeo.regression import interpolating
 
 
@@ -80,7 +80,7 @@ class Known:
         self.roughness = roughness
 
     def locate(self, positions):
-        return Located(stats.norm(0, 3).logpdf(positions).sum(axis=1), positions)
+        return PriorAtPositions(stats.norm(0, 3).logpdf(positions).sum(axis=1), positions)
 
     def evaluate(self, positions):
         a, b = positions.T
@@ -90,7 +90,7 @@ class Known:
 
 def test_a_likelihood_with_two_modes_is_interpolated():
     random, known = np.random.default_rng(0), Known()
-    found = interpolate(known, 1.3 * random.normal(size=(14, 2)), Effort(8, 12, 150, 0.1), random, Unseen())
+    found = interpolate(known, 1.3 * random.normal(size=(14, 2)), EvaluationBudget(8, 12, 150, 0.1), random, Unseen())
     lattice = np.stack(np.meshgrid(*[np.linspace(-6, 6, 200)] * 2), axis=-1).reshape(-1, 2)
     levels = found.surrogate.trusted(lattice), known.evaluate(lattice).columns[:, 0]
     ours, exact = (softmax(level + known.locate(lattice).log_prior) for level in levels)
@@ -107,7 +107,7 @@ class Sharp:
         self.unit, self.random = unit, np.random.default_rng(1)
 
     def locate(self, positions):
-        return Located(stats.norm(0, 3).logpdf(self.unit * positions).sum(axis=1), self.unit * positions)
+        return PriorAtPositions(stats.norm(0, 3).logpdf(self.unit * positions).sum(axis=1), self.unit * positions)
 
     def evaluate(self, positions):
         slopes = (self.mode - positions) @ self.precision + self.random.normal(0, 0.05, positions.shape)
@@ -117,7 +117,7 @@ class Sharp:
 @pytest.mark.parametrize("unit", [0.2, 0.02, 0.002])
 def test_slopes_give_the_posterior_however_narrow_it_is(unit):
     first = 1.3 * np.vstack([np.eye(2), -np.eye(2)])
-    found = interpolate(Sharp(unit), first, Effort(2, 2, 26, 0.25), np.random.default_rng(0), Unseen())
+    found = interpolate(Sharp(unit), first, EvaluationBudget(2, 2, 26, 0.25), np.random.default_rng(0), Unseen())
     assert found.error < 0.25 and found.evaluations <= 10
     np.testing.assert_allclose(found.draws.mean(axis=0), Sharp.mode, atol=0.25)
     np.testing.assert_allclose(found.draws.var(axis=0), np.diagonal(np.linalg.inv(Sharp.precision)), rtol=0.35)
@@ -125,7 +125,10 @@ def test_slopes_give_the_posterior_however_narrow_it_is(unit):
 
 def test_an_interpolant_that_cannot_be_trusted_gives_way_to_the_exact_sampler(monkeypatch):
     random = np.random.default_rng(0)
-    assert interpolate(Known(0.5), random.normal(size=(14, 2)), Effort(8, 12, 60, 0.1), random, Unseen()).error > 0.15
+    assert (
+        interpolate(Known(0.5), random.normal(size=(14, 2)), EvaluationBudget(8, 12, 60, 0.1), random, Unseen()).error
+        > 0.15
+    )
     monkeypatch.setattr(interpolating, "_TOLERANCE", 1e-9)
     assert jg.regression.fit("z ~ u", TABLE, sampler="interpolated").sampler == "independence Metropolis"
 

@@ -58,7 +58,7 @@ class Once:
         return Once, ()
 
 
-class _Setting(Protocol):
+class _JaxOption(Protocol):
     """One of JAX's thread-local options: it has a value, and can be given another for a while."""
 
     @property
@@ -70,7 +70,7 @@ class _Setting(Protocol):
 class AsHere(Generic[Result]):
     """A function for another thread to call with this one's JAX settings, plan and hushed warnings."""
 
-    _SETTINGS: tuple[_Setting, ...] = (
+    _SETTINGS: tuple[_JaxOption, ...] = (
         jax.enable_x64,
         jax.default_device,
         execution.forced,

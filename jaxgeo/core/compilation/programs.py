@@ -70,7 +70,7 @@ def _form(leaf: PyTree) -> object:
     return (leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf)
 
 
-class _Entry:
+class _PendingProgram:
     """A program that several threads may be waiting for."""
 
     def __init__(self) -> None:
@@ -84,7 +84,7 @@ class Program:
     def __init__(self, function: Callable, options: Options = THOROUGH):
         update_wrapper(self, function)
         self._function, self._options = function, options
-        self._entries: dict[Hashable, _Entry] = {}
+        self._entries: dict[Hashable, _PendingProgram] = {}
         self._jitted = jax.jit(lambda static, *arguments: self._trace(arguments, dict(static)), static_argnums=0)
         with _LISTING:
             _PROGRAMS.add(self)
@@ -126,7 +126,7 @@ class Program:
         key = (structure, settings, *static.items(), *map(_form, leaves))
         if (entry := self._entries.get(key)) is None:
             self._make_room()
-            entry = self._entries.setdefault(key, _Entry())
+            entry = self._entries.setdefault(key, _PendingProgram())
         with entry.lock:
             if entry.compiled is None:
                 entry.compiled = self._compile(leaves, structure, static)

@@ -28,7 +28,7 @@ _LINEAR = ("I", "negative", "positive", "center", "scale", "standardize", "radia
 _EXPONENTS = {"sqrt": 0.5, "cbrt": 1 / 3, "square": 2.0}
 
 
-class Step(NamedTuple):
+class TransformStep(NamedTuple):
     """A function of _FUNCTIONS, or "linear" a x + b, "power" x^a for x ≥ 0, "odd" sign(x) |x|^a, or "logit".
 
     A value beyond a step's domain or range is taken to its end.
@@ -63,7 +63,7 @@ class Scale:
     """A monotone function of the column `name`, as the steps that lead from it to the model's scale."""
 
     name: str
-    steps: tuple[Step, ...] = ()
+    steps: tuple[TransformStep, ...] = ()
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -105,7 +105,7 @@ class Scale:
         steps = self.steps
         if kind == "linear" and steps and steps[-1].kind == "linear":
             steps, a, b = steps[:-1], a * steps[-1].a, a * steps[-1].b + b
-        return Scale(self.name, (*steps, Step(kind, float(a), float(b))))
+        return Scale(self.name, (*steps, TransformStep(kind, float(a), float(b))))
 
 
 class _Tracer:

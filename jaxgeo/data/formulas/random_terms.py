@@ -13,7 +13,7 @@ from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance, terms
 from jaxgeo.data.formulas.expressions import columns_in
 from jaxgeo.data.formulas.smooths import Harmonics, Spline
-from jaxgeo.data.formulas.term_inputs import Expression, GroupLevels, Inputs, Steps
+from jaxgeo.data.formulas.term_inputs import Expression, GroupLevels, Inputs, TimeSteps
 
 MOST_COLUMNS = 64  # of a group or a walk
 _FEWEST_ROWS = 8  # of a level on average, for the levels to have columns
@@ -74,10 +74,10 @@ class FormulaTerm(ABC):
             )
         return grouping
 
-    def _steps(self, rows: Inputs) -> Steps:
+    def _steps(self, rows: Inputs) -> TimeSteps:
         if not np.ptp(times := rows.numbers(self.along, self.label)):
             raise ValueError(f"{self.label} has only one time, so nothing shows how it moves. Leave the term out.")
-        return Steps.of(times)
+        return TimeSteps.of(times)
 
     @property
     def unit(self) -> float:
@@ -219,7 +219,7 @@ class RandomWalk(FormulaTerm):
     It is measured from its mean over the knots. If the trend cannot stand for that mean, the term `adds_level`.
     """
 
-    steps: Steps = None  # type: ignore[assignment]
+    steps: TimeSteps = None  # type: ignore[assignment]
     knots: np.ndarray = None  # type: ignore[assignment]
     adds_level: bool = True
 
@@ -271,7 +271,7 @@ class FurtherField(FormulaTerm):
     dynamics: str | None = None
     shares_range: bool = False  # with the main field
     grouping: GroupLevels | None = None
-    steps: Steps | None = None
+    steps: TimeSteps | None = None
     last: float = 0.0  # the number of the last level, or the last time
 
     def learnt(self, rows: Inputs) -> Self:

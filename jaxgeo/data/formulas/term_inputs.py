@@ -68,7 +68,7 @@ class GroupLevels(NamedTuple):
         return distinct(np.vstack([self.known, np.column_stack(codes)]))[1][len(self.known) :]
 
 
-class Steps(NamedTuple):
+class TimeSteps(NamedTuple):
     """Times, counted in steps from the first that the fit has."""
 
     first: float

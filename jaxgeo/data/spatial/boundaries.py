@@ -36,7 +36,7 @@ FORMS = (
 _PIECES = 200  # of the longest side, since a straight edge bends when it is reprojected
 
 
-class Outline(NamedTuple):
+class BoundaryPolygons(NamedTuple):
     polygons: list[Polygon]
     crs: str | None
     presumed: bool = False  # whether that is only GeoJSON's default
@@ -104,19 +104,19 @@ def _corners(sides: Sequence[float], geographic: bool) -> list[tuple[float, floa
     return [*((x, bottom) for x in along), *((x, top) for x in along[::-1])]
 
 
-def outline(boundary: Boundary, coords: Coords) -> Outline:
+def outline(boundary: Boundary, coords: Coords) -> BoundaryPolygons:
     if hasattr(boundary, "__geo_interface__"):
         own, shapes = getattr(boundary, "crs", None), getattr(boundary, "geometry", boundary)
-        return Outline(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
+        return BoundaryPolygons(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
     if isinstance(boundary, Mapping) and "type" in boundary:
         polygons, named = _rings(_from_geojson(boundary)), named_crs(boundary)
         standard = not named and all(reference_systems.could_be_degrees(polygon[0]) for polygon in polygons)
-        return Outline(polygons, reference_systems.WGS84 if standard else named, standard)
+        return BoundaryPolygons(polygons, reference_systems.WGS84 if standard else named, standard)
     if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
         boundary = coordinates(as_table(boundary), coords[:2])
     elif np.shape(cast(Sequence, boundary)) == (4,):
         boundary = _corners(cast(Sequence, boundary), bool(coords.geographic))
-    return Outline(_rings([[boundary]]), None)
+    return BoundaryPolygons(_rings([[boundary]]), None)
 
 
 def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Boundary]]:
@@ -139,7 +139,7 @@ def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Bound
     return crs, labels, shapes
 
 
-def outlines(areas: Areas, coords: Coords) -> tuple[list[Outline], pd.Index]:
+def outlines(areas: Areas, coords: Coords) -> tuple[list[BoundaryPolygons], pd.Index]:
     """Each area's outline, and their labels. Several polygons in one row or entry are one area."""
     crs, labels, shapes = _apart(areas, coords)
     if not shapes:
@@ -181,7 +181,7 @@ def _continuous(polygons: list[Polygon], sites: np.ndarray | None, fine: bool = 
     return globe.gathered([[globe.continuous(ring, longitudes, fine) for ring in polygon] for polygon in polygons])
 
 
-def converted(found: Outline, coords: Coords, sites: np.ndarray | None = None) -> list[Polygon]:
+def converted(found: BoundaryPolygons, coords: Coords, sites: np.ndarray | None = None) -> list[Polygon]:
     """In the system of `coords` if both are known. Some `sites` in that system show which way round the globe to go."""
     polygons = found.polygons
     if not reference_systems.differ(found.crs, coords.system):
@@ -202,7 +202,7 @@ def converted(found: Outline, coords: Coords, sites: np.ndarray | None = None) -
     return _continuous(polygons, None, fine=True) if coords.geographic else polygons
 
 
-def as_region(found: Outline, coords: Coords, sites: np.ndarray | None = None) -> Region:
+def as_region(found: BoundaryPolygons, coords: Coords, sites: np.ndarray | None = None) -> Region:
     """The union of the polygons."""
     region = Region.of(converted(found, coords, sites))
     if not len(region.starts):

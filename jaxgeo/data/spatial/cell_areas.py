@@ -33,7 +33,7 @@ class Footprints(NamedTuple):
         return bool(np.isnan(self.sizes).any())
 
 
-class Coverage:
+class CellShares:
     """Finds the share of each cell that lies in a region, for many regions."""
 
     def __init__(self, cells: Footprints):

@@ -59,12 +59,12 @@ def as_pilot(model: Covariance, size: int) -> PilotModel:
     return PilotModel(smoothness, structure.sill, float(single.nugget), matrix / structure.range)  # type: ignore[attr-defined]
 
 
-class _Step(NamedTuple):
+class _ScoringStep(NamedTuple):
     change: np.ndarray
     gain: float  # in the log-likelihood, if that is quadratic
 
 
-def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _Step:
+def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _ScoringStep:
     """Fisher's step, damped as by Levenberg until it is short enough to trust."""
     free = np.ones(found.by_mean.shape[1], bool) if free is None else free
     score, information = found.scores.sum(axis=0)[free], found.information[np.ix_(free, free)]
@@ -74,7 +74,7 @@ def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _Step:
         change[free] = axes @ (score @ axes / (np.abs(bends) + damping))
         if np.abs(change).max() <= _LONGEST_STEP:
             break
-    return _Step(change, float(change[free] @ (score - information @ change[free] / 2)))
+    return _ScoringStep(change, float(change[free] @ (score - information @ change[free] / 2)))
 
 
 def _gain_at_each_scale(found: Innovations, count: int) -> float:
@@ -130,7 +130,7 @@ class Pilot:
         matrix = model.matrix @ expm(np.tensordot(change[2:], self._stretchings, 1))
         return replace(self, model=PilotModel(model.smoothness, float(sill), float(nugget), matrix))
 
-    def _step(self) -> _Step:
+    def _step(self) -> _ScoringStep:
         """The next step. The range stays where it is once it has passed a bound."""
         step = _scoring_step(self.found)
         longer = step.change[2] < 0

@@ -13,7 +13,7 @@ from jaxgeo.inference.mcmc.chains import Chains, Density, Launch, Record, evalua
 _WARMUP = 300
 
 
-class _Step(eqx.Module):
+class _NutsStep(eqx.Module):
     density: Density
     warmup: int = eqx.field(static=True)
     options: tuple[tuple[str, object], ...] = eqx.field(static=True)
@@ -36,7 +36,7 @@ class _Step(eqx.Module):
 
 
 @unoptimised
-def _initial_state(step: _Step, position: Array, key: Array) -> HMCState:
+def _initial_state(step: _NutsStep, position: Array, key: Array) -> HMCState:
     return step.begin(position, key)[1]
 
 
@@ -50,7 +50,7 @@ class Hamiltonian:
         self.options = tuple(options.items())
 
     def begin(self, launch: Launch) -> Chains:
-        step = _Step(launch.density, _WARMUP if launch.steps is None else launch.steps, self.options)
+        step = _NutsStep(launch.density, _WARMUP if launch.steps is None else launch.steps, self.options)
         pairs = zip(launch.starts, launch.keys, strict=True)
         states = jax.device_get([_initial_state(step, start, key) for start, key in pairs])
         if not all(np.isfinite(s.potential_energy) and np.isfinite(s.z_grad).all() for s in states):

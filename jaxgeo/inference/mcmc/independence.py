@@ -91,7 +91,7 @@ def _round(chains: Chains, tried: Tried) -> Round:
     return proposal, points[~local].astype(float), values[~local].astype(float)
 
 
-class _Progress(NamedTuple):
+class _WarmupProgress(NamedTuple):
     rounds: AnyArray | int = 0
     settled: AnyArray | int = 0  # rounds with enough effective points to fit to
     done: AnyArray | int = 0
@@ -101,7 +101,9 @@ def _batch(size: int) -> int:
     return 80 + 40 * size
 
 
-def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceState) -> tuple[Proposal, _Progress]:
+def _refitted(
+    history: Sequence[Round], progress: _WarmupProgress, best: IndependenceState
+) -> tuple[Proposal, _WarmupProgress]:
     """A round of adaptive importance sampling, given the chain that has the highest density."""
     size = len(best.position)
     rounds = int(progress.rounds) + 1
@@ -112,12 +114,12 @@ def _refitted(history: Sequence[Round], progress: _Progress, best: IndependenceS
         if len(points) < 2 * least:  # most values are impossible: look both nearer and farther
             width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
             proposal = Proposal.around(np.asarray(best.position, float), width * np.eye(size))
-            return proposal, _Progress(rounds, settled, rounds >= _MOST_ROUNDS)
+            return proposal, _WarmupProgress(rounds, settled, rounds >= _MOST_ROUNDS)
         support = effective_size(values - proposed)
         settled += support >= least
         done = (support >= enough and settled >= 3) or settled >= 12
         proposal = fit_mixture(points, values, proposed, least, tail_share=0.25 if done else 0.6)
-    return proposal, _Progress(rounds, settled, done or rounds >= _MOST_ROUNDS)
+    return proposal, _WarmupProgress(rounds, settled, done or rounds >= _MOST_ROUNDS)
 
 
 def _local_share(accepted: AnyArray) -> AnyArray:
@@ -127,7 +129,7 @@ def _local_share(accepted: AnyArray) -> AnyArray:
 
 def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
     """From the rounds so far, until the proposal has settled."""
-    cast, progress = _caster(chains.states[0].position), _Progress()
+    cast, progress = _caster(chains.states[0].position), _WarmupProgress()
     while not progress.done:
         if progress.rounds == len(history):
             count = _batch(len(chains.states[0].position)) * (1 + int(progress.settled) // 2)
@@ -144,7 +146,9 @@ def _settle(chains: Chains, steps: int) -> None:
     chains.update(local_share=_caster(chains.states[0].position)(_local_share(accepted)))
 
 
-def _refitted_from_arrays(latest: Round, progress: _Progress, state: IndependenceState) -> tuple[Proposal, _Progress]:
+def _refitted_from_arrays(
+    latest: Round, progress: _WarmupProgress, state: IndependenceState
+) -> tuple[Proposal, _WarmupProgress]:
     """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
     rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
     history = [
@@ -181,7 +185,7 @@ class IndependenceMetropolis(Kernel):
         return jax.tree_util.Partial(_step, density)
 
     def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> IndependenceState:
-        def one_round(carry: tuple[IndependenceState, Round, _Progress, AnyArray]) -> tuple:
+        def one_round(carry: tuple[IndependenceState, Round, _WarmupProgress, AnyArray]) -> tuple:
             state, latest, progress, _ = carry
             state, record = walk(self.step(density, names), state, count)
             points, values, local = record["tried"]
@@ -203,7 +207,11 @@ class IndependenceMetropolis(Kernel):
             local_share=cast(_FIRST_LOCAL_SHARE),
         )
         blank = cast((proposal, np.zeros((count, size)), np.full(count, np.nan)))
-        first = state, jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank), _Progress(*np.zeros(3, np.int32))
+        first = (
+            state,
+            jax.tree.map(lambda x: np.stack([x] * _KEPT_ROUNDS), blank),
+            _WarmupProgress(*np.zeros(3, np.int32)),
+        )
         carry: tuple = (*first, np.ones(count, bool))
         state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, carry)
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))

@@ -18,7 +18,7 @@ from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import in_words
 from jaxgeo.files.opening import opened
 from jaxgeo.prediction.areas.area_means import Job, Mappable, Quantity
-from jaxgeo.prediction.areas.grouping import Group, Grouping
+from jaxgeo.prediction.areas.grouping import CellGroup, Grouping
 from jaxgeo.prediction.areas.zones import Outlines, Overlay, Zone
 from jaxgeo.prediction.predictive.distributions import Columns, report_unstable
 from jaxgeo.prediction.target import NothingInside, Target, admit
@@ -109,7 +109,7 @@ class _Summing:
         self.unstable = np.zeros(len(overlay.areas.labels), bool)
         self.repeated = False
 
-    def _zones(self, group: Group) -> tuple[Target | None, list[Zone]]:
+    def _zones(self, group: CellGroup) -> tuple[Target | None, list[Zone]]:
         group = group.within(self.overlay.touched)
         try:
             cells = Target.at(group.cells, self.sample) if len(group.places) else None
@@ -121,7 +121,7 @@ class _Summing:
         self.repeated |= np.bincount(places).max() > group.times
         return cells, self.overlay.zones(places, cells.amounts, group.times)
 
-    def answer(self, group: Group, progress: bool) -> Columns:
+    def answer(self, group: CellGroup, progress: bool) -> Columns:
         """(a, m) results, which are NaN for an area with no cell; and the (a,) number and extent of the cells."""
         request, (cells, zones) = self.request, self._zones(group)
         labels = {"cells": np.array([len(zone.rows) for zone in zones]), "extent": np.array([z.extent for z in zones])}

@@ -20,16 +20,16 @@ from jaxgeo.data.times import time_axis
 from jaxgeo.prediction.target import layers_for
 
 
-class Group(NamedTuple):
+class CellGroup(NamedTuple):
     cells: pd.DataFrame | Raster
     places: np.ndarray  # for each of its rows, the number of its footprint; −1 if it has no position
     times: int = 1  # how many times it pools
 
-    def within(self, wanted: np.ndarray) -> "Group":
+    def within(self, wanted: np.ndarray) -> "CellGroup":
         """Without the cells whose footprints are not `wanted`, so that their covariates need not be sound."""
         if not isinstance(self.cells, Raster):
             kept = wanted[self.places] | (self.places < 0)
-            return Group(self.cells[kept], self.places[kept], self.times)
+            return CellGroup(self.cells[kept], self.places[kept], self.times)
         cells, space = self.cells.cells, self.cells.sizes()
         inside = cells["inside"].variable & xr.Variable(tuple(space), wanted.reshape(tuple(space.values())))
         return self._replace(cells=self.cells.part(cells.assign_coords(inside=inside)))
@@ -137,14 +137,14 @@ class Grouping:
     def __len__(self) -> int:
         return int(np.prod([key.labels.size for key in self.keys]))
 
-    def _of_table(self, table: pd.DataFrame, numbers: tuple[int, ...]) -> Group:
+    def _of_table(self, table: pd.DataFrame, numbers: tuple[int, ...]) -> CellGroup:
         kept = np.ones(len(table), bool)
         for key, number in zip(self.keys, numbers, strict=True):
             kept &= key.codes.values == number
         times = 1 if self._time is None else len(np.unique(self._time.codes.values[kept]))
-        return Group(table[kept], self._places[kept], times)
+        return CellGroup(table[kept], self._places[kept], times)
 
-    def _of_raster(self, raster: Raster, numbers: tuple[int, ...]) -> Group:
+    def _of_raster(self, raster: Raster, numbers: tuple[int, ...]) -> CellGroup:
         cells, space = raster.cells, raster.sizes()
         kept = cells.variables.get("inside", xr.Variable((), True)).astype(bool)
         for key, number in zip(self.keys, numbers, strict=True):
@@ -155,9 +155,9 @@ class Grouping:
         unused = set(picks) - set(raster.sizes(layers_for(self._sample, found=raster)))
         part = raster.part(cells.assign_coords(inside=cells["inside"].variable.any(unused)))
         layers = int(np.prod([len(own) for dim, own in picks.items() if dim not in unused]))
-        return Group(part, np.tile(np.arange(len(self.footprints.sizes)), layers), layers)
+        return CellGroup(part, np.tile(np.arange(len(self.footprints.sizes)), layers), layers)
 
-    def __iter__(self) -> Iterator[Group]:
+    def __iter__(self) -> Iterator[CellGroup]:
         for numbers in product(*(range(key.labels.size) for key in self.keys)):
             if isinstance(self._found, Raster):
                 yield self._of_raster(self._found, numbers)

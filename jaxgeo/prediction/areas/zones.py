@@ -12,7 +12,7 @@ from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial import globe
 from jaxgeo.data.spatial.boundaries import Areas, converted, outlines
-from jaxgeo.data.spatial.cell_areas import Coverage, Footprints, area_of
+from jaxgeo.data.spatial.cell_areas import CellShares, Footprints, area_of
 from jaxgeo.data.spatial.coordinates import georeference
 from jaxgeo.files.opening import open_boundary
 from jaxgeo.prediction.target import layers_for
@@ -85,7 +85,7 @@ class Overlay:
 
     def __init__(self, areas: Outlines, cells: Footprints, weighted: bool):
         self.areas, self.cells = areas, cells
-        self._shares = list(map(Coverage(cells).of, areas.regions))
+        self._shares = list(map(CellShares(cells).of, areas.regions))
         self._used = np.zeros(len(cells.sizes), bool)
         if cells.are_points and not weighted:
             tree = KDTree(cells.centres)

@@ -35,7 +35,7 @@ def _lognormal(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Product(Distributions):
+class _ProductDistribution(Distributions):
     """The logarithm of a probability has a long lower tail, which cannot make the product's mean unstable."""
 
     log_mean: Distributions
@@ -51,4 +51,4 @@ def log_of_product(log_odds: Distributions, log_mean: Distributions) -> Distribu
     pairs = zip(_lognormal(log_expit(odds)), _lognormal(means), strict=True)
     mean, variance = ((a.T[:, None] + b.T).reshape(-1, len(a), 1) for a, b in pairs)
     product = mixtures(np.outer(first, second).reshape(-1, 1, 1), mean, variance + 1e-12)
-    return _Product(product.ask, log_mean=log_mean)
+    return _ProductDistribution(product.ask, log_mean=log_mean)

@@ -42,7 +42,7 @@ _SPACING, _BATCH = 1 / 3, 256  # of the trapezoidal rule, in normal scores of η
 _CRPS_SCORES = np.arange(-3.0, 4.0)  # of the quantiles that outline a continuous distribution
 
 
-class Outline(NamedTuple):
+class LinkDistributions(NamedTuple):
     """The distributions of η at some places, with equally likely values of the likelihood's parameters."""
 
     families: list
@@ -55,10 +55,10 @@ class Outline(NamedTuple):
         """(c, j) values of η at these (j,) or (c, j) normal scores."""
         return along(np.broadcast_to(scores, (len(self.etas), scores.shape[-1])), self.scores, self.etas)
 
-    def take(self, rows: np.ndarray) -> "Outline":
-        return Outline(self.families, *(np.asarray(x)[rows] for x in self[1:]))
+    def take(self, rows: np.ndarray) -> "LinkDistributions":
+        return LinkDistributions(self.families, *(np.asarray(x)[rows] for x in self[1:]))
 
-    def coarser(self) -> "Outline":
+    def coarser(self) -> "LinkDistributions":
         return self._replace(etas=self.etas[:, ::8], scores=self.scores[:, ::8])
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def _averaged(family: Builtin, value: Array, size: Array, etas: Array, scores: A
     return jax.nn.softmax(-(nodes**2) / 2) @ jnp.exp(family._log_tails(value, at_nodes, size)[0])
 
 
-class _Marginal(ABC):
+class _ValueDistribution(ABC):
     @abstractmethod
     def take(self, rows: np.ndarray) -> Self: ...
 
@@ -90,7 +90,7 @@ class _Marginal(ABC):
         """The probability up to a value for each place."""
 
 
-class _Discrete(_Marginal):
+class _Discrete(_ValueDistribution):
     def quantile(self, probability: Numeric, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The least count with this probability up to it, by bisection within Cantelli's bounds."""
         probability = np.broadcast_to(probability, mean.shape)
@@ -123,11 +123,11 @@ class _Discrete(_Marginal):
 class CountValues(_Discrete):
     """New counts under a likelihood that has a `Threshold`."""
 
-    outline: Outline
+    outline: LinkDistributions
     nodes: np.ndarray  # (c, j): η at the scores NODES
 
     @classmethod
-    def of(cls, outline: Outline) -> "CountValues":
+    def of(cls, outline: LinkDistributions) -> "CountValues":
         return cls(outline, outline.at(NODES).clip(-600, 600))
 
     def take(self, rows: np.ndarray) -> Self:
@@ -161,7 +161,7 @@ class CountValues(_Discrete):
 class DiscreteValues(_Discrete):
     """New counts under a built-in likelihood that has no `Threshold`."""
 
-    outline: Outline
+    outline: LinkDistributions
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, outline=self.outline.take(rows))
@@ -199,7 +199,7 @@ def _solved(
     return x
 
 
-class _Continuous(_Marginal):
+class _Continuous(_ValueDistribution):
     """A variable with a density, which may also have a probability at zero."""
 
     link: Scale  # to a scale on which the other values are roughly normal
@@ -246,7 +246,7 @@ class _Continuous(_Marginal):
 class ContinuousValues(_Continuous):
     """New values under a built-in likelihood that has a density."""
 
-    outline: Outline
+    outline: LinkDistributions
     link: Scale
 
     def take(self, rows: np.ndarray) -> Self:
@@ -294,7 +294,7 @@ class DrawnValues(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, outline: Outline) -> "DrawnValues":
+    def of(cls, outline: LinkDistributions) -> "DrawnValues":
         count, scores = len(outline.etas), ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
         etas, sizes = (with_copies(x, DRAWN_CHUNK) for x in (outline.at(scores), outline.sizes))
         turn = np.arange(_DRAWS) % len(outline.families)

@@ -21,7 +21,14 @@ from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.measurements import Measurements
 from jaxgeo.prediction.predictive import marginals
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
-from jaxgeo.prediction.predictive.marginals import NODES, WEIGHTS, DrawnValues, Marginals, NormalMixtures, Outline
+from jaxgeo.prediction.predictive.marginals import (
+    NODES,
+    WEIGHTS,
+    DrawnValues,
+    LinkDistributions,
+    Marginals,
+    NormalMixtures,
+)
 from jaxgeo.prediction.scoring import finer, rising_scores
 
 _CHUNK = 1024  # places at a time
@@ -165,10 +172,10 @@ class NewValues(MeasuredValues):
     def _rungs(self) -> np.ndarray:
         return self._of_eta._ladder()[:, 0]
 
-    def _outline(self, rows: slice) -> Outline:
+    def _outline(self, rows: slice) -> LinkDistributions:
         etas, below = self._rungs[rows].swapaxes(0, 1)
         scores = finer(rising_scores(below))
-        return Outline(self.families, self.sizes[rows, None], finer(etas), scores, self._present[rows])
+        return LinkDistributions(self.families, self.sizes[rows, None], finer(etas), scores, self._present[rows])
 
     def _marginals(self, rows: slice) -> Marginals:
         outline, family = self._outline(rows), self.families[0]

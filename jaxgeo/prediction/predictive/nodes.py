@@ -46,14 +46,14 @@ class WeightedDraws(NamedTuple):
         return np.flatnonzero(totals > 1e-12 * totals.max())
 
 
-class Effort(NamedTuple):
+class NodeBudget(NamedTuple):
     most: int  # draws that may be examined
     free: int  # nodes that cost too little to be worth saving
     aim: float = 1.0  # the error, in tolerances, down to which those are added
     slack: float = 1.0  # multiplies the tolerances
 
     @classmethod
-    def of(cls, rows: int, dense: bool) -> "Effort":
+    def of(cls, rows: int, dense: bool) -> "NodeBudget":
         most = np.clip(2e9 / rows**2.5, 64, 1024) if dense else np.clip(2**19 // rows, 16, 256)
         # Among so many sites a node is dear, and the neighbours' own error is larger than the tolerances.
         return cls(int(most), 2**15 // max(rows, 48) ** 2, slack=1 if dense or rows <= 20_000 else 2)
@@ -230,7 +230,7 @@ def _sound(examine: Examine, draws: np.ndarray) -> tuple[Moments, np.ndarray]:
     return jax.tree.map(lambda x: x[rows], moments), draws[rows]
 
 
-class _Survey(NamedTuple):
+class _ExaminedDraws(NamedTuple):
     """The draws that have been examined, and for each response their features and the posterior mean of those."""
 
     draws: np.ndarray
@@ -239,8 +239,8 @@ class _Survey(NamedTuple):
 
 
 def _survey(
-    posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: Effort, shown: Unseen
-) -> _Survey:
+    posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: NodeBudget, shown: Unseen
+) -> _ExaminedDraws:
     totals, usable = posterior.weights.sum(axis=1), posterior.usable
     examined, means = list[int](), list[np.ndarray]()
     for subset, shares in _quadratures(posterior.positions[usable], totals[usable] / totals.sum(), effort.most):
@@ -257,10 +257,10 @@ def _survey(
         last, means = means, [table.mean(shares[:, None] * variants) for table in tables]
         if last and max(np.abs(_errors(old, new)).max() for old, new in zip(last, means, strict=True)) < effort.settled:
             break
-    return _Survey(np.array(examined), tables, means)
+    return _ExaminedDraws(np.array(examined), tables, means)
 
 
-def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> ChosenNodes | None:
+def _accepted(offer: np.ndarray, examine: Examine, survey: _ExaminedDraws) -> ChosenNodes | None:
     """Weights on the draws of one response that are on offer, if any meet the tolerances."""
     moments = examine(offer)
     (table,) = survey.tables
@@ -272,7 +272,7 @@ def _accepted(offer: np.ndarray, examine: Examine, survey: _Survey) -> ChosenNod
     return ChosenNodes(offer, weights[None]) if error < 1 else None
 
 
-def _fewest(survey: _Survey, effort: Effort) -> ChosenNodes:
+def _fewest(survey: _ExaminedDraws, effort: NodeBudget) -> ChosenNodes:
     variants = survey.tables[0].parts[0].shape[1]
     columns = _MOST_COLUMNS // (2 if effort.free > 4 and effort.aim == 1 else 1)
     pool = min(len(survey.draws), max(columns // variants, 2 * _FIRST))
@@ -295,7 +295,7 @@ def choose(
     examine: Examine,
     family: ComponentForm,
     responses: int,
-    effort: Effort,
+    effort: NodeBudget,
     progress: bool,
     offers: Sequence[np.ndarray] = (),
 ) -> ChosenNodes:

@@ -17,7 +17,7 @@ _MEMORY = 4  # sweeps
 _RIDGE = 1e-3  # on the weights, as a share of the last sweep's squared change
 
 
-class _Step(NamedTuple):
+class _PastSweep(NamedTuple):
     before: Pseudo
     after: SweepStart
     score: AnyArray
@@ -32,11 +32,11 @@ class Anderson:
     """The last few sweeps at one position of the parameters."""
 
     def __init__(self) -> None:
-        self._steps: deque[_Step] = deque(maxlen=_MEMORY)
+        self._steps: deque[_PastSweep] = deque(maxlen=_MEMORY)
 
     def next(self, before: SweepStart, after: SweepStart, score: AnyArray) -> tuple[SweepStart, np.ndarray]:
         """Record a sweep. Return the start of the next, and an estimate of the score at which they will settle."""
-        self._steps.append(_Step(before.pseudo, after, score))
+        self._steps.append(_PastSweep(before.pseudo, after, score))
         mean, variance = after.moments
         ends = np.array([_natural(step.after.pseudo, mean) for step in self._steps])
         changes = ends - [_natural(step.before, mean) for step in self._steps]

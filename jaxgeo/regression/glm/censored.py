@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgeo.latent.site_effects import marked
-from jaxgeo.prediction.distribution_methods import Verbs
+from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues, NormalValues
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
@@ -37,7 +37,7 @@ class CensoredFit(CountFit):
         return NormalValues(link.ask, lost=link.lost)
 
     def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
-        return Verbs._asked_at(self, places, target, progress)
+        return DistributionMethods._asked_at(self, places, target, progress)
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
@@ -47,4 +47,4 @@ class CensoredFit(CountFit):
             yield signals._replace(nugget=np.reshape(signals.parameters["tau2"], (-1, 1, 1, 1)))
 
     def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
-        return Verbs._measured(self, signals, places, drawing)
+        return DistributionMethods._measured(self, signals, places, drawing)

@@ -12,11 +12,11 @@ from jax import Array
 from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.compilation.programs import brief
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.inference.adaptive_design import Exact, Located, Scaling
+from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions, Scaling
 from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle
 from jaxgeo.regression.glm.model import Cavity, Counts
-from jaxgeo.regression.interpolating import PriorAt, Trend
+from jaxgeo.regression.interpolating import PriorAt, TrendPosterior
 
 _SCORE_DRIFT = 0.1  # how far a settled score may move in a sweep, in log density for a rough posterior sd
 
@@ -34,24 +34,24 @@ def _evidence(counts: Counts, parameters: Parameters) -> tuple[Array, Array, Arr
     return evidence, model.unmix @ estimate.coefficients[:, 0], estimate.factor, cavity
 
 
-def _columns(levels: np.ndarray, trend: Trend) -> np.ndarray:
+def _columns(levels: np.ndarray, trend: TrendPosterior) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.column_stack([levels, 0 * levels, trend.columns()])
 
 
 @dataclass(eq=False)
-class _Marginal:
+class _PropagatedMarginal:
     prior: PriorAt
 
     def __post_init__(self) -> None:
         self.scaling = Scaling.none(len(self.prior.centre))
 
-    def locate(self, positions: np.ndarray) -> Located:
+    def locate(self, positions: np.ndarray) -> PriorAtPositions:
         return self.prior.at_each(positions)[0]
 
 
 @dataclass(eq=False)
-class DenseMarginal(_Marginal):
+class DenseMarginal(_PropagatedMarginal):
     """Expectation propagation begins from the cavities of the nearest position that has been seen."""
 
     counts: Counts
@@ -72,12 +72,14 @@ class DenseMarginal(_Marginal):
         self.seen += [(x, own) for x, own, level in zip(positions, cavities, levels, strict=True) if np.isfinite(level)]
         size = factors.shape[1]
         return Exact(
-            _columns(levels, Trend(means[:, :size], factors.mT @ np.linalg.inv(self.counts.unmix)[:size, :size]))
+            _columns(
+                levels, TrendPosterior(means[:, :size], factors.mT @ np.linalg.inv(self.counts.unmix)[:size, :size])
+            )
         )
 
 
 @dataclass(eq=False)
-class SparseMarginal(_Marginal):
+class SparseMarginal(_PropagatedMarginal):
     """Positions are in rough posterior sds about the mode. Each begins from an interpolation of those before it."""
 
     search: ModeSearch  # in these same positions
@@ -103,7 +105,7 @@ class SparseMarginal(_Marginal):
         filled = [own or self.seen[0] for own in found]
         size = filled[0].swept.beta_root.shape[1]
         roots = np.linalg.inv([own.swept.beta_root[:size] for own in filled])
-        trend = Trend(np.array([own.swept.betas[:size, 0] for own in filled]), roots)
+        trend = TrendPosterior(np.array([own.swept.betas[:size, 0] for own in filled]), roots)
         # The simulated score has an error of its own, which widens the posterior by this share of its variance.
         slopes = np.array([own.derivatives.likelihood_score for own in filled]) / (1 + 1 / self.search.normals.shape[1])
         return Exact(_columns(failed, trend), slopes)

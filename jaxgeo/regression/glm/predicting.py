@@ -102,7 +102,7 @@ class ApproximationNodes(NamedTuple):
 
         engine = _engine(FromApproximation(counts))
         every = nodes.WeightedDraws(where, np.tile(_SHARES, (len(where), 1)))
-        effort = nodes.Effort.of(len(counts.real), dense=True)
+        effort = nodes.NodeBudget.of(len(counts.real), dense=True)
         effort = effort._replace(most=max(effort.most // 4, 32), slack=2)  # a draw takes several factorisations
         chosen = nodes.choose(
             every, lambda own: engine.examine(some(own), probes), ComponentForm(), 1, effort, progress

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.progress import Unseen, estimated_bar
-from jaxgeo.inference.adaptive_design import Effort, interpolate
+from jaxgeo.inference.adaptive_design import EvaluationBudget, interpolate
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.draws import Draws
 from jaxgeo.inference.mcmc.chains import Sampler
@@ -24,7 +24,7 @@ from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Swept, field_at
 from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
 from jaxgeo.regression.glm.model import Cavity
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.sampling import Drawn, with_drawn_beta
+from jaxgeo.regression.sampling import PosteriorDraws, with_drawn_beta
 
 _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
 _EVIDENCE = "the marginal likelihood of expectation propagation"
@@ -36,7 +36,7 @@ _USUAL_SWEEPS = 10  # that the mode takes, for the progress bar
 
 
 class Found(NamedTuple):
-    drawn: Drawn
+    drawn: PosteriorDraws
     cavity: Cavity  # at the mode, with any spare rows
     effects: np.ndarray | None = None  # (chain, draw, s)
 
@@ -53,7 +53,7 @@ def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monito
         return None
     complete = _completed(posterior.counts.design.shape[1], schedule)
     draws, stats = interpolating.sample(marginal.prior, found, schedule, scalars, complete)
-    drawn = Drawn(f"independence Metropolis on {_EVIDENCE}, {interpolating.how(found)}", draws, stats)
+    drawn = PosteriorDraws(f"independence Metropolis on {_EVIDENCE}, {interpolating.how(found)}", draws, stats)
     return Found(drawn, marginal.cavity_near(np.median(found.draws, axis=0)))
 
 
@@ -98,7 +98,7 @@ class _Approximate(NamedTuple):
 def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
     size = len(marginal.prior.centre)
     first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
-    effort = Effort(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE, reach=_REACH)
+    effort = EvaluationBudget(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE, reach=_REACH)
     if (found := interpolate(marginal, first, effort, schedule.random(4), shown)) is None:
         raise ValueError(UNSETTLED)
     if found.error > 2 * _SLOPE_TOLERANCE:
@@ -118,7 +118,7 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Uns
     positions, levels, columns = found.draw(count, schedule.random(2))
     draws = marginal.prior.at_each(positions)[1]
     if "beta" not in draws:
-        draws["beta_mean"], draws["beta_root"] = interpolating.Trend.of(columns[:, 2:], np.zeros(count))
+        draws["beta_mean"], draws["beta_root"] = interpolating.TrendPosterior.of(columns[:, 2:], np.zeros(count))
     method = f"with a normal posterior of the parameters from {found.evaluations} exact slopes"
     return _Approximate(draws, levels, found.centre, method)
 
@@ -144,7 +144,7 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
             swept = settled.swept
             sampler += f", {found.method}"
     draws = {name: x.reshape(*shape, *x.shape[1:]) for name, x in draws.items()}
-    drawn = Drawn(
+    drawn = PosteriorDraws(
         f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(swept.betas[:, 0])}
     )
     return Found(drawn, swept.cavity)
@@ -170,4 +170,4 @@ def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars:
     starts = schedule.random(0).uniform(-1, 1, (schedule.chains, len(names)))
     records = run_chains(kernel, posterior, starts, names, schedule, scalars)
     effects = records["draw"].pop("W")[..., posterior.counts.real]
-    return Found(Drawn(kernel.name, records["draw"], records["stats"]), mode.swept.cavity, effects)
+    return Found(PosteriorDraws(kernel.name, records["draw"], records["stats"]), mode.swept.cavity, effects)
