@@ -55,9 +55,11 @@ def warn(message: str, category: type[Warning] = JaxgeoWarning) -> None:
         return
     if (notes := _NOTES.get()) is not None:
         return notes.append(message)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxgeo.", "contextlib", "functools")):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -152,9 +152,11 @@ class PartialCorrelations(Transform):
     def _with_jacobian(self, position: AnyArray) -> tuple[Array, Array]:
         size = self.rows
         entries: dict = dict(zip(zip(*np.triu_indices(size), strict=True), position, strict=True))  # by (column, row)
-        rows, log_jacobian = [], jnp.zeros((), position.dtype)
+        rows = []
+        log_jacobian = jnp.zeros((), position.dtype)
         for i in range(size):
-            log_left, row = entries[i, i], []
+            log_left = entries[i, i]
+            row = []
             log_jacobian += (size + 1) / 2 * log_left
             for j in range(i):
                 row.append(jnp.tanh(entries[j, i]) * jnp.exp(log_left / 2))

@@ -104,7 +104,8 @@ def _all_of(model: Parametric) -> list[Parameter]:
 
 
 def _declared_in(model: Parametric) -> Iterator[Parameter]:
-    symbols, factors = Counter(["beta"]), set()
+    symbols = Counter(["beta"])
+    factors = set()
     for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(model)):
         is_count = np.ndim(value) and value.dtype.kind != "f" if hasattr(value, "dtype") else False
         if is_count or (found := _declared(model, path)) is None:

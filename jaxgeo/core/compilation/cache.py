@@ -21,7 +21,8 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 
 _USUAL_MEGABYTES = 256
-_SUFFIX, _DIGEST = ".program", 32
+_SUFFIX = ".program"
+_DIGEST = 32
 # Marks of a text that is not the whole program: a call back into Python, or a large constant that is passed beside it,
 # as JAX does from version 0.12, or is left out.
 _INCOMPLETE = ("callback", "jax.const", "__elided__")
@@ -29,7 +30,8 @@ _INCOMPLETE = ("callback", "jax.const", "__elided__")
 
 def folder() -> Path | None:
     """Where programs are kept, or None if the cache is off or cannot be trusted."""
-    chosen, settings = os.environ.get("JAXGEO_CACHE", ""), jax.config.values
+    chosen = os.environ.get("JAXGEO_CACHE", "")
+    settings = jax.config.values
     left_to_jax = settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]
     if left_to_jax or chosen.lower() in ("0", "off", "false", "no"):
         return None

@@ -46,7 +46,8 @@ class Once:
     """Results that are each computed once, however many threads ask."""
 
     def __init__(self) -> None:
-        self._lock, self._results = threading.RLock(), dict[Hashable, object]()
+        self._lock = threading.RLock()
+        self._results = dict[Hashable, object]()
 
     def get(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         with self._lock:
@@ -81,7 +82,8 @@ class AsHere(Generic[Result]):
     )
 
     def __init__(self, function: Callable[..., Result]):
-        self._function, self._context = function, contextvars.copy_context()
+        self._function = function
+        self._context = contextvars.copy_context()
         self._values = [setting.value for setting in self._SETTINGS]
 
     def __call__(self, *arguments: object) -> Result:
@@ -172,7 +174,8 @@ def _overlapped(launch: Callable[[int], PyTree], starts: range) -> Iterator[PyTr
     """A launch returns before the device is done, so the host prepares the next chunk before it waits for the last."""
     running = launch(starts[0])
     for start in starts[1:]:
-        last, running = running, launch(start)
+        last = running
+        running = launch(start)
         yield jax.device_get(last)
     yield jax.device_get(running)
 
@@ -194,14 +197,16 @@ def map_chunks(
     chunks = _Chunks(rows, size, prepare)
     plan = execution.current()
     task = jax.device_put(task)
-    count, devices = chunks.length, len(execution.devices())
+    count = chunks.length
+    devices = len(execution.devices())
 
     def scratch() -> int:
         with execution.forced(plan):
             return execution.footprint(lambda task, part: task(*part), task, chunks.at(0))
 
     size = devices * plan.widened(size, -(-count // devices), scratch)
-    starts, joined = range(0, count, size), list[np.ndarray]()
+    starts = range(0, count, size)
+    joined = list[np.ndarray]()
     if plan.wide:
         results = _overlapped(lambda start: run(task, chunks.joined(start, size)), starts)
     else:

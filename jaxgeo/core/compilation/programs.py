@@ -31,7 +31,8 @@ UNOPTIMISED: Options = {**BRIEF, "xla_backend_optimization_level": 0}
 _MOST_FORMS = 256
 # Each kernel of a compiled program takes memory mappings, some 600 in all for a sampler, and XLA crashes when Linux
 # allows no more. Counting them takes milliseconds, so it is done for one new form in several.
-_MOST_MAPPINGS, _FORMS_PER_COUNT = 0.75, 16
+_MOST_MAPPINGS = 0.75
+_FORMS_PER_COUNT = 16
 _NEW_FORMS = count(1)
 _PROGRAMS: "WeakSet[Program]" = WeakSet()
 _LISTING = threading.Lock()
@@ -83,7 +84,8 @@ class Program:
 
     def __init__(self, function: Callable, options: Options = THOROUGH):
         update_wrapper(self, function)
-        self._function, self._options = function, options
+        self._function = function
+        self._options = options
         self._entries: dict[Hashable, _PendingProgram] = {}
         self._jitted = jax.jit(lambda static, *arguments: self._trace(arguments, dict(static)), static_argnums=0)
         with _LISTING:

@@ -39,7 +39,8 @@ def _change_along_column(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def _change_along_rows(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    step, heights = end - start, np.clip([start[:, 1], end[:, 1]], 0, 1)
+    step = end - start
+    heights = np.clip([start[:, 1], end[:, 1]], 0, 1)
     rise = heights[1] - heights[0]
     slope = step[:, 0] / np.where(rise == 0, 1, step[:, 1])
     left, right = np.sort(start[:, 0] + (heights - start[:, 1]) * slope, axis=0)
@@ -70,7 +71,8 @@ class Region(NamedTuple):
     def of(cls, polygons: Sequence[Sequence[np.ndarray]]) -> "Region":
         """From the (v, 2) rings of each polygon: its outline, then its holes."""
         rings = oriented(polygons)
-        starts, ends = np.concatenate(rings), np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
+        starts = np.concatenate(rings)
+        ends = np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
         real = (starts != ends).any(axis=1)
         return cls(starts[real], ends[real])
 
@@ -132,7 +134,8 @@ class Region(NamedTuple):
         of the cell, corrected for the edges that pass through the cell.
         """
         total = self.winding(centres + (_ANCHOR - 0.5) @ sides)
-        inverses, handedness = np.linalg.inv(sides), np.sign(cross(sides[:, 0], sides[:, 1]))
+        inverses = np.linalg.inv(sides)
+        handedness = np.sign(cross(sides[:, 0], sides[:, 1]))
         for edges, rows in self._near(centres, np.abs(sides).sum(axis=1).max(axis=0, initial=0) / 2):
             start, end = (
                 np.einsum("ni,nij->nj", vertices[edges] - centres[rows], inverses[rows]) + 0.5
@@ -144,7 +147,8 @@ class Region(NamedTuple):
 
     def project(self, points: Array) -> Array:
         """The nearest point of the region to each of (n, 2) points; differentiable."""
-        edges, offsets = self.ends - self.starts, points[:, None] - self.starts
+        edges = self.ends - self.starts
+        offsets = points[:, None] - self.starts
         side = edges[:, 0] * offsets[..., 1] - edges[:, 1] * offsets[..., 0]
         level = (self.starts[:, 1] > points[:, 1:]) != (self.ends[:, 1] > points[:, 1:])
         inside = ((level & ((side > 0) == (edges[:, 1] > 0))) * jnp.sign(edges[:, 1])).sum(axis=1) != 0

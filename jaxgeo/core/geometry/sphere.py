@@ -9,7 +9,8 @@ EARTH_RADIUS = 6371.0088  # km
 def unit_vectors(degrees: np.ndarray) -> np.ndarray:
     """From (n, 2) longitudes and latitudes."""
     # Sines of degrees are exact at the poles and the date line, so each place has one position.
-    longitude, latitude = degrees[:, 0] % 360, degrees[:, 1]
+    longitude = degrees[:, 0] % 360
+    latitude = degrees[:, 1]
     return np.column_stack([cosdg(latitude) * cosdg(longitude), cosdg(latitude) * sindg(longitude), sindg(latitude)])
 
 

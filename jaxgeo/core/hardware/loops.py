@@ -30,7 +30,8 @@ def _shapes(items: PyTree, before: tuple = (), after: tuple = ()) -> PyTree:
 
 def _ahead(function: Function, items: PyTree) -> PyTree:
     """`jax.lax.map`, fetching each item a step early: XLA does not vectorise work that is fused with the fetch."""
-    first, later = jax.tree.map(lambda x: x[0], items), jax.tree.map(partial(jnp.roll, shift=-1, axis=0), items)
+    first = jax.tree.map(lambda x: x[0], items)
+    later = jax.tree.map(partial(jnp.roll, shift=-1, axis=0), items)
     return jax.lax.scan(lambda item, following: (following, function(item)), first, later)[1]
 
 
@@ -47,7 +48,8 @@ def _in_blocks(function: Function, rows: PyTree, size: int, devices: int, axis: 
         x = jnp.moveaxis(x, moved, 1)
         return x.reshape(count + padding, *x.shape[2:])[:count]
 
-    each, blocks = partial(_ahead, function), jax.tree.map(cut, rows)
+    each = partial(_ahead, function)
+    blocks = jax.tree.map(cut, rows)
     return jax.tree.map(join, over_devices(each, blocks) if devices > 1 else each(blocks))
 
 
@@ -91,7 +93,8 @@ def map_items(function: Function, items: PyTree) -> PyTree:
 
 def map_first(function: Function, items: PyTree, count: Index) -> PyTree:
     """`map_items` over the first `count` items, and zeros for the rest. Any count runs the same compiled code."""
-    function, length = jax.jit(function), _length(items)
+    function = jax.jit(function)
+    length = _length(items)
 
     def by(plan: Execution, items: PyTree, count: Index) -> PyTree:
         def item(index: Index) -> PyTree:

@@ -13,7 +13,8 @@ from threadpoolctl import LibController, ThreadpoolController
 from jaxgeo.core.hardware.shared_settings import Shared
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
-_MAPPINGS, _MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_MAPPINGS = Path("/proc/self/maps")
+_MAPPING_LIMIT = Path("/proc/sys/vm/max_map_count")
 
 
 def cores() -> int:

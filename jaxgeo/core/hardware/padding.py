@@ -60,5 +60,6 @@ class Padding(NamedTuple):
         return with_zeros(design, len(design), len(self.terms))
 
     def filled(self, sites: AnyArray, design: AnyArray, values: AnyArray) -> tuple[np.ndarray, ...]:
-        rows, terms = len(self.rows), len(self.terms)
+        rows = len(self.rows)
+        terms = len(self.terms)
         return with_copies(sites, rows), with_zeros(design, rows, terms), with_zeros(values, rows)

@@ -13,7 +13,8 @@ class Shared:
         self._context = context
         self._lock = threading.Lock()
         self._begun = ExitStack()
-        self._inside, self._threads = 0, set[int]()
+        self._inside = 0
+        self._threads = set[int]()
 
     @property
     def was_shared(self) -> bool:

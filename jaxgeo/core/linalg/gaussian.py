@@ -149,7 +149,8 @@ def condition(
     if prior is not None:
         flat = jnp.diagonal(prior.root) == 0
         spare = flat & ~design.any(axis=0)
-        prior, terms = prior._replace(root=prior.root + jnp.diag(spare)), jnp.sum(flat & ~spare)
+        prior = prior._replace(root=prior.root + jnp.diag(spare))
+        terms = jnp.sum(flat & ~spare)
         # A normal prior is p more observations. In the units of y they keep the QR factors balanced.
         unit = jax.lax.stop_gradient(columns.std())
         unit = jnp.where(unit > 0, unit, 1)
@@ -170,7 +171,8 @@ def condition(
     factor = cholesky(gram[:size, :size])
     second = cholesky_solve(factor, gram[:size, size:])
     if least_squares:  # a precision so high that β adds nothing to any variance
-        second, factor = 0 * second, factor / jnp.finfo(factor.dtype).eps ** 0.5
+        second = 0 * second
+        factor = factor / jnp.finfo(factor.dtype).eps ** 0.5
     else:
         log_det += 2 * jnp.log(jnp.abs(jnp.diagonal(factor) * jnp.diagonal(triangle))).sum()
     trailing = values.shape[1:]

@@ -51,14 +51,17 @@ def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]
     dependence, as along a straight transect; the last result says whether it does.
     """
     tolerance = jnp.finfo(columns.dtype).eps ** 0.55
-    units, carried = [columns[:, :0]], [targets[..., :0]]
+    units = [columns[:, :0]]
+    carried = [targets[..., :0]]
     estimable = jnp.ones(targets.shape[:-1], bool)
     for index in range(columns.shape[1]):
-        column, target = columns[:, index : index + 1], targets[..., index : index + 1]
+        column = columns[:, index : index + 1]
+        target = targets[..., index : index + 1]
         size = (column**2).sum(axis=-1)
         for unit, value in zip(units[1:], carried[1:], strict=True):
             overlap = (unit * column).sum(axis=-1)
-            column, target = column - overlap[..., None] * unit, target - overlap * value
+            column = column - overlap[..., None] * unit
+            target = target - overlap * value
         left = (column**2).sum(axis=-1)
         kept = left > tolerance**2 * size
         scale = jnp.where(kept, jnp.where(kept, left, 1) ** -0.5, 0)
@@ -78,7 +81,8 @@ def krige_locally(around: Around, cross: Array, variance: Array, design: Array, 
         design: (c, p, k) their trend columns; `targets` is (c, p).
         values: (c, r, k) for r data sets.
     """
-    shape, cross = cross.shape, cross.reshape(-1, *around.present.shape).swapaxes(0, 1)
+    shape = cross.shape
+    cross = cross.reshape(-1, *around.present.shape).swapaxes(0, 1)
     white, stable = around.whiten(jnp.concatenate([cross, design, values], axis=1))
     cross, design, values = jnp.split(white, [cross.shape[1], cross.shape[1] + design.shape[1]], axis=1)
     cross = cross.swapaxes(0, 1).reshape(shape)[..., None, :]

@@ -93,7 +93,8 @@ class _Panel(NamedTuple):
 
 def _eliminate(matrices: Array, right: Array | None, whole: bool = False) -> list[_Panel]:
     """Cholesky's method, a few rows at a time unless `whole`."""
-    size, panels = len(matrices), []
+    size = len(matrices)
+    panels = []
     parts = 1 if whole or size <= _WHOLE else -(-size // _PANEL)
     for count in ((size + index) // parts for index in range(parts)):
         panels.append(panel := _Panel.of(matrices[:count], None if right is None else right[:count]))
@@ -105,7 +106,8 @@ def _eliminate(matrices: Array, right: Array | None, whole: bool = False) -> lis
 
 def _substitute(panels: list[_Panel], right: Array) -> Array:
     count = len(swept := panels[0].swept)
-    first, rest = right[:count], right[count:]
+    first = right[:count]
+    rest = right[count:]
     products = (swept * first[:, None]).sum(axis=0)
     own = 2 * first - products[:count]
     if not len(rest):
@@ -126,7 +128,8 @@ def _whiten_one(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 def whiten(matrices: Array, right: Array, scale: Array) -> tuple[Array, Array]:
     """L⁻¹B for LL′ = A, and the (k, b) pivots, which are not all positive where A is not positive definite."""
-    matrices, right = _scaled(matrices, scale), right * scale[:, None]
+    matrices = _scaled(matrices, scale)
+    right = right * scale[:, None]
     if len(matrices) > _LARGEST:
         return _one_by_one(_whiten_one, matrices, right)
     found = [(panel.white, panel.pivots) for panel in _eliminate(matrices, right)]

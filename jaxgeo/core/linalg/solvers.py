@@ -121,7 +121,8 @@ def _dense_gram(solver: Dense, columns: Array) -> tuple[Array, Array]:
 @precise()
 def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The closed form needs one inverse, where differentiating the factorisation needs several products.
-    (solver, columns), (change, d_columns) = primals, tangents
+    (solver, columns) = primals
+    (change, d_columns) = tangents
     solved = cholesky_solve(solver.factor, columns)
     half = solved.T @ (d_columns - change.matrix @ solved / 2)
     return _dense_gram(solver, columns), (half + half.T, (solver.inverse() * change.matrix).sum())
@@ -143,7 +144,8 @@ class Inverse(NamedTuple):
 def invert(matrix: Array, definite: bool = True) -> Inverse:
     """Of a symmetric matrix, for uses that need all of the inverse."""
     if definite:
-        inverse, pivots = _inverse(factor := cholesky(matrix)), jnp.diagonal(factor) ** 2
+        inverse = _inverse(factor := cholesky(matrix))
+        pivots = jnp.diagonal(factor) ** 2
     else:
         inverse, pivots = solve_indefinite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     return Inverse(inverse, jnp.log(jnp.abs(pivots)).sum(), pivots)
@@ -173,7 +175,10 @@ class Kronecker(Solver):
     def __init__(self, spatial: Array, correlation: Array, noise: Array, spare: Array | None = None):
         white = solve_triangular(cholesky(spatial + noise), jnp.eye(len(noise), dtype=noise.dtype), lower=True)
         self.mixing = jnp.linalg.eigh(white @ spatial @ white.T)[1].T @ white
-        self.spatial, self.correlation, self.noise, self.spare = spatial, correlation, noise, spare
+        self.spatial = spatial
+        self.correlation = correlation
+        self.noise = noise
+        self.spare = spare
         identity = jnp.eye(len(correlation), dtype=correlation.dtype)
         self.blocks = tuple(Dense((t @ spatial @ t) * correlation + (t @ noise @ t) * identity) for t in self.mixing)
 
@@ -203,7 +208,8 @@ def _kronecker_gram(solver: Kronecker, columns: Array) -> tuple[Array, Array]:
 @precise()
 def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # In terms of K, R and Ψ, since the eigenvectors in T have no derivative where K is proportional to Ψ.
-    (solver, columns), (change, d_columns) = primals, tangents
+    (solver, columns) = primals
+    (change, d_columns) = tangents
     terms = ((change.spatial, solver.correlation), (solver.spatial, change.correlation))
     mixed = jnp.stack([cholesky_solve(block.factor, part) for block, part in solver._mixed(columns)])
     solved = jnp.tensordot(solver.mixing.T, mixed, 1)

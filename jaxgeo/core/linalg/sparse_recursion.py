@@ -15,7 +15,8 @@ from jaxgeo.core.hardware.sharding import varying_like
 
 def depths(parents: np.ndarray) -> np.ndarray:
     """The length of the longest chain of (n, k) earlier rows that ends at each row. Negative entries are no rows."""
-    found, start = np.append(np.zeros(len(parents), np.int32), -1), 0
+    found = np.append(np.zeros(len(parents), np.int32), -1)
+    start = 0
     parents = np.maximum(parents, -1)
     while start < len(parents):
         # Few chains lie within a run that is short beside all that precedes it, so it settles in a few passes.
@@ -35,7 +36,8 @@ def slots(parents: np.ndarray, width: int, rank: np.ndarray | None = None) -> tu
     Rows of one depth follow their `rank`.
     """
     depth = depths(parents)
-    counts, order = np.bincount(depth), np.lexsort((np.arange(len(depth)) if rank is None else rank, depth))
+    counts = np.bincount(depth)
+    order = np.lexsort((np.arange(len(depth)) if rank is None else rank, depth))
     spare = -counts % width
     places = np.empty(len(depth), np.int32)
     places[order] = np.arange(len(depth)) + (np.cumsum(spare) - spare)[depth[order]]
@@ -86,7 +88,8 @@ class Recursion(NamedTuple):
 
         # The wave's own rows are carried along, or XLA would copy the whole matrix to read them while it adds.
         def visit(state: tuple[Array, Array], part: tuple) -> tuple[tuple[Array, Array], None]:
-            (values, own), (wave, neighbours, weights) = state, part
+            (values, own) = state
+            (wave, neighbours, weights) = part
             near = values.at[neighbours]
             values = near.add(weights[..., None] * own[:, None], mode="promise_in_bounds", wrap_negative_indices=False)
             return (values, self._rows(values, jnp.maximum(wave - 1, 0))), None

@@ -152,7 +152,8 @@ def inverse_factor(matrices: Matrices, rows: AnyArray) -> Array:
     """For each row of a plan, the weights that turn its observations into a standard normal innovation."""
 
     def block(rows: Array) -> Array:
-        present, safe = rows >= 0, jnp.maximum(rows, 0)
+        present = rows >= 0
+        safe = jnp.maximum(rows, 0)
         scale = small_systems.scale_of(matrices(safe.reshape(1, -1)).reshape(safe.shape), present)
         return innovation_weights(matrices(safe), scale)
 
@@ -174,7 +175,8 @@ class Vecchia(Solver):
     factor: Array
 
     def __init__(self, matrices: Matrices, plan: Plan):
-        self.plan, self.factor = plan, inverse_factor(matrices, jnp.asarray(plan.rows))
+        self.plan = plan
+        self.factor = inverse_factor(matrices, jnp.asarray(plan.rows))
 
     def whiten(self, columns: Array) -> Array:
         @jax.checkpoint

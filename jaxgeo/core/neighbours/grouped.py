@@ -66,7 +66,8 @@ def place_by_place(sites: np.ndarray, ties: int) -> np.ndarray:
 
 def predecessors_in_views(views: Sequence[View], sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
     """For each site from `start` on, `count` earlier ones, padded with −1."""
-    beside, own = _beside(sites, views), np.arange(start, len(sites))[:, None]
+    beside = _beside(sites, views)
+    own = np.arange(start, len(sites))[:, None]
     viewed = [
         view.sifted(predecessors(sites * view.factors, count, start), sites, sites[start:], beside) for view in views
     ]

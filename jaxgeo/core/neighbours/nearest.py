@@ -35,10 +35,13 @@ class _Candidates(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """For points so far from their `owners` among the centres: the nearest, and whether no other can be nearer."""
         # Positive numbers sort as their bits do, so a row's number can take the place of the last few.
-        low, step = 2 ** self.tree.n.bit_length() - 1, _MOST // self.rows.shape[1] + 1
-        keys, axes = np.empty((len(points), count), np.int64), [axis[self.rows] for axis in self.tree.data.T]
+        low = 2 ** self.tree.n.bit_length() - 1
+        step = _MOST // self.rows.shape[1] + 1
+        keys = np.empty((len(points), count), np.int64)
+        axes = [axis[self.rows] for axis in self.tree.data.T]
         for start in range(0, len(points), step):
-            part, own = slice(start, start + step), owners[start : start + step]
+            part = slice(start, start + step)
+            own = owners[start : start + step]
             squares = [(axis[own] - at[part, None]) ** 2 for axis, at in zip(axes, points.T, strict=True)]
             keys[part] = np.sort(sum(squares[1:], squares[0]).view(np.int64) & ~low | self.rows[own])[:, :count]
         reach = np.sqrt((keys[:, -1] | low).view(float)) + offsets
@@ -48,7 +51,8 @@ class _Candidates(NamedTuple):
 def _boxes(points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray] | None:
     """The centres of boxes whose places have their neighbours among twice as many, and each place's box."""
     axes = points.shape[1]
-    side, low = 1.8 * (2 ** (1 / axes) - 1) * reach / np.sqrt(axes), points.min(axis=0)
+    side = 1.8 * (2 ** (1 / axes) - 1) * reach / np.sqrt(axes)
+    low = points.min(axis=0)
     if not np.ptp(points, axis=0).max() < side * 2 ** (60 / axes):
         return None
     cells = ((points - low) / side).astype(np.int64)
@@ -72,9 +76,11 @@ def nearest(tree: KDTree, points: np.ndarray, count: int) -> np.ndarray:
             pending = pending[~sure]
     while len(pending):
         own = _Candidates.of(tree, points[pending], size)
-        found[pending], tied = own.rows[:, :count], np.flatnonzero(own.tied)
+        found[pending] = own.rows[:, :count]
+        tied = np.flatnonzero(own.tied)
         if not len(tied):
             break
         found[pending[tied]], sure = own.choose(points[pending[tied]], tied, 0.0, count)
-        pending, size = pending[tied[~sure]], size + max(size // 2, 8)
+        pending = pending[tied[~sure]]
+        size = size + max(size // 2, 8)
     return found

@@ -40,9 +40,11 @@ def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
         # Most sites in a tree that ends soon after a row precede that row, so a few extra neighbours suffice.
         end = min(max(first + first // 3, 2 * count + 2), len(sites))
         tree = KDTree(sites[:end], balanced_tree=False)
-        pending, size = tree.indices[tree.indices >= first], count + count // 2 + 4
+        pending = tree.indices[tree.indices >= first]
+        size = count + count // 2 + 4
         while len(pending):
-            size, short = min(size, end), []
+            size = min(size, end)
+            short = []
             for rows in np.array_split(pending, 1 + len(pending) * size // 4_000_000):
                 near = tree.query(sites[rows], size, workers=-1)[1].reshape(len(rows), size)
                 earlier = near < rows[:, None]
@@ -50,7 +52,8 @@ def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
                 row, column = np.nonzero(earlier & (rank <= count))
                 found[rows[row] - start, rank[row, column] - 1] = near[row, column]
                 short.append(rows[rank[:, -1] < np.minimum(count, rows)])
-            pending, size = np.concatenate(short), 2 * size
+            pending = np.concatenate(short)
+            size = 2 * size
         first = end
     return found
 
@@ -66,13 +69,16 @@ def evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndar
     def groups(rows: np.ndarray, count: int) -> list[np.ndarray]:
         if count == 1:
             return [rows]
-        own, cut = points[rows], len(rows) * (count // 2) // count
+        own = points[rows]
+        cut = len(rows) * (count // 2) // count
         longest = np.ptp(own, axis=0).argmax()
         rows = rows[np.lexsort((own[:, longest - 1], own[:, longest]))]
         return groups(rows[:cut], count // 2) + groups(rows[cut:], count - count // 2)
 
-    found, random = groups(np.arange(len(points)), count), np.random.default_rng(0)
-    starts, order = np.cumsum([0, *map(len, found[:-1])]), np.concatenate(found)
+    found = groups(np.arange(len(points)), count)
+    random = np.random.default_rng(0)
+    starts = np.cumsum([0, *map(len, found[:-1])])
+    order = np.concatenate(found)
     group = np.repeat(np.arange(count), list(map(len, found)))
     middles = np.add.reduceat(points[order], starts) / np.bincount(group)[:, None]
     # Ties are broken at random, so that the rows do not all lean one way.

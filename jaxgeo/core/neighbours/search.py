@@ -14,8 +14,10 @@ from jaxgeo.core.messages import check_count
 from jaxgeo.core.neighbours.nearest import nearest
 from jaxgeo.core.neighbours.ordering import coarse_to_fine
 
-AUTOMATIC_NEIGHBOURS, MOST_NEIGHBOURS = 32, 2000
-AUTOMATIC_PREDECESSORS, MOST_PREDECESSORS = 15, 200
+AUTOMATIC_NEIGHBOURS = 32
+MOST_NEIGHBOURS = 2000
+AUTOMATIC_PREDECESSORS = 15
+MOST_PREDECESSORS = 200
 
 
 def neighbour_count(
@@ -98,16 +100,19 @@ class Sectors(Search):
     def _balanced(self, points: np.ndarray, without: np.ndarray | None, fill: bool) -> np.ndarray:
         """With `fill`, the nearest of the others stand in where a sector has too few."""
         found = np.full((len(points), self.count), -1, np.int32)
-        pending, size = np.arange(len(points)), 2 * self.count
+        pending = np.arange(len(points))
+        size = 2 * self.count
         while len(pending):
-            size, short = max(min(size, len(self.sites)), self.count), []
+            size = max(min(size, len(self.sites)), self.count)
+            short = []
             for rows in np.array_split(pending, 1 + len(pending) * size // 1_000_000):
                 near = self._nearest(size, points[rows], None if without is None else without[rows])
                 allowed = (self._ranks(points[rows], near) <= self.limit) & (near >= 0)
                 first = np.argsort(~allowed, axis=1, kind="stable")[:, : self.count]
                 found[rows] = np.take_along_axis(np.where(allowed | fill, near, -1), first, axis=1)
                 short.append(rows[(allowed.sum(axis=1) < self.count) & (near[:, -1] >= 0) & (size < len(self.sites))])
-            pending, size = np.concatenate(short), 4 * size
+            pending = np.concatenate(short)
+            size = 4 * size
         return found
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
@@ -145,9 +150,11 @@ class Layers:
         return other
 
     def _index(self, members: list[np.ndarray]) -> None:
-        sites, self.members = self.sites, members
+        sites = self.sites
+        self.members = members
         self.searches = [Search(sites[rows], count) for rows, count in zip(self.members, self.counts, strict=False)]
-        last, extent = self.searches[-1], np.ptp(sites, axis=0)
+        last = self.searches[-1]
+        extent = np.ptp(sites, axis=0)
         axes = 2 if len(extent) == 3 and extent[2] < extent.max() / 4 else len(extent)  # a thin slab has four sides
         self.searches[-1] = Surrounding(last.sites, last.count, limit=-(-last.count // 2**axes), axes=axes)
         self.count = sum(search.count for search in self.searches)

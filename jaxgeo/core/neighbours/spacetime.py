@@ -42,7 +42,8 @@ def by_turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def predecessors_in_time(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
     """As `predecessors`."""
-    found, factors = predecessors(sites, count, start), evening(sites[start:])
+    found = predecessors(sites, count, start)
+    factors = evening(sites[start:])
     return found if factors is None else by_turns(found, predecessors(sites * factors, count, start))
 
 

@@ -102,7 +102,8 @@ def begin(start: PyTree, limits: Limits) -> SearchState:
 
 def advance(search: SearchState, value: PyTree, gradient: PyTree, limits: Limits) -> SearchState:
     xp, directions, either = _method(search.trial)
-    x, step = search.trial, search.trial - search.position
+    x = search.trial
+    step = search.trial - search.position
     better = (value <= search.value + 1e-4 * search.gradient @ step) & xp.isfinite(value + gradient.sum())
     # A ridge that runs into a bound is followed by ever shorter steps, so a long search takes "nearly" for "there".
     near = _NEAR_BOUND * (search.steps > limits.steps // 4)

@@ -107,7 +107,10 @@ def bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
 
 
 # The Matérn correlation is interpolated in log x, by a polynomial on each of a few equal pieces.
-_SMALLEST, _LARGEST, _PIECES, _DEGREE = 1e-9, 2000.0, 56, 10
+_SMALLEST = 1e-9
+_LARGEST = 2000.0
+_PIECES = 56
+_DEGREE = 10
 _WIDTH = math.log(_LARGEST / _SMALLEST) / _PIECES
 _CHEBYSHEV = np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))
 _KNOTS = math.log(_SMALLEST) + _WIDTH * (np.arange(_PIECES) + (_CHEBYSHEV[:, None] + 1) / 2)

@@ -14,7 +14,10 @@ from scipy.special import betaln, stdtr
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.numerics.special import horner, log
 
-_LARGEST, _WIDTH, _TERMS, _NODES = 1e15, 2.0, 24, 400
+_LARGEST = 1e15
+_WIDTH = 2.0
+_TERMS = 24
+_NODES = 400
 
 
 class Student(NamedTuple):
