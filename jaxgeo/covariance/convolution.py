@@ -75,7 +75,8 @@ class Kernels(NamedTuple):
 
 def _mahalanobis(lag: list[Array], matrix: Entries) -> tuple[Array, Array]:
     """lag′ S⁻¹ lag and |S|^-½, by Cholesky's elimination."""
-    matrix, lag = dict(matrix), list(lag)
+    matrix = dict(matrix)
+    lag = list(lag)
     scales = []
     for i in range(len(lag)):
         scales.append(jax.lax.rsqrt(matrix[i, i]))
@@ -116,7 +117,8 @@ def between(model: Covariance, cutoff: Scalar | None, lag: Array, first: Kernels
         return reduce(add, (between(part, cutoff, lag, first, second) for part in model.parts))
     if isinstance(model, Anisotropic):
         return between(model.base, cutoff, north_up(model, lag), first, second)
-    origin, amplitudes = jnp.zeros(lag.shape[-1], lag.dtype), first.amplitude * second.amplitude
+    origin = jnp.zeros(lag.shape[-1], lag.dtype)
+    amplitudes = first.amplitude * second.amplitude
     if isinstance(model, Nugget):
         return model.continuous(lag, origin)
     fine = fine_part(model, cutoff) if isinstance(model, Isotropic) else model
@@ -165,7 +167,9 @@ class Carried(Derived):
         whole = next((own for own in within(self.base) if isinstance(own, Isotropic)), None)
         if whole is None:
             raise ValueError(f"{self.base} has no range to map.")
-        kernels, fine, size = self._kernels(points), fine_part(whole, self.cutoff), range(self.dimension)
+        kernels = self._kernels(points)
+        fine = fine_part(whole, self.cutoff)
+        size = range(self.dimension)
         entries = kernels.matrix or {(i, i): jnp.ones_like(kernels.noise) for i in size}
         rows = [[entries.get((min(i, j), max(i, j)), 0 * kernels.noise) for j in size] for i in size]
         matrices = jnp.moveaxis(jnp.array(rows), (0, 1), (-2, -1))

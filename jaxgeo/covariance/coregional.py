@@ -56,8 +56,10 @@ def _check_matrix(matrix: np.ndarray) -> None:
 
 def _entries(matrix: AnyArray, a: Array, b: Array) -> Array:
     # Sums over the few variables fuse with the rest of the model, which a lookup for each pair does not.
-    size, matrix = len(matrix), jnp.asarray(matrix, a.dtype)
-    rows, columns = matrix[a[..., -1].astype(jnp.int32) % size], b[..., -1] % size
+    size = len(matrix)
+    matrix = jnp.asarray(matrix, a.dtype)
+    rows = matrix[a[..., -1].astype(jnp.int32) % size]
+    columns = b[..., -1] % size
     return sum((rows[..., j] * (columns == j) for j in range(1, size)), rows[..., 0] * (columns == 0))
 
 
@@ -144,7 +146,8 @@ class Triangular(Coregional):
     def components(self) -> list[Component]:
         if not any(map(np.ndim, jax.tree.leaves(self.model))):
             return super().components
-        left, found = jnp.asarray(self.matrix), list[Component]()
+        left = jnp.asarray(self.matrix)
+        found = list[Component]()
         for index in range(len(left)):
             pivot = left[index, index]
             loading = jnp.outer(left[index], left[index]) / jnp.where(pivot > 0, pivot, 1)

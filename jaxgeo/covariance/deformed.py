@@ -48,7 +48,8 @@ class Deformed(Covariance):
 
     @precise()
     def continuous(self, a: Array, b: Array) -> Array:
-        a, b = self.warp(a), self.warp(b)
+        a = self.warp(a)
+        b = self.warp(b)
         return self._sd(a) * self._sd(b) * self.base.continuous(a, b)
 
     @property
@@ -59,7 +60,8 @@ class Deformed(Covariance):
         if geographic != (self.place is not None) or len(origin) != 2:
             kind = "two planar coords" if self.place is None else "coords=jg.lonlat(...)"
             raise ValueError(f"This deformation was fitted with {kind}. Use it with the same.")
-        turn, shift = np.eye(2), origin
+        turn = np.eye(2)
+        shift = origin
         if self.place is not None:
             turn = local_axes(origin) @ local_axes(self.place).T
             shift = EARTH_RADIUS * (turn[2] - [0, 0, 1])

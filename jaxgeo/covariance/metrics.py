@@ -81,9 +81,11 @@ class Tied:
         diameter = float(np.linalg.norm(np.ptp(moved, axis=0))) or 1.0
         nearest = min(spacing(moved), diameter) if ties else diameter
         lengths = np.array([_SHORTENED * nearest / np.ptp(sites[:, column]) for column in ties])
-        views, size = [], moved.shape[1] + len(ties)
+        views = []
+        size = moved.shape[1] + len(ties)
         for index, (column, kind) in enumerate(ties.items()):
-            own, factors = moved.shape[1] + index, np.ones(size)
+            own = moved.shape[1] + index
+            factors = np.ones(size)
             unit = _time_step(moved, sites[:, column], nearest, diameter) if kind == "time" else 4 * diameter
             factors[own] = unit / lengths[index]
             views.append(View(factors, None if kind == "time" else own, kind == "group"))
@@ -137,7 +139,8 @@ def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
     reached = points[np.arange(len(axes)), (falls >= level).argmax(axis=1)]
     distance = np.linalg.norm(space(reached[:-1, :-1]) - space(middle[None, :-1]), axis=1).mean()
     # Beyond these limits, all of one time or of one site come before anything else anyway.
-    slowest, fastest = diameter / extents[-1] / 100, 2 * diameter / np.median(np.diff(times))
+    slowest = diameter / extents[-1] / 100
+    fastest = 2 * diameter / np.median(np.diff(times))
     return float(np.clip(distance / (reached[-1, -1] - middle[-1]), slowest, fastest))
 
 
@@ -154,7 +157,8 @@ def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
 
 def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> Tied:
     """The metric of marked sites, which may have `further` ties in their last columns."""
-    ties, marks = dict(further), range(0)
+    ties = dict(further)
+    marks = range(0)
     if isinstance(model, WithTerms):
         marks = range(model.dimension, model.dimension + model.mark_count)
         ties |= {own.start + 1: term.tie for term, own in zip(model.terms, model.mark_columns, strict=True) if term.tie}

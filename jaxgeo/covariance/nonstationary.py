@@ -53,7 +53,8 @@ def _from_factors(factors: object, dimension: int, vary: tuple[str, ...]) -> Arr
         return jnp.stack([variance, length, nugget])
     if dimension < 2:
         raise ValueError("A transect has no anisotropy. Leave azimuth and ratio out of the surfaces.")
-    ratio, angle = jnp.squeeze(factors.get("ratio", 1.0)), 2 * jnp.deg2rad(jnp.squeeze(factors.get("azimuth", 0.0)))
+    ratio = jnp.squeeze(factors.get("ratio", 1.0))
+    angle = 2 * jnp.deg2rad(jnp.squeeze(factors.get("azimuth", 0.0)))
     stretch = (1 / ratio - ratio) / 2
     return jnp.stack([variance, length, nugget, -stretch * jnp.cos(angle), stretch * jnp.sin(angle)])
 

@@ -41,7 +41,8 @@ def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Proportional:
 
     `log_sills` makes it straight.
     """
-    declared, ones = own.declared, np.ones(np.shape(own.value))
+    declared = own.declared
+    ones = np.ones(np.shape(own.value))
     if declared.matrix:
         assert scales.matrix is not None
         return Factor(np.outer(sds := np.sqrt(np.diagonal(scales.matrix)), sds))
@@ -67,7 +68,8 @@ def _limits(own: Parameter, transform: Proportional, scales: Scales) -> tuple[np
     usual = dict.fromkeys(("variance", "precision"), (LEAST_SHARE, 1e6))
     usual["distance"] = scales.shortest / FARTHEST, scales.longest * FARTHEST
     if scales.times:
-        soonest, latest = scales.times[0] / FARTHEST, scales.times[1] * FARTHEST
+        soonest = scales.times[0] / FARTHEST
+        latest = scales.times[1] * FARTHEST
         usual["speed"] = scales.shortest / latest, scales.longest / soonest
         usual |= {"distance": (soonest, latest)} if own.part == "time" else {}
     least, most = own.declared.support
@@ -92,7 +94,8 @@ class _Guess(NamedTuple):
         sills = sum(not own.is_nugget and not own.declared.matrix for own in variances)
         part = (1 - self.share) / max(sills, sum(own.declared.matrix for own in variances) - 1, 1)
         nuggets = max(sum(own.is_nugget and not own.declared.matrix for own in variances), 1)
-        length, lengths = np.sqrt(2 * scales.shortest * scales.longest), iter(self.lengths)
+        length = np.sqrt(2 * scales.shortest * scales.longest)
+        lengths = iter(self.lengths)
         slope = part * (scales.variance if scales.matrix is None else 1.0) / length
         for own, transform in zip(free, transforms, strict=True):
             match own.declared.unit:

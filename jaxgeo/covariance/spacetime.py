@@ -47,8 +47,10 @@ class SpaceTime(Covariance):
         """From S, T, and ST without the product of their nuggets."""
 
     def continuous(self, a: Array, b: Array) -> Array:
-        places, times = (a[..., :-1], b[..., :-1]), (a[..., -1:], b[..., -1:])
-        smooth, lasting = self.space.continuous(*places), self.time.continuous(*times)
+        places = (a[..., :-1], b[..., :-1])
+        times = (a[..., -1:], b[..., -1:])
+        smooth = self.space.continuous(*places)
+        lasting = self.time.continuous(*times)
         by_site = self.space.discrete(*places, (squared_distance(*places) == 0).astype(a.dtype))
         temporal = self.time.between(*times)
         return self._combined(smooth + by_site, temporal, smooth * temporal + by_site * lasting, a, b)

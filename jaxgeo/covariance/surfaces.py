@@ -19,8 +19,12 @@ from jaxgeo.core.geometry.sphere import EARTH_RADIUS
 
 # The columns of the surfaces. The first three are logarithms of factors. Two more stretch the plane, and in three
 # dimensions there may follow the logarithm of a vertical factor, and the two slopes of the layers.
-VARIANCE, RANGE, NUGGET = 0, 1, 2
-PLANE, VERTICAL, SLOPES = (3, 4), 5, (6, 7)
+VARIANCE = 0
+RANGE = 1
+NUGGET = 2
+PLANE = (3, 4)
+VERTICAL = 5
+SLOPES = (6, 7)
 
 
 def stencil(positions: SameArray, shape: tuple[int, ...], xp: ModuleType = jnp) -> tuple[SameArray, SameArray]:
@@ -28,9 +32,11 @@ def stencil(positions: SameArray, shape: tuple[int, ...], xp: ModuleType = jnp) 
 
     Positions count in steps from the first node of a lattice of this shape. A node beyond it has no weight.
     """
-    sizes, ones = np.array(shape, np.int32), (1,) * (positions.ndim - 1)
+    sizes = np.array(shape, np.int32)
+    ones = (1,) * (positions.ndim - 1)
     steps = np.array(list(itertools.product(*([-1, 0, 1] if size > 1 else [0] for size in shape))), np.int32)
-    nodes, weights = xp.zeros((*ones, 1), np.int32), xp.ones((*ones, 1), positions.dtype)
+    nodes = xp.zeros((*ones, 1), np.int32)
+    weights = xp.ones((*ones, 1), positions.dtype)
     for axis in np.flatnonzero(sizes > 1):
         position = xp.clip(positions[..., axis, None], -2, sizes[axis] + 1)
         node = xp.round(position).astype(np.int32) + steps[:, axis]

@@ -206,7 +206,8 @@ class WithTerms(Derived):
         return points[..., column] * (points[..., -1] % (self.responses or 1) == term.response)
 
     def continuous(self, a: Array, b: Array) -> Array:
-        first, second = self._for_base(a), self._for_base(b)
+        first = self._for_base(a)
+        second = self._for_base(b)
         main = self.base.continuous(first, second)
 
         def correlation() -> Array:

@@ -43,7 +43,8 @@ class LatentModel(eqx.Module):
 
     def prior(self, design: AnyArray) -> NormalPrior | None:
         """The prior of γ, or None if all of it is flat. A formula's random terms add theirs to the trend's."""
-        given, covariance = self._own_priors(design), self.covariance
+        given = self._own_priors(design)
+        covariance = self.covariance
         penalty = covariance.penalty(self.columns(design).shape[-1]) if isinstance(covariance, WithTerms) else None
         if given is None or penalty is None:
             return given or penalty

@@ -44,7 +44,8 @@ class Observed(NamedTuple):
     ) -> "Observed":
         padding = Padding.of(design, dense=plan is None)
         if shared is not None:  # whole sites are added, so that the structure stays
-            responses, shared = len(values) // len(shared), with_copies(shared, row_room(len(shared)))
+            responses = len(values) // len(shared)
+            shared = with_copies(shared, row_room(len(shared)))
             padding = padding._replace(rows=np.arange(responses * len(shared)) < len(values))
         sites, design, values = padding.filled(sites, design, values)
         errors = None if errors is None else with_zeros(errors, len(values))

@@ -108,7 +108,8 @@ class NormalErrors(Additive):
     def _tilted(self, measured: "Measurements", mean: AnyArray, variance: AnyArray) -> Tilted:
         """Under the normal distribution of η a value is normal too, and a censored one is a truncated normal."""
         total = self.tau2 + variance
-        centre, sd = mean + measured.offset, jnp.sqrt(total)
+        centre = mean + measured.offset
+        sd = jnp.sqrt(total)
         score = (measured.values - centre) / sd
         level = -(score**2 + LOG_2PI + jnp.log(total)) / 2
         first, second, third = score, 0 * score, 0 * score  # the cumulants of the standardised value

@@ -219,7 +219,8 @@ class Likelihood(Parametric):
     def _linearised(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> Linearised:
         """Each row stands at the peak of its likelihood. One that has none, such as a zero count, is a unit beyond."""
         peaks, directions = self._row_peaks(values, sizes)
-        peaks, has_peak = peaks - offset, directions == 0
+        peaks = peaks - offset
+        has_peak = directions == 0
         centre = np.median(peaks[has_peak]) if has_peak.any() else 0.0
         lowest, highest = np.quantile(np.append(peaks[has_peak], centre), [0, 1])
         peaks = np.where(has_peak, peaks, np.where(directions > 0, highest + 1, lowest - 1))
@@ -277,7 +278,8 @@ def _peaks(likelihood: Likelihood, values: Array, sizes: Array) -> tuple[Array, 
         top = jnp.fmax(level(peak), levels.max())
         # Where there is no peak, the density is still at its top at the last two values for which it can be computed.
         known = jnp.isfinite(levels[:-1])
-        ranks, at_top = jnp.cumsum(known), known & (levels[:-1] > top - 1e-3)
+        ranks = jnp.cumsum(known)
+        at_top = known & (levels[:-1] > top - 1e-3)
         below, above = (jnp.sum(at_top & outer) == 2 for outer in (ranks <= 2, ranks >= known.sum() - 1))
         return peak, top, 1 * above - below
 

@@ -38,12 +38,14 @@ class CensoringLimits(eqx.Module):
 
 def log_between(limits: CensoringLimits, tails: Callable[[AnyArray], Tails]) -> Array:
     """The log probability between each row's limits. An interval is taken as a difference within the smaller tail."""
-    has_lower, has_upper = jnp.isfinite(limits.lower), jnp.isfinite(limits.upper)
+    has_lower = jnp.isfinite(limits.lower)
+    has_upper = jnp.isfinite(limits.upper)
     below, above = tails(limits.inner)
     level = jnp.where(has_upper, below, jnp.where(has_lower, above, 0))
     if not limits.has_intervals:
         return level
     has_both = has_lower & has_upper
     further, nearer = tails(jnp.where(has_both, limits.lower, limits.inner))
-    whole, part = jnp.where(below < nearer, below, nearer), jnp.where(below < nearer, further, above)
+    whole = jnp.where(below < nearer, below, nearer)
+    part = jnp.where(below < nearer, further, above)
     return jnp.where(has_both, whole + complement(jnp.where(has_both, part, 0) - jnp.where(has_both, whole, 1)), level)

@@ -107,7 +107,8 @@ class Count(Concave):
         own, precision = self._empirical(values, sizes)
         residual, variance = self._residuals(values, trend + offset, sizes)
         # Small counts tell little alone, and their own estimates are biased, so they are linearised about the trend.
-        few, variance = precision < 2, np.maximum(variance, 0.02)
+        few = precision < 2
+        variance = np.maximum(variance, 0.02)
         working = np.where(few, trend + np.clip(residual / variance, -20, 20), own - offset)
         excess = np.mean(((own - offset - trend) ** 2 - 1 / precision)[~few]) if not few.all() else 0.0
         return Linearised(

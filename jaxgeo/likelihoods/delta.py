@@ -44,7 +44,8 @@ class Delta(Builtin):
 
     def moments(self, eta: Numeric, size: Numeric = 1.0) -> tuple[AnyArray, AnyArray]:
         log_odds, log_mean = jnp.asarray(eta)
-        chance, (mean, variance) = jax.nn.sigmoid(log_odds), self._positive.moments(log_mean)
+        chance = jax.nn.sigmoid(log_odds)
+        (mean, variance) = self._positive.moments(log_mean)
         return chance * mean, chance * (variance + (1 - chance) * mean**2)
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
@@ -57,13 +58,15 @@ class Delta(Builtin):
         return jax.random.bernoulli(first, jax.nn.sigmoid(eta[0]), shape) * amounts
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
-        (log_odds, log_mean), is_positive = jnp.asarray(eta), jnp.greater(values, 0)
+        (log_odds, log_mean) = jnp.asarray(eta)
+        is_positive = jnp.greater(values, 0)
         amount = self._positive.log_density(jnp.where(is_positive, values, 1.0), log_mean)
         return jnp.where(is_positive, jax.nn.log_sigmoid(log_odds) + amount, jax.nn.log_sigmoid(-log_odds))
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         log_odds, log_mean = jnp.asarray(eta)
-        (below, above), present = self._positive._log_tails(values, log_mean, size), jax.nn.log_sigmoid(log_odds)
+        (below, above) = self._positive._log_tails(values, log_mean, size)
+        present = jax.nn.log_sigmoid(log_odds)
         return within((jnp.logaddexp(present - log_odds, present + below), present + above), jnp.less(values, 0))
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Faults:

@@ -185,7 +185,8 @@ class NegativeBinomial(Count):
         return Threshold(counts + 1, np.full(counts.shape, shape), np.log((counts + 1) / size))
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
-        counts, dispersion = jnp.floor(values), jnp.maximum(self.dispersion, LEAST_DISPERSION)
+        counts = jnp.floor(values)
+        dispersion = jnp.maximum(self.dispersion, LEAST_DISPERSION)
         tails = beta_tails(1 / dispersion, jnp.maximum(counts, 0) + 1, -eta - jnp.log(size * dispersion))
         return within(tails, counts < 0)
 

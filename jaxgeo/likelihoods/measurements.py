@@ -22,7 +22,8 @@ class Measurements(eqx.Module):
 
     def kernel(self, eta: Array) -> Array:
         """The terms of log p(y | η) that hold η. For a censored value that is the whole."""
-        family, eta = self.likelihood, eta + self.offset
+        family = self.likelihood
+        eta = eta + self.offset
         measured = family._kernel(self.values, eta, self.sizes)
         if self.limits is None:
             return measured

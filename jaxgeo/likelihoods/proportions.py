@@ -69,7 +69,8 @@ class Beta(Builtin):
         return gammaln(self.precision) + jnp.zeros_like(values)
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
-        is_below, is_above = jnp.less_equal(values, 0), jnp.greater_equal(values, 1)
+        is_below = jnp.less_equal(values, 0)
+        is_above = jnp.greater_equal(values, 1)
         logits = self._peak(jnp.where(is_below | is_above, 0.5, values), size)
         return within(beta_tails(*_shapes(eta, self.precision), logits), is_below, is_above)
 
@@ -93,7 +94,8 @@ class Beta(Builtin):
 @elementwise
 def _first_terms(a: Array, b: Array, trials: Array, counts: Array) -> Array:
     """The log probability of at most `counts` successes, as a sum whose terms follow one from another."""
-    trials, counts = jnp.round(trials), jnp.round(counts)
+    trials = jnp.round(trials)
+    counts = jnp.round(counts)
 
     def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, term, total = state
@@ -146,7 +148,8 @@ class BetaBinomial(Builtin):
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         """The shorter tail is summed, so the time grows with the counts."""
-        (a, b), counts = _shapes(eta, self._precision), jnp.floor(values)
+        (a, b) = _shapes(eta, self._precision)
+        counts = jnp.floor(values)
         is_lower = 2 * counts < size
         mirrored = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a)
         tail = _first_terms(*mirrored, size, jnp.maximum(jnp.where(is_lower, counts, size - counts - 1), 0))

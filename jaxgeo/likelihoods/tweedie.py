@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-_DENSITY_TERMS, _TAIL_TERMS = 48, 96
+_DENSITY_TERMS = 48
+_TAIL_TERMS = 96
 _LOG_EVENTS, _ASINH_SCORES = np.linspace(-8, 12, 81), np.linspace(-6, 3, 181)  # the axes of a table
 
 
@@ -102,7 +103,9 @@ class Tweedie(Concave):
         return -jnp.add(*self._rates(values, eta))
 
     def _slopes(self, values: Numeric, eta: Numeric, size: Numeric) -> Slopes:
-        (scaled, events), up, down = self._rates(values, eta), self.power - 1, 2 - self.power
+        (scaled, events) = self._rates(values, eta)
+        up = self.power - 1
+        down = 2 - self.power
         return up * scaled - down * events, up**2 * scaled + down**2 * events
 
     def _normaliser(self, values: Numeric) -> Array:
@@ -126,7 +129,8 @@ class Tweedie(Concave):
             terms = weight + jnp.stack([*gamma_tails(number * self._shape, log_scaled), 0 * weight])
             return jnp.where(index == 0, terms, jnp.logaddexp(totals, terms)), None
 
-        zeros, indices = jnp.zeros((3, *log_events.shape), log_events.dtype), jnp.arange(_TAIL_TERMS)
+        zeros = jnp.zeros((3, *log_events.shape), log_events.dtype)
+        indices = jnp.arange(_TAIL_TERMS)
         below, above, total = jax.lax.scan(add, zeros, indices.astype(zeros.dtype))[0]
         return below - total, above - total
 
@@ -139,7 +143,8 @@ class Tweedie(Concave):
         return within((below, complement(none) + jnp.where(values > 0, tails[1], 0)), values < 0)
 
     def _for_predicting(self) -> "TabulatedTweedie":  # type: ignore[override]
-        events, shape = np.exp(_LOG_EVENTS)[:, None], float(self._shape)
+        events = np.exp(_LOG_EVENTS)[:, None]
+        shape = float(self._shape)
         mean, variation = _positive_part(events, shape, np)
         numbers = _numbers_near(events, np.arange(_TAIL_TERMS), np)
         weights = scipy.special.softmax(numbers * np.log(events) - scipy.special.gammaln(numbers + 1), axis=1)
