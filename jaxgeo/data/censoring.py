@@ -71,7 +71,8 @@ def _from_bounds(table: pd.DataFrame, names: Sequence[str]) -> _Read:
     """A blank or infinite bound is none."""
     finite = table[list(names)].replace([np.inf, -np.inf], np.nan)
     lower, upper = (numbers(finite, name, allow_missing=True) for name in names)
-    has_lower, has_upper = ~np.isnan(lower), ~np.isnan(upper)
+    has_lower = ~np.isnan(lower)
+    has_upper = ~np.isnan(upper)
     signs = np.select([has_lower & has_upper, has_lower, has_upper], ["-", ">", "<"], "").astype("U2")
     return _Read(signs, np.where(has_lower, lower, -np.inf), np.where(has_upper, upper, np.inf))
 

@@ -86,12 +86,14 @@ class ChosenTerms(Sample):
         table, design = self._in_own_longitudes(table), np.zeros((len(table), self.design.shape[1]))
         design[:, list(self.constant)] = 1
         for response, label in self.of_trend:
-            formula, columns = self.formulas[response], np.flatnonzero(self.membership[response])
+            formula = self.formulas[response]
+            columns = np.flatnonzero(self.membership[response])
             others = [name for name in formula.parsed.covariates if name not in formula.covariates_of(label)]
             filled = table.assign(**{name: self.table[name].array.take([0] * len(table)) for name in others})
             design[:, columns[formula.trend_terms[label]]] = formula.design(filled)[:, formula.trend_terms[label]]
         for own in self.of_random:
-            rows, columns = own.formula.inputs(table), np.flatnonzero(self.membership[own.response])
+            rows = own.formula.inputs(table)
+            columns = np.flatnonzero(self.membership[own.response])
             design[:, own.columns] = own.term.columns(rows)
             for name, values in own.term.unpenalised(rows).items():
                 design[:, columns[own.formula.terms.index(name)]] = values

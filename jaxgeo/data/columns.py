@@ -71,7 +71,8 @@ def _by_entry(column: pd.Series | pd.Index, function: Callable[[object], object]
     try:
         codes, distinct = pd.factorize(column)
     except TypeError:  # lists and the like
-        codes, distinct = np.where(column.isna(), -1, np.arange(len(column))), column
+        codes = np.where(column.isna(), -1, np.arange(len(column)))
+        distinct = column
     return np.array([*map(function, distinct.to_numpy(dtype=object)), if_missing])[codes]
 
 

@@ -121,7 +121,8 @@ class UnseenCategories(ValueError):
 
 def _like_categories(table: pd.DataFrame, name: str, fitted: pd.CategoricalDtype) -> pd.Categorical:
     """New levels follow the known ones, since a comparison can take them. They have no place in an order."""
-    found, known = as_categories(table[name]), list(fitted.categories)
+    found = as_categories(table[name])
+    known = list(fitted.categories)
     spelled = _match(list(found.categories), known)
     levels = pd.Index(list(dict.fromkeys([*known, *spelled])), dtype=object)
     codes = levels.get_indexer(spelled)[found.codes]
@@ -146,10 +147,12 @@ def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
         return _like_categories(table, name, fitted.dtype)
     if fitted.dtype.kind in "Mm":
         if fitted.dtype.kind == "M":
-            times, form = _like_dates(table, name, fitted), "dates, such as 2024-05-31"
+            times = _like_dates(table, name, fitted)
+            form = "dates, such as 2024-05-31"
         else:
             entries = column.astype(object) if column.dtype.kind not in "biuf" else column.map(lambda _: "")
-            times, form = pd.TimedeltaIndex(pd.to_timedelta(entries, errors="coerce")), "durations, such as '3 days'"
+            times = pd.TimedeltaIndex(pd.to_timedelta(entries, errors="coerce"))
+            form = "durations, such as '3 days'"
         if times.hasnans:
             raise ValueError(
                 f"Column {name!r} must hold {form}, as it did in the fit, but has {column[times.isna()].iloc[0]!r} in "

@@ -59,7 +59,8 @@ class TwoPartSample(Sample):
         """From the sample of the `joined_formula`. With one formula, any offset belongs to the positive part alone."""
         assert whole.counting is not None and isinstance(whole.counting.family, Delta)
         _check(whole, family := whole.counting.family)
-        table, coords = whole.table, whole.coords
+        table = whole.table
+        coords = whole.coords
         left, _, trend = texts[0].partition("~")
         trend = _without_offsets(trend) if len(texts) == 1 else trend.strip()
         first, second = (Parsed.of(text, table.columns) for text in (f"I({left.strip()} > 0) ~ {trend}", texts[-1]))
@@ -93,7 +94,8 @@ class TwoPartSample(Sample):
     def in_parts(self, sites: np.ndarray, design: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """The sites and the design of some places, as each part takes them."""
         first, second = np.hsplit(design, [self.presence.design.shape[1]])
-        positions, start = self.unmarked(sites), self.marks.start
+        positions = self.unmarked(sites)
+        start = self.marks.start
         marks = np.hsplit(sites[:, self.marks], [self.presence.mark_count])
         both = positions, self.frame.moved(positions, self.positive.frame)
         marked = [np.hstack([own[:, :start], mark, own[:, start:]]) for own, mark in zip(both, marks, strict=True)]

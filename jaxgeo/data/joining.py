@@ -27,7 +27,8 @@ def joined(
     names = [name for own in measured for name in own]
     if twice := sorted({name for name in names if names.count(name) > 1 or name in covariates}):
         raise ValueError(f"More than one formula uses {listing(twice)}, from different tables. Rename the columns.")
-    keys, parts = coords.with_time, []
+    keys = coords.with_time
+    parts = []
     for number, (table, own) in enumerate(zip(tables, measured, strict=True), start=1):
         require([*keys, *own], table.columns, f"Table {number}")
         needed = [name for name in covariates if name in table or name not in groups]

@@ -36,7 +36,8 @@ def _isolated(places: np.ndarray, clusters: np.ndarray) -> np.ndarray:
 def site_numbers(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For (n, d) places, the number of each row's site, and whether that site has places that differ a little."""
     first, exact = distinct(places)
-    places, none = places[first], np.zeros(len(exact), bool)
+    places = places[first]
+    none = np.zeros(len(exact), bool)
     sides = np.ptp(places, axis=0)
     dimension = min(max((sides > 0).sum(), 1), 2)
     reach = _NEAR * np.linalg.norm(sides) / len(places) ** (1 / dimension)

@@ -135,7 +135,8 @@ class Counting(NamedTuple):
 
     def link(self, response: str) -> Scale:
         """From what a fit predicts by default to its linear predictor."""
-        link, response = self.family.link, self.labels[1] if self.labels else response
+        link = self.family.link
+        response = self.labels[1] if self.labels else response
         quantity = {"logit": "probability", "log": "rate" if self.word else "level"}.get(link, "linear predictor")
         quantity = self.family._quantity or quantity
         return Scale(f"{quantity} of {response}", () if link == "identity" else (TransformStep(link),))

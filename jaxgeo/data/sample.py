@@ -91,7 +91,8 @@ class Sample:
 
         A method that takes censored values gives the columns that mark them as `censored`, even if there are none.
         """
-        parsed, names = [Parsed.of(text, table.columns) for text in as_list(formulas)], Coords.of(coords)
+        parsed = [Parsed.of(text, table.columns) for text in as_list(formulas)]
+        names = Coords.of(coords)
         errors = error_names(error_variance, len(parsed))
         counting = counting and counting.for_responses([formula.response for formula in parsed])
         if censored is not None:
@@ -137,7 +138,8 @@ class Sample:
         frame = Frame.of(table, coords)
         bound = tuple(Formula.bind(formula, table) for formula in formulas)
         values = np.column_stack([formula.values(table, allow_missing=len(bound) > 1) for formula in bound])
-        offset, random = _offsets(bound, table), RandomLayout.of(bound)
+        offset = _offsets(bound, table)
+        random = RandomLayout.of(bound)
         return cls(
             table=table,
             frame=frame,
@@ -273,7 +275,8 @@ class Sample:
         """Each response by itself, in the rows that have it."""
 
         def alone(index: int) -> Sample:
-            own, pick = self.take(~np.isnan(self.values[:, index])), slice(index, index + 1)
+            own = self.take(~np.isnan(self.values[:, index]))
+            pick = slice(index, index + 1)
             return replace(
                 own,
                 formulas=self.formulas[pick],
@@ -344,7 +347,8 @@ class Sample:
 
     def like(self, table: pd.DataFrame) -> "Sample":
         """Other measurements, with the frame, categories and scalings of these."""
-        parsed, several = [formula.parsed for formula in self.formulas], len(self.formulas) > 1
+        parsed = [formula.parsed for formula in self.formulas]
+        several = len(self.formulas) > 1
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
             table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
             further = beside(self.error_columns, self.counting)
@@ -436,7 +440,8 @@ class Sample:
             return replace(self, mark_count=0).exact_repeats()
         if self.errors is None:
             return self.repeated
-        found, exact = np.zeros(len(self), bool), self.errors[:, 0] == 0
+        found = np.zeros(len(self), bool)
+        exact = self.errors[:, 0] == 0
         found[exact] = exact.any() and self.take(exact).repeated
         return found
 
@@ -448,7 +453,8 @@ class Sample:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"
         count = f"{len(self):,} sites in {place}"
         if clock := self.frame.clock:
-            sites, times = len(np.unique(self.places, axis=0)), len(np.unique(self.sites[:, -1]))
+            sites = len(np.unique(self.places, axis=0))
+            times = len(np.unique(self.sites[:, -1]))
             count = f"{len(self):,} rows at {sites:,} sites in {place} and {times:,} times in {clock.name}"
             count += ", which count in days" * clock.is_dated
         errors = f", with the error variances in {listing(filter(None, self.error_columns))}" * bool(self.error_columns)

@@ -38,7 +38,8 @@ def by_response(design: np.ndarray, membership: np.ndarray) -> np.ndarray:
 
 def _samples(sample: Sample) -> np.ndarray:
     """At a repeated site the fullest rows come first, so that values that stand in one row stay together."""
-    present, numbers = ~np.isnan(sample.values), np.zeros(sample.values.shape, int)
+    present = ~np.isnan(sample.values)
+    numbers = np.zeros(sample.values.shape, int)
     if present.shape[1] > 1 and len(shared := np.flatnonzero(sample.repeated)):
         shared = shared[np.argsort(-present[shared].sum(axis=1), kind="stable")]
         numbers[shared] = pd.DataFrame(present[shared]).groupby(list(sample.positions[shared].T)).cumsum() - 1

@@ -17,7 +17,8 @@ import xarray as xr
 from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import rows
 
-ZONE, LOCAL_ZONE = "time_zone", "local_time_zone"
+ZONE = "time_zone"
+LOCAL_ZONE = "local_time_zone"
 NO_ZONE = "none"  # marks times that have no zone in a NetCDF file, where they would otherwise be read as UTC
 _known_zones = cache(zoneinfo.available_timezones)
 

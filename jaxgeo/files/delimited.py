@@ -59,7 +59,8 @@ def _without_comments(rows: Rows, text: str, path: Path) -> Rows:
     start = first_of_numbers(plain)
     labels = [row[0] for _, row in plain[start:]] if start is not None else []
     has_labels = not any(map(_is_number, labels[:200]))
-    kept, doubtful = list(plain), []
+    kept = list(plain)
+    doubtful = []
     for line, row in rows:
         if not _is_hashed(row) or len(row) != width or not any(map(_is_number, row[1:])):
             continue
@@ -151,7 +152,8 @@ def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
 
 def text_rows(text: str, separator: str | None, path: Path) -> tuple[Rows, str]:
     if hint := re.match(r"sep=(.)\n", text):
-        separator, text = separator or hint[1], text[5:]
+        separator = separator or hint[1]
+        text = text[5:]
     try:
         separator = separator or _separator(text)
         return _without_comments(_fields(text, separator), text, path), separator
@@ -182,7 +184,8 @@ def header(rows: Rows, given: Sequence[str] | None, path: Path) -> tuple[list[st
         first = 1
     filled = [sum(map(bool, row)) for _, row in rows[:first]]
     start = filled.index(max(filled))
-    names, body = rows[start][1], rows[start + 1 :]
+    names = rows[start][1]
+    body = rows[start + 1 :]
     while not names[-1] and not any(any(row[len(names) - 1 :]) for _, row in body):
         names = names[:-1]
     return [str(name) or f"column_{index + 1}" for index, name in enumerate(names)], body

@@ -60,7 +60,8 @@ class Absent:
 def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
     if isinstance(column, pd.MultiIndex):
         return {"levels": encode([column.get_level_values(level) for level in range(column.nlevels)], arrays)}
-    values, dtype = column.array, column.dtype
+    values = column.array
+    dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return {"categories": encode([values.codes, dtype.categories, bool(dtype.ordered)], arrays)}
     if isinstance(dtype, pd.IntervalDtype):
@@ -121,7 +122,8 @@ def encode(value: object, arrays: Arrays) -> JSON:
         return {"prior": encode([name, {key: getattr(value, key) for key in _PRIORS[name]}], arrays)}
     if callable(value):
         return {"function": getattr(value, "__name__", type(value).__name__)}
-    array, name = np.asarray(value), f"array_{len(arrays)}"
+    array = np.asarray(value)
+    name = f"array_{len(arrays)}"
     arrays[name] = ([f"{name}_{axis}" for axis in range(array.ndim)], array)
     return {"array": name}
 

@@ -34,7 +34,8 @@ class CovariateRaster:
         layers = raster.layers
         if len(layers) != 1 and name not in layers:
             raise ValueError(f"The raster of {name!r} has the layers {listing(layers)}. Name the covariate after one.")
-        layer, dims = raster.cells[name if name in layers else layers[0]], list(raster.sizes())
+        layer = raster.cells[name if name in layers else layers[0]]
+        dims = list(raster.sizes())
         self.affine = raster.affine
         axes = [raster.cells[axis] for axis in raster.axes]
         is_straight = len(dims) == 2 and all(axis.ndim == 1 and is_monotone(axis.values) for axis in axes)
@@ -105,10 +106,12 @@ def _groups(indices: list[np.ndarray], rows: np.ndarray) -> Iterator[tuple[tuple
 def _cells(layer: xr.DataArray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
     """The values at these indices, read window by window."""
     row, column = (np.clip(x, 0, size - 1).astype(int) for x, size in zip((row, column), layer.shape, strict=True))
-    values, window = np.empty(len(row)), row // max(_WINDOW // (np.ptp(column) + 1), 1)
+    values = np.empty(len(row))
+    window = row // max(_WINDOW // (np.ptp(column) + 1), 1)
     for number in np.unique(window):
         own = window == number
-        top, left = row[own].min(), column[own].min()
+        top = row[own].min()
+        left = column[own].min()
         block = decoded(layer[top : row[own].max() + 1, left : column[own].max() + 1])
         values[own] = block[row[own] - top, column[own] - left]
     return values
@@ -123,7 +126,8 @@ def _on_map(layer: xr.DataArray, row: np.ndarray, column: np.ndarray, method: st
     for i, j in ((np.floor(row) + a, np.floor(column) + b) for a in (0, 1) for b in (0, 1)):
         corner = _cells(layer, i, j)
         share = np.where(np.isnan(corner), 0, (1 - np.abs(row - i)) * (1 - np.abs(column - j)))
-        total, weight = total + share * np.nan_to_num(corner), weight + share
+        total = total + share * np.nan_to_num(corner)
+        weight = weight + share
     return total / np.where(np.isnan(nearest), np.nan, weight)
 
 
@@ -176,7 +180,8 @@ def _on_grid(source: CovariateRaster, grid: Raster, method: str) -> xr.DataArray
     sizes = {dim: size for own in levels for dim, size in own.sizes.items() if dim not in grid.sizes()} | grid.sizes()
     check_room(math.prod(sizes.values()), "Use a larger step.", bytes_per_cell=16)
     first, *others = sizes
-    step, slabs = max(_WINDOW // 4 // math.prod(sizes[dim] for dim in others), 1), []
+    step = max(_WINDOW // 4 // math.prod(sizes[dim] for dim in others), 1)
+    slabs = []
     for start in range(0, sizes[first], step):
         part = {first: slice(start, start + step)}
         shape = sizes | {first: min(step, sizes[first] - start)}

@@ -68,7 +68,8 @@ def _regular(body: str, width: int) -> bool:
 
 def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     """A grid is written in GSLIB's order, x fastest and realisations slowest, with its sizes in line 2."""
-    table, sizes = result, result.attrs.get("grid", ())
+    table = result
+    sizes = result.attrs.get("grid", ())
     if isinstance(result, xr.Dataset):
         dims = list(next(iter(result.values())).dims)
         space = [dim for dim in dims if dim not in ("draw", "response")]

@@ -24,7 +24,8 @@ from jaxgeo.data.spatial.boundaries import GeoJSON, named_crs
 from jaxgeo.files.decoding import LARGEST_FILE, check_file, decode, marked_encoding, read_bytes
 from jaxgeo.files.hdf5 import check_structure
 
-RASTERS, LAYERS = ("GTiff", "AAIGrid", "NetCDF"), ("ESRI Shapefile", "GPKG")
+RASTERS = ("GTiff", "AAIGrid", "NetCDF")
+LAYERS = ("ESRI Shapefile", "GPKG")
 _SHAPEFILE = b"\x00\x00\x27\x0a"
 _STARTS = {
     rb"II[*+]\x00|MM\x00[*+]": "GTiff",
@@ -106,7 +107,8 @@ def _open_netcdf(path: Path) -> xr.Dataset:
 
 def _open_image(path: Path, kind: str | None, named: Path) -> xr.Dataset:
     """Through GDAL. `named` is the user's file, of which `path` may be a copy."""
-    rioxarray, rasterio = optional("rioxarray", "geo"), optional("rasterio", "geo")
+    rioxarray = optional("rioxarray", "geo")
+    rasterio = optional("rasterio", "geo")
     options = {"driver": kind} | ({"DATATYPE": "Float64"} if kind == "AAIGrid" else {})
     try:
         with warnings.catch_warnings():
@@ -164,7 +166,8 @@ def _zipped_shapefiles(path: Path) -> list[str]:
 
 def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], tuple[int, ...]]) -> pd.DataFrame:
     """A GeoDataFrame. Of several layers, it is the one whose columns and kind of geometry have the most `merit`."""
-    geopandas, pyogrio = optional("geopandas", "geo"), optional("pyogrio", "geo")
+    geopandas = optional("geopandas", "geo")
+    pyogrio = optional("pyogrio", "geo")
     source = str(path.resolve())
     sources: dict[str, tuple[str, str | None]] = {}  # by name, the file and the layer in it
     if zipfile.is_zipfile(path):
@@ -203,7 +206,8 @@ def parse_geojson(text: str, path: Path) -> GeoJSON:
 
 
 def geojson_table(geojson: GeoJSON, path: Path | str) -> pd.DataFrame:
-    geopandas, shapely = optional("geopandas", "geo"), optional("shapely", "geo")
+    geopandas = optional("geopandas", "geo")
+    shapely = optional("shapely", "geo")
     features = geojson.get("features", [geojson if "geometry" in geojson else {"geometry": geojson}])
     try:
         table = geopandas.GeoDataFrame.from_features([{"properties": None} | feature for feature in features])

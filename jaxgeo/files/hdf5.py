@@ -103,7 +103,8 @@ def _check_heaps(path: Path) -> None:
 
         start = 0
         while (start := raw.find(b"GCOL\x01", start + 1)) > 0:
-            place, end = start + 16, start + length(start)
+            place = start + 16
+            end = start + length(start)
             if end > len(raw):  # it is no heap, or one that HDF5 refuses by itself
                 continue
             while place + 16 <= end:

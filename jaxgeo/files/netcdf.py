@@ -16,7 +16,8 @@ def _storable(variable: xr.Variable) -> xr.Variable:
     """NetCDF has numbers, text, and times in UTC. What else pandas has becomes text."""
     if variable.ndim != 1 or (isinstance(variable.dtype, np.dtype) and variable.dtype.kind != "O"):
         return variable.copy(deep=False)
-    values, attrs = pd.Index(np.asarray(variable.values, dtype=object), tupleize_cols=False), dict(variable.attrs)
+    values = pd.Index(np.asarray(variable.values, dtype=object), tupleize_cols=False)
+    attrs = dict(variable.attrs)
     values = values.infer_objects()
     if isinstance(values, pd.DatetimeIndex) and values.tz is not None:
         values, attrs[ZONE] = values.tz_convert(None), zone_name(values.tz)

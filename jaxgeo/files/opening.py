@@ -101,11 +101,13 @@ def _sample(
     counting: Counting | None,
     censored: tuple[str, ...] | None,
 ) -> Sample:
-    names, texts = Coords.of(coords, time=time), as_list(formulas)
+    names = Coords.of(coords, time=time)
+    texts = as_list(formulas)
     if time is not None and (not isinstance(time, str) or time in names):
         raise ValueError(f"time must name a column of dates or numbers that is not among the coords, not {time!r}.")
     is_delta = counting is not None and isinstance(counting.family, Delta)
-    given, texts = texts, [joined_formula(texts)] if is_delta else texts
+    given = texts
+    texts = [joined_formula(texts)] if is_delta else texts
     errors = error_names(error_variance, len(texts))
     if isinstance(data, list | tuple) and len(texts) > 1:
         columns = beside(errors, counting and counting.for_responses(texts))

@@ -15,7 +15,8 @@ def positions(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Fractional indices, with whole numbers at the cells' centres; NaN beyond the outer edges."""
     centres = axis.astype(float)
     ends = np.concatenate([1.5 * centres[:1] - centres[1] / 2, centres, 1.5 * centres[-1:] - centres[-2] / 2])
-    indices, sign = np.concatenate([[-0.5], np.arange(len(axis)), [len(axis) - 0.5]]), np.sign(ends[-1] - ends[0])
+    indices = np.concatenate([[-0.5], np.arange(len(axis)), [len(axis) - 0.5]])
+    sign = np.sign(ends[-1] - ends[0])
     return np.interp(sign * values, sign * ends, indices, left=np.nan, right=np.nan)
 
 
@@ -68,7 +69,8 @@ class Levels(NamedTuple):
         if self.axis.dtype.kind not in "iufM":
             found = pd.Index(self.axis.values.astype(str)).get_indexer(table[column].astype(str))
             return np.where(found < 0, np.nan, found)
-        centres, values = self._numbers(self.axis.values), self._given(table, column)
+        centres = self._numbers(self.axis.values)
+        values = self._given(table, column)
         if not is_monotone(centres):
             raise ValueError(f"The raster's {self.axis.name!r} is not in order. Sort it, and drop any repeats.")
         if self.bounds is None:

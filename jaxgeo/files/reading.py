@@ -28,7 +28,8 @@ def _marked(column: pd.Series, codes: Codes) -> np.ndarray:
     if column.dtype.kind not in "iuf":
         words = {str(code).strip().casefold() for code in listed}
         return np.array([isinstance(entry, str) and entry.strip().casefold() in words for entry in column], bool)
-    values, wanted = as_numbers(column), as_numbers(listed)
+    values = as_numbers(column)
+    wanted = as_numbers(listed)
     rounded = wanted[(wanted != wanted.round()) | (np.abs(wanted) > 1e20)]  # these may have passed through 32 bits
     with np.errstate(over="ignore"):
         return np.isin(values, wanted) | np.isin(values.astype(np.float32), rounded.astype(np.float32))
@@ -51,7 +52,8 @@ def _only_sheet(sheets: Mapping[str, Rows], needs: Sequence[str] | None, path: P
     """The one that has the needed columns. If none are named, the one that has x and y, or else numbers."""
     if len(sheets) == 1:
         return next(iter(sheets.values()))
-    headers, numeric = {}, []
+    headers = {}
+    numeric = []
     for name, rows in sheets.items():
         with suppress(ValueError):  # notes and the like
             headers[name], body = delimited.header(rows, None, path)
@@ -132,7 +134,8 @@ def read_table(
         >>> jg.read_table("wells.csv", na_values=-9999)["depth"].tolist()
         [3.5, nan]
     """
-    file, needs = Path(path), [columns] if isinstance(columns, str) else list(columns or ())
+    file = Path(path)
+    needs = [columns] if isinstance(columns, str) else list(columns or ())
     if decimal is not None:
         check_choice("decimal mark", decimal, ".,")
     if separator is not None and len(separator) != 1:
@@ -148,7 +151,8 @@ def read_table(
     if raw.startswith(b"PAR1"):
         return blank(binary.parquet(raw, file))
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        rows, separator = _only_sheet(binary.workbook(raw, sheet, file), needs, file), "\t"
+        rows = _only_sheet(binary.workbook(raw, sheet, file), needs, file)
+        separator = "\t"
     else:
         text = decode(raw, encoding, file)
         if gis.is_json(text):

@@ -127,7 +127,8 @@ def read(path: PathLike) -> tuple[str, State]:
     if isinstance(version := attrs["jaxgeo_format"], int | np.integer) and version > FORMAT:
         raise ValueError(f"{path} has format {version}, and this jaxgeo reads up to {FORMAT}. Upgrade jaxgeo.")
     try:
-        kind, state = str(attrs["kind"]), dict(decode(json.loads(attrs["contents"]), arrays))
+        kind = str(attrs["kind"])
+        state = dict(decode(json.loads(attrs["contents"]), arrays))
     except ImportError:
         raise
     except Exception as error:  # the contents may be any JSON

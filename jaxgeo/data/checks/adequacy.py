@@ -96,8 +96,10 @@ def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
     """Values that a term could give the rows of its response, from random coefficients. A field has no such pattern."""
     if own.term.is_spatial:
         return None
-    rows, random = ~np.isnan(sample.values[:, own.response]), np.random.default_rng(0)
-    columns, marks = sample.design[rows, own.columns], sample.sites[rows, sample.marks][:, own.marks]
+    rows = ~np.isnan(sample.values[:, own.response])
+    random = np.random.default_rng(0)
+    columns = sample.design[rows, own.columns]
+    marks = sample.sites[rows, sample.marks][:, own.marks]
     values = columns @ random.normal(size=columns.shape[1])
     if marks.size:
         levels = pd.factorize(marks[:, 1])[0]
@@ -107,7 +109,8 @@ def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
 
 def _signature(own: Placed, sample: "Sample") -> tuple:
     """Two terms with the same signature have the same covariance, but for their parameters."""
-    term, rows = own.term, own.formula.inputs(sample.table[~np.isnan(sample.values[:, own.response])])
+    term = own.term
+    rows = own.formula.inputs(sample.table[~np.isnan(sample.values[:, own.response])])
     slopes = rows.numbers(term.slope, term.label) / term.square**0.5
     along = rows.numbers(term.along, term.label)
     along = (along - along.min()) / (np.ptp(along) or 1)
@@ -124,7 +127,8 @@ def check_random_terms(sample: "Sample", has_nugget: bool) -> None:
     """Refuse a random term that cannot be told from the trend, from a normal response's nugget, or from another."""
     seen = dict[object, Placed]()
     for own in sample.random.effects:
-        label, trend = own.term.label, sample.observed(own.response)[0]
+        label = own.term.label
+        trend = sample.observed(own.response)[0]
         if seen.setdefault(sample.random.name(own), own) is not own:
             raise ValueError(
                 f"{label} cannot be told from another term of {own.formula.text!r} that has the variance "

@@ -75,7 +75,8 @@ def _mistake(points: np.ndarray, sites: np.ndarray, coords: Coords) -> tuple[str
         flat = np.arange(len(coords)) < 2
         trials |= {f"They seem to be {units}.": points * np.where(flat, factor, 1) for factor, units in _UNITS.items()}
     spatial = _in_space(sites, coords)
-    extent, found = _size(spatial), []
+    extent = _size(spatial)
+    found = []
     for cause, undone in trials.items():
         moved = _in_space(undone, coords)
         # Any places can be shrunk to the origin, which shows nothing if the sites lie about it.
@@ -98,7 +99,8 @@ def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int 
     points = points[(np.abs(points) <= LARGEST).all(axis=1)]
     if not len(points) or (coords.geographic and not could_be_degrees(points)):
         return  # these are errors, which name the rows
-    there, here = _in_space(points, coords), _in_space(sites, coords)
+    there = _in_space(points, coords)
+    here = _in_space(sites, coords)
     if (extent := _size(here)) == 0:
         return
     gap = (_gaps(there, here).min() - (_size(there) / gaps if gaps else 0)) / extent

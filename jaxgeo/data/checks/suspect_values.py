@@ -43,7 +43,8 @@ def _codes(values: np.ndarray, others: np.ndarray, is_axis: bool) -> list[float]
     high = rest.max()
     found = []
     for code, count in zip(*np.unique(suspects, return_counts=True), strict=True):
-        gap, only_negative = max(low - code, code - high), code < 0 <= low
+        gap = max(low - code, code - high)
+        only_negative = code < 0 <= low
         if abs(code) >= _FLOAT_CODE:
             apart = abs(code) > 1e6 * max(abs(low), abs(high))
         elif np.float32(code) in _SHORT_CODES:
@@ -70,7 +71,8 @@ def check_codes(
 
 
 def _labelled_summaries(table: pd.DataFrame) -> np.ndarray:
-    found, tail = np.zeros(len(table), bool), table.iloc[-_LAST_ROWS:]
+    found = np.zeros(len(table), bool)
+    tail = table.iloc[-_LAST_ROWS:]
     for column in [tail.index.to_flat_index(), *(column for _, column in tail.items())]:
         if column.dtype.kind in "OU" and column.dtype.name != "geometry":
             entries = column.to_numpy(dtype=object)
@@ -83,12 +85,15 @@ def _labelled_summaries(table: pd.DataFrame) -> np.ndarray:
 
 def _computed_summaries(values: np.ndarray) -> np.ndarray:
     """Whether each of the first and last rows holds the sums, or the means, of the rest."""
-    found, count = np.zeros(len(values), bool), len(values)
+    found = np.zeros(len(values), bool)
+    count = len(values)
     for row, rest in [(0, values[1:]), *((row, values[:row]) for row in range(max(count - 4, 0), count))]:
         if len(rest) < 4:
             continue
-        present, varied = ~np.isnan(rest), (np.abs(rest) > 0).sum(axis=0) >= 4
-        sums, largest = rest.sum(axis=0, where=present), np.fmax.reduce(rest)
+        present = ~np.isnan(rest)
+        varied = (np.abs(rest) > 0).sum(axis=0) >= 4
+        sums = rest.sum(axis=0, where=present)
+        largest = np.fmax.reduce(rest)
         summed = varied & (np.abs(values[row] - sums) < 1e-4 * np.abs(sums))
         outstanding = summed & (values[row] > 2 * largest)
         means = sums / np.maximum(present.sum(axis=0), 1)
@@ -111,7 +116,8 @@ def check_copies(whole: pd.DataFrame, table: pd.DataFrame, values: np.ndarray, r
     """Name rows that repeat another in every column but serial numbers, unless chance can explain them."""
     if not repeated.any() or not (twins := table.duplicated(keep=False).to_numpy()).any():
         return
-    texts, copies = whole[twins].astype(str), np.zeros(len(table), bool)
+    texts = whole[twins].astype(str)
+    copies = np.zeros(len(table), bool)
     copies[twins] = texts.loc[:, [not column.is_unique for _, column in texts.items()]].duplicated()
     if not copies.any():
         return
@@ -146,8 +152,10 @@ def _folded(level: object) -> str:
 
 def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()) -> None:
     """Name the categories that differ only in case or spaces from a commoner one, or from one that is `known`."""
-    found, usual = as_categories(table[name]), dict[str, str]()
-    accepted, levels = [str(level) for level in known], found.categories.astype(str)
+    found = as_categories(table[name])
+    usual = dict[str, str]()
+    accepted = [str(level) for level in known]
+    levels = found.categories.astype(str)
     for level in [*accepted, *levels[np.argsort(-np.bincount(found.codes), kind="stable")]]:
         usual.setdefault(_folded(level), level)
     if odd := [level for level in levels if usual[_folded(level)] != level and level not in accepted]:
@@ -174,7 +182,8 @@ def check_new_values(table: pd.DataFrame, fitted: pd.DataFrame, names: Iterable[
     """The same for covariates at new places, beside those that were `fitted`."""
     for name in names:
         if fitted[name].dtype.kind in "iuf":
-            values, known = as_numbers(table[name]), as_numbers(fitted[name])
+            values = as_numbers(table[name])
+            known = as_numbers(fitted[name])
             check_codes(table, name, np.where((values < known.min()) | (values > known.max()), values, np.nan), known)
         elif isinstance(fitted[name].dtype, pd.CategoricalDtype) and table[name].dtype.kind == "O":
             check_spellings(table.loc[table[name].notna(), [name]], name, fitted[name].cat.categories)

@@ -33,12 +33,14 @@ def _products(node: ASTNode) -> float:
 
 def nested_as_in_r(words: Sequence[str]) -> list[str]:
     """The skeleton with `a %in% (b + c)` written as `a : b : c`. formulaic would add b and c as terms."""
-    result, rest = [], list(words)
+    result = []
+    rest = list(words)
     while rest:
         if (word := rest.pop(0)) != "%in%":
             result.append(word)
             continue
-        depth, inner = 0, []
+        depth = 0
+        inner = []
         while rest and (depth or rest[0] not in ("+", "-", "*", "/", "%in%", ")")):
             inner.append(rest.pop(0))
             depth += (inner[-1] == "(") - (inner[-1] == ")")
@@ -54,7 +56,8 @@ def _terms(node: ASTNode, idle: list[str]) -> Terms:
     """The terms of a node. Each operator in it that has no effect is added to `idle`."""
     if not hasattr(node, "operator"):
         return {frozenset([node.token] if node.token.startswith("f") else [])}
-    symbol, parts = node.operator.symbol, [_terms(part, idle) for part in node.args]
+    symbol = node.operator.symbol
+    parts = [_terms(part, idle) for part in node.args]
     left, right = parts if len(parts) == 2 else (set(), parts[0])
     if symbol == "+":
         return left | right

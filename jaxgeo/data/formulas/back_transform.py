@@ -14,7 +14,9 @@ from jaxgeo.data.formulas.evaluation import Evaluator, States
 from jaxgeo.data.formulas.expressions import Call, Column, Node, columns_in
 from jaxgeo.data.formulas.parsing import Parsed
 
-_ALL, _POSITIVE, _RIGHT_ANGLE = (-np.inf, np.inf), (0.0, np.inf), (-np.pi / 2, np.pi / 2)
+_ALL = (-np.inf, np.inf)
+_POSITIVE = (0.0, np.inf)
+_RIGHT_ANGLE = (-np.pi / 2, np.pi / 2)
 # An increasing function's inverse, its domain and its range.
 _FUNCTIONS = {
     "log": ("exp", _POSITIVE, _ALL),
@@ -112,11 +114,13 @@ class _Tracer:
     """Follows a left side from its column outwards. The data say which branch of a power is meant."""
 
     def __init__(self, parsed: Parsed, table: pd.DataFrame):
-        self.parsed, self.name = parsed, parsed.response_columns[0]
+        self.parsed = parsed
+        self.name = parsed.response_columns[0]
         if len(parsed.response_columns) > 1:
             self.refuse("it has several columns")
         values = numbers(table, self.name, allow_missing=True)
-        self.table, self.values = table[~np.isnan(values)], values[~np.isnan(values)]
+        self.table = table[~np.isnan(values)]
+        self.values = values[~np.isnan(values)]
 
     def refuse(self, cause: str) -> NoReturn:
         raise ValueError(
@@ -177,12 +181,14 @@ class _Tracer:
         if isinstance(node, Column):
             return Scale(self.name)
         assert isinstance(node, Call)
-        name, varying = node.function, [part for part in node.arguments if columns_in(part)]
+        name = node.function
+        varying = [part for part in node.arguments if columns_in(part)]
         if len(varying) == 2 and name == "/":
             return self._ratio(*map(self.trace, varying))
         if len(varying) != 1:
             self.refuse("the column occurs more than once")
-        inner, first = self.trace(varying[0]), varying[0] is node.arguments[0]
+        inner = self.trace(varying[0])
+        first = varying[0] is node.arguments[0]
         if name in ("+", "-", "*", "/", "**", "power"):
             return self._binary(name, inner, self._constant(node.arguments[first]), first)
         if name in _LINEAR:

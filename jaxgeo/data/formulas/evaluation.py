@@ -32,7 +32,8 @@ _COMPARISONS = {
 }
 _LOGIC = {"&": np.bitwise_and, "|": np.bitwise_or, "^": np.bitwise_xor}
 _KEEP_WHOLE = (*"+-*%", "//", "**", "negative", "positive", "abs", "square", "power", "minimum", "maximum", "clip")
-_HIGHEST_DEGREE, _WIDEST_BASIS = 50, 1000
+_HIGHEST_DEGREE = 50
+_WIDEST_BASIS = 1000
 Settings = dict[str, Any]  # a transform's arguments by name
 States = dict[Node, Settings]  # what each transform has learnt from the fitted rows
 # What an expression gives: numbers, text, categories, dates, a list, `Classes`, or one of formulaic's bases.
@@ -80,7 +81,8 @@ def _numeric_all(values: list[Value]) -> list[np.ndarray]:
 
 
 def _compute(name: str, values: list[Value]) -> np.ndarray:
-    arrays, function = _numeric_all(values), _ARITHMETIC.get(name) or NUMERIC[name]
+    arrays = _numeric_all(values)
+    function = _ARITHMETIC.get(name) or NUMERIC[name]
     if name == "*" and all(array.dtype == bool for array in arrays):
         return function(*arrays)  # a condition again
     result = function(*(array.astype(float) for array in arrays))
@@ -104,7 +106,8 @@ def _add(first: Value, second: Value) -> Value:
 
 
 def _compare(name: str, first: Value, second: Value) -> np.ndarray:
-    compare, pair = _COMPARISONS[name], (first, second)
+    compare = _COMPARISONS[name]
+    pair = (first, second)
     literal = any(isinstance(value, str) for value in pair)
     if literal and any(isinstance(value, pd.Index) or getattr(value, "ordered", False) for value in pair):
         return np.asarray(compare(first, second))  # pandas reads the text as a date or an ordered level
@@ -153,7 +156,9 @@ class Evaluator:
 
     def __init__(self, table: pd.DataFrame, columns: Mapping[str, Values], states: States, legacy: bool = False):
         self.legacy = legacy  # as in `Parsed`
-        self.table, self.columns, self.states = table, columns, states
+        self.table = table
+        self.columns = columns
+        self.states = states
         self.width = 0  # of the bases so far
 
     def factor(self, label: str, tree: Node) -> Value:
@@ -185,7 +190,8 @@ class Evaluator:
             return self.columns[node.name]
         if isinstance(node, LiteralValue):
             return node.value
-        name, values = node.function, [self._value(part) for part in node.arguments]
+        name = node.function
+        values = [self._value(part) for part in node.arguments]
         named = {word: self._value(part) for word, part in node.keywords}
         if name in TRANSFORMS or name in CONTRASTS:
             return self._transform(node, values, named)
@@ -203,7 +209,8 @@ class Evaluator:
         return values if name == "list" else _compute(name, values)
 
     def _transform(self, node: Call, values: list[Value], named: Settings) -> Value:
-        name, by_row = node.function, node.function in TRANSFORMS
+        name = node.function
+        by_row = node.function in TRANSFORMS
         given = dict(zip((TRANSFORMS | CONTRASTS)[name], values[by_row:], strict=False))
         if twice := given.keys() & named.keys():
             raise _Unsuitable(f"it gives {listing(twice)} twice")
@@ -232,7 +239,8 @@ class Evaluator:
             raise _Unsuitable(f"{self.width:,} columns of {len(x):,} rows do not fit in memory")
         if not np.isfinite(x).all():
             raise _Unsuitable(f"its argument is not finite in {rows(self.table, ~np.isfinite(x))}")
-        state, function = self.states.setdefault(node, {}), FORMULAIC[node.function]
+        state = self.states.setdefault(node, {})
+        function = FORMULAIC[node.function]
         if node.function != "bs" or "extrapolation" in settings:
             return function(x, **settings, _state=state)
         # Only the rows beyond the knots are extended, which leaves the others' basis as it is without them.
@@ -253,7 +261,8 @@ class Evaluator:
         found = values if isinstance(values, pd.Categorical) else as_categories(values)
         if found.isna().any():
             raise _Unsuitable(f"it is not a number in {rows(self.table, found.isna())}")
-        state, given = self.states.setdefault(node, {}), settings.pop("levels", None)
+        state = self.states.setdefault(node, {})
+        given = settings.pop("levels", None)
         if "levels" not in state:
             state["levels"] = pd.Index(found.remove_unused_categories().categories if given is None else given)
         levels = state["levels"]

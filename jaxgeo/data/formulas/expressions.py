@@ -69,7 +69,9 @@ class _Reader:
     """Checks one expression. It also writes the real words back into Python's tree, which then prints as its label."""
 
     def __init__(self, tokens: Sequence[Token], written: str, columns: Collection[object]):
-        self.tokens, self.written, self.columns = tokens, written, columns
+        self.tokens = tokens
+        self.written = written
+        self.columns = columns
 
     def refuse(self, part: str, advice: str | None = None) -> NoReturn:
         advice = advice or FROM_R.get(part)
@@ -138,7 +140,8 @@ class _Reader:
         if not isinstance(node.func, ast.Name) or any(word.arg is None for word in node.keywords) or depth > DEEPEST:
             self.refuse(self.written)
         token = self.token(node.func.id)
-        name, node.func.id = self.function(token), token.value
+        name = self.function(token)
+        node.func.id = token.value
         if name in CONTRASTS and not setting:
             self.refuse(name, f"It belongs inside C, as in C(soil, {name}()).")
         if name == "offset" and depth:

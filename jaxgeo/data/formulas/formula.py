@@ -108,7 +108,8 @@ class Formula:
     @classmethod
     def bind(cls, parsed: Parsed, table: pd.DataFrame) -> "Formula":
         """The covariates of `table` must be tidy."""
-        fitted, states = table[parsed.covariates].iloc[:0], States()
+        fitted = table[parsed.covariates].iloc[:0]
+        states = States()
         factors = _factors(parsed, table, fitted, states)
         _check_size(parsed, factors, len(table))
         trend = formulaic.Formula(parsed.terms)

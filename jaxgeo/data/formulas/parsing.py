@@ -32,10 +32,12 @@ def _random_terms(
     tokens: Sequence[Token], text: str, columns: Collection[object]
 ) -> tuple[list[FormulaTerm], list[Token]]:
     """The random terms of a right side, and the tokens that are left without them."""
-    found, left = list[FormulaTerm](), list[Token]()
+    found = list[FormulaTerm]()
+    left = list[Token]()
     start = depth = 0
     while start < len(tokens):
-        token, end = tokens[start], start
+        token = tokens[start]
+        end = start
         is_call = token.kind == "name" and start + 1 < len(tokens) and tokens[start + 1].is_sign("(")
         if is_call or token.is_sign(*"({"):
             end = _closing(tokens, start + is_call, text)
@@ -59,11 +61,13 @@ def _random_terms(
 
 def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[list[str], dict[str, Node]]:
     """The right side with f0, f1, ... for its factors, and those by their labels."""
-    words, start = [], 0
+    words = []
+    start = 0
     factors: dict[str, Node] = {}
     places: dict[str, int] = {}
     while start < len(tokens):
-        token, end = tokens[start], start
+        token = tokens[start]
+        end = start
         tree: Node | None = None
         if token.kind == "name" and start + 1 < len(tokens) and tokens[start + 1].is_sign("("):
             end = _closing(tokens, start + 1, text)
@@ -72,7 +76,8 @@ def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -
             end = _closing(tokens, start, text)
             label, tree = expressions.read(tokens[start + 1 : end], text, columns)
         elif token.kind in ("name", "column"):
-            label, tree = token.value, Column(token.value)
+            label = token.value
+            tree = Column(token.value)
         elif not (token.is_sign(*_ALGEBRA) or (token.kind == "number" and _is_plain_number(token.value))):
             advice = FROM_R.get(
                 token.value, "Put arithmetic and comparisons inside I(...), and odd names in backticks."

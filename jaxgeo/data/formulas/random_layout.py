@@ -52,13 +52,16 @@ class RandomLayout:
 
     @classmethod
     def of(cls, formulas: Sequence[Formula]) -> Self:
-        placed, column, mark = [], sum(len(formula.terms) for formula in formulas), 1
+        placed = []
+        column = sum(len(formula.terms) for formula in formulas)
+        mark = 1
         for response, formula in enumerate(formulas):
             for term in formula.random:
                 columns = slice(column, column + len(term.column_names))
                 marks = slice(mark, mark + len(term.novel_marks))
                 placed.append(Placed(term, formula, response, columns, marks))
-                column, mark = columns.stop, marks.stop
+                column = columns.stop
+                mark = marks.stop
         return cls(tuple(placed), len(formulas) > 1)
 
     def __bool__(self) -> bool:
@@ -114,7 +117,8 @@ class RandomLayout:
         sharing = [own.term.label for own in self if isinstance(own.term, FurtherField) and own.term.shares_range]
         if sharing and not any(own.is_range for own in parameters_of(main)):
             raise ValueError(f"{sharing[0]} is to share the main field's range, and that has none. Leave range= out.")
-        field, terms = _unit_field(main, length), []
+        field = _unit_field(main, length)
+        terms = []
         for own in self:
             unit = float(variances[own.response]) * own.term.unit
             columns = (own.columns.start, own.columns.stop) if own.columns.stop > own.columns.start else (0, 0)

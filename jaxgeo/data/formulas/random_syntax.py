@@ -62,7 +62,8 @@ class _Written:
 
     def arguments(self, usage: str, counts: Collection[int], *keywords: str) -> tuple[list[Tokens], dict[str, Tokens]]:
         """The arguments by position, of which there may be so many, and those by keyword."""
-        plain, named = list[Tokens](), dict[str, Tokens]()
+        plain = list[Tokens]()
+        named = dict[str, Tokens]()
         for part in pieces(self.tokens[2:-1], ",") if len(self.tokens) > 3 else ():
             if len(part) < 3 or not part[1].is_sign("="):
                 plain.append(part)
@@ -91,7 +92,8 @@ def _groups(term: _Written) -> list[FormulaTerm]:
     sides = [side for side in pieces(term.tokens[1:-1], "|") if side]  # a double bar means the same
     if len(sides) != 2:
         term.refuse("Write it as in (1 | g) or (x | g).")
-    has_intercept, slopes = True, list[Expression | None]()
+    has_intercept = True
+    slopes = list[Expression | None]()
     for part in pieces(sides[0], "+"):
         part, *removed = pieces(part, "-")
         words = [token.value for token in part]
@@ -102,7 +104,8 @@ def _groups(term: _Written) -> list[FormulaTerm]:
             slopes.append(term.expression(part))
     if not (slopes := [None] * has_intercept + slopes):
         term.refuse("It has neither an intercept nor a covariate.")
-    found, by = list[FormulaTerm](), tuple[str, ...]()
+    found = list[FormulaTerm]()
+    by = tuple[str, ...]()
     for nested in pieces(sides[1], "/"):
         by += term.names(nested)
         group = ":".join(by)

@@ -248,7 +248,8 @@ class RandomWalk(FormulaTerm):
         def ramps(times: np.ndarray) -> np.ndarray:
             return (times[:, None] - self.knots[:-1]).clip(0, gaps) / np.sqrt(gaps)
 
-        gaps, times = np.diff(self.knots), self.steps(rows.numbers(self.along, self.label))
+        gaps = np.diff(self.knots)
+        times = self.steps(rows.numbers(self.along, self.label))
         return self._slopes(rows)[:, None] * (ramps(times) - ramps(self.knots).mean(axis=0))
 
     def marks(self, rows: Inputs) -> np.ndarray:

@@ -106,10 +106,12 @@ def _corners(sides: Sequence[float], geographic: bool) -> list[tuple[float, floa
 
 def outline(boundary: Boundary, coords: Coords) -> BoundaryPolygons:
     if hasattr(boundary, "__geo_interface__"):
-        own, shapes = getattr(boundary, "crs", None), getattr(boundary, "geometry", boundary)
+        own = getattr(boundary, "crs", None)
+        shapes = getattr(boundary, "geometry", boundary)
         return BoundaryPolygons(_rings(_from_geojson(shapes.__geo_interface__)), own and own.to_wkt())
     if isinstance(boundary, Mapping) and "type" in boundary:
-        polygons, named = _rings(_from_geojson(boundary)), named_crs(boundary)
+        polygons = _rings(_from_geojson(boundary))
+        named = named_crs(boundary)
         standard = not named and all(reference_systems.could_be_degrees(polygon[0]) for polygon in polygons)
         return BoundaryPolygons(polygons, reference_systems.WGS84 if standard else named, standard)
     if isinstance(boundary, Mapping) or hasattr(boundary, "columns"):
@@ -126,7 +128,8 @@ def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Bound
         labels = areas.index
         shapes = list(areas.geometry)
     elif isinstance(areas, Mapping) and areas.get("type") == "FeatureCollection":
-        crs, shapes = outline(areas, coords).crs, list(areas["features"])
+        crs = outline(areas, coords).crs
+        shapes = list(areas["features"])
         labels = pd.Index([shape.get("id", index) for index, shape in enumerate(shapes)])
     elif isinstance(areas, Mapping) and "type" not in areas and coords[0] not in areas:
         crs = None
@@ -134,7 +137,8 @@ def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Bound
         shapes = list(areas.values())
     else:
         several = isinstance(areas, list | tuple | np.ndarray | pd.Series) and not _is_one(areas)
-        crs, shapes = None, list(areas) if several else [areas]
+        crs = None
+        shapes = list(areas) if several else [areas]
         labels = areas.index if isinstance(areas, pd.Series) else pd.RangeIndex(len(shapes))
     return crs, labels, shapes
 

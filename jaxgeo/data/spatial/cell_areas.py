@@ -64,7 +64,8 @@ def area_of(region: Region, geographic: bool) -> float:
     """In squared units, or km² on the globe."""
     if not geographic:
         return float(cross(region.starts - region.starts[0], region.ends - region.starts[0]).sum() / 2)
-    steps, middles = region.ends - region.starts, (region.starts + region.ends) / 2
+    steps = region.ends - region.starts
+    middles = (region.starts + region.ends) / 2
     mean_sines = sindg(middles[:, 1].clip(-90, 90)) * np.sinc(steps[:, 1] / 360)
     return float(-(EARTH_RADIUS**2) * np.deg2rad(steps[:, 0]) @ mean_sines)
 
@@ -83,7 +84,8 @@ def _rectangles(across: Axis, up: Axis, geographic: bool) -> Footprints:
         overlap = max(np.ptp(x) - 360, 0)
         x = x.clip(x.min() + overlap / 2, x.max() - overlap / 2)
         y = np.where(90 - np.abs(y) < 0.499 * np.diff(y, axis=0).min(), 90 * np.sign(y), y)
-    (left, right), (bottom, top) = x[:, across[1]], y[:, up[1]]
+    (left, right) = x[:, across[1]]
+    (bottom, top) = y[:, up[1]]
     lengths = np.column_stack([right - left, top - bottom])
     sizes = lengths.prod(axis=1)
     if geographic:
@@ -197,7 +199,8 @@ def of_raster(mesh: np.ndarray, geographic: bool) -> Footprints:
     spatial = _in_space(points, geographic).reshape(*mesh.shape[:2], -1)
     vectors = np.stack([np.gradient(spatial, axis=axis).reshape(len(points), -1) for axis in (0, 1)], axis=1)
     sides = _on_the_ground(vectors, points, geographic)
-    placed, whole = np.isfinite(points).all(axis=1), np.isfinite(sides).all(axis=(1, 2))
+    placed = np.isfinite(points).all(axis=1)
+    whole = np.isfinite(sides).all(axis=(1, 2))
     if (placed & ~whole).any():  # at the rim of a projection, a cell is like the nearest that has all its neighbours
         sides[placed & ~whole] = sides[whole][KDTree(points[whole]).query(points[placed & ~whole])[1]]
     return _parallelograms(points, sides, geographic)

@@ -89,7 +89,8 @@ def planar(*names: str, crs: "reference_systems.AnyCRS | None" = None) -> Coords
 
 
 def _looks_like_degrees(names: Sequence[str], points: np.ndarray) -> bool:
-    names, points = names[:2], points[:, :2]
+    names = names[:2]
+    points = points[:, :2]
     if len(names) != 2 or np.abs(points[:, 0]).max() > 360 or np.abs(points[:, 1]).max() > 180:
         return False
     if any(re.match(r"(?i)(lon|long|lng|longitude|lat|latitude)(\b|_)", name) for name in names):

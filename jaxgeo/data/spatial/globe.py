@@ -117,7 +117,8 @@ def turned(region: Region, west: float, east: float) -> Iterator[Region]:
 
 def contains(region: Region, points: np.ndarray) -> np.ndarray:
     """Whether each of (n, 2) places lies inside or on the boundary, whatever its longitudes count from."""
-    winding, touching = np.zeros(len(points)), np.zeros(len(points), bool)
+    winding = np.zeros(len(points))
+    touching = np.zeros(len(points), bool)
     for copy in turned(region, np.nanmin(points[:, 0]), np.nanmax(points[:, 0])):
         winding += copy.winding(points)
         touching |= copy.touches(points)

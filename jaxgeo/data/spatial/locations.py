@@ -29,7 +29,8 @@ def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | N
     """The points of a GeoDataFrame and their CRS; None for a table whose columns say where its rows are."""
     if getattr(table, "active_geometry_name", None) is None:
         return None
-    shapes, given = table.geometry, set(coords) <= set(table.columns)
+    shapes = table.geometry
+    given = set(coords) <= set(table.columns)
     single = shapes.geom_type.isin(["Point", "MultiPoint"]) & (shapes.count_coordinates() == 1)
     if (other := ~(single | shapes.isna() | shapes.is_empty).to_numpy()).any() or not single.any():
         if given:
@@ -39,7 +40,8 @@ def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | N
             f"The geometry is not a point in {rows(table, other | ~single.any())}, but {kinds}. Drop them, or use "
             "their centroids: layer.set_geometry(layer.centroid) in GeoPandas."
         )
-    points, wkt = _points(table, len(coords)), shapes.crs and shapes.crs.to_wkt()
+    points = _points(table, len(coords))
+    wkt = shapes.crs and shapes.crs.to_wkt()
     if len(coords) == 3 and coords[2] in table and (given or np.isnan(points[:, 2]).all()):
         points = np.column_stack([points[:, :2], as_numbers(table[coords[2]])])  # a depth is seldom the points' z
     # Columns x and y go stale when a table is reprojected. Other names are the user's own choice.
@@ -74,7 +76,8 @@ def as_sites(found: pd.DataFrame | Raster, coords: Coords, needs: Sequence[str] 
     plain = pd.DataFrame(found).drop(columns=getattr(found, "active_geometry_name", None) or [])
     if (own := own_points(found, coords)) is None:
         return plain, coords
-    (points, wkt), coords = own, coords.adopting(own[1])
+    (points, wkt) = own
+    coords = coords.adopting(own[1])
     moved = reference_systems.reproject(points, wkt, coords.system)
     if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(points).any(axis=1)).any():
         raise ValueError(

@@ -114,7 +114,8 @@ def horizontal_axes(cells: xr.Dataset, coords: Coords, wkt: str | None) -> tuple
     pair. So the names of `coords` are followed only where they cannot mean the other pair.
     """
     named = coords[:2] if set(coords[:2]) <= cells.variables.keys() else ()
-    marked, plane = _marked_degrees(cells), _plane(cells)
+    marked = _marked_degrees(cells)
+    plane = _plane(cells)
     degrees = marked or _by_name(cells, _DEGREE_NAMES)
     if wkt and reference_systems.is_geographic(wkt):
         if plane and reference_systems.is_rotated(wkt):

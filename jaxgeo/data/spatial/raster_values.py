@@ -80,7 +80,8 @@ def _valid_range(layer: Layer) -> np.ndarray:
         return limits
     # CF asks for limits of the stored type. Floats are taken as unpacked if the type could hold them so.
     packed = np.sort((limits - offset) / scale).round()
-    reach, given = np.iinfo(stored), packed[np.isfinite(packed)]
+    reach = np.iinfo(stored)
+    given = packed[np.isfinite(packed)]
     return packed if ((given >= reach.min - 2) & (given <= reach.max + 2)).all() else limits
 
 

@@ -165,7 +165,8 @@ class Raster:
         sizes = self.sizes(layers)
         columns = dict(zip(coords, self.points(sizes, coords).T, strict=True))
         for name in layers:
-            variable, columns[name] = self.cells.variables[name], self.flat(name, sizes)
+            variable = self.cells.variables[name]
+            columns[name] = self.flat(name, sizes)
             if names_zone(variable) or (name == coords.time and implies_utc(variable)):
                 columns[name] = zoned(columns[name], variable)
         return pd.DataFrame(columns, pd.RangeIndex(math.prod(sizes.values()), name="cell"), copy=False)
