@@ -148,8 +148,10 @@ class _Design:
         return np.isfinite(self.exact.columns).all(axis=1)
 
     def fitted(self) -> Surrogate:
-        sound, scaling = self.is_sound, self.marginal.scaling
-        positions, columns = self.positions[sound], self.exact.columns[sound]
+        sound = self.is_sound
+        scaling = self.marginal.scaling
+        positions = self.positions[sound]
+        columns = self.exact.columns[sound]
         log_prior, features = self.marginal.locate(positions)
         heights = columns[:, 0] + log_prior
         base = columns[heights.argmax()]
@@ -256,7 +258,8 @@ def _least_sure(cloud: _Cloud, surrogate: Surrogate, count: int) -> tuple[np.nda
     covariance += shares @ shared - shared - shared[:, None]
     levels = _TEMPERATURE * cloud.targets
     weights = np.exp(0.6 * (levels - levels.max()))
-    chosen, worst = [], np.sqrt((weights * np.diagonal(covariance)).max())
+    chosen = []
+    worst = np.sqrt((weights * np.diagonal(covariance)).max())
     for _ in range(count):
         chosen.append(best := int((weights * np.diagonal(covariance)).argmax()))
         covariance = covariance - np.outer(covariance[best], covariance[best]) / (abs(covariance[best, best]) + 1e-6)
@@ -296,7 +299,8 @@ def interpolate(
         shown.update(len(positions))
         return exact
 
-    design, error = _Design(marginal, first, evaluate(first)), np.inf
+    design = _Design(marginal, first, evaluate(first))
+    error = np.inf
     starts = first.mean(axis=0) + first.std(axis=0) * random.normal(size=(PARTICLES, first.shape[1]))
     clouds = [_Cloud(starts, starts, np.zeros(PARTICLES), np.zeros(PARTICLES))]
     with one_blas_thread():

@@ -12,7 +12,8 @@ from scipy.special import ndtri
 
 from jaxgeo.core.messages import ConvergenceWarning, listing, warn
 
-WORST_RHAT, LEAST_ESS = 1.02, 400
+WORST_RHAT = 1.02
+LEAST_ESS = 400
 _PILED = 0.15  # how near to a bound half of the draws must lie, in logarithms for a positive parameter
 
 
@@ -29,7 +30,8 @@ def mixing(chains: np.ndarray) -> tuple[float, float]:
     """Bulk effective sample size and R-hat of a (chain, draw) array. Chains that never moved have 1 and ∞."""
     if chains.shape[1] < 4 or (np.ptp(chains, axis=1) == 0).all():
         return 1.0, np.inf
-    bulk, folded = _scores(chains), _scores(np.abs(chains - np.median(chains)))
+    bulk = _scores(chains)
+    folded = _scores(np.abs(chains - np.median(chains)))
     with np.errstate(all="ignore"):
         ess = float(effective_sample_size(bulk))
         rhat = float(np.fmax(gelman_rubin(bulk), gelman_rubin(folded)))

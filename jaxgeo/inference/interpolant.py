@@ -73,7 +73,8 @@ class Hyperparameters(NamedTuple):
 
     @classmethod
     def first(cls, evidence: KnownValues) -> "Hyperparameters":
-        axes, roughness = np.eye(evidence.points.shape[1]), np.log(2e-3)
+        axes = np.eye(evidence.points.shape[1])
+        roughness = np.log(2e-3)
         if evidence.combinations is None:
             return cls(axes / _FIRST_LENGTH, np.log(np.sqrt(np.mean(evidence.observed[:, 0] ** 2)) + 1), roughness)
         # Slopes do not show how large the function is. With many data their points lie close, and it curves sharply.
@@ -111,7 +112,8 @@ class Hyperparameters(NamedTuple):
         solved = inverse.T @ white
         slopes = (inverse.T @ inverse - np.outer(solved, solved)) / 2  # in the correlation matrix
         by_point = slopes if evidence.combinations is None else evidence.combinations.T @ slopes @ evidence.combinations
-        pulls, points = by_point * (kernel - 1) ** 3, evidence.points
+        pulls = by_point * (kernel - 1) ** 3
+        points = evidence.points
         scatter = 2 * ((points.T * pulls.sum(axis=1)) @ points - points.T @ pulls @ points)
         roughness = 2 * np.trace(slopes) * np.exp(2 * (self.log_roughness - self.log_amplitude))
         noise = 2 * np.diagonal(slopes) @ evidence.noise**2 / np.exp(2 * self.log_amplitude)

@@ -36,11 +36,14 @@ def descend(objective: Objective, starts: Sequence[np.ndarray] | np.ndarray, lim
 
 def refine(objective: Objective, rough: Objective, search: SearchState, limits: Limits) -> SearchState:
     """Carry a minimum of `rough` over to `objective`, by quasi-Newton steps that begin with the former's Hessian."""
-    x, hessian = search.position, curvature(rough, search.position)
-    (value, gradient), radius = jax.device_get(objective(x)), 1.0
+    x = search.position
+    hessian = curvature(rough, search.position)
+    (value, gradient) = jax.device_get(objective(x))
+    radius = 1.0
     for _ in range(30):
         free = ~(((x <= limits.low) & (gradient > 0)) | ((x >= limits.high) & (gradient < 0)))
-        steps, radii = np.zeros((2, len(x))), np.array([[radius], [max(radius, 0.1)]])
+        steps = np.zeros((2, len(x)))
+        radii = np.array([[radius], [max(radius, 0.1)]])
         # Each axis is limited by itself, so that a long way along a ridge does not shorten the step across it.
         bends, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
         steps[:, free] = -np.clip(gradient[free] @ axes / bends, -radii, radii) @ axes.T

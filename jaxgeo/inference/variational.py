@@ -61,7 +61,8 @@ def normal_posterior(
     marginal: MarginalLikelihood, size: int, random: np.random.Generator, shown: Unseen
 ) -> NormalApproximation | None:
     """For `size` coordinates that are roughly standard normal already. None if too many exact slopes fail."""
-    centre, root = np.zeros(size), np.eye(size)
+    centre = np.zeros(size)
+    root = np.eye(size)
     rounds = list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
     while True:
         axes = np.sqrt(size) * np.linalg.qr(random.normal(size=(size, size)))[0]

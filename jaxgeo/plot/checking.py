@@ -13,7 +13,9 @@ from jaxgeo.plot.figures import literal, panels
 from jaxgeo.plot.layers import as_dataset
 from jaxgeo.plot.mapping import aspect_of, draw, label_of, plain_axes
 
-_MOST_DOTS, _MOST_PAIRED, _LAGS = 5000, 1500, 12
+_MOST_DOTS = 5000
+_MOST_PAIRED = 1500
+_LAGS = 12
 _CENSORED: dict[str, dict] = {
     "left": {"marker": "v", "color": "tab:orange", "label": "below this limit"},
     "right": {"marker": "^", "color": "tab:red", "label": "above this limit"},
@@ -69,11 +71,13 @@ def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
     axes.fill_between(expected, low, high, color="0.88", label="95 % band of each point")
     axes.plot(expected[[0, -1]], expected[[0, -1]], color="0.4", linewidth=0.8)
     axes.scatter(expected, scores[ranks - 1], **_dots(len(ranks)), zorder=3)
-    title, label = "Q–Q", "residual / RMSE"
+    title = "Q–Q"
+    label = "residual / RMSE"
     if "pit" in table:
         covered = table["observed"].between(table["lower"], table["upper"])
         covered = covered.where(table["residual"].notna(), table["pit"].between(0.025, 0.975))
-        title, label = f"Q–Q: 95 % intervals cover {100 * covered.mean():.0f} %", "normal score of the observation"
+        title = f"Q–Q: 95 % intervals cover {100 * covered.mean():.0f} %"
+        label = "normal score of the observation"
     axes.set(xlabel="normal quantile", ylabel=label, title=title)
     axes.legend(loc="upper left", fontsize="small")
 
@@ -81,15 +85,18 @@ def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
 def _residual_map(figure: Figure, axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
     title = "Observed − predicted"
     if table["residual"].isna().any():  # a censored value has only a score
-        title, table = "Normal score of the observation", table.assign(residual=table["score"])
+        title = "Normal score of the observation"
+        table = table.assign(residual=table["score"])
     by_site = georeference(as_dataset(table[[*frame.coords, "residual"]], frame.coords), frame.coords)
-    places, residuals = [by_site[name] for name in frame.coords[:2]], by_site["residual"].values
+    places = [by_site[name] for name in frame.coords[:2]]
+    residuals = by_site["residual"].values
     axes.set(xlabel=label_of(places[0]), title=title + ", mean by site" * (len(residuals) < len(table)))
     if len(places) == 1:
         axes.scatter(places[0], residuals, **_dots(len(residuals)))
         axes.axhline(0, color="0.4", linewidth=0.8)
     else:
-        order, colours = np.argsort(np.abs(residuals)), colours_for("residual", residuals)
+        order = np.argsort(np.abs(residuals))
+        colours = colours_for("residual", residuals)
         draw(axes, np.array(places)[:, order], residuals[order], colours, gridded=len(residuals) > 2000)
         colours.bar(figure, axes)
         axes.set_ylabel(label_of(places[1]))
@@ -101,17 +108,21 @@ def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
     """Of the normal scores; where there are several times, within each."""
     if frame.clock and table[frame.clock.name].nunique() <= len(table) / 3:
         wide = table.pivot_table("score", frame.clock.name, list(frame.coords)).iloc[:, :_MOST_PAIRED]
-        sites, scores = frame.places(wide.columns.to_frame(index=False)), wide.to_numpy()
+        sites = frame.places(wide.columns.to_frame(index=False))
+        scores = wide.to_numpy()
     elif table.index.names == ["time", "site"]:
         scores = table["score"].unstack("site")
-        sites, scores = frame.places(table.groupby("site").first().loc[scores.columns]), scores.to_numpy()
+        sites = frame.places(table.groupby("site").first().loc[scores.columns])
+        scores = scores.to_numpy()
     else:
-        sites, scores = frame.places(table := _some(table, _MOST_PAIRED)), table["score"].to_numpy()[None]
+        sites = frame.places(table := _some(table, _MOST_PAIRED))
+        scores = table["score"].to_numpy()[None]
     known = 1.0 * ~np.isnan(scores)
     values = np.nan_to_num(scores)
     pairs = np.triu_indices(len(sites), 1)
     squares = (values**2).T @ known
-    halves, counts = ((squares + squares.T) / 2 - values.T @ values)[pairs], (known.T @ known)[pairs]
+    halves = ((squares + squares.T) / 2 - values.T @ values)[pairs]
+    counts = (known.T @ known)[pairs]
     distances = np.linalg.norm(sites[pairs[0]] - sites[pairs[1]], axis=1)
     lag = np.minimum(distances / (distances.max() / 2 or 1) * _LAGS, _LAGS).astype(int)
     number, total, distance = (np.bincount(lag, x, _LAGS + 1)[:_LAGS] for x in (counts, halves, counts * distances))

@@ -9,7 +9,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, ScalarFormatter
 
-_SPREADS, _SIGNED = ("sd", "uncertainty", "crps", "density_error"), ("residual", "zscore", "spatial effect")
+_SPREADS = ("sd", "uncertainty", "crps", "density_error")
+_SIGNED = ("residual", "zscore", "spatial effect")
 _PROBABILITIES = ("exceedance", "cdf", "pit")
 _TAIL = 0.01  # the share at each end that may lie beyond the scale
 
@@ -43,10 +44,12 @@ def colours_for(name: str, values: np.ndarray) -> Colours:
     """`name` is that of a result's variable."""
     if name.startswith(_PROBABILITIES):
         return Colours("YlOrRd", Normalize(0, 1))
-    known, cmap = values[~np.isnan(values)], "magma" if name in _SPREADS else "viridis"
+    known = values[~np.isnan(values)]
+    cmap = "magma" if name in _SPREADS else "viridis"
     if not len(finite := known[np.isfinite(known)]):
         return Colours(cmap, Normalize(0, 1))
-    (low, high), (lower, middle, upper) = _limits(finite), np.quantile(finite, [0.05, 0.5, 0.95])
+    (low, high) = _limits(finite)
+    (lower, middle, upper) = np.quantile(finite, [0.05, 0.5, 0.95])
     norm: Normalize = Normalize(low, high)
     if name in _SIGNED or min(-low, high) > 0.2 * max(-low, high):
         high = max(-low, high) or 1.0

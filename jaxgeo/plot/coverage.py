@@ -49,7 +49,9 @@ class IntervalCoverage(NamedTuple):
 def _along(axes: Axes, coverage: IntervalCoverage, positions: np.ndarray) -> None:
     """Each group's coverage, beside the band in which it would fall if the intervals were right."""
     shown = ~np.isnan(coverage.percent)
-    positions, percent, marked = positions[shown], coverage.percent[shown], coverage.stands_out[shown]
+    positions = positions[shown]
+    percent = coverage.percent[shown]
+    marked = coverage.stands_out[shown]
     radius = 196 * np.sqrt(0.95 * 0.05 / coverage.rows[shown])
     axes.fill_between(positions, 95 - radius, np.minimum(95 + radius, 100), color="0.88", label="95 % band")
     axes.axhline(95, color="0.4", linewidth=0.8)

@@ -13,7 +13,8 @@ from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.times import in_words
 
 Result: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
-_MOST_DRAWS, MOST_PANELS = 6, 12
+_MOST_DRAWS = 6
+MOST_PANELS = 12
 _BESIDE_A_PREDICTION = ("median", "lower", "upper", "zscore", "crps", "pit", "fold")  # these are not drawn
 
 
@@ -95,7 +96,8 @@ def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, lis
 
 def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:
     """By response, and then by variable. Of draws and the like, the first six are shown."""
-    space, found = {dim for name in axes for dim in result[name].dims}, []
+    space = {dim for name in axes for dim in result[name].dims}
+    found = []
     parts = [result.sel(response=name) for name in result["response"].values] if "response" in result.dims else [result]
     for part in parts:
         for name in _shown(part, space):

@@ -41,13 +41,15 @@ def draw(axes: Axes, points: np.ndarray, values: np.ndarray, colours: Colours, g
     style: dict = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": len(values) > 2000}
     lattices = [lattice(axis) for axis in points]
     if gridded and len(points) == 2 and lattices[0] and lattices[1]:
-        (x, columns), (y, rows) = lattices[0], lattices[1]
+        (x, columns) = lattices[0]
+        (y, rows) = lattices[1]
         if len(x) * len(y) <= 10 * len(values):
             raster = np.full((len(y), len(x)), np.nan)
             raster[rows, columns] = values
             axes.pcolormesh(x, y, raster, **style)
             return
-    points, values = points[:, ~np.isnan(values)], values[~np.isnan(values)]
+    points = points[:, ~np.isnan(values)]
+    values = values[~np.isnan(values)]
     size = float(np.clip(12_000 / max(len(values), 1), 1, 30))
     style |= {"c": values, "s": size, "edgecolors": "0.3", "linewidths": 0.3 * (size > 10)}
     axes.scatter(*points, **style)

@@ -24,7 +24,8 @@ def _outlines(places: np.ndarray, shapes: np.ndarray, is_geographic: bool) -> tu
     room = np.sqrt(np.prod(np.ptp(places, axis=0) * units.mean(axis=0)) / len(places)) / 2
     scale = _SCALES[max(np.searchsorted(_SCALES, room / np.quantile(lengths / np.sqrt(ratios), 0.9)) - 1, 0)]
     angles = np.linspace(0, 360, 49)
-    along, across = lengths / np.sqrt(ratios) * cosdg(angles), lengths * np.sqrt(ratios) * sindg(angles)
+    along = lengths / np.sqrt(ratios) * cosdg(angles)
+    across = lengths * np.sqrt(ratios) * sindg(angles)
     east = along * sindg(azimuths) + across * cosdg(azimuths)
     north = along * cosdg(azimuths) - across * sindg(azimuths)
     return places[:, None] + scale * np.dstack([east, north]) / units[:, None], float(scale)

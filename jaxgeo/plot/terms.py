@@ -15,7 +15,9 @@ from jaxgeo.plot.colours import colours_for
 from jaxgeo.plot.figures import literal, panels
 from jaxgeo.plot.mapping import aspect_of, draw, plain_axes
 
-_WIDTH, _HEIGHT, _MOST_COLUMNS = 4.2, 3.2, 4
+_WIDTH = 4.2
+_HEIGHT = 3.2
+_MOST_COLUMNS = 4
 _MOST_NAMED, _MOST_TICKS = 20, 500  # levels that are named on an axis, and rows that are marked under a curve
 
 
@@ -57,7 +59,8 @@ def _levels(axes: Axes, panel: TermPanel) -> None:
 
 
 def _map(figure: Figure, axes: Axes, panel: TermPanel, name: str, coords: Coords) -> None:
-    points, values = panel.along.to_numpy(float).T[:2], panel.result[name].values
+    points = panel.along.to_numpy(float).T[:2]
+    values = panel.result[name].values
     colours = colours_for(name, values)
     draw(axes, points, values, colours)
     colours.bar(figure, axes)

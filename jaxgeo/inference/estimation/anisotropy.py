@@ -25,10 +25,16 @@ from jaxgeo.inference.estimation.profile_likelihood import Profiles
 Anisotropy = Literal["never", "vertical", "clear", "always"]
 SHAPE = ("azimuth", "ratio", "dip", "vertical_ratio", "plunge")
 _FEWEST = 80  # sites; fewer hardly ever show a direction clearly
-_RANGE, _VERTICAL, _PLANE, _TILT = [0], [1], [2, 3], [4, 5]
+_RANGE = [0]
+_VERTICAL = [1]
+_PLANE = [2, 3]
+_TILT = [4, 5]
 _MILD = 0.7  # a ratio
-_PROBE, _STEP = 0.3, 1e-3
-_SPREAD, _PATCHES, _PATCH = 256, 32, 8
+_PROBE = 0.3
+_STEP = 1e-3
+_SPREAD = 256
+_PATCHES = 32
+_PATCH = 8
 
 
 def is_tried(anisotropy: Anisotropy, count: int, dimension: int) -> bool:
@@ -63,7 +69,8 @@ def shape_of(matrix: np.ndarray) -> Anisotropic:
     third = int(np.abs(axes[2]).argmax())
     main, second = sorted({0, 1, 2} - {third}, key=lambda axis: (shrinking[axis].round(12), -abs(axes[1, axis])))
     east, north, up = axes[:, main] * (-1 if tuple(axes[:2, main]) < (0, 0) else 1)
-    azimuth, dip = float(np.rad2deg(np.arctan2(east, north))) + 0.0, float(np.rad2deg(np.arcsin(up))) + 0.0
+    azimuth = float(np.rad2deg(np.arctan2(east, north))) + 0.0
+    dip = float(np.rad2deg(np.arcsin(up))) + 0.0
     _, across, above = Anisotropic(Nugget(0.0), azimuth, 1.0, dip).warp(axes[:, third], np)
     plunge = float(np.rad2deg(np.arctan(across / above)))
     ratio, vertical_ratio = (float(shrinking[main] / shrinking[axis]) for axis in (second, third))
@@ -88,7 +95,8 @@ def may_be_stretched(profiles: Profiles, sites: Sequence[np.ndarray], models: Se
     steps = _PROBE * np.eye(6)[_PLANE]
     maps = [_matrix(position)[:2, :2] for position in (np.zeros(6), *steps, *-steps)]
     scaled = [own / model.parts[0].range for own, model in zip(sites, models, strict=True)]  # type: ignore[attr-defined]
-    kinds, promises = np.array([type(model.parts[0]).__name__ for model in models]), np.zeros(len(models))
+    kinds = np.array([type(model.parts[0]).__name__ for model in models])
+    promises = np.zeros(len(models))
     for first in np.unique(kinds, return_index=True)[1]:
         values = np.array([profiles.at(models[first], [own @ matrix for own in scaled]) for matrix in maps])
         promises = np.where(kinds == kinds[first], _promise(values[1:] - values[0]), promises)
@@ -99,7 +107,10 @@ class _ShapeSearch:
     """The best map so far, and the coordinates in which it has moved."""
 
     def __init__(self, profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
-        self.profile, self.sites, self.model, self.shown = profile, sites, model, shown
+        self.profile = profile
+        self.sites = sites
+        self.model = model
+        self.shown = shown
         lengths = np.log([scales.shortest / FARTHEST, scales.longest * FARTHEST])
         self.low, self.high = np.array(
             [lengths, np.log(np.array(VERTICAL_RATIO.bounds)), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]
@@ -122,7 +133,8 @@ class _ShapeSearch:
 
     def vertical_start(self) -> np.ndarray:
         """The isotropic range may be the vertical one, the horizontal one, or neither."""
-        extent, logs = np.ptp(self.sites, axis=0), np.log([5, 30, 200])
+        extent = np.ptp(self.sites, axis=0)
+        logs = np.log([5, 30, 200])
         moves = [*((x, -x) for x in logs), *((0, -x) for x in logs), (0, logs[0]), (0, 0)]
         starts = self.position + np.pad(moves, ((0, 0), (0, 4)))
         starts[-1, :2] = np.log([extent[:2].max() / 5, extent[2] / extent[:2].max()])
@@ -143,14 +155,16 @@ class _ShapeSearch:
         search = minimise_few(objective, start[free], limits)
         if self.value - search.value > needed:
             self.position = start + (search.position - start[free]) @ directions
-            self.value, self.free = float(search.value), free
+            self.value = float(search.value)
+            self.free = free
 
 
 def find_shape(
     profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
 ) -> Anisotropic | None:
     """The anisotropy to keep, if any, from the most likely isotropic `model` of one structure and a nugget."""
-    search, extent = _ShapeSearch(profile, sites, model, scales, shown), np.ptp(sites, axis=0)
+    search = _ShapeSearch(profile, sites, model, scales, shown)
+    extent = np.ptp(sites, axis=0)
     solid = scales.dimension == 3 and extent[2] > 0 and extent[:2].any()
     forced = anisotropy == "always"
     if solid:

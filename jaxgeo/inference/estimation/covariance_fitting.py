@@ -109,7 +109,8 @@ def check_fitted(model: Covariance, scales: Scales, evident: bool = True, variog
     """
     if all(map(is_noise, model.parts)):  # as it was asked to be
         return
-    flat, plain = False, not (scales.times or model.responses or is_local(model))
+    flat = False
+    plain = not (scales.times or model.responses or is_local(model))
     if plain:
         if variogram is None:
             variogram = np.asarray(_variogram(in_closed_form(model), extreme_lags(scales)))

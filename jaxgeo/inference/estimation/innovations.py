@@ -93,7 +93,8 @@ class Innovations(NamedTuple):
 
 def innovations(terms: LocalTerms, model: PilotModel, stretchings: np.ndarray) -> Innovations:
     """Each of the (s, d, d) `stretchings` A stands for the change of the model's matrix M to M exp(tA)."""
-    axes, size = (terms.points @ model.matrix).T, terms.rows.shape[1]
+    axes = (terms.points @ model.matrix).T
+    size = terms.rows.shape[1]
     first, second = np.triu_indices(size, 1)
     pair = np.zeros((size, size), int)
     pair[first, second] = pair[second, first] = np.arange(len(first))

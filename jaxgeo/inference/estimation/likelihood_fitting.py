@@ -69,7 +69,8 @@ def predecessors_for(sample: Sample, neighbors: int | str | None, largest_dense:
 
 def approximation(sample: Sample) -> str | None:
     """What stands for the likelihood of this many sites by default, if anything does."""
-    few, words = thinned(sample), []
+    few = thinned(sample)
+    words = []
     for whole, part in zip(sample.by_response, few.by_response, strict=True):
         words += [f"that of {len(part):,} of the values of {whole.responses[0]}"] * (len(part) < len(whole))
     if count := predecessors_for(few, None):
@@ -155,7 +156,8 @@ class GaussianLikelihood:
         """Before anything is fitted, the next time counts as twice as far as the next site."""
         if isinstance(template, WithTerms) and template.mark_count:
             return metric_of(template, self.places)
-        space, times = spatial_metric(template), self.scales.times
+        space = spatial_metric(template)
+        times = self.scales.times
         return space if times is None else Timed(space, 2 * self.scales.shortest / times[0])
 
     def _result(self, problem: CovarianceSearch, search: SearchState) -> Fitted:
@@ -172,7 +174,8 @@ class GaussianLikelihood:
         effort = (0.02 if few else 2e-3, 1) if joint else (1e-3, 1) if few else (1e-8, 2)
         searches = list(on_all_cores(lambda own: own.search(*effort, shown), problems))
         costs = [x.value + len(x.position) + own.handicap for x, own in zip(searches, candidates, strict=True)]
-        problem, best = problems[index := int(np.argmin(costs))], searches[index]
+        problem = problems[index := int(np.argmin(costs))]
+        best = searches[index]
         refined = few and np.isfinite(best.value) and not self.scales.times  # in time, the neighbours change first
         return problem, problem.refine(best, exact, shown) if refined else best
 
@@ -214,7 +217,8 @@ class GaussianLikelihood:
         rows = pilot_rows(self.sites) if len(self.sites) > LARGEST_DENSE else np.arange(len(self.sites))
         if not np.ptp(self.residuals[rows]):
             return None
-        sites, profile = self.sites[rows], profile_likelihood.of_one(_spanning(self.design[rows]), self.residuals[rows])
+        sites = self.sites[rows]
+        profile = profile_likelihood.of_one(_spanning(self.design[rows]), self.residuals[rows])
         model = profile.most_likely([(as_template("exponential"), 0)], [sites], [self.scales], shown)[0][0]
         return find_shape(profile, sites, model, self.scales, anisotropy, shown)
 
@@ -283,7 +287,8 @@ def joint_candidates(sample: Sample, family: Template | None, anisotropic: bool)
     """For a sample with times or several responses: the `family`, or the forms that are compared by default."""
     if anisotropic:
         check_directions(sample)
-    responses, timed = len(sample.formulas), bool(sample.coords.time)
+    responses = len(sample.formulas)
+    timed = bool(sample.coords.time)
     usual: list[Families] = ["exponential"] if anisotropic else ["exponential", ["exponential", "spherical"]]
     if timed:
         usual = ["sum_metric", "product_sum", "separable"] if responses == 1 else ["separable"]

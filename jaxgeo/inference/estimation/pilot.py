@@ -20,9 +20,13 @@ from jaxgeo.inference.estimation.anisotropy import Anisotropy, clear_evidence, i
 from jaxgeo.inference.estimation.innovations import Innovations, PilotModel, innovations
 from jaxgeo.inference.estimation.vecchia_terms import LocalTerms, dispersion
 
-USUAL_TERMS, _MOST_TERMS = 3000, 60_000
-_LAST_STEPS, _CLASSES = 2, 10
-_MOST_STEPS, _LONGEST_STEP, _NEAR_ENOUGH = 30, 2.0, 0.05
+USUAL_TERMS = 3000
+_MOST_TERMS = 60_000
+_LAST_STEPS = 2
+_CLASSES = 10
+_MOST_STEPS = 30
+_LONGEST_STEP = 2.0
+_NEAR_ENOUGH = 0.05
 _MOST_PLANS, _SUITED = 3, 1.5  # neighbours are chosen anew if the metric has changed by more than this ratio
 _MOST_STRETCH = 25.0  # in the plane, of the longest range over the shortest
 
@@ -67,7 +71,8 @@ class _ScoringStep(NamedTuple):
 def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _ScoringStep:
     """Fisher's step, damped as by Levenberg until it is short enough to trust."""
     free = np.ones(found.by_mean.shape[1], bool) if free is None else free
-    score, information = found.scores.sum(axis=0)[free], found.information[np.ix_(free, free)]
+    score = found.scores.sum(axis=0)[free]
+    information = found.information[np.ix_(free, free)]
     bends, axes = np.linalg.eigh(information)
     change = np.zeros(len(free))
     for damping in np.geomspace(1e-6, 1e9, 51):
@@ -83,10 +88,12 @@ def _gain_at_each_scale(found: Innovations, count: int) -> float:
     The classes are by how near the neighbours lie. On survey lines the short lags all run one way, so that a second
     structure would otherwise pass for a direction.
     """
-    score, information = np.zeros(count), np.zeros((count, count))
+    score = np.zeros(count)
+    information = np.zeros((count, count))
     for rows in np.array_split(np.argsort(found.weights[:, -1]), int(np.clip(len(found.values) // 100, 1, _CLASSES))):
         own = Innovations(*(part[rows] for part in found))
-        totals, whole = own.scores.sum(axis=0), own.information
+        totals = own.scores.sum(axis=0)
+        whole = own.information
         explained = np.linalg.lstsq(whole[:-count, :-count], whole[:-count, -count:], 1e-10)[0]
         score += totals[-count:] - totals[:-count] @ explained
         information += whole[-count:, -count:] - whole[-count:, :-count] @ explained
@@ -125,7 +132,8 @@ class Pilot:
 
     def _moved(self, change: np.ndarray) -> "Pilot":
         """The pilot after a change in the log of the sill, the log of the nugget, and each stretching."""
-        model, scales = self.model, self.scales
+        model = self.model
+        scales = self.scales
         sill, nugget = np.maximum(np.exp(change[:2]) * [model.sill, model.nugget], LEAST_SHARE * scales.variance)
         matrix = model.matrix @ expm(np.tensordot(change[2:], self._stretchings, 1))
         return replace(self, model=PilotModel(model.smoothness, float(sill), float(nugget), matrix))
@@ -166,7 +174,8 @@ class Pilot:
 
     def freeing(self, group: str) -> "Pilot":
         """The pilot with a further group of stretchings, if the evidence for it is clear."""
-        wider, needed = replace(self, groups=(*self.groups, group)), self.needed(len(_STRETCHINGS[group]))
+        wider = replace(self, groups=(*self.groups, group))
+        needed = self.needed(len(_STRETCHINGS[group]))
         if _gain_at_each_scale(wider.found, len(_STRETCHINGS[group])) < needed / 2:
             return self
         wider = wider.climbed(self.found.loss - needed)
@@ -213,7 +222,8 @@ class Pilot:
     def covariance(self) -> Covariance:
         smoothness, sill, nugget, matrix = self.model
         assert smoothness is not None
-        shape, east = self.shape, np.eye(len(matrix))[0]
+        shape = self.shape
+        east = np.eye(len(matrix))[0]
         length = float(np.linalg.norm(east if shape is None else shape.warp(east, np)) / np.linalg.norm(east @ matrix))
         structure = Exponential(sill, length) if smoothness < 1 else Matern(sill, length, smoothness)
         return stretched(structure + Nugget(nugget), shape)

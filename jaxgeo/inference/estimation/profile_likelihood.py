@@ -87,9 +87,12 @@ def _pivots_of_few(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, n
 
 def _pivots_of_many(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A row at a time, across all the matrices. Eight pivots are multiplied before their logarithm is taken."""
-    diagonals, squares = bands[:, 0].T[::-1, :, None], bands[:, 1].T[::-1, :, None] ** 2
+    diagonals = bands[:, 0].T[::-1, :, None]
+    squares = bands[:, 1].T[::-1, :, None] ** 2
     pivot = diagonals[0] + ratios
-    log_det, product, least = np.zeros(pivot.shape), pivot.copy(), pivot.copy()
+    log_det = np.zeros(pivot.shape)
+    product = pivot.copy()
+    least = pivot.copy()
     for row in range(1, len(diagonals)):
         np.divide(squares[row - 1], pivot, out=pivot)
         np.subtract(ratios, pivot, out=pivot)
@@ -108,7 +111,8 @@ def _at_ratios(bands: np.ndarray, dofs: np.ndarray, logs: np.ndarray) -> tuple[n
     Each matrix is factored from its last row, so that its last pivot is 1 / (T + gI)⁻¹₁₁. Rounding can spoil the
     smallest g, which then have an infinite value.
     """
-    bands, ratios = bands[..., : dofs.max()], np.exp(logs)
+    bands = bands[..., : dofs.max()]
+    ratios = np.exp(logs)
     with np.errstate(all="ignore"):
         log_det, last = (_pivots_of_many if len(bands) > _MOST_SINGLY else _pivots_of_few)(bands, ratios)
         log_det -= (dofs.max() - dofs)[:, None] * logs  # a spare row has the pivot g
@@ -118,7 +122,8 @@ def _at_ratios(bands: np.ndarray, dofs: np.ndarray, logs: np.ndarray) -> tuple[n
 
 def _profiled(bands: np.ndarray, dofs: np.ndarray) -> np.ndarray:
     """The (b, 3) value, sill and g at the best g: on three ever finer grids, and then at the vertex of a parabola."""
-    rows, logs = np.arange(len(bands)), np.tile(_RATIOS, (len(bands), 1))
+    rows = np.arange(len(bands))
+    logs = np.tile(_RATIOS, (len(bands), 1))
     for _ in range(2):
         best = _at_ratios(bands, dofs, logs)[0].argmin(axis=1)
         high, low = logs[rows, np.maximum(best - 1, 0)], logs[rows, np.minimum(best + 1, logs.shape[1] - 1)]
@@ -163,7 +168,8 @@ class Brackets(NamedTuple):
 
         That is the vertex of the parabola, unless it would hardly narrow the bracket.
         """
-        (before, after), (fall, rise) = np.diff(self.points[..., 0]).T, self.points[:, ::2, 1].T - self.best[:, 1]
+        (before, after) = np.diff(self.points[..., 0]).T
+        (fall, rise) = self.points[:, ::2, 1].T - self.best[:, 1]
         with np.errstate(all="ignore"):
             gain = np.maximum(fall * after / before, rise * before / after)
             step = np.nan_to_num((fall * after**2 - rise * before**2) / (2 * (fall * after + rise * before)))
@@ -220,7 +226,8 @@ class Profiles:
 
     def at(self, template: Covariance, sites: Sequence[np.ndarray]) -> np.ndarray:
         """Minus the log-likelihoods with a range of 1, at the best sill and nugget."""
-        sets, structure = np.arange(len(self.dofs)), _unit(template)
+        sets = np.arange(len(self.dofs))
+        structure = _unit(template)
         return self._points(self._contrasts(sites), structure, sets, 0.0 * sets)[:, 1] + self.constants
 
     def _model(self, template: Covariance, index: int, best: np.ndarray, variance: float) -> Covariance:
@@ -238,7 +245,8 @@ class Profiles:
         shown: Unseen,
     ) -> list[tuple[Covariance, float]]:
         """For each set the best model of any of these templates, with their handicaps, and minus its log-likelihood."""
-        contrasts, count = self._contrasts(sites), len(self.dofs)
+        contrasts = self._contrasts(sites)
+        count = len(self.dofs)
         structures = [_unit(template) for template, _ in handicaps]
         penalties = np.array([np.broadcast_to(handicap, count) for _, handicap in handicaps])
 

@@ -21,7 +21,8 @@ def detrended(sample: Sample) -> Sample:
 def rough_covariance(residuals: Sample) -> np.ndarray:
     """Between the responses at one place, from each value of the sparser and the nearest of the denser."""
     parts = residuals.by_response
-    correlations, sds = np.eye(len(parts)), np.array([np.sqrt(np.mean(own.values**2)) for own in parts])
+    correlations = np.eye(len(parts))
+    sds = np.array([np.sqrt(np.mean(own.values**2)) for own in parts])
     for i, j in zip(*np.tril_indices(len(parts), -1), strict=True):
         sparse, dense = sorted((parts[i], parts[j]), key=len)
         paired = dense.values[Search(dense.sites, 1).near(sparse.sites)[:, 0]]

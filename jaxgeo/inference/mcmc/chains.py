@@ -99,9 +99,11 @@ class Chains:
 
     def advance(self, count: int) -> Record:
         """Take `count` steps in every chain, and return their records as (chain, step, ...) arrays."""
-        records, states = [], jax.tree.map(lambda *x: np.stack(x), *self.states)
+        records = []
+        states = jax.tree.map(lambda *x: np.stack(x), *self.states)
         while count > 0:
-            size, began = min(count, self._round), time.perf_counter()
+            size = min(count, self._round)
+            began = time.perf_counter()
             states, record = map_chunks(jax.tree_util.Partial(_run, self.step, size), (states,), 1, run=self._run)
             records.append(jax.tree.map(itemgetter((slice(None), slice(size))), record))
             # Several hosts must agree on the rounds, so they cannot go by their clocks.
@@ -125,7 +127,8 @@ class Launch(NamedTuple):
 
     def unevaluated(self) -> list[tuple]:
         """Each chain's position, log density, draw and key, before the density has been evaluated."""
-        draw, unknown = blank_draw(self.density, self.starts[0]), np.asarray(-np.inf, self.starts.dtype)
+        draw = blank_draw(self.density, self.starts[0])
+        unknown = np.asarray(-np.inf, self.starts.dtype)
         return [(start, unknown, draw, key) for start, key in zip(self.starts, self.keys, strict=True)]
 
     def rounds(self, count: int, usual_steps: int) -> list[int]:

@@ -28,7 +28,8 @@ from jaxgeo.inference.mcmc.chains import (
 from jaxgeo.inference.mcmc.kernel import Kernel, on_host, walk
 from jaxgeo.inference.mcmc.proposal import DOF, Proposal, effective_size, fit_mixture, pool
 
-_MOST_ROUNDS, _KEPT_ROUNDS = 60, 8
+_MOST_ROUNDS = 60
+_KEPT_ROUNDS = 8
 _FIRST_LOCAL_SHARE = 0.1  # until the proposal has settled
 Round = tuple[Proposal, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
@@ -52,7 +53,8 @@ class Proposed(NamedTuple):
 def propose(proposal: Proposal, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
     """From 3 + d + max(DOF) standard normals."""
     size = len(position)
-    (kind, component, threshold), normals = ndtr(noise[:3]), noise[3 : 3 + size]
+    (kind, component, threshold) = ndtr(noise[:3])
+    normals = noise[3 : 3 + size]
     local = kind < local_share
     # Steps of varied length, in the shape of the whole posterior, free a chain that the mixture neglects.
     walk = position + 1.5 * component * (proposal.factors[0] @ normals) / size**0.5
@@ -108,7 +110,8 @@ def _refitted(
     size = len(best.position)
     rounds = int(progress.rounds) + 1
     settled = int(progress.settled)
-    enough, least = 100 + 25 * size**2, 15 + 5 * size
+    enough = 100 + 25 * size**2
+    least = 15 + 5 * size
     with one_blas_thread():
         points, values, proposed = pool(history[-(4 + settled) :])
         if len(points) < 2 * least:  # most values are impossible: look both nearer and farther
@@ -129,7 +132,8 @@ def _local_share(accepted: AnyArray) -> AnyArray:
 
 def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
     """From the rounds so far, until the proposal has settled."""
-    cast, progress = _caster(chains.states[0].position), _WarmupProgress()
+    cast = _caster(chains.states[0].position)
+    progress = _WarmupProgress()
     while not progress.done:
         if progress.rounds == len(history):
             count = _batch(len(chains.states[0].position)) * (1 + int(progress.settled) // 2)

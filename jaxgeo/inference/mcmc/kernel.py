@@ -79,7 +79,8 @@ class Kernel(MCMCKernel):
     sample_field = "z"
 
     def __init__(self, model: Callable | None = None, *, potential_fn: Callable | None = None):
-        self._model, self._potential_fn = model, potential_fn
+        self._model = model
+        self._potential_fn = potential_fn
         self._potential_for: Callable | None = None
         self._postprocess_for: Callable | None = None
         self._sample_fn: Callable | None = None  # MCMC calls `init` again while this is None
@@ -114,7 +115,8 @@ class Kernel(MCMCKernel):
         if self._model is not None:
             options = {"model_args": model_args, "model_kwargs": model_kwargs, "dynamic_args": True}
             found = initialize_model(rng_key, self._model, init_strategy=init_to_median, validate_grad=False, **options)
-            self._potential_for, self._postprocess_for = found.potential_fn, found.postprocess_fn
+            self._potential_for = found.potential_fn
+            self._postprocess_for = found.postprocess_fn
             return found.param_info.z if init_params is None else init_params
         if self._potential_fn is None or init_params is None:
             raise ValueError("Give the kernel a model, or give it potential_fn and give MCMC.run init_params.")
@@ -131,8 +133,10 @@ class Kernel(MCMCKernel):
     ) -> KernelState:
         def one(key: Array, z: PyTree) -> KernelState:
             start, unravel = ravel_pytree(z)
-            density, (key, now) = self._density(z, model_args, model_kwargs), jax.random.split(key)
-            kernel, names = self.given(model_args, model_kwargs), _names(z)
+            density = self._density(z, model_args, model_kwargs)
+            (key, now) = jax.random.split(key)
+            kernel = self.given(model_args, model_kwargs)
+            names = _names(z)
             chain = kernel.tuned(density, start, names, _raw(now), num_warmup)
             forms = jax.eval_shape(lambda: kernel.step(density, names)(chain))[1]["stats"]
             stats = jax.tree.map(jnp.zeros_like, forms) | {"lp": chain.log_density}
@@ -161,7 +165,8 @@ class Kernel(MCMCKernel):
             return KernelState(z, chain, record["stats"], key, jax.random.key_data(key))
 
         if not is_prng_key(state.rng_key):
-            refreshed, advanced = jax.vmap(refreshed), jax.vmap(advanced)
+            refreshed = jax.vmap(refreshed)
+            advanced = jax.vmap(advanced)
         resumed = (jax.random.key_data(state.rng_key) != state.own_key).any()
         return advanced(jax.lax.cond(resumed, refreshed, lambda state: state, state))
 

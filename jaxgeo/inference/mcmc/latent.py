@@ -55,7 +55,8 @@ class _Point(NamedTuple):
 
 def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise: Array) -> tuple[_Point, Array]:
     """About a quarter turn, which would give an independent draw if the posterior were standard normal."""
-    momentum, (threshold, jitter) = noise[2:], ndtr(noise[:2])
+    momentum = noise[2:]
+    (threshold, jitter) = ndtr(noise[:2])
     angle = np.pi / 2 * (0.6 + 0.6 * jitter) / leaps
 
     def leap(index: Array, state: tuple[_Point, Array]) -> tuple[_Point, Array]:
@@ -83,7 +84,8 @@ def _step(density: Split, state: LatentState) -> tuple[LatentState, Record]:
         return position, (given := density.given(position)), _Point(white, *density.at(given, white))
 
     def move(here: tuple, part: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (position, _, point), (first, noise) = here, part
+        (position, _, point) = here
+        (first, noise) = part
         proposed = propose(state.proposal, position, state.local_share, noise[:own])
         there = visit(jnp.where(first, position, proposed.candidate), point.white)
         failed = ~(there[2].log_density < jnp.inf)
@@ -113,7 +115,8 @@ def _refitted(proposal: Proposal, tried: Tried) -> Proposal:
     here, there, ratios = tried
     points = np.concatenate([here, there]).reshape(-1, here.shape[-1])
     weights = log_expit(np.concatenate([-ratios, ratios])).ravel()
-    points, weights = points[weights > -30], weights[weights > -30]
+    points = points[weights > -30]
+    weights = weights[weights > -30]
     # The last proposal stands in for the posterior's density, which only says where the tails are.
     levels = proposal.log_density(points)
     return fit_mixture(points, levels, levels - weights, 15 + 5 * points.shape[1], 0.25)
@@ -127,7 +130,8 @@ class LatentMetropolis:
 
     def begin(self, launch: Launch) -> Chains:
         density = cast(Split, launch.density)
-        size, white = launch.starts.shape[1], np.zeros(density.latent_size)
+        size = launch.starts.shape[1]
+        white = np.zeros(density.latent_size)
         proposal = Proposal.around(np.zeros(size), 1.5 * np.eye(size))
         pairs = zip(launch.starts, launch.keys, strict=True)
         states = [
@@ -139,7 +143,8 @@ class LatentMetropolis:
         return Chains(jax.tree_util.Partial(_step, density), states, launch.tick, apply_briefly)
 
     def warm_up(self, launch: Launch) -> Chains:
-        chains, (count, size) = self.begin(launch), launch.starts.shape
+        chains = self.begin(launch)
+        (count, size) = launch.starts.shape
         batch = max((launch.steps or 0) // sum(_ROUNDS), -(-(40 + 10 * size**2) // count))
         self._pace(chains, chains.advance(4)["stats"])
         history = []

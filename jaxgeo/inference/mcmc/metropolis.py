@@ -183,7 +183,8 @@ class BlockMetropolis(TunedInRounds):
 
     def _first_scales(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
         """The (block, d, d) Cholesky factors of the proposals, each of which is zero outside its block."""
-        members, variances = self._members(names), 0.1 * np.eye(len(names))
+        members = self._members(names)
+        variances = 0.1 * np.eye(len(names))
         for name, tuning in self._tuning.items():
             own = np.flatnonzero(np.isin(names, [name]))
             variances[np.ix_(own, own)] = tuning_matrix(name, tuning, len(own))

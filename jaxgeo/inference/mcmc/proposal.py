@@ -12,10 +12,12 @@ from scipy.special import gammaln, logsumexp, ndtri, softmax
 
 from jaxgeo.core.arrays import AnyArray
 
-_BODY, _TAILS = 8, 5
+_BODY = 8
+_TAILS = 5
 COMPONENTS = 1 + _BODY + _TAILS  # always this many, some with no weight, so that a refit never recompiles
 DOF = np.array([3] + [10] * (COMPONENTS - 1))  # the first is the wide, heavy-tailed safeguard
-_SAFEGUARD_WEIGHT, _SAFEGUARD_WIDTH = 0.04, 1.5
+_SAFEGUARD_WEIGHT = 0.04
+_SAFEGUARD_WIDTH = 1.5
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, means and scale matrices
 
 
@@ -113,10 +115,12 @@ def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _fit(points: np.ndarray, log_weights: np.ndarray, most: int) -> Components:
     """Weighted EM, with as many components as the effective size of the points supports."""
-    size, support = points.shape[1], effective_size(log_weights)
+    size = points.shape[1]
+    support = effective_size(log_weights)
     weights = softmax(log_weights)
     keep = weights > 1e-2 / len(weights)
-    points, weights = points[keep], weights[keep] / weights[keep].sum()
+    points = points[keep]
+    weights = weights[keep] / weights[keep].sum()
     centre, spread = _moments(points, weights)
     count = int(np.clip(support / (size * (size + 3) / 2 + 25), 1, most))
     if count == 1:
@@ -150,7 +154,8 @@ def fit_mixture(
     The second are fitted to a root of the density. That raises the minor modes and long ridges in which an
     independence sampler would otherwise stick. Weights are tempered to an effective size of `least`.
     """
-    body, tails = log_density - log_proposal, 0.4 * log_density - log_proposal
+    body = log_density - log_proposal
+    tails = 0.4 * log_density - log_proposal
     return Proposal.guarded(
         (1 - tail_share, _fit(points, _temper(body, least) * body, _BODY)),
         (tail_share, _fit(points, _temper(tails, max(least, len(points) / 10)) * tails, _TAILS)),
@@ -160,6 +165,7 @@ def fit_mixture(
 def pool(history: Sequence[tuple[Proposal, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
     points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
-    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    points = points[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     proposed = [np.log(len(tried)) + proposal.log_density(points) for proposal, tried, _ in history]
     return points, values, logsumexp(proposed, axis=0)

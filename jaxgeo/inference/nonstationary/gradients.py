@@ -59,8 +59,10 @@ def _scores(
 
     def block(part: tuple[Array, Array]) -> tuple[Array, ...]:
         rows, floors = part
-        present, safe = rows >= 0, jnp.maximum(rows, 0)
-        places, residuals = gathered(sites.places, safe), jnp.take(sites.residuals, safe, mode="clip")
+        present = rows >= 0
+        safe = jnp.maximum(rows, 0)
+        places = gathered(sites.places, safe)
+        residuals = jnp.take(sites.residuals, safe, mode="clip")
         own = jnp.unstack(gathered(surfaces, safe), axis=-1)
         diagonal = jnp.eye(len(rows), dtype=places.dtype)[..., None]
         first = Kernels.of([x[:, None] for x in own], places.shape[-1], is_stretched)

@@ -127,7 +127,8 @@ class Basis:
         return self._known[length]
 
     def _decomposed(self, length: float) -> Modes:
-        size, nodes = len(self.read), self.lattice.nodes[self.read]
+        size = len(self.read)
+        nodes = self.lattice.nodes[self.read]
         fixed = np.linalg.inv(np.linalg.cholesky(self.gram[size:, size:])).T
         overlap = self.gram[:size, size:] @ fixed
         root = np.linalg.cholesky(_correlation(nodes, nodes, length))
@@ -140,6 +141,7 @@ class Basis:
 
     def at_all_nodes(self, modes: Modes, amplitudes: np.ndarray) -> np.ndarray:
         """The (K, p) coefficients that the penalised modes give. Away from the sites the prior fills them in."""
-        nodes, weights = self.lattice.nodes, modes.dual @ amplitudes
+        nodes = self.lattice.nodes
+        weights = modes.dual @ amplitudes
         parts = np.array_split(nodes, 1 + len(nodes) // 4000)
         return np.vstack([_correlation(part, nodes[self.read], modes.length) @ weights for part in parts])

@@ -24,7 +24,8 @@ _FEWEST_SHARED = 1000  # terms, for two cores to share them
 _DRAWS = 12  # of the score, for its covariance
 # The least variance of an innovation, as a share of that under the stationary model. Where the values are all alike,
 # as zeros often are, the likelihood would otherwise rise without end as the variance falls.
-_FLOOR, _FLOOR_IF_TIED = 0.002, 0.1
+_FLOOR = 0.002
+_FLOOR_IF_TIED = 0.1
 
 
 def _in_runs(rows: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -78,7 +79,8 @@ class SurfaceLikelihood:
 
     def hold_floors(self, stationary: Scores) -> None:
         """Set the least variances, from the scores of flat surfaces."""
-        values, rows = self.terms.values, self.terms.rows
+        values = self.terms.values
+        rows = self.terms.rows
         is_tied = (values[rows[:, :2]] == values[rows[:, -1:]]).any(axis=1)
         floors = np.where(is_tied, _FLOOR_IF_TIED, _FLOOR) / np.asarray(stationary.weights)[:, -1] ** 2
         self._floors = with_zeros(floors, self._floors.size).reshape(self._floors.shape)

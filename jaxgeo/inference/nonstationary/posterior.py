@@ -72,7 +72,8 @@ class SurfacePosterior:
 
     def _at(self, likelihood: SurfaceLikelihood, position: np.ndarray) -> tuple[float, np.ndarray, SurfaceMode]:
         """Minus the log of the exact posterior density, and its gradient."""
-        vectors, position = self.penalty.modes.vectors, position.reshape(len(self.roots), -1)
+        vectors = self.penalty.modes.vectors
+        position = position.reshape(len(self.roots), -1)
         amplitudes, white = (np.einsum("mij,mj->mi", own, position) for own in (self._spread, self._scales))
         found = likelihood(coefficients := vectors @ amplitudes)
         gradient = np.einsum("mij,mi->mj", self._spread, vectors.T @ found.gradient / self.dispersion)
@@ -86,7 +87,8 @@ class SurfacePosterior:
         from scipy.optimize import minimize  # slow to import
 
         tolerance = share * max(self.freedom, 10)
-        values, best = list[float](), list[SurfaceMode]()
+        values = list[float]()
+        best = list[SurfaceMode]()
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient, found = self._at(likelihood, position)

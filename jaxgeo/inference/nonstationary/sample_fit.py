@@ -72,7 +72,8 @@ def check_converged(found: SurfaceFit) -> SurfaceFit:
 
 def surfaces_about(stationary: Covariance, form: Nonstationary, sample: Sample, shown: Unseen) -> SurfaceFit:
     """The surfaces of a `form`, starting from the stationary fit. Any random terms of that are held as they are."""
-    terms, rest = terms_of(sample, stationary), None
+    terms = terms_of(sample, stationary)
+    rest = None
     if isinstance(stationary, WithTerms) and stationary.mark_count > 1 + len(sample.random.modifiers):
         rest = OtherTerms(stationary.base, stationary.terms, stationary.dimension)
     if sample.design.shape[1] > sample.trend.shape[1]:  # penalised coefficients are held too, and the trend with them

@@ -98,7 +98,8 @@ class _SurfaceSearch:
     def __init__(self, form: Nonstationary, terms: LocalTerms, layout: Layout, rest: Covariance | None, shown: Unseen):
         self.form = form
         self.layout = layout
-        places, covariates = terms.points[:, layout.places], terms.points[:, layout.covariates]
+        places = terms.points[:, layout.places]
+        covariates = terms.points[:, layout.covariates]
         stretch = np.linalg.norm(spatial_metric(form.base)(np.eye(places.shape[1])), axis=1)
         lattice = Lattice.over(places[terms.own], stretch)
         self.step = float(lattice.step[0] * stretch[0])  # as the base measures distances
@@ -119,7 +120,8 @@ class _SurfaceSearch:
 
     def _begin(self) -> SurfaceMode:
         """Flat surfaces, with their scores. Another core finds the first modes while those are compiled."""
-        likelihood, lengths = self.likelihood, self.basis.lengths
+        likelihood = self.likelihood
+        lengths = self.basis.lengths
         likelihood.cutoff = self._cutoff(lengths[0])
         with compiling_ahead(lambda: [self.basis.modes(length) for length in lengths[:2]]):
             found = likelihood(self.flat)
@@ -148,10 +150,12 @@ class _SurfaceSearch:
         """The posterior under the best penalty for the quadratic here. Longer ranges are tried while they gain."""
         spread = dispersion(np.asarray(mode.scores.innovations))
         draws = self.likelihood.score_draws(mode.scores) / spread
-        fitted, gradient = self.basis.gram @ mode.coefficients, mode.scores.gradient / spread
+        fitted = self.basis.gram @ mode.coefficients
+        gradient = mode.scores.gradient / spread
 
         def tried(modes: Modes) -> tuple[float, Penalty]:
-            amplitudes, score = modes.vectors.T @ fitted, -modes.vectors.T @ gradient
+            amplitudes = modes.vectors.T @ fitted
+            score = -modes.vectors.T @ gradient
             quadratic = Quadratic.of(amplitudes, score, np.tensordot(modes.vectors, draws, (0, 0)))
             penalty = Penalty.best(modes, quadratic, entries_of_root(self.varies))
             # Each quadratic is exact at the mode, and so they are compared by what they gain from there.
@@ -198,7 +202,8 @@ class _SurfaceSearch:
 
     def model(self, posterior: SurfacePosterior, mode: SurfaceMode) -> Nonstationary:
         """The fitted covariance. Its base takes the surfaces' averages over the sites, wherever it can."""
-        basis, cutoff = self.basis, self.likelihood.cutoff
+        basis = self.basis
+        cutoff = self.likelihood.cutoff
         constant, *slopes = mode.coefficients[len(basis.read) :]
         nodes = basis.at_all_nodes(posterior.penalty.modes, mode.amplitudes[1 + len(slopes) :]) + constant
         factors = np.exp((basis.matrix @ mode.coefficients)[basis.own, :3])
