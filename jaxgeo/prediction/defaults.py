@@ -99,7 +99,8 @@ class Chooser:
             return False
         if self._trial is not None and _crps(smooth, self._trial) >= _crps(rough, self._trial):
             return True
-        shape, terms = self._exponential.shape, rough.terms
+        shape = self._exponential.shape
+        terms = rough.terms
         lags = terms.points[terms.rows[:, 0]] - terms.points[terms.own]
         is_far = np.linalg.norm(lags if shape is None else shape.warp(lags, np), axis=1) > gap
         return (smooth.found.losses - rough.found.losses)[is_far].sum() > rough.needed(1)

@@ -140,7 +140,8 @@ class DistributionMethods(ABC):
 
     def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
         """From draws of the blocks' means, each of which stands for a narrow normal on the model's scale."""
-        scales, drawing = self._scales(asked.scale), Drawing(np.random.default_rng(0), 0, asked.target, True, None)
+        scales = self._scales(asked.scale)
+        drawing = Drawing(np.random.default_rng(0), 0, asked.target, True, None)
         means = self._drawn(places, _BLOCK_DRAWS, drawing, scales, block, asked.progress)
         means = np.stack([own.forward(means[..., index]) for index, own in enumerate(scales)], axis=-1)
         return mixtures(np.array(1 / len(means)), means, (means.std(axis=0) / 20) ** 2)
@@ -162,7 +163,8 @@ class DistributionMethods(ABC):
     ) -> xr.DataArray:
         """(c, m, q) answers, `along` a further dimension with these labels."""
         check_choice("target", target, TARGETS)
-        scales, (axis, labels) = self._scales(scale, target), along
+        scales = self._scales(scale, target)
+        (axis, labels) = along
 
         def compute(places: Target) -> xr.Dataset:
             values = answer(self._asked_at(places, target, progress), scales)
@@ -209,7 +211,8 @@ class DistributionMethods(ABC):
             >>> fit.cdf(jg.datasets.meuse_grid()[:1], 1000, scale="original").round(2).item()
             0.39
         """
-        vector, along = as_vector("z", z), (self._axis(), z)
+        vector = as_vector("z", z)
+        along = (self._axis(), z)
         return self._table(new, lambda found, own: found.cdf(vector, own), "cdf", along, scale, target, progress)
 
     def exceedance(
@@ -233,7 +236,8 @@ class DistributionMethods(ABC):
         self, places: Target, draws: int, drawing: Drawing, scales: list[Scale], block: Block | None, progress: bool
     ) -> np.ndarray:
         """(draws, c, m) values on these scales, at the places or as means over a block about each."""
-        offsets, weights = np.zeros((1, 0)), np.ones(1)
+        offsets = np.zeros((1, 0))
+        weights = np.ones(1)
         if block is not None:
             offsets = self._offsets(block, drawing.target)
             weights = np.full(len(offsets), 1 / len(offsets))
@@ -242,7 +246,8 @@ class DistributionMethods(ABC):
         check_room(draws, places.layout.size * len(offsets) * len(scales))
         owner = np.arange(len(places.sites)).repeat(len(offsets))
         sites = places.sites[:, None] + with_zeros(offsets, len(offsets), places.sites.shape[1])
-        sites, design = sites.reshape(len(owner), -1), places.design[owner]
+        sites = sites.reshape(len(owner), -1)
+        design = places.design[owner]
         first, place = distinct(np.hstack([sites, design]))
         sizes = [len(own) for own in np.array_split(np.arange(draws), self._sets(draws, len(first) * len(scales)))]
         inner = drawing._replace(

@@ -56,9 +56,11 @@ def _nested(
     single: Covariance, gap: float, likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen
 ) -> Covariance:
     """With an exponential structure that reaches across the gaps."""
-    (first, nugget), scales = single.parts, likelihood.scales
+    (first, nugget) = single.parts
+    scales = likelihood.scales
     assert isinstance(first, Isotropic)
-    fixed, noise = ["smoothness"] * hasattr(first, "smoothness"), max(float(nugget.nugget), 1e-3 * scales.variance)
+    fixed = ["smoothness"] * hasattr(first, "smoothness")
+    noise = max(float(nugget.nugget), 1e-3 * scales.variance)
 
     def start(shorter: float, length: float) -> list[float]:
         return [0.7 * float(first.sill) / shorter, float(first.range) / shorter, 0.4 * scales.variance, length, noise]
@@ -72,7 +74,8 @@ def _nested(
 
 def _without_trend(loss: Deviance) -> Deviance:
     """With every term made a spare one, so that the same code serves."""
-    data, padding = loss.data, loss.data.padding
+    data = loss.data
+    padding = loss.data.padding
     assert padding is not None
     spare = padding._replace(terms=np.zeros_like(padding.terms))
     return Deviance(data._replace(design=0 * data.design, padding=spare), loss.restricted)
@@ -80,7 +83,8 @@ def _without_trend(loss: Deviance) -> Deviance:
 
 def _held_out(model: Covariance, data: tuple[Array, ...], held: Array, neighbours: Array) -> tuple[Array, Array]:
     (sites, design, values), (new, targets, observed) = ([x[rows] for x in data] for rows in (neighbours, held))
-    cross, own = model.continuous(new[:, None], sites), model.between(new, new)
+    cross = model.continuous(new[:, None], sites)
+    own = model.between(new, new)
     local = krige_locally(model.around(sites, neighbours >= 0), cross, own, design.mT, targets, values[:, None])
     return observed - local.mean[:, 0], local.variance
 
@@ -94,7 +98,8 @@ def _as_nested(choice: Choice) -> Covariance:
 
 def _score(choice: Choice, likelihood: GaussianLikelihood, loss: Deviance, trial: Trial, local_trend: bool) -> float:
     """The mean continuous ranked probability score."""
-    model, values = _as_nested(choice), likelihood.residuals
+    model = _as_nested(choice)
+    values = likelihood.residuals
     design = likelihood.design @ balanced(likelihood.design) * (local_trend and not choice.least_squares)
     if not local_trend and not choice.least_squares:
         with one_blas_thread():

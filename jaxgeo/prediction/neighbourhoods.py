@@ -52,7 +52,8 @@ class Neighbourhood:
 
     @cached_property
     def layers(self) -> Searching:
-        sites, count = self.warp(self.sites), self.count or AUTOMATIC_NEIGHBOURS
+        sites = self.warp(self.sites)
+        count = self.count or AUTOMATIC_NEIGHBOURS
         if isinstance(self.warp, Tied):
             plain = sites[:, : sites.shape[1] - len(self.warp.ties)]
             if not self.warp.views:
@@ -89,7 +90,8 @@ class Neighbourhood:
     def _single(self, points: np.ndarray) -> Searching:
         if self.layered:
             return self.layers
-        sites, radius = self.warp(self.sites), self.radius or np.inf
+        sites = self.warp(self.sites)
+        radius = self.radius or np.inf
         count = self.count
         if self.octant is not None:
             count = min(count or len(sites), self.octant * 2**self.axes)
@@ -126,7 +128,8 @@ class Neighbourhood:
         whole = replace(self, sites=self.warp(self.sites), warp=warped)
 
         def outside(fold: int) -> np.ndarray:
-            kept, held = np.flatnonzero(folds != fold), whole.sites[folds == fold]
+            kept = np.flatnonzero(folds != fold)
+            held = whole.sites[folds == fold]
             numbers = None if self.numbers is None else self.numbers[kept]
             if numbers is not None and (numbers < 0).all(axis=0).any():
                 raise ValueError(f"Fold {fold} holds all the values of a response. Use more folds, or other ones.")

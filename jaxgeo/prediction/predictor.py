@@ -157,7 +157,8 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
 
     def _default_places(self, covariates: list[str]) -> Places:
         """A grid over the sites, or the sites themselves if a grid would lack covariates."""
-        table, coords = self.sample.table, self.sample.coords
+        table = self.sample.table
+        coords = self.sample.coords
         if set(covariates) - set(coords.with_time) - self.sample.optional or len(coords) == 3:
             return table
         times = table[coords.time].sort_values().iloc[[0, len(table) // 2, -1]] if coords.time else None

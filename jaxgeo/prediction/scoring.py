@@ -49,7 +49,8 @@ def along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """∫ (F − 1{z ≥ observed})² for the F that is linear between (c, k) rising points, and flat beyond them."""
-    (start, end), (first, last) = (z[:, :-1], z[:, 1:]), (below[:, :-1], below[:, 1:])
+    (start, end) = (z[:, :-1], z[:, 1:])
+    (first, last) = (below[:, :-1], below[:, 1:])
     cut = np.clip(observed[:, None], start, end)
     at = first + (last - first) * (cut - start) / np.where(end > start, end - start, 1)
     left = (cut - start) * (first**2 + first * at + at**2)
@@ -70,7 +71,8 @@ def ladder_scores(
         positive = (values[rows] > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
         grid = finer(np.where(positive, np.log(np.abs(values[rows]) + 1e-300), values[rows]))
         grid = np.where(positive, np.exp(grid * positive), grid)
-        scores, own = finer(ndtri(below[rows].clip(1e-12, 1 - 1e-12))), observed[rows]
+        scores = finer(ndtri(below[rows].clip(1e-12, 1 - 1e-12)))
+        own = observed[rows]
         pit = ndtr([np.interp(value, x, y, -np.inf, np.inf) for value, x, y in zip(own, grid, scores, strict=True)])
         sign = 1 if scale.rises else -1
         z = scale.back(grid if ends is None else grid.clip(*ends))
@@ -86,7 +88,8 @@ def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.
     lower, median, upper = (
         table[name].to_numpy() for name in ("lower", "median" if "median" in table else "prediction", "upper")
     )
-    score, (down, up) = ndtri((1 + level) / 2), np.maximum([median - lower, upper - median], 1e-300)
+    score = ndtri((1 + level) / 2)
+    (down, up) = np.maximum([median - lower, upper - median], 1e-300)
     skew = np.clip(np.log(up / down) / score, -3, 3)[:, None] + 1e-9
     scores = np.linspace(RUNGS[0], RUNGS[-1], 129)
     z = median[:, None] + (up + down)[:, None] * np.expm1(skew * scores) / (2 * np.sinh(skew * score))
@@ -95,9 +98,11 @@ def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.
 
 def _binomial_scores(successes: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> dict[str, float]:
     """Over all trials. The AUC is the chance that a success has a higher probability than a failure, ties halved."""
-    failures, rank = trials - successes, np.unique(probability, return_inverse=True)[1]
+    failures = trials - successes
+    rank = np.unique(probability, return_inverse=True)[1]
     brier = (successes @ (1 - probability) ** 2 + failures @ probability**2) / trials.sum()
-    ups, downs = np.bincount(rank, successes), np.bincount(rank, failures)
+    ups = np.bincount(rank, successes)
+    downs = np.bincount(rank, failures)
     with np.errstate(invalid="ignore"):
         return {"brier": brier, "auc": ups @ (np.cumsum(downs) - downs / 2) / (ups.sum() * downs.sum())}
 
@@ -114,7 +119,8 @@ def _as_presences(table: pd.DataFrame) -> pd.DataFrame:
 
 def _beside_counts(table: pd.DataFrame, attrs: Mapping) -> pd.DataFrame:
     """A prediction of a count's model, as far as it can be compared with what was observed."""
-    quantity, observed = attrs["quantity"], numbers(table, "observed", allow_missing=True)
+    quantity = attrs["quantity"]
+    observed = numbers(table, "observed", allow_missing=True)
     whole = not np.nan_to_num(observed % 1).any()
     if quantity.endswith("mean"):  # its spread is not a measurement's
         return table[["observed", "prediction"]]
@@ -131,7 +137,8 @@ def _beside_counts(table: pd.DataFrame, attrs: Mapping) -> pd.DataFrame:
 
 
 def _point_scores(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
-    residual, centred = observed - predicted, predicted - predicted.mean()
+    residual = observed - predicted
+    centred = predicted - predicted.mean()
     correlation = np.mean((observed - observed.mean()) * centred) / (observed.std() * predicted.std())
     return {
         "mpe": residual.mean(),

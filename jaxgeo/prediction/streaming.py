@@ -66,7 +66,8 @@ def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list
         return compute(Target.at(found, sample, responses=responses))
     import dask.array
 
-    grid, block = found.cells.unify_chunks(), _blockwise(compute, sample, found, responses)
+    grid = found.cells.unify_chunks()
+    block = _blockwise(compute, sample, found, responses)
     grid = grid.chunk({dim: grid.chunks.get(dim, -1) for dim in grid.dims})
     form = block(_corner(grid, found.sizes(layers_for(sample, found=found))))
     template = xr.Dataset(coords=_labels(grid, form), attrs=form.attrs)
@@ -88,7 +89,8 @@ def stream(
 ) -> None:
     import h5netcdf
 
-    grid, sizes = raster.cells, raster.sizes(layers_for(sample, found=raster))
+    grid = raster.cells
+    sizes = raster.sizes(layers_for(sample, found=raster))
     block = _blockwise(compute, sample, raster, responses)
     first, *others = sizes
     step = max(SLAB // math.prod(sizes[dim] for dim in others), 1)

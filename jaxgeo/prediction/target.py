@@ -118,7 +118,8 @@ def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
 
 def _given_responses(found: pd.DataFrame | Raster, sample: Sample, layout: xr.DataArray) -> np.ndarray:
     """(m, c): whether the places that can be predicted hold a value of each response."""
-    inside, sizes = layout.values.ravel(), dict(layout.sizes)
+    inside = layout.values.ravel()
+    sizes = dict(layout.sizes)
 
     def holds(name: str) -> np.ndarray:
         if not isinstance(found, Raster):
@@ -203,7 +204,8 @@ class Target:
         if not inside.all():
             values, known = np.full((inside.size, *values.shape[1:]), np.nan), values
             values[inside] = known
-        dims, values = (*self.layout.dims, *extra), np.moveaxis(values, 1, 0)
+        dims = (*self.layout.dims, *extra)
+        values = np.moveaxis(values, 1, 0)
         values = values.reshape(len(values), *self.layout.shape, *values.shape[2:])
         if len(self.responses) > 1:
             return _plain(("response", *dims), values)

@@ -102,7 +102,10 @@ class _Summing:
     """Answers one group of cells after another, and keeps what there is to say about them."""
 
     def __init__(self, field: Mappable, sample: Sample, overlay: Overlay, request: Request):
-        self.field, self.sample, self.overlay, self.request = field, sample, overlay, request
+        self.field = field
+        self.sample = sample
+        self.overlay = overlay
+        self.request = request
         # Villages or districts each keep the nugget of their own rate.
         apart = sample.is_linked and overlay.cells.are_points
         self.quantity = Quantity(request.scales, request.threshold, _has_nugget(request, sample), apart)
@@ -123,7 +126,8 @@ class _Summing:
 
     def answer(self, group: CellGroup, progress: bool) -> Columns:
         """(a, m) results, which are NaN for an area with no cell; and the (a,) number and extent of the cells."""
-        request, (cells, zones) = self.request, self._zones(group)
+        request = self.request
+        (cells, zones) = self._zones(group)
         labels = {"cells": np.array([len(zone.rows) for zone in zones]), "extent": np.array([z.extent for z in zones])}
         columns = {name: np.full((len(zones), len(request.scales)), np.nan) for name in request.names}
         filled = [zone for zone in zones if len(zone.rows)]
@@ -144,7 +148,8 @@ class _Summing:
 
     def report(self, grouping: Grouping, counts: np.ndarray) -> None:
         """`counts` holds the number of cells in each group and area."""
-        labels, empty = self.overlay.areas.labels, []
+        labels = self.overlay.areas.labels
+        empty = []
         for *numbers, area in np.argwhere(counts == 0):
             pairs = zip(grouping.keys, numbers, strict=True)
             where = ", ".join(
@@ -173,7 +178,8 @@ def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sam
         labels[name] = ("area", values[0]) if alike else ((*groups, "area"), answers[name])
     labels["geometry"] = ("area", np.array([as_text(own) for own in areas.polygons], object))
     labels |= {name: key.labels for name, key in zip(groups, grouping.keys, strict=True)}
-    responses, variables = [scale.name for scale in request.scales], {}
+    responses = [scale.name for scale in request.scales]
+    variables = {}
     for name in request.names:
         x = answers[name]
         if len(responses) > 1:

@@ -162,7 +162,8 @@ class Job(NamedTuple):
 
     def _points_for(self, rows: np.ndarray, areas: int) -> int:
         """Far more than the area has data, or the points' own scatter would outweigh what the data leave unknown."""
-        sample, sites = self.field.sample, self.cells.sites[rows]
+        sample = self.field.sample
+        sites = self.cells.sites[rows]
         known = sample.sites[:, :2]
         inside = ((known >= sites[:, :2].min(axis=0)) & (known <= sites[:, :2].max(axis=0))).all(axis=1).sum()
         if times := sample.times:  # about those of the cells' own times
@@ -231,7 +232,8 @@ def supports(signal: Callable[[np.ndarray, np.ndarray], Wanted], cells: Target, 
 
     `signal` says how the equations take some sites and their design.
     """
-    areas, known = [], []
+    areas = []
+    known = []
     for rows, weights in parts:
         wanted = signal(cells.sites[rows], cells.design[rows])
         known.append(weights @ wanted.known)

@@ -30,7 +30,8 @@ class CellGroup(NamedTuple):
         if not isinstance(self.cells, Raster):
             kept = wanted[self.places] | (self.places < 0)
             return CellGroup(self.cells[kept], self.places[kept], self.times)
-        cells, space = self.cells.cells, self.cells.sizes()
+        cells = self.cells.cells
+        space = self.cells.sizes()
         inside = cells["inside"].variable & xr.Variable(tuple(space), wanted.reshape(tuple(space.values())))
         return self._replace(cells=self.cells.part(cells.assign_coords(inside=inside)))
 
@@ -50,7 +51,8 @@ class Key(NamedTuple):
         """Whether it has one value wherever the other has, as a year does on a date."""
         if not set(self.codes.dims) <= set(other.codes.dims):
             return False
-        own, theirs = self.codes.set_dims(other.codes.sizes).values.ravel(), other.codes.values.ravel()
+        own = self.codes.set_dims(other.codes.sizes).values.ravel()
+        theirs = other.codes.values.ravel()
         return bool((pd.Series(own).groupby(theirs).nunique() == 1).all())
 
 
@@ -59,7 +61,8 @@ def _table_footprints(table: pd.DataFrame, sample: Sample) -> tuple[Footprints, 
     sites = as_sites(table, sample.coords)[0]
     require(sample.coords, sites.columns)
     points = np.column_stack([as_numbers(sites[name]) for name in sample.coords])
-    placed, geographic = np.isfinite(points).all(axis=1), bool(sample.coords.geographic)
+    placed = np.isfinite(points).all(axis=1)
+    geographic = bool(sample.coords.geographic)
     if not placed.any():
         raise ValueError(f"No row of over has numbers for {listing(sample.coords)}. Check those columns.")
     points = points[placed]
@@ -103,7 +106,8 @@ class Grouping:
     """A space–time fit has a group for each time, unless `by` follows the time, and so pools several."""
 
     def __init__(self, found: pd.DataFrame | Raster, sample: Sample, by: str | None):
-        self._found, self._sample = found, sample
+        self._found = found
+        self._sample = sample
         self._time = _time_key(found, sample)
         self.keys = [] if self._time is None else [self._time]
         if self._time is not None and by is not None and by in (sample.coords.time, *self._time.labels.dims):
@@ -145,7 +149,8 @@ class Grouping:
         return CellGroup(table[kept], self._places[kept], times)
 
     def _of_raster(self, raster: Raster, numbers: tuple[int, ...]) -> CellGroup:
-        cells, space = raster.cells, raster.sizes()
+        cells = raster.cells
+        space = raster.sizes()
         kept = cells.variables.get("inside", xr.Variable((), True)).astype(bool)
         for key, number in zip(self.keys, numbers, strict=True):
             kept = kept & (key.codes == number)

@@ -84,7 +84,8 @@ class Overlay:
     """The areas laid over the cells. A cell that an edge cuts is shared between the two sides."""
 
     def __init__(self, areas: Outlines, cells: Footprints, weighted: bool):
-        self.areas, self.cells = areas, cells
+        self.areas = areas
+        self.cells = cells
         self._shares = list(map(CellShares(cells).of, areas.regions))
         self._used = np.zeros(len(cells.sizes), bool)
         if cells.are_points and not weighted:
@@ -100,7 +101,8 @@ class Overlay:
         """For cells with these footprints, which may recur. Amounts are averaged over so many `times`."""
         self._used[places] = True
         repeats = np.bincount(places, minlength=len(self._used))
-        order, starts = np.argsort(places, kind="stable"), np.cumsum(repeats) - repeats
+        order = np.argsort(places, kind="stable")
+        starts = np.cumsum(repeats) - repeats
         zones = []
         for footprints, shares in self._shares:
             counts = repeats[footprints]

@@ -104,7 +104,8 @@ class Distributions:
 
     def cdf(self, z: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
         """(c, m, q)."""
-        limits, signs = np.array([own.forward(z) for own in scales]), np.array([[2 * own.rises - 1] for own in scales])
+        limits = np.array([own.forward(z) for own in scales])
+        signs = np.array([[2 * own.rises - 1] for own in scales])
         below = self._below(z, scales)
         below = np.where(signs > 0, below, 1 - below)
         # What lies beyond the transform's range belongs to the end of its domain, and nothing lies beyond that.
@@ -115,7 +116,8 @@ class Distributions:
     def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, the sd, and whether a few draws of the variance decide them."""
         if not any(own.curves for own in scales):
-            plain, slopes = self.summary(0.5), [abs(own.slope) for own in scales]
+            plain = self.summary(0.5)
+            slopes = [abs(own.slope) for own in scales]
             mean = stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)])
             return mean, plain["sd"] * slopes, np.zeros(mean.shape, bool)
         mean, sd, unstable = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)
@@ -180,7 +182,8 @@ class Normals(Distributions):
     def of(cls, mean: np.ndarray, variance: np.ndarray, data: np.ndarray | None = None) -> "Normals":
         """From (c, m) arrays, which are NaN where the value is lost."""
         lost = np.isnan(mean)
-        mean, sd = np.where(lost, 0, mean), np.sqrt(np.where(lost, 1, variance))
+        mean = np.where(lost, 0, mean)
+        sd = np.sqrt(np.where(lost, 1, variance))
 
         def ask(query: Query) -> PyTree:
             answers = ask_of(query, Partial(Mixture, 1.0), (mean.reshape(-1, 1), sd.reshape(-1, 1)))

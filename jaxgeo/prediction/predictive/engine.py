@@ -108,7 +108,8 @@ def _factor_first(conditional: Conditional, draws: Draws, count: int) -> PyTree:
     return map_first(lambda draw: conditional.factor(draw), draws, count)
 
 
-_factor_briefly, _factor_unoptimised = brief(_factor_first), unoptimised(_factor_first)
+_factor_briefly = brief(_factor_first)
+_factor_unoptimised = unoptimised(_factor_first)
 
 
 def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
@@ -125,8 +126,10 @@ def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments
 @brief
 def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, first: int) -> tuple:
     """The location, variance and λ of the components, with those of the bank that begins at node `first` filled in."""
-    node, (nodes, _, columns, _) = rule.node - first, moments.means.shape
-    own, node = ((node >= 0) & (node < nodes))[:, None], jnp.clip(node, 0, nodes - 1)
+    node = rule.node - first
+    (nodes, _, columns, _) = moments.means.shape
+    own = ((node >= 0) & (node < nodes))[:, None]
+    node = jnp.clip(node, 0, nodes - 1)
     location = moments.means[node, response, jnp.minimum(rule.variant, columns - 1)]
     variance = moments.variances[node, response] * moments.stretches[node, rule.variant, None]
     powers = None if moments.powers is None else moments.powers[node, rule.variant, None]
@@ -158,7 +161,8 @@ def _answer(
     offset: Array | None,
     *places: PyTree,
 ) -> list:
-    moments, answers = [_moments(conditional, bank, places) for bank in banks], []
+    moments = [_moments(conditional, bank, places) for bank in banks]
+    answers = []
     for response, rule in enumerate(rules):
         found = None
         for index, own in enumerate(moments):
@@ -208,7 +212,8 @@ class Engine:
 
     def examine(self, draws: Draws, places: PlaceRows) -> Moments:
         """The moments of many draws at a few places, with the draws first. No factor is kept."""
-        count, places = len(places[0]), self._with_neighbours(*places)
+        count = len(places[0])
+        places = self._with_neighbours(*places)
         chunks = [
             jax.tree.map(lambda x, start=start: with_copies(x[start : start + self.size], self.size), places)
             for start in range(0, count, self.size)

@@ -63,7 +63,8 @@ class LinkDistributions(NamedTuple):
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         """The probability up to a value for each place, by the trapezoidal rule."""
-        arrays, total = (values, self.sizes[:, 0], self.etas, self.scores), np.zeros(len(values))
+        arrays = (values, self.sizes[:, 0], self.etas, self.scores)
+        total = np.zeros(len(values))
         for start in range(0, len(values), _BATCH):
             rows = slice(start, start + _BATCH)
             batch = [with_copies(x[rows], _BATCH) for x in arrays]
@@ -94,27 +95,32 @@ class _Discrete(_ValueDistribution):
     def quantile(self, probability: Numeric, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The least count with this probability up to it, by bisection within Cantelli's bounds."""
         probability = np.broadcast_to(probability, mean.shape)
-        mean, sd = np.minimum(mean, _LARGEST), np.minimum(sd, _LARGEST)
+        mean = np.minimum(mean, _LARGEST)
+        sd = np.minimum(sd, _LARGEST)
         low = np.maximum(np.floor(mean - sd * np.sqrt(1 / probability - 1)) - 1, -1)
         high = np.minimum(np.ceil(mean + sd / np.sqrt(1 / probability - 1)), _LARGEST)
         while (wide := high - low > 1).any():
             middle = np.floor((low[wide] + high[wide]) / 2)
             enough = self.take(wide).cdf(middle) >= probability[wide]
-            low[wide], high[wide] = np.where(enough, low[wide], middle), np.where(enough, middle, high[wide])
+            low[wide] = np.where(enough, low[wide], middle)
+            high[wide] = np.where(enough, middle, high[wide])
         return high
 
     def crps(self, observed: np.ndarray, mean: np.ndarray, sd: np.ndarray, scale: Scale) -> np.ndarray:
         """Σ (F(k) − 1{k ≥ observed})². Where the k are many, F is taken as linear between some of them."""
         low, high = self.quantile(1e-4, mean, sd), self.quantile(1 - 1e-4, mean, sd) + 1
-        steps, span = np.arange(int(min((high - low).max(), _SUMMED)) + 1), (high - low)[:, None]
+        steps = np.arange(int(min((high - low).max(), _SUMMED)) + 1)
+        span = (high - low)[:, None]
         extra = np.maximum(span - _SUMMED, 0) / (low[:, None] + _SUMMED)
         knots = (
             low[:, None] + np.minimum(steps, span) + (low[:, None] + _SUMMED) * ((1 + extra) ** (steps / _SUMMED) - 1)
         )
         knots = np.sort(np.column_stack([knots.round(), np.clip(observed, low, high)]), axis=1)
         gaps = np.column_stack([self.cdf(k) for k in knots.T])
-        passed, count = knots[:, :-1] >= observed[:, None], np.diff(knots, axis=1)
-        first, slope = gaps[:, :-1] - passed, np.diff(gaps, axis=1) / np.maximum(count, 1)
+        passed = knots[:, :-1] >= observed[:, None]
+        count = np.diff(knots, axis=1)
+        first = gaps[:, :-1] - passed
+        slope = np.diff(gaps, axis=1) / np.maximum(count, 1)
         squares = count * (first**2 + first * slope * (count - 1) + slope**2 * (count - 1) * (2 * count - 1) / 6)
         return squares.sum(axis=1) + np.abs(observed - np.clip(observed, low, high))
 
@@ -142,10 +148,15 @@ class CountValues(_Discrete):
         )
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        families, sizes, counts = self.outline.families, self.outline.sizes[:, 0], np.floor(values)
+        families = self.outline.families
+        sizes = self.outline.sizes[:, 0]
+        counts = np.floor(values)
         open_ = (counts >= 0) & (sizes > 0) & (counts < families[0]._greatest(sizes))
-        own, k, sizes = self.take(open_), counts[open_, None], sizes[open_, None]
-        below, middle = np.zeros(open_.sum()), len(NODES) // 2
+        own = self.take(open_)
+        k = counts[open_, None]
+        sizes = sizes[open_, None]
+        below = np.zeros(open_.sum())
+        middle = len(NODES) // 2
         spread = (own.nodes[:, middle] - own.nodes[:, middle - 1]) / (NODES[middle] - NODES[middle - 1])
         for family in families:
             threshold = family._threshold(k, sizes)
@@ -179,19 +190,24 @@ def _solved(
 
     Normal scores are nearly linear in x, so secant steps suit. One that leaves the known bracket becomes a bisection.
     """
-    x, rows, slope = start.copy(), np.arange(len(start)), 1 / sd
+    x = start.copy()
+    rows = np.arange(len(start))
+    slope = 1 / sd
     low, high = np.full((2, len(x)), [[-np.inf], [np.inf]])
     last_x, last_gap = np.full((2, len(x)), np.nan)
     for count in range(100):
         here = x[rows]
         gap = ndtri(below(rows, here).clip(1e-16, 1 - 1e-16)) - scores[rows]
-        low[rows], high[rows] = np.where(gap < 0, here, low[rows]), np.where(gap < 0, high[rows], here)
+        low[rows] = np.where(gap < 0, here, low[rows])
+        high[rows] = np.where(gap < 0, high[rows], here)
         with np.errstate(all="ignore"):
             secant = (gap - last_gap[rows]) / (here - last_x[rows])
             slope[rows] = np.fmax(secant, slope[rows] / (8 if count else 1))
-            onward, middle = here - gap / slope[rows], (low[rows] + high[rows]) / 2
+            onward = here - gap / slope[rows]
+            middle = (low[rows] + high[rows]) / 2
         is_stray = (onward < low[rows]) | (onward > high[rows]) | (count > 6 and count % 2 == 1)
-        last_x[rows], last_gap[rows] = here, gap
+        last_x[rows] = here
+        last_gap[rows] = gap
         x[rows] = np.where(is_stray & np.isfinite(middle), middle, onward)
         rows = rows[(np.abs(gap) > 1e-3) & (high[rows] - low[rows] > 1e-9 * sd[rows])]
         if not len(rows):
@@ -222,7 +238,8 @@ class _Continuous(_ValueDistribution):
         return _solved(below, scores, centre + sd * scores, sd)
 
     def quantile(self, probability: Numeric, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        zeros, result = self._zeros() + np.zeros(len(mean)), np.zeros(len(mean))
+        zeros = self._zeros() + np.zeros(len(mean))
+        result = np.zeros(len(mean))
         shares = np.asarray(probability - zeros) / np.maximum(1 - zeros, 1e-300)
         if len(rows := np.flatnonzero((shares > 0) | (zeros == 0))):
             scores = ndtri(shares[rows].clip(1e-14, 1 - 1e-14))
@@ -295,7 +312,8 @@ class DrawnValues(NamedTuple):
 
     @classmethod
     def of(cls, outline: LinkDistributions) -> "DrawnValues":
-        count, scores = len(outline.etas), ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+        count = len(outline.etas)
+        scores = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
         etas, sizes = (with_copies(x, DRAWN_CHUNK) for x in (outline.at(scores), outline.sizes))
         turn = np.arange(_DRAWS) % len(outline.families)
         family = jax.tree.map(lambda *values: np.array(values)[turn], *outline.families)

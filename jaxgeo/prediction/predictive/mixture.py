@@ -158,7 +158,8 @@ class Mixture(eqx.Module):
 
     def _guesses(self, transform: Transformation, scores: Array) -> Array:
         """The t at which the average component has these normal scores."""
-        location, scale = self.total(lambda part: part.location), self.total(lambda part: part.scale)
+        location = self.total(lambda part: part.location)
+        scale = self.total(lambda part: part.scale)
         power = jnp.sum(self.weights * self.powers) / self.weights.shape[-1]
         if self.student is not None:
             scores += (scores**3 + scores) / (4 * self.student.dof)
@@ -179,9 +180,11 @@ class Mixture(eqx.Module):
         return jnp.stack([values, map_items(self.cdf, values)])
 
     def _plain_quantile(self, probabilities: Array, mean: Array, sd: Array) -> Array:
-        wanted, scores = probabilities[:, None], ndtri(jax.lax.stop_gradient(probabilities))
+        wanted = probabilities[:, None]
+        scores = ndtri(jax.lax.stop_gradient(probabilities))
         low, high = mean - sd / jnp.sqrt(wanted), mean + sd / jnp.sqrt(1 - wanted)  # by Chebyshev's inequality
-        below, start = jax.vmap(self._share_below), mean + scores[:, None] * sd
+        below = jax.vmap(self._share_below)
+        start = mean + scores[:, None] * sd
         return increasing_root(lambda z: _logit(below(z)) - _logit(wanted), low, high, start, 1e-7 * sd)
 
     def quantile(self, probabilities: Array) -> Array:
@@ -190,7 +193,8 @@ class Mixture(eqx.Module):
             return self._plain_quantile(probabilities, *self.moments())
         scores = ndtri(jax.lax.stop_gradient(probabilities))
         guesses = self._guesses(transform, jnp.append(scores, jnp.array([-0.5, 0.5], scores.dtype)))
-        tolerance, ends = 5e-4 * jnp.minimum(guesses[-1] - guesses[-2], 1), jnp.full_like(guesses[0], _REACH)
+        tolerance = 5e-4 * jnp.minimum(guesses[-1] - guesses[-2], 1)
+        ends = jnp.full_like(guesses[0], _REACH)
 
         def below(t: Array) -> Array:
             return self._share_below(transform.z(t))

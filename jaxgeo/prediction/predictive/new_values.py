@@ -178,7 +178,8 @@ class NewValues(MeasuredValues):
         return LinkDistributions(self.families, self.sizes[rows, None], finer(etas), scores, self._present[rows])
 
     def _marginals(self, rows: slice) -> Marginals:
-        outline, family = self._outline(rows), self.families[0]
+        outline = self._outline(rows)
+        family = self.families[0]
         if family._is_count:
             return marginals.CountValues.of(outline)
         if not family._is_builtin:
@@ -203,10 +204,12 @@ class NewValues(MeasuredValues):
 
     def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Behind a curved transform there may be no mean: the exponential of a t variable has none."""
-        (mean, sd), scale = self._moments, scales[0]
+        (mean, sd) = self._moments
+        scale = scales[0]
         doubtful = (self._rates[2] > 0) | ~np.isfinite(mean + sd) | bool(scale.curves)
         if not scale.curves:
-            mean, sd = scale.back(mean), sd * abs(scale.slope)
+            mean = scale.back(mean)
+            sd = sd * abs(scale.slope)
         mean, sd, unstable = (self.settled(x[:, None], np.asarray) for x in (mean, sd, doubtful))
         return mean, sd, unstable > 0
 
@@ -236,8 +239,10 @@ class NewValues(MeasuredValues):
         is_absent = (observed == 0) & (self.present is not None)
         if self.families[0]._is_count:
             weights, *normals = (x[:, 0] for x in self.components())
-            used, size = weights.any(axis=0), int(np.clip(2**15 // weights.shape[1], 8, 1024))
-            function, parts = _under_mixture, (weights, *(np.where(used, x, x[:, used][:, :1]) for x in normals))
+            used = weights.any(axis=0)
+            size = int(np.clip(2**15 // weights.shape[1], 8, 1024))
+            function = _under_mixture
+            parts = (weights, *(np.where(used, x, x[:, used][:, :1]) for x in normals))
         else:
             outline = self._outline(slice(None))
             function, parts, size = _under_outline, (outline.etas, outline.scores), 256  # type: ignore[assignment]

@@ -30,8 +30,11 @@ from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.predictive.sparse_weights import fewest
 
 MEAN, SD = 0.005, 0.0025  # the tolerances, in predictive sds; that of the mean, times a slack, holds for quantiles too
-_SCORES, _SLACK = np.array([-2.9, -1.96, 0, 1.96, 2.9]), np.array([6, 1.4, 1, 1.4, 6])
-_FIRST, _MOST_COLUMNS, _BATCH = 16, 1200, 16
+_SCORES = np.array([-2.9, -1.96, 0, 1.96, 2.9])
+_SLACK = np.array([6, 1.4, 1, 1.4, 6])
+_FIRST = 16
+_MOST_COLUMNS = 1200
+_BATCH = 16
 SPACING = 2  # which of the lags is the spacing of the sites
 Examine = Callable[[np.ndarray], Moments]  # gives the moments of some draws, by number, at the probes
 
@@ -100,13 +103,15 @@ def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple
     distances = np.geomspace(sample.spacing / 30, 4 * sample.spacing, count)
     steps = random.normal(size=(count, sites.shape[1]))
     places = sites[rows] + distances[:, None] * steps / np.linalg.norm(steps, axis=1, keepdims=True)
-    spread, margin = random.uniform(size=count) < 0.5, 0.5 if len(sites) <= 64 else 0.15
+    spread = random.uniform(size=count) < 0.5
+    margin = 0.5 if len(sites) <= 64 else 0.15
     places[spread] = sites.min(axis=0) + np.ptp(sites, axis=0) * random.uniform(
         -margin, 1 + margin, steps[spread].shape
     )
     # Half have the covariates of the nearest site, and half those of any site, exaggerated.
     nearest = Search(sites, 1).near(places)[:, 0]
-    own, other = design[nearest], design[random.permutation(rows)]
+    own = design[nearest]
+    other = design[random.permutation(rows)]
     places /= evenness(sample)
     if sample.times:  # most maps are for times that have data
         places[:, -1] = np.where(random.uniform(size=count) < 0.7, sample.sites[rows, -1], places[:, -1])
@@ -144,9 +149,12 @@ def _kernel(centred: np.ndarray, row: int | slice) -> np.ndarray:
 
 def _quadratures(positions: np.ndarray, weights: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Ever larger sets of draws, each beginning with the last, and weights on them that stand for all draws."""
-    centred, random = positions - weights @ positions, np.random.default_rng(0)
-    factor, left = np.zeros((min(most, len(weights)), len(weights))), _kernel(centred, slice(None))
-    pivots, pivot = [], int(((centred**2).sum(axis=1) - np.log(weights)).argmin())
+    centred = positions - weights @ positions
+    random = np.random.default_rng(0)
+    factor = np.zeros((min(most, len(weights)), len(weights)))
+    left = _kernel(centred, slice(None))
+    pivots = []
+    pivot = int(((centred**2).sum(axis=1) - np.log(weights)).argmin())
     for done in range(len(factor)):
         column = _kernel(centred, pivot) - factor[:done, pivot] @ factor[:done]
         factor[done] = column / np.sqrt(column[pivot])
@@ -188,7 +196,8 @@ class _Features:
         self.first: Mixture | None = None
 
     def _of(self, moments: Moments, weights: np.ndarray) -> np.ndarray:
-        count, (moments, weights) = len(weights), jax.tree.map(lambda x: with_copies(x, _BATCH), (moments, weights))
+        count = len(weights)
+        (moments, weights) = jax.tree.map(lambda x: with_copies(x, _BATCH), (moments, weights))
         batch = mixture_of(moments, weights / weights.sum(), self.family, self.response)
         self.first = self.first or batch
         features = [np.asarray(_cdfs(self.first, batch))]
@@ -210,7 +219,8 @@ class _Features:
 
 def _errors(features: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """How far (..., features, probes) lie from their posterior mean, in tolerances, with the last two axes joined."""
-    gaps, count = features - mean, len(_SCORES)
+    gaps = features - mean
+    count = len(_SCORES)
     density = np.exp(-(ndtri(np.clip(mean[:count], 2e-3, 1 - 2e-3)) ** 2) / 2) / np.sqrt(2 * np.pi)
     gaps[..., :count, :] /= density * MEAN * _SLACK[:, None]
     if len(mean) > count:
@@ -241,8 +251,10 @@ class _ExaminedDraws(NamedTuple):
 def _survey(
     posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: NodeBudget, shown: Unseen
 ) -> _ExaminedDraws:
-    totals, usable = posterior.weights.sum(axis=1), posterior.usable
-    examined, means = list[int](), list[np.ndarray]()
+    totals = posterior.weights.sum(axis=1)
+    usable = posterior.usable
+    examined = list[int]()
+    means = list[np.ndarray]()
     for subset, shares in _quadratures(posterior.positions[usable], totals[usable] / totals.sum(), effort.most):
         draws = usable[subset]
         variants = posterior.weights[draws] / totals[draws, None]
@@ -254,7 +266,8 @@ def _survey(
             shown.update(len(new))
         if np.abs(shares[draws != examined]).sum() > 0.02:
             raise ValueError(UNFACTORED)
-        last, means = means, [table.mean(shares[:, None] * variants) for table in tables]
+        last = means
+        means = [table.mean(shares[:, None] * variants) for table in tables]
         if last and max(np.abs(_errors(old, new)).max() for old, new in zip(last, means, strict=True)) < effort.settled:
             break
     return _ExaminedDraws(np.array(examined), tables, means)
@@ -276,7 +289,8 @@ def _fewest(survey: _ExaminedDraws, effort: NodeBudget) -> ChosenNodes:
     variants = survey.tables[0].parts[0].shape[1]
     columns = _MOST_COLUMNS // (2 if effort.free > 4 and effort.aim == 1 else 1)
     pool = min(len(survey.draws), max(columns // variants, 2 * _FIRST))
-    weights, error = np.zeros((len(survey.tables), pool, variants)), 0.0
+    weights = np.zeros((len(survey.tables), pool, variants))
+    error = 0.0
     for own, table, mean in zip(weights, survey.tables, survey.means, strict=True):
         errors = _errors(np.concatenate(table.parts[: -(-pool // _BATCH) + 1])[:pool], mean)
         own[:], left = fewest(errors / effort.slack, np.flatnonzero(weights.any(axis=(0, 2))), effort.free, effort.aim)
@@ -300,7 +314,8 @@ def choose(
     offers: Sequence[np.ndarray] = (),
 ) -> ChosenNodes:
     """`offers` number sets of values that are cheaper to predict from than draws; the first that serves is taken."""
-    usable, cheap = posterior.usable, effort.free > 4 or effort.most >= 1024
+    usable = posterior.usable
+    cheap = effort.free > 4 or effort.most >= 1024
     if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # too few to be worth reducing
         return ChosenNodes(usable, np.tile(posterior.weights[usable] / posterior.weights.sum(), (responses, 1, 1)))
     tables = [_Features(family, response) for response in range(responses)]

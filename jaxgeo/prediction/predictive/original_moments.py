@@ -23,28 +23,34 @@ _LEEWAY = 0.5  # of the sum of the sd and the distance from median to mean, that
 
 def _lognormal(scale: Scale, part: Mixture) -> tuple[Array, Array]:
     index = [step.kind for step in scale.steps].index("log")
-    inner, outer = Scale("", scale.steps[:index]), Scale("", scale.steps[index + 1 :])
-    location, spread = outer.back(part.location, jnp), (part.scale * outer.slope) ** 2
+    inner = Scale("", scale.steps[:index])
+    outer = Scale("", scale.steps[index + 1 :])
+    location = outer.back(part.location, jnp)
+    spread = (part.scale * outer.slope) ** 2
     mean = jnp.exp(location + spread / 2)
     return inner.back(mean, jnp), jnp.expm1(spread) * (mean * inner.slope) ** 2
 
 
 def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
     """Gauss–Legendre within the transform's range, and the rest at its ends. Also the probability near a pole."""
-    sd, centre = jnp.maximum(part.scale, 1e-150), scale.back(part.location, jnp)
+    sd = jnp.maximum(part.scale, 1e-150)
+    centre = scale.back(part.location, jnp)
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
     first = 0 * centre
     second = 0 * centre
     lost = 0 * centre
     limits = []
     for side, end in zip((-1, 1), scale.range, strict=True):
-        value, distance = float(scale.back(np.asarray(end))), side * (end - part.location) / sd
+        value = float(scale.back(np.asarray(end)))
+        distance = side * (end - part.location) / sd
         if np.isfinite(end) and np.isfinite(value):
-            first, second = first + ndtr(-distance) * (value - centre), second + ndtr(-distance) * (value - centre) ** 2
+            first = first + ndtr(-distance) * (value - centre)
+            second = second + ndtr(-distance) * (value - centre) ** 2
         elif np.isfinite(end):
             lost += ndtr(-(distance := distance - MARGIN))
         limits.append(side * jnp.clip(distance, -_REACH, _REACH))
-    middle, half = (limits[0] + limits[1]) / 2, (limits[1] - limits[0]) / 2
+    middle = (limits[0] + limits[1]) / 2
+    half = (limits[1] - limits[0]) / 2
 
     def add(totals: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
         score = middle + half * node[0]

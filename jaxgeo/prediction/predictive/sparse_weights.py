@@ -37,7 +37,8 @@ class _Table:
         # The faint ridge keeps rounding from deciding among rows that are all but equal.
         system = np.vstack([self.short[rows].T, 3e-3 * np.eye(len(rows)), np.full(len(rows), 10.0)])
         weights = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(rows))[0]
-        rows, weights = rows[weights > 0], weights[weights > 0] / weights.sum()
+        rows = rows[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
         return _Blend(float(((weights @ self.short[rows]) ** 2).sum()), rows, weights)
 
     def worst(self, blend: _Blend) -> float:
@@ -74,12 +75,14 @@ def fewest(errors: np.ndarray, given: np.ndarray, free: int, aim: float) -> tupl
 
     The `given` groups cost nothing. Up to `free` groups are used for as long as the error is above `aim`.
     """
-    table, groups = _Table(errors), given.tolist()
+    table = _Table(errors)
+    groups = given.tolist()
     blend = table.blend(groups) if groups else None
     while len(groups) < min(table.groups, _MOST):
         if blend is not None and table.worst(blend) < (aim if len(groups) < free else 1):
             break
-        last, few = blend, free <= len(groups) < _MOST_SWAPPED
+        last = blend
+        few = free <= len(groups) < _MOST_SWAPPED
         groups, blend = table.extended(groups, blend, 12 if few else 1)
         if last is not None and blend.loss > last.loss * (1 - 1e-6):
             break

@@ -60,7 +60,8 @@ class Walk(NamedTuple):
         return cls(recursion, sd[sources], slots[steps], sources)
 
     def take(self, known: Array, normals: Array) -> Array:
-        first, own = known.shape[1], normals.T if self.sources is None else normals.T[self.sources]
+        first = known.shape[1]
+        own = normals.T if self.sources is None else normals.T[self.sources]
         return self.recursion.solve(jnp.concatenate([known.T, own * self.sd[:, None]]), first)[first + self.steps].T
 
     def realise(self, first: int, residuals: np.ndarray, normals: np.ndarray, progress: bool = False) -> np.ndarray:
@@ -116,17 +117,21 @@ class Path(NamedTuple):
         `known` gives the number of the datum that a point is, or −1 if it is to be drawn. Each place is conditioned on
         about `count` values at earlier places and at the sparsest response's sites, and on the nearest data of each.
         """
-        order, responses = coarse_to_fine(warp(new[:, 0, :-1]), seed), new.shape[1]
-        places, free = warp(new[order, 0, :-1]), known[order] < 0
+        order = coarse_to_fine(warp(new[:, 0, :-1]), seed)
+        responses = new.shape[1]
+        places = warp(new[order, 0, :-1])
+        free = known[order] < 0
         points = np.zeros((0, new.shape[2])) if data is None else data.points
-        room, each = row_room(len(points)), max(count // responses, 8)
+        room = row_room(len(points))
+        each = max(count // responses, 8)
         own = np.where(free, room + np.cumsum(free).reshape(free.shape) - 1, known[order])
         anchors = places[:0]
         table = own
         columns = [np.where(free, -1, own)]
         if data is not None:
             sparsest, mates = companions(sites := warp(data.sites), data.numbers)
-            anchors, table = sites[data.numbers[:, sparsest] >= 0], np.vstack([mates, own])
+            anchors = sites[data.numbers[:, sparsest] >= 0]
+            table = np.vstack([mates, own])
             for numbers, dense in zip(data.numbers.T, is_dense(data.numbers), strict=True):
                 near = Search(sites[numbers >= 0], _BESIDE if dense else each).near(places)
                 columns.append(np.append(numbers[numbers >= 0], -1)[near])

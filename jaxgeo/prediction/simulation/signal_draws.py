@@ -106,7 +106,8 @@ class Signals(NamedTuple):
 
         if noise.shape[1] > 1:  # no table serves places with different nuggets
             return averaged(values)
-        low, step = values.min(), max(np.ptp(values), 1e-6 * noise.max()) / (_TABULATED - 1)
+        low = values.min()
+        step = max(np.ptp(values), 1e-6 * noise.max()) / (_TABULATED - 1)
         table = averaged(low + step * np.arange(_TABULATED))
         positions = ((values - low) / step).clip(1e-9, _TABULATED - 1 - 1e-9)
         before = positions.astype(np.intp)

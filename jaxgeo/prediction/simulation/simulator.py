@@ -129,7 +129,8 @@ class Simulator:
         signal: bool,
         drawing: Drawing,
     ) -> Iterator[tuple[Scenario, np.ndarray]]:
-        data, given = self.data, slice(None if drawing.conditional else 0)
+        data = self.data
+        given = slice(None if drawing.conditional else 0)
         if known.shape[1] > 1:
             path = Path.together(
                 data if drawing.conditional else None, wanted.points, known, count, drawing.seed, self.metric
@@ -138,13 +139,15 @@ class Simulator:
             path = Path.of(data.sites[given], wanted.sites[known[:, 0] < 0], count, drawing.seed, self.metric)
             places = wanted.points[known < 0][np.argsort(path.steps)]
             path = path._replace(points=np.vstack([with_zeros(data.points[given], path.first), places]))
-        model, errors = None, None if data.errors is None else data.errors[given]
+        model = None
+        errors = None if data.errors is None else data.errors[given]
         for own in scenarios:
             if signal and all(map(is_noise, own.covariance.parts)):
                 yield own, np.zeros((len(own.betas), len(path.rows)))
                 continue
             if own.covariance is not model:
-                model, walk = own.covariance, path.walk(own.covariance, errors, signal, drawing.progress)
+                model = own.covariance
+                walk = path.walk(own.covariance, errors, signal, drawing.progress)
             normals = drawing.random.standard_normal((len(own.betas), len(path.rows)))
             yield own, walk.realise(path.first, own.standardised[:, given], normals, drawing.progress)
 

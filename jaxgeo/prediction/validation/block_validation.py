@@ -22,7 +22,8 @@ class Trial(NamedTuple):
     @classmethod
     def of(cls, sites: np.ndarray, gap: float, most: int, nearest: int = AUTOMATIC_NEIGHBOURS) -> "Trial | None":
         """None if there are too few blocks to judge by."""
-        random, block = np.random.default_rng(0), blocks(sites, _SIDE * gap)
+        random = np.random.default_rng(0)
+        block = blocks(sites, _SIDE * gap)
         fold = (random.permutation(block.max() + 1) % _FOLDS)[block]
         if block.max() + 1 < _FOLDS or np.bincount(fold).max() > len(sites) / 2:
             return None

@@ -96,7 +96,8 @@ def assign_folds(
     if leave_out is not None and (labelled or block is not None):
         raise ValueError("leave_out cannot go with a block, or with labels as folds. Give one of them.")
     if folds is not None and np.ndim(folds) == 1:
-        units, folds = _numbered(sample, folds, block), None
+        units = _numbered(sample, folds, block)
+        folds = None
     elif block is not None:
         units = _blocks(sample, block)
     else:

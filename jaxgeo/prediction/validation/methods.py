@@ -34,7 +34,8 @@ def repeatable(fit: Fit) -> Fit:
 
     @functools.wraps(fit)
     def remembering(*arguments: object, **options: object) -> object:
-        result, given = fit(*arguments, **options), inspect.signature(fit).bind(*arguments, **options).arguments
+        result = fit(*arguments, **options)
+        given = inspect.signature(fit).bind(*arguments, **options).arguments
         kept = {name: value for name, value in given.items() if name not in ("data", "checkpoint")}
         vars(result)["_call"] = functools.partial(fit, **kept)
         return result
@@ -89,7 +90,8 @@ class ValidationMethods(ABC):
             >>> sorted(set(fit.cross_validate(folds=3, block=1000)["fold"].tolist()))
             [0, 1, 2]
         """
-        sample, asked = self.sample, Asked(level, scale, progress=progress)
+        sample = self.sample
+        asked = Asked(level, scale, progress=progress)
         scales = scales_of(sample.asking("measurement"), scale)
         singly = folds is None and block is None
         if leave_out == "value" and len(scales) > 1:
@@ -130,9 +132,11 @@ class ValidationMethods(ABC):
     def _fold_by_fold(
         self, labels: np.ndarray, asked: Asked, answer: Callable[[Sample, Sample, Asked], Columns]
     ) -> Columns:
-        sample, columns = self.sample, dict[str, np.ndarray]()
+        sample = self.sample
+        columns = dict[str, np.ndarray]()
         for fold in each(asked.progress, "folds", range(labels.max() + 1)):
-            held, rest = sample.take(labels == fold), sample.take(labels != fold)
+            held = sample.take(labels == fold)
+            rest = sample.take(labels != fold)
             try:
                 check_trend(rest, spare=1)
             except ValueError as error:
