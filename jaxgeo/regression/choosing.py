@@ -65,7 +65,8 @@ def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenFo
 
     Unless its anisotropy has been asked for, all of that but the vertical ratio is held at its estimate.
     """
-    template, shape = in_closed_form(choice.model), unstretched(choice.model)[1]
+    template = in_closed_form(choice.model)
+    shape = unstretched(choice.model)[1]
     held = set() if anisotropy == "always" else set(SHAPE) - {"vertical_ratio"}
     priors: dict[str, Prior] = {
         own.symbol: own.value for own in parameters_of(template, len(sample.coords)) if own.name in held
@@ -117,7 +118,8 @@ def for_one_response(
     if untouched and isinstance(correlation, UsualCorrelation) and len(sample) >= _FEWEST_PILOTED + len(sample.terms):
         return _by_default(sample, anisotropy, False, progress)
     likelihood = GaussianLikelihood.of(sample, quiet=True)
-    single, choice = None, None
+    single = None
+    choice = None
     with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
         if is_tried(anisotropy, len(sample), len(sample.coords)):
             single = likelihood.fit([Candidate(as_template(correlation))], anisotropy, shown).model
@@ -188,7 +190,8 @@ def least_squares_draws(sample: Sample, model: Covariance, shape: tuple[int, ...
 
     The pairs of two thousand sites stand for all pairs.
     """
-    random, (basis, triangle) = np.random.default_rng(seed), np.linalg.qr(sample.design)
+    random = np.random.default_rng(seed)
+    (basis, triangle) = np.linalg.qr(sample.design)
     rows = random.permutation(len(sample))[:2000]
     matrix, share = np.asarray(model(sample.sites[rows])), len(sample) / len(rows)  # type: ignore[arg-type]
     matrix = share**2 * matrix - (share**2 - share) * np.diag(np.diagonal(matrix))

@@ -34,7 +34,8 @@ class DrawContext(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, model: LatentModel, neighbors: int | None) -> "DrawContext":
-        data, plan = Stacked.of(sample, by_row=True), None
+        data = Stacked.of(sample, by_row=True)
+        plan = None
         if neighbors:
             plan = plan_in(metric_of(model.covariance, data.sites), data.sites, neighbors, data.numbers)
         return cls(model, data.observed(plan), data.padded_numbers)
@@ -80,7 +81,8 @@ def _site_noise(setting: DrawContext, parameters: Parameters) -> Array:
     """(n, m, m): Ψ and any known errors at each site, with the identity's entries for missing responses."""
     points, errors = jax.tree.map(lambda x: x[setting.numbers], (setting.data.sites, setting.data.errors))
     noise = setting.model.at(parameters).covariance.discrete(points[:, :, None], points[:, None], 1.0)
-    seen, identity = setting.numbers >= 0, jnp.eye(setting.numbers.shape[1])
+    seen = setting.numbers >= 0
+    identity = jnp.eye(setting.numbers.shape[1])
     return jnp.where(seen[:, :, None] & seen[:, None], plus_diagonal(noise + 0 * identity, errors), identity)
 
 

@@ -52,8 +52,10 @@ def to_shares(priors: Priors, position: np.ndarray) -> np.ndarray:
 def from_shares(priors: Priors, position: Array) -> Array:
     entries = list(position)
     for i, j in _pairs(priors):
-        total, logit = entries[i], entries[j]
-        entries[i], entries[j] = total - jax.nn.softplus(-logit), total - jax.nn.softplus(logit)
+        total = entries[i]
+        logit = entries[j]
+        entries[i] = total - jax.nn.softplus(-logit)
+        entries[j] = total - jax.nn.softplus(logit)
     return jnp.stack(entries) if entries else position
 
 

@@ -126,7 +126,8 @@ class Structure(NamedTuple):
 
     def start(self, name: str) -> np.ndarray:
         """The form's value, unless it is so near zero that its logarithm has no slope to follow."""
-        own, rank = self.parameters[name], len(self.shapes[name])
+        own = self.parameters[name]
+        rank = len(self.shapes[name])
         if own.declared.matrix:
             least = 1e-3 * self.variances
             scaled = np.linalg.eigvalsh(own.value / np.sqrt(least * least[:, None]))

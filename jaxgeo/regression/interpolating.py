@@ -104,7 +104,8 @@ class TrendPosterior(NamedTuple):
 
     def columns(self, log_scale: np.ndarray | float = 0.0) -> np.ndarray:
         """They do not change if all variances are multiplied by a factor, whose (b,) logarithms are given."""
-        pivots, (rows, later) = np.diagonal(self.root, axis1=1, axis2=2), np.triu_indices(self.mean.shape[1], 1)
+        pivots = np.diagonal(self.root, axis1=1, axis2=2)
+        (rows, later) = np.triu_indices(self.mean.shape[1], 1)
         logs = (np.log(np.abs(pivots)).T + log_scale / 2).T
         return np.hstack([self.mean, logs, self.root[:, rows, later] / pivots[:, rows]])
 
@@ -165,7 +166,8 @@ def resampled(prior: PriorAt, found: Interpolated, count: int, random: np.random
 
 
 def _compile_chains(prior: PriorAt, scaling: Scaling, schedule: Schedule) -> None:
-    density, origin = InterpolatedPosterior(prior, Surrogate.flat(scaling).for_chains()), 0 * np.asarray(prior.centre)
+    density = InterpolatedPosterior(prior, Surrogate.flat(scaling).for_chains())
+    origin = 0 * np.asarray(prior.centre)
     kernel = IndependenceMetropolis().proposing(Proposal.around(origin, np.eye(len(origin))))
     kernel.begin(Launch(density, origin[None], (), schedule.keys[:1], None, lambda count: None)).advance(1)
 

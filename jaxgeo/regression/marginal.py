@@ -58,7 +58,8 @@ class NormalMarginal:
 
     def _columns(self, features: np.ndarray, parameters: Parameters) -> np.ndarray:
         log_det, misfit, dof, mean, root = each_draw(_parts, (self.setting,), parameters)
-        log_scale, real = features @ self.scaling.direction, slice(self.terms)
+        log_scale = features @ self.scaling.direction
+        real = slice(self.terms)
         with np.errstate(all="ignore"):
             square = np.log(misfit / dof)
             trend = TrendPosterior(mean[:, real], root[:, real, real]).columns(log_scale)

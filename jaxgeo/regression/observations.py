@@ -73,7 +73,8 @@ class Observations(eqx.Module):
 
     @classmethod
     def of(cls, sample: Sample, neighbors: int | None, template: Covariance | None, correlation: str) -> "Observations":
-        frame, values = sample.frame, sample.values.T.ravel()
+        frame = sample.frame
+        values = sample.values.T.ravel()
         is_present = ~np.isnan(values)
         numbers = row_numbers(is_present).reshape(-1, len(sample)).T
         template = template and frame.centred(template)
@@ -199,7 +200,8 @@ def predict(
         raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")
     if isinstance(observations.template, WithTerms):
         raise ValueError("This prediction reads no random terms. Use jg.regression.fit, with the parameters as priors.")
-    model, data = observations._at(parameters, correlation), observations._observed()._replace(shared=None)
+    model = observations._at(parameters, correlation)
+    data = observations._observed()._replace(shared=None)
     new = observations._points(observations._centred(sites), np.full(len(sites), FRESH))
     cross, own = targets(model.covariance, new, jnp.asarray(data.sites)[None], None, None)
     mean, variance = data.conditioned(model).predict(cross, own, model.columns(design))

@@ -66,8 +66,10 @@ class NormalPosterior(eqx.Module):
         if "beta" not in draw:
             draw |= {"beta_mean": system.coefficients, "beta_root": system.coefficient_root}
         if self.explicit:
-            own, draw["beta"] = slice(self.explicit), beta
-            root, gap = system.coefficient_root[own, own], beta - system.coefficients[own]
+            own = slice(self.explicit)
+            draw["beta"] = beta
+            root = system.coefficient_root[own, own]
+            gap = beta - system.coefficients[own]
             log_density += jnp.log(jnp.abs(jnp.diagonal(root))).sum() - ((root @ gap) ** 2).sum() / 2
         return log_density, draw
 

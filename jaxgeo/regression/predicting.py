@@ -87,7 +87,8 @@ class FromAll(Conditional):
         return draw, self.setting.given(draw).for_many()
 
     def moments(self, node: tuple, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
-        model, system = self.setting.model.at(node[0]), node[1]
+        model = self.setting.model.at(node[0])
+        system = node[1]
         cross, own = _covariances(model, points, jnp.asarray(self.setting.data.sites)[None], self.noise)
         design = design.swapaxes(0, 1).reshape(own.size, -1)
         mean, variance = system.predict(cross.reshape(own.size, -1), own.ravel(), model.columns(design))
@@ -108,7 +109,8 @@ class FromNeighbours(Conditional):
         return draw, self.common or trend(self.setting, draw)
 
     def moments(self, node: tuple, neighbours: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
-        model, (beta, root) = self.setting.model.at(node[0]), node[1]
+        model = self.setting.model.at(node[0])
+        (beta, root) = node[1]
         rows = jnp.where(neighbours[..., None] >= 0, self.setting.numbers[neighbours], -1).reshape(len(sites), -1)
         near, near_design, values, errors = self.setting.data.take(rows)
         cross, own = _covariances(model, points, near, self.noise)
@@ -127,7 +129,8 @@ class FromNeighbours(Conditional):
 def _engine(
     setting: DrawContext, around: Neighbourhood | None, draws: Parameters, noise: bool, stretches: np.ndarray
 ) -> Engine:
-    sizes, common = (len(setting.data.values), setting.numbers.shape[1]), None
+    sizes = (len(setting.data.values), setting.numbers.shape[1])
+    common = None
     if around is None:
         return Engine.of(FromAll(setting, noise, stretches), ComponentForm(), *sizes, None)
     if len(around.sites) > _MOST_FOR_OWN_TRENDS:
@@ -168,7 +171,8 @@ def reduce(
         return {name: x[numbers] for name, x in offered.items()}
 
     def examine(numbers: np.ndarray) -> Moments:
-        moments, wanted = engine.examine(some(numbers), probes.places), probes.wanted
+        moments = engine.examine(some(numbers), probes.places)
+        wanted = probes.wanted
         if wanted is None:
             return moments
         # What was measured has no spread, and its rounding must not count as error.
@@ -212,7 +216,8 @@ def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tupl
 
 def over_areas(setting: DrawContext, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
     """From the nodes of the signal."""
-    used, count = reduced.weights.any(axis=(0, 2)), len(supports.size)
+    used = reduced.weights.any(axis=(0, 2))
+    count = len(supports.size)
     room = 8 * -(-count // 8)
     widened = supports._replace(design=setting.widened(np.asarray(supports.design)))
     areas = Supports._make(with_copies(np.asarray(x), room) for x in widened)

@@ -117,7 +117,8 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
     def _reduce(
         self, probes: predicting.Probes, progress: bool, rehearse: Callable | None = None
     ) -> predicting.Reduced:
-        draws, is_numbered = self._spread(self.stats["lp"].size), self.covariance is None
+        draws = self._spread(self.stats["lp"].size)
+        is_numbered = self.covariance is None
         return predicting.reduce(
             self._setting, self.sample, self._around, draws, probes, is_numbered, progress, rehearse
         )
@@ -158,7 +159,8 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
 
     def _scenarios(self, data: Stacked, sizes: Sequence[int], random: np.random.Generator) -> Iterator[Scenario]:
         """Realisations that share a covariance each have their own β."""
-        draws, terms = self._spread(len(sizes), beta=max(sizes) == 1), slice(self.sample.design.shape[1])
+        draws = self._spread(len(sizes), beta=max(sizes) == 1)
+        terms = slice(self.sample.design.shape[1])
         trends = None if "beta" in draws else self._each(composition.trend, draws, progress=False, size=1)
         for index, size in enumerate(sizes):
             draw = {name: x[index] for name, x in draws.items()}
@@ -176,7 +178,8 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         return simulator.signals(scenarios, self._signal(sites, design), drawing)
 
     def _of_coefficients(self, design: np.ndarray, level: float) -> Columns:
-        betas, parts = np.concatenate(self.draws["beta"]), []
+        betas = np.concatenate(self.draws["beta"])
+        parts = []
         for some in np.array_split(design, 1 + design[..., 0].size * len(betas) // 2**23):
             values = some @ betas.T
             ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)

@@ -128,8 +128,10 @@ def _for_distance(own: Parameter, sample: Sample, structure: Structure) -> Distr
 
 def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
     """A prior that follows the parameter's declared unit and support, and otherwise its starting value."""
-    own, variances = structure.parameters[name], structure.variances
-    declared, value = own.declared, own.flattened
+    own = structure.parameters[name]
+    variances = structure.variances
+    declared = own.declared
+    value = own.flattened
     low, high = declared.support
     if declared.uniform:
         middle = value if declared.unit == "angle" else 0.0
@@ -188,7 +190,8 @@ def check_value(
         )
     except (ValueError, TypeError):
         raise ValueError(f"The {role} of {name!r} must be numbers of shape {shape}, not {value!r}.") from None
-    valid, need = np.isfinite(array).all(), "finite"
+    valid = np.isfinite(array).all()
+    need = "finite"
     if len(shape) == 2:
         valid = valid and np.allclose(array, array.T, atol=0) and np.linalg.eigvalsh(array)[0] > 0
         need = "a symmetric, positive definite matrix"
@@ -203,7 +206,8 @@ def check_value(
 
 
 def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...], least: float) -> Distribution:
-    kind, support = type(prior).__name__, prior.support
+    kind = type(prior).__name__
+    support = prior.support
     if len(shape) == 2:
         if prior.shape() != shape or not isinstance(support, type(constraints.positive_definite)):
             raise ValueError(
@@ -283,7 +287,8 @@ def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors
         for (name, own), shape in zip(structure.parameters.items(), structure.shapes.values(), strict=True)
     }
     size = len(sample.terms)
-    normal, beta = None, given.get("beta", "flat")
+    normal = None
+    beta = given.get("beta", "flat")
     if isinstance(beta, str):
         check_choice("prior for beta", beta, ["flat"])
     elif not (isinstance(beta, dist.ImproperUniform) and beta.support in (constraints.real, constraints.real_vector)):

@@ -122,10 +122,12 @@ class RegressionFit(RegressionPredictor):
             [False, True]
         """
         check_level(level)
-        target, values = Target.of(self.sample.table, self.sample), self.sample.measured
+        target = Target.of(self.sample.table, self.sample)
+        values = self.sample.measured
         known = {name: np.where(name == "sd", 0 * values, values) for name in ("prediction", "sd", "lower", "upper")}
         if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
-            sites, design = self.sample.sites, self.sample.design
+            sites = self.sample.sites
+            design = self.sample.design
             some = np.resize(gaps[:: 1 + len(gaps) // 512], 512)
             places = self._places(self._wanted(sites[some], design[some], some[:, None]))
             predictive = self._reduce(predicting.Probes(places, True, np.isnan(values[some]).T), True).predictive
@@ -225,7 +227,8 @@ class RegressionFit(RegressionPredictor):
 
         So is its replicate if the response is normal. Otherwise that is given the site's own η.
         """
-        sample, shape = self.sample, self.stats["lp"].shape
+        sample = self.sample
+        shape = self.stats["lp"].shape
         observed, scored = self._observed_data()
 
         def lazily(compute: Callable[[], np.ndarray], axes: Sequence[Hashable]) -> xr.Dataset:

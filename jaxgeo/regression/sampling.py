@@ -123,9 +123,11 @@ def _kernel(sampler: str | Metropolis, posterior: NormalPosterior, names: list[s
 
 def with_drawn_beta(draws: dict[str, np.ndarray], terms: int, random: np.random.Generator) -> dict[str, np.ndarray]:
     """Draw the real terms of an integrated β from its conditional distribution."""
-    mean, root = draws.pop("beta_mean", None), draws.pop("beta_root", None)
+    mean = draws.pop("beta_mean", None)
+    root = draws.pop("beta_root", None)
     if "beta" not in draws and mean is not None and root is not None:
-        mean, root = mean[..., :terms], root[..., :terms, :terms]
+        mean = mean[..., :terms]
+        root = root[..., :terms, :terms]
         draws["beta"] = mean + np.linalg.solve(root, random.normal(size=(*mean.shape, 1)))[..., 0]
     return draws
 
@@ -137,7 +139,8 @@ def _energy(posterior: NormalPosterior, position: Array) -> tuple[Array, dict[st
     return -log_density, draw
 
 
-_evaluate, _parameters = brief(evaluate), unoptimised(NormalPosterior.parameters)
+_evaluate = brief(evaluate)
+_parameters = unoptimised(NormalPosterior.parameters)
 
 
 @unoptimised
@@ -186,7 +189,8 @@ def _laplace(
     shape = (schedule.chains, schedule.draws or 1000)
     normals = schedule.random(2).normal(size=(math.prod(shape), len(curvature)))
     positions = search.position + normals @ np.linalg.inv(np.linalg.cholesky(curvature))
-    varying, draws = jax.device_get(_parameters(posterior, positions)), {}
+    varying = jax.device_get(_parameters(posterior, positions))
+    draws = {}
     for name, x in mode.items():
         draws[name] = np.broadcast_to(varying.get(name, x), (len(normals), *x.shape)).reshape(shape + x.shape)
     mode = {name.removesuffix("_mean"): value for name, value in mode.items() if name != "beta_root"}
@@ -205,10 +209,12 @@ def _about_start(
     is_penalised = len(sample.terms) < sample.design.shape[1]
     explicit = sample.design.shape[1] if blockwise and "beta" not in priors.terms and not is_penalised else 0
     if explicit:
-        centre, names = np.concatenate([values["beta"], centre]), ["beta"] * explicit + names
+        centre = np.concatenate([values["beta"], centre])
+        names = ["beta"] * explicit + names
     if not blockwise:
         centre = coordinates.to_shares(priors, centre)
-    scale, count = np.eye(len(names)), names.count("beta")
+    scale = np.eye(len(names))
+    count = names.count("beta")
     supports = [prior.support for name, _, prior in priors.sites().values() if name == "beta"]
     if count and all(support in (constraints.real, constraints.real_vector) for support in supports):
         free = free_elements(priors).get("beta", np.ones(count, bool))

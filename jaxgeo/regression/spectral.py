@@ -29,12 +29,14 @@ _FEWEST_ROWS = 256  # below, a node costs less than compiling this
 
 def lattices(setting: DrawContext, draws: Parameters) -> list[dict[str, np.ndarray]]:
     """For a numbered model, growing sets of values with several nuggets for each of a few φ; or none."""
-    data, varying = setting.data, {name for name, x in draws.items() if np.ptp(x) > 0}
+    data = setting.data
+    varying = {name for name, x in draws.items() if np.ptp(x) > 0}
     if data.plan is not None or setting.numbers.shape[1] > 1 or len(data.values) < _FEWEST_ROWS:
         return []
     if data.errors is not None or not {"sigma2", "tau2", "phi"} <= draws.keys() or "beta" in draws or "nu" in varying:
         return []
-    phi, ratio = draws["phi"].ravel(), (draws["tau2"] / draws["sigma2"]).ravel()
+    phi = draws["phi"].ravel()
+    ratio = (draws["tau2"] / draws["sigma2"]).ravel()
 
     def around(value: float) -> np.ndarray:
         near = np.argsort(np.abs(np.log(phi / value)), kind="stable")[: max(len(phi) // 5, 20)]

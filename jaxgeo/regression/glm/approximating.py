@@ -19,7 +19,8 @@ from jaxgeo.regression.glm.expectation_propagation import SETTLED, Pseudo
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.preconditioning import Preconditioner, anchors, in_smooth_form, interpolation_weights
 
-_MOST_SWEEPS, _MOMENTUM = 100, 0.45
+_MOST_SWEEPS = 100
+_MOMENTUM = 0.45
 SOLVER_TOLERANCE = 1e-3
 _SCORE_OF_USE = 0.5  # the first scores mean nothing until a sweep moves the moments of η by less than this, in sds
 
@@ -100,12 +101,14 @@ class ModeSearch:
             start, score = history.next(start, found.swept.onward, found.derivatives.likelihood_score)
             if found.swept.moved < settled and np.abs(score - last).max(initial=0) <= score_within:
                 return found._replace(derivatives=found.derivatives._replace(likelihood_score=score), converged=True)
-            last, moved = score, float(found.swept.moved)
+            last = score
+            moved = float(found.swept.moved)
         return found
 
     def _first_sweep(self, position: np.ndarray) -> Approximation:
         """Another core compiles the derivatives meanwhile."""
-        counts, at = self.posterior.counts, ep_sweep.field_at(self.posterior, position)
+        counts = self.posterior.counts
+        at = ep_sweep.field_at(self.posterior, position)
         start = at.first(counts)
 
         def rehearsal() -> None:
@@ -153,7 +156,8 @@ class ModeSearch:
         """
 
         def visit(point: np.ndarray) -> tuple[Pseudo, AnyArray] | None:
-            position, swept = mode.position + mode.root @ point, mode.swept
+            position = mode.position + mode.root @ point
+            swept = mode.swept
             at = ep_sweep.field_at(self.posterior, position)
             try:
                 for _ in range(_MOST_SWEEPS):

@@ -191,19 +191,22 @@ class DeltaFit(Probabilistic):
 
     def _given_the_others(self, progress: bool) -> NewValues:
         """A zero takes no part in the fit of the amounts, so there it is predicted as a new place is."""
-        sample, is_positive = self.sample, self.sample.values[:, 0] > 0
+        sample = self.sample
+        is_positive = self.sample.values[:, 0] > 0
         at_zeros = self._of_parts(sample.sites[~is_positive], sample.design[~is_positive], None, progress)[1]
         log_mean = _merged(self.positive._left_out(progress), at_zeros, is_positive)
         return self._new_values(self.presence._left_out(progress), log_mean, sample.offset)
 
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
         if held is None:
-            held, values = self.sample, self._given_the_others(asked.progress)
+            held = self.sample
+            values = self._given_the_others(asked.progress)
         elif rest is None:
             log_odds, log_mean = self._of_parts(held.sites, held.design, None, asked.progress)
             values = self._new_values(log_odds, log_mean, held.offset)
         else:
-            places, others = self.sample.in_parts(held.sites, held.design), self.sample.parts_of(rest)
+            places = self.sample.in_parts(held.sites, held.design)
+            others = self.sample.parts_of(rest)
             log_odds, log_mean = (
                 part._apart(replace(held, sites=sites, design=design), own)
                 for part, (sites, design), own in zip(self._parts.values(), places, others, strict=True)

@@ -59,7 +59,8 @@ def field_at(posterior: LatentPosterior, position: Array) -> FieldAt:
     def real_arrays(position: Array) -> FieldPrior:
         return eqx.filter(posterior.model(position).field(), eqx.is_inexact_array)
 
-    model, slopes = posterior.model(position), None
+    model = posterior.model(position)
+    slopes = None
     field = model.field()
     if len(position):
         axes = jnp.eye(len(position), dtype=position.dtype)
@@ -132,7 +133,8 @@ def _prior_derivatives(posterior: LatentPosterior, position: Array) -> tuple[Arr
 
 def _average_information(smoother: Smoother, trial: Replicated, directions: Array) -> Array:
     """Half of D′PD for the (d, n) directions K̇α, where P is the precision of the values with β integrated out."""
-    means, within = smoother.pooled(directions.T), smoother.within(directions.T)
+    means = smoother.pooled(directions.T)
+    within = smoother.within(directions.T)
     weighted = within.T * smoother.pseudo.precision
     along = trial.estimate.solved_basis.T @ means + (weighted @ smoother.model.basis).T
     along = solve_triangular(trial.estimate.factor, along, lower=True)
@@ -145,7 +147,8 @@ def _of_penalty(model: LinkedModel, estimate: Estimate) -> tuple[Array, Array]:
 
     The posterior of γ is known whole, so this part of the score needs no simulation.
     """
-    root, mean = jnp.asarray(model.root), estimate.coefficients[:, 0]
+    root = jnp.asarray(model.root)
+    mean = estimate.coefficients[:, 0]
     logs = model.log_pivots
     spread = solve_triangular(estimate.factor, root.T, lower=True)
     level = logs.sum() - (((root @ mean - model.target) ** 2).sum() + (spread**2).sum()) / 2
@@ -161,14 +164,18 @@ def derivatives(
     trial: Replicated,
     cavity: Cavity,
 ) -> Derivatives:
-    weights, counts, pseudo = trial.estimate.weights, posterior.counts, smoother.pseudo
+    weights = trial.estimate.weights
+    counts = posterior.counts
+    pseudo = smoother.pseudo
     # This is P times the values, row by row.
     residual = pseudo.precision * (pseudo.values - cavity.mean) / (1 + pseudo.precision * cavity.variance)
     real_arrays, rest = eqx.partition(smoother.field, eqx.is_inexact_array)
 
     def terms(position: Array, real_arrays: FieldPrior) -> tuple[Array, Array, Array]:
-        model, field = posterior.model(position), eqx.combine(real_arrays, rest)
-        family, squares = model.measured.likelihood, field.squares(weights, trial.fields)
+        model = posterior.model(position)
+        field = eqx.combine(real_arrays, rest)
+        family = model.measured.likelihood
+        squares = field.squares(weights, trial.fields)
         level = (squares[0] - squares[1:].mean()) / 2
         # A dispersion acts much as a nugget of each row would, and a known β moves the mean.
         direction = (
@@ -178,7 +185,8 @@ def derivatives(
         )
         if model.is_penalised:
             penalty = _of_penalty(model, trial.estimate)
-            level, direction = level + penalty[0], direction + penalty[1]
+            level = level + penalty[0]
+            direction = direction + penalty[1]
         by_row = (
             jnp.where(counts.rows, model.measured.tilted(*cavity).log_probability, 0)
             if family._parameters()

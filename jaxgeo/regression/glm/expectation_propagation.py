@@ -20,7 +20,9 @@ from jaxgeo.regression.glm.model import Cavity, LinkedModel
 _LEAST_PRECISION = 1e-8  # as a share of the cavity's
 _LEAST_SLACK = 1e-9  # the share of a row's precision that other rows give it, if the trend needs that row
 _DAMPING = 0.85
-_MOST_WHOLE, _MOST_SWEEPS, _SHORTENED = 30, 200, 0.3
+_MOST_WHOLE = 30
+_MOST_SWEEPS = 200
+_SHORTENED = 0.3
 SETTLED = 0.01  # how far a sweep may move the means and sds, in sds
 
 
@@ -30,7 +32,8 @@ class Pseudo(NamedTuple):
 
     @classmethod
     def of(cls, model: LinkedModel, cavity: Cavity) -> "Pseudo":
-        tilted, real = model.measured.tilted(*map(jnp.asarray, cavity)), model.counts.rows
+        tilted = model.measured.tilted(*map(jnp.asarray, cavity))
+        real = model.counts.rows
         # Unless the likelihood is log-concave a row can widen its cavity, which no observation does.
         least = (_LEAST_PRECISION if model.measured.likelihood.log_concave else 0.02) / cavity.variance
         precision = jnp.maximum(1 / tilted.variance - 1 / cavity.variance, least)
@@ -66,7 +69,9 @@ class Smoother(eqx.Module):
     noisy: Noisy
 
     def __init__(self, model: LinkedModel, field: FieldPrior, pseudo: Pseudo):
-        self.model, self.field, self.pseudo = model, field, pseudo
+        self.model = model
+        self.field = field
+        self.pseudo = pseudo
         self.noise = 1 / (model.counts.by_site(pseudo.precision) + ~model.counts.real)
         self.noisy = field.plus(self.noise)
 
@@ -85,8 +90,10 @@ class Smoother(eqx.Module):
         self, values: Array, targets: Array, start: Array | None = None, tolerance: Numeric = 1e-3
     ) -> Estimate:
         """From (n, k) values, and (p, k) targets of the prior. `start` is an earlier `solved`."""
-        basis, root = self.model.basis, self.model.root
-        size, columns = basis.shape[1], jnp.hstack([basis, values])
+        basis = self.model.basis
+        root = self.model.root
+        size = basis.shape[1]
+        columns = jnp.hstack([basis, values])
         means = self.pooled(columns)
         solved = self.noisy.solve(means, start, tolerance)
         within = (self.within(basis).T * self.pseudo.precision) @ columns
@@ -102,7 +109,8 @@ class Smoother(eqx.Module):
     def log_evidence(self, estimate: Estimate) -> Array:
         """log ∫ p(γ, W) exp(−Σ precision · (value − η)² / 2), up to a constant. It needs a dense field."""
         assert isinstance(self.noisy, DenseNoisy)
-        (values, targets), (coefficients, weights) = self.observed, estimate[:2]
+        (values, targets) = self.observed
+        (coefficients, weights) = estimate[:2]
         residual = values - self.model.basis @ coefficients
         misfit = (self.pooled(residual) * weights).sum() + self.pseudo.precision @ self.within(residual)[:, 0] ** 2
         misfit += ((self.model.root @ coefficients - targets) ** 2).sum()
@@ -132,7 +140,8 @@ class Smoother(eqx.Module):
     def exact_variances(self, estimate: Estimate) -> Array:
         """Of each row's η. It needs a dense field."""
         assert isinstance(self.noisy, DenseNoisy)
-        site, noise = self.model.counts.site, self.noise
+        site = self.model.counts.site
+        noise = self.noise
         # (KΣ⁻¹)ᵢᵢ Dᵢ equals D − DΣ⁻¹D, which would cancel where the noise is large.
         known = noise * (self.field.matrix * self.noisy.dense.inverse()).sum(axis=1)  # type: ignore[attr-defined]
         gaps = self.within(self.model.basis) + (noise[:, None] * estimate.solved_basis)[site]
@@ -154,9 +163,11 @@ class Replicated(NamedTuple):
     @classmethod
     def of(cls, smoother: Smoother, normals: Array, start: Array, tolerance: Numeric) -> "Replicated":
         """From (s + n + p, k) standard normals."""
-        (values, targets), site = smoother.observed, smoother.model.counts.site
+        (values, targets) = smoother.observed
+        site = smoother.model.counts.site
         white, noise, prior = jnp.split(normals, [len(smoother.noise), len(smoother.noise) + len(site)])
-        truth, precision = smoother.field.colour(white), smoother.pseudo.precision
+        truth = smoother.field.colour(white)
+        precision = smoother.pseudo.precision
         drawn = truth[site] + noise * jax.lax.rsqrt(jnp.where(precision > 0, precision, 1))[:, None]
         estimate = smoother.estimate(jnp.hstack([values, drawn]), jnp.hstack([targets, prior]), start, tolerance)
         fields = smoother.field.times(estimate.weights)
@@ -164,8 +175,10 @@ class Replicated(NamedTuple):
 
     def moments(self, smoother: Smoother) -> tuple[Array, Array, Array]:
         """The mean, variance and slack of each row's η."""
-        fitted, precision = smoother.fitted(self.coefficients, self.effects), smoother.pseudo.precision
-        mean, errors = fitted[:, 0] + smoother.model.offset, fitted[:, 1:]
+        fitted = smoother.fitted(self.coefficients, self.effects)
+        precision = smoother.pseudo.precision
+        mean = fitted[:, 0] + smoother.model.offset
+        errors = fitted[:, 1:]
         if not isinstance(field := smoother.field, SparseField):
             variance = smoother.exact_variances(self.estimate)
             return mean, variance, 1 - variance * precision
@@ -196,7 +209,8 @@ def movement(old: tuple[AnyArray, AnyArray], new: tuple[Array, Array], real: Any
 
 def settle(model: LinkedModel) -> tuple[Smoother, Estimate, Cavity]:
     """The approximation of a dense model, by sweeps from the cavity of its counts. It is NaN if they do not settle."""
-    field, real = model.field(), model.counts.rows
+    field = model.field()
+    real = model.counts.rows
 
     def sweep(state: tuple) -> tuple:
         _, pseudo, _, before, _, count = state

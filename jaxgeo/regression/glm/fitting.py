@@ -81,7 +81,8 @@ class _Working(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample) -> "_Working":
-        present, found = ~np.isnan(sample.values), list(map(_linearised, sample.by_response))
+        present = ~np.isnan(sample.values)
+        found = list(map(_linearised, sample.by_response))
         values, errors, trend = np.full((3, *present.shape), np.nan)
         for index, own in enumerate(found):
             for table, column in zip((values, errors, trend), own[:3], strict=True):
@@ -94,7 +95,8 @@ class _Working(NamedTuple):
 def _family_priors(sample: Sample, variances: np.ndarray) -> tuple[Likelihood, PriorsByName]:
     """The family at its starting values, and the default priors that follow the data's scale."""
     assert sample.counting is not None
-    starts, priors = {}, {}
+    starts = {}
+    priors = {}
     for own, part, variance in zip(sample.by_response, sample.counting.each, variances, strict=True):
         suffix = f"[{own.responses[0]}]" * bool(sample.counting.parts)
         for name, default in part.family._defaults(own.values[:, 0], own.sizes, variance).items():
@@ -162,14 +164,16 @@ class CountModel:
     ) -> "CountModel":
         """`is_exact` says whether an exact sampler has been asked for."""
         assert sample.counting is not None
-        family, sites = sample.counting.family, len(latent_sites(sample)[0])
+        family = sample.counting.family
+        sites = len(latent_sites(sample)[0])
         check_random_terms(sample, has_nugget=isinstance(family, NormalErrors))
         largest = LARGEST_EXACT if is_exact or not family._may_be_approximated else _LARGEST_DENSE
         if (count := likelihood_neighbours(neighbors, sites, largest, usual_predecessors(sample))) is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
         elif neighbors is None:
             count = _enough_neighbours(count, sites)
-        variances, has_own_nugget = _Working.of(sample).variances, isinstance(family, NormalErrors)
+        variances = _Working.of(sample).variances
+        has_own_nugget = isinstance(family, NormalErrors)
         if has_own_nugget:
             form, given = _without_nugget(template or Exponential(1.0, 1.0), given, sample)
             template = template and form
@@ -223,10 +227,12 @@ class CountModel:
         check_choice("sampler for counts", sampler, ("auto", "interpolated", "independence", "nuts", "laplace"))
         if sampler in ("independence", "nuts"):
             self._check_exact(f"sampler={sampler!r}")
-        posterior, named = self.posterior(start), partial(scalars, masks=self.free, sample=self.sample)
+        posterior = self.posterior(start)
+        named = partial(scalars, masks=self.free, sample=self.sample)
         if self.neighbors or sampler in ("laplace", "interpolated"):
             self._check_log_concave()
-        family, sites = posterior.counts.measured.likelihood, int(posterior.counts.real.sum())
+        family = posterior.counts.measured.likelihood
+        sites = int(posterior.counts.real.sum())
         found = None
         may_approximate = family._may_be_approximated
         avoids_exact = sampler == "auto" and may_approximate and is_dear(self.sample, sites)

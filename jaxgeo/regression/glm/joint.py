@@ -88,7 +88,8 @@ class JointFit(CountFit):
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
         """A missing value is scored as the least that was seen, and its scores are dropped afterwards."""
-        values, asked = self._new_values(found.shifted(held.offset), held.sizes), replace(asked, target="measurement")
+        values = self._new_values(found.shifted(held.offset), held.sizes)
+        asked = replace(asked, target="measurement")
         least = [
             0.0 if own.family._is_discrete else x
             for own, x in zip(self._counting.parts, np.nanmin(self.sample.values, axis=0), strict=True)
@@ -98,7 +99,8 @@ class JointFit(CountFit):
 
     def _left_out(self, progress: bool) -> Distributions:
         """The distribution of η for each value, given all other values, including those in its own row."""
-        found, present = super()._left_out(progress), ~np.isnan(self.sample.values)
+        found = super()._left_out(progress)
+        present = ~np.isnan(self.sample.values)
         numbers = np.maximum(np.cumsum(present).reshape(present.shape) - 1, 0)
         weights, means, sds = (np.moveaxis(x, -1, 0) for x in found.components())
         parts = [mixtures(weights[:, own], means[:, own], sds[:, own] ** 2, self._lost) for own in numbers.T]
@@ -123,7 +125,8 @@ class JointFit(CountFit):
             True
         """
         check_level(level)
-        sample, scales = self.sample, self._scales(scale, "measurement")
+        sample = self.sample
+        scales = self._scales(scale, "measurement")
         table = sample.table.fillna({own.column: 1.0 for own in self._counting.parts if own.column})
         link = self._at(sample.sites, sample.design, None, False).shifted(sample.offset)
         found = self._new_values(link, self._counting.sizes(table)).original(level, scales)
@@ -152,7 +155,8 @@ class JointFit(CountFit):
 
     def _observed_data(self) -> tuple[xr.DataArray, np.ndarray]:
         """ArviZ is given one value after another, since each has a log-likelihood of its own."""
-        present, scored = ~np.isnan(self.sample.values), ~self._lost[self._rows]
+        present = ~np.isnan(self.sample.values)
+        scored = ~self._lost[self._rows]
         responses = np.array(self.sample.responses)[np.nonzero(present)[1]]
         labels = {
             "value": np.flatnonzero(scored),
@@ -162,8 +166,11 @@ class JointFit(CountFit):
         return xr.DataArray(self.sample.values[present][scored], labels, "value"), scored
 
     def _replicates(self) -> np.ndarray:
-        (etas, parameters), present = self._linear(self.stats["lp"].size), ~np.isnan(self.sample.values)
-        random, sizes, drawn = np.random.default_rng(0), self.sample.sizes[present], np.empty(etas.shape)
+        (etas, parameters) = self._linear(self.stats["lp"].size)
+        present = ~np.isnan(self.sample.values)
+        random = np.random.default_rng(0)
+        sizes = self.sample.sizes[present]
+        drawn = np.empty(etas.shape)
         for index, family in enumerate(self._family._at(parameters).families):  # type: ignore[attr-defined]
             own = np.nonzero(present)[1] == index
             drawn[:, own] = family.draw(random, etas[:, own], sizes[own])

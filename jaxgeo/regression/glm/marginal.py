@@ -88,7 +88,8 @@ class SparseMarginal(_PropagatedMarginal):
     def settled(self, position: np.ndarray, scored: bool = True) -> Approximation | None:
         # The search for the mode ends before the sweeps have settled, so it serves only until there are others.
         known = self.seen[1:] or self.seen
-        points, starts = np.array([own.position for own in known]), [own.swept.onward for own in known]
+        points = np.array([own.position for own in known])
+        starts = [own.swept.onward for own in known]
         limits = (3 * SETTLED, _SCORE_DRIFT) if scored else (SETTLED, np.inf)
         try:
             found = self.search.held(position, between(points, starts, position), *limits)

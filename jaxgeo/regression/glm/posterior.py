@@ -43,7 +43,8 @@ class Transport(eqx.Module):
 
     def __call__(self, white: Array) -> tuple[Array, Array]:
         field, noise, trend = jnp.split(white, [len(self.noise), 2 * len(self.noise)])
-        shift, noise = solve_triangular(self.factor, trend, trans=1, lower=True), jnp.sqrt(self.noise) * noise
+        shift = solve_triangular(self.factor, trend, trans=1, lower=True)
+        noise = jnp.sqrt(self.noise) * noise
         error = self.noise * cholesky_solve(self.noisy_root, self.prior_root @ field + noise) - noise
         return self.coefficients + shift, self.effects + self.slopes @ shift + error
 
@@ -60,7 +61,8 @@ class Whitened(eqx.Module):
     def __init__(self, model: LinkedModel, pseudo: Pseudo):
         smoother = Smoother(model, field := model.field(), pseudo)
         assert isinstance(field, DenseField) and isinstance(smoother.noisy, DenseNoisy)
-        estimate, noise = smoother.estimate(*smoother.observed), smoother.noise[:, None]
+        estimate = smoother.estimate(*smoother.observed)
+        noise = smoother.noise[:, None]
         residual = smoother.pooled(smoother.observed[0] - model.basis @ estimate.coefficients)
         self.transport = Transport(
             prior_root=cholesky(field.matrix),
@@ -80,7 +82,8 @@ class Whitened(eqx.Module):
         """The log-likelihood of the parameters and these normals, up to a constant; and β and W there."""
         coefficients, effects = self.transport(white)
         beta = self.beta + counts.unmix[:, : len(coefficients)] @ coefficients
-        eta, (values, precision) = counts.design @ beta + effects[counts.site], self.pseudo
+        eta = counts.design @ beta + effects[counts.site]
+        (values, precision) = self.pseudo
         levels = replace(counts.measured, likelihood=self.likelihood).kernel(eta)
         ratio = jnp.where(counts.rows, levels, 0) + precision * (eta - values) ** 2 / 2
         return self.log_evidence + ratio.sum(), {"beta": beta, "W": effects}

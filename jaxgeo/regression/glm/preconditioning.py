@@ -24,7 +24,8 @@ def anchors(size: int) -> np.ndarray:
     random = np.random.default_rng(0)
     points = random.normal(size=(2000, size))
     points *= _REACH * random.uniform(size=(2000, 1)) ** 0.5 / np.linalg.norm(points, axis=1, keepdims=True)
-    chosen, distances = [np.zeros(size)], (points**2).sum(axis=1)
+    chosen = [np.zeros(size)]
+    distances = (points**2).sum(axis=1)
     for _ in range(min(10 * size, 24 + 3 * size)):
         chosen.append(points[distances.argmax()])
         distances = np.minimum(distances, ((points - chosen[-1]) ** 2).sum(axis=1))

@@ -78,7 +78,8 @@ def _engine(conditional: "FromApproximation | FromDraws") -> Engine:
 
 def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], numbered: bool) -> np.ndarray:
     """Of the draws, on a scale on which predictions are nearly linear over a unit."""
-    found, family = predicting.positions(counts.latent, sample, draws, False, numbered)[0], counts.measured.likelihood
+    found = predicting.positions(counts.latent, sample, draws, False, numbered)[0]
+    family = counts.measured.likelihood
     if (spread := family._at(draws)._spread) is not None:
         unit = np.median(counts.cavity.variance) if family.link == "identity" else 1.0
         return np.column_stack([found, np.log(spread / unit + 0.03)])
@@ -140,7 +141,8 @@ def effects_of(counts: Counts, draws: Fields, groups: list[np.ndarray]) -> np.nd
         normals = np.random.default_rng(group[0]).standard_normal((room, 2 * len(counts.real)))
         return _effects(counts, draws.take(group[0]).parameters, with_copies(draws.betas[group], room), normals)
 
-    room, effects = row_room(len(groups[0])), np.empty((len(draws.betas), counts.real.sum()), np.float32)
+    room = row_room(len(groups[0]))
+    effects = np.empty((len(draws.betas), counts.real.sum()), np.float32)
     for group, found in zip(groups, on_all_cores(some, groups), strict=True):
         effects[group] = found[: len(group), counts.real]
     if not np.isfinite(effects).all():
@@ -231,7 +233,8 @@ def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array
 
 def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
     """Given β and W at the other sites (Vehtari et al. 2016). A row that shares its site is given W there too."""
-    model, alone = counts.at(draw.parameters), counts.by_site(1.0 * counts.rows)[counts.site] == 1
+    model = counts.at(draw.parameters)
+    alone = counts.by_site(1.0 * counts.rows)[counts.site] == 1
     deleted = given_effects(counts, model, draw.effects).delete(jnp.arange(len(counts.real))[:, None])
     mean = counts.design @ draw.betas + draw.effects[counts.site] - alone * deleted.residual[counts.site, 0]
     cavity = Cavity(mean, jnp.where(alone, 1, APART) * deleted.covariance[counts.site, 0, 0])

@@ -207,7 +207,8 @@ class CountPredictor(RegressionFit):
 
         fields = self._fields(sum(sizes), drawing.seed, drawing.progress)
         shared = None if self.mode is None else covariance_at(0)  # whose kriging weights then serve every draw
-        known, points = np.asarray(self._counts.points)[self._counts.real], self._marked(sites, drawing.target)
+        known = np.asarray(self._counts.points)[self._counts.real]
+        points = self._marked(sites, drawing.target)
         data = Stacked(known[:, :-2], np.arange(len(known))[:, None], known, known[:, :0], known[:, 0], None)
         simulator = Simulator(data, self._metric, predecessors=self.neighbors)
         scenarios = map(scenario, self._alike(fields, len(sizes)))

@@ -77,7 +77,8 @@ class CountFit(CountPredictor):
         return thinned if effects is None else replace(thinned, sampled_effects=effects[:, burn::step])
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        values, asked = self._new_values(found.shifted(held.offset), held.sizes), replace(asked, target="measurement")
+        values = self._new_values(found.shifted(held.offset), held.sizes)
+        asked = replace(asked, target="measurement")
         columns = super()._scored(values, replace(held, offset=None), asked)
         return censored.with_scores(columns, values, held.limits, self._scales(asked.scale, asked.target)[0])
 
@@ -144,7 +145,8 @@ class CountFit(CountPredictor):
         lost = self._lost[self._rows]
         if self.neighbors and not self._rests_on_draws:
             simulated = self._simulated(progress)
-            mean, variance = np.asarray(simulated.cavity.mean), np.asarray(simulated.cavity.variance) + simulated.nugget
+            mean = np.asarray(simulated.cavity.mean)
+            variance = np.asarray(simulated.cavity.variance) + simulated.nugget
             return Normals.of(np.where(lost, np.nan, mean[: len(lost)])[:, None], variance[: len(lost), None])
         count = self._affordable_draws
         draws = self._fields(min(8 * count, SCORE_DRAWS), 0, False) if self._rests_on_draws else self._spread(count)
@@ -154,7 +156,8 @@ class CountFit(CountPredictor):
 
     def _linear(self, count: int) -> tuple[np.ndarray, Parameters]:
         """(count, n) draws of the rows' linear predictor, and (count, 1) of the likelihood's parameters."""
-        fields, counts = self._fields(count, 0, False), self._counts
+        fields = self._fields(count, 0, False)
+        counts = self._counts
         site = (np.cumsum(counts.real) - 1)[counts.site[counts.rows]]
         etas = fields.betas @ counts.design[counts.rows].T + fields.effects[:, site]
         parameters = {own.symbol: self._spread(count)[own.symbol][:, None] for own in self._family._parameters()}
@@ -201,7 +204,8 @@ class CountFit(CountPredictor):
             return predicting.cavities(self._counts, self._fields(self.stats["lp"].size, 0, False), True)[2]
         draws = self._spread(self.stats["lp"].size)
         where = self._positions(draws)
-        first, count = distinct(where)[0], 2 * where.shape[1] + 2 if self.neighbors else self._affordable_draws
+        first = distinct(where)[0]
+        count = 2 * where.shape[1] + 2 if self.neighbors else self._affordable_draws
         some = first[evenly(where[first], np.ones(len(first)), count)[0]]
         levels = simulated_fields.levels(self._counts, {name: x[some] for name, x in draws.items()})
         slopes = np.linalg.lstsq(where[some] - where[some].mean(axis=0), levels - levels.mean(axis=0), rcond=1e-3)[0]

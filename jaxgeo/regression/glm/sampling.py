@@ -125,7 +125,8 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Uns
 
 def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
     """Independent draws, from slopes of the marginal likelihood. The field is approximated at their mode."""
-    size, terms = len(posterior.centre), posterior.counts.design.shape[1]
+    size = len(posterior.centre)
+    terms = posterior.counts.design.shape[1]
     shape = schedule.chains, schedule.draws or 1000
     sampler = _LAPLACE.format("Vecchia–" * (posterior.counts.plan is not None))
     with estimated_bar(schedule.progress, "fitting", _USUAL_SWEEPS + 12 * size) as shown:

@@ -30,7 +30,8 @@ def _is_surely_limited(basis: np.ndarray, signs: np.ndarray) -> bool:
 
     By Stiemke's theorem no direction can then move every row the right way. The residuals of a logistic fit are such.
     """
-    basis, successes = np.vstack([basis, basis[signs == 0]]), np.append(signs >= 0, 0 * signs[signs == 0])
+    basis = np.vstack([basis, basis[signs == 0]])
+    successes = np.append(signs >= 0, 0 * signs[signs == 0])
     coefficients = np.zeros(basis.shape[1])
     for _ in range(40):
         shares = expit(basis @ coefficients)
@@ -43,7 +44,8 @@ def _is_surely_limited(basis: np.ndarray, signs: np.ndarray) -> bool:
 
 def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
     """The terms that can grow without end and only fit the data better, and the rows that they then fit perfectly."""
-    signs, design = _directions(sample), sample.trend
+    signs = _directions(sample)
+    design = sample.trend
     unmix = balanced(design) * np.sqrt(len(design))
     basis = design @ unmix
     if not signs.any() or _is_surely_limited(basis, signs):
@@ -64,14 +66,16 @@ def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
 
 def check_informative(sample: Sample, flat: bool) -> None:
     """With a `flat` prior on β the posterior would not exist; with another, the prior decides it."""
-    values, response = sample.values[:, 0], sample.responses[0]
+    values = sample.values[:, 0]
+    response = sample.responses[0]
     if abs(_directions(sample).mean()) == 1:
         state = "a success in every trial" if values.any() else "zero in every row"
         cause = f"{response} is {state if sample.limits is None else 'beyond its limit in every row'}"
         remedy = "Check the column"
     elif (found := separated(sample))[0]:
         cause = f"The trend separates {response} perfectly: {listing(found[0])} can fit {rows(sample.table, found[1])}"
-        cause, remedy = f"{cause} exactly by growing without end", "Drop the term, merge rare categories"
+        cause = f"{cause} exactly by growing without end"
+        remedy = "Drop the term, merge rare categories"
     else:
         return
     if flat:

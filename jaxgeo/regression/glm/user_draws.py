@@ -60,7 +60,8 @@ class DrawsFit(CountFit):
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
         if not isinstance(self._family, Unstated):
             return super()._scored(found, held, asked)
-        found, scales = found.shifted(held.offset), self._scales(asked.scale)
+        found = found.shifted(held.offset)
+        scales = self._scales(asked.scale)
         low, high = scales[0].ends
         if not ((held.measured > low) & (held.measured < high)).all():
             raise ValueError(f"Some values lie where the inverse of the {self._family._name} does not. {NEEDS_FAMILY}")
