@@ -111,7 +111,8 @@ def covariances(
             doubtful |= [_may_vary(*own, anisotropic) for own in zip(samples, each, fitted, strict=True)]
         return [None if left else own for own, left in zip(fitted, doubtful, strict=True)]
 
-    slabs, results = list(_slabs([len(group.sample) for group, _ in found])), dict[int, Fitted | None]()
+    slabs = list(_slabs([len(group.sample) for group, _ in found]))
+    results = dict[int, Fitted | None]()
     with bar(progress, "fitting", len(found)) as shown:
         for (numbers, _), fitted in zip(slabs, on_all_cores(lambda slab: _Opaque(search(slab)), slabs), strict=True):
             results |= zip(numbers.tolist(), fitted.value, strict=True)

@@ -73,7 +73,8 @@ class Support(eqx.Module):
         averaged_away = self.whole.continuous(points, points) - self.model.continuous(points, points)
         averaged_away += self.nugget * self.whole.discrete(points, points, 1.0)
         sds = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance) + averaged_away, 1e-300))
-        quantiles, correlations = self._quantiles(means, sds), (covariance / sds / sds[:, None]).clip(-1, 1)
+        quantiles = self._quantiles(means, sds)
+        correlations = (covariance / sds / sds[:, None]).clip(-1, 1)
 
         def add(power: Array, coefficients: Array) -> tuple[Array, Array]:
             return power * correlations, coefficients @ power @ coefficients
@@ -115,7 +116,9 @@ def from_neighbours(
 
 def _coefficient(anamorphosis: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The r at which the discrete Gaussian model has this variance."""
-    squares, low, high = (anamorphosis @ _HERMITE) ** 2, np.zeros(len(variance)), np.ones(len(variance))
+    squares = (anamorphosis @ _HERMITE) ** 2
+    low = np.zeros(len(variance))
+    high = np.ones(len(variance))
     for _ in range(30):
         middle = (low + high) / 2
         below = np.polyval(squares.T[::-1], middle**2) * middle**2 < variance
@@ -130,7 +133,8 @@ def _ladder(found: Summary, scale: Scale) -> np.ndarray:
         return np.nan_to_num(scale.forward(values), posinf=_HUGE, neginf=-_HUGE)
 
     anamorphosis = np.asarray(found.anamorphosis)
-    r, table = _coefficient(anamorphosis, np.asarray(found.variance))[:, None], modelled(anamorphosis)
+    r = _coefficient(anamorphosis, np.asarray(found.variance))[:, None]
+    table = modelled(anamorphosis)
     total = np.zeros((len(table), len(RUNGS)))
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
         places = (r * RUNGS + np.sqrt(1 - r**2) * node - _SCORES[0]) / (_SCORES[1] - _SCORES[0])

@@ -95,7 +95,9 @@ def _by_reml(sample: Sample) -> str:
 
 def _most_likely(chooser: Chooser) -> Fitted:
     """The best single structure. With neighbours, its anisotropy is the pilot's."""
-    sample, likelihood, shown = chooser.sample, chooser.likelihood, chooser.shown
+    sample = chooser.sample
+    likelihood = chooser.likelihood
+    shown = chooser.shown
     candidates = candidates_for(sample, None, chooser.pilot.model.smoothness if likelihood.count else None)
     if not likelihood.count or chooser.anisotropy == "always":
         return likelihood.fit(candidates, chooser.anisotropy, shown)
@@ -116,7 +118,8 @@ def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovari
 
     Among many sites it is the pilot fit that is tested, which spares a non-stationary field the time of a REML fit.
     """
-    sample, likelihood = chooser.sample, chooser.likelihood
+    sample = chooser.sample
+    likelihood = chooser.likelihood
     fitted = None if likelihood.count or insisting else _most_likely(chooser)
     choice = None
     if insisting or chooser.seems_nonstationary(fitted and fitted.model):

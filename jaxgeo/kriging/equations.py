@@ -86,8 +86,10 @@ def predict(
         [0.5 0.5]
     """
     rows = None if neighbors is None else neighbour_rows(neighbors, new, sites, covariance)
-    data, new = _observed(covariance, sites, values, design, error_variance), as_points(new)
-    model, new_design = definite(covariance, data.sites), ordinary_design(new_design, new, covariance)
+    data = _observed(covariance, sites, values, design, error_variance)
+    new = as_points(new)
+    model = definite(covariance, data.sites)
+    new_design = ordinary_design(new_design, new, covariance)
     exact = True if error_variance is None else jnp.asarray(error_variance) == 0
     if rows is None:
         return _from_all(_factor(data, model), model, data.sites, offsets, exact, new, new_design)

@@ -146,7 +146,8 @@ def fit(
         chosen = choose(sample, covariance, anisotropic, limits.moving, progress)
     if sample.random and not is_varying:
         chosen = terms.estimate(sample, covariance, anisotropic, held, progress)
-    model, known = on_host(chosen.covariance), chosen.mean if known is None else known
+    model = on_host(chosen.covariance)
+    known = chosen.mean if known is None else known
     if known is not None:
         check_sill(model, "Simple kriging", "Leave mean out.")
     _check_repeats(model, sample)

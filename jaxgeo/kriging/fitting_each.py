@@ -122,7 +122,8 @@ def fit_each(
         table = table[~unlabelled]
     keys, members = rows_by_key(table[by])
 
-    whole, groups = None, list[batching.GroupSample]()
+    whole = None
+    groups = list[batching.GroupSample]()
     is_searched = choices["mean"] is None and not isinstance(covariance, Covariance)
     is_plain = is_searched and len(parsed) == 1 and given.keys() == {"missing"}
     if is_plain and not _learns_from_rows(parsed[0]) and not parsed[0].random:
@@ -130,13 +131,17 @@ def fit_each(
     models = batching.covariances(groups, covariance, anisotropic, progress)  # type: ignore[arg-type]
     batched = np.isin(np.arange(len(keys)), list(models))
     notes = {group.number: group.notes for group in groups if group.number in models}
-    means, sources, failures = dict[int, np.ndarray | None](), dict[int, str](), dict[int, str]()
+    means = dict[int, np.ndarray | None]()
+    sources = dict[int, str]()
+    failures = dict[int, str]()
     of_terms = dict[int, dict[str, float]]()
     for number in each(progress, "groups", np.flatnonzero(~batched).tolist()):
         try:
             with noted(notes.setdefault(number, [])):
                 own = fit(formula, table.iloc[members[number]], names, progress=False, **choices, **given)
-            models[number], means[number], sources[number] = own.covariance, own.mean, own.source
+            models[number] = own.covariance
+            means[number] = own.mean
+            sources[number] = own.source
             of_terms[number] = own.term_parameters
         except ValueError as error:
             failures[number] = str(error)

@@ -163,7 +163,9 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return text + "\nThe first ten are shown" * (len(self.notes) > 10), self.summary()[:10].drop(columns="note")
 
     def _each(self, what: str, ask: Callable[[int], Answer], numbers: list[int], progress: bool) -> dict[int, Answer]:
-        answers, failures, notes = dict[int, Answer](), dict[int, str](), dict[int, list[str]]()
+        answers = dict[int, Answer]()
+        failures = dict[int, str]()
+        notes = dict[int, list[str]]()
         for place, number in enumerate(each(progress, "groups", numbers)):
             try:
                 with noted(notes.setdefault(place, [])):
@@ -187,7 +189,8 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         keys = self._groups[0]
         if (keys.dtype.kind == "M") != (column.dtype.kind == "M"):  # one of them is still text
             with suppress(ValueError):
-                keys, column = pd.to_datetime(keys), pd.to_datetime(column)
+                keys = pd.to_datetime(keys)
+                column = pd.to_datetime(column)
         numbers = keys.get_indexer(pd.Index(column))
         if (unknown := numbers < 0).any():
             raise ValueError(f"No group has the {self.by} {listing(column[unknown].unique())}. Leave those rows out.")

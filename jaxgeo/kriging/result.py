@@ -166,7 +166,8 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
 
     def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
         wanted = self._kriger.wanted(places.sites, places.design, signal=True)
-        scales, offsets = self._scales(asked.scale), self._offsets(block, asked.target)
+        scales = self._scales(asked.scale)
+        offsets = self._offsets(block, asked.target)
         if any(own.curves for own in scales) and self._moving and not self._kriger.is_local:
             return super()._over_blocks(places, block, asked)
         if any(own.curves for own in scales):
@@ -190,7 +191,8 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         return self._scored(Normals.of(*self._kriger.in_folds(labels, asked.progress)), self.sample, asked)
 
     def _fineness(self, lags: np.ndarray) -> np.ndarray:
-        warp, sample = self._kriger.warp, self.sample
+        warp = self._kriger.warp
+        sample = self.sample
         step = blocks.finest_step(self.covariance, spacing(warp(sample.places)) if sample.diameter else np.inf)
         return np.linalg.norm(warp(lags), axis=1) / step
 
@@ -205,7 +207,8 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
 
     def _scenarios(self, kriger: Kriger, draws: int, values: int, drawing: Drawing) -> Iterator[Scenario]:
         """As many draws at a time as take little memory. Each conditional one has its own trend, with its error."""
-        (beta, root), data = kriger.coefficients, kriger.data
+        (beta, root) = kriger.coefficients
+        data = kriger.data
         for size in map(
             len, np.array_split(np.arange(draws), min(1 + draws * (values + len(data.values)) // 2**23, draws))
         ):
@@ -218,7 +221,8 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         if not drawing.conditional:
             check_sill(self.covariance, "Unconditional simulation", "Simulate conditionally, or use another family.")
         kriger = replace(self._kriger, places=sites) if lacks_sill(self.covariance) else self._kriger
-        wanted, known = kriger.wanted(sites, design, signal=drawing.target is not None), None
+        wanted = kriger.wanted(sites, design, signal=drawing.target is not None)
+        known = None
         if drawing.target is None and drawing.conditional:
             known = kriger.rows_at(sites, design)
         elif drawing.target is None:  # all responses at a place are one sample, whatever the data hold there

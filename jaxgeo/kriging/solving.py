@@ -43,7 +43,8 @@ from jaxgeo.prediction.validation.folds import indispensable
 
 _BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances
-_deleted, _deleted_rows = brief(equations.deleted), brief(equations.deleted_rows)
+_deleted = brief(equations.deleted)
+_deleted_rows = brief(equations.deleted_rows)
 _for_many = brief(Conditioned.for_many)
 
 
@@ -52,7 +53,8 @@ def _reciprocal_condition(dense: Dense, count: int, standardised: bool) -> float
     matrix, factor = (np.asarray(x)[:count, :count] for x in (dense.matrix, dense.factor))
     if standardised:
         scale = np.diagonal(matrix).clip(min=1e-300) ** -0.5
-        matrix, factor = matrix * scale * scale[:, None], factor * scale[:, None]
+        matrix = matrix * scale * scale[:, None]
+        factor = factor * scale[:, None]
     return dpocon(factor.T, np.abs(matrix).sum(axis=0).max())[0]
 
 
@@ -79,12 +81,11 @@ class Kriger:
     term_parameters: Mapping[str, float] = field(default_factory=dict)
 
     def singular(self, where: str) -> ValueError:
-        cause, remedy = (
-            "some sites are too close for so smooth a model",
-            "a small Nugget, such as a millionth of the sill",
-        )
+        cause = "some sites are too close for so smooth a model"
+        remedy = "a small Nugget, such as a millionth of the sill"
         if self.covariance.responses:
-            cause, remedy = f"{cause}, or its matrices make one response a copy of others", "a diagonal nugget matrix"
+            cause = f"{cause}, or its matrices make one response a copy of others"
+            remedy = "a diagonal nugget matrix"
         return ValueError(
             f"The covariance matrix of {self.covariance} is too near singular (ill-conditioned) {where} to give a "
             f"right answer: {cause}. Add {remedy}."
@@ -115,7 +116,8 @@ class Kriger:
     def data(self) -> Stacked:
         whole = Stacked.of(self.sample)
         design, known = self.trend(whole.design)
-        sites, points = self.warp(whole.sites), self.warp(whole.points)
+        sites = self.warp(whole.sites)
+        points = self.warp(whole.points)
         return whole._replace(sites=sites, points=points, design=design, values=whole.values - known)
 
     @cached_property
@@ -171,7 +173,8 @@ class Kriger:
     @cached_property
     @double_precision()
     def neighbourhood(self) -> Neighbourhood:
-        (count, radius, layered, octant), data = self.limits, self.data
+        (count, radius, layered, octant) = self.limits
+        data = self.data
         # A radius and sectors are meant on the ground, and not in the plane of a deformation.
         grounded = (radius or octant) and is_local(self.covariance) and not self.covariance.has_time
         metric = np.asarray if grounded else metric_of(self.model, data.sites)
@@ -189,7 +192,8 @@ class Kriger:
 
     def _given_all(self) -> Conditioned:
         """The model given all values, whatever the neighbourhood."""
-        data, plan = self.data, None
+        data = self.data
+        plan = None
         if self.limits.moving and len(data.values) > LARGEST_GLOBAL:
             count = max(round(max(20, usual_predecessors(self.sample)) * len(data.sites) / len(data.values)), 4)
             plan = plan_in(self.neighbourhood.warp, data.sites, count, data.numbers)
@@ -215,7 +219,8 @@ class Kriger:
         return np.asarray(self.whole.coefficients[terms]), np.asarray(self.whole.coefficient_root[terms, terms])
 
     def _from_all(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None, progress: bool) -> Moments:
-        sites, shape = np.asarray(self.observed.sites), wanted.known.shape
+        sites = np.asarray(self.observed.sites)
+        shape = wanted.known.shape
         new, design = (x.reshape(wanted.known.size, x.shape[2]) for x in (wanted.points, wanted.design))
         design = self.widened(design)
         found = compact_support.krige(self.system, model, sites, new, design, progress) if offsets is None else None
@@ -228,7 +233,8 @@ class Kriger:
     def _for_neighbours(self, wanted: Wanted) -> tuple[Observed, np.ndarray]:
         """The data and the design of what is wanted, with trend columns that are balanced and padded."""
         data = self.data
-        basis, padding = balanced(data.design), Padding.of(data.design, dense=False)
+        basis = balanced(data.design)
+        padding = Padding.of(data.design, dense=False)
         errors = None if data.errors is None else with_zeros(data.errors, len(padding.rows))
         points, columns, values = padding.filled(data.points, data.design @ basis, data.values)
         design = with_zeros(wanted.design @ basis, *wanted.known.shape, len(padding.terms))
@@ -256,7 +262,8 @@ class Kriger:
         """(c, q), of new measurements or of blocks. If `quiet`, the caller reports what is NaN."""
         model = self.model
         if offsets is not None:
-            model, offsets = over_areas(model), self._warped(offsets, wanted)
+            model = over_areas(model)
+            offsets = self._warped(offsets, wanted)
         if not self.limits.moving:
             return self._from_all(model, wanted, offsets, progress)
         task, rest = self._local_task(model, wanted, offsets)
@@ -312,28 +319,33 @@ class Kriger:
     @property
     def _own(self) -> tuple[Wanted, np.ndarray]:
         """Each value as one that is wanted, and its site."""
-        data, (site, response) = self.data, np.nonzero(self.data.numbers >= 0)
+        data = self.data
+        (site, response) = np.nonzero(self.data.numbers >= 0)
         known = self.sample.values[site, response] - data.values
         return Wanted(data.sites[site], data.points[:, None], data.design[:, None], known[:, None]), site
 
     def _by_site(self, moments: Moments) -> Moments:
         """From the result for `_own`, with each value's known error."""
-        data, (mean, variance) = self.data, moments
+        data = self.data
+        (mean, variance) = moments
         return data.spread(mean[:, 0]), data.spread(variance[:, 0] + (0 if data.errors is None else data.errors))
 
     def in_folds(self, folds: np.ndarray, progress: bool) -> Moments:
         """(n, m), of each site's values from their neighbours in the other folds."""
         wanted, site = self._own
-        (task, rest), neighbours = self._local_task(self.model, wanted, None), self.neighbourhood.across(folds)[site]
+        (task, rest) = self._local_task(self.model, wanted, None)
+        neighbours = self.neighbourhood.across(folds)[site]
         local, empty = map_chunks(task, (neighbours, *rest), batch_size(neighbours.shape[1]), progress)
         return self._by_site(self._checked(local, empty, wanted, quiet=True))
 
     def left_out(self, by_value: bool, progress: bool) -> Moments:
         """(n, m), of each value from all others; unless `by_value`, from those of the other rows."""
-        data, several = self.data, bool(self.covariance.responses)
+        data = self.data
+        several = bool(self.covariance.responses)
         if self.is_local:
             wanted, site = self._own
-            own, row = np.arange(len(site)), data.numbers[site]
+            own = np.arange(len(site))
+            row = data.numbers[site]
             without = (np.where(row == own[:, None], row, -1) if by_value else row) if several else own
             task, rest = self._local_task(self.model, wanted, None)
             local, empty = self.neighbourhood.map(task, wanted.sites, rest, without, progress)

@@ -108,7 +108,8 @@ class Curvature(NamedTuple):
             return (ahead + behind - 2 * centre) / step**2, (matrices[0] - matrices[1]) / (2 * step)
 
         # Many data make a thin ridge, along which a long step's error would hide the curvature.
-        step, axes = min(_LONGEST_STEP, 0.3 / np.sqrt(count)), np.eye(len(entries))
+        step = min(_LONGEST_STEP, 0.3 / np.sqrt(count))
+        axes = np.eye(len(entries))
         centre = float(sum(jax.device_get(at(0 * axes[0]))[:2])) / 2
         bends, slopes = either_way(axes)
         kept = np.flatnonzero(bends > _LEAST_INFORMATION)

@@ -55,7 +55,8 @@ class KrigingReport:
 
     @property
     def log_likelihood(self) -> float:
-        system, count = self.kriger.whole, len(self.kriger.data.values)
+        system = self.kriger.whole
+        count = len(self.kriger.data.values)
         # What the trend's own coefficients add to the determinant is taken out, and what penalised ones add stays.
         unknown = len(self.kriger.sample.terms) * (self.kriger.mean is None)
         factors = np.linalg.inv(self.kriger.coefficients[1])[:unknown]
@@ -91,7 +92,8 @@ class KrigingReport:
         is_by_likelihood = bool(sample.random) or ("REML" in self.source and "gaps" not in self.source)
         if not self.estimated or not is_by_likelihood:
             return None
-        data, plan = Stacked.of(sample), None
+        data = Stacked.of(sample)
+        plan = None
         if count := predecessors_for(sample, None):
             plan = plan_in(metric_of(self._model, data.sites), data.sites, count, data.numbers)
         observed = jax.device_put(data.observed(plan))
@@ -162,7 +164,8 @@ class KrigingReport:
 
     def summary(self) -> pd.DataFrame:
         """The `values`, with the errors of the covariance parameters and the tests."""
-        table, names = self.values(), self.kriger.sample.terms
+        table = self.values()
+        names = self.kriger.sample.terms
         for label, error in (self._curvature.known if self._curvature else {}).items():
             table.loc[label, "se"] = error
         if self.kriger.mean is not None or self.kriger.is_local:

@@ -60,7 +60,8 @@ def _form(sample: Sample, family: Template | None, anisotropic: bool | None, sho
     if len(sample.formulas) > 1 or sample.coords.time:
         usual = "separable" if sample.coords.time else "exponential"
         return joint_candidates(sample, family or usual, bool(anisotropic))[0]
-    plain, template = sample.without_terms(), as_template(family or "exponential")
+    plain = sample.without_terms()
+    template = as_template(family or "exponential")
     check_form(template, plain)
     if unstretched(template)[1]:  # the form has an anisotropy of its own
         return Candidate(template)

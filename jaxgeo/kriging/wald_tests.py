@@ -26,7 +26,8 @@ class WaldTest(NamedTuple):
         cls, contrasts: np.ndarray, beta: np.ndarray, covariance: np.ndarray, curvature: Curvature | None
     ) -> "WaldTest":
         """The test that some (q, p) contrasts of β, whose estimates are uncorrelated, are all zero."""
-        count, variances = len(contrasts), np.einsum("qa,ab,qb->q", contrasts, covariance, contrasts)
+        count = len(contrasts)
+        variances = np.einsum("qa,ab,qb->q", contrasts, covariance, contrasts)
         statistic = float(np.mean((contrasts @ beta) ** 2 / variances))
         dof = np.inf
         if curvature is not None and curvature.known:

@@ -92,7 +92,8 @@ def _centres(region: Region, counts: Sequence[int] | np.ndarray) -> tuple[list[n
 
 def _counts(region: Region, inside: int) -> np.ndarray:
     """Columns and rows of nearly square cells, of which about `inside` lie in the region."""
-    share, sides = _centres(region, (300, 307))[2].mean(), np.ptp(region.starts, axis=0)
+    share = _centres(region, (300, 307))[2].mean()
+    sides = np.ptp(region.starts, axis=0)
     if share < 1e-3 or not sides.all():
         raise ValueError("The boundary encloses next to no area. Check its vertices.")
     return np.maximum(np.round(sides / np.sqrt(share * sides.prod() / inside)), 1).astype(int)
@@ -220,7 +221,8 @@ def design(
     total = math.prod(counts)
     check_dense(total, 2, "stations", "Ask for fewer.")
     area = _Area(covariance=covariance, boundary=boundary, existing=existing, coords=coords, degree=degree, cells=cells)
-    new, random = np.empty((0, 2)), np.random.default_rng(seed)
+    new = np.empty((0, 2))
+    random = np.random.default_rng(seed)
     if layout == "regular" and total:
         _, points, inside = _centres(area.region, counts if len(counts) == 2 else _counts(area.region, total).tolist())
         new = points[inside]
@@ -240,7 +242,8 @@ def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
     known = len(area.existing)
     weights = np.linalg.lstsq(matrix[:known, :known], matrix[:known, known:])[0]
     matrix = matrix[known:, known:] - matrix[known:, :known] @ weights
-    chosen, floor = [], 1e-9 * matrix.diagonal().max()
+    chosen = []
+    floor = 1e-9 * matrix.diagonal().max()
     for _ in range(count):
         variances = np.maximum(matrix.diagonal(), floor)
         chosen.append(best := ((matrix**2).sum(axis=0) / variances).argmax())

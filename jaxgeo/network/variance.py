@@ -28,7 +28,8 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
     design = design if real is None else design * real[:, None]
     covariance = definite(covariance, jnp.concatenate([stations, cells]))
     system = Observed(stations, design, jnp.zeros_like(stations[:, 0]), None, padding).given(covariance)
-    cross, own = covariance.continuous(cells[:, None], stations[None]), covariance.between(cells, cells)
+    cross = covariance.continuous(cells[:, None], stations[None])
+    own = covariance.between(cells, cells)
     return system.predict(cross, own, monomials(cells, degree))[1]
 
 

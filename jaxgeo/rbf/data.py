@@ -19,7 +19,8 @@ class PaddedSample(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, dense: bool) -> "PaddedSample":
-        padding, (units, triangle) = Padding.of(sample.design, dense), np.linalg.qr(sample.design)
+        padding = Padding.of(sample.design, dense)
+        (units, triangle) = np.linalg.qr(sample.design)
         sites, units, values = padding.filled(sample.sites, units, sample.values[:, 0])
         return cls(Centres(sites, units, padding.rows), values, triangle, padding)
 

@@ -126,7 +126,8 @@ def _contrasts(phi: Basis, rho: Numeric, block: tuple[Array, ...]) -> tuple[Arra
     own = phi(jnp.zeros_like(cross[0])) + rho
     matrix, images, sign, level = _Projected.of(matrix, units, own)
     image = (images * fixed[:, None]).sum(axis=0)
-    start, right = (units * fixed[:, None]).sum(axis=0), cross - image
+    start = (units * fixed[:, None]).sum(axis=0)
+    right = cross - image
     right -= (units * (units * right).sum(axis=1, keepdims=True)).sum(axis=0)
     scale = jnp.broadcast_to(level**-0.5, right.shape)
     contrasts, pivots = small_systems.solve(sign * matrix, sign * right, scale, definite=False)
@@ -140,10 +141,8 @@ def local_weights(
     """The (c, k) weights λ of each target's neighbours."""
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
     units, targets, estimable = orthonormalise(design.mT, new_design)
-    rows, size = (
-        (sites, units, targets, phi(distance(new[:, None], sites))),
-        small_systems.block_size(neighbours.shape[1]),
-    )
+    rows = (sites, units, targets, phi(distance(new[:, None], sites)))
+    size = small_systems.block_size(neighbours.shape[1])
     weights, variance, pivots = map_blocks(partial(_contrasts, phi, rho), rows, size, shard=False, axis=-1)
     return Solved(weights, estimable, _is_stable(pivots), jnp.abs(variance / rho) / (1 + (weights**2).sum(axis=1)))
 
@@ -157,7 +156,8 @@ def from_neighbours(phi: Basis, rho: Numeric, data: tuple, neighbours: Array, ne
 
 def deleted(phi: Basis, rho: Numeric, centres: Centres, values: AnyArray) -> Solved:
     """Each value's prediction from all the others, from one inverse (Rippa 1999)."""
-    count, real = len(values), True if centres.real is None else centres.real
+    count = len(values)
+    real = True if centres.real is None else centres.real
     whole, _, pivots = invert(_system(phi, rho, centres.sites, centres.units.T, centres.real)[0], False)
     inverse = whole[:count, :count]
     diagonal = (inverse * jnp.eye(count, dtype=bool)).sum(axis=1)  # whose gradient, unlike a gather's, is no scatter
@@ -198,7 +198,8 @@ def predict(
     phi = basis(kernel, eta)
     sites = as_points(sites)
     new = as_points(new)
-    design, new_design = _constant(design, sites), _constant(new_design, new)
+    design = _constant(design, sites)
+    new_design = _constant(new_design, new)
     if neighbors is None:
         units, triangle = qr(design)
         solution = coefficients(phi, rho, Centres(sites, units), values[:, None])[0]

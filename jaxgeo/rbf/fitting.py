@@ -91,7 +91,8 @@ def fit(
         ('exponential', 70.0)
     """
     names = list(AUTOMATIC if kernel is None else dict.fromkeys(map(full_name, as_list(kernel))))
-    etas, rhos = _bounds("eta", eta), _bounds("rho", rho)
+    etas = _bounds("eta", eta)
+    rhos = _bounds("rho", rho)
     sample = open_sample(formula, data, coords, missing).single("A radial basis function")
     check_trend(sample, spare=1)
     check_extent(sample)

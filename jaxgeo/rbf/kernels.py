@@ -17,8 +17,10 @@ from jaxgeo.core.numerics.special import horner, log
 
 # K₀ and E₁ cancel against a logarithm near zero, so series serve up to 2. Beyond, each is e⁻ˣ times a smooth
 # function of log x, and past 40 it is below rounding.
-_SWITCH, _NEGLIGIBLE = 2.0, 40.0
-_CENTRE, _HALF = math.log(_NEGLIGIBLE * _SWITCH) / 2, math.log(_NEGLIGIBLE / _SWITCH) / 2
+_SWITCH = 2.0
+_NEGLIGIBLE = 40.0
+_CENTRE = math.log(_NEGLIGIBLE * _SWITCH) / 2
+_HALF = math.log(_NEGLIGIBLE / _SWITCH) / 2
 _ORDERS = np.arange(1, 25)
 _EIN = (-1.0) ** (_ORDERS + 1) / (_ORDERS * special.factorial(_ORDERS))
 _I0 = 1 / special.factorial(_ORDERS[:13]) ** 2
@@ -29,7 +31,8 @@ def _tail(scaled: Callable) -> np.ndarray:
     return Chebyshev.interpolate(lambda t: scaled(np.exp(_CENTRE + _HALF * t)), 22).convert(kind=Polynomial).coef
 
 
-_K0_TAIL, _E1_TAIL = _tail(special.k0e), _tail(lambda x: np.exp(x) * special.exp1(x))
+_K0_TAIL = _tail(special.k0e)
+_E1_TAIL = _tail(lambda x: np.exp(x) * special.exp1(x))
 
 
 def _log(x: Array) -> Array:
@@ -44,14 +47,16 @@ def _decaying(coefficients: np.ndarray, x: Array, log_x: Array) -> Array:
 def _tension_spline(delta: Array, eta: Array) -> Array:
     x = eta * delta
     log_x = _log(x)
-    level, quarter = log_x + (np.euler_gamma - math.log(2)), jnp.minimum(x, _SWITCH) ** 2 / 4
+    level = log_x + (np.euler_gamma - math.log(2))
+    quarter = jnp.minimum(x, _SWITCH) ** 2 / 4
     series = quarter * (horner(_HARMONIC, quarter) - level * horner(_I0, quarter))
     return jnp.where(x < _SWITCH, series, level + _decaying(_K0_TAIL, x, log_x))
 
 
 def _regularised_spline(delta: Array, eta: Array) -> Array:
     u = (eta * delta / 2) ** 2
-    log_u, small = _log(u), jnp.minimum(u, _SWITCH)
+    log_u = _log(u)
+    small = jnp.minimum(u, _SWITCH)
     return jnp.where(u < _SWITCH, small * horner(_EIN, small), log_u + np.euler_gamma + _decaying(_E1_TAIL, u, log_u))
 
 

@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_coefficients, _deleted = brief(equations.coefficients), brief(equations.deleted)
+_coefficients = brief(equations.coefficients)
+_deleted = brief(equations.deleted)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +130,8 @@ class RBFFit(Predictor):
     def _from_neighbours(
         self, new: np.ndarray, design: np.ndarray, progress: bool, own: bool = False, quiet: bool = False
     ) -> np.ndarray:
-        task, units = Partial(equations.from_neighbours, *self._basis, self._data.tables), self._data.units_of(design)
+        task = Partial(equations.from_neighbours, *self._basis, self._data.tables)
+        units = self._data.units_of(design)
         solved = self._around.map(task, new, (new, units), np.arange(len(new)) if own else None, progress)
         self._check(solved.stable)
         return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
@@ -173,7 +175,8 @@ class RBFFit(Predictor):
             >>> fit.weights({"x": [0.0], "y": [0.0]}).sum("row").round(6).item()
             1.0
         """
-        target, sample = Target.of(new, self.sample), self.sample
+        target = Target.of(new, self.sample)
+        sample = self.sample
         check_memory(
             24 * len(target.sites) * len(sample),
             f"The weights of {len(target.sites):,} places would not fit in memory. Ask for fewer at once.",
@@ -219,7 +222,8 @@ class RBFFit(Predictor):
         from jaxgeo.rbf.figures import error_figure
 
         check_choice("value of along", along, ("eta", "rho", "both"))
-        entry, spacing = KERNELS[self.kernel], self.sample.spacing
+        entry = KERNELS[self.kernel]
+        spacing = self.sample.spacing
         if eta is None:
             ends = [self.eta or spacing, (spacing / 3) ** entry.power, self.sample.diameter**entry.power]
             eta = np.geomspace(min(ends) / 3, max(ends) * 3, 50)

@@ -32,8 +32,12 @@ from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS
 
 MOST_HELD_OUT = 2000  # sites whose error is measured, with neighbours
-_FAINT, _HEAVY, _STARTS, _BATCH = 1e-5, 21.0, 8, 64
-_FOLDS, _FEWEST_COMPARED = 10, 30
+_FAINT = 1e-5
+_HEAVY = 21.0
+_STARTS = 8
+_BATCH = 64
+_FOLDS = 10
+_FEWEST_COMPARED = 30
 Bounds = tuple[float, float]
 Group = tuple[str, ...]  # kernels that are told apart by a traced number, and so cost one compilation
 _OTHERS = tuple(name for name in KERNELS if name not in AUTOMATIC)
@@ -52,7 +56,8 @@ class Validation(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "Validation":
         """Each site is left out alone, or with a `gap` as part of a block."""
-        held, near = np.arange(len(sample)), None
+        held = np.arange(len(sample))
+        near = None
         most = MOST_HELD_OUT // (2 if around.layered or gap else 1)
         if gap and (trial := Trial.of(sample.sites, gap, most)) and trial.neighbours.min() >= 0:
             held, near = trial
@@ -60,7 +65,8 @@ class Validation(NamedTuple):
             held = np.sort(np.random.default_rng(0).permutation(len(sample))[:most])
             near = around.search(sample.sites).near(sample.sites[held], held)
         near = None if near is None else with_copies(near, row_room(len(held)))
-        data, spare = PaddedSample.of(sample, dense=near is None), row_room(len(held)) - len(held)
+        data = PaddedSample.of(sample, dense=near is None)
+        spare = row_room(len(held)) - len(held)
         return cls(data.centres, data.values, np.pad(held, (0, spare), constant_values=-1), near, sample.spacing)
 
     @property
@@ -97,7 +103,9 @@ def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tu
     That includes a ρ that cancels a negative eigenvalue of TPS or TRI. All residuals then become multiples of one
     number, which η can steer to zero while the surface between the sites grows wild.
     """
-    (sites, units, _), values, held = validation.centres, validation.values, validation.held
+    (sites, units, _) = validation.centres
+    values = validation.values
+    held = validation.held
     if validation.neighbours is None:
         solved = equations.deleted(phi, rho, validation.centres, values)
     else:
@@ -169,7 +177,8 @@ class Space(NamedTuple):
 
     def loss(self, validation: Validation, position: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean squared error, and its gradient."""
-        (length, side), pair = np.asarray(position), self.pairs(np.asarray(position)[None])
+        (length, side) = np.asarray(position)
+        pair = self.pairs(np.asarray(position)[None])
         (square,), _, ((along_eta, along_rho),) = _evaluate(validation, self.kernel, pair, True)
         (eta, rho) = pair[0]
         (unit, slope) = self._rho_unit(length)
@@ -222,21 +231,26 @@ class _Tuning:
     """One kernel's scan, and the descents from its dips, the lowest first."""
 
     def __init__(self, validation: Validation, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
-        entry, (scanned, lengths) = KERNELS[kernel], _lengths(kernel, eta, validation)
+        entry = KERNELS[kernel]
+        (scanned, lengths) = _lengths(kernel, eta, validation)
         rho = rho or ((0.0, np.inf) if entry.sign > 0 else (-np.inf, 0.0))
         sides = (0.0, 0.0) if rho[0] == rho[1] else (-_HEAVY * (rho[0] < 0), _HEAVY * (rho[1] > 0))
-        self.validation, self.space = validation, Space(kernel, validation.spacing, eta or (0.0, np.inf), rho)
+        self.validation = validation
+        self.space = Space(kernel, validation.spacing, eta or (0.0, np.inf), rho)
         self.limits = Limits(np.array([lengths[0], sides[0]]), np.array([lengths[1], sides[1]]), longest=1.0, steps=80)
         grid = _grid(scanned, sides, budget)
         surface, self.scanned = scan(validation, kernel, self.space.pairs(grid.reshape(-1, 2)))
         self.starts = grid.reshape(-1, 2)[_dips(surface.reshape(grid.shape[:2]))]
-        self.loss, self.position = np.inf, np.full(2, np.nan)
+        self.loss = np.inf
+        self.position = np.full(2, np.nan)
 
     def descend(self, starts: np.ndarray, tolerance: float) -> None:
-        objective, limits = partial(self.space.loss, self.validation), self.limits._replace(tolerance=tolerance)
+        objective = partial(self.space.loss, self.validation)
+        limits = self.limits._replace(tolerance=tolerance)
         for search in on_all_cores(lambda start: minimise_stepwise(objective, start, limits), starts):
             if search.value < self.loss:
-                self.loss, self.position = float(search.value), search.position
+                self.loss = float(search.value)
+                self.position = search.position
 
     @property
     def parts(self) -> np.ndarray:

@@ -85,7 +85,8 @@ def _between(
             f"{sample.responses[pair[0]]} and {sample.responses[pair[1]]} are not measured together at two sites, and "
             "so have no cross variogram. jg.kriging.fit needs none: it fits their model by REML."
         )
-    sites, (a, b) = sample.sites[both], (residuals[both, index] for index in pair)
+    sites = sample.sites[both]
+    (a, b) = (residuals[both, index] for index in pair)
     if pair[0] == pair[1]:
         return measure(sites, a)
     # γ(a + b) − γ(a − b) = 4γ(a, b) holds exactly for the classic estimator, and extends the others.

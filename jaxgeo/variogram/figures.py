@@ -22,7 +22,8 @@ def _groups(table: pd.DataFrame) -> list[pd.DataFrame]:
 
 def _curve(variogram: "Variogram", model: Covariance, row: pd.Series, **lags: np.ndarray | float) -> np.ndarray:
     """For the responses and the direction of a row, with the mean known error as the estimates have it."""
-    sample, size = variogram.sample, len(variogram.sample.responses)
+    sample = variogram.sample
+    size = len(variogram.sample.responses)
     first, second = (sample.responses.index(row[name]) if name in row else 0 for name in ("first", "second"))
     matrices = np.asarray(model.variogram(variogram.lags(pd.DataFrame({**row, **lags})))).reshape(-1, size, size)
     errors = sample.by_response[first].errors
@@ -40,7 +41,8 @@ def _label(axes: Axes, variogram: "Variogram", row: pd.Series, along: str) -> No
 
 
 def space_time_figure(variogram: "Variogram", estimators: list[str], model: Covariance | None) -> Figure:
-    groups, sample = _groups(variogram.table), variogram.sample
+    groups = _groups(variogram.table)
+    sample = variogram.sample
     figure, grid = panels(len(groups), 2, 5.8, 3.8, sharey="row")
     labels = {
         "distance": "distance" + " (km)" * bool(sample.coords.geographic),
@@ -53,7 +55,8 @@ def space_time_figure(variogram: "Variogram", estimators: list[str], model: Cova
             parts = [part for _, part in table.groupby(classes[across].to_numpy())]
             parts = [parts[index] for index in np.unique(np.linspace(0, len(parts) - 1, 7).round().astype(int))]
             for part, colour in zip(parts, colormaps["viridis"](np.linspace(0, 0.9, len(parts))), strict=True):
-                lag, style = np.average(part[across], weights=part["pairs"]), "o" if model else "o-"
+                lag = np.average(part[across], weights=part["pairs"])
+                style = "o" if model else "o-"
                 axes.plot(
                     part[along],
                     part[estimators[0]],

@@ -46,7 +46,8 @@ class _Misfit(eqx.Module):
         if self.sill is not None:
             matrices *= self.sill / model(0 * lags[:1])[0, 0]
         matrices += jnp.diag(self.errors)
-        fitted, spread = matrices[rows, first, second], self.units
+        fitted = matrices[rows, first, second]
+        spread = self.units
         if self.relative:  # for one response it is γ itself
             spread = jnp.sqrt((matrices[rows, first, first] * matrices[rows, second, second] + fitted**2) / 2)
         return jnp.log(self.weights @ ((self.values - fitted) / spread) ** 2 / self.weights.sum() + 1e-20)
@@ -64,7 +65,8 @@ def _scales(sample: Sample, table: pd.DataFrame, values: np.ndarray) -> Scales:
 
 
 def _weights(method: str, table: pd.DataFrame, scales: Scales) -> np.ndarray:
-    pairs, squares = table["pairs"].to_numpy(dtype=float), table["distance"].to_numpy() ** 2
+    pairs = table["pairs"].to_numpy(dtype=float)
+    squares = table["distance"].to_numpy() ** 2
     if scales.times:  # the longest lag in time counts as the longest in space
         squares = squares + (table["time_lag"].to_numpy() * scales.longest / scales.times[1]) ** 2
     return {"ols": np.ones(len(table)), "wls": pairs / squares, "cressie": pairs}[method]
@@ -87,7 +89,8 @@ def fit_to_table(
 ) -> Covariance:
     if is_local(template) or (not template.responses and depends_on_place(template, lags.shape[1])):
         raise ValueError(f"{template} depends on the places, and not on their lag alone. Use method='reml'.")
-    values, size = table[criterion.estimator].to_numpy(dtype=float), len(sample.formulas)
+    values = table[criterion.estimator].to_numpy(dtype=float)
+    size = len(sample.formulas)
     if not (values > 0).any():
         raise _too_few(values, "any")
     scales = _scales(sample, table, values)

@@ -21,7 +21,9 @@ from jaxgeo.core.hardware.machine import memory
 from jaxgeo.core.hardware.padding import row_room, with_zeros
 from jaxgeo.core.progress import bar, counted
 
-_TILE, _TILES_PER_CALL, _LANES = 128, 128, 8
+_TILE = 128
+_TILES_PER_CALL = 128
+_LANES = 8
 _NO_PAIR = np.array([1, 0], np.int32)  # tiles in the wrong order, none of whose pairs count
 
 
@@ -65,16 +67,19 @@ def _fetch(tiles: Array, pair: Array) -> tuple[Array, Array, Array]:
 def _classify(tiles: tuple[Array, Array, Array], bins: Bins) -> tuple[Array, ...]:
     """The lag, distance, difference and any interval of each pair of two tiles; unwanted pairs get a lag of `count`."""
     first, second, lead = tiles
-    a, b = first.T[:, None], second.T[None]
+    a = first.T[:, None]
+    b = second.T[None]
     space = slice(-1 if bins.times is None else -2)
-    distance, count = jnp.sqrt(squared_distance(a[..., space], b[..., space])), len(bins.edges) - 1
+    distance = jnp.sqrt(squared_distance(a[..., space], b[..., space]))
+    count = len(bins.edges) - 1
     # On a lattice many distances lie on an edge, and rounding must not carry them over it.
     shrunk = distance * (1 - 1e-11)
     if bins.width is None:
         lag = (shrunk[..., None] > bins.edges[1:]).sum(axis=-1)
         wanted = (shrunk > bins.edges[0]) | ((bins.edges[0] == 0) & (distance == 0))
     else:
-        lag, wanted = jnp.minimum(shrunk * (1 / bins.width), count), jnp.array(True)
+        lag = jnp.minimum(shrunk * (1 / bins.width), count)
+        wanted = jnp.array(True)
     rank = jnp.arange(_TILE, dtype=first.dtype)
     wanted &= rank - rank[:, None] > lead
     if bins.direction is not None:
@@ -147,7 +152,8 @@ def _central_roots(tiles: Array, pairs: np.ndarray, bins: Bins, counts: np.ndarr
     result = np.full((len(counts), 2), np.nan)
     for lag, parts in enumerate(zip(*on_all_cores(by_lag, _batches(pairs, 16)), strict=True)):
         if count := counts[lag]:
-            cut, roots = min(int(count * trim), (count - 1) // 2), np.sort(np.concatenate(parts))
+            cut = min(int(count * trim), (count - 1) // 2)
+            roots = np.sort(np.concatenate(parts))
             result[lag] = roots[(count - 1) // 2 : count // 2 + 1].mean(), roots[cut : count - cut].mean()
     return result
 
@@ -156,10 +162,12 @@ def semivariances(
     sites: np.ndarray, values: np.ndarray, bins: Bins, estimators: tuple[str, ...], trim: float, progress: bool
 ) -> dict[str, np.ndarray]:
     """The mean distance, the number of pairs and each estimate of γ, for every lag."""
-    reach, speed = bins.edges[-1], 1.0
+    reach = bins.edges[-1]
+    speed = 1.0
     if bins.times is not None:  # in units that make the longest lags equal, so that tiles suit both
         speed = reach / (bins.times[-1] + bins.times[1] / 2)
-        sites, bins = np.column_stack([sites[:, :-1], speed * sites[:, -1]]), bins._replace(times=speed * bins.times)
+        sites = np.column_stack([sites[:, :-1], speed * sites[:, -1]])
+        bins = bins._replace(times=speed * bins.times)
     tiles, pairs = _tiles(sites, values, reach * (1 if bins.times is None else 2**0.5))
     tiles, bins = jax.device_put((with_zeros(tiles, row_room(len(tiles))), bins))
     robust = "robust" in estimators

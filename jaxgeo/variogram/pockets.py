@@ -67,7 +67,8 @@ def _on_lattice(sample: Sample, across: int) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
     if sample.repeated.any():
         raise ValueError(f"A pocket plot needs one value a site. Average {rows(sample.table, sample.repeated)}.")
-    (positions, line), (along, place) = axes[across], axes[1 - across]
+    (positions, line) = axes[across]
+    (along, place) = axes[1 - across]
     values = np.full((len(positions), len(along)), np.nan)
     values[line, place] = sample.least_squares()[1]
     return positions + sample.frame.origin[across], values
@@ -79,7 +80,8 @@ def _compared(positions: np.ndarray, values: np.ndarray) -> Iterator[pd.DataFram
         roots = np.sqrt(np.abs(values[lag:] - values[:-lag]))
         pairs = (~np.isnan(roots)).sum(axis=1)
         if len(first := np.flatnonzero(pairs)):
-            means, overall = np.nansum(roots, axis=1)[first] / pairs[first], np.nanmean(roots)
+            means = np.nansum(roots, axis=1)[first] / pairs[first]
+            overall = np.nanmean(roots)
             columns = {"lag": positions[lag] - positions[0], "pairs": pairs[first], "P": means - overall}
             columns["Q"] = np.sqrt(pairs[first]) * (means - overall) / (overall or 1)
             for j, k in ((first, first + lag), (first + lag, first)):

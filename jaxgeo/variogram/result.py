@@ -115,7 +115,8 @@ class Variogram:
         """
         check_choice("method", method, ("ols", "wls", "cressie", "ml", "reml"))
         check_variation(self.sample)
-        responses, timed = len(self.sample.formulas), bool(self.sample.times)
+        responses = len(self.sample.formulas)
+        timed = bool(self.sample.times)
         template = as_template(model, nugget, anisotropic, responses, timed)
         if method not in ("ml", "reml"):
             if is_unfitted(template):
