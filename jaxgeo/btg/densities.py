@@ -94,7 +94,8 @@ class PredictiveDensities(BTGPredictor):
             >>> fit.density_error(new).item() < 0.05 * fit.density(new).max().item()
             True
         """
-        target, mesh = Target.of(new, self.sample), self._mesh(new)
+        target = Target.of(new, self.sample)
+        mesh = self._mesh(new)
         used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
         whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
         largest = np.hypot(error, used - whole).max(axis=1, keepdims=True)

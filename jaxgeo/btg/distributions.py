@@ -57,7 +57,8 @@ class Skewed(Distributions):
 
     def original(self, level: float, scales: Sequence[Scale]) -> Columns:
         """The `sd` is half the width of the central 68 %."""
-        columns, (below, _, above) = self._columns(level, scales[0]), self._on(scales[0], ONE_SD)
+        columns = self._columns(level, scales[0])
+        (below, _, above) = self._on(scales[0], ONE_SD)
         with np.errstate(invalid="ignore"):
             return columns | {
                 "median": columns["prediction"],
@@ -69,7 +70,8 @@ class Skewed(Distributions):
         values, below = np.nan_to_num(self._ladder()[:, 0]).swapaxes(0, 1)
         positive = (values > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
         with np.errstate(all="ignore"):
-            wanted, known = np.broadcast_to(_SCORES, (len(values), len(_SCORES))), ndtri(below.clip(1e-12, 1 - 1e-12))
+            wanted = np.broadcast_to(_SCORES, (len(values), len(_SCORES)))
+            known = ndtri(below.clip(1e-12, 1 - 1e-12))
             quantiles = along(wanted, known, np.where(positive, np.log(values), values))
             quantiles = scales[0].back(np.where(positive, np.exp(quantiles), quantiles).clip(*self.far))
             deviations = _WEIGHTS * np.abs(quantiles - quantiles[:, [len(_SCORES) // 2]])

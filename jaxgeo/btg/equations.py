@@ -168,9 +168,11 @@ def deleted(model: Model, thetas: Array, powers: Array) -> tuple[Array, Array, A
     rows = jnp.arange(len(model.values))[:, None]
 
     def one(node: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        system, (g, log_slopes) = model.given(*node)[0], model.transformed(node[1])
+        system = model.given(*node)[0]
+        (g, log_slopes) = model.transformed(node[1])
         score, precision = (x[:, 0] for x in system.precision_blocks(rows))
-        misfit, log_jacobian = system.misfit - score**2 / precision, log_slopes.sum(axis=0) - log_slopes
+        misfit = system.misfit - score**2 / precision
+        log_jacobian = log_slopes.sum(axis=0) - log_slopes
         log_marginal = _log_marginal(
             system.log_det + jnp.log(precision), misfit, log_jacobian, model.count - 1, model.dof - 1
         )

@@ -144,7 +144,8 @@ class Settings:
         Examples:
             >>> settings.save("rain.json")
         """
-        file, data = Path(path).resolve(), Path(self.data).resolve()
+        file = Path(path).resolve()
+        data = Path(self.data).resolve()
         if file == data:
             raise ValueError(f"{path} is the data file. Choose another name for the settings.")
         name = os.path.relpath(data, file.parent) if data.drive == file.drive else str(data)
@@ -168,7 +169,8 @@ class Settings:
             raise FileNotFoundError(f"There is no file {path}.")
         try:
             saved = json.loads(Path(path).read_bytes())
-            version, data = int(saved.pop("btg_settings")), os.path.normpath(Path(path).parent / saved.pop("data"))
+            version = int(saved.pop("btg_settings"))
+            data = os.path.normpath(Path(path).parent / saved.pop("data"))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"{path} is not a file of BTG settings ({error!r}). Save them again.") from None
         if version > FORMAT:

@@ -139,8 +139,10 @@ def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, pro
 
 def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: int, progress: bool) -> Weighted:
     """Quasi-Monte Carlo importance sampling of θ from a fitted mixture, and the trapezoid rule in λ."""
-    random, own = np.random.default_rng(seed), np.flatnonzero(chart.free[:-1])
-    centre, width = mode.position[-1], 6.4 * np.sqrt(mode.covariance[-1, -1])
+    random = np.random.default_rng(seed)
+    own = np.flatnonzero(chart.free[:-1])
+    centre = mode.position[-1]
+    width = 6.4 * np.sqrt(mode.covariance[-1, -1])
     proposal = Proposal.around(mode.position[own], mode.covariance[np.ix_(own, own)]) if len(own) else None
 
     def draw(count: int) -> Weighted:
@@ -157,7 +159,8 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
     batch = int(np.clip(count // 4, 32, 512))
     for _ in each(progress, "adapting", range(8)):
         trial = draw(batch)
-        masses, marginal = softmax(trial.log_posterior).sum(axis=0), logsumexp(trial.log_posterior, axis=1)
+        masses = softmax(trial.log_posterior).sum(axis=0)
+        marginal = logsumexp(trial.log_posterior, axis=1)
         covered = len(masses) == 1 or (masses[[0, -1]].max() < 2e-4 and masses.max() < 0.4)
         if proposal:
             # The step of the trapezoid rule keeps rounds with different widths comparable.

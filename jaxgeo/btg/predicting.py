@@ -51,8 +51,10 @@ class TransformedFromNeighbours(Conditional):
         return draw, system.misfit / system.dof, (system.coefficients, system.coefficient_root)
 
     def moments(self, node: tuple, neighbours: Array, sites: Array, design: Array) -> Moments:  # type: ignore[override]
-        ((theta, powers), spread, trend), model = node, self.model
-        covariance, around = model.covariance(theta), model.sites[neighbours]
+        ((theta, powers), spread, trend) = node
+        model = self.model
+        covariance = model.covariance(theta)
+        around = model.sites[neighbours]
         location, variance = predict_nearby(
             around=covariance.around(around, neighbours >= 0),
             cross=covariance.continuous(sites[:, None], around)[:, None],
@@ -84,14 +86,16 @@ def reduced(
     engine: Engine, model: Model, sample: Sample, every: Nodes, log_posterior: np.ndarray, progress: bool
 ) -> Nodes:
     """A few of the values of θ, each with a few of λ."""
-    weights, (thetas, powers) = softmax(log_posterior), every.rows
+    weights = softmax(log_posterior)
+    (thetas, powers) = every.rows
     if len(every.powers) > 1:  # the paper's sample from the prior is only rid of its negligible members
         return Nodes(*(x[weights[:, 0] > 1e-10] for x in every))
     variograms = map_chunks(Partial(_variograms, model, nodes.lags(sample)), (thetas,), 512, run=apply_briefly)
     variograms = np.fmax(variograms, 1e-16)
     # The sill is no parameter here, so only the variogram's shape counts.
     posterior = nodes.WeightedDraws(nodes.by_variogram(variograms / variograms[:, [nodes.SPACING]]), weights)
-    effort, probes = nodes.NodeBudget.of(len(model.values), model.plan is None), places(model, *nodes.probes(sample))
+    effort = nodes.NodeBudget.of(len(model.values), model.plan is None)
+    probes = places(model, *nodes.probes(sample))
 
     if effort.free > 4:  # where nodes are cheap, densities and far tails get more than intervals need
         effort = effort._replace(free=16, aim=0.03)
@@ -108,8 +112,10 @@ def reduced(
 
 def predictive(engine: Engine, rule: Nodes, log_likelihood: np.ndarray) -> Predictive:
     """Each θ is factored with only the values of λ that have weight there."""
-    weights, (thetas, powers) = softmax(rule.log_weights + log_likelihood), rule.rows
-    kept, most = weights.any(axis=1), (weights > 0).sum(axis=1).max()
+    weights = softmax(rule.log_weights + log_likelihood)
+    (thetas, powers) = rule.rows
+    kept = weights.any(axis=1)
+    most = (weights > 0).sum(axis=1).max()
     room = 1 if weights.shape[1] == 1 else 8 if most <= 8 else max(most, 33)  # the sizes that are compiled already
     order = np.argsort(-weights, axis=1, kind="stable")[:, np.minimum(np.arange(room), most - 1)]
     weights, powers = (np.take_along_axis(x, order, axis=1)[kept] for x in (weights, powers))

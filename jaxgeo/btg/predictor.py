@@ -123,7 +123,8 @@ class BTGPredictor(Probabilistic):
     @cached_property
     def _predictive(self) -> Predictive:
         # As many values of λ as the fit had, so that the code that it compiled serves here.
-        nodes, room = self.nodes, max(Nodes(*self.sampled).powers.shape[1], self.nodes.powers.shape[1])
+        nodes = self.nodes
+        room = max(Nodes(*self.sampled).powers.shape[1], self.nodes.powers.shape[1])
         padded = Nodes(nodes.thetas, with_copies(nodes.powers.T, room).T, np.zeros((len(nodes.thetas), room)))
         log_likelihood = equations.evaluate(self._padded, padded)[:, : nodes.powers.shape[1]]
         return predicting.predictive(self._engine, nodes, log_likelihood)
@@ -143,7 +144,8 @@ class BTGPredictor(Probabilistic):
     @property
     def _far(self) -> tuple[float, float]:
         """Where distributions are cut for scores and areas, since some probability can lie at infinity."""
-        values, (low, high) = self.sample.values, self.z_range or (-np.inf, np.inf)
+        values = self.sample.values
+        (low, high) = self.z_range or (-np.inf, np.inf)
         return max(low, values.min() - 100 * np.ptp(values)), min(high, values.max() + 100 * np.ptp(values))
 
     def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> Skewed:
@@ -163,20 +165,23 @@ class BTGPredictor(Probabilistic):
 
     def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draws of θ and λ, by weight."""
-        (thetas, powers), weights = Nodes(*self.sampled).rows, softmax(self.log_posterior)
+        (thetas, powers) = Nodes(*self.sampled).rows
+        weights = softmax(self.log_posterior)
         column, row = np.divmod(systematic(weights.T.ravel(), count), len(weights))
         return thetas[row], powers[row, column]
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        sites, draws = evened(sites, self.anisotropy), self._resampled(len(sizes))
+        sites = evened(sites, self.anisotropy)
+        draws = self._resampled(len(sizes))
         scenarios = simulating.scenarios(self._padded, self._even, draws, sizes, self._far, drawing.random)
         simulator = Simulator(Stacked.of(self._even), predecessors=self.neighbors)
         return simulator.signals(scenarios, Wanted.of(sites, sites[:, None], design[:, None]), drawing)
 
     def _given(self, sample: Sample) -> Self:
-        other, nodes = replace(self, sample=sample), Nodes(*self.sampled)
+        other = replace(self, sample=sample)
+        nodes = Nodes(*self.sampled)
         log_posterior = nodes.log_weights + equations.evaluate(other._padded, nodes)
         return replace(other, log_posterior=log_posterior)._with_rule(False)
 
@@ -185,7 +190,8 @@ class BTGPredictor(Probabilistic):
         nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
         size = self._padded.nodes_at_once
         parts = map_chunks(Partial(equations.deleted, self._padded), nodes.rows, size, progress, run=apply_briefly)
-        parts, lost = tuple(x.transpose(1, 2, 0)[: len(self.sample)] for x in parts), indispensable(self.sample)
+        parts = tuple(x.transpose(1, 2, 0)[: len(self.sample)] for x in parts)
+        lost = indispensable(self.sample)
         if len(self.sample) <= 1000 and self.effective_size > 30:
             weights = logsumexp(np.where(np.isfinite(parts[0]), parts[0] + nodes.log_weights.T, -np.inf), axis=1)
             weak = [not gone and effective_size(own) < 10 for own, gone in zip(weights, lost, strict=True)]

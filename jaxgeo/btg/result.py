@@ -68,7 +68,8 @@ class BTGFit(PredictiveDensities):
     @cached_property
     def _draws(self) -> Columns:
         """The free parameters as four sets of draws, resampled by weight."""
-        nodes, random = Nodes(*self.sampled), np.random.default_rng(0)
+        nodes = Nodes(*self.sampled)
+        random = np.random.default_rng(0)
         weights = softmax(self.log_posterior)
         # With λ as the slow index, the systematic picks reproduce its marginal distribution.
         column, row = np.divmod(random.permutation(systematic(weights.T.ravel(), 4000)), len(weights))

@@ -50,7 +50,8 @@ def scenarios(
     random: np.random.Generator,
 ) -> Iterator[Scenario]:
     """For each θ and λ, so many realisations, each with its own variance and trend."""
-    terms, transform = slice(len(sample.terms)), model.family().transform
+    terms = slice(len(sample.terms))
+    transform = model.family().transform
     assert transform is not None
     for theta, power, size in zip(*draws, sizes, strict=True):
         values, beta, root, misfit = jax.device_get(_given(model, theta, power))

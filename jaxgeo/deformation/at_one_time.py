@@ -76,7 +76,8 @@ class Moment(DistributionMethods):
         knots = self.slices.knots
         noise = target != "signal"
         mean, variance = np.zeros((2, len(sites))) if self.means is None else self.means.at(sites, noise)
-        places, predictive = (in_plane(self.sample, sites, self.units[0]), mean / sd, variance / sd**2), self.predictive
+        places = (in_plane(self.sample, sites, self.units[0]), mean / sd, variance / sd**2)
+        predictive = self.predictive
         predictive = predictive if noise else predictive.of_signal()
 
         def prepare(points: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -88,8 +89,10 @@ class Moment(DistributionMethods):
         self, draw: Columns, images: np.ndarray, size: int, count: int, random: np.random.Generator
     ) -> np.ndarray:
         """The unit process and the log variance are each a Gaussian field in the D-plane."""
-        values, log_nu = self.slices.anomalies[self.time], np.broadcast_to(draw["log_nu"], len(draw["xi"]))
-        present, power = ~np.isnan(values), float(draw.get("theta2", 1))
+        values = self.slices.anomalies[self.time]
+        log_nu = np.broadcast_to(draw["log_nu"], len(draw["xi"]))
+        present = ~np.isnan(values)
+        power = float(draw.get("theta2", 1))
         path = Path.of(draw["xi"][present], images, count)
         model = _ByRate(float(draw["theta1"]), power)
         scaled = np.tile((values / np.exp(log_nu / 2))[present], (size, 1))

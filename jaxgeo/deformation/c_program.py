@@ -87,7 +87,8 @@ def _read_start(p: Settings, data: inputs.Setup, variances: PathLike, start: Pat
     given |= {"theta1": p["theta"], "mu": p["imu"], "precision": 1 / p["isigma2"]}
     given["log_nu"] = np.log(initial if p["V"] == "n" else initial.mean())
     if start is not None:
-        sample, fixed = data.sample, list(data.fixed)
+        sample = data.sample
+        fixed = list(data.fixed)
         given["xi"] = read_matrix(start, p["N"], 2) - sample.frame.origin
         if not np.allclose(given["xi"][fixed], sample.sites[fixed], atol=1e-4 * sample.diameter):
             raise ValueError(
@@ -135,7 +136,8 @@ def run_files(
         >>> len(jg.deformation.run_files(*files, "second", sampler="map").sample)
         12
     """
-    began, p = time.perf_counter(), read_parameters(parameters)
+    began = time.perf_counter()
+    p = read_parameters(parameters)
     check_unused(folder, overwrite)
     data = _read_setup(p, coordinates, covariance)
     given = _read_start(p, data, variances, start)
@@ -152,7 +154,8 @@ def run_files(
 
 def _equivalent(fit: DeformationFit) -> Settings:
     """A parameter file for a fit that was not made from one, with the default priors in the user's units."""
-    (unit, variance), (mu, spread) = fit.units, fit.moment_estimates
+    (unit, variance) = fit.units
+    (mu, spread) = fit.moment_estimates
     spreads = {name: float(x.std()) or 0.02 * abs(float(x.mean())) for name, x in fit.parameters.items()}
     times = fit.moments[1] if fit.moments else len(pd.DataFrame(fit.series))
     level = mu + np.log(variance)
@@ -204,7 +207,8 @@ def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = Fals
 
 def _arrays(fit: DeformationFit, p: Settings, picks: np.ndarray) -> dict[str, np.ndarray]:
     """By the name of its file."""
-    unit, knots = fit.units[0], fit.network.sites
+    unit = fit.units[0]
+    knots = fit.network.sites
     draws, stats, scaled = (picked(own, picks) for own in (fit.parameters, fit.stats, fit.draws))
     weights, constant, linear = np.split(thin_plate.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
     # Scaling the plane adds r² log(unit) to σ, which the constraints on W reduce to a constant.
@@ -235,7 +239,8 @@ def _arrays(fit: DeformationFit, p: Settings, picks: np.ndarray) -> dict[str, np
 
 def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Settings, note: str) -> None:
     picks = np.linspace(fit.stats["lp"].size - 1, 0, p["J"]).round().astype(int)[::-1]
-    arrays, draws = _arrays(fit, p, picks), picked(fit.parameters, picks)
+    arrays = _arrays(fit, p, picks)
+    draws = picked(fit.parameters, picks)
     renamed = {"theta1": "theta", "mu": "imu", "sigma2": "isigma2"}
     last = {renamed.get(name, name): float(x[-1]) for name, x in draws.items() if x.ndim == 1 and name != "nu"}
     rates = "".join(f"{name}: {x.mean():.3f}\n" for name, x in fit.stats.items() if name.startswith("accepted"))

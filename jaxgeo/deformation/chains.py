@@ -47,7 +47,8 @@ def in_user_units(setup: Setup, draws: Columns) -> Columns:
 def scalars(setup: Setup, draws: Columns) -> Columns:
     """Everything that is not fixed, as named (chain, draw) arrays."""
     held = {name for name, prior in setup.all_priors.items() if not isinstance(prior, Distribution)}
-    named, labels = {}, setup.sample.table.index
+    named = {}
+    labels = setup.sample.table.index
     for name, values in in_user_units(setup, draws).items():
         if values.ndim == 2 and {"sigma2": "precision", "nu": "log_nu"}.get(name, name) not in held:
             named[name] = values

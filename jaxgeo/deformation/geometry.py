@@ -130,7 +130,9 @@ class Geometry(chains.Run):
     @cached_property
     def covariance(self) -> Covariance:
         """The deformation at the posterior mean, as a covariance for `jg.kriging.fit`."""
-        mean, (unit, variance), knots = self._centre, self.units, self.network.sites
+        mean = self._centre
+        (unit, variance) = self.units
+        knots = self.network.sites
         power = float(mean.get("theta2", 1))
         field = None
         level = mean.get("mu", mean["log_nu"])
@@ -170,7 +172,8 @@ class Geometry(chains.Run):
         """
         from jaxgeo.deformation.figures import correlation_figure
 
-        mean, unit = self._centre, self.units[0]
+        mean = self._centre
+        unit = self.units[0]
         observed = (
             self.moments[0] / np.sqrt(np.outer(self.variances, self.variances))
             if self.moments
@@ -191,5 +194,6 @@ class Geometry(chains.Run):
         """
         from jaxgeo.plot import maps
 
-        table, coords = self.sample.table, self.sample.coords
+        table = self.sample.table
+        coords = self.sample.coords
         return maps(self.variance(grid(table, coords=coords) if new is None else new), table, coords)

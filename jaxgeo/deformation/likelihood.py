@@ -48,10 +48,12 @@ def _with_gaps(precision: Array, series: Series, gaps: Gaps) -> tuple[Array, Arr
 
     With P = Σ⁻¹, the sites present have precision P − P[:, M] P[M, M]⁻¹ P[M, :], so only small blocks are inverted.
     """
-    padded, missing = jnp.pad(precision, (0, 1)), gaps.missing
+    padded = jnp.pad(precision, (0, 1))
+    missing = gaps.missing
     filler = (missing == len(precision))[..., None] * jnp.eye(missing.shape[1], dtype=precision.dtype)
     inverses, log_dets, _ = map_items(invert, padded[missing[:, :, None], missing[:, None]] + filler)
-    counts, lacking = jnp.bincount(gaps.pattern, length=len(missing)), jnp.asarray(missing)[gaps.pattern]
+    counts = jnp.bincount(gaps.pattern, length=len(missing))
+    lacking = jnp.asarray(missing)[gaps.pattern]
     pulls = jnp.take_along_axis(gaps.values @ padded[:-1], lacking, axis=1)
     solved = (inverses[gaps.pattern] * pulls[:, None]).sum(axis=-1)
     lost = (

@@ -34,7 +34,8 @@ def _krige(system: Conditioned, model: Covariance, sites: Array, noise: Array, n
 
 class Means:
     def __init__(self, sample: Sample, means: np.ndarray, variance: float):
-        self.sample, self.means = sample, means
+        self.sample = sample
+        self.means = means
         if means.var() < 1e-16 * variance:  # series that were centred beforehand
             self.model: Covariance = Nugget(1e-16 * variance)
         else:

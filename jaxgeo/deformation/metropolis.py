@@ -46,10 +46,12 @@ class _Sweep(eqx.Module):
 
     def _propose(self, block: tuple[str, int, int], position: Array, step: Array, key: Array) -> tuple[Array, Array]:
         """A candidate, and the log of its Hastings factor, which is infinite for a Gibbs step."""
-        name, now = block[0], position[block[1] : block[2]]
+        name = block[0]
+        now = position[block[1] : block[2]]
         factor: Numeric = 0.0
         if isinstance(self.priors.get(name), _CONJUGATE.get(name, ())):
-            new, factor = self._conditional(name, position, key), jnp.inf
+            new = self._conditional(name, position, key)
+            factor = jnp.inf
         elif name in _POSITIVE:  # gamma, with the present value as its mean and the step as its sd
             transform = dist.biject_to(self.priors[name].support)
             old = transform(now)
@@ -65,7 +67,8 @@ class _Sweep(eqx.Module):
             new = jnp.where(inside, new, now)
         elif name == "log_nu":  # each variance times a uniform number between e^−step and e^step
             change = jnp.log(jax.random.uniform(key, now.shape, now.dtype, jnp.exp(-step), jnp.exp(step)))
-            new, factor = now + change, -2 * change.sum()
+            new = now + change
+            factor = -2 * change.sum()
         else:
             new = now + step * jax.random.normal(key, now.shape, now.dtype)
         return position.at[block[1] : block[2]].set(new), jnp.asarray(factor, position.dtype)

@@ -51,7 +51,8 @@ class Factored(NamedTuple):
         """The (t, c) mean and variance of new measurements there, less their site's mean."""
         assert self.anomalies is not None
         cross = correlation(distances, self.draw) * jnp.exp(self.draw["log_nu"] / 2).reshape(-1, 1)
-        (unit, spread), (centre, width) = _krige(self.anomalies, cross), self.log_variance(distances)
+        (unit, spread) = _krige(self.anomalies, cross)
+        (centre, width) = self.log_variance(distances)
         mean = jnp.exp(centre / 2 + width / 8) * unit.T
         return mean, jnp.exp(centre + width / 2) * (unit.T**2 + spread) - mean**2 + self.draw["nugget"]
 
@@ -97,7 +98,8 @@ def variance(draws: Draw, knots: Array, level: float, points: Array) -> dict:
 
     centres, widths = map_items(one, draws)
     logarithm = Mixture(1 / len(centres), centres, jnp.sqrt(widths)).summary(level)
-    mean, square = jnp.exp(centres + widths / 2).mean(axis=0), jnp.exp(2 * centres + 2 * widths).mean(axis=0)
+    mean = jnp.exp(centres + widths / 2).mean(axis=0)
+    square = jnp.exp(2 * centres + 2 * widths).mean(axis=0)
     ends = {name: jnp.exp(logarithm[name]) for name in ("lower", "upper")}
     columns = {"prediction": mean, "sd": jnp.sqrt(jnp.maximum(square - mean**2, 0)), **ends}
     return {name: x[:, None] for name, x in columns.items()}

@@ -47,7 +47,8 @@ def _value(name: str, line: str, known: Settings) -> str | float | tuple[int, in
 
 
 def read_parameters(path: PathLike) -> Settings:
-    lines, values = _lines(path), Settings()
+    lines = _lines(path)
+    values = Settings()
     for name, (number, line) in zip(NAMES, lines, strict=False):
         try:
             values[name] = _value(name, line, values)

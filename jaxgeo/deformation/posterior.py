@@ -49,7 +49,8 @@ class SiteNetwork(NamedTuple):
         along, lever = np.linalg.solve(np.column_stack([line, axis]), offsets.T)
         radial = thin_plate.terms(sites, sites)[:, :-3] @ thin_plate.white_weights(sites)
         bends = radial - radial[fixed[0]] - np.outer(along, radial[fixed[1]] - radial[fixed[0]])
-        bends[list(fixed)], lever[list(fixed)] = 0, 0
+        bends[list(fixed)] = 0
+        lever[list(fixed)] = 0
         normal = np.array([-line[1], line[0]])
         across = offsets @ normal
         basis = np.column_stack([np.ones(len(sites)), along])
@@ -113,7 +114,8 @@ def model(network: SiteNetwork, priors: AllPriors) -> dict[str, Array]:
         values["log_nu"] = numpyro.sample(
             "log_nu", dist.Normal(validate_args=False).expand((size,)).to_event(1).mask(False)
         )
-        residual, precision = values["log_nu"] - values["mu"], values["precision"]
+        residual = values["log_nu"] - values["mu"]
+        precision = values["precision"]
         misfit, log_det = Dense(jnp.exp(-values["thetat"] * distances)).gram(residual[:, None])
         numpyro.factor("field", (size * jnp.log(precision) - log_det - precision * misfit[0, 0]) / 2)
     if network.series is not None:

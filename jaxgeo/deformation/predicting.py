@@ -72,7 +72,8 @@ class Predictions(Geometry):
         if time not in series.index or len(row := rows.loc[[time]]) != 1:
             raise ValueError(f"time must label one row of the series, such as {series.index[0]!r}, not {time!r}.")
         nodes = self._slices.get(None, lambda: self._sliced(progress))
-        name, means = f"{'anomaly at ' * anomaly}{time}", None if anomaly else self._means
+        name = f"{'anomaly at ' * anomaly}{time}"
+        means = None if anomaly else self._means
         return Moment(
             sample=self.sample,
             name=name,

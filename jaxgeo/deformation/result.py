@@ -71,7 +71,8 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
         """The draws for ArviZ, in the user's units. Each site's sample variance over the times is replicated."""
         dims = {"xi": ("site", "axis"), "nu": ("site",) * (self.variance_model == "field")}
         coords = {"site": list(self.sample.table.index), "axis": list(self.sample.coords)}
-        shape, series = self.stats["lp"].shape, self.series
+        shape = self.stats["lp"].shape
+        series = self.series
         dof = np.full(len(self.sample), self.moments[1] - 1) if series is None else series.count().to_numpy() - 1  # type: ignore[index]
         observed = np.diagonal(self.moments[0]) if series is None else series.var().to_numpy()  # type: ignore[index]
         expected = self.parameters["nu"].reshape(*shape, -1) + self.parameters["nugget"][..., None]

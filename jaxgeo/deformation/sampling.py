@@ -62,11 +62,13 @@ def _straighten(network: SiteNetwork, priors: AllPriors, values: dict[str, Array
     if _has(priors, "nugget", constraints.positive):
         # The nugget trades linearly with the variance, so it is logarithmic only near zero.
         knee = 0.01 * jnp.diagonal(network.series.scatter).mean() / network.series.count
-        values["nugget"], log_jacobian = knee * jnp.log1p(every["nugget"] / knee), -jnp.log1p(every["nugget"] / knee)
+        values["nugget"] = knee * jnp.log1p(every["nugget"] / knee)
+        log_jacobian = -jnp.log1p(every["nugget"] / knee)
     if "mu" in priors:
         # A flat field has unbounded density as θ̃ falls to 0. So the differences between sites are shrunk by the
         # ratio of their posterior spread to that of the data alone, which is near 1 where the field is strong.
-        free, local = values["log_nu"], -jnp.expm1(-every["thetat"] * network.spacing) / every["precision"]
+        free = values["log_nu"]
+        local = -jnp.expm1(-every["thetat"] * network.spacing) / every["precision"]
         shrinkage = jnp.sqrt(local / (local + 2 / network.series.count))
         values["log_nu"] = free.mean() + shrinkage * (free - free.mean())
         log_jacobian += (len(free) - 1) * jnp.log(shrinkage)
@@ -110,7 +112,9 @@ def _objective(posterior: Posterior) -> Objective:
 
 def start_position(setup: Setup, given: Draw) -> np.ndarray:
     """The identity map and moment estimates, but for the `given` values, which are in the model's own units."""
-    network, priors, (mu, spread) = setup.network, setup.all_priors, setup.moment_estimates
+    network = setup.network
+    priors = setup.all_priors
+    (mu, spread) = setup.moment_estimates
     own = np.log(0.9 * setup.variances / setup.units[1]) if "mu" in priors else mu
     values = {"linear": network.axis, "bend": np.zeros((len(network.sites) - 3, 2)), "log_nu": own, "mu": mu}
     values |= {"precision": 1 / spread, "theta1": 1.0, "theta2": 1.0, "thetat": 1.0, "nugget": 0.1 * np.exp(mu)}

@@ -20,11 +20,13 @@ class Slices:
     """`draws` hold their splines' coefficients, and `anomalies` are (T, N), all in the model's own units."""
 
     def __init__(self, draws: Columns, knots: np.ndarray, anomalies: np.ndarray, probes: np.ndarray, progress: bool):
-        self.knots, self.anomalies = knots, anomalies
+        self.knots = knots
+        self.anomalies = anomalies
         # Mostly rough times, which are the hardest.
         ranked = np.argsort(-np.nansum(anomalies**2, axis=1), kind="stable")
         times = ranked[(np.linspace(0.1, 0.85, TIMES) ** 2 * len(ranked)).astype(int)]
-        zeros, terms = np.zeros(PROBES), thin_plate.terms(probes, knots).reshape(PROBES, TIMES, -1)
+        zeros = np.zeros(PROBES)
+        terms = thin_plate.terms(probes, knots).reshape(PROBES, TIMES, -1)
 
         def some(numbers: np.ndarray) -> Columns:
             return {name: x[numbers] for name, x in draws.items()}
@@ -38,7 +40,8 @@ class Slices:
         posterior = nodes.WeightedDraws(nodes.standardised(values), np.ones((len(values), 1)))
         effort = nodes.NodeBudget(most=int(np.clip(2e7 / len(knots) ** 2, 256, 1024)), free=0)
         chosen = nodes.choose(posterior, examine, ComponentForm(), 1, effort, progress)
-        self.draws, self.weights = some(chosen.draws), chosen.weights
+        self.draws = some(chosen.draws)
+        self.weights = chosen.weights
 
     def at(self, time: int) -> Predictive:
         return _engine(self.anomalies[time]).at(self.draws, self.weights)

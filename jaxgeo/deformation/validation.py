@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 def held_out_anomalies(posterior: Posterior, values: np.ndarray, progress: bool) -> np.ndarray:
     """The (T, N) means and variances of T × N anomalies, each site's from a MAP fit that never saw its series."""
-    result, sites = np.empty((2, *values.shape)), np.arange(values.shape[1])
+    result = np.empty((2, *values.shape))
+    sites = np.arange(values.shape[1])
     patterns, which = np.unique(~np.isnan(values), axis=0, return_inverse=True)
     for site in each(progress, "sites", sites):
         others = sites != site
@@ -51,15 +52,18 @@ class SiteValidation(Predictions):
         """
         check_level(level)
         check_choice("scale", scale, ("model", "original"))  # both are the series' own
-        series, sd = self._table(), np.sqrt(self.units[1])
+        series = self._table()
+        sd = np.sqrt(self.units[1])
         mean, variance = held_out_anomalies(self._posterior, (series.to_numpy() - self._site_means) / sd, progress)
         centre, doubt = (self._site_means, 0) if anomaly else self._means.left_out()
         index = pd.MultiIndex.from_product([series.index, series.columns], names=["time", "site"])
         table = pd.DataFrame(
             np.tile(self.sample.table[list(self.sample.coords)], (len(series), 1)), index, list(self.sample.coords)
         )
-        mean, spread = (centre + sd * mean).ravel(), np.sqrt(doubt + sd**2 * variance).ravel()
-        radius, observed = ndtri((1 + level) / 2) * spread, series.to_numpy().ravel()
+        mean = (centre + sd * mean).ravel()
+        spread = np.sqrt(doubt + sd**2 * variance).ravel()
+        radius = ndtri((1 + level) / 2) * spread
+        observed = series.to_numpy().ravel()
         table = table.assign(observed=observed, prediction=mean, sd=spread, lower=mean - radius, upper=mean + radius)
         table = table.assign(residual=observed - mean, zscore=(observed - mean) / spread)
         table = table.assign(crps=normal_crps(observed - mean, spread), pit=ndtr(table["zscore"]))

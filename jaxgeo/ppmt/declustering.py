@@ -18,7 +18,8 @@ _ORIGINS = 16
 
 
 def _weights(sites: np.ndarray, cell: float) -> np.ndarray:
-    total, corner = np.zeros(len(sites)), sites.min(axis=0)
+    total = np.zeros(len(sites))
+    corner = sites.min(axis=0)
     for shift in np.outer(np.arange(_ORIGINS) + 0.5, [1 / _ORIGINS, 0.618034, 0.754878]) % 1:
         occupied, which = ordering.distinct(np.floor((sites - corner) / cell + shift[: sites.shape[1]]))
         total += 1 / np.bincount(which)[which] / len(occupied)

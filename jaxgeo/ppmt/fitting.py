@@ -170,7 +170,8 @@ def fit(
     _check_options(order, seed, logratio, iterations, bandwidth)
     if total is not None or parts is not None:
         check_positive("total", total)
-    frame, random = as_frame(table), np.random.default_rng(seed)
+    frame = as_frame(table)
+    random = np.random.default_rng(seed)
     names = _names(frame, columns, weights)
     values, kept = complete_rows(frame, names, trim)
     suspect_values.check_values(frame[kept], pd.DataFrame(values, frame.index[kept], list(names)))

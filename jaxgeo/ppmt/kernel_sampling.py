@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 
 from jaxgeo.core.compilation.parallel import map_chunks
 
-_MOST_KERNELS, _SWEEPS = 5000, 3
+_MOST_KERNELS = 5000
+_SWEEPS = 3
 
 
 def best_bandwidth(scores: np.ndarray, weights: np.ndarray) -> float:
@@ -40,8 +41,10 @@ def sample(
 ) -> np.ndarray:
     """A short chain for each new row. It starts from the kernel density itself, and so needs no burn-in."""
     kept = random.permutation(len(scores))[:_MOST_KERNELS]
-    scores, weights = scores[kept], weights[kept] / weights[kept].sum()
-    width, size = width or best_bandwidth(scores, weights), scores.shape[1]
+    scores = scores[kept]
+    weights = weights[kept] / weights[kept].sum()
+    width = width or best_bandwidth(scores, weights)
+    size = scores.shape[1]
     starts = scores[random.choice(len(scores), count, p=weights)] + width * random.normal(size=(count, size))
     noise = (random.uniform(size=(count, _SWEEPS * size)), random.normal(size=(count, _SWEEPS * size)))
     # The kernels add their variance, which is taken out again so that the histograms are kept.

@@ -29,7 +29,8 @@ class NormalScoreTable(NamedTuple):
     def of(cls, column: np.ndarray, weights: np.ndarray, limits: tuple[float, float]) -> "NormalScoreTable":
         distinct, which, counts = np.unique(column, return_inverse=True, return_counts=True)
         masses = np.bincount(which, weights) / weights.sum()
-        upper, margin = np.cumsum(masses), masses / (2 * counts)
+        upper = np.cumsum(masses)
+        margin = masses / (2 * counts)
         kept = np.column_stack([np.ones(len(counts), bool), counts > 1])
         scores = scipy.special.ndtri(
             np.clip(np.column_stack([upper - masses + margin, upper - margin])[kept], 1e-15, 1 - 1e-15)

@@ -23,7 +23,8 @@ from jaxgeo.ppmt.steps import gaussianise
 
 MOST_ITERATIONS = 300
 _LEAST_LEVEL = 1e-3  # among very many rows, a smaller departure from normality is of no account
-_SCOUTS, _BOOTSTRAPS = 4096, 20
+_SCOUTS = 4096
+_BOOTSTRAPS = 20
 
 
 @precise()
@@ -57,7 +58,8 @@ def _coarse(score: Callable[[Array], Array], size: int) -> Array:
         direction, value, _ = state
         tried = direction + moves
         values = jnp.nan_to_num(jax.vmap(score)(tried))
-        best, better = tried[values.argmax()], values.max() > 1.001 * value
+        best = tried[values.argmax()]
+        better = values.max() > 1.001 * value
         return jnp.where(better, best / jnp.linalg.norm(best), direction), jnp.maximum(values.max(), value), better
 
     return jax.lax.while_loop(lambda state: state[2], step, (0 * moves[0], jnp.float32(0), True))[0]
@@ -89,18 +91,18 @@ def search(
 
     Single precision is ample for a direction. Among many rows a sample proposes candidates, and all rows decide.
     """
-    count, room = len(weights), row_room(len(weights))
-    columns, weights = (
-        with_zeros(columns.astype(np.float32), len(columns), room),
-        with_zeros(weights.astype(np.float32), room),
-    )
+    count = len(weights)
+    room = row_room(len(weights))
+    columns = with_zeros(columns.astype(np.float32), len(columns), room)
+    weights = with_zeros(weights.astype(np.float32), room)
     # Few rows give a rough index with many peaks, and make each start cheap.
     starts = random.normal(size=(int(np.clip(16_384 // room, 8, 48)), len(columns))).astype(np.float32)
     starts /= np.linalg.norm(starts, axis=1, keepdims=True)
     with jax.enable_x64(False):
         if count <= _SCOUTS:
             directions, values = jax.device_get(_scout(columns, weights, starts, order=order))
-            direction, value = directions[values.argmax()], values.max()
+            direction = directions[values.argmax()]
+            value = values.max()
         else:
             rows = random.choice(count, _SCOUTS, replace=False)
             proposed = _scout(columns[:, rows], weights[rows], starts, order=order)[0]

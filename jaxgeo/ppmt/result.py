@@ -88,7 +88,8 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         ), None
 
     def _scores(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
-        ratios, marginals = self.open(values, table), self.tables.marginals
+        ratios = self.open(values, table)
+        marginals = self.tables.marginals
         for name, column, marginal in zip(self.factors, ratios.T, marginals, strict=True):
             if (outside := (column < marginal.limits[0]) | (column > marginal.limits[1])).any():
                 raise ValueError(
@@ -148,7 +149,8 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
             values = self.close(map_chunks(Partial(to_values, *self._padded), (factors,), _CHUNK, progress))
         else:
             known = (with_zeros(x, row_room(len(x))) for x in (self._mapped[1], self.values))
-            search, task = Search(self._mapped[1], len(self.factors) + 1), Partial(_weigh, *known)
+            search = Search(self._mapped[1], len(self.factors) + 1)
+            task = Partial(_weigh, *known)
             values = map_chunks(task, (factors,), _CHUNK, progress, lambda part: (search.near(part), part))
         return self._labelled(values, kept, table, self.columns)
 

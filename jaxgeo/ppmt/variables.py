@@ -75,7 +75,8 @@ class Variables:
         parts: Names | None,
         logratio: str,
     ) -> "Variables":
-        parts, closed = tuple(parts or names) if total else (), False
+        parts = tuple(parts or names) if total else ()
+        closed = False
         require(parts, names, "The list of columns")
         if total:
             sums = values[:, [names.index(part) for part in parts]].sum(axis=1)
