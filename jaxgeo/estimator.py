@@ -64,7 +64,11 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         neighbors: int | None = None,
         options: dict[str, object] | None = None,
     ):
-        self.method, self.trend, self.coords, self.neighbors, self.options = method, trend, coords, neighbors, options
+        self.method = method
+        self.trend = trend
+        self.coords = coords
+        self.neighbors = neighbors
+        self.options = options
 
     def fit(self, X: Table | ArrayLike, y: ArrayLike) -> Self:
         """Fit to a table or an array that holds the coordinates and any covariates.
@@ -74,7 +78,8 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
             'KrigingFit'
         """
         check_choice("method", self.method, ("kriging", "rbf", "btg", "regression"))
-        table, quiet = _table(X), {"progress": False} if self.method == "regression" else {}
+        table = _table(X)
+        quiet = {"progress": False} if self.method == "regression" else {}
         values = _validation.column_or_1d(y, warn=True)
         _validation.check_consistent_length(table, values)
         with _prefaced("X has 1 sample." * (len(table) == 1)):

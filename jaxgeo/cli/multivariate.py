@@ -92,7 +92,8 @@ def transform(source: File, options: PPMTOptions) -> None:
     else:
         source.check_output(options.trnfl, (), options.gibbfl)
         weights = options.weights and _names(options.weights, table)[0]
-        trim, extra = _trim(options.tmin, options.tmax), _extra(source, options, names)
+        trim = _trim(options.tmin, options.tmax)
+        extra = _extra(source, options, names)
         settings: dict = {"iterations": options.maxiters, "total": options.total, "seed": options.seed}
         fit = jg.ppmt.fit(table, names, weights=weights, trim=trim, extra=extra, progress=source.progress, **settings)
         source.say(fit)

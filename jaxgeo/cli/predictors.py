@@ -189,7 +189,8 @@ def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> 
 def _predict(
     source: Survey, method: Method, places: Places, answers: Answers, own: BlockOptions | btg.Maps | None = None
 ) -> None:
-    outputs, legacy = places.output or [], own if isinstance(own, btg.Maps) else None
+    outputs = places.output or []
+    legacy = own if isinstance(own, btg.Maps) else None
     further = {name: value for name, value in vars(own or BlockOptions()).items() if value}
     at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
     if (at is None) == (places.grid is None) and (at or not answers.areas):

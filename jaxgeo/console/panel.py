@@ -236,7 +236,8 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         if len((settings := self.form.read()).coords) != 2:
             raise ValueError("A map needs two Coordinates.")
         fit = self._fitted()
-        data, coords = fit.sample.table, fit.sample.coords
+        data = fit.sample.table
+        coords = fit.sample.coords
         result = fit.predict(jg.grid(data, settings.step, coords))
         figure = jg.plot.maps(result, data, coords)
         outputs.draw(figure, self.map)

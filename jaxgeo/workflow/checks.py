@@ -100,7 +100,8 @@ def plot_quantiles(realisations: xr.Dataset, data: Table, weights: ArrayLike | N
         >>> figure = jg.workflow.plot_quantiles(maps, data, weights=jg.ppmt.decluster(data))
     """
     figure, row = _panels(len(realisations))
-    levels, tables = np.linspace(0.01, 0.99, 99), _tables(realisations, 10**6)
+    levels = np.linspace(0.01, 0.99, 99)
+    tables = _tables(realisations, 10**6)
     for axes, name in zip(row, realisations, strict=True):
         values, shares = _weighted(data, [name], weights)
         observed = np.quantile(values[:, 0], levels, weights=shares, method="inverted_cdf")

@@ -78,8 +78,10 @@ def _common_rows(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) ->
 
 
 def _side_by_side(tables: dict[Hashable, pd.DataFrame], samples: list[Sample], groups: np.ndarray) -> pd.DataFrame:
-    common, tables = _common_rows(tables, samples), _comparable(tables, samples)
-    tables, groups = {name: table[common] for name, table in tables.items()}, groups[common]
+    common = _common_rows(tables, samples)
+    tables = _comparable(tables, samples)
+    tables = {name: table[common] for name, table in tables.items()}
+    groups = groups[common]
     index = pd.Index(list(tables), name="fit", tupleize_cols=False)
     result = pd.DataFrame([scores(table).reindex(_SHOWN) for table in tables.values()], index).dropna(axis=1, how="all")
     if "rmspe" in result:

@@ -51,7 +51,8 @@ def _rotation(sites: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 def _cell_weights(table: pd.DataFrame, columns: Sequence[str], coords: Coords) -> np.ndarray:
     """Only the rows that have every variable count."""
-    usable, weights = table.reindex(columns=list(columns)).notna().all(axis=1).to_numpy(), np.ones(len(table))
+    usable = table.reindex(columns=list(columns)).notna().all(axis=1).to_numpy()
+    weights = np.ones(len(table))
     if usable.any():
         weights[usable] = ppmt.decluster(table.loc[usable, list(coords)], coords)
     return weights
@@ -69,7 +70,8 @@ def _factors(transform: PPMTFit, table: pd.DataFrame, sites: np.ndarray) -> tupl
 def _back(transform: PPMTFit, fields: list[xr.DataArray], rotation: np.ndarray, method: str) -> xr.Dataset:
     """From realisations of the turned factors, a few at a time."""
     form = fields[0]
-    inside, result = form[0].notnull().to_numpy(), {name: np.full(form.shape, np.nan) for name in transform.columns}
+    inside = form[0].notnull().to_numpy()
+    result = {name: np.full(form.shape, np.nan) for name in transform.columns}
     for part in np.array_split(np.arange(len(form)), min(1 + form.size // 2_000_000, len(form))):
         flat = np.column_stack([field.values[part][:, inside].ravel() for field in fields]) @ rotation.T
         for name, values in transform.inverse(flat, method).items():
@@ -132,7 +134,8 @@ def simulate(
         weights = _cell_weights(table, columns, names)
     transform = ppmt.fit(table, columns, weights=weights, seed=seed, progress=progress, **options)
     factors, rotation = _factors(transform, table, sample.sites)
-    fields, attrs = [], {"transform": str(transform)}
+    fields = []
+    attrs = {"transform": str(transform)}
     for index, own in each(
         progress, "factors", list(enumerate(np.random.SeedSequence(seed).generate_state(len(rotation))))
     ):
