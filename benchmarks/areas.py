@@ -21,7 +21,8 @@ import jaxgeo as jg
 from benchmarks.harness import report
 from jaxgeo.covariance import Exponential, Nugget
 
-SIDE, RANGE = 1000.0, 200.0
+SIDE = 1000.0
+RANGE = 200.0
 CELLS, POINTS = 32, 15  # along the square's side, and along a cell's
 NUGGETS = (0.0, 0.4, 0.8)
 TIMES, STATIONS = 200, 12  # of a series for the deformation
@@ -51,7 +52,8 @@ class Survey(NamedTuple):
         corners = np.moveaxis(np.indices((5, 5)), 0, -1) * SIDE / 4
         corners[1:-1, 1:-1] += random.uniform(-80, 80, (3, 3, 2))
         areas = [corners[[i, i + 1, i + 1, i], [j, j, j + 1, j + 1]] for i, j in product(range(4), repeat=2)]
-        sites, points = random.uniform(0, SIDE, (count, 2)), lattice(CELLS * POINTS)
+        sites = random.uniform(0, SIDE, (count, 2))
+        points = lattice(CELLS * POINTS)
         places = np.vstack([sites, lattice(CELLS)])
         return cls(
             sites=sites,
@@ -165,7 +167,8 @@ def main(*chosen: str) -> None:
                     found.setdefault((method, scale, nugget), []).append(part)
     rows: dict[tuple[str, str], dict] = {}
     for (method, scale, nugget), parts in sorted(found.items(), key=lambda item: item[0][2]):
-        table, row = pd.concat(parts), rows.setdefault((method, scale), {"method": method, "scale": scale})
+        table = pd.concat(parts)
+        row = rows.setdefault((method, scale), {"method": method, "scale": scale})
         error = np.std([part["covered"].mean() for part in parts], ddof=1) / len(parts) ** 0.5
         ratio = "" if method == "deformation" else f" ({table['estimate'].sum() / table['truth'].sum():.2f})"
         row[f"nugget {nugget:.0%}"] = f"{100 * table['covered'].mean():.1f} ± {100 * error:.1f}{ratio}"

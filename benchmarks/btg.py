@@ -12,7 +12,8 @@ from scipy.special import boxcox, softmax, stdtr
 import jaxgeo as jg
 from benchmarks.harness import at_best, compare, measure, report
 
-RANGE, MESH = (1.0, 1000.0), 1000
+RANGE = (1.0, 1000.0)
+MESH = 1000
 
 
 def cells() -> dict[str, np.ndarray]:
@@ -45,13 +46,19 @@ def bisect(function: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 def baseline(file: str) -> Callable:
     fit = jg.load(file)
-    (thetas, (powers,), bases), (unit, scale), count = fit.nodes, fit.units, len(fit.sample)
-    sites, z = fit.sample.sites / unit, fit.sample.values / scale
+    (thetas, (powers,), bases) = fit.nodes
+    (unit, scale) = fit.units
+    count = len(fit.sample)
+    sites = fit.sample.sites / unit
+    z = fit.sample.values / scale
     new = (np.column_stack(list(cells().values())) - fit.sample.frame.origin) / unit
     ours = fit.predict(cells())
 
     def work() -> dict[str, float]:
-        logs, locations, scales, far = [], [], [], np.log(cdist(sites, new))
+        logs = []
+        locations = []
+        scales = []
+        far = np.log(cdist(sites, new))
         for theta, base in zip(thetas, bases, strict=True):
             factor = cholesky(np.exp(-theta[0] * cdist(sites, sites) ** theta[1]), lower=True)
             columns = (np.ones(count), boxcox(z, powers), np.exp(-theta[0] * np.exp(theta[1] * far)))
@@ -63,7 +70,9 @@ def baseline(file: str) -> Callable:
             scales.append(
                 np.sqrt(np.outer(1 - (cross**2).sum(axis=0) + (1 - one @ cross) ** 2 / (one @ one), q / (count - 1)))
             )
-        weights, location, spread = softmax(logs), np.stack(locations, axis=1), np.stack(scales, axis=1)
+        weights = softmax(logs)
+        location = np.stack(locations, axis=1)
+        spread = np.stack(scales, axis=1)
 
         def cdf(value: np.ndarray) -> np.ndarray:
             return np.tensordot(

@@ -33,7 +33,8 @@ def ranks(responses: int, seed: int) -> dict[str, int]:
     random = np.random.default_rng([responses, seed])
     sites = random.uniform(0, 10, (SITES, 2))
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "u": random.normal(size=SITES)})
-    beta, phi = random.normal(0, 2, 2 * responses), random.uniform(0.2, 2, responses)
+    beta = random.normal(0, 2, 2 * responses)
+    phi = random.uniform(0.2, 2, responses)
     noise = stats.invgamma(3, scale=1).rvs(responses, random_state=random)
     spatial = np.atleast_2d(stats.invwishart(5, 4 * np.eye(responses)).rvs(random_state=random))
     fields = [np.linalg.cholesky(np.exp(-p * cdist(sites, sites))) @ random.normal(size=SITES) for p in phi]
@@ -55,8 +56,10 @@ def count_ranks(family: str, seed: int) -> dict[str, int]:
     random = np.random.default_rng([len(family), seed])
     sites = random.uniform(0, 10, (SITES, 2))
     table = pd.DataFrame({"x": sites[:, 0], "y": sites[:, 1], "u": random.normal(size=len(sites))})
-    beta, phi = random.normal([-1.5, 0], 1), random.uniform(0.2, 2)
-    sigma2, size = stats.invgamma(3, scale=3).rvs(random_state=random), 10 ** random.uniform(-1, 3, len(sites))
+    beta = random.normal([-1.5, 0], 1)
+    phi = random.uniform(0.2, 2)
+    sigma2 = stats.invgamma(3, scale=3).rvs(random_state=random)
+    size = 10 ** random.uniform(-1, 3, len(sites))
     effects = np.linalg.cholesky(sigma2 * np.exp(-phi * cdist(sites, sites))) @ random.normal(size=len(sites))
     eta = beta[0] + beta[1] * table["u"] + effects
     table["z"] = random.binomial(1, expit(eta)) if family == "binomial" else random.poisson(size * np.exp(eta))
@@ -79,9 +82,11 @@ def family_ranks(family: str, seed: int) -> dict[str, int]:
     priors = {"beta": dist.Normal(0, 1), "sigma2": dist.InverseGamma(3, 2), "phi": dist.Uniform(0.2, 2)}
     root = np.linalg.cholesky(truth["sigma2"] * np.exp(-truth["phi"] * cdist(sites, sites)))
     eta = truth["beta"] + root @ random.normal(size=SITES)
-    table, options = pd.DataFrame(sites, columns=["x", "y"]), {}
+    table = pd.DataFrame(sites, columns=["x", "y"])
+    options = {}
     if family == "tweedie":
-        dispersion, power = random.gamma(4, 0.5), random.uniform(1.2, 1.8)
+        dispersion = random.gamma(4, 0.5)
+        power = random.uniform(1.2, 1.8)
         number = random.poisson(np.exp((2 - power) * eta) / (dispersion * (2 - power)))
         scale = dispersion * (power - 1) * np.exp((power - 1) * eta)
         table["z"] = random.gamma(number * (2 - power) / (power - 1), scale)
@@ -92,9 +97,12 @@ def family_ranks(family: str, seed: int) -> dict[str, int]:
         priors |= {"scale": dist.Gamma(4, 10), "df": dist.Uniform(2, 10)}
         table["z"] = eta + truth["scale"] * random.standard_t(truth["df"], SITES)
     else:
-        truth["tau2"], priors["tau2"] = 0.5 / random.gamma(3), dist.InverseGamma(3, 0.5)
-        values, limits = random.normal(eta, truth["tau2"] ** 0.5), random.choice([-1.0, 0.0], SITES)
-        table, options = table.assign(z=np.maximum(values, limits), below=values < limits), {"censored": "below"}
+        truth["tau2"] = 0.5 / random.gamma(3)
+        priors["tau2"] = dist.InverseGamma(3, 0.5)
+        values = random.normal(eta, truth["tau2"] ** 0.5)
+        limits = random.choice([-1.0, 0.0], SITES)
+        table = table.assign(z=np.maximum(values, limits), below=values < limits)
+        options = {"censored": "below"}
     fit = jg.regression.fit("z ~ 1", table, family=family, priors=priors, seed=seed, progress=False, **options)
     return _ranks(_below(fit, truth))
 

@@ -65,8 +65,10 @@ def counts(case: str) -> dict[str, Any]:
 
     if case == "gambia":
         own = {"formula": "positive ~ netuse + phc", "family": "binomial", "trials": "tested"}
-        table, decay = data("gambia_villages.csv"), Uniform(1e-5, 1e-3)
+        table = data("gambia_villages.csv")
+        decay = Uniform(1e-5, 1e-3)
     else:
         own = {"formula": "count ~ 1", "family": "poisson", "exposure": "seconds"}
-        table, decay = data("rongelap.csv"), Uniform(1e-3, 5e-2)
+        table = data("rongelap.csv")
+        decay = Uniform(1e-3, 5e-2)
     return own | {"data": table, "priors": {"sigma2": InverseGamma(2, 0.5), "phi": decay}}

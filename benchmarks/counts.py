@@ -20,7 +20,8 @@ from benchmarks import cases
 from benchmarks.harness import at_best, data, has_r, measure, report, run_r
 from benchmarks.regression import least_ess
 
-SEEDS, BATCHES = 3, {"gambia": 1500, "rongelap": 700}
+SEEDS = 3
+BATCHES = {"gambia": 1500, "rongelap": 700}
 COVARIATES = ["MIN", "MAX", "SUP", "WIP", "AET", "DEF"]
 SIZES = (300, 800, 1500, 1999, 2001, 5000, 20_000)
 TRUTH = {"beta[Intercept]": -1.0, "sigma2": 2.0, "phi": 0.2}
@@ -47,29 +48,37 @@ def stand_in(case: str) -> Callable:
     from scipy.spatial.distance import cdist
 
     given = cases.counts(case)
-    table, decay, binomial = given["data"], given["priors"]["phi"], case == "gambia"
+    table = given["data"]
+    decay = given["priors"]["phi"]
+    binomial = case == "gambia"
     y, sizes = (table[name].to_numpy() for name in (("positive", "tested") if binomial else ("count", "seconds")))
     design = np.column_stack([np.ones(len(y)), table[["netuse", "phc"] * binomial]])
-    distances, (low, high) = cdist(table[["x", "y"]], table[["x", "y"]]), (float(decay.low), float(decay.high))
+    distances = cdist(table[["x", "y"]], table[["x", "y"]])
+    (low, high) = (float(decay.low), float(decay.high))
 
     def likelihood(eta: np.ndarray) -> np.ndarray:
         return y * eta - sizes * (np.logaddexp(0, eta) if binomial else np.exp(eta))
 
     def density(z: np.ndarray, effects: np.ndarray) -> tuple[float, np.ndarray]:
         matrix = np.exp(z[0] - (low + (high - low) * expit(z[1])) * distances)
-        precision, prior = np.linalg.inv(matrix), np.log(expit(z[1]) * expit(-z[1])) - 2 * z[0] - 0.5 * np.exp(-z[0])
+        precision = np.linalg.inv(matrix)
+        prior = np.log(expit(z[1]) * expit(-z[1])) - 2 * z[0] - 0.5 * np.exp(-z[0])
         process = -(np.linalg.slogdet(matrix)[1] + effects @ precision @ effects) / 2
         return prior + process + likelihood(design @ z[2:] + effects).sum(), precision
 
     def work() -> dict[str, float]:
-        random, z = np.random.default_rng(1), np.array([-0.2, -2, 0.3, -0.9, -0.4] if binomial else [-1.2, -1.5, 1.83])
-        effects, steps, draws = np.log((y + 0.5) / (sizes - y * binomial + 1)) - design @ z[2:], 0 * z + 0.1, []
+        random = np.random.default_rng(1)
+        z = np.array([-0.2, -2, 0.3, -0.9, -0.4] if binomial else [-1.2, -1.5, 1.83])
+        effects = np.log((y + 0.5) / (sizes - y * binomial + 1)) - design @ z[2:]
+        steps = 0 * z + 0.1
+        draws = []
         for count in range(50 * BATCHES[case]):
             level, precision = density(z, effects)
             for index, axis in enumerate(np.eye(len(z))):
                 tried = density(moved := z + axis * steps * random.normal(), effects)
                 if accepted := np.log(random.random()) < tried[0] - level:
-                    z, (level, precision) = moved, tried
+                    z = moved
+                    (level, precision) = tried
                 steps[index] *= np.exp((accepted - 0.43) / np.sqrt(1 + count))
             jumps = 2.4 * random.normal(size=len(y)) / np.sqrt(precision.diagonal() + y * (1 - binomial * y / sizes))
             eta = design @ z[2:] + effects
@@ -85,14 +94,16 @@ def stand_in(case: str) -> Callable:
 
 
 def sampling() -> None:
-    installed, rows = has_r("spBayes"), []
+    installed = has_r("spBayes")
+    rows = []
     for case in BATCHES:
         peer = at_best(
             lambda n, case=case: spglm(case, n) if installed else measure(stand_in, case, repeats=1, threads=n),
             cost=lambda result: result["warm"] / result["ess"],
         )
         runs = [measure(sampling_job, case, seed, repeats=int(seed == 0)) for seed in range(SEEDS)]
-        rate, rates = peer["ess"] / peer["warm"], [run["ess"] / run["cold"] for run in runs]
+        rate = peer["ess"] / peer["warm"]
+        rates = [run["ess"] / run["cold"] for run in runs]
         rows.append(
             {
                 "problem": case,
@@ -109,7 +120,8 @@ def sampling() -> None:
 
 def hemlock_job(method: str) -> Callable:
     table = data("hemlock.csv.gz")
-    known, held = table.query("set == 'fit'"), table.query("set != 'fit'")
+    known = table.query("set == 'fit'")
+    held = table.query("set != 'fit'")
 
     def gpboost() -> np.ndarray:
         from gpboost import GPModel
@@ -200,7 +212,8 @@ def neighbours() -> None:
     import jaxgeo as jg
 
     sites = np.random.default_rng(0).uniform(0, 3000**0.5, (3000, 2))
-    distances, rows = cdist(sites, sites), []
+    distances = cdist(sites, sites)
+    rows = []
 
     def approximated(plan: np.ndarray, phi: float) -> np.ndarray:
         factor = np.zeros_like(distances)
@@ -248,14 +261,19 @@ def error() -> None:
     rows = []
     for family in ("binomial", "poisson"):
         table = simulated(1100, family)
-        known, held, quiet = table[:800], table[800:], {"progress": False}
+        known = table[:800]
+        held = table[800:]
+        quiet = {"progress": False}
         exact = jg.regression.fit("z ~ 1", known, family=family, sampler="independence", **quiet)
-        drawn, truth = exact.simulate(held, exact.stats["lp"].size, **quiet), exact.summary()
-        mean, sd = drawn.mean("draw"), drawn.std("draw")
+        drawn = exact.simulate(held, exact.stats["lp"].size, **quiet)
+        truth = exact.summary()
+        mean = drawn.mean("draw")
+        sd = drawn.std("draw")
         near = jg.regression.fit("z ~ 1", known, family=family, neighbors=15, **quiet)
         default = jg.regression.fit("z ~ 1", known, family=family, **quiet)
         for name, fit in {"exact": exact, "default": default, "15 neighbours": near}.items():
-            result, own = fit.predict(held, **quiet), fit.summary()
+            result = fit.predict(held, **quiet)
+            own = fit.summary()
             rows.append(
                 {
                     "family": family,

@@ -96,7 +96,8 @@ def main(words: list[str]) -> None:
     designs = {name: make for name, make in (REAL | SIMULATED).items() if name in words} or REAL | SIMULATED
     peer = "gstat" if has_r("gstat") else "least squares"
     methods = [name for name in METHODS if name in words] or [name for name in METHODS if name != "gstat"]
-    rows, results = [], {name: list[dict[str, float]]() for name in (peer, *methods)}
+    rows = []
+    results = {name: list[dict[str, float]]() for name in (peer, *methods)}
     for name, make in designs.items():
         design = make()
         for method, found in results.items():

@@ -12,7 +12,8 @@ from benchmarks.harness import data
 
 Split = tuple[pd.DataFrame, pd.DataFrame]
 Field = Callable[[np.ndarray], np.ndarray]
-FOLDS, REPEATS = 4, 3
+FOLDS = 4
+REPEATS = 3
 
 
 class Design(NamedTuple):
@@ -145,7 +146,8 @@ def outliers(random: np.random.Generator) -> Split:
 
 
 def two_scales(random: np.random.Generator) -> Split:
-    short, long = field([6, 6], random), field([400, 400], random)
+    short = field([6, 6], random)
+    long = field([400, 400], random)
     centres = random.uniform(0, 1000, (40, 2)).repeat(12, axis=0)
     return _survey(centres + random.normal(0, 6, centres.shape), lambda x: short(x) + long(x), random, 0.15)
 

@@ -28,13 +28,15 @@ def _timed(work: Work, where: AbstractContextManager) -> tuple[np.ndarray, float
     """The result, and the seconds of a first run, which compiles, and of a second."""
     with where:
         began = time.perf_counter()
-        result, middle = work(), time.perf_counter()
+        result = work()
+        middle = time.perf_counter()
         work()
     return result, middle - began, time.perf_counter() - middle
 
 
 def compare(name: str, share: float) -> dict:
-    work, device = WORKLOADS[name].prepare(share), jax.devices()[0]
+    work = WORKLOADS[name].prepare(share)
+    device = jax.devices()[0]
     expected, *on_cpu = _timed(work, jax.default_device(jax.devices("cpu")[0]))
     wide = device.platform == "cpu"
     found, *times = _timed(work, jg.execution("wide") if wide else jax.default_device(device))
@@ -47,7 +49,8 @@ def compare(name: str, share: float) -> dict:
 
 
 def count(name: str, share: float) -> dict:
-    work, row = WORKLOADS[name].prepare(share), {"job": name}
+    work = WORKLOADS[name].prepare(share)
+    row = {"job": name}
     for plan in ("narrow", "wide"):
         with jax.default_device(jax.devices("cpu")[0]), jg.execution(plan, CARD), counting() as tally:
             work()

@@ -11,7 +11,9 @@ import pandas as pd
 
 from benchmarks.harness import data, measure, report
 
-SEEDS, KNOWN, LIMIT = 3, 150, 0.0
+SEEDS = 3
+KNOWN = 150
+LIMIT = 0.0
 
 
 def _dioxin() -> tuple[pd.DataFrame, dict]:
@@ -43,7 +45,9 @@ def plain_nuts() -> Callable:
 
     numpyro.enable_x64()
     table, priors = _dioxin()
-    distances, logs, below = cdist(table[["x", "y"]], table[["x", "y"]]), np.log(table["tcdd"]), table["below"]
+    distances = cdist(table[["x", "y"]], table[["x", "y"]])
+    logs = np.log(table["tcdd"])
+    below = table["below"]
 
     def model() -> None:
         sigma2, tau2, phi = (numpyro.sample(name, prior) for name, prior in priors.items())
@@ -65,7 +69,8 @@ def plain_nuts() -> Callable:
 def dioxin() -> None:
     peer = measure(plain_nuts, repeats=0, threads=1)
     runs = [measure(dioxin_job, seed, repeats=0) for seed in range(SEEDS)]
-    rate, rates = peer["ess"] / peer["cold"], [run["ess"] / run["cold"] for run in runs]
+    rate = peer["ess"] / peer["cold"]
+    rates = [run["ess"] / run["cold"] for run in runs]
     row = {"NUTS ESS/s, one core": rate, "jaxgeo ESS/s by seed": ", ".join(f"{own:.0f}" for own in rates)}
     report([row | {"median ratio to two cores": statistics.median(rates) / (2 * rate), "cold s": runs[0]["cold"]}])
 
@@ -91,7 +96,8 @@ def simulated(name: str, count: int) -> tuple[pd.DataFrame, dict]:
     """A table with one site to a unit of area, and the options that fit it."""
     import jaxgeo as jg
 
-    random, family = np.random.default_rng(0), true_families()[name]
+    random = np.random.default_rng(0)
+    family = true_families()[name]
     table = pd.DataFrame(random.uniform(0, count**0.5, (count, 2)), columns=["x", "y"])
     source = jg.kriging.fit("x ~ 1", table[:1], covariance=jg.covariance.Exponential(1, 4), mean=0)
     table["eta"] = source.simulate(table, 1, conditional=False, progress=False)[0].to_numpy()
@@ -109,12 +115,15 @@ def error(*names: str) -> None:
     rows = []
     for name in names or true_families():
         table, options = simulated(name, KNOWN + 100)
-        known, held = table[:KNOWN], table[KNOWN:]
+        known = table[:KNOWN]
+        held = table[KNOWN:]
         scale = {"target": "signal"} if name == "gaussian" else {"scale": "link"}
         exact = jg.regression.fit("z ~ 1", known, sampler="independence", **options)
-        drawn, truth = exact.simulate(held, 2000, progress=False, **scale), exact.summary()
+        drawn = exact.simulate(held, 2000, progress=False, **scale)
+        truth = exact.summary()
         fit = jg.regression.fit("z ~ 1", known, **options)
-        own, result = fit.summary(), fit.predict(held, progress=False, **scale)
+        own = fit.summary()
+        result = fit.predict(held, progress=False, **scale)
         widths = (own["q975"] - own["q025"]) / (truth["q975"] - truth["q025"])
         shifts = (result["prediction"] - drawn.mean("draw")) / drawn.std("draw")
         rows.append(
@@ -139,7 +148,8 @@ def large(*names: str) -> None:
         table, options = simulated(name, 6000)
         began = time.perf_counter()
         fit = jg.regression.fit("z ~ 1", table[:5000], **options)
-        seconds, held = time.perf_counter() - began, fit.validate(table[5000:])
+        seconds = time.perf_counter() - began
+        held = fit.validate(table[5000:])
         estimates = ", ".join(f"{key} {row['mean']:.2f} ± {row['sd']:.2f}" for key, row in fit.summary()[1:].iterrows())
         covered = held["pit"].between(0.025, 0.975).mean()
         rows.append({"family": repr(true_families()[name]), "fit s": seconds, "estimates": estimates, "95 %": covered})

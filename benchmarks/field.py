@@ -10,8 +10,13 @@ import numpy as np
 
 from benchmarks.harness import compare, measure, report
 
-SIDE, RANGE, VARIANCE, NOISE = 2000.0, 100.0, 1.0, 0.3
-NEIGHBOURS, STEPS, SEEDS = 15, 1500, 2
+SIDE = 2000.0
+RANGE = 100.0
+VARIANCE = 1.0
+NOISE = 0.3
+NEIGHBOURS = 15
+STEPS = 1500
+SEEDS = 2
 UNSHOWN = ("cold", "memory")  # which the exact draw of the truth would swell
 BASES = 70  # HSGP's basis functions along each axis
 

@@ -17,10 +17,12 @@ from benchmarks.harness import at_best, compare, data, has_r, measure, report, r
 def ours(case: str) -> Callable:
     import jaxgeo as jg
 
-    cells, model = walker(), jg.covariance.Spherical(57000, 48) + jg.covariance.Nugget(6000)
+    cells = walker()
+    model = jg.covariance.Spherical(57000, 48) + jg.covariance.Nugget(6000)
     endless = jg.covariance.Exponential(57000, 16) + jg.covariance.Nugget(6000)
     if case == "croatia":
-        stations, cells = data("croatia_january.csv"), croatia_cells()
+        stations = data("croatia_january.csv")
+        cells = croatia_cells()
         return lambda: jg.rbf.fit("temp ~ 1", stations, kernel="M", eta=1e-5, rho=0, neighbors=10).predict(cells)
     return {
         "variogram": lambda: jg.variogram.estimate(
@@ -49,7 +51,8 @@ def pykrige(family: str) -> Callable:
 def scipy_rbf() -> Callable:
     from scipy.interpolate import RBFInterpolator
 
-    sites, values = walker()[["x", "y"]].to_numpy(dtype=float), walker()["V"].to_numpy()
+    sites = walker()[["x", "y"]].to_numpy(dtype=float)
+    values = walker()["V"].to_numpy()
     return lambda: RBFInterpolator(sites[::7], values[::7], neighbors=32, kernel="thin_plate_spline")(sites)
 
 

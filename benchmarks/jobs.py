@@ -13,7 +13,9 @@ import numpy as np
 
 from benchmarks.harness import ROOT, SHARED, at_best, data, has_r, measure, report, run_r, whole_process
 
-BARTLETT_CELLS, PEER_ITERATIONS, ROUNDS = 123_709, 10_000, 5
+BARTLETT_CELLS = 123_709
+PEER_ITERATIONS = 10_000
+ROUNDS = 5
 MEUSE = "import jaxgeo as jg; sites = jg.datasets.meuse(); "
 FIRST_MAP = MEUSE + "jg.kriging.fit('log(zinc) ~ sqrt(dist)', sites).predict(jg.datasets.meuse_grid())"
 FIRST_RBF = MEUSE + "jg.rbf.fit('log(zinc) ~ 1', sites)"
@@ -52,7 +54,8 @@ def map_errors(file: str) -> dict[str, float]:
     draws = zip(*(fit.draws[name].ravel() for name in ("sigma2", "tau2", "phi")), strict=True)
     known = (fit.sample.table[["x", "y"]].to_numpy(), fit.sample.values[:, 0], cells.to_numpy())
     means, variances = np.array([stand_ins.exponential_kriging(*known, *draw) for draw in draws]).swapaxes(0, 1)
-    sd, ours = np.sqrt(variances.mean(axis=0) + means.var(axis=0)), fit.predict(cells)
+    sd = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    ours = fit.predict(cells)
     return {
         "mean off by, sd": float(np.abs((ours["prediction"] - means.mean(axis=0)) / sd).max()),
         "sd off by, %": float(100 * np.abs(ours["sd"] / sd - 1).max()),
@@ -84,7 +87,8 @@ def bartlett() -> None:
     with tempfile.TemporaryDirectory() as folder:
         measure(bartlett_job, file := str(Path(folder) / "fit.nc"), repeats=0)
         whole = [measure(bartlett_job, repeats=0) for _ in range(ROUNDS)]
-        alone, errors = measure(map_job, file, repeats=2), map_errors(file)
+        alone = measure(map_job, file, repeats=2)
+        errors = map_errors(file)
     rows = [
         ("Bartlett, fit and map, cold", fitting + mapping, statistics.median(run["cold"] for run in whole), whole[0]),
         ("the map alone, warm", mapping, alone["warm"], alone),
@@ -100,20 +104,21 @@ def cells_job(*methods: str) -> Callable:
     import jaxgeo as jg
 
     warnings.simplefilter("ignore", jg.JaxgeoWarning)
-    gauges, (series, stations) = jg.datasets.sic97().query("set == 'fit'"), jg.datasets.irish_wind()
+    gauges = jg.datasets.sic97().query("set == 'fit'")
+    (series, stations) = jg.datasets.irish_wind()
 
     def mapper(method: str) -> Callable:
         if method == "deformation":
-            fit, options = jg.deformation.fit(series[:365], stations, jg.lonlat()), {"time": series.index[0]}
+            fit = jg.deformation.fit(series[:365], stations, jg.lonlat())
+            options = {"time": series.index[0]}
         else:
-            fit, options = getattr(jg, method).fit("rainfall ~ 1", gauges), {}
+            fit = getattr(jg, method).fit("rainfall ~ 1", gauges)
+            options = {}
         places = fit.sample.table[list(fit.sample.coords)]
 
         def seconds(side: int) -> float:
-            grid, began = (
-                jg.grid(places, (np.ptp(places, axis=0) / (side - 1)).tolist(), fit.sample.coords),
-                time.time(),
-            )
+            grid = jg.grid(places, (np.ptp(places, axis=0) / (side - 1)).tolist(), fit.sample.coords)
+            began = time.time()
             fit.predict(grid, **options)
             return time.time() - began
 
@@ -194,7 +199,8 @@ def days() -> None:
     if name == "stand-in":
         print("PyKrige is not installed; a NumPy/SciPy version of its algorithm stands in.")
     theirs = at_best(lambda threads: measure(days_job, name, repeats=1, threads=threads), lambda run: run["cold"])
-    loop, batched = measure(days_job, "loop", repeats=0), measure(days_job, "fit_each")
+    loop = measure(days_job, "loop", repeats=0)
+    batched = measure(days_job, "fit_each")
     rows = [
         ("a plain loop, cold", theirs["cold"], loop["cold"]),
         ("fit_each, cold", theirs["cold"], batched["cold"]),

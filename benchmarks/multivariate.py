@@ -11,13 +11,15 @@ from benchmarks import stand_ins
 from benchmarks.cases import walker
 from benchmarks.harness import at_best, compare, has_r, measure, report, run_r
 
-ORDER, ITERATIONS = 8, 25
+ORDER = 8
+ITERATIONS = 25
 
 
 def simulation() -> Callable:
     import jaxgeo as jg
 
-    cells, model = walker(), jg.covariance.Spherical(57000, 48) + jg.covariance.Nugget(6000)
+    cells = walker()
+    model = jg.covariance.Spherical(57000, 48) + jg.covariance.Nugget(6000)
     return lambda: jg.kriging.fit("V ~ 1", cells[::167], covariance=model, mean=278, neighbors=32).simulate(cells, 100)
 
 
@@ -35,7 +37,8 @@ def normals() -> np.ndarray:
 def ppmt(part: str) -> Callable:
     import jaxgeo as jg
 
-    data, new = table(), normals()
+    data = table()
+    new = normals()
     if part == "fit":
         return lambda: jg.ppmt.fit(data, iterations=ITERATIONS)
     fit = jg.ppmt.fit(data, iterations=ITERATIONS)
@@ -45,12 +48,17 @@ def ppmt(part: str) -> Callable:
 def _index(direction: np.ndarray, columns: np.ndarray, slope: bool = False) -> tuple:
     p = direction @ columns
     r = erf(p * 0.5**0.5)
-    before, now, derivative, value, pull = 1.0, r, 1.0, 0.0, 0.0
+    before = 1.0
+    now = r
+    derivative = 1.0
+    value = 0.0
+    pull = 0.0
     for j in range(1, ORDER + 1):
         mean = now.mean()
         value += (j + 0.5) * mean**2
         if slope:
-            pull, derivative = pull + (2 * j + 1) * mean * derivative, r * derivative + (j + 1) * now
+            pull = pull + (2 * j + 1) * mean * derivative
+            derivative = r * derivative + (j + 1) * now
         before, now = now, ((2 * j + 1) * r * now - j * before) / (j + 1)
     if not slope:
         return value, None
@@ -68,8 +76,11 @@ def _search(columns: np.ndarray) -> tuple[np.ndarray, float]:
             if 0.1 < (length := np.linalg.norm(direction + move)) < 1.999:
                 tried = _index((direction + move) / length, columns)[0]
                 if tried > 1.001 * value:
-                    value, direction, improved = tried, (direction + move) / length, True
-    step, gradient = 0.2, _index(direction, columns, True)[1]
+                    value = tried
+                    direction = (direction + move) / length
+                    improved = True
+    step = 0.2
+    gradient = _index(direction, columns, True)[1]
     while step > 0.01:
         moved = direction + step * gradient / np.linalg.norm(gradient)
         tried, slope = _index(moved := moved / np.linalg.norm(moved), columns, True)
@@ -80,11 +91,13 @@ def _search(columns: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _pursue(data: np.ndarray) -> np.ndarray:
-    scores, columns = ndtri((np.arange(len(data)) + 0.5) / len(data)), np.empty(data.shape[::-1])
+    scores = ndtri((np.arange(len(data)) + 0.5) / len(data))
+    columns = np.empty(data.shape[::-1])
     for column, values in zip(columns, data.T, strict=True):
         column[np.argsort(values)] = scores
     values, vectors = np.linalg.eigh(np.cov(columns))
-    columns, normal = vectors / np.sqrt(values) @ vectors.T @ columns, np.empty(len(data))
+    columns = vectors / np.sqrt(values) @ vectors.T @ columns
+    normal = np.empty(len(data))
     for _ in range(ITERATIONS):
         direction = _search(columns)[0]
         normal[np.argsort(projection := direction @ columns)] = scores
@@ -93,7 +106,8 @@ def _pursue(data: np.ndarray) -> np.ndarray:
 
 
 def baseline(part: str) -> Callable:
-    data, new = table(), normals()
+    data = table()
+    new = normals()
     if part == "fit":
         return lambda: _pursue(data)
     mapped = _pursue(data)
@@ -121,9 +135,11 @@ def accuracy() -> None:
 if __name__ == "__main__":
     if "ppmt" not in sys.argv:
         if has_r("gstat"):
-            name, peer = "gstat", run_r("gstat.R", "simulation", threads=1)
+            name = "gstat"
+            peer = run_r("gstat.R", "simulation", threads=1)
         else:
-            name, peer = "stand-in", measure(stand_ins.simulation, repeats=1)
+            name = "stand-in"
+            peer = measure(stand_ins.simulation, repeats=1)
         report([compare("simulation", name, peer, measure(simulation), "cold")])
     if "simulation" not in sys.argv:
         peers = {

@@ -21,7 +21,8 @@ SURVEYS = {300: 40, 800: 15, 3000: 10}  # of each kind, by the number of sites
 
 def _scores(fit: jg.kriging.KrigingFit, new: pd.DataFrame) -> dict[str, float]:
     table = fit.validate(new)
-    scores, regions = jg.scores(table), regional_coverage(table, fit.sample.coords)
+    scores = jg.scores(table)
+    regions = regional_coverage(table, fit.sample.coords)
     found = {"RMSE": scores["rmspe"], "CRPS": scores["crps"], "covered, %": 100 * scores["coverage"]}
     return found | {"least tile, %": regions.min(), "greatest tile, %": regions.max()}
 
@@ -70,9 +71,11 @@ def false_alarms() -> None:
 
 def _varying(count: int, random: np.random.Generator) -> pd.DataFrame:
     """An exponential field whose sd varies fourfold along one random direction, and its range sixfold across it."""
-    sites, angle = random.uniform(0, SIDE, (count, 2)), random.uniform(0, np.pi)
+    sites = random.uniform(0, SIDE, (count, 2))
+    angle = random.uniform(0, np.pi)
     along, across = (sites @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).T
-    sds, ranges = np.exp(0.7 * np.sin(along / 200)), 30 * np.exp(0.9 * np.cos(across / 250))
+    sds = np.exp(0.7 * np.sin(along / 200))
+    ranges = 30 * np.exp(0.9 * np.cos(across / 250))
     squares = (ranges[:, None] ** 2 + ranges**2) / 2
     matrix = np.outer(ranges, ranges) / squares * np.exp(-cdist(sites, sites) / np.sqrt(squares))
     values = sds * (np.linalg.cholesky(matrix + 0.01 * np.eye(count)) @ random.normal(size=count))
@@ -81,14 +84,17 @@ def _varying(count: int, random: np.random.Generator) -> pd.DataFrame:
 
 def _recovered(count: int, seed: int) -> dict[str, float]:
     table = _varying(count + 2000, np.random.default_rng([count, seed]))
-    known, new = table[:count], table[count:]
+    known = table[:count]
+    new = table[count:]
     fit, plain = (jg.kriging.fit("v ~ 1", known, covariance=own) for own in ("nonstationary", "exponential"))
     found = {"taken unasked, %": 100.0 * (not jg.kriging.fit("v ~ 1", known).covariance.is_stationary)}
     for name in ("sd", "range"):
-        truth, estimate = np.log(new[name]), np.log(fit.surfaces(new)[name].values)
+        truth = np.log(new[name])
+        estimate = np.log(fit.surfaces(new)[name].values)
         found[f"log {name}: correlation"] = np.corrcoef(truth, estimate)[0, 1]
         found[f"log {name}: r.m.s. error"] = np.sqrt(np.mean((estimate - truth) ** 2))
-    ours, theirs = _scores(fit, new), _scores(plain, new)
+    ours = _scores(fit, new)
+    theirs = _scores(plain, new)
     found |= {"CRPS over the stationary": ours["CRPS"] / theirs["CRPS"], "covered, %": ours["covered, %"]}
     return found | {"least tile, %": ours["least tile, %"], "the same, stationary": theirs["least tile, %"]}
 
@@ -101,11 +107,14 @@ def recovery() -> None:
 
 def direction() -> None:
     """The default fit to MODIS, with its rows in five random orders."""
-    table, rows = data("modis_temperature.csv.gz"), []
-    known, held = table.query("set == 'fit'"), table.query("set != 'fit'")
+    table = data("modis_temperature.csv.gz")
+    rows = []
+    known = table.query("set == 'fit'")
+    held = table.query("set != 'fit'")
     for seed in range(5):
         fit = jg.kriging.fit("temp ~ 1", known.sample(frac=1, random_state=seed), jg.lonlat())
-        shape, scores = fit.covariance.parts[0], _scores(fit, held)
+        shape = fit.covariance.parts[0]
+        scores = _scores(fit, held)
         rows.append({"order": seed, "azimuth": shape.azimuth, "ratio": shape.ratio} | scores)  # type: ignore[attr-defined]
     report(rows)
 

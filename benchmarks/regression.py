@@ -13,7 +13,8 @@ from benchmarks import cases
 from benchmarks.harness import at_best, data, has_r, measure, report, run_r
 
 TARGETS = {"bartlett": 4000, "fbc07": 2000}
-SEEDS, PEER_ITERATIONS = 5, 20_000
+SEEDS = 5
+PEER_ITERATIONS = 20_000
 # The factor on the peer's proposal variances that mixed best, of 0.5, 1 and 2.
 PEER_SCALE = {"bartlett": 2.0, "fbc07": 0.5}
 
@@ -53,23 +54,27 @@ def stand_in(case: str) -> Callable:
     if case == "bartlett":
         table = data("bartlett.csv")
         columns = np.column_stack([np.ones(len(table)), table[["elev", "tc1", "tc2", "tc3"]], np.log(table["biomass"])])
-        start, variances = [-2.35, -3.65, -2.27], [0.02, 0.25, 0.08]
+        start = [-2.35, -3.65, -2.27]
+        variances = [0.02, 0.25, 0.08]
     else:
         table = data("fbc07.csv").query("set == 'fit'")
         columns = np.column_stack([block_diag(*[np.ones((150, 1))] * 2), np.r_[table["y1"], table["y2"]]])
-        start, variances = [0.34, -1.3, 0.92, 2, 0.8, -0.6, -3.2], [0.04, 0.15, 0.015, 0.02, 0.1, 1, 0.3]
+        start = [0.34, -1.3, 0.92, 2, 0.8, -0.6, -3.2]
+        variances = [0.04, 0.15, 0.015, 0.02, 0.1, 1, 0.3]
     distances = cdist(table[["x", "y"]], table[["x", "y"]])
 
     def log_density(z: np.ndarray) -> float:
         logits = z[2:] if case == "bartlett" else z[5:]
         prior = (log_expit(logits) + log_expit(-logits)).sum()
         if case == "bartlett":
-            matrix, noise = np.exp(z[0] - (0.0015 + 0.0585 * expit(z[2])) * distances), np.exp(z[1])
+            matrix = np.exp(z[0] - (0.0015 + 0.0585 * expit(z[2])) * distances)
+            noise = np.exp(z[1])
             prior -= (2 * z[:2] + [0.08, 0.02] * np.exp(-z[:2])).sum()
         else:
             a = np.array([[np.exp(z[0]), 0], [z[1], np.exp(z[2])]])
             first, second = (np.exp(-phi * distances) for phi in 0.06 + 2.94 * expit(logits))
-            matrix, noise = np.kron(np.outer(a[:, 0], a[:, 0]), first), np.repeat(np.exp(z[3:5]), 150)
+            matrix = np.kron(np.outer(a[:, 0], a[:, 0]), first)
+            noise = np.repeat(np.exp(z[3:5]), 150)
             matrix[150:, 150:] += a[1, 1] ** 2 * second
             prior -= 2 * z[0] + 3 * z[2] + (np.linalg.inv(a) ** 2 @ [3, 6]).sum() / 2
             prior -= (2 * z[3:5] + [7, 5] * np.exp(-z[3:5])).sum()
@@ -79,12 +84,15 @@ def stand_in(case: str) -> Callable:
         return prior - np.log(np.diag(factor)).sum() - np.log(triangle[:-1]).sum() - triangle[-1] ** 2 / 2
 
     def work() -> dict:
-        random, z, draws = np.random.default_rng(1), np.array(start), []
+        random = np.random.default_rng(1)
+        z = np.array(start)
+        draws = []
         current = log_density(z)
         for _ in range(PEER_ITERATIONS):
             candidate = z + np.sqrt(PEER_SCALE[case] * np.array(variances)) * random.normal(size=len(z))
             if np.log(random.random()) < (value := log_density(candidate)) - current:
-                z, current = candidate, value
+                z = candidate
+                current = value
             draws.append(z)
         return {"ess": least_ess(np.array(draws))}
 
@@ -92,14 +100,16 @@ def stand_in(case: str) -> Callable:
 
 
 def main() -> None:
-    installed, rows = has_r("spBayes"), []
+    installed = has_r("spBayes")
+    rows = []
     for case in TARGETS:
         peer = at_best(
             lambda n, case=case: spbayes(case, n) if installed else measure(stand_in, case, repeats=1, threads=n),
             cost=lambda result: result["warm"] / result["ess"],
         )
         runs = [measure(ours, case, seed, repeats=int(seed == 0)) for seed in range(SEEDS)]
-        rate, rates = peer["ess"] / peer["warm"], [run["ess"] / run["cold"] for run in runs]
+        rate = peer["ess"] / peer["warm"]
+        rates = [run["ess"] / run["cold"] for run in runs]
         rows.append(
             {
                 "problem": case,

@@ -17,7 +17,8 @@ OF_COUNTS = {"gambia": "gambia_villages_posterior.csv", "rongelap": "rongelap_po
 
 def quantile_errors(fit, case: str) -> np.ndarray:
     """How far the share of draws below each reference quantile is from nominal, in standard errors."""
-    reference, summary = pd.read_csv(SHARED / "reference" / (FILES | OF_COUNTS)[case]), fit.summary()
+    reference = pd.read_csv(SHARED / "reference" / (FILES | OF_COUNTS)[case])
+    summary = fit.summary()
     draws = np.array(
         [chains.ravel() for chains in jg.regression.result.scalars(fit.draws, fit.free, fit.sample).values()]
     )
@@ -33,7 +34,8 @@ def samplers() -> None:
         for sampler in ("auto", "nuts", "metropolis"):
             began = time.perf_counter()
             fit = jg.regression.fit(**cases.regression(case), sampler=sampler, chains=2, target_ess=600, progress=False)
-            seconds, errors = time.perf_counter() - began, quantile_errors(fit, case)
+            seconds = time.perf_counter() - began
+            errors = quantile_errors(fit, case)
             rows.append(
                 {
                     "problem": case,

@@ -22,8 +22,10 @@ def _scored(result: Any, observed: Any) -> dict[str, float]:
 
 
 def modis_job(method: str) -> Callable:
-    table, (module, setting) = data("modis_temperature.csv.gz"), method.split(": ")
-    known, held = table.query("set == 'fit'"), table.query("set != 'fit'")
+    table = data("modis_temperature.csv.gz")
+    (module, setting) = method.split(": ")
+    known = table.query("set == 'fit'")
+    held = table.query("set != 'fit'")
 
     def gpboost() -> dict[str, float]:
         from gpboost import GPModel
@@ -35,7 +37,8 @@ def modis_job(method: str) -> Callable:
         model.fit(y=known["temp"].to_numpy(), X=designs[0])
         model.set_prediction_data(num_neighbors_pred=int(setting.split()[-1]))
         result = model.predict(gp_coords_pred=places[1], X_pred=designs[1], predict_var=True)
-        mean, sd = result["mu"], np.sqrt(result["var"])
+        mean = result["mu"]
+        sd = np.sqrt(result["var"])
         return _scored(
             {"prediction": mean, "sd": sd, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}, held["temp"]
         )
@@ -90,10 +93,13 @@ def growth() -> None:
 
 def error() -> None:
     """Against the dense model on 2,000 sites: the MAP estimates, and predictions in units of the dense sd."""
-    table, rows = simulated(3000), []
-    known, held = table[:2000], table[2000:]
+    table = simulated(3000)
+    rows = []
+    known = table[:2000]
+    held = table[2000:]
     dense = jg.regression.fit("z ~ 1", known, sampler="laplace", neighbors="all")
-    exact, spread = dense.predict(held), dense.summary()["sd"]
+    exact = dense.predict(held)
+    spread = dense.summary()["sd"]
     for count in (5, 10, 15, 30):
         fit = jg.regression.fit("z ~ 1", known, sampler="laplace", neighbors=count)
         result = fit.predict(held)

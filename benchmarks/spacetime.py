@@ -26,7 +26,8 @@ def rmse(table: pd.DataFrame) -> float:
 def given_job() -> Callable:
     import jaxgeo as jg
 
-    table, model = data("pm10.csv.gz"), jg.covariance.parse(MODEL)
+    table = data("pm10.csv.gz")
+    model = jg.covariance.parse(MODEL)
     few = table["station"].isin(some_stations())
 
     def work() -> dict[str, float]:
@@ -39,13 +40,16 @@ def given_job() -> Callable:
 def stand_in_job() -> Callable:
     table = data("pm10.csv.gz")
     days = (pd.to_datetime(table["date"]) - pd.Timestamp("2005")).dt.days
-    points, values = np.column_stack([table["x"], table["y"], 185e3 * days]), table["pm10"].to_numpy()
+    points = np.column_stack([table["x"], table["y"], 185e3 * days])
+    values = table["pm10"].to_numpy()
 
     def spherical(h: np.ndarray) -> np.ndarray:
         return 1 - np.minimum(h, 1) * (1.5 - 0.5 * np.minimum(h, 1) ** 2)
 
     def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        h, u, joint = cdist(a[:, :2], b[:, :2]), cdist(a[:, 2:], b[:, 2:]) / 185e3, cdist(a, b)
+        h = cdist(a[:, :2], b[:, :2])
+        u = cdist(a[:, 2:], b[:, 2:]) / 185e3
+        joint = cdist(a, b)
         return (
             16.4 * spherical(h / 67e3) + 9.3 * np.exp(-u / 0.9) + 91.5 * spherical(joint / 999e3) + 7.3 * (joint == 0)
         )
@@ -53,7 +57,8 @@ def stand_in_job() -> Callable:
     def work() -> dict[str, float]:
         errors = []
         for held in (table["station"].to_numpy() == station for station in some_stations()):
-            sites, known = points[~held], values[~held]
+            sites = points[~held]
+            known = values[~held]
             for place, value, near in zip(
                 points[held], values[held], KDTree(sites).query(points[held], 50)[1], strict=True
             ):
@@ -82,7 +87,8 @@ def fitted_job(formula: str) -> Callable:
     import jaxgeo as jg
 
     def work() -> dict[str, float]:
-        began, table = time.perf_counter(), data("pm10.csv.gz")
+        began = time.perf_counter()
+        table = data("pm10.csv.gz")
         fit = jg.kriging.fit(formula, table, time="date")
         seconds = time.perf_counter() - began
         return {"fit s": seconds, **jg.scores(fit.cross_validate(scale="original"))[["rmspe", "coverage"]]}
@@ -94,11 +100,13 @@ def jura_job(*metals: str) -> Callable:
     import jaxgeo as jg
 
     def work() -> dict[str, float]:
-        began, table = time.perf_counter(), data("jura.csv")
+        began = time.perf_counter()
+        table = data("jura.csv")
         known = table.assign(Cd=table["Cd"].where(table["set"] == "fit"))
         formulas = [f"{metal} ~ 1" for metal in ("Cd", *metals)]
         fit = jg.kriging.fit(formulas, known if metals else known.dropna(subset="Cd"))
-        seconds, held = time.perf_counter() - began, table.loc[table["set"] != "fit", ["x", "y", "Cd"]]
+        seconds = time.perf_counter() - began
+        held = table.loc[table["set"] != "fit", ["x", "y", "Cd"]]
         return {
             "fit s": seconds,
             **jg.scores(fit.validate(held).drop(columns="response", errors="ignore"))[["rmspe", "coverage"]],
@@ -109,7 +117,8 @@ def jura_job(*metals: str) -> Callable:
 
 def main() -> None:
     installed = has_r("gstat") and has_r("spacetime")
-    peer, ours = at_best(lambda threads: _peer(threads, installed)), measure(given_job)
+    peer = at_best(lambda threads: _peer(threads, installed))
+    ours = measure(given_job)
     whole = {"warm": peer["warm"] * len(data("pm10.csv.gz"))}
     report([compare("each station from the others", "gstat" if installed else "stand-in", whole, ours)])
     report([{"RMSE": ours["all"], "at three stations": ours["few"], "the peer's there": peer["few"]}])

@@ -28,7 +28,8 @@ def _variogram(sites: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def local_weights(kernel: Callable, near: np.ndarray, new: np.ndarray, border: int) -> tuple[np.ndarray, np.ndarray]:
     """Solutions and right sides of many small systems, bordered by ones if the mean is unknown."""
-    near, new = near @ [1, 1j], new @ [1, 1j]
+    near = near @ [1, 1j]
+    new = new @ [1, 1j]
     system = np.pad(
         kernel(np.abs(near[:, None] - near[..., None])), ((0, 0), (0, border), (0, border)), constant_values=1
     )
@@ -38,7 +39,8 @@ def local_weights(kernel: Callable, near: np.ndarray, new: np.ndarray, border: i
 
 
 def _local(kernel: Callable, sites: np.ndarray, values: np.ndarray, new: np.ndarray, count: int) -> list:
-    neighbours, results = KDTree(sites).query(new, count, workers=-1)[1], []
+    neighbours = KDTree(sites).query(new, count, workers=-1)[1]
+    results = []
     for rows in np.array_split(np.arange(len(new)), len(new) // 200):
         weights, right = local_weights(kernel, sites[neighbours[rows]], new[rows], border=1)
         results.append(((weights[:, :-1] * values[neighbours[rows]]).sum(axis=1), (weights * right).sum(axis=1)))
@@ -54,11 +56,14 @@ def _global(sites: np.ndarray, values: np.ndarray, new: np.ndarray) -> tuple:
 
 
 def interpolation(case: str) -> Callable:
-    sites, values = walker()[["x", "y"]].to_numpy(dtype=float), walker()["V"].to_numpy()
+    sites = walker()[["x", "y"]].to_numpy(dtype=float)
+    values = walker()["V"].to_numpy()
     if case == "croatia":
-        stations, cells = data("croatia_january.csv").to_numpy(), croatia_cells().to_numpy()
+        stations = data("croatia_january.csv").to_numpy()
+        cells = croatia_cells().to_numpy()
         return lambda: _local(lambda d: np.hypot(d, 1e-5), stations[:, :2], stations[:, 2], cells, 10)
-    few, their = sites[::167], values[::167]
+    few = sites[::167]
+    their = values[::167]
     return {
         "variogram": lambda: _variogram(sites[:26000], values[:26000]),
         "local": lambda: _local(spherical, sites[::7], values[::7], sites, 32),
@@ -71,12 +76,15 @@ def simulation() -> Callable:
     """Sequential simulation along one random path, with the weights shared by all realisations."""
     from jaxgeo.core.neighbours.ordering import predecessors
 
-    sites, values = walker()[["x", "y"]].to_numpy(dtype=float), walker()["V"].to_numpy()
+    sites = walker()[["x", "y"]].to_numpy(dtype=float)
+    values = walker()["V"].to_numpy()
 
     def work() -> np.ndarray:
-        random, known = np.random.default_rng(0), np.arange(0, len(sites), 167)
+        random = np.random.default_rng(0)
+        known = np.arange(0, len(sites), 167)
         path = sites[np.append(known, random.permutation(np.delete(np.arange(len(sites)), known)))]
-        near, field = predecessors(path, 32, len(known)), random.normal(size=(len(sites), 100))
+        near = predecessors(path, 32, len(known))
+        field = random.normal(size=(len(sites), 100))
         field[: len(known)] = values[known, None] - 278
         for rows in np.array_split(np.arange(len(near)), 400):
             weights, right = local_weights(spherical, path[near[rows]], path[rows + len(known)], border=0)
@@ -94,7 +102,9 @@ def exponential_kriging(
     matrix = sill * np.exp(-decay * cdist(sites, sites)) + nugget * np.eye(len(sites))
     columns = np.column_stack([np.ones(len(sites)), values, sill * np.exp(-decay * cdist(sites, new))])
     white = solve_triangular(cholesky(matrix, lower=True), columns, lower=True, check_finite=False)
-    one, z, cross = white[:, 0], white[:, 1], white[:, 2:]
+    one = white[:, 0]
+    z = white[:, 1]
+    cross = white[:, 2:]
     gap = 1 - one @ cross
     return z @ cross + gap * (one @ z) / (one @ one), sill + nugget - (cross**2).sum(axis=0) + gap**2 / (one @ one)
 
@@ -110,8 +120,10 @@ def bartlett_cells(count: int) -> Callable:
 
 def automatic(sites: ArrayLike, values: ArrayLike, new: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Ordinary kriging with an exponential model that is fitted to the sample variogram."""
-    sites, values = np.asarray(sites, float), np.asarray(values, float)
-    distances, halves = pdist(sites), pdist(values[:, None], "sqeuclidean") / 2
+    sites = np.asarray(sites, float)
+    values = np.asarray(values, float)
+    distances = pdist(sites)
+    halves = pdist(values[:, None], "sqeuclidean") / 2
     lags = np.minimum(6 * distances // distances.max(), 5).astype(int)
     h, gamma = (np.bincount(lags, x) / np.bincount(lags) for x in (distances, halves))
     start = np.array([gamma.max(), gamma.min() / 2, 4 / h.max()])

@@ -43,7 +43,8 @@ def _fixed_steps(equation) -> int | None:
 
 
 def _while(values: Sequence, cond_jaxpr, body_jaxpr, cond_nconsts: int, body_nconsts: int) -> tuple:
-    tested, known = values[:cond_nconsts], values[cond_nconsts : (end := cond_nconsts + body_nconsts)]
+    tested = values[:cond_nconsts]
+    known = values[cond_nconsts : (end := cond_nconsts + body_nconsts)]
 
     def body(state: tuple) -> tuple:
         carry, steps = _run(body_jaxpr, *known, *state[0])
@@ -66,7 +67,8 @@ def _scan(values: Sequence, jaxpr, num_consts: int, num_carry: int, length: int,
 
 
 def _apply(equation, values: list) -> tuple:
-    name, parameters = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    parameters = equation.params
     if (steps := _fixed_steps(equation)) is not None:
         results = equation.primitive.bind(*values, **equation.primitive.get_bind_params(parameters))
         return results if equation.primitive.multiple_results else [results], steps
@@ -83,7 +85,8 @@ def _apply(equation, values: list) -> tuple:
 
 def _run(body, *arguments) -> tuple[list, jax.Array]:
     """The results of a jaxpr, and how many steps its innermost loops took."""
-    jaxpr, total = getattr(body, "jaxpr", body), jnp.int32(0)
+    jaxpr = getattr(body, "jaxpr", body)
+    total = jnp.int32(0)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(body, "consts", ()), *arguments], strict=True))
 
     def read(variables: Sequence) -> list:
@@ -112,7 +115,10 @@ class Tally:
 @contextmanager
 def counting() -> Iterator[Tally]:
     """Count all programs that jaxgeo launches meanwhile."""
-    tally, lock, makers, fetch = Tally(), threading.RLock(), dict[int, int](), jax.device_get
+    tally = Tally()
+    lock = threading.RLock()
+    makers = dict[int, int]()
+    fetch = jax.device_get
 
     def origins(arrays: object) -> set[int]:
         return {makers[id(leaf)] for leaf in jax.tree.leaves(arrays) if id(leaf) in makers}

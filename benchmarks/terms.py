@@ -41,7 +41,8 @@ def cod_job() -> Callable:
 def cod() -> None:
     import jaxgeo as jg
 
-    tows, ours = data("cod.csv"), measure(cod_job, repeats=1)
+    tows = data("cod.csv")
+    ours = measure(cod_job, repeats=1)
     fit = jg.regression.fit(COD, tows.query("set == 'fit'"), family="tweedie", progress=False)
     score = fit.validate(tows.query("set != 'fit'"))["log_score"].mean()
     row = {"cold s": ours["cold"], "warm s": ours["warm"], "peak MB": ours["memory"], "log score": score}
@@ -127,7 +128,8 @@ def simulated_survey(seed: int, years: int, tows: int) -> tuple[pd.DataFrame, pd
     cells["depth"] = 60 + 2.4 * cells["x"] + 25 * np.sin(cells["y"] / 9)
     eta = 3 - ((cells["depth"].to_numpy() - 160) / 70) ** 2 + 0.9 * lasting @ random.normal(size=len(cells))
     eta = eta + random.normal(0, 0.4, (years, 1)) + 0.7 * random.normal(size=(years, len(cells))) @ yearly.T
-    year, cell = np.arange(years).repeat(tows), random.integers(len(cells), size=years * tows)
+    year = np.arange(years).repeat(tows)
+    cell = random.integers(len(cells), size=years * tows)
     catches = jg.likelihoods.Tweedie(5.0, 1.4).draw(random, eta[year, cell])
     return (
         cells.iloc[cell].assign(year=year, density=catches).reset_index(drop=True),
@@ -140,7 +142,8 @@ def surveys(count: int = 24) -> None:
     """Each survey is fitted with no options."""
     import jaxgeo as jg
 
-    ratios, covered = [], []
+    ratios = []
+    covered = []
     for seed in range(count):
         tows, cells, truth = simulated_survey(seed, years=8, tows=150)
         with warnings.catch_warnings(action="ignore", category=jg.JaxgeoWarning):
@@ -168,7 +171,8 @@ def growth() -> None:
 
     import jaxgeo as jg
 
-    random, rows = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    rows = []
     sites = random.uniform(0, 100, (150, 2))
     root = np.linalg.cholesky(np.exp(-cdist(sites, sites) / 25))
     for times in (80, 160, 320, 640):

@@ -53,12 +53,14 @@ def variogram(share: float) -> Work:
 
 
 def local_map(share: float) -> Work:
-    table, cells = _survey(11_143 * share), _cells(78_000 * share)
+    table = _survey(11_143 * share)
+    cells = _cells(78_000 * share)
     return lambda: _map(jg.kriging.fit("v ~ 1", table, covariance=MODEL, neighbors=32), cells)
 
 
 def global_map(share: float) -> Work:
-    table, cells = _survey(1472 * share**0.25), _cells(11_143 * share**0.25)
+    table = _survey(1472 * share**0.25)
+    cells = _cells(11_143 * share**0.25)
     return lambda: _map(jg.kriging.fit("v ~ 1", table, covariance=MODEL), cells)
 
 
@@ -68,7 +70,8 @@ def leave_one_out(share: float) -> Work:
 
 
 def automatic_map(share: float) -> Work:
-    table, cells = jg.datasets.meuse(), jg.datasets.meuse_grid()
+    table = jg.datasets.meuse()
+    cells = jg.datasets.meuse_grid()
     return lambda: _map(jg.kriging.fit("log(zinc) ~ 1", table, **QUIET), cells[: int(len(cells) * share)])
 
 
@@ -83,7 +86,8 @@ def simulation(share: float) -> Work:
 
 
 def thin_plate(share: float) -> Work:
-    table, cells = _survey(11_143 * share), _cells(78_000 * share)
+    table = _survey(11_143 * share)
+    cells = _cells(78_000 * share)
     return lambda: _map(jg.rbf.fit("v ~ x + y", table, kernel="TPS", eta=1, rho=0, neighbors=32), cells)
 
 
@@ -95,7 +99,8 @@ def space_time(share: float) -> Work:
 
 
 def btg(share: float) -> Work:
-    table, cells = _survey(100).assign(v=lambda table: np.exp(table["v"])), _cells(10_000 * share)
+    table = _survey(100).assign(v=lambda table: np.exp(table["v"]))
+    cells = _cells(10_000 * share)
     return lambda: _map(jg.btg.fit("v ~ 1", table, **QUIET), cells)
 
 
@@ -107,7 +112,8 @@ def ppmt(share: float) -> Work:
 
 
 def regression(share: float) -> Work:
-    table, cells = _survey(415 * share**0.5), _cells(123_709 * share)
+    table = _survey(415 * share**0.5)
+    cells = _cells(123_709 * share)
     return lambda: _map(jg.regression.fit("v ~ 1", table, **QUIET), cells)
 
 
@@ -127,7 +133,9 @@ class Workload(NamedTuple):
 
 
 # A search ends within its tolerance, and chains part for good once rounding has changed one decision.
-_EXACT, _SEARCHED, _SAMPLED = 1e-8, 1e-4, 0.05
+_EXACT = 1e-8
+_SEARCHED = 1e-4
+_SAMPLED = 0.05
 WORKLOADS = {
     "likelihood of a million sites": Workload(likelihood, _EXACT),
     "local map": Workload(local_map, _EXACT),

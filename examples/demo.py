@@ -15,7 +15,8 @@ folder = Path("demo")
 folder.mkdir(exist_ok=True)
 jg.write(result, folder / "zinc.nc")
 jg.write(jg.plot.maps(result, data), folder / "zinc.png")
-zinc, chance = result["prediction"], result["exceedance_500"]
+zinc = result["prediction"]
+chance = result["exceedance_500"]
 print(f"\nZinc runs from {zinc.min():.0f} to {zinc.max():.0f} mg/kg, with a mean of {zinc.mean():.0f} mg/kg.")
 print(f"It is more likely than not to pass 500 mg/kg in {(chance > 0.5).sum():d} of {chance.count():d} cells.")
 print(f"Wrote {folder / 'zinc.png'} and {folder / 'zinc.nc'}")

@@ -11,7 +11,8 @@ import xarray as xr
 import jaxgeo as jg
 
 TUTORIAL = ("gauges.csv", "catchment.geojson", "elevation.tif")
-_CRS, _MIDDLE = "EPSG:32632", np.array([520_000.0, 5_170_000.0])
+_CRS = "EPSG:32632"
+_MIDDLE = np.array([520_000.0, 5_170_000.0])
 
 
 def _waves(points: np.ndarray, length: float, seed: int) -> np.ndarray:

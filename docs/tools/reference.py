@@ -47,7 +47,8 @@ def _class(kind: type, title: str) -> str:
 def _module(prefix: str, module: ModuleType) -> str:
     parts = [f"# {prefix}\n\n{inspect.getdoc(module)}\n"]
     for name in interface.names(module):
-        thing, title = getattr(module, name), f"{prefix}.{name}"
+        thing = getattr(module, name)
+        title = f"{prefix}.{name}"
         parts.append(_class(thing, title) if isinstance(thing, type) else _entry(f"{thing.__module__}.{name}", title))
     return "\n".join(parts)
 

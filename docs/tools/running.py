@@ -48,7 +48,8 @@ def _figures(stem: Path, before: int) -> list[str]:
     """Save the open figures: the page's first as stem.png, then stem-2.png and so on."""
     images = []
     for count, number in enumerate(plt.get_fignums(), start=before + 1):
-        file, figure = stem.with_name(f"{stem.name}{f'-{count}' * (count > 1)}.png"), plt.figure(number)
+        file = stem.with_name(f"{stem.name}{f'-{count}' * (count > 1)}.png")
+        figure = plt.figure(number)
         figure.savefig(file, dpi=110, bbox_inches="tight")
         titles = "; ".join(filter(None, (" ".join(axes.get_title().split()) for axes in figure.axes)))
         images.append(f"![{re.sub(r'[][]', '', titles) or 'The figure that this code draws'}]({file.name})\n\n")
@@ -79,7 +80,9 @@ def _python(block: re.Match, names: dict, label: str) -> str:
 
 def run(text: str, stem: Path, inputs: Path) -> list[str]:
     """What each block shows, as Markdown. They run in turn, in a copy of the folder of `inputs`."""
-    names, shown, figures = {}, [], 0
+    names = {}
+    shown = []
+    figures = 0
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),

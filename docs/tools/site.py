@@ -18,8 +18,11 @@ from docs.tools.compiler import compile_sooner
 from jaxgeo.core.hardware.machine import cores
 
 ROOT = Path(__file__).resolve().parents[2]
-DOCS, BUILD = ROOT / "docs", ROOT / "build"
-PAGES, RESULTS, INPUTS = BUILD / "pages", BUILD / "results", BUILD / "inputs"
+DOCS = ROOT / "docs"
+BUILD = ROOT / "build"
+PAGES = BUILD / "pages"
+RESULTS = BUILD / "results"
+INPUTS = BUILD / "inputs"
 
 
 def _from_notebook(path: Path) -> str:
@@ -71,7 +74,8 @@ def main() -> None:
     INPUTS.mkdir(parents=True, exist_ok=True)
     inputs.write_all(INPUTS)
     files = sorted([*ROOT.glob("jaxgeo/**/*.py"), DOCS / "tools/running.py", DOCS / "tools/inputs.py"])
-    code, sources = hashlib.sha256(b"".join(map(Path.read_bytes, files))).digest(), _sources()
+    code = hashlib.sha256(b"".join(map(Path.read_bytes, files))).digest()
+    sources = _sources()
     compile_sooner()
     with ProcessPoolExecutor(min(cores(), 4), get_context("spawn")) as pool:
         pending = {name: pool.submit(_results, name, text, code) for name, text in sources.items()}
