@@ -1,4 +1,4 @@
-"""Checks on the columns of a table, with messages that name the rows at fault."""
+"""Reading and checking the columns of a table, with messages that name the rows at fault."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from numbers import Number
@@ -14,7 +14,7 @@ from jaxgeo.data.numerals import as_limits, plain
 Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 """A pandas or polars DataFrame, or a dictionary of columns."""
 
-LARGEST = 1e100  # beyond it, sums of squares overflow
+LARGEST = 1e100  # the largest magnitude accepted, since sums of squares of larger numbers overflow
 DROP = "missing='drop' (--missing drop in the shell)"
 _UNDETECTED = ("nd", "n.d.", "bdl", "bd", "<lod", "<loq", "<dl", "< lod", "< loq", "< dl")
 _FOR_TEXT = "Replace such entries by numbers, or declare them missing with na_values (--na-values) when reading."
@@ -28,7 +28,7 @@ _FOR_UNDETECTED = (
 
 
 def as_table(data: Table) -> pd.DataFrame:
-    """A DataFrame from a DataFrame of any library, or from a dictionary of columns."""
+    """Convert a DataFrame of any library, or a dictionary of columns, to a pandas DataFrame with some rows."""
     if isinstance(data, Mapping):
         data = pd.DataFrame(dict(data))
     elif hasattr(data, "to_dict") and hasattr(data, "columns") and not isinstance(data, pd.DataFrame):
@@ -44,7 +44,7 @@ def as_table(data: Table) -> pd.DataFrame:
 
 
 def rows(table: pd.DataFrame | pd.Series, where: ArrayLike) -> str:
-    """'row 3' or 'rows 3, 17', by the table's own index; or the same of a raster's cells."""
+    """Name some rows for a message, by the table's own index: "row 3", "rows 3, 17", or for a raster "cell 3"."""
     labels = table.index[where]
     return f"{'cell' if labels.name == 'cell' else 'row'}{'s' * (len(labels) != 1)} {listing(labels)}"
 
@@ -52,6 +52,7 @@ def rows(table: pd.DataFrame | pd.Series, where: ArrayLike) -> str:
 def require(
     names: Iterable[Hashable], available: Iterable[Hashable], what: str = "The table", advice: str = ""
 ) -> None:
+    """Raise an error unless each name is among the `available` columns exactly once. `what` names their owner."""
     present = list(available)
     for name in names:
         if name not in present:
@@ -67,17 +68,17 @@ def _holds_numbers(column: pd.Series) -> bool:
 
 
 def _by_entry(column: pd.Series | pd.Index, function: Callable[[object], object], if_missing: object) -> np.ndarray:
-    """`function` of each entry, called once for each that is distinct."""
+    """Apply `function` to each entry, calling it once for each distinct one. Missing entries give `if_missing`."""
     try:
         codes, distinct = pd.factorize(column)
-    except TypeError:  # lists and the like
+    except TypeError:  # some entries, such as lists, cannot be hashed
         codes = np.where(column.isna(), -1, np.arange(len(column)))
         distinct = column
     return np.array([*map(function, distinct.to_numpy(dtype=object)), if_missing])[codes]
 
 
 def is_missing(column: pd.Series) -> np.ndarray:
-    """NaN and its kin, and text that is blank."""
+    """Whether each entry is missing: NaN, None, NaT or blank text."""
     if _holds_numbers(column):
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if column.dtype.kind in "Mmc":
@@ -105,8 +106,8 @@ def _as_number(entry: object) -> float:
 
 
 def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
-    """Floats, with NaN for whatever is not a number."""
-    if column.dtype == np.float64:  # pandas takes far longer to find that there is nothing to do
+    """Convert a column to floats, with NaN for every entry that is not a number."""
+    if column.dtype == np.float64:  # a shortcut, since pandas is slow to find that no conversion is needed
         return np.array(column.array)
     if _holds_numbers(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
@@ -114,7 +115,7 @@ def as_numbers(column: pd.Series | pd.Index) -> np.ndarray:
 
 
 def _remedy(entry: object) -> str:
-    """What to do about an entry that is not a number. "n.d." may stand for "not detected" or "not determined"."""
+    """Advice on an entry that is not a number. "n.d." gets both kinds, as "not detected" and as "not determined"."""
     if not isinstance(entry, str):
         return _FOR_TEXT
     if as_limits(entry):
@@ -123,7 +124,10 @@ def _remedy(entry: object) -> str:
 
 
 def numbers(table: pd.DataFrame, name: Hashable, allow_missing: bool = False, advice: str = "") -> np.ndarray:
-    """A column as finite float64 values, with NaN where it is missing if that is allowed."""
+    """Read a column as finite float64 values, or raise an error that names the rows at fault.
+
+    With `allow_missing`, missing entries become NaN. `advice` is added to the error about entries that are text.
+    """
     column = table[name]
     if _holds_numbers(column) and (np.abs(values := as_numbers(column)) <= LARGEST).all():
         return values
@@ -148,7 +152,7 @@ def numbers(table: pd.DataFrame, name: Hashable, allow_missing: bool = False, ad
 
 
 def as_integers(values: np.ndarray) -> np.ndarray:
-    """Whole floats as integers, unless some are NaN or too large to be exact."""
+    """Convert whole-valued floats to integers, unless some are NaN or too large to be exact."""
     return values.astype(np.int64) if (np.abs(values) < 2**53).all() else values
 
 
@@ -159,14 +163,17 @@ def coordinates(table: pd.DataFrame, coords: Sequence[str], allow_missing: bool 
 
 
 def lacking(table: pd.DataFrame, names: Iterable[str]) -> np.ndarray:
-    """Whether each row lacks any of these columns."""
+    """Whether each row has a missing value in any of these columns."""
     return np.any([np.zeros(len(table), bool), *(is_missing(table[name]) for name in names)], axis=0)
 
 
 def complete_rows(
     table: pd.DataFrame, missing: str, names: Sequence[str], responses: Sequence[Sequence[str]] = ()
 ) -> pd.DataFrame:
-    """With missing="drop", the rows that have all of `names`, and the columns of at least one response."""
+    """Drop incomplete rows with a warning, if `missing` is "drop". Otherwise only check that the columns exist.
+
+    A row is complete if it has all of `names`, and all the columns of at least one of the `responses`.
+    """
     check_choice("value of missing", missing, ("raise", "drop"))
     used = dict.fromkeys([*names, *(name for columns in responses for name in columns)])
     require(used, table.columns)
@@ -187,7 +194,9 @@ def complete_rows(
 def check_finite(
     values: np.ndarray, name: str, table: pd.DataFrame, columns: list[str], wanted: ArrayLike = True
 ) -> None:
-    if (bad := ~(np.abs(values) <= LARGEST) & np.asarray(wanted)).any():
+    """Raise an error if the expression `name`, computed from these `columns`, is not finite in a `wanted` row."""
+    bad = ~(np.abs(values) <= LARGEST) & np.asarray(wanted)
+    if bad.any():
         first = listing(f"{column} is {table[column].iloc[bad.argmax()]}" for column in columns)
         raise ValueError(
             f"{name} is not finite in {rows(table, bad)}: the transform overflows or does not take the values there "

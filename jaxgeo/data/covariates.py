@@ -1,4 +1,7 @@
-"""Covariates of any pandas type, reduced to five: numbers, flags, dates, durations and categories."""
+"""Converting covariates of any pandas type to one of five: numbers, booleans, dates, durations and categories.
+
+`tidy` chooses the type from the data of a fit. `like` converts the same column of another table to that type.
+"""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -12,23 +15,23 @@ from jaxgeo.data.time_zones import in_zone
 from jaxgeo.data.times import as_times, looks_like_date
 
 Level: TypeAlias = str | int | float | bool
-Values: TypeAlias = np.ndarray | pd.Categorical | pd.DatetimeIndex | pd.TimedeltaIndex  # an entry a row
+Values: TypeAlias = np.ndarray | pd.Categorical | pd.DatetimeIndex | pd.TimedeltaIndex  # a column, with one entry a row
 _CLASSES = " If the entries are classes, write C({})."
 
 
 def _level(entry: object) -> Level:
-    """What can be saved and compared: intervals, dates and other objects become their text."""
+    """Convert a category to a value that can be saved and compared. Intervals, dates and the like become text."""
     entry = entry.item() if isinstance(entry, np.number | np.bool_ | np.str_) else entry
     return entry if isinstance(entry, Level) and not (isinstance(entry, int) and abs(entry) >= 2**63) else str(entry)
 
 
 def as_categories(values: Values | pd.Series) -> pd.Categorical:
-    """In the order of a categorical, and otherwise sorted; with only the levels that occur."""
+    """Convert values to a categorical with only the levels that occur, sorted unless they have an order already."""
     if not isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype):
         values = np.asarray(values.astype(object)) if values.dtype.kind not in "biuf" else np.asarray(values)
     try:
         found = pd.Categorical(values).remove_unused_categories()
-    except (TypeError, OverflowError):  # lists, integers too large for a float, and the like
+    except (TypeError, OverflowError):  # the entries include lists, or integers too large for a float, say
         found = pd.Categorical([str(entry) for entry in values])
     levels = [_level(entry) for entry in found.categories]
     if len({type(level) for level in levels}) > 1:  # a spreadsheet may hold both 1 and "1"
@@ -46,7 +49,10 @@ def _dates(column: pd.Series) -> pd.DatetimeIndex:
 
 
 def _is_quantity(column: pd.Series) -> bool:
-    """Whether text or objects are meant as numbers, as are assays with a '<0.5' among them."""
+    """Whether a column of text or objects is meant as numbers, as are assays with a "<0.5" among them.
+
+    Most entries must be numbers. Text made only of digits is taken as codes of classes, unless most entries differ.
+    """
     if np.mean(~np.isnan(as_numbers(column))) <= 0.5:
         return False
     if not all(isinstance(entry, str) and entry.strip().isdecimal() for entry in column.to_numpy(dtype=object)):
@@ -74,14 +80,18 @@ def check_not_dates(values: object, name: str) -> None:
 
 
 def tidy(table: pd.DataFrame, name: str, classes: bool) -> Values:
-    """A covariate of the fitted rows, in a type that says what it is. `classes` is whether C(...) reads it."""
+    """Convert a covariate of the fitted rows to one of the five types.
+
+    `classes` says whether the formula reads the column as categories, as in C(...) or as the group of a random term.
+    """
     check_present(table, name)
     column = table[name]
     if column.dtype.kind == "b":
         return column.to_numpy(dtype=bool)
     if column.dtype.kind in "iufc":
         values = numbers(table, name)
-        whole = column.dtype.kind in "iu" or (classes and (values % 1 == 0).all())  # for soil[2], not soil[2.0]
+        # Whole-valued classes become integers, so that a level is labelled soil[2] and not soil[2.0].
+        whole = column.dtype.kind in "iu" or (classes and (values % 1 == 0).all())
         return as_integers(values) if whole else values
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
         return _dates(column)
@@ -93,12 +103,12 @@ def tidy(table: pd.DataFrame, name: str, classes: bool) -> Values:
 
 
 def _without_midnight(level: Level) -> str:
-    """A date may have come as text or as a timestamp."""
+    """A level as text without a time of 00:00:00, so that a date given as text matches its timestamp."""
     return str(level).removesuffix(" 00:00:00")
 
 
 def _match(found: Sequence[Level], known: Sequence[Level]) -> list[Level]:
-    """Each level as the fit spells it: a file or a raster gives 1.0 for what the fit held as '1' or '01'."""
+    """Spell each level as the fit does. A file or a raster may give 1.0 for what the fit knows as "1" or "01"."""
     by_text = {_without_midnight(level): level for level in known}
     values = pd.Series(as_numbers(pd.Index(known, dtype=object)))
     by_value = {values[i]: known[i] for i in values.dropna().drop_duplicates(keep=False).index}
@@ -107,6 +117,8 @@ def _match(found: Sequence[Level], known: Sequence[Level]) -> list[Level]:
 
 
 class UnseenCategories(ValueError):
+    """The error raised when a table has categories that the fit has not seen. It pickles as a ValueError."""
+
     def __init__(self, subject: str, table: pd.DataFrame, found: pd.Categorical, where: np.ndarray, known: pd.Index):
         names = list(found[where].unique())
         super().__init__(
@@ -120,7 +132,10 @@ class UnseenCategories(ValueError):
 
 
 def _like_categories(table: pd.DataFrame, name: str, fitted: pd.CategoricalDtype) -> pd.Categorical:
-    """New levels follow the known ones, since a comparison can take them. They have no place in an order."""
+    """Convert a column to the fit's categories, followed by any new ones.
+
+    New levels are kept because a comparison can use them. Ordered categories refuse them, since their rank is unknown.
+    """
     found = as_categories(table[name])
     known = list(fitted.categories)
     spelled = _match(list(found.categories), known)
@@ -132,7 +147,7 @@ def _like_categories(table: pd.DataFrame, name: str, fitted: pd.CategoricalDtype
 
 
 def _like_dates(table: pd.DataFrame, name: str, fitted: pd.Series) -> pd.DatetimeIndex:
-    """Numbers are no dates, and give NaT."""
+    """Convert a column to dates in the fit's time zone. A column of numbers gives NaT."""
     times = as_times(table, name, packed=False)
     if not isinstance(times, pd.DatetimeIndex):
         return pd.DatetimeIndex([pd.NaT] * len(table))
@@ -140,7 +155,7 @@ def _like_dates(table: pd.DataFrame, name: str, fitted: pd.Series) -> pd.Datetim
 
 
 def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
-    """A covariate at any places, in the type of the tidy column that was `fitted`."""
+    """Convert a covariate of any table to the type that `tidy` gave it in the fit, which is that of `fitted`."""
     check_present(table, name)
     column = table[name]
     if isinstance(fitted.dtype, pd.CategoricalDtype):
@@ -162,5 +177,6 @@ def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
     if fitted.dtype.kind == "b" and column.dtype.kind == "O":
         table = table.assign(**{name: [{"true": 1, "false": 0}.get(str(x).lower(), x) for x in column]})
     values = numbers(table, name)
+    # Integers and booleans keep the fit's type only if that changes no value.
     exact = fitted.dtype.kind == "f" or (np.abs(values).max() < 2**53 and (values.astype(fitted.dtype) == values).all())
     return values.astype(fitted.dtype) if exact else values

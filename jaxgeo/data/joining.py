@@ -1,4 +1,4 @@
-"""One table from a table for each response."""
+"""Joining the separate tables of several responses into one."""
 
 from collections.abc import Collection, Sequence
 
@@ -20,9 +20,14 @@ def joined(
     coords: Coords,
     groups: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Each table gives its `measured` columns. Rows at one site become one, labelled (table, row) by the first.
+    """Join tables, one for each response. Rows at one site are merged, and labelled (table, row) after the first.
 
-    A table may lack those covariates that are only the `groups` of random effects.
+    Args:
+        tables: the table of each response.
+        measured: the columns that belong to each table alone, such as its response.
+        covariates: the columns that every table must have.
+        coords: the coordinates, and any time, by which rows are matched.
+        groups: the covariates that only name the groups of random effects, which a table may lack.
     """
     names = [name for own in measured for name in own]
     if twice := sorted({name for name in names if names.count(name) > 1 or name in covariates}):
@@ -37,6 +42,7 @@ def joined(
         parts.append(part.assign(**{coords.time: Clock.of(tables[0], coords.time).read(part)}) if coords.time else part)
     whole = pd.concat(parts, keys=range(1, len(parts) + 1), names=["table", "row"])
     repeat = np.concatenate([part.groupby(keys, dropna=False).cumcount() for part in parts])
-    keys += [name for name in groups if all(name in table for table in tables)]  # rows of other levels stay apart
+    # Rows of different levels of a group are not merged.
+    keys += [name for name in groups if all(name in table for table in tables)]
     site = whole.groupby([*keys, repeat], sort=False, dropna=False).ngroup().to_numpy()
     return whole.groupby(site).first().set_axis(whole.index[np.unique(site, return_index=True)[1]])

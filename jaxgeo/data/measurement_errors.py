@@ -1,4 +1,4 @@
-"""Known measurement errors: a column of variances for a response."""
+"""Known measurement errors, which the user gives as a column of variances for a response."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -10,11 +10,11 @@ from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import DROP, numbers, require, rows
 
 ErrorColumns: TypeAlias = str | Sequence[str | None] | None
-"""The name of a column of variances; or for several responses a list of names, with None where there is none."""
+"""The name of a column of error variances. Several responses take a list of names, with None for any that has none."""
 
 
 def error_names(given: ErrorColumns, responses: int) -> tuple[str | None, ...]:
-    """For each response its column, or None; empty if no response has one."""
+    """The name of each response's column of error variances, or None. The tuple is empty if no response has one."""
     names = tuple(given) if isinstance(given, list | tuple) else (given,)
     if all(name is None for name in names):
         return ()
@@ -25,12 +25,17 @@ def error_names(given: ErrorColumns, responses: int) -> tuple[str | None, ...]:
 
 
 def error_variances(table: pd.DataFrame, names: Sequence[str | None], values: np.ndarray) -> np.ndarray | None:
-    """For the (n, m) values; zero where there is no value or no column."""
+    """The (n, m) error variances of the values, or None if no column is named.
+
+    The variance is zero where a value is missing, or where its response has no column.
+    """
     if not names:
         return None
     require(filter(None, names), table.columns)
     variances = np.zeros(values.shape)
-    for index, name in ((index, name) for index, name in enumerate(names) if name):
+    for index, name in enumerate(names):
+        if not name:
+            continue
         own = np.where(np.isnan(values[:, index]), 0, numbers(table, name, allow_missing=True))
         if np.isnan(own).any():
             raise ValueError(
@@ -44,7 +49,7 @@ def error_variances(table: pd.DataFrame, names: Sequence[str | None], values: np
 
 
 def check_size(name: str, response: str, variances: np.ndarray, residuals: np.ndarray) -> None:
-    """Warn of errors that are larger than all the variation in the data, as those of an untransformed column are."""
+    """Warn if the error variances far exceed the response's variance, as when only the response was transformed."""
     if len(residuals) >= 12 and np.mean(residuals**2) > 0 and np.median(variances) > 3 * np.mean(residuals**2):
         warn(
             f"The error variances in {name!r} (median {np.median(variances):.3g}) exceed the whole variance of "

@@ -1,4 +1,4 @@
-"""Numbers as people type them."""
+"""Reading numbers as people type them: with digits of any script, gaps between thousands, or a sign such as "<"."""
 
 import math
 import re
@@ -11,7 +11,7 @@ _DIGIT = re.compile(r"(?![0-9])\d")
 # Spaces of any width and apostrophes never mark decimals, so before groups of three digits they mark thousands.
 _GAP = r"[\s'’]"
 _GROUPED = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:{_GAP}[0-9]{{3}})+(?:[.,][0-9]*)?")
-SIGN = r"^\s*([<>]=?|[≤≥])\s*"  # before a limit of detection
+SIGN = r"^\s*([<>]=?|[≤≥])\s*"  # the sign before a limit of detection
 _RANGE = re.compile(r"([\d.]+(?:[eE][+-]?\d+)?)\s*(?:-|–|to)\s*([\d.]+(?:[eE][+-]?\d+)?)")
 _ODD = re.compile(r"[^\x00-\x7f]|[ ']")
 
@@ -25,7 +25,7 @@ def plain(text: str) -> str:
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """`plain` for each text in a column."""
+    """Apply `plain` to each text in a column."""
     texts = [entry for entry in column.to_numpy(dtype=object) if isinstance(entry, str)]
     if not _ODD.search("".join(texts)):
         return column
@@ -33,7 +33,10 @@ def plain_column(column: pd.Series) -> pd.Series:
 
 
 def as_limits(text: str) -> tuple[str, float, float] | None:
-    """The sign and the two limits in an entry such as "<0.5", "≥ 20" or "1-5". The sign of a range is "-"."""
+    """The sign and the lower and upper limits in an entry such as "<0.5", "≥ 20" or "1-5"; None for other text.
+
+    The sign of a range is "-".
+    """
     try:
         if signed := re.match(SIGN, text):
             sign = signed[1].replace("≤", "<=").replace("≥", ">=")

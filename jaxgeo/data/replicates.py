@@ -1,4 +1,8 @@
-"""Which rows are of one site: those at the same place, and those so near it that they are all but copies."""
+"""Finding the rows that repeat one site, so that cross-validation can hold them out together.
+
+Rows belong to one site if they have the same coordinates, or if they form a cluster that is tiny beside the distance to
+the next site.
+"""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -7,14 +11,17 @@ from scipy.spatial import KDTree
 
 from jaxgeo.core.neighbours.ordering import distinct
 
-_NEAR = 0.01  # of the spacing that the places would have if they were evenly spread
-_APART = 30  # times its own width, by which a cluster must stand apart from all other places to be one site
-_LEAST_SHARE = 0.1  # of the places, that must lie in such clusters; a few close pairs arise by chance
-_LINKS = 8  # nearest places through which a cluster is followed
+_NEAR = 0.01  # the longest link within a cluster, as a share of the spacing that evenly spread points would have
+_APART = 30  # a cluster is one site only if the next lies more than this many times its width away
+_LEAST_SHARE = 0.1  # the share of the points that must lie in such clusters, since a few close pairs arise by chance
+_LINKS = 8  # the number of nearest neighbours to which each point may be linked
 
 
 def _clusters(places: np.ndarray, reach: float) -> np.ndarray | None:
-    """The number of each place's cluster, within which steps of at most `reach` lead everywhere."""
+    """The number of each point's cluster, where points within `reach` of each other are linked.
+
+    The result is None if too few points have a neighbour that close.
+    """
     tree = KDTree(places, balanced_tree=False)
     some = places[:: 1 + len(places) // 2000]
     if np.isfinite(tree.query(some, [2], distance_upper_bound=reach)[0]).mean() < _LEAST_SHARE:
@@ -26,7 +33,7 @@ def _clusters(places: np.ndarray, reach: float) -> np.ndarray | None:
 
 
 def _isolated(places: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-    """Whether each cluster is tiny beside the distance to the next."""
+    """Whether each cluster has several points, and is tiny beside the distance to the next."""
     centres = np.column_stack([np.bincount(clusters, axis) for axis in places.T]) / np.bincount(clusters)[:, None]
     widths = np.zeros(len(centres))
     np.maximum.at(widths, clusters, 2 * np.linalg.norm(places - centres[clusters], axis=1))
@@ -34,7 +41,7 @@ def _isolated(places: np.ndarray, clusters: np.ndarray) -> np.ndarray:
 
 
 def site_numbers(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (n, d) places, the number of each row's site, and whether that site has places that differ a little."""
+    """The number of the site of each of (n, d) points, and whether that site is a cluster of differing points."""
     first, exact = distinct(places)
     places = places[first]
     none = np.zeros(len(exact), bool)

@@ -1,4 +1,4 @@
-"""From a user's table to the complete rows and the typed columns that a sample is built from."""
+"""Reducing a user's table to the complete rows and the typed columns from which a `Sample` is built."""
 
 from collections.abc import Sequence
 
@@ -15,10 +15,12 @@ from jaxgeo.data.times import as_times
 
 
 def as_list(formulas: str | Sequence[str]) -> list:
+    """A list of formulas, from one formula or several."""
     return list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
 
 
 def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
+    """Raise an error if the table lacks a column of the formulas, with a hint if a name needs backticks."""
     for formula in formulas:
         odd = [name for name in table if isinstance(name, str) and not name.isidentifier() and name in formula.text]
         advice = f" Put an odd name in backticks: `{max(odd, key=len)}`." if odd else ""
@@ -26,14 +28,21 @@ def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
 
 
 def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
-    """For each response, the column that goes with its values; and for counts, then that of their errors."""
+    """The names of the columns that accompany the responses, with None where a response has none.
+
+    If there is a likelihood, the trials or exposure of every response come first. Any error variances follow.
+    """
     return (*(own.column for own in counting.each), *errors) if counting else errors
 
 
 def tidy(
     table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None], packed: bool = True
 ) -> pd.DataFrame:
-    """The columns in use, in types that say what each is and that survive saving. `packed` is as in `as_times`."""
+    """Copy the columns in use, in standard types that say what each holds and that survive saving.
+
+    `errors` names the columns that accompany the responses, as `beside` gives them. If `packed`, a time such as
+    20050131 is read as a date.
+    """
     responses = [name for formula in formulas for name in formula.response_columns]
     classes = {name for formula in formulas for name in formula.classes}
     named = [name for formula in formulas for name in (*formula.response_columns, *formula.covariates)]
@@ -56,7 +65,10 @@ def tidy(
 
 
 def _with_unknown_groups(table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.DataFrame:
-    """A row that lacks every response with an effect of some group need not name its level, and gets one of its own."""
+    """Fill in a missing group as "(unknown)" in rows that lack every response with an effect of that group.
+
+    Such rows can then be kept for the other responses.
+    """
     for name in {name for formula in formulas for term in formula.random if term.is_optional for name in term.by}:
         readers = [formula for formula in formulas if name in formula.covariates]
         is_idle = np.all([lacking(table, formula.response_columns) for formula in readers], axis=0)
@@ -69,6 +81,10 @@ def _with_unknown_groups(table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.
 def complete(
     table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None]
 ) -> pd.DataFrame:
+    """Check that the table has the columns in use, and drop its incomplete rows if `missing` is "drop".
+
+    `errors` names the columns that accompany the responses, as `beside` gives them.
+    """
     _require(formulas, table)
     table = _with_unknown_groups(table, formulas) if len(formulas) > 1 else table
     needed = [*coords.with_time, *(name for formula in formulas for name in formula.covariates)]

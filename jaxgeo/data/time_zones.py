@@ -1,7 +1,8 @@
-"""Time zones, which NumPy, xarray and NetCDF lack.
+"""Keeping track of time zones, which NumPy, xarray and NetCDF cannot store.
 
-A coordinate of zoned times holds them in UTC, and names their zone in its attribute `time_zone`. A result on a grid
-whose times had no zone keeps the grid's own labels, and names the zone in which the fit took them in `local_time_zone`.
+An xarray coordinate of times that have a zone holds them in UTC, and names the zone in its attribute `time_zone`. If a
+grid's times had no zone, a result on that grid keeps them as they are. Its attribute `local_time_zone` then names the
+zone in which the fit read them.
 """
 
 import re
@@ -24,7 +25,7 @@ _known_zones = cache(zoneinfo.available_timezones)
 
 
 def zone_name(zone: tzinfo) -> str:
-    """A name by which pandas finds the time zone again; UTC if it has none."""
+    """A name by which pandas can find the time zone again, or else its fixed offset, or else "UTC"."""
     # dateutil names a zone by the path of its file.
     parts = re.split(r"[/\\]", getattr(zone, "_filename", None) or str(zone))
     for name in ("/".join(parts[start:]) for start in range(len(parts))):
@@ -35,7 +36,10 @@ def zone_name(zone: tzinfo) -> str:
 
 
 def in_zone(times: pd.DatetimeIndex, zone: tzinfo | None, table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
-    """The `times` of a table's column, in the `zone` that the column had in the fit. Those with none take it."""
+    """Convert the `times` of a table's column to the `zone` that the column had in the fit.
+
+    Times without a zone are taken to be in that one. If the fit had no zone, theirs is dropped with a warning.
+    """
     if times.tz is not None and zone is None:
         warn(
             f"{name!r} had no time zone in the fit, so the zone {zone_name(times.tz)} of these times is dropped, and "
@@ -55,16 +59,17 @@ def in_zone(times: pd.DatetimeIndex, zone: tzinfo | None, table: pd.DataFrame, n
 
 
 def names_zone(times: xr.Variable | xr.DataArray) -> bool:
+    """Whether a coordinate holds times, and names their zone in its attributes."""
     return times.dtype.kind == "M" and (LOCAL_ZONE in times.attrs or times.attrs.get(ZONE, NO_ZONE) != NO_ZONE)
 
 
 def implies_utc(times: xr.Variable | xr.DataArray) -> bool:
-    """Whether they come from a NetCDF file that says nothing of their zone."""
+    """Whether the times come from a NetCDF file that says nothing of their zone, and so are in UTC."""
     return times.dtype.kind == "M" and "units" in times.encoding and not times.attrs.keys() & {ZONE, LOCAL_ZONE}
 
 
 def zoned(values: np.ndarray | pd.Series, like: xr.Variable | xr.DataArray) -> pd.DatetimeIndex:
-    """Some values of a coordinate, in the zone that it names or implies, if there is one."""
+    """Give some values of the coordinate `like` the time zone that it names or implies, if there is one."""
     times = pd.DatetimeIndex(values)
     if LOCAL_ZONE in like.attrs:
         return times.tz_localize(like.attrs[LOCAL_ZONE])
@@ -77,7 +82,7 @@ def zoned(values: np.ndarray | pd.Series, like: xr.Variable | xr.DataArray) -> p
 
 
 def marked_for(times: xr.Variable, zone: tzinfo | None) -> xr.Variable:
-    """A grid's times, with the attributes that say how a fit in this `zone` takes them."""
+    """A grid's times, with the attributes that record how a fit in this `zone` reads them."""
     if times.dtype.kind != "M" or names_zone(times):
         return times
     marked = times.copy(deep=False)

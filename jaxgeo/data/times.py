@@ -1,4 +1,4 @@
-"""The time of each row: numbers as they are, or dates, which count in days."""
+"""Reading the time of each row. Numbers are used as they are, and dates are counted in days."""
 
 import re
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _WAY_OUT = "Write them as 2005-01-31, or convert the column with pandas.to_datet
 
 
 def days_from_1970(times: pd.DatetimeIndex) -> np.ndarray:
-    """Times that have a zone count from midnight in UTC."""
+    """The number of days since the start of 1970. Times that have a zone count from midnight in UTC."""
     return ((times - pd.Timestamp(0, unit="s", tz=times.tz and "UTC")) / _DAY).to_numpy()
 
 
@@ -33,26 +33,30 @@ def looks_like_date(entry: object) -> bool:
 
 
 def _in_24_hours(time: re.Match) -> str:
+    """Rewrite a matched time such as "3:30 PM" as "15:30"."""
     hour = int(time[1]) % 12 + 12 * (time[3] in "Pp")
     return f"{hour:02}{time[2] or ':00'}"
 
 
 def _from_iso(texts: pd.Index) -> pd.DatetimeIndex:
-    """Offsets that differ, as they do between summer and winter, give UTC."""
+    """Parse ISO 8601 texts, with NaT for any others. If their offsets differ, as with summer time, they become UTC."""
     offsets = texts.str.extract(_OFFSET, expand=False)
     return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=offsets.nunique() > 1))
 
 
 def _readings(texts: pd.Index) -> list[pd.DatetimeIndex]:
-    """Each way in which the texts may be meant."""
-    if texts.str.contains(r"[A-Za-z]{3}").all() and texts.str.contains(r"(?<!\d)\d{4}(?!\d)").all():  # a month's name
+    """The dates that the texts may mean: one reading, or two if either the day or the month may come first."""
+    # Dates with a month's name and a four-digit year can be read in only one way.
+    if texts.str.contains(r"[A-Za-z]{3}").all() and texts.str.contains(r"(?<!\d)\d{4}(?!\d)").all():
         return [pd.DatetimeIndex(pd.to_datetime(texts, format="mixed", errors="coerce", utc=False))]
-    orders = [r"\3-\2-\1"] + [r"\3-\1-\2"] * (not re.match(r"\d+\.", texts[0]))  # with dots the day is first
+    orders = [r"\3-\2-\1"]  # the day first
+    if not re.match(r"\d+\.", texts[0]):  # dates written with dots never have the month first
+        orders.append(r"\3-\1-\2")
     return [_from_iso(texts.str.replace(_YEAR_LAST, order, regex=True)) for order in orders]
 
 
 def _from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
-    """A column of dates as people write them. Those whose day and month could be swapped are refused."""
+    """Parse a column of dates as people write them. It is refused if day and month could be swapped throughout."""
     codes, texts = pd.factorize(table[name].astype(str).str.strip().str.replace(r"\s*(UTC|GMT)$", "Z", regex=True))
     plain = texts.str.replace(_TWELVE_HOURS, _in_24_hours, regex=True)
     has_zone = plain.str.extract(_OFFSET, expand=False).notna()
@@ -77,8 +81,12 @@ def _from_text(table: pd.DataFrame, name: str) -> pd.DatetimeIndex:
 
 
 def _from_digits(values: np.ndarray, length: int, century: int = 0) -> pd.DatetimeIndex | None:
-    """Whole numbers as yyyymm, yyyymmdd, and so on to the second; or None if any is no such time."""
+    """Read whole numbers as yyyymm, yyyymmdd, and so on to the second. Return None if any is not a valid time.
+
+    `length` is the number of digits, including the two of any `century` that is to be put in front.
+    """
     distinct, codes = np.unique(values.astype(np.int64), return_inverse=True)
+    # Each number is extended to yyyymmddHHMMSS. A month without a day begins on its first.
     full = (distinct + century * 10 ** (length - 2)) * 10 ** (14 - length) + 10**6 * (length == 6)
     days = pd.to_datetime((full // 10**6).astype(str), format="%Y%m%d", errors="coerce")
     hours, minutes, seconds = (full // 10**power % 100 for power in (4, 2, 0))
@@ -89,7 +97,10 @@ def _from_digits(values: np.ndarray, length: int, century: int = 0) -> pd.Dateti
 
 
 def _unpacked(values: np.ndarray) -> Times:
-    """Numbers such as 200501, 20050131 or 2005013123 are times. As numbers they would jump at midnight or New Year."""
+    """Convert numbers such as 200501, 20050131 or 2005013123 to dates, and leave any others as they are.
+
+    Taken as numbers, such times would jump at midnight or at New Year.
+    """
     for length in (6, 8, 10, 12, 14):
         years = values // 10 ** (length - 4)
         if years.min() >= 1800 and years.max() < 2200 and not (values % 1).any():
@@ -99,7 +110,10 @@ def _unpacked(values: np.ndarray) -> Times:
 
 
 def check_century(values: np.ndarray, name: str) -> None:
-    """Few numbers are of the form yymmdd, or that with a time of day, by chance."""
+    """Warn if times look like dates without a century: yymmdd, perhaps with a time of day.
+
+    Few columns of numbers have that form by chance.
+    """
     distinct = np.unique(values)
     if len(distinct) < 5 or (distinct % 1).any():
         return
@@ -114,7 +128,7 @@ def check_century(values: np.ndarray, name: str) -> None:
 
 
 def as_times(table: pd.DataFrame, name: str, packed: bool = True) -> Times:
-    """A column as dates or as numbers. Durations become days. If `packed`, a number such as 20050131 is a date."""
+    """Read a column as dates or as numbers. Durations become days. If `packed`, a number like 20050131 is a date."""
     require([name], table.columns)
     check_present(table, name)
     column = table[name]
@@ -132,7 +146,7 @@ def as_times(table: pd.DataFrame, name: str, packed: bool = True) -> Times:
 
 @dataclass(frozen=True)
 class Clock:
-    """Times are measured from the first."""
+    """The name of a fit's column of times, and its earliest time, from which all times are measured."""
 
     name: str
     origin: pd.Timestamp | float
@@ -157,20 +171,21 @@ class Clock:
         return float(self.origin)
 
     def read(self, table: pd.DataFrame) -> Times:
-        """The times of other rows. Dates with no time zone take that of the first."""
+        """Read the times of any table in the fit's form. Dates without a time zone take that of the fit."""
         times = as_times(table, self.name, packed=self.is_dated)
         if isinstance(times, pd.DatetimeIndex) != self.is_dated:
-            kinds = ("dates", "numbers")[:: 1 if self.is_dated else -1]
+            kinds = ("dates", "numbers") if self.is_dated else ("numbers", "dates")
             raise ValueError(f"{self.name!r} held {kinds[0]} in the fit, and holds {kinds[1]} here. Give {kinds[0]}.")
         return in_zone(times, self.zone, table, self.name) if isinstance(times, pd.DatetimeIndex) else times
 
     def count(self, table: pd.DataFrame) -> np.ndarray:
+        """The time from the origin to each row of a table, in days if the times are dates."""
         elapsed = self.read(table) - self.origin
         return np.asarray(elapsed.as_unit("us") / _DAY if isinstance(elapsed, pd.TimedeltaIndex) else elapsed)
 
 
 def time_axis(times: Times) -> tuple[np.ndarray, dict[str, str]]:
-    """The values and attributes of a coordinate that holds them. As in NetCDF, zoned times are held in UTC."""
+    """The values and attributes of an xarray coordinate for these times. As in NetCDF, zoned times become UTC."""
     if not isinstance(times, pd.DatetimeIndex):
         return times, {"axis": "T"}
     attrs = {"axis": "T", "standard_name": "time"}
@@ -180,7 +195,7 @@ def time_axis(times: Times) -> tuple[np.ndarray, dict[str, str]]:
 
 
 def in_words(time: object, axis: xr.Variable | xr.DataArray | None = None) -> str:
-    """With no more digits than it needs, and in the zone of the `axis` that it lies on."""
+    """A time as text, with no more digits than it needs, and in the time zone of its `axis`."""
     if axis is not None and names_zone(axis):
         return zoned(np.array([time]), axis)[0].isoformat(" ", "minutes" if pd.Timestamp(time).second == 0 else "auto")
     if isinstance(time, np.datetime64):
