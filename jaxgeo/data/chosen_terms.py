@@ -1,4 +1,4 @@
-"""A sample as it meets the places at which only some terms of its formulas are wanted."""
+"""The sample behind `fit.term`, which predicts the contribution of some terms of a formula without the others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -14,17 +14,23 @@ from jaxgeo.data.sample import Sample
 
 
 class TrendTerm(NamedTuple):
+    """A term of the trend, identified by the number of its response and by its label."""
+
     response: int
     label: str
 
 
 def term_labels(sample: Sample) -> list[str]:
+    """The labels of all the terms that can be predicted by themselves: the trend's, then the random ones."""
     trend = [label for formula in sample.formulas for label in formula.trend_terms]
     return list(dict.fromkeys([*trend, *(own.term.label for own in sample.random.effects)]))
 
 
 def spelt(text: str, sample: Sample) -> list[str]:
-    """The labels of the terms that a text names, however it is spaced and whatever settings it repeats."""
+    """The standard labels of the terms that a text names, whatever its spacing and its settings such as `k=`.
+
+    A text that cannot be parsed is returned as it is, for the caller to refuse.
+    """
     if text in term_labels(sample) or not isinstance(text, str):
         return [text]
     try:
@@ -36,10 +42,13 @@ def spelt(text: str, sample: Sample) -> list[str]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChosenTerms(Sample):
-    """A sample for predicting some terms alone. At new places, every other term and the main field are zero.
+    """A sample whose design and sites at prediction locations leave out the main field and all but some terms.
 
     Attributes:
-        constant: the columns of the design that are one in every row, as that of a covariate is for its coefficient.
+        of_trend: the chosen terms of the trend.
+        of_random: the chosen random terms.
+        constant: the columns of the design that are set to one in every row. When the whole coefficient of a covariate
+            is predicted, its column in the trend is one, which brings in the constant part of the coefficient.
     """
 
     of_trend: tuple[TrendTerm, ...]
@@ -48,6 +57,7 @@ class ChosenTerms(Sample):
 
     @classmethod
     def among(cls, sample: Sample, texts: Sequence[str], coefficient: bool) -> "ChosenTerms":
+        """Choose the terms that `texts` name. With `coefficient`, they are not multiplied by their covariate."""
         labels = [label for text in texts for label in spelt(text, sample)]
         for label in labels or [None]:  # type: ignore[list-item]
             check_choice("term", label, term_labels(sample))
@@ -83,7 +93,8 @@ class ChosenTerms(Sample):
         return set()
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
-        table, design = self._in_own_longitudes(table), np.zeros((len(table), self.design.shape[1]))
+        table = self._in_own_longitudes(table)
+        design = np.zeros((len(table), self.design.shape[1]))
         design[:, list(self.constant)] = 1
         for response, label in self.of_trend:
             formula = self.formulas[response]
@@ -110,9 +121,10 @@ class ChosenTerms(Sample):
         return None
 
     def placed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """A table with any coordinates that it lacks and the terms do not need, taken from a row of the same level.
+        """Fill in any coordinates that a table lacks and that the chosen terms do not need.
 
-        A prediction from neighbours then finds that level's rows, and the rows around them.
+        They are copied from a row of the data with the same level of a chosen group, or else from the first row. A
+        prediction from neighbours then finds that level's rows, and the rows around them.
         """
         is_spatial = any(own.term.is_spatial for own in self.of_random)
         unneeded = [name for name in self.coords.with_time if name not in self.covariates and name not in table]

@@ -1,4 +1,8 @@
-"""The sample of a delta model: whether each amount is positive, and the amounts that are."""
+"""The data of a delta model, split into its two parts.
+
+The *presence* part is a binomial model of whether each amount is above zero, and uses all the rows. The *positive* part
+models the amounts in the rows where they are. Each part has a `Sample` of its own.
+"""
 
 import re
 from collections.abc import Sequence
@@ -19,7 +23,7 @@ from jaxgeo.likelihoods.delta import Delta
 
 
 def joined_formula(formulas: Sequence[str]) -> str:
-    """One formula that names every column of the two parts, with which the table is checked."""
+    """One formula that names every column of the two parts, so that the table can be checked once for both."""
     sides = [str(text).partition("~") for text in formulas]
     if len(sides) > 2 or len({"".join(left.split()) for left, _, _ in sides}) > 1:
         raise ValueError(
@@ -30,6 +34,7 @@ def joined_formula(formulas: Sequence[str]) -> str:
 
 
 def _without_offsets(trend: str) -> str:
+    """The right side of a formula with its offset(...) terms cut out, or "1" if nothing else is left."""
     while found := re.search(r"\+?\s*\boffset\s*\(", trend):
         depths = np.cumsum([(letter == "(") - (letter == ")") for letter in trend[found.end() :]])
         trend = trend[: found.start()].rstrip() + trend[found.end() + int((depths < 0).argmax()) + 1 :]
@@ -37,17 +42,22 @@ def _without_offsets(trend: str) -> str:
 
 
 def _sites(presence: Sample, positive: Sample, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
-    """The rows as sites that have the marks of both parts."""
+    """The sites of a table's rows, with the marks (the inputs of random terms) of both parts."""
     marks = [own.sites_at(table, with_terms)[:, own.marks] for own in (presence, positive) if own.mark_count]
     return presence.frame.sites(table, np.hstack(marks) if marks else None)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TwoPartSample(Sample):
-    """All the rows, in the frame of the `presence`. Of the columns and the marks, that part's come first.
+    """The sample of a delta model, which holds all the rows and the samples of the two parts.
+
+    Its design and its marks are those of the presence part, followed by those of the positive part. Its coordinates are
+    measured in the presence part's frame.
 
     Attributes:
         texts: the one or two formulas that were given.
+        presence: the sample of whether each amount is positive.
+        positive: the sample of the positive amounts.
     """
 
     texts: tuple[str, ...]
@@ -56,7 +66,7 @@ class TwoPartSample(Sample):
 
     @classmethod
     def split(cls, whole: Sample, texts: Sequence[str]) -> "TwoPartSample":
-        """From the sample of the `joined_formula`. With one formula, any offset belongs to the positive part alone."""
+        """Split the sample of the `joined_formula`. With one formula, only the positive part has its offset."""
         assert whole.counting is not None and isinstance(whole.counting.family, Delta)
         _check(whole, family := whole.counting.family)
         table = whole.table
@@ -92,7 +102,7 @@ class TwoPartSample(Sample):
         return self.positive.offset_at(table)
 
     def in_parts(self, sites: np.ndarray, design: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The sites and the design of some places, as each part takes them."""
+        """Split the sites and design of some locations into a (sites, design) pair for each part."""
         first, second = np.hsplit(design, [self.presence.design.shape[1]])
         positions = self.unmarked(sites)
         start = self.marks.start
@@ -102,7 +112,7 @@ class TwoPartSample(Sample):
         return list(zip(marked, (first, second), strict=True))
 
     def parts_of(self, other: Sample) -> tuple[Sample, Sample]:
-        """The two parts of some other rows."""
+        """Split another sample, such as a training set, into its presence and positive parts."""
         table = other.table
         presence = self.presence.like(table.drop(columns=LIMITS, errors="ignore"))
         return presence, self.positive.like(table[other.values[:, 0] > 0])
@@ -122,6 +132,7 @@ class TwoPartSample(Sample):
 
 
 def _check_limits(sample: Sample) -> None:
+    """Refuse censored values whose limits leave open whether the amount is zero."""
     if sample.limits is not None and (unsure := sample.limits[:, 0] < 0).any():
         raise ValueError(
             f"A delta model must know which amounts are zero, and the limits in {rows(sample.table, unsure)} leave "
@@ -130,6 +141,7 @@ def _check_limits(sample: Sample) -> None:
 
 
 def _check(whole: Sample, family: Delta) -> None:
+    """Refuse data that a delta model cannot fit."""
     _check_limits(whole)
     if whole.errors is not None:
         raise ValueError("A delta model has two linear predictors, and takes no error_variance. Use family='tweedie'.")

@@ -1,4 +1,8 @@
-"""What a non-stationary covariance asks of a formula and a sample."""
+"""Matching a non-stationary covariance to a formula and a sample.
+
+Such a covariance has *surfaces*: smooth functions that say how its variance, range, anisotropy and nugget change over
+the region. They may depend on covariates, each of which is a term `nonstationary(x)` of the formula.
+"""
 
 from collections.abc import Sequence
 
@@ -15,7 +19,7 @@ NONSTATIONARY = "nonstationary"
 
 
 def with_covariates(formula: str | Sequence[str], covariance: object) -> str | Sequence[str]:
-    """The formula, with a term for each covariate of the covariance unless it has such terms already."""
+    """Add a term nonstationary(x) for each covariate of the covariance, unless the formula has such terms."""
     if not isinstance(covariance, Nonstationary) or not isinstance(formula, str) or f"{NONSTATIONARY}(" in formula:
         return formula
     spelt = [name if name.isidentifier() or name.endswith(")") else f"`{name}`" for name in covariance.covariates]
@@ -23,7 +27,7 @@ def with_covariates(formula: str | Sequence[str], covariance: object) -> str | S
 
 
 def wants_surfaces(sample: Sample, covariance: object) -> bool:
-    """Whether surfaces are to be estimated, as the covariance or a term asks. Anything that cannot be is refused."""
+    """Whether the covariance or the formula asks for surfaces to be estimated. An impossible request is refused."""
     named = tuple(own.term.name for own in sample.random.modifiers)
     is_asked = is_unfitted(covariance) or (isinstance(covariance, str) and covariance == NONSTATIONARY)
     inner = list(within(covariance))[1:] if isinstance(covariance, Covariance) else []

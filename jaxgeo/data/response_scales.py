@@ -1,4 +1,8 @@
-"""The scale on which each response is reported: that of the model, the original one, or that of the link."""
+"""The scale on which each response is reported, as chosen by the argument `scale`.
+
+For `log(zinc) ~ 1`, the scale "model" is log zinc and "original" is zinc. If the likelihood has a link function, "link"
+is the scale of the linear predictor η.
+"""
 
 from dataclasses import replace
 
@@ -8,12 +12,16 @@ from jaxgeo.data.sample import Sample
 
 
 def _behind(link: Scale, left: Scale) -> Scale:
-    """From a column's own units to η. A mean that is taken back through a curve is no longer a mean."""
+    """Compose the response's transformation `left` with the link, to lead from the column's own units to η.
+
+    A mean that is taken back through a non-linear transformation is no longer a mean, so its name says
+    "back-transformed".
+    """
     return Scale(f"{'back-transformed ' * bool(left.curves)}{link.name}", left.steps + link.steps)
 
 
 def scales_of(sample: Sample, scale: str) -> list[Scale]:
-    """For each response, what leads to the scale of the model from the "model" or the "original" one."""
+    """The transformation of each response from the requested `scale` to the scale on which the fit computes."""
     is_linked = sample.is_linked and not sample.counts_wanted
     check_choice("scale", scale, ("model", "original", *["link"] * is_linked))
     if sample.counting and sample.counting.parts:
@@ -31,7 +39,7 @@ def scales_of(sample: Sample, scale: str) -> list[Scale]:
 
 
 def _scale_of_family(sample: Sample, scale: str, is_linked: bool) -> Scale:
-    """The scale of a single response that has a likelihood."""
+    """The same transformation as in `scales_of`, for a single response that has a likelihood."""
     assert sample.counting is not None
     is_undone = scale == "original" and sample.counting.family._is_continuous
     left = scale_of(sample.formulas[0].parsed, sample.table) if is_undone else Scale(sample.responses[0])

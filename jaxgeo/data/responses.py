@@ -1,4 +1,7 @@
-"""Responses that are not normal, such as counts or presences, and the trials or exposure of each row."""
+"""Responses that are not normal, such as counts or presences, and checks that a response suits its likelihood.
+
+A row's *size* is its number of trials if the response is binomial, or its exposure if the response is a count.
+"""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -28,7 +31,7 @@ Family: TypeAlias = str | Likelihood
 """The name of a built-in likelihood, or an object of `jg.likelihoods`."""
 
 _BINOMIAL = "jg.regression.fit(..., family='binomial'), or --family binomial"
-_HEAP = 0.15  # the share of a response's values at one end that is reported
+_HEAP = 0.15  # the share of a response's values that must equal its minimum or maximum to get a warning
 _FOR_ZEROS = (
     "If they are true zeros, use jg.regression.fit on the untransformed column, with family='tweedie' or 'delta_gamma' "
     "for amounts, or 'negative_binomial' for counts. "
@@ -37,7 +40,7 @@ _FOR_LIMITS = "If that is a limit of detection, mark those rows with censored= i
 
 
 def _labels(column: pd.Series) -> list[str]:
-    """The distinct entries in order, if none is a number."""
+    """The distinct entries of a column of words, in order. The list is empty if any entry is a number."""
     if column.dtype.kind in "biufMmc" or not np.isnan(as_numbers(column)).all():
         return []
     present = column[~is_missing(column)]
@@ -47,19 +50,23 @@ def _labels(column: pd.Series) -> list[str]:
 
 
 def as_whole(values: np.ndarray) -> np.ndarray:
-    """Round values such as 14.000000000000002, which a share times its trials gives, even in single precision."""
+    """Round the values that are whole but for rounding error, even that of single precision.
+
+    A proportion times its number of trials may give 14.000000000000002, for example.
+    """
     nearest = values.round()
     return np.where(np.abs(values - nearest) <= np.minimum(2e-7 * np.abs(nearest) + 1e-12, 0.01), nearest + 0.0, values)
 
 
 class Counting(NamedTuple):
-    """The likelihood of a response that is not normal, and what it needs of the table.
+    """The likelihood of a response that is not normal or is censored, and the columns that it reads.
 
     Attributes:
+        family: the likelihood. If there are several responses, it combines theirs.
         size: the column of trials or exposures, or one number for all rows.
-        labels: those of failure and success, if the response is written in words.
+        labels: the words for failure and success, if the response is written in words.
         censored: the columns that say which values are censored, if the response does not say so itself.
-        parts: for several responses, that of each. The `family` then holds all of theirs.
+        parts: the `Counting` of each response, if there are several.
     """
 
     family: Likelihood
@@ -72,7 +79,10 @@ class Counting(NamedTuple):
     def of(
         cls, family: Family | Sequence[Family], trials: Size | Sequence[Size], exposure: Size | Sequence[Size]
     ) -> "Counting | None":
-        """None if every response is normal. Each argument may be a list, with an entry for each response."""
+        """Check and combine these arguments of a fit. The result is None if every response is normal.
+
+        Each argument may be a list, with an entry for each response.
+        """
         lengths = {len(own) for own in (family, trials, exposure) if isinstance(own, list | tuple)}
         if len(lengths) > 1 or 0 in lengths:
             raise ValueError("As lists, family, trials and exposure each need one entry for each formula.")
@@ -80,7 +90,7 @@ class Counting(NamedTuple):
         families = list(map(as_likelihood, each))
 
         def by_response(given: Size | Sequence[Size], word: str) -> list[Size]:
-            """A single column serves all the responses that take one."""
+            """The trials or exposure of each response. A single value goes to all that take this `word`."""
             if isinstance(given, Sequence) and not isinstance(given, str):
                 return list(given)
             is_taken = any(own.takes == word for own in families)
@@ -92,7 +102,7 @@ class Counting(NamedTuple):
         return cls(Several(()), parts=tuple(own or cls(NormalErrors()) for own in parts))
 
     def for_responses(self, responses: Sequence[str]) -> "Counting":
-        """The families of these responses. If only one was given, it serves them all."""
+        """Match the likelihoods to these responses. If only one was given, it serves them all."""
         if len(responses) == 1 and not self.parts:
             return self
         parts = self.parts or (self,) * len(responses)
@@ -106,11 +116,12 @@ class Counting(NamedTuple):
 
     @property
     def each(self) -> tuple["Counting", ...]:
-        """The family, and the trials or exposure, of each response."""
+        """The `Counting` of each response, whether there is one or several."""
         return self.parts or (self,)
 
     @classmethod
     def _single(cls, likelihood: Likelihood, trials: Size, exposure: Size) -> "Counting | None":
+        """The `Counting` of one response, or None if it is normal."""
         if trials is not None and likelihood.takes != "trials":
             raise ValueError(
                 "trials goes with family='binomial' or 'beta_binomial'. For counts that have no limit, use exposure."
@@ -127,14 +138,16 @@ class Counting(NamedTuple):
 
     @property
     def column(self) -> str | None:
+        """The name of the column of sizes, or None if one number serves all rows."""
         return self.size if isinstance(self.size, str) else None
 
     @property
     def word(self) -> str | None:
+        """The kind of size that the likelihood takes: "trials", "exposure" or None."""
         return self.family.takes
 
     def link(self, response: str) -> Scale:
-        """From what a fit predicts by default to its linear predictor."""
+        """The link function, named after what a fit predicts by default, such as "rate of cases"."""
         link = self.family.link
         response = self.labels[1] if self.labels else response
         quantity = {"logit": "probability", "log": "rate" if self.word else "level"}.get(link, "linear predictor")
@@ -142,7 +155,7 @@ class Counting(NamedTuple):
         return Scale(f"{quantity} of {response}", () if link == "identity" else (TransformStep(link),))
 
     def labelled(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> "Counting":
-        """With the two labels that a binomial response may have. As in R, the later one is success."""
+        """A copy with the two labels of a binomial response in words. As in R, the later one is success."""
         if self.parts:
             return self._replace(
                 parts=tuple(own.labelled(table, [f]) for own, f in zip(self.parts, formulas, strict=True))
@@ -150,7 +163,8 @@ class Counting(NamedTuple):
         (formula,) = formulas
         if self.word != "trials" or not isinstance(formula.left, Column):
             return self
-        labels = _labels(table[name := formula.response_columns[0]])
+        name = formula.response_columns[0]
+        labels = _labels(table[name])
         if labels and (len(labels) != 2 or self.size != 1):
             raise ValueError(
                 f"Column {name!r} holds the labels {listing(map(repr, labels))}. A binomial response in words needs "
@@ -159,13 +173,17 @@ class Counting(NamedTuple):
         return self._replace(labels=tuple(labels))
 
     def coded(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.DataFrame:
-        """With 0 and 1 for the labels."""
+        """The table with 0 and 1 in place of the labels of failure and success."""
         for own, formula in zip(self.each, formulas, strict=True):
             table = own._coded(table, formula)
         return table
 
     def _coded(self, table: pd.DataFrame, formula: Parsed) -> pd.DataFrame:
-        if not self.labels or not _labels(column := table[name := formula.response_columns[0]]):
+        if not self.labels:
+            return table
+        name = formula.response_columns[0]
+        column = table[name]
+        if not _labels(column):
             return table
         codes = column.astype(str).map({label: float(code) for code, label in enumerate(self.labels)}).astype(float)
         if (unknown := codes.isna().to_numpy() & ~is_missing(column)).any():
@@ -176,7 +194,7 @@ class Counting(NamedTuple):
         return table.assign(**{name: codes})
 
     def sizes(self, table: pd.DataFrame) -> np.ndarray:
-        """Each row's trials or exposure; for several responses, in a column for each."""
+        """The trials or exposure of each row. Several responses have a column each."""
         if self.parts:
             return np.column_stack([own.sizes(table) for own in self.parts])
         if isinstance(self.size, str):
@@ -189,7 +207,10 @@ class Counting(NamedTuple):
         return sizes.round()
 
     def check(self, table: pd.DataFrame, response: str, values: np.ndarray, limits: np.ndarray | None = None) -> None:
-        """Refuse values that the family cannot give."""
+        """Refuse values, sizes and censoring limits that are impossible under the likelihood.
+
+        Compiled code is also dropped if the likelihood is the user's own and has been edited.
+        """
         notice(own_code(self.family), type(self.family).log_density, self.family, values[:2], np.zeros(1))
         sizes = self.sizes(table)
         if (empty := sizes <= 0).any():
@@ -226,8 +247,12 @@ class Counting(NamedTuple):
 
 
 def check_not_labelled(table: pd.DataFrame, formula: Parsed) -> None:
-    """For a model of a normal response."""
-    if isinstance(formula.left, Column) and len(labels := _labels(table[name := formula.response_columns[0]])) == 2:
+    """Refuse a normal response that holds just two words, such as "yes" and "no", and suggest a binomial."""
+    if not isinstance(formula.left, Column):
+        return
+    name = formula.response_columns[0]
+    labels = _labels(table[name])
+    if len(labels) == 2:
         raise ValueError(
             f"Column {name!r} must hold numbers, but holds only {labels[0]!r} and {labels[1]!r}. For the probability "
             f"of {labels[1]!r}, use {_BINOMIAL}."
@@ -235,7 +260,7 @@ def check_not_labelled(table: pd.DataFrame, formula: Parsed) -> None:
 
 
 def check_continuous(response: str, values: np.ndarray) -> None:
-    """For a model of a normal response: warn of values that are binary, or heaped at one end."""
+    """Warn if a response that is modelled as normal is binary, or is heaped at one end."""
     if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
         warn(
             f"{response} holds only 0 and 1, and is modelled as a normal variable, so predictions can leave [0, 1]. "
@@ -246,7 +271,10 @@ def check_continuous(response: str, values: np.ndarray) -> None:
 
 
 def check_heaps(response: str, values: np.ndarray) -> None:
-    """A response with only a few distinct values, such as a grade, has heaps everywhere and is left alone."""
+    """Warn if many values equal the least or the greatest, as true zeros or a limit of detection would cause.
+
+    A response with only a few distinct values, such as a grade, has heaps everywhere and gets no warning.
+    """
     for end, word in ((values.min(), "least"), (values.max(), "greatest")):
         count = int((values == end).sum())
         if count >= max(_HEAP * len(values), 10) and len(np.unique(values)) > 10:

@@ -1,4 +1,12 @@
-"""The measurements of a fit, checked once and turned into arrays."""
+"""The measurements of a fit, checked once and turned into arrays.
+
+A `Sample` has n rows and m responses. Its design matrix has p columns: the trends of all the responses side by side,
+and then the *penalised* columns, whose coefficients have the normal prior of a random term.
+
+A row of `sites` holds the spatial coordinates, then any marks, and then any time. *Marks* are the extra numbers that
+the covariance of a random term reads, such as the row's group; see `formulas.random_layout`. The *main field* is the
+spatial field that a model has without any term in its formula.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,13 +38,17 @@ from jaxgeo.likelihoods.additive import NormalErrors
 
 
 def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | None:
+    """The (n, m) offsets in a table's rows, or None if no formula has one."""
     if not any(formula.parsed.offsets for formula in formulas):
         return None
     return np.column_stack([formula.offset(table) for formula in formulas])
 
 
 def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Counting | None) -> np.ndarray:
-    """The values to model. An offset is subtracted from a normal response; for counts the likelihood adds it to η."""
+    """The values to model. An offset is subtracted from a normal response, whereas a likelihood adds it to η.
+
+    With a likelihood, a response that is whole in every row but for rounding error is rounded.
+    """
     if counting:
         whole = as_whole(measured)
         return np.where((whole % 1 > 0).any(axis=0), measured, whole)
@@ -46,7 +58,10 @@ def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Countin
 def _with_limits(
     table: pd.DataFrame, formulas: Sequence[Parsed], counting: Counting | None, censored: tuple[str, ...]
 ) -> tuple[pd.DataFrame, Counting | None]:
-    """A normal response with censored values can no longer be integrated out, and so gains a likelihood."""
+    """Add the limits of any censored values to the table, and return it with the likelihood to use.
+
+    A normal response gains an explicit likelihood if it is censored, since its field cannot then be integrated out.
+    """
     if len(formulas) > 1:
         if censored:
             raise ValueError("A censored response is fitted alone. Give one formula.")
@@ -58,23 +73,23 @@ def _with_limits(
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """n sites with m responses. The designs of all responses stand side by side."""
+    """The checked data of a fit: n rows with m responses, and the means to treat other tables in the same way."""
 
-    table: pd.DataFrame  # a tidy copy of the columns in use
-    frame: Frame
-    formulas: tuple[Formula, ...]
-    sites: np.ndarray  # (n, d), as the frame measures them, then the marks of any random terms, and any time last
-    values: np.ndarray  # (n, m), NaN where one of several responses is missing; a normal one is less its offset
+    table: pd.DataFrame  # a copy of the columns in use, in the types that `tidy` gives them
+    frame: Frame  # the origin from which coordinates and times are measured
+    formulas: tuple[Formula, ...]  # one for each response
+    sites: np.ndarray  # (n, d): the coordinates in the frame, then any marks, then any time
+    values: np.ndarray  # (n, m) responses, NaN where one is missing; any offset is subtracted unless `counting` is set
     design: np.ndarray  # (n, p): the trends, and then the penalised columns of any random terms
-    missing: str  # "drop" if incomplete rows are left out, here and among the places to predict at
-    error_columns: tuple[str | None, ...] = ()
-    errors: np.ndarray | None = None  # (n, m) known variances
-    counting: Counting | None = None
-    carried: tuple[str, ...] = ()  # further columns that places to predict at must hold
+    missing: str  # "drop" if incomplete rows are left out, both here and among the prediction locations
+    error_columns: tuple[str | None, ...] = ()  # the name of each response's column of error variances
+    errors: np.ndarray | None = None  # (n, m) known variances of the measurement errors
+    counting: Counting | None = None  # the likelihood, unless every response is normal and uncensored
+    carried: tuple[str, ...] = ()  # further columns that prediction locations must have: trials, exposures or weights
     counts_wanted: bool = False  # whether predictions are of counts, and not of their probability or rate
-    offset: np.ndarray | None = None  # (n, m), if a formula has one
-    limits: np.ndarray | None = None  # (n, 2) of censored values on the scale of the left side, and NaN for the others
-    mark_count: int = 0
+    offset: np.ndarray | None = None  # (n, m) offsets, if a formula has one
+    limits: np.ndarray | None = None  # (n, 2) censoring limits, transformed as the response is; NaN if not censored
+    mark_count: int = 0  # the number of columns of `sites` that are marks
 
     @classmethod
     def of(
@@ -87,9 +102,10 @@ class Sample:
         counting: Counting | None = None,
         censored: tuple[str, ...] | None = None,
     ) -> "Sample":
-        """The gate for samples: every check on a user's data is made here.
+        """Check a user's table and build its sample. This is the entry point, where every check on the data is made.
 
-        A method that takes censored values gives the columns that mark them as `censored`, even if there are none.
+        A method that can model censored values passes the columns that describe them as `censored`, or an empty tuple
+        if there are none. With None, censored values are refused.
         """
         parsed = [Parsed.of(text, table.columns) for text in as_list(formulas)]
         names = Coords.of(coords)
@@ -132,7 +148,7 @@ class Sample:
         errors: Sequence[str | None] = (),
         counting: Counting | None = None,
     ) -> "Sample":
-        """From a table that has been checked already, such as another sample's."""
+        """Build a sample from a table that has been checked already, such as another sample's."""
         if len({formula.response for formula in formulas}) < len(formulas):
             raise ValueError("Two formulas have the same response. Give each response one formula.")
         frame = Frame.of(table, coords)
@@ -157,12 +173,18 @@ class Sample:
         )
 
     def _check_counts(self) -> None:
-        for own in self.by_response if self.counting else ():
+        """Refuse values that are impossible under their response's likelihood."""
+        if not self.counting:
+            return
+        for own in self.by_response:
             if own.counting and len(own):
                 own.counting.check(own.table, own.responses[0], own.values[:, 0], own.limits)
 
     def _check_errors(self) -> None:
-        for name, own in zip(self.error_columns, self.by_response if self.error_columns else (), strict=False):
+        """Warn if the known error variances of a normal response are implausibly large."""
+        if not self.error_columns:
+            return
+        for name, own in zip(self.error_columns, self.by_response, strict=False):
             if name and own.errors is not None and len(own) and not self.counting:
                 check_size(name, own.responses[0], own.errors[:, 0], own.values[:, 0] - own.values.mean())
 
@@ -179,6 +201,7 @@ class Sample:
 
     @cached_property
     def outermost(self) -> np.ndarray:
+        """The few sites that span the bounding box of all, in the table's own coordinates."""
         return outermost(self.points, self.coords)
 
     @cached_property
@@ -192,12 +215,12 @@ class Sample:
 
     @property
     def measured(self) -> np.ndarray:
-        """The (n, m) left sides, with any offset in them."""
+        """The (n, m) responses as their formulas transform them, with no offset subtracted."""
         return self.values if self.offset is None or self.counting else self.values + self.offset
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Each row's trials or exposure. Several responses have a column each, which is 1 where they are missing."""
+        """The trials or exposure of each row. Several responses have a column each, with 1 where they are missing."""
         if self.counting and self.counting.parts:
             sizes = np.ones(self.values.shape)
             sizes.T[~np.isnan(self.values.T)] = np.concatenate([own.sizes for own in self.by_response])
@@ -206,11 +229,15 @@ class Sample:
 
     @property
     def is_linked(self) -> bool:
-        """Whether answers are by default for the inverse link of η, such as a rate, and not for a measurement."""
+        """Whether results are by default the inverse link of η, such as a rate, and not a measurement."""
         return self.counting is not None and self.counting.family._is_linked
 
     def asking(self, target: str | None) -> "Sample":
-        """The same, as it meets the places at which this target is to be predicted."""
+        """The sample as it is needed to predict this `target`.
+
+        It differs only for the target "measurement" under a link function, where counts are predicted in place of
+        rates. The prediction locations must then give any column of trials or exposure.
+        """
         if self.counting is None or not self.is_linked or target != "measurement":
             return self
         return replace(self, carried=tuple(own.column for own in self.counting.each if own.column), counts_wanted=True)
@@ -221,17 +248,21 @@ class Sample:
 
     @property
     def optional(self) -> set[str]:
-        """The covariates that only group effects read. Places that lack them are predicted without those effects."""
+        """The covariates that only group effects read. Locations that lack them are predicted without those effects."""
         needed = {name for formula in self.formulas for name in formula.parsed.trend_covariates}
         needed |= {name for own in self.random if not own.term.is_optional for name in own.term.covariates}
         return set(self.covariates) - needed - set(self.coords.with_time) if self.random else set()
 
     @cached_property
     def random(self) -> RandomLayout:
+        """The random terms of the formulas, with their positions in the design and among the marks."""
         return RandomLayout.of(self.formulas)
 
     def with_terms(self, main: Covariance, variances: np.ndarray | None = None) -> Covariance:
-        """The covariance of the main field with those of any random terms, at values that suit these variances."""
+        """Add any random terms to the main field's covariance, with starting values for their parameters.
+
+        The starting values are scaled to the `variances` of the responses, and to the spacing and extent of the sites.
+        """
         if not self.random:
             return main
         variances = np.ones(len(self.formulas)) if variances is None else variances
@@ -239,7 +270,7 @@ class Sample:
         return self.random.covariance(main, self.places.shape[1], variances, length)
 
     def without_terms(self) -> "Sample":
-        """The same rows with the trend and the main field alone."""
+        """The same sample without its random terms, which leaves the trend and the main field."""
         if not self.random:
             return self
         formulas = tuple(replace(formula, random=()) for formula in self.formulas)
@@ -266,13 +297,13 @@ class Sample:
 
     @property
     def membership(self) -> np.ndarray:
-        """(m, p): whether each column of the design belongs to each response."""
+        """An (m, p) mask of the columns of the design that belong to each response."""
         widths = [len(f.terms) for f in self.formulas] + [len(f.penalised) for f in self.formulas]
         return np.repeat(np.tile(np.eye(len(self.formulas), dtype=bool), 2), widths, axis=1)
 
     @cached_property
     def by_response(self) -> list["Sample"]:
-        """Each response by itself, in the rows that have it."""
+        """A sample for each response by itself, with only the rows in which it was measured."""
 
         def alone(index: int) -> Sample:
             own = self.take(~np.isnan(self.values[:, index]))
@@ -297,6 +328,7 @@ class Sample:
         return slice(end - self.mark_count, end)
 
     def unmarked(self, sites: np.ndarray) -> np.ndarray:
+        """Remove the marks from some sites."""
         return np.delete(sites, self.marks, axis=1) if self.mark_count else sites
 
     @cached_property
@@ -306,16 +338,16 @@ class Sample:
 
     @property
     def places(self) -> np.ndarray:
-        """The sites without their marks and times."""
+        """The spatial coordinates of the sites, without their marks and times."""
         return self.sites[:, : self.marks.start]
 
     @cached_property
     def times(self) -> tuple[float, float] | None:
-        """The usual interval between the times, and the whole duration."""
+        """The usual interval between the times, and the span from the first to the last; None without times."""
         if not self.coords.time:
             return None
         duration = float(np.ptp(self.sites[:, -1]))
-        # Rows that share neither sites nor times lie about this far apart, if time is a third side of their box.
+        # If rows share neither sites nor times, the interval is the rough spacing of n points scattered in a 3-D box.
         return usual_interval(self.positions) or duration / len(self) ** (1 / 3) / 2 or 1.0, duration
 
     @property
@@ -325,12 +357,13 @@ class Sample:
 
     @cached_property
     def spacing(self) -> float:
+        """The median distance from a site to the nearest other site."""
         return spacing(self.places)
 
     @cached_property
     def repeated(self) -> np.ndarray:
         """Whether each row shares its site with another."""
-        if len(np.unique(self.sites[:, 0])) == len(self):  # the usual case, and quicker to find out
+        if len(np.unique(self.sites[:, 0])) == len(self):  # a quick test for the usual case of no repeats
             return np.zeros(len(self), bool)
         return pd.DataFrame(self.positions).duplicated(keep=False).to_numpy()
 
@@ -340,13 +373,13 @@ class Sample:
         return Search(self.positions, 1, 1e-12 * self.diameter or 1e-150)
 
     def take(self, rows: np.ndarray | slice) -> "Sample":
-        """Some rows, with the frame, categories and scalings of the whole."""
+        """Select some rows. They keep the frame, categories and scalings of the whole sample."""
         arrays = {name: getattr(self, name) for name in ("sites", "values", "design", "errors", "offset", "limits")}
         taken = {name: array[rows] for name, array in arrays.items() if array is not None}
         return replace(self, table=self.table.iloc[rows], **taken)
 
     def like(self, table: pd.DataFrame) -> "Sample":
-        """Other measurements, with the frame, categories and scalings of these."""
+        """Check another table of measurements, and build its sample with this one's frame, categories and scalings."""
         parsed = [formula.parsed for formula in self.formulas]
         several = len(self.formulas) > 1
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
@@ -385,23 +418,25 @@ class Sample:
         return other
 
     def _in_own_longitudes(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The table with its longitudes counted as the data's are, since a trend takes 350° and −10° as different."""
+        """Shift a table's longitudes to the data's convention, since to a trend 350° is not −10°."""
         longitude = self.coords[0]
         if not self.coords.geographic or longitude not in self.covariates:
             return table
         return table.assign(**{longitude: wrapped(as_numbers(table[longitude]), as_numbers(self.table[longitude]))})
 
     def design_at(self, table: pd.DataFrame) -> np.ndarray:
+        """The design matrix for the rows of any table."""
         table = self._in_own_longitudes(table)
         return np.column_stack([*(formula.design(table) for formula in self.formulas), *self.random.columns(table)])
 
     def sites_at(self, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
-        """The rows as sites. Unless they are `with_terms`, their marks ask for the main field alone."""
+        """The sites of the rows of any table. Unless `with_terms`, their marks switch the random terms off."""
         if not self.mark_count:
             return self.frame.sites(table)
         return self.frame.sites(table, self.random.marks(self._in_own_longitudes(table), with_terms))
 
     def offset_at(self, table: pd.DataFrame) -> np.ndarray | None:
+        """The offsets in the rows of any table, or None if no formula has one."""
         return None if self.offset is None else _offsets(self.formulas, self._in_own_longitudes(table))
 
     def observed(self, response: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -425,9 +460,11 @@ class Sample:
 
     @cached_property
     def _least_squares(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """The cache of `least_squares`, by response."""
         return {}
 
     def single(self, what: str) -> "Sample":
+        """Return this sample, or raise an error if it has several responses. `what` names the method that needs one."""
         if len(self.formulas) > 1:
             raise ValueError(
                 f"{what} takes one formula. For several responses together, use jg.regression or jg.kriging."
@@ -435,8 +472,8 @@ class Sample:
         return self
 
     def exact_repeats(self) -> np.ndarray:
-        """Of one response, whether each row has no known error, and shares its site with another such."""
-        if self.mark_count:  # rows at one site may still differ by their terms
+        """Whether each row has no known error and shares its site with another such row, for one response."""
+        if self.mark_count:  # the marks then count as coordinates, since random terms can tell rows at one site apart
             return replace(self, mark_count=0).exact_repeats()
         if self.errors is None:
             return self.repeated
@@ -447,6 +484,7 @@ class Sample:
 
     @property
     def _in_words(self) -> str:
+        """The formulas, as the description of a fit shows them."""
         return "; ".join(formula.text for formula in self.formulas)
 
     def __str__(self) -> str:

@@ -1,7 +1,11 @@
-"""Several responses as one: a row for each value, at a point whose last coordinate says which response it is.
+"""Stacking several responses into one long vector, with a row for each measured value.
 
-That coordinate is the response's number, plus m times the number of the sample at the site, as `Coregional` reads it.
-A single response needs none.
+Each value lies at a *point*: its site, and a last coordinate that says which response it is. A single response needs no
+such coordinate.
+
+A nugget correlates the responses that were measured on one *specimen*, or physical sample, and a site may have several
+specimens. So the last coordinate is the response's number plus m times the specimen's number, as `Coregional` reads it.
+Arrays called `samples` hold the numbers of specimens.
 """
 
 from typing import NamedTuple
@@ -15,11 +19,11 @@ from jaxgeo.data import coincident
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 
-FRESH = -1  # a sample that shares its nugget with no datum
+FRESH = -1  # the number of a new specimen, which shares its nugget with none of the data
 
 
 def labelled(sites: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """The (c, m, d) points of m responses at c sites, from the (c, m) numbers of their samples."""
+    """The (c, m, d) points of m responses at c sites, given the (c, m) numbers of their specimens."""
     count = samples.shape[1]
     if count == 1:
         return sites[:, None]
@@ -27,17 +31,20 @@ def labelled(sites: np.ndarray, samples: np.ndarray) -> np.ndarray:
 
 
 def apart(count: int, responses: int) -> np.ndarray:
-    """Samples that share a nugget with nothing at all, as values of the signal do."""
+    """Specimen numbers that share a nugget with neither the data nor each other, as values of the signal need."""
     return np.broadcast_to(FRESH - 1 - np.arange(responses), (count, responses))
 
 
 def by_response(design: np.ndarray, membership: np.ndarray) -> np.ndarray:
-    """From (c, p) columns side by side to (c, m, p), with zeros in those of the other responses."""
+    """Expand a (c, p) design to (c, m, p), in which each response has zeros in the columns of the others."""
     return design[:, None] if len(membership) == 1 else design[:, None] * membership
 
 
 def _samples(sample: Sample) -> np.ndarray:
-    """At a repeated site the fullest rows come first, so that values that stand in one row stay together."""
+    """The (n, m) number of each value's specimen, counted from 0 at each site.
+
+    At a repeated site the rows with the most responses are counted first, so that the values of a row stay together.
+    """
     present = ~np.isnan(sample.values)
     numbers = np.zeros(sample.values.shape, int)
     if present.shape[1] > 1 and len(shared := np.flatnonzero(sample.repeated)):
@@ -47,37 +54,42 @@ def _samples(sample: Sample) -> np.ndarray:
 
 
 def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.ndarray:
-    """The (c, m, d) points of new values. One that a site lacks belongs to the sample of those that it has."""
+    """The (c, m, d) points at which to predict all the responses at c sites.
+
+    A response that was not measured at a site is predicted for the site's first specimen, and so shares the nugget of
+    the responses that were. One that was measured is predicted for a new specimen. The `signal` shares no nugget.
+    """
     if signal or len(sample.formulas) == 1:
         return labelled(sites, apart(len(sites), len(sample.formulas)))
     row = coincident.any_row_at(sample, sites)
     is_position = np.ones(sites.shape[1], bool)
     is_position[sample.marks] = False
-    sites = np.where((row[:, None] >= 0) & is_position, sample.sites[row], sites)  # the same to the last digit
+    sites = np.where((row[:, None] >= 0) & is_position, sample.sites[row], sites)  # matched to the last digit
     measured = np.column_stack([coincident.any_row_at(own, sites) >= 0 for own in sample.by_response])
     return labelled(sites, np.where(measured, FRESH, 0))
 
 
 def row_numbers(present: np.ndarray) -> np.ndarray:
-    """The values that are present, counted from 0 in order, with −1 for the others."""
+    """Number the true entries of a mask in order from 0, and give the others −1."""
     return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
 
 class Wanted(NamedTuple):
-    """The m responses at each of c places, as the equations take them."""
+    """The m responses to predict at each of c locations, in the form that the kriging equations take."""
 
-    sites: np.ndarray  # (c, d)
+    sites: np.ndarray  # (c, d) sites of the prediction locations
     points: np.ndarray  # (c, m, d), or (c, m, d + 1) for several responses
-    design: np.ndarray  # (c, m, p), of the coefficients that are unknown
-    known: np.ndarray  # (c, m): the rest of the mean
+    design: np.ndarray  # (c, m, p): the columns whose coefficients are unknown
+    known: np.ndarray  # (c, m): the part of the mean that is known
 
     @classmethod
     def of(cls, sites: np.ndarray, points: np.ndarray, design: np.ndarray) -> "Wanted":
+        """Describe predictions whose mean has no known part."""
         return cls(sites, points, design, np.broadcast_to(0.0, points.shape[:2]))
 
 
 class Stacked(NamedTuple):
-    """N values of m responses at n sites, site by site."""
+    """The N measured values of m responses at n sites, ordered by site and then by response."""
 
     sites: np.ndarray  # (n, d)
     numbers: np.ndarray  # (n, m): the row of each value, or −1 where there is none
@@ -88,13 +100,19 @@ class Stacked(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, by_row: bool = False) -> "Stacked":
-        """If `by_row`, each row of the table is a sample of its own, even where two rows share a site.
+        """Stack the values of a sample.
 
-        Behind a link, all the rows at a site are one sample.
+        With `by_row`, each row of the table is a specimen of its own, even where two rows share a site. Otherwise, if
+        the responses have a likelihood, all the rows at a site count as one specimen.
         """
         present = ~np.isnan(sample.values)
-        samples = np.indices(present.shape)[0] if by_row else 0 * present if sample.counting else _samples(sample)
-        rows = np.s_[:, 0] if present.shape[1] == 1 else present  # which copies nothing
+        if by_row:
+            samples = np.indices(present.shape)[0]
+        elif sample.counting:
+            samples = 0 * present
+        else:
+            samples = _samples(sample)
+        rows = np.s_[:, 0] if present.shape[1] == 1 else present  # a slice avoids a copy
         return cls(
             sites=sample.sites,
             numbers=row_numbers(present),
@@ -105,7 +123,7 @@ class Stacked(NamedTuple):
         )
 
     def at_sites(self, sites: np.ndarray) -> tuple["Stacked", np.ndarray]:
-        """The values at some of the sites, and their rows."""
+        """The values at the sites with these numbers, and their rows in the whole stack."""
         present = self.numbers[sites] >= 0
         rows = self.numbers[sites][present]
         errors = None if self.errors is None else self.errors[rows]
@@ -113,7 +131,7 @@ class Stacked(NamedTuple):
         return Stacked(self.sites[sites], row_numbers(present), *own), rows
 
     def observed(self, plan: Plan | None = None) -> Observed:
-        """The values as compiled code takes them."""
+        """The values, padded for compiled code. A `plan` gives the neighbours of Vecchia's approximation."""
         complete = plan is None and self.numbers.shape[1] > 1 and self.numbers.min() >= 0
         return Observed.padded(
             self.points, self.design, self.values, plan, self.errors, self.sites if complete else None
@@ -121,8 +139,9 @@ class Stacked(NamedTuple):
 
     @property
     def padded_numbers(self) -> np.ndarray:
+        """The array `numbers`, with rows of −1 added to reach the padded size that compiled code takes."""
         return with_zeros(self.numbers + 1, row_room(len(self.sites))) - 1
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """(n, m) from a value for each row, with NaN where there is none."""
+        """Unstack N values into an (n, m) array, with NaN where a response was not measured."""
         return np.where(self.numbers >= 0, values[self.numbers], np.nan)
