@@ -1,4 +1,4 @@
-"""Whether a sample holds enough to estimate a trend, a covariance or a direction."""
+"""Checks that a sample holds enough information to estimate its trend, its covariance and its random terms."""
 
 from typing import TYPE_CHECKING
 
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def dependent_columns(design: np.ndarray) -> list[int]:
-    """The first set of linearly dependent columns, or none."""
+    """The numbers of the first set of linearly dependent columns, or an empty list if there is none."""
     norms = np.linalg.norm(design, axis=0)
     triangle = np.asarray(np.linalg.qr(design / np.where(norms > 0, norms, 1), mode="r"))
     for last in range(design.shape[1]):
@@ -27,7 +27,7 @@ def dependent_columns(design: np.ndarray) -> list[int]:
 
 
 def check_trend(sample: "Sample", spare: int) -> None:
-    """Refuse trends that cannot be estimated with `spare` observations left over."""
+    """Refuse a trend that has collinear terms, or that leaves fewer than `spare` degrees of freedom."""
     for formula, design in sample.trends():
         if len(design) < design.shape[1] + spare:
             raise ValueError(
@@ -43,12 +43,14 @@ def check_trend(sample: "Sample", spare: int) -> None:
 
 
 def check_outliers(sample: "Sample") -> None:
+    """Warn of gross outliers among each response's least-squares residuals."""
     for index, response in enumerate(sample.responses):
         present = ~np.isnan(sample.values[:, index])
         suspect_values.check_outliers(sample.table, response, present, sample.least_squares(index)[1])
 
 
 def check_extent(sample: "Sample") -> None:
+    """Refuse a sample whose rows all lie at one site, or all at one time."""
     if sample.diameter == 0:
         raise ValueError(f"All rows lie at one site. Check the coordinates {listing(sample.coords)}.")
     if sample.times and sample.times[1] == 0:
@@ -56,13 +58,14 @@ def check_extent(sample: "Sample") -> None:
 
 
 def check_directions(sample: "Sample", remedy: str = "Leave anisotropic out.") -> None:
+    """Refuse anisotropy with a single coordinate, or over too much of the globe for a plane to serve."""
     if len(sample.coords) == 1:
         raise ValueError(f"Anisotropy needs two or three coordinates. {remedy}")
     sample.frame.check_regional(sample.sites, "Anisotropy")
 
 
 def maps_a_constant(sample: "Sample") -> bool:
-    """Whether a single response is a constant that its trend can fit. If so, it warns."""
+    """Whether a single response is a constant that its trend can fit. A warning is given if so."""
     value = sample.values[0, 0]
     if np.ptp(sample.values) > 0 or np.abs(sample.least_squares()[1]).max() > 1e-10 * abs(value):
         return False
@@ -74,7 +77,7 @@ def maps_a_constant(sample: "Sample") -> bool:
 
 
 def check_variation(sample: "Sample", outliers: bool = True) -> None:
-    """Refuse data from which no covariance can be learnt, and warn of `outliers` that would decide it."""
+    """Refuse data from which no covariance can be estimated. With `outliers`, also warn of gross outliers."""
     check_extent(sample)
     for index, formula in enumerate(sample.formulas):
         values = sample.observed(index)[1]
@@ -93,7 +96,10 @@ def check_variation(sample: "Sample", outliers: bool = True) -> None:
 
 
 def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
-    """Values that a term could give the rows of its response, from random coefficients. A field has no such pattern."""
+    """The values of a random term in its response's rows, for one random draw of its coefficients.
+
+    If the trend can fit these, it can fit anything that the term can. A spatial field gives None.
+    """
     if own.term.is_spatial:
         return None
     rows = ~np.isnan(sample.values[:, own.response])
@@ -108,7 +114,7 @@ def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
 
 
 def _signature(own: Placed, sample: "Sample") -> tuple:
-    """Two terms with the same signature have the same covariance, but for their parameters."""
+    """A key that two random terms share if their covariances differ only in their parameters."""
     term = own.term
     rows = own.formula.inputs(sample.table[~np.isnan(sample.values[:, own.response])])
     slopes = rows.numbers(term.slope, term.label) / term.square**0.5
@@ -116,6 +122,7 @@ def _signature(own: Placed, sample: "Sample") -> tuple:
     along = (along - along.min()) / (np.ptp(along) or 1)
     levels = rows.table.groupby(list(term.by), sort=False, observed=True).ngroup().to_numpy() if term.by else 0 * along
     kind = type(term), getattr(term, "dynamics", None), getattr(term, "period", None)
+    # Adding 0.0 turns −0.0 into 0.0, whose bytes differ.
     return (
         own.response,
         kind,
@@ -124,7 +131,7 @@ def _signature(own: Placed, sample: "Sample") -> tuple:
 
 
 def check_random_terms(sample: "Sample", has_nugget: bool) -> None:
-    """Refuse a random term that cannot be told from the trend, from a normal response's nugget, or from another."""
+    """Refuse a random term that is confounded with the trend, a normal response's nugget or another term."""
     seen = dict[object, Placed]()
     for own in sample.random.effects:
         label = own.term.label

@@ -1,4 +1,4 @@
-"""Whether a covariance suits the coordinates, the times and the formulas of a sample."""
+"""Checks that a covariance model suits the coordinates, the times and the formulas of a sample."""
 
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _check_time(model: Covariance, sample: "Sample") -> None:
+    """Refuse a space–time model for data without times, and a purely spatial model for data with times."""
     if model.has_time and not sample.coords.time:
         raise ValueError(f"{model} is a space–time model. Name the column of times with time= (--time in the shell).")
     if sample.coords.time and not model.has_time and not all(map(is_noise, model.parts)):
@@ -31,6 +32,7 @@ def _check_time(model: Covariance, sample: "Sample") -> None:
 
 
 def _check_responses(model: Covariance, sample: "Sample") -> None:
+    """Refuse a model that describes a different number of responses than the formulas do."""
     count = len(sample.formulas)
     if count > 1 and not model.responses:
         raise ValueError(
@@ -45,7 +47,7 @@ def _check_responses(model: Covariance, sample: "Sample") -> None:
 
 
 def _check_on_globe(model: Covariance) -> None:
-    """Warn of a user's class that reads the place, since on the globe it is given no longitude and latitude."""
+    """Warn if a user's covariance class depends on location, since it is given km and not degrees."""
     for part in structures(model).parts:
         part = part.space if isinstance(part, SpaceTime) else part
         for own in (own for own in part.parts if not is_builtin(own) and not own.responses):
@@ -57,6 +59,10 @@ def _check_on_globe(model: Covariance) -> None:
 
 
 def check_form(model: Covariance, sample: "Sample") -> None:
+    """Refuse a model that does not match the sample's times, responses, coordinates or trend.
+
+    Compiled code is also dropped if the model is the user's own and has been edited.
+    """
     _check_time(model, sample)
     _check_responses(model, sample)
     if own_code(model):
@@ -65,7 +71,9 @@ def check_form(model: Covariance, sample: "Sample") -> None:
         notice_edits(sample.frame.centred(model), sample.positions.shape[1] + bool(model.responses))
     if any(isinstance(part, Anisotropic) for part in within(model)):
         check_directions(sample, "Leave it out of the covariance.")
-    for own in sample.by_response if lacks_sill(model) else ():
+    if not lacks_sill(model):
+        return
+    for own in sample.by_response:
         if not dependent_columns(np.column_stack([own.trend, np.ones(len(own))])):
             raise ValueError(
                 f"A variogram with no sill needs a constant in the trend, and {own.formulas[0].text!r} has none. Take "
@@ -74,7 +82,7 @@ def check_form(model: Covariance, sample: "Sample") -> None:
 
 
 def check_ranges(model: Covariance, sample: "Sample") -> None:
-    """Warn of a given model that seems to be in other units than the sites or the times."""
+    """Warn if the ranges of a given model seem to be in other units than the sites or the times."""
     if sample.diameter == 0 or len(sample) < FEWEST:
         return
     model = structures(model)

@@ -1,4 +1,4 @@
-"""Warnings about distances that make no sense: they come from mistyped sites, swapped axes, other units or systems."""
+"""Warnings about implausible distances, as caused by mistyped sites, swapped axes, or the wrong units or CRS."""
 
 from collections.abc import Callable
 
@@ -15,8 +15,9 @@ from jaxgeo.data.columns import LARGEST, rows
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.reference_systems import could_be_degrees
 
-FEWEST = 7  # sites from which to judge what is far
-_LONELY = 5  # times as far from the middle as any of the others
+FEWEST = 7  # the fewest sites from which to judge what is far
+_LONELY = 5  # a site is a stray if it is this many times as far from the middle as the rest of the sites
+# Common mistakes in the units of prediction locations, by the factor that corrects each.
 _UNITS = {
     1e3: "in km, and the sites in metres",
     1e-3: "in metres, and the sites in km",
@@ -26,22 +27,24 @@ _UNITS = {
 
 
 def _in_space(points: np.ndarray, coords: Coords) -> np.ndarray:
+    """The points in Cartesian coordinates. Longitudes and latitudes become unit vectors."""
     return unit_vectors(points) if coords.geographic else points
 
 
 def check_strays(table: pd.DataFrame, points: np.ndarray, coords: Coords) -> None:
-    """Name the few sites that lie far from all the others."""
+    """Warn of any few sites that lie far from all the others."""
     if len(points) < FEWEST:
         return
     spatial = _in_space(points, coords)
     radii = np.linalg.norm(spatial - np.median(spatial, axis=0), axis=1)
     most = max(len(radii) // 10, 1)
     farthest = np.sort(np.partition(radii, -most - 1)[-most - 1 :])
-    # Zeros are how a missing position is often typed, so they need not be as far.
+    # A missing position is often typed as (0, 0), so a site there is reported if it is only twice as far.
     zeros = np.isin(farthest[1:], radii[~points[:, :2].any(axis=1)]) & (len(coords) > 1)
     jumps = (farthest[1:] > np.where(zeros, 2, _LONELY) * farthest[:-1]) & (farthest[:-1] > 0)
     if jumps.any():
-        stray = radii > (core := farthest[jumps.argmax()])
+        core = farthest[jumps.argmax()]
+        stray = radii > core
         place = ", ".join(f"{value:.10g}" for value in points[stray.argmax()])
         warn(
             f"Far from all the other sites: {rows(table, stray)}. The first, at ({place}), is "
@@ -51,21 +54,25 @@ def check_strays(table: pd.DataFrame, points: np.ndarray, coords: Coords) -> Non
 
 
 def outermost(points: np.ndarray, coords: Coords) -> np.ndarray:
-    """The few sites that span the same box as all, and so can stand for them in `check_near`."""
+    """The few sites that span the bounding box of all, and so can stand for them in `check_near`."""
     return points[[pick(axis) for axis in _in_space(points, coords).T for pick in (np.argmin, np.argmax)]]
 
 
 def _gaps(points: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """How far each point lies outside the box of the sites."""
+    """The distance by which each point lies outside the bounding box of the sites."""
     return np.linalg.norm(np.maximum(np.maximum(sites.min(axis=0) - points, points - sites.max(axis=0)), 0), axis=1)
 
 
 def _size(points: np.ndarray) -> float:
+    """The diagonal of the points' bounding box."""
     return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 
 def _mistake(points: np.ndarray, sites: np.ndarray, coords: Coords) -> tuple[str, np.ndarray] | None:
-    """A common mistake whose undoing brings most points among the sites, and the points without it."""
+    """Find a common mistake whose correction brings most of the points among the sites.
+
+    The result is a sentence that describes the mistake, and the corrected points; or None if no correction helps.
+    """
     trials = {}
     if len(coords) > 1:
         trials[f"Their {coords[0]} and {coords[1]} seem to be swapped."] = points[:, [1, 0, 2][: len(coords)]]
@@ -79,7 +86,7 @@ def _mistake(points: np.ndarray, sites: np.ndarray, coords: Coords) -> tuple[str
     found = []
     for cause, undone in trials.items():
         moved = _in_space(undone, coords)
-        # Any places can be shrunk to the origin, which shows nothing if the sites lie about it.
+        # Shrinking moves any points to the origin, so it is no evidence if the sites happen to surround the origin.
         vanished = np.abs(moved).max() < 0.05 * extent
         if np.mean(_gaps(moved, spatial) <= 0.1 * extent) > 0.7 and not vanished:
             found.append((abs(_size(moved) - extent), cause, undone))
@@ -87,6 +94,7 @@ def _mistake(points: np.ndarray, sites: np.ndarray, coords: Coords) -> tuple[str
 
 
 def _system_advice(points: np.ndarray, sites: np.ndarray, coords: Coords) -> str:
+    """Advice for points that lie far from the sites, when no common mistake explains it."""
     cause = "They may be in other units or another CRS."
     if len(coords) > 1 and could_be_degrees(points) != could_be_degrees(sites):
         cause = f"{'They' if could_be_degrees(points) else 'The sites'} seem to be in degrees, and the others not."
@@ -94,17 +102,21 @@ def _system_advice(points: np.ndarray, sites: np.ndarray, coords: Coords) -> str
 
 
 def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int | None = None) -> None:
-    """Warn if all places lie far from the sites. With `gaps`, they are a sample of a grid with so many a side."""
+    """Warn if all the prediction locations lie far from the sites, or seem to be in other units.
+
+    If the points are a thinned grid, `gaps` is its number of intervals along a side. One interval is then allowed for,
+    since the full grid may come that much closer.
+    """
     points = points[:: 1 + len(points) // 10_000]
     points = points[(np.abs(points) <= LARGEST).all(axis=1)]
     if not len(points) or (coords.geographic and not could_be_degrees(points)):
-        return  # these are errors, which name the rows
+        return  # such points get an error elsewhere, which names their rows
     there = _in_space(points, coords)
     here = _in_space(sites, coords)
     if (extent := _size(here)) == 0:
         return
     gap = (_gaps(there, here).min() - (_size(there) / gaps if gaps else 0)) / extent
-    # Where the sites surround the origin, places in the wrong unit are not far but of the wrong size.
+    # If the sites surround the origin, points in the wrong unit are not far away, but span an area of the wrong size.
     rescaled = _size(there) > 0 and not 1 / 300 < _size(there) / extent < 300
     deep = len(coords) == 3 and 0 < 3 * np.ptp(sites[:, 2]) < _gaps(points[:, 2:], sites[:, 2:]).min()
     if gap < 0.25 and not (rescaled or deep):
@@ -135,9 +147,10 @@ def _units(coords: Coords) -> str:
 def check_range(
     what: str, correlation: Callable[[float], ArrayLike], spacing: float, coords: Coords, length: float = 0.0
 ) -> None:
-    """Warn if a given model has no correlation left at a fraction of the sites' spacing.
+    """Warn if a given model's correlation is below 0.05 at a quarter of the sites' spacing.
 
-    A known `length` of the model spares evaluating it where that is plainly long enough.
+    `length` is the model's range, if that is known. The correlation is not evaluated if the range is plainly long
+    enough.
     """
     if length < spacing / 4 < np.inf and np.max(correlation(spacing / 4)) < 0.05:
         warn(
@@ -154,7 +167,7 @@ def check_given_model(model: Covariance, spacing: float, extent: float, coords: 
     size = 3 if coords.geographic else len(coords)
 
     def covariances(distance: float) -> np.ndarray:
-        """At lag zero, and then at this distance along each axis of the model."""
+        """The covariance at lag zero, and at this distance along the coordinate and anisotropy axes."""
         stretched = [
             part.warp(np.eye(size)) for part in model.parts if isinstance(part, Anisotropic) and not part.is_zonal
         ]

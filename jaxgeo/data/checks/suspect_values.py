@@ -12,8 +12,9 @@ from jaxgeo.data.checks.distances import FEWEST
 from jaxgeo.data.columns import DROP, as_numbers, rows
 from jaxgeo.data.covariates import as_categories
 
+# Numbers that often stand for a missing value, such as −9999 or 999.9.
 _NINES = [sign * (10**digits - last) for sign in (1, -1) for digits in range(3, 10) for last in (1, 0.1, 0.01, 0.001)]
-_LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]  # of the types of integers
+_LIMITS = [-32768, -32767, 32767, 65535, -(2**31), 2**31 - 1]  # the extremes of the integer types
 _CODES = np.array([*_NINES, *_LIMITS, -999.25, -888, -8888, -7777, -9998], np.float32)
 _SHORT_CODES = np.array([-9, -99, -99.9, -99.99, 99, 99.9, 99.99, 255], np.float32)  # these are often real values
 _FLOAT_CODE = 1e20  # fill values of floats are at least this large
@@ -21,13 +22,13 @@ _SUMMARY = re.compile(
     r"(?i)\W*((grand|sub)\W?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|mittelwert|moyenne"
     r"|合計|合计|总计|平均|итого)\W*"
 )
-_LAST_ROWS = 20_000  # in which labels are looked for
+_LAST_ROWS = 20_000  # the number of rows at a table's end that are searched for labels such as "total"
 
 
 def _codes(values: np.ndarray, others: np.ndarray, is_axis: bool) -> list[float]:
-    """The usual codes among `values` that stand apart from the `others` that are no such numbers.
+    """The usual codes for a missing value that occur in `values`, and lie well outside the ordinary `others`.
 
-    Along an axis it is no sign of a code that several sites share the last position.
+    A repeated extreme value is more suspect, unless the column `is_axis`: many sites may share their last coordinate.
     """
 
     def is_code(x: np.ndarray) -> np.ndarray:
@@ -53,14 +54,15 @@ def _codes(values: np.ndarray, others: np.ndarray, is_axis: bool) -> list[float]
             )
         else:
             apart = gap > (high - low) / 4 or only_negative or (gap > 0 and count > 2 and not is_axis)
-        found += [float(code)] * bool(apart)
+        if apart:
+            found.append(float(code))
     return found
 
 
 def check_codes(
     table: pd.DataFrame, name: str, values: np.ndarray, others: np.ndarray | None = None, is_axis: bool = False
 ) -> None:
-    """Name the values of a column that look like codes for a missing value, beside its own or some `others`."""
+    """Warn of values that look like codes for a missing value, judged against `others` or else their own column."""
     if codes := _codes(values, values if others is None else others, is_axis):
         words = [f"{code:.9g}" for code in codes]
         warn(
@@ -71,6 +73,7 @@ def check_codes(
 
 
 def _labelled_summaries(table: pd.DataFrame) -> np.ndarray:
+    """Whether each row has a label such as "total" or "mean", in its index or in a column of text."""
     found = np.zeros(len(table), bool)
     tail = table.iloc[-_LAST_ROWS:]
     for column in [tail.index.to_flat_index(), *(column for _, column in tail.items())]:
@@ -84,7 +87,7 @@ def _labelled_summaries(table: pd.DataFrame) -> np.ndarray:
 
 
 def _computed_summaries(values: np.ndarray) -> np.ndarray:
-    """Whether each of the first and last rows holds the sums, or the means, of the rest."""
+    """Whether each row holds the sums or means of others. Only the first row and the last four are tried."""
     found = np.zeros(len(values), bool)
     count = len(values)
     for row, rest in [(0, values[1:]), *((row, values[:row]) for row in range(max(count - 4, 0), count))]:
@@ -104,7 +107,7 @@ def _computed_summaries(values: np.ndarray) -> np.ndarray:
 
 
 def check_summaries(whole: pd.DataFrame, values: np.ndarray) -> None:
-    """Name rows of totals or means: by a label in any column of the `whole` table, or by the (n, k) values in use."""
+    """Warn of rows of totals or means, found by a label in the `whole` table or from the (n, k) values in use."""
     if (found := _labelled_summaries(whole) | _computed_summaries(values)).any():
         warn(
             f"What stands in {rows(whole, found)} looks like a total or mean of the other rows, and is taken as a "
@@ -113,7 +116,10 @@ def check_summaries(whole: pd.DataFrame, values: np.ndarray) -> None:
 
 
 def check_copies(whole: pd.DataFrame, table: pd.DataFrame, values: np.ndarray, repeated: np.ndarray) -> None:
-    """Name rows that repeat another in every column but serial numbers, unless chance can explain them."""
+    """Warn of rows that repeat another in every column but serial numbers, unless chance can explain them.
+
+    `table` holds the columns in use of the `whole` table, and `repeated` says which rows share their site.
+    """
     if not repeated.any() or not (twins := table.duplicated(keep=False).to_numpy()).any():
         return
     texts = whole[twins].astype(str)
@@ -131,15 +137,17 @@ def check_copies(whole: pd.DataFrame, table: pd.DataFrame, values: np.ndarray, r
 
 
 def check_outliers(table: pd.DataFrame, response: str, present: np.ndarray, residuals: np.ndarray) -> None:
-    """Name the few values that stand well apart from all others, and hold most of the variance."""
+    """Warn if a few residuals stand well apart from all the others, and hold most of the variance."""
     if len(residuals) < 12:
         return
     sizes = np.abs(residuals - np.median(residuals))
     largest = np.sort(sizes)[::-1][: 2 + min(max(len(sizes) // 30, 1), 20)]
     shares = np.cumsum(largest**2) / (sizes**2).sum()
-    if (apart := (largest[:-1] > 2.5 * largest[1:]) & (shares[:-1] > 0.5) & (largest[1:] > 0)).any():
+    apart = (largest[:-1] > 2.5 * largest[1:]) & (shares[:-1] > 0.5) & (largest[1:] > 0)
+    if apart.any():
         gross = present.copy()
-        gross[present] = sizes >= largest[last := apart.argmax()]
+        last = apart.argmax()
+        gross[present] = sizes >= largest[last]
         warn(
             f"Gross outliers in {response} hold {shares[last]:.0%} of its variance, and so decide the fit: "
             f"{rows(table, gross)}. Correct or drop them if they are errors; otherwise transform the response."
@@ -147,11 +155,12 @@ def check_outliers(table: pd.DataFrame, response: str, present: np.ndarray, resi
 
 
 def _folded(level: object) -> str:
+    """A category's text in a standard form that ignores case, spaces and final punctuation."""
     return "".join(unicodedata.normalize("NFKC", str(level)).casefold().replace("\u200b", "").split()).rstrip(".,;")
 
 
 def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()) -> None:
-    """Name the categories that differ only in case or spaces from a commoner one, or from one that is `known`."""
+    """Warn of categories that differ only in case or spaces from a commoner one, or from one that is `known`."""
     found = as_categories(table[name])
     usual = dict[str, str]()
     accepted = [str(level) for level in known]
@@ -169,17 +178,24 @@ def check_spellings(table: pd.DataFrame, name: str, known: Iterable[object] = ()
 def check_values(
     whole: pd.DataFrame, tidy: pd.DataFrame, classes: Collection[object] = (), axes: Collection[object] = ()
 ) -> None:
-    """All the checks, on the `tidy` columns in use of a `whole` table. Any number is a fair label of `classes`."""
+    """Warn of missing-value codes, rows of totals and misspelt categories in the data of a fit.
+
+    Args:
+        whole: the user's table.
+        tidy: the columns in use, in their standard types.
+        classes: the columns whose numbers are not checked, such as the labels of classes.
+        axes: the columns that are coordinates.
+    """
     numeric = {name: as_numbers(x) for name, x in tidy.items() if x.dtype.kind in "iuf" and name not in classes}
     for name, values in numeric.items():
         check_codes(tidy, name, values, is_axis=name in axes)
-    check_summaries(whole, np.array(list(numeric.values())).T)  # by columns, which sum faster
+    check_summaries(whole, np.array(list(numeric.values())).T)  # the array is stored by columns, which sum faster
     for name in tidy.select_dtypes("category"):
         check_spellings(tidy, name)
 
 
 def check_new_values(table: pd.DataFrame, fitted: pd.DataFrame, names: Iterable[str]) -> None:
-    """The same for covariates at new places, beside those that were `fitted`."""
+    """Warn of missing-value codes and misspelt categories in new covariates, judged against the `fitted` table."""
     for name in names:
         if fitted[name].dtype.kind in "iuf":
             values = as_numbers(table[name])
@@ -192,7 +208,8 @@ def check_new_values(table: pd.DataFrame, fitted: pd.DataFrame, names: Iterable[
 def check_overshoot(predictions: np.ndarray, values: np.ndarray, responses: list[str]) -> None:
     """Warn of (c, m) predictions that lie beyond the (n, m) values by more than their whole range."""
     for predicted, observed, response in zip(predictions.T, values.T, responses, strict=True):
-        low, high = np.nanmin(observed), np.nanmax(observed)
+        low = np.nanmin(observed)
+        high = np.nanmax(observed)
         beyond = np.isfinite(predicted) & (np.abs(predicted - (low + high) / 2) > 1.5 * (high - low))
         if beyond.any() and low < high and len(observed) >= FEWEST:
             worst = predicted[beyond][np.abs(predicted[beyond] - low).argmax()]
