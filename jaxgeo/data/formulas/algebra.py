@@ -1,6 +1,7 @@
 """The algebra of a formula's terms, in which + joins them, : and * cross them, and / and %in% nest them.
 
-formulaic expands it. It is given the placeholders f0, f1, ... for the factors, and so has nothing to evaluate.
+formulaic expands the algebra. It is given only the *skeleton* of the right side, in which the placeholders f0, f1, ...
+stand for the factors, and so it has nothing to evaluate. The skeleton of `log(a) * b` is `f0 * f1`.
 """
 
 import math
@@ -12,9 +13,9 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
 
-MOST_PRODUCTS = 100_000  # of terms, formed while the algebra is expanded
+MOST_PRODUCTS = 100_000  # the most terms that may be formed during the expansion, counting duplicates
 MOST_TERMS = 1000
-Terms = set[frozenset[str]]  # each as its factors
+Terms = set[frozenset[str]]  # a set of terms, each of which is the set of its factors
 
 
 def _products(node: ASTNode) -> float:
@@ -32,7 +33,7 @@ def _products(node: ASTNode) -> float:
 
 
 def nested_as_in_r(words: Sequence[str]) -> list[str]:
-    """The skeleton with `a %in% (b + c)` written as `a : b : c`. formulaic would add b and c as terms."""
+    """Rewrite `a %in% (b + c)` in a skeleton as `a : b : c`, as R reads it. formulaic would add b and c as terms."""
     result = []
     rest = list(words)
     while rest:
@@ -53,7 +54,7 @@ def _crossed(left: Terms, right: Terms) -> Terms:
 
 
 def _terms(node: ASTNode, idle: list[str]) -> Terms:
-    """The terms of a node. Each operator in it that has no effect is added to `idle`."""
+    """The terms that a node of formulaic's tree expands to. Each operator that has no effect is added to `idle`."""
     if not hasattr(node, "operator"):
         return {frozenset([node.token] if node.token.startswith("f") else [])}
     symbol = node.operator.symbol
@@ -62,17 +63,20 @@ def _terms(node: ASTNode, idle: list[str]) -> Terms:
     if symbol == "+":
         return left | right
     if symbol == "-":
-        idle += [symbol] * (any(right) and not any(left & right))
+        if any(right) and not any(left & right):
+            idle.append(symbol)
         return left - right
     if symbol in ("**", "^"):
         result = left
         for _ in range(int(node.args[1].token) - 1):
             result = _crossed(result, left)
-        idle += [symbol] * (result == left)
+        if result == left:
+            idle.append(symbol)
         return result
     products = _crossed({frozenset().union(*left)} if symbol == "/" else left, right)
     is_scaling = symbol == ":" and not (any(left) and any(right))
-    idle += [symbol] * (products <= left | right and not is_scaling)
+    if products <= left | right and not is_scaling:
+        idle.append(symbol)
     return products | {":": set(), "/": left}.get(symbol, left | right)
 
 
@@ -85,6 +89,8 @@ def idle_operators(skeleton: str) -> list[str]:
 
 
 def expand(skeleton: str, labels: Sequence[str], text: str) -> list[Term]:
+    """Expand a skeleton into terms, whose factors get their `labels` back. The formula's `text` is for messages."""
+
     def named(factor: Factor) -> Factor:
         if factor.eval_method is Factor.EvalMethod.LITERAL:
             return factor

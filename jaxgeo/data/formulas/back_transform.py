@@ -1,4 +1,7 @@
-"""The way back from a formula's left side to the column that it transforms."""
+"""Inverting the transformation of a response, such as `log(zinc + 1)`, to report results in the column's own units.
+
+The transformation is broken into a chain of monotone steps that each have a known inverse. A `Scale` holds that chain.
+"""
 
 from dataclasses import dataclass
 from types import ModuleType
@@ -17,7 +20,7 @@ from jaxgeo.data.formulas.parsing import Parsed
 _ALL = (-np.inf, np.inf)
 _POSITIVE = (0.0, np.inf)
 _RIGHT_ANGLE = (-np.pi / 2, np.pi / 2)
-# An increasing function's inverse, its domain and its range.
+# The inverse, the domain and the range of each increasing function.
 _FUNCTIONS = {
     "log": ("exp", _POSITIVE, _ALL),
     "exp": ("log", _ALL, _POSITIVE),
@@ -31,9 +34,10 @@ _EXPONENTS = {"sqrt": 0.5, "cbrt": 1 / 3, "square": 2.0}
 
 
 class TransformStep(NamedTuple):
-    """A function of _FUNCTIONS, or "linear" a x + b, "power" x^a for x ≥ 0, "odd" sign(x) |x|^a, or "logit".
+    """One monotone step of a transformation. A value beyond its domain or range is clipped to it.
 
-    A value beyond a step's domain or range is taken to its end.
+    The `kind` is a key of `_FUNCTIONS`, "logit", "linear" for a x + b, "power" for x^a with x ≥ 0, or "odd" for sign(x)
+    |x|^a.
     """
 
     kind: str
@@ -50,6 +54,7 @@ class TransformStep(NamedTuple):
         return getattr(np, self.kind)(np.clip(x, *_FUNCTIONS[self.kind][1]))
 
     def back(self, y: PyTree, xp: ModuleType) -> PyTree:
+        """Apply the inverse of the step, using `xp`, which is numpy or jax.numpy."""
         if self.kind == "linear":
             return (y - self.b) / self.a
         if self.kind == "logit":
@@ -62,18 +67,20 @@ class TransformStep(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """A monotone function of the column `name`, as the steps that lead from it to the model's scale."""
+    """A monotone transformation from the quantity `name` to the model's scale, as a chain of steps."""
 
     name: str
     steps: tuple[TransformStep, ...] = ()
 
     def forward(self, values: np.ndarray) -> np.ndarray:
+        """Transform values to the model's scale."""
         with np.errstate(all="ignore"):
             for step in self.steps:
                 values = step.forward(values)
         return values
 
     def back(self, values: SameArray, xp: ModuleType = np) -> SameArray:
+        """Transform values back from the model's scale, using `xp`, which is numpy or jax.numpy."""
         with np.errstate(all="ignore"):
             for step in reversed(self.steps):
                 values = step.back(values, xp)
@@ -81,20 +88,22 @@ class Scale:
 
     @property
     def curves(self) -> list[str]:
+        """The kinds of the steps that are not linear."""
         return [step.kind for step in self.steps if step.kind != "linear"]
 
     @property
     def rises(self) -> bool:
+        """Whether the transformation is increasing."""
         return sum(step.a < 0 for step in self.steps) % 2 == 0
 
     @property
     def slope(self) -> float:
-        """The slope of `back`, for a scale that has no curves."""
+        """The slope of `back`, if every step is linear."""
         return float(np.diff(self.back(np.arange(2.0)))[0])
 
     @property
     def range(self) -> tuple[float, float]:
-        """The values on the model's scale that the column can give."""
+        """The least and the greatest value that the transformation can give on the model's scale."""
         low, high = np.sort(self.forward(np.array(_ALL)))
         return float(low), float(high)
 
@@ -104,14 +113,21 @@ class Scale:
         return np.sort(self.back(np.array(self.range)))
 
     def then(self, kind: str, a: float = 1.0, b: float = 0.0) -> "Scale":
+        """Append a step. Two linear steps in a row are merged into one."""
         steps = self.steps
         if kind == "linear" and steps and steps[-1].kind == "linear":
-            steps, a, b = steps[:-1], a * steps[-1].a, a * steps[-1].b + b
+            previous = steps[-1]
+            steps = steps[:-1]
+            b = a * previous.b + b
+            a = a * previous.a
         return Scale(self.name, (*steps, TransformStep(kind, float(a), float(b))))
 
 
 class _Tracer:
-    """Follows a left side from its column outwards. The data say which branch of a power is meant."""
+    """A reader of a response's expression, which builds its `Scale` from the column outwards.
+
+    The data decide which branch of a power is meant: `x**2` can be inverted if x has only one sign.
+    """
 
     def __init__(self, parsed: Parsed, table: pd.DataFrame):
         self.parsed = parsed
@@ -132,7 +148,7 @@ class _Tracer:
         return float(Evaluator(self.table, {}, States()).factor(self.parsed.response, node))
 
     def _linear(self, node: Call, inner: Scale) -> Scale:
-        """The constants of center and scale are those that the data gave."""
+        """Append a linear function such as center or scale, whose constants are found by applying it to the data."""
         x = inner.forward(self.values)
         y = np.ravel(Evaluator(self.table, {self.name: self.values}, States()).factor(self.parsed.response, node))
         if not np.ptp(y):
@@ -141,6 +157,7 @@ class _Tracer:
         return inner.then("linear", slope, y[x.argmin()] - slope * x.min())
 
     def _power(self, inner: Scale, exponent: float, odd: bool) -> Scale:
+        """Append a power. `odd` says whether it keeps the sign of its argument, as a cube does."""
         x = inner.forward(self.values)
         if exponent == 0:
             self.refuse("it is constant")
@@ -153,7 +170,7 @@ class _Tracer:
         return inner.then("linear", -1).then("power", exponent).then("linear", -1 if odd else 1)
 
     def _ratio(self, top: Scale, bottom: Scale) -> Scale:
-        """(a x + b) / (c x + d), as in the odds p / (1 − p)."""
+        """The scale of a ratio (a x + b) / (c x + d), such as the odds p / (1 − p)."""
         if top.curves or bottom.curves:
             self.refuse("the column occurs more than once")
         (b, a), (d, c) = (np.diff(own.forward(np.arange(2.0)), prepend=0) for own in (top, bottom))
@@ -162,7 +179,7 @@ class _Tracer:
         return self._power(bottom, -1, True).then("linear", b - a * d / c, a / c)
 
     def _binary(self, name: str, inner: Scale, constant: float, first: bool) -> Scale:
-        """`first` says whether the column is in the first operand."""
+        """Append arithmetic with a constant. `first` says whether the column is in the first operand."""
         if constant == 0 and name not in "+-":
             self.refuse("it is constant")
         if name in ("**", "power"):
@@ -178,6 +195,7 @@ class _Tracer:
         return inner.then("linear", constant) if name == "*" else inner.then("linear", 1, constant)
 
     def trace(self, node: Node) -> Scale:
+        """The scale that leads from the column to the value of this part of the expression."""
         if isinstance(node, Column):
             return Scale(self.name)
         assert isinstance(node, Call)
@@ -208,5 +226,5 @@ class _Tracer:
 
 
 def scale_of(parsed: Parsed, table: pd.DataFrame) -> Scale:
-    """Of a formula that was fitted on `table`."""
+    """The transformation of the response in a formula fitted to `table`. One that has no inverse is refused."""
     return _Tracer(parsed, table).trace(parsed.left)

@@ -1,4 +1,9 @@
-"""The interpreter of checked expressions. All arithmetic is in floats, so each step has a bounded cost."""
+"""The interpreter that computes a formula's checked expressions in the rows of a table.
+
+All arithmetic is in floats, so each step has a bounded cost. A *transform* is a function such as `center`, `bs` or `C`
+that learns something from the fitted rows: a mean, knots or levels. That *state* is kept, and is used again in other
+tables.
+"""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -31,6 +36,7 @@ _COMPARISONS = {
     "!=": operator.ne,
 }
 _LOGIC = {"&": np.bitwise_and, "|": np.bitwise_or, "^": np.bitwise_xor}
+# The operations that give integers if their arguments are integers and their results are whole.
 _KEEP_WHOLE = (*"+-*%", "//", "**", "negative", "positive", "abs", "square", "power", "minimum", "maximum", "clip")
 _HIGHEST_DEGREE = 50
 _WIDEST_BASIS = 1000
@@ -41,12 +47,12 @@ Value: TypeAlias = Any
 
 
 class _Unsuitable(ValueError):
-    """An operation has met values that it does not take."""
+    """The error raised when an operation is given values that it cannot take."""
 
 
 @dataclass(frozen=True)
 class Classes:
-    """Categories with the levels of the fit, and the settings of C."""
+    """A categorical factor: its values, with the levels of the fit, and any settings of C, such as contrasts."""
 
     values: pd.Categorical
     settings: Settings
@@ -57,7 +63,10 @@ def _is_text(value: object) -> bool:
 
 
 def _numeric(value: Value) -> np.ndarray:
-    """Dates count in days from 1970, durations in days, and categories only if their levels are numbers."""
+    """Convert a value to numbers. Dates become days since 1970, and durations become days.
+
+    Categories are accepted only if their levels are numbers.
+    """
     if isinstance(value, pd.DatetimeIndex):
         return days_from_1970(value)
     if isinstance(value, pd.TimedeltaIndex):
@@ -81,10 +90,11 @@ def _numeric_all(values: list[Value]) -> list[np.ndarray]:
 
 
 def _compute(name: str, values: list[Value]) -> np.ndarray:
+    """Apply the arithmetic operator or NumPy function `name`."""
     arrays = _numeric_all(values)
     function = _ARITHMETIC.get(name) or NUMERIC[name]
     if name == "*" and all(array.dtype == bool for array in arrays):
-        return function(*arrays)  # a condition again
+        return function(*arrays)  # a product of conditions is itself a condition
     result = function(*(array.astype(float) for array in arrays))
     whole = name in _KEEP_WHOLE and all(array.dtype.kind in "biu" for array in arrays)
     return as_integers(result) if whole and (result % 1 == 0).all() else result
@@ -95,7 +105,7 @@ def _texts(value: Value) -> np.ndarray:
 
 
 def _add(first: Value, second: Value) -> Value:
-    """Text is joined, unless it is all digits."""
+    """Add two values. Two texts are concatenated, unless both can be read as numbers."""
     try:
         return _compute("+", [first, second])
     except _Unsuitable:
@@ -117,12 +127,13 @@ def _compare(name: str, first: Value, second: Value) -> np.ndarray:
 
 
 def _among(value: Value, members: Value) -> np.ndarray:
+    """Whether each value is one of the `members`, as R's %in% says."""
     matches = [_compare("==", value, member) for member in (members if isinstance(members, list) else [members])]
     return np.any([np.zeros(np.shape(value), bool), *matches], axis=0)
 
 
 def _days(value: Value) -> np.ndarray:
-    """The number of days since 1970 of each date, whether it is a timestamp, text or packed digits."""
+    """The number of days since 1970 of each date, whether it is a timestamp, text or a number such as 20050131."""
     if not isinstance(value, pd.Index):
         value = as_times(pd.DataFrame({"the dates": np.atleast_1d(_texts(value))}), "the dates")
     if not isinstance(value, pd.Index):
@@ -131,6 +142,7 @@ def _days(value: Value) -> np.ndarray:
 
 
 def _join(name: str, values: list[Value]) -> np.ndarray:
+    """Combine two conditions with the operator &, | or ^."""
     arrays = _numeric_all(values)
     if any(array.dtype != bool for array in arrays):
         raise _Unsuitable(f"{name} joins comparisons in brackets, as in (a > 0) {name} (b < 1), and a power is **")
@@ -152,17 +164,20 @@ def _clip(value: Value, low: Value = None, high: Value = None, **named: Value) -
 
 
 class Evaluator:
-    """Evaluates trees in the rows of one table. Transforms that have no entry in `states` learn one."""
+    """An interpreter of expression trees, for the rows of one table.
+
+    A transform that has no entry in `states` learns one from these rows, and stores it there.
+    """
 
     def __init__(self, table: pd.DataFrame, columns: Mapping[str, Values], states: States, legacy: bool = False):
-        self.legacy = legacy  # as in `Parsed`
+        self.legacy = legacy  # whether the formula keeps its meaning from an old saved fit; see `Parsed`
         self.table = table
         self.columns = columns
         self.states = states
-        self.width = 0  # of the bases so far
+        self.width = 0  # the number of columns in the polynomial and spline bases so far
 
     def factor(self, label: str, tree: Node) -> Value:
-        """An array, `Classes`, or one of formulaic's bases."""
+        """Evaluate a factor, to an array, a `Classes`, or one of formulaic's polynomial or spline bases."""
         try:
             with np.errstate(all="ignore"):
                 value = self._value(tree)
@@ -176,7 +191,7 @@ class Evaluator:
             raise ValueError(f"Cannot evaluate the formula's term {label!r}: {cause}. Correct its arguments.") from None
 
     def quantity(self, term: str, tree: Node) -> np.ndarray:
-        """One number for each row, for a random term. Dates count in days, even if they are written as text."""
+        """Evaluate a random term's argument, to one number a row. Dates count in days, even if written as text."""
         if isinstance(tree, Column) and isinstance(values := self.columns[tree.name], pd.Categorical):
             is_dated = all(map(looks_like_date, values.categories))
             tree = Call("days" if is_dated else "positive", (tree,))
@@ -209,6 +224,7 @@ class Evaluator:
         return values if name == "list" else _compute(name, values)
 
     def _transform(self, node: Call, values: list[Value], named: Settings) -> Value:
+        """Evaluate a call of a transform, or of a contrast such as Treatment."""
         name = node.function
         by_row = node.function in TRANSFORMS
         given = dict(zip((TRANSFORMS | CONTRASTS)[name], values[by_row:], strict=False))
@@ -227,6 +243,7 @@ class Evaluator:
         return FORMULAIC[name](x, **settings, _state=self.states.setdefault(node, {}))
 
     def _basis(self, node: Call, x: np.ndarray, settings: Settings) -> Value:
+        """Evaluate a polynomial or spline basis, within the limits on its degree and its size."""
         degree = settings.get("degree", 3)
         width = max(degree + np.size(settings.get("knots", 0)), settings.get("df") or 0)
         self.width += width
@@ -243,7 +260,7 @@ class Evaluator:
         function = FORMULAIC[node.function]
         if node.function != "bs" or "extrapolation" in settings:
             return function(x, **settings, _state=state)
-        # Only the rows beyond the knots are extended, which leaves the others' basis as it is without them.
+        # Only the rows beyond the knots are extrapolated, so that their presence does not change the other rows.
         basis = function(x, **settings, extrapolation="clip", _state=state)
         if (beyond := (x < state["lower_bound"]) | (x > state["upper_bound"])).any():
             warn(
@@ -256,6 +273,7 @@ class Evaluator:
         return basis
 
     def _classes(self, node: Node, argument: Node, values: Value, settings: Settings) -> Classes:
+        """Code values as categories. The first call for a `node` fixes its levels, and others are then refused."""
         if isinstance(values, Classes) or np.shape(values) != (len(self.table),):
             raise _Unsuitable("C takes one column")
         found = values if isinstance(values, pd.Categorical) else as_categories(values)
@@ -273,4 +291,5 @@ class Evaluator:
 
 
 def _subject(node: Node, otherwise: str) -> str:
+    """The words by which a message refers to a node: its column's name if it is a column, or else `otherwise`."""
     return f"Column {node.name!r}" if isinstance(node, Column) else otherwise

@@ -1,8 +1,8 @@
-"""The language inside a formula's terms, as checked trees.
+"""Parsing the expressions within a formula, such as `log(a + 1)`, into checked trees.
 
 Formulas are saved with fits, so they must not be able to run code. Python's parser only orders the operators: it is
-given placeholders for every name, number and text. What it returns is rebuilt from the three kinds of node below,
-and `evaluation` interprets those. Nothing is ever compiled or passed to `eval`.
+given placeholders for every name, number and text. What it returns is rebuilt from the three kinds of node below, and
+`evaluation` interprets those. Nothing is ever compiled or passed to `eval`.
 """
 
 import ast
@@ -15,7 +15,7 @@ from jaxgeo.core.messages import suggestion
 from jaxgeo.data.formulas.functions import CONTRASTS, FROM_R, FUNCTIONS, KEYWORDS, NUMERIC, TRANSFORMS, arity
 from jaxgeo.data.formulas.tokens import Token
 
-DEEPEST = 100  # operations within operations
+DEEPEST = 100  # the greatest depth to which operations may be nested
 _SIGNS = (*"+-*/%&|^<>=()[],", "**", "//", "<=", ">=", "==", "!=", "%in%")
 _CONSTANTS = {"True": True, "False": False, "None": None, "np.pi": math.pi, "TRUE": True, "FALSE": False, "pi": math.pi}
 _PYTHON = ("and", "or", "not", "in", "is", "if", "else", "for", "lambda", "await", "import")
@@ -28,17 +28,24 @@ _OPERATORS: dict[type, str] = {
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """A node that stands for a column of the table."""
+
     name: str
 
 
 @dataclass(frozen=True, eq=False)
 class LiteralValue:
+    """A node that holds a constant."""
+
     value: str | float | bool | None
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A function, an operator or "list". Two calls that read alike are still two, each with its own state."""
+    """A node that applies a function or an operator, or that makes a list if its `function` is "list".
+
+    Nodes are compared by identity, so two calls with the same text each keep their own learnt state.
+    """
 
     function: str
     arguments: tuple["Node", ...]
@@ -49,6 +56,7 @@ Node = Column | LiteralValue | Call
 
 
 def walk(node: Node) -> Iterator[Node]:
+    """Yield a node and all the nodes below it, in the order in which they were written."""
     pending = [node]
     while pending:
         yield (node := pending.pop())
@@ -57,16 +65,20 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def columns_in(node: Node) -> list[str]:
+    """The distinct names of the columns that an expression reads."""
     return list(dict.fromkeys(part.name for part in walk(node) if isinstance(part, Column)))
 
 
 def _number(text: str) -> float:
-    """Only small whole numbers stay integers, so no arithmetic has unbounded cost."""
+    """Read a number. Only small whole numbers stay integers, so that no arithmetic has an unbounded cost."""
     return int(text) if text.replace("_", "").isdecimal() and len(text) < 16 else float(text)
 
 
 class _Reader:
-    """Checks one expression. It also writes the real words back into Python's tree, which then prints as its label."""
+    """A parser that checks one expression and builds its tree.
+
+    It also writes the real words back over the placeholders in Python's tree, which then prints as the label.
+    """
 
     def __init__(self, tokens: Sequence[Token], written: str, columns: Collection[object]):
         self.tokens = tokens
@@ -82,6 +94,7 @@ class _Reader:
         )
 
     def parse(self) -> ast.expr:
+        """Check the tokens, and have Python parse them with the placeholders _0, _1, ... for all but the signs."""
         for token, following in zip(self.tokens, [*self.tokens[1:], None], strict=True):
             if token.kind == "sign" and token.value not in _SIGNS:
                 self.refuse(token.value)
@@ -103,12 +116,14 @@ class _Reader:
         return self.tokens[int(placeholder[1:])]
 
     def function(self, token: Token) -> str:
+        """The name of the function that a token calls, without any "np.". One that is not allowed is refused."""
         name = token.value.removeprefix("np.")
         if token.kind != "name" or name not in (FUNCTIONS if name == token.value else NUMERIC):
             self.refuse(token.value)
         return name
 
     def leaf(self, node: ast.Name) -> Node:
+        """Build the column or the constant that a placeholder stands for."""
         kind, word, *_ = self.token(node.id)
         leaf: Node = Column(word)
         if kind in ("number", "text"):
@@ -124,7 +139,7 @@ class _Reader:
         return leaf
 
     def setting(self, node: ast.expr, depth: int) -> Node:
-        """An argument that is the same for all rows. Only here may there be lists and contrasts."""
+        """Build an argument that is the same for all rows. Only such an argument may be a list or a contrast."""
         match node:
             case ast.Call(ast.Name(name) as function, items, []) if self.token(name).value == "c" and depth < DEEPEST:
                 function.id = "c"
@@ -137,6 +152,7 @@ class _Reader:
         return built
 
     def call(self, node: ast.Call, depth: int, setting: bool = False) -> Node:
+        """Build a call of a function, after checking its arguments. `setting` says whether the call is a setting."""
         if not isinstance(node.func, ast.Name) or any(word.arg is None for word in node.keywords) or depth > DEEPEST:
             self.refuse(self.written)
         token = self.token(node.func.id)
@@ -154,13 +170,20 @@ class _Reader:
         if not least <= len(node.args) <= most or len({word.arg for word in node.keywords}) < len(node.keywords):
             wanted = f"{least}" if least == most else f"{least} to {most}"
             self.refuse(f"{name} with these arguments", f"It takes {wanted} by position, and each keyword once.")
-        by_row = 1 if name in TRANSFORMS else 0 if name in CONTRASTS else most
+        # The first `by_row` arguments may vary from row to row, and the rest are settings.
+        if name in TRANSFORMS:
+            by_row = 1
+        elif name in CONTRASTS:
+            by_row = 0
+        else:
+            by_row = most
         readers = [self.value] * by_row + [self.setting] * (most - by_row)
         arguments = tuple(read(part, depth + 1) for read, part in zip(readers, node.args, strict=False))
         keywords = tuple((str(word.arg), readers[-1](word.value, depth + 1)) for word in node.keywords)
         return Call(name, arguments, keywords)
 
     def value(self, node: ast.expr, depth: int = 0) -> Node:
+        """Build the tree of an expression that may vary from row to row."""
         if depth > DEEPEST:
             raise ValueError(f"A term of the formula nests more than {DEEPEST} operations. Compute it as a column.")
         match node:
@@ -184,7 +207,7 @@ class _Reader:
 
 
 def read(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[str, Node]:
-    """The label and the checked tree of some tokens of the formula `text`, for a table with these columns."""
+    """Parse some tokens of the formula `text`, for a table with these columns. Return their label and their tree."""
     reader = _Reader(tokens, text[tokens[0].start : tokens[-1].end] if tokens else "", columns)
     parsed = reader.parse()
     tree = reader.value(parsed)

@@ -1,4 +1,4 @@
-"""Formulas: a response on the left of `~`, and on the right a trend that can be rebuilt at new sites."""
+"""A formula bound to the data of a fit, which gives the response, the offset and the design matrix in any table."""
 
 import math
 from collections.abc import Mapping
@@ -23,16 +23,18 @@ from jaxgeo.data.formulas.parsing import Parsed
 from jaxgeo.data.formulas.random_terms import FormulaTerm, RandomWalk
 from jaxgeo.data.formulas.term_inputs import Inputs
 
-_MOST_CROSSED = 6  # categorical factors in one term, whose coding takes time that is exponential in their number
+_MOST_CROSSED = 6  # the most categories or splines in one term, since coding them takes exponential time
 
 
 def _evaluator(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> Evaluator:
+    """An evaluator for a table, whose covariates are converted to the types that they have in `fitted`."""
     require(parsed.trend_covariates, table.columns)
     columns = {name: covariates.like(table, name, fitted[name]) for name in parsed.trend_covariates}
     return Evaluator(table, columns, states, parsed.legacy)
 
 
 def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Value]:
+    """The values of the trend's factors in a table, by label."""
     evaluator = _evaluator(parsed, table, fitted, states)
     factors = {label: evaluator.factor(label, tree) for label, tree in parsed.factors.items()}
     for label in {term.factors[0].expr for term in parsed.terms if len(term.factors) == 1} & factors.keys():
@@ -43,7 +45,7 @@ def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: 
 
 
 def _spans_constant(tree: Node) -> bool:
-    """Whether it is a natural spline with no constraints, whose columns sum to one."""
+    """Whether an expression is a natural spline with no constraints, whose columns sum to one."""
     if not isinstance(tree, Call) or tree.function != "cr":
         return False
     settings = dict(zip(("x", *TRANSFORMS["cr"]), tree.arguments, strict=False)) | dict(tree.keywords)
@@ -51,6 +53,7 @@ def _spans_constant(tree: Node) -> bool:
 
 
 def _width(factor: Value) -> int:
+    """The number of columns that a factor can expand to."""
     if isinstance(factor, Classes):
         contrasts = np.array(factor.settings.get("contrasts"), object, ndmin=1)
         return max(len(factor.values.categories), contrasts[:1].size)
@@ -58,7 +61,7 @@ def _width(factor: Value) -> int:
 
 
 def _check_size(parsed: Parsed, factors: Mapping[str, Value], count: int) -> None:
-    """Refuse a design that could never be estimated or held, before building it."""
+    """Refuse a design that could never be estimated or would not fit in memory, before it is built."""
     terms = [[factors[f.expr] for f in term.factors if f.expr in factors] for term in parsed.terms]
     width = sum(math.prod(map(_width, term)) for term in terms)
     crossed = [sum(isinstance(factor, Classes | dict) for factor in term) for term in terms]
@@ -73,7 +76,7 @@ def _check_size(parsed: Parsed, factors: Mapping[str, Value], count: int) -> Non
 def _matrix(
     spec: formulaic.Formula | formulaic.ModelSpec, factors: Mapping[str, Value], count: int, text: str
 ) -> formulaic.ModelMatrix:
-    """formulaic codes the contrasts and multiplies the factors, which it looks up ready-made."""
+    """Build the design matrix from evaluated factors. formulaic only codes the contrasts and forms the products."""
     try:
         coded = {
             label: C(x.values, levels=list(x.values.categories), **x.settings) if isinstance(x, Classes) else x
@@ -88,7 +91,7 @@ def _matrix(
 
 
 def is_spanned(column: np.ndarray, design: np.ndarray) -> bool:
-    """Whether the columns of a design can make up this one."""
+    """Whether a column is a linear combination of the columns of a design."""
     balanced = design / np.maximum(np.abs(design).max(axis=0), 1e-300)
     residual = column - balanced @ np.linalg.lstsq(balanced, column)[0]
     return bool(np.abs(residual).max() <= 1e-8 * np.abs(column).max())
@@ -96,18 +99,18 @@ def is_spanned(column: np.ndarray, design: np.ndarray) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A formula bound to the table it was fitted on, which settles its categories and scalings."""
+    """A formula bound to the table that it was fitted to, which fixes its categories and scalings."""
 
     parsed: Parsed
-    fitted: pd.DataFrame  # the tidy covariates with no rows, which keeps their types and levels
-    states: States
-    spec: formulaic.ModelSpec
+    fitted: pd.DataFrame  # the fit's covariates with no rows, kept for their types and levels
+    states: States  # what transforms such as center and bs have learnt from the fitted rows
+    spec: formulaic.ModelSpec  # formulaic's recipe for the columns of the trend
     random: tuple[FormulaTerm, ...] = ()
     further: tuple[str, ...] = ()  # the names of the columns that the random terms add to the trend
 
     @classmethod
     def bind(cls, parsed: Parsed, table: pd.DataFrame) -> "Formula":
-        """The covariates of `table` must be tidy."""
+        """Learn a formula's categories, scalings and random terms from a table that `tidy` has prepared."""
         fitted = table[parsed.covariates].iloc[:0]
         states = States()
         factors = _factors(parsed, table, fitted, states)
@@ -119,7 +122,7 @@ class Formula:
         return bound
 
     def _adding(self, term: FormulaTerm, table: pd.DataFrame) -> "Formula":
-        """With a random term, which learns from the rows that have the response."""
+        """A copy with one more random term, which learns from the rows that have the response."""
         rows = self.inputs(table[~lacking(table, self.parsed.response_columns)])
         term = term.learnt(rows)
         if isinstance(term, RandomWalk):
@@ -128,6 +131,7 @@ class Formula:
         return replace(self, random=(*self.random, term), further=(*self.further, *term.unpenalised(rows)))
 
     def inputs(self, table: pd.DataFrame) -> Inputs:
+        """Wrap a table so that random terms can read it with the fit's types and scalings."""
         return Inputs(table, self.fitted, self.states)
 
     @property
@@ -145,7 +149,7 @@ class Formula:
 
     @cached_property
     def penalised(self) -> tuple[str, ...]:
-        """The names of the columns whose coefficients have the priors of the random terms."""
+        """The names of the penalised columns: those whose coefficients have the prior of a random term."""
         return tuple(name for term in self.random for name in term.column_names)
 
     @property
@@ -162,11 +166,11 @@ class Formula:
 
     @property
     def learns_left_side(self) -> bool:
-        """Whether the response depends on the other rows, as with center and scale."""
+        """Whether the response's transformation depends on the other rows, as with center and scale."""
         return any(isinstance(node, Call) and node.function in TRANSFORMS for node in walk(self.parsed.left))
 
     def values(self, table: pd.DataFrame, allow_missing: bool = False) -> np.ndarray:
-        """The left side in each row."""
+        """The response in each row, transformed as the formula says."""
         names = self.parsed.response_columns
         inputs = {name: numbers(table, name, allow_missing) for name in names}
         present = ~np.isnan(list(inputs.values())).any(axis=0)

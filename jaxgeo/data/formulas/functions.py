@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-# These work row by row.
+# NumPy's functions, which work row by row.
 NUMERIC: dict[str, Callable] = {
     name: getattr(np, name)
     for name in (
@@ -13,7 +13,7 @@ NUMERIC: dict[str, Callable] = {
         *("hypot", "minimum", "maximum", "clip", "where", "sign", "floor", "ceil", "round"),
     )
 }
-# These learn from the fitted rows. After the values come these settings, in this order.
+# Transforms learn from the fitted rows. Each takes a column, and then the settings listed here, in this order.
 TRANSFORMS = {
     "C": ("contrasts", "levels", "spans_intercept"),
     "center": (),
@@ -35,7 +35,7 @@ _RENAMED = {
     **{"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "asinh": "arcsinh"},
     **{"interaction": "a:b", "qlogis": "log(p / (1 - p))", "logit": "log(p / (1 - p))"},
 }
-# What to do in place of the words and signs that R has.
+# Advice on what to write in place of R's functions and operators.
 FROM_R = {name: f"Use {ours} in its place." for name, ours in _RENAMED.items()} | {
     "cbind": (
         "For successes and failures, write 'successes ~ ...' with family='binomial' and trials=, the column of their "
@@ -52,7 +52,7 @@ FROM_R = {name: f"Use {ours} in its place." for name, ours in _RENAMED.items()} 
 
 
 def arity(name: str) -> tuple[int, int]:
-    """The least and most positional arguments. A further one would tell NumPy to overwrite it."""
+    """The least and the most positional arguments of a function. NumPy would take one more as an array to overwrite."""
     if name in TRANSFORMS:
         return 1, 1 + len(TRANSFORMS[name])
     if name in CONTRASTS:

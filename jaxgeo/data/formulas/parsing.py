@@ -1,4 +1,4 @@
-"""From the text of a formula to its checked parts: the left side, the factors, and the terms that combine them."""
+"""Parsing the text of a formula into its response, its factors, the terms that combine them, and its random terms."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ def _is_plain_number(word: str) -> bool:
 
 
 def _closing(tokens: Sequence[Token], start: int, text: str) -> int:
+    """The index of the token that closes the bracket at `start`."""
     depth = 0
     for index in range(start, len(tokens)):
         depth += tokens[index].is_sign(*"({") - tokens[index].is_sign(*")}")
@@ -31,10 +32,11 @@ def _closing(tokens: Sequence[Token], start: int, text: str) -> int:
 def _random_terms(
     tokens: Sequence[Token], text: str, columns: Collection[object]
 ) -> tuple[list[FormulaTerm], list[Token]]:
-    """The random terms of a right side, and the tokens that are left without them."""
+    """Take the random terms out of a formula's right side. Return them, and the tokens that remain."""
     found = list[FormulaTerm]()
     left = list[Token]()
-    start = depth = 0
+    start = 0
+    depth = 0
     while start < len(tokens):
         token = tokens[start]
         end = start
@@ -43,7 +45,7 @@ def _random_terms(
             end = _closing(tokens, start + is_call, text)
         terms = random_syntax.read(tokens[start : end + 1], text, columns) if end > start else []
         if not terms:
-            end = start if token.is_sign("(") else end  # brackets between terms may hold a random one
+            end = start if token.is_sign("(") else end  # brackets that group terms may hold a random term
             depth += (end == start) * (token.is_sign("(") - token.is_sign(")"))
             left += tokens[start : end + 1]
         elif (
@@ -60,7 +62,7 @@ def _random_terms(
 
 
 def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -> tuple[list[str], dict[str, Node]]:
-    """The right side with f0, f1, ... for its factors, and those by their labels."""
+    """The words of the right side with f0, f1, ... in place of its factors, and the factors' trees by label."""
     words = []
     start = 0
     factors: dict[str, Node] = {}
@@ -86,7 +88,7 @@ def _skeleton(tokens: Sequence[Token], text: str, columns: Collection[object]) -
                 f"The formula {text!r} uses {token.value!r} between its terms, which formulas do not allow. {advice}"
             )
         if tree is not None:
-            # A column may be named like a number, or like the term of another.
+            # Backticks keep a column named "2" or "log(a)" apart from the number or the call.
             if _is_plain_number(label) or type(factors.get(label, tree)) is not type(tree):
                 label = f"`{label}`"
             factors.setdefault(label, tree)
@@ -100,6 +102,7 @@ def _is_offset(tree: Node | None) -> bool:
 
 
 def _without_offsets(terms: list[Term], factors: dict[str, Node], text: str) -> list[Term]:
+    """The terms that are not offsets. An offset that is crossed or subtracted is refused."""
     offsets = {label for label, tree in factors.items() if _is_offset(tree)}
     holding = [term for term in terms if offsets & {factor.expr for factor in term.factors}]
     if len(holding) != len(offsets) or any(len(term.factors) > 1 for term in holding):
@@ -112,20 +115,25 @@ def _without_offsets(terms: list[Term], factors: dict[str, Node], text: str) -> 
 
 @dataclass(frozen=True, eq=False)
 class Parsed:
-    """A formula that has been read and checked, and has not yet met any values.
+    """A formula that has been parsed and checked, but not yet evaluated on any data.
 
     Attributes:
-        offsets: the terms whose coefficient is 1, by their labels.
-        random: the groups, smooths, walks and further fields.
-        skeleton: the rest of the right side, with f0, f1, ... in place of its factors.
-        legacy: whether it is from a fit saved in format 1 or 2, and keeps the meaning that it had then. A sum of
-            conditions was their "or", `a %in% b` was `b / a`, and `cr` kept all its columns beside an intercept.
+        text: the whole formula as it was written.
+        response: the text of the response and its transformation, such as "log(zinc)".
+        left: the tree of that expression.
+        factors: the trees of the trend's factors, by label.
+        terms: the terms of the trend.
+        offsets: the trees of the terms whose coefficient is fixed at 1, by label.
+        skeleton: the right side without its random terms, and with f0, f1, ... in place of its factors.
+        legacy: whether the formula comes from a fit saved in format 1 or 2, and so keeps that format's meaning. There a
+            sum of conditions is their "or", `a %in% b` is `b / a`, and `cr` keeps all its columns beside an intercept.
+        random: the random terms: group effects, smooths, walks and further fields.
     """
 
     text: str
-    response: str  # the left side as it was written
+    response: str
     left: Node
-    factors: dict[str, Node]  # by their labels
+    factors: dict[str, Node]
     terms: list[Term]
     offsets: dict[str, Node]
     skeleton: str
@@ -134,6 +142,7 @@ class Parsed:
 
     @classmethod
     def of(cls, text: object, columns: Collection[object], legacy: bool = False) -> "Parsed":
+        """Parse a formula for a table that has these columns."""
         tokens = split(text, columns) if isinstance(text, str) else []
         tildes = [index for index, token in enumerate(tokens) if token.is_sign("~")]
         if not isinstance(text, str) or len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
@@ -158,6 +167,7 @@ class Parsed:
         )
 
     def check_operators(self) -> None:
+        """Warn of operators that change no term, as in `z ~ x**2`, where arithmetic was probably meant."""
         if idle := algebra.idle_operators(self.skeleton):
             warn(
                 f"In {self.text!r}, {listing(map(repr, idle))} has no effect. Between terms the operators cross, "
@@ -170,10 +180,12 @@ class Parsed:
 
     @property
     def trend_covariates(self) -> list[str]:
+        """The columns that the trend and the offsets read."""
         return list(dict.fromkeys(name for tree in (self.factors | self.offsets).values() for name in columns_in(tree)))
 
     @property
     def covariates(self) -> list[str]:
+        """The columns that the right side reads, including those of its random terms."""
         return list(
             dict.fromkeys([*self.trend_covariates, *(name for term in self.random for name in term.covariates)])
         )
@@ -187,7 +199,7 @@ class Parsed:
 
 
 def columns_for(needs: Sequence[str], columns: Collection[object]) -> list[str]:
-    """The columns that some names and formulas stand for, in a table that has these `columns`."""
+    """The columns that a list of column names and formulas refers to, in a table that has these `columns`."""
     names = []
     for need in needs:
         formula = Parsed.of(need, columns) if need not in columns and "~" in str(need) else None

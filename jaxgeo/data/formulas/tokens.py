@@ -1,11 +1,11 @@
-"""The words of a formula. This is the only code that reads the user's text: all later steps see its tokens."""
+"""Splitting a formula into tokens. This is the only code that reads the user's text: later steps see the tokens."""
 
 import codecs
 import re
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-LONGEST_FORMULA = 20_000  # characters
+LONGEST_FORMULA = 20_000  # the most characters that a formula may have
 _TOKEN = re.compile(
     r"""(?P<quoted>`[^`]*`)
     | (?P<text>"(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*')
@@ -19,8 +19,10 @@ _SPACE = re.compile(r"\s*")
 
 
 class Token(NamedTuple):
-    kind: Literal["column", "name", "text", "number", "sign"]  # a name may yet be a column or a function
-    value: str  # without its quotes
+    """A word, number or sign of a formula, with its position in the text."""
+
+    kind: Literal["column", "name", "text", "number", "sign"]  # a "name" may be a column or a function
+    value: str  # the token's text, without any quotes
     start: int
     end: int
 
@@ -29,6 +31,7 @@ class Token(NamedTuple):
 
 
 def _token(text: str, start: int, spaced: list[str]) -> Token:
+    """Read the token at `start`. `spaced` lists the column names that contain spaces, longest first."""
     for name in spaced:
         end = start + len(name)
         if text.startswith(name, start) and not re.match(r"[\w.(]", text[end : end + 1]):
@@ -44,7 +47,7 @@ def _token(text: str, start: int, spaced: list[str]) -> Token:
 
 
 def split(text: str, columns: Iterable[object]) -> list[Token]:
-    """Names with spaces, such as `soil depth`, are one token if they are among the `columns`."""
+    """Split a formula into tokens. A name with spaces, such as `soil depth`, is one token if it is in `columns`."""
     if len(text) > LONGEST_FORMULA:
         raise ValueError(f"A formula may have {LONGEST_FORMULA:,} characters, not {len(text):,}. Shorten it.")
     spaced = [c for c in columns if isinstance(c, str) and " " in c and re.fullmatch(r"[^\W\d][\w. ]*", c)]
