@@ -1,7 +1,8 @@
-"""Where the random terms of a sample's formulas lie among the columns of its design and the marks of its sites.
+"""The positions of a sample's random terms among the columns of its design and the marks of its sites.
 
-The design holds the trends of all the responses, and then the terms' penalised columns. A site holds its place, then
-the marks, and then any time.
+The design holds the trends of all the responses, and then the penalised columns of each term in turn. A site holds its
+spatial coordinates, then the marks, and then any time. The first mark multiplies the main field, and those of each term
+follow. `random_terms` explains penalised columns and marks.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,11 +21,12 @@ from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.data.formulas.formula import Formula
 from jaxgeo.data.formulas.random_terms import FieldCovariate, FormulaTerm, FurtherField
 
-WITHOUT_FIELD = 1e-9  # the first mark of a point that is to lack the main field. Zero would leave some no variance.
+# The first mark of a point that is predicted without the main field. Zero would leave some points with no variance.
+WITHOUT_FIELD = 1e-9
 
 
 class Placed(NamedTuple):
-    """A term, with the number of its response, its columns of the design, and its marks among all the marks."""
+    """A random term, with its formula, the number of its response, and its slices of the design and of the marks."""
 
     term: FormulaTerm
     formula: Formula
@@ -33,11 +35,12 @@ class Placed(NamedTuple):
     marks: slice
 
     def is_in(self, table: pd.DataFrame) -> bool:
+        """Whether the term applies to a table. A group effect does not if the table lacks the group's columns."""
         return not self.term.is_optional or {*self.term.by} <= {*table.columns}
 
 
 def _unit_field(main: Covariance, length: float) -> Covariance:
-    """A field with a sill of one and this range, of the main field's family if it has one."""
+    """A covariance with a sill of one and the range `length`, of the main field's family or else exponential."""
     parts = list(within(main))
     in_space = [own for part in parts if isinstance(part, SpaceTime) for own in within(part.space)] or parts
     first = next((part for part in in_space if isinstance(part, Isotropic) and is_builtin(part)), Exponential(1.0, 1.0))
@@ -47,6 +50,8 @@ def _unit_field(main: Covariance, length: float) -> Covariance:
 
 @dataclass(frozen=True, eq=False)
 class RandomLayout:
+    """All the random terms of a sample's formulas, each with its position in the design and among the marks."""
+
     placed: tuple[Placed, ...]
     is_joint: bool  # whether there are several responses
 
@@ -72,25 +77,26 @@ class RandomLayout:
 
     @property
     def modifiers(self) -> list[Placed]:
-        """The covariates of a non-stationary main field, which are laid out as terms are."""
+        """The terms nonstationary(x), which are covariates of the main field's covariance."""
         return [own for own in self if isinstance(own.term, FieldCovariate)]
 
     @property
     def effects(self) -> list[Placed]:
-        """All the other terms, which add to η and have a variance."""
+        """The terms that add to η and have a variance, which are all but the `modifiers`."""
         return [own for own in self if not isinstance(own.term, FieldCovariate)]
 
     @property
     def mark_count(self) -> int:
+        """The number of marks of a site, including the main field's. It is zero if no term has marks."""
         count = self.placed[-1].marks.stop if self.placed else 0
-        return count * (count > 1)
+        return count if count > 1 else 0
 
     def name(self, own: Placed) -> str:
-        """What follows the names of a term's parameters."""
+        """The name in a term's parameters, as in sigma2[name]. It includes the response if there are several."""
         return f"{own.formula.response}: {own.term.name}" if self.is_joint else own.term.name
 
     def columns(self, table: pd.DataFrame) -> list[np.ndarray]:
-        """The penalised columns of each term. Those of a group that the table does not name are zero."""
+        """The penalised columns of each term in a table. They are zero for a group that the table lacks."""
         return [
             own.term.columns(own.formula.inputs(table))
             if own.is_in(table)
@@ -99,6 +105,7 @@ class RandomLayout:
         ]
 
     def marks(self, table: pd.DataFrame, with_terms: bool = True) -> np.ndarray:
+        """The marks of a table's rows. Unless `with_terms`, those of the `effects` are left at zero."""
         marks = np.zeros((len(table), self.mark_count))
         marks[:, :1] = 1
         for own in self:
@@ -107,11 +114,18 @@ class RandomLayout:
         return marks
 
     def units(self, variances: Sequence[float] | np.ndarray) -> dict[str, float]:
-        """By symbol, the variance of each term that would match this variance of its response."""
+        """The value of each term's sigma2 at which it would vary about as much as its response, by symbol."""
         return {f"sigma2[{self.name(own)}]": float(variances[own.response]) * own.term.unit for own in self.effects}
 
     def covariance(self, main: Covariance, dimension: int, variances: np.ndarray, length: float) -> Covariance:
-        """The `main` covariance with the terms beside it, at starting values that suit these scales."""
+        """Add the random terms to the `main` covariance, with starting values for their parameters.
+
+        Args:
+            main: the covariance of the main field.
+            dimension: the number of spatial coordinates, which precede the marks.
+            variances: the variance of each response. Each term starts at about a quarter of it.
+            length: the starting range of any further field.
+        """
         if not self:
             return main
         sharing = [own.term.label for own in self if isinstance(own.term, FurtherField) and own.term.shares_range]

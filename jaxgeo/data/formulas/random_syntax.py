@@ -1,4 +1,4 @@
-"""Reading the random terms of a formula from its tokens. Their arguments pass through the same checks as any term's."""
+"""Parsing the random terms of a formula from its tokens. Their arguments are checked like any other expression."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -20,11 +20,11 @@ from jaxgeo.data.formulas.tokens import Token
 
 Tokens = Sequence[Token]
 
-_LARGEST_SMOOTH = 200  # coefficients
+_LARGEST_SMOOTH = 200  # the most coefficients that a smooth may have
 
 
 def pieces(tokens: Tokens, *signs: str) -> list[Tokens]:
-    """The tokens, cut at each of these signs that lies outside all brackets."""
+    """Split the tokens at each of these signs that lies outside all brackets."""
     found: list[list[Token]] = [[]]
     depth = 0
     for token in tokens:
@@ -38,7 +38,7 @@ def pieces(tokens: Tokens, *signs: str) -> list[Tokens]:
 
 @dataclass(frozen=True)
 class _Written:
-    """One term in the `text` of a formula, for a table with these `columns`."""
+    """The tokens of one random term in the formula `text`, with methods that read its parts."""
 
     tokens: Tokens
     text: str
@@ -54,14 +54,14 @@ class _Written:
         return Expression(tree.name if isinstance(tree, Column) else label, tree)
 
     def names(self, tokens: Tokens) -> tuple[str, ...]:
-        """The columns that are joined by colons."""
+        """Read the names of columns that are joined by colons, as in a:b."""
         parts = pieces(tokens, ":")
         if any(len(part) != 1 or part[0].kind not in ("name", "column") for part in parts):
             self.refuse("A group is a column, such as g, or several joined as in a:b. Compute it as a column first.")
         return tuple(part[0].value for part in parts)
 
     def arguments(self, usage: str, counts: Collection[int], *keywords: str) -> tuple[list[Tokens], dict[str, Tokens]]:
-        """The arguments by position, of which there may be so many, and those by keyword."""
+        """Split the arguments into positional ones, whose number must be in `counts`, and allowed `keywords`."""
         plain = list[Tokens]()
         named = dict[str, Tokens]()
         for part in pieces(self.tokens[2:-1], ",") if len(self.tokens) > 3 else ():
@@ -74,12 +74,14 @@ class _Written:
         return plain, named
 
     def word(self, tokens: Tokens | None, keyword: str, choices: Collection[str | None]) -> str | None:
+        """Read a keyword's value, which must be one of the `choices`. It is None if the keyword was not given."""
         word = None if tokens is None or tokens[0].value in ("None", "NULL") else tokens[0].value
         if word not in choices or len(tokens or ()) > 1:
             self.refuse(f"{keyword} is one of: {', '.join(map(repr, choices))}.")
         return word
 
     def number(self, tokens: Tokens | None, keyword: str) -> float | None:
+        """Read a keyword's value, which must be a positive number. It is None if the keyword was not given."""
         if tokens is None:
             return None
         if len(tokens) > 1 or tokens[0].kind != "number" or not 0 < float(tokens[0].value) < float("inf"):
@@ -88,8 +90,11 @@ class _Written:
 
 
 def _groups(term: _Written) -> list[FormulaTerm]:
-    """As in lme4, there is an intercept unless a 0 or −1 removes it, and a/b is a and a:b."""
-    sides = [side for side in pieces(term.tokens[1:-1], "|") if side]  # a double bar means the same
+    """Read a term such as `(x | g)`, which gives a term for each of its coefficients and groups.
+
+    As in lme4, there is an intercept unless a 0 or −1 removes it, and the group a/b stands for both a and a:b.
+    """
+    sides = [side for side in pieces(term.tokens[1:-1], "|") if side]  # lme4's || is read as |
     if len(sides) != 2:
         term.refuse("Write it as in (1 | g) or (x | g).")
     has_intercept = True
@@ -102,7 +107,9 @@ def _groups(term: _Written) -> list[FormulaTerm]:
         has_intercept &= not removed and words != ["0"]
         if words not in ([], ["0"], ["1"]):
             slopes.append(term.expression(part))
-    if not (slopes := [None] * has_intercept + slopes):
+    if has_intercept:
+        slopes.insert(0, None)
+    if not slopes:
         term.refuse("It has neither an intercept nor a covariate.")
     found = list[FormulaTerm]()
     by = tuple[str, ...]()
@@ -153,7 +160,8 @@ def _field(term: _Written) -> list[FormulaTerm]:
     along = term.expression(named["by"]) if dynamics else None
     by = term.names(named["by"]) if "by" in named and not dynamics else ()
     words = [slope.label] if slope else []
-    words += [f"by={along.label if along else ':'.join(by)}"] * ("by" in named)
+    if "by" in named:
+        words.append(f"by={along.label if along else ':'.join(by)}")
     name = ", ".join(words)
     is_shared = term.word(named.get("range"), "range", (None, "own", "shared")) == "shared"
     field = FurtherField(label=f"spatial({name})", name=name, slope=slope, along=along, by=by, dynamics=dynamics)
@@ -175,7 +183,7 @@ WORDS: dict[str, Callable[[_Written], list[FormulaTerm]]] = {
 
 
 def read(tokens: Tokens, text: str, columns: Collection[object]) -> list[FormulaTerm]:
-    """The random terms that a call or a pair of brackets stands for. Any other gives none."""
+    """The random terms that a call or a pair of brackets stands for. The list is empty if it is an ordinary term."""
     if tokens[0].kind == "name" and tokens[0].value in WORDS:
         return WORDS[tokens[0].value](_Written(tokens, text, columns))
     if tokens[0].is_sign("(") and len(pieces(tokens[1:-1], "|")) > 1:

@@ -1,6 +1,8 @@
-"""The random terms of a formula: what each learns from the fitted rows, and its columns and marks in any rows.
+"""The random terms of a formula: what each learns from the fitted rows, and how it enters the model in any rows.
 
-`covariance/terms.py` says what columns and marks are, and holds each term's covariance.
+A term can enter in two ways. Its *penalised columns* join the design matrix, and their coefficients have a normal prior
+with the term's variance. Its *marks* are extra coordinates of each site, such as a multiplier and the number of a
+group, from which its covariance between two rows is computed. `covariance/terms.py` holds those covariances.
 """
 
 from abc import ABC, abstractmethod
@@ -15,11 +17,13 @@ from jaxgeo.data.formulas.expressions import columns_in
 from jaxgeo.data.formulas.smooths import Harmonics, Spline
 from jaxgeo.data.formulas.term_inputs import Expression, GroupLevels, Inputs, TimeSteps
 
-MOST_COLUMNS = 64  # of a group or a walk
-_FEWEST_ROWS = 8  # of a level on average, for the levels to have columns
-_USUAL_SIZE, _LEAST_VALUES = 10, 4  # of a smooth: its coefficients, and the distinct values of its covariate
-_FAR, _MOST_FAR = 0.1, 0.05  # beyond a smooth's range, as a share of it; and the share of places that is reported
-_YEAR = 365.25  # days
+MOST_COLUMNS = 64  # the most levels of a group, or knots of a walk, that are represented by columns of the design
+_FEWEST_ROWS = 8  # the average number of rows in a level that a group needs to be represented by columns
+_USUAL_SIZE = 10  # the default number of a smooth's coefficients
+_LEAST_VALUES = 4  # the fewest distinct values that a smooth's covariate may have
+_FAR = 0.1  # a value is far beyond a smooth's data if it lies outside their range by more than this share of it
+_MOST_FAR = 0.05  # the share of the prediction locations that may be far beyond without a warning
+_YEAR = 365.25  # the length of a year in days
 
 DYNAMICS = {None: terms.IndependentFields, "ar1": terms.AutoregressiveFields, "walk": terms.WalkingFields}
 
@@ -30,15 +34,15 @@ class FormulaTerm(ABC):
 
     Attributes:
         label: the term in a standard spelling, such as "(1 | vessel)".
-        name: what follows the names of its parameters, such as "vessel".
+        name: the name in its parameters, such as "vessel" in sigma2[vessel].
         slope: the covariate that multiplies it, if there is one.
         along: the covariate or the time that it varies along, if there is one.
-        by: the columns whose levels it has an effect or a field for.
-        square: the mean square of the slope's covariate in the fitted rows.
+        by: the columns whose levels each have an effect or a field.
+        square: the mean square of `slope` in the fitted rows.
     """
 
-    is_optional: ClassVar[bool] = False  # whether it is left out at places that lack its columns `by`
-    is_spatial: ClassVar[bool] = False
+    is_optional: ClassVar[bool] = False  # whether it is left out at locations that lack its columns `by`
+    is_spatial: ClassVar[bool] = False  # whether it is a spatial field
 
     label: str
     name: str
@@ -53,16 +57,17 @@ class FormulaTerm(ABC):
 
     @property
     def covariates(self) -> list[str]:
-        return list(
-            dict.fromkeys([*self.by, *self.along_columns, *(columns_in(self.slope.tree) if self.slope else ())])
-        )
+        slope_columns = columns_in(self.slope.tree) if self.slope else []
+        return list(dict.fromkeys([*self.by, *self.along_columns, *slope_columns]))
 
     def learnt(self, rows: Inputs) -> Self:
+        """A copy that holds what the term needs of the fitted rows, such as their levels or a spline's knots."""
         if not (square := float(np.mean(self._slopes(rows) ** 2))):
             raise ValueError(f"The covariate of {self.label} is zero in every row. Leave the term out.")
         return replace(self, square=square)
 
     def _slopes(self, rows: Inputs) -> np.ndarray:
+        """The covariate that multiplies the term in each row, or ones if there is none."""
         return rows.numbers(self.slope, self.label)
 
     def _grouping(self, rows: Inputs) -> GroupLevels:
@@ -81,12 +86,12 @@ class FormulaTerm(ABC):
 
     @property
     def unit(self) -> float:
-        """A variance of the term's own that would give η a variance of about one."""
+        """The value of the term's variance parameter at which it adds a variance of about one to η."""
         return 1 / self.square
 
     @property
     def column_names(self) -> list[str]:
-        """The names of its penalised columns."""
+        """The names of the term's penalised columns."""
         return []
 
     @property
@@ -95,23 +100,29 @@ class FormulaTerm(ABC):
         return []
 
     def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
-        """The columns that it adds to the trend, by name."""
+        """The columns that the term adds to the trend, by name."""
         return {}
 
     def columns(self, rows: Inputs) -> np.ndarray:
+        """The term's penalised columns in these rows."""
         return np.zeros((len(rows), 0))
 
     def marks(self, rows: Inputs) -> np.ndarray:
+        """The term's marks in these rows."""
         return np.zeros((len(rows), 0))
 
     @abstractmethod
     def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
-        """The term with this variance. A further field takes the correlation of `field`, whose sill is one."""
+        """The term's covariance, with this variance. A further field scales `field`, whose sill is one."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GroupEffects(FormulaTerm):
-    """`(1 | g)` or `(0 + x | g)`. A few large levels have a column each, and all others are told by their marks."""
+    """An independent effect for each level of a group: `(1 | g)` or `(0 + x | g)`.
+
+    If the levels are few and large, each has a penalised column. Otherwise the effects enter through two marks, the
+    multiplier and the level's number. A level that the fit has not seen always enters through marks.
+    """
 
     is_optional = True
 
@@ -119,7 +130,8 @@ class GroupEffects(FormulaTerm):
     column_count: int = 0
 
     def learnt(self, rows: Inputs) -> Self:
-        count = len((grouping := self._grouping(rows)).known)
+        grouping = self._grouping(rows)
+        count = len(grouping.known)
         has_columns = count <= MOST_COLUMNS and len(rows) >= _FEWEST_ROWS * count
         return replace(super().learnt(rows), grouping=grouping, column_count=count * has_columns)
 
@@ -146,19 +158,20 @@ class GroupEffects(FormulaTerm):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Smooth(FormulaTerm):
-    """`s(x)`. Its straight line belongs to the trend, unless it is cyclic.
+    """A penalised smooth of one covariate: `s(x)`. Its linear part belongs to the trend, unless it is cyclic.
 
-    Beyond the data it keeps its value at their edge. The slope there is the least certain part of a smooth, and behind
-    a log link a few cells that followed it would decide a whole region's total.
+    Beyond the data it keeps its value at their edge. The slope there is the least certain part of a smooth, and with a
+    log link a few cells that followed that slope could dominate a whole region's total.
     """
 
-    size: int | None = None
+    size: int | None = None  # the number of coefficients, if it was given as k
     is_cyclic: bool = False
     period: float | None = None
     basis: Spline | Harmonics = None  # type: ignore[assignment]
-    centre: float = 0.0
+    centre: float = 0.0  # the covariate's mean in the fitted rows
 
     def _period(self, x: np.ndarray, rows: Inputs) -> float:
+        """The period of a cyclic smooth: the one given, a year for dates, or else a guess from the range of x."""
         if self.period is not None:
             return self.period
         if any(rows.fitted[name].dtype.kind == "M" for name in self.covariates) and len(self.covariates) == 1:
@@ -184,7 +197,7 @@ class Smooth(FormulaTerm):
 
     @property
     def unit(self) -> float:
-        return 10.0  # a smooth with several bends needs a variance far above its own
+        return 10.0  # a smooth with several bends needs a prior variance far above the variance of its values
 
     @property
     def column_names(self) -> list[str]:
@@ -194,7 +207,7 @@ class Smooth(FormulaTerm):
         return {} if self.is_cyclic else {f"{self.label}:linear": self._within(rows)[0] - self.centre}
 
     def _within(self, rows: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        """The covariate, brought into the range of the data; and whether it lay far beyond."""
+        """The covariate, clipped to the range of the data, and whether each value lay far beyond that range."""
         x = rows.numbers(self.along, self.label)
         low, high = self.basis.knots[[0, -1]] if isinstance(self.basis, Spline) else (-np.inf, np.inf)
         return x.clip(low, high), np.abs(x - x.clip(low, high)) > _FAR * (high - low)
@@ -214,9 +227,13 @@ class Smooth(FormulaTerm):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RandomWalk(FormulaTerm):
-    """`walk(t)` or `walk(t, x)`. Its changes between some `knots` have a column each, and bridges span the rest.
+    """An intercept or a coefficient that follows a random walk in time: `walk(t)` or `walk(t, x)`.
 
-    It is measured from its mean over the knots. If the trend cannot stand for that mean, the term `adds_level`.
+    Up to 64 of the fitted times are `knots`, and the change from each knot to the next has a penalised column. What is
+    left between the knots is a Brownian bridge, which enters through marks.
+
+    The walk is measured from its mean over the knots. If the trend has no columns that can represent that mean, then
+    `adds_level` is true and the term adds one.
     """
 
     steps: TimeSteps = None  # type: ignore[assignment]
@@ -246,6 +263,7 @@ class RandomWalk(FormulaTerm):
 
     def columns(self, rows: Inputs) -> np.ndarray:
         def ramps(times: np.ndarray) -> np.ndarray:
+            """The walk at these times for a change of one standard deviation across each gap between knots."""
             return (times[:, None] - self.knots[:-1]).clip(0, gaps) / np.sqrt(gaps)
 
         gaps = np.diff(self.knots)
@@ -265,12 +283,16 @@ class RandomWalk(FormulaTerm):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FurtherField(FormulaTerm):
-    """`spatial(x)`, `spatial(by=g)`, or both at once. With `dynamics`, the fields follow each other `along` a time."""
+    """A spatial field beside the main one: `spatial(x)`, `spatial(by=g)`, or both at once.
+
+    The field multiplies x, and each level of g has a field of its own. With `dynamics`, g is a time, which is kept in
+    `along`, and the fields of successive times are correlated.
+    """
 
     is_spatial = True
 
     dynamics: str | None = None
-    shares_range: bool = False  # with the main field
+    shares_range: bool = False  # whether it has the main field's correlation
     grouping: GroupLevels | None = None
     steps: TimeSteps | None = None
     last: float = 0.0  # the number of the last level, or the last time
@@ -308,7 +330,7 @@ class FurtherField(FormulaTerm):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FieldCovariate(FormulaTerm):
-    """`nonstationary(x)`: a covariate with which the main field's variance, range, anisotropy and nugget vary."""
+    """A covariate with which the main field's variance, range, anisotropy and nugget vary: `nonstationary(x)`."""
 
     mean: float = 0.0
 

@@ -13,10 +13,13 @@ _MOST_KNOTS = 400
 
 
 class Spline(NamedTuple):
-    """A thin-plate regression spline (Wood 2003), without its straight line. It is for values within its knots."""
+    """The basis of a thin-plate regression spline (Wood 2003), without its constant and linear parts.
+
+    It is meant only for values within the range of its knots.
+    """
 
     knots: np.ndarray
-    values: np.ndarray  # (knots, k − 2): those of each natural cubic spline of the basis
+    values: np.ndarray  # (knots, k − 2): the value of each basis function, a natural cubic spline, at each knot
 
     @classmethod
     def of(cls, x: np.ndarray, size: int) -> Self:
@@ -30,7 +33,7 @@ class Spline(NamedTuple):
         sizes, vectors = np.linalg.eigh(energy)
         kept = vectors[:, np.argsort(-np.abs(sizes))[:size]]
         lines = np.column_stack([np.ones(len(unit)), unit])
-        weights = kept @ np.linalg.svd(lines.T @ kept)[2][2:].T  # those that leave the ends straight
+        weights = kept @ np.linalg.svd(lines.T @ kept)[2][2:].T  # the combinations that are linear beyond the ends
         penalties, axes = np.linalg.eigh(weights.T @ energy @ weights)
         penalties = np.maximum(penalties, 1e-14 * penalties[-1])
         rough = cls(knots, energy @ weights @ axes / np.sqrt(penalties))
@@ -42,13 +45,13 @@ class Spline(NamedTuple):
         return cls(knots, values / np.sqrt(np.mean((rough(x) - at_rows @ fitted) ** 2, axis=0).sum()))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        from scipy.interpolate import CubicSpline  # slow to import
+        from scipy.interpolate import CubicSpline  # this module is slow to import
 
         return CubicSpline(self.knots, self.values, bc_type="natural")(x)
 
 
 class Harmonics(NamedTuple):
-    """The sines and cosines of a period, which are the natural basis of a cyclic cubic smoothing spline."""
+    """The basis of a cyclic smooth: sines and cosines, the natural basis of a cyclic cubic smoothing spline."""
 
     period: float
     size: int  # the number of columns

@@ -1,4 +1,4 @@
-"""What a random term reads from a table: numbers, the levels of a group, or times."""
+"""The inputs that a random term reads from a table: numbers, the levels of a group, or times."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -14,13 +14,19 @@ from jaxgeo.data.formulas.expressions import Node, columns_in
 
 
 class Expression(NamedTuple):
+    """An argument of a random term, as its label and its tree."""
+
     label: str
     tree: Node
 
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """A table, read as the `fitted` one was. That has no rows, and only keeps the columns' types and levels."""
+    """A table, to be read with the types, levels and scalings of a fit.
+
+    `fitted` has no rows, and only keeps the types and levels of the fit's columns. `states` holds what transforms such
+    as center have learnt.
+    """
 
     table: pd.DataFrame
     fitted: pd.DataFrame
@@ -44,8 +50,8 @@ class Inputs:
 class GroupLevels(NamedTuple):
     """The levels of a column, or the combinations of several, that occur in the fitted rows."""
 
-    categories: dict[str, pd.Index]  # by column
-    known: np.ndarray  # (levels, columns): each level's place among those categories
+    categories: dict[str, pd.Index]  # the categories of each column
+    known: np.ndarray  # (levels, columns): each level's index among the categories of each column
 
     @classmethod
     def of(cls, table: pd.DataFrame, names: tuple[str, ...]) -> Self:
@@ -55,13 +61,14 @@ class GroupLevels(NamedTuple):
 
     @property
     def levels(self) -> list[str]:
+        """The label of each level, such as "north:2" for a combination of two columns."""
         return [
             ":".join(str(own[code]) for own, code in zip(self.categories.values(), row, strict=True))
             for row in self.known
         ]
 
     def numbers(self, table: pd.DataFrame) -> np.ndarray:
-        """The number of each row's level. Levels that the fit has not seen follow those that it has."""
+        """The number of each row's level. Levels that the fit has not seen are numbered after the known ones."""
         require(self.categories, table.columns)
         kinds = {name: pd.Series(pd.Categorical([], own)) for name, own in self.categories.items()}
         codes = [pd.Categorical(covariates.like(table, name, kind)).codes for name, kind in kinds.items()]
@@ -69,14 +76,17 @@ class GroupLevels(NamedTuple):
 
 
 class TimeSteps(NamedTuple):
-    """Times, counted in steps from the first that the fit has."""
+    """A conversion from times to numbers of steps since the fit's first time."""
 
     first: float
     step: float
 
     @classmethod
     def of(cls, times: np.ndarray) -> Self:
-        """A step is the shortest gap between the times, if all gaps are whole multiples of it, or else their median."""
+        """Choose the step: the shortest gap between the times if they are regular, or else the median gap.
+
+        Times are regular if every gap is a whole multiple of the shortest, and the median gap is at most four times it.
+        """
         gaps = np.diff(np.unique(times))
         multiples = gaps / gaps.min()
         is_regular = np.allclose(multiples, multiples.round(), rtol=0, atol=1e-6) and np.median(multiples) <= 4
