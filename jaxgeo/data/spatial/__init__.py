@@ -1,1 +1,1 @@
-"""Coordinate systems, boundaries, grids and rasters."""
+"""The spatial inputs: coordinate reference systems (CRS), boundaries, grids and rasters."""

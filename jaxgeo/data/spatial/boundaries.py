@@ -1,4 +1,7 @@
-"""Study areas, from the forms in which people have them."""
+"""Reading the boundaries of study areas, and converting them to the coordinates of a fit.
+
+A *ring* is a (v, 2) array of vertices. A polygon is a list of rings: its outline, and then its holes.
+"""
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
@@ -17,7 +20,7 @@ GeoJSON: TypeAlias = Mapping[str, Any]
 
 
 class Shape(Protocol):
-    """Such as the polygons of Shapely and GeoPandas."""
+    """Any object that can describe itself as GeoJSON, such as the polygons of Shapely and GeoPandas."""
 
     @property
     def __geo_interface__(self) -> GeoJSON: ...
@@ -33,13 +36,16 @@ FORMS = (
     "Give a rectangle (xmin, ymin, xmax, ymax), a table or array of at least three vertices, a Shapely or "
     "GeoPandas polygon, or a GeoJSON, shapefile or GeoPackage of polygons."
 )
-_PIECES = 200  # of the longest side, since a straight edge bends when it is reprojected
+# A straight edge bends when it is reprojected, so edges are first cut to at most 1/200 of the boundary's extent.
+_PIECES = 200
 
 
 class BoundaryPolygons(NamedTuple):
+    """The polygons of a boundary in their own coordinates, with their CRS if it is known."""
+
     polygons: list[Polygon]
     crs: str | None
-    presumed: bool = False  # whether that is only GeoJSON's default
+    presumed: bool = False  # whether the CRS was not stated, and is only GeoJSON's default
 
 
 def _parts(shape: GeoJSON | None) -> tuple[list[Sequence], list[Sequence]]:
@@ -60,6 +66,7 @@ def _parts(shape: GeoJSON | None) -> tuple[list[Sequence], list[Sequence]]:
 
 
 def _from_geojson(shape: GeoJSON) -> list[Sequence]:
+    """The polygons of a GeoJSON object. Points alone are taken as the vertices of one outline, in order."""
     try:
         polygons, points = _parts(shape)
     except (KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -73,7 +80,10 @@ def _from_geojson(shape: GeoJSON) -> list[Sequence]:
 
 
 def named_crs(geojson: GeoJSON) -> str | None:
-    """The CRS that the older form of GeoJSON can name. Without one it is in degrees, if it can be (RFC 7946)."""
+    """The CRS that the older form of GeoJSON can name, or None.
+
+    GeoJSON that names none is taken to be in degrees (RFC 7946), if its numbers allow that.
+    """
     if not (member := geojson.get("crs")):
         return None
     properties = member.get("properties") if isinstance(member, Mapping) else None
@@ -83,6 +93,7 @@ def named_crs(geojson: GeoJSON) -> str | None:
 
 
 def _rings(polygons: list[Sequence]) -> list[Polygon]:
+    """Convert nested lists of vertices to polygons of checked (v, 2) arrays."""
     try:
         found = [[np.array([vertex[:2] for vertex in ring], dtype=float) for ring in polygon] for polygon in polygons]
     except (TypeError, ValueError, IndexError, KeyError):
@@ -94,17 +105,19 @@ def _rings(polygons: list[Sequence]) -> list[Polygon]:
 
 
 def _corners(sides: Sequence[float], geographic: bool) -> list[tuple[float, float]]:
-    """On the globe a rectangle runs eastwards from its first longitude, across the date line if need be."""
+    """The vertices of a rectangle. On the globe it runs east from its first longitude, even across the date line."""
     left, bottom, right, top = sides
     if geographic and right < left:
         right += 360
     if not (left < right and bottom < top):
         raise ValueError(f"The rectangle {tuple(sides)} is empty. {FORMS}")
-    along = np.linspace(left, right, 5 if geographic and right - left > 180 else 2)  # so that no edge is in doubt
+    # An edge longer than 180° could be taken to go the other way round the globe, so it is divided.
+    along = np.linspace(left, right, 5 if geographic and right - left > 180 else 2)
     return [*((x, bottom) for x in along), *((x, top) for x in along[::-1])]
 
 
 def outline(boundary: Boundary, coords: Coords) -> BoundaryPolygons:
+    """Read one boundary, in any of the forms of `Boundary` but a file's name."""
     if hasattr(boundary, "__geo_interface__"):
         own = getattr(boundary, "crs", None)
         shapes = getattr(boundary, "geometry", boundary)
@@ -122,7 +135,7 @@ def outline(boundary: Boundary, coords: Coords) -> BoundaryPolygons:
 
 
 def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Boundary]]:
-    """Their common CRS, their labels and each by itself. The kinds of `Areas` are told by their attributes."""
+    """Split `Areas` of any form into their common CRS, their labels, and the boundary of each."""
     if hasattr(areas, "geometry") and hasattr(areas, "index"):
         crs = areas.crs and areas.crs.to_wkt()
         labels = areas.index
@@ -144,7 +157,7 @@ def _apart(areas: Any, coords: Coords) -> tuple[str | None, pd.Index, list[Bound
 
 
 def outlines(areas: Areas, coords: Coords) -> tuple[list[BoundaryPolygons], pd.Index]:
-    """Each area's outline, and their labels. Several polygons in one row or entry are one area."""
+    """Read several areas, and return the polygons of each and their labels. A row or an entry is one area."""
     crs, labels, shapes = _apart(areas, coords)
     if not shapes:
         raise ValueError(f"There are no areas. {FORMS}")
@@ -154,7 +167,7 @@ def outlines(areas: Areas, coords: Coords) -> tuple[list[BoundaryPolygons], pd.I
             found.append(outline(shape, coords))
         except ValueError as error:
             raise ValueError(f"Area {label!r} cannot be used. {error}") from None
-    # One small area near the origin says nothing of its units, if the others cannot be in degrees.
+    # A small area near the origin may look like degrees. That guess is dropped unless every area has a CRS.
     in_degrees = all(own.crs for own in found)
     return [own._replace(crs=crs or (own.crs if in_degrees or not own.presumed else None)) for own in found], labels
 
@@ -168,6 +181,7 @@ def _is_one(entries: Sequence | np.ndarray) -> bool:
 
 
 def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
+    """Add vertices to a ring, so that no edge is longer than `longest`."""
     closed = np.vstack([ring, ring[:1]])
     counts = np.maximum(np.ceil(np.linalg.norm(np.diff(closed, axis=0), axis=1) / longest), 1)
     vertices = np.append(0, np.cumsum(counts))
@@ -175,8 +189,12 @@ def _divided(ring: np.ndarray, longest: float) -> np.ndarray:
 
 
 def _continuous(polygons: list[Polygon], sites: np.ndarray | None, fine: bool = False) -> list[Polygon]:
-    """Polygons in degrees, whole and side by side though they cross the date line or hold a pole."""
-    if not reference_systems.could_be_degrees((vertices := np.vstack([polygon[0] for polygon in polygons])) / 2):
+    """Lay out polygons in degrees unbroken and side by side, even if they cross the date line or hold a pole.
+
+    `fine` says that every edge is known to be short.
+    """
+    vertices = np.vstack([polygon[0] for polygon in polygons])
+    if not reference_systems.could_be_degrees(vertices / 2):
         raise ValueError(
             f"The boundary is taken to be in degrees, but has a coordinate of {np.abs(vertices).max():g}. Give it "
             "its CRS, or convert it to longitude and latitude."
@@ -186,7 +204,10 @@ def _continuous(polygons: list[Polygon], sites: np.ndarray | None, fine: bool = 
 
 
 def converted(found: BoundaryPolygons, coords: Coords, sites: np.ndarray | None = None) -> list[Polygon]:
-    """In the system of `coords` if both are known. Some `sites` in that system show which way round the globe to go."""
+    """Convert the polygons to the CRS of `coords`, if both systems are known.
+
+    Any `sites`, in that CRS, decide which way round the globe an ambiguous edge goes.
+    """
     polygons = found.polygons
     if not reference_systems.differ(found.crs, coords.system):
         return _continuous(polygons, sites) if coords.geographic else polygons
@@ -207,7 +228,7 @@ def converted(found: BoundaryPolygons, coords: Coords, sites: np.ndarray | None 
 
 
 def as_region(found: BoundaryPolygons, coords: Coords, sites: np.ndarray | None = None) -> Region:
-    """The union of the polygons."""
+    """The union of the polygons, in the CRS of `coords`."""
     region = Region.of(converted(found, coords, sites))
     if not len(region.starts):
         raise ValueError(f"The boundary is a single point. {FORMS}")
@@ -215,7 +236,7 @@ def as_region(found: BoundaryPolygons, coords: Coords, sites: np.ndarray | None 
 
 
 def as_text(polygons: list[Polygon]) -> str:
-    """Well-known text, which files can hold and GIS programs read."""
+    """Write polygons as well-known text (WKT), which files can hold and GIS programs can read."""
 
     def ring(vertices: np.ndarray) -> str:
         closed = vertices if (vertices[0] == vertices[-1]).all() else np.vstack([vertices, vertices[:1]])

@@ -1,4 +1,8 @@
-"""The ground that each cell of a grid stands for, whether the cells come as a raster or as the rows of a table."""
+"""The ground that each cell of a grid covers, whether the cells come as a raster or as the rows of a table.
+
+A cell's *footprint* is a parallelogram about its centre, whose sides are inferred from the neighbouring centres. Totals
+and means over an area use the footprints' sizes, and the share of each that lies inside the area.
+"""
 
 from typing import NamedTuple
 
@@ -11,21 +15,21 @@ from jaxgeo.core.geometry.sphere import EARTH_RADIUS, unit_vectors
 from jaxgeo.data.spatial import globe
 from jaxgeo.data.spatial.grids import lattice
 
-Axis = tuple[np.ndarray, np.ndarray]  # its values in order, and the place of every cell along it
+Axis = tuple[np.ndarray, np.ndarray]  # an axis's sorted values, and the index of each cell among them
 _KM_PER_DEGREE = np.deg2rad(EARTH_RADIUS)
-_POINT = 1e-6  # the side of what stands for a point, as a share of the whole width or of a cell's
-_NEGLIGIBLE = 1e-7  # share of a cell
-_FEWEST = 8  # neighbours that can show a lattice
-_EXAMINED = 20_000  # cells, from which the others of a larger table take their shape
-_OFF_LATTICE = 0.12  # steps, by which neighbours may miss a lattice in root mean square; random ones miss by 0.25
+_POINT = 1e-6  # a tiny length, which sets the side of the square that stands for a point or for a cell at a pole
+_NEGLIGIBLE = 1e-7  # a cell is ignored if its share in a region is below this fraction of the largest share
+_FEWEST = 8  # the fewest neighbours from which a lattice can be recognised
+_EXAMINED = 20_000  # the most cells whose shape is estimated; any others copy the nearest of these
+_OFF_LATTICE = 0.12  # the RMS distance, in steps, by which neighbours may miss a lattice; random ones miss by 0.25
 
 
 class Footprints(NamedTuple):
-    """Cells as parallelograms in the sites' coordinates."""
+    """The footprints of c cells, as parallelograms in the sites' coordinates."""
 
     centres: np.ndarray  # (c, 2)
     sides: np.ndarray  # (c, 2, 2): a row for each of two sides that meet
-    sizes: np.ndarray  # (c,) in squared units, or km² on the globe; NaN for scattered points, which have none
+    sizes: np.ndarray  # (c,) areas in squared units, or km² on the globe; NaN for scattered points
     geographic: bool
 
     @property
@@ -34,7 +38,7 @@ class Footprints(NamedTuple):
 
 
 class CellShares:
-    """Finds the share of each cell that lies in a region, for many regions."""
+    """An index of cells that finds the share of each that lies in a region. It is built once for many regions."""
 
     def __init__(self, cells: Footprints):
         self.cells = cells
@@ -44,24 +48,29 @@ class CellShares:
         self._span = np.nanmin(self._x) - self._reach[0], np.nanmax(self._x) + self._reach[0]
 
     def _windings(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        """The cells near a region, and the region's winding number averaged over each: its signed share."""
         low, high = region.bounds + np.array([-self._reach, self._reach])
         band = slice(*np.searchsorted(self._y, [low[1], high[1]]))
         rows = self._order[band][(self._x[band] >= low[0]) & (self._x[band] <= high[0])]
         return rows, region.mean_winding(self.cells.centres[rows], self.cells.sides[rows])
 
     def of(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
-        """The cells that the region meets, and their shares. Those of regions that share an edge add up."""
+        """The numbers of the cells that a region meets, and the share of each that lies inside it.
+
+        The shares of regions that have an edge in common add up to those of their union.
+        """
         copies = globe.turned(region, *self._span) if self.cells.geographic else [region]
         found = [(np.zeros(0, int), np.zeros(0)), *map(self._windings, copies)]
         rows, place = np.unique(np.concatenate([own[0] for own in found]), return_inverse=True)
         shares = np.bincount(place, np.concatenate([own[1] for own in found]))
         # A ring that crosses itself winds the other way about some of its parts.
         shares = np.minimum(np.abs(shares), 1)
-        return rows[kept := shares > _NEGLIGIBLE * shares.max(initial=1e-3)], shares[kept]
+        kept = shares > _NEGLIGIBLE * shares.max(initial=1e-3)
+        return rows[kept], shares[kept]
 
 
 def area_of(region: Region, geographic: bool) -> float:
-    """In squared units, or km² on the globe."""
+    """The area of a region, in squared units of the coordinates, or in km² on the globe."""
     if not geographic:
         return float(cross(region.starts - region.starts[0], region.ends - region.starts[0]).sum() / 2)
     steps = region.ends - region.starts
@@ -71,7 +80,10 @@ def area_of(region: Region, geographic: bool) -> float:
 
 
 def _bounds(axis: np.ndarray) -> np.ndarray:
-    """The (2, n) edges of the cells along a sorted axis: midway between their centres, unless some are left out."""
+    """The (2, n) edges of the cells along a sorted axis, which lie midway between their centres.
+
+    A gap that is about twice as wide as those beside it, or wider, is taken as missing cells and is not filled.
+    """
     steps = np.diff(axis)
     beside = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1]))
     halves = np.where((steps > 1.9 * beside) & (beside > 0), beside, steps) / 2
@@ -79,8 +91,10 @@ def _bounds(axis: np.ndarray) -> np.ndarray:
 
 
 def _rectangles(across: Axis, up: Axis, geographic: bool) -> Footprints:
-    x, y = _bounds(across[0]), _bounds(up[0])
-    if geographic:  # the first and the last column share what both cover, and a row beside a pole ends there
+    """The footprints of cells that lie in rows and columns along the two axes."""
+    x = _bounds(across[0])
+    y = _bounds(up[0])
+    if geographic:  # the first and last columns split any overlap between them, and a row beside a pole ends at it
         overlap = max(np.ptp(x) - 360, 0)
         x = x.clip(x.min() + overlap / 2, x.max() - overlap / 2)
         y = np.where(90 - np.abs(y) < 0.499 * np.diff(y, axis=0).min(), 90 * np.sign(y), y)
@@ -95,26 +109,28 @@ def _rectangles(across: Axis, up: Axis, geographic: bool) -> Footprints:
 
 
 def _in_space(points: np.ndarray, geographic: bool) -> np.ndarray:
+    """The points in Cartesian coordinates. Longitudes and latitudes become km from the Earth's centre."""
     return EARTH_RADIUS * unit_vectors(points) if geographic else points
 
 
 def _on_the_ground(vectors: np.ndarray, points: np.ndarray, geographic: bool) -> np.ndarray:
-    """(c, k, d) vectors in space, as their (c, k, 2) lengths to the east and the north of each point."""
+    """Resolve (c, k, d) Cartesian vectors into their (c, k, 2) components east and north at each point."""
     if not geographic:
         return vectors
-    east, north = unit_vectors(points * [1, 0] + [90, 0]), unit_vectors(points + np.array([0, 90]))
+    east = unit_vectors(points * [1, 0] + [90, 0])
+    north = unit_vectors(points + np.array([0, 90]))
     return vectors @ np.stack([east, north], axis=-1)
 
 
 def _parallelograms(points: np.ndarray, sides: np.ndarray, geographic: bool) -> Footprints:
-    """From sides on the ground."""
+    """The footprints of cells with these centres and sides. On the globe the sides are in km east and north."""
     sizes = np.abs(cross(sides[:, 0], sides[:, 1]))
     if not geographic:
         return Footprints(points, sides, sizes, geographic)
     reach = np.abs(sides).sum(axis=(1, 2)) / _KM_PER_DEGREE
     degrees = sides / _KM_PER_DEGREE
     degrees[..., 0] /= cosdg(points[:, 1:]).clip(min=_POINT)
-    # Beside a pole a cell is no parallelogram in degrees, so there it belongs wholly to where its centre is.
+    # Beside a pole a cell is not a parallelogram in degrees, so its whole area is put at its centre.
     polar = 90 - np.abs(points[:, 1]) < reach / 2
     degrees[polar] = _POINT * np.eye(2)
     centres = np.column_stack([points[:, 0], points[:, 1].clip(_POINT - 90, 90 - _POINT)])
@@ -122,13 +138,13 @@ def _parallelograms(points: np.ndarray, sides: np.ndarray, geographic: bool) -> 
 
 
 def _points(points: np.ndarray, geographic: bool) -> Footprints:
-    """A tiny square stands for each, so that a point on an edge is shared between the two sides."""
+    """The footprints of scattered points: tiny squares, so that a point on an edge is split between its two sides."""
     side = 1e-3 * _POINT * max(np.abs(points).max(), np.ptp(points, axis=0).max(), _POINT)
     return Footprints(points, np.tile(side * np.eye(2), (len(points), 1, 1)), np.full(len(points), np.nan), geographic)
 
 
 def _axes(points: np.ndarray) -> list[Axis] | None:
-    """Two axes and each point's place along them, if the points are cells in rows and columns."""
+    """The two axes of the points, if they are cells in rows and columns; otherwise None."""
     distinct: list[Axis] = [np.unique(values, return_inverse=True) for values in points.T]
     regular = [axis for values in points.T if (axis := lattice(values))]
     if len(regular) == 2:
@@ -143,12 +159,15 @@ def _axes(points: np.ndarray) -> list[Axis] | None:
 
 
 def _lattice_through(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For (c, k, 2) offsets to the nearest cells, the (c, 2, 2) steps of a lattice and whether they all lie on it."""
+    """Fit a lattice to the (c, k, 2) offsets from each cell to its nearest neighbours.
+
+    The result is the (c, 2, 2) steps of each cell's lattice, and whether its neighbours lie close to that lattice.
+    """
     lengths = np.linalg.norm(offsets, axis=-1)
     askew = np.abs(cross(offsets[:, :1], offsets)) > 0.6 * lengths[:, :1] * lengths
     found = askew.any(axis=1)
     steps = np.stack([offsets[:, 0], offsets[np.arange(len(offsets)), askew.argmax(axis=1)]], axis=1)
-    # The nearest cells are those that errors have brought closer, so the steps are fitted to more and more of them.
+    # The nearest cells tend to be those that errors have brought closer, so the steps are refitted to more of them.
     for near in (offsets[:, : offsets.shape[1] // 3 + 2], offsets, offsets):
         steps[~found] = np.eye(2)
         counts = np.round(near @ np.linalg.inv(steps))
@@ -161,11 +180,11 @@ def _lattice_through(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _local_sides(points: np.ndarray, geographic: bool) -> np.ndarray | None:
-    """The sides on the ground of cells on a lattice that is turned, bent or roughly kept; None if there is none."""
+    """The sides of cells on a lattice that is rotated, curved or slightly irregular; None if there is no lattice."""
     spatial = _in_space(points, geographic)
     some = np.random.default_rng(0).permutation(len(points))[:_EXAMINED]
     tree = KDTree(spatial, balanced_tree=False)
-    for wanted in (20, 80):  # those nearest to a long, narrow cell are all in its own row
+    for wanted in (20, 80):  # the 20 nearest to a long, narrow cell may all lie in its own row
         if (count := min(wanted, len(points) - 1)) < _FEWEST:
             break
         vectors = spatial[tree.query(spatial[some], count + 1)[1][:, 1:]] - spatial[some, None]
@@ -176,7 +195,7 @@ def _local_sides(points: np.ndarray, geographic: bool) -> np.ndarray | None:
 
 
 def of_table(points: np.ndarray, geographic: bool) -> Footprints:
-    """From the (c, 2) centres of distinct cells, whose sizes follow from their spacing."""
+    """The footprints of distinct cells with these (c, 2) centres. Their sizes are inferred from their spacing."""
     if axes := _axes(points):
         return _rectangles(axes[0], axes[1], geographic)
     sides = _local_sides(points, geographic)
@@ -184,11 +203,12 @@ def of_table(points: np.ndarray, geographic: bool) -> Footprints:
 
 
 def _is_upright(mesh: np.ndarray) -> bool:
+    """Whether x changes only from column to column of a mesh, and y only from row to row."""
     return bool((mesh[..., 0] == mesh[:1, :, 0]).all() and (mesh[..., 1] == mesh[:, :1, 1]).all())
 
 
 def of_raster(mesh: np.ndarray, geographic: bool) -> Footprints:
-    """From the (rows, columns, 2) centres of a raster's cells, some of which may have no position."""
+    """The footprints of a raster's cells, from their (rows, columns, 2) centres, of which some may be NaN."""
     points = mesh.reshape(-1, 2)
     if min(mesh.shape[:2]) < 2:
         return _points(np.nan_to_num(points), geographic)
@@ -201,6 +221,6 @@ def of_raster(mesh: np.ndarray, geographic: bool) -> Footprints:
     sides = _on_the_ground(vectors, points, geographic)
     placed = np.isfinite(points).all(axis=1)
     whole = np.isfinite(sides).all(axis=(1, 2))
-    if (placed & ~whole).any():  # at the rim of a projection, a cell is like the nearest that has all its neighbours
+    if (placed & ~whole).any():  # a cell at a projection's rim copies the nearest that has all its neighbours
         sides[placed & ~whole] = sides[whole][KDTree(points[whole]).query(points[placed & ~whole])[1]]
     return _parallelograms(points, sides, geographic)

@@ -1,4 +1,7 @@
-"""Coordinate systems: from the columns of a table to points whose straight-line distances mean something."""
+"""The coordinate columns of a table, and their conversion to points between which distances are Euclidean.
+
+`Coords` names the columns and their coordinate reference system (CRS). A `Frame` converts them to a fit's sites.
+"""
 
 import re
 from collections.abc import Sequence
@@ -20,18 +23,19 @@ from jaxgeo.data.times import Clock
 
 MAPPING = "spatial_ref"  # the variable that holds the CRS of a grid or a result
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
-_WIDEST_REGION = 25.0  # degrees from the centre, within which the tangent plane shortens no distance by 10 %
+_WIDEST_REGION = 25.0  # the radius in degrees within which the tangent plane shortens no distance by 10 %
 
 
 class Coords(tuple):
     """The names of the coordinate columns, and what is known of their system."""
 
-    geographic: bool | None = None
-    crs: str | None = None  # as WKT
+    geographic: bool | None = None  # whether they are longitude and latitude; None if nothing has said so
+    crs: str | None = None  # the CRS as well-known text (WKT)
     time: str | None = None  # the column of times, in a space–time fit
 
     @classmethod
     def of(cls, coords: str | Sequence[str], **known: object) -> "Coords":
+        """Check the names. They keep any attributes that `coords` has, except those that `known` overrides."""
         names = cls((coords,) if isinstance(coords, str) else coords)
         if not (1 <= len(names) <= 3 and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)):
             raise ValueError(f"coords must name one, two or three different columns, as in ('x', 'y'), not {coords!r}.")
@@ -45,6 +49,7 @@ class Coords(tuple):
 
     @property
     def with_time(self) -> list[str]:
+        """The names of the coordinates, followed by that of any time."""
         return [*self, self.time] if self.time else [*self]
 
     @property
@@ -52,17 +57,24 @@ class Coords(tuple):
         return Coords.of(self[:2], **vars(self))
 
     def within(self, wkt: str) -> "Coords":
+        """The same names in the CRS `wkt`."""
         return Coords.of(self, geographic=reference_systems.is_geographic(wkt), crs=wkt)
 
     def adopting(self, wkt: str | None) -> "Coords":
-        """These names in their own system, or if they have none in that of the places that fill them."""
+        """The same names in the CRS `wkt`, such as a layer's, unless they have a CRS already."""
         if self.system or not wkt:
             return self
         return self.within(reference_systems.in_degrees(wkt) if reference_systems.is_geographic(wkt) else wkt)
 
 
 def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
-    """Name columns of degrees, for `coords=`. Distances are then chords through the Earth, in km.
+    """Declare that two columns hold longitude and latitude in degrees, and return a value for `coords=`.
+
+    Distances are then straight lines (chords) through the Earth, in km.
+
+    Args:
+        longitude: the name of the column of longitudes.
+        latitude: the name of the column of latitudes.
 
     Examples:
         >>> cells = jg.grid({"lon": [5.0, 6.0], "lat": [50.0, 51.0]}, 0.5, jg.lonlat("lon", "lat"))
@@ -73,7 +85,13 @@ def lonlat(longitude: str = "lon", latitude: str = "lat") -> Coords:
 
 
 def planar(*names: str, crs: "reference_systems.AnyCRS | None" = None) -> Coords:
-    """Name projected columns, for `coords=`: to give their `crs`, or because they look like degrees.
+    """Declare that columns hold planar (projected) coordinates, and return a value for `coords=`.
+
+    Use this to give their coordinate reference system, or to stop the warning that they look like degrees.
+
+    Args:
+        *names: the names of one, two or three columns, in the order east, north, up.
+        crs: their projected coordinate reference system, in any form that pyproj takes, such as "EPSG:28992".
 
     Examples:
         >>> cells = jg.grid(jg.datasets.meuse(), 500, jg.planar("x", "y", crs="EPSG:28992"))
@@ -95,7 +113,7 @@ def _looks_like_degrees(names: Sequence[str], points: np.ndarray) -> bool:
         return False
     if any(re.match(r"(?i)(lon|long|lng|longitude|lat|latitude)(\b|_)", name) for name in names):
         return True
-    # Local coordinates begin near zero; degrees are small, precise and far from it.
+    # Local coordinates tend to begin near zero. Degrees have many decimals, and a span that is small beside their size.
     aloof = np.abs(points[:, 1]).min() > max(3 * np.ptp(points, axis=0).max(), 10)
     return bool(
         len(points) >= 10 and aloof and np.abs(points[:, 1]).max() <= 90 and (points.round(2) != points).mean() > 0.5
@@ -103,7 +121,10 @@ def _looks_like_degrees(names: Sequence[str], points: np.ndarray) -> bool:
 
 
 def check_degrees(coords: Coords, points: np.ndarray, projected: bool = False, certain: bool = False) -> None:
-    """Warn if bare coordinates look like degrees, or are `certain` to be. `projected` work needs a plane."""
+    """Warn if coordinates of no declared kind look like degrees, or are `certain` to be.
+
+    `projected` says that the method needs a plane, so that the advice is to project them.
+    """
     if coords.geographic is None and (certain or _looks_like_degrees(coords, points)):
         advice = f"For distances in km, give coords=jg.lonlat{tuple(coords)!r} (--lonlat in the shell)"
         if projected or len(coords) == 3:
@@ -116,18 +137,19 @@ def check_degrees(coords: Coords, points: np.ndarray, projected: bool = False, c
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Planar sites are measured from their middle. Geographic ones are km east, north and up from theirs.
+    """The origin and the axes in which a fit measures its sites.
 
-    If there is a `clock`, the time follows as one more coordinate.
+    Planar coordinates are measured from the middle of the sites. Longitude and latitude become three coordinates: km
+    east, north and up from that middle. If there is a `clock`, the time follows as one more coordinate.
     """
 
     coords: Coords
-    origin: np.ndarray  # in the table's own coordinates
+    origin: np.ndarray  # the middle of the sites, in the table's own coordinates
     clock: Clock | None = None
 
     @classmethod
     def of(cls, table: pd.DataFrame, coords: Coords) -> "Frame":
-        """For a table whose times have been read already, so that any numbers among them are only numbers."""
+        """Centre a frame on a table's sites. Its times must have been parsed, since 20050131 is here only a number."""
         points = coordinates(table, coords)
         clock = Clock.of(table, coords.time, packed=False) if coords.time else None
         if coords.geographic:
@@ -141,15 +163,16 @@ class Frame:
         return cls(Coords.of(coords, geographic=False), np.round((points.min(axis=0) + points.max(axis=0)) / 2), clock)
 
     def sites(self, table: pd.DataFrame, marks: np.ndarray | None = None) -> np.ndarray:
-        """The places, then the marks of any random terms, and then any times."""
+        """The sites of a table's rows: their coordinates, then any `marks` (inputs of random terms), then any time."""
         places = self.places(table) if marks is None or not marks.size else np.hstack([self.places(table), marks])
         return places if self.clock is None else np.column_stack([places, self.clock.count(table)])
 
     def timed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """With its times in the form of the fit's own, which a trend may use."""
+        """The table with its times converted to the form that they have in the fit, since a trend may read them."""
         return table if self.clock is None else table.assign(**{self.clock.name: self.clock.read(table)})
 
     def places(self, table: pd.DataFrame) -> np.ndarray:
+        """The spatial coordinates of a table's rows, measured in this frame."""
         points = coordinates(table, self.coords)
         if not self.coords.geographic:
             return points - self.origin
@@ -158,11 +181,11 @@ class Frame:
                 f"{self.coords[0]} and {self.coords[1]} are not a longitude and a latitude in degrees in "
                 f"{rows(table, outside)}. Check their order, or give them as plain coords if they are projected."
             )
-        # Not a matrix product, whose rounding could differ between two tables that hold the same place.
+        # A matrix product is avoided, since its rounding could differ between two tables that hold the same location.
         return EARTH_RADIUS * ((unit_vectors(points)[:, None] * local_axes(self.origin)).sum(axis=-1) - [0, 0, 1])
 
     def moved(self, sites: np.ndarray, other: "Frame") -> np.ndarray:
-        """Sites of this frame, as another frame of the same coordinates measures them."""
+        """Convert sites without marks from this frame to another frame of the same coordinates."""
         places = sites if self.clock is None else sites[:, :-1]
         if self.coords.geographic:
             up = np.array([0, 0, EARTH_RADIUS])
@@ -174,11 +197,12 @@ class Frame:
         return np.column_stack([places, sites[:, -1] + (self.clock.start - other.clock.start)])
 
     def centred(self, model: Covariance) -> Covariance:
-        """A model of the table's own coordinates, for sites as they are measured here."""
+        """Adapt a covariance that is written for the table's own coordinates to sites measured in this frame."""
         model = model.centred_on(self.origin, bool(self.coords.geographic))
         return model if self.clock is None else started_at(model, self.clock.start)
 
     def is_regional(self, sites: np.ndarray) -> bool:
+        """Whether the sites are planar, or lie close enough to the origin for its tangent plane to serve."""
         return not self.coords.geographic or sites[:, 2].min() >= EARTH_RADIUS * (cosdg(_WIDEST_REGION) - 1)
 
     def check_regional(self, sites: np.ndarray, what: str) -> None:
@@ -191,20 +215,22 @@ class Frame:
 
 
 def check_planar(coords: Coords, what: str) -> None:
+    """Refuse longitude and latitude. `what` names the method that cannot take them."""
     if coords.geographic:
         raise ValueError(f"{what} does not take longitude and latitude. Project the coordinates first.")
 
 
 def georeference(result: Labelled, coords: Coords, mapping: reference_systems.Attributes | None = None) -> Labelled:
-    """Mark the axes and the CRS as the CF conventions ask, which is how GIS programs place a raster.
+    """Label the axes and the CRS by the Climate and Forecast (CF) conventions, so that a GIS can place a raster.
 
-    A length that an axis has as its units stays, and so do the attributes of its own grid `mapping`. The WKT is
+    An axis keeps any unit of length that it has, and the attributes of a grid's own `mapping` are kept too. The WKT is
     written twice, since CF reads `crs_wkt` and GDAL reads `spatial_ref`.
     """
     marks = [*reference_systems.axis_attributes(coords.system), {"axis": "Z", "positive": "up"}]
-    labels = dict(result.coords.variables)  # all of them, which keeps their order
+    labels = dict(result.coords.variables)  # assigning all the coordinates again keeps their order
     for name, mark in zip(coords, marks, strict=False):
-        labels[name] = variable = (labels[name] if name in labels else result[name].variable).copy(deep=False)
+        variable = (labels[name] if name in labels else result[name].variable).copy(deep=False)
+        labels[name] = variable
         own = {key: value for key, value in variable.attrs.items() if key != "bounds"}
         kept = own.keys() & ({"positive"} if coords.geographic and mark["axis"] != "Z" else {"units", "positive"})
         variable.attrs = {"long_name": name} | own | mark | {key: own[key] for key in kept}

@@ -1,7 +1,8 @@
 """Polygons in longitude and latitude, laid out in a plane whose longitudes run on past the date line.
 
-An edge is straight in longitude and latitude, as in GeoJSON (RFC 7946). Once each ring is continuous, planar geometry
-serves, provided that a place is also looked for whole turns to the east and to the west.
+An edge is straight in longitude and latitude, as in GeoJSON (RFC 7946). A *turn* is 360° of longitude. A ring of
+vertices is *continuous* if its longitudes do not jump by a turn, so that it goes from 179° to 181° and not to −179°.
+Planar geometry then applies, provided that each point is also looked for whole turns to the east and to the west.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,23 +12,23 @@ import numpy as np
 from jaxgeo.core.geometry.polygons import Polygon, Region, signed_area
 from jaxgeo.core.messages import warn
 
-_ROUNDING = 1e-6  # degrees
-_LIKE_THE_OTHERS = 3  # an edge is of usual length if it spans at most so many times the longitudes of the next longest
+_ROUNDING = 1e-6  # the tolerance for rounding error, in degrees
+_LIKE_THE_OTHERS = 3  # an edge is of usual length if it spans at most this many times the longitudes of any other
 
 
 def unwrapped(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes that run on past 180° if the places straddle the date line."""
+    """Shift longitudes by whole turns so that they run on past 180°, if the points straddle the date line."""
     ordered = np.sort(longitudes % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     if np.ptp(longitudes) <= 360 - gaps.max() + _ROUNDING or gaps.max() < 90:
         return longitudes
     west = (ordered[(gaps.argmax() + 1) % len(gaps)] + 180) % 360 - 180
-    west -= 360 * (west - gaps.max() > 0)  # or they would run on past 360°
+    west -= 360 * (west - gaps.max() > 0)  # otherwise the longitudes would run on past 360°
     return longitudes - 360 * np.floor((longitudes - west + 1e-9) / 360)
 
 
 def _closed(ring: np.ndarray, turns: np.ndarray) -> np.ndarray:
-    """The ring with so many whole turns taken from each edge. One that then circles the globe holds the nearer pole."""
+    """The ring with these `turns` taken from its edges. If it then circles the globe, it encloses the nearer pole."""
     path = np.vstack([ring, ring[:1]])
     path[1:, 0] -= 360 * np.cumsum(turns)
     if not turns.sum():
@@ -37,7 +38,7 @@ def _closed(ring: np.ndarray, turns: np.ndarray) -> np.ndarray:
 
 
 def _short_way(ring: np.ndarray) -> np.ndarray:
-    """For each edge, the whole turns that it loses by going the short way round."""
+    """The number of whole turns to take from each edge for it to go the short way round the globe."""
     steps = np.diff(ring[:, 0], append=ring[0, 0])
     turns = np.where(np.abs(steps) > 180 + _ROUNDING, np.round(steps / 360), 0)
     # The top of a world map spans a whole turn. Any other edge from 180° to −180° has no width.
@@ -51,13 +52,17 @@ def _short_way(ring: np.ndarray) -> np.ndarray:
 
 
 def _is_clear(ring: np.ndarray, turns: np.ndarray) -> bool:
-    """Whether the edges that jump are, by the short way, like the ring's other edges."""
+    """Whether the edges that jump are, if they go the short way, about as short as the ring's other edges."""
     lengths = np.abs(np.diff(ring[:, 0], append=ring[0, 0]) - 360 * turns)
     return lengths[turns != 0].max() <= _LIKE_THE_OTHERS * lengths[turns == 0].max(initial=0) + _ROUNDING
 
 
 def _goes_the_short_way(ring: np.ndarray, short: np.ndarray, sites: np.ndarray | None) -> bool:
-    """Corners at 175° and −175° may span 10° or 350°. The sites' longitudes decide, if they lie on one side."""
+    """Whether an ambiguous ring is meant as `short`. Corners at 175° and −175° may span 10° or 350°.
+
+    The longitudes of the `sites` decide, if they span less than 180°. Otherwise the ring is taken to run anticlockwise,
+    with a warning.
+    """
     if sites is not None and np.ptp(own := unwrapped(sites)) < 180 and np.ptp(short[:, 0]) < 360:
         apart = (short[:, 0].min() + short[:, 0].max() - own.min() - own.max()) / 2
         return abs((apart + 180) % 360 - 180) <= (np.ptp(own) + np.ptp(short[:, 0])) / 2
@@ -71,7 +76,10 @@ def _goes_the_short_way(ring: np.ndarray, short: np.ndarray, sites: np.ndarray |
 
 
 def continuous(ring: np.ndarray, sites: np.ndarray | None = None, fine: bool = False) -> np.ndarray:
-    """The (v, 2) ring without jumps in longitude. If it is `fine`, every edge is known to be short."""
+    """The (v, 2) ring without jumps in longitude.
+
+    If it is `fine`, every edge is known to be short. Otherwise the longitudes of any `sites` settle ambiguous edges.
+    """
     ring = ring[(ring != np.roll(ring, 1, axis=0)).any(axis=1) | (np.ptp(ring, axis=0) == 0).all()]
     if not (turns := _short_way(ring)).any():
         return ring
@@ -80,13 +88,13 @@ def continuous(ring: np.ndarray, sites: np.ndarray | None = None, fine: bool = F
 
 
 def _moved(ring: np.ndarray, middle: float) -> np.ndarray:
-    """By whole turns, to lie as near as it can to this longitude."""
+    """Shift a ring by whole turns, to lie as near as it can to the longitude `middle`."""
     own = (ring[:, 0].min() + ring[:, 0].max()) / 2
     return ring - np.array([360 * np.round((own - middle) / 360), 0])
 
 
 def gathered(polygons: Sequence[Polygon], middle: float | None = None) -> list[Polygon]:
-    """Continuous polygons, moved by whole turns to lie side by side; and about this longitude, if one is given."""
+    """Shift continuous polygons by whole turns to lie side by side, and near the longitude `middle` if it is given."""
     spans = np.array([[polygon[0][:, 0].min(), polygon[0][:, 0].max()] for polygon in polygons])
     order = np.argsort(spans[:, 0] % 360)
     wests = spans[order, 0] % 360
@@ -108,7 +116,7 @@ def gathered(polygons: Sequence[Polygon], middle: float | None = None) -> list[P
 
 
 def turned(region: Region, west: float, east: float) -> Iterator[Region]:
-    """The region, moved by every number of whole turns at which it meets these longitudes."""
+    """Yield every copy of the region, shifted by whole turns, that meets the longitudes from `west` to `east`."""
     low, high = region.bounds
     for turns in range(int(np.ceil((west - high[0]) / 360 - 1e-9)), int(np.floor((east - low[0]) / 360 + 1e-9)) + 1):
         shift = np.array([360.0 * turns, 0])
@@ -116,7 +124,7 @@ def turned(region: Region, west: float, east: float) -> Iterator[Region]:
 
 
 def contains(region: Region, points: np.ndarray) -> np.ndarray:
-    """Whether each of (n, 2) places lies inside or on the boundary, whatever its longitudes count from."""
+    """Whether each of (n, 2) points lies in the region or on its boundary, whatever its longitude counts from."""
     winding = np.zeros(len(points))
     touching = np.zeros(len(points), bool)
     for copy in turned(region, np.nanmin(points[:, 0]), np.nanmax(points[:, 0])):

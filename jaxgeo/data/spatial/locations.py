@@ -1,4 +1,4 @@
-"""The gate for places. Tables, GeoDataFrames and rasters leave it as coordinate columns in a known system."""
+"""The entry point for locations, which turns tables, GeoDataFrames and rasters into plain coordinate columns."""
 
 import os
 from collections.abc import Sequence
@@ -20,13 +20,13 @@ Places: TypeAlias = Table | pd.Series | xr.Dataset | xr.DataArray | str | os.Pat
 
 
 def _points(table: pd.DataFrame, size: int) -> np.ndarray:
-    """NaN where the geometry is missing."""
+    """The first `size` coordinates of a GeoDataFrame's points, with NaN where the geometry is missing."""
     found = table.geometry.reset_index(drop=True).get_coordinates(include_z=size == 3).iloc[:, :size]
     return found.reindex(range(len(table))).to_numpy()
 
 
 def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | None] | None:
-    """The points of a GeoDataFrame and their CRS; None for a table whose columns say where its rows are."""
+    """The points of a GeoDataFrame and their CRS, or None if the table's columns give the coordinates instead."""
     if getattr(table, "active_geometry_name", None) is None:
         return None
     shapes = table.geometry
@@ -53,7 +53,7 @@ def own_points(table: pd.DataFrame, coords: Coords) -> tuple[np.ndarray, str | N
 
 
 def _with_heights(plain: pd.DataFrame, found: pd.DataFrame, coords: Coords, needs: Sequence[str]) -> pd.DataFrame:
-    """With the points' own Z as a column z, if a formula asks for that. Else warn if only Z tells points apart."""
+    """Add the points' Z as a column z if that is needed. Otherwise warn if some points differ only in Z."""
     if len(coords) != 2 or not needs or not found.geometry.has_z.any():
         return plain
     points = _points(found, 3)
@@ -70,14 +70,19 @@ def _with_heights(plain: pd.DataFrame, found: pd.DataFrame, coords: Coords, need
 
 
 def as_sites(found: pd.DataFrame | Raster, coords: Coords, needs: Sequence[str] = ()) -> tuple[pd.DataFrame, Coords]:
+    """Convert a table, GeoDataFrame or raster to a plain table with the columns `coords`, reprojected if need be.
+
+    The coords are returned too, with the data's CRS if they had none. `needs` lists the column names and formulas that
+    will be read from the table.
+    """
     if isinstance(found, Raster):
         coords = coords.adopting(found.axes.system)
         return measurements(found, coords, needs), coords
     plain = pd.DataFrame(found).drop(columns=getattr(found, "active_geometry_name", None) or [])
     if (own := own_points(found, coords)) is None:
         return plain, coords
-    (points, wkt) = own
-    coords = coords.adopting(own[1])
+    points, wkt = own
+    coords = coords.adopting(wkt)
     moved = reference_systems.reproject(points, wkt, coords.system)
     if (lost := np.isnan(moved).any(axis=1) & ~np.isnan(points).any(axis=1)).any():
         raise ValueError(
