@@ -1,4 +1,4 @@
-"""Regular grids to predict on."""
+"""Regular grids of prediction locations, as `jg.grid` makes them."""
 
 from collections.abc import Sequence
 
@@ -18,11 +18,11 @@ from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import as_times, time_axis
 
 MOST_CELLS = 10**10
-_WIDEST_STEP = 10  # times the longest side, beyond which its units are in doubt
+_WIDEST_STEP = 10  # a step of more than this many times the area's longest side is probably in the wrong units
 
 
 def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) -> tuple[Region, Coords]:
-    """The region, and the coords with the boundary's CRS if the sites have none."""
+    """The region within a boundary, and the coords, which may adopt the boundary's CRS if they have none."""
     if len(coords) < 2:
         raise ValueError("A boundary needs two or three coords.")
     found = outline(boundary, coords)
@@ -38,14 +38,16 @@ def _study_area(boundary: Boundary, coords: Coords, sites: np.ndarray | None) ->
 
 
 def _cut(raster: Raster, region: Region) -> xr.Dataset:
-    """Mark the cells that lie inside, along the two horizontal axes."""
+    """The raster's cells, with a horizontal mask `inside` that says which centres lie in the region."""
     flat = raster.horizontal
-    points = flat.points(sizes := flat.sizes(), flat.axes)
+    sizes = flat.sizes()
+    points = flat.points(sizes, flat.axes)
     inside = globe.contains(region, points) if flat.axes.geographic else region.contains(points)
     return raster.cells.assign_coords(inside=(list(sizes), inside.reshape(tuple(sizes.values()))))
 
 
 def _spacing(step: float | Sequence[float] | None, sides: np.ndarray, names: Coords) -> np.ndarray:
+    """The checked step along each axis. By default the longest of the `sides` has 100 steps."""
     steps = np.ravel(float(sides.max()) / 100 or 1.0 if step is None else step).tolist()
     if len(steps) not in (1, len(names)):
         raise ValueError(f"step must be one number, or one for each of {names}, not {step!r}.")
@@ -55,9 +57,11 @@ def _spacing(step: float | Sequence[float] | None, sides: np.ndarray, names: Coo
 
 
 def _spanning(points: np.ndarray, step: float | Sequence[float] | None, names: Coords, margin: float) -> xr.Dataset:
+    """An empty grid that covers the points and a margin around them."""
     if margin != 0:
         check_positive("margin", margin)
-    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    low = points.min(axis=0) - margin
+    high = points.max(axis=0) + margin
     spacing = _spacing(step, high - low, names)
     if 0 < _WIDEST_STEP * (high - low).max() < spacing.min():
         units = ", which are degrees" if names.geographic else ""
@@ -86,7 +90,7 @@ def covering(
     boundary: Boundary | None,
     margin: float,
 ) -> xr.Dataset:
-    """`jg.grid`, for sites and a boundary that are open."""
+    """Make the grid that `jg.grid` describes, from data and a boundary whose files have been read already."""
     sites = None
     if found is not None:
         if isinstance(found, Raster) and step is None and margin == 0:
@@ -97,7 +101,9 @@ def covering(
         sites = coordinates(table[~lacking(table, set(names) & set(table))], names)
         if not len(sites):
             raise ValueError(f"No row has all of {', '.join(names)}. Check the columns.")
-    region, names = (None, names) if boundary is None else _study_area(boundary, names, sites)
+    region = None
+    if boundary is not None:
+        region, names = _study_area(boundary, names, sites)
     points = region.starts if region and len(names) == 2 else sites
     if points is None:
         raise ValueError("A boundary has no height. For a grid of three coords, give the data too.")
@@ -108,6 +114,7 @@ def covering(
 
 
 def at_times(cells: xr.Dataset, times: ArrayLike) -> xr.Dataset:
+    """Add a dimension `time` to a grid, with the distinct `times` in order."""
     if "time" in cells.variables:
         raise ValueError("The raster has times of its own. Leave times out, and choose among them with .sel(time=...).")
     table = pd.DataFrame({"times": times if np.ndim(times) else [times]})
@@ -118,7 +125,10 @@ def at_times(cells: xr.Dataset, times: ArrayLike) -> xr.Dataset:
 
 
 def lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """A regular axis through the values and the place of each on it, if there is a compact one."""
+    """An evenly spaced axis through the values, and the index of each value on it.
+
+    The result is None if there is no such axis, or if it would need more than about four steps for each distinct value.
+    """
     distinct = np.unique(values)
     if len(distinct) < 2:
         return None

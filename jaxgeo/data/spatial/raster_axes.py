@@ -1,4 +1,8 @@
-"""Which variables of a grid are its horizontal axes, and in what CRS and units."""
+"""Finding which variables of a grid are its horizontal axes, and their CRS and units.
+
+Much of this follows the Climate and Forecast (CF) conventions for NetCDF. There the *grid mapping* is a variable whose
+attributes describe the CRS. An argument called `mapping` holds those attributes.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -26,7 +30,7 @@ _PLANE_NAMES = (("x", "y"), ("easting", "northing"), ("xc", "yc"))
 
 
 def mapping_name(cells: xr.Dataset) -> Hashable | None:
-    """The variable that CF's `grid_mapping` points to, or else one that holds a CRS."""
+    """The name of the variable that CF's `grid_mapping` points to, or else of one that holds a CRS, or None."""
     pointers = [x.attrs.get("grid_mapping", x.encoding.get("grid_mapping")) for x in cells.data_vars.values()]
     named = dict.fromkeys(re.split(r"[:\s]", p.strip())[0] for p in pointers if isinstance(p, str))
     keys = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
@@ -38,7 +42,7 @@ def mapping_name(cells: xr.Dataset) -> Hashable | None:
 
 
 def _metres_per_unit(axis: xr.Variable, mapping: reference_systems.Attributes) -> float | None:
-    """The length that a projected axis counts in, if it says. CF lets that differ from the unit of the CRS."""
+    """The unit of a projected axis in metres, if it states one. CF lets it differ from the unit of the CRS."""
     units = str(axis.attrs.get("units", "")).strip().lower()
     if re.fullmatch(r"rad(ians?)?", units) and "perspective_point_height" in mapping:  # a satellite's scan angle
         return float(mapping["perspective_point_height"])
@@ -47,7 +51,7 @@ def _metres_per_unit(axis: xr.Variable, mapping: reference_systems.Attributes) -
 
 
 def unit_in_crs(axis: xr.Variable, mapping: reference_systems.Attributes, wkt: str) -> float:
-    """What takes the numbers of a projected axis to the unit of its CRS."""
+    """The factor that converts the numbers of a projected axis to the unit of its CRS."""
     if (metres := _metres_per_unit(axis, mapping)) is None:
         if not re.fullmatch(r"(?i)|1|unknown|degrees?.*", units := str(axis.attrs.get("units", ""))):
             warn(
@@ -60,7 +64,7 @@ def unit_in_crs(axis: xr.Variable, mapping: reference_systems.Attributes, wkt: s
 
 
 def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: reference_systems.Attributes) -> None:
-    """rioxarray gives straight axes to some rasters that are turned, which misplaces their cells."""
+    """Refuse a rotated or sheared raster that rioxarray has given straight axes, which misplace its cells."""
     terms = str(mapping.get("GeoTransform", "")).split()
     is_turned = len(terms) == 6 and any(as_numbers(pd.Index(terms[2::2], object)))
     if is_turned and cells.variables[names[0]].ndim == 1:
@@ -71,9 +75,10 @@ def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: reference_s
 
 
 def declared_crs(cells: xr.Dataset, mapping: reference_systems.Attributes) -> str | None:
+    """The CRS that a grid declares in its grid mapping or in an attribute `crs`, as WKT; or None."""
     if wkt := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
         return str(wkt)
-    if "grid_mapping_name" in mapping:  # its false origin has the units of the axes
+    if "grid_mapping_name" in mapping:  # the false easting and northing are in the units of the axes
         axes = _by_attribute(cells, "standard_name", "projection_x_coordinate", "projection_y_coordinate")
         unit = (_metres_per_unit(cells.variables[axes[0]], mapping) if axes else None) or 1
         return reference_systems.from_mapping(
@@ -82,26 +87,30 @@ def declared_crs(cells: xr.Dataset, mapping: reference_systems.Attributes) -> st
     given = [x.attrs["crs"] for x in (cells, *cells.data_vars.values()) if "crs" in x.attrs]
     try:
         return reference_systems.as_wkt(given[0]) if given else None
-    except ValueError:  # free text, which no convention forbids
+    except ValueError:  # the attribute may be free text, which no convention forbids
         return None
 
 
 def _by_attribute(cells: xr.Dataset, key: str, *patterns: str) -> tuple[str, ...]:
+    """The first variable whose attribute `key` matches each pattern; empty unless every pattern has one."""
     found = [[str(n) for n, x in cells.variables.items() if re.fullmatch(p, str(x.attrs.get(key)))] for p in patterns]
     return tuple(names[0] for names in found) if all(found) else ()
 
 
 def _by_name(cells: xr.Dataset, pairs: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    """The first pair of names that the grid has, in any case; empty if it has none of the pairs."""
     known = {str(name).lower(): str(name) for name in cells.variables}
     return next((tuple(known[name] for name in pair) for pair in pairs if set(pair) <= known.keys()), ())
 
 
 def _marked_degrees(cells: xr.Dataset) -> tuple[str, ...]:
+    """The variables whose attributes declare them to be longitude and latitude; empty if there are none."""
     by_units = _by_attribute(cells, "units", "degrees?_?(east|E)", "degrees?_?(north|N)")
     return by_units or _by_attribute(cells, "standard_name", "longitude", "latitude")
 
 
 def _plane(cells: xr.Dataset) -> tuple[str, ...]:
+    """The grid's own x and y axes, found by their attributes or else by their names; empty if there are none."""
     kinds = ("projection_x_coordinate|grid_longitude", "projection_y_coordinate|grid_latitude")
     marked = _by_attribute(cells, "standard_name", *kinds) or _by_attribute(cells, "axis", "X", "Y")
     return marked or _by_name(cells, _PLANE_NAMES)

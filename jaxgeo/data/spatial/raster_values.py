@@ -1,4 +1,4 @@
-"""What a raster's stored numbers mean: which are missing, and how the others are scaled.
+"""Decoding a raster's stored numbers: finding those that are missing, and scaling the others.
 
 xarray may have applied a file's fill value, scale and offset already, and has then moved them from the layer's `attrs`
 to its `encoding`. It never applies the valid range or NetCDF's default fill value.
@@ -14,14 +14,14 @@ from jaxgeo.core.messages import warn
 from jaxgeo.data.columns import as_numbers
 
 Layer = xr.Variable | xr.DataArray
-# What NetCDF leaves in cells that were never written. Bytes have no such value.
+# The default fill values, which NetCDF leaves in cells that were never written. Bytes have no such value.
 _FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
 _VALID = ("valid_min", "valid_max", "valid_range")
 
 
 def _attribute(layer: Layer, *keys: str) -> np.ndarray:
-    """Attributes in the values' own precision, since −3.4e38 is two different numbers in 32 and 64 bits."""
+    """The numbers in some attributes, in the layer's own precision, since −3.4e38 differs between 32 and 64 bits."""
     if not layer.attrs.keys() & set(keys):
         return np.zeros(0)
     found = as_numbers(pd.Index([x for key in keys for x in np.ravel(layer.attrs.get(key, []))], dtype=object))
@@ -30,6 +30,7 @@ def _attribute(layer: Layer, *keys: str) -> np.ndarray:
 
 
 def _factor(source: Mapping, keys: tuple[str, str], default: float) -> float:
+    """The scale or offset under the first of these keys that is present. All bands must share it."""
     factors = set(np.ravel(next((source[key] for key in keys if key in source), default)).astype(float))
     if len(factors) > 1:
         raise ValueError("The raster's bands are scaled differently. Open it with band_as_variable=True.")
@@ -42,7 +43,7 @@ def _scaling(source: Mapping) -> tuple[float, float]:
 
 
 def _is_unsigned(layer: Layer) -> bool:
-    """Classic NetCDF has only signed integers, and marks those that are to be read as unsigned."""
+    """Whether the integers are marked to be read as unsigned, since classic NetCDF stores only signed ones."""
     return str((layer.encoding | layer.attrs).get("_Unsigned")).lower() == "true"
 
 
@@ -56,7 +57,7 @@ def _stored_type(layer: Layer) -> np.dtype:
 
 
 def _as_stored(layer: Layer, values: np.ndarray) -> np.ndarray:
-    """The numbers as the file has them."""
+    """The values as the file stores them, with any scaling by xarray undone."""
     scale, offset = _scaling(layer.encoding)
     if (scale, offset) == (1, 0):
         return values
@@ -65,6 +66,7 @@ def _as_stored(layer: Layer, values: np.ndarray) -> np.ndarray:
 
 
 def _has_whole_limits(layer: Layer) -> bool:
+    """Whether any limit of the valid range is stored as an integer."""
     return any(np.asarray(layer.attrs[key]).dtype.kind in "iu" for key in _VALID if key in layer.attrs)
 
 
@@ -78,7 +80,7 @@ def _valid_range(layer: Layer) -> np.ndarray:
     scale, offset = _scaling({**layer.encoding, **layer.attrs})
     if (scale, offset) == (1, 0) or stored.kind not in "iu" or _has_whole_limits(layer) or not _is_from_netcdf(layer):
         return limits
-    # CF asks for limits of the stored type. Floats are taken as unpacked if the type could hold them so.
+    # CF asks for limits of the stored type. Float limits are taken as already scaled if, unscaled, they fit that type.
     packed = np.sort((limits - offset) / scale).round()
     reach = np.iinfo(stored)
     given = packed[np.isfinite(packed)]
@@ -97,6 +99,7 @@ def _is_invalid(layer: Layer, values: np.ndarray) -> np.ndarray:
 
 
 def _is_unwritten(layer: Layer, values: np.ndarray) -> np.ndarray | bool:
+    """Whether each value is NetCDF's default fill value, in a layer that declares no fill value of its own."""
     if not _is_from_netcdf(layer) or (layer.encoding | layer.attrs).get("_FillValue") is not None:
         return False
     stored = _stored_type(layer)
@@ -106,7 +109,7 @@ def _is_unwritten(layer: Layer, values: np.ndarray) -> np.ndarray | bool:
 
 
 def decoded(layer: Layer) -> np.ndarray:
-    """The values, scaled, and with NaN where they are missing."""
+    """The values of a layer, scaled, and with NaN where they are missing."""
     values = np.asarray(layer.values)
     if values.dtype.kind not in "iuf":
         return values

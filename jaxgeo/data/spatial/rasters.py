@@ -1,4 +1,8 @@
-"""Grids and rasters as xarray holds them, and their cells as rows."""
+"""Grids and rasters as xarray holds them, and the conversion of their cells to the rows of a table.
+
+A *layer* is a variable that has a value in each cell, such as a covariate. `Sizes` gives the lengths of some
+dimensions, in the order in which their cells are flattened into rows.
+"""
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
@@ -21,18 +25,18 @@ from jaxgeo.data.time_zones import implies_utc, marked_for, names_zone, zoned
 from jaxgeo.data.times import Clock
 
 Sizes = dict[Hashable, int]
-SPARSE = 33  # cells along each dimension
+SPARSE = 33  # the number of cells along each dimension to which `Raster.spanning` thins a grid
 _ALIAS = "alias_of"  # the attribute of a variable that is only a second name for a layer
 _NAMING = " A raster of one covariate needs its name: raster.rename(name), or --raster name=FILE in the shell."
 
 
 def _split_bands(array: xr.DataArray) -> xr.Dataset:
-    """A variable for each band if the bands have names, as a GeoTIFF's descriptions give them."""
+    """Convert an array to a dataset, with a variable for each band if the bands have names, as a GeoTIFF's may."""
     names = array.attrs.get("long_name")
     if array.name or "band" not in array.dims or np.shape(names or "") != (array.sizes["band"],):
         if array.name or not isinstance(names, str) or names == "values":
             return array.to_dataset(name=array.name or "values")
-        # An array with no name always answers to "values".
+        # An array with no name can always be referred to as "values".
         return xr.Dataset({names: array, "values": array.assign_attrs({_ALIAS: names})})
     bands = {}
     for index, name in enumerate(names):  # type: ignore[arg-type]
@@ -42,6 +46,7 @@ def _split_bands(array: xr.DataArray) -> xr.Dataset:
 
 
 def _flat(variable: xr.Variable, sizes: Sizes) -> np.ndarray:
+    """Decode a variable, broadcast it over the dimensions `sizes`, and flatten it."""
     ordered = np.asarray(decoded(variable)).transpose(
         [variable.dims.index(dim) for dim in sizes if dim in variable.dims]
     )
@@ -51,15 +56,15 @@ def _flat(variable: xr.Variable, sizes: Sizes) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """A grid whose axes and CRS are settled. Its values are read, and decoded, only when they are asked for."""
+    """A grid whose axes and CRS have been identified. Its values are read and decoded only when they are needed."""
 
     cells: xr.Dataset
-    axes: Coords  # its own, in the order of the coords that it serves
-    unit: float = 1.0  # of the horizontal axes, in those of the CRS
+    axes: Coords  # the grid's own names for its axes, in the order of the fit's coords, and their CRS
+    unit: float = 1.0  # the factor that converts the horizontal axes to the unit of the CRS
 
     @classmethod
     def of(cls, source: xr.Dataset | xr.DataArray, coords: Coords) -> Self:
-        """A grid that declares no CRS has that of `coords`."""
+        """Identify the axes and the CRS of a grid. One that declares no CRS is taken to have that of `coords`."""
         cells = _split_bands(source) if isinstance(source, xr.DataArray) else source
         if 0 in cells.sizes.values():
             raise ValueError("The grid has no cells. If it is a selection, check the direction of its slices.")
@@ -81,18 +86,19 @@ class Raster:
         return cls(cells, axes, unit)
 
     def part(self, cells: xr.Dataset) -> Self:
+        """A raster with the same axes and CRS but other `cells`, such as a tile of this one."""
         return replace(self, cells=cells)
 
     @property
     def time_axis(self) -> str | None:
-        """The name of its times, if it has exactly one such coordinate."""
+        """The name of the coordinate of times, if the grid has exactly one."""
         labels = self.cells.coords.items()
         found = [own for own, x in labels if own == "time" or x.attrs.get("axis") == "T" or x.dtype.kind == "M"]
         found = [own for own in found if own in self.cells.dims] or found
         return str(found[0]) if len(found) == 1 else None
 
     def timed(self, clock: Clock) -> Self:
-        """With its own time axis marked with the zone that the clock takes it in, and answering to the clock's name."""
+        """A copy whose times are available under the clock's name, and marked with the zone that it reads them in."""
         name = clock.name if clock.name in self.cells.variables else self.time_axis
         if name is None:
             raise ValueError(
@@ -109,7 +115,10 @@ class Raster:
 
     @property
     def affine(self) -> np.ndarray | None:
-        """For a turned or sheared grid, the (3, 2) matrix that takes [column, row, 1] to a cell's centre."""
+        """The (3, 2) matrix that takes [column, row, 1] to a cell's centre, if the grid is rotated or sheared.
+
+        It is None if the axes are one-dimensional, or if no such matrix fits the centres.
+        """
         east, north = (self.cells.variables[name] for name in self.axes[:2])
         if east.ndim != 2 or east.dims != north.dims or min(east.shape) < 2:
             return None
@@ -125,7 +134,7 @@ class Raster:
         return replace(self, axes=self.axes.horizontal)
 
     def spanning(self, coords: Coords) -> np.ndarray:
-        """As `points`, at a few cells that span the grid, which can be had of any size."""
+        """The centres of a few cells that span the grid, as `points` gives them. They are cheap for any grid."""
         picks = {dim: np.unique(np.linspace(0, n - 1, SPARSE).round().astype(int)) for dim, n in self.sizes().items()}
         few = [self.cells.variables[name].isel(picks, missing_dims="ignore") for name in self.axes]
         return self._placed(few, {dim: len(own) for dim, own in picks.items()}, coords)
@@ -145,11 +154,11 @@ class Raster:
         return {dim: self.cells.sizes[dim] for dim in (*others, *space)}
 
     def flat(self, name: str, sizes: Sizes) -> np.ndarray:
-        """A variable's value in each cell."""
+        """The decoded value of a variable in each cell, as a flat array."""
         return _flat(self.cells.variables[name], sizes)
 
     def points(self, sizes: Sizes, coords: Coords) -> np.ndarray:
-        """The centre of each cell, in the system of `coords` if both are known."""
+        """The centre of each cell, converted to the CRS of `coords` if both systems are known."""
         return self._placed([self.cells.variables[name] for name in self.axes], sizes, coords)
 
     def _placed(self, axes: list[xr.Variable], sizes: Sizes, coords: Coords) -> np.ndarray:
@@ -160,7 +169,7 @@ class Raster:
         return reference_systems.reproject(points, self.axes.system, coords.system)
 
     def table(self, coords: Coords, layers: Sequence[str]) -> pd.DataFrame:
-        """A row for each cell, numbered as they are stored, with the columns `coords` and these layers."""
+        """A table with a row for each cell, numbered as they are stored, and the columns `coords` and `layers`."""
         layers = [name for name in layers if name not in coords]
         sizes = self.sizes(layers)
         columns = dict(zip(coords, self.points(sizes, coords).T, strict=True))
@@ -172,7 +181,7 @@ class Raster:
         return pd.DataFrame(columns, pd.RangeIndex(math.prod(sizes.values()), name="cell"), copy=False)
 
     def labels(self, sizes: Sizes) -> dict[Hashable, xr.Variable]:
-        """The coordinates of a result on these cells."""
+        """The xarray coordinates for a result on these cells."""
         names = [name for name, x in self.cells.coords.items() if set(x.dims) <= set(sizes) and name != "inside"]
         kept = dict.fromkeys([*names, *self.axes, *[MAPPING] * (MAPPING in self.cells.variables)])
         return {name: self.cells.variables[name] for name in kept}
@@ -184,6 +193,7 @@ def _further(raster: Raster, layers: Sequence[str]) -> dict[Hashable, int]:
 
 
 def _check_further(raster: Raster, layers: Sequence[str]) -> None:
+    """Warn of a further dimension, such as depth, whose levels would be taken as repeats at the same sites."""
     variables = raster.cells.variables
     told_apart = {dim for name in layers if name not in raster.layers for dim in variables[name].dims}
     for dim, size in _further(raster, layers).items():
@@ -195,9 +205,10 @@ def _check_further(raster: Raster, layers: Sequence[str]) -> None:
 
 
 def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled: bool = False) -> pd.DataFrame:
-    """The cells that hold a response. A raster with one layer is the response, whatever the formula calls it.
+    """A table of the cells that hold a response. A raster's only layer is the response, whatever it is called.
 
-    If `labelled`, each row also has all the layers, and the further coordinates of its cell, such as its depth.
+    `needs` lists the column names and formulas that will be read. If `labelled`, each row also has all the layers, and
+    the further coordinates of its cell, such as its depth.
     """
     known = [*coords, *raster.cells.variables]
     formulas = [Parsed.of(need, known) for need in needs if "~" in str(need) and need not in known]
@@ -216,16 +227,19 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled:
         unlabelled = {dim: np.arange(size) for dim, size in _further(raster, layers).items() if dim not in known}
         raster = raster.part(raster.cells.assign_coords(unlabelled))
         further = [str(name) for name in raster.labels(raster.sizes(layers)) if name not in (MAPPING, "site", "index")]
-    check_room(math.prod((sizes := raster.sizes(layers)).values()), "Coarsen it, or cut out a part.")
+    sizes = raster.sizes(layers)
+    check_room(math.prod(sizes.values()), "Coarsen it, or cut out a part.")
     table = raster.table(coords, list(dict.fromkeys([*further, *layers])))
     layers = [name for name in layers if name in distinct or name in responses]
-    held = table[[name for name in responses if name in layers] or layers].notna().any(axis=1) | (not layers)
+    deciding = [name for name in responses if name in layers] or layers
+    has_data = table[deciding].notna().any(axis=1) | (not layers)
     if "inside" in raster.cells.variables:
-        held &= raster.flat("inside", sizes).astype(bool)
-    if not held.any():
+        has_data &= raster.flat("inside", sizes).astype(bool)
+    if not has_data.any():
         raise ValueError("Every cell of the raster is nodata. Check the file, and its nodata value.")
-    return table[held]
+    return table[has_data]
 
 
 def check_room(cells: int, advice: str, bytes_per_cell: int = 250) -> None:
+    """Refuse a map of this many cells if it would not fit in memory."""
     check_memory(bytes_per_cell * cells, f"A map of {cells:,} cells does not fit in memory. {advice}")

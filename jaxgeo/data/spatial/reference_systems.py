@@ -1,4 +1,8 @@
-"""Coordinate reference systems, held as WKT. pyproj is needed only where two of them meet."""
+"""Coordinate reference systems (CRS), which are kept as well-known text (WKT).
+
+pyproj is optional, and is imported only when a CRS must be parsed, as when two different ones meet. CF stands for the
+Climate and Forecast conventions, by which a NetCDF file describes its CRS in the attributes of a *grid mapping*.
+"""
 
 import re
 from functools import lru_cache
@@ -12,9 +16,9 @@ if TYPE_CHECKING:
     from pyproj import CRS, Transformer
 
 AnyCRS: TypeAlias = "str | int | dict | CRS"
-"""Whatever pyproj takes, such as "EPSG:28992"."""
+"""A coordinate reference system in any form that pyproj takes, such as "EPSG:28992"."""
 
-Attributes = dict[str, Any]  # of a NetCDF variable
+Attributes = dict[str, Any]  # the attributes of a NetCDF variable
 WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
@@ -25,8 +29,8 @@ _WGS84_MAPPING = {
     "inverse_flattening": 298.257223563,
     "longitude_of_prime_meridian": 0.0,
 }
-# Projections that pyproj does not translate: CF's name, and its parameters by their EPSG codes. CF has no
-# stereographic projection by way of a sphere, so for that one only the WKT is exact.
+# Projections that pyproj does not translate to CF, each with CF's name for it and for its parameters, by EPSG code.
+# CF has no stereographic projection by way of a sphere, so for that one only the WKT is exact.
 _OFFSETS = {"8802": "longitude_of_projection_origin", "8806": "false_easting", "8807": "false_northing"}
 _UNTRANSLATED = {
     "Oblique Stereographic": (
@@ -47,12 +51,12 @@ def _parsed(crs: AnyCRS) -> "CRS":
 
 
 def as_wkt(crs: AnyCRS) -> str:
-    """From anything that pyproj takes."""
+    """Convert a CRS in any form that pyproj takes to WKT."""
     return _parsed(optional("pyproj", "geo").CRS(crs) if isinstance(crs, dict) else crs).to_wkt()
 
 
 def from_mapping(attributes: Attributes) -> str:
-    """From the parameters of a CF grid mapping."""
+    """Convert the parameters of a CF grid mapping to WKT."""
     pyproj = optional("pyproj", "geo")
     try:
         return pyproj.CRS.from_cf(attributes).to_wkt()
@@ -64,6 +68,7 @@ def from_mapping(attributes: Attributes) -> str:
 
 
 def name(wkt: str) -> str:
+    """The name of a CRS, for messages."""
     found = re.search(r'"([^"]*)"', wkt)
     return found[1] if found else wkt
 
@@ -77,12 +82,12 @@ def metres_per_unit(wkt: str) -> float:
 
 
 def in_degrees(wkt: str) -> str:
-    """A geographic system as it is, or WGS 84 if it counts in grads."""
+    """A geographic CRS as it is, or WGS 84 in its place if it measures angles in grads."""
     return WGS84 if re.search(r'UNIT\["grad"', wkt) else wkt
 
 
 def differ(first: str | None, second: str | None) -> bool:
-    """Whether both are known and places must be reprojected between them."""
+    """Whether both systems are known and differ, so that points must be reprojected between them."""
     if not first or not second or first == second:
         return False
     return not _parsed(first).equals(_parsed(second), ignore_axis_order=True)
@@ -100,7 +105,7 @@ def _transformer(source: str, target: str) -> "Transformer":
 
 
 def reproject(points: np.ndarray, source: str | None, target: str | None) -> np.ndarray:
-    """(n, d) points, of which a third coordinate stays. Those that the target cannot hold become NaN."""
+    """Reproject (n, d) points, if the systems differ. Any third coordinate is kept, and failures become NaN."""
     if not differ(source, target):
         return points
     moved = np.column_stack([*_transformer(source, target).transform(points[:, 0], points[:, 1]), points[:, 2:]])
@@ -117,7 +122,7 @@ def could_be_degrees(points: np.ndarray) -> bool:
 
 
 def wrapped(longitudes: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """Longitudes in the convention of others: from −180°, from 0°, or running on past the date line."""
+    """Shift longitudes to the convention of those in `like`: from −180°, from 0°, or running on past the date line."""
     turns = np.round((longitudes - (like.min() + like.max()) / 2) / 360)
     return longitudes - 360 * turns
 
@@ -152,7 +157,7 @@ def is_rotated(wkt: str) -> bool:
 
 
 def axis_attributes(wkt: str | None) -> list[dict[str, str]]:
-    """Those of the east and north axes. Without a CRS their units are unknown."""
+    """The CF attributes of the east and north axes. Without a CRS their units are unknown."""
     if wkt is None:
         return [{"axis": axis, "standard_name": f"projection_{axis.lower()}_coordinate"} for axis in "XY"]
     if is_geographic(wkt):
