@@ -1,4 +1,9 @@
-"""Bayesian spatial regression for one response or several (Finley, Banerjee and Carlin 2007)."""
+"""Bayesian spatial regression for one response or several (Finley, Banerjee and Carlin 2007).
+
+A response is modelled by a trend Xβ plus a Gaussian random field W. A normal response also has a nugget, and any other
+depends on that sum through the likelihood of its family. `fit` samples the posterior from a formula and a table.
+`prepare`, `model`, `log_likelihood` and `predict` give the same model to your own JAX or NumPyro program.
+"""
 
 import numpyro  # noqa: F401  (ArviZ 1 leaves it half loaded, and importing a part of it first would then break it)
 

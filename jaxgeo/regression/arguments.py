@@ -1,4 +1,7 @@
-"""Turning the arguments of `fit` and `prepare` into a sample, a likelihood, a covariance and priors."""
+"""Turning the arguments of `fit` and `prepare` into a sample, a likelihood, a covariance and priors.
+
+A template is a covariance whose form is kept and whose numbers are starting values; see `covariance_model`.
+"""
 
 from collections.abc import Sequence
 
@@ -37,7 +40,7 @@ from jaxgeo.regression.priors import (
     resolve,
 )
 
-LARGEST_DENSE = 2000  # observations
+LARGEST_DENSE = 2000  # the most observations that are fitted with a dense matrix by default
 
 
 def opened_sample(
@@ -53,6 +56,11 @@ def opened_sample(
     censored: Censored,
     largest_dense: int = LARGEST_DENSE,
 ) -> tuple[Sample, int | None]:
+    """Read and check the data. Return the sample, and the number of neighbours for Vecchia's likelihood.
+
+    That number is None if the likelihood is dense. It is also None for a response that is not normal, whose neighbours
+    are chosen by `CountModel`.
+    """
     check_choice("correlation", correlation, REACH)
     limits = column_names(censored)
     sample = open_sample(formula, data, coords, missing, time, error_variance, counting, limits, takes_terms=True)
@@ -82,7 +90,11 @@ def response_family(
     correlation: str,
     covariance: object,
 ) -> Counting | None:
-    """A likelihood that names no parameters of its own takes those priors that the covariance does not."""
+    """The likelihood with its trials or exposure, or None for a normal response.
+
+    A likelihood that names no parameters of its own takes them from those `given` priors that the trend and the
+    covariance do not use.
+    """
     if not isinstance(family, str | Likelihood):
         return Counting.of(family, trials, exposure)
     likelihood = as_likelihood(family)
@@ -97,13 +109,16 @@ def response_family(
 def given_form(
     sample: Sample, covariance: Covariance | str | None, model: int | None, correlation: str, anisotropic: bool | None
 ) -> tuple[Covariance | None, int | None]:
-    """The covariance and the number of the model. "nugget" is model 1, or for counts an effect of each site."""
-    has_rival = bool(anisotropic) or correlation != "exponential"
+    """Interpret the user's `covariance`. Return the template and the model's number, either of which may be None.
+
+    "nugget" means model 1 for a normal response, and an independent effect of each site for any other.
+    """
+    has_other_form = bool(anisotropic) or correlation != "exponential"
     if covariance == NONSTATIONARY and correlation == "exponential" and model is None:
         return None, None
-    if covariance is None or (isinstance(covariance, Covariance) and not has_rival):
+    if covariance is None or (isinstance(covariance, Covariance) and not has_other_form):
         return covariance, model
-    if covariance == "nugget" and not has_rival and model is None:
+    if covariance == "nugget" and not has_other_form and model is None:
         if sample.counting and len(sample.formulas) > 1:
             return Coregional(0.1 * np.eye(len(sample.formulas)), Nugget(1.0)), None
         return (Nugget(0.1), None) if sample.counting else (None, 1)
@@ -117,6 +132,7 @@ def given_form(
 def structure_and_priors(
     sample: Sample, given: PriorsByName, model: int | None, correlation: str, template: Covariance | None
 ) -> tuple[Structure, Priors]:
+    """The covariance structure and the complete priors for a normal response, checked against the sample."""
     if template is not None:
         check_template(sample, model, template)
     structure = Structure.of(sample, given, model, correlation, template, residual_variances(sample))
@@ -137,6 +153,7 @@ def count_model(
     neighbors: int | str | None,
     is_exact: bool,
 ) -> CountModel:
+    """The checked model for a response that is not normal, or that is censored."""
     if model == 3 and not sample.is_linked:
         model = None
     if model is not None and not sample.is_linked:

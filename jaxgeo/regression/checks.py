@@ -26,6 +26,7 @@ from jaxgeo.regression.tables import scalars
 
 
 def check_repeats(sample: Sample, priors: Priors) -> None:
+    """Refuse repeated measurements at one site if the nugget of their response is absent or fixed at zero."""
     noise = priors.terms.get("Psi", priors.terms.get("tau2", np.zeros(())))
     for index, response in enumerate(sample.responses):
         own = noise[index] if isinstance(noise, tuple) or np.ndim(noise) == 1 else noise
@@ -39,11 +40,12 @@ def check_repeats(sample: Sample, priors: Priors) -> None:
 
 
 def check_decay(sample: Sample, priors: Priors, correlation: str) -> None:
-    """Warn of a φ that is fixed, or bounded below, where no two sites are correlated."""
+    """Warn if the decay φ is fixed, or bounded below, at a value so large that no two sites are correlated."""
     term = priors.terms.get("phi", ())
     for prior in term if isinstance(term, tuple) else [term]:
         support = getattr(prior, "support", None)
-        bound = prior if support is None else getattr(getattr(support, "base_constraint", support), "lower_bound", 0)
+        constraint = getattr(support, "base_constraint", support)
+        bound = prior if support is None else getattr(constraint, "lower_bound", 0)  # a fixed value has no support
         if (least := float(np.max(bound))) > 0:
             given = FAMILIES[correlation](1.0, 1 / least)
             check_range(f"phi ≥ {least:g}", partial(_correlation, given), sample.spacing, sample.coords, 1 / least)
@@ -54,6 +56,7 @@ def _correlation(model: Isotropic, distance: float) -> Array:
 
 
 def check_template(sample: Sample, model: int | None, template: Covariance | None) -> None:
+    """Refuse a model number that conflicts with a given covariance, or a covariance that does not suit the sample."""
     if model not in (None, 3) or (model and len(sample.formulas) > 1):
         raise ValueError("A covariance, anisotropy or time takes the place of model. Leave one out.")
     if template is not None:
@@ -74,6 +77,7 @@ def check_bounds(result: RegressionFit, structure: Structure, priors: Priors, gi
 
 
 def checked_for_convergence(result: RegressionFit, schedule: Schedule) -> RegressionFit:
+    """Warn, with advice, if the chains have not converged. Return the result unchanged."""
     advice = (
         "Raise draws, or leave it out to sample for as long as needed"
         if schedule.draws

@@ -1,4 +1,10 @@
-"""What the data add to a regression's correlation: smoothness, anisotropy, a second structure or non-stationarity."""
+"""Choosing the covariance of a normal regression from the data, before its parameters are sampled.
+
+Quick likelihood fits, called pilot fits, decide whether to add smoothness, anisotropy, a second structure or
+non-stationarity. Their result becomes the template: the covariance whose form the regression keeps, and whose numbers
+are its starting values. The surfaces of a non-stationary covariance say how its parameters vary over the region. They
+are fitted here, and stay fixed during sampling.
+"""
 
 from types import MappingProxyType
 from typing import NamedTuple
@@ -33,19 +39,23 @@ from jaxgeo.regression.priors import residual_variances
 
 
 class UsualCorrelation(str):
-    """The name of a correlation that stands as a default, and so lets the data choose a smoother one."""
+    """The name of the default correlation. Its type shows that the user gave none, so the data may choose."""
 
 
 USUAL_CORRELATION = UsualCorrelation("exponential")
-_FEWEST_PILOTED = 30  # sites; with fewer the smoothness is left as it is
+_FEWEST_PILOTED = 30  # the fewest sites, beyond one for each term of the trend, from which a smoothness is chosen
 
 
 class ChosenForm(NamedTuple):
-    """The covariance that a regression samples, where that is none of the numbered models.
+    """The covariance that has been chosen for a regression. `ChosenForm()` means one of the seven numbered models.
 
     Attributes:
-        reported: the template that the result predicts with, if that is another.
-        correlation: the name of the family, if the data have chosen it.
+        template: the covariance whose parameters are sampled.
+        priors: the priors and fixed values that come with the choice. The user's own take precedence.
+        source: what was added to the default model, in words for the printed summary.
+        least_squares: whether the trend is fixed at its least-squares estimate during sampling.
+        reported: the covariance that the result predicts with, if that is not the template.
+        correlation: the name of the correlation function, if the data have chosen it.
     """
 
     template: Covariance | None = None
@@ -63,13 +73,13 @@ class ChosenForm(NamedTuple):
 def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenForm:
     """The template and priors for a chosen model.
 
-    Unless its anisotropy has been asked for, all of that but the vertical ratio is held at its estimate.
+    Unless the user has asked for anisotropy, all its parameters but the vertical ratio are fixed at their estimates.
     """
     template = in_closed_form(choice.model)
     shape = unstretched(choice.model)[1]
-    held = set() if anisotropy == "always" else set(SHAPE) - {"vertical_ratio"}
+    fixed = set() if anisotropy == "always" else set(SHAPE) - {"vertical_ratio"}
     priors: dict[str, Prior] = {
-        own.symbol: own.value for own in parameters_of(template, len(sample.coords)) if own.name in held
+        own.symbol: own.value for own in parameters_of(template, len(sample.coords)) if own.name in fixed
     }
     if choice.gap and choice.is_nested:
         places = sample.sites if shape is None else shape.warp(sample.sites, np)
@@ -93,9 +103,9 @@ def _anisotropy_to_try(sample: Sample, anisotropic: bool | None) -> Anisotropy:
 
 
 def _by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progress: bool) -> ChosenForm:
-    """The smoothness, the anisotropy, a second structure and non-stationarity, as kriging tries them.
+    """Try smoothness, anisotropy, a second structure and non-stationarity, as kriging does by default.
 
-    If it is `insisting`, the result is non-stationary whatever the evidence.
+    If `insisting` is true, the result is non-stationary whatever the evidence.
     """
     if anisotropy == "vertical":  # the pilot fit is quick enough to look for a direction in the plane as well
         anisotropy = "clear" if sample.frame.is_regional(sample.sites) else "never"
@@ -114,7 +124,10 @@ def _by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progres
 def for_one_response(
     sample: Sample, correlation: str, anisotropy: Anisotropy, untouched: bool, progress: bool
 ) -> ChosenForm:
-    """A model is extended unasked only if the user has left it `untouched`, by giving no model, priors or start."""
+    """Choose the covariance of a single response in space.
+
+    The model is extended automatically only if it is `untouched`: the user gave no model, priors or start.
+    """
     if untouched and isinstance(correlation, UsualCorrelation) and len(sample) >= _FEWEST_PILOTED + len(sample.terms):
         return _by_default(sample, anisotropy, False, progress)
     likelihood = GaussianLikelihood.of(sample, quiet=True)
@@ -131,7 +144,7 @@ def for_one_response(
 
 
 def _with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None, progress: bool) -> ChosenForm:
-    """A non-stationary form that has been asked for, whose base and random terms are first fitted by REML."""
+    """Fit the surfaces of a non-stationary `form`, after fitting its base and any random terms by REML."""
     with estimated_bar(progress, "fitting surfaces", USUAL_STEPS) as shown:
         base = form.base
         if anisotropic:
@@ -143,16 +156,15 @@ def _with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None
 
 
 def _jointly(sample: Sample, correlation: str, anisotropic: bool, progress: bool) -> ChosenForm:
-    """For times, or for several responses with anisotropy: the most likely of kriging's forms.
+    """Choose the most likely of kriging's forms, for space–time data or for several responses with anisotropy.
 
-    In time, another correlation than the exponential gives a sum-metric model of it.
+    For space–time data, any correlation but the exponential gives a sum-metric model with that correlation.
     """
     candidates = joint_candidates(sample, None if correlation == "exponential" else correlation, anisotropic)
     with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
         model = GaussianLikelihood.of(sample, quiet=True).best(candidates, shown).model
-    return ChosenForm(
-        model, source=f", in a {type(structures(model).parts[0]).__name__} model" if sample.times else ", anisotropic"
-    )
+    source = f", in a {type(structures(model).parts[0]).__name__} model" if sample.times else ", anisotropic"
+    return ChosenForm(model, source=source)
 
 
 def chosen_form(
@@ -186,15 +198,16 @@ def nonstationary_form(sample: Sample, form: Covariance | None, anisotropic: boo
 
 
 def least_squares_draws(sample: Sample, model: Covariance, shape: tuple[int, ...], seed: int) -> np.ndarray:
-    """Draws about the least-squares β with the covariance that it has under `model`, (X′X)⁻¹X′ΣX(X′X)⁻¹.
+    """Draw β about its least-squares estimate, with the covariance (X′X)⁻¹X′ΣX(X′X)⁻¹ that it has under `model`.
 
-    The pairs of two thousand sites stand for all pairs.
+    X′ΣX is estimated from the pairs among at most 2,000 random sites.
     """
     random = np.random.default_rng(seed)
     (basis, triangle) = np.linalg.qr(sample.design)
     rows = random.permutation(len(sample))[:2000]
-    matrix, share = np.asarray(model(sample.sites[rows])), len(sample) / len(rows)  # type: ignore[arg-type]
-    matrix = share**2 * matrix - (share**2 - share) * np.diag(np.diagonal(matrix))
+    matrix = np.asarray(model(sample.sites[rows]))  # type: ignore[arg-type]
+    weight = len(sample) / len(rows)  # how many sites each of the chosen ones stands for
+    matrix = weight**2 * matrix - (weight**2 - weight) * np.diag(np.diagonal(matrix))
     values, vectors = np.linalg.eigh(basis[rows].T @ matrix @ basis[rows])
     root = np.linalg.solve(triangle, vectors * np.sqrt(np.abs(values)))
     return sample.least_squares()[0] + random.normal(size=(*shape, len(root))) @ root.T

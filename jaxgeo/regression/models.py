@@ -1,4 +1,4 @@
-"""The NumPyro model of any family."""
+"""The public NumPyro model of a regression, which passes to that of a normal response or of another family."""
 
 from dataclasses import replace
 
@@ -16,12 +16,19 @@ from jaxgeo.regression.priors import Priors
 
 @precise()
 def model(observations: Observations | Counts, priors: Priors, correlation: str = PREPARED) -> Conditioned | None:
-    """The spatial regression as a NumPyro model. `prepare` makes the first two arguments from a table.
+    """The spatial regression as a NumPyro model.
 
-    For a normal response W is integrated out, and the conditioned Gaussian model is returned. Under a flat or normal
-    prior β is integrated out too, and the site "beta" is then rebuilt exactly from the standard normal "beta_white".
+    For a normal response, the field W is integrated out and the conditioned Gaussian model is returned. Under a flat or
+    normal prior β is integrated out too, and the site "beta" is then rebuilt exactly from the standard normal site
+    "beta_white".
 
-    For counts, "beta" and "W", at the distinct sites in their order, are rebuilt from the standard normal "white".
+    For any other family, nothing is returned. The sites "beta" and "W" are rebuilt from the standard normal site
+    "white". "W" holds the field at the distinct locations, in their order in the data.
+
+    Args:
+        observations: the data, as `prepare` returns them.
+        priors: the priors, as `prepare` returns them.
+        correlation: the name of the correlation function. By default it is the one that was given to `prepare`.
 
     Examples:
         >>> from numpyro.infer import Predictive

@@ -1,4 +1,4 @@
-"""A table as `prepare` gives it to a user's own program, and the regression's likelihood and prediction from that."""
+"""The data as `prepare` gives them to a user's own program, and the pure functions `log_likelihood` and `predict`."""
 
 import equinox as eqx
 import jax
@@ -34,22 +34,25 @@ PREPARED = _Default("exponential")  # stands for the correlation that the data w
 
 
 class Observations(eqx.Module):
-    """N observations of m responses at n sites, stacked response by response.
+    """The data of a normal regression as arrays, which `prepare` makes from a table.
+
+    There are N observations of m responses at n sites, stacked response by response.
 
     Attributes:
-        sites: (n, d) coordinates, which are the table's own; on the globe, km east, north and up from their middle.
-            With random terms they are measured from their middle, and followed by the terms' marks.
-        design: (N, p) covariates.
-        values: (N,) observations.
-        present: if N < mn, the place of each observation among the mn, as response · n + site.
-        responses: m.
-        plan: the terms of Vecchia's likelihood, or None for the dense one.
-        padding: which observations and terms are real, if there are spare ones.
-        template: the form of the covariance, if it is none of the numbered models.
-        errors: (N,) known variances of measurement, if there are any.
-        correlation: the family of a numbered model.
-        origin: where sites are measured from in the calculations, and in the template.
-        rounding: what single precision loses of the sites.
+        sites: the (n, d) coordinates, as in the table. Longitude and latitude become km east, north and up from the
+            middle of the sites. With random terms the coordinates are measured from that middle, and are followed by
+            columns for the terms, such as each row's group.
+        design: the (N, p) design matrix of the trend.
+        values: the (N,) observations.
+        present: the index of each observation among all mn, as response · n + site; or None if none is missing.
+        responses: the number of responses, m.
+        plan: the order and neighbours of Vecchia's likelihood, or None for the dense likelihood.
+        padding: which observations and columns of the design are real, if the arrays have been padded.
+        template: the form of the covariance, if it is none of the seven numbered models.
+        errors: the (N,) known variances of measurement, if there are any.
+        correlation: the name of the correlation function of a numbered model.
+        origin: the point from which sites are measured, in the calculations and in the template.
+        rounding: the error of rounding the sites to single precision, which is added back once they are centred.
 
     Examples:
         >>> data = jg.datasets.meuse().assign(lead=lambda table: table["lead"].where(table.index >= 5))
@@ -96,7 +99,7 @@ class Observations(eqx.Module):
         )
 
     def select(self, stacked: Array, axis: int) -> Array:
-        """Keep the observed entries of an axis of length mn.
+        """Keep the observed entries of `stacked` along an `axis` of length mn, which runs response by response.
 
         Examples:
             >>> observations.select(jnp.zeros(2 * 155), axis=0).shape
@@ -106,7 +109,7 @@ class Observations(eqx.Module):
 
     @property
     def by_site(self) -> Array:
-        """(n, m): the row of each response at each site, or −1 where it is missing."""
+        """The (n, m) index in `values` of each response at each site, or −1 where it is missing."""
         rows = jnp.arange(len(self.values))
         if self.present is not None:
             rows = jnp.full(self.responses * len(self.sites), -1).at[self.present].set(rows, mode="drop")
@@ -115,18 +118,23 @@ class Observations(eqx.Module):
         return rows.reshape(self.responses, -1).T
 
     def _centred(self, sites: AnyArray) -> Array:
+        """Measure sites from the origin, unless they already are."""
         points = as_points(sites)
         is_in_km = self.origin is not None and self.origin.axes is not None and points.shape[1] == self.sites.shape[1]
         return points if self.origin is None or is_in_km else self.origin.centred(points)
 
     def _points(self, sites: Array, samples: AnyArray) -> Array:
-        """The (mc, d) points of all responses at c centred sites, which have these numbers as samples."""
+        """The points of all m responses at c centred sites, stacked by response.
+
+        With several responses, a last coordinate says which response and which of the `samples` a point belongs to.
+        """
         if self.responses == 1:
             return sites
         labels = jnp.arange(self.responses)[:, None] + self.responses * samples
         return jnp.column_stack([jnp.tile(sites, (self.responses, 1)), labels.ravel().astype(sites.dtype)])
 
     def _observed(self) -> Observed:
+        """The data as the solvers take them. Complete responses go site by site, for the Kronecker solver."""
         sites = self._centred(self.sites)
         if self.rounding is not None and sites.dtype == np.float32 and self.rounding.shape == sites.shape:
             sites += self.rounding.astype(sites.dtype)
@@ -138,18 +146,19 @@ class Observations(eqx.Module):
         return jax.tree.map(lambda x: x[site_by_site], data)._replace(shared=sites)
 
     def _model(self, symbols: Parameters, correlation: str, prior: NormalPrior | None = None) -> LatentModel:
-        """The model that has these parameters."""
+        """The latent model that has parameters with these names. An unknown name is an error."""
         family = self.correlation if correlation is PREPARED else correlation
         form = self.template or numbered(symbols, family, self.responses)
         if "tau2" in symbols and not form.responses and not any(own.is_nugget for own in parameters_of(form)):
             form += Nugget(0.0)
         known = ["beta", *(own.symbol for own in parameters_of(form) if own.symbol)]
-        for name in symbols:  # the other sites of the NumPyro model may be among them
+        for name in symbols:  # these may include NumPyro sample sites, such as "phi[0]"
             if name != "beta_white" and name not in known:
                 check_choice("parameter of this model:", name.partition("[")[0], known)
         return LatentModel.of(form, prior)
 
     def _at(self, parameters: Parameters, correlation: str) -> LatentModel:
+        """The latent model at these values of the parameters. An absent variance is zero."""
         values = {name: jnp.asarray(x, jnp.result_type(self.values, float)) for name, x in parameters.items()}
         if self.responses == 1:
             scalar = {"K": "sigma2", "Psi": "tau2", "phi": "phi", "nu": "nu"}
@@ -160,10 +169,13 @@ class Observations(eqx.Module):
 
 @precise()
 def log_likelihood(parameters: Parameters, observations: Observations, correlation: str = PREPARED) -> Array:
-    """log p(y | parameters) with W integrated out; without "beta" among them, β too, under a flat prior.
+    """The log-likelihood log p(y | parameters) of a normal response, with the field W integrated out.
 
-    `parameters` holds sigma2, tau2, phi and nu, or K, Psi, phi and nu. An absent variance is zero, and a name that
-    the model lacks is an error. By default the `correlation` is the one that was given to `prepare`.
+    Args:
+        parameters: the values of sigma2, tau2, phi and nu, or of K, Psi, phi and nu. An absent variance is zero, and a
+            name that the model lacks is an error. Unless "beta" is given, β is integrated out under a flat prior.
+        observations: the data, as `prepare` returns them.
+        correlation: the name of the correlation function. By default it is the one that was given to `prepare`.
 
     Examples:
         >>> observations = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())[0]
@@ -184,9 +196,15 @@ def predict(
     design: Float[Array, "m*c p"],
     correlation: str = PREPARED,
 ) -> tuple[Float[Array, " m*c"], Float[Array, " m*c"]]:
-    """Mean and variance of new measurements at c sites with an (mc, p) design, stacked by response.
+    """The mean and variance of new measurements of m responses at c sites, stacked by response.
 
-    The sites are in the coordinates of the table that was prepared, with any time last. Dates count in days from 1970.
+    Args:
+        parameters: the values of the parameters, as for `log_likelihood`.
+        observations: the data, as `prepare` returns them. They must be dense, and have no random terms.
+        sites: the (c, d) prediction locations, in the coordinates of the table that was prepared, with any time last.
+            Dates count in days from 1970.
+        design: the (mc, p) design matrix of the trend at those locations, stacked by response.
+        correlation: the name of the correlation function. By default it is the one that was given to `prepare`.
 
     Examples:
         >>> observations = jg.regression.prepare("log(zinc) ~ 1", jg.datasets.meuse())[0]

@@ -41,7 +41,28 @@ def prepare(
     exposure: Size | Sequence[Size] = None,
     censored: Censored = None,
 ) -> tuple[Observations | Counts, Priors]:
-    """The arguments of the NumPyro `model` for a table, checked as `fit` would, with its default priors.
+    """Turn a table into the observations and priors that the NumPyro `model` takes.
+
+    The data are checked as `fit` checks them, and missing priors get the same defaults. The covariance is never chosen
+    from the data.
+
+    Args:
+        formula: a formula such as "log(zinc) ~ sqrt(dist)", or a list with one for each response.
+        data: a table with the coordinates, responses and covariates.
+        coords: the names of one, two or three coordinate columns.
+        time: the name of a column of dates or numbers. It needs a space–time `covariance`.
+        error_variance: the name of a column with each row's known measurement variance; or one for each formula.
+        correlation: "exponential", "matern", "spherical" or "gaussian".
+        model: the covariance structure, numbered 1 to 7 as in `fit`.
+        covariance: any covariance model in place of `correlation`, or "nugget" for no spatial correlation.
+        priors: a NumPyro distribution or a fixed value for each of some parameters, as in `fit`.
+        neighbors: the number of neighbours in Vecchia's likelihood, or "all" for the dense one, which is the default up
+            to 2,000 observations. A response that is censored or not normal needs the dense one.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out.
+        family: the distribution of the response, as in `fit`. A delta family is refused.
+        trials: for a binomial, the column that says what each count is out of, or one number.
+        exposure: for other counts, the column that multiplies the rate, or one number.
+        censored: the column that says which values are censored, or two columns of limits, as in `fit`.
 
     Examples:
         >>> observations, priors = jg.regression.prepare("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())

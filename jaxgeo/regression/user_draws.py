@@ -1,4 +1,4 @@
-"""From a user's own posterior draws to a fit."""
+"""`from_draws`, which checks a user's own posterior draws and makes a fit of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -36,12 +36,12 @@ from jaxgeo.regression.glm.user_draws import DrawsFit
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import with_drawn_beta
 
-_NAME = "field"  # of the response, if the formula has none
-_TRIED = 8  # draws whose effects are compared with their covariance
+_NAME = "field"  # the name of the dummy response, if the formula has none
+_TRIED = 8  # the number of draws whose effects are compared with their covariance
 
 
 def _as_draws(name: str, values: Numeric, count: int, shape: tuple[int, ...]) -> np.ndarray:
-    """(count, *shape) finite numbers, from as many draws or from one value."""
+    """Check that values are finite, and return them as (count, *shape) draws. A single value is repeated."""
     array = np.asarray(values, float)
     if array.shape == (count,) and shape == (1,):
         array = array[:, None]
@@ -54,6 +54,7 @@ def _as_draws(name: str, values: Numeric, count: int, shape: tuple[int, ...]) ->
 
 
 def _stacked(covariances: Covariance | Sequence[Covariance]) -> Covariance:
+    """One covariance whose numbers are arrays of draws, from such a covariance or from a list of them."""
     parts = [covariances] if isinstance(covariances, Covariance) else list(covariances)
     if not parts or not all(isinstance(part, Covariance) for part in parts):
         raise ValueError("covariances must be one model whose numbers are arrays of draws, or a list of models.")
@@ -63,6 +64,7 @@ def _stacked(covariances: Covariance | Sequence[Covariance]) -> Covariance:
 
 
 def _count_of(covariances: Covariance) -> int:
+    """The number of draws that a stacked covariance holds."""
     lengths = [
         len(own.value) for own in parameters_of(covariances) if np.ndim(own.value) == 1 + 2 * own.declared.matrix
     ]
@@ -72,7 +74,10 @@ def _count_of(covariances: Covariance) -> int:
 
 
 def _covariance_draws(covariances: Covariance, count: int) -> tuple[Covariance, Draws]:
-    """A template, and the draws of its parameters by symbol. A number that has no axis of draws is shared by them."""
+    """Split a stacked covariance into a template, which gives its form, and its parameters' draws by symbol.
+
+    A number that has no axis of draws is shared by all the draws.
+    """
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(covariances)]
     drawn = {index: leaf for index, leaf in enumerate(leaves) if leaf.shape[:1] == (count,)}
     template = on_host(with_leaves(covariances, {index: leaf[count // 2] for index, leaf in drawn.items()}))
@@ -96,6 +101,7 @@ def _covariance_draws(covariances: Covariance, count: int) -> tuple[Covariance, 
 
 
 def _counting(link: str | None, family: Family | None, parameters: Draws, trials: Size, exposure: Size) -> Counting:
+    """The checked likelihood with its trials or exposure. Without a `family`, it states only the link."""
     check_choice("link", link, (None, "identity", "log", "logit"))
     likelihood = Unstated(link or "identity") if family is None else as_likelihood(family)
     likelihood = likelihood._bound({name: np.median(x, axis=0) for name, x in parameters.items()})
@@ -114,7 +120,7 @@ def _counting(link: str | None, family: Family | None, parameters: Draws, trials
 
 
 def _with_response(formula: str, data: Places, coords: Coords) -> tuple[str, Places, Coords]:
-    """A formula that has no left side is given one, as a column that only numbers the rows."""
+    """Add a dummy response to the formula and the table, if the formula names none."""
     left, _, right = formula.rpartition("~")
     if left.strip():
         return formula, data, coords
@@ -124,6 +130,7 @@ def _with_response(formula: str, data: Places, coords: Coords) -> tuple[str, Pla
 
 
 def _by_site(effects: np.ndarray, sample: Sample) -> np.ndarray:
+    """Reduce the effects from rows to distinct sites, and refuse any that differ between the rows at one site."""
     first, site = latent_sites(sample)
     if (differing := ~np.isclose(effects, effects[:, first[site]], rtol=1e-4, atol=1e-6).all(axis=0)).any():
         raise ValueError(
@@ -134,7 +141,7 @@ def _by_site(effects: np.ndarray, sample: Sample) -> np.ndarray:
 
 
 def _standardised(counts: Counts, draw: Fields) -> tuple[Array, Array]:
-    """The mean square of the effects' innovations, and the z-score of their mean."""
+    """The mean square of one draw's whitened effects, which should be near 1, and the z-score of their mean."""
     system = given_effects(counts, counts.at(draw.parameters), draw.effects, with_mean=True)
     return system.misfit / system.dof, (system.coefficient_root @ system.coefficients)[0]
 
@@ -172,7 +179,10 @@ def from_draws(
     neighbors: int | str | None = None,
     chains: int = 1,
 ) -> RegressionFit:
-    """A fit with all the verbs, from your own posterior of link(quantity) = trend + field.
+    """Make a fit from your own posterior draws of the model link(quantity) = trend + field.
+
+    The fit has the usual methods, such as `predict` and `simulate`. It is a `DrawsFit`, or a `RegressionFit` if
+    `effects` is None.
 
     Args:
         covariances: the field's covariance with arrays of draws for its numbers, as in
@@ -182,16 +192,16 @@ def from_draws(
             normal and the field was integrated out, so that the covariances, with their nugget, describe the response.
         data: the table of sites, with any covariates and response.
         coords: the names of its coordinate columns.
-        formula: the trend, as in "~ depth". A left side, as in "count ~ depth", names the response.
+        formula: the trend, as in "~ depth". It may also name the response, as in "count ~ depth".
         coefficients: draws of the trend's coefficients, with the intercept first. By default the trend is zero; or,
             with no effects, it has a flat prior.
         link: "identity", "log" or "logit". Predictions are of its inverse.
         family: the likelihood, as `jg.regression.fit` takes it. It allows cross-validation and new measurements.
         parameters: draws of the family's parameters, by name.
-        trials: as in `jg.regression.fit`.
-        exposure: likewise.
+        trials: for a binomial, the column that says what each count is out of, or one number.
+        exposure: for other counts, the column that multiplies the rate, or one number.
         time: the name of the column of times, for a space–time covariance.
-        neighbors: how many sites each is conditioned on, or "all". By default 15, beyond 2,000 sites.
+        neighbors: how many neighbours each site is conditioned on, or "all". The default is 15 beyond 2,000 sites.
         chains: how many equally long chains the draws come from, one after another.
 
     Examples:
@@ -262,7 +272,7 @@ def from_draws(
 
 
 def _with_trend(fit: RegressionFit) -> RegressionFit:
-    """With a draw of β for each draw of the covariance, unless it has them."""
+    """Add a draw of β for each draw of the covariance, unless the fit already has them."""
     if "beta" in fit.draws:
         return fit
     shape = fit.stats["lp"].shape
