@@ -1,4 +1,10 @@
-"""Sampling the parameters of any regression from an interpolated marginal likelihood."""
+"""Sampling the parameters of any regression from an interpolated marginal likelihood.
+
+The likelihood is computed exactly at some dozens of positions, which are vectors of the parameters' unconstrained
+coordinates. `inference.adaptive_design` places and interpolates those values, and the chains then run on the
+interpolant. Its inputs are called features: mostly the logarithms of the parameters, in which a likelihood is smooth.
+Its outputs are called columns: two for the likelihood, and then the conditional distribution of β.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -35,15 +41,19 @@ from jaxgeo.prediction.predictive.nodes import systematic
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.priors import Priors
 
-FEWEST_SITES = 100  # with fewer, the exact sampler is as quick
-_FEWEST_NORMAL = 250  # values. The exact sampler of a normal response draws no field, and so stays quick for longer.
-MOST_FEATURES = 5  # beyond, an interpolant needs about as many exact values as a chain does
-_TOLERANCE = 0.1  # an error with this sd moves a posterior mean by at most a tenth of its own sd
+FEWEST_SITES = 100  # with fewer sites, the exact sampler is as quick as interpolation
+# The number of normal values from which `is_dear` avoids the exact sampler. It draws no field, so stays quick longer.
+_FEWEST_NORMAL = 250
+MOST_FEATURES = 5  # with more features, an interpolant needs about as many exact values as a chain does
+_TOLERANCE = 0.1  # an error with this sd in the log-likelihood moves a posterior mean by at most 0.1 of its sd
 _LENIENT_TOLERANCE = 0.3
 
 
 def is_tried(sampler: object, sites: int, saved: Draws) -> bool:
-    """A checkpoint whose `saved` draws are the exact sampler's is taken up by that sampler."""
+    """Whether to try interpolation before an exact sampler.
+
+    It is not tried if the `saved` draws of a checkpoint are the exact sampler's, since that sampler resumes them.
+    """
     wanted = sampler == "interpolated" or (sampler == "auto" and sites >= FEWEST_SITES)
     return wanted and (not saved or "position" in saved)
 
@@ -55,15 +65,16 @@ def is_dear(sample: Sample, rows: int) -> bool:
 
 
 class PriorAt(eqx.Module):
-    """The NumPyro model's priors, with the parameters at centre + scale · position in unconstrained coordinates."""
+    """The priors as a function of a position, which stands for the coordinates centre + scale · position."""
 
     priors: Priors
     centre: AnyArray
     scale: AnyArray
-    shares: bool = eqx.field(static=True, default=False)
-    shifted: bool = eqx.field(static=True, default=False)  # as `coordinates.logarithms` takes it
+    shares: bool = eqx.field(static=True, default=False)  # whether the coordinates follow `coordinates.to_shares`
+    shifted: bool = eqx.field(static=True, default=False)  # passed to `coordinates.logarithms`
 
     def __call__(self, position: Array) -> tuple[PriorAtPositions, dict[str, Array]]:
+        """The log prior density, Jacobian included, with the features; and the parameters' values."""
         position = jnp.matmul(self.scale, position) + self.centre
         position = coordinates.from_shares(self.priors, position) if self.shares else position
         values, log_density = coordinates.constrain(self.priors, position)
@@ -72,7 +83,7 @@ class PriorAt(eqx.Module):
         return PriorAtPositions(log_density, features), self.priors.assemble(values)
 
     def at_each(self, positions: np.ndarray) -> tuple[PriorAtPositions, Draws]:
-        """For any number of positions, by one compiled program."""
+        """Evaluate any number of positions, in batches of one size so that one compiled program serves."""
         parts = [
             _at_each(self, with_copies(positions[start : start + PARTICLES], PARTICLES))
             for start in range(0, len(positions), PARTICLES)
@@ -86,7 +97,7 @@ def _at_each(prior: PriorAt, positions: Array) -> tuple[PriorAtPositions, dict[s
 
 
 class InterpolatedPosterior(eqx.Module):
-    """The density that the chains sample. Their draws are positions, from which all else follows afterwards."""
+    """The log density that the chains sample. They record only positions, from which the parameters follow later."""
 
     prior: PriorAt
     surrogate: Surrogate
@@ -97,13 +108,17 @@ class InterpolatedPosterior(eqx.Module):
 
 
 class TrendPosterior(NamedTuple):
-    """The normal distribution of β given the parameters, in a form that interpolates well."""
+    """The normal distribution of β given the other parameters, at b positions."""
 
     mean: np.ndarray  # (b, p)
     root: np.ndarray  # (b, p, p): the upper triangular U for which U′U is the precision
 
     def columns(self, log_scale: np.ndarray | float = 0.0) -> np.ndarray:
-        """They do not change if all variances are multiplied by a factor, whose (b,) logarithms are given."""
+        """Flatten the distribution into columns that interpolate well.
+
+        They are the mean, the logarithm of the root's diagonal, and the root's other entries divided by that diagonal.
+        `log_scale` is the (b,) logarithm of a factor common to all variances. The columns do not change with it.
+        """
         pivots = np.diagonal(self.root, axis1=1, axis2=2)
         (rows, later) = np.triu_indices(self.mean.shape[1], 1)
         logs = (np.log(np.abs(pivots)).T + log_scale / 2).T
@@ -111,6 +126,7 @@ class TrendPosterior(NamedTuple):
 
     @classmethod
     def of(cls, columns: np.ndarray, log_scale: np.ndarray) -> "TrendPosterior":
+        """Undo `columns`."""
         size = round((np.sqrt(9 + 8 * columns.shape[1]) - 3) / 2)
         mean, logs, slopes = np.split(columns, [size, 2 * size], axis=1)
         root = np.tile(np.eye(size), (len(mean), 1, 1))
@@ -121,15 +137,17 @@ class TrendPosterior(NamedTuple):
 def from_values(
     marginal: MarginalLikelihood, prior: PriorAt, rows: int, schedule: Schedule, leniently: bool = False
 ) -> Interpolated | None:
-    """None if there are too many parameters, or the error cannot be brought within the tolerance.
+    """Interpolate a marginal likelihood from its exact values.
 
-    The more `rows` a factorisation has, the more exact values are worth trying before the exact sampler takes over.
-    Where that sampler is no choice, a larger error is accepted `leniently`.
+    The result is None if there are too many parameters, or if the error cannot be brought within the tolerance. The
+    more `rows` a factorisation has, the more exact values are worth trying before the exact sampler takes over. If that
+    sampler would be too slow, `leniently` accepts a larger error.
     """
     size, features = marginal.scaling.reduction.shape
     if not 0 < features <= MOST_FEATURES:
         return None
-    most = (60 + 45 * features) * (1 if rows < 300 else 2 if rows < 600 else 3)
+    multiple = 1 + (rows >= 300) + (rows >= 600)
+    most = (60 + 45 * features) * multiple
     effort = EvaluationBudget(batch=3 * features + 2, checks=12, most=most, tolerance=_TOLERANCE)
     random = schedule.random(4)
     steps = random.normal(size=(3 * features + 1, size))
@@ -142,6 +160,7 @@ def from_values(
 
 
 def how(found: Interpolated, what: str = "values") -> str:
+    """Describe the interpolation and its error, for the printed summary."""
     error = max(found.error, 0.001)
     return f"interpolated from {found.evaluations} exact {what} with an error of {error:.1g} in its logarithm"
 
@@ -157,7 +176,7 @@ def draws_at(prior: PriorAt, found: Interpolated, positions: np.ndarray) -> Draw
 
 
 def resampled(prior: PriorAt, found: Interpolated, count: int, random: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """Nearly independent positions from the interpolated posterior, by importance resampling, and its log density."""
+    """Draw nearly independent positions by importance resampling. Return them with their log posterior densities."""
     positions = found.proposal.random(max(6 * count, 10_000), random)
     log_prior, features = prior.at_each(positions)[0]
     levels = np.nan_to_num(log_prior + found.surrogate.trusted(features), nan=-np.inf)
@@ -166,6 +185,7 @@ def resampled(prior: PriorAt, found: Interpolated, count: int, random: np.random
 
 
 def _compile_chains(prior: PriorAt, scaling: Scaling, schedule: Schedule) -> None:
+    """Take one step on a dummy interpolant, so that the chains' program is compiled before it is needed."""
     density = InterpolatedPosterior(prior, Surrogate.flat(scaling).for_chains())
     origin = 0 * np.asarray(prior.centre)
     kernel = IndependenceMetropolis().proposing(Proposal.around(origin, np.eye(len(origin))))
@@ -175,7 +195,10 @@ def _compile_chains(prior: PriorAt, scaling: Scaling, schedule: Schedule) -> Non
 def sample(
     prior: PriorAt, found: Interpolated, schedule: Schedule, scalars: Monitor, complete: Callable[[Draws], Draws]
 ) -> tuple[Draws, Draws]:
-    """The draws of Markov chains, and their statistics. `complete` draws β."""
+    """Run Markov chains on the interpolated posterior. Return their draws and statistics.
+
+    `complete` adds β to the draws, and `scalars` gives the quantities whose convergence is monitored.
+    """
 
     def drawn(records: Draws) -> Draws:
         return complete(draws_at(prior, found, records["position"]))

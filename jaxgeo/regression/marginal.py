@@ -15,20 +15,27 @@ from jaxgeo.regression.interpolating import PriorAt, TrendPosterior
 
 
 def _parts(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array, Array | int, Array, Array]:
+    """The log determinant, misfit and degrees of freedom of the likelihood, and β's mean and root precision."""
     system = setting.given(parameters)
     return system.log_det, system.misfit, system.dof, system.coefficients, system.coefficient_root
 
 
 @dataclass(frozen=True, eq=False)
 class NormalMarginal:
+    """The exact marginal likelihood of a normal response, as the `MarginalLikelihood` that is interpolated."""
+
     setting: DrawContext
     prior: PriorAt
-    terms: int  # of the trend, without any spare ones
+    terms: int  # the number of columns of the design, without padding
     scaling: Scaling
 
     @classmethod
     def of(cls, setting: DrawContext, prior: PriorAt, structure: Structure, terms: int) -> "NormalMarginal":
-        """If multiplying all variances by a factor does no more than `Scaling` says, one feature is left out."""
+        """Build the marginal likelihood, and test whether a common factor of the variances can be treated exactly.
+
+        The test multiplies all variances by e. If the interpolated columns stay the same, the closed form of `Scaling`
+        holds, and the interpolant needs one coordinate fewer.
+        """
         size = len(prior.centre)
         variances = [
             name
@@ -57,6 +64,7 @@ class NormalMarginal:
         return self.prior.at_each(positions)[0]
 
     def _columns(self, features: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """The values to interpolate: the two columns that `Scaling` describes, and then those of `TrendPosterior`."""
         log_det, misfit, dof, mean, root = each_draw(_parts, (self.setting,), parameters)
         log_scale = features @ self.scaling.direction
         real = slice(self.terms)

@@ -19,7 +19,7 @@ from jaxgeo.regression.priors import Priors
 
 
 def model(latent: LatentModel, data: Observed, priors: Priors) -> Conditioned:
-    """The posterior of a normal response as a NumPyro model."""
+    """The NumPyro model of a normal response, with W integrated out. It returns the conditioned Gaussian model."""
     system = data.conditioned(latent.at(priors.sample()))
     numpyro.factor("likelihood", system.log_likelihood)
     if len(system.coefficients):
@@ -29,10 +29,15 @@ def model(latent: LatentModel, data: Observed, priors: Priors) -> Conditioned:
 
 
 class NormalPosterior(eqx.Module):
-    """The density of `model` at centre + scale · position.
+    """The log density of `model`, as a function of a position. The coordinates are centre + scale · position.
 
-    An integrated β is recorded as its conditional mean and root precision. If the sampler is to update it
-    nonetheless, it takes the first `explicit` coordinates. With a `spacing`, they follow `coordinates.ridge`.
+    A call also returns the draw to record. An integrated β is recorded as its conditional mean and root precision.
+
+    Attributes:
+        correlation: the name of the correlation function of a numbered model, or None for any other model.
+        shares: whether the coordinates are those of `coordinates.to_shares`.
+        explicit: how many leading coordinates hold β, if the sampler updates it though it could be integrated out.
+        spacing: the spacing of the sites, if the coordinates include the shift of `coordinates.ridge`.
     """
 
     latent: LatentModel
@@ -40,18 +45,19 @@ class NormalPosterior(eqx.Module):
     priors: Priors
     centre: np.ndarray
     scale: np.ndarray
-    correlation: str | None = eqx.field(static=True)  # of a numbered model
+    correlation: str | None = eqx.field(static=True)
     shares: bool = eqx.field(static=True)
     explicit: int = eqx.field(static=True)
     spacing: Numeric | None = None
 
     def _constrain(self, position: Array) -> tuple[Array, dict[str, Array], Array]:
+        """The explicit β, the value of each NumPyro sample site, and the log Jacobian."""
         beta, rest = jnp.split(self.centre + self.scale @ position, [self.explicit])
         if self.spacing is not None:
             rest -= coordinates.ridge(self.priors, rest, self.spacing)
-        return beta, *coordinates.constrain(
-            self.priors, coordinates.from_shares(self.priors, rest) if self.shares else rest
-        )
+        if self.shares:
+            rest = coordinates.from_shares(self.priors, rest)
+        return beta, *coordinates.constrain(self.priors, rest)
 
     def parameters(self, positions: Array) -> dict[str, Array]:
         return jax.vmap(lambda position: self.priors.assemble(self._constrain(position)[1]))(positions)
@@ -74,6 +80,7 @@ class NormalPosterior(eqx.Module):
         return log_density, draw
 
     def redraw_beta(self, position: Array, draw: dict[str, Array], normals: Array) -> Array:
+        """Take a Gibbs step: replace the explicit β of a position by a draw from its conditional distribution."""
         own = slice(self.explicit)
         beta = draw["beta_mean"][own] + solve_triangular(draw["beta_root"][own, own], normals[own])
         return position.at[own].set(solve_triangular(self.scale[own, own], beta - self.centre[own]))

@@ -1,4 +1,7 @@
-"""Priors: defaults on the data's scale, and checks on what users give."""
+"""The priors of a regression: defaults on the data's scale, and checks on those that users give.
+
+In this module a site is a NumPyro sample site, and a term is the checked prior or fixed value of one parameter.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -28,6 +31,7 @@ ORDER = ("beta", "sigma2", "K", "tau2", "Psi", "phi", "nu", "dispersion")
 
 
 def in_order(names: Collection[str]) -> list[str]:
+    """Sort the names of parameters: the usual ones first, and then any others alphabetically."""
     return [name for name in ORDER if name in names] + sorted(name for name in names if name not in ORDER)
 
 
@@ -35,11 +39,11 @@ Term: TypeAlias = Distribution | np.ndarray | tuple[Distribution | np.ndarray, .
 
 
 class Priors(eqx.Module):
-    """Complete priors, as `prepare` makes them.
+    """The prior or the fixed value of every parameter of a regression, as `prepare` makes them.
 
     Attributes:
-        terms: for each parameter a distribution, a fixed array, or a tuple with one of these per element.
-            β is absent if its prior is flat or normal, because it is then integrated out.
+        terms: a dictionary by parameter. Each entry is a distribution, a fixed array, or a tuple with one of these for
+            each element. β is absent if its prior is flat or normal, because it is then integrated out.
         normal: the normal prior of β, if it has one.
 
     Examples:
@@ -50,7 +54,9 @@ class Priors(eqx.Module):
     normal: NormalPrior | None = None
 
     def sites(self) -> dict[str, tuple[str, int | None, Distribution]]:
-        """For each NumPyro sample site, its parameter, its element if it is only one, and its prior.
+        """The NumPyro sample sites, as a dictionary by name.
+
+        Each entry holds the parameter's name, the index of the element (None for a whole parameter), and the prior.
 
         Examples:
             >>> list(priors.sites())
@@ -66,7 +72,7 @@ class Priors(eqx.Module):
         return found
 
     def sample(self) -> dict[str, Array]:
-        # Inside a NumPyro model: the whole parameters, each of which is a site.
+        # Call this inside a NumPyro model. It samples the sites, and records and returns the whole parameters.
         values = {site: numpyro.sample(site, prior) for site, (_, _, prior) in self.sites().items()}
         parameters = self.assemble(values)
         for name in parameters.keys() - values.keys():
@@ -74,7 +80,7 @@ class Priors(eqx.Module):
         return parameters
 
     def assemble(self, values: Parameters) -> dict[str, PyTree]:
-        """Whole parameters from the values of the sample sites and the fixed values.
+        """Join the `values` of the sample sites with the fixed values, into a dictionary of whole parameters.
 
         Examples:
             >>> float(priors.assemble({"sigma2": 0.5, "phi": 0.003})["tau2"])
@@ -89,7 +95,7 @@ class Priors(eqx.Module):
 
 
 def half_cauchy(scale: ArrayLike) -> Distribution:
-    """The prior of a variance whose square root is half-Cauchy with this scale (Gelman 2006).
+    """The prior of a variance whose square root is half-Cauchy with this `scale` (Gelman 2006).
 
     Examples:
         >>> prior = jg.regression.half_cauchy(2.0)
@@ -100,21 +106,26 @@ def half_cauchy(scale: ArrayLike) -> Distribution:
 
 
 def residual_variances(sample: Sample) -> np.ndarray:
+    """The mean squared residual of each response about its least-squares trend."""
     return np.array([np.mean(sample.least_squares(index)[1] ** 2) for index in range(len(sample.formulas))])
 
 
 def _for_variance(own: Parameter, shape: tuple[int, ...], variances: np.ndarray) -> Distribution:
+    """The default prior of a variance or a matrix. Its mean is `variances` for a nugget, and else twice that."""
     # Validation is off because each of NumPyro's checks compiles a small program.
     mean = variances * (1 if own.is_nugget else 2)
     if len(shape) == 2:
-        dof = len(mean) + 1.0  # makes each correlation uniform
+        dof = len(mean) + 1.0  # this makes each correlation uniform
         return dist.Wishart(dof, scale_tril=np.diag(np.sqrt(mean / dof)), validate_args=False)
     # A half-normal standard deviation lets a variance vanish, which an inverse-gamma forbids.
     return dist.Gamma(0.5, 0.5 / (mean if own.declared.matrix and shape else mean.mean()), validate_args=False)
 
 
 def _for_distance(own: Parameter, sample: Sample, structure: Structure) -> Distribution:
-    """From the spacing of the sites to twice their extent, as the covariance's own metric measures them."""
+    """The default prior of a range or a decay, which is log-uniform.
+
+    In space, the effective range lies between the sites' spacing and twice their extent, in the covariance's metric.
+    """
     if own.part == "time" and sample.times:
         low, high = 1.5 / sample.times[1], 6 / sample.times[0]
     else:
@@ -127,7 +138,7 @@ def _for_distance(own: Parameter, sample: Sample, structure: Structure) -> Distr
 
 
 def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
-    """A prior that follows the parameter's declared unit and support, and otherwise its starting value."""
+    """The default prior of a parameter. It follows the declared unit and support, or else the starting value."""
     own = structure.parameters[name]
     variances = structure.variances
     declared = own.declared
@@ -147,11 +158,9 @@ def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
     if low != 0:
         spread = np.abs(value).max() or 1.0
         ends = {end: x for end, x in (("low", low), ("high", high)) if np.isfinite(x)}
-        return (
-            dist.TruncatedNormal(value, spread, **ends, validate_args=False)
-            if ends
-            else dist.Normal(value, spread, validate_args=False)
-        )
+        if ends:
+            return dist.TruncatedNormal(value, spread, **ends, validate_args=False)
+        return dist.Normal(value, spread, validate_args=False)
     if declared.unit == "distance":
         return _for_distance(own, sample.without_terms(), structure)
     if name in structure.units:
@@ -166,7 +175,10 @@ def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
 
 
 def arbitrary_bounds(declared: Declaration, prior: Term) -> list[float]:
-    """The ends of a default prior beyond which the parameter could well lie. An angle, or a power of 2, has none."""
+    """The bounds of a default prior beyond which the parameter could well lie.
+
+    An angle has none. Nor does a natural limit count, such as 2 for the power of a powered exponential.
+    """
     while isinstance(prior, dist.ExpandedDistribution):
         prior = prior.base_dist
     if not isinstance(prior, dist.LogUniform | dist.Uniform) or declared.unit == "angle":
@@ -175,19 +187,19 @@ def arbitrary_bounds(declared: Declaration, prior: Term) -> list[float]:
 
 
 def _least(declared: Declaration | None) -> float:
-    """The least value that a user may give. Nothing is known of a number that a class of their own does not declare."""
+    """The least value that a user may give. It is −∞ for a number that the user's own class does not declare."""
     return -np.inf if declared is None or declared.assumed else declared.support[0]
 
 
 def check_value(
     name: str, value: ArrayLike, shape: tuple[int, ...], declared: Declaration | None, role: str
 ) -> np.ndarray:
-    """A fixed or starting value in the parameter's shape."""
+    """Check a fixed or starting value, and return it in the parameter's shape. `role` names it in errors."""
     try:
         array = np.asarray(value, dtype=float)
-        array = np.broadcast_to(
-            np.diag(np.broadcast_to(array, shape[0])) if len(shape) == 2 > array.ndim else array, shape
-        )
+        if len(shape) == 2 and array.ndim < 2:  # a number or a vector stands for a diagonal matrix
+            array = np.diag(np.broadcast_to(array, shape[0]))
+        array = np.broadcast_to(array, shape)
     except (ValueError, TypeError):
         raise ValueError(f"The {role} of {name!r} must be numbers of shape {shape}, not {value!r}.") from None
     valid = np.isfinite(array).all()
@@ -206,6 +218,7 @@ def check_value(
 
 
 def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...], least: float) -> Distribution:
+    """Check the shape and support of a prior, and expand it to the parameter's shape."""
     kind = type(prior).__name__
     support = prior.support
     if len(shape) == 2:
@@ -222,7 +235,9 @@ def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...], 
         )
     lowest = getattr(getattr(support, "base_constraint", support), "lower_bound", -np.inf)
     if prior.is_discrete or np.min(lowest) < least:
-        bound = "" if least == -np.inf else f" and above {least:g}" if least else " and positive"
+        bound = ""
+        if least != -np.inf:
+            bound = f" and above {least:g}" if least else " and positive"
         raise ValueError(
             f"The prior of {name!r} must be continuous{bound}, and this {kind} "
             "is not. Use one such as Uniform, LogNormal or TruncatedNormal(low=0), or a number to fix the value."
@@ -231,6 +246,7 @@ def _check_distribution(name: str, prior: Distribution, shape: tuple[int, ...], 
 
 
 def _term(name: str, prior: Prior, shape: tuple[int, ...], declared: Declaration | None = None) -> Term:
+    """Check one prior, which is a distribution, a fixed value, or a list of these by element."""
     if isinstance(prior, Distribution):
         return _check_distribution(name, prior, shape, _least(declared))
     if isinstance(prior, list | tuple) and any(isinstance(item, Distribution) for item in prior):
@@ -243,6 +259,7 @@ def _term(name: str, prior: Prior, shape: tuple[int, ...], declared: Declaration
 
 
 def _normal(prior: Any, size: int) -> NormalPrior | None:
+    """The prior of β as a `NormalPrior`, or None if it is not normal."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
     if isinstance(prior, tuple) and all(type(item) is dist.Normal for item in prior):
@@ -257,11 +274,12 @@ def _normal(prior: Any, size: int) -> NormalPrior | None:
 
 
 def _as_double(leaf: PyTree) -> PyTree:
-    """Distributions built outside `jax.enable_x64` hold float32, or integers."""
+    """Convert numbers to float64. Distributions that were built outside `jax.enable_x64` hold float32 or integers."""
     return np.asarray(leaf, dtype=float) if np.asarray(leaf).dtype.kind in "iuf" else leaf
 
 
 def given_priors(priors: PriorsByName | None) -> dict[str, Prior]:
+    """The user's `priors` as a dictionary, without the entries that are None."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError("priors must be a dictionary, such as {'phi': numpyro.distributions.Uniform(0.01, 1)}.")
     given = {name: prior for name, prior in (priors or {}).items() if prior is not None}
@@ -270,12 +288,10 @@ def given_priors(priors: PriorsByName | None) -> dict[str, Prior]:
 
 
 def middle(prior: Prior) -> np.ndarray:
-    """About the median of a prior, or the value that is fixed."""
-    return (
-        np.median(prior.sample(jax.random.key(0), (101,)), axis=0)
-        if isinstance(prior, Distribution)
-        else np.asarray(prior, float)
-    )
+    """The approximate median of a prior, or the value itself if it is fixed."""
+    if isinstance(prior, Distribution):
+        return np.median(prior.sample(jax.random.key(0), (101,)), axis=0)
+    return np.asarray(prior, float)
 
 
 def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors:
@@ -304,7 +320,7 @@ def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors
 
 
 def free_elements(priors: Priors) -> dict[str, np.ndarray]:
-    """For each parameter, which elements are sampled; of a symmetric matrix, the lower triangle."""
+    """A mask of each parameter's sampled elements. In a symmetric matrix, only the lower triangle counts."""
     masks = {}
     for name, term in priors.terms.items():
         if isinstance(term, tuple):

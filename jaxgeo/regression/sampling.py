@@ -1,4 +1,8 @@
-"""Drawing from the regression posterior with any of the samplers."""
+"""Drawing from the posterior of a normal regression, with any of the samplers.
+
+The samplers move a position: a vector of the parameters' unconstrained coordinates, which `coordinates` defines. If β
+is integrated out, they record its conditional distribution, and `with_drawn_beta` draws it afterwards.
+"""
 
 import math
 from collections.abc import Sequence
@@ -37,21 +41,21 @@ from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.posterior import NormalPosterior
 from jaxgeo.regression.priors import Priors, check_value, free_elements, residual_variances
 
-MOST_FOR_INDEPENDENCE = 20  # parameters; beyond this a fitted proposal is rarely accepted
-MOST_FOR_MCMC = 20_000  # observations; beyond this the posterior is all but normal
+MOST_FOR_INDEPENDENCE = 20  # with more parameters, a fitted proposal is rarely accepted
+MOST_FOR_MCMC = 20_000  # with more observations, the posterior is very nearly normal
 LAPLACE = "the Laplace approximation at the MAP estimate (not MCMC)"
 
 
 @dataclass(frozen=True)
 class Metropolis:
-    """Settings of the paper's sampler, which updates the parameters block by block.
+    """The settings of the block Metropolis sampler of Finley, Banerjee and Carlin (2007), to give as `sampler=`.
 
     Attributes:
-        order: the blocks in the order of updating; each is a parameter's name or a sequence of names.
-        tuning: proposal variances by name: a number, a vector or a matrix. They apply to log variances, to
-            the logit of a bounded φ or ν, to β itself, and for a full K or Psi to the lower triangle by
-            columns (log variances and atanh correlations). Blocks that have none are tuned in warm-up.
-        beta: "gibbs" or "metropolis". Gibbs updates need a flat or normal prior; others use Metropolis.
+        order: the blocks in the order of updating. Each is a parameter's name or a sequence of names.
+        tuning: the proposal variances by name, each a number, a vector or a matrix. They apply to log variances, to the
+            logit of a bounded φ or ν, and to β itself. For a full K or Psi they apply to the lower triangle by columns,
+            as log variances and atanh correlations. Blocks that have none are tuned in warm-up.
+        beta: the update for β, "gibbs" or "metropolis". Gibbs needs a flat or normal prior; others use Metropolis.
 
     Examples:
         >>> settings = jg.regression.Metropolis(order=[["sigma2", "tau2"], "phi"], tuning={"phi": 0.5})
@@ -68,6 +72,8 @@ class Metropolis:
 
 
 class PosteriorDraws(NamedTuple):
+    """A sampler's description, its draws and their statistics, and the mode if the draws approximate about one."""
+
     sampler: str
     draws: dict[str, np.ndarray]  # (chain, draw, ...) parameters
     stats: dict[str, np.ndarray]
@@ -75,7 +81,10 @@ class PosteriorDraws(NamedTuple):
 
 
 def starting_position(sample: Sample, priors: Priors, structure: Structure, given: Values) -> tuple[np.ndarray, dict]:
-    """The unconstrained starting position and the values behind it: the user's, or else the structure's."""
+    """The unconstrained starting position, and the values of the parameters behind it.
+
+    They are the `given` values, or else the structure's. A default outside its prior's support gets the coordinate 0.
+    """
     beta = np.concatenate([sample.least_squares(index)[0] for index in range(len(sample.formulas))])
     masks = {"beta": np.ones(len(beta), bool)} | free_elements(priors)
     guesses = {name: beta if name == "beta" else structure.start(name) for name, mask in masks.items() if mask.any()}
@@ -101,6 +110,7 @@ def _beta_scale(sample: Sample) -> np.ndarray:
 
 
 def _block_sampler(settings: Metropolis, posterior: NormalPosterior, names: list[str]) -> BlockMetropolis:
+    """The block Metropolis kernel, with any tuning for β converted to the posterior's scaled coordinates."""
     tuning = dict(settings.tuning)
     if "beta" in tuning and (count := names.count("beta")):
         inverse = np.linalg.inv(posterior.scale[:count, :count])
@@ -114,6 +124,7 @@ def _block_sampler(settings: Metropolis, posterior: NormalPosterior, names: list
 
 
 def _kernel(sampler: str | Metropolis, posterior: NormalPosterior, names: list[str]) -> Sampler:
+    """The exact MCMC kernel for the `sampler`. `names` has the name of the parameter of each coordinate."""
     if isinstance(sampler, Metropolis) or sampler == "metropolis":
         return _block_sampler(sampler if isinstance(sampler, Metropolis) else Metropolis(), posterior, names)
     if sampler == "nuts" or (sampler in ("auto", "interpolated") and len(names) > MOST_FOR_INDEPENDENCE):
@@ -122,7 +133,10 @@ def _kernel(sampler: str | Metropolis, posterior: NormalPosterior, names: list[s
 
 
 def with_drawn_beta(draws: dict[str, np.ndarray], terms: int, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """Draw the real terms of an integrated β from its conditional distribution."""
+    """Replace "beta_mean" and "beta_root" in `draws` by draws of β, unless β is already there.
+
+    Only the first `terms` coefficients are drawn, since the rest are padding.
+    """
     mean = draws.pop("beta_mean", None)
     root = draws.pop("beta_root", None)
     if "beta" not in draws and mean is not None and root is not None:
@@ -135,6 +149,7 @@ def with_drawn_beta(draws: dict[str, np.ndarray], terms: int, random: np.random.
 @brief
 @partial(jax.value_and_grad, argnums=1, has_aux=True)
 def _energy(posterior: NormalPosterior, position: Array) -> tuple[Array, dict[str, Array]]:
+    """The negative log posterior density and the draw, together with the gradient."""
     log_density, draw = posterior(position)
     return -log_density, draw
 
@@ -145,6 +160,7 @@ _parameters = unoptimised(NormalPosterior.parameters)
 
 @unoptimised
 def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
+    """Convert a position from shares to the coordinates in which the ridge is straight."""
     position = coordinates.from_shares(priors, shares)
     return position + coordinates.ridge(priors, position, spacing)
 
@@ -152,7 +168,10 @@ def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
 def _mode_of(
     posterior: NormalPosterior, rough: NormalPosterior, schedule: Schedule, shown: Unseen
 ) -> tuple[SearchState, np.ndarray, dict]:
-    """The search for the mode, which begins on the `rough` posterior; the curvature there; and the draw there."""
+    """Find the posterior mode. Return the state of the search, and the curvature and the draw at the mode.
+
+    The search begins on the `rough` posterior, which may use only a sample of the terms of Vecchia's likelihood.
+    """
     visited = {}  # the draw at each position, which spares a last pass over all the data
 
     def objective(density: NormalPosterior, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +183,7 @@ def _mode_of(
 
     limits = Limits(tolerance=1e-4 if rough is posterior else 0.03)
     starts = schedule.random(0).uniform(-1, 1, (8, len(posterior.centre)))
-    starts[0] *= posterior.correlation is not None  # a template's own values are a good start
+    starts[0] *= posterior.correlation is not None  # unless the model is a numbered one, its own values start well
     search = laplace.descend(partial(objective, rough), starts, limits, tries=2)
     if not np.isfinite(search.value):
         raise ValueError(UNDEFINED)
@@ -177,9 +196,10 @@ def _mode_of(
 def _laplace(
     posterior: NormalPosterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen
 ) -> PosteriorDraws:
-    """Draws from the normal density that matches the posterior at its mode in the sampler's coordinates."""
+    """Draw from the normal density that matches the posterior at its mode, in the sampler's coordinates."""
     plan = posterior.data.plan
-    if thinned := plan and plan.rough():
+    thinned = plan and plan.rough()  # a sample of Vecchia's terms, if there are very many
+    if thinned:
         centre = _on_ridge(posterior.priors, posterior.centre, spacing)
         posterior = replace(posterior, centre=centre, shares=False, spacing=spacing)
     posterior = jax.device_put(posterior)
@@ -202,7 +222,10 @@ def _laplace(
 def _about_start(
     sample: Sample, setting: DrawContext, priors: Priors, structure: Structure, start: Values, blocks: bool
 ) -> tuple[NormalPosterior, list[str]]:
-    """The posterior about its start, in the coordinates that suit `blocks` or a joint sampler, and their names."""
+    """The posterior centred on its starting values, and the name of the parameter of each coordinate.
+
+    The coordinates suit the block sampler if `blocks` is true, and otherwise a sampler that moves them all at once.
+    """
     centre, values = starting_position(sample, priors, structure, start)
     names = [name for name, _ in coordinates.layout(priors)]
     blockwise = blocks and bool(names)
@@ -225,7 +248,7 @@ def _about_start(
 
 
 def _with_all_fixed(posterior: NormalPosterior, schedule: Schedule, terms: int) -> PosteriorDraws:
-    """Only β is left to draw."""
+    """Make exact draws when every parameter is fixed, apart from an integrated β."""
     log_density, draw = jax.device_get(_evaluate(posterior, posterior.centre))
     if not np.isfinite(log_density):
         raise ValueError("The fixed parameters give a covariance matrix that cannot be factored. Add a nugget.")
@@ -246,6 +269,10 @@ def sample_posterior(
     scalars: Monitor,
     neighbors: int | None,
 ) -> PosteriorDraws:
+    """Sample the posterior of a normal response, and choose the sampler if it is "auto".
+
+    `scalars` turns draws into the named quantities whose convergence is monitored.
+    """
     if not isinstance(sampler, Metropolis):
         check_choice("sampler", sampler, ("auto", "interpolated", "independence", "nuts", "metropolis", "laplace"))
     blocks = isinstance(sampler, Metropolis) or sampler == "metropolis"
@@ -255,8 +282,8 @@ def sample_posterior(
     if not names:
         return _with_all_fixed(posterior, schedule, terms)
     has_too_many = len(names) - 1 > interpolating.MOST_FEATURES  # the total variance needs no interpolating
-    is_dear = has_too_many and interpolating.is_dear(sample, len(setting.data.values))
-    if sampler == "laplace" or (sampler == "auto" and (sample.values.size > MOST_FOR_MCMC or is_dear)):
+    is_expensive = has_too_many and interpolating.is_dear(sample, len(setting.data.values))
+    if sampler == "laplace" or (sampler == "auto" and (sample.values.size > MOST_FOR_MCMC or is_expensive)):
         with estimated_bar(schedule.progress, "fitting", 20 * len(names)) as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)
 
