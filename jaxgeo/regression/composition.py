@@ -1,4 +1,8 @@
-"""Composition sampling: what follows from the posterior draws, with the model conditioned anew on each."""
+"""Composition sampling: quantities that are computed for each posterior draw, by conditioning the model on the data.
+
+Most functions here take a `DrawContext` and the parameters of one draw, and `each_draw` maps them over many draws.
+There are n sites and m responses, and Ψ is the covariance of the nugget.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,7 +30,7 @@ from jaxgeo.latent.observed import Observed
 
 
 class DrawContext(NamedTuple):
-    """All that a draw needs beside its parameters."""
+    """The model and the data of a normal regression: all that a calculation needs beside the parameters of a draw."""
 
     model: LatentModel
     data: Observed
@@ -41,44 +45,44 @@ class DrawContext(NamedTuple):
         return cls(model, data.observed(plan), data.padded_numbers)
 
     def given(self, parameters: Parameters) -> Conditioned:
-        """β is taken as known if the parameters hold it, and is otherwise integrated out."""
+        """Condition the model on the data. β is known if it is among the parameters, and otherwise integrated out."""
         return self.data.conditioned(self.model.at(parameters))
 
     def widened(self, design: np.ndarray) -> np.ndarray:
-        """Covariates, with the spare terms."""
+        """Pad a design with columns of zeros, to the width of the data's padded design."""
         return with_zeros(design, *design.shape[:-1], self.data.design.shape[1])
 
 
 def _each_draw(function: Callable, shared: tuple, draws: Parameters) -> PyTree:
-    # In turn, not under vmap, so that only one covariance matrix is in memory at a time.
+    # The draws are taken in turn, not under vmap, so that only one covariance matrix is in memory at a time.
     return map_items(lambda draw: function(*shared, draw), draws)
 
 
 def each_draw(function: Callable, shared: tuple, draws: PyTree, size: int = 1, progress: bool = False) -> PyTree:
-    """`function(*shared, draw)` for each draw, `size` to a call."""
+    """Compute `function(*shared, draw)` for each draw, with `size` draws in each compiled call."""
     return map_chunks(Partial(_each_draw, Partial(function), shared), (draws,), size, progress, run=apply_briefly)
 
 
 def trend(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array]:
-    """The mean of an integrated β, and the root of its precision."""
+    """The posterior mean of an integrated β, and the upper triangular root of its precision."""
     system = setting.given(parameters)
     return system.coefficients, system.coefficient_root
 
 
 def deleted_sites(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array, Array]:
-    """For each site given the others: the (n, m) residuals and variances, and the (n,) log density."""
+    """Predict each site from the others. Return the (n, m) residuals and variances, and the (n,) log densities."""
     deleted = setting.given(parameters).delete(jnp.asarray(setting.numbers))
     return deleted.residual, jnp.diagonal(deleted.covariance, axis1=1, axis2=2), deleted.log_density
 
 
 def marginal_deviance(setting: DrawContext, parameters: Parameters) -> Array:
-    """log |Σ| + (y − Xβ)′Σ⁻¹(y − Xβ); `parameters` must hold β."""
+    """The deviance with W integrated out, log |Σ| + (y − Xβ)′Σ⁻¹(y − Xβ). `parameters` must hold β."""
     system = setting.given(parameters)
     return system.log_det + system.misfit
 
 
 def _site_noise(setting: DrawContext, parameters: Parameters) -> Array:
-    """(n, m, m): Ψ and any known errors at each site, with the identity's entries for missing responses."""
+    """The (n, m, m) covariances of each site's errors, Ψ plus any known ones. A missing response has variance 1."""
     points, errors = jax.tree.map(lambda x: x[setting.numbers], (setting.data.sites, setting.data.errors))
     noise = setting.model.at(parameters).covariance.discrete(points[:, :, None], points[:, None], 1.0)
     seen = setting.numbers >= 0
@@ -87,15 +91,16 @@ def _site_noise(setting: DrawContext, parameters: Parameters) -> Array:
 
 
 def noise_deviance(setting: DrawContext, errors: Array, parameters: Parameters) -> Array:
-    """Σᵢ log |Ψ| + εᵢ′Ψ⁻¹εᵢ for (n, m) errors."""
+    """The deviance given β and W, Σᵢ log |Ψ| + εᵢ′Ψ⁻¹εᵢ, for the (n, m) errors ε."""
     inverse, log_det = invert_small(_site_noise(setting, parameters))
     return log_det.sum() + jnp.einsum("ia,iab,ib->", errors, inverse, errors)
 
 
 def expected_noise_deviance(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array]:
-    """The mean of `noise_deviance` over β and W, and of the errors ε = y − Xβ − W.
+    """The posterior means, over β and W, of `noise_deviance` and of the errors ε = y − Xβ − W.
 
-    Given the other parameters ε ~ N(ΨPy, Ψ − ΨPΨ), so neither needs draws of W.
+    Let P be the precision of y with β integrated out. Given the other parameters, ε ~ N(ΨPy, Ψ − ΨPΨ), so neither mean
+    needs draws of W.
     """
     score, precision = setting.given(parameters).precision_blocks(jnp.asarray(setting.numbers))
     noise = _site_noise(setting, parameters)
@@ -109,9 +114,9 @@ def _isotropic(part: object) -> object:
 
 
 def effective_range(model: LatentModel, origins: Array, parameters: Parameters) -> Array:
-    """For each response, the distance from its point at which the correlation of its W falls to 0.05.
+    """The distance at which the correlation of W falls to 0.05, for each response.
 
-    That is along the main axis of any anisotropy.
+    `origins` has a point for each response. The distance is measured from there, along the main axis of any anisotropy.
     """
     covariance = model.at(parameters).covariance
     ranges = jnp.concatenate([jnp.ravel(own.value) for own in parameters_of(covariance) if own.is_range])

@@ -1,4 +1,13 @@
-"""The regression as the prediction engine takes it: from all sites, or from neighbours."""
+"""Predicting from the posterior of a normal regression, with all the sites or with neighbours.
+
+A prediction is a mixture of kriging predictions. Mixing all the draws would be too slow, so `reduce` chooses a few
+weighted ones, called nodes, that give the same predictions at some test locations, called probes. Once a node's matrix
+is factored, other values of the total variance cost almost nothing, so these are added too. They are the node's
+variants, and the factors by which they multiply its variance are the stretches. See `prediction.predictive.nodes`.
+
+Throughout, `noise` says whether the nugget is part of what is predicted, and `numbered` whether the covariance is one
+of the seven numbered models. There are m responses and c prediction locations.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -26,13 +35,14 @@ from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engi
 from jaxgeo.regression import spectral
 from jaxgeo.regression.composition import DrawContext, each_draw, trend
 
-# The total variance is all but a scale, so each node stands for these multiples of it, in posterior sds of its log.
+# The logarithms of the stretches, in posterior sds of the log total variance. That variance acts almost as a scale.
 _STRETCHES = np.array([0, -4.5, -3.2, -2, -1, 1, 2, 3.2, 4.5])
-_MOST_FOR_OWN_TRENDS = 20_000  # sites; beyond, β hardly varies from draw to draw, and costs a pass over them all
+# With more sites than this, β hardly varies from draw to draw, and each estimate costs a pass over all the data.
+_MOST_FOR_OWN_TRENDS = 20_000
 
 
 def _variograms(model: LatentModel, lags: Array, draws: Parameters) -> Array:
-    """(draws, lags, m, m) semivariances, direct and cross, with the nugget."""
+    """The (draws, lags, m, m) direct and cross semivariances, including the nugget."""
     found = jax.vmap(lambda draw: model.at(draw).covariance.variogram(lags))(draws)
     return found if found.ndim == 4 else found[..., None, None]
 
@@ -40,10 +50,14 @@ def _variograms(model: LatentModel, lags: Array, draws: Parameters) -> Array:
 def positions(
     model: LatentModel, sample: Sample, draws: Mapping[str, np.ndarray], noise: bool, numbered: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the draws, as `nodes.choose` takes them; and their (draws, lags, m) semivariances."""
+    """Place the draws in a space in which those that predict alike are close, as `nodes.choose` needs.
+
+    The coordinates come mainly from each draw's variogram. The (draws, lags, m) semivariances are returned as well.
+    """
     lags = nodes.lags(sample)
-    if not numbered:  # along each axis, and between them
-        directions = np.vstack([np.eye(size := sample.positions.shape[1]), np.full(size, size**-0.5)])
+    if not numbered:  # the variogram may depend on direction, so take the lags along each axis and the diagonal
+        size = sample.positions.shape[1]
+        directions = np.vstack([np.eye(size), np.full(size, size**-0.5)])
         lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.evenness(sample)
     matrices = map_chunks(Partial(_variograms, model, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
@@ -52,8 +66,10 @@ def positions(
     parts = [nodes.by_variogram(direct), cross.reshape(len(cross), -1) / np.sqrt(direct.shape[1])]
     parts += [nodes.standardised(draws["beta"])] if "beta" in draws else []
     for own in sample.random:  # a variance far below its usual size acts much as zero does
-        for x in (x for name, x in draws.items() if name.endswith(f"[{sample.random.name(own)}]") and x.ndim == 1):
-            parts.append((np.log(x + 0.05 * x.mean()) if x.min() > 0 else x) / 2)
+        suffix = f"[{sample.random.name(own)}]"
+        for name, x in draws.items():
+            if name.endswith(suffix) and x.ndim == 1:
+                parts.append((np.log(x + 0.05 * x.mean()) if x.min() > 0 else x) / 2)
     if not noise:  # W alone is as uncertain as the mean is, which grows with the sill however far the range runs
         sills = draws.get("K", draws.get("sigma2", np.ones(len(direct))))
         sills = np.diagonal(sills, axis1=1, axis2=2) if sills.ndim == 3 else sills.reshape(len(sills), -1)
@@ -62,7 +78,7 @@ def positions(
 
 
 def _posterior(where: np.ndarray, direct: np.ndarray) -> tuple[nodes.WeightedDraws, np.ndarray]:
-    """From the `positions`, the draws as `nodes.choose` takes them, and the stretches that are their variants."""
+    """The weighted draws and their stretches, from the results of `positions`. All weight is on the factor 1."""
     weights = np.zeros((len(direct), len(_STRETCHES)))
     weights[:, 0] = 1
     spread = np.log(direct[:, nodes.SPACING] + 1e-300).std(axis=0).max()
@@ -70,14 +86,14 @@ def _posterior(where: np.ndarray, direct: np.ndarray) -> tuple[nodes.WeightedDra
 
 
 def _covariances(model: LatentModel, points: Array, sites: Array, noise: bool) -> tuple[Array, Array]:
-    """Of (c, m, d) points with (c or 1, k, d) sites, as (m, c, k); and their (m, c) variances."""
+    """The (m, c, k) covariances of (c, m, d) points with (c or 1, k, d) sites, and their own (m, c) variances."""
     each = [targets(model.covariance, own, sites, None, None) for own in points.swapaxes(0, 1)]
     cross, own = map(jnp.stack, zip(*each, strict=True))
     return cross, jnp.where(noise, own, model.covariance.continuous(points, points).T)
 
 
 class FromAll(Conditional):
-    """The places are sites, with the points and the design of each response there."""
+    """Kriging from all the data. `moments` takes the locations, and the point and design of each response there."""
 
     setting: DrawContext
     noise: bool
@@ -98,7 +114,10 @@ class FromAll(Conditional):
 
 
 class FromNeighbours(Conditional):
-    """About the trend that all the data give: that of each draw, unless there is one in `common`."""
+    """Kriging from the neighbours of each location, about a trend that is estimated from all the data.
+
+    Each draw has its own estimate of the trend, unless `common` holds one for them all.
+    """
 
     setting: DrawContext
     noise: bool
@@ -129,6 +148,7 @@ class FromNeighbours(Conditional):
 def _engine(
     setting: DrawContext, around: Neighbourhood | None, draws: Parameters, noise: bool, stretches: np.ndarray
 ) -> Engine:
+    """The prediction engine, which uses all the data unless there is a neighbourhood."""
     sizes = (len(setting.data.values), setting.numbers.shape[1])
     common = None
     if around is None:
@@ -140,6 +160,8 @@ def _engine(
 
 
 class Reduced(NamedTuple):
+    """A posterior that has been reduced to a few weighted nodes, with the mixture that they predict."""
+
     predictive: Predictive
     given: Callable[[DrawContext, Neighbourhood | None], Predictive]  # the same nodes, conditioned on other data
     draws: Parameters  # the nodes
@@ -148,11 +170,11 @@ class Reduced(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Where the nodes are to stand for the whole posterior."""
+    """The test locations at which the nodes must reproduce the predictions of the whole posterior."""
 
     places: tuple
     noise: bool
-    wanted: np.ndarray | None = None  # (m, c): if the places are rows of the data, the values that they lack
+    wanted: np.ndarray | None = None  # (m, c): which values are missing, if the probes are rows of the data
 
 
 def reduce(
@@ -165,7 +187,10 @@ def reduce(
     progress: bool,
     rehearse: Callable[[Predictive], None] | None = None,
 ) -> Reduced:
-    """`rehearse` puts the first question to a dummy of the result, while the nodes are being chosen."""
+    """Choose the nodes that stand for the draws. The cheaper lattices of `spectral` are tried first.
+
+    While the nodes are being chosen, `rehearse` is called with a dummy of the result, to compile the first prediction.
+    """
 
     def some(numbers: np.ndarray) -> Parameters:
         return {name: x[numbers] for name, x in offered.items()}
@@ -175,13 +200,14 @@ def reduce(
         wanted = probes.wanted
         if wanted is None:
             return moments
-        # What was measured has no spread, and its rounding must not count as error.
+        # A measured value has no uncertainty, and its rounding must not count as error.
         return moments._replace(means=moments.means * wanted[:, None], variances=moments.variances * wanted)
 
     def given(setting: DrawContext, around: Neighbourhood | None) -> Predictive:
         return at_chosen(setting, _engine(setting, around, draws, probes.noise, stretches))
 
     def at_chosen(setting: DrawContext, engine: Engine) -> Predictive:
+        """The mixture of the chosen nodes. Numbers from `starts[0]` on belong to a lattice, and not to the draws."""
         if chosen.draws[0] < starts[0]:
             return engine.at(some(chosen.draws), chosen.weights)
         engine = spectral.engine(engine, setting, probes.noise, stretches)
@@ -208,6 +234,7 @@ def reduce(
 
 
 def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tuple[Array, Array]:
+    """The mean and variance of the average over each area, for one draw."""
     model = setting.model.at(draw)
     covariances = averages(spacetime.over_areas(model.covariance), areas, jnp.asarray(setting.data.sites))
     mean, variance = setting.given(draw).predict(*covariances, model.columns(areas.design))
@@ -215,13 +242,13 @@ def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tupl
 
 
 def over_areas(setting: DrawContext, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
-    """From the nodes of the signal."""
+    """The distributions of the signal's means over areas, mixed over the nodes that were chosen for the signal."""
     used = reduced.weights.any(axis=(0, 2))
     count = len(supports.size)
-    room = 8 * -(-count // 8)
+    padded_count = 8 * -(-count // 8)
     widened = supports._replace(design=setting.widened(np.asarray(supports.design)))
-    areas = Supports._make(with_copies(np.asarray(x), room) for x in widened)
-    areas = areas._replace(size=with_zeros(np.asarray(supports.size), room))
+    areas = Supports._make(with_copies(np.asarray(x), padded_count) for x in widened)
+    areas = areas._replace(size=with_zeros(np.asarray(supports.size), padded_count))
     found = each_draw(_over_areas, (setting, areas), {name: x[used] for name, x in reduced.draws.items()}, 1, progress)
     means, variances = (x[:, :count].reshape(len(x), -1, len(reduced.weights)) for x in found)
     weights = reduced.weights[:, used]

@@ -1,4 +1,8 @@
-"""How a fitted regression predicts, simulates and validates from its posterior draws."""
+"""How a fitted regression predicts, simulates and validates from its posterior draws.
+
+The public methods are in `jaxgeo.prediction`, and this module supplies the steps that they call. Predictions mix a few
+representative draws, called nodes, which `predicting.reduce` chooses when they are first needed.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -38,7 +42,7 @@ if TYPE_CHECKING:
     pass
 
 
-SCORE_DRAWS = 1000  # each costs a factorisation
+SCORE_DRAWS = 1000  # the number of draws that validation uses, each of which costs a factorisation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,7 +63,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
 
     @property
     def _field_symbols(self) -> set[str]:
-        """The names of the parameters, without those of a likelihood. A censored response has tau2 among those."""
+        """The names of the parameters, without those of a likelihood, such as the tau2 of a censored response."""
         own = self.sample.counting.family._parameters() if self.sample.counting else []
         return self.draws.keys() - {parameter.symbol for parameter in own}
 
@@ -79,39 +83,45 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
 
     @cached_property
     def _around(self) -> Neighbourhood | None:
+        """The neighbourhood that predictions use, or None if they use all the sites."""
         return Neighbourhood.beyond(self.sample.sites, self.neighbors, self._metric) if self.neighbors else None
 
     def _usual_covariance(self) -> Covariance:
         return self._model.at({name: np.median(x, axis=(0, 1)) for name, x in self.draws.items()}).covariance
 
     def _picks(self, count: int) -> np.ndarray:
+        """The indices of `count` draws that are spread evenly over the joined chains."""
         return evenly_spaced(self.stats["lp"].size, count)
 
     def _spread(self, count: int, beta: bool = False) -> Draws:
-        """`count` draws spread evenly over the chains, with β only if asked for or needed."""
+        """Take `count` draws evenly from the chains. An integrated β is left out, unless `beta` is true."""
         wanted = {name: x for name, x in self.draws.items() if name != "beta" or beta or not self.integrated}
         return picked(wanted, self._picks(count))
 
     def _affordable(self, count: int, least: int = 8) -> int:
-        """Fewer draws for many sites, where each costs more and the posterior is narrower."""
+        """Reduce a number of draws if there are many sites, since each costs more and the posterior is narrower."""
         return count if self.neighbors is None else int(np.clip(count * 500 // len(self.sample), least, count))
 
     def _each(self, function: Callable, draws: Columns, *rest: PyTree, progress: bool = True, size: int = 25) -> PyTree:
+        """Compute `function(context, *rest, draw)` for each draw."""
         return composition.each_draw(function, (self._setting, *rest), draws, self._affordable(size, least=1), progress)
 
     @cached_property
     def _predictors(self) -> Once:
+        """The cache of what predictions need, such as the nodes for each target."""
         return Once()
 
     def _wanted(self, sites: np.ndarray, design: np.ndarray, samples: np.ndarray | int = FRESH) -> Wanted:
-        """New measurements, unless they belong to other `samples`."""
+        """The points and design of new measurements. With `samples`, they share the nuggets of those samples."""
         points = labelled(sites, np.broadcast_to(samples, (len(sites), len(self.sample.formulas))))
         return Wanted.of(sites, points, by_response(design, self.sample.membership))
 
     def _signal(self, sites: np.ndarray, design: np.ndarray) -> Wanted:
+        """The points and design of the signal, whose values share no nugget."""
         return self._wanted(sites, design, apart(len(sites), len(self.sample.formulas)))
 
     def _places(self, wanted: Wanted) -> tuple:
+        """The arrays that the prediction engine takes, with the design padded as the data's is."""
         return wanted.sites, wanted.points, self._setting.widened(wanted.design)
 
     def _reduce(
@@ -124,7 +134,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         )
 
     def _reduced(self, target: str, progress: bool, rehearse: Callable | None = None) -> predicting.Reduced:
-        """For a new "measurement", the "signal", the spatial "effects" alone, or the random "terms" alone."""
+        """The cached nodes for a target: a new "measurement", the "signal", the spatial "effects" or random "terms"."""
 
         def reduce() -> predicting.Reduced:
             places = self._places(self._wanted(*nodes.probes(self.sample, target=target)))
@@ -144,6 +154,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         return Distributions(ask)
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
+        """Predict the held-out rows from the rest, with the nodes of the whole fit."""
         other = self._given(rest)
         predictive = self._reduced("measurement", False).given(other._setting, other._around)
         return self._distributions(predictive, self._wanted(held.sites, held.design), False)
@@ -158,7 +169,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         return coincident.data_at(self.sample, sites, design) if lacks_nugget(self._model.covariance) else None
 
     def _scenarios(self, data: Stacked, sizes: Sequence[int], random: np.random.Generator) -> Iterator[Scenario]:
-        """Realisations that share a covariance each have their own β."""
+        """Yield a draw of the covariance for each group of realisations. Each realisation has its own β."""
         draws = self._spread(len(sizes), beta=max(sizes) == 1)
         terms = slice(self.sample.design.shape[1])
         trends = None if "beta" in draws else self._each(composition.trend, draws, progress=False, size=1)
@@ -191,12 +202,13 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
             raise ValueError("Model 1 has no spatial process. Fit one of the models 2 to 7.")
 
     def _deleted(self, count: int, progress: bool = True) -> tuple[np.ndarray, ...]:
+        """The results of `composition.deleted_sites` for `count` draws, without the padding."""
         results = self._each(composition.deleted_sites, self._spread(count), progress=progress)
         return tuple(x[:, : len(self.sample)] for x in results)
 
     @property
     def _lost(self) -> np.ndarray:
-        """The rows without which a flat prior leaves β undetermined."""
+        """A mask of the rows that cannot be left out, because a flat prior would then leave β undetermined."""
         return indispensable(self.sample) & (self.integrated and self.normal is None)
 
     def _left_out(self, progress: bool) -> Distributions:

@@ -34,14 +34,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegressionFit(RegressionPredictor):
-    """The result of `jg.regression.fit`.
+    """The result of `jg.regression.fit` for a normal response, and the base of most other regression results.
 
     Attributes:
-        draws: each parameter as a (chain, draw, ...) array, fixed ones included. A diagonal K or Psi is
-            held as its diagonal. After the trend's coefficients, beta holds any of smooths, walks and groups.
-        neighbors: how many each term of Vecchia's likelihood has, or None if the likelihood is dense.
-        mode: the MAP estimate, if the draws come from the Laplace approximation.
-        covariance: the template of the process, given or found; None if it is `correlation` alone.
+        draws: each parameter as a (chain, draw, ...) array, fixed ones included. A diagonal K or Psi is stored as its
+            diagonal. In beta, the trend's coefficients are followed by those of any smooths, walks and groups.
+        neighbors: the number of neighbours in Vecchia's likelihood, or None if the likelihood is dense.
+        mode: the posterior mode, if the draws come from the Laplace approximation.
+        covariance: the form of the covariance, given or chosen from the data; or None if `correlation` describes it.
         source: what was added to the default model and why, in words.
 
     Examples:
@@ -53,8 +53,8 @@ class RegressionFit(RegressionPredictor):
 
     def _describe(self) -> str:
         chains, draws = self.stats["lp"].shape
-        held = {name: np.tril(~mask) if mask.ndim == 2 else ~mask for name, mask in self.free.items()}
-        fixed = scalars(self.draws, held, self.sample)
+        is_fixed = {name: np.tril(~mask) if mask.ndim == 2 else ~mask for name, mask in self.free.items()}
+        fixed = scalars(self.draws, is_fixed, self.sample)
         form = f"{self.correlation if 'phi' in self.draws else 'no'} correlation{self.source}"
         form = form if self.covariance is None or self.source else f"with the form of {self.covariance}"
         return (
@@ -68,10 +68,11 @@ class RegressionFit(RegressionPredictor):
 
     @property
     def _posterior_notes(self) -> dict[str, str]:
+        """The attributes that tell ArviZ users when the draws are not those of Markov chains."""
         return not_mcmc("independent, from a normal approximation") if self.mode is not None else {}
 
     def summary(self) -> pd.DataFrame:
-        """Posterior mean, sd, quantiles, bulk effective sample size and R-hat of each sampled parameter.
+        """A table of each sampled parameter's posterior mean, sd, quantiles, bulk effective sample size and R-hat.
 
         The last two judge Markov chains, and so are NaN for draws from the Laplace approximation.
 
@@ -82,7 +83,7 @@ class RegressionFit(RegressionPredictor):
         return self._summarised(scalars(self.draws, self.free, self.sample))
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
-        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
+        """A copy of the fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
 
         Examples:
             >>> fit.thin(2).draws["phi"].shape[1] == (fit.draws["phi"].shape[1] + 1) // 2
@@ -90,14 +91,20 @@ class RegressionFit(RegressionPredictor):
         """
         check_count("step", step)
         check_count("burn", burn, least=0)
-        if len(range(burn, total := self.stats["lp"].shape[1], step)) < 4:
+        total = self.stats["lp"].shape[1]
+        if len(range(burn, total, step)) < 4:
             raise ValueError(f"burn={burn} and step={step} leave fewer than 4 of each chain's {total} draws.")
         draws, stats = jax.tree.map(lambda x: x[:, burn::step], (self.draws, self.stats))
         return replace(self, draws=draws, stats=stats)
 
     @double_precision()
     def spatial_effects(self, new: Places | None = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
-        """The posterior of W at the data's sites, or at new ones, in the form that `predict` gives.
+        """The posterior of the spatial field W, without the trend, in the form that `predict` gives.
+
+        Args:
+            new: the prediction locations. By default they are the data's sites.
+            level: the probability between `lower` and `upper`.
+            progress: show a progress bar.
 
         Examples:
             >>> list(fit.spatial_effects(jg.datasets.meuse_grid()))
@@ -110,10 +117,10 @@ class RegressionFit(RegressionPredictor):
 
     @double_precision()
     def impute(self, level: float = 0.95) -> xr.Dataset:
-        """The responses in the data's own rows: as observed, or predicted where they are missing.
+        """The responses in the data's own rows, as observed or, where they are missing, as predicted.
 
-        Unlike `predict`, which is for new measurements, this uses the errors that a full Psi correlates
-        within a row.
+        `lower` and `upper` enclose the probability `level`. A full Psi correlates the errors within a row, and this
+        method uses that correlation. `predict` does not, since it is for new measurements.
 
         Examples:
             >>> gappy = data[:40].assign(lead=data["lead"].where(data.index != 0))
@@ -125,10 +132,11 @@ class RegressionFit(RegressionPredictor):
         target = Target.of(self.sample.table, self.sample)
         values = self.sample.measured
         known = {name: np.where(name == "sd", 0 * values, values) for name in ("prediction", "sd", "lower", "upper")}
-        if len(gaps := np.flatnonzero(np.isnan(values).any(axis=1))):
+        gaps = np.flatnonzero(np.isnan(values).any(axis=1))
+        if len(gaps):
             sites = self.sample.sites
             design = self.sample.design
-            some = np.resize(gaps[:: 1 + len(gaps) // 512], 512)
+            some = np.resize(gaps[:: 1 + len(gaps) // 512], 512)  # the rows at which the nodes are tested
             places = self._places(self._wanted(sites[some], design[some], some[:, None]))
             predictive = self._reduce(predicting.Probes(places, True, np.isnan(values[some]).T), True).predictive
             found = self._distributions(predictive, self._wanted(sites[gaps], design[gaps], gaps[:, None]), True)
@@ -139,9 +147,10 @@ class RegressionFit(RegressionPredictor):
 
     @double_precision()
     def dic(self) -> pd.DataFrame:
-        """The deviance information criterion with W integrated out, and with W among the parameters.
+        """A table of the deviance information criterion, with a row for each of two ways of treating the field W.
 
-        As in the paper, deviances leave out N log 2π. The second row needs both a process and a nugget.
+        In the row "marginalised" W is integrated out. In "unmarginalised", which needs both a field and a nugget, W
+        counts among the parameters. As in Finley, Banerjee and Carlin (2007), the deviance of N values omits N log 2π.
 
         Examples:
             >>> list(fit.dic().index)
@@ -160,9 +169,9 @@ class RegressionFit(RegressionPredictor):
 
     @double_precision()
     def effective_range(self) -> pd.DataFrame:
-        """For each response, the posterior of the distance at which spatial correlation falls to 0.05.
+        """A posterior summary of the distance at which the spatial correlation falls to 0.05, for each response.
 
-        For a non-stationary covariance it is that of the base, which is the average over the sites.
+        For a non-stationary covariance it is the distance of the stationary base, which is the average over the sites.
 
         Examples:
             >>> bool(fit.effective_range()["q500"].iloc[0] > 50)  # metres
@@ -180,7 +189,7 @@ class RegressionFit(RegressionPredictor):
         return self._summarised(dict(zip(self.sample.responses, ranges.T.reshape(-1, *shape), strict=True)))
 
     def cross_correlation(self) -> pd.DataFrame:
-        """The posterior of the correlations between responses that a full K or Psi implies.
+        """A posterior summary of the correlations between responses that a full K or Psi implies.
 
         Examples:
             >>> gappy = data[:40].assign(lead=data["lead"].where(data.index != 0))
@@ -197,7 +206,7 @@ class RegressionFit(RegressionPredictor):
         return self._summarised(scalars(correlations, dict.fromkeys(full, below), self.sample))
 
     def _pointwise(self) -> np.ndarray:
-        """For every draw, the (n,) log densities of the rows, each given the others."""
+        """The (draws, n) log density of each row, given the other rows."""
         return self._all_deleted[2]
 
     @cached_property
@@ -205,7 +214,7 @@ class RegressionFit(RegressionPredictor):
         return self._deleted(self.stats["lp"].size)
 
     def _replicates(self) -> np.ndarray:
-        """For every draw, (n, m) values drawn anew, each row given the others."""
+        """Draw (draws, n, m) replicates of the data, each row given the other rows."""
         residual, variance, _ = self._all_deleted
         return (
             self.sample.measured
@@ -214,7 +223,7 @@ class RegressionFit(RegressionPredictor):
         )
 
     def _observed_data(self) -> tuple[xr.DataArray, np.ndarray]:
-        """The values that ArviZ is given, and which of the rows they are."""
+        """The observed values that ArviZ is given, and a mask of the rows that they come from."""
         sample = self.sample
         scored = ~np.isnan(sample.values).all(axis=1) & ~self._lost
         observed = xr.DataArray(sample.measured[scored], {"site": np.flatnonzero(scored), "response": sample.responses})
@@ -223,9 +232,10 @@ class RegressionFit(RegressionPredictor):
 
     @cached_property
     def idata(self) -> InferenceData:
-        """The draws for ArviZ. A site's log-likelihood is given all other sites.
+        """The draws as ArviZ data, with pointwise log-likelihoods and posterior predictive replicates.
 
-        So is its replicate if the response is normal. Otherwise that is given the site's own η.
+        The log-likelihood of a site is conditional on all other sites. So is its replicate, if the response is normal.
+        Otherwise the replicate is conditional on the site's own linear predictor η.
         """
         sample = self.sample
         shape = self.stats["lp"].shape
@@ -260,7 +270,9 @@ class RegressionFit(RegressionPredictor):
         )
 
     def plot_effects(self, new: Places | None = None) -> "Figure":
-        """Map the spatial effects and their uncertainty, by default on a grid over the sites.
+        """Map the spatial effects and their uncertainty at `new`, and return the Matplotlib figure.
+
+        By default the map covers the sites with a grid.
 
         Examples:
             >>> figure = fit.plot_effects(jg.datasets.meuse_grid())
@@ -273,7 +285,7 @@ class RegressionFit(RegressionPredictor):
         return maps(effects, self.sample.table, self.sample.coords)
 
     def plot_trace(self) -> "Figure":
-        """Draw each sampled parameter's chains.
+        """Plot the chains of each sampled parameter, and return the Matplotlib figure.
 
         Examples:
             >>> figure = fit.plot_trace()

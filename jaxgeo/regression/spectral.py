@@ -1,6 +1,10 @@
-"""Prediction of one response from a few ranges, each of which serves many sills and nuggets.
+"""Quick prediction of one response from a few ranges, each of which serves many sills and nuggets.
 
-With R = VΛV′, Σ = V(σ²Λ + τ²I)V′. The costly product, of V′ with the correlations of the places, depends on φ alone.
+If the correlation matrix of the sites is R = VΛV′, their covariance is Σ = V(σ²Λ + τ²I)V′. The expensive step is the
+product of V′ with the correlations between the sites and the prediction locations, and that depends on φ alone.
+
+A lattice is a set of parameter values with a few φ, and six pairs of sill and nugget for each. It can replace the
+representative draws (nodes) that `predicting.reduce` would otherwise choose.
 """
 
 from dataclasses import replace
@@ -24,11 +28,11 @@ from jaxgeo.regression.composition import DrawContext
 
 _SHARES = np.array([0, 0.05, 0.3, 0.7, 0.95, 1])  # quantiles of the nugget's share, among the draws near each range
 _MOST_RANGES = 6
-_FEWEST_ROWS = 256  # below, a node costs less than compiling this
+_FEWEST_ROWS = 256  # with fewer observations, ordinary nodes cost less than compiling this module's programs
 
 
 def lattices(setting: DrawContext, draws: Parameters) -> list[dict[str, np.ndarray]]:
-    """For a numbered model, growing sets of values with several nuggets for each of a few φ; or none."""
+    """Lattices of growing size for a numbered model, or an empty list if the method does not apply."""
     data = setting.data
     varying = {name for name, x in draws.items() if np.ptp(x) > 0}
     if data.plan is not None or setting.numbers.shape[1] > 1 or len(data.values) < _FEWEST_ROWS:
@@ -39,6 +43,7 @@ def lattices(setting: DrawContext, draws: Parameters) -> list[dict[str, np.ndarr
     ratio = (draws["tau2"] / draws["sigma2"]).ravel()
 
     def around(value: float) -> np.ndarray:
+        """The indices of six draws with about this φ, at the quantiles `_SHARES` of the nugget's share."""
         near = np.argsort(np.abs(np.log(phi / value)), kind="stable")[: max(len(phi) // 5, 20)]
         return near[np.argsort(ratio[near], kind="stable")][(_SHARES * (len(near) - 1)).astype(int)]
 
@@ -51,6 +56,8 @@ def lattices(setting: DrawContext, draws: Parameters) -> list[dict[str, np.ndarr
 
 
 class _Spectrum(Solver):
+    """A solver for Σ from its eigenvectors and eigenvalues."""
+
     vectors: Array
     values: Array
 
@@ -63,7 +70,7 @@ class _Spectrum(Solver):
 
 
 class FromSpectra(Conditional):
-    """A node is a row of a lattice: draws that share φ."""
+    """Kriging from one eigendecomposition for each node. A node is a row of a lattice, whose values share φ."""
 
     serves_several: ClassVar[bool] = True
     is_factored_by_lapack: ClassVar[bool] = True
@@ -72,6 +79,7 @@ class FromSpectra(Conditional):
     stretches: np.ndarray
 
     def _correlation(self, draws: Parameters) -> Covariance:
+        """The field's correlation function at the φ that these draws share."""
         first = {name: x[0] for name, x in draws.items()}
         return self.setting.model.at(first | {"sigma2": 1.0}).covariance.parts[0]
 
@@ -101,9 +109,11 @@ class FromSpectra(Conditional):
 
 
 def rows(lattice: Parameters) -> Parameters:
+    """Reshape a lattice so that it has a row for each φ."""
     return {name: x.reshape(-1, len(_SHARES), *x.shape[1:]) for name, x in lattice.items()}
 
 
 def engine(usual: Engine, setting: DrawContext, noise: bool, stretches: np.ndarray) -> Engine:
+    """The `usual` prediction engine, changed to predict from the rows of a lattice."""
     conditional = jax.device_put(FromSpectra(setting, noise, stretches))
     return replace(usual, conditional=conditional, bank=min(usual.bank, _MOST_RANGES))

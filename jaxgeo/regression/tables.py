@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sample: Sample) -> Columns:
-    """The chosen elements of each parameter as named (chain, draw) arrays."""
+    """The elements that `masks` selects, as (chain, draw) arrays with labels such as "beta[dist]"."""
     named = {}
     for name in in_order(masks):
         size = max(np.shape(masks[name]), default=0)
@@ -28,7 +28,7 @@ def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sa
 
 
 def dic_table(deviances: Mapping[str, Sequence[float]]) -> pd.DataFrame:
-    """A row for each pair of a mean deviance and the deviance at the posterior mean."""
+    """The table of the DIC. Each entry of `deviances` holds the mean deviance and the deviance at the mean."""
     table = pd.DataFrame.from_dict(deviances, orient="index", columns=["mean_deviance", "deviance_at_mean"])
     table["pD"] = table["mean_deviance"] - table["deviance_at_mean"]
     return table.assign(DIC=table["mean_deviance"] + table["pD"])
