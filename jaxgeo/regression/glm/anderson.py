@@ -1,7 +1,7 @@
 """Anderson's (1965) acceleration of the sweeps of expectation propagation.
 
-With binary data a sweep removes only about half of the error. The last few sweeps show in which directions the error
-lasts, and the next one starts from the combination of them that leaves the least.
+A sweep updates every pseudo-observation once, and with binary data it removes only about half of the error. The last
+few sweeps show in which directions the error lasts. The next starts from the combination of them that leaves the least.
 """
 
 from collections import deque
@@ -13,11 +13,13 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.regression.glm.ep_sweep import SweepStart
 from jaxgeo.regression.glm.expectation_propagation import Pseudo
 
-_MEMORY = 4  # sweeps
-_RIDGE = 1e-3  # on the weights, as a share of the last sweep's squared change
+_MEMORY = 4  # the number of sweeps that are combined
+_RIDGE = 1e-3  # the ridge penalty on their weights, as a share of the last sweep's squared change
 
 
 class _PastSweep(NamedTuple):
+    """A sweep's pseudo-observations before it ran, its result, and the score of the parameters that it gave."""
+
     before: Pseudo
     after: SweepStart
     score: AnyArray
@@ -29,18 +31,18 @@ def _natural(pseudo: Pseudo, mean: AnyArray) -> np.ndarray:
 
 
 class Anderson:
-    """The last few sweeps at one position of the parameters."""
+    """The history of the last few sweeps at one value of the parameters."""
 
     def __init__(self) -> None:
         self._steps: deque[_PastSweep] = deque(maxlen=_MEMORY)
 
     def next(self, before: SweepStart, after: SweepStart, score: AnyArray) -> tuple[SweepStart, np.ndarray]:
-        """Record a sweep. Return the start of the next, and an estimate of the score at which they will settle."""
+        """Record a sweep. Return the start of the next, and an estimate of the score to which the sweeps converge."""
         self._steps.append(_PastSweep(before.pseudo, after, score))
         mean, variance = after.moments
         ends = np.array([_natural(step.after.pseudo, mean) for step in self._steps])
         changes = ends - [_natural(step.before, mean) for step in self._steps]
-        # These are about the changes in each row's mean and sd, in sds.
+        # After this scaling they are roughly the changes in the mean and sd of each row's η, in sds.
         changes = (changes * [np.sqrt(variance), variance / 2]).reshape(len(ends), -1)
         gram = changes @ changes.T
         weights = np.linalg.solve(gram + (_RIDGE * gram[-1, -1] + 1e-300) * np.eye(len(gram)), np.ones(len(gram)))

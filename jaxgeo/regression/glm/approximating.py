@@ -1,4 +1,8 @@
-"""The mode of the parameters' posterior under the normal approximation, and that approximation with them held."""
+"""Repeating the sweeps of expectation propagation, with the parameters fixed or in search of their posterior mode.
+
+A sweep updates every pseudo-observation once (see `ep_sweep`), and the sweeps have settled when they no longer move the
+means and variances of η. A position is a vector of the parameters' unconstrained coordinates.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -26,7 +30,7 @@ _SCORE_OF_USE = 0.5  # the first scores mean nothing until a sweep moves the mom
 
 
 def between(points: np.ndarray, starts: Sequence[SweepStart], position: np.ndarray) -> SweepStart:
-    """A start for the sweeps at a new position, from those that have settled at some points."""
+    """Interpolate a start for the sweeps at a new position, from their settled results at some other `points`."""
 
     def mixed(parts: Sequence[AnyArray]) -> np.ndarray:
         return np.tensordot(weights, parts, 1)
@@ -49,13 +53,18 @@ class Approximation(NamedTuple):
 
     @property
     def root(self) -> np.ndarray:
-        """Times standard normals, draws of the position about this one. A sd of more than 3 is taken as 3."""
+        """A square root of the position's approximate posterior covariance. Any sd above 3 is cut to 3."""
         values, vectors = np.linalg.eigh(self.derivatives.information)
         return vectors / np.sqrt(np.maximum(values, 1 / 9))
 
 
 @dataclass(frozen=True, eq=False)
 class ModeSearch:
+    """A runner of sweeps, which finds the posterior mode or settles the approximation at a given position.
+
+    Every sweep simulates its data sets from the same standard `normals`. `shown` is the progress bar.
+    """
+
     posterior: LatentPosterior
     normals: Array
     shown: Unseen
@@ -65,7 +74,10 @@ class ModeSearch:
         return cls(jax.device_put(posterior), jax.device_put(ep_sweep.normals_for(posterior.counts, random)), shown)
 
     def _sweep(self, position: np.ndarray, at: FieldAt, start: SweepStart, moved: float, scored: bool) -> Approximation:
-        """One sweep. The farther the last one `moved` the moments, in sds, the less exactly this one is solved."""
+        """Run one sweep, with the derivatives of the log posterior if `scored` is true.
+
+        The farther the last sweep `moved` the moments of η, in sds, the less exactly this one is solved.
+        """
         # The solver's error in the score grows as the root of the number of rows.
         finest = min(SOLVER_TOLERANCE, 0.1 / len(start.pseudo.values) ** 0.5)
         tolerance = float(np.clip(moved / 20, finest, 0.02))
@@ -86,27 +98,27 @@ class ModeSearch:
         settled: float = SETTLED,
         score_within: float = np.inf,
     ) -> Approximation:
-        """Sweep with the parameters held, until the moments of η move by less than `settled` sds.
+        """Sweep with the parameters fixed, until the moments of η move by less than `settled` sds.
 
-        The score sums over all rows, so with many it is still drifting by then. If it is wanted, `score_within` says
-        how far it may yet move in a sweep.
+        The score sums over all rows, so with many rows it is still drifting by then. If the score is wanted,
+        `score_within` says how far it may still move in a sweep.
         """
         at = ep_sweep.field_at(self.posterior, position)
         start = start or jax.device_get(at.first(self.posterior.counts))
         history = Anderson()
-        last = np.full_like(position, np.inf)  # the score
+        last_score = np.full_like(position, np.inf)
         moved = 0.1
         for _ in range(_MOST_SWEEPS):
             found = self._sweep(position, at, start, moved, scored=score_within < np.inf)
             start, score = history.next(start, found.swept.onward, found.derivatives.likelihood_score)
-            if found.swept.moved < settled and np.abs(score - last).max(initial=0) <= score_within:
+            if found.swept.moved < settled and np.abs(score - last_score).max(initial=0) <= score_within:
                 return found._replace(derivatives=found.derivatives._replace(likelihood_score=score), converged=True)
-            last = score
+            last_score = score
             moved = float(found.swept.moved)
         return found
 
     def _first_sweep(self, position: np.ndarray) -> Approximation:
-        """Another core compiles the derivatives meanwhile."""
+        """Run the first sweep, while another core compiles the derivatives."""
         counts = self.posterior.counts
         at = ep_sweep.field_at(self.posterior, position)
         start = at.first(counts)
@@ -120,13 +132,17 @@ class ModeSearch:
 
         with compiling_ahead(rehearsal if len(position) else dict):
             found = self._sweep(position, at, start, np.inf, scored=False)
-        if found.swept.moved < _SCORE_OF_USE:  # so it is repeated, for its score
+        if found.swept.moved < _SCORE_OF_USE:  # the score would have been of use, so repeat this sweep to get it
             return found._replace(swept=found.swept._replace(onward=jax.device_get(start)))
         return found
 
     def mode(self, near_enough: float = 0.05, rehearsal: Callable[[], object] = dict) -> Approximation:
-        """The search ends when the step that is left is so many posterior sds. Another core runs the `rehearsal`."""
-        position = last = np.zeros(len(self.posterior.centre))
+        """Find the posterior mode of the parameters, by a scoring step after each sweep.
+
+        The search ends when the remaining step is shorter than `near_enough` posterior sds. Meanwhile another core
+        runs `rehearsal`, to compile what will be needed next.
+        """
+        position = last = np.zeros(len(self.posterior.centre))  # `last` is the previous step
         length = 1.0
         with one_blas_thread():
             found = self._first_sweep(position)
@@ -149,10 +165,11 @@ class ModeSearch:
         return found
 
     def preconditioner(self, mode: Approximation) -> Preconditioner:
-        """For positions in the coordinates of the mode's root.
+        """Settle the sweeps at points around the mode, and interpolate their pseudo-observations.
 
-        A checkpoint holds its chains in the coordinates that the mode and this define. A change in how either is found
-        would stop released checkpoints from resuming, which is why these sweeps are not accelerated.
+        The result takes a point x for the position `mode.position + mode.root @ x`. A checkpoint holds its chains in
+        the coordinates that the mode and the preconditioner define. A change in how either is found would stop released
+        checkpoints from resuming, which is why these sweeps are not accelerated.
         """
 
         def visit(point: np.ndarray) -> tuple[Pseudo, AnyArray] | None:
@@ -164,7 +181,7 @@ class ModeSearch:
                     swept = self._sweep(position, at, swept.onward, 0.0, scored=False).swept
                     if swept.moved < 3 * SETTLED:
                         break
-            except ValueError:  # the posterior may be nil there
+            except ValueError:  # the posterior may be zero there
                 return None
             return swept.onward.pseudo, swept.onward.moments[0]
 

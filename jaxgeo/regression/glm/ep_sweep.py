@@ -1,11 +1,14 @@
-"""One sweep of expectation propagation over all rows, with the score and information of the parameters.
+"""One sweep of expectation propagation, with the score and information of the parameters.
 
-No determinant is needed. The score is ½ α′K̇α less its mean over data sets simulated from the Gaussian model, and the
-curvature is the average information (Gilmour, Thompson and Cullis 1995). With k sets, the score has an error whose
-variance is 1/k of that information.
+A sweep updates the pseudo-observations of all rows at once; `expectation_propagation` defines the terms. A position is
+a vector of the parameters' unconstrained coordinates.
 
-The work is in three programs. The first need not be repeated while the parameters are held, and the second also draws
-the field for predictions.
+No determinant is needed. Let K̇ be a derivative of the field's covariance K, and α the weights for which Kα estimates
+W. The score is ½ α′K̇α, less its mean over data sets simulated from the Gaussian model. The curvature is the average
+information (Gilmour, Thompson and Cullis 1995). With k sets, the score's error has 1/k of that information as variance.
+
+The work is in three compiled programs: `field_at`, `sweep` and `derivatives`. The first need not be repeated while the
+parameters are fixed, and the second also draws the field for predictions.
 """
 
 from typing import NamedTuple
@@ -33,7 +36,7 @@ UNSETTLED = (
 
 
 class SweepStart(NamedTuple):
-    """What one sweep hands on to the next."""
+    """The state that one sweep hands on to the next."""
 
     pseudo: Pseudo
     solved: AnyArray  # where the iterative solver begins
@@ -45,10 +48,11 @@ class FieldAt(NamedTuple):
 
     parameters: Parameters
     field: FieldPrior
-    slopes: FieldPrior | None  # the derivatives of its real arrays, stacked by coordinate of the position
-    pseudo: Pseudo  # from the cavity of the counts, for a first sweep
+    slopes: FieldPrior | None  # the derivatives of the field's floating-point arrays, stacked by coordinate
+    pseudo: Pseudo  # the pseudo-observations for a first sweep, from `Counts.cavity`
 
     def first(self, counts: Counts, sets: int | None = None) -> SweepStart:
+        """The start of a first sweep, which is to simulate this many data `sets`."""
         terms = 0 if "beta" in self.parameters else counts.design.shape[1]
         solved = np.zeros((len(counts.real), terms + 1 + (sets or sets_for(counts))))
         return SweepStart(self.pseudo, solved, (*counts.cavity,))
@@ -56,6 +60,8 @@ class FieldAt(NamedTuple):
 
 @brief
 def field_at(posterior: LatentPosterior, position: Array) -> FieldAt:
+    """Compute the prior of W at a position, and its derivative along each coordinate."""
+
     def real_arrays(position: Array) -> FieldPrior:
         return eqx.filter(posterior.model(position).field(), eqx.is_inexact_array)
 
@@ -71,19 +77,24 @@ def field_at(posterior: LatentPosterior, position: Array) -> FieldAt:
 
 
 class Swept(NamedTuple):
-    onward: SweepStart
+    """The results of one sweep."""
+
+    onward: SweepStart  # the start of the next sweep
     cavity: Cavity
     slack: AnyArray  # see `Pseudo.cavity`
     moved: AnyArray  # how far the moments have moved, in sds
     betas: AnyArray  # (p, 1 + k): the mean of β, and then draws of its error
-    beta_root: AnyArray  # times standard normals, draws of β about its mean
+    beta_root: AnyArray  # a square root of β's posterior covariance
 
 
 @brief
 def sweep(
     counts: Counts, parameters: Parameters, field: FieldPrior, normals: Array, start: SweepStart, tolerance: Numeric
 ) -> tuple[Swept, Smoother, Replicated]:
-    """The `tolerance` is that of the iterative solver."""
+    """Update every pseudo-observation once. The `tolerance` is that of the iterative solver.
+
+    The Gaussian model and its simulated data sets are returned too, since `derivatives` needs them.
+    """
     model = counts.at(parameters)
     smoother = Smoother(model, field, start.pseudo)
     trial = Replicated.of(smoother, normals, jnp.asarray(start.solved), tolerance)
@@ -108,11 +119,12 @@ def sets_for(counts: Counts) -> int:
 
 
 def normals_for(counts: Counts, random: np.random.Generator, sets: int | None = None) -> np.ndarray:
+    """Draw the (s + n + p, k) standard normals from which a sweep simulates its k data sets."""
     return random.standard_normal((len(counts.real) + sum(counts.design.shape), sets or sets_for(counts)))
 
 
 class Derivatives(NamedTuple):
-    """Of the log posterior of the parameters, in the coordinates of their position."""
+    """The derivatives of the parameters' log posterior, with respect to their position."""
 
     likelihood_score: AnyArray
     prior_score: AnyArray
@@ -124,7 +136,7 @@ class Derivatives(NamedTuple):
 
 
 def _prior_derivatives(posterior: LatentPosterior, position: Array) -> tuple[Array, Array]:
-    """The prior's slope, and minus its second derivative along each axis, if that is positive."""
+    """The log prior's gradient, and its curvature along each axis or zero if it is convex, by finite differences."""
     step = 1e-3 * jnp.eye(len(position), dtype=position.dtype)
     levels = jax.vmap(lambda x: posterior.prior(x)[0])(jnp.vstack([position, position + step, position - step]))
     up, down = jnp.split(levels[1:] - levels[0], 2)
@@ -132,7 +144,7 @@ def _prior_derivatives(posterior: LatentPosterior, position: Array) -> tuple[Arr
 
 
 def _average_information(smoother: Smoother, trial: Replicated, directions: Array) -> Array:
-    """Half of D′PD for the (d, n) directions K̇α, where P is the precision of the values with β integrated out."""
+    """The matrix ½ D′PD, for the (d, n) directions K̇α. P is the precision of the values, with β integrated out."""
     means = smoother.pooled(directions.T)
     within = smoother.within(directions.T)
     weighted = within.T * smoother.pseudo.precision
@@ -143,9 +155,9 @@ def _average_information(smoother: Smoother, trial: Replicated, directions: Arra
 
 
 def _of_penalty(model: LinkedModel, estimate: Estimate) -> tuple[Array, Array]:
-    """What the prior of γ adds to the log-likelihood and to the direction K̇α, but for terms that have no derivative.
+    """What the prior of γ adds to the log-likelihood and to the direction K̇α, apart from terms with no derivative.
 
-    The posterior of γ is known whole, so this part of the score needs no simulation.
+    The posterior of γ is known in full, so this part of the score needs no simulation.
     """
     root = jnp.asarray(model.root)
     mean = estimate.coefficients[:, 0]
@@ -164,6 +176,7 @@ def derivatives(
     trial: Replicated,
     cavity: Cavity,
 ) -> Derivatives:
+    """Compute the score and the information of the parameters, from the results of a sweep."""
     weights = trial.estimate.weights
     counts = posterior.counts
     pseudo = smoother.pseudo
@@ -172,6 +185,7 @@ def derivatives(
     real_arrays, rest = eqx.partition(smoother.field, eqx.is_inexact_array)
 
     def terms(position: Array, real_arrays: FieldPrior) -> tuple[Array, Array, Array]:
+        """Quantities whose derivatives are the score, the direction K̇α, and each row's score for the family."""
         model = posterior.model(position)
         field = eqx.combine(real_arrays, rest)
         family = model.measured.likelihood

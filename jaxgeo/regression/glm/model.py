@@ -1,4 +1,9 @@
-"""The data of a generalised linear model, and the model at one value of its parameters."""
+"""The data of a generalised linear spatial model, and the model at one value of its parameters.
+
+Each of n rows has a linear predictor η = Xβ + W, with p coefficients β. The field W has one value at each of s sites,
+which several rows may share. A marked point is a site followed by the two coordinates that `latent.site_effects.marked`
+adds: whether it includes the site's nugget, and the variance of any known error.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,14 +35,17 @@ from jaxgeo.likelihoods.multivariate import JointMeasurements
 
 
 class Cavity(NamedTuple):
-    """The normal distribution of each row's η, given all other rows."""
+    """The normal distribution of each row's η given all other rows, which expectation propagation calls its cavity."""
 
     mean: AnyArray
     variance: AnyArray
 
 
 def latent_sites(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each value of W, and the value that each row has. Each response's value is a row."""
+    """Number the distinct values of W. Return the first row at each, and each row's number.
+
+    Each response's value counts as a row, and a row with a known error has a value of W to itself.
+    """
     data = Stacked.of(sample)
     if data.errors is None:
         return distinct(data.points)
@@ -45,7 +53,7 @@ def latent_sites(sample: Sample) -> tuple[np.ndarray, np.ndarray]:
 
 
 def measurements_of(sample: Sample, family: Likelihood, room: int | None = None) -> Measurements:
-    """The sample's values under this family. The last is repeated until there are as many as the `room`."""
+    """The sample's values under this family. The last is repeated as padding, until there are `room` values."""
     present = ~np.isnan(sample.values)
     room = room or int(present.sum())
     values, sizes = (with_copies(x.reshape(present.shape)[present], room) for x in (sample.values, sample.sizes))
@@ -63,28 +71,35 @@ def measurements_of(sample: Sample, family: Likelihood, room: int | None = None)
 
 
 def _unmixing(design: np.ndarray, unpenalised: int) -> np.ndarray:
-    """The trend's columns are made orthogonal. Penalised ones may depend on those, and are only scaled."""
+    """The matrix by which the design is multiplied to give columns of unit mean square.
+
+    The first `unpenalised` columns, those of the trend, are also made orthogonal. The columns of random terms may be
+    linearly dependent on them, and so are only scaled.
+    """
     sizes = np.sqrt(np.mean(design[:, unpenalised:] ** 2, axis=0))
     trend = balanced(design[:, :unpenalised]) * np.sqrt(len(design))
     return block_diag(trend, np.diag(1 / np.where(sizes > 0, sizes, 1))) if len(sizes) else trend
 
 
 class Counts(eqx.Module):
-    """n values at s distinct sites, with their model. A row with a known error counts as a site of its own.
+    """The data and model of a response that is not normal: n values at s distinct sites.
 
-    Both may be padded: a spare row repeats the last, and a spare site has no row.
+    A row with a known error counts as a site of its own. Rows and sites may both be padded: a spare row repeats the
+    last, and a spare site has no row.
 
     Attributes:
         latent: the model of η, whose covariance is for centred sites.
+        measured: the values, with their likelihood.
         points: the (s, d + 2) marked sites.
-        site: (n,) the site of each row.
-        real: (s,) whether each site has a row.
-        rows: (n,) whether each row is one of the data.
-        design: (n, p) covariates.
-        unmix: (p, p), which makes the design's columns orthogonal with unit mean square.
-        cavity: where the posterior lies. It makes sampling efficient, and has no effect on what is sampled.
-        width: how many sites each wave of Vecchia's `plan` has.
-        correlation: the family of a numbered model, or None for any other.
+        site: the (n,) index of each row's site.
+        real: an (s,) mask of the sites that have a row.
+        rows: an (n,) mask of the rows that are data, and not padding.
+        design: the (n, p) design matrix.
+        unmix: the (p, p) matrix that makes the design's columns orthogonal, with unit mean square.
+        cavity: a guess at where the posterior lies. It makes sampling efficient, and has no effect on what is sampled.
+        plan: the order and neighbours of Vecchia's approximation, or None for a dense field.
+        width: the number of sites in each wave of the plan. A wave is a group of sites that can be computed at once.
+        correlation: the name of the correlation function of a numbered model, or None for any other model.
     """
 
     latent: LatentModel
@@ -107,29 +122,30 @@ class Counts(eqx.Module):
         assert sample.counting is not None
         data = Stacked.of(sample)
         first, site = latent_sites(sample)
-        rows, room = (row_room(count) if padded else count for count in (len(site), len(first)))
-        place = np.arange(len(first))
+        row_count = row_room(len(site)) if padded else len(site)
+        site_count = row_room(len(first)) if padded else len(first)
+        place = np.arange(len(first))  # where each site is stored
         plan = None
         width = 0
         if neighbors:
             sites = data.points[first]
             waves = Waves.of(plan_in(metric_of_points(latent.covariance, sites), sites, neighbors).rows, sites)
             place = np.asarray(waves.places)
-            room = len(waves.sites)
-            plan = Plan(waves.rows.reshape(room, -1))
+            site_count = len(waves.sites)
+            plan = Plan(waves.rows.reshape(site_count, -1))
             width = waves.rows.shape[1]
-        points = with_copies(marked(data.points[:1]), room)
+        points = with_copies(marked(data.points[:1]), site_count)
         points[place] = marked(data.points[first], errors=0.0 if data.errors is None else data.errors[first])
         return cls(
             latent=latent,
-            measured=measurements_of(sample, sample.counting.family, rows),
+            measured=measurements_of(sample, sample.counting.family, row_count),
             points=points,
-            site=with_copies(place[site], rows),
-            real=np.bincount(place, minlength=room) > 0,
-            rows=np.arange(rows) < len(site),
-            design=with_copies(data.design, rows),
+            site=with_copies(place[site], row_count),
+            real=np.bincount(place, minlength=site_count) > 0,
+            rows=np.arange(row_count) < len(site),
+            design=with_copies(data.design, row_count),
             unmix=_unmixing(data.design, len(sample.terms)),
-            cavity=Cavity(*(with_copies(np.asarray(x), rows) for x in cavity)),
+            cavity=Cavity(*(with_copies(np.asarray(x), row_count) for x in cavity)),
             plan=plan,
             width=width,
         )
@@ -149,14 +165,15 @@ class Counts(eqx.Module):
         )
 
     def by_site(self, values: AnyArray) -> Array:
-        """The sum of each site's rows."""
+        """Sum values over the rows at each site."""
         return jnp.zeros((len(self.real), *values.shape[1:]), values.dtype).at[self.site].add(values)
 
 
 class LinkedModel(eqx.Module):
-    """η = offset + basis · γ + W at one value of the parameters, where β = unmix · γ.
+    """The model η = offset + basis · γ + W at one value of the parameters.
 
-    If the parameters hold β it gives the offset, and γ is empty. The prior of γ is root · γ ~ N(target, I).
+    γ holds the coefficients of the well-scaled design `basis`, so that β = unmix · γ. Its prior is root · γ ~
+    N(target, I). If β is among the parameters, it gives the offset and γ is empty.
     """
 
     counts: Counts
@@ -187,6 +204,7 @@ class LinkedModel(eqx.Module):
         return jnp.log(jnp.abs(pivots) + (pivots == 0))
 
     def field(self) -> FieldPrior:
+        """The prior of W at the sites, with a dense covariance or with Vecchia's approximation."""
         counts = self.counts
         if counts.plan is None:
             return DenseField(self.covariance, counts.points, counts.real)
