@@ -1,4 +1,4 @@
-"""From a sample with a likelihood that cannot be integrated out to a fit."""
+"""Building and fitting the model of a response that is not normal: its covariance, priors, neighbours and sampler."""
 
 import os
 from collections.abc import Callable, Collection, Mapping
@@ -46,37 +46,38 @@ from jaxgeo.regression.sampling import starting_position
 from jaxgeo.regression.tables import scalars
 
 Setting = TypeVar("Setting")  # a prior or a starting value
-LARGEST_EXACT = 2000  # distinct sites
-_LARGEST_DENSE = 1000  # for the default sampler, which with neighbours is the quicker beyond
-_MOST_FOR_USUAL = 20_000  # sites, for the usual number of neighbours
+LARGEST_EXACT = 2000  # the most distinct sites that an exact sampler takes without neighbors="all"
+_LARGEST_DENSE = 1000  # the most sites for a dense fit by the default sampler; beyond, neighbours are quicker
+_MOST_FOR_USUAL = 20_000  # the most sites for which the usual number of neighbours is enough
 
 
 def _enough_neighbours(usual: int, sites: int) -> int:
-    """So many that the bias of Vecchia's approximation in the parameters stays at about half their posterior sd.
+    """The number of neighbours that keeps Vecchia's bias in the parameters at about half their posterior sd.
 
-    It overstates σ²φ, by about 3 % with 15 neighbours, and that falls as their number to the power 3.5. The sd falls as
-    the root of the number of sites. `python -m benchmarks.counts neighbours` measures both.
+    The approximation overstates σ²φ, by about 3 % with 15 neighbours, and that bias falls as their number to the power
+    3.5. The sd falls as the root of the number of sites. `python -m benchmarks.counts neighbours` measures both.
     """
     return round(usual * max(sites / _MOST_FOR_USUAL, 1) ** (1 / 7))
 
 
 def _linearised(sample: Sample) -> Linearised:
-    """The values of one response as noisy measurements of η."""
+    """Express the values of one response as noisy measurements of η."""
     assert sample.counting is not None
     offset = 0.0 if sample.offset is None else sample.offset[:, 0]
     found = sample.counting.family._linearised(sample.values[:, 0], sample.sizes, sample.trend, offset)
     if sample.limits is None:
         return found
-    values = found.values + open_sides(sample) * found.variance**0.5  # beyond its limit, by something like an sd
+    # A value that is censored on one side is put beyond its limit, by about one sd.
+    values = found.values + open_sides(sample) * found.variance**0.5
     trend = sample.trend @ np.linalg.lstsq(sample.trend, values)[0]
     return Linearised(values, found.errors, trend, max(found.variance, float(np.var(values - trend))))
 
 
 class _Working(NamedTuple):
-    """The data as a normal sample, for choosing priors and starts as a normal response's are chosen."""
+    """The data as a normal sample on the scale of η, so that priors and starts are chosen as for a normal response."""
 
     sample: Sample
-    variances: np.ndarray  # a rough one of each response's field
+    variances: np.ndarray  # a rough variance of each response's field
     cavity: Cavity
 
     @classmethod
@@ -107,7 +108,10 @@ def _family_priors(sample: Sample, variances: np.ndarray) -> tuple[Likelihood, P
 
 
 def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -> tuple[Covariance, PriorsByName]:
-    """Remove the nugget, which the family has as its own error. If no field is left, a negligible one is held."""
+    """Remove the nugget from the covariance of a censored response, whose likelihood has it as its own error.
+
+    If no field is left, one with a negligible fixed variance is put in. The priors are returned with the covariance.
+    """
     if "tau2" in given and not isinstance(given["tau2"], Distribution) and not np.any(given["tau2"]):
         raise ValueError("Censored values need a nugget. Leave tau2 free, or fix it at a small positive value.")
     if isinstance(template, Nonstationary):
@@ -119,7 +123,7 @@ def _without_nugget(template: Covariance, given: PriorsByName, sample: Sample) -
 
 
 def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, progress: bool) -> Covariance | None:
-    """The template that a time or a wish for anisotropy calls for. It has no nugget."""
+    """The covariance to start from for space–time data or for anisotropy, and otherwise None. It has no nugget."""
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     space: Covariance = FAMILIES[correlation](1.0, np.sqrt(sample.diameter * sample.spacing) / 2)
     if anisotropic:
@@ -137,6 +141,7 @@ def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, prog
 
 
 def _in_space(sample: Sample) -> Sample:
+    """The sample without its times."""
     if not sample.coords.time:
         return sample
     return replace(sample, sites=sample.places, frame=Frame.of(sample.table, Coords.of(sample.coords, time=None)))
@@ -162,13 +167,17 @@ class CountModel:
         neighbors: int | str | None,
         is_exact: bool,
     ) -> "CountModel":
-        """`is_exact` says whether an exact sampler has been asked for."""
+        """Choose the neighbours, covariance structure and priors, and check that the data can support them.
+
+        `is_exact` says whether an exact sampler has been asked for.
+        """
         assert sample.counting is not None
         family = sample.counting.family
         sites = len(latent_sites(sample)[0])
         check_random_terms(sample, has_nugget=isinstance(family, NormalErrors))
         largest = LARGEST_EXACT if is_exact or not family._may_be_approximated else _LARGEST_DENSE
-        if (count := likelihood_neighbours(neighbors, sites, largest, usual_predecessors(sample))) is None:
+        count = likelihood_neighbours(neighbors, sites, largest, usual_predecessors(sample))
+        if count is None:
             check_dense(sites, 10 * min(cores(), 4), "sites", "Give neighbors=15.")
         elif neighbors is None:
             count = _enough_neighbours(count, sites)
@@ -181,7 +190,9 @@ class CountModel:
         if nugget and template is not None and not any(own.symbol == "tau2" for own in parameters_of(template)):
             template += Nugget(variances[0] / 10)
         family, defaults = _family_priors(sample, variances)
-        model = None if len(variances) > 1 else 3 if nugget else 2
+        model = None
+        if len(variances) == 1:
+            model = 3 if nugget else 2  # the numbered models of a field with a nugget and without
         structure = Structure.of(sample, given, model, correlation, template, variances)
         structure = structure.adding(family._parameters(), reserved=() if has_own_nugget else ("tau2",))
         priors = resolve(sample, {**defaults, **given}, structure)
@@ -191,9 +202,11 @@ class CountModel:
 
     @cached_property
     def free(self) -> dict[str, np.ndarray]:
+        """A mask of each parameter's sampled elements."""
         return {"beta": np.ones(len(self.sample.terms), bool)} | free_elements(self.priors)
 
     def posterior(self, start: Values, padded: bool = True) -> LatentPosterior:
+        """The posterior, in coordinates that are centred on the starting values."""
         working = _Working.of(self.sample)
         centre = starting_position(working.sample, self.priors, self.structure, start)[0]
         latent = LatentModel.of(self.sample.frame.centred(self.structure.form), self.priors.normal)
@@ -211,6 +224,7 @@ class CountModel:
             )
 
     def _check_exact(self, what: str) -> None:
+        """Refuse neighbours where an exact, dense calculation has been asked for. `what` names it in the error."""
         if self.neighbors:
             raise ValueError(
                 f"{what} is exact and dense, and with neighbors, or beyond {LARGEST_EXACT:,} sites, counts are fitted "
@@ -218,12 +232,14 @@ class CountModel:
             )
 
     def prepared(self) -> tuple[Counts, Priors]:
+        """The arguments of the NumPyro model, with the normal approximation found at the posterior mode."""
         self._check_exact("The NumPyro model")
         posterior = self.posterior({}, padded=False)
         mode = ModeSearch.of(posterior, np.random.default_rng(0), Unseen()).mode()
         return replace(posterior.counts, cavity=mode.swept.cavity, correlation=self.structure.correlation), self.priors
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:
+        """Sample the posterior by interpolation, by the Laplace approximation or exactly, and build the result."""
         check_choice("sampler for counts", sampler, ("auto", "interpolated", "independence", "nuts", "laplace"))
         if sampler in ("independence", "nuts"):
             self._check_exact(f"sampler={sampler!r}")
@@ -242,7 +258,8 @@ class CountModel:
         if found is None and (is_laplace or avoids_exact):
             found = sampling.approximately(posterior, schedule)
         drawn, cavity, effects = found or sampling.exactly(posterior, sampler == "nuts", schedule, named)
-        kind = JointFit if len(self.sample.formulas) > 1 else CountFit if self.sample.is_linked else CensoredFit
+        single = CountFit if self.sample.is_linked else CensoredFit
+        kind = JointFit if len(self.sample.formulas) > 1 else single
         return kind(
             sample=self.sample,
             correlation=str(self.correlation),
@@ -261,7 +278,10 @@ class CountModel:
 
 
 def _for_part(given: Mapping[str, Setting], part: str, others: Collection[str]) -> dict[str, Setting]:
-    """What is given for both parts, apart from the names of `others`, and what is given for this one."""
+    """The priors or starting values for one `part` of a delta model.
+
+    They are those given for both parts, apart from the names in `others`, and then those given for this part alone.
+    """
     own: Setting | Mapping[str, Setting] = given.get(part, {})
     if not isinstance(own, Mapping):
         raise TypeError(f"{part!r} must hold a dictionary by parameter, as in {{{part!r}: {{'phi': 0.1}}}}.")
@@ -275,7 +295,10 @@ def fit_parts(
     start: Values,
     schedule: Schedule,
 ) -> DeltaFit:
-    """Each part has random numbers of its own, and a checkpoint of its own: the second's name ends in .positive."""
+    """Fit both parts of a delta model, by calling `fit` for each.
+
+    Each part has its own random numbers and its own checkpoint. The name of the second checkpoint ends in .positive.
+    """
     assert sample.counting is not None
     of_amounts = [own.symbol for own in sample.counting.family._parameters()]
     checkpoint = None if schedule.checkpoint is None else f"{os.fspath(schedule.checkpoint)}.positive"

@@ -1,7 +1,7 @@
-"""Non-stationary surfaces for a response that is not normal.
+"""Fitting a non-stationary covariance to a response that is not normal.
 
-A stationary model is fitted first. Expectation propagation then stands a normal pseudo-observation in for each value,
-and the surfaces are fitted to those as they are to measurements with known errors.
+A stationary model is fitted first. Expectation propagation then replaces each value by a normal pseudo-observation. The
+surfaces, which say how the covariance varies over the region, are fitted to those as to measurements with known errors.
 """
 
 import dataclasses
@@ -21,7 +21,7 @@ from jaxgeo.regression.glm import ep_sweep
 from jaxgeo.regression.glm.approximating import ModeSearch
 from jaxgeo.regression.glm.fitting import CountModel
 
-_WEAK = 0.1  # the precision of a pseudo-observation, as a share of its cavity's
+_WEAK = 0.1  # a pseudo-observation is weak if its precision is below this share of its cavity's
 
 
 def with_fitted_surfaces(
@@ -32,7 +32,10 @@ def with_fitted_surfaces(
     neighbors: int | str | None,
     progress: bool,
 ) -> Nonstationary:
-    """The `template` is a non-stationary form, or else the base of one. By default that is exponential."""
+    """Fit the surfaces of a non-stationary covariance, and return that covariance.
+
+    The `template` is a non-stationary form, or else the stationary base of one. The default base is exponential.
+    """
     if not isinstance(template, Nonstationary):
         template = usual_form(anisotropic, template or Exponential(1.0, np.sqrt(sample.diameter * sample.spacing) / 2))
     problem = CountModel.of(sample, "exponential", template.base, priors, neighbors, False)
@@ -43,7 +46,8 @@ def with_fitted_surfaces(
         values, precisions = (np.asarray(own)[: len(sample), None] for own in mode.swept.onward.pseudo)
         errors = 1 / precisions
         if not search.posterior.counts.measured.likelihood.log_concave:
-            # A value that widens its cavity has a far pseudo-observation, which must not pass for a large variance.
+            # A value that widens its cavity (η given the other rows) has a weak and distant pseudo-observation.
+            # Its error is enlarged, so that it is not taken for a large variance of the field.
             means, variances = (np.asarray(own)[: len(sample), None] for own in mode.swept.cavity)
             errors = np.where(precisions * variances < _WEAK, np.maximum(errors, (values - means) ** 2), errors)
         errors = errors if sample.errors is None else errors + sample.errors

@@ -1,8 +1,8 @@
 """The exact posterior, in coordinates in which it is nearly a standard normal (Christensen, Roberts and Sköld 2006).
 
-Given the parameters, standard normals are mapped to the normal approximation of β and W. The density is that
-approximation's evidence, times the ratio of the true likelihood to the pseudo-observations'. So the approximation
-decides only how quickly a sampler mixes.
+Given the parameters, a vector of standard normals, called "white", is mapped to β and W so that these follow their
+normal approximation by pseudo-observations. The density is that approximation's evidence, times the ratio of the true
+likelihood to that of the pseudo-observations. So the approximation decides only how quickly a sampler mixes.
 """
 
 from dataclasses import replace
@@ -27,19 +27,23 @@ from jaxgeo.regression.priors import Priors
 
 
 def latent_size(counts: Counts, priors: Priors) -> int:
+    """The number of standard normals in "white": two for each site, and one for each integrated coefficient."""
     return 2 * len(counts.real) + ("beta" not in priors.terms) * counts.design.shape[1]
 
 
 class Transport(eqx.Module):
-    """From 2s + p standard normals to γ and W: a draw from the prior, moved by the data (Matheron's rule)."""
+    """The map from 2s + p standard normals to the coefficients γ and the field W, under the normal approximation.
 
-    prior_root: Array  # of K
-    noisy_root: Array  # of Σ = K + D
-    noise: Array  # D
+    It makes a draw from the prior, and corrects that by the data (Matheron's rule).
+    """
+
+    prior_root: Array  # the Cholesky factor of the field's covariance K
+    noisy_root: Array  # the Cholesky factor of Σ = K + D
+    noise: Array  # the diagonal of D: the variance of each site's pooled pseudo-observations
     coefficients: Array  # the mean of γ
-    factor: Array  # of γ's precision
+    factor: Array  # the Cholesky factor of γ's precision
     effects: Array  # the mean of W
-    slopes: Array  # of that mean in γ
+    slopes: Array  # the derivatives of that mean with respect to γ
 
     def __call__(self, white: Array) -> tuple[Array, Array]:
         field, noise, trend = jnp.split(white, [len(self.noise), 2 * len(self.noise)])
@@ -50,7 +54,7 @@ class Transport(eqx.Module):
 
 
 class Whitened(eqx.Module):
-    """The part of the posterior that depends on one value of the parameters."""
+    """The posterior of β and W at one value of the parameters, as a function of standard normals."""
 
     transport: Transport
     pseudo: Pseudo
@@ -59,7 +63,8 @@ class Whitened(eqx.Module):
     log_evidence: Array
 
     def __init__(self, model: LinkedModel, pseudo: Pseudo):
-        smoother = Smoother(model, field := model.field(), pseudo)
+        field = model.field()
+        smoother = Smoother(model, field, pseudo)
         assert isinstance(field, DenseField) and isinstance(smoother.noisy, DenseNoisy)
         estimate = smoother.estimate(*smoother.observed)
         noise = smoother.noise[:, None]
@@ -79,7 +84,7 @@ class Whitened(eqx.Module):
         self.log_evidence = smoother.log_evidence(estimate) + jnp.sum(model.measured.normaliser() * model.counts.rows)
 
     def at(self, counts: Counts, white: Array) -> tuple[Array, dict[str, Array]]:
-        """The log-likelihood of the parameters and these normals, up to a constant; and β and W there."""
+        """The log-likelihood of the parameters and these normals, up to a constant, and the β and W that they give."""
         coefficients, effects = self.transport(white)
         beta = self.beta + counts.unmix[:, : len(coefficients)] @ coefficients
         eta = counts.design @ beta + effects[counts.site]
@@ -90,7 +95,10 @@ class Whitened(eqx.Module):
 
 
 def model(counts: Counts, priors: Priors) -> None:
-    """The sites are the parameters and the standard normal "white". From those follow "beta" and "W"."""
+    """The NumPyro model of a response that is not normal.
+
+    It samples the parameters and the standard normal "white". The sites "beta" and "W" follow from those.
+    """
     parameters = priors.sample()
     own = counts.at(parameters)
     normal = dist.Normal(validate_args=False).expand((latent_size(counts, priors),))
@@ -101,17 +109,20 @@ def model(counts: Counts, priors: Priors) -> None:
 
 
 class LatentPosterior(eqx.Module):
-    """The density of `model`, with the parameters at centre + scale · position in unconstrained coordinates."""
+    """The log density of `model`, for the samplers.
+
+    The parameters' unconstrained coordinates are centre + scale · position. A call takes the position and then "white".
+    """
 
     counts: Counts
     priors: Priors
     centre: AnyArray
     scale: AnyArray
-    preconditioner: Preconditioner | None = None  # which the density needs, and the search for the mode does not
+    preconditioner: Preconditioner | None = None  # the density needs this, and the search for the mode does not
 
     @classmethod
     def held(cls, counts: Counts, parameters: Parameters) -> "LatentPosterior":
-        """That of β and W alone, with the parameters at these values."""
+        """The posterior of β and W alone, with the parameters fixed at these values."""
         return cls(counts, Priors(dict(parameters)), np.zeros(0), np.eye(0))
 
     @property
@@ -119,6 +130,7 @@ class LatentPosterior(eqx.Module):
         return PriorAt(self.priors, self.centre, self.scale, shifted=True)
 
     def prior(self, position: Array) -> tuple[Array, Parameters]:
+        """The log prior density at a position, and the parameters' values there."""
         located, parameters = self.prior_at(position)
         return jnp.asarray(located.log_prior), parameters
 
@@ -130,6 +142,7 @@ class LatentPosterior(eqx.Module):
         return latent_size(self.counts, self.priors)
 
     def given(self, position: Array) -> tuple[Whitened, Array, Parameters]:
+        """All that depends on the parameters alone: the map from the normals, the log prior, and their values."""
         log_prior, parameters = self.prior(position)
         assert self.preconditioner is not None
         return (
@@ -139,9 +152,13 @@ class LatentPosterior(eqx.Module):
         )
 
     def at(self, given: tuple[Whitened, Array, Parameters], white: Array) -> tuple[Array, dict[str, Array]]:
-        """The log density without the normals' own, and the draw. W is recorded in single precision, as it is long."""
-        log_likelihood, latent = given[0].at(self.counts, white)
-        return given[1] + log_likelihood, {**given[2], **latent, "W": latent["W"].astype(jnp.float32)}
+        """The log density, without that of the normals themselves, and the draw to record.
+
+        W is recorded in single precision, since it is long.
+        """
+        whitened, log_prior, parameters = given
+        log_likelihood, latent = whitened.at(self.counts, white)
+        return log_prior + log_likelihood, {**parameters, **latent, "W": latent["W"].astype(jnp.float32)}
 
     def __call__(self, position: Array) -> tuple[Array, dict[str, Array]]:
         position, white = jnp.split(position, [len(self.centre)])

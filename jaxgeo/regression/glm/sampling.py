@@ -1,4 +1,9 @@
-"""Drawing from the posterior of a generalised linear model: exactly, or from its normal approximation."""
+"""The three ways to draw from the posterior of a response that is not normal.
+
+`exactly` runs Markov chains on the parameters and the field. `interpolated` runs them on the parameters alone, with an
+interpolant of the marginal likelihood of expectation propagation. `approximately` makes independent draws from the
+slopes of that likelihood, and serves large data. A position is a vector of the parameters' unconstrained coordinates.
+"""
 
 import math
 from collections.abc import Callable
@@ -28,25 +33,28 @@ from jaxgeo.regression.sampling import PosteriorDraws, with_drawn_beta
 
 _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
 _EVIDENCE = "the marginal likelihood of expectation propagation"
-_SLOPE_TOLERANCE = 0.25  # in log density for a posterior sd
-_REACH = 4.5  # in rough posterior sds. Farther from a settled position, the sweeps take much longer.
-_MOST_FOR_BEST = 3  # parameters
-_MOST_INTERPOLATED = 8  # parameters. The cost of an interpolant of slopes grows as their ninth power.
-_USUAL_SWEEPS = 10  # that the mode takes, for the progress bar
+_SLOPE_TOLERANCE = 0.25  # the error allowed in the interpolant's slopes, in log density per posterior sd
+_REACH = 4.5  # the longest step from a settled position, in rough posterior sds; longer ones need many more sweeps
+_MOST_FOR_BEST = 3  # the most parameters for which the best draw stands for the mode
+_MOST_INTERPOLATED = 8  # the most parameters for an interpolant of slopes, whose cost grows as their ninth power
+_USUAL_SWEEPS = 10  # the number of sweeps that the mode usually takes, for the progress bar
 
 
 class Found(NamedTuple):
+    """A sampler's results: the draws of the parameters, the cavities, and the draws of W if it made any."""
+
     drawn: PosteriorDraws
-    cavity: Cavity  # at the mode, with any spare rows
+    cavity: Cavity  # each row's η given the others, near the mode, with any rows of padding
     effects: np.ndarray | None = None  # (chain, draw, s)
 
 
 def _completed(terms: int, schedule: Schedule) -> Callable[[Draws], Draws]:
+    """A function that adds draws of an integrated β to draws of the other parameters."""
     return lambda draws: with_drawn_beta(dict(draws), terms, schedule.random(1))
 
 
 def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monitor, leniently: bool) -> Found | None:
-    """For a dense model. None if the interpolant cannot be trusted."""
+    """Sample a dense model from its interpolated marginal likelihood, or return None if that cannot be trusted."""
     marginal = DenseMarginal(posterior.prior_at, jax.device_put(posterior.counts))
     found = interpolating.from_values(marginal, marginal.prior, len(posterior.counts.real), schedule, leniently)
     if found is None:
@@ -58,6 +66,8 @@ def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monito
 
 
 def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> SparseMarginal:
+    """Find the mode roughly, and return the marginal likelihood in coordinates of rough posterior sds about it."""
+
     def rehearsal() -> None:
         """Compile what the interpolation and a first prediction will need."""
         _, draws = posterior.prior_at.at_each(np.zeros((1, len(posterior.centre))))
@@ -68,14 +78,14 @@ def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -
     search = ModeSearch.of(posterior, schedule.random(3), shown)
     mode = search.mode(0.5, rehearsal)
     check_mode(mode.converged)
-    # The average information overstates the curvature, because it holds the pseudo-observations still.
+    # The average information overstates the curvature, because it treats the pseudo-observations as fixed.
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=1.3 * mode.root)
     search = replace(search, posterior=jax.device_put(posterior), shown=Unseen())
     return SparseMarginal(posterior.prior_at, search, [mode._replace(position=0 * mode.position)])
 
 
 def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> tuple[Draws, Draws, Swept]:
-    """Only β is left to draw."""
+    """Draw β when all other parameters are fixed. Return the draws, the parameters with "lp", and the last sweep."""
     found = ModeSearch.of(posterior, schedule.random(3), shown).held(np.zeros(0))
     check_mode(found.converged)
     normals = schedule.random(2).normal(
@@ -96,6 +106,7 @@ class _Approximate(NamedTuple):
 
 
 def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
+    """Draw the parameters from an interpolant that is fitted to the marginal likelihood's slopes."""
     size = len(marginal.prior.centre)
     first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
     effort = EvaluationBudget(batch=2, checks=2, most=6 + 8 * size + size**2, tolerance=_SLOPE_TOLERANCE, reach=_REACH)
@@ -111,6 +122,7 @@ def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedul
 
 
 def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
+    """Draw the parameters from a normal approximation of their posterior, if they are too many to interpolate."""
     if (found := normal_posterior(marginal, len(marginal.prior.centre), schedule.random(4), shown)) is None:
         raise ValueError(UNSETTLED)
     if not found.is_settled:
@@ -124,7 +136,10 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Uns
 
 
 def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
-    """Independent draws, from slopes of the marginal likelihood. The field is approximated at their mode."""
+    """Make independent draws from the slopes of the marginal likelihood.
+
+    The field is approximated at the mode of those draws.
+    """
     size = len(posterior.centre)
     terms = posterior.counts.design.shape[1]
     shape = schedule.chains, schedule.draws or 1000
@@ -140,7 +155,8 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
             draws = _completed(terms, schedule)(found.draws)
             levels = found.levels
             mode = {name: x[0] for name, x in marginal.prior.at_each(found.centre[None])[1].items()}
-            if (settled := marginal.settled(found.centre, scored=False)) is None:
+            settled = marginal.settled(found.centre, scored=False)
+            if settled is None:
                 raise ValueError(UNSETTLED)
             swept = settled.swept
             sampler += f", {found.method}"
@@ -160,9 +176,11 @@ def _report_rough(cause: str) -> None:
 
 
 def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
+    """Sample the exact posterior of the parameters, β and W, by NUTS or by `LatentMetropolis`."""
     with estimated_bar(schedule.progress, "approximating", _USUAL_SWEEPS + 40 * len(posterior.centre)) as shown:
         search = ModeSearch.of(posterior, schedule.random(3), shown)
-        preconditioner = search.preconditioner(mode := search.mode())
+        mode = search.mode()
+        preconditioner = search.preconditioner(mode)
     posterior = replace(
         posterior, centre=posterior.centre + mode.position, scale=mode.root, preconditioner=preconditioner
     )

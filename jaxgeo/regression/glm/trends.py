@@ -1,4 +1,8 @@
-"""The check that the data set a limit to the coefficients of the trend."""
+"""The check for separation, in which the data set no limit to some coefficients of the trend.
+
+For example, if a species is absent from every site of one soil type, that type's coefficient can fall without end and
+only fit better. Under a flat prior there is then no posterior.
+"""
 
 import numpy as np
 from scipy.special import expit
@@ -12,13 +16,14 @@ _PRIOR = "give the coefficients a prior, such as priors={'beta': numpyro.distrib
 
 
 def _directions(sample: Sample) -> np.ndarray:
+    """The direction, 1 or −1, in which each row's η can run without end and fit no worse, or 0 if there is none."""
     assert sample.counting is not None
     measured = sample.counting.family._directions(sample.values[:, 0], sample.sizes)
     return measured if sample.limits is None else np.where(np.isnan(sample.limits[:, 0]), measured, open_sides(sample))
 
 
 def open_sides(sample: Sample) -> np.ndarray:
-    """For each row, −1 if it is censored with no lower limit, 1 if with no upper one, and otherwise 0."""
+    """The side on which each row is unbounded: −1 if censored with no lower limit, 1 with no upper one, else 0."""
     assert sample.counting is not None and sample.limits is not None
     least = getattr(sample.counting.family, "_support", (-np.inf,))[0]
     lower, upper = sample.limits.T
@@ -26,9 +31,10 @@ def open_sides(sample: Sample) -> np.ndarray:
 
 
 def _is_surely_limited(basis: np.ndarray, signs: np.ndarray) -> bool:
-    """Whether some weights, which have each row's sign, are seen to be orthogonal to the trend.
+    """Test quickly for the absence of separation. False means that the test is inconclusive.
 
-    By Stiemke's theorem no direction can then move every row the right way. The residuals of a logistic fit are such.
+    It looks for weights that have each row's sign and are orthogonal to the trend. By Stiemke's theorem, no direction
+    can then move every row the right way. The residuals of a logistic fit that converges are such weights.
     """
     basis = np.vstack([basis, basis[signs == 0]])
     successes = np.append(signs >= 0, 0 * signs[signs == 0])
@@ -52,12 +58,15 @@ def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
         return [], signs[:0]
     from scipy.optimize import linprog  # slow to import
 
-    # A direction that moves no row the wrong way (Konis 2007).
+    # Look for a direction that moves no row the wrong way (Konis 2007).
     free = signs != 0
     limits = {"A_ub": -(basis * signs[:, None])[free], "b_ub": np.zeros(free.sum())}
     limits |= {} if free.all() else {"A_eq": basis[~free], "b_eq": np.zeros((~free).sum())}
     found = linprog(-signs @ basis, **limits, bounds=(-1, 1))
-    if not found.success or not (moved := np.abs(basis @ found.x) > 1e-6).any():
+    if not found.success:
+        return [], signs[:0]
+    moved = np.abs(basis @ found.x) > 1e-6
+    if not moved.any():
         return [], signs[:0]
     shares = np.abs(unmix @ found.x) * design.std(axis=0)
     named = [term for term, share in zip(sample.terms, shares, strict=True) if share > 1e-3 * shares.max()]
@@ -65,7 +74,10 @@ def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
 
 
 def check_informative(sample: Sample, flat: bool) -> None:
-    """With a `flat` prior on β the posterior would not exist; with another, the prior decides it."""
+    """Check that the data limit the coefficients of the trend.
+
+    If they do not, a `flat` prior on β is an error, since there is no posterior. Any other prior gives a warning.
+    """
     values = sample.values[:, 0]
     response = sample.responses[0]
     if abs(_directions(sample).mean()) == 1:
