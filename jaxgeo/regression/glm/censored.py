@@ -18,7 +18,8 @@ from jaxgeo.regression.glm.result import CountFit
 class CensoredFit(CountFit):
     """The result of `jg.regression.fit` for a normal response with censored values.
 
-    Its verbs answer as those of any regression do: for a new measurement, or with `target="signal"` without the nugget.
+    As in any normal regression, its methods predict a new measurement, or with `target="signal"` the value without the
+    nugget.
 
     Examples:
         >>> data = jg.datasets.meuse()[::3]

@@ -1,4 +1,4 @@
-"""A fitted delta model, which is a fit of presence beside one of the positive amounts."""
+"""A fitted delta model, which joins two independent fits: one of presence, and one of the positive amounts."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -34,10 +34,10 @@ PARTS = ("presence", "positive")
 
 
 def _merged(first: Distributions, second: Distributions, is_first: np.ndarray) -> Distributions:
-    """The distributions at the rows that are `is_first`, and those at the others, in the order of the rows."""
+    """Interleave two sets of distributions: the `first` at the rows where `is_first`, and the `second` elsewhere."""
     parts = first.components(), second.components()
     arrays = np.zeros((3, max(own[0].shape[-1] for own in parts), len(is_first), 1))
-    arrays[2] = 1
+    arrays[2] = 1  # the three arrays are the components' weights, means and sds
     for rows, own in zip((is_first, ~is_first), parts, strict=True):
         arrays[:, : own[0].shape[-1], rows] = np.moveaxis(np.array(own), -1, 1)
     lost = np.zeros(len(is_first), bool)
@@ -54,13 +54,13 @@ def _by_part(results: dict[str, xr.Dataset]) -> xr.Dataset:
 class DeltaFit(Probabilistic):
     """The result of `jg.regression.fit` with a delta family.
 
-    Its verbs answer for the mean amount, which is the probability of presence times the mean of a positive amount; or
-    with `target="measurement"` for a new amount, which may be zero. The two parts share no parameter, so their
-    posteriors are independent, and each is a fit with all the verbs.
+    Its methods predict the mean amount, which is the probability of presence times the mean of a positive amount. With
+    `target="measurement"` they predict a new amount, which may be zero. The two parts share no parameter, so their
+    posteriors are independent, and each is a complete fit with its own methods.
 
     Attributes:
         presence: the binomial fit of whether each amount is positive.
-        positive: the fit of the amounts that are.
+        positive: the fit of the positive amounts.
 
     Examples:
         >>> data = jg.datasets.meuse()[::2].eval("excess = (zinc - 300) * (zinc > 300)")
@@ -91,7 +91,7 @@ class DeltaFit(Probabilistic):
         return pd.concat({name: part.summary() for name, part in self._parts.items()}, names=["part", "parameter"])
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
-        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
+        """A copy of the fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
 
         Examples:
             >>> fit.thin(10).positive.draws["phi"].shape
@@ -100,7 +100,7 @@ class DeltaFit(Probabilistic):
         return replace(self, presence=self.presence.thin(step, burn=burn), positive=self.positive.thin(step, burn=burn))
 
     def dic(self) -> pd.DataFrame:
-        """The sum of the parts' deviance information criteria.
+        """A table of the deviance information criterion, which is the sum of the two parts' tables.
 
         Examples:
             >>> list(fit.dic())
@@ -109,7 +109,12 @@ class DeltaFit(Probabilistic):
         return self.presence.dic() + self.positive.dic()
 
     def spatial_effects(self, new: Places | None = None, level: float = 0.95, *, progress: bool = True) -> xr.Dataset:
-        """The posterior of each part's field on its link's scale, along a dimension `part`.
+        """The posterior of each part's field on the scale of its link, along a dimension `part`.
+
+        Args:
+            new: the prediction locations. By default they are the data's sites.
+            level: the probability between `lower` and `upper`.
+            progress: show a progress bar.
 
         Examples:
             >>> dict(fit.spatial_effects().sizes)
@@ -129,7 +134,14 @@ class DeltaFit(Probabilistic):
         coefficient: bool = False,
         progress: bool = True,
     ) -> xr.Dataset:
-        """What a term adds to the linear predictor of each part that has it, along a dimension `part`.
+        """The contribution of a term to the linear predictor of each part that has it, along a dimension `part`.
+
+        Args:
+            term: a term as the formula has it, such as "s(depth)"; or a list of terms, for their sum.
+            new: the prediction locations. By default they are the data's rows.
+            level: the probability between `lower` and `upper`.
+            coefficient: for a term such as spatial(x), give the whole coefficient of x, with the trend's own part.
+            progress: show a progress bar.
 
         Examples:
             >>> dict(fit.term("sqrt(dist)", data[:3]).sizes)
@@ -143,7 +155,7 @@ class DeltaFit(Probabilistic):
         return _by_part({name: self._parts[name].term(term, places, level, **options) for name in having or PARTS})
 
     def plot_terms(self, level: float = 0.95) -> "Figure":
-        """Draw the terms of both parts, each with its interval.
+        """Plot the terms of both parts with intervals of probability `level`, and return the Matplotlib figure.
 
         Examples:
             >>> [axes.get_title() for axes in fit.plot_terms().axes]
@@ -156,7 +168,9 @@ class DeltaFit(Probabilistic):
 
     @double_precision()
     def impute(self, level: float = 0.95, *, scale: str = "model") -> xr.Dataset:
-        """The amounts in the data's own rows: as measured, or where one is censored its posterior within its limits.
+        """The amounts in the data's own rows: as measured or, where one is censored, its posterior within its limits.
+
+        `lower` and `upper` enclose the probability `level`. `scale` is "model" or "original", as in `predict`.
 
         Examples:
             >>> bool((fit.impute()["prediction"] == data["excess"]).all())
@@ -174,6 +188,7 @@ class DeltaFit(Probabilistic):
         return log_of_product(*self._of_parts(sites, design, target, progress))
 
     def _new_values(self, log_odds: Distributions, log_mean: Distributions, offset: np.ndarray | None) -> NewValues:
+        """The distributions of new amounts, from those of the log odds of presence and of the log positive mean."""
         chance = log_odds.mean_on([self.presence._counting.link("")])[0][:, 0]
         amounts = self.positive._new_values(log_mean.shifted(offset), np.ones(len(chance)))
         assert isinstance(amounts, NewValues)
@@ -190,7 +205,10 @@ class DeltaFit(Probabilistic):
         return self._given_the_others(progress)
 
     def _given_the_others(self, progress: bool) -> NewValues:
-        """A zero takes no part in the fit of the amounts, so there it is predicted as a new place is."""
+        """The distribution of each row's amount, given the other rows.
+
+        A zero takes no part in the fit of the positive amounts, so that fit predicts it as a new location.
+        """
         sample = self.sample
         is_positive = self.sample.values[:, 0] > 0
         at_zeros = self._of_parts(sample.sites[~is_positive], sample.design[~is_positive], None, progress)[1]
@@ -225,10 +243,10 @@ class DeltaFit(Probabilistic):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        """Draws of the logarithm of the mean. For a measurement, that of a positive amount stands beside it."""
+        """Yield draws of the log mean amount. For a measurement, the log positive mean is stacked beside it."""
         places = zip(self._parts.values(), self.sample.in_parts(sites, design), strict=True)
         for presence, positive in zip(*(part._signals(*own, sizes, drawing) for part, own in places), strict=True):
-            # The two parts may have used the same random numbers in their first draws, and in their second, and so on.
+            # The parts may have used the same random numbers draw for draw, so one part's draws are reversed.
             log_mean = log_expit(presence.values[::-1]) + positive.values
             is_measured = drawing.target == "measurement"
             values = np.concatenate([log_mean, positive.values], axis=-1) if is_measured else log_mean
@@ -249,7 +267,7 @@ class DeltaFit(Probabilistic):
 
     @cached_property
     def idata(self) -> InferenceData:
-        """The draws for ArviZ, with names such as presence_beta. A row's log-likelihood is given all the others."""
+        """The draws as ArviZ data, with names such as presence_beta. A row's log-likelihood is given all other rows."""
         chains, count = np.min([part.stats["lp"].shape for part in self._parts.values()], axis=0)
         is_positive = self.sample.values[:, 0] > 0
         scored = ~self.presence._lost
@@ -283,7 +301,7 @@ class DeltaFit(Probabilistic):
         )
 
     def plot_trace(self) -> "Figure":
-        """Draw the chains of each sampled parameter of both parts.
+        """Plot the chains of each sampled parameter of both parts, and return the Matplotlib figure.
 
         Examples:
             >>> figure = fit.plot_trace()

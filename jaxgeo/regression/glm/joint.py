@@ -1,4 +1,4 @@
-"""A fit of several responses with likelihoods of their own, and with fields that are coregionalised."""
+"""A fit of several responses, each with its own likelihood, whose fields are correlated by coregionalisation."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,15 +23,15 @@ from jaxgeo.prediction.validation.folds import dealt, validation_table
 from jaxgeo.regression.glm.predictor import variants_of
 from jaxgeo.regression.glm.result import CountFit
 
-_FOLDS = 10  # into which the sites are dealt, since no closed form leaves out all the values of a site at once
+_FOLDS = 10  # the number of folds used in place of leave-one-site-out, which has no closed form here
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointFit(CountFit):
     """The result of `jg.regression.fit` for several responses that are not all normal.
 
-    Its verbs answer as those of a `CountFit` do, along a dimension `response`. A family's parameters are named after
-    their response, as in dispersion[cod].
+    Its methods are those of a `CountFit`, and their results have a dimension `response`. A family's parameters are
+    named after their response, as in dispersion[cod].
 
     Examples:
         >>> data = jg.datasets.meuse()[::3].eval("rich = zinc > 400")
@@ -48,13 +48,15 @@ class JointFit(CountFit):
         return points, by_response(design, self.sample.membership)
 
     def _each_at(self, link_at: Callable[..., Distributions], sites: np.ndarray, design: np.ndarray) -> SideBySide:
+        """Call `link_at(points, design)` for each response, and join the distributions of η that it gives."""
         points, designs = (x.swapaxes(0, 1) for x in self._by_response(sites, design))
         return SideBySide.of(list(map(link_at, points, designs)))
 
     def _probes(self, target: str) -> tuple[np.ndarray, np.ndarray]:
         points, design = self._by_response(*super()._probes(target))
         rows = np.arange(len(points))
-        responses = rows // 4 % len(self.sample.formulas)  # since every fourth probe is of a special kind
+        # The responses take the test locations four at a time, since every fourth is of a special kind.
+        responses = rows // 4 % len(self.sample.formulas)
         return points[rows, responses], design[rows, responses]
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
@@ -65,7 +67,7 @@ class JointFit(CountFit):
 
     @cached_property
     def _variants(self) -> list[list[Likelihood]]:
-        """For each response, a few values of its family."""
+        """A few versions of each response's family, which stand for the posterior of its parameters."""
         return [
             variants_of(own.family, {name.removesuffix(f"[{response}]"): x for name, x in self.draws.items()})
             for own, response in zip(self._counting.parts, self.sample.responses, strict=True)
@@ -87,7 +89,7 @@ class JointFit(CountFit):
         return np.tile([own.size for own in self._counting.parts], (len(places.sites), 1))
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        """A missing value is scored as the least that was seen, and its scores are dropped afterwards."""
+        """Score the held-out rows. A missing value is given a valid stand-in, whose scores are dropped afterwards."""
         values = self._new_values(found.shifted(held.offset), held.sizes)
         asked = replace(asked, target="measurement")
         least = [
@@ -116,9 +118,10 @@ class JointFit(CountFit):
 
     @double_precision()
     def impute(self, level: float = 0.95, *, scale: str = "model") -> xr.Dataset:
-        """The responses in the data's own rows: as measured, or predicted where they are missing.
+        """The responses in the data's own rows, as measured or, where they are missing, as predicted.
 
-        A missing count is predicted for its row's trials or exposure, or for one unit if those are missing too.
+        A missing count is predicted for its row's trials or exposure, or for one unit if those are missing too. `lower`
+        and `upper` enclose the probability `level`. `scale` is "model" or "original", as in `predict`.
 
         Examples:
             >>> bool((fit.impute()["sd"] == 0).all())
@@ -154,7 +157,7 @@ class JointFit(CountFit):
         return Signals(np.stack([family.draw(drawing.random, eta, size) for family, eta, size in each], axis=-1))
 
     def _observed_data(self) -> tuple[xr.DataArray, np.ndarray]:
-        """ArviZ is given one value after another, since each has a log-likelihood of its own."""
+        """The observed values for ArviZ, in one sequence since each has its own log-likelihood, and their mask."""
         present = ~np.isnan(self.sample.values)
         scored = ~self._lost[self._rows]
         responses = np.array(self.sample.responses)[np.nonzero(present)[1]]

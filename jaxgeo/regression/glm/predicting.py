@@ -1,4 +1,9 @@
-"""The distribution of η at new places, given the parameters: from all sites, or from neighbours."""
+"""The distribution of the linear predictor η at new locations, for a response that is not normal.
+
+There are two routes. `FromApproximation` kriges the pseudo-observations of expectation propagation, at a few
+representative draws of the parameters, called nodes. `FromDraws` and `FromNearDraws` krige draws of the field W itself.
+Each node gives several components of the predictive mixture, called variants. Points are marked, as `glm.model` says.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -33,40 +38,45 @@ from jaxgeo.regression.glm.expectation_propagation import settle
 from jaxgeo.regression.glm.model import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.posterior import Whitened
 
-# A skewed η is a normal variable plus a multiple of a gamma one of shape 2, whose Gauss nodes are the variants.
-_SHIFTS, _SHARES = roots_genlaguerre(4, 1)
-_SHIFTS, _SKEWNESS, _MOST_SKEWED = (_SHIFTS - 2) / np.sqrt(2), np.sqrt(2), 0.7  # the last, as a share of the variance
+# A skewed η is taken to be a normal variable plus a multiple of a gamma variable of shape 2. The four points of the
+# gamma's Gauss quadrature give the variants.
+_GAMMA_POINTS, _SHARES = roots_genlaguerre(4, 1)
+_SHIFTS = (_GAMMA_POINTS - 2) / np.sqrt(2)  # those points, standardised
+_SKEWNESS = np.sqrt(2)  # the skewness of that gamma variable
+_MOST_SKEWED = 0.7  # the largest share of η's variance that the gamma part may have
 
 
 class FromApproximation(Conditional):
     """Kriging from the normal approximation of the likelihood, with a correction for skewness.
 
-    Each row adds to the third cumulant of η at a place, by the cube of the regression of that η on the row's own.
+    Each row adds to the third cumulant of η at a location, by the cube of the regression of that η on the row's own.
     """
 
     counts: Counts
 
     def factor(self, draw: Parameters) -> tuple[Parameters, Conditioned, Array]:
-        """The last result is what each site adds to a third cumulant, for a unit of its kriging weight cubed."""
-        smoother, estimate, cavity = settle(model := self.counts.at(draw))
+        """The draw, its kriging system, and each site's share of a third cumulant per cubed kriging weight."""
+        model = self.counts.at(draw)
+        smoother, estimate, cavity = settle(model)
         tilted = model.measured.tilted(*cavity)
         skews = self.counts.by_site(self.counts.rows * tilted.third / tilted.variance**3)
         return draw, smoother.conditioned(estimate).for_many(), skews * smoother.noise**3
 
     def moments(self, node: tuple, points: Array, design: Array) -> Moments:  # type: ignore[override]
-        model, system, skews = self.counts.at(node[0]), *node[1:]
+        draw, system, skews = node
+        model = self.counts.at(draw)
         cross, own = _covariances(model, points)
         mean, variance = system.predict(cross, own, design @ model.unmix)
         variance = jnp.maximum(variance, 1e-12 * own)
         third = system.weights(cross, design @ model.unmix) ** 3 @ skews
         limit = jnp.sqrt(_MOST_SKEWED * variance)
-        arm = jnp.clip(jnp.cbrt(third / _SKEWNESS), -limit, limit)
-        means = design @ model.beta + mean + _SHIFTS[:, None] * arm
-        return Moments(means[None], (variance - arm**2)[None], np.ones(len(_SHIFTS)))
+        gamma_sd = jnp.clip(jnp.cbrt(third / _SKEWNESS), -limit, limit)  # signed as the skewness is
+        means = design @ model.beta + mean + _SHIFTS[:, None] * gamma_sd
+        return Moments(means[None], (variance - gamma_sd**2)[None], np.ones(len(_SHIFTS)))
 
 
 def _covariances(model: LinkedModel, points: Array) -> tuple[Array, Array]:
-    """Of W at marked points with W at the sites; and its variances, with any normal error of a measurement."""
+    """The covariances of W between marked points and the sites, and the points' variances with any normal error."""
     cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.points))
     error = points[:, -2] * model.measured.likelihood._nugget
     return cross, (1 + APART) * model.covariance.continuous(points, points) + error
@@ -77,7 +87,7 @@ def _engine(conditional: "FromApproximation | FromDraws") -> Engine:
 
 
 def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], numbered: bool) -> np.ndarray:
-    """Of the draws, on a scale on which predictions are nearly linear over a unit."""
+    """Place the draws in a space in which predictions are nearly linear over a unit, as `nodes.choose` needs."""
     found = predicting.positions(counts.latent, sample, draws, False, numbered)[0]
     family = counts.measured.likelihood
     if (spread := family._at(draws)._spread) is not None:
@@ -89,7 +99,7 @@ def positions(counts: Counts, sample: Sample, draws: Mapping[str, np.ndarray], n
 
 
 class ApproximationNodes(NamedTuple):
-    """The few draws that stand for the posterior."""
+    """The few weighted draws of the parameters that stand for their posterior in predictions."""
 
     draws: Parameters
     weights: np.ndarray
@@ -98,6 +108,8 @@ class ApproximationNodes(NamedTuple):
     def of(
         cls, counts: Counts, where: np.ndarray, draws: Parameters, probes: tuple, progress: bool
     ) -> "ApproximationNodes":
+        """Choose nodes that match all the draws at the test locations `probes`. `where` is from `positions`."""
+
         def some(numbers: np.ndarray) -> Parameters:
             return {name: x[numbers] for name, x in draws.items()}
 
@@ -115,9 +127,9 @@ class ApproximationNodes(NamedTuple):
 
 
 class Fields(NamedTuple):
-    """Joint draws from the posterior."""
+    """Joint posterior draws of the parameters, the coefficients β and the field W."""
 
-    parameters: Parameters  # without β, unless it was no part of the Gaussian model
+    parameters: Parameters  # these include β only if its prior is neither flat nor normal
     betas: np.ndarray  # (draws, p)
     effects: np.ndarray  # (draws, s), at the real sites
 
@@ -127,15 +139,16 @@ class Fields(NamedTuple):
 
 @brief
 def _effects(counts: Counts, draw: Parameters, betas: Array, normals: Array) -> Array:
-    """Draws of W from the normal approximation at these parameters, given (k, p) draws of β and (k, 2s) normals."""
-    transport = Whitened(model := counts.at(draw), settle(model)[0].pseudo).transport
+    """Draw W from the normal approximation at these parameters, given (k, p) draws of β and (k, 2s) normals."""
+    model = counts.at(draw)
+    transport = Whitened(model, settle(model)[0].pseudo).transport
     size = len(transport.coefficients)
     coefficients = solve_triangular(jnp.asarray(counts.unmix), betas.T)[:size].T
     return jax.vmap(transport)(jnp.hstack([normals, (coefficients - transport.coefficients) @ transport.factor]))[1]
 
 
 def effects_of(counts: Counts, draws: Fields, groups: list[np.ndarray]) -> np.ndarray:
-    """W for each of the draws. Each group numbers some that are alike, and takes the covariance of its first."""
+    """Draw W for each of the `draws`. Each group indexes similar draws, which all use the covariance of its first."""
 
     def some(group: np.ndarray) -> Array:
         normals = np.random.default_rng(group[0]).standard_normal((room, 2 * len(counts.real)))
@@ -151,7 +164,10 @@ def effects_of(counts: Counts, draws: Fields, groups: list[np.ndarray]) -> np.nd
 
 
 def given_effects(counts: Counts, model: LinkedModel, effects: AnyArray, with_mean: bool = False) -> Conditioned:
-    """The field given its values, which are (s,) or (s, k), at the real sites, which must come first."""
+    """Condition the field on its own values, which are (s,) or (s, k). The real sites must come before any padding.
+
+    If `with_mean` is true, the field has an unknown constant mean.
+    """
     values = jnp.zeros((len(counts.real), *effects.shape[1:])).at[: len(effects)].set(effects)
     design = counts.real[:, None] * jnp.ones(int(with_mean))
     padding = Padding(counts.real, np.ones(int(with_mean), bool))
@@ -159,7 +175,10 @@ def given_effects(counts: Counts, model: LinkedModel, effects: AnyArray, with_me
 
 
 class FromDraws(Conditional):
-    """From exact draws of β and W, which assumes nothing of the likelihood. A node's draws share their covariance."""
+    """Kriging from exact draws of β and W, which assumes nothing about the likelihood.
+
+    A node is a group of draws that share one covariance.
+    """
 
     counts: Counts
 
@@ -175,7 +194,7 @@ class FromDraws(Conditional):
 
 
 def near_weights(covariance: WithSiteEffects, points: Array, near: Array, places: Array) -> tuple[Array, Array]:
-    """The (c, k) weights of W at each place's neighbours among the points, and the variance that they leave."""
+    """The (c, k) kriging weights of W at each location's `near` points, and the (c,) kriging variances."""
     together = jnp.concatenate([points[near], places[:, None]], axis=1)
     numbers = jnp.arange(together[..., 0].size).reshape(together.shape[:2])
     rows = numbers.at[:, :-1].set(jnp.where(near < 0, -1, numbers[:, :-1]))
@@ -185,7 +204,10 @@ def near_weights(covariance: WithSiteEffects, points: Array, near: Array, places
 
 
 def weighted_sums(weights: Array, effects: AnyArray, near: Array) -> Array:
-    """The (c, r) sums over each place's neighbours. Taking one at a time avoids an array of all their effects."""
+    """The (c, r) weighted sums of r sets of effects, over each location's neighbours.
+
+    The neighbours are taken one at a time, which avoids an array of all their effects.
+    """
 
     def add(total: Array, neighbour: tuple[Array, Array]) -> tuple[Array, None]:
         return total + neighbour[0][:, None] * jnp.take(effects, neighbour[1], axis=0, mode="clip"), None
@@ -194,7 +216,7 @@ def weighted_sums(weights: Array, effects: AnyArray, near: Array) -> Array:
 
 
 class FromNearDraws(Conditional):
-    """As `FromDraws`, from the neighbours of each place."""
+    """Kriging from exact draws of β and W, as in `FromDraws`, but from the neighbours of each location."""
 
     counts: Counts
 
@@ -209,14 +231,17 @@ class FromNearDraws(Conditional):
 
 
 def around(counts: Counts) -> Neighbourhood:
-    """Where a place's neighbours are sought among the real sites."""
+    """The neighbourhood in which a prediction location's neighbours are sought among the real sites."""
     sites = np.asarray(counts.points)[counts.real, :-2]
     metric = metric_of_points(counts.latent.covariance, sites)
     return Neighbourhood(sites, AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric, layered=True)
 
 
 def from_draws(counts: Counts, fields: Fields, groups: np.ndarray) -> Predictive:
-    """Each row of `groups` numbers some draws that are alike, and takes the covariance of its first."""
+    """The predictive mixture of draws of the field, with equal weights.
+
+    Each row of `groups` indexes similar draws, which all use the covariance of its first.
+    """
     draws = fields.take(groups)._replace(parameters=fields.take(groups[:, 0]).parameters)
     if counts.plan is None:
         engine = _engine(FromDraws(counts))
@@ -226,13 +251,18 @@ def from_draws(counts: Counts, fields: Fields, groups: np.ndarray) -> Predictive
 
 
 def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array]:
-    smoother, _, cavity = settle(model := counts.at(draw))
+    """The distribution of each row's η given the other rows, and its value's log probability, by approximation."""
+    model = counts.at(draw)
+    smoother, _, cavity = settle(model)
     levels = jnp.where(jnp.isnan(smoother.pseudo.values), jnp.nan, model.measured.tilted(*cavity).log_probability)
     return cavity._replace(variance=cavity.variance + model.measured.likelihood._nugget), levels
 
 
 def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
-    """Given β and W at the other sites (Vehtari et al. 2016). A row that shares its site is given W there too."""
+    """The distribution of each row's η given β and W at the other sites, and its value's log probability.
+
+    This follows Vehtari et al. (2016). A row that shares its site is given W there too.
+    """
     model = counts.at(draw.parameters)
     alone = counts.by_site(1.0 * counts.rows)[counts.site] == 1
     deleted = given_effects(counts, model, draw.effects).delete(jnp.arange(len(counts.real))[:, None])
@@ -242,7 +272,7 @@ def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
 
 
 def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tuple[np.ndarray, ...]:
-    """For each draw and row, given the other rows: the mean and variance of η, and the value's log probability.
+    """The (draws, n) mean and variance of η and log probability of the value, for each row given the other rows.
 
     The variance includes any normal error of a measurement.
     """

@@ -1,4 +1,9 @@
-"""How a fit whose response is not normal predicts and simulates."""
+"""How a fit whose response is not normal predicts and simulates.
+
+Predictions of the linear predictor η take one of three routes. If exact draws of the field may be far from normal,
+those draws are kriged. Otherwise a fit with neighbours uses fields that are simulated from the normal approximation at
+the mode. A dense fit kriges that approximation itself, at a few representative draws of the parameters, called nodes.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,15 +34,15 @@ from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields
 from jaxgeo.regression.glm.simulated_fields import Simulated
 from jaxgeo.regression.result import RegressionFit
 
-_VARIANTS = 4  # values of each parameter of the likelihood that stand for its posterior in a new value's distribution
-_ALIKE = 32  # draws that share a covariance in a prediction from the draws themselves
-_MOST_FIELDS = 500  # that are drawn from an approximation, each of which serves with both signs
-_MANY_POINTS = 3000  # of an area, beyond which drawing them takes longer than the fields at the sites do
-_GROUPS = 24  # of draws, each of which shares one normal approximation of the field
+_VARIANTS = 4  # the number of values that stand for the posterior of a family's parameter, in predicting a new value
+_ALIKE = 32  # the most draws that share a covariance, in a prediction from the draws of W
+_MOST_FIELDS = 500  # the most fields that are drawn from an approximation; each serves with both signs
+_MANY_POINTS = 3000  # with more points in an area, drawing them takes longer than drawing the fields at the sites
+_GROUPS = 24  # the number of groups of draws in `effects`, each of which shares one normal approximation
 
 
 def variants_of(family: Likelihood, posterior: Parameters) -> list[Likelihood]:
-    """A few equally likely values of a family that stand for the (chain, draw) posterior of its parameters."""
+    """A few equally likely versions of a family, which stand for the (chain, draw) posterior of its parameters."""
     draws = {own.symbol: np.concatenate(posterior[own.symbol]) for own in family._parameters()}
     varying = [x.reshape(len(x), -1)[:, 0] for x in draws.values() if np.ptp(x)]
     count = _VARIANTS * (1 if family._is_builtin else len(varying))
@@ -57,10 +62,10 @@ class CountPredictor(RegressionFit):
     @cached_property
     @double_precision()
     def effects(self) -> np.ndarray | None:
-        """(chain, draw, site) draws of W at the distinct sites, in the order in which they first occur.
+        """The (chain, draw, site) draws of the field W at the distinct sites, in the order in which they first occur.
 
-        A row with a known error counts as a site of its own. After interpolation they are drawn from the normal
-        approximation when first read. They are None for a fit with neighbours, or by `sampler="laplace"`.
+        A row with a known error counts as a site of its own. After the interpolated sampler, they are drawn from the
+        normal approximation when first read. They are None for a fit with neighbours, or by `sampler="laplace"`.
         """
         if self.sampled_effects is not None or self.mode is not None:
             return self.sampled_effects
@@ -87,6 +92,7 @@ class CountPredictor(RegressionFit):
 
     @property
     def _at_mode(self) -> Columns:
+        """The parameters at the posterior mode, without an integrated β."""
         assert self.mode is not None
         return {name: x for name, x in self.mode.items() if name != "beta" or not self.integrated}
 
@@ -99,15 +105,18 @@ class CountPredictor(RegressionFit):
         return variants_of(self._family, self.draws)
 
     def _simulated(self, progress: bool) -> Simulated:
+        """The cached fields that are drawn from the normal approximation at the mode."""
         return self._predictors.get("simulated", lambda: self._draw_fields(progress, simulated_fields.DRAWS))
 
     def _draw_fields(self, progress: bool, count: int, seed: int = 0) -> Simulated:
         return Simulated.of(self._counts, self._at_mode, progress, count, seed, self.draws_per_batch)
 
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
+        """The sites as marked points, which say whether the target includes the nugget."""
         return marked(sites, nugget=target != "signal" or lacks_nugget(self._model.covariance))
 
     def _probes(self, target: str) -> tuple[np.ndarray, np.ndarray]:
+        """The test locations, and their design, at which the nodes must match the whole posterior."""
         return nodes.probes(self.sample, target=target)
 
     @cached_property
@@ -130,17 +139,18 @@ class CountPredictor(RegressionFit):
 
     @property
     def _rests_on_draws(self) -> bool:
-        """Whether answers come from the draws of W. They do if those are exact, and may be far from normal."""
+        """Whether predictions come from the draws of W. They do if those are exact and may be far from normal."""
         return not self._family.log_concave and self.sampled_effects is not None
 
     def _from_draws(self) -> Predictive:
+        """The predictive mixture of the draws of W, in groups that each share a covariance."""
         sites = len(self._counts.real)
         groups = int(np.clip(2**27 // sites**2, 16, 64))
         fields = self._fields(groups * int(np.clip(2**22 // sites, 8, _ALIKE)), 0, False)
         return predicting.from_draws(self._counts, fields, np.array(self._alike(fields, groups)))
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        """Of the linear predictor."""
+        """The distributions of the linear predictor at some sites."""
         points = self._marked(sites, target)
         places: tuple = (points, design)
         if self._rests_on_draws:
@@ -149,11 +159,13 @@ class CountPredictor(RegressionFit):
         elif self.neighbors:
             return self._simulated(progress).at(points, design, progress)
         else:
-            own = target if target in ("effects", "terms") else "rate" if points[0, -2] else "signal"
+            # A "rate" includes the site's nugget, and a "signal" does not.
+            own = target if target in ("effects", "terms") else ("rate" if points[0, -2] else "signal")
             predictive = self._predictors.get(own, lambda: self._nodes(own, progress).predictive(self._counts))
         return Distributions(partial(predictive.ask, places=places, progress=progress))
 
     def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
+        """The distributions of new measurements, from those of η and the trials or exposures in `sizes`."""
         return NewValues(link.ask, lost=link.lost, families=self._families, link=self._counting.link(""), sizes=sizes)
 
     def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
@@ -161,13 +173,17 @@ class CountPredictor(RegressionFit):
         return self._new_values(link, self._sizes_at(places)) if target == "measurement" else link
 
     def _sizes_at(self, places: Target) -> np.ndarray:
+        """The trials or the exposure at each prediction location."""
         return np.full(len(places.sites), self._counting.size) if places.amounts is None else places.amounts
 
     def _averages(self, cells: Target, parts: list[Part], progress: bool) -> None:
         return None
 
     def _fields(self, count: int, seed: int, progress: bool) -> Fields:
-        """Beyond a few hundred, an approximation's draws repeat."""
+        """Take `count` joint draws of the parameters, β and W.
+
+        A Laplace fit simulates them at the mode. It makes about `2 * _MOST_FIELDS` at most, and then repeats them.
+        """
         if self.effects is not None:
             effects = self.effects.reshape(-1, self.effects.shape[-1])[self._picks(count)]
             return Fields(self._spread(count), self._spread(count, beta=True)["beta"], effects)
@@ -206,7 +222,7 @@ class CountPredictor(RegressionFit):
             return WithSiteEffects(self._model.at(fields.take(draw).parameters).covariance)
 
         fields = self._fields(sum(sizes), drawing.seed, drawing.progress)
-        shared = None if self.mode is None else covariance_at(0)  # whose kriging weights then serve every draw
+        shared = None if self.mode is None else covariance_at(0)  # one set of kriging weights then serves every draw
         known = np.asarray(self._counts.points)[self._counts.real]
         points = self._marked(sites, drawing.target)
         data = Stacked(known[:, :-2], np.arange(len(known))[:, None], known, known[:, :0], known[:, 0], None)
@@ -222,7 +238,10 @@ class CountPredictor(RegressionFit):
         return Signals(family.draw(drawing.random, signals.values[..., 0], self._sizes_at(places))[..., None])
 
     def _alike(self, fields: Fields, count: int) -> list[np.ndarray]:
-        """So many groups of draws, in each of which the process varies about as much between neighbouring sites."""
+        """Split the draws into `count` groups, by their semivariance at the spacing of the sites.
+
+        Each group begins with a middling draw, whose covariance can serve the whole group.
+        """
         roughness = self._positions(fields.parameters)[:, nodes.SPACING]
         groups = np.array_split(np.argsort(roughness, kind="stable"), count)
         return [np.roll(group, len(group) // 2) for group in groups]

@@ -42,16 +42,16 @@ _log_probability = brief(lambda measured, etas: measured.log_probability(etas))
 class CountFit(CountPredictor):
     """The result of `jg.regression.fit` with a `family`.
 
-    Its verbs answer for the probability, rate or mean; with `scale="link"` for its logit or logarithm; and with
-    `target="measurement"` for a new value, for which the places must hold any column of trials or exposures.
-    `spatial_effects` are on the link's scale, with any nugget.
+    Its methods predict the probability, rate or mean, and with `scale="link"` its logit or logarithm. With
+    `target="measurement"` they predict a new value, for which the prediction locations must hold any column of trials
+    or exposures. `spatial_effects` are on the scale of the link, and include any nugget.
 
     Attributes:
-        cavity: (2, n) means and variances of each row's linear predictor given the others, at the posterior's mode.
+        cavity: the (2, n) mean and variance of each row's linear predictor given the others, near the posterior mode.
         sampled_effects: the `effects`, if the sampler drew them.
-        draws_per_batch: with neighbours, the variances of predictions come from simulated fields, and this is how many
-            are drawn at a time. None leaves it to the size of the data. A fit saved by version 0.2 holds that version's
-            number, so that its predictions stay the same.
+        draws_per_batch: how many fields are simulated at a time, for the variances of predictions with neighbours. None
+            chooses it from the size of the data. A fit saved by version 0.2 holds that version's number, so that its
+            predictions stay the same.
 
     Examples:
         >>> data, cells = jg.datasets.meuse()[::3], jg.datasets.meuse_grid()[:20]
@@ -66,7 +66,7 @@ class CountFit(CountPredictor):
         return super()._describe().replace("regression", f"{self._family._name} regression", 1)
 
     def thin(self, step: int = 1, *, burn: int = 0) -> Self:
-        """A fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
+        """A copy of the fit without the first `burn` draws of each chain, and with only every `step`-th of the rest.
 
         Examples:
             >>> fit.thin(10).draws["phi"].shape
@@ -84,9 +84,10 @@ class CountFit(CountPredictor):
 
     @double_precision()
     def impute(self, level: float = 0.95, *, scale: str = "model") -> xr.Dataset:
-        """The response in the data's own rows: as measured, or where it is censored its posterior within its limits.
+        """The response in the data's own rows: as measured or, where it is censored, its posterior within its limits.
 
-        With `scale="original"` the formula's left side is undone.
+        `lower` and `upper` enclose the probability `level`. With `scale="original"`, any transformation of the response
+        in the formula is undone.
 
         Examples:
             >>> sheet = jg.datasets.meuse()[::3].astype({"cadmium": str}).replace({"cadmium": {"0.2": "<0.4"}})
@@ -97,10 +98,11 @@ class CountFit(CountPredictor):
         return censored.imputed(self.sample, self._given_the_others, level, scale)
 
     def _given_the_others(self) -> MeasuredValues:
+        """The distribution of each row's value, given the other rows."""
         return self._new_values(self._left_out(True).shifted(self.sample.offset), self.sample.sizes)
 
     def _resampled(self, rest: Sample, counts: Counts) -> "CountFit":
-        """New draws of β and W given other data, with the other parameters held at their posterior medians."""
+        """Sample β and W anew given the `rest` of the data, with the other parameters fixed at their medians."""
 
         def watched(draws: Parameters) -> Columns:
             return scalars(draws, {"beta": self.free["beta"]}, rest) | {"W at a site": draws["W"][..., 0]}
@@ -113,9 +115,10 @@ class CountFit(CountPredictor):
         return replace(self, sample=rest, draws=drawn.draws, stats=drawn.stats, cavity=cavity, sampled_effects=effects)
 
     def _from(self, rest: Sample) -> Callable[[np.ndarray, np.ndarray], Distributions]:
-        """The distribution of η at some points with their design, given other data."""
+        """Condition on the `rest` of the data. Return a function from points and their design to distributions of η."""
         is_flat = self.integrated and self.normal is None
-        if terms := [term for own in rest.by_response if is_flat for term in separated(own)[0]]:
+        terms = [term for own in rest.by_response for term in separated(own)[0]] if is_flat else []
+        if terms:
             raise ValueError(
                 f"Without a fold's rows the trend separates the others perfectly, by {', '.join(terms)}. Use more "
                 "folds, merge rare categories, or give the coefficients a prior."
@@ -139,6 +142,7 @@ class CountFit(CountPredictor):
 
     @property
     def _affordable_draws(self) -> int:
+        """The number of draws at which leave-one-out validation can afford to run expectation propagation."""
         return int(np.clip(5e9 / len(self._counts.real) ** 3, 32, min(500, 2**24 / len(self.sample))))
 
     def _left_out(self, progress: bool) -> Distributions:
@@ -155,7 +159,7 @@ class CountFit(CountPredictor):
         return mixtures(weights[..., None], (means * ~lost)[..., None], np.where(lost, 1, variances)[..., None], lost)
 
     def _linear(self, count: int) -> tuple[np.ndarray, Parameters]:
-        """(count, n) draws of the rows' linear predictor, and (count, 1) of the likelihood's parameters."""
+        """The (count, n) draws of the rows' linear predictor, and the (count, 1) draws of the family's parameters."""
         fields = self._fields(count, 0, False)
         counts = self._counts
         site = (np.cumsum(counts.real) - 1)[counts.site[counts.rows]]
@@ -166,6 +170,7 @@ class CountFit(CountPredictor):
         return etas, parameters
 
     def _deviance(self, etas: np.ndarray, parameters: Parameters) -> float:
+        """The mean over draws of −2 log p(y | η)."""
         measured = measurements_of(replace(self.sample, offset=None), self._family._at(parameters))
         levels = _log_probability(measured, etas)
         return -2 * float(np.asarray(levels).sum(axis=1).mean())
@@ -184,7 +189,9 @@ class CountFit(CountPredictor):
 
     @double_precision()
     def dic(self) -> pd.DataFrame:
-        """The deviance information criterion with W among the parameters, and −2 log p(y | η) as the deviance.
+        """A table of the deviance information criterion, with the field W counted among the parameters.
+
+        The deviance is −2 log p(y | η), where η is the linear predictor.
 
         Examples:
             >>> list(fit.dic())
@@ -195,10 +202,11 @@ class CountFit(CountPredictor):
         return dic_table({"unmarginalised": [self._deviance(*drawn), self._deviance(*means)]})
 
     def _pointwise(self) -> np.ndarray:
-        """(draws, n) log probabilities given the other rows, from those at some draws that cover the posterior evenly.
+        """The (draws, n) log probability of each value, given the other rows.
 
-        They are linear in the parameters, apart from what is left at the nearest of those draws. With neighbours the
-        posterior is narrow and a draw is costly, so a few suffice.
+        Unless predictions rest on the draws of W, these are computed only at some draws that cover the posterior
+        evenly. Any other draw takes the values of the nearest of those, with a linear correction. With neighbours the
+        posterior is narrow and a draw is expensive, so a few suffice.
         """
         if self._rests_on_draws:
             return predicting.cavities(self._counts, self._fields(self.stats["lp"].size, 0, False), True)[2]
@@ -213,6 +221,6 @@ class CountFit(CountPredictor):
         return levels[nearest] + (where - where[some][nearest]) @ slopes
 
     def _replicates(self) -> np.ndarray:
-        """Each row's value drawn anew, given its η."""
+        """Draw a replicate of each row's value, given its η."""
         etas, parameters = self._linear(self.stats["lp"].size)
         return self._family._at(parameters).draw(np.random.default_rng(0), etas, self.sample.sizes)[..., None]

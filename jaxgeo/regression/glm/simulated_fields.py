@@ -1,4 +1,9 @@
-"""Prediction for a large fit whose response is not normal, from fields drawn from its normal approximation."""
+"""Prediction for a large fit whose response is not normal, from fields drawn from its normal approximation.
+
+The posterior mean of the field at the sites is kriged to each new location from its neighbours. Draws of the field's
+error are kriged likewise, and their mean square is added to the kriging variance. The draws come from sweeps of
+expectation propagation (`ep_sweep`). A row's cavity is the distribution of its η given the other rows.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,20 +26,24 @@ from jaxgeo.regression.glm.model import Cavity, Counts
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.predicting import around, cavities, near_weights, weighted_sums
 
-DRAWS = 192  # of the field, for the variances of an approximate fit
-_DRAW_TOLERANCE = 0.02  # of the iterative solver, for those draws. Their variance is off by its square.
+DRAWS = 192  # the number of fields that are drawn for the variances of an approximate fit
+_DRAW_TOLERANCE = 0.02  # the iterative solver's tolerance for those draws, whose variance is off by its square
 
 
 def _from_neighbours(
     covariance: WithSiteEffects, points: Array, betas: Array, effects: Array, near: Array, places: Array, design: Array
 ) -> tuple:
+    """The mean and variance of η at some locations, from the mean and the simulated errors at their neighbours."""
     weights, variance = near_weights(covariance, points, near, places)
     values = design @ betas + weighted_sums(weights, effects, near)
     return values[:, 0], variance + (values[:, 1:] ** 2).mean(axis=1)
 
 
 class Simulated(NamedTuple):
-    """The normal approximation at one value of the parameters: its mean, and then draws of the error about that."""
+    """The normal approximation of β and W at one value of the parameters.
+
+    The first column of `betas` and of `effects` is the mean, and the other k columns are draws of the error about it.
+    """
 
     counts: Counts
     draw: Parameters
@@ -52,10 +61,10 @@ class Simulated(NamedTuple):
         seed: int = 0,
         per_batch: int | None = None,
     ) -> "Simulated":
-        """The cavity of the counts must have settled at this draw.
+        """Draw at least `count` errors, in batches. `counts.cavity` must already have settled at this draw.
 
         By default the batches are as large as the fit's were, so that its compiled sweep serves again, and all but the
-        first are solved roughly. With a number `per_batch`, all are solved alike.
+        first are solved roughly. If `per_batch` is given, all are solved alike.
         """
         placed = jax.device_put(counts)
         at = ep_sweep.field_at(LatentPosterior.held(placed, draw), np.zeros(0))
@@ -63,7 +72,7 @@ class Simulated(NamedTuple):
         start = at.first(counts, sets)
 
         def some(number: int) -> tuple:
-            """The mean is taken from the first batch alone."""
+            """Draw one batch. Only the first batch supplies the mean."""
             normals = ep_sweep.normals_for(counts, np.random.default_rng([seed, number]), sets)
             tolerance = _DRAW_TOLERANCE if number and not per_batch else SOLVER_TOLERANCE
             swept, _, trial = ep_sweep.sweep(placed, at.parameters, at.field, normals, start, tolerance)
@@ -81,6 +90,7 @@ class Simulated(NamedTuple):
         return cls(counts, draw, betas, effects, cavity)
 
     def at(self, points: np.ndarray, design: np.ndarray, progress: bool) -> Normals:
+        """The normal distributions of η at marked points. Those marked as having the nugget include `nugget`."""
         known = np.asarray(self.counts.points)[self.counts.real]
         covariance = WithSiteEffects(self.counts.latent.at(self.draw).covariance)
         task = Partial(_from_neighbours, covariance, known, self.betas, self.effects[self.counts.real])
@@ -91,11 +101,12 @@ class Simulated(NamedTuple):
 
     @property
     def nugget(self) -> float:
+        """The variance of the normal error that the family adds to η, as for a censored response, or else zero."""
         return float(self.counts.measured.likelihood._at(self.draw)._nugget)
 
 
 def settled(counts: Counts, draw: Parameters) -> Counts:
-    """With the cavity that these parameters give."""
+    """A copy of `counts` with the cavities to which expectation propagation settles at these parameters."""
     found = ModeSearch.of(LatentPosterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
     if not found.converged:
         raise ValueError(UNSETTLED)
@@ -108,7 +119,7 @@ def _level(counts: Counts, draw: Parameters) -> Array:
 
 
 def levels(counts: Counts, draws: Parameters) -> np.ndarray:
-    """For each draw and row, the value's log probability given the other rows."""
+    """The (draws, n) log probability of each value, given the other rows."""
     if counts.plan is None:
         return cavities(counts, draws, True)[2]
     singly = [dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True)]

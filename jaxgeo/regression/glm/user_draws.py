@@ -17,7 +17,7 @@ from jaxgeo.regression.glm.result import CountFit
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DrawsFit(CountFit):
-    """The result of `jg.from_draws`. Its verbs answer for the inverse link of the trend plus the field.
+    """The result of `jg.from_draws`. Its methods predict the inverse link of the trend plus the field.
 
     With a family it can do all that a `CountFit` can. Without one, `validate` compares new values with that inverse
     link itself, and whatever needs the distribution of a measurement is refused.
@@ -38,7 +38,10 @@ class DrawsFit(CountFit):
 
     @cached_property
     def _counts(self) -> Counts:
-        """The sites keep the order of the draws. No field is drawn here, so a plan needs no waves."""
+        """The data and the model, with the sites in the order of the user's draws.
+
+        No field is drawn here, so Vecchia's plan need not be regrouped into waves of independent sites.
+        """
         counts = Counts.of(self.sample, self._model, None, Cavity(*self.cavity))
         if not self.neighbors:
             return counts
