@@ -1,4 +1,4 @@
-"""From series and their sites to a fitted deformation."""
+"""The entry points of the deformation: `fit`, and `prepare` for users who run the NumPyro model themselves."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from jaxgeo.inference.priors import PriorsByName, Values
 
 
 def run(data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, given: Values) -> DeformationFit:
-    """`given` holds starting values in the model's own units."""
+    """Find the mode, sample if asked to, and check the fit. `given` holds starting values in the internal units."""
     name, steps = ("metropolis", sampler.steps) if isinstance(sampler, MetropolisWithinGibbs) else (sampler, {})
     check_choice("sampler", name, ("nuts", "metropolis", "map"))
     start = start_position(data, given)
@@ -37,7 +37,7 @@ def run(data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, g
         draws = {key: value[None, None] for key, value in parameters_at(posterior).items()}
         records: Record = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}
     else:
-        if merges_sites(posterior):
+        if merges_sites(posterior):  # such a mode is a poor centre for the chains, so search again with the map fixed
             posterior = find_mode(data, start, schedule.progress, held=("bend", "linear"))[0]
         records = chains.sample(data, name, steps, posterior, schedule, start if given else None)
     result = DeformationFit(
@@ -69,7 +69,13 @@ def prepare(
     priors: PriorsByName | None = None,
     missing: str = "raise",
 ) -> tuple[SiteNetwork, AllPriors]:
-    """The arguments of the NumPyro `model`, checked, scaled and completed as `fit` would.
+    """Make the arguments of the NumPyro `model`, checked, scaled and completed with default priors as in `fit`.
+
+    Every argument has the same meaning as in `fit`.
+
+    Returns:
+        The `Network` of sites and series, and the priors by name. Both are in the model's internal units, in which the
+        coordinates span [−1, 1] and the mean variance is 1.
 
     Examples:
         >>> series, sites = jg.datasets.irish_wind()
@@ -104,29 +110,34 @@ def fit(
     checkpoint: PathLike | None = None,
     missing: str = "raise",
 ) -> DeformationFit:
-    """Find the bending of the plane that makes a network's correlation isotropic.
+    """Fit a deformation of the plane in which the correlation between a network's series depends on distance alone.
 
     Args:
-        series: a time × site table, which may have gaps and a first column of dates; or a sample covariance.
+        series: a table with a row for each time and a column for each site, which may have gaps and a first column of
+            dates. It may instead be a sample covariance matrix, with `times`.
         sites: a table with a row for each series, matched by name if it has the names, and otherwise by position.
         coords: the names of its two coordinate columns.
         times: the number of replicates T, if `series` is a sample covariance (with divisor T − 1).
-        correlation: "powered_exponential" or "exponential", in the D-plane.
+        correlation: the correlation function in the deformed plane, "powered_exponential" or "exponential".
         variance: "field" for a log-Gaussian variance field, or "constant".
-        tau: the prior variance of the bending; the smaller, the nearer the map is to linear.
-        fixed: two sites, by name or position, that stay where they are; by default the two farthest apart.
+        tau: the prior variance of the bending. The smaller it is, the nearer the map is to a linear one.
+        fixed: two sites, by name or position, that the map leaves in place. By default they are the two farthest apart.
         priors: a NumPyro distribution or a fixed value for any of linear, theta1, theta2 and nugget, and of log_nu
             or mu, precision and thetat. They apply with the coordinates scaled to [−1, 1] and the mean variance to 1.
-        sampler: "nuts"; "metropolis" or a `MetropolisWithinGibbs` for the manual's scheme; or "map" for the mode alone.
-        chains: the number of chains; they share the machine's cores.
-        warmup: steps per chain to tune on and discard.
-        draws: draws to keep per chain. By default sampling goes on until `target_ess` is reached.
-        target_ess: the least bulk effective sample size of any parameter or position.
-        thin: keep one step in this many; by default 1 for NUTS and 20 for Metropolis.
-        seed: the same seed gives the same draws.
-        progress: show progress bars.
+        sampler: "nuts" for the No-U-Turn Sampler, "metropolis" or a `MetropolisWithinGibbs` for the scheme of Sampson
+            and Guttorp's program, or "map" for the posterior mode alone.
+        chains: the number of chains. They share the machine's cores.
+        warmup: the number of steps per chain that tune the sampler and are then discarded.
+        draws: the number of draws to keep per chain. By default sampling goes on until `target_ess` is reached.
+        target_ess: the bulk effective sample size that every parameter and every site's position must reach.
+        thin: keep one step in this many. The default is 1 for NUTS and 20 for Metropolis.
+        seed: the random seed. The same seed gives the same draws.
+        progress: whether to show progress bars.
         checkpoint: a file in which the run keeps its state. The same call resumes from it after an interruption.
-        missing: "drop" leaves out the sites that lack a coordinate, with their series.
+        missing: "raise" refuses sites that lack a coordinate, and "drop" leaves them out with their series.
+
+    Returns:
+        The fit, which describes the deformed plane and predicts at any time of the series.
 
     Examples:
         >>> series, sites = jg.datasets.irish_wind()
@@ -134,7 +145,8 @@ def fit(
         >>> fit.fold_probability
         0.0
     """
-    thin = thin if thin is not None else 1 if sampler == "nuts" else 20
+    if thin is None:
+        thin = 1 if sampler == "nuts" else 20
     schedule = Schedule(
         chains=chains,
         warmup=warmup,

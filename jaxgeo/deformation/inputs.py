@@ -1,4 +1,8 @@
-"""Checking series, sample covariances and their sites, and scaling them."""
+"""The checking and scaling of a deformation's inputs: the series or their sample covariance, the sites and the priors.
+
+The model works in internal units, in which the longer side of the sites' bounding box has length 2 and the mean of
+the sample variances is 1. Priors and stored draws are in these units, and results are converted back to the user's.
+"""
 
 import dataclasses
 import numbers
@@ -25,7 +29,7 @@ from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.priors import Prior, PriorsByName, notice_edited_priors
 
 TimeSeries: TypeAlias = Table | xr.DataArray | ArrayLike
-"""A row for each time and a column for each site; or their sample covariance."""
+"""A table with a row for each time and a column for each site, or the sample covariance of such a table."""
 
 Site: TypeAlias = Hashable
 """A site's name, or its position from 0."""
@@ -42,7 +46,11 @@ def _as_frame(series: Any) -> pd.DataFrame:
 
 
 def match(series: TimeSeries, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Numeric series, and their sites in the same order: by name if the sites have names, else by position."""
+    """Convert the series to numbers, and put the sites in the same order. Return both tables.
+
+    A first column of dates or text becomes the index. The series are matched to the sites by name if a column or the
+    index of `sites` holds most of their names, and otherwise by position.
+    """
     table = _as_frame(series)
     first = table.columns[0]
     timed = str(first).lower() in ("date", "time", "day", "month", "year", "datetime") or table[first].dtype.kind == "M"
@@ -51,6 +59,7 @@ def match(series: TimeSeries, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.Dat
     named = not isinstance(table.columns, pd.RangeIndex)
     table = table.rename(columns=str)
     columns.require(table.columns, table.columns, "The series")
+    # The sites' names are in whichever column, or index, holds the most names of series.
     keys = [sites[name] for name in sites if sites[name].dtype.kind != "f"]
     keys += [] if isinstance(sites.index, pd.RangeIndex) else [sites.index]
     texts = (pd.Index(key.astype(str)) for key in keys)
@@ -71,6 +80,7 @@ def match(series: TimeSeries, sites: pd.DataFrame) -> tuple[pd.DataFrame, pd.Dat
 
 
 def check_covariance(matrix: np.ndarray, labels: Sequence[Hashable], what: str = "The covariance") -> None:
+    """Refuse a matrix that is no covariance of the sites with these `labels`. Messages call it `what`."""
     if matrix.shape != (len(labels),) * 2 or not np.isfinite(matrix).all():
         raise ValueError(
             f"{what} must be {len(labels)} × {len(labels)} finite numbers, one for each pair of sites, not of shape "
@@ -97,7 +107,7 @@ def check_covariance(matrix: np.ndarray, labels: Sequence[Hashable], what: str =
 
 
 def plane(sites: pd.DataFrame, coords: Sequence[str]) -> Sample:
-    """The sites, checked for what a thin-plate spline needs."""
+    """The sites as a `Sample`, checked for what a thin-plate spline needs: distinct points, not all on a line."""
     sample = open_sample("site_mean ~ 1", sites.assign(site_mean=0.0), coords)
     if len(sample.coords) != 2 or not 4 <= len(sample) <= MOST_SITES:
         raise ValueError(
@@ -121,7 +131,7 @@ def plane(sites: pd.DataFrame, coords: Sequence[str]) -> Sample:
 
 
 def fixed_pair(sample: Sample, fixed: Sequence[Site] | None) -> tuple[int, int]:
-    """The positions of two sites given by name or position; by default the two farthest apart."""
+    """The row numbers of the two fixed sites, given by name or number. By default they are the two farthest apart."""
     if fixed is None:
         first, second = np.unravel_index(squareform(pdist(sample.sites)).round(9).argmax(), (len(sample),) * 2)
         return int(first), int(second)
@@ -132,6 +142,7 @@ def fixed_pair(sample: Sample, fixed: Sequence[Site] | None) -> tuple[int, int]:
 
 
 def site_position(sample: Sample, site: Site) -> int:
+    """The row number of a site that is given by name or by number."""
     labels = [str(label) for label in sample.table.index]
     if isinstance(site, numbers.Integral) and 0 <= int(site) < len(labels):
         return int(site)
@@ -140,6 +151,7 @@ def site_position(sample: Sample, site: Site) -> int:
 
 
 def _checked_prior(name: str, prior: Prior, default: dist.Distribution) -> dist.Distribution | np.ndarray:
+    """A user's distribution or fixed value, checked against the default's shape, and a value against its support."""
     if (prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)) != default.shape():
         raise ValueError(f"The prior of {name} must be a NumPyro distribution or a value of shape {default.shape()}.")
     if isinstance(prior, dist.Distribution):
@@ -151,17 +163,17 @@ def _checked_prior(name: str, prior: Prior, default: dist.Distribution) -> dist.
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Setup:
-    """The data and the model's form. Inside the model, distances and variances are divided by `units`."""
+    """The checked data and the form of the model, with what is derived from them: the units and the priors."""
 
     sample: Sample  # the sites
     series: pd.DataFrame | None
     moments: tuple[np.ndarray, int] | None  # a sample covariance and T, in place of the series
-    fixed: tuple[int, int]
-    family: str
-    variance_model: str
-    tau: float
-    priors: dict[str, Prior]  # those that the user gave
-    literal: bool  # as the C program: nothing is scaled, and T stands for T − 1
+    fixed: tuple[int, int]  # the row numbers of the two sites that the map leaves in place
+    family: str  # the correlation function
+    variance_model: str  # "constant" or "field"
+    tau: float  # the prior variance of the bending
+    priors: dict[str, Prior]  # the priors that the user gave
+    literal: bool  # whether to follow the C program, which scales nothing and uses T in place of T − 1
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -169,13 +181,17 @@ class Setup:
 
     @cached_property
     def units(self) -> tuple[float, float]:
+        # The model divides distances by the first of these, and variances by the second.
         if self.literal:
             return 1.0, 1.0
         return float(np.ptp(self.sample.sites[:, :2], axis=0).max() / 2), float(self.variances.mean())
 
     @property
     def shift(self) -> np.ndarray:
-        """What takes positions from the middle of the sites to the user's coordinates. Kilometres stay as they are."""
+        """The offset that takes positions measured from the middle of the sites to the user's coordinates.
+
+        It is zero for longitude and latitude, where positions stay in kilometres from the middle.
+        """
         return np.zeros(2) if self.sample.coords.geographic else self.sample.frame.origin
 
     @cached_property
@@ -189,13 +205,17 @@ class Setup:
 
     @cached_property
     def moment_estimates(self) -> tuple[float, float]:
-        """μ and σ̃² from the spread of the sample variances: equations 1.30 and 1.31 of the manual."""
+        """Moment estimates of the mean μ and the variance σ̃² of log ν, from the spread of the sample variances.
+
+        They are equations 1.30 and 1.31 of the C program's manual, and are in the model's internal units.
+        """
         scaled = self.variances / self.units[1]
         spread = np.log1p(scaled.var() / scaled.mean() ** 2)
         return float(np.log(scaled.mean()) - spread / 2), float(max(spread, 1e-3))
 
     @cached_property
     def all_priors(self) -> AllPriors:
+        # The user's priors are checked, and completed with the defaults and tau.
         mu, spread = self.moment_estimates
         defaults: dict[str, dist.Distribution] = {
             "linear": dist.Normal(self.network.axis, np.sqrt(10.0)),
@@ -220,6 +240,7 @@ class Setup:
 
 
 def _check_series(values: pd.DataFrame) -> None:
+    """Check the series for suspect values, constant columns, and a covariance matrix given by mistake."""
     suspect_values.check_values(values, values)
     if (flat := ~(values.max() > values.min())).any():
         raise ValueError(
@@ -232,6 +253,7 @@ def _check_series(values: pd.DataFrame) -> None:
 
 
 def _moments(covariance: pd.DataFrame, times: int) -> tuple[np.ndarray, int]:
+    """A sample covariance, checked and made exactly symmetric, and its number of replicates."""
     check_count("times", times, least=2)
     check_covariance(matrix := covariance.to_numpy(), list(covariance.columns))
     return (matrix + matrix.T) / 2, int(times)
@@ -249,6 +271,7 @@ def setup(
     priors: PriorsByName | None,
     missing: str = "raise",
 ) -> Setup:
+    """Check the arguments of `fit` that describe the data and the model, and collect them."""
     check_choice("correlation", correlation, ("exponential", "powered_exponential"))
     check_choice("variance", variance, ("constant", "field"))
     check_positive("tau", tau)
@@ -256,7 +279,8 @@ def setup(
     values, table = match(series, table)
     table = columns.complete_rows(table, missing, coords)
     kept = values.columns.isin(table.index)
-    values = values.loc[:, kept] if times is None or len(values) != len(kept) else values.loc[kept, kept]
+    is_covariance = times is not None and len(values) == len(kept)
+    values = values.loc[kept, kept] if is_covariance else values.loc[:, kept]
     sample = plane(table, coords)
     if times is None:
         _check_series(values)
