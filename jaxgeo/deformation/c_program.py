@@ -1,4 +1,7 @@
-"""Running from the C program's input files, and writing its output files."""
+"""Fits that start from the C program's input files, and the writing of its output files.
+
+Throughout, `p` holds the values of a parameter file, under the names that `parameter_file` explains.
+"""
 
 import contextlib
 import time
@@ -25,7 +28,9 @@ from jaxgeo.inference.priors import Prior, Values
 
 
 def check_unused(folder: PathLike, overwrite: bool = False) -> Path:
-    """Refuse, before the long work, a folder that `write_files` would refuse after it.
+    """Check that `write_files` would accept a folder, and return its path. Call this before a long fit.
+
+    A `folder` that is not empty raises FileExistsError, unless `overwrite` is true.
 
     Examples:
         >>> jg.deformation.check_unused("run1").name
@@ -38,6 +43,7 @@ def check_unused(folder: PathLike, overwrite: bool = False) -> Path:
 
 
 def _priors(p: Settings, axis: np.ndarray) -> dict[str, Prior]:
+    """The priors that a parameter file describes. `axis` is the prior mean of the free column of A."""
     priors = {
         "linear": dist.Normal(axis, np.sqrt([p["s1a"], p["s2a"]])),
         "theta1": dist.Exponential(p["ptheta"]),
@@ -50,11 +56,12 @@ def _priors(p: Settings, axis: np.ndarray) -> dict[str, Prior]:
 
 
 def _step_scale(sites: np.ndarray, tau: float) -> float:
-    """The step in whitened coefficients that moves W, in root mean square, by 1."""
+    """The size of a step in the parameter `bend` that moves the spline's weights W by 1, in root mean square."""
     return float(1 / np.sqrt(tau * (thin_plate.white_weights(sites) ** 2).sum(axis=0).mean()))
 
 
 def _read_setup(p: Settings, coordinates: PathLike, covariance: PathLike) -> inputs.Setup:
+    """The data and the form of the model, from the files of coordinates and of the sample covariance."""
     labels = [str(site) for site in range(1, p["N"] + 1)]
     sites = pd.DataFrame(read_matrix(coordinates, p["N"], 2), labels, ["x", "y"])
     matrix = read_matrix(covariance, p["N"], p["N"])
@@ -78,6 +85,7 @@ def _read_setup(p: Settings, coordinates: PathLike, covariance: PathLike) -> inp
 
 
 def _read_start(p: Settings, data: inputs.Setup, variances: PathLike, start: PathLike | None) -> Values:
+    """The starting values, from the parameter file, the file of variances and any file of D-plane coordinates."""
     initial = read_matrix(variances, p["N"], 1)[:, 0]
     if (initial <= 0).any():
         raise ValueError(
@@ -98,7 +106,7 @@ def _read_start(p: Settings, data: inputs.Setup, variances: PathLike, start: Pat
 
 
 def _manuals_kernel(p: Settings, data: inputs.Setup) -> MetropolisWithinGibbs:
-    """With the steps of the parameter file."""
+    """The C program's Metropolis sampler, with the step sizes of the parameter file."""
     lines = {"theta1": "theta_mcs", "theta2": "theta2_mcs", "nugget": "nugget_mcs", "thetat": "thetat_mcs"}
     steps = {name: p[line] for name, line in lines.items() if name in data.priors}
     steps["linear"] = p["mcsa"]
@@ -121,10 +129,22 @@ def run_files(
     seed: int = 0,
     progress: bool = True,
 ) -> DeformationFit:
-    """Do what the C program did with its input files, and write its output files into a new `folder`.
+    """Fit a deformation from the C program's input files, write its output files, and return the fit.
 
-    Nothing is scaled, and the likelihood has T in place of T − 1. `start` is a file of initial D-plane coordinates.
-    With sampler="metropolis" one chain takes I × J steps of the file's sizes; NUTS needs neither those nor I.
+    As in the program, nothing is scaled, and the likelihood has T in place of T − 1.
+
+    Args:
+        parameters: the parameter file, of 31 lines.
+        coordinates: a file with the two geographic coordinates of each site.
+        covariance: a file with the sample covariance matrix of the sites.
+        variances: a file with a starting value for the variance at each site.
+        folder: a new or empty folder for the output files.
+        start: a file with starting coordinates of the sites in the D-plane.
+        sampler: "nuts", "metropolis" or "map". With "metropolis", one chain takes I × J steps of the sizes in the
+            parameter file. NUTS needs neither those sizes nor I.
+        overwrite: whether to write into a folder that is not empty.
+        seed: the random seed.
+        progress: whether to show progress bars.
 
     Examples:
         >>> series, sites = jg.datasets.irish_wind()
@@ -153,9 +173,12 @@ def run_files(
 
 
 def _equivalent(fit: DeformationFit) -> Settings:
-    """A parameter file for a fit that was not made from one, with the default priors in the user's units."""
-    (unit, variance) = fit.units
-    (mu, spread) = fit.moment_estimates
+    """The values of a parameter file for a fit that was not made from one, with the default priors in the user's units.
+
+    The starting values theta and nugget are left for `_write` to take from the last draw.
+    """
+    unit, variance = fit.units
+    mu, spread = fit.moment_estimates
     spreads = {name: float(x.std()) or 0.02 * abs(float(x.mean())) for name, x in fit.parameters.items()}
     times = fit.moments[1] if fit.moments else len(pd.DataFrame(fit.series))
     level = mu + np.log(variance)
@@ -193,7 +216,9 @@ def _equivalent(fit: DeformationFit) -> Settings:
 
 
 def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = False) -> None:
-    """Write the draws of any fit as the C program's output files, and the fit itself as fit.nc.
+    """Write the draws of any deformation fit as the C program's output files, and the fit itself as fit.nc.
+
+    The `folder` must be new or empty, unless `overwrite` is true.
 
     Examples:
         >>> series, sites = jg.datasets.irish_wind()
@@ -206,12 +231,12 @@ def write_files(fit: DeformationFit, folder: PathLike, *, overwrite: bool = Fals
 
 
 def _arrays(fit: DeformationFit, p: Settings, picks: np.ndarray) -> dict[str, np.ndarray]:
-    """By the name of its file."""
+    """The contents of each numeric output file, by its name, for the draws whose numbers are `picks`."""
     unit = fit.units[0]
     knots = fit.network.sites
     draws, stats, scaled = (picked(own, picks) for own in (fit.parameters, fit.stats, fit.draws))
     weights, constant, linear = np.split(thin_plate.coefficients(knots, scaled["xi"]), [-3, -2], axis=1)
-    # Scaling the plane adds r² log(unit) to σ, which the constraints on W reduce to a constant.
+    # Scaling the plane adds r² log(unit) to the spline's basis σ. The constraints on W reduce that to a constant.
     constant = (
         unit * (constant[:, 0] - np.log(unit) * (knots**2).sum(axis=1) @ weights) + fit.shift - fit.shift @ linear
     )
@@ -238,6 +263,7 @@ def _arrays(fit: DeformationFit, p: Settings, picks: np.ndarray) -> dict[str, np
 
 
 def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Settings, note: str) -> None:
+    """Write all the output files, with J evenly spaced draws that end at the last. `note` goes into results.new."""
     picks = np.linspace(fit.stats["lp"].size - 1, 0, p["J"]).round().astype(int)[::-1]
     arrays = _arrays(fit, p, picks)
     draws = picked(fit.parameters, picks)
@@ -250,7 +276,7 @@ def _write(fit: DeformationFit, folder: PathLike, overwrite: bool, p: Settings, 
     }
     path = check_unused(folder, overwrite)
     path.mkdir(exist_ok=True)
-    with contextlib.ExitStack() as stack:  # no file appears until all are whole
+    with contextlib.ExitStack() as stack:  # no file appears until all are complete
         for name, array in arrays.items():
             np.savetxt(stack.enter_context(atomic(path / name)), array, fmt="%.15g")
         for name, text in texts.items():

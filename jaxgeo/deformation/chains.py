@@ -1,4 +1,4 @@
-"""Running either sampler, and naming its draws in the user's units."""
+"""The running of NUTS or Metropolis chains, and the conversion of their draws to the user's units."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -18,19 +18,21 @@ from jaxgeo.prediction.predictive.distributions import Columns
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Run(Setup):
-    """A setup with its draws, in the model's own units, and what is needed to go on drawing."""
+    """A `Setup` with its draws, in the model's internal units, and everything needed to continue the chains."""
 
     sampler: str
-    steps: dict[str, float]
+    steps: dict[str, float]  # the sizes of Metropolis proposals that were given, and so not tuned
     warmup: int | None
     thin: int
-    chart: tuple[np.ndarray, np.ndarray]  # the posterior's mode, and the root of its inverse curvature
+    # The coordinates that NUTS samples in: their centre (the mode) and scale (a root of the inverse Hessian there).
+    chart: tuple[np.ndarray, np.ndarray]
     draws: Columns
     stats: Columns
-    states: Sequence[np.ndarray] | None
+    states: Sequence[np.ndarray] | None  # the last states of the chains, or None for a MAP fit
 
 
 def in_user_units(setup: Setup, draws: Columns) -> Columns:
+    """The draws in the user's units, with sigma2 in place of precision and nu in place of log_nu."""
     unit, variance = setup.units
     named = {"theta1": draws["theta1"] / unit ** draws.get("theta2", 1)}
     named |= {"theta2": draws["theta2"]} if "theta2" in draws else {}
@@ -45,12 +47,13 @@ def in_user_units(setup: Setup, draws: Columns) -> Columns:
 
 
 def scalars(setup: Setup, draws: Columns) -> Columns:
-    """Everything that is not fixed, as named (chain, draw) arrays."""
-    held = {name for name, prior in setup.all_priors.items() if not isinstance(prior, Distribution)}
+    """Every scalar that is not fixed, as a (chain, draw) array in the user's units, under a name such as nu[DUB]."""
+    fixed_parameters = {name for name, prior in setup.all_priors.items() if not isinstance(prior, Distribution)}
     named = {}
     labels = setup.sample.table.index
     for name, values in in_user_units(setup, draws).items():
-        if values.ndim == 2 and {"sigma2": "precision", "nu": "log_nu"}.get(name, name) not in held:
+        prior_name = {"sigma2": "precision", "nu": "log_nu"}.get(name, name)
+        if values.ndim == 2 and prior_name not in fixed_parameters:
             named[name] = values
         elif values.ndim == 3:
             named |= {f"{name}[{label}]": values[..., i] for i, label in enumerate(labels)}
@@ -73,12 +76,15 @@ def sample(
     start: np.ndarray | None,
     states: Sequence[np.ndarray] | None = None,
 ) -> Record:
-    """Metropolis chains begin at `start`, if there is one; others are scattered about the mode."""
+    """Run the chains of `sampler`, or continue them from their `states`.
+
+    Metropolis chains begin at `start`, if there is one. Other chains begin at points scattered about the mode.
+    """
     starts = schedule.random(0).normal(0, 0.5, (schedule.chains, len(posterior.centre)))
     labels = names(setup.network, setup.all_priors)
     for scattered in starts:
         while np.vdot(setup.network.side, parameters_at(posterior, scattered)["xi"]) <= 0:
-            scattered /= 2  # it lay on the reflected side
+            scattered /= 2  # this start gives a reflected map, so it is moved towards the mode
     kernel: Sampler = Hamiltonian(target_accept_prob=0.85)
     if sampler == "metropolis":
         kernel = MetropolisWithinGibbs(steps=steps).on(setup.network, setup.all_priors)

@@ -1,4 +1,4 @@
-"""The warped grid, and correlation against distance."""
+"""The deformation's figures: the warped grid, correlation against distance, and maps drawn from the prior."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,6 +16,7 @@ from jaxgeo.plot.figures import literal, panels
 
 
 def _lines(axes: Axes, knots: np.ndarray, images: np.ndarray, **style: Any) -> None:
+    """Draw a regular grid over the `knots`, as warped by the spline that takes them to their `images`."""
     unit = np.ptp(knots, axis=0).max()
     mesh = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 61).T), axis=-1)
     warped = thin_plate.terms(mesh / unit, knots / unit) @ thin_plate.coefficients(knots / unit, images)
@@ -32,6 +33,11 @@ def grid_figure(
     fixed: Sequence[int],
     labels: Sequence[str],
 ) -> Figure:
+    """Plot a grid in the G-plane beside its image in the D-plane, with the uncertainty of the map.
+
+    `knots` are the sites in the model's internal units. `sites` and the (s, N, 2) `draws` of their images are in the
+    user's units. `names` are those of the sites, and `labels` those of the axes.
+    """
     figure, ((before, after),) = panels(1, 2, 5.2, 5.2)
     for images in draws[:: 1 + len(draws) // 15]:
         _lines(after, knots, images, color="tab:blue", alpha=0.1, linewidth=0.6)
@@ -48,7 +54,7 @@ def grid_figure(
         axes.locator_params(nbins=4)
     for cloud in draws.swapaxes(0, 1) if len(draws) > 2 else ():
         values, vectors = np.linalg.eigh(np.cov(cloud.T))
-        width, height = 2 * np.sqrt(5.99 * np.maximum(values, 0))
+        width, height = 2 * np.sqrt(5.99 * np.maximum(values, 0))  # 5.99 is the 95 % quantile of χ²₂
         angle = np.rad2deg(np.arctan2(vectors[1, 0], vectors[0, 0]))
         after.add_patch(
             Ellipse(cloud.mean(axis=0), width, height, angle=angle, color="tab:orange", alpha=0.25, linewidth=0)
@@ -69,6 +75,7 @@ def grid_figure(
 def correlation_figure(
     sites: np.ndarray, images: np.ndarray, observed: np.ndarray, curve: Callable[[np.ndarray], np.ndarray]
 ) -> Figure:
+    """Plot the `observed` correlation matrix against distance in both planes, with the model's `curve`."""
     figure, (row,) = panels(1, 2, 5, 3.8, sharey=True)
     values = observed[np.triu_indices(len(sites), 1)]
     for axes, points, name in zip(row, (sites, images), "GD", strict=True):
@@ -82,6 +89,7 @@ def correlation_figure(
 
 
 def prior_figure(knots: np.ndarray, samples: Sequence[xr.Dataset]) -> Figure:
+    """Plot a row of three warped grids for each of the `samples`, which are results of `prior_draws`."""
     figure, grid = panels(len(samples), 3, 3, 2.8)
     for row, sample in zip(grid, samples, strict=True):
         for axes, images in zip(row, sample["position"].values, strict=False):

@@ -1,4 +1,7 @@
-"""Whether a map folds the plane over, and draws from the prior by which to choose τ."""
+"""The test for a map that folds the plane over, and draws from the prior that help to choose τ.
+
+A map folds if its Jacobian is not positive somewhere. Distant points can then share a position in the D-plane.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -20,7 +23,10 @@ if TYPE_CHECKING:
 
 
 def folds(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """For (s, N, 2) images, whether the Jacobian fails to be positive somewhere within the sites' hull."""
+    """Whether each of s maps folds within the convex hull of the sites, given the sites' (s, N, 2) images.
+
+    The Jacobian is tested at the sites, at the centres of their Delaunay triangles, and on a 30 × 30 lattice.
+    """
     hull = Delaunay(knots)
     lattice = np.stack(np.meshgrid(*np.linspace(knots.min(axis=0), knots.max(axis=0), 30).T), axis=-1).reshape(-1, 2)
     points = np.vstack([knots, knots[hull.simplices].mean(axis=1), lattice[hull.find_simplex(lattice) >= 0]])
@@ -41,7 +47,18 @@ def prior_draws(
     draws: int = 200,
     seed: int = 0,
 ) -> xr.Dataset:
-    """D-plane `position`s of the sites under the prior, with the linear part at its mean, and whether each `folds`.
+    """Draw maps from the prior, with their linear part at its mean, to see how much bending `tau` allows.
+
+    Args:
+        sites: a table with a row for each site.
+        coords: the names of its two coordinate columns.
+        tau: the prior variance of the bending.
+        fixed: two sites, by name or position, that the maps leave in place. By default they are the two farthest apart.
+        draws: the number of maps.
+        seed: the random seed.
+
+    Returns:
+        For each draw, the `position` of every site in the D-plane, and whether the map `folds` over.
 
     Examples:
         >>> sites = jg.datasets.irish_wind()[1]
@@ -69,7 +86,13 @@ def prior_draws(
 def plot_prior(
     sites: Places, coords: Sequence[str] = ("x", "y"), *, tau: Sequence[float] = (0.001, 0.01, 0.1), seed: int = 0
 ) -> "Figure":
-    """Draw three warped grids from the prior for each τ, with the probability that it folds.
+    """Plot three warped grids from the prior for each τ, with the probability of a fold, and return the figure.
+
+    Args:
+        sites: a table with a row for each site.
+        coords: the names of its two coordinate columns.
+        tau: the prior variances of the bending to compare. Each has a row of the figure.
+        seed: the random seed.
 
     Examples:
         >>> figure = jg.deformation.plot_prior(jg.datasets.irish_wind()[1], jg.lonlat("lon", "lat"), tau=[0.01])

@@ -1,4 +1,7 @@
-"""The manual's sampler: Metropolis–Hastings block by block, with Gibbs steps for the variance field's μ and σ̃²."""
+"""The C program's sampler: Metropolis–Hastings block by block, with Gibbs steps for the variance field's μ and σ̃².
+
+Each named parameter is a block, and a sweep updates every block once.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
@@ -22,17 +25,20 @@ from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.mcmc.chains import Density, Record, Step, evaluate, next_key
 from jaxgeo.inference.mcmc.metropolis import TunedInRounds, WalkState, rescaling
 
-_POSITIVE = ("theta1", "theta2", "nugget", "thetat")
-_CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}
+_POSITIVE = ("theta1", "theta2", "nugget", "thetat")  # the parameters that have gamma proposals
+_CONJUGATE = {"mu": dist.Normal, "precision": dist.Gamma}  # the priors that allow a Gibbs step
 
 
 class _Sweep(eqx.Module):
+    """One step of a chain, which updates each block in turn."""
+
     density: Density
     network: SiteNetwork
     priors: AllPriors
-    blocks: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # each name, with where it starts and ends
+    blocks: tuple[tuple[str, int, int], ...] = eqx.field(static=True)  # each block's name, start and end
 
     def _conditional(self, name: str, position: Array, key: Array) -> Array:
+        """Draw "mu" or the logarithm of "precision" from its full conditional, for a Gibbs step."""
         values = {**self.priors, **constrain(self.network, self.priors, position)[0]}
         images = self.network.images(jnp.sqrt(values["tau"]) * values["bend"], values["linear"])
         columns = jnp.column_stack([jnp.ones(len(images)), values["log_nu"] - values["mu"]])
@@ -45,14 +51,17 @@ class _Sweep(eqx.Module):
         return values["mu"] + pull / weight + jax.random.normal(key) / jnp.sqrt(weight)
 
     def _propose(self, block: tuple[str, int, int], position: Array, step: Array, key: Array) -> tuple[Array, Array]:
-        """A candidate, and the log of its Hastings factor, which is infinite for a Gibbs step."""
+        """A candidate position with one block moved, and the log of its Hastings factor.
+
+        The factor is infinite for a Gibbs step, so that the candidate is always accepted.
+        """
         name = block[0]
         now = position[block[1] : block[2]]
         factor: Numeric = 0.0
         if isinstance(self.priors.get(name), _CONJUGATE.get(name, ())):
             new = self._conditional(name, position, key)
             factor = jnp.inf
-        elif name in _POSITIVE:  # gamma, with the present value as its mean and the step as its sd
+        elif name in _POSITIVE:  # the proposal is a gamma, with the present value as its mean and the step as its sd
             transform = dist.biject_to(self.priors[name].support)
             old = transform(now)
             value = jax.random.gamma(key, (old / step) ** 2) * step**2 / old
@@ -65,7 +74,7 @@ class _Sweep(eqx.Module):
             inside = self.priors[name].support(value).all()
             factor = jnp.where(inside, log_chance(value, old, now) - log_chance(old, value, new), -jnp.inf)
             new = jnp.where(inside, new, now)
-        elif name == "log_nu":  # each variance times a uniform number between e^−step and e^step
+        elif name == "log_nu":  # each variance is multiplied by a uniform number between e^−step and e^step
             change = jnp.log(jax.random.uniform(key, now.shape, now.dtype, jnp.exp(-step), jnp.exp(step)))
             new = now + change
             factor = -2 * change.sum()
@@ -93,12 +102,15 @@ class _Sweep(eqx.Module):
 
 
 class MetropolisWithinGibbs(TunedInRounds):
-    """The sampler of the Sampson–Guttorp program, for `numpyro.infer.MCMC` on `jg.deformation.model`.
+    """The sampler of the Sampson–Guttorp program, as a kernel for `numpyro.infer.MCMC` on `jg.deformation.model`.
+
+    It can also be given as the `sampler` of `jg.deformation.fit`.
 
     Args:
-        model: `jg.deformation.model`.
-        steps: proposal sizes by sample site. They are standard deviations, in the prior's units for "bend"; for
-            "log_nu" the log of the largest factor. Those left out are tuned during warm-up.
+        model: `jg.deformation.model`. It is not needed for `jg.deformation.fit`.
+        steps: the sizes of the proposals, by parameter name. They are standard deviations, which for "bend" are in
+            units of its prior's. For "log_nu" the step is the log of the largest factor by which a variance may
+            change. Steps that are left out are tuned during warm-up.
 
     Examples:
         >>> kernel = jg.deformation.MetropolisWithinGibbs(jg.deformation.model, steps={"theta1": 0.05})
@@ -115,7 +127,9 @@ class MetropolisWithinGibbs(TunedInRounds):
         self.steps = dict(steps or {})
 
     def on(self, network: SiteNetwork, priors: AllPriors) -> "MetropolisWithinGibbs":
-        """Tell the kernel the model's arguments, which its Gibbs steps need.
+        """Give the kernel the model's arguments, which its Gibbs steps need, and return the kernel.
+
+        `network` and `priors` are the pair that `prepare` returns.
 
         Examples:
             >>> series, sites = jg.datasets.irish_wind()

@@ -1,4 +1,7 @@
-"""The input files of the C program: its parameter file, and plain matrices of numbers."""
+"""The input files of the C program: its parameter file, and plain matrices of numbers.
+
+The parameter file has a line for each of `NAMES`, in that order. Only the first field of a line is read.
+"""
 
 import re
 from pathlib import Path
@@ -9,22 +12,29 @@ import numpy as np
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.decoding import decode, read_bytes
 
+# N and T count the sites and times. V is the variance (c for constant, n for a field), and C the correlation (e for
+# exponential, p for powered exponential). The sites i,j are fixed. One step in I is kept, until there are J draws.
+# The rest are starting values, parameters of priors (tau, s1a, s2a and p...) and step sizes (...mcs... and nu_lb).
 NAMES = (
     *("N", "T", "V", "C", "i,j", "I", "J", "tau", "w_mcs", "s1a", "s2a", "mcsa", "theta", "ptheta", "theta_mcs"),
     *("theta2", "ptheta2", "theta2_mcs", "nugget", "pnugget", "nugget_mcs", "imu", "isigma2", "pmu", "psigma2"),
     *("palpha", "pbeta", "nu_lb", "thetat", "pthetat", "thetat_mcs"),
 )
-Settings = dict[str, Any]  # by those names: numbers, letters, and the pair of fixed sites
+Settings = dict[str, Any]  # the value of each of those names: a number, a letter, or the pair of fixed sites
 _LETTERS = {"V": ("c", "n"), "C": ("e", "p")}
 
 
 def _lines(path: PathLike) -> list[tuple[int, str]]:
+    """The number and the text of each line that is not blank."""
     text = decode(read_bytes(Path(path)), None, Path(path))
     return [(number, line.strip()) for number, line in enumerate(text.split("\n"), start=1) if line.strip()]
 
 
 def _value(name: str, line: str, known: Settings) -> str | float | tuple[int, int]:
-    """The first field; a ValueError says what it should have been."""
+    """The value of the parameter `name` on its line, given the parameters `known` from earlier lines.
+
+    The message of a ValueError says only what the value should have been. The caller completes the sentence.
+    """
     field = line.split()[0]
     if name in _LETTERS:
         if field.strip("\"'").lower() in _LETTERS[name]:
@@ -40,7 +50,8 @@ def _value(name: str, line: str, known: Settings) -> str | float | tuple[int, in
             return int(field)
         raise ValueError("a positive whole number (at least 4 sites and 2 times)")
     value = float(field) if re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", field) else np.nan
-    low, high = (-np.inf if name in ("imu", "pmu") else 0), {"nu_lb": 100, "ptheta2": 2 + 1e-12}.get(name, np.inf)
+    low = -np.inf if name in ("imu", "pmu") else 0
+    high = {"nu_lb": 100, "ptheta2": 2 + 1e-12}.get(name, np.inf)
     if low < value < high:
         return value
     raise ValueError(f"a number between {low:g} and {high:g}")
@@ -72,12 +83,13 @@ def format_parameters(values: Settings) -> str:
 
 
 def read_matrix(path: PathLike, rows: int, columns: int) -> np.ndarray:
-    """Numbers between blanks or commas. As for the C program, the ends of lines do not matter."""
+    """Read a matrix of numbers separated by blanks or commas. As in the C program, line ends do not matter."""
     values: list[float] = []
     lines = [(number, line.replace(",", " ").split()) for number, line in _lines(path)]
     for number, fields in lines:
         try:
-            values += (parsed := [float(field) for field in fields])
+            parsed = [float(field) for field in fields]
+            values += parsed
         except ValueError:
             parsed = [np.nan]
         if not np.isfinite(parsed).all():

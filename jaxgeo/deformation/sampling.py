@@ -1,4 +1,10 @@
-"""The posterior on a flat vector, its mode, and the coordinates in which NUTS finds it nearly round."""
+"""The posterior density on a flat vector, the search for its mode, and the coordinates in which NUTS samples it.
+
+A position is a vector of all free parameters on their unconstrained scales. A sample site is NumPyro's term for a
+named random variable, and has nothing to do with the stations. Two changes of coordinates make the posterior close to
+a standard normal: `_straighten` removes its funnels and curved ridges, and `find_mode` whitens it by the curvature at
+the mode.
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -24,7 +30,7 @@ from jaxgeo.inference import laplace
 from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise
 from jaxgeo.inference.mcmc.chains import evaluate
 
-_MERGED = 0.02  # the distance between two images, over that between their sites
+_MERGED = 0.02  # two sites count as merged if their images are closer than this share of their distance
 
 
 def layout(network: SiteNetwork, priors: AllPriors) -> dict[str, tuple[int, ...]]:
@@ -35,32 +41,42 @@ def layout(network: SiteNetwork, priors: AllPriors) -> dict[str, tuple[int, ...]
 
 
 def names(network: SiteNetwork, priors: AllPriors) -> list[str]:
+    """The name of the parameter to which each element of a position belongs."""
     return [name for name, shape in layout(network, priors).items() for _ in range(math.prod(shape))]
 
 
 def constrain(network: SiteNetwork, priors: AllPriors, position: PyTree) -> tuple[dict[str, Array], PyTree]:
-    """The value of each sample site, and the log Jacobian."""
+    """Split a position into the constrained value of each sample site. Return these and the log Jacobian."""
     values = {}
     log_jacobian = 0.0
     start = 0
     for name, shape in layout(network, priors).items():
-        values[name] = free = position[start : (start := start + math.prod(shape))].reshape(shape)
+        end = start + math.prod(shape)
+        values[name] = free = position[start:end].reshape(shape)
+        start = end
         if name in priors:
-            values[name] = (transform := biject_to(priors[name].support))(free)
+            transform = biject_to(priors[name].support)
+            values[name] = transform(free)
             log_jacobian += transform.log_abs_det_jacobian(free, values[name]).sum()
     return values, log_jacobian
 
 
 def _has(priors: AllPriors, name: str, support: constraints.Constraint) -> bool:
+    """Whether a parameter is free, and its prior has this support."""
     return isinstance(priors.get(name), Distribution) and priors[name].support is support
 
 
 def _straighten(network: SiteNetwork, priors: AllPriors, values: dict[str, Array]) -> tuple[dict[str, Array], PyTree]:
-    """The sample sites from coordinates in which the posterior has no funnel or curved ridge, and the log Jacobian."""
+    """Convert from coordinates in which the posterior has no funnel or curved ridge to the model's sample sites.
+
+    Return their values and the log Jacobian.
+    """
     assert network.series is not None
-    values, every, log_jacobian = dict(values), {**priors, **values}, jnp.zeros(())
+    values = dict(values)
+    every = {**priors, **values}  # the incoming values, with those of the fixed parameters
+    log_jacobian = jnp.zeros(())
     if _has(priors, "nugget", constraints.positive):
-        # The nugget trades linearly with the variance, so it is logarithmic only near zero.
+        # The nugget trades off linearly against the variance, so its coordinate is logarithmic only near zero.
         knee = 0.01 * jnp.diagonal(network.series.scatter).mean() / network.series.count
         values["nugget"] = knee * jnp.log1p(every["nugget"] / knee)
         log_jacobian = -jnp.log1p(every["nugget"] / knee)
@@ -72,14 +88,18 @@ def _straighten(network: SiteNetwork, priors: AllPriors, values: dict[str, Array
         shrinkage = jnp.sqrt(local / (local + 2 / network.series.count))
         values["log_nu"] = free.mean() + shrinkage * (free - free.mean())
         log_jacobian += (len(free) - 1) * jnp.log(shrinkage)
-    if _has(priors, "mu", constraints.real):  # μ is tied to the field's average as closely as the field is flat
+    if _has(priors, "mu", constraints.real):
+        # The flatter the field, the closer μ is to its average. So μ is measured from that, in the field's sds.
         values["mu"] = values["log_nu"].mean() + every["mu"] / jnp.sqrt(every["precision"])
         log_jacobian -= jnp.log(every["precision"]) / 2
     return values, log_jacobian
 
 
 class Posterior(eqx.Module):
-    """The density of `model` at centre + scale · position. With no scale, the coordinates are NumPyro's own."""
+    """The log density of `model` at centre + scale · position. A call returns it together with the parameters there.
+
+    With a `scale`, that point is in the coordinates that `_straighten` takes. With none, it is in NumPyro's own.
+    """
 
     network: SiteNetwork
     priors: AllPriors
@@ -100,6 +120,7 @@ class Posterior(eqx.Module):
 
 @brief
 def _energy(posterior: Posterior, position: Array) -> tuple[Array, Array, dict[str, Array]]:
+    """Minus the log density, its gradient, and the parameters at a position."""
     (value, draw), gradient = jax.value_and_grad(partial(evaluate, posterior), has_aux=True)(position)
     return -value, -gradient, draw
 
@@ -111,7 +132,10 @@ def _objective(posterior: Posterior) -> Objective:
 
 
 def start_position(setup: Setup, given: Draw) -> np.ndarray:
-    """The identity map and moment estimates, but for the `given` values, which are in the model's own units."""
+    """The starting position, in NumPyro's coordinates: by default the identity map and the moment estimates.
+
+    The `given` values, which are in the model's internal units, replace these defaults.
+    """
     network = setup.network
     priors = setup.all_priors
     (mu, spread) = setup.moment_estimates
@@ -133,7 +157,7 @@ def _unconstrain(priors: Mapping[str, Distribution], values: Draw) -> dict[str, 
 
 
 def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Posterior, SearchState]:
-    """The posterior centred on the best point that L-BFGS reaches, and the search."""
+    """Maximise the posterior by L-BFGS. Return it centred on the best point found, and the state of the search."""
     limits = Limits(tolerance=tolerance, longest=3.0, steps=steps)
     with one_blas_thread():
         search = minimise_stepwise(_objective(posterior), np.zeros(len(posterior.centre)), limits)
@@ -141,7 +165,7 @@ def climb(posterior: Posterior, steps: int, tolerance: float = 1e-4) -> tuple[Po
 
 
 def parameters_at(posterior: Posterior, position: np.ndarray | None = None) -> dict[str, np.ndarray]:
-    """By default at the centre."""
+    """The parameters at a position, by default at the centre of the posterior."""
     return jax.device_get(_energy(jax.device_put(posterior), 0 * posterior.centre if position is None else position)[2])
 
 
@@ -150,7 +174,8 @@ def find_mode(
 ) -> tuple[Posterior, bool]:
     """The posterior centred on its mode and scaled by its curvature there, and whether the search converged.
 
-    The parameters that are `held` stay at their `start`.
+    Rounds of L-BFGS alternate with rescaling by the Hessian, until the log density gains less than 0.05. The
+    parameters named in `held` are fixed at their `start`.
     """
     labels = names(setup.network, setup.all_priors)
     if _has(setup.all_priors, "mu", constraints.real):
@@ -181,9 +206,9 @@ def _scaled(posterior: Posterior, scale: np.ndarray) -> Posterior:
 
 
 def merges_sites(posterior: Posterior) -> bool:
-    """Whether the map at the centre takes two sites to what is in effect one point.
+    """Whether the map at the posterior's centre takes two sites to what is in effect one point.
 
-    The density of a variance field has no bound there, so a search that the data do not hold back ends in such a
-    spike. It has almost no mass, and its curvature says nothing of the rest of the posterior.
+    The density of a variance field is unbounded there, so a search ends in such a spike unless the data prevent it.
+    The spike has almost no mass, and its curvature says nothing about the rest of the posterior.
     """
     return bool((pdist(parameters_at(posterior)["xi"]) < _MERGED * pdist(posterior.network.sites)).any())
