@@ -1,4 +1,4 @@
-"""The field at one time, which answers to the verbs that all predictive distributions share."""
+"""The predictive distribution of the field at one time, with the methods that all such distributions share."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -28,13 +28,13 @@ from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 
 
 def in_plane(sample: Sample, sites: np.ndarray, unit: float) -> np.ndarray:
-    """Sites of the sample's frame, as points of the G-plane."""
+    """Convert sites from the sample's frame to points of the G-plane, in which distances are divided by `unit`."""
     sample.frame.check_regional(sites, "A deformation")
     return sites[:, :2] / unit
 
 
 class _ByRate(Covariance):
-    """The correlation exp(−rate · distance^power). Its range would underflow when the power is near zero."""
+    """The correlation exp(−rate · distance^power). It takes a rate, since a range underflows at a power near 0."""
 
     rate: float
     power: float
@@ -44,7 +44,7 @@ class _ByRate(Covariance):
 
 
 class _Stretched(eqx.Module):
-    """A query about the mixture in the user's units."""
+    """A query about a predictive mixture that first converts it to the user's units, by multiplying it by `sd`."""
 
     query: Query
     sd: float
@@ -55,19 +55,19 @@ class _Stretched(eqx.Module):
 
 @dataclass(frozen=True, eq=False)
 class Moment(DistributionMethods):
-    """Without `means` it is the anomaly. `units` are those of distance and of variance."""
+    """The field at one time. If `means` is None, it is the anomaly alone, without the long-run mean."""
 
     sample: Sample
     name: str
     slices: Slices
-    time: int
+    time: int  # the row of the series
     predictive: Predictive
     means: Means | None
-    units: tuple[float, float]
-    draws: Callable[[int], Columns]  # so many, spread over the chains
+    units: tuple[float, float]  # the model's internal units of distance and of variance
+    draws: Callable[[int], Columns]  # gives up to that many posterior draws, spread evenly over the chains
 
     def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
-        """A series has no formula to undo."""
+        """The one scale of the response. A series has no transformation to undo, so both choices give the same."""
         check_choice("scale", scale, ("model", "original"))
         return [Scale(self.name)]
 
@@ -76,19 +76,22 @@ class Moment(DistributionMethods):
         knots = self.slices.knots
         noise = target != "signal"
         mean, variance = np.zeros((2, len(sites))) if self.means is None else self.means.at(sites, noise)
-        places = (in_plane(self.sample, sites, self.units[0]), mean / sd, variance / sd**2)
-        predictive = self.predictive
-        predictive = predictive if noise else predictive.of_signal()
+        locations = (in_plane(self.sample, sites, self.units[0]), mean / sd, variance / sd**2)
+        predictive = self.predictive if noise else self.predictive.of_signal()
 
         def prepare(points: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, ...]:
             return thin_plate.terms(points, knots), *rest
 
-        return Distributions(lambda query: predictive.ask(_Stretched(query, sd), places, progress, prepare))
+        return Distributions(lambda query: predictive.ask(_Stretched(query, sd), locations, progress, prepare))
 
     def _anomalies(
         self, draw: Columns, images: np.ndarray, size: int, count: int, random: np.random.Generator
     ) -> np.ndarray:
-        """The unit process and the log variance are each a Gaussian field in the D-plane."""
+        """Simulate `size` realisations of the noise-free anomaly at `images`, for one draw of the parameters.
+
+        The anomaly is √ν times a process of unit variance. That process and log ν are each a Gaussian field in the
+        D-plane, and are simulated sequentially from `count` neighbours.
+        """
         values = self.slices.anomalies[self.time]
         log_nu = np.broadcast_to(draw["log_nu"], len(draw["xi"]))
         present = ~np.isnan(values)
@@ -101,7 +104,8 @@ class Moment(DistributionMethods):
             return np.exp(log_nu[0] / 2) * unit
         field = Exponential(1 / float(draw["precision"]), 1 / float(draw["thetat"]))
         path = path if present.all() else Path.of(draw["xi"], images, count)
-        return np.exp((draw["mu"] + path.signals(field, np.tile(log_nu - draw["mu"], (size, 1)), random)) / 2) * unit
+        new_log_nu = draw["mu"] + path.signals(field, np.tile(log_nu - draw["mu"], (size, 1)), random)
+        return np.exp(new_log_nu / 2) * unit
 
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing

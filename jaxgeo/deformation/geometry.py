@@ -1,4 +1,4 @@
-"""What a fit says of the deformed plane: positions, variances and correlations, which hold at every time."""
+"""The methods of a fit that hold at every time: positions in the D-plane, variances and correlations."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -31,26 +31,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Points: TypeAlias = Places | ArrayLike
-"""Any places, or an (n, 2) array of coordinates."""
+"""A table, a grid or a file of locations, or an (n, 2) array of coordinates."""
 
 
 class Geometry(chains.Run):
     """The part of `DeformationFit` that describes the map from the G-plane to the D-plane."""
 
     def _spread(self, count: int) -> Columns:
+        """Up to `count` draws, spread evenly over the chains, each with its spline's coefficients."""
         draws = picked(self.draws, np.unique(evenly_spaced(self.stats["lp"].size, count)))
         return draws | {"coefficients": thin_plate.coefficients(self.network.sites, draws["xi"])}
 
     @cached_property
     def _centre(self) -> Columns:
+        """The posterior mean of each parameter, in the model's internal units."""
         return {name: x.mean(axis=(0, 1)) for name, x in self.draws.items()}
 
     @cached_property
     def fold_probability(self) -> float:
-        """The posterior probability that the map folds over somewhere among the sites."""
+        """The posterior probability that the map folds over somewhere in the convex hull of the sites.
+
+        Where it folds, distant points share a position in the D-plane. A smaller `tau` makes that less likely.
+        """
         return float(folds(self.network.sites, self._spread(1000)["xi"]).mean())
 
     def _target(self, new: Points | None) -> Places:
+        """The prediction locations, with an array of coordinates made into a table. None stands for the sites."""
         if isinstance(new, np.ndarray | list | tuple):
             if np.shape(new)[-1:] != (2,):
                 raise ValueError(f"Points are a table, or an array of shape (n, 2), not {np.shape(new)}.")
@@ -58,21 +64,32 @@ class Geometry(chains.Run):
         return self.sample.table if new is None else new
 
     def _flat(self, target: Target) -> np.ndarray:
+        """The prediction locations as points of the G-plane, in the model's internal units."""
         return in_plane(self.sample, target.sites, self.units[0])
 
     def _map(
         self, new: Points | None, level: float, responses: list[str], compute: Callable[[Target], Columns]
     ) -> xr.Dataset:
+        """Label the columns that `compute` gives at the locations. On a dask grid they are computed on demand."""
         check_level(level)
         return lazily_or_now(lambda t: t.dataset(compute(t), level=level), self.sample, self._target(new), responses)
 
     def _each(self, function: Callable, shared: tuple, target: Target) -> Columns:
+        """Apply `function(draws, knots, *shared, points)` to the locations in chunks, with up to 200 draws."""
         task = Partial(function, self._spread(200), self.network.sites, *shared)
         return map_chunks(task, (self._flat(target),), 512, progress=True)
 
     @double_precision()
     def position(self, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
-        """Where points, by default the sites, lie in the D-plane. The two axes are along `response`.
+        """The positions of points in the D-plane, with their uncertainty.
+
+        Args:
+            new: a table, a grid or an (n, 2) array of coordinates. By default the points are the sites.
+            level: the probability between `lower` and `upper`.
+
+        Returns:
+            The posterior mean as `prediction`, with `sd`, `lower` and `upper`. The two axes of the plane lie along the
+            dimension `response`.
 
         Examples:
             >>> dict(fit.position(new).sizes)
@@ -87,7 +104,14 @@ class Geometry(chains.Run):
 
     @double_precision()
     def variance(self, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
-        """The variance ν of the noise-free process at points, by default the sites.
+        """The variance ν of the noise-free process at points, with its uncertainty.
+
+        Args:
+            new: a table, a grid or an (n, 2) array of coordinates. By default the points are the sites.
+            level: the probability between `lower` and `upper`.
+
+        Returns:
+            The posterior mean of ν as `prediction`, with `sd`, `lower` and `upper`.
 
         Examples:
             >>> fit.variance(new)["prediction"].round(1).item()
@@ -102,7 +126,9 @@ class Geometry(chains.Run):
 
     @double_precision()
     def correlation(self, points: Points | None = None) -> np.ndarray:
-        """The posterior mean correlation matrix of the noise-free process at points, by default the sites.
+        """The posterior mean correlation matrix of the noise-free process at points.
+
+        `points` is a table, a grid or an (n, 2) array of coordinates. By default the points are the sites.
 
         Examples:
             >>> fit.correlation([[-9, 53], [-7, 54]]).round(1).tolist()
@@ -114,7 +140,15 @@ class Geometry(chains.Run):
 
     @double_precision()
     def correlation_with(self, place: Site | ArrayLike, new: Points | None = None, level: float = 0.95) -> xr.Dataset:
-        """The correlation, with its uncertainty, between points and one `place`: a site's name or two coordinates.
+        """The correlation of the noise-free process between one location and each of some points, with its uncertainty.
+
+        Args:
+            place: the one location, as a site's name or position, or as two coordinates.
+            new: a table, a grid or an (n, 2) array of coordinates. By default the points are the sites.
+            level: the probability between `lower` and `upper`.
+
+        Returns:
+            The posterior mean correlation as `prediction`, with `sd`, `lower` and `upper`.
 
         Examples:
             >>> fit.correlation_with("DUB", new)["prediction"].round(1).item()
@@ -129,9 +163,9 @@ class Geometry(chains.Run):
 
     @cached_property
     def covariance(self) -> Covariance:
-        """The deformation at the posterior mean, as a covariance for `jg.kriging.fit`."""
+        """The fitted model at its posterior mean, as a covariance that `jg.kriging.fit` takes."""
         mean = self._centre
-        (unit, variance) = self.units
+        unit, variance = self.units
         knots = self.network.sites
         power = float(mean.get("theta2", 1))
         field = None
@@ -153,7 +187,7 @@ class Geometry(chains.Run):
         )
 
     def plot(self) -> "Figure":
-        """Draw the geographic grid beside its image, with the posterior's spread.
+        """Plot a geographic grid beside its image in the D-plane, with the map's uncertainty. Return the figure.
 
         Examples:
             >>> figure = fit.plot()
@@ -165,7 +199,7 @@ class Geometry(chains.Run):
         return grid_figure(self.network.sites, sites, images, list(self.sample.table.index), self.fixed, labels)
 
     def plot_correlation(self) -> "Figure":
-        """Draw the sample correlations against distance in the G-plane and in the D-plane.
+        """Plot the sample correlations against distance in the G-plane and in the D-plane, and return the figure.
 
         Examples:
             >>> figure = fit.plot_correlation()
@@ -179,7 +213,7 @@ class Geometry(chains.Run):
             if self.moments
             else pd.DataFrame(self.series).corr().to_numpy()
         )
-        share = 1 / (1 + mean["nugget"] / np.exp(mean["log_nu"]).mean())
+        share = 1 / (1 + mean["nugget"] / np.exp(mean["log_nu"]).mean())  # the noise-free share of the variance
 
         def curve(distances: np.ndarray) -> np.ndarray:
             return share * np.exp(-mean["theta1"] * (distances / unit) ** mean.get("theta2", 1))
@@ -187,7 +221,9 @@ class Geometry(chains.Run):
         return correlation_figure(self.network.sites * unit, mean["xi"] * unit, observed, curve)
 
     def plot_variance(self, new: Points | None = None) -> "Figure":
-        """Map the variance field and its uncertainty, by default on a grid over the sites.
+        """Map the variance ν and its uncertainty, and return the figure.
+
+        `new` holds the points to map, as in `variance`. By default they are a grid that covers the sites.
 
         Examples:
             >>> figure = fit.plot_variance()

@@ -1,6 +1,8 @@
-"""What one draw of the parameters says of new points, in the model's own units.
+"""What draws of the parameters imply at new points: their images, variances, correlations and anomalies.
 
-A draw here also holds its spline's "coefficients".
+Everything is in the model's internal units. A draw here also holds its spline's "coefficients". There are N sites and
+c new points, and the `knots` of the spline are the sites. `variance`, `position` and `correlation_with` summarise
+many draws as the columns prediction, sd, lower and upper.
 """
 
 from typing import NamedTuple
@@ -23,7 +25,11 @@ from jaxgeo.prediction.predictive.mixture import Mixture
 
 
 class Factored(NamedTuple):
-    """A draw, conditioned on the sites' log variances if they are a field, and on their values if there are any."""
+    """One draw, with the factored kriging systems that predict from it.
+
+    `field` is conditioned on the sites' log variances, if these are a field. `anomalies` is conditioned on the sites'
+    values, if any are given.
+    """
 
     draw: Draw
     field: Conditioned | None
@@ -33,7 +39,10 @@ class Factored(NamedTuple):
     def of(
         cls, draw: Draw, values: AnyArray | None = None, present: Array | bool = True, known: Array | bool = True
     ) -> "Factored":
-        """`values` are (N, t), less their site's mean. `known` says whose log variance counts."""
+        """Factor a draw's systems. `values` are the (N, t) anomalies of t times.
+
+        `present` says which sites' values are used, and `known` which sites' log variances.
+        """
         distances = distance(draw["xi"][:, None], draw["xi"])
         field = (
             _simple(jnp.exp(-draw["thetat"] * distances), draw["log_nu"] - draw["mu"], known) if "mu" in draw else None
@@ -48,27 +57,33 @@ class Factored(NamedTuple):
         return self.draw["mu"] + mean, variance / self.draw["precision"]
 
     def predict(self, distances: Array) -> tuple[Array, Array]:
-        """The (t, c) mean and variance of new measurements there, less their site's mean."""
+        """The (t, c) means and variances of new anomalies, with the nugget, at (N, c) distances in the D-plane.
+
+        An anomaly is √ν times a process of unit variance, plus noise. Both factors are kriged, and ν is lognormal.
+        """
         assert self.anomalies is not None
         cross = correlation(distances, self.draw) * jnp.exp(self.draw["log_nu"] / 2).reshape(-1, 1)
-        (unit, spread) = _krige(self.anomalies, cross)
-        (centre, width) = self.log_variance(distances)
+        unit, spread = _krige(self.anomalies, cross)
+        centre, width = self.log_variance(distances)
         mean = jnp.exp(centre / 2 + width / 8) * unit.T
         return mean, jnp.exp(centre + width / 2) * (unit.T**2 + spread) - mean**2 + self.draw["nugget"]
 
 
 def _simple(matrix: Array, values: AnyArray, present: Array | bool) -> Conditioned:
+    """The system for simple kriging, with a mean of zero, from the rows that are `present`."""
     rows = jnp.broadcast_to(present, len(matrix))
     values = jnp.where(rows, values.T, 0).T
     return condition(Dense(isolated(matrix, rows)), matrix[:, :0], values, padding=Padding(rows, rows[:0])).for_many()
 
 
 def _krige(system: Conditioned, cross: Array) -> tuple[Array, Array]:
+    """The simple kriging mean and variance of a process of unit variance, from (N, c) cross covariances."""
     return system.predict(cross.T, jnp.ones_like(cross[0]), cross[:0].T)
 
 
 @brief
 def anomalies(draw: Draw, images: Array, values: Array, present: Array, known: Array) -> tuple[Array, Array]:
+    """The (t, c) means and variances of the anomalies at `images` in the D-plane. See `Factored.of`."""
     return Factored.of(draw, values, present, known).predict(distance(draw["xi"][:, None], images))
 
 
@@ -77,10 +92,13 @@ def _images(draw: Draw, knots: Array, points: Array) -> Array:
 
 
 class TimeSlice(Conditional):
-    """The (N,) anomalies at one time. A place is its spline terms, and the mean and variance of its long-run mean."""
+    """The (N,) anomalies at one time, in the form that the prediction engine conditions on each draw.
+
+    Each prediction location is given as its spline terms, and the mean and variance of its kriged long-run mean.
+    """
 
     values: AnyArray
-    noise: float = 1.0  # 0 filters the nugget out
+    noise: float = 1.0  # 1 to include the nugget, or 0 to filter it out
 
     def factor(self, draw: Draw) -> Factored:
         return Factored.of(draw, self.values[:, None], ~jnp.isnan(self.values))
@@ -93,6 +111,8 @@ class TimeSlice(Conditional):
 
 
 def variance(draws: Draw, knots: Array, level: float, points: Array) -> dict:
+    """Summarise the posterior of the variance ν at points, which is a mixture of lognormals over the draws."""
+
     def one(draw: Draw) -> tuple[Array, Array]:
         return Factored.of(draw).log_variance(distance(draw["xi"][:, None], _images(draw, knots, points)))
 
@@ -111,10 +131,13 @@ def _summary(values: Array, level: float) -> dict:
 
 
 def position(draws: Draw, knots: Array, level: float, points: Array) -> dict:
+    """Summarise the posterior of the points' images in the D-plane."""
     return _summary(_images(draws, knots, points), level)
 
 
 def correlation_with(draws: Draw, knots: Array, centre: Array, level: float, points: Array) -> dict:
+    """Summarise the posterior of the correlation between each of the points and the point `centre`."""
+
     def one(draw: Draw) -> Array:
         return correlation(distance(_images(draw, knots, points), _images(draw, knots, centre)), draw)[:, None]
 
@@ -123,6 +146,8 @@ def correlation_with(draws: Draw, knots: Array, centre: Array, level: float, poi
 
 @brief
 def mean_correlation(draws: Draw, knots: Array, points: Array) -> Array:
+    """The correlation matrix of the points, averaged over the draws."""
+
     def add(total: Array, draw: Draw) -> tuple[Array, None]:
         images = _images(draw, knots, points)
         return total + correlation(distance(images[:, None], images), draw), None

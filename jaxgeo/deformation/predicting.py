@@ -41,16 +41,18 @@ class Predictions(Geometry):
         return Posterior(self.network, self.all_priors, *self.chart)
 
     def _table(self) -> pd.DataFrame:
+        """The series. A fit that was given only their covariance raises an error."""
         if self.series is None:
             raise ValueError("This needs the series, and the fit had only their covariance. Krige with fit.covariance.")
         return self.series
 
     @cached_property
     def _site_means(self) -> np.ndarray:
+        """The long-run mean of each site in the user's units, corrected for any gaps in the series."""
         matrix = site_covariance(cdist(self._centre["xi"], self._centre["xi"]), self._centre)
-        return self._table().mean().to_numpy() + np.sqrt(self.units[1]) * np.asarray(
-            _mean_shift(matrix, self.network.series)
-        )
+        averages = self._table().mean().to_numpy()
+        shifts = np.asarray(_mean_shift(matrix, self.network.series))
+        return averages + np.sqrt(self.units[1]) * shifts
 
     @cached_property
     def _means(self) -> Means:
@@ -58,15 +60,18 @@ class Predictions(Geometry):
 
     @cached_property
     def _slices(self) -> Once:
+        """The cache for the result of `_sliced`, which is computed once however many threads ask."""
         return Once()
 
     def _sliced(self, progress: bool) -> Slices:
+        """Choose the few weighted draws (nodes) from which every time is predicted."""
         anomalies = (self._table().to_numpy() - self._site_means) / np.sqrt(self.units[1])
-        places = probes(self.sample, time_slices.TIMES * time_slices.PROBES)[0][:, :2] / self.units[0]
-        return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, places, progress)
+        points = probes(self.sample, time_slices.TIMES * time_slices.PROBES)[0][:, :2] / self.units[0]
+        return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, points, progress)
 
     @double_precision()
     def _moment(self, time: Hashable, anomaly: bool, progress: bool) -> Moment:
+        """The predictive distribution at the time with this label."""
         series = self._table()
         rows = pd.Series(range(len(series)), series.index)
         if time not in series.index or len(row := rows.loc[[time]]) != 1:
@@ -100,11 +105,25 @@ class Predictions(Geometry):
         exceed: Sequence[float] = (),
         progress: bool = True,
     ) -> xr.Dataset:
-        """Predict the measurements at one `time`, a label of the series' rows, at new sites or on a grid.
+        """Predict the measurements at one time, at new locations or on a grid.
 
-        The long-run mean is kriged from the sites' means, with its error. With `anomaly` it is left out. With
-        `target="signal"` the nuggets are filtered out. Both scales are the series' own; "original" adds the median.
-        `block`, `quantiles` and `exceed` are as in kriging.
+        The long-run mean is kriged from the sites' own means, and its error is part of the uncertainty.
+
+        Args:
+            new: a table, a grid or an (n, 2) array of coordinates.
+            level: the probability between `lower` and `upper`.
+            time: the label of a row of the series.
+            anomaly: whether to leave out the long-run mean, and predict only the departure from it.
+            block: predict the mean over a block about each location. Give its side, a side for each coordinate, or the
+                offsets of its points.
+            scale: "model" or "original". Both are in the units of the series, but "original" adds the `median`.
+            target: "signal" filters the nuggets out. By default, or with "measurement", they are included.
+            quantiles: probabilities, each of which adds a variable such as quantile_0.9.
+            exceed: values, each of which adds the probability of exceeding it as a variable such as exceedance_4.
+            progress: whether to show progress bars.
+
+        Returns:
+            The `prediction` at each location, with its `sd` and the interval from `lower` to `upper`.
 
         Examples:
             >>> list(fit.predict(new, time=day, quantiles=[0.9], exceed=[4]))
@@ -125,7 +144,9 @@ class Predictions(Geometry):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """Quantiles at one `time`, along a dimension `probability`. The options are those of `predict`.
+        """The predictive quantiles at one `time` for the given `probabilities`, along a dimension `probability`.
+
+        The other arguments are those of `predict`.
 
         Examples:
             >>> fit.quantile(new, [0.1, 0.9], time=day).round(1).values.tolist()
@@ -146,7 +167,9 @@ class Predictions(Geometry):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """The probability of a value up to each `z` at one `time`.
+        """The probability that the value at each location is at most `z`, at one `time`.
+
+        `z` is a number or a list of them. The other arguments are those of `predict`.
 
         Examples:
             >>> fit.cdf(new, 3.0, time=day).round(1).item()
@@ -167,7 +190,9 @@ class Predictions(Geometry):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """The probability of a value above each `z` at one `time`.
+        """The probability that the value at each location is above `z`, at one `time`.
+
+        `z` is a number or a list of them. The other arguments are those of `predict`.
 
         Examples:
             >>> fit.exceedance(new, 3.0, time=day).round(1).item()
@@ -180,7 +205,15 @@ class Predictions(Geometry):
     def simulate(
         self, new: Points, draws: int = 100, *, time: Hashable, anomaly: bool = False, **options: Any
     ) -> xr.DataArray:
-        """Joint draws at one `time`, along a first dimension `draw`, with the `options` of kriging's `simulate`.
+        """Simulate the field at one time, and return the realisations along a first dimension `draw`.
+
+        Args:
+            new: a table, a grid or an (n, 2) array of coordinates.
+            draws: the number of realisations.
+            time: the label of a row of the series.
+            anomaly: whether to leave out the long-run mean.
+            **options: the other arguments of kriging's `simulate`. The simulation is always conditional and sequential,
+                so `conditional=False` and `neighbors="all"` are refused.
 
         Examples:
             >>> dict(fit.simulate(new, 10, time=day).sizes)
@@ -199,7 +232,15 @@ class Predictions(Geometry):
         anomaly: bool = False,
         **options: Any,
     ) -> xr.Dataset:
-        """Summarise the map at one `time` over each polygon, with the `options` of kriging's `aggregate`.
+        """Summarise the map of one time over each polygon, and return each polygon's estimate with its interval.
+
+        Args:
+            areas: a GeoDataFrame, a file of polygons, or a list or dictionary of boundaries as `jg.grid` takes them.
+            over: the grid or table of cells to summarise. By default it is a fine grid over the areas.
+            statistic: "mean", "total", or "share_above" a `threshold`.
+            time: the label of a row of the series.
+            anomaly: whether to leave out the long-run mean.
+            **options: the other arguments of kriging's `aggregate`.
 
         Examples:
             >>> cells = jg.grid(sites, 0.5, jg.lonlat("lon", "lat"))

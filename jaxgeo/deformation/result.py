@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class DeformationFit(storage.Pickled, Displayed, SiteValidation):
-    """The result of `jg.deformation.fit`. Positions in the D-plane have the units of the coordinates, or km.
+    """A fitted spatial deformation, as `jg.deformation.fit` returns it.
+
+    Positions in the deformed plane (the D-plane) have the units of the coordinates, or km for longitude and latitude.
 
     Examples:
         >>> series, sites = jg.datasets.irish_wind()
@@ -38,11 +40,16 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
 
     @cached_property
     def parameters(self) -> Columns:
-        """The (chain, draw, ...) draws in the user's units; a MAP fit has one."""
+        """The draws of each parameter by name, as (chain, draw, ...) arrays in the user's units.
+
+        A MAP fit has one chain of one draw.
+        """
         return chains.in_user_units(self, self.draws)
 
     def summary(self) -> pd.DataFrame:
-        """The posterior of the parameters, then of each site's variance ν and position ξ.
+        """A table that summarises the posterior of the parameters, then of each site's variance ν and position ξ.
+
+        Fixed values are left out. A MAP fit has a single column, of its estimates.
 
         Examples:
             >>> list(fit.summary().index[:3])
@@ -50,9 +57,8 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
         """
         named = chains.scalars(self, self.draws)
         if self.sampler == "map":
-            return (
-                pd.Series({name: x.item() for name, x in named.items()}, name="MAP").rename_axis("parameter").to_frame()
-            )
+            estimates = pd.Series({name: x.item() for name, x in named.items()}, name="MAP")
+            return estimates.rename_axis("parameter").to_frame()
         return summarise(named)
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
@@ -60,15 +66,21 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
         how = "MAP estimate" if self.sampler == "map" else f"{count} chains of {length:,} by {self.sampler}"
         table = self.summary()
         times = self.moments[1] if self.moments else len(pd.DataFrame(self.series))
-        return (
+        heading = (
             f"Spatial deformation, {self.family} correlation, {self.variance_model} variance, tau {self.tau:g}; {how}\n"
             f"{len(self.sample)} sites, {times:,} times; {listing(self.sample.table.index[list(self.fixed)])} fixed; "
             f"probability of folding {self.fold_probability:.3f}"
-        ), table[~table.index.str.contains("[", regex=False)]
+        )
+        is_of_one_site = table.index.str.contains("[", regex=False)
+        return heading, table[~is_of_one_site]
 
     @cached_property
     def idata(self) -> InferenceData:
-        """The draws for ArviZ, in the user's units. Each site's sample variance over the times is replicated."""
+        """The draws as ArviZ takes them, in the user's units.
+
+        For posterior predictive checks, the observed data are the sample variances of the sites' series, and each draw
+        has a replicate of them.
+        """
         dims = {"xi": ("site", "axis"), "nu": ("site",) * (self.variance_model == "field")}
         coords = {"site": list(self.sample.table.index), "axis": list(self.sample.coords)}
         shape = self.stats["lp"].shape
@@ -85,7 +97,7 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
         )
 
     def check(self) -> None:
-        """Warn of chains that have not converged, and of a map that is likely to fold.
+        """Warn if the chains have not converged, or if the map folds over with a probability above 0.1.
 
         Examples:
             >>> fit.check()  # silent, since the map does not fold
@@ -100,7 +112,9 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
 
     @double_precision()
     def resume(self, draws: int, *, progress: bool = True) -> Self:
-        """A fit whose chains have gone on for `draws` more, exactly as one longer run would have.
+        """Return a new fit in which each chain has `draws` more draws, exactly as one longer run would have given.
+
+        `progress` says whether to show a progress bar.
 
         Examples:
             >>> few = series.iloc[::30, :5] ** 0.5
@@ -128,12 +142,12 @@ class DeformationFit(storage.Pickled, Displayed, SiteValidation):
         return result
 
     def _rehearse(self) -> None:
-        """The least use that touches every field."""
+        """Use every field once, as cheaply as possible, so that `jg.load` can detect a damaged file."""
         self.variance()
         jax.tree.leaves((self._posterior, self.covariance))
 
     def save(self, path: PathLike) -> None:
-        """Write the fit, with its data and the state of its chains, to one NetCDF file that `jg.load` opens.
+        """Write the fit, with its data and the state of its chains, to a NetCDF file at `path` that `jg.load` opens.
 
         Examples:
             >>> fit.save("wind.nc")

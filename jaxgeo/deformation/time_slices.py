@@ -1,4 +1,8 @@
-"""Maps of one time, from the few draws that stand for the posterior at any time."""
+"""The reduction of the posterior to a few weighted draws (nodes), which serve for the map of any time.
+
+The nodes are chosen once, so that they reproduce the whole posterior's predictions at trial locations (probes) and at
+a few times. `prediction.predictive.nodes` has the method.
+"""
 
 import numpy as np
 
@@ -8,21 +12,27 @@ from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictive.engine import ComponentForm, Engine, Moments, Predictive
 
-TIMES, PROBES = 8, 128  # at which the error is measured
+TIMES = 8  # the number of times at which the nodes' error is measured
+PROBES = 128  # the number of probes at each of those times
 
 
 def _engine(values: np.ndarray, size: int = 512) -> Engine:
+    """The prediction engine for one time's anomalies."""
     large = 2048 if len(values) <= 32 else 512
     return Engine(TimeSlice(values), ComponentForm(), size, large, bank=int(np.clip(2**20 // len(values) ** 2, 1, 32)))
 
 
 class Slices:
-    """`draws` hold their splines' coefficients, and `anomalies` are (T, N), all in the model's own units."""
+    """The chosen nodes and their weights, with the anomalies of all times.
+
+    The `draws` to choose from hold their splines' coefficients, and the `anomalies` are (T, N). These and the `probes`
+    are in the model's internal units.
+    """
 
     def __init__(self, draws: Columns, knots: np.ndarray, anomalies: np.ndarray, probes: np.ndarray, progress: bool):
         self.knots = knots
         self.anomalies = anomalies
-        # Mostly rough times, which are the hardest.
+        # The times are mostly ones with large anomalies, whose maps are the hardest to reproduce.
         ranked = np.argsort(-np.nansum(anomalies**2, axis=1), kind="stable")
         times = ranked[(np.linspace(0.1, 0.85, TIMES) ** 2 * len(ranked)).astype(int)]
         zeros = np.zeros(PROBES)
@@ -44,4 +54,5 @@ class Slices:
         self.weights = chosen.weights
 
     def at(self, time: int) -> Predictive:
+        """The predictive distribution given the anomalies in row `time`."""
         return _engine(self.anomalies[time]).at(self.draws, self.weights)
