@@ -1,4 +1,7 @@
-"""Files that appear whole or not at all."""
+"""Atomic writing, by which a file appears complete or not at all.
+
+The contents are first written to a scratch file in a hidden folder beside the destination, and then renamed.
+"""
 
 import errno
 import os
@@ -11,7 +14,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
-# GDAL keeps statistics, a CRS, overviews and masks beside a raster, and believes them over the raster itself.
+# GDAL keeps statistics, a CRS, overviews and masks in sidecar files beside a raster. It trusts them over the raster
+# itself, so those of a replaced file must go.
 _SIDECARS = (".aux.xml", ".ovr", ".msk")
 _REMEDIES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Make room there, or write elsewhere."),
@@ -19,12 +23,13 @@ _REMEDIES = {
     errno.ENAMETOOLONG: "Choose a shorter name.",
     errno.EIO: "Check the disk, or write elsewhere.",
 }
-# These end a process at once, with none of the tidying up that an exception brings.
+# These signals end a process at once, without the clean-up that an exception would trigger.
 _FATAL_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _scratch_folders: set[str] = set()
 
 
 def check_folder(path: PathLike) -> Path:
+    """Check that the folder that is to hold `path` exists, and return the path."""
     file = Path(path)
     if not file.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {file}: the folder {file.parent} does not exist. Create it first.")
@@ -32,11 +37,12 @@ def check_folder(path: PathLike) -> Path:
 
 
 def check_writable(path: PathLike) -> Path:
-    """The file that would be written, which is the target of any symbolic link."""
+    """Check that `path` can be written. Return the file that would be, which is the target of any symbolic link."""
     final = check_folder(os.path.realpath(check_folder(path)))
     if final.is_symlink() or (final.exists() and not final.is_file()):
         raise OSError(f"Cannot write {path}: it is a folder, a device or a circle of links. Choose another name.")
-    # A rename needs no permission on the file itself, and an administrator has every permission.
+    # The mode is checked here, since a rename would replace even a read-only file, and `os.access` always lets an
+    # administrator write.
     if final.exists() and not (final.stat().st_mode & 0o222 and os.access(final, os.W_OK)):
         raise PermissionError(f"Cannot write {path}: it is read-only. Make it writable, or choose another name.")
     if not os.access(final.parent, os.W_OK):
@@ -46,7 +52,10 @@ def check_writable(path: PathLike) -> Path:
 
 @contextmanager
 def _naming(path: PathLike) -> Iterator[None]:
-    """The system's errors name the scratch file or none, so they are worded anew. Their number stays."""
+    """Reword the system's errors so that they name `path` and a remedy. The error number stays the same.
+
+    The system's own message names the scratch file, or no file at all.
+    """
     try:
         yield
     except OSError as error:
@@ -58,6 +67,7 @@ def _naming(path: PathLike) -> Iterator[None]:
 
 
 def _tidy_and_end(number: int, frame: object) -> None:
+    """Handle a fatal signal: remove the scratch folders, and then let the signal end the process."""
     for folder in list(_scratch_folders):
         shutil.rmtree(folder, ignore_errors=True)
     signal.signal(number, signal.SIG_DFL)
@@ -66,7 +76,10 @@ def _tidy_and_end(number: int, frame: object) -> None:
 
 @contextmanager
 def _scratch_folder(parent: Path) -> Iterator[str]:
-    """It is removed even if the process is told to end. Python lets only the main thread arrange that."""
+    """A temporary folder in `parent`, which is removed even if a signal ends the process.
+
+    Python lets only the main thread install signal handlers, so other threads lack that protection.
+    """
     is_main = threading.current_thread() is threading.main_thread()
     unhandled = [number for number in _FATAL_SIGNALS if is_main and signal.getsignal(number) is signal.SIG_DFL]
     for number in unhandled:
@@ -84,11 +97,12 @@ def _scratch_folder(parent: Path) -> Iterator[str]:
 
 
 def _take_place(scratch: Path, final: Path) -> None:
+    """Flush the scratch file to disk and rename it to `final`, keeping the owner and permissions of any old file."""
     with scratch.open("rb+") as file:
         os.fsync(file.fileno())  # a network disk may say only now that it is full
     if final.exists():
         old = final.stat()
-        with suppress(OSError, AttributeError):  # only some users, and not Windows, may give a file away
+        with suppress(OSError, AttributeError):  # only some users may change an owner, and Windows has no chown
             os.chown(scratch, -1, old.st_gid)
             os.chown(scratch, old.st_uid, -1)
         with suppress(OSError):  # some file systems have no permissions
@@ -98,15 +112,16 @@ def _take_place(scratch: Path, final: Path) -> None:
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """A scratch path that replaces `path` once it is written whole, and is removed otherwise.
+    """Yield a scratch path to write to. It replaces `path` if the block succeeds, and is removed otherwise.
 
-    The file keeps its permissions, and a symbolic link goes on pointing to it.
+    A file that is replaced keeps its permissions, and a symbolic link goes on pointing to it.
     """
     with _naming(path), _scratch_folder((final := check_writable(path)).parent) as folder:
-        yield (scratch := Path(folder, Path(path).name))
+        scratch = Path(folder, Path(path).name)
+        yield scratch
         _take_place(scratch, final)
         for ending in _SIDECARS:
             for file in {Path(path), final}:
                 Path(f"{file}{ending}").unlink(missing_ok=True)
-                if Path(f"{scratch}{ending}").exists():  # it holds what the format itself cannot
+                if Path(f"{scratch}{ending}").exists():  # a new sidecar holds what the format itself cannot
                     shutil.copyfile(f"{scratch}{ending}", f"{file}{ending}")

@@ -1,4 +1,4 @@
-"""Excel workbooks and Parquet files."""
+"""Readers of the binary table formats: Excel workbooks and Parquet files."""
 
 import datetime
 import io
@@ -14,8 +14,8 @@ from jaxgeo.files import decoding
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
-Rows = list[tuple[int, list[str]]]  # each with its line number
-_MOST_CELLS = 500_000_000
+Rows = list[tuple[int, list[str]]]  # the line number and the fields of each row
+_MOST_CELLS = 500_000_000  # the most values that are read from a Parquet file
 
 
 class Dated(str):
@@ -23,9 +23,12 @@ class Dated(str):
 
 
 def _cell(value: object) -> str:
+    """A cell's value as text, with all the digits of a number."""
     if isinstance(value, datetime.date):
         return Dated(value)
-    return "" if value is None else repr(value) if isinstance(value, float) else str(value).strip()
+    if value is None:
+        return ""
+    return repr(value) if isinstance(value, float) else str(value).strip()
 
 
 def _rows(page: "Worksheet") -> Rows:
@@ -34,7 +37,10 @@ def _rows(page: "Worksheet") -> Rows:
 
 
 def workbook(raw: bytes, sheet: str | None, path: Path) -> dict[str, Rows]:
-    """The rows of the `sheet`, or of each that has data, as text, so that they meet the rules of text files."""
+    """The rows of the named `sheet`, or of every sheet that has data, by the name of the sheet.
+
+    The cells are turned into text, so that the same rules apply to them as to a text file.
+    """
     openpyxl = optional("openpyxl", "files")
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
@@ -55,6 +61,7 @@ def workbook(raw: bytes, sheet: str | None, path: Path) -> dict[str, Rows]:
 
 
 def parquet(raw: bytes, path: Path) -> pd.DataFrame:
+    """The table in the bytes of a Parquet file. GeoParquet gives a GeoDataFrame."""
     arrow = optional("pyarrow", "files")
     from pyarrow.parquet import ParquetFile
 

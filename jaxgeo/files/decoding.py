@@ -1,4 +1,4 @@
-"""From a file to its bytes and its text, whatever its compression and encoding."""
+"""The reading of a file's bytes and text, whatever its compression and its encoding."""
 
 import bz2
 import codecs
@@ -13,7 +13,7 @@ from typing import IO
 
 from jaxgeo.core.messages import listing, warn
 
-LARGEST_FILE = 256 * 1024**2  # text takes some thirty times its size while it is checked
+LARGEST_FILE = 256 * 1024**2  # in bytes; text takes some thirty times its size in memory while it is checked
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +30,10 @@ def check_file(path: Path) -> Path:
 
 
 def _only_member(path: Path) -> IO[bytes]:
-    """The one file in a zip archive. A workbook is an archive too, and is given as it is, even if it is damaged."""
+    """Open the one file in a zip archive.
+
+    A workbook is a zip archive too. It is opened without unpacking, and so is a damaged archive, which may be one.
+    """
     if not zipfile.is_zipfile(path):
         return path.open("rb")
     with zipfile.ZipFile(path) as archive:
@@ -43,12 +46,14 @@ def _only_member(path: Path) -> IO[bytes]:
     raise ValueError(f"{path} is a zip archive of {len(members)} files ({names}). Unpack the one that you mean.")
 
 
+# The name and the opener of each kind of compression, by the pattern of its first bytes.
 _UNPACKERS: dict[bytes, tuple[str, Callable[[Path], IO[bytes]]]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),  # type: ignore[dict-item]
     rb"BZh[1-9]1AY&SY": ("bzip2", bz2.open),
     rb"\xfd7zXZ\x00": ("xz", lzma.open),
     rb"PK\x03\x04": ("zip", _only_member),
 }
+# These archives are recognised only so that the error can name them.
 _OTHER_ARCHIVES = {
     rb"\x28\xb5\x2f\xfd": "Zstandard",
     rb"\x04\x22\x4d\x18": "LZ4",
@@ -60,7 +65,7 @@ _OTHER_ARCHIVES = {
 
 
 def _unpacked(path: Path) -> bytes:
-    """At most one byte more than the largest file."""
+    """A file's bytes, decompressed if need be. Decompression stops one byte past `LARGEST_FILE`."""
     with path.open("rb") as file:
         start = file.read(10)
     found = [own for pattern, own in _UNPACKERS.items() if re.match(pattern, start)]
@@ -75,6 +80,7 @@ def _unpacked(path: Path) -> bytes:
 
 
 def read_bytes(path: Path) -> bytes:
+    """A file's decompressed bytes. A file that is too large, or packed in an unsupported way, is refused."""
     if check_file(path).stat().st_size > LARGEST_FILE or len(raw := _unpacked(path)) > LARGEST_FILE:
         raise ValueError(f"{path} holds more than {LARGEST_FILE:,} bytes. Read it with pandas, and pass the table.")
     for pattern, kind in _OTHER_ARCHIVES.items():
@@ -86,16 +92,23 @@ def read_bytes(path: Path) -> bytes:
 
 
 def marked_encoding(raw: bytes) -> str | None:
-    """The encoding that a byte-order mark declares."""
+    """The encoding that a byte-order mark declares, or None if there is no such mark."""
     return next((name for mark, name in _MARKS if raw.startswith(mark)), None)
 
 
 def decode(raw: bytes, encoding: str | None, path: Path) -> str:
+    """The text in a file's bytes, with every line ending as a newline.
+
+    The encoding is the one given, or else the one that a byte-order mark declares. Failing both, many zero bytes mean
+    UTF-16. Otherwise UTF-8 is tried, and then Windows-1252 with a warning.
+    """
     marked = marked_encoding(raw)
     start = raw[:200]
     if not marked and start.count(0) > len(start) // 3:
         marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for candidate in [encoding or marked] if encoding or marked else ["utf-8", "cp1252"]:
+    known = encoding or marked
+    candidates = [known] if known else ["utf-8", "cp1252"]
+    for candidate in candidates:
         try:
             text = raw.decode(str(candidate))
         except UnicodeDecodeError:

@@ -1,4 +1,9 @@
-"""Tables of text, as people and their spreadsheets save them."""
+"""The reader of delimited text, as people and their spreadsheets save it.
+
+`text_rows` detects the separator, splits the text into rows of fields and drops the comments. `table_of` then finds
+the header, the decimal mark and the missing values, and converts the columns. The rows of a workbook go through
+`table_of` too. Each row keeps its line number, for messages.
+"""
 
 import csv
 import io
@@ -16,8 +21,9 @@ from jaxgeo.data.times import looks_like_date
 from jaxgeo.files.binary import Dated, Rows
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."]
-_ALSO_LABELS = ["none", "None", "NONE", "Na", "Nan"]  # no treatment, sodium, a place in Thailand
-# Such as #DIV/0!, #NAME? and #WERT!. A row that begins with one is data, and no comment.
+# These codes can also be real labels: no treatment, sodium, and a place in Thailand.
+_ALSO_LABELS = ["none", "None", "NONE", "Na", "Nan"]
+# A spreadsheet's error values, such as #DIV/0!, #NAME? and #WERT!. A row that begins with one is data, not a comment.
 _SPREADSHEET_ERROR = re.compile(r"#N/A|#NV$|#[A-ZÀ-Þ¡¿/0]+[!?]$")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 
@@ -36,11 +42,15 @@ def _fields(text: str, separator: str) -> Rows:
 
 
 def _is_hashed(row: list[str]) -> bool:
+    """Whether a row begins with a # that is not part of a spreadsheet's error value."""
     return row[0].startswith("#") and not _SPREADSHEET_ERROR.match(row[0])
 
 
 def _hashed_header(rows: Rows, first: int, width: int) -> Rows:
-    """The names in the comment just above the data, where NumPy's savetxt puts them."""
+    """The header in the comment just above line `first`, where NumPy's savetxt puts it.
+
+    The result is a list of that one row, or is empty if the comment does not hold `width` names.
+    """
     for line, row in [own for own in rows if own[0] < first][-1:]:
         names = [row[0].lstrip("# ") or "#", *row[1:]]
         for own in (names, re.split(r"[\s,;]+", " ".join(row).lstrip("# "))):
@@ -50,7 +60,12 @@ def _hashed_header(rows: Rows, first: int, width: int) -> Rows:
 
 
 def _without_comments(rows: Rows, text: str, path: Path) -> Rows:
-    """A line that begins with # is a comment, unless it is the header or a row of data whose label begins so."""
+    """Drop the rows that begin with #, except for a header and for rows of data whose label begins with #.
+
+    A full row with numbers counts as data if its label is in quotation marks, if it is like #3 where the other labels
+    are like A1, or if there are no other rows of data. A label like #A3 could be either, so its row is dropped
+    with a warning.
+    """
     plain = [own for own in rows if not _is_hashed(own[1])]
     if len(plain) == len(rows):
         return rows
@@ -60,19 +75,20 @@ def _without_comments(rows: Rows, text: str, path: Path) -> Rows:
     labels = [row[0] for _, row in plain[start:]] if start is not None else []
     has_labels = not any(map(_is_number, labels[:200]))
     kept = list(plain)
-    doubtful = []
+    ambiguous = []
     for line, row in rows:
         if not _is_hashed(row) or len(row) != width or not any(map(_is_number, row[1:])):
             continue
-        is_tight = bool(re.match(r"#[^\s#]", row[0]))
+        is_tight = bool(re.match(r"#[^\s#]", row[0]))  # no space or second # follows the first
         is_numbered = is_tight and row[0][1].isdigit() and not any(label[:1].isdigit() for label in labels[:200])
-        if lines[line - 1].lstrip().startswith('"') or (has_labels and is_tight and (is_numbered or not labels)):
+        is_quoted = lines[line - 1].lstrip().startswith('"')
+        if is_quoted or (has_labels and is_tight and (is_numbered or not labels)):
             kept.append((line, row))
         elif has_labels and is_tight:
-            doubtful.append(line)
-    if doubtful:
+            ambiguous.append(line)
+    if ambiguous:
         warn(
-            f"{path}: a full row begins with # and is passed over as a comment, in line {listing(doubtful)}. If it is "
+            f"{path}: a full row begins with # and is passed over as a comment, in line {listing(ambiguous)}. If it is "
             "data, put its label in quotation marks. If it is a comment, put a space after the #."
         )
     kept.sort()
@@ -85,7 +101,11 @@ def _width(rows: Rows) -> tuple[int, int]:
 
 
 def _separator(text: str) -> str:
-    """The separator that yields the most fields that are numbers; then the most regular rows."""
+    """Detect the separator from the first 200 lines.
+
+    It should give several columns and some numbers. Among those that do, the one that gives the most rows of equal
+    length wins, and a space loses any tie.
+    """
     start = "\n".join(text.split("\n", 200)[:200])
 
     def merit(separator: str) -> tuple[bool, int, bool]:
@@ -101,6 +121,7 @@ def _separator(text: str) -> str:
 
 
 def _decimal_mark(table: pd.DataFrame, separator: str, path: Path) -> str:
+    """Detect whether decimals follow a point or a comma. Numbers such as 1,234 alone may be refused as ambiguous."""
     cells = numerals.plain_column(pd.Series(table.to_numpy().ravel())).dropna()
     commas = cells[cells.str.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?")]
     if commas.empty:
@@ -114,9 +135,14 @@ def _decimal_mark(table: pd.DataFrame, separator: str, path: Path) -> str:
 
 
 def _missing(column: pd.Series, keep_default_na: bool) -> pd.Series:
-    """Whether each entry is blank or a usual code. Among words, some of those codes are words too."""
+    """Whether each entry is blank or a usual code for a missing value.
+
+    In a column that is mostly words, codes such as "none" and "Na" are kept as words, and so is "-" beside "+".
+    """
     coded = column.str.lower().isin(_MISSING) if keep_default_na else column == ""
-    if (labels := column.isin(_ALSO_LABELS) | ((column == "-") & (column == "+").any())).any():
+    minus_beside_plus = (column == "-") & (column == "+").any()
+    labels = column.isin(_ALSO_LABELS) | minus_beside_plus
+    if labels.any():
         others = column[~coded].dropna().unique()[:200]
         if sum(_is_number(x) or looks_like_date(x) for x in others) < len(others) / 2:
             return coded & ~labels
@@ -124,15 +150,15 @@ def _missing(column: pd.Series, keep_default_na: bool) -> pd.Series:
 
 
 def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
-    """Numbers if every entry is a number or missing; otherwise the text as it stands."""
+    """Convert a column to numbers if every entry is a number or missing. Otherwise return the text as it stands."""
     if column.isna().all():
         return column.astype(float)
     plain = numerals.plain_column(column)
     if plain.str.contains(",", regex=False).any() and (signs := plain.str.extract(numerals.SIGN)[0]).notna().any():
-        # Limits of detection stay text, in which the decimal mark must be a point.
+        # Detection limits such as <0,5 stay text, but their decimal mark must become a point.
         bare = _convert(plain.str.replace(numerals.SIGN, "", regex=True), decimal, path)
         return signs.fillna("") + bare.map(str, na_action="ignore") if bare.dtype.kind in "iuf" else column
-    group = "," if decimal == "." else "."
+    group = "," if decimal == "." else "."  # the mark between thousands
     if plain.str.contains(group, regex=False).any():
         grouped = plain.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?", na=False)
         stray = plain.str.fullmatch(rf"[+-]?\d*[{group}]\d+", na=False) & ~grouped
@@ -151,7 +177,8 @@ def _convert(column: pd.Series, decimal: str, path: Path) -> pd.Series:
 
 
 def text_rows(text: str, separator: str | None, path: Path) -> tuple[Rows, str]:
-    if hint := re.match(r"sep=(.)\n", text):
+    """Split a text into rows of fields, without its comments. Return them and the separator, given or detected."""
+    if hint := re.match(r"sep=(.)\n", text):  # a first line such as sep=; names the separator
         separator = separator or hint[1]
         text = text[5:]
     try:
@@ -162,20 +189,21 @@ def text_rows(text: str, separator: str | None, path: Path) -> tuple[Rows, str]:
 
 
 def first_of_numbers(rows: Rows) -> int | None:
-    """The place of the first row that holds several numbers."""
+    """The index of the first row that holds at least two numbers, or None if no row does."""
     return next((index for index, (_, row) in enumerate(rows) if sum(map(_is_number, row)) > 1), None)
 
 
 def header(rows: Rows, given: Sequence[str] | None, path: Path) -> tuple[list[str], Rows]:
-    """The names of the columns, and the rows of data."""
-    # The header is the last row without numbers before the data, or failing that the first full row.
-    first = 1 if (found := first_of_numbers(rows)) is None else found
+    """Split the rows into the names of the columns and the rows of data. Names that are `given` replace a header."""
+    # The header is the first of the fullest rows above the numbers. With no row of numbers, it is the first row.
+    found = first_of_numbers(rows)
+    first = 1 if found is None else found
     if given and rows[first:]:
         return list(given), rows[first:]
     if len(rows) < 2:
         raise ValueError(f"{path} has no data: it needs a header and at least one row.")
     if first == 0:
-        # Stations may be numbered, after a column of dates.
+        # A first row of numbers is still a header if it names a column of dates and then numbered stations.
         if not re.fullmatch(r"(?i)date|time|day|month|year", rows[0][1][0]):
             raise ValueError(
                 f"{path} has no header: line {rows[0][0]} holds numbers. Add a line that names the columns, or give "
@@ -200,7 +228,11 @@ def table_of(
     keep_default_na: bool,
     file: Path,
 ) -> pd.DataFrame:
-    """`blank` takes out the user's own marks of missing values, which would keep a column from being numbers."""
+    """Build a table from rows of text, with columns of numbers or dates wherever every entry allows it.
+
+    `blank` replaces the user's own codes for missing values by NaN. It comes first, since a code such as "n.d." would
+    keep a column from being read as numbers.
+    """
     names, body = header(rows, names, file)
     for line, row in body:
         if len(row) < len(names) or any(row[len(names) :]):

@@ -1,4 +1,8 @@
-"""Geo-EAS, the format of GSLIB: a title, the number of columns (and any grid sizes), their names, then numbers."""
+"""The reader and writer of Geo-EAS, the format of GSLIB.
+
+Line 1 is a title, and line 2 holds the number of columns and any grid sizes. A line with the name of each column
+follows, and then the rows of numbers.
+"""
 
 import io
 import re
@@ -16,25 +20,30 @@ MISSING = -999
 
 
 def _counts(line: str) -> list[str]:
-    """The number of columns and any grid sizes. Like Fortran, it passes over the words that follow them."""
+    """The number of columns and any grid sizes in line 2, or an empty list if the line does not have that form.
+
+    Words after the numbers are ignored, as in Fortran.
+    """
     found = re.fullmatch(r"\s*([1-9]\d{0,3}(?:[\s,]+[-+]?[\d.]+(?:[eE][-+]?\d+)?)*)[\s,]*(\s[^\d\s,;].*)?", line)
     return found[1].replace(",", " ").split() if found else []
 
 
 def recognise(text: str) -> bool:
+    """Whether a text looks like a Geo-EAS file."""
     lines = text.split("\n", 2)
     if len(lines) < 3 or not (counts := _counts(lines[1])):
         return False
     count = int(counts[0])
     *names, body = lines[2].split("\n", count)
-    # A table with whole numbers in its second line has numbers in its third too.
+    # An ordinary table may also have whole numbers in line 2, but then it has numbers, not names, in line 3.
     named = all(re.match(r"\s*([^\W\d]|\d+[^\W\deE]|[\"'(%])", name) for name in (names or [body])[:2])
+    # If line 2 has words too, more evidence is needed: all the names, and then a row of numbers.
     worded = re.search(r"[^\d\s,.eE+-]", lines[1])
     return named and (not worded or (len(names) == count and bool(re.match(r"[-+\d.eEdD\s,]+(\n|$)", body))))
 
 
 def parse(text: str, path: Path, keep_default_na: bool = True) -> pd.DataFrame:
-    """The table, with −999 as NaN. Its `attrs` hold the title, and the grid sizes if there are any."""
+    """Read a Geo-EAS text as a table, by default with −999 as NaN. Its `attrs` hold the title and any grid sizes."""
     title, second, rest = text.split("\n", 2)
     count, *sizes = _counts(second)
     *names, body = rest.split("\n", int(count))
@@ -43,12 +52,12 @@ def parse(text: str, path: Path, keep_default_na: bool = True) -> pd.DataFrame:
         raise ValueError(f"{path} announces {count} Geo-EAS columns in line 2, but ends before their data begin.")
     if len(set(names)) < len(names):
         raise ValueError(f"{path} has more than one column named {listing({n for n in names if names.count(n) > 1})}.")
-    body = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", body.replace(",", " "))  # Fortran's exponents
+    body = re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", body.replace(",", " "))  # Fortran writes 1e3 as 1d3
     try:
         values = np.loadtxt(io.StringIO(body), ndmin=2).reshape(-1, len(names)) if _regular(body, len(names)) else None
     except ValueError:
         values = None
-    if values is None:
+    if values is None:  # find the faulty line, for the message
         for number, line in enumerate(body.split("\n"), start=3 + len(names)):
             fields = pd.to_numeric(pd.Series(line.split(), dtype=object), errors="coerce")
             if len(fields) and (len(fields) != len(names) or fields.isna().any()):
@@ -63,11 +72,15 @@ def parse(text: str, path: Path, keep_default_na: bool = True) -> pd.DataFrame:
 
 
 def _regular(body: str, width: int) -> bool:
+    """Whether the first row of data has `width` fields."""
     return len(body.strip().split("\n", 1)[0].split()) == width
 
 
 def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
-    """A grid is written in GSLIB's order, x fastest and realisations slowest, with its sizes in line 2."""
+    """Write a result or a table of numbers as a Geo-EAS file.
+
+    A grid is written in GSLIB's order, with x varying fastest and the realisation slowest, and has its sizes in line 2.
+    """
     table = result
     sizes = result.attrs.get("grid", ())
     if isinstance(result, xr.Dataset):

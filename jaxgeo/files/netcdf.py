@@ -1,4 +1,4 @@
-"""Results in the form that the CF conventions ask of a NetCDF file."""
+"""The conversion of results to the form that the Climate and Forecast (CF) conventions ask of a NetCDF file."""
 
 import numpy as np
 import pandas as pd
@@ -8,19 +8,20 @@ from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.spatial.coordinates import MAPPING
 from jaxgeo.data.time_zones import LOCAL_ZONE, NO_ZONE, ZONE, implies_utc, zone_name, zoned
 
-CONVENTIONS = "CF-1.9"  # the first that allows 64-bit integers
+CONVENTIONS = "CF-1.9"  # the first version that allows 64-bit integers
 _DESCRIPTION = {"title": "A result of jaxgeo", "history": "Written by jaxgeo"}
 
 
 def _storable(variable: xr.Variable) -> xr.Variable:
-    """NetCDF has numbers, text, and times in UTC. What else pandas has becomes text."""
+    """Convert a variable to a type that NetCDF has: numbers, times in UTC, or text for any other type of pandas."""
     if variable.ndim != 1 or (isinstance(variable.dtype, np.dtype) and variable.dtype.kind != "O"):
         return variable.copy(deep=False)
     values = pd.Index(np.asarray(variable.values, dtype=object), tupleize_cols=False)
     attrs = dict(variable.attrs)
     values = values.infer_objects()
     if isinstance(values, pd.DatetimeIndex) and values.tz is not None:
-        values, attrs[ZONE] = values.tz_convert(None), zone_name(values.tz)
+        attrs[ZONE] = zone_name(values.tz)
+        values = values.tz_convert(None)
     plain = values.to_numpy()
     if plain.dtype.kind == "O":
         plain = np.array(["" if absent else str(x) for x, absent in zip(plain, pd.isna(plain), strict=True)], object)
@@ -28,7 +29,7 @@ def _storable(variable: xr.Variable) -> xr.Variable:
 
 
 def _with_zone(variable: xr.Variable) -> xr.Variable:
-    """Times in UTC if their zone is known, and otherwise marked as having none."""
+    """Convert times to UTC if their zone is known, and otherwise mark them as having no zone."""
     if variable.dtype.kind != "M" or implies_utc(variable):
         return variable
     attrs = {ZONE: NO_ZONE} | variable.attrs
@@ -40,9 +41,12 @@ def _with_zone(variable: xr.Variable) -> xr.Variable:
 
 
 def as_dataset(table: pd.DataFrame) -> xr.Dataset:
-    """Along a dimension `index`. The table's own index is kept as columns if it has names or times."""
-    telling = any(table.index.names) or table.index.dtype.kind == "M"
-    if telling and not set(table.index.names) & set(table.columns):
+    """Convert a table to a dataset along a dimension `index`.
+
+    The table's own index is kept as columns if it has names or holds times.
+    """
+    is_informative = any(table.index.names) or table.index.dtype.kind == "M"
+    if is_informative and not set(table.index.names) & set(table.columns):
         table = table.rename_axis([name or "time" for name in table.index.names]).reset_index()
     columns = {
         str(name): ("index", as_numbers(x) if x.dtype.kind in "biuf" and x.hasnans else x.to_numpy())
@@ -52,9 +56,9 @@ def as_dataset(table: pd.DataFrame) -> xr.Dataset:
 
 
 def conventional(result: xr.Dataset) -> xr.Dataset:
-    """A copy that follows the CF conventions when it is written."""
+    """A copy of a result that follows the CF conventions when it is written."""
     axes = {result[dim].attrs.get("axis"): dim for dim in result.dims}
-    result = result.transpose(..., *(axes[axis] for axis in "ZYX" if axis in axes))  # as GDAL takes them
+    result = result.transpose(..., *(axes[axis] for axis in "ZYX" if axis in axes))  # the order that GDAL expects
     variables = {}
     for name, original in result.variables.items():
         variables[name] = variable = _with_zone(_storable(original))

@@ -1,4 +1,4 @@
-"""The one reader of tables."""
+"""`read_table`, which recognises a file's format and passes it to the right reader."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -24,19 +24,21 @@ Codes: TypeAlias = str | float | Iterable[str | float]
 
 
 def _marked(column: pd.Series, codes: Codes) -> np.ndarray:
+    """Whether each entry of a column is one of the user's codes for a missing value. Text ignores letter case."""
     listed = pd.Index(list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str) else [codes], object)
     if column.dtype.kind not in "iuf":
         words = {str(code).strip().casefold() for code in listed}
         return np.array([isinstance(entry, str) and entry.strip().casefold() in words for entry in column], bool)
     values = as_numbers(column)
     wanted = as_numbers(listed)
-    rounded = wanted[(wanted != wanted.round()) | (np.abs(wanted) > 1e20)]  # these may have passed through 32 bits
+    # Fractional and huge codes may have been rounded to single precision, so they are compared in that too.
+    rounded = wanted[(wanted != wanted.round()) | (np.abs(wanted) > 1e20)]
     with np.errstate(over="ignore"):
         return np.isin(values, wanted) | np.isin(values.astype(np.float32), rounded.astype(np.float32))
 
 
 def _blank(table: pd.DataFrame, codes: Codes | Mapping[str, Codes] | None) -> pd.DataFrame:
-    """NaN in place of the codes."""
+    """Replace the user's codes for missing values by NaN."""
     if codes is None:
         return table
     by_column = codes if isinstance(codes, Mapping) else dict.fromkeys(table, codes)
@@ -49,13 +51,16 @@ def _blank(table: pd.DataFrame, codes: Codes | Mapping[str, Codes] | None) -> pd
 
 
 def _only_sheet(sheets: Mapping[str, Rows], needs: Sequence[str] | None, path: Path) -> Rows:
-    """The one that has the needed columns. If none are named, the one that has x and y, or else numbers."""
+    """The rows of the one sheet of a workbook that has the needed columns.
+
+    If no columns are named, it is the sheet that has x and y, or else the one that has numbers.
+    """
     if len(sheets) == 1:
         return next(iter(sheets.values()))
     headers = {}
     numeric = []
     for name, rows in sheets.items():
-        with suppress(ValueError):  # notes and the like
+        with suppress(ValueError):  # a sheet with no table, such as one of notes, is skipped
             headers[name], body = delimited.header(rows, None, path)
             numeric += [name] * (delimited.first_of_numbers(body) is not None)
     wanted = columns_for(needs or ("x", "y"), [column for header in headers.values() for column in header])
@@ -70,20 +75,24 @@ def _only_sheet(sheets: Mapping[str, Rows], needs: Sequence[str] | None, path: P
 
 
 def _layer_merit(needs: Sequence[str], present: list[str], geometry: str) -> tuple[int, ...]:
-    """The columns of the formulas come first, and then points, which stand in for the columns of coordinates."""
+    """Score a layer of a GIS file as the source of the data. Scores are compared as tuples, and the highest wins.
 
-    def held(needs: Sequence[str]) -> int:
+    What counts most is that the layer has the responses. Next is that it holds points, which stand in for columns of
+    coordinates, then how many needed columns it has, and last that it has any geometry.
+    """
+
+    def count_present(needs: Sequence[str]) -> int:
         try:
             return len(set(columns_for(needs, present)) & set(present))
-        except ValueError:  # a name with a space cannot be read without its column
+        except ValueError:  # a formula with a space in a name cannot be parsed if that column is absent
             return 0
 
     responses = [need.partition("~")[0] + "~ 1" for need in needs if "~" in need]
-    return held(responses), "Point" in geometry, held(needs), bool(geometry)
+    return count_present(responses), "Point" in geometry, count_present(needs), bool(geometry)
 
 
 def _raster_table(path: Path, needs: Sequence[str]) -> pd.DataFrame:
-    """A row for each cell that holds a value: a GeoDataFrame if the raster has a CRS."""
+    """Read a raster as a table with a row for each cell that holds a value. With a CRS it is a GeoDataFrame."""
     cells = gis.open_raster(path)
     named = len(needs) > 1 and set(needs[:2]) <= cells.coords.keys()
     raster = Raster.of(cells, Coords.of(needs[:2] if named else ("x", "y")))
@@ -109,24 +118,29 @@ def read_table(
     columns: Sequence[str] | None = None,
     keep_default_na: bool = True,
 ) -> pd.DataFrame:
-    """Read delimited text, Geo-EAS, an Excel workbook (.xlsx) or Parquet, compressed or not, of up to 256 MB.
+    """Read a table from delimited text, Geo-EAS, an Excel workbook (.xlsx), Parquet or a GIS file.
 
-    A shapefile, GeoPackage or GeoJSON file gives a GeoDataFrame, and so do the cells of a raster. The format is told
-    from the contents. Titles above the header, blank rows and comments that begin with # are passed over. A column
-    becomes numeric only if every entry is a number or missing, so an entry such as `<0.5` is kept, and is reported
-    when the column is used.
+    The format is recognised from the contents. The first four formats and GeoJSON may be compressed, and may hold up
+    to 256 MB once unpacked. Titles above the header, blank rows and comments that begin with # are skipped. A column
+    becomes numeric only if every entry is a number or missing. So an entry such as `<0.5` is kept, and is reported when
+    the column is used.
 
     Args:
         path: the file.
-        separator: between the fields of a text file, if it is not to be detected.
-        decimal: its decimal mark, likewise.
-        encoding: its encoding, likewise.
+        separator: the character between the fields of a text file. By default it is detected.
+        decimal: the decimal mark, "." or ",". By default it is detected.
+        encoding: the encoding of a text file. By default it is detected.
         names: the names of the columns, for text with no header.
         sheet: the sheet of a workbook or the layer of a GeoPackage, if several would do.
-        na_values: further codes for a missing value, such as -9999 or "n.d."; or a dictionary of them by column.
-        columns: the names or formulas that will be used. Of several sheets, the one that has them is read, whole.
-        keep_default_na: False makes NA, null, - and their like, and −999 in Geo-EAS, ordinary entries. Only blanks
-            and `na_values` are then missing.
+        na_values: further codes for a missing value, such as -9999 or "n.d.", or a dictionary of them by column.
+        columns: the column names or formulas that will be used. Of several sheets, the one that has them is read, with
+            all its columns.
+        keep_default_na: whether NA, null, - and their like, and −999 in Geo-EAS, are missing. If False, only blanks
+            and `na_values` are.
+
+    Returns:
+        A DataFrame. A shapefile, GeoPackage or GeoJSON file gives a GeoDataFrame. A raster gives a row for each cell
+        that holds a value, as a GeoDataFrame if it has a CRS.
 
     Examples:
         >>> wells = pd.DataFrame({"x": [10, 15], "y": [20, 25], "depth": [3.5, -9999]})
@@ -150,7 +164,7 @@ def read_table(
         raise ValueError(f"{file} is a compressed {gis.format_of(raw[:400])} file. Unpack it first.")
     if raw.startswith(b"PAR1"):
         return blank(binary.parquet(raw, file))
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # the signatures of .xlsx and of the older .xls
         rows = _only_sheet(binary.workbook(raw, sheet, file), needs, file)
         separator = "\t"
     else:

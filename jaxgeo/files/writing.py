@@ -1,4 +1,4 @@
-"""Results to files that other programs open."""
+"""`write`, which saves results, tables and figures in formats that other programs open."""
 
 import csv
 from pathlib import Path
@@ -21,20 +21,21 @@ if TYPE_CHECKING:
 
 
 def _as_rows(result: xr.Dataset) -> pd.DataFrame:
+    """Flatten a result to a table, whose columns are the labels, then the axes of any grid, then the values."""
     result = result.drop_vars(MAPPING, errors="ignore")
     table = result.to_dataframe(next(iter(result.values())).dims).reset_index()
     for name, times in result.variables.items():
         if names_zone(times):
             table[name] = zoned(table[name], times)
     values = list(result.data_vars)
-    values += ["geometry"] * ("geometry" in result.coords)  # long, and so best last
+    values += ["geometry"] * ("geometry" in result.coords)  # its text is long, so it goes last
     labels = [name for name in table if name not in values and name != "site"]
     axes = [name for name in labels if name in result.dims and table[name].dtype.kind == "f"]
     return table[[name for name in labels if name not in axes] + axes[::-1] + values]
 
 
 def _inert(text: object) -> object:
-    """Text that a spreadsheet would run as a formula, behind the apostrophe that makes it text."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return f"'{text}" if isinstance(text, str) and text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
@@ -42,14 +43,17 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
     texts = list(table.select_dtypes(exclude="number"))
     for name in texts:
         table[name] = table[name].map(_inert)
-    # Only in quotation marks is a line that begins with # sure not to be read as a comment.
+    # A line that begins with # could be read back as a comment, unless its text is in quotation marks.
     starts = [entry for name in table.columns[:1] for entry in (name, *(table[name] if name in texts else ()))]
     quoting = csv.QUOTE_NONNUMERIC if any(str(entry).startswith("#") for entry in starts) else csv.QUOTE_MINIMAL
     table.rename(columns=_inert).to_csv(path, index=False, quoting=quoting)  # type: ignore[call-overload]
 
 
 def _without_geometry(table: pd.DataFrame) -> tuple[pd.DataFrame, Coords | None]:
-    """For the formats that hold only numbers, the points of a GeoDataFrame become columns x and y."""
+    """Turn the points of a GeoDataFrame into columns x and y, for the formats that hold no geometry.
+
+    Return the table and those coordinates, or any other table unchanged and None.
+    """
     if getattr(table, "active_geometry_name", None) is None:
         return table, None
     return locate(table, ("x", "y"))
@@ -64,10 +68,15 @@ def _as_netcdf(result: xr.Dataset | pd.DataFrame) -> xr.Dataset:
 
 @filters_kept()
 def write(result: "xr.Dataset | xr.DataArray | pd.DataFrame | Figure", path: PathLike) -> None:
-    """Write a result, a table or a figure, whole or not at all, in the format that the file's name ends in.
+    """Write a result, a table or a figure to a file, in the format that the ending of its name gives.
 
-    The formats are CF NetCDF (.nc), GeoTIFF (.tif), CSV (.csv) and Geo-EAS (.dat, .out, .gslib). A file that is
-    replaced keeps its permissions, and loses the statistics and overviews that GDAL kept beside it.
+    The file appears complete or not at all. A file that is replaced keeps its permissions, and loses the statistics
+    and overviews that GDAL kept beside it.
+
+    Args:
+        result: an xarray Dataset or DataArray, a pandas DataFrame, or a Matplotlib figure.
+        path: the file. Data are written as CF NetCDF (.nc), GeoTIFF (.tif), CSV (.csv) or Geo-EAS (.dat, .out, .gslib),
+            and a figure as .png, .pdf or .svg.
 
     Examples:
         >>> jg.write(jg.datasets.meuse(), "meuse.dat")  # Geo-EAS
