@@ -1,4 +1,9 @@
-"""Covariates from rasters, at sites and at the cells of other grids."""
+"""The look-up of covariates in rasters, at sites and at the cells of other grids.
+
+A layer is one variable of a raster. Besides its rows and columns it may have further axes, such as time or depth, and
+then holds a map for each of their levels. Locations are converted to fractional indices, which are whole numbers at
+the centres of cells.
+"""
 
 import itertools
 import math
@@ -21,11 +26,11 @@ from jaxgeo.data.times import in_words
 from jaxgeo.files.opening import opened
 from jaxgeo.files.raster_levels import Levels, is_monotone, positions
 
-_WINDOW = 4_000_000  # cells that are held at once
+_WINDOW = 4_000_000  # about the most cells of a raster that are in memory at once
 
 
 class CovariateRaster:
-    """One layer of a raster, with its rows and columns last, and the covariate that it is to give."""
+    """The layer of a raster that supplies the covariate `name`, with its rows and columns as its last axes."""
 
     def __init__(self, name: str, given: Places, coords: Coords):
         raster = opened(given, coords)
@@ -63,10 +68,14 @@ class CovariateRaster:
         return positions(np.arange(height), row), positions(np.arange(width), column)
 
     def look_up(self, points: np.ndarray, system: str | None, levels: Sequence[np.ndarray], method: str) -> np.ndarray:
-        """`levels` holds each point's fractional index along each further axis."""
+        """The layer's value at each point, or NaN where it has none.
+
+        `system` is the CRS of the points. `levels` holds each point's fractional index along each further axis.
+        """
         row, column = self._indices(points, system)
         within = ~np.isnan(sum(levels, row + column))
         values = np.where(within, 0.0, np.nan)
+        # Along each further axis, a point lies between two levels, which are weighted linearly.
         for steps in itertools.product((0, 1), repeat=len(levels)):
             indices = [np.floor(own) + step for own, step in zip(levels, steps, strict=True)]
             shares = math.prod(
@@ -78,6 +87,7 @@ class CovariateRaster:
         return values
 
     def check_overlap(self, values: np.ndarray, coords: Coords) -> None:
+        """Refuse values that are all NaN, with a message that compares the two coordinate systems."""
         if not np.isnan(values).all():
             return
         own, theirs = (
@@ -95,7 +105,7 @@ class CovariateRaster:
 
 
 def _groups(indices: list[np.ndarray], rows: np.ndarray) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-    """Each combination of indices that occurs, with its rows."""
+    """Yield each combination of indices that occurs, with the rows that have it."""
     if not indices:
         yield from [((), rows)] * bool(len(rows))
         return
@@ -104,7 +114,7 @@ def _groups(indices: list[np.ndarray], rows: np.ndarray) -> Iterator[tuple[tuple
 
 
 def _cells(layer: xr.DataArray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """The values at these indices, read window by window."""
+    """A map's values at whole rows and columns, read a window at a time so that a large raster fits in memory."""
     row, column = (np.clip(x, 0, size - 1).astype(int) for x, size in zip((row, column), layer.shape, strict=True))
     values = np.empty(len(row))
     window = row // max(_WINDOW // (np.ptp(column) + 1), 1)
@@ -118,7 +128,10 @@ def _cells(layer: xr.DataArray, row: np.ndarray, column: np.ndarray) -> np.ndarr
 
 
 def _on_map(layer: xr.DataArray, row: np.ndarray, column: np.ndarray, method: str) -> np.ndarray:
-    """The values of one map at fractional indices that lie on it."""
+    """The values of one map at fractional indices that lie on it, by nearest cell or by bilinear interpolation.
+
+    Interpolation ignores corners that have no value. The result is NaN if the nearest cell has none.
+    """
     nearest = _cells(layer, np.floor(row + 0.5), np.floor(column + 0.5))
     if method == "nearest":
         return nearest
@@ -132,7 +145,7 @@ def _on_map(layer: xr.DataArray, row: np.ndarray, column: np.ndarray, method: st
 
 
 def _column_for(source: CovariateRaster, dim: str, table: pd.DataFrame, time: str | None) -> str:
-    """The column that says where each site lies along a further axis."""
+    """The name of the column that says where each site lies along the further axis `dim`."""
     is_time = dim == source.raster.time_axis
     if is_time and time is not None:
         require([time], table.columns)
@@ -152,6 +165,7 @@ def _column_for(source: CovariateRaster, dim: str, table: pd.DataFrame, time: st
 def _at_sites(
     source: CovariateRaster, table: pd.DataFrame, coords: Coords, method: str, time: str | None
 ) -> np.ndarray:
+    """The covariate's value in each row of a table, with a warning for rows that get none."""
     points = coordinates(table, coords.horizontal, allow_missing=True)
     levels = [own.place(table, _column_for(source, dim, table, time), method) for dim, own in source.levels.items()]
     values = source.look_up(points, coords.system, levels, method)
@@ -162,9 +176,13 @@ def _at_sites(
 
 
 def _grid_levels(source: CovariateRaster, dim: str, grid: Raster, method: str) -> xr.Variable:
-    """Where the grid's cells lie along a further axis. A grid that lacks that axis gains it."""
+    """The indices of a grid's cells along a further axis of the raster. A grid that lacks the axis gains it."""
     levels = source.levels[dim]
-    own = dim if dim in grid.cells.variables else grid.time_axis if dim == source.raster.time_axis else None
+    own: str | None = None  # the grid's name for the axis
+    if dim in grid.cells.variables:
+        own = dim
+    elif dim == source.raster.time_axis:
+        own = grid.time_axis
     if own is None:
         return xr.Variable(dim, np.arange(levels.axis.size))
     variable = grid.cells.variables[own]
@@ -175,6 +193,7 @@ def _grid_levels(source: CovariateRaster, dim: str, grid: Raster, method: str) -
 
 
 def _on_grid(source: CovariateRaster, grid: Raster, method: str) -> xr.DataArray:
+    """The covariate's value in each cell of a grid, computed a slab of cells at a time."""
     levels = [_grid_levels(source, dim, grid, method) for dim in source.levels]
     grid = grid.horizontal
     sizes = {dim: size for own in levels for dim, size in own.sizes.items() if dim not in grid.sizes()} | grid.sizes()
@@ -203,17 +222,23 @@ def extract(
     method: str = "nearest",
     time: str | None = None,
 ) -> pd.DataFrame | xr.Dataset:
-    """A table of sites, or a grid, with a new covariate from each raster. They need not share a CRS or cells.
+    """Add a covariate from each raster to a table of sites or to a grid. They need not share a CRS or cells.
 
-    If a raster has a further axis, such as time or depth, each place takes the map of its own time or depth. A grid
-    that lacks that axis gains it.
+    If a raster has a further axis, such as time or depth, each location takes its value from the map of its own time
+    or depth. A grid that lacks that axis gains it.
 
     Args:
-        rasters: by the covariate's name, a GeoTIFF, ESRI ASCII or NetCDF file, or an xarray object.
-        places: a table or a grid. Where a raster has no value the covariate is NaN, and a table gets a warning.
-        coords: the names of the coordinates.
-        method: "nearest" for the value of the cell that a place lies in, or "linear" to interpolate between cells.
-        time: a table's column of times, if it has neither the name of the raster's axis nor the only dates.
+        rasters: a dictionary from the name of each covariate to a GeoTIFF, ESRI ASCII or NetCDF file, or to an xarray
+            object.
+        places: the locations, as a table or a grid.
+        coords: the names of their coordinates.
+        method: "nearest" for the value of the cell that a location lies in, or "linear" to interpolate between cells.
+        time: the table's column of times. It is needed only if that column neither has the name of the raster's time
+            axis nor is the only column of dates.
+
+    Returns:
+        The table or grid with the new covariates. Where a raster has no value the covariate is NaN, and for a table
+        there is a warning.
 
     Examples:
         >>> height = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"y": [0, 10], "x": [0, 10]})
@@ -223,7 +248,8 @@ def extract(
     check_choice("method", method, ("nearest", "linear"))
     if not isinstance(rasters, Mapping) or isinstance(rasters, xr.Dataset):
         raise TypeError("rasters must be a dictionary of names and rasters, such as {'height': 'dem.tif'}.")
-    found = opened(places, names := Coords.of(coords))
+    names = Coords.of(coords)
+    found = opened(places, names)
     if len(names) < 2 or set(rasters) & set(names):
         raise ValueError("Rasters need two or three coords, and names that differ from those.")
     if isinstance(found, Raster):

@@ -1,4 +1,4 @@
-"""Results as GeoTIFF files."""
+"""The writer of results as GeoTIFF files."""
 
 import uuid
 from pathlib import Path
@@ -17,7 +17,7 @@ _NO_GRID = "A GeoTIFF holds values on a grid of at least 2 × 2 cells, with stra
 
 
 def _bands(result: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Each map by its variable's name, and its labels along any further dimensions."""
+    """The two-dimensional maps of a result, each named by its variable and its labels along any further dimensions."""
     bands = {}
     for name, array in result.items():
         for index in np.ndindex(array.shape[:-2]):
@@ -43,7 +43,7 @@ def _placed(raster: Raster) -> tuple[xr.Dataset, np.ndarray]:
 
 
 def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
-    """A band for each variable and response. North is at the top, unless the grid is turned."""
+    """Write a gridded result with a band for each map in it. North is at the top, unless the grid is rotated."""
     rasterio = optional("rasterio", "geo")
     if not isinstance(result, xr.Dataset) or len(result.sizes) < 2:
         raise ValueError(_NO_GRID)
@@ -54,7 +54,8 @@ def write(result: xr.Dataset | pd.DataFrame, path: Path) -> None:
     corner = affine[2] - affine[:2].sum(axis=0) / 2
     place = rasterio.Affine(*raster.unit * np.vstack([affine[:2], corner]).T.ravel())
     crs = raster.axes.system
-    # GDAL only prints a failure to write, so it writes to memory. A CRS that GeoTIFF cannot hold goes to a sidecar.
+    # GDAL prints a failure to write and raises nothing, so it writes to memory and Python writes the file. A CRS that
+    # GeoTIFF cannot hold goes into a sidecar file.
     folder = str(uuid.uuid4())
     with (
         rasterio.MemoryFile(dirname=folder, filename="map.tif") as image,

@@ -1,6 +1,7 @@
-"""GIS files: shapefiles, GeoPackages and GeoJSON; GeoTIFF, ESRI ASCII and NetCDF rasters.
+"""Readers of GIS files: shapefiles, GeoPackages and GeoJSON, and GeoTIFF, ESRI ASCII and NetCDF rasters.
 
-The format is told from the first bytes, and GDAL is held to it, so a file cannot send it to other files or hosts.
+The format is recognised from a file's first bytes, and GDAL is restricted to that format. A file therefore cannot
+redirect GDAL to other files or hosts.
 """
 
 import json
@@ -24,9 +25,10 @@ from jaxgeo.data.spatial.boundaries import GeoJSON, named_crs
 from jaxgeo.files.decoding import LARGEST_FILE, check_file, decode, marked_encoding, read_bytes
 from jaxgeo.files.hdf5 import check_structure
 
-RASTERS = ("GTiff", "AAIGrid", "NetCDF")
-LAYERS = ("ESRI Shapefile", "GPKG")
+RASTERS = ("GTiff", "AAIGrid", "NetCDF")  # the raster formats; AAIGrid is GDAL's name for an ESRI ASCII grid
+LAYERS = ("ESRI Shapefile", "GPKG")  # the formats that hold layers of points or polygons
 _SHAPEFILE = b"\x00\x00\x27\x0a"
+# The format of a file, by the pattern of its first bytes.
 _STARTS = {
     rb"II[*+]\x00|MM\x00[*+]": "GTiff",
     rb"(?i)\s*ncols\s+\d+\s+nrows": "AAIGrid",
@@ -42,14 +44,14 @@ def _start(path: Path) -> bytes:
 
 
 def format_of(start: bytes) -> str | None:
-    """The one of RASTERS or LAYERS that begins with these bytes, if any does."""
+    """The format among `RASTERS` and `LAYERS` whose files begin with these bytes, or None."""
     if encoding := marked_encoding(start):
         start = start.decode(encoding, "ignore").encode()
     return next((name for pattern, name in _STARTS.items() if re.match(pattern, start)), None)
 
 
 def driver(path: Path) -> str | None:
-    """One of RASTERS or LAYERS, or None for any other file."""
+    """A file's format among `RASTERS` and `LAYERS`, or None for any other file. A shapefile may be zipped."""
     if (start := _start(path)).startswith(b"PK\x03\x04"):
         try:
             with zipfile.ZipFile(path) as archive:
@@ -64,7 +66,10 @@ def _damaged(path: Path | str, error: Exception, advice: str = "Copy or export i
 
 
 def _with_dates(cells: xr.Dataset, path: Path) -> xr.Dataset:
-    """With its times as dates. Those of a climate model's calendar become the real dates of the same names."""
+    """Decode the times of a NetCDF file, which are stored as numbers since a date. If that fails, warn and keep them.
+
+    A time in a climate model's calendar becomes the real date with the same year, month and day.
+    """
     counted = {name: x for name, x in cells.variables.items() if " since " in str(x.attrs.get("units"))}
     for name, variable in counted.items():
         group = [own for own in (name, variable.attrs.get("bounds")) if own in cells.variables]
@@ -86,6 +91,7 @@ def _with_dates(cells: xr.Dataset, path: Path) -> xr.Dataset:
 
 
 def _in_our_calendar(times: xr.Variable) -> xr.Variable:
+    """Convert the dates of another calendar to the real dates with the same year, month and day."""
     if times.dtype.kind != "O" and times.values.dtype.kind != "O":
         return times
     dates = pd.to_datetime([date.isoformat() for date in times.values.ravel()], format="ISO8601")
@@ -106,7 +112,10 @@ def _open_netcdf(path: Path) -> xr.Dataset:
 
 
 def _open_image(path: Path, kind: str | None, named: Path) -> xr.Dataset:
-    """Through GDAL. `named` is the user's file, of which `path` may be a copy."""
+    """Open a GeoTIFF or an ESRI ASCII grid through GDAL, with a variable for each band.
+
+    `named` is the user's file, which messages name. `path` may be a copy of it.
+    """
     rioxarray = optional("rioxarray", "geo")
     rasterio = optional("rasterio", "geo")
     options = {"driver": kind} | ({"DATATYPE": "Float64"} if kind == "AAIGrid" else {})
@@ -117,34 +126,40 @@ def _open_image(path: Path, kind: str | None, named: Path) -> xr.Dataset:
                 if (place := file.transform).is_identity:
                     raise ValueError(f"{named} is an image that does not say where it lies. Georeference it first.")
                 bands = list(zip(file.descriptions, file.scales, file.offsets, strict=True))
-                file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))  # is it cut short?
-        is_turned = bool(place.b or place.d)
+                # Reading the last cell fails if the file is cut short.
+                file.read(window=((file.height - 1, file.height), (file.width - 1, file.width)))
+        is_rotated = bool(place.b or place.d)
         whole = rioxarray.open_rasterio(
-            path.resolve(), masked=True, cache=False, parse_coordinates=not is_turned, **options
+            path.resolve(), masked=True, cache=False, parse_coordinates=not is_rotated, **options
         )
     except (rasterio.errors.RasterioError, OSError) as error:
         raise _damaged(named, error) from None
-    if is_turned:
+    if is_rotated:
         row, column = np.indices(file.shape) + 0.5
         x, y = (own[0] * column + own[1] * row + own[2] for own in np.reshape(place[:6], (2, 3)))
         whole = whole.assign_coords(xc=(("y", "x"), x), yc=(("y", "x"), y))
     layers: dict[str, xr.DataArray] = {}
     for index, (name, scale, offset) in enumerate(bands):
-        name = name if name and name not in (*layers, "x", "y") else path.stem + f"_{index + 1}" * (len(bands) > 1)
+        if not name or name in (*layers, "x", "y"):
+            name = f"{path.stem}_{index + 1}" if len(bands) > 1 else path.stem
         layers[name] = whole.isel(band=index, drop=True)
         layers[name].attrs = {"scale_factor": scale, "add_offset": offset} if (scale, offset) != (1, 0) else {}
     return xr.Dataset(layers)
 
 
 def open_raster(path: Path) -> xr.Dataset:
-    """Its values stay on disk until they are used. A band is named by its description, or else after the file."""
+    """Open a raster file, whose values stay on disk until they are used.
+
+    A band is named by its description, or else after the file.
+    """
     if (kind := driver(path)) == "NetCDF":
         return _open_netcdf(path)
     if not marked_encoding(_start(path)):
         return _open_image(path, kind, path)
     # GDAL does not know an ASCII grid that begins with a byte-order mark, so it gets a copy that has none.
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, path.name)).write_text(decode(read_bytes(path), None, path), "utf-8")
+        copy = Path(folder, path.name)
+        copy.write_text(decode(read_bytes(path), None, path), "utf-8")
         for beside in (path.with_suffix(".prj"), path.with_suffix(".PRJ"), Path(f"{path}.aux.xml")):
             if beside.is_file():
                 shutil.copyfile(beside, Path(folder, beside.name))
@@ -153,6 +168,7 @@ def open_raster(path: Path) -> xr.Dataset:
 
 
 def _zipped_shapefiles(path: Path) -> list[str]:
+    """The names of the shapefiles in a zip archive, each checked to be what its ending says."""
     try:
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
@@ -165,11 +181,15 @@ def _zipped_shapefiles(path: Path) -> list[str]:
 
 
 def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], tuple[int, ...]]) -> pd.DataFrame:
-    """A GeoDataFrame. Of several layers, it is the one whose columns and kind of geometry have the most `merit`."""
+    """Read one layer of a shapefile or a GeoPackage as a GeoDataFrame.
+
+    Of several layers, the one named `layer` is read. With no name, `merit` scores each layer from its column names and
+    its kind of geometry, and the best is read. A tie is refused.
+    """
     geopandas = optional("geopandas", "geo")
     pyogrio = optional("pyogrio", "geo")
     source = str(path.resolve())
-    sources: dict[str, tuple[str, str | None]] = {}  # by name, the file and the layer in it
+    sources: dict[str, tuple[str, str | None]] = {}  # the file of each layer, and the layer's name within it
     if zipfile.is_zipfile(path):
         sources = {Path(name).stem: (f"/vsizip/{{{source}}}/{name}", None) for name in _zipped_shapefiles(path)}
     try:
@@ -206,6 +226,10 @@ def parse_geojson(text: str, path: Path) -> GeoJSON:
 
 
 def geojson_table(geojson: GeoJSON, path: Path | str) -> pd.DataFrame:
+    """Convert GeoJSON to a GeoDataFrame.
+
+    If it names no CRS, it gets WGS 84 provided that its coordinates could be degrees.
+    """
     geopandas = optional("geopandas", "geo")
     shapely = optional("shapely", "geo")
     features = geojson.get("features", [geojson if "geometry" in geojson else {"geometry": geojson}])

@@ -1,4 +1,8 @@
-"""The way in: whatever names places, a boundary or a sample may be a file, and is opened here."""
+"""The entry point for a user's data, locations and boundaries, any of which may be given as a file.
+
+An argument called `needs` lists the columns and formulas that will be used. It picks the right sheet of a workbook or
+layer of a GIS file.
+"""
 
 import os
 from collections.abc import Sequence
@@ -29,7 +33,7 @@ from jaxgeo.likelihoods.delta import Delta
 
 
 def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.DataFrame | Raster:
-    """`needs` holds the columns and formulas that will be used, which tells a workbook's sheets apart."""
+    """Convert locations in any accepted form, such as a file, GeoJSON or an xarray object, to a table or a `Raster`."""
     if isinstance(places, str | os.PathLike):
         raster = gis.driver(Path(places)) in gis.RASTERS
         places = gis.open_raster(Path(places)) if raster else read_table(places, columns=[*coords, *needs])
@@ -41,9 +45,9 @@ def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.Data
 
 
 def locate(data: Places, coords: str | Sequence[str], needs: Sequence[str] = ()) -> tuple[pd.DataFrame, Coords]:
-    """A table of sites that has its coordinate columns, in the CRS of `coords` or else in its own.
+    """Open data as a table of sites with coordinate columns. Return it, and its coordinates with their CRS.
 
-    A raster's sites are the cells that hold a value.
+    The table is in the CRS of `coords`, or else in its own. A raster's sites are the cells that hold a value.
     """
     names = Coords.of(coords)
     return as_sites(opened(data, names, needs), names, needs)
@@ -52,7 +56,11 @@ def locate(data: Places, coords: str | Sequence[str], needs: Sequence[str] = ())
 def _from_each(
     formulas: Sequence[str], sources: Sequence[Places], coords: Coords, columns: Sequence[str | None]
 ) -> tuple[pd.DataFrame, Coords]:
-    """All in the CRS of the first that has one. The `columns` go with the responses in turn, as `beside` gives them."""
+    """Open a table or raster for each formula, and join them into one table in the CRS of the first that has one.
+
+    `columns` names further columns, such as trials or error variances. They go with the responses in turn, in the
+    order that `beside` gives.
+    """
     if len(sources) != len(formulas):
         raise ValueError(f"A list of data needs a table or raster for each of the {len(formulas)} formulas.")
     found = [opened(source, coords, [text]) for text, source in zip(formulas, sources, strict=True)]
@@ -81,7 +89,11 @@ def open_sample(
     censored: tuple[str, ...] | None = None,
     takes_terms: bool = False,
 ) -> Sample:
-    """`data` may be a list, with a table or raster for each formula. Few methods take random terms."""
+    """Open a user's data and check them against the formulas, to give the `Sample` that a method fits.
+
+    `data` may be a list, with a table or raster for each formula. Random terms are refused unless `takes_terms` is
+    true, since few methods can estimate them.
+    """
     sample = _sample(formulas, data, coords, missing, time, error_variance, counting, censored)
     if sample.random and not takes_terms:
         raise ValueError(
@@ -120,6 +132,7 @@ def _sample(
 
 
 def _from_file(path: Path) -> Boundary:
+    """Read a boundary from a GIS file (preferring a layer of polygons), from GeoJSON, or from a table of vertices."""
     if (driver := gis.driver(path)) in gis.LAYERS:
         return gis.read_layer(
             path, None, lambda _, geometry: ("Polygon" in geometry, geometry == "Unknown", bool(geometry))
@@ -135,6 +148,7 @@ def _from_file(path: Path) -> Boundary:
 
 
 def open_boundary(boundary: Boundary) -> Boundary:
+    """Read a boundary if it is given as a file, and otherwise return it unchanged."""
     return _from_file(Path(boundary)) if isinstance(boundary, str | os.PathLike) else boundary
 
 
@@ -148,18 +162,23 @@ def grid(
     margin: float = 0.0,
     times: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """A regular grid that covers the sites of a table, starting from their lowest coordinates, and has their CRS.
+    """Make a regular grid to predict on, which covers the sites of a table or a boundary.
+
+    A grid over sites starts from their lowest coordinates, and has their CRS.
 
     Args:
         data: a table of sites, a raster or a file. A raster keeps its own cells and layers, unless a step or a
             margin is given.
         step: the spacing, or one spacing per coordinate. By default the longest side has 100 steps.
         coords: the names of the coordinates.
-        boundary: what to cut the grid to: a rectangle (xmin, ymin, xmax, ymax), vertices, Shapely or GeoPandas
+        boundary: the region to cut the grid to: a rectangle (xmin, ymin, xmax, ymax), vertices, Shapely or GeoPandas
             polygons, GeoJSON, a shapefile or a GeoPackage. The grid then covers it, and cells outside it are not
             predicted.
-        margin: how far to reach beyond the sites on every side.
+        margin: how far the grid reaches beyond the sites on every side.
         times: dates or numbers, for a space–time fit. The distinct ones, in order, make a dimension `time`.
+
+    Returns:
+        The grid as an xarray Dataset. With a boundary, its coordinate `inside` marks the cells within it.
 
     Examples:
         >>> dict(jg.grid({"x": [0, 30], "y": [0, 10]}, step=10).sizes)

@@ -1,4 +1,4 @@
-"""Where places lie along one axis of a raster, be it of space, depth or time."""
+"""The conversion of coordinates to indices along one axis of a raster, whether of space, depth or time."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,10 @@ from jaxgeo.data.times import as_times, days_from_1970
 
 
 def positions(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Fractional indices, with whole numbers at the cells' centres; NaN beyond the outer edges."""
+    """The fractional index of each value along an axis, or NaN beyond the outer edges of its cells.
+
+    Indices are whole at the centres of cells. On an axis with centres 10 and 30, the value 15 has the index 0.25.
+    """
     centres = axis.astype(float)
     ends = np.concatenate([1.5 * centres[:1] - centres[1] / 2, centres, 1.5 * centres[-1:] - centres[-2] / 2])
     indices = np.concatenate([[-0.5], np.arange(len(axis)), [len(axis) - 0.5]])
@@ -25,10 +28,10 @@ def is_monotone(axis: np.ndarray) -> bool:
 
 
 class Levels(NamedTuple):
-    """An axis of a raster beyond its map, such as time or depth."""
+    """An axis of a raster other than its rows and columns, such as time or depth."""
 
     axis: xr.DataArray
-    bounds: np.ndarray | None  # (levels, 2), where the file says what each level spans
+    bounds: np.ndarray | None  # the (levels, 2) ends of each level's span, if the file gives them
 
     @classmethod
     def of(cls, cells: xr.Dataset, dim: str) -> "Levels":
@@ -37,12 +40,13 @@ class Levels(NamedTuple):
         return cls(axis, cells[name].values if name in cells.variables else None)
 
     def _numbers(self, values: np.ndarray) -> np.ndarray:
+        """Values of the axis or of its bounds as floats. Dates become days since 1970."""
         if values.dtype.kind != "M":
             return values.astype(float)
         return days_from_1970(zoned(values.ravel(), self.axis)).reshape(values.shape)
 
     def _given(self, table: pd.DataFrame, column: str) -> np.ndarray:
-        """A column on the scale of `_numbers`. Times with no zone take that of the axis."""
+        """A table's column on the scale of `_numbers`. Times that have no zone take that of the axis."""
         if self.axis.dtype.kind != "M":
             if table[column].dtype.kind == "M":
                 raise ValueError(f"Column {column!r} holds dates, and the raster's {self.axis.name!r} holds numbers.")
@@ -65,7 +69,10 @@ class Levels(NamedTuple):
         return days
 
     def place(self, table: pd.DataFrame, column: str, method: str) -> np.ndarray:
-        """Each row's index along the axis, which is fractional for "linear"; NaN where it lies off the axis."""
+        """Each row's index along the axis, or NaN where it lies off the axis. The index is fractional for "linear".
+
+        A level reaches halfway to the next, unless the file gives its bounds. An axis of labels is matched as text.
+        """
         if self.axis.dtype.kind not in "iufM":
             found = pd.Index(self.axis.values.astype(str)).get_indexer(table[column].astype(str))
             return np.where(found < 0, np.nan, found)
