@@ -1,4 +1,4 @@
-"""Opening saved fits."""
+"""`load`, which rebuilds a fit of any method from the file that its `save` wrote."""
 
 from dataclasses import replace
 from importlib import import_module
@@ -19,19 +19,19 @@ Fit: TypeAlias = Any
 
 
 def _try_out(fit: Fit, path: PathLike) -> None:
-    """Without a seal, damage shows only in use, so the fit is used once here."""
+    """Use a fit once, to detect damage in a file that has no checksum (seal) to reveal it."""
     try:
         with hushed(), np.errstate(all="ignore"):
             repr(fit)
             fit._rehearse()
     except Exception as error:
-        # A refusal is no damage: a sound fit may, say, need more memory than this machine has.
+        # An error that jaxgeo raises on purpose is no sign of damage. A sound fit may need too much memory, say.
         if not is_refusal(error):
             raise storage.damaged(path, f"its parts do not fit together ({type(error).__name__}: {error})") from None
 
 
 def _built(form: schema.Schema, entries: schema.Entries, own: schema.Entries) -> Fit:
-    """A part of a fit takes the user's `own` code too."""
+    """Build a fit from a file's entries. If the fit is made of other fits, each of them gets the user's `own` code."""
     if parts := {name: schema.FITS[entry.fit] for name, entry in form.entries.items() if entry.fit}:
         entries = {name: x for name, x in entries.items() if name not in own}
     arguments = form.arguments(entries)
@@ -41,11 +41,13 @@ def _built(form: schema.Schema, entries: schema.Entries, own: schema.Entries) ->
 
 @filters_kept()
 def load(path: PathLike, **own: object) -> Fit:
-    """Open a file that `fit.save` wrote.
+    """Open a file that `fit.save` wrote, and return the fit.
 
-    Code is never saved. If the fit was given a `transform`, `correlation`, `covariance`, `family` or `priors` of your
-    own making, give it again under the same name. The parameter values of a covariance come from the file, and code
-    that no longer computes what it did is refused.
+    Args:
+        path: the file.
+        **own: any `transform`, `correlation`, `covariance`, `family` or `priors` of your own making that the fit was
+            given, under the same name. Code is never saved, so it must be given again. The parameter values of a
+            covariance come from the file, and code that no longer computes what it did is refused.
 
     Examples:
         >>> jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse()).save("zinc.nc")
@@ -57,6 +59,7 @@ def load(path: PathLike, **own: object) -> Fit:
         raise ValueError(f"{path} is a checkpoint, not a fit. Repeat the call that made it to finish the run.")
     if kind not in schema.FITS:
         raise ValueError(f"{path} holds a {kind!r} fit, which this jaxgeo does not have. Upgrade jaxgeo.")
+    # The user's own code was saved as `Absent` placeholders, and exactly that code must be given again.
     parts = [state[name] for name, entry in schema.FITS[kind].entries.items() if entry.fit and name in state]
     entries = [pair for part in parts or [state] if isinstance(part, dict) for pair in part.items()]
     absent = {name: x.name for name, value in entries for x in jax.tree.leaves(value) if isinstance(x, Absent)}

@@ -1,4 +1,9 @@
-"""The state of a fit as JSON and named arrays. Nothing is pickled, and decoding builds only the classes listed here."""
+"""The conversion of a fit's state to JSON and named arrays, and back.
+
+Numbers, text and lists are stored as themselves. Other values become JSON objects with one key that names their kind,
+such as {"table": ...}. An array is stored outside the JSON, which refers to it as {"array": "array_3"}. Nothing is
+pickled, and decoding builds only the classes that are listed here.
+"""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -35,10 +40,11 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 JSON: TypeAlias = Any
-Arrays = dict[str, tuple[list[str], np.ndarray]]  # by name, the dimensions and the values
+Arrays = dict[str, tuple[list[str], np.ndarray]]  # the dimensions and the values of each array, by its name
 State = dict[str, Any]  # the entries of a fit or of a checkpoint
 _MODELS = {name: HalfMatern if name == "HalfMatern" else getattr(covariance, name) for name in COVARIANCES}
 _FAMILIES = FAMILIES | {"censored_gaussian": NormalErrors}
+# The NumPyro distributions that can be saved, with the arguments of each.
 _PRIORS = {
     "Beta": ("concentration1", "concentration0"),
     "Exponential": ("rate",),
@@ -51,13 +57,21 @@ _PRIORS = {
 
 @dataclasses.dataclass(frozen=True)
 class Absent:
-    """In place of a user's own function or class, whose code is never saved."""
+    """A placeholder for a user's own function or class, whose code is never saved."""
 
     name: str
-    values: State | None = None  # those of a likelihood's parameters
+    values: State | None = None  # the values of its parameters, if it is a likelihood
+
+
+def _encode_entry(entry: Any) -> JSON:
+    """Encode an entry of a column of objects as a number, as None if it is missing, or else as text."""
+    if isinstance(entry, int | float):
+        return entry
+    return None if pd.isna(entry) is True else str(entry)
 
 
 def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
+    """Encode a column or an index of pandas, in a form that keeps its type."""
     if isinstance(column, pd.MultiIndex):
         return {"levels": encode([column.get_level_values(level) for level in range(column.nlevels)], arrays)}
     values = column.array
@@ -77,10 +91,11 @@ def _encode_column(column: pd.Series | pd.Index, arrays: Arrays) -> JSON:
     if column.to_numpy().dtype.kind in "biuf":
         return encode(column.to_numpy(), arrays)
     entries = (x.item() if isinstance(x, np.number | np.bool_) else x for x in column.to_numpy(dtype=object))
-    return {"text": [x if isinstance(x, int | float) else None if pd.isna(x) is True else str(x) for x in entries]}
+    return {"text": [_encode_entry(x) for x in entries]}
 
 
 def encode(value: object, arrays: Arrays) -> JSON:
+    """Convert a value to JSON. Any arrays within it are added to `arrays`, and referred to by name."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | bool | int | float):
@@ -109,7 +124,7 @@ def encode(value: object, arrays: Arrays) -> JSON:
     if isinstance(value, Surfaces):
         fields = {field: getattr(value, field) for field in SURFACES}
         return {"surfaces": encode([fields, value.origin.place, value.origin.axes], arrays)}
-    if isinstance(value, Several):  # it is made anew from the family of each response
+    if isinstance(value, Several):  # on loading, it is rebuilt from the family of each response
         return None
     if isinstance(value, Unstated):
         return {"link": [value.link]}
@@ -131,6 +146,7 @@ def encode(value: object, arrays: Arrays) -> JSON:
 def _counting(
     family: str | Likelihood, size: str | float = 1.0, labels: tuple = (), censored: tuple = (), parts: tuple = ()
 ) -> Counting:
+    """Rebuild a response's likelihood, with the columns that it needs, from the saved fields of a `Counting`."""
     likelihood = _FAMILIES[family]() if isinstance(family, str) else family
     return Counting(likelihood, size, labels, censored, tuple(_counting(*own) for own in parts))
 
@@ -144,7 +160,10 @@ def _sample(
     counted: tuple | None = None,
     legacy: bool = True,
 ) -> Sample:
-    """It is not screened again. Format 1 lacks `missing`, and formats 1 and 2 lack `legacy`."""
+    """Rebuild a saved sample, without screening its data again.
+
+    Files of format 1 lack `missing`, and those of formats 1 and 2 lack `legacy`.
+    """
     formulas = [Parsed.of(text, table.columns, legacy) for text in texts]
     if missing is None:
         # Format 1 held a table as it was given, and took digit strings outside C(...) as numbers.
@@ -172,10 +191,12 @@ def _prior(name: str, fields: State) -> "Distribution":
 
 
 def _covariance(name: str, fields: State) -> covariance.Covariance | Absent:
+    """Rebuild a saved covariance. If any part of it was the user's own code, the whole is `Absent`."""
     absent = [x for x in jax.tree.leaves(fields) if isinstance(x, Absent)]
     return absent[0] if absent else _MODELS[name](**fields)
 
 
+# The function that rebuilds each kind of value from its decoded parts.
 _BUILDERS: dict[str, Callable] = {
     "coords": lambda names, geographic, crs, time=None: Coords.of(names, geographic=geographic, crs=crs, time=time),
     "sample": _sample,
@@ -196,7 +217,10 @@ _BUILDERS: dict[str, Callable] = {
 
 
 def decode(value: JSON, arrays: dict[str, np.ndarray]) -> PyTree:
-    """Each array is taken out as it is used, so a damaged name cannot put one in the place of another."""
+    """Rebuild a value from the JSON that `encode` gave. Every list comes back as a tuple.
+
+    Each array is removed from `arrays` as it is used, so that a damaged name cannot silently use an array twice.
+    """
     if isinstance(value, list):
         return tuple(decode(item, arrays) for item in value)
     if not isinstance(value, dict):

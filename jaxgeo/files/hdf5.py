@@ -1,4 +1,8 @@
-"""Guards against the HDF5 library, which hangs or crashes on damage that it trusts, and on a write that fails."""
+"""Guards around the HDF5 library, through which NetCDF files are written and read.
+
+HDF5 can hang or crash after a write that fails, and on a damaged file whose structure it trusts. So write errors are
+hidden from it until it has finished, and a file's structure can be checked before it is read.
+"""
 
 import io
 import math
@@ -12,11 +16,14 @@ if TYPE_CHECKING:
     import xarray as xr
     from h5py import Dataset
 
-_CHECKSUM = 4  # bytes at the end of a chunk
+_CHECKSUM = 4  # the length in bytes of the checksum at the end of a chunk
 
 
 class GuardedFile(io.FileIO):
-    """A file that keeps its first failure from HDF5, which could then no longer close it. Later writes are dropped."""
+    """A file that hides its first failure from HDF5, which could otherwise no longer close it.
+
+    Later writes are dropped, and `check` raises the failure.
+    """
 
     failure: BaseException | None = None
 
@@ -47,7 +54,7 @@ class GuardedFile(io.FileIO):
 
 @contextmanager
 def guarded(path: Path, mode: str) -> Iterator[GuardedFile]:
-    """A file for HDF5 to write to. A failure is raised at the end, in place of whatever it has led to."""
+    """Open a file for HDF5 to write to. A failed write is raised at the end, in place of any error it has led to."""
     with GuardedFile(path, mode) as file:
         try:
             yield file
@@ -61,7 +68,10 @@ def write(dataset: "xr.Dataset", path: Path, encoding: dict | None = None) -> No
 
 
 def check_structure(path: Path, complete: bool = False) -> None:
-    """Refuse damage that would hang or crash HDF5. A `complete` file has no unwritten chunks, so none may be absent."""
+    """Refuse a file with damage that would hang or crash HDF5.
+
+    With `complete`, the file is known to have had all its chunks written, so an absent chunk is damage too.
+    """
     import h5py
 
     _check_heaps(path)
@@ -74,19 +84,22 @@ def check_structure(path: Path, complete: bool = False) -> None:
 
 
 def _check_chunk_lengths(array: "Dataset", file_length: int) -> None:
-    """HDF5 reads outside a chunk that is listed as shorter than its checksum, or than its uncompressed values."""
+    """Refuse a chunk that is listed as shorter than its checksum or uncompressed values, or as ending past the file.
+
+    HDF5 would read outside such a chunk.
+    """
     filters = array.id.get_create_plist().get_nfilters()
     is_plain = array.dtype.kind in "iuf" and filters == array.shuffle + array.fletcher32
     least = max(math.prod(array.chunks) * array.dtype.itemsize * is_plain, _CHECKSUM * array.fletcher32 + 1)
     chunks: list = []
-    if hasattr(array.id, "chunk_iter"):  # from HDF5 1.10.10 and 1.12.3
+    if hasattr(array.id, "chunk_iter"):  # the method exists from HDF5 1.10.10 and 1.12.3
         array.id.chunk_iter(chunks.append)
     if not all(least <= chunk.size <= file_length - chunk.byte_offset for chunk in chunks):
         raise ValueError(f"the index of {array.name[1:]} is broken")
 
 
 def _check_chunks_present(array: "Dataset") -> None:
-    """HDF5 gives fill values, and no error, for a chunk that its index has lost."""
+    """Refuse an array whose index has lost a chunk. HDF5 would give fill values for it, and no error."""
     for part in array.iter_chunks():
         try:
             array.id.read_direct_chunk(tuple(axis.start for axis in part))
@@ -95,7 +108,10 @@ def _check_chunks_present(array: "Dataset") -> None:
 
 
 def _check_heaps(path: Path) -> None:
-    """HDF5 loops for ever in a broken heap of strings."""
+    """Refuse a broken heap of strings, in which HDF5 would loop for ever.
+
+    Each heap is found by its signature GCOL, and its objects are walked to check that their lengths fit inside it.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
 
         def length(header: int) -> int:
@@ -105,7 +121,7 @@ def _check_heaps(path: Path) -> None:
         while (start := raw.find(b"GCOL\x01", start + 1)) > 0:
             place = start + 16
             end = start + length(start)
-            if end > len(raw):  # it is no heap, or one that HDF5 refuses by itself
+            if end > len(raw):  # this is not a heap, or is one that HDF5 refuses by itself
                 continue
             while place + 16 <= end:
                 free = raw[place : place + 2] == b"\0\0"  # the free space counts its own header

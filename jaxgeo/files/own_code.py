@@ -1,6 +1,7 @@
-"""What a saved fit remembers of a user's own code, so that the code given to `jg.load` can be checked against it.
+"""What a saved fit records of a user's own code, so that the code given to `jg.load` can be checked against it.
 
-The code itself is never saved. A covariance's numbers are, and so are a few values that each function gave.
+The code itself is never saved. The file holds a covariance's parameter values, and the examples: a few values that
+each function computed.
 """
 
 from collections.abc import Mapping
@@ -16,11 +17,12 @@ from jaxgeo.files.encoding import JSON
 
 
 def _form(model: Covariance) -> list[str]:
+    """The class names of a covariance and of all its parts."""
     return [type(part).__name__ for part in within(model)]
 
 
 def record(covariance: object, examples: Mapping[str, np.ndarray]) -> JSON:
-    """Of a fit's covariance, if it has one, and of the values that its functions give."""
+    """The record to save: the `examples`, and the text, form and parameter values of any `covariance`."""
     found: JSON = {"examples": {name: values.tolist() for name, values in examples.items()}}
     if isinstance(covariance, Covariance):
         numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(covariance)]
@@ -29,7 +31,7 @@ def record(covariance: object, examples: Mapping[str, np.ndarray]) -> JSON:
 
 
 def with_saved_numbers(given: object, saved: JSON, path: PathLike) -> Covariance:
-    """The user's covariance, with the parameter values that the fit had."""
+    """The covariance given to `jg.load`, with the saved parameter values. One of another form is refused."""
     leaves, structure = jax.tree.flatten(given)
     numbers = [np.asarray(values) for values in saved["numbers"]]
     alike = isinstance(given, Covariance) and _form(given) == saved["form"]
@@ -44,6 +46,7 @@ def with_saved_numbers(given: object, saved: JSON, path: PathLike) -> Covariance
 
 
 def check_examples(now: Mapping[str, np.ndarray], saved: JSON, path: PathLike) -> None:
+    """Refuse code if the values that it computes `now` differ from those that were `saved`."""
     for name, values in saved.items():
         if name in now and not np.allclose(now[name], values, rtol=1e-6, atol=1e-12, equal_nan=True):
             raise ValueError(

@@ -1,6 +1,6 @@
 """What a saved file holds for each kind of fit and for each covariance.
 
-This is the file format. It is written down here, apart from the classes, so that a class can change without changing
+These tables define the file format. They are kept apart from the classes, so that a class can change without changing
 what is saved. To add an entry, give it a default for the older files that lack it, and raise `storage.FORMAT`.
 """
 
@@ -19,35 +19,44 @@ Entries = dict[str, object]
 
 
 class Entry(NamedTuple):
-    """One saved value. Every list is read back as a tuple."""
+    """The description of one saved value. Its `kind` is its type when read back, where every list is a tuple."""
 
     kind: type | UnionType
-    default: object = _REQUIRED  # for files from before it existed
-    attribute: str | None = None  # the fit's name for it, if that is another
-    fit: str | None = None  # the kind of fit whose entries it holds, if it is a part of a larger fit
+    default: object = _REQUIRED  # the value for older files that lack the entry
+    attribute: str | None = None  # the name of the fit's attribute, if it differs from the entry's
+    fit: str | None = None  # if the value is itself a fit, such as one part of a delta model, the kind of that fit
 
     def admits(self, value: Any) -> bool:
+        """Whether a value read from a file has the right type."""
         options = get_args(self.kind) or (self.kind,)
-        is_number = not isinstance(value, tuple | dict) and np.ndim(value) == 0  # a user may have given any kind
-        letters = "biuf" if float in options else "biu" if int in options or bool in options else ""
+        is_number = not isinstance(value, tuple | dict) and np.ndim(value) == 0
+        # A user may have given any type of number, so NumPy's letters for the kinds that will do are compared.
+        letters = ""
+        if float in options:
+            letters = "biuf"
+        elif int in options or bool in options:
+            letters = "biu"
         return isinstance(value, options) or (is_number and np.asarray(value).dtype.kind in letters)
 
 
 class Schema(NamedTuple):
-    """The entries of one kind of fit, and the public class that is made of them."""
+    """The entries of one kind of fit, with the module and the name of the public class that is built from them."""
 
     module: str
     name: str
     entries: Mapping[str, Entry]
 
     def saved(self, fit: object) -> Entries:
+        """The values to save from a fit, by the names of their entries."""
         found = {name: getattr(fit, entry.attribute or name) for name, entry in self.entries.items()}
         return found | {name: FITS[entry.fit].saved(found[name]) for name, entry in self.entries.items() if entry.fit}
 
     def arguments(self, saved: Entries) -> Entries:
-        """The arguments of the class, from a file's entries."""
+        """The arguments of the fit's class, from a file's entries. A missing or unknown entry is a TypeError."""
         found = {name: saved.get(name, entry.default) for name, entry in self.entries.items()}
-        if faulty := [name for name, value in found.items() if value is _REQUIRED] + [*saved.keys() - found.keys()]:
+        missing = [name for name, value in found.items() if value is _REQUIRED]
+        unknown = [*saved.keys() - found.keys()]
+        if faulty := missing + unknown:
             raise TypeError(f"its {faulty[0]} is missing or out of place")
         return {self.entries[name].attribute or name: value for name, value in found.items()}
 

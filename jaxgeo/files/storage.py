@@ -1,8 +1,9 @@
-"""The saved-fit format: one NetCDF file, with arrays as variables and their arrangement as JSON.
+"""The file of a saved fit: one NetCDF file, with the arrays as variables and their arrangement as JSON.
 
-A seal follows the NetCDF data, where other readers ignore it: the SHA-256 digest of all that comes before. It is
-checked before HDF5 sees the file. Format 1 has none, and neither has a file that another program has written anew.
-A fit with code of the user's own has one more attribute, own_code, which a reader may ignore and a file may lack.
+The file ends in a seal, which is the SHA-256 digest of all that comes before it. Other NetCDF readers ignore the seal,
+and here it is checked before HDF5 sees the file. Format 1 has none, and neither has a file that another program has
+rewritten. A fit with the user's own code has one more attribute, own_code, which a reader may ignore and a file may
+lack.
 """
 
 import dataclasses
@@ -23,30 +24,31 @@ from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.decoding import check_file
 from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
 
-FORMAT = 3
+FORMAT = 3  # the version of the format that is written
 _SEAL = b"jaxgeo sha256 "
 _SEAL_LENGTH = len(_SEAL) + 64
 
 
 class Pickled:
-    """A frozen dataclass that pickles as its fields.
+    """The base of fits that can be saved and pickled. A subclass is a frozen dataclass, which pickles as its fields.
 
-    JAX arrays are made NumPy's, and caches left out, because JAX unpickles in single precision.
+    JAX arrays are converted to NumPy and caches are left out, because JAX unpickles arrays in single precision.
     """
 
     def _examples(self) -> dict[str, np.ndarray]:
-        """For each field that may hold the user's own code, a few values that it computes."""
+        """A few values that the user's own code computes, by the name of each field that may hold such code."""
         return {}
 
     def _notice_edits(self) -> None:
-        """Make sure that no compiled code holds an older version of that code."""
+        """Make sure that no compiled program holds an older version of the user's own code."""
 
     def __getstate__(self) -> State:
         return {field.name: _on_host(getattr(self, field.name)) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
 
 
 def _on_host(value: PyTree) -> PyTree:
-    if isinstance(value, dict):  # JAX would sort it
+    """A value with every JAX array in it converted to NumPy."""
+    if isinstance(value, dict):  # `jax.tree.map` would sort the keys
         return {key: _on_host(item) for key, item in value.items()}
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         return value
@@ -54,6 +56,7 @@ def _on_host(value: PyTree) -> PyTree:
 
 
 def _seal_of(path: Path, length: int) -> bytes:
+    """Compute the seal of the first `length` bytes of a file."""
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(min(2**22, length - file.tell())):
@@ -62,6 +65,7 @@ def _seal_of(path: Path, length: int) -> bytes:
 
 
 def _seal_on(path: Path) -> bytes | None:
+    """The seal at the end of a file, or None if it has none."""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - _SEAL_LENGTH, 0))
         end = file.read()
@@ -73,6 +77,7 @@ def is_sealed(path: PathLike) -> bool:
 
 
 def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[str, np.ndarray]] = dict) -> None:
+    """Write and seal the `state` of a fit or a checkpoint. `examples` gives values that the user's code computes."""
     arrays: Arrays = {}
     attrs = {"jaxgeo_format": FORMAT, "kind": kind, "contents": json.dumps(encode(state, arrays))}
     if (found := examples()) or code_changes.own_code(state.get("covariance")):
@@ -87,15 +92,17 @@ def write(path: PathLike, kind: str, state: State, examples: Callable[[], dict[s
 
 
 def save(path: PathLike, kind: str, fit: Pickled) -> None:
+    """Save a fit, with the entries that `schema.FITS` lists for its `kind`."""
     write(path, kind, schema.FITS[kind].saved(fit), fit._examples)
 
 
 def damaged(path: PathLike, cause: object) -> ValueError:
+    """The error to raise for a damaged file."""
     return ValueError(f"{path} is damaged: {str(cause).rstrip('.')}. Copy or save it again.")
 
 
 def _open(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
-    """The attributes and the arrays."""
+    """Read a NetCDF file's attributes, and its arrays if jaxgeo saved it."""
     try:
         if not is_sealed(path):
             hdf5.check_structure(path, complete=True)
@@ -110,7 +117,7 @@ def _open(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
 
 
 def own_code_in(path: PathLike) -> JSON:
-    """What a sound file remembers of the user's own code."""
+    """The record of the user's own code in a file that `read` has accepted. It is empty if there is none."""
     try:
         return dict(json.loads(_open(Path(path))[0].get("own_code", "{}")))
     except (ValueError, TypeError) as error:
@@ -118,6 +125,7 @@ def own_code_in(path: PathLike) -> JSON:
 
 
 def read(path: PathLike) -> tuple[str, State]:
+    """Check a saved file, and return its kind, such as "kriging" or "checkpoint", and its decoded state."""
     file = check_file(Path(path))
     if (seal := _seal_on(file)) and seal != _seal_of(file, file.stat().st_size - _SEAL_LENGTH):
         raise damaged(path, "it no longer matches its checksum")
