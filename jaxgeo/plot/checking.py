@@ -1,4 +1,9 @@
-"""Figures of held-out residuals."""
+"""The diagnostic figure of a validation table, which holds predictions of held-out values.
+
+Several panels use a column "score" that `diagnostics` adds. It is the normal score Φ⁻¹(pit) of each observation, where
+pit is the predictive distribution function at that value. If the model is right, the scores are standard normal. For a
+method with no predictive distribution, the score is the residual divided by the RMSE.
+"""
 
 import numpy as np
 import pandas as pd
@@ -13,9 +18,9 @@ from jaxgeo.plot.figures import literal, panels
 from jaxgeo.plot.layers import as_dataset
 from jaxgeo.plot.mapping import aspect_of, draw, label_of, plain_axes
 
-_MOST_DOTS = 5000
-_MOST_PAIRED = 1500
-_LAGS = 12
+_MOST_DOTS = 5000  # the most points in a scatter plot
+_MOST_PAIRED = 1500  # the most sites whose pairs enter the variogram
+_LAGS = 12  # the number of the variogram's distance classes, which reach to half the largest distance
 _CENSORED: dict[str, dict] = {
     "left": {"marker": "v", "color": "tab:orange", "label": "below this limit"},
     "right": {"marker": "^", "color": "tab:red", "label": "above this limit"},
@@ -24,21 +29,25 @@ _CENSORED: dict[str, dict] = {
 
 
 def _some(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    """At most `count` rows of a table, chosen at random but the same each time."""
     return table.sample(count, random_state=0) if len(table) > count else table
 
 
 def _dots(count: int) -> dict:
+    """The style of a scatter plot of `count` points."""
     return {"s": np.clip(3000 / count, 2, 16), "alpha": 0.7, "linewidths": 0}
 
 
 def _agreement(axes: Axes, table: pd.DataFrame, response: str) -> None:
+    """Plot observed against predicted values. Censored values have markers of their own."""
     shown = _some(table, _MOST_DOTS)
     both = shown[["prediction", "observed"]].to_numpy()
     kinds = shown["censored"].to_numpy() if "censored" in shown else np.full(len(shown), "exact")
     for kind in sorted(set(kinds)):
         predicted, observed = both[kinds == kind].T
         axes.scatter(predicted, observed, **_dots(len(both)), **_CENSORED.get(kind, {}))
-    axes.plot(ends := [both.min(), both.max()], ends, color="0.4", linewidth=0.8)
+    ends = [both.min(), both.max()]
+    axes.plot(ends, ends, color="0.4", linewidth=0.8)
     if table["residual"].isna().any():
         axes.set_title(f"Held-out sites: log score {table['log_score'].mean():.3g}")
         axes.legend(loc="upper left", fontsize="small")
@@ -49,8 +58,12 @@ def _agreement(axes: Axes, table: pd.DataFrame, response: str) -> None:
 
 
 def _reliability(axes: Axes, table: pd.DataFrame, response: str) -> None:
-    """Rows are pooled by their probability. The bars take them as independent."""
-    pools = table["probability"].rank(method="first").sub(1) * int(np.clip(len(table) ** 0.5 / 2, 3, 12)) // len(table)
+    """Plot the observed share of successes against the predicted probability.
+
+    Rows with similar probabilities are pooled. The error bars treat the rows as independent.
+    """
+    pool_count = int(np.clip(len(table) ** 0.5 / 2, 3, 12))
+    pools = table["probability"].rank(method="first").sub(1) * pool_count // len(table)
     sums = table.assign(variance=table["sd"] ** 2).groupby(pools.to_numpy())
     expected, observed, variance, trials = (sums[x].sum() for x in ("prediction", "observed", "variance", "trials"))
     if (table["trials"] > 1).any():
@@ -58,15 +71,18 @@ def _reliability(axes: Axes, table: pd.DataFrame, response: str) -> None:
         axes.scatter(some["probability"], some["observed"] / some["trials"], **_dots(len(some)), color="0.75")
     bars = 1.96 * np.sqrt(variance) / trials
     axes.errorbar(expected / trials, observed / trials, bars, fmt="o", markersize=4, label="pooled, with 95 % bars")
-    axes.plot(ends := [0, min(max(axes.get_xlim()[1], axes.get_ylim()[1]), 1)], ends, color="0.4", linewidth=0.8)
+    ends = [0, min(max(axes.get_xlim()[1], axes.get_ylim()[1]), 1)]
+    axes.plot(ends, ends, color="0.4", linewidth=0.8)
     axes.set(xlabel=literal(f"predicted probability of {response}"), ylabel="observed share")
     axes.set_title("Calibration on held-out sites")
     axes.legend(loc="upper left", fontsize="small")
 
 
 def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
+    """Draw a normal Q–Q plot of the scores, with a 95 % band for each order statistic."""
     scores = np.sort(table["score"].to_numpy())
-    ranks = np.unique(np.linspace(1, count := len(scores), _MOST_DOTS).round().astype(int))
+    count = len(scores)
+    ranks = np.unique(np.linspace(1, count, _MOST_DOTS).round().astype(int))
     low, expected, high = ndtri(betaincinv(ranks, count + 1 - ranks, [[0.025], [0.5], [0.975]]))
     axes.fill_between(expected, low, high, color="0.88", label="95 % band of each point")
     axes.plot(expected[[0, -1]], expected[[0, -1]], color="0.4", linewidth=0.8)
@@ -83,6 +99,7 @@ def _quantiles(axes: Axes, table: pd.DataFrame) -> None:
 
 
 def _residual_map(figure: Figure, axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
+    """Map the mean residual at each site, or plot it along a transect."""
     title = "Observed − predicted"
     if table["residual"].isna().any():  # a censored value has only a score
         title = "Normal score of the observation"
@@ -105,7 +122,7 @@ def _residual_map(figure: Figure, axes: Axes, table: pd.DataFrame, frame: Frame)
 
 
 def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
-    """Of the normal scores; where there are several times, within each."""
+    """Plot the sample variogram of the scores. If sites are measured repeatedly, pairs are formed within each time."""
     if frame.clock and table[frame.clock.name].nunique() <= len(table) / 3:
         wide = table.pivot_table("score", frame.clock.name, list(frame.coords)).iloc[:, :_MOST_PAIRED]
         sites = frame.places(wide.columns.to_frame(index=False))
@@ -115,8 +132,10 @@ def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
         sites = frame.places(table.groupby("site").first().loc[scores.columns])
         scores = scores.to_numpy()
     else:
-        sites = frame.places(table := _some(table, _MOST_PAIRED))
+        table = _some(table, _MOST_PAIRED)
+        sites = frame.places(table)
         scores = table["score"].to_numpy()[None]
+    # The scores are now (times, sites). For each pair of sites, half the squared difference is summed over the times.
     known = 1.0 * ~np.isnan(scores)
     values = np.nan_to_num(scores)
     pairs = np.triu_indices(len(sites), 1)
@@ -136,7 +155,11 @@ def _variogram(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
 
 
 def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
-    """Four panels for each response of a validation table, and two of coverage if it has intervals."""
+    """Draw the diagnostic figure of a validation table.
+
+    Each response has four panels: observed against predicted, a Q–Q plot, a map of residuals and their variogram.
+    If the method gives intervals, two more show their coverage.
+    """
     parts = (
         dict(list(table.groupby("response", sort=False)))
         if "response" in table
@@ -153,7 +176,8 @@ def diagnostics(table: pd.DataFrame, frame: Frame) -> Figure:
             part = part.assign(score=ndtri(part["pit"].clip(1e-15, 1 - 1e-15)))
         else:
             part = part.assign(score=part["residual"] / (np.sqrt(np.mean(part["residual"] ** 2)) or 1))
-        (_reliability if {"probability", "trials"} <= {*part} else _agreement)(row[0], part, str(response))
+        first_panel = _reliability if {"probability", "trials"} <= {*part} else _agreement
+        first_panel(row[0], part, str(response))
         _quantiles(row[1], part)
         _residual_map(figure, row[2], part, frame)
         _variogram(row[3], part, frame)

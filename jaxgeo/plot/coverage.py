@@ -12,12 +12,14 @@ from jaxgeo.data.spatial.coordinates import Frame
 from jaxgeo.plot.figures import literal
 from jaxgeo.plot.mapping import aspect_of, plain_axes
 
-_PER_GROUP, _FEWEST = 40, 10  # rows: that a group has on average, and that it needs to be shown
-_LEVEL, _LEAST_DIFFERENCE = 0.01, 0.02  # of the tests of all groups together; in coverage, for it to matter
+_PER_GROUP = 40  # the average number of rows in a group that is aimed for
+_FEWEST = 10  # the fewest rows with which a group is shown
+_LEVEL = 0.01  # the significance level of the tests of all groups together
+_LEAST_DIFFERENCE = 0.02  # the least difference in coverage that matters
 
 
 class IntervalCoverage(NamedTuple):
-    """For each group of held-out rows, their number and how many of them lie inside their 95 % intervals."""
+    """The number of held-out rows in each group, and how many of them lie inside their 95 % intervals."""
 
     rows: np.ndarray
     inside: np.ndarray
@@ -29,12 +31,15 @@ class IntervalCoverage(NamedTuple):
 
     @property
     def percent(self) -> np.ndarray:
-        """It is NaN for a group that is too small to judge."""
+        """The coverage of each group in per cent, or NaN for a group that is too small to judge."""
         return 100 * self.inside / np.where(self.rows >= _FEWEST, self.rows, np.nan)
 
     @property
     def stands_out(self) -> np.ndarray:
-        """Whether each group differs from all the rows by more than chance would explain, and by enough to matter."""
+        """Whether each group's coverage differs from the overall one by more than chance, and by enough to matter.
+
+        The test is a two-sided binomial one, with Bonferroni's correction for the number of groups.
+        """
         overall = self.inside.sum() / self.rows.sum()
         tail = np.minimum(bdtr(self.inside, self.rows, overall), bdtr(self.rows - self.inside, self.rows, 1 - overall))
         return (2 * tail < _LEVEL / len(self.rows)) & (np.abs(self.percent / 100 - overall) > _LEAST_DIFFERENCE)
@@ -47,7 +52,7 @@ class IntervalCoverage(NamedTuple):
 
 
 def _along(axes: Axes, coverage: IntervalCoverage, positions: np.ndarray) -> None:
-    """Each group's coverage, beside the band in which it would fall if the intervals were right."""
+    """Plot each group's coverage, with the band in which it would fall if the intervals were right."""
     shown = ~np.isnan(coverage.percent)
     positions = positions[shown]
     percent = coverage.percent[shown]
@@ -64,7 +69,7 @@ def _along(axes: Axes, coverage: IntervalCoverage, positions: np.ndarray) -> Non
 
 
 def by_level(axes: Axes, table: pd.DataFrame, response: str) -> None:
-    """The rows are cut into groups of one size by their prediction."""
+    """Plot coverage against the predicted value, with the rows sorted by it into groups of equal size."""
     count = int(np.clip(len(table) // _PER_GROUP, 2, 10))
     groups = (table["prediction"].rank(method="first").to_numpy(int) - 1) * count // len(table)
     coverage = IntervalCoverage.of(table, groups, count)
@@ -73,7 +78,7 @@ def by_level(axes: Axes, table: pd.DataFrame, response: str) -> None:
 
 
 def by_region(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
-    """The box about the sites is cut into equal tiles, or a transect into equal lengths."""
+    """Map the coverage in equal tiles of the sites' bounding box, or plot it in equal lengths of a transect."""
     names = list(frame.coords[:2])
     places = table[names].to_numpy(float).T
     side = int(np.clip((len(table) / _PER_GROUP) ** (1 / len(names)), 2, 4 if len(names) == 2 else 10))

@@ -1,4 +1,4 @@
-"""Figures that a notebook shows once and a script can save or show, and trace plots of Markov chains."""
+"""The helpers with which every figure is made, and trace plots of Markov chains."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 def panels(
     rows: int, columns: int, width: float, height: float, layout: str = "constrained", **options: Any
 ) -> tuple[Figure, np.ndarray]:
-    """A figure and its two-dimensional array of axes, each of the given size in inches."""
+    """Make a figure and its two-dimensional array of axes, each `width` by `height` inches."""
     figure, axes = plt.subplots(
         rows,
         columns,
@@ -26,12 +26,14 @@ def panels(
 
 
 def literal(text: object) -> str:
-    """A user's label, safe from Matplotlib's reading of $ as mathematics."""
+    """Escape a user's label, so that Matplotlib does not read a $ in it as the start of mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def traces(draws: Mapping[str, np.ndarray]) -> Figure:
-    """For each named (chain, draw) array, the chains' paths beside their histograms.
+    """Plot the trace of each Markov chain beside its histogram, and return the figure.
+
+    `draws` maps the name of each parameter to a (chain, draw) array. Each parameter has a row of the figure.
 
     Examples:
         >>> figure = jg.plot.traces({"mean": np.random.default_rng(0).normal(size=(4, 200))})

@@ -1,4 +1,7 @@
-"""Any result of the library as a list of panels to draw."""
+"""The splitting of any result into layers, each of which is one panel of a figure of maps.
+
+A layer has one value at each location: one variable of one response, at one draw, time or threshold.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -13,20 +16,22 @@ from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.times import in_words
 
 Result: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame
-_MOST_DRAWS = 6
+_MOST_DRAWS = 6  # the most draws, times or other positions that are shown along one dimension
 MOST_PANELS = 12
-_BESIDE_A_PREDICTION = ("median", "lower", "upper", "zscore", "crps", "pit", "fold")  # these are not drawn
+_BESIDE_A_PREDICTION = ("median", "lower", "upper", "zscore", "crps", "pit", "fold")  # variables that are not drawn
 
 
 class Layer(NamedTuple):
+    """The values and the title of one panel."""
+
     title: str
-    name: str  # of the variable, which decides the kind of colours
+    name: str  # the name of the variable, which decides the kind of colour scale
     values: xr.DataArray
-    group: tuple  # layers of one group share their colours
+    group: tuple  # the response and the variable; layers of one group share a colour scale
 
 
 def _from_table(table: pd.DataFrame, coords: Coords) -> xr.Dataset:
-    """Several times at a site are averaged."""
+    """Convert a table to a dataset along `site`. Several rows at a site, such as those of its times, are averaged."""
     require(coords, table.columns)
     numeric = [name for name in table.select_dtypes("number") if name not in coords]
     keys = ["response"] * ("response" in table) + list(coords)
@@ -42,6 +47,7 @@ def _from_table(table: pd.DataFrame, coords: Coords) -> xr.Dataset:
 
 
 def as_dataset(result: Result, coords: Coords) -> xr.Dataset:
+    """Convert any result that can be mapped to a dataset."""
     if isinstance(result, pd.DataFrame):
         return _from_table(result, coords)
     if isinstance(result, xr.DataArray):
@@ -53,13 +59,14 @@ def as_dataset(result: Result, coords: Coords) -> xr.Dataset:
 
 
 def _by_time(result: xr.Dataset, time: str) -> xr.Dataset:
-    """Rows at several times, with a dimension for the first few of those."""
+    """Give a result whose rows have different times a dimension for the first six times, with NaN at other rows."""
     first = np.unique(result[time].dropna("site"))[:_MOST_DRAWS]
     part = result.isel(site=np.isin(result[time], first))
     return part.drop_vars(time).where(xr.DataArray(first[:, None] == part[time].values, {time: first}, (time, "site")))
 
 
 def _shown(result: xr.Dataset, space: set) -> list[str]:
+    """The names of the variables to draw, among those that span the dimensions in `space`."""
     names = [str(name) for name, x in result.items() if space <= set(x.dims) and x.dtype.kind in "fiub"]
     if "residual" in names:
         return [name for name in ("observed", "prediction", "residual") if name in names]
@@ -70,7 +77,7 @@ def _shown(result: xr.Dataset, space: set) -> list[str]:
 
 
 def _words(name: str, array: xr.DataArray, attrs: dict) -> str:
-    """What a layer shows."""
+    """The words that say what a layer shows, such as "probability above 500"."""
     value = next((array[axis].item() for axis in ("z", "value") if axis in array.coords and not array[axis].ndim), None)
     if name in ("exceedance", "cdf") and value is not None:
         return f"probability {'above' if name == 'exceedance' else 'up to'} {value:g}"
@@ -82,12 +89,13 @@ def _words(name: str, array: xr.DataArray, attrs: dict) -> str:
 
 
 def _place(label: xr.DataArray) -> str:
+    """The words for a position along a dimension, such as "draw 3" or a date."""
     words = in_words(label.values[()], label)
     return words if label.dtype.kind == "M" else f"{label.name} {words}"
 
 
 def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, list[str]]]:
-    """Along each further dimension, with words for the place along it."""
+    """Yield the maps at the first few positions along the dimensions beyond `space`, with words for each position."""
     further = [str(dim) for dim in array.dims if dim not in space]
     for places in itertools.product(*(range(min(array.sizes[dim], _MOST_DRAWS)) for dim in further)):
         part = array.isel(dict(zip(further, places, strict=True)))
@@ -95,7 +103,7 @@ def _slices(array: xr.DataArray, space: set) -> Iterator[tuple[xr.DataArray, lis
 
 
 def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:
-    """By response, and then by variable. Of draws and the like, the first six are shown."""
+    """The layers of a result, ordered by response and then by variable. Only the first six draws or times are used."""
     space = {dim for name in axes for dim in result[name].dims}
     found = []
     parts = [result.sel(response=name) for name in result["response"].values] if "response" in result.dims else [result]
@@ -105,13 +113,13 @@ def layers(result: xr.Dataset, axes: Sequence[str]) -> list[Layer]:
                 part["response"].item() if "response" in part.coords else part[name].attrs.get("response", "")
             )
             response = " in ".join(filter(None, [result.attrs.get("term"), response]))
-            for array, places in _slices(part[name], space):
-                title = ", ".join([_words(name, array, result.attrs)] * (name != "simulation" or not places) + places)
-                share = "threshold" in result.attrs and name == "prediction"
+            for array, positions in _slices(part[name], space):
+                words = _words(name, array, result.attrs)
+                title = ", ".join(positions if name == "simulation" and positions else [words, *positions])
+                title = f"{response}: {title}" if response else title
+                is_share = "threshold" in result.attrs and name == "prediction"  # it is coloured like a probability
                 group = (response, "prediction" if name == "observed" else name)
-                found.append(
-                    Layer(f"{response}: {title}" if response else title, "exceedance" if share else name, array, group)
-                )
+                found.append(Layer(title, "exceedance" if is_share else name, array, group))
     if not found:
         raise ValueError("The result has no variable with a value at each place, such as a prediction.")
     return found[:MOST_PANELS]

@@ -1,4 +1,4 @@
-"""Maps of results."""
+"""`maps`, which draws any result as rasters, dots, polygons or curves, and helpers that other figures share."""
 
 import textwrap
 from collections.abc import Hashable, Sequence
@@ -31,18 +31,22 @@ _UNITS = {"degrees_east": "°E", "degrees_north": "°N", "metre": "m"}
 
 
 def _paths(texts: np.ndarray) -> list[Path]:
+    """The outline of each area as a Matplotlib path, from its geometry as text."""
     regions = [oriented(from_text(text)) for text in texts]
     return [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings)) for rings in regions]
 
 
 def draw(axes: Axes, points: np.ndarray, values: np.ndarray, colours: Colours, gridded: bool = True) -> None:
-    """(d, c) points: as a raster if they lie on a lattice, and otherwise as dots."""
+    """Draw the values at c points in d dimensions, given as a (d, c) array.
+
+    They form a raster if `gridded` is true and they fill at least a tenth of a plane lattice. Otherwise they are dots.
+    """
     values = np.nan_to_num(values, nan=np.nan, posinf=1e30, neginf=-1e30)
     style: dict = {"cmap": colours.cmap, "norm": colours.norm, "rasterized": len(values) > 2000}
     lattices = [lattice(axis) for axis in points]
     if gridded and len(points) == 2 and lattices[0] and lattices[1]:
-        (x, columns) = lattices[0]
-        (y, rows) = lattices[1]
+        x, columns = lattices[0]
+        y, rows = lattices[1]
         if len(x) * len(y) <= 10 * len(values):
             raster = np.full((len(y), len(x)), np.nan)
             raster[rows, columns] = values
@@ -56,16 +60,19 @@ def draw(axes: Axes, points: np.ndarray, values: np.ndarray, colours: Colours, g
 
 
 def label_of(axis: xr.DataArray) -> str:
-    units = _UNITS.get(own := axis.attrs.get("units", ""), own)
+    """The label of an axis: the coordinate's name, with its units if it has any."""
+    declared = axis.attrs.get("units", "")
+    units = _UNITS.get(declared, declared)
     return literal(f"{axis.name} ({units})" if units else axis.name)
 
 
 def aspect_of(north: np.ndarray, degrees: bool) -> float:
+    """The aspect ratio that keeps shapes true: 1 for planar coordinates, and 1 / cos(latitude), up to 5, in degrees."""
     return 1 / max(np.cos(np.deg2rad(float(np.mean(north)))), 0.2) if degrees else 1.0
 
 
 def plain_axes(axes: Axes, width: float, height: float) -> None:
-    """Whole numbers with no offset, and as many as there is room for along sides of so many inches."""
+    """Write tick labels in full, with no offset, and only as many as fit in `width` and `height` inches."""
     axes.ticklabel_format(style="plain", useOffset=False)
     digits = max(len(f"{x:.7g}") for x in MaxNLocator(4).tick_values(*axes.get_xlim()))
     axes.xaxis.set_major_locator(MaxNLocator(int(np.clip(width / (0.11 * digits + 0.25), 1, 7)), min_n_ticks=1))
@@ -73,13 +80,17 @@ def plain_axes(axes: Axes, width: float, height: float) -> None:
 
 
 def _transects(result: xr.Dataset, shown: list[Layer], coordinate: str) -> Figure:
-    """Draws and quantiles of a response share a panel, and an interval stands for the sd."""
+    """Plot a result with one coordinate as curves.
+
+    The draws or quantiles of a response share a panel. If there is an interval, it is drawn in place of the sd.
+    """
     groups: dict[tuple, list[Layer]] = {}
     for layer in shown:
         groups.setdefault(layer.group, []).append(layer)
     groups = {key: own for key, own in groups.items() if key[1] not in ("sd", "uncertainty") or "lower" not in result}
     figure, grid = panels(len(groups), 1, 8, 3.2)
-    order = np.argsort(x := result[coordinate].values)
+    x = result[coordinate].values
+    order = np.argsort(x)
     for axes, ((response, name), own) in zip(grid[:, 0], groups.items(), strict=True):
         for layer in own:
             style = "." if layer.name in ("observed", "residual") else "-"
@@ -98,17 +109,19 @@ def _transects(result: xr.Dataset, shown: list[Layer], coordinate: str) -> Figur
 
 
 def _arrangement(shown: list[Layer], shape: float) -> tuple[int, float, float]:
-    """The number of columns, and the width and height of a map in inches, for a height of `shape` widths."""
+    """The number of columns of panels, and a map's width and height in inches. `shape` is its height over its width."""
     if shape < 0.4:
         return 1, 8.0, max(8.0 * shape, 0.9)
-    each = len(shown) // len({layer.group[0] for layer in shown})
-    columns = each if each <= 3 or shape > 2 else 2 if each == 4 else 3
+    per_response = len(shown) // len({layer.group[0] for layer in shown})
+    columns = per_response
+    if per_response > 3 and not shape > 2:
+        columns = 2 if per_response == 4 else 3
     width = min(4.2 if columns < 3 else 3.2, 5.5 / shape)
     return min(columns, 6), max(width, 0.9), width * shape
 
 
 def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.ndarray:
-    """The sites along the result's own axes."""
+    """The coordinates of the distinct sites to mark, converted to the CRS and units of the result's axes."""
     table, names = locate(sites, coords)
     if not set(names) <= set(table.columns):
         names = result.axes
@@ -118,15 +131,15 @@ def _marks(sites: Places, coords: str | Sequence[str], result: Raster) -> np.nda
 
 
 class _Canvas(NamedTuple):
-    """What all the panels of a figure share."""
+    """The geometry that all the panels of a figure share."""
 
-    axes: list[xr.DataArray]  # the result's own
-    dims: tuple[Hashable, ...]  # in the order in which `points` run
-    points: np.ndarray  # (d, c)
-    paths: list[Path]  # if the places are areas
-    marks: np.ndarray | None
+    axes: list[xr.DataArray]  # the result's coordinates
+    dims: tuple[Hashable, ...]  # the result's dimensions, in the order in which `points` flattens them
+    points: np.ndarray  # the (d, c) coordinates of the locations
+    paths: list[Path]  # the outlines, if the locations are areas
+    marks: np.ndarray | None  # the coordinates of the sites to mark
     aspect: float
-    shape: float  # the height over the width
+    shape: float  # the height of a map over its width
 
     @classmethod
     def of(cls, result: xr.Dataset, raster: Raster, marks: np.ndarray | None) -> "_Canvas":
@@ -143,7 +156,7 @@ class _Canvas(NamedTuple):
         aspect = aspect_of(corners[1], degrees)
         across, up = np.ptp(corners, axis=1)
         true_shape = aspect * up / across if across and up else 1.0
-        shape = float(np.clip(true_shape, 0.1, 6))  # what is all but a line is stretched, to leave something to see
+        shape = float(np.clip(true_shape, 0.1, 6))  # a very thin region is stretched, so that it can be seen
         return cls(
             axes=axes,
             dims=places[0].dims,
@@ -156,9 +169,11 @@ class _Canvas(NamedTuple):
 
     @property
     def solid(self) -> bool:
+        """Whether the result is three-dimensional."""
         return len(self.axes) == 3
 
     def fill(self, axes: Axes, layer: Layer, colours: Colours) -> None:
+        """Draw a layer's values in a panel."""
         values = layer.values.transpose(*self.dims).values.ravel().astype(float)
         if not self.paths:
             return draw(axes, self.points, values, colours)
@@ -169,6 +184,7 @@ class _Canvas(NamedTuple):
         axes.autoscale_view()
 
     def frame(self, axes: Axes, title: str, width: float, height: float) -> None:
+        """Add the title, the labels and ticks of the axes, and the marks of the sites to a panel."""
         axes.set_title(literal(textwrap.fill(title, int(9 * max(width, 2.4)))), fontsize="medium")
         axes.set(**{f"{letter}label": label_of(axis) for letter, axis in zip("xyz", self.axes, strict=False)})
         if not self.solid:
@@ -186,11 +202,16 @@ class _Canvas(NamedTuple):
 
 
 def maps(result: Result, sites: Places | None = None, coords: str | Sequence[str] = ("x", "y")) -> Figure:
-    """Draw a prediction beside its uncertainty; or probabilities, quantiles, simulations, areas or a validation table.
+    """Map a result, such as a prediction beside its uncertainty, and return the figure.
 
-    Places on a lattice are drawn as a raster and others as dots; one coordinate gives curves, and three a cloud in
-    perspective. The rows of `sites` are marked. Colours ignore a few extreme values, are logarithmic for skewed
-    ones, and centre on zero for signed ones. There are at most six draws, and twelve panels.
+    Locations on a lattice are drawn as a raster, and others as dots. One coordinate gives curves, and three give a
+    cloud in perspective. Colour scales ignore a few extreme values, are logarithmic for skewed values, and centre on
+    zero for signed ones. At most six draws and twelve panels are shown.
+
+    Args:
+        result: predictions, probabilities, quantiles, simulations, summaries over areas, or a validation table.
+        sites: a table of sites to mark on each map.
+        coords: the names of the coordinates.
 
     Examples:
         >>> data = jg.datasets.meuse()

@@ -12,17 +12,21 @@ from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.plot.mapping import maps
 
 _ELLIPSES = 64
-_SCALES = np.outer(10.0 ** np.arange(-6, 3), [1, 2, 5]).ravel()
+_SCALES = np.outer(10.0 ** np.arange(-6, 3), [1, 2, 5]).ravel()  # the round factors by which ellipses may be scaled
 
 
 def _outlines(places: np.ndarray, shapes: np.ndarray, is_geographic: bool) -> tuple[np.ndarray, float]:
-    """The (c, k, 2) outlines of ellipses with these ranges, azimuths and ratios, at a scale that keeps them apart."""
+    """The (c, k, 2) outlines of ellipses about c points, and the factor by which they are scaled to keep them apart.
+
+    Each row of `shapes` holds the range, the azimuth and the ratio of the short axis to the long one.
+    """
     lengths, azimuths, ratios = shapes.T[..., None]
     units = np.ones(places.shape)
-    if is_geographic:  # km in a degree
+    if is_geographic:  # the units are the km in a degree of longitude and of latitude
         units = np.deg2rad(EARTH_RADIUS) * np.column_stack([cosdg(places[:, 1]).clip(0.05), units[:, 1]])
-    room = np.sqrt(np.prod(np.ptp(places, axis=0) * units.mean(axis=0)) / len(places)) / 2
-    scale = _SCALES[max(np.searchsorted(_SCALES, room / np.quantile(lengths / np.sqrt(ratios), 0.9)) - 1, 0)]
+    half_spacing = np.sqrt(np.prod(np.ptp(places, axis=0) * units.mean(axis=0)) / len(places)) / 2
+    long_axis = np.quantile(lengths / np.sqrt(ratios), 0.9)
+    scale = _SCALES[max(np.searchsorted(_SCALES, half_spacing / long_axis) - 1, 0)]
     angles = np.linspace(0, 360, 49)
     along = lengths / np.sqrt(ratios) * cosdg(angles)
     across = lengths * np.sqrt(ratios) * sindg(angles)
@@ -32,7 +36,7 @@ def _outlines(places: np.ndarray, shapes: np.ndarray, is_geographic: bool) -> tu
 
 
 def surface_maps(surfaces: xr.Dataset, coords: Coords) -> Figure:
-    """The figure of what `fit.surfaces` gives. In the plane, an ellipse shows the range in each direction."""
+    """Map the sd and the range that `fit.surfaces` gives. In the plane, ellipses show the range in each direction."""
     shown = surfaces[["sd", "range"]].assign_attrs(surfaces.attrs)
     figure = maps(shown, coords=coords)
     if len(coords) == 2:

@@ -1,4 +1,4 @@
-"""The figure of a fit's terms."""
+"""The figure of `fit.plot_terms`, which shows what each term of the formula contributes."""
 
 import textwrap
 from collections.abc import Sequence
@@ -18,11 +18,12 @@ from jaxgeo.plot.mapping import aspect_of, draw, plain_axes
 _WIDTH = 4.2
 _HEIGHT = 3.2
 _MOST_COLUMNS = 4
-_MOST_NAMED, _MOST_TICKS = 20, 500  # levels that are named on an axis, and rows that are marked under a curve
+_MOST_NAMED = 20  # the most levels that are named on an axis
+_MOST_TICKS = 500  # the most rows that are marked under a curve
 
 
 class TermPanel(NamedTuple):
-    """A term's `result` at the rows of a table, which holds the columns that it is drawn `along`."""
+    """One term to draw. `result` is its contribution at the rows of `along`, whose columns make the panel's axes."""
 
     kind: str  # "curve", "levels" or "map"
     title: str
@@ -32,6 +33,7 @@ class TermPanel(NamedTuple):
 
 
 def _curve(axes: Axes, panel: TermPanel) -> None:
+    """Plot a term against its covariate, with its interval and a rug of the data's values."""
     x = np.asarray(panel.along.iloc[:, 0])
     axes.fill_between(x, panel.result["lower"].values, panel.result["upper"].values, alpha=0.25, linewidth=0)
     axes.plot(x, panel.result["prediction"].values)
@@ -44,7 +46,7 @@ def _curve(axes: Axes, panel: TermPanel) -> None:
 
 
 def _levels(axes: Axes, panel: TermPanel) -> None:
-    """Many levels are sorted by their effects, and not named."""
+    """Plot the effect of each level with its interval. If there are many, they are sorted by effect and not named."""
     centre, lower, upper = (panel.result[name].values for name in ("prediction", "lower", "upper"))
     is_named = len(centre) <= _MOST_NAMED
     order = np.arange(len(centre)) if is_named else np.argsort(centre)
@@ -59,6 +61,7 @@ def _levels(axes: Axes, panel: TermPanel) -> None:
 
 
 def _map(figure: Figure, axes: Axes, panel: TermPanel, name: str, coords: Coords) -> None:
+    """Map the variable `name`, "prediction" or "sd", of a term that varies in space."""
     points = panel.along.to_numpy(float).T[:2]
     values = panel.result[name].values
     colours = colours_for(name, values)
@@ -69,13 +72,16 @@ def _map(figure: Figure, axes: Axes, panel: TermPanel, name: str, coords: Coords
 
 
 def terms(shown: Sequence[TermPanel], coords: Coords) -> Figure:
+    """Draw a panel for each curve or set of levels, and then a pair, prediction and sd, for each map."""
     if not shown:
         raise ValueError("The formula has no term to draw. The map of the field is in fit.plot().")
     slots = [(own, "prediction") for own in shown if own.kind != "map"]
     maps = [(own, name) for own in shown if own.kind == "map" for name in ("prediction", "sd")]
     count = len(slots) + len(maps)
-    columns = min(count, 3) if not maps else 2 if count <= 4 else _MOST_COLUMNS
-    gap = len(slots) % 2 * bool(maps)  # so that each map has its sd beside it
+    columns = min(count, 3)
+    if maps:
+        columns = 2 if count <= 4 else _MOST_COLUMNS
+    gap = len(slots) % 2 * bool(maps)  # an empty slot, if one is needed to keep each map beside its sd
     figure, grid = panels(-(-(count + gap) // columns), columns, _WIDTH, _HEIGHT)
     used = [*grid.flat[: len(slots)], *grid.flat[len(slots) + gap : count + gap]]
     for axes, (panel, name) in zip(used, slots + maps, strict=True):
