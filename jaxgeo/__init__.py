@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.3.0"
 
+# The module that defines each top-level function and class.
 _HOMES = {
     "ConvergenceWarning": "core.messages",
     "JaxgeoWarning": "core.messages",
@@ -61,7 +62,7 @@ __all__ = [
     "workflow",
     "write",
 ]
-_NEED_EXTRAS = ["Regressor", "console"]  # public too, but `import *` must work without them
+_NEED_EXTRAS = ["Regressor", "console"]  # public, but not in `__all__`: `import *` must work without the extras
 
 if TYPE_CHECKING:
     from jaxgeo import (
@@ -99,14 +100,18 @@ if TYPE_CHECKING:
 
 
 def _load(module: str) -> ModuleType:
-    """Import with the garbage collector at rest. It would find nothing to free, and take 15 % of a first small map."""
+    """Import a module of jaxgeo with the garbage collector paused.
+
+    The collector would find nothing to free, and would take 15 % of the time of a first small map.
+    """
     if f"jaxgeo.{module}" in sys.modules or not gc.isenabled():
         return import_module(f"jaxgeo.{module}")
     gc.disable()
     try:
         return import_module(f"jaxgeo.{module}")
     finally:
-        if not gc.get_freeze_count():  # this files the new objects as old ones, unexamined
+        if not gc.get_freeze_count():
+            # Freezing and unfreezing moves the new objects to the oldest generation without examining them.
             gc.freeze()
             gc.unfreeze()
         gc.enable()

@@ -1,4 +1,4 @@
-"""Any predictor as a scikit-learn regressor."""
+"""A scikit-learn regressor that wraps kriging, radial basis functions, BTG or regression."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +18,10 @@ _RESPONSE = "response_"
 
 
 def _table(X: Table | ArrayLike) -> pd.DataFrame:
-    """A vector is a transect. Missing values are left to the fit, whose errors name their rows."""
+    """Convert X to a table, with unnamed columns called x0, x1, ... A vector is one coordinate, along a transect.
+
+    Missing values are left for the fit to refuse, since its errors name their rows.
+    """
     if hasattr(X, "columns"):
         table = as_table(X)
     else:
@@ -31,7 +34,7 @@ def _table(X: Table | ArrayLike) -> pd.DataFrame:
 
 @contextmanager
 def _prefaced(cause: str) -> Iterator[None]:
-    """Begin a refusal with its likely cause in scikit-learn's terms, if there is one."""
+    """Begin the message of any ValueError with `cause`, a likely reason in scikit-learn's terms, unless it is empty."""
     try:
         yield
     except ValueError as error:
@@ -41,14 +44,16 @@ def _prefaced(cause: str) -> Iterator[None]:
 
 
 class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name-defined]
-    """A jaxgeo predictor for `Pipeline` and `GridSearchCV`. After `fit`, `fit_` is the jaxgeo fit.
+    """A jaxgeo method as a scikit-learn regressor, for use in `Pipeline` and `GridSearchCV`.
+
+    After `fit`, the attribute `fit_` holds the jaxgeo fit.
 
     Args:
         method: "kriging", "rbf", "btg" or "regression".
-        trend: the right side of the formula. The columns of an array are named x0, x1, ...
-        coords: the coordinate columns; by default the first two.
-        neighbors: as for the method's `fit`.
-        options: its other arguments, such as {"kernel": "TPS"}.
+        trend: the part of the formula after the ~. The columns of an array are named x0, x1, ...
+        coords: the names of the coordinate columns. By default they are the first two.
+        neighbors: the `neighbors` argument of the method's `fit`.
+        options: further arguments of the method's `fit`, such as {"kernel": "TPS"}.
 
     Examples:
         >>> data = jg.datasets.meuse()
@@ -71,7 +76,9 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         self.options = options
 
     def fit(self, X: Table | ArrayLike, y: ArrayLike) -> Self:
-        """Fit to a table or an array that holds the coordinates and any covariates.
+        """Fit the method to the responses `y`, and return the regressor.
+
+        `X` is a table or an array that holds the coordinates and any covariates.
 
         Examples:
             >>> type(regressor.fit(X, y).fit_).__name__
@@ -96,6 +103,7 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         return self
 
     def _mismatch(self, X: Table | ArrayLike, width: int) -> str:
+        """The message for an array with another number of columns than in `fit`, and otherwise an empty text."""
         if hasattr(X, "columns") or width == self.n_features_in_:
             return ""
         return (
@@ -104,9 +112,16 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         )
 
     def predict(self, X: Table | ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The predictions, and with `return_std` their standard deviations (for BTG, its `uncertainty`).
+        """Predict at the rows of `X`.
 
-        X needs only the columns that the model uses. Those of a table are found by name.
+        Args:
+            X: a table or an array. It needs only the columns that the model uses, and those of a table are found by
+                name.
+            return_std: whether to return standard deviations too. BTG gives its `uncertainty` in their place, and
+                radial basis functions have none.
+
+        Returns:
+            An array of predictions, or with `return_std` a pair of that and the standard deviations.
 
         Examples:
             >>> mean, sd = regressor.fit(X[5:], y[5:]).predict(X[:5], return_std=True)
@@ -120,4 +135,6 @@ class Regressor(_base.RegressorMixin, _base.BaseEstimator):  # type: ignore[name
         with _prefaced(self._mismatch(X, table.shape[1])):
             result = self.fit_.predict(table)
         prediction = result["prediction"].to_numpy()
-        return (prediction, result["sd" if "sd" in result else "uncertainty"].to_numpy()) if return_std else prediction
+        if not return_std:
+            return prediction
+        return prediction, result["sd" if "sd" in result else "uncertainty"].to_numpy()

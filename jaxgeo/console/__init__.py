@@ -1,4 +1,4 @@
-"""A notebook panel for BTG, in the place of the tkbtg program."""
+"""A notebook panel for Bayesian transformed Gaussian (BTG) prediction, which replaces the tkbtg program."""
 
 from jaxgeo.console.panel import Console
 

@@ -1,4 +1,4 @@
-"""The settings of a BTG fit as widgets."""
+"""The console's form, which has a widget for each setting of a BTG fit."""
 
 import dataclasses
 import re
@@ -17,16 +17,16 @@ widgets = optional("ipywidgets", "notebook")
 
 
 class Numbers(NamedTuple):
-    """A text field that takes numbers."""
+    """The description of a text field that takes numbers."""
 
     label: str
     kind: type
-    counts: tuple[int, ...] = (1,)  # how many it takes
-    blank: str | None = None  # what it means if it is left blank, where it may be
-    word: str | None = None  # that it takes in place of a number
+    counts: tuple[int, ...] = (1,)  # how many numbers it may hold
+    blank: str | None = None  # what a blank field means, or None if it may not be blank
+    word: str | None = None  # a word, such as "all", that it takes in place of a number
 
     def read(self, text: str) -> float | str | tuple[float, ...] | None:
-        """A tuple, or one number on its own."""
+        """Parse the field's text as one number, a tuple of several, its special word, or None for a permitted blank."""
         if not text.strip() and self.blank:
             return None
         if text.strip().lower() == self.word:
@@ -55,7 +55,7 @@ _NUMBERS = {
     "place": Numbers("Place", float, (1, 2, 3), "x, y"),
     "step": Numbers("Grid step", float, blank="automatic"),
 }
-# The label of each list, and the value of each word in it.
+# The label of each drop-down list, and the value that each of its words stands for.
 _CHOICES: dict[str, tuple[str, dict[str, object]]] = {
     **{
         name: (name.capitalize(), {option: option for option in options})
@@ -81,12 +81,13 @@ _TEXTS = {
     "na_values": ("Missing codes", "such as -9999; n.d."),
 }
 _TICKS = {"nugget": "Nugget", "lonlat": "Longitude, latitude", "keep_default_na": "NA and - are missing"}
+# The fields that say how to read the file, and those that define the model, in the order in which they are shown.
 OF_THE_FILE = ("separator", "decimal", "encoding", "sheet", "na_values", "missing", "keep_default_na")
 OF_THE_MODEL = (
     *("formula", "coords", "lonlat", "correlation", "transform", "interval", "method", "lambda_range", "z_range"),
     *("order", "mesh", "draws", "distance_unit", "neighbors", "seed", "anisotropic", "nugget", "share"),
 )
-# Remedies that the panel offers in another form.
+# Patterns of advice in jaxgeo's messages, and the words that give the same advice in terms of the panel.
 _PHRASES = {
     r"[Ss]et nugget=True": "tick “Nugget”",
     r"(?<=\. )tick": "Tick",
@@ -98,14 +99,19 @@ _PHRASES = {
 
 
 def field(kind: type["Widget"], label: str, **options: object) -> "Widget":
+    """Make a labelled widget of this `kind`."""
     return kind(description=label, style={"description_width": "110px"}, **options)
 
 
 def _as_text(value: object) -> str:
-    return "" if value is None else ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    if value is None:
+        return ""
+    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
 class Form:
+    """The widgets of the settings, in `fields`, with conversions to and from `jg.btg.Settings`."""
+
     def __init__(self) -> None:
         self.fields = {name: field(widgets.Text, label, placeholder=blank) for name, (label, blank) in _TEXTS.items()}
         for name, own in _NUMBERS.items():
@@ -117,7 +123,7 @@ class Form:
 
     @property
     def entries(self) -> dict[str, object]:
-        """What each field holds, whether or not it makes sense."""
+        """The raw value of each field, whether or not it is valid."""
         return {name: widget.value for name, widget in self.fields.items()}
 
     def on_change(self, action: Callable[[], None]) -> None:
@@ -125,7 +131,7 @@ class Form:
             widget.observe(lambda _: action(), "value")
 
     def show(self, settings: "Settings") -> None:
-        """Every field changes, or else none does."""
+        """Fill the fields from `settings`. If a choice is not valid, no field changes."""
         values = dataclasses.asdict(settings) | {"na_values": "; ".join(settings.na_values)}
         if not isinstance(settings.nugget, bool):
             values |= {"nugget": True, "share": settings.nugget}
@@ -137,6 +143,7 @@ class Form:
             widget.value = _as_text(values.get(name)) if isinstance(widget, widgets.Text) else values[name]
 
     def read(self) -> "Settings":
+        """Parse the fields as settings. An entry that is not valid raises a ValueError."""
         values: dict = self.entries
         if not values["data"].strip():
             raise ValueError("No data are loaded. Type a file's name, and press Open data.")
@@ -155,7 +162,7 @@ class Form:
         return jg.btg.Settings(**values)
 
     def reworded(self, message: str) -> str:
-        """A message of jaxgeo's, with the form's labels in place of Python's arguments and the shell's options."""
+        """Reword a message of jaxgeo's, with the form's labels in place of Python arguments and shell options."""
         labels = {name: f"“{widget.description}”" for name, widget in self.fields.items() if name != "share"}
         message = re.sub(r" \(--[^()]*\)", "", message)
         for pattern, words in _PHRASES.items():
@@ -170,5 +177,5 @@ class Form:
         message = re.sub(rf"\b({names})=('[^']*'|\[[^]]*\]|\w+)", setting, message)
         # Many of the names are ordinary words too, and count only where a sentence treats them as arguments.
         orders = "|".join(f"(?<={verb} )" for verb in ("[Ss]et", "[Rr]aise", "[Ll]ower", "give its", "more", "fewer"))
-        places = rf"\b\w+_\w+\b|^\w+(?= must| can)|(?:{orders})\w+\b"
-        return re.sub(places, lambda found: labels.get(found[0], found[0]), message)
+        arguments = rf"\b\w+_\w+\b|^\w+(?= must| can)|(?:{orders})\w+\b"
+        return re.sub(arguments, lambda found: labels.get(found[0], found[0]), message)

@@ -1,4 +1,4 @@
-"""What the panel shows of its work: messages, tables, figures, and a bar while it is busy."""
+"""The console's outputs: messages, tables, figures, and a progress bar while it is busy."""
 
 import html
 import io
@@ -27,24 +27,26 @@ _TABLE = """<style>
 
 
 def as_text(text: str, colour: str = "inherit") -> str:
+    """Format a text as HTML that keeps its spaces and line breaks."""
     style = f"white-space: pre-wrap; line-height: 1.3; font-family: monospace; color: {colour}"
     return f"<pre style='{style}'>{html.escape(text)}</pre>"
 
 
 def as_table(table: pd.DataFrame) -> str:
-    """Every row, in a box that scrolls."""
+    """Format a table as HTML, with all its rows in a box that scrolls."""
     cells = table.reset_index().to_html(index=False, border=0, float_format="{:.6g}".format)
     return f"{_TABLE}<div class='jaxgeo-table'>{cells}</div>"
 
 
 def draw(figure: "Figure", image: "Widget") -> None:
+    """Show a figure in an image widget, and close the figure."""
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=DPI)
     plt.close(figure)
     image.value = buffer.getvalue()
 
 
 class Output(widgets.VBox):  # type: ignore[name-defined]
-    """A result, which is dimmed and marked once any of the entries that it was computed from has changed."""
+    """A displayed result, which is dimmed and marked as stale once an entry that it was computed from has changed."""
 
     def __init__(self, content: "Widget"):
         self.content = content
@@ -53,11 +55,13 @@ class Output(widgets.VBox):  # type: ignore[name-defined]
         super().__init__([self.notice, content], layout={"display": "none"})
 
     def show(self, basis: dict[str, object]) -> None:
+        """Reveal the result, and remember its `basis`: the entries that it was computed from."""
         self._basis = basis
         self.layout.display = None
         self.compare(basis)
 
     def compare(self, entries: dict[str, object]) -> None:
+        """Mark the result as stale if the present `entries` differ from its basis, and otherwise clear the mark."""
         is_stale = any(entries[name] != value for name, value in self._basis.items())
         self.notice.value = _STALE * is_stale
         self.notice.layout.display = None if is_stale else "none"
@@ -65,6 +69,8 @@ class Output(widgets.VBox):  # type: ignore[name-defined]
 
 
 class _WidgetSteps(Unseen):
+    """A counter of a stage's steps that moves a progress widget."""
+
     def __init__(self, bar: "Widget", total: int | None, initial: int):
         self.bar = bar
         self.total = total
@@ -86,6 +92,7 @@ class ActionProgress(widgets.HBox):  # type: ignore[name-defined]
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Show the bar for the length of an action."""
         self.bar.value = 0
         self.stage.value = "working…"
         self.layout.display = None
@@ -96,6 +103,7 @@ class ActionProgress(widgets.HBox):  # type: ignore[name-defined]
 
     @contextmanager
     def following(self, label: str, total: int | None, initial: int) -> Iterator[Unseen]:
+        """Show one stage of the work on the bar. `shown_by` sends jaxgeo's progress here."""
         before = self.stage.value
         self.bar.value = 0
         self.stage.value = f"{label}…"

@@ -1,4 +1,7 @@
-"""The panel's layout and actions."""
+"""The console's layout and its actions.
+
+An action is the method behind a button or a click on the map. It returns an `Answer`, which `Console._run` displays.
+"""
 
 import dataclasses
 import html
@@ -27,16 +30,16 @@ if TYPE_CHECKING:
 
 events = optional("ipyevents", "notebook")
 _STYLE = "<style>.jaxgeo-stale {opacity: 0.35}</style>"
-_OF_THE_FIT = ("data", "version", *OF_THE_FILE, *OF_THE_MODEL)
+_OF_THE_FIT = ("data", "version", *OF_THE_FILE, *OF_THE_MODEL)  # the entries that a fit depends on
 
 
 class Answer(NamedTuple):
-    """What an action has to say."""
+    """The outcome of an action, to be displayed."""
 
     text: str
-    basis: tuple[str, ...] = ()  # the entries that it depends on
+    basis: tuple[str, ...] = ()  # the names of the entries that it depends on
     table: pd.DataFrame | None = None
-    is_question: bool = False
+    is_question: bool = False  # whether to offer the buttons Replace and Cancel
 
 
 def _row(*children: "Widget") -> "Widget":
@@ -44,16 +47,19 @@ def _row(*children: "Widget") -> "Widget":
 
 
 def _unused(stem: str, endings: tuple[str, ...]) -> list[Path]:
-    """Names such as run_density.txt; or if one is taken, run-2_density.txt and so on."""
+    """File names that are all free, such as run_density.txt, or if that is taken run-2_density.txt, and so on."""
     stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     choices = ([Path(f"{own}_{ending}.txt") for ending in endings] for own in stems)
     return next(paths for paths in choices if not any(map(os.path.lexists, paths)))
 
 
 class Console(widgets.VBox):  # type: ignore[name-defined]
-    """Open a data file, change BTG's settings and compute, all by mouse. End a notebook cell with `Console()`.
+    """A panel in which to open a data file, change BTG's settings and compute, all by mouse.
 
-    `path` is a data file or saved settings (.json) to begin with. The fit in use is `fit`.
+    To show it, end a notebook cell with `Console()`. Its attribute `fit` holds the latest fit, if there is one.
+
+    Args:
+        path: a data file, or a file of saved settings (.json), to begin with.
 
     Examples:
         >>> panel = jg.console.Console()
@@ -64,11 +70,11 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
     def __init__(self, path: str | os.PathLike[str] | None = None):
         self.form = Form()
         self.fit: BTGFit | None = None
-        self._settings: Settings | None = None  # of the fit
+        self._settings: Settings | None = None  # the settings that `fit` was made with
         self._data: pd.DataFrame | None = None
         self._version = 0  # counts the changes of the data
-        self._axes: list[Axes] = []
-        self._asked_about: str | None = None  # the file that Replace would replace
+        self._axes: list[Axes] = []  # the maps that can be clicked on
+        self._asked_about: str | None = None  # the file that the Replace button would replace
         self.place = self.form.fields["place"]
         self.step = self.form.fields["step"]
         self.target = field(widgets.Text, "Write to", placeholder="no file")
@@ -87,6 +93,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
             self._run(self._load if is_saved else self._open)
 
     def _connect(self) -> None:
+        """Make the buttons, and connect them and clicks on the map to their actions."""
         self.map.add_class("jaxgeo-map")
         self._clicks = events.Event(source=self.map, watched_events=["click"])
         self._clicks.on_dom_event(lambda event: self._run(lambda: self._pick(event["dataX"], event["dataY"])))
@@ -108,6 +115,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
             self.buttons[label].on_click(lambda _, action=action: self._run(action))
 
     def _rows(self) -> list["Widget"]:
+        """The panel's widgets, from top to bottom."""
         fields = self.form.fields
         opening, *computing, saving, loading, replacing, cancelling = self.buttons.values()
         self._choices = _row(replacing, cancelling)
@@ -130,9 +138,11 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
 
     @property
     def _entries(self) -> dict[str, object]:
+        """The form's entries and the version of the data, which are all that a result can depend on."""
         return self.form.entries | {"version": self._version}
 
     def _show(self, name: str, basis: tuple[str, ...]) -> None:
+        """Reveal an output, which was computed from the entries named in `basis`."""
         self.outputs[name].show({key: value for key, value in self._entries.items() if key in basis})
 
     def _mark_stale(self) -> None:
@@ -140,7 +150,10 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
             output.compare(self._entries)
 
     def _run(self, action: Callable[[], Answer]) -> None:
-        """Whatever happens is shown in the panel, since a widget's callback has nowhere else to print."""
+        """Run an action, and display its answer, its warnings or its error.
+
+        All of these go into the panel, since a widget's callback has nowhere else to print.
+        """
         self.report.value = ""
         self._choices.layout.display = "none"
         colour = "inherit"
@@ -161,7 +174,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         self._mark_stale()
 
     def _read(self, settings: "Settings") -> pd.DataFrame:
-        """The data as the file holds them now."""
+        """Read the data file again and show the ranges of its columns. If the data have changed, a new fit is due."""
         data = settings.read()
         if self._data is None or not data.equals(self._data):
             self._data = data
@@ -173,11 +186,12 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         return data
 
     def _open(self) -> Answer:
-        self._read(settings := self.form.read())
+        settings = self.form.read()
+        self._read(settings)
         return Answer(f"Opened {settings.data}.")
 
     def _fitted(self) -> "BTGFit":
-        """The fit for the settings as they are displayed, and the data as they are on disk."""
+        """The fit for the displayed settings and the data on disk. It is made again only if these have changed."""
         settings = dataclasses.replace(self.form.read(), place=None, step=None)
         data = self._read(settings)
         if self.fit is None or settings != self._settings:
@@ -186,6 +200,7 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         return self.fit
 
     def _site(self) -> pd.DataFrame:
+        """The location in the Place field, as a table of one row."""
         settings = self.form.read()
         if len(settings.place or ()) != len(settings.coords):
             raise ValueError(
@@ -194,9 +209,11 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         return pd.DataFrame([settings.place], columns=list(settings.coords))
 
     def _write(self, write: Callable[..., None], result: object, *endings: str) -> str:
+        """Write a result to new files, if "Write to" names any, and return the sentence that reports it."""
         if not (stem := self.target.value.strip()):
             return ""
-        write(result, *(paths := _unused(stem, endings)))
+        paths = _unused(stem, endings)
+        write(result, *paths)
         kept = "" if paths[0] == Path(f"{stem}_{endings[0]}.txt") else ", and kept the earlier results"
         return f"\nWrote {' and '.join(map(str, paths))}{kept}."
 
@@ -233,7 +250,8 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         return Answer(text, _OF_THE_FIT, table.sort_values("zscore", key=abs, ascending=False).rename_axis("row"))
 
     def _map(self) -> Answer:
-        if len((settings := self.form.read()).coords) != 2:
+        settings = self.form.read()
+        if len(settings.coords) != 2:
             raise ValueError("A map needs two Coordinates.")
         fit = self._fitted()
         data = fit.sample.table
@@ -242,26 +260,32 @@ class Console(widgets.VBox):  # type: ignore[name-defined]
         figure = jg.plot.maps(result, data, coords)
         outputs.draw(figure, self.map)
         self._axes = [axes for axes in figure.axes if axes.get_title()]
-        self._show("map", basis := (*_OF_THE_FIT, "step"))
+        basis = (*_OF_THE_FIT, "step")
+        self._show("map", basis)
         written = self._write(jg.btg.write_map, result, "prediction", "uncertainty")
         return Answer(f"Click on the map for the density at that place.{written}", basis)
 
     def _pick(self, column: float, row: float) -> Answer:
+        """Show the predictive density at the location of a click, given as a pixel of the map image."""
         for axes in self._axes:
             width, height = cast("Figure", axes.figure).get_size_inches() * outputs.DPI
-            if axes.get_position().contains(*(point := (column / width, 1 - row / height))):
+            point = (column / width, 1 - row / height)  # as fractions of the figure, from its lower left corner
+            if axes.get_position().contains(*point):
                 x, y = (axes.figure.transFigure - axes.transData).transform(point)
                 self.place.value = f"{x:.7g}, {y:.7g}"
                 return self._density()
         return Answer("Click inside one of the maps.")
 
     def _save(self, replacing: str | None = None) -> Answer:
-        """A file that exists is replaced only if it is the one that the user has just agreed to."""
+        """Save the settings, or ask first if the file exists.
+
+        `replacing` names the file that the user has just agreed to replace. No other file is replaced.
+        """
         settings = self.form.read()
         name = self.script.value
         if not name.strip():
             raise ValueError("Settings file is blank. Type a name, such as btg.json.")
-        is_data = Path(name).resolve() == Path(settings.data).resolve()  # which `save` refuses
+        is_data = Path(name).resolve() == Path(settings.data).resolve()  # `save` refuses this, so do not ask
         if Path(name).is_file() and name != replacing and not is_data:
             try:
                 holds = f"holds earlier settings, for {jg.btg.Settings.load(name).data}"

@@ -1,4 +1,8 @@
-"""Small public data sets. Their terms are in the README beside this file."""
+"""Small public data sets for examples, each returned as one or two pandas tables.
+
+They come from the R packages sp, gstat and fields, and keep their terms: the GNU General Public License, version 2 or
+later. The README in the package's `datasets` folder credits each one.
+"""
 
 from pathlib import Path
 
@@ -14,9 +18,10 @@ def _read(name: str, packed: str = "") -> pd.DataFrame:
 
 
 def meuse() -> pd.DataFrame:
-    """Metals (mg/kg) in 155 topsoil samples by the Meuse, in metres (Rikken and van Rijn 1993).
+    """Heavy metals (mg/kg) in 155 samples of topsoil beside the river Meuse (Rikken and van Rijn 1993).
 
-    `dist` is the distance to the river, scaled to [0, 1]; `ffreq` and `soil` are class codes.
+    The coordinates are in metres. `dist` is the distance to the river, scaled to [0, 1]. `ffreq` and `soil` are class
+    codes.
 
     Examples:
         >>> jg.datasets.meuse().shape
@@ -36,7 +41,7 @@ def meuse_grid() -> pd.DataFrame:
 
 
 def coalash() -> pd.DataFrame:
-    """Ash (%) in 208 coal cores on a lattice (Gomez and Hazen 1970; Cressie 1993).
+    """The ash content (%) of 208 coal cores on a lattice (Gomez and Hazen 1970; Cressie 1993).
 
     Examples:
         >>> list(jg.datasets.coalash())
@@ -46,7 +51,10 @@ def coalash() -> pd.DataFrame:
 
 
 def irish_wind() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Daily mean wind speeds (knots) at 12 stations, 1961 to 1978, and the stations (Haslett and Raftery 1989).
+    """Daily mean wind speeds (knots) at 12 Irish stations from 1961 to 1978 (Haslett and Raftery 1989).
+
+    Returns:
+        The series, with a row for each date and a column for each station, and a table of the stations' coordinates.
 
     Examples:
         >>> series, sites = jg.datasets.irish_wind()
@@ -57,7 +65,10 @@ def irish_wind() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def ozone() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Daily ozone (ppb) at 153 Midwest stations in the summer of 1987, with gaps, and the stations (US EPA).
+    """Daily ozone (ppb) at 153 stations in the US Midwest in the summer of 1987, with gaps (US EPA).
+
+    Returns:
+        The series, with a row for each date and a column for each station, and a table of the stations' coordinates.
 
     Examples:
         >>> series, sites = jg.datasets.ozone()
@@ -68,9 +79,10 @@ def ozone() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def pm10() -> pd.DataFrame:
-    """23,230 daily means of PM10 (µg/m³) at 69 rural German stations in 2005, in metres of UTM zone 32N.
+    """Daily means of PM10 (µg/m³) at 69 rural German stations in 2005, in 23,230 rows.
 
-    From the European Environment Agency, by way of Gräler, Pebesma and Heuvelink (2016).
+    The coordinates are in metres, in UTM zone 32N. The data come from the European Environment Agency, by way of
+    Gräler, Pebesma and Heuvelink (2016).
 
     Examples:
         >>> list(jg.datasets.pm10())
@@ -80,7 +92,9 @@ def pm10() -> pd.DataFrame:
 
 
 def jura() -> pd.DataFrame:
-    """Seven metals (mg/kg) at 359 sites, in km (Goovaerts 1997). `set` is the published split.
+    """Seven metals (mg/kg) at 359 sites in the Jura (Goovaerts 1997).
+
+    The coordinates are in km. `set` gives the published split into sites for fitting and sites for validation.
 
     Examples:
         >>> len(jg.datasets.jura().query("set == 'fit'"))
@@ -90,7 +104,9 @@ def jura() -> pd.DataFrame:
 
 
 def sic97() -> pd.DataFrame:
-    """Swiss rainfall (0.1 mm), in metres (Spatial Interpolation Comparison 1997). `set` is its split.
+    """Swiss rainfall, in tenths of a millimetre, from the Spatial Interpolation Comparison 1997.
+
+    The coordinates are in metres. `set` gives the comparison's split into sites for fitting and sites for validation.
 
     Examples:
         >>> len(jg.datasets.sic97().query("set == 'fit'"))
@@ -100,7 +116,7 @@ def sic97() -> pd.DataFrame:
 
 
 def walker_sample() -> pd.DataFrame:
-    """470 clustered samples from Walker Lake; `U` has gaps (Isaaks and Srivastava 1989).
+    """The 470 clustered samples of `U` and `V` from Walker Lake (Isaaks and Srivastava 1989). `U` has gaps.
 
     Examples:
         >>> int(jg.datasets.walker_sample()["U"].isna().sum())
