@@ -1,4 +1,8 @@
-"""What can be asked of any predictive distribution, written once for all the methods that have one."""
+"""`quantile`, `cdf`, `exceedance`, `simulate` and `aggregate`, for every fit that has a predictive distribution.
+
+A fit supplies two things: `_at` gives its predictive distribution at each location, and `_signals` gives joint draws of
+its signal, which is the response without the nugget.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -29,13 +33,14 @@ from jaxgeo.prediction.streaming import lazily_or_now
 from jaxgeo.prediction.target import Target
 
 TARGETS = (None, "measurement", "signal")
-_MOST_SETS = 500  # of parameters, among which realisations are shared out
+_MOST_SETS = 500  # the most draws of the parameters that a simulation uses
 _CELL_WEIGHTS = 2_500_000  # about how many sets of kriging weights a simulation computes in all
-_MOST_BLOCK_POINTS = 200_000  # beyond which each block has fewer
-_BLOCK_DRAWS = 1000
+_MOST_BLOCK_POINTS = 200_000  # if the blocks have more points than this in all, each block's are thinned
+_BLOCK_DRAWS = 1000  # the simulations from which the distribution of a block's mean is found
 
 
 def as_vector(name: str, values: ArrayLike) -> np.ndarray:
+    """Check that the argument `name` is a finite number or a list of them, and return it as a vector."""
     try:
         vector = np.atleast_1d(np.asarray(values, dtype=float))
     except (TypeError, ValueError):
@@ -54,7 +59,7 @@ def as_probabilities(values: ArrayLike) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Asked:
-    """The options of a prediction, checked."""
+    """The options of a prediction, which are checked here. `Predictor.predict` says what each means."""
 
     level: float = 0.95
     scale: str = "model"
@@ -74,59 +79,65 @@ class Asked:
 
 
 class DistributionMethods(ABC):
-    """A method supplies its distributions at places, and joint draws of its signal."""
+    """The methods of a fit that has a predictive distribution."""
 
     sample: Sample
 
     @abstractmethod
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:
-        """At sites in the sample's frame."""
+        """The predictive distributions at locations in the form of `Sample.sites`, without any offset."""
 
     @abstractmethod
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        """Joint draws of the signal at distinct places. Those of one size may share their covariance."""
+        """Yield batches of joint draws of the signal at distinct locations, `sum(sizes)` draws in all.
+
+        Each entry of `sizes` is a number of realisations that may share one value of the covariance parameters.
+        """
 
     def _sets(self, draws: int, values: int) -> int:
-        """Among how many values of the parameters to share out the realisations of so many values.
+        """The number of draws of the parameters to use for `draws` realisations, each with this many `values`.
 
-        Kriging weights cost far more than a realisation, so on a large grid up to four share them.
+        Kriging weights cost far more than a realisation, so on a large grid up to four realisations share them.
         """
         return min(int(np.clip(_CELL_WEIGHTS // values, -(-draws // 4), draws)), _MOST_SETS)
 
     def _sizes_for_areas(self, points: int) -> list[int]:
+        """The `sizes` that `aggregate` passes to `_signals` when it simulates this many points."""
         return usual_sizes(points)
 
     def _data_at(self, sites: np.ndarray, design: np.ndarray, target: str | None) -> np.ndarray | None:
-        """The (c, m) values that are data, with NaN elsewhere; or None if no place can be a datum."""
+        """The (c, m) observations that are to be reproduced exactly, with NaN elsewhere; or None if none can be."""
         return None
 
     def _require_field(self) -> None:
-        """Refuse to give the spatial effects of a model that has none."""
+        """Raise an error if the model has no spatial effects that can be simulated alone."""
         return None
 
     def _offsets(self, block: Block, target: str | None) -> np.ndarray:
-        """The points of a block, from its centre."""
+        """The offsets of a block's points from its centre."""
         check_planar(self.sample.coords, "A block")
         check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
         return blocks.offsets_of(block, len(self.sample.coords), self._fineness)
 
     def _fineness(self, lags: np.ndarray) -> np.ndarray:
-        """Into how many parts to cut each of a block's sides."""
+        """The number of parts into which to cut each side of a block. Each row of `lags` is one side, as a vector."""
         return 4 * np.linalg.norm(lags, axis=1) / self.sample.spacing
 
     def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
-        """The exact distributions of the signal's means over areas, if the method has them."""
+        """The exact distributions of the signal's means over areas, or None if the method cannot compute them."""
         return None
 
     def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+        """The predictive distributions of the `target` at the locations, including any offset."""
         return self._at(places.sites, places.design, target, progress).shifted(places.offset)
 
     def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
         return scales_of(self.sample.asking(target), scale)
 
     def _answers(self, found: Distributions, asked: Asked) -> Columns:
+        """Compute the variables of `predict` from the distributions."""
         scales = self._scales(asked.scale, asked.target)
         rescaled = asked.scale == "original" or any(own.steps for own in scales)
         columns = found.original(asked.level, scales) if rescaled else found.summary(asked.level)
@@ -139,7 +150,10 @@ class DistributionMethods(ABC):
         return columns
 
     def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
-        """From draws of the blocks' means, each of which stands for a narrow normal on the model's scale."""
+        """The distributions of the blocks' means, by simulation.
+
+        Each simulated mean becomes a narrow normal component of a mixture on the model's scale.
+        """
         scales = self._scales(asked.scale)
         drawing = Drawing(np.random.default_rng(0), 0, asked.target, True, None)
         means = self._drawn(places, _BLOCK_DRAWS, drawing, scales, block, asked.progress)
@@ -161,7 +175,10 @@ class DistributionMethods(ABC):
         target: str | None,
         progress: bool,
     ) -> xr.DataArray:
-        """(c, m, q) answers, `along` a further dimension with these labels."""
+        """Compute a (c, m, q) `answer` at the locations, and return it as a DataArray called `name`.
+
+        `along` holds the name and the labels of the last dimension, which is dropped if the label is a single number.
+        """
         check_choice("target", target, TARGETS)
         scales = self._scales(scale, target)
         (axis, labels) = along
@@ -174,6 +191,7 @@ class DistributionMethods(ABC):
         return result if np.ndim(labels) else result.squeeze(axis)
 
     def _axis(self) -> str:
+        """The name of the dimension of thresholds, which must differ from those of the coordinates."""
         return "value" if "z" in self.sample.coords else "z"
 
     @double_precision()
@@ -186,7 +204,17 @@ class DistributionMethods(ABC):
         target: str | None = None,
         progress: bool = True,
     ) -> xr.DataArray:
-        """Quantiles along a dimension `probability`. `scale` and `target` are as in `predict`.
+        """Compute quantiles of the predictive distribution.
+
+        Args:
+            new: the prediction locations, as a table or a grid.
+            probabilities: a number between 0 and 1, or a list of them.
+            scale: "model", or "original" to undo the transformation of the response.
+            target: "measurement" to include the nugget, or "signal" to filter it out, as in `predict`.
+            progress: show a progress bar.
+
+        Returns:
+            A DataArray of quantiles. A list of probabilities adds a last dimension `probability`.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -204,7 +232,18 @@ class DistributionMethods(ABC):
     def cdf(
         self, new: Places, z: ArrayLike, *, scale: str = "model", target: str | None = None, progress: bool = True
     ) -> xr.DataArray:
-        """The probability of a value up to each `z`, which is on the `scale` given.
+        """Compute the predictive probability of a value up to `z`.
+
+        Args:
+            new: the prediction locations, as a table or a grid.
+            z: a threshold, or a list of them.
+            scale: the scale of `z`: "model", or "original" for the units of the untransformed response.
+            target: "measurement" to include the nugget, or "signal" to filter it out, as in `predict`.
+            progress: show a progress bar.
+
+        Returns:
+            A DataArray of probabilities. A list of thresholds adds a last dimension `z`, which is called `value` if a
+            coordinate is already called `z`.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -218,7 +257,17 @@ class DistributionMethods(ABC):
     def exceedance(
         self, new: Places, z: ArrayLike, *, scale: str = "model", target: str | None = None, progress: bool = True
     ) -> xr.DataArray:
-        """The probability of a value above each `z`, which is on the `scale` given.
+        """Compute the predictive probability of a value above `z`.
+
+        Args:
+            new: the prediction locations, as a table or a grid.
+            z: a threshold, or a list of them.
+            scale: the scale of `z`: "model", or "original" for the units of the untransformed response.
+            target: "measurement" to include the nugget, or "signal" to filter it out, as in `predict`.
+            progress: show a progress bar.
+
+        Returns:
+            A DataArray of probabilities, with the same dimensions as that of `cdf`.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -229,13 +278,13 @@ class DistributionMethods(ABC):
         return below.copy(data=1 - below.data).rename("exceedance")
 
     def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
-        """The target, from draws of the signal."""
+        """Turn draws of the signal into draws of the target, by adding a nugget unless the target is the signal."""
         return signals.without_nugget() if drawing.target == "signal" else signals.measured(drawing.random)
 
     def _drawn(
         self, places: Target, draws: int, drawing: Drawing, scales: list[Scale], block: Block | None, progress: bool
     ) -> np.ndarray:
-        """(draws, c, m) values on these scales, at the places or as means over a block about each."""
+        """Simulate (draws, c, m) values on these scales, at the locations or as means over a block about each."""
         offsets = np.zeros((1, 0))
         weights = np.ones(1)
         if block is not None:
@@ -244,12 +293,13 @@ class DistributionMethods(ABC):
             if len(places.sites) * len(offsets) > _MOST_BLOCK_POINTS:
                 offsets, weights = blocks.fewer(offsets)
         check_room(draws, places.layout.size * len(offsets) * len(scales))
-        owner = np.arange(len(places.sites)).repeat(len(offsets))
+        owner = np.arange(len(places.sites)).repeat(len(offsets))  # the location to which each point belongs
         sites = places.sites[:, None] + with_zeros(offsets, len(offsets), places.sites.shape[1])
         sites = sites.reshape(len(owner), -1)
         design = places.design[owner]
         first, place = distinct(np.hstack([sites, design]))
-        sizes = [len(own) for own in np.array_split(np.arange(draws), self._sets(draws, len(first) * len(scales)))]
+        sets = self._sets(draws, len(first) * len(scales))
+        sizes = [len(own) for own in np.array_split(np.arange(draws), sets)]
         inner = drawing._replace(
             target=drawing.target if block is None else "signal", progress=progress and len(sizes) == 1
         )
@@ -281,20 +331,24 @@ class DistributionMethods(ABC):
         target: str | None = None,
         block: Block | None = None,
     ) -> xr.DataArray:
-        """Joint draws of what `predict` summarises, along a first dimension `draw`. All responses are drawn together.
+        """Draw joint realisations from the distribution that `predict` summarises. All responses are drawn together.
 
         Args:
-            new: a table of sites, or a grid.
+            new: the locations, as a table or a grid.
             draws: the number of realisations.
             seed: the same seed gives the same realisations.
-            conditional: whether they honour the data. If not, they vary about the fitted trend.
+            conditional: whether the realisations honour the data. If not, they vary about the fitted trend.
             effects: draw the spatial effects W alone, without the trend.
-            neighbors: simulate sequentially from this many nearest data and earlier places, or exactly from "all".
-                By default up to 3,000 values are exact and more have 32, unless kriging has a moving neighbourhood.
+            neighbors: simulate sequentially, conditioning each value on this many of the nearest data and earlier
+                locations; or "all" to simulate exactly. By default up to 3,000 values are drawn exactly, and more are
+                drawn from 32 neighbours. A kriging fit with a moving neighbourhood uses its own number, up to 200.
             progress: show progress bars.
-            scale: "model", or "original" to undo the formula's left side.
-            target: a new "measurement" everywhere, even at a site; or the "signal", with no nugget.
-            block: draw the mean over a block about each place, as `predict` takes it.
+            scale: "model", or "original" to undo the transformation of the response.
+            target: "measurement" for a new measurement everywhere, even at a sampled site; or "signal" for no nugget.
+            block: draw the mean over a block centred on each location, as in `predict`.
+
+        Returns:
+            A DataArray of realisations, whose first dimension is `draw`.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -307,7 +361,7 @@ class DistributionMethods(ABC):
         sample = self.sample.asking(target)
         if effects:
             self._require_field()
-        if effects and sample.is_linked:  # behind a link, the nugget is one of the effects
+        if effects and sample.is_linked:  # with a link function, the nugget is one of the effects
             scale = "link"
         elif effects:
             check_choice("scale for the spatial effects:", scale, ("model",))
@@ -339,27 +393,32 @@ class DistributionMethods(ABC):
         exceed: Sequence[float] = (),
         by: str | None = None,
     ) -> xr.Dataset:
-        """Summarise the map over each polygon, with an interval that counts the correlation between cells.
+        """Estimate a mean, total or share in each area, with an interval that allows for correlation between cells.
 
         A mean or total is that of the map that `predict` gives. A cell that an edge cuts counts by the part inside.
 
         Args:
             areas: a GeoDataFrame, a file of polygons, or a list or dictionary of boundaries as `jg.grid` takes them.
-            over: the grid or table of cells, with any covariates. By default a fine grid over the areas.
+            over: the grid or table of cells, with any covariates. The default is a fine grid over the areas.
             statistic: "mean"; "total", which is the mean times the area of the cells, in km² for longitude and
-                latitude; or "share_above" the `threshold`.
-            scale: "model", or "original" to undo the formula's left side in each cell first.
-            threshold: for "share_above", on that scale.
+                latitude; or "share_above", the share of the area in which the value is above `threshold`.
+            scale: "model", or "original" to undo the transformation of the response in each cell first.
+            threshold: the threshold for "share_above", on that scale.
             level: the probability between `lower` and `upper`.
-            seed: for the draws, where the statistic is not linear in the model's field.
+            seed: the seed of any simulation, which is needed if the statistic is not linear in the model's field.
             progress: show progress bars.
             weights: a layer of `over`, such as the population of each cell, that takes the place of the cells' area.
-                For counts, a total is by default weighted by the trials or exposure, and so is the expected count.
+                For counts, a total is by default weighted by the trials or exposure, which makes it the expected count.
             target: "measurement" for the values that would be measured, which is the default for a mean or a total.
                 Their nugget averages out of the interval, but stays in the estimate. "signal" leaves it out of both,
                 and is the default for "share_above".
-            exceed: values of the statistic. The probability of passing each is a variable such as exceedance_500.
+            exceed: thresholds for the statistic. Each adds the probability of a higher value, as a variable with a name
+                such as exceedance_500.
             by: a column or layer of `over`, such as the year. The result has an answer for each of its values.
+
+        Returns:
+            A Dataset with `prediction`, `sd`, `lower` and `upper` along the dimension `area`, and in original units the
+            `median` too. Its coordinates give each area's middle, its outline, and the number and extent of its cells.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())

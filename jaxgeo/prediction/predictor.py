@@ -1,4 +1,4 @@
-"""The verbs that every fitted predictor shares."""
+"""The base classes of fits, with `predict`, `predict_to`, `plot` and `save`."""
 
 import dataclasses
 from abc import abstractmethod
@@ -38,22 +38,22 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Predictor(storage.Pickled, Displayed, ValidationMethods):
-    """An immutable fit. `files/schema.py` says what is saved of each `kind`."""
+    """An immutable fit that can predict, be validated and be saved."""
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # the name under which the class is saved; `files/schema.py` says what is saved of each
     sample: Sample
 
     @abstractmethod
     def summary(self) -> pd.DataFrame:
-        """A row per parameter."""
+        """Return a table with a row for each parameter."""
 
     @abstractmethod
     def _predict(self, places: Target, asked: Asked) -> Columns:
-        """(c, m) results."""
+        """Compute the variables of `predict`, each as a (c, m) array."""
 
     @abstractmethod
     def _describe(self) -> str:
-        """The method and its settings, in a line or two."""
+        """Describe the method and its settings in a line or two."""
 
     @double_precision()
     def predict(
@@ -68,22 +68,32 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         exceed: Sequence[float] = (),
         progress: bool = True,
     ) -> xr.Dataset:
-        """Predict at a table of sites, whose order is kept, or on a grid.
+        """Predict at the rows of a table, or on a grid.
 
-        `lower` and `upper` enclose the probability `level`. Cells of a grid that lie outside its boundary
-        or lack a covariate are NaN. A grid backed by dask gives a result that is computed on demand.
+        Args:
+            new: the prediction locations, with any covariates: a table, whose order is kept, or a grid. Cells of a grid
+                that lie outside its boundary or lack a covariate are NaN. A grid backed by dask gives a result that is
+                computed on demand.
+            level: the probability between `lower` and `upper`.
+            block: predict the mean over a block centred on each location. Give its side, a side for each coordinate, or
+                the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing of
+                the sites or half the range, up to 2,500 points in all. Covariates are taken to be block means. In
+                original units the result is the mean of the block's back-transformed values, to which the nugget
+                contributes unless the `target` is "signal". Kriging solves its equations for the block, and the
+                Bayesian methods summarise a thousand simulations.
+            scale: "model", or "original" to undo the transformation of the response. `prediction` is then the mean in
+                the column's own units, and `median` is added. A family with a link function also takes "link", for the
+                linear predictor.
+            target: "measurement" for a new measurement, which includes the nugget even at a sampled site, or "signal"
+                to filter the nugget out. Without a `target`, kriging and BTG return the observation at a site that has
+                just one, if the covariates are the same.
+            quantiles: probabilities, each of which adds a variable with a name such as quantile_0.9.
+            exceed: thresholds, each of which adds the probability of a higher value, named like exceedance_500.
+            progress: show a progress bar.
 
-        With `scale="original"` the formula's left side is undone: `prediction` is then the mean in the column's own
-        units, with the `median` beside it. `target` is "measurement" for a new one, nugget included, even at a site;
-        or "signal" to filter the nugget out. Each of the `quantiles`, and the probability of passing each value of
-        `exceed`, is a further variable with a name such as quantile_0.9 or exceedance_500. Without a `target`,
-        kriging and BTG give a site's datum back if it has just one, and the same covariates.
-
-        With `block`, predict the mean over a block about each site: give its side, a side for each coordinate,
-        or the offsets of its points. A side is cut into four, or finer if it is longer than twice the spacing or
-        half the range, up to 2,500 points. Covariates are taken to be block means. In original units it is the mean
-        of the block's own map, in which the nugget has its part unless the `target` is "signal". Kriging solves its
-        equations for this, and the Bayesian methods sum up a thousand draws.
+        Returns:
+            A Dataset with the `prediction` and, if the method has a predictive distribution, its `sd` and the ends
+            `lower` and `upper` of its interval. On the model's scale, BTG gives `uncertainty` in place of `sd`.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -110,7 +120,17 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         exceed: Sequence[float] = (),
         progress: bool = True,
     ) -> None:
-        """Predict on a grid of any size, slab by slab, into a NetCDF file that appears only when it is whole.
+        """Predict on a grid of any size, piece by piece, and write the result to a NetCDF file.
+
+        Args:
+            path: the file, whose name must end in .nc. It appears only when it is complete.
+            new: the grid, with any covariates.
+            level: the probability between `lower` and `upper`.
+            scale: "model", or "original" to undo the transformation of the response.
+            target: "measurement" to include the nugget, or "signal" to filter it out, as in `predict`.
+            quantiles: probabilities, each of which adds a variable with a name such as quantile_0.9.
+            exceed: thresholds, each of which adds the probability of a higher value, named like exceedance_500.
+            progress: show a progress bar.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ 1", jg.datasets.meuse())
@@ -125,9 +145,11 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         stream(self._computer(asked), sample, cells, path, progress, self._names(asked))
 
     def _names(self, asked: Asked) -> list[str]:
+        """The name of each response in the result, such as "log(zinc)", or "zinc" in original units."""
         return [own.name for own in scales_of(self.sample.asking(asked.target), asked.scale)]
 
     def _computer(self, asked: Asked) -> Compute:
+        """Build the function that predicts at some locations, warns of any overshoot, and labels the result."""
         scales = scales_of(self.sample, asked.scale)
 
         def compute(places: Target) -> xr.Dataset:
@@ -144,7 +166,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         return compute
 
     def _quantity(self, asked: Asked) -> str:
-        """Of a count's model, what is predicted."""
+        """The word for what a model with a link function predicts, such as "rate", "probability" or "count"."""
         if asked.target == "measurement" and self.sample.counting:
             words = ["count" if own.word else "measurement" for own in self.sample.counting.each]
         else:
@@ -152,7 +174,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         return ", ".join(dict.fromkeys(words))
 
     def _given(self, sample: Sample) -> Self:
-        """The same parameters, conditioned on other data."""
+        """A fit with the same parameters, conditioned on other data."""
         return dataclasses.replace(self, sample=sample)
 
     def _default_places(self, covariates: list[str]) -> Places:
@@ -165,10 +187,10 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         return grid(table, coords=coords, times=times)
 
     def plot(self, new: Places | None = None) -> "Figure":
-        """Map the prediction and its uncertainty at `new`, and return the Matplotlib figure.
+        """Map the prediction and its uncertainty, and return the Matplotlib figure.
 
-        By default the map covers the sites with a grid; if the trend has covariates it shows the sites. In space
-        and time it shows the first, the middle and the last time.
+        `new` gives the prediction locations. By default they are a grid over the sites, or the sites themselves if the
+        trend has covariates. A space–time fit then shows the first, the middle and the last time.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -180,7 +202,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         return maps(result, min(self.sample.by_response, key=len).table, self.sample.coords)
 
     def _own_covariance(self) -> tuple[Covariance, np.ndarray] | None:
-        """The covariance, if it has a class of the user's own, and a few points at which to try it."""
+        """The covariance and a few points at which to evaluate it; or None unless it has a user-defined class."""
         if not own_code(model := getattr(self, "covariance", None)):
             return None
         return self.sample.frame.centred(model), Stacked.of(self.sample.without_terms()).points[:8]  # type: ignore[arg-type]
@@ -196,11 +218,11 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
             notice_edits(own[0], own[1].shape[1])
 
     def _rehearse(self) -> None:
-        """The least use that touches every field."""
+        """Make the smallest prediction that uses every attribute, to reveal damage in a fit that was loaded."""
         self.predict(self.sample.table.iloc[:1])
 
     def save(self, path: PathLike) -> None:
-        """Write the fit, with its data, to one NetCDF file that `jg.load` opens.
+        """Write the fit and its data to one NetCDF file at `path`, which `jg.load` opens.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -223,9 +245,10 @@ class Probabilistic(DistributionMethods, Predictor):
 
     @abstractmethod
     def _left_out(self, progress: bool) -> Distributions:
-        """Of each row, given the others."""
+        """The leave-one-out distributions: that of each row of the data, given all the others."""
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:
+        """The distributions of the `held` rows given only the `rest`, without fitting the model again."""
         return self._given(rest)._at(held.sites, held.design, "measurement", False)
 
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
@@ -238,5 +261,6 @@ class Probabilistic(DistributionMethods, Predictor):
         return self._scored(found if held.errors is None else found.noisier(held.errors), held, asked)
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
+        """Summarise the distributions of held-out rows, and score them against the observations."""
         found = found.shifted(held.offset)
         return self._answers(found, asked) | found.scores(held.measured, self._scales(asked.scale, asked.target))

@@ -1,4 +1,4 @@
-"""Reading a non-stationary covariance off as maps: its local standard deviation, range, anisotropy and nugget."""
+"""Maps of a non-stationary covariance's "surfaces": its local standard deviation, range, anisotropy and nugget."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING
@@ -34,7 +34,7 @@ def _locally(model: Covariance, points: Array) -> tuple[Array, Array, Array]:
 
 
 def _ground_axes(sample: Sample, model: Nonstationary, sites: np.ndarray) -> np.ndarray:
-    """(c or 1, 2, d) a step east and a step north at each site, in the coordinates of the model's kernels."""
+    """The (c or 1, 2, d) unit steps east and north at each site, in the coordinates of the model's kernels."""
     size = sample.places.shape[1]
     axes = np.eye(size)[None, :2]
     if sample.coords.geographic:
@@ -48,7 +48,7 @@ def _ground_axes(sample: Sample, model: Nonstationary, sites: np.ndarray) -> np.
 
 
 def _ellipses(squares: np.ndarray, axes: np.ndarray) -> dict[str, np.ndarray]:
-    """The horizontal sections through the ellipsoids that have these squared ranges."""
+    """The range, azimuth and ratio of horizontal sections through the ellipsoids that have these squared ranges."""
     rates, directions = np.linalg.eigh(axes @ np.linalg.inv(squares) @ axes.mT)
     found = {"range": rates.prod(axis=1) ** (-0.5 / rates.shape[1])}
     if rates.shape[1] == 1:
@@ -58,25 +58,34 @@ def _ellipses(squares: np.ndarray, axes: np.ndarray) -> dict[str, np.ndarray]:
 
 
 class SurfaceMethods:
-    """For a fit whose covariance may be a `Nonstationary`."""
+    """The methods of a fit whose covariance may be a `Nonstationary`."""
 
     sample: Sample
 
     @abstractmethod
     def _usual_covariance(self) -> Covariance:
-        """The covariance for the sample's own sites, with any terms; for a posterior, at its medians."""
+        """The covariance for points in the form of `Sample.sites`, with any random terms.
+
+        A Bayesian fit takes the posterior medians of the parameters.
+        """
 
     @abstractmethod
     def _default_places(self, covariates: list[str]) -> Places: ...
 
     @double_precision()
     def surfaces(self, new: Places | None = None) -> xr.Dataset:
-        """Map a non-stationary covariance at a table of sites or on a grid; by default on a grid over the data.
+        """Map the local parameters of a non-stationary covariance.
 
-        `sd` is the standard deviation of the field, and `nugget_sd` that of the nugget. `range` is the geometric mean
-        of the longest and the shortest horizontal range, `ratio` is the second over the first, and `azimuth` is the
-        direction of the first. Among nested structures they describe the first. A regression takes the parameters of
-        the base at their posterior medians.
+        A regression takes the parameters of the stationary base model at their posterior medians.
+
+        Args:
+            new: the locations, as a table or a grid. The default is a grid over the data.
+
+        Returns:
+            A Dataset in which `sd` is the standard deviation of the field, and `nugget_sd` that of the nugget. `range`
+            is the geometric mean of the longest and the shortest horizontal range. `ratio` is the shortest over the
+            longest, and `azimuth` is the direction of the longest. With nested structures, these three describe the
+            first structure.
 
         Examples:
             >>> fit = jg.kriging.fit("zinc ~ 1", jg.datasets.meuse(), covariance="nonstationary")
@@ -97,7 +106,9 @@ class SurfaceMethods:
         return places.dataset({name: values[:, None] for name, values in columns.items()})
 
     def plot_surfaces(self, new: Places | None = None) -> "Figure":
-        """Draw the `surfaces` of the standard deviation and the range, with ellipses, and return the Matplotlib figure.
+        """Map the local standard deviation and range, with ellipses for anisotropy, and return the Matplotlib figure.
+
+        `new` gives the locations, as in `surfaces`.
 
         Examples:
             >>> fit = jg.kriging.fit("zinc ~ 1", jg.datasets.meuse(), covariance="nonstationary")

@@ -1,4 +1,4 @@
-"""The verbs that show the terms of a formula one at a time."""
+"""`term` and `plot_terms`, which show the terms of a formula one at a time."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,11 +24,11 @@ if TYPE_CHECKING:
 
 
 class TermMethods(DistributionMethods):
-    """For a fit whose linear predictor is a sum of terms."""
+    """The methods of a fit whose linear predictor is a sum of terms."""
 
     @abstractmethod
     def _of_coefficients(self, design: np.ndarray, level: float) -> Columns:
-        """The (c, m) summaries of a (c, m, p) design times the coefficients."""
+        """Summarise a (c, m, p) design times the coefficients, as (c, m) arrays like those of `predict`."""
 
     @double_precision()
     def term(
@@ -40,15 +40,18 @@ class TermMethods(DistributionMethods):
         coefficient: bool = False,
         progress: bool = True,
     ) -> xr.Dataset:
-        """What one term of the formula adds to the linear predictor, in the form that `predict` gives the whole.
+        """Predict what one term of the formula adds to the linear predictor.
 
         Args:
             term: a term as the formula has it, such as "s(depth)", "(1 | vessel)" or "elev"; or a list, for their sum.
-            new: the places, which need only the columns that the term reads. By default they are the data's rows.
+            new: the locations, which need only the columns that the term reads. By default they are the data's rows.
             level: the probability between `lower` and `upper`.
-            coefficient: for a term such as spatial(x), give the whole coefficient of x, with the trend's own part. The
-                places then need no x.
+            coefficient: for a term such as spatial(x), give the whole coefficient of x, including its constant part in
+                the trend. The locations then need no x.
             progress: show a progress bar.
+
+        Returns:
+            A Dataset with the term's `prediction`, `sd`, `lower` and `upper`, in the same form as that of `predict`.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ s(dist)", jg.datasets.meuse())
@@ -60,13 +63,17 @@ class TermMethods(DistributionMethods):
         new = self.sample.table if new is None else new
         given = as_table(new) if type(new) is pd.DataFrame or isinstance(new, dict) else None
         places = Target.of(new if given is None else chosen.placed(given), chosen)
+        # Marks are the extra columns of a site that random terms read. The first belongs to the main field.
         if places.sites[:, chosen.marks][:, 1:].any():
             columns = self._at(places.sites, places.design, "terms", progress).summary(level)
         else:
             columns = self._of_coefficients(by_response(places.design, chosen.membership), level)
         label = "the coefficient of " * coefficient + (term if isinstance(term, str) else " + ".join(term))
         result = places.dataset(columns, level=level, term=label)
-        if given is None or not (invented := [name for name in chosen.coords.with_time if name not in given]):
+        if given is None:
+            return result
+        invented = [name for name in chosen.coords.with_time if name not in given]  # filled in by `placed`
+        if not invented:
             return result
         read = {name: ("site", np.asarray(given[name])) for name in chosen.covariates if name not in result.variables}
         return result.drop_vars(invented).assign_coords(read)
@@ -78,10 +85,11 @@ class TermMethods(DistributionMethods):
         return panels_of(self.sample, answer)
 
     def plot_terms(self, level: float = 0.95) -> "Figure":
-        """Draw each term with its interval, on the scale of the linear predictor, and return the Matplotlib figure.
+        """Draw each term on the scale of the linear predictor, and return the Matplotlib figure.
 
-        A covariate, a smooth or a walk is a curve, and a group or a category has a point for each level. A further
-        field is a map beside its sd, for at most three of its times. Interactions and the main field are not drawn.
+        The intervals have the probability `level`. A covariate, a smooth or a walk is drawn as a curve, and a group or
+        a category as a point for each level. A `spatial(...)` term is a map beside one of its sd, for at most three of
+        its times. Interactions and the main field are not drawn.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ s(dist) + (1 | ffreq)", jg.datasets.meuse())
