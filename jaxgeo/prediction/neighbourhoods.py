@@ -1,4 +1,4 @@
-"""Prediction in moving neighbourhoods: the search, and what to say of places that cannot be predicted."""
+"""Moving neighbourhoods: the search for each location's neighbours, and warnings where they cannot predict it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,15 +25,24 @@ from jaxgeo.core.neighbours.search import (
 from jaxgeo.core.neighbours.spacetime import Paced
 from jaxgeo.covariance.metrics import Metric, Tied, Timed
 
-_SHARED, _BESIDE = 40, 8  # automatic neighbours: of all responses together, and of one that is dense
+_FOR_ALL_RESPONSES = 40  # the automatic number of nearest neighbours, which is divided among the responses
+_FEWEST_EACH = 8  # the least for any response, and the number for one with far more data than the sparsest
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhood:
-    """At most `count` sites within `radius`, both measured after `warp`; if `layered`, others beyond too.
+    """A rule that picks the sites from which each location is predicted.
 
-    `octant` limits the number in each sector that the first `axes` coordinates make. For several responses,
-    `numbers` says which value of each lies at each site, and the limits hold for each response.
+    With several responses, the limits hold for each response.
+
+    Attributes:
+        count: the most sites to take.
+        radius: the greatest distance at which to take them.
+        warp: the transformation of the coordinates after which distances are measured.
+        layered: whether to add farther sites, from ever sparser subsets, so that the neighbours reach across gaps.
+        octant: the most sites to take in each quadrant or octant.
+        axes: how many of the first coordinates define those sectors.
+        numbers: for several responses, the (n, m) number of each one's value at each site, or −1 where it has none.
     """
 
     sites: np.ndarray
@@ -47,11 +56,12 @@ class Neighbourhood:
 
     @classmethod
     def beyond(cls, sites: np.ndarray, predecessors: int, warp: Metric = np.asarray) -> "Neighbourhood":
-        """Where a model predicts from, if its likelihood has this many neighbours."""
+        """The layered neighbourhood for a model whose Vecchia likelihood conditions on this many `predecessors`."""
         return cls(sites, max(2 * predecessors, AUTOMATIC_NEIGHBOURS), warp=warp, layered=True)
 
     @cached_property
     def layers(self) -> Searching:
+        """The search for a layered neighbourhood, or its counterpart for times or for the levels of random terms."""
         sites = self.warp(self.sites)
         count = self.count or AUTOMATIC_NEIGHBOURS
         if isinstance(self.warp, Tied):
@@ -59,13 +69,16 @@ class Neighbourhood:
             if not self.warp.views:
                 return Layers(sites, count)
             return TiedSearch(sites, self.warp.views, count, Layers(plain, count // 4))
-        return Paced(sites, min(count * 7 // 4, len(sites))) if isinstance(self.warp, Timed) else Layers(sites, count)
+        if isinstance(self.warp, Timed):
+            return Paced(sites, min(count * 7 // 4, len(sites)))
+        return Layers(sites, count)
 
     def around(self, points: np.ndarray) -> np.ndarray:
-        """The (c, k) rows of each point's layered neighbours."""
+        """The (c, k) row numbers of each point's layered neighbours."""
         return self.layers.near(self.warp(points))
 
     def check(self, terms: int) -> None:
+        """Check the settings, for a trend with this many `terms`."""
         if self.count is not None and self.count < terms:
             raise ValueError(f"{self.count} neighbors cannot determine a trend of {terms} terms. Use more neighbors.")
         if self.octant is not None:
@@ -74,20 +87,23 @@ class Neighbourhood:
             check_positive("radius", self.radius)
 
     def _together(self, numbers: np.ndarray, points: np.ndarray) -> Together:
+        """The search among the values of several responses."""
         each = [replace(self, sites=self.sites[own >= 0], numbers=None) for own in numbers.T]
         mates = companions(self.warp(self.sites), numbers) if self.layered else None
         if mates:
-            count = max(_SHARED // len(each), _BESIDE)
+            count = max(_FOR_ALL_RESPONSES // len(each), _FEWEST_EACH)
             each = [
-                replace(own, count=_BESIDE if dense else count, layered=index == mates[0])
+                replace(own, count=_FEWEST_EACH if dense else count, layered=index == mates[0])
                 for index, (own, dense) in enumerate(zip(each, is_dense(numbers), strict=True))
             ]
         return Together([own._single(points) for own in each], [own[own >= 0] for own in numbers.T], mates)
 
     def search(self, points: np.ndarray) -> Searching:
+        """Build the search. The `points` decide its size if only a radius limits that."""
         return self._single(points) if self.numbers is None else self._together(self.numbers, points)
 
     def _single(self, points: np.ndarray) -> Searching:
+        """The search among the values of one response."""
         if self.layered:
             return self.layers
         sites = self.warp(self.sites)
@@ -95,7 +111,7 @@ class Neighbourhood:
         count = self.count
         if self.octant is not None:
             count = min(count or len(sites), self.octant * 2**self.axes)
-        if count is None:  # rounded up, so that similar requests share a compilation
+        if count is None:  # the count is rounded up, so that similar requests share a compilation
             count = (Search(sites, 1, radius).most_within_radius(self.warp(points)) // 8 + 1) * 8
         if min(count, len(sites)) > MOST_NEIGHBOURS:
             raise ValueError(
@@ -115,7 +131,10 @@ class Neighbourhood:
         progress: bool = False,
         size: int | None = None,
     ) -> PyTree:
-        """`task(neighbours, *rest)` in chunks of `size`. `without` gives the rows that each point may not use."""
+        """Compute `task(neighbours, *rest)` for `size` points at a time.
+
+        `without` gives the rows that each point may not use.
+        """
         search = self.search(points)
         rows = (self.warp(points), without, *rest)
         return map_chunks(
@@ -123,7 +142,7 @@ class Neighbourhood:
         )
 
     def across(self, folds: np.ndarray) -> np.ndarray:
-        """For each site, its (n, k) neighbours among the sites of the other folds."""
+        """The (n, k) neighbours of each site among the sites of the other folds, padded with −1."""
         warped = Timed(np.asarray, 1.0) if isinstance(self.warp, Timed) else np.asarray
         whole = replace(self, sites=self.warp(self.sites), warp=warped)
 
@@ -144,9 +163,10 @@ class Neighbourhood:
 
 
 def report_gaps(empty: np.ndarray, estimable: np.ndarray, quiet: bool) -> np.ndarray:
-    """Where there can be no prediction. Warns of each cause, unless the caller will name the rows.
+    """Return a mask of the values that cannot be predicted, and warn of each cause unless `quiet`.
 
-    `estimable` is (c,), or (c, m) for m responses.
+    `empty` marks the locations that have no neighbour. `estimable` says where the neighbours determine the trend, and
+    is (c,), or (c, m) for m responses. A caller is `quiet` if it will name the rows itself.
     """
     if empty.any() and not quiet:
         warn(f"{empty.sum():,} of {len(empty):,} places have no site within the radius, and are NaN. Widen the radius.")

@@ -1,4 +1,8 @@
-"""Scores of predictions against observations."""
+"""Scores of predictions against observations, and tools for the continuous ranked probability score (CRPS).
+
+A distribution of any shape is passed around as a "ladder": 19 of its values, which lie roughly at the normal scores
+`RUNGS`, with the exact probability below each. The distribution between those values is found by interpolation.
+"""
 
 from collections.abc import Mapping
 
@@ -15,22 +19,23 @@ from jaxgeo.data.columns import Table, as_table, numbers, require, rows
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.spatial.rasters import decoded
 
-RUNGS = np.linspace(-4.5, 4.5, 19)  # the normal scores at which a distribution is outlined
+RUNGS = np.linspace(-4.5, 4.5, 19)  # the normal scores near which a ladder has its values
 
 
 def normal_crps(residual: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The CRPS of normal distributions with this `sd`, whose means miss the observations by `residual`."""
     z = residual / np.where(sd > 0, sd, 1)
     smooth = sd * (z * (2 * ndtr(z) - 1) + np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi))
     return np.where(sd > 0, smooth, np.abs(residual))
 
 
 def rising_scores(below: np.ndarray) -> np.ndarray:
-    """The normal scores of (c, q) probabilities near the RUNGS. A faint slope keeps them rising past any rounding."""
+    """The normal scores of a ladder's (c, q) probabilities. A faint slope keeps them increasing despite rounding."""
     return ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS
 
 
 def finer(rungs: np.ndarray) -> np.ndarray:
-    """(c, q) values at the RUNGS, with 15 more between each two."""
+    """Interpolate (c, q) values at the `RUNGS` monotonically, with 15 more values between each two."""
     from scipy.interpolate import PchipInterpolator  # slow to import
 
     with np.errstate(all="ignore"):
@@ -38,17 +43,24 @@ def finer(rungs: np.ndarray) -> np.ndarray:
 
 
 def along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Row by row, the line through rising (c, q) `known` points and their values, carried on beyond the ends."""
+    """Interpolate each row of `x` linearly between increasing (c, q) `known` points and their `values`.
+
+    Beyond the ends, the first and last segments are extended.
+    """
     index = np.zeros(x.shape, np.intp)
-    for bit in 2 ** np.arange(known.shape[1].bit_length())[::-1]:
+    for bit in 2 ** np.arange(known.shape[1].bit_length())[::-1]:  # a binary search in every row at once
         tried = np.minimum(index + bit, known.shape[1] - 2)
         index = np.where(np.take_along_axis(known, tried, 1) <= x, tried, index)
-    (left, right), (low, high) = ([np.take_along_axis(y, index + i, 1) for i in (0, 1)] for y in (known, values))
+    left, right = (np.take_along_axis(known, index + i, 1) for i in (0, 1))
+    low, high = (np.take_along_axis(values, index + i, 1) for i in (0, 1))
     return low + (x - left) * (high - low) / np.maximum(right - left, 1e-300)
 
 
 def piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """∫ (F − 1{z ≥ observed})² for the F that is linear between (c, k) rising points, and flat beyond them."""
+    """The CRPS, ∫ (F − 1{z ≥ observed})² dz, where F is linear between (c, k) increasing points `z`.
+
+    F has the values `below` at those points, and is 0 before them and 1 after them.
+    """
     (start, end) = (z[:, :-1], z[:, 1:])
     (first, last) = (below[:, :-1], below[:, 1:])
     cut = np.clip(observed[:, None], start, end)
@@ -61,9 +73,10 @@ def piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np
 def ladder_scores(
     values: np.ndarray, below: np.ndarray, observed: np.ndarray, scale: Scale, ends: tuple[float, float] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The CRPS on a `scale` and the probability below each observation, from (c, q) values near the RUNGS.
+    """The CRPS on a `scale` and the probability below each observation, from a ladder's (c, q) `values` and `below`.
 
-    All are given on the model's scale. Distributions are cut at `ends`, or else far beyond the observations.
+    All the inputs are on the model's scale. Distributions are cut at any `ends`, and values that are infinite on the
+    `scale` are replaced by ones far beyond the observations.
     """
     reach = 1e3 * np.nanmax(np.abs(scale.back(observed)), initial=1e-300)
 
@@ -84,7 +97,7 @@ def ladder_scores(
 
 
 def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.ndarray:
-    """Of the shifted lognormal distribution that has a prediction's median and interval."""
+    """The CRPS of the shifted lognormal distribution that has each prediction's median and interval."""
     lower, median, upper = (
         table[name].to_numpy() for name in ("lower", "median" if "median" in table else "prediction", "upper")
     )
@@ -97,7 +110,10 @@ def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.
 
 
 def _binomial_scores(successes: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> dict[str, float]:
-    """Over all trials. The AUC is the chance that a success has a higher probability than a failure, ties halved."""
+    """The Brier score and the AUC over all the trials.
+
+    The AUC is the chance that a success has a higher probability than a failure, with ties counted as a half.
+    """
     failures = trials - successes
     rank = np.unique(probability, return_inverse=True)[1]
     brier = (successes @ (1 - probability) ** 2 + failures @ probability**2) / trials.sum()
@@ -108,7 +124,7 @@ def _binomial_scores(successes: np.ndarray, trials: np.ndarray, probability: np.
 
 
 def _as_presences(table: pd.DataFrame) -> pd.DataFrame:
-    """Predicted probabilities, as a validation table would hold them if the observations are 0 and 1."""
+    """Give predicted probabilities the columns of a binomial validation table, if all observations are 0 or 1."""
     observed, probability = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
     if not np.isin(observed[~np.isnan(observed)], (0, 1)).all():
         return table
@@ -118,17 +134,20 @@ def _as_presences(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _beside_counts(table: pd.DataFrame, attrs: Mapping) -> pd.DataFrame:
-    """A prediction of a count's model, as far as it can be compared with what was observed."""
+    """Keep the columns of a non-normal family's prediction that can be compared with the observations.
+
+    Raise an error if there are none, as when a rate is compared with counts that have an exposure.
+    """
     quantity = attrs["quantity"]
     observed = numbers(table, "observed", allow_missing=True)
     whole = not np.nan_to_num(observed % 1).any()
-    if quantity.endswith("mean"):  # its spread is not a measurement's
+    if quantity.endswith("mean"):  # the sd of a mean is not that of a measurement
         return table[["observed", "prediction"]]
     if quantity in ("count", "measurement") or (quantity != "probability" and not whole):
         return table
     if quantity == "probability" and not (observed > 1).any():
         return _as_presences(table)
-    if quantity == "rate" and "exposure" not in attrs:  # it is the expected count, but its spread is not a count's
+    if quantity == "rate" and "exposure" not in attrs:  # the expected count, whose sd is not that of a count
         return table[["observed", "prediction"]]
     raise ValueError(
         f"The prediction is a {quantity}, and observed holds counts. Use fit.validate(table), or predict with "
@@ -137,6 +156,7 @@ def _beside_counts(table: pd.DataFrame, attrs: Mapping) -> pd.DataFrame:
 
 
 def _point_scores(observed: np.ndarray, predicted: np.ndarray) -> dict[str, float]:
+    """The scores that judge the predictions alone."""
     residual = observed - predicted
     centred = predicted - predicted.mean()
     correlation = np.mean((observed - observed.mean()) * centred) / (observed.std() * predicted.std())
@@ -152,7 +172,7 @@ def _point_scores(observed: np.ndarray, predicted: np.ndarray) -> dict[str, floa
 
 
 def _spread_scores(table: pd.DataFrame, observed: np.ndarray, residual: np.ndarray, level: float) -> dict[str, float]:
-    """Those that judge the stated uncertainty too."""
+    """The scores that also judge the stated uncertainty."""
     result = {}
     if spread := next((name for name in ("sd", "uncertainty") if name in table), None):
         sd = table[spread].to_numpy(dtype=float)
@@ -167,7 +187,10 @@ def _spread_scores(table: pd.DataFrame, observed: np.ndarray, residual: np.ndarr
 
 
 def _censored_scores(table: pd.DataFrame, level: float) -> pd.Series:
-    """Errors at the measured rows alone would be biased, so every score here counts the censored rows too."""
+    """The scores of a table with censored rows.
+
+    Errors at the measured rows alone would be biased, so every score here counts the censored rows too.
+    """
     normal = ndtri(table["pit"].clip(1e-15, 1 - 1e-15))
     return pd.Series(
         {
@@ -181,6 +204,7 @@ def _censored_scores(table: pd.DataFrame, level: float) -> pd.Series:
 
 
 def _score(table: pd.DataFrame, level: float) -> pd.Series:
+    """All the scores that exist for the rows of one response."""
     observed, predicted = (numbers(table, name, allow_missing=True) for name in ("observed", "prediction"))
     absent = np.isnan(observed) | np.isnan(predicted)
     if absent.all():
@@ -204,7 +228,7 @@ def _score(table: pd.DataFrame, level: float) -> pd.Series:
 
 
 def _beside(result: xr.Dataset, observed: ArrayLike) -> xr.Dataset:
-    """A prediction, with the true values as one more variable."""
+    """The result of `predict`, with the true values as a further variable `observed`."""
     if isinstance(observed, pd.DataFrame) and "response" in result.dims:
         observed = observed.to_numpy().T
     if isinstance(observed, xr.DataArray) and observed.sizes.get("band") == 1:
@@ -218,17 +242,25 @@ def _beside(result: xr.Dataset, observed: ArrayLike) -> xr.Dataset:
 
 @filters_kept()
 def scores(table: Table | xr.Dataset, observed: ArrayLike | None = None) -> pd.Series:
-    """Summarise a `cross_validate` or `validate` table, or a `predict` result together with the true values.
+    """Score predictions against observations.
 
-    The tables hold each row's CRPS under its own predictive distribution. A `predict` result holds only a summary,
-    and is taken as normal; or, from BTG or on the original scale, as the shifted lognormal with its median and
-    interval.
+    A validation table holds each row's continuous ranked probability score (CRPS) under its own predictive
+    distribution. A result of `predict` holds only a summary, so its distribution is taken to be normal. If it comes
+    from BTG or is in original units, it is taken to be the shifted lognormal with the same median and interval.
 
-    A fit with a `family` also gets `log_score`, the mean of minus the log probability or density of each value; a
-    binomial one `brier` and `auc`. A censored value has no error, so a table with such values gets only the log score,
-    and what follows from the randomised `pit`: the coverage, and the mean and root mean square of its normal scores.
+    A fit with a `family` also gets `log_score`, the mean of minus the log probability or density of each value. A
+    binomial fit gets `brier` and `auc` too. A censored value has no residual, so a table with such values gets only the
+    log score and the scores that follow from the randomised `pit`: the coverage, and the mean and root mean square of
+    its normal scores.
 
-    With several responses the index has two levels, the response and the statistic.
+    Args:
+        table: a table from `cross_validate` or `validate`, any other table with the columns `observed` and
+            `prediction`, or a result of `predict`.
+        observed: the true values, on the scale of the predictions, if `table` does not hold them.
+
+    Returns:
+        A Series of the scores by name, such as `rmspe`, `mae`, `crps` and `coverage`. A score that does not exist is
+        left out. With several responses the index has two levels, the response and the score.
 
     Examples:
         >>> float(jg.scores({"observed": [1.0, 2.0, 4.0], "prediction": [1.0, 3.0, 2.0]})["mae"])

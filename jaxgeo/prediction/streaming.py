@@ -1,4 +1,4 @@
-"""Predicting on grids that do not fit in memory: lazily through dask, or slab by slab into a file."""
+"""Prediction on grids that do not fit in memory: lazily through dask, or into a file one slab of the grid at a time."""
 
 import math
 from collections.abc import Callable, Hashable
@@ -17,11 +17,12 @@ from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.netcdf import conventional
 from jaxgeo.prediction.target import NothingInside, Target, admit, layers_for
 
-SLAB = 500_000  # cells
+SLAB = 500_000  # about how many cells are predicted and written at a time
 Compute = Callable[[Target], xr.Dataset]
 
 
 def _blank(target: Target, like: xr.DataArray) -> xr.DataArray:
+    """A result that is NaN everywhere in the layout of `target`, with the same further dimensions as `like`."""
     further = {str(dim): like[dim].values for dim in like.dims if dim not in ("site", "response")}
     return target.array(np.empty((0, len(target.responses), *map(len, further.values()))), **further)
 
@@ -29,9 +30,9 @@ def _blank(target: Target, like: xr.DataArray) -> xr.DataArray:
 def _blockwise(
     compute: Compute, sample: Sample, grid: Raster, responses: list[str] | None = None
 ) -> Callable[[xr.Dataset], xr.Dataset]:
-    """`compute` for a part of a grid, which may lie wholly outside the study area."""
+    """Adapt `compute` to take a part of a grid, which may lie wholly outside the study area."""
     probe = compute(Target.at(sample.table.iloc[:1], sample, responses=responses))
-    form = grid.part(xr.Dataset())  # so that dask's tasks do not carry the whole grid
+    form = grid.part(xr.Dataset())  # an empty part, so that dask's tasks do not carry the whole grid
 
     @double_precision()
     def block(part: xr.Dataset) -> xr.Dataset:
@@ -44,13 +45,17 @@ def _blockwise(
 
 
 def _corner(grid: xr.Dataset, sizes: dict[Hashable, int]) -> xr.Dataset:
-    """One cell that stands for the grid's form. It is marked as outside, so nothing is read or predicted."""
+    """One cell of the grid, whose result shows the variables and dimensions of the whole result.
+
+    The cell is marked as outside, so nothing is read or predicted.
+    """
     corner = grid.isel(dict.fromkeys(sizes, slice(1)))
     blank = {name: (x.dims, np.zeros(x.shape, x.dtype)) for name, x in corner.data_vars.items()}
     return corner.assign(blank).assign_coords(inside=False)
 
 
 def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The coordinates of the whole result, from those of the grid and of `form`, the result for one cell."""
     return {
         name: xr.Variable(x.dims, grid[name].data, x.attrs)
         if x.ndim and name in grid.variables and grid[name].dims == x.dims
@@ -60,7 +65,7 @@ def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 
 def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list[str] | None = None) -> xr.Dataset:
-    """The result at `new`. If that is a grid backed by dask, it is computed on demand, chunk by chunk."""
+    """Apply `compute` at the locations `new`. A grid backed by dask is computed on demand, chunk by chunk."""
     found = admit(new, sample)
     if not isinstance(found, Raster) or not any(x.chunks for x in found.cells.variables.values()):
         return compute(Target.at(found, sample, responses=responses))
@@ -87,6 +92,7 @@ def _links(form: xr.Dataset) -> dict[str, str]:
 def stream(
     compute: Compute, sample: Sample, raster: Raster, path: PathLike, progress: bool, responses: list[str]
 ) -> None:
+    """Apply `compute` to one slab of the grid after another, and write the results to a NetCDF file."""
     import h5netcdf
 
     grid = raster.cells
@@ -100,7 +106,7 @@ def stream(
         hdf5.write(conventional(xr.Dataset(coords=_labels(grid, corner), attrs=form.attrs)), scratch)
         with hdf5.guarded(scratch, "r+") as disk, h5netcdf.File(disk, "r+") as file:
             file.dimensions.update({dim: size for dim, size in sizes.items() if dim not in file.dimensions})
-            if "coordinates" in file.attrs:  # xarray lists there what the variables will list
+            if "coordinates" in file.attrs:  # xarray wrote this, but each variable will list its own coordinates
                 del file.attrs["coordinates"]
             for name, x in form.items():
                 file.create_variable(name, x.dims, float, fillvalue=np.nan).attrs.update(x.attrs | _links(form))

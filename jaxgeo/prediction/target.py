@@ -1,4 +1,7 @@
-"""The places to predict at: from a table or grid to arrays, and from arrays back to its shape."""
+"""Prediction locations: from a table or grid to arrays, and from arrays of results back to the same shape.
+
+The module also holds `jg.check`, which runs the checks on data and prediction locations without fitting.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,13 +31,18 @@ from jaxgeo.files.opening import open_sample, opened
 
 
 class NothingInside(ValueError):
+    """The error for a grid with no cell that can be predicted. Its `target` has the layout for a result of NaN."""
+
     def __init__(self, target: "Target"):
         super().__init__("No cell of the grid can be predicted: each is outside the boundary or lacks a covariate.")
         self.target = target
 
 
 def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFrame | Raster:
-    """Open the places to predict at. A grid is checked against the sites as a whole, before it is cut into parts."""
+    """Open the prediction locations, with the columns that the fit needs and any `further` ones.
+
+    A grid is compared with the sites here, as a whole, before it is cut into parts.
+    """
     needs = [*layers_for(sample), *further]
     found = opened(new, sample.coords, needs)
     if isinstance(found, Raster):
@@ -46,16 +54,21 @@ def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFr
 
 
 def layers_for(sample: Sample, trend: bool = True, found: pd.DataFrame | Raster | None = None) -> list[str]:
-    """What a grid must hold beside its axes in space, with the columns of any group effects that it is `found` to."""
-    held = () if found is None else found.cells.variables if isinstance(found, Raster) else found.columns
-    absent = sample.optional - set(held)
+    """The names of the layers or columns that prediction locations must hold, apart from their spatial coordinates.
+
+    Columns that only group effects read are optional, and are listed only if the locations that were `found` hold them.
+    Without `trend`, the only covariates are those on which the main field's covariance depends.
+    """
+    absent = sample.optional
+    if found is not None:
+        absent = absent - set(found.cells.variables if isinstance(found, Raster) else found.columns)
     of_field = [name for own in sample.random.modifiers for name in own.term.covariates]
     names = dict.fromkeys([*sample.coords.with_time, *(sample.covariates if trend else of_field), *sample.carried])
     return [name for name in names if name not in sample.coords and (name not in absent or name in sample.carried)]
 
 
 def _cells(grid: Raster, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
-    """Every cell as a row, and a mask of those that can be predicted."""
+    """A table with a row for every cell of a grid, and a mask in the grid's shape of those that can be predicted."""
     sizes = grid.sizes(layers := layers_for(sample, trend, grid))
     check_room(math.prod(sizes.values()), "Write it with fit.predict_to(path, grid).")
     table = grid.table(sample.coords, layers)
@@ -70,12 +83,15 @@ def _cells(grid: Raster, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.
 
 
 def _plain(dims: tuple, values: np.ndarray, **attrs: str) -> xr.Variable:
-    """Unless it is told that the values need no checking, xarray imports dask to check them."""
+    """Build a Variable without checking its values, since xarray would import dask to check them."""
     return xr.Variable(dims, values, attrs, fastpath=True)
 
 
 def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr.DataArray:
-    """Points in another CRS are labelled with their own coordinates, as x and y."""
+    """A mask of all the rows, labelled with the table's index and coordinates.
+
+    Points in another CRS than the fit's are labelled with their own coordinates, as x and y.
+    """
     labels: dict = {name: _plain(("site",), as_numbers(table[name])) for name in coords}
     if not isinstance(table.index, pd.MultiIndex):
         labels["site"] = pd.Index(table.index.to_numpy())
@@ -88,7 +104,10 @@ def _site_labels(found: pd.DataFrame, table: pd.DataFrame, coords: Coords) -> xr
 
 
 def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
-    """As `_cells`. Incomplete rows are masked only if the fit left such rows out too."""
+    """A table of locations in the fit's coordinates, and a mask of the rows that can be predicted.
+
+    Incomplete rows are masked only if the fit was told to drop such rows too.
+    """
     needed = [*sample.coords, *layers_for(sample, trend, found)]
     table = as_sites(found, sample.coords, needed[len(sample.coords) :])[0]
     require(needed, table.columns)
@@ -110,6 +129,7 @@ def _rows(found: pd.DataFrame, sample: Sample, trend: bool) -> tuple[pd.DataFram
 
 
 def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
+    """The design matrix at the locations, after a check of their covariates against those of the data."""
     suspect_values.check_new_values(
         table, sample.table, [name for name in layers_for(sample, found=table) if name in sample.table]
     )
@@ -117,7 +137,7 @@ def _design(table: pd.DataFrame, sample: Sample) -> np.ndarray:
 
 
 def _given_responses(found: pd.DataFrame | Raster, sample: Sample, layout: xr.DataArray) -> np.ndarray:
-    """(m, c): whether the places that can be predicted hold a value of each response."""
+    """An (m, c) array that says whether each location that can be predicted holds a value of each response."""
     inside = layout.values.ravel()
     sizes = dict(layout.sizes)
 
@@ -132,9 +152,10 @@ def _given_responses(found: pd.DataFrame | Raster, sample: Sample, layout: xr.Da
 
 
 def _check_secondaries(given: np.ndarray, sites: np.ndarray, sample: Sample) -> None:
-    """Warn of a response that the places hold where they lack another, unless the fit has those values already.
+    """Warn if the locations hold values of a secondary response, which a prediction would ignore.
 
-    Nor is the sparsest response a secondary one: places hold that in order to be scored.
+    A value counts only where another response is missing, and not if the fit has those values already. The response
+    with the fewest data is never secondary, since locations hold it only in order to be scored.
     """
     counts = np.array([len(own) for own in sample.by_response])
     for own, known in zip(sample.by_response, given & ~given.all(axis=0), strict=True):
@@ -150,6 +171,7 @@ def _check_secondaries(given: np.ndarray, sites: np.ndarray, sample: Sample) -> 
 
 
 def _amounts(table: pd.DataFrame, sample: Sample) -> np.ndarray | None:
+    """The trials, exposures or weights that the locations hold, or None if the sample asks for none."""
     if not sample.carried:
         return None
     for name in sample.carried:
@@ -162,23 +184,28 @@ def _amounts(table: pd.DataFrame, sample: Sample) -> np.ndarray | None:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    sites: np.ndarray  # (c, d), as the sample's frame measures them
+    """The c locations that can be predicted, as arrays, with the layout by which their results are labelled."""
+
+    sites: np.ndarray  # (c, d) coordinates, in the same form as `Sample.sites`
     design: np.ndarray  # (c, p)
-    layout: xr.DataArray  # the shape and labels of the result; true where there is a site
+    layout: xr.DataArray  # the shape and labels of the result; true at the c locations
     responses: list[str]
-    amounts: np.ndarray | None = None  # (c,) of the column that the sample carries, or (c, m) of several
+    amounts: np.ndarray | None = None  # (c,) trials, exposures or weights; or (c, m), for several responses
     offset: np.ndarray | None = None  # (c, m), if a formula has one
 
     @classmethod
     def of(cls, new: Places, sample: Sample, trend: bool = True, responses: list[str] | None = None) -> "Target":
-        """Without `trend` no covariates are needed, and the design is zero. `responses` renames the results."""
+        """Open and check the prediction locations `new`.
+
+        Without `trend`, the trend's covariates are not needed, and the design is zero. `responses` renames the results.
+        """
         return cls.at(admit(new, sample), sample, trend, responses)
 
     @classmethod
     def at(
         cls, found: pd.DataFrame | Raster, sample: Sample, trend: bool = True, responses: list[str] | None = None
     ) -> "Target":
-        """As `of`, for what `admit` returns or a part of that."""
+        """Do the same as `of`, for a table or grid that `admit` has opened already, or for a part of one."""
         responses = responses or sample.responses
         table, layout = _cells(found, sample, trend) if isinstance(found, Raster) else _rows(found, sample, trend)
         inside = layout.values.ravel()
@@ -196,13 +223,15 @@ class Target:
         )
 
     def with_offset(self, values: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """(..., c, m) values of the model without its offset, at all the places or some, with that added."""
+        """Add any offset of the formulas to (..., c, m) values, which are at all the locations or at some `rows`."""
         return values if self.offset is None else values + self.offset[rows]
 
     def _variable(self, values: np.ndarray, extra: Sequence[str] = ()) -> xr.Variable:
+        """Put (c, m, ...) values into the layout's shape, with NaN wherever there is no prediction."""
         inside = self.layout.values.ravel()
         if not inside.all():
-            values, known = np.full((inside.size, *values.shape[1:]), np.nan), values
+            known = values
+            values = np.full((inside.size, *known.shape[1:]), np.nan)
             values[inside] = known
         dims = (*self.layout.dims, *extra)
         values = np.moveaxis(values, 1, 0)
@@ -237,7 +266,7 @@ class Target:
 
 
 def in_order(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Results in their usual order, which JAX loses because it sorts dictionaries."""
+    """The results in their usual order, which JAX loses because it sorts dictionaries."""
     usual = ("prediction", "median", "sd", "uncertainty", "lower", "upper")
     return {name: columns[name] for name in (*usual, *columns) if name in columns}
 
@@ -257,9 +286,24 @@ def check(
     exposure: Size | Sequence[Size] = None,
     censored: Censored = None,
 ) -> None:
-    """Raise and warn now as `fit` would about a table's columns, and `predict` about `new`.
+    """Check data and prediction locations without fitting a model.
 
-    Of a grid of more than a million cells, only the axes and the names of the layers are checked.
+    The function raises the errors and gives the warnings that `fit` would about the table's columns, and that `predict`
+    would about `new`. It returns nothing.
+
+    Args:
+        formula: the model, such as "log(zinc) ~ sqrt(dist)", or a list with a formula for each response.
+        data: a table with the coordinates, responses and covariates.
+        coords: the names of one, two or three coordinate columns.
+        new: the prediction locations, as a table or a grid. If a grid has more than a million cells, only its axes and
+            the names of its layers are checked.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out.
+        time: the name of a column of dates or numbers, for a space–time model.
+        error_variance: the name of a column with each row's known measurement variance, or one for each formula.
+        family: the distribution of the response, as in `jg.regression.fit`.
+        trials: for a binomial response, the column that says what each count is out of, or one number.
+        exposure: for other counts, the column of time, area or population that multiplies the rate, or one number.
+        censored: the column that marks censored values, or two columns of limits, as in `jg.regression.fit`.
 
     Examples:
         >>> jg.check("log(zinc) ~ sqrt(dist)", jg.datasets.meuse(), new=jg.datasets.meuse_grid())  # all is well
