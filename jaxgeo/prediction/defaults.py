@@ -1,4 +1,10 @@
-"""What kriging and regression ask of the data of one response in space, when they are given no covariance."""
+"""The choice of a default covariance for one response in space, which kriging and regression share.
+
+The choice starts from a "pilot", a quick preliminary fit of one structure and a nugget to a few thousand terms of
+Vecchia's likelihood. Smoothness, anisotropy, a second structure and "surfaces" (the spatially varying parameters of a
+non-stationary model) are then added if the data clearly favour them. The "gap" is the typical distance from a location
+between the sites to the nearest site.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,25 +29,26 @@ from jaxgeo.prediction.gap_choice import Choice, across_gaps
 from jaxgeo.prediction.scoring import normal_crps
 from jaxgeo.prediction.validation.block_validation import Trial
 
-_HELD_OUT, _NEAREST = 3000, 6  # sites of a trial across gaps, and the nearest neighbours of each
-_LEAST_GAIN = 0.005  # in log-likelihood for each site, for surfaces to be worth their cost
+_HELD_OUT = 3000  # the most sites that are held out to test prediction across gaps
+_NEAREST = 6  # the nearest neighbours from which each is predicted, besides a few farther ones
+_LEAST_GAIN = 0.005  # the gain in log-likelihood for each site that makes surfaces worth their cost
 _MOST_LOSS = 1.02  # the factor by which surfaces may raise the RMSE across gaps
-_SMOOTHEST = 2.5
-_FEWEST_SITES = 200  # fewer hardly ever show non-stationarity clearly
-_MOST_TESTED = 15_000  # terms of the likelihood
+_SMOOTHEST = 2.5  # the greatest Matérn smoothness that is tried
+_FEWEST_SITES = 200  # fewer sites hardly ever show non-stationarity clearly
+_MOST_TESTED = 15_000  # the most terms of the likelihood that the score test uses
 _MOST_TIED = 1 / 3  # the share of the rows that may have one value
-_SURFACES = 5  # in the plane; clear evidence for them is that for as many parameters
+_SURFACES = 5  # the number of surfaces in the plane; each counts as one parameter when evidence is weighed
 
 
 def _crps(pilot: Pilot, rows: np.ndarray) -> float:
-    """The pilot's mean score in predicting the last of each of these rows from those before it."""
+    """The pilot's mean CRPS in predicting the last site in each of these `rows` from the sites before it."""
     found = innovations(pilot.every.only(rows), pilot.model, stretchings(("range",), len(pilot.model.matrix)))
     sds = 1 / found.weights[:, -1]
     return float(normal_crps(found.values * sds, sds).mean())
 
 
 def _is_better(old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.ndarray]) -> bool:
-    """Whether the new errors and sds have the lower CRPS, with errors that are hardly larger."""
+    """Whether the `new` errors and sds have a lower CRPS than the `old`, with an RMSE that is hardly larger."""
     is_as_near = np.linalg.norm(new[0]) < _MOST_LOSS * np.linalg.norm(old[0])
     return bool(is_as_near and normal_crps(*new).mean() < normal_crps(*old).mean())
 
@@ -51,8 +58,9 @@ class Chooser:
     """The steps by which a default covariance is chosen. Each is taken once, and only if it is needed.
 
     Attributes:
-        anisotropy: what is tried.
-        may_turn: whether the anisotropy of a non-stationary model may vary.
+        anisotropy: the forms of anisotropy that are tried.
+        may_turn: whether the anisotropy of a non-stationary model may vary with location.
+        shown: the progress bar.
     """
 
     sample: Sample
@@ -63,7 +71,11 @@ class Chooser:
 
     @cached_property
     def _exponential(self) -> Pilot:
-        """The first pilot fit. Layers are found at a few hundred sites, since their ratio may be far from one."""
+        """The first pilot fit, which is exponential.
+
+        In three dimensions the anisotropy of the layers is first found from a few hundred sites, since the ratio of the
+        vertical range to the horizontal one may be far from one.
+        """
         likelihood = self.likelihood
         has_layers = likelihood.scales.dimension == 3 and is_tried(self.anisotropy, len(self.sample), 3)
         layers = likelihood.shape(self.anisotropy, self.shown) if has_layers else None
@@ -72,18 +84,22 @@ class Chooser:
 
     @cached_property
     def _plain(self) -> GaussianLikelihood:
-        """The likelihood where the first pilot's anisotropy is none."""
+        """The likelihood in coordinates that make the first pilot isotropic."""
         return self.likelihood.warped(self._exponential.shape)
 
     def _gap(self, least: float) -> float | None:
-        """The width of the gaps in that metric, if it is over so many spacings."""
+        """The gap in the coordinates of `_plain`, or None unless it is over `least` times the spacing of the sites."""
         on_sphere = bool(self.sample.coords.geographic) and self._exponential.shape is None
         return wide_gap(self._plain.sites, self._plain.scales.shortest, on_sphere, least)
 
     @cached_property
     def _trial(self) -> np.ndarray | None:
-        """If the gaps are wide, the rows of terms that predict sites across them."""
-        trial = Trial.of(self._plain.sites, gap, _HELD_OUT, _NEAREST) if (gap := self._gap(WIDE)) else None
+        """The rows of Vecchia terms that predict held-out sites across wide gaps, or None if there are no such gaps.
+
+        Each row holds the numbers of some neighbours, and then that of the held-out site.
+        """
+        gap = self._gap(WIDE)
+        trial = Trial.of(self._plain.sites, gap, _HELD_OUT, _NEAREST) if gap else None
         if trial is None:
             return None
         spare = self._exponential.every.rows.shape[1] - 1 - trial.neighbours.shape[1]
@@ -91,9 +107,10 @@ class Chooser:
         return np.column_stack([neighbours, trial.held]).astype(np.int32)
 
     def _fails_across_gaps(self, smooth: Pilot, rough: Pilot) -> bool:
-        """Whether there are gaps, and the smooth model is clearly the less likely where neighbours lie beyond them.
+        """Whether the sites leave gaps, across which the smooth model does worse than the rough one.
 
-        Across wide gaps it must also predict better.
+        It fails if it is clearly less likely in the terms whose nearest neighbour lies farther away than the gap. If
+        the gaps are wide, it also fails unless it predicts better across them.
         """
         if (gap := self._gap(NOTABLE)) is None:
             return False
@@ -109,8 +126,8 @@ class Chooser:
     def pilot(self) -> Pilot:
         """The pilot fit, with the smoothness and the anisotropy that the data show clearly.
 
-        Among dense sites the likelihood sees little but the shortest lags, and can favour a smooth model that
-        overshoots in gaps. So a smoother model must not fail at the lags that span those.
+        Among dense sites the likelihood depends mostly on the shortest lags, and can favour a smooth model that
+        overshoots in gaps. So a smoother model is taken only if it does not fail at the lags that span the gaps.
         """
         best = self._exponential
         while (best.model.smoothness or 0) < _SMOOTHEST and (smoother := best.smoother()):
@@ -121,9 +138,10 @@ class Chooser:
 
     @cached_property
     def single(self) -> Covariance:
-        """The pilot's covariance, with an anisotropy by REML if one has been asked for.
+        """The pilot's covariance, refitted by REML with an anisotropy if the user has asked for one.
 
-        Surfaces start from this. Where the variance changes with place, REML's own choice of a family is unreliable.
+        A non-stationary fit starts from this model. Where the variance changes with location, REML's own choice of a
+        family is unreliable.
         """
         if self.anisotropy != "always":
             return self.pilot.covariance
@@ -131,15 +149,15 @@ class Chooser:
 
     @cached_property
     def warped(self) -> GaussianLikelihood:
-        """The likelihood where the pilot's anisotropy is none, with the pilot's neighbours."""
+        """The likelihood in coordinates that make the pilot isotropic, with the pilot's neighbours."""
         plain = self.likelihood.warped(self.pilot.shape)
         return replace(plain, plan=Plan(self.pilot.every.rows)) if plain.count else plain
 
     def seems_nonstationary(self, model: Covariance | None = None) -> bool:
-        """Whether a score test rejects a fitted model of one structure and a nugget, or else the pilot.
+        """Whether a score test rejects stationarity, under a `model` of one structure and a nugget, or else the pilot.
 
-        Where many rows share one value, as in an indicator, the variance only follows the mean. Surfaces would shrink
-        to nothing among those rows, and make the predictions worse.
+        The answer is no if many rows share one value, as in an indicator, since the variance then only follows the
+        mean. Surfaces would shrink to nothing among those rows, and make the predictions worse.
         """
         sample = self.sample
         if len(sample) < _FEWEST_SITES:
@@ -152,7 +170,10 @@ class Chooser:
         return p_value(terms, fitted, has_directions) < np.exp(-clear_evidence(_SURFACES, len(terms.rows)))
 
     def across_gaps(self, model: Covariance | None, local_trend: bool) -> Choice | None:
-        """If the gaps are wide, anything that predicts better than one structure. By default that is exponential."""
+        """A choice that predicts better across wide gaps than `model`, or None if there is none or the gaps are narrow.
+
+        `model` has one structure, and is by default exponential. `gap_choice.across_gaps` explains `local_trend`.
+        """
         single, shape = unstretched(model) if model else (None, None)
         if not self.likelihood.is_plain:
             return None
@@ -162,7 +183,11 @@ class Chooser:
         return choice and choice._replace(model=stretched(choice.model, shape), gap=gap)
 
     def surfaces(self, stationary: Choice, insisting: bool) -> SurfaceFit | None:
-        """The surfaces about a stationary model; unless `insisting`, only if the evidence for them is clear."""
+        """Fit a non-stationary model about a stationary one.
+
+        Unless the user is `insisting` on it, the result is None if the evidence is not clear, the fit has not
+        converged, or it predicts no better across wide gaps.
+        """
         form = usual_form(self.may_turn, stationary.model)
         terms = self._exponential.every
         terms = terms._replace(design=terms.design[:, :0]) if stationary.least_squares else terms

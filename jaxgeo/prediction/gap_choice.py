@@ -1,7 +1,8 @@
-"""What the likelihood misses where sites are dense in places and a map has wide gaps.
+"""Changes to a default model that improve predictions where the sites are dense in parts but leave wide gaps.
 
-The likelihood is then all about short lags. It can overlook a second, longer structure; and it estimates a covariate's
-effect between close sites, which may be far from its effect between distant ones. Both are tried across such gaps.
+The likelihood of such data is decided by short lags. It can overlook a second, longer structure. It also estimates a
+covariate's effect between close sites, which may be far from its effect between distant ones. So a second structure and
+the least-squares trend are both tried, by cross-validation across the gaps.
 """
 
 from collections.abc import Iterator
@@ -29,18 +30,21 @@ from jaxgeo.latent.deviance import Deviance
 from jaxgeo.prediction.scoring import normal_crps
 from jaxgeo.prediction.validation.block_validation import Trial
 
-_HELD_OUT = 3000  # sites
-_BRIDGED = 0.85  # a correlation across the gaps at which one structure is enough
+_HELD_OUT = 3000  # the most sites that are held out
+_BRIDGED = 0.85  # the correlation across the gaps above which one structure is enough
 _GAIN = 0.005  # the share of the score that each further step from the plain model must save
 
 
 class Choice(NamedTuple):
+    """A chosen covariance, with the way in which the trend is to be estimated."""
+
     model: Covariance
     least_squares: bool = False  # whether the trend is that of least squares
     gap: float | None = None  # the width of the gaps that it was chosen for
 
     @property
     def is_nested(self) -> bool:
+        """Whether the model has a second structure besides its nugget."""
         return len(unstretched(self.model)[0].parts) > 2
 
     def __str__(self) -> str:
@@ -48,6 +52,7 @@ class Choice(NamedTuple):
 
 
 def _single(likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen) -> Covariance:
+    """Fit an exponential structure and a nugget."""
     problem = CovarianceSearch(as_template("exponential"), loss, likelihood.scales, (), log_sills=True)
     return problem.model_at(problem.search(1e-2, 1, shown).position)
 
@@ -55,7 +60,7 @@ def _single(likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen) -> Co
 def _nested(
     single: Covariance, gap: float, likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen
 ) -> Covariance:
-    """With an exponential structure that reaches across the gaps."""
+    """Refit the `single` model with a second, exponential structure whose range is at least the `gap`."""
     (first, nugget) = single.parts
     scales = likelihood.scales
     assert isinstance(first, Isotropic)
@@ -66,6 +71,7 @@ def _nested(
         return [0.7 * float(first.sill) / shorter, float(first.range) / shorter, 0.4 * scales.variance, length, noise]
 
     problem = CovarianceSearch(first + Exponential(1.0, 1.0) + nugget, loss, scales, fixed, log_sills=True)
+    # Coordinate 3 is the log of the second structure's range.
     problem.limits.low[3], problem.limits.high[3] = np.log([gap, 4 * scales.longest])
     starts = [start(shorter, length) for shorter in (1, 4) for length in np.geomspace(gap, scales.longest, 3)]
     problem.starts = np.array([problem.coordinates.locate(values) for values in starts])
@@ -73,7 +79,7 @@ def _nested(
 
 
 def _without_trend(loss: Deviance) -> Deviance:
-    """With every term made a spare one, so that the same code serves."""
+    """The same deviance with no trend. Every column of the design becomes padding, so the same compiled code serves."""
     data = loss.data
     padding = loss.data.padding
     assert padding is not None
@@ -82,7 +88,9 @@ def _without_trend(loss: Deviance) -> Deviance:
 
 
 def _held_out(model: Covariance, data: tuple[Array, ...], held: Array, neighbours: Array) -> tuple[Array, Array]:
-    (sites, design, values), (new, targets, observed) = ([x[rows] for x in data] for rows in (neighbours, held))
+    """The errors and variances of kriging the `held` sites from their `neighbours`."""
+    sites, design, values = (x[neighbours] for x in data)
+    new, targets, observed = (x[held] for x in data)
     cross = model.continuous(new[:, None], sites)
     own = model.between(new, new)
     local = krige_locally(model.around(sites, neighbours >= 0), cross, own, design.mT, targets, values[:, None])
@@ -90,14 +98,14 @@ def _held_out(model: Covariance, data: tuple[Array, ...], held: Array, neighbour
 
 
 def _as_nested(choice: Choice) -> Covariance:
-    """In one form for all choices, which then share their compiled code."""
+    """The chosen model as two structures and a nugget, so that all choices share their compiled code."""
     first, *rest = choice.model.parts
     second = rest[0] if choice.is_nested else Exponential(0.0, 1.0)
     return in_closed_form(jax.tree.map(float, first + second + Nugget(choice.model.nugget)))
 
 
 def _score(choice: Choice, likelihood: GaussianLikelihood, loss: Deviance, trial: Trial, local_trend: bool) -> float:
-    """The mean continuous ranked probability score."""
+    """The mean continuous ranked probability score of a choice at the held-out sites."""
     model = _as_nested(choice)
     values = likelihood.residuals
     design = likelihood.design @ balanced(likelihood.design) * (local_trend and not choice.least_squares)
@@ -117,14 +125,18 @@ def across_gaps(
     shown: Unseen,
     nested: bool = True,
 ) -> Choice | None:
-    """What predicts better than a `single` isotropic structure, by default an exponential one, if anything does.
+    """The choice that predicts best across the gaps, or None if nothing improves on a `single` isotropic structure.
 
-    With a `local_trend` each neighbourhood estimates its own coefficients, as in kriging from neighbours.
+    That structure is by default exponential. With `local_trend` each neighbourhood estimates its own coefficients, as
+    in kriging from neighbours. A second structure is tried only if `nested` is true.
     """
     exact = None if single else likelihood.deviance()
     single = single or _single(likelihood, exact.rough(), shown)  # type: ignore[union-attr]
     structure = single.parts[0]
-    if np.exp(-gap / structure.range) > _BRIDGED or not (trial := Trial.of(likelihood.sites, gap, _HELD_OUT)):  # type: ignore[attr-defined]
+    if np.exp(-gap / structure.range) > _BRIDGED:  # type: ignore[attr-defined]
+        return None
+    trial = Trial.of(likelihood.sites, gap, _HELD_OUT)
+    if not trial:
         return None
     exact = exact or likelihood.deviance()
 
@@ -140,7 +152,8 @@ def across_gaps(
             yield from forms(_single(likelihood, loss, shown), loss, True)
 
     def cost(choice: Choice) -> float:
-        steps = choice.is_nested + 4 * choice.least_squares  # that trend is worse beside the sites
+        """The score, with a penalty for each departure from the plain model."""
+        steps = choice.is_nested + 4 * choice.least_squares  # least squares predicts worse close to the sites
         return _score(choice, likelihood, exact, trial, local_trend) * (1 + _GAIN) ** steps
 
     best = min(choices(exact.rough()), key=cost)
