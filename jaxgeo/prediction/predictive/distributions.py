@@ -1,4 +1,8 @@
-"""Predictive distributions at some places, and all that is asked of them, on either scale."""
+"""The predictive distributions at a set of locations, with their summaries, quantiles, probabilities and scores.
+
+The mixtures at all the locations of a map may be too large to store. So `Distributions` holds only a function `ask`,
+which takes a "query" (a function of a `Mixture`, such as its quantiles) and evaluates it at every location.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +23,13 @@ from jaxgeo.prediction.predictive.original_moments import OriginalMoments
 from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
 
 ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
-Columns = dict[str, np.ndarray]
-# Gives a query's results as (c, m, ...) arrays. For a model with an offset it takes the keyword offset too.
+Columns = dict[str, np.ndarray]  # the variables of a result by name, usually as (c, m) arrays
+# A function that gives a query's results as (c, m, ...) arrays. If the model has an offset, it also takes `offset=`.
 Ask = Callable[..., PyTree]
 
 
 def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """From a (c, ...) array for each response."""
+    """Stack a (c, ...) array for each response into one (c, m, ...) array."""
     return np.stack(parts, axis=1)
 
 
@@ -43,11 +47,14 @@ def _components(mixture: Mixture) -> list[jax.Array]:
 
 @dataclass(frozen=True, eq=False)
 class Distributions:
-    """Of m responses at c places, as mixtures of normals.
+    """The predictive distributions of m responses at c locations, as mixtures of normals.
+
+    Methods that take `scales`, one for each response, transform their results back from the model's scale.
 
     Attributes:
+        ask: the function that evaluates a query at every location.
         data: (c, m) values that are known exactly, and NaN elsewhere.
-        lost: (c,) places, or (c, m) values, that cannot be predicted, and are NaN.
+        lost: a mask of the (c,) locations, or (c, m) values, that cannot be predicted. Their results are NaN.
     """
 
     ask: Ask
@@ -56,7 +63,7 @@ class Distributions:
     has_mean: ClassVar[bool] = True  # whether `mean_on` gives the mean of the whole distribution
 
     def settled(self, values: np.ndarray, at_data: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """With what holds at the data and at the lost places, whatever the mixture says there."""
+        """Overwrite results with `at_data(data)` where the value is known exactly, and with NaN where it is lost."""
         if self.data is not None and not np.isnan(self.data).all():
             data = self.data.reshape(self.data.shape + (1,) * (values.ndim - 2))
             values = np.where(np.isnan(data), values, at_data(data))
@@ -67,7 +74,7 @@ class Distributions:
         return values
 
     def shifted(self, offset: np.ndarray | None) -> "Distributions":
-        """With a (c, m) offset added on the model's scale."""
+        """The same distributions with a (c, m) offset added on the model's scale."""
         if offset is None:
             return self
         return replace(
@@ -75,66 +82,72 @@ class Distributions:
         )
 
     def _each(self, scales: Sequence[Scale], query: Callable[[Scale], Query]) -> np.ndarray:
-        """For a query that depends on the response's scale."""
+        """Evaluate a query that depends on the response's scale, once for each distinct transformation."""
         distinct = {scale.steps: scale for scale in scales}
         answers = {steps: self.ask(query(scale)) for steps, scale in distinct.items()}
         return stacked([answers[scale.steps][:, index] for index, scale in enumerate(scales)])
 
     def _plain(self, level: float) -> Columns:
+        """The `summary` of the mixtures alone, before known and lost values are put in."""
         return self.ask(Partial(Mixture.summary, level=float(level)))
 
     def summary(self, level: float) -> Columns:
-        """On the model's scale."""
+        """The (c, m) mean, sd and ends of the central interval, on the model's scale."""
         columns = self._plain(level).items()
         return {name: self.settled(x, np.zeros_like if name == "sd" else np.asarray) for name, x in columns}
 
     def _quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        """The (c, m, q) quantiles of the mixtures alone, on the model's scale."""
         return self.ask(Partial(Mixture.quantile, probabilities=probabilities))
 
     def quantile(self, probabilities: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
-        """(c, m, q)."""
+        """The (c, m, q) quantiles at q probabilities."""
         sides = {own.rises for own in scales}
         found = {rises: self._quantile(probabilities if rises else 1 - probabilities) for rises in sides}
         values = self.settled(stacked([found[own.rises][:, index] for index, own in enumerate(scales)]), np.asarray)
         return stacked([own.back(values[:, index]) for index, own in enumerate(scales)])
 
     def _below(self, z: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
-        """The probability on the model's scale of a value below that which each z has there."""
+        """Transform each z to the model's scale, and give the probability of a value up to it on that scale."""
         return self._each(scales, lambda own: Partial(at_each, Partial(Mixture.cdf), own.forward(z).clip(-1e99, 1e99)))
 
     def cdf(self, z: np.ndarray, scales: Sequence[Scale]) -> np.ndarray:
-        """(c, m, q)."""
+        """The (c, m, q) probabilities of a value up to each of q thresholds."""
         limits = np.array([own.forward(z) for own in scales])
         signs = np.array([[2 * own.rises - 1] for own in scales])
         below = self._below(z, scales)
         below = np.where(signs > 0, below, 1 - below)
-        # What lies beyond the transform's range belongs to the end of its domain, and nothing lies beyond that.
+        # Probability beyond the transformation's range is put at the end of its domain, so none lies past that end.
         low, high = np.array([own.ends for own in scales]).T[..., None]
         below = np.where(z < low, 0, np.where(z >= high, 1, below))
         return self.settled(below, lambda data: signs * (limits - data) >= -1e-14 * np.abs(data))
 
     def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mean, the sd, and whether a few draws of the variance decide them."""
+        """The mean, the sd, and whether they are unstable: decided by a few draws of the variance."""
         if not any(own.curves for own in scales):
             plain = self.summary(0.5)
             slopes = [abs(own.slope) for own in scales]
             mean = stacked([own.back(x) for own, x in zip(scales, plain["prediction"].T, strict=True)])
             return mean, plain["sd"] * slopes, np.zeros(mean.shape, bool)
-        mean, sd, unstable = np.moveaxis(self._each(scales, lambda own: OriginalMoments(Scale("", own.steps))), -1, 0)
+        moments = self._each(scales, lambda own: OriginalMoments(Scale("", own.steps)))
+        mean, sd, unstable = np.moveaxis(moments, -1, 0)
         known = self.settled(mean, lambda data: stacked([own.back(x) for own, x in zip(scales, data.T, strict=True)]))
         return known, self.settled(sd, np.zeros_like), self.settled(unstable, np.zeros_like) > 0
 
     def moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd."""
+        """The (c, m) mean and sd."""
         return self._judged_moments(scales)[:2]
 
     def mean_on(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean, and whether it is unstable."""
+        """The (c, m) mean, and whether it is unstable."""
         mean, _, unstable = self._judged_moments(scales)
         return mean, unstable
 
     def original(self, level: float, scales: Sequence[Scale]) -> Columns:
-        """As `summary`, with the left side undone."""
+        """The `summary` after transforming back, with the median too.
+
+        An unstable mean is replaced by the median, and its sd by half the width of the central 68 %.
+        """
         lower, median, upper = np.moveaxis(self.quantile(0.5 + np.array([-0.5, 0, 0.5]) * level, scales), -1, 0)
         mean, sd, unstable = self._judged_moments(scales)
         if unstable.any():
@@ -150,21 +163,21 @@ class Distributions:
         return {"prediction": mean, "median": median, "sd": sd, "lower": lower, "upper": upper}
 
     def components(self) -> list[np.ndarray]:
-        """The (c, m, k) weights, means and sds."""
+        """The (c, m, k) weights, means and sds of the k components."""
         return self.ask(Partial(_components))
 
     def noisier(self, variances: np.ndarray) -> "Distributions":
-        """With independent errors of these (c, m) variances."""
+        """The distributions after adding independent normal errors with these (c, m) variances."""
         weights, means, sds = (np.moveaxis(x, -1, 0) for x in self.components())
         used = weights.any(axis=(1, 2))
         return mixtures(weights[used], means[used], sds[used] ** 2 + variances, self.lost)
 
     def _ladder(self) -> np.ndarray:
-        """(c, m, 2, q) values and the probabilities below them."""
+        """The (c, m, 2, q) values that lie near the normal scores `RUNGS`, and the probabilities below them."""
         return self.ask(Partial(Mixture.ladder, scores=RUNGS))
 
     def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
-        """The CRPS of (c, m) values on the model's scale, and the probability below each."""
+        """The `crps` of (c, m) observations, given on the model's scale, and the probability `pit` below each."""
         ladder = self._ladder()
         parts = [ladder_scores(ladder[:, i, 0], ladder[:, i, 1], observed[:, i], own) for i, own in enumerate(scales)]
         crps, pit = (self.settled(stacked(own), np.zeros_like) for own in zip(*parts, strict=True))
@@ -173,14 +186,14 @@ class Distributions:
 
 @dataclass(frozen=True, eq=False)
 class Normals(Distributions):
-    """One normal distribution at each place, for which the usual answers need no compiled code."""
+    """One normal distribution at each location, for which the usual answers need no compiled code."""
 
     mean: np.ndarray = None  # type: ignore[assignment]
     sd: np.ndarray = None  # type: ignore[assignment]
 
     @classmethod
     def of(cls, mean: np.ndarray, variance: np.ndarray, data: np.ndarray | None = None) -> "Normals":
-        """From (c, m) arrays, which are NaN where the value is lost."""
+        """Build the distributions from (c, m) means and variances. A mean is NaN if the value cannot be predicted."""
         lost = np.isnan(mean)
         mean = np.where(lost, 0, mean)
         sd = np.sqrt(np.where(lost, 1, variance))
@@ -221,7 +234,7 @@ class Normals(Distributions):
 def mixtures(
     weights: np.ndarray, means: np.ndarray, variances: np.ndarray, lost: np.ndarray | None = None
 ) -> Distributions:
-    """From arrays that broadcast to (components, c, m)."""
+    """Build mixtures of normals from weights, means and variances that broadcast to (components, c, m)."""
     weights, means, sds = np.broadcast_arrays(weights, means, np.sqrt(variances))
     shares, centres, spreads = (x.reshape(len(x), -1).T for x in (weights, means, sds))
 

@@ -1,7 +1,12 @@
-"""From values of the parameters to answers at places.
+"""The engine that turns draws of the parameters into predictive mixtures at any number of locations.
 
-A method supplies a `Conditional`. The engine factors it once at each of a few nodes, predicts from them chunk by
-chunk, and hands the mixture to a query.
+A method supplies a `Conditional`. The engine factors its covariance matrix once at each "node", which is one of a few
+draws that stand for the whole posterior. It then predicts from them for one chunk of locations at a time, and hands
+the mixture to a query, which computes whatever is wanted of it.
+
+Once a node is factored, other values of one parameter cost almost nothing: the total variance in regression, or λ in
+BTG. These values are the node's "variants", and each pair of a node and a variant can be a component of the mixture.
+Nodes are stored in "banks" of a fixed size, so that the same compiled code serves any number of them.
 """
 
 from abc import abstractmethod
@@ -28,8 +33,9 @@ from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictive.mixture import Mixture, Query, Transformation
 
 Draws: TypeAlias = PyTree  # a pytree of parameters, with the draws along each first axis
-PlaceRows = tuple  # the sites, and whatever else a method needs of each place
-_BLOCK, _MANY = 512, 50_000  # places
+PlaceRows = tuple  # the sites, and whatever else a method needs at each location
+_BLOCK = 512  # the number of locations that are mixed at a time, and the usual size of a chunk
+_MANY = 50_000  # beyond this many locations, larger chunks are used
 UNFACTORED = (
     "A covariance matrix is too near singular to predict from: some sites are too close for so smooth a correlation. "
     "Use a model with a nugget, or a rougher correlation."
@@ -37,25 +43,22 @@ UNFACTORED = (
 
 
 class Moments(NamedTuple):
-    """What one factorisation says of m responses at c places.
+    """The predictive means and variances of m responses at c locations, from one node and its variants."""
 
-    It gives several components at no further cost: its variants, such as values of λ or of the total variance.
-    """
-
-    means: Float[AnyArray, "m variants c"]  # or with one for all variants
+    means: Float[AnyArray, "m variants c"]  # the axis of variants has length 1 if they share their means
     variances: Float[AnyArray, "m c"]
-    stretches: Float[AnyArray, " variants"]  # what each multiplies the variance by
-    powers: Float[AnyArray, " variants"] | None = None  # λ, if there is a transform
+    stretches: Float[AnyArray, " variants"]  # the factor by which each variant multiplies the variance
+    powers: Float[AnyArray, " variants"] | None = None  # each variant's λ, if there is a transformation
 
     @classmethod
     def side_by_side(cls, parts: list["Moments"], count: int | None = None) -> "Moments":
-        """The first `count` places of several sets."""
+        """Join the moments of several chunks of locations, and keep the first `count` locations."""
         means, variances = (np.concatenate([part[i] for part in parts], axis=-1)[..., :count] for i in (0, 1))
         return parts[0]._replace(means=means, variances=variances)
 
 
 class ComponentForm(NamedTuple):
-    """The form of the components; by default they are normal."""
+    """The shape of a mixture's components: normal by default or Student's t, perhaps after a transformation."""
 
     student: Student | None = None
     transform: Transformation | None = None
@@ -64,31 +67,31 @@ class ComponentForm(NamedTuple):
 class Conditional(eqx.Module):
     """A model and its data, to be conditioned on one draw of the parameters."""
 
-    serves_several: ClassVar[bool] = False  # whether a node, and its moments, have a first axis of draws
+    serves_several: ClassVar[bool] = False  # whether one factorisation serves several draws, along a first axis
     is_factored_by_lapack: ClassVar[bool] = False  # if so, `factor` is not worth optimising
 
     @abstractmethod
     def factor(self, draw: Draws) -> PyTree:
-        """All the work that does not depend on the places."""
+        """Do all the work for one draw that does not depend on the locations, and return it as a node."""
 
     def shared(self, *places: PyTree) -> tuple:
-        """The places as `moments` takes them, with any work that all nodes share."""
+        """Put the locations in the form that `moments` takes, doing any work that all nodes share."""
         return places
 
     @abstractmethod
     def moments(self, node: PyTree, *places: PyTree) -> Moments:
-        """From the result of `factor`. With a neighbourhood, the places begin with their (c, k) neighbours."""
+        """Predict from a result of `factor`. With a neighbourhood, `places` begins with the (c, k) neighbours."""
 
 
 class Bank(NamedTuple):
-    """Factored nodes, of which the first `used` are in use."""
+    """A fixed number of factored nodes, of which the first `used` are real and the rest are padding."""
 
     nodes: PyTree
     used: int
 
 
 class Rule(NamedTuple):
-    """The components of one response's mixture, of which the first `used` have weight."""
+    """The node, variant and weight of each component of one response's mixture. Those after `used` are padding."""
 
     node: np.ndarray
     variant: np.ndarray
@@ -97,7 +100,7 @@ class Rule(NamedTuple):
 
     @classmethod
     def of(cls, weights: np.ndarray, most: int) -> "Rule":
-        """From (nodes, variants) weights, with room for the `most` components that any response has."""
+        """Build the rule from (nodes, variants) weights, padded to fit the `most` components that any response has."""
         node, variant = np.nonzero(weights)
         room = max(64, 2 ** (most - 1).bit_length())
         padded = with_copies(node, room), with_copies(variant, room), with_zeros(weights[node, variant], room)
@@ -113,11 +116,13 @@ _factor_unoptimised = unoptimised(_factor_first)
 
 
 def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
+    """Factor the first `count` draws of a batch, which make one bank."""
     return (_factor_unoptimised if conditional.is_factored_by_lapack else _factor_briefly)(conditional, draws, count)
 
 
 @Program
 def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments:
+    """The moments at a chunk of locations from each node of a bank, with the nodes along a new first axis."""
     places = conditional.shared(*places)
     moments = map_first(lambda node: conditional.moments(node, *places), *bank)
     return jax.tree.map(jnp.concatenate, moments) if conditional.serves_several else moments
@@ -125,7 +130,10 @@ def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments
 
 @brief
 def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, first: int) -> tuple:
-    """The location, variance and λ of the components, with those of the bank that begins at node `first` filled in."""
+    """Fill in the mean, variance and λ of the components whose nodes are in one bank, which begins at node `first`.
+
+    `found` holds what the earlier banks gave, or is None for the first bank.
+    """
     node = rule.node - first
     (nodes, _, columns, _) = moments.means.shape
     own = ((node >= 0) & (node < nodes))[:, None]
@@ -139,8 +147,9 @@ def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, fi
 
 @brief
 def _mix(query: Query, family: ComponentForm, rule: Rule, components: tuple) -> PyTree:
+    """Evaluate the query on the mixture of these components. The locations come first in the result."""
     location, variance, powers = components
-    # A few places at a time, so that the components stay in the cache and a slow root holds up few others.
+    # With few locations at a time, the components stay in the cache, and a slow search for a root delays few others.
     size = _BLOCK if location.shape[1] % _BLOCK == 0 else location.shape[1]
 
     def answer(start: Array) -> PyTree:
@@ -161,6 +170,7 @@ def _answer(
     offset: Array | None,
     *places: PyTree,
 ) -> list:
+    """Evaluate the query at one chunk of locations, and return a result for each response."""
     moments = [_moments(conditional, bank, places) for bank in banks]
     answers = []
     for response, rule in enumerate(rules):
@@ -175,11 +185,13 @@ def _answer(
 
 @dataclass(frozen=True, eq=False)
 class Engine:
+    """A `Conditional`, with the form of its components and the sizes in which its work is batched."""
+
     conditional: Conditional
     family: ComponentForm
-    size: int  # places in a chunk
-    large: int  # the same, for many places
-    bank: int  # nodes in a bank
+    size: int  # the number of locations in a chunk
+    large: int  # the number in a chunk when there are very many locations
+    bank: int  # the number of nodes in a bank
     neighbourhood: Neighbourhood | None = None
 
     @classmethod
@@ -191,7 +203,7 @@ class Engine:
         responses: int,
         neighbourhood: Neighbourhood | None,
     ) -> "Engine":
-        """For a model of so many observations, padding included."""
+        """Choose the sizes of chunks and banks for a model with this many `rows` of data, padding included."""
         conditional = jax.device_put(conditional)
         if neighbourhood is not None:
             size = batch_size(responses * neighbourhood.layers.count)
@@ -205,13 +217,14 @@ class Engine:
         return (sites, *rest) if self.neighbourhood is None else (self.neighbourhood.around(sites), sites, *rest)
 
     def _batches(self, draws: Draws) -> Iterator[tuple[Draws, int]]:
+        """Yield the draws one bank at a time, padded with copies of the last, and the number that are real."""
         total = len(jax.tree.leaves(draws)[0])
         for start in range(0, total, self.bank):
             rows = np.minimum(np.arange(start, start + self.bank), total - 1)
             yield jax.tree.map(lambda x, rows=rows: x[rows], draws), min(self.bank, total - start)
 
     def examine(self, draws: Draws, places: PlaceRows) -> Moments:
-        """The moments of many draws at a few places, with the draws first. No factor is kept."""
+        """The moments of many draws at a few locations, with the draws along the first axis. No factor is kept."""
         count = len(places[0])
         places = self._with_neighbours(*places)
         chunks = [
@@ -227,12 +240,12 @@ class Engine:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *on_all_cores(visit, self._batches(draws)))
 
     def unfactored(self, draws: Draws, responses: int) -> "Predictive":
-        """A mixture with no node in use. Asking it compiles all that the true one will need, and computes little."""
+        """A mixture with no node in use. Querying it compiles all that the real one will need, and computes little."""
         bank = Bank(_factor(self.conditional, next(self._batches(draws))[0], 0), 0)
         return Predictive(self, jax.device_put((bank,)), (Rule.of(np.ones((1, 1)), 1),) * responses)
 
     def at(self, draws: Draws, weights: np.ndarray) -> "Predictive":
-        """The mixture of these draws, with (responses, draws, variants) weights."""
+        """Factor these draws, and return their mixture with (responses, draws, variants) weights."""
         banks = on_all_cores(lambda batch: Bank(_factor(self.conditional, *batch), batch[1]), self._batches(draws))
         most = max(int(np.count_nonzero(own)) for own in weights)
         return Predictive(self, jax.device_put(tuple(banks)), tuple(Rule.of(own, most) for own in weights))
@@ -240,7 +253,7 @@ class Engine:
 
 @dataclass(frozen=True, eq=False)
 class Predictive:
-    """A posterior as a few factored nodes."""
+    """A posterior reduced to a few factored nodes and their weights, ready to predict at any locations."""
 
     engine: Engine
     banks: tuple[Bank, ...]
@@ -250,7 +263,10 @@ class Predictive:
         return replace(self, engine=replace(self.engine, size=size))
 
     def of_signal(self) -> "Predictive":
-        """With the nugget filtered out, for a conditional whose `noise` its factors do not depend on."""
+        """The same mixture with the nugget filtered out.
+
+        The conditional must have an attribute `noise`, on which its factors do not depend.
+        """
         conditional = replace(self.engine.conditional, noise=0.0)  # type: ignore[call-arg]
         return replace(self, engine=replace(self.engine, conditional=conditional))
 
@@ -258,7 +274,7 @@ class Predictive:
         return self.engine.large if len(places[0]) > _MANY else self.engine.size
 
     def rehearse(self, query: Query, places: PlaceRows, offset: np.ndarray | None) -> None:
-        """Compile what `ask` needs, by asking at one place."""
+        """Compile what `ask` needs, by asking at one location."""
         first, shift = jax.tree.map(lambda x: x[:1], (places, offset))
         self.in_chunks_of(self._chunk(places)).ask(query, first, False, offset=shift)
 
@@ -270,9 +286,10 @@ class Predictive:
         prepare: Callable[..., PlaceRows] | None = None,
         offset: np.ndarray | None = None,
     ) -> PyTree:
-        """The query's results as (c, m, ...) arrays. `prepare` expands each chunk of places.
+        """Evaluate the query at the locations, and return its results as (c, m, ...) arrays.
 
-        A (c, m) `offset` is added to the mean of every component.
+        `prepare` turns each chunk of locations into the conditional's arguments, and by default adds any neighbours. A
+        (c, m) `offset` is added to the mean of every component.
         """
         engine = self.engine
 
@@ -292,6 +309,9 @@ def _ask(query: Query, build: Callable[..., Mixture], *parts: Array) -> PyTree:
 
 
 def ask_of(query: Query, build: Partial, parts: tuple[np.ndarray, ...], progress: bool = False) -> PyTree:
-    """The query, for mixtures that `build` makes of arrays with the places first, as each deleted site has its own."""
+    """Evaluate a query on the mixtures that `build` makes from `parts`, which are arrays with the locations first.
+
+    This serves when each location has components of its own, as in leave-one-out validation.
+    """
     size = int(np.clip(2**16 // parts[0][0].size, min(len(parts[0]), 4), 4096))
     return map_chunks(Partial(_ask, query, build), parts, size, progress, run=apply_briefly)

@@ -1,11 +1,13 @@
-"""Reducing a posterior sample to the few nodes that prediction needs, by an error measured at probe places.
+"""The reduction of a posterior sample to a few weighted draws, or "nodes", that give nearly the same predictions.
 
-At each probe a draw gives a vector of features: its distribution function at several quantiles, and without a
-transform its mean and variance. They are scaled so that an error of 1 is the tolerance.
+The error is measured at "probes", a fixed set of test locations. At each probe a draw gives a vector of "features": its
+distribution function at several quantiles and, if there is no transformation, its mean and variance. The features are
+scaled so that an error of 1 is the tolerance. A draw's "position" is a point such that draws with close positions
+predict alike. Its "variants" are the values of one further parameter that share its factorisation (see `engine`).
 
 1. The posterior mean of the features is found from a growing subset of the draws, by kernel quadrature with randomly
    pivoted nodes (Epperly and Moreno 2023), until doubling the subset no longer moves it.
-2. Draws of that subset are added one at a time, with positive weights on their variants, until they reproduce it.
+2. Draws of that subset are added one at a time, with positive weights on their variants, until they reproduce the mean.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -29,60 +31,74 @@ from jaxgeo.prediction.predictive.engine import UNFACTORED, ComponentForm, Momen
 from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.predictive.sparse_weights import fewest
 
-MEAN, SD = 0.005, 0.0025  # the tolerances, in predictive sds; that of the mean, times a slack, holds for quantiles too
-_SCORES = np.array([-2.9, -1.96, 0, 1.96, 2.9])
-_SLACK = np.array([6, 1.4, 1, 1.4, 6])
-_FIRST = 16
-_MOST_COLUMNS = 1200
-_BATCH = 16
-SPACING = 2  # which of the lags is the spacing of the sites
-Examine = Callable[[np.ndarray], Moments]  # gives the moments of some draws, by number, at the probes
+MEAN, SD = 0.005, 0.0025  # the tolerances of the mean and the sd, in predictive sds
+_SCORES = np.array([-2.9, -1.96, 0, 1.96, 2.9])  # the normal scores of the quantiles that are compared
+_SLACK = np.array([6, 1.4, 1, 1.4, 6])  # the tolerance of each of those quantiles, as a multiple of MEAN
+_FIRST = 16  # the size of the first subset of draws
+_MOST_COLUMNS = 1200  # about the most pairs of a draw and a variant among which step 2 chooses
+_BATCH = 16  # the number of draws whose features are computed at a time
+SPACING = 2  # the index, among the `lags`, of the spacing of the sites
+Examine = Callable[[np.ndarray], Moments]  # a function from the numbers of some draws to their moments at the probes
 
 
 class WeightedDraws(NamedTuple):
+    """A posterior sample, as the position of each draw and the weight of each of its variants."""
+
     positions: np.ndarray  # (draws, d), on a scale on which predictions are nearly linear over a unit
     weights: np.ndarray  # (draws, variants)
 
     @property
     def usable(self) -> np.ndarray:
+        """The numbers of the draws whose weight is not negligible."""
         totals = self.weights.sum(axis=1)
         return np.flatnonzero(totals > 1e-12 * totals.max())
 
 
 class NodeBudget(NamedTuple):
-    most: int  # draws that may be examined
-    free: int  # nodes that cost too little to be worth saving
-    aim: float = 1.0  # the error, in tolerances, down to which those are added
-    slack: float = 1.0  # multiplies the tolerances
+    """The limits on the work of choosing nodes, and the accuracy to aim for."""
+
+    most: int  # the most draws that may be examined
+    free: int  # the number of nodes that cost too little to be worth saving
+    aim: float = 1.0  # the error, in tolerances, down to which those free nodes are added
+    slack: float = 1.0  # a factor on the tolerances
 
     @classmethod
     def of(cls, rows: int, dense: bool) -> "NodeBudget":
+        """The budget for this many `rows` of data, with a `dense` covariance matrix or else with neighbours."""
         most = np.clip(2e9 / rows**2.5, 64, 1024) if dense else np.clip(2**19 // rows, 16, 256)
-        # Among so many sites a node is dear, and the neighbours' own error is larger than the tolerances.
+        # Beyond 20,000 rows a node is expensive, and the error of using only neighbours is larger than the tolerances.
         return cls(int(most), 2**15 // max(rows, 48) ** 2, slack=1 if dense or rows <= 20_000 else 2)
 
     @property
     def settled(self) -> float:
-        """How far doubling the subset may move its mean. That is the smaller one's error, more than the larger's."""
+        """The change in the features' mean, in tolerances, below which the subset is not doubled again.
+
+        The change measures the error of the smaller subset, which is more than that of the larger one that is kept.
+        """
         if self.free > 4 and self.aim < 1:
             return 0.5
         return (1.2 if self.most >= 1024 or self.free else 2) * self.slack
 
 
 class ChosenNodes(NamedTuple):
-    draws: np.ndarray  # their numbers
+    """The draws that serve as nodes, and the weights of their variants."""
+
+    draws: np.ndarray  # the numbers of the chosen draws
     weights: np.ndarray  # (responses, draws, variants)
 
 
 def evenness(sample: Sample) -> np.ndarray:
-    """What to multiply each coordinate by for the next time to be as far as the next site."""
+    """The factor for each coordinate that makes one time step as long as the spacing of the sites."""
     factors = np.ones(sample.positions.shape[1])
     factors[-1] = sample.spacing / sample.times[0] if sample.times else 1
     return factors
 
 
 def _marks(sample: Sample, rows: np.ndarray, target: str | None) -> np.ndarray:
-    """The marks of some rows for this target. A quarter of them have levels and times that the fit has not seen."""
+    """The marks of some rows for this target. Marks are the extra columns of a site that random terms read.
+
+    A quarter of the rows are given levels and times that the fit has not seen.
+    """
     marks = sample.sites[rows, sample.marks]
     for own in sample.random if sample.mark_count else ():
         marks[::4, own.marks] = own.term.novel_marks
@@ -92,9 +108,10 @@ def _marks(sample: Sample, rows: np.ndarray, target: str | None) -> np.ndarray:
 
 
 def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Sites and designs that stand for any that may be asked for: beside the data, among them, and beyond.
+    """The sites and design of the test locations, which lie close beside the data, among them and beyond them.
 
-    The `target` may be the spatial "effects" alone, or the random "terms" without the main field.
+    They stand for any locations that may be asked for. The `target` may be the spatial "effects" alone, or the random
+    "terms" without the main field.
     """
     random = np.random.default_rng(0)
     sites = sample.positions * evenness(sample)
@@ -105,10 +122,9 @@ def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple
     places = sites[rows] + distances[:, None] * steps / np.linalg.norm(steps, axis=1, keepdims=True)
     spread = random.uniform(size=count) < 0.5
     margin = 0.5 if len(sites) <= 64 else 0.15
-    places[spread] = sites.min(axis=0) + np.ptp(sites, axis=0) * random.uniform(
-        -margin, 1 + margin, steps[spread].shape
-    )
-    # Half have the covariates of the nearest site, and half those of any site, exaggerated.
+    within_box = random.uniform(-margin, 1 + margin, steps[spread].shape)
+    places[spread] = sites.min(axis=0) + np.ptp(sites, axis=0) * within_box
+    # Half the probes have the covariates of the nearest site, and half those of any site, exaggerated.
     nearest = Search(sites, 1).near(places)[:, 0]
     own = design[nearest]
     other = design[random.permutation(rows)]
@@ -121,12 +137,12 @@ def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple
 
 
 def lags(sample: Sample) -> np.ndarray:
-    """The distances that matter to predictions."""
+    """Seven distances that matter to predictions, from a thirtieth of the sites' spacing to half their diameter."""
     return np.append(sample.spacing * np.array([1 / 30, 1 / 4]), np.geomspace(sample.spacing, sample.diameter / 2, 5))
 
 
 def by_variogram(variograms: np.ndarray) -> np.ndarray:
-    """Positions from each draw's semivariances at the `lags`.
+    """The positions of draws, from each one's semivariances at the `lags`.
 
     Parameters that differ widely along a ridge give much the same variogram, and so much the same predictions.
     """
@@ -134,21 +150,27 @@ def by_variogram(variograms: np.ndarray) -> np.ndarray:
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """Positions from parameters of which nothing more is known."""
+    """The positions of draws, from (draws, k) parameters whose effect is unknown. Each is scaled by its own sd."""
     spread = values.std(axis=0)
     varying = spread > 1e-9 * np.abs(values).max(axis=0, initial=0)
     return values[:, varying] / spread[varying] / (3 * np.sqrt(max(varying.sum(), 1)))
 
 
 def _kernel(centred: np.ndarray, row: int | slice) -> np.ndarray:
-    """Between every position and one, or each and itself: a plane, a smooth surface, and a little roughness."""
+    """The quadrature's kernel between every position and that of one `row`, or its diagonal if `row` is a full slice.
+
+    The kernel is the covariance of a plane plus a smooth surface plus a little roughness.
+    """
     distances = np.sqrt(((centred - centred[row]) ** 2).sum(axis=1))
     rough = (1 + 2 * distances) * np.exp(-2 * distances)
     return 1 + (centred * centred[row]).sum(axis=1) / 10 + np.exp(-(distances**2) / 4) + rough / 1e4
 
 
 def _quadratures(positions: np.ndarray, weights: np.ndarray, most: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Ever larger sets of draws, each beginning with the last, and weights on them that stand for all draws."""
+    """Yield ever larger subsets of the draws, with weights that make each subset stand for the whole posterior.
+
+    Each subset begins with the one before. The draws are the pivots of a randomly pivoted Cholesky factorisation.
+    """
     centred = positions - weights @ positions
     random = np.random.default_rng(0)
     factor = np.zeros((min(most, len(weights)), len(weights)))
@@ -161,7 +183,8 @@ def _quadratures(positions: np.ndarray, weights: np.ndarray, most: int) -> Itera
         left -= factor[done] ** 2
         pivots.append(pivot)
         mass = np.cumsum(weights * left * (left > 1e-11))
-        if not mass[-1] or len(pivots) == len(factor) or (len(pivots) >= _FIRST and len(pivots).bit_count() == 1):
+        has_doubled = len(pivots) >= _FIRST and len(pivots).bit_count() == 1
+        if not mass[-1] or len(pivots) == len(factor) or has_doubled:
             shares = solve_triangular(factor[: len(pivots), pivots], factor[: len(pivots)] @ weights)
             yield np.array(pivots), shares / shares.sum()
         if not mass[-1]:
@@ -170,12 +193,12 @@ def _quadratures(positions: np.ndarray, weights: np.ndarray, most: int) -> Itera
 
 
 def systematic(weights: np.ndarray, count: int) -> np.ndarray:
-    """Indices that occur in proportion to the weights."""
+    """Draw `count` indices in proportion to the weights, by systematic resampling with no randomness."""
     return np.searchsorted(np.cumsum(weights) / weights.sum(), (np.arange(count) + 0.5) / count)
 
 
 def mixture_of(moments: Moments, weights: np.ndarray, family: ComponentForm, response: int = 0) -> Mixture:
-    """With components along (draws, variants)."""
+    """The mixture of one response, with its components along the axes (draws, variants)."""
     scale = np.sqrt(moments.variances[:, response, None] * moments.stretches[..., None])
     powers = None if moments.powers is None else moments.powers[..., None]
     return Mixture(weights[..., None], np.broadcast_to(moments.means[:, response], scale.shape), scale, *family, powers)
@@ -183,11 +206,17 @@ def mixture_of(moments: Moments, weights: np.ndarray, family: ComponentForm, res
 
 @brief
 def _cdfs(first: Mixture, batch: Mixture) -> jax.Array:
+    """The distribution function of each component of `batch`, near the quantiles of `first` that `_SCORES` give."""
     return jax.vmap(batch.cdfs, out_axes=2)(first.near(jax.numpy.asarray(_SCORES)))
 
 
 class _Features:
-    """Of one response, as (draws, variants, features, probes)."""
+    """The features of one response for the draws examined so far.
+
+    Attributes:
+        parts: a (draws, variants, features, probes) array for each batch of draws.
+        first: the mixture of the first batch, which fixes the values at which all draws are compared.
+    """
 
     def __init__(self, family: ComponentForm, response: int):
         self.family = family
@@ -207,18 +236,21 @@ class _Features:
         return np.concatenate(features, axis=2)[:count]
 
     def batches(self, moments: Moments, weights: np.ndarray) -> list[np.ndarray]:
+        """Compute the features of these draws, one batch at a time."""
+
         def batch(start: int) -> np.ndarray:
             return self._of(*jax.tree.map(lambda x: x[start : start + _BATCH], (moments, weights)))
 
         return [batch(0), *on_all_cores(batch, range(_BATCH, len(weights), _BATCH))]
 
     def mean(self, weights: np.ndarray) -> np.ndarray:
+        """The (features, probes) mean over all the `parts`, with (draws, variants) weights."""
         shares = np.split(weights, np.cumsum([len(part) for part in self.parts])[:-1])
         return np.sum([np.tensordot(own, part, 2) for own, part in zip(shares, self.parts, strict=True)], axis=0)
 
 
 def _errors(features: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """How far (..., features, probes) lie from their posterior mean, in tolerances, with the last two axes joined."""
+    """The errors of (..., features, probes) about their posterior mean, in tolerances, with the last axes joined."""
     gaps = features - mean
     count = len(_SCORES)
     density = np.exp(-(ndtri(np.clip(mean[:count], 2e-3, 1 - 2e-3)) ** 2) / 2) / np.sqrt(2 * np.pi)
@@ -231,7 +263,10 @@ def _errors(features: np.ndarray, mean: np.ndarray) -> np.ndarray:
 
 
 def _sound(examine: Examine, draws: np.ndarray) -> tuple[Moments, np.ndarray]:
-    """The moments and the draws, with another standing in for any that rounding has left too near singular."""
+    """Examine some draws, and return their moments and numbers.
+
+    A draw whose matrix is too near singular is replaced by the first sound one.
+    """
     moments = examine(draws)
     sound = np.isfinite(moments.means.sum(axis=(1, 2, 3)) + moments.variances.sum(axis=(1, 2)))
     if not sound.any():
@@ -251,6 +286,7 @@ class _ExaminedDraws(NamedTuple):
 def _survey(
     posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: NodeBudget, shown: Unseen
 ) -> _ExaminedDraws:
+    """Take step 1: examine ever more draws, until the posterior mean of their features settles."""
     totals = posterior.weights.sum(axis=1)
     usable = posterior.usable
     examined = list[int]()
@@ -274,7 +310,7 @@ def _survey(
 
 
 def _accepted(offer: np.ndarray, examine: Examine, survey: _ExaminedDraws) -> ChosenNodes | None:
-    """Weights on the draws of one response that are on offer, if any meet the tolerances."""
+    """Weight the parameter values of an `offer`, for one response. The result is None if they miss the tolerances."""
     moments = examine(offer)
     (table,) = survey.tables
     (mean,) = survey.means
@@ -286,6 +322,10 @@ def _accepted(offer: np.ndarray, examine: Examine, survey: _ExaminedDraws) -> Ch
 
 
 def _fewest(survey: _ExaminedDraws, effort: NodeBudget) -> ChosenNodes:
+    """Take step 2: pick few of the examined draws, and warn if they miss the tolerances widely.
+
+    Each response reuses the nodes of the earlier ones, which cost nothing more.
+    """
     variants = survey.tables[0].parts[0].shape[1]
     columns = _MOST_COLUMNS // (2 if effort.free > 4 and effort.aim == 1 else 1)
     pool = min(len(survey.draws), max(columns // variants, 2 * _FIRST))
@@ -313,10 +353,14 @@ def choose(
     progress: bool,
     offers: Sequence[np.ndarray] = (),
 ) -> ChosenNodes:
-    """`offers` number sets of values that are cheaper to predict from than draws; the first that serves is taken."""
+    """Choose the nodes and their weights.
+
+    Each of the `offers` holds the numbers, as `examine` takes them, of a set of parameter values that are cheaper to
+    predict from than draws. The first offer that meets the tolerances is taken in place of step 2.
+    """
     usable = posterior.usable
     cheap = effort.free > 4 or effort.most >= 1024
-    if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # too few to be worth reducing
+    if cheap and np.count_nonzero(posterior.weights[usable]) <= 64:  # the draws are too few to be worth reducing
         return ChosenNodes(usable, np.tile(posterior.weights[usable] / posterior.weights.sum(), (responses, 1, 1)))
     tables = [_Features(family, response) for response in range(responses)]
     with estimated_bar(progress, "choosing nodes", min(effort.most, 8 * _FIRST)) as shown, one_blas_thread():

@@ -1,4 +1,8 @@
-"""Weights that are positive, sum to one, and cancel a table of errors with as few groups of its rows as will do."""
+"""A greedy search for sparse weights, positive and summing to one, under which the rows of a table of errors cancel.
+
+The rows come in groups, and the aim is to use as few groups as possible. In `nodes`, a group is a posterior draw, which
+costs a factorisation, and its rows are that draw's variants, which cost almost nothing.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,18 +10,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-_MOST_SWAPPED, _MOST = 8, 250  # groups
-_MOST_PRUNED = 40  # rows
+_MOST_SWAPPED = 8  # up to this many groups, earlier choices are reconsidered after each addition
+_MOST_GROUPS = 250  # the most groups that are used
+_MOST_PRUNED = 40  # the most rows in a blend that is pruned
 
 
 class _Blend(NamedTuple):
+    """Some rows with their weights, and the mean square of their weighted error as the `loss`."""
+
     loss: float
     rows: np.ndarray
     weights: np.ndarray
 
 
 class _Table:
-    """The errors, turned to as few columns as keep their products."""
+    """A (groups, rows, features) table of errors, flattened to one row for each group and row.
+
+    `short` has the same inner products between rows, divided by the number of features, in as few columns as possible.
+    """
 
     def __init__(self, errors: np.ndarray):
         self.groups, self.size = errors.shape[:2]
@@ -27,10 +37,11 @@ class _Table:
         self.short = np.tril(root)[np.argsort(order), : max(rank, 1)] * (rank > 0)
 
     def blend(self, groups: Sequence[int]) -> _Blend:
+        """The best blend of all the rows of these groups."""
         return self._of_rows((np.array(groups)[:, None] * self.size + np.arange(self.size)).ravel())
 
     def _of_rows(self, rows: np.ndarray) -> _Blend:
-        """The best, by least squares."""
+        """The best blend of these rows, by non-negative least squares."""
         from scipy.optimize import nnls  # slow to import
 
         # The loss is homogeneous, so a soft constraint on the sum gives the right proportions.
@@ -42,10 +53,11 @@ class _Table:
         return _Blend(float(((weights @ self.short[rows]) ** 2).sum()), rows, weights)
 
     def worst(self, blend: _Blend) -> float:
+        """The largest absolute error that the blend leaves in any feature."""
         return float(np.abs(blend.weights @ self.errors[blend.rows]).max())
 
     def pruned(self, blend: _Blend, allowed: float) -> _Blend:
-        """Without the rows that the others can stand in for."""
+        """Drop rows from the blend one at a time, for as long as its worst error stays within what is `allowed`."""
         while 1 < len(blend.rows) <= _MOST_PRUNED:
             # Without a row, the loss of a least-squares fit grows by its squared weight over this diagonal.
             own = self.short[blend.rows]
@@ -57,28 +69,29 @@ class _Table:
         return blend
 
     def extended(self, groups: list[int], blend: _Blend | None, tries: int) -> tuple[list[int], _Blend]:
-        """With one more group: the best of those whose rows promise most."""
+        """Add the best of the `tries` most promising groups, and return the new groups and their blend."""
         promise = -(self.short**2).sum(axis=1)
         if blend is not None:
             residual = blend.weights @ self.short[blend.rows]
             moves = self.short - residual
-            held = np.linalg.qr(moves[blend.rows[:-1]].T)[0]
+            basis = np.linalg.qr(moves[blend.rows[:-1]].T)[0]
             lengths = (moves**2).sum(axis=1)
-            promise = -(moves @ residual) / np.sqrt(np.maximum(lengths - ((moves @ held) ** 2).sum(axis=1), 1e-9))
+            promise = -(moves @ residual) / np.sqrt(np.maximum(lengths - ((moves @ basis) ** 2).sum(axis=1), 1e-9))
         ranked = np.argsort(-promise.reshape(self.groups, self.size).max(axis=1), kind="stable")
         options = [[*groups, int(group)] for group in ranked[~np.isin(ranked, groups)][:tries]]
         return min(((option, self.blend(option)) for option in options), key=lambda tried: tried[1].loss)
 
 
 def fewest(errors: np.ndarray, given: np.ndarray, free: int, aim: float) -> tuple[np.ndarray, float]:
-    """(groups, rows) weights on (groups, rows, features) errors, and the largest error left, which should be below 1.
+    """Find sparse (groups, rows) weights for (groups, rows, features) errors, and the largest error that is left.
 
-    The `given` groups cost nothing. Up to `free` groups are used for as long as the error is above `aim`.
+    Groups are added until that error is below 1, if possible. The `given` groups cost nothing. While fewer than `free`
+    groups are in use, more are added until the error is below `aim`.
     """
     table = _Table(errors)
     groups = given.tolist()
     blend = table.blend(groups) if groups else None
-    while len(groups) < min(table.groups, _MOST):
+    while len(groups) < min(table.groups, _MOST_GROUPS):
         if blend is not None and table.worst(blend) < (aim if len(groups) < free else 1):
             break
         last = blend
@@ -86,10 +99,12 @@ def fewest(errors: np.ndarray, given: np.ndarray, free: int, aim: float) -> tupl
         groups, blend = table.extended(groups, blend, 12 if few else 1)
         if last is not None and blend.loss > last.loss * (1 - 1e-6):
             break
-        for group in groups[len(given) :] if few and len(groups) > 1 else ():  # an early choice may no longer be best
+        reconsidered = groups[len(given) :] if few and len(groups) > 1 else []  # early choices may no longer be best
+        for group in reconsidered:
             others = [other for other in groups if other != group]
-            if (swap := table.extended(others, table.blend(others), 4))[1].loss < 0.98 * blend.loss:
-                groups, blend = swap
+            swapped_groups, swapped_blend = table.extended(others, table.blend(others), 4)
+            if swapped_blend.loss < 0.98 * blend.loss:
+                groups, blend = swapped_groups, swapped_blend
         groups = [group for group in groups if group in given or group in blend.rows // table.size]
     assert blend is not None
     blend = blend if len(groups) <= free else table.pruned(blend, min(1.3 * table.worst(blend), 1.1))
