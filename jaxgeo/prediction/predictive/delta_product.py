@@ -1,4 +1,8 @@
-"""The distribution of a probability times a mean that is independent of it, as a delta model predicts."""
+"""The distribution of a delta model's expected value: the probability of presence times an independent positive mean.
+
+Each factor's distribution is cut into overlapping slices, and each slice is approximated by a lognormal. The product of
+two lognormals is lognormal, so the logarithm of the product is a mixture of normals.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +20,10 @@ _SHARES /= _SHARES.sum()
 
 
 def _sliced(found: Distributions, count: int, between: float) -> tuple[np.ndarray, np.ndarray]:
-    """The (count,) weights of some overlapping slices of each distribution, and their (c, count, 7) quadrature nodes.
+    """The (count,) weights of some overlapping slices of each distribution, and their (c, count, 7) quadrature points.
 
-    A normal score is the sum of two normals. The first, which has the share `between` of the variance, picks the slice.
+    A normal score is the sum of two normals. The first has the share `between` of the variance, and picks the
+    slice. The second varies within the slice.
     """
     centres, weights = hermegauss(count)
     scores = np.sqrt(between) * centres[:, None] + np.sqrt(1 - between) * _WITHIN
@@ -29,14 +34,20 @@ def _sliced(found: Distributions, count: int, between: float) -> tuple[np.ndarra
 
 
 def _lognormal(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The normal distribution whose exponential has the mean and variance of that of each slice."""
+    """The log-scale mean and variance of the lognormal that has the same mean and variance as each slice.
+
+    `logs` holds the logarithms of the slices' quadrature points.
+    """
     first, second = (logsumexp(power * logs, axis=-1, b=_SHARES) for power in (1, 2))
     return 2 * first - second / 2, np.maximum(second - 2 * first, 0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ProductDistribution(Distributions):
-    """The logarithm of a probability has a long lower tail, which cannot make the product's mean unstable."""
+    """The distribution of the log of the product. The product's mean is unstable only where the positive part's is.
+
+    The logarithm of a probability has a long lower tail, which cannot make the product's mean unstable.
+    """
 
     log_mean: Distributions
 
@@ -46,7 +57,7 @@ class _ProductDistribution(Distributions):
 
 
 def log_of_product(log_odds: Distributions, log_mean: Distributions) -> Distributions:
-    """The logarithm of the product as a mixture of normals, with a component for each pair of slices."""
+    """The distribution of the log of the product, as a mixture of normals with a component for each pair of slices."""
     (first, odds) = _sliced(log_odds, 21, 0.92)
     (second, means) = _sliced(log_mean, 5, 0.5)
     pairs = zip(_lognormal(log_expit(odds)), _lognormal(means), strict=True)

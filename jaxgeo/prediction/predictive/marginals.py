@@ -1,12 +1,12 @@
-"""The distribution of a new value at each of some places, with η integrated out.
+"""The distribution of a new value at each of some locations, with the linear predictor η integrated out.
 
 Each class gives a distribution function, quantiles and the CRPS. They differ in how they integrate.
 
-- A binomial, Poisson or negative binomial count is at most k exactly when η is below a variable T: the logit of a beta
-  variable, or the log of a gamma one or of a ratio of two. So P(Y ≤ k) is the mean of either's distribution function
-  over the other, and quadrature is accurate over whichever is narrower.
-- Any other built-in likelihood has its distribution function averaged by the trapezoidal rule.
-- A likelihood of the user's own is summed up from draws.
+- A binomial, Poisson or negative binomial count is at most k exactly when η is below a "threshold" variable T: the
+  logit of a beta variable, or the log of a gamma one or of a ratio of two. So P(Y ≤ k) = P(η < T), which is an integral
+  over either η or T. Quadrature is accurate over whichever is narrower.
+- Any other built-in likelihood has its distribution function averaged over η by the trapezoidal rule.
+- A user-defined likelihood is summarised from draws.
 """
 
 from abc import ABC, abstractmethod
@@ -33,36 +33,38 @@ from jaxgeo.prediction.scoring import along, piecewise_crps
 
 NODES, WEIGHTS = hermegauss(24)
 WEIGHTS /= WEIGHTS.sum()
-DRAWN_CHUNK = 32  # places at a time
-_STEPS = np.linspace(-14, 14, 57)  # of T, in its own sds; its tails are only exponential
-_SUMMED = 48  # counts at which a CRPS is evaluated
-_DRAWS = 4096  # for each place
-_LARGEST = 2.0**52
-_SPACING, _BATCH = 1 / 3, 256  # of the trapezoidal rule, in normal scores of η; and its places at a time
-_CRPS_SCORES = np.arange(-3.0, 4.0)  # of the quantiles that outline a continuous distribution
+DRAWN_CHUNK = 32  # the number of locations at which values are drawn at a time
+_STEPS = np.linspace(-14, 14, 57)  # quadrature points of T in its own sds; its tails decay only exponentially
+_SUMMED = 48  # about the most counts at which F is evaluated for a CRPS
+_DRAWS = 4096  # the number of draws at each location
+_LARGEST = 2.0**52  # the largest count that a quantile can be
+_SPACING = 1 / 3  # the step of the trapezoidal rule, in normal scores of η
+_BATCH = 256  # the number of locations to which that rule is applied at a time
+_CRPS_SCORES = np.arange(-3.0, 4.0)  # the normal scores of the quantiles that outline a continuous distribution
 
 
 class LinkDistributions(NamedTuple):
-    """The distributions of η at some places, with equally likely values of the likelihood's parameters."""
+    """The distributions of η at c locations, each outlined by q values, and the likelihood of a new value given η."""
 
-    families: list
-    sizes: np.ndarray  # (c, 1)
+    families: list  # the likelihood, at equally likely values of its parameters
+    sizes: np.ndarray  # (c, 1) trials or exposures
     etas: np.ndarray  # (c, q)
     scores: np.ndarray  # (c, q): the normal score of each η
     present: np.ndarray  # (c,) the chance that the value comes from the likelihood, and is not a zero instead
 
     def at(self, scores: np.ndarray) -> np.ndarray:
-        """(c, j) values of η at these (j,) or (c, j) normal scores."""
+        """The (c, j) values of η at these (j,) or (c, j) normal scores."""
         return along(np.broadcast_to(scores, (len(self.etas), scores.shape[-1])), self.scores, self.etas)
 
     def take(self, rows: np.ndarray) -> "LinkDistributions":
         return LinkDistributions(self.families, *(np.asarray(x)[rows] for x in self[1:]))
 
     def coarser(self) -> "LinkDistributions":
+        """The same distributions, outlined by every eighth value."""
         return self._replace(etas=self.etas[:, ::8], scores=self.scores[:, ::8])
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """The probability up to a value for each place, by the trapezoidal rule."""
+        """The probability that a new value is at most the given one at each location, by the trapezoidal rule."""
         arrays = (values, self.sizes[:, 0], self.etas, self.scores)
         total = np.zeros(len(values))
         for start in range(0, len(values), _BATCH):
@@ -75,7 +77,10 @@ class LinkDistributions(NamedTuple):
 @brief
 @partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
 def _averaged(family: Builtin, value: Array, size: Array, etas: Array, scores: Array) -> Array:
-    """If errors are small the integrand is a step, and the nodes are placed with that midway between two."""
+    """The likelihood's distribution function at a value, averaged over η by the trapezoidal rule.
+
+    If the errors are small the integrand is nearly a step, so the points are shifted to put that midway between two.
+    """
     step = jnp.interp(jnp.nan_to_num(family._peak(value + family._is_discrete / 2, size)), etas, scores)
     nodes = _SPACING * (jnp.arange(-15.0, 15.0) + (step / _SPACING + 0.5) % 1)
     at_nodes = jnp.interp(nodes, scores, etas, "extrapolate", "extrapolate")
@@ -83,17 +88,21 @@ def _averaged(family: Builtin, value: Array, size: Array, etas: Array, scores: A
 
 
 class _ValueDistribution(ABC):
+    """The distribution of a new value at each of c locations."""
+
     @abstractmethod
     def take(self, rows: np.ndarray) -> Self: ...
 
     @abstractmethod
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """The probability up to a value for each place."""
+        """The probability that a new value is at most the given one at each location."""
 
 
 class _Discrete(_ValueDistribution):
+    """A distribution of counts, whose quantiles and CRPS are found from its distribution function."""
+
     def quantile(self, probability: Numeric, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The least count with this probability up to it, by bisection within Cantelli's bounds."""
+        """The least count with at least this probability up to it, found by bisection within Cantelli's bounds."""
         probability = np.broadcast_to(probability, mean.shape)
         mean = np.minimum(mean, _LARGEST)
         sd = np.minimum(sd, _LARGEST)
@@ -107,27 +116,27 @@ class _Discrete(_ValueDistribution):
         return high
 
     def crps(self, observed: np.ndarray, mean: np.ndarray, sd: np.ndarray, scale: Scale) -> np.ndarray:
-        """Σ (F(k) − 1{k ≥ observed})². Where the k are many, F is taken as linear between some of them."""
+        """The CRPS, Σ (F(k) − 1{k ≥ observed})². If the k are many, F is taken as linear between some of them."""
         low, high = self.quantile(1e-4, mean, sd), self.quantile(1 - 1e-4, mean, sd) + 1
         steps = np.arange(int(min((high - low).max(), _SUMMED)) + 1)
         span = (high - low)[:, None]
-        extra = np.maximum(span - _SUMMED, 0) / (low[:, None] + _SUMMED)
-        knots = (
-            low[:, None] + np.minimum(steps, span) + (low[:, None] + _SUMMED) * ((1 + extra) ** (steps / _SUMMED) - 1)
-        )
+        # The knots are consecutive counts, or spread out geometrically if the span has too many for that.
+        base = low[:, None] + _SUMMED
+        extra = np.maximum(span - _SUMMED, 0) / base
+        knots = low[:, None] + np.minimum(steps, span) + base * ((1 + extra) ** (steps / _SUMMED) - 1)
         knots = np.sort(np.column_stack([knots.round(), np.clip(observed, low, high)]), axis=1)
-        gaps = np.column_stack([self.cdf(k) for k in knots.T])
+        below = np.column_stack([self.cdf(k) for k in knots.T])
         passed = knots[:, :-1] >= observed[:, None]
         count = np.diff(knots, axis=1)
-        first = gaps[:, :-1] - passed
-        slope = np.diff(gaps, axis=1) / np.maximum(count, 1)
+        first = below[:, :-1] - passed
+        slope = np.diff(below, axis=1) / np.maximum(count, 1)
         squares = count * (first**2 + first * slope * (count - 1) + slope**2 * (count - 1) * (2 * count - 1) / 6)
         return squares.sum(axis=1) + np.abs(observed - np.clip(observed, low, high))
 
 
 @dataclass(frozen=True, eq=False)
 class CountValues(_Discrete):
-    """New counts under a likelihood that has a `Threshold`."""
+    """The distributions of new counts under a likelihood that has a `Threshold`."""
 
     outline: LinkDistributions
     nodes: np.ndarray  # (c, j): η at the scores NODES
@@ -140,22 +149,22 @@ class CountValues(_Discrete):
         return replace(self, outline=self.outline.take(rows), nodes=self.nodes[rows])
 
     def _over_threshold(self, threshold: Threshold) -> np.ndarray:
+        """The probability that η is below the threshold variable T, by quadrature over T."""
         first, second, shift = threshold
         gaps = _STEPS * np.sqrt(1 / first + 1 / second)
         density = np.exp(first * gaps - (first + second) * np.log1p(np.expm1(gaps) * first / (first + second)))
-        return (density * ndtr(along(shift + gaps, self.outline.etas, self.outline.scores))).sum(axis=1) / density.sum(
-            axis=1
-        )
+        eta_below = ndtr(along(shift + gaps, self.outline.etas, self.outline.scores))
+        return (density * eta_below).sum(axis=1) / density.sum(axis=1)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         families = self.outline.families
         sizes = self.outline.sizes[:, 0]
         counts = np.floor(values)
-        open_ = (counts >= 0) & (sizes > 0) & (counts < families[0]._greatest(sizes))
-        own = self.take(open_)
-        k = counts[open_, None]
-        sizes = sizes[open_, None]
-        below = np.zeros(open_.sum())
+        uncertain = (counts >= 0) & (sizes > 0) & (counts < families[0]._greatest(sizes))
+        own = self.take(uncertain)
+        k = counts[uncertain, None]
+        sizes = sizes[uncertain, None]
+        below = np.zeros(uncertain.sum())
         middle = len(NODES) // 2
         spread = (own.nodes[:, middle] - own.nodes[:, middle - 1]) / (NODES[middle] - NODES[middle - 1])
         for family in families:
@@ -164,13 +173,13 @@ class CountValues(_Discrete):
             below[narrow] += family._below(k[narrow], own.nodes[narrow], sizes[narrow]) @ WEIGHTS
             below[~narrow] += own.take(~narrow)._over_threshold(Threshold._make(x[~narrow] for x in threshold))
         result = 1.0 * (counts >= 0)
-        result[open_] = below / len(families)
+        result[uncertain] = below / len(families)
         return result
 
 
 @dataclass(frozen=True, eq=False)
 class DiscreteValues(_Discrete):
-    """New counts under a built-in likelihood that has no `Threshold`."""
+    """The distributions of new counts under a built-in likelihood that has no `Threshold`."""
 
     outline: LinkDistributions
 
@@ -186,9 +195,10 @@ class DiscreteValues(_Discrete):
 def _solved(
     below: Callable[[np.ndarray, np.ndarray], np.ndarray], scores: np.ndarray, start: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
-    """Where each rising function `below(rows, x)` has a normal score, from a rough `start` and `sd` of its variable.
+    """Find the x at which each distribution function `below(rows, x)` reaches its normal score.
 
-    Normal scores are nearly linear in x, so secant steps suit. One that leaves the known bracket becomes a bisection.
+    `start` is a rough solution, and `sd` a rough sd of the variable. Normal scores are nearly linear in x, so secant
+    steps converge quickly. A step that leaves the known bracket is replaced by a bisection.
     """
     x = start.copy()
     rows = np.arange(len(start))
@@ -218,17 +228,18 @@ def _solved(
 class _Continuous(_ValueDistribution):
     """A variable with a density, which may also have a probability at zero."""
 
-    link: Scale  # to a scale on which the other values are roughly normal
+    link: Scale  # the transformation that makes the non-zero values roughly normal
 
     @abstractmethod
     def _rough(self) -> tuple[np.ndarray, np.ndarray]:
-        """A centre and an sd on that scale."""
+        """A rough centre and sd of the non-zero values on the scale of `link`."""
 
     def _zeros(self) -> np.ndarray | float:
+        """The probability of exactly zero."""
         return 0.0
 
     def _linked_quantile(self, scores: np.ndarray, zeros: np.ndarray) -> np.ndarray:
-        """The quantile of the values that are not zero, on the link's scale, at a normal score for each place."""
+        """The quantile of the non-zero values, on the link's scale, at a normal score for each location."""
 
         def below(rows: np.ndarray, linked: np.ndarray) -> np.ndarray:
             values = self.link.back(linked.clip(-700, 700) if self.link.steps else linked)
@@ -247,6 +258,7 @@ class _Continuous(_ValueDistribution):
         return result
 
     def crps(self, observed: np.ndarray, mean: np.ndarray, sd: np.ndarray, scale: Scale) -> np.ndarray:
+        """The CRPS on this scale, from a distribution function that is interpolated between a few quantiles."""
         from scipy.interpolate import PchipInterpolator  # slow to import
 
         zeros = self._zeros() + np.zeros(len(mean))
@@ -261,7 +273,7 @@ class _Continuous(_ValueDistribution):
 
 @dataclass(frozen=True, eq=False)
 class ContinuousValues(_Continuous):
-    """New values under a built-in likelihood that has a density."""
+    """The distributions of new values under a built-in likelihood that has a density."""
 
     outline: LinkDistributions
     link: Scale
@@ -282,7 +294,7 @@ class ContinuousValues(_Continuous):
 
 @dataclass(frozen=True, eq=False)
 class NormalMixtures(_Continuous):
-    """A mixture of k normal distributions at each of c places."""
+    """A mixture of k normal distributions at each of c locations, as (c, k) arrays."""
 
     weights: np.ndarray
     means: np.ndarray
@@ -301,12 +313,15 @@ class NormalMixtures(_Continuous):
 
 @brief
 def _drawn(family: Likelihood, etas: Array, sizes: Array) -> Array:
-    """All places have the same random numbers, so that none depends on which others are asked for."""
+    """Draw a new value for each η.
+
+    All locations use the same random numbers, so that no result depends on which other locations are asked for.
+    """
     return jax.vmap(lambda eta, size: family.distribution(eta, size).sample(jax.random.key(0)))(etas, sizes)
 
 
 class DrawnValues(NamedTuple):
-    """New values at some places, as (c, draws) sorted draws."""
+    """The distributions of new values under a user-defined likelihood, as (c, draws) sorted draws."""
 
     values: np.ndarray
 

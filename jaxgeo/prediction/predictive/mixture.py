@@ -1,4 +1,4 @@
-"""The predictive distribution of every method: a mixture of normal or t components behind a monotone transform."""
+"""The predictive distribution of every method: a mixture of normal or t components, with any monotone transform."""
 
 import math
 from collections.abc import Callable
@@ -21,10 +21,11 @@ from jaxgeo.core.numerics.roots import increasing_root
 from jaxgeo.core.numerics.special import log
 from jaxgeo.core.numerics.student_t import Student
 
-# Behind a transform, roots are sought in t = log z, or asinh z if z may be negative. Beyond ±40, z counts as 0 or
-# infinite.
+# With a transformation, roots are sought in t = log z, or in t = asinh z if z may be negative. Beyond t = ±40, z counts
+# as 0 or infinite.
 _REACH = 40.0
-_GROUP = 4  # components that are summed at a time
+_GROUP = 4  # the number of components that are summed at a time
+# The values of t at which a transformation is tabulated. They are densest near 0.
 _LADDER = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh(_REACH / 1e-5)) * 1e-5
 
 
@@ -32,40 +33,44 @@ Components: TypeAlias = Any  # a number or an array, NumPy's or JAX's, that broa
 
 
 def _logit(probabilities: Array) -> Array:
-    """On this scale a distribution function is nearly straight, so Newton's method needs fewer steps."""
+    """The logit. On its scale a distribution function is nearly straight, so Newton's method needs fewer steps."""
     limits = jnp.finfo(probabilities.dtype)
     clipped = jnp.clip(probabilities, limits.tiny, 1 - limits.epsneg)
     return log(clipped / (1 - clipped))
 
 
 class Transformation(eqx.Module):
-    """g(z/unit, λ), increasing in z. `positive` says whether it needs z > 0."""
+    """A transformation g(z / unit, λ) of the response that increases with z, such as Box and Cox's.
+
+    `positive` says whether it needs z > 0.
+    """
 
     function: Callable = eqx.field(static=True)
     positive: bool = eqx.field(static=True)
     unit: float
 
     def __call__(self, z: Array, powers: Array) -> Array:
-        """At z in units. Outside its domain it is infinite."""
+        """Evaluate g at a z that has been divided by the unit already. Outside its domain, g is infinite."""
         g = self.function(z, powers)
         return jnp.where(jnp.isnan(g), jnp.where(z < 1, -jnp.inf, jnp.inf), g)
 
     def z(self, t: Array) -> Array:
+        """The z, divided by the unit, at the coordinate t in which roots are sought."""
         return jnp.exp(t) if self.positive else jnp.sinh(t)
 
     def inverse(self, values: Array, power: Array) -> Array:
-        """z for one λ, to about five digits. Values beyond the range go to the ends of the domain."""
+        """Invert g for one λ, to about five digits. Values beyond its range go to the ends of its domain."""
         ladder = jnp.asarray(np.interp(np.arange(8001) / 10, np.arange(801), _LADDER), values.dtype)
         table = jnp.clip(self(self.z(ladder), power), -1e30, 1e30)
         return self.unit * self.z(jnp.interp(values, table, ladder))
 
 
 class Mixture(eqx.Module):
-    """The distributions at c places. Arrays broadcast to (..., c), with the components along the leading axes.
+    """The mixtures at c locations. Arrays broadcast to (..., c), with the components along the leading axes.
 
-    A component is `location` + `scale` × a standard normal or `student` variable. That is z itself, or its
-    `transform` with the component's own λ of `powers`. If only the first `used` along a single axis have weight,
-    the rest cost nothing, and one compilation serves any number.
+    A component is `location` + `scale` × a standard normal or `student` variable. It describes z itself, or the
+    `transform` of z with the component's own λ from `powers`. If the components lie along a single axis and only the
+    first `used` have weight, the rest cost nothing on a CPU, and one compilation serves any number.
     """
 
     weights: Components
@@ -87,7 +92,7 @@ class Mixture(eqx.Module):
             take = partial(jax.lax.dynamic_slice_in_dim, start_index=_GROUP * index, slice_size=_GROUP)
             return jax.tree.map(take, (self.weights, self.location, self.scale, self.powers))
 
-        # A group's terms are added a step later: a kernel that overwrites what it reads runs without vectors.
+        # A group's terms join the total one step later, since a kernel that overwrites what it reads is not vectorised.
         def add(state: tuple[Array, Array], group: tuple) -> tuple:
             weights, location, scale, powers = group
             part = Mixture(
@@ -107,11 +112,12 @@ class Mixture(eqx.Module):
         return at_once() if self.used is None else planned(partial(by, used=self.used))
 
     def _share_below(self, z: Array) -> Array:
+        """The probability up to a z that has been divided by the transformation's unit already."""
         return self.total(lambda part: part._below(z))
 
     @property
     def sound(self) -> Array:
-        """Where every component could be computed."""
+        """A mask of the locations at which every component could be computed."""
         return jnp.isfinite(self.total(lambda part: part.location + part.scale))
 
     @property
@@ -123,7 +129,10 @@ class Mixture(eqx.Module):
         return self.transform is not None and self.transform.positive
 
     def _standardised(self, z: Array) -> Array:
-        """`z` is in the transform's units, here and in `_below`."""
+        """The standard normal or t value of z in each component.
+
+        Here and in `_below`, z has been divided by the transformation's unit already.
+        """
         scale = jnp.maximum(self.scale, jnp.finfo(self.scale.dtype).tiny ** 0.25)
         return ((z if self.transform is None else self.transform(z, self.powers)) - self.location) * (1 / scale)
 
@@ -132,17 +141,17 @@ class Mixture(eqx.Module):
         return erfc(t * -(0.5**0.5)) / 2 if self.student is None else self.student.cdf(t)
 
     def cdfs(self, z: Array) -> Array:
-        """Of each component, at one value or at one for each place."""
+        """The distribution function of each component, at one value or at one for each location."""
         z = z / self._unit
-        return (
-            jnp.where(z >= 0, self._below(jnp.maximum(z, math.exp(-_REACH))), 0) if self._positive else self._below(z)
-        )
+        if self._positive:
+            return jnp.where(z >= 0, self._below(jnp.maximum(z, math.exp(-_REACH))), 0)
+        return self._below(z)
 
     def cdf(self, z: Array) -> Array:
         return jnp.clip(self.total(lambda part: part.cdfs(z)), 0, 1)
 
     def densities(self, z: Array) -> Array:
-        """Of each component."""
+        """The density of each component."""
         t, slope = jax.jvp(self._standardised, (z / self._unit,), (jnp.ones_like(z) / self._unit,))
         standard = jnp.exp(-t * t / 2) / math.sqrt(2 * math.pi) if self.student is None else self.student.density(t)
         return jnp.where(jnp.isfinite(t) & jnp.isfinite(slope) & ((z > 0) | (not self._positive)), standard * slope, 0)
@@ -151,13 +160,13 @@ class Mixture(eqx.Module):
         return self.total(lambda part: part.densities(z))
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean and sd of normal components with no transform."""
+        """The mean and sd of a mixture of normal components with no transformation."""
         assert self.student is None and self.transform is None
         mean = self.total(lambda part: part.location)
         return mean, self.total(lambda part: part.scale**2 + (part.location - mean) ** 2) ** 0.5
 
     def _guesses(self, transform: Transformation, scores: Array) -> Array:
-        """The t at which the average component has these normal scores."""
+        """The (q, c) coordinates t (see `Transformation.z`) at which the average component has these normal scores."""
         location = self.total(lambda part: part.location)
         scale = self.total(lambda part: part.scale)
         power = jnp.sum(self.weights * self.powers) / self.weights.shape[-1]
@@ -168,18 +177,19 @@ class Mixture(eqx.Module):
         return jax.lax.stop_gradient(jnp.interp(location + scale * scores[:, None], table, ladder))
 
     def near(self, scores: Array) -> Array:
-        """(q, c) values that lie roughly at the quantiles of these normal scores."""
+        """The (q, c) values that lie roughly at the quantiles with these normal scores."""
         if self.transform is not None:
             return self._unit * self.transform.z(self._guesses(self.transform, scores))
         mean, sd = self.moments()
         return mean + scores[:, None] * sd
 
     def ladder(self, scores: Array) -> Array:
-        """(2, q, c): the values of `near`, and the probability below each. They outline the whole distribution."""
+        """A (2, q, c) outline of the distribution: the values of `near`, and the exact probability below each."""
         values = self.near(scores)
         return jnp.stack([values, map_items(self.cdf, values)])
 
     def _plain_quantile(self, probabilities: Array, mean: Array, sd: Array) -> Array:
+        """The (q, c) quantiles of a mixture with no transformation, given its mean and sd."""
         wanted = probabilities[:, None]
         scores = ndtri(jax.lax.stop_gradient(probabilities))
         low, high = mean - sd / jnp.sqrt(wanted), mean + sd / jnp.sqrt(1 - wanted)  # by Chebyshev's inequality
@@ -188,7 +198,10 @@ class Mixture(eqx.Module):
         return increasing_root(lambda z: _logit(below(z)) - _logit(wanted), low, high, start, 1e-7 * sd)
 
     def quantile(self, probabilities: Array) -> Array:
-        """(q, c). Mass beyond a transform's range lies at the end of its domain, so these can be 0 or infinite."""
+        """The (q, c) quantiles at q probabilities.
+
+        Probability beyond a transformation's range lies at the end of its domain, so quantiles can be 0 or infinite.
+        """
         if (transform := self.transform) is None:
             return self._plain_quantile(probabilities, *self.moments())
         scores = ndtri(jax.lax.stop_gradient(probabilities))
@@ -210,11 +223,14 @@ class Mixture(eqx.Module):
             return jnp.where(inside, transform.unit * transform.z(root), outside)
 
         least, most = jax.lax.stop_gradient(jax.vmap(below)(jnp.array([-_REACH, _REACH], scores.dtype)))
-        # On a CPU in turn, since a quantile near the end of the domain takes more steps than the others.
+        # A CPU solves for one probability at a time, since a quantile near the end of the domain takes more steps.
         return map_items(lambda pair: solve(*pair), (probabilities, guesses[:-2]))
 
     def summary(self, level: Numeric) -> dict[str, AnyArray]:
-        """The mean, sd and equal-tailed interval. One component needs no search, and so stays in NumPy if it is."""
+        """The mean, sd and equal-tailed interval.
+
+        A single component needs no search for roots, so NumPy inputs then give NumPy results.
+        """
         mean, sd = self.moments()
         if math.prod(self.location.shape[:-1]) == 1:
             radius = (ndtri if isinstance(level, Array) else scipy.special.ndtri)((1 + level) / 2) * sd
@@ -224,11 +240,11 @@ class Mixture(eqx.Module):
         return {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
 
     def equal_tailed(self, level: Array) -> Array:
-        """The lower end, the median and the upper end."""
+        """The lower end of the equal-tailed interval, the median and the upper end, as a (3, c) array."""
         return self.quantile(0.5 + jnp.array([-0.5, 0, 0.5], self.location.dtype) * level)
 
     def symmetric(self, level: Array) -> Array:
-        """As `equal_tailed`, with both ends equally far from the median."""
+        """The lower end, the median and the upper end of the interval whose ends are equally far from the median."""
         lower, median, upper = self.equal_tailed(level)
         bounded = jnp.isfinite(median)
         centre = jnp.where(bounded, median, 0)
@@ -247,10 +263,10 @@ class Mixture(eqx.Module):
         )
 
 
-# What to compute from a mixture, with the places last: Partial(Mixture.quantile, probabilities=...), say.
+# A function of a mixture whose results have the locations last, such as Partial(Mixture.quantile, probabilities=...).
 Query = Callable[[Mixture], PyTree]
 
 
 def at_each(function: Callable, values: Array, mixture: Mixture) -> Array:
-    """`function(mixture, value)` for a vector of values."""
+    """Evaluate `function(mixture, value)` for each of a vector of values."""
     return map_items(lambda value: function(mixture, value), values)

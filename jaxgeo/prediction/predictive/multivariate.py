@@ -1,4 +1,4 @@
-"""The distributions of several responses, each of which has its own kind."""
+"""The predictive distributions of several responses, each of which may have a different family."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ def _joined(parts: Sequence[PyTree]) -> PyTree:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SideBySide(Distributions):
-    """Each of the `parts` is of one response, at the same places."""
+    """The distributions of several responses at the same locations, joined from `parts` of one response each."""
 
     parts: Sequence[Distributions]
 
@@ -53,7 +53,7 @@ class SideBySide(Distributions):
         return _joined([own._judged_moments(scale) for own, scale in self._with_scales(scales)])
 
     def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
-        """A column that only some families have, such as a binomial's probability, is NaN for the others."""
+        """The scores of each response. A column such as `probability` is NaN for the families that lack it."""
         found = [own.scores(observed[:, [i]], scale) for i, (own, scale) in enumerate(self._with_scales(scales))]
         blank = dict.fromkeys((name for own in found for name in own), np.full((len(observed), 1), np.nan))
         return _joined([blank | own for own in found])

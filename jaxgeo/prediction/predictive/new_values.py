@@ -1,4 +1,4 @@
-"""The distribution of a new measurement under any likelihood, from that of its linear predictor η."""
+"""The distribution of a new measurement under any likelihood, derived from that of its linear predictor η."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -31,12 +31,12 @@ from jaxgeo.prediction.predictive.marginals import (
 )
 from jaxgeo.prediction.scoring import finer, rising_scores
 
-_CHUNK = 1024  # places at a time
-_MOST_KEPT = 4096  # places
+_CHUNK = 1024  # the number of locations that are computed at a time
+_MOST_KEPT = 4096  # the most locations whose distributions are cached
 
 
 def _under_mixture(family: Likelihood, values: Array, sizes: Array, weights: Array, means: Array, sds: Array) -> Array:
-    """The log densities of (c,) values under (c, k) normal components of η."""
+    """The log densities of (c,) values, when η is a mixture with (c, k) normal components."""
     tilted = Measurements(family, values[:, None], sizes[:, None]).tilted(means, sds**2 + 1e-20)
     return jax.nn.logsumexp(tilted.log_probability, axis=1, b=weights)
 
@@ -55,6 +55,8 @@ class _OfScore(Likelihood):
 
 
 def _under_outline(family: Likelihood, values: Array, sizes: Array, etas: Array, scores: Array) -> Array:
+    """The log densities of (c,) values, when η is outlined by (c, q) values `etas` and their normal `scores`."""
+
     def one(value: Array, size: Array, etas: Array, scores: Array) -> Array:
         return (
             Measurements(_OfScore(family, etas, scores), value, size).tilted(0 * value, 1 + 0 * value).log_probability
@@ -67,7 +69,10 @@ _moments = brief(lambda family, etas, sizes: family.moments(etas, sizes))
 
 
 class MeasuredValues(Distributions, ABC):
-    """The distributions of one response. Each place can also be asked about a value or a probability of its own."""
+    """The distributions of new measurements of one response.
+
+    Unlike other `Distributions`, they can be evaluated at a different value or probability at each location.
+    """
 
     @abstractmethod
     def below(self, values: np.ndarray) -> np.ndarray:
@@ -75,7 +80,7 @@ class MeasuredValues(Distributions, ABC):
 
     @abstractmethod
     def quantiles_of_each(self, probabilities: np.ndarray) -> np.ndarray:
-        """The quantiles at (c, q) probabilities, which may differ from place to place."""
+        """The quantiles at (c, q) probabilities, which may differ from location to location."""
 
     @abstractmethod
     def log_probabilities(self, observed: np.ndarray) -> np.ndarray:
@@ -97,7 +102,7 @@ class MeasuredValues(Distributions, ABC):
 
 
 class NormalValues(MeasuredValues):
-    """New values of a normal response, whose distributions hold its nugget already."""
+    """The distributions of new values of a normal response, which include its nugget already."""
 
     @cached_property
     def _mixtures(self) -> NormalMixtures:
@@ -122,9 +127,12 @@ class NormalValues(MeasuredValues):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class NewValues(MeasuredValues):
-    """The `families` have equally likely values of their parameters, which are taken as independent of η.
+    """The distributions of new values under a likelihood, where `ask` evaluates the mixtures of η.
 
     Attributes:
+        families: the likelihood at equally likely values of its parameters, which are taken as independent of η.
+        link: the link function, from the mean, rate or probability to η.
+        sizes: the (c,) trials or exposures.
         present: in a delta model, the (c,) chance that a value comes from the families, and is not zero.
     """
 
@@ -132,7 +140,7 @@ class NewValues(MeasuredValues):
     link: Scale
     sizes: np.ndarray
     present: np.ndarray | None = None
-    _kept: dict = field(default_factory=dict, init=False)  # the first chunks, which serve one question after another
+    _kept: dict = field(default_factory=dict, init=False)  # the cached distributions of the first chunks
 
     @cached_property
     def _of_eta(self) -> Distributions:
@@ -159,7 +167,7 @@ class NewValues(MeasuredValues):
             return parts[0][0], np.sqrt(np.mean([variance for _, variance in parts], axis=0))
         etas = self._outline(slice(None)).at(NODES)
         means, variances = np.swapaxes([_moments(own, etas, self.sizes[:, None]) for own in self.families], 0, 1)
-        if np.isnan(variances).any() and not self.families[0]._is_builtin:  # the distribution does not know them
+        if np.isnan(variances).any() and not self.families[0]._is_builtin:  # the user's distribution gives no moments
             return tuple(self._by_chunk(DrawnValues.moments)[:, 0].T)
         mean = means.mean(axis=0) @ WEIGHTS
         with np.errstate(all="ignore"):
@@ -170,14 +178,17 @@ class NewValues(MeasuredValues):
 
     @cached_property
     def _rungs(self) -> np.ndarray:
+        """The (c, 2, q) values of η near the normal scores `RUNGS`, and the probabilities below them."""
         return self._of_eta._ladder()[:, 0]
 
     def _outline(self, rows: slice) -> LinkDistributions:
+        """The distributions of η at some rows, interpolated finely between the `_rungs`."""
         etas, below = self._rungs[rows].swapaxes(0, 1)
         scores = finer(rising_scores(below))
         return LinkDistributions(self.families, self.sizes[rows, None], finer(etas), scores, self._present[rows])
 
     def _marginals(self, rows: slice) -> Marginals:
+        """The distributions of new values at some rows, in the class that suits the likelihood."""
         outline = self._outline(rows)
         family = self.families[0]
         if family._is_count:
@@ -189,7 +200,7 @@ class NewValues(MeasuredValues):
         return marginals.ContinuousValues(outline.coarser(), self.link)
 
     def _by_chunk(self, answer: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-        """(c, 1, ...) results of `answer(marginals, *arrays)`."""
+        """Compute `answer(marginals, *arrays)` for one chunk of locations at a time, as a (c, 1, ...) array."""
         size = _CHUNK if self.families[0]._is_builtin else marginals.DRAWN_CHUNK
 
         def chunk(start: int) -> np.ndarray:
@@ -203,7 +214,11 @@ class NewValues(MeasuredValues):
         return self.settled(np.concatenate(list(parts))[:, None], np.asarray)
 
     def _judged_moments(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Behind a curved transform there may be no mean: the exponential of a t variable has none."""
+        """The mean, the sd, and whether they are unstable.
+
+        They always count as unstable if the response has a non-linear transformation, since there may then be no mean.
+        The exponential of a t variable has none.
+        """
         (mean, sd) = self._moments
         scale = scales[0]
         doubtful = (self._rates[2] > 0) | ~np.isfinite(mean + sd) | bool(scale.curves)
@@ -253,7 +268,10 @@ class NewValues(MeasuredValues):
             return np.where(is_absent, np.log1p(-self._present), np.log(self._present) + level)
 
     def scores(self, observed: np.ndarray, scales: Sequence[Scale]) -> Columns:
-        """`pit` is drawn between the probabilities below a value and up to it, and so is uniform for a true model."""
+        """The scores of (c, 1) observations, with any predicted probability or rate.
+
+        `pit` is drawn between the probabilities below a value and up to it, and so is uniform under the true model.
+        """
 
         def answer(values: Marginals, seen: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
             just_below = np.where(seen == 0, -1e-100, np.nextafter(seen, -np.inf))

@@ -1,4 +1,4 @@
-"""The mean and variance of a mixture of normals once a formula's left side is undone."""
+"""The mean and variance of a mixture of normals in original units, with the response's transformation undone."""
 
 import math
 
@@ -14,14 +14,20 @@ from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.predictive.mixture import Mixture
 
 _RULE = np.array(leggauss(48)).T
-_REACH = 9.0  # standard deviations
-# Where the way back has a pole, as for 1 / z, no moment exists. So little probability near it is passed over.
-MARGIN = 0.5  # standard deviations
+_REACH = 9.0  # the number of sds on each side of the mean that the quadrature covers
+# If the back-transformation has a pole, as for 1 / z, no moment strictly exists. The pole is ignored if the probability
+# of coming within MARGIN sds of it is at most NEGLIGIBLE.
+MARGIN = 0.5
 NEGLIGIBLE = 1e-5
-_LEEWAY = 0.5  # of the sum of the sd and the distance from median to mean, that a stable mean stays within
+# A stable mean differs from a single normal's by at most this share of that normal's spread plus |mean − median|.
+_LEEWAY = 0.5
 
 
 def _lognormal(scale: Scale, part: Mixture) -> tuple[Array, Array]:
+    """The mean and variance of each component, in closed form, for a transformation that is a logarithm.
+
+    Linear steps may come before and after the logarithm.
+    """
     index = [step.kind for step in scale.steps].index("log")
     inner = Scale("", scale.steps[:index])
     outer = Scale("", scale.steps[index + 1 :])
@@ -32,7 +38,10 @@ def _lognormal(scale: Scale, part: Mixture) -> tuple[Array, Array]:
 
 
 def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
-    """Gauss–Legendre within the transform's range, and the rest at its ends. Also the probability near a pole."""
+    """The mean and variance of each component, and its probability of lying near or beyond a pole.
+
+    Gauss–Legendre quadrature covers the transformation's range. Any probability beyond the range is put at its ends.
+    """
     sd = jnp.maximum(part.scale, 1e-150)
     centre = scale.back(part.location, jnp)
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
@@ -47,7 +56,8 @@ def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
             first = first + ndtr(-distance) * (value - centre)
             second = second + ndtr(-distance) * (value - centre) ** 2
         elif np.isfinite(end):
-            lost += ndtr(-(distance := distance - MARGIN))
+            distance = distance - MARGIN
+            lost += ndtr(-distance)
         limits.append(side * jnp.clip(distance, -_REACH, _REACH))
     middle = (limits[0] + limits[1]) / 2
     half = (limits[1] - limits[0]) / 2
@@ -63,7 +73,7 @@ def _by_quadrature(scale: Scale, part: Mixture) -> tuple[Array, Array, Array]:
 
 
 class OriginalMoments(eqx.Module):
-    """The query for a (3, c) array: the mean and sd on the original scale, and whether that mean is unstable.
+    """The query that gives a (3, c) array: the mean and sd in original units, and whether that mean is unstable.
 
     The moments are infinite where they do not exist.
     """
@@ -71,14 +81,15 @@ class OriginalMoments(eqx.Module):
     scale: Scale = eqx.field(static=True)
 
     def _each(self, part: Mixture) -> tuple[Array, Array, Array]:
+        """The mean and variance of each component, and its probability of lying near or beyond a pole."""
         if self.scale.curves == ["log"]:
             return *_lognormal(self.scale, part), 0 * part.location
         return _by_quadrature(self.scale, part)
 
     def _unstable(self, mixture: Mixture, mean: Array) -> Array:
-        """Whether the mean is far from that of one normal with the mixture's moments on the model's scale.
+        """Whether the mean is far from the one that a single normal would give, with the mixture's mean and variance.
 
-        Only the few components with the largest variances can take it there, and their weights are a matter of chance.
+        Only the few components with the largest variances can move it so far, and their weights are a matter of chance.
         """
         bounded = np.isfinite(self.scale.ends).all()
         if bounded or math.prod(mixture.location.shape[:-1]) == 1:
