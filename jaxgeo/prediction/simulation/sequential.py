@@ -1,4 +1,9 @@
-"""Sequential Gaussian simulation, with one path and one set of weights for all realisations."""
+"""Sequential Gaussian simulation, with one path and one set of weights for all realisations.
+
+A `Path` is the order in which the values are drawn, with the neighbours of each. Given a covariance it yields a `Walk`,
+which holds the kriging weights and turns standard normals into realisations. Variables are numbered with the data
+first, then some padding, and then the new values in the order of the path.
+"""
 
 from typing import NamedTuple
 
@@ -32,25 +37,29 @@ from jaxgeo.covariance.metrics import Metric, Tied, Timed, earlier_in
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.latent.site_effects import among_noisy
 
-_BESIDE = 4  # values of a dense response that a place is conditioned on, apart from those at its neighbours
-_FIRST = 4096  # places; later ones have earlier ones on all sides
+_BESIDE = 4  # how many nearest values of a densely sampled response are used, besides those at the neighbours
+_FIRST = 4096  # how many locations get sites from across a gap; later ones have earlier locations on all sides
 
 
 class Walk(NamedTuple):
-    """Each value as a sum of those before it and of its own normal."""
+    """The recursion that gives each value as a weighted sum of earlier ones, plus its sd times a standard normal."""
 
     recursion: Recursion
     sd: AnyArray
-    steps: AnyArray  # the row of each place
-    sources: AnyArray | None = None  # the normal of each row, if they are not in order
+    steps: AnyArray  # the row of the recursion that gives each location's value
+    sources: AnyArray | None = None  # the number of each row's normal, if the rows are not in the path's order
 
     @classmethod
     def in_order(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray) -> "Walk":
+        """Build a walk that computes one value at each step, which suits a CPU."""
         return cls(Recursion(near[:, None], weights[:, None]), sd, steps)
 
     @classmethod
     def in_waves(cls, near: np.ndarray, weights: np.ndarray, sd: np.ndarray, steps: np.ndarray, first: int) -> "Walk":
-        """The same values, many at a step. Rows that fill up a wave repeat the first, and nothing reads them."""
+        """Build a walk that computes the same values in "waves" of many that do not depend on each other, for a GPU.
+
+        The rows that pad a wave repeat the first row, and nothing reads them.
+        """
         width = execution.current().wave(len(near))
         slots, room = sparse_recursion.slots(near - first, width)
         sources = np.zeros(room, np.int32)
@@ -60,12 +69,16 @@ class Walk(NamedTuple):
         return cls(recursion, sd[sources], slots[steps], sources)
 
     def take(self, known: Array, normals: Array) -> Array:
+        """Compute (draws, k) new values from the padded residuals of the data, `known`, and (draws, k) normals."""
         first = known.shape[1]
         own = normals.T if self.sources is None else normals.T[self.sources]
         return self.recursion.solve(jnp.concatenate([known.T, own * self.sd[:, None]]), first)[first + self.steps].T
 
     def realise(self, first: int, residuals: np.ndarray, normals: np.ndarray, progress: bool = False) -> np.ndarray:
-        """(draws, k) values at the places, from (draws, N) `residuals` of the data, which have `first` rows of room."""
+        """The (draws, k) values at the locations, from (draws, N) `residuals` of the data and (draws, k) `normals`.
+
+        `first` is the number of the first new value, up to which the residuals are padded.
+        """
         rows = first + len(self.sd)
         most = np.clip(2**21 // rows, 64, 256)  # a short path fits in the cache with more draws at a time
         size = int(np.clip(min(-(-len(normals) // cores()), 2**24 // rows), 1, most))
@@ -74,7 +87,7 @@ class Walk(NamedTuple):
 
 
 def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Where the sites leave wide gaps, the path's first places also get a sparse layer of sites around them."""
+    """Add a sparse layer of surrounding sites to the neighbours of the path's first locations, if the gaps are wide."""
     if len(sites) < 256 or not wide_gap(sites, spacing(sites)):
         return near
     sparse = Layers(sites, AUTOMATIC_NEIGHBOURS).near(places[:_FIRST])[:, -AUTOMATIC_NEIGHBOURS // 2 :]
@@ -85,9 +98,9 @@ def _surrounded(near: np.ndarray, sites: np.ndarray, places: np.ndarray) -> np.n
 class Path(NamedTuple):
     """The order in which values are drawn, and what each is conditioned on."""
 
-    points: np.ndarray  # those of the data, spare rows, and then the places as the path meets them
-    rows: AnyArray  # for each new variable, those that it is conditioned on and then itself
-    steps: np.ndarray
+    points: np.ndarray  # the points of the data, padding, and then the new points in the order of the path
+    rows: AnyArray  # for each new variable, the numbers of those that it is conditioned on, and then its own
+    steps: np.ndarray  # the step of the path at which each new value is drawn
 
     @classmethod
     def of(
@@ -98,7 +111,10 @@ class Path(NamedTuple):
         seed: int = 0,
         warp: Metric = np.asarray,
     ) -> "Path":
-        """For one response. The path is random within ever finer lattices, so that the long range comes first."""
+        """Build the path for one response, with `count` neighbours for each location.
+
+        The path is random within ever finer lattices, so that the long-range variation is drawn first.
+        """
         order = coarse_to_fine(warp(new), seed)
         room = row_room(len(sites))
         every = np.vstack([sites, new[order]])
@@ -112,10 +128,11 @@ class Path(NamedTuple):
     def together(
         cls, data: Stacked | None, new: np.ndarray, known: np.ndarray, count: int, seed: int, warp: Metric
     ) -> "Path":
-        """For the (c, m, d) points of several responses, whose variables are numbered as those of `data` are.
+        """Build the path for the (c, m, d) points of several responses, numbering the data as `data` does.
 
-        `known` gives the number of the datum that a point is, or −1 if it is to be drawn. Each place is conditioned on
-        about `count` values at earlier places and at the sparsest response's sites, and on the nearest data of each.
+        `known` gives the number of the datum at each point, or −1 if the point is to be drawn. Each location is
+        conditioned on about `count` values at earlier locations and at the sparsest response's sites, and on the
+        nearest data of each response.
         """
         order = coarse_to_fine(warp(new[:, 0, :-1]), seed)
         responses = new.shape[1]
@@ -129,7 +146,8 @@ class Path(NamedTuple):
         table = own
         columns = [np.where(free, -1, own)]
         if data is not None:
-            sparsest, mates = companions(sites := warp(data.sites), data.numbers)
+            sites = warp(data.sites)
+            sparsest, mates = companions(sites, data.numbers)
             anchors = sites[data.numbers[:, sparsest] >= 0]
             table = np.vstack([mates, own])
             for numbers, dense in zip(data.numbers.T, is_dense(data.numbers), strict=True):
@@ -139,7 +157,8 @@ class Path(NamedTuple):
         near = earlier_in(warp)(every, min(each, max(len(every) - 1, 1)), len(anchors))
         columns.append(np.where(near[..., None] < 0, -1, table[near]).reshape(len(near), -1))
         around = np.sort(without_repeats(np.hstack(columns)), axis=1)
-        around = around[:, -(around >= 0).sum(axis=1).max(initial=1) :]
+        width = (around >= 0).sum(axis=1).max(initial=1)
+        around = around[:, -width:]  # sorting has put the padding first
         rows = Plan.given(around, np.where(free, own, -1)).rows.astype(np.int32)
         steps = (own - room)[np.argsort(order)][known < 0]
         return cls(np.vstack([with_zeros(points, room), new[order][free]]), rows, steps)
@@ -150,7 +169,10 @@ class Path(NamedTuple):
         return int(self.rows[0, -1])
 
     def walk(self, model: Covariance, errors: np.ndarray | None, signal: bool, progress: bool = False) -> Walk:
-        """The kriging weights, for data with these known `errors`. The `signal` is drawn without its nugget."""
+        """Compute the kriging weights along the path, for data with these known variances of `errors`.
+
+        If `signal` is true, the new values are drawn without their nugget.
+        """
         errors = None if errors is None else with_zeros(errors.astype(float), len(self.points))
         noisy = 1.0 * (np.arange(len(self.points)) < self.first) if signal else None
         task = Partial(kriging_weights, Partial(among_noisy, model, self.points, errors, noisy))
@@ -162,6 +184,6 @@ class Path(NamedTuple):
     def signals(
         self, model: Covariance, residuals: np.ndarray, random: np.random.Generator, errors: np.ndarray | None = None
     ) -> np.ndarray:
-        """(draws, c) values of one response's continuous part, given (draws, n) `residuals`."""
+        """Draw (draws, c) values of one response without its nugget, given (draws, n) `residuals` of the data."""
         normals = random.standard_normal((len(residuals), len(self.rows)))
         return self.walk(model, errors, signal=True).realise(self.first, residuals, normals)

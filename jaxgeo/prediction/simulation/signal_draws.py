@@ -1,6 +1,6 @@
-"""Joint draws of the signal, and what the nugget makes of them on another scale.
+"""Joint draws of the signal, and their transformation to another scale with allowance for the nugget.
 
-Over an area the nugget averages away, but only after the transform is undone. What is left of a lognormal value is
+Over an area the nugget averages away, but only after the transformation is undone. What is left of a lognormal value is
 exp(signal + nugget / 2), which is more than exp(signal).
 """
 
@@ -24,11 +24,11 @@ from jaxgeo.prediction.predictive.original_moments import NEGLIGIBLE
 
 _SCORES, _WEIGHTS = hermegauss(16)
 _WEIGHTS /= _WEIGHTS.sum()
-_TABULATED = 128  # values of the signal at which the mean over the nugget is computed
+_TABULATED = 128  # the number of values of the signal at which the mean over the nugget is tabulated
 
 
 class Drawing(NamedTuple):
-    """The options of a simulation. The defaults are those of the draws behind an area's mean."""
+    """The options of a simulation, as `simulate` describes them. The defaults are those that `aggregate` uses."""
 
     random: np.random.Generator
     seed: int = 0
@@ -45,14 +45,14 @@ def _nuggets(covariance: Covariance, points: Array) -> Array:
 
 
 def nuggets_at(covariance: Covariance, points: np.ndarray) -> np.ndarray:
-    """The (c, m, m) covariances of the nuggets at (c, m, d) points; or (1, m, m) if all places have the same."""
+    """The (c, m, m) covariances of the nuggets at (c, m, d) points; or (1, m, m) if all locations have the same."""
     may_vary = is_local(covariance) or own_code(covariance)
     found = np.asarray(_nuggets(covariance, points if may_vary else points[:1]))
     return found if np.ptp(found, axis=0).any() else found[:1]
 
 
 class Warp(Protocol):
-    """An increasing transform that belongs to a draw, as Box and Cox's does in BTG."""
+    """An increasing transformation that belongs to a draw of the parameters, as Box and Cox's does in BTG."""
 
     def forward(self, z: np.ndarray) -> np.ndarray: ...
 
@@ -60,12 +60,15 @@ class Warp(Protocol):
 
 
 class Signals(NamedTuple):
+    """A batch of joint draws of the signal, with what is needed to turn them into measurements."""
+
     values: np.ndarray  # (draws, c, m), on the scale on which the field is Gaussian
-    nugget: np.ndarray | None = None  # (draws or 1, c or 1, m, m): its covariance on that scale
-    warp: Warp | None = None  # between that scale and the model's
-    parameters: Parameters | None = None  # (draws,) values of those of the likelihood
+    nugget: np.ndarray | None = None  # (draws or 1, c or 1, m, m): the nugget's covariance on that scale
+    warp: Warp | None = None  # the transformation from the model's scale to that scale
+    parameters: Parameters | None = None  # (draws,) values of the likelihood's parameters
 
     def checked(self) -> "Signals":
+        """Return the same draws, or raise an error if any is NaN."""
         if np.isnan(self.values.sum()):
             raise ValueError(
                 "The covariance is too near singular to simulate at these places: some are too close for so smooth a "
@@ -74,7 +77,7 @@ class Signals(NamedTuple):
         return self
 
     def at(self, places: np.ndarray) -> "Signals":
-        """At these of its places, which may repeat."""
+        """The draws at the locations with these numbers, which may repeat."""
         nugget = self.nugget if self.nugget is None or self.nugget.shape[1] == 1 else self.nugget[:, places]
         return self._replace(values=self.values.take(places, axis=1), nugget=nugget)
 
@@ -82,7 +85,7 @@ class Signals(NamedTuple):
         return self._replace(nugget=None)
 
     def measured(self, random: np.random.Generator) -> "Signals":
-        """With a nugget drawn at each place."""
+        """The draws with a random nugget added at each location."""
         if self.nugget is None:
             return self
         variances, vectors = np.linalg.eigh(self.nugget)
@@ -93,7 +96,11 @@ class Signals(NamedTuple):
         return scale.back(values if self.warp is None else self.warp.back(values))
 
     def _mean(self, values: np.ndarray, noise: np.ndarray, scale: Scale) -> np.ndarray:
-        """In closed form for a logarithm; else by Gauss–Hermite quadrature at values between which the draws lie."""
+        """The back-transformed values, averaged over a nugget whose sd is `noise`.
+
+        A logarithm has a closed form. Otherwise Gauss–Hermite quadrature is used, if possible on a table of values
+        between which the draws are interpolated.
+        """
         if not noise.any() or (self.warp is None and not scale.curves):
             return self._back(values, scale)
         if self.warp is None and scale.curves == ["log"]:
@@ -104,7 +111,7 @@ class Signals(NamedTuple):
             nodes = self._back(centres[..., None] + noise[..., None] * _SCORES, scale)
             return np.where(np.isinf(nodes) & (_WEIGHTS < NEGLIGIBLE), 0, nodes) @ _WEIGHTS
 
-        if noise.shape[1] > 1:  # no table serves places with different nuggets
+        if noise.shape[1] > 1:  # one table cannot serve locations with different nuggets
             return averaged(values)
         low = values.min()
         step = max(np.ptp(values), 1e-6 * noise.max()) / (_TABULATED - 1)
@@ -116,6 +123,7 @@ class Signals(NamedTuple):
         return (1 - share) * table.take(before) + share * table.take(before + 1)
 
     def _share_above(self, values: np.ndarray, noise: np.ndarray, scale: Scale, threshold: float) -> np.ndarray:
+        """The probability that each back-transformed value passes the threshold, given a nugget whose sd is `noise`."""
         low, high = scale.ends
         if not noise.any() or not low <= threshold < high:
             return 1.0 * (self._back(values, scale) > threshold)

@@ -1,7 +1,7 @@
-"""Joint draws of the latent model at new places: exact if they are few, and otherwise sequential.
+"""Joint draws of the latent model at new locations: exact if they are few, and otherwise sequential.
 
-A fit says what its data are, and supplies scenarios: values of the covariance parameters, each with draws of the trend.
-Given those, what is left is a Gaussian field with mean zero and known residuals at the data.
+A fit gives its data, and supplies "scenarios": values of the covariance parameters, each with draws of the trend. Given
+a scenario, what is left to draw is a Gaussian field with mean zero and known residuals at the data.
 """
 
 from collections.abc import Iterable, Iterator
@@ -31,7 +31,7 @@ from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.simulation.sequential import Path
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals, Warp, nuggets_at
 
-LARGEST_EXACT = 3000  # values
+LARGEST_EXACT = 3000  # the most values in a realisation that are drawn exactly by default
 
 
 class Scenario(NamedTuple):
@@ -40,27 +40,33 @@ class Scenario(NamedTuple):
     covariance: Covariance
     betas: np.ndarray  # (k, p)
     residuals: np.ndarray  # (k, N): the data less each realisation's trend
-    sds: np.ndarray | None = None  # (k, 1): what multiplies each realisation's field, if the variance is drawn too
+    sds: np.ndarray | None = None  # (k, 1) factors on each realisation's field, if the variance is drawn too
     warp: Warp | None = None
-    parameters: Parameters | None = None  # (k,) values of those of the likelihood
+    parameters: Parameters | None = None  # (k,) values of the likelihood's parameters
 
     @property
     def standardised(self) -> np.ndarray:
+        """The residuals on the scale of `covariance`, that is, divided by any `sds`."""
         return self.residuals if self.sds is None else self.residuals / self.sds
 
 
 def check_room(draws: int, values: int) -> None:
+    """Raise an error if this many realisations, each of this many values, would not fit in memory."""
     size = int(draws) * (40 * values + 200)
     check_memory(size, f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
 
 
 def drawn_about(mean: np.ndarray, root: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    """(count, p) draws of β, from its mean and the triangular root of its precision."""
+    """Draw (count, p) values of β, given its mean and the triangular root of its precision."""
     return mean + random.standard_normal((count, len(mean))) @ np.linalg.inv(root).T
 
 
 def _exactly(data: Observed | None, new: Array, nugget: float, *scenarios: Array) -> Array:
-    """For each scenario's covariance, (N, k) residuals and (k, c) normals, the (k, c) values at the new points."""
+    """Draw (k, c) values at the new points for each scenario, by factoring their whole covariance matrix.
+
+    `scenarios` holds the covariances, (N, k) residuals and (k, c) normals. `nugget` is 1 to include the nugget, and 0
+    to leave it out. Without `data` the draws are unconditional.
+    """
 
     def one(scenario: tuple[Covariance, Array, Array]) -> Array:
         model, residuals, normals = scenario
@@ -79,11 +85,12 @@ def _exactly(data: Observed | None, new: Array, nugget: float, *scenarios: Array
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """A fit's data, and how it seeks neighbours among them.
+    """A fit's data, and the way in which neighbours are sought among them.
 
     Attributes:
-        neighbors: how many to simulate from by default, if the fit always has a moving neighbourhood.
-        predecessors: how many each term of its likelihood has, if that is Vecchia's.
+        metric: the transformation of the coordinates after which distances are measured.
+        neighbors: the default number of neighbours to simulate from, if the fit always has a moving neighbourhood.
+        predecessors: the number of neighbours in each term of the fit's likelihood, if that is Vecchia's.
     """
 
     data: Stacked
@@ -92,13 +99,15 @@ class Simulator:
     predecessors: int | None = None
 
     def _plan(self, wanted: Wanted, values: int, drawing: Drawing) -> tuple[int | None, np.ndarray]:
-        """How many neighbours to draw from, or None to draw exactly; and the sites that exact draws are given."""
+        """The number of neighbours to draw from, or None to draw exactly; and the sites that exact draws use."""
         asked = self.neighbors if drawing.neighbors is None else drawing.neighbors
         size = len(self.data.values)
         count = likelihood_neighbours(asked, values + size, LARGEST_EXACT + size)
         if count or not self.predecessors:
-            return AUTOMATIC_NEIGHBOURS if count and asked is None else count, np.arange(len(self.data.sites))
-        # Given β, the sites near the places say nearly all there is to say.
+            if count and asked is None:
+                count = AUTOMATIC_NEIGHBOURS
+            return count, np.arange(len(self.data.sites))
+        # Given β, the sites near the locations hold nearly all the information about them.
         near = Neighbourhood.beyond(self.data.sites, self.predecessors, self.metric).around(wanted.sites)
         near = np.unique(near[near >= 0])
         too_many = asked is None and self.data.numbers[near].size > LARGEST_EXACT
@@ -107,6 +116,7 @@ class Simulator:
     def _exact(
         self, scenarios: list[Scenario], sites: np.ndarray, new: np.ndarray, signal: bool, drawing: Drawing
     ) -> Iterator[tuple[Scenario, np.ndarray]]:
+        """Yield each scenario with exact draws of its field at the `new` points, conditioned on these `sites`."""
         given, rows = self.data.at_sites(sites if drawing.conditional else sites[:1])
         check_dense(len(new), 12, "values to simulate exactly", "Give neighbors=32.")
         check_dense(len(rows), 8, "data to simulate from exactly", "Give neighbors=32.")
@@ -129,6 +139,7 @@ class Simulator:
         signal: bool,
         drawing: Drawing,
     ) -> Iterator[tuple[Scenario, np.ndarray]]:
+        """Yield each scenario with sequential draws of its field at the points that are not `known`."""
         data = self.data
         given = slice(None if drawing.conditional else 0)
         if known.shape[1] > 1:
@@ -154,10 +165,10 @@ class Simulator:
     def signals(
         self, scenarios: Iterable[Scenario], wanted: Wanted, drawing: Drawing, known: np.ndarray | None = None
     ) -> Iterator[Signals]:
-        """The signal at distinct places, for one scenario after another.
+        """Yield draws of the signal at distinct locations, for one scenario after another.
 
-        With `known`, which gives the number of the datum that each (c, m) value is, or −1, they are measurements
-        instead: the nugget is drawn with the signal, and a datum is not drawn at all.
+        `known` gives the number of the datum that each (c, m) value is, or −1. If it is given, the draws are of
+        measurements instead: the nugget is drawn with the signal, and a datum is not drawn at all.
         """
         signal = known is None
         known = np.full(wanted.known.shape, -1) if known is None else known

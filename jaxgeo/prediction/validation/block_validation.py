@@ -1,6 +1,7 @@
-"""Validation across gaps like those of a map (after Milà et al. 2022).
+"""Held-out sites that test prediction across gaps like those of a map (after Milà et al. 2022).
 
-On survey lines or in clusters, a site that is left out alone has neighbours at hand, where a cell of the map has none.
+On survey lines or in clusters, a site that is left out alone still has close neighbours, whereas most cells of the map
+have none. So whole square blocks of sites are held out, in five folds.
 """
 
 from typing import NamedTuple
@@ -10,24 +11,28 @@ import numpy as np
 from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, Layers
 from jaxgeo.prediction.validation.folds import blocks
 
-_FOLDS, _SIDE = 5, 2.5  # the side of a block, in gaps
+_FOLDS = 5
+_SIDE = 2.5  # the side of a block, as a multiple of the gap
 
 
 class Trial(NamedTuple):
-    """Sites to predict, each with neighbours from outside the blocks of its fold."""
+    """Some held-out sites, each with neighbours from outside the blocks of its fold."""
 
-    held: np.ndarray
-    neighbours: np.ndarray
+    held: np.ndarray  # (c,) row numbers
+    neighbours: np.ndarray  # (c, k) row numbers, padded with −1
 
     @classmethod
     def of(cls, sites: np.ndarray, gap: float, most: int, nearest: int = AUTOMATIC_NEIGHBOURS) -> "Trial | None":
-        """None if there are too few blocks to judge by."""
+        """Hold out up to `most` sites, in blocks that suit this `gap`.
+
+        The result is None if there are too few blocks to judge by, or if one fold holds most of the sites.
+        """
         random = np.random.default_rng(0)
         block = blocks(sites, _SIDE * gap)
         fold = (random.permutation(block.max() + 1) % _FOLDS)[block]
         if block.max() + 1 < _FOLDS or np.bincount(fold).max() > len(sites) / 2:
             return None
-        # A block counts by the root of its number of sites, so that the densest do not decide alone.
+        # A block counts by the square root of its number of sites, so that the densest do not decide alone.
         chosen = np.argsort(random.exponential(size=len(sites)) * np.sqrt(np.bincount(block))[block])[:most]
         held = [own for index in range(_FOLDS) if len(own := chosen[fold[chosen] == index])]
         layers = Layers(sites, nearest)

@@ -1,4 +1,4 @@
-"""Scoring and imputing censored values, from each one's distribution given the other rows."""
+"""The scoring and imputation of censored values, from each one's distribution given the other rows."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ _LEAST_CHANCE = 1e-14  # a smaller difference of two probabilities is lost in ro
 
 
 def _up_to_limits(values: MeasuredValues, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities up to the lower and up to the upper of (c, 2) limits. They are 0 and 1 where there are none."""
+    """The probabilities up to the lower and up to the upper of (c, 2) limits. Absent limits give 0 and 1."""
 
     def up_to(limit: np.ndarray, otherwise: float) -> np.ndarray:
         is_finite = np.isfinite(limit)
@@ -33,7 +33,10 @@ def _up_to_limits(values: MeasuredValues, limits: np.ndarray) -> tuple[np.ndarra
 
 
 def with_scores(columns: Columns, values: MeasuredValues, limits: np.ndarray | None, scale: Scale) -> Columns:
-    """A censored row is scored by the chance of its interval, within which its `pit` is drawn. It has no CRPS."""
+    """Replace the scores of the censored rows among these columns.
+
+    A censored row is scored by the probability of its interval, within which its `pit` is drawn. It has no CRPS.
+    """
     if limits is None:
         return columns
     low, high = _up_to_limits(values, limits)
@@ -52,7 +55,10 @@ def with_scores(columns: Columns, values: MeasuredValues, limits: np.ndarray | N
 def _within_limits(
     values: MeasuredValues, measured: np.ndarray, limits: np.ndarray, level: float, scale: Scale
 ) -> Columns:
-    """(n, 1) summaries of the `measured` values. A censored one has its distribution cut to its limits."""
+    """The (n, 1) summaries of each row's value.
+
+    A censored value has its distribution truncated to its limits. Any other is known to be the one `measured`.
+    """
     low, high = _up_to_limits(values, limits)
     undetermined = np.isnan(low + high) & ~np.isnan(limits[:, 0])
     if undetermined.any():
@@ -72,12 +78,13 @@ def _within_limits(
 
 
 def imputed(sample: Sample, given_others: Callable[[], MeasuredValues], level: float, scale: str) -> xr.Dataset:
+    """Summarise each row's value, imputing the censored ones from the distributions `given_others()`."""
     check_level(level)
     (own,) = scales_of(sample.asking("measurement"), scale)
     if sample.limits is None:
         known = own.back(sample.measured)
         columns = {"prediction": known, "median": known, "sd": 0 * known, "lower": known, "upper": known}
     else:
-        with hushed("too far for reweighting"):  # cutting a value to its limits undoes the reweighting
+        with hushed("too far for reweighting"):  # truncating a value to its limits undoes the reweighting
             columns = _within_limits(given_others(), sample.measured, sample.limits, level, own)
     return Target.of(sample.table, sample, responses=[own.name]).dataset(columns, level=level)

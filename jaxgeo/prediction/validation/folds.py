@@ -1,4 +1,7 @@
-"""Cross-validation folds, and the table that every predictor reports."""
+"""Cross-validation folds, and the table of held-out predictions that every fit reports.
+
+A "unit" is a set of rows that are always held out together, such as those of one site, one time or one square block.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias, cast
@@ -19,16 +22,17 @@ from jaxgeo.prediction.target import in_order
 Folds: TypeAlias = int | ArrayLike | None
 """A number of random folds, a label for each row, or None to leave out each site in turn."""
 
-MOST_FOLDS = 100  # of sites or times, unless a number is given
-_SCORES = ("crps", "pit", "log_score", "probability", "trials", "rate")  # these follow the residuals
+MOST_FOLDS = 100  # the most folds that are made of sites or times, unless the user gives a number
+_SCORES = ("crps", "pit", "log_score", "probability", "trials", "rate")  # columns that follow the residuals
 
 
 def blocks(sites: np.ndarray, side: float) -> np.ndarray:
-    """The number of each site's square."""
+    """Number the squares or cubes of this side that hold sites, and return the number of each site's."""
     return np.unique(np.floor((sites - sites.min(axis=0)) / side), axis=0, return_inverse=True)[1].ravel()
 
 
 def _sites(sample: Sample) -> np.ndarray:
+    """The number of each row's site. A tiny cluster of locations counts as one site, with a warning."""
     numbers, near = site_numbers(sample.places)
     if near.any():
         warn(
@@ -39,7 +43,7 @@ def _sites(sample: Sample) -> np.ndarray:
 
 
 def units_of(sample: Sample, leave_out: str | None) -> np.ndarray:
-    """The number of each row's site, which is the default; or of its time, or its own."""
+    """The number of each row's unit: its site by default, or its time or the row itself, as `leave_out` says."""
     check_choice("value of leave_out", leave_out, (None, "row", "value", "site", "time"))
     if leave_out == "time" and not sample.coords.time:
         raise ValueError(
@@ -55,11 +59,12 @@ def _at_random(units: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 
 def dealt(units: np.ndarray, most: int, seed: int) -> np.ndarray:
-    """Each row's fold: its unit, or if there are more than `most` of those, one of so many at random."""
+    """The fold of each row. Each unit is a fold, but more than `most` units are dealt at random into `most` folds."""
     return units if units.max() < most else _at_random(units, most, seed)
 
 
 def _blocks(sample: Sample, side: float) -> np.ndarray:
+    """The number of each row's block, with a warning if the blocks are too small to group the sites."""
     check_positive("block", side)
     numbers = blocks(sample.places, side)
     if numbers.max() + 1 > 0.9 * len(np.unique(sample.places, axis=0)):
@@ -73,9 +78,11 @@ def _blocks(sample: Sample, side: float) -> np.ndarray:
 
 
 def _numbered(sample: Sample, labels: ArrayLike, block: float | None) -> np.ndarray:
+    """Check the user's fold labels, and number them from 0."""
     if isinstance(labels, pd.Series) and len(labels) > len(sample) and labels.index.is_unique:
-        labels = labels.reindex(sample.table.index)  # a column of the table from which rows were dropped
-    if len(values := np.asarray(labels)) != len(sample) or block is not None or pd.isna(values).any():
+        labels = labels.reindex(sample.table.index)  # the labels may include rows that the fit dropped
+    values = np.asarray(labels)
+    if len(values) != len(sample) or block is not None or pd.isna(values).any():
         raise ValueError(f"Labels given as folds need one for each of the {len(sample)} rows, and no block.")
     return pd.factorize(values)[0]
 
@@ -88,9 +95,9 @@ def assign_folds(
     leave_out: str | None = None,
     units: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each row's fold. Rows, sites, times or square blocks are dealt at random; labels are taken as given.
+    """The fold of each row. Rows, sites, times or square blocks are dealt at random, and labels are taken as given.
 
-    `units` saves finding those that `leave_out` names.
+    A caller that has the result of `units_of` already can pass it as `units`.
     """
     labelled = folds is not None and np.ndim(folds) > 0
     if leave_out is not None and (labelled or block is not None):
@@ -105,7 +112,7 @@ def assign_folds(
         if folds is None and MOST_FOLDS <= units.max() < len(sample) - 1:
             folds = MOST_FOLDS
         beyond_sites = isinstance(folds, int | np.integer) and units.max() + 1 < folds <= len(sample)
-        if beyond_sites and leave_out is None and not sample.coords.time:  # so many folds can only be meant of rows
+        if beyond_sites and leave_out is None and not sample.coords.time:  # more folds than sites must mean rows
             units = np.arange(len(sample))
     count = units.max() + 1
     if folds is not None:
@@ -119,7 +126,7 @@ def assign_folds(
 
 
 def indispensable(sample: Sample) -> np.ndarray:
-    """The rows without which the trend cannot be estimated, such as the only site of a category."""
+    """A mask of the rows without which the trend cannot be estimated, such as the only site of a category."""
     result = np.zeros(len(sample), bool)
     for index in range(len(sample.formulas)):
         leverage = (np.linalg.qr(sample.observed(index)[0])[0] ** 2).sum(axis=1)
@@ -128,7 +135,7 @@ def indispensable(sample: Sample) -> np.ndarray:
 
 
 def check_reweighting(sample: Sample, weak: np.ndarray) -> None:
-    """Name the rows whose weights rest on too few draws."""
+    """Warn of the `weak` rows, whose leave-one-out weights rest on too few draws."""
     if weak.any():
         warn(
             f"Leaving out {rows(sample.table, weak)} moves the posterior too far for reweighting, "
@@ -137,7 +144,10 @@ def check_reweighting(sample: Sample, weak: np.ndarray) -> None:
 
 
 def reweighted(sample: Sample, log_density: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """(draws, n) weights that take each row out of the posterior, from its log density given the others."""
+    """The (draws, n) importance weights that take each row out of the posterior.
+
+    `log_density` is that of each row given the others. The `lost` rows cannot be predicted, and get equal weights.
+    """
     # Capping the weights at √S times their mean bounds their variance (Ionides 2008).
     weights = np.exp(np.where(lost, 0, log_density.min(axis=0) - log_density))
     weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
@@ -155,7 +165,10 @@ def _residuals(observed: np.ndarray, predicted: Mapping[str, np.ndarray]) -> dic
 def validation_table(
     sample: Sample, columns: Mapping[str, np.ndarray], scales: Sequence[Scale], **per_row: np.ndarray
 ) -> pd.DataFrame:
-    """A row per observation from (n, m) held-out predictions; several responses follow one another."""
+    """Build the table with a row for each observation, from (n, m) held-out predictions.
+
+    Several responses follow one another. `per_row` gives further columns, such as the fold.
+    """
     parts = []
     places = {name: sample.table[name].array for name in sample.coords.with_time}
     for index, scale in enumerate(scales):
@@ -164,7 +177,7 @@ def validation_table(
         own = {name: array[:, index] for name, array in in_order(columns).items()}
         scores = {name: own.pop(name) for name in _SCORES if name in own}
         part = {**places, **label, "observed": observed, **own, **_residuals(observed, own), **scores, **per_row}
-        if sample.limits is not None:  # a limit has no residual
+        if sample.limits is not None:  # a censored value has no residual
             part["censored"] = kinds(sample.table)
             part |= {name: np.where(part["censored"] == "exact", part[name], np.nan) for name in ("residual", "zscore")}
         parts.append(pd.DataFrame(part, sample.table.index)[~np.isnan(sample.values[:, index])])

@@ -30,7 +30,10 @@ Fit = TypeVar("Fit", bound=Callable)
 
 
 def repeatable(fit: Fit) -> Fit:
-    """For a method's `fit`, whose results then know how to repeat it on other rows. That is not saved with them."""
+    """Decorate a method's `fit` so that its result remembers the call, and can repeat it on other rows.
+
+    `cross_validate(refit=True)` needs this. The call is not saved with the fit.
+    """
 
     @functools.wraps(fit)
     def remembering(*arguments: object, **options: object) -> object:
@@ -50,7 +53,10 @@ class ValidationMethods(ABC):
 
     @abstractmethod
     def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
-        """(n, m) results for `held` rows, given the `rest` or all data; with neither, for each row given the others."""
+        """The (n, m) predictions and scores of the `held` rows, given the `rest`.
+
+        If `rest` is None they are given all the data. If both are None, each row of the data is given the others.
+        """
 
     @double_precision()
     def cross_validate(
@@ -65,23 +71,26 @@ class ValidationMethods(ABC):
         seed: int = 0,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Predict held-out sites from the rest; by default each site in turn, with all its replicates.
-
-        Where the method has a predictive distribution, `crps` holds each row's score under it, and `pit` the
-        probability below the observation.
+        """Predict held-out sites from the rest. By default each site is held out in turn, with all its replicates.
 
         Args:
-            folds: a number of random folds, or a fold label for each row. Each fold estimates the trend
-                anew and keeps the covariance or kernel parameters of the whole fit.
-            block: hold out squares of this side whole: one at a time, or dealt into `folds` folds.
-            leave_out: what is held out whole, or dealt into `folds`: each "site", with its replicates, its times and
-                any places so near that they are all but copies, which is the default; each "row"; or each "time". More
-                than 100 of several rows make 100 folds. In cokriging, "value" keeps the other responses of the row.
+            folds: a number of random folds, or a fold label for each row. Each fold estimates the trend anew, and keeps
+                the covariance or kernel parameters of the whole fit.
+            block: hold out whole squares of this side, one at a time or dealt into `folds` folds.
+            leave_out: the unit that is held out whole, or dealt into `folds`. The default is "site", which includes its
+                replicates, its times and any locations that all but coincide with it. The others are "row" and "time".
+                If more than 100 units have several rows, they are dealt into 100 folds. In cokriging, "value" holds out
+                one value and keeps the other responses of its row.
             level: the probability between `lower` and `upper`.
-            scale: "model", or "original" to undo the formula's left side.
-            refit: repeat the whole fit for each fold, of which there are then ten by default.
-            seed: for dealing the folds.
+            scale: "model", or "original" to undo the transformation of the response.
+            refit: repeat the whole fit for each fold. There are then ten folds by default.
+            seed: the seed for dealing the folds.
             progress: show a progress bar.
+
+        Returns:
+            A table for `jg.scores`, with a row for each observation: its coordinates, `observed`, the variables of
+            `predict`, `residual`, `zscore` and any `fold`. If the method has a predictive distribution, `crps` holds
+            the row's score under it, and `pit` the probability below the observation.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -111,7 +120,10 @@ class ValidationMethods(ABC):
         return validation_table(sample, columns, scales, fold=labels)
 
     def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: Asked, seed: int) -> pd.DataFrame:
-        """Rows that are held out `alone` need no new factorisation, so only the others are dealt into folds."""
+        """Hold out each unit in turn, where some units are single rows.
+
+        The rows that are `alone` need no new factorisation, so only the others are dealt into folds.
+        """
         scales = scales_of(self.sample.asking("measurement"), asked.scale)
         columns = self._validated(None, None, asked)
         if alone.all():
@@ -124,14 +136,17 @@ class ValidationMethods(ABC):
         return validation_table(self.sample, columns, scales, fold=pd.factorize(folds)[0])
 
     def _by_value(self, asked: Asked) -> Columns:
+        """Predict each value from all the others, including the other responses of its row, if the fit can."""
         raise ValueError("leave_out='value' is for cokriging. Here, set values to NaN and use impute.")
 
     def _in_folds(self, labels: np.ndarray, asked: Asked) -> Columns:
+        """Predict each fold from the others. A fit may override this with a quicker way."""
         return self._fold_by_fold(labels, asked, self._validated)
 
     def _fold_by_fold(
         self, labels: np.ndarray, asked: Asked, answer: Callable[[Sample, Sample, Asked], Columns]
     ) -> Columns:
+        """Collect `answer(held, rest, asked)` over the folds. Rows with the label −1 are never held out."""
         sample = self.sample
         columns = dict[str, np.ndarray]()
         for fold in each(asked.progress, "folds", range(labels.max() + 1)):
@@ -146,6 +161,7 @@ class ValidationMethods(ABC):
         return columns
 
     def _refitted(self, held: Sample, rest: Sample, asked: Asked) -> Columns:
+        """Repeat the whole fit on the `rest`, and predict the `held` rows from it."""
         if (call := vars(self).get("_call")) is None:
             raise ValueError("A fit that was loaded or thinned cannot be repeated. Fit it again, or leave refit out.")
         if asked.scale == "model" and any(formula.learns_left_side for formula in self.sample.formulas):
@@ -155,7 +171,15 @@ class ValidationMethods(ABC):
 
     @double_precision()
     def validate(self, data: Places, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
-        """Predict new measurements from the fit, as a table like that of `cross_validate`.
+        """Predict measurements that the fit has not seen, and compare the predictions with them.
+
+        Args:
+            data: a table with the coordinates, responses and covariates of the new measurements.
+            level: the probability between `lower` and `upper`.
+            scale: "model", or "original" to undo the transformation of the response.
+
+        Returns:
+            A table with a row for each measurement, like that of `cross_validate`.
 
         Examples:
             >>> data = jg.datasets.sic97()
@@ -176,11 +200,18 @@ class ValidationMethods(ABC):
     def plot_diagnostics(
         self, folds: Folds = None, *, block: float | None = None, leave_out: str | None = None, scale: str = "model"
     ) -> "Figure":
-        """Check the model on held-out sites, as `cross_validate` takes them, and return the Matplotlib figure.
+        """Draw checks of the model on held-out sites, and return the Matplotlib figure.
 
-        It shows observed against predicted, a Q–Q plot, a map of the residuals and their variogram. For a binomial
-        response, the first is the observed share against the predicted probability. If the method gives intervals, two
-        more panels show their coverage by region and by predicted level, and their titles say if it is uneven.
+        The panels show observed against predicted values, a Q–Q plot, a map of the residuals and their variogram. For a
+        binomial response, the first is the observed share against the predicted probability. If the method gives
+        intervals, two more panels show their coverage by region and by predicted level, with titles that say if it is
+        uneven.
+
+        Args:
+            folds: a number of random folds, or a fold label for each row. By default each site is held out in turn.
+            block: hold out whole squares of this side.
+            leave_out: the unit that is held out: "site", "row", "time" or "value", as in `cross_validate`.
+            scale: "model", or "original" to undo the transformation of the response.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
