@@ -1,4 +1,8 @@
-"""Means, totals and shares over areas, from the user's polygons and cells to a labelled answer."""
+"""The work of `aggregate`: means, totals and shares over areas, from polygons and cells to a labelled result.
+
+`grouping` splits the cells by time or by a column, `zones` finds the cells of each area, and `area_means` finds the
+distribution of their weighted mean. In the shapes of arrays, a is the number of areas.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +32,7 @@ _COLUMNS = ("prediction", "median", "sd", "lower", "upper")
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `aggregate`, checked."""
+    """The options of `aggregate`, which are checked here. `DistributionMethods.aggregate` says what each means."""
 
     statistic: str
     scales: list[Scale]
@@ -67,7 +71,7 @@ class Request:
 
 
 def _has_nugget(request: Request, sample: Sample) -> bool:
-    """Whether the quantity includes the nugget. That of a rate is part of the rate."""
+    """Whether the quantity includes the nugget. With a link function, it is by default part of the rate or mean."""
     if sample.is_linked and request.target == "measurement":
         raise ValueError(
             "aggregate sums probabilities, rates or means, and statistic='total' gives the expected total. For new "
@@ -79,13 +83,15 @@ def _has_nugget(request: Request, sample: Sample) -> bool:
 
 
 def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
-    """A total of counts takes their trials or exposure from the cells."""
+    """The request with the cells' trials or exposure as its weights, if it is for a total of counts and has none."""
     if request.weights or request.statistic != "total" or sample.counting is None:
         return request
     columns = {own.column for own in sample.counting.each}
     if len(columns) > 1:
         warn("The responses have different trials or exposures, so each total is the mean times the area.")
-    if len(columns) > 1 or (column := columns.pop()) is None:
+        return request
+    column = columns.pop()
+    if column is None:
         return request
     if over is not None:
         found = opened(over, sample.coords, [column])
@@ -99,20 +105,26 @@ def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
 
 
 class _Summing:
-    """Answers one group of cells after another, and keeps what there is to say about them."""
+    """The aggregation of one group of cells after another, which remembers what to warn of at the end.
+
+    Attributes:
+        unstable: whether each area's mean has been unstable in any group.
+        repeated: whether any cell has occurred more often in a group than the group has times.
+    """
 
     def __init__(self, field: Mappable, sample: Sample, overlay: Overlay, request: Request):
         self.field = field
         self.sample = sample
         self.overlay = overlay
         self.request = request
-        # Villages or districts each keep the nugget of their own rate.
+        # Scattered points, such as villages or districts, each keep the nugget of their own rate.
         apart = sample.is_linked and overlay.cells.are_points
         self.quantity = Quantity(request.scales, request.threshold, _has_nugget(request, sample), apart)
         self.unstable = np.zeros(len(overlay.areas.labels), bool)
         self.repeated = False
 
     def _zones(self, group: CellGroup) -> tuple[Target | None, list[Zone]]:
+        """The group's cells that lie in some area and can be predicted, or None; and each area's zone among them."""
         group = group.within(self.overlay.touched)
         try:
             cells = Target.at(group.cells, self.sample) if len(group.places) else None
@@ -125,7 +137,7 @@ class _Summing:
         return cells, self.overlay.zones(places, cells.amounts, group.times)
 
     def answer(self, group: CellGroup, progress: bool) -> Columns:
-        """(a, m) results, which are NaN for an area with no cell; and the (a,) number and extent of the cells."""
+        """The (a, m) results for one group, and the (a,) number and extent of the cells. An empty area gives NaN."""
         request = self.request
         (cells, zones) = self._zones(group)
         labels = {"cells": np.array([len(zone.rows) for zone in zones]), "extent": np.array([z.extent for z in zones])}
@@ -147,7 +159,7 @@ class _Summing:
         return columns | labels
 
     def report(self, grouping: Grouping, counts: np.ndarray) -> None:
-        """`counts` holds the number of cells in each group and area."""
+        """Warn of empty areas, unstable means and repeated cells. `counts` is the number of cells by group and area."""
         labels = self.overlay.areas.labels
         empty = []
         for *numbers, area in np.argwhere(counts == 0):
@@ -167,7 +179,7 @@ class _Summing:
 
 
 def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sample, request: Request) -> xr.Dataset:
-    """Each area is labelled with its middle, its outline, and the number and size of its cells."""
+    """Build the Dataset, labelling each area with its middle, its outline, and its cells' number and size."""
     groups = [str(key.labels.dims[0]) for key in grouping.keys]
     middles = np.array([np.vstack([polygon[0] for polygon in own]).mean(axis=0) for own in areas.polygons])
     labels: dict = {name: ("area", axis) for name, axis in zip(sample.coords, middles.T, strict=True)}
@@ -195,6 +207,7 @@ def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sam
 
 
 def _cells(areas: Outlines, over: Places | None, sample: Sample, request: Request) -> pd.DataFrame | Raster:
+    """Check the option `by`, and open the cells. By default they are a fine grid over the areas."""
     if request.by in ("area", "cells", "extent", "geometry", "response", *sample.coords, *request.names):
         raise ValueError(f"The result has its own {request.by!r}. Group by a copy that has another name.")
     if over is None and request.by:
@@ -203,6 +216,7 @@ def _cells(areas: Outlines, over: Places | None, sample: Sample, request: Reques
 
 
 def aggregate(field: Mappable, areas: Areas, over: Places | None, request: Request) -> xr.Dataset:
+    """Compute the result of `aggregate` for the fit `field`."""
     request = _weighted(request, field.sample, over)
     sample = replace(field.sample, carried=(request.weights,)) if request.weights else field.sample
     outlines = Outlines.of(areas, sample)

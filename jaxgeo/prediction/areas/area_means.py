@@ -1,7 +1,8 @@
 """The distribution of a weighted mean of cells.
 
-An estimate is the average of the cells' own expectations, so it agrees with their map, and estimates add up. The spread
-is exact too where the mean is linear and the model dense, and otherwise comes from joint draws.
+An estimate is the average of the cells' own expectations, so it agrees with their map, and estimates add up. The
+interval is exact too if the mean is linear in the field and the model uses all sites. Otherwise it comes from joint
+draws at some of the cells, and is then moved to agree with the estimate.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,14 +24,19 @@ from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.target import Target
 
 Part = tuple[np.ndarray, np.ndarray]  # an area's cells, and their weights, which sum to one
-_SIMULATED, _FEWEST, _PER_SITE = 6000, 100, 12  # points: in all, unless an area needs so many, or so many for each site
-_VALUES, _WEIGHTS = 3e7, 2e5  # about how many values are drawn, and for how many places weights are computed
+_SIMULATED = 6000  # the number of simulated points that is divided among the areas
+_FEWEST = 100  # the fewest simulated points in an area that has so many cells
+_PER_SITE = 12  # the fewest simulated points for each site in an area
+_VALUES = 3e7  # about how many values are drawn in all
+_WEIGHTS = 2e5  # about how many sets of kriging weights are computed in all
 _AREAS_AT_ONCE = 256
-MOST_POINTS = 4096  # of an area whose mean is worked out exactly
-_DOUBTFUL = 0.1  # what cells with an unstable mean may add to an area's mean, as a share of what the others give
+MOST_POINTS = 4096  # the most points that stand for an area whose mean is worked out exactly
+_DOUBTFUL = 0.1  # the most that cells with an unstable mean may add to a stable mean, as a share of the others' part
 
 
 class Mappable(Protocol):
+    """The methods that a fit needs for `aggregate`. `DistributionMethods` describes them."""
+
     @property
     def sample(self) -> Sample: ...
 
@@ -46,18 +52,18 @@ class Mappable(Protocol):
 
 
 def usual_sizes(points: int) -> list[int]:
-    """How many realisations of so many points are drawn at each of some values of the parameters."""
+    """The number of realisations to draw at each of some values of the parameters, for this many points."""
     draws = int(np.clip(_VALUES / points, 400, 4000))
     sets = int(np.clip(_WEIGHTS / points, 10, 100))
     return [-(-draws // sets)] * sets
 
 
 class Quantity(NamedTuple):
-    """What is averaged over the cells: a value on these scales, or whether it passes a `threshold`."""
+    """The quantity that is averaged over the cells: a value on these scales, or whether it passes a `threshold`."""
 
     scales: list[Scale]
     threshold: float | None
-    nugget: bool  # whether it is a measurement's, or else the signal's
+    nugget: bool  # whether the value is that of a measurement, and not of the signal
     apart: bool = False  # whether each cell has a nugget of its own, which then does not average away
 
     @property
@@ -66,11 +72,12 @@ class Quantity(NamedTuple):
 
     @property
     def ends(self) -> np.ndarray:
-        """The least and the greatest value that it can have."""
+        """The least and the greatest value that the quantity can have."""
         ends = np.array([scale.ends for scale in self.scales]).T
         return ends if self.threshold is None else np.array([0.0, 1.0])
 
     def of_draws(self, signals: Signals, random: np.random.Generator) -> np.ndarray:
+        """The (draws, c, m) values of the quantity, from draws of the signal."""
         if not self.nugget:
             signals = signals.without_nugget()
         elif self.apart:
@@ -78,7 +85,7 @@ class Quantity(NamedTuple):
         return signals.on(self.scales, self.threshold)
 
     def expected(self, found: Distributions) -> tuple[np.ndarray, np.ndarray]:
-        """The quantity's expectation at each cell, and whether a few draws of the variance decide it."""
+        """The quantity's expectation at each cell, and whether it is unstable (decided by a few extreme draws)."""
         if self.threshold is None:
             return found.mean_on(self.scales)
         above = 1 - found.cdf(np.array([float(self.threshold)]), self.scales)[..., 0]
@@ -89,15 +96,15 @@ class Estimates(NamedTuple):
     """The estimate and interval of each area, as (areas, responses) arrays."""
 
     columns: Columns
-    above: Callable[[np.ndarray], np.ndarray]  # the probabilities of passing limits that broadcast to (a, m)
+    above: Callable[[np.ndarray], np.ndarray]  # gives the probabilities above limits that broadcast to (a, m)
     central_sd: np.ndarray  # half the width of the central 68 %, which exists however heavy the tails are
-    unstable: np.ndarray | bool = False  # where the prediction is a median
+    unstable: np.ndarray | bool = False  # a mask of the areas whose prediction is a median
 
     def moved_to(self, mean: np.ndarray, shift: np.ndarray, ends: np.ndarray) -> "Estimates":
-        """The same estimates, moved so that their centre is this exact mean.
+        """The same estimates, moved by `shift` so that their centre is this exact mean.
 
-        A quantity that is bounded on one side is stretched from that end. Its draws miss the mean by a share, and
-        adding that difference would move the near limit much too far.
+        A quantity that is bounded on one side is stretched from that end instead. Its draws miss the mean by a factor,
+        and adding the difference would move the nearer limit of the interval much too far.
         """
         bounded = np.isfinite(ends)
         end = np.where(bounded, ends, 0).sum(axis=0)
@@ -121,6 +128,8 @@ class Estimates(NamedTuple):
 
 
 class Job(NamedTuple):
+    """The estimation of a quantity's means over areas, for one fit and one set of cells."""
+
     field: Mappable
     cells: Target
     quantity: Quantity
@@ -129,11 +138,13 @@ class Job(NamedTuple):
     progress: bool
 
     def _thinned(self, part: Part, most: int) -> Part:
+        """Replace an area's cells by at most `most` evenly spread ones, each weighted for those that it stands for."""
         rows, weights = part
         kept, shares = evenly(self.field.sample.unmarked(self.cells.sites[rows]), weights, most)
         return rows[kept], shares
 
     def _exact(self, parts: list[Part]) -> Estimates | None:
+        """The estimates from the exact distributions of the means, or None if the fit cannot compute those."""
         batches = []
         for start in range(0, len(parts), _AREAS_AT_ONCE):
             few = [self._thinned(part, MOST_POINTS) for part in parts[start : start + _AREAS_AT_ONCE]]
@@ -161,16 +172,21 @@ class Job(NamedTuple):
         return Estimates(columns, above, central_sd=columns["sd"])
 
     def _points_for(self, rows: np.ndarray, areas: int) -> int:
-        """Far more than the area has data, or the points' own scatter would outweigh what the data leave unknown."""
+        """The number of points to simulate in an area that has these cells, when there are this many `areas`.
+
+        There must be far more points than the area has data. Otherwise the points' own scatter would outweigh the
+        uncertainty that the data leave.
+        """
         sample = self.field.sample
         sites = self.cells.sites[rows]
         known = sample.sites[:, :2]
         inside = ((known >= sites[:, :2].min(axis=0)) & (known <= sites[:, :2].max(axis=0))).all(axis=1).sum()
-        if times := sample.times:  # about those of the cells' own times
+        if times := sample.times:  # count roughly the rows that fall within the cells' own times
             inside = inside * min((times[0] + np.ptp(sites[:, -1])) / (times[0] + times[1]), 1)
         return int(max(_SIMULATED // areas, _FEWEST, _PER_SITE * inside))
 
     def _simulated(self, parts: list[Part]) -> Estimates:
+        """The estimates from joint draws at these cells."""
         used, matrix = _matrix(parts)
         sizes = self.field._sizes_for_areas(len(used))
         random = np.random.default_rng(self.seed)
@@ -189,6 +205,7 @@ class Job(NamedTuple):
             return Estimates(columns, lambda limits: (results > limits).mean(axis=0), central_sd=(above - below) / 2)
 
     def estimates(self, parts: list[Part]) -> Estimates:
+        """The estimate and interval of each area, which are exact if possible and otherwise simulated."""
         exact = self._exact(parts) if self.quantity.is_linear else None
         if exact is None:
             drawn = [self._thinned(part, self._points_for(part[0], len(parts))) for part in parts]
@@ -197,7 +214,7 @@ class Job(NamedTuple):
         return self._centred(exact, parts, parts) if is_thinned else exact
 
     def _centred(self, found: Estimates, drawn: list[Part], parts: list[Part]) -> Estimates:
-        """Estimates from the `drawn` cells and a few values of the parameters, moved to the mean of the whole map."""
+        """Move estimates from the `drawn` cells and a few values of the parameters to the mean of the whole map."""
         used, matrix = _matrix(parts)
         target = "measurement" if self.quantity.nugget else "signal"
         cells = self.field._at(self.cells.sites[used], self.cells.design[used], target, self.progress)
@@ -205,7 +222,8 @@ class Job(NamedTuple):
         expected, doubtful = self.quantity.expected(cells)
         mean = matrix @ expected
         sound = matrix @ np.where(doubtful, 0, np.abs(expected))
-        unstable = matrix @ np.where(doubtful, np.nan_to_num(np.abs(expected), nan=np.inf), 0) > _DOUBTFUL * sound
+        unsound = matrix @ np.where(doubtful, np.nan_to_num(np.abs(expected), nan=np.inf), 0)
+        unstable = unsound > _DOUBTFUL * sound
         start = found.columns["prediction"]
         if not cells.has_mean and self.quantity.threshold is None:
             # The draws have no mean to compare, so they move only by what the choice of cells has changed.
@@ -228,9 +246,9 @@ def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:
 
 
 def supports(signal: Callable[[np.ndarray, np.ndarray], Wanted], cells: Target, parts: list[Part]) -> tuple:
-    """An area for each part and response in turn, and the (a, m) known part of their means.
+    """The weighted points of each area and response in turn, and the (a, m) known part of the areas' means.
 
-    `signal` says how the equations take some sites and their design.
+    `signal` turns some sites and their design into the form that the fit's equations take.
     """
     areas = []
     known = []

@@ -1,4 +1,4 @@
-"""The points that stand for a block."""
+"""The points that stand for a block in block kriging and simulation."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -13,12 +13,16 @@ from jaxgeo.covariance import Covariance
 Block: TypeAlias = ArrayLike
 """A block's side, a side for each coordinate, or the (b, d) offsets of its points."""
 
-_FEWEST, _MOST = 4, 2500  # points along a side, and in all
-_MOST_TOGETHER = 256  # points of a block whose joint distribution is worked out
+_USUAL_PER_SIDE = 4  # the usual number of points along a side
+_MOST_POINTS = 2500  # the most points in a block
+_MOST_TOGETHER = 256  # the most points of a block whose joint distribution is worked out
 
 
 def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """`fineness` says into how many parts to cut each of some (d, d) lags."""
+    """The (b, d) offsets of a block's points from its centre: those given, or a lattice that fills its sides.
+
+    `fineness` takes the d sides as the rows of a matrix, and says into how many parts to cut each.
+    """
     array = np.asarray(block, dtype=float)
     if array.ndim == 2 and array.shape[1] == dimension and len(array) and np.isfinite(array).all():
         return array
@@ -27,20 +31,23 @@ def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np
             f"block must be a positive size, {dimension} sizes, or (b, {dimension}) offsets, not {block!r}."
         )
     sides = np.broadcast_to(array, dimension)
-    counts = np.ceil(fineness(np.diag(sides)) - 1e-9).clip(max=_MOST)
-    counts[counts <= 2 * _FEWEST] = _FEWEST  # as in gstat, where that is nearly enough
-    while counts.prod() > _MOST:
+    counts = np.ceil(fineness(np.diag(sides)) - 1e-9).clip(max=_MOST_POINTS)
+    counts[counts <= 2 * _USUAL_PER_SIDE] = _USUAL_PER_SIDE  # gstat's four are kept wherever they are nearly enough
+    while counts.prod() > _MOST_POINTS:
         counts[counts.argmax()] = np.floor(0.95 * counts.max())
     axes = [((np.arange(count) + 0.5) / count - 0.5) * side for count, side in zip(counts, sides, strict=True)]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
 
 
 def fewer(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Evenly spread points that stand for all of a block's, and their weights."""
+    """Thin a block's points to an evenly spread subset, and return that with its weights."""
     kept, weights = evenly(offsets, np.full(len(offsets), 1 / len(offsets)), _MOST_TOGETHER)
     return offsets[kept], weights
 
 
 def finest_step(model: Covariance, spacing: float) -> float:
-    """Points must be much closer than the range, and than the sites, or their own scatter adds to the variance."""
+    """The distance to aim for between a block's points.
+
+    Points must be much closer than the range and the spacing of the sites, or their own scatter adds to the variance.
+    """
     return min([spacing / 4, *(np.min(own.value) / 16 for own in parameters_of(model) if own.is_range)])

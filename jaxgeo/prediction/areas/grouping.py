@@ -1,4 +1,7 @@
-"""The cells to sum over, cut into one group for each time and for each value of a column."""
+"""The cells of `aggregate`, split into one group for each time and for each value of a column.
+
+A "footprint" is the patch of ground that a cell covers. Several rows, such as those of different years, can share one.
+"""
 
 from collections.abc import Hashable, Iterator
 from itertools import product
@@ -21,12 +24,14 @@ from jaxgeo.prediction.target import layers_for
 
 
 class CellGroup(NamedTuple):
+    """The cells of one group, such as one time or one value of the column `by`."""
+
     cells: pd.DataFrame | Raster
-    places: np.ndarray  # for each of its rows, the number of its footprint; −1 if it has no position
-    times: int = 1  # how many times it pools
+    places: np.ndarray  # the number of each row's footprint, or −1 if the row has no position
+    times: int = 1  # the number of distinct times that the group pools
 
     def within(self, wanted: np.ndarray) -> "CellGroup":
-        """Without the cells whose footprints are not `wanted`, so that their covariates need not be sound."""
+        """The group without the cells whose footprints are not `wanted`, so that their covariates need not be valid."""
         if not isinstance(self.cells, Raster):
             kept = wanted[self.places] | (self.places < 0)
             return CellGroup(self.cells[kept], self.places[kept], self.times)
@@ -37,9 +42,9 @@ class CellGroup(NamedTuple):
 
 
 class Key(NamedTuple):
-    """Something to group by."""
+    """A variable by which the cells are grouped: the time, or the column `by`."""
 
-    labels: xr.Variable  # its distinct values, along a dimension of the result
+    labels: xr.Variable  # the distinct values, along a dimension of the result
     codes: xr.Variable  # the number of each cell's value, along the cells' own dimensions; −1 where it has none
 
     @classmethod
@@ -48,7 +53,7 @@ class Key(NamedTuple):
         return cls(xr.Variable(name, labels, attrs), xr.Variable(values.dims, codes.reshape(values.shape)))
 
     def follows(self, other: "Key") -> bool:
-        """Whether it has one value wherever the other has, as a year does on a date."""
+        """Whether the other key determines this one, as a date determines its year."""
         if not set(self.codes.dims) <= set(other.codes.dims):
             return False
         own = self.codes.set_dims(other.codes.sizes).values.ravel()
@@ -57,7 +62,7 @@ class Key(NamedTuple):
 
 
 def _table_footprints(table: pd.DataFrame, sample: Sample) -> tuple[Footprints, np.ndarray]:
-    """Those of the distinct cells, and the number of each row's."""
+    """The footprints of a table's distinct cells, and the number of each row's, which is −1 if it has no position."""
     sites = as_sites(table, sample.coords)[0]
     require(sample.coords, sites.columns)
     points = np.column_stack([as_numbers(sites[name]) for name in sample.coords])
@@ -103,7 +108,11 @@ def _column_key(found: pd.DataFrame | Raster, by: str) -> Key:
 
 
 class Grouping:
-    """A space–time fit has a group for each time, unless `by` follows the time, and so pools several."""
+    """The groups of cells, one for each combination of the values of the `keys`. Iteration gives each `CellGroup`.
+
+    A space–time fit has a group for each time. If the time determines `by`, as it does a year, a group pools all the
+    times that have one value of `by`.
+    """
 
     def __init__(self, found: pd.DataFrame | Raster, sample: Sample, by: str | None):
         self._found = found
@@ -142,6 +151,7 @@ class Grouping:
         return int(np.prod([key.labels.size for key in self.keys]))
 
     def _of_table(self, table: pd.DataFrame, numbers: tuple[int, ...]) -> CellGroup:
+        """The group of a table in which each key has the value with the given number."""
         kept = np.ones(len(table), bool)
         for key, number in zip(self.keys, numbers, strict=True):
             kept &= key.codes.values == number
@@ -149,6 +159,7 @@ class Grouping:
         return CellGroup(table[kept], self._places[kept], times)
 
     def _of_raster(self, raster: Raster, numbers: tuple[int, ...]) -> CellGroup:
+        """The group of a raster in which each key has the value with the given number."""
         cells = raster.cells
         space = raster.sizes()
         kept = cells.variables.get("inside", xr.Variable((), True)).astype(bool)

@@ -1,4 +1,7 @@
-"""Which cells lie in each of several polygons, and how much of it each stands for."""
+"""The overlay of areas on cells: which cells lie in each area, and how much weight each has there.
+
+A "footprint" is the patch of ground that a cell covers. A "zone" is the set of weighted cells that stands for an area.
+"""
 
 from typing import NamedTuple
 
@@ -17,10 +20,12 @@ from jaxgeo.data.spatial.coordinates import georeference
 from jaxgeo.files.opening import open_boundary
 from jaxgeo.prediction.target import layers_for
 
-_DEFAULT_CELLS = 100_000
+_DEFAULT_CELLS = 100_000  # about how many cells the default grid has
 
 
 class Outlines(NamedTuple):
+    """The user's areas, with a label, a list of polygons and a `Region` for each."""
+
     labels: pd.Index
     polygons: list[list[Polygon]]  # in the sites' own coordinates
     regions: list[Region]
@@ -44,7 +49,7 @@ class Outlines(NamedTuple):
         return cls(labels, polygons, regions)
 
     def grid(self, sample: Sample) -> xr.Dataset:
-        """Cells that just fill the areas' bounding box."""
+        """The default cells: a fine grid that just fills the areas' bounding box."""
         if sample.frame.clock is not None:
             raise ValueError("In space and time, say when: give over=jg.grid(data, step, times=...).")
         if needed := layers_for(sample):
@@ -63,7 +68,7 @@ class Outlines(NamedTuple):
 
 
 class Zone(NamedTuple):
-    """The cells of one area."""
+    """The cells of one area, their weights, and the `extent` of the part of the area that they cover."""
 
     rows: np.ndarray
     weights: np.ndarray  # the part of each cell's size, or of the amount that it carries, that lies in the area
@@ -71,7 +76,7 @@ class Zone(NamedTuple):
 
 
 def _nearest_point(region: Region, cells: Footprints, tree: KDTree) -> np.ndarray:
-    """The scattered point that stands for an area that holds none, if one is near."""
+    """The number of the scattered point that stands for an area that holds none, or an empty array if none is near."""
     centre = region.starts.mean(axis=0)
     if cells.geographic:
         centre[0] -= 360 * np.round((centre[0] - np.median(cells.centres[:, 0])) / 360)
@@ -81,7 +86,10 @@ def _nearest_point(region: Region, cells: Footprints, tree: KDTree) -> np.ndarra
 
 
 class Overlay:
-    """The areas laid over the cells. A cell that an edge cuts is shared between the two sides."""
+    """The areas laid over the cells. A cell that an edge cuts is shared between the two sides.
+
+    `touched` is a mask of the footprints that lie at least partly in some area.
+    """
 
     def __init__(self, areas: Outlines, cells: Footprints, weighted: bool):
         self.areas = areas
@@ -98,7 +106,11 @@ class Overlay:
         self.touched[np.concatenate([rows for rows, _ in self._shares])] = True
 
     def zones(self, places: np.ndarray, amounts: np.ndarray | None, times: int) -> list[Zone]:
-        """For cells with these footprints, which may recur. Amounts are averaged over so many `times`."""
+        """The zone of each area, among rows that have the footprints `places`.
+
+        Rows that share a footprint divide its size among them. Any `amounts` replace the sizes as weights, and are
+        averaged over this many `times`.
+        """
         self._used[places] = True
         repeats = np.bincount(places, minlength=len(self._used))
         order = np.argsort(places, kind="stable")
@@ -106,7 +118,9 @@ class Overlay:
         zones = []
         for footprints, shares in self._shares:
             counts = repeats[footprints]
-            rows = order[np.arange(counts.sum()) + np.repeat(starts[footprints] - np.cumsum(counts) + counts, counts)]
+            # The rows of each footprint are a run in `order`. The runs of this area's footprints are joined.
+            shifts = np.repeat(starts[footprints] - np.cumsum(counts) + counts, counts)
+            rows = order[np.arange(counts.sum()) + shifts]
             shares = np.repeat(shares, counts)
             each = shares / np.repeat(counts, counts)
             sizes = each * self.cells.sizes[places[rows]]
@@ -117,7 +131,7 @@ class Overlay:
         return zones
 
     def report(self, empty: list[str], answered: bool) -> None:
-        """Say which answers are NaN, and which areas the cells fail to cover."""
+        """Warn of areas that are `empty` or only partly covered by cells. Raise an error if none was `answered`."""
         advice = "Give a grid that covers them, and check that the areas have the sites' CRS and units."
         if not answered:
             raise ValueError(f"No area holds a cell that can be predicted. {advice}")
