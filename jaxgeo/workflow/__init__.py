@@ -1,4 +1,4 @@
-"""Work that takes several methods: simulating variables together, and checking the realisations."""
+"""Tasks that combine several methods: simulating variables together, checking the realisations, and comparing fits."""
 
 from jaxgeo.workflow.checks import plot_densities, plot_quantiles, plot_variograms
 from jaxgeo.workflow.simulating import simulate

@@ -1,4 +1,4 @@
-"""Figures that set a transform or its realisations beside the data."""
+"""Figures that compare a projection pursuit transform (PPMT), or simulated realisations, with the data."""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SHOWN, _POINTS = 10, 4000  # realisations, and places in each
+_SHOWN = 10  # the most realisations that are drawn
+_POINTS = 4000  # the usual number of locations that are sampled from each
 
 
 def _panels(count: int) -> tuple["Figure", list["Axes"]]:
@@ -39,6 +40,7 @@ def _label(text: object) -> str:
 
 
 def _tables(realisations: xr.Dataset, most: int = _POINTS) -> list[pd.DataFrame]:
+    """A table for each of the first few realisations, with a random sample of at most `most` locations."""
     require(["draw"], realisations.dims, "The set of realisations")
     tables = [
         realisations.isel(draw=i).to_dataframe().reset_index().dropna()
@@ -48,14 +50,22 @@ def _tables(realisations: xr.Dataset, most: int = _POINTS) -> list[pd.DataFrame]
 
 
 def _weighted(data: Table, names: Sequence[Hashable], weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    require(names, (table := as_table(data)).columns)
+    """The values and the weights of the rows that have all these columns."""
+    table = as_table(data)
+    require(names, table.columns)
     kept = table[list(names)].notna().all(axis=1).to_numpy()
     shares = np.ones(len(table)) if weights is None else np.asarray(weights)
     return table[list(names)].to_numpy(dtype=float)[kept], shares[kept]
 
 
 def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Sequence[str] = ("x", "y")) -> "Figure":
-    """For a transform, draw the variograms before and after it; for realisations, theirs beside the data's.
+    """Draw the sample variograms of a transform or of realisations, and return the Matplotlib figure.
+
+    Args:
+        result: a fit from `jg.ppmt.fit`, for the variograms of the normal scores beside those of the factors; or a
+            result of `jg.simulate`, for those of up to ten realisations beside those of the data.
+        data: a table with the coordinates and the variables.
+        coords: the names of the coordinate columns.
 
     Examples:
         >>> data = jg.datasets.meuse()
@@ -63,10 +73,9 @@ def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Se
     """
     table, names = locate(data, coords)
     if isinstance(result, PPMTFit):
-        dots = result.normal_scores(table)
-        lines = [result.transform(table)]
+        dots = result.normal_scores(table).assign(**table[list(names)])
+        lines = [result.transform(table).assign(**table[list(names)])]
         labels = ("normal scores", "factors")
-        dots, lines[0] = (x.assign(**table[list(names)]) for x in (dots, lines[0]))
         variables = result.factors
     else:
         dots = table
@@ -92,7 +101,12 @@ def plot_variograms(result: PPMTFit | xr.Dataset, data: Places, coords: str | Se
 
 
 def plot_quantiles(realisations: xr.Dataset, data: Table, weights: ArrayLike | None = None) -> "Figure":
-    """Draw the quantiles of each realisation against those of the data, declustered if `weights` are given.
+    """Draw the quantiles of up to ten realisations against those of the data, and return the Matplotlib figure.
+
+    Args:
+        realisations: a result of `jg.simulate`. Each variable gets a panel.
+        data: a table with the same variables.
+        weights: a declustering weight for each row of the data. By default the rows count equally.
 
     Examples:
         >>> data = jg.datasets.meuse()
@@ -115,7 +129,15 @@ def plot_quantiles(realisations: xr.Dataset, data: Table, weights: ArrayLike | N
 def plot_densities(
     realisations: xr.Dataset, data: Table, weights: ArrayLike | None = None, columns: Sequence[str] | None = None
 ) -> "Figure":
-    """Draw each pair's kernel density in the realisations as colours, and in the data as lines at the same levels.
+    """Draw the joint density of each pair of variables, and return the Matplotlib figure.
+
+    The kernel density of up to ten realisations is shown in colours, and that of the data as lines at the same levels.
+
+    Args:
+        realisations: a result of `jg.simulate`.
+        data: a table with the same variables.
+        weights: a declustering weight for each row of the data. By default the rows count equally.
+        columns: the variables to pair, of which there must be at least two. By default all are used.
 
     Examples:
         >>> data = jg.datasets.meuse()

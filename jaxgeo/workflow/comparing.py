@@ -1,4 +1,4 @@
-"""Scores of several fits on the same folds."""
+"""`jg.compare`, which scores several fits on the same cross-validation folds."""
 
 from collections.abc import Hashable, Mapping
 
@@ -18,6 +18,7 @@ _SHOWN = ["rmspe", "mae", "mpe", "crps", "log_score", "brier", "auc", "coverage"
 
 
 def _check(fits: Mapping[Hashable, Predictor]) -> None:
+    """Raise an error unless the fits are named, have the same rows, and take the same rows as censored."""
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Predictor) for fit in fits.values()):
         raise ValueError("compare takes a dictionary of kriging, regression, BTG or RBF fits, by name.")
     (first, sample), *others = ((name, fit.sample) for name, fit in fits.items())
@@ -42,13 +43,16 @@ def _comparable(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) -> 
 
 
 def _standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
-    """Of a mean, if the groups are independent."""
+    """The standard error of the mean of the differences, if those in different `groups` are independent."""
     sums = np.bincount(pd.factorize(groups)[0], differences - differences.mean())
     return float(np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(differences))
 
 
 def _differences(losses: dict[Hashable, np.ndarray], groups: np.ndarray, root: bool) -> pd.DataFrame:
-    """Of each mean loss, or its root, from the least."""
+    """Each fit's mean loss minus the best fit's, with the standard error of that paired difference.
+
+    With `root`, the square roots of the means are compared, as for the RMSE.
+    """
     means = {name: own.mean() ** (0.5 if root else 1) for name, own in losses.items()}
     best = min(means, key=means.__getitem__)
 
@@ -62,12 +66,13 @@ def _differences(losses: dict[Hashable, np.ndarray], groups: np.ndarray, root: b
 
 
 def _different(samples: list[Sample]) -> ValueError:
+    """The error for fits that do not predict the same values."""
     responses = listing(dict.fromkeys(name for sample in samples for name in sample.responses))
     return ValueError(f"The fits predict different values ({responses}). Fit one column, and use scale='original'.")
 
 
 def _common_rows(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) -> np.ndarray:
-    """Those that every fit predicts."""
+    """A mask of the rows that every fit predicts. An error is raised if the fits' observed values differ."""
     observed = np.array([table["observed"] for table in tables.values()])
     if not np.allclose(observed, observed[0], rtol=1e-9, atol=0):
         raise _different(samples)
@@ -78,6 +83,7 @@ def _common_rows(tables: dict[Hashable, pd.DataFrame], samples: list[Sample]) ->
 
 
 def _side_by_side(tables: dict[Hashable, pd.DataFrame], samples: list[Sample], groups: np.ndarray) -> pd.DataFrame:
+    """The comparison for one response, with a row for each fit, from their cross-validation tables."""
     common = _common_rows(tables, samples)
     tables = _comparable(tables, samples)
     tables = {name: table[common] for name, table in tables.items()}
@@ -126,15 +132,28 @@ def compare(
     seed: int = 0,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Score fits to the same table on the same folds, which are as in `cross_validate`: a row for each fit.
+    """Cross-validate several fits to the same table on the same folds, and compare their scores.
 
-    `rmspe_diff`, `crps_diff` and with a `family` `log_score_diff` are the distances from the best fit, each with the
-    standard error of that paired difference, for which what is held out whole counts as one. A gap below two of those
-    means little. Censored values leave only the log score; families for counts beside those for amounts leave it out.
-    If the formulas' left sides differ, `scale` is by default "original". With `refit` each fold is fitted anew.
+    Args:
+        fits: a dictionary of kriging, regression, BTG or RBF fits, by name.
+        folds: a number of random folds, or a fold label for each row. By default each site is held out in turn.
+        block: hold out whole squares of this side, one at a time or dealt into `folds` folds.
+        leave_out: the unit that is held out: "site", "row", "time" or "value", as in `cross_validate`.
+        level: the probability of the intervals whose coverage is scored.
+        scale: "model" or "original". The default is "original" if the fits transform the response differently.
+        refit: repeat each whole fit for each fold.
+        seed: the seed for dealing the folds.
+        progress: show progress bars.
 
-    If a fit has several responses, each response that all the fits have is scored, and the index has two levels: the
-    response and the fit.
+    Returns:
+        A table with a row of scores for each fit. `rmspe_diff`, `crps_diff` and, with a `family`, `log_score_diff` say
+        how far the fit is behind the best. Each has a column such as `rmspe_diff_se` with the standard error of that
+        paired difference, in which rows that are held out together count as one observation. A difference below two
+        standard errors means little.
+
+        Censored values leave only the log score and the coverage. The log score is left out if some families are for
+        counts and others for continuous amounts. If a fit has several responses, each response that all the fits have
+        is scored, and the index has two levels: the response and the fit.
 
     Examples:
         >>> data = jg.datasets.meuse()
@@ -146,14 +165,15 @@ def compare(
     _check(fits)
     samples = [fit.sample for fit in fits.values()]
     fewest = min((set(sample.responses) for sample in samples), key=len)
-    scale = scale or ("model" if all(fewest <= set(sample.responses) for sample in samples) else "original")
+    share_responses = all(fewest <= set(sample.responses) for sample in samples)
+    scale = scale or ("model" if share_responses else "original")
     several = any(len(sample.responses) > 1 for sample in samples)
     by_value = leave_out == "value" and several and folds is None and block is None
     leave_out = "row" if by_value else leave_out
     first = next((sample for sample in samples if sample.coords.time), samples[0])
     groups = assign_folds(first, None, block, seed, leave_out)
     options: dict = {"level": level, "scale": scale, "refit": refit, "seed": seed, "progress": progress}
-    with hushed("lie in tiny clusters"), hushed("Blocks of side"):  # that has been said
+    with hushed("lie in tiny clusters"), hushed("Blocks of side"):  # `assign_folds` has warned of these already
         if folds is None and block is None and groups.max() + 1 == len(first):
             options["leave_out"] = "row"
         elif folds is None and block is None and not first.coords.time:

@@ -1,4 +1,8 @@
-"""Conditional simulation of several variables: PPMT, a variogram for each factor, simulation, and back."""
+"""`jg.simulate`, the joint conditional simulation of several variables.
+
+The projection pursuit multivariate transform (PPMT) turns the variables into independent normal "factors". Each factor
+gets its own variogram model and is simulated alone, and the realisations are then transformed back.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,21 +30,22 @@ FACTOR = "factor"
 
 
 def _model(data: pd.DataFrame, coords: Coords, diameter: float, family: Template, anisotropic: bool) -> Covariance:
+    """Fit a covariance with a total sill of 1 to the sample variogram of one factor."""
     directions = [0, 30, 60, 90, 120, 150] if len(coords) == 2 else [(0, 0), (45, 0), (90, 0), (135, 0), (0, 90)]
     few = data.iloc[np.random.default_rng(0).permutation(len(data))[:30_000]]
     edges = diameter / 60 * np.array([0, 0.25, 0.5, *range(1, 21)])  # the shortest lags settle the nugget
     estimate = variogram.estimate(
         f"{FACTOR} ~ 1", few, coords, lags=edges, estimators="classic", directions=directions if anisotropic else None
     )
-    with hushed("pure nugget"):  # as a factor may well be
+    with hushed("pure nugget"):  # a factor may well be pure nugget
         return estimate.fit(family, anisotropic=anisotropic, sill=1.0)
 
 
 def _rotation(sites: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Min/max autocorrelation factors (Switzer and Green 1984).
+    """The rotation to min/max autocorrelation factors (Switzer and Green 1984).
 
-    The transform leaves its factors uncorrelated at lag zero only. Turned so that they are at short lags too, they stay
-    normal and lose less continuity when each is simulated alone.
+    The transform leaves its factors uncorrelated at lag zero only. The rotation makes them uncorrelated at short lags
+    too. They stay normal, and lose less continuity when each is simulated alone.
     """
     near = Search(sites, 1).near(sites, np.arange(len(sites)))[:, 0]
     gaps = np.linalg.norm(sites[near] - sites, axis=1)
@@ -50,7 +55,7 @@ def _rotation(sites: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def _cell_weights(table: pd.DataFrame, columns: Sequence[str], coords: Coords) -> np.ndarray:
-    """Only the rows that have every variable count."""
+    """The cell-declustering weight of each row, computed from only the rows that have every variable."""
     usable = table.reindex(columns=list(columns)).notna().all(axis=1).to_numpy()
     weights = np.ones(len(table))
     if usable.any():
@@ -59,8 +64,8 @@ def _cell_weights(table: pd.DataFrame, columns: Sequence[str], coords: Coords) -
 
 
 def _factors(transform: PPMTFit, table: pd.DataFrame, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, k) turned factors, with NaN in incomplete rows, and the rotation."""
-    with hushed("keep their place"):  # the fit has said so
+    """The (n, k) rotated factors, with NaN in incomplete rows, and the rotation."""
+    with hushed("keep their place"):  # `ppmt.fit` has warned of this already
         factors = transform.transform(table).to_numpy()
     complete = ~np.isnan(factors).any(axis=1)
     rotation = _rotation(sites[complete], factors[complete])
@@ -68,7 +73,7 @@ def _factors(transform: PPMTFit, table: pd.DataFrame, sites: np.ndarray) -> tupl
 
 
 def _back(transform: PPMTFit, fields: list[xr.DataArray], rotation: np.ndarray, method: str) -> xr.Dataset:
-    """From realisations of the turned factors, a few at a time."""
+    """Transform realisations of the rotated factors back to the variables, a few realisations at a time."""
     form = fields[0]
     inside = form[0].notnull().to_numpy()
     result = {name: np.full(form.shape, np.nan) for name in transform.columns}
@@ -96,25 +101,33 @@ def simulate(
     missing: str = "raise",
     **options: Any,
 ) -> xr.Dataset:
-    """Realisations of several variables that honour the data, their histograms and their relations.
+    """Simulate several variables jointly, honouring the data, their histograms and the relations between them.
 
-    The result has a variable for each column, with a first dimension `draw`. Its attributes hold the covariances.
+    The projection pursuit multivariate transform (PPMT) turns the variables into independent normal factors. Each
+    factor is simulated from its own fitted variogram, and the results are transformed back.
 
     Args:
         data: a table with the coordinates and the variables.
-        columns: the variables.
-        new: a grid, or a table of sites.
+        columns: the names of the variables.
+        new: the locations to simulate, as a grid or a table.
         coords: the names of one, two or three coordinate columns.
         draws: the number of realisations.
         weights: "cell" for cell declustering, None for no declustering, or the weights or their column's name.
         model: the families to fit to each factor's variogram, with a nugget and a total sill of 1.
         anisotropic: fit geometric anisotropy too.
-        neighbors: for sequential simulation; by default small problems are exact, and others have 32.
-        inverse: the back-transform, "steps" or "nearest".
+        neighbors: the number of neighbours in sequential simulation. By default small problems are simulated exactly,
+            and others from 32 neighbours.
+        inverse: the back-transformation: "steps" reverses the steps of the transform, and "nearest" interpolates
+            between the observations whose factors are nearest.
         seed: the same seed gives the same realisations.
         progress: show progress bars.
-        missing: "drop" leaves out rows that lack a coordinate. Those that lack a variable are always left out.
-        options: any others of `jg.ppmt.fit`, such as total, limits or extra.
+        missing: "raise" to refuse rows that lack a coordinate, or "drop" to leave them out. Rows that lack a variable
+            are always left out.
+        options: any other arguments of `jg.ppmt.fit`, such as `total`, `limits` or `extra`.
+
+    Returns:
+        A Dataset with a variable for each column, whose first dimension is `draw`. Its attributes describe the
+        transform and the covariance of each factor.
 
     Examples:
         >>> data = jg.datasets.meuse()
@@ -136,13 +149,12 @@ def simulate(
     factors, rotation = _factors(transform, table, sample.sites)
     fields = []
     attrs = {"transform": str(transform)}
-    for index, own in each(
-        progress, "factors", list(enumerate(np.random.SeedSequence(seed).generate_state(len(rotation))))
-    ):
+    seeds = np.random.SeedSequence(seed).generate_state(len(rotation))
+    for index, factor_seed in each(progress, "factors", list(enumerate(seeds))):
         known = places.assign(**{FACTOR: factors[:, index]}).dropna()
         covariance = _model(known, names, sample.diameter, model, anisotropic)
-        with hushed("The range of"):  # it was fitted, and so has the right units
+        with hushed("The range of"):  # the range was fitted, and so has the right units
             fit = kriging.fit(f"{FACTOR} ~ 1", known, names, covariance=covariance, mean=0, neighbors=neighbors)
-        fields.append(fit.simulate(new, draws, seed=int(own), neighbors=neighbors, progress=progress))
+        fields.append(fit.simulate(new, draws, seed=int(factor_seed), neighbors=neighbors, progress=progress))
         attrs[f"covariance of factor {index + 1}"] = str(covariance)
     return _back(transform, fields, rotation, inverse).assign_attrs(attrs)
