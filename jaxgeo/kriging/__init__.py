@@ -1,4 +1,8 @@
-"""Kriging and cokriging, in space or space and time, from all sites or in a moving neighbourhood; and simulation."""
+"""Kriging and cokriging, in space or in space and time, from all sites or from a moving neighbourhood.
+
+`fit` takes a table and returns a `KrigingFit`, which predicts, simulates and cross-validates. `fit_each` makes such a
+fit for each group of rows. `predict` and `leave_one_out` are pure functions of arrays, for use inside JAX code.
+"""
 
 from jaxgeo.kriging.equations import leave_one_out, predict
 from jaxgeo.kriging.fitting import fit

@@ -1,4 +1,8 @@
-"""The covariance that kriging takes when it is given none, or only a family."""
+"""Choosing and fitting the covariance for kriging, when the user gives none or only a family.
+
+Candidate models are compared by restricted maximum likelihood (REML). Among many sites, a quick preliminary fit, the
+"pilot", first finds the smoothness and the anisotropy. The steps that kriging shares with regression are in `Chooser`.
+"""
 
 from collections.abc import Mapping
 from functools import cache
@@ -30,24 +34,31 @@ from jaxgeo.inference.estimation.likelihood_fitting import (
 from jaxgeo.prediction.defaults import Chooser
 from jaxgeo.prediction.gap_choice import Choice
 
-LARGEST_GLOBAL = 5000  # values; above this a moving neighbourhood is the default
+LARGEST_GLOBAL = 5000  # the most values that are all used by default; beyond it, the neighbourhood moves
 BY_PENALTY = "fitted by penalised likelihood"
 
 
 class ChosenCovariance(NamedTuple):
+    """The covariance to krige with, and whatever else was settled along with it."""
+
     covariance: Covariance
-    source: str
-    mean: np.ndarray | None = None  # the trend's coefficients, if they are to be held
-    term_parameters: Mapping[str, float] = MappingProxyType({})
+    source: str  # where the covariance came from, in words
+    mean: np.ndarray | None = None  # the trend's coefficients, if they are to be treated as known
+    term_parameters: Mapping[str, float] = MappingProxyType({})  # the parameters of the random terms, by name
 
 
 @cache
 def _usual_templates() -> tuple[Covariance, ...]:
+    """The forms that are compared by default: exponential, spherical and Matérn 3/2, each with a nugget."""
     return as_template("exponential"), as_template("spherical"), Matern(1.0, 1.0, 1.5) + Nugget(1.0)
 
 
 def candidates_for(sample: Sample, family: Families | None, smoothness: float | None = None) -> list[Candidate]:
-    """The forms to compare by REML. Among very many sites it is the one whose `smoothness` a pilot fit has found."""
+    """The models to compare by REML.
+
+    `smoothness` is the Matérn smoothness that a pilot fit has found, if any. Only that model is fitted if it is
+    smoother than the usual candidates, or if there are very many sites.
+    """
     if family:
         return [Candidate(as_template(family))]
     if smoothness and (smoothness > 1.5 or len(sample) > LARGEST_GLOBAL):
@@ -62,6 +73,7 @@ def candidates_for(sample: Sample, family: Families | None, smoothness: float | 
 
 
 def anisotropy_for(sample: Sample, family: Template | None, anisotropic: bool | None) -> Anisotropy:
+    """Decide which forms of anisotropy to try, from the user's `family` and `anisotropic`."""
     if anisotropic:
         check_directions(sample)
         return "always"
@@ -71,11 +83,14 @@ def anisotropy_for(sample: Sample, family: Template | None, anisotropic: bool | 
 
 
 def without_search(sample: Sample, family: Families | None, anisotropic: bool | None) -> ChosenCovariance | None:
-    """Check that a covariance can be fitted, and give it if that needs no search."""
+    """Check that a covariance can be fitted, and return it if it has a closed form. Otherwise return None.
+
+    A constant response and a pure nugget need no search.
+    """
     check_trend(sample, spare=4)
     joint = len(sample.formulas) > 1 or sample.coords.time is not None
     if len(sample.formulas) == 1 and maps_a_constant(sample):
-        # Its variance is no larger than the rounding of its values.
+        # The variance of a constant response is no larger than the rounding error of its values.
         rounding = np.finfo(float).eps * (abs(sample.values[0, 0]) or 1.0)
         return ChosenCovariance(Nugget(rounding**2), "since the response is constant")
     check_variation(sample)
@@ -90,11 +105,15 @@ def without_search(sample: Sample, family: Families | None, anisotropic: bool | 
 
 
 def _by_reml(sample: Sample) -> str:
+    """The `source` of a REML fit, which names any approximation to the likelihood."""
     return " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
 
 
 def _most_likely(chooser: Chooser) -> Fitted:
-    """The best single structure. With neighbours, its anisotropy is the pilot's."""
+    """The most likely model with one structure and a nugget.
+
+    If the likelihood is Vecchia's, the anisotropy is taken from the pilot fit, unless the user asked to estimate it.
+    """
     sample = chooser.sample
     likelihood = chooser.likelihood
     shown = chooser.shown
@@ -106,7 +125,7 @@ def _most_likely(chooser: Chooser) -> Fitted:
 
 
 def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | None) -> ChosenCovariance:
-    """The model, with whatever was chosen for the sake of wide gaps."""
+    """The model and its `source`, with any second structure or least-squares trend chosen for wide gaps."""
     if choice is None:
         return ChosenCovariance(model, source)
     mean = sample.least_squares()[0] if choice.least_squares else None
@@ -116,7 +135,7 @@ def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | N
 def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovariance:
     """The default covariance of one response in space. If `insisting`, it is non-stationary whatever the evidence.
 
-    Among many sites it is the pilot fit that is tested, which spares a non-stationary field the time of a REML fit.
+    Among many sites, the test of stationarity uses the pilot fit. A non-stationary field then needs no REML fit.
     """
     sample = chooser.sample
     likelihood = chooser.likelihood
@@ -137,6 +156,10 @@ def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovari
 def choose(
     sample: Sample, family: Families | None, anisotropic: bool | None, moving: bool, progress: bool
 ) -> ChosenCovariance:
+    """Fit the named `family`, or without one choose a covariance from the data.
+
+    `moving` says whether predictions will use a moving neighbourhood, each of which estimates its own trend.
+    """
     insisting = family == NONSTATIONARY
     family = None if insisting else family
     if settled := without_search(sample, family, anisotropic):

@@ -1,4 +1,4 @@
-"""Kriging as pure functions, differentiable in values, covariance parameters and coordinates."""
+"""Kriging as pure functions of arrays, differentiable in the values, the covariance parameters and the coordinates."""
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxgeo.latent.targets import Supports, averages
 
 
 def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas: Supports) -> tuple[Array, Array]:
+    """The kriging means and variances of the signal's averages over some areas."""
     return system.predict(*averages(covariance, areas, sites), areas.design)
 
 
@@ -30,14 +31,17 @@ _from_neighbours = jax.jit(from_neighbours)
 
 @jax.jit
 def deleted_rows(system: Conditioned, numbers: Array) -> tuple[Array, Array]:
-    """As `deleted`, with each row of (n, m) values left out whole."""
+    """The residuals and variances when all m responses of a row are left out together.
+
+    `numbers` holds the (n, m) index of each value in the system, or −1 where a value is missing.
+    """
     result = system.delete(numbers)
     return result.residual, jnp.diagonal(result.covariance, axis1=1, axis2=2)
 
 
 @jax.jit
 def deleted(system: Conditioned) -> tuple[Array, Array]:
-    """Each datum's residual from the others' prediction, and that prediction's variance."""
+    """Each value's leave-one-out residual, and the variance of its prediction from the other values."""
     result = system.delete(jnp.arange(len(system.residual))[:, None])
     return result.residual[:, 0], result.covariance[:, 0, 0]
 
@@ -63,18 +67,24 @@ def predict(
     neighbors: int | Int[Array, "c k"] | None = None,
     error_variance: Float[Array, " n"] | None = None,
 ) -> tuple[Float[Array, " c"], Float[Array, " c"]]:
-    """The kriging prediction and variance at (c, d) `new` sites from (n, d) `sites` and (n,) `values`.
+    """Krige from arrays, and return the prediction and its variance at each new location.
 
-    For a space–time model a site's last coordinate is its time. For a `Coregional` one the number of the response
-    follows, and each response has its own mean.
+    This is a pure JAX function, which is differentiable in the values, the covariance parameters and the coordinates.
+    For a space–time model, a site's last coordinate is its time. For a `Coregional` model, one more coordinate gives
+    the number of the response, and each response has its own mean.
 
     Args:
-        design: (n, p) trend columns. Without them kriging is ordinary; with p = 0 it is simple, with mean zero.
-        new_design: (c, p) those of the new sites.
-        offsets: (b, d) points, relative to each new site, whose mean is to be predicted.
-        neighbors: how many of the nearest sites to use for each new site; or their (c, k) rows, padded with −1.
-            Where they do not determine the trend, the results are NaN.
-        error_variance: the known variance of each value.
+        covariance: the covariance model, which is used as it is.
+        sites: the (n, d) coordinates of the data.
+        values: the (n,) measurements.
+        new: the (c, d) coordinates of the prediction locations.
+        design: the (n, p) design matrix of the trend. Without it, kriging is ordinary. With p = 0 it is simple kriging
+            with a mean of zero.
+        new_design: the (c, p) design matrix at the prediction locations.
+        offsets: the (b, d) points of a block, relative to each prediction location. Their mean is then predicted.
+        neighbors: how many of the nearest sites to use for each location; or a (c, k) array of the rows to use, padded
+            with −1. Where the neighbours do not determine the trend, the results are NaN.
+        error_variance: the known variance of each value's measurement error.
 
     Examples:
         >>> sites, values, new = jnp.array([[0.0], [2.0]]), jnp.array([1.0, 3.0]), jnp.array([[1.0]])
@@ -107,7 +117,16 @@ def leave_one_out(
     *,
     error_variance: Float[Array, " n"] | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """The prediction and variance of each value from all the others, in closed form (Dubrule 1983).
+    """Predict each value from all the others, and return the predictions and their variances.
+
+    The result has a closed form, which needs only one factorisation (Dubrule 1983).
+
+    Args:
+        covariance: the covariance model, which is used as it is.
+        sites: the (n, d) coordinates of the data.
+        values: the (n,) measurements.
+        design: the (n, p) design matrix of the trend. Without it, kriging is ordinary.
+        error_variance: the known variance of each value's measurement error.
 
     Examples:
         >>> sites, values = jnp.array([[0.0], [1.0], [2.0]]), jnp.array([1.0, 5.0, 3.0])

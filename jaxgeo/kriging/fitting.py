@@ -1,4 +1,4 @@
-"""Kriging from tables."""
+"""The entry point `fit`, which checks a table and the user's options, settles the covariance and builds the result."""
 
 from collections.abc import Mapping, Sequence
 
@@ -29,6 +29,7 @@ from jaxgeo.prediction.validation.methods import repeatable
 
 
 def _check_repeats(covariance: Covariance, sample: Sample) -> None:
+    """Refuse repeated sites for a response that has no nugget, since its matrix would be singular."""
     for own, nugget in zip(sample.by_response, np.diagonal(np.atleast_2d(covariance.nugget)), strict=True):
         if nugget == 0 and (repeats := own.exact_repeats()).any():
             raise ValueError(
@@ -38,7 +39,7 @@ def _check_repeats(covariance: Covariance, sample: Sample) -> None:
 
 
 def _checked_mean(mean: ArrayLike | None, sample: Sample) -> np.ndarray | None:
-    """The known coefficients; or None, if the data can estimate them."""
+    """The known coefficients of the trend. If none are given, check that they can be estimated, and return None."""
     if mean is None:
         check_trend(sample, spare=0)
         return None
@@ -53,15 +54,18 @@ def _checked_mean(mean: ArrayLike | None, sample: Sample) -> np.ndarray | None:
 def _limits(
     sample: Sample, neighbors: int | str | None, radius: float | None, octant: int | None, simple: bool
 ) -> NeighbourLimits:
+    """The neighbourhood that the user's options imply. `simple` says that the trend is known."""
     size = sum(map(len, sample.by_response))
     largest = size if radius is not None or octant is not None else LARGEST_GLOBAL
     count = neighbour_count(neighbors, size if neighbors is None else len(sample), largest)
-    local = 0 if simple or sample.random else max(len(formula.terms) for formula in sample.formulas)
-    Neighbourhood(sample.sites, count, radius, octant=octant).check(local)
+    # Each neighbourhood must have enough sites for the coefficients that it estimates by itself.
+    local_terms = 0 if simple or sample.random else max(len(formula.terms) for formula in sample.formulas)
+    Neighbourhood(sample.sites, count, radius, octant=octant).check(local_terms)
     return NeighbourLimits(count, radius, layered=neighbors is None and count is not None, octant=octant)
 
 
 def _given(covariance: Covariance, sample: Sample, anisotropic: bool | None) -> ChosenCovariance:
+    """Check that the user's own covariance suits the sample, and accept it as it is."""
     if anisotropic:
         raise ValueError(
             "A given covariance is used as it is. Write it as model.anisotropic(azimuth, ratio), or give a family's "
@@ -91,7 +95,9 @@ def fit(
     missing: str = "raise",
     progress: bool = True,
 ) -> KrigingFit:
-    """Prepare to krige.
+    """Fit a kriging model to a table, and return a `KrigingFit` that predicts, simulates and cross-validates.
+
+    Unless a covariance is given, it is estimated by restricted maximum likelihood (REML). It is then treated as known.
 
     Args:
         formula: "z ~ 1" for ordinary kriging, or with covariates for universal kriging. A list of formulas
@@ -99,27 +105,29 @@ def fit(
             spatial(x), spatial(by=year) and walk(month), have their variances estimated by REML.
         data: a table with the coordinates, response and covariates; or a table or raster for each formula.
         coords: the names of one, two or three coordinate columns.
-        time: the name of a column of dates, which count in days, or of numbers.
+        time: the name of the column of times, for space–time kriging. It holds numbers, or dates, which count in days.
         error_variance: the name of a column with each row's known measurement variance; or one for each formula.
-        covariance: a covariance, used as it is; or a family's name (or a list of names, nested), fitted with a
-            nugget by REML. By default the family and its smoothness are chosen from the data, a second structure is
-            tried where the sites leave wide gaps, and the covariance varies with place if the evidence for that is
-            clear. "nonstationary", or a `Nonstationary` without surfaces, has it vary whatever the evidence. Several
-            responses get one or two `Coregional` structures. With `time`, the names "separable", "product_sum" and
-            "sum_metric" give those forms, and by default all three are compared. "nugget" gives the baseline with
-            no spatial correlation.
-        anisotropic: True estimates a direction and ratios, and False forbids them. By default they are kept where
-            the evidence is clear; with a family's name, only the vertical ratio is tried.
+        covariance: a covariance model, which is used as it is; or the name of a family, which is fitted with a nugget
+            by REML. A list of names gives a sum of nested structures. By default the family and its smoothness are
+            chosen from the data, a second structure is tried where the sites leave wide gaps, and the covariance
+            varies with location if the evidence for that is clear. "nonstationary", or a `Nonstationary` whose
+            surfaces are not yet fitted, makes it vary whatever the evidence. Several responses get one or two
+            `Coregional` structures. With `time`, the names "separable", "product_sum" and "sum_metric" give those
+            forms, and by default all three are compared. "nugget" gives a baseline with no spatial correlation.
+        anisotropic: True estimates the direction and ratios of a geometric anisotropy, and False forbids one. By
+            default an anisotropy is kept if the evidence is clear, but for a named family only a separate vertical
+            range is tried.
         mean: the known mean, or the known coefficients of the trend, for simple kriging.
-        neighbors: use this many nearest sites of each response, or "all". By default all are used up to 5,000;
-            beyond, the nearest 32 and up to 48 sparser ones, which carry the prediction across large gaps.
-        radius: use only sites this near. Both limits follow the covariance's anisotropy, with the radius along
-            its main axis.
+        neighbors: how many of the nearest sites of each response to predict from, or "all". By default all sites are
+            used, up to 5,000. Beyond that, each prediction uses the nearest 32, and up to 48 sparser ones from
+            farther off, which carry it across large gaps.
+        radius: use only sites within this distance. Both `neighbors` and `radius` follow the covariance's anisotropy,
+            and the radius is measured along its main axis.
         octant: use at most this many sites from each quadrant, or in three dimensions each octant, like gstat's
-            omax and GSLIB's noct. A radius keeps the search quick at the edges.
-        term_parameters: values at which to hold parameters of the random terms, as in {"sigma2[vessel]": 0.1}.
+            omax and GSLIB's noct. Giving a radius too keeps the search quick at the edges of the region.
+        term_parameters: values at which to fix parameters of the random terms, as in {"sigma2[vessel]": 0.1}.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
-        progress: show a progress bar.
+        progress: whether to show a progress bar.
 
     Examples:
         >>> data = jg.datasets.meuse()

@@ -1,4 +1,4 @@
-"""Kriging with a non-stationary covariance that has been asked for."""
+"""Fitting a non-stationary covariance for kriging, when the user has asked for one."""
 
 from collections.abc import Mapping
 
@@ -21,7 +21,10 @@ def estimate(
     moving: bool,
     progress: bool,
 ) -> ChosenCovariance:
-    """The stationary model is fitted first, with any random terms, and then the surfaces about it."""
+    """Fit a stationary model, with any random terms, and then the surfaces by which its parameters vary with location.
+
+    `held` gives the parameters of the random terms that the user has fixed.
+    """
     if form is None and not sample.random:
         return choose(sample, NONSTATIONARY, anisotropic, moving, progress)
     form = form or usual_form(anisotropic)

@@ -1,4 +1,8 @@
-"""Estimating the variances of a formula's random terms by REML, together with the covariance of the main field."""
+"""Estimating the variances of a formula's random terms by REML, together with the covariance of the main field.
+
+Random terms are those such as (1 | g), s(x), spatial(x) and walk(t). The main field is the spatial field that every
+model has. A `WithTerms` holds the covariances of both.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -28,26 +32,29 @@ from jaxgeo.inference.estimation.likelihood_fitting import (
 )
 from jaxgeo.kriging.choosing import ChosenCovariance, anisotropy_for
 
-_VANISHED = 1e-5  # a term's variance, as a share of that at which it would explain all the variation
+# A term's variance counts as zero below this share of the variance at which it would explain all the variation.
+_VANISHED = 1e-5
 
 
 def _of_terms(model: Covariance) -> list[Parameter]:
-    """The parameters of the random terms. They follow those of the main field."""
+    """The parameters of the random terms, which come after those of the main field in the model's list."""
     return parameters_of(model)[len(parameters_of(main_field(model))) :]
 
 
 def term_values(model: Covariance) -> dict[str, float]:
+    """The values of the random terms' parameters, by name."""
     return {own.name: float(own.value) for own in _of_terms(model)}
 
 
 def with_term_values(model: Covariance, values: Mapping[str, float]) -> Covariance:
+    """The model with the named parameters of its random terms set to these values."""
     if not values:
         return model
     return with_leaves(model, {own.leaf: float(values[own.name]) for own in _of_terms(model) if own.name in values})
 
 
 def checked_values(sample: Sample, given: Mapping[str, float] | None) -> dict[str, float]:
-    """The values at which a user holds some parameters of the terms."""
+    """Check the user's `term_parameters`, which fix parameters of the random terms, and return a copy."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("term_parameters must be a dictionary, such as {'sigma2[vessel]': 0.1}.")
     if given and not sample.random:
@@ -56,14 +63,18 @@ def checked_values(sample: Sample, given: Mapping[str, float] | None) -> dict[st
 
 
 def _form(sample: Sample, family: Template | None, anisotropic: bool | None, shown: Unseen) -> Candidate:
-    """One form for the main field. Only the vertical is tried unasked, since the pilot fit ignores the terms."""
+    """The one form of covariance that is fitted for the main field, with a starting anisotropy.
+
+    That anisotropy comes from a quick pilot fit, which ignores the random terms. So unless the user asks for more,
+    only a separate vertical range is tried.
+    """
     if len(sample.formulas) > 1 or sample.coords.time:
         usual = "separable" if sample.coords.time else "exponential"
         return joint_candidates(sample, family or usual, bool(anisotropic))[0]
     plain = sample.without_terms()
     template = as_template(family or "exponential")
     check_form(template, plain)
-    if unstretched(template)[1]:  # the form has an anisotropy of its own
+    if unstretched(template)[1]:  # The form has an anisotropy of its own.
         return Candidate(template)
     tried = anisotropy_for(plain, family or "exponential", anisotropic)
     shape = GaussianLikelihood.of(plain).shape(tried, shown) if is_tried(tried, len(plain), len(plain.coords)) else None
@@ -74,6 +85,7 @@ def _form(sample: Sample, family: Template | None, anisotropic: bool | None, sho
 
 
 def _check_ranges(model: WithTerms, longest: float) -> None:
+    """Warn of a random term whose range has reached its upper bound."""
     for own in _of_terms(model):
         if own.is_range and own.value > 0.9 * FARTHEST * longest:
             warn(
@@ -83,7 +95,7 @@ def _check_ranges(model: WithTerms, longest: float) -> None:
 
 
 def _check_variances(sample: Sample, values: Mapping[str, float], variances: np.ndarray, held: Collection[str]) -> None:
-    """Report a term that has vanished. For a smooth that only means a straight line."""
+    """Warn of a term whose variance is estimated as zero. A smooth is exempt: it is then just a straight line."""
     for own, (name, unit) in zip(sample.random.effects, sample.random.units(variances).items(), strict=True):
         if name not in held and not isinstance(own.term, Smooth) and values[name] < _VANISHED * unit:
             warn(
@@ -99,9 +111,10 @@ def estimate(
     held: Mapping[str, float],
     progress: bool,
 ) -> ChosenCovariance:
-    """A given `covariance` is held, and so are the terms' parameters that have a value in `held`.
+    """Estimate the covariance of the main field and the parameters of the random terms together.
 
-    Of a non-stationary form that has no surfaces yet, the stationary base is estimated.
+    A `covariance` that is a model stays fixed, and so do the parameters that have a value in `held`. If it is a
+    non-stationary model whose surfaces are not yet fitted, its stationary base is estimated.
     """
     given = covariance if isinstance(covariance, Covariance) and not is_unfitted(covariance) else None
     with estimated_bar(progress, "fitting", USUAL_STEPS) as shown:
@@ -125,7 +138,8 @@ def estimate(
             _check_variances(sample, term_values(model), variances, held)
     if given is not None:
         return ChosenCovariance(given, "given", term_parameters=term_values(model))
-    if not any(own.term.is_spatial for own in sample.random):  # otherwise the main field may well have nothing left
+    # A spatial term may well leave nothing for the main field to explain, and that deserves no warning.
+    if not any(own.term.is_spatial for own in sample.random):
         check_fitted(main_field(model), likelihood.scales)
     source = " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
     return ChosenCovariance(main_field(model), source, term_parameters=term_values(model))
