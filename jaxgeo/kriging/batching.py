@@ -1,4 +1,8 @@
-"""Fitting and kriging many small samples as one computation."""
+"""Fitting and kriging many small samples as one computation, for `fit_each`.
+
+Samples of similar size are padded to a common number of rows, their "room", so that their arrays can be stacked. Only
+the commonest case is handled here: one isotropic structure plus a nugget. A group that may need more is left to `fit`.
+"""
 
 from collections.abc import Iterator, Sequence
 from operator import itemgetter
@@ -34,19 +38,21 @@ from jaxgeo.kriging.choosing import anisotropy_for, candidates_for, without_sear
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.defaults import Chooser
 
-LARGEST = 400  # sites; a larger sample fills the machine by itself
-_ENTRIES = 2**23  # of the matrices that are held at a time
-_PLACES = 1024  # that are predicted at a time, so that their covariances stay in the cache
+LARGEST = 400  # the most sites in a group that is batched; a larger one keeps the machine busy by itself
+_ENTRIES = 2**23  # the most entries in the matrices of one slab
+_PLACES = 1024  # the most locations that are predicted at a time, so that their covariances stay in the cache
 
 
 class GroupSample(NamedTuple):
+    """The sample of one group, with that group's number among all the groups."""
+
     number: int
     sample: Sample
-    notes: list[str]  # the warnings about it
+    notes: list[str]  # the warnings about this group
 
 
 def _of_like_size(sizes: Sequence[int]) -> Iterator[tuple[np.ndarray, int]]:
-    """The numbers of samples that can share a size without much waste, and that size."""
+    """Yield the indices of samples that can be padded to one size without much waste, and that size."""
     left = np.argsort(sizes, kind="stable")[::-1]
     while len(left):
         room = 8 * -(-sizes[left[0]] // 8)
@@ -56,18 +62,25 @@ def _of_like_size(sizes: Sequence[int]) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def _slabs(sizes: Sequence[int]) -> Iterator[tuple[np.ndarray, int]]:
-    """The same in parts of one length, with at least one for each core. The last repeats a number if it must."""
+    """Cut each set from `_of_like_size` into slabs of equal length, which are fitted one at a time on each core.
+
+    A slab's matrices take little memory. The last slab of a set is filled up by repeating an index.
+    """
     for numbers, room in _of_like_size(sizes):
-        parts = max(
-            -(-len(numbers) * room**2 // _ENTRIES), 1 if execution.current().wide else min(cores(), len(numbers))
-        )
+        parts_for_memory = -(-len(numbers) * room**2 // _ENTRIES)
+        parts_for_cores = 1 if execution.current().wide else min(cores(), len(numbers))
+        parts = max(parts_for_memory, parts_for_cores)
         length = -(-len(numbers) // parts)
         for start in range(0, len(numbers), length):
             yield with_copies(numbers[start : start + length], length), room
 
 
 def _searched(group: GroupSample, family: Families | None, anisotropic: bool | None) -> GaussianLikelihood | None:
-    """The group's likelihood, unless `fit` would refuse the group, or try more than one structure in the plane."""
+    """The likelihood to maximise for a group, or None if the group must be left to `fit`.
+
+    It is left if it is large, if `fit` would refuse it or need no search, or if `fit` would try more than one structure
+    in the plane.
+    """
     sample = group.sample
     if len(sample) > LARGEST or anisotropic or len(sample.coords) == 3 or sample.coords.time or family == NONSTATIONARY:
         return None
@@ -90,26 +103,31 @@ def _may_vary(sample: Sample, likelihood: GaussianLikelihood, fitted: Fitted, an
 def covariances(
     groups: Sequence[GroupSample], family: Families | None, anisotropic: bool | None, progress: bool
 ) -> dict[int, Covariance]:
-    """By number, the covariance that `fit` would choose for each group. Any that needs more than that is left out."""
+    """The covariance that `fit` would choose for each group, by the group's number.
+
+    A group is left out if it needs, or may need, more than one isotropic structure and a nugget.
+    """
     found = [(group, own) for group in groups if (own := _searched(group, family, anisotropic))]
     if not found or not found[0][1].is_profiled(candidates_for(found[0][0].sample, family)):
         return {}
 
     def search(slab: tuple[np.ndarray, int]) -> list[Fitted | None]:
-        samples, each = zip(*((found[index][0].sample, found[index][1]) for index in slab[0]), strict=True)
-        profiles = Profiles([own.design for own in each], [own.residuals for own in each], slab[1])
+        """The best model for each group of a slab, or None if it may be anisotropic or non-stationary."""
+        indices, room = slab
+        samples = [found[index][0].sample for index in indices]
+        likelihoods = [found[index][1] for index in indices]
+        profiles = Profiles([own.design for own in likelihoods], [own.residuals for own in likelihoods], room)
         candidates = zip(*(candidates_for(sample, family) for sample in samples), strict=True)
         handicaps = [(same[0].template, np.array([own.handicap for own in same])) for same in candidates]
-        sites = [own.sites for own in each]
-        fitted = [
-            Fitted(*own) for own in profiles.most_likely(handicaps, sites, [own.scales for own in each], Unseen())
-        ]
+        sites = [own.sites for own in likelihoods]
+        scales = [own.scales for own in likelihoods]
+        fitted = [Fitted(*own) for own in profiles.most_likely(handicaps, sites, scales, Unseen())]
         doubtful = np.array([is_tried(anisotropy_for(x, family, anisotropic), len(x), len(x.coords)) for x in samples])
         if doubtful.any() and sites[0].shape[1] == 2:
             doubtful &= may_be_stretched(profiles, sites, [own.model for own in fitted])
         if not family:
-            doubtful |= [_may_vary(*own, anisotropic) for own in zip(samples, each, fitted, strict=True)]
-        return [None if left else own for own, left in zip(fitted, doubtful, strict=True)]
+            doubtful |= [_may_vary(*own, anisotropic) for own in zip(samples, likelihoods, fitted, strict=True)]
+        return [None if is_doubtful else own for own, is_doubtful in zip(fitted, doubtful, strict=True)]
 
     slabs = list(_slabs([len(group.sample) for group, _ in found]))
     results = dict[int, Fitted | None]()
@@ -123,13 +141,16 @@ def covariances(
 @unoptimised
 @jax.vmap
 def _variograms(model: "OneOf", lags: Array) -> Array:
-    """`Covariance.variogram` would not do, since `OneOf.discrete` takes any two places for the same one."""
+    """The semivariances of each group's model at that group's lags.
+
+    `Covariance.variogram` cannot be used, since `OneOf.discrete` treats any two points as the same point.
+    """
     origin = jnp.zeros(lags.shape[-1])
     return model.continuous(origin, origin) + model.discrete(origin, origin, 1.0) - model.continuous(lags, origin)
 
 
 def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, Fitted]]) -> dict[int, Covariance]:
-    """The models by number, with any warning about each added to its group's notes."""
+    """Add any warning about a fitted model to its group's notes, and return the models by group number."""
     if not found:
         return {}
     lags = np.array([extreme_lags(likelihood.scales) for _, likelihood, _ in found])
@@ -141,14 +162,17 @@ def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, Fitted]]) ->
 
 
 class _Opaque:
-    """A result that is no pytree, and so crosses from a thread with its plain numbers."""
+    """A wrapper that hides a result from JAX, so that `on_all_cores` does not turn its numbers into arrays."""
 
     def __init__(self, value: list[Fitted | None]):
         self.value = value
 
 
 class OneOf(Covariance):
-    """Whichever of several models has the `index`, so that one program serves them all."""
+    """A covariance that acts as `models[index]`.
+
+    The index is an array, so one compiled program serves groups whose models are of different families.
+    """
 
     models: tuple[Covariance, ...]
     index: AnyArray = eqx.field()
@@ -162,7 +186,10 @@ class OneOf(Covariance):
 
     @classmethod
     def of_each(cls, models: Sequence[Covariance]) -> "OneOf":
-        """With the models along the first axis of every leaf."""
+        """Stack the models of several groups, so that every leaf has the groups along its first axis.
+
+        Each family has a row for every group. In the rows of the other families' groups, it holds filler values.
+        """
         kinds = [str(jax.tree.structure(model)) for model in models]
         names, firsts, index = np.unique(kinds, return_index=True, return_inverse=True)
         leaves = [jax.tree.leaves(model) for model in models]
@@ -170,13 +197,16 @@ class OneOf(Covariance):
         for name, first in zip(names, firsts, strict=True):
             table = np.array([own if kind == name else leaves[first] for own, kind in zip(leaves, kinds, strict=True)])
             closed = in_closed_form(models[first])
-            if len(jax.tree.leaves(closed)) < table.shape[1]:  # its smoothness, the third, is no longer a leaf
+            # A Matérn in closed form no longer has its smoothness, the third parameter, as a leaf.
+            if len(jax.tree.leaves(closed)) < table.shape[1]:
                 table = np.delete(table, 2, axis=1)
             stacks.append(jax.tree.unflatten(jax.tree.structure(closed), table.T))
         return cls(tuple(stacks), index)
 
 
 def _kriged(sites: Array, design: Array, signal: bool, models: OneOf, observed: Observed) -> tuple[Array, Array]:
+    """The means and variances at the prediction locations `sites`, for each of some stacked groups."""
+
     def one(group: tuple[OneOf, Observed]) -> tuple[Array, Array]:
         model, data = group
         system = data.given(model).for_many()
@@ -185,12 +215,15 @@ def _kriged(sites: Array, design: Array, signal: bool, models: OneOf, observed: 
             own = model.continuous(places[0], places[0]) + model.discrete(places[0], places[0], 1.0 - signal)
             return system.predict(model.continuous(places[0][:, None], jnp.asarray(data.sites)), own, places[1])
 
-        return map_blocks(block, (sites, design), -(-len(sites) // -(-len(sites) // _PLACES)), shard=False)
+        block_count = -(-len(sites) // _PLACES)
+        block_size = -(-len(sites) // block_count)
+        return map_blocks(block, (sites, design), block_size, shard=False)
 
     return map_items(one, (models, observed))
 
 
 def _observed(sample: Sample, room: int) -> Observed:
+    """A sample's arrays, padded to `room` rows."""
     padding = Padding(np.arange(room) < len(sample), np.ones(sample.design.shape[1], bool))
     sites, design, values = padding.filled(sample.sites, sample.design, sample.values[:, 0])
     return Observed(sites, design, values, padding=padding)
@@ -204,12 +237,15 @@ def kriged(
     signal: bool,
     progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (G, c) means and variances of new measurements, or of the `signal`, under the models of `covariances`."""
+    """The (G, c) kriging means and variances of G groups at c prediction locations.
+
+    They are those of new measurements, or without the nugget if `signal` is true. The `models` come from `covariances`.
+    """
     found = np.empty((2, len(samples), len(sites)))
     every = OneOf.of_each(models)
     for numbers, room in _of_like_size([len(sample) for sample in samples]):
         observed = jax.tree.map(lambda *x: np.stack(x), *(_observed(samples[index], room) for index in numbers))
         rows = jax.tree.map(itemgetter(numbers), every), observed
-        size = int(np.clip(2**17 // len(sites), 1, 16))
+        size = int(np.clip(2**17 // len(sites), 1, 16))  # the number of groups in a chunk
         found[:, numbers] = map_chunks(Partial(_kriged, sites, design, signal), rows, size, progress, run=apply_briefly)
     return found[0], found[1]

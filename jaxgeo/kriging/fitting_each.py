@@ -1,4 +1,7 @@
-"""From a table with groups of rows to a kriging fit for each."""
+"""The entry point `fit_each`, which makes a separate kriging fit for each group of a table's rows.
+
+Small, simple groups are read as one sample and fitted together by `batching`. The others go through `fit` in turn.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -29,13 +32,19 @@ _OPTIONS = ("time", "error_variance", "mean", "neighbors", "radius", "octant", "
 
 
 def _learns_from_rows(parsed: Parsed) -> bool:
-    """Whether a term, such as a spline with its knots, would differ between one group and the whole table."""
+    """Whether any term is computed from the whole column, as a spline's knots are.
+
+    Such a term would differ between one group and the whole table, so the groups cannot share one sample.
+    """
     trees = [parsed.left, *parsed.factors.values(), *parsed.offsets.values()]
     return any(isinstance(node, Call) and node.function in TRANSFORMS for tree in trees for node in walk(tree))
 
 
 def _readable(formula: str, table: pd.DataFrame, coords: Coords, groups: dict[int, np.ndarray]) -> list[int]:
-    """The groups that one sample can hold without a warning. Any others are found by halving."""
+    """The numbers of the groups that can be read into one sample without a warning or an error.
+
+    The groups at fault are found by repeatedly halving the set.
+    """
     notes = list[str]()
     try:
         with noted(notes), hushed("Exact copies"):
@@ -48,13 +57,19 @@ def _readable(formula: str, table: pd.DataFrame, coords: Coords, groups: dict[in
     return [x for half in halves for x in _readable(formula, table, coords, {x: groups[x] for x in half.tolist()})]
 
 
-def _shared(
+def _common_sample(
     parsed: Parsed, table: pd.DataFrame, coords: Coords, members: list[np.ndarray]
 ) -> tuple[Sample | None, list[batching.GroupSample]]:
-    """One sample for all the groups that are complete and give no warning, and each one's part of it."""
-    gaps = lacking(table, [*coords, *parsed.response_columns, *parsed.covariates])
-    groups = {number: own for number, own in enumerate(members) if not gaps[own].any() and len(own) <= batching.LARGEST}
-    for _ in range(2):
+    """Read the groups that may be batched into one sample, and return it with each group's part of it.
+
+    These are the small groups that have no missing values and cause no warning. A group with repeated sites stays in
+    the sample, but gets no part. `members` holds the rows of each group.
+    """
+    incomplete = lacking(table, [*coords, *parsed.response_columns, *parsed.covariates])
+    groups = {
+        number: own for number, own in enumerate(members) if not incomplete[own].any() and len(own) <= batching.LARGEST
+    }
+    for _ in range(2):  # The second attempt leaves out the groups that spoilt the first.
         if not groups:
             break
         notes = list[str]()
@@ -79,19 +94,20 @@ def fit_each(
     progress: bool = True,
     **options: object,
 ) -> KrigingFits:
-    """Fit each day, species or replicate by itself, with the choices that `fit` would make for it.
+    """Make a separate kriging fit for each day, species or replicate, and return them as a `KrigingFits`.
 
-    Groups of up to 400 sites with one isotropic structure are fitted and mapped together, which is many times quicker
-    than a loop. Any others go through `fit` in turn. A group that fails is reported, and does not stop the rest.
+    Each group gets the choices that `fit` would make for it alone. Groups of up to 400 sites with one isotropic
+    structure are fitted and mapped together, which is many times quicker than a loop. Any others go through `fit` in
+    turn. A group that fails is reported, and does not stop the rest.
 
     Args:
-        formula: as in `fit`.
+        formula: the response and the trend, as in `fit`.
         data: one table with the rows of all groups.
         coords: the names of its coordinate columns.
         by: the name of the column whose values make the groups.
-        covariance: as in `fit`.
-        anisotropic: as in `fit`.
-        progress: show progress bars.
+        covariance: a covariance model or the name of a family, as in `fit`. By default one is chosen for each group.
+        anisotropic: True to estimate a geometric anisotropy, or False to forbid one, as in `fit`.
+        progress: whether to show progress bars.
         **options: any further options of `fit`, such as `neighbors` or `missing`.
 
     Examples:
@@ -127,7 +143,7 @@ def fit_each(
     is_searched = choices["mean"] is None and not isinstance(covariance, Covariance)
     is_plain = is_searched and len(parsed) == 1 and given.keys() == {"missing"}
     if is_plain and not _learns_from_rows(parsed[0]) and not parsed[0].random:
-        whole, groups = _shared(parsed[0], table, names, members)
+        whole, groups = _common_sample(parsed[0], table, names, members)
     models = batching.covariances(groups, covariance, anisotropic, progress)  # type: ignore[arg-type]
     batched = np.isin(np.arange(len(keys)), list(models))
     notes = {group.number: group.notes for group in groups if group.number in models}
@@ -163,5 +179,6 @@ def fit_each(
         term_parameters=tuple(of_terms.get(number, {}) for number in numbers) if any(of_terms.values()) else (),
     )
     if whole is not None and len(whole) == sum(len(members[number]) for number in np.flatnonzero(batched)):
+        # Fill the cached property, so that the table is not read a second time.
         vars(fits)["_shared"] = whole, [group.sample for group in groups]
     return fits

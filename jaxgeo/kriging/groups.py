@@ -1,4 +1,8 @@
-"""A kriging fit for each group of a table's rows, and everything that can be asked of them together."""
+"""`KrigingFits`, which holds a kriging fit for each group of a table's rows, and predicts and validates them together.
+
+A group's "number" is the position of its key among the sorted keys. Only the fitted parameters of each group are
+stored, and its `KrigingFit` is built when it is first needed.
+"""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -36,15 +40,18 @@ Answer = TypeVar("Answer")
 
 
 def rows_by_key(column: pd.Series) -> tuple[pd.Index, list[np.ndarray]]:
-    """The distinct values in order, and the rows that have each."""
+    """A column's distinct values in sorted order, and the positions of the rows that have each."""
     codes, keys = pd.factorize(column, sort=True)
-    return pd.Index(np.asarray(keys) if column.dtype == "category" else keys, name=column.name), np.split(
-        np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]
-    )
+    index = pd.Index(np.asarray(keys) if column.dtype == "category" else keys, name=column.name)
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return index, rows
 
 
 def report(what: str, keys: pd.Index, failures: Mapping[int, str], notes: Mapping[int, list[str]]) -> None:
-    """One warning for all the groups that failed, and one for all that were warned of."""
+    """Give one warning for all the groups that failed, and one for all those that caused warnings. Raise if all failed.
+
+    `what` is a past participle for the message, such as "fitted". The mappings are indexed by position in `keys`.
+    """
     if len(failures) == len(keys):
         raise ValueError(f"No group could be {what}. For {keys.name} {keys[0]}: {failures[0]}")
     if failures:
@@ -64,11 +71,11 @@ def report(what: str, keys: pd.Index, failures: Mapping[int, str], notes: Mappin
 class KrigingFits(storage.Pickled, Displayed, Mapping):
     """The result of `jg.kriging.fit_each`: a mapping from each group's key to its `KrigingFit`.
 
-    A group that failed is not among the keys. It keeps its place in maps and in `summary`, as NaN.
+    A group that failed is not among the keys. It still appears in maps and in `summary`, as NaN.
 
     Attributes:
         by: the name of the column that makes the groups.
-        table: the columns of the data that are in use.
+        table: the data, with only the columns that are in use.
 
     Examples:
         >>> data = jg.datasets.meuse().melt(["x", "y"], ["zinc", "lead", "copper"], var_name="metal")
@@ -82,19 +89,20 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
     table: pd.DataFrame
     coords: Coords
     by: str
-    options: dict  # those of `fit` that do not concern the choice of a covariance
-    choices: dict  # and those that do
-    covariances: tuple[Covariance | None, ...]  # for each group, or None if it failed
+    options: dict  # the options of `fit` that do not concern the choice of a covariance
+    choices: dict  # the options that do concern it: covariance, anisotropic and mean
+    covariances: tuple[Covariance | None, ...]  # each group's covariance, or None if its fit failed
     means: tuple[np.ndarray | None, ...]
     sources: tuple[str, ...]
     notes: tuple[tuple[str, ...], ...]  # the warnings about each group, or why it failed
-    batched: np.ndarray  # whether each group has one isotropic structure and a nugget, and a share of one sample
-    term_parameters: tuple[dict[str, float], ...] = ()  # for each group, if the formula has random terms
+    batched: np.ndarray  # whether each group was fitted by `batching`, and so has one isotropic structure and a nugget
+    term_parameters: tuple[dict[str, float], ...] = ()  # the parameters of each group's random terms, if there are any
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
     @cached_property
     def _groups(self) -> tuple[pd.Index, list[np.ndarray]]:
+        """The keys of all groups, including those that failed, and the rows of each."""
         return rows_by_key(self.table[self.by])
 
     @cached_property
@@ -103,9 +111,12 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
 
     @property
     def _sound(self) -> list[int]:
+        """The numbers of the groups that were fitted successfully."""
         return [number for number, own in enumerate(self.covariances) if own is not None]
 
     def _fit(self, number: int) -> KrigingFit:
+        """One group's `KrigingFit`, which is built once from the stored parameters."""
+
         def build() -> KrigingFit:
             given: dict = self.options | {"covariance": self.covariances[number], "mean": self.means[number]}
             given["term_parameters"] = self.term_parameters[number] if self.term_parameters else None
@@ -116,6 +127,7 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
             found = dataclasses.replace(
                 found, source=self.sources[number], held=tuple(self.options.get("term_parameters", ()))
             )
+            # `cross_validate(refit=True)` must repeat the choice of a covariance, and not reuse the stored one.
             vars(found)["_call"] = partial(fit, self.formula, **self.options, **self.choices)
             return found
 
@@ -141,12 +153,12 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
 
     @property
     def failures(self) -> dict[Hashable, str]:
-        """Why each group that has no fit could not be fitted."""
+        """The error message of each group that could not be fitted, by the group's key."""
         groups = zip(self._groups[0], self.covariances, self.notes, strict=True)
         return {key: notes[0] for key, model, notes in groups if model is None}
 
     def summary(self) -> pd.DataFrame:
-        """A row for each group: its number of rows, its covariance, and any warning or error.
+        """A table with a row for each group: its number of rows, its covariance, and any warning or error.
 
         Examples:
             >>> list(fits.summary())
@@ -163,6 +175,10 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return text + "\nThe first ten are shown" * (len(self.notes) > 10), self.summary()[:10].drop(columns="note")
 
     def _each(self, what: str, ask: Callable[[int], Answer], numbers: list[int], progress: bool) -> dict[int, Answer]:
+        """Call `ask` for each of some groups, and return its results by group number.
+
+        A group that raises a ValueError is left out. Errors and warnings are reported together, with the word `what`.
+        """
         answers = dict[int, Answer]()
         failures = dict[int, str]()
         notes = dict[int, list[str]]()
@@ -177,6 +193,7 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return answers
 
     def _stacked(self, answers: Mapping[int, xr.Dataset]) -> xr.Dataset:
+        """Join the groups' predictions along a new first dimension, with NaN for any group that has none."""
         keys = self._groups[0]
         parts = [answers[number] for number in sorted(answers)]
         stacked = xr.concat(
@@ -185,9 +202,9 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return stacked.reindex({self.by: keys})
 
     def _numbers_of(self, column: pd.Series) -> np.ndarray:
-        """The group that each of some rows belongs to."""
+        """The number of the group that each entry of a column of keys names."""
         keys = self._groups[0]
-        if (keys.dtype.kind == "M") != (column.dtype.kind == "M"):  # one of them is still text
+        if (keys.dtype.kind == "M") != (column.dtype.kind == "M"):  # One holds dates, and the other still holds text.
             with suppress(ValueError):
                 keys = pd.to_datetime(keys)
                 column = pd.to_datetime(column)
@@ -205,7 +222,7 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return whole, parts_of(whole, rows)
 
     def _together(self, new: Places, asked: Asked) -> xr.Dataset:
-        """The answers of the `batched` groups."""
+        """Predict all the `batched` groups in one computation."""
         whole, samples = self._shared
         numbers = np.flatnonzero(self.batched)
         places = Target.of(new, whole)
@@ -214,7 +231,7 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
             samples, models, places.sites, places.design, asked.target == "signal", asked.progress
         )
         check_overshoot(means.reshape(-1, 1), whole.values, whole.responses)
-        data = None
+        data = None  # the measured values, at those prediction locations that are sites
         if asked.target is None and len(hit := np.flatnonzero(coincident.any_row_at(whole, places.sites) >= 0)):
             data = np.full(means.shape, np.nan)
             data[:, hit] = [coincident.data_at(own, places.sites[hit], places.design[hit])[:, 0] for own in samples]
@@ -228,28 +245,32 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         )
 
     def _row_by_row(self, table: pd.DataFrame, options: dict, progress: bool) -> xr.Dataset:
+        """Predict each row of a table from the group that its column `by` names."""
         numbers = self._numbers_of(table[self.by])
         wanted = [number for number in self._sound if number in numbers] or self._sound[:1]
         numbered = table.reset_index(drop=True)
 
         def ask(number: int) -> xr.Dataset:
-            return self._fit(number).predict(
-                numbered[numbers == number] if number in numbers else numbered[:1], **options
-            )
+            # If no row has a fitted group, one row is predicted all the same, to find the variables of the result.
+            rows = numbered[numbers == number] if number in numbers else numbered[:1]
+            return self._fit(number).predict(rows, **options)
 
         answers = self._each("predicted", ask, wanted, progress)
         found = xr.concat(answers.values(), "site", data_vars="all", coords="different", compat="equals", join="exact")
-        found = found.reindex(site=np.arange(len(table))).where(
-            xr.DataArray(np.isin(numbers, list(answers)), dims="site")
-        )
+        is_predicted = xr.DataArray(np.isin(numbers, list(answers)), dims="site")
+        found = found.reindex(site=np.arange(len(table))).where(is_predicted)
         return found.assign_coords({"site": table.index.to_flat_index(), self.by: ("site", table[self.by].to_numpy())})
 
     @double_precision()
     def predict(self, new: Places, level: float = 0.95, *, progress: bool = True, **options: object) -> xr.Dataset:
-        """Predict every group at the same places, with the groups along a first dimension.
+        """Predict every group at the same locations, and return a Dataset with the groups along its first dimension.
 
-        The `options` are those of a fit's `predict`. If `new` is a table that has the column `by`, each row is
-        predicted from its own group alone. If it is a grid with that dimension, each group has its own layers.
+        Args:
+            new: a table or grid of prediction locations. If it is a table that has the column `by`, each row is
+                predicted from its own group alone. If it is a grid with that dimension, each group has its own layers.
+            level: the probability between `lower` and `upper`.
+            progress: whether to show progress bars.
+            **options: any further options of a single fit's `predict`, such as `scale` or `exceed`.
 
         Examples:
             >>> dict(fits.predict(jg.datasets.meuse_grid(), scale="original").sizes)
@@ -261,9 +282,8 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         if not isinstance(found, Raster) and self.by in found.columns:
             return self._row_by_row(found, options, progress)
         if isinstance(found, Raster) and self.by in found.cells.dims:
-            layers = dict(
-                zip(self._numbers_of(found.cells[self.by].to_series()), range(found.cells.sizes[self.by]), strict=True)
-            )
+            numbers = self._numbers_of(found.cells[self.by].to_series())
+            layers = dict(zip(numbers, range(found.cells.sizes[self.by]), strict=True))
 
             def own_layers(number: int) -> xr.Dataset:
                 return self._fit(number).predict(found.cells.isel({self.by: layers[number]}, drop=True), **options)  # type: ignore[arg-type]
@@ -283,12 +303,18 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return self._stacked(answers)
 
     def _tabled(self, answers: Mapping[int, pd.DataFrame]) -> pd.DataFrame:
+        """Join the groups' tables one below another, with the column `by` first."""
         keys = self._groups[0]
         table = pd.concat([own.assign(**{self.by: keys[number]}) for number, own in answers.items()])
         return table[[self.by, *table.columns.drop(self.by)]]
 
     def cross_validate(self, folds: int | None = None, *, progress: bool = True, **options: object) -> pd.DataFrame:
-        """Each group's `cross_validate`, one below another, with the column `by` first.
+        """Cross-validate each group, and return one table of all held-out rows, with the column `by` first.
+
+        Args:
+            folds: the number of random folds in each group. By default each site is left out in turn.
+            progress: whether to show a progress bar.
+            **options: any further options of a single fit's `cross_validate`, such as `block` or `scale`.
 
         Examples:
             >>> table = fits.cross_validate()
@@ -302,7 +328,12 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return self._tabled(self._each("validated", ask, self._sound, progress))
 
     def validate(self, data: Places, *, level: float = 0.95, scale: str = "model") -> pd.DataFrame:
-        """Predict new measurements, each from the group that its column `by` names.
+        """Predict new measurements, each from its own group, and return a table like that of `cross_validate`.
+
+        Args:
+            data: a table of the new measurements, whose column `by` names the group of each row.
+            level: the probability between `lower` and `upper`.
+            scale: "model", or "original" to undo the formula's transformation of the response.
 
         Examples:
             >>> some = jg.kriging.fit_each("log(value) ~ 1", data[data.index % 5 > 0], by="metal")
@@ -338,6 +369,6 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
 
 
 def parts_of(whole: Sample, rows: list[np.ndarray]) -> list[Sample]:
-    """Each group's part of a sample that holds their rows one group after another."""
+    """Split a sample that holds the `rows` of one group after another into a sample for each group."""
     ends = np.cumsum([len(own) for own in rows])
     return [whole.take(slice(end - len(own), end)) for own, end in zip(rows, ends, strict=True)]
