@@ -1,8 +1,11 @@
 """Change of support: the mean over a block of a variable that is Gaussian only once it has been transformed.
 
-The block's points are kriged together. That gives the exact expectation of their mean in original units, and by a
-Hermite expansion its variance. The rest of its distribution follows the discrete Gaussian model of mining
-geostatistics, whose coefficient r is set to match that variance.
+The block's points are kriged together. That gives the exact expectation of their mean in original units, and a Hermite
+expansion gives its variance. The rest of its distribution follows the discrete Gaussian model of mining geostatistics,
+whose change-of-support coefficient r is set to match that variance.
+
+An anamorphosis is the function that turns a standard normal score into a value in original units. Here it is tabulated
+at fixed scores.
 """
 
 from collections.abc import Sequence
@@ -28,36 +31,39 @@ from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.predictive.original_moments import MARGIN, OriginalMoments
 from jaxgeo.prediction.scoring import RUNGS, along
 
-_SCORES = np.linspace(-9, 9, 73)
-_ORDERS = np.arange(1, 17)
+_SCORES = np.linspace(-9, 9, 73)  # the normal scores at which an anamorphosis is tabulated
+_ORDERS = np.arange(1, 17)  # the degrees of the Hermite polynomials
 # Values at the scores, times this matrix, are the coefficients of the normalised Hermite polynomials.
 _HERMITE = hermevander(_SCORES, _ORDERS[-1])[:, 1:] / np.sqrt(factorial(_ORDERS))
 _HERMITE *= (np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum())[:, None]
-_NODES, _WEIGHTS = hermegauss(12)
+_NODES, _WEIGHTS = hermegauss(12)  # Gauss–Hermite quadrature, for an expectation over a standard normal
 _WEIGHTS /= _WEIGHTS.sum()
-_HUGE = 1e30
+_HUGE = 1e30  # a finite stand-in for infinity, which interpolation could not use
 
 
 class Summary(NamedTuple):
-    """Of each block's mean in original units."""
+    """The moments of each block's mean in original units, and the anamorphosis of the block's points."""
 
     mean: Array
     variance: Array
-    anamorphosis: Array  # the mean over its points of the quantile at each of the scores
+    anamorphosis: Array  # the points' quantiles at each of the scores, averaged over the block
 
 
 class Support(eqx.Module):
-    """The points of a block, and what is to be averaged over them."""
+    """The b points that represent a block, and the variable that is averaged over them."""
 
-    model: Covariance  # without what averages away over a block
-    whole: Covariance
-    offsets: np.ndarray  # (b, d)
-    weights: np.ndarray
-    nugget: float  # 1 to include it, and 0 for the signal
+    model: Covariance  # the covariance without the parts that average away over a block
+    whole: Covariance  # the covariance with those parts
+    offsets: np.ndarray  # (b, d): the points, relative to the block's centre
+    weights: np.ndarray  # (b,): the share of the block that each point represents
+    nugget: float  # 1 to include the nugget in the variable, or 0 to average the signal
     scale: Scale = eqx.field(static=True)
 
     def _quantiles(self, means: Array, sds: Array) -> Array:
-        """(b, scores), kept short of any pole of the way back."""
+        """The (b, scores) quantiles of the points in original units.
+
+        They stop short of any pole of the back-transformation, such as the one that 1 / z has at zero.
+        """
         values = means[:, None] + sds[:, None] * _SCORES
         for side, end in zip((-1, 1), self.scale.range, strict=True):
             if np.isfinite(end) and np.isinf(self.scale.back(np.asarray(end))):
@@ -65,9 +71,10 @@ class Support(eqx.Module):
         return self.scale.back(values, jnp)
 
     def summary(self, points: Array, means: Array, covariance: Array, linear: Array) -> Summary:
-        """From the signal's joint distribution at the points.
+        """Summarise one block, from the joint distribution of the signal at its points.
 
-        `linear` holds the block's mean and variance on the model's scale, from all its points if these are only some.
+        `linear` holds the block's mean and variance on the model's scale. These come from all of the block's points,
+        even if `points` holds only some of them, and the result is adjusted to agree with them.
         """
         means = means + linear[0] - self.weights @ means
         averaged_away = self.whole.continuous(points, points) - self.model.continuous(points, points)
@@ -79,7 +86,9 @@ class Support(eqx.Module):
         def add(power: Array, coefficients: Array) -> tuple[Array, Array]:
             return power * correlations, coefficients @ power @ coefficients
 
-        variance = jax.lax.scan(add, correlations, (self.weights[:, None] * (quantiles @ _HERMITE)).T)[1].sum()
+        # Hermite polynomials of degree k, at two points with the correlation ρ, have the covariance ρᵏ.
+        by_degree = (self.weights[:, None] * (quantiles @ _HERMITE)).T
+        variance = jax.lax.scan(add, correlations, by_degree)[1].sum()
         variance *= linear[1] / jnp.maximum(self.weights @ covariance @ self.weights, 1e-300)
         mean = self.weights @ OriginalMoments(self.scale)(Mixture(1.0, means[None], sds[None]))[0]
         return Summary(mean, jnp.where(jnp.isinf(mean), jnp.inf, variance.clip(min=0)), self.weights @ quantiles)
@@ -88,11 +97,14 @@ class Support(eqx.Module):
 def from_all(
     system: Conditioned, sites: Array, support: Support, centres: Array, design: Array, linear: Array
 ) -> Summary:
+    """Summarise the blocks about some centres, by kriging from all sites."""
+
     def block(own: tuple[Array, Array, Array]) -> Summary:
-        points = own[0] + support.offsets
+        centre, columns, moments = own
+        points = centre + support.offsets
         cross, prior = (support.model.continuous(points[:, None], other) for other in (sites, points))
-        trend = jnp.broadcast_to(own[1], (len(points), len(own[1])))
-        return support.summary(points, *system.predict_jointly(cross, prior, trend), own[2])
+        trend = jnp.broadcast_to(columns, (len(points), len(columns)))
+        return support.summary(points, *system.predict_jointly(cross, prior, trend), moments)
 
     return map_items(block, (centres, design, linear))
 
@@ -100,7 +112,7 @@ def from_all(
 def from_neighbours(
     data: Observed, support: Support, neighbours: Array, centres: Array, design: Array, linear: Array
 ) -> Summary:
-    """All the points of a block share the neighbours of its centre."""
+    """Summarise the blocks about some centres. All of a block's points use the neighbours of its centre."""
     sites, columns, values, errors = data.take(neighbours)
     points = centres[:, None] + support.offsets
     cross = support.model.continuous(points[:, :, None], sites[:, None])
@@ -115,7 +127,7 @@ def from_neighbours(
 
 
 def _coefficient(anamorphosis: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The r at which the discrete Gaussian model has this variance."""
+    """Find by bisection each block's coefficient r, at which the discrete Gaussian model has this variance."""
     squares = (anamorphosis @ _HERMITE) ** 2
     low = np.zeros(len(variance))
     high = np.ones(len(variance))
@@ -127,7 +139,10 @@ def _coefficient(anamorphosis: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 
 def _ladder(found: Summary, scale: Scale) -> np.ndarray:
-    """The quantiles at the RUNGS. They are interpolated on the model's scale, where they lie almost on a line."""
+    """The quantiles of each block's mean at the normal scores `RUNGS`, on the model's scale.
+
+    The anamorphosis is interpolated on that scale, where it is almost a straight line.
+    """
 
     def modelled(values: np.ndarray) -> np.ndarray:
         return np.nan_to_num(scale.forward(values), posinf=_HUGE, neginf=-_HUGE)
@@ -137,15 +152,22 @@ def _ladder(found: Summary, scale: Scale) -> np.ndarray:
     table = modelled(anamorphosis)
     total = np.zeros((len(table), len(RUNGS)))
     for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-        places = (r * RUNGS + np.sqrt(1 - r**2) * node - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
-        below, above = (np.take_along_axis(table, places.astype(int) + step, 1) for step in (0, 1))
-        total += weight * scale.back(below + places % 1 * (above - below))
+        scores = r * RUNGS + np.sqrt(1 - r**2) * node
+        positions = (scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+        below, above = (np.take_along_axis(table, positions.astype(int) + step, 1) for step in (0, 1))
+        total += weight * scale.back(below + positions % 1 * (above - below))
     return modelled(total)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Blocks(Distributions):
-    """Distributions that are known by their moments in original units, and by (c, m, rungs) quantiles."""
+    """The predictive distributions of the means of m responses over c blocks.
+
+    Attributes:
+        mean: the (c, m) expectations, in original units.
+        sd: the (c, m) standard deviations, in original units.
+        ladder: the (c, m, rungs) quantiles at the normal scores `RUNGS`, on the model's scale.
+    """
 
     mean: np.ndarray
     sd: np.ndarray
@@ -153,7 +175,7 @@ class Blocks(Distributions):
 
     @classmethod
     def of(cls, found: Sequence[Summary], scales: Sequence[Scale], lost: np.ndarray) -> "Blocks":
-        """From a summary for each response."""
+        """Build the distributions from a `Summary` for each response. `lost` marks what cannot be predicted."""
 
         def unanswerable(query: object) -> None:
             raise NotImplementedError("A block's distribution is no mixture.")
@@ -167,6 +189,7 @@ class Blocks(Distributions):
         )
 
     def _between_rungs(self, x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Interpolate at `x` between the pairs of `known` and `values`, for each block and response."""
         shape = self.ladder.shape[:2]
         flat = (np.broadcast_to(own, (*shape, own.shape[-1])).reshape(np.prod(shape), -1) for own in (x, known, values))
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,6 +1,7 @@
 """Exact kriging from all sites, made quick by a covariance that is zero beyond its range.
 
-A patch of the map is correlated with only a few sites, so it needs only their block of Σ⁻¹.
+The prediction locations are divided into compact patches. A patch is correlated with only a few sites, so it needs only
+their block of Σ⁻¹, the inverse of the data's covariance matrix.
 """
 
 import jax.numpy as jnp
@@ -15,11 +16,12 @@ from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
 from jaxgeo.latent.targets import targets
 
-_PATCH = 192
+_PATCH = 192  # the number of prediction locations in a patch
 
 
 @brief
 def _inverse(system: Conditioned) -> tuple[Array, Array]:
+    """Σ⁻¹, and its product with the trend's orthonormal basis and the residuals."""
     inverse = system.solver.inverse() * system.rows  # type: ignore[attr-defined]
     return inverse, inverse @ jnp.column_stack([system.basis, system.residual])
 
@@ -27,6 +29,11 @@ def _inverse(system: Conditioned) -> tuple[Array, Array]:
 def _patches(
     system: Conditioned, known: tuple, covariance: Covariance, sites: Array, *patches: Array
 ) -> tuple[Array, Array]:
+    """The kriging means and variances in several patches.
+
+    `known` is the result of `_inverse`. Each patch has the rows of the sites near it, its locations and their design.
+    """
+
     def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
         (inverse, solved) = known
         (rows, new, design) = patch
@@ -39,7 +46,7 @@ def _patches(
 
 
 def _split(points: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-    """Compact groups of equal size, by halving the longest side."""
+    """Divide the `rows` of some points into compact patches of equal size, by repeatedly halving the longest side."""
     if len(rows) == _PATCH:
         return [rows]
     half = len(rows) // _PATCH // 2 * _PATCH
@@ -55,21 +62,25 @@ def krige(
     design: np.ndarray,
     progress: bool,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The means and variances, or None if this way would be no quicker."""
+    """The kriging means and variances at the `new` locations, or None if patches would save no time."""
     if np.isinf(covariance.reach) or not 500 <= len(sites) <= len(new) / 2:
         return None
-    order = np.array(_split(new, np.pad(np.arange(len(new)), (0, -len(new) % _PATCH), mode="edge")))
+    padded_rows = np.pad(np.arange(len(new)), (0, -len(new) % _PATCH), mode="edge")
+    order = np.array(_split(new, padded_rows))
     patches = new[order]
 
-    def gaps(patch: np.ndarray) -> np.ndarray:
+    def squared_distances(patch: np.ndarray) -> np.ndarray:
+        """The squared distance from each site to the patch's bounding box."""
         return (np.maximum(np.maximum(patch.min(axis=0) - sites, sites - patch.max(axis=0)), 0) ** 2).sum(axis=1)
 
-    size = (max((gaps(patch) <= covariance.reach**2).sum() for patch in patches) // 32 + 1) * 32
+    most_in_range = max((squared_distances(patch) <= covariance.reach**2).sum() for patch in patches)
+    size = (most_in_range // 32 + 1) * 32  # the number of sites that every patch uses
     if size > 0.6 * len(sites):
         return None
 
     def prepare(patches: np.ndarray, design: np.ndarray) -> tuple:
-        return np.array([np.sort(np.argpartition(gaps(patch), size)[:size]) for patch in patches]), patches, design
+        nearest = [np.sort(np.argpartition(squared_distances(patch), size)[:size]) for patch in patches]
+        return np.array(nearest), patches, design
 
     task = Partial(_patches, system, _inverse(system), covariance, sites)
     result = np.empty((2, len(new)))

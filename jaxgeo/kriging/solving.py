@@ -1,4 +1,9 @@
-"""Kriging of a sample's values, all responses together, from all of them or from neighbours."""
+"""Solving the kriging equations for a sample, from all its values or in moving neighbourhoods.
+
+Several responses are stacked into one vector of values (see `Stacked`), so kriging and cokriging share their code.
+`Wanted` holds the prediction locations in that form. In array shapes, n counts the sites, c the prediction locations
+and m the responses.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -49,7 +54,10 @@ _for_many = brief(Conditioned.for_many)
 
 
 def _reciprocal_condition(dense: Dense, count: int, standardised: bool) -> float:
-    """Of the first `count` rows of a matrix; if `standardised`, with each in its own units."""
+    """The reciprocal condition number of the first `count` rows and columns of a matrix. The rest are padding.
+
+    If `standardised`, the matrix is first scaled to a unit diagonal, so that the responses' units do not matter.
+    """
     matrix, factor = (np.asarray(x)[:count, :count] for x in (dense.matrix, dense.factor))
     if standardised:
         scale = np.diagonal(matrix).clip(min=1e-300) ** -0.5
@@ -59,7 +67,10 @@ def _reciprocal_condition(dense: Dense, count: int, standardised: bool) -> float
 
 
 class NeighbourLimits(NamedTuple):
-    """Of a moving neighbourhood."""
+    """The limits of a moving neighbourhood, as `fit` describes them. With none, every prediction uses all sites.
+
+    `layered` says whether sparser sites from farther off are added to the nearest ones.
+    """
 
     neighbors: int | None
     radius: float | None
@@ -73,14 +84,24 @@ class NeighbourLimits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Kriger:
+    """The kriging equations of one sample with one covariance. Factorisations are made when first needed, and kept.
+
+    Attributes:
+        mean: the known coefficients of the trend, or None if they are estimated.
+        places: the locations at which a model with no sill is to be simulated. The covariance that stands in for
+            such a model must be valid there too.
+        term_parameters: the parameters of the formula's random terms, by name.
+    """
+
     sample: Sample
     covariance: Covariance
     mean: np.ndarray | None
     limits: NeighbourLimits
-    places: np.ndarray | None = None  # at which a variogram with no sill is to be simulated
+    places: np.ndarray | None = None
     term_parameters: Mapping[str, float] = field(default_factory=dict)
 
     def singular(self, where: str) -> ValueError:
+        """The error to raise for an ill-conditioned covariance matrix. `where` is a phrase for its message."""
         cause = "some sites are too close for so smooth a model"
         remedy = "a small Nugget, such as a millionth of the sill"
         if self.covariance.responses:
@@ -93,15 +114,19 @@ class Kriger:
 
     @cached_property
     def _unstretched(self) -> tuple[Covariance, Anisotropic | None]:
+        """The covariance without any anisotropy that all its structures share, and that anisotropy or None."""
         return (self.covariance, None) if self.sample.random else unstretched(self.covariance)
 
     def warp(self, points: np.ndarray) -> np.ndarray:
-        """An anisotropy that all structures share is applied once to each place, and not to every lag."""
+        """Map points to coordinates in which the shared anisotropy, if any, vanishes.
+
+        This is cheaper than applying the anisotropy to the lag of every pair.
+        """
         shape = self._unstretched[1]
         return points if shape is None else shape.warp(points, np)
 
     def trend(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns whose coefficients are unknown, and the known part of the mean."""
+        """Split a design into the columns whose coefficients are unknown, and the known part of the mean."""
         if self.mean is None:
             return design, np.broadcast_to(0.0, design.shape[:-1])
         if not self.sample.random:
@@ -109,11 +134,13 @@ class Kriger:
         return design * (np.arange(design.shape[-1]) >= len(self.mean)), design[..., : len(self.mean)] @ self.mean
 
     def wanted(self, sites: np.ndarray, design: np.ndarray, signal: bool = False) -> Wanted:
+        """Prepare prediction locations for the equations. If `signal`, they share a nugget with no measurement."""
         points = self.warp(at_places(self.sample, sites, signal))
         return Wanted(points[:, 0, : sites.shape[1]], points, *self.trend(by_response(design, self.sample.membership)))
 
     @cached_property
     def data(self) -> Stacked:
+        """The stacked values less the known part of their mean, at points that have passed through `warp`."""
         whole = Stacked.of(self.sample)
         design, known = self.trend(whole.design)
         sites = self.warp(whole.sites)
@@ -123,7 +150,7 @@ class Kriger:
     @cached_property
     @double_precision()
     def model(self) -> Covariance:
-        """For points that have passed through `warp`."""
+        """The covariance to compute with, including any random terms, for points that have passed through `warp`."""
         plain = self.sample.frame.centred(self._unstretched[0])
         plain = with_term_values(self.sample.with_terms(plain), self.term_parameters)
         points = self.data.points
@@ -132,13 +159,12 @@ class Kriger:
         return definite(in_closed_form(plain), points)
 
     def rows_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """The number of the datum that each of the (c, m) values at some places is, or −1."""
+        """The index in `data` of each of the (c, m) values at some locations, or −1 if it was not measured."""
         is_datum = ~np.isnan(coincident.data_at(self.sample, sites, design))
         found = np.full(is_datum.shape, -1)
         for index, (own, numbers) in enumerate(zip(self.sample.by_response, self.data.numbers.T, strict=True)):
-            found[is_datum[:, index], index] = numbers[numbers >= 0][
-                coincident.any_row_at(own, sites[is_datum[:, index]])
-            ]
+            rows = coincident.any_row_at(own, sites[is_datum[:, index]])
+            found[is_datum[:, index], index] = numbers[numbers >= 0][rows]
         return found
 
     @cached_property
@@ -147,6 +173,7 @@ class Kriger:
 
     @cached_property
     def system(self) -> Conditioned:
+        """The model conditioned on all values by an exact factorisation. An ill-conditioned matrix is refused."""
         check_dense(len(self.data.values), 5, "sites to krige from at once", "Give neighbors=32.")
         with one_blas_thread():
             system = equations.factor(self.observed, self.model)
@@ -163,11 +190,13 @@ class Kriger:
 
     @cached_property
     def _for_many(self) -> Conditioned:
+        """The `system` in the form that is quickest for many predictions."""
         with one_blas_thread():
             small = len(self.observed.sites) <= LARGEST_INVERTED
             return jax.block_until_ready(_for_many(self.system)) if small else self.system
 
     def widened(self, design: np.ndarray) -> np.ndarray:
+        """A design with columns of zeros added, to match the padded design of the data."""
         return with_zeros(design, len(design), self.observed.design.shape[1])
 
     @cached_property
@@ -175,7 +204,7 @@ class Kriger:
     def neighbourhood(self) -> Neighbourhood:
         (count, radius, layered, octant) = self.limits
         data = self.data
-        # A radius and sectors are meant on the ground, and not in the plane of a deformation.
+        # A radius and sectors refer to the original coordinates, and not to the deformed plane of a deformation.
         grounded = (radius or octant) and is_local(self.covariance) and not self.covariance.has_time
         metric = np.asarray if grounded else metric_of(self.model, data.sites)
         numbers = data.numbers if self.covariance.responses else None
@@ -191,7 +220,10 @@ class Kriger:
         )
 
     def _given_all(self) -> Conditioned:
-        """The model given all values, whatever the neighbourhood."""
+        """The model conditioned on all values, whatever the neighbourhood.
+
+        For a large sample with a moving neighbourhood, this uses Vecchia's approximation.
+        """
         data = self.data
         plan = None
         if self.limits.moving and len(data.values) > LARGEST_GLOBAL:
@@ -202,17 +234,20 @@ class Kriger:
     @cached_property
     @double_precision()
     def whole(self) -> Conditioned:
-        """The model given all values, without its solver."""
+        """The model conditioned on all values, without the factored matrix, which takes much memory."""
         return jax.device_get(replace(self._given_all(), solver=None))  # type: ignore[arg-type]
 
     @property
     def is_local(self) -> bool:
-        """Whether each neighbourhood estimates the trend by itself. One with random terms comes from all the data."""
+        """Whether each neighbourhood estimates its own trend.
+
+        A trend with random terms is always estimated from all the data.
+        """
         return self.limits.moving and not self.sample.random
 
     @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate of the unknown coefficients from all values, and the root of its precision."""
+        """The estimate of the unknown coefficients from all values, and the U for which U′U is its precision."""
         if not self.data.design.shape[1]:
             return np.zeros(0), np.zeros((0, 0))
         terms = slice(self.data.design.shape[1])
@@ -231,7 +266,10 @@ class Kriger:
         return found[0].reshape(shape) + wanted.known, found[1].reshape(shape)
 
     def _for_neighbours(self, wanted: Wanted) -> tuple[Observed, np.ndarray]:
-        """The data and the design of what is wanted, with trend columns that are balanced and padded."""
+        """The data, and the design at the prediction locations, for kriging from neighbours.
+
+        The trend's columns are padded, and made orthonormal so that their rank in a neighbourhood can be judged.
+        """
         data = self.data
         basis = balanced(data.design)
         padding = Padding.of(data.design, dense=False)
@@ -241,7 +279,7 @@ class Kriger:
         return Observed(points, columns, values, errors=errors), design
 
     def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
-        """With the arguments that follow the neighbours."""
+        """The function that kriges from neighbours, and the arguments that it takes after their rows."""
         if not self.is_local:
             data = Observed(self.data.points, self.data.design, self.data.values, errors=self.data.errors)
             return Partial(about_trend, model, data, offsets, self.coefficients), (wanted.points, wanted.design)
@@ -249,6 +287,10 @@ class Kriger:
         return Partial(from_neighbours, model, observed, offsets, None), (wanted.points, design)
 
     def _checked(self, local: Local, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
+        """The means and variances from neighbourhoods, with NaN where one is `empty` or does not determine the trend.
+
+        An ill-conditioned neighbourhood raises an error.
+        """
         if not local.stable.all():
             raise self.singular(f"in {(~local.stable).sum():,} neighbourhoods")
         # With a known mean and no neighbour, the mean and the sill are the right answer.
@@ -256,10 +298,14 @@ class Kriger:
         return np.where(gaps, np.nan, local.mean + wanted.known), np.where(gaps, np.nan, local.variance)
 
     def _warped(self, offsets: np.ndarray, wanted: Wanted) -> np.ndarray:
+        """A block's offsets after `warp`, with zeros for any further coordinates that the points have."""
         return with_zeros(self.warp(offsets), len(offsets), wanted.points.shape[2])
 
     def krige(self, wanted: Wanted, progress: bool, offsets: np.ndarray | None = None, quiet: bool = False) -> Moments:
-        """(c, q), of new measurements or of blocks. If `quiet`, the caller reports what is NaN."""
+        """The (c, m) kriging means and variances of new measurements, or of the blocks whose points are at `offsets`.
+
+        If `quiet`, there is no warning about results that are NaN, and the caller must report them.
+        """
         model = self.model
         if offsets is not None:
             model = over_areas(model)
@@ -279,9 +325,13 @@ class Kriger:
         progress: bool,
         shift: np.ndarray | None,
     ) -> change_of_support.Blocks:
-        """The means over blocks of the values on these scales, with their `nugget` or without.
+        """The distributions of block means, for responses that are back-transformed before they are averaged.
 
-        `offsets` are those of a block's points from its centre, and `shift` is the (c, m) offset of the formula.
+        Args:
+            offsets: the positions of a block's points, relative to its centre.
+            scales: the back-transformation of each response.
+            nugget: whether the values that are averaged include the nugget.
+            shift: the (c, m) values of the formula's offset term, if it has one.
         """
         means, variances = self.krige(wanted, progress, offsets)
         linear = np.stack([means if shift is None else means + shift, variances], axis=-1)
@@ -310,7 +360,7 @@ class Kriger:
         return change_of_support.Blocks.of(found, scales, lost)
 
     def over(self, cells: Target, parts: list[Part], progress: bool) -> Moments:
-        """(a, m), of the signal's means over areas, from all values."""
+        """The (areas, m) means and variances of the signal's averages over some areas, kriged from all values."""
         areas, known = supports(partial(self.wanted, signal=True), cells, parts)
         task = Partial(equations.over_areas, self._for_many, over_areas(self.model), self.observed.sites)
         mean, variance = map_chunks(task, (areas._replace(design=self.widened(np.asarray(areas.design))),), 4, progress)
@@ -318,20 +368,20 @@ class Kriger:
 
     @property
     def _own(self) -> tuple[Wanted, np.ndarray]:
-        """Each value as one that is wanted, and its site."""
+        """The data as prediction locations, one for each value, and the index of the site of each value."""
         data = self.data
         (site, response) = np.nonzero(self.data.numbers >= 0)
         known = self.sample.values[site, response] - data.values
         return Wanted(data.sites[site], data.points[:, None], data.design[:, None], known[:, None]), site
 
     def _by_site(self, moments: Moments) -> Moments:
-        """From the result for `_own`, with each value's known error."""
+        """Arrange the results at `_own` as (n, m) arrays, and add each value's known error variance."""
         data = self.data
         (mean, variance) = moments
         return data.spread(mean[:, 0]), data.spread(variance[:, 0] + (0 if data.errors is None else data.errors))
 
     def in_folds(self, folds: np.ndarray, progress: bool) -> Moments:
-        """(n, m), of each site's values from their neighbours in the other folds."""
+        """The (n, m) means and variances of each site's values, kriged from neighbours in the other folds."""
         wanted, site = self._own
         (task, rest) = self._local_task(self.model, wanted, None)
         neighbours = self.neighbourhood.across(folds)[site]
@@ -339,14 +389,23 @@ class Kriger:
         return self._by_site(self._checked(local, empty, wanted, quiet=True))
 
     def left_out(self, by_value: bool, progress: bool) -> Moments:
-        """(n, m), of each value from all others; unless `by_value`, from those of the other rows."""
+        """The (n, m) leave-one-out means and variances.
+
+        If `by_value`, each value is left out alone. Otherwise all the responses of a row are left out together.
+        """
         data = self.data
         several = bool(self.covariance.responses)
         if self.is_local:
             wanted, site = self._own
             own = np.arange(len(site))
             row = data.numbers[site]
-            without = (np.where(row == own[:, None], row, -1) if by_value else row) if several else own
+            # `without` lists the values that each prediction may not use.
+            if not several:
+                without = own
+            elif by_value:
+                without = np.where(row == own[:, None], row, -1)
+            else:
+                without = row
             task, rest = self._local_task(self.model, wanted, None)
             local, empty = self.neighbourhood.map(task, wanted.sites, rest, without, progress)
             return self._by_site(self._checked(local, empty, wanted, quiet=True))
