@@ -1,4 +1,8 @@
-"""A kriging fit, and everything that can be asked of it."""
+"""`KrigingFit`, the result of `fit`.
+
+Most of its public methods are inherited from `prediction`. Here they are connected to `Kriger`, which solves the
+kriging equations, and to `KrigingReport`, which makes the tables.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,18 +34,19 @@ from jaxgeo.prediction.term_methods import TermMethods
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
-    """The result of `jg.kriging.fit`.
+    """A fitted kriging model, as `jg.kriging.fit` returns it.
 
     Attributes:
-        covariance: the model in use, given or fitted.
-        mean: the known coefficients of the trend in simple kriging, otherwise None.
+        covariance: the covariance model in use, given or fitted.
+        mean: the coefficients of the trend if they are treated as known, and otherwise None. They are known in simple
+            kriging, and when the least-squares trend was chosen to predict across wide gaps.
         neighbors: the most sites in the moving neighbourhood, or None for no limit.
-        radius: how far it reaches, or None for no limit.
+        radius: the radius of the moving neighbourhood, or None for no limit.
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from farther off.
         source: where the covariance came from, in words.
-        octant: the most sites that are used from each quadrant or octant.
+        octant: the most sites that are used from each quadrant or octant, or None for no limit.
         term_parameters: the variances and other parameters of the formula's random terms, by name.
-        held: the names of those that were given, and not estimated.
+        held: the names of the `term_parameters` that were given, and not estimated.
 
     Examples:
         >>> fit = jg.kriging.fit("log(zinc) ~ sqrt(dist)", jg.datasets.meuse())
@@ -84,7 +89,12 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         several = len(self.sample.formulas) > 1
         ordinary = all(list(formula.terms) == ["Intercept"] for formula in self.sample.formulas)
         ordinary = ordinary and not self.sample.random.effects
-        kind = "Simple" if self.mean is not None else "Ordinary" if ordinary else "Universal"
+        if self.mean is not None:
+            kind = "Simple"
+        elif ordinary:
+            kind = "Ordinary"
+        else:
+            kind = "Universal"
         reach = f"the {self.neighbors} nearest sites{' of each response' * several}" if self.neighbors else "all sites"
         if self.layered and several:
             reach = "the sparsest response's sites nearby and the other responses there, chosen automatically"
@@ -100,30 +110,33 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
 
     @property
     def log_likelihood(self) -> float:
-        """Of the data, at the covariance in use and the best trend for it. Beyond 5,000 sites it is Vecchia's.
+        """The log-likelihood of the data, at the covariance in use and the best trend for it.
 
-        Unlike the restricted likelihood, which the covariance was fitted by, it compares different trends.
+        Unlike the restricted likelihood, by which the covariance was fitted, it can be used to compare trends. With a
+        moving neighbourhood and more than 5,000 values, it is Vecchia's approximation.
         """
         check_sill(self.covariance, "A likelihood", "Compare it with others by jg.compare.")
         return self._report.log_likelihood
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. It counts the coefficients and covariance parameters that were estimated.
+        """Akaike's information criterion, which counts the coefficients and covariance parameters that were estimated.
 
-        Non-stationary surfaces count as their effective number of parameters.
+        The surfaces of a non-stationary covariance count as their effective number of parameters.
         """
-        known = self.mean is not None and "least-squares" not in self.source
+        is_trend_given = self.mean is not None and "least-squares" not in self.source
         surfaces = getattr(self.covariance, "surfaces", None)
         freedom = float(getattr(surfaces, "freedom", 0)) * (self.source != "given")
-        return 2 * (freedom + len(self._report.estimated) + (not known) * len(self.sample.terms) - self.log_likelihood)
+        parameters = freedom + len(self._report.estimated) + (not is_trend_given) * len(self.sample.terms)
+        return 2 * (parameters - self.log_likelihood)
 
     @double_precision()
     def anova(self) -> pd.DataFrame:
-        """For each term of the trend and each smooth, the test that all its coefficients are zero, given the others.
+        """Test each term of the trend and each smooth, and return a table with a row for each.
 
-        The statistic is Wald's F. Its `denominator_df` allows for the doubt about the estimated covariance, and is
-        infinite if that was given.
+        The null hypothesis is that all the term's coefficients are zero, given the other terms. The columns are
+        Wald's statistic `F`, its degrees of freedom `df` and `denominator_df`, and the p-value `p`. `denominator_df`
+        allows for the uncertainty of the estimated covariance, and is infinite if the covariance was given.
 
         Examples:
             >>> tests = jg.kriging.fit("log(zinc) ~ sqrt(dist) + C(ffreq)", jg.datasets.meuse()).anova()
@@ -139,10 +152,11 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
 
     @double_precision()
     def summary(self) -> pd.DataFrame:
-        """The covariance's parameters, and the trend's coefficients unless they vary locally, with their `se`.
+        """A table of the covariance parameters and the trend's coefficients, with their standard errors `se`.
 
-        A parameter has no `se` if it was given, or lies where the likelihood is flat, as a nugget of zero does. Beside
-        each coefficient stands the joint test of its whole term, as `anova` gives it.
+        A parameter has no `se` if it was given, or lies where the likelihood is flat, as a nugget of zero does. The
+        coefficients are left out if each moving neighbourhood estimates its own. Beside each coefficient, `term_df`,
+        `term_F` and `term_p` give the test of its whole term, as in `anova`.
 
         Examples:
             >>> list(fit.summary().index)
@@ -206,12 +220,14 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         return 1
 
     def _scenarios(self, kriger: Kriger, draws: int, values: int, drawing: Drawing) -> Iterator[Scenario]:
-        """As many draws at a time as take little memory. Each conditional one has its own trend, with its error."""
+        """Yield the trends and residuals of the realisations, in batches that take little memory.
+
+        In conditional simulation each realisation draws its own coefficients, so the trend's uncertainty is included.
+        """
         (beta, root) = kriger.coefficients
         data = kriger.data
-        for size in map(
-            len, np.array_split(np.arange(draws), min(1 + draws * (values + len(data.values)) // 2**23, draws))
-        ):
+        batches = min(1 + draws * (values + len(data.values)) // 2**23, draws)
+        for size in map(len, np.array_split(np.arange(draws), batches)):
             betas = drawn_about(beta, root, size, drawing.random) if drawing.conditional else np.tile(beta, (size, 1))
             yield Scenario(kriger.model, betas, data.values - betas @ data.design.T)
 
@@ -225,7 +241,8 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         known = None
         if drawing.target is None and drawing.conditional:
             known = kriger.rows_at(sites, design)
-        elif drawing.target is None:  # all responses at a place are one sample, whatever the data hold there
+        elif drawing.target is None:
+            # All responses at a location come from one physical sample, whatever was measured there.
             known = np.full(wanted.known.shape, -1)
             wanted = wanted._replace(points=labelled(wanted.sites, 0 * known))
         neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS) if self._moving else None

@@ -1,6 +1,8 @@
 """Standard errors of the estimated covariance parameters.
 
-The information is the curvature of the restricted log-likelihood, which is found by finite differences.
+They come from the observed information, which is the curvature of the restricted log-likelihood at its maximum. It is
+found by finite differences. A positive parameter is stepped on the log scale, and any other in multiples of a unit that
+suits it.
 """
 
 import itertools
@@ -16,12 +18,13 @@ from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
 from jaxgeo.covariance import Covariance
 
-_LEAST_INFORMATION = 0.01  # about a logarithm. With less, the parameter is at a bound, or the data say nothing of it.
-_LONGEST_STEP = 0.02
+# With less information than this about its logarithm, a parameter is at a bound, or the data say nothing of it.
+_LEAST_INFORMATION = 0.01
+_LONGEST_STEP = 0.02  # the longest step of the finite differences
 
 
 class CovarianceEntry(NamedTuple):
-    """One number of a covariance: a parameter, or an entry of one that is an array."""
+    """One number of a covariance model: a scalar parameter, or one entry of a parameter that is an array."""
 
     label: str
     parameter: Parameter
@@ -33,13 +36,14 @@ class CovarianceEntry(NamedTuple):
 
     @property
     def is_logged(self) -> bool:
-        """Whether it moves by factors. Any other moves by multiples of its `unit`."""
-        return self.parameter.declared.support[0] == 0 and (
-            not self.parameter.declared.matrix or len({*self.position}) == 1
-        )
+        """Whether the entry is stepped on the log scale. Any other is stepped in multiples of its `unit`."""
+        declared = self.parameter.declared
+        is_on_diagonal = len({*self.position}) == 1
+        return declared.support[0] == 0 and (not declared.matrix or is_on_diagonal)
 
     @property
     def unit(self) -> float:
+        """The change in the entry's value for each unit of a small step."""
         if self.is_logged:
             return self.value
         if self.parameter.declared.matrix:
@@ -48,7 +52,7 @@ class CovarianceEntry(NamedTuple):
 
 
 def entries_of(model: Covariance, dimension: int, responses: Sequence[str]) -> list[CovarianceEntry]:
-    """The numbers of a model. A name that occurs several times is numbered."""
+    """List the numbers of a model. A name that occurs several times is numbered, as in sill[1] and sill[2]."""
     found = list[CovarianceEntry]()
     for own in parameters_of(model, dimension):
         if own.declared.matrix:
@@ -64,6 +68,7 @@ def entries_of(model: Covariance, dimension: int, responses: Sequence[str]) -> l
 
 
 def _moved(model: Covariance, entries: Sequence[CovarianceEntry], steps: np.ndarray) -> Covariance:
+    """The model with each of the `entries` moved by its step. Matrices stay symmetric."""
     leaves = {own.parameter.leaf: np.array(own.parameter.value, float) for own in entries}
     for own, step in zip(entries, steps, strict=True):
         value = own.value + own.unit * (np.expm1(step) if own.is_logged else step)
@@ -74,16 +79,25 @@ def _moved(model: Covariance, entries: Sequence[CovarianceEntry], steps: np.ndar
 
 
 def coefficient_covariance(root: AnyArray) -> np.ndarray:
+    """The covariance matrix of the coefficients β, from the U for which U′U is their precision."""
     inverse = np.linalg.inv(root)
     return inverse @ inverse.T
 
 
 class Curvature(NamedTuple):
-    """How well k parameters are known, each in its `unit`, and how the covariance of β depends on them."""
+    """The uncertainty of k covariance parameters, and their effect on the covariance matrix of the p coefficients β.
 
-    known: dict[str, float]  # the standard errors, by label
-    covariance: np.ndarray  # (k, k)
-    slopes: np.ndarray  # (k, p, p)
+    Only the parameters that the likelihood determines are included.
+
+    Attributes:
+        known: the standard errors, by label.
+        covariance: the (k, k) covariance matrix of the estimates, each measured in its `unit`.
+        slopes: the (k, p, p) derivatives of the covariance matrix of β, in the same units.
+    """
+
+    known: dict[str, float]
+    covariance: np.ndarray
+    slopes: np.ndarray
 
     @classmethod
     def of(
@@ -93,21 +107,27 @@ class Curvature(NamedTuple):
         given: Callable[[Covariance], Conditioned],
         count: int,
     ) -> "Curvature":
-        """`given` conditions a model on the data, which are `count` values."""
+        """Differentiate the restricted log-likelihood about a fitted `model`, along its estimated `entries`.
+
+        `given` conditions a model on the data, and `count` is the number of values in the data.
+        """
 
         def at(steps: np.ndarray) -> tuple[jax.Array, ...]:
             system = given(_moved(model, entries, steps))
             return system.log_det, system.misfit, system.factor, system.triangle
 
         def either_way(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """The second derivatives of minus the log-likelihood, and the first of the covariance of β."""
+            """Central differences along each direction.
+
+            They give the second derivative of minus the log-likelihood, and the first of the covariance of β.
+            """
             found = list(on_all_cores(at, [*(step * directions), *(-step * directions)]))
             ahead, behind = np.split(np.array([own[0] + own[1] for own in found]) / 2, 2)
             with np.errstate(all="ignore"):
                 matrices = np.split(np.array([coefficient_covariance(own[2].T @ own[3]) for own in found]), 2)
             return (ahead + behind - 2 * centre) / step**2, (matrices[0] - matrices[1]) / (2 * step)
 
-        # Many data make a thin ridge, along which a long step's error would hide the curvature.
+        # With many data the likelihood has a thin ridge, and a long step's error would hide the curvature along it.
         step = min(_LONGEST_STEP, 0.3 / np.sqrt(count))
         axes = np.eye(len(entries))
         centre = float(sum(jax.device_get(at(0 * axes[0]))[:2])) / 2
@@ -125,12 +145,12 @@ class Curvature(NamedTuple):
         return cls(errors, covariance, slopes[kept])
 
     def holding(self, label: str) -> "Curvature":
-        """The same, as if the covariance of β did not depend on this parameter."""
+        """A copy in which the covariance of β does not depend on the parameter with this label."""
         return self._replace(slopes=self.slopes * np.array([own != label for own in self.known]).reshape(-1, 1, 1))
 
 
 def _determined(information: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The parameters that are left when one is dropped from each direction in which the likelihood is flat."""
+    """The indices in `kept`, less one parameter for each direction in which the likelihood is flat."""
     kept = kept[np.isfinite(np.tril(information[np.ix_(kept, kept)])).all(axis=1)]
     while len(kept):
         values, vectors = np.linalg.eigh(information[np.ix_(kept, kept)])

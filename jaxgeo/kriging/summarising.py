@@ -24,7 +24,7 @@ from jaxgeo.kriging.standard_errors import CovarianceEntry, Curvature, coefficie
 from jaxgeo.kriging.terms import with_term_values
 from jaxgeo.kriging.wald_tests import WaldTest, contrasts_for, effective_rank
 
-# A parameter that still has such a value has not been estimated.
+# These are default or fixed values. A parameter that has exactly one of them was not estimated.
 _UNMOVED: dict[str, list[float]] = {
     "ratio": [1],
     "vertical_ratio": [1],
@@ -35,8 +35,10 @@ _UNMOVED: dict[str, list[float]] = {
 
 
 class _TestedTerm(NamedTuple):
+    """A term of the formula whose coefficients are tested together."""
+
     label: str
-    columns: list[int]  # of the design
+    columns: list[int]  # the term's columns in the design
     rank: int  # the test's degrees of freedom
 
 
@@ -46,7 +48,7 @@ class KrigingReport:
 
     Attributes:
         source: where the covariance came from, in words.
-        held: the names of the terms' parameters that were given.
+        held: the names of the random terms' parameters that the user fixed.
     """
 
     kriger: Kriger
@@ -55,9 +57,11 @@ class KrigingReport:
 
     @property
     def log_likelihood(self) -> float:
+        """The ordinary, unrestricted log-likelihood, at the estimated or known trend."""
         system = self.kriger.whole
         count = len(self.kriger.data.values)
-        # What the trend's own coefficients add to the determinant is taken out, and what penalised ones add stays.
+        # The restricted likelihood integrates over all coefficients. Take the trend's share out of its determinant,
+        # and keep the share of the random terms' coefficients.
         unknown = len(self.kriger.sample.terms) * (self.kriger.mean is None)
         factors = np.linalg.inv(self.kriger.coefficients[1])[:unknown]
         log_det = system.log_det + 2 * np.log(np.abs(np.diagonal(np.linalg.qr(factors.T, mode="r")))).sum()
@@ -82,12 +86,15 @@ class KrigingReport:
 
     @property
     def estimated(self) -> list[CovarianceEntry]:
-        """The numbers that the fit has chosen."""
+        """The entries of the covariance that were estimated, and not given or left at a default."""
         return list(filter(self._is_estimated, self._entries))
 
     @cached_property
     def _curvature(self) -> Curvature | None:
-        """None if the parameters are given, or were chosen by something other than their likelihood."""
+        """The uncertainty of the estimated parameters.
+
+        It is None if they were all given, or were chosen by something other than their likelihood.
+        """
         sample = self.kriger.sample
         is_by_likelihood = bool(sample.random) or ("REML" in self.source and "gaps" not in self.source)
         if not self.estimated or not is_by_likelihood:
@@ -105,7 +112,10 @@ class KrigingReport:
 
     @cached_property
     def _determined(self) -> np.ndarray:
-        """Which coefficients mean anything. With no sill, those that make up a constant do not."""
+        """A mask of the trend's coefficients that the data can identify.
+
+        If the variogram has no sill, coefficients that make up a constant, such as the intercept, have no meaning.
+        """
         count = len(self.kriger.sample.terms)
         if not lacks_sill(self.kriger.covariance):
             return np.ones(count, bool)
@@ -118,7 +128,7 @@ class KrigingReport:
         return coefficient_covariance(self.kriger.coefficients[1])
 
     def _of_smooth(self, smooth: Placed, trend_columns: np.ndarray) -> _TestedTerm:
-        """A smooth is tested with its straight line, which is among the columns of its response's trend."""
+        """The columns and rank of a smooth's test, which includes the smooth's linear part from the trend."""
         name = self.kriger.sample.random.name(smooth)
         is_line = [term == f"{smooth.term.label}:linear" for term in smooth.formula.terms]
         line = trend_columns[np.flatnonzero(is_line)].tolist()
@@ -141,7 +151,7 @@ class KrigingReport:
     def _test(self, term: _TestedTerm) -> WaldTest:
         covariance = self._coefficient_covariance
         contrasts = contrasts_for(self.kriger.data.design, term.columns, covariance, term.rank)
-        # The rank of a smooth's test has allowed for its variance already.
+        # The rank of a smooth's test already allows for the smooth's estimated variance.
         curvature = self._curvature and self._curvature.holding(f"sigma2[{term.label}]")
         return WaldTest.of(contrasts, self.kriger.coefficients[0], covariance, curvature)
 
@@ -150,7 +160,7 @@ class KrigingReport:
         return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="term"), WaldTest._fields)
 
     def values(self) -> pd.DataFrame:
-        """The parameters and the coefficients, with those standard errors that cost nothing."""
+        """A table of the parameters and coefficients. Only the coefficients get standard errors, which cost nothing."""
         table = pd.DataFrame({"value": [own.value for own in self._entries]}, [own.label for own in self._entries])
         terms = [f"beta[{name}]" for name in self.kriger.sample.terms]
         if self.kriger.mean is not None:
@@ -163,7 +173,7 @@ class KrigingReport:
         return table.rename_axis("parameter")
 
     def summary(self) -> pd.DataFrame:
-        """The `values`, with the errors of the covariance parameters and the tests."""
+        """The table of `values`, with the standard errors of the covariance parameters and the tests of the terms."""
         table = self.values()
         names = self.kriger.sample.terms
         for label, error in (self._curvature.known if self._curvature else {}).items():
