@@ -1,4 +1,7 @@
-"""Monitoring networks: how well one maps an area, and where to put new stations."""
+"""Design of monitoring networks: how well a set of stations can map an area, and where to put new ones.
+
+A network is judged by its kriging variance, which needs a covariance model but no measurements.
+"""
 
 from jaxgeo.network.designing import Network, design, place
 from jaxgeo.network.variance import kriging_variance

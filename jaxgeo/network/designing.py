@@ -1,4 +1,4 @@
-"""Laying out and judging networks in a study area."""
+"""Laying out networks of stations in a study area, optimising them, and judging them by their kriging variance."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -40,10 +40,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """The result of `design` or `place`.
+    """A network of stations with the map of its kriging standard error, as `design` and `place` return it.
 
     Attributes:
-        stations: their coordinates, and whether each is `new`.
+        stations: a table of the stations' coordinates, with a column `new` that marks the added ones.
         sd: the kriging standard error on a grid, NaN outside the boundary.
 
     Examples:
@@ -55,7 +55,7 @@ class Network:
 
     @property
     def mean_standard_error(self) -> float:
-        """The area's mean kriging standard error: geospt's ASEPE."""
+        """The mean of the kriging standard error over the area, which the R package geospt calls ASEPE."""
         return float(self.sd.mean())
 
     @property
@@ -63,7 +63,7 @@ class Network:
         return float((self.sd**2).mean())
 
     def plot(self) -> "Figure":
-        """Map the standard error, with the new stations marked.
+        """Map the kriging standard error with the new stations marked, and return the Matplotlib figure.
 
         Examples:
             >>> figure = network.plot()
@@ -84,14 +84,17 @@ class Network:
 
 
 def _centres(region: Region, counts: Sequence[int] | np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-    """The axes of equal cells over the region's extent, their centres, and which of those are inside."""
+    """A grid of equal cells over the region's bounding box, with `counts` columns and rows.
+
+    The results are its two axes, the centres of all its cells, and a mask of those inside the region.
+    """
     axes = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(*region.bounds, counts, strict=True)]
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     return axes, points, region.contains(points)
 
 
 def _counts(region: Region, inside: int) -> np.ndarray:
-    """Columns and rows of nearly square cells, of which about `inside` lie in the region."""
+    """The numbers of columns and rows that give nearly square cells, of which about `inside` lie in the region."""
     share = _centres(region, (300, 307))[2].mean()
     sides = np.ptp(region.starts, axis=0)
     if share < 1e-3 or not sides.all():
@@ -101,12 +104,17 @@ def _counts(region: Region, inside: int) -> np.ndarray:
 
 @cache
 def _of_degree(degree: int) -> Callable:
+    """`among_real` for one degree. The cache returns the same function each time, so it is compiled once."""
     return partial(among_real, degree=degree)
 
 
 def _padded(stations: np.ndarray, others: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The stations with spare ones, and which are real once so many `others` have been put before them."""
-    room = row_room(count := len(stations) + others)
+    """The stations with rows of padding added, and a mask of the real rows.
+
+    The mask also covers a number of `others`, which the caller will put before these stations.
+    """
+    count = len(stations) + others
+    room = row_room(count)
     return with_zeros(stations, room - others), np.arange(room) < count
 
 
@@ -114,7 +122,7 @@ _matrix = brief(Covariance.__call__)
 
 
 def _study_area(boundary: Boundary, coords: Coords) -> tuple[Region, Coords]:
-    """The region, and the coords with its CRS if they have none."""
+    """The boundary as a region, and the coordinates, which take the boundary's CRS if they have none."""
     check_planar(coords, "Network design")
     if len(coords) != 2:
         raise ValueError("Networks are designed in the plane. Give two coords.")
@@ -127,7 +135,7 @@ def _study_area(boundary: Boundary, coords: Coords) -> tuple[Region, Coords]:
 
 
 class _Area:
-    """A study area, its grid of cells and its existing stations, measured from its centre."""
+    """A study area with its grid of cells and its existing stations, in coordinates relative to its centre."""
 
     def __init__(
         self,
@@ -160,6 +168,7 @@ class _Area:
         check_given_model(covariance, extent / 100, extent, self.coords)
 
     def judge(self, new: np.ndarray) -> Network:
+        """The `Network` of the existing stations and some `new` ones, with its map of the standard error."""
         stations = np.vstack([self.existing, new])
         check_dense(len(stations), 5, "stations", "Judge a part of the area.")
         terms = np.asarray(monomials(stations / np.abs(self.cells).max(), self.degree))
@@ -195,18 +204,22 @@ def design(
     cells: int = 10_000,
     seed: int = 0,
 ) -> Network:
-    """Lay out a regular or random network, and find its kriging standard error over the area.
+    """Lay out a regular or random network, or take an existing one, and map its kriging standard error.
+
+    The result is a `Network`.
 
     Args:
-        covariance: of the variable to be mapped.
-        boundary: a rectangle (xmin, ymin, xmax, ymax), vertices, a Shapely or GeoPandas polygon, or GeoJSON.
-        stations: how many to lay out. A regular layout has about that many, or takes (columns, rows).
+        covariance: the covariance model of the variable to be mapped, such as a kriging fit's `covariance`.
+        boundary: the study area, as a rectangle (xmin, ymin, xmax, ymax), vertices, a Shapely or GeoPandas polygon, or
+            GeoJSON.
+        stations: how many new stations to lay out. A regular layout has roughly that many, and also takes a pair
+            (columns, rows).
         layout: "regular", at the centres of equal cells, or "random".
         existing: a table of stations that are there already.
         coords: the names of the two coordinates.
-        degree: of the polynomial trend; 0 is ordinary kriging.
-        cells: about how many points of the area to average over.
-        seed: for the random layout.
+        degree: the degree of the polynomial trend; 0 is ordinary kriging.
+        cells: roughly how many points of the area to average over.
+        seed: the seed of the random layout.
 
     Examples:
         >>> model = jg.covariance.Exponential(1.0, 30.0)
@@ -224,7 +237,8 @@ def design(
     new = np.empty((0, 2))
     random = np.random.default_rng(seed)
     if layout == "regular" and total:
-        _, points, inside = _centres(area.region, counts if len(counts) == 2 else _counts(area.region, total).tolist())
+        shape = counts if len(counts) == 2 else _counts(area.region, total).tolist()
+        _, points, inside = _centres(area.region, shape)
         new = points[inside]
     while layout == "random" and len(new) < total:
         points = random.uniform(*area.region.bounds, (4 * total + 100, 2))
@@ -233,12 +247,13 @@ def design(
 
 
 def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
-    """Cells chosen one at a time, each the one that most lowers the summed variance of a sample of cells."""
+    """Choose `count` of a sample of cells as stations, each in turn the one that most lowers their total variance."""
     cells = random.permutation(area.cells)[: max(1000, 3 * count)]
     points = np.vstack([area.existing, cells])
     matrix = np.array(_matrix(area.covariance, _padded(points)[0]))[: len(points), : len(points)]
     terms = np.asarray(monomials(points / np.abs(cells).max(), area.degree))
-    matrix += 100 * matrix[0, 0] * terms @ terms.T  # an unknown trend is nearly a very variable one
+    matrix += 100 * matrix[0, 0] * terms @ terms.T  # An unknown trend acts much like one with a large variance.
+    # Condition the cells on the existing stations, and then on each chosen cell in turn.
     known = len(area.existing)
     weights = np.linalg.lstsq(matrix[:known, :known], matrix[:known, known:])[0]
     matrix = matrix[known:, known:] - matrix[known:, :known] @ weights
@@ -246,7 +261,9 @@ def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
     floor = 1e-9 * matrix.diagonal().max()
     for _ in range(count):
         variances = np.maximum(matrix.diagonal(), floor)
-        chosen.append(best := ((matrix**2).sum(axis=0) / variances).argmax())
+        gains = (matrix**2).sum(axis=0) / variances
+        best = gains.argmax()
+        chosen.append(best)
         matrix -= np.outer(matrix[best], matrix[best] / variances[best])
     return cells[chosen]
 
@@ -256,10 +273,14 @@ def _greedy(area: _Area, count: int, random: np.random.Generator) -> np.ndarray:
 def _loss(
     flat: Array, unit: float, covariance: Covariance, region: Region, existing: tuple, cells: Array, degree: int
 ) -> Array:
+    """The log of the mean kriging variance over the cells, plus a penalty for stations outside the region.
+
+    `flat` holds the coordinates of the new stations, divided by `unit`. `existing` is a result of `_padded`.
+    """
     free = flat.reshape(-1, 2) * unit
     inside = region.project(free)
     variance = among_real(covariance, jnp.concatenate([inside, existing[0]]), existing[1], cells, degree)
-    # A station beyond the boundary counts as on it, and is drawn back so that it can come inside again.
+    # A station beyond the boundary counts as on it. The penalty pulls it back, so that it can come inside again.
     return jnp.log(variance.mean()) + (((free - inside) / unit) ** 2).mean()
 
 
@@ -276,9 +297,22 @@ def place(
     seed: int = 0,
     progress: bool = True,
 ) -> Network:
-    """Place new stations inside the boundary by gradient descent on the mean kriging variance.
+    """Place new stations inside the boundary so as to minimise the mean kriging variance, and return the `Network`.
 
-    The descent begins from a greedy choice among cells that `seed` samples. The arguments are those of `design`.
+    The stations are first chosen one at a time from a random sample of cells, each where it helps most. They are then
+    moved together by gradient descent, which finds a local optimum.
+
+    Args:
+        covariance: the covariance model of the variable to be mapped, such as a kriging fit's `covariance`.
+        boundary: the study area, as a rectangle (xmin, ymin, xmax, ymax), vertices, a Shapely or GeoPandas polygon, or
+            GeoJSON.
+        stations: how many new stations to place.
+        existing: a table of stations that are there already.
+        coords: the names of the two coordinates.
+        degree: the degree of the polynomial trend; 0 is ordinary kriging.
+        cells: roughly how many points of the area to average over.
+        seed: the seed of the sample of cells.
+        progress: whether to show a progress bar.
 
     Examples:
         >>> model, corner = jg.covariance.Exponential(1.0, 30.0), {"x": [10.0], "y": [10.0]}
@@ -297,7 +331,7 @@ def place(
         cells=max(cells, 10 * stations),
     )
     start = _greedy(area, stations, np.random.default_rng(seed))
-    area.judge(start)
+    area.judge(start)  # This raises an error before the search if the network cannot be kriged.
     unit = np.ptp(area.cells, axis=0).max() / np.sqrt(stations + len(area.existing))
     known = jax.device_put((unit, area.covariance, area.region, _padded(area.existing, stations), area.cells))
     with one_blas_thread(), estimated_bar(progress, "placing", 100) as shown:

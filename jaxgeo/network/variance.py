@@ -16,13 +16,14 @@ from jaxgeo.latent.observed import Observed
 
 
 def monomials(points: SameArray, degree: int) -> SameArray:
+    """The design matrix of a polynomial trend: every product of the coordinates up to a total `degree`."""
     xp = points.__array_namespace__()
     powers = [p for p in itertools.product(range(degree + 1), repeat=points.shape[1]) if sum(p) <= degree]
     return xp.stack([xp.stack([points[:, i] ** k for i, k in enumerate(p)]).prod(axis=0) for p in powers], axis=1)
 
 
 def among_real(covariance: Covariance, stations: Array, real: Array | None, cells: Array, degree: int) -> Array:
-    """`kriging_variance`, where the stations that are not `real` are padding."""
+    """Compute `kriging_variance` for padded stations. `real` marks the true ones, or is None with no padding."""
     design = monomials(stations, degree)
     padding = None if real is None else Padding(real, jnp.ones(design.shape[1], bool))
     design = design if real is None else design * real[:, None]
@@ -40,7 +41,15 @@ _among_real = jax.jit(among_real, static_argnames="degree")
 def kriging_variance(
     covariance: Covariance, stations: Float[Array, "n d"], cells: Float[Array, "c d"], degree: int = 0
 ) -> Float[Array, " c"]:
-    """The variance of a new measurement at (c, d) cells, with a polynomial trend; differentiable in the stations.
+    """The kriging variance of a new measurement at each of some locations, given a network of stations.
+
+    This is a pure JAX function, which is differentiable in the coordinates of the stations.
+
+    Args:
+        covariance: the covariance model of the variable to be mapped.
+        stations: the (n, d) coordinates of the stations.
+        cells: the (c, d) coordinates of the prediction locations.
+        degree: the degree of the polynomial trend; 0 is ordinary kriging.
 
     Examples:
         >>> model, cells = jg.covariance.Exponential(1.0, 1.0), jnp.array([[1.0]])

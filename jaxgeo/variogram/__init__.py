@@ -1,4 +1,7 @@
-"""Experimental variograms, the models fitted to them, and pocket plots (Melo, Melo and Melo)."""
+"""Sample variograms, the covariance models fitted to them, and pocket plots.
+
+The estimators and the pocket plot follow Melo, Melo and Melo.
+"""
 
 from jaxgeo.variogram.estimating import estimate
 from jaxgeo.variogram.pockets import Pocket, pocket

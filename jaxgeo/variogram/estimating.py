@@ -1,4 +1,4 @@
-"""Estimating an experimental variogram from a table."""
+"""The entry point `estimate`, which computes a sample variogram from a table."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -33,23 +33,30 @@ def _check_lags(count: int) -> None:
 
 
 def _bins(lags: ArrayLike, max_distance: float | None, diameter: float) -> Bins:
+    """The lags in space, from the user's number of equal lags or their boundaries."""
     if np.ndim(lags) == 0:
-        check_count("lags", count := cast(int, lags))
-        check_positive("max_distance", reach := diameter / 3 if max_distance is None else max_distance)
+        count = cast(int, lags)
+        check_count("lags", count)
+        reach = diameter / 3 if max_distance is None else max_distance
+        check_positive("max_distance", reach)
         _check_lags(count)
         return Bins(np.linspace(0, reach, count + 1), reach / count)
-    _check_lags(len(edges := np.asarray(lags, dtype=float)))
+    edges = np.asarray(lags, dtype=float)
+    _check_lags(len(edges))
     if max_distance is not None or len(edges) < 2 or not (edges[0] >= 0 and (np.diff(edges) > 0).all()):
         raise ValueError("Lag boundaries must be two or more rising distances, given without max_distance.")
     return Bins(edges, None)
 
 
 def _in_time(bins: Bins, lags: int, step: float | None, sample: Sample) -> Bins:
+    """Add the lags in time to those in space, if the sample has times."""
     if not sample.times:
         return bins
     check_count("time_lags", lags, most=MOST_LAGS)
-    check_positive("time_step", step := sample.times[0] if step is None else step)
-    if (bins := bins._replace(times=step * np.arange(lags + 1.0))).count > MOST_LAGS:
+    step = sample.times[0] if step is None else step
+    check_positive("time_step", step)
+    bins = bins._replace(times=step * np.arange(lags + 1.0))
+    if bins.count > MOST_LAGS:
         raise ValueError(f"There can be at most {MOST_LAGS:,} lags in space and time together.")
     return bins
 
@@ -57,6 +64,7 @@ def _in_time(bins: Bins, lags: int, step: float | None, sample: Sample) -> Bins:
 def _cones(
     bins: Bins, directions: ArrayLike | None, tolerance: float, sample: Sample
 ) -> list[tuple[dict[str, float], Bins]]:
+    """The angles of each direction, as columns for the table, and the lags restricted to a cone about it."""
     if directions is None:
         return [({}, bins)]
     sample.frame.check_regional(sample.sites, "A directional variogram")
@@ -78,7 +86,10 @@ def _cones(
 def _between(
     sample: Sample, residuals: np.ndarray, pair: tuple[int, int], measure: Callable[[np.ndarray, np.ndarray], Columns]
 ) -> Columns:
-    """The direct or cross variogram of two responses. `measure` gives that of one set of values at its sites."""
+    """The direct or cross variogram of a `pair` of responses, from the sites that have both.
+
+    `measure` computes the variogram of one set of values at some sites.
+    """
     both = ~np.isnan(residuals[:, list(pair)]).any(axis=1)
     if both.sum() < 2:
         raise ValueError(
@@ -89,7 +100,8 @@ def _between(
     (a, b) = (residuals[both, index] for index in pair)
     if pair[0] == pair[1]:
         return measure(sites, a)
-    # γ(a + b) − γ(a − b) = 4γ(a, b) holds exactly for the classic estimator, and extends the others.
+    # γ(a + b) − γ(a − b) = 4γ(a, b) holds exactly for the classic estimator, and defines the cross variogram for the
+    # others. The second response is first scaled to the spread of the first.
     ratio = (a.std() or 1) / (b.std() or 1)
     plus, minus = (measure(sites, a + sign * ratio * b) for sign in (1, -1))
     return plus | {name: (plus[name] - minus[name]) / (4 * ratio) for name in ESTIMATORS if name in plus}
@@ -116,22 +128,27 @@ def estimate(
 ) -> Variogram:
     """Estimate the semivariance of a response, or of its residuals from a least-squares trend.
 
+    The result is a `Variogram`, which holds the table of estimates, and can fit a model to it or plot it.
+
     Args:
-        formula: such as "log(zinc) ~ 1". A list of formulas gives the cross variograms too.
+        formula: the response and the trend, such as "log(zinc) ~ 1". A list of formulas gives the cross variograms too.
         data: a table with the coordinates, responses and covariates.
         coords: the names of one, two or three coordinate columns.
-        lags: the number of equal lags, or their boundaries. Lags are closed on the right.
-        max_distance: the end of the last lag; by default a third of the diagonal of the sites' extent.
-        trim: the share that the trimmed mean cuts from each end.
+        lags: the number of lags (classes of distance) of equal width, or their boundaries. A lag includes its upper
+            boundary.
+        max_distance: the end of the last lag; by default a third of the diagonal of the sites' bounding box.
+        trim: the share of the pairs that the "trimmed" estimator cuts from each end.
         estimators: any of "classic", "robust", "median" and "trimmed". The last two hold all pairs in memory.
-        directions: azimuths in degrees clockwise from north, or (azimuth, dip) pairs.
-        tolerance: the greatest angle between a pair and its direction.
-        time: the name of a column of dates, which count in days, or of numbers, for a space–time variogram.
-        time_lags: the number of lags in time after that of zero.
-        time_step: their width; by default the usual interval between the times.
-        error_variance: a column of known variances. The table includes them, and a fitted model leaves them out.
+        directions: azimuths in degrees clockwise from north, or (azimuth, dip) pairs. Each gets its own variogram.
+        tolerance: the greatest angle, in degrees, between a pair of sites and a direction that it counts towards.
+        time: the name of the column of times, for a space–time variogram. It holds numbers, or dates, which count
+            in days.
+        time_lags: the number of lags in time, not counting the lag of zero.
+        time_step: the width of a lag in time; by default the usual interval between the times.
+        error_variance: the name of a column of known measurement variances. The estimates include these errors, and a
+            model that is fitted to them does not.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
-        progress: show a progress bar.
+        progress: whether to show a progress bar.
 
     Examples:
         >>> variogram = jg.variogram.estimate("log(zinc) ~ 1", jg.datasets.meuse())

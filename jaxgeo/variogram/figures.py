@@ -16,12 +16,16 @@ if TYPE_CHECKING:
 
 
 def _groups(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """Split the table into a part for each pair of responses and each direction."""
     keys = [name for name in ("first", "second", "azimuth", "dip") if name in table]
     return [part for _, part in table.groupby(keys, sort=False)] if keys else [table]
 
 
 def _curve(variogram: "Variogram", model: Covariance, row: pd.Series, **lags: np.ndarray | float) -> np.ndarray:
-    """For the responses and the direction of a row, with the mean known error as the estimates have it."""
+    """The model's semivariances at some `lags`, for the responses and the direction of one row of the table.
+
+    The mean variance of any known measurement errors is added, since the estimates include it.
+    """
     sample = variogram.sample
     size = len(variogram.sample.responses)
     first, second = (sample.responses.index(row[name]) if name in row else 0 for name in ("first", "second"))
@@ -31,6 +35,7 @@ def _curve(variogram: "Variogram", model: Covariance, row: pd.Series, **lags: np
 
 
 def _label(axes: Axes, variogram: "Variogram", row: pd.Series, along: str) -> None:
+    """Set a panel's title and labels, and extend its axes to the origin. `along` labels the horizontal axis."""
     names = dict.fromkeys([row["first"], row["second"]]) if "first" in row else variogram.sample.responses
     angles = [f"{key} {row[key]:g}°" for key in ("azimuth", "dip") if key in row]
     axes.set(title=literal(", ".join([" × ".join(names), *angles])), xlabel=along, ylabel="semivariance")
@@ -41,6 +46,10 @@ def _label(axes: Axes, variogram: "Variogram", row: pd.Series, along: str) -> No
 
 
 def space_time_figure(variogram: "Variogram", estimators: list[str], model: Covariance | None) -> Figure:
+    """Draw the first estimator against distance, and beside that against the lag in time.
+
+    Each panel has a series for each of up to seven lags of the other kind.
+    """
     groups = _groups(variogram.table)
     sample = variogram.sample
     figure, grid = panels(len(groups), 2, 5.8, 3.8, sharey="row")
@@ -49,7 +58,7 @@ def space_time_figure(variogram: "Variogram", estimators: list[str], model: Cova
         "time_lag": "lag in time" + " (days)" * bool(sample.frame.clock and sample.frame.clock.is_dated),
     }
     for row, table in zip(grid, groups, strict=True):
-        # The index counts the lags in space, that of one site first, within each lag in time.
+        # Within each lag in time, the index counts the lags in space, starting with the pairs at a single site.
         classes = dict(zip(("time_lag", "distance"), np.divmod(table.index, len(variogram.edges)), strict=True))
         for axes, along, across in zip(row, labels, reversed(labels), strict=True):
             parts = [part for _, part in table.groupby(classes[across].to_numpy())]
@@ -78,6 +87,7 @@ def space_time_figure(variogram: "Variogram", estimators: list[str], model: Cova
 
 
 def variogram_figure(variogram: "Variogram", estimators: list[str], model: Covariance | None) -> Figure:
+    """Draw the estimates and any model's curve, with a panel for each direction and pair of responses."""
     groups = _groups(variogram.table)
     columns = min(len(groups), 2 if len(groups) == 4 else 3)
     figure, grid = panels(-(-len(groups) // columns), columns, 4.8, 3.4, sharey="first" not in variogram.table)
@@ -97,18 +107,19 @@ def variogram_figure(variogram: "Variogram", estimators: list[str], model: Covar
 
 
 def pocket_figure(table: pd.DataFrame, statistic: str, across: str) -> Figure:
+    """Draw a box plot of the `statistic` for each line of a lattice. `across` names the horizontal axis."""
     figure, ((axes,),) = panels(1, 1, 9, 4.5)
     lines = dict(list(table.groupby("line")))
     width = 0.55 * np.diff(list(lines)).min()
     boxes = axes.boxplot(
         [part[statistic] for part in lines.values()], positions=list(lines), widths=width, manage_ticks=False
     )
-    near = 0.045 * np.ptp(table[statistic])  # about a label's height
+    near = 0.045 * np.ptp(table[statistic])  # roughly the height of a label
     for (line, part), fliers in zip(lines.items(), boxes["fliers"], strict=True):
         outliers = part[part[statistic].isin(fliers.get_ydata())].sort_values(statistic)
         height = -np.inf
         for value, other in zip(outliers[statistic], outliers["other"], strict=True):
-            height = max(value - near / 3, height + 0.8 * near)  # labels of close outliers are stacked
+            height = max(value - near / 3, height + 0.8 * near)  # The labels of close outliers are stacked.
             axes.text(line + 0.3 * width, height, f"{other:g}", fontsize=7)
             axes.update_datalim([(line, height + near)])
     axes.autoscale_view()

@@ -1,4 +1,4 @@
-"""Fitting a covariance to the table of a sample variogram."""
+"""Fitting a covariance model to the table of a sample variogram, by weighted least squares."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -21,20 +21,26 @@ from jaxgeo.inference.estimation.responses import detrended, rough_covariance
 
 
 class Criterion(NamedTuple):
-    method: str
-    estimator: str
-    sill: float | None  # the total to which the model is scaled, if any
+    """The choices that define a least-squares fit."""
+
+    method: str  # "ols", "wls" or "cressie"
+    estimator: str  # the column of the table that is fitted
+    sill: float | None  # the total sill to which the model is scaled, if any
 
 
 class _Misfit(eqx.Module):
-    """The log of a weighted sum of squares; if `relative`, of the differences divided by their spread."""
+    """The objective: the log of the weighted mean square of the differences between the table and a model.
+
+    Each difference is divided by its row's entry of `units`. If `relative`, it is divided instead by the spread that
+    the model implies for the estimate, as in Cressie's criterion.
+    """
 
     lags: AnyArray
-    pairs: AnyArray  # (2, rows): the responses
+    pairs: AnyArray  # (2, rows): the numbers of each row's two responses
     values: AnyArray
     weights: AnyArray
-    units: AnyArray  # of each row's semivariance
-    errors: AnyArray  # the mean known variance of each response
+    units: AnyArray  # the typical size of each row's semivariance
+    errors: AnyArray  # the mean variance of each response's known measurement errors
     sill: float | None
     relative: bool = eqx.field(static=True)
 
@@ -48,12 +54,14 @@ class _Misfit(eqx.Module):
         matrices += jnp.diag(self.errors)
         fitted = matrices[rows, first, second]
         spread = self.units
-        if self.relative:  # for one response it is γ itself
+        if self.relative:  # For one response, the spread is γ itself.
             spread = jnp.sqrt((matrices[rows, first, first] * matrices[rows, second, second] + fitted**2) / 2)
         return jnp.log(self.weights @ ((self.values - fitted) / spread) ** 2 / self.weights.sum() + 1e-20)
 
 
 def _scales(sample: Sample, table: pd.DataFrame, values: np.ndarray) -> Scales:
+    """The typical semivariance and the extreme lags of the table, which set the starts and limits of the search."""
+
     def ends(name: str) -> tuple[float, float]:
         if not (lags := table[name][table[name] > 0]).size:
             raise ValueError(f"The variogram has no pairs with a {name} above zero. Use longer lags, or method='reml'.")
@@ -65,9 +73,10 @@ def _scales(sample: Sample, table: pd.DataFrame, values: np.ndarray) -> Scales:
 
 
 def _weights(method: str, table: pd.DataFrame, scales: Scales) -> np.ndarray:
+    """The weight of each row. The division by γ² in Cressie's criterion is left to `_Misfit`."""
     pairs = table["pairs"].to_numpy(dtype=float)
     squares = table["distance"].to_numpy() ** 2
-    if scales.times:  # the longest lag in time counts as the longest in space
+    if scales.times:  # Time is converted to distance, so that the longest lags of the two are equal.
         squares = squares + (table["time_lag"].to_numpy() * scales.longest / scales.times[1]) ** 2
     return {"ols": np.ones(len(table)), "wls": pairs / squares, "cressie": pairs}[method]
 
@@ -87,6 +96,10 @@ def fit_to_table(
     criterion: Criterion,
     fixed: Collection[str],
 ) -> Covariance:
+    """Fit the parameters of a `template`, a covariance that gives the form, apart from those named in `fixed`.
+
+    `lags` holds the lag vector of each row of the table.
+    """
     if is_local(template) or (not template.responses and depends_on_place(template, lags.shape[1])):
         raise ValueError(f"{template} depends on the places, and not on their lag alone. Use method='reml'.")
     values = table[criterion.estimator].to_numpy(dtype=float)
@@ -118,7 +131,9 @@ def fit_to_table(
         raise ValueError("Anisotropy needs three directions or more. Estimate with directions=[0, 45, 90, 135].")
     if len(table) < problem.starts.shape[1]:
         raise _too_few(values, problem.starts.shape[1])
-    plain = size == 1 and not scales.times  # the others have ridges, along which nothing changes that a table shows
+    # With several responses or with times, the objective has ridges along which the fitted table hardly changes.
+    # The search then gets more steps and a looser tolerance.
+    plain = size == 1 and not scales.times
     problem.limits = problem.limits._replace(steps=400 if plain else 3000)
     fitted = problem.result(problem.search(1e-13 if plain else 1e-6))
     if criterion.sill is not None:

@@ -1,4 +1,9 @@
-"""Sums over pairs of sites by lag, tile by tile, in memory that does not grow with the number of pairs."""
+"""Sums over all pairs of sites by lag, in memory that does not grow with the number of pairs.
+
+The sites are sorted into "tiles", which are compact groups of 128. Compiled code then takes two tiles at a time and
+classifies all the pairs of sites between them. Two tiles that are farther apart than the last lag are skipped. Δ stands
+for the difference between the two values of a pair.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -21,21 +26,24 @@ from jaxgeo.core.hardware.machine import memory
 from jaxgeo.core.hardware.padding import row_room, with_zeros
 from jaxgeo.core.progress import bar, counted
 
-_TILE = 128
-_TILES_PER_CALL = 128
-_LANES = 8
-_NO_PAIR = np.array([1, 0], np.int32)  # tiles in the wrong order, none of whose pairs count
+_TILE = 128  # the number of sites in a tile
+_TILES_PER_CALL = 128  # the number of pairs of tiles in one call of the compiled code
+_LANES = 8  # the number of separate running sums for each lag
+_NO_PAIR = np.array([1, 0], np.int32)  # padding: two tiles in the wrong order, so that none of their pairs count
 
 
 class Bins(NamedTuple):
-    """Lags that are closed on the right, in a cone about a direction if one is given."""
+    """The lags into which pairs are classified, within a cone about a direction if one is given.
+
+    Each lag includes its upper boundary.
+    """
 
     edges: Float[np.ndarray, " edges"]
-    width: Numeric | None  # of every lag, if they are equal and start at zero
+    width: Numeric | None  # the width of every lag, if they are equal and start at zero
     direction: Float[np.ndarray, " d"] | None = None
-    cosine: Numeric = 0.0
-    # With times, which are the sites' last coordinate: the lags' middles 0, step, 2 step and so on. Pairs at one site
-    # then have a lag of their own, before the others.
+    cosine: Numeric = 0.0  # the cosine of the greatest angle between a pair and the direction
+    # The middles of any lags in time: 0, step, 2 step and so on. Time is then the sites' last coordinate, and pairs at
+    # a single site have a lag in space of their own, before the others.
     times: Float[np.ndarray, " lags"] | None = None
 
     @property
@@ -44,7 +52,10 @@ class Bins(NamedTuple):
 
 
 def _tiles(sites: np.ndarray, values: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Compact groups of sites as (tile, coordinate or value, site), and the pairs of them within reach."""
+    """Sort the sites into tiles, and list the pairs of tiles that lie within `reach` of each other.
+
+    The tiles have the shape (tiles, d + 1, sites of a tile): the d coordinates are followed by the value.
+    """
     order = KDTree(sites, leafsize=_TILE // 2).indices
     # The last tile is filled with sites too far from all others to fall in any lag.
     far = (reach + np.abs(sites).max()) * 4 * np.arange(1, -len(order) % _TILE + 1)
@@ -60,12 +71,19 @@ def _tiles(sites: np.ndarray, values: np.ndarray, reach: float) -> tuple[np.ndar
 
 
 def _fetch(tiles: Array, pair: Array) -> tuple[Array, Array, Array]:
-    """Two tiles, and how far a site's rank in the second must exceed one's in the first for a pair to count."""
+    """The two tiles of a pair, and the "lead" that makes each pair of sites count only once.
+
+    A pair counts if its position in the second tile exceeds its position in the first by more than the lead. The lead
+    is 0 if the tiles are the same, and so negative for an earlier and a later tile that all their pairs count.
+    """
     return tiles[pair[0]], tiles[pair[1]], jnp.full(_TILE, (pair[0] - pair[1]) * _TILE, tiles.dtype)
 
 
 def _classify(tiles: tuple[Array, Array, Array], bins: Bins) -> tuple[Array, ...]:
-    """The lag, distance, difference and any interval of each pair of two tiles; unwanted pairs get a lag of `count`."""
+    """The index of the lag, the distance, Δ and any interval of time, for each pair of sites in two tiles.
+
+    A pair that belongs to no lag gets the index `bins.count`.
+    """
     first, second, lead = tiles
     a = first.T[:, None]
     b = second.T[None]
@@ -96,7 +114,13 @@ def _classify(tiles: tuple[Array, Array, Array], bins: Bins) -> tuple[Array, ...
 
 @partial(Program, options=ON_ONE_CORE)
 def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Array:
-    # Successive pairs mostly share a lag. Each goes to the next of several lanes, so as not to wait for the last sum.
+    """Sum over the first `count` pairs of tiles, and return a row for each lag.
+
+    The columns are the number of pairs of sites, and the sums of their distances and of Δ². The sums of any intervals
+    of time follow, and then those of |Δ|^½ if `roots` is true.
+    """
+    # Successive pairs mostly share a lag, so each addition would wait for the one before. To avoid that, every lag has
+    # several running sums, or lanes, which the pairs take in turn.
     wide = execution.current().wide
     lanes = 128 * _LANES if wide else _LANES
 
@@ -111,7 +135,7 @@ def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Ar
             for total, term in zip(totals, [1.0, *terms], strict=True)
         ]
 
-    # The terms wait a step for their turn: fused with the sums, they would not be vectorised.
+    # Each step adds the terms that the previous step computed. Fused with the sums, the terms would not be vectorised.
     def step(state: tuple, two: tuple[Array, Array, Array]) -> tuple:
         return add(state[0], *state[1]), terms_of(two)
 
@@ -126,11 +150,13 @@ def _sums(tiles: Array, pairs: Array, count: int, bins: Bins, roots: bool) -> Ar
 
 @Program
 def _roots(tiles: Array, pairs: Array, bins: Bins) -> tuple[Array, Array]:
+    """The index of the lag and |Δ|^½, for every pair of sites in some pairs of tiles."""
     lags, _, differences, *_ = map_items(lambda pair: _classify(_fetch(tiles, pair), bins), pairs)
     return lags.astype(jnp.uint16), jnp.sqrt(jnp.abs(differences))
 
 
 def _batches(pairs: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield the pairs of tiles in batches that are padded to one `size`, each with its number of real pairs."""
     for start in range(0, len(pairs), size):
         part = pairs[start : start + size]
         yield np.vstack([part, np.tile(_NO_PAIR, (size - len(part), 1))]), len(part)
@@ -161,10 +187,14 @@ def _central_roots(tiles: Array, pairs: np.ndarray, bins: Bins, counts: np.ndarr
 def semivariances(
     sites: np.ndarray, values: np.ndarray, bins: Bins, estimators: tuple[str, ...], trim: float, progress: bool
 ) -> dict[str, np.ndarray]:
-    """The mean distance, the number of pairs and each estimate of γ, for every lag."""
+    """The columns of a variogram's table, with a row for every lag.
+
+    They are any mean lag in time, the mean distance, the number of pairs, and each estimate of the semivariance γ.
+    """
     reach = bins.edges[-1]
     speed = 1.0
-    if bins.times is not None:  # in units that make the longest lags equal, so that tiles suit both
+    if bins.times is not None:
+        # Time is rescaled to make the longest lags in time and space equal, so that the tiles are compact in both.
         speed = reach / (bins.times[-1] + bins.times[1] / 2)
         sites = np.column_stack([sites[:, :-1], speed * sites[:, -1]])
         bins = bins._replace(times=speed * bins.times)
@@ -181,7 +211,7 @@ def semivariances(
     roots = {"robust": means[:, -1]}
     if {"median", "trimmed"} & set(estimators):
         roots["median"], roots["trimmed"] = _central_roots(tiles, pairs, bins, counts, trim).T
-    bias = 0.457 + 0.494 / np.maximum(counts, 1)  # Cressie and Hawkins 1980
+    bias = 0.457 + 0.494 / np.maximum(counts, 1)  # the correction of Cressie and Hawkins (1980)
     estimates = {name: (means[:, 2] if name == "classic" else roots[name] ** 4 / bias) / 2 for name in estimators}
     timed = {} if bins.times is None else {"time_lag": (means[:, 3] / speed).round(9)}
     return {**timed, "distance": means[:, 1], "pairs": counts, **estimates}

@@ -22,11 +22,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pocket:
-    """The result of `pocket`.
+    """The statistics of a pocket plot, as `pocket` returns them.
+
+    A line is a row or a column of the lattice. For two lines j and k, Ȳⱼₖ is the mean of |Δ|^½ over the N pairs of
+    sites that face each other, where Δ is the difference of a pair's residuals. Ȳₕ is the same mean over all lines that
+    are as far apart as those two.
 
     Attributes:
-        table: for each `line` j and `other` line k, by their coordinate: the `lag` h between them, the number
-            of `pairs` N, and P = Ȳⱼₖ − Ȳₕ and Q = √N (Ȳⱼₖ / Ȳₕ − 1), Ȳ being a mean of |Δ|^½.
+        table: a row for each `line` j and `other` line k, which are named by their coordinate. It gives the `lag` h
+            between them, the number of `pairs` N, P = Ȳⱼₖ − Ȳₕ, and the standardised Q = √N (Ȳⱼₖ / Ȳₕ − 1).
         across: the name of the coordinate that numbers the lines.
 
     Examples:
@@ -37,7 +41,7 @@ class Pocket:
     across: str
 
     def summary(self) -> pd.DataFrame:
-        """The median P and Q of each line, the most unusual first.
+        """A table of the median P and Q of each line, with the highest median P first.
 
         Examples:
             >>> pockets.summary().index[:3].tolist()
@@ -46,7 +50,9 @@ class Pocket:
         return self.table.groupby("line")[["P", "Q"]].median().sort_values("P", ascending=False)
 
     def plot(self, statistic: str = "P") -> "Figure":
-        """A box of "P" or "Q" for each line. Its outliers are labelled with the other line.
+        """Draw a box plot of the `statistic`, "P" or "Q", for each line, and return the Matplotlib figure.
+
+        Each outlier is labelled with the other line of its comparison.
 
         Examples:
             >>> figure = pockets.plot("Q")
@@ -61,7 +67,10 @@ class Pocket:
 
 
 def _on_lattice(sample: Sample, across: int) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinate of each line, and the residuals by line and place along it."""
+    """The coordinate of each line, and the (lines, positions along a line) residuals, with NaN where there is no site.
+
+    `across` is the axis whose coordinate numbers the lines.
+    """
     axes = [axis for values in sample.sites.T if (axis := lattice(values))]
     if len(axes) != 2 or len(sample.coords) != 2 or len(axes[0][0]) * len(axes[1][0]) > 20 * len(sample):
         raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
@@ -75,7 +84,7 @@ def _on_lattice(sample: Sample, across: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _compared(positions: np.ndarray, values: np.ndarray) -> Iterator[pd.DataFrame]:
-    """The lines that lie each number of steps apart, both ways round."""
+    """Yield the statistics of all pairs of lines, one lag at a time. Each pair appears in both orders."""
     for lag in range(1, len(values)):
         roots = np.sqrt(np.abs(values[lag:] - values[:-lag]))
         pairs = (~np.isnan(roots)).sum(axis=1)
@@ -91,7 +100,16 @@ def _compared(positions: np.ndarray, values: np.ndarray) -> Iterator[pd.DataFram
 def pocket(
     formula: str, data: Places, coords: Sequence[str] = ("x", "y"), *, by: str = "rows", missing: str = "raise"
 ) -> Pocket:
-    """Compare each of the "rows" (of equal y) or "columns" of a lattice with every other one.
+    """Compare each row or column of a lattice with every other one, to find those that break stationarity.
+
+    The result is a `Pocket`, which lists the statistics and plots them.
+
+    Args:
+        formula: the response and the trend, such as "coalash ~ 1". The least-squares residuals are compared.
+        data: a table with the coordinates, response and covariates. Its sites must lie on a lattice.
+        coords: the names of the two coordinate columns.
+        by: "rows" to compare lines of equal y, or "columns" for lines of equal x.
+        missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
 
     Examples:
         >>> list(jg.variogram.pocket("coalash ~ 1", jg.datasets.coalash(), by="columns").table)

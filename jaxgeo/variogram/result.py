@@ -1,4 +1,4 @@
-"""An experimental variogram, and the methods that fit a covariance to it and draw it."""
+"""`Variogram`, which holds a sample variogram, fits a covariance model to it and draws it."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -36,6 +36,7 @@ ESTIMATORS = ("classic", "robust", "median", "trimmed")
 
 
 def unit_vectors(azimuth: ArrayLike, dip: ArrayLike, dimension: int) -> np.ndarray:
+    """Unit vectors (east, north, up) for azimuths and dips in degrees, cut to the first `dimension` coordinates."""
     azimuth, dip = np.broadcast_arrays(np.deg2rad(azimuth), np.deg2rad(dip))
     axes = [np.sin(azimuth) * np.cos(dip), np.cos(azimuth) * np.cos(dip), np.sin(dip)]
     return np.stack(axes[:dimension], axis=-1)
@@ -43,12 +44,13 @@ def unit_vectors(azimuth: ArrayLike, dip: ArrayLike, dimension: int) -> np.ndarr
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Variogram:
-    """The result of `estimate`.
+    """A sample variogram, as `estimate` returns it.
 
     Attributes:
         table: a row for each lag that has pairs, with their mean `distance`, the number of `pairs` and each
-            estimate of the semivariance γ. Directions add `azimuth` (and `dip`), and several formulas add
-            `first` and `second`. Times add the mean `time_lag`, and a lag for the pairs at one site.
+            estimate of the semivariance γ. A directional variogram adds the columns `azimuth` and perhaps `dip`.
+            Several formulas add `first` and `second`, which name the two responses. Times add the mean `time_lag`,
+            and rows for the pairs at a single site.
         edges: the boundaries of the lags.
 
     Examples:
@@ -60,7 +62,10 @@ class Variogram:
     edges: np.ndarray
 
     def lags(self, table: pd.DataFrame) -> np.ndarray:
-        """The lag vector of each row of `table`.
+        """The lag vector of each row of a `table` like the variogram's own, as an array with a row for each.
+
+        A vector has the row's `distance` and direction, and points east if the table has no directions. Any lag in
+        time is its last entry.
 
         Examples:
             >>> variogram.lags(variogram.table).shape
@@ -71,6 +76,7 @@ class Variogram:
         return np.column_stack([lags, table["time_lag"]]) if "time_lag" in table else lags
 
     def _check_sill(self, sill: float, template: Covariance, method: str, fixed: Collection[str]) -> None:
+        """Refuse a total sill that this method and model cannot be scaled to."""
         check_positive("sill", sill)
         if method in ("ml", "reml") or "sill" in fixed or "nugget" in fixed:
             raise ValueError("A total sill needs a least-squares method, and no fixed sill or nugget.")
@@ -90,23 +96,25 @@ class Variogram:
         sill: float | None = None,
         neighbors: int | str | None = None,
     ) -> Covariance:
-        """Fit a covariance model. No starting values are needed.
+        """Fit a covariance model, and return it. No starting values are needed.
 
         Args:
-            model: a family's name or class, a list of them for nested structures, or a covariance whose form
-                is kept and whose values are one more starting point. Several responses get a positive definite
-                `Coregional` matrix for each structure. With times, "separable", "product_sum" and "sum_metric" have
-                exponential parts, and a family gives its own to a sum-metric model. "nonstationary" needs a
-                likelihood, and least squares fit only the base of a `Nonstationary`.
-            method: least squares on the table, as "ols", "wls" (gstat's weights N/h²) or "cressie" (N/γ²);
-                or "ml" or "reml" on the data themselves.
-            estimator: the column to fit by least squares; by default the first.
+            model: a family's name or class, or a list of them for nested structures. It may also be a covariance
+                model, whose form is kept and whose values are one more starting point. Several responses get a
+                positive definite `Coregional` matrix for each structure. With times, "separable", "product_sum" and
+                "sum_metric" give those forms with exponential parts, and a family gives a sum-metric model with parts
+                of that family. "nonstationary" needs the method "ml" or "reml". If a `Nonstationary` already has its
+                surfaces, least squares fits only its stationary base.
+            method: "ols", "wls" or "cressie" for least squares on the table. Their weights are equal, N/h² as in gstat,
+                and N/γ², for N pairs at the distance h. "ml" and "reml" maximise the likelihood or the restricted
+                likelihood of the data themselves.
+            estimator: the column to fit by least squares; by default the first estimator in the table.
             nugget: whether to add a nugget to families given by name.
             anisotropic: whether to add geometric anisotropy. Least squares then needs three directions.
-            fixed: parameters that keep their values in `model`, such as "nugget" or "smoothness".
-            sill: for least squares, the total of all sills and the nugget, such as 1 for normal scores.
-            neighbors: for "ml" and "reml", use Vecchia's likelihood with this many neighbours, or "all". By
-                default it is dense up to 1,000 sites, and has 15 neighbours beyond.
+            fixed: the names of parameters that keep their values in `model`, such as "nugget" or "smoothness".
+            sill: for least squares, a fixed total of all sills and the nugget, such as 1 for normal scores.
+            neighbors: for "ml" and "reml", the number of neighbours in Vecchia's approximate likelihood, or "all" for
+                the exact one. By default it is exact up to 1,000 sites, and has 15 neighbours beyond.
 
         Examples:
             >>> structure, nugget = variogram.fit("spherical").parts
@@ -135,20 +143,23 @@ class Variogram:
                 with estimated_bar(True, "fitting surfaces", USUAL_STEPS) as shown:
                     return surfaces_about(base, template, self.sample, shown).for_prediction
             plain = responses == 1 and not timed and not isinstance(model, Covariance)
-            searched = anisotropic and plain and not set(fixed) & set(SHAPE)  # the shape has a search of its own
+            # In the simplest case the anisotropy has a search of its own, which starts from an isotropic model.
+            searched = anisotropic and plain and not set(fixed) & set(SHAPE)
             candidates = [Candidate(as_template(model, nugget) if searched else template, fixed)]
             anisotropy: Anisotropy = "always" if searched else "never"
             return fit_by_likelihood(self.sample, candidates, method == "reml", neighbors, anisotropy=anisotropy)
         available = [name for name in ESTIMATORS if name in self.table]
-        check_choice("estimator", estimator := estimator or available[0], available)
+        estimator = estimator or available[0]
+        check_choice("estimator", estimator, available)
         table = self.table[self.lags(self.table).any(axis=1)]
         return fit_to_table(self.sample, table, self.lags(table), template, Criterion(method, estimator, sill), fixed)
 
     @double_precision()
     def plot(self, model: Covariance | None = None) -> "Figure":
-        """Draw the estimates, a panel for each direction and pair of responses, with a model's curve.
+        """Draw the estimates, with the curve of a `model` if one is given, and return the Matplotlib figure.
 
-        With times it draws the first estimator, against distance for each lag in time and the other way round.
+        There is a panel for each direction and pair of responses. With times, only the first estimator is drawn:
+        against distance for several lags in time, and against time for several lags in space.
 
         Examples:
             >>> figure = variogram.plot(variogram.fit("spherical"))
