@@ -1,4 +1,10 @@
-"""The system [[Φ + ρI, F], [F′, 0]] as pure functions, differentiable in η, ρ, values and coordinates."""
+"""The equations of radial basis functions, as pure functions that are differentiable in η, ρ, values and coordinates.
+
+The weights ω of the kernels and the coefficients ν of the trend solve (Φ + ρI) ω + Fν = z and F′ω = 0. Φ holds the
+values of the kernel φ between the sites, F is the design matrix, and z holds the data. Together these make one
+symmetric system, in which F and F′ are the "border" of Φ + ρI. F is replaced by an orthonormal basis Q of its columns,
+which the code calls `units`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,30 +29,35 @@ Basis = Callable[[Array], Array]  # φ as a function of distance alone
 
 
 class Solved(NamedTuple):
+    """The predictions or weights from some systems, with the checks that say whether they can be trusted."""
+
     result: AnyArray
-    estimable: Array
-    stable: Array
-    # The error variance that the system implies, over the part of it that ρ accounts for. A definite kernel keeps
-    # this above 1. Near 0, ρ cancels a negative eigenvalue of the kernel.
+    estimable: Array  # whether the sites in use determine the trend
+    stable: Array  # whether the system is far enough from singular
+    # The error variance that the system implies, divided by the part of it that ρ accounts for. A definite kernel keeps
+    # this above 1. A value near 0 means that ρ cancels a negative eigenvalue of the kernel.
     margin: Array
 
 
 def basis(kernel: str, eta: Numeric) -> Basis:
+    """The named kernel with this η, as a function of distance that JAX can pass as a pytree."""
     return jax.tree_util.Partial(_FLIPPED[full_name(kernel)], eta)
 
 
+# The kernels with η as their first argument.
 _FLIPPED = {name: lambda eta, delta, f=entry.function: f(delta, eta) for name, entry in KERNELS.items()}
 
 
 def _is_stable(pivots: Array) -> Array:
+    """Whether the smallest pivot is large enough, relative to the largest, for a solution to be accurate."""
     pivots = jnp.abs(pivots)
     return pivots.min(axis=-1) > jnp.finfo(pivots.dtype).eps ** 0.75 * pivots.max(axis=-1)
 
 
 def _system(phi: Basis, rho: Numeric, sites: AnyArray, units: AnyArray, real: AnyArray | None) -> tuple[Array, Array]:
-    """The system of a trend with orthonormal (or zero) rows `units`, and the scale of its border.
+    """The bordered matrix of the whole system, and the factor by which its border was scaled.
 
-    Rows that are not `real` are padding.
+    `units` is Q′, whose rows are orthonormal or, if they are padding, zero. Sites that are not `real` are padding too.
     """
     size, count = units.shape
     # Φ is computed at the size of the whole system and its border then overwritten: XLA does not vectorise a kernel
@@ -67,19 +78,22 @@ def _system(phi: Basis, rho: Numeric, sites: AnyArray, units: AnyArray, real: An
 
 
 class Centres(NamedTuple):
-    """The sites, and an orthonormal basis of their trend, in which other places' designs must be given too."""
+    """The sites on which the kernels are centred, and an orthonormal basis of their trend.
+
+    The design at any prediction location must be expressed in the same basis.
+    """
 
     sites: Float[AnyArray, "n d"]
     units: Float[AnyArray, "n p"]
-    real: Bool[AnyArray, " n"] | None = None  # which rows are no padding
+    real: Bool[AnyArray, " n"] | None = None  # a mask of the rows that are not padding
 
 
 @jax.jit
 def coefficients(phi: Basis, rho: Numeric, centres: Centres, values: Array) -> tuple[Array, Array]:
-    """ω and ν of all sites for each column of `values`, and whether they can be trusted."""
+    """Solve for ω and ν, stacked, for each column of `values`. The second result says whether they are accurate."""
     system, scale = _system(phi, rho, centres.sites, centres.units.T, centres.real)
     right = jnp.pad(values, ((0, centres.units.shape[1]), (0, 0)))
-    solve = partial(solve_indefinite, jax.lax.stop_gradient(system))  # several kernels need the pivoting
+    solve = partial(solve_indefinite, jax.lax.stop_gradient(system))  # Several kernels need pivoting.
     solution, pivots = jax.lax.custom_linear_solve(
         system.__matmul__, right, lambda _, b: solve(b), symmetric=True, has_aux=True
     )
@@ -88,19 +102,21 @@ def coefficients(phi: Basis, rho: Numeric, centres: Centres, values: Array) -> t
 
 @jax.jit
 def from_all(phi: Basis, solution: Array, sites: Array, new: Array, new_units: Array) -> Array:
+    """The surface at `new` locations, from a `solution` that `coefficients` gave."""
     return phi(distance(new[:, None], sites)) @ solution[: len(sites)] + new_units @ solution[len(sites) :]
 
 
 class _Projected(NamedTuple):
-    """PΦP for P = I − QQ′, with the batch last.
+    """The kernel matrices of b neighbourhoods of k sites, with the trend projected out: PΦP for P = I − QQ′.
 
-    It is definite for most kernels. A multiple of QQ′ fills its null space, so that it can be solved without pivoting.
+    This matrix is definite for most kernels. A multiple of QQ′ fills its null space, so that it can be solved without
+    pivoting. The neighbourhoods lie along the last axis of each array.
     """
 
     matrix: Array
     images: Array  # ΦQ, as (p, k, b)
-    sign: Array  # of its trace
-    level: Array  # the size of its entries
+    sign: Array  # the sign of the trace of PΦP
+    level: Array  # the typical size of the entries of Φ
 
     @classmethod
     def of(cls, matrix: Array, units: Array, diagonal: Array) -> "_Projected":
@@ -116,17 +132,18 @@ class _Projected(NamedTuple):
 
 
 def _contrasts(phi: Basis, rho: Numeric, block: tuple[Array, ...]) -> tuple[Array, Array, Array]:
-    """The weights, implied variance and pivots of b neighbourhoods, with the batch last.
+    """The weights, implied error variance and pivots of b neighbourhoods, which lie along the last axis.
 
-    The weights are any `fixed` ones that reproduce the trend Q, plus contrasts.
+    The weights have two parts. The first reproduces the trend at the prediction location. The second is a contrast,
+    which is orthogonal to the trend and solves the projected system.
     """
-    sites, units, fixed, cross = block
+    sites, units, new_units, cross = block
     points = sites.mT
     matrix = phi(distance(points[:, None], points)) + rho * jnp.eye(len(sites), dtype=sites.dtype)[..., None]
     own = phi(jnp.zeros_like(cross[0])) + rho
     matrix, images, sign, level = _Projected.of(matrix, units, own)
-    image = (images * fixed[:, None]).sum(axis=0)
-    start = (units * fixed[:, None]).sum(axis=0)
+    image = (images * new_units[:, None]).sum(axis=0)
+    start = (units * new_units[:, None]).sum(axis=0)
     right = cross - image
     right -= (units * (units * right).sum(axis=1, keepdims=True)).sum(axis=0)
     scale = jnp.broadcast_to(level**-0.5, right.shape)
@@ -138,7 +155,7 @@ def _contrasts(phi: Basis, rho: Numeric, block: tuple[Array, ...]) -> tuple[Arra
 def local_weights(
     phi: Basis, rho: Numeric, sites: Array, design: Array, neighbours: Array, new: Array, new_design: Array
 ) -> Solved:
-    """The (c, k) weights λ of each target's neighbours."""
+    """The (c, k) weights λ that the predictions at c locations give to the values of their k neighbours."""
     sites, design = (jnp.take(x, neighbours, axis=0, mode="clip") for x in (sites, design))
     units, targets, estimable = orthonormalise(design.mT, new_design)
     rows = (sites, units, targets, phi(distance(new[:, None], sites)))
@@ -149,18 +166,20 @@ def local_weights(
 
 @jax.jit
 def from_neighbours(phi: Basis, rho: Numeric, data: tuple, neighbours: Array, new: Array, new_design: Array) -> Solved:
+    """The predictions at `new` locations from their neighbours. `data` holds the sites, design and values."""
     sites, design, values = data
     solved = local_weights(phi, rho, sites, design, neighbours, new, new_design)
     return solved._replace(result=(solved.result * values[neighbours]).sum(axis=1))
 
 
 def deleted(phi: Basis, rho: Numeric, centres: Centres, values: AnyArray) -> Solved:
-    """Each value's prediction from all the others, from one inverse (Rippa 1999)."""
+    """Each value's prediction from all the other values, using one matrix inverse (Rippa 1999)."""
     count = len(values)
     real = True if centres.real is None else centres.real
     whole, _, pivots = invert(_system(phi, rho, centres.sites, centres.units.T, centres.real)[0], False)
     inverse = whole[:count, :count]
-    diagonal = (inverse * jnp.eye(count, dtype=bool)).sum(axis=1)  # whose gradient, unlike a gather's, is no scatter
+    # A masked sum takes the diagonal, because the gradient of indexing would be a scatter.
+    diagonal = (inverse * jnp.eye(count, dtype=bool)).sum(axis=1)
     estimable = real & ((centres.units**2).sum(axis=1) < 1 - jnp.finfo(inverse.dtype).eps ** 0.55)
     residual = inverse @ values / jnp.where(estimable, diagonal, 1)
     margin = jnp.abs(diagonal / rho) / (inverse**2).sum(axis=1)
@@ -168,6 +187,7 @@ def deleted(phi: Basis, rho: Numeric, centres: Centres, values: AnyArray) -> Sol
 
 
 def _constant(design: Array | None, points: Array) -> Array:
+    """The given design matrix, or a column of ones if there is none."""
     return jnp.ones((len(points), 1), points.dtype) if design is None else jnp.asarray(design)
 
 
@@ -185,10 +205,21 @@ def predict(
     *,
     neighbors: Int[Array, "c k"] | None = None,
 ) -> Float[Array, " c"]:
-    """The surface through (n, d) `sites` and (n,) `values`, at (c, d) `new` sites.
+    """Fit a radial basis function to arrays, and return its values at new locations.
 
-    The trend is constant unless (n, p) and (c, p) designs are given. `neighbors` holds the (c, k) rows to use for
-    each new site; where they do not determine the trend, the result is NaN.
+    This is a pure JAX function, which is differentiable in η, ρ, the values and the coordinates.
+
+    Args:
+        kernel: the kernel's full name, or its code, as in `fit`.
+        eta: the kernel's parameter η.
+        rho: the smoothing ρ. With 0, the surface passes through every value.
+        sites: the (n, d) coordinates of the data.
+        values: the (n,) measurements.
+        new: the (c, d) coordinates of the prediction locations.
+        design: the (n, p) design matrix of the trend. Without it, the trend is a constant.
+        new_design: the (c, p) design matrix at the prediction locations.
+        neighbors: the (c, k) rows of the data to use for each location. By default all rows are used. Where the
+            neighbours do not determine the trend, the result is NaN.
 
     Examples:
         >>> sites, values = jnp.array([[0.0], [2.0]]), jnp.array([1.0, 3.0])
@@ -217,7 +248,15 @@ def leave_one_out(
     values: Float[Array, " n"],
     design: Float[Array, "n p"] | None = None,
 ) -> Float[Array, " n"]:
-    """The prediction of each value from all the others; NaN where they do not determine the trend.
+    """Predict each value from all the others. The result is NaN where they do not determine the trend.
+
+    Args:
+        kernel: the kernel's full name, or its code, as in `fit`.
+        eta: the kernel's parameter η.
+        rho: the smoothing ρ.
+        sites: the (n, d) coordinates of the data.
+        values: the (n,) measurements.
+        design: the (n, p) design matrix of the trend. Without it, the trend is a constant.
 
     Examples:
         >>> sites, values = jnp.array([[0.0], [1.0], [2.0]]), jnp.array([1.0, 5.0, 3.0])

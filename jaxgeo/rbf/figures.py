@@ -1,4 +1,4 @@
-"""The leave-one-out error along η or ρ, or over both."""
+"""The figure of the leave-one-out error against η, ρ or both."""
 
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ _SYMBOLS = {"eta": "η", "rho": "ρ"}
 
 
 def error_figure(errors: xr.DataArray, fit: "RBFFit") -> Figure:
+    """Draw the errors as a curve for one parameter or as contours for two, and mark the fit's own values."""
     figure, ((axes,),) = panels(1, 1, 6.4, 4.4)
     errors = errors.where(np.isfinite(errors))
     # Near-singular settings have huge errors, which would flatten the part that matters.

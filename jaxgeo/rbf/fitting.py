@@ -1,4 +1,4 @@
-"""Fitting radial basis functions to a table."""
+"""The entry point `fit`, which fits radial basis functions to a table."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -28,10 +28,11 @@ from jaxgeo.rbf.tuning import Bounds, Validation, tune
 if TYPE_CHECKING:
     pass
 
-LARGEST_GLOBAL = 1000  # sites; above this a moving neighbourhood is the default
+LARGEST_GLOBAL = 1000  # the most sites that are all used by default; beyond it, the neighbourhood moves
 
 
 def _bounds(name: str, value: ArrayLike | None) -> Bounds | None:
+    """The user's η or ρ as (low, high) bounds, which are equal for a fixed value. None means that it was not given."""
     if value is None:
         return None
     ends = np.asarray(value, dtype=float)
@@ -45,7 +46,8 @@ def _bounds(name: str, value: ArrayLike | None) -> Bounds | None:
 
 
 def _check_given(sample: Sample, kernels: list[str], etas: Bounds | None, rhos: Bounds | None) -> None:
-    if etas and etas[0] > 0 and kernels in (["exponential"], ["gaussian"]):  # the kernels that die away
+    """Check that a given η suits the spacing of the sites, and that exact interpolation meets no repeated sites."""
+    if etas and etas[0] > 0 and kernels in (["exponential"], ["gaussian"]):  # These two decay with distance.
         decay = partial(kernel_values, kernels[0], eta=etas[0])
         length = etas[0] ** (1 / KERNELS[kernels[0]].power)
         check_range(f"the kernel with eta={etas[0]:g}", decay, sample.spacing, sample.coords, length)
@@ -70,19 +72,24 @@ def fit(
     progress: bool = True,
     missing: str = "raise",
 ) -> RBFFit:
-    """Prepare a radial basis function, tuning what is left out on the leave-one-out error.
+    """Fit a radial basis function to a table, and return an `RBFFit`.
+
+    Whichever of the kernel, η and ρ you do not fix are tuned on the leave-one-out error.
 
     Args:
         formula: the response and trend, such as "z ~ 1" or "z ~ x + y".
         data: a table with the coordinates, response and covariates.
         coords: the names of one, two or three coordinate columns.
-        kernel: a full name, or one of M, IM, ST, CRS, TPS, EXPON, GAU and TRI; or a list of them to compare.
-            By default it is EXPON, unless ST or M is clearly better.
-        eta: the kernel's parameter η, or (low, high) bounds for it.
-        rho: the smoothing ρ, or bounds for it. 0 interpolates. For M, ST, CRS and TRI it is a negative ρ that smooths.
-        neighbors: use this many nearest sites, or "all". By default all are used up to 1,000, and beyond that the
-            nearest 32 with up to 48 sparser ones all around.
-        progress: show a progress bar.
+        kernel: a kernel's full name or its code, or a list of kernels to compare. They are "multiquadric" (M),
+            "inverse_multiquadric" (IM), "tension_spline" (ST), "completely_regularized_spline" (CRS),
+            "thin_plate_spline" (TPS), "exponential" (EXPON), "gaussian" (GAU) and "trigonometric" (TRI). The default
+            is EXPON, unless ST or M is clearly better.
+        eta: the kernel's parameter η, which sets its width; or (low, high) bounds to tune it within.
+        rho: the smoothing ρ, or bounds to tune it within. With 0, the surface passes through every value. For M, ST,
+            CRS and TRI, smoothing needs a negative ρ.
+        neighbors: how many of the nearest sites to predict from, or "all". By default all sites are used, up to 1,000.
+            Beyond that, each prediction uses the nearest 32, and up to 48 sparser ones from all around.
+        progress: whether to show a progress bar.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
 
     Examples:
@@ -106,7 +113,7 @@ def fit(
         if count is None:
             result._coefficients  # noqa: B018  (a singular system is reported now, not at the first prediction)
         return result
-    if maps_a_constant(sample) and kernel is None:  # every setting gives the same
+    if maps_a_constant(sample) and kernel is None:  # Every setting gives the same surface.
         return fitted(kernel=names[0], eta=etas[0] if etas else 1 / sample.spacing, rho=rhos[0] if rhos else 1.0)
     check_outliers(sample)
     if count is None:
@@ -120,5 +127,7 @@ def fit(
         return fitted(kernel=name, eta=eta, rho=rho, comparison=table, gap=gap, expected=expected)
 
     result = tuned(gap)
-    # Across gaps the error is measured in neighbourhoods, which can be solved where the whole system cannot.
-    return tuned(None) if gap and count is None and not result._attempt(sample.values)[1] else result
+    # Across gaps the error is measured in neighbourhoods, which may be solvable when the whole system is not. In that
+    # case, tune again on the whole system.
+    is_unsolvable = gap and count is None and not result._attempt(sample.values)[1]
+    return tuned(None) if is_unsolvable else result

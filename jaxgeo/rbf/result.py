@@ -1,4 +1,4 @@
-"""The result of a fit of radial basis functions: its surface, its weights and its leave-one-out error."""
+"""`RBFFit`, the result of `fit`, which gives the surface, its weights and its leave-one-out error."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,18 +42,20 @@ _deleted = brief(equations.deleted)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RBFFit(Predictor):
-    """The result of `jg.rbf.fit`.
+    """A fitted radial basis function, as `jg.rbf.fit` returns it.
+
+    Its errors are given as the root mean squared prediction error (RMSPE) of held-out sites.
 
     Attributes:
         kernel: the kernel's full name.
-        eta: its parameter η, given or tuned.
+        eta: the kernel's parameter η, given or tuned.
         rho: the smoothing ρ, given or tuned.
         neighbors: the size of the moving neighbourhood, or None if all sites are used.
-        comparison: the best η, ρ and leave-one-out RMSPE of each kernel tried, with the one in use first; None if
-            nothing was tuned.
+        comparison: a table of the best η, ρ and leave-one-out RMSPE of each kernel tried, with the one in use first;
+            None if nothing was tuned.
         layered: whether the neighbourhood was chosen automatically, and so adds sparser sites from all around.
-        gap: where the sites leave wide gaps, their usual width. Errors are then measured across such gaps.
-        expected: the RMSPE to expect at new places, allowing for the tuning; None if nothing was tuned.
+        gap: the usual width of the gaps between the sites, if tuning measured its errors across wide gaps; or None.
+        expected: the RMSPE to expect at new locations, corrected for the optimism of tuning; None if nothing was tuned.
 
     Examples:
         >>> data = jg.datasets.sic97().query("set == 'fit'")
@@ -79,7 +81,7 @@ class RBFFit(Predictor):
         return f"Radial basis function {self.kernel} ({KERNELS[self.kernel].code}) on {reach}{tuned}"
 
     def summary(self) -> pd.DataFrame:
-        """η and ρ.
+        """A table of the parameters η and ρ.
 
         Examples:
             >>> fit.summary()["value"].to_dict()
@@ -89,9 +91,11 @@ class RBFFit(Predictor):
 
     @property
     def _basis(self) -> tuple[equations.Basis, float]:
+        """The kernel as a function of distance, and ρ. Most functions of `equations` take these two first."""
         return equations.basis(self.kernel, self.eta), self.rho
 
     def _check(self, stable: AnyArray) -> None:
+        """Raise an error, with advice, unless every system was far enough from singular."""
         if not np.asarray(stable).all():
             entry = KERNELS[self.kernel]
             raise ValueError(
@@ -110,7 +114,7 @@ class RBFFit(Predictor):
         return Neighbourhood(self.sample.sites, self.neighbors, layered=self.layered)
 
     def _attempt(self, values: np.ndarray) -> tuple[Array, Array]:
-        """The coefficients of all sites, and whether they can be trusted."""
+        """The coefficients of all sites for some `values`, and whether they are accurate."""
         check_dense(len(self.sample), 6, "sites to interpolate at once", "Give neighbors=32.")
         return _coefficients(*self._basis, self._data.centres, with_zeros(values, len(self._data.values)))
 
@@ -130,6 +134,11 @@ class RBFFit(Predictor):
     def _from_neighbours(
         self, new: np.ndarray, design: np.ndarray, progress: bool, own: bool = False, quiet: bool = False
     ) -> np.ndarray:
+        """The (c, 1) predictions from moving neighbourhoods.
+
+        If `own`, the locations are the sites themselves, and each leaves itself out. If `quiet`, there is no warning
+        about results that are NaN.
+        """
         task = Partial(equations.from_neighbours, *self._basis, self._data.tables)
         units = self._data.units_of(design)
         solved = self._around.map(task, new, (new, units), np.arange(len(new)) if own else None, progress)
@@ -149,7 +158,10 @@ class RBFFit(Predictor):
         return np.where(solved.estimable, solved.result, np.nan)[: len(sample), None]
 
     def _answers(self, surface: np.ndarray, offset: np.ndarray | None, asked: Asked) -> Columns:
-        """With no distribution to average over, the left side is undone as for a median."""
+        """The columns of a result, on the scale that was asked for.
+
+        There is no distribution to average over, so the surface is simply transformed back, as a median would be.
+        """
         if asked.block is not None:
             raise ValueError("Radial basis functions predict points. For a block's mean, use kriging.")
         if np.size(asked.quantiles) or np.size(asked.exceed):
@@ -169,7 +181,9 @@ class RBFFit(Predictor):
 
     @double_precision()
     def weights(self, new: Places) -> xr.DataArray:
-        """The weight λ of each row of the data in the prediction at each new place, along a dimension `row`.
+        """The weight λ that each row of the data has in the prediction at each location of `new`, a table or a grid.
+
+        The result has a dimension `row`, which is labelled by the index of the data.
 
         Examples:
             >>> fit.weights({"x": [0.0], "y": [0.0]}).sum("row").round(6).item()
@@ -195,10 +209,15 @@ class RBFFit(Predictor):
 
     @double_precision()
     def rmspe(self, eta: ArrayLike | None = None, rho: ArrayLike | None = None) -> xr.DataArray:
-        """The leave-one-out RMSPE at the fit's η and ρ, or along the values given for either or both.
+        """The leave-one-out root mean squared prediction error, at the fit's η and ρ or at other values.
 
-        It is infinite where the system is too near singular. With neighbours it is measured at up to 2,000 sites,
-        and across gaps if the fit was tuned so.
+        The result has a dimension for each argument that is an array. It is infinite where the system is too near
+        singular. With a moving neighbourhood it is measured at up to 2,000 sites. If the fit was tuned across wide
+        gaps, it is measured across them too.
+
+        Args:
+            eta: a value or an array of values of η; by default the fit's own.
+            rho: a value or an array of values of ρ; by default the fit's own.
 
         Examples:
             >>> fit.rmspe(eta=[1000, 5000, 20_000]).round().values.tolist()
@@ -214,7 +233,12 @@ class RBFFit(Predictor):
     def plot_error(
         self, along: str = "both", *, eta: ArrayLike | None = None, rho: ArrayLike | None = None
     ) -> "Figure":
-        """Draw the leave-one-out RMSPE along "eta" or "rho", or over "both", about the fit or at the values given.
+        """Draw the leave-one-out error against η, ρ or both, and return the Matplotlib figure.
+
+        Args:
+            along: "eta" or "rho" for a curve, with the other parameter at its fitted value; or "both" for contours.
+            eta: the values of η to try; by default a wide range that includes the fitted value.
+            rho: the values of ρ to try; by default a range from zero to beyond the fitted value.
 
         Examples:
             >>> figure = fit.plot_error("eta")
@@ -228,8 +252,9 @@ class RBFFit(Predictor):
             ends = [self.eta or spacing, (spacing / 3) ** entry.power, self.sample.diameter**entry.power]
             eta = np.geomspace(min(ends) / 3, max(ends) * 3, 50)
         if rho is None:
-            size = abs(self.rho) or 0.1 * float(
-                np.ptp(np.asarray(kernel_values(self.kernel, spacing * np.arange(3.0), self.eta)))
-            )
+            size = abs(self.rho)
+            if not size:  # Take a tenth of the kernel's variation over two spacings.
+                nearby = np.asarray(kernel_values(self.kernel, spacing * np.arange(3.0), self.eta))
+                size = 0.1 * float(np.ptp(nearby))
             rho = (np.sign(self.rho) or entry.sign) * np.linspace(0, 4 * size, 30)
         return error_figure(self.rmspe(None if along == "rho" else eta, None if along == "eta" else rho), self)

@@ -1,8 +1,9 @@
-"""Choosing η and ρ by the leave-one-out error: a scan for starting points, then descent along its gradient.
+"""Choosing η and ρ by the leave-one-out error: a scan of a grid for starting points, then descents along the gradient.
 
-η is searched by the log of the length it implies. ρ is searched by the inverse hyperbolic sine of its size beside
-the kernel's own variation between neighbouring sites, a scale that is logarithmic yet holds zero. Neither depends
-on the units of the coordinates.
+The search moves a "position" (length, side), which does not depend on the units of the coordinates. The length is the
+log of the distance that η implies, in spacings of the sites. The side is the inverse hyperbolic sine of ρ, measured in
+a small fraction of the kernel's own variation between neighbouring sites. That scale is logarithmic for large ρ of
+either sign, yet includes zero. The error is reported as the root mean squared prediction error (RMSPE).
 """
 
 from functools import partial
@@ -31,31 +32,31 @@ from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS
 
-MOST_HELD_OUT = 2000  # sites whose error is measured, with neighbours
-_FAINT = 1e-5
-_HEAVY = 21.0
-_STARTS = 8
-_BATCH = 64
-_FOLDS = 10
-_FEWEST_COMPARED = 30
+MOST_HELD_OUT = 2000  # the most sites whose error is measured, when they are predicted from neighbours
+_FAINT = 1e-5  # the unit of ρ, as a share of the kernel's variation between neighbouring sites
+_HEAVY = 21.0  # the largest side, at which ρ is thousands of times that variation
+_STARTS = 8  # the most local minima of a scan from which a descent starts
+_BATCH = 64  # the most pairs (η, ρ) in one call of the compiled code
+_FOLDS = 10  # the number of parts into which the sites are split, to estimate the optimism of tuning
+_FEWEST_COMPARED = 30  # the fewest sites at which another kernel can replace the default
 Bounds = tuple[float, float]
-Group = tuple[str, ...]  # kernels that are told apart by a traced number, and so cost one compilation
+Group = tuple[str, ...]  # kernels that share one compiled program, which selects among them by an index
 _OTHERS = tuple(name for name in KERNELS if name not in AUTOMATIC)
 Tuned = tuple[float, float, float]  # η, ρ and the RMSPE
 
 
 class Validation(NamedTuple):
-    """The data, and the sites whose errors judge a choice of η and ρ."""
+    """The data, and the held-out sites whose errors judge a choice of η and ρ."""
 
     centres: equations.Centres
     values: Float[np.ndarray, " n"]
     held: Int[np.ndarray, " h"]  # the rows whose error is measured, padded with −1
-    neighbours: Int[np.ndarray, "h k"] | None
+    neighbours: Int[np.ndarray, "h k"] | None  # the rows that predict each of them, or None for all the other rows
     spacing: float
 
     @classmethod
     def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "Validation":
-        """Each site is left out alone, or with a `gap` as part of a block."""
+        """Choose the held-out sites. Each is left out alone or, if there is a `gap`, as part of a block."""
         held = np.arange(len(sample))
         near = None
         most = MOST_HELD_OUT // (2 if around.layered or gap else 1)
@@ -71,24 +72,29 @@ class Validation(NamedTuple):
 
     @property
     def is_dear(self) -> bool:
-        """With neighbourhoods as large as the automatic ones, the error is tuned to four digits only."""
+        """Whether the error is expensive to evaluate, because the neighbourhoods are as large as the automatic ones.
+
+        It is then tuned to four digits only.
+        """
         return self.neighbours is not None and self.neighbours.shape[1] > 40
 
     @property
     def operations(self) -> float:
-        """Roughly, the work in one evaluation of the error."""
+        """A rough count of the arithmetic operations in one evaluation of the error."""
         count, size = (1, len(self.held)) if self.neighbours is None else self.neighbours.shape
         return count * size**2 * ((3 if self.neighbours is None else 1) * size + 300)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _switch(group: Group, index: Array, eta: Array, delta: Array) -> Array:
+    """Evaluate the kernel `group[index]`, which is differentiable in η only."""
     return jax.lax.switch(index, [KERNELS[name].function for name in group], delta, eta)
 
 
 @_switch.defjvp
 def _switch_jvp(group: Group, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # Along η alone, and forward. Reverse mode would carry every term of every series out of the switch.
+    # Differentiate along η alone, in forward mode. Reverse mode would carry every term of every series out of the
+    # switch.
     index, eta, delta = primals
     functions = [partial(KERNELS[name].function, delta) for name in group]
     value, slope = jax.lax.switch(index, [partial(jax.jvp, f, (eta,), (jnp.ones_like(eta),)) for f in functions])
@@ -96,12 +102,11 @@ def _switch_jvp(group: Group, primals: tuple, tangents: tuple) -> tuple[Array, A
 
 
 def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tuple[Array, Array]:
-    """The mean squared error, and each site's part of it.
+    """The mean squared error, and each held-out site's share of it.
 
-    It is infinite where the system is too near singular for the error to mean anything.
-
-    That includes a ρ that cancels a negative eigenvalue of TPS or TRI. All residuals then become multiples of one
-    number, which η can steer to zero while the surface between the sites grows wild.
+    The error is infinite where the system is too near singular for it to mean anything. It is also infinite for a ρ
+    that cancels a negative eigenvalue of the thin-plate or trigonometric kernel. All residuals then become multiples of
+    one number, which η can steer to zero while the surface between the sites grows wild.
     """
     (sites, units, _) = validation.centres
     values = validation.values
@@ -114,8 +119,11 @@ def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tu
             phi, rho, (sites, units, values), validation.neighbours, sites[rows], units[rows]
         )
     scored = solved.estimable & (held >= 0)
-    error = jnp.where(scored, (values if validation.neighbours is None else values[held]) - solved.result, 0) ** 2
-    sound = solved.stable.all() & (((solved.margin < 0.9) & (held >= 0)).sum() < 0.25 * (held >= 0).sum())
+    observed = values if validation.neighbours is None else values[held]
+    error = jnp.where(scored, observed - solved.result, 0) ** 2
+    is_stable = solved.stable.all()
+    cancelled = ((solved.margin < 0.9) & (held >= 0)).sum()  # the number of sites at which ρ cancels an eigenvalue
+    sound = is_stable & (cancelled < 0.25 * (held >= 0).sum())
     return jnp.where(sound, error.sum() / scored.sum(), jnp.inf), error / scored.sum()
 
 
@@ -123,7 +131,10 @@ def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tu
 def _losses(
     validation: Validation, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
 ) -> tuple[Array, Array, Array]:
-    """The mean squared error at each (η, ρ), its parts, and if asked its gradient. Scans and descents share this."""
+    """The mean squared error at the first `count` pairs (η, ρ), each site's share of it, and if `slopes` its gradient.
+
+    Scans and descents both call this, so it is compiled only once.
+    """
 
     def loss(pair: Array) -> tuple[Array, Array]:
         return _mean_square(validation, Partial(partial(_switch, group), index, pair[0]), pair[1])
@@ -136,13 +147,17 @@ def _losses(
 
 
 def _evaluate(validation: Validation, kernel: str, pairs: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
+    """Call `_losses` for one kernel, with the pairs padded to a fixed number."""
     group = AUTOMATIC if kernel in AUTOMATIC else _OTHERS
     results = _losses(validation, group.index(kernel), with_zeros(pairs, _BATCH), len(pairs), slopes, group=group)
     return tuple(np.asarray(x)[: len(pairs)] for x in results)
 
 
 def scan(validation: Validation, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The RMSPE of each row (η, ρ), and the part of its square that each tenth of the sites has."""
+    """The RMSPE at each row (η, ρ) of `pairs`, and the share of its square that each tenth of the sites contributes.
+
+    The shares are given only for the rows whose error is finite.
+    """
 
     def some(pairs: np.ndarray) -> np.ndarray:
         squares, parts, _ = _evaluate(validation, kernel, pairs, False)
@@ -155,7 +170,7 @@ def scan(validation: Validation, kernel: str, pairs: np.ndarray) -> tuple[np.nda
 
 
 class Space(NamedTuple):
-    """The positions in which one kernel is searched."""
+    """The map from search positions to η and ρ for one kernel, with the bounds of both."""
 
     kernel: str
     spacing: float
@@ -163,27 +178,28 @@ class Space(NamedTuple):
     rho: Bounds
 
     def _rho_unit(self, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A faint ρ for a length of this log, and the slope of its log."""
+        """The unit in which ρ is measured at a given `length`, and the derivative of its log along the length."""
         unit, small, large, logarithmic = KERNELS[self.kernel].variation
         growth = -small * length - (small - large) * np.logaddexp(0, -length) + logarithmic * np.log1p(length**2) / 2
         slope = -small + (small - large) * expit(-length) + logarithmic * length / (1 + length**2)
         return _FAINT * self.spacing**unit * np.exp(growth), slope
 
     def pairs(self, positions: np.ndarray) -> np.ndarray:
+        """Convert rows (length, side) to rows (η, ρ), clipped to their bounds."""
         lengths, sides = positions.T
         etas = (self.spacing * np.exp(lengths)) ** KERNELS[self.kernel].power
         rhos = self._rho_unit(lengths)[0] * np.sinh(sides)
         return np.column_stack([np.clip(etas, *self.eta), np.clip(rhos, *self.rho)])
 
     def loss(self, validation: Validation, position: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the mean squared error, and its gradient."""
+        """The log of the mean squared error at a position, and its gradient."""
         (length, side) = np.asarray(position)
         pair = self.pairs(np.asarray(position)[None])
         (square,), _, ((along_eta, along_rho),) = _evaluate(validation, self.kernel, pair, True)
         (eta, rho) = pair[0]
         (unit, slope) = self._rho_unit(length)
         square = square + np.finfo(float).tiny
-        along_rho *= np.isclose(rho, unit * np.sinh(side), rtol=1e-9, atol=0)  # unless a bound holds it
+        along_rho *= np.isclose(rho, unit * np.sinh(side), rtol=1e-9, atol=0)  # zero if ρ is clipped to a bound
         gradient = [
             along_eta * KERNELS[self.kernel].power * eta + along_rho * rho * slope,
             along_rho * unit * np.cosh(side),
@@ -193,13 +209,13 @@ class Space(NamedTuple):
 
 
 def _lengths(kernel: str, eta: Bounds | None, validation: Validation) -> tuple[Bounds, Bounds]:
-    """The logs of the lengths, in spacings, that are scanned, and of those that a descent may reach."""
+    """The bounds of the lengths that are scanned, and of those that a descent may reach, as logs of spacings."""
     extent = np.log(np.linalg.norm(np.ptp(validation.centres.sites, axis=0)) / validation.spacing)
     if eta is None and KERNELS[kernel].code == "TRI":
         # A sine that turns many times between neighbouring sites fits only by chance.
         return (-2.0, extent + 4), (-2.0, extent + 12)
     if eta is None and validation.is_dear:
-        # A far flatter kernel can be solved in the neighbourhoods that are tried, and yet not in all others.
+        # A far flatter kernel might be solvable in the neighbourhoods that are tried, and yet not in all the others.
         return (-5.0, extent + 1), (-16.0, extent + 1)
     if eta is None:
         return (-5.0, extent + 5), (-16.0, extent + 16)
@@ -209,18 +225,24 @@ def _lengths(kernel: str, eta: Bounds | None, validation: Validation) -> tuple[B
 
 
 def _grid(lengths: Bounds, sides: Bounds, budget: float) -> np.ndarray:
-    """About `budget` positions, as (lengths, sides, 2)."""
-    rows = 1 if lengths[0] == lengths[1] else int(min(budget, 2000) if sides[0] == sides[1] else np.sqrt(8 * budget))
-    columns = 1 if sides[0] == sides[1] else int(min(budget / rows, 400)) | 1
+    """A grid of about `budget` positions within these bounds, with the shape (lengths, sides, 2)."""
+    is_rho_fixed = sides[0] == sides[1]
+    if lengths[0] == lengths[1]:
+        rows = 1
+    elif is_rho_fixed:
+        rows = int(min(budget, 2000))
+    else:
+        rows = int(np.sqrt(8 * budget))
+    columns = 1 if is_rho_fixed else int(min(budget / rows, 400)) | 1
     across = np.linspace(*sides, columns)
-    if 1 < columns <= 5:  # too few to span all ρ, so they lie where smoothing is light to moderate
+    if 1 < columns <= 5:  # So few columns cannot span all ρ, so they cover light to moderate smoothing.
         across = np.unique(np.outer(sides, [0, 0.4, 0.5, 0.6]))
         rows = min(rows, int(budget / len(across)) + 1)
     return np.stack(np.meshgrid(np.linspace(*lengths, rows), across, indexing="ij"), axis=-1)
 
 
 def _dips(surface: np.ndarray) -> np.ndarray:
-    """The flat indices of the distinct local minima, lowest first."""
+    """The flat indices of the distinct local minima of a scanned grid, lowest first."""
     around = np.lib.stride_tricks.sliding_window_view(np.pad(surface, 1, mode="edge"), (3, 3))
     found = np.flatnonzero(np.isfinite(surface) & (surface == around.min(axis=(2, 3))))
     digits = 12 - int(np.log10(surface.flat[found].max(initial=1e-300)))
@@ -228,7 +250,14 @@ def _dips(surface: np.ndarray) -> np.ndarray:
 
 
 class _Tuning:
-    """One kernel's scan, and the descents from its dips, the lowest first."""
+    """The search for one kernel's η and ρ. Creating it runs the scan.
+
+    Attributes:
+        starts: the positions of the scan's local minima, lowest first.
+        scanned: the second result of `scan`, from which the optimism of tuning is estimated.
+        position: the best position that a descent has reached.
+        loss: the log of the mean squared error there.
+    """
 
     def __init__(self, validation: Validation, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
         entry = KERNELS[kernel]
@@ -245,6 +274,7 @@ class _Tuning:
         self.position = np.full(2, np.nan)
 
     def descend(self, starts: np.ndarray, tolerance: float) -> None:
+        """Descend from each of the `starts`, and keep any result that is the best so far."""
         objective = partial(self.space.loss, self.validation)
         limits = self.limits._replace(tolerance=tolerance)
         for search in on_all_cores(lambda start: minimise_stepwise(objective, start, limits), starts):
@@ -254,7 +284,7 @@ class _Tuning:
 
     @property
     def parts(self) -> np.ndarray:
-        """Each site's part of the mean squared error at the best position."""
+        """Each site's share of the mean squared error at the best position."""
         return _evaluate(self.validation, self.space.kernel, self.space.pairs(self.position[None]), False)[1][0]
 
     @property
@@ -265,46 +295,56 @@ class _Tuning:
 
 
 def _clear_winner(parts: np.ndarray, count: int) -> int:
-    """The first row, unless another has a sum that is lower by two standard errors of the paired differences."""
+    """The index of the kernel to keep, from a row of the sites' squared errors for each kernel.
+
+    It is the first, unless another's sum is lower by two standard errors of the paired differences. `count` is the
+    number of real sites; with too few, the first kernel is always kept.
+    """
     gains = (parts[0] - parts)[:, :count]
     clear = gains.sum(axis=1) > 2 * gains.std(axis=1, ddof=1) * np.sqrt(count)
     return int((gains.sum(axis=1) * clear).argmax()) if clear.any() and count >= _FEWEST_COMPARED else 0
 
 
 def _cross_fitted(scanned: np.ndarray) -> float:
-    """The RMSPE when each tenth of the sites gets the setting that is best for the others (Tsamardinos et al. 2018)."""
+    """The RMSPE when each tenth of the sites gets the setting that is best for the other nine tenths.
+
+    This corrects the optimism of tuning (Tsamardinos et al. 2018).
+    """
     others = scanned.sum(axis=1, keepdims=True) - scanned
     return float(np.sqrt(scanned[others.argmin(axis=0), np.arange(_FOLDS)].sum()))
 
 
 class Outcome(NamedTuple):
+    """The result of tuning."""
+
     kernel: str
-    comparison: pd.DataFrame
-    expected: float  # the RMSPE, allowing for the tuning
+    comparison: pd.DataFrame  # the best η, ρ and RMSPE of each kernel, with the chosen one first
+    expected: float  # the RMSPE, corrected for the optimism of tuning
 
 
 def tune(
     validation: Validation, kernels: list[str], eta: Bounds | None, rho: Bounds | None, cautious: bool, progress: bool
 ) -> Outcome:
-    """Equal bounds fix a parameter; without any, ρ stays on the smoothing side.
+    """Tune η and ρ for each kernel, and choose among the kernels.
 
-    Of several kernels each gets a coarser scan and a rough descent, and the best two are then tuned to the end.
-    If `cautious`, the first kernel is kept unless another is clearly better.
+    Equal bounds fix a parameter. Without bounds, ρ keeps the sign that smooths. If there are several kernels, each gets
+    a coarser scan and a rough descent. The best two are then tuned to full precision, unless the error is expensive to
+    evaluate. If `cautious`, the first kernel is kept unless another is clearly better.
     """
     budget = float(np.clip((1e10 if len(kernels) == 1 else 1e9) / validation.operations, 50, 10_000))
-    dear = validation.is_dear
+    expensive = validation.is_dear
     tunings: dict[str, _Tuning] = {}
 
     def begin(kernel: str | None) -> None:
-        if kernel is None:  # the optimiser is compiled beside the loss
+        if kernel is None:  # This task compiles the optimiser, while another core compiles the loss.
             return prepare(2)
         tunings[kernel] = tuning = _Tuning(validation, kernel, eta, rho, budget)
-        tuning.descend(tuning.starts[: 1 if dear else 2], 1e-4 if dear else 1e-5)
+        tuning.descend(tuning.starts[: 1 if expensive else 2], 1e-4 if expensive else 1e-5)
         shown.update()
 
     with bar(progress, "kernels", len(kernels) + 1) as shown:
         list(on_all_cores(begin, [kernels[0], None, *kernels[1:]]))
-        for tuning in sorted(tunings.values(), key=lambda tuning: tuning.loss)[: 0 if dear else 2]:
+        for tuning in sorted(tunings.values(), key=lambda tuning: tuning.loss)[: 0 if expensive else 2]:
             if np.isfinite(tuning.loss):
                 others = tuning.starts[2 : int(np.clip(budget / 100, 2, _STARTS))]
                 tuning.descend(np.vstack([tuning.position, others]), 1e-10)
@@ -318,7 +358,8 @@ def tune(
             "Leave eta and rho out, or use more neighbors."
         )
     parts = np.array([tuning.parts for tuning in usable])
-    kept = usable[_clear_winner(parts, (validation.held >= 0).sum()) if cautious else parts.sum(axis=1).argmin()]
+    winner = _clear_winner(parts, (validation.held >= 0).sum()) if cautious else parts.sum(axis=1).argmin()
+    kept = usable[winner]
     expected = max(_cross_fitted(np.vstack([tuning.scanned for tuning in usable])), kept.result[2])
     ranked = table.sort_values("rmspe").sort_index(key=lambda names: names != kept.space.kernel, kind="stable")
     return Outcome(kept.space.kernel, ranked, expected)
