@@ -1,4 +1,8 @@
-"""The `jaxgeo` command. Nothing heavy is imported until a command runs, so that help is quick."""
+"""The `jaxgeo` command line.
+
+A command's options are the fields of a few dataclasses, which `command` joins. Where a dataclass describes a whole
+command, its docstring is that command's help. Nothing heavy is imported until a command runs, so that help is quick.
+"""
 
 import os
 import sys
@@ -34,8 +38,10 @@ def root(
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. Warnings and expected errors are printed as plain messages, with no traceback."""
     os.environ.setdefault("MPLBACKEND", "agg")
-    say_once = cache(lambda text: typer.echo(f"Warning: {text}", err=True))  # input is checked before it is fitted
+    # The input is checked once before the fit and again within it, so the same warning can arise twice.
+    say_once = cache(lambda text: typer.echo(f"Warning: {text}", err=True))
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say_once(str(message))
         try:

@@ -1,4 +1,4 @@
-"""The options of `jaxgeo predict btg` and `jaxgeo cross-validate btg`."""
+"""The options of `jaxgeo predict btg` and `jaxgeo cross-validate btg`, for the Bayesian transformed Gaussian model."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -23,10 +23,14 @@ Pair = tuple[Path, Path] | None
 
 @dataclass
 class BTG(Method):
-    """Bayesian transformed Gaussian prediction. FILE is a table, x y z lines, or saved settings (.json)."""
+    """Bayesian transformed Gaussian prediction.
+
+    FILE is a table, a file of x y z lines, or settings that --save-settings wrote (.json).
+    """
 
     formula: Annotated[
-        str | None, Option("--formula", "-f", help="Such as 'rain ~ 1'. Leave it out for x y z lines.")
+        str | None,
+        Option("--formula", "-f", help="Response and trend, such as 'rain ~ 1'. Leave it out for x y z lines."),
     ] = None
     correlation: Annotated[
         str | None, Option(help="powered_exponential (default), matern, rational_quadratic or spherical.")
@@ -34,23 +38,35 @@ class BTG(Method):
     transform: Annotated[
         str | None, Option(help="box_cox (default), or yeo_johnson for values that are not positive.")
     ] = None
-    lambda_range: Annotated[Range, Option(help="The range of the prior of lambda; by default -3 3.")] = None
+    lambda_range: Annotated[
+        Range, Option(help="The range of the uniform prior of the transform's parameter; by default -3 3.")
+    ] = None
     order: Annotated[int | None, Option(help="The degree of a polynomial trend.")] = None
     nugget: Annotated[bool | None, Option(help="Whether there is a nugget; by default none.")] = None
     anisotropic: Anisotropic = None
-    distance_unit: Annotated[float | None, Option(help="What distances are divided by; 1 is the paper's.")] = None
-    interval: Annotated[str | None, Option(help="equal_tailed (default) or symmetric.")] = None
-    z_range: Annotated[Range, Option(help="The effective range of z0.")] = None
+    distance_unit: Annotated[
+        float | None,
+        Option(help="What distances are divided by; by default the largest between sites. The original paper uses 1."),
+    ] = None
+    interval: Annotated[
+        str | None, Option(help="The kind of interval: equal_tailed (default), or symmetric about the median.")
+    ] = None
+    z_range: Annotated[
+        Range, Option(help="The lowest and highest value, to which predictions and intervals are cut.")
+    ] = None
     mesh: Annotated[int | None, Option(help="The number of values at which densities are given.")] = None
-    method: Annotated[str | None, Option(help="adaptive (default) or prior.")] = None
+    method: Annotated[
+        str | None, Option(help="How the parameters are sampled: adaptive (default), or prior to draw from the prior.")
+    ] = None
     draws: Annotated[int | None, Option(help="The size of the parameter sample.")] = None
     neighbors: Neighbors = None
     seed: Annotated[int | None, Option(help="The same seed gives the same result.")] = None
-    save_settings: Annotated[Path | None, Option(help="A .json file for these settings and the data file's name.")] = (
-        None
-    )
+    save_settings: Annotated[
+        Path | None, Option(help="A .json file in which to save these settings and the data file's name.")
+    ] = None
 
     def _settings(self, source: Survey) -> "Settings":
+        """The saved settings, or else the defaults, updated with the options that were given."""
         saved = source.file.suffix.lower() == ".json"
         base = jg.btg.Settings.load(source.file) if saved else jg.btg.Settings(str(source.file))
         given = {name: value for name, value in vars(self).items() if value is not None and name != "save_settings"}
@@ -81,12 +97,16 @@ class BTG(Method):
 
 @dataclass
 class Maps:
+    """The options that write results in the plain text formats of the original btg program."""
+
     matrices: Annotated[
-        Pair, Option(metavar="MEDIAN UNCERTAINTY", help="Two text matrices, first row at the bottom.")
+        Pair, Option(metavar="MEDIAN UNCERTAINTY", help="Write the maps as two text matrices, bottom row first.")
     ] = None
-    triples: Annotated[Pair, Option(metavar="MEDIAN UNCERTAINTY", help="Two files of x y z lines.")] = None
+    triples: Annotated[
+        Pair, Option(metavar="MEDIAN UNCERTAINTY", help="Write the maps as two files of x y z lines.")
+    ] = None
     density: Annotated[
-        Path | None, Option(help="A file for the density at the sites of --at; its error is printed.")
+        Path | None, Option(help="A file for the predictive densities at --at. Their Monte Carlo error is printed.")
     ] = None
 
     @property

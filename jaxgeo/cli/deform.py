@@ -1,4 +1,4 @@
-"""`jaxgeo deform`."""
+"""The command `jaxgeo deform`, which fits a spatial deformation."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,34 +14,45 @@ from jaxgeo.cli.options import Overwrite, Seed, Source
 class Options:
     """Fit a spatial deformation.
 
-    FILE is a time × site table that goes with --sites, or the C program's parameter file, which goes with
-    --coordinates, --covariance and --variances. To map one time of a table, give the folder's fit.nc to jaxgeo
-    predict, with --time.
+    FILE is a time × site table, which goes with --sites. Or it is a parameter file of the original C program, which
+    goes with --coordinates, --covariance and --variances. To map one time of a table afterwards, give the output
+    folder's fit.nc to jaxgeo predict, with --time.
     """
 
     output: Annotated[Path, Option("--output", "-o", help="A new folder for the results.")]
-    sites: Annotated[Path | None, Option(help="A table with a row for each series.")] = None
+    sites: Annotated[Path | None, Option(help="A table of coordinates, with a row for each site of FILE.")] = None
     correlation: Annotated[str | None, Option(help="With --sites: powered_exponential (default) or exponential.")] = (
         None
     )
-    variance: Annotated[str | None, Option(help="With --sites: field (default) or constant.")] = None
+    variance: Annotated[
+        str | None, Option(help="With --sites: field (default) for a variance that differs between sites, or constant.")
+    ] = None
     tau: Annotated[float | None, Option(help="With --sites: the prior variance of the bending; by default 0.01.")] = (
         None
     )
     draws: Annotated[int | None, Option(help="With --sites: draws per chain. By default, as many as are needed.")] = (
         None
     )
-    checkpoint: Annotated[Path | None, Option(help="With --sites: a file from which the same command resumes.")] = None
-    coordinates: Annotated[Path | None, Option(help="N lines of two geographic coordinates.")] = None
-    covariance: Annotated[Path | None, Option(help="The N × N sample covariance.")] = None
-    variances: Annotated[Path | None, Option(help="N initial variances.")] = None
-    start: Annotated[Path | None, Option(help="N lines of initial D-plane coordinates.")] = None
-    sampler: Annotated[str, Option(help="nuts, metropolis (the manual's scheme) or map.")] = "nuts"
+    checkpoint: Annotated[
+        Path | None, Option(help="With --sites: a file of the run's state, from which the same command resumes.")
+    ] = None
+    coordinates: Annotated[
+        Path | None, Option(help="A file with a line of two coordinates for each of the N sites.")
+    ] = None
+    covariance: Annotated[Path | None, Option(help="A file with the N × N sample covariance matrix.")] = None
+    variances: Annotated[Path | None, Option(help="A file with the N initial variances.")] = None
+    start: Annotated[Path | None, Option(help="A file with N lines of initial coordinates in the deformed plane.")] = (
+        None
+    )
+    sampler: Annotated[
+        str, Option(help="nuts, metropolis (the C program's scheme), or map for the posterior mode alone.")
+    ] = "nuts"
     overwrite: Overwrite = False
     seed: Seed = 0
 
 
 def run(source: Source, options: Options) -> None:
+    """Run `jaxgeo deform`, on a table of series or on the C program's files."""
     names = ("correlation", "variance", "tau", "draws", "checkpoint")
     own = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     shared: dict = {"sampler": options.sampler, "seed": options.seed, "progress": source.progress}

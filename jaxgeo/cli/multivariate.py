@@ -1,4 +1,7 @@
-"""`jaxgeo ppmt` and `jaxgeo simulate`."""
+"""The commands `jaxgeo ppmt` and `jaxgeo simulate`, which use the projection pursuit multivariate transform (PPMT).
+
+Options such as --vcols and --trnfl are named after the parameters in the appendix of the paper on PPMT.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _TABLES = (".out", ".dat", ".gslib", ".geoeas", ".csv")
-Total = Annotated[float | None, Option(help="The whole, such as 100, if the variables are its parts.")]
+Total = Annotated[float | None, Option(help="The total, such as 100, if the variables are parts of a composition.")]
 Columns = Annotated[
     str, Option("--vcols", "--columns", metavar="A B ...", help="The variables, by name or by number from 1.")
 ]
@@ -24,6 +27,7 @@ Iterations = Annotated[int | None, Option(help="The number of iterations. By def
 
 
 def _names(text: str, table: "DataFrame") -> list[str]:
+    """The names of the columns in a list separated by commas, which may also give them by number from 1."""
     names = []
     for word in split(text):
         if word.isdecimal() and word not in table:
@@ -35,38 +39,51 @@ def _names(text: str, table: "DataFrame") -> list[str]:
 
 
 def _needs(text: str) -> list[str]:
+    """The columns that such a list gives by name, which are known before the table is read."""
     return [word for word in split(text) if not word.isdecimal()]
 
 
 def _trim(low: float, high: float) -> tuple[float, float] | None:
+    """The `trim` argument for --tmin and --tmax, or None if neither was given."""
     return (low, high) if math.isfinite(low) or math.isfinite(high) else None
 
 
 @dataclass
 class PPMTOptions:
-    """Transform variables to independent normal factors, or back. FILE is the appendix's datafl."""
+    """Transform variables to independent normal factors, or back.
+
+    This is the projection pursuit multivariate transform (PPMT). FILE is the table of data, which the appendix of
+    the PPMT paper calls datafl.
+    """
 
     vcols: Columns
     tmin: Least = -math.inf
     tmax: Most = math.inf
     maxiters: Iterations = None
-    igibb: Annotated[int, Option(min=0, max=1, help="1 to add the observations of --gibbfl to the mapping.")] = 0
+    igibb: Annotated[
+        int, Option(min=0, max=1, help="1 to add the observations of --gibbfl to those that define the transform.")
+    ] = 0
     gibbfl: Annotated[
-        Path | None, Option(help="Extra observations: columns with the same names, or the first ones.")
+        Path | None, Option(help="A table of extra observations. Its columns are matched by name, or else by position.")
     ] = None
     gibbs: Annotated[int | None, Option(help="Draw this many extra observations in place of reading them.")] = None
     outfl: Annotated[Path, Option("--outfl", "-o", help="The data with the results appended: Geo-EAS, or .csv.")] = (
         Path("ppmt.out")
     )
-    trnfl: Annotated[Path, Option(help="The transform's table: written, or with --inverse read.")] = Path("ppmt.trn")
+    trnfl: Annotated[Path, Option(help="The file of the fitted transform. It is written, or with --inverse read.")] = (
+        Path("ppmt.trn")
+    )
     weights: Annotated[str | None, Option(help="The column of declustering weights.")] = None
     total: Total = None
     inverse: Annotated[bool, Option("--inverse", help="Back-transform the columns, which hold factors.")] = False
-    nearest: Annotated[bool, Option("--nearest", help="With --inverse, use the k + 1 nearest observations.")] = False
+    nearest: Annotated[
+        bool, Option("--nearest", help="With --inverse and k variables, average the k + 1 nearest observations.")
+    ] = False
     seed: Seed = 0
 
 
 def _extra(source: File, options: PPMTOptions, names: list[str]) -> "DataFrame | int | None":
+    """The extra observations for the transform: a table from --gibbfl, a number to draw, or None."""
     if options.igibb and (options.gibbs or not options.gibbfl):
         raise ValueError("--igibb 1 needs --gibbfl. To draw the extra observations here, give --gibbs alone.")
     if not options.igibb:
@@ -78,6 +95,7 @@ def _extra(source: File, options: PPMTOptions, names: list[str]) -> "DataFrame |
 
 
 def transform(source: File, options: PPMTOptions) -> None:
+    """Run `jaxgeo ppmt`, which appends the factors or the back-transformed variables to the table."""
     source.check_output(options.outfl, _TABLES, options.trnfl, options.gibbfl)
     table = source.read(columns=_needs(options.vcols))
     names = _names(options.vcols, table)
@@ -109,7 +127,7 @@ def transform(source: File, options: PPMTOptions) -> None:
 
 @dataclass
 class Simulation:
-    """Simulate several variables together, through PPMT."""
+    """Simulate several variables together, through the projection pursuit multivariate transform (PPMT)."""
 
     columns: Columns
     output: Annotated[list[Path], Option("--output", "-o", help="A .nc, .csv or Geo-EAS (.out) file. May be repeated.")]
@@ -117,8 +135,12 @@ class Simulation:
     grid: Annotated[float | None, Option(metavar="STEP", help="Simulate on a grid with this spacing.")] = None
     boundary: Annotated[Path | None, Option(help="Polygons to cut the grid to: GeoJSON, .shp or .gpkg.")] = None
     draws: Annotated[int, Option(help="The number of realisations.")] = 100
-    neighbors: Annotated[int | None, Option(help="The neighbours of sequential simulation; by default 32.")] = None
-    weights: Annotated[str, Option(help="cell, none, or the column of declustering weights.")] = "cell"
+    neighbors: Annotated[
+        int | None, Option(help="The number of neighbours in sequential simulation; by default 32.")
+    ] = None
+    weights: Annotated[str, Option(help="The declustering weights: cell for cell declustering, none, or a column.")] = (
+        "cell"
+    )
     anisotropic: Annotated[bool, Option("--anisotropic", help="Fit geometric anisotropy to each factor.")] = False
     tmin: Least = -math.inf
     tmax: Most = math.inf
@@ -128,6 +150,7 @@ class Simulation:
 
 
 def simulate(source: Source, options: Simulation) -> None:
+    """Run `jaxgeo simulate`."""
     if (options.at is None) == (options.grid is None):
         raise ValueError("Say where to simulate, with either --at FILE or --grid STEP.")
     for path in options.output:

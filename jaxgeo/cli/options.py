@@ -1,4 +1,4 @@
-"""Arguments that several commands take, and the way commands read and write."""
+"""The options that several commands share, how their input is read, and how a command is built from dataclasses."""
 
 import inspect
 import re
@@ -23,19 +23,29 @@ if TYPE_CHECKING:
 Formula = Annotated[str, Option("--formula", "-f", help="Response and trend, such as 'log(zinc) ~ sqrt(dist)'.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results of an earlier run.")]
-Level = Annotated[float, Option(help="The probability between lower and upper.")]
-Scale = Annotated[str, Option(help="model; original to undo the formula's left side; or link, for counts.")]
-Time = Annotated[str | None, Option(help="The column of dates or numbers, for space and time.")]
+Level = Annotated[float, Option(help="The probability of the interval from lower to upper.")]
+Scale = Annotated[
+    str,
+    Option(
+        help="The scale of the results: model; original, to undo the transformation of the response; or link, for "
+        "the linear predictor of counts."
+    ),
+]
+Time = Annotated[str | None, Option(help="The column of times, as dates or numbers, for space-time data.")]
 Errors = Annotated[
     list[str] | None, Option(help="The column of known measurement variances; one per response, with '' for none.")
 ]
-Where: TypeAlias = "DataFrame | Dataset | None"  # the places to predict at
+Where: TypeAlias = "DataFrame | Dataset | None"  # the prediction locations
 Keywords = dict[str, Any]
-_REPEATED = ("--times", "--na-values", "--exceed", "--quantiles")
+_REPEATED = ("--times", "--na-values", "--exceed", "--quantiles")  # options that are repeated for each value
 
 
 def join_lists(arguments: Sequence[str]) -> list[str]:
-    """Let some options take several words; the parser's own take a fixed number."""
+    """Rewrite the arguments so that some options can take any number of words, which Typer does not allow.
+
+    `--coords x y` becomes `--coords x,y`, and `--exceed 1 2` becomes `--exceed 1 --exceed=2`. The word "saved" is also
+    inserted between "predict" and the name of a .nc file.
+    """
     words = list(arguments)
     for option, most in (("--coords", 3), ("--columns", len(words)), ("--vcols", len(words))):
         if option in words:
@@ -53,6 +63,7 @@ def join_lists(arguments: Sequence[str]) -> list[str]:
 
 
 def _is_code(word: str) -> bool:
+    """Whether a word is a further value of the option before it, and not a file name or another option."""
     return not Path(word).is_file() and not re.match(r"-[^\d.]", word) and not re.search(r"\.[a-z]{2,}$", word)
 
 
@@ -61,12 +72,13 @@ def split(text: str) -> list[str]:
 
 
 def error_columns(words: list[str] | None) -> list[str | None] | None:
+    """The columns of --error-variance, with None for each response that was given an empty name."""
     return [word or None for word in words] if words else None
 
 
 @dataclass
 class File:
-    """A table of measurements and how to read it."""
+    """The options that name a table of measurements and say how to read it."""
 
     file: Annotated[Path, Argument(help="The measurements: a table, a GIS layer or a raster.", show_default=False)]
     separator: Annotated[str | None, Option(help="The field separator, if it is not detected.")] = None
@@ -87,8 +99,9 @@ class File:
 
     @property
     def reading(self) -> Keywords:
+        """The keywords for `jg.read_table`."""
         codes = []
-        for word in self.na_values or ():  # a comma parts codes, unless it marks decimals as in -999,9
+        for word in self.na_values or ():  # A comma separates codes, unless it is a decimal mark as in -999,9.
             codes += [word, word.replace(",", ".")] if re.fullmatch(r"-?\d+,\d\d?", word) else split(word)
         return {
             "separator": self.separator,
@@ -99,15 +112,22 @@ class File:
         }
 
     def read(self, path: Path | None = None, columns: Sequence[str] = ()) -> "DataFrame":
-        """`columns` holds the names and formulas that will be used."""
+        """Read a table, by default the main file.
+
+        `columns` holds the names and formulas that will be used.
+        """
         return jg.read_table(path or self.file, sheet=None if path else self.sheet, columns=columns, **self.reading)
 
     def say(self, text: object) -> None:
+        """Print something, unless --quiet was given."""
         if not self.quiet:
             typer.echo(text)
 
     def check_output(self, path: Path | None, suffixes: Sequence[str], *inputs: Path | None) -> None:
-        """Refuse, before the long work, an output that could not be written or would destroy an input."""
+        """Refuse an output that could not be written or would overwrite an input, before any long work is done.
+
+        Its name must end in one of the `suffixes`, if there are any.
+        """
         if path is None:
             return
         if suffixes and path.suffix.lower() not in suffixes:
@@ -119,17 +139,20 @@ class File:
 
 @dataclass
 class Source(File):
-    """A table whose rows are sites."""
+    """The options for a table whose rows are sites, and so have coordinates."""
 
     coords: Annotated[str, Option(metavar="X [Y [Z]]", help="The coordinate columns.", show_default="x y")] = "x,y"
-    lonlat: Annotated[bool, Option("--lonlat", help="They are longitude and latitude; distances are then in km.")] = (
-        False
-    )
-    crs: Annotated[str | None, Option(help="Their projected CRS, such as EPSG:28992, for the results to carry.")] = None
-    missing: Annotated[str, Option(help="raise, or drop to leave out incomplete rows.")] = "raise"
+    lonlat: Annotated[
+        bool, Option("--lonlat", help="The coordinates are longitude and latitude. Distances are then in km.")
+    ] = False
+    crs: Annotated[
+        str | None, Option(help="The projected CRS of the coordinates, such as EPSG:28992, for the results to carry.")
+    ] = None
+    missing: Annotated[str, Option(help="What to do with incomplete rows: raise an error, or drop them.")] = "raise"
 
     @property
     def names(self) -> Sequence[str]:
+        """The `coords` argument for the library: the names of the coordinates, with any reference system."""
         names = split(self.coords)
         if self.lonlat:
             if len(names) != 2 or self.crs:
@@ -140,7 +163,7 @@ class Source(File):
     def places(
         self, at: Path | None, step: float | None, boundary: Path | None, data: "DataFrame", coords: Sequence[str]
     ) -> "DataFrame | Dataset":
-        """A table or raster from `--at`, or else a grid."""
+        """The prediction locations: the table or raster of --at, or else a grid with this `step`."""
         if at is None:
             return jg.grid(data, step, coords, boundary=boundary)
         if is_raster(at):
@@ -154,16 +177,19 @@ class Source(File):
 
 @dataclass
 class Survey(Source):
-    """Sites whose covariates may come from rasters."""
+    """The options for a table of sites whose covariates may come from rasters."""
 
     raster: Annotated[
         list[str] | None,
-        Option(metavar="NAME=FILE", help="A covariate from a raster, for the places that lack it. May be repeated."),
+        Option(metavar="NAME=FILE", help="A covariate from a raster, for the locations that lack it. May be repeated."),
     ] = None
-    raster_method: Annotated[str, Option(help="nearest takes a cell's value, and linear interpolates.")] = "nearest"
+    raster_method: Annotated[
+        str, Option(help="How to read a raster: nearest takes a cell's value, and linear interpolates.")
+    ] = "nearest"
 
     @property
     def rasters(self) -> dict[str, Path]:
+        """The file of each --raster, by the name of its covariate."""
         pairs = [entry.partition("=") for entry in self.raster or ()]
         if not all(name and file for name, _, file in pairs) or len({name for name, *_ in pairs}) < len(pairs):
             raise ValueError("Give each raster a name of its own, as in --raster height=dem.tif.")
@@ -172,11 +198,12 @@ class Survey(Source):
     def with_rasters(
         self, places: "DataFrame | Dataset | Path", coords: Sequence[str], time: str | None = None
     ) -> "DataFrame":
-        """A table's own column comes before a raster."""
+        """Add the rasters' covariates to some locations. A column that a table already has is kept."""
         wanted = {name: file for name, file in self.rasters.items() if name not in getattr(places, "columns", ())}
         return jg.extract(wanted, places, coords, method=self.raster_method, time=time) if wanted else places
 
     def sites(self, formula: str | Sequence[str], time: str | None = None, *further: str | None) -> "DataFrame":
+        """Read the data for one or several formulas and any `further` columns, and add the covariates from rasters."""
         formulas = [formula] if isinstance(formula, str) else formula
         needs = [text.partition("~")[0] + "~ 1" for text in formulas] if self.raster else formulas
         table = self.read(columns=[*self.names, *needs, *filter(None, [time, *further])])
@@ -191,7 +218,10 @@ def is_raster(path: Path) -> bool:
 
 
 def command(group: typer.Typer, name: str, run: Callable[..., None], *option_sets: type, help: str | None) -> None:
-    """Add a command whose options are the fields of several dataclasses; `run` is given one of each."""
+    """Add a command whose options are the fields of several dataclasses.
+
+    `run` is called with one instance of each dataclass, in order.
+    """
     fields = [inspect.signature(options).parameters for options in option_sets]
 
     def callback(**values: object) -> None:

@@ -1,4 +1,4 @@
-"""`jaxgeo predict METHOD` and `jaxgeo cross-validate METHOD`."""
+"""The commands `jaxgeo predict METHOD` and `jaxgeo cross-validate METHOD`."""
 
 import math
 from collections.abc import Sequence
@@ -19,13 +19,15 @@ if TYPE_CHECKING:
 
     from jaxgeo.prediction.predictor import Predictor
 
-_LARGEST_MAP = 20_000_000  # cells to hold in memory
+_LARGEST_MAP = 20_000_000  # the most cells that are held in memory; a larger grid is streamed to its file
 predict = typer.Typer(no_args_is_help=True, help="Fit a method and predict at sites or on a grid.")
 cross_validate = typer.Typer(no_args_is_help=True, help="Fit a method and score it on held-out sites.")
 
 
 @dataclass
 class Places:
+    """The options that say where to predict and where to write the result."""
+
     output: Annotated[
         list[Path] | None, Option("--output", "-o", help="A .nc, .tif, .csv or .png file. May be repeated.")
     ] = None
@@ -48,36 +50,49 @@ def _numbers(option: str, words: list[str] | None) -> list[float]:
 
 @dataclass
 class Answers:
+    """The options that say what to compute: the scale, probabilities, quantiles, summaries of areas, or one term."""
+
     scale: Scale = "model"
-    target: Annotated[str | None, Option(help="measurement for a new one, or signal to filter the nugget out.")] = None
-    exceed: Annotated[list[str] | None, Option(metavar="Z ...", help="Add the probability of passing each value.")] = (
-        None
-    )
+    target: Annotated[
+        str | None,
+        Option(help="What to predict: measurement, for a new measurement; or signal, to filter the nugget out."),
+    ] = None
+    exceed: Annotated[
+        list[str] | None, Option(metavar="Z ...", help="Add the probability of exceeding each value.")
+    ] = None
     quantiles: Annotated[list[str] | None, Option(metavar="P ...", help="Add these quantiles.")] = None
     areas: Annotated[Path | None, Option(help="Polygons to summarise the map over: GeoJSON, .shp or .gpkg.")] = None
     statistic: Annotated[
         str | None,
-        Option(help="For --areas: mean or total, with the chance of passing --exceed; or share_above that value."),
+        Option(
+            help="For --areas: mean or total, with the probability that it is above each value of --exceed; or "
+            "share_above, for the share of the area that is above one value of --exceed."
+        ),
     ] = None
     weights: Annotated[str | None, Option(help="For --areas: a layer, such as population, to weight cells by.")] = None
     by: Annotated[
         str | None,
-        Option(help="Krige each value of this column apart; or with --areas, answer by this column of --at."),
+        Option(
+            help="Make a separate kriging fit for each value of this column. With --areas, give a result for each "
+            "value of this column of --at."
+        ),
     ] = None
-    term: Annotated[str | None, Option(help="Give what this term of the formula adds, such as 's(depth)'.")] = None
+    term: Annotated[
+        str | None, Option(help="Give the contribution of one term of the formula, such as 's(depth)'.")
+    ] = None
     coefficient: Annotated[
         bool, Option("--coefficient", help="With a --term such as 'spatial(x)', give the whole coefficient of x.")
     ] = False
 
     @property
     def by_place(self) -> Keywords:
-        """The options of `predict`."""
+        """The keywords for the fit's `predict`."""
         lists = {"quantiles": _numbers("--quantiles", self.quantiles), "exceed": _numbers("--exceed", self.exceed)}
         return {"scale": self.scale, "target": self.target, **lists}
 
     @property
     def by_area(self) -> Keywords:
-        """The options of `aggregate`."""
+        """The keywords for the fit's `aggregate`."""
         limits = self.by_place["exceed"]
         statistic = self.statistic or ("share_above" if limits else "mean")
         passing = {"threshold": limits[0]} if statistic == "share_above" and limits else {"exceed": limits}
@@ -85,7 +100,11 @@ class Answers:
         return {"statistic": statistic, **common, **passing}
 
     def check(self, probabilistic: bool, block: bool) -> None:
-        """Before the long work."""
+        """Refuse options that are invalid or conflict, before the long work of fitting.
+
+        `probabilistic` says whether the method has a predictive distribution. `block` says whether --block, or one of
+        BTG's own outputs, was given.
+        """
         asked = self.by_place
         if self.scale not in ("model", "original", "link") or self.target not in (None, "measurement", "signal"):
             raise ValueError("--scale is model, original or link, and --target is measurement or signal.")
@@ -112,23 +131,33 @@ class Answers:
 
 @dataclass
 class Folds:
-    output: Annotated[Path | None, Option("--output", "-o", help="A .csv file, or for btg a .txt file.")] = None
+    """The options of `jaxgeo cross-validate`."""
+
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A .csv file for the held-out predictions; btg can also write a .txt file."),
+    ] = None
     folds: Annotated[int | None, Option(help="The number of folds. By default each site is left out in turn.")] = None
     block: Annotated[float | None, Option(help="Hold out square blocks with this side.")] = None
-    leave_out: Annotated[str | None, Option(help="What is held out whole: site (the default), row, time or value.")] = (
-        None
-    )
+    leave_out: Annotated[
+        str | None, Option(help="The unit that is held out: site (the default), row, time or value.")
+    ] = None
     level: Level = 0.95
     scale: Scale = "model"
-    by: Annotated[str | None, Option(help="Krige each value of this column, such as the date, apart.")] = None
+    by: Annotated[
+        str | None, Option(help="Make a separate kriging fit for each value of this column, such as the date.")
+    ] = None
 
 
 @dataclass
 class BlockOptions:
+    """The option for block means, in the methods that can predict them."""
+
     block: Annotated[float | None, Option(help="Predict the means of square blocks with this side.")] = None
 
 
 def _check_outputs(source: Survey, places: Places, areas: Path | None, gridded: bool, further: list[Path]) -> None:
+    """Check that there is an output, and that each can be written. `further` holds BTG's own output files."""
     outputs = places.output or []
     if not outputs and not further:
         raise ValueError("Say where to write the result, with -o FILE.")
@@ -143,7 +172,7 @@ def _check_outputs(source: Survey, places: Places, areas: Path | None, gridded: 
 def _at_times(
     new: Where, words: list[str] | None, time: str | None, data: "DataFrame", coords: Sequence[str], gridded: bool
 ) -> Where:
-    """A grid that has no times gets those asked for, or else the data's."""
+    """Add times to a grid: those of --times, or else the data's times if the grid has none of its own."""
     if words and not (time and gridded):
         raise ValueError("--times goes with --time and a grid. A table of places has its own column of times.")
     if not time or not gridded:
@@ -159,10 +188,10 @@ def _at_times(
 def _cells(
     source: Survey, places: Places, areas: Path | None, at: Path | None, given: Input, time: str | None
 ) -> Where:
-    """The places to predict at; None for areas that have a grid of their own."""
+    """The prediction locations, with their covariates from rasters. None leaves `aggregate` to make its own grid."""
     new = None
     if at or places.grid is not None:
-        # A grid for areas covers them, unless it is told to cover something else. Cells on their edges count too.
+        # A grid for --areas covers them, unless --boundary is given. It is not cut, so cells on their edges count too.
         boundary = places.boundary or (areas if at is None else None)
         new = source.places(at, places.grid, boundary, given.first, given.coords)
         if boundary and not places.boundary:
@@ -172,6 +201,7 @@ def _cells(
 
 
 def _group(method: Method, by: str | None) -> None:
+    """Ask kriging for a separate fit for each value of the column `by`, if one is named."""
     if by and not isinstance(method, Kriging):
         raise ValueError("--by goes with --areas, or with kriging, which then makes a fit for each group.")
     if by:
@@ -179,6 +209,7 @@ def _group(method: Method, by: str | None) -> None:
 
 
 def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> "Predictor":
+    """Fit the method, print the fit, and save it if that was asked for."""
     fit = method.fit(given.data, source)
     source.say(fit)
     if save:
@@ -189,16 +220,22 @@ def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> 
 def _predict(
     source: Survey, method: Method, places: Places, answers: Answers, own: BlockOptions | btg.Maps | None = None
 ) -> None:
+    """Run `jaxgeo predict`: check the options, read the data, fit, predict, and write the outputs.
+
+    `own` holds the options of prediction that only this method has.
+    """
     outputs = places.output or []
-    legacy = own if isinstance(own, btg.Maps) else None
+    btg_maps = own if isinstance(own, btg.Maps) else None
     further = {name: value for name, value in vars(own or BlockOptions()).items() if value}
-    at = places.at or (next(iter(source.rasters.values()), None) if places.grid is None else None)
+    at = places.at
+    if at is None and places.grid is None:  # Predict on the cells of the first raster, if there is one.
+        at = next(iter(source.rasters.values()), None)
     if (at is None) == (places.grid is None) and (at or not answers.areas):
         raise ValueError("Say where to predict, with either --at FILE or --grid STEP, or on the cells of a --raster.")
     gridded = at is None or is_raster(at)
     answers.check(not isinstance(method, RBF), bool(further))
     _group(method, None if answers.areas else answers.by)
-    _check_outputs(source, places, answers.areas, gridded, legacy.paths if legacy else [])
+    _check_outputs(source, places, answers.areas, gridded, btg_maps.paths if btg_maps else [])
 
     given = method.read(source)
     if answers.scale == "link" and not method.counted:
@@ -207,9 +244,9 @@ def _predict(
     large = new is not None and gridded and not answers.areas and math.prod(new.sizes.values()) > _LARGEST_MAP
     if large and (len(outputs) != 1 or outputs[0].suffix != ".nc" or further or answers.term):
         raise ValueError(f"A grid of more than {_LARGEST_MAP:,} cells can only be streamed, to a single .nc file.")
-    method.check(given, None if answers.term else new, source)  # a term needs only its own covariates
-    if legacy:
-        legacy.check(new)
+    method.check(given, None if answers.term else new, source)  # A term needs only its own covariates.
+    if btg_maps:
+        btg_maps.check(new)
 
     fit = _fitted(source, method, given, places.save)
     common: Keywords = {"level": places.level, "progress": source.progress, **method.asking}
@@ -220,21 +257,22 @@ def _predict(
     if answers.term:
         result = fit.term(answers.term, new, coefficient=answers.coefficient, **common)  # type: ignore[attr-defined]
     elif not answers.areas:
-        result = fit.predict(new, **common, **answers.by_place, **({} if legacy else further))
+        result = fit.predict(new, **common, **answers.by_place, **({} if btg_maps else further))
     elif hasattr(fit, "aggregate"):
         result = fit.aggregate(answers.areas, new, **common, **answers.by_area, seed=method.seed or 0)
     else:
         raise ValueError("--areas needs a predictive distribution, and this fit has none. Use kriging.")
     for path in outputs:
         jg.write(jg.plot.maps(result, given.first, given.coords) if path.suffix.lower() == ".png" else result, path)
-    if legacy:
-        legacy.write(cast("jg.btg.BTGFit", fit), new, result, source)
+    if btg_maps:
+        btg_maps.write(cast("jg.btg.BTGFit", fit), new, result, source)
 
 
 def _cross_validate(source: Survey, method: Method, folds: Folds) -> None:
+    """Run `jaxgeo cross-validate`: fit, print the scores, and write the table of held-out rows if asked."""
     _group(method, folds.by)
-    paper = isinstance(method, btg.BTG)
-    source.check_output(folds.output, (".csv", *[".txt"] * paper))
+    is_btg = isinstance(method, btg.BTG)
+    source.check_output(folds.output, (".csv", *[".txt"] * is_btg))
     fit = method.fit(method.read(source).data, source)
     source.say(f"{fit}\n")
     table = fit.cross_validate(
