@@ -19,25 +19,28 @@ _SUPPORTS = {"real": (-np.inf, np.inf), "positive": (0.0, np.inf), "nonnegative"
 
 
 class Declaration(NamedTuple):
-    """All that is known of a parameter beside its value. `parameter` makes one from the few things that users say."""
+    """Everything about a parameter apart from its value. Users make one through the simpler `parameter`."""
 
-    support: Interval = (0.0, np.inf)  # without its lower end, unless it is `closed`
-    closed: bool = False
+    support: Interval = (0.0, np.inf)  # the values that it may take
+    closed: bool = False  # whether the support includes its lower end
     unit: str | None = None  # one of UNITS, or "slope", "speed" or "precision" (one over a variance)
     fitted: bool = True
-    bounds: Interval | None = None  # within which it is searched for, and has a log-uniform prior
-    uniform: Interval | None = None  # within which it has a uniform prior; for an angle, about its value
-    start: float | None = None  # a value to search from, beside its own
-    neutral: float | None = None  # a value at which it has no effect, and which its prior does not cross
-    name: str | None = None  # in place of its field's
+    bounds: Interval | None = None  # the limits of a search, and of a log-uniform default prior
+    uniform: Interval | None = None  # the limits of a uniform default prior; for an angle, relative to its value
+    start: float | None = None  # a starting value for a search, besides the given value
+    neutral: float | None = (
+        None  # the value at which it has no effect; the default prior stops there if it starts below
+    )
+    name: str | None = None  # the name to use in place of the field's
     symbol: str | None = None  # what a regression calls it
     inverted: bool = False  # whether that symbol stands for its reciprocal
-    infinite: bool = False  # whether it may be infinite, which holds it there
+    infinite: bool = False  # whether it may be infinite, in which case it is fixed
     matrix: bool = False  # whether it is a covariance matrix
-    dimension: int = 1  # the least number of coordinates in which it acts
-    assumed: bool = False  # whether its class does not declare it, so that its support is only that of its value
+    dimension: int = 1  # the least number of coordinates with which it has an effect
+    assumed: bool = False  # whether its class declares nothing, so that the support is guessed from the value
 
     def field(self, default: object = dataclasses.MISSING, converter: Callable | None = None) -> Any:
+        """A dataclass field that carries this declaration."""
         return eqx.field(default=default, converter=converter, metadata={"declaration": self})
 
     def check(self, what: str, value: object) -> None:
@@ -61,14 +64,14 @@ def _is_number(leaf: object) -> bool:
 
 
 class Function(eqx.Module):
-    """A function or an Equinox module, as a pytree of its numbers alone, so that it can pass through `jax.jit`."""
+    """A function or an Equinox module, wrapped so that all its leaves are numbers and it can pass through `jax.jit`."""
 
     numbers: PyTree
     code: tuple = eqx.field(static=True)  # all its other leaves, and their arrangement
 
     @classmethod
     def of(cls, value: PyTree) -> PyTree:
-        """Anything that cannot be called is left as it is."""
+        """Wrap a callable value. Any other value is returned as it is."""
         if not callable(value) or isinstance(value, cls):
             return value
         numbers, rest = eqx.partition(value, _is_number)
@@ -77,7 +80,7 @@ class Function(eqx.Module):
 
     @property
     def whole(self) -> Callable:
-        """The function or module, with its present numbers."""
+        """The wrapped function or module, rebuilt with the present numbers."""
         return eqx.combine(self.numbers, self.code[0].unflatten(self.code[1:]))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -88,11 +91,12 @@ class Function(eqx.Module):
 
 
 def with_functions_hidden(tree: PyTree) -> PyTree:
-    """The same pytree, in which each leaf that is a function has become a `Function`, and so is no leaf."""
+    """The pytree with each callable leaf wrapped in a `Function`, so that no leaf is a function."""
     return jax.tree.map(Function.of, tree) if any(map(callable, jax.tree.leaves(tree))) else tree
 
 
 def _classes(structure: PyTreeDef) -> Iterator[Hashable]:
+    """Yield the classes in a pytree's structure that are not from Python, JAX, NumPyro or jaxgeo."""
     if (node := structure.node_data()) is not None and node[0].__module__.split(".")[0] not in _LIBRARIES:
         yield node[0]
     for child in structure.children():
@@ -100,7 +104,7 @@ def _classes(structure: PyTreeDef) -> Iterator[Hashable]:
 
 
 def own_code(tree: PyTree) -> set[Hashable]:
-    """The classes in a pytree that are of the user's own making, and the functions that the user has put into it."""
+    """The user's code in a pytree: the classes that the user has written, and the functions put into it."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Function))
     return {*_classes(jax.tree.structure(tree)), *(part.code for part in parts if isinstance(part, Function))}
 
@@ -115,11 +119,16 @@ def parameter(
     """Declare a field of your own covariance or likelihood as a parameter: a number, an array or an Equinox module.
 
     Args:
-        support: "positive", "nonnegative", "real", or (low, high). The weights of a module need "real".
-        unit: "variance" if the covariance is proportional to such parameters together; "distance"; "angle", in degrees;
-            or None. Starting values and default priors then follow the scale of the data.
-        fitted: False holds the parameter at its value.
-        default: its value if none is given.
+        support: the values that the parameter may take: "positive", "nonnegative", "real", or (low, high). The weights
+            of a module need "real".
+        unit: what the parameter measures, so that starting values and default priors can follow the scale of the data.
+            Give "variance" if multiplying all such parameters by a number multiplies the covariance by it; "distance";
+            "angle", in degrees; or None.
+        fitted: False fixes the parameter at its value.
+        default: the value to use if none is given.
+
+    Returns:
+        A dataclass field, to assign in the body of the class.
 
     Examples:
         >>> from jaxgeo.covariance import Covariance, parameter
@@ -142,28 +151,27 @@ def parameter(
 
 
 def marks(owner: object, key: str) -> dict[str, Any]:
-    """What each field of an object has under this key of its metadata, if it has anything."""
+    """The metadata that an object's dataclass fields hold under this key, by field name."""
     fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
     return {field.name: field.metadata[key] for field in fields if key in field.metadata}
 
 
 class Parametric(eqx.Module):
-    """A class whose declared parameters are checked whenever one is made."""
+    """The base of covariances and likelihoods. It checks the declared parameters whenever an instance is made."""
 
     def __check_init__(self) -> None:
         for name, declared in marks(self, "declaration").items():
             value = getattr(self, name)
-            if (
-                not declared.matrix
-                and not isinstance(value, eqx.Module)
-                and (value is not None or declared.dimension < 3)
-            ):
+            is_omitted = value is None and declared.dimension >= 3  # only a parameter of the third dimension may be
+            if not declared.matrix and not isinstance(value, eqx.Module) and not is_omitted:
                 declared.check(f"The {name} of {type(self).__name__}", value)
 
     def _declaration(self, field: str) -> Declaration | None:
         return marks(self, "declaration").get(field)
 
     def _arguments(self, skip: int = 0) -> str:
+        """The fields after the first `skip` as the text "name=value, ...", for `repr`."""
+
         def show(value: PyTree) -> str:
             concrete = isinstance(value, int | float | np.ndarray | jax.Array) and not isinstance(
                 value, jax.core.Tracer

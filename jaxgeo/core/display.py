@@ -12,12 +12,14 @@ def _short(value: float) -> str:
 
 
 class Displayed:
+    """A base class that builds a result's text and HTML forms from `_shown`."""
+
     def _shown(self) -> tuple[str, pd.DataFrame | None]:
-        """A few lines, and perhaps a table."""
+        """The text to show, whose first line is the title, and the table to show below it, if any."""
         raise NotImplementedError
 
     def _filled(self) -> tuple[str, pd.DataFrame | None]:
-        """The same, without columns that hold nothing, as the R-hat of an approximation does."""
+        """The result of `_shown` without the table's empty columns, such as the R-hat of an approximate posterior."""
         text, table = self._shown()
         return text, table if table is None or table.empty else table.dropna(axis=1, how="all")
 

@@ -1,4 +1,4 @@
-"""The warnings jaxgeo gives, and the checks and phrases that its error messages share."""
+"""The warnings that jaxgeo gives, and the checks and phrases that its error messages share."""
 
 import difflib
 import dis
@@ -16,7 +16,7 @@ _NOTES = ContextVar[list[str] | None]("notes", default=None)
 
 
 class JaxgeoWarning(UserWarning):
-    """A result needs the user's attention.
+    """A warning that the data or a result need your attention.
 
     Examples:
         >>> import warnings
@@ -26,12 +26,12 @@ class JaxgeoWarning(UserWarning):
 
 
 class ConvergenceWarning(JaxgeoWarning):
-    """A sampler or optimiser stopped before its result could be trusted."""
+    """A warning that a sampler or optimiser stopped before its result could be trusted."""
 
 
 @contextmanager
 def hushed(phrase: str = "") -> Iterator[None]:
-    """Drop jaxgeo's warnings that hold this phrase. Unlike Python's filters, it leaves other threads alone."""
+    """Suppress jaxgeo's warnings that contain this phrase. Unlike Python's filters, it leaves other threads alone."""
     token = _HUSHED.set((*_HUSHED.get(), phrase))
     try:
         yield
@@ -41,7 +41,7 @@ def hushed(phrase: str = "") -> Iterator[None]:
 
 @contextmanager
 def noted(notes: list[str]) -> Iterator[None]:
-    """Add jaxgeo's warnings to a list, in place of giving them."""
+    """Append the text of jaxgeo's warnings to a list, in place of issuing them."""
     token = _NOTES.set(notes)
     try:
         yield
@@ -64,8 +64,8 @@ def warn(message: str, category: type[Warning] = JaxgeoWarning) -> None:
 
 
 def is_refusal(error: BaseException) -> bool:
-    """Whether an error is one that jaxgeo words and raises, as opposed to one that befell it."""
-    last = error.__traceback__
+    """Whether an error is a `ValueError` from a `raise` statement in jaxgeo, and so has a message meant for users."""
+    last = error.__traceback__  # is moved on to the frame in which the error arose
     while last and last.tb_next:
         last = last.tb_next
     if not last or not isinstance(error, ValueError):
@@ -75,13 +75,13 @@ def is_refusal(error: BaseException) -> bool:
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """The first few items, and how many more there are."""
+    """The first `most` items as text, followed by the number that are left out."""
     words = [str(item) for item in items]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """' Did you mean ...?' if one of `known` is close to `name`."""
+    """The text " Did you mean ...?" if one of `known` is close to `name`, and otherwise an empty string."""
     by_lower = {str(word).lower(): word for word in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
@@ -94,6 +94,7 @@ def check_choice(what: str, name: object, known: Iterable[object]) -> None:
 
 
 def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse a value that is not a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and int(value) > most:
@@ -111,7 +112,7 @@ def check_level(level: float) -> None:
 
 
 def optional(module: str, extra: str, package: str | None = None) -> ModuleType:
-    """Import a module that one of jaxgeo's extras provides."""
+    """Import an optional dependency, or say how to install it: as `package`, or with jaxgeo's `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

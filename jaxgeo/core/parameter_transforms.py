@@ -1,4 +1,8 @@
-"""Unconstrained coordinates for parameters, in which an optimiser searches and a sampler moves."""
+"""Unconstrained coordinates for parameters, in which an optimiser searches and a sampler moves.
+
+A `Transform` maps a few real coordinates to one parameter, as exp maps a real number to a range. `Coordinates` joins
+the transforms of a whole model. A vector of coordinates is called a position.
+"""
 
 import math
 from abc import abstractmethod
@@ -19,30 +23,32 @@ from jaxgeo.core.linalg.lapack import cholesky
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-_TURN = 4e-3
+_TURN = 4e-3  # four times the multiple of the unit at which `RootThenLogarithm` turns from one form to the other
 
 
 class Transform(eqx.Module):
-    """From some coordinates to the value of one parameter. `xp` is JAX's NumPy or the host's."""
+    """A map from some coordinates to the value of one parameter. The argument `xp` is `jax.numpy` or `numpy`."""
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """How many coordinates it takes."""
+        """The number of coordinates."""
 
     @abstractmethod
-    def value(self, position: AnyArray, xp: ModuleType) -> AnyArray: ...
+    def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
+        """The parameter's value at these coordinates."""
 
     @abstractmethod
     def locate(self, value: PyTree, xp: ModuleType = np) -> AnyArray:
-        """The coordinates of a value."""
+        """The coordinates of a value: the inverse of `value`."""
 
     def log_jacobian(self, position: Array) -> Array:
+        """The log determinant of the Jacobian of `value`. Only transforms that a sampler uses define it."""
         raise NotImplementedError(f"{type(self).__name__} serves a search, which needs no density.")
 
 
 class Proportional(Transform):
-    """A parameter that is its `unit`, which has its shape, times its coordinates."""
+    """The transform value = unit · x, where `unit` has the parameter's shape."""
 
     unit: np.ndarray
 
@@ -57,11 +63,13 @@ class Proportional(Transform):
         return xp.ravel(value / self.unit)
 
     def limits(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of the coordinates, for these multiples of the unit."""
+        """The bounds on the coordinates that keep the value between `low` and `high` times the unit."""
         return self.locate(low * self.unit), self.locate(high * self.unit)
 
 
 class Logarithm(Proportional):
+    """The transform value = unit · exp(x)."""
+
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return super().value(xp.exp(position), xp)
 
@@ -70,7 +78,7 @@ class Logarithm(Proportional):
 
 
 class Root(Proportional):
-    """For a variance, which can then come near zero but not stall there."""
+    """The transform value = unit · x². A variance can then come near zero without the search stalling there."""
 
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return super().value(position**2, xp)
@@ -80,7 +88,7 @@ class Root(Proportional):
 
 
 class RootThenLogarithm(Proportional):
-    """For a variance that may be of any size: like `Root` below a thousandth of its unit, and `Logarithm` above."""
+    """A transform for a variance of any size: like `Root` below a thousandth of its unit, and `Logarithm` above."""
 
     def value(self, position: AnyArray, xp: ModuleType) -> AnyArray:
         return super().value(_TURN * xp.sinh(position / 2) ** 2, xp)
@@ -90,7 +98,10 @@ class RootThenLogarithm(Proportional):
 
 
 class Factor(Proportional):
-    """A matrix by its Cholesky factor, so that it is positive definite wherever the search goes."""
+    """A matrix whose coordinates are its Cholesky factor, so that it is positive definite wherever the search goes.
+
+    The product of the factor and its transpose is multiplied by `unit`, entry by entry.
+    """
 
     @property
     def size(self) -> int:
@@ -103,7 +114,8 @@ class Factor(Proportional):
 
     def locate(self, value: PyTree, xp: ModuleType = np) -> PyTree:
         values, vectors = xp.linalg.eigh(value / self.unit)  # a given matrix may be singular
-        factor = xp.linalg.cholesky(vectors * values.clip(min=1e-9 * xp.maximum(values[-1], 1)) @ vectors.T)
+        positive = values.clip(min=1e-9 * xp.maximum(values[-1], 1))
+        factor = xp.linalg.cholesky(vectors * positive @ vectors.T)
         return factor[np.tril_indices(len(factor))]
 
     def limits(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +124,7 @@ class Factor(Proportional):
 
 
 class OntoSupport(Transform):
-    """A parameter with a prior, by NumPyro's map onto that prior's support."""
+    """The transform of a parameter that has a prior: NumPyro's map onto that prior's support."""
 
     prior: "Distribution"
 
@@ -138,9 +150,9 @@ class OntoSupport(Transform):
 
 
 class PartialCorrelations(Transform):
-    """A covariance matrix, by log variances and the inverse hyperbolic tangents of its partial correlations.
+    """A covariance matrix whose coordinates are its log variances and the arctanh of its partial correlations.
 
-    They are in the order of its lower triangle, by columns.
+    The coordinates are in the order of the lower triangle, column by column.
     """
 
     rows: int = eqx.field(static=True)
@@ -150,12 +162,13 @@ class PartialCorrelations(Transform):
         return math.comb(self.rows + 1, 2)
 
     def _with_jacobian(self, position: AnyArray) -> tuple[Array, Array]:
+        """The matrix and the log Jacobian, from a Cholesky factor that is built row by row."""
         size = self.rows
         entries: dict = dict(zip(zip(*np.triu_indices(size), strict=True), position, strict=True))  # by (column, row)
         rows = []
         log_jacobian = jnp.zeros((), position.dtype)
         for i in range(size):
-            log_left = entries[i, i]
+            log_left = entries[i, i]  # the log of the variance that the earlier columns leave unexplained
             row = []
             log_jacobian += (size + 1) / 2 * log_left
             for j in range(i):
@@ -185,15 +198,16 @@ def _is_transform(node: object) -> bool:
 
 
 class Coordinates(eqx.Module):
-    """The values of a pytree, such as a covariance, as points of a vector space."""
+    """A callable map from one vector of coordinates to a whole pytree of parameters, such as a covariance."""
 
-    form: PyTree  # with a Transform in place of each value that is free
+    form: PyTree  # the pytree, with a Transform in place of each free parameter
 
     @property
     def transforms(self) -> list:
         return list(filter(_is_transform, jax.tree.leaves(self.form, is_leaf=_is_transform)))
 
     def split(self, position: AnyArray) -> Iterator[tuple[Transform, AnyArray]]:
+        """Pair each transform with its own part of the position."""
         ends = np.cumsum([own.size for own in self.transforms], dtype=int)
         return ((own, position[end - own.size : end]) for own, end in zip(self.transforms, ends, strict=True))
 
@@ -206,7 +220,7 @@ class Coordinates(eqx.Module):
         return sum(terms, jnp.zeros((), position.dtype))
 
     def locate(self, values: Sequence[PyTree], xp: ModuleType = np) -> PyTree:
-        """The position of a value for each transform."""
+        """The position that gives these values, of which there is one for each transform."""
         return xp.concatenate(
             [xp.zeros(0), *(own.locate(x, xp) for own, x in zip(self.transforms, values, strict=True))]
         )

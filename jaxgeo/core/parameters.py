@@ -1,8 +1,12 @@
-"""The parameters of a covariance or a likelihood, as its classes declare them.
+"""Listing, naming and replacing the parameters of a covariance or a likelihood, from what its classes declare.
 
 A parameter has a name, which is that of its field, and a symbol, which a regression uses: sigma2 for a sill, phi for
-one over a range, and so on. In a space–time model both begin with their part, as in time_range and time_phi. A symbol
-that occurs again ends in _2, _3 and so on. Those of a random term end in its label, as in sigma2[vessel].
+one over a range, and so on. In a space–time model both begin with the part that they belong to, as in time_range and
+time_phi. A symbol that occurs again ends in _2, _3 and so on. The symbols of a random term end in its label, as in
+sigma2[vessel].
+
+In a product of two covariances only the product of their variances matters. The variances of the second factor are
+therefore called relative, and the first of them is redundant: it is not fitted, and has no symbol.
 """
 
 from collections import Counter
@@ -22,19 +26,24 @@ Parameters = Mapping[str, PyTree]  # numbers or arrays, by symbol
 
 
 def part(name: str = "", relative: bool = False) -> Any:
-    """Declare a field that holds another model. If it is `relative`, its variances only multiply another."""
+    """Declare a field that holds another model, such as the "space" or "time" part of a space–time covariance.
+
+    The variances of a `relative` part only multiply another variance.
+    """
     return eqx.field(metadata={"part": name} | ({"relative": True} if relative else {}))
 
 
 class Parameter(NamedTuple):
-    leaf: int  # its place in `jax.tree.leaves`
+    """One parameter of a model: its value, its names, its declaration and its position in the model's pytree."""
+
+    leaf: int  # its index in `jax.tree.leaves` of the model
     name: str
     symbol: str
     value: PyTree
     declared: Declaration
     part: str = ""  # "space", "time" or "joint" in a space–time model
     relative: bool = False  # whether it is a variance that only multiplies another
-    redundant: bool = False  # whether that other one can stand in for it
+    redundant: bool = False  # whether it is relative, and fitting that other variance makes it needless
 
     @property
     def is_free(self) -> bool:
@@ -46,27 +55,27 @@ class Parameter(NamedTuple):
 
     @property
     def is_variance(self) -> bool:
-        """Whether it is one of those that the whole covariance is proportional to."""
+        """Whether this is one of the variances that together scale the whole covariance."""
         return self.declared.unit in ("variance", "slope") and not self.relative
 
     @property
     def is_range(self) -> bool:
-        """Whether it is a distance in space."""
+        """Whether this is a distance in space."""
         return self.declared.unit == "distance" and self.part != "time"
 
     @property
     def drawn(self) -> PyTree:
-        """Its value as its symbol means it."""
+        """The value that the symbol stands for in posterior draws. A range of 200 is drawn as phi = 1/200."""
         return 1 / self.value if self.declared.inverted else self.value
 
     @property
     def flattened(self) -> PyTree:
-        """The `drawn` value as a sampler holds it: a number, or a vector in place of any array."""
+        """The `drawn` value in the form that a sampler uses: a number, or a vector in place of any array."""
         return np.ravel(self.drawn) if np.ndim(self.value) else self.drawn
 
 
 def _steps(node: PyTree, path: KeyPath) -> Iterator[tuple[int, PyTree, str]]:
-    """On the way to a leaf: the depth, the object and the name of each field."""
+    """Yield the depth, the owner and the name of each field on the path from a pytree's root to a leaf."""
     for depth, key in enumerate(path):
         if isinstance(key, GetAttrKey):
             yield depth, node, key.name
@@ -80,7 +89,10 @@ def _child(node: PyTree, key: Any) -> PyTree:
 
 
 def _declared(model: Parametric, path: KeyPath) -> tuple[Declaration, str] | None:
-    """The innermost declaration on the way to a leaf, and the leaf's name from there on."""
+    """The innermost declaration on the path to a leaf, and the leaf's name from that field on; or None.
+
+    The leaf is fitted only if every declaration on the path says so.
+    """
     found = None
     for depth, owner, field in _steps(model, path):
         own = owner._declaration(field) if isinstance(owner, Parametric) else marks(owner, "declaration").get(field)
@@ -90,11 +102,14 @@ def _declared(model: Parametric, path: KeyPath) -> tuple[Declaration, str] | Non
     return found
 
 
-_KNOWN: dict[Hashable, list[Parameter]] = {}  # by the form of a built-in model, without their values
+_KNOWN: dict[Hashable, list[Parameter]] = {}  # the parameters of built-in models, by pytree structure
 
 
 def _all_of(model: Parametric) -> list[Parameter]:
-    """Reading the declarations takes a millisecond, so for a built-in model of plain numbers it is done once."""
+    """All the declared parameters of a model, including those that have no effect.
+
+    Reading the declarations takes a millisecond, so the result is cached for a built-in model of plain numbers.
+    """
     leaves, form = jax.tree.flatten(model)
     if any(type(leaf) is not float for leaf in leaves) or own_code(model):
         return list(_declared_in(model))
@@ -104,8 +119,9 @@ def _all_of(model: Parametric) -> list[Parameter]:
 
 
 def _declared_in(model: Parametric) -> Iterator[Parameter]:
+    """Yield a `Parameter` for each declared leaf of the model, named as the module's docstring describes."""
     symbols = Counter(["beta"])
-    factors = set()
+    factors = set()  # the paths of the relative parts whose first variance has been met
     for leaf, (path, value) in enumerate(jax.tree.leaves_with_path(model)):
         is_count = np.ndim(value) and value.dtype.kind != "f" if hasattr(value, "dtype") else False
         if is_count or (found := _declared(model, path)) is None:
@@ -117,29 +133,31 @@ def _declared_in(model: Parametric) -> Iterator[Parameter]:
         relative = bool(factor) and declared.unit in ("variance", "slope")
         redundant = relative and factor[0] not in factors
         factors.update(factor * relative)
-        # What a model in space alone would have too is left unmarked: the range in space, and a measurement's nugget.
-        prefix = f"{within}_" * (within not in ("", "joint" if declared.symbol == "tau2" else "space"))
+        # Parameters that a purely spatial model has too get no prefix: the range in space, and a measurement's nugget.
+        plain_part = "joint" if declared.symbol == "tau2" else "space"
+        prefix = "" if within in ("", plain_part) else f"{within}_"
         suffix = "".join(getattr(owner, "_suffix", "") for _, owner, _ in steps)
         symbol = "" if redundant else prefix + (declared.symbol or name) + suffix
         name = symbol if suffix and declared.unit == "variance" else name + suffix
         symbols[symbol] += 1
-        symbol += f"_{symbols[symbol]}" * (symbols[symbol] > 1 and not redundant)
+        if symbols[symbol] > 1 and not redundant:
+            symbol += f"_{symbols[symbol]}"
         yield Parameter(leaf, prefix + name, symbol, value, declared, within, relative, redundant)
 
 
 def parameters_of(model: Parametric, dimension: int = 3) -> list[Parameter]:
-    """Those that act in so many dimensions, in the order of the model's leaves."""
+    """The finite parameters that have an effect in so many dimensions, in the order of the model's leaves."""
     return [own for own in _all_of(model) if own.declared.dimension <= dimension and not is_infinite(own.value)]
 
 
 def with_leaves(model: Model, values: Mapping[int, object]) -> Model:
-    """The model with these in place of some of its leaves, unchecked."""
+    """A copy of the model with some leaves replaced, by their index. The new values are not checked."""
     leaves, structure = jax.tree.flatten(model)
     return jax.tree.unflatten(structure, [values.get(index, leaf) for index, leaf in enumerate(leaves)])
 
 
 def with_symbols(model: Model, values: Parameters) -> Model:
-    """The model with the values that are given for its symbols.
+    """A copy of the model with some parameters replaced, by their symbol.
 
     An array may be given flat, and a covariance matrix as its diagonal or as one variance.
     """

@@ -1,4 +1,4 @@
-"""Progress bars: for work that takes more than a moment, and only where someone is watching."""
+"""Progress bars, which appear only for work that takes more than a moment, and only in a terminal or a notebook."""
 
 import sys
 import threading
@@ -9,14 +9,16 @@ from importlib.util import find_spec
 from typing import Protocol, TypeVar
 
 Item = TypeVar("Item")
-Held = TypeVar("Held", covariant=True)
+Element = TypeVar("Element", covariant=True)
 DELAY = 1.5  # seconds before a bar appears
 
 
-class _Counted(Protocol[Held]):
+class _Counted(Protocol[Element]):
+    """An iterable whose length is known."""
+
     def __len__(self) -> int: ...
 
-    def __iter__(self) -> Iterator[Held]: ...
+    def __iter__(self) -> Iterator[Element]: ...
 
 
 def _in_notebook() -> bool:
@@ -25,13 +27,13 @@ def _in_notebook() -> bool:
 
 
 def _watched() -> bool:
-    """Not a log or a pipe, and not one of many workers."""
+    """Whether someone can see a bar: this is the main thread, and it writes to a terminal or a notebook."""
     terminal = getattr(sys.stderr, "isatty", bool)()
     return (terminal or _in_notebook()) and threading.current_thread() is threading.main_thread()
 
 
 class Unseen:
-    """Stands in for a bar."""
+    """A progress bar that shows nothing. It also defines the part of tqdm's interface that jaxgeo uses."""
 
     total: int | None = None
     n = 0  # steps so far
@@ -55,7 +57,7 @@ def shown_by(display: Display) -> Iterator[None]:
 
 
 class _Estimated(Unseen):
-    """A bar whose total is an estimate. Work that outruns it is taken to have a quarter still to go."""
+    """A bar whose total is an estimate. If the work reaches it, the total grows so that a quarter is still to go."""
 
     def __init__(self, shown: Unseen, expected: int):
         self._shown = shown
@@ -70,13 +72,14 @@ class _Estimated(Unseen):
 
 @contextmanager
 def estimated_bar(wanted: bool, label: str, expected: int) -> Iterator[Unseen]:
-    """For a search that usually takes about so many steps."""
+    """A progress bar for a search that usually takes about `expected` steps, but may take more."""
     with bar(wanted, label, expected) as shown:
         yield _Estimated(shown, expected)
 
 
 @contextmanager
 def bar(wanted: bool, label: str, total: int, initial: int = 0) -> Iterator[Unseen]:
+    """A progress bar of `total` steps, which shows nothing unless it is `wanted` and someone can see it."""
     if wanted and (display := _display.get()):
         with display(label, total, initial) as own:
             yield own
@@ -93,6 +96,7 @@ def bar(wanted: bool, label: str, total: int, initial: int = 0) -> Iterator[Unse
 
 
 def each(wanted: bool, label: str, items: _Counted[Item]) -> Iterator[Item]:
+    """Iterate over the items, with a progress bar that counts them."""
     with bar(wanted, label, len(items)) as shown:
         for item in items:
             yield item
@@ -100,7 +104,7 @@ def each(wanted: bool, label: str, items: _Counted[Item]) -> Iterator[Item]:
 
 
 def counted(function: Callable[..., Item], shown: Unseen) -> Callable[..., Item]:
-    """The function, with the bar counting its calls."""
+    """Wrap a function so that each call advances the bar by one step."""
 
     def call(*arguments: object) -> Item:
         result = function(*arguments)
