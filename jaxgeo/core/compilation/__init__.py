@@ -1,1 +1,4 @@
-"""Compiling, caching and running the programs behind table-level calls. The pure layers may not import this."""
+"""Compiling, caching and running the programs behind table-level calls, such as `fit` and `predict`.
+
+The layers of pure JAX functions (`covariance`, `field`, `latent` and `likelihoods`) may not import this package.
+"""

@@ -1,8 +1,8 @@
-"""Compiled programs on disk, so that a new process need not compile them again.
+"""A cache of compiled programs on disk, so that a new process need not compile them again.
 
 JAX's own cache is a global setting that would take in the user's programs too, so jaxgeo keeps its own. Loading a
-program runs it, so the folder is used only if nobody else can write to it. Any trouble with it costs a compilation
-and nothing more.
+program runs code, so the folder is used only if nobody else can write to it. If the cache fails in any way, the program
+is simply compiled again.
 """
 
 import hashlib
@@ -22,14 +22,14 @@ from jax.stages import Compiled, Lowered
 
 _USUAL_MEGABYTES = 256
 _SUFFIX = ".program"
-_DIGEST = 32
-# Marks of a text that is not the whole program: a call back into Python, or a large constant that is passed beside it,
-# as JAX does from version 0.12, or is left out.
+_DIGEST = 32  # the bytes of the SHA-256 checksum that begins each file
+# These words show that a program's text does not describe all of it, so that it cannot be cached. The program calls
+# back into Python, or has a large constant that is left out of the text or (from JAX 0.12) passed beside it.
 _INCOMPLETE = ("callback", "jax.const", "__elided__")
 
 
 def folder() -> Path | None:
-    """Where programs are kept, or None if the cache is off or cannot be trusted."""
+    """The folder in which programs are kept, or None if the cache is off or cannot be trusted."""
     chosen = os.environ.get("JAXGEO_CACHE", "")
     settings = jax.config.values
     left_to_jax = settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]
@@ -43,12 +43,16 @@ def folder() -> Path | None:
         status = path.stat()
     except (OSError, RuntimeError):
         return None
-    return None if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022) else path
+    others_can_write = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if others_can_write else path
 
 
 @cache
 def _machine() -> str:
-    """What machine code depends on. A cluster shares one home folder among different processors."""
+    """A description of all that machine code depends on: the processor, the device, the versions and XLA's flags.
+
+    The processor matters because a cluster shares one home folder among different machines.
+    """
     processor = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
@@ -58,13 +62,14 @@ def _machine() -> str:
 
 
 def _read(file: Path, lowered: Lowered) -> Compiled | None:
+    """The program in a file, or None if it is absent, damaged or cannot be loaded."""
     try:
         contents = file.read_bytes()
         if hashlib.sha256(contents[_DIGEST:]).digest() != contents[:_DIGEST]:
             return None
         os.utime(file)
         return serialize_executable.deserialize_and_load(contents[_DIGEST:], lowered.in_tree, lowered.out_tree)
-    except Exception:  # absent, or not to XLA's liking
+    except Exception:  # the file is absent, or XLA refuses it
         return None
 
 
@@ -76,7 +81,7 @@ def _write(file: Path, compiled: Compiled) -> None:
 
 
 def _prune(path: Path) -> None:
-    """Remove the programs that have gone longest without use."""
+    """Remove the programs that have gone longest without use, until the rest fit the cache's size."""
     room = float(os.environ.get("JAXGEO_CACHE_MB") or _USUAL_MEGABYTES) * 2**20
     entries = [(own.stat(), own.path) for own in os.scandir(path) if own.name.endswith(_SUFFIX)]
     for status, file in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
@@ -85,7 +90,10 @@ def _prune(path: Path) -> None:
 
 
 def kept(lowered: Lowered, options: object, build: Callable[[], Compiled]) -> Compiled:
-    """The program from disk, or else from `build`. It is known by its whole text, so it cannot go stale."""
+    """Load a program from disk, or else compile it with `build` and store it.
+
+    The key includes the program's whole text, so an entry cannot go stale.
+    """
     if (path := folder()) is None:
         return build()
     text = lowered.as_text()
@@ -93,7 +101,8 @@ def kept(lowered: Lowered, options: object, build: Callable[[], Compiled]) -> Co
         return build()
     settings = sorted((name, value) for name, value in jax.config.values.items() if "optimiz" in name)
     name = hashlib.sha256(repr((text, str(lowered.in_tree), options, settings, _machine())).encode()).hexdigest()
-    if (compiled := _read(file := path / f"{name}{_SUFFIX}", lowered)) is None:
+    file = path / f"{name}{_SUFFIX}"
+    if (compiled := _read(file, lowered)) is None:
         compiled = build()
         with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             _write(file, compiled)

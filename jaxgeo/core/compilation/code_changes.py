@@ -1,8 +1,8 @@
-"""Noticing that a user's function or class no longer computes what it did.
+"""Detecting that a user's function or class no longer computes what it did.
 
-Compiled code is found again by the identity of the functions and classes in it. That stays the same when a global
-variable changes, or a method is replaced, as happens all the time in a notebook. So whenever such code is handed in, it
-is traced anew, which takes milliseconds, and all compiled code is dropped if the trace has changed.
+Compiled code is looked up by the identity of the functions and classes in it. That stays the same when a global
+variable changes, or a method is replaced, as happens all the time in a notebook. So whenever a user passes such code,
+it is traced anew, which takes milliseconds, and all compiled code is dropped if the trace has changed.
 """
 
 import hashlib
@@ -28,7 +28,7 @@ class _Use(NamedTuple):
     function: Callable
     structure: PyTreeDef
     shapes: tuple[jax.ShapeDtypeStruct, ...]
-    double: bool
+    double: bool  # whether float64 is enabled
 
     def trace(self) -> str:
         """A digest of the program, constants included."""
@@ -40,7 +40,7 @@ class _Use(NamedTuple):
         return hashlib.sha256(lowered.as_text().encode()).hexdigest()
 
 
-_TRACES: dict[Hashable, dict[_Use, str]] = {}  # for each function or class
+_TRACES: dict[Hashable, dict[_Use, str]] = {}  # for each of the user's functions and classes, its uses' digests
 
 
 def _matrices(model: Callable, points: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -53,9 +53,9 @@ def notice_edits(model: Callable, dimension: int) -> None:
 
 
 def notice(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -> None:
-    """Drop all compiled code if one of the user's functions or classes has changed since it was last handed in.
+    """Drop all compiled code if one of the user's functions or classes has changed since it was last passed here.
 
-    `function(*arguments)` must run the code of these `owners`.
+    `owners` are those functions and classes, and `function(*arguments)` must run their code.
     """
     if not (owners := list(owners)):
         return

@@ -27,9 +27,10 @@ Result = TypeVar("Result")
 
 @contextmanager
 def double_precision() -> Iterator[None]:
-    """The settings of a table-level call: float64, and none of the user's that would break it. Also a decorator.
+    """Apply the settings of a table-level call: float64, and none of the user's that would break it.
 
-    A search may pass through NaN on its way, and jaxgeo divides work among devices by itself, with no mesh.
+    Checks for NaN are off, since a search may pass through NaN on its way. Any mesh is ignored, since jaxgeo divides
+    work among devices by itself. This is also a decorator.
     """
     with (
         jax.enable_x64(True),
@@ -43,7 +44,7 @@ def double_precision() -> Iterator[None]:
 
 
 class Once:
-    """Results that are each computed once, however many threads ask."""
+    """A cache in which each result is computed once, however many threads ask. Pickling leaves the results out."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
@@ -69,7 +70,10 @@ class _JaxOption(Protocol):
 
 
 class AsHere(Generic[Result]):
-    """A function for another thread to call with this one's JAX settings, plan and hushed warnings."""
+    """A function that runs in any thread with the settings of the thread that wrapped it.
+
+    These are the JAX options, the execution plan, and context variables such as the suppressed warnings.
+    """
 
     _SETTINGS: tuple[_JaxOption, ...] = (
         jax.enable_x64,
@@ -93,7 +97,7 @@ class AsHere(Generic[Result]):
             return self._context.copy().run(self._function, *arguments)
 
     def __reduce__(self) -> tuple:
-        """Another process has its own devices."""
+        """Pickle the function without the settings, since another process has its own devices."""
         return AsHere, (self._function,)
 
 
@@ -120,9 +124,10 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
 
 @contextmanager
 def compiling_ahead(rehearsal: Callable[[], object]) -> Iterator[None]:
-    """While the block runs, another core calls on dummy values the programs that will be needed after it.
+    """Run `rehearsal` on another core while the block runs, to compile the programs that are needed after it.
 
-    Compiling takes one core and releases the interpreter lock, so this hides much of a first call's wait.
+    The rehearsal should call those programs on dummy values. Compiling takes one core and releases the interpreter
+    lock, so this hides much of a first call's wait.
     """
     if cores() == 1 or execution.current().wide or len(execution.devices()) > 1:
         yield
@@ -136,17 +141,23 @@ def _apply(task: Callable, part: tuple) -> PyTree:
     return over_devices(lambda share: task(*share), part)
 
 
+# These are the choices for `run` in `map_chunks`, from the most effort in compiling to the least.
 apply = Program(_apply, ON_ONE_CORE)
 apply_briefly = brief(_apply)
 apply_unoptimised = unoptimised(_apply)
 
 
 def in_stages(task: Callable, part: tuple) -> PyTree:
-    """For a task that calls programs of its own, which are then compiled apart unless devices must share the rows."""
+    """Run a task that calls `Program`s of its own, as `run` in `map_chunks`.
+
+    Those programs are then compiled separately, unless several devices must share the rows.
+    """
     return task(*part) if len(execution.devices()) == 1 else apply(task, part)
 
 
 class _Chunks(NamedTuple):
+    """The rows of a task's arguments, to be taken `size` at a time and passed through any `prepare`."""
+
     rows: tuple
     size: int
     prepare: Callable[..., tuple] | None
@@ -156,14 +167,14 @@ class _Chunks(NamedTuple):
         return len(jax.tree.leaves(self.rows)[0])
 
     def at(self, start: int) -> tuple:
-        """The task's arguments. The last chunk is padded with its last row."""
+        """The task's arguments for the chunk that begins at `start`. The last chunk is padded with its last row."""
         end = start + self.size
         take = slice(start, end) if end <= self.length else np.minimum(np.arange(start, end), self.length - 1)
         part = jax.tree.map(lambda array: array[take], self.rows)
         return self.prepare(*part) if self.prepare else part
 
     def joined(self, start: int, size: int) -> tuple:
-        """The same for a multiple of the size, prepared on all cores."""
+        """The task's arguments for a larger chunk, whose `size` is a multiple of the usual, prepared on all cores."""
         if self.prepare is None:
             return self._replace(size=size).at(start)
         parts = list(on_all_cores(self.at, range(start, min(start + size, self.length), self.size)))
@@ -171,7 +182,10 @@ class _Chunks(NamedTuple):
 
 
 def _overlapped(launch: Callable[[int], PyTree], starts: range) -> Iterator[PyTree]:
-    """A launch returns before the device is done, so the host prepares the next chunk before it waits for the last."""
+    """Yield `launch(start)` for each start, preparing each chunk while the device works on the one before.
+
+    This works because a launch returns before the device is done.
+    """
     running = launch(starts[0])
     for start in starts[1:]:
         last = running
@@ -190,9 +204,13 @@ def map_chunks(
 ) -> PyTree:
     """Compile `task`, apply it to `size` rows at a time of its remaining arguments, and join the results.
 
-    Chunks go to a thread per core; under the wide plan they are as large as fits; and several devices share each.
-    All have one size, so the task compiles once. `prepare` turns a chunk into the task's arguments on the host, which
-    is the place to search for neighbours. `run` compiles and calls the task.
+    Under the narrow execution plan the chunks go to a thread per core, and under the wide plan they are as large as
+    fits in memory. Several devices share each chunk. All chunks have one size, so the task compiles once.
+
+    Args:
+        rows: the task's remaining arguments, whose arrays have a common first axis.
+        prepare: turns a chunk of `rows` into the task's arguments on the host, as by searching for neighbours.
+        run: compiles the task and calls it on a chunk.
     """
     chunks = _Chunks(rows, size, prepare)
     plan = execution.current()

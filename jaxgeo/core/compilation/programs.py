@@ -1,4 +1,8 @@
-"""How table-level calls compile: once for each form of the arguments, briefly if that pays, and through the cache."""
+"""`Program`, which table-level calls use in place of `jax.jit`.
+
+A program is compiled once for each form of its arguments, which means their structure, shapes and types. Unlike
+`jax.jit`, it keeps the result in jaxgeo's cache on disk, and chooses how much effort the compiler spends.
+"""
 
 import os
 import threading
@@ -20,18 +24,18 @@ from jaxgeo.core.linalg import lapack
 from jaxgeo.core.linalg.vecchia import Plan
 
 Options = Mapping[str, Any]
-THOROUGH: Options = {"xla_cpu_prefer_vector_width": 512}
-# For work that already has a thread on each core, which XLA would otherwise split again.
+THOROUGH: Options = {"xla_cpu_prefer_vector_width": 512}  # the default options, with full optimisation
+# These options suit work that already has a thread on each core, which XLA would otherwise split again.
 ON_ONE_CORE: Options = {**THOROUGH, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# For work that is mostly LAPACK's or takes milliseconds. This compiles in a third of the time on a CPU.
+# These suit work that is mostly LAPACK's or takes milliseconds. They compile in a third of the time on a CPU.
 BRIEF: Options = {**THOROUGH, "xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-BRIEF_ON_ALL_CORES: Options = {**BRIEF, "xla_cpu_parallel_codegen_split_count": 4}  # for a large program
-# For bookkeeping on a few numbers.
+BRIEF_ON_ALL_CORES: Options = {**BRIEF, "xla_cpu_parallel_codegen_split_count": 4}  # the same, for a large program
+# These suit bookkeeping on a few numbers.
 UNOPTIMISED: Options = {**BRIEF, "xla_backend_optimization_level": 0}
-_MOST_FORMS = 256
+_MOST_FORMS = 256  # the most compiled versions that one program keeps in memory
 # Each kernel of a compiled program takes memory mappings, some 600 in all for a sampler, and XLA crashes when Linux
 # allows no more. Counting them takes milliseconds, so it is done for one new form in several.
-_MOST_MAPPINGS = 0.75
+_MOST_MAPPINGS = 0.75  # the share of the allowed mappings above which all compiled code is dropped
 _FORMS_PER_COUNT = 16
 _NEW_FORMS = count(1)
 _PROGRAMS: "WeakSet[Program]" = WeakSet()
@@ -40,7 +44,7 @@ _TRACING = threading.RLock()  # all threads share NumPyro's handlers
 
 
 def _build(lowered: Lowered, options: Options) -> Compiled:
-    """Each version of XLA knows other options, so those that it refuses are left out."""
+    """Compile with these options, leaving out any that the installed version of XLA refuses."""
     try:
         return lowered.compile(dict(options) or None)
     except jax.errors.JaxRuntimeError as error:
@@ -58,7 +62,11 @@ def _is_quick() -> bool:
 
 
 def _suited(options: Options, arguments: tuple) -> Options:
-    """The options are for a CPU. Vecchia's loops are XLA's own work, and run half again as long if compiled briefly."""
+    """The options to compile with, given the device, the user's JAXGEO_COMPILE and the arguments.
+
+    The options apply only to a CPU. `BRIEF` is overruled if an argument is a Vecchia `Plan`, because those loops are
+    XLA's own work, not LAPACK's, and would run half again as long.
+    """
     if not execution.on_cpu():
         return {}
     if _is_quick():
@@ -80,7 +88,7 @@ class _PendingProgram:
 
 
 class Program:
-    """`jax.jit(function)`, for positional pytrees and static keyword arguments."""
+    """A compiled function, like `jax.jit(function)`, whose positional arguments are pytrees and keywords static."""
 
     def __init__(self, function: Callable, options: Options = THOROUGH):
         update_wrapper(self, function)
@@ -108,12 +116,14 @@ class Program:
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> PyTree:
         if is_traced(arguments):
-            # This is part of another function. If that is a user's, it may be batched, or lowered for another device.
+            # The call is inside another traced function. If that is a user's, it may be batched, or be meant for
+            # another device.
             return self._jitted(tuple(static.items()), *arguments)
         with execution.forced(execution.current()), lapack.laid_out(True):
             return self._call(arguments, static)
 
     def _make_room(self) -> None:
+        """Drop compiled code if this program has too many forms, or the process too many memory mappings."""
         if len(self._entries) >= _MOST_FORMS:
             self._entries.clear()
         if next(_NEW_FORMS) % _FORMS_PER_COUNT == 0 and machine.mappings_used() > _MOST_MAPPINGS:
@@ -146,8 +156,10 @@ def release() -> None:
 
 
 def brief(function: Callable) -> Program:
+    """A `Program` that compiles quickly, for work that is mostly LAPACK's or takes milliseconds."""
     return Program(function, BRIEF)
 
 
 def unoptimised(function: Callable) -> Program:
+    """A `Program` that is compiled without optimisation, for bookkeeping on a few numbers."""
     return Program(function, UNOPTIMISED)

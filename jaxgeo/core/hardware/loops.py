@@ -1,4 +1,7 @@
-"""Independent work inside compiled code: a loop under the narrow plan, and a batch under the wide one."""
+"""Maps over independent work inside compiled code: a loop under the narrow plan, and a batch under the wide one.
+
+The `execution` module describes the two plans, of which the narrow one is for a CPU.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +19,7 @@ Index = Array | int
 
 
 def choose(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    """`jnp.where` for two pytrees of one structure."""
+    """Select `new` if the condition holds and otherwise `old`, like `jnp.where` for two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
@@ -25,17 +28,19 @@ def _length(items: PyTree) -> int:
 
 
 def _shapes(items: PyTree, before: tuple = (), after: tuple = ()) -> PyTree:
+    """The shapes and types of one item, with further axes `before` and `after` its own."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*before, *x.shape[1:], *after), x.dtype), items)
 
 
 def _ahead(function: Function, items: PyTree) -> PyTree:
-    """`jax.lax.map`, fetching each item a step early: XLA does not vectorise work that is fused with the fetch."""
+    """Map like `jax.lax.map`, but fetch each item a step early. XLA does not vectorise work fused with the fetch."""
     first = jax.tree.map(lambda x: x[0], items)
     later = jax.tree.map(partial(jnp.roll, shift=-1, axis=0), items)
     return jax.lax.scan(lambda item, following: (following, function(item)), first, later)[1]
 
 
 def _in_blocks(function: Function, rows: PyTree, size: int, devices: int, axis: int = 0) -> PyTree:
+    """Apply `function` to blocks of `size` rows, shared among so many devices. The last row is repeated as padding."""
     count = _length(rows)
     padding = -count % (size * devices)
     moved = 1 if axis == 0 else -1
@@ -54,15 +59,15 @@ def _in_blocks(function: Function, rows: PyTree, size: int, devices: int, axis: 
 
 
 def _evened(size: int, count: int) -> int:
-    """The least size that makes no more blocks."""
+    """The smallest block size that divides `count` rows into no more blocks than `size` does."""
     return -(-count // -(-count // size))
 
 
 def map_blocks(function: Function, rows: PyTree, size: int, shard: bool = True, axis: int = 0) -> PyTree:
-    """Apply `function` to `size` rows at a time, or as the plan widens that, and join the results.
+    """Apply `function` to `size` rows at a time, or more under the wide plan, and join the results.
 
-    A gradient recomputes each block in place of storing it, so memory is that of the results. With `axis=-1` the
-    function takes and returns its rows along the last axis.
+    A gradient recomputes each block in place of storing it, so only the results take memory. With `shard`, the blocks
+    are shared among the devices. With `axis=-1` the function takes and returns its rows along the last axis.
     """
     devices = free_devices() if shard else 1
     share = -(-_length(rows) // devices)
@@ -77,22 +82,20 @@ def map_blocks(function: Function, rows: PyTree, size: int, shard: bool = True, 
 
 
 def map_items(function: Function, items: PyTree) -> PyTree:
-    """`jax.lax.map`, with as many items at once as the plan has room for."""
+    """Map like `jax.lax.map`, with as many items at once as the plan's memory allows."""
     count = _length(items)
 
     def by(plan: Execution, items: PyTree) -> PyTree:
         size = plan.widened(1, count, lambda: footprint(function, _shapes(items)))
-        return (
-            jax.lax.map(function, items)
-            if size == 1
-            else _in_blocks(jax.vmap(function), items, _evened(size, count), 1)
-        )
+        if size == 1:
+            return jax.lax.map(function, items)
+        return _in_blocks(jax.vmap(function), items, _evened(size, count), 1)
 
     return planned(by, items)
 
 
 def map_first(function: Function, items: PyTree, count: Index) -> PyTree:
-    """`map_items` over the first `count` items, and zeros for the rest. Any count runs the same compiled code."""
+    """Map over the first `count` items, and give zeros for the rest. Any count runs the same compiled code."""
     function = jax.jit(function)
     length = _length(items)
 
@@ -116,7 +119,10 @@ def map_first(function: Function, items: PyTree, count: Index) -> PyTree:
 def fold(
     step: Callable[[PyTree, PyTree], PyTree], total: PyTree, fetch: Callable[[Index], PyTree], count: Index
 ) -> PyTree:
-    """`total = step(total, fetch(index))` for each index below `count`. As in `_ahead`, one more is fetched."""
+    """Accumulate `total = step(total, fetch(index))` over each index below `count`.
+
+    Items are fetched a step early, as in `_ahead`, so `fetch` is also called with `count` itself.
+    """
 
     def advance(index: Index, state: tuple) -> tuple:
         return step(*state), fetch(index + 1)

@@ -1,4 +1,4 @@
-"""What the host has: its cores, its memory, its memory mappings and its BLAS threads."""
+"""The resources of the machine: its cores, its memory, its memory mappings and its BLAS threads."""
 
 import os
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ def cores() -> int:
 
 @cache
 def memory() -> float:
-    """Bytes this process may use: the machine's memory, or its container's if that is less."""
+    """The bytes that this process may use: the machine's memory, or its container's if that is less."""
     try:
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, ValueError, OSError):  # Windows, and some versions of macOS
@@ -35,7 +35,7 @@ def memory() -> float:
 
 
 def mappings_used() -> float:
-    """The share in use of the memory mappings that Linux allows a process; 0 where there is no such limit to read."""
+    """The share of the memory mappings that Linux allows a process that are in use; 0 if there is no limit to read."""
     try:
         return _MAPPINGS.read_bytes().count(b"\n") / int(_MAPPING_LIMIT.read_text())
     except (ValueError, OSError):
@@ -49,7 +49,7 @@ def check_memory(size: float, message: str) -> None:
 
 
 def check_dense(size: int, copies: int, what: str, remedy: str) -> None:
-    """Refuse work that holds `copies` dense matrices of this size at once if they do not fit."""
+    """Refuse work that holds `copies` float64 matrices of `size` rows and columns at once, if they do not fit."""
     needed = 8.0 * copies * size**2
     if needed > memory():
         raise ValueError(
@@ -60,7 +60,7 @@ def check_dense(size: int, copies: int, what: str, remedy: str) -> None:
 
 @cache
 def _libraries() -> list[LibController]:
-    """The BLAS libraries with one pool for the process. In the others a limit would not reach XLA's threads."""
+    """The BLAS libraries that have one thread pool for the process. In others a limit would not reach XLA's threads."""
     return ThreadpoolController().select(threading_layer="pthreads").lib_controllers
 
 
@@ -73,7 +73,7 @@ def _set_threads(counts: list[int]) -> None:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """More only slow matrices of a few hundred rows."""
+    """Limit BLAS to one thread, since more only slow the work on matrices of a few hundred rows."""
     before = [library.num_threads for library in _libraries()]
     _set_threads([1] * len(before))
     try:

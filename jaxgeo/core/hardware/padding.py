@@ -1,6 +1,7 @@
-"""Padding data to a few sizes, so that a new number of sites or of trend terms finds its code compiled.
+"""Padding data to a few standard sizes, so that a new number of sites or of trend terms can reuse compiled code.
 
-A spare row is an observation of zero, with unit variance and no tie to any other. A spare term is a column of zeros.
+The rows and terms that padding adds are called spare, the others real, and the padded size is called the room. A spare
+row is an observation of zero, with unit variance, that is independent of all others. A spare term is a column of zeros.
 Neither changes a likelihood or a prediction.
 """
 
@@ -14,19 +15,22 @@ from jaxgeo.core.arrays import AnyArray
 
 
 def row_room(count: int) -> int:
-    """The next multiple of 32; past 1,024, at most a sixteenth more than the count."""
+    """The padded number of rows: the next multiple of 32, or past 1,024 at most a sixteenth more than the count."""
     step = max(32, 2 ** (count.bit_length() - 5))
     return -(-count // step) * step
 
 
 def term_room(count: int, dense: bool) -> int:
-    """Spare terms cost little beside a dense matrix, and much beside a few neighbours."""
+    """The padded number of trend terms.
+
+    Spare terms cost little beside a dense matrix, and much beside a few neighbours, so a `dense` fit gets more.
+    """
     step = 8 if dense else 4 if count > 1 else 1
     return -(-count // step) * step
 
 
 def with_zeros(array: AnyArray, *shape: int) -> np.ndarray:
-    """The array, with its first axes lengthened to `shape`."""
+    """The array, with its first axes padded with zeros to `shape`."""
     padded = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
     padded[tuple(slice(size) for size in array.shape)] = array
     return padded
@@ -38,14 +42,14 @@ def with_copies(array: AnyArray, count: int) -> np.ndarray:
 
 
 def isolated(matrix: Array, rows: AnyArray | None) -> Array:
-    """The matrix with the identity's entries wherever `rows` is false."""
+    """A covariance matrix with its spare rows made independent: it has the identity's entries where `rows` is false."""
     if rows is None:
         return matrix
     return jnp.where(rows[:, None] & rows, matrix, jnp.eye(len(rows), dtype=matrix.dtype))
 
 
 class Padding(NamedTuple):
-    """Which rows and terms of a design are real."""
+    """Masks that say which rows and terms of a padded design are real."""
 
     rows: AnyArray
     terms: AnyArray
@@ -56,10 +60,11 @@ class Padding(NamedTuple):
         return cls(np.arange(row_room(rows)) < rows, np.arange(term_room(terms, dense)) < terms)
 
     def widened(self, design: AnyArray) -> np.ndarray:
-        """The design of any places, with the spare terms."""
+        """A design with the spare terms added, but no spare rows, as is needed at prediction locations."""
         return with_zeros(design, len(design), len(self.terms))
 
     def filled(self, sites: AnyArray, design: AnyArray, values: AnyArray) -> tuple[np.ndarray, ...]:
+        """The padded sites, design and values. Spare rows repeat the last site."""
         rows = len(self.rows)
         terms = len(self.terms)
         return with_copies(sites, rows), with_zeros(design, rows, terms), with_zeros(values, rows)

@@ -22,7 +22,11 @@ def without_mesh() -> AbstractContextManager:
 
 
 def varying_like(start: PyTree, *others: PyTree) -> PyTree:
-    """The arrays that a loop begins with inside `shard_map`, marked as differing between devices if any here does."""
+    """Mark the arrays of `start` as varying between devices along every axis along which any argument varies.
+
+    Inside `shard_map`, a loop's state must be marked alike at its start and after each step. Elsewhere this does
+    nothing.
+    """
 
     def axes(leaf: PyTree) -> frozenset:
         kind = jax.typeof(leaf)
@@ -35,7 +39,7 @@ def varying_like(start: PyTree, *others: PyTree) -> PyTree:
 
 
 def over_devices(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`function(rows)`, with an equal share of the rows on each device. Every device gets the whole result."""
+    """Compute `function(rows)` with an equal share of the rows on each device. Every device gets the whole result."""
     if free_devices() == 1:
         return function(rows)
 

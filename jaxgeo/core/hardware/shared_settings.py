@@ -7,7 +7,10 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 
 class Shared:
-    """A context of the whole process: the first thread to enter begins it, and the last to leave ends it."""
+    """A context manager for a setting of the whole process.
+
+    The first thread to enter applies the setting, and the last to leave restores it.
+    """
 
     def __init__(self, context: Callable[[], AbstractContextManager]):
         self._context = context
@@ -18,6 +21,7 @@ class Shared:
 
     @property
     def was_shared(self) -> bool:
+        """Whether more than one thread has entered since the setting was last applied."""
         return len(self._threads) > 1
 
     @contextmanager
@@ -39,7 +43,10 @@ class Shared:
 
 @contextmanager
 def _restoring_filters() -> Iterator[None]:
-    """pandas swaps the list of filters for a moment. Two threads that do so at once leave one's copy in place."""
+    """Put back the list of warning filters if several threads have left another in its place.
+
+    pandas swaps the list for a moment. Two threads that do so at once leave one's copy in place.
+    """
     filters = warnings.filters
     try:
         yield
