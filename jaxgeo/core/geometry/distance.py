@@ -23,20 +23,20 @@ def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 def as_points(x: AnyArray) -> Array:
-    """Sites as a floating (..., n, d) array; a vector is a transect."""
+    """The sites as a floating (..., n, d) array. A vector is taken as points along a line."""
     points = jnp.asarray(x)
     points = points.astype(jnp.result_type(points, float))
     return points[:, None] if points.ndim == 1 else points
 
 
 def squared_distance(a: AnyArray, b: AnyArray) -> Array:
-    """|a − b|² over the last axis; the other axes broadcast."""
-    # Axis by axis, because XLA vectorises this but not a reduction over two or three elements. Differences
+    """The squared distance |a − b|² over the last axis; the other axes broadcast."""
+    # The sum is written out, because XLA vectorises that but not a reduction over two or three elements. Differences
     # come first, because |a|² + |b|² − 2a·b cancels for nearby sites.
     squares = [(a[..., axis] - b[..., axis]) ** 2 for axis in range(a.shape[-1])]
     return cast(Array, sum(squares[1:], squares[0]))
 
 
 def distance(a: AnyArray, b: AnyArray) -> Array:
-    """|a − b| over the last axis; the other axes broadcast."""
+    """The distance |a − b| over the last axis; the other axes broadcast."""
     return safe_sqrt(squared_distance(a, b))

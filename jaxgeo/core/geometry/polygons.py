@@ -1,7 +1,8 @@
-"""Polygons, held as their edges.
+"""Polygons in the plane: which points they contain, and what share of a cell they cover.
 
-Outlines run anticlockwise and holes clockwise. The edges then wind about a point if and only if some polygon holds it,
-so polygons that overlap are united with no clipping.
+A region is stored as its edges, with outlines running anticlockwise and holes clockwise. A point's winding number
+counts how often the edges pass anticlockwise around it. It is nonzero exactly if some polygon contains the point, so
+polygons that overlap are united with no clipping.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 Polygon = list[np.ndarray]  # the (v, 2) vertices of its outline, and then those of its holes
-_PAIRS = 2**18  # of an edge and a point, that are worked on at a time
+_PAIRS = 2**18  # the number of pairs of an edge and a point that are worked on at a time
 _ANCHOR = np.array([2**-0.5, np.pi / 7])  # a point of the unit square through which no usual boundary passes
 
 
@@ -27,8 +28,8 @@ def signed_area(ring: np.ndarray) -> float:
     return float(cross(ring, np.roll(ring, -1, axis=0)).sum() / 2)
 
 
-# Any point of the unit square is reached from the anchor by going up or down its column, and then along a row. These
-# two functions give the mean change in the winding number that an edge causes on each of those legs.
+# Any point of the unit square is reached from `_ANCHOR` by going straight up or down, and then along a row. These two
+# functions give the change in the winding number that an edge causes on each of those legs, averaged over the square.
 
 
 def _change_along_column(start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -54,7 +55,7 @@ def _change_along_rows(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 
 
 def oriented(polygons: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
-    """All the rings, each running its proper way."""
+    """The rings of all the polygons, with outlines turned to run anticlockwise and holes clockwise."""
     rings = []
     for polygon in polygons:
         for index, ring in enumerate(polygon):
@@ -64,12 +65,14 @@ def oriented(polygons: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
 
 
 class Region(NamedTuple):
+    """The union of some polygons, stored as the start and end of each edge."""
+
     starts: np.ndarray  # (e, 2)
     ends: np.ndarray
 
     @classmethod
     def of(cls, polygons: Sequence[Sequence[np.ndarray]]) -> "Region":
-        """From the (v, 2) rings of each polygon: its outline, then its holes."""
+        """The region of some polygons, each a list of (v, 2) rings: its outline, then its holes."""
         rings = oriented(polygons)
         starts = np.concatenate(rings)
         ends = np.concatenate([np.roll(ring, -1, axis=0) for ring in rings])
@@ -81,7 +84,7 @@ class Region(NamedTuple):
         return self.starts.min(axis=0), self.starts.max(axis=0)
 
     def _level(self, points: np.ndarray, reach: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Pairs of an edge and a point whose height is within `reach` of the edge's, a batch at a time."""
+        """Yield batches of index pairs of an edge and a point whose y lies within `reach` of the edge's range of y."""
         order = np.argsort(points[:, 1])
         heights = points[order, 1]
         first = np.searchsorted(heights, np.minimum(self.starts, self.ends)[:, 1] - reach)
@@ -93,7 +96,7 @@ class Region(NamedTuple):
             yield np.repeat(edges, own), order[places]
 
     def _side(self, edges: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Positive where a point lies to the left of its edge."""
+        """A number that is positive where a point lies to the left of its edge, and negative to the right."""
         return cross(self.ends[edges] - self.starts[edges], points - self.starts[edges])
 
     def winding(self, points: np.ndarray) -> np.ndarray:
@@ -116,7 +119,7 @@ class Region(NamedTuple):
         return touching
 
     def _near(self, points: np.ndarray, reach: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Pairs of an edge and a point that lies within the (2,) `reach` of the edge's bounding box."""
+        """Yield batches of index pairs of an edge and a point within the (2,) `reach` of the edge's bounding box."""
         middles = (self.starts + self.ends)[:, 0] / 2
         widths = np.abs(self.ends - self.starts)[:, 0] / 2 + reach[0]
         for edges, rows in self._level(points, reach[1]):
@@ -128,10 +131,10 @@ class Region(NamedTuple):
         return (self.winding(points) != 0) | self.touches(points)
 
     def mean_winding(self, centres: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """The winding number averaged over parallelograms: the share of each that is inside, if no polygons overlap.
+        """The mean winding number over each cell, which is the share of it that is inside if no polygons overlap.
 
-        Each has its two `sides` as the rows of a matrix. The result is exact. It is the winding number at one point
-        of the cell, corrected for the edges that pass through the cell.
+        A cell is a parallelogram, with its two `sides` as the rows of a matrix. The result is exact. It is the winding
+        number at one point of the cell, corrected for the edges that pass through the cell.
         """
         total = self.winding(centres + (_ANCHOR - 0.5) @ sides)
         inverses = np.linalg.inv(sides)
@@ -151,7 +154,8 @@ class Region(NamedTuple):
         offsets = points[:, None] - self.starts
         side = edges[:, 0] * offsets[..., 1] - edges[:, 1] * offsets[..., 0]
         level = (self.starts[:, 1] > points[:, 1:]) != (self.ends[:, 1] > points[:, 1:])
-        inside = ((level & ((side > 0) == (edges[:, 1] > 0))) * jnp.sign(edges[:, 1])).sum(axis=1) != 0
+        crossed = level & ((side > 0) == (edges[:, 1] > 0))
+        inside = (crossed * jnp.sign(edges[:, 1])).sum(axis=1) != 0
         along = jnp.clip((offsets * edges).sum(axis=-1) / (edges**2).sum(axis=-1), 0, 1)
         gaps = offsets - along[..., None] * edges
         nearest = gaps[jnp.arange(len(points)), (gaps**2).sum(axis=-1).argmin(axis=1)]

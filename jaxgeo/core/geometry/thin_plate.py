@@ -1,4 +1,8 @@
-"""Thin-plate splines in the plane: f(s) = W′σ(s) + c + As, with σ(h) = |h|² log |h|."""
+"""Thin-plate splines in the plane: f(s) = W′σ(s) + c + As.
+
+The vector σ(s) holds |s − xᵢ|² log |s − xᵢ| for each of N knots xᵢ. A spline is determined by its values at the knots,
+which are called their images. The weights W must be orthogonal to the constant and to the knots' coordinates.
+"""
 
 from types import ModuleType
 
@@ -8,7 +12,7 @@ from jaxgeo.core.arrays import AnyArray, SameArray
 
 
 def terms(points: SameArray, knots: AnyArray, xp: ModuleType = np) -> SameArray:
-    """The (..., N + 3) row [σ(s − x₁), ..., σ(s − x_N), 1, s] of each point."""
+    """The basis functions at each point s, as (..., N + 3) rows [σ(s), 1, s]."""
     squares = (points[..., None, 0] - knots[:, 0]) ** 2 + (points[..., None, 1] - knots[:, 1]) ** 2
     radial = squares * xp.log(xp.where(squares > 0, squares, 1)) / 2
     return xp.concatenate([radial, xp.ones_like(points[..., :1]), points], axis=-1)
@@ -30,7 +34,17 @@ def coefficients(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
 
 
 def bending_energy(knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """tr W′S̃W, which is the integral of the squared second derivatives over the plane, divided by 8π.
+    """The bending energy of the thin-plate spline that maps some points in the plane to their images.
+
+    This is the integral of the spline's squared second derivatives over the plane, divided by 8π. It equals tr W′S̃W,
+    where W holds the spline's weights and S̃ holds r² log r for the distance r between each pair of knots.
+
+    Args:
+        knots: the (N, 2) points.
+        images: their (..., N, k) images. Any leading axes, such as one of posterior draws, hold separate splines.
+
+    Returns:
+        The energy of each spline, with the shape of the leading axes.
 
     Examples:
         >>> knots = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0.3]])

@@ -1,7 +1,8 @@
-"""Neighbours among rows that are tied by more than their place: by a level of a group, a year, or a response.
+"""Neighbours among rows that are related by more than location: by a level of a group, a year, or a response.
 
-Each tie is one more coordinate, which is so short that it only decides among rows at one place. A *view* stretches one
-of them again, and neighbours are taken by turns from the plain coordinates and from each view.
+Each such relation, or *tie*, is one more coordinate. It is scaled down so far that it only decides among rows at one
+location. A *view* stretches one tie again, so that rows of the same group, say, become the nearest. Neighbours are
+taken in turn from the plain coordinates and from each view.
 """
 
 from collections.abc import Sequence
@@ -12,21 +13,28 @@ import numpy as np
 from jaxgeo.core.neighbours.ordering import coarse_to_fine, distinct, predecessors
 from jaxgeo.core.neighbours.search import Layers, Search, without_repeats
 
-_BESIDE = 2  # rows that come with each member of a group
+_BESIDE = 2  # how many of its own nearest rows come with each neighbour from the same group
 _PLAIN_TURNS = 0.5  # how many neighbours the plain coordinates give for each that a view gives
 
 
 class View(NamedTuple):
-    """What to multiply the coordinates by, and the column whose value neighbours must share, if there is one."""
+    """A rescaling of the coordinates under which further neighbours are sought.
+
+    Attributes:
+        factors: what to multiply the coordinates by.
+        level: the column whose value a neighbour must share with its point, if there is one.
+        is_group: whether that column holds the levels of a group effect.
+    """
 
     factors: np.ndarray
     level: int | None = None
     is_group: bool = False
 
     def sifted(self, rows: np.ndarray, sites: np.ndarray, points: np.ndarray, beside: np.ndarray | None) -> np.ndarray:
-        """Of (c, k) rows of the sites, those whose level is their point's, and −1 for the others.
+        """The (c, k) neighbours `rows`, with −1 in place of those whose level is not their point's.
 
-        A far row tells of its group's effect only by how it differs from the rows `beside` it, so those follow it.
+        A distant row shows its group's effect only by how it differs from the rows `beside` it. So for a group, each
+        neighbour is followed by those rows, and the list is cut back to k.
         """
         if self.level is None:
             return rows
@@ -39,13 +47,14 @@ class View(NamedTuple):
 
 
 def _beside(sites: np.ndarray, views: Sequence[View]) -> np.ndarray | None:
+    """The nearest few other rows of each site, or None if no view is of a group or there are too few sites."""
     if not any(view.is_group for view in views) or len(sites) <= _BESIDE:
         return None
     return Search(sites, _BESIDE).near(sites, np.arange(len(sites)))
 
 
 def _by_turns(plain: np.ndarray, viewed: Sequence[np.ndarray]) -> np.ndarray:
-    """As many distinct rows as the first of some (c, k) lists has, from the heads of them all."""
+    """Merge (c, k) lists of neighbours, skipping repeats. Each view gives two for each that the plain list gives."""
     ranks = np.arange(plain.shape[1])
     turns = np.argsort(np.concatenate([ranks / _PLAIN_TURNS, *[ranks] * len(viewed)]), kind="stable")
     rows = without_repeats(np.hstack([plain, *viewed])[:, turns])
@@ -53,10 +62,11 @@ def _by_turns(plain: np.ndarray, viewed: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def place_by_place(sites: np.ndarray, ties: int) -> np.ndarray:
-    """An order that takes the places from coarse to fine, and all the rows of a place together, by their last `ties`.
+    """An order that takes the locations from coarse to fine, and keeps all the rows of a location together.
 
-    The earlier stations then have their whole series known. So a row finds them both at its own time and at the one
-    before, which it needs in order to tell a change over time from a difference between stations.
+    Those rows are sorted by their last `ties` columns. The whole series of each earlier station then precedes a row. So
+    the row finds those stations both at its own time and at the one before, which it needs in order to tell a change
+    over time from a difference between stations.
     """
     places, marks = np.hsplit(sites, [sites.shape[1] - ties])
     first, place = distinct(places)
@@ -65,7 +75,7 @@ def place_by_place(sites: np.ndarray, ties: int) -> np.ndarray:
 
 
 def predecessors_in_views(views: Sequence[View], sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
-    """For each site from `start` on, `count` earlier ones, padded with −1."""
+    """The `count` earlier neighbours of each site from `start` on, from all the views in turn, padded with −1."""
     beside = _beside(sites, views)
     own = np.arange(start, len(sites))[:, None]
     viewed = [
@@ -75,7 +85,10 @@ def predecessors_in_views(views: Sequence[View], sites: np.ndarray, count: int, 
 
 
 class TiedSearch:
-    """The `count` sites that are nearest by turns. With `layers`, those of a layered search come beside them."""
+    """A search for `count` sites, taken in turn from the plain coordinates and from each view.
+
+    With `layers`, the neighbours that this layered search finds by location alone are added.
+    """
 
     def __init__(self, sites: np.ndarray, views: Sequence[View], count: int, layers: Layers | None = None):
         self.sites = sites

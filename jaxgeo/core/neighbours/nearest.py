@@ -1,7 +1,8 @@
-"""The nearest sites to many places, with ties going to the earlier site.
+"""A quick search for the nearest sites to many points. Of equally distant sites, the earlier one comes first.
 
-A search of the tree costs several microseconds. Places that lie close together share one, for twice as many sites,
-and each then sorts those for itself.
+A query of the tree costs several microseconds. So points that lie in one small box share a query from its centre, for
+twice as many sites as are wanted, and each point then sorts those candidates for itself. A point gets a query of its
+own if a site outside the candidates could be nearer.
 """
 
 from typing import NamedTuple
@@ -9,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-_MARGIN = 1 + 1e-6  # beyond the rounding of a key
-_PROBES = 16  # places that judge how far neighbours lie, and whether they tie
-_SHARERS = 3  # places to a box, on average, for sharing to pay
-_MOST = 2**15  # candidates at a time, which then stay in the cache
+_MARGIN = 1 + 1e-6  # a factor on distances that exceeds the rounding of the sort keys in `choose`
+_PROBES = 16  # the number of points that are tried first, to judge how far neighbours lie and whether they tie
+_SHARERS = 3  # the fewest points to a box, on average, for which sharing a query pays
+_MOST = 2**15  # the number of candidates that are sorted at a time, so that they stay in the cache
 
 
 class _Candidates(NamedTuple):
@@ -28,13 +29,18 @@ class _Candidates(NamedTuple):
 
     @property
     def tied(self) -> np.ndarray:
+        """Whether each centre has two candidates at the same distance, to within `_MARGIN`."""
         return (self.distances[:, :-1] * _MARGIN >= self.distances[:, 1:]).any(axis=1)
 
     def choose(
         self, points: np.ndarray, owners: np.ndarray, offsets: np.ndarray | float, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For points so far from their `owners` among the centres: the nearest, and whether no other can be nearer."""
-        # Positive numbers sort as their bits do, so a row's number can take the place of the last few.
+        """The `count` nearest candidates to each point, and whether it is certain that no other site is nearer.
+
+        `owners` gives the centre whose candidates each point uses, and `offsets` its distance from that centre.
+        """
+        # Positive floats sort as their bits do. So a sort key is a squared distance whose last few bits are replaced
+        # by the site's row number, which breaks ties.
         low = 2 ** self.tree.n.bit_length() - 1
         step = _MOST // self.rows.shape[1] + 1
         keys = np.empty((len(points), count), np.int64)
@@ -43,13 +49,19 @@ class _Candidates(NamedTuple):
             part = slice(start, start + step)
             own = owners[start : start + step]
             squares = [(axis[own] - at[part, None]) ** 2 for axis, at in zip(axes, points.T, strict=True)]
-            keys[part] = np.sort(sum(squares[1:], squares[0]).view(np.int64) & ~low | self.rows[own])[:, :count]
+            bits = sum(squares[1:], squares[0]).view(np.int64)
+            keys[part] = np.sort(bits & ~low | self.rows[own])[:, :count]
         reach = np.sqrt((keys[:, -1] | low).view(float)) + offsets
-        return keys & low, (reach * _MARGIN < self.distances[owners, -1]) | (self.rows.shape[1] == self.tree.n)
+        has_all_sites = self.rows.shape[1] == self.tree.n
+        return keys & low, (reach * _MARGIN < self.distances[owners, -1]) | has_all_sites
 
 
 def _boxes(points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """The centres of boxes whose places have their neighbours among twice as many, and each place's box."""
+    """Group the points into boxes. Return the boxes' centres and each point's box, or None if sharing would not pay.
+
+    `reach` is the usual distance to a point's last neighbour. The boxes are so small that a point's neighbours usually
+    lie among twice as many of its centre's.
+    """
     axes = points.shape[1]
     side = 1.8 * (2 ** (1 / axes) - 1) * reach / np.sqrt(axes)
     low = points.min(axis=0)
@@ -62,7 +74,7 @@ def _boxes(points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray] | 
 
 
 def nearest(tree: KDTree, points: np.ndarray, count: int) -> np.ndarray:
-    """(c, count) rows of the tree's sites, nearest first. They do not depend on which other points are asked."""
+    """The (c, count) rows of the tree's sites nearest to each point, nearest first, whatever the other points are."""
     found = np.empty((len(points), count), np.int32)
     pending = np.arange(len(points))
     size = count + 1

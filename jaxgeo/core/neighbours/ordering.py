@@ -1,4 +1,7 @@
-"""Ordering sites from coarse to fine, and finding each one's nearest predecessors, in about n log n."""
+"""Ordering sites from coarse to fine, and finding each one's nearest predecessors, in about n log n steps.
+
+A site's predecessors are the sites that come before it in the order. The module also thins and groups sets of points.
+"""
 
 from collections.abc import Callable
 
@@ -10,15 +13,16 @@ Predecessors = Callable[[np.ndarray, int, int], np.ndarray]
 
 
 def coarse_to_fine(sites: np.ndarray, seed: int = 0) -> np.ndarray:
-    """An order whose every beginning covers the area evenly, like the max–min order of Guinness (2018).
+    """An order in which the first k sites cover the area evenly for any k, like the max–min order of Guinness (2018).
 
-    Each round halves the cells of a lattice, and takes from every cell that has no site yet the one nearest its
-    centre. Ties are broken at random, and so is the order within a round.
+    Each round halves the cells of a lattice. From every cell in which no site has been taken yet, it takes the one
+    nearest the centre. Ties are broken at random, and so is the order within a round.
     """
     random = np.random.default_rng(seed)
     shuffled = random.permutation(len(sites))
     unit = (sites[shuffled] - sites.min(axis=0)) / (np.ptp(sites, axis=0).max() * (1 + 1e-9) or 1)
-    rounds = np.full(len(sites), last := 62 // max(sites.shape[1], 2))
+    last = 62 // max(sites.shape[1], 2)  # so that a cell's number fits into an int64
+    rounds = np.full(len(sites), last)
     for level in range(last):
         whole, part = np.divmod(unit * 2**level, 1)
         cells = pd.factorize(whole.astype(np.int64) @ (2**level) ** np.arange(sites.shape[1]))[0]
@@ -33,7 +37,7 @@ def coarse_to_fine(sites: np.ndarray, seed: int = 0) -> np.ndarray:
 
 
 def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
-    """For each site from `start` on, the `count` nearest earlier ones, nearest first and padded with −1."""
+    """The `count` nearest earlier sites of each site from `start` on, nearest first and padded with −1."""
     found = np.full((len(sites) - start, count), -1, np.int32)
     first = start
     while first < len(sites):
@@ -59,7 +63,7 @@ def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
 
 
 def evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most `count` rows that cover the points evenly, each with the weight of those that it stands for.
+    """Choose at most `count` rows that cover the points evenly. Return them and the total weight that each stands for.
 
     The points are halved along their longest side again and again, and each group keeps the one nearest its middle.
     """
@@ -87,6 +91,6 @@ def evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndar
 
 
 def distinct(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row at each place, and the number of each row's place."""
+    """The first row at each distinct location, and for each row the index of its location."""
     place = pd.DataFrame(places).groupby(list(range(places.shape[1])), sort=False).ngroup().to_numpy()
     return np.unique(place, return_index=True)[1], place

@@ -1,4 +1,8 @@
-"""Nearest-neighbour search."""
+"""Searches for the sites that are near some points: the plain nearest, by sector, in layers, or by response.
+
+A search returns a (c, count) array of row numbers for c points, with −1 where it finds too few. Its argument `without`
+names a row to leave out for each point, as cross-validation needs.
+"""
 
 import copy
 import itertools
@@ -14,16 +18,19 @@ from jaxgeo.core.messages import check_count
 from jaxgeo.core.neighbours.nearest import nearest
 from jaxgeo.core.neighbours.ordering import coarse_to_fine
 
-AUTOMATIC_NEIGHBOURS = 32
+AUTOMATIC_NEIGHBOURS = 32  # the default number of sites from which a location is predicted
 MOST_NEIGHBOURS = 2000
-AUTOMATIC_PREDECESSORS = 15
+AUTOMATIC_PREDECESSORS = 15  # the default number of earlier sites in a term of Vecchia's likelihood
 MOST_PREDECESSORS = 200
 
 
 def neighbour_count(
     neighbors: int | str | None, sites: int, largest_dense: int, automatic: int = AUTOMATIC_NEIGHBOURS
 ) -> int | None:
-    """The size of the neighbourhood to use, or None for all sites."""
+    """The size of the neighbourhood that the user's `neighbors` stands for, or None for all sites.
+
+    If none is given, all sites are used up to `largest_dense` of them, and `automatic` neighbours beyond.
+    """
     if neighbors is None:
         return automatic if sites > largest_dense else None
     if neighbors == "all":
@@ -53,7 +60,7 @@ class Searching(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The `count` nearest of some sites that lie within `radius`. Missing neighbours are numbered −1."""
+    """A search for the `count` nearest sites within `radius`. Missing neighbours are numbered −1."""
 
     sites: np.ndarray
     count: int
@@ -64,7 +71,7 @@ class Search:
         return KDTree(self.sites, balanced_tree=False)
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
-        """(c, count) rows, nearest first. `without` gives for each point one row to pass over."""
+        """The (c, count) rows near each point, nearest first. `without` gives for each point one row to leave out."""
         return self._nearest(self.count, points, without)
 
     def _nearest(self, count: int, points: np.ndarray, without: np.ndarray | None) -> np.ndarray:
@@ -82,23 +89,27 @@ class Search:
         return np.where(passed, found[:, 1:], found[:, :-1])
 
     def most_within_radius(self, points: np.ndarray) -> int:
+        """The largest number of sites that any of the points has within the radius."""
         return int(self.tree.query_ball_point(points, self.radius * (1 + 1e-12), return_length=True, workers=-1).max())
 
 
 @dataclass(frozen=True, eq=False)
 class Sectors(Search):
-    """The same, with at most `limit` in each quadrant or octant that the first `axes` coordinates make."""
+    """A search that takes at most `limit` sites from each quadrant or octant of the first `axes` coordinates."""
 
     limit: int = 1
     axes: int = 2
 
     def _ranks(self, points: np.ndarray, found: np.ndarray) -> np.ndarray:
-        """Each neighbour's place within its sector, from 1."""
+        """Each neighbour's rank by distance within its own sector, from 1."""
         sector = (self.sites[found, : self.axes] > points[:, None, : self.axes]) @ 2 ** np.arange(self.axes)
         return sum(np.cumsum(own := sector == index, axis=1) * own for index in range(2**self.axes))  # type: ignore[return-value]
 
     def _balanced(self, points: np.ndarray, without: np.ndarray | None, fill: bool) -> np.ndarray:
-        """With `fill`, the nearest of the others stand in where a sector has too few."""
+        """The nearest sites within each sector's limit, from ever more candidates until there are enough.
+
+        If there are still too few, `fill` makes up the count with the nearest sites that exceed a limit.
+        """
         found = np.full((len(points), self.count), -1, np.int32)
         pending = np.arange(len(points))
         size = 2 * self.count
@@ -110,7 +121,9 @@ class Sectors(Search):
                 allowed = (self._ranks(points[rows], near) <= self.limit) & (near >= 0)
                 first = np.argsort(~allowed, axis=1, kind="stable")[:, : self.count]
                 found[rows] = np.take_along_axis(np.where(allowed | fill, near, -1), first, axis=1)
-                short.append(rows[(allowed.sum(axis=1) < self.count) & (near[:, -1] >= 0) & (size < len(self.sites))])
+                too_few = allowed.sum(axis=1) < self.count
+                may_have_more = (near[:, -1] >= 0) & (size < len(self.sites))
+                short.append(rows[too_few & may_have_more])
             pending = np.concatenate(short)
             size = 4 * size
         return found
@@ -120,20 +133,23 @@ class Sectors(Search):
 
 
 class Surrounding(Sectors):
-    """The nearest sites if they lie on all sides, and otherwise as even a share from each sector as there is."""
+    """A search for the nearest sites, which shares them evenly among the sectors if they would leave one empty."""
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
         found = self._nearest(self.count, points, without)
-        if (one_sided := (self._ranks(points, found) == 1).sum(axis=1) < 2**self.axes).any():
+        occupied_sectors = (self._ranks(points, found) == 1).sum(axis=1)
+        one_sided = occupied_sectors < 2**self.axes
+        if one_sided.any():
             found[one_sided] = self._balanced(points[one_sided], None if without is None else without[one_sided], True)
         return found
 
 
 class Layers:
-    """The `nearest` sites, and half as many from each of up to three ever sparser subsets.
+    """A search for the `nearest` sites, and half as many from each of up to three ever sparser layers of the sites.
 
-    Inside a large gap, or beside a survey line or a borehole, the nearest sites all lie on one side. The sparser
-    layers reach farther, and the last one surrounds the place.
+    Inside a large gap, or beside a survey line or a borehole, the nearest sites all lie on one side. The sparser layers
+    reach farther, and the neighbours from the last one surround the point. Those layers hold about an eighth, a 64th
+    and a 512th of the sites, and no site is in two layers.
     """
 
     def __init__(self, sites: np.ndarray, nearest: int):
@@ -144,12 +160,13 @@ class Layers:
         self._index([order[start:end].astype(np.int32) for end, start in itertools.pairwise(ends)])
 
     def only(self, usable: np.ndarray) -> "Layers":
-        """The same layers, without the other sites."""
+        """A copy of the search that keeps its layers, but finds only the sites that the mask `usable` selects."""
         other = copy.copy(self)
         other._index([rows[usable[rows]] for rows in self.members])
         return other
 
     def _index(self, members: list[np.ndarray]) -> None:
+        """Build a search for each layer, from the rows of its sites."""
         sites = self.sites
         self.members = members
         self.searches = [Search(sites[rows], count) for rows, count in zip(self.members, self.counts, strict=False)]
@@ -158,7 +175,7 @@ class Layers:
         axes = 2 if len(extent) == 3 and extent[2] < extent.max() / 4 else len(extent)  # a thin slab has four sides
         self.searches[-1] = Surrounding(last.sites, last.count, limit=-(-last.count // 2**axes), axes=axes)
         self.count = sum(search.count for search in self.searches)
-        self.rank = np.full((len(members), len(sites)), -2, np.int32)  # of each site within its layer
+        self.rank = np.full((len(members), len(sites)), -2, np.int32)  # each site's index in each layer, or −2
         for rank, rows in zip(self.rank, self.members, strict=True):
             rank[rows] = np.arange(len(rows))
 
@@ -171,7 +188,7 @@ class Layers:
 
 
 def without_repeats(rows: np.ndarray) -> np.ndarray:
-    """(c, k) rows, with −1 in place of any that has occurred already."""
+    """The (c, k) lists of neighbours, with −1 in place of any row number that occurs earlier in the same list."""
     order = np.argsort(rows, axis=1, kind="stable")
     repeats = np.zeros(rows.shape, bool)
     np.put_along_axis(repeats, order[:, 1:], np.diff(np.take_along_axis(rows, order, axis=1), axis=1) == 0, axis=1)
@@ -179,15 +196,22 @@ def without_repeats(rows: np.ndarray) -> np.ndarray:
 
 
 def is_dense(numbers: np.ndarray) -> np.ndarray:
-    """Whether each of m responses has far more values than the sparsest, from their (n, m) numbers."""
+    """Whether each of m responses has over four times as many values as the sparsest.
+
+    `numbers` is an (n, m) table of the number of each response's value at each site, with −1 where it has none.
+    """
     counts = (numbers >= 0).sum(axis=0)
     return counts > 4 * counts.min()
 
 
 def companions(sites: np.ndarray, numbers: np.ndarray) -> tuple[int, np.ndarray]:
-    """The sparsest of m responses, and for each of its sites the nearest value of each, from their (n, m) numbers."""
+    """The index of the sparsest response, and for each of its sites the number of every response's nearest value.
+
+    `numbers` is the (n, m) table that `is_dense` takes.
+    """
     present = numbers >= 0
-    anchors = sites[present[:, sparsest := int(present.sum(axis=0).argmin())]]
+    sparsest = int(present.sum(axis=0).argmin())
+    anchors = sites[present[:, sparsest]]
     nearest = [
         own[kept][Search(sites[kept], 1).near(anchors)[:, 0]] for own, kept in zip(numbers.T, present.T, strict=True)
     ]
@@ -197,15 +221,16 @@ def companions(sites: np.ndarray, numbers: np.ndarray) -> tuple[int, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Together:
-    """A search for each of several responses, whose values are numbered together.
+    """A search for the values of several responses, which are numbered in one sequence. Each has its own search.
 
-    A dense response tells of a sparse one by how it differs between the place and the sparse one's sites. Its own
-    nearest values all lie beside the place, so with `mates` its values at those sites are taken too.
+    A densely measured response helps to predict a sparse one through how it differs between the prediction location and
+    the sparse one's sites. Its own nearest values all lie beside that location, so with `mates` its values at those
+    sites are taken too.
     """
 
     searches: Sequence[Searching]
-    members: Sequence[np.ndarray]  # the rising numbers of each response's values
-    mates: tuple[int, np.ndarray] | None = None  # as `companions` gives them
+    members: Sequence[np.ndarray]  # the numbers of each response's values, in increasing order
+    mates: tuple[int, np.ndarray] | None = None  # the result of `companions`
 
     @property
     def count(self) -> int:
@@ -213,7 +238,7 @@ class Together:
         return sum(search.count for search in self.searches) + further
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
-        """`without` gives for each point a value of each response to pass over, or −1."""
+        """The numbers of the values near each point. `without` gives a value of each response to leave out, or −1."""
         found = []
         for index, (search, own) in enumerate(zip(self.searches, self.members, strict=True)):
             passed = (
@@ -225,13 +250,13 @@ class Together:
         rows = np.hstack(found).astype(np.int32)
         if self.mates is None:
             return rows
-        return without_repeats(
-            rows if without is None else np.where((rows[..., None] == without[:, None]).any(axis=2), -1, rows)
-        )
+        if without is not None:  # a value that was left out may have come back as a mate
+            rows = np.where((rows[..., None] == without[:, None]).any(axis=2), -1, rows)
+        return without_repeats(rows)
 
 
 def spacing(sites: np.ndarray) -> float:
-    """The median distance from a site to the nearest site elsewhere."""
+    """The median distance from a site to its nearest neighbour, with repeated sites counted once."""
     distinct = sites if len(sites) < 20_000 and len(np.unique(sites[:, 0])) == len(sites) else np.unique(sites, axis=0)
     probes = distinct[:: 1 + len(distinct) // 20_000]
     return float(np.median(KDTree(distinct, balanced_tree=False).query(probes, k=2)[0][:, 1]))

@@ -1,8 +1,9 @@
-"""Neighbours in space and time, where time is the last coordinate and counts as a distance.
+"""Neighbours in space and time, where time is the last coordinate and has been converted to a distance.
 
-A model's own metric can put all the nearest rows at one time, or all at one station. Those say nothing of how a site
-differs from its neighbours from day to day, which the rows at the next times and the next sites do. So neighbours are
-taken by turns in that metric, and in one in which the next time is a little farther than the next site.
+A model's own metric can put all the nearest rows at one time, or all at one station. Such rows say nothing of how a
+site differs from its neighbours from day to day, for which rows at the next times and at the next sites are both
+needed. So neighbours are taken alternately in the model's metric and in a second, "evened" one, in which the next time
+is twice as far as the next site.
 """
 
 from dataclasses import dataclass
@@ -13,11 +14,14 @@ import numpy as np
 from jaxgeo.core.neighbours.ordering import predecessors
 from jaxgeo.core.neighbours.search import Search, spacing, without_repeats
 
-_FARTHER = 2.0
+_FARTHER = 2.0  # the usual interval of time in the second metric, as a multiple of the spacing of the sites
 
 
 def usual_interval(sites: np.ndarray) -> float | None:
-    """Between the times at a site, or else between times that many sites share; None if there are neither."""
+    """The median interval between successive times at a site.
+
+    If few sites are measured repeatedly, it is the interval between times that many sites share, or else None.
+    """
     ordered = sites[np.lexsort(sites.T[::-1])]
     steps = np.diff(ordered[:, -1])[~np.diff(ordered[:, :-1], axis=0).any(axis=1)]
     if np.count_nonzero(steps) < len(sites) / 4:
@@ -27,7 +31,7 @@ def usual_interval(sites: np.ndarray) -> float | None:
 
 
 def evening(sites: np.ndarray) -> np.ndarray | None:
-    """What to multiply the coordinates by for the second metric; None if the first will do."""
+    """The factors by which to multiply the coordinates for the second metric; None if the model's own will do."""
     if (interval := usual_interval(sites)) is None or not np.ptp(sites[:, :-1], axis=0).any():
         return None
     factor = _FARTHER * spacing(sites[:, :-1]) / interval
@@ -35,13 +39,13 @@ def evening(sites: np.ndarray) -> np.ndarray | None:
 
 
 def by_turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """As many distinct rows as each of two (c, k) lists has, from the heads of both."""
+    """Merge two (c, k) lists of neighbours into one, by taking from each alternately and skipping repeats."""
     both = without_repeats(np.dstack([first, second]).reshape(len(first), -1))
     return np.take_along_axis(both, np.argsort(both < 0, axis=1, kind="stable")[:, : first.shape[1]], axis=1)
 
 
 def predecessors_in_time(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
-    """As `predecessors`."""
+    """The earlier neighbours of each site, like `predecessors`, but taken alternately in the two metrics."""
     found = predecessors(sites, count, start)
     factors = evening(sites[start:])
     return found if factors is None else by_turns(found, predecessors(sites * factors, count, start))
@@ -49,11 +53,17 @@ def predecessors_in_time(sites: np.ndarray, count: int, start: int = 0) -> np.nd
 
 @dataclass(frozen=True, eq=False)
 class Paced(Search):
+    """A search in space and time, which takes neighbours alternately in the two metrics."""
+
     @cached_property
     def _even(self) -> tuple[np.ndarray, Search] | None:
+        """The factors of the second metric and a search in it, or None if it is not needed."""
         factors = evening(self.sites)
         return None if factors is None else (factors, Search(self.sites * factors, self.count))
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:
         found = super().near(points, without)
-        return found if self._even is None else by_turns(found, self._even[1].near(points * self._even[0], without))
+        if self._even is None:
+            return found
+        factors, search = self._even
+        return by_turns(found, search.near(points * factors, without))

@@ -1,7 +1,7 @@
-"""The neighbours of points inside a pure function, whose arrays may be traced.
+"""The search for neighbours inside a pure function, whose arrays may be traced.
 
-Known points are searched with a tree on the host. Traced ones are compared with every site, which gives the same
-neighbours at a cost that grows with the product of the two numbers.
+Points whose values are known are searched with a tree on the host. Traced ones are compared with every site, which
+gives the same neighbours at a cost that grows with the number of points times the number of sites.
 """
 
 import jax
@@ -15,11 +15,11 @@ from jaxgeo.core.hardware.loops import map_blocks
 from jaxgeo.core.neighbours.ordering import predecessors
 from jaxgeo.core.neighbours.search import Search
 
-_PAIRS = 2**20  # of a point and a site, that are compared at a time
+_PAIRS = 2**20  # the number of pairs of a point and a site that are compared at a time
 
 
 def _by_comparison(sites: Array, points: Array, ends: np.ndarray, count: int) -> Array:
-    """For each point, the nearest of the sites whose numbers are below its entry of `ends`."""
+    """The `count` nearest sites to each point, among those whose row numbers are below its entry of `ends`."""
 
     def block(part: tuple[Array, Array]) -> Array:
         usable = jnp.arange(len(sites)) < part[1][:, None]
@@ -41,7 +41,7 @@ def _in_one_metric(sites: AnyArray, points: AnyArray, count: int, in_turn: bool)
 
 @jax.jit
 def _by_turns(lists: list[AnyArray]) -> Array:
-    """As many distinct rows as each of some (c, k) lists has, from the heads of them all."""
+    """Merge some (c, k) lists of neighbours into one, by taking from each in turn and skipping repeats."""
     merged = jnp.stack(lists, axis=-1).reshape(len(lists[0]), -1)
     is_spare = (merged < 0) | jnp.tril(merged[:, :, None] == merged[:, None], -1).any(axis=2)
     first = jnp.argsort(is_spare, axis=1, stable=True)[:, : lists[0].shape[1]]
@@ -54,7 +54,7 @@ def neighbours_of(
     """The (c, count) rows of the sites that are nearest to each point, padded with −1.
 
     Args:
-        metrics: (m, d, e) linear maps of the coordinates. Neighbours are taken from each by turns.
+        metrics: (m, d, e) linear maps of the coordinates. Neighbours are taken under each map in turn.
         in_turn: whether each point may also have earlier points as neighbours. They are numbered after the sites.
     """
     count = min(count, len(sites) + in_turn * (len(points) - 1))
