@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, for many right sides at once."""
+"""Preconditioned conjugate gradients, for many right-hand sides at once."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +14,8 @@ _MOST_STEPS = 500
 
 
 class _State(NamedTuple):
+    """The state of the iteration, with a column for each right-hand side."""
+
     solution: Array
     residual: Array
     direction: Array
@@ -22,15 +24,17 @@ class _State(NamedTuple):
 
 
 def solve(times: Operator, precondition: Operator, columns: Array, start: Array, tolerance: Numeric) -> Array:
-    """A⁻¹B to within `tolerance`, from a `start` that may be zero. It is NaN if it does not converge.
+    """Solve AX = B for the `columns` B, from a `start` that may be zero. A column that does not converge is NaN.
 
-    The error is relative to the solution, or for a large one to √n, as befits data that A whitens to unit variance.
+    `times` multiplies by A, and `precondition` by an approximation M⁻¹ of its inverse. Errors are measured in the norm
+    of A. The `tolerance` is relative to the solution's norm, or to √n if that is less: √n is the norm to expect for
+    data whose covariance is A.
     """
     least = jnp.finfo(columns.dtype).tiny
     allowed = tolerance**2 * jnp.minimum((columns * precondition(columns)).sum(axis=0), len(columns)) + least
 
     def step(state: _State) -> _State:
-        # The first step goes to the start, so that the operators are traced once.
+        # The first step moves from zero to `start`, so that the operators need not be traced outside the loop too.
         pushed = times(state.direction)
         length = jnp.where(state.steps == 0, 1, state.size / ((state.direction * pushed).sum(axis=0) + least))
         residual = state.residual - length * pushed

@@ -1,4 +1,8 @@
-"""The Gaussian linear model y ~ N(Xβ, Σ) with β integrated out: likelihood, prediction, deletion."""
+"""The Gaussian linear model y ~ N(Xβ, Σ) with β integrated out: its likelihood, prediction and cross-validation.
+
+In shapes, n counts the observations, p the columns of the design X, and c the new values. The argument `cross` is
+always the (c, n) covariance of the new values with y.
+"""
 
 import dataclasses
 import math
@@ -21,7 +25,10 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 class NormalPrior(NamedTuple):
-    """β ~ N(mean, (root′ root)⁻¹), with a triangular `root`. A coefficient whose row of it is zero has a flat prior."""
+    """The prior β ~ N(mean, (root′ root)⁻¹), with a triangular `root`.
+
+    A coefficient whose row of `root` is zero has a flat prior.
+    """
 
     mean: Float[AnyArray, " p"]
     root: Float[AnyArray, "p p"]
@@ -32,18 +39,18 @@ class NormalPrior(NamedTuple):
 
 
 class Deleted(NamedTuple):
-    """What the other observations say of each group of observations."""
+    """The prediction of each of g groups of m observations from all the other observations."""
 
-    residual: Array
-    covariance: Array
-    log_density: Array
+    residual: Array  # (g, m) observed minus predicted values
+    covariance: Array  # (g, m, m) covariances of those residuals
+    log_density: Array  # (g,) log predictive densities of the groups
 
 
 class Conditioned(eqx.Module):
     """The model given its data; `condition` makes one.
 
-    The trend is held in an orthonormal basis Q of the design, X = QR, because raw designs (powers of
-    UTM coordinates, say) lose all their digits in X′Σ⁻¹X.
+    The trend is stored in an orthonormal basis Q of the design, X = QR, because raw designs (powers of UTM coordinates,
+    say) lose all their digits in X′Σ⁻¹X.
     """
 
     solver: Solver
@@ -52,14 +59,14 @@ class Conditioned(eqx.Module):
     factor: Float[Array, "p p"]  # Cholesky factor of the posterior precision of Rβ
     coefficients: Float[Array, " p *sets"]  # posterior mean of β
     residual: Float[Array, " n *sets"]  # y − Xβ̂
-    misfit: Array  # (y − Xβ̂)′Σ⁻¹(y − Xβ̂), plus the like term of the prior
+    misfit: Array  # (y − Xβ̂)′Σ⁻¹(y − Xβ̂), plus the prior's corresponding term
     log_det: Array  # log |Σ| + log |X′Σ⁻¹X + prior precision| − log |prior precision|
     dof: int | Array  # n, less the number of coefficients with a flat prior
-    rows: Bool[AnyArray, " n"] | None = None  # which are real, if there is padding
+    rows: Bool[AnyArray, " n"] | None = None  # a mask of the real rows, if there is padding
 
     @property
     def log_likelihood(self) -> Array:
-        """log p(y | Σ): the restricted likelihood under a flat prior, the plain one with no design."""
+        """The log likelihood log p(y | Σ). It is the restricted one under a flat prior, and the plain one if p = 0."""
         return -(self.dof * LOG_2PI + self.log_det + self.misfit) / 2
 
     @property
@@ -68,20 +75,23 @@ class Conditioned(eqx.Module):
         return self.factor.T @ self.triangle
 
     def for_many(self) -> "Conditioned":
-        """The same, in the form that is quickest for many predictions."""
+        """The same model, with the solver that is quickest for many predictions."""
         return dataclasses.replace(self, solver=self.solver.for_many(len(self.residual)))
 
     def from_products(self, products: Array, design: AnyArray) -> tuple[Array, Array]:
-        """The mean, and the factor of the variance that β adds, from [Q, y − Xβ̂]′Σ⁻¹ times the cross covariance."""
+        """The predictive means, and a (p, c) matrix F such that the uncertainty of β adds F′F to their covariance.
+
+        `products` is [Q, y − Xβ̂]′Σ⁻¹ times the (n, c) covariance of y with the new values.
+        """
         size = self.basis.shape[1]
-        # Products with the small inverses spare LAPACK's copies of the large right sides.
+        # Products with the small inverses avoid LAPACK's copies of the large right-hand sides.
         identity = jnp.eye(size, dtype=products.dtype)
         gap = solve_triangular(self.triangle, identity, trans=1) @ design.T - products[:size]
         mean = design @ self.coefficients + products[size:].T.reshape(-1, *self.residual.shape[1:])
         return mean, solve_triangular(self.factor, identity, lower=True) @ gap
 
     def _project(self, cross: Array, design: AnyArray) -> tuple[Array, Array, Array]:
-        """The mean, and the factors of the variance that the data remove and that β adds back."""
+        """The predictive means, and E and F such that the data remove the covariance E′E and β adds back F′F."""
         white = self.solver.whiten(cross.T if self.rows is None else cross.T * self.rows[:, None])
         known = self.solver.whiten(jnp.column_stack([self.basis, self.residual]))
         mean, trend = self.from_products(known.T @ white, design)
@@ -90,7 +100,7 @@ class Conditioned(eqx.Module):
     def predict(
         self, cross: Float[Array, "c n"], variance: Array, design: Float[AnyArray, "c p"]
     ) -> tuple[Array, Array]:
-        """Mean and variance of c new values, from their (c, n) covariance with y and their own variance."""
+        """The means and variances of c new values, from their covariance with y, own variance and design."""
         mean, white, trend = self._project(cross, design)
         # Where the data fix the value, rounding can leave the difference just below zero.
         return mean, jnp.maximum(variance - (white**2).sum(axis=0) + (trend**2).sum(axis=0), 0)
@@ -102,12 +112,12 @@ class Conditioned(eqx.Module):
         return jax.linear_transpose(self.solver.whiten, white)(white)[0].T
 
     def predict_jointly(self, cross: Array, covariance: Array, design: AnyArray) -> tuple[Array, Array]:
-        """As `predict`, with the full (c, c) covariance."""
+        """The means and the full (c, c) covariance of c new values, whose own `covariance` is given."""
         mean, white, trend = self._project(cross, design)
         return mean, covariance - white.T @ white + trend.T @ trend
 
     def precision_blocks(self, groups: Array) -> tuple[Array, Array]:
-        """Py and the diagonal blocks of P, the precision of y with β integrated out.
+        """The entries of Py and the diagonal blocks of P for each group. P is y's precision with β integrated out.
 
         `groups` is a (g, m) array of row numbers, padded with −1 where a group has fewer than m.
         """
@@ -119,7 +129,7 @@ class Conditioned(eqx.Module):
         return solved[..., size:].reshape(*groups.shape, *self.residual.shape[1:]), blocks
 
     def delete(self, groups: Array) -> Deleted:
-        """Predict each group of rows from all other rows, β estimated anew, with no new factorisation."""
+        """Predict each group of rows from all other rows, with β estimated anew but with no new factorisation."""
         score, precision = self.precision_blocks(groups)
         absent = groups < 0
         covariance, log_det = invert_small(precision + absent[..., None] * jnp.eye(groups.shape[1], dtype=bool))
@@ -136,11 +146,14 @@ def condition(
     padding: Padding | None = None,
     least_squares: bool = False,
 ) -> Conditioned:
-    """Condition on `values`, (n,) or (n, k) for k data sets that share Σ and the (n, p) design.
+    """Condition the model on `values`, which are (n,), or (n, k) for k data sets that share Σ and the design.
 
-    β has a flat prior unless one is given. For a known mean, subtract it and pass a design with p = 0.
-    With `padding`, the solver must keep the spare rows apart, and a prior must be flat for the spare terms.
-    With `least_squares`, β is held at that estimate as if it were known.
+    Args:
+        design: the (n, p) trend columns. For a known mean, subtract it and pass a design with p = 0.
+        prior: the prior of β, which is flat by default.
+        padding: which rows and terms are real. The solver must keep the spare rows independent of the others, and a
+            prior must be flat for the spare terms.
+        least_squares: whether to fix β at its ordinary least-squares estimate, as if it were known.
     """
     count, size = design.shape
     columns = values.reshape(count, -1)
@@ -170,7 +183,7 @@ def condition(
         log_det -= 2 * jnp.log(jnp.abs(jnp.diagonal(prior.root)) + (flat & ~spare)).sum()
     factor = cholesky(gram[:size, :size])
     second = cholesky_solve(factor, gram[:size, size:])
-    if least_squares:  # a precision so high that β adds nothing to any variance
+    if least_squares:  # β gets a precision so high that it adds nothing to any variance
         second = 0 * second
         factor = factor / jnp.finfo(factor.dtype).eps ** 0.5
     else:

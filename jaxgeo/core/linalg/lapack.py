@@ -18,12 +18,16 @@ from jaxtyping import PyTree
 from jaxgeo.core.arrays import AnyArray, precise
 from jaxgeo.core.hardware.sharding import varying_like
 
-# Table-level calls lay out their own batches. They set this, and then trace JAX's plain functions, which is quicker.
+# Table-level calls arrange their own batches safely. They set this flag to get JAX's plain functions, which are quicker
+# to trace.
 laid_out = jax.make_user_context(False)
 
 
 def in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """A function of a matrix and further arrays that `vmap` applies to one matrix at a time. It has no derivative."""
+    """Wrap a function of a matrix and further arrays, so that on a CPU `vmap` applies it to one matrix at a time.
+
+    The wrapped function has no derivative.
+    """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
@@ -38,7 +42,7 @@ def in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
         if batched[0]:
             found = jax.lax.platform_dependent(*arrays, cpu=looped, default=jax.vmap(function, axes))
-        else:  # many right sides of one matrix make one call
+        else:  # many right-hand sides of one matrix need only one call
             found = in_turn(jax.vmap(function, axes))(*arrays)
         return found, jax.tree.map(lambda _: True, found)
 
@@ -70,7 +74,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_triangular(matrix: AnyArray, right: AnyArray, trans: int = 0, lower: bool = False) -> Array:
-    """As SciPy's function of this name."""
+    """Solve a triangular system, with the arguments of SciPy's function of this name."""
     if laid_out.value or matrix.ndim > 2 or not right.size:
         return jax.scipy.linalg.solve_triangular(matrix, right, trans=trans, lower=lower)
     dtype = jnp.result_type(matrix, right, float)
@@ -94,7 +98,7 @@ def _solve_triangular(matrix: Array, right: Array, trans: int, lower: bool) -> A
 
 
 def cholesky_solve(factor: AnyArray, right: AnyArray) -> Array:
-    """(LL′)⁻¹B for a lower triangular L."""
+    """The solution (LL′)⁻¹B, for a lower triangular `factor` L and the right-hand side B."""
     if laid_out.value:
         return jax.scipy.linalg.cho_solve((factor, True), right)
     return solve_triangular(factor, solve_triangular(factor, right, lower=True), trans=1, lower=True)

@@ -1,4 +1,8 @@
-"""Kriging of many places, each from its own neighbourhood. Arrays begin with the axis of the places."""
+"""Kriging at many prediction locations, or targets, each from its own neighbourhood.
+
+In shapes, c counts the neighbourhoods, k the observations in each, p the trend columns, r the data sets, and q the
+targets that share a neighbourhood.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +17,8 @@ from jaxgeo.core.linalg.lapack import solve_triangular
 
 
 class Local(NamedTuple):
+    """The results of kriging from neighbourhoods."""
+
     mean: Array  # (c, r)
     variance: Array  # (c,)
     estimable: Array  # whether the neighbourhood determines the trend at its target
@@ -20,15 +26,15 @@ class Local(NamedTuple):
 
 
 class Around(NamedTuple):
-    """c neighbourhoods of k observations."""
+    """The covariances within c neighbourhoods of k observations, whose matrices are built a block at a time."""
 
-    matrices: Callable[..., Array]  # from b of the `points`, with the batch last, to their (k, k, b) covariances
+    matrices: Callable[..., Array]  # maps b neighbourhoods' `points`, with the batch last, to (k, k, b) covariances
     points: PyTree  # arrays that begin with the axis c
-    variances: Array  # (c, k)
-    present: Array  # (c, k), false where there are fewer than k
+    variances: Array  # the (c, k) diagonals of the matrices
+    present: Array  # a (c, k) mask, which is false for the padding of a neighbourhood with fewer than k
 
     def whiten(self, rows: Array) -> tuple[Array, Array]:
-        """(c, r, k) rows made independent, and whether each matrix was far enough from singular for that."""
+        """The (c, r, k) rows whitened by each neighbourhood's matrix, and whether it was far enough from singular."""
 
         def block(part: tuple) -> tuple[Array, Array]:
             points, rows, scale = part
@@ -39,16 +45,17 @@ class Around(NamedTuple):
             jnp.where(self.present[:, None], rows, 0).mT,
             small_systems.scale_of(self.variances, self.present),
         )
-        # Devices share the chunks of a map. Sharing blocks too would leave exchanges waiting on each other.
+        # The devices already share each chunk of locations. If they shared these blocks too, their exchanges of data
+        # would wait on each other.
         white, pivots = map_blocks(block, parts, small_systems.block_size(rows.shape[-1]), shard=False, axis=-1)
         return white.mT, (pivots > jnp.finfo(pivots.dtype).eps ** 0.7).all(axis=1)
 
 
 def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """Gram–Schmidt on (c, p, k) trend columns, carrying along their (..., c, p) values at the targets.
+    """Orthonormalise (c, p, k) trend columns by Gram–Schmidt, with the same steps on their (..., c, p) `targets`.
 
-    A column that depends on earlier ones becomes zero. That is harmless if the target obeys the same
-    dependence, as along a straight transect; the last result says whether it does.
+    A column that depends on earlier ones becomes zero. That is harmless if the target obeys the same dependence, as
+    along a straight transect. The results are the new columns, the new targets, and whether each target does obey it.
     """
     tolerance = jnp.finfo(columns.dtype).eps ** 0.55
     units = [columns[:, :0]]
@@ -74,12 +81,15 @@ def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]
 def krige_locally(around: Around, cross: Array, variance: Array, design: Array, targets: Array, values: Array) -> Local:
     """Universal kriging of each of c targets from its own k neighbours.
 
-    For q targets that share each neighbourhood, `cross`, `variance`, `targets` and the results begin with an axis q.
+    If q targets share each neighbourhood, `cross`, `variance`, `targets` and all results but `stable` begin with an
+    axis q.
 
     Args:
-        cross: (c, k) the neighbours' covariances with the target, whose own is `variance`.
-        design: (c, p, k) their trend columns; `targets` is (c, p).
-        values: (c, r, k) for r data sets.
+        cross: the (c, k) covariances of the neighbours with their target.
+        variance: the targets' own variances.
+        design: the (c, p, k) trend columns of the neighbours.
+        targets: the (c, p) trend columns of the targets.
+        values: the (c, r, k) values of the neighbours, in r data sets.
     """
     shape = cross.shape
     cross = cross.reshape(-1, *around.present.shape).swapaxes(0, 1)
@@ -117,10 +127,10 @@ def predict_nearby(
     values: Array,
     trend: tuple[Array, Array],
 ) -> tuple[Array, Array]:
-    """Kriging from neighbours about a trend that all the data have estimated: (c, q, r) means, (c, q) variances.
+    """Kriging from neighbours about a trend estimated from all the data: (c, q, r) means and (c, q) variances.
 
-    The arguments are those of `krige_locally`, with q targets for each neighbourhood along the second axis of
-    `cross` and `targets`. `trend` holds the (p, r) coefficients and the triangular root of their precision.
+    The arguments are those of `krige_locally`, with q targets for each neighbourhood along the second axis of `cross`
+    and `targets`. `trend` holds the (p, r) coefficients and the triangular root of their precision.
     """
     coefficients, root = trend
     white = around.whiten(jnp.concatenate([cross, design, values - coefficients.T @ design], axis=1))[0]

@@ -1,7 +1,11 @@
-"""Many small symmetric systems at once: b matrices as (k, k, b), and their right sides as (k, r, b) or (k, b).
+"""Solving many small symmetric systems at once, such as one for each neighbourhood.
 
-The batch is the last axis, so that each step of an elimination is one vectorised update of all the systems. Large
-systems go to LAPACK, one at a time. A (k, b) `scale` brings the diagonals to about 1, and is 0 for absent rows.
+A batch of b matrices has the shape (k, k, b), and its right-hand sides (k, r, b) or (k, b). The batch is the last axis,
+so that each step of an elimination is one vectorised update of all the systems. Rows are eliminated a few at a time, in
+groups called panels. Large systems go to LAPACK instead, one at a time.
+
+A (k, b) `scale` multiplies the rows and columns, to bring the diagonals to about 1. It is 0 for absent rows, as where a
+neighbourhood has fewer than k sites. The pivots that are returned are those of the scaled matrices.
 """
 
 from collections.abc import Callable
@@ -18,9 +22,9 @@ from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.linalg.solvers import solve_indefinite
 
 Result = TypeVar("Result")
-_PANEL = 11  # rows eliminated between two passes over the rest of the matrices
-_WHOLE = 16  # rows that are quickest as one panel
-_LARGEST = 40  # rows; beyond, a block outgrows the cache
+_PANEL = 11  # the most rows that are eliminated between two passes over the rest of the matrices
+_WHOLE = 16  # the most rows for which a single panel is quickest
+_LARGEST = 40  # the most rows for which a block of systems fits the cache
 _at = partial(jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
 
@@ -30,23 +34,25 @@ def block_size(rows: int) -> int:
 
 
 def scale_of(variances: Array, present: Array) -> Array:
+    """The `scale` for matrices with these diagonals: one over each standard deviation, and 0 where not `present`."""
     return jax.lax.stop_gradient(present / jnp.sqrt(jnp.where(present, variances, 1)))
 
 
 def with_variances(matrices: Array, variances: Array | None) -> Array:
-    """With (k, b) variances added to the diagonals, if there are any."""
+    """The (k, k, b) matrices with (k, b) variances added to their diagonals, if there are any."""
     if variances is None:
         return matrices
     return matrices + jnp.eye(len(matrices), dtype=matrices.dtype)[..., None] * variances
 
 
 def _scaled(matrices: Array, scale: Array) -> Array:
+    """The scaled matrices, with the identity's entries in absent rows."""
     return matrices * scale * scale[:, None] + jnp.eye(len(scale), dtype=scale.dtype)[..., None] * (scale == 0)
 
 
 @jax.custom_jvp
 def inner(a: Array, b: Array) -> Array:
-    """Σ aᵢbᵢ over the first axis. Written out, it is three times as quick as XLA's reduction."""
+    """The sum Σ aᵢbᵢ over the first axis. Written out, it is three times as quick as XLA's reduction."""
     if len(a) > _LARGEST:
         return (a * b).sum(axis=0)
     return reduce(jnp.add, map(jnp.multiply, a, b))
@@ -55,19 +61,19 @@ def inner(a: Array, b: Array) -> Array:
 inner.defjvps(lambda moved, _, a, b: (moved * b).sum(axis=0), lambda moved, _, a, b: (a * moved).sum(axis=0))
 
 
-def _less(left: Array, rows: Array, others: Array) -> Array:
-    """Take away the outer product of each of some rows with its counterpart, in one pass."""
+def _minus_outer(left: Array, rows: Array, others: Array) -> Array:
+    """Subtract from `left` the outer product of each of `rows` with its counterpart in `others`, in one pass."""
     for row, other in zip(rows, others, strict=True):
         left = left - row[: len(left), None] * other
     return left
 
 
 class _Panel(NamedTuple):
-    """What the elimination of some variables gives, for LL′ = A."""
+    """The result of eliminating one panel of rows from AX = B, where A = LL′. The subscript 1 marks those rows."""
 
-    swept: Array  # without a right side, their rows of [2I − A₁₁⁻¹, A₁₁⁻¹A₁₂]
-    factor: Array  # their rows of L′, in the later columns
-    white: Array | None  # their rows of L⁻¹B
+    swept: Array  # the matrix [2I − A₁₁⁻¹, A₁₁⁻¹A₁₂], which is valid only if there is no right-hand side
+    factor: Array  # the panel's rows of L′, in the later columns
+    white: Array | None  # the panel's rows of L⁻¹B
     pivots: Array
 
     @classmethod
@@ -81,7 +87,9 @@ class _Panel(NamedTuple):
         # The finished row is carried to the next step, or XLA would compute it anew for each element of the update.
         def step(state: tuple, index: Array) -> tuple[tuple, tuple]:
             rows, right = less(*state)
-            scale = jax.lax.rsqrt(pivot := _at(row := _at(rows, index), index))
+            row = _at(rows, index)
+            pivot = _at(row, index)
+            scale = jax.lax.rsqrt(pivot)
             row = (row - _at(unit, index) if right is None else row) * scale
             white = None if right is None else _at(right, index) * scale
             return (rows, right, row, white), (row[count:], white, pivot)
@@ -92,20 +100,23 @@ class _Panel(NamedTuple):
 
 
 def _eliminate(matrices: Array, right: Array | None, whole: bool = False) -> list[_Panel]:
-    """Cholesky's method, a few rows at a time unless `whole`."""
+    """Factor the matrices by Cholesky's method, a panel at a time, or as one panel if they are taken `whole`."""
     size = len(matrices)
     panels = []
     parts = 1 if whole or size <= _WHOLE else -(-size // _PANEL)
     for count in ((size + index) // parts for index in range(parts)):
-        panels.append(panel := _Panel.of(matrices[:count], None if right is None else right[:count]))
-        matrices = _less(matrices[count:, count:], panel.factor, panel.factor)
+        panel = _Panel.of(matrices[:count], None if right is None else right[:count])
+        panels.append(panel)
+        matrices = _minus_outer(matrices[count:, count:], panel.factor, panel.factor)
         if right is not None and panel.white is not None:
-            right = _less(right[count:], panel.factor, panel.white)
+            right = _minus_outer(right[count:], panel.factor, panel.white)
     return panels
 
 
 def _substitute(panels: list[_Panel], right: Array) -> Array:
-    count = len(swept := panels[0].swept)
+    """The solutions A⁻¹b for (k, b) vectors, from panels that were eliminated without a right-hand side."""
+    swept = panels[0].swept
+    count = len(swept)
     first = right[:count]
     rest = right[count:]
     products = (swept * first[:, None]).sum(axis=0)
@@ -117,6 +128,7 @@ def _substitute(panels: list[_Panel], right: Array) -> Array:
 
 
 def _one_by_one(function: Callable[..., Result], *arrays: Array) -> Result:
+    """Apply a function of one system to each system of a batch, whose axis is the last."""
     results = map_items(lambda own: function(*own), [jnp.moveaxis(array, -1, 0) for array in arrays])
     return jax.tree.map(lambda result: jnp.moveaxis(result, 0, -1), results)
 
@@ -127,7 +139,10 @@ def _whiten_one(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def whiten(matrices: Array, right: Array, scale: Array) -> tuple[Array, Array]:
-    """L⁻¹B for LL′ = A, and the (k, b) pivots, which are not all positive where A is not positive definite."""
+    """The whitened right-hand sides L⁻¹B, where A = LL′, and the (k, b) pivots.
+
+    The pivots are not all positive where A is not positive definite.
+    """
     matrices = _scaled(matrices, scale)
     right = right * scale[:, None]
     if len(matrices) > _LARGEST:
@@ -137,6 +152,7 @@ def whiten(matrices: Array, right: Array, scale: Array) -> tuple[Array, Array]:
 
 
 def _factored(matrices: Array, whole: bool) -> tuple[Callable[[Array], Array], Array]:
+    """Factor the matrices. Return a function that solves them for (k, b) vectors, and the pivots."""
     if len(matrices) > _LARGEST:
         factors = _one_by_one(cholesky, matrices)
         divide = partial(_one_by_one, lambda factor, right: cholesky_solve(factor, right), factors)
@@ -148,10 +164,13 @@ def _factored(matrices: Array, whole: bool) -> tuple[Callable[[Array], Array], A
 def solve(
     matrices: Array, right: Array, scale: Array, definite: bool = True, whole: bool = False
 ) -> tuple[Array, Array]:
-    """A⁻¹b for (k, b) vectors, and the pivots. A derivative costs one more solution with the same factors.
+    """The solutions A⁻¹b for (k, b) vectors, and the pivots. A derivative costs one more solve with the same factors.
 
-    Unless they are known to be `definite`, a batch in which one is not is solved again with pivoting. Taking the
-    matrices `whole` is up to half again as slow, and compiles a second sooner.
+    Args:
+        definite: whether the matrices are known to be positive definite. If they are not known to be, a batch that
+            holds an indefinite one is solved again with pivoting.
+        whole: whether to eliminate all rows as one panel. That is up to half again as slow, and compiles a second
+            sooner.
     """
     matrices = _scaled(matrices, scale)
     fixed = jax.lax.stop_gradient(matrices)

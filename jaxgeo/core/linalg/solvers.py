@@ -1,4 +1,8 @@
-"""Factored covariance matrices behind one interface, so that a model never asks which it has."""
+"""Factored covariance matrices behind one interface, `Solver`, so that a model need not know which kind it has.
+
+To whiten values of covariance Σ = LL′ is to multiply them by L⁻¹, which makes them independent with unit variance. The
+module also holds a few helpers for inverses and square roots.
+"""
 
 from abc import abstractmethod
 from functools import partial
@@ -13,60 +17,63 @@ from jax import Array
 from jaxgeo.core.arrays import AnyArray, precise
 from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, in_turn, solve_triangular
 
-# Up to this size a matrix product is quicker than a triangular solve, though it does twice the arithmetic.
+# Up to this size, multiplying by L⁻¹ is quicker than a triangular solve, though it does twice the arithmetic.
 LARGEST_INVERTED = 768
 
 
 def balanced(design: np.ndarray) -> np.ndarray:
-    """The matrix that makes a design's columns orthonormal, so that local rank can be judged."""
+    """The matrix M for which `design @ M` has orthonormal columns, so that the rank of a few rows can be judged."""
     return np.linalg.inv(np.linalg.qr(design, mode="r"))
 
 
 def plus_diagonal(matrices: Array, variances: AnyArray | None) -> Array:
-    """(..., k, k) matrices with (..., k) variances added, if there are any."""
+    """The (..., k, k) matrices with (..., k) variances added to their diagonals, if there are any."""
     if variances is None:
         return matrices
     return matrices + jnp.eye(matrices.shape[-1], dtype=matrices.dtype) * variances[..., None]
 
 
 def outer_blocks(factors: Array) -> Array:
-    """FF′ for each of many small (m, k) matrices F."""
+    """The product FF′ for each of many small (m, k) matrices F."""
     return (factors[:, :, None] * factors[:, None]).sum(axis=-1)
 
 
 class Solver(eqx.Module):
-    """A covariance Σ with some L for which Σ = LL′.
+    """A covariance matrix Σ, with some factor L for which Σ = LL′.
 
-    Likelihoods, predictions and cross-validation need these operations and no other, so a sparse
-    approximation of L⁻¹ is a solver too.
+    Likelihoods, predictions and cross-validation need these operations and no others, so a sparse approximation of L⁻¹
+    is a solver too.
     """
 
     @abstractmethod
     def whiten(self, columns: Array) -> Array:
-        """L⁻¹B for an (n, k) matrix B."""
+        """The whitened columns L⁻¹B of an (n, k) matrix B."""
 
     @abstractmethod
     def gram(self, columns: Array) -> tuple[Array, Array]:
-        """B′Σ⁻¹B and log |Σ|."""
+        """The Gram matrix B′Σ⁻¹B of the columns B, and the log determinant log |Σ|."""
 
     def solve(self, columns: Array) -> Array:
-        """Σ⁻¹B."""
+        """The solution Σ⁻¹B for the columns B."""
         return jax.linear_transpose(self.whiten, columns)(self.whiten(columns))[0]
 
     def inverse_blocks(self, groups: Array, size: int) -> Array:
-        """The diagonal blocks of the (size, size) matrix Σ⁻¹ for (g, m) row numbers, with zeros for a row of −1."""
+        """The (g, m, m) diagonal blocks of Σ⁻¹ for g groups of m row numbers. A row number of −1 gives zeros.
+
+        `size` is the number of rows of Σ.
+        """
         white = self.whiten(jax.nn.one_hot(groups.ravel(), size, axis=0, dtype=jax.tree.leaves(self)[0].dtype))
         return outer_blocks(white.T.reshape(*groups.shape, size))
 
     def for_many(self, size: int) -> "Solver":
-        """A solver that is quick at whitening many columns."""
+        """An equivalent solver that is quick at whitening many columns. `size` is the number of rows of Σ."""
         if size > LARGEST_INVERTED:
             return self
         return Inverted(self.whiten(jnp.eye(size, dtype=jax.tree.leaves(self)[0].dtype)))
 
 
 class Inverted(Solver):
-    """L⁻¹ itself."""
+    """A solver that stores L⁻¹ itself, so that whitening is one matrix product."""
 
     inverse: Array
 
@@ -79,7 +86,7 @@ class Inverted(Solver):
 
 
 class Dense(Solver):
-    """Any positive definite matrix, by its Cholesky factor."""
+    """A solver for any positive definite matrix, by its Cholesky factor."""
 
     matrix: Array
     factor: Array
@@ -99,7 +106,11 @@ class Dense(Solver):
 
 
 def _inverse(factor: Array) -> Array:
-    """(LL′)⁻¹. By halves it takes half the work of solving for the identity, which ignores the zeros and symmetry."""
+    """The inverse of LL′, from its Cholesky factor L.
+
+    A large one is computed recursively in blocks. That takes half the work of solving for the identity, which ignores
+    the zeros and the symmetry.
+    """
     half = len(factor) // 2
     if half < 300:
         white = solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype), lower=True)
@@ -129,22 +140,28 @@ def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def solve_indefinite(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """The solution for a symmetric matrix, and the pivots. Factoring the right side with it spares the permutation."""
+    """Solve a symmetric system that need not be positive definite. Return the solution and the pivots.
+
+    The right-hand side is factored along with the matrix, so it need not be permuted afterwards.
+    """
     upper = jax.lax.linalg.lu(jnp.concatenate([matrix, right.T]).T)[0]
     return solve_triangular(upper[:, : len(matrix)], upper[:, len(matrix) :]), jnp.diagonal(upper)
 
 
 class Inverse(NamedTuple):
+    """The inverse of a matrix, with two by-products of its factorisation."""
+
     matrix: Array
-    log_det: Array  # of the matrix that was inverted, without its sign
-    pivots: Array  # these have no derivative
+    log_det: Array  # the log of the absolute determinant of the matrix that was inverted
+    pivots: Array  # the pivots of the factorisation, whose derivative is taken as zero
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def invert(matrix: Array, definite: bool = True) -> Inverse:
-    """Of a symmetric matrix, for uses that need all of the inverse."""
+    """Invert a symmetric matrix, for uses that need the whole inverse. `definite` says that it is positive definite."""
     if definite:
-        inverse = _inverse(factor := cholesky(matrix))
+        factor = cholesky(matrix)
+        inverse = _inverse(factor)
         pivots = jnp.diagonal(factor) ** 2
     else:
         inverse, pivots = solve_indefinite(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
@@ -159,10 +176,18 @@ def _invert_jvp(definite: bool, primals: tuple[Array], tangents: tuple[Array]) -
 
 
 class Kronecker(Solver):
-    """Σ = R ⊗ K + I ⊗ Ψ for m variables at each site in turn, at the cost of m problems the size of R.
+    """A solver for Σ = R ⊗ K + I ⊗ Ψ, the covariance of m variables that are listed site by site.
 
-    A mixing matrix T makes both TKT′ and TΨT′ diagonal, and so the mixed variables independent. R must have the
-    identity's entries in its last `spare` rows, which are padding.
+    A mixing matrix T makes both TKT′ and TΨT′ diagonal, and so makes the mixed variables independent. The cost is
+    therefore that of m problems the size of R.
+
+    Attributes:
+        spatial: the (m, m) covariance K of the variables' spatial parts at one site.
+        correlation: the correlation matrix R of the sites.
+        noise: the (m, m) covariance Ψ of the nugget.
+        mixing: the matrix T.
+        blocks: a solver for each mixed variable.
+        spare: how many of the last rows of R are padding. R must have the identity's entries there.
     """
 
     spatial: Array
@@ -183,6 +208,7 @@ class Kronecker(Solver):
         self.blocks = tuple(Dense((t @ spatial @ t) * correlation + (t @ noise @ t) * identity) for t in self.mixing)
 
     def _mixed(self, columns: Array) -> zip:
+        """Pair each mixed variable's solver with that variable's part of the columns."""
         mixed = jnp.tensordot(self.mixing, columns.reshape(len(self.correlation), len(self.blocks), -1), (1, 1))
         return zip(self.blocks, mixed, strict=True)
 
@@ -207,7 +233,7 @@ def _kronecker_gram(solver: Kronecker, columns: Array) -> tuple[Array, Array]:
 @_kronecker_gram.defjvp
 @precise()
 def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
-    # In terms of K, R and Ψ, since the eigenvectors in T have no derivative where K is proportional to Ψ.
+    # The derivative is written in K, R and Ψ, since the eigenvectors in T have none where K is proportional to Ψ.
     (solver, columns) = primals
     (change, d_columns) = tangents
     terms = ((change.spatial, solver.correlation), (solver.spatial, change.correlation))
@@ -226,7 +252,7 @@ def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 
 def invert_small(matrices: Array) -> tuple[Array, Array]:
-    """Inverses and log determinants of many positive definite (..., m, m) matrices with m of a few.
+    """The inverses and log determinants of many positive definite (..., m, m) matrices, for a small m.
 
     Gauss–Jordan elimination across the batch avoids a LAPACK call per matrix.
     """
@@ -241,7 +267,7 @@ def invert_small(matrices: Array) -> tuple[Array, Array]:
 
 
 def square_root(matrix: Array) -> Array:
-    """Some S with SS′ equal to a positive semi-definite matrix, with nothing added to its diagonal."""
+    """A matrix S for which SS′ is the given positive semi-definite matrix, with nothing added to its diagonal."""
 
     def by_eigenvalues() -> Array:
         values, vectors = in_turn(lambda own: jnp.linalg.eigh(own))(matrix)

@@ -1,4 +1,8 @@
-"""Recursions xᵢ = bᵢ + Σ wᵢⱼ xⱼ over earlier neighbours j, taken in waves of rows that do not depend on each other."""
+"""Recursions xᵢ = bᵢ + Σ wᵢⱼ xⱼ over a few earlier neighbours j, as in drawing a field by Vecchia's approximation.
+
+Computing one row at a time is slow. So the rows are arranged in *waves*: groups of equal width whose rows depend only
+on earlier waves, and can therefore be computed together.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,26 +18,32 @@ from jaxgeo.core.hardware.sharding import varying_like
 
 
 def depths(parents: np.ndarray) -> np.ndarray:
-    """The length of the longest chain of (n, k) earlier rows that ends at each row. Negative entries are no rows."""
+    """The depth of each row: 0 if it has no parents, and otherwise one more than that of its deepest parent.
+
+    `parents` holds the (n, k) earlier rows that each row depends on, padded with negative numbers.
+    """
     found = np.append(np.zeros(len(parents), np.int32), -1)
     start = 0
     parents = np.maximum(parents, -1)
     while start < len(parents):
-        # Few chains lie within a run that is short beside all that precedes it, so it settles in a few passes.
-        run = np.arange(start, start := min(start + 16 + start // 16, len(parents)))
+        # In a run that is short beside all that precedes it, few rows depend on each other, so a few passes settle it.
+        end = min(start + 16 + start // 16, len(parents))
+        run = np.arange(start, end)
         while len(run):
-            found[run], before = 1 + found[parents[run]].max(axis=1, initial=-1), found[run]
+            before = found[run]
+            found[run] = 1 + found[parents[run]].max(axis=1, initial=-1)
             moved = np.zeros(len(found), bool)
             moved[run[found[run] != before]] = True
-            later = np.arange(run[0], start)
+            later = np.arange(run[0], end)
             run = later[moved[parents[later]].any(axis=1)]
+        start = end
     return found[:-1]
 
 
 def slots(parents: np.ndarray, width: int, rank: np.ndarray | None = None) -> tuple[np.ndarray, int]:
-    """A place for each row such that each `width` places depend only on earlier ones, and the number of places.
+    """Arrange the rows in waves of `width`. Return each row's position, and the number of positions with padding.
 
-    Rows of one depth follow their `rank`.
+    A wave holds rows of only one depth, which are in the order of their `rank`.
     """
     depth = depths(parents)
     counts = np.bincount(depth)
@@ -45,17 +55,18 @@ def slots(parents: np.ndarray, width: int, rank: np.ndarray | None = None) -> tu
 
 
 class Recursion(NamedTuple):
-    """I − W for a strictly lower triangular W, as (waves, width, k) neighbours and their weights."""
+    """The matrix I − W for a sparse, strictly lower triangular W, as (waves, width, k) neighbours and their weights."""
 
     neighbours: AnyArray
     weights: AnyArray
 
     def _rows(self, values: Array, wave: Array, first: int = 0) -> Array:
+        """The rows of `values` that belong to one wave."""
         width = self.weights.shape[1]
         return jax.lax.dynamic_slice_in_dim(values, first + wave * width, width, allow_negative_indices=False)
 
     def solve(self, values: Array, first: int = 0) -> Array:
-        """(I − W)⁻¹B for an (n, r) matrix B, whose `first` rows precede the waves."""
+        """The solution (I − W)⁻¹B for an (n, r) matrix B. Its `first` rows precede the waves, and stay as they are."""
         put = partial(jax.lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False)
 
         def visit(values: Array, part: tuple) -> tuple[Array, None]:
@@ -68,12 +79,12 @@ class Recursion(NamedTuple):
         return jax.lax.scan(visit, values, (jnp.arange(len(self.weights)), *self))[0]
 
     def near(self, values: Array) -> Array:
-        """WB for an (n, r) matrix B."""
+        """The product WB for an (n, r) matrix B: the weighted sum of each row's neighbours."""
         neighbours, weights = (x.reshape(len(values), -1) for x in self)
         return (weights[..., None] * values.at[neighbours].get(mode="promise_in_bounds")).sum(axis=1)
 
     def inverse_times(self, values: Array) -> Array:
-        """As `solve`. A derivative takes one more recursion, and stores nothing of the waves."""
+        """The result of `solve`, with a derivative that takes one more recursion and stores nothing for each wave."""
         recursion, values = varying_like((self, values))
         fixed = jax.lax.stop_gradient(recursion)
         return jax.lax.custom_linear_solve(
@@ -84,7 +95,7 @@ class Recursion(NamedTuple):
         )
 
     def solve_transposed(self, values: Array) -> Array:
-        """(I − W)⁻ᵀB."""
+        """The solution (I − W)⁻ᵀB of the transposed system."""
 
         # The wave's own rows are carried along, or XLA would copy the whole matrix to read them while it adds.
         def visit(state: tuple[Array, Array], part: tuple) -> tuple[tuple[Array, Array], None]:

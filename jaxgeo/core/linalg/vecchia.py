@@ -1,4 +1,9 @@
-"""Vecchia's (1988) approximation: each observation is conditioned on a few that precede it, not on all."""
+"""Vecchia's (1988) approximation, in which each observation is conditioned on a few that precede it, not on all.
+
+The joint density is then a product of *terms*, one for each observation. A *plan* lists the terms. Each is a row of
+observation numbers: first those that it is conditioned on, padded with −1, and last its own. A spare term, which is
+only padding, has −1 throughout. An observation's *innovation* is its standardised error given those earlier ones.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,25 +26,31 @@ from jaxgeo.core.linalg.sparse_recursion import slots
 from jaxgeo.core.messages import check_count
 from jaxgeo.core.neighbours.ordering import Predecessors, coarse_to_fine, predecessors
 
-# From (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
+# A function from (k, b) row numbers to the b covariance matrices of those observations, as (k, k, b).
 Matrices = Callable[[Array], Array]
-ROUGH_TERMS = 6000
+ROUGH_TERMS = 6000  # the size of the sample of terms on which an optimiser starts
 
 
 class Waves(NamedTuple):
-    """The terms of a plan, in waves of terms that do not depend on each other. Sites are numbered by their places."""
+    """The terms of a plan, arranged in waves: groups of equal width whose terms do not depend on each other.
 
-    rows: Int[AnyArray, "waves width k"]  # a spare place has −1 throughout
-    places: Int[AnyArray, " n"]  # of each site
-    sites: Int[AnyArray, " room"]  # at each place; a spare place repeats the first site
+    A field can be drawn a whole wave at a time. A site's *place* is its position in this arrangement. Spare places fill
+    the waves up, and `room` is the number of all places.
+    """
+
+    rows: Int[AnyArray, "waves width k"]  # the terms, with sites numbered by place; a spare one has −1 throughout
+    places: Int[AnyArray, " n"]  # the place of each site
+    sites: Int[AnyArray, " room"]  # the site at each place; a spare place repeats the first site
 
     @classmethod
     def of(cls, rows: AnyArray, sites: np.ndarray) -> "Waves":
-        """For the rows of a plan that has one term for each of the sites."""
+        """Arrange the rows of a plan that has one term for each of the sites."""
         rows = np.asarray(rows)
         term = np.append(np.argsort(rows[:, -1]), -1)
-        width = NARROW.wave(len(sites))  # under either execution plan, since random numbers follow the places
-        nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)  # near sites, near in memory
+        # The width is the same under either execution plan, since random numbers are assigned by place.
+        width = NARROW.wave(len(sites))
+        # This ranking keeps sites that are near in space near in memory.
+        nearby = np.argsort(KDTree(sites[rows[:, -1]], balanced_tree=False).indices)
         taken, room = slots(term[rows[:, :-1]], width, nearby)
         places = np.append(taken[term[:-1]], -1).astype(np.int32)
         terms = np.full((room, rows.shape[1]), -1, np.int32)
@@ -55,10 +66,11 @@ class Plan(NamedTuple):
     `jg.field.plan` makes one. It is a pytree of arrays, so it may be an argument of a compiled function.
 
     Attributes:
-        rows: for each term, the numbers of the values that it is conditioned on, padded with −1, and then of its own.
-        weights: how many terms each stands for, if they are a sample.
-        waves: the same terms, arranged for drawing a field.
-        metrics: the linear maps after which the neighbours of new points are sought.
+        rows: a row for each term. It holds the indices of the values that the term is conditioned on, padded with −1,
+            and then the index of the term's own value.
+        weights: how many terms each one stands for, if they are a sample of all the terms; otherwise None.
+        waves: the same terms, arranged in groups that do not depend on each other, for drawing a field.
+        metrics: linear maps that are applied to the coordinates before the neighbours of new points are sought.
 
     Examples:
         >>> sites = np.random.default_rng(0).uniform(size=(500, 2))
@@ -73,9 +85,17 @@ class Plan(NamedTuple):
     metrics: Float[AnyArray, "m d e"] | None = None
 
     def batch(self, key: Array, size: int) -> "Plan":
-        """A random `size` of the terms, weighted so that the log density and its gradient are unbiased.
+        """Draw a random batch of the terms, weighted so that the log density and its gradient are unbiased.
 
-        One is taken from each of `size` equal runs, so that every batch has terms at all scales of distance.
+        The terms are divided into `size` equal runs, and one is taken from each, so that every batch has terms at all
+        scales of distance.
+
+        Args:
+            key: a JAX random key.
+            size: the number of terms to draw.
+
+        Returns:
+            A plan for `GaussianField.log_prob` and `estimate`. It cannot be used to draw or whiten a field.
 
         Examples:
             >>> few = plan.batch(jax.random.key(0), 50)
@@ -101,7 +121,8 @@ class Plan(NamedTuple):
         earlier: Predecessors = predecessors,
         order: np.ndarray | None = None,
     ) -> "Plan":
-        # Condition on `count` sites. `observations` numbers the (n, m) responses at the sites, with −1 for gaps.
+        # Build the plan that conditions each site on `count` earlier ones, which the function `earlier` finds.
+        # `observations` is an (n, m) table of the number of each response's value at each site, with −1 for gaps.
         order = coarse_to_fine(sites) if order is None else order
         table = (np.arange(len(sites))[:, None] if observations is None else observations)[order].astype(np.int32)
         near = earlier(sites[order], min(count, len(sites) - 1), 0)
@@ -109,24 +130,26 @@ class Plan(NamedTuple):
 
     @classmethod
     def among(cls, table: np.ndarray, near: np.ndarray) -> "Plan":
-        # The terms of the last sites of an (n, m) table of observations, given each one's predecessors.
-        return cls.given(np.where(near[..., None] >= 0, table[near], -1).reshape(len(near), -1), table[-len(near) :])
+        # Build the terms of the last sites of an (n, m) table of observation numbers, given the sites `near` each.
+        around = np.where(near[..., None] >= 0, table[near], -1).reshape(len(near), -1)
+        return cls.given(around, table[-len(near) :])
 
     @classmethod
     def given(cls, around: np.ndarray, own: np.ndarray) -> "Plan":
-        # The terms of (c, m) observations, each given those `around` its site and those before it there.
+        # Build the terms of the (c, m) observations `own`. Each is conditioned on the observations `around` its site,
+        # and on the earlier responses at that site.
         earlier = np.where(np.tri(own.shape[1], k=-1, dtype=bool), own[:, None], -1)[..., :-1]
         rows = np.dstack([np.broadcast_to(around[:, None], (*own.shape, around.shape[1])), earlier, own])
         return cls(rows[own >= 0])
 
     def padded(self) -> "Plan":
-        # With spare terms, which have no observation of their own.
+        # Pad the plan to a standard size with spare terms, which have no observation of their own.
         room = row_room(len(self.rows))
         weights = None if self.weights is None else with_zeros(self.weights, room)
         return Plan(np.pad(self.rows, ((0, room - len(self.rows)), (0, 0)), constant_values=-1), weights)
 
     def rough(self, terms: int = ROUGH_TERMS) -> "Plan | None":
-        # A weighted sample of the terms to start an optimiser on, if there are enough terms for that to pay.
+        # Take a weighted sample of the terms to start an optimiser on, or give None if there are too few for that.
         # It favours early terms, which span long distances and so tell most about the range.
         rows = self.rows[self.rows[:, -1] >= 0]
         if len(rows) < 2 * terms:
@@ -138,18 +161,18 @@ class Plan(NamedTuple):
 
 
 def plus_errors(matrices: Array, errors: AnyArray | None, rows: Array) -> Array:
-    """The (k, k, b) matrices of (k, b) rows, with each row's known variance if there are any."""
+    """The (k, k, b) matrices of (k, b) rows, with each row's known error variance added, if there are any."""
     return matrices if errors is None else small_systems.with_variances(matrices, jnp.take(errors, rows, mode="clip"))
 
 
 def innovation_weights(matrices: Array, scale: Array) -> Array:
-    """For (k, k, b) matrices, the (k, b) weights that give the last variable's standardised error given the others."""
+    """The (k, b) weights that give the last variable's innovation, for each of the (k, k, b) covariance matrices."""
     last = small_systems.solve(matrices, jnp.zeros_like(scale).at[-1].set(1), scale, whole=True)[0]
     return last * jax.lax.rsqrt(jnp.where(scale[-1] != 0, last[-1], 1))
 
 
 def inverse_factor(matrices: Matrices, rows: AnyArray) -> Array:
-    """For each row of a plan, the weights that turn its observations into a standard normal innovation."""
+    """The weights that turn each term's observations into its innovation. They are the rows of the sparse L⁻¹."""
 
     def block(rows: Array) -> Array:
         present = rows >= 0
@@ -169,10 +192,13 @@ def kriging_weights(matrices: Matrices, rows: AnyArray) -> tuple[Array, Array]:
 
 
 class Vecchia(Solver):
-    """Σ⁻¹ ≈ U′U for a sparse triangular U. With all predecessors as neighbours it is exact."""
+    """A solver for the approximation Σ⁻¹ ≈ U′U, with a sparse triangular U that has a row for each term.
+
+    It is exact if each observation is conditioned on all earlier ones.
+    """
 
     plan: Plan
-    factor: Array
+    factor: Array  # the entries of U, in the columns that `plan.rows` lists
 
     def __init__(self, matrices: Matrices, plan: Plan):
         self.plan = plan
