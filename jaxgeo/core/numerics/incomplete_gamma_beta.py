@@ -1,7 +1,7 @@
 """The incomplete gamma and beta functions as logarithms of both tails, with derivatives in every argument.
 
-JAX's own underflow far out in a tail, and lack some derivatives in the shapes. These use the continued fractions 8.9.1,
-8.9.2 and 8.17.22 of the NIST Digital Library of Mathematical Functions.
+JAX's own functions underflow far out in a tail, and lack some derivatives in the shape parameters. These use the
+continued fractions 8.9.1, 8.9.2 and 8.17.22 of the NIST Digital Library of Mathematical Functions.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _MOST_TERMS = 5000
 
 
 def as_floats(*values: Numeric) -> list[Array]:
-    """Arrays of one shape and one floating type."""
+    """The values as arrays of one shape and one floating type."""
     dtype = jnp.result_type(float, *values)
     return jnp.broadcast_arrays(*(jnp.asarray(x, dtype) for x in values))
 
@@ -33,7 +33,8 @@ def elementwise(function: Callable[..., Array]) -> Callable[..., Array]:
         total = jnp.zeros_like(value := wrapped(*primals))
         for index, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
-                # At a whole shape a fraction ends early, and its derivative does not. So the shapes are nudged.
+                # If a shape parameter is a whole number, the continued fraction ends early but its derivative does not.
+                # So the shapes, which are all the arguments but the last, are moved slightly.
                 at = [x * (1 + 1e-8) for x in primals[:-1]] + [primals[-1]]
                 axis = [jnp.full_like(x, own == index) for own, x in enumerate(primals)]
                 total += jax.jvp(function, at, axis)[1] * tangent
@@ -65,7 +66,7 @@ def _log_fraction(terms: Callable[[Array], tuple[Array, Array]], like: Array) ->
 
 
 def complement(log_probability: Array) -> Array:
-    """log(1 − p) from log p. It stays finite, so that it spoils no gradient."""
+    """The value log(1 − p), from log p. It stays finite, so that it spoils no gradient."""
     return jnp.log(-jnp.expm1(jnp.minimum(log_probability, -(jnp.finfo(log_probability.dtype).tiny ** 0.5))))
 
 
@@ -76,7 +77,7 @@ def both_tails(is_lower: Array, tail: Array) -> Tails:
 
 @elementwise
 def _gamma_tail(a: Array, log_x: Array) -> Array:
-    """The lower tail if x is below a + 1, and otherwise the upper one."""
+    """The log of a gamma variable's lower tail if x is below a + 1, and otherwise of its upper tail."""
     x = jnp.exp(log_x)
     is_lower = x < a + 1
     beyond = jnp.maximum(x, 1)
@@ -97,7 +98,7 @@ def gamma_tails(shape: Numeric, log_x: Numeric) -> Tails:
 
 @elementwise
 def _beta_tail(a: Array, b: Array, logit: Array) -> Array:
-    """The lower tail, which converges quickly below the mean."""
+    """The log of a beta variable's lower tail, by a continued fraction that converges quickly below the mean."""
     x = jax.nn.sigmoid(logit)
 
     def terms(m: Array) -> tuple[Array, Array]:
@@ -121,7 +122,7 @@ def log_beta(a: Numeric, b: Numeric) -> Array:
 
 
 def within(tails: Tails, is_below: Array, is_above: Array | bool = False) -> Tails:
-    """The tails, put right where a value lies below the whole support, or at or above its top."""
+    """The log tails, corrected where a value lies below the whole support, or at or above its top."""
     lower, upper = tails
     return (
         jnp.where(is_below, -jnp.inf, jnp.where(is_above, 0, lower)),

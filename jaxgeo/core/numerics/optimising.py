@@ -1,10 +1,10 @@
-"""The one optimiser: quasi-Newton directions, with backtracking, inside optional bounds.
+"""The optimiser that all methods share: quasi-Newton directions, with backtracking, inside optional bounds.
 
-Each iteration evaluates the loss once, whether it then moves or backtracks. So the loss is traced once, starts
-stay in step under `vmap`, and a value that is not finite is merely a step that was too long.
+Each iteration evaluates the loss once, whether it then moves or backtracks. So the loss is traced once, searches from
+several starts stay in step under `vmap`, and a value that is not finite merely counts as a step that was too long.
 
-The directions are optax's L-BFGS. For a handful of parameters, compiling that takes longer than the whole search, so
-they get plain BFGS on the host.
+In compiled code the directions come from optax's L-BFGS. For a handful of parameters, compiling that takes longer than
+the whole search, so `minimise_few` uses plain BFGS on the host.
 """
 
 from collections.abc import Callable
@@ -20,34 +20,39 @@ from jaxtyping import Float, PyTree
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.hardware.loops import choose
 
-# From a position to the value and gradient of a loss that is compiled already, and so serves for every start.
+# A function from a position to the value and gradient of a loss. It is compiled already, and so serves every start.
 Objective = Callable[[PyTree], tuple[PyTree, PyTree]]
-_NEAR_BOUND = 0.01
+_NEAR_BOUND = 0.01  # the distance from a bound within which a long search counts as having reached it
 
 
 class SearchState(NamedTuple):
-    """As the host sees it. Inside compiled code each field is JAX's."""
+    """The state of a search. The types are those on the host; inside compiled code each field holds JAX arrays."""
 
-    position: Float[np.ndarray, " d"]  # the best so far
+    position: Float[np.ndarray, " d"]  # the best position so far
     value: float
     gradient: Float[np.ndarray, " d"]
     trial: Float[np.ndarray, " d"]  # where to evaluate next
-    memory: PyTree
+    memory: PyTree  # the state of the `Directions`, which holds what they know of the curvature
     converged: bool
     steps: int
 
 
 class Limits(NamedTuple):
-    """Parameters should be scaled so that a step of `longest` is large but not absurd."""
+    """The bounds of a search and the rules for ending it.
+
+    Parameters should be scaled so that a step of `longest` is large but not absurd.
+    """
 
     low: PyTree = -np.inf
     high: PyTree = np.inf
-    tolerance: float = 1e-10  # on the decrease in the loss that the next step promises
-    longest: float = 2.0
-    steps: int = 200
+    tolerance: float = 1e-10  # the search ends when the next step promises no greater decrease in the loss
+    longest: float = 2.0  # the length of the longest step
+    steps: int = 200  # the most evaluations of the loss
 
 
 class Directions(Protocol):
+    """A quasi-Newton method with optax's interface: `update` multiplies a gradient by an estimated inverse Hessian."""
+
     def init(self, params: PyTree) -> PyTree: ...
 
     def update(self, updates: PyTree, state: PyTree, params: PyTree) -> tuple[PyTree, PyTree]: ...
@@ -61,7 +66,7 @@ def _lbfgs() -> Directions:
 
 
 class _BFGS:
-    """Its memory is the last position and gradient, and the inverse Hessian once there has been a step."""
+    """BFGS directions in NumPy. The state is the last position and gradient, and after a step the inverse Hessian."""
 
     def init(self, params: np.ndarray) -> tuple:
         return None, None, None
@@ -80,13 +85,14 @@ class _BFGS:
 
 
 def _method(position: AnyArray) -> tuple[ModuleType, Directions, Callable]:
-    """The array functions, the directions and the choice between two trees, on the host or in compiled code."""
+    """The array module, the `Directions` and a function that selects one of two pytrees, for the host or for JAX."""
     if isinstance(position, np.ndarray):
         return np, _BFGS(), lambda condition, new, old: new if condition else old
     return jax.numpy, _lbfgs(), choose
 
 
 def begin(start: PyTree, limits: Limits) -> SearchState:
+    """The state of a search that has yet to evaluate its start."""
     xp, directions, _ = _method(start)
     start = xp.clip(start, limits.low, limits.high)
     return SearchState(
@@ -101,13 +107,19 @@ def begin(start: PyTree, limits: Limits) -> SearchState:
 
 
 def advance(search: SearchState, value: PyTree, gradient: PyTree, limits: Limits) -> SearchState:
+    """Take one step, given the loss and its gradient at the trial position.
+
+    The trial is accepted if it lowers the loss enough (Armijo's rule). Otherwise the step is shortened.
+    """
     xp, directions, either = _method(search.trial)
     x = search.trial
     step = search.trial - search.position
     better = (value <= search.value + 1e-4 * search.gradient @ step) & xp.isfinite(value + gradient.sum())
-    # A ridge that runs into a bound is followed by ever shorter steps, so a long search takes "nearly" for "there".
+    # Steps get ever shorter along a ridge that runs into a bound, so a long search treats a near bound as reached.
     near = _NEAR_BOUND * (search.steps > limits.steps // 4)
-    free = ~(((x <= limits.low + near) & (gradient > 0)) | ((x >= limits.high - near) & (gradient < 0)))
+    stopped_below = (x <= limits.low + near) & (gradient > 0)
+    stopped_above = (x >= limits.high - near) & (gradient < 0)
+    free = ~(stopped_below | stopped_above)
     gradient = xp.where(free, gradient, 0)
     # Curvature is forgotten where it is negative, or where a bound has been met or left.
     convex = ((gradient - search.gradient) @ step > 0) & ((gradient == 0) == (search.gradient == 0)).all()
@@ -137,7 +149,7 @@ def minimise(loss: Callable[[Array], Array], start: Array, limits: Limits) -> Se
 
 
 def minimise_few(objective: Objective, start: np.ndarray, limits: Limits) -> SearchState:
-    """The same search on the host, for a few parameters."""
+    """Minimise a function of a few parameters on the host, by the same steps as `minimise` but with plain BFGS."""
     with np.errstate(all="ignore"):
         search = begin(np.asarray(start), limits)
         while not search.converged and search.steps < limits.steps:

@@ -24,15 +24,20 @@ def increasing_root(
         def step(state: tuple) -> tuple:
             x, low, high, last, count = state
             value, slope = jax.jvp(f, (x,), (jnp.ones_like(x),))
-            low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+            low = jnp.where(value < 0, x, low)
+            high = jnp.where(value > 0, x, high)
             newton = x - value / slope
             good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= 0.9 * last)
             new = jnp.where(good, newton, (low + high) / 2)
             new = jnp.where((value == 0) | (last <= enough), x, new)
             return new, low, high, jnp.abs(new - x), count + 1
 
-        state = (x, low, high, 2 * (high - low), 0)
-        return jax.lax.while_loop(lambda s: (s[3] > enough).any() & (s[4] < 200), step, state)[0]
+        def unfinished(state: tuple) -> Array:
+            *_, last, count = state
+            return (last > enough).any() & (count < 200)
+
+        state = (x, low, high, 2 * (high - low), 0)  # ends with the length of the last step, and the count of steps
+        return jax.lax.while_loop(unfinished, step, state)[0]
 
     def divide(linear: Callable[[Array], Array], y: Array) -> Array:
         slope = linear(jnp.ones_like(y))

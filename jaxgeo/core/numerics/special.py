@@ -1,4 +1,7 @@
-"""A quick logarithm; Bessel K of real order and the Matérn correlation, differentiable in argument and order."""
+"""Special functions: polynomials, a quick logarithm, the Bessel function K and the Matérn correlation.
+
+The last two take any real order, and can be differentiated in both the argument and the order.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +17,13 @@ from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray, Numeric, precise
 
-_NODES = 160  # keeps the step under 0.16 down to x = 1e-8, enough for the peak at order 20
+# So many nodes keep the trapezoid rule's step under 0.16 down to x = 1e-8, which resolves the peak at order 20.
+_NODES = 160
 _NEGLIGIBLE = 40.0  # e⁻⁴⁰ is below the rounding error of a double
 
 
 def _nested(coefficients: AnyArray | Sequence[Numeric], x: Array) -> Array:
+    """Evaluate a polynomial by Horner's rule, from its coefficients with the constant first."""
     total: PyTree = jax.lax.full_like(x, coefficients[-1]) if np.ndim(coefficients[-1]) == 0 else coefficients[-1]
     for coefficient in coefficients[-2::-1]:  # lax traces several times as fast as the operators do
         total = jax.lax.add(jax.lax.mul(total, x), coefficient)
@@ -46,7 +51,7 @@ def horner(coefficients: AnyArray | Sequence[Numeric], x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """The logarithm to within two roundings. XLA calls the C library for each double; this vectorises."""
+    """The logarithm, to within two roundings. It vectorises, whereas XLA's calls the C library for each double."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     # x = 2ᵉm with m between √½ and √2, and log m = 2 atanh((m − 1)/(m + 1)).
@@ -55,7 +60,8 @@ def log(x: Array) -> Array:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
     s = (mantissa - 1) / (mantissa + 1)
     value = exponent.astype(jnp.int32) * jnp.float64(math.log(2)) + s * horner(2 / np.arange(1, 22, 2), s * s)
-    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x)))
+    is_ordinary = (x > 0) & (x < jnp.inf)
+    return jnp.where(is_ordinary, value, jnp.where(x == 0, -jnp.inf, jnp.where(x < 0, jnp.nan, x)))
 
 
 log.defjvps(lambda dot, _, x: dot / x)
@@ -79,9 +85,10 @@ def _window(order: Array, x: Array) -> tuple[Array, Array]:
 @jax.jit
 @precise()
 def log_scaled_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
-    """log(eˣ K(x)) for x > 0, by the trapezoid rule on K(x) = ∫ exp(−x cosh t) cosh(order·t) dt, t > 0.
+    """The value log(eˣ K(x)) of the Bessel function K of this order, for x > 0.
 
-    The integrand is even and analytic, so the rule converges geometrically, at whole orders too.
+    It applies the trapezoid rule to K(x) = ∫ exp(−x cosh t) cosh(order·t) dt over t > 0. The integrand is even and
+    analytic, so the rule converges geometrically, at whole orders too.
     """
     order, x = jnp.broadcast_arrays(*_floating(order, x))
     order = jnp.abs(order)
@@ -97,7 +104,14 @@ def log_scaled_bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
 
 
 def bessel_k(order: ArrayLike, x: ArrayLike) -> Array:
-    """The modified Bessel function of the second kind, for real order and x > 0.
+    """The modified Bessel function of the second kind, K. JAX can differentiate it in both arguments.
+
+    Args:
+        order: any real order, or an array of them.
+        x: the positive values at which to evaluate it.
+
+    Returns:
+        The function's values, in the shape to which `order` and `x` broadcast.
 
     Examples:
         >>> round(float(jg.covariance.bessel_k(0.5, 1.0)), 4)  # √(π/2) / e
@@ -118,12 +132,14 @@ _TO_POWERS = np.linalg.inv(np.vander(_CHEBYSHEV))
 
 
 def _log_scaled_matern(order: Array, log_x: Array) -> Array:
+    """The value log(eˣ ρ(x)) of the Matérn correlation ρ, computed directly."""
     constant = (1 - order) * math.log(2) - gammaln(order)
     return constant + order * log_x + log_scaled_bessel_k(order, jnp.exp(log_x))
 
 
 @precise()
 def _interpolated(order: Array, log_x: Array) -> Array:
+    """The value of `_log_scaled_matern` for one order, interpolated from a table of its values at `_KNOTS`."""
     values = _log_scaled_matern(order, jnp.asarray(_KNOTS, log_x.dtype))
     # The monomial basis amplifies rounding, so it is given only the variation within each piece.
     level = values[_DEGREE // 2]
@@ -139,6 +155,7 @@ def _interpolated(order: Array, log_x: Array) -> Array:
 
 @precise()
 def _matern(order: Array, x: Array) -> Array:
+    """The Matérn correlation, interpolated if there is one order and more values of x than the table has knots."""
     log_x = log(jnp.where(x == 0, 1, jnp.minimum(x, _LARGEST)))
     evaluate = _interpolated if order.ndim == 0 and x.size > _KNOTS.size else _log_scaled_matern
     below = jnp.minimum(log_x - math.log(_SMALLEST), 0)
@@ -155,6 +172,7 @@ _matern_forward.defjvps(
     lambda dot, _, order, x: dot * jax.jvp(lambda v: _matern(order, v), (x,), (jnp.ones_like(x),))[1],
 )
 
+# At these orders the correlation is exp(−x) times the polynomial with these coefficients.
 HALF_INTEGER = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3)}
 
 
