@@ -1,4 +1,7 @@
-"""Gaussian fields for your own JAX and NumPyro programs. They take arrays, and follow their precision."""
+"""Gaussian fields for your own JAX and NumPyro programs.
+
+These functions and classes take arrays in place of tables, and compute in the precision of their inputs.
+"""
 
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.field.distribution import GaussianField

@@ -31,20 +31,20 @@ from jaxgeo.field.tracing import factoring
 Mean: TypeAlias = Numeric | Callable[[Array], Array]
 """A field's mean: one number, one for each site, or a JAX function or Equinox module of one point."""
 
-_LARGEST_EXACT = 3000  # new points that are drawn from their joint covariance by default
+_LARGEST_EXACT = 3000  # the most new points that are drawn from their exact joint covariance by default
 
 
 class GaussianField(dist.TransformedDistribution):
     """The joint normal distribution of a field's values at n sites. It is a NumPyro distribution, and a pytree.
 
     A `Nugget` in the covariance is part of each value, so `log_prob` is then the likelihood of noisy measurements.
-    Every method takes further axes before that of the sites, such as one of posterior draws.
+    Every method takes values with further axes before that of the sites, such as one of posterior draws.
 
     Args:
-        covariance: any covariance. Its numbers may be traced.
+        covariance: any covariance that has a sill. Its numbers may be traced by JAX.
         sites: (n, d) coordinates, with any time last; or `Functionals`.
-        mean: one number, one for each site, or a function of one point.
-        plan: from `jg.field.plan`, for Vecchia's approximation. Without one the field is dense and exact. With
+        mean: the field's mean: one number, one for each site, or a function of one point.
+        plan: the result of `jg.field.plan`, for Vecchia's approximation. Without one the field is dense and exact. With
             `plan.batch(key, size)`, `log_prob` is an unbiased estimate that costs in proportion to the size.
 
     Examples:
@@ -60,10 +60,11 @@ class GaussianField(dist.TransformedDistribution):
 
     def __init__(self, covariance: Covariance, sites: Sites, mean: Mean = 0.0, plan: Plan | None = None):
         sites = checked(sites, "sites")
-        mean = Function.of(mean) if callable(mean) else mean if isinstance(mean, float | Array) else np.asarray(mean)
-        check_field(covariance, sites, mean, plan)
+        needs_no_conversion = callable(mean) or isinstance(mean, float | Array)
+        field_mean = Function.of(mean) if needs_no_conversion else np.asarray(mean)
+        check_field(covariance, sites, field_mean, plan)
         check_sill(covariance, "A GaussianField", "Use jg.kriging.predict, or a family with a long range.")
-        self._process = Process(covariance, sites, mean, plan)
+        self._process = Process(covariance, sites, field_mean, plan)
         dist.Distribution.__init__(self, event_shape=(len(sites),))
 
     def tree_flatten(self) -> tuple[tuple[PyTree, ...], tuple]:
@@ -95,7 +96,7 @@ class GaussianField(dist.TransformedDistribution):
     @property
     @precise()
     def variance(self) -> Float[Array, " n"]:
-        """That of the covariance at each site. Vecchia's approximation has nearly the same."""
+        """The exact variance at each site, with any nugget. Vecchia's approximation has nearly the same."""
         model, (points,) = as_rows(self.covariance, self.sites)
         return model.continuous(points, points) + model.discrete(points, points, 1.0)
 
@@ -115,7 +116,9 @@ class GaussianField(dist.TransformedDistribution):
         return jax.tree.map(lambda x: x.reshape(*values.shape[:-1], *x.shape[1:]), results)
 
     def log_prob(self, value: Float[AnyArray, "*draws n"], intermediates: object = None) -> Float[Array, " *draws"]:
-        """The log density, with all its constants.
+        """The log density of each set of n values in `value`, with all its constants.
+
+        `intermediates` is part of NumPyro's interface, and is ignored.
 
         Examples:
             >>> def at_range(length):
@@ -126,7 +129,11 @@ class GaussianField(dist.TransformedDistribution):
         return self._along_sites(process.log_density, value)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Float[Array, "*draws n"]:  # type: ignore[override]
-        """Independent draws, which can be differentiated in the parameters.
+        """Draw the field's values. The draws are independent, and can be differentiated in the parameters.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: the shape of the draws, which comes before the axis of the sites in the result.
 
         Examples:
             >>> field.sample(jax.random.key(0), (10,)).shape
@@ -140,7 +147,9 @@ class GaussianField(dist.TransformedDistribution):
         return self.sample(key, sample_shape), []
 
     def from_white(self, z: Float[AnyArray, "*draws n"]) -> Float[Array, "*draws n"]:
-        """The values that independent standard normals stand for. The i-th normal is the i-th site's own innovation.
+        """Turn independent standard normals `z` into the field's values, of the same shape.
+
+        The i-th normal is the i-th site's innovation: its standardised error, given the sites that are drawn before it.
 
         Examples:
             >>> print(field.from_white(jnp.array([1.0, 0.0, 0.0])))
@@ -149,7 +158,9 @@ class GaussianField(dist.TransformedDistribution):
         return self._along_sites(process.from_white, z)
 
     def to_white(self, values: Float[AnyArray, "*draws n"]) -> Float[Array, "*draws n"]:
-        """The inverse of `from_white`. If the model holds, these are independent standard normals.
+        """Turn the field's `values` back into the normals that `from_white` takes.
+
+        If the model holds, these are independent standard normals.
 
         Examples:
             >>> print(field.from_white(field.to_white(values)))
@@ -160,7 +171,10 @@ class GaussianField(dist.TransformedDistribution):
     def _asked(
         self, values: AnyArray, new: Sites, mean: Numeric | None, target: str | None
     ) -> tuple[Array, Sites, Array, str]:
-        """The (r, n) values less their mean, the checked new points and their mean, and what is wanted there."""
+        """Check the arguments of `predict` or `simulate`.
+
+        Return the (r, n) values less their mean, the new points, their mean, and one of `conditioning.TARGETS`.
+        """
         check_choice("target", target, (None, "measurement", "signal"))
         new = checked(new, "The new points")
         check_new(self._process, new, mean)
@@ -173,6 +187,7 @@ class GaussianField(dist.TransformedDistribution):
         return residuals.reshape(-1, residuals.shape[-1]), new, new_mean, target
 
     def _usual_neighbours(self) -> int | None:
+        """The default number of neighbours of a new point, or None for a dense field, which uses all sites."""
         return self.plan and max(2 * (self.plan.rows.shape[1] - 1), AUTOMATIC_NEIGHBOURS)  # type: ignore[return-value]
 
     @precise()
@@ -185,14 +200,20 @@ class GaussianField(dist.TransformedDistribution):
         target: str | None = None,
         neighbors: int | Int[AnyArray, "c k"] | None = None,
     ) -> tuple[Float[Array, "*draws c"], Float[Array, "*draws c"]]:
-        """The mean and the variance at c new points or functionals, given the values at the sites: simple kriging.
+        """Predict the field at c new points or functionals by simple kriging.
 
         Args:
-            mean: the field's mean at the new points, if it was given by site.
-            target: "signal" leaves any nugget out, and "measurement" includes it. By default a point is a
-                measurement, and a site gives its own value back. With functionals the default is the signal.
-            neighbors: how many of the nearest sites to use, or their (c, k) rows. By default a dense field uses all
-                sites, and one with a plan 32, or twice the plan's neighbours if that is more.
+            values: the field's values at the n sites.
+            new: the (c, d) coordinates of the new points, or `Functionals`.
+            mean: the field's mean at the new points. It is needed if the mean was given for each site.
+            target: "signal" leaves any nugget out, and "measurement" includes it. By default a new point is predicted
+                as a measurement, and a point that is a site gets its own value back. With functionals the default is
+                the signal.
+            neighbors: how many of the nearest sites to use, or their (c, k) row numbers. By default a dense field uses
+                all sites. A field with a plan uses 32, or twice the plan's neighbours if that is more.
+
+        Returns:
+            The means and the variances. Each has any leading axes of `values`, and then one of the new points.
 
         Examples:
             >>> print(*field.predict(values, np.array([[1.0, 0.0], [50.0, 50.0]])))
@@ -218,11 +239,23 @@ class GaussianField(dist.TransformedDistribution):
         target: str | None = None,
         neighbors: int | None = None,
     ) -> Float[Array, "*draws c"]:
-        """One joint draw at the new points for each set of values, with `mean` and `target` as in `predict`.
+        """Draw the field jointly at c new points or functionals, once for each set of values at the sites.
 
-        A dense field draws up to 3,000 points exactly. Otherwise each point in turn is given its `neighbors` among
-        the sites and the earlier points. Each point has the share 10⁻⁸ of its variance to itself, or 4 · 10⁻⁵ in
-        float32, so that points may lie arbitrarily close.
+        So that points may lie arbitrarily close, each gets independent noise of 10⁻⁸ times its variance, or 4 · 10⁻⁵
+        times in float32.
+
+        Args:
+            key: a JAX random key.
+            values: the field's values at the n sites.
+            new: the (c, d) coordinates of the new points, or `Functionals`.
+            mean: the field's mean at the new points. It is needed if the mean was given for each site.
+            target: "signal" or "measurement", with the same meaning and default as in `predict`.
+            neighbors: the points are drawn one after another, each given so many of the nearest sites and earlier
+                points. By default a dense field draws up to 3,000 points exactly instead, and uses 32 neighbours for
+                more. A field with a plan uses as many as `predict` does.
+
+        Returns:
+            The draws, with any leading axes of `values`, and then one of the new points.
 
         Examples:
             >>> field.simulate(jax.random.key(0), jnp.tile(values, (100, 1)), np.ones((4, 2))).shape
@@ -245,7 +278,7 @@ class GaussianField(dist.TransformedDistribution):
 
 
 class _FromWhite(dist.transforms.Transform):
-    """`from_white`, in the form that NumPyro composes."""
+    """A field's `from_white`, as a NumPyro transform."""
 
     domain = constraints.real_vector
     codomain = constraints.real_vector

@@ -26,12 +26,16 @@ from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.kriging import ordinary_design
 from jaxgeo.latent.observed import Observed
 
-_GUESSED = ("variance", "distance", "precision", "slope", "speed")  # the units whose scale the data show
-_LEEWAY = 3.0  # in search coordinates, by which the limits reach beyond a given value that lies outside them
+_GUESSED = ("variance", "distance", "precision", "slope", "speed")  # the units whose starting values follow the data
+_LEEWAY = 3.0  # how far the limits of a range reach beyond its given value at least, in search coordinates
 
 
 class _Units:
-    """The sizes of the data. Parameters are sought as multiples of these, so that the search is laid out untraced."""
+    """The scales of the data: their extent in space and time, and their variance about the trend.
+
+    The data may be traced. Parameters are sought as multiples of these scales, so that the search's coordinates, starts
+    and limits can be set up without knowing the data's values.
+    """
 
     def __init__(self, covariance: Covariance, centres: Array, design: Array, values: Array):
         centres, design, values = jax.lax.stop_gradient((centres, design, values))
@@ -54,6 +58,7 @@ class _Units:
             self.scales = self.scales._replace(matrix=np.eye(count))
 
     def of(self, own: Parameter) -> Array | float:
+        """The scale of which this parameter is sought as a multiple."""
         if own.declared.matrix:
             return jnp.outer(self.sds, self.sds)
         if own.declared.bounds or own.declared.support not in ((0, np.inf), (-np.inf, np.inf)):
@@ -72,9 +77,12 @@ class _Units:
 
 
 def _minimum(loss: Callable[[Array], Array], starts: Array, limits: Limits) -> Array:
-    """Where the loss is least, or NaN. The derivative in whatever the loss closes over is that of the exact minimum."""
+    """The position where the loss is least, searching from the best of the starts; NaN if the search fails.
 
-    # The search sees values alone. The root below gives its result a derivative.
+    Its derivative in whatever the loss closes over is that of the exact minimum.
+    """
+
+    # The search itself is not differentiated. `custom_root` below gives its result a derivative.
     opened, closed_over = jax.closure_convert(loss, starts[0])
 
     def frozen(position: Array) -> Array:
@@ -105,6 +113,7 @@ def _estimate(
     fixed: tuple[str, ...],
     steps: int,
 ) -> Covariance:
+    """The traced part of `estimate`, for arguments that have been checked."""
     values = values.astype(jnp.result_type(values, *jax.tree.leaves((sites, covariance))))
     centres = jnp.asarray(centres_of(sites), values.dtype)
     if design is None:
@@ -113,6 +122,7 @@ def _estimate(
     units = _Units(covariance, centres, design, values)
     free = free_parameters(covariance, units.dimension, fixed)
     sizes = [units.of(own) for own in free]
+    # The search space needs only the shapes of the parameters, whose values may be traced.
     blank = [
         own._replace(value=np.eye(len(own.value)) if own.declared.matrix else np.ones(own.value.shape)) for own in free
     ]
@@ -152,17 +162,24 @@ def estimate(
     fixed: Collection[str] = (),
     steps: int = 400,
 ) -> Covariance:
-    """The covariance of this form that maximises the restricted likelihood (REML) of the values.
+    """Estimate a covariance's parameters by restricted maximum likelihood (REML).
 
-    It is a pure function, and its derivatives in the values, the sites, the design and any fixed parameters are those
-    of the optimum itself. If no optimum is found that is an error, or under `jit` and `vmap` a covariance of NaN.
+    This is a pure function. Its derivatives in the values, the sites, the design and any fixed parameters are those of
+    the optimum itself. If no optimum is found it raises an error, or under `jit` and `vmap` returns a covariance of
+    NaN.
 
     Args:
-        covariance: the form to fit. Its numbers are one start of the search; others follow from the data's scale.
-        design: (n, p) columns of the trend. By default the mean is an unknown constant; with p = 0 it is zero.
-        plan: from `jg.field.plan`, for Vecchia's likelihood.
-        fixed: the names of parameters to hold at their values, such as "smoothness".
+        covariance: the form to fit. Its numbers are one possible start of the search; others follow from the data's
+            scale.
+        sites: (n, d) coordinates, with any time last; or `Functionals`.
+        values: the n measurements.
+        design: the (n, p) columns of the trend. By default the mean is an unknown constant; with p = 0 it is zero.
+        plan: the result of `jg.field.plan`, for Vecchia's likelihood. Without one the likelihood is exact.
+        fixed: the names of parameters to keep at their given values, such as "smoothness".
         steps: the most evaluations of the likelihood that the search may take.
+
+    Returns:
+        A covariance of the same form, with the estimated parameters.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, Nugget

@@ -1,4 +1,7 @@
-"""Linear functionals of a field: its averages over blocks, polygons and lines, and its slopes."""
+"""Linear functionals of a field: its averages over blocks, polygons and lines, and its slopes.
+
+Each functional is a weighted sum over a few points, which are called its nodes, as in a quadrature rule.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -18,27 +21,28 @@ from jaxgeo.core.hardware.padding import with_copies, with_zeros
 from jaxgeo.core.messages import check_count
 from jaxgeo.core.neighbours.ordering import evenly
 
-_CELLS = 96  # along each side of the lattice on which a polygon's area is measured
+_CELLS = 96  # the number of cells along each side of the lattice on which a polygon's area is measured
 
 
 def _library(*arrays: object) -> ModuleType:
-    """NumPy for known values, so that they stay known inside `jit`."""
+    """`jax.numpy` if any array is traced, and otherwise NumPy, so that known values stay known inside `jit`."""
     return jnp if is_traced(arrays) else np
 
 
 def _rows(points: AnyArray, xp: ModuleType) -> AnyArray:
+    """The points as a floating (n, d) array."""
     return xp.asarray(points).reshape(len(points), -1) * 1.0
 
 
 def _gauss_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and weights of the mean over (−½, ½)."""
+    """The nodes and weights of the Gauss–Legendre rule for the mean over (−½, ½)."""
     check_count("nodes", nodes)
     places, weights = np.polynomial.legendre.leggauss(nodes)
     return places / 2, weights / 2
 
 
 def _polygon_rule(polygon: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points that cover one polygon evenly, and the share of its area that each stands for."""
+    """Points that cover one polygon evenly, and the share of its area that each stands for; none if it has no area."""
     shape = getattr(polygon, "__geo_interface__", {"type": "Polygon", "coordinates": [polygon]})
     parts = shape["coordinates"] if shape["type"] == "MultiPolygon" else [shape["coordinates"]]
     rings = [[np.asarray(ring, float) for ring in part] for part in parts]
@@ -57,15 +61,16 @@ def _polygon_rule(polygon: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Functionals(eqx.Module):
-    """n weighted sums of a field's values and slopes, each at q points: Σ weight · f(point) + direction · ∇f(point).
+    """A set of n linear summaries of a field f, such as its means over blocks or its slopes.
 
-    They can stand wherever sites can, as what is measured or as what is predicted. A nugget is then the error of each
-    measured functional. A covariance between two of them costs q² between points.
+    Each is a sum over q points: Σ weight · f(point) + direction · ∇f(point). Functionals can stand wherever sites can,
+    as what is measured or as what is predicted. A nugget is then the error of each measured functional. The covariance
+    between two functionals costs q² covariances between points.
 
     Attributes:
-        points: (n, q, d) coordinates.
-        weights: (n, q) weights of the field's values.
-        directions: (n, q, d) weights of its gradient, or None.
+        points: the (n, q, d) coordinates of the points.
+        weights: the (n, q) weights of the field's values.
+        directions: the (n, q, d) weights of the field's gradient, or None.
 
     Examples:
         >>> from jaxgeo.field import Functionals
@@ -92,7 +97,7 @@ class Functionals(eqx.Module):
 
     @classmethod
     def at(cls, points: Float[AnyArray, "n d"]) -> Self:
-        """The values at some points, to be joined with other functionals.
+        """The functionals that are the field's plain values at (n, d) `points`, to be joined with others.
 
         Examples:
             >>> Functionals.at(np.zeros((5, 2))).points.shape
@@ -103,9 +108,12 @@ class Functionals(eqx.Module):
     @classmethod
     @precise()
     def blocks(cls, centres: Float[AnyArray, "n d"], sides: Numeric, nodes: int = 4) -> Self:
-        """The means over rectangles, with `nodes` points along each side.
+        """The functionals that are the field's means over rectangles.
 
-        `sides` is one length, one for each coordinate, or (n, d) of them.
+        Args:
+            centres: the (n, d) centres of the rectangles.
+            sides: the lengths of their sides: one length, one for each coordinate, or (n, d) of them.
+            nodes: the number of points along each side.
 
         Examples:
             >>> print(Functionals.blocks(np.array([[1.0, 0.0]]), 2.0).of(lambda point: point[0] ** 2))
@@ -122,7 +130,14 @@ class Functionals(eqx.Module):
     def lines(
         cls, starts: Float[AnyArray, "n d"], ends: Float[AnyArray, "n d"], nodes: int = 16, integral: bool = False
     ) -> Self:
-        """The means along straight lines, or their integrals. Give a line at least two `nodes` for each range.
+        """The functionals that are the field's means along straight lines, or its integrals along them.
+
+        Args:
+            starts: the (n, d) points at which the lines begin.
+            ends: the (n, d) points at which they end.
+            nodes: the number of points on each line. Give at least two for each range of the covariance that a line
+                spans.
+            integral: whether to take the integral, which is the mean times the line's length.
 
         Examples:
             >>> line = Functionals.lines(np.array([[0.0, 0.0]]), np.array([[3.0, 4.0]]), integral=True)
@@ -138,9 +153,12 @@ class Functionals(eqx.Module):
 
     @classmethod
     def polygons(cls, polygons: Iterable, nodes: int = 64) -> Self:
-        """The means over polygons in the plane, each by `nodes` points that stand for about equal areas.
+        """The functionals that are the field's means over polygons in the plane.
 
-        A polygon is its (v, 2) vertices, or a Shapely polygon or multipolygon, which may have holes.
+        Args:
+            polygons: the polygons. Each is an array of (v, 2) vertices, or a Shapely polygon or multipolygon, which may
+                have holes.
+            nodes: the number of points in each polygon. They stand for about equal areas.
 
         Examples:
             >>> triangle = Functionals.polygons([np.array([[0.0, 0.0], [3.0, 0.0], [0.0, 3.0]])])
@@ -157,7 +175,12 @@ class Functionals(eqx.Module):
     @classmethod
     @precise()
     def slopes(cls, points: Float[AnyArray, "n d"], directions: Float[AnyArray, "*n d"]) -> Self:
-        """The derivatives along one direction, or along one for each point. They need a smooth covariance.
+        """The functionals that are the field's directional derivatives. They need a smooth covariance.
+
+        Args:
+            points: the (n, d) points at which the derivatives are taken.
+            directions: one vector, or one for each point. Each derivative is this vector times the gradient, so a unit
+                vector gives the slope per unit of distance.
 
         Examples:
             >>> eastward = Functionals.slopes(np.array([[3.0, 0.0]]), np.array([1.0, 0.0]))
@@ -171,7 +194,7 @@ class Functionals(eqx.Module):
 
     @classmethod
     def join(cls, parts: Sequence["Functionals"]) -> Self:
-        """Several sets as one, in this order.
+        """Join the sets of functionals in `parts` into one set, in this order.
 
         Examples:
             >>> len(Functionals.join([Functionals.at(np.zeros((5, 2))), difference]))
@@ -183,7 +206,7 @@ class Functionals(eqx.Module):
         return jax.tree.map(lambda *arrays: xp.concatenate(arrays), *(part._widened(nodes, sloped) for part in parts))
 
     def _widened(self, nodes: int, sloped: bool) -> "Functionals":
-        """The same functionals with so many points, and with directions if they are `sloped`."""
+        """The same functionals, padded with points of no weight to so many `nodes`, and with directions if `sloped`."""
         xp = _library(self)
         spare = (0, 0), (0, nodes - self.weights.shape[1]), (0, 0)
         directions = 0 * self.points if self.directions is None else self.directions
@@ -192,7 +215,13 @@ class Functionals(eqx.Module):
 
     @precise()
     def of(self, function: Callable[[Array], Array]) -> Float[Array, " n *shape"]:
-        """The functionals of a JAX function of one point, such as a true field or the columns of a trend.
+        """Apply the functionals to a known function, such as a true field or the columns of a trend.
+
+        Args:
+            function: a JAX function of one point, which returns a number or an array.
+
+        Returns:
+            The value of each of the n functionals, along the first axis.
 
         Examples:
             >>> line = Functionals.lines(np.array([[0.0, 0.0]]), np.array([[3.0, 4.0]]), integral=True)

@@ -13,6 +13,7 @@ from jaxgeo.field.sites import Sites, centres_of, checked
 
 
 def _metric(covariance: Covariance | None, places: np.ndarray) -> Metric:
+    """The map of the coordinates after which neighbours are sought. `np.asarray` stands for the identity."""
     if covariance is not None:
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             return metric_of(covariance, places)
@@ -23,13 +24,17 @@ def _metric(covariance: Covariance | None, places: np.ndarray) -> Metric:
 def plan(sites: Sites, neighbors: int = AUTOMATIC_PREDECESSORS, *, covariance: Covariance | None = None) -> Plan:
     """Order the sites from coarse to fine, and find the nearest earlier ones of each (Vecchia 1988; Guinness 2018).
 
-    With a plan, a field costs time and memory in proportion to its sites. Make it once, outside `jit`.
+    With the resulting plan, a field costs time and memory in proportion to the number of sites. Make it once, outside
+    `jit`.
 
     Args:
         sites: (n, d) coordinates, with any time last; or `Functionals`, whose centres are then used.
         neighbors: how many earlier sites each is conditioned on. Smooth fields need more than rough ones.
-        covariance: a rough guess at the model, whose anisotropy, warp and speed in time then decide what is near.
-            Without it, distances are those of the coordinates.
+        covariance: a rough guess at the model. Its anisotropy, its warp and the distance that it makes of a unit of
+            time then decide which sites are near. Without it, distances are those of the coordinates.
+
+    Returns:
+        A `Plan`, to pass to `GaussianField`, `sample` or `estimate` with the same sites.
 
     Examples:
         >>> sites = np.random.default_rng(0).uniform(0, 100, (2000, 2))

@@ -1,4 +1,8 @@
-"""A field inside a NumPyro model, in the coordinates that suit its data."""
+"""Sampling a field inside a NumPyro model, in a centred, non-centred or partly centred form.
+
+A centred sampler moves the field's values. A non-centred one moves its *white* form: the independent standard normals
+from which the values are built. A partly centred one moves a mix of the two, in which the values have some `share`.
+"""
 
 from numbers import Real
 
@@ -33,12 +37,14 @@ class Decentred(dist.Distribution):
         super().__init__(event_shape=field.event_shape)
 
     def to_values(self, mixed: Array) -> Array:
+        """The field's values that give this mix."""
         if self.is_white:
             return self.field.from_white(mixed)
         return self.field._along_sites(process.from_mixed, mixed, self.share)[0]
 
     @precise()
     def mixed(self, values: Array, normals: Array) -> Array:
+        """The mix of some values and their normals."""
         return self.share * (values - self.field.mean) + (1 - self.share) * normals
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
@@ -53,11 +59,15 @@ class Decentred(dist.Distribution):
 
 
 class Reparam(reparam.Reparam):
-    """Samples a `GaussianField` as its standard normals, or partly so, as `LocScaleReparam` does a normal variable.
+    """A NumPyro reparameteriser that samples a `GaussianField` through its standard normals, wholly or partly.
+
+    It does for a field what `LocScaleReparam` does for a normal variable.
 
     Args:
-        centered: 0 samples the normals, in the site name_white, and 1 the values. A share between them samples that
-            mix of the two, in the site name_decentered. None makes the share a parameter, name_centered, for SVI.
+        centered: what the sampler moves, for a sample site called `name`. With 0 it moves the independent standard
+            normals, in the site `name_white`, and with 1 the field's values. A share between 0 and 1 gives that mix of
+            the two, in the site `name_decentered`. None makes the share a parameter for variational inference to learn,
+            called `name_centered`.
 
     Examples:
         >>> import numpyro
@@ -99,11 +109,21 @@ def sample(
     *,
     mean: Mean = 0.0,
 ) -> Float[Array, " n"]:
-    """The values of a `GaussianField` inside a NumPyro model. The posterior has them under this `name`.
+    """Sample a `GaussianField` inside a NumPyro model.
 
-    By default the sampler moves the field's standard normals, which mixes well where each measurement says little,
-    as a presence or a small count does. Where measurements are precise, `centered=True` mixes better. A share between
-    0 and 1 is as in `Reparam`.
+    Args:
+        name: the name under which the posterior holds the field's values.
+        covariance: the field's covariance, whose parameters may be sampled by the model.
+        sites: (n, d) coordinates, with any time last; or `Functionals`.
+        plan: the result of `jg.field.plan`, for Vecchia's approximation. Without one the field is exact.
+        centered: what the sampler moves. By default it moves the independent standard normals from which the field is
+            built. That mixes well where each measurement says little, as a presence or a small count does. True moves
+            the values, which mixes better where measurements are precise. A share between 0 and 1 blends the two, as in
+            `Reparam`.
+        mean: the field's mean: one number, one for each site, or a function of one point.
+
+    Returns:
+        The field's n values.
 
     Examples:
         >>> import numpyro, numpyro.distributions as dist
