@@ -1,4 +1,4 @@
-"""The checks on what is given to a field. Shapes are always checked, and values wherever they are not traced."""
+"""The checks on a field's arguments. Shapes are always checked, and values wherever they are not traced."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,7 @@ def _check_distinct(sites: np.ndarray) -> None:
 
 
 def check_field(covariance: Covariance, sites: Sites, mean: Numeric | Function, plan: Plan | None) -> None:
+    """Refuse a covariance, mean or plan that does not suit the sites, and repeated sites if there is no nugget."""
     if not isinstance(covariance, Covariance):
         raise ValueError(
             f"covariance must be a model of jg.covariance, such as Exponential(1, 300), not {covariance!r}."
@@ -52,7 +53,10 @@ def check_field(covariance: Covariance, sites: Sites, mean: Numeric | Function, 
 
 
 def checked_values(values: AnyArray, count: int) -> Array:
-    """Floating values whose last axis is that of the sites."""
+    """Check that the last axis of the values has `count` sites, and return them as a floating JAX array.
+
+    NaN is refused unless the values are JAX's already.
+    """
     if np.shape(values)[-1:] != (count,):
         raise ValueError(
             f"The last axis of the values must have the {count:,} sites. Their shape is {np.shape(values)}."
@@ -66,6 +70,7 @@ def checked_values(values: AnyArray, count: int) -> Array:
 
 
 def check_new(process: Process, new: Sites, mean: Numeric | None) -> None:
+    """Refuse new points that the field cannot be predicted at, or whose mean is unknown or of the wrong shape."""
     known, asked = (centres_of(own).shape[1] for own in (process.sites, new))
     if known != asked:
         raise ValueError(

@@ -1,4 +1,7 @@
-"""A field of mean zero at new points, given its values at the sites: moments, and joint draws."""
+"""Prediction and joint simulation of a field of mean zero at new points, given its values at the sites.
+
+In shapes, r counts the sets of values, n the sites, c the new points, and k the neighbours of each.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,9 +26,10 @@ from jaxgeo.latent.kriging import from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.site_effects import among_noisy, apart
 
-# What is wanted at a new point. "datum" is a measurement, unless the point is a site, which then gives its own value.
+# These name what is predicted at a new point. A "measurement" includes the nugget, and the "signal" leaves it out.
+# A "datum" is a measurement, unless the point is a site, which then gives its own value.
 TARGETS = ("datum", "measurement", "signal")
-_GATHERED = 2**22  # values of neighbours that are held at a time
+_GATHERED = 2**22  # the most values of neighbours that are in memory at a time
 
 
 def _in_blocks(function: Callable, rows: PyTree, size: int) -> PyTree:
@@ -60,7 +64,7 @@ def moments(
 
 
 def _with_data(drawn: Array, points: Array, known: Array, values: Array, rows: Array) -> Array:
-    """(r, c) draws, with the datum wherever exactly one of a point's (c, k) rows of the sites lies at it."""
+    """The (r, c) draws, with the observed value at any point that coincides with exactly one of its sites `rows`."""
     same = (squared_distance(points[:, None], known[rows]) == 0) & (rows >= 0)
     row = jnp.take_along_axis(rows, same.argmax(axis=1)[:, None], axis=1)[:, 0]
     return jnp.where(same.sum(axis=1) == 1, values[:, row], drawn)
@@ -69,7 +73,7 @@ def _with_data(drawn: Array, points: Array, known: Array, values: Array, rows: A
 def drawn_exactly(
     covariance: Covariance, sites: Sites, values: Array, new: Sites, normals: Array, *, target: str
 ) -> Array:
-    """(r, c) joint draws from as many standard normals, given (r, n) values."""
+    """Draw (r, c) values at the new points from their exact joint distribution, using as many standard normals."""
     model, (known, points) = as_rows(covariance, sites, new)
     matrix = model.continuous(points[:, None], points) if target == "signal" else model(points)
     matrix = plus_diagonal(matrix, apart(points.dtype) * model.continuous(points, points))
@@ -83,14 +87,21 @@ def drawn_exactly(
 
 
 def path(count: int) -> np.ndarray:
-    """The order in which so many points are drawn. It is random, so that the long range comes first, and fixed."""
+    """The order in which so many points are drawn in turn.
+
+    It is shuffled, so that the first points span long distances, but it is the same in every call.
+    """
     return np.random.default_rng(0).permutation(count)
 
 
 def drawn_in_turn(
     covariance: Covariance, sites: Sites, values: Array, new: Sites, normals: Array, near: AnyArray, *, target: str
 ) -> Array:
-    """As `drawn_exactly`, with each point along the `path` given its rows `near`, among sites and earlier points."""
+    """Draw (r, c) values at the new points one after another along the `path`, each given only its neighbours.
+
+    `near` lists the (c, k) neighbours in the order of the path. They are sites, or earlier points, which are numbered
+    after the sites.
+    """
     model, (known, points) = as_rows(covariance, sites, new, alike=True)
     order = path(len(points))
     every = jnp.concatenate([known, points[order]])

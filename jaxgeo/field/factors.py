@@ -1,4 +1,7 @@
-"""The covariance K of a field W at its sites, dense or sparse, with the few operations that inference needs of it."""
+"""The covariance K of a field W at its sites, dense or sparse, with the few operations that inference needs of it.
+
+In the formulas, B is the (n, r) argument `columns`, and L is the triangular factor for which K = LL′.
+"""
 
 from abc import abstractmethod
 from functools import partial
@@ -19,23 +22,23 @@ from jaxgeo.covariance import Covariance
 
 
 class Noisy(eqx.Module):
-    """Σ = K + D for a diagonal D."""
+    """The covariance Σ = K + D of a field plus independent noise, whose variances make the diagonal matrix D."""
 
     @abstractmethod
     def solve(self, columns: Array, start: Array | None = None, tolerance: Numeric = 1e-3) -> Array:
-        """Σ⁻¹B. Only an iterative solver needs a start and a tolerance."""
+        """The solution Σ⁻¹B. Only an iterative solver uses the start and the tolerance."""
 
 
 class FieldPrior(eqx.Module):
-    """W ~ N(0, K)."""
+    """The prior W ~ N(0, K) of a field at its sites."""
 
     @abstractmethod
     def times(self, columns: Array) -> Array:
-        """KB."""
+        """The product KB."""
 
     @abstractmethod
     def colour(self, normals: Array) -> Array:
-        """LB for a triangular L with K = LL′."""
+        """The product of L and the normals, which turns independent standard normals into draws of the field."""
 
     @abstractmethod
     def squares(self, columns: Array, product: Array) -> Array:
@@ -46,14 +49,16 @@ class FieldPrior(eqx.Module):
 
     @abstractmethod
     def plus(self, noise: Array) -> Noisy:
-        """K with these variances added to its diagonal."""
+        """The covariance K with these variances added to its diagonal."""
 
     @abstractmethod
     def from_mixed(self, columns: Array, share: Numeric) -> tuple[Array, Array]:
-        """The W for which share · W + (1 − share) · L⁻¹W is B, and the diagonal of that map's Jacobian ∂W/∂B."""
+        """The W for which share · W + (1 − share) · L⁻¹W is B, and the diagonal of the triangular Jacobian ∂W/∂B."""
 
 
 class DenseNoisy(Noisy):
+    """A dense K + D, which is solved by its Cholesky factor."""
+
     dense: Dense
 
     def solve(self, columns: Array, start: Array | None = None, tolerance: Numeric = 1e-3) -> Array:
@@ -61,6 +66,8 @@ class DenseNoisy(Noisy):
 
 
 class DenseField(FieldPrior):
+    """The exact prior, with K as a dense matrix. Any rows that are not `real` are padding, and are made independent."""
+
     matrix: Array
 
     def __init__(self, covariance: Covariance, points: AnyArray, real: AnyArray | None = None):
@@ -85,13 +92,17 @@ class DenseField(FieldPrior):
 
 
 class SparseField(FieldPrior):
-    """Vecchia's approximation of K, whose plan has a term for each site, in waves of `width`."""
+    """The prior under Vecchia's approximation, in which each site is a regression on a few earlier ones.
+
+    The plan must have a term for each site, arranged in waves: groups of `width` terms that do not depend on each
+    other.
+    """
 
     covariance: Covariance
     points: AnyArray
     plan: Plan
-    recursion: Recursion
-    sd: Array  # of each site given its predecessors
+    recursion: Recursion  # each site's earlier neighbours, and its regression weights on them
+    sd: Array  # the standard deviation of each site given those neighbours; 0 for padding
 
     def __init__(self, covariance: Covariance, points: AnyArray, plan: Plan, width: int):
         self.covariance = covariance
@@ -115,6 +126,7 @@ class SparseField(FieldPrior):
         return shrunk.inverse_times(slopes[:, None] * columns), slopes
 
     def _precisions(self) -> Array:
+        """The precision of each site given its earlier neighbours; 0 for padding."""
         return (self.sd > 0) / jnp.where(self.sd > 0, self.sd, 1) ** 2
 
     def squares(self, columns: Array, product: Array) -> Array:
@@ -123,11 +135,12 @@ class SparseField(FieldPrior):
         return 2 * (columns * product).sum(axis=0) - self._precisions() @ innovations**2
 
     def inverse_diagonal(self) -> Array:
+        """The diagonal of K⁻¹."""
         neighbours, weights = (x.reshape(len(self.sd), -1) for x in self.recursion)
         return self._precisions().at[neighbours].add(self._precisions()[:, None] * weights**2)
 
     def inverse_times(self, columns: Array) -> Array:
-        """K⁻¹B."""
+        """The product K⁻¹B."""
         neighbours, weights = (x.reshape(len(self.sd), -1) for x in self.recursion)
         terms = weights.T[..., None], neighbours.T
         near = jax.lax.scan(lambda total, term: (total + term[0] * columns[term[1]], None), 0 * columns, terms)[0]
@@ -142,7 +155,11 @@ class SparseField(FieldPrior):
 
 
 class SparseNoisy(Noisy):
-    """Vecchia's approximation of the noisy process is poor for binary data, but it is a good preconditioner."""
+    """A sparse K plus noise, which is solved by conjugate gradients.
+
+    `rough` is Vecchia's approximation of K + D itself. That is too poor to use directly for binary data, but it is a
+    good preconditioner.
+    """
 
     field: SparseField
     noise: Array

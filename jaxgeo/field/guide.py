@@ -1,8 +1,11 @@
 """A variational guide for models that hold large fields.
 
-A guide with independent normals cannot express how a field's values move with its covariance, and so it settles on
-too short a range. Here each field keeps the conditional structure of its prior, at the very parameters that the guide
-has drawn, and what is learnt is how the data change that structure (Ambrogioni et al. 2021; Cao et al. 2023).
+A guide with independent normals cannot express how a field's values move with its covariance, and so it settles on too
+short a range. Here each field keeps the conditional structure of its prior, at the very parameters that the guide has
+drawn, and what is learnt is how the data change that structure (Ambrogioni et al. 2021; Cao et al. 2023).
+
+That change is expressed as a normal pseudo-observation at each site, which the code calls the evidence. Note that
+NumPyro also calls each named random variable of a model a "site".
 """
 
 from collections.abc import Callable
@@ -29,14 +32,15 @@ from jaxgeo.field.process import Process, mean_at
 from jaxgeo.field.sampling import Decentred
 from jaxgeo.field.tracing import factoring
 
-_SLOW = 0.03  # scales the parameters that must end up small, so that one learning rate suits all
-_MOST_COUPLED = 32  # other latent values that the targets of a field may follow
+_SLOW = 0.03  # a factor on the parameters that must end up small, so that one learning rate suits all
+_MOST_COUPLED = 32  # the most other latent values on which the pseudo-observations may depend; with more, on none
 
 
 class PseudoObservations(NamedTuple):
-    """What the data say of each site, as if they had measured its value to be `target` with this `precision`.
+    """The data's information on each site, as if they had measured its value to be `target` with this `precision`.
 
-    In a sparse field that covers the later sites' data too, and so it moves with the earlier neighbours, by `pulls`.
+    In a sparse field, a site's pseudo-observation stands for the data at later sites too. Its target therefore moves
+    with the values of the site's earlier neighbours, whose weights are the `pulls`.
     """
 
     target: Array
@@ -45,19 +49,24 @@ class PseudoObservations(NamedTuple):
 
 
 class GuideDraw(NamedTuple):
-    deviations: Array  # from the field's mean
-    normals: Array  # that give those under the prior
-    log_density: Array  # of the normals under the guide, but for a constant
-    sd: Array  # of each site under the prior, given the earlier ones
+    """One draw of a field from the guide."""
+
+    deviations: Array  # the values minus the field's mean
+    normals: Array  # the standard normals that give these deviations under the prior
+    log_density: Array  # the log density of the normals under the guide, up to a constant
+    sd: Array  # the prior standard deviation of each site, given the earlier ones
 
 
 # A guide's own density has a derivative in the evidence whose mean is zero. Leaving that out removes most of the
-# gradient's noise (Roeder, Wu and Duvenaud 2017), so the density is evaluated at evidence that is held still.
-_held = jax.lax.stop_gradient
+# gradient's noise (Roeder, Wu and Duvenaud 2017), so the density is evaluated with the evidence treated as fixed.
+_fixed = jax.lax.stop_gradient
 
 
 def _from_dense(prior: DenseField, evidence: PseudoObservations, level: Array, noise: Array) -> GuideDraw:
-    """The exact posterior given the evidence, which is the best normal guide there is (Opper and Archambeau 2009)."""
+    """Draw a dense field from its exact posterior given the evidence, using the standard normals `noise`.
+
+    The best normal guide has this form (Opper and Archambeau 2009). `level` is the field's prior mean.
+    """
     root = cholesky(prior.matrix)
 
     def posterior(evidence: PseudoObservations) -> tuple[Array, Array]:
@@ -66,13 +75,13 @@ def _from_dense(prior: DenseField, evidence: PseudoObservations, level: Array, n
 
     mean, factor = posterior(evidence)
     normals = mean + solve_triangular(factor, noise, trans=1, lower=True)
-    mean, factor = posterior(_held(evidence))
+    mean, factor = posterior(_fixed(evidence))
     log_density = jnp.log(jnp.diagonal(factor)).sum() - ((factor.T @ (normals - mean)) ** 2).sum() / 2
     return GuideDraw(root @ normals, normals, log_density, jnp.diagonal(root))
 
 
 def _from_sparse(prior: SparseField, evidence: PseudoObservations, level: Array, noise: Array) -> GuideDraw:
-    """Each site's conditional distribution under the prior, updated by its own evidence."""
+    """Draw a sparse field from each site's prior given its earlier neighbours, updated by the site's own evidence."""
     neighbours, weights = prior.recursion
     is_real = prior.sd > 0
     sd = jnp.where(is_real, prior.sd, 1)
@@ -89,7 +98,7 @@ def _from_sparse(prior: SparseField, evidence: PseudoObservations, level: Array,
 
     regression, intercept, kept = conditionals(evidence)
     deviations = regression.inverse_times((intercept + prior.sd * jnp.sqrt(kept) * noise)[:, None])
-    regression, intercept, kept = conditionals(_held(evidence))
+    regression, intercept, kept = conditionals(_fixed(evidence))
     scores = ((deviations - regression.near(deviations))[:, 0] - intercept) / sd
     normals = (deviations - prior.recursion.near(deviations))[:, 0] / sd
     return GuideDraw(deviations[:, 0], normals, -(is_real * (scores**2 / kept + jnp.log(kept))).sum() / 2, prior.sd)
@@ -98,7 +107,10 @@ def _from_sparse(prior: SparseField, evidence: PseudoObservations, level: Array,
 def _draw(
     process: Process, evidence: PseudoObservations, noise: Array, share: Numeric, *, centred: bool
 ) -> tuple[Array, Array]:
-    """The value of a field's sample site, and its log density under the guide."""
+    """Draw the value of a field's NumPyro site, and give its log density under the guide.
+
+    Unless the site is `centred`, its value is the mix of deviations and normals that `Decentred` describes.
+    """
     prior = process.prior()
     mean = mean_at(process.mean, process.sites)
     placed = PseudoObservations(
@@ -119,20 +131,24 @@ def _is_latent(site: dict) -> bool:
 
 
 def _field_of(site: dict) -> GaussianField | None:
+    """The field that a latent NumPyro site samples, centred or not, or None if it samples something else."""
     fn = site.get("fn") if _is_latent(site) else None
-    return fn.field if isinstance(fn, Decentred) else fn if isinstance(fn, GaussianField) else None
+    if isinstance(fn, Decentred):
+        return fn.field
+    return fn if isinstance(fn, GaussianField) else None
 
 
 class Guide(AutoGuide):
-    """A guide for NumPyro's SVI that suits a model with one or more large fields, centred or not.
+    """A guide for NumPyro's stochastic variational inference (SVI) in a model with one or more large fields.
 
-    The other latent sites get a multivariate normal. Each field is drawn given them, at about the cost of its prior.
-    Like any variational posterior it is somewhat too sure, above all of the covariance parameters.
+    The model's other latent variables get a multivariate normal. Each field, centred or not, is drawn given them, at
+    about the cost of a draw from its prior. Like any variational posterior, the result understates the uncertainty
+    somewhat, above all that of the covariance parameters.
 
     Args:
         model: a NumPyro model that calls `jg.field.sample`, or samples a `GaussianField`, outside any plate.
-        prefix: what the names of the guide's parameters begin with.
-        init_loc_fn: NumPyro's strategy for the starting values of the other latent sites.
+        prefix: the text that the names of the guide's parameters begin with.
+        init_loc_fn: NumPyro's strategy for the starting values of the other latent variables.
 
     Examples:
         >>> import numpyro, numpyro.distributions as dist
@@ -147,16 +163,17 @@ class Guide(AutoGuide):
 
     def __init__(self, model: Callable, *, prefix: str = "auto", init_loc_fn: Callable = init_to_median):
         super().__init__(model, prefix=prefix, init_loc_fn=init_loc_fn)
-        self._starts: dict[str, tuple[Array, Array]] = {}  # the first mean and sd of each field
+        self._starts: dict[str, tuple[Array, Array]] = {}  # each field's prior mean and sd at the starting values
         self._others: AutoMultivariateNormal | None = None
 
     def _traced(self, values: dict[str, Array], *args: PyTree, **kwargs: PyTree) -> dict[str, dict]:
-        """The model's sites, given these values. The compiler drops whatever part of it goes unused."""
+        """The model's NumPyro trace, given these values. The compiler drops whatever part of it goes unused."""
         with handlers.block(hide_fn=lambda site: site["type"] != "param"):
             given = handlers.substitute(handlers.seed(self.model, 0), values)
             return handlers.trace(given).get_trace(*args, **kwargs)
 
     def _setup_prototype(self, *args: PyTree, **kwargs: PyTree) -> None:
+        """Run the model once to find its fields, and make the guide of its other latent variables."""
         with handlers.block():
             started = handlers.substitute(handlers.seed(self.model, 0), substitute_fn=self._start_of)
             self.prototype_trace = handlers.trace(started).get_trace(*args, **kwargs)
@@ -174,15 +191,17 @@ class Guide(AutoGuide):
             self._others = AutoMultivariateNormal(rest, prefix=self.prefix, init_loc_fn=self.init_loc_fn)
 
     def _start_of(self, site: dict) -> Array | None:
+        """The starting value of a NumPyro site, or None if it is not latent. A field starts at its mean."""
         if (field := _field_of(site)) is not None:
             return field.mean if site["fn"] is field else jnp.zeros_like(field.mean)
         return self.init_loc_fn(site) if _is_latent(site) else None
 
     def _is_other(self, site: dict) -> bool:
+        """Whether the guide of the other latent variables should see this NumPyro site."""
         return site["type"] == "plate" or (_is_latent(site) and site["name"] not in self._starts)
 
     def _other_values(self, *args: PyTree, **kwargs: PyTree) -> tuple[dict[str, Array], Array]:
-        """Draws of the other latent sites, and the standardised vector that they come from."""
+        """A draw of the other latent variables, and the standard normals behind it, unless there are too many."""
         if self._others is None:
             return {}, jnp.zeros(0)
         with handlers.trace() as trace:
@@ -194,6 +213,7 @@ class Guide(AutoGuide):
         return values, solve_triangular(normal.scale_tril, latent["value"] - normal.loc, lower=True)
 
     def _evidence(self, name: str, field: GaussianField, others: Array) -> PseudoObservations:
+        """The pseudo-observations of a field, from the guide's parameters and the standard normals `others`."""
         mean, sd = self._starts[name]
 
         def learnt(what: str, *shape: int) -> Array:
@@ -232,7 +252,17 @@ class Guide(AutoGuide):
         sample_shape: tuple[int, ...] = (),
         **kwargs: PyTree,
     ) -> dict[str, Array]:
-        """Draws of every latent and deterministic site, the fields included. Give the model's arguments again.
+        """Draw every latent and deterministic variable of the model from the fitted guide, the fields included.
+
+        Args:
+            rng_key: a JAX random key.
+            params: the guide's parameters, as SVI has fitted them.
+            *args: the model's positional arguments, as they were given to SVI.
+            sample_shape: the shape of the draws, such as (1000,).
+            **kwargs: the model's keyword arguments.
+
+        Returns:
+            The draws of each variable by name, with `sample_shape` as their leading axes.
 
         Examples:
             >>> draws = guide.sample_posterior(jax.random.key(1), params, *data, sample_shape=(1000,))

@@ -1,4 +1,8 @@
-"""The arrays that define a Gaussian field, and its density and whitening for (r, n) rows of values."""
+"""The arrays that define a Gaussian field, and the pure functions behind `GaussianField`'s density and draws.
+
+The functions take (r, n) arrays, which hold r sets of values at the n sites. With a plan for Vecchia's approximation, a
+field is drawn in *waves* of sites that do not depend on each other. A site's position in those waves is its *place*.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +24,11 @@ from jaxgeo.field.sites import Sites, as_rows
 
 @precise()
 def mean_at(mean: Numeric | Function, sites: Sites) -> Array:
-    """The (n,) means of the sites. A constant or a function is the field's own, to which any functionals apply."""
+    """The (n,) means of the sites.
+
+    A constant or a function is the mean of the field itself, so any functionals are applied to it. An array is taken as
+    the means of the sites already.
+    """
     if isinstance(mean, Function):
         functionals = sites if isinstance(sites, Functionals) else Functionals.at(sites)
         values = functionals.of(lambda point: jnp.ravel(mean(point)))
@@ -33,6 +41,8 @@ def mean_at(mean: Numeric | Function, sites: Sites) -> Array:
 
 
 class Process(NamedTuple):
+    """The definition of a Gaussian field at its sites, as a pytree that compiled functions can take."""
+
     covariance: Covariance
     sites: Sites
     mean: Numeric | Function
@@ -44,6 +54,7 @@ class Process(NamedTuple):
 
     @property
     def waves(self) -> Waves | None:
+        """The plan's waves, or None for a dense field. A batch of a plan has none, and is refused."""
         if self.plan is not None and self.plan.waves is None:
             raise ValueError(
                 "A batch of a plan holds only some of its terms, so it serves log_prob and estimate, and no more. To "
@@ -60,14 +71,15 @@ class Process(NamedTuple):
         return SparseField(model, points[waves.sites], terms, waves.rows.shape[1])
 
     def in_places(self, by_site: Array) -> Array:
-        """An (n, ...) array in the order of the plan's waves, if there is a plan."""
+        """Reorder an (n, ...) array from sites to the places of the plan's waves, if there is a plan."""
         return by_site if self.waves is None else by_site[self.waves.sites]
 
     def by_site(self, in_places: Array) -> Array:
+        """Reorder an array from places back to sites: the inverse of `in_places`."""
         return in_places if self.waves is None else in_places[self.waves.places]
 
     def of_terms(self, values: Array) -> tuple["Process", Array]:
-        """The process and the values at only those sites that the terms of its plan hold."""
+        """The process and the values at only the sites that the plan's terms mention, as suits a small batch."""
         assert self.plan is not None
         rows = self.plan.rows
         numbers = jnp.where(rows < 0, -1, jnp.arange(rows.size, dtype=rows.dtype).reshape(rows.shape))
@@ -75,12 +87,14 @@ class Process(NamedTuple):
         def taken(array: AnyArray) -> Array:
             return jnp.take(array, rows.ravel(), axis=0, mode="clip")
 
-        mean = self.mean if isinstance(self.mean, Function) or not np.ndim(self.mean) else taken(self.mean)  # type: ignore[arg-type]
+        is_by_site = not isinstance(self.mean, Function) and np.ndim(self.mean)
+        mean = taken(self.mean) if is_by_site else self.mean  # type: ignore[arg-type]
         plan = Plan(numbers, self.plan.weights)
         return Process(self.covariance, jax.tree.map(taken, self.sites), mean, plan), taken(values.T).T
 
 
 def log_density(process: Process, values: Array) -> Array:
+    """The log density of each of the r sets of values."""
     count = values.shape[1]
     if process.plan is not None and process.plan.rows.size < count:  # a mean is then computed at fewer points
         process, values = process.of_terms(values)
@@ -92,21 +106,27 @@ def log_density(process: Process, values: Array) -> Array:
 
 
 def from_white(process: Process, normals: Array) -> Array:
+    """The values that are built from independent standard normals."""
     deviations = process.by_site(process.prior().colour(process.in_places(normals.T)))
     return mean_at(process.mean, process.sites) + deviations.T
 
 
 def from_mixed(process: Process, mixed: Array, share: Numeric) -> tuple[Array, Array]:
-    """The values whose mix with their own normals is given, and the log determinant of that map's Jacobian."""
+    """The values that give a mix, and the log determinant of the Jacobian of the map from the mix to the values.
+
+    The mix is share · (values − mean) + (1 − share) · `to_white(values)`.
+    """
     deviations, slopes = process.prior().from_mixed(process.in_places(mixed.T), share)
     values = mean_at(process.mean, process.sites) + process.by_site(deviations).T
     return values, jnp.broadcast_to(jnp.log(process.by_site(slopes)).sum(), len(values))
 
 
 def to_white(process: Process, values: Array) -> Array:
+    """The independent standard normals from which the values are built: the inverse of `from_white`."""
     model, (points,) = as_rows(process.covariance, process.sites)
     white = model.solver(points, process.plan).whiten((values - mean_at(process.mean, process.sites)).T)
     if process.plan is None or process.waves is None:
         return white.T
     terms = np.arange(len(white), dtype=np.int32)
-    return white[jnp.empty_like(terms).at[process.plan.rows[:, -1]].set(terms, unique_indices=True)].T
+    term_of_site = jnp.empty_like(terms).at[process.plan.rows[:, -1]].set(terms, unique_indices=True)
+    return white[term_of_site].T

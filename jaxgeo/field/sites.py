@@ -1,4 +1,8 @@
-"""Points and functionals in one form, so that every solver takes either."""
+"""The sites of a field, which are points or `Functionals`, and a common form in which every solver takes either.
+
+Solvers expect a matrix with a row for each site. So `as_rows` flattens each functional into one long row, and wraps the
+covariance in `OfFunctionals`, which reads such rows.
+"""
 
 from typing import TypeAlias
 
@@ -23,7 +27,7 @@ Sites: TypeAlias = Float[AnyArray, "n d"] | Functionals
 
 
 def checked(sites: Sites, name: str) -> Sites:
-    """Functionals, or (n, d) floating coordinates that stay on the host if they are known."""
+    """Check the sites, and return them as `Functionals` or as (n, d) floating coordinates, in NumPy unless traced."""
     if not isinstance(sites, Functionals):
         array = sites if isinstance(sites, Array) else np.asarray(sites)
         if array.ndim not in (1, 2) or not array.size or array.dtype.kind not in "iuf":
@@ -32,7 +36,9 @@ def checked(sites: Sites, name: str) -> Sites:
             )
         array = array if is_traced(array) else np.asarray(array)
         sites = (array if array.dtype.kind == "f" else array.astype(float)).reshape(len(array), -1)
-    for part in jax.tree.leaves(sites) if not is_traced(sites) else ():
+    if is_traced(sites):
+        return sites
+    for part in jax.tree.leaves(sites):
         if not (finite := np.isfinite(part).reshape(len(part), -1).all(axis=1)).all():
             raise ValueError(f"{name} are not finite in rows {listing(np.flatnonzero(~finite))}. Leave those out.")
     return sites
@@ -46,19 +52,21 @@ def centres_of(sites: Sites) -> AnyArray:
 
 
 class OfFunctionals(Covariance):
-    """The covariance of functionals, each of which is written as one long point.
+    """The covariance between functionals, each of which is flattened into one long row.
 
-    That holds, for each of its nodes in turn, the coordinates, the weight, and any direction.
+    The row holds the coordinates, the weight and any direction of each of the functional's points (nodes) in turn.
     """
 
     base: Covariance
-    dimension: int = eqx.field(static=True)
-    sloped: bool = eqx.field(static=True)
+    dimension: int = eqx.field(static=True)  # the number of coordinates of a node
+    sloped: bool = eqx.field(static=True)  # whether the nodes have directions
 
     def _nodes(self, points: Array) -> Array:
+        """The long rows, split into an axis of nodes and an axis of each node's numbers."""
         return points.reshape(*points.shape[:-1], -1, self.dimension + 1 + self.sloped * self.dimension)
 
     def _between_nodes(self, a: Array, b: Array) -> Array:
+        """The covariance between the contributions of two nodes: each a weighted value, plus any slope."""
         size = self.dimension
 
         def applied(function: jax.tree_util.Partial, node: Array) -> Array:
@@ -93,13 +101,13 @@ class OfFunctionals(Covariance):
 
 
 def check_slopes(covariance: Covariance, *sets: Sites) -> None:
-    """Refuse slopes of a field that is known to have none."""
+    """Refuse functionals with slopes if the covariance is known to be too rough for the field to have any."""
     if not any(isinstance(sites, Functionals) and sites.directions is not None for sites in sets):
         return
     for part in within(covariance.space if covariance.has_time and hasattr(covariance, "space") else covariance):
         if isinstance(part, Isotropic) and type(part).__module__ == Isotropic.__module__:
             with jax.ensure_compile_time_eval():
-                bend = (part._series() or (0.0,))[0]
+                bend = (part._series() or (0.0,))[0]  # the coefficient of h² in the correlation, or 0 if it is rough
             if not is_traced(bend) and bend == 0:
                 raise ValueError(
                     f"A field with the covariance {type(part).__name__} of this form is too rough to have slopes. Use "
@@ -108,9 +116,9 @@ def check_slopes(covariance: Covariance, *sets: Sites) -> None:
 
 
 def as_rows(covariance: Covariance, *sets: Sites, alike: bool = False) -> tuple[Covariance, list[Array]]:
-    """Each set as a matrix with a row for each site, and the covariance of such rows.
+    """The covariance to use between rows, and each set of sites as a matrix with a row for each site.
 
-    The matrices have equally many columns if they are to be `alike`.
+    With `alike`, functionals are padded so that all the matrices have equally many columns.
     """
     if not any(isinstance(sites, Functionals) for sites in sets):
         return covariance, [as_points(sites) for sites in sets]  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""How the public functions of this package are traced, and how they report a result that is not a number."""
+"""How the public functions of this package are compiled, and how they report a result that is NaN."""
 
 from collections.abc import Callable, Hashable
 from functools import cache, partial
@@ -21,9 +21,10 @@ def _jitted(function: Callable, names: tuple[str, ...]) -> Callable:
 
 @precise()
 def call(function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
-    """`jax.jit(function)`, for positional pytrees and static keywords.
+    """Call `function` through `jax.jit`, with positional arguments that are pytrees and keywords that are static.
 
-    A user's own code is traced anew each time, since it may read a global variable that has changed.
+    If the arguments hold a user's own code, it is traced anew each time, since it may read a global variable that has
+    changed.
     """
     if own_code(arguments):
         return jax.jit(partial(function, **static))(*arguments)
@@ -31,7 +32,10 @@ def call(function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
 
 
 def factoring(function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
-    """`call` for a function that factors a covariance, with a warning if it is seen to fail."""
+    """Use `call` on a function that factors a covariance matrix, and warn if it gives NaN for inputs that have none.
+
+    No warning is possible while tracing. A Matérn of smoothness ½, 1½ or 2½ is first put into its closed form.
+    """
     closed = jax.tree.map(
         lambda part: in_closed_form(part) if isinstance(part, Covariance) else part,
         arguments,
