@@ -1,4 +1,8 @@
-"""Covariance models as pytrees: combine them with `+` and `*`, and pass them through `jit`, `grad` and `vmap`."""
+"""Covariance models for spatial, space–time and multivariate fields.
+
+Combine models with `+` and `*`, and give the result to a fit as `covariance=`. Every model is a JAX pytree, so it can
+pass through `jit`, `grad` and `vmap`.
+"""
 
 from jaxgeo.core.declarations import parameter
 from jaxgeo.core.numerics.special import bessel_k

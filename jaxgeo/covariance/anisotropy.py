@@ -1,4 +1,8 @@
-"""Geometric and zonal anisotropy."""
+"""Anisotropy: covariances whose range depends on the direction.
+
+Geometric anisotropy rotates and stretches the coordinates until the model is isotropic. Zonal anisotropy is its limit
+with an infinite range along some axis, so that nothing varies along that axis.
+"""
 
 import dataclasses
 from types import ModuleType
@@ -18,7 +22,7 @@ _TILT = AZIMUTH._replace(uniform=(-45.0, 45.0), dimension=3)
 
 
 def acts_as_stationary(model: Covariance) -> bool:
-    """Whether the model says that it is stationary; or for a class of the user's own, whether it behaves so."""
+    """Whether the model is stationary. A user's class that does not say so is tested numerically."""
     if model.is_stationary or all(map(is_builtin, within(model))):
         return model.is_stationary
     try:
@@ -28,7 +32,15 @@ def acts_as_stationary(model: Covariance) -> bool:
 
 
 class Anisotropic(Covariance):
-    """Geometric anisotropy, made by `Covariance.anisotropic`.
+    """A stationary model whose range depends on the direction. The methods `anisotropic` and `zonal` make one.
+
+    Attributes:
+        base: the model that is stretched. Its range applies along the main axis.
+        azimuth: the direction of the main axis, in degrees clockwise from north.
+        ratio: the range across the main axis, as a multiple of the range along it.
+        dip: in three dimensions, the angle in degrees by which the main axis rises.
+        vertical_ratio: in three dimensions, the range along the third axis, as a multiple of that along the main one.
+        plunge: in three dimensions, the rotation in degrees of the other two axes about the main one; None for none.
 
     Examples:
         >>> jg.covariance.Spherical(1, 300).anisotropic(30, 0.5)
@@ -56,11 +68,14 @@ class Anisotropic(Covariance):
 
     @property
     def is_zonal(self) -> bool:
-        """Whether nothing varies along some axis."""
+        """Whether some axis has an infinite range, so that nothing varies along it."""
         return is_infinite(self.ratio) or is_infinite(self.vertical_ratio)
 
     def warp(self, points: SameArray, xp: ModuleType = jnp) -> SameArray:
-        """Coordinates in which the model is isotropic, with the main axis first. `xp` is JAX's NumPy or the host's."""
+        """Map points to coordinates in which the model is isotropic, with the main axis first.
+
+        `xp` is the array module to compute with: `jax.numpy` or `numpy`.
+        """
         if points.shape[-1] not in (2, 3):
             raise ValueError(
                 "An anisotropic covariance needs two or three coordinates: pass lag vectors or sites of shape "
@@ -68,6 +83,7 @@ class Anisotropic(Covariance):
             )
 
         def turned(first: AnyArray, second: AnyArray, degrees: Scalar) -> tuple[AnyArray, AnyArray]:
+            """Two coordinates, after the first axis is rotated towards the second by this angle."""
             cosine, sine = xp.cos(xp.deg2rad(degrees)), xp.sin(xp.deg2rad(degrees))
             return first * cosine + second * sine, second * cosine - first * sine
 
@@ -94,12 +110,12 @@ class Anisotropic(Covariance):
 
     @property
     def sill(self) -> Scalar:
-        """That of a single structure."""
+        """The sill of the base, if that is a single structure."""
         return self.base.sill  # type: ignore[attr-defined]
 
     @property
     def range(self) -> Scalar:
-        """That of a single structure, along the main axis."""
+        """The range along the main axis, if the base is a single structure."""
         return self.base.range  # type: ignore[attr-defined]
 
     @property
@@ -110,20 +126,25 @@ class Anisotropic(Covariance):
         flat = ", dip=0, vertical_ratio=1"
         base = bracketed(self.base)
         if is_infinite(self.ratio) and is_infinite(self.vertical_ratio):
-            return f"{base}.zonal({self._arguments(1).partition(', vertical')[0].replace(' ratio=inf,', '')})"
+            angles = self._arguments(1).partition(", vertical")[0].replace(" ratio=inf,", "")
+            return f"{base}.zonal({angles})"
         return f"{base}.anisotropic({self._arguments(1).removesuffix(', plunge=None').removesuffix(flat)})"
 
 
 def unstretched(model: Covariance) -> tuple[Covariance, Anisotropic | None]:
-    """If all structures share one anisotropy, the isotropic model and that; otherwise the model as it is."""
+    """Split a model into an isotropic model and the anisotropy that all its structures share.
+
+    If they share none, or it is zonal, the result is the unchanged model and None.
+    """
     structures = [part for part in model.parts if not isinstance(part, Nugget)]
-    if len(structures) != 1 or not isinstance(shape := structures[0], Anisotropic) or shape.is_zonal:
+    shape = structures[0] if len(structures) == 1 else None
+    if not isinstance(shape, Anisotropic) or shape.is_zonal:
         return model, None
     return sum(part.base if part is shape else part for part in model.parts), shape  # type: ignore[attr-defined, return-value]
 
 
 def stretched(model: Covariance, shape: Anisotropic | None) -> Covariance:
-    """The inverse of `unstretched`."""
+    """Apply the anisotropy of `shape` to all of a model but its nugget. This is the inverse of `unstretched`."""
     if shape is None:
         return model
     structures = sum(part for part in model.parts if not isinstance(part, Nugget))

@@ -1,4 +1,12 @@
-"""What every covariance can do, and the ways to combine them."""
+"""The base class of all covariances, the nugget, and sums of covariances.
+
+A covariance has two pieces. The `continuous` piece depends only on where two points are. The `discrete` piece is the
+nugget, which belongs to one measurement, so two measurements at the same site do not share it. A *structure* is one
+component of a sum, other than its nugget.
+
+A *point* is a vector along the last axis of an array. It holds the spatial coordinates, then any time, and then, if
+there are several responses, the number of its response.
+"""
 
 import dataclasses
 from abc import abstractmethod
@@ -26,19 +34,23 @@ SILL = Declaration(closed=True, unit="variance", symbol="sigma2")
 NUGGET = SILL._replace(name="nugget", symbol="tau2")
 RANGE = Declaration(unit="distance", symbol="phi", inverted=True)
 SMOOTHNESS = Declaration((0.0, 100.0), bounds=(0.05, 20), uniform=(0.0, 2.0), start=0.8, symbol="nu")
-# Version 0.2 had no declarations, and gave these fields of a user's class their meaning by name.
+# In a user's class, an undeclared field with one of these names has its usual meaning.
 _UNDECLARED = {"sill": SILL, "nugget": NUGGET, "range": RANGE, "smoothness": SMOOTHNESS}
 
 
 def gathered(sites: AnyArray, rows: Array) -> Array:
-    """The (k, b, d) sites at (k, b) rows, stored with the batch last."""
+    """The (k, b, d) coordinates of the sites in (k, b) rows, for a batch of b sets of k sites.
+
+    They are gathered one coordinate at a time, so that the batch is the last axis in memory.
+    """
     return jnp.moveaxis(jnp.take(jnp.asarray(sites).T, rows, axis=1, mode="clip"), 0, -1)
 
 
 class Covariance(Parametric):
-    """A spatially continuous covariance plus a nugget. Subclasses define `continuous`, and declare each `parameter`.
+    """The base class of covariance models. A model is a spatially continuous covariance plus a nugget.
 
-    Models combine as `a + b`, `a * b` and `2 * a`.
+    Models combine as `a + b`, `a * b` and `2 * a`. Calling a model on sites gives their covariance matrix. To write a
+    model of your own, subclass this one, define `continuous`, and declare each parameter with `parameter`.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, Nugget
@@ -50,14 +62,19 @@ class Covariance(Parametric):
     """
 
     def __check_init__(self) -> None:
-        """A network in an undeclared field has functions among its leaves, which `jax.jit` would refuse."""
+        """Wrap the functions in the fields of a user's class, so that the model can pass through `jax.jit`.
+
+        A neural network in an undeclared field has functions among its leaves, which `jax.jit` would refuse.
+        """
         for field in () if is_builtin(self) else dataclasses.fields(self):
             if not field.metadata.get("static"):
                 object.__setattr__(self, field.name, with_functions_hidden(getattr(self, field.name)))
 
     @abstractmethod
     def continuous(self, a: Float[Array, "*batch d"], b: Float[Array, "*batch d"]) -> Float[Array, " *batch"]:
-        """The covariance without its nugget between (..., d) points, whose leading axes broadcast.
+        """The covariance between the points `a` and `b`, without the nugget.
+
+        The last axis of `a` and `b` holds the coordinates. Their other axes broadcast to the shape of the result.
 
         Examples:
             >>> float(model.continuous(sites[0], sites[0]))
@@ -69,7 +86,9 @@ class Covariance(Parametric):
         return 0.0
 
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
-        """What the nugget adds between measurements at two points; `own` is 1 where they are one, and otherwise 0.
+        """The covariance that the nugget adds between measurements at the points `a` and `b`.
+
+        `own` is 1 where the two are the same measurement, and 0 elsewhere.
 
         Examples:
             >>> model.discrete(sites[0], sites[0], 1.0)
@@ -79,37 +98,42 @@ class Covariance(Parametric):
 
     @property
     def has_time(self) -> bool:
-        """Whether a point's last coordinate is its time."""
+        """Whether this is a space–time model, in which a point's last coordinate is its time."""
         return False
 
     @property
     def responses(self) -> int | None:
-        """For several variables, how many. A point's last coordinate then says which."""
+        """The number of variables in a multivariate model, or None in a model of one variable.
+
+        In a multivariate model, a point's last coordinate is the number of its variable.
+        """
         return None
 
     @property
     def reach(self) -> float:
-        """The distance beyond which the covariance is exactly zero."""
+        """The distance beyond which the covariance is exactly zero, or infinity if none is known."""
         return np.inf
 
     @property
     def is_stationary(self) -> bool:
-        """Whether it is known to depend on the lag alone."""
+        """Whether the covariance is known to depend only on the lag between two points."""
         return False
 
     @property
     def parts(self) -> tuple["Covariance", ...]:
-        """The terms of a sum; any other model is its own single part."""
+        """The components of a sum. Any other model is its own single component."""
         return (self,)
 
     @property
     def _summands(self) -> tuple["Covariance", ...]:
-        """What it brings to a larger sum."""
+        """The components that this model contributes when it is added to another."""
         return self.parts
 
     @precise()
     def between(self, a: Array, b: Array) -> Array:
-        """As `continuous`, with the nugget wherever the two points coincide.
+        """The covariance between the points `a` and `b`, including the nugget wherever the two coincide.
+
+        The shapes are those of `continuous`.
 
         Examples:
             >>> float(model.between(sites[0], sites[0]))
@@ -119,9 +143,10 @@ class Covariance(Parametric):
 
     @precise()
     def __call__(self, a: Float[AnyArray, "*batch n d"], b: Float[AnyArray, "m d"] | None = None) -> Array:
-        """The covariance matrix between (..., n, d) and (m, d) sites, or of the measurements at `a` alone.
+        """The covariance matrix between the (..., n, d) sites `a` and the (m, d) sites `b`.
 
-        In the second form the nugget lies on the diagonal only, so repeated measurements of a site differ.
+        Without `b`, it is the matrix of measurements at `a`. The nugget then lies on the diagonal only, so repeated
+        measurements of a site differ.
         """
         a = as_points(a)
         if b is None:
@@ -134,7 +159,11 @@ class Covariance(Parametric):
 
     @precise()
     def among(self, sites: Float[AnyArray, "n d"], rows: Int[Array, "k b"]) -> Float[Array, "k k b"]:
-        """The matrices of the measurements at (k, b) rows of the sites, with the batch last: (k, k, b).
+        """The covariance matrices of measurements at many small sets of sites, as a (k, k, b) array.
+
+        Args:
+            sites: the (n, d) coordinates of all the sites.
+            rows: (k, b) row numbers of `sites`. Each of the b columns lists one set of k sites.
 
         Examples:
             >>> model.among(sites, jnp.array([[0, 1, 1], [1, 0, 1]])).shape
@@ -143,11 +172,13 @@ class Covariance(Parametric):
         return self._among(gathered(sites, rows))
 
     def _among(self, points: Array) -> Array:
+        """The (k, k, b) covariance matrices of measurements at (k, b, d) points."""
         own = jnp.eye(len(points), dtype=points.dtype)[..., None]
         return self.continuous(points[:, None], points) + self.discrete(points[:, None], points, own)
 
     def around(self, points: Array, present: Array, errors: Array | None = None) -> Around:
-        # The measurements at (c, k, d) points, with their (c, k) known errors, as neighbourhoods to krige from.
+        # This sets up c neighbourhoods to krige from, each of k measurements at (c, k, d) points. `present` is false
+        # where a neighbourhood has fewer than k, and `errors` holds any (c, k) known error variances.
 
         def matrices(points: Array, errors: Array | None) -> Array:
             return with_variances(self._among(points.mT), errors)
@@ -157,7 +188,12 @@ class Covariance(Parametric):
 
     @precise()
     def solver(self, sites: Array, plan: Plan | None = None) -> Solver:
-        """The factored covariance of measurements at the sites: dense, or approximated as the plan lays out.
+        """Factor the covariance matrix of measurements at the sites, and return an object that solves systems with it.
+
+        Args:
+            sites: the (n, d) coordinates.
+            plan: the ordering and neighbours of Vecchia's approximation, from `jg.field.plan`. Without a plan, the full
+                matrix is factored.
 
         Examples:
             >>> gram, log_det = model.solver(sites).gram(jnp.ones((2, 1)))  # 1′Σ⁻¹1 and log |Σ|
@@ -168,7 +204,7 @@ class Covariance(Parametric):
 
     @precise()
     def variogram(self, lags: Numeric | Sequence) -> Array:
-        """The semivariance C(0) − C(h) at a vector of distances, or at (n, d) lag vectors.
+        """The semivariance C(0) − C(h) at each of the `lags`, which are n distances or (n, d) lag vectors.
 
         Examples:
             >>> print(model.variogram([0, 100, 10_000]))
@@ -186,11 +222,17 @@ class Covariance(Parametric):
         vertical_ratio: Scalar = 1.0,
         plunge: Scalar | None = None,
     ) -> "Covariance":
-        """Keep the range along `azimuth` (degrees clockwise from north) and scale it by `ratio` across.
+        """This model with a range that depends on the direction. Along the main axis, the range is unchanged.
 
-        In three dimensions the main axis rises by `dip` degrees, and `vertical_ratio` scales the third. `plunge`,
-        GSLIB's third angle, turns the other two axes about the main one. Along an axis whose ratio is infinite
-        nothing varies.
+        Nothing varies along an axis whose ratio is infinite.
+
+        Args:
+            azimuth: the direction of the main axis, in degrees clockwise from north.
+            ratio: the range across the main axis, as a multiple of the range along it.
+            dip: in three dimensions, the angle in degrees by which the main axis rises.
+            vertical_ratio: in three dimensions, the range along the third axis, as a multiple of the main range.
+            plunge: in three dimensions, the rotation in degrees of the other two axes about the main one. This is
+                GSLIB's third angle.
 
         Examples:
             >>> north_south = Exponential(2.0, 100.0).anisotropic(azimuth=0, ratio=0.5)
@@ -204,7 +246,10 @@ class Covariance(Parametric):
         )
 
     def zonal(self, azimuth: Scalar = 0.0, dip: Scalar = 0.0) -> "Covariance":
-        """A structure that varies only along one direction; with `dip=90`, only with depth.
+        """This model with variation along one direction only.
+
+        The direction is `azimuth` degrees clockwise from north, and rises by `dip` degrees. With `dip=90`, the model
+        varies only with depth.
 
         Examples:
             >>> print(Exponential(2.0, 100.0).zonal(azimuth=0).variogram([[0, 100], [5000, 0]]))
@@ -213,9 +258,10 @@ class Covariance(Parametric):
         return self.anisotropic(azimuth, np.inf, dip, np.inf)
 
     def warped(self, function: Callable) -> "Covariance":
-        """This model at f(s) and f(t), for a JAX function or an Equinox module f that maps one point to another.
+        """This model in transformed coordinates: the covariance of s and t becomes that of f(s) and f(t).
 
-        A fit gives f the table's own coordinates, with any time last, and fits the numbers of a module.
+        The `function` f is a JAX function or an Equinox module that maps one point to another. A fit gives it the
+        table's own coordinates, with any time last, and estimates the parameters of a module.
 
         Examples:
             >>> print(Exponential(2.0, 100.0).warped(lambda point: point / 2).variogram([200]))
@@ -226,7 +272,10 @@ class Covariance(Parametric):
         return Warped(self, function)  # type: ignore[arg-type]
 
     def scaled(self, function: Callable) -> "Covariance":
-        """This model times f(s) · f(t), for an f that gives a number for one point. Otherwise it is as in `warped`.
+        """This model with a variance that depends on location: the covariance of s and t is multiplied by f(s) f(t).
+
+        The `function` f returns one number for one point. It may be of the same kinds, and gets the same coordinates,
+        as in `warped`.
 
         Examples:
             >>> print(Exponential(2.0, 100.0).scaled(lambda point: 1 + point[0] / 50)(sites).diagonal())
@@ -237,9 +286,12 @@ class Covariance(Parametric):
         return Scaled(self, function)  # type: ignore[arg-type]
 
     def centred_on(self, origin: np.ndarray, geographic: bool = False) -> "Covariance":
-        """The same model for sites measured from `origin`; a stationary one is unchanged.
+        """The same model for sites whose coordinates are measured from `origin`. A stationary model is unchanged.
 
-        On the globe, a class of your own is given km east, north and up from there, so that it can measure distances.
+        Args:
+            origin: the point that becomes zero, in the table's own coordinates.
+            geographic: whether those are longitude and latitude. A class of your own is then given km east, north and
+                up from the origin, so that it can measure distances.
 
         Examples:
             >>> model.centred_on(np.array([180_000.0, 331_000.0]))
@@ -250,10 +302,14 @@ class Covariance(Parametric):
         return self if self.is_stationary or geographic else Shifted(self, origin=Origin.of(origin, False))
 
     def _declaration(self, field: str) -> Declaration | None:
-        """A single number that a user's class does not declare is a parameter, and stays positive if it is so."""
+        """The declaration of a field, or None if the field is not a parameter.
+
+        In a user's class, an undeclared single number counts as a parameter. If it starts positive, it stays so.
+        """
         value = getattr(self, field)
         is_number = isinstance(value, int | float | np.ndarray | Array) and not np.ndim(value)
-        if (declared := super()._declaration(field)) or is_builtin(self) or not is_number:
+        declared = super()._declaration(field)
+        if declared or is_builtin(self) or not is_number:
             return declared
         positive = isinstance(value, jax.core.Tracer) or value > 0
         return _UNDECLARED.get(field, Declaration((0.0 if positive else -np.inf, np.inf), assumed=True))
@@ -276,6 +332,9 @@ class Covariance(Parametric):
 
 class Nugget(Covariance):
     """Variation with no spatial correlation: measurement error, or structure finer than the sampling.
+
+    Attributes:
+        sill: the variance.
 
     Examples:
         >>> print(jg.covariance.Nugget(0.5).variogram([0, 1]))
@@ -301,7 +360,10 @@ class Nugget(Covariance):
 
 
 class Sum(Covariance):
-    """Nested structures, made by `+`.
+    """A sum of covariances, also called nested structures. `a + b` makes one.
+
+    Attributes:
+        terms: the covariances that are added.
 
     Examples:
         >>> (jg.covariance.Spherical(1, 300) + jg.covariance.Nugget(0.1)).parts
@@ -363,7 +425,7 @@ class Sum(Covariance):
 
 
 def within(model: Covariance) -> Iterator[Covariance]:
-    """The model, and all those that it is made of."""
+    """Yield the model, and every covariance that is nested in it at any depth."""
     yield model
     for inner in jax.tree.leaves(model, is_leaf=lambda node: node is not model and isinstance(node, Covariance)):
         if isinstance(inner, Covariance):
@@ -371,25 +433,33 @@ def within(model: Covariance) -> Iterator[Covariance]:
 
 
 def is_builtin(model: Covariance) -> bool:
+    """Whether the model's own class is one of jaxgeo's. Models that are nested in it are not examined."""
     return type(model).__module__.startswith("jaxgeo.")
 
 
 def bracketed(model: Covariance) -> str:
-    """The model as a factor, or before a method's name."""
+    """The model's repr, in brackets if it is a sum or a product, for use as a factor or before a method's name."""
     return f"({model})" if len(model.parts) > 1 or hasattr(model, "second") else repr(model)
 
 
 def lacks_nugget(model: Covariance) -> bool:
-    """Whether it is known to have none, even while its numbers are traced."""
-    has_own = not is_builtin(model) and type(model).discrete is not Covariance.discrete
-    return not has_own and isinstance(nugget := model.nugget, float) and nugget == 0
+    """Whether the model is known to have no nugget. This can be asked while JAX traces its parameters."""
+    overrides_discrete = not is_builtin(model) and type(model).discrete is not Covariance.discrete
+    if overrides_discrete:
+        return False
+    nugget = model.nugget
+    return isinstance(nugget, float) and nugget == 0
 
 
 def depends_on_place(model: Covariance, dimension: int) -> bool:
-    """Whether moving two points together changes it. A class that does not say is tried, on scales from 2⁻⁶ to 2²¹."""
+    """Whether the covariance changes when two points are moved together, in a space of this dimension.
+
+    A model that is not known to be stationary is tested numerically, on scales from 2⁻⁶ to 2²¹.
+    """
     if model.is_stationary:
         return False
     concrete = jax.tree.map(lambda x: np.ones(x.shape) if isinstance(x, jax.core.Tracer) else x, model)
+    # At each scale, three irregularly placed points are compared with a shifted copy of themselves.
     points = 2.0 ** np.arange(-6, 22, 3)[:, None, None] * (1 + np.arange(3 * dimension).reshape(3, -1) ** 2 % 7 / 4)
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         here, there = (np.nan_to_num(concrete(own)) for own in (points, points + 3 * points[:, :1]))
@@ -397,11 +467,11 @@ def depends_on_place(model: Covariance, dimension: int) -> bool:
 
 
 def is_noise(model: Covariance) -> bool:
-    """Whether it is a nugget and nothing more, of one variable or of several."""
+    """Whether the model is a pure nugget, of one variable or of several."""
     inner = getattr(model, "model", None) if model.responses else model
     return isinstance(inner, Nugget)
 
 
 def on_host(model: Covariance) -> Covariance:
-    """With Python numbers and NumPy arrays, as a fit keeps it."""
+    """The model with Python numbers and NumPy arrays in place of JAX arrays, which is how a fit stores it."""
     return jax.tree.map(lambda x: float(x) if np.ndim(x) == 0 else np.asarray(x), model)

@@ -1,10 +1,10 @@
-"""The parent of covariances that are built on one other."""
+"""The base class of covariances that wrap one other covariance."""
 
 from jaxgeo.covariance.base import Covariance, Scalar
 
 
 class Derived(Covariance):
-    """A covariance that has the nugget, the time and the responses of its `base`."""
+    """A covariance that wraps a `base`, and takes `nugget`, `has_time` and `responses` from it."""
 
     base: Covariance
 

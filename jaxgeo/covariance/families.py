@@ -1,4 +1,7 @@
-"""The isotropic families. In each, h is the distance divided by `range`."""
+"""The isotropic covariance families, such as the exponential and the Matérn.
+
+Each is sill · ρ(h), where ρ is the family's correlation function and h is the distance divided by `range`.
+"""
 
 from abc import abstractmethod
 
@@ -14,17 +17,20 @@ from jaxgeo.covariance.base import RANGE, SILL, SMOOTHNESS, Covariance, Scalar
 
 
 class Isotropic(Covariance):
-    """sill · ρ(distance / range)."""
+    """A covariance that depends only on distance: sill · ρ(distance / range). Subclasses define ρ."""
 
     sill: Scalar = SILL.field()
     range: Scalar = RANGE.field()
 
     @abstractmethod
     def correlation(self, h: Array) -> Array:
-        """ρ(h)."""
+        """The correlation ρ(h), where h is the distance divided by the range."""
 
     def _series(self) -> tuple[Scalar, Scalar] | None:
-        """The coefficients of h² and h⁴ in ρ about zero, if the field is smooth. One that does not exist is 0."""
+        """The coefficients of h² and h⁴ in the Taylor series of ρ at zero, or None if the field is not smooth.
+
+        A coefficient that does not exist is given as 0.
+        """
         return None
 
     def continuous(self, a: Array, b: Array) -> Array:
@@ -34,7 +40,8 @@ class Isotropic(Covariance):
         """The covariance at these squared distances."""
         rho = self.correlation(safe_sqrt(squares) / self.range)
         if series := self._series():
-            # A distance has no derivative at zero lag, where a smooth covariance has. Its series supplies them.
+            # At zero lag a smooth covariance has derivatives, but the distance has none. The Taylor series adds nothing
+            # to the value there, and supplies the derivatives.
             near = jnp.where(squares == 0, squares, 0) / self.range**2
             rho += near * (series[0] + near * series[1])
         return self.sill * rho
@@ -45,7 +52,7 @@ class Isotropic(Covariance):
 
 
 class Exponential(Isotropic):
-    """ρ(h) = exp(−h).
+    """The exponential covariance, sill · exp(−h), where h = distance / range.
 
     Examples:
         >>> print(jg.covariance.Exponential(1, 100).variogram([100, 300]))
@@ -57,7 +64,7 @@ class Exponential(Isotropic):
 
 
 class Gaussian(Isotropic):
-    """ρ(h) = exp(−h²).
+    """The Gaussian covariance, sill · exp(−h²), where h = distance / range.
 
     Examples:
         >>> print(jg.covariance.Gaussian(1, 100).variogram([100, 173]))
@@ -72,7 +79,7 @@ class Gaussian(Isotropic):
 
 
 class Spherical(Isotropic):
-    """ρ(h) = 1 − 3h/2 + h³/2 up to h = 1, and 0 beyond.
+    """The spherical covariance, sill · (1 − 3h/2 + h³/2), where h = distance / range. It is 0 beyond h = 1.
 
     Examples:
         >>> print(jg.covariance.Spherical(1, 100).variogram([40, 100]))
@@ -89,7 +96,9 @@ class Spherical(Isotropic):
 
 
 class Cubic(Isotropic):
-    """ρ(h) = 1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4 up to h = 1, and 0 beyond: like the spherical, but smooth.
+    """The cubic covariance, sill · (1 − 7h² + 35h³/4 − 7h⁵/2 + 3h⁷/4), where h = distance / range.
+
+    Like the spherical it is 0 beyond h = 1, but its field is smooth.
 
     Examples:
         >>> print(jg.covariance.Cubic(1, 100).variogram([50, 100]))
@@ -109,7 +118,9 @@ class Cubic(Isotropic):
 
 
 class HoleEffect(Isotropic):
-    """ρ(h) = sin(h) / h, which is lowest at h = 4.49. It is valid in up to three dimensions.
+    """The hole-effect covariance, sill · sin(h) / h, where h = distance / range.
+
+    It oscillates about zero, and is lowest at h = 4.49. It is valid in up to three dimensions.
 
     Examples:
         >>> print(jg.covariance.HoleEffect(1, 100).variogram([100, 449]))
@@ -124,7 +135,9 @@ class HoleEffect(Isotropic):
 
 
 class Matern(Isotropic):
-    """ρ(h) = 2^(1−ν) h^ν K_ν(h) / Γ(ν), with ν = `smoothness`.
+    """The Matérn covariance, sill · 2^(1−ν) h^ν K_ν(h) / Γ(ν), where h = distance / range and ν = `smoothness`.
+
+    K_ν is the modified Bessel function of the second kind. A smoothness of 0.5 gives the exponential covariance.
 
     Examples:
         >>> print(jg.covariance.Matern(1, 100, smoothness=1.5).variogram([100, 474]))
@@ -142,7 +155,7 @@ class Matern(Isotropic):
 
 
 class HalfMatern(Isotropic):
-    """A Matérn whose smoothness is no parameter, so that compiled code can use its closed form."""
+    """A Matérn whose half-integer smoothness is a compile-time constant, so that its closed form can be used."""
 
     smoothness: float = eqx.field(static=True, default=0.5)
 
@@ -152,26 +165,31 @@ class HalfMatern(Isotropic):
     def _series(self) -> tuple[Scalar, Scalar] | None:
         if (nu := self.smoothness) < 1:
             return None
-        return -1 / (4 * (nu - 1)), 1 / (32 * (nu - 1) * (nu - 2)) if nu > 2 else 0.0
+        quadratic = -1 / (4 * (nu - 1))
+        quartic = 1 / (32 * (nu - 1) * (nu - 2)) if nu > 2 else 0.0
+        return quadratic, quartic
 
     def __repr__(self) -> str:
         return f"Matern({self._arguments()})"
 
 
 def in_closed_form(model: Covariance) -> Covariance:
-    """The same model, for computing with and not for differentiating."""
+    """Replace each Matérn whose smoothness has a closed form, such as 1.5, by the quicker `HalfMatern`.
+
+    The values are the same, but the smoothness is no longer a parameter and cannot be differentiated.
+    """
 
     def close(part: object) -> object:
         if type(part) is not Matern or not isinstance(part.smoothness, float) or part.smoothness not in HALF_INTEGER:
             return part
-        # Unflattening passes over the checks, which a template with no values yet would fail.
+        # Unflattening skips the constructor's checks, which would fail if the sill and range are still placeholders.
         return jax.tree.unflatten(jax.tree.structure(HalfMatern(1.0, 1.0, part.smoothness)), [part.sill, part.range])
 
     return jax.tree.map(close, model, is_leaf=lambda part: type(part) is Matern)
 
 
 class PoweredExponential(Isotropic):
-    """ρ(h) = exp(−h^power), with 0 < power ≤ 2.
+    """The powered exponential covariance, sill · exp(−h^power), where h = distance / range and 0 < power ≤ 2.
 
     Examples:
         >>> print(jg.covariance.PoweredExponential(1, 100, power=0.5).variogram([100, 900]))
@@ -189,7 +207,7 @@ class PoweredExponential(Isotropic):
 
 
 class RationalQuadratic(Isotropic):
-    """ρ(h) = (1 + h²)^−shape.
+    """The rational quadratic covariance, sill · (1 + h²)^−shape, where h = distance / range.
 
     Examples:
         >>> print(jg.covariance.RationalQuadratic(1, 100, shape=1).variogram([100, 300]))

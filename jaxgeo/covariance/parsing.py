@@ -1,4 +1,4 @@
-"""Covariances from the text that their repr gives."""
+"""A parser that builds a covariance from text, such as its repr."""
 
 import ast
 import operator
@@ -28,6 +28,7 @@ _CLASSES: dict[str, Callable[..., Covariance]] = {kind.__name__: kind for kind i
 
 
 def _build(node: ast.expr) -> Covariance:
+    """Build the covariance that a node of the syntax tree describes."""
     match node:
         case ast.BinOp(left, ast.Add(), right):
             return _build(left) + _build(right)
@@ -46,6 +47,7 @@ def _build(node: ast.expr) -> Covariance:
 
 
 def _argument(node: ast.expr) -> float | list | Covariance:
+    """The value of an argument or a factor: a number, a list or a covariance."""
     match node:
         case ast.List(items):
             return list(map(_argument, items))
@@ -62,7 +64,9 @@ def _argument(node: ast.expr) -> float | list | Covariance:
 
 
 def parse(text: str) -> Covariance:
-    """Read a covariance written as in Python. Nothing is evaluated.
+    """Build a covariance from `text` that is written as in Python, such as the printed form of a model.
+
+    The text is only parsed, and is never run as code.
 
     Examples:
         >>> jg.covariance.parse("Spherical(0.59, 874) + Nugget(0.04)")

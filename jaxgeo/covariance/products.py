@@ -10,7 +10,9 @@ from jaxgeo.covariance.unbounded import check_sill
 
 
 class Constant(Covariance):
-    """The same covariance between all places. It carries the factor of a multiple of your own class.
+    """A covariance that equals `sill` between all points.
+
+    If `model` is of a class of your own, `2 * model` becomes `Constant(2) * model`.
 
     Examples:
         >>> print(jg.covariance.Constant(2.0)(jnp.array([0.0, 50.0])))
@@ -29,7 +31,9 @@ class Constant(Covariance):
 
 
 class Product(Covariance):
-    """Made by `*`. Only the product of the two sills matters, so a fit holds that of the second.
+    """The product of two covariances, `first` and `second`. `a * b` makes one.
+
+    Only the product of the two sills matters, so a fit keeps the sill of the second fixed.
 
     Examples:
         >>> damped = jg.covariance.Exponential(2, 500) * jg.covariance.HoleEffect(1, 50)
@@ -60,7 +64,8 @@ class Product(Covariance):
     def nugget(self) -> Scalar:
         if lacks_nugget(self.first) and lacks_nugget(self.second):
             return 0.0
-        if not self.is_stationary:  # it then varies with the place, and this says only whether there is one
+        if not self.is_stationary:
+            # The nugget then varies with location, and this sum says only whether there is one.
             return self.first.nugget + self.second.nugget
         origin = jnp.zeros(3 + self.has_time)
         return self.discrete(origin, origin, 1.0)
@@ -89,7 +94,11 @@ class Product(Covariance):
 
 
 def multiple(model: Covariance, factor: Scalar) -> Covariance:
-    """A built-in model has its variances multiplied. Nothing is assumed of what a class of one's own holds."""
+    """Multiply a covariance by a number.
+
+    A built-in model has its variances multiplied. A user's class is multiplied by a `Constant` instead, since nothing
+    is assumed about its fields.
+    """
     constant = Constant(factor)
     parts = [
         rescaled(own, factor) if all(map(is_builtin, within(own))) else Product(constant, own) for own in model.parts

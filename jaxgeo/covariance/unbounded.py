@@ -1,8 +1,8 @@
-"""Variograms with no sill.
+"""Variograms with no sill, and the means to krige with them.
 
-They have no covariance, but −γ serves as one for any combination of values whose weights sum to zero, as the errors of
-ordinary and universal kriging do. A constant added to it changes no such result, and a large enough one makes its
-matrices positive definite within a ball (Gneiting 2000), so that the same solvers serve.
+Such a variogram γ has no covariance. But −γ serves as one for any combination of values whose weights sum to zero, as
+the errors of ordinary and universal kriging do. Adding a constant to −γ changes no such result. A large enough constant
+makes its matrices positive definite within a ball (Gneiting 2000), so that the usual solvers can be used.
 """
 
 from abc import abstractmethod
@@ -21,11 +21,11 @@ from jaxgeo.covariance.base import Covariance, Scalar, within
 
 
 class Unbounded(Covariance):
-    """`continuous` is −γ."""
+    """The base class of variograms γ with no sill. Their `continuous` is −γ."""
 
     @abstractmethod
     def ceiling(self, radius: Scalar) -> Scalar:
-        """A constant from which γ can be taken within a ball of this radius, in up to four dimensions."""
+        """A constant c for which c − γ is a covariance within a ball of this radius, in up to four dimensions."""
 
     @property
     def is_stationary(self) -> bool:
@@ -33,7 +33,7 @@ class Unbounded(Covariance):
 
 
 class Linear(Unbounded):
-    """γ = slope · distance.
+    """The linear variogram γ = slope · distance, which has no sill.
 
     Examples:
         >>> print(jg.covariance.Linear(2.0).variogram([1, 10]))
@@ -50,7 +50,7 @@ class Linear(Unbounded):
 
 
 class Power(Unbounded):
-    """γ = scale · distance^exponent, with 0 < exponent < 2.
+    """The power variogram γ = scale · distance^exponent, with 0 < exponent < 2. It has no sill.
 
     Examples:
         >>> print(jg.covariance.Power(2.0, 0.5).variogram([1, 9]))
@@ -77,7 +77,7 @@ UNBOUNDED: dict[str, type[Unbounded]] = {"linear": Linear, "power": Power}
 
 
 class _Lowered(Covariance):
-    """level − γ."""
+    """The covariance level − γ, which stands in for a variogram γ with no sill."""
 
     base: Covariance
     level: Scalar
@@ -95,11 +95,14 @@ def lacks_sill(model: Covariance) -> bool:
 
 
 def check_sill(model: Covariance, what: str, remedy: str = "Use a family with a sill, such as Exponential.") -> None:
+    """Raise an error if the model has no sill. `what` names the feature that needs one."""
     if lacks_sill(model):
         raise ValueError(f"{what} needs a covariance, and {model} is a variogram with no sill. {remedy}")
 
 
 def _within_ball(model: Covariance, radius: Scalar) -> Covariance:
+    """Replace each variogram with no sill by a covariance that is valid within a ball of this radius."""
+
     def lowered(part: object) -> object:
         if isinstance(part, Unbounded):
             return _Lowered(part, part.ceiling(radius))
@@ -112,7 +115,10 @@ def _within_ball(model: Covariance, radius: Scalar) -> Covariance:
 
 
 def definite(model: Covariance, sites: AnyArray) -> Covariance:
-    """A model whose matrices can be factored among the sites, and well beyond them. One with a sill is unchanged."""
+    """An equivalent model whose matrices are positive definite among the sites, and well beyond them.
+
+    A constant is added to each variogram with no sill. A model with a sill is unchanged.
+    """
     if not lacks_sill(model):
         return model
     places = sites[:, :-1] if model.responses else sites
