@@ -1,10 +1,12 @@
-"""The covariance of Paciorek and Schervish (2006), between points that carry their own variance and kernel matrix.
+"""The non-stationary covariance of Paciorek and Schervish (2006), given the local parameters at each point.
 
-With a kernel matrix Σ at each point, and S for the mean of the two, the covariance is
+Each point has a standard deviation σ, and a *kernel matrix* Σ that holds its local range and anisotropy. With S for the
+mean of the two matrices, the covariance of the points a and b is
 
     σ(a) σ(b) · |Σ(a)|^¼ |Σ(b)|^¼ / |S|^½ · base(S^-½ (a − b)).
 
-It is valid for any matrices if the base is valid in every dimension, as the exponential and the Matérn are.
+It is valid for any matrices if the base is valid in every dimension, as the exponential and the Matérn are. σ and Σ
+come from the *surfaces*, which are smooth functions of location (see `surfaces.py`).
 """
 
 from collections.abc import Sequence
@@ -25,14 +27,14 @@ from jaxgeo.covariance.derived import Derived
 from jaxgeo.covariance.families import Exponential, HalfMatern, Isotropic, Matern
 from jaxgeo.covariance.surfaces import NUGGET, PLANE, RANGE, SLOPES, VARIANCE, VERTICAL
 
-# A symmetric matrix by its entries (i, j) with i ≤ j; one that is left out is zero. Entries that are separate arrays
-# vectorise over the pairs of points, where a small last axis would not.
+# A symmetric matrix is stored as its entries (i, j) with i ≤ j, and a missing entry is zero. With a separate array for
+# each entry, the arithmetic vectorises over the pairs of points. With a small last axis it would not.
 Entries = dict[tuple[int, int], Array]
 DIVISIBLE = (Exponential, Matern, HalfMatern)  # the families that have a `fine_part`
 
 
 def _shape(surfaces: Sequence[Array], dimension: int) -> Entries:
-    """The kernel matrix but for its size: it has a determinant of one."""
+    """The kernel matrix scaled to a determinant of one, which leaves only its anisotropy."""
     one = jnp.ones_like(surfaces[0])
     entries = {(axis, axis): one for axis in range(dimension)}
     if len(surfaces) <= PLANE[0]:
@@ -50,12 +52,12 @@ def _shape(surfaces: Sequence[Array], dimension: int) -> Entries:
 
 
 class Kernels(NamedTuple):
-    """What some points carry.
+    """The local parameters of the covariance at some points.
 
     Attributes:
         amplitude: σ |Σ|^¼.
-        noise: what multiplies the standard deviation of the nugget.
-        matrix: Σ, or nothing if it is the identity everywhere.
+        noise: the factor on the standard deviation of the nugget.
+        matrix: the entries of Σ. There are none if Σ is the identity everywhere.
     """
 
     amplitude: Array
@@ -64,7 +66,10 @@ class Kernels(NamedTuple):
 
     @classmethod
     def of(cls, surfaces: Sequence[Array], dimension: int, is_stretched: bool) -> "Kernels":
-        """The kernels from the values of each surface. Range and shape count only if the model `is_stretched`."""
+        """Build the kernels from the values of each surface.
+
+        The surfaces of range and anisotropy are ignored unless `is_stretched` is true.
+        """
         noise = jnp.exp(surfaces[NUGGET] / 2)
         if not is_stretched:
             return cls(jnp.exp(surfaces[VARIANCE] / 2), noise, {})
@@ -74,7 +79,7 @@ class Kernels(NamedTuple):
 
 
 def _mahalanobis(lag: list[Array], matrix: Entries) -> tuple[Array, Array]:
-    """lag′ S⁻¹ lag and |S|^-½, by Cholesky's elimination."""
+    """Compute lag′ S⁻¹ lag and |S|^-½ for the `matrix` S, by Cholesky elimination."""
     matrix = dict(matrix)
     lag = list(lag)
     scales = []
@@ -89,10 +94,10 @@ def _mahalanobis(lag: list[Array], matrix: Entries) -> tuple[Array, Array]:
 
 
 def fine_part(model: Isotropic, cutoff: Scalar | None) -> Isotropic:
-    """The variation of a Matérn or exponential structure over distances below `cutoff`; or else the whole structure.
+    """The part of a Matérn or exponential structure that varies over distances below `cutoff`.
 
-    It has a shorter range and the same behaviour at short lags. Its spectrum lies below the structure's at every
-    frequency, so that their difference is a covariance too.
+    The part has a shorter range, and the same behaviour at short lags. Its spectrum lies below the structure's at every
+    frequency, so the remainder is a covariance too. Without a cutoff, or for another family, the structure is returned.
     """
     if cutoff is None or not isinstance(model, DIVISIBLE):
         return model
@@ -102,16 +107,16 @@ def fine_part(model: Isotropic, cutoff: Scalar | None) -> Isotropic:
 
 
 def north_up(shape: Anisotropic, points: SameArray, xp: ModuleType = jnp) -> SameArray:
-    """Coordinates in which the model is isotropic, and its main axis points north."""
+    """Map points to coordinates in which the anisotropic model is isotropic, and its main axis points north."""
     along, across, *third = xp.unstack(shape.warp(points, xp), axis=-1)
     return xp.stack([across, along, *third], axis=-1)
 
 
 def between(model: Covariance, cutoff: Scalar | None, lag: Array, first: Kernels, second: Kernels) -> Array:
-    """The covariance, without the nugget, of points that lie `lag` apart.
+    """The covariance, without the nugget, of points that lie `lag` apart and have the `first` and `second` kernels.
 
-    The kernels act after any anisotropy of the model, where its structures are isotropic, and take its main axis for
-    north.
+    Any anisotropy of the model is applied first. The kernels then act in coordinates where its structures are isotropic
+    and its main axis points north. With a `cutoff`, they act only on the `fine_part`, and the rest stays stationary.
     """
     if isinstance(model, Sum):
         return reduce(add, (between(part, cutoff, lag, first, second) for part in model.parts))
@@ -131,18 +136,21 @@ def between(model: Covariance, cutoff: Scalar | None, lag: Array, first: Kernels
 
 
 class Carried(Derived):
-    """The same covariance for points whose `Kernels` follow their place as further coordinates.
+    """The non-stationary covariance for points that carry their `Kernels` as extra columns after their coordinates.
 
-    The surfaces are then read once for each site, and not once for each neighbourhood that holds it.
+    The surfaces are then evaluated once for each site, and not once for each neighbourhood that contains the site.
     """
 
-    cutoff: Scalar | None
-    dimension: int = eqx.field(static=True)
-    indices: tuple[tuple[int, int], ...] = eqx.field(static=True)  # of the entries of the kernel matrix
+    cutoff: Scalar | None  # the argument of `fine_part`
+    dimension: int = eqx.field(static=True)  # the number of coordinates before the extra columns
+    indices: tuple[tuple[int, int], ...] = eqx.field(static=True)  # the entries of Σ that the points carry
 
     @classmethod
     def of(cls, base: Covariance, cutoff: Scalar | None, places: Array, kernels: Kernels) -> tuple["Carried", Array]:
-        """The covariance, and the points that it takes. An anisotropy that all structures share is applied to those."""
+        """Return the covariance, and the points with their kernels appended.
+
+        An anisotropy that all structures share is taken out of the covariance, and applied to the points instead.
+        """
         base, shape = unstretched(base)
         places = places if shape is None else north_up(shape, places)
         columns = jnp.stack([kernels.amplitude, kernels.noise, *kernels.matrix.values()], axis=-1)
@@ -162,17 +170,20 @@ class Carried(Derived):
     def squared_ranges(self, points: Array) -> Array:
         """The (..., d, d) matrices whose eigenvalues are the squares of the first structure's local ranges.
 
-        Where only its fine part varies, these are the ranges that would give its local variance and short lags.
+        If only the structure's fine part varies, these are equivalent ranges. An undivided structure with these ranges
+        would have the same local variance, and the same behaviour at short lags.
         """
         whole = next((own for own in within(self.base) if isinstance(own, Isotropic)), None)
         if whole is None:
             raise ValueError(f"{self.base} has no range to map.")
         kernels = self._kernels(points)
         fine = fine_part(whole, self.cutoff)
-        size = range(self.dimension)
-        entries = kernels.matrix or {(i, i): jnp.ones_like(kernels.noise) for i in size}
-        rows = [[entries.get((min(i, j), max(i, j)), 0 * kernels.noise) for j in size] for i in size]
+        axes = range(self.dimension)
+        entries = kernels.matrix or {(i, i): jnp.ones_like(kernels.noise) for i in axes}
+        rows = [[entries.get((min(i, j), max(i, j)), 0 * kernels.noise) for j in axes] for i in axes]
         matrices = jnp.moveaxis(jnp.array(rows), (0, 1), (-2, -1))
-        varying = fine.sill * kernels.amplitude**2 * _mahalanobis([0 * kernels.noise] * self.dimension, entries)[1]
-        lengthening = (1 + (whole.sill - fine.sill) / varying) ** (0.5 / getattr(whole, "smoothness", 0.5))
+        local_fine_sill = (
+            fine.sill * kernels.amplitude**2 * _mahalanobis([0 * kernels.noise] * self.dimension, entries)[1]
+        )
+        lengthening = (1 + (whole.sill - fine.sill) / local_fine_sill) ** (0.5 / getattr(whole, "smoothness", 0.5))
         return matrices * ((fine.range * lengthening) ** 2)[..., None, None]

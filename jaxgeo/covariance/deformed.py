@@ -1,4 +1,7 @@
-"""A covariance that is isotropic after the plane is bent."""
+"""The covariance that a spatial deformation estimates.
+
+A smooth map carries the sites to the *D-plane*, a deformed copy of the region in which the correlation is isotropic.
+"""
 
 import dataclasses
 from types import ModuleType
@@ -17,14 +20,19 @@ from jaxgeo.covariance.base import Covariance, Scalar
 
 
 class Deformed(Covariance):
-    """√ν(a) √ν(b) · base(f(a), f(b)), for a thin-plate spline f. `jg.deformation.fit(...).covariance` makes one.
+    """A covariance that is isotropic after the plane is deformed. `jg.deformation.fit(...).covariance` makes one.
+
+    It is √ν(a) √ν(b) · base(f(a), f(b)). The thin-plate spline f maps a site to the deformed plane, or D-plane, and ν
+    is a factor on the variance.
 
     Attributes:
         base: the covariance in the D-plane, with the nugget.
-        affine: (d + 1, 2): the matrix and, in its last row, the shift that take sites to the plane of the `knots`.
-        coefficients: of the spline, as (N + 3, 2).
-        field: None if ν is 1; otherwise log ν is the sum of exponentials with these (N, 2) centres, N weights and
-            decay.
+        affine: a (d + 1, 2) array that takes sites to the plane of the `knots`. Its first d rows are a matrix, and its
+            last row is a shift.
+        knots: the (N, 2) knots of the spline.
+        coefficients: the (N + 3, 2) coefficients of the spline.
+        field: None if ν is 1. Otherwise it holds (N, 2) centres in the D-plane, N weights and a decay, and log ν is the
+            weighted sum of exp(−decay · distance to each centre).
         place: the longitude and latitude from which sites are measured in km, or None if they are planar.
     """
 
@@ -36,11 +44,12 @@ class Deformed(Covariance):
     place: Float[np.ndarray, " 2"] | None = None
 
     def warp(self, points: SameArray, xp: ModuleType = jnp) -> SameArray:
-        """The places in the D-plane."""
+        """Map points to the D-plane."""
         flat = points @ self.affine[:-1] + self.affine[-1]
         return cast(SameArray, thin_plate.terms(flat, self.knots, xp) @ self.coefficients)
 
     def _sd(self, images: Array) -> Scalar:
+        """The factor √ν on the standard deviation, at points of the D-plane."""
         if self.field is None:
             return 1.0
         centres, weights, decay = self.field

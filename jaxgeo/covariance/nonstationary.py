@@ -1,4 +1,8 @@
-"""A covariance whose variance, range, anisotropy and nugget change smoothly over the region."""
+"""A covariance whose variance, range, anisotropy and nugget change smoothly over the region.
+
+The model starts from a stationary *base*. Smooth functions of location, the *surfaces*, scale its variance and nugget
+and stretch its distances. `surfaces.py` holds fitted surfaces, and `convolution.py` the formula of the covariance.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +30,7 @@ from jaxgeo.covariance.place_dependent import Varying
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.covariance.unbounded import check_sill
 
-PARTS = ("variance", "range", "anisotropy", "nugget")  # what may vary
+PARTS = ("variance", "range", "anisotropy", "nugget")  # the properties of the base that may vary
 _FACTORS = ("variance", "range", "nugget")
 _OF_BASE = ("sill", "range", "smoothness", "azimuth", "ratio", "dip", "vertical_ratio", "plunge")
 _REAL = Declaration((-np.inf, np.inf))
@@ -41,12 +45,13 @@ def _as_surfaces(given: Surfaces | Callable | None) -> Surfaces | Function | Non
 
 
 def _from_factors(factors: object, dimension: int, vary: tuple[str, ...]) -> Array:
-    """The values of the surfaces at one point, from what a user's function gives there."""
+    """Convert the dictionary that a user's function returns for one point into the values of the surfaces."""
     if not isinstance(factors, Mapping):
         raise ValueError("The function for surfaces must give a dictionary, such as {'variance': 2.0, 'range': 0.5}.")
     for name in factors:
         check_choice("surface", name, (*_FACTORS, "azimuth", "ratio"))
-        if (part := name if name in _FACTORS else "anisotropy") not in vary:
+        part = name if name in _FACTORS else "anisotropy"
+        if part not in vary:
             raise ValueError(f"The surfaces give {name!r}, and vary does not let the {part} vary. Leave one out.")
     variance, length, nugget = (jnp.log(jnp.squeeze(factors.get(name, 1.0))) for name in _FACTORS)
     if "ratio" not in factors and "azimuth" not in factors:
@@ -66,21 +71,23 @@ def has_any_dimension(model: Covariance) -> bool:
 
 
 class Nonstationary(Varying):
-    """A stationary `base` whose variance, range, anisotropy and nugget vary with place (Paciorek and Schervish 2006).
+    """A covariance whose variance, range, anisotropy and nugget vary with location (Paciorek and Schervish 2006).
 
-    Without `surfaces` it is a form to be fitted: `kriging.fit` and `regression.fit` estimate the base and the surfaces,
-    and `covariance="nonstationary"` chooses the base too. With surfaces it is used as it is, like any covariance.
-    Its `variogram` is that of the base, which a fit makes the average over its sites.
+    Smooth functions of location, the `surfaces`, modify a stationary `base`. Without surfaces, the model is still to be
+    fitted: `kriging.fit` and `regression.fit` estimate the base and the surfaces, and `covariance="nonstationary"` also
+    chooses the base. With surfaces it is used as it is, like any covariance. Its `variogram` is that of the base, which
+    after a fit is the average over the sites.
 
     Attributes:
         base: a stationary covariance of one variable in space, with any nugget.
-        surfaces: those of a fit; or a JAX function or Equinox module that takes one point, in the table's own
-            coordinates, and gives a dictionary. Its "variance", "range" and "nugget" multiply those of the base. Its
-            "azimuth" and "ratio" stretch the plane and keep areas, so that the range is longer by 1 / √ratio along
-            the azimuth.
+        surfaces: the surfaces of an earlier fit, or a JAX function or Equinox module. A function takes one point, in
+            the table's own coordinates, and returns a dictionary. Its entries "variance", "range" and "nugget" multiply
+            those of the base. Its "azimuth" and "ratio" stretch the plane without changing areas, so that the range
+            along the azimuth is multiplied by 1 / √ratio.
         vary: which of "variance", "range", "anisotropy" and "nugget" a fit lets vary.
-        covariates: the names of columns with which they vary too. In a pure function these follow the coordinates.
-        penalty: by default the data choose how strongly the surfaces are smoothed. This multiplies that penalty.
+        covariates: the names of columns on which the surfaces also depend. In a pure function, their values follow the
+            coordinates of each point.
+        penalty: a factor on the penalty that smooths the surfaces. At the default of 1, the data choose its strength.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, Nonstationary
@@ -117,11 +124,11 @@ class Nonstationary(Varying):
             )
 
     def _declaration(self, field: str) -> Declaration | None:
-        """Fitted surfaces are held, and are no parameters. The numbers of a user's module are."""
+        """Declare the numbers in a user's module as parameters. Fitted surfaces stay fixed."""
         return _REAL if field == "surfaces" and isinstance(self.surfaces, Function) else None
 
     def __getattr__(self, name: str) -> Scalar:
-        """A single structure has the sill, range and angles of its base."""
+        """Look up the sill, range, smoothness or anisotropy in the base, if it is a single structure."""
         if name not in _OF_BASE:
             raise AttributeError(f"'Nonstationary' object has no attribute {name!r}")
         return getattr(self.base, name)
@@ -133,7 +140,7 @@ class Nonstationary(Varying):
 
     @property
     def parts(self) -> tuple[Covariance, ...]:
-        """Each part of the base, with the same surfaces."""
+        """The components of the base, each with the same surfaces."""
         each = self.base.parts
         return tuple(dataclasses.replace(self, base=part) for part in each) if len(each) > 1 else (self,)
 
@@ -142,7 +149,10 @@ class Nonstationary(Varying):
         return (self,)
 
     def _split(self, points: Array) -> tuple[Array, Array]:
-        """The places, and any covariates. On the globe, a place with no height lies in the plane of the origin."""
+        """Split points into their coordinates and any covariates.
+
+        On the globe, a point with only two coordinates is put in the tangent plane at the origin.
+        """
         size = points.shape[-1] - len(self.covariates)
         if isinstance(self.surfaces, Surfaces):
             size = len(self.surfaces.shape)
@@ -157,7 +167,7 @@ class Nonstationary(Varying):
         return points[..., :size], points[..., size:]
 
     def _values(self, points: Array) -> Array:
-        """The (..., p) values of the surfaces."""
+        """The (..., p) values of the p surfaces at the points."""
         places, covariates = self._split(points)
         if isinstance(self.surfaces, Surfaces):
             return self.surfaces(places, covariates, self.origin)
@@ -167,13 +177,13 @@ class Nonstationary(Varying):
         return at_each(own.reshape(-1, own.shape[-1])).reshape(*points.shape[:-1], -1).astype(points.dtype)
 
     def _places(self, points: Array) -> Array:
-        """The places between which lags are measured. On the globe they follow the axes of the surfaces' own fit."""
+        """The coordinates in which lags are measured. On the globe, they use the axes of the surfaces' own fit."""
         places = self._split(points)[0]
         return self.surfaces.turned(places, self.origin) if isinstance(self.surfaces, Surfaces) else places
 
     def _carried(self, points: Array) -> tuple[Carried, Array]:
-        """The same covariance for points that carry their kernels, and these points in that form."""
-        points = as_points(jnp.asarray(points)[None])[0]  # a vector is one point here
+        """Append the local parameters to each point, and return the covariance that reads them and those points."""
+        points = as_points(jnp.asarray(points)[None])[0]  # a vector is one point here, and not a transect
         places = self._places(points)
         kernels = Kernels.of(jnp.unstack(self._values(points), axis=-1), places.shape[-1], self.is_stretched)
         return Carried.of(self.base, getattr(self.surfaces, "cutoff", None), places, kernels)
@@ -221,21 +231,27 @@ class Nonstationary(Varying):
         return dataclasses.replace(self, origin=Origin.of(origin, geographic))
 
     def __repr__(self) -> str:
-        options = [] if self.surfaces is None else ["fitted surfaces"]
-        options = [repr(self.surfaces)] if isinstance(self.surfaces, Function) else options
-        options += [f"vary={self.vary}"] * (self.vary != PARTS)
-        options += [f"covariates={self.covariates}"] * bool(self.covariates)
-        options += [f"penalty={self.penalty:g}"] * (self.penalty != 1)
+        options = []
+        if isinstance(self.surfaces, Function):
+            options.append(repr(self.surfaces))
+        elif self.surfaces is not None:
+            options.append("fitted surfaces")
+        if self.vary != PARTS:
+            options.append(f"vary={self.vary}")
+        if self.covariates:
+            options.append(f"covariates={self.covariates}")
+        if self.penalty != 1:
+            options.append(f"penalty={self.penalty:g}")
         return f"Nonstationary({', '.join([repr(self.base), *options])})"
 
 
 def is_unfitted(model: object) -> TypeGuard[Nonstationary]:
-    """Whether it is a form whose surfaces have yet to be estimated."""
+    """Whether the model is a `Nonstationary` whose surfaces have yet to be estimated."""
     return isinstance(model, Nonstationary) and model.surfaces is None
 
 
 def on_average(model: Covariance) -> Covariance:
-    """The model, with its stationary base in the place of each `Nonstationary`."""
+    """The model with each `Nonstationary` in it replaced by its stationary base."""
 
     def is_varying(part: object) -> TypeGuard[Nonstationary]:
         return isinstance(part, Nonstationary)

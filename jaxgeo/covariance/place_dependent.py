@@ -1,4 +1,8 @@
-"""Covariances that depend on the place, and so must see the table's own coordinates whatever is centred inside."""
+"""Covariances that depend on location, and not only on the lag: warped and scaled models, and their base classes.
+
+A fit centres its sites on an origin, but a user's function or class expects the table's own coordinates. These models
+therefore store the origin, and restore the table's coordinates before they call the user's code.
+"""
 
 import dataclasses
 from types import ModuleType
@@ -18,16 +22,17 @@ from jaxgeo.covariance.unbounded import check_sill
 
 
 class PlaceDependent(Derived):
-    """A model that is made of a `base`, and knows the `origin` from which the points that it is given are measured."""
+    """A model that wraps a `base`, and stores the `origin` on which the points that it is given were centred."""
 
     origin: Origin | None = dataclasses.field(default=None, kw_only=True)
 
     def _restored(self, points: Array) -> Array:
+        """The points in the table's own coordinates."""
         return points if self.origin is None else self.origin.restored(jnp.asarray(points))
 
 
 class Shifted(PlaceDependent):
-    """A class of the user's own, for centred points."""
+    """A wrapper that takes centred points, and gives its base, such as a user's class, the table's own coordinates."""
 
     def continuous(self, a: Array, b: Array) -> Array:
         return self.base.continuous(self._restored(a), self._restored(b))
@@ -48,7 +53,7 @@ class Varying(PlaceDependent):
 
 
 class Mapped(Varying):
-    """A model with a function of one point."""
+    """The base class of `Warped` and `Scaled`, which apply a `function` to each point."""
 
     function: Function = parameter("real")
 
@@ -60,7 +65,7 @@ class Mapped(Varying):
         check_sill(self.base, "Warping or scaling")
 
     def _at(self, points: Array) -> Array:
-        """(..., e) values of the function."""
+        """The (..., e) values of the function at the points, which it is given in the table's own coordinates."""
         points = self._restored(points)
         values = jax.vmap(lambda point: jnp.asarray(self.function(point), point.dtype))(
             points.reshape(-1, points.shape[-1])
@@ -77,7 +82,11 @@ class Mapped(Varying):
 
 
 class Warped(Mapped):
-    """base(f(s), f(t)), made by `Covariance.warped`.
+    """A covariance in transformed coordinates, base(f(s), f(t)). `Covariance.warped` makes one.
+
+    Attributes:
+        base: the covariance of the transformed points.
+        function: the map f from one point to another.
 
     Examples:
         >>> jg.covariance.Exponential(1, 2).warped(jnp.log)
@@ -95,7 +104,11 @@ class Warped(Mapped):
 
 
 class Scaled(Mapped):
-    """f(s) · f(t) · base(s, t), made by `Covariance.scaled`. It scales the nugget of its base too.
+    """A covariance whose variance depends on the location, f(s) · f(t) · base(s, t). `Covariance.scaled` makes one.
+
+    Attributes:
+        base: the covariance that is scaled. Its nugget is scaled too.
+        function: the function f, which returns one number for one point.
 
     Examples:
         >>> jg.covariance.Exponential(1, 2).scaled(jnp.sum)
@@ -124,5 +137,5 @@ class Scaled(Mapped):
 
 
 def is_local(model: Covariance) -> bool:
-    """Whether it is deformed, warped, scaled or non-stationary, and so has no single variogram."""
+    """Whether any part of the model is deformed, warped, scaled or non-stationary, so it has no single variogram."""
     return any(isinstance(part, Deformed | Varying) for part in within(model))

@@ -1,7 +1,7 @@
-"""The smooth surfaces by which a non-stationary covariance changes from place to place.
+"""The *surfaces* of a non-stationary covariance: smooth functions of location that change its local parameters.
 
-Each is a quadratic B-spline on a regular lattice, plus a linear effect of any covariates. A point reads three nodes
-along each axis, so its cost does not depend on the size of the lattice.
+Each is a quadratic B-spline on a regular lattice, plus a linear effect of any covariates. The *nodes* are the points of
+that lattice. A value depends on only three nodes along each axis, so its cost does not depend on the lattice's size.
 """
 
 import itertools
@@ -17,8 +17,9 @@ from jaxgeo.core.arrays import AnyArray, Numeric, SameArray
 from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.core.geometry.sphere import EARTH_RADIUS
 
-# The columns of the surfaces. The first three are logarithms of factors. Two more stretch the plane, and in three
-# dimensions there may follow the logarithm of a vertical factor, and the two slopes of the layers.
+# These are the positions of the surfaces along the last axis. The first three are the logarithms of factors on the
+# variance, the range and the nugget. The next two give the anisotropy in the plane. In three dimensions there may
+# follow the logarithm of a factor on the vertical range, and the two slopes of the layers.
 VARIANCE = 0
 RANGE = 1
 NUGGET = 2
@@ -28,9 +29,10 @@ SLOPES = (6, 7)
 
 
 def stencil(positions: SameArray, shape: tuple[int, ...], xp: ModuleType = jnp) -> tuple[SameArray, SameArray]:
-    """The (..., c) nodes that some (..., d) positions read, numbered as in the flattened lattice, and their weights.
+    """The (..., c) nodes that contribute to a spline at (..., d) positions, and their weights.
 
-    Positions count in steps from the first node of a lattice of this shape. A node beyond it has no weight.
+    Positions are measured in steps from the first node of a lattice of this shape. Nodes are numbered as in the
+    flattened lattice, and one that lies outside it has no weight.
     """
     sizes = np.array(shape, np.int32)
     ones = (1,) * (positions.ndim - 1)
@@ -48,15 +50,15 @@ def stencil(positions: SameArray, shape: tuple[int, ...], xp: ModuleType = jnp) 
 
 
 class Surfaces(eqx.Module):
-    """Fitted surfaces. Beyond their lattice they fall to zero, so that the covariance becomes its stationary base.
+    """The fitted surfaces. Beyond their lattice they fall to zero, so that the covariance becomes its stationary base.
 
     Attributes:
-        coefficients: those of the splines, with an axis for each coordinate and a last one for the surfaces.
-        corner: the place of the first node, measured from `origin`.
+        coefficients: the splines' coefficients, with an axis for each coordinate and a last axis for the p surfaces.
+        corner: the location of the first node, measured from `origin`.
         step: the distance between the nodes along each axis.
-        origin: the place, in the table's own coordinates, from which the sites of the fit were measured.
-        slopes: for each covariate, what one unit of it adds to each surface.
-        limits: the least, the mean and the greatest value of each covariate. Its effect is held beyond the ends.
+        origin: the location, in the table's own coordinates, on which the sites of the fit were centred.
+        slopes: the amount that one unit of each covariate adds to each surface.
+        limits: the least, the mean and the greatest value of each covariate. Its effect is constant beyond the ends.
         cutoff: None if the whole base varies. Otherwise only its variation over shorter distances than this does.
         freedom: the effective number of parameters that were fitted.
     """
@@ -72,6 +74,7 @@ class Surfaces(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of nodes along each axis of the lattice."""
         return self.coefficients.shape[:-1]
 
     @property
@@ -79,16 +82,19 @@ class Surfaces(eqx.Module):
         return self.origin.axes is not None
 
     def turned(self, vectors: Array, origin: Origin | None) -> Array:
-        """On the globe, (..., 3) vectors along the axes at another `origin`, along those of the fit."""
+        """Rotate (..., 3) vectors from the east, north and up at another `origin` to those at the origin of the fit.
+
+        Planar vectors are unchanged.
+        """
         if origin is None or origin.axes is None:
             return vectors
         turn = (jnp.asarray(origin.axes)[:, None] * jnp.asarray(self.origin.axes)).sum(axis=-1).astype(vectors.dtype)
         return jnp.stack([sum(vectors[..., i] * turn[i, j] for i in range(3)) for j in range(3)], axis=-1)
 
     def _as_fitted(self, places: Array, origin: Origin | None) -> Array:
-        """Places that are measured from `origin`, as the fit measured its sites.
+        """Convert coordinates that are centred on `origin` to coordinates that are centred as the fit's sites were.
 
-        With no origin they are in the table's own coordinates; or on the globe, in km from the origin of the fit.
+        If `origin` is None, the input is in the table's own coordinates or, on the globe, in km from the fit's origin.
         """
         if origin is None:
             return places if self.is_geographic else self.origin.centred(places)
@@ -97,7 +103,7 @@ class Surfaces(eqx.Module):
         return self.turned(places.at[..., 2].add(EARTH_RADIUS), origin).at[..., 2].add(-EARTH_RADIUS)
 
     def __call__(self, places: Array, covariates: Array, origin: Origin | None) -> Array:
-        """The (..., p) values at some places. Without any `covariates`, these are taken at their means."""
+        """The (..., p) values of the surfaces. If `covariates` has no columns, each covariate is at its mean."""
         positions = (self._as_fitted(places, origin) - self.corner) / self.step
         table = jnp.asarray(self.coefficients).reshape(-1, self.coefficients.shape[-1])
         nodes, weights = stencil(positions, self.shape)
@@ -105,6 +111,6 @@ class Surfaces(eqx.Module):
         values = (weights[..., None] * read).sum(axis=-2)
         least, mean, most = self.limits
         for column in range(covariates.shape[-1]):
-            held = jnp.clip(covariates[..., column], least[column], most[column])
-            values += (held - mean[column])[..., None] * self.slopes[column]
+            clipped = jnp.clip(covariates[..., column], least[column], most[column])
+            values += (clipped - mean[column])[..., None] * self.slopes[column]
         return jnp.asarray(values, places.dtype)
