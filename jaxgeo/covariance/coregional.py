@@ -1,4 +1,8 @@
-"""The linear model of coregionalisation: several variables that share a structure."""
+"""The linear model of coregionalisation, which is a covariance for several variables.
+
+The model is a sum of *components*. Each is the covariance of one variable times a matrix, whose entry (i, j) says how
+strongly the variables i and j share that structure.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,7 +24,7 @@ from jaxgeo.covariance.base import Covariance, Nugget, Scalar, lacks_nugget
 
 Component = tuple[AnyArray, Covariance]  # a matrix, and the model of one variable that it multiplies
 _MATRIX = Declaration(closed=True, unit="variance", symbol="K", matrix=True)
-_ROUNDING = 1e-5  # of correlations, when a matrix has been printed to six digits
+_ROUNDING = 1e-5  # the error that is tolerated in a correlation, since a matrix may have been printed to six digits
 
 
 def _as_matrix(value: ArrayLike) -> AnyArray:
@@ -33,6 +37,7 @@ def _as_matrix(value: ArrayLike) -> AnyArray:
 
 
 def _check_matrix(matrix: np.ndarray) -> None:
+    """Raise an error unless the matrix is finite, symmetric and positive semidefinite, up to rounding."""
     if not np.isfinite(matrix).all() or (np.diagonal(matrix) < 0).any():
         raise ValueError(f"The matrix of Coregional must be finite, with no negative variance: {matrix.tolist()}.")
     sds = np.sqrt(np.diagonal(matrix)).clip(min=1e-150)
@@ -55,7 +60,8 @@ def _check_matrix(matrix: np.ndarray) -> None:
 
 
 def _entries(matrix: AnyArray, a: Array, b: Array) -> Array:
-    # Sums over the few variables fuse with the rest of the model, which a lookup for each pair does not.
+    """The matrix entry for each pair of points, whose last coordinates give the numbers of their variables."""
+    # The compiler fuses a sum over the few variables with the rest of the model. It does not fuse a lookup per pair.
     size = len(matrix)
     matrix = jnp.asarray(matrix, a.dtype)
     rows = matrix[a[..., -1].astype(jnp.int32) % size]
@@ -64,11 +70,15 @@ def _entries(matrix: AnyArray, a: Array, b: Array) -> Array:
 
 
 class Coregional(Covariance):
-    """matrix[i, j] · model, between variables i and j. Add several with `+`.
+    """A covariance for m variables, which is matrix[i, j] · model between variables i and j. Add several with `+`.
 
-    A point's last coordinate is the number of its variable, from 0 to m − 1. A nugget ties different variables at
-    one site. Where a site was sampled again, m is added to the number for each further sample, and the nugget ties
+    A point's last coordinate is the number of its variable, from 0 to m − 1. A nugget correlates different variables at
+    one site. If a site was sampled again, m is added to the number for each further sample, and the nugget correlates
     only the variables of one sample.
+
+    Attributes:
+        matrix: an (m, m) covariance matrix of the variables.
+        model: a covariance of one variable, usually with a sill of 1.
 
     Examples:
         >>> from jaxgeo.covariance import Coregional, Nugget, Spherical
@@ -101,7 +111,7 @@ class Coregional(Covariance):
 
     @property
     def nugget(self) -> Scalar:
-        """A matrix."""
+        """The (m, m) covariance matrix of the nugget."""
         return self.matrix * self.model.nugget  # type: ignore[return-value]
 
     def discrete(self, a: Array, b: Array, own: Scalar) -> Scalar:
@@ -115,7 +125,7 @@ class Coregional(Covariance):
         return _entries(self.matrix, a, b) * self.model.discrete(a[..., :-1], b[..., :-1], tied)
 
     def variogram(self, lags: Numeric | Sequence) -> Array:
-        """(n, m, m): the direct and the cross semivariances."""
+        """The direct and cross semivariances at n lags, as an (n, m, m) array."""
         return reduce(add, (model.variogram(lags)[:, None, None] * matrix for matrix, model in self.components))
 
     @property
@@ -131,10 +141,11 @@ class Coregional(Covariance):
 
 
 class Triangular(Coregional):
-    """The matrix is AA′ for a lower triangular A, each of whose columns multiplies a process of its own.
+    """The coregional model of Finley, Banerjee and Carlin (2007), in which each latent process may have its own range.
 
-    This is the form of Finley, Banerjee and Carlin (2007). A parameter of the `model` may have an entry for each
-    process, unless the model has a nugget. A regression calls the matrix by its `symbol`.
+    The matrix is AA′ for a lower triangular A, and each column of A multiplies an independent process. A parameter of
+    the `model` may have an entry for each process, unless the model has a nugget. `symbol` is the name of the matrix
+    in a regression.
     """
 
     symbol: str = eqx.field(static=True, default="K")
@@ -146,23 +157,26 @@ class Triangular(Coregional):
     def components(self) -> list[Component]:
         if not any(map(np.ndim, jax.tree.leaves(self.model))):
             return super().components
-        left = jnp.asarray(self.matrix)
+        # Cholesky elimination takes out one column a of A at a time. The matrix aa′ is the loading of its process.
+        remainder = jnp.asarray(self.matrix)
         found = list[Component]()
-        for index in range(len(left)):
-            pivot = left[index, index]
-            loading = jnp.outer(left[index], left[index]) / jnp.where(pivot > 0, pivot, 1)
+        for index in range(len(remainder)):
+            pivot = remainder[index, index]
+            loading = jnp.outer(remainder[index], remainder[index]) / jnp.where(pivot > 0, pivot, 1)
             found.append((loading, jax.tree.map(lambda x, index=index: x[index] if np.ndim(x) else x, self.model)))
-            left -= loading
+            remainder -= loading
         return found
 
 
 def components_of(model: Covariance, dtype: DTypeLike) -> list[tuple[Array, Covariance]]:
-    """Those of all the parts of a linear model of coregionalisation. Any other model has none."""
+    """The (matrix, model) pairs of a linear model of coregionalisation, or an empty list for any other model."""
     parts = [own for own in model.parts if isinstance(own, Coregional)]
-    found = [component for own in parts for component in own.components] * (len(parts) == len(model.parts))
+    if len(parts) != len(model.parts):
+        return []
+    found = [component for own in parts for component in own.components]
     return [(jnp.asarray(matrix, dtype), structure) for matrix, structure in found]
 
 
 def structures(model: Covariance) -> Covariance:
-    """The sum of the structures that several variables share, or one variable's model."""
+    """The sum of the models inside the `Coregional` parts, without their matrices. Other models are unchanged."""
     return sum(own.model for own in model.parts if isinstance(own, Coregional)) or model  # type: ignore[return-value]

@@ -1,4 +1,12 @@
-"""The coordinates in which near places are those that a covariance ties most closely."""
+"""The coordinates in which to search for neighbours under a given covariance.
+
+The nearest sites should be those that are most strongly correlated. A *metric* is a function that maps points to
+coordinates in which ordinary distance has that meaning: it undoes any anisotropy, and converts time to distance.
+
+Rows can also be correlated because they share a group, a response or the time of a random term. A column of the points
+that holds such a level or time is a *tie*. Random terms keep theirs among the *marks*, the extra columns that
+`terms.py` describes.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -29,16 +37,19 @@ from jaxgeo.covariance.terms import Tie, WithTerms, main_field
 
 Metric = Callable[[np.ndarray], np.ndarray]
 _SHORTENED = 1e-3  # the whole extent of a tie, as a share of the distance between neighbouring sites
-_LAGS = np.geomspace(1e-7, 1, 141)  # as shares of the sites' extent
+_LAGS = np.geomspace(1e-7, 1, 141)  # the lags that `_speed` tries, as shares of half the sites' extent
 
 
 def spatial_metric(model: Covariance) -> Metric:
-    """That of a deformation or a warp, or else of the anisotropic structure with the longest range."""
+    """The metric in space, which applies the model's deformation or warp, or else its anisotropy.
+
+    If there are several, that of the structure with the longest range is used.
+    """
 
     def longest(part: Anisotropic | Deformed | Warped) -> float:
         return max(float(getattr(structure, "range", np.inf)) for structure in part.base.parts)
 
-    # What acts on times, or after a warp, does not measure the sites.
+    # A model of time, or one inside a warp, does not act on the sites' own coordinates, and so is passed over.
     elsewhere = [own for part in within(model) if isinstance(part, SpaceTime) for own in within(part.time)]
     elsewhere += [own for part in within(model) if isinstance(part, Warped) for own in within(part.base)]
     parts = [part for part in within(model) if not part.has_time and not any(part is own for own in elsewhere)]
@@ -49,7 +60,12 @@ def spatial_metric(model: Covariance) -> Metric:
 
 @dataclass(frozen=True)
 class Timed:
-    """A metric in space, with the distance that counts as much as a unit of time."""
+    """A metric in space and time.
+
+    Attributes:
+        space: the metric of the spatial coordinates.
+        speed: the distance that one unit of time counts as.
+    """
 
     space: Metric
     speed: float
@@ -60,12 +76,17 @@ class Timed:
 
 @dataclass(frozen=True, eq=False)
 class Tied:
-    """A metric for points with marks. Their levels and times follow the `plain` coordinates, much shortened.
+    """A metric for points that have ties, such as the level of a group.
+
+    The ties are appended to the `plain` coordinates, but scaled so small that they only separate rows at one location.
 
     Attributes:
+        plain: the metric of location and time alone.
         position: the columns of a point that the plain metric takes.
         ties: the columns that hold levels or times.
-        lengths: the distance that a unit of each of those counts as.
+        lengths: the distance that one unit of each tie counts as.
+        views: other scalings of these coordinates, which the search uses in turn. Each stretches one tie again, so that
+            it finds rows of the same level or of a nearby time. One more may rescale the time of the plain metric.
     """
 
     plain: Metric
@@ -76,6 +97,7 @@ class Tied:
 
     @classmethod
     def of(cls, plain: Metric, sites: np.ndarray, position: list[int], ties: Mapping[int, Tie]) -> "Tied":
+        """Build the metric for these sites. `ties` gives each tie's kind by column. Constant ties are dropped."""
         moved = plain(sites[:, position])
         ties = {column: kind for column, kind in ties.items() if np.ptp(sites[:, column])}
         diameter = float(np.linalg.norm(np.ptp(moved, axis=0))) or 1.0
@@ -98,32 +120,42 @@ class Tied:
 
 
 def _time_step(places: np.ndarray, times: np.ndarray, nearest: float, diameter: float) -> float:
-    """The distance that a step of time counts as: twice that between the sites of one time."""
+    """The distance that one time step counts as: twice the spacing of the sites at the most frequent time."""
     values, counts = np.unique(times[times != 0], return_counts=True)
     together = places[times == values[counts.argmax()]]
     return 2 * (min(spacing(together), diameter) if len(together) > 2 else nearest)
 
 
 def earlier_in(metric: Metric) -> Predecessors:
-    """How to find predecessors among sites that have passed through a metric."""
+    """The function that finds predecessors among sites that this metric has mapped.
+
+    A site's predecessors are its neighbours among the sites that come before it in Vecchia's ordering.
+    """
     if isinstance(metric, Tied):
         return partial(predecessors_in_views, metric.views)
     return predecessors_in_time if isinstance(metric, Timed) else predecessors
 
 
 def plan_in(metric: Metric, sites: np.ndarray, count: int, observations: np.ndarray | None = None) -> Plan:
+    """Build Vecchia's plan in this metric: an ordering of the sites, and `count` earlier neighbours for each."""
     moved = metric(sites)
     order = place_by_place(moved, len(metric.ties)) if isinstance(metric, Tied) else None
     return Plan.of(moved, count, observations, earlier_in(metric), order)
 
 
 @jax.jit
-def _falls(model: Covariance, origin: Array, points: Array) -> Array:
+def _semivariances(model: Covariance, origin: Array, points: Array) -> Array:
+    """The semivariance, without the nugget, between `origin` and each of the points."""
     return (model.continuous(origin, origin) + model.continuous(points, points)) / 2 - model.continuous(origin, points)
 
 
 def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
-    """The distance over the time at which the semivariance reaches half of what it reaches along both."""
+    """The distance that one unit of time counts as under a space–time model.
+
+    If values a day apart differ as much as values 80 km apart, a day counts as 80 km. The semivariance is followed from
+    the middle of the sites along time and up to two axes of space. The lags are compared where it reaches half of the
+    lowest of its maxima along those axes.
+    """
     extents = np.ptp(sites, axis=0)
     middle = sites.mean(axis=0)
     times = np.unique(sites[:, -1])
@@ -132,20 +164,19 @@ def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
         return next((float(part.speed) for part in within(model) if isinstance(part, SumMetric)), 1.0)
     axes = [*np.flatnonzero(extents[: min(len(extents) - 1, 2)] > 0), len(extents) - 1]
     points = middle + np.diag(extents)[axes, None] * _LAGS[:, None] / 2
-    falls = np.asarray(
-        _falls(in_closed_form(over_areas(model)), middle, points)
-    )  # no site shares its nugget with a map
-    level = falls.max(axis=1).min() / 2
-    reached = points[np.arange(len(axes)), (falls >= level).argmax(axis=1)]
+    # The nugget in space is left out, because no site shares it with a prediction location.
+    semivariances = np.asarray(_semivariances(in_closed_form(over_areas(model)), middle, points))
+    level = semivariances.max(axis=1).min() / 2
+    reached = points[np.arange(len(axes)), (semivariances >= level).argmax(axis=1)]
     distance = np.linalg.norm(space(reached[:-1, :-1]) - space(middle[None, :-1]), axis=1).mean()
-    # Beyond these limits, all of one time or of one site come before anything else anyway.
+    # At these limits, all the rows of one site, or of one time, are already nearer than any others.
     slowest = diameter / extents[-1] / 100
     fastest = 2 * diameter / np.median(np.diff(times))
     return float(np.clip(distance / (reached[-1, -1] - middle[-1]), slowest, fastest))
 
 
 def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
-    """The coordinates in which to seek neighbours among such sites. Time counts as the distance that does as much."""
+    """The metric in which to search for neighbours among these sites, under this model. Time becomes a distance."""
     if model is None:
         return np.asarray
     if isinstance(model, WithTerms):
@@ -156,7 +187,7 @@ def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
 
 
 def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> Tied:
-    """The metric of marked sites, which may have `further` ties in their last columns."""
+    """The metric for sites with the marks of random terms. `further` lists any other ties, in the last columns."""
     ties = dict(further)
     marks = range(0)
     if isinstance(model, WithTerms):
@@ -167,22 +198,28 @@ def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> T
 
 
 def metric_of_points(model: Covariance, points: np.ndarray) -> Metric:
-    """As `metric_of`, for points that end in the number of their response if there are several."""
+    """The metric for points whose last column is the number of their response, if there are several."""
     return _tied(model, points, {points.shape[1] - 1: "level"}) if model.responses else metric_of(model, points)
 
 
 def linear_metrics(metric: Metric, sites: np.ndarray) -> np.ndarray:
-    """The (m, d, e) linear maps that stand for a metric in traced code. There are two if time calls for a second."""
+    """Approximate a metric by (m, d, e) linear maps, which traced JAX code can apply.
+
+    There is one map, or two if the search in space and time also needs a second scaling of time.
+    """
     moved = metric(sites)
     matrix = np.linalg.lstsq(sites - sites.mean(axis=0), moved - moved.mean(axis=0))[0]
-    if not matrix.any():  # all the sites are one
+    if not matrix.any():  # all the sites coincide
         matrix = np.eye(*matrix.shape)
     factors = evening(moved) if isinstance(metric, Timed) else None
     return matrix[None] if factors is None else np.stack([matrix, matrix * factors])
 
 
 def places_of(points: AnyArray, model: Covariance | None) -> AnyArray:
-    """The (n, d) coordinates of points, without the number of a response. Known values stay known under `jit`."""
+    """The (n, d) coordinates of points, without the number of a response.
+
+    Points that are not traced stay NumPy arrays, so their values can be read even under `jit`.
+    """
     places = as_points(points) if is_traced(points) else np.asarray(points, float).reshape(len(points), -1)
     return places[:, :-1] if model is not None and model.responses else places
 
@@ -190,7 +227,11 @@ def places_of(points: AnyArray, model: Covariance | None) -> AnyArray:
 def neighbour_rows(
     neighbors: int | AnyArray, new: AnyArray, sites: AnyArray, model: Covariance, metrics: AnyArray | None = None
 ) -> AnyArray:
-    """For a pure function's `neighbors`, which is a count or the rows themselves, the rows of each new point."""
+    """The rows of the sites that are the neighbours of each new point.
+
+    `neighbors` is the argument of a pure function: either a count, or the rows themselves, which are then only checked.
+    `metrics` are any maps from `linear_metrics`.
+    """
     if np.ndim(neighbors) == 0:
         if is_traced(neighbors):
             raise ValueError("The number of neighbors sets the shapes of arrays, so under jit it must be static.")

@@ -1,4 +1,8 @@
-"""Where a search for a covariance's parameters takes place: its coordinates, limits and starting values."""
+"""The search space in which a covariance is fitted: coordinates for its parameters, their limits, and starting values.
+
+The *template* is the covariance to be fitted. It gives the form of the model, the values of the parameters that stay
+fixed, and one starting point.
+"""
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping
@@ -16,36 +20,38 @@ from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
 from jaxgeo.covariance.anisotropy import AZIMUTH
 from jaxgeo.covariance.base import Covariance
 
-LEAST_SHARE = 1e-8  # of the variance, that a sill can have
-FARTHEST = 100  # ranges lie within this factor beyond the shortest and the longest lag
+LEAST_SHARE = 1e-8  # the smallest sill, as a share of the data's variance
+FARTHEST = 100  # the factor by which a range may lie below the shortest lag, or above the longest
 
 
 class Scales(NamedTuple):
-    """What the data can show: their variance, the shortest and longest lags, and the dimension of their space."""
+    """The typical sizes in the data, such as their variance and lags, which set the limits and starts of a search."""
 
     variance: float
-    shortest: float
-    longest: float
-    dimension: int
+    shortest: float  # the shortest lag in space
+    longest: float  # the longest lag in space
+    dimension: int  # the number of spatial coordinates
     times: tuple[float, float] | None = None  # the shortest and longest lags in time
-    matrix: np.ndarray | None = None  # about the covariance of several responses at one site
-    units: Mapping[str, float] = MappingProxyType({})  # by symbol, the usual size of each random term's variance
+    matrix: np.ndarray | None = None  # a rough covariance matrix of several responses at one site
+    units: Mapping[str, float] = MappingProxyType({})  # the typical variance of each random term, by its symbol
 
     def at(self, sites: np.ndarray) -> "Scales":
-        """With the lags of these sites."""
+        """These scales with the lags of other sites: their spacing, and half the diagonal of their bounding box."""
         return self._replace(shortest=spacing(sites), longest=float(np.linalg.norm(np.ptp(sites, axis=0))) / 2)
 
 
 def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Proportional:
-    """With many sites the likelihood is a thin ridge along which sill and range grow together.
+    """Choose the map from the search's coordinates to one parameter.
 
-    `log_sills` makes it straight.
+    With many sites, the likelihood has a thin ridge along which sill and range grow together. With `log_sills`, the
+    search uses the logarithm of the sill, in which that ridge is straight.
     """
     declared = own.declared
     ones = np.ones(np.shape(own.value))
     if declared.matrix:
         assert scales.matrix is not None
-        return Factor(np.outer(sds := np.sqrt(np.diagonal(scales.matrix)), sds))
+        sds = np.sqrt(np.diagonal(scales.matrix))
+        return Factor(np.outer(sds, sds))
     if declared.unit == "variance":
         unit = ones if own.relative else ones * scales.units.get(own.symbol, scales.variance)
         is_logged = log_sills and not own.is_nugget and not scales.times
@@ -62,7 +68,7 @@ def _transform(own: Parameter, scales: Scales, log_sills: bool) -> Proportional:
 
 
 def _limits(own: Parameter, transform: Proportional, scales: Scales) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the parameter's coordinates."""
+    """The lower and upper limits of one parameter, in the search's coordinates."""
     if own.declared.matrix:
         return transform.limits(LEAST_SHARE, 1e6)
     usual = dict.fromkeys(("variance", "precision"), (LEAST_SHARE, 1e6))
@@ -71,7 +77,8 @@ def _limits(own: Parameter, transform: Proportional, scales: Scales) -> tuple[np
         soonest = scales.times[0] / FARTHEST
         latest = scales.times[1] * FARTHEST
         usual["speed"] = scales.shortest / latest, scales.longest / soonest
-        usual |= {"distance": (soonest, latest)} if own.part == "time" else {}
+        if own.part == "time":
+            usual["distance"] = soonest, latest
     least, most = own.declared.support
     low = transform.locate(least + 1e-9 * abs(least) if least > -np.inf else least)
     high = transform.locate(most)
@@ -81,18 +88,20 @@ def _limits(own: Parameter, transform: Proportional, scales: Scales) -> tuple[np
 
 
 class _Guess(NamedTuple):
-    """One place to search from."""
+    """One starting point of a search, described without reference to a particular model."""
 
     lengths: tuple[float, ...]  # the ranges in space
-    share: float  # of the variance, that the nuggets have
+    share: float  # the nuggets' share of the variance
     azimuth: float
     span: float  # the range in time
-    terms: float  # what multiplies the usual variances of random terms
+    terms: float  # the factor on the typical variances of random terms
 
     def values(self, free: list[Parameter], transforms: list[Proportional], scales: Scales) -> Iterator[Numeric]:
+        """Yield the starting value of each free parameter."""
         variances = [own for own in free if own.declared.unit == "variance"]
         sills = sum(not own.is_nugget and not own.declared.matrix for own in variances)
-        part = (1 - self.share) / max(sills, sum(own.declared.matrix for own in variances) - 1, 1)
+        matrices = sum(own.declared.matrix for own in variances)
+        part = (1 - self.share) / max(sills, matrices - 1, 1)  # each structure's share of the variance
         nuggets = max(sum(own.is_nugget and not own.declared.matrix for own in variances), 1)
         length = np.sqrt(2 * scales.shortest * scales.longest)
         lengths = iter(self.lengths)
@@ -105,16 +114,22 @@ class _Guess(NamedTuple):
                     yield transform.unit * part * self.terms
                 case "variance":
                     yield transform.unit * (self.share / nuggets if own.is_nugget else part)
+                case "distance" if own.part == "time":
+                    yield self.span
+                case "distance" if own.part == "joint":
+                    yield 2 * length
                 case "distance":
-                    yield self.span if own.part == "time" else 2 * length if own.part == "joint" else next(lengths)
+                    yield next(lengths)
                 case "precision" | "slope" | "speed" as unit:
                     yield {"precision": transform.unit, "slope": slope, "speed": 2 * length / self.span}[unit]
+                case _ if own.declared == AZIMUTH:
+                    yield self.azimuth
                 case _:
-                    yield self.azimuth if own.declared == AZIMUTH else own.declared.start or own.value
+                    yield own.declared.start or own.value
 
 
 def _guesses(free: list[Parameter], scales: Scales) -> Iterator[_Guess]:
-    """A spread of ranges, nugget shares and directions."""
+    """The starting points: all combinations of a few ranges, nugget shares, directions and variances of terms."""
     count = sum(own.is_range and own.part != "joint" for own in free)
     ranges = np.geomspace(2 * scales.shortest, scales.longest, 3 + max(count, 1))
     spreads: list = list(itertools.permutations(ranges, count)) if count < 3 else [ranges[1:]]
@@ -128,7 +143,7 @@ def _guesses(free: list[Parameter], scales: Scales) -> Iterator[_Guess]:
 
 
 def free_parameters(template: Covariance, dimension: int, fixed: Collection[str]) -> list[Parameter]:
-    """The parameters that a fit estimates, if those that are named in `fixed` are held."""
+    """The parameters of the template that a fit estimates, leaving out those named in `fixed`."""
     fixed = [fixed] if isinstance(fixed, str) else list(fixed)
     for name in fixed:
         check_choice("parameter to fix", name, dict.fromkeys(own.name for own in parameters_of(template)))
@@ -139,7 +154,13 @@ def free_parameters(template: Covariance, dimension: int, fixed: Collection[str]
 
 
 class SearchSpace(NamedTuple):
-    """The coordinates of the free parameters, and starting points of which the first is the template's own."""
+    """The space in which an optimiser searches for the free parameters of a covariance.
+
+    Attributes:
+        coordinates: the map from a position in this space to a covariance.
+        starts: a row for each starting position. The first holds the template's own values.
+        limits: the bounds of the coordinates, and the optimiser's limits on its steps.
+    """
 
     coordinates: Coordinates
     starts: np.ndarray
@@ -152,6 +173,7 @@ class SearchSpace(NamedTuple):
         starts = [[own.value for own in free]]
         starts += [list(guess.values(free, transforms, scales)) for guess in _guesses(free, scales)]
         with np.errstate(all="ignore"):
-            low, high = map(np.concatenate, zip(*map(_limits, free, transforms, [scales] * len(free)), strict=True))
+            ends = [_limits(own, transform, scales) for own, transform in zip(free, transforms, strict=True)]
+            low, high = map(np.concatenate, zip(*ends, strict=True))
             positions = np.clip([coordinates.locate(values) for values in starts], low, high)
         return cls(coordinates, positions, Limits(low, high, longest=1.0, steps=400))

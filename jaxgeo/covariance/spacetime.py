@@ -1,7 +1,10 @@
 """Covariances in space and time, as Gräler, Pebesma and Heuvelink (2016) define them.
 
-A point's last coordinate is its time. A nugget in space is shared by all times at a site, and one in time by all sites
-at a time, so both belong to the `continuous` part. Only what is left for a single measurement is the `nugget`.
+Each combines a spatial covariance S(h) and a temporal covariance T(u), for a distance h and a time lag u. A point's
+last coordinate is its time.
+
+A nugget in S is shared by all times at a site, and a nugget in T by all sites at a time. Both therefore belong to the
+`continuous` part. The `nugget` of the whole model is only the variance that belongs to a single measurement.
 """
 
 import dataclasses
@@ -24,6 +27,8 @@ from jaxgeo.covariance.unbounded import check_sill
 
 
 class SpaceTime(Covariance):
+    """The base class of covariances that combine a model in `space` with a model in `time`."""
+
     space: Covariance = parameters.part("space")
     time: Covariance = parameters.part("time")
 
@@ -35,28 +40,28 @@ class SpaceTime(Covariance):
                     f"The {name} of {type(self).__name__} must be a model such as Exponential(1, 3), not {part!r}."
                 )
             check_sill(part, type(self).__name__)
-            if (
-                name != "space"
-                and part is not self.space
-                and any(isinstance(own, Anisotropic | Deformed) for own in within(part))
-            ):
+            is_spatial = name == "space" or part is self.space
+            if not is_spatial and any(isinstance(own, Anisotropic | Deformed) for own in within(part)):
                 raise ValueError(f"The {name} of {type(self).__name__} can have no anisotropy. Give it to the space.")
 
     @abstractmethod
     def _combined(self, spatial: Array, temporal: Array, product: Array, a: Array, b: Array) -> Array:
-        """From S, T, and ST without the product of their nuggets."""
+        """Combine the parts into the continuous covariance of the points `a` and `b`.
+
+        `spatial` is S and `temporal` is T, each with its nugget. `product` is S · T, less the product of their nuggets.
+        """
 
     def continuous(self, a: Array, b: Array) -> Array:
         places = (a[..., :-1], b[..., :-1])
         times = (a[..., -1:], b[..., -1:])
         smooth = self.space.continuous(*places)
         lasting = self.time.continuous(*times)
-        by_site = self.space.discrete(*places, (squared_distance(*places) == 0).astype(a.dtype))
+        site_nugget = self.space.discrete(*places, (squared_distance(*places) == 0).astype(a.dtype))
         temporal = self.time.between(*times)
-        return self._combined(smooth + by_site, temporal, smooth * temporal + by_site * lasting, a, b)
+        return self._combined(smooth + site_nugget, temporal, smooth * temporal + site_nugget * lasting, a, b)
 
     def _nuggets(self, a: Array, b: Array, own: Scalar) -> Scalar:
-        """The product of those in space and in time."""
+        """The product of the nuggets in space and in time, which belongs to a single measurement."""
         return self.space.discrete(a[..., :-1], b[..., :-1], own) * self.time.discrete(a[..., -1:], b[..., -1:], 1.0)
 
     @property
@@ -72,7 +77,13 @@ class SpaceTime(Covariance):
 
 
 class Separable(SpaceTime):
-    """S(h) · T(u), so the sill is the product of the two.
+    """The separable space–time covariance S(h) · T(u), for a distance h and a time lag u.
+
+    Its sill is the product of the two sills.
+
+    Attributes:
+        space: the covariance S.
+        time: the covariance T.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, Separable
@@ -95,7 +106,12 @@ class Separable(SpaceTime):
 
 
 class ProductSum(SpaceTime):
-    """S(h) + T(u) + k · S(h) · T(u).
+    """The product-sum space–time covariance S(h) + T(u) + k · S(h) · T(u), for a distance h and a time lag u.
+
+    Attributes:
+        space: the covariance S.
+        time: the covariance T.
+        k: the weight of the product, which is at least 0.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, ProductSum
@@ -118,7 +134,13 @@ class ProductSum(SpaceTime):
 
 
 class SumMetric(SpaceTime):
-    """S(h) + T(u) + J(√(h² + (speed · u)²)). The `speed` is the distance that counts as much as a unit of time.
+    """The sum-metric space–time covariance S(h) + T(u) + J(√(h² + (speed · u)²)), for a distance h and a time lag u.
+
+    Attributes:
+        space: the covariance S.
+        time: the covariance T.
+        joint: the stationary covariance J, which treats time as one more direction in space.
+        speed: the distance that one unit of time counts as in J.
 
     Examples:
         >>> from jaxgeo.covariance import Exponential, SumMetric
@@ -144,7 +166,7 @@ class SumMetric(SpaceTime):
 
 
 def started_at(model: Covariance, time: float) -> Covariance:
-    """A centred model, for times that are measured from this one."""
+    """Adapt a model that is already centred in space to times that are measured from `time`."""
 
     def visit(part: object) -> object:
         if isinstance(part, SpaceTime):
@@ -158,7 +180,7 @@ def started_at(model: Covariance, time: float) -> Covariance:
 
 
 def over_areas(model: Covariance) -> Covariance:
-    """Without any nugget in space, which averages away over a block as that of a measurement does."""
+    """The model without its nugget in space, which averages away over an area just as a measurement's nugget does."""
 
     def cleared(part: object) -> object:
         return Nugget(0.0) if isinstance(part, Nugget) else part

@@ -1,9 +1,12 @@
 """The covariances of a formula's random terms: group effects, smooths, walks and further fields.
 
 A term enters the model in two ways. Coefficients that are few, and that many rows share, multiply columns of the design
-and have a normal prior with the term's variance. Whatever else the term holds is a covariance between points. For that,
-a point carries *marks* between its place and any time: the covariate that multiplies the term, and the row's level or
-time. The first mark of all multiplies the main field, so that a term can be predicted without it.
+and have a normal prior with the term's variance. The rest of the term is a covariance between points.
+
+For that covariance, a point has *marks*: extra columns between its spatial coordinates and any time. A term's first
+mark is the covariate that multiplies it, and its second, if it has one, is the row's level or time. One more mark comes
+before those of all terms and multiplies the main field, so that a term can be predicted without that field. With the
+term `(1 | g)` for a group of many levels, for example, a point is (x, y, 1, 1, level of g).
 """
 
 import dataclasses
@@ -22,15 +25,16 @@ from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.base import SILL, Covariance, Scalar, within
 from jaxgeo.covariance.derived import Derived
 
-Tie = Literal["group", "level", "time"]  # what a term's second mark holds: a "level" is that of a field
-Pair = tuple[Array, Array]  # of the first points, and of the second
+# A term's second mark holds the level of a group effect ("group"), the level that selects a field ("level"), or a time.
+Tie = Literal["group", "level", "time"]
+Pair = tuple[Array, Array]  # the marks of the first points, and those of the second
 
 _AUTOCORRELATION = Declaration((-0.999, 0.999), uniform=(-0.999, 0.999), start=0.5)
-_LEAST_VARIANCE = 1e-30  # stands for a variance that is held at zero, whose precision would be infinite
+_LEAST_VARIANCE = 1e-30  # the stand-in for a variance that is fixed at zero, whose precision would be infinite
 
 
 class PlacePairs(NamedTuple):
-    """The places of some pairs of points, and a function that gives the main field's correlation between them."""
+    """The locations of some pairs of points, and a function that gives the main field's correlation between them."""
 
     first: Array
     second: Array
@@ -38,15 +42,15 @@ class PlacePairs(NamedTuple):
 
 
 class RandomTerm(Parametric):
-    """One random term.
+    """The base class of the random terms of a formula.
 
     Attributes:
-        label: what follows the names of its parameters, in square brackets.
-        columns: the first of its columns of the design, and the one after its last.
+        label: the text that follows the names of its parameters in square brackets, as in sigma2[vessel].
+        columns: the start and stop of its columns of the design.
         response: the number of the response that it belongs to, if there are several.
     """
 
-    width: ClassVar[int] = 0  # how many marks it reads
+    width: ClassVar[int] = 0  # the number of marks that the term reads
     tie: ClassVar[Tie | None] = None
 
     label: str = eqx.field(static=True, kw_only=True)
@@ -58,7 +62,7 @@ class RandomTerm(Parametric):
         return f"[{self.label}]"
 
     def between(self, places: PlacePairs, marks: Pair) -> Scalar:
-        """The covariance between points, before it is multiplied by the first mark of each."""
+        """The term's covariance between pairs of points, before it is multiplied by the first mark of each."""
         return 0.0
 
 
@@ -79,10 +83,10 @@ class LevelEffects(Coefficients):
 
 
 class Bridges(Coefficients):
-    """What is left of a random walk, given its values at some times: a Brownian bridge between each two of them.
+    """A random walk in time. Its values at some times are coefficients, and Brownian bridges fill the gaps.
 
-    After the multiplier and the time, the marks are the time at which the bridge starts and the reciprocal of its
-    length. Beyond the first or the last known time that reciprocal is zero.
+    The four marks are the multiplier, the time, the time at which the bridge starts, and the reciprocal of the bridge's
+    length. Before the first and after the last of the coefficients' times, that reciprocal is zero.
     """
 
     width = 4
@@ -96,7 +100,7 @@ class Bridges(Coefficients):
 
 
 class Modifier(RandomTerm):
-    """A covariate of a non-stationary main field. It has no covariance of its own, and only hands its mark on."""
+    """A covariate of a non-stationary main field. It adds no covariance, and its mark is passed on to that field."""
 
     width = 1
 
@@ -108,7 +112,7 @@ class SharedCorrelation(Parametric):
 
 
 class VaryingCoefficient(RandomTerm):
-    """A further field, which multiplies a covariate."""
+    """A spatially varying coefficient: a further field, which multiplies a covariate."""
 
     width = 1
 
@@ -127,7 +131,7 @@ class IndependentFields(VaryingCoefficient):
     tie: ClassVar[Tie | None] = "level"
 
     def _across(self, first: Array, second: Array) -> Array:
-        """The covariance of two of the fields at one place, as a multiple of the sill."""
+        """The covariance at one location between the fields of two levels or times, as a multiple of the sill."""
         return first == second
 
     def between(self, places: PlacePairs, marks: Pair) -> Scalar:
@@ -135,7 +139,7 @@ class IndependentFields(VaryingCoefficient):
 
 
 class AutoregressiveFields(IndependentFields):
-    """Fields whose correlation is `rho` from one time step to the next."""
+    """A field for each time, with the correlation `rho` from one time step to the next."""
 
     tie = "time"
 
@@ -149,7 +153,10 @@ class AutoregressiveFields(IndependentFields):
 
 
 class WalkingFields(IndependentFields):
-    """Each field is the one before it plus an independent change. The first, at time zero, is like one change."""
+    """A field for each time, each of which is the one before it plus an independent change.
+
+    The first field, at time zero, has the covariance of one change.
+    """
 
     tie = "time"
 
@@ -158,10 +165,12 @@ class WalkingFields(IndependentFields):
 
 
 class WithTerms(Derived):
-    """The covariance of the main field, which is the `base`, and those of a formula's random terms.
+    """The covariance of the main field plus the random terms of a formula.
 
     Attributes:
-        dimension: how many coordinates precede a point's marks.
+        base: the covariance of the main field.
+        terms: the random terms.
+        dimension: the number of coordinates that come before a point's marks.
     """
 
     terms: tuple[RandomTerm, ...]
@@ -169,12 +178,13 @@ class WithTerms(Derived):
 
     @property
     def mark_columns(self) -> list[slice]:
-        """Where each term finds its marks in a point."""
+        """The columns of a point that hold each term's marks."""
         ends = self.dimension + 1 + np.cumsum([term.width for term in self.terms])
         return [slice(int(end) - term.width, int(end)) for term, end in zip(self.terms, ends, strict=True)]
 
     @property
     def mark_count(self) -> int:
+        """The number of marks in a point, including the main field's. It is 0 if no term needs any."""
         widths = sum(term.width for term in self.terms)
         return widths + (widths > 0)
 
@@ -184,7 +194,7 @@ class WithTerms(Derived):
         return jnp.concatenate([points[..., : self.dimension], after], axis=-1)
 
     def _for_base(self, points: Array) -> Array:
-        """The same, with any covariates of a non-stationary base after the place."""
+        """The points as the base takes them: without marks, except for any covariates of a non-stationary base."""
         marks = [own for term, own in zip(self.terms, self.mark_columns, strict=True) if isinstance(term, Modifier)]
         if not marks or not any(getattr(part, "covariates", ()) for part in within(self.base)):
             return self.unmarked(points)
@@ -192,15 +202,17 @@ class WithTerms(Derived):
         return jnp.concatenate([points[..., own] for own in columns], axis=-1)
 
     def _weights(self, a: Array, b: Array) -> Scalar:
+        """The product of the two points' multipliers of the main field."""
         return a[..., self.dimension] * b[..., self.dimension] if self.mark_count else 1.0
 
     def _places(self, points: Array) -> Array:
-        """A further field shares any anisotropy of the main one."""
+        """The coordinates for further fields, which share any anisotropy of the main field."""
         places = points[..., : self.dimension]
         shape = unstretched(self.base)[1]
         return places if shape is None else shape.warp(places)
 
     def _multiplier(self, term: RandomTerm, points: Array, column: int) -> Array:
+        """The covariate that multiplies a term at each point, or 0 at the points of other responses."""
         if term.response is None:
             return points[..., column]
         return points[..., column] * (points[..., -1] % (self.responses or 1) == term.response)
@@ -226,7 +238,10 @@ class WithTerms(Derived):
         return self._weights(a, b) * self.base.discrete(self._for_base(a), self._for_base(b), own)
 
     def penalty(self, count: int) -> NormalPrior | None:
-        """The prior of the coefficients of `count` columns, which is flat but for the terms'; or None."""
+        """The prior of the coefficients of a design with `count` columns, or None if no term has columns.
+
+        It is normal for the terms' columns, and flat for all others.
+        """
         penalised = [term for term in self.terms if isinstance(term, Coefficients) and term.columns[1]]
         if not penalised or not count:
             return None
