@@ -1,4 +1,4 @@
-"""The loss that a covariance is fitted to by maximum likelihood."""
+"""The loss that is minimised to fit a covariance by maximum likelihood (ML) or restricted maximum likelihood (REML)."""
 
 import equinox as eqx
 from jax import Array
@@ -10,7 +10,10 @@ from jaxgeo.latent.observed import Observed
 
 
 class Deviance(eqx.Module):
-    """Minus the log-likelihood of a covariance, restricted (REML) or with β at its best (ML), but for a constant."""
+    """The negative log-likelihood as a function of the covariance, up to a constant.
+
+    If `restricted` is true, β is integrated out (REML). Otherwise β is at its best value for that covariance (ML).
+    """
 
     data: Observed
     restricted: bool = eqx.field(static=True)
@@ -21,6 +24,9 @@ class Deviance(eqx.Module):
         return (log_det + system.misfit) / 2
 
     def rough(self, terms: int = ROUGH_TERMS) -> "Deviance":
-        """On a sample of the terms, if there are enough for that to pay."""
+        """A cheaper approximation of this loss, from a sample of about so many `terms` of Vecchia's likelihood.
+
+        The loss itself is returned if it has too few terms for that to pay, or uses the full matrix.
+        """
         few = self.data.plan and self.data.plan.rough(terms)
         return Deviance(self.data._replace(plan=few), self.restricted) if few else self

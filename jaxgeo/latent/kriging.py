@@ -1,4 +1,9 @@
-"""The kriging equations at new points, from all the data or from each point's neighbours."""
+"""The kriging equations at new points, from all the data or from each point's neighbours.
+
+In the shapes of arrays, c counts the neighbourhoods, q the new points that share one, k the neighbours in it, d the
+coordinates and p the columns of the design. `offsets` and `exact` are the arguments of `targets.targets`: the first
+turns each new point into a block, and the second says whether a point on a site is the value that was measured there.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +17,13 @@ from jaxgeo.latent.targets import targets
 
 
 def ordinary_design(design: Array | None, points: Array, covariance: Covariance) -> Array:
-    """A constant for each response, unless there is a design."""
+    """The given design, or else that of ordinary kriging, which has a constant for each response."""
     if design is not None:
         return jnp.asarray(design)
     count = covariance.responses or 1
-    return (
-        jax.nn.one_hot(points[:, -1] % count, count, dtype=points.dtype) if count > 1 else jnp.ones_like(points[:, :1])
-    )
+    if count > 1:
+        return jax.nn.one_hot(points[:, -1] % count, count, dtype=points.dtype)
+    return jnp.ones_like(points[:, :1])
 
 
 def from_all(
@@ -30,6 +35,7 @@ def from_all(
     new: Array,
     design: Array,
 ) -> tuple[Array, Array]:
+    """The kriging mean and variance at the `new` points, from a `system` that is conditioned on all the data."""
     return system.predict(*targets(covariance, new, sites[None], offsets, exact), design)
 
 
@@ -42,13 +48,15 @@ def from_neighbours(
     new: Array,
     new_design: Array,
 ) -> tuple[Local, Array]:
-    """At (c, q, d) points with (c, q, p) designs. `neighbours` is (c, k) rows of the data, padded with −1.
+    """Krige (c, q, d) new points from their neighbours, with the trend estimated anew in each neighbourhood.
 
-    The second result says where there is no neighbour.
+    `neighbours` holds (c, k) rows of the data, padded with −1, and `new_design` is (c, q, p). The results are the
+    predictions, and a mask of the neighbourhoods that are empty.
     """
     sites, design, values, errors = data.take(neighbours)
     present = neighbours >= 0
-    exact = None if exact is None else present if errors is None else present & (errors == 0)
+    if exact is not None:
+        exact = present if errors is None else present & (errors == 0)
     each = [targets(covariance, own, sites, offsets, exact) for own in new.swapaxes(0, 1)]
     cross, own = map(jnp.stack, zip(*each, strict=True))
     around = covariance.around(sites, present, errors)
@@ -67,7 +75,11 @@ def about_trend(
     new: Array,
     new_design: Array,
 ) -> tuple[Local, Array]:
-    """As `from_neighbours`, with the coefficients that all the data give, and the root of their precision."""
+    """Krige new points from their neighbours, about a trend that was estimated from all the data.
+
+    `trend` holds the coefficients and the triangular root of their precision. The other arguments and the results are
+    those of `from_neighbours`, except that no neighbourhood is reported as empty, since the trend can predict alone.
+    """
     sites, design, values, errors = data.take(neighbours)
     each = [targets(covariance, own, sites, offsets, None) for own in new.swapaxes(0, 1)]
     cross, own = (jnp.stack(parts, axis=1) for parts in zip(*each, strict=True))

@@ -1,4 +1,7 @@
-"""Measurements of η with normal errors, the algebra that suits their structure, and conditioning on them."""
+"""Measurements of the linear predictor η with normal errors, and conditioning a model on them.
+
+The structure of the data decides which solver factors their covariance: dense, Kronecker or Vecchia's.
+"""
 
 from functools import reduce
 from operator import add
@@ -22,15 +25,25 @@ from jaxgeo.latent.model import LatentModel
 
 
 class Observed(NamedTuple):
-    """N values, each at a point whose last coordinate says which response it is, if there are several."""
+    """N measured values, with their locations and their design.
+
+    Attributes:
+        sites: the point of each value. With several responses, its last coordinate says which response the value is.
+        design: the columns of the trend.
+        values: the measurements. Any further axes hold data sets that share the sites and the design.
+        plan: the ordering and neighbours of Vecchia's approximation, or None for the full matrix.
+        padding: the rows and columns that are real, if spare ones were added.
+        errors: the known error variance of each value, if there are any.
+        shared: the n sites without the number of a response, if the rows list all the responses at each site in turn.
+    """
 
     sites: Float[AnyArray, "N d"]
     design: Float[AnyArray, "N p"]
     values: Float[AnyArray, " N *sets"]
     plan: Plan | None = None
     padding: Padding | None = None
-    errors: Float[AnyArray, " N"] | None = None  # the known variance of each value
-    shared: Float[AnyArray, "n d-1"] | None = None  # the sites, if each has all of several responses in turn
+    errors: Float[AnyArray, " N"] | None = None
+    shared: Float[AnyArray, "n d-1"] | None = None
 
     @classmethod
     def padded(
@@ -42,8 +55,9 @@ class Observed(NamedTuple):
         errors: np.ndarray | None = None,
         shared: np.ndarray | None = None,
     ) -> "Observed":
+        """Build the data with spare rows and columns, so that data of similar sizes share compiled code."""
         padding = Padding.of(design, dense=plan is None)
-        if shared is not None:  # whole sites are added, so that the structure stays
+        if shared is not None:  # whole sites are added, so that each still has all the responses
             responses = len(values) // len(shared)
             shared = with_copies(shared, row_room(len(shared)))
             padding = padding._replace(rows=np.arange(responses * len(shared)) < len(values))
@@ -52,11 +66,12 @@ class Observed(NamedTuple):
         return cls(sites, design, values, plan and plan.padded(), padding, errors, shared)
 
     def take(self, rows: Array) -> tuple[Array, Array, Array, Array | None]:
-        """The sites, design, values and errors of some rows, which are in an array of any shape."""
+        """The sites, design, values and errors of some rows. `rows` may have any shape."""
         parts = self.sites, self.design, self.values, self.errors
         return jax.tree.map(lambda x: jnp.take(x, rows, axis=0, mode="clip"), parts)
 
     def _dense(self, matrix: Array) -> Dense:
+        """The dense solver of a matrix, with known errors added and any spare rows made independent of the rest."""
         return Dense(isolated(plus_diagonal(matrix, self.errors), self.padding and self.padding.rows))
 
     def _by_site(self, components: list[tuple[Array, Covariance]]) -> Solver:
@@ -73,7 +88,11 @@ class Observed(NamedTuple):
         return Kronecker(matrix, isolated(structure(sites), real), noise, jnp.sum(~real))
 
     def solver(self, covariance: Covariance) -> Solver:
-        """Vecchia's if there is a plan; Kronecker's if all responses share their sites and one structure; or dense."""
+        """Factor the covariance of the values, with the solver that suits their structure.
+
+        That is Vecchia's if there is a plan, and Kronecker's if all responses share their sites and one spatial
+        structure and have no known errors. Otherwise it is the dense solver.
+        """
         sites = jnp.asarray(self.sites)
         if self.plan is None and self.shared is not None and (components := components_of(covariance, sites.dtype)):
             return self._by_site(components)
@@ -84,9 +103,13 @@ class Observed(NamedTuple):
         return Vecchia(lambda rows: plus_errors(covariance.among(sites, rows), self.errors, rows), self.plan)
 
     def conditioned(self, model: LatentModel, least_squares: bool = False) -> Conditioned:
-        """The model given these values. Its predictions lack the model's known `mean`."""
+        """Condition the model on these values. Predictions from the result do not include the model's known `mean`.
+
+        With `least_squares`, the coefficients are fixed at their least-squares estimate, as if they were known.
+        """
         columns = model.columns(self.design)
-        if self.padding and columns.shape[1] > self.design.shape[1]:  # only the trend is zero in spare rows already
+        # The trend's columns are already zero in the spare rows, but those of other terms are not.
+        if self.padding and columns.shape[1] > self.design.shape[1]:
             columns *= self.padding.rows[:, None]
         padding = self.padding and self.padding._replace(terms=self.padding.terms[: columns.shape[1]])
         residuals = self.values - model.mean(self.design)
@@ -95,5 +118,5 @@ class Observed(NamedTuple):
         )
 
     def given(self, covariance: Covariance, least_squares: bool = False) -> Conditioned:
-        """The same for kriging's model, which is a trend with a flat prior and one field."""
+        """Condition kriging's model on these values: a trend with a flat prior, and a field with this covariance."""
         return self.conditioned(LatentModel.of(covariance), least_squares)

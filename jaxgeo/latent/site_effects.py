@@ -1,4 +1,8 @@
-"""The covariance of a field behind a link, whose nugget is an effect of each site."""
+"""Covariances that distinguish the signal, which is the field without its nugget, from the field with it.
+
+In a model with a link function, such as one for counts, the likelihood describes the measurement error. The nugget is
+then a *site effect*: an independent random effect of each site, which all the rows at that site share.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +16,28 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered, lacks_nugget
 from jaxgeo.covariance.terms import unmarked
 
-APART = 1e-8  # the share of its variance that a signal has to itself at each place, which keeps close places apart
+APART = 1e-8  # the share of its variance that is added to each point, so that close points leave no matrix singular
 
 
 def apart(dtype: DTypeLike) -> float:
-    """`APART`, or as much more as a lower precision needs."""
+    """The share of its variance that is added to each point as jitter: `APART`, or more in single precision."""
     return max(APART, 300 * float(jnp.finfo(dtype).eps))
 
 
 def marked(sites: np.ndarray, nugget: bool = True, errors: np.ndarray | float = 0.0) -> np.ndarray:
-    """The points that `WithSiteEffects` takes."""
+    """Append to the sites the two columns that `WithSiteEffects` reads.
+
+    `nugget` says whether the points include their site's effect, and `errors` are their known error variances.
+    """
     return np.column_stack([sites, np.full(len(sites), float(nugget)), np.full(len(sites), errors)])
 
 
 class WithSiteEffects(Covariance):
-    """The covariance of W behind a link, where the nugget is an effect that all the rows at a site share.
+    """The covariance of the field W in a model with a link, where the nugget is shared by all the rows at a site.
 
-    A point's last two coordinates are 1 if it has its site's effect, or 0 for the signal; and the variance of a known
-    error of its own. No other error keeps close points apart here, so each has the share `APART` of its variance to
-    itself.
+    A point has two extra columns. The first is 1 if the point includes its site's effect, and 0 for the signal. The
+    second is the variance of the point's known error. No other error keeps the matrix of close points from being
+    singular, so the share `APART` of each point's variance is added as jitter.
     """
 
     base: Covariance
@@ -48,12 +55,16 @@ class WithSiteEffects(Covariance):
 
 
 def among_noisy(model: Covariance, points: Array, errors: Array | None, noisy: Array | None, rows: Array) -> Array:
-    """The (k, k, b) covariances of measurements at (k, b) rows; or of the signal, at points that are not `noisy`."""
+    """The (k, k, b) covariance matrices of (k, b) rows of the points, with any known `errors` added.
+
+    A point is a measurement, with a nugget, where the mask `noisy` is true. Elsewhere it is the signal. If `noisy` is
+    None, all points are measurements.
+    """
     if noisy is None:
         return plus_errors(model.among(points, rows), errors, rows)
     own = gathered(points, rows)
     has_nugget = jnp.eye(len(rows), dtype=points.dtype)[..., None] * noisy[rows]
     matrices = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, has_nugget)
-    # With random terms and no field, the signal may have no variance at some points.
+    # The signal may have no variance at some points, if the model has random terms and no field.
     variances = model.continuous(own, own) + APART * model.discrete(own, own, 1.0)
     return plus_errors(with_variances(matrices, apart(points.dtype) * variances), errors, rows)

@@ -1,4 +1,7 @@
-"""The covariances of what is to be predicted: points, blocks, and the means over areas."""
+"""The covariances between the data and the targets of a prediction: points, blocks, and the means over areas.
+
+A block is the mean over a fixed set of `offsets` from its centre. An area has points and weights of its own.
+"""
 
 from typing import NamedTuple
 
@@ -11,15 +14,21 @@ from jaxgeo.core.geometry.distance import squared_distance
 from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.covariance import Covariance
 
-_TILE = 128  # points of an area that are taken at a time
+_TILE = 128  # the number of an area's points that are taken at a time
 
 
 def targets(
     covariance: Covariance, new: Array, sites: Array, offsets: Array | None, exact: Array | bool | None
 ) -> tuple[Array, Array]:
-    """The covariance of (c, d) points or blocks with (c or 1, k, d) sites, and their own variance.
+    """The (c, k) covariances of c points or blocks with k sites, and the c variances of those points or blocks.
 
-    `exact` says of all sites, or of each, whether a point there is that datum. If it is None, no point is.
+    Args:
+        covariance: the model.
+        new: the (c, d) points, or centres of blocks.
+        sites: (1, k, d) sites for all the targets, or (c, k, d) sites for each.
+        offsets: the points of a block, measured from its centre; or None to predict at points.
+        exact: whether a point on a site is the very value that was measured there, nugget included. It is one flag for
+            all sites, or one for each. If it is None, no point is.
     """
     new = new[:, None]
     if offsets is None:
@@ -27,12 +36,12 @@ def targets(
         if exact is None:
             tied = covariance.discrete(new, sites, 0.0) if covariance.responses else 0.0
             return covariance.continuous(new, sites) + tied, own
-        # A point is a datum only if exactly one lies there. At a repeated site it is one more measurement.
+        # A point is a measured value only if exactly one lies there. At a repeated site it is one more measurement.
         same = (squared_distance(new, sites) == 0) & exact
         same &= same.sum(axis=1, keepdims=True) == 1
         return covariance.continuous(new, sites) + covariance.discrete(new, sites, same.astype(own.dtype)), own
 
-    # The nugget averages away over a block. What is left is the same for all blocks, unless the model knows places.
+    # The nugget averages away over a block. Under a stationary model, all blocks then have the same variance.
     origins = new[:1] if covariance.is_stationary else new
 
     def add(totals: tuple[Array, Array], offset: Array) -> tuple[tuple[Array, Array], None]:
@@ -45,7 +54,14 @@ def targets(
 
 
 class Supports(NamedTuple):
-    """Areas as weighted points, of which the first `size` of each are real."""
+    """A batch of a areas, each represented by weighted points.
+
+    Attributes:
+        points: the (a, k, d) points, padded so that k is a multiple of 128.
+        weights: the (a, k) weights of the points.
+        size: the number of real points in each area, which come before the padding.
+        design: the (a, p) means of the covariates over the areas.
+    """
 
     points: AnyArray  # (a, k, d), where k is a multiple of 128
     weights: AnyArray
@@ -54,7 +70,11 @@ class Supports(NamedTuple):
 
 
 def averages(covariance: Covariance, areas: Supports, sites: Array) -> tuple[Array, Array]:
-    """The (a, n) covariances of the signal's means over areas with the sites, and their own variances."""
+    """The (a, n) covariances between the means over a areas and n sites, and the variances of those means.
+
+    The means are of the signal, without the nugget. The points are taken in tiles, and since the covariance is
+    symmetric, each pair of tiles is computed once.
+    """
 
     def one(area: Supports) -> tuple[Array, Array]:
         def tile(index: Array) -> list[Array]:

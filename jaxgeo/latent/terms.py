@@ -1,4 +1,4 @@
-"""The terms of a linear predictor. Each is a Gaussian vector u, and a map A that carries it to the rows."""
+"""The terms of a linear predictor. Each is a Gaussian vector u, and a matrix A that maps it to the rows of the data."""
 
 from dataclasses import replace
 from typing import Self
@@ -13,10 +13,10 @@ from jaxgeo.covariance import Covariance
 
 
 class Term(eqx.Module):
-    """One term Au. A row is described to it by a point and by a row of the design.
+    """The base class of a term Au. It sees each row of the data as a point and a row of the design.
 
     If u is short, as a trend's coefficients are, the term gives the `columns` of A and the `prior` of u. If u is as
-    long as the data, as a field is, it gives the `covariance` of Au between points. What is known goes into its `mean`.
+    long as the data, as a field is, the term gives the `covariance` of Au between points. Any known part is its `mean`.
     """
 
     def columns(self, design: AnyArray) -> AnyArray:
@@ -33,12 +33,12 @@ class Term(eqx.Module):
         return 0.0
 
     def at(self, parameters: Parameters) -> Self:
-        """The term with the values that are given for its parameters."""
+        """The term with its parameters set to these values."""
         return self
 
 
 class Trend(Term):
-    """The term Xβ. Unless β is `known`, it is integrated out under a `normal` prior or else a flat one."""
+    """The trend Xβ. Unless β is `known`, it is integrated out under the `normal` prior, or else under a flat one."""
 
     normal: NormalPrior | None = None
     known: AnyArray | None = None
@@ -60,7 +60,7 @@ class Trend(Term):
 
 
 class Field(Term):
-    """A Gaussian field at each row's point, with any nugget."""
+    """A Gaussian field at each row's point. `form` is its covariance, with any nugget."""
 
     form: Covariance
 
