@@ -1,4 +1,7 @@
-"""The distribution of a measurement given its linear predictor η. Give one to `jg.regression.fit` as its `family`."""
+"""Likelihoods: the distribution of a measurement given its linear predictor η, which is the trend plus the field.
+
+Give one to `jg.regression.fit` as its `family`.
+"""
 
 from jaxgeo.core.declarations import parameter
 from jaxgeo.likelihoods.additive import StudentT

@@ -1,4 +1,12 @@
-"""What every likelihood can do. All of it follows from a NumPyro distribution, unless a class knows a quicker way."""
+"""The base class of likelihoods. Its methods follow from a NumPyro distribution, unless a subclass has a quicker way.
+
+A row's *size* is its number of trials or its exposure. The log density is split into three sums, so that each is
+computed only when needed: the *kernel* depends on η, the *normaliser* on the parameters but not η, and the *constant*
+on neither.
+
+Expectation propagation needs the *tilted* distribution of a row. This is the row's likelihood times a normal
+distribution of its η, normalised.
+"""
 
 from collections.abc import Callable, Iterator
 from importlib import import_module
@@ -20,23 +28,26 @@ if TYPE_CHECKING:
 
     from jaxgeo.likelihoods.measurements import Measurements
 
-_ZOOM = np.linspace(-1, 1, 33)
+_ZOOM = np.linspace(-1, 1, 33)  # the grid that `_highest` shrinks at each pass
 _ANYWHERE = np.sinh(np.linspace(-24, 24, 481))  # values of η from 0.1 to 10¹⁰, on both sides of zero
 _STEP = 0.117
-_STEPS = _STEP * np.arange(-80, 81)  # their hyperbolic sines reach ±5,800
+_STEPS = _STEP * np.arange(-80, 81)  # the nodes of `_quadrature` are at their hyperbolic sines, up to ±5,800
 
 
 class Linearised(NamedTuple):
-    """The data as noisy measurements of η, from which starting values and default priors are taken."""
+    """The data approximated as normal measurements of η, from which starting values and default priors are taken."""
 
     values: np.ndarray
-    errors: np.ndarray  # their variances
+    errors: np.ndarray  # the error variances of the values
     trend: np.ndarray  # the fit of a model with no field
-    variance: float  # a rough one of the field
+    variance: float  # a rough estimate of the field's variance
 
 
 class Tilted(NamedTuple):
-    """The log of the integral of p(y | η) N(η) over η, and the first three cumulants of η under that product."""
+    """A summary of the tilted distribution, which is proportional to p(y | η) times a normal density of η.
+
+    It holds the logarithm of that product's integral over η, and the first three cumulants of η.
+    """
 
     log_probability: Array
     mean: Array
@@ -52,16 +63,20 @@ class DefaultPrior(NamedTuple):
 
 
 def numpyro_distributions() -> ModuleType:
-    """Kriging does without NumPyro, which is slow to import."""
+    """Import `numpyro.distributions` on first use. NumPyro is slow to import, and kriging does not need it."""
     return import_module("numpyro.distributions")
 
 
 class Likelihood(Parametric):
-    """The distribution of a value given η. Subclasses define `distribution`, and declare each `parameter`.
+    """The base class of likelihoods, which give the distribution of a value given its linear predictor η.
+
+    To write your own, subclass this one, define `distribution`, and declare each parameter with `parameter`. In every
+    method, `eta` holds values of η, and `size` holds the trials or the exposure of each, if the family has any.
 
     Attributes:
         link: "identity", "log" or "logit". A fit predicts the inverse of this link at η.
-        log_concave: whether the log density is concave in η. Only then may the posterior be approximated.
+        log_concave: whether the log density is concave in η. A fit approximates the posterior under a likelihood of
+            your own only if this is true.
         takes: "trials" or "exposure", if `fit` is to accept that keyword and pass it on as the size.
 
     Examples:
@@ -79,15 +94,15 @@ class Likelihood(Parametric):
     link: ClassVar[str] = "identity"
     log_concave: ClassVar[bool] = False
     takes: ClassVar[str | None] = None
-    _is_named_by_priors: ClassVar[bool] = False  # whether the priors of a fit say what parameters it has
+    _is_named_by_priors: ClassVar[bool] = False  # whether its parameters are those named in a fit's priors
     _is_count: ClassVar[bool] = False  # whether it has the closed forms of `Count`
     _is_discrete: ClassVar[bool] = False  # whether it is known to give whole numbers
     _is_builtin: ClassVar[bool] = False  # whether it has `_log_tails` and a `_peak`, and may be approximated
-    _is_linked: ClassVar[bool] = True  # whether a fit answers for the inverse link of η, unless asked otherwise
-    _quantity: ClassVar[str | None] = None  # what the inverse link of η is called, if not after the link
+    _is_linked: ClassVar[bool] = True  # whether a fit predicts the inverse link of η by default, not a measurement
+    _quantity: ClassVar[str | None] = None  # the name of the inverse link of η in results; None names it by the link
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
-        """The NumPyro distribution of the values, for an array of η and the trials or exposure of each.
+        """The NumPyro distribution of the values, given an array `eta` and the trials or exposure `size` of each.
 
         Examples:
             >>> float(family.distribution(jnp.zeros(()), 1).mean)
@@ -96,7 +111,7 @@ class Likelihood(Parametric):
         raise NotImplementedError(f"{type(self).__name__} must define distribution(self, eta, size).")
 
     def log_density(self, values: Numeric, eta: Numeric, size: Numeric = 1.0) -> Array:
-        """log p(value | η), which can be differentiated in η and in the parameters.
+        """The log density or log probability, log p(value | η). It can be differentiated in η and in the parameters.
 
         Examples:
             >>> round(float(family.log_density(1.0, 0.0)), 3)
@@ -105,7 +120,7 @@ class Likelihood(Parametric):
         return self._kernel(values, eta, size) + self._normaliser(values) + self._constant(values, size)
 
     def cdf(self, values: Numeric, eta: Numeric, size: Numeric = 1.0) -> AnyArray:
-        """The probability of a value up to each of these.
+        """The distribution function: the probability, given η, of a value at or below each of the `values`.
 
         Examples:
             >>> round(float(family.cdf(1.0, 0.0)), 3)
@@ -114,7 +129,7 @@ class Likelihood(Parametric):
         return self.distribution(jnp.asarray(eta), size).cdf(values)
 
     def moments(self, eta: Numeric, size: Numeric = 1.0) -> tuple[AnyArray, AnyArray]:
-        """The mean and the variance. They are NaN if the distribution does not know them.
+        """The mean and the variance of a value given η. They are NaN if the distribution does not define them.
 
         Examples:
             >>> print(*family.moments(0.0))
@@ -127,7 +142,7 @@ class Likelihood(Parametric):
             return jnp.nan * jnp.asarray(eta), jnp.nan * jnp.asarray(eta)
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
-        """A value for each η.
+        """Draw one value for each η, with the NumPy generator `random`.
 
         Examples:
             >>> family.draw(np.random.default_rng(0), np.zeros(3)).shape
@@ -136,40 +151,47 @@ class Likelihood(Parametric):
         return np.array(_draw(self, jax.random.key(random.integers(2**31)), eta, size), float)
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
-        """The terms of the log density that hold η, and any others. It is −∞ outside the support."""
+        """The terms of the log density that depend on η. It may include other terms, and by default is the whole.
+
+        It is −∞ outside the support.
+        """
         found = self.distribution(jnp.asarray(eta), size)
-        typed = jnp.asarray(values).astype(int) if found.is_discrete else values  # some look their values up
+        typed = jnp.asarray(values).astype(int) if found.is_discrete else values  # some use values as indices
         return jnp.where(found.support(values), found.log_prob(typed), -jnp.inf)
 
     def _normaliser(self, values: Numeric) -> Numeric:
-        """Those of the remaining terms that hold a parameter."""
+        """The terms of the log density, outside the kernel, that depend on a parameter."""
         return 0.0
 
     def _constant(self, values: Numeric, size: Numeric) -> Numeric:
+        """The remaining terms of the log density, which depend on neither η nor a parameter."""
         return 0.0
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
-        """The log probabilities up to each value and above it, which can be differentiated."""
+        """The log probabilities of a value at or below each of these, and above it. Both can be differentiated."""
         below = self.distribution(jnp.asarray(eta), size).cdf(values)
         least = jnp.finfo(below.dtype).tiny ** 0.5
         return jnp.log(jnp.maximum(below, least)), jnp.log(jnp.maximum(1 - below, least))
 
     def _tilted(self, measured: "Measurements", mean: AnyArray, variance: AnyArray) -> Tilted | None:
-        """The closed form, if there is one."""
+        """The tilted moments in closed form, for a normal η with this mean and variance; or None if there is none."""
         return None
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
-        """The default priors that follow the data's scale. The `variance` is a rough one of the rows' own η."""
+        """The default priors of the parameters that depend on the data's scale, by name.
+
+        `variance` is a rough variance about the trend of the η that each row's own value implies.
+        """
         return {}
 
     @property
     def _nugget(self) -> Numeric:
-        """The variance of a normal error that a measurement adds to η, if that is all that it does."""
+        """The error variance if a measurement is η plus a normal error, and otherwise 0."""
         return 0.0
 
     @property
     def _is_continuous(self) -> bool:
-        """Whether its values have a density, apart from any zeros."""
+        """Whether the values have a density, apart from any probability at zero."""
         return not (self._is_discrete if self._is_builtin else self.distribution(jnp.zeros(()), 1.0).is_discrete)
 
     @property
@@ -188,36 +210,50 @@ class Likelihood(Parametric):
 
     @property
     def _spread(self) -> Numeric | None:
-        """A parameter that acts much as a variance added to each row's η would, if there is one."""
+        """The value of a parameter that acts much like a variance added to each row's η, or None if none does."""
         return None
 
     def _parameters(self) -> list[Parameter]:
+        """The parameters that a fit estimates."""
         return [own for own in parameters_of(self) if own.is_free]
 
     def _at(self, values: Parameters) -> Self:
+        """The likelihood with its parameters set to these values."""
         return with_symbols(self, values)
 
     def _bound(self, values: Parameters) -> Self:
-        """As a fit keeps it, given the values of parameters that nothing else claims."""
+        """The likelihood as a fit stores it, given values for the parameters that no other part of the model claims.
+
+        `Custom` learns from these which parameters it has.
+        """
         return self._at(values)
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
-        """Masks of the values that it cannot give, each with a message that names the {response} and the {rows}."""
+        """Yield masks of the values that this likelihood cannot produce, each with an error message.
+
+        The caller fills in the message's placeholders {response} and {rows}.
+        """
         impossible = ~np.isfinite(_peaks(self, values, sizes)[1])
         cause = f"{{response}} is outside the support of the {self._name} likelihood in {{rows}}"
         yield impossible, f"{cause} ({values[impossible.argmax()]:g}). Correct it, or choose another family."
 
     def _directions(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """For each row, 1 or −1 if its likelihood never falls as η runs that way without end, and otherwise 0."""
+        """The direction in which each row's likelihood has no peak: 1 as η → ∞, −1 as η → −∞, and 0 if it has a peak.
+
+        A Poisson count of zero has −1, for example, because its probability keeps rising as η falls.
+        """
         return self._row_peaks(values, sizes)[1]
 
     def _row_peaks(self, values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, the most likely η and the `_directions`."""
+        """The most likely η of each row, and the `_directions`."""
         peaks, _, directions = map(np.asarray, _peaks(self, values, sizes))
         return peaks, directions
 
     def _linearised(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> Linearised:
-        """Each row stands at the peak of its likelihood. One that has none, such as a zero count, is a unit beyond."""
+        """Approximate each row by a normal measurement of η, at the peak of the row's likelihood.
+
+        A row that has no peak, such as a count of zero, is put one unit beyond the most extreme peak.
+        """
         peaks, directions = self._row_peaks(values, sizes)
         peaks = peaks - offset
         has_peak = directions == 0
@@ -225,16 +261,17 @@ class Likelihood(Parametric):
         lowest, highest = np.quantile(np.append(peaks[has_peak], centre), [0, 1])
         peaks = np.where(has_peak, peaks, np.where(directions > 0, highest + 1, lowest - 1))
         trend = design @ np.linalg.lstsq(design, peaks)[0]
-        # No heavy tail may set the scale of the field.
+        # The largest squares are capped, so that a heavy tail does not set the scale of the field.
         squares = np.minimum((peaks - trend) ** 2, np.quantile((peaks - trend) ** 2, 0.95))
         variance = max(float(squares.mean()), 0.0 if has_peak.all() else 2.0) or 1.0
         return Linearised(peaks, np.full(len(peaks), variance / 4), trend, variance)
 
     def _quadrature(self, values: Array, size: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """A rule for p(value | η) N(η): its centre, and along a first axis the nodes' distances from it and weights.
+        """A quadrature rule for integrating p(value | η) times a normal density of η with this mean and variance.
 
-        The product may have a narrow peak at the value beside a broad one at the mean. So the nodes are densest at
-        the first, and spread out geometrically until they cover the second.
+        The results are the rule's centre, the distances of its nodes from the centre, and their weights. The nodes lie
+        along a new first axis. The product may have a narrow peak at the value beside a broad one at the mean. So the
+        nodes are densest at the first peak, and spread out geometrically until they cover the second.
         """
         sd = jnp.sqrt(variance)
 
@@ -247,7 +284,7 @@ class Likelihood(Parametric):
 
 
 def _highest(function: Callable[[Array], Array], centre: Array, reach: Array) -> Array:
-    """Where a function is greatest within `reach` of each centre, by four grids that are each 16 times finer."""
+    """The point within `reach` of each centre where a function is greatest, from four grids, each 16 times finer."""
     grid = jnp.asarray(_ZOOM, centre.dtype).reshape(-1, *[1] * centre.ndim)
 
     def zoom(level: Array, centre: Array) -> Array:
@@ -265,7 +302,7 @@ def _draw(likelihood: Likelihood, key: Array, eta: Array, size: Array) -> Array:
 
 @jax.jit
 def _peaks(likelihood: Likelihood, values: Array, sizes: Array) -> tuple[Array, Array, Array]:
-    """For each row: the most likely η, the log density there, and the `_directions`."""
+    """Search for each row's most likely η, and return it, the log density there, and the `_directions`."""
 
     def one(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         def level(eta: Array) -> Array:
@@ -276,7 +313,7 @@ def _peaks(likelihood: Likelihood, values: Array, sizes: Array) -> tuple[Array, 
         start = grid[levels.argmax()]
         peak = _highest(level, start, 0.11 * (1 + jnp.abs(start)))
         top = jnp.fmax(level(peak), levels.max())
-        # Where there is no peak, the density is still at its top at the last two values for which it can be computed.
+        # A row has no peak on one side if the density is still at its top at the two outermost η where it is finite.
         known = jnp.isfinite(levels[:-1])
         ranks = jnp.cumsum(known)
         at_top = known & (levels[:-1] > top - 1e-3)

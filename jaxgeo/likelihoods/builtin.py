@@ -1,4 +1,4 @@
-"""What the built-in likelihoods share. They have closed forms for what a user's own must search for."""
+"""The base classes of the built-in likelihoods, which have closed forms where a user's likelihood needs a search."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -14,8 +14,8 @@ from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.likelihoods.base import DefaultPrior, Likelihood, numpyro_distributions
 
 _NODES, _WEIGHTS = hermegauss(32)
-Slopes = tuple[AnyArray, AnyArray]
-Faults = Iterator[tuple[np.ndarray, str]]
+Slopes = tuple[AnyArray, AnyArray]  # the first derivative of the log density in η, and minus the second
+Faults = Iterator[tuple[np.ndarray, str]]  # masks of impossible values, each with an error message
 NEGATIVE = (
     "{response} is negative in {rows}, which this family cannot give. Correct it; if it marks a missing value, declare "
     "it with na_values (--na-values) when reading. For values of either sign, use family='gaussian' or 'student_t'."
@@ -23,11 +23,11 @@ NEGATIVE = (
 
 
 class Builtin(Likelihood):
-    """A likelihood whose mean is the inverse link of η, times any trials or exposure."""
+    """A built-in likelihood. Its mean is the inverse link of η, times any trials or exposure."""
 
     _is_builtin = True
     _support: ClassVar[tuple[float, float]] = (0.0, np.inf)  # the least and the greatest value
-    _has_zeros: ClassVar[bool] = False  # whether the least value has a probability of its own
+    _has_zeros: ClassVar[bool] = False  # whether a value of exactly zero has a positive probability
 
     def __check_init__(self) -> None:
         if not type(self).distribution.__module__.startswith("jaxgeo."):
@@ -39,10 +39,11 @@ class Builtin(Likelihood):
         return jnp.exp(self._log_tails(values, eta, size)[0])
 
     def _greatest(self, size: Numeric) -> Numeric:
+        """The greatest value that a row of this size can have."""
         return self._support[1]
 
     def _peak(self, values: Numeric, size: Numeric) -> Array:
-        """About the η at which each value is the mean."""
+        """The approximate peak of the likelihood in η: roughly the η at which each value is the mean."""
         return jnp.log(jnp.divide(values, size))
 
     def _row_peaks(self, values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +51,7 @@ class Builtin(Likelihood):
         return np.nan_to_num(peaks, posinf=0, neginf=0), np.where(np.isinf(peaks), np.sign(peaks), 0).astype(int)
 
     def _for_predicting(self) -> Self:
-        """The same likelihood, with a quicker distribution function if its own is costly."""
+        """The same likelihood, with a quicker distribution function if its own is expensive."""
         return self
 
 
@@ -58,17 +59,20 @@ _peak = jax.jit(lambda family, values, sizes: family._peak(values, sizes))
 
 
 def about(value: float, log_sd: float = 1.5) -> DefaultPrior:
-    """A wide lognormal prior with this median."""
+    """A wide lognormal prior whose median is `value`."""
     return DefaultPrior(value, numpyro_distributions().LogNormal(np.log(value), log_sd, validate_args=False))
 
 
 def error_sd(variance: float) -> DefaultPrior:
-    """A half-normal prior for the sd of an error that is some part of this variance, as a nugget's is."""
+    """A half-normal prior for the standard deviation of an error that, like a nugget, is part of this variance."""
     return DefaultPrior(variance**0.5 / 2, numpyro_distributions().HalfNormal(variance**0.5, validate_args=False))
 
 
 class Concave(Builtin):
-    """A likelihood that is log-concave in η, and whose third derivative is no larger than its second."""
+    """A likelihood whose log density ℓ is concave in η, and has |ℓ‴| ≤ |ℓ″|.
+
+    Newton's method can then find the mode safely.
+    """
 
     link = "log"
     log_concave = True
@@ -78,15 +82,15 @@ class Concave(Builtin):
         """The first derivative of the log density in η, and minus the second."""
 
     def _quadrature(self, values: Array, size: Array, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """Gauss–Hermite about the mode, which Newton's method finds.
+        """A Gauss–Hermite rule about the mode of the product, which Newton's method finds.
 
-        A step of s is cut to log(1 + s), which cannot overshoot, because |ℓ‴| ≤ |ℓ″|.
+        A Newton step of length s is shortened to log(1 + s). That cannot overshoot, because |ℓ‴| ≤ |ℓ″|.
         """
 
         def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
             eta, _, count = state
-            slope, bend = self._slopes(values, eta, size)
-            full = (variance * slope - (eta - mean)) / (variance * bend + 1)
+            slope, curvature = self._slopes(values, eta, size)
+            full = (variance * slope - (eta - mean)) / (variance * curvature + 1)
             return eta + jnp.sign(full) * jnp.log1p(jnp.abs(full)), jnp.abs(full).max(), count + 1
 
         first = mean + 0 * values, jnp.ones((), mean.dtype), 0

@@ -1,4 +1,4 @@
-"""Values that are known only to lie beyond a limit, or between two."""
+"""Censored values, which are known only to lie beyond a limit or between two limits."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,13 @@ from jaxgeo.core.numerics.incomplete_gamma_beta import Tails, complement
 
 
 class CensoringLimits(eqx.Module):
-    """Each censored value lies above its `lower` limit, and at or below its `upper` one.
+    """The limits of each row. A censored value lies above its `lower` limit, and at or below its `upper` one.
 
     Attributes:
-        lower: −∞ where there is none.
-        upper: +∞ where there is none.
-        inner: a finite limit of each row, or the value itself if it was measured.
+        lower: the lower limit, or −∞ if there is none.
+        upper: the upper limit, or +∞ if there is none.
+        inner: the upper limit if it is finite, or else the lower one; or the value itself if it was measured.
+        is_censored: false for the rows that were measured.
         has_intervals: whether any row has two finite limits.
     """
 
@@ -29,7 +30,7 @@ class CensoringLimits(eqx.Module):
 
     @classmethod
     def of(cls, limits: np.ndarray, values: np.ndarray) -> "CensoringLimits":
-        """From (n, 2) limits, which are NaN for a value that was measured."""
+        """Build the limits from an (n, 2) array, whose rows are NaN for the values that were measured."""
         is_censored = ~np.isnan(limits[:, 0])
         lower, upper = np.where(is_censored, limits.T, [[-np.inf], [np.inf]])
         inner = np.where(np.isfinite(upper), upper, np.where(np.isfinite(lower), lower, values))
@@ -37,7 +38,11 @@ class CensoringLimits(eqx.Module):
 
 
 def log_between(limits: CensoringLimits, tails: Callable[[AnyArray], Tails]) -> Array:
-    """The log probability between each row's limits. An interval is taken as a difference within the smaller tail."""
+    """The log probability that each row's value lies between its limits.
+
+    `tails` gives the log probabilities below and above a value. For precision, the probability of an interval is taken
+    as a difference within the smaller tail.
+    """
     has_lower = jnp.isfinite(limits.lower)
     has_upper = jnp.isfinite(limits.upper)
     below, above = tails(limits.inner)
@@ -45,7 +50,7 @@ def log_between(limits: CensoringLimits, tails: Callable[[AnyArray], Tails]) -> 
     if not limits.has_intervals:
         return level
     has_both = has_lower & has_upper
-    further, nearer = tails(jnp.where(has_both, limits.lower, limits.inner))
-    whole = jnp.where(below < nearer, below, nearer)
-    part = jnp.where(below < nearer, further, above)
+    below_lower, above_lower = tails(jnp.where(has_both, limits.lower, limits.inner))
+    whole = jnp.where(below < above_lower, below, above_lower)
+    part = jnp.where(below < above_lower, below_lower, above)
     return jnp.where(has_both, whole + complement(jnp.where(has_both, part, 0) - jnp.where(has_both, whole, 1)), level)

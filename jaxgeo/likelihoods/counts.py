@@ -1,4 +1,4 @@
-"""What the likelihoods of counts share. Each is log-concave, and has closed forms for what others must search for."""
+"""The base class of the binomial, Poisson and negative binomial likelihoods, which are log-concave."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -12,11 +12,14 @@ from jaxgeo.core.linalg.solvers import balanced
 from jaxgeo.likelihoods.base import Linearised
 from jaxgeo.likelihoods.builtin import Concave
 
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # the most Newton steps for the trend
 
 
 class Threshold(NamedTuple):
-    """A count is at most k exactly when η is below shift + log(A / B), for gamma variables of mean 1."""
+    """The distribution function of a count, written as a random threshold on η.
+
+    A count is at most k exactly when η is below shift + log(A / B), where A and B are gamma variables with mean 1.
+    """
 
     first: np.ndarray  # the shape of A
     second: np.ndarray  # the shape of B
@@ -24,17 +27,20 @@ class Threshold(NamedTuple):
 
 
 class Count(Concave):
-    """A count with the mean size · rate and the variance size · rate + q · rate². By default the rate is exp η."""
+    """The likelihood of a count with the mean size · rate and the variance size · rate + q · rate².
+
+    By default the rate is exp η. Counts have closed forms for much that other likelihoods must compute numerically.
+    """
 
     takes = "exposure"
     _is_count = True
     _is_discrete = True
     _has_zeros = True
-    _least_variance: ClassVar[float] = 1.0  # that the default prior of the field is scaled on
+    _least_variance: ClassVar[float] = 1.0  # the least variance on which the field's default prior is scaled
 
     @abstractmethod
     def _quadratic(self, size: Numeric) -> Numeric:
-        """The coefficient q."""
+        """The coefficient q of rate² in the variance."""
 
     @abstractmethod
     def _threshold(self, counts: np.ndarray, size: np.ndarray) -> Threshold: ...
@@ -43,15 +49,15 @@ class Count(Concave):
         return np.exp(np.minimum(eta, 600))
 
     def _residuals(self, values: np.ndarray, eta: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With their variances, apart from any dispersion."""
+        """The differences between the counts and their means at η, and their variances without any dispersion."""
         return values - sizes * np.exp(eta), sizes * np.exp(eta)
 
     def _empirical(self, values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's own estimate of η, and its precision."""
+        """The estimate of η from each row's count alone, and its precision."""
         return np.log((values + 0.5) / sizes), values + 0.5
 
     def _below(self, counts: np.ndarray, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """The distribution function at whole counts that are not the greatest."""
+        """The distribution function at whole numbers below the greatest possible count."""
         first, second, shift = self._threshold(counts, size)
         return betainc(second, first, expit(shift - eta + np.log(second / first)))
 
@@ -64,7 +70,7 @@ class Count(Concave):
         return self._mixed_moments(self._rate(eta), 0.0, size)
 
     def _mixed_moments(self, rate: np.ndarray, sd: Numeric, size: Numeric) -> tuple[AnyArray, AnyArray]:
-        """The mean and variance of a count whose rate has this mean and sd."""
+        """The mean and variance of a count whose rate is random, with the mean `rate` and this standard deviation."""
         return size * rate, size * rate + self._quadratic(size) * (rate**2 + sd**2) + (size * sd) ** 2
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
@@ -90,7 +96,10 @@ class Count(Concave):
         return np.where(values == 0, -1, values == self._greatest(sizes))
 
     def _trend(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> np.ndarray:
-        """The fit of the plain generalised linear model by Newton's method, under a prior that keeps it finite."""
+        """The fitted trend of a generalised linear model with no field, by Newton's method.
+
+        A weak prior keeps the coefficients finite.
+        """
         basis = design @ balanced(design) * np.sqrt(len(design))
         coefficients = np.linalg.lstsq(basis, self._empirical(values, sizes)[0] - offset)[0]
         for _ in range(_MOST_STEPS):
@@ -111,6 +120,5 @@ class Count(Concave):
         variance = np.maximum(variance, 0.02)
         working = np.where(few, trend + np.clip(residual / variance, -20, 20), own - offset)
         excess = np.mean(((own - offset - trend) ** 2 - 1 / precision)[~few]) if not few.all() else 0.0
-        return Linearised(
-            working, 1 / np.where(few, variance, precision), trend, max(float(excess), self._least_variance)
-        )
+        errors = 1 / np.where(few, variance, precision)
+        return Linearised(working, errors, trend, max(float(excess), self._least_variance))

@@ -1,4 +1,4 @@
-"""A likelihood from any function that gives a NumPyro distribution."""
+"""A likelihood that is made from any function that returns a NumPyro distribution."""
 
 import inspect
 from collections.abc import Callable
@@ -21,20 +21,22 @@ if TYPE_CHECKING:
 
 _SIZES = ("trials", "exposure")
 _INVERSES: dict[str, Callable] = {"identity": np.asarray, "log": np.exp, "logit": expit}
-_ANY = Declaration((-np.inf, np.inf), assumed=True)  # the prior gives the support
+_ANY = Declaration((-np.inf, np.inf), assumed=True)  # a parameter whose support is left to its prior
 
 
 class Custom(Likelihood):
-    """Any NumPyro distribution, as a `function` of η and of named parameters.
+    """A likelihood from any NumPyro distribution, given as a `function` of η and of named parameters.
 
-    Each parameter needs a prior, or a value to fix it at, in the `priors` of the fit. One that is called trials or
-    exposure is instead given that keyword of the fit.
+    Each parameter needs a prior, or a value to fix it at, in the `priors` of the fit. An argument that is called
+    `trials` or `exposure` is not a parameter, and receives that keyword of the fit.
 
     Attributes:
-        function: from an array of η, and the parameters by name, to the distribution of the values.
+        function: a function that takes an array of η, and the parameters by name, and returns the distribution of the
+            values.
         link: "identity", "log" or "logit". A fit predicts the inverse of this link at η. By default it is the link of
             the distribution's mean, if that is one of the three, and otherwise the identity.
-        log_concave: say True if the log density is concave in η, which allows the approximations for many sites.
+        log_concave: whether the log density is concave in η. True allows the approximations for many sites.
+        values: the current values of the parameters, by name. A fit sets them.
 
     Examples:
         >>> import numpyro.distributions as dist
@@ -76,6 +78,7 @@ class Custom(Likelihood):
         return replace(self, values={name: values.get(name, own) for name, own in self.values.items()})
 
     def _bound(self, values: Parameters) -> Self:
+        """Take the function's parameters from `values`, check what it returns, and infer the link if none was given."""
         arguments = [own for own in self._arguments_after_eta if own.name not in _SIZES]
         named = [own for own in arguments if own.kind is not own.VAR_KEYWORD]
         if lacking := [own.name for own in named if own.name not in values and own.default is own.empty]:
@@ -83,10 +86,12 @@ class Custom(Likelihood):
                 f"The likelihood's parameter {lacking[0]!r} has no prior of its own. Give one, or a value to fix it "
                 f"at, as in priors={{{lacking[0]!r}: HalfNormal(1)}}. If the covariance has that name too, rename it."
             )
-        names = list(values) if named != arguments else [own.name for own in named if own.name in values]
+        takes_any_keyword = named != arguments
+        names = list(values) if takes_any_keyword else [own.name for own in named if own.name in values]
         bound = replace(self, values={name: values[name] for name in names})
         etas = np.array([-1.5, 0.5, 2.0])
-        if not hasattr(found := bound.distribution(etas, 1.0), "log_prob") or found.shape() != etas.shape:  # type: ignore[arg-type]
+        found = bound.distribution(etas, 1.0)  # type: ignore[arg-type]
+        if not hasattr(found, "log_prob") or found.shape() != etas.shape:
             raise ValueError(
                 f"The function of Custom must give a NumPyro distribution of one value for each η, not {found!r}."
             )

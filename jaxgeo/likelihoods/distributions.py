@@ -1,4 +1,4 @@
-"""A NumPyro distribution for the likelihoods that NumPyro lacks."""
+"""A NumPyro distribution for the Tweedie and delta likelihoods, which NumPyro lacks."""
 
 from typing import TYPE_CHECKING, ClassVar
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class WithZeros(Distribution):
-    """An amount that has a probability at zero and a density above it."""
+    """The distribution of an amount with a probability at zero and a density above it, as its `family` defines."""
 
     arg_constraints: ClassVar[dict] = {}  # type: ignore[misc]
     support = constraints.nonnegative

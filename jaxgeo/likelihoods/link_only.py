@@ -1,4 +1,4 @@
-"""What stands for the likelihood of a posterior that was sampled elsewhere, when only its link is known."""
+"""A placeholder for the likelihood of a posterior that was sampled elsewhere, when only its link is known."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -20,6 +20,8 @@ NEEDS_FAMILY = (
 
 
 class Unstated(Likelihood):
+    """A likelihood that has a link but no distribution. Whatever needs the distribution raises an error."""
+
     link: str = eqx.field(static=True, default="identity")  # type: ignore[misc]
 
     @property

@@ -1,4 +1,4 @@
-"""A family for each of several responses, whose values stand together in one vector."""
+"""Likelihoods for several responses, each with its own family, whose values are stored together in one vector."""
 
 from collections.abc import Callable
 from dataclasses import field
@@ -15,7 +15,7 @@ from jaxgeo.likelihoods.measurements import Measurements
 
 
 class OfResponse(eqx.Module):
-    """A family whose parameters are named after its response, as in dispersion[cod]."""
+    """One response's family, whose parameters are named after that response, as in dispersion[cod]."""
 
     family: Likelihood
     response: str = eqx.field(static=True)
@@ -26,7 +26,10 @@ class OfResponse(eqx.Module):
 
 
 class Several(Likelihood):
-    """The families of several responses, with all their parameters. `JointMeasurements` gives each its values."""
+    """The families of several responses, as one likelihood that holds all their parameters.
+
+    `JointMeasurements` passes each family the values of its own response.
+    """
 
     members: tuple[OfResponse, ...]
 
@@ -49,15 +52,18 @@ class JointMeasurements(Measurements):
     """The values of several responses, under a `Several` likelihood.
 
     Attributes:
-        rows: for each response, the numbers of its values.
-        order: the place of each value among all those numbers.
+        rows: the positions in `values` of each response's values.
+        order: the position of each value in the concatenated `rows`, which puts results back in the order of `values`.
     """
 
     rows: tuple[AnyArray, ...] = field(kw_only=True)
     order: AnyArray = field(kw_only=True)
 
     def _each(self, function: Callable[..., PyTree], *arrays: AnyArray) -> PyTree:
-        """A method of `Measurements`, for arrays that have the values along their last axis."""
+        """Apply a method of `Measurements` to each response, and merge the results in the order of the values.
+
+        The `arrays` are the method's arguments, and have an entry for each value along their last axis.
+        """
         assert isinstance(self.likelihood, Several)
         found = []
         for family, rows in zip(self.likelihood.families, self.rows, strict=True):
@@ -82,6 +88,6 @@ class JointMeasurements(Measurements):
 
 
 def _joined(parts: tuple[Array, ...]) -> Array:
-    """The arrays along their last axis, with any axis of draws that only some of them have."""
+    """Concatenate arrays along their last axis, broadcasting any axis of draws that only some of them have."""
     draws = jnp.broadcast_shapes(*(own.shape[:-1] for own in parts))
     return jnp.concatenate([jnp.broadcast_to(own, (*draws, own.shape[-1])) for own in parts], axis=-1)

@@ -1,4 +1,4 @@
-"""The names by which `family=` knows the built-in likelihoods."""
+"""The names of the built-in likelihoods, as `family=` accepts them."""
 
 from jaxgeo.core.messages import check_choice
 from jaxgeo.likelihoods.additive import StudentT
