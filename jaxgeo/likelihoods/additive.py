@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 
 class Additive(Builtin):
+    """The base class of likelihoods in which a measurement is η plus an error that is symmetric about zero."""
+
     _quantity = "mean"
     _support = (-np.inf, np.inf)
 
@@ -38,7 +40,9 @@ class Additive(Builtin):
 
 
 class StudentT(Additive):
-    """η plus `scale` times a t variable with `df` degrees of freedom. Its heavy tails let a fit discount outliers.
+    """Student's t likelihood: η plus `scale` times a t variable with `df` degrees of freedom.
+
+    Its heavy tails let a fit discount outliers.
 
     Examples:
         >>> print(*jg.likelihoods.StudentT(scale=1.0, df=4.0).moments(0.0))
@@ -64,7 +68,7 @@ class StudentT(Additive):
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         score = jnp.divide(values - eta, self.scale)
-        # The tail is a function of log |score|, whose slope at 0 is known only as a limit.
+        # The tail is a function of log |score|. Its slope at 0 exists only as a limit, so the score is kept off 0.
         distance = jnp.where(score < 0, -score, score) + jnp.finfo(score.dtype).eps ** 0.8
         beyond = beta_tails(self.df / 2, 0.5, jnp.log(self.df) - 2 * jnp.log(distance))[0]
         return both_tails(score < 0, beyond - np.log(2).item())
@@ -74,7 +78,11 @@ class StudentT(Additive):
 
 
 class NormalErrors(Additive):
-    """η plus a normal error with the variance `tau2`. It stands for the nugget where censoring rules out `Normal`."""
+    """The likelihood of η plus a normal error with the variance `tau2`.
+
+    It takes the place of `Normal` and the nugget when the field cannot be integrated out: if values are censored, or if
+    another response is not normal.
+    """
 
     tau2: Numeric = Declaration(closed=True, unit="variance", symbol="tau2").field(1.0)
     log_concave = True
@@ -106,28 +114,32 @@ class NormalErrors(Additive):
         return log_ndtr(score), log_ndtr(-score)
 
     def _tilted(self, measured: "Measurements", mean: AnyArray, variance: AnyArray) -> Tilted:
-        """Under the normal distribution of η a value is normal too, and a censored one is a truncated normal."""
+        """The tilted moments in closed form.
+
+        If η is normal, a value is normal too, and a censored value has a truncated normal distribution.
+        """
         total = self.tau2 + variance
         centre = mean + measured.offset
         sd = jnp.sqrt(total)
         score = (measured.values - centre) / sd
-        level = -(score**2 + LOG_2PI + jnp.log(total)) / 2
+        log_probability = -(score**2 + LOG_2PI + jnp.log(total)) / 2
         first, second, third = score, 0 * score, 0 * score  # the cumulants of the standardised value
         if (limits := measured.limits) is not None:
             inside = log_between(limits, lambda x: (log_ndtr((x - centre) / sd), log_ndtr((centre - x) / sd)))
+            # These are the first three raw moments of a standard normal, to which each finite limit adds a term.
             moments = [0 * score, 1 + 0 * score, 0 * score]
             for sign, limit in ((1, limits.lower), (-1, limits.upper)):
                 end = jnp.where(jnp.isfinite(limit), limit, centre)
                 end = (end - centre) / sd
                 ratio = sign * jnp.exp(jnp.where(jnp.isfinite(limit), -(end**2 + LOG_2PI) / 2 - inside, -jnp.inf))
                 moments = [moments[0] + ratio, moments[1] + ratio * end, moments[2] + ratio * (end**2 + 2)]
-            level = jnp.where(limits.is_censored, inside, level)
+            log_probability = jnp.where(limits.is_censored, inside, log_probability)
             first = jnp.where(limits.is_censored, moments[0], score)
             second = limits.is_censored * jnp.maximum(moments[1] - moments[0] ** 2, 0)
             third = limits.is_censored * (moments[2] - 3 * moments[0] * moments[1] + 2 * moments[0] ** 3)
         slope = variance / sd
         cumulants = mean + slope * first, variance * self.tau2 / total + slope**2 * second, slope**3 * third
-        return Tilted(level, *map(jnp.asarray, cumulants))
+        return Tilted(log_probability, *map(jnp.asarray, cumulants))
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
         prior = numpyro_distributions().Gamma(0.5, 0.5 / variance, validate_args=False)

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 
 class Delta(Builtin):
-    """η has a first axis of two: the log-odds that the amount is positive, and then the log of its mean if it is."""
+    """The base class of delta likelihoods, whose η has a first axis of length two.
+
+    Its first entry is the log-odds that the amount is positive, and its second is the log of a positive amount's mean.
+    """
 
     link = "log"
     _quantity = "mean"
@@ -45,7 +48,7 @@ class Delta(Builtin):
     def moments(self, eta: Numeric, size: Numeric = 1.0) -> tuple[AnyArray, AnyArray]:
         log_odds, log_mean = jnp.asarray(eta)
         chance = jax.nn.sigmoid(log_odds)
-        (mean, variance) = self._positive.moments(log_mean)
+        mean, variance = self._positive.moments(log_mean)
         return chance * mean, chance * (variance + (1 - chance) * mean**2)
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
@@ -53,19 +56,20 @@ class Delta(Builtin):
         return (random.uniform(size=log_odds.shape) < expit(log_odds)) * self._positive.draw(random, log_mean)
 
     def _sample(self, key: Array, eta: Array, shape: tuple[int, ...]) -> Array:
+        """Draw values with a JAX key, for the NumPyro distribution `WithZeros`."""
         first, second = jax.random.split(key)
         amounts = self._positive.distribution(jnp.broadcast_to(eta[1], shape), 1.0).sample(second)
         return jax.random.bernoulli(first, jax.nn.sigmoid(eta[0]), shape) * amounts
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
-        (log_odds, log_mean) = jnp.asarray(eta)
+        log_odds, log_mean = jnp.asarray(eta)
         is_positive = jnp.greater(values, 0)
         amount = self._positive.log_density(jnp.where(is_positive, values, 1.0), log_mean)
         return jnp.where(is_positive, jax.nn.log_sigmoid(log_odds) + amount, jax.nn.log_sigmoid(-log_odds))
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         log_odds, log_mean = jnp.asarray(eta)
-        (below, above) = self._positive._log_tails(values, log_mean, size)
+        below, above = self._positive._log_tails(values, log_mean, size)
         present = jax.nn.log_sigmoid(log_odds)
         return within((jnp.logaddexp(present - log_odds, present + below), present + above), jnp.less(values, 0))
 
@@ -74,7 +78,9 @@ class Delta(Builtin):
 
 
 class DeltaGamma(Delta):
-    """Zero, or else a `Gamma` amount. η is a pair: the log-odds of an amount, and the log of its mean.
+    """The delta-gamma likelihood: a value is either zero or a `Gamma` amount with this `shape`.
+
+    η is a pair: the log-odds that the amount is positive, and the log of its mean if it is.
 
     Examples:
         >>> print(*jg.likelihoods.DeltaGamma(shape=1.0).moments([0.0, 0.0]))
@@ -89,7 +95,9 @@ class DeltaGamma(Delta):
 
 
 class DeltaLogNormal(Delta):
-    """Zero, or else a `LogNormal` amount. η is a pair: the log-odds of an amount, and the log of its mean.
+    """The delta-lognormal likelihood: a value is either zero or a `LogNormal` amount with this `sdlog`.
+
+    η is a pair: the log-odds that the amount is positive, and the log of its mean if it is.
 
     Examples:
         >>> float(jg.likelihoods.DeltaLogNormal().cdf(0.0, [0.0, 3.0]))

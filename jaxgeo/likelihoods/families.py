@@ -1,4 +1,4 @@
-"""The normal likelihood, and the three usual ones for counts."""
+"""The normal likelihood, and the three usual likelihoods for counts: binomial, Poisson and negative binomial."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -20,11 +20,13 @@ from jaxgeo.likelihoods.counts import Count, Threshold
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
-LEAST_DISPERSION = 1e-8  # below it log Γ loses its digits, and the count is as good as Poisson
+LEAST_DISPERSION = 1e-8  # below this dispersion, log Γ loses its precision and the count is practically Poisson
 
 
 class Normal(Likelihood):
-    """The default: η plus a normal error. A fit takes the variance of that as its nugget, and here it is 1.
+    """The normal likelihood, which is the default: a value is η plus a normal error.
+
+    In a fit, the variance of the error is the nugget of the covariance. This class's own methods take it to be 1.
 
     Examples:
         >>> round(float(jg.likelihoods.Normal().log_density(0.0, 0.0)), 3)
@@ -42,16 +44,18 @@ class Normal(Likelihood):
 
 
 def _logistic_kernel(values: Numeric, log_odds: Numeric, weight: Numeric) -> Array:
+    """The terms that depend on the log-odds in the log probability of `values` successes in `weight` trials."""
     return jnp.multiply(values, log_odds) - jax.nn.softplus(log_odds) * weight
 
 
 def _logistic_slopes(values: Numeric, log_odds: Numeric, weight: Numeric) -> Slopes:
+    """The first derivative of `_logistic_kernel` in the log-odds, and minus the second."""
     share = jax.nn.sigmoid(log_odds)
     return values - weight * share, weight * share * jax.nn.sigmoid(-log_odds)
 
 
 class Binomial(Count):
-    """Successes out of some trials, with the log-odds η.
+    """The binomial likelihood: a number of successes out of some trials, each with the log-odds η.
 
     Examples:
         >>> print(*jg.likelihoods.Binomial().moments(0.0, 10))
@@ -107,14 +111,15 @@ class Binomial(Count):
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
         yield from super()._faults(values, sizes)
-        first = (beyond := values > sizes).argmax()
+        beyond = values > sizes
+        first = beyond.argmax()
         remedy = "Name the column of trials with trials=, or recode it as 0/1" if (sizes == 1).all() else "Correct it"
         example = f"{values[first]:g} of {sizes[first]:g}"
         yield beyond, f"{{response}} has more successes than trials in {{rows}} ({example}). {remedy}."
 
 
 class Poisson(Count):
-    """A count whose mean is its exposure times exp η.
+    """The Poisson likelihood: a count whose mean is its exposure times exp η.
 
     Examples:
         >>> print(*jg.likelihoods.Poisson().moments(0.0, 10))
@@ -126,7 +131,7 @@ class Poisson(Count):
 
     def draw(self, random: np.random.Generator, eta: Numeric, size: Numeric = 1.0) -> np.ndarray:
         means = size * self._rate(eta)
-        return np.where(means < 1e18, random.poisson(np.minimum(means, 1e18)), means)  # NumPy draws none beyond
+        return np.where(means < 1e18, random.poisson(np.minimum(means, 1e18)), means)  # NumPy refuses larger means
 
     def _below(self, counts: np.ndarray, eta: np.ndarray, size: np.ndarray) -> np.ndarray:
         return pdtr(counts, size * self._rate(eta))
@@ -154,7 +159,10 @@ class Poisson(Count):
 
 
 class NegativeBinomial(Count):
-    """A count with the mean μ of a Poisson one, and the variance μ + dispersion · μ². A fit starts from this value.
+    """The negative binomial likelihood: a count that varies more than a Poisson count does.
+
+    Its mean is μ = exposure · exp η, and its variance is μ + dispersion · μ². A fit estimates the `dispersion`, and
+    starts from the value that is given here.
 
     Examples:
         >>> print(*jg.likelihoods.NegativeBinomial(0.5).moments(0.0, 10))
@@ -191,6 +199,7 @@ class NegativeBinomial(Count):
         return within(tails, counts < 0)
 
     def _as_logistic(self, values: Numeric, eta: Numeric, size: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        """The successes, log-odds and trials of a binomial whose log density depends on η in the same way."""
         dispersion = jnp.maximum(self.dispersion, LEAST_DISPERSION)
         return values, eta + jnp.log(size * dispersion), values + 1 / dispersion
 

@@ -1,4 +1,4 @@
-"""Counts with more zeros than their distribution would give."""
+"""Zero-inflated likelihoods, for counts with more zeros than a Poisson or negative binomial would give."""
 
 from abc import abstractmethod
 from typing import TYPE_CHECKING
@@ -26,7 +26,7 @@ _SHARE = Declaration((0.0, 1.0), closed=True)
 
 
 class ZeroInflated(Builtin):
-    """A share `inflation` of the rows are zero whatever η is, and the others are counts.
+    """The base class of counts in which a share `inflation` of the rows are extra zeros, whatever η is.
 
     The mean of all rows is exposure · exp η, so a map of the rate allows for the extra zeros (Long et al. 2014).
     """
@@ -40,9 +40,10 @@ class ZeroInflated(Builtin):
     @property
     @abstractmethod
     def _count(self) -> Count:
-        """The likelihood of the other rows."""
+        """The likelihood of the rows that are not extra zeros."""
 
     def _of_count(self, eta: Numeric) -> Array:
+        """The count's own linear predictor, which is raised so that the mean of all rows stays exposure · exp η."""
         return jnp.subtract(eta, jnp.log1p(-self.inflation))
 
     def distribution(self, eta: Array, size: Numeric) -> "Distribution":
@@ -61,6 +62,10 @@ class ZeroInflated(Builtin):
         return jnp.log(values * (1 - self.inflation) / size)
 
     def _with_zeros(self, log_probability: Array, has_zeros: Array | bool) -> Array:
+        """Convert an event's log probability under the count to that under the mixture.
+
+        `has_zeros` says whether the event includes a count of zero.
+        """
         counted = jnp.log1p(-self.inflation) + log_probability
         return jnp.where(has_zeros, jnp.logaddexp(jnp.log(self.inflation), counted), counted)
 
@@ -85,7 +90,9 @@ class ZeroInflated(Builtin):
 
 
 class ZeroInflatedPoisson(ZeroInflated):
-    """A Poisson count, or with the probability `inflation` a zero. The mean of the whole is exposure · exp η.
+    """The zero-inflated Poisson likelihood: a zero with the probability `inflation`, and otherwise a Poisson count.
+
+    The mean, including the extra zeros, is exposure · exp η.
 
     Examples:
         >>> print(*jg.likelihoods.ZeroInflatedPoisson(inflation=0.5).moments(0.0, 2))
@@ -100,7 +107,9 @@ class ZeroInflatedPoisson(ZeroInflated):
 
 
 class ZeroInflatedNegativeBinomial(ZeroInflated):
-    """A `NegativeBinomial` count, or with the probability `inflation` a zero. The mean is exposure · exp η.
+    """The zero-inflated negative binomial likelihood: a zero with the probability `inflation`, and otherwise a count.
+
+    The count is a `NegativeBinomial` with this `dispersion`. The mean, including the extra zeros, is exposure · exp η.
 
     Examples:
         >>> print(*jg.likelihoods.ZeroInflatedNegativeBinomial(inflation=0.5, dispersion=0.5).moments(0.0, 2))

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Positive(Concave):
-    """An amount whose mean is exp η, and whose sd is proportional to that."""
+    """The base class of positive amounts with the mean exp η, and a standard deviation proportional to that mean."""
 
     _quantity = "mean"
 
@@ -37,7 +37,7 @@ class Positive(Concave):
 
 
 class Gamma(Positive):
-    """A positive amount with the mean μ = exp η and the variance μ² / shape.
+    """The gamma likelihood: a positive amount with the mean μ = exp η and the variance μ² / shape.
 
     Examples:
         >>> print(*jg.likelihoods.Gamma(shape=4.0).moments(0.0))
@@ -79,7 +79,9 @@ class Gamma(Positive):
 
 
 class LogNormal(Positive):
-    """A positive amount with the mean exp η, whose logarithm is normal with the sd `sdlog`.
+    """The lognormal likelihood: a positive amount with the mean exp η.
+
+    The amount's logarithm is normal, with the standard deviation `sdlog`.
 
     Examples:
         >>> round(float(jg.likelihoods.LogNormal(sdlog=1.0).cdf(1.0, 0.0)), 3)  # the mean lies above the median
@@ -100,6 +102,7 @@ class LogNormal(Positive):
         return self.sdlog**2
 
     def _standardised(self, values: Numeric, eta: Numeric) -> Array:
+        """The standard normal score of the logarithm of each value."""
         return (jnp.log(values) - eta) / self.sdlog + self.sdlog / 2
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:

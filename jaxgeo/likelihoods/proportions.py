@@ -1,4 +1,4 @@
-"""Likelihoods for shares, and for successes whose probability varies from row to row."""
+"""The beta likelihood for proportions, and the beta-binomial for successes whose probability varies between rows."""
 
 from typing import TYPE_CHECKING
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 def _shapes(eta: Numeric, precision: Numeric) -> tuple[Array, Array]:
-    """The two shapes of the beta distribution whose mean has the logit η."""
+    """The two shape parameters of the beta distribution with this precision, whose mean has the logit η."""
     eta = jnp.clip(eta, -60, 60)
     return jax.nn.sigmoid(eta) * precision, jax.nn.sigmoid(-eta) * precision
 
@@ -39,7 +39,9 @@ def _drawn_share(random: np.random.Generator, eta: Numeric, precision: Numeric) 
 
 
 class Beta(Builtin):
-    """A share between 0 and 1, with the mean μ = 1 / (1 + e^−η) and the variance μ (1 − μ) / (1 + precision).
+    """The beta likelihood: a proportion strictly between 0 and 1.
+
+    Its mean is μ = 1 / (1 + e^−η), and its variance is μ (1 − μ) / (1 + precision).
 
     Examples:
         >>> print(*jg.likelihoods.Beta(precision=3.0).moments(0.0))
@@ -93,7 +95,7 @@ class Beta(Builtin):
 
 @elementwise
 def _first_terms(a: Array, b: Array, trials: Array, counts: Array) -> Array:
-    """The log probability of at most `counts` successes, as a sum whose terms follow one from another."""
+    """The beta-binomial log probability of at most `counts` successes, summed by a recurrence over the terms."""
     trials = jnp.round(trials)
     counts = jnp.round(counts)
 
@@ -108,7 +110,9 @@ def _first_terms(a: Array, b: Array, trials: Array, counts: Array) -> Array:
 
 
 class BetaBinomial(Builtin):
-    """Successes out of some trials. Each row has its own probability, from a `Beta` with the precision 1 / dispersion.
+    """The beta-binomial likelihood: successes out of some trials, which vary more than a binomial's do.
+
+    Each row has its own probability of success, which is drawn from a `Beta` with the precision 1 / dispersion.
 
     Examples:
         >>> print(*jg.likelihoods.BetaBinomial(dispersion=1.0).moments(0.0, 3))
@@ -147,8 +151,8 @@ class BetaBinomial(Builtin):
         return Binomial()._constant(values, size)
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
-        """The shorter tail is summed, so the time grows with the counts."""
-        (a, b) = _shapes(eta, self._precision)
+        """The log tails, by summing the tail with fewer terms. The time therefore grows with the counts."""
+        a, b = _shapes(eta, self._precision)
         counts = jnp.floor(values)
         is_lower = 2 * counts < size
         mirrored = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a)

@@ -1,7 +1,8 @@
-"""Tweedie's distribution for a power between 1 and 2: a Poisson number of gamma amounts, added up.
+"""Tweedie's distribution for a power between 1 and 2, which is the sum of a Poisson number of gamma amounts.
 
-Its density and its distribution function are series over that number (Dunn and Smyth 2005). Where a series has many
-terms they vary smoothly, so every few are taken, and each stands for those beside it.
+The code calls that number's mean `events`. The density and the distribution function are series over the number (Dunn
+and Smyth 2005). Where a series has many terms they vary smoothly, so only every few terms are computed, and each stands
+for those beside it.
 """
 
 from importlib import import_module
@@ -33,27 +34,32 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-_DENSITY_TERMS = 48
-_TAIL_TERMS = 96
-_LOG_EVENTS, _ASINH_SCORES = np.linspace(-8, 12, 81), np.linspace(-6, 3, 181)  # the axes of a table
+_DENSITY_TERMS = 48  # the number of terms that are computed in the density's series
+_TAIL_TERMS = 96  # the number of terms that are computed in the distribution function's series
+_LOG_EVENTS = np.linspace(-8, 12, 81)  # the first axis of the table in `TabulatedTweedie`
+_ASINH_SCORES = np.linspace(-6, 3, 181)  # the second axis of that table
 
 
 def _numbers_near(events: AnyArray, index: AnyArray, xp: ModuleType) -> AnyArray:
-    """For each `index`, one of the positive numbers that cover a Poisson distribution with the mean `events`."""
+    """The numbers of amounts at which a tail's series is evaluated, one for each `index`.
+
+    They are positive, evenly spaced, and cover a Poisson distribution with the mean `events`.
+    """
     stride = xp.maximum(xp.ceil(xp.sqrt(events) / 6), 1)
     return xp.maximum(xp.floor(events - stride * _TAIL_TERMS / 2), 1) + stride * index
 
 
 def _positive_part(events: AnyArray, shape: Numeric, xp: ModuleType) -> tuple[AnyArray, AnyArray]:
-    """The mean of a sum that is not zero, in units of the amounts' scale, and its coefficient of variation."""
+    """The mean, in units of the gamma scale, and the coefficient of variation of a value that is not zero."""
     number = events / -xp.expm1(-events)
     return number * shape, xp.sqrt((1 / shape + 1 + events - number) / number)
 
 
 class Tweedie(Concave):
-    """An amount that may be exactly zero, with the mean μ = exp η and the variance dispersion · μ^power.
+    """The Tweedie likelihood: an amount that is either positive or exactly zero.
 
-    The power lies between 1, which is much like a Poisson count, and 2, which is a gamma amount.
+    Its mean is μ = exp η, and its variance is dispersion · μ^power. The `power` lies between 1, which is much like a
+    Poisson count, and 2, which is a gamma amount.
 
     Examples:
         >>> round(float(jg.likelihoods.Tweedie(dispersion=2.0, power=1.5).cdf(0.0, 0.0)), 3)  # the chance of a zero
@@ -72,7 +78,7 @@ class Tweedie(Concave):
         return (2 - self.power) / (self.power - 1)
 
     def _parts(self, eta: Numeric, xp: ModuleType = jnp) -> tuple[AnyArray, AnyArray]:
-        """The logarithms of the expected number of amounts, and of their scale."""
+        """The logarithms of the expected number of gamma amounts, and of the amounts' scale parameter."""
         return (
             (2 - self.power) * eta - xp.log(self.dispersion * (2 - self.power)),
             (self.power - 1) * eta + xp.log(self.dispersion * (self.power - 1)),
@@ -89,13 +95,14 @@ class Tweedie(Concave):
         return np.asarray(random.gamma(random.poisson(np.minimum(events, 1e18)) * self._shape, scale))
 
     def _sample(self, key: Array, eta: Array, shape: tuple[int, ...]) -> Array:
+        """Draw values with a JAX key, for the NumPyro distribution `WithZeros`."""
         events, scale = map(jnp.exp, self._parts(jnp.broadcast_to(eta, shape)))
         first, second = jax.random.split(key)
         number = jax.random.poisson(first, events)
         return (number > 0) * scale * jax.random.gamma(second, jnp.maximum(number, 1) * self._shape, dtype=scale.dtype)
 
     def _rates(self, values: Numeric, eta: Numeric) -> tuple[Array, Array]:
-        """The value in units of the scale, and the expected number of amounts."""
+        """The value in units of the gamma scale, and the expected number of amounts."""
         log_events, log_scale = self._parts(eta)
         return jnp.exp(-jnp.maximum(log_scale, -300)) * values, jnp.exp(jnp.minimum(log_events, 300))
 
@@ -103,7 +110,7 @@ class Tweedie(Concave):
         return -jnp.add(*self._rates(values, eta))
 
     def _slopes(self, values: Numeric, eta: Numeric, size: Numeric) -> Slopes:
-        (scaled, events) = self._rates(values, eta)
+        scaled, events = self._rates(values, eta)
         up = self.power - 1
         down = 2 - self.power
         return up * scaled - down * events, up**2 * scaled + down**2 * events
@@ -121,7 +128,7 @@ class Tweedie(Concave):
         return jnp.where(is_positive, jax.nn.logsumexp(terms, axis=0) + jnp.log(stride) - logs, 0)
 
     def _positive_tails(self, log_events: Array, log_scaled: Array) -> Tails:
-        """The log tails of a sum that is not zero, at a value in units of the scale."""
+        """The log tails given that the value is not zero. `log_scaled` is the log of the value over the gamma scale."""
 
         def add(totals: Array, index: Array) -> tuple[Array, None]:
             number = _numbers_near(jax.lax.stop_gradient(jnp.exp(log_events)), index, jnp)
@@ -138,9 +145,10 @@ class Tweedie(Concave):
         values, log_events, log_scale = as_floats(values, *self._parts(eta))
         log_events = log_events.clip(-300, 20)
         tails = self._positive_tails(log_events, jnp.log(jnp.where(values > 0, values, 1)) - log_scale)
-        none = -jnp.exp(log_events)
-        below = jnp.where(values > 0, jnp.logaddexp(none, complement(none) + tails[0]), none)
-        return within((below, complement(none) + jnp.where(values > 0, tails[1], 0)), values < 0)
+        log_p_zero = -jnp.exp(log_events)
+        below = jnp.where(values > 0, jnp.logaddexp(log_p_zero, complement(log_p_zero) + tails[0]), log_p_zero)
+        above = complement(log_p_zero) + jnp.where(values > 0, tails[1], 0)
+        return within((below, above), values < 0)
 
     def _for_predicting(self) -> "TabulatedTweedie":  # type: ignore[override]
         events = np.exp(_LOG_EVENTS)[:, None]
@@ -157,7 +165,7 @@ class Tweedie(Concave):
         yield values < 0, NEGATIVE
 
     def _linearised(self, values: np.ndarray, sizes: np.ndarray, design: np.ndarray, offset: Numeric) -> Linearised:
-        """A zero stands at a small share of the usual amount."""
+        """Approximate η by log(amount + c). To allow for zeros, c is a fifth of the median positive amount."""
         amounts = values * np.exp(-offset)
         logs = np.log(amounts + (np.median(amounts[amounts > 0]) / 5 if amounts.any() else 1))
         trend = design @ np.linalg.lstsq(design, logs)[0]
@@ -165,15 +173,24 @@ class Tweedie(Concave):
         return Linearised(logs, np.full(len(logs), variance / 4), trend, variance)
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
-        """The dispersion has the unit of the values to the power 2 − power, so in an extreme unit it is less sure."""
+        """The default prior of the dispersion.
+
+        The dispersion has the unit of the values raised to 2 − power. Since the power is unknown, the prior is wider
+        the farther the values' mean is from 1.
+        """
         mean = values.mean() or 1.0
         return {"dispersion": about(mean**0.5 * min(variance, 3) / 3, 2 + abs(np.log(mean)) / 2)}
 
 
 class TabulatedTweedie(Tweedie):
-    """A Tweedie likelihood for maps. Its distribution function is read from a table, and is right to about 0.001."""
+    """A Tweedie likelihood for maps, whose distribution function is read from a table and is accurate to about 0.001.
 
-    scores: AnyArray = None  # type: ignore[assignment]  # the normal scores of a sum that is not zero
+    Attributes:
+        scores: the distribution function of a value that is not zero, as normal scores. The table's axes are the log of
+            the expected number of amounts, and the inverse hyperbolic sine of the standardised log value.
+    """
+
+    scores: AnyArray = None  # type: ignore[assignment]
 
     def _positive_tails(self, log_events: Array, log_scaled: Array) -> Tails:
         mean, variation = _positive_part(jnp.exp(log_events), self._shape, jnp)
