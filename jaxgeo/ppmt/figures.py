@@ -1,4 +1,4 @@
-"""Figures by which to judge a transform."""
+"""Diagnostic figures of a fitted transform."""
 
 from collections.abc import Hashable, Sequence
 
@@ -10,6 +10,7 @@ from jaxgeo.plot.figures import literal, panels
 
 
 def history_figure(history: pd.Series, level: float) -> Figure:
+    """Draw the greatest projection index by iteration, with a line at the target `level` unless that is 0."""
     figure, ((axes,),) = panels(1, 1, 6, 3.6)
     axes.semilogy(history.index, history, marker=".", label="greatest index")
     if level:
@@ -20,6 +21,10 @@ def history_figure(history: pd.Series, level: float) -> Figure:
 
 
 def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Hashable]) -> Figure:
+    """Draw two variables at three `stages`: as data, as normal scores and as factors.
+
+    Each of the two rows of panels is coloured by the normal score of one variable.
+    """
     figure, grid = panels(2, 3, 3.7, 3.2)
     for row, name, colours in zip(grid, names, stages[1].T, strict=True):
         for axes, points, title in zip(row, stages, ("data", "normal scores", "factors"), strict=True):
@@ -30,6 +35,7 @@ def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Hashable]) -> F
 
 
 def distortion_figure(distances: np.ndarray, distortion: float) -> Figure:
+    """Draw the distances between pairs of rows in factors against those in normal scores."""
     figure, ((axes,),) = panels(1, 1, 5.2, 4.2)
     figure.colorbar(axes.hexbin(*distances, gridsize=45, mincnt=1), label="pairs of rows")
     axes.axline((0, 0), slope=1, color="tab:red", linestyle=":")

@@ -1,4 +1,4 @@
-"""From a table to a fitted transform."""
+"""Fitting the transform to a table: the checks of the input, and the sequence of steps."""
 
 import numbers
 from collections.abc import Callable, Hashable, Mapping
@@ -24,6 +24,7 @@ from jaxgeo.ppmt.variables import Names, Rows, Variables, Weights, as_frame, com
 
 
 def _weights(table: pd.DataFrame, weights: Weights, kept: np.ndarray) -> np.ndarray:
+    """The checked weights of the rows that are `kept`, scaled to a mean of 1."""
     if isinstance(weights, str):
         checks.require([weights], table.columns)
         weights = table[weights]
@@ -38,16 +39,17 @@ def _weights(table: pd.DataFrame, weights: Weights, kept: np.ndarray) -> np.ndar
 
 
 def _check_variety(values: np.ndarray, names: list[Hashable]) -> None:
+    """Raise an error if there are too few rows, or if a column is constant or determined by the others."""
     if len(values) < (least := 2 * len(names) + 5):
         raise ValueError(
             f"{len(values)} complete rows are too few for {listing(names)}: at least {least} are needed. Drop a column."
         )
     if (constant := np.ptp(values, axis=0) == 0).any():
         raise ValueError(f"{listing(np.array(names)[constant])} is constant, and so has no distribution. Drop it.")
-    # A column that is a linear function of others, or a monotone function of one.
-    probe = values[:: 1 + len(values) // 5000]
-    ranks = ndtri((pd.DataFrame(probe).rank().to_numpy() - 0.5) / len(probe))
-    for matrix in [values, ranks] if np.ptp(probe, axis=0).all() else [values]:
+    # The values reveal a column that is a linear function of others, and the ranks one that is monotone in another.
+    subset = values[:: 1 + len(values) // 5000]
+    ranks = ndtri((pd.DataFrame(subset).rank().to_numpy() - 0.5) / len(subset))
+    for matrix in [values, ranks] if np.ptp(subset, axis=0).all() else [values]:
         if dependent := dependent_columns(matrix - matrix.mean(axis=0)):
             raise ValueError(
                 f"{listing(names[i] for i in dependent)} are perfectly dependent. Drop one of them, or give total if "
@@ -61,12 +63,15 @@ def _marginals(
     variables: Variables,
     limits: Mapping[Hashable, tuple[float | None, float | None]],
 ) -> tuple[NormalScoreTable, ...]:
+    """Build the normal-score table of each variable, with its given or default limits."""
     for name in limits:
         check_choice("column to limit", name, [name for name in variables.factors if name not in variables.parts])
     ends = []
     for name, column in zip(variables.factors, values.T, strict=True):
-        low, high = limits.get(name, (0 if column.min() >= 0 and name not in variables.parts else None, None))
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        default_low = 0 if column.min() >= 0 and name not in variables.parts else None
+        low, high = limits.get(name, (default_low, None))
+        low = -np.inf if low is None else low
+        high = np.inf if high is None else high
         if not (low <= column.min() and column.max() <= high):
             raise ValueError(
                 f"The limits of {name} must enclose its values, which run from {column.min():g} to {column.max():g}."
@@ -92,6 +97,7 @@ def _check_options(order: int, seed: int, logratio: str, iterations: int | None,
 
 
 def _names(table: pd.DataFrame, columns: Names | None, weights: Weights) -> tuple[Hashable, ...]:
+    """The columns to transform. By default they are all but the weights and any geometry."""
     if columns is None:
         others = [weights if isinstance(weights, str) else None, getattr(table, "active_geometry_name", None)]
         return tuple(name for name in table if name not in others)
@@ -105,7 +111,10 @@ def _extra_rows(
     draw: Callable[[int], np.ndarray],
     seed: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The values and normal scores of further observations: those of a table, or so many scores from `draw`."""
+    """The values and normal scores of the extra observations.
+
+    `extra` is either a table of them, or the number of rows of scores to get from `draw`.
+    """
     if isinstance(extra, numbers.Number):
         check_count("extra", extra)
         check_memory(40 * len(marginals) * int(extra), f"{extra:,} extra rows do not fit in memory. Ask for fewer.")  # type: ignore[call-overload]
@@ -117,6 +126,7 @@ def _extra_rows(
 
 
 def _check_finished(history: np.ndarray, level: float) -> None:
+    """Warn if the iterations ran out while the index was still above its target `level`."""
     if history[-1] > level:
         warn(
             f"After {pursuit.MOST_ITERATIONS} iterations the index is {history[-1]:.3g}, above the {level:.3g} of "
@@ -143,24 +153,29 @@ def fit(
     seed: int = 0,
     progress: bool = True,
 ) -> PPMTFit:
-    """Find a transform that makes several variables independent and standard normal.
+    """Find a transform that makes several variables independent and standard normal, and return it as a `PPMTFit`.
 
     Args:
-        table: a row for each observation.
-        columns: the variables; by default every column but the weights.
+        table: the data, with a row for each observation.
+        columns: the names of the variables. By default they are all the columns but the weights.
         weights: declustering weights, such as those of `decluster`, or their column's name.
-        iterations: how many projections to Gaussianise. By default, until the index is as low as in Gaussian samples.
-        order: of the Legendre polynomials in the index.
-        limits: by column, the (low, high) that back-transformed values stay within. By default a variable with no
-            negative value has 0 as its lower limit, and there are no others.
-        trim: (tmin, tmax). As in GSLIB, a row with a value below the first, or not below the second, is left out.
+        iterations: the number of projections to make normal. By default the fit goes on until the `index` is as low as
+            in Gaussian samples.
+        order: the highest order of the Legendre polynomials in the index.
+        limits: the (low, high) within which each named column stays when it is transformed back. By default a variable
+            with no negative value has 0 as its lower limit, and there are no other limits.
+        trim: the trimming limits (tmin, tmax). As in GSLIB, a row is left out if it has a value below tmin, or at or
+            above tmax.
         total: the whole, such as 100, of which the columns are parts. They are then transformed as log-ratios.
-        parts: the columns that are parts, if not all are.
-        logratio: "alr" (additive, to the remainder or the last part) or "ilr" (isometric).
-        extra: more observations to define the mapping: a table, or how many to draw with the kernel Gibbs sampler.
-        bandwidth: of that sampler, in normal scores; by default the most likely under cross-validation.
-        seed: for breaking ties, the starts of the search and the samplers.
-        progress: show a progress bar.
+        parts: the columns that are parts of the `total`, if not all are.
+        logratio: the kind of log-ratio. "alr" is additive, relative to the remainder or else to the last part, and
+            "ilr" is isometric.
+        extra: more observations to help define the transform. Give a table, or the number of rows to draw by a Gibbs
+            sampler from a kernel density of the data.
+        bandwidth: the width of those kernels, in normal scores. By default it is the most likely width under
+            cross-validation.
+        seed: the random seed for breaking ties, for the starting points of the search, and for the samplers.
+        progress: whether to show a progress bar.
 
     Examples:
         >>> fit = jg.ppmt.fit(jg.datasets.meuse(), ["zinc", "lead"], iterations=5)
@@ -203,7 +218,13 @@ def fit(
 
 
 def gibbs(table: Rows, count: int, columns: Names | None = None, **options: Any) -> pd.DataFrame:
-    """`count` new observations like those of the table, from the kernel Gibbs sampler. `options` are those of `fit`.
+    """Draw a table of new observations that resemble the data, by a Gibbs sampler from their kernel density.
+
+    Args:
+        table: the data, with a row for each observation.
+        count: the number of rows to draw.
+        columns: the names of the variables. By default they are all the columns but the weights.
+        **options: other arguments of `fit`, such as `weights`, `bandwidth` and `seed`.
 
     Examples:
         >>> jg.ppmt.gibbs(jg.datasets.meuse(), 200, ["zinc", "lead"]).shape

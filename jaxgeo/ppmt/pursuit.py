@@ -1,4 +1,9 @@
-"""Finding the least Gaussian projection, and making it Gaussian, over and over."""
+"""Projection pursuit: find the least normal projection of the data, make it normal, and repeat.
+
+The data are *sphered* normal scores, which are uncorrelated and have unit variances. The *index* of a projection
+measures how far it is from normal. A projection is made normal by mapping its quantiles to the *ladder*, an evenly
+spaced grid of normal scores that all iterations share.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,16 +27,24 @@ from jaxgeo.core.progress import each
 from jaxgeo.ppmt.steps import gaussianise
 
 MOST_ITERATIONS = 300
-_LEAST_LEVEL = 1e-3  # among very many rows, a smaller departure from normality is of no account
-_SCOUTS = 4096
-_BOOTSTRAPS = 20
+_LEAST_LEVEL = 1e-3  # the lowest target for the index; a smaller departure from normality does not matter
+_SCOUTS = 4096  # the most rows on which the search climbs from every start
+_BOOTSTRAPS = 20  # the number of Gaussian samples that set the target for the index
 
 
 @precise()
 def index(
     direction: Float[Array, " k"], data: Float[Array, "n k"], weights: Float[Array, " n"] | None = None, order: int = 8
 ) -> Array:
-    """Friedman's (1987) Legendre index of (n, k) sphered data along a direction of any length.
+    """Compute Friedman's (1987) Legendre index, which measures how far a projection of the data is from normal.
+
+    The index is near 0 for a standard normal projection, and larger for any other.
+
+    Args:
+        direction: the vector of k numbers on which the data are projected. Its length does not matter.
+        data: (n, k) sphered data, which have zero means, unit variances and no correlations.
+        weights: a weight for each row. By default they are equal.
+        order: the highest order of the Legendre polynomials.
 
     Examples:
         >>> random = np.random.default_rng(0)
@@ -41,6 +54,7 @@ def index(
     """
     r = erf(direction * (0.5**0.5 / jnp.linalg.norm(direction)) @ data.T)
     weights = jnp.full_like(r, 1 / len(r)) if weights is None else weights / weights.sum()
+    # `now` is the Legendre polynomial of the current order at r = 2Φ(projection) − 1, and `before` is the one below.
     before = jnp.ones_like(r)
     now = r
     total = 1.5 * (weights @ r) ** 2
@@ -51,7 +65,10 @@ def index(
 
 
 def _coarse(score: Callable[[Array], Array], size: int) -> Array:
-    """Friedman's stepping: from the best axis, go half way to another for as long as that raises the index."""
+    """Find a starting direction by Friedman's coarse stepping.
+
+    It begins at the best axis, and moves half way towards another axis for as long as that raises the index.
+    """
     moves = jnp.concatenate([jnp.eye(size, dtype=jnp.float32), -jnp.eye(size, dtype=jnp.float32)])
 
     def step(state: tuple) -> tuple:
@@ -66,6 +83,7 @@ def _coarse(score: Callable[[Array], Array], size: int) -> Array:
 
 
 def _ascend(columns: Array, weights: Array, order: int, start: Array) -> tuple[Array, Array]:
+    """Climb from `start` to a local maximum of the index, and return its unit direction and its index."""
     # The index ignores the direction's length, so the ascent is on the sphere.
     limits = Limits(tolerance=1e-3, longest=0.7, steps=25)
     search = minimise(lambda x: -jnp.log(index(x, columns.T, weights, order) + 1e-12), start, limits)
@@ -74,12 +92,14 @@ def _ascend(columns: Array, weights: Array, order: int, start: Array) -> tuple[A
 
 @Program
 def _scout(columns: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
+    """Climb from every start, and return all the directions and indices. Coarse stepping replaces the first start."""
     starts = starts.at[0].set(_coarse(lambda x: index(x, columns.T, weights, order), len(columns)))
     return jax.vmap(partial(_ascend, columns, weights, order))(starts)
 
 
 @Program
 def _polish(columns: Array, weights: Array, starts: Array, order: int) -> tuple[Array, Array]:
+    """Climb from the start that has the highest index, and return the direction and its index."""
     values = map_items(lambda x: index(x, columns.T, weights, order), starts)
     return _ascend(columns, weights, order, starts[values.argmax()])
 
@@ -87,16 +107,17 @@ def _polish(columns: Array, weights: Array, starts: Array, order: int) -> tuple[
 def search(
     columns: np.ndarray, weights: np.ndarray, order: int, random: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """The least Gaussian direction of (k, n) data, and its index.
+    """Find the least normal direction of (k, n) data, and return it with its index.
 
-    Single precision is ample for a direction. Among many rows a sample proposes candidates, and all rows decide.
+    Single precision is ample for a direction. With many rows, a sample proposes some, and all rows refine the best.
     """
     count = len(weights)
-    room = row_room(len(weights))
-    columns = with_zeros(columns.astype(np.float32), len(columns), room)
-    weights = with_zeros(weights.astype(np.float32), room)
-    # Few rows give a rough index with many peaks, and make each start cheap.
-    starts = random.normal(size=(int(np.clip(16_384 // room, 8, 48)), len(columns))).astype(np.float32)
+    padded_count = row_room(len(weights))
+    columns = with_zeros(columns.astype(np.float32), len(columns), padded_count)
+    weights = with_zeros(weights.astype(np.float32), padded_count)
+    # Few rows get more starts, because their index has more peaks and each start is cheap.
+    start_count = int(np.clip(16_384 // padded_count, 8, 48))
+    starts = random.normal(size=(start_count, len(columns))).astype(np.float32)
     starts /= np.linalg.norm(starts, axis=1, keepdims=True)
     with jax.enable_x64(False):
         if count <= _SCOUTS:
@@ -112,14 +133,20 @@ def search(
 
 
 def sphere(scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and the symmetric S^−½, which moves the variables less than any other."""
+    """The weighted mean of the scores, and the matrix S^−½ that spheres them, for their covariance S.
+
+    The symmetric root is used, because it moves the variables less than any other.
+    """
     mean = np.average(scores, axis=0, weights=weights)
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(scores.T, aweights=weights, ddof=0)))
     return mean, vectors / np.sqrt(values) @ vectors.T
 
 
 def gaussian_level(weights: np.ndarray, size: int, order: int, random: np.random.Generator) -> float:
-    """The lower quartile of the greatest index in Gaussian samples of this size, with these weights."""
+    """The target for the index: the lower quartile of its maximum in Gaussian samples like the data.
+
+    The samples have `size` variables and these weights. With many rows they are smaller, and the result is scaled down.
+    """
     few = weights if len(weights) <= _SCOUTS else random.choice(weights, _SCOUTS, replace=False)
     values = []
     for _ in range(_BOOTSTRAPS):
@@ -133,10 +160,11 @@ def gaussian_level(weights: np.ndarray, size: int, order: int, random: np.random
 
 
 def _finished(history: list[float], level: float) -> bool:
-    """The search can miss a peak, so it takes three low indices running.
+    """Whether the iterations can stop.
 
-    The paper's 0.05 is asked for as well, but only if Gaussian samples come near it, and not for long: an iteration
-    that chases noise costs spatial continuity.
+    The search can miss a peak, so the index must have been at or below `level` three times running. The paper's 0.05 is
+    required as well, but only if Gaussian samples come near it, and for at most 30 more iterations. An iteration that
+    only fits noise costs spatial continuity.
     """
     settled = [done for done in range(len(history)) if max(history[max(done - 2, 0) : done + 1]) <= level]
     if not settled or history[-1] > level:
@@ -145,15 +173,18 @@ def _finished(history: list[float], level: float) -> bool:
 
 
 class Pursued(NamedTuple):
-    directions: np.ndarray
-    quantiles: np.ndarray
-    ladder: np.ndarray
+    """The steps that projection pursuit found, and the history of its index."""
+
+    directions: np.ndarray  # the unit direction of each iteration
+    quantiles: np.ndarray  # the quantiles of each iteration's projection
+    ladder: np.ndarray  # the normal scores to which those quantiles are mapped
     history: np.ndarray  # the greatest index before each iteration, and after the last
 
 
 def _quantiles(ordered: np.ndarray, shares: np.ndarray, ladder: np.ndarray) -> np.ndarray:
+    """The weighted quantiles of a sorted projection, at the probabilities of the ladder's normal scores."""
     quantiles = np.interp(ndtr(ladder), (np.cumsum(shares) - shares / 2) / shares.sum(), ordered)
-    # No slope is let fall below 1/20, so that rounding does not grow on the way back.
+    # The slope is kept at 1/20 or more, so that rounding errors do not grow in a round trip through the transform.
     gaps = np.maximum(np.diff(quantiles), 0.05 * np.diff(ladder))
     rebuilt = np.append(0, np.cumsum(gaps))
     return rebuilt + np.median(quantiles - rebuilt)
@@ -168,9 +199,10 @@ def pursue(
     random: np.random.Generator,
     progress: bool,
 ) -> Pursued:
-    """Gaussianise (k, n) sphered data until the index is down to `level`, or the iterations are spent.
+    """Make projections of (k, n) sphered data normal, until the index is down to `level` or the iterations are spent.
 
-    A knot for every row would make each step as rough as noise, and their product too ill-conditioned to invert.
+    Each step uses about 2√n quantiles. With one for every row, each step would be as rough as noise, and the chain of
+    steps too ill-conditioned to invert.
     """
     reach = -ndtri(0.5 / len(weights))
     ladder = np.linspace(-reach, reach, int(np.clip(2 * np.sqrt(len(weights)), 8, 256)))
@@ -190,7 +222,7 @@ def pursue(
             directions.append(direction)
             tables.append(_quantiles(ordered, weights[rows], ladder))
             shift = np.empty_like(projection)
-            shift[rows] = gaussianise(ordered, tables[-1], ladder, np) - ordered  # in order, no value needs a search
+            shift[rows] = gaussianise(ordered, tables[-1], ladder, np) - ordered  # sorted values need no search
             for column, share in zip(columns, direction, strict=True):
                 column += share * shift
     return Pursued(

@@ -1,4 +1,4 @@
-"""A fitted transform."""
+"""`PPMTFit`, the fitted transform, which maps tables to independent factors and back."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -25,29 +25,35 @@ from jaxgeo.ppmt.variables import Names, Rows, Variables, as_frame, complete_row
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CHUNK = 8192
+_CHUNK = 8192  # the number of rows that are transformed at a time
 
 
 def _weigh(mapped: Array, values: Array, neighbours: Array, factors: Array) -> Array:
+    """Back-transform `factors` by averaging the `values` of their neighbours, weighted by inverse distance.
+
+    `mapped` holds the factors of the observations, among which the distances are measured.
+    """
     weights = 1 / (((mapped[neighbours] - factors[:, None]) ** 2).sum(axis=-1, keepdims=True) ** 0.5 + 1e-300)
     return (weights / weights.sum(axis=1, keepdims=True) * values[neighbours]).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PPMTFit(storage.Pickled, Displayed, Variables):
-    """The result of `jg.ppmt.fit`.
+    """A fitted transform between several variables and independent standard normal factors. `jg.ppmt.fit` makes one.
 
     Attributes:
-        values: the mapped observations: first the `observed` rows of the data, then any extra ones.
-        level: the index at which the iterations were to stop, or 0 if they were counted.
+        columns: the names of the variables.
+        values: the observations that define the transform: first the rows of the data, and then any extra ones.
+        observed: the number of rows in `values` that come from the data.
+        level: the projection index at which the iterations were to stop, or 0 if their number was given.
 
     Examples:
         >>> data = jg.datasets.meuse()
         >>> fit = jg.ppmt.fit(data, ["zinc", "lead"], iterations=5)
     """
 
-    steps: tuple
-    indices: np.ndarray
+    steps: tuple  # the fields of `Tables`, as plain tuples and arrays
+    indices: np.ndarray  # the values of `history`
     level: float
     seed: int
     values: np.ndarray
@@ -55,20 +61,21 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
 
     @property
     def tables(self) -> Tables:
-        """For the pure functions `forward` and `backward`."""
+        """The arrays that define the transform, which the pure functions `forward` and `backward` take."""
         return Tables(tuple(NormalScoreTable(*fields) for fields in self.steps[0]), *self.steps[1:])
 
     @cached_property
     def _padded(self) -> tuple[Tables, int]:
+        """The tables padded to a standard size, and the number of their steps that are real."""
         return padded(self.tables), len(self.tables.directions)
 
     @property
     def history(self) -> pd.Series:
-        """The greatest projection index that is left after each number of iterations."""
+        """The index of the least normal projection that is left after each number of iterations, from 0 on."""
         return pd.Series(self.indices, name="index").rename_axis("iteration")
 
     def summary(self) -> pd.DataFrame:
-        """A row for each iteration: the index that it removed, and its direction.
+        """A table with a row for each iteration: the index of the projection that it made normal, and its direction.
 
         Examples:
             >>> fit.summary().shape
@@ -88,6 +95,7 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         ), None
 
     def _scores(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+        """The normal scores of complete rows. `table` holds the same rows, and names them in error messages."""
         ratios = self.open(values, table)
         marginals = self.tables.marginals
         for name, column, marginal in zip(self.factors, ratios.T, marginals, strict=True):
@@ -104,47 +112,62 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
 
     @staticmethod
     def _labelled(values: np.ndarray, kept: np.ndarray, table: pd.DataFrame, names: Names) -> pd.DataFrame:
+        """A frame with the table's index, which has the values in the rows that are `kept`, and NaN in the others."""
         if not kept.all():
-            values, known = np.full((len(kept), len(names)), np.nan), values
+            known = values
+            values = np.full((len(kept), len(names)), np.nan)
             values[kept] = known
         return pd.DataFrame(values, table.index, list(names), copy=False)
 
     def normal_scores(self, table: Rows) -> pd.DataFrame:
-        """The first step alone: each variable made standard normal on its own.
+        """Apply only the first step to the rows of `table`, which makes each variable standard normal on its own.
+
+        The result is a table like that of `transform`, but its columns are still correlated.
 
         Examples:
             >>> round(float(fit.normal_scores(data).corr().iloc[0, 1]), 1)
             1.0
         """
-        values, kept = complete_rows(table := as_frame(table, self.columns), self.columns, self.trim)
+        table = as_frame(table, self.columns)
+        values, kept = complete_rows(table, self.columns, self.trim)
         return self._labelled(self._scores(values, table[kept]), kept, table, self.factors)
 
     def transform(self, table: Rows) -> pd.DataFrame:
-        """Independent standard normal factors, under the variables' names. Incomplete or trimmed rows are NaN.
+        """Transform the rows of `table` to independent standard normal factors.
+
+        The result has a column for each factor, under the variables' names. Incomplete or trimmed rows are NaN.
 
         Examples:
             >>> abs(round(float(fit.transform(data).corr().iloc[0, 1]), 1))
             0.0
         """
-        values, kept = complete_rows(table := as_frame(table, self.columns), self.columns, self.trim)
+        table = as_frame(table, self.columns)
+        values, kept = complete_rows(table, self.columns, self.trim)
         return self._labelled(self._factors(self._scores(values, table[kept])), kept, table, self.factors)
 
     @cached_property
     def _mapped(self) -> tuple[np.ndarray, np.ndarray]:
-        """The normal scores and the factors of the mapped observations."""
+        """The normal scores and the factors of the observations in `values`."""
         scores = self._scores(self.values, pd.DataFrame(self.values))
         return scores, self._factors(scores)
 
     @double_precision()
     def inverse(self, table: Rows, method: str = "steps", *, progress: bool = True) -> pd.DataFrame:
-        """Back-transform by reversing the "steps", or from the k + 1 "nearest" mapped observations.
+        """Transform factors back, and return a table of the original variables.
+
+        Args:
+            table: the factors, with the columns that `transform` gives.
+            method: "steps" reverses each step of the transform. For k factors, "nearest" averages the k + 1
+                observations whose factors are nearest, weighted by inverse distance.
+            progress: whether to show a progress bar.
 
         Examples:
             >>> fit.inverse(fit.transform(data[:1])).round(6).to_dict("records")
             [{'zinc': 1022.0, 'lead': 299.0}]
         """
         check_choice("method", method, ("steps", "nearest"))
-        factors, kept = complete_rows(table := as_frame(table, self.factors), self.factors, None)
+        table = as_frame(table, self.factors)
+        factors, kept = complete_rows(table, self.factors, None)
         if method == "steps":
             values = self.close(map_chunks(Partial(to_values, *self._padded), (factors,), _CHUNK, progress))
         else:
@@ -160,7 +183,9 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return np.array([np.linalg.norm(x[first] - x[second], axis=1)[first != second] for x in self._mapped])
 
     def distortion(self) -> float:
-        """One minus the rank correlation of the distances between rows before and after: 0 if neighbours stay so.
+        """Measure how much the transform rearranges the rows. The result is 0 if rows that were close stay close.
+
+        It is one minus the rank correlation between the distances of pairs of rows in normal scores and in factors.
 
         Examples:
             >>> round(fit.distortion(), 1)
@@ -169,7 +194,7 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return float(1 - pd.DataFrame(self._separations().T).corr("spearman").to_numpy()[0, 1])
 
     def plot(self) -> "Figure":
-        """Draw the index by iteration.
+        """Draw the projection index against the number of iterations, and return the figure.
 
         Examples:
             >>> figure = fit.plot()
@@ -179,7 +204,10 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return history_figure(self.history, self.level)
 
     def plot_scatter(self, first: Hashable | None = None, second: Hashable | None = None) -> "Figure":
-        """Draw two variables as they are, in normal scores and as factors, coloured by the score of each in turn.
+        """Draw two variables as data, as normal scores and as factors, and return the figure.
+
+        `first` and `second` name the variables, and by default are the first two. Each row of panels is coloured by
+        the normal score of one of them.
 
         Examples:
             >>> figure = fit.plot_scatter("zinc", "lead")
@@ -194,7 +222,7 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return scatter_figure([x[shown][:, [order.index(name) for name in names]] for x, order in stages], names)
 
     def plot_distortion(self) -> "Figure":
-        """Draw the distances between rows after the transform against those before.
+        """Draw the distances between rows in factors against those in normal scores, and return the figure.
 
         Examples:
             >>> figure = fit.plot_distortion()
@@ -204,12 +232,12 @@ class PPMTFit(storage.Pickled, Displayed, Variables):
         return distortion_figure(self._separations(), self.distortion())
 
     def _rehearse(self) -> None:
-        """The least use that touches every field."""
+        """Use the fit as cheaply as possible while reading every field, so that a damaged file fails on loading."""
         self.inverse(np.zeros((1, len(self.factors))))
         self.transform(self.values[:1])
 
     def save(self, path: PathLike) -> None:
-        """Write the tables and the mapped observations to one NetCDF file that `jg.load` opens.
+        """Write the transform and its observations to one NetCDF file at `path`, which `jg.load` opens.
 
         Examples:
             >>> fit.save("ppmt.nc")

@@ -1,4 +1,8 @@
-"""The transform and its inverse as pure functions of its tables."""
+"""The transform and its inverse, as pure JAX functions of the fitted tables.
+
+A *step* makes one projection normal. It maps the projection's quantiles to the *ladder*, an evenly spaced grid of
+normal scores, and is linear between those knots.
+"""
 
 from types import ModuleType
 from typing import NamedTuple
@@ -16,20 +20,30 @@ from jaxgeo.ppmt.marginals import NormalScoreTable
 
 
 class Tables(NamedTuple):
-    """Every step of a fitted transform of k variables."""
+    """The arrays that define a fitted transform of k variables. `PPMTFit.tables` holds them.
+
+    Attributes:
+        marginals: the normal-score table of each variable.
+        mean: the mean of the normal scores.
+        sphering: the symmetric inverse square root of their covariance matrix, which makes them uncorrelated.
+        directions: the direction of the projection that each iteration makes normal.
+        quantiles: the quantiles of each iteration's projection, which are mapped to the scores in `ladder`.
+        ladder: a grid of normal scores. It is evenly spaced, so that the inverse needs no search.
+    """
 
     marginals: tuple[NormalScoreTable, ...]
-    mean: Float[AnyArray, " k"]  # of the normal scores
-    sphering: Float[AnyArray, "k k"]  # the symmetric S^−½
+    mean: Float[AnyArray, " k"]
+    sphering: Float[AnyArray, "k k"]
     directions: Float[AnyArray, "iterations k"]
-    quantiles: Float[AnyArray, "iterations knots"]  # each projection at the scores of `ladder`
-    ladder: Float[AnyArray, " knots"]  # evenly spaced, so that the inverse finds its place without a search
+    quantiles: Float[AnyArray, "iterations knots"]
+    ladder: Float[AnyArray, " knots"]
 
     def without_ties(self) -> "Tables":
-        """Tables whose `forward` and `backward` are strictly monotone in each variable, with an invertible Jacobian.
+        """New tables whose `forward` and `backward` are strictly monotone per variable, with an invertible Jacobian.
 
-        A value that the data repeat normally spans an interval of scores, over which `backward` is flat. Here it has
-        the middle of that interval alone. The data keep their factors, and `backward` no longer reproduces their ties.
+        A value that the data repeat normally spans an interval of scores, over which `backward` is flat. In the new
+        tables it has only the middle of that interval. The data keep their factors, but `backward` no longer reproduces
+        their ties.
 
         Examples:
             >>> tables = jg.ppmt.fit(jg.datasets.meuse(), ["cadmium", "lead"], iterations=5).tables
@@ -43,11 +57,12 @@ class Tables(NamedTuple):
 
 
 def gaussianise(projection: SameArray, quantiles: AnyArray, ladder: AnyArray, xp: ModuleType = jnp) -> SameArray:
-    """Straight lines between the knots, and slope 1 beyond."""
+    """Map a projection to normal scores, linearly between the knots and with a slope of 1 beyond them."""
     return xp.interp(projection, quantiles, ladder) + projection - xp.clip(projection, quantiles[0], quantiles[-1])
 
 
 def _restore(scores: Array, quantiles: Array, ladder: AnyArray) -> Array:
+    """The inverse of `gaussianise`."""
     inside = jnp.clip(scores, ladder[0], ladder[-1])
     place = (inside - ladder[0]) * ((len(ladder) - 1) / (ladder[-1] - ladder[0]))
     knot = jnp.clip(place.astype(jnp.int32), 0, len(ladder) - 2)
@@ -58,22 +73,28 @@ def _restore(scores: Array, quantiles: Array, ladder: AnyArray) -> Array:
 
 
 def padded(tables: Tables) -> Tables:
-    """The same transform in tables of a few sizes. Its steps are followed by spare ones."""
+    """Pad the tables to one of a few sizes, so that different fits share compiled code.
+
+    Spare steps follow the real ones, so the caller must pass on the number of real steps.
+    """
 
     def longer(marginal: NormalScoreTable) -> NormalScoreTable:
         values, scores = (with_copies(x, row_room(len(x))) for x in marginal[:2])
         return marginal._replace(values=values, scores=scores)
 
-    # Beyond its last knot each step has slope 1.
+    # Each step has a slope of 1 beyond its last knot, so the spare knots continue along that line.
     rise = np.arange(1, row_room(len(tables.ladder)) - len(tables.ladder) + 1) * np.diff(tables.ladder).mean()
     quantiles, ladder = (np.concatenate([x, x[..., -1:] + rise], axis=-1) for x in (tables.quantiles, tables.ladder))
-    room = (len(quantiles) // 512 + 1) * 512
-    steps = with_zeros(tables.directions, room), with_zeros(quantiles, room), ladder
+    padded_steps = (len(quantiles) // 512 + 1) * 512
+    steps = with_zeros(tables.directions, padded_steps), with_zeros(quantiles, padded_steps), ladder
     return Tables(tuple(map(longer, tables.marginals)), tables.mean, tables.sphering, *steps)
 
 
 def _pursue(tables: Tables, columns: Array, reverse: bool, count: int | None) -> Array:
-    """Through all the steps, or only the first `count`, which then has no gradient."""
+    """Apply the steps to (k, n) sphered data, or undo them if `reverse` is true.
+
+    With a `count`, only so many steps are used, and the result cannot be differentiated.
+    """
 
     def step(columns: Array, table: tuple) -> tuple[Array, None]:
         projection = table[0] @ columns
@@ -90,10 +111,12 @@ def _pursue(tables: Tables, columns: Array, reverse: bool, count: int | None) ->
 
 
 def from_scores(tables: Tables, count: int | None, scores: Array) -> Array:
+    """Map (n, k) normal scores to factors. `count` is the number of real steps in padded tables, or None."""
     return _pursue(tables, jnp.matmul(tables.sphering, (scores - tables.mean).T), False, count).T
 
 
 def to_values(tables: Tables, count: int | None, factors: Array) -> Array:
+    """Map (n, k) factors to values or log-ratios. `count` is the number of real steps in padded tables, or None."""
     scores = jnp.linalg.inv(tables.sphering) @ _pursue(tables, factors.T, True, count) + tables.mean[:, None]
     return jnp.stack([m.to_values(x) for m, x in zip(tables.marginals, scores, strict=True)], axis=1)
 
@@ -101,7 +124,10 @@ def to_values(tables: Tables, count: int | None, factors: Array) -> Array:
 @jax.jit
 @precise()
 def forward(tables: Tables, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """From (n, k) values, or log-ratios, to independent normal factors. Ties go to the middle of their interval.
+    """Transform (n, k) `values` to independent normal factors, as a pure JAX function of a fit's `tables`.
+
+    Parts of a whole must be given as log-ratios, which `PPMTFit.open` computes. A tied value goes to the middle of its
+    interval of probability.
 
     Examples:
         >>> fit = jg.ppmt.fit(jg.datasets.meuse(), ["zinc", "lead"], iterations=5)
@@ -116,7 +142,7 @@ def forward(tables: Tables, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
 @jax.jit
 @precise()
 def backward(tables: Tables, factors: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """The inverse of `forward`.
+    """Transform (n, k) `factors` back to values or log-ratios with a fit's `tables`. This is the inverse of `forward`.
 
     Examples:
         >>> fit = jg.ppmt.fit(jg.datasets.meuse(), ["zinc", "lead"], iterations=5)

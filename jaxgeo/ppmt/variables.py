@@ -1,4 +1,8 @@
-"""The columns to transform: which rows can be used, and log-ratios for those that are parts of a whole."""
+"""The variables to transform: which rows can be used, and log-ratios for variables that are parts of a whole.
+
+Parts that add up to their total are said to be *closed*. To *open* parts is to replace them by log-ratios, which have
+no bounds, and to *close* log-ratios is to turn them back into parts.
+"""
 
 import os
 from collections.abc import Hashable, Sequence
@@ -20,12 +24,13 @@ from jaxgeo.files.reading import read_table
 
 Rows: TypeAlias = Places | np.ndarray
 """A table, a file, a raster, or an array with a row for each observation."""
-Names: TypeAlias = Sequence[Hashable]  # of columns
+Names: TypeAlias = Sequence[Hashable]  # the names of columns
 Weights: TypeAlias = str | ArrayLike | None
 """A column's name, or a number for each row."""
 
 
 def as_frame(table: Rows, names: Names | None = None) -> pd.DataFrame:
+    """Convert any accepted input to a data frame. `names` label an array's columns, if there is one for each."""
     if isinstance(table, np.ndarray) and table.ndim == 2:
         return pd.DataFrame(table, columns=names if names is not None and len(names) == table.shape[1] else None)
     if isinstance(table, xr.Dataset | xr.DataArray):
@@ -35,11 +40,16 @@ def as_frame(table: Rows, names: Names | None = None) -> pd.DataFrame:
 
 
 def complete_rows(table: pd.DataFrame, names: Names, trim: tuple[float, float] | None) -> tuple[np.ndarray, np.ndarray]:
-    """The values of the rows that can be used, and which those are. Warns of the others."""
+    """The values of the rows that are complete and within the limits `trim`, and a mask of those rows.
+
+    A warning names the other rows.
+    """
     require(names, table.columns)
     values = np.column_stack([numbers(table, name, allow_missing=True) for name in names])
     lacking = np.isnan(values).any(axis=1)
-    trimmed = ~lacking & ((values < trim[0]) | (values >= trim[1])).any(axis=1) if trim else np.zeros(len(values), bool)
+    trimmed = np.zeros(len(values), bool)
+    if trim:
+        trimmed = ~lacking & ((values < trim[0]) | (values >= trim[1])).any(axis=1)
     if (lacking | trimmed).all():
         raise ValueError(
             f"No row has all of {listing(names)}{' within the trimming limits' * bool(trim)}. Drop a column."
@@ -53,9 +63,18 @@ def complete_rows(table: pd.DataFrame, names: Names, trim: tuple[float, float] |
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Variables:
-    """Parts that fall short of the total have their remainder as a last part.
+    """The columns that are transformed, and how any parts of a whole among them become log-ratios.
 
-    Parts that reach it give one ratio fewer.
+    If the parts fall short of the total, the remainder counts as one more part. If they add up to the total, there is
+    one ratio fewer than there are parts.
+
+    Attributes:
+        columns: the names of the variables.
+        trim: the limits outside which a row is left out, or None.
+        parts: the columns that are parts of a whole.
+        total: the whole, or None if there are no parts.
+        closed: whether the parts add up to the total.
+        logratio: "alr" for additive log-ratios, or "ilr" for isometric ones.
     """
 
     columns: tuple[Hashable, ...]
@@ -92,19 +111,28 @@ class Variables:
 
     @property
     def factors(self) -> list[Hashable]:
-        """The columns of the transformed table."""
+        """The names of the factors.
+
+        They are those of the variables, less the last part if the parts add up to the total.
+        """
         return [name for name in self.columns if not (self.closed and name == self.parts[-1])]
 
     @property
     def _contrasts(self) -> np.ndarray:
+        """The matrix that maps the logarithms of the parts, with any remainder, to the log-ratios."""
         size = len(self.parts) + (not self.closed)
         return helmert(size).T if self.logratio == "ilr" else np.vstack([np.eye(size - 1), -np.ones(size - 1)])
 
     def _places(self, names: Names) -> list[int]:
+        """The positions of the parts among these names."""
         return [list(names).index(part) for part in self.parts if part in names]
 
     def open(self, values: np.ndarray, table: pd.DataFrame) -> np.ndarray:
-        """Replace the parts by log-ratios. `table` holds the same rows, for naming them.
+        """Replace the parts of a whole by their log-ratios, and return an array with a column for each factor.
+
+        Args:
+            values: an array with a column for each variable. It is returned unchanged if the fit has no `total`.
+            table: the same rows as a table, which is used to name them in error messages.
 
         Examples:
             >>> percent = np.random.default_rng(0).dirichlet([4, 4, 4], 50) * 100
@@ -122,7 +150,8 @@ class Variables:
                 f"negative in {rows(table, empty.any(axis=1))}. Replace such values, say by half the detection limit."
             )
         rest = self.total - parts.sum(axis=1)
-        if (wrong := np.abs(rest) > 1e-9 * self.total if self.closed else rest <= 0).any():
+        wrong = np.abs(rest) > 1e-9 * self.total if self.closed else rest <= 0
+        if wrong.any():
             raise ValueError(
                 f"The parts {listing(self.parts)} must add up to {self.total:g} in every row, or to less in every row, "
                 f"but do not in {rows(table, wrong)}. Rescale the rows to that total, or leave one part out."
@@ -134,6 +163,7 @@ class Variables:
         return result
 
     def close(self, ratios: np.ndarray) -> np.ndarray:
+        # This is the inverse of `open`: it turns log-ratios back into parts of the total.
         if not self.total:
             return ratios
         result = np.empty((len(ratios), len(self.columns)))
