@@ -1,4 +1,8 @@
-"""Markov chain kernels that work with `numpyro.infer.MCMC` on any model with continuous parameters."""
+"""The samplers, approximations and optimisers that estimate the parameters of jaxgeo's models.
+
+Two of the samplers are public. They are Markov chain kernels that work with `numpyro.infer.MCMC` on any model with
+continuous parameters.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -12,7 +16,7 @@ _HOMES = {"BlockMetropolis": "mcmc.metropolis", "IndependenceMetropolis": "mcmc.
 
 
 def __getattr__(name: str) -> type:
-    # On first use, because the methods that only optimise have no need of NumPyro.
+    # The kernels are imported on first use, because the methods that only optimise do not need NumPyro.
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,8 +1,13 @@
-"""Interpolating a costly marginal likelihood from a few exact values, which are placed where the posterior lies.
+"""Interpolation of an expensive marginal likelihood from a few exact values, placed where the posterior lies.
 
-A population of particles follows a flattened version of the interpolated posterior. The next values are computed at
-the particles where the interpolant is least sure, weighted by their density. When it is sure enough, its error is
-measured at draws from the posterior, and the work goes on if that is too large.
+A population of particles follows a flattened version of the interpolated posterior. The next exact values are computed
+at the particles where the interpolant's uncertainty, weighted by their density, is greatest. Once that uncertainty is
+small, the error is measured at draws from the posterior, and the work goes on if it is too large.
+
+A *position* is a vector of the d parameters on unconstrained scales. Its *features* are the same parameters in
+coordinates where the likelihood is smooth, such as logarithms. The *columns* are the quantities that are interpolated:
+two that give the log-likelihood (see `Scaling`), and then any others that each draw needs, such as the posterior mean
+of β. Some likelihoods give only their gradient, called *slopes* here, and are interpolated from that.
 """
 
 from collections.abc import Callable
@@ -21,32 +26,34 @@ from jaxgeo.inference.mcmc.proposal import Proposal, fit_mixture
 
 PARTICLES = 256
 _TEMPERATURE = 2.5  # the particles' density is the posterior's to the power of one over this
-_MOVES = 12  # of each particle, between two batches of exact values
+_MOVES = 12  # Metropolis steps of each particle between two batches of exact values
 _OPTIMISM = 3.0  # the most by which an uncertain log density is raised, to draw the particles there
-_FAR = 10.0  # in log density below the top. Beyond it, values need be matched only roughly.
-_STEP = 0.05  # of the differences that stand for slopes
+_FAR = 10.0  # Values whose log density is more than this below the highest are matched only roughly.
+_STEP = 0.05  # the step of the central differences that approximate slopes
 
 
 class PriorAtPositions(NamedTuple):
-    """What is known of some positions at no cost."""
+    """The log prior density and the features of b positions, both of which are cheap to compute."""
 
     log_prior: AnyArray  # (b,)
     features: AnyArray  # (b, d): coordinates in which the likelihood is smooth, such as the parameters' logarithms
 
 
 class Scaling(NamedTuple):
-    """How a normal likelihood depends on a common factor of all the variances, in closed form.
+    """The closed form in which a normal likelihood depends on a common factor of all the variances.
 
-    With m the log of the mean squared residual, log L = (its maximum over that factor) + dof (1 + m − eᵐ) / 2. The
-    maximum and m are interpolated, as the first two columns. Both vary far more slowly than log L.
+    With m the log of the mean squared standardised residual, log L = (its maximum over that factor) + dof (1 + m − eᵐ)
+    / 2. The first column is that maximum, and the second is m plus the log of the factor. Both vary far more slowly
+    than log L.
     """
 
     dof: AnyArray
     direction: AnyArray  # (d,): its product with the features is the log of the common factor
-    reduction: AnyArray  # (d, e), to the features that the interpolated columns depend on
+    reduction: AnyArray  # (d, e): the map from the features to the e coordinates that the columns depend on
 
     @classmethod
     def none(cls, size: int) -> "Scaling":
+        """The scaling of a likelihood that has no such factor. The first column is then log L itself."""
         return cls(np.zeros(()), np.zeros(size), np.eye(size))
 
     def log_likelihood(self, features: AnyArray, columns: AnyArray, xp: ModuleType = np) -> AnyArray:
@@ -55,10 +62,10 @@ class Scaling(NamedTuple):
 
 
 class Exact(NamedTuple):
-    """What the costly calculation gives at b positions. It is NaN where that fails."""
+    """The result of the expensive calculation at b positions. It is NaN where the calculation fails."""
 
-    columns: np.ndarray  # (b, c): the two of `Scaling`, and then whatever else is wanted at every draw
-    slopes: np.ndarray | None = None  # (b, d) of the log-likelihood in the position, if its value is not to be had
+    columns: np.ndarray  # (b, c): the two columns of `Scaling`, and then any others that each draw needs
+    slopes: np.ndarray | None = None  # (b, d): the log-likelihood's gradient, if its value is not available
 
 
 class MarginalLikelihood(Protocol):
@@ -67,22 +74,30 @@ class MarginalLikelihood(Protocol):
     @property
     def scaling(self) -> Scaling: ...
 
-    def locate(self, positions: np.ndarray) -> PriorAtPositions: ...
+    def locate(self, positions: np.ndarray) -> PriorAtPositions:
+        """Compute the log prior density and the features of (b, d) positions, which is cheap."""
 
-    def evaluate(self, positions: np.ndarray) -> Exact: ...
+    def evaluate(self, positions: np.ndarray) -> Exact:
+        """Compute the exact columns, and any slopes, at (b, d) positions, which is expensive."""
 
 
 class Surrogate(NamedTuple):
-    """The interpolated likelihood, with the other columns beside it."""
+    """The interpolated likelihood, which stands in for the exact one, and the other interpolated columns.
+
+    Attributes:
+        level: the interpolant of the two columns that give the log-likelihood.
+        others: the interpolant of every column.
+        base: the exact columns at the best position so far. The interpolants give differences from these.
+    """
 
     scaling: Scaling
     level: Interpolant
-    others: Interpolant  # of every column, as differences from the `base`
+    others: Interpolant
     base: AnyArray
 
     @classmethod
     def flat(cls, scaling: Scaling) -> "Surrogate":
-        """One that knows nothing, for the shapes of its arrays."""
+        """A placeholder with arrays of the right shapes, so that code can be compiled before any value is known."""
         size = scaling.reduction.shape[1]
         level = Interpolant(np.eye(size), np.zeros((1, size)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones(()))
         return cls(scaling, level, level, np.zeros(2))
@@ -91,34 +106,38 @@ class Surrogate(NamedTuple):
         return np.asarray(self.base + self.others(features @ self.scaling.reduction)[0])
 
     def log_likelihood(self, features: AnyArray, xp: ModuleType = np) -> tuple[AnyArray, AnyArray]:
-        """With its sd. It lacks the constant that is the first of the `base`."""
+        """The interpolated log-likelihood, less the constant `base[0]`, and the sd of its error."""
         columns, sd = self.level(features @ self.scaling.reduction, xp)
         return self.scaling.log_likelihood(features, columns + self.base[:2] * np.array([0, 1]), xp), sd
 
     def trusted(self, features: AnyArray, xp: ModuleType = np) -> AnyArray:
-        """The log-likelihood, lowered where it is in doubt, so that no chain can settle far from the exact values."""
+        """The log-likelihood, lowered where it is uncertain so that no chain can settle far from the exact values."""
         level, sd = self.log_likelihood(features, xp)
         return level - 3 * xp.maximum(sd - 1, 0)
 
     def for_chains(self) -> "Surrogate":
-        """With only what `trusted` needs, in one of a few sizes."""
+        """A copy with only what `trusted` needs, padded to one of a few sizes so that compiled code is reused."""
         level = self.level.padded()
         return Surrogate(self.scaling, level, level, self.base[:2])
 
 
 class EvaluationBudget(NamedTuple):
-    batch: int  # exact values at a time
-    checks: int  # exact values at which the error is measured
-    most: int  # exact values in all
-    tolerance: float  # on the error's sd over the posterior, in log density
+    """The limits on how many exact values are computed, and the accuracy at which to stop."""
+
+    batch: int  # the number of exact values that are added at a time
+    checks: int  # the number of exact values at which the error is measured
+    most: int  # the most exact values, apart from a last check of the error
+    tolerance: float  # the largest acceptable sd of the log density's error over the posterior
     reach: float = np.inf  # the longest step from a known position, for evaluations that start from their neighbours
 
 
 class Interpolated(NamedTuple):
+    """The result of `interpolate`: the surrogate, what is needed to sample from it, and its measured error."""
+
     surrogate: Surrogate
-    proposal: Proposal  # for independence Metropolis
-    draws: np.ndarray  # positions from about the posterior
-    evaluations: int  # of exact values
+    proposal: Proposal  # a mixture fitted to the posterior, for independence Metropolis
+    draws: np.ndarray  # positions drawn approximately from the posterior
+    evaluations: int  # the number of exact values that were computed
     error: float  # the sd of the log density's error at draws that had not been used; infinite if it is unknown
 
 
@@ -137,7 +156,7 @@ class _Design:
         self.exact = Exact(np.vstack([self.exact.columns, exact.columns]), slopes)
 
     def within(self, reach: float, positions: np.ndarray) -> np.ndarray:
-        """The positions, each drawn in towards the nearest known one until it is within reach."""
+        """Move each position towards the nearest evaluated one, until it is at most `reach` away."""
         gaps = positions[:, None] - self.positions
         gaps = gaps[np.arange(len(gaps)), (gaps**2).sum(axis=2).argmin(axis=1)]
         lengths = np.linalg.norm(gaps, axis=1, keepdims=True)
@@ -145,9 +164,11 @@ class _Design:
 
     @property
     def is_sound(self) -> np.ndarray:
+        """Whether the exact calculation succeeded at each position."""
         return np.isfinite(self.exact.columns).all(axis=1)
 
     def fitted(self) -> Surrogate:
+        """Improve the interpolant's hyperparameters on the values so far, and return the new surrogate."""
         sound = self.is_sound
         scaling = self.marginal.scaling
         positions = self.positions[sound]
@@ -161,24 +182,27 @@ class _Design:
             level = values._replace(observed=values.observed[:, :2])
         else:
             level = _from_slopes(self.marginal, positions, self.exact.slopes[sound])
-        first = self.hyperparameters is None
-        self.hyperparameters = own = (self.hyperparameters or Hyperparameters.first(level)).improved(
-            level, 8 + 8 * first
-        )
+        steps = 16 if self.hyperparameters is None else 8
+        start = self.hyperparameters or Hyperparameters.first(level)
+        self.hyperparameters = own = start.improved(level, steps)
         others = own if self.exact.slopes is None else own._replace(log_roughness=own.log_amplitude - 8)
         return Surrogate(scaling, own.interpolant(level), others.interpolant(values), base)
 
 
 def _beside(marginal: MarginalLikelihood, positions: np.ndarray) -> np.ndarray:
     """The (b, d, 2, d) features a short step ahead of each position and behind it, along each axis."""
-    steps = _STEP * np.eye(size := positions.shape[1])[:, None] * np.array([[1], [-1]])
+    size = positions.shape[1]
+    steps = _STEP * np.eye(size)[:, None] * np.array([[1], [-1]])
     return np.reshape(
         marginal.locate((positions[:, None, None] + steps).reshape(-1, size)).features, (-1, size, 2, size)
     )
 
 
 def _from_slopes(marginal: MarginalLikelihood, positions: np.ndarray, slopes: np.ndarray) -> KnownValues:
-    """Each slope is a difference of two values. One more observation puts the first of those at zero."""
+    """Express slopes as observations for the interpolant: each is a central difference of two unknown values.
+
+    Slopes leave a constant undetermined, so one more observation sets the first of those values to zero.
+    """
     points = _beside(marginal, positions).reshape(-1, positions.shape[1])
     combinations = np.vstack([np.kron(np.eye(slopes.size), [1, -1]) / (2 * _STEP), np.eye(1, len(points))])
     noise = np.append(0.02 + 0.01 * np.linalg.norm(slopes, axis=1).repeat(slopes.shape[1]) ** 1.5, 0)
@@ -186,7 +210,7 @@ def _from_slopes(marginal: MarginalLikelihood, positions: np.ndarray, slopes: np
 
 
 class _Cloud(NamedTuple):
-    """The particles, each with its features, its interpolated log posterior, and the sd of that."""
+    """A set of particles. Each has its features, its interpolated log posterior (`heights`), and the sd of that."""
 
     positions: np.ndarray
     features: np.ndarray
@@ -202,6 +226,7 @@ class _Cloud(NamedTuple):
         return _Cloud._make(x[rows] for x in self)
 
     def weighted(self, log_weights: np.ndarray, count: int, random: np.random.Generator) -> "_Cloud":
+        """Draw `count` of the particles by systematic resampling with these weights."""
         ends = np.cumsum(softmax(log_weights))
         return self.take(np.searchsorted(ends, (np.arange(count) + random.uniform()) / count * ends[-1]))
 
@@ -210,13 +235,14 @@ Survey = Callable[[np.ndarray], _Cloud]
 
 
 def _survey(design: _Design, surrogate: Surrogate) -> Survey:
+    """Make the function that evaluates the interpolated posterior at some positions, and returns them as particles."""
     failed = ~design.is_sound
 
     def survey(positions: np.ndarray) -> _Cloud:
         log_prior, features = design.marginal.locate(positions)
         level, sds = surrogate.log_likelihood(features)
         possible = np.isfinite(level + log_prior + sds)
-        if failed.any():  # the posterior is taken to be nil around a failure
+        if failed.any():  # The posterior is taken to be zero wherever the nearest exact value has failed.
             possible &= ~failed[((positions[:, None] - design.positions) ** 2).sum(axis=2).argmin(axis=1)]
         heights = np.where(possible, level + log_prior, -1e300)
         return _Cloud(positions, np.asarray(features), heights, np.where(possible, sds, 0))
@@ -225,7 +251,10 @@ def _survey(design: _Design, surrogate: Surrogate) -> Survey:
 
 
 def _moved(cloud: _Cloud, survey: Survey, random: np.random.Generator) -> _Cloud:
-    """Metropolis steps along the differences between particles (ter Braak 2006), which follow the posterior's shape."""
+    """Move each particle by one Metropolis step.
+
+    The steps are differences between particles (ter Braak 2006), and so follow the posterior's shape.
+    """
     count, size = cloud.positions.shape
     lengths = 2.38 / np.sqrt(2 * size) * random.choice([0.2, 0.5, 1, 1.5], (count, 1))
     steps = lengths * (cloud.positions[random.permutation(count)] - cloud.positions[random.permutation(count)])
@@ -240,7 +269,10 @@ def _joined(clouds: list[_Cloud]) -> _Cloud:
 
 
 def _followed(last: _Cloud, survey: Survey, random: np.random.Generator) -> list[_Cloud]:
-    """The particles after each of their moves under a new interpolant. The worst placed first give way to others."""
+    """Move the particles under a new interpolant, and return them as they stand at first and after each move.
+
+    They are resampled first, so that the particles which the new interpolant finds least likely are replaced.
+    """
     cloud = survey(last.positions)
     change = cloud.targets - np.maximum(last.targets, last.targets.max() - 5)
     clouds = [cloud.weighted(np.minimum(change, np.quantile(change, 0.6)), len(change), random)]
@@ -250,7 +282,10 @@ def _followed(last: _Cloud, survey: Survey, random: np.random.Generator) -> list
 
 
 def _least_sure(cloud: _Cloud, surrogate: Surrogate, count: int) -> tuple[np.ndarray, float]:
-    """Positions whose values would help most, each given those before; and the greatest weighted sd before any."""
+    """Choose `count` positions whose exact values would reduce the uncertainty most, each given those before it.
+
+    The second result measures the present uncertainty: it is the largest sd of a particle, weighted by its density.
+    """
     covariance = surrogate.level.covariance(cloud.features @ surrogate.scaling.reduction)
     # A constant error changes nothing, so errors are taken about their posterior mean.
     shares = softmax(cloud.heights - cloud.targets)
@@ -261,14 +296,18 @@ def _least_sure(cloud: _Cloud, surrogate: Surrogate, count: int) -> tuple[np.nda
     chosen = []
     worst = np.sqrt((weights * np.diagonal(covariance)).max())
     for _ in range(count):
-        chosen.append(best := int((weights * np.diagonal(covariance)).argmax()))
+        best = int((weights * np.diagonal(covariance)).argmax())
+        chosen.append(best)
         covariance = covariance - np.outer(covariance[best], covariance[best]) / (abs(covariance[best, best]) + 1e-6)
         weights[(cloud.positions == cloud.positions[best]).all(axis=1)] = 0
     return cloud.positions[chosen], float(worst)
 
 
 def _error(marginal: MarginalLikelihood, surrogate: Surrogate, positions: np.ndarray, exact: Exact) -> float:
-    """With slopes, the positions are in posterior sds, and the error is that which builds up over one of those."""
+    """Measure the error of the surrogate's log density against exact results that it was not fitted to.
+
+    If the results are slopes, the positions are in posterior sds, and the error is that which builds up over one sd.
+    """
     if exact.slopes is not None:
         levels = surrogate.log_likelihood(_beside(marginal, positions))[0]
         slopes = (levels[..., 0] - levels[..., 1]) / (2 * _STEP)
@@ -292,7 +331,11 @@ def interpolate(
     random: np.random.Generator,
     shown: Unseen,
 ) -> Interpolated | None:
-    """From the `first` positions, which should surround a guess at the mode. None if too many exact values fail."""
+    """Interpolate a marginal likelihood, adding exact values until the tolerance is met or the budget is spent.
+
+    The `first` positions should surround a guess at the mode. The result is None if more than a quarter of the exact
+    values fail.
+    """
 
     def evaluate(positions: np.ndarray) -> Exact:
         exact = marginal.evaluate(positions)
@@ -313,11 +356,13 @@ def interpolate(
                 return Interpolated(surrogate, _proposal(cloud), draws, len(design.positions), error)
             # The last batch stops at the limit, so that the error is always measured before the work is given up.
             count = min(effort.batch + len(design.positions) // 50 * 6, max(effort.most - len(design.positions), 1))
-            positions, doubt = _least_sure(clouds[-1], surrogate, count)
-            if is_check := doubt < effort.tolerance or len(design.positions) >= effort.most:
+            positions, uncertainty = _least_sure(clouds[-1], surrogate, count)
+            is_check = uncertainty < effort.tolerance or len(design.positions) >= effort.most
+            if is_check:
                 positions = random.permutation(np.unique(draws, axis=0))[: effort.checks]
             else:
                 positions = design.within(effort.reach, positions)
-            design.add(positions, exact := evaluate(positions))
+            exact = evaluate(positions)
+            design.add(positions, exact)
             error = _error(marginal, surrogate, positions, exact) if is_check else np.inf
     return None

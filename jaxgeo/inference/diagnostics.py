@@ -1,6 +1,6 @@
-"""Posterior summaries with the rank-normalised diagnostics of Vehtari et al. (2021).
+"""Posterior summaries and convergence warnings, with the rank-normalised diagnostics of Vehtari et al. (2021).
 
-NumPyro supplies the estimators, because importing ArviZ would take longer than many a fit.
+NumPyro supplies the estimators, because importing ArviZ would take longer than many fits do.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ _PILED = 0.15  # how near to a bound half of the draws must lie, in logarithms f
 
 
 def _scores(chains: np.ndarray) -> np.ndarray:
-    """Normal scores of the ranks, with each chain cut in two."""
+    """The normal scores of the draws' ranks, with each chain split into two halves."""
     half = chains.shape[1] // 2
     split = np.concatenate([chains[:, :half], chains[:, -half:]])
     _, inverse, counts = np.unique(split, return_inverse=True, return_counts=True)
@@ -27,7 +27,7 @@ def _scores(chains: np.ndarray) -> np.ndarray:
 
 
 def mixing(chains: np.ndarray) -> tuple[float, float]:
-    """Bulk effective sample size and R-hat of a (chain, draw) array. Chains that never moved have 1 and ∞."""
+    """The bulk effective sample size and R-hat of a (chain, draw) array. Chains that never moved have 1 and ∞."""
     if chains.shape[1] < 4 or (np.ptp(chains, axis=1) == 0).all():
         return 1.0, np.inf
     bulk = _scores(chains)
@@ -40,10 +40,10 @@ def mixing(chains: np.ndarray) -> tuple[float, float]:
 
 
 def summarise(draws: Mapping[str, np.ndarray], chained: bool = True) -> pd.DataFrame:
-    """A row for each named (chain, draw) array.
+    """A table of the mean, sd, quantiles and diagnostics of each named (chain, draw) array.
 
-    Unless the draws are `chained`, `ess` and `rhat` are NaN. Independent draws from an approximation would always
-    pass those checks, however poor it is.
+    Unless the draws are `chained`, meaning that they come from Markov chains, `ess` and `rhat` are NaN. Independent
+    draws from an approximation would always pass those checks, however poor it is.
     """
     rows = [
         (x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.5, 0.975]), *(mixing(x) if chained else [np.nan] * 2))
@@ -84,6 +84,7 @@ def is_piled(distances: np.ndarray) -> bool:
 
 
 def report_piled(name: str, bound: float, remedy: str) -> None:
+    """Warn that a parameter's posterior is piled against a bound of its default prior."""
     warn(
         f"The posterior of {name} is piled against a bound of its default prior, {bound:.3g}. So the prior sets that "
         f"estimate and its interval, and the data do not. {remedy}."
@@ -91,5 +92,6 @@ def report_piled(name: str, bound: float, remedy: str) -> None:
 
 
 def check_mode(converged: bool, advice: str = "Narrow the priors, or fix a parameter.") -> None:
+    """Warn if the search for the posterior's mode did not converge."""
     if not converged:
         warn(f"The search for the MAP estimate did not converge. {advice}", ConvergenceWarning)

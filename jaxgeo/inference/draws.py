@@ -1,4 +1,4 @@
-"""Posterior draws as fits keep them: by name, with the chain and the draw as their first two axes."""
+"""Posterior draws as fits store them: an array for each parameter, whose first two axes are the chain and the draw."""
 
 import numpy as np
 
@@ -6,10 +6,10 @@ Draws = dict[str, np.ndarray]
 
 
 def evenly_spaced(total: int, count: int) -> np.ndarray:
-    """The numbers of `count` of so many draws. If there are too few, they repeat."""
+    """The indices of `count` evenly spaced draws among `total`. If there are too few draws, indices repeat."""
     return ((np.arange(count) + 0.5) * total / count).astype(int)
 
 
 def picked(draws: Draws, numbers: np.ndarray) -> Draws:
-    """Some draws along one axis, numbered through all chains."""
+    """Select draws by their indices, counted through all chains. One axis replaces those of the chain and the draw."""
     return {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[numbers] for name, x in draws.items()}

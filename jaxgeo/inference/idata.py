@@ -1,4 +1,4 @@
-"""Draws in the container of whichever ArviZ is installed."""
+"""Conversion of posterior draws to the container that the installed version of ArviZ reads."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +15,7 @@ from jaxgeo.core.hardware.shared_settings import filters_kept
 InferenceData: TypeAlias = Any
 """ArviZ's own class before version 1, and from then on `xarray.DataTree`."""
 
-Labels = Mapping[str, ArrayLike]  # along each named axis
+Labels = Mapping[str, ArrayLike]  # the labels along each named axis
 
 
 class _Deferred(xr.backends.BackendArray):
@@ -35,7 +35,10 @@ class _Deferred(xr.backends.BackendArray):
 
 
 def deferred(compute: Callable[[], np.ndarray], shape: tuple[int, ...]) -> indexing.LazilyIndexedArray:
-    """For the log-likelihood, which costs more than the fit did and which only `loo` and `waic` read."""
+    """Make an array that is computed when it is first read.
+
+    This suits the pointwise log-likelihood, which costs more than the fit did, and which only `loo` and `waic` read.
+    """
     return indexing.LazilyIndexedArray(_Deferred(compute, shape))
 
 
@@ -48,13 +51,16 @@ def by_draw(
 
 
 def by_site(compute: Callable[[], np.ndarray], shape: tuple[int, ...], labels: Labels) -> xr.Dataset:
-    """A variable y with a (chain, draw) `shape` and these further axes, computed when it is first read."""
+    """A dataset with one variable, y, that is computed when it is first read.
+
+    `shape` gives the numbers of chains and draws, and `labels` gives the further axes.
+    """
     whole = (*shape, *(np.size(axis) for axis in labels.values()))
     return by_draw({"y": deferred(compute, whole)}, {"y": list(labels)}, labels)
 
 
 def not_mcmc(how: str) -> dict[str, str]:
-    """The attribute of a posterior whose draws come from no chains."""
+    """The attributes of a posterior whose draws are not from Markov chains: a note that says `how` they were made."""
     return {"note": f"These draws are {how}. R-hat and effective sample sizes say nothing about their quality."}
 
 

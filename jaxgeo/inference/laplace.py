@@ -1,4 +1,7 @@
-"""The mode of a costly objective and its curvature, found mostly on a cheap stand-in for it."""
+"""The mode and curvature that Laplace's approximation needs, found by minimising an objective.
+
+If the objective is expensive, most of the search runs on a cheap approximation to it, and `refine` finishes the work.
+"""
 
 from collections.abc import Sequence
 
@@ -9,17 +12,21 @@ from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.numerics.optimising import Limits, Objective, SearchState, minimise_few
 
-_NEAR_ENOUGH = 0.02  # in log density; a fifth of a standard deviation from the mode
+_NEAR_ENOUGH = 0.02  # the gain in log density at which to stop; a fifth of a standard deviation from the mode
 
 
 def _each(objective: Objective, positions: Sequence[np.ndarray] | np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Evaluate the objective and its gradient at each position, on all cores."""
     # The first call goes alone, because it may trace a NumPyro model, whose handlers all threads share.
     with one_blas_thread():
         return [jax.device_get(objective(positions[0])), *on_all_cores(objective, positions[1:])]
 
 
 def curvature(objective: Objective, position: np.ndarray, floor: float = 1e-2, length: float = 1e-4) -> np.ndarray:
-    """The Hessian by differences of gradients, which need no further compilation. No eigenvalue is below `floor`."""
+    """The Hessian by central differences of gradients, which need no further compilation.
+
+    Its eigenvalues are replaced by their absolute values, and raised to at least `floor`. `length` is the step.
+    """
     steps = length * np.eye(len(position))
     slopes = np.array([slope for _, slope in _each(objective, [*(position + steps), *(position - steps)])])
     rows = (slopes[: len(steps)] - slopes[len(steps) :]) / (2 * length)
@@ -28,14 +35,17 @@ def curvature(objective: Objective, position: np.ndarray, floor: float = 1e-2, l
 
 
 def descend(objective: Objective, starts: Sequence[np.ndarray] | np.ndarray, limits: Limits, tries: int) -> SearchState:
-    """The best of the descents from the `tries` best starts."""
+    """Minimise the objective from each of the `tries` best starts, and return the best result."""
     order = np.argsort([value for value, _ in _each(objective, starts)])  # NaN sorts last
     descents = on_all_cores(lambda i: minimise_few(objective, starts[i], limits), order[:tries])
     return min(descents, key=lambda search: search.value)
 
 
 def refine(objective: Objective, rough: Objective, search: SearchState, limits: Limits) -> SearchState:
-    """Carry a minimum of `rough` over to `objective`, by quasi-Newton steps that begin with the former's Hessian."""
+    """Move from a minimum of the cheap `rough` to one of `objective`.
+
+    The steps are quasi-Newton ones within a trust radius, and begin with the Hessian of `rough`.
+    """
     x = search.position
     hessian = curvature(rough, search.position)
     (value, gradient) = jax.device_get(objective(x))
@@ -48,11 +58,12 @@ def refine(objective: Objective, rough: Objective, search: SearchState, limits: 
         bends, axes = np.linalg.eigh(hessian[np.ix_(free, free)])
         steps[:, free] = -np.clip(gradient[free] @ axes / bends, -radii, radii) @ axes.T
         step, bolder = np.clip(x + steps, limits.low, limits.high) - x
-        # A step that has shrunk promises little wherever it is taken, and so is no sign of a minimum.
+        # Convergence is judged by the bolder step, since a step that has shrunk predicts a small gain anywhere.
         if converged := abs(gradient @ bolder) < 2 * _NEAR_ENOUGH:
             break
         tried, slope = jax.device_get(objective(x + step))
-        if (change := slope - gradient) @ step > 0:
+        change = slope - gradient
+        if change @ step > 0:  # the condition under which the BFGS update keeps the Hessian positive definite
             pushed = hessian @ step
             hessian = hessian + np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / (pushed @ step)
         if tried < value:

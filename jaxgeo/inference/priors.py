@@ -1,4 +1,4 @@
-"""What a user may give as a prior."""
+"""The types of the priors that a user may give, and a check for priors whose code has been edited."""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias

@@ -1,8 +1,11 @@
-"""A normal approximation to the posterior of many parameters, from slopes of a costly marginal likelihood.
+"""A normal approximation to the posterior of many parameters, from gradients of an expensive marginal likelihood.
 
-It is the variational one: on average over it, the log posterior has no slope, and has the curvature of the normal
-itself (Opper and Archambeau 2009). Unlike a normal distribution at the mode, it is centred near the posterior mean. The
-averages are taken over twice as many positions as there are parameters.
+The approximation is the variational one. Averaged over it, the log posterior has zero gradient, and has the curvature
+of the normal itself (Opper and Archambeau 2009). Unlike a normal distribution at the mode, it is centred near the
+posterior mean. Each round takes the averages over twice as many new positions as there are parameters.
+
+As in `adaptive_design`, a position is a vector of unconstrained parameters, slopes are gradients, and the columns are
+the quantities that the likelihood computes at each position, such as the posterior mean of β.
 """
 
 from typing import NamedTuple
@@ -13,20 +16,21 @@ from jaxgeo.core.progress import Unseen
 from jaxgeo.inference.adaptive_design import MarginalLikelihood
 
 _MOST_ROUNDS = 5
-_SETTLED = 0.35  # the root mean square of a round's changes, to the centre in sds and to the logarithms of the sds
+# The fit stops when a round's changes, to the centre in sds and to the logs of the sds, have this root mean square.
+_SETTLED = 0.35
 _CURVATURES = 0.3, 9.0  # the least and the most by which one round multiplies the precision in any direction
-_LONGEST_SHIFT = 2.0  # of one round, in sds along any axis
-_RIDGE = 1e-3  # which holds the slopes of a regression at zero in directions whose positions have all failed
-_STEP = 0.02  # of the differences that stand for the prior's slopes
+_LONGEST_SHIFT = 2.0  # the farthest that one round moves the centre along any axis, in sds
+_RIDGE = 1e-3  # a penalty that keeps a regression's slopes at zero in directions whose positions have all failed
+_STEP = 0.02  # the step of the central differences that approximate the prior's gradient
 
 
 class NormalApproximation(NamedTuple):
-    """The positions are `centre` + `root` z, for standard normal z.
+    """A normal distribution of positions, which are `centre` + `root` z for standard normal z.
 
     Attributes:
-        trends: (1 + d, c), the regression of the marginal's columns on z.
-        evaluations: how many exact slopes it took.
-        is_settled: whether its last round changed little.
+        trends: the (1 + d, c) coefficients of the linear regression of the columns on z.
+        evaluations: the number of exact gradients that were computed.
+        is_settled: whether the last round changed the distribution little.
     """
 
     centre: np.ndarray
@@ -36,13 +40,14 @@ class NormalApproximation(NamedTuple):
     is_settled: bool
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Positions, their log density but for a constant, and the marginal's columns there."""
+        """Draw positions, and return them with their log density up to a constant, and the columns predicted there."""
         normals = random.normal(size=(count, len(self.centre)))
         columns = self.trends[0] + normals @ self.trends[1:]
         return self.centre + normals @ self.root.T, -(normals**2).sum(axis=1) / 2, columns
 
 
 def _prior_slopes(marginal: MarginalLikelihood, positions: np.ndarray) -> np.ndarray:
+    """The gradient of the log prior density at each position, by central differences."""
     size = positions.shape[1]
     steps = _STEP * np.stack([np.eye(size), -np.eye(size)])
     beside = (positions[:, None, None] + steps).reshape(-1, size)
@@ -51,7 +56,7 @@ def _prior_slopes(marginal: MarginalLikelihood, positions: np.ndarray) -> np.nda
 
 
 def _regression(normals: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The intercepts of the values, and then their slopes."""
+    """Regress the values on the normals. The first row of the result holds the intercepts, and the rest the slopes."""
     design = np.column_stack([np.ones(len(normals)), normals])
     ridge = _RIDGE * np.diag(np.arange(design.shape[1]) > 0)
     return np.linalg.solve(design.T @ design + ridge, design.T @ values)
@@ -60,7 +65,10 @@ def _regression(normals: np.ndarray, values: np.ndarray) -> np.ndarray:
 def normal_posterior(
     marginal: MarginalLikelihood, size: int, random: np.random.Generator, shown: Unseen
 ) -> NormalApproximation | None:
-    """For `size` coordinates that are roughly standard normal already. None if too many exact slopes fail."""
+    """Fit the approximation for `size` coordinates, whose posterior must be roughly standard normal already.
+
+    The result is None if more than a quarter of a round's exact gradients fail.
+    """
     centre = np.zeros(size)
     root = np.eye(size)
     rounds = list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
@@ -75,7 +83,7 @@ def normal_posterior(
         if is_sound.mean() < 0.75:
             return None
         rounds.append((tried[is_sound], total[is_sound], exact.columns[is_sound]))
-        # The first round is only a guess at where the posterior lies, so it gives way once there is another.
+        # The first round is only a guess at where the posterior lies, so it is dropped once there is another.
         positions, slopes, columns = map(np.vstack, zip(*(rounds[1:] or rounds), strict=True))
         normals = np.linalg.solve(root, (positions - centre).T).T
         fitted = _regression(normals, slopes @ root + normals)
