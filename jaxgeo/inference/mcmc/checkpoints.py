@@ -1,4 +1,4 @@
-"""Keeping the state of a run in a file, so that it can resume after being killed."""
+"""Checkpoints, which keep the state of an MCMC run in a file so that it can resume after being killed."""
 
 import hashlib
 import sys
@@ -14,11 +14,11 @@ from jaxgeo.files.atomic import PathLike, check_writable
 from jaxgeo.files.encoding import State
 from jaxgeo.inference.mcmc.chains import Chains, Record, evaluate, join
 
-_SECONDS = 10.0  # between writes
+_SECONDS = 10.0  # the time between writes
 
 
 def saved_draws(path: PathLike | None) -> State:
-    """The draws that a checkpoint holds, if there is one."""
+    """The draws that a checkpoint holds. The result is empty if there is no checkpoint."""
     records = storage.read(path)[1].get("records") if path is not None and Path(path).exists() else None
     return records["draw"] if records else {}
 
@@ -29,7 +29,10 @@ def is_of_earlier_version(path: PathLike | None) -> bool:
 
 
 class Checkpoint:
-    """With no path it does nothing. `problem` is a pytree of all that the draws depend on."""
+    """The checkpoint file of one run. If the path is None, it does nothing.
+
+    `problem` is a pytree of all that the draws depend on, and its first item is the density.
+    """
 
     def __init__(self, path: PathLike | None, problem: PyTree):
         if path is not None and jax.process_count() > 1:
@@ -43,21 +46,24 @@ class Checkpoint:
 
     @property
     def fingerprint(self) -> str:
-        # Sorted, because NumPyro lists the leaves of a distribution in another order in each process.
+        """A hash of the `problem`, by which a run recognises its own checkpoint."""
+        # The digests are sorted, because NumPyro lists the leaves of a distribution in another order in each process.
         digests = sorted(
             hashlib.sha256(np.asarray(leaf).tobytes()).hexdigest() for leaf in jax.tree.leaves(self.problem)
         )
-        # Static fields, such as the name of the correlation, are no leaves.
+        # Static fields, such as the name of the correlation, are not leaves, and so are hashed separately.
         static = [x for x in vars(self.problem[0]).values() if isinstance(x, str | int)]
         return hashlib.sha256(repr([digests, static]).encode()).hexdigest()
 
     def _foreign(self) -> ValueError:
+        """The error for a file that is not a checkpoint of this run."""
         return ValueError(
             f"{self.path} is not a checkpoint of this run: the data, model, sampler or seed differ. "
             "Delete it, or name another file."
         )
 
     def read(self) -> State | None:
+        """The saved state, or None if there is nothing to resume. A checkpoint of another run raises an error."""
         if self.path is None or not Path(self.path).exists():
             return None
         kind, saved = storage.read(self.path)
@@ -66,15 +72,16 @@ class Checkpoint:
         if saved.get("fingerprint") != self.fingerprint:
             if "layout" in saved:
                 raise self._foreign()
-            if not saved.get("records"):  # it holds no draw to lose, nor one to check it by
+            if not saved.get("records"):  # An old checkpoint with no draws cannot be checked, and loses nothing.
                 return None
         self.retunings = saved.get("retunings", 0)
         return saved
 
     def confirm(self, saved: State, chains: Chains) -> None:
-        """Before version 0.3 a problem had another layout, and so another fingerprint.
+        """Check that a checkpoint from before version 0.3 belongs to this run.
 
-        Such a checkpoint is taken for this run's if the density has the recorded values where the chains stand.
+        Its problem had another layout, and so its fingerprint differs. It is accepted if the density has the recorded
+        values at the chains' positions.
         """
         if saved["fingerprint"] == self.fingerprint:
             return
@@ -86,10 +93,11 @@ class Checkpoint:
                 raise self._foreign()
 
     def stride(self, pace: float) -> int:
-        """How many draws to make before looking at the clock again."""
+        """The number of draws to make, at `pace` draws a second, before checking whether a write is due."""
         return sys.maxsize if self.path is None else max(int(pace * _SECONDS / 2), 1)
 
     def write(self, chains: Chains, records: list[Record], due: bool = False) -> None:
+        """Save the chains and their records, if the last write is old enough or one is `due` regardless."""
         if self.path is not None and (due or time.monotonic() - self.written > _SECONDS):
             state = {
                 "fingerprint": self.fingerprint,

@@ -1,4 +1,4 @@
-"""NumPyro's NUTS, run by jaxgeo's chain driver."""
+"""NumPyro's No-U-Turn sampler (NUTS), run by jaxgeo's chain driver."""
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ _WARMUP = 300
 
 
 class _NutsStep(eqx.Module):
+    """One transition of NUTS, as a `Step` for `Chains`. NumPyro adapts it during the first `warmup` steps."""
+
     density: Density
     warmup: int = eqx.field(static=True)
     options: tuple[tuple[str, object], ...] = eqx.field(static=True)
@@ -59,6 +61,7 @@ class Hamiltonian:
 
     def warm_up(self, launch: Launch) -> Chains:
         chains = self.begin(launch)
-        if warmup := _WARMUP if launch.steps is None else launch.steps:
+        warmup = _WARMUP if launch.steps is None else launch.steps
+        if warmup:
             chains.advance(warmup)
         return chains

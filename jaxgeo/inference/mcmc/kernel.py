@@ -1,4 +1,4 @@
-"""What makes a jaxgeo sampler a NumPyro kernel."""
+"""The base class that lets `numpyro.infer.MCMC` run a jaxgeo sampler as one of its kernels."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -22,11 +22,20 @@ Result = TypeVar("Result")
 
 
 class KernelState(NamedTuple):
+    """The state that NumPyro's MCMC carries from step to step.
+
+    Attributes:
+        z: the unconstrained parameters, in NumPyro's structure.
+        chain: the sampler's own state, whose position is a flat vector.
+        own_key: the data of `rng_key` as the last step left it. The two differ once `MCMC.run` is called again with a
+            new key. The model's data may have changed then too, so the density is evaluated afresh.
+    """
+
     z: PyTree
     chain: PyTree
     stats: dict[str, Array]
     rng_key: Array
-    own_key: Array  # the data of rng_key as the last step left it. MCMC.run gives another, and perhaps other data.
+    own_key: Array
 
     @property
     def potential_energy(self) -> Array:
@@ -39,9 +48,9 @@ class KernelState(NamedTuple):
 
 
 def on_host(function: Callable[..., Result], like: Result, *arguments: PyTree) -> Result:
-    """A NumPy function inside compiled code, whose result has the shapes and types of `like`.
+    """Call a NumPy function from inside compiled code. Its result must have the shapes and types of `like`.
 
-    Values cross as bytes, because the callback's thread may not have double precision switched on.
+    Values are passed as bytes, because the callback's thread may not have double precision switched on.
     """
 
     def as_bytes(tree: PyTree) -> PyTree:
@@ -57,21 +66,23 @@ def on_host(function: Callable[..., Result], like: Result, *arguments: PyTree) -
 
 
 def walk(step: Step, state: PyTree, count: int) -> tuple[PyTree, Record]:
-    """The state after `count` steps, and their records."""
+    """Take `count` steps inside compiled code, and return the last state and the records of all the steps."""
     return jax.lax.scan(lambda state, _: step(state), state, length=count)
 
 
 def _names(z: PyTree) -> list[str]:
+    """The name of the sample site of each coordinate of the flattened `z`."""
     sites = z if isinstance(z, dict) else {"z": ravel_pytree(z)[0]}
     return [name for name in sorted(sites) for _ in range(jnp.size(sites[name]))]
 
 
 def _raw(key: Array) -> Array:
+    """Draw a raw key, which is an array of two integers, from any kind of key."""
     return jax.random.bits(key, (2,), np.uint32)
 
 
 class Kernel(MCMCKernel):
-    """A sampler on a flat vector, offered to `numpyro.infer.MCMC` for a model or a potential.
+    """A sampler of a flat vector, which `numpyro.infer.MCMC` can run on a model or a potential function.
 
     Each chain is tuned in `init` and then frozen. Between rounds of tuning, compiled code calls back to NumPy.
     """
@@ -94,14 +105,14 @@ class Kernel(MCMCKernel):
 
     @abstractmethod
     def step(self, density: Density, names: Sequence[str]) -> Step:
-        """`names` gives the sample site of each coordinate."""
+        """Make the function that advances a chain by one step. `names` gives the sample site of each coordinate."""
 
     @abstractmethod
     def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> PyTree:
-        """One chain's state after warm-up, from a raw key. It must work under `jit` and `vmap`."""
+        """Warm up one chain from a raw key, and return its state. This must work under `jit` and `vmap`."""
 
     def given(self, model_args: tuple, model_kwargs: dict | None) -> Self:
-        # For a kernel that needs more of the model's arguments than the density.
+        # A subclass overrides this if it needs the model's arguments themselves, and not only the density.
         return self
 
     def _density(self, z: PyTree, model_args: tuple, model_kwargs: dict | None) -> Density:
@@ -112,6 +123,7 @@ class Kernel(MCMCKernel):
         return jax.tree_util.Partial(lambda position: (-potential(unravel(position)), ()))
 
     def _start(self, rng_key: Array, init_params: PyTree, model_args: tuple, model_kwargs: dict | None) -> PyTree:
+        """The starting parameters. If there is a model, this also initialises it and keeps its potential function."""
         if self._model is not None:
             options = {"model_args": model_args, "model_kwargs": model_kwargs, "dynamic_args": True}
             found = initialize_model(rng_key, self._model, init_strategy=init_to_median, validate_grad=False, **options)
@@ -143,7 +155,8 @@ class Kernel(MCMCKernel):
             return KernelState(unravel(chain.position), chain, stats, key, jax.random.key_data(key))
 
         starts = self._start(rng_key, init_params, model_args, model_kwargs)
-        state = jax.jit(one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, starts)
+        initialise = one if is_prng_key(rng_key) else jax.vmap(one)  # Vectorised chains come with a batch of keys.
+        state = jax.jit(initialise)(rng_key, starts)
         if not isinstance(state.stats["lp"], jax.core.Tracer) and not np.isfinite(state.stats["lp"]).all():
             raise ValueError("The posterior density is zero or undefined wherever it was tried. Give other starts.")
         self._sample_fn = self.sample

@@ -1,4 +1,4 @@
-"""One run of MCMC, from warm-up until there are enough draws."""
+"""One run of MCMC, from warm-up until there are enough draws, with an optional checkpoint."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,15 +16,19 @@ from jaxgeo.inference.mcmc.chains import Chains, Density, Launch, Record, Retuna
 from jaxgeo.inference.mcmc.checkpoints import Checkpoint
 
 _MOST_RETUNINGS = 4
-_USUAL_WARMUP = 500  # steps, for the progress bar
+_USUAL_WARMUP = 500  # the number of warm-up steps that the progress bar expects by default
 _MOST_STEPS = 2 * 10**9
-# From draws to the named (chain, draw) arrays whose mixing decides when to stop.
+# A function from the draws to the named (chain, draw) arrays whose mixing decides when to stop.
 Monitor = Callable[[dict[str, np.ndarray]], Mapping[str, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How long to sample: `draws` per chain, or if that is None until every parameter has `target_ess`."""
+    """The settings of a run of MCMC.
+
+    Each chain keeps `draws` draws. If that is None, sampling goes on until every parameter has an effective sample size
+    of `target_ess` and an R-hat of at most `target_rhat`, or until the sampler's `most_draws`.
+    """
 
     chains: int
     warmup: int | None
@@ -50,16 +54,19 @@ class Schedule:
             100 * kept,
             f"{self.chains} chains of {self.draws or 100:,} draws do not fit in memory. Ask for fewer, and raise thin.",
         )
-        if (steps := kept * int(self.thin) + int(self.chains) * int(self.warmup or 0)) > _MOST_STEPS:
+        steps = kept * int(self.thin) + int(self.chains) * int(self.warmup or 0)
+        if steps > _MOST_STEPS:
             raise ValueError(
                 f"The chains would take {steps:,} steps, and the limit is {_MOST_STEPS:,}. Lower warmup, draws or thin."
             )
 
     def random(self, purpose: int) -> np.random.Generator:
+        """A generator made from the seed. Each number given as `purpose` has its own independent stream."""
         return np.random.default_rng([self.seed, purpose])
 
     @property
     def keys(self) -> np.ndarray:
+        """A raw JAX key for each chain."""
         return np.random.SeedSequence(self.seed).generate_state(2 * self.chains).reshape(-1, 2)
 
 
@@ -72,7 +79,10 @@ def run_chains(
     monitor: Monitor,
     states: Sequence[np.ndarray] | None = None,
 ) -> Record:
-    """The "draw" and "stats" of each kept step, and the last "states", from which a later run can go on."""
+    """Warm up the chains and sample, or resume from the checkpoint or from the `states` of an earlier run.
+
+    The result holds the "draw" and "stats" of each kept step, and the last "states", from which a later run can go on.
+    """
     settings = (sampler.name, schedule.warmup, schedule.thin, schedule.keys)
     checkpoint = Checkpoint(schedule.checkpoint, (density, starts, settings))
     saved = checkpoint.read()
@@ -96,8 +106,9 @@ def run_chains(
         checkpoint.confirm(saved, chains)
     records = [saved["records"]] if saved and saved["records"] else []
     checkpoint.write(chains, records)
-    # A checkpoint of format 1 does not say what was tried.
-    parts = list(records[0]) if records else ["draw", "stats", *["tried"] * isinstance(sampler, Retunable)]
+    # A resumed run records the parts that its checkpoint has, since one of format 1 does not say what was tried.
+    usual_parts = ["draw", "stats", "tried"] if isinstance(sampler, Retunable) else ["draw", "stats"]
+    parts = list(records[0]) if records else usual_parts
     done = _length(records) * schedule.thin
     with bar(schedule.progress, "sampling", done + 1, done) as shown:
         chains.tick = shown.update
@@ -129,13 +140,15 @@ def _until_mixed(
         if isinstance(sampler, Retunable) and may_retune and _stuck(joined, ess.min(), schedule):
             sampler.retune(chains, joined["tried"])
             checkpoint.retunings += 1
-            records, wanted = [], first  # the draws so far count as warm-up
+            records = []  # The draws so far count as warm-up.
+            wanted = first
         else:
             growth = np.clip(1.03 * schedule.target_ess / ess.min(), 1.1, 1.6)
             wanted = min(int(wanted * growth), sampler.most_draws)
 
 
 def _length(records: list[Record]) -> int:
+    """The number of draws of each chain that the records hold."""
     return sum(record["stats"]["lp"].shape[1] for record in records)
 
 
@@ -153,7 +166,7 @@ def _extend(
 
 
 def _stuck(record: Record, ess: float, schedule: Schedule) -> bool:
-    """Whether the chains mix so much worse than their acceptance promises that it is quicker to start again."""
+    """Whether the chains mix so much worse than their acceptance rate implies that it is quicker to start again."""
     accepted = record["stats"]["accepted"]
     promised = accepted.mean() / (2 - accepted.mean())  # effective draws for each draw, if rejections are independent
     return bool(accepted.size * (1 / ess - 1 / schedule.target_ess) * promised > 1.2)
