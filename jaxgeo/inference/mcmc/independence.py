@@ -1,4 +1,8 @@
-"""Independence Metropolis from a fitted mixture, with random-walk moves beside it."""
+"""Independence Metropolis, which proposes from a mixture that is fitted to the posterior during warm-up.
+
+A share of the steps are *local* moves instead, which are those of a random walk. Warm-up runs in rounds. Each round
+proposes a batch of points, and the mixture is then refitted to the importance-weighted points of the last few rounds.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
@@ -29,12 +33,14 @@ from jaxgeo.inference.mcmc.kernel import Kernel, on_host, walk
 from jaxgeo.inference.mcmc.proposal import DOF, Proposal, effective_size, fit_mixture, pool
 
 _MOST_ROUNDS = 60
-_KEPT_ROUNDS = 8
-_FIRST_LOCAL_SHARE = 0.1  # until the proposal has settled
+_KEPT_ROUNDS = 8  # the number of rounds that warm-up remembers inside compiled code
+_FIRST_LOCAL_SHARE = 0.1  # the probability of a local move until the proposal has settled
 Round = tuple[Proposal, np.ndarray, np.ndarray]  # a proposal, the points that it gave, and their log densities
 
 
 class IndependenceState(NamedTuple):
+    """The state of one chain, with the proposal that it uses."""
+
     position: Array
     log_density: Array
     draw: PyTree
@@ -44,14 +50,16 @@ class IndependenceState(NamedTuple):
 
 
 class Proposed(NamedTuple):
+    """A candidate for the next position, with what is needed to accept or reject it."""
+
     candidate: Array
-    local: Array
+    local: Array  # whether it is a random-walk move
     correction: Array  # the log ratio of the proposal's densities
-    threshold: Array  # the log of a uniform variable, to accept by
+    threshold: Array  # the log of a uniform variable, which the log acceptance ratio must exceed
 
 
 def propose(proposal: Proposal, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
-    """From 3 + d + max(DOF) standard normals."""
+    """Propose a draw from the mixture, or a local move. `noise` holds 3 + d + max(DOF) standard normals."""
     size = len(position)
     (kind, component, threshold) = ndtr(noise[:3])
     normals = noise[3 : 3 + size]
@@ -80,6 +88,7 @@ def _step(density: Density, state: IndependenceState) -> tuple[IndependenceState
 
 
 def _caster(starts: AnyArray) -> Callable[[PyTree], PyTree]:
+    """Make a function that converts every array of a pytree to the dtype of `starts`."""
     return lambda value: jax.tree.map(lambda x: np.asarray(x, starts.dtype), value)
 
 
@@ -88,25 +97,33 @@ def _first_proposal(starts: np.ndarray) -> Proposal:
 
 
 def _round(chains: Chains, tried: Tried) -> Round:
+    """The chains' proposal, with the points that it gave and their log densities. Local moves are left out."""
     points, values, local = tried
     proposal = jax.tree.map(lambda x: x.astype(float), chains.states[0].proposal)
     return proposal, points[~local].astype(float), values[~local].astype(float)
 
 
 class _WarmupProgress(NamedTuple):
+    """The counts of warm-up rounds so far, and whether warm-up is done."""
+
     rounds: AnyArray | int = 0
     settled: AnyArray | int = 0  # rounds with enough effective points to fit to
     done: AnyArray | int = 0
 
 
 def _batch(size: int) -> int:
+    """The basic number of proposals in a round of warm-up, for `size` parameters."""
     return 80 + 40 * size
 
 
 def _refitted(
     history: Sequence[Round], progress: _WarmupProgress, best: IndependenceState
 ) -> tuple[Proposal, _WarmupProgress]:
-    """A round of adaptive importance sampling, given the chain that has the highest density."""
+    """Refit the proposal to the latest rounds, as one step of adaptive importance sampling.
+
+    `best` is the state of the chain with the highest density. If too few points have a finite density, the next
+    proposal is centred there.
+    """
     size = len(best.position)
     rounds = int(progress.rounds) + 1
     settled = int(progress.settled)
@@ -114,7 +131,7 @@ def _refitted(
     least = 15 + 5 * size
     with one_blas_thread():
         points, values, proposed = pool(history[-(4 + settled) :])
-        if len(points) < 2 * least:  # most values are impossible: look both nearer and farther
+        if len(points) < 2 * least:  # Most points have zero density: close in on the best, or widen if none is finite.
             width = 0.1 if np.isfinite(best.log_density) else 4.0 ** min(rounds, 3)
             proposal = Proposal.around(np.asarray(best.position, float), width * np.eye(size))
             return proposal, _WarmupProgress(rounds, settled, rounds >= _MOST_ROUNDS)
@@ -126,12 +143,12 @@ def _refitted(
 
 
 def _local_share(accepted: AnyArray) -> AnyArray:
-    """The worse the mixture fits, the more of the work goes to local moves."""
+    """The probability of a local move, which is higher the fewer proposals were accepted."""
     return (0.5 - accepted.mean()).clip(0.05, 0.5)
 
 
 def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
-    """From the rounds so far, until the proposal has settled."""
+    """Run rounds of warm-up, after any in `history`, until the proposal has settled. Then call `_settle`."""
     cast = _caster(chains.states[0].position)
     progress = _WarmupProgress()
     while not progress.done:
@@ -144,7 +161,7 @@ def _adapt(chains: Chains, history: list[Round], steps: int) -> None:
 
 
 def _settle(chains: Chains, steps: int) -> None:
-    """The last steps of warm-up, whose acceptance sets the share of local moves."""
+    """Take the last steps of warm-up, whose acceptance rate sets the share of local moves."""
     accepted = chains.advance(max(steps, -(-100 // len(chains.states))))["stats"]["accepted"]
     chains.check_defined(UNDEFINED)
     chains.update(local_share=_caster(chains.states[0].position)(_local_share(accepted)))
@@ -153,7 +170,10 @@ def _settle(chains: Chains, steps: int) -> None:
 def _refitted_from_arrays(
     latest: Round, progress: _WarmupProgress, state: IndependenceState
 ) -> tuple[Proposal, _WarmupProgress]:
-    """The rounds are stacked, and a value of NaN marks a point that is none of the mixture's."""
+    """Call `_refitted` on rounds that compiled code has stacked into arrays.
+
+    A log density of NaN marks a point to leave out, which is a local move or belongs to a round that has not been run.
+    """
     rounds = [jax.tree.map(lambda x, index=index: x[index].astype(float), latest) for index in range(_KEPT_ROUNDS)]
     history = [
         (proposal, points[own], values[own]) for proposal, points, values in rounds if (own := ~np.isnan(values)).any()
@@ -162,10 +182,16 @@ def _refitted_from_arrays(
 
 
 class IndependenceMetropolis(Kernel):
-    """Nearly independent draws for one density evaluation each, with no gradient and no tuning.
+    """A NumPyro kernel that gives nearly independent draws, with no gradient and no tuning by hand.
 
-    Warm-up fits a mixture of t densities to the posterior by adaptive importance sampling, for as long as
-    that takes; the proposal is then frozen, so the chain is exact. It suits up to about twenty parameters.
+    Warm-up fits a mixture of t densities to the posterior by adaptive importance sampling, for as long as that takes.
+    The proposal is then frozen, so the chain is exact. Each draw costs one evaluation of the density. The kernel suits
+    up to about twenty parameters.
+
+    Args:
+        model: a NumPyro model. Leave it out if you give `potential_fn`.
+        potential_fn: minus the log density, as a function of unconstrained parameters. `MCMC.run` then needs
+            `init_params`.
 
     Examples:
         >>> from numpyro.infer import MCMC
@@ -181,7 +207,7 @@ class IndependenceMetropolis(Kernel):
     _proposal: Proposal | None = None
 
     def proposing(self, proposal: Proposal) -> Self:
-        # For a table-level call whose density is an interpolant. That needs no adaptation, and costs little.
+        # A fit whose density is an interpolant has a proposal already, and so skips adaptation. Its steps are cheap.
         self._proposal = proposal
         return self
 
@@ -217,6 +243,7 @@ class IndependenceMetropolis(Kernel):
             _WarmupProgress(*np.zeros(3, np.int32)),
         )
         carry: tuple = (*first, np.ones(count, bool))
+        # The loop carries the state, the latest rounds, the progress, and the last round's acceptances.
         state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, carry)
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
@@ -238,5 +265,5 @@ class IndependenceMetropolis(Kernel):
         return chains
 
     def retune(self, chains: Chains, tried: Tried) -> None:
-        # Fit the proposal anew to the points that sampling has tried, some of which it has proved to neglect.
+        # Refit the proposal to the points that were tried while sampling, which show the regions that it neglects.
         _adapt(chains, [_round(chains, tried)], 0)

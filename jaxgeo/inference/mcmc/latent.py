@@ -1,7 +1,8 @@
 """MCMC for a few parameters and many latent variables whose posterior is close to standard normal.
 
-The parameters move by independence Metropolis with the latent variables held. Those move by Hamiltonian dynamics in
-which the normal part is a rotation, solved exactly (Shahbaba et al. 2014).
+The parameters move by independence Metropolis while the latent variables, called `white`, stay fixed. The latent
+variables move by Hamiltonian dynamics. The standard normal part of their density makes a rotation of them and their
+momentum, which is solved exactly (Shahbaba et al. 2014). A *leap* is one leapfrog step of that rotation.
 """
 
 from typing import NamedTuple, Protocol, cast
@@ -22,39 +23,48 @@ from jaxgeo.inference.mcmc.chains import UNDEFINED, Chains, Launch, Record, Trie
 from jaxgeo.inference.mcmc.independence import propose
 from jaxgeo.inference.mcmc.proposal import DOF, Proposal, fit_mixture
 
-_MOVES = 2  # of the parameters, for each draw
-_ROUNDS, _MOST_LEAPS = (1, 2, 4), 24  # the lengths of the rounds of warm-up
+_MOVES = 2  # the number of moves of the parameters for each draw
+_ROUNDS = (1, 2, 4)  # the relative lengths of the rounds of warm-up
+_MOST_LEAPS = 24
 
 
 class Split(Protocol):
-    """A pytree with a density of parameters and latent variables, of which the costly part needs only the first."""
+    """A density of parameters and latent variables, as a pytree. Its expensive part needs only the parameters."""
 
     @property
     def latent_size(self) -> int: ...
 
-    def given(self, position: Array) -> PyTree: ...
+    def given(self, position: Array) -> PyTree:
+        """Do the expensive work that depends only on the parameters."""
 
     def at(self, given: PyTree, white: AnyArray) -> tuple[Array, PyTree]:
-        """The log density, leaving out that of `white` as standard normals, and the draw to record."""
+        """The log density, without the standard normal density of `white`, and the draw to record."""
 
 
 class LatentState(NamedTuple):
+    """The state of one chain, with its tuning."""
+
     position: AnyArray
     white: AnyArray
     key: AnyArray
     proposal: Proposal
     local_share: AnyArray  # the probability of a random-walk move
-    leaps: AnyArray  # steps in a quarter turn
+    leaps: AnyArray  # the number of leapfrog steps in a quarter turn
 
 
 class _Point(NamedTuple):
+    """A value of the latent variables, with the result of `Split.at` there."""
+
     white: AnyArray
     log_density: Array
     draw: PyTree
 
 
 def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise: Array) -> tuple[_Point, Array]:
-    """About a quarter turn, which would give an independent draw if the posterior were standard normal."""
+    """Make one Hamiltonian move of the latent variables, and return the new point and whether it was accepted.
+
+    The move is about a quarter turn, which would give an independent draw if the posterior were standard normal.
+    """
     momentum = noise[2:]
     (threshold, jitter) = ndtr(noise[:2])
     angle = np.pi / 2 * (0.6 + 0.6 * jitter) / leaps
@@ -75,13 +85,17 @@ def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise:
 
 
 def _step(density: Split, state: LatentState) -> tuple[LatentState, Record]:
-    """The first move is to where the chain is, so that its state need not hold the large result of `given`."""
+    """Make one draw, by `_MOVES` moves of the parameters that are each followed by a move of the latent variables.
+
+    An extra first move stays at the chain's position and recomputes `given`, whose result is too large for the state.
+    """
     own = 3 + len(state.position) + int(DOF.max())
     key, now = next_key(state.key)
     noises = jax.random.normal(now, (1 + _MOVES, own + 2 + len(state.white)), state.position.dtype)
 
     def visit(position: Array, white: AnyArray) -> tuple[Array, PyTree, _Point]:
-        return position, (given := density.given(position)), _Point(white, *density.at(given, white))
+        given = density.given(position)
+        return position, given, _Point(white, *density.at(given, white))
 
     def move(here: tuple, part: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (position, _, point) = here
@@ -111,7 +125,10 @@ def _step(density: Split, state: LatentState) -> tuple[LatentState, Record]:
 
 
 def _refitted(proposal: Proposal, tried: Tried) -> Proposal:
-    """Each move's two points stand for the posterior, with the weights that Barker's rule gives them."""
+    """Refit the proposal to the moves that were tried.
+
+    Each move's start and candidate both count as points of the posterior, with the weights that Barker's rule gives.
+    """
     here, there, ratios = tried
     points = np.concatenate([here, there]).reshape(-1, here.shape[-1])
     weights = log_expit(np.concatenate([-ratios, ratios])).ravel()
@@ -123,7 +140,7 @@ def _refitted(proposal: Proposal, tried: Tried) -> Proposal:
 
 
 class LatentMetropolis:
-    """It needs positions in which the parameters' posterior is roughly standard normal too."""
+    """The sampler of a `Split` density. The parameters' posterior must be roughly standard normal too."""
 
     name = "independence Metropolis with Hamiltonian moves of the field"
     most_draws = 10_000
@@ -159,11 +176,13 @@ class LatentMetropolis:
         return chains
 
     def _pace(self, chains: Chains, stats: dict[str, np.ndarray]) -> None:
-        """Rejections fall as the square of the number of leaps; a fifth of the moves may be rejected."""
+        """Set the number of leaps so that about a fifth of the Hamiltonian moves are rejected.
+
+        The rejection rate falls as the square of the number of leaps.
+        """
         rejected = max(1 - stats["latent_accepted"].mean(), 0.02)
-        chains.update(
-            leaps=np.clip(np.ceil(chains.states[0].leaps * (5 * rejected) ** 0.5), 2, _MOST_LEAPS).astype(int)
-        )
+        leaps = np.ceil(chains.states[0].leaps * (5 * rejected) ** 0.5)
+        chains.update(leaps=np.clip(leaps, 2, _MOST_LEAPS).astype(int))
 
     def retune(self, chains: Chains, tried: Tried) -> None:
         if tried[0].shape[-1]:

@@ -1,4 +1,4 @@
-"""Random-walk Metropolis in blocks, with an optional Gibbs update."""
+"""Random-walk Metropolis in blocks, with an optional Gibbs update. A *sweep* updates every block once."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -31,6 +31,8 @@ from jaxgeo.inference.priors import Values
 
 
 class WalkState(NamedTuple):
+    """The state of one random-walk chain, with its tuning."""
+
     position: AnyArray
     log_density: AnyArray
     draw: PyTree
@@ -39,18 +41,18 @@ class WalkState(NamedTuple):
 
 
 class TunedInRounds(Kernel):
-    """A Metropolis sampler whose warm-up is a few rounds, after each of which its proposals are scaled anew."""
+    """A Metropolis sampler whose warm-up is a few rounds, after each of which its proposals are rescaled."""
 
-    _rounds: int
-    _usual_warmup: int  # steps in all the rounds together
-    _first_sweeps: int  # steps after which the density must be defined
+    _rounds: int  # the number of rounds of warm-up
+    _usual_warmup: int  # the default number of steps in all the rounds together
+    _first_sweeps: int  # the number of steps after which the density must be finite
 
     @abstractmethod
     def _first_scales(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray: ...
 
     @abstractmethod
     def _retuned(self, names: Sequence[str], scales: np.ndarray, history: Sequence[PyTree]) -> np.ndarray:
-        """Better scales. The `history` holds, for each round so far, what its steps have recorded as "tried"."""
+        """Compute better scales. `history` holds, for each round so far, what its steps recorded as "tried"."""
 
     def tuned(self, density: Density, start: Array, names: Sequence[str], key: Array, steps: int) -> WalkState:
         @jax.jit
@@ -90,18 +92,20 @@ class TunedInRounds(Kernel):
 
 
 def _step(density: Density, gibbs: Callable | None, state: WalkState) -> tuple[WalkState, Record]:
+    """Make one sweep: a Metropolis update of each block, and then any Gibbs update."""
+
     def update(state: WalkState, block: Array) -> tuple[WalkState, tuple[Array, Array]]:
         key, now = next_key(state.key)
         noise = jax.random.normal(now, (len(state.position) + 1,), state.position.dtype)
         candidate = state.position + jnp.asarray(state.scales)[block] @ noise[1:]
-        exact = block == len(state.scales)
+        is_gibbs = block == len(state.scales)
         if gibbs is not None:
-            candidate = jnp.where(exact, gibbs(state.position, state.draw, noise[1:]), candidate)
+            candidate = jnp.where(is_gibbs, gibbs(state.position, state.draw, noise[1:]), candidate)
         # A new chain spends its first update on evaluating its starting values.
         candidate = jnp.where(state.log_density == -jnp.inf, state.position, candidate)
         log_density, draw = evaluate(density, candidate)
         failed = ~(log_density < jnp.inf)
-        accepted = ~failed & (exact | (jax.scipy.special.log_ndtr(noise[0]) < log_density - state.log_density))
+        accepted = ~failed & (is_gibbs | (jax.scipy.special.log_ndtr(noise[0]) < log_density - state.log_density))
         kept = choose(accepted, (candidate, log_density, draw), state[:3])
         return WalkState._make((*kept, key, state.scales)), (accepted, failed)
 
@@ -115,7 +119,7 @@ def _step(density: Density, gibbs: Callable | None, state: WalkState) -> tuple[W
 
 
 def tuning_matrix(name: str, tuning: ArrayLike, size: int) -> np.ndarray:
-    """A proposal covariance from a variance, a variance for each element, or a matrix."""
+    """Make a proposal's covariance matrix from one variance, a variance for each element, or a matrix."""
     matrix = np.asarray(tuning, dtype=float)
     if matrix.shape in ((), (size,)):
         matrix = np.diag(np.broadcast_to(matrix, size))
@@ -128,16 +132,21 @@ def tuning_matrix(name: str, tuning: ArrayLike, size: int) -> np.ndarray:
 
 
 class BlockMetropolis(TunedInRounds):
-    """Update groups of parameters in turn, each by a normal random walk on its unconstrained scale.
+    """A NumPyro kernel that updates blocks of parameters in turn, each by a normal random walk.
+
+    The walks are on the parameters' unconstrained scales.
 
     Args:
-        model: a NumPyro model, or leave it out and give `potential_fn`.
-        order: the blocks in the order of updating; each is a site's name or a sequence of names. By default
-            every site is a block.
-        tuning: proposal variances by name: a number, a vector or a covariance matrix. Blocks that have none
-            are tuned during warm-up.
-        gibbs: a site's name, and a pytree `f(position, draw, normals)` that returns the flat position with
-            that site redrawn from its full conditional. It ends each sweep.
+        model: a NumPyro model. Leave it out if you give `potential_fn`.
+        potential_fn: minus the log density, as a function of unconstrained parameters. `MCMC.run` then needs
+            `init_params`.
+        order: the blocks in the order of updating. Each is the name of a sample site, or a sequence of names. By
+            default every site is a block.
+        tuning: the proposal variances by name: a number, a vector or a covariance matrix. Blocks that have none are
+            tuned during warm-up.
+        gibbs: a site's name, and a callable pytree `f(position, draw, normals)`, such as a `jax.tree_util.Partial`. It
+            returns the flat `position` with that site redrawn from its full conditional, using the standard `normals`.
+            Under NumPyro's MCMC, `draw` is empty. This update comes after those of all the blocks.
 
     Examples:
         >>> from numpyro.infer import MCMC
@@ -169,6 +178,7 @@ class BlockMetropolis(TunedInRounds):
         self._gibbs = gibbs
 
     def _blocks(self, names: Sequence[str]) -> list[list[str]]:
+        """The names of the sites in each block, checked against the sites that the random walk must move."""
         walkers = [name for name in dict.fromkeys(names) if not self._gibbs or name != self._gibbs[0]]
         blocks = [[entry] if isinstance(entry, str) else list(entry) for entry in self._order or walkers]
         listed = [name for block in blocks for name in block]
@@ -179,6 +189,7 @@ class BlockMetropolis(TunedInRounds):
         return blocks
 
     def _members(self, names: Sequence[str]) -> list[np.ndarray]:
+        """The indices of the coordinates in each block."""
         return [np.flatnonzero(np.isin(names, block)) for block in self._blocks(names)]
 
     def _first_scales(self, names: Sequence[str], dtype: np.dtype) -> np.ndarray:
@@ -194,7 +205,10 @@ class BlockMetropolis(TunedInRounds):
         return factors
 
     def _retuned(self, names: Sequence[str], scales: np.ndarray, history: Sequence[PyTree]) -> np.ndarray:
-        """From the positions of the later rounds, and whether each block's moves in the last were accepted."""
+        """Retune each block for which no tuning was given.
+
+        The shape comes from the positions of the later rounds, and the length from the last round's acceptance rate.
+        """
         recent = np.concatenate([visited.reshape(-1, len(names)) for visited, _ in history[len(history) // 2 :]])
         accepted = history[-1][1]
         factors = scales.copy()
@@ -209,7 +223,7 @@ class BlockMetropolis(TunedInRounds):
 
 
 def _retune(factor: np.ndarray, own: np.ndarray, accepted: float, visited: np.ndarray) -> np.ndarray:
-    """Take the shape of the block's conditional covariance, and the length that gives the best acceptance."""
+    """Retune one block's Cholesky factor, to the shape of its conditional covariance and the best acceptance rate."""
     size = len(own)
     if len(np.unique(visited[:, own[0]])) > 10 * visited.shape[1]:
         precision = np.linalg.pinv(np.atleast_2d(np.cov(visited.T)), hermitian=True)
@@ -219,7 +233,7 @@ def _retune(factor: np.ndarray, own: np.ndarray, accepted: float, visited: np.nd
 
 
 def rescaling(accepted: float, size: int) -> float:
-    """What to multiply the steps in a block of this size by, to reach the best acceptance rate."""
+    """The factor by which to multiply the steps of a block of this size, to reach the best acceptance rate."""
     best = 0.234 + 0.206 / size
     # For a normal target, the acceptance rate is about 2Φ(−c · length).
     return float(np.clip(ndtri(best / 2) / ndtri(np.clip(accepted, 1e-6, 0.99) / 2), 0.2, 3))

@@ -1,4 +1,9 @@
-"""A mixture of multivariate t densities, fitted to a posterior from importance-weighted points."""
+"""A mixture of multivariate t densities, fitted to a posterior from importance-weighted points.
+
+The mixture serves as the proposal of independence Metropolis and of importance sampling. Some components cover the body
+of the posterior, and some its tails. The first is the *safeguard*, a wide component with heavy tails that spans all the
+others.
+"""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -12,25 +17,27 @@ from scipy.special import gammaln, logsumexp, ndtri, softmax
 
 from jaxgeo.core.arrays import AnyArray
 
-_BODY = 8
-_TAILS = 5
-COMPONENTS = 1 + _BODY + _TAILS  # always this many, some with no weight, so that a refit never recompiles
-DOF = np.array([3] + [10] * (COMPONENTS - 1))  # the first is the wide, heavy-tailed safeguard
+_BODY = 8  # the most components for the posterior's body
+_TAILS = 5  # the most components for its tails
+COMPONENTS = 1 + _BODY + _TAILS  # Every proposal is padded to this many, so that a refit never recompiles.
+DOF = np.array([3] + [10] * (COMPONENTS - 1))  # the degrees of freedom, with the safeguard's first
 _SAFEGUARD_WEIGHT = 0.04
 _SAFEGUARD_WIDTH = 1.5
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, means and scale matrices
 
 
 class Proposal(NamedTuple):
+    """A mixture of k multivariate t densities in d dimensions, with the degrees of freedom in `DOF`."""
+
     weights: np.ndarray  # (k,)
     means: np.ndarray  # (k, d)
     factors: np.ndarray  # (k, d, d), Cholesky factors of the scale matrices
-    inverses: np.ndarray
+    inverses: np.ndarray  # (k, d, d), the inverses of those factors
     constants: np.ndarray  # log weight plus log normalising constant
 
     @classmethod
     def of(cls, weights: np.ndarray, means: np.ndarray, scales: np.ndarray) -> "Proposal":
-        """From the first few components; the rest are given no weight."""
+        """Make a proposal from the components that are used. It is padded to `COMPONENTS` with others of no weight."""
         used, size = means.shape
         pad = np.minimum(np.arange(COMPONENTS), used - 1)
         weights = np.where(np.arange(COMPONENTS) < used, weights[pad], 0) / weights.sum()
@@ -42,7 +49,7 @@ class Proposal(NamedTuple):
 
     @classmethod
     def guarded(cls, *groups: tuple[float, Components]) -> "Proposal":
-        """Groups of components, each with its share, behind one wide component that spans them all."""
+        """Make a proposal from groups of components, each with its share of the weight, and add the safeguard."""
         weights = np.concatenate([share * group[0] for share, group in groups])
         means, scales = (np.concatenate([group[index] for _, group in groups]) for index in (1, 2))
         centre, spread = _moments(means, weights)
@@ -51,10 +58,11 @@ class Proposal(NamedTuple):
 
     @classmethod
     def around(cls, centre: np.ndarray, scale: np.ndarray) -> "Proposal":
+        """Make a proposal of one component with this centre and scale matrix, and the safeguard."""
         return cls.guarded((1, (np.ones(1), centre[None], scale[None])))
 
     def terms(self, points: AnyArray, xp: ModuleType = np) -> tuple[PyTree, PyTree]:
-        """Each component's weighted log density and squared distance at (n, d) points, both as (k, n)."""
+        """Each component's weighted log density and squared Mahalanobis distance at (n, d) points, both as (k, n)."""
         distances = (((points - self.means[:, None]) @ self.inverses.mT) ** 2).sum(axis=-1)
         dof = DOF[:, None].astype(distances.dtype)
         return self.constants[:, None] - (dof + points.shape[1]) / 2 * xp.log1p(distances / dof), distances
@@ -63,7 +71,7 @@ class Proposal(NamedTuple):
         return logsumexp(self.terms(points)[0], axis=0)
 
     def quasi_random(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Evenly spread draws: a scrambled Sobol sequence for each component, in proportion to its weight."""
+        """Make evenly spread draws: a scrambled Sobol sequence for each component, in proportion to its weight."""
         from scipy.stats import chi2, qmc  # slow to import
 
         counts = np.diff(np.floor(np.cumsum(self.weights) * count + random.uniform(0.01, 0.99)), prepend=0).astype(int)
@@ -76,7 +84,7 @@ class Proposal(NamedTuple):
         return np.concatenate(parts)
 
     def random(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Independent draws."""
+        """Make independent draws."""
         k = random.choice(COMPONENTS, count, p=self.weights / self.weights.sum())
         steps = (
             random.normal(size=(count, self.means.shape[1], 1))
@@ -85,7 +93,10 @@ class Proposal(NamedTuple):
         return self.means[k] + (self.factors[k] @ steps)[..., 0]
 
     def draw(self, uniform: Array, normals: Array, chi_normals: Array) -> Array:
-        """A draw from one uniform and d + max(DOF) normals; a gamma sampler would be slow to compile."""
+        """Make one draw in JAX, from one uniform variable, d `normals` and max(DOF) `chi_normals`.
+
+        The χ² variable is a sum of squared normals, because a gamma sampler would be slow to compile.
+        """
         component = (uniform * jnp.sum(self.weights) > jnp.cumsum(self.weights)[:-1]).sum()
         dof = jnp.asarray(DOF, normals.dtype)[component]
         chi_square = jnp.where(jnp.arange(len(chi_normals)) < dof, chi_normals**2, 0).sum()
@@ -94,11 +105,12 @@ class Proposal(NamedTuple):
 
 
 def effective_size(log_weights: np.ndarray) -> float:
+    """The effective sample size of importance weights, (Σw)² / Σw², from their logarithms."""
     return float(1 / (softmax(log_weights) ** 2).sum())
 
 
 def _temper(log_weights: np.ndarray, least: float) -> float:
-    """The largest power, up to 1, that leaves finite weights an effective size of `least`."""
+    """The largest power, up to 1, to which finite weights can be raised and keep an effective size of `least`."""
     if effective_size(log_weights) >= least:
         return 1.0
     low, high = -60.0, 0.0
@@ -109,12 +121,13 @@ def _temper(log_weights: np.ndarray, least: float) -> float:
 
 
 def _moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance matrix of points, with weights that sum to 1."""
     centre = weights @ points
     return centre, (points - centre).T * weights @ (points - centre)
 
 
 def _fit(points: np.ndarray, log_weights: np.ndarray, most: int) -> Components:
-    """Weighted EM, with as many components as the effective size of the points supports."""
+    """Fit up to `most` components by weighted EM, taking as many as the effective size of the points supports."""
     size = points.shape[1]
     support = effective_size(log_weights)
     weights = softmax(log_weights)
@@ -149,10 +162,11 @@ def _fit(points: np.ndarray, log_weights: np.ndarray, most: int) -> Components:
 def fit_mixture(
     points: np.ndarray, log_density: np.ndarray, log_proposal: np.ndarray, least: float, tail_share: float
 ) -> Proposal:
-    """Components for the body of the posterior, and with `tail_share` of the weight others for its tails.
+    """Fit a proposal to points, from the log densities of the posterior and of the proposal that they came from.
 
-    The second are fitted to a root of the density. That raises the minor modes and long ridges in which an
-    independence sampler would otherwise stick. Weights are tempered to an effective size of `least`.
+    The components for the tails get `tail_share` of the weight, and are fitted to the density to the power 0.4. That
+    raises the minor modes and long ridges in which an independence sampler would otherwise stick. The importance
+    weights are tempered until their effective size is at least `least`.
     """
     body = log_density - log_proposal
     tails = 0.4 * log_density - log_proposal
@@ -163,7 +177,11 @@ def fit_mixture(
 
 
 def pool(history: Sequence[tuple[Proposal, np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The possible points of several rounds, their log density, and that of all the rounds' proposals."""
+    """Pool several rounds of importance sampling, each of which is a proposal, its points and their log densities.
+
+    The results are the points of finite density, their log densities, and the log density of all the proposals
+    together, with each weighted by its number of points.
+    """
     points, values = (np.concatenate([entry[index] for entry in history]) for index in (1, 2))
     points = points[np.isfinite(values)]
     values = values[np.isfinite(values)]
