@@ -1,8 +1,9 @@
-"""Geometric anisotropy by REML, as a search for the linear map of the sites that makes them isotropic.
+"""Estimation of geometric anisotropy by REML, as a search for the linear map that makes the sites' field isotropic.
 
-Angles mean nothing where the ranges are equal, so a search in them can stall at its start. The map's own
-coordinates are smooth there: the log of the range, the log of the vertical ratio, the two entries of a traceless
-symmetric matrix whose exponential stretches the plane, and the two slopes of the layers.
+Angles mean nothing where the ranges are equal, so a search in them can stall at its start. The search therefore uses
+six coordinates of the map, which are smooth there. A *position* holds them in this order: the log of the range, the log
+of the vertical ratio, the two entries of a traceless symmetric matrix whose exponential stretches the plane, and the
+two slopes of the layers. A *shape* is an `Anisotropic` model of which only the angles and ratios are used.
 """
 
 from collections.abc import Sequence
@@ -21,41 +22,48 @@ from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
 from jaxgeo.covariance.searching import FARTHEST, Scales
 from jaxgeo.inference.estimation.profile_likelihood import Profiles
 
-# What is tried: nothing; the vertical; that and the plane, each kept if the evidence is clear; or both, and kept.
+# The anisotropy that a fit tries. "never" tries none, and "vertical" only a vertical ratio. "clear" also tries a
+# direction in the plane and a tilt of the layers. Each is kept only on clear evidence, except that "always" keeps the
+# vertical ratio and the direction regardless.
 Anisotropy = Literal["never", "vertical", "clear", "always"]
 SHAPE = ("azimuth", "ratio", "dip", "vertical_ratio", "plunge")
-_FEWEST = 80  # sites; fewer hardly ever show a direction clearly
+_FEWEST = 80  # the fewest sites at which a direction is tried automatically; fewer hardly ever show one clearly
+# The groups of coordinates of a position.
 _RANGE = [0]
 _VERTICAL = [1]
 _PLANE = [2, 3]
 _TILT = [4, 5]
-_MILD = 0.7  # a ratio
-_PROBE = 0.3
-_STEP = 1e-3
-_SPREAD = 256
+_MILD = 0.7  # `tempered` keeps a ratio between this and its reciprocal.
+_PROBE = 0.3  # the step from which the gain of freeing a coordinate is estimated
+_STEP = 1e-3  # the step of the finite differences that give the gradient
+_SPREAD = 256  # the number of scattered sites in `pilot_rows`, besides the patches
 _PATCHES = 32
-_PATCH = 8
+_PATCH = 8  # the number of sites in a patch
 
 
 def is_tried(anisotropy: Anisotropy, count: int, dimension: int) -> bool:
+    """Whether any anisotropy is searched for among `count` sites of this dimension."""
     if anisotropy == "never" or dimension == 1:
         return False
     return dimension == 3 or anisotropy == "always" or (anisotropy == "clear" and count >= _FEWEST)
 
 
 def clear_evidence(parameters: int, count: int) -> float:
-    """The gain in log-likelihood that more parameters must bring: Schwarz's (1978), as for a hundred sites at least."""
+    """The gain in log-likelihood that counts as clear evidence for so many more parameters.
+
+    It is ½ log n for each (Schwarz 1978), where n is the `count` of sites but at least 100.
+    """
     return parameters * np.log(max(count, 100)) / 2
 
 
 def pilot_rows(sites: np.ndarray) -> np.ndarray:
-    """Some five hundred of many sites, with both long and short lags among them."""
+    """Choose about 500 of many sites for a preliminary search: some at random, and small patches for the short lags."""
     spread = np.random.default_rng(0).permutation(len(sites))[: _SPREAD + _PATCHES]
     return np.union1d(spread, Search(sites, _PATCH).near(sites[spread[:_PATCHES]]))
 
 
 def _matrix(position: np.ndarray) -> np.ndarray:
-    """M, for which sites @ M have a range of 1 in all directions."""
+    """The 3 × 3 matrix M at a position, for which sites @ M have a range of 1 in all directions."""
     length, vertical, a, b, *slopes = position
     matrix = np.eye(3)
     matrix[:2, :2] = expm(np.array([[a, b], [b, -a]]))
@@ -64,7 +72,10 @@ def _matrix(position: np.ndarray) -> np.ndarray:
 
 
 def shape_of(matrix: np.ndarray) -> Anisotropic:
-    """The angles and ratios of a map. The third axis is the steepest, and the main one the longer of the others."""
+    """Convert a 3 × 3 map to angles and ratios.
+
+    The third axis is the steepest one. The main axis is whichever of the other two has the longer range.
+    """
     axes, shrinking, _ = np.linalg.svd(matrix)
     third = int(np.abs(axes[2]).argmax())
     main, second = sorted({0, 1, 2} - {third}, key=lambda axis: (shrinking[axis].round(12), -abs(axes[1, axis])))
@@ -85,13 +96,16 @@ def shape_of(matrix: np.ndarray) -> Anisotropic:
 
 
 def _promise(rises: np.ndarray) -> np.ndarray:
-    """From how much the value rises a step ahead along each of some axes, and then a step behind."""
+    """The fall in a loss that a parabola along each of some axes predicts, summed over the axes.
+
+    `rises` holds the change in the loss a step ahead along each axis, and then the change a step behind.
+    """
     ahead, behind = np.split(rises, 2)
     return ((ahead - behind) ** 2 / (8 * np.maximum(ahead + behind, 0.05))).sum(axis=0)
 
 
 def may_be_stretched(profiles: Profiles, sites: Sequence[np.ndarray], models: Sequence[Covariance]) -> np.ndarray:
-    """For several sets in the plane, with their isotropic models: whether `find_shape` would go on to a search."""
+    """Whether `find_shape` would search for a direction, for each of several planar data sets and isotropic models."""
     steps = _PROBE * np.eye(6)[_PLANE]
     maps = [_matrix(position)[:2, :2] for position in (np.zeros(6), *steps, *-steps)]
     scaled = [own / model.parts[0].range for own, model in zip(sites, models, strict=True)]  # type: ignore[attr-defined]
@@ -104,7 +118,13 @@ def may_be_stretched(profiles: Profiles, sites: Sequence[np.ndarray], models: Se
 
 
 class _ShapeSearch:
-    """The best map so far, and the coordinates in which it has moved."""
+    """A search for the linear map, which frees one group of its coordinates at a time.
+
+    Attributes:
+        position: the best map so far.
+        value: minus the log-likelihood there.
+        free: the indices of the coordinates that have been freed.
+    """
 
     def __init__(self, profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
         self.profile = profile
@@ -115,10 +135,13 @@ class _ShapeSearch:
         self.low, self.high = np.array(
             [lengths, np.log(np.array(VERTICAL_RATIO.bounds)), *[(-1.6, 1.6)] * 2, *[(-50, 50)] * 2]
         ).T
-        self.position, self.free = np.append(np.log(model.parts[0].range), np.zeros(5)), _RANGE  # type: ignore[attr-defined]
+        self.position = np.append(np.log(model.parts[0].range), np.zeros(5))  # type: ignore[attr-defined]
+        self.free = _RANGE
         (self.value,) = self._values([self.position])
 
     def _values(self, positions: list[np.ndarray] | np.ndarray) -> np.ndarray:
+        """Minus the log-likelihood at each position, with the best sill and nugget."""
+
         def one(position: np.ndarray) -> float:
             size = self.sites.shape[1]
             return self.profile.at(self.model, [self.sites @ _matrix(position)[:size, :size]])[0]
@@ -127,12 +150,15 @@ class _ShapeSearch:
         return np.array(list(on_all_cores(one, positions)))
 
     def promise(self, group: list[int]) -> float:
-        """About what freeing these coordinates would gain, by a parabola along each."""
+        """Estimate the log-likelihood that freeing these coordinates would gain, by a parabola along each."""
         steps = _PROBE * np.eye(6)[group]
         return float(_promise(self._values(self.position + np.vstack([steps, -steps])) - self.value))
 
     def vertical_start(self) -> np.ndarray:
-        """The isotropic range may be the vertical one, the horizontal one, or neither."""
+        """The best of several starting values for the range and the vertical ratio.
+
+        Several are needed because the isotropic range may be the vertical one, the horizontal one, or neither.
+        """
         extent = np.ptp(self.sites, axis=0)
         logs = np.log([5, 30, 200])
         moves = [*((x, -x) for x in logs), *((0, -x) for x in logs), (0, logs[0]), (0, 0)]
@@ -142,7 +168,7 @@ class _ShapeSearch:
         return starts[self._values(starts).argmin()]
 
     def descend(self, group: list[int], needed: float, start: np.ndarray) -> None:
-        """Free these coordinates too, if that gains what is `needed`."""
+        """Optimise with this group of coordinates free too, and keep the result if it gains more than is `needed`."""
         free = self.free + group
         directions = np.eye(6)[free]
 
@@ -162,15 +188,17 @@ class _ShapeSearch:
 def find_shape(
     profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
 ) -> Anisotropic | None:
-    """The anisotropy to keep, if any, from the most likely isotropic `model` of one structure and a nugget."""
+    """Find the anisotropy to keep, or None, starting from the best isotropic `model` of one structure and a nugget."""
     search = _ShapeSearch(profile, sites, model, scales, shown)
     extent = np.ptp(sites, axis=0)
     solid = scales.dimension == 3 and extent[2] > 0 and extent[:2].any()
     forced = anisotropy == "always"
     if solid:
         search.descend(_VERTICAL, -np.inf if forced else clear_evidence(1, len(sites)), search.vertical_start())
-    groups = [_PLANE] * (forced or (anisotropy == "clear" and len(sites) >= _FEWEST))
-    for group in groups + [_TILT] * (solid and bool(groups)):
+    groups: list[list[int]] = []
+    if forced or (anisotropy == "clear" and len(sites) >= _FEWEST):
+        groups = [_PLANE, _TILT] if solid else [_PLANE]
+    for group in groups:
         needed = -np.inf if forced and group == _PLANE else clear_evidence(2, len(sites))
         if search.promise(group) > needed / 2:
             search.descend(group, needed, search.position)
@@ -183,8 +211,8 @@ def find_shape(
 def tempered(model: Covariance) -> Covariance:
     """The model with only a mild anisotropy in the plane, as the start for a fit that has random terms.
 
-    A pilot fit ignores those terms, and takes their effects for noise. Its ratio can therefore be far too extreme, and
-    neighbours that were chosen by it would lie along one line.
+    A preliminary fit ignores those terms, and takes their effects for noise. Its ratio can therefore be far too
+    extreme, and neighbours that were chosen by it would lie along one line.
     """
     ratios = [own for own in parameters_of(model) if own.name == "ratio"]
     return with_leaves(model, {own.leaf: float(np.clip(own.value, _MILD, 1 / _MILD)) for own in ratios})

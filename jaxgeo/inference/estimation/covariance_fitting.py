@@ -1,4 +1,7 @@
-"""Fitting the parameters of any covariance model to any loss, from automatic starting values."""
+"""Fitting the parameters of any covariance model to any loss, from automatic starting values.
+
+A *template* is a covariance that gives the form of the model. Its free parameters are only starting values.
+"""
 
 import dataclasses
 from collections.abc import Callable, Collection
@@ -29,7 +32,7 @@ def _value_and_grad(position: Array, coordinates: Coordinates, loss: Callable) -
 
 
 def _tidy(model: Covariance) -> Covariance:
-    """Python numbers, with azimuths in [0, 180) where the dip allows."""
+    """The same model with plain Python numbers, and with azimuths in [0, 180) and any dip and plunge to match."""
 
     def turned(part: object) -> object:
         if not isinstance(part, Anisotropic):
@@ -43,7 +46,11 @@ def _tidy(model: Covariance) -> Covariance:
 
 
 class CovarianceSearch:
-    """The search for the model of a template's form that minimises `loss`, which is a pytree."""
+    """The search for the model of a template's form that minimises `loss`, which is a callable pytree.
+
+    The parameters named in `fixed` keep the template's values. `log_sills` searches the sills on a log scale, which
+    straightens the likelihood's ridge when there are many sites.
+    """
 
     def __init__(
         self,
@@ -56,7 +63,7 @@ class CovarianceSearch:
         template = _tidy(template)
         free = free_parameters(template, scales.dimension, fixed)
         self.coordinates, self.starts, self.limits = SearchSpace.of(template, free, scales, log_sills)
-        self.turns = any(own.declared == AZIMUTH for own in free)  # whether it seeks a direction
+        self.turns = any(own.declared == AZIMUTH for own in free)  # whether an azimuth is estimated
         self.loss = loss
 
     def _objective(self, loss: Callable[[Covariance], Array], shown: Unseen | None) -> Objective:
@@ -64,23 +71,25 @@ class CovarianceSearch:
         return counted(lambda position: _value_and_grad(position, *known), Unseen() if shown is None else shown)
 
     def search(self, tolerance: float = 1e-13, tries: int = 4, shown: Unseen | None = None) -> SearchState:
+        """Minimise the loss from each of the `tries` best starting values, and return the best result."""
         limits = self.limits._replace(tolerance=tolerance)
         return laplace.descend(self._objective(self.loss, shown), self.starts, limits, tries)
 
     def polish(self, shown: Unseen, tolerance: float) -> SearchState:
-        """From the template's own values, until Newton's method too promises nothing more."""
+        """Minimise the loss from the template's own values, until Newton's method too predicts no further gain."""
         objective = self._objective(self.loss, shown)
         search = minimise_few(objective, self.starts[0], self.limits._replace(tolerance=tolerance))
         return laplace.refine(objective, objective, search, self.limits) if np.isfinite(search.value) else search
 
     def refine(self, search: SearchState, loss: Callable[[Covariance], Array], shown: Unseen) -> SearchState:
-        """Move on to the minimum of a costlier negative log-likelihood."""
+        """Move on from the result of a search to the minimum of a more expensive negative log-likelihood."""
         return laplace.refine(self._objective(loss, shown), self._objective(self.loss, shown), search, self.limits)
 
     def model_at(self, position: np.ndarray) -> Covariance:
         return _tidy(self.coordinates(position, np))
 
     def result(self, search: SearchState) -> Covariance:
+        """The model that a search found. A singular matrix raises an error, and a lack of convergence warns."""
         if not np.isfinite(search.value):
             raise ValueError(
                 "The covariance cannot be fitted: its matrix is singular at every starting value. Repeated sites and "
@@ -98,16 +107,17 @@ _OVER_AREAS = "Its intervals for areas and blocks may be too narrow; jg.regressi
 
 
 def extreme_lags(scales: Scales) -> np.ndarray:
-    """The shortest lag of the data along each axis, and then the longest."""
+    """Lag vectors along each axis: first with the data's shortest distance, and then with their longest."""
     return np.vstack([np.eye(scales.dimension) * lag for lag in (scales.shortest, scales.longest)])
 
 
 def check_fitted(model: Covariance, scales: Scales, evident: bool = True, variogram: np.ndarray | None = None) -> None:
-    """Warn if the model is all but flat over the lags of the data, is not `evident`, or never levels off.
+    """Warn if the model is in effect a pure nugget, or if its variogram never levels off.
 
-    `variogram` is the model's at the `extreme_lags`, if it is known already.
+    It counts as a nugget if it is nearly flat over the lags of the data, or if the caller found that spatial
+    correlation is not `evident`. `variogram` holds the model's values at the `extreme_lags`, if they are known already.
     """
-    if all(map(is_noise, model.parts)):  # as it was asked to be
+    if all(map(is_noise, model.parts)):  # A pure nugget was asked for.
         return
     flat = False
     plain = not (scales.times or model.responses or is_local(model))

@@ -1,4 +1,8 @@
-"""Covariances with placeholder values, from the names of their families."""
+"""Templates made from the names of covariance families.
+
+A *template* is a covariance that gives the form of a model to be fitted. Its numbers are only placeholders or starting
+values.
+"""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -31,6 +35,7 @@ FORMS: dict[str, type] = {"separable": Separable, "product_sum": ProductSum, "su
 
 
 def _names(families: Families, timed: bool) -> list[str]:
+    """The checked names of one or several families. A space–time form is refused unless the data are `timed`."""
     known = FAMILIES | UNBOUNDED | FORMS | {"nugget": Nugget}
     spelt: dict[object, str] = {kind: name for name, kind in known.items()}
     given = list(families) if isinstance(families, list | tuple) and families else [families]
@@ -47,11 +52,12 @@ def _structure(name: str) -> Covariance:
 
 
 def _turned(model: Covariance, anisotropic: bool) -> Covariance:
+    """The model, with a placeholder anisotropy if one is wanted."""
     return model.anisotropic(0.0, 1.0) if anisotropic else model
 
 
 def _in_time(name: str, nugget: bool, anisotropic: bool) -> Covariance:
-    """A form has exponential parts, and a family gives its parts to a sum-metric model."""
+    """A space–time template. A name in `FORMS` gets exponential parts, and a family gets a sum-metric model."""
     part = Exponential(1.0, 1.0) if name in FORMS else _structure(name)
     check_sill(part, "A space–time model")
     space = _turned(part, anisotropic) + Nugget(1.0) if nugget else _turned(part, anisotropic)
@@ -68,7 +74,15 @@ def as_template(
     responses: int = 1,
     timed: bool = False,
 ) -> Covariance:
-    """A covariance as it is, or one with placeholder values from one or several families."""
+    """Make a template from one or several families. A covariance is kept as given, apart from `anisotropic`.
+
+    Args:
+        model: a covariance, or families, of which several make nested structures.
+        nugget: whether to add a nugget to the families.
+        anisotropic: whether to add an anisotropy.
+        responses: the number of responses. With several, each structure is coregionalised.
+        timed: whether the data have times, and so need a space–time model.
+    """
     if isinstance(model, Covariance):
         return _turned(model, anisotropic)
     if isinstance(model, str) and model == NONSTATIONARY:

@@ -1,4 +1,4 @@
-"""The optimiser for many parameters, driven from the host so that a loss is compiled apart from the search."""
+"""The optimiser for many parameters, driven by a Python loop so that a loss is compiled apart from the search."""
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ _compiled_advance = unoptimised(advance)
 
 
 def minimise_stepwise(objective: Objective, start: AnyArray, limits: Limits) -> SearchState:
+    """Minimise an objective by L-BFGS within the `limits`, with one compiled call for each step."""
     search = _compiled_begin(start, limits)
     while not search.converged and int(search.steps) < limits.steps:
         search = _compiled_advance(search, *objective(search.trial), limits)
@@ -19,6 +20,6 @@ def minimise_stepwise(objective: Objective, start: AnyArray, limits: Limits) -> 
 
 
 def prepare(size: int) -> None:
-    """Compile `minimise_stepwise` for so many parameters, each with bounds."""
+    """Compile `minimise_stepwise` in advance for `size` parameters, each with bounds."""
     zeros = np.zeros(size)
     minimise_stepwise(lambda _: (zeros[0], zeros), zeros, Limits(zeros, zeros))

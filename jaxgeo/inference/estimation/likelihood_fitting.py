@@ -1,4 +1,9 @@
-"""Fitting covariances by maximum likelihood, dense or in Vecchia's approximation."""
+"""Fitting covariances by maximum likelihood or REML, with the dense likelihood or Vecchia's approximation.
+
+A *template* is a covariance whose form is to be fitted. Vecchia's likelihood has a term for each value, given a few
+earlier neighbours, its *predecessors*. A *plan* lists those neighbours, which are the nearest in some *metric*: a map
+of the sites after which plain distance reflects the covariance.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -32,28 +37,33 @@ from jaxgeo.inference.estimation.responses import detrended, rough_covariance, t
 from jaxgeo.latent.deviance import Deviance
 from jaxgeo.latent.observed import Observed
 
-LARGEST_DENSE = 1000  # sites
-USUAL_STEPS = 80  # of a fit, for its progress bar
-_MOST_PLANS = 4
-_WITH_MARKS = 23  # neighbours
-_AMONG_SEVERAL = 20  # values that a term is conditioned on, if there are several responses
+LARGEST_DENSE = 1000  # the most sites that are fitted with a dense matrix by default
+USUAL_STEPS = 80  # the number of steps that a fit's progress bar expects
+_MOST_PLANS = 4  # the most times that `settled` chooses the neighbours
+_WITH_MARKS = 23  # the number of neighbours if the model has further fields or group effects
+_AMONG_SEVERAL = 20  # the number of values that a term is conditioned on, if there are several responses
 
 
 class Candidate(NamedTuple):
+    """A template to be fitted and compared with others, with the names of any parameters that stay fixed."""
+
     template: Covariance
     fixed: Collection[str] = ()
     handicap: float = 0.0  # the log-likelihood by which it must beat the others
 
 
 def as_candidate(smoothness: float | None) -> Candidate:
-    """The Matérn whose smoothness is held at this value, with a nugget."""
+    """The candidate that is a nugget plus a Matérn with this fixed smoothness. None gives the exponential."""
     if smoothness is None or smoothness == 0.5:
         return Candidate(as_template("exponential"))
     return Candidate(Matern(1.0, 1.0, smoothness) + Nugget(1.0), ["smoothness"])
 
 
 def usual_predecessors(sample: Sample) -> int:
-    """More neighbours are needed if they must also tell a further field or a group's effect from the main field."""
+    """The default number of neighbours in Vecchia's likelihood.
+
+    More are needed if they must also tell a further field or a group's effect from the main field.
+    """
     marks = sample.sites[:, sample.marks]
     return _WITH_MARKS if any(marks[:, own.marks].any() for own in sample.random.effects) else AUTOMATIC_PREDECESSORS
 
@@ -68,7 +78,7 @@ def predecessors_for(sample: Sample, neighbors: int | str | None, largest_dense:
 
 
 def approximation(sample: Sample) -> str | None:
-    """What stands for the likelihood of this many sites by default, if anything does."""
+    """Describe in words the approximations that this sample's likelihood gets by default, or return None."""
     few = thinned(sample)
     words = []
     for whole, part in zip(sample.by_response, few.by_response, strict=True):
@@ -79,13 +89,27 @@ def approximation(sample: Sample) -> str | None:
 
 
 class Fitted(NamedTuple):
+    """A fitted covariance, and its loss."""
+
     model: Covariance
-    value: float  # minus the log-likelihood, but for a constant
+    value: float  # minus the log-likelihood, up to a constant
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianLikelihood:
-    """Of residuals from a least-squares trend, with `count` neighbours or dense."""
+    """The normal likelihood of a sample's covariance, and the searches for its maximum.
+
+    Attributes:
+        residuals: the values less their least-squares trend.
+        scales: the variance and the lags of the data, which set the starting values and the bounds.
+        count: the number of neighbours in Vecchia's likelihood, or None for the dense likelihood.
+        restricted: whether to use REML.
+        quiet: whether to omit the warning that a search did not converge.
+        errors: the known variances of the measurement errors, if there are any.
+        stacked: the data of several responses, if there are several. The last column of `sites` then says which
+            response each value belongs to.
+        plan: the neighbours by plain distance, if they are known already.
+    """
 
     sites: np.ndarray
     design: np.ndarray
@@ -95,11 +119,12 @@ class GaussianLikelihood:
     restricted: bool = True
     quiet: bool = False
     errors: np.ndarray | None = None
-    stacked: Stacked | None = None  # if there are several responses, whose numbers then end the `sites`
-    plan: Plan | None = None  # if the neighbours by plain distance are known already
+    stacked: Stacked | None = None
+    plan: Plan | None = None
 
     @classmethod
     def of(cls, sample: Sample, neighbors: int | str | None = None, **options: bool) -> Self:
+        """The likelihood of a sample. Unless `neighbors` is given, a far denser response is thinned first."""
         sample = detrended(thinned(sample) if neighbors is None else sample)
         data = Stacked.of(sample)
         count = predecessors_for(sample, neighbors)
@@ -120,7 +145,7 @@ class GaussianLikelihood:
 
     @property
     def places(self) -> np.ndarray:
-        """The sites, each once, with their times."""
+        """The sites with their times, without a separate row for each response."""
         return self.sites if self.stacked is None else self.stacked.sites
 
     @property
@@ -130,20 +155,23 @@ class GaussianLikelihood:
 
     @property
     def _terms(self) -> int:
-        """Of the likelihood, on which a search starts. In space and time each costs more."""
+        """The number of terms in the subsample on which a search starts. Space–time terms cost more, so are fewer."""
         return ROUGH_TERMS // 2 if self.scales.times else ROUGH_TERMS
 
     def warped(self, shape: Anisotropic | None) -> Self:
-        """Where that anisotropy is none."""
+        """The likelihood with the sites mapped to coordinates in which this anisotropy vanishes."""
         if shape is None:
             return self
-        return replace(self, sites=(sites := shape.warp(self.sites, np)), scales=self.scales.at(sites), plan=None)
+        sites = shape.warp(self.sites, np)
+        return replace(self, sites=sites, scales=self.scales.at(sites), plan=None)
 
     @cached_property
     def profile(self) -> profile_likelihood.Profiles:
+        """The restricted likelihood with the sill and the nugget profiled out."""
         return profile_likelihood.of_one(self.design, self.residuals)
 
     def deviance(self, metric: Metric = np.asarray) -> Deviance:
+        """The loss to minimise, as a function of the covariance. Any neighbours are the nearest in this metric."""
         numbers = self.stacked and self.stacked.numbers
         plan = self.plan if metric is np.asarray else None
         if plan is None and self.count:
@@ -153,7 +181,10 @@ class GaussianLikelihood:
         return Deviance(Observed.padded(self.sites, self.design, self.residuals, plan, self.errors), self.restricted)
 
     def _first_metric(self, template: Covariance) -> Metric:
-        """Before anything is fitted, the next time counts as twice as far as the next site."""
+        """The metric for choosing neighbours before anything is fitted.
+
+        The usual interval between times counts as twice the usual distance between neighbouring sites.
+        """
         if isinstance(template, WithTerms) and template.mark_count:
             return metric_of(template, self.places)
         space = spatial_metric(template)
@@ -164,27 +195,36 @@ class GaussianLikelihood:
         return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
 
     def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[CovarianceSearch, SearchState]:
-        """Along the gradient; among many sites, on a sample of the likelihood's terms first."""
+        """Fit each candidate by its gradient, and return the search of the best by Akaike's criterion.
+
+        If there are many sites, the searches run on a subsample of the likelihood's terms first.
+        """
         exact = self.deviance(self._first_metric(candidates[0].template))
         loss = exact.rough(self._terms)
         few = loss is not exact
         problems = [CovarianceSearch(own.template, loss, self.scales, own.fixed, log_sills=few) for own in candidates]
-        joint = self.stacked is not None or self.scales.times is not None  # with many parameters, and dear steps
+        # Several responses, times and random terms bring many parameters and expensive steps, and get a rougher search.
+        joint = self.stacked is not None or self.scales.times is not None
         joint |= bool(self.scales.units and self.count)
-        effort = (0.02 if few else 2e-3, 1) if joint else (1e-3, 1) if few else (1e-8, 2)
-        searches = list(on_all_cores(lambda own: own.search(*effort, shown), problems))
+        loose, tight = (0.02, 2e-3) if joint else (1e-3, 1e-8)
+        tolerance = loose if few else tight
+        tries = 1 if joint or few else 2
+        searches = list(on_all_cores(lambda own: own.search(tolerance, tries, shown), problems))
         costs = [x.value + len(x.position) + own.handicap for x, own in zip(searches, candidates, strict=True)]
-        problem = problems[index := int(np.argmin(costs))]
+        index = int(np.argmin(costs))
+        problem = problems[index]
         best = searches[index]
-        refined = few and np.isfinite(best.value) and not self.scales.times  # in time, the neighbours change first
+        # A space–time model is refined later, by `settled`, once its neighbours have been chosen again.
+        refined = few and np.isfinite(best.value) and not self.scales.times
         return problem, problem.refine(best, exact, shown) if refined else best
 
     def is_profiled(self, candidates: Sequence[Candidate]) -> bool:
+        """Whether all the candidates can be fitted by the quick search of `profile_likelihood`."""
         dense = self.count is None and self.restricted and self.is_plain
         return dense and all(profile_likelihood.suits(*own[:2]) for own in candidates)
 
     def best(self, candidates: Sequence[Candidate], shown: Unseen) -> Fitted:
-        """By Akaike's criterion."""
+        """Fit the candidates, and return the best by Akaike's criterion with their handicaps."""
         if self.is_profiled(candidates):
             handicaps = [(own.template, own.handicap) for own in candidates]
             return Fitted(*self.profile.most_likely(handicaps, [self.sites], [self.scales], shown)[0])
@@ -194,14 +234,16 @@ class GaussianLikelihood:
         return self._result(problem, search)
 
     def settled(self, model: Covariance, fixed: Collection[str], shown: Unseen) -> Fitted:
-        """An anisotropic or space–time model at its optimum. Neighbours are chosen anew until they suit its metric."""
+        """Optimise an anisotropic or space–time model, choosing the neighbours again until they suit its metric."""
         corners = self.places.mean(axis=0) + np.vstack([0 * self.places[0], np.eye(self.places.shape[1])]) * 1e-3
 
         def slopes(metric: Metric) -> np.ndarray:
+            """The Jacobian of a metric at the centre of the sites, up to a factor."""
             return (moved := metric(corners))[1:] - moved[0]
 
         for _ in range(_MOST_PLANS if self.count else 1):
-            exact = self.deviance(metric := metric_of(model, self.places))
+            metric = metric_of(model, self.places)
+            exact = self.deviance(metric)
             loss = exact.rough(self._terms)
             problem = CovarianceSearch(model, loss, self.scales, fixed)
             search = problem.polish(shown, 0.02 if self.scales.times else 1e-4)
@@ -213,7 +255,10 @@ class GaussianLikelihood:
         return self._result(problem, search)
 
     def shape(self, anisotropy: Anisotropy, shown: Unseen) -> Anisotropic | None:
-        """The anisotropy of an exponential structure; among many sites, at a few hundred of them."""
+        """Estimate the anisotropy of an exponential structure, or return None if none is kept.
+
+        If there are many sites, only a few hundred of them are used.
+        """
         rows = pilot_rows(self.sites) if len(self.sites) > LARGEST_DENSE else np.arange(len(self.sites))
         if not np.ptp(self.residuals[rows]):
             return None
@@ -223,7 +268,7 @@ class GaussianLikelihood:
         return find_shape(profile, sites, model, self.scales, anisotropy, shown)
 
     def fit(self, candidates: Sequence[Candidate], anisotropy: Anisotropy, shown: Unseen) -> Fitted:
-        """The best of the candidates, to which `anisotropy` may add a shape."""
+        """Fit the candidates and return the best, with whatever anisotropy is tried and kept."""
         if not is_tried(anisotropy, len(self.sites), self.scales.dimension):
             return self.best(candidates, shown)
         plain = self.best(candidates, shown) if self.is_profiled(candidates) else None
@@ -240,9 +285,11 @@ class GaussianLikelihood:
         return self.settled(stretched(model, shape or Anisotropic(model, 0.0, 1.0)), fixed, shown)
 
     def check(self, fitted: Fitted, variogram: np.ndarray | None = None) -> None:
+        """Warn if the fit is no better than a pure nugget, or never levels off. See `check_fitted`."""
         if self.stacked is not None or self.errors is not None:
             return check_fitted(fitted.model, self.scales)
         dof = len(self.sites) - self.restricted * self.design.shape[1]
+        # This is the deviance of a pure nugget.
         flat = dof * (np.log(self.residuals @ self.residuals / dof) + 1)
         flat += self.restricted * 2 * np.log(np.abs(np.diagonal(np.linalg.qr(self.design, mode="r")))).sum()
         # By Akaike's criterion, a sill and a range must lower the deviance by four to earn their place.
@@ -250,7 +297,7 @@ class GaussianLikelihood:
 
 
 def _spanning(design: np.ndarray) -> np.ndarray:
-    """Orthonormal columns for the same trend, since some of the rows may lack a category."""
+    """Orthonormal columns that span a design. It may have lost rank, since a subset of rows may lack a category."""
     basis, sizes, _ = np.linalg.svd(design / np.maximum(np.abs(design).max(axis=0), 1e-300), full_matrices=False)
     return basis[:, sizes > 1e-11 * sizes.max(initial=0)]
 
@@ -263,7 +310,10 @@ def fit_by_likelihood(
     quiet: bool = False,
     anisotropy: Anisotropy = "never",
 ) -> Covariance:
-    """The best of several templates. `quiet` accepts a pure nugget."""
+    """Fit the candidates to a sample, and return the best covariance.
+
+    `restricted` chooses REML. `quiet` omits the warnings about the fit, such as that it is a pure nugget.
+    """
     likelihood = GaussianLikelihood.of(sample, neighbors, restricted=restricted, quiet=quiet)
     given = candidates[0].template
     if not restricted:
@@ -278,13 +328,13 @@ def fit_by_likelihood(
         likelihood.check(fitted)
     if given.is_stationary or anisotropy != "never":
         return fitted.model
-    # It is returned as it was given, for sites in the table's own coordinates.
+    # The fitted values go into the template as it was given, for sites in the table's own coordinates.
     pairs = zip(parameters_of(given), parameters_of(fitted.model), strict=True)
     return with_leaves(given, {old.leaf: new.value for old, new in pairs})
 
 
 def joint_candidates(sample: Sample, family: Template | None, anisotropic: bool) -> list[Candidate]:
-    """For a sample with times or several responses: the `family`, or the forms that are compared by default."""
+    """The candidates for a sample with times or several responses: the `family`, or else the default forms."""
     if anisotropic:
         check_directions(sample)
     responses = len(sample.formulas)

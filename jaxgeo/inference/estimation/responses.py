@@ -1,4 +1,4 @@
-"""Several responses, as a fit of their covariance needs them."""
+"""Preparation of one or several responses for a fit of their covariance: detrending, thinning and starting values."""
 
 from dataclasses import replace
 
@@ -7,11 +7,11 @@ import numpy as np
 from jaxgeo.core.neighbours.search import Search, is_dense
 from jaxgeo.data.sample import Sample
 
-_FEWEST = 1000  # values, for a response to be thinned
+_FEWEST = 1000  # A response is thinned only if it has more values than this.
 
 
 def detrended(sample: Sample) -> Sample:
-    """With the residuals from each least-squares trend as its values."""
+    """The sample with each response replaced by the residuals from its least-squares trend."""
     residuals = sample.values.copy()
     for index, column in enumerate(residuals.T):
         column[~np.isnan(column)] = sample.least_squares(index)[1]
@@ -19,26 +19,29 @@ def detrended(sample: Sample) -> Sample:
 
 
 def rough_covariance(residuals: Sample) -> np.ndarray:
-    """Between the responses at one place, from each value of the sparser and the nearest of the denser."""
+    """A rough covariance matrix of the responses at one location, for starting values.
+
+    For each two responses, every value of the sparser is paired with the nearest value of the denser.
+    """
     parts = residuals.by_response
     correlations = np.eye(len(parts))
     sds = np.array([np.sqrt(np.mean(own.values**2)) for own in parts])
     for i, j in zip(*np.tril_indices(len(parts), -1), strict=True):
         sparse, dense = sorted((parts[i], parts[j]), key=len)
         paired = dense.values[Search(dense.sites, 1).near(sparse.sites)[:, 0]]
-        correlations[i, j] = correlations[j, i] = 0.9 * np.clip(
-            np.mean(sparse.values * paired) / sds[i] / sds[j], -1, 1
-        )
+        correlation = np.mean(sparse.values * paired) / sds[i] / sds[j]
+        correlations[i, j] = correlations[j, i] = 0.9 * np.clip(correlation, -1, 1)
     return correlations * sds * sds[:, None]
 
 
 def thinned(sample: Sample) -> Sample:
-    """Without most values of a response that is far denser than another, such as a raster.
+    """The sample without most values of any response that is far denser than another, such as a raster.
 
-    They would outweigh the others in the likelihood, and say nothing of how the responses are tied. What is kept are
-    the values nearest to those of the sparsest response, others at random, and a few patches for the shortest lags.
+    Those values would outweigh the others in the likelihood, and say nothing of how the responses are related. The
+    values that are kept are those nearest to the sparsest response's, others at random, and a few patches for the
+    shortest lags.
     """
-    if sample.random:  # their levels and times would be thinned too
+    if sample.random:  # The levels and times of random terms would be thinned too.
         return sample
     sparsest = min(sample.by_response, key=len)
     values = sample.values.copy()
