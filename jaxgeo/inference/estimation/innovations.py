@@ -1,6 +1,8 @@
-"""Vecchia's innovations under one structure and a nugget, with their derivatives, in NumPy.
+"""The innovations of Vecchia's likelihood under one structure and a nugget, with their derivatives, in NumPy.
 
-A pilot fit takes a few thousand terms a few times. That is over sooner than any program for it could be compiled.
+Each term of that likelihood predicts one value from a few neighbours. Its *innovation* is the error of the prediction
+divided by its sd. The code is in NumPy because the pilot fit, a quick preliminary one, evaluates a few thousand terms
+only a few times. That takes less time than compiling a JAX program would.
 """
 
 from collections.abc import Callable
@@ -11,9 +13,9 @@ import numpy as np
 from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.inference.estimation.vecchia_terms import LocalTerms
 
-_AT_ONCE = 256  # terms, so that their matrices stay in the cache
-_FEWEST_SHARED = 8  # such blocks, for threads to pay
-Curve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # from h to ρ(h) and its slope
+_AT_ONCE = 256  # the number of terms in a block, few enough for their matrices to stay in the cache
+_FEWEST_SHARED = 8  # the fewest blocks that are worth sharing between threads
+Curve = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # a function from a distance h to ρ(h) and its slope
 
 
 def _exponential(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +38,7 @@ def _spherical(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (1 - h) ** 2 * (1 + h / 2), 1.5 * (h**2 - 1)
 
 
-# By the smoothness of the Matérn, or None for the spherical.
+# The correlation functions, by the smoothness of the Matérn. The key None gives the spherical.
 _CURVES: dict[float | None, Curve] = {
     0.5: _exponential,
     1.5: _once_differentiable,
@@ -46,7 +48,12 @@ _CURVES: dict[float | None, Curve] = {
 
 
 class PilotModel(NamedTuple):
-    """A Matérn of this `smoothness`, or with None a spherical, whose range is one among the sites times `matrix`."""
+    """One structure and a nugget, with any geometric anisotropy.
+
+    Attributes:
+        smoothness: that of a Matérn, which is 0.5, 1.5 or 2.5, or None for a spherical structure.
+        matrix: the linear map for which sites @ matrix have a range of 1 in all directions.
+    """
 
     smoothness: float | None
     sill: float
@@ -55,14 +62,15 @@ class PilotModel(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """For each of T terms, the error of predicting its value from its neighbours, divided by its sd.
+    """The innovations of T terms, with the derivatives from which Fisher's scoring takes its steps.
 
-    The derivatives are by the log of the sill, the log of the nugget, and each of some stretchings of the space.
+    The J derivatives are by the log of the sill, the log of the nugget, and each of some stretchings of the space.
 
     Attributes:
-        weights: (T, k) what multiplies the term's residuals to give the innovation. The last is one over the sd.
+        values: (T,) each term's error of prediction, divided by its sd.
+        weights: (T, k) the weights on a term's residuals that give its innovation. The last is one over the sd.
         by_variance: (T, J) the derivatives of the log of the error's variance.
-        by_mean: (T, J) those of the prediction, divided by the sd.
+        by_mean: (T, J) the derivatives of the prediction, divided by the sd.
     """
 
     values: np.ndarray
@@ -72,7 +80,7 @@ class Innovations(NamedTuple):
 
     @property
     def losses(self) -> np.ndarray:
-        """Minus each term's log density, but for a constant."""
+        """Minus each term's log density, up to a constant."""
         return self.values**2 / 2 - np.log(self.weights[:, -1])
 
     @property
@@ -82,17 +90,20 @@ class Innovations(NamedTuple):
 
     @property
     def scores(self) -> np.ndarray:
-        """(T, J) the derivatives of each term's log density."""
+        """The (T, J) derivatives of each term's log density."""
         return (self.values[:, None] ** 2 - 1) * self.by_variance / 2 + self.values[:, None] * self.by_mean
 
     @property
     def information(self) -> np.ndarray:
-        """(J, J) Fisher's information, given each term's neighbours."""
+        """The (J, J) Fisher information, given each term's neighbours."""
         return self.by_variance.T @ self.by_variance / 2 + self.by_mean.T @ self.by_mean
 
 
 def innovations(terms: LocalTerms, model: PilotModel, stretchings: np.ndarray) -> Innovations:
-    """Each of the (s, d, d) `stretchings` A stands for the change of the model's matrix M to M exp(tA)."""
+    """Compute the innovations of the terms under a model, and their derivatives.
+
+    Each of the (s, d, d) `stretchings` A adds a derivative: that by t, where the model's matrix M becomes M exp(tA).
+    """
     axes = (terms.points @ model.matrix).T
     size = terms.rows.shape[1]
     first, second = np.triu_indices(size, 1)
@@ -117,7 +128,7 @@ def innovations(terms: LocalTerms, model: PilotModel, stretchings: np.ndarray) -
         moments = np.stack([slopes * lags[i] * lags[j] * (1 + (i != j)) for i, j in products], axis=1)
 
         def derivatives(other: np.ndarray, whole: float) -> np.ndarray:
-            """Of weights′ Σ other, whose own value is `whole`."""
+            """The derivatives of weights′ Σ other with both vectors fixed, given that its value is `whole`."""
             both = weights[:, first] * other[:, second] + weights[:, second] * other[:, first]
             stretched = (moments @ both[..., None])[..., 0] @ np.array([stretchings[:, i, j] for i, j in products])
             diagonal = weights * other

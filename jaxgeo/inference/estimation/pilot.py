@@ -1,7 +1,10 @@
-"""A quick fit of one structure and a nugget, which finds the anisotropy and the smoothness at any number of sites.
+"""The pilot fit: a quick preliminary fit of one structure and a nugget, which finds the anisotropy and the smoothness.
 
-It is Fisher's scoring on a few thousand terms of Vecchia's likelihood. The anisotropy is sought as a linear map of the
-sites, as in `inference/estimation/anisotropy.py`, and any that is kept then takes its last steps on many more terms.
+It uses Fisher's scoring on a few thousand terms of Vecchia's likelihood, and so is quick at any number of sites. The
+anisotropy is a linear map M of the sites, as in `inference/estimation/anisotropy.py`. A *stretching* is a symmetric
+matrix A that gives a direction in which the map can change, to M exp(tA). Stretchings are freed in groups: the range,
+the vertical ratio, the direction in the plane, and the tilt of the layers. Any anisotropy that is kept takes its last
+steps on many more terms.
 """
 
 from dataclasses import dataclass, replace
@@ -20,17 +23,18 @@ from jaxgeo.inference.estimation.anisotropy import Anisotropy, clear_evidence, i
 from jaxgeo.inference.estimation.innovations import Innovations, PilotModel, innovations
 from jaxgeo.inference.estimation.vecchia_terms import LocalTerms, dispersion
 
-USUAL_TERMS = 3000
-_MOST_TERMS = 60_000
+USUAL_TERMS = 3000  # the most terms that the pilot is fitted to
+_MOST_TERMS = 60_000  # the most terms in its last steps
 _LAST_STEPS = 2
-_CLASSES = 10
+_CLASSES = 10  # the most classes of terms in `_gain_at_each_scale`
 _MOST_STEPS = 30
 _LONGEST_STEP = 2.0
-_NEAR_ENOUGH = 0.05
-_MOST_PLANS, _SUITED = 3, 1.5  # neighbours are chosen anew if the metric has changed by more than this ratio
-_MOST_STRETCH = 25.0  # in the plane, of the longest range over the shortest
+_NEAR_ENOUGH = 0.05  # the gain in log-likelihood below which the search stops
+_MOST_PLANS = 3  # the most times that the neighbours are chosen again
+_SUITED = 1.5  # They are chosen again if the anisotropy has changed by more than this ratio.
+_MOST_STRETCH = 25.0  # the largest ratio of the longest range in the plane to the shortest
 
-# The stretchings of space, by group. Those of the plane change no area.
+# The stretchings of space, by group. Those of the plane preserve area. `_UNITS[i, j]` is zero except for a 1 at (i, j).
 _UNITS = np.eye(3)[:, None, :, None] * np.eye(3)[None, :, None, :]
 _STRETCHINGS = {
     "range": [np.eye(3)],
@@ -46,7 +50,7 @@ def stretchings(groups: tuple[str, ...], size: int) -> np.ndarray:
 
 
 def _groups_of(shape: Anisotropic | None) -> tuple[str, ...]:
-    """The stretchings that an anisotropy in three dimensions makes use of."""
+    """The groups of stretchings that an anisotropy in three dimensions uses."""
     if shape is None:
         return ("range",)
     is_stretched = abs(float(shape.ratio) - 1) > 1e-6
@@ -55,7 +59,7 @@ def _groups_of(shape: Anisotropic | None) -> tuple[str, ...]:
 
 
 def as_pilot(model: Covariance, size: int) -> PilotModel:
-    """One structure and a nugget, with any anisotropy, as a pilot model for sites with `size` coordinates."""
+    """Convert one structure and a nugget, with any anisotropy, to a pilot model for sites with `size` coordinates."""
     single, shape = unstretched(model)
     structure = single.parts[0]
     smoothness = None if isinstance(structure, Spherical) else getattr(structure, "smoothness", 0.5)
@@ -64,12 +68,14 @@ def as_pilot(model: Covariance, size: int) -> PilotModel:
 
 
 class _ScoringStep(NamedTuple):
+    """One step of Fisher's scoring, and the gain that it predicts."""
+
     change: np.ndarray
-    gain: float  # in the log-likelihood, if that is quadratic
+    gain: float  # the gain in log-likelihood, if that is quadratic
 
 
 def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _ScoringStep:
-    """Fisher's step, damped as by Levenberg until it is short enough to trust."""
+    """Fisher's scoring step in the `free` parameters, with Levenberg's damping until it is short enough to trust."""
     free = np.ones(found.by_mean.shape[1], bool) if free is None else free
     score = found.scores.sum(axis=0)[free]
     information = found.information[np.ix_(free, free)]
@@ -83,10 +89,10 @@ def _scoring_step(found: Innovations, free: np.ndarray | None = None) -> _Scorin
 
 
 def _gain_at_each_scale(found: Innovations, count: int) -> float:
-    """About what the last `count` parameters would gain, if the others were free to differ between classes of terms.
+    """Estimate the gain from the last `count` parameters, if the others may differ between classes of terms.
 
-    The classes are by how near the neighbours lie. On survey lines the short lags all run one way, so that a second
-    structure would otherwise pass for a direction.
+    Terms are classed by their sd of prediction, which shows how near their neighbours lie. On survey lines the short
+    lags all run one way, so without the classes a second structure would be mistaken for a direction.
     """
     score = np.zeros(count)
     information = np.zeros((count, count))
@@ -102,12 +108,13 @@ def _gain_at_each_scale(found: Innovations, count: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """A model at its optimum on some terms.
+    """A pilot model and the terms that it is fitted to. Each step of the fit returns a new `Pilot`.
 
     Attributes:
-        every: all the terms, whose neighbours suit the model's metric.
-        terms: those that it is fitted to.
-        groups: the stretchings that are free.
+        every: all the terms of the likelihood, with neighbours that suit the model's anisotropy.
+        terms: the subset that the model is fitted to.
+        scales: the variance and the lags of the data, which bound the parameters.
+        groups: the groups of stretchings that are free.
     """
 
     every: LocalTerms
@@ -122,6 +129,7 @@ class Pilot:
 
     @cached_property
     def found(self) -> Innovations:
+        """The innovations of the terms under the model, which are their standardised errors of prediction."""
         return innovations(self.terms, self.model, self._stretchings)
 
     @property
@@ -139,14 +147,14 @@ class Pilot:
         return replace(self, model=PilotModel(model.smoothness, float(sill), float(nugget), matrix))
 
     def _step(self) -> _ScoringStep:
-        """The next step. The range stays where it is once it has passed a bound."""
+        """The next scoring step. A range that has passed a bound is not moved farther beyond it."""
         step = _scoring_step(self.found)
         longer = step.change[2] < 0
-        is_held = self._range > self.scales.longest * FARTHEST if longer else self._range < self.scales.shortest / 10
-        return _scoring_step(self.found, np.arange(len(step.change)) != 2) if is_held else step
+        is_beyond = self._range > self.scales.longest * FARTHEST if longer else self._range < self.scales.shortest / 10
+        return _scoring_step(self.found, np.arange(len(step.change)) != 2) if is_beyond else step
 
     def climbed(self, goal: float = np.inf) -> "Pilot":
-        """The pilot at its optimum; or short of it, once it is plain that the loss will not fall below the `goal`."""
+        """The pilot at its optimum. The search stops early once it is plain that the loss will not reach the `goal`."""
         best = self
         for count in range(_MOST_STEPS):
             step = best._step()
@@ -173,7 +181,7 @@ class Pilot:
         return clear_evidence(parameters, len(self.terms.rows)) * dispersion(self.found.values)
 
     def freeing(self, group: str) -> "Pilot":
-        """The pilot with a further group of stretchings, if the evidence for it is clear."""
+        """The pilot refitted with a further group of stretchings if the evidence for it is clear, or else unchanged."""
         wider = replace(self, groups=(*self.groups, group))
         needed = self.needed(len(_STRETCHINGS[group]))
         if _gain_at_each_scale(wider.found, len(_STRETCHINGS[group])) < needed / 2:
@@ -182,7 +190,7 @@ class Pilot:
         return wider if self.found.loss - wider.found.loss > needed else self
 
     def smoother(self) -> "Pilot | None":
-        """The Matérn that is differentiable once more, if the evidence for it is clear."""
+        """The pilot refitted with a Matérn whose smoothness is greater by 1, or None without clear evidence for it."""
         smoothness, sill, nugget, matrix = self.model
         assert smoothness is not None
         lags = self.terms.points[self.terms.rows[:, 0]] - self.terms.points[self.terms.own]
@@ -196,12 +204,12 @@ class Pilot:
         return other if other.found.loss < goal else None
 
     def replanned(self) -> "Pilot":
-        """The pilot with neighbours that suit the model's metric, at its optimum there."""
+        """The pilot refitted with new neighbours, which are the nearest under its present anisotropy."""
         every = self.every.planned(Plan.of(self.every.points @ self.model.matrix, AUTOMATIC_PREDECESSORS))
         return replace(self, every=every, terms=every.at_most(USUAL_TERMS)).climbed()
 
     def steadied(self) -> "Pilot":
-        """The pilot after a few steps on many more terms."""
+        """The pilot after a few more steps on many more terms, which make its estimates less noisy."""
         if len(self.every.rows) <= len(self.terms.rows):
             return self
         many = replace(self, terms=self.every.at_most(_MOST_TERMS))
@@ -211,6 +219,7 @@ class Pilot:
 
     @property
     def shape(self) -> Anisotropic | None:
+        """The angles and ratios of the anisotropy, or None if the model is isotropic."""
         if self.groups == ("range",):
             return None
         if self.scales.dimension == 3:
@@ -220,17 +229,22 @@ class Pilot:
 
     @property
     def covariance(self) -> Covariance:
+        """The model as an ordinary `Covariance`."""
         smoothness, sill, nugget, matrix = self.model
         assert smoothness is not None
         shape = self.shape
         east = np.eye(len(matrix))[0]
-        length = float(np.linalg.norm(east if shape is None else shape.warp(east, np)) / np.linalg.norm(east @ matrix))
+        warped_east = east if shape is None else shape.warp(east, np)
+        length = float(np.linalg.norm(warped_east) / np.linalg.norm(east @ matrix))
         structure = Exponential(sill, length) if smoothness < 1 else Matern(sill, length, smoothness)
         return stretched(structure + Nugget(nugget), shape)
 
     @classmethod
     def of(cls, values: LocalTerms, scales: Scales, anisotropy: Anisotropy, layers: Anisotropic | None) -> "Pilot":
-        """An exponential model, with any anisotropy that is clear. In three dimensions it starts from the `layers`."""
+        """Fit an exponential model, with any anisotropy for which the evidence is clear.
+
+        In three dimensions the fit starts from `layers`, an anisotropy that was found beforehand.
+        """
         matrix = np.eye(values.points.shape[1])
         if layers is not None:
             matrix = layers.warp(matrix, np)

@@ -1,10 +1,12 @@
 """REML for one isotropic structure and a nugget, as a search along the range alone.
 
-Let N be an orthonormal basis of what the trend cannot fit, with the residual first, and T the tridiagonal form of N′RN,
-which keeps that direction. For a nugget of g times the sill, the best sill is |N′y|² (T + gI)⁻¹₁₁ / (n − p), and the
-deviance is log |T + gI| + (n − p) log(sill) but for a constant. So one reduction serves every sill and nugget.
+Let R be the correlation matrix at some range, and N an orthonormal basis of the contrasts, the vectors that the trend
+cannot fit. The first vector of N is along the residual. Let T be the tridiagonal form of N′RN, which keeps that first
+direction. For a nugget of g times the sill, the best sill is |N′y|² (T + gI)⁻¹₁₁ / (n − p), and the deviance is log |T
++ gI| + (n − p) log(sill) up to a constant. So one reduction to T serves every sill and nugget.
 
-Several independent sets of values are searched in step, so that each call to compiled code serves them all.
+G independent data sets can be searched in step, so that each call to compiled code serves them all. Their arrays are
+padded to one number of rows, the *room*. T is stored as *bands*: its diagonal, and the entries beside that.
 """
 
 from collections.abc import Collection, Sequence
@@ -29,23 +31,28 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.searching import FARTHEST, LEAST_SHARE, Scales
 
-_RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 29)  # log g, falling
-_MOST_SCANNED = 11
-_MOST_SINGLY = 24  # matrices; more are quicker to factor side by side
-_LARGEST_UNSHARED = 128  # sites; with so few, starting threads takes longer than the work
-_ZOOM = np.linspace(0, 1, 11)
-_TOLERANCE, _MOST_STEPS = 1e-6, 100  # on what the log-likelihood could still gain
-_ROUGH_TOLERANCE = 1e-3  # where the family itself is in doubt
+_RATIOS = np.linspace(np.log(1 / LEAST_SHARE), np.log(1e-10), 29)  # the first grid of log g, in decreasing order
+_MOST_SCANNED = 11  # the most ranges that `_scanned` gives
+_MOST_SINGLY = 24  # the most matrices T for LAPACK; more are quicker to factor side by side
+_LARGEST_UNSHARED = 128  # the most sites for which starting threads takes longer than the work
+_ZOOM = np.linspace(0, 1, 11)  # a finer grid, between the neighbours of the best point of the last
+_MOST_STEPS = 100
+_TOLERANCE = 1e-6  # The search stops when the log-likelihood can gain no more than this.
+_ROUGH_TOLERANCE = 1e-3  # the tolerance when several families are compared
 
 
 def suits(template: Covariance, fixed: Collection[str]) -> bool:
+    """Whether the template is one isotropic structure and a nugget, with just its sill, range and nugget free."""
     names = [own.name for own in parameters_of(template)]
     free = [name for name in names if name not in fixed]
     return set(fixed) <= set(names) and free == ["sill", "range", "nugget"] and isinstance(template.parts[0], Isotropic)
 
 
 class Contrasts(NamedTuple):
-    """Of G sets, padded to one size. N is the first `dofs` columns of I − UV′, a product of a few reflections."""
+    """The sites and the contrasts N of G data sets, padded to one size.
+
+    N is the first `dofs` columns of I − UV′, which is a product of a few Householder reflections.
+    """
 
     sites: AnyArray  # (G, room, d)
     u: AnyArray  # (G, room, k)
@@ -55,7 +62,7 @@ class Contrasts(NamedTuple):
 
 @brief
 def _tridiagonal(contrasts: Contrasts, structure: Isotropic, sets: Array, lengths: Array, count: int) -> Array:
-    """For each of the first `count` pairs of a set and a range: the diagonal of T, and the entries beside it."""
+    """The (2, room) bands of T, for each of the first `count` pairs of a data set and a range."""
 
     def one(item: tuple[Array, Array]) -> Array:
         sites, u, v, dof = (x[item[0]] if len(x) > 1 else x[0] for x in contrasts)
@@ -71,7 +78,10 @@ def _tridiagonal(contrasts: Contrasts, structure: Isotropic, sets: Array, length
 
 
 def _pivots_of_few(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """LAPACK factors the matrices of all the bands and ratios as one. It stops at any that fails, and is restarted."""
+    """The log determinant and the last pivot of T + gI, for a few T and each of their `ratios` g.
+
+    LAPACK factors all these matrices as one long one. It stops at any that fails, and is restarted at the next T.
+    """
     size = bands.shape[2]
     pivots = (bands[:, :1, ::-1] + ratios[..., None]).reshape(-1, size)
     beside = bands[:, 1, ::-1].repeat(ratios.shape[1], axis=0)
@@ -86,7 +96,10 @@ def _pivots_of_few(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _pivots_of_many(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A row at a time, across all the matrices. Eight pivots are multiplied before their logarithm is taken."""
+    """The same results as `_pivots_of_few`, computed a row at a time across all the matrices.
+
+    Eight pivots are multiplied before their logarithm is taken.
+    """
     diagonals = bands[:, 0].T[::-1, :, None]
     squares = bands[:, 1].T[::-1, :, None] ** 2
     pivot = diagonals[0] + ratios
@@ -106,22 +119,25 @@ def _pivots_of_many(bands: np.ndarray, ratios: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _at_ratios(bands: np.ndarray, dofs: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Minus the log-likelihood and the sill, for (b, 2, room) bands at (b, k) falling log g. The mean square is 1.
+    """Minus the log-likelihood and the best sill, for (b, 2, room) bands at (b, k) decreasing values of log g.
 
-    Each matrix is factored from its last row, so that its last pivot is 1 / (T + gI)⁻¹₁₁. Rounding can spoil the
-    smallest g, which then have an infinite value.
+    The residuals are taken to have a mean square of 1. Each matrix is factored from its last row, so that its last
+    pivot is 1 / (T + gI)⁻¹₁₁. Rounding can spoil the smallest g, whose loss is then infinite.
     """
     bands = bands[..., : dofs.max()]
     ratios = np.exp(logs)
     with np.errstate(all="ignore"):
         log_det, last = (_pivots_of_many if len(bands) > _MOST_SINGLY else _pivots_of_few)(bands, ratios)
-        log_det -= (dofs.max() - dofs)[:, None] * logs  # a spare row has the pivot g
+        log_det -= (dofs.max() - dofs)[:, None] * logs  # Each row of padding has the pivot g.
         values = (log_det + dofs[:, None] * (1 - np.log(last))) / 2
         return np.where(np.isnan(values), np.inf, values), 1 / last
 
 
 def _profiled(bands: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-    """The (b, 3) value, sill and g at the best g: on three ever finer grids, and then at the vertex of a parabola."""
+    """Find the best g for each of b matrices T, and return (b, 3) rows of minus the log-likelihood, the sill and g.
+
+    The search uses three ever finer grids, and then the vertex of a parabola.
+    """
     rows = np.arange(len(bands))
     logs = np.tile(_RATIOS, (len(bands), 1))
     for _ in range(2):
@@ -138,25 +154,25 @@ def _profiled(bands: np.ndarray, dofs: np.ndarray) -> np.ndarray:
 
 
 class Brackets(NamedTuple):
-    """For each set, the best point so far on one structure's profile, between its neighbours.
+    """Each data set's best range so far for one structure, between the nearest ranges tried on either side.
 
-    At either end of the search the missing neighbour is the point itself.
+    If the best is the shortest or longest that was tried, it serves as its own missing neighbour.
     """
 
     points: np.ndarray  # (G, 3, 4): the log of the range, minus the log-likelihood, the sill, and g
 
     @classmethod
     def among(cls, points: np.ndarray) -> "Brackets":
-        """From (G, k, 4) points in the order of their ranges."""
+        """Bracket the best of (G, k, 4) points, which are in the order of their ranges."""
         around = (points[..., 1].argmin(axis=1)[:, None] + np.arange(-1, 2)).clip(0, points.shape[1] - 1)
         return cls(np.take_along_axis(points, around[..., None], axis=1))
 
     def add(self, sets: np.ndarray, new: np.ndarray) -> None:
-        """A (b, 4) point for each of some sets, which lies inside its bracket."""
+        """Narrow the brackets of b data sets in place, with (b, 4) new points that lie inside them."""
         points = np.concatenate([self.points[sets], new[:, None]], axis=1)
         ordered = np.take_along_axis(points, points[..., :1].argsort(axis=1, kind="stable"), axis=1)
         is_copy = np.diff(ordered[..., 0], axis=1, append=np.inf) == 0
-        ordered[is_copy[:, 0], :3] = ordered[is_copy[:, 0], 1:]  # or the first would hide the new point
+        ordered[is_copy[:, 0], :3] = ordered[is_copy[:, 0], 1:]  # A repeated first point would hide the new one.
         self.points[sets] = Brackets.among(ordered).points
 
     @property
@@ -164,9 +180,9 @@ class Brackets(NamedTuple):
         return self.points[:, 1]
 
     def prospects(self) -> tuple[np.ndarray, np.ndarray]:
-        """How much lower each curve can go inside its bracket if it is convex there, and where to look next.
+        """How far each loss can still fall inside its bracket if it is convex there, and the next log range to try.
 
-        That is the vertex of the parabola, unless it would hardly narrow the bracket.
+        That next point is the vertex of the parabola, unless it would hardly narrow the bracket.
         """
         (before, after) = np.diff(self.points[..., 0]).T
         (fall, rise) = self.points[:, ::2, 1].T - self.best[:, 1]
@@ -179,14 +195,17 @@ class Brackets(NamedTuple):
 
 
 def _scanned(scales: Sequence[Scales], kinked: bool) -> np.ndarray:
-    """The (G, k) first log ranges. A structure that ends at its range has a rough profile, which needs more."""
+    """The (G, k) log ranges that are tried first.
+
+    A `kinked` structure, whose correlation ends at its range, has a rough profile likelihood and so needs more.
+    """
     shortest, longest = np.log([(own.shortest, own.longest) for own in scales]).T
     usual = np.linspace(shortest + np.log(1.5 if kinked else 0.5), longest + np.log(2), 9 if kinked else 4)
     return np.sort(np.column_stack([shortest - np.log(FARTHEST), *usual, longest + np.log(FARTHEST)]))
 
 
 def _reflections(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For (G, n, k) columns = QR: the U and V for which Q = I − UV′, and the diagonal of R."""
+    """The QR decomposition of (G, n, k) columns, as the U and V for which Q = I − UV′, and the diagonal of R."""
     packed, factors = np.linalg.qr(columns, mode="raw")
     v = np.tril(packed.mT, -1) + np.eye(*columns.shape[1:])
     u = v * factors[:, None]
@@ -196,7 +215,10 @@ def _reflections(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 class Profiles:
-    """The likelihoods of G sets of values, wherever their sites are taken to lie. Their designs have one width."""
+    """The profile likelihoods of G data sets, whose designs have the same number of columns.
+
+    The sites are given with each call, so that a search for anisotropy can move them.
+    """
 
     def __init__(self, designs: Sequence[np.ndarray], values: Sequence[np.ndarray], room: int):
         self.room = room
@@ -211,7 +233,7 @@ class Profiles:
         self.constants = self.dofs * np.log(self.squares) / 2 + np.log(np.abs(diagonal[:, :-1])).sum(axis=1)
 
     def _trend_last(self, rows: np.ndarray) -> np.ndarray:
-        """The first columns of Q span the trend, and in this order of the rows they come last."""
+        """Rotate the rows, so that the first columns of Q, which span the trend, come last in I − UV′."""
         return np.roll(rows, -self.terms, axis=1)
 
     def _contrasts(self, sites: Sequence[np.ndarray]) -> Contrasts:
@@ -219,23 +241,24 @@ class Profiles:
         return jax.device_put(Contrasts(padded, self.factors[0], self.factors[1], self.dofs))
 
     def _points(self, contrasts: Contrasts, structure: Isotropic, sets: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The points for `Brackets`, at pairs of a data set and a log range. `places` holds the log ranges."""
         room = _MOST_SCANNED * len(self.dofs)
         items = with_copies(sets, room), with_copies(np.exp(places), room)
         bands = np.asarray(_tridiagonal(contrasts, structure, *items, len(sets)))[: len(sets)]
         return np.column_stack([places, _profiled(bands, self.dofs[sets])])
 
     def at(self, template: Covariance, sites: Sequence[np.ndarray]) -> np.ndarray:
-        """Minus the log-likelihoods with a range of 1, at the best sill and nugget."""
+        """Minus each data set's log-likelihood, with a range of 1 and the best sill and nugget."""
         sets = np.arange(len(self.dofs))
         structure = _unit(template)
         return self._points(self._contrasts(sites), structure, sets, 0.0 * sets)[:, 1] + self.constants
 
     def _model(self, template: Covariance, index: int, best: np.ndarray, variance: float) -> Covariance:
+        """The template with the values of a `Brackets` point, in the units of the data set with this index."""
         sill = best[2] * self.squares[index]
         numbers = sill, np.exp(best[0]), max(sill * best[3], LEAST_SHARE * variance)
-        return with_leaves(
-            template, dict(zip((0, 1, len(jax.tree.leaves(template)) - 1), map(float, numbers), strict=True))
-        )
+        leaves = 0, 1, len(jax.tree.leaves(template)) - 1  # the indices of the sill, the range and the nugget
+        return with_leaves(template, dict(zip(leaves, map(float, numbers), strict=True)))
 
     def most_likely(
         self,
@@ -244,7 +267,10 @@ class Profiles:
         scales: Sequence[Scales],
         shown: Unseen,
     ) -> list[tuple[Covariance, float]]:
-        """For each set the best model of any of these templates, with their handicaps, and minus its log-likelihood."""
+        """Fit the templates to each data set, and return its best model and minus the log-likelihood of that.
+
+        Each template comes with a handicap, which is added to its loss when the templates are compared.
+        """
         contrasts = self._contrasts(sites)
         count = len(self.dofs)
         structures = [_unit(template) for template, _ in handicaps]
@@ -255,7 +281,7 @@ class Profiles:
             points = self._points(contrasts, structure, np.arange(count).repeat(places.shape[1]), places.ravel())
             return Brackets.among(points.reshape(*places.shape, -1))
 
-        # Only the curve that could yet be lowest is refined.
+        # Each structure has a curve of loss against range. Only the curve that could yet be lowest is refined.
         tolerance = _TOLERANCE if len(structures) == 1 else _ROUGH_TOLERANCE
         with one_blas_thread():
             curves = list((on_all_cores if self.room > _LARGEST_UNSHARED else map)(scan, structures))
@@ -264,20 +290,29 @@ class Profiles:
                 every = Brackets(np.concatenate([curve.points for curve in curves]))
                 gains, places, values = np.reshape([*every.prospects(), every.best[:, 1]], (3, -1, count))
                 lowest = (values + penalties - gains).argmin(axis=0)
-                if not (is_open := gains[lowest, np.arange(count)] >= tolerance).any():
+                is_open = gains[lowest, np.arange(count)] >= tolerance
+                if not is_open.any():
                     break
                 for index, (curve, structure) in enumerate(zip(curves, structures, strict=True)):
                     if len(sets := np.flatnonzero(is_open & (lowest == index))):
                         curve.add(sets, self._points(contrasts, structure, sets, places[index, sets]))
         winners = (np.array([curve.best[:, 1] for curve in curves]) + penalties).argmin(axis=0)
-        found = [(handicaps[winner][0], index, curves[winner].best[index]) for index, winner in enumerate(winners)]
-        return [(self._model(*own, scales[own[1]].variance), own[2][1] + self.constants[own[1]]) for own in found]
+        found = []
+        for index, winner in enumerate(winners):
+            best = curves[winner].best[index]
+            model = self._model(handicaps[winner][0], index, best, scales[index].variance)
+            found.append((model, best[1] + self.constants[index]))
+        return found
 
 
 def _unit(template: Covariance) -> Isotropic:
+    """The template's structure without its nugget. `_tridiagonal` sets its sill to 1, and supplies its range."""
     return cast(Isotropic, in_closed_form(template.parts[0]))
 
 
 def of_one(design: np.ndarray, values: np.ndarray) -> Profiles:
-    """The cost grows as the cube of the room, so just past 64 sites the usual step of 32 would triple it."""
+    """The `Profiles` of a single data set.
+
+    The cost grows as the cube of the room. Just past 64 sites the usual padding to 96 would triple it, so 80 is used.
+    """
     return Profiles([design], [values], 80 if 64 < len(values) <= 80 else row_room(len(values)))
