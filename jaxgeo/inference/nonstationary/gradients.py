@@ -1,4 +1,7 @@
-"""Vecchia's likelihood of the surfaces, with each term's derivatives by the surfaces at each of its points."""
+"""Vecchia's likelihood of a non-stationary covariance, with each term's derivatives by the surfaces at its points.
+
+The surfaces are the smooth functions that scale and stretch the stationary base model.
+"""
 
 from typing import NamedTuple
 
@@ -18,11 +21,12 @@ from jaxgeo.covariance.convolution import Kernels, between
 
 
 class SiteData(NamedTuple):
-    """What the terms read, for n sites.
+    """The data of n sites that the terms use.
 
     Attributes:
-        points: as the rest of the model takes them.
-        places: as the base takes them.
+        points: the sites with all their columns, for the part of the covariance that does not vary.
+        places: their spatial coordinates, mapped so that the base is isotropic.
+        errors: the known variances of the measurement errors, if there are any.
     """
 
     points: AnyArray
@@ -34,11 +38,11 @@ class SiteData(NamedTuple):
 class Scores(NamedTuple):
     """The likelihood and its derivatives, for T terms of k points and p surfaces."""
 
-    value: AnyArray  # minus the log-likelihood, but for a constant
+    value: AnyArray  # minus the log-likelihood, up to a constant
     gradient: AnyArray  # its derivatives by the surfaces at the sites, or by their coefficients
     by_point: AnyArray  # (T, k, p) each term's derivatives by the surfaces at its points
-    innovations: AnyArray  # (T,)
-    weights: AnyArray  # (T, k) those that make the innovations
+    innovations: AnyArray  # (T,) the errors of predicting each value from its neighbours, divided by their sds
+    weights: AnyArray  # (T, k) the weights on the residuals that give the innovations
 
 
 def _scores(
@@ -52,9 +56,13 @@ def _scores(
     *,
     is_stretched: bool,
 ) -> Scores:
-    """The scores, from the (n, p) values of the surfaces at the sites.
+    """Compute the likelihood and its derivatives from the (n, p) values of the surfaces at the sites.
 
-    `rest` is a covariance that is added and does not vary. No term gains from a variance below its `floors`.
+    Args:
+        rest: a covariance that is added and does not vary.
+        cutoff: the distance below which the base's variation changes with location, or infinity if all of it does.
+        rows: for each term, the rows of its neighbours, padded with −1, and then its own.
+        floors: a variance for each term, below which its likelihood gains nothing.
     """
 
     def block(part: tuple[Array, Array]) -> tuple[Array, ...]:
@@ -97,6 +105,6 @@ scores = Program(_scores, ON_ONE_CORE)
 
 
 def joined(parts: list[Scores], count: int) -> Scores:
-    """The scores of several runs of terms, of which the first `count` are real."""
+    """Combine the scores of several batches of terms. Terms after the first `count` are padding, and are dropped."""
     value, gradient, *by_term = zip(*parts, strict=True)
     return Scores(np.sum(value), np.sum(gradient, axis=0), *(np.concatenate(own)[:count] for own in by_term))

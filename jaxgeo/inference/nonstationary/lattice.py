@@ -1,4 +1,10 @@
-"""The lattice of the surfaces, and the modes in which their prior and the data are both uncorrelated."""
+"""The basis in which the surfaces of a non-stationary covariance are estimated.
+
+Each surface is a quadratic B-spline with a coefficient at each of the K *nodes* of a regular lattice. A site *reads*
+the three nearest nodes along each axis, and A nodes are read by some site. A surface also has f unpenalised
+coefficients, for a constant and any covariates. The search works with M *modes*, which are combinations of these A + f
+functions in which both the prior and the data are uncorrelated. A mode's coefficient is its *amplitude*.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,20 +17,27 @@ from scipy.spatial.distance import cdist
 
 from jaxgeo.covariance.surfaces import stencil
 
-_PER_CELL = 12  # sites, on average
-_FEWEST_CELLS, _MOST_READ, _MOST_NODES = 25, 900, 30_000  # cells that hold sites; nodes that sites read; all nodes
-_MARGIN = 2  # nodes beyond the outermost site
-_RATIO = 2.5  # between the prior's ranges that are compared
+_PER_CELL = 12  # the fewest sites in an occupied cell, on average
+_FEWEST_CELLS = 25  # the number of occupied cells that is allowed however few the sites are
+_MOST_READ = 900  # the most nodes that the sites may read
+_MOST_NODES = 30_000
+_MARGIN = 2  # the number of nodes beyond the outermost site
+_RATIO = 2.5  # the approximate ratio between successive ranges of the prior that are compared
 
 
 class Lattice(NamedTuple):
+    """A regular lattice: the location of its first node, and its spacing and number of nodes along each axis."""
+
     corner: np.ndarray
     step: np.ndarray
     shape: tuple[int, ...]
 
     @classmethod
     def with_step(cls, places: np.ndarray, step: np.ndarray) -> "Lattice":
-        """An axis along which the places span less than half a step has a single node."""
+        """The lattice with this spacing that covers the points, with a margin.
+
+        An axis along which the points span less than half a step has a single node.
+        """
         extent = np.ptp(places, axis=0)
         counts = np.where(extent < step / 2, 1, np.ceil(extent / step) + 1 + 2 * _MARGIN).astype(int)
         middle = places.min(axis=0) + extent / 2
@@ -32,14 +45,16 @@ class Lattice(NamedTuple):
 
     @classmethod
     def over(cls, places: np.ndarray, stretch: np.ndarray) -> "Lattice":
-        """The finest lattice that so many places can inform. A unit along each axis counts as `stretch` units."""
+        """The finest lattice that these points can inform. A unit along each axis counts as `stretch` units."""
         some = places[np.random.default_rng(0).permutation(len(places))[:5000]]
         size = float((np.ptp(places, axis=0) * stretch).max()) / 2
         found = cls.with_step(places, size / stretch)
         for _ in range(60):
-            finer = cls.with_step(places, (size := size / 1.15) / stretch)
+            size = size / 1.15
+            finer = cls.with_step(places, size / stretch)
             nodes = stencil((some - finer.corner) / finer.step, finer.shape, np)[0]
-            cells, read = (len(pd.unique(np.ravel(own))) for own in (nodes[:, nodes.shape[1] // 2], nodes))
+            cells = len(pd.unique(np.ravel(nodes[:, nodes.shape[1] // 2])))  # The middle node is a site's nearest.
+            read = len(pd.unique(np.ravel(nodes)))
             if cells > max(len(places) / _PER_CELL, _FEWEST_CELLS) or read > _MOST_READ:
                 break
             if np.prod(finer.shape) > _MOST_NODES:
@@ -53,7 +68,7 @@ class Lattice(NamedTuple):
         return np.indices(self.shape).reshape(len(self.shape), -1).T
 
     def weights(self, places: np.ndarray) -> sparse.csr_array:
-        """The (n, K) matrix that takes the coefficients to the values at some places."""
+        """The (n, K) matrix that takes the coefficients to the values at n points."""
         nodes, weights = stencil((places - self.corner) / self.step, self.shape, np)
         starts = np.arange(len(places) + 1) * nodes.shape[1]
         return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), (len(places), int(np.prod(self.shape))))
@@ -66,13 +81,14 @@ def _correlation(first: np.ndarray, second: np.ndarray, length: float) -> np.nda
 
 
 class Modes(NamedTuple):
-    """Surfaces that are orthonormal over the sites, and independent under a prior with one range.
+    """Functions that are orthonormal over the sites, and independent under a prior with one range.
 
     Attributes:
         length: that range, in steps of the lattice.
-        vectors: (A + f, M) the coefficients of the nodes that are read, and then of the unpenalised columns.
+        vectors: (A + f, M) each mode's coefficients, for the nodes that are read and then the unpenalised columns.
         variances: for each mode after the f unpenalised ones, its variance under a prior of unit variance.
-        dual: (A, M − f) what multiplies the prior's correlations with those nodes, to extend a mode to any other.
+        dual: (A, M − f) the weights that extend a mode to any node, when they multiply the prior's correlations between
+            that node and those that are read.
     """
 
     length: float
@@ -83,11 +99,12 @@ class Modes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The surfaces at n sites, as linear functions of the nodes that those read, of a constant and of covariates.
+    """The functions of which a surface is a combination at n sites: the splines, a constant and any covariates.
 
     Attributes:
+        places: the spatial coordinates of the sites.
         unpenalised: (n, f) the constant, and the covariates less their means.
-        own: the sites that have a term of the likelihood.
+        own: the indices of the sites that have a term of the likelihood. The others are only neighbours.
     """
 
     lattice: Lattice
@@ -102,7 +119,7 @@ class Basis:
 
     @cached_property
     def read(self) -> np.ndarray:
-        """The nodes that some site reads."""
+        """The indices of the nodes that some site reads."""
         return np.flatnonzero(self._splines.sum(axis=0) > 0)
 
     @cached_property
@@ -112,6 +129,7 @@ class Basis:
 
     @cached_property
     def gram(self) -> np.ndarray:
+        """The cross-products of the functions, over the sites that have a term."""
         return (self.matrix[self.own].T @ self.matrix[self.own]).toarray()
 
     @property
@@ -127,20 +145,21 @@ class Basis:
         return self._known[length]
 
     def _decomposed(self, length: float) -> Modes:
+        """Compute the modes: eigenvectors of the prior's covariance over the sites, less its unpenalised part."""
         size = len(self.read)
         nodes = self.lattice.nodes[self.read]
         fixed = np.linalg.inv(np.linalg.cholesky(self.gram[size:, size:])).T
         overlap = self.gram[:size, size:] @ fixed
         root = np.linalg.cholesky(_correlation(nodes, nodes, length))
         variances, axes = linalg.eigh(root.T @ (self.gram[:size, :size] - overlap @ overlap.T) @ root, driver="evd")
-        kept = np.flatnonzero(variances > 1e-3)[::-1]  # the sites tell nothing of the others
+        kept = np.flatnonzero(variances > 1e-3)[::-1]  # The sites say nothing about the other modes.
         axes = axes[:, kept] / np.sqrt(variances[kept])
         splines = root @ axes
         vectors = np.block([[np.zeros((size, len(fixed))), splines], [fixed, -fixed @ overlap.T @ splines]])
         return Modes(length, vectors, variances[kept], linalg.solve_triangular(root, axes, lower=True, trans=1))
 
     def at_all_nodes(self, modes: Modes, amplitudes: np.ndarray) -> np.ndarray:
-        """The (K, p) coefficients that the penalised modes give. Away from the sites the prior fills them in."""
+        """The (K, p) coefficients from the amplitudes of the penalised modes. The prior fills in unread nodes."""
         nodes = self.lattice.nodes
         weights = modes.dual @ amplitudes
         parts = np.array_split(nodes, 1 + len(nodes) // 4000)

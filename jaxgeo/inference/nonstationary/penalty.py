@@ -1,8 +1,9 @@
-"""Choosing the penalty of the surfaces by their marginal likelihood, in Laplace's approximation.
+"""The choice of the surfaces' penalty by their marginal likelihood, in Laplace's approximation.
 
-The penalty is a Gaussian-process prior: the p surfaces have a covariance matrix LL′ at any one place, and share one
-correlation in space. Among the modes of that correlation the data are all but independent, so the marginal likelihood
-is a sum over the modes of p × p problems.
+The penalty is a Gaussian-process prior. At any one location the p surfaces have the covariance matrix LL′, where L is
+called the *root*, and they share one correlation in space. In the modes of that correlation (see `lattice`) the data
+are nearly independent, so the log marginal likelihood is a sum over the modes of p × p problems. The *evidence* is that
+log marginal likelihood less the one of flat surfaces.
 """
 
 from typing import NamedTuple
@@ -15,16 +16,16 @@ from jaxgeo.inference.nonstationary.lattice import Modes
 
 # For each surface, the scale of the half-normal prior of its standard deviation.
 USUAL_SPREAD = np.array([1.5, 0.75, 1.5, 0.5, 0.5, 0.5, 0.2, 0.2])
-_FIRST_BAND = 8  # modes
+_FIRST_BAND = 8  # the number of modes in the first band; each later band has twice as many as the last
 _WIDEST = 2.0  # the largest entry of the root, as a multiple of that scale
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood of the modes' amplitudes a, as Σ b′a − a′Ha / 2.
+    """A quadratic approximation to the log-likelihood of the modes' amplitudes a, as the sum of b′a − a′Ha / 2.
 
     Attributes:
-        linear: (M, p) b.
-        information: (bands, p, p) H, which modes of about one wavelength share.
+        linear: (M, p) the vector b of each mode.
+        information: (bands, p, p) the matrix H of each band, which is a group of modes of about one wavelength.
         band: (M,) the band of each mode.
     """
 
@@ -34,7 +35,7 @@ class Quadratic(NamedTuple):
 
     @classmethod
     def of(cls, amplitudes: np.ndarray, score: np.ndarray, draws: np.ndarray) -> "Quadratic":
-        """The quadratic from the (M, p) score at some amplitudes, and (M, r, p) draws with the score's covariance."""
+        """Make the quadratic from the (M, p) score at some amplitudes, and (M, r, p) draws with its covariance."""
         count = len(amplitudes)
         band = np.log2(np.arange(count) // _FIRST_BAND + 1).astype(int)
         each = [draws[band == index].reshape(-1, draws.shape[-1]) for index in range(band[-1] + 1)]
@@ -44,11 +45,12 @@ class Quadratic(NamedTuple):
         return cls(score + np.einsum("mij,mj->mi", information[band], amplitudes), information, band)
 
     def after(self, count: int) -> "Quadratic":
+        """The quadratic without its first `count` modes."""
         return self._replace(linear=self.linear[count:], band=self.band[count:])
 
 
 def _evidence(root: np.ndarray, quadratic: Quadratic, variances: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log of the marginal likelihood, beside that of flat surfaces, and its derivative by the root L."""
+    """The evidence under a prior with this root L, and its derivative by L."""
     pushed = quadratic.information @ root
     strengths, axes = np.linalg.eigh(root.T @ pushed)
     ratios = variances[:, None] * strengths[quadratic.band].clip(min=0)
@@ -78,7 +80,7 @@ def entries_of_root(varies: np.ndarray) -> np.ndarray:
 
 
 class Penalty(NamedTuple):
-    """A prior for the surfaces, and the log of its marginal likelihood beside that of flat surfaces."""
+    """A prior for the surfaces, with the quadratic that it was chosen by, and its evidence."""
 
     modes: Modes
     quadratic: Quadratic
@@ -87,7 +89,10 @@ class Penalty(NamedTuple):
 
     @classmethod
     def best(cls, modes: Modes, quadratic: Quadratic, entries: np.ndarray) -> "Penalty":
-        """The most probable penalty with these modes."""
+        """Find the most probable penalty with these modes, whose root is a combination of the `entries`.
+
+        The root has a prior of its own, whose log density is included in the resulting `evidence`.
+        """
         penalised = quadratic.after(len(quadratic.band) - len(modes.variances))
 
         def objective(position: np.ndarray) -> tuple[float, np.ndarray]:

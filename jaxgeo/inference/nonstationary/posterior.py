@@ -1,4 +1,8 @@
-"""The normal approximation to the surfaces' posterior under one penalty, and the search for their mode."""
+"""The normal approximation to the surfaces' posterior under one penalty, and the search for the posterior's maximum.
+
+"Mode" has two senses here. The M modes are the basis functions that `lattice` defines, and their coefficients are
+amplitudes. `SurfaceMode` and `SurfacePosterior.mode` refer to the posterior's maximum.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,22 +20,24 @@ _MOST_STEPS = 60
 
 
 class SurfaceMode(NamedTuple):
-    """The best surfaces so far: the coefficients of the basis, and the same as amplitudes of the modes.
+    """The best surfaces so far, in three equivalent coordinates, with their likelihood.
 
     Attributes:
-        position: the same again, as the search counts it.
-        cost: what the prior and the posterior's width take from the log of the marginal likelihood.
+        coefficients: (A + f, p) the coefficients of the splines and of the unpenalised columns.
+        amplitudes: (M, p) the same surfaces as a combination of the modes.
+        position: the same surfaces in the coordinates of the search.
+        cost: the amount by which the prior and the posterior's width lower the log of the marginal likelihood.
     """
 
-    coefficients: np.ndarray  # (A + f, p)
-    amplitudes: np.ndarray  # (M, p)
+    coefficients: np.ndarray
+    amplitudes: np.ndarray
     position: np.ndarray
     scores: Scores
     cost: float
     converged: bool
 
     def loss(self, dispersion: float) -> float:
-        """Minus the log of the marginal likelihood in Laplace's approximation, but for a constant."""
+        """Minus the log of the marginal likelihood in Laplace's approximation, up to a constant."""
         return float(self.scores.value) / dispersion + self.cost
 
 
@@ -40,8 +46,8 @@ class SurfacePosterior:
     """The posterior of M modes' amplitudes for p surfaces. A *position* gives them in posterior standard deviations.
 
     Attributes:
-        roots: (M, p, p) the root of each mode's prior covariance.
-        dispersion: what the log-likelihood is divided by, so that heavy tails do not pass for information.
+        roots: (M, p, p) the square root of each mode's prior covariance matrix.
+        dispersion: the divisor of the log-likelihood, which keeps heavy tails from being mistaken for information.
     """
 
     penalty: Penalty
@@ -71,11 +77,12 @@ class SurfacePosterior:
         return np.einsum("mij,mi->mj", self._spread, self.penalty.quadratic.linear).ravel()
 
     def _at(self, likelihood: SurfaceLikelihood, position: np.ndarray) -> tuple[float, np.ndarray, SurfaceMode]:
-        """Minus the log of the exact posterior density, and its gradient."""
+        """Minus the log of the exact posterior density at a position, its gradient, and the surfaces there."""
         vectors = self.penalty.modes.vectors
         position = position.reshape(len(self.roots), -1)
         amplitudes, white = (np.einsum("mij,mj->mi", own, position) for own in (self._spread, self._scales))
-        found = likelihood(coefficients := vectors @ amplitudes)
+        coefficients = vectors @ amplitudes
+        found = likelihood(coefficients)
         gradient = np.einsum("mij,mi->mj", self._spread, vectors.T @ found.gradient / self.dispersion)
         gradient += np.einsum("mij,mi->mj", self._scales, white)
         cost = float((white**2).sum() / 2 - np.log(np.diagonal(self._scales, axis1=1, axis2=2)).sum())
@@ -83,7 +90,7 @@ class SurfacePosterior:
         return mode.loss(self.dispersion), gradient.ravel(), mode
 
     def mode(self, likelihood: SurfaceLikelihood, start: np.ndarray, share: float) -> SurfaceMode:
-        """The mode, by L-BFGS, until the log density could gain only this `share` for each effective parameter."""
+        """Maximise the posterior by L-BFGS, until its log could gain only this `share` for each effective parameter."""
         from scipy.optimize import minimize  # slow to import
 
         tolerance = share * max(self.freedom, 10)

@@ -1,4 +1,8 @@
-"""The pilot fit and the surfaces of a sample of one response in space."""
+"""The steps from a `Sample` of one response in space to the inputs of the pilot fit, and to fitted surfaces.
+
+The pilot fit is a quick stationary one. Surfaces are the smooth functions that make a covariance non-stationary, and a
+*form* is a `Nonstationary` model that says which of them may vary.
+"""
 
 import dataclasses
 
@@ -32,14 +36,14 @@ def residuals_under(data: Observed, model: Covariance) -> Array:
 
 
 def values_of(sample: Sample) -> LocalTerms:
-    """The values of a sample, with their least-squares residuals and as yet no terms."""
+    """The values of a sample and their least-squares residuals, as `LocalTerms` that have no terms yet."""
     errors = None if sample.errors is None else sample.errors[:, 0]
     rows = np.zeros((0, 1), np.int32)
     return LocalTerms(sample.sites, sample.trend, sample.values[:, 0], sample.least_squares()[1], errors, rows)
 
 
 def terms_of(sample: Sample, model: Covariance) -> LocalTerms:
-    """The terms of a sample, with neighbours that suit the model."""
+    """The terms of Vecchia's likelihood for a sample, with neighbours that suit the model."""
     return values_of(sample).planned(plan_in(metric_of(model, sample.sites), sample.sites, usual_predecessors(sample)))
 
 
@@ -55,12 +59,16 @@ def layout_of(sample: Sample, base: Covariance) -> Layout:
 
 
 def usual_form(anisotropic: bool | None, base: Covariance | None = None) -> Nonstationary:
-    """A form in which everything varies but an anisotropy that is forbidden. By default its base is exponential."""
+    """The default form, in which every surface varies, except the anisotropy if `anisotropic` is False.
+
+    By default its base is exponential.
+    """
     vary = tuple(name for name in PARTS if anisotropic is not False or name != "anisotropy")
     return Nonstationary(base or as_template("exponential"), vary=vary)
 
 
 def check_converged(found: SurfaceFit) -> SurfaceFit:
+    """Warn if the search for the surfaces did not converge, and return the fit."""
     if not found.converged:
         warn(
             "The search for the non-stationary surfaces stopped before converging. Transform the response, let fewer "
@@ -71,12 +79,13 @@ def check_converged(found: SurfaceFit) -> SurfaceFit:
 
 
 def surfaces_about(stationary: Covariance, form: Nonstationary, sample: Sample, shown: Unseen) -> SurfaceFit:
-    """The surfaces of a `form`, starting from the stationary fit. Any random terms of that are held as they are."""
+    """Fit the surfaces of a `form`, starting from a stationary fit. Any random terms of that fit stay fixed."""
     terms = terms_of(sample, stationary)
     rest = None
     if isinstance(stationary, WithTerms) and stationary.mark_count > 1 + len(sample.random.modifiers):
         rest = OtherTerms(stationary.base, stationary.terms, stationary.dimension)
-    if sample.design.shape[1] > sample.trend.shape[1]:  # penalised coefficients are held too, and the trend with them
+    if sample.design.shape[1] > sample.trend.shape[1]:
+        # Penalised coefficients stay fixed too, and the trend with them.
         data = GaussianLikelihood.of(sample).deviance(metric_of(stationary, sample.sites)).data
         with one_blas_thread():
             residuals = np.asarray(residuals_under(data, stationary))[: len(sample)]

@@ -13,15 +13,17 @@ from jaxgeo.inference.estimation.innovations import PilotModel, innovations
 from jaxgeo.inference.estimation.pilot import stretchings
 from jaxgeo.inference.estimation.vecchia_terms import LocalTerms
 
-_LEAST_SHARE = 0.01  # of a score's variance, that the groups must explain for the difference to matter
-_SMALLEST_GROUP, _CLASSES, _FARTHEST = 12, 6, 3.0  # terms; classes of terms by their geometry; standard deviations
+_LEAST_SHARE = 0.01  # the share of a score's variance that the groups must explain for the difference to matter
+_SMALLEST_GROUP = 12  # the fewest terms in a group
+_CLASSES = 6  # the number of classes of terms, by their geometry
+_FARTHEST = 3.0  # the number of standard deviations at which scores are clipped
 
 
 def _standardised(scores: np.ndarray, geometry: np.ndarray) -> np.ndarray:
-    """The (T, J) scores, each standardised among the terms of like `geometry` and with its outliers drawn in.
+    """Standardise the (T, J) scores within classes of terms of similar `geometry`, and clip their outliers.
 
     Terms whose neighbours lie close differ from the others wherever the variogram's form is wrong. They gather where
-    the sites are dense, and so would pass for a change with place.
+    the sites are dense, and so would be mistaken for a change with location.
     """
     found = np.empty(scores.shape)
     for rows in np.array_split(np.argsort(geometry), _CLASSES):
@@ -32,7 +34,7 @@ def _standardised(scores: np.ndarray, geometry: np.ndarray) -> np.ndarray:
 
 
 def _groupings(places: np.ndarray) -> Iterator[list[np.ndarray]]:
-    """The rows in 4, 16, 64 and more compact groups of one size, by halving each along its longest side."""
+    """Split the rows into 4, 16, 64 and more compact groups of equal size, by halving each along its longest side."""
     groups = [np.arange(len(places))]
     while len(groups[-1]) >= 4 * _SMALLEST_GROUP:
         for _ in range(2):
@@ -42,9 +44,11 @@ def _groupings(places: np.ndarray) -> Iterator[list[np.ndarray]]:
 
 
 def p_value(terms: LocalTerms, model: PilotModel, has_directions: bool) -> float:
-    """The p-value for innovations whose size, nugget's score and direction's score are the same everywhere.
+    """The p-value for the hypothesis that the model holds everywhere.
 
-    It is Bonferroni's bound over all the tests, but for those whose differences are too small to matter.
+    The tests compare the size of the standardised errors, the score of the nugget and, if `has_directions`, the scores
+    of the anisotropy in the plane. The result is Bonferroni's bound over all the tests. A test whose differences are
+    too small to matter cannot give the result.
     """
     groups = ("range", "plane")[: 1 + has_directions]
     found = innovations(terms, model, stretchings(groups, len(model.matrix)))

@@ -1,7 +1,11 @@
-"""Estimating the surfaces of a non-stationary covariance by penalised likelihood.
+"""Estimation of the surfaces of a non-stationary covariance by penalised likelihood.
 
-Two steps alternate. The penalty is chosen from a quadratic approximation of the likelihood, and the surfaces then climb
-the likelihood itself along its gradient. The quadratic also scales that search, which so needs only a few steps.
+Two steps alternate. The penalty is chosen from a quadratic approximation of the likelihood, and the surfaces are then
+optimised on the likelihood itself, with its gradient. The quadratic also scales that search, which therefore needs only
+a few steps.
+
+A *form* is a `Nonstationary` model that gives the stationary base and says which surfaces may vary. If the base has a
+far longer range than the surfaces, only its fine part varies: its variation over distances below the *cutoff*.
 """
 
 import dataclasses
@@ -27,17 +31,18 @@ from jaxgeo.inference.nonstationary.posterior import SINGULAR, SurfaceMode, Surf
 
 MOST_TERMS = 30_000
 _MOST_ROUNDS = 6
-_SETTLED = 0.05  # a round's gain in marginal likelihood, for each effective parameter
+_SETTLED = 0.05  # the gain in log marginal likelihood for each effective parameter below which the rounds stop
 _ROUGH, _FINE = 0.05, 0.005  # the tolerances of the search, in each round and at the end
-_LEAST_NUGGET = 0.03  # to start from, as a share of an innovation's usual variance
+_LEAST_NUGGET = 0.03  # the least starting nugget, as a share of the usual variance of a term's prediction
 
 
 class Layout(NamedTuple):
-    """What the columns of the terms' points are, and how the sites lie.
+    """The meaning of the columns of the terms' points, and the geometry of the sites.
 
     Attributes:
-        places: those of the place, which is measured from `origin`.
-        is_flat: whether anisotropy is confined to the first two, as it is in a region of the globe.
+        places: the columns of the spatial coordinates, which are measured from `origin`.
+        covariates: the columns of any covariates that the surfaces depend on.
+        is_flat: whether anisotropy is confined to the first two coordinates, as it is in a region of the globe.
         gap: the width of the gaps between the sites, as the base measures distances, or infinity if they are small.
     """
 
@@ -52,10 +57,11 @@ class SurfaceFit(NamedTuple):
     """Fitted surfaces, and how they compare with flat ones.
 
     Attributes:
-        evidence: the log of the marginal likelihood, beside that of flat surfaces, from so many `terms`.
-        optimism: the log of the factor by which squared errors at new places are expected to exceed their variances,
-            because the surfaces have been fitted to these (Takeuchi 1976).
-        trials: for any further terms that were to be tried, their errors and sds under flat surfaces and fitted ones.
+        evidence: the log of the marginal likelihood, less that of flat surfaces.
+        terms: the number of terms of Vecchia's likelihood that were used.
+        optimism: the log of the factor by which squared errors at new locations are expected to exceed their variances,
+            because the surfaces were fitted to the present data (Takeuchi 1976).
+        trials: the errors and sds of any trial terms, first under flat surfaces and then under the fitted ones.
     """
 
     model: Nonstationary
@@ -76,19 +82,23 @@ class SurfaceFit(NamedTuple):
 
 
 def _varying(form: Nonstationary, dimension: int, is_flat: bool) -> np.ndarray:
-    """Which of the surfaces vary."""
-    shapes = 0 if dimension == 1 or "anisotropy" not in form.vary else 2 if dimension == 2 or is_flat else 5
+    """A flag for each surface, in the order of their columns, that says whether it varies."""
+    if dimension == 1 or "anisotropy" not in form.vary:
+        shapes = 0
+    elif dimension == 2 or is_flat:
+        shapes = 2  # the two stretchings of the plane
+    else:
+        shapes = 5  # those, the vertical range and the two slopes of the layers
     return np.array([*(name in form.vary for name in ("variance", "range", "nugget")), *[True] * shapes])
 
 
 def _multiplied(base: Covariance, factors: np.ndarray) -> Covariance:
-    """The model with its sills, ranges and nugget multiplied by these, which are in the order of the surfaces."""
+    """The model with its sills, ranges and nugget multiplied by three `factors`, in the order of the surfaces."""
     values = {}
     for own in parameters_of(base):
         if own.is_variance or own.is_range:
-            values[own.leaf] = float(
-                own.value * factors[NUGGET if own.is_nugget else RANGE if own.is_range else VARIANCE]
-            )
+            surface = NUGGET if own.is_nugget else RANGE if own.is_range else VARIANCE
+            values[own.leaf] = float(own.value * factors[surface])
     return with_leaves(base, values)
 
 
@@ -102,7 +112,7 @@ class _SurfaceSearch:
         covariates = terms.points[:, layout.covariates]
         stretch = np.linalg.norm(spatial_metric(form.base)(np.eye(places.shape[1])), axis=1)
         lattice = Lattice.over(places[terms.own], stretch)
-        self.step = float(lattice.step[0] * stretch[0])  # as the base measures distances
+        self.step = float(lattice.step[0] * stretch[0])  # the lattice's spacing, as the base measures distances
         self.limits = np.array([covariates.min(axis=0), covariates.mean(axis=0), covariates.max(axis=0)])
         self.basis = Basis(lattice, places, np.insert(covariates - self.limits[1], 0, 1.0, axis=1), terms.own)
         self.varies = _varying(form, places.shape[1], layout.is_flat)
@@ -110,7 +120,7 @@ class _SurfaceSearch:
         self.flat = np.zeros((self.basis.matrix.shape[1], len(self.varies)))
 
     def _cutoff(self, length: float) -> float:
-        """The cutoff for surfaces with this range, in steps. It is infinite if no structure reaches farther.
+        """The cutoff for surfaces whose range is `length` lattice steps. It is infinite if no structure exceeds it.
 
         The surfaces are learnt from the shortest lags, so the variation that spans gaps is left stationary too.
         """
@@ -119,7 +129,10 @@ class _SurfaceSearch:
         return min(cutoff, self.layout.gap) if max(ranges, default=0) > cutoff else np.inf
 
     def _begin(self) -> SurfaceMode:
-        """Flat surfaces, with their scores. Another core finds the first modes while those are compiled."""
+        """Start from flat surfaces, and set up the likelihood's variance floors and trend.
+
+        Another core computes the first modes while the likelihood is compiled.
+        """
         likelihood = self.likelihood
         lengths = self.basis.lengths
         likelihood.cutoff = self._cutoff(lengths[0])
@@ -129,16 +142,17 @@ class _SurfaceSearch:
             raise ValueError(SINGULAR)
         # The nugget varies by factors, and could not grow from nothing.
         least = _LEAST_NUGGET / np.median(np.asarray(found.weights)[:, -1]) ** 2
-        if 0 < (nugget := float(likelihood.base.nugget)) < least:
+        nugget = float(likelihood.base.nugget)
+        if 0 < nugget < least:
             likelihood.base = _multiplied(likelihood.base, np.array([1.0, 1.0, least / nugget]))
         likelihood.hold_floors(found)
         likelihood.update_trend(found)
         return SurfaceMode(self.flat, self.flat, self.flat, likelihood(self.flat), 0.0, False)
 
     def _unpenalised_roots(self) -> np.ndarray:
-        """The wide priors of the surfaces' constants and slopes.
+        """The roots of the wide prior covariances of the surfaces' constants, and of their slopes on covariates.
 
-        If only the fine part of the base varies, its mean range and shape are held at those of the whole.
+        If only the fine part of the base varies, its mean range and anisotropy are fixed at those of the whole.
         """
         free = np.ones(len(self.varies))
         if np.isfinite(self.likelihood.cutoff):
@@ -147,7 +161,10 @@ class _SurfaceSearch:
         return np.array(list(map(np.diag, spreads))) * len(self.basis.own) ** 0.5
 
     def _posterior(self, mode: SurfaceMode) -> SurfacePosterior:
-        """The posterior under the best penalty for the quadratic here. Longer ranges are tried while they gain."""
+        """Approximate the likelihood by a quadratic at these surfaces, and return the posterior under the best penalty.
+
+        The prior's ranges are tried from the shortest, until one is clearly worse than the best so far.
+        """
         spread = dispersion(np.asarray(mode.scores.innovations))
         draws = self.likelihood.score_draws(mode.scores) / spread
         fitted = self.basis.gram @ mode.coefficients
@@ -158,7 +175,7 @@ class _SurfaceSearch:
             score = -modes.vectors.T @ gradient
             quadratic = Quadratic.of(amplitudes, score, np.tensordot(modes.vectors, draws, (0, 0)))
             penalty = Penalty.best(modes, quadratic, entries_of_root(self.varies))
-            # Each quadratic is exact at the mode, and so they are compared by what they gain from there.
+            # Each quadratic is exact at the present surfaces, and so they are compared by what they gain from there.
             reached = (amplitudes * (quadratic.linear + score))[len(self.layout.covariates) + 1 :].sum() / 2
             return penalty.evidence - reached, penalty
 
@@ -172,7 +189,10 @@ class _SurfaceSearch:
         return SurfacePosterior(best, np.concatenate([self._unpenalised_roots(), spatial]), spread)
 
     def run(self) -> tuple[SurfacePosterior, SurfaceMode]:
-        """Alternate while the marginal likelihood rises. In the first rounds the cutoff follows the surfaces' range."""
+        """Alternate between the penalty and the surfaces while the marginal likelihood rises, and return the best.
+
+        In the first rounds the cutoff follows the surfaces' range.
+        """
         likelihood = self.likelihood
         mode = self._begin()
         best: tuple[SurfacePosterior, SurfaceMode] | None = None
@@ -196,19 +216,20 @@ class _SurfaceSearch:
         return posterior, posterior.mode(likelihood, mode.position, _FINE)
 
     def tried(self, rows: np.ndarray, mode: SurfaceMode, optimism: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The errors and sds of further terms, under the stationary model and under the fitted one."""
+        """The errors of prediction and the sds of trial terms, under the stationary model and under the fitted one."""
         errors, sds = self.likelihood.errors_of(self.likelihood.base, mode.coefficients, rows)
         return [self.likelihood.errors_of(self.form.base, self.flat, rows), (errors, sds * np.exp(optimism / 2))]
 
     def model(self, posterior: SurfacePosterior, mode: SurfaceMode) -> Nonstationary:
-        """The fitted covariance. Its base takes the surfaces' averages over the sites, wherever it can."""
+        """The fitted covariance. The surfaces' averages over the sites are moved into its base wherever possible."""
         basis = self.basis
         cutoff = self.likelihood.cutoff
         constant, *slopes = mode.coefficients[len(basis.read) :]
         nodes = basis.at_all_nodes(posterior.penalty.modes, mode.amplitudes[1 + len(slopes) :]) + constant
         factors = np.exp((basis.matrix @ mode.coefficients)[basis.own, :3])
         averages = factors.mean(axis=0)
-        averages[RANGE] = averages[VARIANCE] / np.mean(factors[:, VARIANCE] / factors[:, RANGE])  # keeps the mean slope
+        # This average of the range keeps the mean of sill / range, which sets the variogram's slope.
+        averages[RANGE] = averages[VARIANCE] / np.mean(factors[:, VARIANCE] / factors[:, RANGE])
         if np.isfinite(cutoff):
             averages[[VARIANCE, RANGE]] = 1
         nodes[:, :3] -= np.log(averages)
@@ -234,9 +255,10 @@ def fit_surfaces(
     rest: Covariance | None = None,
     trial: np.ndarray | None = None,
 ) -> SurfaceFit:
-    """The surfaces for a `form` whose base is the stationary fit.
+    """Fit the surfaces of a `form` whose base is the stationary fit, on at most `MOST_TERMS` of the terms.
 
-    `rest` is a covariance that is added and does not vary. `trial` holds the rows of further terms to be tried.
+    `rest` is a covariance that is added and does not vary. `trial` holds the rows of further terms, which are not
+    fitted but predicted, so that the caller can compare the result with the stationary model.
     """
     rows = every.some_rows(MOST_TERMS)
     terms = every.only(rows if trial is None else np.vstack([rows, trial]))
