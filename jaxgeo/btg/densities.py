@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 def _density_and_error(mixture: Mixture, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """With the standard error that it has if the values of θ are an importance sample."""
+    """The density at z, and its standard error if the values of θ are an importance sample."""
     density = mixture.density(z)
     by_theta = (mixture.weights * (mixture.densities(z) - density)).sum(axis=0)
     return density, (by_theta**2).sum(axis=0) ** 0.5
@@ -38,6 +38,7 @@ class PredictiveDensities(BTGPredictor):
     """The part of `BTGFit` that evaluates and draws predictive densities."""
 
     def _mesh(self, new: Places) -> np.ndarray:
+        """The `mesh` values at which densities are evaluated: across a finite `z_range`, or else the likely values."""
         if self.z_range is not None and np.isfinite(self.z_range).all():
             return np.linspace(*self.z_range, self.mesh)
         # About half of the points follow the quantiles, which crowd where a skewed density has its peak.
@@ -51,7 +52,15 @@ class PredictiveDensities(BTGPredictor):
 
     @double_precision()
     def density(self, new: Places, z: ArrayLike | None = None) -> xr.DataArray:
-        """The predictive density at each `z`; by default on the mesh over `z_range`, or over the likely values.
+        """The predictive density of the response at each prediction location.
+
+        Args:
+            new: the prediction locations, with any covariates, as for `predict`.
+            z: the values of the response at which to evaluate the density. By default there are `mesh` of them, which
+                cover `z_range` if it is finite, and otherwise the likely values.
+
+        Returns:
+            The densities, with the dimensions of the locations and a last one for `z` unless that is one number.
 
         Examples:
             >>> curve = fit.density(new)
@@ -68,6 +77,7 @@ class PredictiveDensities(BTGPredictor):
         return self._table(new, density, "density", (self._axis(), z), "model", None, True)
 
     def _of_whole_sample(self, query: Query, target: Target) -> np.ndarray:
+        """Evaluate a query on the mixture over the whole weighted sample, and not only the few `nodes`."""
         weights = softmax(self.log_posterior)
         engine = replace(self._engine, size=16)
         answers = []
@@ -86,9 +96,10 @@ class PredictiveDensities(BTGPredictor):
 
     @double_precision()
     def density_error(self, new: Places) -> xr.DataArray:
-        """The largest Monte Carlo standard error of the density over the mesh.
+        """The largest Monte Carlo standard error of the predictive density, at each of the locations `new`.
 
-        It includes the difference between the few nodes in use and the whole sample.
+        The largest is taken over the values at which `density` is evaluated by default. The error includes the
+        difference between the whole weighted sample of the parameters and the few `nodes` that predictions use.
 
         Examples:
             >>> fit.density_error(new).item() < 0.05 * fit.density(new).max().item()
@@ -103,7 +114,10 @@ class PredictiveDensities(BTGPredictor):
         return target.array(np.where(at_datum, 0, largest)).rename("density_error")
 
     def plot_density(self, new: Places) -> "Figure":
-        """Draw the predictive density at a few sites, with their medians and 95 % intervals.
+        """Draw the predictive densities with their medians and 95 % intervals, and return the figure.
+
+        Args:
+            new: a table of at most 10 prediction locations, with any covariates.
 
         Examples:
             >>> figure = fit.plot_density(new)

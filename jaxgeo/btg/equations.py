@@ -1,4 +1,9 @@
-"""The transformed Gaussian model as pure functions. One factorisation serves every λ that goes with a θ."""
+"""The transformed Gaussian model as pure JAX functions.
+
+A vector `theta` holds the k parameters θ of the correlation, and then the nugget's share of the variance. `powers` are
+values of λ, and one factorisation serves every λ that goes with a θ. In the shapes of arrays, n counts the sites, p the
+columns of the trend, c the prediction locations, s the values of θ, and l the values of λ for each.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -27,16 +32,22 @@ from jaxgeo.prediction.predictive.mixture import Mixture, Transformation, at_eac
 
 
 class Model(eqx.Module):
-    """The data, and the functions that define the model.
+    """The data and the functions that define a transformed Gaussian model, for the pure JAX functions.
+
+    A fit has one as `fit.model`.
 
     Attributes:
-        distance_unit: what distances are divided by.
-        value_unit: what values are divided by.
-        transform: g(z, λ), increasing in z; `positive` says whether it needs z > 0.
-        correlation: K(distance, θ).
-        plan: the terms of Vecchia's likelihood, or None for the dense one.
-        padding: which rows and terms are real, if `fit` has added spare ones.
-        least_squares: whether the trend of the transformed values is held at its least-squares estimate.
+        sites: the coordinates of the n sites.
+        design: the design matrix of the trend.
+        values: the untransformed values.
+        distance_unit: the number by which distances are divided before the correlation is applied.
+        value_unit: the number by which values are divided before the transform is applied.
+        transform: the function g(z, λ), which increases in z.
+        correlation: the function K(distance, θ).
+        positive: whether the transform needs z > 0.
+        plan: each site's neighbours for Vecchia's likelihood, or None for the dense likelihood.
+        padding: which rows and columns of the design are real, if `fit` has padded it to reuse compiled code.
+        least_squares: whether the trend of the transformed values is fixed at its least-squares estimate.
 
     Examples:
         >>> model = jg.btg.Model(
@@ -64,6 +75,7 @@ class Model(eqx.Module):
     least_squares: bool = eqx.field(static=True, default=False)
 
     def padded(self) -> "Model":
+        # The arrays are padded to one of a few sizes, so that compiled code is reused.
         data = Observed.padded(self.sites, self.design, self.values, self.plan)
         values = with_copies(self.values, len(data.values))  # the transform may not take zeros
         return replace(self, sites=data.sites, design=data.design, values=values, plan=data.plan, padding=data.padding)
@@ -78,9 +90,11 @@ class Model(eqx.Module):
 
     @property
     def nodes_at_once(self) -> int:
+        # This many values of θ go into one call to compiled code.
         return int(np.clip(4000 // len(self.values), 1, 16))
 
     def family(self, left_out: int = 0) -> ComponentForm:
+        # Each predictive component is a back-transformed t, which loses a degree of freedom for each site left out.
         return ComponentForm(
             Student.of(int(self.dof) - left_out), Transformation(self.transform, self.positive, self.value_unit)
         )
@@ -89,7 +103,11 @@ class Model(eqx.Module):
         return Correlation(theta[:-1], theta[-1], self.distance_unit, self.correlation)
 
     def transformed(self, powers: Array, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """g and log |g′| of the values, with λ along a new last axis.
+        """The transformed values g(z, λ) and the logs of the slopes |g′(z, λ)|, each with λ along a new last axis.
+
+        Args:
+            powers: a vector of values of λ.
+            rows: the rows of the data to transform, by default all.
 
         Examples:
             >>> g, log_slopes = model.transformed(jnp.array([1.0]))
@@ -102,6 +120,7 @@ class Model(eqx.Module):
         return jnp.where(real, g, 0), jnp.where(real, jnp.log(jnp.abs(slope)), 0)
 
     def given(self, theta: Array, powers: Array) -> tuple[Conditioned, Array]:
+        # This conditions on the transformed data at one θ, and also returns the log-likelihood of each λ.
         g, log_slopes = self.transformed(powers)
         data = Observed(self.sites, self.design, g, self.plan, self.padding)
         system = data.given(self.covariance(theta), self.least_squares)
@@ -109,30 +128,44 @@ class Model(eqx.Module):
 
 
 def _log_marginal(log_det: Array, misfit: Array, log_jacobian: Array, count: Array | int, dof: Array | int) -> Array:
+    """The log of p(z | θ, λ) up to a constant, with the trend and the variance integrated out."""
     return -(log_det + dof * jnp.log(misfit)) / 2 + log_jacobian * dof / count
 
 
 class Nodes(NamedTuple):
-    """A rule for integrating over the prior. Times the likelihood, its weights are the posterior's.
+    """Weighted values of θ and λ, which form a rule for integrating over their prior.
+
+    The weights times the likelihood are proportional to the posterior's weights. A fit has its rule as `fit.nodes`.
+
+    Attributes:
+        thetas: s rows, each with the correlation's parameters θ and then the nugget's share of the variance.
+        powers: l values of λ, in one row that serves every θ, or in a row for each.
+        log_weights: the log of the weight of each pair of θ and λ.
 
     Examples:
         >>> thetas, powers = np.array([[0.5, 0.0]]), np.array([[0.0, 0.5]])
         >>> nodes = jg.btg.Nodes(thetas=thetas, powers=powers, log_weights=np.zeros((1, 2)))
     """
 
-    thetas: Float[np.ndarray, "s k+1"]  # θ, then the nugget's share of the variance
-    powers: Float[np.ndarray, "#s l"]  # λ: one row for all values of θ, or one for each
+    thetas: Float[np.ndarray, "s k+1"]
+    powers: Float[np.ndarray, "#s l"]
     log_weights: Float[np.ndarray, "s l"]
 
     @property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
+        # Both arrays get a row for each θ, so that they can be mapped over together.
         xp = self.powers.__array_namespace__()
         return self.thetas, xp.broadcast_to(self.powers, self.log_weights.shape)
 
 
 @precise()
 def log_likelihood(model: Model, theta: Float[Array, " k+1"], powers: Float[Array, " l"]) -> Float[Array, " l"]:
-    """log p(z | θ, λ) up to a constant, for a vector of λ. The last entry of `theta` is the nugget's share.
+    """The log-likelihood log p(z | θ, λ) up to a constant, at one θ and each of several λ.
+
+    Args:
+        model: the data and the model, such as `fit.model`.
+        theta: the correlation's parameters and then the nugget's share of the variance, as in `fit.nodes.thetas`.
+        powers: a vector of values of λ.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
@@ -149,13 +182,16 @@ def _each_node(model: Model, thetas: Array, powers: Array) -> Array:
 
 
 def evaluate(model: Model, nodes: Nodes, progress: bool = False) -> np.ndarray:
-    """The log-likelihood at each node, which is −∞ where the matrix cannot be factored."""
+    """The (s, l) log-likelihoods of the nodes, which are −∞ where the matrix cannot be factored."""
     values = map_chunks(Partial(_each_node, model), nodes.rows, model.nodes_at_once, progress, run=apply_briefly)
     return np.where(np.isfinite(values), values, -np.inf)
 
 
 def mixture(family: ComponentForm, nodes: Nodes, log_marginal: Array, location: Array, variance: Array) -> Mixture:
-    """From (l, s, c) arrays, which keeps the long axis near the end. Components that failed get no weight."""
+    """Make the predictive mixture from its components' log-likelihoods, locations and squared scales.
+
+    The arrays are (l, s, c), which keeps the long axis near the end. Components that failed get no weight.
+    """
     log_weights = nodes.log_weights.T[..., None] + log_marginal
     sound = jnp.isfinite(log_weights) & jnp.isfinite(location + variance)
     weights = jax.nn.softmax(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf), axis=(0, 1))
@@ -164,7 +200,11 @@ def mixture(family: ComponentForm, nodes: Nodes, log_marginal: Array, location: 
 
 
 def deleted(model: Model, thetas: Array, powers: Array) -> tuple[Array, Array, Array]:
-    """Without each site in turn: the log-likelihood, and its location and squared scale. All are (s, n, l)."""
+    """Leave out each site in turn, by rank-one formulas, and return three (s, n, l) arrays.
+
+    They are the log-likelihood of the other sites, and the location and squared scale of the t distribution that
+    predicts the deleted site's transformed value.
+    """
     rows = jnp.arange(len(model.values))[:, None]
 
     def one(node: tuple[Array, Array]) -> tuple[Array, Array, Array]:
@@ -182,6 +222,7 @@ def deleted(model: Model, thetas: Array, powers: Array) -> tuple[Array, Array, A
 
 
 def _at(model: Model, nodes: Nodes, new: Array, design: Array | None) -> Mixture:
+    """The predictive mixture of a dense model at new locations."""
     new = as_points(new)
     if model.plan is not None or (design is None and model.design.shape[1] > 1):
         raise ValueError("This needs a dense model, and the design of the new sites if the trend is not constant.")
@@ -205,7 +246,20 @@ def quantile(
     probabilities: Float[Array, " q"],
     design: Float[Array, "c p"] | None = None,
 ) -> Float[Array, "c q"]:
-    """(c, q) quantiles at (c, d) sites, differentiable by the implicit function theorem, the weights included.
+    """Quantiles of the predictive distribution, as a pure JAX function.
+
+    They can be differentiated, by the implicit function theorem. The derivatives include the change in the posterior's
+    weights.
+
+    Args:
+        model: the data and the model, such as `fit.model`. It must use the dense likelihood.
+        nodes: the values of θ and λ to integrate over, such as `fit.nodes`.
+        new: c prediction locations, in the coordinates of `model.sites`.
+        probabilities: the q probabilities of the quantiles.
+        design: the trend's design matrix at those locations, which is needed unless the trend is constant.
+
+    Returns:
+        The quantiles, with a row for each location and a column for each probability.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
@@ -226,7 +280,17 @@ def cdf(
     z: Float[Array, " q"],
     design: Float[Array, "c p"] | None = None,
 ) -> Float[Array, "c q"]:
-    """(c, q) probabilities of not exceeding each of q values.
+    """The predictive probability of not exceeding each of some values, as a pure JAX function.
+
+    Args:
+        model: the data and the model, such as `fit.model`. It must use the dense likelihood.
+        nodes: the values of θ and λ to integrate over, such as `fit.nodes`.
+        new: c prediction locations, in the coordinates of `model.sites`.
+        z: q values of the untransformed response.
+        design: the trend's design matrix at those locations, which is needed unless the trend is constant.
+
+    Returns:
+        The probabilities, with a row for each location and a column for each value.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)

@@ -1,4 +1,4 @@
-"""The transforms g(z, λ) and the correlation functions K(distance, θ), with the paper's priors."""
+"""BTG's transforms g(z, λ) and correlation functions K(distance, θ), with the default priors of θ."""
 
 import math
 from collections.abc import Callable
@@ -22,6 +22,7 @@ _SERIES = 1 / np.array([math.factorial(k) for k in range(1, 12)], dtype=float)
 
 
 def _power(log_z: Array, power: Numeric) -> Array:
+    """Compute (z^λ − 1)/λ from log z. A series replaces the formula where λ log z is near zero."""
     x = power * log_z
     small = jnp.abs(x) < 0.1
     return jnp.where(
@@ -30,7 +31,11 @@ def _power(log_z: Array, power: Numeric) -> Array:
 
 
 def box_cox(z: Numeric, power: Numeric) -> Array:
-    """(z^λ − 1)/λ for z > 0, smooth through its limit log z at λ = 0.
+    """The Box–Cox transform (z^λ − 1)/λ, which is smooth through its limit log z at λ = 0.
+
+    Args:
+        z: positive values.
+        power: the power λ, which is broadcast against `z`.
 
     Examples:
         >>> print(jg.btg.box_cox(4.0, jnp.array([0.0, 0.5, 1.0])))
@@ -40,7 +45,13 @@ def box_cox(z: Numeric, power: Numeric) -> Array:
 
 
 def yeo_johnson(z: Numeric, power: Numeric) -> Array:
-    """Box–Cox of 1 + z for z ≥ 0, and its mirror image with 2 − λ below (Yeo and Johnson 2000).
+    """The transform of Yeo and Johnson (2000), which takes values of either sign.
+
+    For z ≥ 0 it is the Box–Cox transform of 1 + z. For z < 0 it is minus that of 1 − z, with the power 2 − λ.
+
+    Args:
+        z: any values.
+        power: the power λ, which is broadcast against `z`.
 
     Examples:
         >>> print(jg.btg.yeo_johnson(jnp.array([-3.0, 0.0, 3.0]), 0.5))
@@ -54,12 +65,15 @@ TRANSFORMS: dict[str, Callable] = {"box_cox": box_cox, "yeo_johnson": yeo_johnso
 
 
 def by_log_distance(log_d: Array, theta: Array) -> Array:
-    """`by_rate`, where many values of θ share the distances."""
+    """The correlation `by_rate` from log distances, which many values of θ can then share."""
     return jnp.exp(-theta[0] * jnp.exp(theta[1] * log_d))
 
 
 def by_rate(d: Array, theta: Array) -> Array:
-    """θ₁^(d^θ₂) with −log θ₁ in place of θ₁, which underflows where the range is a small part of the area."""
+    """The powered exponential correlation θ₁^(d^θ₂), with the rate −log θ₁ as its first parameter.
+
+    θ₁ itself underflows where the range is a small part of the area.
+    """
     return PoweredExponential(1.0, 1.0, theta[1]).correlation(d * theta[0] ** (1 / theta[1]))
 
 
@@ -72,9 +86,10 @@ CORRELATIONS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 def paper_priors(correlation: str) -> dict[str, dist.Distribution]:
+    """The priors of θ in Bindel, De Oliveira and Kedem (1997), which are the defaults."""
     if correlation == "powered_exponential":
         return {"theta1": dist.Uniform(0.0, 1.0), "theta2": dist.Uniform(0.0, 2.0)}
-    # θ = −log θ̃ with θ̃ uniform on (0, 1).
+    # The paper takes θ = −log θ̃ with θ̃ uniform on (0, 1), which is a standard exponential.
     return {name: dist.Exponential(1.0) for name in ("theta1", "theta2")[: 1 if correlation == "spherical" else 2]}
 
 
@@ -86,7 +101,7 @@ def notice_edited_functions(transform: Function, correlation: Function, thetas: 
 
 
 class Correlation(Covariance):
-    """A correlation function with a share of the unit variance given to a nugget."""
+    """A covariance of unit variance, of which a nugget has a `share` and the correlation `function` the rest."""
 
     theta: Array
     share: Array

@@ -1,4 +1,4 @@
-"""Settings, and results as the plain text files that the btg program wrote."""
+"""The settings file of a BTG fit, and its results as the plain text files that the original btg program wrote."""
 
 import dataclasses
 import json
@@ -39,10 +39,10 @@ def _is(value: object, kind: object) -> bool:
 
 
 def _triples(path: str, names: list[str], options: dict) -> pd.DataFrame:
-    """A table of the coordinates and one value. Its columns are taken by position, unless a header names the coords."""
+    """Read a table of the coordinates and one value. Columns are taken in order, unless a header names the coords."""
     try:
         table = read_table(path, **options)
-    except ValueError:  # it has no header, or a fault that the reading by position reports
+    except ValueError:  # The file has no header, or has a fault that the second reading below reports.
         table = pd.DataFrame()
     header = [str(name) for name in table]
     if set(names) <= set(header) or hasattr(table, "crs"):
@@ -67,10 +67,19 @@ def _triples(path: str, names: list[str], options: dict) -> pd.DataFrame:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A data file's name and the arguments of `fit`. With no formula, the file's three columns are x, y and z.
+    """The name of a data file and the arguments of `jg.btg.fit`, which can be saved to repeat a fit.
 
-    A header that names the `coords` gives their order. The console keeps its `place` and grid `step` here too. The
-    fields from `separator` to `keep_default_na` are passed to `jg.read_table`, and `missing` to `fit`.
+    The fields from `correlation` to `anisotropic`, and `missing`, are passed to `jg.btg.fit`. Those from `separator` to
+    `keep_default_na` are passed to `jg.read_table`.
+
+    Attributes:
+        data: the path of the data file.
+        formula: the response and the trend. With no formula, the file's columns are the coordinates and then the value
+            z, in that order unless a header names the `coords`.
+        coords: the names of the coordinate columns.
+        lonlat: whether the first two coordinates are longitude and latitude.
+        place: the location at which the notebook console predicts.
+        step: the spacing of the grid on which the console draws its map.
 
     Examples:
         >>> jg.write(jg.datasets.sic97().query("set == 'fit'"), "rain.csv")
@@ -106,7 +115,7 @@ class Settings:
     missing: str = "raise"
 
     def read(self, **options: object) -> pd.DataFrame:
-        """The data. `options` are those of `jg.read_table`.
+        """Read the data file as a table. `options` are passed to `jg.read_table`, and override the settings.
 
         Examples:
             >>> len(settings.read())
@@ -126,7 +135,13 @@ class Settings:
         progress: bool = True,
         missing: str = "raise",
     ) -> BTGFit:
-        """Fit the file's data, unless other `data` or `coords` are given.
+        """Fit the model with these settings, and return the `BTGFit`.
+
+        Args:
+            data: a table to fit in place of the data file.
+            coords: the coordinates to use in place of those in the settings.
+            progress: whether to show progress bars.
+            missing: "drop" to leave out incomplete rows. With "raise", the settings' own `missing` applies.
 
         Examples:
             >>> settings.fit().transform
@@ -139,7 +154,9 @@ class Settings:
         return fit(self.formula or "z ~ 1", data, coords, progress=progress, missing=missing, **own)
 
     def save(self, path: PathLike) -> None:
-        """Write JSON. The data file is named relative to it, so the two can move together.
+        """Write the settings to `path` as JSON.
+
+        The data file's path is stored relative to the settings file, so the two can be moved together.
 
         Examples:
             >>> settings.save("rain.json")
@@ -149,7 +166,8 @@ class Settings:
         if file == data:
             raise ValueError(f"{path} is the data file. Choose another name for the settings.")
         name = os.path.relpath(data, file.parent) if data.drive == file.drive else str(data)
-        _check(saved := json.loads(json.dumps(vars(self) | {"data": name})), path)
+        saved = json.loads(json.dumps(vars(self) | {"data": name}))
+        _check(saved, path)
         saved = {
             key: x for key, x in saved.items() if key not in _ADDED or getattr(self, key) != getattr(Settings, key)
         }
@@ -158,7 +176,7 @@ class Settings:
 
     @classmethod
     def load(cls, path: PathLike) -> "Settings":
-        """Read what `save` wrote.
+        """Read the settings that `save` wrote to `path`.
 
         Examples:
             >>> settings.save("rain.json")
@@ -181,6 +199,7 @@ class Settings:
 
 
 def _check(saved: dict[str, object], path: PathLike) -> None:
+    """Refuse a saved setting whose name is unknown, or whose value has the wrong type."""
     kinds = get_type_hints(Settings)
     for name, value in saved.items():
         check_choice(f"setting in {path}:", name, list(kinds))
@@ -194,7 +213,14 @@ def _write(path: Path, values: np.ndarray, header: str = "", footer: str = "") -
 
 
 def write_map(result: xr.Dataset, prediction: PathLike, uncertainty: PathLike, triples: bool = False) -> None:
-    """Write two matrices whose first row is the bottom of the map, or with `triples` two files of x y z lines.
+    """Write a map's prediction and uncertainty as two text files.
+
+    Args:
+        result: the result of `predict`.
+        prediction: the path of the file for the medians.
+        uncertainty: the path of the file for the uncertainties.
+        triples: True writes lines of x y z. Otherwise each file is a matrix whose first row is the bottom of the map,
+            and the prediction must be on a grid.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
@@ -215,7 +241,9 @@ def write_map(result: xr.Dataset, prediction: PathLike, uncertainty: PathLike, t
 
 
 def write_density(density: xr.DataArray, path: PathLike) -> None:
-    """Write a line for each value of the mesh: z₀, then the density at each site.
+    """Write the result of `BTGFit.density` to a text file at `path`.
+
+    Each line holds a value of the response, and then the density of that value at each location.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
@@ -228,7 +256,9 @@ def write_density(density: xr.DataArray, path: PathLike) -> None:
 
 
 def validation_summary(table: pd.DataFrame) -> str:
-    """The paper's summary of `cross_validate`, as two lines.
+    """Summarise a table from `cross_validate` in two lines of text: the mean square residual and the coverage.
+
+    This is the summary of Bindel, De Oliveira and Kedem (1997).
 
     Examples:
         >>> table = {"observed": [1.0, 4.0], "prediction": [2.0, 2.0], "lower": [0.0, 1.0], "upper": [4.0, 3.0]}
@@ -241,7 +271,11 @@ def validation_summary(table: pd.DataFrame) -> str:
 
 
 def write_validation(table: pd.DataFrame, path: PathLike) -> None:
-    """Write the paper's columns of `cross_validate`, and its summary in two last lines that begin with #.
+    """Write a table from `cross_validate` to a text file at `path`.
+
+    The columns are those of Bindel, De Oliveira and Kedem (1997): the coordinates, the observed value, the prediction,
+    the ends of the interval, the residual and the scaled residual. The last two lines begin with #, and hold the
+    `validation_summary`.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)

@@ -1,4 +1,4 @@
-"""From a table to a BTG fit."""
+"""The entry point `jg.btg.fit`, which checks a table and its options, and integrates over the parameters."""
 
 import itertools
 import numbers
@@ -45,7 +45,7 @@ from jaxgeo.inference.priors import PriorsByName, notice_edited_priors
 from jaxgeo.prediction.gap_choice import across_gaps
 from jaxgeo.prediction.validation.methods import repeatable
 
-LARGEST_DENSE = 1000  # sites
+LARGEST_DENSE = 1000  # the most sites that are fitted with a dense matrix by default
 _FOR_AMOUNTS = (
     " For amounts such as rainfall add z_range=(0, np.inf), or the map can be negative; and lambda_range=(0, 1), or "
     "many zeros can make its intervals infinite."
@@ -53,6 +53,7 @@ _FOR_AMOUNTS = (
 
 
 def _with_polynomial(sample: Sample, order: int) -> Sample:
+    """The sample with a polynomial of this degree in the coordinates added to its trend."""
     check_count("order", order, least=0, most=50)
     if order == 0:
         return sample
@@ -68,7 +69,7 @@ def _with_polynomial(sample: Sample, order: int) -> Sample:
 
 
 def _widest(sites: np.ndarray) -> float:
-    """The largest distance between sites; among many, between those that lie farthest in some direction."""
+    """The largest distance between sites. Of many sites, only the outermost in 200 random directions are compared."""
     if len(sites) > 2000:
         directions = np.random.default_rng(0).normal(size=(200, sites.shape[1]))
         sites = sites[[pick(sites @ direction) for direction in directions for pick in (np.argmin, np.argmax)]]
@@ -76,6 +77,7 @@ def _widest(sites: np.ndarray) -> float:
 
 
 def _interval(name: str, value: ArrayLike) -> tuple[float, float]:
+    """Check an argument that is (low, high) or one number, and return its two ends."""
     ends = np.asarray(value, dtype=float)
     if ends.shape not in ((), (2,)) or np.isnan(ends).any() or ends.flat[0] > ends.flat[-1]:
         raise ValueError(f"{name} must be (low, high), not {value!r}.")
@@ -85,6 +87,7 @@ def _interval(name: str, value: ArrayLike) -> tuple[float, float]:
 def _chart(
     correlation: Function, priors: PriorsByName, lambda_range: ArrayLike, nugget: bool | float
 ) -> tuple[list[str], integration.Chart]:
+    """The parameters' names, and the `Chart` of their priors: the defaults, replaced by any that the user gave."""
     low, high = _interval("lambda_range", lambda_range)
     if not np.isfinite(high - low):
         raise ValueError(f"lambda_range must be finite, not {lambda_range!r}.")
@@ -100,7 +103,10 @@ def _chart(
         check_choice("parameter", name, defaults)
         if not (prior.shape() == () if isinstance(prior, Distribution) else isinstance(prior, numbers.Real)):
             raise ValueError(f"The prior of {name} must be a NumPyro distribution of one number, or a number.")
-        limits = defaults[name] if name.startswith("theta") else dist.Uniform(0.0, 1.0) if name == "nugget" else None
+        # A fixed θ must lie in the support of its default prior, and a fixed nugget between 0 and 1.
+        limits = defaults[name] if name.startswith("theta") else None
+        if name == "nugget":
+            limits = dist.Uniform(0.0, 1.0)
         if limits and not isinstance(prior, Distribution) and not limits.support(np.float64(prior)):
             raise ValueError(f"{name} cannot be {prior!r}: it must lie in {limits.support}.")
     values = tuple(p if isinstance(p, Distribution) else float(p) for p in chosen.values())
@@ -108,7 +114,7 @@ def _chart(
 
 
 def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[float, bool]:
-    """The unit of the values, and whether the transform needs them positive."""
+    """Check the values against the transform, and return their unit and whether the transform needs them positive."""
     values = sample.values[:, 0]
     if callable(transform):
         z = jnp.append(values, -np.abs(values).max())
@@ -133,7 +139,7 @@ def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[fl
 
 
 def _wants_least_squares(sample: Sample, progress: bool) -> bool:
-    """Whether that trend predicts the untransformed values better across wide gaps, if there are any."""
+    """Whether there are wide gaps, across which a least-squares trend predicts the untransformed values better."""
     if len(sample) <= LARGEST_DENSE or not set(sample.covariates) - set(sample.coords):
         return False
     if not (gap := wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic))):
@@ -144,6 +150,7 @@ def _wants_least_squares(sample: Sample, progress: bool) -> bool:
 
 
 def _sample_size(draws: int | None, method: str, sites: int) -> int:
+    """The number of values of θ to draw. The adaptive method's default falls as the number of sites grows."""
     if draws is not None:
         check_count("draws", draws, most=10**8)
         check_memory(
@@ -178,33 +185,40 @@ def fit(
     progress: bool = True,
     missing: str = "raise",
 ) -> BTGFit:
-    """Integrate over the transform and the correlation of a transformed Gaussian field.
+    """Fit a Bayesian transformed Gaussian model, by integrating over its transform and its correlation.
+
+    For some λ, the transformed values are taken to be a Gaussian field whose correlation has parameters θ. "The paper"
+    below is Bindel, De Oliveira and Kedem (1997).
 
     Args:
         formula: the untransformed response and the trend, such as "rainfall ~ 1".
         data: a table with the coordinates, response and covariates.
         coords: the names of one, two or three coordinate columns.
-        correlation: "powered_exponential", "matern", "rational_quadratic", "spherical", or a JAX function of an
-            array of distances and a vector θ.
-        transform: "box_cox"; "yeo_johnson", which takes zeros and negative values; or a JAX function of arrays z
-            and λ that increases in z.
-        lambda_range: the range of the uniform prior of λ, or its one value.
-        order: add to the trend a polynomial of this degree in the coordinates.
-        nugget: True for a nugget whose share of the variance has a uniform prior, or that share.
-        anisotropic: True estimates a direction and ratios, which are then held, and False forbids them. With the
-            default priors and distance unit, a vertical ratio is tried.
+        correlation: "powered_exponential", "matern", "rational_quadratic", "spherical", or a JAX function of an array
+            of distances and a vector θ.
+        transform: "box_cox"; "yeo_johnson", which takes zeros and negative values; or a JAX function of arrays z and λ
+            that increases in z.
+        lambda_range: the range of the uniform prior of λ, or one value at which to fix it.
+        order: the degree of a polynomial in the coordinates that is added to the trend.
+        nugget: True for a nugget whose share of the variance has a uniform prior, or a number that fixes that share.
+        anisotropic: True estimates a direction and ratios, which are then fixed, and False forbids them. By default
+            only a vertical ratio is tried, and only with the default `priors`, `method` and `distance_unit`.
         priors: for any of lambda, theta1, theta2, ... and nugget, a NumPyro distribution or a value to fix it at.
-        distance_unit: what distances are divided by; by default the largest distance between sites.
+        distance_unit: the number by which distances are divided; by default the largest distance between sites.
         interval: "equal_tailed", or "symmetric" about the median as in the paper.
-        z_range: the effective range of z₀, to which predictions and intervals are cut.
-        mesh: the number of values at which densities are drawn.
-        method: "adaptive", or "prior" for the paper's sampling from the prior.
+        z_range: the lowest and highest possible values of the response, to which predictions and intervals are cut.
+        mesh: the number of values at which densities are evaluated and drawn.
+        method: "adaptive" for importance sampling that is adapted to the posterior, or "prior" for the paper's sampling
+            from the prior.
         draws: the number of values of θ; by default 500 from the prior, or up to 4,096 adapted ones.
-        neighbors: use Vecchia's likelihood with this many neighbours, or "all". By default it is dense up to 1,000
-            sites, and has 15 neighbours beyond.
-        seed: the same seed gives the same sample.
-        progress: show progress bars.
+        neighbors: the number of neighbours in Vecchia's likelihood, or "all" for the dense likelihood. By default it is
+            dense up to 1,000 sites, and has 15 neighbours beyond.
+        seed: the seed of the random numbers. The same seed gives the same sample.
+        progress: whether to show progress bars.
         missing: "raise" to refuse incomplete rows, or "drop" to leave them out, with a warning that counts them.
+
+    Returns:
+        The fit, which predicts, simulates and validates, and summarises the posterior.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
@@ -219,8 +233,9 @@ def fit(
     names, chart = _chart(correlation, priors or {}, lambda_range, nugget)
     notice_edited_priors(priors or {})
     notice_edited_functions(transform, correlation, len(names) - 2)
-    if rated := correlation == "powered_exponential" and "theta1" not in (priors or {}):
-        chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)  # the same prior, for −log θ₁
+    rated = correlation == "powered_exponential" and "theta1" not in (priors or {})
+    if rated:  # The rate −log θ₁ replaces θ₁, which can underflow. A uniform θ₁ makes the rate standard exponential.
+        chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)
     check_repeats(sample, chart)
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE)
     if count is None:
@@ -230,7 +245,8 @@ def fit(
     usual = not priors and method == "adaptive"
     anisotropy = estimate(sample, anisotropic, usual and distance_unit is None, progress)
     even = replace(sample, sites=evened(sample.sites, anisotropy))
-    check_positive("distance_unit", unit := _widest(even.sites) if distance_unit is None else distance_unit)
+    unit = _widest(even.sites) if distance_unit is None else distance_unit
+    check_positive("distance_unit", unit)
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])
     check_middle(correlation, chart, middle[:-2], unit, even)
     value_unit, positive = _domain(sample, transform, middle[-1])

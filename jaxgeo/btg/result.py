@@ -29,9 +29,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BTGFit(PredictiveDensities):
-    """The result of `jg.btg.fit`. `predict` gives the median, an interval, and a quarter of the 95 % one's width.
+    """A fitted Bayesian transformed Gaussian model, which `jg.btg.fit` returns.
 
-    Quantiles are not cut to `z_range`, and can be 0 or infinite.
+    `predict` gives the median as its `prediction`, an interval from `lower` to `upper`, and a quarter of the 95 %
+    interval's width as its `uncertainty`. The results of `quantile` are not cut to `z_range`, and can be 0 or infinite.
 
     Examples:
         >>> fit = jg.btg.fit("rainfall ~ 1", jg.datasets.sic97().query("set == 'fit'"), draws=256)
@@ -44,10 +45,11 @@ class BTGFit(PredictiveDensities):
 
     @property
     def failed(self) -> int:
-        """How many values of θ were left out because their matrices could not be factored."""
+        """The number of values of θ that were left out because their matrices could not be factored."""
         return int((~np.isfinite(self.log_posterior).any(axis=1)).sum())
 
     def _as_paper(self, thetas: np.ndarray) -> np.ndarray:
+        """Convert the rate −log θ₁ back to θ₁, if the fit stores the rate."""
         return np.concatenate([np.exp(-thetas[..., :1]), thetas[..., 1:]], axis=-1) if self.rated else thetas
 
     def _describe(self) -> str:
@@ -67,14 +69,14 @@ class BTGFit(PredictiveDensities):
 
     @cached_property
     def _draws(self) -> Columns:
-        """The free parameters as four sets of draws, resampled by weight."""
+        """Draws of the free parameters, resampled by weight and arranged like four chains of 1,000."""
         nodes = Nodes(*self.sampled)
         random = np.random.default_rng(0)
         weights = softmax(self.log_posterior)
         # With λ as the slow index, the systematic picks reproduce its marginal distribution.
         column, row = np.divmod(random.permutation(systematic(weights.T.ravel(), 4000)), len(weights))
         powers = nodes.rows[1][row, column]
-        if weights.shape[1] > 1:  # spread between the nodes of the trapezoid rule, with the variance kept
+        if weights.shape[1] > 1:  # Spread λ between the points of the trapezoid rule, and keep its variance.
             spread = np.interp(column + random.uniform(-0.5, 0.5, 4000), np.arange(weights.shape[1]), nodes.powers[0])
             rescaled = powers.mean() + (spread - spread.mean()) * powers.std() / spread.std()
             powers = np.clip(rescaled, *nodes.powers[0, [0, -1]])
@@ -83,7 +85,9 @@ class BTGFit(PredictiveDensities):
         return {name: values[name] for name in ("lambda", *self.free) if self.free[name]}
 
     def summary(self) -> pd.DataFrame:
-        """The posterior of λ, θ and the nugget's share. `ess` is that of the importance sample, and `rhat` is NaN.
+        """A table of the posterior mean, sd and quantiles of each free parameter: λ, θ and the nugget's share.
+
+        `ess` is the effective size of the importance sample. `rhat` is NaN, since there are no chains.
 
         Examples:
             >>> list(fit.summary().index)
@@ -100,7 +104,10 @@ class BTGFit(PredictiveDensities):
 
     @cached_property
     def idata(self) -> InferenceData:
-        """Draws resampled by weight, for ArviZ. Each site's replicate is conditional on all other sites."""
+        """The posterior for ArviZ, as draws that are resampled by weight.
+
+        Its posterior predictive group holds a replicate of each site's value, conditional on all the other sites.
+        """
         scored = np.flatnonzero(~indispensable(self.sample))
 
         @double_precision()
@@ -119,7 +126,10 @@ class BTGFit(PredictiveDensities):
         )
 
     def estimate(self) -> pd.Series:
-        """The MAP estimates. As in the paper, the default priors count as flat, so they maximise p(z | θ, λ).
+        """The maximum a posteriori (MAP) estimate of each free parameter.
+
+        As in Bindel, De Oliveira and Kedem (1997), the default priors count as flat. With those priors, the estimates
+        maximise the likelihood p(z | θ, λ).
 
         Examples:
             >>> fit.estimate().round(1).to_dict()
@@ -130,6 +140,7 @@ class BTGFit(PredictiveDensities):
 
     @double_precision()
     def _examples(self) -> Columns:
+        """A few values of any functions of the user's own, by which a saved fit can tell if they have changed."""
         found = {}
         if callable(self.transform):
             found["transform"] = self.transform(jax.numpy.asarray(self.sample.values[:8, 0]), self.mode[-1])
@@ -141,7 +152,7 @@ class BTGFit(PredictiveDensities):
         notice_edited_functions(self.transform, self.correlation, len(self.mode) - 2)
 
     def plot_posterior(self) -> "Figure":
-        """Draw the posterior of each parameter, with its MAP estimate.
+        """Draw the posterior of each free parameter with its MAP estimate, and return the figure.
 
         Examples:
             >>> figure = fit.plot_posterior()
