@@ -1,4 +1,7 @@
-"""Geometric anisotropy, which is estimated once and then held, so that the integral keeps its few dimensions."""
+"""BTG's geometric anisotropy, which is estimated once and then fixed, so that the integral keeps its few dimensions.
+
+An anisotropy is stored as a tuple of the azimuth, ratio, dip, vertical ratio and plunge, or as None if there is none.
+"""
 
 from dataclasses import replace
 
@@ -15,9 +18,10 @@ from jaxgeo.inference.estimation.likelihood_fitting import USUAL_STEPS, Gaussian
 
 
 def estimate(sample: Sample, anisotropic: bool | None, untouched: bool, progress: bool) -> tuple | None:
-    """By REML on the normal scores of the values, which no increasing transform changes.
+    """Estimate the anisotropy by REML on the normal scores of the values, which no increasing transform changes.
 
-    Unasked, only a vertical ratio is tried, and only for a model that the user has left `untouched`.
+    If `anisotropic` is None, only a vertical ratio is tried, and only if the model is `untouched`: the user has left
+    its priors, method and unit of distance at their defaults.
     """
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     if anisotropic:
@@ -37,8 +41,10 @@ def _shape(anisotropy: tuple) -> Anisotropic:
 
 
 def evened(sites: np.ndarray, anisotropy: tuple | None) -> np.ndarray:
+    """Map the sites to coordinates in which the correlation is isotropic."""
     return sites if anisotropy is None else _shape(anisotropy).warp(sites, np)
 
 
 def in_words(anisotropy: tuple) -> str:
+    """The anisotropy as text for the printed summary."""
     return repr(_shape(anisotropy)).partition(").")[2]

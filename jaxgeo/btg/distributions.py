@@ -1,4 +1,4 @@
-"""BTG's predictive distributions, which need have no mean or variance, and so are summed up by quantiles."""
+"""BTG's predictive distributions, which may have no mean or variance, and so are summarised by quantiles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distribu
 from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.scoring import along, ladder_scores
 
-# The normal scores of the quantiles that make a mean. The outermost, at 0.1 and 99.9 %, stand for all beyond them.
+# The normal scores of the quantiles averaged for a mean. The outermost, at 0.1 and 99.9 %, stand for all beyond them.
 _SCORES = np.linspace(-3.1, 3.1, 41)
 _WEIGHTS = np.diff(ndtr((_SCORES[1:] + _SCORES[:-1]) / 2), prepend=0, append=1)
 _TAILS = np.abs(_SCORES) > ndtri(0.99)
@@ -21,16 +21,23 @@ _TAILS = np.abs(_SCORES) > ndtri(0.99)
 
 @dataclass(frozen=True, eq=False)
 class Skewed(Distributions):
-    """`ends` cut the intervals, and `far` the distributions that are scored."""
+    """BTG's predictive distributions at c locations, each a mixture of back-transformed t distributions.
+
+    Attributes:
+        interval: "equal_tailed", or "symmetric" about the median.
+        ends: the limits to which medians and intervals are cut.
+        far: the limits to which distributions are cut for scores and means, since some probability can lie at infinity.
+        ranged: whether the `ends` are the user's `z_range`. A symmetric interval then stays symmetric when it is cut.
+    """
 
     interval: str = "equal_tailed"
     ends: tuple[float, float] = (-np.inf, np.inf)
     far: tuple[float, float] = (-np.inf, np.inf)
-    ranged: bool = False  # whether the ends are the user's
+    ranged: bool = False
     has_mean = False
 
     def _cut(self, level: float) -> np.ndarray:
-        """(3, c, 1): the lower end, the median and the upper end."""
+        """The lower end, the median and the upper end as a (3, c, 1) array, cut to the `ends`."""
         found = self.settled(self.ask(Partial(getattr(Mixture, self.interval), level=level)), np.asarray)
         ends = np.clip(np.moveaxis(found, -1, 0), *self.ends)
         if self.interval == "equal_tailed" or not self.ranged:
@@ -38,9 +45,11 @@ class Skewed(Distributions):
         return ends[1] + np.array([-1, 0, 1])[:, None, None] * np.minimum(ends[1] - ends[0], ends[2] - ends[1])
 
     def _on(self, scale: Scale, level: float) -> np.ndarray:
+        """The result of `_cut` in increasing order, after undoing any transformation of the response in the formula."""
         return scale.back(self._cut(level))[:: 1 if scale.rises else -1]
 
     def _columns(self, level: float, scale: Scale) -> Columns:
+        """The columns of a prediction: the median, the interval, and a quarter of the 95 % interval's width."""
         lower, median, upper = usual = self._on(scale, level)
         usual = usual if level == 0.95 else self._on(scale, 0.95)
         with np.errstate(invalid="ignore"):
@@ -56,7 +65,7 @@ class Skewed(Distributions):
         return self._columns(level, Scale(""))
 
     def original(self, level: float, scales: Sequence[Scale]) -> Columns:
-        """The `sd` is half the width of the central 68 %."""
+        """The summary on the response's original scale. Its `sd` is half the width of the central 68 % interval."""
         columns = self._columns(level, scales[0])
         (below, _, above) = self._on(scales[0], ONE_SD)
         with np.errstate(invalid="ignore"):
@@ -66,9 +75,12 @@ class Skewed(Distributions):
             }
 
     def mean_on(self, scales: Sequence[Scale]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean with each tail drawn in to its 0.1 % quantile, and whether the outer 1 % still decide it."""
+        """The mean with each tail clipped at its 0.1 % quantile, and whether it is unstable.
+
+        It is unstable if the outer 1 % on each side give more than half of the mean absolute deviation from the median.
+        """
         values, below = np.nan_to_num(self._ladder()[:, 0]).swapaxes(0, 1)
-        positive = (values > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
+        positive = (values > 0).all(axis=1, keepdims=True)  # Skewed quantiles interpolate better in logarithms.
         with np.errstate(all="ignore"):
             wanted = np.broadcast_to(_SCORES, (len(values), len(_SCORES)))
             known = ndtri(below.clip(1e-12, 1 - 1e-12))

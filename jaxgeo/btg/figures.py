@@ -1,4 +1,4 @@
-"""Predictive densities, and the posterior of the parameters."""
+"""Figures of a BTG fit's predictive densities, and of the posterior of its parameters."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,6 +11,7 @@ from jaxgeo.plot.figures import literal, panels
 
 
 def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[str]) -> Figure:
+    """Draw a density curve for each location, with the median and the interval that `result` gives it."""
     figure, ((axes,),) = panels(1, 1, 6.8, 3.8)
     z = density[density.dims[-1]].to_numpy()
     for index, curve in enumerate(density.to_numpy()):
@@ -27,6 +28,7 @@ def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[s
 
 
 def posterior_figure(draws: Mapping[str, np.ndarray], estimate: pd.Series) -> Figure:
+    """Draw a histogram of each parameter's draws, with a line at its MAP estimate."""
     figure, (row,) = panels(1, len(draws), 3.2, 2.8)
     for axes, (name, values) in zip(row, draws.items(), strict=True):
         axes.hist(values.ravel(), 30, density=True, alpha=0.7)

@@ -1,4 +1,9 @@
-"""Weighted samples of θ and λ: from the prior as in the paper, or adapted to the posterior."""
+"""Weighted samples of θ and λ for BTG's integral: from the prior as in the paper, or adapted to the posterior.
+
+The adaptive method finds the posterior's mode, fits a mixture of t densities to θ around it, and draws θ from that.
+Each θ is paired with an evenly spaced *line* of values of λ. All this is done in *positions*, which are the parameters
+on unconstrained scales. A `Chart` maps them to the parameters' values.
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +24,7 @@ from jaxgeo.core.progress import Unseen, counted, each, estimated_bar
 from jaxgeo.inference import laplace
 from jaxgeo.inference.mcmc.proposal import Proposal, effective_size, fit_mixture, pool
 
-_POWERS = 33  # values of λ in the trapezoid rule
+_POWERS = 33  # the number of values of λ in the trapezoid rule
 _LIMITS = Limits(-30.0, 30.0, tolerance=1e-7)
 UNDEFINED = (
     "The likelihood is undefined for every value of the parameters tried: the correlation matrix cannot be factored, "
@@ -28,17 +33,22 @@ UNDEFINED = (
 
 
 class Chart(eqx.Module):
-    """The priors of θ, the nugget and λ in that order, on unconstrained scales. A number is a fixed parameter."""
+    """The priors of θ, the nugget and λ in that order, and the map from unconstrained positions to their values.
+
+    Attributes:
+        priors: a distribution for each free parameter, and a number for each fixed one.
+        flat: whether each prior counts as flat in the MAP estimate, as the default priors do.
+    """
 
     priors: tuple[Distribution | float, ...]
-    flat: np.ndarray  # whether each counts as flat in the MAP estimate, as the paper's do
+    flat: np.ndarray
 
     @property
     def free(self) -> np.ndarray:
         return np.array([isinstance(prior, Distribution) for prior in self.priors])
 
     def __call__(self, positions: Array) -> tuple[Array, Array, Array]:
-        """Values, log prior densities and log Jacobians, all with a last axis for the parameters."""
+        """The values, log prior densities and log Jacobians at positions, each with a last axis for the parameters."""
         columns = []
         for prior, u in zip(self.priors, jnp.moveaxis(positions, -1, 0), strict=True):
             if isinstance(prior, Distribution):
@@ -50,7 +60,7 @@ class Chart(eqx.Module):
         return values, densities, jacobians
 
     def whole(self, positions: SameArray, which: np.ndarray) -> SameArray:
-        """Positions of some parameters among zeros for the others."""
+        """Expand positions of the parameters that `which` flags to all the parameters, with zeros for the others."""
         return positions @ np.eye(len(which))[which]
 
 
@@ -60,32 +70,35 @@ on_chart = unoptimised(Chart.__call__)
 @brief
 @jax.value_and_grad
 def _energy(position: Array, chart: Chart, model: Model, unconstrained: bool) -> Array:
+    """Minus the log posterior density, of the position if `unconstrained`, and otherwise for the MAP estimate."""
     values, densities, jacobians = chart(chart.whole(position, chart.free))
     prior = jnp.where(unconstrained, densities + jacobians, jnp.where(chart.flat, 0, densities)).sum()
     return -prior - log_likelihood(model, values[:-1], values[-1:])[0]
 
 
 class PosteriorMode(NamedTuple):
-    position: np.ndarray  # of the posterior density on the unconstrained scales
-    covariance: np.ndarray
+    """The posterior's mode and curvature on the unconstrained scales, and the MAP estimate."""
+
+    position: np.ndarray  # the mode of the posterior density on the unconstrained scales
+    covariance: np.ndarray  # the inverse of the curvature there
     estimate: np.ndarray  # the MAP values of all parameters
     converged: bool
 
 
 def find_mode(chart: Chart, model: Model, shown: Unseen) -> PosteriorMode:
+    """Find the posterior's mode. With many sites, the search starts on a sample of Vecchia's terms."""
     free = chart.free
     if not free.any():
         return PosteriorMode(np.zeros(len(free)), np.eye(len(free)), np.array(chart.priors, dtype=float), True)
     thinned = model.plan and model.plan.rough()
-    rough, chart, model = jax.device_put(
-        (eqx.tree_at(lambda m: m.plan, model, thinned) if thinned else model, chart, model)
-    )
+    rough = eqx.tree_at(lambda m: m.plan, model, thinned) if thinned else model
+    rough, chart, model = jax.device_put((rough, chart, model))
 
     def objective(data: Model, unconstrained: bool) -> laplace.Objective:
         return counted(lambda position: jax.device_get(_energy(position, chart, data, unconstrained)), shown)
 
     def solve(starts: np.ndarray | list, unconstrained: bool) -> laplace.SearchState:
-        search = laplace.descend(objective(rough, unconstrained), starts, _LIMITS, tries=3 - 2 * bool(thinned))
+        search = laplace.descend(objective(rough, unconstrained), starts, _LIMITS, tries=1 if thinned else 3)
         if not np.isfinite(search.value):
             raise ValueError(UNDEFINED)
         if thinned:
@@ -104,12 +117,15 @@ def find_mode(chart: Chart, model: Model, shown: Unseen) -> PosteriorMode:
 
 
 class Weighted(NamedTuple):
+    """A sample of θ and λ, with the unnormalised log posterior weight of each pair."""
+
     nodes: Nodes
-    positions: np.ndarray  # unconstrained, of the free elements of θ
+    positions: np.ndarray  # the free elements of θ, on their unconstrained scales
     log_posterior: np.ndarray
 
 
 def from_prior(chart: Chart, model: Model, count: int, seed: int, progress: bool) -> Weighted:
+    """Draw `count` pairs of θ and λ from the prior, and weight them by their likelihood."""
     keys = jax.random.split(jax.random.key(seed), len(chart.priors))
     values = np.column_stack(
         [
@@ -122,12 +138,14 @@ def from_prior(chart: Chart, model: Model, count: int, seed: int, progress: bool
 
 
 def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, progress: bool) -> Weighted:
-    """Every θ with every λ, weighted by the prior alone."""
+    """Pair each of the `points` of θ with each λ on the `line`, and evaluate their likelihood.
+
+    The nodes' weights are the prior's density alone. The caller divides by the density of the proposal.
+    """
     own = chart.free & (np.arange(len(chart.free)) < len(chart.free) - 1)
     positions = np.vstack([chart.whole(points, own), np.outer(line, np.eye(len(own))[-1])])
-    values, densities, jacobians = jax.device_get(
-        on_chart(chart, np.pad(positions, ((0, -len(positions) % 8192), (0, 0))))
-    )
+    padded = np.pad(positions, ((0, -len(positions) % 8192), (0, 0)))  # Few sizes then need compiling.
+    values, densities, jacobians = jax.device_get(on_chart(chart, padded))
     priors = densities + jacobians
     thetas = slice(len(points))
     powers = slice(len(points), len(positions))
@@ -138,7 +156,10 @@ def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, pro
 
 
 def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: int, progress: bool) -> Weighted:
-    """Quasi-Monte Carlo importance sampling of θ from a fitted mixture, and the trapezoid rule in λ."""
+    """Sample θ by quasi-Monte Carlo from a fitted mixture, and integrate over λ by the trapezoid rule.
+
+    Up to eight trial rounds refit the mixture, and move and rescale the line of λ until it covers the posterior.
+    """
     random = np.random.default_rng(seed)
     own = np.flatnonzero(chart.free[:-1])
     centre = mode.position[-1]
@@ -161,6 +182,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
         trial = draw(batch)
         masses = softmax(trial.log_posterior).sum(axis=0)
         marginal = logsumexp(trial.log_posterior, axis=1)
+        # The line covers λ if its ends have almost no weight, and no single value has too much.
         covered = len(masses) == 1 or (masses[[0, -1]].max() < 2e-4 and masses.max() < 0.4)
         if proposal:
             # The step of the trapezoid rule keeps rounds with different widths comparable.
@@ -172,7 +194,8 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
             width *= 0.6 if masses.max() >= 0.4 and masses[[0, -1]].max() < 2e-4 else 1.4
         if covered and (not proposal or (effective_size(marginal) > 0.5 * batch and (len(history) > 1 or count < 512))):
             break
-        if proposal and np.isfinite(marginal).sum() > 2 * (least := 10 + 3 * len(own)):
+        least = 10 + 3 * len(own)
+        if proposal and np.isfinite(marginal).sum() > 2 * least:
             with one_blas_thread():
                 proposal = fit_mixture(*pool(history[-4:]), least, tail_share=0.25)
     return draw(count)
@@ -181,6 +204,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
 def integrate(
     chart: Chart, model: Model, method: str, count: int, seed: int, progress: bool
 ) -> tuple[PosteriorMode, Weighted]:
+    """Find the posterior's mode, and make a weighted sample of `count` values of θ by this `method`."""
     with estimated_bar(progress, "fitting", 60) as shown:
         mode = find_mode(chart, model, shown)
     if method == "prior":

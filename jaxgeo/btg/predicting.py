@@ -1,4 +1,9 @@
-"""BTG as the prediction engine takes it. A node is a value of θ, and its variants are values of λ."""
+"""BTG's side of the shared prediction engine: its kriging equations, and the reduction of its sample.
+
+The engine mixes the predictions from a few representative parameter values, its *nodes*, each of which costs a
+factorisation. A node's *variants* are further components that reuse that factorisation. Here a node is a value of θ,
+and its variants are values of λ.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +29,10 @@ Draw = tuple[Array, Array]  # θ, and its values of λ
 
 
 class TransformedFromAll(Conditional):
+    """Kriging of the transformed values from all the sites."""
+
     model: Model
-    noise: float = 1.0  # 0 filters the nugget out
+    noise: float = 1.0  # 1 includes the nugget in the predictive variance, and 0 leaves it out
 
     def factor(self, draw: Draw) -> tuple[Draw, Conditioned]:
         return draw, self.model.given(*draw)[0].for_many()
@@ -43,6 +50,8 @@ class TransformedFromAll(Conditional):
 
 
 class TransformedFromNeighbours(Conditional):
+    """Kriging of the transformed values from each location's neighbours, with the trend estimated from all sites."""
+
     model: Model
     noise: float = 1.0
 
@@ -68,6 +77,7 @@ class TransformedFromNeighbours(Conditional):
 
 
 def engine_of(model: Model, sample: Sample, neighbors: int | None) -> Engine:
+    """The prediction engine of a model, which uses all the sites if `neighbors` is None."""
     if neighbors is None:
         return Engine.of(TransformedFromAll(model), model.family(), len(model.values), 1, None)
     around = Neighbourhood.beyond(sample.sites, neighbors)
@@ -75,6 +85,7 @@ def engine_of(model: Model, sample: Sample, neighbors: int | None) -> Engine:
 
 
 def places(model: Model, sites: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Prediction locations as the engine takes them: their coordinates, and their design padded like the model's."""
     return sites, with_zeros(design, len(design), model.design.shape[1])
 
 
@@ -85,10 +96,13 @@ def _variograms(model: Model, lags: Array, thetas: Array) -> Array:
 def reduced(
     engine: Engine, model: Model, sample: Sample, every: Nodes, log_posterior: np.ndarray, progress: bool
 ) -> Nodes:
-    """A few of the values of θ, each with a few of λ."""
+    """Reduce the whole sample to a few values of θ, each with a few of λ, that give nearly the same predictions.
+
+    The predictions are compared at test locations, called probes.
+    """
     weights = softmax(log_posterior)
     (thetas, powers) = every.rows
-    if len(every.powers) > 1:  # the paper's sample from the prior is only rid of its negligible members
+    if len(every.powers) > 1:  # A sample from the prior is not reduced, but loses its negligible draws.
         return Nodes(*(x[weights[:, 0] > 1e-10] for x in every))
     variograms = map_chunks(Partial(_variograms, model, nodes.lags(sample)), (thetas,), 512, run=apply_briefly)
     variograms = np.fmax(variograms, 1e-16)
@@ -97,7 +111,7 @@ def reduced(
     effort = nodes.NodeBudget.of(len(model.values), model.plan is None)
     probes = places(model, *nodes.probes(sample))
 
-    if effort.free > 4:  # where nodes are cheap, densities and far tails get more than intervals need
+    if effort.free > 4:  # Where nodes are cheap, use more than intervals need, for densities and far tails.
         effort = effort._replace(free=16, aim=0.03)
 
     def examine(numbers: np.ndarray) -> Moments:
@@ -111,12 +125,17 @@ def reduced(
 
 
 def predictive(engine: Engine, rule: Nodes, log_likelihood: np.ndarray) -> Predictive:
-    """Each θ is factored with only the values of λ that have weight there."""
+    """Factor the nodes of a `rule`, and return their mixture with the posterior's weights.
+
+    Each θ is factored with only the values of λ that have weight there.
+    """
     weights = softmax(rule.log_weights + log_likelihood)
     (thetas, powers) = rule.rows
     kept = weights.any(axis=1)
     most = (weights > 0).sum(axis=1).max()
-    room = 1 if weights.shape[1] == 1 else 8 if most <= 8 else max(most, 33)  # the sizes that are compiled already
+    # The values of λ are padded to a number for which code is compiled already.
+    usual_room = 8 if most <= 8 else max(most, 33)
+    room = 1 if weights.shape[1] == 1 else usual_room
     order = np.argsort(-weights, axis=1, kind="stable")[:, np.minimum(np.arange(room), most - 1)]
     weights, powers = (np.take_along_axis(x, order, axis=1)[kept] for x in (weights, powers))
     return engine.at((thetas[kept], powers), (weights * (np.arange(room) < most))[None])

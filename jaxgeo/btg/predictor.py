@@ -1,4 +1,4 @@
-"""How a BTG fit predicts, simulates and validates from its weighted sample of the parameters."""
+"""The base class through which a BTG fit predicts, simulates and validates from its weighted sample of θ and λ."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -44,6 +44,7 @@ def model_of(
     rated: bool,
     least_squares: bool,
 ) -> Model:
+    """Make the `Model` of a sample. The other arguments are the fields of `BTGPredictor` with the same names."""
     return Model(
         sites=sample.sites,
         design=sample.design,
@@ -64,32 +65,35 @@ class BTGPredictor(Probabilistic):
 
     transform: str | Callable
     correlation: str | Callable
-    units: tuple[float, float]  # of distance and of the values
-    positive: bool
+    units: tuple[float, float]  # the numbers by which distances and values are divided
+    positive: bool  # whether the transform needs positive values
     rated: bool  # whether the nodes hold −log θ₁ in place of θ₁
     neighbors: int | None
     interval: str
     z_range: tuple[float, float] | None
     mesh: int
     method: str
-    free: dict[str, bool]
-    mode: np.ndarray
-    mode_found: bool
+    free: dict[str, bool]  # whether each parameter is estimated, in the order θ, nugget, λ
+    mode: np.ndarray  # the MAP values of those parameters
+    mode_found: bool  # whether the search for them converged
     sampled: tuple  # the Nodes of the whole sample, with its `positions` and `log_posterior`
     positions: np.ndarray
     log_posterior: np.ndarray
     rule: tuple  # the Nodes that predictions use
     least_squares: bool = False  # whether the trend is that of least squares, for the sake of wide gaps
-    anisotropy: tuple | None = None  # the arguments of `Covariance.anisotropic`, which are held at their estimates
+    anisotropy: tuple | None = None  # the arguments of `Covariance.anisotropic`, which are fixed at their estimates
 
     @cached_property
     def _even(self) -> Sample:
-        """With the sites where the correlation is isotropic."""
+        """The sample, with its sites mapped to coordinates in which the correlation is isotropic."""
         return replace(self.sample, sites=evened(self.sample.sites, self.anisotropy))
 
     @cached_property
     def model(self) -> Model:
-        """For the pure functions. Its sites are measured from `fit.sample.frame.origin`, after any anisotropy."""
+        """The data and the model, as `jg.btg.log_likelihood`, `jg.btg.quantile` and `jg.btg.cdf` take them.
+
+        Its sites are measured from `fit.sample.frame.origin`, and then mapped to remove any anisotropy.
+        """
         options = self.units, self.positive, self.neighbors, self.rated, self.least_squares
         return model_of(self._even, self.transform, self.correlation, *options)
 
@@ -103,7 +107,7 @@ class BTGPredictor(Probabilistic):
 
     @property
     def effective_size(self) -> float:
-        """Of the weighted sample of θ."""
+        """The effective size of the weighted sample of θ: the number of independent draws that it is worth."""
         return effective_size(logsumexp(self.log_posterior, axis=1))
 
     @cached_property
@@ -115,6 +119,7 @@ class BTGPredictor(Probabilistic):
         return predicting.engine_of(self._padded, self._even, self.neighbors)
 
     def _with_rule(self, progress: bool) -> Self:
+        """A copy of the fit whose `rule` is newly reduced from the whole sample."""
         posterior = (Nodes(*self.sampled), self.log_posterior)
         return replace(
             self, rule=tuple(predicting.reduced(self._engine, self._padded, self._even, *posterior, progress))
@@ -122,7 +127,7 @@ class BTGPredictor(Probabilistic):
 
     @cached_property
     def _predictive(self) -> Predictive:
-        # As many values of λ as the fit had, so that the code that it compiled serves here.
+        # The values of λ are padded to as many as the fit had, so that the code that it compiled serves here.
         nodes = self.nodes
         room = max(Nodes(*self.sampled).powers.shape[1], self.nodes.powers.shape[1])
         padded = Nodes(nodes.thetas, with_copies(nodes.powers.T, room).T, np.zeros((len(nodes.thetas), room)))
@@ -135,7 +140,8 @@ class BTGPredictor(Probabilistic):
     def _ask(
         self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = True, target: str | None = None
     ) -> np.ndarray:
-        # A few sites on a whole mesh are not worth a large chunk, at the price of a second compilation.
+        """Evaluate a query, such as a quantile or a density, on the predictive mixture at each location."""
+        # A few locations with a whole mesh of values get small chunks, although that costs a second compilation.
         meshed = len(sites) <= 64 and any(np.size(leaf) > 50 for leaf in jax.tree.leaves(query))
         predictive = self._predictive.in_chunks_of(16) if meshed else self._predictive
         predictive = predictive.of_signal() if target == "signal" else predictive
@@ -143,7 +149,7 @@ class BTGPredictor(Probabilistic):
 
     @property
     def _far(self) -> tuple[float, float]:
-        """Where distributions are cut for scores and areas, since some probability can lie at infinity."""
+        """The limits to which distributions are cut for scores and areas, as some probability can lie at infinity."""
         values = self.sample.values
         (low, high) = self.z_range or (-np.inf, np.inf)
         return max(low, values.min() - 100 * np.ptp(values)), min(high, values.max() + 100 * np.ptp(values))
@@ -164,7 +170,7 @@ class BTGPredictor(Probabilistic):
         )
 
     def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of θ and λ, by weight."""
+        """Draw `count` pairs of θ and λ from the whole sample, by systematic resampling."""
         (thetas, powers) = Nodes(*self.sampled).rows
         weights = softmax(self.log_posterior)
         column, row = np.divmod(systematic(weights.T.ravel(), count), len(weights))
@@ -186,7 +192,8 @@ class BTGPredictor(Probabilistic):
         return replace(other, log_posterior=log_posterior)._with_rule(False)
 
     def _left_out(self, progress: bool) -> Distributions:
-        # Deleting a site can move the posterior, so the whole sample is reweighted; among thousands it cannot.
+        # Deleting a site can move the posterior, so the whole sample is reweighted. Beyond 1,000 sites it moves so
+        # little that the reduced nodes are enough.
         nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
         size = self._padded.nodes_at_once
         parts = map_chunks(Partial(equations.deleted, self._padded), nodes.rows, size, progress, run=apply_briefly)

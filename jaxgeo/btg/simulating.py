@@ -1,4 +1,4 @@
-"""Draws from the transformed Gaussian model, given draws of θ and λ."""
+"""Simulation from the transformed Gaussian model, given draws of θ and λ."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -22,12 +22,13 @@ _forward = brief(Transformation.__call__)
 
 @brief
 def _given(model: Model, theta: Array, power: Array) -> tuple[Array, ...]:
+    """The transformed values at one θ and λ, with the trend's estimate and root, and the residual sum of squares."""
     system = model.given(theta, power[None])[0]
     return model.transformed(power[None])[0][:, 0], system.coefficients[:, 0], system.coefficient_root, system.misfit[0]
 
 
 class _Transformed(NamedTuple):
-    """One draw of λ as a `Warp`. Values are cut at `far`, since some can lie at infinity."""
+    """The transform at one draw of λ, as the simulator's `Warp`. Values are cut at `far`, as some can be infinite."""
 
     transform: Transformation
     power: float
@@ -49,7 +50,11 @@ def scenarios(
     far: tuple[float, float],
     random: np.random.Generator,
 ) -> Iterator[Scenario]:
-    """For each θ and λ, so many realisations, each with its own variance and trend."""
+    """Yield the simulator's inputs for each draw of θ and λ.
+
+    `sizes` gives the number of realisations for each draw. Every realisation has its own draw of the variance and
+    trend.
+    """
     terms = slice(len(sample.terms))
     transform = model.family().transform
     assert transform is not None
@@ -67,7 +72,7 @@ def _replicates(model: Model, transform: Transformation, thetas: Array, powers: 
 
 
 def replicates(model: Model, draws: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """For each θ and λ, a value at each site given all other sites."""
+    """Draw a value at each site given all the other sites, for each draw of θ and λ."""
     noise = np.random.default_rng(0).standard_t(model.dof - 1, (len(draws[1]), len(model.values)))
     task = Partial(_replicates, model, model.family().transform)
     return map_chunks(task, (*draws, noise), model.nodes_at_once, run=apply_briefly)
