@@ -46,26 +46,9 @@ plugins:
             signature_crossrefs: true
 
 nav:
-  - Start:
-      - index.md
+  - Home: index.md
+  - Tutorials:
       - tutorial.md
-      - guides/choosing.md
-      - guides/coming-from.md
-      - guides/troubleshooting.md
-  - Gallery:
-      - gallery/index.md
-      - gallery/kriging.md
-      - gallery/nonstationary.md
-      - gallery/regression.md
-      - gallery/counts.md
-      - gallery/btg.md
-      - gallery/spacetime.md
-      - gallery/simulation.md
-      - gallery/areas.md
-      - gallery/deformation.md
-      - gallery/ppmt.md
-      - gallery/rbf.md
-      - gallery/network.md
       - Notebooks:
           - notebooks/kriging.md
           - notebooks/together.md
@@ -78,51 +61,104 @@ nav:
           - notebooks/ppmt.md
           - notebooks/gradients.md
           - notebooks/field.md
-  - Methods:
-      - guides/kriging.md
-      - guides/cokriging.md
-      - guides/regression.md
-      - guides/counts.md
-      - guides/btg.md
-      - guides/deformation.md
-      - guides/ppmt.md
-      - guides/rbf.md
-      - guides/network.md
-  - Guide:
-      - guides/data.md
-      - guides/families.md
-      - guides/terms.md
-      - guides/nonstationary.md
-      - guides/maps.md
-      - guides/own-models.md
-      - guides/field.md
+      - Gallery:
+          - gallery/index.md
+          - gallery/kriging.md
+          - gallery/nonstationary.md
+          - gallery/regression.md
+          - gallery/counts.md
+          - gallery/btg.md
+          - gallery/spacetime.md
+          - gallery/simulation.md
+          - gallery/areas.md
+          - gallery/deformation.md
+          - gallery/ppmt.md
+          - gallery/rbf.md
+          - gallery/network.md
+  - How-to guides:
+      - guides/index.md
+      - Getting started:
+          - guides/choosing.md
+          - guides/coming-from.md
+          - guides/troubleshooting.md
+          - guides/upgrading.md
+      - Data in and out:
+          - guides/data.md
+          - guides/coordinates.md
+          - guides/rasters.md
+          - guides/saving.md
+      - Kriging:
+          - guides/kriging.md
+          - guides/variograms.md
+          - guides/cokriging.md
+          - guides/spacetime.md
+          - guides/many-fits.md
+          - guides/measurement-errors.md
+          - guides/nonstationary.md
+      - Bayesian regression:
+          - guides/regression.md
+          - guides/priors.md
+          - guides/counts.md
+          - guides/families.md
+          - guides/censored.md
+          - guides/terms.md
+      - Results from any fit:
+          - guides/maps.md
+          - guides/areas.md
+          - guides/simulation.md
+          - guides/validation.md
+      - Other methods:
+          - guides/btg.md
+          - guides/deformation.md
+          - guides/ppmt.md
+          - guides/rbf.md
+          - guides/network.md
+      - Your own code, and large jobs:
+          - guides/field.md
+          - guides/own-models.md
+          - guides/command-line.md
+          - guides/scikit-learn.md
+          - guides/large-data.md
+          - guides/compiling.md
+  - Explanation:
+      - explanation/model.md
       - explanation/defaults.md
-      - reference/conventions.md
-      - guides/saving.md
-      - guides/large-data.md
-      - guides/compiling.md
+      - explanation/kriging.md
+      - explanation/nonstationary.md
+      - explanation/samplers.md
+      - explanation/non-normal.md
+      - explanation/terms.md
       - explanation/prediction.md
+      - explanation/areas.md
+      - explanation/large-data.md
   - Reference:
       - reference/index.md
-      - reference/jg.md
-      - reference/verbs.md
-      - reference/types.md
-      - reference/btg.md
-      - reference/console.md
-      - reference/covariance.md
-      - reference/datasets.md
-      - reference/deformation.md
-      - reference/field.md
-      - reference/inference.md
-      - reference/kriging.md
-      - reference/likelihoods.md
-      - reference/network.md
-      - reference/plot.md
-      - reference/ppmt.md
-      - reference/rbf.md
-      - reference/regression.md
-      - reference/variogram.md
-      - reference/workflow.md
+      - reference/results.md
+      - reference/formulas.md
+      - reference/covariance-models.md
+      - reference/scores.md
+      - reference/file-formats.md
+      - reference/glossary.md
+      - Functions and classes:
+          - reference/jg.md
+          - reference/methods.md
+          - reference/types.md
+          - reference/btg.md
+          - reference/console.md
+          - reference/covariance.md
+          - reference/datasets.md
+          - reference/deformation.md
+          - reference/field.md
+          - reference/inference.md
+          - reference/kriging.md
+          - reference/likelihoods.md
+          - reference/network.md
+          - reference/plot.md
+          - reference/ppmt.md
+          - reference/rbf.md
+          - reference/regression.md
+          - reference/variogram.md
+          - reference/workflow.md
       - reference/commands.md
   - Project:
       - benchmarks.md
