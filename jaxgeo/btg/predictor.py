@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -29,9 +29,6 @@ from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
 from jaxgeo.prediction.simulation.simulator import Simulator
 from jaxgeo.prediction.validation.folds import check_reweighting, indispensable
-
-if TYPE_CHECKING:
-    pass
 
 
 def model_of(

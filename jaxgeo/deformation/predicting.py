@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,6 @@ from jaxgeo.deformation.time_slices import Slices
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.predictive.nodes import probes
-
-if TYPE_CHECKING:
-    pass
-
 
 _mean_shift = unoptimised(mean_shift)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -21,9 +21,6 @@ from jaxgeo.inference.idata import InferenceData, by_draw, inference_data
 from jaxgeo.inference.mcmc.chains import join
 from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.prediction.predictive.distributions import Columns
-
-if TYPE_CHECKING:
-    pass
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +23,6 @@ from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
 from jaxgeo.rbf.kernels import kernel as kernel_values
 from jaxgeo.rbf.result import RBFFit
 from jaxgeo.rbf.tuning import Bounds, Validation, tune
-
-if TYPE_CHECKING:
-    pass
 
 LARGEST_GLOBAL = 1000  # the most sites that are all used by default; beyond it, the neighbourhood moves
 

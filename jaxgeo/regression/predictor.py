@@ -7,7 +7,6 @@ representative draws, called nodes, which `predicting.reduce` chooses when they 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import PyTree
@@ -37,10 +36,6 @@ from jaxgeo.prediction.term_methods import TermMethods
 from jaxgeo.prediction.validation.folds import indispensable, reweighted
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.covariance_model import numbered
-
-if TYPE_CHECKING:
-    pass
-
 
 SCORE_DRAWS = 1000  # the number of draws that validation uses, each of which costs a factorisation
 

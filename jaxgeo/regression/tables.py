@@ -1,7 +1,6 @@
 """Labelled forms of a regression's posterior: the draws of each scalar parameter, and the table of the DIC."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,6 @@ import pandas as pd
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.regression.priors import in_order
-
-if TYPE_CHECKING:
-    pass
 
 
 def scalars(draws: Mapping[str, np.ndarray], masks: Mapping[str, np.ndarray], sample: Sample) -> Columns:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,6 @@ from jaxgeo.files.opening import open_sample
 from jaxgeo.inference.estimation.responses import detrended
 from jaxgeo.variogram.pairs import Bins, semivariances
 from jaxgeo.variogram.result import ESTIMATORS, Variogram, unit_vectors
-
-if TYPE_CHECKING:
-    pass
 
 MOST_LAGS = 10_000
 Columns = dict[str, np.ndarray]

@@ -25,10 +25,6 @@ from jaxgeo.inference.nonstationary.sample_fit import surfaces_about
 from jaxgeo.variogram.least_squares import Criterion, fit_to_table
 
 if TYPE_CHECKING:
-    pass
-
-
-if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
