@@ -97,7 +97,7 @@ def notice_edited_functions(transform: Function, correlation: Function, thetas: 
     """Make sure that no compiled code holds an older version of a function that the user has written."""
     for function, parameters in ((transform, np.float64(0)), (correlation, np.zeros(thetas))):
         if callable(function):
-            code_changes.notice([function], function, np.zeros(3), parameters)
+            code_changes.drop_stale_programs([function], function, np.zeros(3), parameters)
 
 
 class Correlation(Covariance):

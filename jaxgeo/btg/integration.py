@@ -17,10 +17,10 @@ from scipy.special import logsumexp, softmax
 
 from jaxgeo.btg.equations import Model, Nodes, evaluate, log_likelihood
 from jaxgeo.core.arrays import SameArray
-from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.compilation.programs import quickly_compiled, unoptimised
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.numerics.optimising import Limits
-from jaxgeo.core.progress import Unseen, counted, each, estimated_bar
+from jaxgeo.core.progress import SilentBar, counted, each, estimated_bar
 from jaxgeo.inference import laplace
 from jaxgeo.inference.mcmc.proposal import Proposal, effective_size, fit_mixture, pool
 
@@ -67,7 +67,7 @@ class Chart(eqx.Module):
 on_chart = unoptimised(Chart.__call__)
 
 
-@brief
+@quickly_compiled
 @jax.value_and_grad
 def _energy(position: Array, chart: Chart, model: Model, unconstrained: bool) -> Array:
     """Minus the log posterior density, of the position if `unconstrained`, and otherwise for the MAP estimate."""
@@ -85,7 +85,7 @@ class PosteriorMode(NamedTuple):
     converged: bool
 
 
-def find_mode(chart: Chart, model: Model, shown: Unseen) -> PosteriorMode:
+def find_mode(chart: Chart, model: Model, shown: SilentBar) -> PosteriorMode:
     """Find the posterior's mode. With many sites, the search starts on a sample of Vecchia's terms."""
     free = chart.free
     if not free.any():

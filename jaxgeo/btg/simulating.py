@@ -11,16 +11,16 @@ from jax.tree_util import Partial
 from jaxgeo.btg import equations
 from jaxgeo.btg.equations import Model
 from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictive.mixture import Transformation
 from jaxgeo.prediction.simulation.simulator import Scenario, drawn_about
 
-_inverse = brief(Transformation.inverse)
-_forward = brief(Transformation.__call__)
+_inverse = quickly_compiled(Transformation.inverse)
+_forward = quickly_compiled(Transformation.__call__)
 
 
-@brief
+@quickly_compiled
 def _given(model: Model, theta: Array, power: Array) -> tuple[Array, ...]:
     """The transformed values at one θ and λ, with the trend's estimate and root, and the residual sum of squares."""
     system = model.given(theta, power[None])[0]

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 from jaxgeo.console.form import widgets
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 
 if TYPE_CHECKING:
     from ipywidgets import Widget
@@ -68,7 +68,7 @@ class Output(widgets.VBox):  # type: ignore[name-defined]
         (self.content.add_class if is_stale else self.content.remove_class)("jaxgeo-stale")
 
 
-class _WidgetSteps(Unseen):
+class _WidgetSteps(SilentBar):
     """A counter of a stage's steps that moves a progress widget."""
 
     def __init__(self, bar: "Widget", total: int | None, initial: int):
@@ -102,7 +102,7 @@ class ActionProgress(widgets.HBox):  # type: ignore[name-defined]
             self.layout.display = "none"
 
     @contextmanager
-    def following(self, label: str, total: int | None, initial: int) -> Iterator[Unseen]:
+    def following(self, label: str, total: int | None, initial: int) -> Iterator[SilentBar]:
         """Show one stage of the work on the bar. `shown_by` sends jaxgeo's progress here."""
         before = self.stage.value
         self.bar.value = 0

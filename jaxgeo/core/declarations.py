@@ -150,7 +150,7 @@ def parameter(
     return Declaration((low, high), support == "nonnegative", unit, fitted).field(default, Function.of)
 
 
-def marks(owner: object, key: str) -> dict[str, Any]:
+def field_metadata(owner: object, key: str) -> dict[str, Any]:
     """The metadata that an object's dataclass fields hold under this key, by field name."""
     fields = dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ()
     return {field.name: field.metadata[key] for field in fields if key in field.metadata}
@@ -160,14 +160,14 @@ class Parametric(eqx.Module):
     """The base of covariances and likelihoods. It checks the declared parameters whenever an instance is made."""
 
     def __check_init__(self) -> None:
-        for name, declared in marks(self, "declaration").items():
+        for name, declared in field_metadata(self, "declaration").items():
             value = getattr(self, name)
             is_omitted = value is None and declared.dimension >= 3  # only a parameter of the third dimension may be
             if not declared.matrix and not isinstance(value, eqx.Module) and not is_omitted:
                 declared.check(f"The {name} of {type(self).__name__}", value)
 
     def _declaration(self, field: str) -> Declaration | None:
-        return marks(self, "declaration").get(field)
+        return field_metadata(self, "declaration").get(field)
 
     def _arguments(self, skip: int = 0) -> str:
         """The fields after the first `skip` as the text "name=value, ...", for `repr`."""

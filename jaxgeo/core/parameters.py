@@ -19,7 +19,7 @@ import numpy as np
 from jax.tree_util import GetAttrKey, KeyPath, keystr
 from jaxtyping import PyTree
 
-from jaxgeo.core.declarations import Declaration, Parametric, is_infinite, marks, own_code
+from jaxgeo.core.declarations import Declaration, Parametric, field_metadata, is_infinite, own_code
 
 Model = TypeVar("Model", bound=Parametric)
 Parameters = Mapping[str, PyTree]  # numbers or arrays, by symbol
@@ -95,7 +95,11 @@ def _declared(model: Parametric, path: KeyPath) -> tuple[Declaration, str] | Non
     """
     found = None
     for depth, owner, field in _steps(model, path):
-        own = owner._declaration(field) if isinstance(owner, Parametric) else marks(owner, "declaration").get(field)
+        own = (
+            owner._declaration(field)
+            if isinstance(owner, Parametric)
+            else field_metadata(owner, "declaration").get(field)
+        )
         if own is not None:
             name = (own.name or field) + keystr(path[depth + 1 :]).removeprefix(".numbers")
             found = own._replace(fitted=own.fitted and (found is None or found[0].fitted)), name
@@ -128,8 +132,8 @@ def _declared_in(model: Parametric) -> Iterator[Parameter]:
             continue
         declared, name = found
         steps = list(_steps(model, path))
-        within = next(filter(None, (marks(owner, "part").get(field) for _, owner, field in steps)), "")
-        factor = [path[: depth + 1] for depth, owner, field in steps if field in marks(owner, "relative")][-1:]
+        within = next(filter(None, (field_metadata(owner, "part").get(field) for _, owner, field in steps)), "")
+        factor = [path[: depth + 1] for depth, owner, field in steps if field in field_metadata(owner, "relative")][-1:]
         relative = bool(factor) and declared.unit in ("variance", "slope")
         redundant = relative and factor[0] not in factors
         factors.update(factor * relative)

@@ -32,7 +32,7 @@ def _watched() -> bool:
     return (terminal or _in_notebook()) and threading.current_thread() is threading.main_thread()
 
 
-class Unseen:
+class SilentBar:
     """A progress bar that shows nothing. It also defines the part of tqdm's interface that jaxgeo uses."""
 
     total: int | None = None
@@ -42,7 +42,7 @@ class Unseen:
         pass
 
 
-Display = Callable[[str, int | None, int], AbstractContextManager[Unseen]]  # takes a bar's label, total and start
+Display = Callable[[str, int | None, int], AbstractContextManager[SilentBar]]  # takes a bar's label, total and start
 _display = ContextVar[Display | None]("display", default=None)
 
 
@@ -56,10 +56,10 @@ def shown_by(display: Display) -> Iterator[None]:
         _display.reset(token)
 
 
-class _Estimated(Unseen):
+class _Estimated(SilentBar):
     """A bar whose total is an estimate. If the work reaches it, the total grows so that a quarter is still to go."""
 
-    def __init__(self, shown: Unseen, expected: int):
+    def __init__(self, shown: SilentBar, expected: int):
         self._shown = shown
         self.total = expected
 
@@ -71,21 +71,21 @@ class _Estimated(Unseen):
 
 
 @contextmanager
-def estimated_bar(wanted: bool, label: str, expected: int) -> Iterator[Unseen]:
+def estimated_bar(wanted: bool, label: str, expected: int) -> Iterator[SilentBar]:
     """A progress bar for a search that usually takes about `expected` steps, but may take more."""
     with bar(wanted, label, expected) as shown:
         yield _Estimated(shown, expected)
 
 
 @contextmanager
-def bar(wanted: bool, label: str, total: int, initial: int = 0) -> Iterator[Unseen]:
+def bar(wanted: bool, label: str, total: int, initial: int = 0) -> Iterator[SilentBar]:
     """A progress bar of `total` steps, which shows nothing unless it is `wanted` and someone can see it."""
     if wanted and (display := _display.get()):
         with display(label, total, initial) as own:
             yield own
         return
     if not (wanted and _watched()):
-        yield Unseen()
+        yield SilentBar()
         return
     if _in_notebook() and find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
@@ -103,7 +103,7 @@ def each(wanted: bool, label: str, items: _Counted[Item]) -> Iterator[Item]:
             shown.update()
 
 
-def counted(function: Callable[..., Item], shown: Unseen) -> Callable[..., Item]:
+def counted(function: Callable[..., Item], shown: SilentBar) -> Callable[..., Item]:
     """Wrap a function so that each call advances the bar by one step."""
 
     def call(*arguments: object) -> Item:

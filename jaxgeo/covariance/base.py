@@ -24,7 +24,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric, precise
 from jaxgeo.core.declarations import Declaration, Parametric, with_functions_hidden
 from jaxgeo.core.geometry.distance import as_points, squared_distance
 from jaxgeo.core.geometry.origin import Origin
-from jaxgeo.core.linalg.local_kriging import Around
+from jaxgeo.core.linalg.local_kriging import NeighbourhoodCovariances
 from jaxgeo.core.linalg.small_systems import with_variances
 from jaxgeo.core.linalg.solvers import Dense, Solver
 from jaxgeo.core.linalg.vecchia import Plan, Vecchia
@@ -176,7 +176,7 @@ class Covariance(Parametric):
         own = jnp.eye(len(points), dtype=points.dtype)[..., None]
         return self.continuous(points[:, None], points) + self.discrete(points[:, None], points, own)
 
-    def around(self, points: Array, present: Array, errors: Array | None = None) -> Around:
+    def around(self, points: Array, present: Array, errors: Array | None = None) -> NeighbourhoodCovariances:
         # This sets up c neighbourhoods to krige from, each of k measurements at (c, k, d) points. `present` is false
         # where a neighbourhood has fewer than k, and `errors` holds any (c, k) known error variances.
 
@@ -184,7 +184,9 @@ class Covariance(Parametric):
             return with_variances(self._among(points.mT), errors)
 
         variances = self.continuous(points, points) + self.discrete(points, points, 1.0)
-        return Around(matrices, (points, errors), variances if errors is None else variances + errors, present)
+        return NeighbourhoodCovariances(
+            matrices, (points, errors), variances if errors is None else variances + errors, present
+        )
 
     @precise()
     def solver(self, sites: Array, plan: Plan | None = None) -> Solver:

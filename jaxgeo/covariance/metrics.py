@@ -24,7 +24,7 @@ from jaxgeo.core.messages import check_count
 from jaxgeo.core.neighbours.grouped import View, place_by_place, predecessors_in_views
 from jaxgeo.core.neighbours.ordering import Predecessors, predecessors
 from jaxgeo.core.neighbours.search import spacing
-from jaxgeo.core.neighbours.spacetime import evening, predecessors_in_time
+from jaxgeo.core.neighbours.spacetime import predecessors_in_time, time_rescaling
 from jaxgeo.core.neighbours.traced import neighbours_of
 from jaxgeo.covariance.anisotropy import Anisotropic
 from jaxgeo.covariance.base import Covariance, within
@@ -111,7 +111,7 @@ class Tied:
             unit = _time_step(moved, sites[:, column], nearest, diameter) if kind == "time" else 4 * diameter
             factors[own] = unit / lengths[index]
             views.append(View(factors, None if kind == "time" else own, kind == "group"))
-        if isinstance(plain, Timed) and (evened := evening(moved)) is not None:
+        if isinstance(plain, Timed) and (evened := time_rescaling(moved)) is not None:
             views.append(View(np.append(evened, np.ones(len(ties)))))
         return cls(plain, position, list(ties), lengths, views)
 
@@ -211,7 +211,7 @@ def linear_metrics(metric: Metric, sites: np.ndarray) -> np.ndarray:
     matrix = np.linalg.lstsq(sites - sites.mean(axis=0), moved - moved.mean(axis=0))[0]
     if not matrix.any():  # all the sites coincide
         matrix = np.eye(*matrix.shape)
-    factors = evening(moved) if isinstance(metric, Timed) else None
+    factors = time_rescaling(moved) if isinstance(metric, Timed) else None
     return matrix[None] if factors is None else np.stack([matrix, matrix * factors])
 
 

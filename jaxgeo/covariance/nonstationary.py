@@ -18,7 +18,7 @@ from jaxgeo.core.arrays import Numeric, precise
 from jaxgeo.core.declarations import Declaration, Function
 from jaxgeo.core.geometry.distance import as_points
 from jaxgeo.core.geometry.origin import Origin
-from jaxgeo.core.linalg.local_kriging import Around
+from jaxgeo.core.linalg.local_kriging import NeighbourhoodCovariances
 from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.messages import check_choice, check_positive, listing, warn
@@ -200,7 +200,7 @@ class Nonstationary(Varying):
         model, points = self._carried(points)
         return model._among(points)
 
-    def around(self, points: Array, present: Array, errors: Array | None = None) -> Around:
+    def around(self, points: Array, present: Array, errors: Array | None = None) -> NeighbourhoodCovariances:
         model, points = self._carried(points)
         return model.around(points, present, errors)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from jaxgeo.core.compilation.code_changes import notice
+from jaxgeo.core.compilation.code_changes import drop_stale_programs
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
@@ -211,7 +211,7 @@ class Counting(NamedTuple):
 
         Compiled code is also dropped if the likelihood is the user's own and has been edited.
         """
-        notice(own_code(self.family), type(self.family).log_density, self.family, values[:2], np.zeros(1))
+        drop_stale_programs(own_code(self.family), type(self.family).log_density, self.family, values[:2], np.zeros(1))
         sizes = self.sizes(table)
         if (empty := sizes <= 0).any():
             raise ValueError(

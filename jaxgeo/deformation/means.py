@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.data.sample import Sample
@@ -20,10 +20,10 @@ from jaxgeo.inference.estimation.likelihood_fitting import Candidate, fit_by_lik
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.simulation.sequential import Path
 
-_delete = brief(Conditioned.delete)
+_delete = quickly_compiled(Conditioned.delete)
 
 
-@brief
+@quickly_compiled
 def _for_many(data: Observed, model: Covariance) -> Conditioned:
     return data.given(model).for_many()
 

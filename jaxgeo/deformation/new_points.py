@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.geometry import thin_plate
 from jaxgeo.core.geometry.distance import distance
 from jaxgeo.core.hardware.loops import map_items
-from jaxgeo.core.hardware.padding import Padding, isolated
+from jaxgeo.core.hardware.padding import Padding, isolate_spare_rows
 from jaxgeo.core.linalg.gaussian import Conditioned, condition
 from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.deformation.posterior import Draw, correlation, site_covariance
@@ -73,7 +73,9 @@ def _simple(matrix: Array, values: AnyArray, present: Array | bool) -> Condition
     """The system for simple kriging, with a mean of zero, from the rows that are `present`."""
     rows = jnp.broadcast_to(present, len(matrix))
     values = jnp.where(rows, values.T, 0).T
-    return condition(Dense(isolated(matrix, rows)), matrix[:, :0], values, padding=Padding(rows, rows[:0])).for_many()
+    return condition(
+        Dense(isolate_spare_rows(matrix, rows)), matrix[:, :0], values, padding=Padding(rows, rows[:0])
+    ).for_many()
 
 
 def _krige(system: Conditioned, cross: Array) -> tuple[Array, Array]:
@@ -81,7 +83,7 @@ def _krige(system: Conditioned, cross: Array) -> tuple[Array, Array]:
     return system.predict(cross.T, jnp.ones_like(cross[0]), cross[:0].T)
 
 
-@brief
+@quickly_compiled
 def anomalies(draw: Draw, images: Array, values: Array, present: Array, known: Array) -> tuple[Array, Array]:
     """The (t, c) means and variances of the anomalies at `images` in the D-plane. See `Factored.of`."""
     return Factored.of(draw, values, present, known).predict(distance(draw["xi"][:, None], images))
@@ -144,7 +146,7 @@ def correlation_with(draws: Draw, knots: Array, centre: Array, level: float, poi
     return _summary(jax.vmap(one)(draws), level)
 
 
-@brief
+@quickly_compiled
 def mean_correlation(draws: Draw, knots: Array, points: Array) -> Array:
     """The correlation matrix of the points, averaged over the draws."""
 

@@ -26,7 +26,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.geometry import thin_plate
 from jaxgeo.core.geometry.distance import distance
-from jaxgeo.core.hardware.padding import isolated
+from jaxgeo.core.hardware.padding import isolate_spare_rows
 from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.core.neighbours.search import spacing
 from jaxgeo.core.numerics.special import log
@@ -153,6 +153,6 @@ def model(network: SiteNetwork, priors: AllPriors) -> dict[str, Array]:
         misfit, log_det = Dense(jnp.exp(-values["thetat"] * distances)).gram(residual[:, None])
         numpyro.factor("field", (size * jnp.log(precision) - log_det - precision * misfit[0, 0]) / 2)
     if network.series is not None:
-        covariance = isolated(site_covariance(distances, values), network.active)
+        covariance = isolate_spare_rows(site_covariance(distances, values), network.active)
         numpyro.factor("likelihood", log_likelihood(covariance, network.series))
     return values | {"xi": images}

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from jaxgeo.core.compilation.parallel import Once, double_precision
+from jaxgeo.core.compilation.parallel import ComputedOnce, double_precision
 from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.data.spatial.boundaries import Areas
 from jaxgeo.data.spatial.locations import Places
@@ -55,9 +55,9 @@ class Predictions(Geometry):
         return Means(self.sample, self._site_means, self.units[1])
 
     @cached_property
-    def _slices(self) -> Once:
+    def _slices(self) -> ComputedOnce:
         """The cache for the result of `_sliced`, which is computed once however many threads ask."""
-        return Once()
+        return ComputedOnce()
 
     def _sliced(self, progress: bool) -> Slices:
         """Choose the few weighted draws (nodes) from which every time is predicted."""

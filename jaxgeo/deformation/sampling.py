@@ -20,7 +20,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to, constraints
 from scipy.spatial.distance import pdist
 
-from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.compilation.programs import quickly_compiled, unoptimised
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.numerics.optimising import Limits, Objective, SearchState
 from jaxgeo.core.progress import each
@@ -118,7 +118,7 @@ class Posterior(eqx.Module):
         return log_density + sum(site["fn"].log_prob(site["value"]).sum() for site in sites), draw
 
 
-@brief
+@quickly_compiled
 def _energy(posterior: Posterior, position: Array) -> tuple[Array, Array, dict[str, Array]]:
     """Minus the log density, its gradient, and the parameters at a position."""
     (value, draw), gradient = jax.value_and_grad(partial(evaluate, posterior), has_aux=True)(position)

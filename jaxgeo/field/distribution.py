@@ -26,7 +26,7 @@ from jaxgeo.field.checks import check_field, check_new, checked_values
 from jaxgeo.field.functionals import Functionals
 from jaxgeo.field.process import Process, mean_at
 from jaxgeo.field.sites import Sites, as_rows, centres_of, checked
-from jaxgeo.field.tracing import factoring
+from jaxgeo.field.tracing import call_factoring
 
 Mean: TypeAlias = Numeric | Callable[[Array], Array]
 """A field's mean: one number, one for each site, or a JAX function or Equinox module of one point."""
@@ -112,7 +112,7 @@ class GaussianField(dist.TransformedDistribution):
     def _along_sites(self, function: Callable, values: AnyArray, *further: PyTree) -> PyTree:
         """Apply a function of (r, n) rows, whose results begin with the axis r, to values of any leading shape."""
         values = checked_values(values, self.event_shape[0])
-        results = factoring(function, self._process, values.reshape(-1, values.shape[-1]), *further)
+        results = call_factoring(function, self._process, values.reshape(-1, values.shape[-1]), *further)
         return jax.tree.map(lambda x: x.reshape(*values.shape[:-1], *x.shape[1:]), results)
 
     def log_prob(self, value: Float[AnyArray, "*draws n"], intermediates: object = None) -> Float[Array, " *draws"]:
@@ -224,7 +224,7 @@ class GaussianField(dist.TransformedDistribution):
         if near is not None:
             metrics = self.plan and self.plan.metrics
             near = neighbour_rows(near, centres_of(new), centres_of(self.sites), self.covariance, metrics)
-        found = factoring(conditioning.moments, self.covariance, self.sites, residuals, new, near, target=target)
+        found = call_factoring(conditioning.moments, self.covariance, self.sites, residuals, new, near, target=target)
         means = new_mean + found[0].reshape(*np.shape(values)[:-1], len(new))
         return means, jnp.broadcast_to(found[1], means.shape)
 
@@ -267,13 +267,13 @@ class GaussianField(dist.TransformedDistribution):
         if neighbors is None:
             neighbors = self._usual_neighbours() or (AUTOMATIC_NEIGHBOURS if len(new) > _LARGEST_EXACT else None)
         if neighbors is None:
-            drawn = factoring(conditioning.drawn_exactly, *given, target=target)
+            drawn = call_factoring(conditioning.drawn_exactly, *given, target=target)
         else:
             check_count("neighbors", neighbors)
             known, points = (places_of(centres_of(own), self.covariance) for own in (self.sites, new))
             metrics = self.plan and self.plan.metrics
             near = neighbours_of(points[conditioning.path(len(new))], known, neighbors, metrics, in_turn=True)
-            drawn = factoring(conditioning.drawn_in_turn, *given, near, target=target)
+            drawn = call_factoring(conditioning.drawn_in_turn, *given, near, target=target)
         return new_mean + drawn.reshape(*np.shape(values)[:-1], len(new))
 
 

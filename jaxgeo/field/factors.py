@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.hardware.padding import isolated
+from jaxgeo.core.hardware.padding import isolate_spare_rows
 from jaxgeo.core.linalg import conjugate_gradients
 from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.linalg.solvers import Dense, plus_diagonal
@@ -71,7 +71,7 @@ class DenseField(FieldPrior):
     matrix: Array
 
     def __init__(self, covariance: Covariance, points: AnyArray, real: AnyArray | None = None):
-        self.matrix = isolated(covariance(points), real)
+        self.matrix = isolate_spare_rows(covariance(points), real)
 
     def times(self, columns: Array) -> Array:
         return self.matrix @ columns

@@ -19,7 +19,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric, is_traced, precise
 from jaxgeo.core.geometry.polygons import Region
 from jaxgeo.core.hardware.padding import with_copies, with_zeros
 from jaxgeo.core.messages import check_count
-from jaxgeo.core.neighbours.ordering import evenly
+from jaxgeo.core.neighbours.ordering import thin_evenly
 
 _CELLS = 96  # the number of cells along each side of the lattice on which a polygon's area is measured
 
@@ -56,7 +56,7 @@ def _polygon_rule(polygon: Any, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     centres = low + step * (np.indices((_CELLS, _CELLS)).reshape(2, -1).T + 0.5)
     shares = region.mean_winding(centres, np.broadcast_to(np.diag(step), (len(centres), 2, 2))).clip(0, 1)
     inside = shares > 1e-9
-    chosen, weights = evenly(centres[inside], shares[inside], nodes)
+    chosen, weights = thin_evenly(centres[inside], shares[inside], nodes)
     return centres[inside][chosen], weights / weights.sum()
 
 

@@ -30,7 +30,7 @@ from jaxgeo.field.distribution import GaussianField
 from jaxgeo.field.factors import DenseField, SparseField
 from jaxgeo.field.process import Process, mean_at
 from jaxgeo.field.sampling import Decentred
-from jaxgeo.field.tracing import factoring
+from jaxgeo.field.tracing import call_factoring
 
 _SLOW = 0.03  # a factor on the parameters that must end up small, so that one learning rate suits all
 _MOST_COUPLED = 32  # the most other latent values on which the pseudo-observations may depend; with more, on none
@@ -240,7 +240,7 @@ class Guide(AutoGuide):
             noise = jax.random.normal(numpyro.prng_key(), field.event_shape, field._process.dtype)  # type: ignore[arg-type]
             evidence = self._evidence(name, field, others)
             share = 1.0 if centred else fn.share
-            value, log_density = factoring(_draw, field._process, evidence, noise, share, centred=centred)
+            value, log_density = call_factoring(_draw, field._process, evidence, noise, share, centred=centred)
             values[name] = numpyro.sample(name, dist.Delta(value, log_density, event_dim=1))
         return values
 

@@ -31,7 +31,7 @@ def call(function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
     return _jitted(function, tuple(static))(*arguments, **static)
 
 
-def factoring(function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
+def call_factoring(function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
     """Use `call` on a function that factors a covariance matrix, and warn if it gives NaN for inputs that have none.
 
     No warning is possible while tracing. A Matérn of smoothness ½, 1½ or 2½ is first put into its closed form.

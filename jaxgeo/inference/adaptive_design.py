@@ -20,7 +20,7 @@ from scipy.special import softmax
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.hardware.machine import one_blas_thread
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.inference.interpolant import Hyperparameters, Interpolant, KnownValues
 from jaxgeo.inference.mcmc.proposal import Proposal, fit_mixture
 
@@ -329,7 +329,7 @@ def interpolate(
     first: np.ndarray,
     effort: EvaluationBudget,
     random: np.random.Generator,
-    shown: Unseen,
+    shown: SilentBar,
 ) -> Interpolated | None:
     """Interpolate a marginal likelihood, adding exact values until the tolerance is met or the budget is spent.
 

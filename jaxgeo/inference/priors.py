@@ -29,4 +29,4 @@ def notice_edited_priors(priors: PriorsByName) -> None:
     """Make sure that no compiled code holds an older version of a distribution that the user has written."""
     for prior in jax.tree.leaves(list(priors.values()), is_leaf=lambda part: isinstance(part, Distribution)):
         if isinstance(prior, Distribution):
-            code_changes.notice(code_changes.own_code(prior), _log_density, prior, np.ones(prior.shape()))
+            code_changes.drop_stale_programs(code_changes.own_code(prior), _log_density, prior, np.ones(prior.shape()))

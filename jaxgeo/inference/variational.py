@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.inference.adaptive_design import MarginalLikelihood
 
 _MOST_ROUNDS = 5
@@ -63,7 +63,7 @@ def _regression(normals: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def normal_posterior(
-    marginal: MarginalLikelihood, size: int, random: np.random.Generator, shown: Unseen
+    marginal: MarginalLikelihood, size: int, random: np.random.Generator, shown: SilentBar
 ) -> NormalApproximation | None:
     """Fit the approximation for `size` coordinates, whose posterior must be roughly standard normal already.
 

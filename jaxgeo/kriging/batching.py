@@ -24,7 +24,7 @@ from jaxgeo.core.hardware.machine import cores
 from jaxgeo.core.hardware.padding import Padding, with_copies
 from jaxgeo.core.messages import noted
 from jaxgeo.core.neighbours.gap_width import wide_gap
-from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.core.progress import SilentBar, bar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.data.field_covariates import NONSTATIONARY
@@ -97,7 +97,7 @@ def _searched(group: GroupSample, family: Families | None, anisotropic: bool | N
 
 def _may_vary(sample: Sample, likelihood: GaussianLikelihood, fitted: Fitted, anisotropic: bool | None) -> bool:
     """Whether `fit` would go on to try a non-stationary model."""
-    return Chooser(sample, likelihood, "never", anisotropic is not False, Unseen()).seems_nonstationary(fitted.model)
+    return Chooser(sample, likelihood, "never", anisotropic is not False, SilentBar()).seems_nonstationary(fitted.model)
 
 
 def covariances(
@@ -121,7 +121,7 @@ def covariances(
         handicaps = [(same[0].template, np.array([own.handicap for own in same])) for same in candidates]
         sites = [own.sites for own in likelihoods]
         scales = [own.scales for own in likelihoods]
-        fitted = [Fitted(*own) for own in profiles.most_likely(handicaps, sites, scales, Unseen())]
+        fitted = [Fitted(*own) for own in profiles.most_likely(handicaps, sites, scales, SilentBar())]
         doubtful = np.array([is_tried(anisotropy_for(x, family, anisotropic), len(x), len(x.coords)) for x in samples])
         if doubtful.any() and sites[0].shape[1] == 2:
             doubtful &= may_be_stretched(profiles, sites, [own.model for own in fitted])

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compilation.parallel import map_chunks
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
@@ -19,7 +19,7 @@ from jaxgeo.latent.targets import targets
 _PATCH = 192  # the number of prediction locations in a patch
 
 
-@brief
+@quickly_compiled
 def _inverse(system: Conditioned) -> tuple[Array, Array]:
     """Σ⁻¹, and its product with the trend's orthonormal basis and the residuals."""
     inverse = system.solver.inverse() * system.rows  # type: ignore[attr-defined]

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxgeo.core.arrays import precise
 from jaxgeo.core.compilation.code_changes import notice_edits
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.geometry.distance import as_points
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
@@ -23,7 +23,7 @@ def over_areas(system: Conditioned, covariance: Covariance, sites: Array, areas:
     return system.predict(*averages(covariance, areas, sites), areas.design)
 
 
-factor = brief(Observed.given)
+factor = quickly_compiled(Observed.given)
 _factor = jax.jit(Observed.given)
 _from_all = jax.jit(from_all)
 _from_neighbours = jax.jit(from_neighbours)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxgeo.core.compilation.parallel import Once, double_precision
+from jaxgeo.core.compilation.parallel import ComputedOnce, double_precision
 from jaxgeo.core.declarations import own_code
 from jaxgeo.core.display import Displayed
 from jaxgeo.core.messages import hushed, listing, noted, suggestion, warn
@@ -106,8 +106,8 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
         return rows_by_key(self.table[self.by])
 
     @cached_property
-    def _fits(self) -> Once:
-        return Once()
+    def _fits(self) -> ComputedOnce:
+        return ComputedOnce()
 
     @property
     def _sound(self) -> list[int]:

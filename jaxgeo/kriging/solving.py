@@ -16,13 +16,13 @@ from jax.tree_util import Partial
 from scipy.linalg.lapack import dpocon
 
 from jaxgeo.core.compilation.parallel import apply_briefly, double_precision, map_chunks
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.execution import batch_size, chunk_size
 from jaxgeo.core.hardware.machine import check_dense, one_blas_thread
 from jaxgeo.core.hardware.padding import Padding, with_zeros
 from jaxgeo.core.linalg.gaussian import Conditioned
-from jaxgeo.core.linalg.local_kriging import Local
-from jaxgeo.core.linalg.solvers import LARGEST_INVERTED, Dense, Kronecker, Solver, balanced
+from jaxgeo.core.linalg.local_kriging import LocalPrediction
+from jaxgeo.core.linalg.solvers import LARGEST_INVERTED, Dense, Kronecker, Solver, orthonormaliser
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
@@ -48,9 +48,9 @@ from jaxgeo.prediction.validation.folds import indispensable
 
 _BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances
-_deleted = brief(equations.deleted)
-_deleted_rows = brief(equations.deleted_rows)
-_for_many = brief(Conditioned.for_many)
+_deleted = quickly_compiled(equations.deleted)
+_deleted_rows = quickly_compiled(equations.deleted_rows)
+_for_many = quickly_compiled(Conditioned.for_many)
 
 
 def _reciprocal_condition(dense: Dense, count: int, standardised: bool) -> float:
@@ -271,7 +271,7 @@ class Kriger:
         The trend's columns are padded, and made orthonormal so that their rank in a neighbourhood can be judged.
         """
         data = self.data
-        basis = balanced(data.design)
+        basis = orthonormaliser(data.design)
         padding = Padding.of(data.design, dense=False)
         errors = None if data.errors is None else with_zeros(data.errors, len(padding.rows))
         points, columns, values = padding.filled(data.points, data.design @ basis, data.values)
@@ -286,7 +286,7 @@ class Kriger:
         observed, design = self._for_neighbours(wanted)
         return Partial(from_neighbours, model, observed, offsets, None), (wanted.points, design)
 
-    def _checked(self, local: Local, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
+    def _checked(self, local: LocalPrediction, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
         """The means and variances from neighbourhoods, with NaN where one is `empty` or does not determine the trend.
 
         An ill-conditioned neighbourhood raises an error.

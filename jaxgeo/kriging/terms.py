@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgeo.core.messages import check_choice, warn
 from jaxgeo.core.parameters import Parameter, parameters_of, with_leaves
-from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.covariance.nonstationary import is_unfitted
@@ -62,7 +62,7 @@ def checked_values(sample: Sample, given: Mapping[str, float] | None) -> dict[st
     return dict(given or {})
 
 
-def _form(sample: Sample, family: Template | None, anisotropic: bool | None, shown: Unseen) -> Candidate:
+def _form(sample: Sample, family: Template | None, anisotropic: bool | None, shown: SilentBar) -> Candidate:
     """The one form of covariance that is fitted for the main field, with a starting anisotropy.
 
     That anisotropy comes from a quick pilot fit, which ignores the random terms. So unless the user asks for more,

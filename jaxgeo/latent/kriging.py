@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgeo.core.linalg.gaussian import Conditioned
-from jaxgeo.core.linalg.local_kriging import Local, krige_locally, predict_nearby
+from jaxgeo.core.linalg.local_kriging import LocalPrediction, krige_locally, predict_nearby
 from jaxgeo.covariance import Covariance
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import targets
@@ -47,7 +47,7 @@ def from_neighbours(
     neighbours: Array,
     new: Array,
     new_design: Array,
-) -> tuple[Local, Array]:
+) -> tuple[LocalPrediction, Array]:
     """Krige (c, q, d) new points from their neighbours, with the trend estimated anew in each neighbourhood.
 
     `neighbours` holds (c, k) rows of the data, padded with −1, and `new_design` is (c, q, p). The results are the
@@ -63,7 +63,7 @@ def from_neighbours(
     sets = values.reshape(*neighbours.shape, -1).mT
     local = krige_locally(around, cross, own, design.mT, new_design.swapaxes(0, 1), sets)
     mean = local.mean.swapaxes(0, 1).reshape(*new.shape[:2], *values.shape[2:])
-    return Local(mean, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
+    return LocalPrediction(mean, local.variance.T, local.estimable.T, local.stable), ~present.any(axis=1)
 
 
 def about_trend(
@@ -74,7 +74,7 @@ def about_trend(
     neighbours: Array,
     new: Array,
     new_design: Array,
-) -> tuple[Local, Array]:
+) -> tuple[LocalPrediction, Array]:
     """Krige new points from their neighbours, about a trend that was estimated from all the data.
 
     `trend` holds the coefficients and the triangular root of their precision. The other arguments and the results are
@@ -88,4 +88,4 @@ def about_trend(
         around, cross, own, design.mT, new_design, values[:, None], (trend[0][:, None], trend[1])
     )
     is_sound = jnp.isfinite(variance).all(axis=1)
-    return Local(mean[..., 0], variance, jnp.ones(variance.shape, bool), is_sound), jnp.zeros_like(is_sound)
+    return LocalPrediction(mean[..., 0], variance, jnp.ones(variance.shape, bool), is_sound), jnp.zeros_like(is_sound)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.core.hardware.padding import Padding, isolated, row_room, with_copies, with_zeros
+from jaxgeo.core.hardware.padding import Padding, isolate_spare_rows, row_room, with_copies, with_zeros
 from jaxgeo.core.linalg.gaussian import Conditioned, condition
 from jaxgeo.core.linalg.solvers import Dense, Kronecker, Solver, plus_diagonal
 from jaxgeo.core.linalg.vecchia import Plan, Vecchia, plus_errors
@@ -72,7 +72,7 @@ class Observed(NamedTuple):
 
     def _dense(self, matrix: Array) -> Dense:
         """The dense solver of a matrix, with known errors added and any spare rows made independent of the rest."""
-        return Dense(isolated(plus_diagonal(matrix, self.errors), self.padding and self.padding.rows))
+        return Dense(isolate_spare_rows(plus_diagonal(matrix, self.errors), self.padding and self.padding.rows))
 
     def _by_site(self, components: list[tuple[Array, Covariance]]) -> Solver:
         """The solver for responses that share their sites. Each structure is evaluated once for a pair of sites."""
@@ -85,7 +85,7 @@ class Observed(NamedTuple):
         if self.padding is None:
             return Kronecker(matrix, structure(sites), noise)
         real = self.padding.rows[:: len(matrix)]
-        return Kronecker(matrix, isolated(structure(sites), real), noise, jnp.sum(~real))
+        return Kronecker(matrix, isolate_spare_rows(structure(sites), real), noise, jnp.sum(~real))
 
     def solver(self, covariance: Covariance) -> Solver:
         """Factor the covariance of the values, with the solver that suits their structure.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betainc, expit
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.linalg.solvers import orthonormaliser
 from jaxgeo.likelihoods.base import Linearised
 from jaxgeo.likelihoods.builtin import Concave
 
@@ -100,7 +100,7 @@ class Count(Concave):
 
         A weak prior keeps the coefficients finite.
         """
-        basis = design @ balanced(design) * np.sqrt(len(design))
+        basis = design @ orthonormaliser(design) * np.sqrt(len(design))
         coefficients = np.linalg.lstsq(basis, self._empirical(values, sizes)[0] - offset)[0]
         for _ in range(_MOST_STEPS):
             residual, variance = self._residuals(values, basis @ coefficients + offset, sizes)

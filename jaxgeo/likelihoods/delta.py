@@ -14,7 +14,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
-    within,
+    tails_on_support,
 )
 from jaxgeo.likelihoods.builtin import NEGATIVE, Builtin, Faults
 from jaxgeo.likelihoods.positive import Gamma, LogNormal, Positive
@@ -71,7 +71,9 @@ class Delta(Builtin):
         log_odds, log_mean = jnp.asarray(eta)
         below, above = self._positive._log_tails(values, log_mean, size)
         present = jax.nn.log_sigmoid(log_odds)
-        return within((jnp.logaddexp(present - log_odds, present + below), present + above), jnp.less(values, 0))
+        return tails_on_support(
+            (jnp.logaddexp(present - log_odds, present + below), present + above), jnp.less(values, 0)
+        )
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Faults:
         yield values < 0, NEGATIVE

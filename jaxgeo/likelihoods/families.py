@@ -12,7 +12,7 @@ from scipy.special import expit, pdtr
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration
-from jaxgeo.core.numerics.incomplete_gamma_beta import Tails, beta_tails, gamma_tails, within
+from jaxgeo.core.numerics.incomplete_gamma_beta import Tails, beta_tails, gamma_tails, tails_on_support
 from jaxgeo.likelihoods.base import Likelihood, numpyro_distributions
 from jaxgeo.likelihoods.builtin import Slopes
 from jaxgeo.likelihoods.counts import Count, Threshold
@@ -91,7 +91,7 @@ class Binomial(Count):
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         counts = jnp.floor(values)
         tails = beta_tails(jnp.maximum(size - counts, 1), jnp.maximum(counts, 0) + 1, -eta)
-        return within(tails, counts < 0, counts >= size)
+        return tails_on_support(tails, counts < 0, counts >= size)
 
     def _kernel(self, values: Numeric, eta: Numeric, size: Numeric) -> Array:
         return _logistic_kernel(values, eta, size)
@@ -139,7 +139,7 @@ class Poisson(Count):
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         counts = jnp.floor(values)
         above, below = gamma_tails(jnp.maximum(counts, 0) + 1, eta + jnp.log(size))
-        return within((below, above), counts < 0)
+        return tails_on_support((below, above), counts < 0)
 
     def _quadratic(self, size: Numeric) -> Numeric:
         return 0.0
@@ -196,7 +196,7 @@ class NegativeBinomial(Count):
         counts = jnp.floor(values)
         dispersion = jnp.maximum(self.dispersion, LEAST_DISPERSION)
         tails = beta_tails(1 / dispersion, jnp.maximum(counts, 0) + 1, -eta - jnp.log(size * dispersion))
-        return within(tails, counts < 0)
+        return tails_on_support(tails, counts < 0)
 
     def _as_logistic(self, values: Numeric, eta: Numeric, size: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         """The successes, log-odds and trials of a binomial whose log density depends on η in the same way."""

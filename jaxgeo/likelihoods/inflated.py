@@ -11,7 +11,7 @@ from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
-    within,
+    tails_on_support,
 )
 from jaxgeo.likelihoods.base import Linearised, numpyro_distributions
 from jaxgeo.likelihoods.builtin import Builtin, Faults
@@ -80,7 +80,7 @@ class ZeroInflated(Builtin):
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         below, above = self._count._log_tails(values, self._of_count(eta), size)
-        return within((self._with_zeros(below, True), self._with_zeros(above, False)), jnp.less(values, 0))
+        return tails_on_support((self._with_zeros(below, True), self._with_zeros(above, False)), jnp.less(values, 0))
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Faults:
         return Poisson()._faults(values, sizes)

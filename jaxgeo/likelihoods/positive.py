@@ -12,7 +12,7 @@ from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.numerics.incomplete_gamma_beta import (
     Tails,
     gamma_tails,
-    within,
+    tails_on_support,
 )
 from jaxgeo.likelihoods.base import DefaultPrior, numpyro_distributions
 from jaxgeo.likelihoods.builtin import NEGATIVE, Concave, Faults, Slopes, about, error_sd
@@ -70,7 +70,7 @@ class Gamma(Positive):
 
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         is_positive = jnp.greater(values, 0)
-        return within(
+        return tails_on_support(
             gamma_tails(self.shape, jnp.log(jnp.where(is_positive, values, 1) * self.shape) - eta), ~is_positive
         )
 
@@ -118,7 +118,7 @@ class LogNormal(Positive):
     def _log_tails(self, values: Numeric, eta: Numeric, size: Numeric) -> Tails:
         is_positive = jnp.greater(values, 0)
         score = self._standardised(jnp.where(is_positive, values, 1), eta)
-        return within((log_ndtr(score), log_ndtr(-score)), ~is_positive)
+        return tails_on_support((log_ndtr(score), log_ndtr(-score)), ~is_positive)
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
         return {"sdlog": error_sd(variance)}

@@ -17,7 +17,7 @@ from jaxgeo.core.numerics.incomplete_gamma_beta import (
     both_tails,
     elementwise,
     log_beta,
-    within,
+    tails_on_support,
 )
 from jaxgeo.likelihoods.base import DefaultPrior, Linearised, numpyro_distributions
 from jaxgeo.likelihoods.builtin import Builtin, Faults, about
@@ -74,7 +74,7 @@ class Beta(Builtin):
         is_below = jnp.less_equal(values, 0)
         is_above = jnp.greater_equal(values, 1)
         logits = self._peak(jnp.where(is_below | is_above, 0.5, values), size)
-        return within(beta_tails(*_shapes(eta, self.precision), logits), is_below, is_above)
+        return tails_on_support(beta_tails(*_shapes(eta, self.precision), logits), is_below, is_above)
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Faults:
         outside = (values < 0) | (values > 1)
@@ -157,7 +157,7 @@ class BetaBinomial(Builtin):
         is_lower = 2 * counts < size
         mirrored = jnp.where(is_lower, a, b), jnp.where(is_lower, b, a)
         tail = _first_terms(*mirrored, size, jnp.maximum(jnp.where(is_lower, counts, size - counts - 1), 0))
-        return within(both_tails(is_lower, tail), counts < 0, counts >= size)
+        return tails_on_support(both_tails(is_lower, tail), counts < 0, counts >= size)
 
     def _faults(self, values: np.ndarray, sizes: np.ndarray) -> Faults:
         return Binomial()._faults(values, sizes)

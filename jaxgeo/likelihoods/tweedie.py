@@ -25,7 +25,7 @@ from jaxgeo.core.numerics.incomplete_gamma_beta import (
     both_tails,
     complement,
     gamma_tails,
-    within,
+    tails_on_support,
 )
 from jaxgeo.likelihoods.base import DefaultPrior, Linearised
 from jaxgeo.likelihoods.builtin import NEGATIVE, Concave, Faults, Slopes, about
@@ -148,7 +148,7 @@ class Tweedie(Concave):
         log_p_zero = -jnp.exp(log_events)
         below = jnp.where(values > 0, jnp.logaddexp(log_p_zero, complement(log_p_zero) + tails[0]), log_p_zero)
         above = complement(log_p_zero) + jnp.where(values > 0, tails[1], 0)
-        return within((below, above), values < 0)
+        return tails_on_support((below, above), values < 0)
 
     def _for_predicting(self) -> "TabulatedTweedie":  # type: ignore[override]
         events = np.exp(_LOG_EVENTS)[:, None]

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from jaxgeo.core.compilation.code_changes import notice_edits
 from jaxgeo.core.compilation.parallel import double_precision, map_chunks
-from jaxgeo.core.compilation.programs import Program, brief
+from jaxgeo.core.compilation.programs import Program, quickly_compiled
 from jaxgeo.core.geometry.polygons import Region
 from jaxgeo.core.hardware.machine import check_dense, one_blas_thread
 from jaxgeo.core.hardware.padding import row_room, with_zeros
@@ -118,7 +118,7 @@ def _padded(stations: np.ndarray, others: int = 0) -> tuple[np.ndarray, np.ndarr
     return with_zeros(stations, room - others), np.arange(room) < count
 
 
-_matrix = brief(Covariance.__call__)
+_matrix = quickly_compiled(Covariance.__call__)
 
 
 def _study_area(boundary: Boundary, coords: Coords) -> tuple[Region, Coords]:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy.special import cosdg, sindg
 
 from jaxgeo.core.geometry.sphere import EARTH_RADIUS
-from jaxgeo.core.neighbours.ordering import evenly
+from jaxgeo.core.neighbours.ordering import thin_evenly
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.plot.mapping import maps
 
@@ -43,7 +43,7 @@ def surface_maps(surfaces: xr.Dataset, coords: Coords) -> Figure:
         columns = xr.broadcast(*(surfaces[name] for name in (*coords, "range", "azimuth", "ratio")))
         table = np.column_stack([own.values.ravel() for own in columns])
         table = table[np.isfinite(table).all(axis=1)]
-        table = table[evenly(table[:, :2], np.ones(len(table)), _ELLIPSES)[0]]
+        table = table[thin_evenly(table[:, :2], np.ones(len(table)), _ELLIPSES)[0]]
         outlines, scale = _outlines(table[:, :2], table[:, 2:], bool(coords.geographic))
         axes = figure.axes[1]
         for colour, width in (("black", 2.0), ("white", 0.9)):

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.neighbours.gap_width import NOTABLE, WIDE, wide_gap
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import stretched, unstretched
 from jaxgeo.data.sample import Sample
@@ -67,7 +67,7 @@ class Chooser:
     likelihood: GaussianLikelihood
     anisotropy: Anisotropy
     may_turn: bool
-    shown: Unseen
+    shown: SilentBar
 
     @cached_property
     def _exponential(self) -> Pilot:

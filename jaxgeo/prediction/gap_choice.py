@@ -17,8 +17,8 @@ from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
 from jaxgeo.core.hardware.execution import batch_size
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.linalg.local_kriging import krige_locally
-from jaxgeo.core.linalg.solvers import balanced
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.linalg.solvers import orthonormaliser
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance, Exponential, Nugget
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import Isotropic, in_closed_form
@@ -51,14 +51,14 @@ class Choice(NamedTuple):
         return " and ".join(["a second structure"] * self.is_nested + ["the least-squares trend"] * self.least_squares)
 
 
-def _single(likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen) -> Covariance:
+def _single(likelihood: GaussianLikelihood, loss: Deviance, shown: SilentBar) -> Covariance:
     """Fit an exponential structure and a nugget."""
     problem = CovarianceSearch(as_template("exponential"), loss, likelihood.scales, (), log_sills=True)
     return problem.model_at(problem.search(1e-2, 1, shown).position)
 
 
 def _nested(
-    single: Covariance, gap: float, likelihood: GaussianLikelihood, loss: Deviance, shown: Unseen
+    single: Covariance, gap: float, likelihood: GaussianLikelihood, loss: Deviance, shown: SilentBar
 ) -> Covariance:
     """Refit the `single` model with a second, exponential structure whose range is at least the `gap`."""
     (first, nugget) = single.parts
@@ -108,7 +108,7 @@ def _score(choice: Choice, likelihood: GaussianLikelihood, loss: Deviance, trial
     """The mean continuous ranked probability score of a choice at the held-out sites."""
     model = _as_nested(choice)
     values = likelihood.residuals
-    design = likelihood.design @ balanced(likelihood.design) * (local_trend and not choice.least_squares)
+    design = likelihood.design @ orthonormaliser(likelihood.design) * (local_trend and not choice.least_squares)
     if not local_trend and not choice.least_squares:
         with one_blas_thread():
             values = np.asarray(residuals_under(loss.data, model))[: len(values)]
@@ -122,7 +122,7 @@ def across_gaps(
     single: Covariance | None,
     gap: float,
     local_trend: bool,
-    shown: Unseen,
+    shown: SilentBar,
     nested: bool = True,
 ) -> Choice | None:
     """The choice that predicts best across the gaps, or None if nothing improves on a `single` isotropic structure.

@@ -15,14 +15,14 @@ from jaxgeo.core.neighbours.search import (
     AUTOMATIC_NEIGHBOURS,
     MOST_NEIGHBOURS,
     Layers,
+    MultiResponseSearch,
     Search,
     Searching,
     Sectors,
-    Together,
     companions,
     is_dense,
 )
-from jaxgeo.core.neighbours.spacetime import Paced
+from jaxgeo.core.neighbours.spacetime import SpaceTimeSearch
 from jaxgeo.covariance.metrics import Metric, Tied, Timed
 
 _FOR_ALL_RESPONSES = 40  # the automatic number of nearest neighbours, which is divided among the responses
@@ -70,7 +70,7 @@ class Neighbourhood:
                 return Layers(sites, count)
             return TiedSearch(sites, self.warp.views, count, Layers(plain, count // 4))
         if isinstance(self.warp, Timed):
-            return Paced(sites, min(count * 7 // 4, len(sites)))
+            return SpaceTimeSearch(sites, min(count * 7 // 4, len(sites)))
         return Layers(sites, count)
 
     def around(self, points: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ class Neighbourhood:
         if self.radius is not None:
             check_positive("radius", self.radius)
 
-    def _together(self, numbers: np.ndarray, points: np.ndarray) -> Together:
+    def _together(self, numbers: np.ndarray, points: np.ndarray) -> MultiResponseSearch:
         """The search among the values of several responses."""
         each = [replace(self, sites=self.sites[own >= 0], numbers=None) for own in numbers.T]
         mates = companions(self.warp(self.sites), numbers) if self.layered else None
@@ -96,7 +96,7 @@ class Neighbourhood:
                 replace(own, count=_FEWEST_EACH if dense else count, layered=index == mates[0])
                 for index, (own, dense) in enumerate(zip(each, is_dense(numbers), strict=True))
             ]
-        return Together([own._single(points) for own in each], [own[own >= 0] for own in numbers.T], mates)
+        return MultiResponseSearch([own._single(points) for own in each], [own[own >= 0] for own in numbers.T], mates)
 
     def search(self, points: np.ndarray) -> Searching:
         """Build the search. The `points` decide its size if only a radius limits that."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import xarray as xr
 
-from jaxgeo.core.compilation.parallel import AsHere, double_precision
+from jaxgeo.core.compilation.parallel import WithCallerSettings, double_precision
 from jaxgeo.core.progress import each
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import MAPPING
@@ -79,7 +79,7 @@ def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list
     for name, x in form.items():
         chunks = [grid.chunks.get(dim, (size,)) for dim, size in x.sizes.items()]
         template[name] = (x.dims, dask.array.empty([sum(c) for c in chunks], chunks=tuple(chunks)), x.attrs)
-    return xr.map_blocks(AsHere(block), grid, template=template)
+    return xr.map_blocks(WithCallerSettings(block), grid, template=template)
 
 
 def _links(form: xr.Dataset) -> dict[str, str]:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import double_precision, map_chunks
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.execution import chunk_size
 from jaxgeo.core.hardware.machine import check_dense, check_memory
 from jaxgeo.core.hardware.padding import with_zeros
@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_coefficients = brief(equations.coefficients)
-_deleted = brief(equations.deleted)
+_coefficients = quickly_compiled(equations.coefficients)
+_deleted = quickly_compiled(equations.deleted)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxgeo.core.compilation.parallel import Once
+from jaxgeo.core.compilation.parallel import ComputedOnce
 from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import lacks_nugget
@@ -102,9 +102,9 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         return composition.each_draw(function, (self._setting, *rest), draws, self._affordable(size, least=1), progress)
 
     @cached_property
-    def _predictors(self) -> Once:
+    def _predictors(self) -> ComputedOnce:
         """The cache of what predictions need, such as the nodes for each target."""
-        return Once()
+        return ComputedOnce()
 
     def _wanted(self, sites: np.ndarray, design: np.ndarray, samples: np.ndarray | int = FRESH) -> Wanted:
         """The points and design of new measurements. With `samples`, they share the nuggets of those samples."""

@@ -17,11 +17,11 @@ from jax import Array
 from numpyro.distributions import constraints
 from scipy.linalg import block_diag
 
-from jaxgeo.core.compilation.programs import brief, unoptimised
-from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.compilation.programs import quickly_compiled, unoptimised
+from jaxgeo.core.linalg.solvers import orthonormaliser
 from jaxgeo.core.messages import check_choice
 from jaxgeo.core.numerics.optimising import Limits, SearchState
-from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference import laplace
 from jaxgeo.inference.diagnostics import check_mode
@@ -105,7 +105,7 @@ def starting_position(sample: Sample, priors: Priors, structure: Structure, give
 
 def _beta_scale(sample: Sample) -> np.ndarray:
     """An upper triangular root of the least-squares covariance of β."""
-    roots = [balanced(sample.observed(i)[0]) for i in range(len(sample.formulas))]
+    roots = [orthonormaliser(sample.observed(i)[0]) for i in range(len(sample.formulas))]
     return block_diag(*(sd * root for sd, root in zip(np.sqrt(residual_variances(sample)), roots, strict=True)))
 
 
@@ -146,7 +146,7 @@ def with_drawn_beta(draws: dict[str, np.ndarray], terms: int, random: np.random.
     return draws
 
 
-@brief
+@quickly_compiled
 @partial(jax.value_and_grad, argnums=1, has_aux=True)
 def _energy(posterior: NormalPosterior, position: Array) -> tuple[Array, dict[str, Array]]:
     """The negative log posterior density and the draw, together with the gradient."""
@@ -154,7 +154,7 @@ def _energy(posterior: NormalPosterior, position: Array) -> tuple[Array, dict[st
     return -log_density, draw
 
 
-_evaluate = brief(evaluate)
+_evaluate = quickly_compiled(evaluate)
 _parameters = unoptimised(NormalPosterior.parameters)
 
 
@@ -166,7 +166,7 @@ def _on_ridge(priors: Priors, shares: Array, spacing: float) -> Array:
 
 
 def _mode_of(
-    posterior: NormalPosterior, rough: NormalPosterior, schedule: Schedule, shown: Unseen
+    posterior: NormalPosterior, rough: NormalPosterior, schedule: Schedule, shown: SilentBar
 ) -> tuple[SearchState, np.ndarray, dict]:
     """Find the posterior mode. Return the state of the search, and the curvature and the draw at the mode.
 
@@ -194,7 +194,7 @@ def _mode_of(
 
 
 def _laplace(
-    posterior: NormalPosterior, schedule: Schedule, spacing: float, terms: int, shown: Unseen
+    posterior: NormalPosterior, schedule: Schedule, spacing: float, terms: int, shown: SilentBar
 ) -> PosteriorDraws:
     """Draw from the normal density that matches the posterior at its mode, in the sampler's coordinates."""
     plan = posterior.data.plan

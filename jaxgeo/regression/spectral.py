@@ -18,7 +18,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
 from jaxgeo.core.hardware.loops import map_items
-from jaxgeo.core.hardware.padding import isolated
+from jaxgeo.core.hardware.padding import isolate_spare_rows
 from jaxgeo.core.linalg.gaussian import condition
 from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.parameters import Parameters
@@ -86,7 +86,9 @@ class FromSpectra(Conditional):
     def factor(self, draw: Parameters) -> tuple:
         data = self.setting.data
         real = jnp.asarray(data.padding.rows)  # type: ignore[union-attr]
-        values, vectors = jnp.linalg.eigh(isolated(self._correlation(draw)(data.sites), real), symmetrize_input=False)
+        values, vectors = jnp.linalg.eigh(
+            isolate_spare_rows(self._correlation(draw)(data.sites), real), symmetrize_input=False
+        )
 
         def given(variances: tuple[Array, Array]) -> tuple:
             sill, nugget = variances

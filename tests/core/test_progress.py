@@ -55,7 +55,7 @@ def test_an_estimated_total_stays_ahead_of_work_that_outruns_it():
 def test_every_bar_of_a_fit_and_a_map_has_a_total(field):
     def display(label, total, start):
         totals[label] = total
-        return nullcontext(progress.Unseen())
+        return nullcontext(progress.SilentBar())
 
     totals = {}
     with progress.shown_by(display):

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 import jaxgeo as jg
 from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.core.linalg.vecchia import Plan
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Exponential, Matern, Nonstationary, Nugget, Spherical
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.files.opening import open_sample
@@ -42,7 +42,7 @@ def exact_loss(model, terms):
 
 def chooser(table, anisotropy="clear"):
     sample = open_sample("v ~ 1", table, ("x", "y"))
-    return Chooser(sample, GaussianLikelihood.of(sample), anisotropy, True, Unseen())
+    return Chooser(sample, GaussianLikelihood.of(sample), anisotropy, True, SilentBar())
 
 
 @pytest.mark.parametrize("structure", [Exponential(2, 3), Matern(2, 3, 1.5), Matern(2, 3, 2.5), Spherical(2, 9)])
@@ -72,7 +72,7 @@ def test_the_surfaces_likelihood_is_that_of_their_covariance(dimension, columns)
     lattice = Lattice.with_step(terms.points, np.full(dimension, 5.0))
     basis, random = Basis(lattice, terms.points, np.ones((14, 1)), terms.own), np.random.default_rng(0)
     coefficients, step = 0.3 * random.normal(size=(2, len(basis.read) + 1, columns))
-    objective = likelihood.SurfaceLikelihood(terms, basis, base, rest, Unseen())
+    objective = likelihood.SurfaceLikelihood(terms, basis, base, rest, SilentBar())
     objective.cutoff = 4.0
 
     def loss(coefficients):

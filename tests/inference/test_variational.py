@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions
 from jaxgeo.inference.variational import normal_posterior
 
@@ -26,7 +26,7 @@ class Known(NamedTuple):
 
 
 def approximated(marginal):
-    return normal_posterior(marginal, SIZE, np.random.default_rng(0), Unseen())
+    return normal_posterior(marginal, SIZE, np.random.default_rng(0), SilentBar())
 
 
 def test_a_normal_posterior_is_found_exactly():

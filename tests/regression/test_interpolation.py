@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 
 import jaxgeo as jg
 from jaxgeo.core.messages import hushed
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.inference.adaptive_design import EvaluationBudget, Exact, PriorAtPositions, Scaling, interpolate
 from jaxgeo.regression import interpolating
 
@@ -90,7 +90,9 @@ class Known:
 
 def test_a_likelihood_with_two_modes_is_interpolated():
     random, known = np.random.default_rng(0), Known()
-    found = interpolate(known, 1.3 * random.normal(size=(14, 2)), EvaluationBudget(8, 12, 150, 0.1), random, Unseen())
+    found = interpolate(
+        known, 1.3 * random.normal(size=(14, 2)), EvaluationBudget(8, 12, 150, 0.1), random, SilentBar()
+    )
     lattice = np.stack(np.meshgrid(*[np.linspace(-6, 6, 200)] * 2), axis=-1).reshape(-1, 2)
     levels = found.surrogate.trusted(lattice), known.evaluate(lattice).columns[:, 0]
     ours, exact = (softmax(level + known.locate(lattice).log_prior) for level in levels)
@@ -117,7 +119,7 @@ class Sharp:
 @pytest.mark.parametrize("unit", [0.2, 0.02, 0.002])
 def test_slopes_give_the_posterior_however_narrow_it_is(unit):
     first = 1.3 * np.vstack([np.eye(2), -np.eye(2)])
-    found = interpolate(Sharp(unit), first, EvaluationBudget(2, 2, 26, 0.25), np.random.default_rng(0), Unseen())
+    found = interpolate(Sharp(unit), first, EvaluationBudget(2, 2, 26, 0.25), np.random.default_rng(0), SilentBar())
     assert found.error < 0.25 and found.evaluations <= 10
     np.testing.assert_allclose(found.draws.mean(axis=0), Sharp.mode, atol=0.25)
     np.testing.assert_allclose(found.draws.var(axis=0), np.diagonal(np.linalg.inv(Sharp.precision)), rtol=0.35)
@@ -126,7 +128,9 @@ def test_slopes_give_the_posterior_however_narrow_it_is(unit):
 def test_an_interpolant_that_cannot_be_trusted_gives_way_to_the_exact_sampler(monkeypatch):
     random = np.random.default_rng(0)
     assert (
-        interpolate(Known(0.5), random.normal(size=(14, 2)), EvaluationBudget(8, 12, 60, 0.1), random, Unseen()).error
+        interpolate(
+            Known(0.5), random.normal(size=(14, 2)), EvaluationBudget(8, 12, 60, 0.1), random, SilentBar()
+        ).error
         > 0.15
     )
     monkeypatch.setattr(interpolating, "_TOLERANCE", 1e-9)

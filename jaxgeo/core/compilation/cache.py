@@ -89,7 +89,7 @@ def _prune(path: Path) -> None:
             os.unlink(file)
 
 
-def kept(lowered: Lowered, options: object, build: Callable[[], Compiled]) -> Compiled:
+def load_or_compile(lowered: Lowered, options: object, build: Callable[[], Compiled]) -> Compiled:
     """Load a program from disk, or else compile it with `build` and store it.
 
     The key includes the program's whole text, so an entry cannot go stale.

@@ -49,10 +49,10 @@ def _matrices(model: Callable, points: jax.Array) -> tuple[jax.Array, jax.Array]
 
 def notice_edits(model: Callable, dimension: int) -> None:
     """Make sure that no compiled code holds an older version of a covariance that the user has written."""
-    notice(own_code(model), _matrices, model, np.zeros((2, dimension)))
+    drop_stale_programs(own_code(model), _matrices, model, np.zeros((2, dimension)))
 
 
-def notice(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -> None:
+def drop_stale_programs(owners: Iterable[Hashable], function: Callable, *arguments: PyTree) -> None:
     """Drop all compiled code if one of the user's functions or classes has changed since it was last passed here.
 
     `owners` are those functions and classes, and `function(*arguments)` must run their code.

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import like_numpy
-from jaxgeo.core.compilation.programs import ON_ONE_CORE, Program, brief, unoptimised
+from jaxgeo.core.compilation.programs import ON_ONE_CORE, Program, quickly_compiled, unoptimised
 from jaxgeo.core.hardware import execution
 from jaxgeo.core.hardware.machine import cores, one_blas_thread
 from jaxgeo.core.hardware.padding import with_copies
@@ -43,7 +43,7 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-class Once:
+class ComputedOnce:
     """A cache in which each result is computed once, however many threads ask. Pickling leaves the results out."""
 
     def __init__(self) -> None:
@@ -57,7 +57,7 @@ class Once:
             return cast(Result, self._results[key])
 
     def __reduce__(self) -> tuple:
-        return Once, ()
+        return ComputedOnce, ()
 
 
 class _JaxOption(Protocol):
@@ -69,7 +69,7 @@ class _JaxOption(Protocol):
     def __call__(self, value: object, /) -> AbstractContextManager[object]: ...
 
 
-class AsHere(Generic[Result]):
+class WithCallerSettings(Generic[Result]):
     """A function that runs in any thread with the settings of the thread that wrapped it.
 
     These are the JAX options, the execution plan, and context variables such as the suppressed warnings.
@@ -98,7 +98,7 @@ class AsHere(Generic[Result]):
 
     def __reduce__(self) -> tuple:
         """Pickle the function without the settings, since another process has its own devices."""
-        return AsHere, (self._function,)
+        return WithCallerSettings, (self._function,)
 
 
 def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -107,7 +107,7 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> I
     Compiled code releases the interpreter lock, so independent work fills the cores without JAX having
     to be told of several CPU devices before it starts.
     """
-    call = AsHere(lambda item: jax.device_get(function(item)))
+    call = WithCallerSettings(lambda item: jax.device_get(function(item)))
     work = list(items)
     with one_blas_thread():
         # Work that spans several devices must start in the same order on all of them.
@@ -133,7 +133,9 @@ def compiling_ahead(rehearsal: Callable[[], object]) -> Iterator[None]:
         yield
         return
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(AsHere(rehearsal))  # its result is of no use, and any true error will recur in the real call
+        pool.submit(
+            WithCallerSettings(rehearsal)
+        )  # its result is of no use, and any true error will recur in the real call
         yield
 
 
@@ -143,7 +145,7 @@ def _apply(task: Callable, part: tuple) -> PyTree:
 
 # These are the choices for `run` in `map_chunks`, from the most effort in compiling to the least.
 apply = Program(_apply, ON_ONE_CORE)
-apply_briefly = brief(_apply)
+apply_briefly = quickly_compiled(_apply)
 apply_unoptimised = unoptimised(_apply)
 
 

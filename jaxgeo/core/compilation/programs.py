@@ -112,7 +112,7 @@ class Program:
         with _TRACING:
             lowered = jax.jit(flat, keep_unused=True).lower(*leaves)
         options = _suited(self._options, structure.unflatten(leaves))
-        return cache.kept(lowered, options, partial(_build, lowered, options))
+        return cache.load_or_compile(lowered, options, partial(_build, lowered, options))
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> PyTree:
         if is_traced(arguments):
@@ -155,7 +155,7 @@ def release() -> None:
         jax.clear_caches()  # JAX 0.12 holds on to our programs too
 
 
-def brief(function: Callable) -> Program:
+def quickly_compiled(function: Callable) -> Program:
     """A `Program` that compiles quickly, for work that is mostly LAPACK's or takes milliseconds."""
     return Program(function, BRIEF)
 

@@ -108,7 +108,7 @@ def execution(plan: str, memory: float | None = None) -> Iterator[None]:
         yield
 
 
-def planned(function: Callable[..., Result], *arguments: PyTree) -> Result:
+def with_execution_plan(function: Callable[..., Result], *arguments: PyTree) -> Result:
     """Call `function(plan, *arguments)` in traced code, with the plan of the platform that the code is compiled for.
 
     A `forced` plan takes precedence.

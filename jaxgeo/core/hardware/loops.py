@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
-from jaxgeo.core.hardware.execution import Execution, footprint, planned
+from jaxgeo.core.hardware.execution import Execution, footprint, with_execution_plan
 from jaxgeo.core.hardware.sharding import free_devices, over_devices
 
 Function = Callable[[PyTree], PyTree]
@@ -78,7 +78,7 @@ def map_blocks(function: Function, rows: PyTree, size: int, shard: bool = True, 
         own = _evened(wider, share) if plan.wide else min(size, share)
         return _in_blocks(jax.checkpoint(function, prevent_cse=False), rows, own, devices, axis)
 
-    return planned(by, rows)
+    return with_execution_plan(by, rows)
 
 
 def map_items(function: Function, items: PyTree) -> PyTree:
@@ -91,7 +91,7 @@ def map_items(function: Function, items: PyTree) -> PyTree:
             return jax.lax.map(function, items)
         return _in_blocks(jax.vmap(function), items, _evened(size, count), 1)
 
-    return planned(by, items)
+    return with_execution_plan(by, items)
 
 
 def map_first(function: Function, items: PyTree, count: Index) -> PyTree:
@@ -113,7 +113,7 @@ def map_first(function: Function, items: PyTree, count: Index) -> PyTree:
         blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), jax.eval_shape(function, item(0)))
         return jax.lax.fori_loop(0, count, store, blank)
 
-    return planned(by, items, count)
+    return with_execution_plan(by, items, count)
 
 
 def fold(

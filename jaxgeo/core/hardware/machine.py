@@ -10,7 +10,7 @@ from pathlib import Path
 import scipy.linalg  # noqa: F401  (JAX borrows SciPy's BLAS, which must be loaded before it can be limited)
 from threadpoolctl import LibController, ThreadpoolController
 
-from jaxgeo.core.hardware.shared_settings import Shared
+from jaxgeo.core.hardware.shared_settings import ProcessWideSetting
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 _MAPPINGS = Path("/proc/self/maps")
@@ -82,4 +82,4 @@ def _one_thread() -> Iterator[None]:
         _set_threads(before)
 
 
-one_blas_thread = Shared(_one_thread)
+one_blas_thread = ProcessWideSetting(_one_thread)

@@ -41,7 +41,7 @@ def with_copies(array: AnyArray, count: int) -> np.ndarray:
     return np.concatenate([array, np.repeat(array[-1:], count - len(array), axis=0)])
 
 
-def isolated(matrix: Array, rows: AnyArray | None) -> Array:
+def isolate_spare_rows(matrix: Array, rows: AnyArray | None) -> Array:
     """A covariance matrix with its spare rows made independent: it has the identity's entries where `rows` is false."""
     if rows is None:
         return matrix

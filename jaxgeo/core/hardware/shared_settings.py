@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 
-class Shared:
+class ProcessWideSetting:
     """A context manager for a setting of the whole process.
 
     The first thread to enter applies the setting, and the last to leave restores it.
@@ -55,4 +55,4 @@ def _restoring_filters() -> Iterator[None]:
             warnings.filters = filters
 
 
-filters_kept = Shared(_restoring_filters)
+filters_kept = ProcessWideSetting(_restoring_filters)

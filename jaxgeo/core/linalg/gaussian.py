@@ -38,7 +38,7 @@ class NormalPrior(NamedTuple):
         return cls(np.zeros(count, dtype), np.zeros((count, count), dtype))
 
 
-class Deleted(NamedTuple):
+class LeftOutPrediction(NamedTuple):
     """The prediction of each of g groups of m observations from all the other observations."""
 
     residual: Array  # (g, m) observed minus predicted values
@@ -128,14 +128,14 @@ class Conditioned(eqx.Module):
         blocks = self.solver.inverse_blocks(groups, len(self.residual)) - outer_blocks(solved[..., :size])
         return solved[..., size:].reshape(*groups.shape, *self.residual.shape[1:]), blocks
 
-    def delete(self, groups: Array) -> Deleted:
+    def delete(self, groups: Array) -> LeftOutPrediction:
         """Predict each group of rows from all other rows, with β estimated anew but with no new factorisation."""
         score, precision = self.precision_blocks(groups)
         absent = groups < 0
         covariance, log_det = invert_small(precision + absent[..., None] * jnp.eye(groups.shape[1], dtype=bool))
         residual = (covariance * score[:, None]).sum(axis=-1)
         misfit = (residual * score).sum(axis=-1)
-        return Deleted(residual, covariance, (log_det - misfit - (~absent).sum(axis=-1) * LOG_2PI) / 2)
+        return LeftOutPrediction(residual, covariance, (log_det - misfit - (~absent).sum(axis=-1) * LOG_2PI) / 2)
 
 
 def condition(

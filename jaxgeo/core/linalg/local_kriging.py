@@ -16,7 +16,7 @@ from jaxgeo.core.linalg import small_systems
 from jaxgeo.core.linalg.lapack import solve_triangular
 
 
-class Local(NamedTuple):
+class LocalPrediction(NamedTuple):
     """The results of kriging from neighbourhoods."""
 
     mean: Array  # (c, r)
@@ -25,7 +25,7 @@ class Local(NamedTuple):
     stable: Array  # whether the matrix was far enough from singular to trust the result
 
 
-class Around(NamedTuple):
+class NeighbourhoodCovariances(NamedTuple):
     """The covariances within c neighbourhoods of k observations, whose matrices are built a block at a time."""
 
     matrices: Callable[..., Array]  # maps b neighbourhoods' `points`, with the batch last, to (k, k, b) covariances
@@ -78,7 +78,9 @@ def orthonormalise(columns: Array, targets: Array) -> tuple[Array, Array, Array]
     return jnp.concatenate(units, axis=1), jnp.concatenate(carried, axis=-1), estimable
 
 
-def krige_locally(around: Around, cross: Array, variance: Array, design: Array, targets: Array, values: Array) -> Local:
+def krige_locally(
+    around: NeighbourhoodCovariances, cross: Array, variance: Array, design: Array, targets: Array, values: Array
+) -> LocalPrediction:
     """Universal kriging of each of c targets from its own k neighbours.
 
     If q targets share each neighbourhood, `cross`, `variance`, `targets` and all results but `stable` begin with an
@@ -99,11 +101,11 @@ def krige_locally(around: Around, cross: Array, variance: Array, design: Array, 
     units, gaps, estimable = orthonormalise(design, targets - (design * cross).sum(axis=-1))
     weights = cross + (gaps[..., None] * units).sum(axis=-2, keepdims=True)
     variance = variance - (cross**2).sum(axis=(-2, -1)) + (gaps**2).sum(axis=-1)
-    return Local((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)
+    return LocalPrediction((weights * values).sum(axis=-1), jnp.maximum(variance, 0), estimable, stable)
 
 
 def joint_factors(
-    around: Around, cross: Array, design: Array, target: Array, values: Array
+    around: NeighbourhoodCovariances, cross: Array, design: Array, target: Array, values: Array
 ) -> tuple[Array, Array, Array]:
     """Universal kriging of q targets together from each of c neighbourhoods.
 
@@ -119,7 +121,7 @@ def joint_factors(
 
 
 def predict_nearby(
-    around: Around,
+    around: NeighbourhoodCovariances,
     cross: Array,
     variance: Array,
     design: Array,

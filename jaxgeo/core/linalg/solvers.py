@@ -21,7 +21,7 @@ from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, in_turn, solve_t
 LARGEST_INVERTED = 768
 
 
-def balanced(design: np.ndarray) -> np.ndarray:
+def orthonormaliser(design: np.ndarray) -> np.ndarray:
     """The matrix M for which `design @ M` has orthonormal columns, so that the rank of a few rows can be judged."""
     return np.linalg.inv(np.linalg.qr(design, mode="r"))
 

@@ -62,7 +62,7 @@ def predecessors(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
     return found
 
 
-def evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def thin_evenly(points: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Choose at most `count` rows that cover the points evenly. Return them and the total weight that each stands for.
 
     The points are halved along their longest side again and again, and each group keeps the one nearest its middle.

@@ -220,7 +220,7 @@ def companions(sites: np.ndarray, numbers: np.ndarray) -> tuple[int, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Together:
+class MultiResponseSearch:
     """A search for the values of several responses, which are numbered in one sequence. Each has its own search.
 
     A densely measured response helps to predict a sparse one through how it differs between the prediction location and

@@ -30,7 +30,7 @@ def usual_interval(sites: np.ndarray) -> float | None:
     return float(np.median(steps[steps > 0])) if steps.any() else None
 
 
-def evening(sites: np.ndarray) -> np.ndarray | None:
+def time_rescaling(sites: np.ndarray) -> np.ndarray | None:
     """The factors by which to multiply the coordinates for the second metric; None if the model's own will do."""
     if (interval := usual_interval(sites)) is None or not np.ptp(sites[:, :-1], axis=0).any():
         return None
@@ -47,18 +47,18 @@ def by_turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def predecessors_in_time(sites: np.ndarray, count: int, start: int = 0) -> np.ndarray:
     """The earlier neighbours of each site, like `predecessors`, but taken alternately in the two metrics."""
     found = predecessors(sites, count, start)
-    factors = evening(sites[start:])
+    factors = time_rescaling(sites[start:])
     return found if factors is None else by_turns(found, predecessors(sites * factors, count, start))
 
 
 @dataclass(frozen=True, eq=False)
-class Paced(Search):
+class SpaceTimeSearch(Search):
     """A search in space and time, which takes neighbours alternately in the two metrics."""
 
     @cached_property
     def _even(self) -> tuple[np.ndarray, Search] | None:
         """The factors of the second metric and a search in it, or None if it is not needed."""
-        factors = evening(self.sites)
+        factors = time_rescaling(self.sites)
         return None if factors is None else (factors, Search(self.sites * factors, self.count))
 
     def near(self, points: np.ndarray, without: np.ndarray | None = None) -> np.ndarray:

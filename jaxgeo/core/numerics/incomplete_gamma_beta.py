@@ -121,7 +121,7 @@ def log_beta(a: Numeric, b: Numeric) -> Array:
     return gammaln(a) + gammaln(b) - gammaln(a + b)
 
 
-def within(tails: Tails, is_below: Array, is_above: Array | bool = False) -> Tails:
+def tails_on_support(tails: Tails, is_below: Array, is_above: Array | bool = False) -> Tails:
     """The log tails, corrected where a value lies below the whole support, or at or above its top."""
     lower, upper = tails
     return (

@@ -16,7 +16,7 @@ from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.neighbours.search import Search
 from jaxgeo.core.numerics.optimising import Limits, minimise_few
 from jaxgeo.core.parameters import parameters_of, with_leaves
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Anisotropic, Covariance, Nugget
 from jaxgeo.covariance.anisotropy import VERTICAL_RATIO
 from jaxgeo.covariance.searching import FARTHEST, Scales
@@ -126,7 +126,7 @@ class _ShapeSearch:
         free: the indices of the coordinates that have been freed.
     """
 
-    def __init__(self, profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, shown: Unseen):
+    def __init__(self, profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, shown: SilentBar):
         self.profile = profile
         self.sites = sites
         self.model = model
@@ -186,7 +186,7 @@ class _ShapeSearch:
 
 
 def find_shape(
-    profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: Unseen
+    profile: Profiles, sites: np.ndarray, model: Covariance, scales: Scales, anisotropy: Anisotropy, shown: SilentBar
 ) -> Anisotropic | None:
     """Find the anisotropy to keep, or None, starting from the best isotropic `model` of one structure and a nugget."""
     search = _ShapeSearch(profile, sites, model, scales, shown)

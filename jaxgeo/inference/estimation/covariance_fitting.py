@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.compilation.programs import brief, unoptimised
+from jaxgeo.core.compilation.programs import quickly_compiled, unoptimised
 from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.numerics.optimising import Objective, SearchState, minimise_few
 from jaxgeo.core.parameter_transforms import Coordinates
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.progress import Unseen, counted
+from jaxgeo.core.progress import SilentBar, counted
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import AZIMUTH, Anisotropic
 from jaxgeo.covariance.base import is_noise, on_host
@@ -25,7 +25,7 @@ from jaxgeo.covariance.searching import FARTHEST, Scales, SearchSpace, free_para
 from jaxgeo.inference import laplace
 
 
-@brief
+@quickly_compiled
 @jax.value_and_grad
 def _value_and_grad(position: Array, coordinates: Coordinates, loss: Callable) -> Array:
     return loss(coordinates(position))
@@ -66,22 +66,22 @@ class CovarianceSearch:
         self.turns = any(own.declared == AZIMUTH for own in free)  # whether an azimuth is estimated
         self.loss = loss
 
-    def _objective(self, loss: Callable[[Covariance], Array], shown: Unseen | None) -> Objective:
+    def _objective(self, loss: Callable[[Covariance], Array], shown: SilentBar | None) -> Objective:
         known = jax.device_put((Coordinates(in_closed_form(self.coordinates.form)), loss))
-        return counted(lambda position: _value_and_grad(position, *known), Unseen() if shown is None else shown)
+        return counted(lambda position: _value_and_grad(position, *known), SilentBar() if shown is None else shown)
 
-    def search(self, tolerance: float = 1e-13, tries: int = 4, shown: Unseen | None = None) -> SearchState:
+    def search(self, tolerance: float = 1e-13, tries: int = 4, shown: SilentBar | None = None) -> SearchState:
         """Minimise the loss from each of the `tries` best starting values, and return the best result."""
         limits = self.limits._replace(tolerance=tolerance)
         return laplace.descend(self._objective(self.loss, shown), self.starts, limits, tries)
 
-    def polish(self, shown: Unseen, tolerance: float) -> SearchState:
+    def polish(self, shown: SilentBar, tolerance: float) -> SearchState:
         """Minimise the loss from the template's own values, until Newton's method too predicts no further gain."""
         objective = self._objective(self.loss, shown)
         search = minimise_few(objective, self.starts[0], self.limits._replace(tolerance=tolerance))
         return laplace.refine(objective, objective, search, self.limits) if np.isfinite(search.value) else search
 
-    def refine(self, search: SearchState, loss: Callable[[Covariance], Array], shown: Unseen) -> SearchState:
+    def refine(self, search: SearchState, loss: Callable[[Covariance], Array], shown: SilentBar) -> SearchState:
         """Move on from the result of a search to the minimum of a more expensive negative log-likelihood."""
         return laplace.refine(self._objective(loss, shown), self._objective(self.loss, shown), search, self.limits)
 

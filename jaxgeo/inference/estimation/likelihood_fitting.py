@@ -18,7 +18,7 @@ from jaxgeo.core.linalg.vecchia import ROUGH_TERMS, Plan
 from jaxgeo.core.neighbours.search import AUTOMATIC_PREDECESSORS, likelihood_neighbours
 from jaxgeo.core.numerics.optimising import SearchState
 from jaxgeo.core.parameters import parameters_of, with_leaves
-from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
@@ -194,7 +194,7 @@ class GaussianLikelihood:
     def _result(self, problem: CovarianceSearch, search: SearchState) -> Fitted:
         return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
 
-    def _descend(self, candidates: Sequence[Candidate], shown: Unseen) -> tuple[CovarianceSearch, SearchState]:
+    def _descend(self, candidates: Sequence[Candidate], shown: SilentBar) -> tuple[CovarianceSearch, SearchState]:
         """Fit each candidate by its gradient, and return the search of the best by Akaike's criterion.
 
         If there are many sites, the searches run on a subsample of the likelihood's terms first.
@@ -223,7 +223,7 @@ class GaussianLikelihood:
         dense = self.count is None and self.restricted and self.is_plain
         return dense and all(profile_likelihood.suits(*own[:2]) for own in candidates)
 
-    def best(self, candidates: Sequence[Candidate], shown: Unseen) -> Fitted:
+    def best(self, candidates: Sequence[Candidate], shown: SilentBar) -> Fitted:
         """Fit the candidates, and return the best by Akaike's criterion with their handicaps."""
         if self.is_profiled(candidates):
             handicaps = [(own.template, own.handicap) for own in candidates]
@@ -233,7 +233,7 @@ class GaussianLikelihood:
             return self.settled(problem.model_at(search.position), candidates[0].fixed, shown)
         return self._result(problem, search)
 
-    def settled(self, model: Covariance, fixed: Collection[str], shown: Unseen) -> Fitted:
+    def settled(self, model: Covariance, fixed: Collection[str], shown: SilentBar) -> Fitted:
         """Optimise an anisotropic or space–time model, choosing the neighbours again until they suit its metric."""
         corners = self.places.mean(axis=0) + np.vstack([0 * self.places[0], np.eye(self.places.shape[1])]) * 1e-3
 
@@ -254,7 +254,7 @@ class GaussianLikelihood:
                 break
         return self._result(problem, search)
 
-    def shape(self, anisotropy: Anisotropy, shown: Unseen) -> Anisotropic | None:
+    def shape(self, anisotropy: Anisotropy, shown: SilentBar) -> Anisotropic | None:
         """Estimate the anisotropy of an exponential structure, or return None if none is kept.
 
         If there are many sites, only a few hundred of them are used.
@@ -267,7 +267,7 @@ class GaussianLikelihood:
         model = profile.most_likely([(as_template("exponential"), 0)], [sites], [self.scales], shown)[0][0]
         return find_shape(profile, sites, model, self.scales, anisotropy, shown)
 
-    def fit(self, candidates: Sequence[Candidate], anisotropy: Anisotropy, shown: Unseen) -> Fitted:
+    def fit(self, candidates: Sequence[Candidate], anisotropy: Anisotropy, shown: SilentBar) -> Fitted:
         """Fit the candidates and return the best, with whatever anisotropy is tried and kept."""
         if not is_tried(anisotropy, len(self.sites), self.scales.dimension):
             return self.best(candidates, shown)

@@ -21,12 +21,12 @@ from scipy.linalg.lapack import dpttrf
 
 from jaxgeo.core.arrays import AnyArray, Numeric
 from jaxgeo.core.compilation.parallel import on_all_cores
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.loops import map_first
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.hardware.padding import row_room, term_room, with_copies, with_zeros
 from jaxgeo.core.parameters import parameters_of, with_leaves
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import Isotropic, in_closed_form
 from jaxgeo.covariance.searching import FARTHEST, LEAST_SHARE, Scales
@@ -60,7 +60,7 @@ class Contrasts(NamedTuple):
     dofs: AnyArray  # (G,)
 
 
-@brief
+@quickly_compiled
 def _tridiagonal(contrasts: Contrasts, structure: Isotropic, sets: Array, lengths: Array, count: int) -> Array:
     """The (2, room) bands of T, for each of the first `count` pairs of a data set and a range."""
 
@@ -265,7 +265,7 @@ class Profiles:
         handicaps: Sequence[tuple[Covariance, Numeric]],
         sites: Sequence[np.ndarray],
         scales: Sequence[Scales],
-        shown: Unseen,
+        shown: SilentBar,
     ) -> list[tuple[Covariance, float]]:
         """Fit the templates to each data set, and return its best model and minus the log-likelihood of that.
 

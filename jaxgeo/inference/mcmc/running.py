@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_positive
-from jaxgeo.core.progress import Unseen, bar, estimated_bar
+from jaxgeo.core.progress import SilentBar, bar, estimated_bar
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.inference.diagnostics import mixing
 from jaxgeo.inference.mcmc.chains import Chains, Density, Launch, Record, Retunable, Sampler, join
@@ -124,7 +124,7 @@ def _until_mixed(
     schedule: Schedule,
     checkpoint: Checkpoint,
     monitor: Monitor,
-    shown: Unseen,
+    shown: SilentBar,
 ) -> Record:
     """Lengthen the records until the schedule is met. Chains that are stuck are tuned again."""
     first = wanted = schedule.draws or min(max(100, int(schedule.target_ess / schedule.chains)), sampler.most_draws)

@@ -13,7 +13,7 @@ from scipy import sparse
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.hardware.padding import row_room, with_copies, with_zeros
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.convolution import north_up
@@ -45,7 +45,7 @@ class SurfaceLikelihood:
         cutoff: the distance below which the base's variation changes with location, or infinity if all of it does.
     """
 
-    def __init__(self, terms: LocalTerms, basis: Basis, base: Covariance, rest: Covariance | None, shown: Unseen):
+    def __init__(self, terms: LocalTerms, basis: Basis, base: Covariance, rest: Covariance | None, shown: SilentBar):
         self.terms = terms
         self.basis = basis
         self.base = base

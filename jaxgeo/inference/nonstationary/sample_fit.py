@@ -9,13 +9,13 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.neighbours.gap_width import NOTABLE, wide_gap
 from jaxgeo.core.neighbours.search import spacing
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.metrics import metric_of, plan_in
@@ -29,7 +29,7 @@ from jaxgeo.inference.nonstationary.surfaces import Layout, SurfaceFit, fit_surf
 from jaxgeo.latent.observed import Observed
 
 
-@brief
+@quickly_compiled
 def residuals_under(data: Observed, model: Covariance) -> Array:
     """The values less the trend that is best under this covariance."""
     return data.given(model).residual
@@ -78,7 +78,7 @@ def check_converged(found: SurfaceFit) -> SurfaceFit:
     return found
 
 
-def surfaces_about(stationary: Covariance, form: Nonstationary, sample: Sample, shown: Unseen) -> SurfaceFit:
+def surfaces_about(stationary: Covariance, form: Nonstationary, sample: Sample, shown: SilentBar) -> SurfaceFit:
     """Fit the surfaces of a `form`, starting from a stationary fit. Any random terms of that fit stay fixed."""
     terms = terms_of(sample, stationary)
     rest = None

@@ -17,7 +17,7 @@ from jaxgeo.core.compilation.parallel import compiling_ahead
 from jaxgeo.core.geometry.origin import Origin
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.parameters import parameters_of, with_leaves
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance, Nonstationary
 from jaxgeo.covariance.base import on_host, within
 from jaxgeo.covariance.convolution import DIVISIBLE
@@ -105,7 +105,9 @@ def _multiplied(base: Covariance, factors: np.ndarray) -> Covariance:
 class _SurfaceSearch:
     """The search for the surfaces of one form on some terms."""
 
-    def __init__(self, form: Nonstationary, terms: LocalTerms, layout: Layout, rest: Covariance | None, shown: Unseen):
+    def __init__(
+        self, form: Nonstationary, terms: LocalTerms, layout: Layout, rest: Covariance | None, shown: SilentBar
+    ):
         self.form = form
         self.layout = layout
         places = terms.points[:, layout.places]
@@ -251,7 +253,7 @@ def fit_surfaces(
     form: Nonstationary,
     every: LocalTerms,
     layout: Layout,
-    shown: Unseen,
+    shown: SilentBar,
     rest: Covariance | None = None,
     trial: np.ndarray | None = None,
 ) -> SurfaceFit:

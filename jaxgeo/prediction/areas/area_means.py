@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from jaxgeo.core.hardware.padding import with_copies, with_zeros
-from jaxgeo.core.neighbours.ordering import evenly
+from jaxgeo.core.neighbours.ordering import thin_evenly
 from jaxgeo.core.progress import bar
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
@@ -140,7 +140,7 @@ class Job(NamedTuple):
     def _thinned(self, part: Part, most: int) -> Part:
         """Replace an area's cells by at most `most` evenly spread ones, each weighted for those that it stands for."""
         rows, weights = part
-        kept, shares = evenly(self.field.sample.unmarked(self.cells.sites[rows]), weights, most)
+        kept, shares = thin_evenly(self.field.sample.unmarked(self.cells.sites[rows]), weights, most)
         return rows[kept], shares
 
     def _exact(self, parts: list[Part]) -> Estimates | None:

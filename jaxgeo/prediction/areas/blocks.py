@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgeo.core.neighbours.ordering import evenly
+from jaxgeo.core.neighbours.ordering import thin_evenly
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Covariance
 
@@ -41,7 +41,7 @@ def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np
 
 def fewer(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Thin a block's points to an evenly spread subset, and return that with its weights."""
-    kept, weights = evenly(offsets, np.full(len(offsets), 1 / len(offsets)), _MOST_TOGETHER)
+    kept, weights = thin_evenly(offsets, np.full(len(offsets), 1 / len(offsets)), _MOST_TOGETHER)
     return offsets[kept], weights
 
 

@@ -24,7 +24,7 @@ from jaxtyping import Float, PyTree
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import apply_briefly, in_stages, map_chunks, on_all_cores
-from jaxgeo.core.compilation.programs import Program, brief, unoptimised
+from jaxgeo.core.compilation.programs import Program, quickly_compiled, unoptimised
 from jaxgeo.core.hardware.execution import batch_size, chunk_size
 from jaxgeo.core.hardware.loops import map_first, map_items
 from jaxgeo.core.hardware.padding import with_copies, with_zeros
@@ -111,7 +111,7 @@ def _factor_first(conditional: Conditional, draws: Draws, count: int) -> PyTree:
     return map_first(lambda draw: conditional.factor(draw), draws, count)
 
 
-_factor_briefly = brief(_factor_first)
+_factor_briefly = quickly_compiled(_factor_first)
 _factor_unoptimised = unoptimised(_factor_first)
 
 
@@ -128,7 +128,7 @@ def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments
     return jax.tree.map(jnp.concatenate, moments) if conditional.serves_several else moments
 
 
-@brief
+@quickly_compiled
 def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, first: int) -> tuple:
     """Fill in the mean, variance and λ of the components whose nodes are in one bank, which begins at node `first`.
 
@@ -145,7 +145,7 @@ def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, fi
     return parts if found is None else jax.tree.map(lambda new, old: jnp.where(own, new, old), parts, found)
 
 
-@brief
+@quickly_compiled
 def _mix(query: Query, family: ComponentForm, rule: Rule, components: tuple) -> PyTree:
     """Evaluate the query on the mixture of these components. The locations come first in the result."""
     location, variance, powers = components

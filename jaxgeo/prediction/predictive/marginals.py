@@ -23,7 +23,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.arrays import Numeric
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
@@ -74,7 +74,7 @@ class LinkDistributions(NamedTuple):
         return (1 - self.present) * (values >= 0) + self.present * total
 
 
-@brief
+@quickly_compiled
 @partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
 def _averaged(family: Builtin, value: Array, size: Array, etas: Array, scores: Array) -> Array:
     """The likelihood's distribution function at a value, averaged over η by the trapezoidal rule.
@@ -311,7 +311,7 @@ class NormalMixtures(_Continuous):
         return (self.weights * self.means).sum(axis=1), (self.weights * self.sds).sum(axis=1)
 
 
-@brief
+@quickly_compiled
 def _drawn(family: Likelihood, etas: Array, sizes: Array) -> Array:
     """Draw a new value for each η.
 

@@ -15,7 +15,7 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import PyTree
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.hardware.execution import Execution, planned
+from jaxgeo.core.hardware.execution import Execution, with_execution_plan
 from jaxgeo.core.hardware.loops import fold, map_items
 from jaxgeo.core.numerics.roots import increasing_root
 from jaxgeo.core.numerics.special import log
@@ -109,7 +109,7 @@ class Mixture(eqx.Module):
             zeros = jnp.zeros_like(self.location[0])
             return at_once() if plan.wide else jnp.add(*fold(add, (zeros, zeros), group, -(-used // _GROUP)))
 
-        return at_once() if self.used is None else planned(partial(by, used=self.used))
+        return at_once() if self.used is None else with_execution_plan(partial(by, used=self.used))
 
     def _share_below(self, z: Array) -> Array:
         """The probability up to a z that has been divided by the transformation's unit already."""

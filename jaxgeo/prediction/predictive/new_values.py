@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks, on_all_cores
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
@@ -65,7 +65,7 @@ def _under_outline(family: Likelihood, values: Array, sizes: Array, etas: Array,
     return jax.vmap(one)(values, sizes, etas, scores)
 
 
-_moments = brief(lambda family, etas, sizes: family.moments(etas, sizes))
+_moments = quickly_compiled(lambda family, etas, sizes: family.moments(etas, sizes))
 
 
 class MeasuredValues(Distributions, ABC):

@@ -19,12 +19,12 @@ from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from jaxgeo.core.compilation.parallel import on_all_cores
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.core.messages import warn
 from jaxgeo.core.neighbours.search import Search
-from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.data.formulas.random_layout import WITHOUT_FIELD
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictive.engine import UNFACTORED, ComponentForm, Moments
@@ -204,7 +204,7 @@ def mixture_of(moments: Moments, weights: np.ndarray, family: ComponentForm, res
     return Mixture(weights[..., None], np.broadcast_to(moments.means[:, response], scale.shape), scale, *family, powers)
 
 
-@brief
+@quickly_compiled
 def _cdfs(first: Mixture, batch: Mixture) -> jax.Array:
     """The distribution function of each component of `batch`, near the quantiles of `first` that `_SCORES` give."""
     return jax.vmap(batch.cdfs, out_axes=2)(first.near(jax.numpy.asarray(_SCORES)))
@@ -284,7 +284,7 @@ class _ExaminedDraws(NamedTuple):
 
 
 def _survey(
-    posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: NodeBudget, shown: Unseen
+    posterior: WeightedDraws, examine: Examine, tables: list[_Features], effort: NodeBudget, shown: SilentBar
 ) -> _ExaminedDraws:
     """Take step 1: examine ever more draws, until the posterior mean of their features settles."""
     totals = posterior.weights.sum(axis=1)

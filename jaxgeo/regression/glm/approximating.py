@@ -15,7 +15,7 @@ from jax import Array
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import compiling_ahead, on_all_cores
 from jaxgeo.core.hardware.machine import one_blas_thread
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.regression.glm import ep_sweep
 from jaxgeo.regression.glm.anderson import Anderson
 from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Derivatives, FieldAt, SweepStart, Swept
@@ -67,10 +67,10 @@ class ModeSearch:
 
     posterior: LatentPosterior
     normals: Array
-    shown: Unseen
+    shown: SilentBar
 
     @classmethod
-    def of(cls, posterior: LatentPosterior, random: np.random.Generator, shown: Unseen) -> "ModeSearch":
+    def of(cls, posterior: LatentPosterior, random: np.random.Generator, shown: SilentBar) -> "ModeSearch":
         return cls(jax.device_put(posterior), jax.device_put(ep_sweep.normals_for(posterior.counts, random)), shown)
 
     def _sweep(self, position: np.ndarray, at: FieldAt, start: SweepStart, moved: float, scored: bool) -> Approximation:

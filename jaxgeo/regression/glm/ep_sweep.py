@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, Numeric
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.core.linalg.lapack import solve_triangular
 from jaxgeo.core.parameters import Parameters
@@ -58,7 +58,7 @@ class FieldAt(NamedTuple):
         return SweepStart(self.pseudo, solved, (*counts.cavity,))
 
 
-@brief
+@quickly_compiled
 def field_at(posterior: LatentPosterior, position: Array) -> FieldAt:
     """Compute the prior of W at a position, and its derivative along each coordinate."""
 
@@ -87,7 +87,7 @@ class Swept(NamedTuple):
     beta_root: AnyArray  # a square root of β's posterior covariance
 
 
-@brief
+@quickly_compiled
 def sweep(
     counts: Counts, parameters: Parameters, field: FieldPrior, normals: Array, start: SweepStart, tolerance: Numeric
 ) -> tuple[Swept, Smoother, Replicated]:
@@ -167,7 +167,7 @@ def _of_penalty(model: LinkedModel, estimate: Estimate) -> tuple[Array, Array]:
     return level, -2 * model.basis @ (logs * mean)
 
 
-@brief
+@quickly_compiled
 def derivatives(
     posterior: LatentPosterior,
     position: Array,

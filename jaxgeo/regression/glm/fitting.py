@@ -13,7 +13,7 @@ from jaxgeo.core.hardware.machine import check_dense, cores
 from jaxgeo.core.messages import check_choice
 from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.parameters import parameters_of
-from jaxgeo.core.progress import Unseen
+from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Anisotropic, Coregional, Covariance, Exponential, Nonstationary, Nugget, Separable
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import FAMILIES
@@ -235,7 +235,7 @@ class CountModel:
         """The arguments of the NumPyro model, with the normal approximation found at the posterior mode."""
         self._check_exact("The NumPyro model")
         posterior = self.posterior({}, padded=False)
-        mode = ModeSearch.of(posterior, np.random.default_rng(0), Unseen()).mode()
+        mode = ModeSearch.of(posterior, np.random.default_rng(0), SilentBar()).mode()
         return replace(posterior.counts, cavity=mode.swept.cavity, correlation=self.structure.correlation), self.priors
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.compilation.parallel import on_all_cores
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions, Scaling
 from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
@@ -22,7 +22,7 @@ from jaxgeo.regression.interpolating import PriorAt, TrendPosterior
 _SCORE_DRIFT = 0.1  # how far a settled score may move in a sweep, in log density per rough posterior sd
 
 
-@brief
+@quickly_compiled
 def _evidence(counts: Counts, parameters: Parameters) -> tuple[Array, Array, Array, Cavity]:
     """The log marginal likelihood, the mean of β, the factor of γ's precision, and the cavities."""
     model = counts.at(parameters)

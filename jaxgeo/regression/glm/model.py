@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.hardware.padding import row_room, with_copies
 from jaxgeo.core.linalg.gaussian import NormalPrior
-from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.linalg.solvers import orthonormaliser
 from jaxgeo.core.linalg.vecchia import Plan, Waves
 from jaxgeo.core.neighbours.ordering import distinct
 from jaxgeo.core.parameters import Parameters
@@ -77,7 +77,7 @@ def _unmixing(design: np.ndarray, unpenalised: int) -> np.ndarray:
     linearly dependent on them, and so are only scaled.
     """
     sizes = np.sqrt(np.mean(design[:, unpenalised:] ** 2, axis=0))
-    trend = balanced(design[:, :unpenalised]) * np.sqrt(len(design))
+    trend = orthonormaliser(design[:, :unpenalised]) * np.sqrt(len(design))
     return block_diag(trend, np.diag(1 / np.where(sizes > 0, sizes, 1))) if len(sizes) else trend
 
 

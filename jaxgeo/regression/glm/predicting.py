@@ -17,7 +17,7 @@ from scipy.special import roots_genlaguerre
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import on_all_cores
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.hardware.padding import Padding, row_room, with_copies
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.core.linalg.lapack import solve_triangular
@@ -137,7 +137,7 @@ class Fields(NamedTuple):
         return jax.tree.map(lambda x: x[rows], self)
 
 
-@brief
+@quickly_compiled
 def _effects(counts: Counts, draw: Parameters, betas: Array, normals: Array) -> Array:
     """Draw W from the normal approximation at these parameters, given (k, p) draws of β and (k, 2s) normals."""
     model = counts.at(draw)

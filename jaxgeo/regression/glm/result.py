@@ -12,9 +12,9 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from jaxgeo.core.compilation.parallel import double_precision
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.neighbours.ordering import distinct, evenly
+from jaxgeo.core.neighbours.ordering import distinct, thin_evenly
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
@@ -35,7 +35,7 @@ from jaxgeo.regression.glm.trends import separated
 from jaxgeo.regression.predictor import SCORE_DRAWS
 from jaxgeo.regression.tables import dic_table, scalars
 
-_log_probability = brief(lambda measured, etas: measured.log_probability(etas))
+_log_probability = quickly_compiled(lambda measured, etas: measured.log_probability(etas))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -214,7 +214,7 @@ class CountFit(CountPredictor):
         where = self._positions(draws)
         first = distinct(where)[0]
         count = 2 * where.shape[1] + 2 if self.neighbors else self._affordable_draws
-        some = first[evenly(where[first], np.ones(len(first)), count)[0]]
+        some = first[thin_evenly(where[first], np.ones(len(first)), count)[0]]
         levels = simulated_fields.levels(self._counts, {name: x[some] for name, x in draws.items()})
         slopes = np.linalg.lstsq(where[some] - where[some].mean(axis=0), levels - levels.mean(axis=0), rcond=1e-3)[0]
         nearest = KDTree(where[some]).query(where)[1]

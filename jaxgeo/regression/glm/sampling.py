@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxgeo.core.messages import ConvergenceWarning, warn
-from jaxgeo.core.progress import Unseen, estimated_bar
+from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.inference.adaptive_design import EvaluationBudget, interpolate
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.draws import Draws
@@ -65,7 +65,7 @@ def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monito
     return Found(drawn, marginal.cavity_near(np.median(found.draws, axis=0)))
 
 
-def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> SparseMarginal:
+def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: SilentBar) -> SparseMarginal:
     """Find the mode roughly, and return the marginal likelihood in coordinates of rough posterior sds about it."""
 
     def rehearsal() -> None:
@@ -80,11 +80,11 @@ def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -
     check_mode(mode.converged)
     # The average information overstates the curvature, because it treats the pseudo-observations as fixed.
     posterior = replace(posterior, centre=posterior.centre + mode.position, scale=1.3 * mode.root)
-    search = replace(search, posterior=jax.device_put(posterior), shown=Unseen())
+    search = replace(search, posterior=jax.device_put(posterior), shown=SilentBar())
     return SparseMarginal(posterior.prior_at, search, [mode._replace(position=0 * mode.position)])
 
 
-def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: Unseen) -> tuple[Draws, Draws, Swept]:
+def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: SilentBar) -> tuple[Draws, Draws, Swept]:
     """Draw β when all other parameters are fixed. Return the draws, the parameters with "lp", and the last sweep."""
     found = ModeSearch.of(posterior, schedule.random(3), shown).held(np.zeros(0))
     check_mode(found.converged)
@@ -105,7 +105,7 @@ class _Approximate(NamedTuple):
     method: str
 
 
-def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
+def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedule, shown: SilentBar) -> _Approximate:
     """Draw the parameters from an interpolant that is fitted to the marginal likelihood's slopes."""
     size = len(marginal.prior.centre)
     first = 1.3 * np.vstack([np.eye(size), -np.eye(size)])
@@ -121,7 +121,7 @@ def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedul
     return _Approximate(draws, levels, centre, interpolating.how(found, "slopes"))
 
 
-def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Unseen) -> _Approximate:
+def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: SilentBar) -> _Approximate:
     """Draw the parameters from a normal approximation of their posterior, if they are too many to interpolate."""
     if (found := normal_posterior(marginal, len(marginal.prior.centre), schedule.random(4), shown)) is None:
         raise ValueError(UNSETTLED)

@@ -14,9 +14,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxgeo.core.compilation.parallel import on_all_cores
-from jaxgeo.core.compilation.programs import brief
+from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.core.progress import Unseen, bar
+from jaxgeo.core.progress import SilentBar, bar
 from jaxgeo.latent.site_effects import WithSiteEffects
 from jaxgeo.prediction.predictive.distributions import Normals
 from jaxgeo.regression.glm import ep_sweep
@@ -107,13 +107,13 @@ class Simulated(NamedTuple):
 
 def settled(counts: Counts, draw: Parameters) -> Counts:
     """A copy of `counts` with the cavities to which expectation propagation settles at these parameters."""
-    found = ModeSearch.of(LatentPosterior.held(counts, draw), np.random.default_rng(0), Unseen()).held(np.zeros(0))
+    found = ModeSearch.of(LatentPosterior.held(counts, draw), np.random.default_rng(0), SilentBar()).held(np.zeros(0))
     if not found.converged:
         raise ValueError(UNSETTLED)
     return replace(counts, cavity=found.swept.cavity)
 
 
-@brief
+@quickly_compiled
 def _level(counts: Counts, draw: Parameters) -> Array:
     return counts.at(draw).measured.tilted(*counts.cavity).log_probability
 

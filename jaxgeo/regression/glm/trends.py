@@ -7,7 +7,7 @@ only fit better. Under a flat prior there is then no posterior.
 import numpy as np
 from scipy.special import expit
 
-from jaxgeo.core.linalg.solvers import balanced
+from jaxgeo.core.linalg.solvers import orthonormaliser
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
@@ -52,7 +52,7 @@ def separated(sample: Sample) -> tuple[list[str], np.ndarray]:
     """The terms that can grow without end and only fit the data better, and the rows that they then fit perfectly."""
     signs = _directions(sample)
     design = sample.trend
-    unmix = balanced(design) * np.sqrt(len(design))
+    unmix = orthonormaliser(design) * np.sqrt(len(design))
     basis = design @ unmix
     if not signs.any() or _is_surely_limited(basis, signs):
         return [], signs[:0]
