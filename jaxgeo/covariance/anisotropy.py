@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import AnyArray, SameArray
 from jaxgeo.core.declarations import Declaration, is_infinite
-from jaxgeo.covariance.base import Covariance, Nugget, Scalar, bracketed, depends_on_place, is_builtin, within
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, bracketed, depends_on_place, is_builtin, nested_models
 
 AZIMUTH = Declaration((-np.inf, np.inf), unit="angle", uniform=(-90.0, 90.0))
 RATIO = Declaration(bounds=(0.01, 100), start=0.6, neutral=1.0, infinite=True)
@@ -23,7 +23,7 @@ _TILT = AZIMUTH._replace(uniform=(-45.0, 45.0), dimension=3)
 
 def acts_as_stationary(model: Covariance) -> bool:
     """Whether the model is stationary. A user's class that does not say so is tested numerically."""
-    if model.is_stationary or all(map(is_builtin, within(model))):
+    if model.is_stationary or all(map(is_builtin, nested_models(model))):
         return model.is_stationary
     try:
         return not depends_on_place(model, 2)

@@ -426,12 +426,12 @@ class Sum(Covariance):
         return " + ".join(map(repr, self.terms))
 
 
-def within(model: Covariance) -> Iterator[Covariance]:
+def nested_models(model: Covariance) -> Iterator[Covariance]:
     """Yield the model, and every covariance that is nested in it at any depth."""
     yield model
     for inner in jax.tree.leaves(model, is_leaf=lambda node: node is not model and isinstance(node, Covariance)):
         if isinstance(inner, Covariance):
-            yield from within(inner)
+            yield from nested_models(inner)
 
 
 def is_builtin(model: Covariance) -> bool:

@@ -22,7 +22,7 @@ from jax import Array
 
 from jaxgeo.core.arrays import SameArray
 from jaxgeo.covariance.anisotropy import Anisotropic, unstretched
-from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, within
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, nested_models
 from jaxgeo.covariance.derived import Derived
 from jaxgeo.covariance.families import Exponential, HalfMatern, Isotropic, Matern
 from jaxgeo.covariance.surfaces import NUGGET, PLANE, RANGE, SLOPES, VARIANCE, VERTICAL
@@ -135,7 +135,7 @@ def between(model: Covariance, cutoff: Scalar | None, lag: Array, first: Kernels
     return broad + amplitudes * factor * fine._at_squares(squares)
 
 
-class Carried(Derived):
+class WithKernels(Derived):
     """The non-stationary covariance for points that carry their `Kernels` as extra columns after their coordinates.
 
     The surfaces are then evaluated once for each site, and not once for each neighbourhood that contains the site.
@@ -146,7 +146,9 @@ class Carried(Derived):
     indices: tuple[tuple[int, int], ...] = eqx.field(static=True)  # the entries of Σ that the points carry
 
     @classmethod
-    def of(cls, base: Covariance, cutoff: Scalar | None, places: Array, kernels: Kernels) -> tuple["Carried", Array]:
+    def of(
+        cls, base: Covariance, cutoff: Scalar | None, places: Array, kernels: Kernels
+    ) -> tuple["WithKernels", Array]:
         """Return the covariance, and the points with their kernels appended.
 
         An anisotropy that all structures share is taken out of the covariance, and applied to the points instead.
@@ -173,7 +175,7 @@ class Carried(Derived):
         If only the structure's fine part varies, these are equivalent ranges. An undivided structure with these ranges
         would have the same local variance, and the same behaviour at short lags.
         """
-        whole = next((own for own in within(self.base) if isinstance(own, Isotropic)), None)
+        whole = next((own for own in nested_models(self.base) if isinstance(own, Isotropic)), None)
         if whole is None:
             raise ValueError(f"{self.base} has no range to map.")
         kernels = self._kernels(points)

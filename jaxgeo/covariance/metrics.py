@@ -27,12 +27,12 @@ from jaxgeo.core.neighbours.search import spacing
 from jaxgeo.core.neighbours.spacetime import predecessors_in_time, time_rescaling
 from jaxgeo.core.neighbours.traced import neighbours_of
 from jaxgeo.covariance.anisotropy import Anisotropic
-from jaxgeo.covariance.base import Covariance, within
+from jaxgeo.covariance.base import Covariance, nested_models
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.place_dependent import Warped
-from jaxgeo.covariance.spacetime import SpaceTime, SumMetric, over_areas
+from jaxgeo.covariance.spacetime import SpaceTime, SumMetric, without_spatial_nugget
 from jaxgeo.covariance.terms import Tie, WithTerms, main_field
 
 Metric = Callable[[np.ndarray], np.ndarray]
@@ -50,16 +50,18 @@ def spatial_metric(model: Covariance) -> Metric:
         return max(float(getattr(structure, "range", np.inf)) for structure in part.base.parts)
 
     # A model of time, or one inside a warp, does not act on the sites' own coordinates, and so is passed over.
-    elsewhere = [own for part in within(model) if isinstance(part, SpaceTime) for own in within(part.time)]
-    elsewhere += [own for part in within(model) if isinstance(part, Warped) for own in within(part.base)]
-    parts = [part for part in within(model) if not part.has_time and not any(part is own for own in elsewhere)]
+    elsewhere = [
+        own for part in nested_models(model) if isinstance(part, SpaceTime) for own in nested_models(part.time)
+    ]
+    elsewhere += [own for part in nested_models(model) if isinstance(part, Warped) for own in nested_models(part.base)]
+    parts = [part for part in nested_models(model) if not part.has_time and not any(part is own for own in elsewhere)]
     bent: list[Anisotropic | Deformed | Warped] = [part for part in parts if isinstance(part, Deformed | Warped)]
     shapes = bent or [part for part in parts if isinstance(part, Anisotropic) and not part.is_zonal]
     return partial(max(shapes, key=longest).warp, xp=np) if shapes else np.asarray
 
 
 @dataclass(frozen=True)
-class Timed:
+class SpaceTimeMetric:
     """A metric in space and time.
 
     Attributes:
@@ -75,7 +77,7 @@ class Timed:
 
 
 @dataclass(frozen=True, eq=False)
-class Tied:
+class TiedMetric:
     """A metric for points that have ties, such as the level of a group.
 
     The ties are appended to the `plain` coordinates, but scaled so small that they only separate rows at one location.
@@ -96,7 +98,7 @@ class Tied:
     views: list[View]
 
     @classmethod
-    def of(cls, plain: Metric, sites: np.ndarray, position: list[int], ties: Mapping[int, Tie]) -> "Tied":
+    def of(cls, plain: Metric, sites: np.ndarray, position: list[int], ties: Mapping[int, Tie]) -> "TiedMetric":
         """Build the metric for these sites. `ties` gives each tie's kind by column. Constant ties are dropped."""
         moved = plain(sites[:, position])
         ties = {column: kind for column, kind in ties.items() if np.ptp(sites[:, column])}
@@ -111,7 +113,7 @@ class Tied:
             unit = _time_step(moved, sites[:, column], nearest, diameter) if kind == "time" else 4 * diameter
             factors[own] = unit / lengths[index]
             views.append(View(factors, None if kind == "time" else own, kind == "group"))
-        if isinstance(plain, Timed) and (evened := time_rescaling(moved)) is not None:
+        if isinstance(plain, SpaceTimeMetric) and (evened := time_rescaling(moved)) is not None:
             views.append(View(np.append(evened, np.ones(len(ties)))))
         return cls(plain, position, list(ties), lengths, views)
 
@@ -126,21 +128,21 @@ def _time_step(places: np.ndarray, times: np.ndarray, nearest: float, diameter: 
     return 2 * (min(spacing(together), diameter) if len(together) > 2 else nearest)
 
 
-def earlier_in(metric: Metric) -> Predecessors:
+def predecessor_finder(metric: Metric) -> Predecessors:
     """The function that finds predecessors among sites that this metric has mapped.
 
     A site's predecessors are its neighbours among the sites that come before it in Vecchia's ordering.
     """
-    if isinstance(metric, Tied):
+    if isinstance(metric, TiedMetric):
         return partial(predecessors_in_views, metric.views)
-    return predecessors_in_time if isinstance(metric, Timed) else predecessors
+    return predecessors_in_time if isinstance(metric, SpaceTimeMetric) else predecessors
 
 
 def plan_in(metric: Metric, sites: np.ndarray, count: int, observations: np.ndarray | None = None) -> Plan:
     """Build Vecchia's plan in this metric: an ordering of the sites, and `count` earlier neighbours for each."""
     moved = metric(sites)
-    order = place_by_place(moved, len(metric.ties)) if isinstance(metric, Tied) else None
-    return Plan.of(moved, count, observations, earlier_in(metric), order)
+    order = place_by_place(moved, len(metric.ties)) if isinstance(metric, TiedMetric) else None
+    return Plan.of(moved, count, observations, predecessor_finder(metric), order)
 
 
 @jax.jit
@@ -161,11 +163,11 @@ def _speed(model: Covariance, space: Metric, sites: np.ndarray) -> float:
     times = np.unique(sites[:, -1])
     diameter = float(np.linalg.norm(np.ptp(space(sites[:: 1 + len(sites) // 2000, :-1]), axis=0)))
     if not extents[-1] or not diameter:
-        return next((float(part.speed) for part in within(model) if isinstance(part, SumMetric)), 1.0)
+        return next((float(part.speed) for part in nested_models(model) if isinstance(part, SumMetric)), 1.0)
     axes = [*np.flatnonzero(extents[: min(len(extents) - 1, 2)] > 0), len(extents) - 1]
     points = middle + np.diag(extents)[axes, None] * _LAGS[:, None] / 2
     # The nugget in space is left out, because no site shares it with a prediction location.
-    semivariances = np.asarray(_semivariances(in_closed_form(over_areas(model)), middle, points))
+    semivariances = np.asarray(_semivariances(in_closed_form(without_spatial_nugget(model)), middle, points))
     level = semivariances.max(axis=1).min() / 2
     reached = points[np.arange(len(axes)), (semivariances >= level).argmax(axis=1)]
     distance = np.linalg.norm(space(reached[:-1, :-1]) - space(middle[None, :-1]), axis=1).mean()
@@ -183,10 +185,10 @@ def metric_of(model: Covariance | None, sites: np.ndarray) -> Metric:
         return _tied(model, sites, {}) if model.mark_count else metric_of(model.base, sites)
     model = structures(model)
     space = spatial_metric(model)
-    return Timed(space, _speed(model, space, sites)) if model.has_time else space
+    return SpaceTimeMetric(space, _speed(model, space, sites)) if model.has_time else space
 
 
-def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> Tied:
+def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> TiedMetric:
     """The metric for sites with the marks of random terms. `further` lists any other ties, in the last columns."""
     ties = dict(further)
     marks = range(0)
@@ -194,7 +196,7 @@ def _tied(model: Covariance, sites: np.ndarray, further: Mapping[int, Tie]) -> T
         marks = range(model.dimension, model.dimension + model.mark_count)
         ties |= {own.start + 1: term.tie for term, own in zip(model.terms, model.mark_columns, strict=True) if term.tie}
     position = [column for column in range(sites.shape[1]) if column not in marks and column not in further]
-    return Tied.of(metric_of(main_field(model), sites[:, position]), sites, position, ties)
+    return TiedMetric.of(metric_of(main_field(model), sites[:, position]), sites, position, ties)
 
 
 def metric_of_points(model: Covariance, points: np.ndarray) -> Metric:
@@ -211,7 +213,7 @@ def linear_metrics(metric: Metric, sites: np.ndarray) -> np.ndarray:
     matrix = np.linalg.lstsq(sites - sites.mean(axis=0), moved - moved.mean(axis=0))[0]
     if not matrix.any():  # all the sites coincide
         matrix = np.eye(*matrix.shape)
-    factors = time_rescaling(moved) if isinstance(metric, Timed) else None
+    factors = time_rescaling(moved) if isinstance(metric, SpaceTimeMetric) else None
     return matrix[None] if factors is None else np.stack([matrix, matrix * factors])
 
 

@@ -23,8 +23,8 @@ from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.core.messages import check_choice, check_positive, listing, warn
 from jaxgeo.covariance.anisotropy import Anisotropic, acts_as_stationary
-from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, within
-from jaxgeo.covariance.convolution import Carried, Kernels
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, Sum, nested_models
+from jaxgeo.covariance.convolution import Kernels, WithKernels
 from jaxgeo.covariance.families import Cubic, HoleEffect, Isotropic, Spherical
 from jaxgeo.covariance.place_dependent import Varying
 from jaxgeo.covariance.surfaces import Surfaces
@@ -64,10 +64,12 @@ def _from_factors(factors: object, dimension: int, vary: tuple[str, ...]) -> Arr
     return jnp.stack([variance, length, nugget, -stretch * jnp.cos(angle), stretch * jnp.sin(angle)])
 
 
-def has_any_dimension(model: Covariance) -> bool:
+def is_valid_in_every_dimension(model: Covariance) -> bool:
     """Whether the model is made of isotropic structures that are valid in every dimension."""
     allowed = (Sum, Anisotropic, Nugget, Isotropic)
-    return all(isinstance(x, allowed) and not isinstance(x, Spherical | Cubic | HoleEffect) for x in within(model))
+    return all(
+        isinstance(x, allowed) and not isinstance(x, Spherical | Cubic | HoleEffect) for x in nested_models(model)
+    )
 
 
 class Nonstationary(Varying):
@@ -116,7 +118,7 @@ class Nonstationary(Varying):
         check_positive("penalty", self.penalty)
         if not isinstance(self.surfaces, Surfaces | Function | None):
             raise ValueError(f"surfaces must be a function of one point, or those of a fit, and not {self.surfaces!r}.")
-        if self.is_stretched and not has_any_dimension(base):
+        if self.is_stretched and not is_valid_in_every_dimension(base):
             raise ValueError(
                 f"A range that varies needs a family that is valid in every dimension, and {base} is not. Use the "
                 "exponential, Matérn, Gaussian, powered exponential or rational quadratic, or vary=('variance', "
@@ -181,12 +183,12 @@ class Nonstationary(Varying):
         places = self._split(points)[0]
         return self.surfaces.turned(places, self.origin) if isinstance(self.surfaces, Surfaces) else places
 
-    def _carried(self, points: Array) -> tuple[Carried, Array]:
+    def _carried(self, points: Array) -> tuple[WithKernels, Array]:
         """Append the local parameters to each point, and return the covariance that reads them and those points."""
         points = as_points(jnp.asarray(points)[None])[0]  # a vector is one point here, and not a transect
         places = self._places(points)
         kernels = Kernels.of(jnp.unstack(self._values(points), axis=-1), places.shape[-1], self.is_stretched)
-        return Carried.of(self.base, getattr(self.surfaces, "cutoff", None), places, kernels)
+        return WithKernels.of(self.base, getattr(self.surfaces, "cutoff", None), places, kernels)
 
     def continuous(self, a: Array, b: Array) -> Array:
         model, a = self._carried(a)

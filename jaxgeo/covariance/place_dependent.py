@@ -15,7 +15,7 @@ from jax import Array
 from jaxgeo.core.arrays import SameArray
 from jaxgeo.core.declarations import Function, parameter
 from jaxgeo.core.geometry.origin import Origin
-from jaxgeo.covariance.base import Covariance, Scalar, bracketed, within
+from jaxgeo.covariance.base import Covariance, Scalar, bracketed, nested_models
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.derived import Derived
 from jaxgeo.covariance.unbounded import check_sill
@@ -136,6 +136,6 @@ class Scaled(Mapped):
         return Mapped.centred_on(centred, origin, geographic)
 
 
-def is_local(model: Covariance) -> bool:
+def varies_with_location(model: Covariance) -> bool:
     """Whether any part of the model is deformed, warped, scaled or non-stationary, so it has no single variogram."""
-    return any(isinstance(part, Deformed | Varying) for part in within(model))
+    return any(isinstance(part, Deformed | Varying) for part in nested_models(model))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.parameters import part, rescaled
-from jaxgeo.covariance.base import SILL, Covariance, Scalar, Sum, bracketed, is_builtin, lacks_nugget, within
+from jaxgeo.covariance.base import SILL, Covariance, Scalar, Sum, bracketed, is_builtin, lacks_nugget, nested_models
 from jaxgeo.covariance.unbounded import check_sill
 
 
@@ -101,6 +101,7 @@ def multiple(model: Covariance, factor: Scalar) -> Covariance:
     """
     constant = Constant(factor)
     parts = [
-        rescaled(own, factor) if all(map(is_builtin, within(own))) else Product(constant, own) for own in model.parts
+        rescaled(own, factor) if all(map(is_builtin, nested_models(own))) else Product(constant, own)
+        for own in model.parts
     ]
     return Sum(tuple(parts)) if isinstance(model, Sum) else parts[0]

@@ -20,7 +20,7 @@ from jaxgeo.core import parameters
 from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.geometry.distance import squared_distance
 from jaxgeo.covariance.anisotropy import Anisotropic
-from jaxgeo.covariance.base import Covariance, Nugget, Scalar, depends_on_place, within
+from jaxgeo.covariance.base import Covariance, Nugget, Scalar, depends_on_place, nested_models
 from jaxgeo.covariance.deformed import Deformed
 from jaxgeo.covariance.place_dependent import PlaceDependent, Scaled
 from jaxgeo.covariance.unbounded import check_sill
@@ -41,7 +41,7 @@ class SpaceTime(Covariance):
                 )
             check_sill(part, type(self).__name__)
             is_spatial = name == "space" or part is self.space
-            if not is_spatial and any(isinstance(own, Anisotropic | Deformed) for own in within(part)):
+            if not is_spatial and any(isinstance(own, Anisotropic | Deformed) for own in nested_models(part)):
                 raise ValueError(f"The {name} of {type(self).__name__} can have no anisotropy. Give it to the space.")
 
     @abstractmethod
@@ -165,7 +165,7 @@ class SumMetric(SpaceTime):
         return self.joint.nugget
 
 
-def started_at(model: Covariance, time: float) -> Covariance:
+def with_time_origin(model: Covariance, time: float) -> Covariance:
     """Adapt a model that is already centred in space to times that are measured from `time`."""
 
     def visit(part: object) -> object:
@@ -173,13 +173,13 @@ def started_at(model: Covariance, time: float) -> Covariance:
             return dataclasses.replace(part, time=part.time.centred_on(np.array([time])))
         if not isinstance(part, PlaceDependent) or part.origin is None or not part.has_time:
             return part
-        base = started_at(part.base, time) if isinstance(part, Scaled) else part.base
+        base = with_time_origin(part.base, time) if isinstance(part, Scaled) else part.base
         return dataclasses.replace(part, base=base, origin=dataclasses.replace(part.origin, time=time))
 
     return jax.tree.map(visit, model, is_leaf=lambda part: isinstance(part, SpaceTime | PlaceDependent))
 
 
-def over_areas(model: Covariance) -> Covariance:
+def without_spatial_nugget(model: Covariance) -> Covariance:
     """The model without its nugget in space, which averages away over an area just as a measurement's nugget does."""
 
     def cleared(part: object) -> object:

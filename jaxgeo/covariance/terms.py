@@ -22,7 +22,7 @@ from jaxgeo.core.arrays import Numeric
 from jaxgeo.core.declarations import Declaration, Parametric
 from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.covariance.anisotropy import unstretched
-from jaxgeo.covariance.base import SILL, Covariance, Scalar, within
+from jaxgeo.covariance.base import SILL, Covariance, Scalar, nested_models
 from jaxgeo.covariance.derived import Derived
 
 # A term's second mark holds the level of a group effect ("group"), the level that selects a field ("level"), or a time.
@@ -99,7 +99,7 @@ class Bridges(Coefficients):
         return self.sill * on_one_bridge * shared
 
 
-class Modifier(RandomTerm):
+class NonstationaryCovariate(RandomTerm):
     """A covariate of a non-stationary main field. It adds no covariance, and its mark is passed on to that field."""
 
     width = 1
@@ -195,8 +195,12 @@ class WithTerms(Derived):
 
     def _for_base(self, points: Array) -> Array:
         """The points as the base takes them: without marks, except for any covariates of a non-stationary base."""
-        marks = [own for term, own in zip(self.terms, self.mark_columns, strict=True) if isinstance(term, Modifier)]
-        if not marks or not any(getattr(part, "covariates", ()) for part in within(self.base)):
+        marks = [
+            own
+            for term, own in zip(self.terms, self.mark_columns, strict=True)
+            if isinstance(term, NonstationaryCovariate)
+        ]
+        if not marks or not any(getattr(part, "covariates", ()) for part in nested_models(self.base)):
             return self.unmarked(points)
         columns = [slice(self.dimension), *marks, slice(self.dimension + self.mark_count, None)]
         return jnp.concatenate([points[..., own] for own in columns], axis=-1)
@@ -229,7 +233,7 @@ class WithTerms(Derived):
         total = self._weights(a, b) * main
         places = PlacePairs(self._places(a), self._places(b), correlation)
         for term, own in zip(self.terms, self.mark_columns, strict=True):
-            if term.width and not isinstance(term, Modifier):
+            if term.width and not isinstance(term, NonstationaryCovariate):
                 factor = self._multiplier(term, a, own.start) * self._multiplier(term, b, own.start)
                 total += factor * term.between(places, (a[..., own], b[..., own]))
         return total

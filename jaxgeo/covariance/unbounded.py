@@ -17,7 +17,7 @@ from jaxgeo.core.declarations import Declaration
 from jaxgeo.core.geometry.distance import distance
 from jaxgeo.core.numerics.special import log
 from jaxgeo.covariance.anisotropy import Anisotropic
-from jaxgeo.covariance.base import Covariance, Scalar, within
+from jaxgeo.covariance.base import Covariance, Scalar, nested_models
 
 
 class Unbounded(Covariance):
@@ -91,7 +91,7 @@ class _Lowered(Covariance):
 
 
 def lacks_sill(model: Covariance) -> bool:
-    return any(isinstance(part, Unbounded) for part in within(model))
+    return any(isinstance(part, Unbounded) for part in nested_models(model))
 
 
 def check_sill(model: Covariance, what: str, remedy: str = "Use a family with a sill, such as Exponential.") -> None:
@@ -114,7 +114,7 @@ def _within_ball(model: Covariance, radius: Scalar) -> Covariance:
     return jax.tree.map(lowered, model, is_leaf=lambda part: isinstance(part, Unbounded | Anisotropic | _Lowered))
 
 
-def definite(model: Covariance, sites: AnyArray) -> Covariance:
+def as_positive_definite(model: Covariance, sites: AnyArray) -> Covariance:
     """An equivalent model whose matrices are positive definite among the sites, and well beyond them.
 
     A constant is added to each variogram with no sill. A model with a sill is unchanged.

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgeo.core.messages import listing
 from jaxgeo.covariance import Covariance, Nonstationary
-from jaxgeo.covariance.base import within
+from jaxgeo.covariance.base import nested_models
 from jaxgeo.covariance.nonstationary import is_unfitted
 from jaxgeo.data.checks.adequacy import dependent_columns
 from jaxgeo.data.sample import Sample
@@ -30,7 +30,7 @@ def wants_surfaces(sample: Sample, covariance: object) -> bool:
     """Whether the covariance or the formula asks for surfaces to be estimated. An impossible request is refused."""
     named = tuple(own.term.name for own in sample.random.modifiers)
     is_asked = is_unfitted(covariance) or (isinstance(covariance, str) and covariance == NONSTATIONARY)
-    inner = list(within(covariance))[1:] if isinstance(covariance, Covariance) else []
+    inner = list(nested_models(covariance))[1:] if isinstance(covariance, Covariance) else []
     if any(is_unfitted(part) or getattr(part, "covariates", ()) for part in inner if isinstance(part, Nonstationary)):
         raise ValueError(
             "A Nonstationary that has covariates, or surfaces still to be fitted, must be the whole covariance. Put "

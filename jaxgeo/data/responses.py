@@ -21,7 +21,7 @@ from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.likelihoods.delta import Delta
-from jaxgeo.likelihoods.multivariate import OfResponse, Several
+from jaxgeo.likelihoods.multivariate import JointLikelihood, OfResponse
 from jaxgeo.likelihoods.names import as_likelihood
 
 Size: TypeAlias = str | float | None
@@ -99,7 +99,7 @@ class Counting(NamedTuple):
         parts = list(map(cls._single, families, by_response(trials, "trials"), by_response(exposure, "exposure")))
         if len(parts) == 1 or not any(parts):
             return parts[0]
-        return cls(Several(()), parts=tuple(own or cls(NormalErrors()) for own in parts))
+        return cls(JointLikelihood(()), parts=tuple(own or cls(NormalErrors()) for own in parts))
 
     def for_responses(self, responses: Sequence[str]) -> "Counting":
         """Match the likelihoods to these responses. If only one was given, it serves them all."""
@@ -112,7 +112,7 @@ class Counting(NamedTuple):
             if not isinstance(own.family, Builtin) or isinstance(own.family, Delta):
                 raise ValueError(f"A {own.family._name} response is fitted alone. Give one formula.")
         members = tuple(OfResponse(own.family, name) for own, name in zip(parts, responses, strict=True))
-        return Counting(Several(members), parts=parts)
+        return Counting(JointLikelihood(members), parts=parts)
 
     @property
     def each(self) -> tuple["Counting", ...]:

@@ -24,7 +24,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.field.sites import Sites, as_rows
 from jaxgeo.latent.kriging import from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
-from jaxgeo.latent.site_effects import among_noisy, apart
+from jaxgeo.latent.site_effects import among_noisy, jitter_share
 
 # These name what is predicted at a new point. A "measurement" includes the nugget, and the "signal" leaves it out.
 # A "datum" is a measurement, unless the point is a site, which then gives its own value.
@@ -76,7 +76,7 @@ def drawn_exactly(
     """Draw (r, c) values at the new points from their exact joint distribution, using as many standard normals."""
     model, (known, points) = as_rows(covariance, sites, new)
     matrix = model.continuous(points[:, None], points) if target == "signal" else model(points)
-    matrix = plus_diagonal(matrix, apart(points.dtype) * model.continuous(points, points))
+    matrix = plus_diagonal(matrix, jitter_share(points.dtype) * model.continuous(points, points))
     cross = model.continuous(points[:, None], known) + model.discrete(points[:, None], known, 0.0)
     system = Observed(known, known[:, :0], values.T).given(model)
     means, matrix = system.predict_jointly(cross, matrix, points[:, :0])

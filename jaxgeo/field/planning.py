@@ -8,7 +8,7 @@ from jaxgeo.core.linalg.vecchia import Plan, Waves
 from jaxgeo.core.messages import check_count
 from jaxgeo.core.neighbours.search import AUTOMATIC_PREDECESSORS, MOST_PREDECESSORS
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.metrics import Metric, Timed, linear_metrics, metric_of, places_of, plan_in
+from jaxgeo.covariance.metrics import Metric, SpaceTimeMetric, linear_metrics, metric_of, places_of, plan_in
 from jaxgeo.field.sites import Sites, centres_of, checked
 
 
@@ -18,7 +18,7 @@ def _metric(covariance: Covariance | None, places: np.ndarray) -> Metric:
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             return metric_of(covariance, places)
     # A last coordinate of three or more may be time or depth, in which rows are often far closer than in the plane.
-    return Timed(np.asarray, 1.0) if places.shape[1] > 2 else np.asarray
+    return SpaceTimeMetric(np.asarray, 1.0) if places.shape[1] > 2 else np.asarray
 
 
 def plan(sites: Sites, neighbors: int = AUTOMATIC_PREDECESSORS, *, covariance: Covariance | None = None) -> Plan:

@@ -18,7 +18,7 @@ from jaxgeo.core.geometry.distance import as_points
 from jaxgeo.core.hardware.sharding import varying_like
 from jaxgeo.core.messages import listing
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import Scalar, within
+from jaxgeo.covariance.base import Scalar, nested_models
 from jaxgeo.covariance.families import Isotropic
 from jaxgeo.field.functionals import Functionals
 
@@ -104,7 +104,7 @@ def check_slopes(covariance: Covariance, *sets: Sites) -> None:
     """Refuse functionals with slopes if the covariance is known to be too rough for the field to have any."""
     if not any(isinstance(sites, Functionals) and sites.directions is not None for sites in sets):
         return
-    for part in within(covariance.space if covariance.has_time and hasattr(covariance, "space") else covariance):
+    for part in nested_models(covariance.space if covariance.has_time and hasattr(covariance, "space") else covariance):
         if isinstance(part, Isotropic) and type(part).__module__ == Isotropic.__module__:
             with jax.ensure_compile_time_eval():
                 bend = (part._series() or (0.0,))[0]  # the coefficient of h² in the correlation, or 0 if it is rough

@@ -32,8 +32,8 @@ from jaxgeo.data.time_zones import zone_name
 from jaxgeo.files.schema import COVARIANCES, SURFACES
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
-from jaxgeo.likelihoods.link_only import Unstated
-from jaxgeo.likelihoods.multivariate import Several
+from jaxgeo.likelihoods.link_only import LinkOnly
+from jaxgeo.likelihoods.multivariate import JointLikelihood
 from jaxgeo.likelihoods.names import FAMILIES
 
 if TYPE_CHECKING:
@@ -124,9 +124,9 @@ def encode(value: object, arrays: Arrays) -> JSON:
     if isinstance(value, Surfaces):
         fields = {field: getattr(value, field) for field in SURFACES}
         return {"surfaces": encode([fields, value.origin.place, value.origin.axes], arrays)}
-    if isinstance(value, Several):  # on loading, it is rebuilt from the family of each response
+    if isinstance(value, JointLikelihood):  # on loading, it is rebuilt from the family of each response
         return None
-    if isinstance(value, Unstated):
+    if isinstance(value, LinkOnly):
         return {"link": [value.link]}
     if isinstance(value, Likelihood):
         names = {kind: name for name, kind in _FAMILIES.items()}
@@ -212,7 +212,7 @@ _BUILDERS: dict[str, Callable] = {
     "covariance": _covariance,
     "surfaces": lambda fields, place, axes: Surfaces(**fields, origin=Origin(place, axes)),
     "likelihood": Absent,
-    "link": Unstated,
+    "link": LinkOnly,
 }
 
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.base import on_host, within
+from jaxgeo.covariance.base import nested_models, on_host
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.encoding import JSON
 
 
 def _form(model: Covariance) -> list[str]:
     """The class names of a covariance and of all its parts."""
-    return [type(part).__name__ for part in within(model)]
+    return [type(part).__name__ for part in nested_models(model)]
 
 
 def record(covariance: object, examples: Mapping[str, np.ndarray]) -> JSON:

@@ -12,7 +12,7 @@ from jaxgeo.core.geometry.distance import as_points
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.metrics import neighbour_rows
-from jaxgeo.covariance.unbounded import definite
+from jaxgeo.covariance.unbounded import as_positive_definite
 from jaxgeo.latent.kriging import from_all, from_neighbours, ordinary_design
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import Supports, averages
@@ -98,7 +98,7 @@ def predict(
     rows = None if neighbors is None else neighbour_rows(neighbors, new, sites, covariance)
     data = _observed(covariance, sites, values, design, error_variance)
     new = as_points(new)
-    model = definite(covariance, data.sites)
+    model = as_positive_definite(covariance, data.sites)
     new_design = ordinary_design(new_design, new, covariance)
     exact = True if error_variance is None else jnp.asarray(error_variance) == 0
     if rows is None:
@@ -135,5 +135,5 @@ def leave_one_out(
         2.0
     """
     data = _observed(covariance, sites, values, design, error_variance)
-    residual, variance = deleted(_factor(data, definite(covariance, data.sites)))
+    residual, variance = deleted(_factor(data, as_positive_definite(covariance, data.sites)))
     return values - residual, variance

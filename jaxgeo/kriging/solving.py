@@ -27,9 +27,9 @@ from jaxgeo.covariance import Anisotropic, Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.metrics import metric_of, plan_in
-from jaxgeo.covariance.place_dependent import is_local
-from jaxgeo.covariance.spacetime import over_areas
-from jaxgeo.covariance.unbounded import definite
+from jaxgeo.covariance.place_dependent import varies_with_location
+from jaxgeo.covariance.spacetime import without_spatial_nugget
+from jaxgeo.covariance.unbounded import as_positive_definite
 from jaxgeo.data import coincident
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
@@ -156,7 +156,7 @@ class Kriger:
         points = self.data.points
         if self.places is not None:
             points = np.vstack([points, self.warp(at_places(self.sample, self.places, signal=True))[:, 0]])
-        return definite(in_closed_form(plain), points)
+        return as_positive_definite(in_closed_form(plain), points)
 
     def rows_at(self, sites: np.ndarray, design: np.ndarray) -> np.ndarray:
         """The index in `data` of each of the (c, m) values at some locations, or −1 if it was not measured."""
@@ -205,7 +205,7 @@ class Kriger:
         (count, radius, layered, octant) = self.limits
         data = self.data
         # A radius and sectors refer to the original coordinates, and not to the deformed plane of a deformation.
-        grounded = (radius or octant) and is_local(self.covariance) and not self.covariance.has_time
+        grounded = (radius or octant) and varies_with_location(self.covariance) and not self.covariance.has_time
         metric = np.asarray if grounded else metric_of(self.model, data.sites)
         numbers = data.numbers if self.covariance.responses else None
         return Neighbourhood(
@@ -308,7 +308,7 @@ class Kriger:
         """
         model = self.model
         if offsets is not None:
-            model = over_areas(model)
+            model = without_spatial_nugget(model)
             offsets = self._warped(offsets, wanted)
         if not self.limits.moving:
             return self._from_all(model, wanted, offsets, progress)
@@ -341,7 +341,7 @@ class Kriger:
         found = []
         for index, scale in enumerate(scales):
             own = change_of_support.Support(
-                model=over_areas(self.model),
+                model=without_spatial_nugget(self.model),
                 whole=self.model,
                 offsets=self._warped(offsets, wanted),
                 weights=weights,
@@ -362,7 +362,7 @@ class Kriger:
     def over(self, cells: Target, parts: list[Part], progress: bool) -> Moments:
         """The (areas, m) means and variances of the signal's averages over some areas, kriged from all values."""
         areas, known = supports(partial(self.wanted, signal=True), cells, parts)
-        task = Partial(equations.over_areas, self._for_many, over_areas(self.model), self.observed.sites)
+        task = Partial(equations.over_areas, self._for_many, without_spatial_nugget(self.model), self.observed.sites)
         mean, variance = map_chunks(task, (areas._replace(design=self.widened(np.asarray(areas.design))),), 4, progress)
         return mean.reshape(known.shape) + known, variance.reshape(known.shape)
 

@@ -13,7 +13,7 @@ from jaxgeo.core.linalg.gaussian import LOG_2PI, Conditioned
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.metrics import metric_of, plan_in
-from jaxgeo.covariance.unbounded import definite, lacks_sill
+from jaxgeo.covariance.unbounded import as_positive_definite, lacks_sill
 from jaxgeo.data.formulas.random_layout import Placed
 from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.stacking import Stacked
@@ -106,7 +106,7 @@ class KrigingReport:
         observed = jax.device_put(data.observed(plan))
 
         def given(model: Covariance) -> Conditioned:
-            return equations.factor(observed, definite(in_closed_form(model), data.points))
+            return equations.factor(observed, as_positive_definite(in_closed_form(model), data.points))
 
         return Curvature.of(self._model, self.estimated, given, len(data.values))
 

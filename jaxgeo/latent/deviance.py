@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxgeo.core.linalg.vecchia import ROUGH_TERMS
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.unbounded import definite
+from jaxgeo.covariance.unbounded import as_positive_definite
 from jaxgeo.latent.observed import Observed
 
 
@@ -19,7 +19,7 @@ class Deviance(eqx.Module):
     restricted: bool = eqx.field(static=True)
 
     def __call__(self, model: Covariance) -> Array:
-        system = self.data.given(definite(model, self.data.sites))
+        system = self.data.given(as_positive_definite(model, self.data.sites))
         log_det = system.log_det if self.restricted else system.solver.gram(system.basis[:, :0])[1]
         return (log_det + system.misfit) / 2
 

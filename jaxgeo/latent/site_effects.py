@@ -16,15 +16,15 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import gathered, lacks_nugget
 from jaxgeo.covariance.terms import unmarked
 
-APART = 1e-8  # the share of its variance that is added to each point, so that close points leave no matrix singular
+JITTER = 1e-8  # the share of its variance that is added to each point, so that close points leave no matrix singular
 
 
-def apart(dtype: DTypeLike) -> float:
-    """The share of its variance that is added to each point as jitter: `APART`, or more in single precision."""
-    return max(APART, 300 * float(jnp.finfo(dtype).eps))
+def jitter_share(dtype: DTypeLike) -> float:
+    """The share of its variance that is added to each point as jitter: `JITTER`, or more in single precision."""
+    return max(JITTER, 300 * float(jnp.finfo(dtype).eps))
 
 
-def marked(sites: np.ndarray, nugget: bool = True, errors: np.ndarray | float = 0.0) -> np.ndarray:
+def with_site_columns(sites: np.ndarray, nugget: bool = True, errors: np.ndarray | float = 0.0) -> np.ndarray:
     """Append to the sites the two columns that `WithSiteEffects` reads.
 
     `nugget` says whether the points include their site's effect, and `errors` are their known error variances.
@@ -37,7 +37,7 @@ class WithSiteEffects(Covariance):
 
     A point has two extra columns. The first is 1 if the point includes its site's effect, and 0 for the signal. The
     second is the variance of the point's known error. No other error keeps the matrix of close points from being
-    singular, so the share `APART` of each point's variance is added as jitter.
+    singular, so the share `JITTER` of each point's variance is added as jitter.
     """
 
     base: Covariance
@@ -51,7 +51,7 @@ class WithSiteEffects(Covariance):
 
     def discrete(self, a: Array, b: Array, own: float | Array) -> Array:
         left_out = self.base.discrete(a[..., :-2], a[..., :-2], 1 - a[..., -2])
-        return own * (APART * self.continuous(a, a) + a[..., -1] + left_out)
+        return own * (JITTER * self.continuous(a, a) + a[..., -1] + left_out)
 
 
 def among_noisy(model: Covariance, points: Array, errors: Array | None, noisy: Array | None, rows: Array) -> Array:
@@ -66,5 +66,5 @@ def among_noisy(model: Covariance, points: Array, errors: Array | None, noisy: A
     has_nugget = jnp.eye(len(rows), dtype=points.dtype)[..., None] * noisy[rows]
     matrices = model.continuous(own[:, None], own) + model.discrete(own[:, None], own, has_nugget)
     # The signal may have no variance at some points, if the model has random terms and no field.
-    variances = model.continuous(own, own) + APART * model.discrete(own, own, 1.0)
-    return plus_errors(with_variances(matrices, apart(points.dtype) * variances), errors, rows)
+    variances = model.continuous(own, own) + JITTER * model.discrete(own, own, 1.0)
+    return plus_errors(with_variances(matrices, jitter_share(points.dtype) * variances), errors, rows)

@@ -58,7 +58,7 @@ class Builtin(Likelihood):
 _peak = jax.jit(lambda family, values, sizes: family._peak(values, sizes))
 
 
-def about(value: float, log_sd: float = 1.5) -> DefaultPrior:
+def wide_lognormal(value: float, log_sd: float = 1.5) -> DefaultPrior:
     """A wide lognormal prior whose median is `value`."""
     return DefaultPrior(value, numpyro_distributions().LogNormal(np.log(value), log_sd, validate_args=False))
 

@@ -19,7 +19,7 @@ NEEDS_FAMILY = (
 )
 
 
-class Unstated(Likelihood):
+class LinkOnly(Likelihood):
     """A likelihood that has a link but no distribution. Whatever needs the distribution raises an error."""
 
     link: str = eqx.field(static=True, default="identity")  # type: ignore[misc]

@@ -25,7 +25,7 @@ class OfResponse(eqx.Module):
         return f"[{self.response}]"
 
 
-class Several(Likelihood):
+class JointLikelihood(Likelihood):
     """The families of several responses, as one likelihood that holds all their parameters.
 
     `JointMeasurements` passes each family the values of its own response.
@@ -49,7 +49,7 @@ class Several(Likelihood):
 
 
 class JointMeasurements(Measurements):
-    """The values of several responses, under a `Several` likelihood.
+    """The values of several responses, under a `JointLikelihood` likelihood.
 
     Attributes:
         rows: the positions in `values` of each response's values.
@@ -64,7 +64,7 @@ class JointMeasurements(Measurements):
 
         The `arrays` are the method's arguments, and have an entry for each value along their last axis.
         """
-        assert isinstance(self.likelihood, Several)
+        assert isinstance(self.likelihood, JointLikelihood)
         found = []
         for family, rows in zip(self.likelihood.families, self.rows, strict=True):
             values, sizes, offset, *own = (

@@ -15,7 +15,7 @@ from jaxgeo.core.numerics.incomplete_gamma_beta import (
     tails_on_support,
 )
 from jaxgeo.likelihoods.base import DefaultPrior, numpyro_distributions
-from jaxgeo.likelihoods.builtin import NEGATIVE, Concave, Faults, Slopes, about, error_sd
+from jaxgeo.likelihoods.builtin import NEGATIVE, Concave, Faults, Slopes, error_sd, wide_lognormal
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -75,7 +75,7 @@ class Gamma(Positive):
         )
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
-        return {"shape": about(0.5 + 3 / variance)}
+        return {"shape": wide_lognormal(0.5 + 3 / variance)}
 
 
 class LogNormal(Positive):

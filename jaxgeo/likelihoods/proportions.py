@@ -20,7 +20,7 @@ from jaxgeo.core.numerics.incomplete_gamma_beta import (
     tails_on_support,
 )
 from jaxgeo.likelihoods.base import DefaultPrior, Linearised, numpyro_distributions
-from jaxgeo.likelihoods.builtin import Builtin, Faults, about
+from jaxgeo.likelihoods.builtin import Builtin, Faults, wide_lognormal
 from jaxgeo.likelihoods.families import LEAST_DISPERSION, Binomial
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Beta(Builtin):
         )
 
     def _defaults(self, values: np.ndarray, sizes: np.ndarray, variance: float) -> dict[str, DefaultPrior]:
-        return {"precision": about(1 + 3 / (variance * np.mean(values * (1 - values))))}
+        return {"precision": wide_lognormal(1 + 3 / (variance * np.mean(values * (1 - values))))}
 
 
 @elementwise

@@ -28,7 +28,7 @@ from jaxgeo.core.numerics.incomplete_gamma_beta import (
     tails_on_support,
 )
 from jaxgeo.likelihoods.base import DefaultPrior, Linearised
-from jaxgeo.likelihoods.builtin import NEGATIVE, Concave, Faults, Slopes, about
+from jaxgeo.likelihoods.builtin import NEGATIVE, Concave, Faults, Slopes, wide_lognormal
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -179,7 +179,7 @@ class Tweedie(Concave):
         the farther the values' mean is from 1.
         """
         mean = values.mean() or 1.0
-        return {"dispersion": about(mean**0.5 * min(variance, 3) / 3, 2 + abs(np.log(mean)) / 2)}
+        return {"dispersion": wide_lognormal(mean**0.5 * min(variance, 3) / 3, 2 + abs(np.log(mean)) / 2)}
 
 
 class TabulatedTweedie(Tweedie):

@@ -11,7 +11,7 @@ from jaxgeo.core.arrays import SameArray, precise
 from jaxgeo.core.compilation.code_changes import notice_edits
 from jaxgeo.core.hardware.padding import Padding
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.unbounded import definite
+from jaxgeo.covariance.unbounded import as_positive_definite
 from jaxgeo.latent.observed import Observed
 
 
@@ -27,7 +27,7 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
     design = monomials(stations, degree)
     padding = None if real is None else Padding(real, jnp.ones(design.shape[1], bool))
     design = design if real is None else design * real[:, None]
-    covariance = definite(covariance, jnp.concatenate([stations, cells]))
+    covariance = as_positive_definite(covariance, jnp.concatenate([stations, cells]))
     system = Observed(stations, design, jnp.zeros_like(stations[:, 0]), None, padding).given(covariance)
     cross = covariance.continuous(cells[:, None], stations[None])
     own = covariance.between(cells, cells)

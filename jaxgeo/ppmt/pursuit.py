@@ -172,7 +172,7 @@ def _finished(history: list[float], level: float) -> bool:
     return history[-1] < 0.05 or level > 0.06 or len(history) > settled[0] + 30
 
 
-class Pursued(NamedTuple):
+class PursuitResult(NamedTuple):
     """The steps that projection pursuit found, and the history of its index."""
 
     directions: np.ndarray  # the unit direction of each iteration
@@ -198,7 +198,7 @@ def pursue(
     order: int,
     random: np.random.Generator,
     progress: bool,
-) -> Pursued:
+) -> PursuitResult:
     """Make projections of (k, n) sphered data normal, until the index is down to `level` or the iterations are spent.
 
     Each step uses about 2√n quantiles. With one for every row, each step would be as rough as noise, and the chain of
@@ -225,6 +225,6 @@ def pursue(
             shift[rows] = gaussianise(ordered, tables[-1], ladder, np) - ordered  # sorted values need no search
             for column, share in zip(columns, direction, strict=True):
                 column += share * shift
-    return Pursued(
+    return PursuitResult(
         np.reshape(directions, (-1, len(columns))), np.reshape(tables, (-1, len(ladder))), ladder, np.array(history)
     )

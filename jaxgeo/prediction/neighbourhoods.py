@@ -23,7 +23,7 @@ from jaxgeo.core.neighbours.search import (
     is_dense,
 )
 from jaxgeo.core.neighbours.spacetime import SpaceTimeSearch
-from jaxgeo.covariance.metrics import Metric, Tied, Timed
+from jaxgeo.covariance.metrics import Metric, SpaceTimeMetric, TiedMetric
 
 _FOR_ALL_RESPONSES = 40  # the automatic number of nearest neighbours, which is divided among the responses
 _FEWEST_EACH = 8  # the least for any response, and the number for one with far more data than the sparsest
@@ -64,12 +64,12 @@ class Neighbourhood:
         """The search for a layered neighbourhood, or its counterpart for times or for the levels of random terms."""
         sites = self.warp(self.sites)
         count = self.count or AUTOMATIC_NEIGHBOURS
-        if isinstance(self.warp, Tied):
+        if isinstance(self.warp, TiedMetric):
             plain = sites[:, : sites.shape[1] - len(self.warp.ties)]
             if not self.warp.views:
                 return Layers(sites, count)
             return TiedSearch(sites, self.warp.views, count, Layers(plain, count // 4))
-        if isinstance(self.warp, Timed):
+        if isinstance(self.warp, SpaceTimeMetric):
             return SpaceTimeSearch(sites, min(count * 7 // 4, len(sites)))
         return Layers(sites, count)
 
@@ -118,7 +118,7 @@ class Neighbourhood:
                 f"Neighbourhoods of {count:,} sites are too large. Lower neighbors or radius, or use all sites."
             )
         count = min(count, len(sites))
-        if isinstance(self.warp, Tied) and self.radius is None and self.octant is None:
+        if isinstance(self.warp, TiedMetric) and self.radius is None and self.octant is None:
             return TiedSearch(sites, self.warp.views, count)
         return Sectors(sites, count, radius, self.octant, self.axes) if self.octant else Search(sites, count, radius)
 
@@ -143,7 +143,7 @@ class Neighbourhood:
 
     def across(self, folds: np.ndarray) -> np.ndarray:
         """The (n, k) neighbours of each site among the sites of the other folds, padded with −1."""
-        warped = Timed(np.asarray, 1.0) if isinstance(self.warp, Timed) else np.asarray
+        warped = SpaceTimeMetric(np.asarray, 1.0) if isinstance(self.warp, SpaceTimeMetric) else np.asarray
         whole = replace(self, sites=self.warp(self.sites), warp=warped)
 
         def outside(fold: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxgeo.core.parameters import parameters_of
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance, Nonstationary
 from jaxgeo.covariance.anisotropy import stretched, unstretched
-from jaxgeo.covariance.base import within
+from jaxgeo.covariance.base import nested_models
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.families import HalfMatern, in_closed_form
 from jaxgeo.data.checks.adequacy import check_directions
@@ -87,7 +87,7 @@ def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenFo
         priors["phi_2"] = dist.LogUniform(0.2 / longest, 1.25 / choice.gap, validate_args=False)
     if choice.least_squares:
         priors["beta"] = sample.least_squares()[0]
-    smoothness = [own.smoothness for own in within(template) if isinstance(own, HalfMatern)]
+    smoothness = [own.smoothness for own in nested_models(template) if isinstance(own, HalfMatern)]
     source = "".join(f" with a smoothness of {own:g}" for own in smoothness) + ", anisotropic" * bool(shape)
     source += f", with {choice} for the sake of wide gaps" * bool(choice.gap)
     return ChosenForm(template, priors, source, choice.least_squares, correlation="matern" if smoothness else None)

@@ -236,7 +236,7 @@ def reduce(
 def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tuple[Array, Array]:
     """The mean and variance of the average over each area, for one draw."""
     model = setting.model.at(draw)
-    covariances = averages(spacetime.over_areas(model.covariance), areas, jnp.asarray(setting.data.sites))
+    covariances = averages(spacetime.without_spatial_nugget(model.covariance), areas, jnp.asarray(setting.data.sites))
     mean, variance = setting.given(draw).predict(*covariances, model.columns(areas.design))
     return mean + model.mean(areas.design), variance
 

@@ -15,7 +15,7 @@ from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_level
 from jaxgeo.covariance.nonstationary import on_average
-from jaxgeo.covariance.place_dependent import is_local
+from jaxgeo.covariance.place_dependent import varies_with_location
 from jaxgeo.covariance.terms import main_field
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.diagnostics import summarise
@@ -179,7 +179,7 @@ class RegressionFit(RegressionPredictor):
         """
         self._require_field()
         own = None if self.covariance is None else on_average(self.covariance)
-        if own is not None and (own.has_time or is_local(own) or "phi" not in self.draws):
+        if own is not None and (own.has_time or varies_with_location(own) or "phi" not in self.draws):
             raise ValueError("This covariance has no single range. Read its parameters in summary().")
         shape = self.stats["lp"].shape
         origins = self._signal(0 * self.sample.positions[:1], self.sample.design[:1]).points[0]

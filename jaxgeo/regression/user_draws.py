@@ -26,7 +26,7 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.draws import Draws
 from jaxgeo.likelihoods.delta import Delta
-from jaxgeo.likelihoods.link_only import Unstated
+from jaxgeo.likelihoods.link_only import LinkOnly
 from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.regression import composition
 from jaxgeo.regression.arguments import LARGEST_DENSE
@@ -103,7 +103,7 @@ def _covariance_draws(covariances: Covariance, count: int) -> tuple[Covariance, 
 def _counting(link: str | None, family: Family | None, parameters: Draws, trials: Size, exposure: Size) -> Counting:
     """The checked likelihood with its trials or exposure. Without a `family`, it states only the link."""
     check_choice("link", link, (None, "identity", "log", "logit"))
-    likelihood = Unstated(link or "identity") if family is None else as_likelihood(family)
+    likelihood = LinkOnly(link or "identity") if family is None else as_likelihood(family)
     likelihood = likelihood._bound({name: np.median(x, axis=0) for name, x in parameters.items()})
     if link not in (None, likelihood.link):
         raise ValueError(f"The {likelihood._name} family has the {likelihood.link} link, not {link!r}. Leave link out.")

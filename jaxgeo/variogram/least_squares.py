@@ -13,7 +13,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.parameters import parameters_of, rescaled
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import depends_on_place
-from jaxgeo.covariance.place_dependent import is_local
+from jaxgeo.covariance.place_dependent import varies_with_location
 from jaxgeo.covariance.searching import Scales
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.covariance_fitting import CovarianceSearch, check_fitted
@@ -100,7 +100,7 @@ def fit_to_table(
 
     `lags` holds the lag vector of each row of the table.
     """
-    if is_local(template) or (not template.responses and depends_on_place(template, lags.shape[1])):
+    if varies_with_location(template) or (not template.responses and depends_on_place(template, lags.shape[1])):
         raise ValueError(f"{template} depends on the places, and not on their lag alone. Use method='reml'.")
     values = table[criterion.estimator].to_numpy(dtype=float)
     size = len(sample.formulas)

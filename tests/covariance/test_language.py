@@ -20,7 +20,7 @@ from jaxgeo.covariance import (
     parse,
 )
 from jaxgeo.covariance.metrics import metric_of
-from jaxgeo.covariance.unbounded import definite
+from jaxgeo.covariance.unbounded import as_positive_definite
 
 pytestmark = pytest.mark.usefixtures("x64")
 RANDOM = np.random.default_rng(0)
@@ -82,7 +82,7 @@ def test_the_cubic_linear_and_zonal_models():
 def test_a_constant_makes_a_power_variogram_positive_definite(exponent, dimension):
     points, model = RANDOM.normal(size=(150, dimension)), Power(3, exponent)
     model = model.anisotropic(30, 0.1) if dimension == 2 else model
-    assert np.linalg.eigvalsh(definite(model, points)(points))[0] > 0
+    assert np.linalg.eigvalsh(as_positive_definite(model, points)(points))[0] > 0
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model.parts[0]).__name__)

@@ -9,7 +9,7 @@ from jaxgeo.core.declarations import own_code
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.base import depends_on_place, is_builtin, is_noise, within
+from jaxgeo.covariance.base import depends_on_place, is_builtin, is_noise, nested_models
 from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.spacetime import SpaceTime, SumMetric
 from jaxgeo.covariance.unbounded import lacks_sill
@@ -69,7 +69,7 @@ def check_form(model: Covariance, sample: "Sample") -> None:
         if sample.coords.geographic:
             _check_on_globe(model)
         notice_edits(sample.frame.centred(model), sample.positions.shape[1] + bool(model.responses))
-    if any(isinstance(part, Anisotropic) for part in within(model)):
+    if any(isinstance(part, Anisotropic) for part in nested_models(model)):
         check_directions(sample, "Leave it out of the covariance.")
     if not lacks_sill(model):
         return

@@ -10,7 +10,7 @@ from jaxgeo.core.geometry.sphere import unit_vectors
 from jaxgeo.core.messages import warn
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Anisotropic, Covariance
-from jaxgeo.covariance.place_dependent import is_local
+from jaxgeo.covariance.place_dependent import varies_with_location
 from jaxgeo.data.columns import LARGEST, rows
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.reference_systems import could_be_degrees
@@ -162,7 +162,7 @@ def check_range(
 def check_given_model(model: Covariance, spacing: float, extent: float, coords: Coords) -> None:
     """Warn of a covariance whose ranges are all far too short for the sites, or so long that only its nugget acts."""
     ranges = [float(np.max(own.value)) for own in parameters_of(model) if own.is_range]
-    if not ranges or is_local(model):
+    if not ranges or varies_with_location(model):
         return
     size = 3 if coords.geographic else len(coords)
 

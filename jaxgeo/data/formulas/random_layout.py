@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Covariance, Exponential
-from jaxgeo.covariance.base import is_builtin, within
+from jaxgeo.covariance.base import is_builtin, nested_models
 from jaxgeo.covariance.families import Isotropic
 from jaxgeo.covariance.spacetime import SpaceTime
 from jaxgeo.covariance.terms import WithTerms
@@ -41,8 +41,8 @@ class Placed(NamedTuple):
 
 def _unit_field(main: Covariance, length: float) -> Covariance:
     """A covariance with a sill of one and the range `length`, of the main field's family or else exponential."""
-    parts = list(within(main))
-    in_space = [own for part in parts if isinstance(part, SpaceTime) for own in within(part.space)] or parts
+    parts = list(nested_models(main))
+    in_space = [own for part in parts if isinstance(part, SpaceTime) for own in nested_models(part.space)] or parts
     first = next((part for part in in_space if isinstance(part, Isotropic) and is_builtin(part)), Exponential(1.0, 1.0))
     shapes = {own.name: float(np.ravel(own.value)[0]) for own in parameters_of(first)}
     return replace(first, **shapes | {"sill": 1.0, "range": length})

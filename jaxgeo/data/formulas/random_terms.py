@@ -347,4 +347,4 @@ class FieldCovariate(FormulaTerm):
         return rows.numbers(self.along, self.label)[:, None]
 
     def model(self, variance: float, field: Covariance) -> terms.RandomTerm:
-        return terms.Modifier(label=self.name)
+        return terms.NonstationaryCovariate(label=self.name)

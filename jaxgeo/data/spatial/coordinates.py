@@ -16,7 +16,7 @@ from scipy.special import cosdg
 from jaxgeo.core.geometry.sphere import EARTH_RADIUS, local_axes, to_degrees, unit_vectors
 from jaxgeo.core.messages import warn
 from jaxgeo.covariance.base import Covariance
-from jaxgeo.covariance.spacetime import started_at
+from jaxgeo.covariance.spacetime import with_time_origin
 from jaxgeo.data.columns import coordinates, rows
 from jaxgeo.data.spatial import reference_systems
 from jaxgeo.data.times import Clock
@@ -199,7 +199,7 @@ class Frame:
     def centred(self, model: Covariance) -> Covariance:
         """Adapt a covariance that is written for the table's own coordinates to sites measured in this frame."""
         model = model.centred_on(self.origin, bool(self.coords.geographic))
-        return model if self.clock is None else started_at(model, self.clock.start)
+        return model if self.clock is None else with_time_origin(model, self.clock.start)
 
     def is_regional(self, sites: np.ndarray) -> bool:
         """Whether the sites are planar, or lie close enough to the origin for its tangent plane to serve."""

@@ -20,7 +20,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import AZIMUTH, Anisotropic
 from jaxgeo.covariance.base import is_noise, on_host
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.place_dependent import is_local
+from jaxgeo.covariance.place_dependent import varies_with_location
 from jaxgeo.covariance.searching import FARTHEST, Scales, SearchSpace, free_parameters
 from jaxgeo.inference import laplace
 
@@ -120,7 +120,7 @@ def check_fitted(model: Covariance, scales: Scales, evident: bool = True, variog
     if all(map(is_noise, model.parts)):  # A pure nugget was asked for.
         return
     flat = False
-    plain = not (scales.times or model.responses or is_local(model))
+    plain = not (scales.times or model.responses or varies_with_location(model))
     if plain:
         if variogram is None:
             variogram = np.asarray(_variogram(in_closed_form(model), extreme_lags(scales)))

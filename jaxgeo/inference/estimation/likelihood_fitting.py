@@ -21,8 +21,8 @@ from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.covariance import Anisotropic, Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
-from jaxgeo.covariance.metrics import Metric, Timed, metric_of, plan_in, spatial_metric
-from jaxgeo.covariance.place_dependent import is_local
+from jaxgeo.covariance.metrics import Metric, SpaceTimeMetric, metric_of, plan_in, spatial_metric
+from jaxgeo.covariance.place_dependent import varies_with_location
 from jaxgeo.covariance.searching import Scales
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.covariance.unbounded import check_sill
@@ -189,7 +189,7 @@ class GaussianLikelihood:
             return metric_of(template, self.places)
         space = spatial_metric(template)
         times = self.scales.times
-        return space if times is None else Timed(space, 2 * self.scales.shortest / times[0])
+        return space if times is None else SpaceTimeMetric(space, 2 * self.scales.shortest / times[0])
 
     def _result(self, problem: CovarianceSearch, search: SearchState) -> Fitted:
         return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
@@ -319,7 +319,7 @@ def fit_by_likelihood(
     if not restricted:
         check_sill(given, "Maximum likelihood", "Use method='reml'.")
     centred = sample.frame.centred(given)
-    if is_local(given) and not given.responses:
+    if varies_with_location(given) and not given.responses:
         likelihood = replace(likelihood, scales=likelihood.scales.at(spatial_metric(centred)(sample.places)))
     candidates = [candidates[0]._replace(template=centred), *candidates[1:]]
     with estimated_bar(True, "fitting", USUAL_STEPS) as shown:

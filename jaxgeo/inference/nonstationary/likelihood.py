@@ -18,7 +18,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.anisotropy import unstretched
 from jaxgeo.covariance.convolution import north_up
 from jaxgeo.covariance.families import in_closed_form
-from jaxgeo.covariance.nonstationary import has_any_dimension
+from jaxgeo.covariance.nonstationary import is_valid_in_every_dimension
 from jaxgeo.inference.estimation.vecchia_terms import LocalTerms
 from jaxgeo.inference.nonstationary.gradients import Scores, SiteData, joined, scores
 from jaxgeo.inference.nonstationary.lattice import Basis
@@ -69,7 +69,9 @@ class SurfaceLikelihood:
         """
         surfaces = jax.device_put(with_copies(self.basis.matrix @ coefficients, len(self._sites.places)))
         models = in_closed_form(unstretched(base)[0]), self.rest and in_closed_form(self.rest)
-        task = partial(scores, surfaces, *models, self.cutoff, self._sites, is_stretched=has_any_dimension(base))
+        task = partial(
+            scores, surfaces, *models, self.cutoff, self._sites, is_stretched=is_valid_in_every_dimension(base)
+        )
         return joined(list(on_all_cores(lambda run: task(*run), zip(rows, floors, strict=True))), count)
 
     def __call__(self, coefficients: np.ndarray) -> Scores:

@@ -19,7 +19,7 @@ from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.parameters import parameters_of, with_leaves
 from jaxgeo.core.progress import SilentBar
 from jaxgeo.covariance import Covariance, Nonstationary
-from jaxgeo.covariance.base import on_host, within
+from jaxgeo.covariance.base import nested_models, on_host
 from jaxgeo.covariance.convolution import DIVISIBLE
 from jaxgeo.covariance.metrics import spatial_metric
 from jaxgeo.covariance.surfaces import NUGGET, RANGE, VARIANCE, Surfaces
@@ -126,7 +126,7 @@ class _SurfaceSearch:
 
         The surfaces are learnt from the shortest lags, so the variation that spans gaps is left stationary too.
         """
-        ranges = [own.range for own in within(self.form.base) if isinstance(own, DIVISIBLE)]
+        ranges = [own.range for own in nested_models(self.form.base) if isinstance(own, DIVISIBLE)]
         cutoff = 2 * length * self.step
         return min(cutoff, self.layout.gap) if max(ranges, default=0) > cutoff else np.inf
 

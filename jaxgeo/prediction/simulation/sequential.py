@@ -33,7 +33,7 @@ from jaxgeo.core.neighbours.search import (
     without_repeats,
 )
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.metrics import Metric, Tied, Timed, earlier_in
+from jaxgeo.covariance.metrics import Metric, SpaceTimeMetric, TiedMetric, predecessor_finder
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.latent.site_effects import among_noisy
 
@@ -118,8 +118,10 @@ class Path(NamedTuple):
         order = coarse_to_fine(warp(new), seed)
         room = row_room(len(sites))
         every = np.vstack([sites, new[order]])
-        near = earlier_in(warp)(warp(every), min(count, max(len(every) - 1, 1)), len(sites))
-        near = near if isinstance(warp, Timed | Tied) else _surrounded(near, warp(sites), warp(new[order]))
+        near = predecessor_finder(warp)(warp(every), min(count, max(len(every) - 1, 1)), len(sites))
+        near = (
+            near if isinstance(warp, SpaceTimeMetric | TiedMetric) else _surrounded(near, warp(sites), warp(new[order]))
+        )
         numbers = np.r_[: len(sites), room : room + len(new)].astype(np.int32)
         rows = Plan.among(numbers[:, None], near).rows
         return cls(np.vstack([with_zeros(sites, room), new[order]]), rows, np.argsort(order))
@@ -154,7 +156,7 @@ class Path(NamedTuple):
                 near = Search(sites[numbers >= 0], _BESIDE if dense else each).near(places)
                 columns.append(np.append(numbers[numbers >= 0], -1)[near])
         every = np.vstack([anchors, places])
-        near = earlier_in(warp)(every, min(each, max(len(every) - 1, 1)), len(anchors))
+        near = predecessor_finder(warp)(every, min(each, max(len(every) - 1, 1)), len(anchors))
         columns.append(np.where(near[..., None] < 0, -1, table[near]).reshape(len(near), -1))
         around = np.sort(without_repeats(np.hstack(columns)), axis=1)
         width = (around >= 0).sum(axis=1).max(initial=1)

@@ -18,7 +18,7 @@ from jaxgeo.core.declarations import own_code
 from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
-from jaxgeo.covariance.place_dependent import is_local
+from jaxgeo.covariance.place_dependent import varies_with_location
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.predictive.original_moments import NEGLIGIBLE
 
@@ -46,7 +46,7 @@ def _nuggets(covariance: Covariance, points: Array) -> Array:
 
 def nuggets_at(covariance: Covariance, points: np.ndarray) -> np.ndarray:
     """The (c, m, m) covariances of the nuggets at (c, m, d) points; or (1, m, m) if all locations have the same."""
-    may_vary = is_local(covariance) or own_code(covariance)
+    may_vary = varies_with_location(covariance) or own_code(covariance)
     found = np.asarray(_nuggets(covariance, points if may_vary else points[:1]))
     return found if np.ptp(found, axis=0).any() else found[:1]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgeo.latent.site_effects import marked
+from jaxgeo.latent.site_effects import with_site_columns
 from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues, NormalValues
@@ -32,7 +32,7 @@ class CensoredFit(CountFit):
     kind = "censored"
 
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
-        return marked(sites, nugget=target not in ("signal", "effects", "terms"))
+        return with_site_columns(sites, nugget=target not in ("signal", "effects", "terms"))
 
     def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
         return NormalValues(link.ask, lost=link.lost)

@@ -27,7 +27,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.field.factors import DenseField, FieldPrior, SparseField
 from jaxgeo.latent.model import LatentModel
-from jaxgeo.latent.site_effects import WithSiteEffects, marked
+from jaxgeo.latent.site_effects import WithSiteEffects, with_site_columns
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.censoring import CensoringLimits
 from jaxgeo.likelihoods.measurements import Measurements
@@ -134,8 +134,8 @@ class Counts(eqx.Module):
             site_count = len(waves.sites)
             plan = Plan(waves.rows.reshape(site_count, -1))
             width = waves.rows.shape[1]
-        points = with_copies(marked(data.points[:1]), site_count)
-        points[place] = marked(data.points[first], errors=0.0 if data.errors is None else data.errors[first])
+        points = with_copies(with_site_columns(data.points[:1]), site_count)
+        points[place] = with_site_columns(data.points[first], errors=0.0 if data.errors is None else data.errors[first])
         return cls(
             latent=latent,
             measured=measurements_of(sample, sample.counting.family, row_count),

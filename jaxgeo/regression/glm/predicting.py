@@ -27,7 +27,7 @@ from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance.metrics import metric_of_points
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
-from jaxgeo.latent.site_effects import APART, WithSiteEffects
+from jaxgeo.latent.site_effects import JITTER, WithSiteEffects
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
@@ -79,7 +79,7 @@ def _covariances(model: LinkedModel, points: Array) -> tuple[Array, Array]:
     """The covariances of W between marked points and the sites, and the points' variances with any normal error."""
     cross = model.covariance.continuous(points[:, None], jnp.asarray(model.counts.points))
     error = points[:, -2] * model.measured.likelihood._nugget
-    return cross, (1 + APART) * model.covariance.continuous(points, points) + error
+    return cross, (1 + JITTER) * model.covariance.continuous(points, points) + error
 
 
 def _engine(conditional: "FromApproximation | FromDraws") -> Engine:
@@ -267,7 +267,7 @@ def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
     alone = counts.by_site(1.0 * counts.rows)[counts.site] == 1
     deleted = given_effects(counts, model, draw.effects).delete(jnp.arange(len(counts.real))[:, None])
     mean = counts.design @ draw.betas + draw.effects[counts.site] - alone * deleted.residual[counts.site, 0]
-    cavity = Cavity(mean, jnp.where(alone, 1, APART) * deleted.covariance[counts.site, 0, 0])
+    cavity = Cavity(mean, jnp.where(alone, 1, JITTER) * deleted.covariance[counts.site, 0, 0])
     return cavity, model.measured.tilted(*cavity).log_probability
 
 

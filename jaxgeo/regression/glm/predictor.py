@@ -17,7 +17,7 @@ from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import Metric, metric_of_points
 from jaxgeo.data.responses import Counting
 from jaxgeo.data.stacking import Stacked, Wanted
-from jaxgeo.latent.site_effects import WithSiteEffects, marked
+from jaxgeo.latent.site_effects import WithSiteEffects, with_site_columns
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.prediction.areas.area_means import Part
@@ -113,7 +113,7 @@ class CountPredictor(RegressionFit):
 
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
         """The sites as marked points, which say whether the target includes the nugget."""
-        return marked(sites, nugget=target != "signal" or lacks_nugget(self._model.covariance))
+        return with_site_columns(sites, nugget=target != "signal" or lacks_nugget(self._model.covariance))
 
     def _probes(self, target: str) -> tuple[np.ndarray, np.ndarray]:
         """The test locations, and their design, at which the nodes must match the whole posterior."""

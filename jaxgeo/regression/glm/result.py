@@ -20,7 +20,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.mcmc.running import Schedule
-from jaxgeo.latent.site_effects import marked
+from jaxgeo.latent.site_effects import with_site_columns
 from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals, mixtures
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
@@ -131,10 +131,10 @@ class CountFit(CountPredictor):
             return partial(CountFit._at, self._resampled(rest, counts), target=None, progress=False)
         if self.neighbors:
             simulated = Simulated.of(simulated_fields.settled(counts, self._at_mode), self._at_mode, False, 48)
-            return lambda points, design: simulated.at(marked(points), design, False)
+            return lambda points, design: simulated.at(with_site_columns(points), design, False)
         predictive = self._nodes("rate", False).predictive(counts)
         return lambda points, design: Distributions(
-            partial(predictive.ask, places=(marked(points), design), progress=False)
+            partial(predictive.ask, places=(with_site_columns(points), design), progress=False)
         )
 
     def _apart(self, held: Sample, rest: Sample) -> Distributions:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgeo.covariance.metrics import plan_in
 from jaxgeo.data.sample import Sample
-from jaxgeo.likelihoods.link_only import NEEDS_FAMILY, Unstated
+from jaxgeo.likelihoods.link_only import NEEDS_FAMILY, LinkOnly
 from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
@@ -53,7 +53,7 @@ class DrawsFit(CountFit):
         return self._medians
 
     def _require_family(self) -> None:
-        if isinstance(self._family, Unstated):
+        if isinstance(self._family, LinkOnly):
             raise ValueError(NEEDS_FAMILY)
 
     def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
@@ -61,7 +61,7 @@ class DrawsFit(CountFit):
         return super()._new_values(link, sizes)
 
     def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
-        if not isinstance(self._family, Unstated):
+        if not isinstance(self._family, LinkOnly):
             return super()._scored(found, held, asked)
         found = found.shifted(held.offset)
         scales = self._scales(asked.scale)
