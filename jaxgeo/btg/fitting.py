@@ -35,7 +35,7 @@ from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.columns import rows
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.responses import check_heaps
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
@@ -64,7 +64,7 @@ def _with_polynomial(sample: Sample, order: int) -> Sample:
         for degree in range(1, order + 1)
         for names in itertools.combinations_with_replacement(sample.coords, degree)
     ]
-    formula = Parsed.of(" + ".join([sample.formulas[0].text, *terms]), sample.table.columns)
+    formula = ParsedFormula.of(" + ".join([sample.formulas[0].text, *terms]), sample.table.columns)
     return Sample.build([formula], sample.table, sample.coords, sample.missing)
 
 

@@ -19,7 +19,7 @@ from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
 from jaxgeo.core.hardware.padding import with_copies
 from jaxgeo.core.linalg.vecchia import Plan
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import Stacked, Wanted
+from jaxgeo.data.stacking import PredictionPoints, Stacked
 from jaxgeo.inference.mcmc.proposal import effective_size
 from jaxgeo.prediction.predictive.distributions import Ask, Distributions
 from jaxgeo.prediction.predictive.engine import Engine, Predictive, ask_of
@@ -180,7 +180,7 @@ class BTGPredictor(Probabilistic):
         draws = self._resampled(len(sizes))
         scenarios = simulating.scenarios(self._padded, self._even, draws, sizes, self._far, drawing.random)
         simulator = Simulator(Stacked.of(self._even), predecessors=self.neighbors)
-        return simulator.signals(scenarios, Wanted.of(sites, sites[:, None], design[:, None]), drawing)
+        return simulator.signals(scenarios, PredictionPoints.of(sites, sites[:, None], design[:, None]), drawing)
 
     def _given(self, sample: Sample) -> Self:
         other = replace(self, sample=sample)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxgeo.data.columns import as_numbers, is_missing, numbers, require, rows
 from jaxgeo.data.formulas.back_transform import Scale, scale_of
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.numerals import as_limits
 from jaxgeo.likelihoods import Likelihood
 
@@ -111,7 +111,7 @@ def has_limits(table: pd.DataFrame) -> bool:
     return LIMITS[0] in table.columns
 
 
-def with_limits(table: pd.DataFrame, formula: Parsed, names: Sequence[str], family: Likelihood) -> pd.DataFrame:
+def with_limits(table: pd.DataFrame, formula: ParsedFormula, names: Sequence[str], family: Likelihood) -> pd.DataFrame:
     """Add the columns `LIMITS` to a table, if `names` are given or the response's text shows any censoring.
 
     The response of a censored row is replaced by a stand-in: its one limit, or the middle of its two.
@@ -136,7 +136,7 @@ def with_limits(table: pd.DataFrame, formula: Parsed, names: Sequence[str], fami
     return table.assign(**{response: np.where(is_given, inner, values)}, **dict(zip(LIMITS, limits, strict=True)))
 
 
-def modelled_limits(table: pd.DataFrame, formula: Parsed, fitted: pd.DataFrame) -> np.ndarray | None:
+def modelled_limits(table: pd.DataFrame, formula: ParsedFormula, fitted: pd.DataFrame) -> np.ndarray | None:
     """The (n, 2) limits, transformed as the formula transforms the response; None if the table has none.
 
     `fitted` is the table that the formula was fitted to, which fixes any centring and scaling.

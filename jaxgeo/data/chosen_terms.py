@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgeo.core.messages import check_choice
-from jaxgeo.data.formulas.parsing import Parsed
-from jaxgeo.data.formulas.random_layout import WITHOUT_FIELD, Placed
+from jaxgeo.data.formulas.parsing import ParsedFormula
+from jaxgeo.data.formulas.random_layout import WITHOUT_FIELD, PlacedTerm
 from jaxgeo.data.sample import Sample
 
 
@@ -26,7 +26,7 @@ def term_labels(sample: Sample) -> list[str]:
     return list(dict.fromkeys([*trend, *(own.term.label for own in sample.random.effects)]))
 
 
-def spelt(text: str, sample: Sample) -> list[str]:
+def standard_labels(text: str, sample: Sample) -> list[str]:
     """The standard labels of the terms that a text names, whatever its spacing and its settings such as `k=`.
 
     A text that cannot be parsed is returned as it is, for the caller to refuse.
@@ -34,7 +34,7 @@ def spelt(text: str, sample: Sample) -> list[str]:
     if text in term_labels(sample) or not isinstance(text, str):
         return [text]
     try:
-        parsed = Parsed.of(f"z ~ 0 + {text}", sample.table.columns)
+        parsed = ParsedFormula.of(f"z ~ 0 + {text}", sample.table.columns)
     except ValueError:
         return [text]
     return [*map(str, parsed.terms), *(term.label for term in parsed.random)] or [text]
@@ -52,13 +52,13 @@ class ChosenTerms(Sample):
     """
 
     of_trend: tuple[TrendTerm, ...]
-    of_random: tuple[Placed, ...]
+    of_random: tuple[PlacedTerm, ...]
     constant: tuple[int, ...] = ()
 
     @classmethod
     def among(cls, sample: Sample, texts: Sequence[str], coefficient: bool) -> "ChosenTerms":
         """Choose the terms that `texts` name. With `coefficient`, they are not multiplied by their covariate."""
-        labels = [label for text in texts for label in spelt(text, sample)]
+        labels = [label for text in texts for label in standard_labels(text, sample)]
         for label in labels or [None]:  # type: ignore[list-item]
             check_choice("term", label, term_labels(sample))
         random = [own for own in sample.random if own.term.label in labels]

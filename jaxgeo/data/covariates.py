@@ -1,6 +1,6 @@
 """Converting covariates of any pandas type to one of five: numbers, booleans, dates, durations and categories.
 
-`tidy` chooses the type from the data of a fit. `like` converts the same column of another table to that type.
+`tidy` chooses the type from the data of a fit. `as_fitted_type` converts the same column of another table to that type.
 """
 
 from collections.abc import Sequence
@@ -154,7 +154,7 @@ def _like_dates(table: pd.DataFrame, name: str, fitted: pd.Series) -> pd.Datetim
     return in_zone(times, fitted.dt.tz, table, name)
 
 
-def like(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
+def as_fitted_type(table: pd.DataFrame, name: str, fitted: pd.Series) -> Values:
     """Convert a covariate of any table to the type that `tidy` gave it in the fit, which is that of `fitted`."""
     check_present(table, name)
     column = table[name]

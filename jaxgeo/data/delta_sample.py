@@ -14,8 +14,8 @@ import pandas as pd
 from jaxgeo.data.censoring import LIMITS
 from jaxgeo.data.columns import rows
 from jaxgeo.data.formulas.formula import Formula
-from jaxgeo.data.formulas.parsing import Parsed
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.formulas.parsing import ParsedFormula
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.tidying import tidy
 from jaxgeo.likelihoods import Binomial
@@ -73,13 +73,15 @@ class TwoPartSample(Sample):
         coords = whole.coords
         left, _, trend = texts[0].partition("~")
         trend = _without_offsets(trend) if len(texts) == 1 else trend.strip()
-        first, second = (Parsed.of(text, table.columns) for text in (f"I({left.strip()} > 0) ~ {trend}", texts[-1]))
+        first, second = (
+            ParsedFormula.of(text, table.columns) for text in (f"I({left.strip()} > 0) ~ {trend}", texts[-1])
+        )
         if first.offsets:
             raise ValueError(
                 "An offset belongs to the positive part of a delta model. Make it a covariate of presence."
             )
         everywhere = tidy(table.drop(columns=LIMITS, errors="ignore"), coords, [first], (), packed=False)
-        presence = Sample.build([first], everywhere, coords, whole.missing, counting=Counting(Binomial()))
+        presence = Sample.build([first], everywhere, coords, whole.missing, counting=ResponseLikelihood(Binomial()))
         found = tidy(table[whole.values[:, 0] > 0], coords, [second], (), packed=False)
         counting = whole.counting._replace(family=family._positive)
         positive = Sample.build([second], found, coords, whole.missing, counting=counting)

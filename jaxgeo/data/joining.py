@@ -13,7 +13,7 @@ from jaxgeo.data.times import Clock
 _COVARIATES = " With a table for each formula, each needs the covariates of all: jg.extract takes them from rasters."
 
 
-def joined(
+def join_tables(
     tables: Sequence[pd.DataFrame],
     measured: Sequence[Sequence[str]],
     covariates: Sequence[str],

@@ -16,7 +16,7 @@ from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
 from jaxgeo.data.formulas.back_transform import Scale, TransformStep
 from jaxgeo.data.formulas.expressions import Column
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.builtin import Builtin
@@ -58,7 +58,7 @@ def as_whole(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values - nearest) <= np.minimum(2e-7 * np.abs(nearest) + 1e-12, 0.01), nearest + 0.0, values)
 
 
-class Counting(NamedTuple):
+class ResponseLikelihood(NamedTuple):
     """The likelihood of a response that is not normal or is censored, and the columns that it reads.
 
     Attributes:
@@ -66,19 +66,19 @@ class Counting(NamedTuple):
         size: the column of trials or exposures, or one number for all rows.
         labels: the words for failure and success, if the response is written in words.
         censored: the columns that say which values are censored, if the response does not say so itself.
-        parts: the `Counting` of each response, if there are several.
+        parts: the `ResponseLikelihood` of each response, if there are several.
     """
 
     family: Likelihood
     size: str | float = 1.0
     labels: tuple[str, ...] = ()
     censored: tuple[str, ...] = ()
-    parts: tuple["Counting", ...] = ()
+    parts: tuple["ResponseLikelihood", ...] = ()
 
     @classmethod
     def of(
         cls, family: Family | Sequence[Family], trials: Size | Sequence[Size], exposure: Size | Sequence[Size]
-    ) -> "Counting | None":
+    ) -> "ResponseLikelihood | None":
         """Check and combine these arguments of a fit. The result is None if every response is normal.
 
         Each argument may be a list, with an entry for each response.
@@ -101,7 +101,7 @@ class Counting(NamedTuple):
             return parts[0]
         return cls(JointLikelihood(()), parts=tuple(own or cls(NormalErrors()) for own in parts))
 
-    def for_responses(self, responses: Sequence[str]) -> "Counting":
+    def for_responses(self, responses: Sequence[str]) -> "ResponseLikelihood":
         """Match the likelihoods to these responses. If only one was given, it serves them all."""
         if len(responses) == 1 and not self.parts:
             return self
@@ -112,16 +112,16 @@ class Counting(NamedTuple):
             if not isinstance(own.family, Builtin) or isinstance(own.family, Delta):
                 raise ValueError(f"A {own.family._name} response is fitted alone. Give one formula.")
         members = tuple(OfResponse(own.family, name) for own, name in zip(parts, responses, strict=True))
-        return Counting(JointLikelihood(members), parts=parts)
+        return ResponseLikelihood(JointLikelihood(members), parts=parts)
 
     @property
-    def each(self) -> tuple["Counting", ...]:
-        """The `Counting` of each response, whether there is one or several."""
+    def each(self) -> tuple["ResponseLikelihood", ...]:
+        """The `ResponseLikelihood` of each response, whether there is one or several."""
         return self.parts or (self,)
 
     @classmethod
-    def _single(cls, likelihood: Likelihood, trials: Size, exposure: Size) -> "Counting | None":
-        """The `Counting` of one response, or None if it is normal."""
+    def _single(cls, likelihood: Likelihood, trials: Size, exposure: Size) -> "ResponseLikelihood | None":
+        """The `ResponseLikelihood` of one response, or None if it is normal."""
         if trials is not None and likelihood.takes != "trials":
             raise ValueError(
                 "trials goes with family='binomial' or 'beta_binomial'. For counts that have no limit, use exposure."
@@ -154,7 +154,7 @@ class Counting(NamedTuple):
         quantity = self.family._quantity or quantity
         return Scale(f"{quantity} of {response}", () if link == "identity" else (TransformStep(link),))
 
-    def labelled(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> "Counting":
+    def labelled(self, table: pd.DataFrame, formulas: Sequence[ParsedFormula]) -> "ResponseLikelihood":
         """A copy with the two labels of a binomial response in words. As in R, the later one is success."""
         if self.parts:
             return self._replace(
@@ -172,13 +172,13 @@ class Counting(NamedTuple):
             )
         return self._replace(labels=tuple(labels))
 
-    def coded(self, table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.DataFrame:
+    def coded(self, table: pd.DataFrame, formulas: Sequence[ParsedFormula]) -> pd.DataFrame:
         """The table with 0 and 1 in place of the labels of failure and success."""
         for own, formula in zip(self.each, formulas, strict=True):
             table = own._coded(table, formula)
         return table
 
-    def _coded(self, table: pd.DataFrame, formula: Parsed) -> pd.DataFrame:
+    def _coded(self, table: pd.DataFrame, formula: ParsedFormula) -> pd.DataFrame:
         if not self.labels:
             return table
         name = formula.response_columns[0]
@@ -246,7 +246,7 @@ class Counting(NamedTuple):
         return f"{self.family._name}{size}{success}"
 
 
-def check_not_labelled(table: pd.DataFrame, formula: Parsed) -> None:
+def check_not_labelled(table: pd.DataFrame, formula: ParsedFormula) -> None:
     """Refuse a normal response that holds just two words, such as "yes" and "no", and suggest a binomial."""
     if not isinstance(formula.left, Column):
         return

@@ -26,13 +26,13 @@ from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
 from jaxgeo.data.formulas.back_transform import scale_of
 from jaxgeo.data.formulas.expressions import Column
 from jaxgeo.data.formulas.formula import Formula
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.formulas.random_layout import RandomLayout
 from jaxgeo.data.measurement_errors import ErrorColumns, check_size, error_names, error_variances
-from jaxgeo.data.responses import Counting, as_whole, check_not_labelled
+from jaxgeo.data.responses import ResponseLikelihood, as_whole, check_not_labelled
 from jaxgeo.data.spatial.coordinates import Coords, Frame
 from jaxgeo.data.spatial.reference_systems import wrapped
-from jaxgeo.data.tidying import as_list, beside, complete, tidy
+from jaxgeo.data.tidying import as_list, companion_columns, complete, tidy
 from jaxgeo.data.times import check_century
 from jaxgeo.likelihoods.additive import NormalErrors
 
@@ -44,7 +44,7 @@ def _offsets(formulas: Sequence[Formula], table: pd.DataFrame) -> np.ndarray | N
     return np.column_stack([formula.offset(table) for formula in formulas])
 
 
-def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Counting | None) -> np.ndarray:
+def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: ResponseLikelihood | None) -> np.ndarray:
     """The values to model. An offset is subtracted from a normal response, whereas a likelihood adds it to η.
 
     With a likelihood, a response that is whole in every row but for rounding error is rounded.
@@ -56,8 +56,11 @@ def _modelled(measured: np.ndarray, offset: np.ndarray | None, counting: Countin
 
 
 def _with_limits(
-    table: pd.DataFrame, formulas: Sequence[Parsed], counting: Counting | None, censored: tuple[str, ...]
-) -> tuple[pd.DataFrame, Counting | None]:
+    table: pd.DataFrame,
+    formulas: Sequence[ParsedFormula],
+    counting: ResponseLikelihood | None,
+    censored: tuple[str, ...],
+) -> tuple[pd.DataFrame, ResponseLikelihood | None]:
     """Add the limits of any censored values to the table, and return it with the likelihood to use.
 
     A normal response gains an explicit likelihood if it is censored, since its field cannot then be integrated out.
@@ -66,7 +69,7 @@ def _with_limits(
         if censored:
             raise ValueError("A censored response is fitted alone. Give one formula.")
         return table, counting
-    wanted = (counting or Counting(NormalErrors()))._replace(censored=censored)
+    wanted = (counting or ResponseLikelihood(NormalErrors()))._replace(censored=censored)
     table = censoring.with_limits(table, formulas[0], censored, wanted.family)
     return table, wanted if censoring.has_limits(table) else counting
 
@@ -84,7 +87,7 @@ class Sample:
     missing: str  # "drop" if incomplete rows are left out, both here and among the prediction locations
     error_columns: tuple[str | None, ...] = ()  # the name of each response's column of error variances
     errors: np.ndarray | None = None  # (n, m) known variances of the measurement errors
-    counting: Counting | None = None  # the likelihood, unless every response is normal and uncensored
+    counting: ResponseLikelihood | None = None  # the likelihood, unless every response is normal and uncensored
     carried: tuple[str, ...] = ()  # further columns that prediction locations must have: trials, exposures or weights
     counts_wanted: bool = False  # whether predictions are of counts, and not of their probability or rate
     offset: np.ndarray | None = None  # (n, m) offsets, if a formula has one
@@ -99,7 +102,7 @@ class Sample:
         coords: str | Sequence[str],
         missing: str = "raise",
         error_variance: ErrorColumns = None,
-        counting: Counting | None = None,
+        counting: ResponseLikelihood | None = None,
         censored: tuple[str, ...] | None = None,
     ) -> "Sample":
         """Check a user's table and build its sample. This is the entry point, where every check on the data is made.
@@ -107,7 +110,7 @@ class Sample:
         A method that can model censored values passes the columns that describe them as `censored`, or an empty tuple
         if there are none. With None, censored values are refused.
         """
-        parsed = [Parsed.of(text, table.columns) for text in as_list(formulas)]
+        parsed = [ParsedFormula.of(text, table.columns) for text in as_list(formulas)]
         names = Coords.of(coords)
         errors = error_names(error_variance, len(parsed))
         counting = counting and counting.for_responses([formula.response for formula in parsed])
@@ -115,7 +118,7 @@ class Sample:
             table, counting = _with_limits(table, parsed, counting, censored)
         elif censoring.has_limits(table):
             raise ValueError("This table has censored values, which only jg.regression.fit can model.")
-        table = complete(table, missing, names, parsed, beside(errors, counting))
+        table = complete(table, missing, names, parsed, companion_columns(errors, counting))
         for formula in parsed:
             formula.check_operators()
         if counting:
@@ -123,7 +126,7 @@ class Sample:
             table = counting.coded(table, parsed)
         else:
             check_not_labelled(table, parsed[0])
-        used = tidy(table, names, parsed, beside(errors, counting))
+        used = tidy(table, names, parsed, companion_columns(errors, counting))
         classes = {name for formula in parsed for name in formula.classes} - set(names)
         suspect_values.check_values(table, used, {*classes, *censoring.LIMITS}, axes=names)
         for name in {tree.name for f in parsed for tree in f.factors.values() if isinstance(tree, Column)}:
@@ -141,12 +144,12 @@ class Sample:
     @classmethod
     def build(
         cls,
-        formulas: Sequence[Parsed],
+        formulas: Sequence[ParsedFormula],
         table: pd.DataFrame,
         coords: Coords,
         missing: str,
         errors: Sequence[str | None] = (),
-        counting: Counting | None = None,
+        counting: ResponseLikelihood | None = None,
     ) -> "Sample":
         """Build a sample from a table that has been checked already, such as another sample's."""
         if len({formula.response for formula in formulas}) < len(formulas):
@@ -384,11 +387,11 @@ class Sample:
         several = len(self.formulas) > 1
         if several and any(set(formula.response_columns) <= set(table.columns) for formula in parsed):
             table = table.assign(**{name: np.nan for f in parsed for name in f.response_columns if name not in table})
-            further = beside(self.error_columns, self.counting)
+            further = companion_columns(self.error_columns, self.counting)
             table = table.assign(**{name: np.nan for name in further if name and name not in table})
         if self.counting and not several:
             table = censoring.with_limits(table, parsed[0], self.counting.censored, self.counting.family)
-        table = complete(table, self.missing, self.coords, parsed, beside(self.error_columns, self.counting))
+        table = complete(table, self.missing, self.coords, parsed, companion_columns(self.error_columns, self.counting))
         table = self.frame.timed(self.counting.coded(table, parsed) if self.counting else table)
 
         def values(formula: Formula) -> np.ndarray:

@@ -19,10 +19,10 @@ from jaxgeo.data import coincident
 from jaxgeo.data.sample import Sample
 from jaxgeo.latent.observed import Observed
 
-FRESH = -1  # the number of a new specimen, which shares its nugget with none of the data
+NEW_SPECIMEN = -1  # the number of a new specimen, which shares its nugget with none of the data
 
 
-def labelled(sites: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def with_response_coordinate(sites: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """The (c, m, d) points of m responses at c sites, given the (c, m) numbers of their specimens."""
     count = samples.shape[1]
     if count == 1:
@@ -30,9 +30,9 @@ def labelled(sites: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return np.dstack([np.repeat(sites[:, None], count, axis=1), np.arange(count) + count * samples])
 
 
-def apart(count: int, responses: int) -> np.ndarray:
+def unshared_specimens(count: int, responses: int) -> np.ndarray:
     """Specimen numbers that share a nugget with neither the data nor each other, as values of the signal need."""
-    return np.broadcast_to(FRESH - 1 - np.arange(responses), (count, responses))
+    return np.broadcast_to(NEW_SPECIMEN - 1 - np.arange(responses), (count, responses))
 
 
 def by_response(design: np.ndarray, membership: np.ndarray) -> np.ndarray:
@@ -60,13 +60,13 @@ def at_places(sample: Sample, sites: np.ndarray, signal: bool = False) -> np.nda
     the responses that were. One that was measured is predicted for a new specimen. The `signal` shares no nugget.
     """
     if signal or len(sample.formulas) == 1:
-        return labelled(sites, apart(len(sites), len(sample.formulas)))
+        return with_response_coordinate(sites, unshared_specimens(len(sites), len(sample.formulas)))
     row = coincident.any_row_at(sample, sites)
     is_position = np.ones(sites.shape[1], bool)
     is_position[sample.marks] = False
     sites = np.where((row[:, None] >= 0) & is_position, sample.sites[row], sites)  # matched to the last digit
     measured = np.column_stack([coincident.any_row_at(own, sites) >= 0 for own in sample.by_response])
-    return labelled(sites, np.where(measured, FRESH, 0))
+    return with_response_coordinate(sites, np.where(measured, NEW_SPECIMEN, 0))
 
 
 def row_numbers(present: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def row_numbers(present: np.ndarray) -> np.ndarray:
     return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
 
-class Wanted(NamedTuple):
+class PredictionPoints(NamedTuple):
     """The m responses to predict at each of c locations, in the form that the kriging equations take."""
 
     sites: np.ndarray  # (c, d) sites of the prediction locations
@@ -83,7 +83,7 @@ class Wanted(NamedTuple):
     known: np.ndarray  # (c, m): the part of the mean that is known
 
     @classmethod
-    def of(cls, sites: np.ndarray, points: np.ndarray, design: np.ndarray) -> "Wanted":
+    def of(cls, sites: np.ndarray, points: np.ndarray, design: np.ndarray) -> "PredictionPoints":
         """Describe predictions whose mean has no known part."""
         return cls(sites, points, design, np.broadcast_to(0.0, points.shape[:2]))
 
@@ -116,7 +116,7 @@ class Stacked(NamedTuple):
         return cls(
             sites=sample.sites,
             numbers=row_numbers(present),
-            points=labelled(sample.sites, samples)[rows],
+            points=with_response_coordinate(sample.sites, samples)[rows],
             design=by_response(sample.design, sample.membership)[rows],
             values=sample.values[rows],
             errors=None if sample.errors is None else sample.errors[rows],

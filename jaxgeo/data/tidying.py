@@ -8,8 +8,8 @@ import pandas as pd
 from jaxgeo.data import covariates
 from jaxgeo.data.censoring import LIMITS, has_limits
 from jaxgeo.data.columns import as_integers, complete_rows, is_missing, lacking, numbers, require
-from jaxgeo.data.formulas.parsing import Parsed
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.formulas.parsing import ParsedFormula
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.times import as_times
 
@@ -19,7 +19,7 @@ def as_list(formulas: str | Sequence[str]) -> list:
     return list(formulas) if isinstance(formulas, list | tuple) and formulas else [formulas]
 
 
-def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
+def _require(formulas: Sequence[ParsedFormula], table: pd.DataFrame) -> None:
     """Raise an error if the table lacks a column of the formulas, with a hint if a name needs backticks."""
     for formula in formulas:
         odd = [name for name in table if isinstance(name, str) and not name.isidentifier() and name in formula.text]
@@ -27,7 +27,7 @@ def _require(formulas: Sequence[Parsed], table: pd.DataFrame) -> None:
         require([*formula.response_columns, *formula.covariates], table.columns, advice=advice)
 
 
-def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[str | None]:
+def companion_columns(errors: Sequence[str | None], counting: ResponseLikelihood | None) -> Sequence[str | None]:
     """The names of the columns that accompany the responses, with None where a response has none.
 
     If there is a likelihood, the trials or exposure of every response come first. Any error variances follow.
@@ -36,12 +36,16 @@ def beside(errors: Sequence[str | None], counting: Counting | None) -> Sequence[
 
 
 def tidy(
-    table: pd.DataFrame, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None], packed: bool = True
+    table: pd.DataFrame,
+    coords: Coords,
+    formulas: Sequence[ParsedFormula],
+    errors: Sequence[str | None],
+    packed: bool = True,
 ) -> pd.DataFrame:
     """Copy the columns in use, in standard types that say what each holds and that survive saving.
 
-    `errors` names the columns that accompany the responses, as `beside` gives them. If `packed`, a time such as
-    20050131 is read as a date.
+    `errors` names the columns that accompany the responses, as `companion_columns` gives them. If `packed`, a time such
+    as 20050131 is read as a date.
     """
     responses = [name for formula in formulas for name in formula.response_columns]
     classes = {name for formula in formulas for name in formula.classes}
@@ -64,7 +68,7 @@ def tidy(
     return pd.DataFrame(columns, copy=True).set_axis(table.index)
 
 
-def _with_unknown_groups(table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.DataFrame:
+def _with_unknown_groups(table: pd.DataFrame, formulas: Sequence[ParsedFormula]) -> pd.DataFrame:
     """Fill in a missing group as "(unknown)" in rows that lack every response with an effect of that group.
 
     Such rows can then be kept for the other responses.
@@ -79,11 +83,11 @@ def _with_unknown_groups(table: pd.DataFrame, formulas: Sequence[Parsed]) -> pd.
 
 
 def complete(
-    table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[Parsed], errors: Sequence[str | None]
+    table: pd.DataFrame, missing: str, coords: Coords, formulas: Sequence[ParsedFormula], errors: Sequence[str | None]
 ) -> pd.DataFrame:
     """Check that the table has the columns in use, and drop its incomplete rows if `missing` is "drop".
 
-    `errors` names the columns that accompany the responses, as `beside` gives them.
+    `errors` names the columns that accompany the responses, as `companion_columns` gives them.
     """
     _require(formulas, table)
     table = _with_unknown_groups(table, formulas) if len(formulas) > 1 else table

@@ -23,11 +23,11 @@ from jaxgeo.covariance.families import HalfMatern
 from jaxgeo.covariance.surfaces import Surfaces
 from jaxgeo.data.columns import as_numbers
 from jaxgeo.data.delta_sample import TwoPartSample
-from jaxgeo.data.formulas.parsing import Parsed
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.formulas.parsing import ParsedFormula
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords
-from jaxgeo.data.tidying import beside, tidy
+from jaxgeo.data.tidying import companion_columns, tidy
 from jaxgeo.data.time_zones import zone_name
 from jaxgeo.files.schema import COVARIANCES, SURFACES
 from jaxgeo.likelihoods import Likelihood
@@ -145,10 +145,10 @@ def encode(value: object, arrays: Arrays) -> JSON:
 
 def _counting(
     family: str | Likelihood, size: str | float = 1.0, labels: tuple = (), censored: tuple = (), parts: tuple = ()
-) -> Counting:
-    """Rebuild a response's likelihood, with the columns that it needs, from the saved fields of a `Counting`."""
+) -> ResponseLikelihood:
+    """Rebuild a `ResponseLikelihood` from its saved fields."""
     likelihood = _FAMILIES[family]() if isinstance(family, str) else family
-    return Counting(likelihood, size, labels, censored, tuple(_counting(*own) for own in parts))
+    return ResponseLikelihood(likelihood, size, labels, censored, tuple(_counting(*own) for own in parts))
 
 
 def _sample(
@@ -164,7 +164,7 @@ def _sample(
 
     Files of format 1 lack `missing`, and those of formats 1 and 2 lack `legacy`.
     """
-    formulas = [Parsed.of(text, table.columns, legacy) for text in texts]
+    formulas = [ParsedFormula.of(text, table.columns, legacy) for text in texts]
     if missing is None:
         # Format 1 held a table as it was given, and took digit strings outside C(...) as numbers.
         for name in {name for formula in formulas for name in set(formula.covariates) - formula.classes} & {*table}:
@@ -172,7 +172,7 @@ def _sample(
                 values = as_numbers(table[name])
                 table[name] = table[name] if np.isnan(values).any() else values
     counting = _counting(*counted).for_responses([formula.response for formula in formulas]) if counted else None
-    table = tidy(table, coords, formulas, beside(errors, counting), packed=False)
+    table = tidy(table, coords, formulas, companion_columns(errors, counting), packed=False)
     return Sample.build(formulas, table, coords, missing or "raise", errors, counting)
 
 

@@ -20,7 +20,7 @@ from jaxgeo.data.spatial import reference_systems
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.locations import Places, as_sites
 from jaxgeo.data.spatial.raster_values import decoded
-from jaxgeo.data.spatial.rasters import Raster, check_room
+from jaxgeo.data.spatial.rasters import Raster, check_map_memory
 from jaxgeo.data.time_zones import names_zone, zoned
 from jaxgeo.data.times import in_words
 from jaxgeo.files.opening import opened
@@ -197,7 +197,7 @@ def _on_grid(source: CovariateRaster, grid: Raster, method: str) -> xr.DataArray
     levels = [_grid_levels(source, dim, grid, method) for dim in source.levels]
     grid = grid.horizontal
     sizes = {dim: size for own in levels for dim, size in own.sizes.items() if dim not in grid.sizes()} | grid.sizes()
-    check_room(math.prod(sizes.values()), "Use a larger step.", bytes_per_cell=16)
+    check_map_memory(math.prod(sizes.values()), "Use a larger step.", bytes_per_cell=16)
     first, *others = sizes
     step = max(_WINDOW // 4 // math.prod(sizes[dim] for dim in others), 1)
     slabs = []

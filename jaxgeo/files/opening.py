@@ -15,17 +15,17 @@ from numpy.typing import ArrayLike
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.data.columns import as_table
 from jaxgeo.data.delta_sample import TwoPartSample, joined_formula
-from jaxgeo.data.formulas.parsing import Parsed
-from jaxgeo.data.joining import joined
+from jaxgeo.data.formulas.parsing import ParsedFormula
+from jaxgeo.data.joining import join_tables
 from jaxgeo.data.measurement_errors import ErrorColumns, error_names
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.boundaries import FORMS, Boundary
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.grids import at_times, covering
 from jaxgeo.data.spatial.locations import Places, as_sites
 from jaxgeo.data.spatial.rasters import Raster
-from jaxgeo.data.tidying import as_list, beside
+from jaxgeo.data.tidying import as_list, companion_columns
 from jaxgeo.files import gis
 from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table
@@ -59,13 +59,13 @@ def _from_each(
     """Open a table or raster for each formula, and join them into one table in the CRS of the first that has one.
 
     `columns` names further columns, such as trials or error variances. They go with the responses in turn, in the
-    order that `beside` gives.
+    order that `companion_columns` gives.
     """
     if len(sources) != len(formulas):
         raise ValueError(f"A list of data needs a table or raster for each of the {len(formulas)} formulas.")
     found = [opened(source, coords, [text]) for text, source in zip(formulas, sources, strict=True)]
     known = [[*coords, *(own.cells.variables if isinstance(own, Raster) else own.columns)] for own in found]
-    parsed = list(map(Parsed.of, formulas, known))
+    parsed = list(map(ParsedFormula.of, formulas, known))
     covariates = list(dict.fromkeys(name for formula in parsed for name in formula.covariates))
     further = [[*filter(None, columns[index :: len(parsed)])] for index in range(len(parsed))]
     measured = [[*formula.response_columns, *own] for formula, own in zip(parsed, further, strict=True)]
@@ -75,7 +75,7 @@ def _from_each(
         table, coords = as_sites(own, coords, [formulas[index], *map(str, others)])
         tables.append(table)
     groups = {name for formula in parsed for term in formula.random if term.is_optional for name in term.by}
-    return joined(tables, measured, covariates, coords, sorted(groups)), coords
+    return join_tables(tables, measured, covariates, coords, sorted(groups)), coords
 
 
 def open_sample(
@@ -85,7 +85,7 @@ def open_sample(
     missing: str = "raise",
     time: str | None = None,
     error_variance: ErrorColumns = None,
-    counting: Counting | None = None,
+    counting: ResponseLikelihood | None = None,
     censored: tuple[str, ...] | None = None,
     takes_terms: bool = False,
 ) -> Sample:
@@ -110,7 +110,7 @@ def _sample(
     missing: str,
     time: str | None,
     error_variance: ErrorColumns,
-    counting: Counting | None,
+    counting: ResponseLikelihood | None,
     censored: tuple[str, ...] | None,
 ) -> Sample:
     names = Coords.of(coords, time=time)
@@ -122,11 +122,11 @@ def _sample(
     texts = [joined_formula(texts)] if is_delta else texts
     errors = error_names(error_variance, len(texts))
     if isinstance(data, list | tuple) and len(texts) > 1:
-        columns = beside(errors, counting and counting.for_responses(texts))
+        columns = companion_columns(errors, counting and counting.for_responses(texts))
         table, names = _from_each(texts, data, names, columns)
         return Sample.of(formulas, table, names, missing, error_variance, counting, censored)
     needs = [text for text in texts if isinstance(text, str) and "~" in text]
-    needs += filter(None, (time, *beside(errors, counting), *(censored or ())))
+    needs += filter(None, (time, *companion_columns(errors, counting), *(censored or ())))
     sample = Sample.of(texts, *locate(data, names, needs), missing, error_variance, counting, censored)  # type: ignore[arg-type]
     return TwoPartSample.split(sample, given) if is_delta else sample
 

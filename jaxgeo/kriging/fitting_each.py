@@ -17,7 +17,7 @@ from jaxgeo.data.columns import is_missing, lacking, require, rows
 from jaxgeo.data.field_covariates import with_covariates
 from jaxgeo.data.formulas.expressions import Call, walk
 from jaxgeo.data.formulas.functions import TRANSFORMS
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.locations import Places
@@ -31,7 +31,7 @@ from jaxgeo.kriging.groups import KrigingFits, parts_of, report, rows_by_key
 _OPTIONS = ("time", "error_variance", "mean", "neighbors", "radius", "octant", "term_parameters", "missing")
 
 
-def _learns_from_rows(parsed: Parsed) -> bool:
+def _learns_from_rows(parsed: ParsedFormula) -> bool:
     """Whether any term is computed from the whole column, as a spline's knots are.
 
     Such a term would differ between one group and the whole table, so the groups cannot share one sample.
@@ -58,7 +58,7 @@ def _readable(formula: str, table: pd.DataFrame, coords: Coords, groups: dict[in
 
 
 def _common_sample(
-    parsed: Parsed, table: pd.DataFrame, coords: Coords, members: list[np.ndarray]
+    parsed: ParsedFormula, table: pd.DataFrame, coords: Coords, members: list[np.ndarray]
 ) -> tuple[Sample | None, list[batching.GroupSample]]:
     """Read the groups that may be batched into one sample, and return it with each group's part of it.
 
@@ -125,7 +125,7 @@ def fit_each(
     texts = as_list(formula)
     further = [x for name in ("time", "error_variance") for x in as_list(given.get(name, [])) if isinstance(x, str)]
     table, names = locate(data, coords, [by, *further, *(text for text in texts if isinstance(text, str))])
-    parsed = [Parsed.of(text, table.columns) for text in texts]
+    parsed = [ParsedFormula.of(text, table.columns) for text in texts]
     used = [*names, *further, *(name for own in parsed for name in (*own.response_columns, *own.covariates))]
     require([by, *used], table.columns)
     if by in used:

@@ -16,7 +16,7 @@ from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, MOST_PREDECESSOR
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.unbounded import check_sill, lacks_sill
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import labelled
+from jaxgeo.data.stacking import with_response_coordinate
 from jaxgeo.kriging.solving import Kriger, NeighbourLimits
 from jaxgeo.kriging.summarising import KrigingReport
 from jaxgeo.prediction.areas import blocks
@@ -244,7 +244,7 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         elif drawing.target is None:
             # All responses at a location come from one physical sample, whatever was measured there.
             known = np.full(wanted.known.shape, -1)
-            wanted = wanted._replace(points=labelled(wanted.sites, 0 * known))
+            wanted = wanted._replace(points=with_response_coordinate(wanted.sites, 0 * known))
         neighbors = min(self.neighbors or AUTOMATIC_NEIGHBOURS, MOST_PREDECESSORS) if self._moving else None
         simulator = Simulator(kriger.data, kriger.neighbourhood.warp, neighbors)
         return simulator.signals(

@@ -1,8 +1,8 @@
 """Solving the kriging equations for a sample, from all its values or in moving neighbourhoods.
 
 Several responses are stacked into one vector of values (see `Stacked`), so kriging and cokriging share their code.
-`Wanted` holds the prediction locations in that form. In array shapes, n counts the sites, c the prediction locations
-and m the responses.
+`PredictionPoints` holds the prediction locations in that form. In array shapes, n counts the sites, c the prediction
+locations and m the responses.
 """
 
 from collections.abc import Mapping, Sequence
@@ -33,7 +33,7 @@ from jaxgeo.covariance.unbounded import as_positive_definite
 from jaxgeo.data import coincident
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import Stacked, Wanted, at_places, by_response
+from jaxgeo.data.stacking import PredictionPoints, Stacked, at_places, by_response
 from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
 from jaxgeo.kriging import change_of_support, compact_support, equations
 from jaxgeo.kriging.choosing import LARGEST_GLOBAL
@@ -133,10 +133,12 @@ class Kriger:
             return design[..., :0], design @ self.mean
         return design * (np.arange(design.shape[-1]) >= len(self.mean)), design[..., : len(self.mean)] @ self.mean
 
-    def wanted(self, sites: np.ndarray, design: np.ndarray, signal: bool = False) -> Wanted:
+    def wanted(self, sites: np.ndarray, design: np.ndarray, signal: bool = False) -> PredictionPoints:
         """Prepare prediction locations for the equations. If `signal`, they share a nugget with no measurement."""
         points = self.warp(at_places(self.sample, sites, signal))
-        return Wanted(points[:, 0, : sites.shape[1]], points, *self.trend(by_response(design, self.sample.membership)))
+        return PredictionPoints(
+            points[:, 0, : sites.shape[1]], points, *self.trend(by_response(design, self.sample.membership))
+        )
 
     @cached_property
     def data(self) -> Stacked:
@@ -253,7 +255,9 @@ class Kriger:
         terms = slice(self.data.design.shape[1])
         return np.asarray(self.whole.coefficients[terms]), np.asarray(self.whole.coefficient_root[terms, terms])
 
-    def _from_all(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None, progress: bool) -> Moments:
+    def _from_all(
+        self, model: Covariance, wanted: PredictionPoints, offsets: np.ndarray | None, progress: bool
+    ) -> Moments:
         sites = np.asarray(self.observed.sites)
         shape = wanted.known.shape
         new, design = (x.reshape(wanted.known.size, x.shape[2]) for x in (wanted.points, wanted.design))
@@ -265,7 +269,7 @@ class Kriger:
             found = map_chunks(task, (new, design), size, progress, run=apply_briefly)
         return found[0].reshape(shape) + wanted.known, found[1].reshape(shape)
 
-    def _for_neighbours(self, wanted: Wanted) -> tuple[Observed, np.ndarray]:
+    def _for_neighbours(self, wanted: PredictionPoints) -> tuple[Observed, np.ndarray]:
         """The data, and the design at the prediction locations, for kriging from neighbours.
 
         The trend's columns are padded, and made orthonormal so that their rank in a neighbourhood can be judged.
@@ -278,7 +282,9 @@ class Kriger:
         design = with_zeros(wanted.design @ basis, *wanted.known.shape, len(padding.terms))
         return Observed(points, columns, values, errors=errors), design
 
-    def _local_task(self, model: Covariance, wanted: Wanted, offsets: np.ndarray | None) -> tuple[Partial, tuple]:
+    def _local_task(
+        self, model: Covariance, wanted: PredictionPoints, offsets: np.ndarray | None
+    ) -> tuple[Partial, tuple]:
         """The function that kriges from neighbours, and the arguments that it takes after their rows."""
         if not self.is_local:
             data = Observed(self.data.points, self.data.design, self.data.values, errors=self.data.errors)
@@ -286,7 +292,7 @@ class Kriger:
         observed, design = self._for_neighbours(wanted)
         return Partial(from_neighbours, model, observed, offsets, None), (wanted.points, design)
 
-    def _checked(self, local: LocalPrediction, empty: np.ndarray, wanted: Wanted, quiet: bool) -> Moments:
+    def _checked(self, local: LocalPrediction, empty: np.ndarray, wanted: PredictionPoints, quiet: bool) -> Moments:
         """The means and variances from neighbourhoods, with NaN where one is `empty` or does not determine the trend.
 
         An ill-conditioned neighbourhood raises an error.
@@ -297,11 +303,13 @@ class Kriger:
         gaps = report_gaps(empty & (self.mean is None), np.asarray(local.estimable), quiet)
         return np.where(gaps, np.nan, local.mean + wanted.known), np.where(gaps, np.nan, local.variance)
 
-    def _warped(self, offsets: np.ndarray, wanted: Wanted) -> np.ndarray:
+    def _warped(self, offsets: np.ndarray, wanted: PredictionPoints) -> np.ndarray:
         """A block's offsets after `warp`, with zeros for any further coordinates that the points have."""
         return with_zeros(self.warp(offsets), len(offsets), wanted.points.shape[2])
 
-    def krige(self, wanted: Wanted, progress: bool, offsets: np.ndarray | None = None, quiet: bool = False) -> Moments:
+    def krige(
+        self, wanted: PredictionPoints, progress: bool, offsets: np.ndarray | None = None, quiet: bool = False
+    ) -> Moments:
         """The (c, m) kriging means and variances of new measurements, or of the blocks whose points are at `offsets`.
 
         If `quiet`, there is no warning about results that are NaN, and the caller must report them.
@@ -318,7 +326,7 @@ class Kriger:
 
     def in_original_units(
         self,
-        wanted: Wanted,
+        wanted: PredictionPoints,
         offsets: np.ndarray,
         scales: Sequence[Scale],
         nugget: bool,
@@ -367,12 +375,12 @@ class Kriger:
         return mean.reshape(known.shape) + known, variance.reshape(known.shape)
 
     @property
-    def _own(self) -> tuple[Wanted, np.ndarray]:
+    def _own(self) -> tuple[PredictionPoints, np.ndarray]:
         """The data as prediction locations, one for each value, and the index of the site of each value."""
         data = self.data
         (site, response) = np.nonzero(self.data.numbers >= 0)
         known = self.sample.values[site, response] - data.values
-        return Wanted(data.sites[site], data.points[:, None], data.design[:, None], known[:, None]), site
+        return PredictionPoints(data.sites[site], data.points[:, None], data.design[:, None], known[:, None]), site
 
     def _by_site(self, moments: Moments) -> Moments:
         """Arrange the results at `_own` as (n, m) arrays, and add each value's known error variance."""

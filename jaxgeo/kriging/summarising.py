@@ -14,7 +14,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.families import in_closed_form
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.unbounded import as_positive_definite, lacks_sill
-from jaxgeo.data.formulas.random_layout import Placed
+from jaxgeo.data.formulas.random_layout import PlacedTerm
 from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference.estimation.likelihood_fitting import predecessors_for
@@ -127,7 +127,7 @@ class KrigingReport:
     def _coefficient_covariance(self) -> np.ndarray:
         return coefficient_covariance(self.kriger.coefficients[1])
 
-    def _of_smooth(self, smooth: Placed, trend_columns: np.ndarray) -> _TestedTerm:
+    def _of_smooth(self, smooth: PlacedTerm, trend_columns: np.ndarray) -> _TestedTerm:
         """The columns and rank of a smooth's test, which includes the smooth's linear part from the trend."""
         name = self.kriger.sample.random.name(smooth)
         is_line = [term == f"{smooth.term.label}:linear" for term in smooth.formula.terms]

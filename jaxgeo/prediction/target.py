@@ -17,15 +17,15 @@ from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import coincident
 from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.checks import suspect_values
-from jaxgeo.data.checks.distances import check_near, check_soon
+from jaxgeo.data.checks.distances import check_near, check_times_near
 from jaxgeo.data.columns import as_numbers, is_missing, lacking, numbers, require, rows
 from jaxgeo.data.measurement_errors import ErrorColumns
-from jaxgeo.data.responses import Counting, Family, Size
+from jaxgeo.data.responses import Family, ResponseLikelihood, Size
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial import reference_systems
 from jaxgeo.data.spatial.coordinates import Coords, georeference
 from jaxgeo.data.spatial.locations import Places, as_sites, own_points
-from jaxgeo.data.spatial.rasters import SPARSE, Raster, check_room
+from jaxgeo.data.spatial.rasters import THINNED_SIDE, Raster, check_map_memory
 from jaxgeo.data.times import time_axis
 from jaxgeo.files.opening import open_sample, opened
 
@@ -48,8 +48,8 @@ def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFr
     if isinstance(found, Raster):
         found = found.timed(sample.frame.clock) if sample.frame.clock else found
         points = found.spanning(sample.coords)
-        thinned = max(found.sizes().values(), default=1) > SPARSE
-        check_near(points, sample.outermost, sample.coords, gaps=SPARSE - 1 if thinned else None)
+        thinned = max(found.sizes().values(), default=1) > THINNED_SIDE
+        check_near(points, sample.outermost, sample.coords, gaps=THINNED_SIDE - 1 if thinned else None)
     return found
 
 
@@ -70,7 +70,7 @@ def layers_for(sample: Sample, trend: bool = True, found: pd.DataFrame | Raster 
 def _cells(grid: Raster, sample: Sample, trend: bool) -> tuple[pd.DataFrame, xr.DataArray]:
     """A table with a row for every cell of a grid, and a mask in the grid's shape of those that can be predicted."""
     sizes = grid.sizes(layers := layers_for(sample, trend, grid))
-    check_room(math.prod(sizes.values()), "Write it with fit.predict_to(path, grid).")
+    check_map_memory(math.prod(sizes.values()), "Write it with fit.predict_to(path, grid).")
     table = grid.table(sample.coords, layers)
     # In a raster, a missing covariate is how a cell is marked as lying outside the study area.
     inside = ~lacking(table, layers)
@@ -214,7 +214,7 @@ class Target:
         table = sample.frame.timed(table if inside.all() else table[inside])
         sites = sample.sites_at(table, with_terms=trend)
         if sample.times:
-            check_soon(sites[:, -1], sample.times[1], sample.times[0], str(sample.coords.time))
+            check_times_near(sites[:, -1], sample.times[1], sample.times[0], str(sample.coords.time))
         if trend and len(sample.formulas) > 1:
             _check_secondaries(_given_responses(found, sample, layout), sites, sample)
         design = _design(table, sample) if trend else np.zeros((len(table), sample.design.shape[1]))
@@ -311,7 +311,7 @@ def check(
         Traceback (most recent call last):
         ValueError: The table has no column 'elev'. It has: x, y, dist, ffreq, soil.
     """
-    counting = Counting.of(family, trials, exposure)
+    counting = ResponseLikelihood.of(family, trials, exposure)
     limits = column_names(censored)
     sample = open_sample(formula, data, coords, missing, time, error_variance, counting, limits, takes_terms=True)
     if new is None:

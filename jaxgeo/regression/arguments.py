@@ -18,7 +18,7 @@ from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.checks.adequacy import check_extent, check_random_terms, check_trend, check_variation
 from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.measurement_errors import ErrorColumns
-from jaxgeo.data.responses import Counting, Family, Size, check_continuous
+from jaxgeo.data.responses import Family, ResponseLikelihood, Size, check_continuous
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
@@ -52,7 +52,7 @@ def opened_sample(
     missing: str,
     time: str | None,
     error_variance: ErrorColumns,
-    counting: Counting | None,
+    counting: ResponseLikelihood | None,
     censored: Censored,
     largest_dense: int = LARGEST_DENSE,
 ) -> tuple[Sample, int | None]:
@@ -89,21 +89,21 @@ def response_family(
     given: PriorsByName,
     correlation: str,
     covariance: object,
-) -> Counting | None:
+) -> ResponseLikelihood | None:
     """The likelihood with its trials or exposure, or None for a normal response.
 
     A likelihood that names no parameters of its own takes them from those `given` priors that the trend and the
     covariance do not use.
     """
     if not isinstance(family, str | Likelihood):
-        return Counting.of(family, trials, exposure)
+        return ResponseLikelihood.of(family, trials, exposure)
     likelihood = as_likelihood(family)
     if likelihood._is_named_by_priors:
         usual = Separable(FAMILIES.get(correlation, Exponential)(1.0, 1.0).anisotropic(0.0, 1.0), Exponential(1.0, 1.0))
         form = covariance if isinstance(covariance, Covariance) else usual
         claimed = {"beta", "tau2", *(own.symbol for own in parameters_of(form))}
         likelihood = likelihood._bound({name: middle(prior) for name, prior in given.items() if name not in claimed})
-    return Counting.of(likelihood, trials, exposure)
+    return ResponseLikelihood.of(likelihood, trials, exposure)
 
 
 def given_form(

@@ -19,7 +19,7 @@ from jaxgeo.covariance import Covariance, Nugget
 from jaxgeo.covariance.metrics import metric_of, plan_in
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import FRESH, row_numbers
+from jaxgeo.data.stacking import NEW_SPECIMEN, row_numbers
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.targets import targets
@@ -220,7 +220,7 @@ def predict(
         raise ValueError("This prediction reads no random terms. Use jg.regression.fit, with the parameters as priors.")
     model = observations._at(parameters, correlation)
     data = observations._observed()._replace(shared=None)
-    new = observations._points(observations._centred(sites), np.full(len(sites), FRESH))
+    new = observations._points(observations._centred(sites), np.full(len(sites), NEW_SPECIMEN))
     cross, own = targets(model.covariance, new, jnp.asarray(data.sites)[None], None, None)
     mean, variance = data.conditioned(model).predict(cross, own, model.columns(design))
     return mean + model.mean(design), variance

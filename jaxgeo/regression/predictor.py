@@ -18,7 +18,14 @@ from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import Metric, metric_of
 from jaxgeo.data import coincident
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import FRESH, Stacked, Wanted, apart, by_response, labelled
+from jaxgeo.data.stacking import (
+    NEW_SPECIMEN,
+    PredictionPoints,
+    Stacked,
+    by_response,
+    unshared_specimens,
+    with_response_coordinate,
+)
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.prediction.areas.area_means import Part, supports
@@ -106,16 +113,18 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         """The cache of what predictions need, such as the nodes for each target."""
         return ComputedOnce()
 
-    def _wanted(self, sites: np.ndarray, design: np.ndarray, samples: np.ndarray | int = FRESH) -> Wanted:
+    def _wanted(
+        self, sites: np.ndarray, design: np.ndarray, samples: np.ndarray | int = NEW_SPECIMEN
+    ) -> PredictionPoints:
         """The points and design of new measurements. With `samples`, they share the nuggets of those samples."""
-        points = labelled(sites, np.broadcast_to(samples, (len(sites), len(self.sample.formulas))))
-        return Wanted.of(sites, points, by_response(design, self.sample.membership))
+        points = with_response_coordinate(sites, np.broadcast_to(samples, (len(sites), len(self.sample.formulas))))
+        return PredictionPoints.of(sites, points, by_response(design, self.sample.membership))
 
-    def _signal(self, sites: np.ndarray, design: np.ndarray) -> Wanted:
+    def _signal(self, sites: np.ndarray, design: np.ndarray) -> PredictionPoints:
         """The points and design of the signal, whose values share no nugget."""
-        return self._wanted(sites, design, apart(len(sites), len(self.sample.formulas)))
+        return self._wanted(sites, design, unshared_specimens(len(sites), len(self.sample.formulas)))
 
-    def _places(self, wanted: Wanted) -> tuple:
+    def _places(self, wanted: PredictionPoints) -> tuple:
         """The arrays that the prediction engine takes, with the design padded as the data's is."""
         return wanted.sites, wanted.points, self._setting.widened(wanted.design)
 
@@ -137,7 +146,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
 
         return self._predictors.get(target, reduce)
 
-    def _distributions(self, predictive: Predictive, wanted: Wanted, progress: bool) -> Distributions:
+    def _distributions(self, predictive: Predictive, wanted: PredictionPoints, progress: bool) -> Distributions:
         return Distributions(partial(predictive.ask, places=self._places(wanted), progress=progress))
 
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions:

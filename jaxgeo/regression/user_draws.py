@@ -19,7 +19,7 @@ from jaxgeo.covariance.base import on_host
 from jaxgeo.covariance.unbounded import check_sill
 from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.columns import rows
-from jaxgeo.data.responses import Counting, Family, Size
+from jaxgeo.data.responses import Family, ResponseLikelihood, Size
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.locations import Places
@@ -100,7 +100,9 @@ def _covariance_draws(covariances: Covariance, count: int) -> tuple[Covariance, 
     return template, draws
 
 
-def _counting(link: str | None, family: Family | None, parameters: Draws, trials: Size, exposure: Size) -> Counting:
+def _counting(
+    link: str | None, family: Family | None, parameters: Draws, trials: Size, exposure: Size
+) -> ResponseLikelihood:
     """The checked likelihood with its trials or exposure. Without a `family`, it states only the link."""
     check_choice("link", link, (None, "identity", "log", "logit"))
     likelihood = LinkOnly(link or "identity") if family is None else as_likelihood(family)
@@ -111,7 +113,7 @@ def _counting(link: str | None, family: Family | None, parameters: Draws, trials
         check_choice("parameter of the family", name, [own.symbol for own in likelihood._parameters()])
     if isinstance(likelihood, Delta):
         raise ValueError("A delta model has two fields. Call from_draws for each part, with that part's family.")
-    if (counting := Counting.of(likelihood, trials, exposure)) is None:
+    if (counting := ResponseLikelihood.of(likelihood, trials, exposure)) is None:
         raise ValueError(
             "For a normal response, put its error into the covariances as a Nugget and give effects=None. Or give "
             "family=jg.likelihoods.Custom(lambda eta, sd: Normal(eta, sd)), with the draws of sd as parameters."

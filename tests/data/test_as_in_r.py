@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 import jaxgeo as jg
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.target import Target
 
@@ -110,7 +110,7 @@ def test_a_share_times_its_trials_is_a_count(field, precision):
     successes = np.random.default_rng(0).binomial(trials, 0.4)
     table = field.assign(n=trials, p=(successes / trials).astype(precision), rounded=(successes / trials).round(4))
     assert (table.p.astype(float) * trials != successes).any()
-    counting = Counting(jg.likelihoods.Binomial(), "n")
+    counting = ResponseLikelihood(jg.likelihoods.Binomial(), "n")
     for left in ("I(p * n)", "round(rounded * n)"):
         sample = Sample.of(f"{left} ~ 1", table, ("x", "y"), counting=counting)
         np.testing.assert_array_equal(sample.values[:, 0], successes)

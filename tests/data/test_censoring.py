@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.files.opening import open_sample
 
 INF, NAN = np.inf, np.nan
@@ -14,7 +14,7 @@ SITES = pd.DataFrame(np.random.default_rng(0).uniform(0, 9, (6, 2)), columns=["x
 
 
 def sample(formula, family="gaussian", censored=(), missing="raise", **columns):
-    counting = Counting.of(family, None, None)
+    counting = ResponseLikelihood.of(family, None, None)
     return open_sample(formula, SITES.assign(**columns), ("x", "y"), missing, counting=counting, censored=censored)
 
 

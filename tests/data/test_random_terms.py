@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxgeo as jg
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.formulas.smooths import Harmonics, Spline
 from jaxgeo.data.formulas.term_inputs import TimeSteps
 from jaxgeo.files.opening import open_sample
@@ -35,7 +35,7 @@ def sample(trend, table=DATA):
     ],
 )
 def test_random_terms_are_taken_out_of_the_trend(trend, fixed, random):
-    parsed = Parsed.of(f"z ~ {trend}", [])
+    parsed = ParsedFormula.of(f"z ~ {trend}", [])
     assert (list(map(str, parsed.terms)), [term.label for term in parsed.random]) == (fixed, random)
 
 
@@ -83,7 +83,7 @@ def test_a_fault_names_its_term(trend, message):
 @given(st.lists(st.sampled_from([*"()|+-:/,=1", "0", "s(", "walk(", "spatial(", "by", "k", "u", "'ar1'"]), max_size=9))
 def test_any_text_is_read_or_refused(words):
     try:
-        parsed = Parsed.of("z ~ " + " ".join(words), ["u"])
+        parsed = ParsedFormula.of("z ~ " + " ".join(words), ["u"])
     except ValueError as error:
         assert "formula" in str(error) or "term" in str(error)
     else:

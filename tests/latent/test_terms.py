@@ -11,7 +11,7 @@ from jaxgeo.core.linalg.gaussian import NormalPrior
 from jaxgeo.core.linalg.solvers import Dense, Kronecker
 from jaxgeo.core.linalg.vecchia import Plan, Vecchia
 from jaxgeo.covariance import Coregional, Exponential, Nugget, Spherical
-from jaxgeo.data.stacking import labelled
+from jaxgeo.data.stacking import with_response_coordinate
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.latent.observed import Observed
 from jaxgeo.latent.terms import Field, Term, Trend
@@ -62,7 +62,7 @@ SHARED, NOISE = Coregional([[1, 0.5], [0.5, 2]], Exponential(1, 2)), Coregional(
     ],
 )
 def test_the_algebra_follows_the_structure(covariance, options, algebra):
-    points = labelled(SITES[:10], np.zeros((10, 2), int)).reshape(20, 3)
+    points = with_response_coordinate(SITES[:10], np.zeros((10, 2), int)).reshape(20, 3)
     data = Observed.padded(points, DESIGN, VALUES, shared=SITES[:10], **options)
     system = jax.jit(lambda: data.conditioned(LatentModel.of(covariance).at({"beta": np.array([1.0, 2])})))()
     matrix = covariance(points) + np.diag(options.get("errors", np.zeros(20)))

@@ -9,7 +9,7 @@ from sklearn import metrics
 
 import jaxgeo as jg
 from jaxgeo.data.formulas.back_transform import Scale
-from jaxgeo.data.responses import Counting
+from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.prediction.predictive.distributions import Normals
 from jaxgeo.prediction.predictive.new_values import NewValues
 from tests.likelihoods.test_measurements import FAMILIES
@@ -21,7 +21,7 @@ SCALES = [Scale("count")]
 def test_new_counts(family, x64):
     means, sds, sizes = np.array([-2, 0.5, -1, -3]), np.array([1.2, 0.02, 0.6, 0.3]), np.array([1.0, 30, 60, 2000])
     own, etas = FAMILIES[family]._at({"dispersion": 0.2}), Normals.of(means[:, None], sds[:, None] ** 2)
-    found = NewValues(etas.ask, families=[own], link=Counting(own).link(""), sizes=sizes)
+    found = NewValues(etas.ask, families=[own], link=ResponseLikelihood(own).link(""), sizes=sizes)
     counts, scores, observed = np.arange(1500), np.linspace(-7, 7, 281), np.array([1, 20, 3, 120])
     eta, size = (means[:, None] + sds[:, None] * scores)[..., None], sizes[:, None, None]
     given = {

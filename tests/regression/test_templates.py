@@ -11,7 +11,7 @@ import pytest
 import jaxgeo as jg
 from jaxgeo.core.parameters import parameters_of
 from jaxgeo.covariance import Coregional, Covariance, Deformed, Exponential, Nugget, ProductSum, Separable, Spherical
-from jaxgeo.data.stacking import labelled
+from jaxgeo.data.stacking import with_response_coordinate
 from tests.covariance.test_combining import Lengths
 from tests.surveys import anywhere, drawn, network
 
@@ -92,7 +92,9 @@ def test_time_with_no_other_option(x64):
 def together(model):
     """Two responses at each point, with some values missing."""
     sites = network(20, 5) if model.has_time else anywhere(100)
-    values = drawn(np.asarray(model(labelled(sites, np.zeros((100, 2), int)).reshape(200, -1)))).reshape(100, 2)
+    values = drawn(
+        np.asarray(model(with_response_coordinate(sites, np.zeros((100, 2), int)).reshape(200, -1)))
+    ).reshape(100, 2)
     table = pd.DataFrame(sites, columns=["x", "y", "t"][: sites.shape[1]]).assign(v=values[:, 0], w=3 + values[:, 1])
     return table, {"time": "t"} if model.has_time else {}
 

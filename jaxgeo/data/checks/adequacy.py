@@ -8,7 +8,7 @@ import pandas as pd
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.checks import suspect_values
 from jaxgeo.data.formulas.formula import is_spanned
-from jaxgeo.data.formulas.random_layout import Placed
+from jaxgeo.data.formulas.random_layout import PlacedTerm
 from jaxgeo.data.formulas.random_terms import GroupEffects
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def check_variation(sample: "Sample", outliers: bool = True) -> None:
         check_outliers(sample)
 
 
-def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
+def _pattern(own: PlacedTerm, sample: "Sample") -> np.ndarray | None:
     """The values of a random term in its response's rows, for one random draw of its coefficients.
 
     If the trend can fit these, it can fit anything that the term can. A spatial field gives None.
@@ -113,7 +113,7 @@ def _pattern(own: Placed, sample: "Sample") -> np.ndarray | None:
     return values
 
 
-def _signature(own: Placed, sample: "Sample") -> tuple:
+def _signature(own: PlacedTerm, sample: "Sample") -> tuple:
     """A key that two random terms share if their covariances differ only in their parameters."""
     term = own.term
     rows = own.formula.inputs(sample.table[~np.isnan(sample.values[:, own.response])])
@@ -132,7 +132,7 @@ def _signature(own: Placed, sample: "Sample") -> tuple:
 
 def check_random_terms(sample: "Sample", has_nugget: bool) -> None:
     """Refuse a random term that is confounded with the trend, a normal response's nugget or another term."""
-    seen = dict[object, Placed]()
+    seen = dict[object, PlacedTerm]()
     for own in sample.random.effects:
         label = own.term.label
         trend = sample.observed(own.response)[0]

@@ -131,7 +131,7 @@ def check_near(points: np.ndarray, sites: np.ndarray, coords: Coords, gaps: int 
         warn(f"All the places lie far outside the sites along {coords[2]}. Check its sign and its units.")
 
 
-def check_soon(times: np.ndarray, duration: float, interval: float, name: str) -> None:
+def check_times_near(times: np.ndarray, duration: float, interval: float, name: str) -> None:
     """Warn if all times, measured from the first of the data, lie far before or after the data."""
     if (gap := np.maximum(-times, times - duration).min()) > max(duration, 10 * interval):
         warn(

@@ -15,7 +15,7 @@ from jaxgeo.core.arrays import SameArray
 from jaxgeo.data.columns import numbers
 from jaxgeo.data.formulas.evaluation import Evaluator, States
 from jaxgeo.data.formulas.expressions import Call, Column, Node, columns_in
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 
 _ALL = (-np.inf, np.inf)
 _POSITIVE = (0.0, np.inf)
@@ -129,7 +129,7 @@ class _Tracer:
     The data decide which branch of a power is meant: `x**2` can be inverted if x has only one sign.
     """
 
-    def __init__(self, parsed: Parsed, table: pd.DataFrame):
+    def __init__(self, parsed: ParsedFormula, table: pd.DataFrame):
         self.parsed = parsed
         self.name = parsed.response_columns[0]
         if len(parsed.response_columns) > 1:
@@ -225,6 +225,6 @@ class _Tracer:
         return inner.then(name)
 
 
-def scale_of(parsed: Parsed, table: pd.DataFrame) -> Scale:
+def scale_of(parsed: ParsedFormula, table: pd.DataFrame) -> Scale:
     """The transformation of the response in a formula fitted to `table`. One that has no inverse is refused."""
     return _Tracer(parsed, table).trace(parsed.left)

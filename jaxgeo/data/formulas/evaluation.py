@@ -42,7 +42,7 @@ _HIGHEST_DEGREE = 50
 _WIDEST_BASIS = 1000
 Settings = dict[str, Any]  # a transform's arguments by name
 States = dict[Node, Settings]  # what each transform has learnt from the fitted rows
-# What an expression gives: numbers, text, categories, dates, a list, `Classes`, or one of formulaic's bases.
+# What an expression gives: numbers, text, categories, dates, a list, `CategoricalFactor`, or one of formulaic's bases.
 Value: TypeAlias = Any
 
 
@@ -51,7 +51,7 @@ class _Unsuitable(ValueError):
 
 
 @dataclass(frozen=True)
-class Classes:
+class CategoricalFactor:
     """A categorical factor: its values, with the levels of the fit, and any settings of C, such as contrasts."""
 
     values: pd.Categorical
@@ -177,13 +177,17 @@ class Evaluator:
         self.width = 0  # the number of columns in the polynomial and spline bases so far
 
     def factor(self, label: str, tree: Node) -> Value:
-        """Evaluate a factor, to an array, a `Classes`, or one of formulaic's polynomial or spline bases."""
+        """Evaluate a factor, to an array, a `CategoricalFactor`, or one of formulaic's polynomial or spline bases."""
         try:
             with np.errstate(all="ignore"):
                 value = self._value(tree)
                 if isinstance(value, pd.Categorical):
                     return self._classes(tree, tree, value, {})
-                return value if isinstance(value, Classes) or hasattr(value, "__wrapped__") else _numeric(value) * 1.0
+                return (
+                    value
+                    if isinstance(value, CategoricalFactor) or hasattr(value, "__wrapped__")
+                    else _numeric(value) * 1.0
+                )
         except UnseenCategories:
             raise
         except (ValueError, TypeError, ArithmeticError, LookupError, FormulaicError) as error:
@@ -196,7 +200,7 @@ class Evaluator:
             is_dated = all(map(looks_like_date, values.categories))
             tree = Call("days" if is_dated else "positive", (tree,))
         found = self.factor(term, tree)
-        if isinstance(found, Classes | dict) or np.size(found) != len(self.table):
+        if isinstance(found, CategoricalFactor | dict) or np.size(found) != len(self.table):
             raise ValueError(f"{term} needs one number a row. For the categories of a column c, write (1 | g:c).")
         return np.ravel(found).astype(float)
 
@@ -272,9 +276,9 @@ class Evaluator:
                 basis[key][beyond] = column
         return basis
 
-    def _classes(self, node: Node, argument: Node, values: Value, settings: Settings) -> Classes:
+    def _classes(self, node: Node, argument: Node, values: Value, settings: Settings) -> CategoricalFactor:
         """Code values as categories. The first call for a `node` fixes its levels, and others are then refused."""
-        if isinstance(values, Classes) or np.shape(values) != (len(self.table),):
+        if isinstance(values, CategoricalFactor) or np.shape(values) != (len(self.table),):
             raise _Unsuitable("C takes one column")
         found = values if isinstance(values, pd.Categorical) else as_categories(values)
         if found.isna().any():
@@ -287,7 +291,7 @@ class Evaluator:
         codes = levels.astype(object).get_indexer(found.categories.astype(object))[found.codes]
         if (unseen := codes < 0).any():
             raise UnseenCategories(_subject(argument, "A term"), self.table, found, unseen, levels)
-        return Classes(pd.Categorical.from_codes(codes, levels), settings)
+        return CategoricalFactor(pd.Categorical.from_codes(codes, levels), settings)
 
 
 def _subject(node: Node, otherwise: str) -> str:

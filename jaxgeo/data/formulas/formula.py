@@ -16,24 +16,24 @@ from jaxgeo.core.hardware.machine import memory
 from jaxgeo.data import covariates
 from jaxgeo.data.columns import check_finite, lacking, numbers, require
 from jaxgeo.data.formulas.algebra import MOST_TERMS
-from jaxgeo.data.formulas.evaluation import Classes, Evaluator, States, Value
+from jaxgeo.data.formulas.evaluation import CategoricalFactor, Evaluator, States, Value
 from jaxgeo.data.formulas.expressions import Call, LiteralValue, Node, columns_in, walk
 from jaxgeo.data.formulas.functions import TRANSFORMS
-from jaxgeo.data.formulas.parsing import Parsed
+from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.formulas.random_terms import FormulaTerm, RandomWalk
-from jaxgeo.data.formulas.term_inputs import Inputs
+from jaxgeo.data.formulas.term_inputs import TermInputs
 
 _MOST_CROSSED = 6  # the most categories or splines in one term, since coding them takes exponential time
 
 
-def _evaluator(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> Evaluator:
+def _evaluator(parsed: ParsedFormula, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> Evaluator:
     """An evaluator for a table, whose covariates are converted to the types that they have in `fitted`."""
     require(parsed.trend_covariates, table.columns)
-    columns = {name: covariates.like(table, name, fitted[name]) for name in parsed.trend_covariates}
+    columns = {name: covariates.as_fitted_type(table, name, fitted[name]) for name in parsed.trend_covariates}
     return Evaluator(table, columns, states, parsed.legacy)
 
 
-def _factors(parsed: Parsed, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Value]:
+def _factors(parsed: ParsedFormula, table: pd.DataFrame, fitted: pd.DataFrame, states: States) -> dict[str, Value]:
     """The values of the trend's factors in a table, by label."""
     evaluator = _evaluator(parsed, table, fitted, states)
     factors = {label: evaluator.factor(label, tree) for label, tree in parsed.factors.items()}
@@ -54,17 +54,17 @@ def _spans_constant(tree: Node) -> bool:
 
 def _width(factor: Value) -> int:
     """The number of columns that a factor can expand to."""
-    if isinstance(factor, Classes):
+    if isinstance(factor, CategoricalFactor):
         contrasts = np.array(factor.settings.get("contrasts"), object, ndmin=1)
         return max(len(factor.values.categories), contrasts[:1].size)
     return len(factor) if isinstance(factor, dict) else math.prod(np.shape(factor)[1:])
 
 
-def _check_size(parsed: Parsed, factors: Mapping[str, Value], count: int) -> None:
+def _check_size(parsed: ParsedFormula, factors: Mapping[str, Value], count: int) -> None:
     """Refuse a design that could never be estimated or would not fit in memory, before it is built."""
     terms = [[factors[f.expr] for f in term.factors if f.expr in factors] for term in parsed.terms]
     width = sum(math.prod(map(_width, term)) for term in terms)
-    crossed = [sum(isinstance(factor, Classes | dict) for factor in term) for term in terms]
+    crossed = [sum(isinstance(factor, CategoricalFactor | dict) for factor in term) for term in terms]
     tangled = max(crossed, default=0) > _MOST_CROSSED or sum(2**k for k in crossed) > 4 * MOST_TERMS
     if tangled or width > max(4 * count, MOST_TERMS) or 24 * width * count > memory():
         raise ValueError(
@@ -79,7 +79,9 @@ def _matrix(
     """Build the design matrix from evaluated factors. formulaic only codes the contrasts and forms the products."""
     try:
         coded = {
-            label: C(x.values, levels=list(x.values.categories), **x.settings) if isinstance(x, Classes) else x
+            label: C(x.values, levels=list(x.values.categories), **x.settings)
+            if isinstance(x, CategoricalFactor)
+            else x
             for label, x in factors.items()
         }
         with np.errstate(all="ignore"):
@@ -101,7 +103,7 @@ def is_spanned(column: np.ndarray, design: np.ndarray) -> bool:
 class Formula:
     """A formula bound to the table that it was fitted to, which fixes its categories and scalings."""
 
-    parsed: Parsed
+    parsed: ParsedFormula
     fitted: pd.DataFrame  # the fit's covariates with no rows, kept for their types and levels
     states: States  # what transforms such as center and bs have learnt from the fitted rows
     spec: formulaic.ModelSpec  # formulaic's recipe for the columns of the trend
@@ -109,7 +111,7 @@ class Formula:
     further: tuple[str, ...] = ()  # the names of the columns that the random terms add to the trend
 
     @classmethod
-    def bind(cls, parsed: Parsed, table: pd.DataFrame) -> "Formula":
+    def bind(cls, parsed: ParsedFormula, table: pd.DataFrame) -> "Formula":
         """Learn a formula's categories, scalings and random terms from a table that `tidy` has prepared."""
         fitted = table[parsed.covariates].iloc[:0]
         states = States()
@@ -130,9 +132,9 @@ class Formula:
             term = replace(term, adds_level=not is_spanned(level, self.design(rows.table)))
         return replace(self, random=(*self.random, term), further=(*self.further, *term.unpenalised(rows)))
 
-    def inputs(self, table: pd.DataFrame) -> Inputs:
+    def inputs(self, table: pd.DataFrame) -> TermInputs:
         """Wrap a table so that random terms can read it with the fit's types and scalings."""
-        return Inputs(table, self.fitted, self.states)
+        return TermInputs(table, self.fitted, self.states)
 
     @property
     def text(self) -> str:
@@ -178,7 +180,7 @@ class Formula:
             raise ValueError(f"{self.response} is missing in every row. Leave its formula out.")
         known = {name: column[present] for name, column in inputs.items()}
         left = Evaluator(table[present], known, States(), self.parsed.legacy).factor(self.response, self.parsed.left)
-        if isinstance(left, Classes | dict) or np.size(left) != present.sum():
+        if isinstance(left, CategoricalFactor | dict) or np.size(left) != present.sum():
             raise ValueError(f"The left side of {self.text!r} must give one number a row.")
         values = np.full(len(table), np.nan)
         values[present] = np.ravel(left)
@@ -190,7 +192,7 @@ class Formula:
         total = np.zeros(len(table))
         for label, tree in self.parsed.offsets.items():
             values = _evaluator(self.parsed, table, self.fitted, self.states).factor(label, tree)
-            if isinstance(values, Classes | dict) or np.size(values) != len(table):
+            if isinstance(values, CategoricalFactor | dict) or np.size(values) != len(table):
                 raise ValueError(f"{label} must give one number a row. Take categories and splines out of it.")
             check_finite(np.ravel(values), label, table, columns_in(tree))
             total += np.ravel(values)

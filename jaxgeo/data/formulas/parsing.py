@@ -114,7 +114,7 @@ def _without_offsets(terms: list[Term], factors: dict[str, Node], text: str) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Parsed:
+class ParsedFormula:
     """A formula that has been parsed and checked, but not yet evaluated on any data.
 
     Attributes:
@@ -141,7 +141,7 @@ class Parsed:
     random: tuple[FormulaTerm, ...] = ()
 
     @classmethod
-    def of(cls, text: object, columns: Collection[object], legacy: bool = False) -> "Parsed":
+    def of(cls, text: object, columns: Collection[object], legacy: bool = False) -> "ParsedFormula":
         """Parse a formula for a table that has these columns."""
         tokens = split(text, columns) if isinstance(text, str) else []
         tildes = [index for index, token in enumerate(tokens) if token.is_sign("~")]
@@ -202,6 +202,6 @@ def columns_for(needs: Sequence[str], columns: Collection[object]) -> list[str]:
     """The columns that a list of column names and formulas refers to, in a table that has these `columns`."""
     names = []
     for need in needs:
-        formula = Parsed.of(need, columns) if need not in columns and "~" in str(need) else None
+        formula = ParsedFormula.of(need, columns) if need not in columns and "~" in str(need) else None
         names += [*formula.response_columns, *formula.covariates] if formula else [need]
     return list(dict.fromkeys(names))

@@ -25,7 +25,7 @@ from jaxgeo.data.formulas.random_terms import FieldCovariate, FormulaTerm, Furth
 WITHOUT_FIELD = 1e-9
 
 
-class Placed(NamedTuple):
+class PlacedTerm(NamedTuple):
     """A random term, with its formula, the number of its response, and its slices of the design and of the marks."""
 
     term: FormulaTerm
@@ -52,7 +52,7 @@ def _unit_field(main: Covariance, length: float) -> Covariance:
 class RandomLayout:
     """All the random terms of a sample's formulas, each with its position in the design and among the marks."""
 
-    placed: tuple[Placed, ...]
+    placed: tuple[PlacedTerm, ...]
     is_joint: bool  # whether there are several responses
 
     @classmethod
@@ -64,7 +64,7 @@ class RandomLayout:
             for term in formula.random:
                 columns = slice(column, column + len(term.column_names))
                 marks = slice(mark, mark + len(term.novel_marks))
-                placed.append(Placed(term, formula, response, columns, marks))
+                placed.append(PlacedTerm(term, formula, response, columns, marks))
                 column = columns.stop
                 mark = marks.stop
         return cls(tuple(placed), len(formulas) > 1)
@@ -72,16 +72,16 @@ class RandomLayout:
     def __bool__(self) -> bool:
         return bool(self.placed)
 
-    def __iter__(self) -> Iterator[Placed]:
+    def __iter__(self) -> Iterator[PlacedTerm]:
         return iter(self.placed)
 
     @property
-    def modifiers(self) -> list[Placed]:
+    def modifiers(self) -> list[PlacedTerm]:
         """The terms nonstationary(x), which are covariates of the main field's covariance."""
         return [own for own in self if isinstance(own.term, FieldCovariate)]
 
     @property
-    def effects(self) -> list[Placed]:
+    def effects(self) -> list[PlacedTerm]:
         """The terms that add to η and have a variance, which are all but the `modifiers`."""
         return [own for own in self if not isinstance(own.term, FieldCovariate)]
 
@@ -91,7 +91,7 @@ class RandomLayout:
         count = self.placed[-1].marks.stop if self.placed else 0
         return count if count > 1 else 0
 
-    def name(self, own: Placed) -> str:
+    def name(self, own: PlacedTerm) -> str:
         """The name in a term's parameters, as in sigma2[name]. It includes the response if there are several."""
         return f"{own.formula.response}: {own.term.name}" if self.is_joint else own.term.name
 

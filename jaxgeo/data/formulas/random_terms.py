@@ -15,7 +15,7 @@ from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance, terms
 from jaxgeo.data.formulas.expressions import columns_in
 from jaxgeo.data.formulas.smooths import Harmonics, Spline
-from jaxgeo.data.formulas.term_inputs import Expression, GroupLevels, Inputs, TimeSteps
+from jaxgeo.data.formulas.term_inputs import Expression, GroupLevels, TermInputs, TimeSteps
 
 MOST_COLUMNS = 64  # the most levels of a group, or knots of a walk, that are represented by columns of the design
 _FEWEST_ROWS = 8  # the average number of rows in a level that a group needs to be represented by columns
@@ -60,17 +60,17 @@ class FormulaTerm(ABC):
         slope_columns = columns_in(self.slope.tree) if self.slope else []
         return list(dict.fromkeys([*self.by, *self.along_columns, *slope_columns]))
 
-    def learnt(self, rows: Inputs) -> Self:
+    def learnt(self, rows: TermInputs) -> Self:
         """A copy that holds what the term needs of the fitted rows, such as their levels or a spline's knots."""
         if not (square := float(np.mean(self._slopes(rows) ** 2))):
             raise ValueError(f"The covariate of {self.label} is zero in every row. Leave the term out.")
         return replace(self, square=square)
 
-    def _slopes(self, rows: Inputs) -> np.ndarray:
+    def _slopes(self, rows: TermInputs) -> np.ndarray:
         """The covariate that multiplies the term in each row, or ones if there is none."""
         return rows.numbers(self.slope, self.label)
 
-    def _grouping(self, rows: Inputs) -> GroupLevels:
+    def _grouping(self, rows: TermInputs) -> GroupLevels:
         grouping = GroupLevels.of(rows.table, self.by)
         if len(grouping.known) < 2:
             raise ValueError(
@@ -79,7 +79,7 @@ class FormulaTerm(ABC):
             )
         return grouping
 
-    def _steps(self, rows: Inputs) -> TimeSteps:
+    def _steps(self, rows: TermInputs) -> TimeSteps:
         if not np.ptp(times := rows.numbers(self.along, self.label)):
             raise ValueError(f"{self.label} has only one time, so nothing shows how it moves. Leave the term out.")
         return TimeSteps.of(times)
@@ -99,15 +99,15 @@ class FormulaTerm(ABC):
         """The marks of a typical row whose level or time the fit has not seen."""
         return []
 
-    def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
+    def unpenalised(self, rows: TermInputs) -> dict[str, np.ndarray]:
         """The columns that the term adds to the trend, by name."""
         return {}
 
-    def columns(self, rows: Inputs) -> np.ndarray:
+    def columns(self, rows: TermInputs) -> np.ndarray:
         """The term's penalised columns in these rows."""
         return np.zeros((len(rows), 0))
 
-    def marks(self, rows: Inputs) -> np.ndarray:
+    def marks(self, rows: TermInputs) -> np.ndarray:
         """The term's marks in these rows."""
         return np.zeros((len(rows), 0))
 
@@ -129,7 +129,7 @@ class GroupEffects(FormulaTerm):
     grouping: GroupLevels = None  # type: ignore[assignment]
     column_count: int = 0
 
-    def learnt(self, rows: Inputs) -> Self:
+    def learnt(self, rows: TermInputs) -> Self:
         grouping = self._grouping(rows)
         count = len(grouping.known)
         has_columns = count <= MOST_COLUMNS and len(rows) >= _FEWEST_ROWS * count
@@ -143,12 +143,12 @@ class GroupEffects(FormulaTerm):
     def novel_marks(self) -> list[float]:
         return [self.square**0.5, len(self.grouping.known)]
 
-    def columns(self, rows: Inputs) -> np.ndarray:
+    def columns(self, rows: TermInputs) -> np.ndarray:
         return self._slopes(rows)[:, None] * (
             self.grouping.numbers(rows.table)[:, None] == np.arange(self.column_count)
         )
 
-    def marks(self, rows: Inputs) -> np.ndarray:
+    def marks(self, rows: TermInputs) -> np.ndarray:
         numbers = self.grouping.numbers(rows.table)
         return np.column_stack([self._slopes(rows), numbers]) * (numbers >= self.column_count)[:, None]
 
@@ -170,7 +170,7 @@ class Smooth(FormulaTerm):
     basis: Spline | Harmonics = None  # type: ignore[assignment]
     centre: float = 0.0  # the covariate's mean in the fitted rows
 
-    def _period(self, x: np.ndarray, rows: Inputs) -> float:
+    def _period(self, x: np.ndarray, rows: TermInputs) -> float:
         """The period of a cyclic smooth: the one given, a year for dates, or else a guess from the range of x."""
         if self.period is not None:
             return self.period
@@ -180,7 +180,7 @@ class Smooth(FormulaTerm):
         warn(f"{self.label} has no period, so {period:g} is taken from its range. Give one with period=.")
         return period
 
-    def learnt(self, rows: Inputs) -> Self:
+    def learnt(self, rows: TermInputs) -> Self:
         x = rows.numbers(self.along, self.label)
         period = self._period(x, rows) if self.is_cyclic else None
         count = len(np.unique(x if period is None else (x % period).round(9)))
@@ -203,16 +203,16 @@ class Smooth(FormulaTerm):
     def column_names(self) -> list[str]:
         return [f"{self.label}[{index + 1}]" for index in range(self.basis(np.zeros(1)).shape[1])]
 
-    def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
+    def unpenalised(self, rows: TermInputs) -> dict[str, np.ndarray]:
         return {} if self.is_cyclic else {f"{self.label}:linear": self._within(rows)[0] - self.centre}
 
-    def _within(self, rows: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    def _within(self, rows: TermInputs) -> tuple[np.ndarray, np.ndarray]:
         """The covariate, clipped to the range of the data, and whether each value lay far beyond that range."""
         x = rows.numbers(self.along, self.label)
         low, high = self.basis.knots[[0, -1]] if isinstance(self.basis, Spline) else (-np.inf, np.inf)
         return x.clip(low, high), np.abs(x - x.clip(low, high)) > _FAR * (high - low)
 
-    def columns(self, rows: Inputs) -> np.ndarray:
+    def columns(self, rows: TermInputs) -> np.ndarray:
         x, is_far = self._within(rows)
         if is_far.mean() > _MOST_FAR:
             warn(
@@ -240,7 +240,7 @@ class RandomWalk(FormulaTerm):
     knots: np.ndarray = None  # type: ignore[assignment]
     adds_level: bool = True
 
-    def learnt(self, rows: Inputs) -> Self:
+    def learnt(self, rows: TermInputs) -> Self:
         steps = self._steps(rows)
         times = np.unique(steps(rows.numbers(self.along, self.label)))
         knots = times[np.linspace(0, len(times) - 1, min(len(times), MOST_COLUMNS)).round().astype(int)]
@@ -258,10 +258,10 @@ class RandomWalk(FormulaTerm):
     def novel_marks(self) -> list[float]:
         return [self.square**0.5, self.knots[-1] + 1, self.knots[-1], 0.0]
 
-    def unpenalised(self, rows: Inputs) -> dict[str, np.ndarray]:
+    def unpenalised(self, rows: TermInputs) -> dict[str, np.ndarray]:
         return {f"{self.label}:level": self._slopes(rows)} if self.adds_level else {}
 
-    def columns(self, rows: Inputs) -> np.ndarray:
+    def columns(self, rows: TermInputs) -> np.ndarray:
         def ramps(times: np.ndarray) -> np.ndarray:
             """The walk at these times for a change of one standard deviation across each gap between knots."""
             return (times[:, None] - self.knots[:-1]).clip(0, gaps) / np.sqrt(gaps)
@@ -270,7 +270,7 @@ class RandomWalk(FormulaTerm):
         times = self.steps(rows.numbers(self.along, self.label))
         return self._slopes(rows)[:, None] * (ramps(times) - ramps(self.knots).mean(axis=0))
 
-    def marks(self, rows: Inputs) -> np.ndarray:
+    def marks(self, rows: TermInputs) -> np.ndarray:
         times = self.steps(rows.numbers(self.along, self.label))
         following = np.searchsorted(self.knots, times, side="right")
         starts = self.knots[np.maximum(following - 1, 0)]
@@ -297,7 +297,7 @@ class FurtherField(FormulaTerm):
     steps: TimeSteps | None = None
     last: float = 0.0  # the number of the last level, or the last time
 
-    def learnt(self, rows: Inputs) -> Self:
+    def learnt(self, rows: TermInputs) -> Self:
         if not (self.by or self.along) and not np.ptp(self._slopes(rows)):
             raise ValueError(
                 f"The covariate of {self.label} is constant, so the term cannot be told from the main field. Leave "
@@ -315,7 +315,7 @@ class FurtherField(FormulaTerm):
     def novel_marks(self) -> list[float]:
         return [self.square**0.5, *[self.last + 1] * bool(self.by or self.along)]
 
-    def marks(self, rows: Inputs) -> np.ndarray:
+    def marks(self, rows: TermInputs) -> np.ndarray:
         marks = [self._slopes(rows)]
         if self.grouping is not None:
             marks.append(self.grouping.numbers(rows.table))
@@ -334,7 +334,7 @@ class FieldCovariate(FormulaTerm):
 
     mean: float = 0.0
 
-    def learnt(self, rows: Inputs) -> Self:
+    def learnt(self, rows: TermInputs) -> Self:
         if not np.ptp(values := rows.numbers(self.along, self.label)):
             raise ValueError(f"The covariate of {self.label} is constant, so nothing can vary with it. Leave it out.")
         return replace(self, mean=float(values.mean()))
@@ -343,7 +343,7 @@ class FieldCovariate(FormulaTerm):
     def novel_marks(self) -> list[float]:
         return [self.mean]
 
-    def marks(self, rows: Inputs) -> np.ndarray:
+    def marks(self, rows: TermInputs) -> np.ndarray:
         return rows.numbers(self.along, self.label)[:, None]
 
     def model(self, variance: float, field: Covariance) -> terms.RandomTerm:

@@ -21,7 +21,7 @@ class Expression(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class TermInputs:
     """A table, to be read with the types, levels and scalings of a fit.
 
     `fitted` has no rows, and only keeps the types and levels of the fit's columns. `states` holds what transforms such
@@ -41,7 +41,7 @@ class Inputs:
             return np.ones(len(self))
         names = columns_in(expression.tree)
         require(names, self.table.columns)
-        columns = {name: covariates.like(self.table, name, self.fitted[name]) for name in names}
+        columns = {name: covariates.as_fitted_type(self.table, name, self.fitted[name]) for name in names}
         values = Evaluator(self.table, columns, self.states).quantity(term, expression.tree)
         check_finite(values, expression.label, self.table, names)
         return values
@@ -71,7 +71,7 @@ class GroupLevels(NamedTuple):
         """The number of each row's level. Levels that the fit has not seen are numbered after the known ones."""
         require(self.categories, table.columns)
         kinds = {name: pd.Series(pd.Categorical([], own)) for name, own in self.categories.items()}
-        codes = [pd.Categorical(covariates.like(table, name, kind)).codes for name, kind in kinds.items()]
+        codes = [pd.Categorical(covariates.as_fitted_type(table, name, kind)).codes for name, kind in kinds.items()]
         return distinct(np.vstack([self.known, np.column_stack(codes)]))[1][len(self.known) :]
 
 

@@ -59,7 +59,7 @@ class CellShares:
 
         The shares of regions that have an edge in common add up to those of their union.
         """
-        copies = globe.turned(region, *self._span) if self.cells.geographic else [region]
+        copies = globe.shifted_copies(region, *self._span) if self.cells.geographic else [region]
         found = [(np.zeros(0, int), np.zeros(0)), *map(self._windings, copies)]
         rows, place = np.unique(np.concatenate([own[0] for own in found]), return_inverse=True)
         shares = np.bincount(place, np.concatenate([own[1] for own in found]))

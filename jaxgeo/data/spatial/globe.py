@@ -115,7 +115,7 @@ def gathered(polygons: Sequence[Polygon], middle: float | None = None) -> list[P
     ]
 
 
-def turned(region: Region, west: float, east: float) -> Iterator[Region]:
+def shifted_copies(region: Region, west: float, east: float) -> Iterator[Region]:
     """Yield every copy of the region, shifted by whole turns, that meets the longitudes from `west` to `east`."""
     low, high = region.bounds
     for turns in range(int(np.ceil((west - high[0]) / 360 - 1e-9)), int(np.floor((east - low[0]) / 360 + 1e-9)) + 1):
@@ -127,7 +127,7 @@ def contains(region: Region, points: np.ndarray) -> np.ndarray:
     """Whether each of (n, 2) points lies in the region or on its boundary, whatever its longitude counts from."""
     winding = np.zeros(len(points))
     touching = np.zeros(len(points), bool)
-    for copy in turned(region, np.nanmin(points[:, 0]), np.nanmax(points[:, 0])):
+    for copy in shifted_copies(region, np.nanmin(points[:, 0]), np.nanmax(points[:, 0])):
         winding += copy.winding(points)
         touching |= copy.touches(points)
     return (winding != 0) | touching

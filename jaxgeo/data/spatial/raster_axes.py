@@ -63,7 +63,7 @@ def unit_in_crs(axis: xr.Variable, mapping: reference_systems.Attributes, wkt: s
     return 1.0 if abs(ratio - 1) < 1e-5 else ratio  # "feet" are whichever feet the CRS has
 
 
-def check_unturned(cells: xr.Dataset, names: Sequence[str], mapping: reference_systems.Attributes) -> None:
+def check_unrotated(cells: xr.Dataset, names: Sequence[str], mapping: reference_systems.Attributes) -> None:
     """Refuse a rotated or sheared raster that rioxarray has given straight axes, which misplace its cells."""
     terms = str(mapping.get("GeoTransform", "")).split()
     is_turned = len(terms) == 6 and any(as_numbers(pd.Index(terms[2::2], object)))

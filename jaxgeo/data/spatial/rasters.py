@@ -16,16 +16,16 @@ import xarray as xr
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data.columns import require
-from jaxgeo.data.formulas.parsing import Parsed, columns_for
+from jaxgeo.data.formulas.parsing import ParsedFormula, columns_for
 from jaxgeo.data.spatial import reference_systems
 from jaxgeo.data.spatial.coordinates import MAPPING, Coords, georeference
-from jaxgeo.data.spatial.raster_axes import check_unturned, declared_crs, horizontal_axes, mapping_name, unit_in_crs
+from jaxgeo.data.spatial.raster_axes import check_unrotated, declared_crs, horizontal_axes, mapping_name, unit_in_crs
 from jaxgeo.data.spatial.raster_values import decoded
 from jaxgeo.data.time_zones import implies_utc, marked_for, names_zone, zoned
 from jaxgeo.data.times import Clock
 
 Sizes = dict[Hashable, int]
-SPARSE = 33  # the number of cells along each dimension to which `Raster.spanning` thins a grid
+THINNED_SIDE = 33  # the number of cells along each dimension to which `Raster.spanning` thins a grid
 _ALIAS = "alias_of"  # the attribute of a variable that is only a second name for a layer
 _NAMING = " A raster of one covariate needs its name: raster.rename(name), or --raster name=FILE in the shell."
 
@@ -79,7 +79,7 @@ class Raster:
         names, wkt = horizontal_axes(cells, coords, declared)
         require([*(names or coords[:2]), *coords[2:]], cells.variables, "The grid")
         axes = Coords.of((*names, *coords[2:])).within(wkt) if wkt else Coords.of((*names, *coords[2:]), **vars(coords))
-        check_unturned(cells, names, mapping)
+        check_unrotated(cells, names, mapping)
         unit = unit_in_crs(cells.variables[names[0]], mapping, wkt) if wkt and not axes.geographic else 1.0
         kept = {k: v for k, v in mapping.items() if k != "GeoTransform"} if wkt == declared else {}
         cells = georeference(cells.drop_vars([holder or MAPPING, MAPPING], errors="ignore"), axes, kept)
@@ -135,7 +135,9 @@ class Raster:
 
     def spanning(self, coords: Coords) -> np.ndarray:
         """The centres of a few cells that span the grid, as `points` gives them. They are cheap for any grid."""
-        picks = {dim: np.unique(np.linspace(0, n - 1, SPARSE).round().astype(int)) for dim, n in self.sizes().items()}
+        picks = {
+            dim: np.unique(np.linspace(0, n - 1, THINNED_SIDE).round().astype(int)) for dim, n in self.sizes().items()
+        }
         few = [self.cells.variables[name].isel(picks, missing_dims="ignore") for name in self.axes]
         return self._placed(few, {dim: len(own) for dim, own in picks.items()}, coords)
 
@@ -211,7 +213,7 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled:
     the further coordinates of its cell, such as its depth.
     """
     known = [*coords, *raster.cells.variables]
-    formulas = [Parsed.of(need, known) for need in needs if "~" in str(need) and need not in known]
+    formulas = [ParsedFormula.of(need, known) for need in needs if "~" in str(need) and need not in known]
     responses = [name for formula in formulas for name in formula.response_columns]
     layers = [name for name in columns_for(needs, known) if name not in (*coords, *raster.axes)]
     distinct = raster.layers
@@ -228,7 +230,7 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled:
         raster = raster.part(raster.cells.assign_coords(unlabelled))
         further = [str(name) for name in raster.labels(raster.sizes(layers)) if name not in (MAPPING, "site", "index")]
     sizes = raster.sizes(layers)
-    check_room(math.prod(sizes.values()), "Coarsen it, or cut out a part.")
+    check_map_memory(math.prod(sizes.values()), "Coarsen it, or cut out a part.")
     table = raster.table(coords, list(dict.fromkeys([*further, *layers])))
     layers = [name for name in layers if name in distinct or name in responses]
     deciding = [name for name in responses if name in layers] or layers
@@ -240,6 +242,6 @@ def measurements(raster: Raster, coords: Coords, needs: Sequence[str], labelled:
     return table[has_data]
 
 
-def check_room(cells: int, advice: str, bytes_per_cell: int = 250) -> None:
+def check_map_memory(cells: int, advice: str, bytes_per_cell: int = 250) -> None:
     """Refuse a map of this many cells if it would not fit in memory."""
     check_memory(bytes_per_cell * cells, f"A map of {cells:,} cells does not fit in memory. {advice}")

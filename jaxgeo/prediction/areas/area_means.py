@@ -17,7 +17,7 @@ from jaxgeo.core.neighbours.ordering import thin_evenly
 from jaxgeo.core.progress import bar
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import Wanted
+from jaxgeo.data.stacking import PredictionPoints
 from jaxgeo.latent.targets import Supports
 from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
@@ -245,7 +245,7 @@ def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:
     return used, csr_array((np.concatenate([weights for _, weights in parts]), columns, starts))
 
 
-def supports(signal: Callable[[np.ndarray, np.ndarray], Wanted], cells: Target, parts: list[Part]) -> tuple:
+def supports(signal: Callable[[np.ndarray, np.ndarray], PredictionPoints], cells: Target, parts: list[Part]) -> tuple:
     """The weighted points of each area and response in turn, and the (a, m) known part of the areas' means.
 
     `signal` turns some sites and their design into the form that the fit's equations take.

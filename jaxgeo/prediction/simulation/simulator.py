@@ -25,7 +25,7 @@ from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import is_noise
 from jaxgeo.covariance.metrics import Metric
-from jaxgeo.data.stacking import Stacked, Wanted
+from jaxgeo.data.stacking import PredictionPoints, Stacked
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.simulation.sequential import Path
@@ -98,7 +98,7 @@ class Simulator:
     neighbors: int | None = None
     predecessors: int | None = None
 
-    def _plan(self, wanted: Wanted, values: int, drawing: Drawing) -> tuple[int | None, np.ndarray]:
+    def _plan(self, wanted: PredictionPoints, values: int, drawing: Drawing) -> tuple[int | None, np.ndarray]:
         """The number of neighbours to draw from, or None to draw exactly; and the sites that exact draws use."""
         asked = self.neighbors if drawing.neighbors is None else drawing.neighbors
         size = len(self.data.values)
@@ -133,7 +133,7 @@ class Simulator:
     def _sequential(
         self,
         scenarios: Iterable[Scenario],
-        wanted: Wanted,
+        wanted: PredictionPoints,
         known: np.ndarray,
         count: int,
         signal: bool,
@@ -163,7 +163,7 @@ class Simulator:
             yield own, walk.realise(path.first, own.standardised[:, given], normals, drawing.progress)
 
     def signals(
-        self, scenarios: Iterable[Scenario], wanted: Wanted, drawing: Drawing, known: np.ndarray | None = None
+        self, scenarios: Iterable[Scenario], wanted: PredictionPoints, drawing: Drawing, known: np.ndarray | None = None
     ) -> Iterator[Signals]:
         """Yield draws of the signal at distinct locations, for one scenario after another.
 

@@ -16,7 +16,7 @@ from jaxgeo.data.checks.adequacy import check_trend
 from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.data.tidying import beside
+from jaxgeo.data.tidying import companion_columns
 from jaxgeo.files.opening import locate
 from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.predictive.distributions import Columns
@@ -190,7 +190,7 @@ class ValidationMethods(ABC):
         needs = [
             *(formula.text for formula in self.sample.formulas),
             self.sample.coords.time,
-            *beside(self.sample.error_columns, self.sample.counting),
+            *companion_columns(self.sample.error_columns, self.sample.counting),
             *(self.sample.counting.censored if self.sample.counting else ()),
         ]
         held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import log_expit
 
 from jaxgeo.core.compilation.parallel import double_precision
-from jaxgeo.data.chosen_terms import spelt, term_labels
+from jaxgeo.data.chosen_terms import standard_labels, term_labels
 from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
@@ -149,7 +149,11 @@ class DeltaFit(Probabilistic):
         """
         places = self.sample.table if new is None else new
         first = term if isinstance(term, str) else term[0]
-        having = [name for name, own in self._parts.items() if spelt(first, own.sample)[0] in term_labels(own.sample)]
+        having = [
+            name
+            for name, own in self._parts.items()
+            if standard_labels(first, own.sample)[0] in term_labels(own.sample)
+        ]
         options = {"coefficient": coefficient, "progress": progress}
         # If no part has the term, the first one names the choices in its error.
         return _by_part({name: self._parts[name].term(term, places, level, **options) for name in having or PARTS})

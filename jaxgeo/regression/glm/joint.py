@@ -11,7 +11,7 @@ import xarray as xr
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import check_level
 from jaxgeo.data.sample import Sample
-from jaxgeo.data.stacking import by_response, labelled
+from jaxgeo.data.stacking import by_response, with_response_coordinate
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.prediction.distribution_methods import Asked
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
@@ -44,7 +44,7 @@ class JointFit(CountFit):
 
     def _by_response(self, sites: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (c, m, d) points and the (c, m, p) design of the responses at some sites."""
-        points = labelled(sites, np.zeros((len(sites), len(self.sample.formulas))))
+        points = with_response_coordinate(sites, np.zeros((len(sites), len(self.sample.formulas))))
         return points, by_response(design, self.sample.membership)
 
     def _each_at(self, link_at: Callable[..., Distributions], sites: np.ndarray, design: np.ndarray) -> SideBySide:

@@ -15,8 +15,8 @@ from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.metrics import Metric, metric_of_points
-from jaxgeo.data.responses import Counting
-from jaxgeo.data.stacking import Stacked, Wanted
+from jaxgeo.data.responses import ResponseLikelihood
+from jaxgeo.data.stacking import PredictionPoints, Stacked
 from jaxgeo.latent.site_effects import WithSiteEffects, with_site_columns
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
@@ -75,7 +75,7 @@ class CountPredictor(RegressionFit):
         return effects.reshape(*self.stats["lp"].shape, -1)
 
     @property
-    def _counting(self) -> Counting:
+    def _counting(self) -> ResponseLikelihood:
         assert self.sample.counting is not None
         return self.sample.counting
 
@@ -228,7 +228,7 @@ class CountPredictor(RegressionFit):
         data = Stacked(known[:, :-2], np.arange(len(known))[:, None], known, known[:, :0], known[:, 0], None)
         simulator = Simulator(data, self._metric, predecessors=self.neighbors)
         scenarios = map(scenario, self._alike(fields, len(sizes)))
-        found = simulator.signals(scenarios, Wanted.of(sites, points[:, None], design[:, None]), drawing)
+        found = simulator.signals(scenarios, PredictionPoints.of(sites, points[:, None], design[:, None]), drawing)
         return map(Signals.without_nugget, found) if points[0, -2] else found
 
     def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
