@@ -30,9 +30,9 @@ def ours(case: str, seed: int) -> Callable:
 
 
 def least_ess(draws) -> float:
-    from jaxgeo.inference.diagnostics import mixing
+    from jaxgeo.inference.diagnostics import ess_and_rhat
 
-    return min(mixing(column[None])[0] for column in draws.T)
+    return min(ess_and_rhat(column[None])[0] for column in draws.T)
 
 
 def spbayes(case: str, threads: int) -> dict:

@@ -40,7 +40,7 @@ def _shape(anisotropy: tuple) -> Anisotropic:
     return Anisotropic(Nugget(0.0), *anisotropy)
 
 
-def evened(sites: np.ndarray, anisotropy: tuple | None) -> np.ndarray:
+def to_isotropic(sites: np.ndarray, anisotropy: tuple | None) -> np.ndarray:
     """Map the sites to coordinates in which the correlation is isotropic."""
     return sites if anisotropy is None else _shape(anisotropy).warp(sites, np)
 

@@ -87,7 +87,7 @@ def check_sample(sample: Sample, formula: str) -> None:
         raise ValueError(f"BTG needs a constant in the trend, and {formula!r} has none. Take out the 0 or −1.")
 
 
-def check_repeats(sample: Sample, chart: integration.Chart) -> None:
+def check_repeats(sample: Sample, chart: integration.UnconstrainedPriors) -> None:
     """Refuse repeated sites if the nugget, which is the chart's last parameter but one, is fixed at zero."""
     if not chart.free[-2] and chart.priors[-2] == 0 and sample.repeated.any():
         raise ValueError(
@@ -95,7 +95,9 @@ def check_repeats(sample: Sample, chart: integration.Chart) -> None:
         )
 
 
-def check_middle(correlation: Function, chart: integration.Chart, theta: np.ndarray, unit: float, even: Sample) -> None:
+def check_middle(
+    correlation: Function, chart: integration.UnconstrainedPriors, theta: np.ndarray, unit: float, even: Sample
+) -> None:
     """Check a user's own or a fixed correlation, at a θ in the middle of its prior.
 
     `even` is the sample in coordinates where the correlation is isotropic.

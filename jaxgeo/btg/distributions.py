@@ -20,7 +20,7 @@ _TAILS = np.abs(_SCORES) > ndtri(0.99)
 
 
 @dataclass(frozen=True, eq=False)
-class Skewed(Distributions):
+class BTGDistributions(Distributions):
     """BTG's predictive distributions at c locations, each a mixture of back-transformed t distributions.
 
     Attributes:

@@ -199,7 +199,7 @@ def mixture(family: ComponentForm, nodes: Nodes, log_marginal: Array, location: 
     return Mixture(weights, jnp.where(sound, location, 0), scale, *family, nodes.powers.T[..., None])
 
 
-def deleted(model: Model, thetas: Array, powers: Array) -> tuple[Array, Array, Array]:
+def without_each_site(model: Model, thetas: Array, powers: Array) -> tuple[Array, Array, Array]:
     """Leave out each site in turn, by rank-one formulas, and return three (s, n, l) arrays.
 
     They are the log-likelihood of the other sites, and the location and squared scale of the t distribution that

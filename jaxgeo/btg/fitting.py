@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution
 from scipy.spatial.distance import pdist
 
 from jaxgeo.btg import integration
-from jaxgeo.btg.anisotropy import estimate, evened
+from jaxgeo.btg.anisotropy import estimate, to_isotropic
 from jaxgeo.btg.checks import (
     LAMBDA_RANGE,
     check_integration,
@@ -86,7 +86,7 @@ def _interval(name: str, value: ArrayLike) -> tuple[float, float]:
 
 def _chart(
     correlation: Function, priors: PriorsByName, lambda_range: ArrayLike, nugget: bool | float
-) -> tuple[list[str], integration.Chart]:
+) -> tuple[list[str], integration.UnconstrainedPriors]:
     """The parameters' names, and the `Chart` of their priors: the defaults, replaced by any that the user gave."""
     low, high = _interval("lambda_range", lambda_range)
     if not np.isfinite(high - low):
@@ -110,7 +110,7 @@ def _chart(
         if limits and not isinstance(prior, Distribution) and not limits.support(np.float64(prior)):
             raise ValueError(f"{name} cannot be {prior!r}: it must lie in {limits.support}.")
     values = tuple(p if isinstance(p, Distribution) else float(p) for p in chosen.values())
-    return list(chosen), integration.Chart(values, np.array([name not in priors for name in chosen]))
+    return list(chosen), integration.UnconstrainedPriors(values, np.array([name not in priors for name in chosen]))
 
 
 def _domain(sample: Sample, transform: str | Callable, power: float) -> tuple[float, bool]:
@@ -235,7 +235,7 @@ def fit(
     notice_edited_functions(transform, correlation, len(names) - 2)
     rated = correlation == "powered_exponential" and "theta1" not in (priors or {})
     if rated:  # The rate −log θ₁ replaces θ₁, which can underflow. A uniform θ₁ makes the rate standard exponential.
-        chart = integration.Chart((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)
+        chart = integration.UnconstrainedPriors((dist.Exponential(1.0), *chart.priors[1:]), chart.flat)
     check_repeats(sample, chart)
     count = likelihood_neighbours(neighbors, len(sample), LARGEST_DENSE)
     if count is None:
@@ -244,7 +244,7 @@ def fit(
 
     usual = not priors and method == "adaptive"
     anisotropy = estimate(sample, anisotropic, usual and distance_unit is None, progress)
-    even = replace(sample, sites=evened(sample.sites, anisotropy))
+    even = replace(sample, sites=to_isotropic(sample.sites, anisotropy))
     unit = _widest(even.sites) if distance_unit is None else distance_unit
     check_positive("distance_unit", unit)
     middle = np.asarray(integration.on_chart(chart, np.zeros(len(names)))[0])

@@ -2,7 +2,7 @@
 
 The adaptive method finds the posterior's mode, fits a mixture of t densities to θ around it, and draws θ from that.
 Each θ is paired with an evenly spaced *line* of values of λ. All this is done in *positions*, which are the parameters
-on unconstrained scales. A `Chart` maps them to the parameters' values.
+on unconstrained scales. A `UnconstrainedPriors` maps them to the parameters' values.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ UNDEFINED = (
 )
 
 
-class Chart(eqx.Module):
+class UnconstrainedPriors(eqx.Module):
     """The priors of θ, the nugget and λ in that order, and the map from unconstrained positions to their values.
 
     Attributes:
@@ -64,12 +64,12 @@ class Chart(eqx.Module):
         return positions @ np.eye(len(which))[which]
 
 
-on_chart = unoptimised(Chart.__call__)
+on_chart = unoptimised(UnconstrainedPriors.__call__)
 
 
 @quickly_compiled
 @jax.value_and_grad
-def _energy(position: Array, chart: Chart, model: Model, unconstrained: bool) -> Array:
+def _energy(position: Array, chart: UnconstrainedPriors, model: Model, unconstrained: bool) -> Array:
     """Minus the log posterior density, of the position if `unconstrained`, and otherwise for the MAP estimate."""
     values, densities, jacobians = chart(chart.whole(position, chart.free))
     prior = jnp.where(unconstrained, densities + jacobians, jnp.where(chart.flat, 0, densities)).sum()
@@ -85,7 +85,7 @@ class PosteriorMode(NamedTuple):
     converged: bool
 
 
-def find_mode(chart: Chart, model: Model, shown: SilentBar) -> PosteriorMode:
+def find_mode(chart: UnconstrainedPriors, model: Model, shown: SilentBar) -> PosteriorMode:
     """Find the posterior's mode. With many sites, the search starts on a sample of Vecchia's terms."""
     free = chart.free
     if not free.any():
@@ -116,7 +116,7 @@ def find_mode(chart: Chart, model: Model, shown: SilentBar) -> PosteriorMode:
     return PosteriorMode(chart.whole(mode.position, free), covariance, estimate, bool(best.converged))
 
 
-class Weighted(NamedTuple):
+class WeightedNodes(NamedTuple):
     """A sample of θ and λ, with the unnormalised log posterior weight of each pair."""
 
     nodes: Nodes
@@ -124,7 +124,7 @@ class Weighted(NamedTuple):
     log_posterior: np.ndarray
 
 
-def from_prior(chart: Chart, model: Model, count: int, seed: int, progress: bool) -> Weighted:
+def from_prior(chart: UnconstrainedPriors, model: Model, count: int, seed: int, progress: bool) -> WeightedNodes:
     """Draw `count` pairs of θ and λ from the prior, and weight them by their likelihood."""
     keys = jax.random.split(jax.random.key(seed), len(chart.priors))
     values = np.column_stack(
@@ -134,10 +134,12 @@ def from_prior(chart: Chart, model: Model, count: int, seed: int, progress: bool
         ]
     )
     nodes = Nodes(values[:, :-1], values[:, -1:], np.zeros((count, 1)))
-    return Weighted(nodes, values[:, :0], evaluate(model, nodes, progress))
+    return WeightedNodes(nodes, values[:, :0], evaluate(model, nodes, progress))
 
 
-def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, progress: bool) -> Weighted:
+def _weigh(
+    chart: UnconstrainedPriors, model: Model, points: np.ndarray, line: np.ndarray, progress: bool
+) -> WeightedNodes:
     """Pair each of the `points` of θ with each λ on the `line`, and evaluate their likelihood.
 
     The nodes' weights are the prior's density alone. The caller divides by the density of the proposal.
@@ -152,10 +154,12 @@ def _weigh(chart: Chart, model: Model, points: np.ndarray, line: np.ndarray, pro
     nodes = Nodes(
         values[thetas, :-1], values[None, powers, -1], priors[thetas, :-1].sum(axis=1)[:, None] + priors[powers, -1]
     )
-    return Weighted(nodes, points, nodes.log_weights + evaluate(model, nodes, progress))
+    return WeightedNodes(nodes, points, nodes.log_weights + evaluate(model, nodes, progress))
 
 
-def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: int, progress: bool) -> Weighted:
+def adapted(
+    chart: UnconstrainedPriors, model: Model, mode: PosteriorMode, count: int, seed: int, progress: bool
+) -> WeightedNodes:
     """Sample θ by quasi-Monte Carlo from a fitted mixture, and integrate over λ by the trapezoid rule.
 
     Up to eight trial rounds refit the mixture, and move and rescale the line of λ until it covers the posterior.
@@ -166,7 +170,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
     width = 6.4 * np.sqrt(mode.covariance[-1, -1])
     proposal = Proposal.around(mode.position[own], mode.covariance[np.ix_(own, own)]) if len(own) else None
 
-    def draw(count: int) -> Weighted:
+    def draw(count: int) -> WeightedNodes:
         line = centre + width * (np.linspace(-1, 1, _POWERS) if chart.free[-1] else np.zeros(1))
         points = np.clip(proposal.quasi_random(count, random), -35, 35) if proposal else np.zeros((1, 0))
         result = _weigh(chart, model, points, np.clip(line, -35, 35), progress)
@@ -174,7 +178,7 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
             raise ValueError(UNDEFINED)
         shift = proposal.log_density(points)[:, None] if proposal else 0
         nodes = result.nodes._replace(log_weights=result.nodes.log_weights - shift)
-        return Weighted(nodes, points, result.log_posterior - shift)
+        return WeightedNodes(nodes, points, result.log_posterior - shift)
 
     history: list[tuple[Proposal, np.ndarray, np.ndarray]] = []
     batch = int(np.clip(count // 4, 32, 512))
@@ -202,8 +206,8 @@ def adapted(chart: Chart, model: Model, mode: PosteriorMode, count: int, seed: i
 
 
 def integrate(
-    chart: Chart, model: Model, method: str, count: int, seed: int, progress: bool
-) -> tuple[PosteriorMode, Weighted]:
+    chart: UnconstrainedPriors, model: Model, method: str, count: int, seed: int, progress: bool
+) -> tuple[PosteriorMode, WeightedNodes]:
     """Find the posterior's mode, and make a weighted sample of `count` values of θ by this `method`."""
     with estimated_bar(progress, "fitting", 60) as shown:
         mode = find_mode(chart, model, shown)

@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from scipy.special import logsumexp, softmax
 
 from jaxgeo.btg import equations, predicting, simulating
-from jaxgeo.btg.anisotropy import evened
-from jaxgeo.btg.distributions import Skewed
+from jaxgeo.btg.anisotropy import to_isotropic
+from jaxgeo.btg.distributions import BTGDistributions
 from jaxgeo.btg.equations import Model, Nodes
 from jaxgeo.btg.families import CORRELATIONS, TRANSFORMS, Function, by_rate
 from jaxgeo.core.compilation.parallel import apply_briefly, map_chunks
@@ -83,7 +83,7 @@ class BTGPredictor(Probabilistic):
     @cached_property
     def _even(self) -> Sample:
         """The sample, with its sites mapped to coordinates in which the correlation is isotropic."""
-        return replace(self.sample, sites=evened(self.sample.sites, self.anisotropy))
+        return replace(self.sample, sites=to_isotropic(self.sample.sites, self.anisotropy))
 
     @cached_property
     def model(self) -> Model:
@@ -132,7 +132,7 @@ class BTGPredictor(Probabilistic):
         return predicting.predictive(self._engine, nodes, log_likelihood)
 
     def _places(self, sites: np.ndarray, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return predicting.places(self._padded, evened(sites, self.anisotropy), design)
+        return predicting.places(self._padded, to_isotropic(sites, self.anisotropy), design)
 
     def _ask(
         self, query: Query, sites: np.ndarray, design: np.ndarray, progress: bool = True, target: str | None = None
@@ -151,9 +151,9 @@ class BTGPredictor(Probabilistic):
         (low, high) = self.z_range or (-np.inf, np.inf)
         return max(low, values.min() - 100 * np.ptp(values)), min(high, values.max() + 100 * np.ptp(values))
 
-    def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> Skewed:
+    def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> BTGDistributions:
         ends = self.z_range or (0 if self.positive else -np.inf, np.inf)
-        return Skewed(
+        return BTGDistributions(
             ask, data, lost, interval=self.interval, ends=ends, far=self._far, ranged=self.z_range is not None
         )
 
@@ -176,7 +176,7 @@ class BTGPredictor(Probabilistic):
     def _signals(
         self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
     ) -> Iterator[Signals]:
-        sites = evened(sites, self.anisotropy)
+        sites = to_isotropic(sites, self.anisotropy)
         draws = self._resampled(len(sizes))
         scenarios = simulating.scenarios(self._padded, self._even, draws, sizes, self._far, drawing.random)
         simulator = Simulator(Stacked.of(self._even), predecessors=self.neighbors)
@@ -193,7 +193,9 @@ class BTGPredictor(Probabilistic):
         # little that the reduced nodes are enough.
         nodes = Nodes(*self.sampled) if len(self.sample) <= 1000 else self.nodes
         size = self._padded.nodes_at_once
-        parts = map_chunks(Partial(equations.deleted, self._padded), nodes.rows, size, progress, run=apply_briefly)
+        parts = map_chunks(
+            Partial(equations.without_each_site, self._padded), nodes.rows, size, progress, run=apply_briefly
+        )
         parts = tuple(x.transpose(1, 2, 0)[: len(self.sample)] for x in parts)
         lost = indispensable(self.sample)
         if len(self.sample) <= 1000 and self.effective_size > 30:

@@ -67,7 +67,7 @@ def scenarios(
 
 
 def _replicates(model: Model, transform: Transformation, thetas: Array, powers: Array, noise: Array) -> Array:
-    _, location, variance = equations.deleted(model, thetas, powers[:, None])
+    _, location, variance = equations.without_each_site(model, thetas, powers[:, None])
     return jax.vmap(transform.inverse)((location + variance**0.5 * noise[..., None])[..., 0], powers)
 
 

@@ -6,8 +6,8 @@ small, the error is measured at draws from the posterior, and the work goes on i
 
 A *position* is a vector of the d parameters on unconstrained scales. Its *features* are the same parameters in
 coordinates where the likelihood is smooth, such as logarithms. The *columns* are the quantities that are interpolated:
-two that give the log-likelihood (see `Scaling`), and then any others that each draw needs, such as the posterior mean
-of β. Some likelihoods give only their gradient, called *slopes* here, and are interpolated from that.
+two that give the log-likelihood (see `VarianceScaling`), and then any others that each draw needs, such as the
+posterior mean of β. Some likelihoods give only their gradient, called *slopes* here, and are interpolated from that.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,7 @@ class PriorAtPositions(NamedTuple):
     features: AnyArray  # (b, d): coordinates in which the likelihood is smooth, such as the parameters' logarithms
 
 
-class Scaling(NamedTuple):
+class VarianceScaling(NamedTuple):
     """The closed form in which a normal likelihood depends on a common factor of all the variances.
 
     With m the log of the mean squared standardised residual, log L = (its maximum over that factor) + dof (1 + m − eᵐ)
@@ -52,7 +52,7 @@ class Scaling(NamedTuple):
     reduction: AnyArray  # (d, e): the map from the features to the e coordinates that the columns depend on
 
     @classmethod
-    def none(cls, size: int) -> "Scaling":
+    def none(cls, size: int) -> "VarianceScaling":
         """The scaling of a likelihood that has no such factor. The first column is then log L itself."""
         return cls(np.zeros(()), np.zeros(size), np.eye(size))
 
@@ -61,10 +61,10 @@ class Scaling(NamedTuple):
         return columns[..., 0] + self.dof * (misfit - xp.expm1(misfit)) / 2
 
 
-class Exact(NamedTuple):
+class ExactValues(NamedTuple):
     """The result of the expensive calculation at b positions. It is NaN where the calculation fails."""
 
-    columns: np.ndarray  # (b, c): the two columns of `Scaling`, and then any others that each draw needs
+    columns: np.ndarray  # (b, c): the two columns of `VarianceScaling`, and then any others that each draw needs
     slopes: np.ndarray | None = None  # (b, d): the log-likelihood's gradient, if its value is not available
 
 
@@ -72,12 +72,12 @@ class MarginalLikelihood(Protocol):
     """A marginal likelihood and its prior, as functions of unconstrained positions."""
 
     @property
-    def scaling(self) -> Scaling: ...
+    def scaling(self) -> VarianceScaling: ...
 
     def locate(self, positions: np.ndarray) -> PriorAtPositions:
         """Compute the log prior density and the features of (b, d) positions, which is cheap."""
 
-    def evaluate(self, positions: np.ndarray) -> Exact:
+    def evaluate(self, positions: np.ndarray) -> ExactValues:
         """Compute the exact columns, and any slopes, at (b, d) positions, which is expensive."""
 
 
@@ -90,13 +90,13 @@ class Surrogate(NamedTuple):
         base: the exact columns at the best position so far. The interpolants give differences from these.
     """
 
-    scaling: Scaling
+    scaling: VarianceScaling
     level: Interpolant
     others: Interpolant
     base: AnyArray
 
     @classmethod
-    def flat(cls, scaling: Scaling) -> "Surrogate":
+    def flat(cls, scaling: VarianceScaling) -> "Surrogate":
         """A placeholder with arrays of the right shapes, so that code can be compiled before any value is known."""
         size = scaling.reduction.shape[1]
         level = Interpolant(np.eye(size), np.zeros((1, size)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones(()))
@@ -147,13 +147,13 @@ class _Design:
 
     marginal: MarginalLikelihood
     positions: np.ndarray
-    exact: Exact
+    exact: ExactValues
     hyperparameters: Hyperparameters | None = None
 
-    def add(self, positions: np.ndarray, exact: Exact) -> None:
+    def add(self, positions: np.ndarray, exact: ExactValues) -> None:
         self.positions = np.vstack([self.positions, positions])
         slopes = None if exact.slopes is None else np.vstack([self.exact.slopes, exact.slopes])  # type: ignore[list-item]
-        self.exact = Exact(np.vstack([self.exact.columns, exact.columns]), slopes)
+        self.exact = ExactValues(np.vstack([self.exact.columns, exact.columns]), slopes)
 
     def within(self, reach: float, positions: np.ndarray) -> np.ndarray:
         """Move each position towards the nearest evaluated one, until it is at most `reach` away."""
@@ -303,7 +303,7 @@ def _least_sure(cloud: _Cloud, surrogate: Surrogate, count: int) -> tuple[np.nda
     return cloud.positions[chosen], float(worst)
 
 
-def _error(marginal: MarginalLikelihood, surrogate: Surrogate, positions: np.ndarray, exact: Exact) -> float:
+def _error(marginal: MarginalLikelihood, surrogate: Surrogate, positions: np.ndarray, exact: ExactValues) -> float:
     """Measure the error of the surrogate's log density against exact results that it was not fitted to.
 
     If the results are slopes, the positions are in posterior sds, and the error is that which builds up over one sd.
@@ -337,7 +337,7 @@ def interpolate(
     values fail.
     """
 
-    def evaluate(positions: np.ndarray) -> Exact:
+    def evaluate(positions: np.ndarray) -> ExactValues:
         exact = marginal.evaluate(positions)
         shown.update(len(positions))
         return exact

@@ -26,7 +26,7 @@ def _scores(chains: np.ndarray) -> np.ndarray:
     return ndtri((ranks - 3 / 8) / (split.size + 1 / 4))[inverse].reshape(split.shape)
 
 
-def mixing(chains: np.ndarray) -> tuple[float, float]:
+def ess_and_rhat(chains: np.ndarray) -> tuple[float, float]:
     """The bulk effective sample size and R-hat of a (chain, draw) array. Chains that never moved have 1 and ∞."""
     if chains.shape[1] < 4 or (np.ptp(chains, axis=1) == 0).all():
         return 1.0, np.inf
@@ -46,7 +46,7 @@ def summarise(draws: Mapping[str, np.ndarray], chained: bool = True) -> pd.DataF
     draws from an approximation would always pass those checks, however poor it is.
     """
     rows = [
-        (x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.5, 0.975]), *(mixing(x) if chained else [np.nan] * 2))
+        (x.mean(), x.std(ddof=1), *np.quantile(x, [0.025, 0.5, 0.975]), *(ess_and_rhat(x) if chained else [np.nan] * 2))
         for x in draws.values()
     ]
     columns = ["mean", "sd", "q025", "q500", "q975", "ess", "rhat"]

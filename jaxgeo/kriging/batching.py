@@ -32,7 +32,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.anisotropy import is_tried, may_be_stretched
 from jaxgeo.inference.estimation.covariance_fitting import extreme_lags
 from jaxgeo.inference.estimation.forms import Families
-from jaxgeo.inference.estimation.likelihood_fitting import Fitted, GaussianLikelihood
+from jaxgeo.inference.estimation.likelihood_fitting import FittedCovariance, GaussianLikelihood
 from jaxgeo.inference.estimation.profile_likelihood import Profiles
 from jaxgeo.kriging.choosing import anisotropy_for, candidates_for, without_search
 from jaxgeo.latent.observed import Observed
@@ -95,7 +95,9 @@ def _searched(group: GroupSample, family: Families | None, anisotropic: bool | N
     return None if has_gaps else likelihood
 
 
-def _may_vary(sample: Sample, likelihood: GaussianLikelihood, fitted: Fitted, anisotropic: bool | None) -> bool:
+def _may_vary(
+    sample: Sample, likelihood: GaussianLikelihood, fitted: FittedCovariance, anisotropic: bool | None
+) -> bool:
     """Whether `fit` would go on to try a non-stationary model."""
     return Chooser(sample, likelihood, "never", anisotropic is not False, SilentBar()).seems_nonstationary(fitted.model)
 
@@ -111,7 +113,7 @@ def covariances(
     if not found or not found[0][1].is_profiled(candidates_for(found[0][0].sample, family)):
         return {}
 
-    def search(slab: tuple[np.ndarray, int]) -> list[Fitted | None]:
+    def search(slab: tuple[np.ndarray, int]) -> list[FittedCovariance | None]:
         """The best model for each group of a slab, or None if it may be anisotropic or non-stationary."""
         indices, room = slab
         samples = [found[index][0].sample for index in indices]
@@ -121,7 +123,7 @@ def covariances(
         handicaps = [(same[0].template, np.array([own.handicap for own in same])) for same in candidates]
         sites = [own.sites for own in likelihoods]
         scales = [own.scales for own in likelihoods]
-        fitted = [Fitted(*own) for own in profiles.most_likely(handicaps, sites, scales, SilentBar())]
+        fitted = [FittedCovariance(*own) for own in profiles.most_likely(handicaps, sites, scales, SilentBar())]
         doubtful = np.array([is_tried(anisotropy_for(x, family, anisotropic), len(x), len(x.coords)) for x in samples])
         if doubtful.any() and sites[0].shape[1] == 2:
             doubtful &= may_be_stretched(profiles, sites, [own.model for own in fitted])
@@ -130,7 +132,7 @@ def covariances(
         return [None if is_doubtful else own for own, is_doubtful in zip(fitted, doubtful, strict=True)]
 
     slabs = list(_slabs([len(group.sample) for group, _ in found]))
-    results = dict[int, Fitted | None]()
+    results = dict[int, FittedCovariance | None]()
     with bar(progress, "fitting", len(found)) as shown:
         for (numbers, _), fitted in zip(slabs, on_all_cores(lambda slab: _Opaque(search(slab)), slabs), strict=True):
             results |= zip(numbers.tolist(), fitted.value, strict=True)
@@ -149,7 +151,7 @@ def _variograms(model: "OneOf", lags: Array) -> Array:
     return model.continuous(origin, origin) + model.discrete(origin, origin, 1.0) - model.continuous(lags, origin)
 
 
-def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, Fitted]]) -> dict[int, Covariance]:
+def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, FittedCovariance]]) -> dict[int, Covariance]:
     """Add any warning about a fitted model to its group's notes, and return the models by group number."""
     if not found:
         return {}
@@ -164,7 +166,7 @@ def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, Fitted]]) ->
 class _Opaque:
     """A wrapper that hides a result from JAX, so that `on_all_cores` does not turn its numbers into arrays."""
 
-    def __init__(self, value: list[Fitted | None]):
+    def __init__(self, value: list[FittedCovariance | None]):
         self.value = value
 
 

@@ -25,7 +25,7 @@ from jaxgeo.inference.estimation.forms import Families, Template, as_template
 from jaxgeo.inference.estimation.likelihood_fitting import (
     USUAL_STEPS,
     Candidate,
-    Fitted,
+    FittedCovariance,
     GaussianLikelihood,
     approximation,
     as_candidate,
@@ -109,7 +109,7 @@ def _by_reml(sample: Sample) -> str:
     return " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
 
 
-def _most_likely(chooser: Chooser) -> Fitted:
+def _most_likely(chooser: Chooser) -> FittedCovariance:
     """The most likely model with one structure and a nugget.
 
     If the likelihood is Vecchia's, the anisotropy is taken from the pilot fit, unless the user asked to estimate it.
@@ -121,7 +121,7 @@ def _most_likely(chooser: Chooser) -> Fitted:
     if not likelihood.count or chooser.anisotropy == "always":
         return likelihood.fit(candidates, chooser.anisotropy, shown)
     model, value = chooser.warped.best(candidates, shown)
-    return Fitted(stretched(model, chooser.pilot.shape), value)
+    return FittedCovariance(stretched(model, chooser.pilot.shape), value)
 
 
 def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | None) -> ChosenCovariance:

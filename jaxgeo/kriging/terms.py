@@ -20,7 +20,7 @@ from jaxgeo.data.checks.adequacy import check_trend, check_variation
 from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.formulas.random_terms import Smooth
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.estimation.anisotropy import SHAPE, is_tried, tempered
+from jaxgeo.inference.estimation.anisotropy import SHAPE, is_tried, with_mild_anisotropy
 from jaxgeo.inference.estimation.covariance_fitting import check_fitted
 from jaxgeo.inference.estimation.forms import Template, as_template
 from jaxgeo.inference.estimation.likelihood_fitting import (
@@ -79,7 +79,7 @@ def _form(sample: Sample, family: Template | None, anisotropic: bool | None, sho
     tried = anisotropy_for(plain, family or "exponential", anisotropic)
     shape = GaussianLikelihood.of(plain).shape(tried, shown) if is_tried(tried, len(plain), len(plain.coords)) else None
     if anisotropic:
-        return Candidate(tempered(stretched(template, shape or Anisotropic(template, 0.0, 1.0))))
+        return Candidate(with_mild_anisotropy(stretched(template, shape or Anisotropic(template, 0.0, 1.0))))
     template = stretched(template, shape)
     return Candidate(template, {own.name for own in parameters_of(template)} & set(SHAPE))
 

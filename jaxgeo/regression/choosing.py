@@ -22,7 +22,7 @@ from jaxgeo.covariance.coregional import structures
 from jaxgeo.covariance.families import HalfMatern, in_closed_form
 from jaxgeo.data.checks.adequacy import check_directions
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.estimation.anisotropy import SHAPE, Anisotropy, is_tried, tempered
+from jaxgeo.inference.estimation.anisotropy import SHAPE, Anisotropy, is_tried, with_mild_anisotropy
 from jaxgeo.inference.estimation.forms import as_template
 from jaxgeo.inference.estimation.likelihood_fitting import (
     USUAL_STEPS,
@@ -149,7 +149,7 @@ def _with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None
         base = form.base
         if anisotropic:
             shape = GaussianLikelihood.of(sample.without_terms()).shape("always", shown)
-            base = tempered(stretched(base, shape or Anisotropic(base, 0.0, 1.0)))
+            base = with_mild_anisotropy(stretched(base, shape or Anisotropic(base, 0.0, 1.0)))
         candidate = Candidate(sample.with_terms(base, residual_variances(sample)))
         stationary = GaussianLikelihood.of(sample, quiet=True).best([candidate], shown).model
         return ChosenForm.of(surfaces_about(stationary, form, sample, shown))
@@ -178,7 +178,7 @@ def chosen_form(
     check_choice("value of anisotropic", anisotropic, (None, True, False))
     if sample.random:
         pilot = chosen_form(sample.without_terms(), correlation, anisotropic, False, progress)
-        return pilot._replace(template=pilot.template and tempered(pilot.template))
+        return pilot._replace(template=pilot.template and with_mild_anisotropy(pilot.template))
     has_several = len(sample.formulas) > 1
     if sample.coords.time or (anisotropic and has_several):
         return _jointly(sample, correlation, bool(anisotropic), progress)

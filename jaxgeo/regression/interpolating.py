@@ -28,12 +28,12 @@ from jaxgeo.inference.adaptive_design import (
     Interpolated,
     MarginalLikelihood,
     PriorAtPositions,
-    Scaling,
     Surrogate,
+    VarianceScaling,
     interpolate,
 )
 from jaxgeo.inference.draws import Draws
-from jaxgeo.inference.mcmc.chains import Launch
+from jaxgeo.inference.mcmc.chains import SamplerInputs
 from jaxgeo.inference.mcmc.independence import IndependenceMetropolis
 from jaxgeo.inference.mcmc.proposal import Proposal
 from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
@@ -184,12 +184,12 @@ def resampled(prior: PriorAt, found: Interpolated, count: int, random: np.random
     return positions[chosen], levels[chosen]
 
 
-def _compile_chains(prior: PriorAt, scaling: Scaling, schedule: Schedule) -> None:
+def _compile_chains(prior: PriorAt, scaling: VarianceScaling, schedule: Schedule) -> None:
     """Take one step on a dummy interpolant, so that the chains' program is compiled before it is needed."""
     density = InterpolatedPosterior(prior, Surrogate.flat(scaling).for_chains())
     origin = 0 * np.asarray(prior.centre)
     kernel = IndependenceMetropolis().proposing(Proposal.around(origin, np.eye(len(origin))))
-    kernel.begin(Launch(density, origin[None], (), schedule.keys[:1], None, lambda count: None)).advance(1)
+    kernel.begin(SamplerInputs(density, origin[None], (), schedule.keys[:1], None, lambda count: None)).advance(1)
 
 
 def sample(

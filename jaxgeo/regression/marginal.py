@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions, Scaling
+from jaxgeo.inference.adaptive_design import ExactValues, PriorAtPositions, VarianceScaling
 from jaxgeo.regression import coordinates
 from jaxgeo.regression.composition import DrawContext, each_draw
 from jaxgeo.regression.covariance_model import Structure
@@ -27,14 +27,14 @@ class NormalMarginal:
     setting: DrawContext
     prior: PriorAt
     terms: int  # the number of columns of the design, without padding
-    scaling: Scaling
+    scaling: VarianceScaling
 
     @classmethod
     def of(cls, setting: DrawContext, prior: PriorAt, structure: Structure, terms: int) -> "NormalMarginal":
         """Build the marginal likelihood, and test whether a common factor of the variances can be treated exactly.
 
-        The test multiplies all variances by e. If the interpolated columns stay the same, the closed form of `Scaling`
-        holds, and the interpolant needs one coordinate fewer.
+        The test multiplies all variances by e. If the interpolated columns stay the same, the closed form of
+        `VarianceScaling` holds, and the interpolant needs one coordinate fewer.
         """
         size = len(prior.centre)
         variances = [
@@ -52,7 +52,7 @@ class NormalMarginal:
         sampled = {name for name, _ in coordinates.layout(prior.priors)} & set(variances)
         scaled = {name: (x.T * np.exp([0.0, 1.0])).T if name in sampled else x for name, x in parameters.items()}
         dof = each_draw(_parts, (setting,), scaled)[2][0]
-        scaling = Scaling(np.asarray(dof, float), is_scaled / max(is_scaled.sum(), 1), np.eye(size))
+        scaling = VarianceScaling(np.asarray(dof, float), is_scaled / max(is_scaled.sum(), 1), np.eye(size))
         found = cls(setting, prior, terms, scaling)
         before, after = found._columns(np.asarray(features) + np.outer([0, 1], is_scaled), scaled)[:, :2]
         if size == 1 or not is_scaled.any() or not np.allclose(before, after, rtol=1e-9, atol=1e-7):
@@ -64,7 +64,7 @@ class NormalMarginal:
         return self.prior.at_each(positions)[0]
 
     def _columns(self, features: np.ndarray, parameters: Parameters) -> np.ndarray:
-        """The values to interpolate: the two columns that `Scaling` describes, and then those of `TrendPosterior`."""
+        """The values to interpolate: the two columns of `VarianceScaling`, and then those of `TrendPosterior`."""
         log_det, misfit, dof, mean, root = each_draw(_parts, (self.setting,), parameters)
         log_scale = features @ self.scaling.direction
         real = slice(self.terms)
@@ -73,6 +73,6 @@ class NormalMarginal:
             trend = TrendPosterior(mean[:, real], root[:, real, real]).columns(log_scale)
         return np.column_stack([-(log_det + dof * (square + 1 + LOG_2PI)) / 2, square + log_scale, trend])
 
-    def evaluate(self, positions: np.ndarray) -> Exact:
+    def evaluate(self, positions: np.ndarray) -> ExactValues:
         (_, features), parameters = self.prior.at_each(positions)
-        return Exact(self._columns(np.asarray(features), parameters))
+        return ExactValues(self._columns(np.asarray(features), parameters))

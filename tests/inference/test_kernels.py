@@ -14,7 +14,7 @@ from scipy import signal, stats
 
 import jaxgeo as jg
 from jaxgeo.inference import BlockMetropolis, IndependenceMetropolis
-from jaxgeo.inference.diagnostics import check_convergence, mixing, summarise
+from jaxgeo.inference.diagnostics import check_convergence, ess_and_rhat, summarise
 from jaxgeo.inference.mcmc.proposal import Proposal
 
 
@@ -55,7 +55,7 @@ def test_diagnostics_agree_with_arviz(correlation):
         warnings.simplefilter("ignore")
         import arviz
     chains = np.exp(signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(4, 2000))))
-    ess, rhat = mixing(chains)
+    ess, rhat = ess_and_rhat(chains)
     assert ess == pytest.approx(float(arviz.ess(chains)), rel=0.02)
     assert rhat == pytest.approx(float(arviz.rhat(chains)), abs=1e-4)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from jaxgeo.core.progress import SilentBar
-from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions
+from jaxgeo.inference.adaptive_design import ExactValues, PriorAtPositions
 from jaxgeo.inference.variational import normal_posterior
 
 SIZE = 12
@@ -22,7 +22,7 @@ class Known(NamedTuple):
         return PriorAtPositions(-self.precision * (positions**2).sum(axis=1) / 2, positions)
 
     def evaluate(self, positions):
-        return Exact(positions.sum(axis=1, keepdims=True), self.slopes(positions))
+        return ExactValues(positions.sum(axis=1, keepdims=True), self.slopes(positions))
 
 
 def approximated(marginal):

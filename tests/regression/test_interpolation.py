@@ -13,7 +13,13 @@ from scipy.special import expit, softmax
 import jaxgeo as jg
 from jaxgeo.core.messages import hushed
 from jaxgeo.core.progress import SilentBar
-from jaxgeo.inference.adaptive_design import EvaluationBudget, Exact, PriorAtPositions, Scaling, interpolate
+from jaxgeo.inference.adaptive_design import (
+    EvaluationBudget,
+    ExactValues,
+    PriorAtPositions,
+    VarianceScaling,
+    interpolate,
+)
 from jaxgeo.regression import interpolating
 
 
@@ -74,7 +80,7 @@ def test_a_range_with_two_modes_matches_nuts():
 class Known:
     """A likelihood with two modes, or a rough one, under a normal prior."""
 
-    scaling = Scaling.none(2)
+    scaling = VarianceScaling.none(2)
 
     def __init__(self, roughness=0.0):
         self.roughness = roughness
@@ -85,7 +91,7 @@ class Known:
     def evaluate(self, positions):
         a, b = positions.T
         level = np.logaddexp(-2 * (a - 1.5) ** 2, -1 - 2 * (a + 1.5) ** 2) - 5 * (b - a**2 / 4) ** 2
-        return Exact(np.column_stack([level + self.roughness * np.sin(1000 * a), 0 * a]))
+        return ExactValues(np.column_stack([level + self.roughness * np.sin(1000 * a), 0 * a]))
 
 
 def test_a_likelihood_with_two_modes_is_interpolated():
@@ -102,7 +108,7 @@ def test_a_likelihood_with_two_modes_is_interpolated():
 class Sharp:
     """A normal likelihood that is known by its slopes. A unit of the position is `unit` in the features."""
 
-    scaling = Scaling.none(2)
+    scaling = VarianceScaling.none(2)
     mode, precision = np.array([0.2, -1.5]), np.array([[1.7, 0.2], [0.2, 0.9]])
 
     def __init__(self, unit):
@@ -113,7 +119,7 @@ class Sharp:
 
     def evaluate(self, positions):
         slopes = (self.mode - positions) @ self.precision + self.random.normal(0, 0.05, positions.shape)
-        return Exact(0 * positions, slopes)
+        return ExactValues(0 * positions, slopes)
 
 
 @pytest.mark.parametrize("unit", [0.2, 0.02, 0.002])

@@ -33,7 +33,7 @@ _RANGE = [0]
 _VERTICAL = [1]
 _PLANE = [2, 3]
 _TILT = [4, 5]
-_MILD = 0.7  # `tempered` keeps a ratio between this and its reciprocal.
+_MILD = 0.7  # `with_mild_anisotropy` keeps a ratio between this and its reciprocal.
 _PROBE = 0.3  # the step from which the gain of freeing a coordinate is estimated
 _STEP = 1e-3  # the step of the finite differences that give the gradient
 _SPREAD = 256  # the number of scattered sites in `pilot_rows`, besides the patches
@@ -208,7 +208,7 @@ def find_shape(
     return shape if scales.dimension == 3 else Anisotropic(shape.base, shape.azimuth, shape.ratio)
 
 
-def tempered(model: Covariance) -> Covariance:
+def with_mild_anisotropy(model: Covariance) -> Covariance:
     """The model with only a mild anisotropy in the plane, as the start for a fit that has random terms.
 
     A preliminary fit ignores those terms, and takes their effects for noise. Its ratio can therefore be far too

@@ -88,7 +88,7 @@ def approximation(sample: Sample) -> str | None:
     return ", in ".join(words) or None
 
 
-class Fitted(NamedTuple):
+class FittedCovariance(NamedTuple):
     """A fitted covariance, and its loss."""
 
     model: Covariance
@@ -191,8 +191,8 @@ class GaussianLikelihood:
         times = self.scales.times
         return space if times is None else SpaceTimeMetric(space, 2 * self.scales.shortest / times[0])
 
-    def _result(self, problem: CovarianceSearch, search: SearchState) -> Fitted:
-        return Fitted(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
+    def _result(self, problem: CovarianceSearch, search: SearchState) -> FittedCovariance:
+        return FittedCovariance(problem.result(search._replace(converged=search.converged or self.quiet)), search.value)
 
     def _descend(self, candidates: Sequence[Candidate], shown: SilentBar) -> tuple[CovarianceSearch, SearchState]:
         """Fit each candidate by its gradient, and return the search of the best by Akaike's criterion.
@@ -221,19 +221,19 @@ class GaussianLikelihood:
     def is_profiled(self, candidates: Sequence[Candidate]) -> bool:
         """Whether all the candidates can be fitted by the quick search of `profile_likelihood`."""
         dense = self.count is None and self.restricted and self.is_plain
-        return dense and all(profile_likelihood.suits(*own[:2]) for own in candidates)
+        return dense and all(profile_likelihood.can_be_profiled(*own[:2]) for own in candidates)
 
-    def best(self, candidates: Sequence[Candidate], shown: SilentBar) -> Fitted:
+    def best(self, candidates: Sequence[Candidate], shown: SilentBar) -> FittedCovariance:
         """Fit the candidates, and return the best by Akaike's criterion with their handicaps."""
         if self.is_profiled(candidates):
             handicaps = [(own.template, own.handicap) for own in candidates]
-            return Fitted(*self.profile.most_likely(handicaps, [self.sites], [self.scales], shown)[0])
+            return FittedCovariance(*self.profile.most_likely(handicaps, [self.sites], [self.scales], shown)[0])
         problem, search = self._descend(candidates, shown)
         if (problem.turns or (self.scales.times and self.count)) and np.isfinite(search.value):
             return self.settled(problem.model_at(search.position), candidates[0].fixed, shown)
         return self._result(problem, search)
 
-    def settled(self, model: Covariance, fixed: Collection[str], shown: SilentBar) -> Fitted:
+    def settled(self, model: Covariance, fixed: Collection[str], shown: SilentBar) -> FittedCovariance:
         """Optimise an anisotropic or space–time model, choosing the neighbours again until they suit its metric."""
         corners = self.places.mean(axis=0) + np.vstack([0 * self.places[0], np.eye(self.places.shape[1])]) * 1e-3
 
@@ -267,7 +267,7 @@ class GaussianLikelihood:
         model = profile.most_likely([(as_template("exponential"), 0)], [sites], [self.scales], shown)[0][0]
         return find_shape(profile, sites, model, self.scales, anisotropy, shown)
 
-    def fit(self, candidates: Sequence[Candidate], anisotropy: Anisotropy, shown: SilentBar) -> Fitted:
+    def fit(self, candidates: Sequence[Candidate], anisotropy: Anisotropy, shown: SilentBar) -> FittedCovariance:
         """Fit the candidates and return the best, with whatever anisotropy is tried and kept."""
         if not is_tried(anisotropy, len(self.sites), self.scales.dimension):
             return self.best(candidates, shown)
@@ -280,11 +280,11 @@ class GaussianLikelihood:
             return plain or self.best(candidates, shown)
         model, value = self.warped(shape).best(candidates, shown)
         if anisotropy != "always":
-            return Fitted(stretched(model, shape), value)
+            return FittedCovariance(stretched(model, shape), value)
         fixed = next(own.fixed for own in candidates if type(own.template.parts[0]) is type(model.parts[0]))
         return self.settled(stretched(model, shape or Anisotropic(model, 0.0, 1.0)), fixed, shown)
 
-    def check(self, fitted: Fitted, variogram: np.ndarray | None = None) -> None:
+    def check(self, fitted: FittedCovariance, variogram: np.ndarray | None = None) -> None:
         """Warn if the fit is no better than a pure nugget, or never levels off. See `check_fitted`."""
         if self.stacked is not None or self.errors is not None:
             return check_fitted(fitted.model, self.scales)

@@ -41,7 +41,7 @@ _TOLERANCE = 1e-6  # The search stops when the log-likelihood can gain no more t
 _ROUGH_TOLERANCE = 1e-3  # the tolerance when several families are compared
 
 
-def suits(template: Covariance, fixed: Collection[str]) -> bool:
+def can_be_profiled(template: Covariance, fixed: Collection[str]) -> bool:
     """Whether the template is one isotropic structure and a nugget, with just its sill, range and nugget free."""
     names = [own.name for own in parameters_of(template)]
     free = [name for name in names if name not in fixed]

@@ -133,7 +133,7 @@ class Chains:
         return join(records)
 
 
-class Launch(NamedTuple):
+class SamplerInputs(NamedTuple):
     """The inputs from which any sampler starts its chains."""
 
     density: Density
@@ -161,10 +161,10 @@ class Sampler(Protocol):
     name: str
     most_draws: int  # the limit for each chain, when sampling until an effective size is reached
 
-    def begin(self, launch: Launch) -> Chains:
+    def begin(self, launch: SamplerInputs) -> Chains:
         """Make untuned chains, into which saved states can be restored."""
 
-    def warm_up(self, launch: Launch) -> Chains:
+    def warm_up(self, launch: SamplerInputs) -> Chains:
         """Make the same chains and tune them, so that they are ready to sample."""
 
 

@@ -8,7 +8,7 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from jaxgeo.core.compilation.programs import unoptimised
-from jaxgeo.inference.mcmc.chains import Chains, Density, Launch, Record, evaluate
+from jaxgeo.inference.mcmc.chains import Chains, Density, Record, SamplerInputs, evaluate
 
 _WARMUP = 300
 
@@ -51,7 +51,7 @@ class Hamiltonian:
     def __init__(self, **options: object):
         self.options = tuple(options.items())
 
-    def begin(self, launch: Launch) -> Chains:
+    def begin(self, launch: SamplerInputs) -> Chains:
         step = _NutsStep(launch.density, _WARMUP if launch.steps is None else launch.steps, self.options)
         pairs = zip(launch.starts, launch.keys, strict=True)
         states = jax.device_get([_initial_state(step, start, key) for start, key in pairs])
@@ -59,7 +59,7 @@ class Hamiltonian:
             raise ValueError("The posterior density or its gradient is undefined at the starting values. Give others.")
         return Chains(step, states, launch.tick)
 
-    def warm_up(self, launch: Launch) -> Chains:
+    def warm_up(self, launch: SamplerInputs) -> Chains:
         chains = self.begin(launch)
         warmup = _WARMUP if launch.steps is None else launch.steps
         if warmup:

@@ -22,8 +22,8 @@ from jaxgeo.inference.mcmc.chains import (
     UNDEFINED,
     Chains,
     Density,
-    Launch,
     Record,
+    SamplerInputs,
     Step,
     Tried,
     evaluate,
@@ -247,7 +247,7 @@ class IndependenceMetropolis(Kernel):
         state, *_, accepted = jax.lax.while_loop(lambda carry: carry[2].done == 0, one_round, carry)
         return state._replace(local_share=_local_share(accepted).astype(start.dtype))
 
-    def begin(self, launch: Launch) -> Chains:
+    def begin(self, launch: SamplerInputs) -> Chains:
         cast = _caster(launch.starts)
         proposal = cast(self._proposal or _first_proposal(launch.starts))
         states = [
@@ -256,7 +256,7 @@ class IndependenceMetropolis(Kernel):
         run = apply_briefly if self._proposal is None else apply_unoptimised
         return Chains(self.step(launch.density, launch.names), states, launch.tick, run)
 
-    def warm_up(self, launch: Launch) -> Chains:
+    def warm_up(self, launch: SamplerInputs) -> Chains:
         chains = self.begin(launch)
         if self._proposal is None:
             _adapt(chains, [], launch.steps or 0)

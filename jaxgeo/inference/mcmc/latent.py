@@ -19,7 +19,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import apply_briefly
 from jaxgeo.core.hardware.loops import choose
 from jaxgeo.core.hardware.machine import one_blas_thread
-from jaxgeo.inference.mcmc.chains import UNDEFINED, Chains, Launch, Record, Tried, next_key
+from jaxgeo.inference.mcmc.chains import UNDEFINED, Chains, Record, SamplerInputs, Tried, next_key
 from jaxgeo.inference.mcmc.independence import propose
 from jaxgeo.inference.mcmc.proposal import DOF, Proposal, fit_mixture
 
@@ -28,7 +28,7 @@ _ROUNDS = (1, 2, 4)  # the relative lengths of the rounds of warm-up
 _MOST_LEAPS = 24
 
 
-class Split(Protocol):
+class SplitDensity(Protocol):
     """A density of parameters and latent variables, as a pytree. Its expensive part needs only the parameters."""
 
     @property
@@ -53,14 +53,14 @@ class LatentState(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """A value of the latent variables, with the result of `Split.at` there."""
+    """A value of the latent variables, with the result of `SplitDensity.at` there."""
 
     white: AnyArray
     log_density: Array
     draw: PyTree
 
 
-def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise: Array) -> tuple[_Point, Array]:
+def _glide(density: SplitDensity, given: PyTree, start: _Point, leaps: AnyArray, noise: Array) -> tuple[_Point, Array]:
     """Make one Hamiltonian move of the latent variables, and return the new point and whether it was accepted.
 
     The move is about a quarter turn, which would give an independent draw if the posterior were standard normal.
@@ -84,7 +84,7 @@ def _glide(density: Split, given: PyTree, start: _Point, leaps: AnyArray, noise:
     return choose(accepted, end[0], start), accepted
 
 
-def _step(density: Split, state: LatentState) -> tuple[LatentState, Record]:
+def _step(density: SplitDensity, state: LatentState) -> tuple[LatentState, Record]:
     """Make one draw, by `_MOVES` moves of the parameters that are each followed by a move of the latent variables.
 
     An extra first move stays at the chain's position and recomputes `given`, whose result is too large for the state.
@@ -140,13 +140,13 @@ def _refitted(proposal: Proposal, tried: Tried) -> Proposal:
 
 
 class LatentMetropolis:
-    """The sampler of a `Split` density. The parameters' posterior must be roughly standard normal too."""
+    """The sampler of a `SplitDensity` density. The parameters' posterior must be roughly standard normal too."""
 
     name = "independence Metropolis with Hamiltonian moves of the field"
     most_draws = 10_000
 
-    def begin(self, launch: Launch) -> Chains:
-        density = cast(Split, launch.density)
+    def begin(self, launch: SamplerInputs) -> Chains:
+        density = cast(SplitDensity, launch.density)
         size = launch.starts.shape[1]
         white = np.zeros(density.latent_size)
         proposal = Proposal.around(np.zeros(size), 1.5 * np.eye(size))
@@ -159,7 +159,7 @@ class LatentMetropolis:
         ]
         return Chains(jax.tree_util.Partial(_step, density), states, launch.tick, apply_briefly)
 
-    def warm_up(self, launch: Launch) -> Chains:
+    def warm_up(self, launch: SamplerInputs) -> Chains:
         chains = self.begin(launch)
         (count, size) = launch.starts.shape
         batch = max((launch.steps or 0) // sum(_ROUNDS), -(-(40 + 10 * size**2) // count))

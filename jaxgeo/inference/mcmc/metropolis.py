@@ -20,8 +20,8 @@ from jaxgeo.inference.mcmc.chains import (
     UNDEFINED_AT_START,
     Chains,
     Density,
-    Launch,
     Record,
+    SamplerInputs,
     Step,
     evaluate,
     next_key,
@@ -75,12 +75,12 @@ class TunedInRounds(Kernel):
         blank = jax.tree.map(lambda x: jnp.zeros((self._rounds, *x.shape), x.dtype), jax.eval_shape(advance, state)[1])
         return jax.lax.fori_loop(0, self._rounds, one_round, (state, blank))[0]
 
-    def begin(self, launch: Launch) -> Chains:
+    def begin(self, launch: SamplerInputs) -> Chains:
         scales = self._first_scales(launch.names, launch.starts.dtype)
         states = [WalkState._make((*fresh, scales)) for fresh in launch.unevaluated()]
         return Chains(self.step(launch.density, launch.names), states, launch.tick)
 
-    def warm_up(self, launch: Launch) -> Chains:
+    def warm_up(self, launch: SamplerInputs) -> Chains:
         chains = self.begin(launch)
         chains.advance(self._first_sweeps)
         chains.check_defined(UNDEFINED_AT_START)

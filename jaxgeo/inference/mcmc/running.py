@@ -11,8 +11,8 @@ from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_positive
 from jaxgeo.core.progress import SilentBar, bar, estimated_bar
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.inference.diagnostics import mixing
-from jaxgeo.inference.mcmc.chains import Chains, Density, Launch, Record, Retunable, Sampler, join
+from jaxgeo.inference.diagnostics import ess_and_rhat
+from jaxgeo.inference.mcmc.chains import Chains, Density, Record, Retunable, Sampler, SamplerInputs, join
 from jaxgeo.inference.mcmc.checkpoints import Checkpoint
 
 _MOST_RETUNINGS = 4
@@ -91,7 +91,7 @@ def run_chains(
     with estimated_bar(schedule.progress, "warm-up", schedule.warmup or _USUAL_WARMUP) as shown:
         begin = sampler.warm_up if states is None else sampler.begin
         chains = begin(
-            Launch(
+            SamplerInputs(
                 density=density,
                 starts=starts,
                 names=names,
@@ -133,7 +133,7 @@ def _until_mixed(
         joined = _extend(chains, records, parts, wanted, schedule, checkpoint)
         if schedule.draws is not None or wanted >= sampler.most_draws:
             return joined
-        ess, rhat = np.array([mixing(x) for x in monitor(joined["draw"]).values()]).T
+        ess, rhat = np.array([ess_and_rhat(x) for x in monitor(joined["draw"]).values()]).T
         if ess.min() >= schedule.target_ess and rhat.max() <= schedule.target_rhat:
             return joined
         may_retune = "tried" in joined and checkpoint.retunings < _MOST_RETUNINGS

@@ -25,7 +25,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.forms import as_template
 from jaxgeo.inference.estimation.likelihood_fitting import GaussianLikelihood, usual_predecessors
 from jaxgeo.inference.estimation.vecchia_terms import LocalTerms
-from jaxgeo.inference.nonstationary.surfaces import Layout, SurfaceFit, fit_surfaces
+from jaxgeo.inference.nonstationary.surfaces import SurfaceFit, SurfaceLayout, fit_surfaces
 from jaxgeo.latent.observed import Observed
 
 
@@ -47,7 +47,7 @@ def terms_of(sample: Sample, model: Covariance) -> LocalTerms:
     return values_of(sample).planned(plan_in(metric_of(model, sample.sites), sample.sites, usual_predecessors(sample)))
 
 
-def layout_of(sample: Sample, base: Covariance) -> Layout:
+def layout_of(sample: Sample, base: Covariance) -> SurfaceLayout:
     """The layout of a sample's sites, whose gaps are measured as the `base` measures distances."""
     shape = unstretched(base)[1]
     places = sample.places if shape is None else shape.warp(sample.places, np)
@@ -55,7 +55,7 @@ def layout_of(sample: Sample, base: Covariance) -> Layout:
     origin = Origin.of(sample.frame.origin, bool(sample.coords.geographic))
     is_flat = bool(sample.coords.geographic) and sample.frame.is_regional(sample.places)
     covariates = [sample.marks.start + own.marks.start for own in sample.random.modifiers]
-    return Layout(slice(sample.places.shape[1]), covariates, origin, is_flat, gap or np.inf)
+    return SurfaceLayout(slice(sample.places.shape[1]), covariates, origin, is_flat, gap or np.inf)
 
 
 def usual_form(anisotropic: bool | None, base: Covariance | None = None) -> Nonstationary:

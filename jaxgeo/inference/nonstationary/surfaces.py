@@ -36,7 +36,7 @@ _ROUGH, _FINE = 0.05, 0.005  # the tolerances of the search, in each round and a
 _LEAST_NUGGET = 0.03  # the least starting nugget, as a share of the usual variance of a term's prediction
 
 
-class Layout(NamedTuple):
+class SurfaceLayout(NamedTuple):
     """The meaning of the columns of the terms' points, and the geometry of the sites.
 
     Attributes:
@@ -106,7 +106,7 @@ class _SurfaceSearch:
     """The search for the surfaces of one form on some terms."""
 
     def __init__(
-        self, form: Nonstationary, terms: LocalTerms, layout: Layout, rest: Covariance | None, shown: SilentBar
+        self, form: Nonstationary, terms: LocalTerms, layout: SurfaceLayout, rest: Covariance | None, shown: SilentBar
     ):
         self.form = form
         self.layout = layout
@@ -252,7 +252,7 @@ class _SurfaceSearch:
 def fit_surfaces(
     form: Nonstationary,
     every: LocalTerms,
-    layout: Layout,
+    layout: SurfaceLayout,
     shown: SilentBar,
     rest: Covariance | None = None,
     trial: np.ndarray | None = None,

@@ -21,7 +21,7 @@ from jaxgeo.data.checks.adequacy import check_directions, check_random_terms
 from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords, Frame
-from jaxgeo.inference.estimation.anisotropy import tempered
+from jaxgeo.inference.estimation.anisotropy import with_mild_anisotropy
 from jaxgeo.inference.estimation.likelihood_fitting import usual_predecessors
 from jaxgeo.inference.mcmc.checkpoints import saved_draws
 from jaxgeo.inference.mcmc.running import Schedule
@@ -132,7 +132,7 @@ def chosen_form(sample: Sample, correlation: str, anisotropic: bool | None, prog
         found = choosing.for_one_response(first, correlation, "always", False, progress).template
         shape = unstretched(found or space)[1] or Anisotropic(space, 0.0, 0.5)
         space = space.anisotropic(shape.azimuth, float(np.clip(shape.ratio, 0.2, 0.8)), shape.dip, shape.vertical_ratio)
-        space = tempered(space) if sample.random else space
+        space = with_mild_anisotropy(space) if sample.random else space
     if sample.times:
         space = Separable(space, Exponential(1.0, float(np.sqrt(np.prod(sample.times)))))
     elif not anisotropic:

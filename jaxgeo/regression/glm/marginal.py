@@ -13,7 +13,7 @@ from jax import Array
 from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.parameters import Parameters
-from jaxgeo.inference.adaptive_design import Exact, PriorAtPositions, Scaling
+from jaxgeo.inference.adaptive_design import ExactValues, PriorAtPositions, VarianceScaling
 from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle
 from jaxgeo.regression.glm.model import Cavity, Counts
@@ -37,7 +37,7 @@ def _evidence(counts: Counts, parameters: Parameters) -> tuple[Array, Array, Arr
 
 
 def _columns(levels: np.ndarray, trend: TrendPosterior) -> np.ndarray:
-    """The values to interpolate: the log-likelihood, a zero for the unused column of `Scaling`, and then the trend."""
+    """The values to interpolate: the log-likelihood, a zero for the unused `VarianceScaling`, and the trend."""
     with np.errstate(all="ignore"):
         return np.column_stack([levels, 0 * levels, trend.columns()])
 
@@ -49,7 +49,7 @@ class _PropagatedMarginal:
     prior: PriorAt
 
     def __post_init__(self) -> None:
-        self.scaling = Scaling.none(len(self.prior.centre))
+        self.scaling = VarianceScaling.none(len(self.prior.centre))
 
     def locate(self, positions: np.ndarray) -> PriorAtPositions:
         return self.prior.at_each(positions)[0]
@@ -69,7 +69,7 @@ class DenseMarginal(_PropagatedMarginal):
         nearest = min(self.seen, key=lambda own: np.abs(own[0] - position).sum(), default=(None, self.counts.cavity))
         return nearest[1]
 
-    def evaluate(self, positions: np.ndarray) -> Exact:
+    def evaluate(self, positions: np.ndarray) -> ExactValues:
         def visit(index: int) -> tuple:
             counts = replace(self.counts, cavity=self.cavity_near(positions[index]))
             return _evidence(counts, {name: x[index] for name, x in parameters.items()})
@@ -80,7 +80,7 @@ class DenseMarginal(_PropagatedMarginal):
         self.seen += [(x, own) for x, own, level in zip(positions, cavities, levels, strict=True) if np.isfinite(level)]
         size = factors.shape[1]
         roots = factors.mT @ np.linalg.inv(self.counts.unmix)[:size, :size]  # from the precision of γ to that of β
-        return Exact(_columns(levels, TrendPosterior(means[:, :size], roots)))
+        return ExactValues(_columns(levels, TrendPosterior(means[:, :size], roots)))
 
 
 @dataclass(eq=False)
@@ -106,7 +106,7 @@ class SparseMarginal(_PropagatedMarginal):
             return None
         return found if found.converged else None
 
-    def evaluate(self, positions: np.ndarray) -> Exact:
+    def evaluate(self, positions: np.ndarray) -> ExactValues:
         found: list[Approximation | None] = []
         for pair in np.array_split(positions, -(-len(positions) // 2)):
             latest = list(on_all_cores(self.settled, pair))
@@ -119,4 +119,4 @@ class SparseMarginal(_PropagatedMarginal):
         trend = TrendPosterior(np.array([own.swept.betas[:size, 0] for own in filled]), roots)
         # A score from k simulated data sets has an error of its own, so the posterior's variance is raised by 1/k.
         slopes = np.array([own.derivatives.likelihood_score for own in filled]) / (1 + 1 / self.search.normals.shape[1])
-        return Exact(_columns(failed, trend), slopes)
+        return ExactValues(_columns(failed, trend), slopes)
