@@ -21,7 +21,7 @@ from jaxgeo.prediction.predictive.distributions import Distributions
 from jaxgeo.prediction.predictive.engine import ask_of
 from jaxgeo.prediction.predictive.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.predictive.nodes import mixture_of
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -76,7 +76,7 @@ class PredictiveDensities(BTGPredictor):
 
         return self._table(new, density, "density", (self._axis(), z), "model", None, True)
 
-    def _of_whole_sample(self, query: Query, target: Target) -> np.ndarray:
+    def _of_whole_sample(self, query: Query, target: PredictionLocations) -> np.ndarray:
         """Evaluate a query on the mixture over the whole weighted sample, and not only the few `nodes`."""
         weights = softmax(self.log_posterior)
         engine = replace(self._engine, size=16)
@@ -105,7 +105,7 @@ class PredictiveDensities(BTGPredictor):
             >>> fit.density_error(new).item() < 0.05 * fit.density(new).max().item()
             True
         """
-        target = Target.of(new, self.sample)
+        target = PredictionLocations.of(new, self.sample)
         mesh = self._mesh(new)
         used = self._ask(Partial(at_each, Partial(Mixture.density), mesh), target.sites, target.design)[:, 0]
         whole, error = self._of_whole_sample(Partial(at_each, Partial(_density_and_error), mesh), target)
@@ -124,6 +124,8 @@ class PredictiveDensities(BTGPredictor):
         """
         from jaxgeo.btg.figures import density_figure
 
-        if (count := len(Target.of(new, self.sample).sites)) > 10 or isinstance(new, xr.Dataset | xr.DataArray):
+        if (count := len(PredictionLocations.of(new, self.sample).sites)) > 10 or isinstance(
+            new, xr.Dataset | xr.DataArray
+        ):
             raise ValueError(f"plot_density takes a table of at most 10 sites, not {count:,}. Pick a few.")
         return density_figure(self.density(new), self.predict(new), self.sample.coords)

@@ -11,7 +11,7 @@ from jaxgeo.core.messages import warn
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.predictive.mixture import Mixture
-from jaxgeo.prediction.scoring import along, ladder_scores
+from jaxgeo.prediction.scoring import interpolate_rows, ladder_scores
 
 # The normal scores of the quantiles averaged for a mean. The outermost, at 0.1 and 99.9 %, stand for all beyond them.
 _SCORES = np.linspace(-3.1, 3.1, 41)
@@ -84,7 +84,7 @@ class BTGDistributions(Distributions):
         with np.errstate(all="ignore"):
             wanted = np.broadcast_to(_SCORES, (len(values), len(_SCORES)))
             known = ndtri(below.clip(1e-12, 1 - 1e-12))
-            quantiles = along(wanted, known, np.where(positive, np.log(values), values))
+            quantiles = interpolate_rows(wanted, known, np.where(positive, np.log(values), values))
             quantiles = scales[0].back(np.where(positive, np.exp(quantiles), quantiles).clip(*self.far))
             deviations = _WEIGHTS * np.abs(quantiles - quantiles[:, [len(_SCORES) // 2]])
             stable = deviations[:, _TAILS].sum(axis=1) <= deviations[:, ~_TAILS].sum(axis=1)

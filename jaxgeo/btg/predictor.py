@@ -26,7 +26,7 @@ from jaxgeo.prediction.predictive.engine import Engine, Predictive, ask_of
 from jaxgeo.prediction.predictive.mixture import Query
 from jaxgeo.prediction.predictive.nodes import systematic
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import Simulator
 from jaxgeo.prediction.validation.folds import check_reweighting, indispensable
 
@@ -174,7 +174,7 @@ class BTGPredictor(Probabilistic):
         return thetas[row], powers[row, column]
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         sites = to_isotropic(sites, self.anisotropy)
         draws = self._resampled(len(sizes))

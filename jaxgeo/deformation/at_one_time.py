@@ -24,7 +24,7 @@ from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.engine import Predictive
 from jaxgeo.prediction.predictive.mixture import Mixture, Query
 from jaxgeo.prediction.simulation.sequential import Path
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 
 
 def in_plane(sample: Sample, sites: np.ndarray, unit: float) -> np.ndarray:
@@ -108,7 +108,7 @@ class Moment(DistributionMethods):
         return np.exp(new_log_nu / 2) * unit
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         if not drawing.conditional or drawing.neighbors == "all":
             raise ValueError(

@@ -25,7 +25,7 @@ from jaxgeo.files.opening import grid
 from jaxgeo.inference.draws import evenly_spaced, picked
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.streaming import lazily_or_now
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,18 +63,18 @@ class Geometry(chains.Run):
             return pd.DataFrame(np.reshape(new, (-1, 2)), columns=list(self.sample.coords))
         return self.sample.table if new is None else new
 
-    def _flat(self, target: Target) -> np.ndarray:
+    def _flat(self, target: PredictionLocations) -> np.ndarray:
         """The prediction locations as points of the G-plane, in the model's internal units."""
         return in_plane(self.sample, target.sites, self.units[0])
 
     def _map(
-        self, new: Points | None, level: float, responses: list[str], compute: Callable[[Target], Columns]
+        self, new: Points | None, level: float, responses: list[str], compute: Callable[[PredictionLocations], Columns]
     ) -> xr.Dataset:
         """Label the columns that `compute` gives at the locations. On a dask grid they are computed on demand."""
         check_level(level)
         return lazily_or_now(lambda t: t.dataset(compute(t), level=level), self.sample, self._target(new), responses)
 
-    def _each(self, function: Callable, shared: tuple, target: Target) -> Columns:
+    def _each(self, function: Callable, shared: tuple, target: PredictionLocations) -> Columns:
         """Apply `function(draws, knots, *shared, points)` to the locations in chunks, with up to 200 draws."""
         task = Partial(function, self._spread(200), self.network.sites, *shared)
         return map_chunks(task, (self._flat(target),), 512, progress=True)
@@ -96,7 +96,7 @@ class Geometry(chains.Run):
             {'response': 2, 'site': 1}
         """
 
-        def compute(target: Target) -> Columns:
+        def compute(target: PredictionLocations) -> Columns:
             columns = self._each(new_points.position, (level,), target)
             return {name: x * self.units[0] + (name != "sd") * self.shift for name, x in columns.items()}
 
@@ -134,7 +134,7 @@ class Geometry(chains.Run):
             >>> fit.correlation([[-9, 53], [-7, 54]]).round(1).tolist()
             [[1.0, 0.9], [0.9, 1.0]]
         """
-        flat = self._flat(Target.of(self._target(points), self.sample))
+        flat = self._flat(PredictionLocations.of(self._target(points), self.sample))
         check_dense(len(flat), 4, "points", "Use correlation_with for one row at a time.")
         return np.asarray(new_points.mean_correlation(self._spread(500), self.network.sites, flat))
 
@@ -156,7 +156,7 @@ class Geometry(chains.Run):
         """
         named = np.ndim(cast(ArrayLike, place)) == 0
         point = self.sample.table.iloc[[site_position(self.sample, cast(Site, place))]] if named else place
-        centre = self._flat(Target.of(self._target(point), self.sample))[:1]
+        centre = self._flat(PredictionLocations.of(self._target(point), self.sample))[:1]
         return self._map(
             new, level, ["correlation"], lambda t: self._each(new_points.correlation_with, (centre, level), t)
         )

@@ -23,7 +23,7 @@ from jaxgeo.deformation.posterior import site_covariance
 from jaxgeo.deformation.sampling import Posterior
 from jaxgeo.deformation.time_slices import Slices
 from jaxgeo.prediction.areas.blocks import Block
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.nodes import probes
 
 _mean_shift = unoptimised(mean_shift)
@@ -125,7 +125,7 @@ class Predictions(Geometry):
             >>> list(fit.predict(new, time=day, quantiles=[0.9], exceed=[4]))
             ['prediction', 'sd', 'lower', 'upper', 'quantile_0.9', 'exceedance_4']
         """
-        asked = Asked(level, scale, target, progress, quantiles, exceed, block)
+        asked = PredictionOptions(level, scale, target, progress, quantiles, exceed, block)
         moment = self._moment(time, anomaly, progress)
         return self._map(new, level, [moment.name], partial(moment._predict, asked=asked))
 

@@ -36,7 +36,7 @@ from jaxgeo.inference.estimation.likelihood_fitting import FittedCovariance, Gau
 from jaxgeo.inference.estimation.profile_likelihood import Profiles
 from jaxgeo.kriging.choosing import anisotropy_for, candidates_for, without_search
 from jaxgeo.latent.observed import Observed
-from jaxgeo.prediction.defaults import Chooser
+from jaxgeo.prediction.defaults import CovarianceChooser
 
 LARGEST = 400  # the most sites in a group that is batched; a larger one keeps the machine busy by itself
 _ENTRIES = 2**23  # the most entries in the matrices of one slab
@@ -99,7 +99,9 @@ def _may_vary(
     sample: Sample, likelihood: GaussianLikelihood, fitted: FittedCovariance, anisotropic: bool | None
 ) -> bool:
     """Whether `fit` would go on to try a non-stationary model."""
-    return Chooser(sample, likelihood, "never", anisotropic is not False, SilentBar()).seems_nonstationary(fitted.model)
+    return CovarianceChooser(sample, likelihood, "never", anisotropic is not False, SilentBar()).seems_nonstationary(
+        fitted.model
+    )
 
 
 def covariances(

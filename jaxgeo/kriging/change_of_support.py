@@ -29,7 +29,7 @@ from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.predictive.distributions import Distributions, stacked
 from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.predictive.original_moments import MARGIN, OriginalMoments
-from jaxgeo.prediction.scoring import RUNGS, along
+from jaxgeo.prediction.scoring import RUNGS, interpolate_rows
 
 _SCORES = np.linspace(-9, 9, 73)  # the normal scores at which an anamorphosis is tabulated
 _ORDERS = np.arange(1, 17)  # the degrees of the Hermite polynomials
@@ -193,7 +193,7 @@ class Blocks(Distributions):
         shape = self.ladder.shape[:2]
         flat = (np.broadcast_to(own, (*shape, own.shape[-1])).reshape(np.prod(shape), -1) for own in (x, known, values))
         with np.errstate(over="ignore", invalid="ignore"):
-            return along(*flat).reshape(*shape, -1)
+            return interpolate_rows(*flat).reshape(*shape, -1)
 
     def _quantile(self, probabilities: np.ndarray) -> np.ndarray:
         return self._between_rungs(ndtri(probabilities), RUNGS, self.ladder)

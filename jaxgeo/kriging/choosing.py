@@ -1,7 +1,8 @@
 """Choosing and fitting the covariance for kriging, when the user gives none or only a family.
 
 Candidate models are compared by restricted maximum likelihood (REML). Among many sites, a quick preliminary fit, the
-"pilot", first finds the smoothness and the anisotropy. The steps that kriging shares with regression are in `Chooser`.
+"pilot", first finds the smoothness and the anisotropy. The steps that kriging shares with regression are in
+`CovarianceChooser`.
 """
 
 from collections.abc import Mapping
@@ -31,8 +32,8 @@ from jaxgeo.inference.estimation.likelihood_fitting import (
     as_candidate,
     joint_candidates,
 )
-from jaxgeo.prediction.defaults import Chooser
-from jaxgeo.prediction.gap_choice import Choice
+from jaxgeo.prediction.defaults import CovarianceChooser
+from jaxgeo.prediction.gap_choice import GapChoice
 
 LARGEST_GLOBAL = 5000  # the most values that are all used by default; beyond it, the neighbourhood moves
 BY_PENALTY = "fitted by penalised likelihood"
@@ -109,7 +110,7 @@ def _by_reml(sample: Sample) -> str:
     return " in ".join(filter(None, ["fitted by REML", approximation(sample)]))
 
 
-def _most_likely(chooser: Chooser) -> FittedCovariance:
+def _most_likely(chooser: CovarianceChooser) -> FittedCovariance:
     """The most likely model with one structure and a nugget.
 
     If the likelihood is Vecchia's, the anisotropy is taken from the pilot fit, unless the user asked to estimate it.
@@ -124,7 +125,7 @@ def _most_likely(chooser: Chooser) -> FittedCovariance:
     return FittedCovariance(stretched(model, chooser.pilot.shape), value)
 
 
-def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | None) -> ChosenCovariance:
+def _reported(sample: Sample, model: Covariance, source: str, choice: GapChoice | None) -> ChosenCovariance:
     """The model and its `source`, with any second structure or least-squares trend chosen for wide gaps."""
     if choice is None:
         return ChosenCovariance(model, source)
@@ -132,7 +133,7 @@ def _reported(sample: Sample, model: Covariance, source: str, choice: Choice | N
     return ChosenCovariance(model, f"{source}, with {choice} for the sake of wide gaps", mean)
 
 
-def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovariance:
+def _by_default(chooser: CovarianceChooser, moving: bool, insisting: bool) -> ChosenCovariance:
     """The default covariance of one response in space. If `insisting`, it is non-stationary whatever the evidence.
 
     Among many sites, the test of stationarity uses the pilot fit. A non-stationary field then needs no REML fit.
@@ -143,7 +144,7 @@ def _by_default(chooser: Chooser, moving: bool, insisting: bool) -> ChosenCovari
     choice = None
     if insisting or chooser.seems_nonstationary(fitted and fitted.model):
         choice = chooser.across_gaps(chooser.single, moving)
-        if found := chooser.surfaces(choice or Choice(chooser.single), insisting):
+        if found := chooser.surfaces(choice or GapChoice(chooser.single), insisting):
             return _reported(sample, found.for_prediction, BY_PENALTY, choice)
     if choice is None or not likelihood.count:
         fitted = fitted or _most_likely(chooser)
@@ -172,7 +173,7 @@ def choose(
             fitted = likelihood.fit(candidates_for(sample, family), anisotropy_for(sample, family, anisotropic), shown)
         else:
             anisotropy = anisotropy_for(sample, None, anisotropic)
-            chooser = Chooser(sample, likelihood, anisotropy, anisotropic is not False, shown)
+            chooser = CovarianceChooser(sample, likelihood, anisotropy, anisotropic is not False, shown)
             return _by_default(chooser, moving, insisting)
     likelihood.check(fitted)
     return ChosenCovariance(fitted.model, _by_reml(sample))

@@ -32,9 +32,9 @@ from jaxgeo.files.opening import locate, opened
 from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.result import KrigingFit
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Normals
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 Answer = TypeVar("Answer")
 
@@ -221,11 +221,11 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
             whole = Sample.of(self.formula, self.table.iloc[np.concatenate(rows)], self.coords, self.options["missing"])
         return whole, parts_of(whole, rows)
 
-    def _together(self, new: Places, asked: Asked) -> xr.Dataset:
+    def _together(self, new: Places, asked: PredictionOptions) -> xr.Dataset:
         """Predict all the `batched` groups in one computation."""
         whole, samples = self._shared
         numbers = np.flatnonzero(self.batched)
-        places = Target.of(new, whole)
+        places = PredictionLocations.of(new, whole)
         models = [own for own, is_batched in zip(self.covariances, self.batched, strict=True) if own and is_batched]
         means, variances = batching.kriged(
             samples, models, places.sites, places.design, asked.target == "signal", asked.progress
@@ -276,7 +276,7 @@ class KrigingFits(storage.Pickled, Displayed, Mapping):
             >>> dict(fits.predict(jg.datasets.meuse_grid(), scale="original").sizes)
             {'metal': 3, 'site': 3103}
         """
-        asked = Asked(level, progress=progress, **options)  # type: ignore[arg-type]
+        asked = PredictionOptions(level, progress=progress, **options)  # type: ignore[arg-type]
         options |= {"level": level, "progress": False}
         found = opened(new, self.coords)
         if not isinstance(found, Raster) and self.by in found.columns:

@@ -22,13 +22,13 @@ from jaxgeo.kriging.summarising import KrigingReport
 from jaxgeo.prediction.areas import blocks
 from jaxgeo.prediction.areas.area_means import Part
 from jaxgeo.prediction.areas.blocks import Block
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals, nuggets_at
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions, nuggets_at
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.surface_methods import SurfaceMethods
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_methods import TermMethods
 
 
@@ -178,7 +178,7 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
             variance = np.maximum(variance - np.diagonal(nuggets_at(self._kriger.model, wanted.points), 0, 1, 2), 0)
         return Normals.of(mean, variance, self._data_at(sites, design, target))
 
-    def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
+    def _over_blocks(self, places: PredictionLocations, block: Block, asked: PredictionOptions) -> Distributions:
         wanted = self._kriger.wanted(places.sites, places.design, signal=True)
         scales = self._scales(asked.scale)
         offsets = self._offsets(block, asked.target)
@@ -196,10 +196,10 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
     def _left_out(self, progress: bool) -> Distributions:
         return Normals.of(*self._kriger.left_out(False, progress))
 
-    def _by_value(self, asked: Asked) -> Columns:
+    def _by_value(self, asked: PredictionOptions) -> Columns:
         return self._scored(Normals.of(*self._kriger.left_out(True, asked.progress)), self.sample, asked)
 
-    def _in_folds(self, labels: np.ndarray, asked: Asked) -> Columns:
+    def _in_folds(self, labels: np.ndarray, asked: PredictionOptions) -> Columns:
         if not self._kriger.is_local:
             return super()._in_folds(labels, asked)
         return self._scored(Normals.of(*self._kriger.in_folds(labels, asked.progress)), self.sample, asked)
@@ -210,7 +210,7 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
         step = blocks.finest_step(self.covariance, spacing(warp(sample.places)) if sample.diameter else np.inf)
         return np.linalg.norm(warp(lags), axis=1) / step
 
-    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
+    def _averages(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> Distributions | None:
         return None if self._moving else Normals.of(*self._kriger.over(cells, parts, progress))
 
     def _require_field(self) -> None:
@@ -219,7 +219,7 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
     def _sets(self, draws: int, values: int) -> int:
         return 1
 
-    def _scenarios(self, kriger: Kriger, draws: int, values: int, drawing: Drawing) -> Iterator[Scenario]:
+    def _scenarios(self, kriger: Kriger, draws: int, values: int, drawing: SimulationOptions) -> Iterator[Scenario]:
         """Yield the trends and residuals of the realisations, in batches that take little memory.
 
         In conditional simulation each realisation draws its own coefficients, so the trend's uncertainty is included.
@@ -232,7 +232,7 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
             yield Scenario(kriger.model, betas, data.values - betas @ data.design.T)
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         if not drawing.conditional:
             check_sill(self.covariance, "Unconditional simulation", "Simulate conditionally, or use another family.")

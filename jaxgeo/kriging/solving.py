@@ -42,8 +42,8 @@ from jaxgeo.latent.kriging import about_trend, from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.areas import blocks
 from jaxgeo.prediction.areas.area_means import Part, supports
-from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_unpredictable
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.validation.folds import indispensable
 
 _BLOCKS_AT_ONCE = 32
@@ -300,7 +300,7 @@ class Kriger:
         if not local.stable.all():
             raise self.singular(f"in {(~local.stable).sum():,} neighbourhoods")
         # With a known mean and no neighbour, the mean and the sill are the right answer.
-        gaps = report_gaps(empty & (self.mean is None), np.asarray(local.estimable), quiet)
+        gaps = report_unpredictable(empty & (self.mean is None), np.asarray(local.estimable), quiet)
         return np.where(gaps, np.nan, local.mean + wanted.known), np.where(gaps, np.nan, local.variance)
 
     def _warped(self, offsets: np.ndarray, wanted: PredictionPoints) -> np.ndarray:
@@ -345,7 +345,7 @@ class Kriger:
         linear = np.stack([means if shift is None else means + shift, variances], axis=-1)
         lost = np.isnan(linear[..., 0])
         linear[lost] = 0
-        offsets, weights = blocks.fewer(offsets)
+        offsets, weights = blocks.thinned_offsets(offsets)
         found = []
         for index, scale in enumerate(scales):
             own = change_of_support.Support(
@@ -367,7 +367,7 @@ class Kriger:
                 found.append(map_chunks(task, rows, _BLOCKS_AT_ONCE, progress))
         return change_of_support.Blocks.of(found, scales, lost)
 
-    def over(self, cells: Target, parts: list[Part], progress: bool) -> Moments:
+    def over(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> Moments:
         """The (areas, m) means and variances of the signal's averages over some areas, kriged from all values."""
         areas, known = supports(partial(self.wanted, signal=True), cells, parts)
         task = Partial(equations.over_areas, self._for_many, without_spatial_nugget(self.model), self.observed.sites)

@@ -25,9 +25,9 @@ from jaxgeo.inference.estimation.pilot import Pilot, as_pilot, stretchings
 from jaxgeo.inference.nonstationary.sample_fit import check_converged, layout_of, terms_of, usual_form, values_of
 from jaxgeo.inference.nonstationary.stationarity_test import p_value
 from jaxgeo.inference.nonstationary.surfaces import SurfaceFit, fit_surfaces
-from jaxgeo.prediction.gap_choice import Choice, across_gaps
+from jaxgeo.prediction.gap_choice import GapChoice, across_gaps
 from jaxgeo.prediction.scoring import normal_crps
-from jaxgeo.prediction.validation.block_validation import Trial
+from jaxgeo.prediction.validation.block_validation import GapValidation
 
 _HELD_OUT = 3000  # the most sites that are held out to test prediction across gaps
 _NEAREST = 6  # the nearest neighbours from which each is predicted, besides a few farther ones
@@ -54,7 +54,7 @@ def _is_better(old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.nda
 
 
 @dataclass(frozen=True, eq=False)
-class Chooser:
+class CovarianceChooser:
     """The steps by which a default covariance is chosen. Each is taken once, and only if it is needed.
 
     Attributes:
@@ -99,7 +99,7 @@ class Chooser:
         Each row holds the numbers of some neighbours, and then that of the held-out site.
         """
         gap = self._gap(WIDE)
-        trial = Trial.of(self._plain.sites, gap, _HELD_OUT, _NEAREST) if gap else None
+        trial = GapValidation.of(self._plain.sites, gap, _HELD_OUT, _NEAREST) if gap else None
         if trial is None:
             return None
         spare = self._exponential.every.rows.shape[1] - 1 - trial.neighbours.shape[1]
@@ -169,7 +169,7 @@ class Chooser:
         fitted = self.pilot.model if model is None else as_pilot(model, sample.sites.shape[1])
         return p_value(terms, fitted, has_directions) < np.exp(-clear_evidence(_SURFACES, len(terms.rows)))
 
-    def across_gaps(self, model: Covariance | None, local_trend: bool) -> Choice | None:
+    def across_gaps(self, model: Covariance | None, local_trend: bool) -> GapChoice | None:
         """A choice that predicts better across wide gaps than `model`, or None if there is none or the gaps are narrow.
 
         `model` has one structure, and is by default exponential. `gap_choice.across_gaps` explains `local_trend`.
@@ -182,7 +182,7 @@ class Chooser:
         choice = across_gaps(plain, single, gap, local_trend, self.shown) if gap else None
         return choice and choice._replace(model=stretched(choice.model, shape), gap=gap)
 
-    def surfaces(self, stationary: Choice, insisting: bool) -> SurfaceFit | None:
+    def surfaces(self, stationary: GapChoice, insisting: bool) -> SurfaceFit | None:
         """Fit a non-stationary model about a stationary one.
 
         Unless the user is `insisting` on it, the result is None if the evidence is not clear, the fit has not

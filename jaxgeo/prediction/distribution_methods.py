@@ -27,10 +27,10 @@ from jaxgeo.prediction.areas import aggregating, blocks
 from jaxgeo.prediction.areas.area_means import Part, usual_sizes
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures, stacked
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import check_room
 from jaxgeo.prediction.streaming import lazily_or_now
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 TARGETS = (None, "measurement", "signal")
 _MOST_SETS = 500  # the most draws of the parameters that a simulation uses
@@ -58,7 +58,7 @@ def as_probabilities(values: ArrayLike) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Asked:
+class PredictionOptions:
     """The options of a prediction, which are checked here. `Predictor.predict` says what each means."""
 
     level: float = 0.95
@@ -89,7 +89,7 @@ class DistributionMethods(ABC):
 
     @abstractmethod
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         """Yield batches of joint draws of the signal at distinct locations, `sum(sizes)` draws in all.
 
@@ -125,18 +125,18 @@ class DistributionMethods(ABC):
         """The number of parts into which to cut each side of a block. Each row of `lags` is one side, as a vector."""
         return 4 * np.linalg.norm(lags, axis=1) / self.sample.spacing
 
-    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
+    def _averages(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> Distributions | None:
         """The exact distributions of the signal's means over areas, or None if the method cannot compute them."""
         return None
 
-    def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+    def _asked_at(self, places: PredictionLocations, target: str | None, progress: bool) -> Distributions:
         """The predictive distributions of the `target` at the locations, including any offset."""
         return self._at(places.sites, places.design, target, progress).shifted(places.offset)
 
     def _scales(self, scale: str, target: str | None = None) -> list[Scale]:
         return scales_of(self.sample.asking(target), scale)
 
-    def _answers(self, found: Distributions, asked: Asked) -> Columns:
+    def _answers(self, found: Distributions, asked: PredictionOptions) -> Columns:
         """Compute the variables of `predict` from the distributions."""
         scales = self._scales(asked.scale, asked.target)
         rescaled = asked.scale == "original" or any(own.steps for own in scales)
@@ -149,18 +149,18 @@ class DistributionMethods(ABC):
             columns |= {f"exceedance_{z:.12g}": x for z, x in zip(limits, values, strict=True)}
         return columns
 
-    def _over_blocks(self, places: Target, block: Block, asked: Asked) -> Distributions:
+    def _over_blocks(self, places: PredictionLocations, block: Block, asked: PredictionOptions) -> Distributions:
         """The distributions of the blocks' means, by simulation.
 
         Each simulated mean becomes a narrow normal component of a mixture on the model's scale.
         """
         scales = self._scales(asked.scale)
-        drawing = Drawing(np.random.default_rng(0), 0, asked.target, True, None)
+        drawing = SimulationOptions(np.random.default_rng(0), 0, asked.target, True, None)
         means = self._drawn(places, _BLOCK_DRAWS, drawing, scales, block, asked.progress)
         means = np.stack([own.forward(means[..., index]) for index, own in enumerate(scales)], axis=-1)
         return mixtures(np.array(1 / len(means)), means, (means.std(axis=0) / 20) ** 2)
 
-    def _predict(self, places: Target, asked: Asked) -> Columns:
+    def _predict(self, places: PredictionLocations, asked: PredictionOptions) -> Columns:
         if asked.block is not None:
             return self._answers(self._over_blocks(places, asked.block, asked), asked)
         return self._answers(self._asked_at(places, asked.target, asked.progress), asked)
@@ -183,7 +183,7 @@ class DistributionMethods(ABC):
         scales = self._scales(scale, target)
         (axis, labels) = along
 
-        def compute(places: Target) -> xr.Dataset:
+        def compute(places: PredictionLocations) -> xr.Dataset:
             values = answer(self._asked_at(places, target, progress), scales)
             return places.array(values, **{axis: np.atleast_1d(labels)}).to_dataset(name=name)
 
@@ -277,12 +277,18 @@ class DistributionMethods(ABC):
         below = self.cdf(new, z, scale=scale, target=target, progress=progress)
         return below.copy(data=1 - below.data).rename("exceedance")
 
-    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+    def _measured(self, signals: Signals, places: PredictionLocations, drawing: SimulationOptions) -> Signals:
         """Turn draws of the signal into draws of the target, by adding a nugget unless the target is the signal."""
         return signals.without_nugget() if drawing.target == "signal" else signals.measured(drawing.random)
 
     def _drawn(
-        self, places: Target, draws: int, drawing: Drawing, scales: list[Scale], block: Block | None, progress: bool
+        self,
+        places: PredictionLocations,
+        draws: int,
+        drawing: SimulationOptions,
+        scales: list[Scale],
+        block: Block | None,
+        progress: bool,
     ) -> np.ndarray:
         """Simulate (draws, c, m) values on these scales, at the locations or as means over a block about each."""
         offsets = np.zeros((1, 0))
@@ -291,7 +297,7 @@ class DistributionMethods(ABC):
             offsets = self._offsets(block, drawing.target)
             weights = np.full(len(offsets), 1 / len(offsets))
             if len(places.sites) * len(offsets) > _MOST_BLOCK_POINTS:
-                offsets, weights = blocks.fewer(offsets)
+                offsets, weights = blocks.thinned_offsets(offsets)
         check_room(draws, places.layout.size * len(offsets) * len(scales))
         owner = np.arange(len(places.sites)).repeat(len(offsets))  # the location to which each point belongs
         sites = places.sites[:, None] + with_zeros(offsets, len(offsets), places.sites.shape[1])
@@ -367,8 +373,8 @@ class DistributionMethods(ABC):
             check_choice("scale for the spatial effects:", scale, ("model",))
             target = "signal"
         scales = self._scales(scale, target)
-        places = Target.of(new, sample, trend=not effects, responses=[own.name for own in scales])
-        drawing = Drawing(np.random.default_rng(seed), seed, target, conditional, neighbors)
+        places = PredictionLocations.of(new, sample, trend=not effects, responses=[own.name for own in scales])
+        drawing = SimulationOptions(np.random.default_rng(seed), seed, target, conditional, neighbors)
         values = self._drawn(places, draws, drawing, scales, block, progress)
         is_pinned = conditional and block is None and not effects
         if is_pinned and (data := self._data_at(places.sites, places.design, target)) is not None:
@@ -428,7 +434,7 @@ class DistributionMethods(ABC):
             [5.4, 5.5, 5.7]
         """
         check_choice("target", target, TARGETS)
-        request = aggregating.Request(
+        request = aggregating.AggregateOptions(
             statistic=statistic,
             scales=self._scales(scale),
             threshold=threshold,

@@ -28,14 +28,14 @@ from jaxgeo.inference.estimation.likelihood_fitting import GaussianLikelihood
 from jaxgeo.inference.nonstationary.sample_fit import residuals_under
 from jaxgeo.latent.deviance import Deviance
 from jaxgeo.prediction.scoring import normal_crps
-from jaxgeo.prediction.validation.block_validation import Trial
+from jaxgeo.prediction.validation.block_validation import GapValidation
 
 _HELD_OUT = 3000  # the most sites that are held out
 _BRIDGED = 0.85  # the correlation across the gaps above which one structure is enough
 _GAIN = 0.005  # the share of the score that each further step from the plain model must save
 
 
-class Choice(NamedTuple):
+class GapChoice(NamedTuple):
     """A chosen covariance, with the way in which the trend is to be estimated."""
 
     model: Covariance
@@ -97,14 +97,16 @@ def _held_out(model: Covariance, data: tuple[Array, ...], held: Array, neighbour
     return observed - local.mean[:, 0], local.variance
 
 
-def _as_nested(choice: Choice) -> Covariance:
+def _as_nested(choice: GapChoice) -> Covariance:
     """The chosen model as two structures and a nugget, so that all choices share their compiled code."""
     first, *rest = choice.model.parts
     second = rest[0] if choice.is_nested else Exponential(0.0, 1.0)
     return in_closed_form(jax.tree.map(float, first + second + Nugget(choice.model.nugget)))
 
 
-def _score(choice: Choice, likelihood: GaussianLikelihood, loss: Deviance, trial: Trial, local_trend: bool) -> float:
+def _score(
+    choice: GapChoice, likelihood: GaussianLikelihood, loss: Deviance, trial: GapValidation, local_trend: bool
+) -> float:
     """The mean continuous ranked probability score of a choice at the held-out sites."""
     model = _as_nested(choice)
     values = likelihood.residuals
@@ -124,7 +126,7 @@ def across_gaps(
     local_trend: bool,
     shown: SilentBar,
     nested: bool = True,
-) -> Choice | None:
+) -> GapChoice | None:
     """The choice that predicts best across the gaps, or None if nothing improves on a `single` isotropic structure.
 
     That structure is by default exponential. With `local_trend` each neighbourhood estimates its own coefficients, as
@@ -135,23 +137,23 @@ def across_gaps(
     structure = single.parts[0]
     if np.exp(-gap / structure.range) > _BRIDGED:  # type: ignore[attr-defined]
         return None
-    trial = Trial.of(likelihood.sites, gap, _HELD_OUT)
+    trial = GapValidation.of(likelihood.sites, gap, _HELD_OUT)
     if not trial:
         return None
     exact = exact or likelihood.deviance()
 
-    def forms(plain: Covariance, loss: Deviance, least_squares: bool) -> Iterator[Choice]:
-        yield Choice(plain, least_squares)
+    def forms(plain: Covariance, loss: Deviance, least_squares: bool) -> Iterator[GapChoice]:
+        yield GapChoice(plain, least_squares)
         if nested:
-            yield Choice(_nested(plain, gap, likelihood, loss, shown), least_squares)
+            yield GapChoice(_nested(plain, gap, likelihood, loss, shown), least_squares)
 
-    def choices(loss: Deviance) -> Iterator[Choice]:
+    def choices(loss: Deviance) -> Iterator[GapChoice]:
         yield from forms(single, loss, False)
         if likelihood.count and np.ptp(likelihood.design, axis=0).any():
             loss = _without_trend(loss)
             yield from forms(_single(likelihood, loss, shown), loss, True)
 
-    def cost(choice: Choice) -> float:
+    def cost(choice: GapChoice) -> float:
         """The score, with a penalty for each departure from the plain model."""
         steps = choice.is_nested + 4 * choice.least_squares  # least squares predicts worse close to the sites
         return _score(choice, likelihood, exact, trial, local_trend) * (1 + _GAIN) ** steps

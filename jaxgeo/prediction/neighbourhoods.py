@@ -162,7 +162,7 @@ class Neighbourhood:
         return neighbours
 
 
-def report_gaps(empty: np.ndarray, estimable: np.ndarray, quiet: bool) -> np.ndarray:
+def report_unpredictable(empty: np.ndarray, estimable: np.ndarray, quiet: bool) -> np.ndarray:
     """Return a mask of the values that cannot be predicted, and warn of each cause unless `quiet`.
 
     `empty` marks the locations that have no neighbour. `estimable` says where the neighbours determine the trend, and

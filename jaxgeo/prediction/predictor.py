@@ -26,10 +26,10 @@ from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import grid
 from jaxgeo.prediction.areas.blocks import Block
-from jaxgeo.prediction.distribution_methods import Asked, DistributionMethods
+from jaxgeo.prediction.distribution_methods import DistributionMethods, PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, stacked
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
-from jaxgeo.prediction.target import Target, admit
+from jaxgeo.prediction.target import PredictionLocations, open_locations
 from jaxgeo.prediction.validation.methods import ValidationMethods
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
         """Return a table with a row for each parameter."""
 
     @abstractmethod
-    def _predict(self, places: Target, asked: Asked) -> Columns:
+    def _predict(self, places: PredictionLocations, asked: PredictionOptions) -> Columns:
         """Compute the variables of `predict`, each as a (c, m) array."""
 
     @abstractmethod
@@ -104,7 +104,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
             >>> bool((fit.predict(cells, block=100)["sd"] < fit.predict(cells)["sd"]).all())
             True
         """
-        asked = Asked(level, scale, target, progress, quantiles, exceed, block)
+        asked = PredictionOptions(level, scale, target, progress, quantiles, exceed, block)
         return lazily_or_now(self._computer(asked), self.sample.asking(asked.target), new, self._names(asked))
 
     @double_precision()
@@ -139,20 +139,22 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
             {'y': 40, 'x': 29}
         """
         sample = self.sample.asking(target)
-        asked = Asked(level=level, scale=scale, target=target, progress=False, quantiles=quantiles, exceed=exceed)
-        if not isinstance(cells := admit(new, sample), Raster) or Path(path).suffix.lower() != ".nc":
+        asked = PredictionOptions(
+            level=level, scale=scale, target=target, progress=False, quantiles=quantiles, exceed=exceed
+        )
+        if not isinstance(cells := open_locations(new, sample), Raster) or Path(path).suffix.lower() != ".nc":
             raise ValueError("predict_to writes a grid to a .nc file. For anything else, use predict and jg.write.")
         stream(self._computer(asked), sample, cells, path, progress, self._names(asked))
 
-    def _names(self, asked: Asked) -> list[str]:
+    def _names(self, asked: PredictionOptions) -> list[str]:
         """The name of each response in the result, such as "log(zinc)", or "zinc" in original units."""
         return [own.name for own in scales_of(self.sample.asking(asked.target), asked.scale)]
 
-    def _computer(self, asked: Asked) -> Compute:
+    def _computer(self, asked: PredictionOptions) -> Compute:
         """Build the function that predicts at some locations, warns of any overshoot, and labels the result."""
         scales = scales_of(self.sample, asked.scale)
 
-        def compute(places: Target) -> xr.Dataset:
+        def compute(places: PredictionLocations) -> xr.Dataset:
             columns = self._predict(places, asked)
             if (counting := self.sample.counting) and self.sample.is_linked:
                 exposure = {"exposure": counting.size} if counting.size != 1 and counting.word == "exposure" else {}
@@ -165,7 +167,7 @@ class Predictor(storage.Pickled, Displayed, ValidationMethods):
 
         return compute
 
-    def _quantity(self, asked: Asked) -> str:
+    def _quantity(self, asked: PredictionOptions) -> str:
         """The word for what a model with a link function predicts, such as "rate", "probability" or "count"."""
         if asked.target == "measurement" and self.sample.counting:
             words = ["count" if own.word else "measurement" for own in self.sample.counting.each]
@@ -251,7 +253,7 @@ class Probabilistic(DistributionMethods, Predictor):
         """The distributions of the `held` rows given only the `rest`, without fitting the model again."""
         return self._given(rest)._at(held.sites, held.design, "measurement", False)
 
-    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: PredictionOptions) -> Columns:
         if held is None:
             return self._scored(self._left_out(asked.progress), self.sample, asked)
         if rest is None:
@@ -260,7 +262,7 @@ class Probabilistic(DistributionMethods, Predictor):
             found = self._apart(held, rest)
         return self._scored(found if held.errors is None else found.noisier(held.errors), held, asked)
 
-    def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
+    def _scored(self, found: Distributions, held: Sample, asked: PredictionOptions) -> Columns:
         """Summarise the distributions of held-out rows, and score them against the observations."""
         found = found.shifted(held.offset)
         return self._answers(found, asked) | found.scores(held.measured, self._scales(asked.scale, asked.target))

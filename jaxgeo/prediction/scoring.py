@@ -34,7 +34,7 @@ def rising_scores(below: np.ndarray) -> np.ndarray:
     return ndtri(below.clip(1e-13, 1 - 1e-13)) + 1e-7 * RUNGS
 
 
-def finer(rungs: np.ndarray) -> np.ndarray:
+def between_rungs(rungs: np.ndarray) -> np.ndarray:
     """Interpolate (c, q) values at the `RUNGS` monotonically, with 15 more values between each two."""
     from scipy.interpolate import PchipInterpolator  # slow to import
 
@@ -42,7 +42,7 @@ def finer(rungs: np.ndarray) -> np.ndarray:
         return PchipInterpolator(RUNGS, rungs, axis=1)(np.linspace(RUNGS[0], RUNGS[-1], 16 * (len(RUNGS) - 1) + 1))
 
 
-def along(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
+def interpolate_rows(x: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Interpolate each row of `x` linearly between increasing (c, q) `known` points and their `values`.
 
     Beyond the ends, the first and last segments are extended.
@@ -82,9 +82,9 @@ def ladder_scores(
 
     def some(rows: np.ndarray) -> np.ndarray:
         positive = (values[rows] > 0).all(axis=1, keepdims=True)  # a skewed variable is straighter in logarithms
-        grid = finer(np.where(positive, np.log(np.abs(values[rows]) + 1e-300), values[rows]))
+        grid = between_rungs(np.where(positive, np.log(np.abs(values[rows]) + 1e-300), values[rows]))
         grid = np.where(positive, np.exp(grid * positive), grid)
-        scores = finer(ndtri(below[rows].clip(1e-12, 1 - 1e-12)))
+        scores = between_rungs(ndtri(below[rows].clip(1e-12, 1 - 1e-12)))
         own = observed[rows]
         pit = ndtr([np.interp(value, x, y, -np.inf, np.inf) for value, x, y in zip(own, grid, scores, strict=True)])
         sign = 1 if scale.rises else -1

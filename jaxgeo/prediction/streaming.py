@@ -15,13 +15,13 @@ from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files import hdf5
 from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.netcdf import conventional
-from jaxgeo.prediction.target import NothingInside, Target, admit, layers_for
+from jaxgeo.prediction.target import NothingInside, PredictionLocations, layers_for, open_locations
 
 SLAB = 500_000  # about how many cells are predicted and written at a time
-Compute = Callable[[Target], xr.Dataset]
+Compute = Callable[[PredictionLocations], xr.Dataset]
 
 
-def _blank(target: Target, like: xr.DataArray) -> xr.DataArray:
+def _blank(target: PredictionLocations, like: xr.DataArray) -> xr.DataArray:
     """A result that is NaN everywhere in the layout of `target`, with the same further dimensions as `like`."""
     further = {str(dim): like[dim].values for dim in like.dims if dim not in ("site", "response")}
     return target.array(np.empty((0, len(target.responses), *map(len, further.values()))), **further)
@@ -31,13 +31,13 @@ def _blockwise(
     compute: Compute, sample: Sample, grid: Raster, responses: list[str] | None = None
 ) -> Callable[[xr.Dataset], xr.Dataset]:
     """Adapt `compute` to take a part of a grid, which may lie wholly outside the study area."""
-    probe = compute(Target.at(sample.table.iloc[:1], sample, responses=responses))
+    probe = compute(PredictionLocations.at(sample.table.iloc[:1], sample, responses=responses))
     form = grid.part(xr.Dataset())  # an empty part, so that dask's tasks do not carry the whole grid
 
     @double_precision()
     def block(part: xr.Dataset) -> xr.Dataset:
         try:
-            return compute(Target.at(form.part(part), sample, responses=responses))
+            return compute(PredictionLocations.at(form.part(part), sample, responses=responses))
         except NothingInside as outside:
             return xr.Dataset({name: _blank(outside.target, x) for name, x in probe.items()}, attrs=probe.attrs)
 
@@ -66,9 +66,9 @@ def _labels(grid: xr.Dataset, form: xr.Dataset) -> dict[Hashable, xr.Variable]:
 
 def lazily_or_now(compute: Compute, sample: Sample, new: Places, responses: list[str] | None = None) -> xr.Dataset:
     """Apply `compute` at the locations `new`. A grid backed by dask is computed on demand, chunk by chunk."""
-    found = admit(new, sample)
+    found = open_locations(new, sample)
     if not isinstance(found, Raster) or not any(x.chunks for x in found.cells.variables.values()):
-        return compute(Target.at(found, sample, responses=responses))
+        return compute(PredictionLocations.at(found, sample, responses=responses))
     import dask.array
 
     grid = found.cells.unify_chunks()

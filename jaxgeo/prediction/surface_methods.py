@@ -17,7 +17,7 @@ from jaxgeo.covariance.convolution import north_up
 from jaxgeo.covariance.terms import WithTerms, main_field
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,7 +99,9 @@ class SurfaceMethods:
                 "again with covariance='nonstationary'."
             )
         covariates = [name for own in self.sample.random.modifiers for name in own.term.covariates]
-        places = Target.of(self._default_places(covariates) if new is None else new, self.sample, trend=False)
+        places = PredictionLocations.of(
+            self._default_places(covariates) if new is None else new, self.sample, trend=False
+        )
         variances, nuggets, squares = map_chunks(Partial(_locally, model), (places.sites,), 4096, run=apply_briefly)
         columns = {"sd": np.sqrt(variances), "nugget_sd": np.sqrt(nuggets)}
         columns |= _ellipses(squares, _ground_axes(self.sample, field, places.sites))

@@ -33,12 +33,12 @@ from jaxgeo.files.opening import open_sample, opened
 class NothingInside(ValueError):
     """The error for a grid with no cell that can be predicted. Its `target` has the layout for a result of NaN."""
 
-    def __init__(self, target: "Target"):
+    def __init__(self, target: "PredictionLocations"):
         super().__init__("No cell of the grid can be predicted: each is outside the boundary or lacks a covariate.")
         self.target = target
 
 
-def admit(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFrame | Raster:
+def open_locations(new: Places, sample: Sample, further: Sequence[str] = ()) -> pd.DataFrame | Raster:
     """Open the prediction locations, with the columns that the fit needs and any `further` ones.
 
     A grid is compared with the sites here, as a whole, before it is cut into parts.
@@ -183,7 +183,7 @@ def _amounts(table: pd.DataFrame, sample: Sample) -> np.ndarray | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class PredictionLocations:
     """The c locations that can be predicted, as arrays, with the layout by which their results are labelled."""
 
     sites: np.ndarray  # (c, d) coordinates, in the same form as `Sample.sites`
@@ -194,18 +194,20 @@ class Target:
     offset: np.ndarray | None = None  # (c, m), if a formula has one
 
     @classmethod
-    def of(cls, new: Places, sample: Sample, trend: bool = True, responses: list[str] | None = None) -> "Target":
+    def of(
+        cls, new: Places, sample: Sample, trend: bool = True, responses: list[str] | None = None
+    ) -> "PredictionLocations":
         """Open and check the prediction locations `new`.
 
         Without `trend`, the trend's covariates are not needed, and the design is zero. `responses` renames the results.
         """
-        return cls.at(admit(new, sample), sample, trend, responses)
+        return cls.at(open_locations(new, sample), sample, trend, responses)
 
     @classmethod
     def at(
         cls, found: pd.DataFrame | Raster, sample: Sample, trend: bool = True, responses: list[str] | None = None
-    ) -> "Target":
-        """Do the same as `of`, for a table or grid that `admit` has opened already, or for a part of one."""
+    ) -> "PredictionLocations":
+        """Do the same as `of`, for a table or grid that `open_locations` has opened already, or for a part of one."""
         responses = responses or sample.responses
         table, layout = _cells(found, sample, trend) if isinstance(found, Raster) else _rows(found, sample, trend)
         inside = layout.values.ravel()
@@ -316,6 +318,6 @@ def check(
     sample = open_sample(formula, data, coords, missing, time, error_variance, counting, limits, takes_terms=True)
     if new is None:
         return
-    found = admit(new, sample)
+    found = open_locations(new, sample)
     if not isinstance(found, Raster) or math.prod(found.sizes(layers_for(sample)).values()) <= 10**6:
-        Target.at(found, sample)
+        PredictionLocations.at(found, sample)

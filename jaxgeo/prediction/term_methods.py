@@ -16,7 +16,7 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import by_response
 from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_panels import panels_of
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class TermMethods(DistributionMethods):
         chosen = ChosenTerms.among(self.sample, [term] if isinstance(term, str) else term, coefficient)
         new = self.sample.table if new is None else new
         given = as_table(new) if type(new) is pd.DataFrame or isinstance(new, dict) else None
-        places = Target.of(new if given is None else chosen.placed(given), chosen)
+        places = PredictionLocations.of(new if given is None else chosen.placed(given), chosen)
         # Marks are the extra columns of a site that random terms read. The first belongs to the main field.
         if places.sites[:, chosen.marks][:, 1:].any():
             columns = self._at(places.sites, places.design, "terms", progress).summary(level)

@@ -21,11 +21,11 @@ from jaxgeo.core.messages import check_choice
 from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.prediction.distribution_methods import Asked
-from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_gaps
+from jaxgeo.prediction.distribution_methods import PredictionOptions
+from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_unpredictable
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictor import Predictor
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import KERNELS
@@ -143,7 +143,9 @@ class RBFFit(Predictor):
         units = self._data.units_of(design)
         solved = self._around.map(task, new, (new, units), np.arange(len(new)) if own else None, progress)
         self._check(solved.stable)
-        return np.where(report_gaps(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[:, None]
+        return np.where(report_unpredictable(np.zeros(len(new), bool), solved.estimable, quiet), np.nan, solved.result)[
+            :, None
+        ]
 
     def _surface(self, sites: np.ndarray, design: np.ndarray, progress: bool) -> np.ndarray:
         if self.neighbors is None:
@@ -157,7 +159,7 @@ class RBFFit(Predictor):
         solved = _deleted(*self._basis, self._data.centres, self._data.values)
         return np.where(solved.estimable, solved.result, np.nan)[: len(sample), None]
 
-    def _answers(self, surface: np.ndarray, offset: np.ndarray | None, asked: Asked) -> Columns:
+    def _answers(self, surface: np.ndarray, offset: np.ndarray | None, asked: PredictionOptions) -> Columns:
         """The columns of a result, on the scale that was asked for.
 
         There is no distribution to average over, so the surface is simply transformed back, as a median would be.
@@ -170,10 +172,10 @@ class RBFFit(Predictor):
             "prediction": scales_of(self.sample, asked.scale)[0].back(surface if offset is None else surface + offset)
         }
 
-    def _predict(self, places: Target, asked: Asked) -> Columns:
+    def _predict(self, places: PredictionLocations, asked: PredictionOptions) -> Columns:
         return self._answers(self._surface(places.sites, places.design, asked.progress), places.offset, asked)
 
-    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: PredictionOptions) -> Columns:
         if held is None:
             return self._answers(self._left_out(asked.progress), self.sample.offset, asked)
         known = self if rest is None else self._given(rest)
@@ -189,7 +191,7 @@ class RBFFit(Predictor):
             >>> fit.weights({"x": [0.0], "y": [0.0]}).sum("row").round(6).item()
             1.0
         """
-        target = Target.of(new, self.sample)
+        target = PredictionLocations.of(new, self.sample)
         sample = self.sample
         check_memory(
             24 * len(target.sites) * len(sample),
@@ -204,7 +206,7 @@ class RBFFit(Predictor):
             self._check(solved.stable)
             weights = np.zeros((len(neighbours), len(sample)))
             np.put_along_axis(weights, neighbours, solved.result, axis=1)
-            weights[report_gaps(np.zeros(len(weights), bool), solved.estimable, False)] = np.nan
+            weights[report_unpredictable(np.zeros(len(weights), bool), solved.estimable, False)] = np.nan
         return target.array(weights[:, None], row=sample.table.index.to_numpy()).rename("weight")
 
     @double_precision()

@@ -27,7 +27,7 @@ from jaxgeo.core.progress import bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise, prepare
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
-from jaxgeo.prediction.validation.block_validation import Trial
+from jaxgeo.prediction.validation.block_validation import GapValidation
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS
@@ -60,7 +60,7 @@ class Validation(NamedTuple):
         held = np.arange(len(sample))
         near = None
         most = MOST_HELD_OUT // (2 if around.layered or gap else 1)
-        if gap and (trial := Trial.of(sample.sites, gap, most)) and trial.neighbours.min() >= 0:
+        if gap and (trial := GapValidation.of(sample.sites, gap, most)) and trial.neighbours.min() >= 0:
             held, near = trial
         elif around.count is not None and around.count < len(sample) - 1:
             held = np.sort(np.random.default_rng(0).permutation(len(sample))[:most])

@@ -33,8 +33,8 @@ from jaxgeo.inference.estimation.likelihood_fitting import (
 from jaxgeo.inference.nonstationary.sample_fit import surfaces_about, usual_form
 from jaxgeo.inference.nonstationary.surfaces import SurfaceFit
 from jaxgeo.inference.priors import Prior, PriorsByName
-from jaxgeo.prediction.defaults import Chooser
-from jaxgeo.prediction.gap_choice import Choice
+from jaxgeo.prediction.defaults import CovarianceChooser
+from jaxgeo.prediction.gap_choice import GapChoice
 from jaxgeo.regression.priors import residual_variances
 
 
@@ -70,7 +70,7 @@ class ChosenForm(NamedTuple):
         return cls(found.model, reported=found.for_prediction)
 
 
-def _as_form(sample: Sample, choice: Choice, anisotropy: Anisotropy) -> ChosenForm:
+def _as_form(sample: Sample, choice: GapChoice, anisotropy: Anisotropy) -> ChosenForm:
     """The template and priors for a chosen model.
 
     Unless the user has asked for anisotropy, all its parameters but the vertical ratio are fixed at their estimates.
@@ -111,8 +111,8 @@ def _by_default(sample: Sample, anisotropy: Anisotropy, insisting: bool, progres
         anisotropy = "clear" if sample.frame.is_regional(sample.sites) else "never"
     likelihood = GaussianLikelihood.of(sample, quiet=True)
     with estimated_bar(progress, "choosing a model", USUAL_STEPS) as shown:
-        chooser = Chooser(sample, likelihood, anisotropy, anisotropy != "never", shown)
-        choice = chooser.across_gaps(chooser.single, local_trend=False) or Choice(chooser.single)
+        chooser = CovarianceChooser(sample, likelihood, anisotropy, anisotropy != "never", shown)
+        choice = chooser.across_gaps(chooser.single, local_trend=False) or GapChoice(chooser.single)
         found = chooser.surfaces(choice, insisting) if insisting or chooser.seems_nonstationary() else None
     form = _as_form(sample, choice, anisotropy)
     if found is not None:
@@ -137,10 +137,12 @@ def for_one_response(
         if is_tried(anisotropy, len(sample), len(sample.coords)):
             single = likelihood.fit([Candidate(as_template(correlation))], anisotropy, shown).model
         if untouched and correlation == "exponential":
-            choice = Chooser(sample, likelihood, anisotropy, False, shown).across_gaps(single, local_trend=False)
+            choice = CovarianceChooser(sample, likelihood, anisotropy, False, shown).across_gaps(
+                single, local_trend=False
+            )
     if choice is None and (single is None or not unstretched(single)[1]):
         return ChosenForm()
-    return _as_form(sample, choice or Choice(single), anisotropy)  # type: ignore[arg-type]
+    return _as_form(sample, choice or GapChoice(single), anisotropy)  # type: ignore[arg-type]
 
 
 def _with_surfaces(sample: Sample, form: Nonstationary, anisotropic: bool | None, progress: bool) -> ChosenForm:

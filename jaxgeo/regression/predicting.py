@@ -58,7 +58,7 @@ def positions(
     if not numbered:  # the variogram may depend on direction, so take the lags along each axis and the diagonal
         size = sample.positions.shape[1]
         directions = np.vstack([np.eye(size), np.full(size, size**-0.5)])
-        lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.evenness(sample)
+        lags = (directions[:, None] * lags[:, None]).reshape(-1, size) / nodes.time_scaling(sample)
     matrices = map_chunks(Partial(_variograms, model, lags), (draws,), 512, run=apply_briefly)
     direct = np.diagonal(matrices, axis1=2, axis2=3)
     correlations = matrices / np.sqrt(direct[..., None] * direct[..., None, :] + 1e-300)

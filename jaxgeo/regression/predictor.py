@@ -35,10 +35,10 @@ from jaxgeo.prediction.predictive.distributions import Columns, Distributions, m
 from jaxgeo.prediction.predictive.engine import Predictive
 from jaxgeo.prediction.predictive.mixture import Query
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.surface_methods import SurfaceMethods
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_methods import TermMethods
 from jaxgeo.prediction.validation.folds import indispensable, reweighted
 from jaxgeo.regression import composition, predicting
@@ -163,7 +163,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
         predictive = self._reduced("measurement", False).given(other._setting, other._around)
         return self._distributions(predictive, self._wanted(held.sites, held.design), False)
 
-    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None:
+    def _averages(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> Distributions | None:
         if self.neighbors is not None:
             return None
         areas = supports(self._signal, cells, parts)[0]
@@ -186,7 +186,7 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
             yield Scenario(self._model.at(draw).covariance, betas, data.values - betas @ data.design.T)
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         simulator = Simulator(Stacked.of(self.sample, by_row=True), self._metric, predecessors=self.neighbors)
         scenarios = self._scenarios(simulator.data, sizes, drawing.random)

@@ -22,7 +22,7 @@ from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.predictor import SCORE_DRAWS, RegressionPredictor
 from jaxgeo.regression.priors import in_order
@@ -112,7 +112,7 @@ class RegressionFit(RegressionPredictor):
         """
         self._require_field()
         check_level(level)
-        target = Target.of(self.sample.table if new is None else new, self.sample, trend=False)
+        target = PredictionLocations.of(self.sample.table if new is None else new, self.sample, trend=False)
         return target.dataset(self._at(target.sites, target.design, "effects", progress).summary(level), level=level)
 
     @double_precision()
@@ -129,7 +129,7 @@ class RegressionFit(RegressionPredictor):
             [False, True]
         """
         check_level(level)
-        target = Target.of(self.sample.table, self.sample)
+        target = PredictionLocations.of(self.sample.table, self.sample)
         values = self.sample.measured
         known = {name: np.where(name == "sd", 0 * values, values) for name in ("prediction", "sd", "lower", "upper")}
         gaps = np.flatnonzero(np.isnan(values).any(axis=1))

@@ -24,7 +24,7 @@ from jaxgeo.inference.estimation.forms import Template
 from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Weights
 from jaxgeo.prediction.simulation.simulator import check_room
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 FACTOR = "factor"
 
@@ -142,7 +142,7 @@ def simulate(
     names = Frame.of(table, names).coords
     places = table[list(names)]
     sample = open_sample(f"{FACTOR} ~ 1", places.assign(**{FACTOR: 0.0}), names)
-    check_room(draws, Target.of(new, sample).layout.size)
+    check_room(draws, PredictionLocations.of(new, sample).layout.size)
     if isinstance(weights, str) and weights == "cell":
         weights = _cell_weights(table, columns, names)
     transform = ppmt.fit(table, columns, weights=weights, seed=seed, progress=progress, **options)

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 import jaxgeo as jg
 from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 MODEL = jg.covariance.Exponential(1, 2) + jg.covariance.Nugget(0.1)
 
@@ -71,7 +71,7 @@ def test_a_natural_spline_beside_an_intercept(field, right):
 def test_several_splines_and_categories_are_estimable(field):
     fit = jg.kriging.fit("z ~ cr(u, df=4) + cr(w, df=3) + soil + soil:cr(w, df=3)", field, covariance=MODEL)
     assert len(fit.sample.terms) == 1 + 3 + 2 + 2 + 4
-    np.testing.assert_allclose(Target.of(field[:1], fit.sample).design, fit.sample.design[:1], atol=1e-13)
+    np.testing.assert_allclose(PredictionLocations.of(field[:1], fit.sample).design, fit.sample.design[:1], atol=1e-13)
 
 
 @pytest.mark.parametrize(

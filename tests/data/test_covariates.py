@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import jaxgeo as jg
 from jaxgeo.data.sample import Sample
 from jaxgeo.files import encoding
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from tests.outcomes import result_or_clear_error
 
 XY = ("x", "y")
@@ -68,7 +68,7 @@ def test_new_places_may_come_from_a_csv_file(field, tmp_path, name):
     data = field.assign(kind=(CATEGORIES | NUMBERS | FLAGS)[name])
     data.to_csv(tmp_path / "new.csv", index=False)
     sample = Sample.of("z ~ kind", data, XY)
-    np.testing.assert_array_equal(Target.of(tmp_path / "new.csv", sample).design, sample.design)
+    np.testing.assert_array_equal(PredictionLocations.of(tmp_path / "new.csv", sample).design, sample.design)
 
 
 def test_what_text_dates_and_orders_mean_in_a_term(field):
@@ -77,9 +77,9 @@ def test_what_text_dates_and_orders_mean_in_a_term(field):
     expected = np.column_stack([2 * CODES, CODES == 1, CODES == 2, CODES > 0, CODES - CODES.mean()])
     sample = Sample.of(formula, data, XY)
     np.testing.assert_allclose(sample.design, expected, atol=1e-9)
-    np.testing.assert_allclose(Target.of(data.astype({"grade": str}), sample).design, expected, atol=1e-9)
+    np.testing.assert_allclose(PredictionLocations.of(data.astype({"grade": str}), sample).design, expected, atol=1e-9)
     with pytest.raises(ValueError, match=r"'day' are ambiguous: '01/03/2021' in row 0"):
-        Target.of(data[:1].assign(day="01/03/2021"), sample)
+        PredictionLocations.of(data[:1].assign(day="01/03/2021"), sample)
     with pytest.warns(jg.JaxgeoWarning, match="too many to be categories"):
         assert Sample.of("z ~ n", field.assign(n=field.index.astype(str)), XY).terms == ["Intercept", "n"]
 

@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 import jaxgeo as jg
 from jaxgeo.data.formulas.functions import FUNCTIONS
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from tests.outcomes import result_or_clear_error
 
 XY = ("x", "y")
@@ -95,13 +95,15 @@ def test_what_is_outside_the_language_or_unbounded_is_refused(field, term, messa
 def test_a_row_of_the_design_does_not_depend_on_the_other_rows(field, term):
     sample = Sample.of(f"w ~ {term}", field, XY)
     for rows in ([7], [3, 30], slice(10)):
-        np.testing.assert_allclose(Target.of(field.iloc[rows], sample).design, sample.design[rows], atol=1e-13)
+        np.testing.assert_allclose(
+            PredictionLocations.of(field.iloc[rows], sample).design, sample.design[rows], atol=1e-13
+        )
 
 
 def test_a_spline_goes_on_past_its_knots_with_a_warning(field):
     sample, new = Sample.of("w ~ bs(u, knots=[0])", field, XY), field[:3].assign(u=[-5, 0.5, 4])
     with pytest.warns(jg.JaxgeoWarning, match="'u' lies beyond the spline's knots .* rows 0, 2"):
-        design = Target.of(new, sample).design
+        design = PredictionLocations.of(new, sample).design
     knots = np.r_[[field.u.min()] * 4, 0, [field.u.max()] * 4]
     np.testing.assert_allclose(design[:, 1:], BSpline.design_matrix(new.u, knots, 3, True).toarray()[:, 1:], atol=1e-12)
 
@@ -156,7 +158,9 @@ def test_no_formula_reaches_anything_outside_the_language(watched, field, left, 
         with result_or_clear_error():
             sample = Sample.of(f"{left} ~ {right}", field, XY)
             assert np.isfinite(sample.values).all() and np.isfinite(sample.design).all()
-            np.testing.assert_allclose(Target.of(field[5:7], sample).design, sample.design[5:7], rtol=1e-9, atol=1e-9)
+            np.testing.assert_allclose(
+                PredictionLocations.of(field[5:7], sample).design, sample.design[5:7], rtol=1e-9, atol=1e-9
+            )
     finally:
         events, EVENTS = EVENTS, None
     limits = ("memory.max", "memory.limit_in_bytes")  # a container's, which every fit reads

@@ -5,7 +5,7 @@ import xarray as xr
 
 import jaxgeo as jg
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 XY = ("x", "y")
 
@@ -14,7 +14,7 @@ def test_transforms_and_categories_are_rebuilt_at_new_sites(field):
     sample = Sample.of("log(z) / 2 ~ center(u) + soil + I(x**2)", field, XY)
     np.testing.assert_allclose(sample.values[:, 0], np.log(field["z"]) / 2)
     assert sample.terms == ["Intercept", "center(u)", "soil[T.loam]", "soil[T.sand]", "I(x ** 2)"]
-    np.testing.assert_allclose(Target.of(field.iloc[[5, 3]], sample).design, sample.design[[5, 3]])
+    np.testing.assert_allclose(PredictionLocations.of(field.iloc[[5, 3]], sample).design, sample.design[[5, 3]])
 
 
 def test_integer_codes_are_categories_on_request_and_integers_do_not_overflow(meuse):
@@ -22,7 +22,7 @@ def test_integer_codes_are_categories_on_request_and_integers_do_not_overflow(me
     sample = Sample.of("zinc ~ C(ffreq) + I(y**2)", data, XY)
     assert sample.terms[1:3] == ["C(ffreq)[T.2]", "C(ffreq)[T.3]"]
     np.testing.assert_array_equal(sample.design[:, 3], data["y"].astype(float) ** 2)
-    np.testing.assert_array_equal(Target.of(data.astype(float), sample).design, sample.design)
+    np.testing.assert_array_equal(PredictionLocations.of(data.astype(float), sample).design, sample.design)
 
 
 @pytest.mark.parametrize("name", ["soil depth", "Y.1", "höhe", "depth (m)"])
@@ -76,7 +76,7 @@ def test_grids_cover_the_sites_and_keep_their_axes(field):
     assert list(grid.sizes) == ["y", "x"]
     assert grid.x[0] == field["x"].min() and grid.x[-2] < field["x"].max() <= grid.x[-1]
     sample = Sample.of("z ~ x", field, XY)
-    target = Target.of(grid, sample)
+    target = PredictionLocations.of(grid, sample)
     labelled = target.array(target.design[:, 1:])
     assert labelled.dims == ("y", "x")
     np.testing.assert_array_equal(labelled, np.broadcast_to(grid.x, labelled.shape))
@@ -87,7 +87,7 @@ def test_grids_cover_the_sites_and_keep_their_axes(field):
 
 def test_rasters_may_be_transposed_and_masked(field):
     u = xr.DataArray([[1, 2], [3, np.nan], [5, 6]], {"x": [0, 1, 2], "y": [9, 8]}, ("x", "y"), name="u")
-    target = Target.of(u, Sample.of("z ~ u", field, XY))
+    target = PredictionLocations.of(u, Sample.of("z ~ u", field, XY))
     xr.testing.assert_equal(target.array(target.design[:, 1:]), u.T)
 
 

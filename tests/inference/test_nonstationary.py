@@ -22,7 +22,7 @@ from jaxgeo.inference.estimation.vecchia_terms import LocalTerms
 from jaxgeo.inference.nonstationary import likelihood
 from jaxgeo.inference.nonstationary.lattice import Basis, Lattice
 from jaxgeo.inference.nonstationary.penalty import Quadratic, _evidence
-from jaxgeo.prediction.defaults import Chooser
+from jaxgeo.prediction.defaults import CovarianceChooser
 from tests.surveys import anywhere, drawn, lines, measured, rising, surface, uneven
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -42,7 +42,7 @@ def exact_loss(model, terms):
 
 def chooser(table, anisotropy="clear"):
     sample = open_sample("v ~ 1", table, ("x", "y"))
-    return Chooser(sample, GaussianLikelihood.of(sample), anisotropy, True, SilentBar())
+    return CovarianceChooser(sample, GaussianLikelihood.of(sample), anisotropy, True, SilentBar())
 
 
 @pytest.mark.parametrize("structure", [Exponential(2, 3), Matern(2, 3, 1.5), Matern(2, 3, 2.5), Spherical(2, 9)])

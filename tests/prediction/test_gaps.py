@@ -6,7 +6,7 @@ import jaxgeo as jg
 from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import Layers, Sectors, spacing
 from jaxgeo.covariance import Exponential, Nugget
-from jaxgeo.prediction.validation.block_validation import Trial
+from jaxgeo.prediction.validation.block_validation import GapValidation
 from tests.surveys import anywhere, boreholes, error, lines, measured, surface
 
 
@@ -52,7 +52,7 @@ def test_only_gaps_far_above_the_spacing_count():
 
 def test_held_out_sites_are_about_as_far_from_their_neighbours_as_a_map_is():
     sites = lines(5, 500)
-    held, near = Trial.of(sites, 72, 500)
+    held, near = GapValidation.of(sites, 72, 500)
     nearest = np.linalg.norm(sites[near] - sites[held, None], axis=2).min(axis=1)
     assert 0.5 < np.sqrt(np.mean(nearest**2)) / 72 < 1.5
 

@@ -128,6 +128,6 @@ def test_a_time_slice_is_that_of_all_the_draws():
 def test_the_fewest_groups_that_cancel_are_found():
     errors = np.random.default_rng(0).normal(0, 30, (40, 3, 200))
     errors[7, 1] = -(errors[21, 0] + 2 * errors[21, 2]) / 5
-    weights, left = sparse_weights.fewest(errors, np.array([21]), 0, 1.0)
+    weights, left = sparse_weights.sparse_weights_for(errors, np.array([21]), 0, 1.0)
     np.testing.assert_allclose(weights[[7, 21, 21], [1, 0, 2]], np.array([5, 1, 2]) / 8, atol=1e-6)
     assert left < 1e-3

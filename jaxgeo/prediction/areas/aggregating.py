@@ -21,17 +21,17 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import in_words
 from jaxgeo.files.opening import opened
-from jaxgeo.prediction.areas.area_means import Job, Mappable, Quantity
+from jaxgeo.prediction.areas.area_means import AreaEstimator, Mappable, Quantity
 from jaxgeo.prediction.areas.grouping import CellGroup, Grouping
 from jaxgeo.prediction.areas.zones import Outlines, Overlay, Zone
 from jaxgeo.prediction.predictive.distributions import Columns, report_unstable
-from jaxgeo.prediction.target import NothingInside, Target, admit
+from jaxgeo.prediction.target import NothingInside, PredictionLocations, open_locations
 
 _COLUMNS = ("prediction", "median", "sd", "lower", "upper")
 
 
 @dataclass(frozen=True)
-class Request:
+class AggregateOptions:
     """The options of `aggregate`, which are checked here. `DistributionMethods.aggregate` says what each means."""
 
     statistic: str
@@ -70,7 +70,7 @@ class Request:
         return [*usual, *(f"exceedance_{z:.12g}" for z in self.exceed)]
 
 
-def _has_nugget(request: Request, sample: Sample) -> bool:
+def _has_nugget(request: AggregateOptions, sample: Sample) -> bool:
     """Whether the quantity includes the nugget. With a link function, it is by default part of the rate or mean."""
     if sample.is_linked and request.target == "measurement":
         raise ValueError(
@@ -82,7 +82,7 @@ def _has_nugget(request: Request, sample: Sample) -> bool:
     return request.target == "measurement"
 
 
-def _weighted(request: Request, sample: Sample, over: Places | None) -> Request:
+def _weighted(request: AggregateOptions, sample: Sample, over: Places | None) -> AggregateOptions:
     """The request with the cells' trials or exposure as its weights, if it is for a total of counts and has none."""
     if request.weights or request.statistic != "total" or sample.counting is None:
         return request
@@ -112,7 +112,7 @@ class _Summing:
         repeated: whether any cell has occurred more often in a group than the group has times.
     """
 
-    def __init__(self, field: Mappable, sample: Sample, overlay: Overlay, request: Request):
+    def __init__(self, field: Mappable, sample: Sample, overlay: Overlay, request: AggregateOptions):
         self.field = field
         self.sample = sample
         self.overlay = overlay
@@ -123,11 +123,11 @@ class _Summing:
         self.unstable = np.zeros(len(overlay.areas.labels), bool)
         self.repeated = False
 
-    def _zones(self, group: CellGroup) -> tuple[Target | None, list[Zone]]:
+    def _zones(self, group: CellGroup) -> tuple[PredictionLocations | None, list[Zone]]:
         """The group's cells that lie in some area and can be predicted, or None; and each area's zone among them."""
         group = group.within(self.overlay.touched)
         try:
-            cells = Target.at(group.cells, self.sample) if len(group.places) else None
+            cells = PredictionLocations.at(group.cells, self.sample) if len(group.places) else None
         except NothingInside:
             cells = None
         if cells is None:
@@ -147,7 +147,7 @@ class _Summing:
             return columns | labels
         weights = [zone.weights if zone.weights.any() else np.ones(len(zone.rows)) for zone in filled]
         parts = [(zone.rows, own / own.sum()) for zone, own in zip(filled, weights, strict=True)]
-        found = Job(self.field, cells, self.quantity, request.level, request.seed, progress).estimates(parts)
+        found = AreaEstimator(self.field, cells, self.quantity, request.level, request.seed, progress).estimates(parts)
         factors = np.array([[zone.weights.sum() if request.statistic == "total" else 1.0] for zone in filled])
         answers = {name: x * factors for name, x in found.columns.items()}
         for z in request.exceed:
@@ -178,7 +178,9 @@ class _Summing:
             )
 
 
-def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sample, request: Request) -> xr.Dataset:
+def _labelled(
+    answers: Columns, areas: Outlines, grouping: Grouping, sample: Sample, request: AggregateOptions
+) -> xr.Dataset:
     """Build the Dataset, labelling each area with its middle, its outline, and its cells' number and size."""
     groups = [str(key.labels.dims[0]) for key in grouping.keys]
     middles = np.array([np.vstack([polygon[0] for polygon in own]).mean(axis=0) for own in areas.polygons])
@@ -206,16 +208,16 @@ def _labelled(answers: Columns, areas: Outlines, grouping: Grouping, sample: Sam
     return georeference(xr.Dataset(variables, labels, attrs), sample.coords)
 
 
-def _cells(areas: Outlines, over: Places | None, sample: Sample, request: Request) -> pd.DataFrame | Raster:
+def _cells(areas: Outlines, over: Places | None, sample: Sample, request: AggregateOptions) -> pd.DataFrame | Raster:
     """Check the option `by`, and open the cells. By default they are a fine grid over the areas."""
     if request.by in ("area", "cells", "extent", "geometry", "response", *sample.coords, *request.names):
         raise ValueError(f"The result has its own {request.by!r}. Group by a copy that has another name.")
     if over is None and request.by:
         raise ValueError(f"by names a column of over. Give over= the cells, each with its {request.by!r}.")
-    return admit(areas.grid(sample) if over is None else over, sample, [request.by] if request.by else [])
+    return open_locations(areas.grid(sample) if over is None else over, sample, [request.by] if request.by else [])
 
 
-def aggregate(field: Mappable, areas: Areas, over: Places | None, request: Request) -> xr.Dataset:
+def aggregate(field: Mappable, areas: Areas, over: Places | None, request: AggregateOptions) -> xr.Dataset:
     """Compute the result of `aggregate` for the fit `field`."""
     request = _weighted(request, field.sample, over)
     sample = replace(field.sample, carried=(request.weights,)) if request.weights else field.sample

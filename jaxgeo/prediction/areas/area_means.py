@@ -20,8 +20,8 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import PredictionPoints
 from jaxgeo.latent.targets import Supports
 from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distributions
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
+from jaxgeo.prediction.target import PredictionLocations
 
 Part = tuple[np.ndarray, np.ndarray]  # an area's cells, and their weights, which sum to one
 _SIMULATED = 6000  # the number of simulated points that is divided among the areas
@@ -43,10 +43,10 @@ class Mappable(Protocol):
     def _at(self, sites: np.ndarray, design: np.ndarray, target: str | None, progress: bool) -> Distributions: ...
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]: ...
 
-    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> Distributions | None: ...
+    def _averages(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> Distributions | None: ...
 
     def _sizes_for_areas(self, points: int) -> list[int]: ...
 
@@ -127,11 +127,11 @@ class Estimates(NamedTuple):
         return self._replace(columns=self.columns | columns, unstable=unstable)
 
 
-class Job(NamedTuple):
+class AreaEstimator(NamedTuple):
     """The estimation of a quantity's means over areas, for one fit and one set of cells."""
 
     field: Mappable
-    cells: Target
+    cells: PredictionLocations
     quantity: Quantity
     level: float
     seed: int
@@ -192,7 +192,9 @@ class Job(NamedTuple):
         random = np.random.default_rng(self.seed)
         means = []
         with bar(self.progress, "simulating", sum(sizes)) as shown:
-            for signals in self.field._signals(self.cells.sites[used], self.cells.design[used], sizes, Drawing(random)):
+            for signals in self.field._signals(
+                self.cells.sites[used], self.cells.design[used], sizes, SimulationOptions(random)
+            ):
                 signals = signals._replace(values=self.cells.with_offset(signals.values, used))
                 means += [matrix @ values for values in self.quantity.of_draws(signals.checked(), random)]
                 shown.update(len(signals.values))
@@ -245,7 +247,9 @@ def _matrix(parts: list[Part]) -> tuple[np.ndarray, csr_array]:
     return used, csr_array((np.concatenate([weights for _, weights in parts]), columns, starts))
 
 
-def supports(signal: Callable[[np.ndarray, np.ndarray], PredictionPoints], cells: Target, parts: list[Part]) -> tuple:
+def supports(
+    signal: Callable[[np.ndarray, np.ndarray], PredictionPoints], cells: PredictionLocations, parts: list[Part]
+) -> tuple:
     """The weighted points of each area and response in turn, and the (a, m) known part of the areas' means.
 
     `signal` turns some sites and their design into the form that the fit's equations take.

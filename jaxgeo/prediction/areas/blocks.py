@@ -39,7 +39,7 @@ def offsets_of(block: Block, dimension: int, fineness: Callable[[np.ndarray], np
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
 
 
-def fewer(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def thinned_offsets(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Thin a block's points to an evenly spread subset, and return that with its weights."""
     kept, weights = thin_evenly(offsets, np.full(len(offsets), 1 / len(offsets)), _MOST_TOGETHER)
     return offsets[kept], weights

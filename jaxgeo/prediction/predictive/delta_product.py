@@ -13,7 +13,7 @@ from scipy.special import log_expit, logsumexp
 
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.prediction.predictive.distributions import Distributions, mixtures
-from jaxgeo.prediction.scoring import along, rising_scores
+from jaxgeo.prediction.scoring import interpolate_rows, rising_scores
 
 _WITHIN, _SHARES = hermegauss(7)
 _SHARES /= _SHARES.sum()
@@ -29,7 +29,7 @@ def _sliced(found: Distributions, count: int, between: float) -> tuple[np.ndarra
     scores = np.sqrt(between) * centres[:, None] + np.sqrt(1 - between) * _WITHIN
     values, below = found._ladder()[:, 0].swapaxes(0, 1)
     known = rising_scores(below)
-    nodes = along(np.broadcast_to(scores.ravel(), (len(values), scores.size)), known, values)
+    nodes = interpolate_rows(np.broadcast_to(scores.ravel(), (len(values), scores.size)), known, values)
     return weights / weights.sum(), nodes.reshape(-1, *scores.shape)
 
 

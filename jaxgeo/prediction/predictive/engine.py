@@ -83,14 +83,14 @@ class Conditional(eqx.Module):
         """Predict from a result of `factor`. With a neighbourhood, `places` begins with the (c, k) neighbours."""
 
 
-class Bank(NamedTuple):
+class NodeBank(NamedTuple):
     """A fixed number of factored nodes, of which the first `used` are real and the rest are padding."""
 
     nodes: PyTree
     used: int
 
 
-class Rule(NamedTuple):
+class ComponentWeights(NamedTuple):
     """The node, variant and weight of each component of one response's mixture. Those after `used` are padding."""
 
     node: np.ndarray
@@ -99,7 +99,7 @@ class Rule(NamedTuple):
     used: int
 
     @classmethod
-    def of(cls, weights: np.ndarray, most: int) -> "Rule":
+    def of(cls, weights: np.ndarray, most: int) -> "ComponentWeights":
         """Build the rule from (nodes, variants) weights, padded to fit the `most` components that any response has."""
         node, variant = np.nonzero(weights)
         room = max(64, 2 ** (most - 1).bit_length())
@@ -121,7 +121,7 @@ def _factor(conditional: Conditional, draws: Draws, count: int) -> PyTree:
 
 
 @Program
-def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments:
+def _moments(conditional: Conditional, bank: NodeBank, places: PlaceRows) -> Moments:
     """The moments at a chunk of locations from each node of a bank, with the nodes along a new first axis."""
     places = conditional.shared(*places)
     moments = map_first(lambda node: conditional.moments(node, *places), *bank)
@@ -129,7 +129,7 @@ def _moments(conditional: Conditional, bank: Bank, places: PlaceRows) -> Moments
 
 
 @quickly_compiled
-def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, first: int) -> tuple:
+def _gather(found: tuple | None, moments: Moments, rule: ComponentWeights, response: int, first: int) -> tuple:
     """Fill in the mean, variance and λ of the components whose nodes are in one bank, which begins at node `first`.
 
     `found` holds what the earlier banks gave, or is None for the first bank.
@@ -146,7 +146,7 @@ def _gather(found: tuple | None, moments: Moments, rule: Rule, response: int, fi
 
 
 @quickly_compiled
-def _mix(query: Query, family: ComponentForm, rule: Rule, components: tuple) -> PyTree:
+def _mix(query: Query, family: ComponentForm, rule: ComponentWeights, components: tuple) -> PyTree:
     """Evaluate the query on the mixture of these components. The locations come first in the result."""
     location, variance, powers = components
     # With few locations at a time, the components stay in the cache, and a slow search for a root delays few others.
@@ -165,8 +165,8 @@ def _answer(
     query: Query,
     family: ComponentForm,
     conditional: Conditional,
-    banks: tuple[Bank, ...],
-    rules: tuple[Rule, ...],
+    banks: tuple[NodeBank, ...],
+    rules: tuple[ComponentWeights, ...],
     offset: Array | None,
     *places: PyTree,
 ) -> list:
@@ -233,7 +233,7 @@ class Engine:
         ]
 
         def visit(batch: tuple[Draws, int]) -> Moments:
-            bank = Bank(_factor(self.conditional, *batch), batch[1])
+            bank = NodeBank(_factor(self.conditional, *batch), batch[1])
             parts = jax.device_get([_moments(self.conditional, bank, chunk) for chunk in chunks])
             return jax.tree.map(lambda x: x[: bank.used], Moments.side_by_side(parts, count))
 
@@ -241,14 +241,14 @@ class Engine:
 
     def unfactored(self, draws: Draws, responses: int) -> "Predictive":
         """A mixture with no node in use. Querying it compiles all that the real one will need, and computes little."""
-        bank = Bank(_factor(self.conditional, next(self._batches(draws))[0], 0), 0)
-        return Predictive(self, jax.device_put((bank,)), (Rule.of(np.ones((1, 1)), 1),) * responses)
+        bank = NodeBank(_factor(self.conditional, next(self._batches(draws))[0], 0), 0)
+        return Predictive(self, jax.device_put((bank,)), (ComponentWeights.of(np.ones((1, 1)), 1),) * responses)
 
     def at(self, draws: Draws, weights: np.ndarray) -> "Predictive":
         """Factor these draws, and return their mixture with (responses, draws, variants) weights."""
-        banks = on_all_cores(lambda batch: Bank(_factor(self.conditional, *batch), batch[1]), self._batches(draws))
+        banks = on_all_cores(lambda batch: NodeBank(_factor(self.conditional, *batch), batch[1]), self._batches(draws))
         most = max(int(np.count_nonzero(own)) for own in weights)
-        return Predictive(self, jax.device_put(tuple(banks)), tuple(Rule.of(own, most) for own in weights))
+        return Predictive(self, jax.device_put(tuple(banks)), tuple(ComponentWeights.of(own, most) for own in weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,8 +256,8 @@ class Predictive:
     """A posterior reduced to a few factored nodes and their weights, ready to predict at any locations."""
 
     engine: Engine
-    banks: tuple[Bank, ...]
-    rules: tuple[Rule, ...]
+    banks: tuple[NodeBank, ...]
+    rules: tuple[ComponentWeights, ...]
 
     def in_chunks_of(self, size: int) -> "Predictive":
         return replace(self, engine=replace(self.engine, size=size))

@@ -29,7 +29,7 @@ from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.likelihoods.counts import Threshold
-from jaxgeo.prediction.scoring import along, piecewise_crps
+from jaxgeo.prediction.scoring import interpolate_rows, piecewise_crps
 
 NODES, WEIGHTS = hermegauss(24)
 WEIGHTS /= WEIGHTS.sum()
@@ -54,7 +54,7 @@ class LinkDistributions(NamedTuple):
 
     def at(self, scores: np.ndarray) -> np.ndarray:
         """The (c, j) values of η at these (j,) or (c, j) normal scores."""
-        return along(np.broadcast_to(scores, (len(self.etas), scores.shape[-1])), self.scores, self.etas)
+        return interpolate_rows(np.broadcast_to(scores, (len(self.etas), scores.shape[-1])), self.scores, self.etas)
 
     def take(self, rows: np.ndarray) -> "LinkDistributions":
         return LinkDistributions(self.families, *(np.asarray(x)[rows] for x in self[1:]))
@@ -153,7 +153,7 @@ class CountValues(_Discrete):
         first, second, shift = threshold
         gaps = _STEPS * np.sqrt(1 / first + 1 / second)
         density = np.exp(first * gaps - (first + second) * np.log1p(np.expm1(gaps) * first / (first + second)))
-        eta_below = ndtr(along(shift + gaps, self.outline.etas, self.outline.scores))
+        eta_below = ndtr(interpolate_rows(shift + gaps, self.outline.etas, self.outline.scores))
         return (density * eta_below).sum(axis=1) / density.sum(axis=1)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:

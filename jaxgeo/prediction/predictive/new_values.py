@@ -29,7 +29,7 @@ from jaxgeo.prediction.predictive.marginals import (
     Marginals,
     NormalMixtures,
 )
-from jaxgeo.prediction.scoring import finer, rising_scores
+from jaxgeo.prediction.scoring import between_rungs, rising_scores
 
 _CHUNK = 1024  # the number of locations that are computed at a time
 _MOST_KEPT = 4096  # the most locations whose distributions are cached
@@ -184,8 +184,10 @@ class NewValues(MeasuredValues):
     def _outline(self, rows: slice) -> LinkDistributions:
         """The distributions of η at some rows, interpolated finely between the `_rungs`."""
         etas, below = self._rungs[rows].swapaxes(0, 1)
-        scores = finer(rising_scores(below))
-        return LinkDistributions(self.families, self.sizes[rows, None], finer(etas), scores, self._present[rows])
+        scores = between_rungs(rising_scores(below))
+        return LinkDistributions(
+            self.families, self.sizes[rows, None], between_rungs(etas), scores, self._present[rows]
+        )
 
     def _marginals(self, rows: slice) -> Marginals:
         """The distributions of new values at some rows, in the class that suits the likelihood."""

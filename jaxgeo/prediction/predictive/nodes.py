@@ -29,7 +29,7 @@ from jaxgeo.data.formulas.random_layout import WITHOUT_FIELD
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictive.engine import UNFACTORED, ComponentForm, Moments
 from jaxgeo.prediction.predictive.mixture import Mixture
-from jaxgeo.prediction.predictive.sparse_weights import fewest
+from jaxgeo.prediction.predictive.sparse_weights import sparse_weights_for
 
 MEAN, SD = 0.005, 0.0025  # the tolerances of the mean and the sd, in predictive sds
 _SCORES = np.array([-2.9, -1.96, 0, 1.96, 2.9])  # the normal scores of the quantiles that are compared
@@ -87,7 +87,7 @@ class ChosenNodes(NamedTuple):
     weights: np.ndarray  # (responses, draws, variants)
 
 
-def evenness(sample: Sample) -> np.ndarray:
+def time_scaling(sample: Sample) -> np.ndarray:
     """The factor for each coordinate that makes one time step as long as the spacing of the sites."""
     factors = np.ones(sample.positions.shape[1])
     factors[-1] = sample.spacing / sample.times[0] if sample.times else 1
@@ -114,7 +114,7 @@ def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple
     "terms" without the main field.
     """
     random = np.random.default_rng(0)
-    sites = sample.positions * evenness(sample)
+    sites = sample.positions * time_scaling(sample)
     design = sample.design
     rows = random.permutation(np.linspace(0, len(sites) - 1, count).round().astype(int))
     distances = np.geomspace(sample.spacing / 30, 4 * sample.spacing, count)
@@ -128,7 +128,7 @@ def probes(sample: Sample, count: int = 512, target: str | None = None) -> tuple
     nearest = Search(sites, 1).near(places)[:, 0]
     own = design[nearest]
     other = design[random.permutation(rows)]
-    places /= evenness(sample)
+    places /= time_scaling(sample)
     if sample.times:  # most maps are for times that have data
         places[:, -1] = np.where(random.uniform(size=count) < 0.7, sample.sites[rows, -1], places[:, -1])
     design = np.where(np.arange(count)[:, None] % 2 == 0, own, other + (other - design.mean(axis=0)) / 2)
@@ -317,7 +317,7 @@ def _accepted(offer: np.ndarray, examine: Examine, survey: _ExaminedDraws) -> Ch
     errors = _errors(np.concatenate(table.batches(moments, np.ones_like(moments.stretches))), mean)
     if not np.isfinite(errors).all():
         return None
-    weights, error = fewest(errors, np.arange(len(offer)), 0, 1)
+    weights, error = sparse_weights_for(errors, np.arange(len(offer)), 0, 1)
     return ChosenNodes(offer, weights[None]) if error < 1 else None
 
 
@@ -333,7 +333,9 @@ def _fewest(survey: _ExaminedDraws, effort: NodeBudget) -> ChosenNodes:
     error = 0.0
     for own, table, mean in zip(weights, survey.tables, survey.means, strict=True):
         errors = _errors(np.concatenate(table.parts[: -(-pool // _BATCH) + 1])[:pool], mean)
-        own[:], left = fewest(errors / effort.slack, np.flatnonzero(weights.any(axis=(0, 2))), effort.free, effort.aim)
+        own[:], left = sparse_weights_for(
+            errors / effort.slack, np.flatnonzero(weights.any(axis=(0, 2))), effort.free, effort.aim
+        )
         error = max(error, left)
     if error > 5:
         warn(

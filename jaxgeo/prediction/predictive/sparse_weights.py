@@ -82,7 +82,7 @@ class _Table:
         return min(((option, self.blend(option)) for option in options), key=lambda tried: tried[1].loss)
 
 
-def fewest(errors: np.ndarray, given: np.ndarray, free: int, aim: float) -> tuple[np.ndarray, float]:
+def sparse_weights_for(errors: np.ndarray, given: np.ndarray, free: int, aim: float) -> tuple[np.ndarray, float]:
     """Find sparse (groups, rows) weights for (groups, rows, features) errors, and the largest error that is left.
 
     Groups are added until that error is below 1, if possible. The `given` groups cost nothing. While fewer than `free`

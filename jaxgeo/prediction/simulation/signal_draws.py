@@ -27,7 +27,7 @@ _WEIGHTS /= _WEIGHTS.sum()
 _TABULATED = 128  # the number of values of the signal at which the mean over the nugget is tabulated
 
 
-class Drawing(NamedTuple):
+class SimulationOptions(NamedTuple):
     """The options of a simulation, as `simulate` describes them. The defaults are those that `aggregate` uses."""
 
     random: np.random.Generator

@@ -29,7 +29,7 @@ from jaxgeo.data.stacking import PredictionPoints, Stacked
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.simulation.sequential import Path
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals, Warp, nuggets_at
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions, Warp, nuggets_at
 
 LARGEST_EXACT = 3000  # the most values in a realisation that are drawn exactly by default
 
@@ -98,7 +98,7 @@ class Simulator:
     neighbors: int | None = None
     predecessors: int | None = None
 
-    def _plan(self, wanted: PredictionPoints, values: int, drawing: Drawing) -> tuple[int | None, np.ndarray]:
+    def _plan(self, wanted: PredictionPoints, values: int, drawing: SimulationOptions) -> tuple[int | None, np.ndarray]:
         """The number of neighbours to draw from, or None to draw exactly; and the sites that exact draws use."""
         asked = self.neighbors if drawing.neighbors is None else drawing.neighbors
         size = len(self.data.values)
@@ -114,7 +114,7 @@ class Simulator:
         return AUTOMATIC_NEIGHBOURS if too_many else None, near
 
     def _exact(
-        self, scenarios: list[Scenario], sites: np.ndarray, new: np.ndarray, signal: bool, drawing: Drawing
+        self, scenarios: list[Scenario], sites: np.ndarray, new: np.ndarray, signal: bool, drawing: SimulationOptions
     ) -> Iterator[tuple[Scenario, np.ndarray]]:
         """Yield each scenario with exact draws of its field at the `new` points, conditioned on these `sites`."""
         given, rows = self.data.at_sites(sites if drawing.conditional else sites[:1])
@@ -137,7 +137,7 @@ class Simulator:
         known: np.ndarray,
         count: int,
         signal: bool,
-        drawing: Drawing,
+        drawing: SimulationOptions,
     ) -> Iterator[tuple[Scenario, np.ndarray]]:
         """Yield each scenario with sequential draws of its field at the points that are not `known`."""
         data = self.data
@@ -163,7 +163,11 @@ class Simulator:
             yield own, walk.realise(path.first, own.standardised[:, given], normals, drawing.progress)
 
     def signals(
-        self, scenarios: Iterable[Scenario], wanted: PredictionPoints, drawing: Drawing, known: np.ndarray | None = None
+        self,
+        scenarios: Iterable[Scenario],
+        wanted: PredictionPoints,
+        drawing: SimulationOptions,
+        known: np.ndarray | None = None,
     ) -> Iterator[Signals]:
         """Yield draws of the signal at distinct locations, for one scenario after another.
 

@@ -15,14 +15,16 @@ _FOLDS = 5
 _SIDE = 2.5  # the side of a block, as a multiple of the gap
 
 
-class Trial(NamedTuple):
+class GapValidation(NamedTuple):
     """Some held-out sites, each with neighbours from outside the blocks of its fold."""
 
     held: np.ndarray  # (c,) row numbers
     neighbours: np.ndarray  # (c, k) row numbers, padded with −1
 
     @classmethod
-    def of(cls, sites: np.ndarray, gap: float, most: int, nearest: int = AUTOMATIC_NEIGHBOURS) -> "Trial | None":
+    def of(
+        cls, sites: np.ndarray, gap: float, most: int, nearest: int = AUTOMATIC_NEIGHBOURS
+    ) -> "GapValidation | None":
         """Hold out up to `most` sites, in blocks that suit this `gap`.
 
         The result is None if there are too few blocks to judge by, or if one fold holds most of the sites.

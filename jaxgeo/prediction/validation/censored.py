@@ -13,7 +13,7 @@ from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 
 _SCORES, _WEIGHTS = hermegauss(11)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -87,4 +87,4 @@ def imputed(sample: Sample, given_others: Callable[[], MeasuredValues], level: f
     else:
         with hushed("too far for reweighting"):  # truncating a value to its limits undoes the reweighting
             columns = _within_limits(given_others(), sample.measured, sample.limits, level, own)
-    return Target.of(sample.table, sample, responses=[own.name]).dataset(columns, level=level)
+    return PredictionLocations.of(sample.table, sample, responses=[own.name]).dataset(columns, level=level)

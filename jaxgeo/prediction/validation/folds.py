@@ -58,7 +58,7 @@ def _at_random(units: np.ndarray, folds: int, seed: int) -> np.ndarray:
     return (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
 
 
-def dealt(units: np.ndarray, most: int, seed: int) -> np.ndarray:
+def deal_into_folds(units: np.ndarray, most: int, seed: int) -> np.ndarray:
     """The fold of each row. Each unit is a fold, but more than `most` units are dealt at random into `most` folds."""
     return units if units.max() < most else _at_random(units, most, seed)
 

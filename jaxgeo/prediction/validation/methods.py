@@ -18,9 +18,16 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.tidying import companion_columns
 from jaxgeo.files.opening import locate
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.prediction.validation.folds import MOST_FOLDS, Folds, assign_folds, dealt, units_of, validation_table
+from jaxgeo.prediction.validation.folds import (
+    MOST_FOLDS,
+    Folds,
+    assign_folds,
+    deal_into_folds,
+    units_of,
+    validation_table,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +59,7 @@ class ValidationMethods(ABC):
     sample: Sample
 
     @abstractmethod
-    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: PredictionOptions) -> Columns:
         """The (n, m) predictions and scores of the `held` rows, given the `rest`.
 
         If `rest` is None they are given all the data. If both are None, each row of the data is given the others.
@@ -100,7 +107,7 @@ class ValidationMethods(ABC):
             [0, 1, 2]
         """
         sample = self.sample
-        asked = Asked(level, scale, progress=progress)
+        asked = PredictionOptions(level, scale, progress=progress)
         scales = scales_of(sample.asking("measurement"), scale)
         singly = folds is None and block is None
         if leave_out == "value" and len(scales) > 1:
@@ -119,7 +126,7 @@ class ValidationMethods(ABC):
         columns = self._fold_by_fold(labels, asked, self._refitted) if refit else self._in_folds(labels, asked)
         return validation_table(sample, columns, scales, fold=labels)
 
-    def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: Asked, seed: int) -> pd.DataFrame:
+    def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: PredictionOptions, seed: int) -> pd.DataFrame:
         """Hold out each unit in turn, where some units are single rows.
 
         The rows that are `alone` need no new factorisation, so only the others are dealt into folds.
@@ -129,22 +136,25 @@ class ValidationMethods(ABC):
         if alone.all():
             return validation_table(self.sample, columns, scales)
         labels = np.full(len(units), -1)
-        labels[~alone] = dealt(pd.factorize(units[~alone])[0], MOST_FOLDS, seed)
+        labels[~alone] = deal_into_folds(pd.factorize(units[~alone])[0], MOST_FOLDS, seed)
         together = self._fold_by_fold(labels, asked, self._validated)
         columns = {name: np.where(alone[:, None], x, together[name]) for name, x in columns.items()}
         folds = np.where(alone, labels.max() + np.cumsum(alone), labels)
         return validation_table(self.sample, columns, scales, fold=pd.factorize(folds)[0])
 
-    def _by_value(self, asked: Asked) -> Columns:
+    def _by_value(self, asked: PredictionOptions) -> Columns:
         """Predict each value from all the others, including the other responses of its row, if the fit can."""
         raise ValueError("leave_out='value' is for cokriging. Here, set values to NaN and use impute.")
 
-    def _in_folds(self, labels: np.ndarray, asked: Asked) -> Columns:
+    def _in_folds(self, labels: np.ndarray, asked: PredictionOptions) -> Columns:
         """Predict each fold from the others. A fit may override this with a quicker way."""
         return self._fold_by_fold(labels, asked, self._validated)
 
     def _fold_by_fold(
-        self, labels: np.ndarray, asked: Asked, answer: Callable[[Sample, Sample, Asked], Columns]
+        self,
+        labels: np.ndarray,
+        asked: PredictionOptions,
+        answer: Callable[[Sample, Sample, PredictionOptions], Columns],
     ) -> Columns:
         """Collect `answer(held, rest, asked)` over the folds. Rows with the label −1 are never held out."""
         sample = self.sample
@@ -160,7 +170,7 @@ class ValidationMethods(ABC):
                 columns.setdefault(name, np.empty(sample.values.shape))[labels == fold] = values
         return columns
 
-    def _refitted(self, held: Sample, rest: Sample, asked: Asked) -> Columns:
+    def _refitted(self, held: Sample, rest: Sample, asked: PredictionOptions) -> Columns:
         """Repeat the whole fit on the `rest`, and predict the `held` rows from it."""
         if (call := vars(self).get("_call")) is None:
             raise ValueError("A fit that was loaded or thinned cannot be repeated. Fit it again, or leave refit out.")
@@ -195,7 +205,7 @@ class ValidationMethods(ABC):
         ]
         held = self.sample.like(locate(data, self.sample.coords, list(filter(None, needs)))[0])
         scales = scales_of(self.sample.asking("measurement"), scale)
-        return validation_table(held, self._validated(held, None, Asked(level, scale)), scales)
+        return validation_table(held, self._validated(held, None, PredictionOptions(level, scale)), scales)
 
     def plot_diagnostics(
         self, folds: Folds = None, *, block: float | None = None, leave_out: str | None = None, scale: str = "model"

@@ -9,8 +9,8 @@ from jaxgeo.latent.site_effects import with_site_columns
 from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues, NormalValues
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression.glm.result import CountFit
 
 
@@ -37,15 +37,15 @@ class CensoredFit(CountFit):
     def _new_values(self, link: Distributions, sizes: np.ndarray) -> MeasuredValues:
         return NormalValues(link.ask, lost=link.lost)
 
-    def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+    def _asked_at(self, places: PredictionLocations, target: str | None, progress: bool) -> Distributions:
         return DistributionMethods._asked_at(self, places, target, progress)
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         for signals in super()._signals(sites, design, sizes, drawing._replace(target="signal")):
             assert signals.parameters is not None
             yield signals._replace(nugget=np.reshape(signals.parameters["tau2"], (-1, 1, 1, 1)))
 
-    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+    def _measured(self, signals: Signals, places: PredictionLocations, drawing: SimulationOptions) -> Signals:
         return DistributionMethods._measured(self, signals, places, drawing)

@@ -16,13 +16,13 @@ from jaxgeo.data.delta_sample import TwoPartSample
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.delta_product import log_of_product
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.predictive.new_values import NewValues
 from jaxgeo.prediction.predictor import Probabilistic
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.validation import censored
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.tables import scalars
@@ -199,7 +199,7 @@ class DeltaFit(Probabilistic):
         lost = np.isnan(chance) | (False if log_mean.lost is None else log_mean.lost.ravel())
         return replace(amounts, present=np.nan_to_num(chance, nan=0.5), lost=lost)
 
-    def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+    def _asked_at(self, places: PredictionLocations, target: str | None, progress: bool) -> Distributions:
         if target != "measurement":
             return super()._asked_at(places, target, progress)
         log_odds, log_mean = self._of_parts(places.sites, places.design, target, progress)
@@ -219,7 +219,7 @@ class DeltaFit(Probabilistic):
         log_mean = _merged(self.positive._left_out(progress), at_zeros, is_positive)
         return self._new_values(self.presence._left_out(progress), log_mean, sample.offset)
 
-    def _validated(self, held: Sample | None, rest: Sample | None, asked: Asked) -> Columns:
+    def _validated(self, held: Sample | None, rest: Sample | None, asked: PredictionOptions) -> Columns:
         if held is None:
             held = self.sample
             values = self._given_the_others(asked.progress)
@@ -245,7 +245,7 @@ class DeltaFit(Probabilistic):
         return None
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         """Yield draws of the log mean amount. For a measurement, the log positive mean is stacked beside it."""
         places = zip(self._parts.values(), self.sample.in_parts(sites, design), strict=True)
@@ -256,7 +256,7 @@ class DeltaFit(Probabilistic):
             values = np.concatenate([log_mean, positive.values], axis=-1) if is_measured else log_mean
             yield Signals(values, parameters=positive.parameters)
 
-    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+    def _measured(self, signals: Signals, places: PredictionLocations, drawing: SimulationOptions) -> Signals:
         if drawing.target != "measurement":
             return signals
         log_mean, positive = np.split(signals.values, 2, axis=-1)

@@ -13,13 +13,13 @@ from jaxgeo.core.messages import check_level
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import by_response, with_response_coordinate
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.predictive.multivariate import SideBySide
 from jaxgeo.prediction.predictive.new_values import NewValues
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
-from jaxgeo.prediction.target import Target
-from jaxgeo.prediction.validation.folds import dealt, validation_table
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
+from jaxgeo.prediction.target import PredictionLocations
+from jaxgeo.prediction.validation.folds import deal_into_folds, validation_table
 from jaxgeo.regression.glm.predictor import variants_of
 from jaxgeo.regression.glm.result import CountFit
 
@@ -83,12 +83,12 @@ class JointFit(CountFit):
             ]
         )
 
-    def _sizes_at(self, places: Target) -> np.ndarray:
+    def _sizes_at(self, places: PredictionLocations) -> np.ndarray:
         if places.amounts is not None:
             return places.amounts
         return np.tile([own.size for own in self._counting.parts], (len(places.sites), 1))
 
-    def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
+    def _scored(self, found: Distributions, held: Sample, asked: PredictionOptions) -> Columns:
         """Score the held-out rows. A missing value is given a valid stand-in, whose scores are dropped afterwards."""
         values = self._new_values(found.shifted(held.offset), held.sizes)
         asked = replace(asked, target="measurement")
@@ -108,11 +108,11 @@ class JointFit(CountFit):
         parts = [mixtures(weights[:, own], means[:, own], sds[:, own] ** 2, self._lost) for own in numbers.T]
         return SideBySide.of(parts)
 
-    def _by_value(self, asked: Asked) -> Columns:
+    def _by_value(self, asked: PredictionOptions) -> Columns:
         return self._validated(None, None, asked)
 
-    def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: Asked, seed: int) -> pd.DataFrame:
-        labels = dealt(units, _FOLDS, seed)
+    def _mostly_alone(self, units: np.ndarray, alone: np.ndarray, asked: PredictionOptions, seed: int) -> pd.DataFrame:
+        labels = deal_into_folds(units, _FOLDS, seed)
         scales = self._scales(asked.scale, "measurement")
         return validation_table(self.sample, self._in_folds(labels, asked), scales, fold=labels)
 
@@ -135,10 +135,12 @@ class JointFit(CountFit):
         found = self._new_values(link, self._counting.sizes(table)).original(level, scales)
         known = np.column_stack([own.back(x) for own, x in zip(scales, sample.values.T, strict=True)])
         columns = {name: np.where(np.isnan(known), x, known * (name != "sd")) for name, x in found.items()}
-        return Target.of(table, sample, responses=[own.name for own in scales]).dataset(columns, level=level)
+        return PredictionLocations.of(table, sample, responses=[own.name for own in scales]).dataset(
+            columns, level=level
+        )
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         count = len(self.sample.formulas)
         points, designs = (x.reshape(len(sites) * count, -1) for x in self._by_response(sites, design))
@@ -149,7 +151,7 @@ class JointFit(CountFit):
                 nugget = (noise if noise.ndim == 3 else noise[..., None] * np.eye(count))[:, None]
             yield signals._replace(values=signals.values.reshape(-1, len(sites), count), nugget=nugget)
 
-    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+    def _measured(self, signals: Signals, places: PredictionLocations, drawing: SimulationOptions) -> Signals:
         if drawing.target != "measurement":
             return signals.without_nugget()
         several = self._family._at({name: x[:, None] for name, x in (signals.parameters or {}).items()})

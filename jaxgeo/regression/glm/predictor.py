@@ -25,9 +25,9 @@ from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.engine import Predictive
 from jaxgeo.prediction.predictive.new_values import MeasuredValues, NewValues
-from jaxgeo.prediction.simulation.signal_draws import Drawing, Signals
+from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator
-from jaxgeo.prediction.target import Target
+from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression.glm import predicting, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts
 from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields
@@ -168,15 +168,15 @@ class CountPredictor(RegressionFit):
         """The distributions of new measurements, from those of η and the trials or exposures in `sizes`."""
         return NewValues(link.ask, lost=link.lost, families=self._families, link=self._counting.link(""), sizes=sizes)
 
-    def _asked_at(self, places: Target, target: str | None, progress: bool) -> Distributions:
+    def _asked_at(self, places: PredictionLocations, target: str | None, progress: bool) -> Distributions:
         link = super()._asked_at(places, target, progress)
         return self._new_values(link, self._sizes_at(places)) if target == "measurement" else link
 
-    def _sizes_at(self, places: Target) -> np.ndarray:
+    def _sizes_at(self, places: PredictionLocations) -> np.ndarray:
         """The trials or the exposure at each prediction location."""
         return np.full(len(places.sites), self._counting.size) if places.amounts is None else places.amounts
 
-    def _averages(self, cells: Target, parts: list[Part], progress: bool) -> None:
+    def _averages(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> None:
         return None
 
     def _fields(self, count: int, seed: int, progress: bool) -> Fields:
@@ -212,7 +212,7 @@ class CountPredictor(RegressionFit):
         return None
 
     def _signals(
-        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: Drawing
+        self, sites: np.ndarray, design: np.ndarray, sizes: Sequence[int], drawing: SimulationOptions
     ) -> Iterator[Signals]:
         def scenario(group: np.ndarray) -> Scenario:
             parameters, betas, effects = fields.take(group)
@@ -231,7 +231,7 @@ class CountPredictor(RegressionFit):
         found = simulator.signals(scenarios, PredictionPoints.of(sites, points[:, None], design[:, None]), drawing)
         return map(Signals.without_nugget, found) if points[0, -2] else found
 
-    def _measured(self, signals: Signals, places: Target, drawing: Drawing) -> Signals:
+    def _measured(self, signals: Signals, places: PredictionLocations, drawing: SimulationOptions) -> Signals:
         if drawing.target != "measurement":
             return signals.without_nugget()
         family = self._family._at({name: x[:, None] for name, x in (signals.parameters or {}).items()})

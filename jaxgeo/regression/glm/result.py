@@ -21,7 +21,7 @@ from jaxgeo.data.stacking import Stacked
 from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.latent.site_effects import with_site_columns
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals, mixtures
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
 from jaxgeo.prediction.validation import censored
@@ -76,7 +76,7 @@ class CountFit(CountPredictor):
         effects = self.sampled_effects
         return thinned if effects is None else replace(thinned, sampled_effects=effects[:, burn::step])
 
-    def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
+    def _scored(self, found: Distributions, held: Sample, asked: PredictionOptions) -> Columns:
         values = self._new_values(found.shifted(held.offset), held.sizes)
         asked = replace(asked, target="measurement")
         columns = super()._scored(values, replace(held, offset=None), asked)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgeo.covariance.metrics import plan_in
 from jaxgeo.data.sample import Sample
 from jaxgeo.likelihoods.link_only import NEEDS_FAMILY, LinkOnly
-from jaxgeo.prediction.distribution_methods import Asked
+from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
 from jaxgeo.regression.glm.model import Cavity, Counts
@@ -60,7 +60,7 @@ class DrawsFit(CountFit):
         self._require_family()
         return super()._new_values(link, sizes)
 
-    def _scored(self, found: Distributions, held: Sample, asked: Asked) -> Columns:
+    def _scored(self, found: Distributions, held: Sample, asked: PredictionOptions) -> Columns:
         if not isinstance(self._family, LinkOnly):
             return super()._scored(found, held, asked)
         found = found.shifted(held.offset)
