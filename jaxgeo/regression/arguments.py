@@ -35,7 +35,7 @@ from jaxgeo.regression.covariance_model import REACH, Structure
 from jaxgeo.regression.glm.fitting import CountModel
 from jaxgeo.regression.priors import (
     Priors,
-    middle,
+    prior_median,
     residual_variances,
     resolve,
 )
@@ -102,7 +102,9 @@ def response_family(
         usual = Separable(FAMILIES.get(correlation, Exponential)(1.0, 1.0).anisotropic(0.0, 1.0), Exponential(1.0, 1.0))
         form = covariance if isinstance(covariance, Covariance) else usual
         claimed = {"beta", "tau2", *(own.symbol for own in parameters_of(form))}
-        likelihood = likelihood._bound({name: middle(prior) for name, prior in given.items() if name not in claimed})
+        likelihood = likelihood._bound(
+            {name: prior_median(prior) for name, prior in given.items() if name not in claimed}
+        )
     return ResponseLikelihood.of(likelihood, trials, exposure)
 
 
@@ -144,7 +146,7 @@ def structure_and_priors(
     return structure, priors
 
 
-def count_model(
+def checked_count_model(
     sample: Sample,
     correlation: str,
     model: int | None,

@@ -24,7 +24,7 @@ from jaxgeo.prediction.validation.methods import repeatable
 from jaxgeo.regression import choosing
 from jaxgeo.regression.arguments import (
     LARGEST_DENSE,
-    count_model,
+    checked_count_model,
     given_form,
     opened_sample,
     response_family,
@@ -179,7 +179,7 @@ def fit(
         if is_nonstationary:
             template = with_fitted_surfaces(sample, template, anisotropic, given, neighbors, progress)
         is_exact = sampler in ("independence", "nuts") or "W" in saved_draws(schedule.checkpoint)
-        problem = count_model(sample, correlation, model, template, given, neighbors, is_exact)
+        problem = checked_count_model(sample, correlation, model, template, given, neighbors, is_exact)
         result = problem.fit(sampler, start, schedule)
         check_bounds(result, problem.structure, problem.priors, given)
         checked_for_convergence(result, schedule)

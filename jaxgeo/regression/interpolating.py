@@ -42,14 +42,14 @@ from jaxgeo.regression import coordinates
 from jaxgeo.regression.priors import Priors
 
 FEWEST_SITES = 100  # with fewer sites, the exact sampler is as quick as interpolation
-# The number of normal values from which `is_dear` avoids the exact sampler. It draws no field, so stays quick longer.
+# The number of normal values from which the exact sampler is avoided. It draws no field, so it stays quick longer.
 _FEWEST_NORMAL = 250
 MOST_FEATURES = 5  # with more features, an interpolant needs about as many exact values as a chain does
 _TOLERANCE = 0.1  # an error with this sd in the log-likelihood moves a posterior mean by at most 0.1 of its sd
 _LENIENT_TOLERANCE = 0.3
 
 
-def is_tried(sampler: object, sites: int, saved: Draws) -> bool:
+def should_interpolate(sampler: object, sites: int, saved: Draws) -> bool:
     """Whether to try interpolation before an exact sampler.
 
     It is not tried if the `saved` draws of a checkpoint are the exact sampler's, since that sampler resumes them.
@@ -58,7 +58,7 @@ def is_tried(sampler: object, sites: int, saved: Draws) -> bool:
     return wanted and (not saved or "position" in saved)
 
 
-def is_dear(sample: Sample, rows: int) -> bool:
+def is_too_large_for_exact(sample: Sample, rows: int) -> bool:
     """Whether a model with random terms or several families has too many rows for the exact sampler to be a default."""
     is_extended = bool(sample.random) or (sample.counting is not None and len(sample.formulas) > 1)
     return is_extended and rows >= (FEWEST_SITES if sample.counting else _FEWEST_NORMAL)
@@ -159,7 +159,7 @@ def from_values(
     return found if found and found.error <= (_LENIENT_TOLERANCE if leniently else _TOLERANCE) else None
 
 
-def how(found: Interpolated, what: str = "values") -> str:
+def describe_interpolation(found: Interpolated, what: str = "values") -> str:
     """Describe the interpolation and its error, for the printed summary."""
     error = max(found.error, 0.001)
     return f"interpolated from {found.evaluations} exact {what} with an error of {error:.1g} in its logarithm"

@@ -159,7 +159,7 @@ def _engine(
     return Engine.of(FromNeighbours(setting, noise, stretches, common), ComponentForm(), *sizes, around)
 
 
-class Reduced(NamedTuple):
+class ReducedPosterior(NamedTuple):
     """A posterior that has been reduced to a few weighted nodes, with the mixture that they predict."""
 
     predictive: Predictive
@@ -186,7 +186,7 @@ def reduce(
     numbered: bool,
     progress: bool,
     rehearse: Callable[[Predictive], None] | None = None,
-) -> Reduced:
+) -> ReducedPosterior:
     """Choose the nodes that stand for the draws. The cheaper lattices of `spectral` are tried first.
 
     While the nodes are being chosen, `rehearse` is called with a dummy of the result, to compile the first prediction.
@@ -230,7 +230,7 @@ def reduce(
     effort = nodes.NodeBudget.of(len(setting.data.values), dense=around is None)
     with compiling_ahead(rehearsal):
         chosen = nodes.choose(every, examine, engine.family, len(sample.formulas), effort, progress, offers)
-    return Reduced(at_chosen(setting, engine), given, some(chosen.draws), chosen.weights, stretches)
+    return ReducedPosterior(at_chosen(setting, engine), given, some(chosen.draws), chosen.weights, stretches)
 
 
 def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tuple[Array, Array]:
@@ -241,7 +241,7 @@ def _over_areas(setting: DrawContext, areas: Supports, draw: Parameters) -> tupl
     return mean + model.mean(areas.design), variance
 
 
-def over_areas(setting: DrawContext, reduced: Reduced, supports: Supports, progress: bool) -> Distributions:
+def over_areas(setting: DrawContext, reduced: ReducedPosterior, supports: Supports, progress: bool) -> Distributions:
     """The distributions of the signal's means over areas, mixed over the nodes that were chosen for the signal."""
     used = reduced.weights.any(axis=(0, 2))
     count = len(supports.size)

@@ -130,17 +130,17 @@ class RegressionPredictor(TermMethods, Probabilistic, SurfaceMethods):
 
     def _reduce(
         self, probes: predicting.Probes, progress: bool, rehearse: Callable | None = None
-    ) -> predicting.Reduced:
+    ) -> predicting.ReducedPosterior:
         draws = self._spread(self.stats["lp"].size)
         is_numbered = self.covariance is None
         return predicting.reduce(
             self._setting, self.sample, self._around, draws, probes, is_numbered, progress, rehearse
         )
 
-    def _reduced(self, target: str, progress: bool, rehearse: Callable | None = None) -> predicting.Reduced:
+    def _reduced(self, target: str, progress: bool, rehearse: Callable | None = None) -> predicting.ReducedPosterior:
         """The cached nodes for a target: a new "measurement", the "signal", the spatial "effects" or random "terms"."""
 
-        def reduce() -> predicting.Reduced:
+        def reduce() -> predicting.ReducedPosterior:
             places = self._places(self._wanted(*nodes.probes(self.sample, target=target)))
             return self._reduce(predicting.Probes(places, target == "measurement"), progress, rehearse)
 

@@ -13,7 +13,13 @@ from jaxgeo.data.measurement_errors import ErrorColumns
 from jaxgeo.data.responses import Family, Size
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.priors import PriorsByName
-from jaxgeo.regression.arguments import count_model, given_form, opened_sample, response_family, structure_and_priors
+from jaxgeo.regression.arguments import (
+    checked_count_model,
+    given_form,
+    opened_sample,
+    response_family,
+    structure_and_priors,
+)
 from jaxgeo.regression.glm.model import Counts
 from jaxgeo.regression.observations import Observations
 from jaxgeo.regression.priors import (
@@ -84,6 +90,6 @@ def prepare(
     if isinstance(sample, TwoPartSample):
         raise ValueError("A delta model is two models. Prepare presence with family='binomial', and then the amounts.")
     if sample.counting:
-        return count_model(sample, correlation, model, template, given, neighbors, True).prepared()
+        return checked_count_model(sample, correlation, model, template, given, neighbors, True).prepared()
     structure, resolved = structure_and_priors(sample, given, model, correlation, template)
     return Observations.of(sample, count, structure.form if sample.random else template, correlation), resolved

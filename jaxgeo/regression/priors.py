@@ -145,8 +145,8 @@ def _default(name: str, sample: Sample, structure: Structure) -> Distribution:
     value = own.flattened
     low, high = declared.support
     if declared.uniform:
-        middle = value if declared.unit == "angle" else 0.0
-        return dist.Uniform(middle + declared.uniform[0], middle + declared.uniform[1], validate_args=False)
+        prior_median = value if declared.unit == "angle" else 0.0
+        return dist.Uniform(prior_median + declared.uniform[0], prior_median + declared.uniform[1], validate_args=False)
     if declared.bounds:
         least, most = declared.bounds
         most = declared.neutral if declared.neutral and value < declared.neutral else most
@@ -287,7 +287,7 @@ def given_priors(priors: PriorsByName | None) -> dict[str, Prior]:
     return given
 
 
-def middle(prior: Prior) -> np.ndarray:
+def prior_median(prior: Prior) -> np.ndarray:
     """The approximate median of a prior, or the value itself if it is fixed."""
     if isinstance(prior, Distribution):
         return np.median(prior.sample(jax.random.key(0), (101,)), axis=0)

@@ -282,7 +282,7 @@ def sample_posterior(
     if not names:
         return _with_all_fixed(posterior, schedule, terms)
     has_too_many = len(names) - 1 > interpolating.MOST_FEATURES  # the total variance needs no interpolating
-    is_expensive = has_too_many and interpolating.is_dear(sample, len(setting.data.values))
+    is_expensive = has_too_many and interpolating.is_too_large_for_exact(sample, len(setting.data.values))
     if sampler == "laplace" or (sampler == "auto" and (sample.values.size > MOST_FOR_MCMC or is_expensive)):
         with estimated_bar(schedule.progress, "fitting", 20 * len(names)) as shown:
             return _laplace(posterior, schedule, sample.spacing, terms, shown)
@@ -291,11 +291,11 @@ def sample_posterior(
         return with_drawn_beta(dict(draws), terms, schedule.random(1))
 
     saved = saved_draws(schedule.checkpoint)
-    if interpolating.is_tried(sampler, len(sample), saved):
+    if interpolating.should_interpolate(sampler, len(sample), saved):
         prior = interpolating.PriorAt(priors, posterior.centre, posterior.scale, shares=True)
         marginal = NormalMarginal.of(setting, prior, structure, terms)
         if found := interpolating.from_values(marginal, prior, len(setting.data.values), schedule):
-            name = f"independence Metropolis on the marginal likelihood, {interpolating.how(found)}"
+            name = f"independence Metropolis on the marginal likelihood, {interpolating.describe_interpolation(found)}"
             return PosteriorDraws(name, *interpolating.sample(prior, found, schedule, scalars, complete))
     if "beta_mean" in saved and saved["beta_mean"].shape[-1] == terms < setting.data.design.shape[1]:
         # Version 0.1 wrote this checkpoint, and did not pad the trend.

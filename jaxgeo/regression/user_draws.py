@@ -31,7 +31,7 @@ from jaxgeo.likelihoods.names import as_likelihood
 from jaxgeo.regression import composition
 from jaxgeo.regression.arguments import LARGEST_DENSE
 from jaxgeo.regression.glm.model import Counts, latent_sites
-from jaxgeo.regression.glm.predicting import Fields, given_effects
+from jaxgeo.regression.glm.predicting import FieldDraws, given_effects
 from jaxgeo.regression.glm.user_draws import DrawsFit
 from jaxgeo.regression.result import RegressionFit
 from jaxgeo.regression.sampling import with_drawn_beta
@@ -142,7 +142,7 @@ def _by_site(effects: np.ndarray, sample: Sample) -> np.ndarray:
     return effects[:, first]
 
 
-def _standardised(counts: Counts, draw: Fields) -> tuple[Array, Array]:
+def _standardised(counts: Counts, draw: FieldDraws) -> tuple[Array, Array]:
     """The mean square of one draw's whitened effects, which should be near 1, and the z-score of their mean."""
     system = given_effects(counts, counts.at(draw.parameters), draw.effects, with_mean=True)
     return system.misfit / system.dof, (system.coefficient_root @ system.coefficients)[0]

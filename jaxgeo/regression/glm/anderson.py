@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxgeo.core.arrays import AnyArray
 from jaxgeo.regression.glm.ep_sweep import SweepStart
-from jaxgeo.regression.glm.expectation_propagation import Pseudo
+from jaxgeo.regression.glm.expectation_propagation import PseudoData
 
 _MEMORY = 4  # the number of sweeps that are combined
 _RIDGE = 1e-3  # the ridge penalty on their weights, as a share of the last sweep's squared change
@@ -20,12 +20,12 @@ _RIDGE = 1e-3  # the ridge penalty on their weights, as a share of the last swee
 class _PastSweep(NamedTuple):
     """A sweep's pseudo-observations before it ran, its result, and the score of the parameters that it gave."""
 
-    before: Pseudo
+    before: PseudoData
     after: SweepStart
     score: AnyArray
 
 
-def _natural(pseudo: Pseudo, mean: AnyArray) -> np.ndarray:
+def _natural(pseudo: PseudoData, mean: AnyArray) -> np.ndarray:
     """The slope of each pseudo-observation's log density at the mean, and its precision."""
     return np.array([pseudo.precision * (pseudo.values - mean), pseudo.precision])
 
@@ -50,6 +50,6 @@ class Anderson:
         slope, precision = np.tensordot(weights, ends, 1)
         precision = np.clip(precision, after.pseudo.precision / 2, 2 * after.pseudo.precision)
         real = precision > 0
-        pseudo = Pseudo((mean + slope / np.where(real, precision, 1)) * real, precision)
+        pseudo = PseudoData((mean + slope / np.where(real, precision, 1)) * real, precision)
         solved = np.tensordot(weights, [step.after.solved for step in self._steps], 1)
         return SweepStart(pseudo, solved, after.moments), weights @ np.array([step.score for step in self._steps])

@@ -18,8 +18,8 @@ from jaxgeo.core.hardware.machine import one_blas_thread
 from jaxgeo.core.progress import SilentBar
 from jaxgeo.regression.glm import ep_sweep
 from jaxgeo.regression.glm.anderson import Anderson
-from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Derivatives, FieldAt, SweepStart, Swept
-from jaxgeo.regression.glm.expectation_propagation import SETTLED, Pseudo
+from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Derivatives, FieldAt, SweepResult, SweepStart
+from jaxgeo.regression.glm.expectation_propagation import SETTLED, PseudoData
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.preconditioning import Preconditioner, anchors, in_smooth_form, interpolation_weights
 
@@ -29,7 +29,7 @@ SOLVER_TOLERANCE = 1e-3
 _SCORE_OF_USE = 0.5  # the first scores mean nothing until a sweep moves the moments of η by less than this, in sds
 
 
-def between(points: np.ndarray, starts: Sequence[SweepStart], position: np.ndarray) -> SweepStart:
+def interpolated_start(points: np.ndarray, starts: Sequence[SweepStart], position: np.ndarray) -> SweepStart:
     """Interpolate a start for the sweeps at a new position, from their settled results at some other `points`."""
 
     def mixed(parts: Sequence[AnyArray]) -> np.ndarray:
@@ -38,7 +38,7 @@ def between(points: np.ndarray, starts: Sequence[SweepStart], position: np.ndarr
     weights = interpolation_weights(points, position)
     real = starts[0].pseudo.precision > 0
     mean, slope, log_precision = mixed([in_smooth_form(own.pseudo, own.moments[0]) for own in starts])
-    pseudo = Pseudo((mean + slope * np.exp(-log_precision)) * real, np.exp(log_precision) * real)
+    pseudo = PseudoData((mean + slope * np.exp(-log_precision)) * real, np.exp(log_precision) * real)
     variance = np.exp(mixed([np.log(own.moments[1]) for own in starts]))
     return SweepStart(pseudo, mixed([own.solved for own in starts]), (mean, variance))
 
@@ -47,7 +47,7 @@ class Approximation(NamedTuple):
     """The normal approximation at one position of the parameters."""
 
     position: np.ndarray
-    swept: Swept
+    swept: SweepResult
     derivatives: Derivatives
     converged: bool = False
 
@@ -172,7 +172,7 @@ class ModeSearch:
         checkpoints from resuming, which is why these sweeps are not accelerated.
         """
 
-        def visit(point: np.ndarray) -> tuple[Pseudo, AnyArray] | None:
+        def visit(point: np.ndarray) -> tuple[PseudoData, AnyArray] | None:
             position = mode.position + mode.root @ point
             swept = mode.swept
             at = ep_sweep.field_at(self.posterior, position)

@@ -25,7 +25,14 @@ from jaxgeo.core.hardware.loops import map_items
 from jaxgeo.core.linalg.lapack import solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import FieldPrior
-from jaxgeo.regression.glm.expectation_propagation import Estimate, Pseudo, Replicated, Smoother, movement, towards
+from jaxgeo.regression.glm.expectation_propagation import (
+    Estimate,
+    PseudoData,
+    ReplicatedEstimate,
+    Smoother,
+    damped_update,
+    movement,
+)
 from jaxgeo.regression.glm.model import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.posterior import LatentPosterior
 
@@ -38,7 +45,7 @@ UNSETTLED = (
 class SweepStart(NamedTuple):
     """The state that one sweep hands on to the next."""
 
-    pseudo: Pseudo
+    pseudo: PseudoData
     solved: AnyArray  # where the iterative solver begins
     moments: tuple[AnyArray, AnyArray]  # the mean and variance of each row's η
 
@@ -49,7 +56,7 @@ class FieldAt(NamedTuple):
     parameters: Parameters
     field: FieldPrior
     slopes: FieldPrior | None  # the derivatives of the field's floating-point arrays, stacked by coordinate
-    pseudo: Pseudo  # the pseudo-observations for a first sweep, from `Counts.cavity`
+    pseudo: PseudoData  # the pseudo-observations for a first sweep, from `Counts.cavity`
 
     def first(self, counts: Counts, sets: int | None = None) -> SweepStart:
         """The start of a first sweep, which is to simulate this many data `sets`."""
@@ -73,15 +80,15 @@ def field_at(posterior: LatentPosterior, position: Array) -> FieldAt:
         copies, slopes = map_items(lambda axis: jax.jvp(real_arrays, (position,), (axis,)), axes)
         # The values come with the slopes, so the compiler can drop their first calculation.
         field = eqx.combine(jax.tree.map(lambda x: x[0], copies), field)
-    return FieldAt(posterior.prior(position)[1], field, slopes, Pseudo.of(model, posterior.counts.cavity))
+    return FieldAt(posterior.prior(position)[1], field, slopes, PseudoData.of(model, posterior.counts.cavity))
 
 
-class Swept(NamedTuple):
+class SweepResult(NamedTuple):
     """The results of one sweep."""
 
     onward: SweepStart  # the start of the next sweep
     cavity: Cavity
-    slack: AnyArray  # see `Pseudo.cavity`
+    slack: AnyArray  # see `PseudoData.cavity`
     moved: AnyArray  # how far the moments have moved, in sds
     betas: AnyArray  # (p, 1 + k): the mean of β, and then draws of its error
     beta_root: AnyArray  # a square root of β's posterior covariance
@@ -90,18 +97,20 @@ class Swept(NamedTuple):
 @quickly_compiled
 def sweep(
     counts: Counts, parameters: Parameters, field: FieldPrior, normals: Array, start: SweepStart, tolerance: Numeric
-) -> tuple[Swept, Smoother, Replicated]:
+) -> tuple[SweepResult, Smoother, ReplicatedEstimate]:
     """Update every pseudo-observation once. The `tolerance` is that of the iterative solver.
 
     The Gaussian model and its simulated data sets are returned too, since `derivatives` needs them.
     """
     model = counts.at(parameters)
     smoother = Smoother(model, field, start.pseudo)
-    trial = Replicated.of(smoother, normals, jnp.asarray(start.solved), tolerance)
+    trial = ReplicatedEstimate.of(smoother, normals, jnp.asarray(start.solved), tolerance)
     mean, variance, slack = trial.moments(smoother)
     cavity = start.pseudo.cavity(mean, variance, slack)
-    swept = Swept(
-        onward=SweepStart(towards(start.pseudo, Pseudo.of(model, cavity)), trial.estimate.solved, (mean, variance)),
+    swept = SweepResult(
+        onward=SweepStart(
+            damped_update(start.pseudo, PseudoData.of(model, cavity)), trial.estimate.solved, (mean, variance)
+        ),
         cavity=cavity,
         slack=slack,
         moved=movement(start.moments, (mean, variance), counts.rows),
@@ -143,7 +152,7 @@ def _prior_derivatives(posterior: LatentPosterior, position: Array) -> tuple[Arr
     return (up - down) / 2e-3, jnp.diag(jnp.maximum(-(up + down) / 1e-6, 0))
 
 
-def _average_information(smoother: Smoother, trial: Replicated, directions: Array) -> Array:
+def _average_information(smoother: Smoother, trial: ReplicatedEstimate, directions: Array) -> Array:
     """The matrix ½ D′PD, for the (d, n) directions K̇α. P is the precision of the values, with β integrated out."""
     means = smoother.pooled(directions.T)
     within = smoother.within(directions.T)
@@ -173,7 +182,7 @@ def derivatives(
     position: Array,
     slopes: FieldPrior,
     smoother: Smoother,
-    trial: Replicated,
+    trial: ReplicatedEstimate,
     cavity: Cavity,
 ) -> Derivatives:
     """Compute the score and the information of the parameters, from the results of a sweep."""

@@ -31,14 +31,14 @@ _SHORTENED = 0.3  # the factor that shortens the steps of late sweeps
 SETTLED = 0.01  # the sweeps have settled when one moves the means and sds of η by less than this, in sds
 
 
-class Pseudo(NamedTuple):
+class PseudoData(NamedTuple):
     """The pseudo-observation of each row's η, as a value and a precision. Both are zero in a row of padding."""
 
     values: Array
     precision: Array
 
     @classmethod
-    def of(cls, model: LinkedModel, cavity: Cavity) -> "Pseudo":
+    def of(cls, model: LinkedModel, cavity: Cavity) -> "PseudoData":
         """The pseudo-observations that match the mean and variance of the likelihood times the cavity."""
         tilted = model.measured.tilted(*map(jnp.asarray, cavity))
         real = model.counts.rows
@@ -78,11 +78,11 @@ class Smoother(eqx.Module):
 
     model: LinkedModel
     field: FieldPrior
-    pseudo: Pseudo
+    pseudo: PseudoData
     noise: Array  # (s,): the variance of each site's weighted mean, which is the diagonal of D
     noisy: Noisy  # a solver for Σ
 
-    def __init__(self, model: LinkedModel, field: FieldPrior, pseudo: Pseudo):
+    def __init__(self, model: LinkedModel, field: FieldPrior, pseudo: PseudoData):
         self.model = model
         self.field = field
         self.pseudo = pseudo
@@ -164,7 +164,7 @@ class Smoother(eqx.Module):
         return known[site] + (solve_triangular(estimate.factor, gaps.T, lower=True) ** 2).sum(axis=0)
 
 
-class Replicated(NamedTuple):
+class ReplicatedEstimate(NamedTuple):
     """The estimate from the pseudo-observations, and its errors on k data sets drawn from the Gaussian model.
 
     Those errors are draws from the posterior, less its mean.
@@ -177,7 +177,7 @@ class Replicated(NamedTuple):
     fields: Array  # (s, 1 + k): the estimate of W from each set
 
     @classmethod
-    def of(cls, smoother: Smoother, normals: Array, start: Array, tolerance: Numeric) -> "Replicated":
+    def of(cls, smoother: Smoother, normals: Array, start: Array, tolerance: Numeric) -> "ReplicatedEstimate":
         """Simulate k data sets from (s + n + p, k) standard normals, and solve them together with the real one."""
         (values, targets) = smoother.observed
         site = smoother.model.counts.site
@@ -190,7 +190,7 @@ class Replicated(NamedTuple):
         return cls(estimate, estimate.coefficients, fields - jnp.pad(truth, ((0, 0), (1, 0))), noise, fields)
 
     def moments(self, smoother: Smoother) -> tuple[Array, Array, Array]:
-        """The posterior mean and variance of each row's η, and its slack (see `Pseudo.cavity`)."""
+        """The posterior mean and variance of each row's η, and its slack (see `PseudoData.cavity`)."""
         fitted = smoother.fitted(self.coefficients, self.effects)
         precision = smoother.pseudo.precision
         mean = fitted[:, 0] + smoother.model.offset
@@ -211,11 +211,11 @@ class Replicated(NamedTuple):
         return mean, variance, jnp.maximum(share * (1 - variance * precision) + (1 - share) * direct, direct / 4)
 
 
-def towards(old: Pseudo, new: Pseudo, damping: Numeric = _DAMPING) -> Pseudo:
+def damped_update(old: PseudoData, new: PseudoData, damping: Numeric = _DAMPING) -> PseudoData:
     """Move most of the way from the old pseudo-observations to the new. With whole steps, all rows would overshoot."""
     precision = old.precision + damping * (new.precision - old.precision)
     share = damping * new.precision / jnp.where(precision > 0, precision, 1)
-    return Pseudo(old.values + share * (new.values - old.values), precision)
+    return PseudoData(old.values + share * (new.values - old.values), precision)
 
 
 def movement(old: tuple[AnyArray, AnyArray], new: tuple[Array, Array], real: AnyArray) -> Array:
@@ -250,11 +250,11 @@ def settle(model: LinkedModel) -> tuple[Smoother, Estimate, Cavity]:
         cavity = pseudo.cavity(*now, 1 - now[1] * pseudo.precision)
         # Heavy tails can keep the sweeps swinging, so late ones take shorter steps. Their movement is scaled back up.
         shortening = jnp.where(count < _MOST_WHOLE, 1, _SHORTENED).astype(mean.dtype)
-        onward = towards(pseudo, Pseudo.of(model, cavity), _DAMPING * shortening)
+        onward = damped_update(pseudo, PseudoData.of(model, cavity), _DAMPING * shortening)
         return pseudo, onward, cavity, now, movement(before, now, real) / shortening, count + 1
 
     cavity = Cavity(*map(jnp.asarray, model.counts.cavity))
-    pseudo = Pseudo.of(model, cavity)
+    pseudo = PseudoData.of(model, cavity)
     first = pseudo, pseudo, cavity, (cavity.mean + 1, 2 * cavity.variance), jnp.ones((), cavity.mean.dtype), 0
     pseudo, _, cavity, _, moved, _ = jax.lax.while_loop(is_unsettled, sweep, first)
     smoother = Smoother(model, field, pseudo._replace(values=jnp.where(moved > SETTLED, jnp.nan, pseudo.values)))

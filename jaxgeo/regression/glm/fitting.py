@@ -40,7 +40,7 @@ from jaxgeo.regression.glm.model import Cavity, Counts, latent_sites
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative, open_sides
-from jaxgeo.regression.interpolating import is_dear, is_tried
+from jaxgeo.regression.interpolating import is_too_large_for_exact, should_interpolate
 from jaxgeo.regression.priors import Priors, free_elements, resolve
 from jaxgeo.regression.sampling import starting_position
 from jaxgeo.regression.tables import scalars
@@ -251,9 +251,9 @@ class CountModel:
         sites = int(posterior.counts.real.sum())
         found = None
         may_approximate = family._may_be_approximated
-        avoids_exact = sampler == "auto" and may_approximate and is_dear(self.sample, sites)
+        avoids_exact = sampler == "auto" and may_approximate and is_too_large_for_exact(self.sample, sites)
         is_laplace = bool(self.neighbors) or sampler == "laplace"
-        if not is_laplace and may_approximate and is_tried(sampler, sites, saved_draws(schedule.checkpoint)):
+        if not is_laplace and may_approximate and should_interpolate(sampler, sites, saved_draws(schedule.checkpoint)):
             found = sampling.interpolated(posterior, schedule, named, leniently=avoids_exact)
         if found is None and (is_laplace or avoids_exact):
             found = sampling.approximately(posterior, schedule)

@@ -14,7 +14,7 @@ from jaxgeo.core.compilation.parallel import on_all_cores
 from jaxgeo.core.compilation.programs import quickly_compiled
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.adaptive_design import ExactValues, PriorAtPositions, VarianceScaling
-from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, between
+from jaxgeo.regression.glm.approximating import Approximation, ModeSearch, interpolated_start
 from jaxgeo.regression.glm.expectation_propagation import SETTLED, settle
 from jaxgeo.regression.glm.model import Cavity, Counts
 from jaxgeo.regression.interpolating import PriorAt, TrendPosterior
@@ -101,7 +101,7 @@ class SparseMarginal(_PropagatedMarginal):
         starts = [own.swept.onward for own in known]
         limits = (3 * SETTLED, _SCORE_DRIFT) if scored else (SETTLED, np.inf)
         try:
-            found = self.search.held(position, between(points, starts, position), *limits)
+            found = self.search.held(position, interpolated_start(points, starts, position), *limits)
         except ValueError:  # the posterior may be zero there
             return None
         return found if found.converged else None

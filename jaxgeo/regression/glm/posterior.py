@@ -19,7 +19,7 @@ from jaxgeo.core.linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.field.factors import DenseField, DenseNoisy
 from jaxgeo.likelihoods import Likelihood
-from jaxgeo.regression.glm.expectation_propagation import Pseudo, Smoother
+from jaxgeo.regression.glm.expectation_propagation import PseudoData, Smoother
 from jaxgeo.regression.glm.model import Counts, LinkedModel
 from jaxgeo.regression.glm.preconditioning import Preconditioner
 from jaxgeo.regression.interpolating import PriorAt
@@ -57,12 +57,12 @@ class Whitened(eqx.Module):
     """The posterior of β and W at one value of the parameters, as a function of standard normals."""
 
     transport: Transport
-    pseudo: Pseudo
+    pseudo: PseudoData
     beta: Array
     likelihood: Likelihood
     log_evidence: Array
 
-    def __init__(self, model: LinkedModel, pseudo: Pseudo):
+    def __init__(self, model: LinkedModel, pseudo: PseudoData):
         field = model.field()
         smoother = Smoother(model, field, pseudo)
         assert isinstance(field, DenseField) and isinstance(smoother.noisy, DenseNoisy)
@@ -102,7 +102,9 @@ def model(counts: Counts, priors: Priors) -> None:
     parameters = priors.sample()
     own = counts.at(parameters)
     normal = dist.Normal(validate_args=False).expand((latent_size(counts, priors),))
-    log_likelihood, latent = Whitened(own, Pseudo.of(own, counts.cavity)).at(counts, numpyro.sample("white", normal))
+    log_likelihood, latent = Whitened(own, PseudoData.of(own, counts.cavity)).at(
+        counts, numpyro.sample("white", normal)
+    )
     numpyro.factor("likelihood", log_likelihood)
     for name in latent.keys() - parameters.keys():
         numpyro.deterministic(name, latent[name])

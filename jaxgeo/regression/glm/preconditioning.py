@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxgeo.core.arrays import AnyArray
-from jaxgeo.regression.glm.expectation_propagation import Pseudo
+from jaxgeo.regression.glm.expectation_propagation import PseudoData
 
 _REACH = 4.0  # how far the anchors go from the mode, in posterior sds
 _LENGTH = 3.0  # the kernel's length scale, in posterior sds
@@ -46,7 +46,7 @@ def interpolation_weights(points: np.ndarray, position: np.ndarray) -> np.ndarra
     return weights + (1 - weights.sum()) / len(weights)
 
 
-def in_smooth_form(pseudo: Pseudo, mean: AnyArray) -> np.ndarray:
+def in_smooth_form(pseudo: PseudoData, mean: AnyArray) -> np.ndarray:
     """Stack the mean of η, the slope of the pseudo-observations' log density there, and their log precision.
 
     This form interpolates well, because the slope is bounded.
@@ -63,7 +63,7 @@ class Preconditioner(NamedTuple):
     weights: AnyArray  # (j, 3, n): the kernel's coefficients
 
     @classmethod
-    def of(cls, points: np.ndarray, found: Sequence[tuple[Pseudo, AnyArray] | None]) -> "Preconditioner":
+    def of(cls, points: np.ndarray, found: Sequence[tuple[PseudoData, AnyArray] | None]) -> "Preconditioner":
         """Fit the interpolant to the pseudo-observations and the mean of η at each anchor. A failed anchor has None."""
         used = np.array([own is not None for own in found])
         table = np.array([in_smooth_form(*own) for own in filter(None, found)])
@@ -72,8 +72,8 @@ class Preconditioner(NamedTuple):
         weights[used] = np.tensordot(inverse, table - table[0], 1)
         return cls(points, table[0], weights)
 
-    def at(self, position: Array, real: AnyArray) -> Pseudo:
+    def at(self, position: Array, real: AnyArray) -> PseudoData:
         """The pseudo-observations at a position. One far beyond the anchors is first drawn in towards them."""
         inside = position * (1 + (position @ position / (1.3 * _REACH) ** 2) ** 4) ** -0.125
         mean, slope, log_precision = jnp.tensordot(_kernel(inside, self.points), self.weights, 1) + self.first
-        return Pseudo((mean + slope * jnp.exp(-log_precision)) * real, jnp.exp(log_precision) * real)
+        return PseudoData((mean + slope * jnp.exp(-log_precision)) * real, jnp.exp(log_precision) * real)

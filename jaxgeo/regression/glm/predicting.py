@@ -126,14 +126,14 @@ class ApproximationNodes(NamedTuple):
         return _engine(FromApproximation(counts)).at(self.draws, self.weights)
 
 
-class Fields(NamedTuple):
+class FieldDraws(NamedTuple):
     """Joint posterior draws of the parameters, the coefficients β and the field W."""
 
     parameters: Parameters  # these include β only if its prior is neither flat nor normal
     betas: np.ndarray  # (draws, p)
     effects: np.ndarray  # (draws, s), at the real sites
 
-    def take(self, rows: np.ndarray | int) -> "Fields":
+    def take(self, rows: np.ndarray | int) -> "FieldDraws":
         return jax.tree.map(lambda x: x[rows], self)
 
 
@@ -147,7 +147,7 @@ def _effects(counts: Counts, draw: Parameters, betas: Array, normals: Array) -> 
     return jax.vmap(transport)(jnp.hstack([normals, (coefficients - transport.coefficients) @ transport.factor]))[1]
 
 
-def effects_of(counts: Counts, draws: Fields, groups: list[np.ndarray]) -> np.ndarray:
+def effects_of(counts: Counts, draws: FieldDraws, groups: list[np.ndarray]) -> np.ndarray:
     """Draw W for each of the `draws`. Each group indexes similar draws, which all use the covariance of its first."""
 
     def some(group: np.ndarray) -> Array:
@@ -182,7 +182,7 @@ class FromDraws(Conditional):
 
     counts: Counts
 
-    def factor(self, draw: Fields) -> tuple[Fields, Conditioned]:
+    def factor(self, draw: FieldDraws) -> tuple[FieldDraws, Conditioned]:
         return draw, given_effects(self.counts, self.counts.at(draw.parameters), draw.effects.T).for_many()
 
     def moments(self, node: tuple, points: Array, design: Array) -> Moments:  # type: ignore[override]
@@ -220,10 +220,10 @@ class FromNearDraws(Conditional):
 
     counts: Counts
 
-    def factor(self, draw: Fields) -> Fields:
+    def factor(self, draw: FieldDraws) -> FieldDraws:
         return draw._replace(effects=draw.effects.T)
 
-    def moments(self, node: Fields, near: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
+    def moments(self, node: FieldDraws, near: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
         covariance = self.counts.at(node.parameters).covariance
         weights, variance = near_weights(covariance, jnp.asarray(self.counts.points), near, points)
         means = design @ node.betas.T + weighted_sums(weights, node.effects, near)
@@ -237,7 +237,7 @@ def around(counts: Counts) -> Neighbourhood:
     return Neighbourhood(sites, AUTOMATIC_NEIGHBOURS * 3 // 4, warp=metric, layered=True)
 
 
-def from_draws(counts: Counts, fields: Fields, groups: np.ndarray) -> Predictive:
+def from_draws(counts: Counts, fields: FieldDraws, groups: np.ndarray) -> Predictive:
     """The predictive mixture of draws of the field, with equal weights.
 
     Each row of `groups` indexes similar draws, which all use the covariance of its first.
@@ -258,7 +258,7 @@ def _approximate_cavity(counts: Counts, draw: Parameters) -> tuple[Cavity, Array
     return cavity._replace(variance=cavity.variance + model.measured.likelihood._nugget), levels
 
 
-def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
+def _exact_cavity(counts: Counts, draw: FieldDraws) -> tuple[Cavity, Array]:
     """The distribution of each row's η given β and W at the other sites, and its value's log probability.
 
     This follows Vehtari et al. (2016). A row that shares its site is given W there too.
@@ -271,12 +271,12 @@ def _exact_cavity(counts: Counts, draw: Fields) -> tuple[Cavity, Array]:
     return cavity, model.measured.tilted(*cavity).log_probability
 
 
-def cavities(counts: Counts, draws: Parameters | Fields, progress: bool) -> tuple[np.ndarray, ...]:
+def cavities(counts: Counts, draws: Parameters | FieldDraws, progress: bool) -> tuple[np.ndarray, ...]:
     """The (draws, n) mean and variance of η and log probability of the value, for each row given the other rows.
 
     The variance includes any normal error of a measurement.
     """
-    function = _exact_cavity if isinstance(draws, Fields) else _approximate_cavity
+    function = _exact_cavity if isinstance(draws, FieldDraws) else _approximate_cavity
     cavity, levels = each_draw(function, (counts,), draws, 4, progress)
     if not np.isfinite(levels[:, counts.rows]).all():
         raise ValueError(UNSETTLED)

@@ -30,8 +30,8 @@ from jaxgeo.prediction.simulation.simulator import Scenario, Simulator
 from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression.glm import predicting, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts
-from jaxgeo.regression.glm.predicting import ApproximationNodes, Fields
-from jaxgeo.regression.glm.simulated_fields import Simulated
+from jaxgeo.regression.glm.predicting import ApproximationNodes, FieldDraws
+from jaxgeo.regression.glm.simulated_fields import SimulatedFields
 from jaxgeo.regression.result import RegressionFit
 
 _VARIANTS = 4  # the number of values that stand for the posterior of a family's parameter, in predicting a new value
@@ -70,7 +70,7 @@ class CountPredictor(RegressionFit):
         if self.sampled_effects is not None or self.mode is not None:
             return self.sampled_effects
         count = self.stats["lp"].size
-        fields = Fields(self._spread(count), self._spread(count, beta=True)["beta"], np.zeros((count, 0)))
+        fields = FieldDraws(self._spread(count), self._spread(count, beta=True)["beta"], np.zeros((count, 0)))
         effects = predicting.effects_of(self._counts, fields, self._alike(fields, min(_GROUPS, count)))
         return effects.reshape(*self.stats["lp"].shape, -1)
 
@@ -104,12 +104,12 @@ class CountPredictor(RegressionFit):
     def _families(self) -> list[Likelihood]:
         return variants_of(self._family, self.draws)
 
-    def _simulated(self, progress: bool) -> Simulated:
+    def _simulated(self, progress: bool) -> SimulatedFields:
         """The cached fields that are drawn from the normal approximation at the mode."""
         return self._predictors.get("simulated", lambda: self._draw_fields(progress, simulated_fields.DRAWS))
 
-    def _draw_fields(self, progress: bool, count: int, seed: int = 0) -> Simulated:
-        return Simulated.of(self._counts, self._at_mode, progress, count, seed, self.draws_per_batch)
+    def _draw_fields(self, progress: bool, count: int, seed: int = 0) -> SimulatedFields:
+        return SimulatedFields.of(self._counts, self._at_mode, progress, count, seed, self.draws_per_batch)
 
     def _marked(self, sites: np.ndarray, target: str | None) -> np.ndarray:
         """The sites as marked points, which say whether the target includes the nugget."""
@@ -179,14 +179,14 @@ class CountPredictor(RegressionFit):
     def _averages(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> None:
         return None
 
-    def _fields(self, count: int, seed: int, progress: bool) -> Fields:
+    def _fields(self, count: int, seed: int, progress: bool) -> FieldDraws:
         """Take `count` joint draws of the parameters, β and W.
 
         A Laplace fit simulates them at the mode. It makes about `2 * _MOST_FIELDS` at most, and then repeats them.
         """
         if self.effects is not None:
             effects = self.effects.reshape(-1, self.effects.shape[-1])[self._picks(count)]
-            return Fields(self._spread(count), self._spread(count, beta=True)["beta"], effects)
+            return FieldDraws(self._spread(count), self._spread(count, beta=True)["beta"], effects)
         if seed or count > 2 * simulated_fields.DRAWS:
             size = min(-(-count // 2), _MOST_FIELDS)
             draw = partial(self._draw_fields, progress, size, seed)
@@ -197,7 +197,7 @@ class CountPredictor(RegressionFit):
         columns, signs = np.divmod(np.arange(count) % (2 * (found.betas.shape[1] - 1)), 2)
         parts = found.betas, found.effects[self._counts.real]
         betas, effects = ((x[:, :1] + x[:, 1 + columns] * (1 - 2 * signs).astype(x.dtype)).T for x in parts)
-        return Fields({name: np.repeat([x], count, 0) for name, x in self._at_mode.items()}, betas, effects)
+        return FieldDraws({name: np.repeat([x], count, 0) for name, x in self._at_mode.items()}, betas, effects)
 
     def _sets(self, draws: int, values: int) -> int:
         return 1 if self.mode is not None else super()._sets(draws, values)
@@ -237,7 +237,7 @@ class CountPredictor(RegressionFit):
         family = self._family._at({name: x[:, None] for name, x in (signals.parameters or {}).items()})
         return Signals(family.draw(drawing.random, signals.values[..., 0], self._sizes_at(places))[..., None])
 
-    def _alike(self, fields: Fields, count: int) -> list[np.ndarray]:
+    def _alike(self, fields: FieldDraws, count: int) -> list[np.ndarray]:
         """Split the draws into `count` groups, by their semivariance at the spacing of the sites.
 
         Each group begins with a middling draw, whose covariance can serve the whole group.

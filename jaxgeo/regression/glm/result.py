@@ -30,7 +30,7 @@ from jaxgeo.regression.glm import predicting, sampling, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.predictor import CountPredictor
-from jaxgeo.regression.glm.simulated_fields import Simulated
+from jaxgeo.regression.glm.simulated_fields import SimulatedFields
 from jaxgeo.regression.glm.trends import separated
 from jaxgeo.regression.predictor import SCORE_DRAWS
 from jaxgeo.regression.tables import dic_table, scalars
@@ -130,7 +130,7 @@ class CountFit(CountPredictor):
         if self.sampled_effects is not None and not self._family.log_concave and not self.neighbors:
             return partial(CountFit._at, self._resampled(rest, counts), target=None, progress=False)
         if self.neighbors:
-            simulated = Simulated.of(simulated_fields.settled(counts, self._at_mode), self._at_mode, False, 48)
+            simulated = SimulatedFields.of(simulated_fields.settled(counts, self._at_mode), self._at_mode, False, 48)
             return lambda points, design: simulated.at(with_site_columns(points), design, False)
         predictive = self._nodes("rate", False).predictive(counts)
         return lambda points, design: Distributions(

@@ -25,7 +25,7 @@ from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.variational import normal_posterior
 from jaxgeo.regression import coordinates, interpolating
 from jaxgeo.regression.glm.approximating import ModeSearch
-from jaxgeo.regression.glm.ep_sweep import UNSETTLED, Swept, field_at
+from jaxgeo.regression.glm.ep_sweep import UNSETTLED, SweepResult, field_at
 from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
 from jaxgeo.regression.glm.model import Cavity
 from jaxgeo.regression.glm.posterior import LatentPosterior
@@ -40,7 +40,7 @@ _MOST_INTERPOLATED = 8  # the most parameters for an interpolant of slopes, whos
 _USUAL_SWEEPS = 10  # the number of sweeps that the mode usually takes, for the progress bar
 
 
-class Found(NamedTuple):
+class SamplerResult(NamedTuple):
     """A sampler's results: the draws of the parameters, the cavities, and the draws of W if it made any."""
 
     drawn: PosteriorDraws
@@ -53,7 +53,9 @@ def _completed(terms: int, schedule: Schedule) -> Callable[[Draws], Draws]:
     return lambda draws: with_drawn_beta(dict(draws), terms, schedule.random(1))
 
 
-def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monitor, leniently: bool) -> Found | None:
+def interpolated(
+    posterior: LatentPosterior, schedule: Schedule, scalars: Monitor, leniently: bool
+) -> SamplerResult | None:
     """Sample a dense model from its interpolated marginal likelihood, or return None if that cannot be trusted."""
     marginal = DenseMarginal(posterior.prior_at, jax.device_put(posterior.counts))
     found = interpolating.from_values(marginal, marginal.prior, len(posterior.counts.real), schedule, leniently)
@@ -61,8 +63,10 @@ def interpolated(posterior: LatentPosterior, schedule: Schedule, scalars: Monito
         return None
     complete = _completed(posterior.counts.design.shape[1], schedule)
     draws, stats = interpolating.sample(marginal.prior, found, schedule, scalars, complete)
-    drawn = PosteriorDraws(f"independence Metropolis on {_EVIDENCE}, {interpolating.how(found)}", draws, stats)
-    return Found(drawn, marginal.cavity_near(np.median(found.draws, axis=0)))
+    drawn = PosteriorDraws(
+        f"independence Metropolis on {_EVIDENCE}, {interpolating.describe_interpolation(found)}", draws, stats
+    )
+    return SamplerResult(drawn, marginal.cavity_near(np.median(found.draws, axis=0)))
 
 
 def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: SilentBar) -> SparseMarginal:
@@ -84,7 +88,9 @@ def _about_mode(posterior: LatentPosterior, schedule: Schedule, shown: SilentBar
     return SparseMarginal(posterior.prior_at, search, [mode._replace(position=0 * mode.position)])
 
 
-def _with_all_fixed(posterior: LatentPosterior, schedule: Schedule, shown: SilentBar) -> tuple[Draws, Draws, Swept]:
+def _with_all_fixed(
+    posterior: LatentPosterior, schedule: Schedule, shown: SilentBar
+) -> tuple[Draws, Draws, SweepResult]:
     """Draw β when all other parameters are fixed. Return the draws, the parameters with "lp", and the last sweep."""
     found = ModeSearch.of(posterior, schedule.random(3), shown).held(np.zeros(0))
     check_mode(found.converged)
@@ -118,7 +124,7 @@ def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedul
     # Among many parameters even the best draw lies far from the mode, and the medians stand for it.
     centre = positions[levels.argmax()] if size <= _MOST_FOR_BEST else np.median(positions, axis=0)
     draws = interpolating.draws_at(marginal.prior, found, positions)
-    return _Approximate(draws, levels, centre, interpolating.how(found, "slopes"))
+    return _Approximate(draws, levels, centre, interpolating.describe_interpolation(found, "slopes"))
 
 
 def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: SilentBar) -> _Approximate:
@@ -135,7 +141,7 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Sil
     return _Approximate(draws, levels, found.centre, method)
 
 
-def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
+def approximately(posterior: LatentPosterior, schedule: Schedule) -> SamplerResult:
     """Make independent draws from the slopes of the marginal likelihood.
 
     The field is approximated at the mode of those draws.
@@ -164,7 +170,7 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> Found:
     drawn = PosteriorDraws(
         f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(swept.betas[:, 0])}
     )
-    return Found(drawn, swept.cavity)
+    return SamplerResult(drawn, swept.cavity)
 
 
 def _report_rough(cause: str) -> None:
@@ -175,7 +181,7 @@ def _report_rough(cause: str) -> None:
     )
 
 
-def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> Found:
+def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> SamplerResult:
     """Sample the exact posterior of the parameters, β and W, by NUTS or by `LatentMetropolis`."""
     with estimated_bar(schedule.progress, "approximating", _USUAL_SWEEPS + 40 * len(posterior.centre)) as shown:
         search = ModeSearch.of(posterior, schedule.random(3), shown)
@@ -189,4 +195,4 @@ def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars:
     starts = schedule.random(0).uniform(-1, 1, (schedule.chains, len(names)))
     records = run_chains(kernel, posterior, starts, names, schedule, scalars)
     effects = records["draw"].pop("W")[..., posterior.counts.real]
-    return Found(PosteriorDraws(kernel.name, records["draw"], records["stats"]), mode.swept.cavity, effects)
+    return SamplerResult(PosteriorDraws(kernel.name, records["draw"], records["stats"]), mode.swept.cavity, effects)

@@ -39,7 +39,7 @@ def _from_neighbours(
     return values[:, 0], variance + (values[:, 1:] ** 2).mean(axis=1)
 
 
-class Simulated(NamedTuple):
+class SimulatedFields(NamedTuple):
     """The normal approximation of β and W at one value of the parameters.
 
     The first column of `betas` and of `effects` is the mean, and the other k columns are draws of the error about it.
@@ -60,7 +60,7 @@ class Simulated(NamedTuple):
         count: int = DRAWS,
         seed: int = 0,
         per_batch: int | None = None,
-    ) -> "Simulated":
+    ) -> "SimulatedFields":
         """Draw at least `count` errors, in batches. `counts.cavity` must already have settled at this draw.
 
         By default the batches are as large as the fit's were, so that its compiled sweep serves again, and all but the
