@@ -96,7 +96,7 @@ class BTG(Method):
 
 
 @dataclass
-class Maps:
+class TextOutputs:
     """The options that write results in the plain text formats of the original btg program."""
 
     matrices: Annotated[

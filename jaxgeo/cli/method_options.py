@@ -90,7 +90,7 @@ class Method:
 
 
 @dataclass
-class Joint(Method):
+class JointMethod(Method):
     """The options of a method that takes several responses, times and known measurement errors."""
 
     formula: Formulas
@@ -128,9 +128,9 @@ class Joint(Method):
         )
 
 
-def _own(options: Joint, *but: str) -> Keywords:
-    """The options that a subclass adds to `Joint`, as keywords, apart from those named in `but`."""
-    return {name: x for name, x in vars(options).items() if name not in (*Joint.__dataclass_fields__, *but)}
+def _own(options: JointMethod, *but: str) -> Keywords:
+    """The options that a subclass adds to `JointMethod`, as keywords, apart from those named in `but`."""
+    return {name: x for name, x in vars(options).items() if name not in (*JointMethod.__dataclass_fields__, *but)}
 
 
 def _size(word: str | None) -> str | float | None:
@@ -142,7 +142,7 @@ def _size(word: str | None) -> str | float | None:
 
 
 @dataclass
-class Regression(Joint):
+class Regression(JointMethod):
     """Bayesian spatial regression, for one response or several, or for counts, amounts and censored values."""
 
     family: Annotated[str, Option(help=_FAMILIES)] = "gaussian"
@@ -202,7 +202,7 @@ class Regression(Joint):
 
 
 @dataclass
-class Kriging(Joint):
+class Kriging(JointMethod):
     """Simple, ordinary or universal kriging; with several formulas, cokriging."""
 
     covariance: Annotated[

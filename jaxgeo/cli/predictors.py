@@ -49,7 +49,7 @@ def _numbers(option: str, words: list[str] | None) -> list[float]:
 
 
 @dataclass
-class Answers:
+class AnswerOptions:
     """The options that say what to compute: the scale, probabilities, quantiles, summaries of areas, or one term."""
 
     scale: Scale = "model"
@@ -218,14 +218,18 @@ def _fitted(source: Survey, method: Method, given: Input, save: Path | None) -> 
 
 
 def _predict(
-    source: Survey, method: Method, places: Places, answers: Answers, own: BlockOptions | btg.Maps | None = None
+    source: Survey,
+    method: Method,
+    places: Places,
+    answers: AnswerOptions,
+    own: BlockOptions | btg.TextOutputs | None = None,
 ) -> None:
     """Run `jaxgeo predict`: check the options, read the data, fit, predict, and write the outputs.
 
     `own` holds the options of prediction that only this method has.
     """
     outputs = places.output or []
-    btg_maps = own if isinstance(own, btg.Maps) else None
+    btg_maps = own if isinstance(own, btg.TextOutputs) else None
     further = {name: value for name, value in vars(own or BlockOptions()).items() if value}
     at = places.at
     if at is None and places.grid is None:  # Predict on the cells of the first raster, if there is one.
@@ -293,8 +297,8 @@ for _name, _method, *_own in (
     ("regression", Regression, BlockOptions),
     ("kriging", Kriging, BlockOptions),
     ("rbf", RBF),
-    ("btg", btg.BTG, btg.Maps),
+    ("btg", btg.BTG, btg.TextOutputs),
 ):
-    command(predict, _name, _predict, Survey, _method, Places, Answers, *_own, help=_method.__doc__)
+    command(predict, _name, _predict, Survey, _method, Places, AnswerOptions, *_own, help=_method.__doc__)
     command(cross_validate, _name, _cross_validate, Survey, _method, Folds, help=_method.__doc__)
-command(predict, "saved", _predict, Survey, Saved, Places, Answers, BlockOptions, help=Saved.__doc__)
+command(predict, "saved", _predict, Survey, Saved, Places, AnswerOptions, BlockOptions, help=Saved.__doc__)

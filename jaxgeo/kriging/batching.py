@@ -144,10 +144,10 @@ def covariances(
 
 @unoptimised
 @jax.vmap
-def _variograms(model: "OneOf", lags: Array) -> Array:
+def _variograms(model: "SwitchedCovariance", lags: Array) -> Array:
     """The semivariances of each group's model at that group's lags.
 
-    `Covariance.variogram` cannot be used, since `OneOf.discrete` treats any two points as the same point.
+    `Covariance.variogram` cannot be used, since `SwitchedCovariance.discrete` treats any two points as the same point.
     """
     origin = jnp.zeros(lags.shape[-1])
     return model.continuous(origin, origin) + model.discrete(origin, origin, 1.0) - model.continuous(lags, origin)
@@ -158,7 +158,7 @@ def _checked(found: Sequence[tuple[GroupSample, GaussianLikelihood, FittedCovari
     if not found:
         return {}
     lags = np.array([extreme_lags(likelihood.scales) for _, likelihood, _ in found])
-    variograms = np.asarray(_variograms(OneOf.of_each([best.model for *_, best in found]), lags))
+    variograms = np.asarray(_variograms(SwitchedCovariance.of_each([best.model for *_, best in found]), lags))
     for (group, likelihood, best), variogram in zip(found, variograms, strict=True):
         with noted(group.notes):
             likelihood.check(best, variogram)
@@ -172,7 +172,7 @@ class _Opaque:
         self.value = value
 
 
-class OneOf(Covariance):
+class SwitchedCovariance(Covariance):
     """A covariance that acts as `models[index]`.
 
     The index is an array, so one compiled program serves groups whose models are of different families.
@@ -189,7 +189,7 @@ class OneOf(Covariance):
         return nuggets[self.index] * own
 
     @classmethod
-    def of_each(cls, models: Sequence[Covariance]) -> "OneOf":
+    def of_each(cls, models: Sequence[Covariance]) -> "SwitchedCovariance":
         """Stack the models of several groups, so that every leaf has the groups along its first axis.
 
         Each family has a row for every group. In the rows of the other families' groups, it holds filler values.
@@ -208,10 +208,12 @@ class OneOf(Covariance):
         return cls(tuple(stacks), index)
 
 
-def _kriged(sites: Array, design: Array, signal: bool, models: OneOf, observed: Observed) -> tuple[Array, Array]:
+def _kriged(
+    sites: Array, design: Array, signal: bool, models: SwitchedCovariance, observed: Observed
+) -> tuple[Array, Array]:
     """The means and variances at the prediction locations `sites`, for each of some stacked groups."""
 
-    def one(group: tuple[OneOf, Observed]) -> tuple[Array, Array]:
+    def one(group: tuple[SwitchedCovariance, Observed]) -> tuple[Array, Array]:
         model, data = group
         system = data.given(model).for_many()
 
@@ -246,7 +248,7 @@ def kriged(
     They are those of new measurements, or without the nugget if `signal` is true. The `models` come from `covariances`.
     """
     found = np.empty((2, len(samples), len(sites)))
-    every = OneOf.of_each(models)
+    every = SwitchedCovariance.of_each(models)
     for numbers, room in _of_like_size([len(sample) for sample in samples]):
         observed = jax.tree.map(lambda *x: np.stack(x), *(_observed(samples[index], room) for index in numbers))
         rows = jax.tree.map(itemgetter(numbers), every), observed

@@ -41,7 +41,7 @@ _WEIGHTS /= _WEIGHTS.sum()
 _HUGE = 1e30  # a finite stand-in for infinity, which interpolation could not use
 
 
-class Summary(NamedTuple):
+class BlockMoments(NamedTuple):
     """The moments of each block's mean in original units, and the anamorphosis of the block's points."""
 
     mean: Array
@@ -49,7 +49,7 @@ class Summary(NamedTuple):
     anamorphosis: Array  # the points' quantiles at each of the scores, averaged over the block
 
 
-class Support(eqx.Module):
+class BlockSupport(eqx.Module):
     """The b points that represent a block, and the variable that is averaged over them."""
 
     model: Covariance  # the covariance without the parts that average away over a block
@@ -70,7 +70,7 @@ class Support(eqx.Module):
                 values = side * jnp.minimum(side * values, side * end - MARGIN * sds[:, None])
         return self.scale.back(values, jnp)
 
-    def summary(self, points: Array, means: Array, covariance: Array, linear: Array) -> Summary:
+    def summary(self, points: Array, means: Array, covariance: Array, linear: Array) -> BlockMoments:
         """Summarise one block, from the joint distribution of the signal at its points.
 
         `linear` holds the block's mean and variance on the model's scale. These come from all of the block's points,
@@ -91,15 +91,15 @@ class Support(eqx.Module):
         variance = jax.lax.scan(add, correlations, by_degree)[1].sum()
         variance *= linear[1] / jnp.maximum(self.weights @ covariance @ self.weights, 1e-300)
         mean = self.weights @ OriginalMoments(self.scale)(Mixture(1.0, means[None], sds[None]))[0]
-        return Summary(mean, jnp.where(jnp.isinf(mean), jnp.inf, variance.clip(min=0)), self.weights @ quantiles)
+        return BlockMoments(mean, jnp.where(jnp.isinf(mean), jnp.inf, variance.clip(min=0)), self.weights @ quantiles)
 
 
 def from_all(
-    system: Conditioned, sites: Array, support: Support, centres: Array, design: Array, linear: Array
-) -> Summary:
+    system: Conditioned, sites: Array, support: BlockSupport, centres: Array, design: Array, linear: Array
+) -> BlockMoments:
     """Summarise the blocks about some centres, by kriging from all sites."""
 
-    def block(own: tuple[Array, Array, Array]) -> Summary:
+    def block(own: tuple[Array, Array, Array]) -> BlockMoments:
         centre, columns, moments = own
         points = centre + support.offsets
         cross, prior = (support.model.continuous(points[:, None], other) for other in (sites, points))
@@ -110,15 +110,15 @@ def from_all(
 
 
 def from_neighbours(
-    data: Observed, support: Support, neighbours: Array, centres: Array, design: Array, linear: Array
-) -> Summary:
+    data: Observed, support: BlockSupport, neighbours: Array, centres: Array, design: Array, linear: Array
+) -> BlockMoments:
     """Summarise the blocks about some centres. All of a block's points use the neighbours of its centre."""
     sites, columns, values, errors = data.take(neighbours)
     points = centres[:, None] + support.offsets
     cross = support.model.continuous(points[:, :, None], sites[:, None])
     around = support.whole.around(sites, neighbours >= 0, errors)
 
-    def block(own: tuple[Array, ...]) -> Summary:
+    def block(own: tuple[Array, ...]) -> BlockMoments:
         points, means, explained, unknown, linear = own
         prior = support.model.continuous(points[:, None], points)
         return support.summary(points, means, prior - explained @ explained.T + unknown @ unknown.T, linear)
@@ -138,7 +138,7 @@ def _coefficient(anamorphosis: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return low
 
 
-def _ladder(found: Summary, scale: Scale) -> np.ndarray:
+def _ladder(found: BlockMoments, scale: Scale) -> np.ndarray:
     """The quantiles of each block's mean at the normal scores `RUNGS`, on the model's scale.
 
     The anamorphosis is interpolated on that scale, where it is almost a straight line.
@@ -160,7 +160,7 @@ def _ladder(found: Summary, scale: Scale) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Blocks(Distributions):
+class BlockDistributions(Distributions):
     """The predictive distributions of the means of m responses over c blocks.
 
     Attributes:
@@ -174,8 +174,8 @@ class Blocks(Distributions):
     ladder: np.ndarray
 
     @classmethod
-    def of(cls, found: Sequence[Summary], scales: Sequence[Scale], lost: np.ndarray) -> "Blocks":
-        """Build the distributions from a `Summary` for each response. `lost` marks what cannot be predicted."""
+    def of(cls, found: Sequence[BlockMoments], scales: Sequence[Scale], lost: np.ndarray) -> "BlockDistributions":
+        """Build the distributions from a `BlockMoments` for each response. `lost` marks what cannot be predicted."""
 
         def unanswerable(query: object) -> None:
             raise NotImplementedError("A block's distribution is no mixture.")

@@ -332,7 +332,7 @@ class Kriger:
         nugget: bool,
         progress: bool,
         shift: np.ndarray | None,
-    ) -> change_of_support.Blocks:
+    ) -> change_of_support.BlockDistributions:
         """The distributions of block means, for responses that are back-transformed before they are averaged.
 
         Args:
@@ -348,7 +348,7 @@ class Kriger:
         offsets, weights = blocks.thinned_offsets(offsets)
         found = []
         for index, scale in enumerate(scales):
-            own = change_of_support.Support(
+            own = change_of_support.BlockSupport(
                 model=without_spatial_nugget(self.model),
                 whole=self.model,
                 offsets=self._warped(offsets, wanted),
@@ -365,7 +365,7 @@ class Kriger:
                 rows = wanted.points[:, index], self.widened(wanted.design[:, index]), linear[:, index]
                 task = Partial(change_of_support.from_all, self._for_many, self.observed.sites, own)
                 found.append(map_chunks(task, rows, _BLOCKS_AT_ONCE, progress))
-        return change_of_support.Blocks.of(found, scales, lost)
+        return change_of_support.BlockDistributions.of(found, scales, lost)
 
     def over(self, cells: PredictionLocations, parts: list[Part], progress: bool) -> Moments:
         """The (areas, m) means and variances of the signal's averages over some areas, kriged from all values."""

@@ -32,7 +32,7 @@ from jaxgeo.data.spatial.coordinates import Coords, check_degrees, check_planar,
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import locate, open_boundary
 from jaxgeo.inference.estimation.host_optimiser import minimise_stepwise
-from jaxgeo.network.variance import among_real, monomials
+from jaxgeo.network.variance import monomials, padded_kriging_variance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,8 +104,8 @@ def _counts(region: Region, inside: int) -> np.ndarray:
 
 @cache
 def _of_degree(degree: int) -> Callable:
-    """`among_real` for one degree. The cache returns the same function each time, so it is compiled once."""
-    return partial(among_real, degree=degree)
+    """`padded_kriging_variance` for one degree. The cache keeps one function, so that it is compiled once."""
+    return partial(padded_kriging_variance, degree=degree)
 
 
 def _padded(stations: np.ndarray, others: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -279,7 +279,7 @@ def _loss(
     """
     free = flat.reshape(-1, 2) * unit
     inside = region.project(free)
-    variance = among_real(covariance, jnp.concatenate([inside, existing[0]]), existing[1], cells, degree)
+    variance = padded_kriging_variance(covariance, jnp.concatenate([inside, existing[0]]), existing[1], cells, degree)
     # A station beyond the boundary counts as on it. The penalty pulls it back, so that it can come inside again.
     return jnp.log(variance.mean()) + (((free - inside) / unit) ** 2).mean()
 

@@ -22,7 +22,9 @@ def monomials(points: SameArray, degree: int) -> SameArray:
     return xp.stack([xp.stack([points[:, i] ** k for i, k in enumerate(p)]).prod(axis=0) for p in powers], axis=1)
 
 
-def among_real(covariance: Covariance, stations: Array, real: Array | None, cells: Array, degree: int) -> Array:
+def padded_kriging_variance(
+    covariance: Covariance, stations: Array, real: Array | None, cells: Array, degree: int
+) -> Array:
     """Compute `kriging_variance` for padded stations. `real` marks the true ones, or is None with no padding."""
     design = monomials(stations, degree)
     padding = None if real is None else Padding(real, jnp.ones(design.shape[1], bool))
@@ -34,7 +36,7 @@ def among_real(covariance: Covariance, stations: Array, real: Array | None, cell
     return system.predict(cross, own, monomials(cells, degree))[1]
 
 
-_among_real = jax.jit(among_real, static_argnames="degree")
+_among_real = jax.jit(padded_kriging_variance, static_argnames="degree")
 
 
 @precise()

@@ -22,7 +22,7 @@ from jaxgeo.prediction.validation.methods import repeatable
 from jaxgeo.rbf.kernels import AUTOMATIC, KERNELS, full_name
 from jaxgeo.rbf.kernels import kernel as kernel_values
 from jaxgeo.rbf.result import RBFFit
-from jaxgeo.rbf.tuning import Bounds, Validation, tune
+from jaxgeo.rbf.tuning import Bounds, TuningData, tune
 
 LARGEST_GLOBAL = 1000  # the most sites that are all used by default; beyond it, the neighbourhood moves
 
@@ -118,7 +118,7 @@ def fit(
     gap = wide_gap(sample.sites, sample.spacing, bool(sample.coords.geographic)) if automatic else None
 
     def tuned(gap: float | None) -> RBFFit:
-        name, table, expected = tune(Validation.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
+        name, table, expected = tune(TuningData.of(sample, around, gap), names, etas, rhos, kernel is None, progress)
         eta, rho = (float(table[column][name]) for column in ("eta", "rho"))
         return fitted(kernel=name, eta=eta, rho=rho, comparison=table, gap=gap, expected=expected)
 

@@ -30,7 +30,7 @@ from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import KERNELS
 from jaxgeo.rbf.kernels import kernel as kernel_values
-from jaxgeo.rbf.tuning import Validation, scan
+from jaxgeo.rbf.tuning import TuningData, scan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -227,7 +227,7 @@ class RBFFit(Predictor):
         """
         axes = {"eta": self.eta if eta is None else eta, "rho": self.rho if rho is None else rho}
         pairs = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, 2).astype(float)
-        values, _ = scan(Validation.of(self.sample, self._around, self.gap), self.kernel, pairs)
+        values, _ = scan(TuningData.of(self.sample, self._around, self.gap), self.kernel, pairs)
         sizes = {name: np.size(axis) for name, axis in axes.items() if np.ndim(axis)}
         return xr.DataArray(values.reshape(tuple(sizes.values())), axes, list(sizes), "rmspe")
 

@@ -45,7 +45,7 @@ _OTHERS = tuple(name for name in KERNELS if name not in AUTOMATIC)
 Tuned = tuple[float, float, float]  # η, ρ and the RMSPE
 
 
-class Validation(NamedTuple):
+class TuningData(NamedTuple):
     """The data, and the held-out sites whose errors judge a choice of η and ρ."""
 
     centres: equations.Centres
@@ -55,7 +55,7 @@ class Validation(NamedTuple):
     spacing: float
 
     @classmethod
-    def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "Validation":
+    def of(cls, sample: Sample, around: Neighbourhood, gap: float | None = None) -> "TuningData":
         """Choose the held-out sites. Each is left out alone or, if there is a `gap`, as part of a block."""
         held = np.arange(len(sample))
         near = None
@@ -101,7 +101,7 @@ def _switch_jvp(group: Group, primals: tuple, tangents: tuple) -> tuple[Array, A
     return value, slope * tangents[1]
 
 
-def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tuple[Array, Array]:
+def _mean_square(validation: TuningData, phi: equations.Basis, rho: Array) -> tuple[Array, Array]:
     """The mean squared error, and each held-out site's share of it.
 
     The error is infinite where the system is too near singular for it to mean anything. It is also infinite for a ρ
@@ -129,7 +129,7 @@ def _mean_square(validation: Validation, phi: equations.Basis, rho: Array) -> tu
 
 @partial(Program, options=BRIEF_ON_ALL_CORES)
 def _losses(
-    validation: Validation, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
+    validation: TuningData, index: Array, pairs: Array, count: int, slopes: bool, *, group: Group
 ) -> tuple[Array, Array, Array]:
     """The mean squared error at the first `count` pairs (η, ρ), each site's share of it, and if `slopes` its gradient.
 
@@ -146,14 +146,14 @@ def _losses(
     return map_first(one, pairs, count)
 
 
-def _evaluate(validation: Validation, kernel: str, pairs: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
+def _evaluate(validation: TuningData, kernel: str, pairs: np.ndarray, slopes: bool) -> tuple[np.ndarray, ...]:
     """Call `_losses` for one kernel, with the pairs padded to a fixed number."""
     group = AUTOMATIC if kernel in AUTOMATIC else _OTHERS
     results = _losses(validation, group.index(kernel), with_zeros(pairs, _BATCH), len(pairs), slopes, group=group)
     return tuple(np.asarray(x)[: len(pairs)] for x in results)
 
 
-def scan(validation: Validation, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scan(validation: TuningData, kernel: str, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The RMSPE at each row (η, ρ) of `pairs`, and the share of its square that each tenth of the sites contributes.
 
     The shares are given only for the rows whose error is finite.
@@ -169,7 +169,7 @@ def scan(validation: Validation, kernel: str, pairs: np.ndarray) -> tuple[np.nda
     return np.sqrt(parts.sum(axis=1)), parts[np.isfinite(parts[:, 0])]
 
 
-class Space(NamedTuple):
+class KernelSearchSpace(NamedTuple):
     """The map from search positions to η and ρ for one kernel, with the bounds of both."""
 
     kernel: str
@@ -191,7 +191,7 @@ class Space(NamedTuple):
         rhos = self._rho_unit(lengths)[0] * np.sinh(sides)
         return np.column_stack([np.clip(etas, *self.eta), np.clip(rhos, *self.rho)])
 
-    def loss(self, validation: Validation, position: Array) -> tuple[np.ndarray, np.ndarray]:
+    def loss(self, validation: TuningData, position: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean squared error at a position, and its gradient."""
         (length, side) = np.asarray(position)
         pair = self.pairs(np.asarray(position)[None])
@@ -208,7 +208,7 @@ class Space(NamedTuple):
             return np.log(square), np.array(gradient) / square
 
 
-def _lengths(kernel: str, eta: Bounds | None, validation: Validation) -> tuple[Bounds, Bounds]:
+def _lengths(kernel: str, eta: Bounds | None, validation: TuningData) -> tuple[Bounds, Bounds]:
     """The bounds of the lengths that are scanned, and of those that a descent may reach, as logs of spacings."""
     extent = np.log(np.linalg.norm(np.ptp(validation.centres.sites, axis=0)) / validation.spacing)
     if eta is None and KERNELS[kernel].code == "TRI":
@@ -259,13 +259,13 @@ class _Tuning:
         loss: the log of the mean squared error there.
     """
 
-    def __init__(self, validation: Validation, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
+    def __init__(self, validation: TuningData, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
         entry = KERNELS[kernel]
         (scanned, lengths) = _lengths(kernel, eta, validation)
         rho = rho or ((0.0, np.inf) if entry.sign > 0 else (-np.inf, 0.0))
         sides = (0.0, 0.0) if rho[0] == rho[1] else (-_HEAVY * (rho[0] < 0), _HEAVY * (rho[1] > 0))
         self.validation = validation
-        self.space = Space(kernel, validation.spacing, eta or (0.0, np.inf), rho)
+        self.space = KernelSearchSpace(kernel, validation.spacing, eta or (0.0, np.inf), rho)
         self.limits = Limits(np.array([lengths[0], sides[0]]), np.array([lengths[1], sides[1]]), longest=1.0, steps=80)
         grid = _grid(scanned, sides, budget)
         surface, self.scanned = scan(validation, kernel, self.space.pairs(grid.reshape(-1, 2)))
@@ -314,7 +314,7 @@ def _cross_fitted(scanned: np.ndarray) -> float:
     return float(np.sqrt(scanned[others.argmin(axis=0), np.arange(_FOLDS)].sum()))
 
 
-class Outcome(NamedTuple):
+class TuningResult(NamedTuple):
     """The result of tuning."""
 
     kernel: str
@@ -323,8 +323,8 @@ class Outcome(NamedTuple):
 
 
 def tune(
-    validation: Validation, kernels: list[str], eta: Bounds | None, rho: Bounds | None, cautious: bool, progress: bool
-) -> Outcome:
+    validation: TuningData, kernels: list[str], eta: Bounds | None, rho: Bounds | None, cautious: bool, progress: bool
+) -> TuningResult:
     """Tune η and ρ for each kernel, and choose among the kernels.
 
     Equal bounds fix a parameter. Without bounds, ρ keeps the sign that smooths. If there are several kernels, each gets
@@ -362,4 +362,4 @@ def tune(
     kept = usable[winner]
     expected = max(_cross_fitted(np.vstack([tuning.scanned for tuning in usable])), kept.result[2])
     ranked = table.sort_values("rmspe").sort_index(key=lambda names: names != kept.space.kernel, kind="stable")
-    return Outcome(kept.space.kernel, ranked, expected)
+    return TuningResult(kept.space.kernel, ranked, expected)
