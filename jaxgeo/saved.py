@@ -11,7 +11,7 @@ from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import hushed, is_refusal
 from jaxgeo.files import own_code, schema, storage
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.files.encoding import Absent
+from jaxgeo.files.encoding import UnsavedCode
 from jaxgeo.likelihoods.names import as_likelihood
 
 Fit: TypeAlias = Any
@@ -59,12 +59,12 @@ def load(path: PathLike, **own: object) -> Fit:
         raise ValueError(f"{path} is a checkpoint, not a fit. Repeat the call that made it to finish the run.")
     if kind not in schema.FITS:
         raise ValueError(f"{path} holds a {kind!r} fit, which this jaxgeo does not have. Upgrade jaxgeo.")
-    # The user's own code was saved as `Absent` placeholders, and exactly that code must be given again.
+    # The user's own code was saved as `UnsavedCode` placeholders, and exactly that code must be given again.
     parts = [state[name] for name, entry in schema.FITS[kind].entries.items() if entry.fit and name in state]
     entries = [pair for part in parts or [state] if isinstance(part, dict) for pair in part.items()]
-    absent = {name: x.name for name, value in entries for x in jax.tree.leaves(value) if isinstance(x, Absent)}
+    absent = {name: x.name for name, value in entries for x in jax.tree.leaves(value) if isinstance(x, UnsavedCode)}
     counting = getattr(state.get("sample"), "counting", None)
-    if counting and isinstance(counting.family, Absent):
+    if counting and isinstance(counting.family, UnsavedCode):
         absent["family"] = counting.family.name
     if own.keys() != absent.keys():
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())

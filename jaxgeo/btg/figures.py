@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 
 
 def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[str]) -> Figure:
@@ -22,7 +22,9 @@ def density_figure(density: xr.DataArray, result: xr.Dataset, coords: Sequence[s
             z, curve, where=(z >= float(site["lower"])) & (z <= float(site["upper"])), color=colour, alpha=0.15
         )
         axes.axvline(float(site["prediction"]), color=colour, linestyle=":")
-    axes.set(xlabel=literal(density.attrs["response"]), ylabel="density", title="Median and 95 % interval", ylim=0)
+    axes.set(
+        xlabel=escape_dollars(density.attrs["response"]), ylabel="density", title="Median and 95 % interval", ylim=0
+    )
     axes.legend()
     return figure
 

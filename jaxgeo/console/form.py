@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 widgets = optional("ipywidgets", "notebook")
 
 
-class Numbers(NamedTuple):
+class NumberField(NamedTuple):
     """The description of a text field that takes numbers."""
 
     label: str
@@ -43,17 +43,17 @@ class Numbers(NamedTuple):
 
 
 _NUMBERS = {
-    "lambda_range": Numbers("Lambda range", float, (1, 2)),
-    "z_range": Numbers("Range of z0", float, (2,), "unbounded"),
-    "order": Numbers("Trend order", int),
-    "mesh": Numbers("Mesh size", int),
-    "draws": Numbers("Sample size", int, blank="automatic"),
-    "distance_unit": Numbers("Distance unit", float, blank="the largest distance"),
-    "neighbors": Numbers("Neighbors", int, blank="automatic", word="all"),
-    "seed": Numbers("Seed", int),
-    "share": Numbers("Nugget share", float, blank="estimated"),
-    "place": Numbers("Place", float, (1, 2, 3), "x, y"),
-    "step": Numbers("Grid step", float, blank="automatic"),
+    "lambda_range": NumberField("Lambda range", float, (1, 2)),
+    "z_range": NumberField("Range of z0", float, (2,), "unbounded"),
+    "order": NumberField("Trend order", int),
+    "mesh": NumberField("Mesh size", int),
+    "draws": NumberField("Sample size", int, blank="automatic"),
+    "distance_unit": NumberField("Distance unit", float, blank="the largest distance"),
+    "neighbors": NumberField("Neighbors", int, blank="automatic", word="all"),
+    "seed": NumberField("Seed", int),
+    "share": NumberField("Nugget share", float, blank="estimated"),
+    "place": NumberField("Place", float, (1, 2, 3), "x, y"),
+    "step": NumberField("Grid step", float, blank="automatic"),
 }
 # The label of each drop-down list, and the value that each of its words stands for.
 _CHOICES: dict[str, tuple[str, dict[str, object]]] = {

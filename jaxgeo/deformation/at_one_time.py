@@ -17,8 +17,8 @@ from jaxgeo.core.neighbours.search import AUTOMATIC_NEIGHBOURS, likelihood_neigh
 from jaxgeo.covariance import Covariance, Exponential
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.deformation.means import Means
-from jaxgeo.deformation.time_slices import Slices
+from jaxgeo.deformation.means import KrigedMeans
+from jaxgeo.deformation.time_slices import NodesForAllTimes
 from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.engine import Predictive
@@ -54,15 +54,15 @@ class _Stretched(eqx.Module):
 
 
 @dataclass(frozen=True, eq=False)
-class Moment(DistributionMethods):
+class FieldAtTime(DistributionMethods):
     """The field at one time. If `means` is None, it is the anomaly alone, without the long-run mean."""
 
     sample: Sample
     name: str
-    slices: Slices
+    slices: NodesForAllTimes
     time: int  # the row of the series
     predictive: Predictive
-    means: Means | None
+    means: KrigedMeans | None
     units: tuple[float, float]  # the model's internal units of distance and of variance
     draws: Callable[[int], Columns]  # gives up to that many posterior draws, spread evenly over the chains
 

@@ -67,7 +67,7 @@ def _read_setup(p: Settings, coordinates: PathLike, covariance: PathLike) -> inp
     matrix = read_matrix(covariance, p["N"], p["N"])
     inputs.check_covariance(matrix, labels, f"The covariance in {covariance}")
     try:
-        sample = inputs.plane(sites, planar("x", "y"))
+        sample = inputs.checked_sites(sites, planar("x", "y"))
     except ValueError as error:
         raise ValueError(f"{coordinates}: {error}") from None
     fixed = (p["i,j"][0] - 1, p["i,j"][1] - 1)

@@ -12,7 +12,7 @@ from matplotlib.patches import Ellipse, Patch
 from scipy.spatial.distance import pdist
 
 from jaxgeo.core.geometry import thin_plate
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 
 
 def _lines(axes: Axes, knots: np.ndarray, images: np.ndarray, **style: Any) -> None:
@@ -48,8 +48,8 @@ def grid_figure(
         _lines(axes, knots, images, color="0.35", linewidth=0.6)
         axes.scatter(*images.T, s=12, c=["tab:red" if i in fixed else "k" for i in range(len(images))], zorder=3)
         for name, place in zip(names if len(names) <= 20 else (), images, strict=False):
-            axes.annotate(literal(name), place, (3, 3), textcoords="offset points", fontsize="small")
-        axes.set(title=title, xlabel=literal(labels[0]), ylabel=literal(labels[1]))
+            axes.annotate(escape_dollars(name), place, (3, 3), textcoords="offset points", fontsize="small")
+        axes.set(title=title, xlabel=escape_dollars(labels[0]), ylabel=escape_dollars(labels[1]))
         axes.ticklabel_format(style="plain", useOffset=False)
         axes.locator_params(nbins=4)
     for cloud in draws.swapaxes(0, 1) if len(draws) > 2 else ():

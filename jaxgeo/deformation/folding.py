@@ -14,7 +14,7 @@ from jaxgeo.core.geometry import thin_plate
 from jaxgeo.core.hardware.machine import check_memory
 from jaxgeo.core.messages import check_count, check_positive
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.deformation.inputs import Site, fixed_pair, plane
+from jaxgeo.deformation.inputs import Site, checked_sites, fixed_pair
 from jaxgeo.deformation.posterior import SiteNetwork
 from jaxgeo.files.opening import locate
 
@@ -68,7 +68,7 @@ def prior_draws(
     """
     check_positive("tau", tau)
     check_count("draws", draws)
-    sample = plane(*locate(sites, coords))
+    sample = checked_sites(*locate(sites, coords))
     check_memory(
         100 * len(sample) * int(draws), f"{draws:,} draws of the map do not fit in memory. Ask for fewer draws."
     )
@@ -99,5 +99,5 @@ def plot_prior(
     """
     from jaxgeo.deformation.figures import prior_figure
 
-    knots = plane(*locate(sites, coords)).sites[:, :2]
+    knots = checked_sites(*locate(sites, coords)).sites[:, :2]
     return prior_figure(knots, [prior_draws(sites, coords, tau=x, seed=seed) for x in np.atleast_1d(tau)])

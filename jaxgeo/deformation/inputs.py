@@ -106,7 +106,7 @@ def check_covariance(matrix: np.ndarray, labels: Sequence[Hashable], what: str =
         )
 
 
-def plane(sites: pd.DataFrame, coords: Sequence[str]) -> Sample:
+def checked_sites(sites: pd.DataFrame, coords: Sequence[str]) -> Sample:
     """The sites as a `Sample`, checked for what a thin-plate spline needs: distinct points, not all on a line."""
     sample = open_sample("site_mean ~ 1", sites.assign(site_mean=0.0), coords)
     if len(sample.coords) != 2 or not 4 <= len(sample) <= MOST_SITES:
@@ -281,7 +281,7 @@ def setup(
     kept = values.columns.isin(table.index)
     is_covariance = times is not None and len(values) == len(kept)
     values = values.loc[kept, kept] if is_covariance else values.loc[:, kept]
-    sample = plane(table, coords)
+    sample = checked_sites(table, coords)
     if times is None:
         _check_series(values)
     return Setup(

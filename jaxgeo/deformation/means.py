@@ -37,7 +37,7 @@ def _krige(system: Conditioned, model: Covariance, sites: Array, noise: Array, n
     return system.predict(between(new[:, None], sites), between(new, new), 1 + 0 * new[:, :1])
 
 
-class Means:
+class KrigedMeans:
     """Ordinary kriging of the sites' long-run means, with an exponential covariance that is fitted to them.
 
     `variance` is the mean variance of the series. It serves only to recognise means that are all equal.

@@ -24,7 +24,7 @@ from jaxgeo.prediction.predictive.engine import Conditional, Moments
 from jaxgeo.prediction.predictive.mixture import Mixture
 
 
-class Factored(NamedTuple):
+class FactoredDraw(NamedTuple):
     """One draw, with the factored kriging systems that predict from it.
 
     `field` is conditioned on the sites' log variances, if these are a field. `anomalies` is conditioned on the sites'
@@ -38,7 +38,7 @@ class Factored(NamedTuple):
     @classmethod
     def of(
         cls, draw: Draw, values: AnyArray | None = None, present: Array | bool = True, known: Array | bool = True
-    ) -> "Factored":
+    ) -> "FactoredDraw":
         """Factor a draw's systems. `values` are the (N, t) anomalies of t times.
 
         `present` says which sites' values are used, and `known` which sites' log variances.
@@ -85,8 +85,8 @@ def _krige(system: Conditioned, cross: Array) -> tuple[Array, Array]:
 
 @quickly_compiled
 def anomalies(draw: Draw, images: Array, values: Array, present: Array, known: Array) -> tuple[Array, Array]:
-    """The (t, c) means and variances of the anomalies at `images` in the D-plane. See `Factored.of`."""
-    return Factored.of(draw, values, present, known).predict(distance(draw["xi"][:, None], images))
+    """The (t, c) means and variances of the anomalies at `images` in the D-plane. See `FactoredDraw.of`."""
+    return FactoredDraw.of(draw, values, present, known).predict(distance(draw["xi"][:, None], images))
 
 
 def _images(draw: Draw, knots: Array, points: Array) -> Array:
@@ -102,10 +102,10 @@ class TimeSlice(Conditional):
     values: AnyArray
     noise: float = 1.0  # 1 to include the nugget, or 0 to filter it out
 
-    def factor(self, draw: Draw) -> Factored:
-        return Factored.of(draw, self.values[:, None], ~jnp.isnan(self.values))
+    def factor(self, draw: Draw) -> FactoredDraw:
+        return FactoredDraw.of(draw, self.values[:, None], ~jnp.isnan(self.values))
 
-    def moments(self, node: Factored, terms: Array, mean: Array, variance: Array) -> Moments:  # type: ignore[override]
+    def moments(self, node: FactoredDraw, terms: Array, mean: Array, variance: Array) -> Moments:  # type: ignore[override]
         images = (node.draw["coefficients"].T @ terms.T).T
         anomaly, spread = node.predict(distance(node.draw["xi"][:, None], images))
         spread = jnp.maximum(spread - (1 - self.noise) * node.draw["nugget"], 0)
@@ -116,7 +116,7 @@ def variance(draws: Draw, knots: Array, level: float, points: Array) -> dict:
     """Summarise the posterior of the variance ν at points, which is a mixture of lognormals over the draws."""
 
     def one(draw: Draw) -> tuple[Array, Array]:
-        return Factored.of(draw).log_variance(distance(draw["xi"][:, None], _images(draw, knots, points)))
+        return FactoredDraw.of(draw).log_variance(distance(draw["xi"][:, None], _images(draw, knots, points)))
 
     centres, widths = map_items(one, draws)
     logarithm = Mixture(1 / len(centres), centres, jnp.sqrt(widths)).summary(level)

@@ -15,13 +15,13 @@ from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.data.spatial.boundaries import Areas
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import time_slices
-from jaxgeo.deformation.at_one_time import Moment
+from jaxgeo.deformation.at_one_time import FieldAtTime
 from jaxgeo.deformation.geometry import Geometry, Points
 from jaxgeo.deformation.likelihood import mean_shift
-from jaxgeo.deformation.means import Means
+from jaxgeo.deformation.means import KrigedMeans
 from jaxgeo.deformation.posterior import site_covariance
 from jaxgeo.deformation.sampling import Posterior
-from jaxgeo.deformation.time_slices import Slices
+from jaxgeo.deformation.time_slices import NodesForAllTimes
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.nodes import probes
@@ -51,22 +51,22 @@ class Predictions(Geometry):
         return averages + np.sqrt(self.units[1]) * shifts
 
     @cached_property
-    def _means(self) -> Means:
-        return Means(self.sample, self._site_means, self.units[1])
+    def _means(self) -> KrigedMeans:
+        return KrigedMeans(self.sample, self._site_means, self.units[1])
 
     @cached_property
     def _slices(self) -> ComputedOnce:
         """The cache for the result of `_sliced`, which is computed once however many threads ask."""
         return ComputedOnce()
 
-    def _sliced(self, progress: bool) -> Slices:
+    def _sliced(self, progress: bool) -> NodesForAllTimes:
         """Choose the few weighted draws (nodes) from which every time is predicted."""
         anomalies = (self._table().to_numpy() - self._site_means) / np.sqrt(self.units[1])
         points = probes(self.sample, time_slices.TIMES * time_slices.PROBES)[0][:, :2] / self.units[0]
-        return Slices(self._spread(self.stats["lp"].size), self.network.sites, anomalies, points, progress)
+        return NodesForAllTimes(self._spread(self.stats["lp"].size), self.network.sites, anomalies, points, progress)
 
     @double_precision()
-    def _moment(self, time: Hashable, anomaly: bool, progress: bool) -> Moment:
+    def _moment(self, time: Hashable, anomaly: bool, progress: bool) -> FieldAtTime:
         """The predictive distribution at the time with this label."""
         series = self._table()
         rows = pd.Series(range(len(series)), series.index)
@@ -75,7 +75,7 @@ class Predictions(Geometry):
         nodes = self._slices.get(None, lambda: self._sliced(progress))
         name = f"{'anomaly at ' * anomaly}{time}"
         means = None if anomaly else self._means
-        return Moment(
+        return FieldAtTime(
             sample=self.sample,
             name=name,
             slices=nodes,

@@ -22,7 +22,7 @@ def _engine(values: np.ndarray, size: int = 512) -> Engine:
     return Engine(TimeSlice(values), ComponentForm(), size, large, bank=int(np.clip(2**20 // len(values) ** 2, 1, 32)))
 
 
-class Slices:
+class NodesForAllTimes:
     """The chosen nodes and their weights, with the anomalies of all times.
 
     The `draws` to choose from hold their splines' coefficients, and the `anomalies` are (T, N). These and the `probes`

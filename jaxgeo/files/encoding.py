@@ -56,7 +56,7 @@ _PRIORS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Absent:
+class UnsavedCode:
     """A placeholder for a user's own function or class, whose code is never saved."""
 
     name: str
@@ -190,9 +190,9 @@ def _prior(name: str, fields: State) -> "Distribution":
     return getattr(import_module("numpyro.distributions"), name)(*arguments)
 
 
-def _covariance(name: str, fields: State) -> covariance.Covariance | Absent:
-    """Rebuild a saved covariance. If any part of it was the user's own code, the whole is `Absent`."""
-    absent = [x for x in jax.tree.leaves(fields) if isinstance(x, Absent)]
+def _covariance(name: str, fields: State) -> covariance.Covariance | UnsavedCode:
+    """Rebuild a saved covariance. If any part of it was the user's own code, the whole is `UnsavedCode`."""
+    absent = [x for x in jax.tree.leaves(fields) if isinstance(x, UnsavedCode)]
     return absent[0] if absent else _MODELS[name](**fields)
 
 
@@ -211,7 +211,7 @@ _BUILDERS: dict[str, Callable] = {
     "prior": _prior,
     "covariance": _covariance,
     "surfaces": lambda fields, place, axes: Surfaces(**fields, origin=Origin(place, axes)),
-    "likelihood": Absent,
+    "likelihood": UnsavedCode,
     "link": LinkOnly,
 }
 
@@ -230,7 +230,7 @@ def decode(value: JSON, arrays: dict[str, np.ndarray]) -> PyTree:
         case "dict":
             return {key: decode(item, arrays) for key, item in body.items()}
         case "function":
-            return Absent(body)
+            return UnsavedCode(body)
         case "array":
             return arrays.pop(body)
         case "text":

@@ -14,7 +14,7 @@ from scipy.special import betaincinv, ndtri
 from jaxgeo.data.spatial.coordinates import Frame, georeference
 from jaxgeo.plot import coverage
 from jaxgeo.plot.colours import colours_for
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 from jaxgeo.plot.layers import as_dataset
 from jaxgeo.plot.mapping import aspect_of, draw, label_of, plain_axes
 
@@ -53,7 +53,7 @@ def _agreement(axes: Axes, table: pd.DataFrame, response: str) -> None:
         axes.legend(loc="upper left", fontsize="small")
     else:
         axes.set_title(f"Held-out sites: RMSE {np.sqrt(np.mean(table['residual'] ** 2)):.3g}")
-    axes.set(xlabel=literal(f"predicted {response}"), ylabel=literal(f"observed {response}"))
+    axes.set(xlabel=escape_dollars(f"predicted {response}"), ylabel=escape_dollars(f"observed {response}"))
     axes.ticklabel_format(useOffset=False)
 
 
@@ -73,7 +73,7 @@ def _reliability(axes: Axes, table: pd.DataFrame, response: str) -> None:
     axes.errorbar(expected / trials, observed / trials, bars, fmt="o", markersize=4, label="pooled, with 95 % bars")
     ends = [0, min(max(axes.get_xlim()[1], axes.get_ylim()[1]), 1)]
     axes.plot(ends, ends, color="0.4", linewidth=0.8)
-    axes.set(xlabel=literal(f"predicted probability of {response}"), ylabel="observed share")
+    axes.set(xlabel=escape_dollars(f"predicted probability of {response}"), ylabel="observed share")
     axes.set_title("Calibration on held-out sites")
     axes.legend(loc="upper left", fontsize="small")
 

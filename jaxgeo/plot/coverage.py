@@ -9,7 +9,7 @@ from matplotlib.colors import TwoSlopeNorm
 from scipy.special import bdtr
 
 from jaxgeo.data.spatial.coordinates import Frame
-from jaxgeo.plot.figures import literal
+from jaxgeo.plot.figures import escape_dollars
 from jaxgeo.plot.mapping import aspect_of, plain_axes
 
 _PER_GROUP = 40  # the average number of rows in a group that is aimed for
@@ -74,7 +74,7 @@ def by_level(axes: Axes, table: pd.DataFrame, response: str) -> None:
     groups = (table["prediction"].rank(method="first").to_numpy(int) - 1) * count // len(table)
     coverage = IntervalCoverage.of(table, groups, count)
     _along(axes, coverage, table["prediction"].groupby(groups).median().reindex(range(count)).to_numpy())
-    axes.set(xlabel=literal(f"predicted {response}"), title=coverage.title("predicted level"))
+    axes.set(xlabel=escape_dollars(f"predicted {response}"), title=coverage.title("predicted level"))
 
 
 def by_region(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
@@ -86,7 +86,7 @@ def by_region(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
     tiles = [np.digitize(own, ends[1:-1]) for own, ends in zip(places, edges, strict=True)]
     coverage = IntervalCoverage.of(table, np.ravel_multi_index(tiles, (side,) * len(names)), side ** len(names))
     middles = [(ends[1:] + ends[:-1]) / 2 for ends in edges]
-    axes.set(xlabel=literal(names[0]), title=coverage.title("region"))
+    axes.set(xlabel=escape_dollars(names[0]), title=coverage.title("region"))
     if len(names) == 1:
         return _along(axes, coverage, middles[0])
     percent = coverage.percent.reshape(side, side)
@@ -102,6 +102,6 @@ def by_region(axes: Axes, table: pd.DataFrame, frame: Frame) -> None:
                 va="center",
                 **style,
             )
-    axes.set_ylabel(literal(names[1]))
+    axes.set_ylabel(escape_dollars(names[1]))
     axes.set_aspect(aspect_of(places[1], bool(frame.coords.geographic)), adjustable="datalim")
     plain_axes(axes, 2.8, 3)

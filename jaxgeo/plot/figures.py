@@ -25,7 +25,7 @@ def panels(
     return figure, axes
 
 
-def literal(text: object) -> str:
+def escape_dollars(text: object) -> str:
     """Escape a user's label, so that Matplotlib does not read a $ in it as the start of mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -44,7 +44,7 @@ def traces(draws: Mapping[str, np.ndarray]) -> Figure:
         for chain in chains:
             path.plot(chain, linewidth=0.5, alpha=0.7)
             histogram.hist(chain, bins, orientation="horizontal", histtype="step")
-        path.set_title(literal(name), loc="left", fontsize="medium")
+        path.set_title(escape_dollars(name), loc="left", fontsize="medium")
         histogram.set_xticks([])
     grid[-1, 0].set_xlabel("draw")
     return figure

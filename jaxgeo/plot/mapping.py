@@ -24,7 +24,7 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files.opening import locate
 from jaxgeo.plot.colours import Colours, colours_for
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 from jaxgeo.plot.layers import Layer, Result, as_dataset, layers
 
 _UNITS = {"degrees_east": "°E", "degrees_north": "°N", "metre": "m"}
@@ -63,7 +63,7 @@ def label_of(axis: xr.DataArray) -> str:
     """The label of an axis: the coordinate's name, with its units if it has any."""
     declared = axis.attrs.get("units", "")
     units = _UNITS.get(declared, declared)
-    return literal(f"{axis.name} ({units})" if units else axis.name)
+    return escape_dollars(f"{axis.name} ({units})" if units else axis.name)
 
 
 def aspect_of(north: np.ndarray, degrees: bool) -> float:
@@ -95,14 +95,17 @@ def _transects(result: xr.Dataset, shown: list[Layer], coordinate: str) -> Figur
         for layer in own:
             style = "." if layer.name in ("observed", "residual") else "-"
             axes.plot(
-                x[order], layer.values.values[order], style, label=literal(layer.title.removeprefix(f"{response}: "))
+                x[order],
+                layer.values.values[order],
+                style,
+                label=escape_dollars(layer.title.removeprefix(f"{response}: ")),
             )
         if name == "prediction" and "lower" in result:
             part = result.sel(response=response) if "response" in result.dims else result
             axes.fill_between(
                 x[order], part["lower"].values[order], part["upper"].values[order], alpha=0.25, label="interval"
             )
-        axes.set(xlabel=label_of(result[coordinate]), ylabel=literal(response or name))
+        axes.set(xlabel=label_of(result[coordinate]), ylabel=escape_dollars(response or name))
         axes.ticklabel_format(style="plain", useOffset=False)
         axes.legend()
     return figure
@@ -185,7 +188,7 @@ class _Canvas(NamedTuple):
 
     def frame(self, axes: Axes, title: str, width: float, height: float) -> None:
         """Add the title, the labels and ticks of the axes, and the marks of the sites to a panel."""
-        axes.set_title(literal(textwrap.fill(title, int(9 * max(width, 2.4)))), fontsize="medium")
+        axes.set_title(escape_dollars(textwrap.fill(title, int(9 * max(width, 2.4)))), fontsize="medium")
         axes.set(**{f"{letter}label": label_of(axis) for letter, axis in zip("xyz", self.axes, strict=False)})
         if not self.solid:
             axes.set_aspect(self.aspect)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.plot.colours import colours_for
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 from jaxgeo.plot.mapping import aspect_of, draw, plain_axes
 
 _WIDTH = 4.2
@@ -40,7 +40,7 @@ def _curve(axes: Axes, panel: TermPanel) -> None:
     if panel.rug is not None:
         ticks = np.asarray(panel.rug)[:: 1 + len(panel.rug) // _MOST_TICKS]
         axes.plot(ticks, np.full(len(ticks), 0.02), "|", color="0.4", alpha=0.4, transform=axes.get_xaxis_transform())
-    axes.set_xlabel(literal(panel.along.columns[0]))
+    axes.set_xlabel(escape_dollars(panel.along.columns[0]))
     if x.dtype.kind in "MO":
         axes.tick_params(axis="x", labelrotation=30)
 
@@ -53,9 +53,9 @@ def _levels(axes: Axes, panel: TermPanel) -> None:
     axes.vlines(np.arange(len(order)), lower[order], upper[order], alpha=0.8 if is_named else 0.3)
     axes.plot(centre[order], "o", markersize=4 if is_named else 1.5)
     label = ":".join(panel.along.columns)
-    axes.set_xlabel(literal(label if is_named else f"levels of {label}, in order of their effects"))
+    axes.set_xlabel(escape_dollars(label if is_named else f"levels of {label}, in order of their effects"))
     if is_named:
-        names = [literal(":".join(map(str, row))) for row in panel.along.itertuples(index=False)]
+        names = [escape_dollars(":".join(map(str, row))) for row in panel.along.itertuples(index=False)]
         axes.set_xticks(order, names, rotation=60 * (sum(map(len, names)) > 30))
         axes.margins(x=0.08)
 
@@ -67,7 +67,11 @@ def _map(figure: Figure, axes: Axes, panel: TermPanel, name: str, coords: Coords
     colours = colours_for(name, values)
     draw(axes, points, values, colours)
     colours.bar(figure, axes)
-    axes.set(xlabel=literal(coords[0]), ylabel=literal(coords[1]), aspect=aspect_of(points[1], bool(coords.geographic)))
+    axes.set(
+        xlabel=escape_dollars(coords[0]),
+        ylabel=escape_dollars(coords[1]),
+        aspect=aspect_of(points[1], bool(coords.geographic)),
+    )
     plain_axes(axes, _WIDTH - 1.6, _HEIGHT - 0.8)
 
 
@@ -89,7 +93,9 @@ def terms(shown: Sequence[TermPanel], coords: Coords) -> Figure:
             _map(figure, axes, panel, name, coords)
         else:
             (_curve if panel.kind == "curve" else _levels)(axes, panel)
-        axes.set_title(literal(textwrap.fill(panel.title if name == "prediction" else "its sd", 40)), fontsize="medium")
+        axes.set_title(
+            escape_dollars(textwrap.fill(panel.title if name == "prediction" else "its sd", 40)), fontsize="medium"
+        )
     for axes in set(grid.flat) - set(used):
         axes.remove()
     return figure

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 
 
 def history_figure(history: pd.Series, level: float) -> Figure:
@@ -29,8 +29,8 @@ def scatter_figure(stages: Sequence[np.ndarray], names: Sequence[Hashable]) -> F
     for row, name, colours in zip(grid, names, stages[1].T, strict=True):
         for axes, points, title in zip(row, stages, ("data", "normal scores", "factors"), strict=True):
             dots = axes.scatter(*points.T, c=colours, s=9, cmap="Spectral_r", edgecolors="0.3", linewidths=0.15)
-            axes.set(title=title, xlabel=literal(names[0]), ylabel=literal(names[1]))
-        figure.colorbar(dots, ax=row, label=literal(f"normal score of {name}"), pad=0.02)
+            axes.set(title=title, xlabel=escape_dollars(names[0]), ylabel=escape_dollars(names[1]))
+        figure.colorbar(dots, ax=row, label=escape_dollars(f"normal score of {name}"), pad=0.02)
     return figure
 
 

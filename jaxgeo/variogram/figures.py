@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxgeo.covariance import Covariance
-from jaxgeo.plot.figures import literal, panels
+from jaxgeo.plot.figures import escape_dollars, panels
 
 if TYPE_CHECKING:
     from jaxgeo.variogram.result import Variogram
@@ -38,7 +38,7 @@ def _label(axes: Axes, variogram: "Variogram", row: pd.Series, along: str) -> No
     """Set a panel's title and labels, and extend its axes to the origin. `along` labels the horizontal axis."""
     names = dict.fromkeys([row["first"], row["second"]]) if "first" in row else variogram.sample.responses
     angles = [f"{key} {row[key]:g}°" for key in ("azimuth", "dip") if key in row]
-    axes.set(title=literal(", ".join([" × ".join(names), *angles])), xlabel=along, ylabel="semivariance")
+    axes.set(title=escape_dollars(", ".join([" × ".join(names), *angles])), xlabel=along, ylabel="semivariance")
     axes.ticklabel_format(useOffset=False)
     axes.update_datalim([(0, 0)])
     axes.autoscale_view()
@@ -126,5 +126,7 @@ def pocket_figure(table: pd.DataFrame, statistic: str, across: str) -> Figure:
     if len(lines) <= 30:
         axes.set_xticks(list(lines))
     axes.axhline(0, color="grey", linewidth=0.8)
-    axes.set(xlabel=literal(across), ylabel=statistic, title="Pocket plot; an outlier is labelled with the other line")
+    axes.set(
+        xlabel=escape_dollars(across), ylabel=statistic, title="Pocket plot; an outlier is labelled with the other line"
+    )
     return figure

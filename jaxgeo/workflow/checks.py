@@ -34,9 +34,9 @@ def _panels(count: int) -> tuple["Figure", list["Axes"]]:
 
 
 def _label(text: object) -> str:
-    from jaxgeo.plot.figures import literal
+    from jaxgeo.plot.figures import escape_dollars
 
-    return literal(text)
+    return escape_dollars(text)
 
 
 def _tables(realisations: xr.Dataset, most: int = _POINTS) -> list[pd.DataFrame]:
