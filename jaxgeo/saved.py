@@ -68,7 +68,11 @@ def load(path: PathLike, **own: object) -> Fit:
         absent["family"] = counting.family.name
     if own.keys() != absent.keys():
         wanted = "".join(f", {name}=<your {value}>" for name, value in absent.items())
-        cause = "was fitted with code of your own, which is not saved" if absent else "is complete"
+        cause = (
+            "was fitted with code of your own, which is not saved"
+            if absent
+            else "does not need the code that was given"
+        )
         raise ValueError(f"{path} {cause}. Open it with jg.load(path{wanted}).")
     remembered = storage.own_code_in(path) if own else {}
     if "covariance" in own and "covariance" in remembered:

@@ -42,8 +42,8 @@ def check_integration(result: BTGFit) -> None:
     # The adapted proposal sends a few draws in a hundred far beyond the posterior, where a failure costs nothing.
     if result.failed > (0.05 * total if result.method == "adaptive" else 0):
         warn(
-            f"{result.failed} of {total} correlation matrices could not be factored, and their components were left "
-            "out. Some sites are too close for so smooth a correlation: set nugget=True.",
+            f"{result.failed} of {total} correlation matrices could not be factored, and those values of the "
+            "parameters were left out. Some sites are too close for so smooth a correlation: set nugget=True.",
             ConvergenceWarning,
         )
     if total > 1 and result.effective_size < _LEAST_SIZE:
@@ -51,8 +51,8 @@ def check_integration(result: BTGFit) -> None:
             "Use the default method='adaptive'." if result.method == "prior" else "Raise draws, or narrow the priors."
         )
         warn(
-            f"The weights have collapsed: {total} draws have an effective size of {result.effective_size:.1f}, so the "
-            f"results depend on the seed. {advice}",
+            f"The weights have collapsed onto a few values of the parameters: {total} draws have an effective size of "
+            f"{result.effective_size:.1f}, so the results depend on the seed. {advice}",
             ConvergenceWarning,
         )
 

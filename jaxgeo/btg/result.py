@@ -60,8 +60,8 @@ class BTGFit(PredictiveDensities):
             f"{self.units[0]:.6g}"
             + "".join(f"; {name} fixed at {x:.4g}" for name, x in fixed if x or name != "nugget")
             + (f"; Vecchia likelihood with {self.neighbors} neighbors" if self.neighbors else "")
-            + (f"; {in_words(self.anisotropy)}, held at that estimate" if self.anisotropy else "")
-            + "; with the least-squares trend for the sake of wide gaps" * self.least_squares
+            + (f"; {in_words(self.anisotropy)}, fixed at that estimate" if self.anisotropy else "")
+            + "; with the least-squares trend to predict across wide gaps" * self.least_squares
             + f"\n{len(self.log_posterior):,} {self.method} draws of effective size {self.effective_size:,.0f}; "
             f"{self.failed} could not be factored; predictions use {np.isfinite(self.nodes.log_weights).sum()} "
             "components"

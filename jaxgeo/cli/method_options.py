@@ -276,7 +276,9 @@ class Saved(Method):
     def read(self, source: Survey) -> Input:
         self.loaded = jg.load(source.file)
         if not hasattr(self.loaded, "predict"):
-            raise ValueError(f"{source.file} is a fit that predicts nothing. Open it with jg.load.")
+            raise ValueError(
+                f"{source.file} holds a fit that does not predict, such as a PPMT transform. Open it with jg.load."
+            )
         if hasattr(self.loaded, "series") and not self.asking:
             raise ValueError("A deformation maps one time of the series that it was fitted to. Name that with --time.")
         if (self.label or self.anomaly) and not self.asking:

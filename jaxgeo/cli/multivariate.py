@@ -103,8 +103,8 @@ def transform(source: File, options: PPMTOptions) -> None:
         fit = jg.load(options.trnfl)
         if not isinstance(fit, jg.ppmt.PPMTFit) or len(names) != len(fit.factors) or not set(names) <= set(table):
             raise ValueError(
-                f"{options.trnfl} must be a PPMT table, and --vcols must name a column of the file for each of its "
-                "factors."
+                f"{options.trnfl} must be a saved PPMT transform, and --vcols must name a column of the file for each "
+                "of its factors."
             )
         result = fit.inverse(table[names].set_axis(fit.factors, axis=1), "nearest" if options.nearest else "steps")
     else:

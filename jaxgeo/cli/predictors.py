@@ -115,7 +115,10 @@ class AnswerOptions:
         if self.coefficient and not self.term:
             raise ValueError("--coefficient goes with --term.")
         if self.term and (self.exceed or self.quantiles or self.areas or self.target or self.scale != "model" or block):
-            raise ValueError("--term gives a term with its interval, and takes no other question. Set --level alone.")
+            raise ValueError(
+                "--term gives a term with its interval, and cannot give other answers such as --exceed. Set only "
+                "--level."
+            )
         if self.areas is None:
             if given := [name for name in ("statistic", "weights") if getattr(self, name)]:
                 raise ValueError(f"--{given[0]} goes with --areas.")

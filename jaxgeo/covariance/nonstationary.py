@@ -114,7 +114,7 @@ class Nonstationary(Varying):
             )
         check_sill(base, "Nonstationary")
         for name in self.vary or [None]:
-            check_choice("part to vary", name, PARTS)
+            check_choice("entry of vary", name, PARTS)
         check_positive("penalty", self.penalty)
         if not isinstance(self.surfaces, Surfaces | Function | None):
             raise ValueError(f"surfaces must be a function of one point, or those of a fit, and not {self.surfaces!r}.")
@@ -224,8 +224,9 @@ class Nonstationary(Varying):
         ):
             kind = "longitude and latitude" if surfaces.is_geographic else f"{len(surfaces.shape)} plain coordinates"
             warn(
-                f"The surfaces of this covariance were fitted in {kind}, and cannot be placed among other coordinates. "
-                f"Its stationary average, {self.base}, is used. To say so yourself, give the covariance's `base`."
+                f"The surfaces of this covariance were fitted in {kind}, and cannot be placed among other "
+                f"coordinates. Its stationary average, {self.base}, is used. To avoid this warning, give the "
+                "covariance's `base`."
             )
             return self.base
         if self.origin is not None:

@@ -88,7 +88,9 @@ class TwoPartSample(Sample):
         try:
             design = np.hstack([presence.design, positive.design_at(table)])
         except ValueError as error:
-            raise ValueError(f"The rows that are positive do not determine their part's trend. {error}") from None
+            raise ValueError(
+                f"The trend of the positive amounts cannot be estimated from the rows that are positive. {error}"
+            ) from None
         own = {field.name: getattr(whole, field.name) for field in fields(whole)}
         own |= {"design": design, "offset": positive.offset_at(table), "sites": _sites(presence, positive, table)}
         own["mark_count"] = presence.mark_count + positive.mark_count

@@ -34,7 +34,10 @@ def scales_of(sample: Sample, scale: str) -> list[Scale]:
         return [_scale_of_family(sample, scale, is_linked)]
     found = [Scale(f.response) if scale == "model" else scale_of(f.parsed, sample.table) for f in sample.formulas]
     if len({own.name for own in found}) < len(found):
-        raise ValueError("Two responses come from one column, and so cannot both be undone. Use scale='model'.")
+        raise ValueError(
+            "Two responses come from one column, and so would have the same name on the original scale. Use "
+            "scale='model'."
+        )
     return found
 
 

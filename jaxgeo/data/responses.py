@@ -203,7 +203,9 @@ class ResponseLikelihood(NamedTuple):
         if self.word != "trials":
             return sizes
         if (broken := as_whole(sizes) != sizes.round()).any():
-            raise ValueError(f"The trials, {self.size!r}, are no whole number in {rows(table, broken)}. Correct them.")
+            raise ValueError(
+                f"The trials, {self.size!r}, are not whole numbers in {rows(table, broken)}. Correct them."
+            )
         return sizes.round()
 
     def check(self, table: pd.DataFrame, response: str, values: np.ndarray, limits: np.ndarray | None = None) -> None:

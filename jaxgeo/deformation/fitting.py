@@ -32,7 +32,8 @@ def run(data: Setup, sampler: str | MetropolisWithinGibbs, schedule: Schedule, g
         if merges_sites(posterior):
             warn(
                 "The MAP estimate takes two sites to one point, where the density has a spike that the data do not "
-                "support. The correlations are too weak to fix the map. Use variance='constant', or sampler='nuts'."
+                "support. The correlations are too weak to determine the map. Use variance='constant', or "
+                "sampler='nuts'."
             )
         draws = {key: value[None, None] for key, value in parameters_at(posterior).items()}
         records: Record = {"draw": draws, "stats": {"lp": np.zeros((1, 1))}, "states": None}

@@ -270,7 +270,7 @@ class Guide(AutoGuide):
             [ 1. -1.]
         """
         if self.prototype_trace is None:
-            raise ValueError("The guide has not met its model yet. Run SVI with it first.")
+            raise ValueError("The guide has not been fitted yet. Run SVI with it first.")
         names = [
             name for name, site in self.prototype_trace.items() if _is_latent(site) or site["type"] == "deterministic"
         ]

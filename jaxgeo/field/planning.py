@@ -44,8 +44,8 @@ def plan(sites: Sites, neighbors: int = AUTOMATIC_PREDECESSORS, *, covariance: C
     """
     if is_traced(sites, covariance):
         raise ValueError(
-            "A plan is found on the host, from known sites and a known covariance. Make it once outside jit, grad or "
-            "the model, and pass it in."
+            "A plan needs the actual values of the sites and the covariance, and these are being traced by JAX. Make "
+            "it once outside jit, grad or the model, and pass it in."
         )
     check_count("neighbors", neighbors, most=MOST_PREDECESSORS)
     places = np.asarray(places_of(centres_of(checked(sites, "sites")), covariance))

@@ -57,8 +57,8 @@ class Process(NamedTuple):
         """The plan's waves, or None for a dense field. A batch of a plan has none, and is refused."""
         if self.plan is not None and self.plan.waves is None:
             raise ValueError(
-                "A batch of a plan holds only some of its terms, so it serves log_prob and estimate, and no more. To "
-                "draw or whiten a field, give the whole plan."
+                "A batch of a plan holds only some of its terms, so it serves only log_prob and estimate. For "
+                "anything else, give the whole plan."
             )
         return self.plan and self.plan.waves  # type: ignore[return-value]
 

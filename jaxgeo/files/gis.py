@@ -202,7 +202,7 @@ def read_layer(path: Path, layer: str | None, merit: Callable[[list[str], str], 
         found = [name for name, own in merits.items() if own == max(merits.values())]
         if len(found) != 1:
             raise ValueError(
-                f"{path} has {len(found)} layers that would do, among: {listing(infos)}. Set sheet to the one "
+                f"{path} has {len(found)} layers that could be meant, among: {listing(infos)}. Set sheet to the one "
                 "that you mean; or open it with geopandas.read_file(path, layer=...), and pass that."
             )
         file, own = sources[found[0]]

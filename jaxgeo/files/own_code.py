@@ -41,7 +41,10 @@ def with_saved_numbers(given: object, saved: JSON, path: PathLike) -> Covariance
         )
     if all(np.allclose(own, values, rtol=1e-12, atol=0) for own, values in zip(leaves, numbers, strict=True)):
         return given  # type: ignore[return-value]
-    warn(f"The covariance given has other parameter values than the saved fit. Its own are used: {saved['text']}.")
+    warn(
+        "The covariance given has other parameter values than the saved fit. The saved values are used: "
+        f"{saved['text']}."
+    )
     return on_host(jax.tree.unflatten(structure, numbers))
 
 

@@ -57,10 +57,11 @@ def check_convergence(summary: pd.DataFrame, stats: Mapping[str, np.ndarray], ad
     """Warn of chains that disagree, mix slowly, diverge or keep meeting matrices they cannot factor."""
     poor = summary[(summary["rhat"] > WORST_RHAT) | (summary["ess"] < LEAST_ESS)]
     if len(poor):
+        rhat = np.ceil(1000 * poor["rhat"].max()) / 1000  # rounded up, so that it never seems to meet the limit
         warn(
-            f"The chains have not converged for {listing(poor.index)}: R-hat is up to {poor['rhat'].max():.3f} "
-            f"(want at most {WORST_RHAT}) and the effective sample size (ESS) is down to {poor['ess'].min():.0f} "
-            f"(want at least {LEAST_ESS}). {advice}",
+            f"The chains have not converged for {listing(poor.index)}: R-hat is up to {rhat:.3f} (want at most "
+            f"{WORST_RHAT}) and the effective sample size (ESS) is down to {np.floor(poor['ess'].min()):.0f} (want at "
+            f"least {LEAST_ESS}). {advice}",
             ConvergenceWarning,
         )
     if "diverging" in stats and stats["diverging"].mean() > 0.005:

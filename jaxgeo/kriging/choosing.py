@@ -130,7 +130,7 @@ def _reported(sample: Sample, model: Covariance, source: str, choice: GapChoice 
     if choice is None:
         return ChosenCovariance(model, source)
     mean = sample.least_squares()[0] if choice.least_squares else None
-    return ChosenCovariance(model, f"{source}, with {choice} for the sake of wide gaps", mean)
+    return ChosenCovariance(model, f"{source}, with {choice} to predict across wide gaps", mean)
 
 
 def _by_default(chooser: CovarianceChooser, moving: bool, insisting: bool) -> ChosenCovariance:

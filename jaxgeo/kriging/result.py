@@ -144,7 +144,10 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
             ({'Intercept': 1, 'sqrt(dist)': 1, 'C(ffreq)': 2}, True)
         """
         if self.mean is not None:
-            raise ValueError("The trend of this fit is held, so there is nothing to test. Leave mean out.")
+            raise ValueError(
+                "The trend of this fit is fixed, so there is nothing to test. Leave mean out; or, if the "
+                "least-squares trend was chosen for wide gaps, name a covariance family."
+            )
         return self._report.anova()
 
     def _shown(self) -> tuple[str, pd.DataFrame]:

@@ -58,7 +58,9 @@ def checked_values(sample: Sample, given: Mapping[str, float] | None) -> dict[st
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("term_parameters must be a dictionary, such as {'sigma2[vessel]': 0.1}.")
     if given and not sample.random:
-        raise ValueError("term_parameters holds those of random terms, and the formula has none. Leave it out.")
+        raise ValueError(
+            "term_parameters fixes the parameters of random terms, and the formula has none. Leave it out."
+        )
     return dict(given or {})
 
 
@@ -99,8 +101,8 @@ def _check_variances(sample: Sample, values: Mapping[str, float], variances: np.
     for own, (name, unit) in zip(sample.random.effects, sample.random.units(variances).items(), strict=True):
         if name not in held and not isinstance(own.term, Smooth) and values[name] < _VANISHED * unit:
             warn(
-                f"{name} is estimated as zero, so {own.term.label} adds nothing to any prediction or interval, even at "
-                "a new level or time. Drop the term; or use jg.regression.fit, which allows for the doubt about it."
+                f"{name} is estimated as zero, so {own.term.label} adds nothing to any prediction or interval, even "
+                "at a new level or time. Drop the term; or use jg.regression.fit, which allows for its uncertainty."
             )
 
 

@@ -85,9 +85,9 @@ class Count(Concave):
         yield (
             broken,
             (
-                f"The count {{response}} is no whole number in {{rows}} ({values[broken.argmax()]:g}). Give the counts "
-                f"themselves, not shares or rates, and name what they are out of with {self.takes}=. From a rounded "
-                "share p of n, write round(p * n). For amounts that were not counted, use family='gamma', or "
+                f"The count {{response}} is not a whole number in {{rows}} ({values[broken.argmax()]:g}). Give the "
+                f"counts themselves, not shares or rates, and name what they are out of with {self.takes}=. From a "
+                "rounded share p of n, write round(p * n). For amounts that were not counted, use family='gamma', or "
                 "'tweedie' if some are zero; and for shares of no known number, 'beta'."
             ),
         )

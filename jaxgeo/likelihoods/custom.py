@@ -83,8 +83,8 @@ class Custom(Likelihood):
         named = [own for own in arguments if own.kind is not own.VAR_KEYWORD]
         if lacking := [own.name for own in named if own.name not in values and own.default is own.empty]:
             raise ValueError(
-                f"The likelihood's parameter {lacking[0]!r} has no prior of its own. Give one, or a value to fix it "
-                f"at, as in priors={{{lacking[0]!r}: HalfNormal(1)}}. If the covariance has that name too, rename it."
+                f"The likelihood's parameter {lacking[0]!r} has no default prior. Give one, or a value to fix it at, "
+                f"as in priors={{{lacking[0]!r}: HalfNormal(1)}}. If the covariance has that name too, rename it."
             )
         takes_any_keyword = named != arguments
         names = list(values) if takes_any_keyword else [own.name for own in named if own.name in values]

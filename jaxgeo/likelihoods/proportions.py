@@ -80,8 +80,9 @@ class Beta(Builtin):
         outside = (values < 0) | (values > 1)
         yield (
             outside,
-            f"{{response}} is no share between 0 and 1 in {{rows}} ({values[outside.argmax()]:g}). Divide percentages "
-            "by 100, as in I(cover / 100). For amounts with no upper limit, use family='gamma' or 'tweedie'.",
+            f"{{response}} is not a share between 0 and 1 in {{rows}} ({values[outside.argmax()]:g}). Divide "
+            "percentages by 100, as in I(cover / 100). For amounts with no upper limit, use family='gamma' or "
+            "'tweedie'.",
         )
         yield (
             (values == 0) | (values == 1),

@@ -60,6 +60,7 @@ class Network:
 
     @property
     def mean_variance(self) -> float:
+        """The mean of the kriging variance over the study area."""
         return float((self.sd**2).mean())
 
     def plot(self) -> "Figure":

@@ -129,8 +129,9 @@ def _check_finished(history: np.ndarray, level: float) -> None:
     """Warn if the iterations ran out while the index was still above its target `level`."""
     if history[-1] > level:
         warn(
-            f"After {pursuit.MOST_ITERATIONS} iterations the index is {history[-1]:.3g}, above the {level:.3g} of "
-            "Gaussian samples. Look at plot_scatter(), and give iterations to go on or to accept this.",
+            f"After {pursuit.MOST_ITERATIONS} iterations the projection index, which measures departure from "
+            f"normality, is {history[-1]:.3g}, above the {level:.3g} of Gaussian samples. Look at plot_scatter(), and "
+            "give iterations to go on or to accept this.",
             ConvergenceWarning,
         )
 

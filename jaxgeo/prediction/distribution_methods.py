@@ -118,7 +118,11 @@ class DistributionMethods(ABC):
     def _offsets(self, block: Block, target: str | None) -> np.ndarray:
         """The offsets of a block's points from its centre."""
         check_planar(self.sample.coords, "A block")
-        check_choice("target for a block, over which the nugget averages away:", target, (None, "signal"))
+        if target == "measurement":
+            raise ValueError(
+                "A block is not a single measurement, since the nugget averages away over it. Leave target out for the "
+                "block's mean, or give target='signal' to leave the nugget out of a mean in original units too."
+            )
         return blocks.offsets_of(block, len(self.sample.coords), self._fineness)
 
     def _fineness(self, lags: np.ndarray) -> np.ndarray:

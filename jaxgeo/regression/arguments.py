@@ -126,8 +126,8 @@ def given_form(
         return (Nugget(0.1), None) if sample.counting else (None, 1)
     raise ValueError(
         "covariance must be 'nugget', or a model such as Exponential(1, 300).anisotropic(0, 0.5) + Nugget(0.1), or "
-        "'nonstationary'. It takes the place of correlation, anisotropic and model. For a family's name, use "
-        "correlation."
+        "'nonstationary'. It takes the place of correlation, anisotropic and model. To name a correlation function, "
+        "use correlation=."
     )
 
 
@@ -161,7 +161,9 @@ def checked_count_model(
     if model is not None and not sample.is_linked:
         raise ValueError("Censored values take model 3. For no spatial correlation, give covariance='nugget'.")
     if model is not None:
-        raise ValueError("model numbers the structures of a normal response. For a nugget, give tau2 a prior.")
+        raise ValueError(
+            "The numbered models are for a normal response, so leave model out. For a nugget, give tau2 a prior."
+        )
     if template is not None:
         check_template(sample, model, template)
     problem = CountModel.of(sample, correlation, template, priors, neighbors, is_exact)

@@ -89,7 +89,7 @@ def _as_form(sample: Sample, choice: GapChoice, anisotropy: Anisotropy) -> Chose
         priors["beta"] = sample.least_squares()[0]
     smoothness = [own.smoothness for own in nested_models(template) if isinstance(own, HalfMatern)]
     source = "".join(f" with a smoothness of {own:g}" for own in smoothness) + ", anisotropic" * bool(shape)
-    source += f", with {choice} for the sake of wide gaps" * bool(choice.gap)
+    source += f", with {choice} to predict across wide gaps" * bool(choice.gap)
     return ChosenForm(template, priors, source, choice.least_squares, correlation="matern" if smoothness else None)
 
 

@@ -217,7 +217,9 @@ def predict(
     if observations.plan is not None:
         raise ValueError("This prediction is dense. Prepare the observations with neighbors='all'.")
     if isinstance(observations.template, WithTerms):
-        raise ValueError("This prediction reads no random terms. Use jg.regression.fit, with the parameters as priors.")
+        raise ValueError(
+            "jg.regression.predict does not take random terms. Use jg.regression.fit, with the parameters as priors."
+        )
     model = observations._at(parameters, correlation)
     data = observations._observed()._replace(shared=None)
     new = observations._points(observations._centred(sites), np.full(len(sites), NEW_SPECIMEN))

@@ -82,7 +82,10 @@ def prepare(
         formula, data, coords, correlation, neighbors, missing, time, error_variance, counting, censored
     )
     if wants_surfaces(sample, covariance):
-        raise ValueError("Surfaces are not sampled. Give those of a fit, as in covariance=fit.covariance.")
+        raise ValueError(
+            "The NumPyro model cannot estimate a non-stationary covariance. Give a fitted one, as in "
+            "covariance=fit.covariance."
+        )
     if time and covariance is None:
         raise ValueError("With time, give a space–time covariance, such as a kriging fit's.")
     form, model = given_form(sample, covariance, model, "exponential", None)

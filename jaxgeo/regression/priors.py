@@ -313,7 +313,7 @@ def resolve(sample: Sample, given: PriorsByName, structure: Structure) -> Priors
             terms["beta"] = beta
         if normal is None and size < sample.design.shape[1]:
             raise ValueError(
-                "Beside a smooth, a walk or a group, beta must have a flat or a normal prior. To hold a coefficient, "
+                "Beside a smooth, a walk or a group, beta must have a flat or a normal prior. To fix a coefficient, "
                 "write its term as an offset."
             )
     return jax.tree.map(_as_double, Priors(terms, normal))

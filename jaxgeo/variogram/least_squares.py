@@ -101,7 +101,9 @@ def fit_to_table(
     `lags` holds the lag vector of each row of the table.
     """
     if varies_with_location(template) or (not template.responses and depends_on_place(template, lags.shape[1])):
-        raise ValueError(f"{template} depends on the places, and not on their lag alone. Use method='reml'.")
+        raise ValueError(
+            f"{template} depends on where two sites lie, and not only on the lag between them. Use method='reml'."
+        )
     values = table[criterion.estimator].to_numpy(dtype=float)
     size = len(sample.formulas)
     if not (values > 0).any():

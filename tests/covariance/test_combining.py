@@ -208,7 +208,7 @@ def test_arrays_and_modules_are_fitted():
     assert found.function.whole.slope == pytest.approx(0.8, abs=0.2) and found.origin is None
     # The data tell an exponential's sill over its range, and hardly either alone (Zhang 2004).
     np.testing.assert_allclose(found.base.range / found.base.power, [2 / 60, 2 / 240], rtol=0.25)
-    with pytest.raises(ValueError, match="depends on the places"):
+    with pytest.raises(ValueError, match="where two sites lie"):
         variogram.fit(start)
 
 
@@ -220,7 +220,7 @@ def test_a_declared_support_is_kept_and_a_held_parameter_is_not_fitted(field):
         def continuous(self, a, b):
             return Exponential(self.sill, self.azimuth).continuous(a, b)
 
-    with jg.core.problems.hushed():
+    with jg.core.messages.hushed():
         found = jg.variogram.estimate("z ~ u", field).fit(Bounded(0.7, 250.0), "reml")
     assert found.sill == 0.7 and found.azimuth == pytest.approx(200)
 

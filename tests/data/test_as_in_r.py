@@ -114,7 +114,7 @@ def test_a_share_times_its_trials_is_a_count(field, precision):
     for left in ("I(p * n)", "round(rounded * n)"):
         sample = Sample.of(f"{left} ~ 1", table, ("x", "y"), counting=counting)
         np.testing.assert_array_equal(sample.values[:, 0], successes)
-    with pytest.raises(ValueError, match=r"no whole number.*round\(p \* n\)"):
+    with pytest.raises(ValueError, match=r"not a whole number.*round\(p \* n\)"):
         Sample.of("I(rounded * n) ~ 1", table, ("x", "y"), counting=counting)
 
 

@@ -175,7 +175,7 @@ def test_what_does_not_suit(fit, data):
         (lambda: jg.kriging.fit("v ~ 1", data.query("t == 0"), time="t"), "same 't'"),
         (lambda: fit.predict(jg.grid(data)), "times="),
         (lambda: fit.predict(data[["x", "y"]]), "no column 'date'"),
-        (lambda: fit.aggregate([(0, 0, 500, 500)]), "say when"),
+        (lambda: fit.aggregate([(0, 0, 500, 500)]), "needs the times"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

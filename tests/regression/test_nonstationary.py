@@ -96,7 +96,7 @@ def test_censored_values(survey):
 def test_faults_are_named(survey):
     with pytest.raises(ValueError, match="takes the place of correlation"):
         jg.regression.fit("v ~ 1", survey[0], covariance="nonstationary", correlation="matern")
-    with pytest.raises(ValueError, match="Surfaces are not sampled"):
+    with pytest.raises(ValueError, match="cannot estimate a non-stationary"):
         jg.regression.prepare("v ~ 1", survey[0], covariance="nonstationary")
 
 

@@ -146,8 +146,8 @@ def check_random_terms(sample: "Sample", has_nugget: bool) -> None:
             raise ValueError(f"{other} and {label} cannot be told apart, since they vary alike in every row. Drop one.")
         if (pattern := _pattern(own, sample)) is not None and is_spanned(pattern, trend):
             raise ValueError(
-                f"{label} cannot be told from the trend of {own.formula.text!r}, which can fit all that it can. Take "
-                "its column out of the trend, or drop the term."
+                f"{label} cannot be told from the trend of {own.formula.text!r}, which already describes the same "
+                "variation. Take its column out of the trend, or drop the term."
             )
         is_intercept = isinstance(own.term, GroupEffects) and own.term.slope is None
         if has_nugget and is_intercept and len(own.term.grouping.known) == len(trend):  # type: ignore[attr-defined]

@@ -131,8 +131,8 @@ def check_copies(whole: pd.DataFrame, table: pd.DataFrame, values: np.ndarray, r
     mostly = copies.sum() >= repeated.sum() / 3 and variety > 10
     if mostly or variety > 0.9 * (~copies).sum():
         warn(
-            f"Exact copies of earlier rows stand in {rows(table, copies)}. They drive a fitted nugget to zero and "
-            "flatter validation. Unless they are true repeats, use drop_duplicates() first."
+            f"Exact copies of earlier rows stand in {rows(table, copies)}. They drive a fitted nugget to zero, and "
+            "make validation scores look too good. Unless they are true repeats, use drop_duplicates() first."
         )
 
 

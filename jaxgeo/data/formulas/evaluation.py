@@ -269,8 +269,9 @@ class Evaluator:
         if (beyond := (x < state["lower_bound"]) | (x > state["upper_bound"])).any():
             warn(
                 f"{_subject(node.arguments[0], 'The argument of bs')} lies beyond the spline's knots "
-                f"({state['lower_bound']:g} to {state['upper_bound']:g}) in {rows(self.table, beyond)}. The end pieces "
-                "are extended, and can stray far. Use cr, which goes on straight, or bs(..., extrapolation='clip')."
+                f"({state['lower_bound']:g} to {state['upper_bound']:g}) in {rows(self.table, beyond)}. The end "
+                "pieces are extended, and can stray far. Use cr, which continues in a straight line, or bs(..., "
+                "extrapolation='clip')."
             )
             for key, column in function(x[beyond], **settings, extrapolation="extend", _state=state).items():
                 basis[key][beyond] = column

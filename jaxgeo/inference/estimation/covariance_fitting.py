@@ -103,7 +103,7 @@ class CovarianceSearch:
         return model
 
 
-_OVER_AREAS = "Its intervals for areas and blocks may be too narrow; jg.regression.fit allows for the doubt about it."
+_OVER_AREAS = "Its intervals for areas and blocks may be too narrow; jg.regression.fit allows for its uncertainty."
 
 
 def extreme_lags(scales: Scales) -> np.ndarray:

@@ -51,7 +51,10 @@ class Outlines(NamedTuple):
     def grid(self, sample: Sample) -> xr.Dataset:
         """The default cells: a fine grid that just fills the areas' bounding box."""
         if sample.frame.clock is not None:
-            raise ValueError("In space and time, say when: give over=jg.grid(data, step, times=...).")
+            raise ValueError(
+                "A space–time fit needs the times at which to summarise the areas. Give over=jg.grid(data, step, "
+                "times=...)."
+            )
         if needed := layers_for(sample):
             raise ValueError(f"Each cell needs {listing(needed)}. Give over= a grid that holds them.")
         polygons = [polygon for own in self.polygons for polygon in own]

@@ -53,7 +53,11 @@ class Scenario(NamedTuple):
 def check_room(draws: int, values: int) -> None:
     """Raise an error if this many realisations, each of this many values, would not fit in memory."""
     size = int(draws) * (40 * values + 200)
-    check_memory(size, f"{draws:,} realisations of {values:,} places do not fit in memory. Make a few for each seed.")
+    check_memory(
+        size,
+        f"{draws:,} realisations of {values:,} places do not fit in memory. Simulate fewer at a time, each batch with "
+        "another seed.",
+    )
 
 
 def drawn_about(mean: np.ndarray, root: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

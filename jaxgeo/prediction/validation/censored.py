@@ -62,7 +62,10 @@ def _within_limits(
     low, high = _up_to_limits(values, limits)
     undetermined = np.isnan(low + high) & ~np.isnan(limits[:, 0])
     if undetermined.any():
-        warn(f"{undetermined.sum():,} censored values cannot be imputed, because the trend has a term for each alone.")
+        warn(
+            f"{undetermined.sum():,} censored values cannot be imputed, because each has a coefficient of the trend "
+            "that no other row determines."
+        )
     shares = np.append(0.5 + np.array([-0.5, 0, 0.5]) * level * (1 if scale.rises else -1), ndtr(_SCORES))
     probabilities = (low[:, None] + (high - low)[:, None] * shares).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
     is_censored = ~np.isnan(limits[:, :1])

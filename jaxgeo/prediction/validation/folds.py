@@ -37,7 +37,8 @@ def _sites(sample: Sample) -> np.ndarray:
     if near.any():
         warn(
             f"The places of {rows(sample.table, near)} lie in tiny clusters, as repeats of one site do. Each is held "
-            "out whole, since its own rows would flatter the scores. For each row by itself, give leave_out='row'."
+            "out whole, since rows that stayed in would make the scores look too good. For each row by itself, give "
+            "leave_out='row'."
         )
     return numbers
 

@@ -227,8 +227,8 @@ class CountModel:
         """Refuse neighbours where an exact, dense calculation has been asked for. `what` names it in the error."""
         if self.neighbors:
             raise ValueError(
-                f"{what} is exact and dense, and with neighbors, or beyond {LARGEST_EXACT:,} sites, counts are fitted "
-                "by the Vecchia–Laplace approximation. Give neighbors='all', or leave the sampler to jaxgeo."
+                f"{what} is exact and dense, and with neighbors, or beyond {LARGEST_EXACT:,} sites, this family is "
+                "fitted by the Vecchia–Laplace approximation. Give neighbors='all', or leave the sampler to jaxgeo."
             )
 
     def prepared(self) -> tuple[Counts, Priors]:
@@ -240,7 +240,7 @@ class CountModel:
 
     def fit(self, sampler: object, start: Values, schedule: Schedule) -> CountFit:
         """Sample the posterior by interpolation, by the Laplace approximation or exactly, and build the result."""
-        check_choice("sampler for counts", sampler, ("auto", "interpolated", "independence", "nuts", "laplace"))
+        check_choice("sampler for this family", sampler, ("auto", "interpolated", "independence", "nuts", "laplace"))
         if sampler in ("independence", "nuts"):
             self._check_exact(f"sampler={sampler!r}")
         posterior = self.posterior(start)

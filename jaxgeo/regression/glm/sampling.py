@@ -132,7 +132,7 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Sil
     if (found := normal_posterior(marginal, len(marginal.prior.centre), schedule.random(4), shown)) is None:
         raise ValueError(UNSETTLED)
     if not found.is_settled:
-        _report_rough("is far from normal in so many parameters")
+        _report_rough("has too many parameters to interpolate, and is far from normal")
     positions, levels, columns = found.draw(count, schedule.random(2))
     draws = marginal.prior.at_each(positions)[1]
     if "beta" not in draws:

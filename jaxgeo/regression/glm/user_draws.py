@@ -67,7 +67,7 @@ class DrawsFit(CountFit):
         scales = self._scales(asked.scale)
         low, high = scales[0].ends
         if not ((held.measured > low) & (held.measured < high)).all():
-            raise ValueError(f"Some values lie where the inverse of the {self._family._name} does not. {NEEDS_FAMILY}")
+            raise ValueError(f"Some values lie outside the range that the {self._family._name} allows. {NEEDS_FAMILY}")
         return self._answers(found, asked) | found.scores(scales[0].forward(held.measured), scales)
 
     def _left_out(self, progress: bool) -> Distributions:
