@@ -273,7 +273,7 @@ def scores(table: Table | xr.Dataset, observed: ArrayLike | None = None) -> pd.S
         frame = as_table(table) if observed is None else as_table(table).assign(observed=np.asarray(observed))
     require(["observed", "prediction"], frame.columns)
     if "quantity" in (attrs := getattr(table, "attrs", {})):
-        frame = _beside_counts(frame, attrs)
+        frame = _beside_counts(frame, attrs).assign(**frame.filter(["response"]))
     if "response" not in frame:
         return _score(frame, level)
     parts = {name: _score(part, level) for name, part in frame.groupby("response", sort=False)}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxgeo as jg
 from jaxgeo.covariance import Coregional, Exponential, Nugget
@@ -67,6 +68,15 @@ def test_blocks_in_the_wrong_unit_are_pointed_out():
     with pytest.warns(jg.JaxgeoWarning, match="Blocks of side 3 hold hardly more than one site.* in km"):
         fit.cross_validate(block=3)
     assert fit.cross_validate(block=400)["fold"].nunique() < 20
+
+
+@pytest.mark.parametrize("quantity", ["mean", "rate", "probability"])
+def test_the_predictions_of_several_families_are_scored_by_response(quantity):
+    coords = {"response": ["a", "b"], "site": [0, 1]}
+    prediction = xr.DataArray([[0.9, 0.1], [0.5, 0.5]], coords)
+    result = xr.Dataset({"prediction": prediction}, attrs={"quantity": quantity})
+    scores = jg.scores(result, xr.DataArray([[1, 0], [1, 0]], coords))
+    assert scores.xs("mae", level="score").to_dict() == pytest.approx({"a": 0.1, "b": 0.5})
 
 
 def test_rates_are_not_scored_against_counts():
