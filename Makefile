@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests, the demo and the manual compile many of the same programs, and more than the usual cache holds.
 CACHE := JAXGEO_CACHE=$(abspath build/cache) JAXGEO_CACHE_MB=1000
-PYTEST := $(CACHE) $(BIN)/python -m pytest -n auto --dist worksteal
+# Compiling frees and takes much memory. If glibc keeps that memory, the tests spend less time in the kernel.
+MALLOC := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432
+PYTEST := $(CACHE) $(MALLOC) $(BIN)/python -m pytest -n auto --dist worksteal
 
 .PHONY: demo test lint check docs installs studies benchmarks
 

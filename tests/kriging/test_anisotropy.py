@@ -51,6 +51,7 @@ def test_the_estimate_is_a_maximum_of_the_restricted_likelihood(streaked, x64):
         assert restricted_likelihood(other, streaked) < best
 
 
+@pytest.mark.study
 def test_layered_ground_is_mapped_nearly_as_well_as_with_the_true_model():
     truth = surface([300, 300, 3])
     data, new = measured(boreholes(20, 15), truth), measured(anywhere(800, (1000, 1000, 14)), truth, noise=0)

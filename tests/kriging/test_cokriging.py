@@ -127,6 +127,7 @@ def test_the_matrices_are_recovered(method, count):
     assert structure.model.range == pytest.approx(60, rel=0.35) and np.linalg.eigvalsh(nugget.matrix)[0] > 0
 
 
+@pytest.mark.study
 def test_a_raster_improves_the_map_with_no_options():
     shared, own, random = surface([150, 150]), surface([300, 300], 1), np.random.default_rng(0)
     raster = jg.grid({"x": [0, 1000], "y": [0, 1000]}, 12.5)

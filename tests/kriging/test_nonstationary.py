@@ -232,6 +232,7 @@ def test_faults_are_named(survey, formula, options, words):
         jg.kriging.fit(formula, survey[0][:50], **options)
 
 
+@pytest.mark.study
 def test_many_sites_of_a_smooth_field_get_a_smooth_model():
     table = measured(anywhere(9000), np.sum)
     source = jg.kriging.fit("v ~ 1", table[:1], covariance=Matern(1.0, 25.0, 1.5) + Nugget(0.005), mean=0)
@@ -240,7 +241,7 @@ def test_many_sites_of_a_smooth_field_get_a_smooth_model():
     assert fit.covariance.parts[0].smoothness == 1.5 and error(fit, table[6000:]) < 0.97 * error(rough, table[6000:])
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_walker_lake_is_covered_in_every_tile(shared):
     table = pd.read_csv(shared / "data/walker_exhaustive.csv.gz")
     checked = jg.kriging.fit("V ~ 1", table[::7]).validate(table[3::7])
@@ -249,7 +250,7 @@ def test_walker_lake_is_covered_in_every_tile(shared):
     assert jg.scores(checked)["crps"] <= 50 and tiles.between(0.88, 0.99).all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_modis_is_predicted_as_well_as_by_one_variance(shared):
     table = pd.read_csv(shared / "data/modis_temperature.csv.gz")
     fit = jg.kriging.fit("temp ~ 1", table.query("set == 'fit'"), jg.lonlat())

@@ -135,7 +135,7 @@ FORMS = {
 }
 
 
-@pytest.mark.study(but="separable")
+@pytest.mark.study
 @pytest.mark.parametrize("name", FORMS)
 def test_each_form_is_recovered(name, x64):
     model = FORMS[name]

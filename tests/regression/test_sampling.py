@@ -103,6 +103,7 @@ def test_structures_and_fixed_values(field, options, rows):
     assert list(fit(["z ~ u", "w ~ 1"], field, **options).summary().index[3:]) == rows
 
 
+@pytest.mark.study
 def test_smoothness_is_learnt():
     random = np.random.default_rng(0)
     x = np.sort(random.uniform(0, 20, 70))

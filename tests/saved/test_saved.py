@@ -138,12 +138,21 @@ def test_a_covariance_of_ones_own_is_asked_for(field, tmp_path):
     assert jg.load(tmp_path / "fit.nc", covariance=model).covariance is model
 
 
+# The command line, with a checkpoint every second in place of every ten.
+SAVING_OFTEN = """
+import runpy
+from jaxgeo.inference.mcmc import checkpoints
+checkpoints._SECONDS = 1.0
+runpy.run_module("jaxgeo", run_name="__main__")
+"""
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes_to_the_same_draws(field, tmp_path, ending):
     field.to_csv(tmp_path / "field.csv", index=False)
     words = "predict regression field.csv -f z~1 --grid 9 --draws 9000000 --chains 2 --checkpoint run.nc -o map.nc"
-    job = subprocess.Popen([sys.executable, "-m", "jaxgeo", *words.split()], cwd=tmp_path, stderr=subprocess.PIPE)
+    job = subprocess.Popen([sys.executable, "-c", SAVING_OFTEN, *words.split()], cwd=tmp_path, stderr=subprocess.PIPE)
     try:
         while job.poll() is None and not (
             (tmp_path / "run.nc").exists() and storage.read(tmp_path / "run.nc")[1]["records"]

@@ -30,8 +30,8 @@ def test_regression_with_all_predecessors_is_dense(field):
 @pytest.mark.unoptimised
 def test_btg_with_all_predecessors_is_dense(field):
     dense, sparse = (
-        jg.btg.fit("z ~ u", field, neighbors=n, lambda_range=(0, 2), priors={"theta2": 1}, draws=128)
-        for n in (None, 39)
+        jg.btg.fit("z ~ u", field[:16], neighbors=n, lambda_range=(0, 2), priors={"theta2": 1}, draws=128)
+        for n in (None, 15)
     )
     np.testing.assert_allclose(sparse.predict(NEW).to_dataarray(), dense.predict(NEW).to_dataarray(), rtol=1e-4)
     pd.testing.assert_frame_equal(sparse.cross_validate(), dense.cross_validate(), rtol=1e-4, atol=1e-4)

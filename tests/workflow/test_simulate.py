@@ -41,7 +41,7 @@ def test_realisations_honour_the_data_and_their_relation():
     assert len(jg.workflow.plot_variograms(jg.ppmt.fit(data, ["a", "b"], iterations=3), data).axes[0].lines) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_walker_lake_against_its_exhaustive_truth(shared):
     truth = pd.read_csv(shared / "data/walker_exhaustive.csv.gz")
     result = jg.simulate(truth.sample(1500, random_state=0), ["U", "V"], jg.grid(truth, 1), draws=6)
