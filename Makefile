@@ -26,7 +26,7 @@ check: lint
 
 docs: $(VENV)/.dev
 	$(CACHE) $(BIN)/python -m docs.tools.site
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+	PATH="$(abspath $(BIN)):$$PATH" zensical build --clean --strict
 	@echo "To read it, run python3 -m http.server -b localhost -d site, and open http://localhost:8000"
 
 installs: $(VENV)/.base

@@ -1,20 +1,14 @@
-# `make docs` runs the examples, writes the pages with their results to build/pages, and builds the site from those.
+# `make docs` runs the examples, writes the pages with their results to build/pages, and has Zensical build the site
+# from those. Zensical reads this file under the name and in the format of MkDocs.
 site_name: jaxgeo
 site_description: Differentiable, accelerated geostatistics in JAX
 docs_dir: build/pages
-strict: true
 use_directory_urls: false
 extra_css: [style.css]
 extra: {generator: false}
 
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
 theme:
-  name: material
+  variant: classic
   font: false  # which would be fetched from the network
   palette: {primary: teal}
   icon: {logo: material/map-outline}

@@ -9,12 +9,12 @@ import jaxgeo as jg
 
 
 def modules() -> dict[str, ModuleType]:
-    """By the name that a user writes."""
+    """The public modules, by the names that a user writes."""
     return {"jg": jg} | {f"jg.{name}": part for name in dir(jg) if inspect.ismodule(part := getattr(jg, name))}
 
 
 def names(module: ModuleType) -> list[str]:
-    """Its functions and classes: `fit` first, and the classes last."""
+    """The functions and classes of a module, with `fit` first, and the classes last."""
     listed = dir(jg) if module is jg else module.__all__
     own = [name for name in listed if not inspect.ismodule(getattr(module, name))]
     return sorted(own, key=lambda name: (name != "fit", name[0].isupper(), name))
@@ -23,7 +23,7 @@ def names(module: ModuleType) -> list[str]:
 def members(kind: type) -> dict[str, object]:
     """What the class defines or inherits within jaxgeo, and documents.
 
-    Those of a covariance or a likelihood are listed under its base class.
+    The members of a covariance or a likelihood are listed under its base class.
     """
     if any(
         issubclass(kind, base) and kind is not base for base in (jg.covariance.Covariance, jg.likelihoods.Likelihood)

@@ -13,8 +13,10 @@ from jaxgeo.prediction.distribution_methods import DistributionMethods
 from jaxgeo.prediction.predictor import Predictor
 from jaxgeo.regression import CountFit, RegressionFit
 
-_SHARED = {Predictor: "the [verbs of every predictor](verbs.md#every-predictor)"}
-_SHARED |= {DistributionMethods: "those of [a predictive distribution](verbs.md#a-predictive-distribution)"}
+_SHARED = {
+    Predictor: "the [methods of every fit](methods.md#every-fit-that-predicts)",
+    DistributionMethods: "those of [a predictive distribution](methods.md#fits-with-a-predictive-distribution)",
+}
 
 
 def _entry(path: str, title: str, **options: object) -> str:
@@ -23,7 +25,7 @@ def _entry(path: str, title: str, **options: object) -> str:
 
 
 def _class(kind: type, title: str) -> str:
-    """What it shares with other fits is described once, elsewhere."""
+    """The entry of a class, without the methods that it shares with other fits, which have a page of their own."""
     shared = {base: words for base, words in _SHARED.items() if issubclass(kind, base)}
     shared |= {RegressionFit: "those of `RegressionFit`"} if issubclass(kind, CountFit) else {}
     own = [
@@ -53,14 +55,18 @@ def _module(prefix: str, module: ModuleType) -> str:
     return "\n".join(parts)
 
 
-def _verbs() -> str:
-    parts = ["# Shared verbs\n\nThe examples use kriging, and read the same for any other method.\n"]
+def _shared_methods() -> str:
+    parts = ["# Methods that all fits share\n\nThe examples use kriging, and are the same for any other kind of fit.\n"]
     for kind, title, whose in (
-        (Predictor, "Every predictor", "Kriging, regression, BTG and radial basis functions have these."),
+        (
+            Predictor,
+            "Every fit that predicts",
+            "Kriging, regression, BTG and radial basis functions have these methods.",
+        ),
         (
             DistributionMethods,
-            "A predictive distribution",
-            "Kriging, regression and BTG have these. So has the deformation, with a `time`.",
+            "Fits with a predictive distribution",
+            "Kriging, regression and BTG have these methods. A deformation has them too, and needs a `time` in each.",
         ),
     ):
         parts.append(f"## {title}\n\n{whose}\n")
@@ -79,9 +85,9 @@ def _helps(context: typer.Context) -> Iterator[str]:
 
 
 def pages() -> dict[str, str]:
-    """By file name."""
+    """The text of each generated page, by its file name."""
     found = {
         f"{prefix.removeprefix('jg.')}.md": _module(prefix, module) for prefix, module in interface.modules().items()
     }
     root = typer.Context(typer.main.get_command(app), info_name="jaxgeo", terminal_width=96, max_content_width=96)
-    return found | {"verbs.md": _verbs(), "commands.md": "\n".join(["# Commands\n", *_helps(root)])}
+    return found | {"methods.md": _shared_methods(), "commands.md": "\n".join(["# Commands\n", *_helps(root)])}
