@@ -15,7 +15,7 @@ __version__ = "0.3.0"
 _HOMES = {
     "ConvergenceWarning": "core.messages",
     "JaxgeoWarning": "core.messages",
-    "check": "prediction.target",
+    "check": "prediction.checking",
     "compare": "workflow.comparing",
     "execution": "core.hardware.execution",
     "extract": "files.extraction",
@@ -91,8 +91,8 @@ if TYPE_CHECKING:
     from jaxgeo.files.opening import grid
     from jaxgeo.files.reading import read_table
     from jaxgeo.files.writing import write
+    from jaxgeo.prediction.checking import check
     from jaxgeo.prediction.scoring import scores
-    from jaxgeo.prediction.target import check
     from jaxgeo.regression.user_draws import from_draws
     from jaxgeo.saved import load
     from jaxgeo.workflow import simulate

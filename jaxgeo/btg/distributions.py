@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.messages import warn
 from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.prediction.crps import interpolate_rows, ladder_scores
 from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.predictive.mixture import Mixture
-from jaxgeo.prediction.scoring import interpolate_rows, ladder_scores
 
 # The normal scores of the quantiles averaged for a mean. The outermost, at 0.1 and 99.9 %, stand for all beyond them.
 _SCORES = np.linspace(-3.1, 3.1, 41)

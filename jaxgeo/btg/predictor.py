@@ -28,7 +28,7 @@ from jaxgeo.prediction.predictive.nodes import systematic
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import Simulator
-from jaxgeo.prediction.validation.folds import check_reweighting, indispensable
+from jaxgeo.prediction.validation.reweighting import check_reweighting, indispensable
 
 
 def model_of(

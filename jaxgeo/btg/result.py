@@ -21,7 +21,7 @@ from jaxgeo.inference.diagnostics import check_mode, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictive.nodes import systematic
-from jaxgeo.prediction.validation.folds import indispensable
+from jaxgeo.prediction.validation.reweighting import indispensable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

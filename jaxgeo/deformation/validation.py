@@ -13,7 +13,7 @@ from jaxgeo.core.progress import each
 from jaxgeo.deformation.new_points import anomalies
 from jaxgeo.deformation.predicting import Predictions
 from jaxgeo.deformation.sampling import Posterior, climb, parameters_at
-from jaxgeo.prediction.scoring import normal_crps
+from jaxgeo.prediction.crps import normal_crps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

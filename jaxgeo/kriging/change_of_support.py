@@ -26,10 +26,10 @@ from jaxgeo.core.linalg.local_kriging import joint_factors
 from jaxgeo.covariance import Covariance
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.latent.observed import Observed
+from jaxgeo.prediction.crps import RUNGS, interpolate_rows
 from jaxgeo.prediction.predictive.distributions import Distributions, stacked
 from jaxgeo.prediction.predictive.mixture import Mixture
 from jaxgeo.prediction.predictive.original_moments import MARGIN, OriginalMoments
-from jaxgeo.prediction.scoring import RUNGS, interpolate_rows
 
 _SCORES = np.linspace(-9, 9, 73)  # the normal scores at which an anamorphosis is tabulated
 _ORDERS = np.arange(1, 17)  # the degrees of the Hermite polynomials

@@ -44,7 +44,7 @@ from jaxgeo.prediction.areas import blocks
 from jaxgeo.prediction.areas.area_means import Part, supports
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_unpredictable
 from jaxgeo.prediction.target import PredictionLocations
-from jaxgeo.prediction.validation.folds import indispensable
+from jaxgeo.prediction.validation.reweighting import indispensable
 
 _BLOCKS_AT_ONCE = 32
 Moments = tuple[np.ndarray, np.ndarray]  # means and variances

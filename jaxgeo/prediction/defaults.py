@@ -25,8 +25,8 @@ from jaxgeo.inference.estimation.pilot import Pilot, as_pilot, stretchings
 from jaxgeo.inference.nonstationary.sample_fit import check_converged, layout_of, terms_of, usual_form, values_of
 from jaxgeo.inference.nonstationary.stationarity_test import p_value
 from jaxgeo.inference.nonstationary.surfaces import SurfaceFit, fit_surfaces
+from jaxgeo.prediction.crps import normal_crps
 from jaxgeo.prediction.gap_choice import GapChoice, across_gaps
-from jaxgeo.prediction.scoring import normal_crps
 from jaxgeo.prediction.validation.block_validation import GapValidation
 
 _HELD_OUT = 3000  # the most sites that are held out to test prediction across gaps

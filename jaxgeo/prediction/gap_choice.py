@@ -27,7 +27,7 @@ from jaxgeo.inference.estimation.forms import as_template
 from jaxgeo.inference.estimation.likelihood_fitting import GaussianLikelihood
 from jaxgeo.inference.nonstationary.sample_fit import residuals_under
 from jaxgeo.latent.deviance import Deviance
-from jaxgeo.prediction.scoring import normal_crps
+from jaxgeo.prediction.crps import normal_crps
 from jaxgeo.prediction.validation.block_validation import GapValidation
 
 _HELD_OUT = 3000  # the most sites that are held out

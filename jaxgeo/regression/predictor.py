@@ -40,7 +40,7 @@ from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_ab
 from jaxgeo.prediction.surface_methods import SurfaceMethods
 from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_methods import TermMethods
-from jaxgeo.prediction.validation.folds import indispensable, reweighted
+from jaxgeo.prediction.validation.reweighting import indispensable, reweighted
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.covariance_model import numbered
 

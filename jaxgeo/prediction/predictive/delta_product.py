@@ -12,8 +12,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import log_expit, logsumexp
 
 from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.prediction.crps import interpolate_rows, rising_scores
 from jaxgeo.prediction.predictive.distributions import Distributions, mixtures
-from jaxgeo.prediction.scoring import interpolate_rows, rising_scores
 
 _WITHIN, _SHARES = hermegauss(7)
 _SHARES /= _SHARES.sum()

@@ -17,10 +17,10 @@ from scipy.special import ndtr, ndtri
 
 from jaxgeo.core.messages import warn
 from jaxgeo.data.formulas.back_transform import Scale
+from jaxgeo.prediction.crps import RUNGS, ladder_scores, normal_crps
 from jaxgeo.prediction.predictive.engine import ask_of
 from jaxgeo.prediction.predictive.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.predictive.original_moments import OriginalMoments
-from jaxgeo.prediction.scoring import RUNGS, ladder_scores, normal_crps
 
 ONE_SD = 0.682689492  # the probability within one standard deviation of a normal mean
 Columns = dict[str, np.ndarray]  # the variables of a result by name, usually as (c, m) arrays

@@ -29,7 +29,7 @@ from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.likelihoods.counts import Threshold
-from jaxgeo.prediction.scoring import interpolate_rows, piecewise_crps
+from jaxgeo.prediction.crps import interpolate_rows, piecewise_crps
 
 NODES, WEIGHTS = hermegauss(24)
 WEIGHTS /= WEIGHTS.sum()

@@ -19,6 +19,7 @@ from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.measurements import Measurements
+from jaxgeo.prediction.crps import between_rungs, rising_scores
 from jaxgeo.prediction.predictive import marginals
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.marginals import (
@@ -29,7 +30,6 @@ from jaxgeo.prediction.predictive.marginals import (
     Marginals,
     NormalMixtures,
 )
-from jaxgeo.prediction.scoring import between_rungs, rising_scores
 
 _CHUNK = 1024  # the number of locations that are computed at a time
 _MOST_KEPT = 4096  # the most locations whose distributions are cached

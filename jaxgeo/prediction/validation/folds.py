@@ -1,9 +1,8 @@
-"""Cross-validation folds, and the table of held-out predictions that every fit reports.
+"""The division of a sample's rows into folds for cross-validation.
 
 A "unit" is a set of rows that are always held out together, such as those of one site, one time or one square block.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -12,18 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxgeo.core.messages import check_choice, check_count, check_positive, warn
 from jaxgeo.core.neighbours.ordering import distinct
-from jaxgeo.data.censoring import kinds
 from jaxgeo.data.columns import rows
-from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.replicates import site_numbers
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import in_order
 
 Folds: TypeAlias = int | ArrayLike | None
 """A number of random folds, a label for each row, or None to leave out each site in turn."""
 
 MOST_FOLDS = 100  # the most folds that are made of sites or times, unless the user gives a number
-_SCORES = ("crps", "pit", "log_score", "probability", "trials", "rate")  # columns that follow the residuals
 
 
 def blocks(sites: np.ndarray, side: float) -> np.ndarray:
@@ -124,69 +119,3 @@ def assign_folds(
             "Ask for fewer folds, or smaller blocks."
         )
     return units if folds is None else _at_random(units, cast(int, folds), seed)
-
-
-def indispensable(sample: Sample) -> np.ndarray:
-    """A mask of the rows without which the trend cannot be estimated, such as the only site of a category."""
-    result = np.zeros(len(sample), bool)
-    for index in range(len(sample.formulas)):
-        leverage = (np.linalg.qr(sample.observed(index)[0])[0] ** 2).sum(axis=1)
-        result[~np.isnan(sample.values[:, index])] |= leverage > 1 - 1e-9
-    return result
-
-
-def check_reweighting(sample: Sample, weak: np.ndarray) -> None:
-    """Warn of the `weak` rows, whose leave-one-out weights rest on too few draws."""
-    if weak.any():
-        warn(
-            f"Leaving out {rows(sample.table, weak)} moves the posterior too far for reweighting, "
-            "so their predictions are rough. Check them for outliers, or refit without them."
-        )
-
-
-def reweighted(sample: Sample, log_density: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """The (draws, n) importance weights that take each row out of the posterior.
-
-    `log_density` is that of each row given the others. The `lost` rows cannot be predicted, and get equal weights.
-    """
-    # Capping the weights at √S times their mean bounds their variance (Ionides 2008).
-    weights = np.exp(np.where(lost, 0, log_density.min(axis=0) - log_density))
-    weights = np.minimum(weights, weights.mean(axis=0) * np.sqrt(len(weights)))
-    weights /= weights.sum(axis=0)
-    check_reweighting(sample, 1 / (weights**2).sum(axis=0) < 0.02 * len(weights))
-    return weights
-
-
-def _residuals(observed: np.ndarray, predicted: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        residual = observed - predicted["prediction"]
-        return {"residual": residual, "zscore": residual / predicted.get("sd", predicted.get("uncertainty", np.nan))}
-
-
-def validation_table(
-    sample: Sample, columns: Mapping[str, np.ndarray], scales: Sequence[Scale], **per_row: np.ndarray
-) -> pd.DataFrame:
-    """Build the table with a row for each observation, from (n, m) held-out predictions.
-
-    Several responses follow one another. `per_row` gives further columns, such as the fold.
-    """
-    parts = []
-    places = {name: sample.table[name].array for name in sample.coords.with_time}
-    for index, scale in enumerate(scales):
-        label = {"response": scale.name} if len(sample.responses) > 1 else {}
-        observed = sample.table[scale.name].to_numpy(dtype=float) if scale.steps else sample.measured[:, index]
-        own = {name: array[:, index] for name, array in in_order(columns).items()}
-        scores = {name: own.pop(name) for name in _SCORES if name in own}
-        part = {**places, **label, "observed": observed, **own, **_residuals(observed, own), **scores, **per_row}
-        if sample.limits is not None:  # a censored value has no residual
-            part["censored"] = kinds(sample.table)
-            part |= {name: np.where(part["censored"] == "exact", part[name], np.nan) for name in ("residual", "zscore")}
-        parts.append(pd.DataFrame(part, sample.table.index)[~np.isnan(sample.values[:, index])])
-    table = pd.concat(parts)
-    if (missing := table["prediction"].isna().to_numpy()).any():
-        warn(
-            f"The other sites cannot predict {rows(table, missing)}, which hold NaN: they have no neighbours, "
-            "or the trend cannot be estimated without them. Widen the neighbourhood or merge rare categories."
-        )
-    table.attrs = {**sample.table.attrs, "response": scales[0].name if len(scales) == 1 else ""}
-    return table

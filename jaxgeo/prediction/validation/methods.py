@@ -20,14 +20,8 @@ from jaxgeo.data.tidying import companion_columns
 from jaxgeo.files.opening import locate
 from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.prediction.validation.folds import (
-    MOST_FOLDS,
-    Folds,
-    assign_folds,
-    deal_into_folds,
-    units_of,
-    validation_table,
-)
+from jaxgeo.prediction.validation.folds import MOST_FOLDS, Folds, assign_folds, deal_into_folds, units_of
+from jaxgeo.prediction.validation.table import validation_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

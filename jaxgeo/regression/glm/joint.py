@@ -19,7 +19,8 @@ from jaxgeo.prediction.predictive.multivariate import SideBySide
 from jaxgeo.prediction.predictive.new_values import NewValues
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.target import PredictionLocations
-from jaxgeo.prediction.validation.folds import deal_into_folds, validation_table
+from jaxgeo.prediction.validation.folds import deal_into_folds
+from jaxgeo.prediction.validation.table import validation_table
 from jaxgeo.regression.glm.predictor import variants_of
 from jaxgeo.regression.glm.result import CountFit
 

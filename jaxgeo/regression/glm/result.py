@@ -25,7 +25,7 @@ from jaxgeo.prediction.distribution_methods import PredictionOptions
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals, mixtures
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
 from jaxgeo.prediction.validation import censored
-from jaxgeo.prediction.validation.folds import reweighted
+from jaxgeo.prediction.validation.reweighting import reweighted
 from jaxgeo.regression.glm import predicting, sampling, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts, measurements_of
 from jaxgeo.regression.glm.posterior import LatentPosterior
