@@ -6,9 +6,9 @@ integrate over both λ and θ. "The paper" is Bindel, De Oliveira and Kedem (199
 
 from jaxgeo.btg.equations import Model, Nodes, cdf, log_likelihood, quantile
 from jaxgeo.btg.families import box_cox, yeo_johnson
-from jaxgeo.btg.files import Settings, validation_summary, write_density, write_map, write_validation
 from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
+from jaxgeo.btg.settings import Settings, validation_summary, write_density, write_map, write_validation
 
 __all__ = [
     "BTGFit",

@@ -17,11 +17,11 @@ from jaxgeo.core.progress import each
 from jaxgeo.data import coincident
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction.distribution_methods import as_vector
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Distributions
 from jaxgeo.prediction.predictive.engine import ask_of
 from jaxgeo.prediction.predictive.mixture import Mixture, Query, at_each
 from jaxgeo.prediction.predictive.nodes import mixture_of
-from jaxgeo.prediction.target import PredictionLocations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

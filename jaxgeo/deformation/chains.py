@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from numpyro.distributions import Distribution
 
+from jaxgeo.deformation.density import Posterior, names, parameters_at, start_position
 from jaxgeo.deformation.inputs import Setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
-from jaxgeo.deformation.sampling import Posterior, names, parameters_at, start_position
 from jaxgeo.inference.mcmc.chains import Record, Sampler
 from jaxgeo.inference.mcmc.hamiltonian import Hamiltonian
 from jaxgeo.inference.mcmc.running import Schedule, run_chains

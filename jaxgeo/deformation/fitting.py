@@ -9,11 +9,11 @@ from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import check_choice, warn
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import chains
+from jaxgeo.deformation.density import find_mode, merges_sites, parameters_at, start_position
 from jaxgeo.deformation.inputs import Setup, Site, TimeSeries, setup
 from jaxgeo.deformation.metropolis import MetropolisWithinGibbs
 from jaxgeo.deformation.posterior import AllPriors, SiteNetwork
 from jaxgeo.deformation.result import DeformationFit
-from jaxgeo.deformation.sampling import find_mode, merges_sites, parameters_at, start_position
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.inference.diagnostics import check_mode
 from jaxgeo.inference.mcmc.chains import Record

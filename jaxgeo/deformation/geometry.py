@@ -23,9 +23,9 @@ from jaxgeo.deformation.folding import folds
 from jaxgeo.deformation.inputs import Site, site_position
 from jaxgeo.files.opening import grid
 from jaxgeo.inference.draws import evenly_spaced, picked
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.streaming import lazily_or_now
-from jaxgeo.prediction.target import PredictionLocations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

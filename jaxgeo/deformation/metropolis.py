@@ -20,8 +20,8 @@ from jaxgeo.core.geometry.distance import distance
 from jaxgeo.core.hardware.loops import choose
 from jaxgeo.core.linalg.solvers import Dense
 from jaxgeo.core.messages import check_choice, check_positive
+from jaxgeo.deformation.density import constrain, layout
 from jaxgeo.deformation.posterior import AllPriors, SiteNetwork
-from jaxgeo.deformation.sampling import constrain, layout
 from jaxgeo.inference.mcmc.chains import Density, Record, Step, evaluate, next_key
 from jaxgeo.inference.mcmc.metropolis import TunedInRounds, WalkState, rescaling
 

@@ -16,11 +16,11 @@ from jaxgeo.data.spatial.boundaries import Areas
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.deformation import time_slices
 from jaxgeo.deformation.at_one_time import FieldAtTime
+from jaxgeo.deformation.density import Posterior
 from jaxgeo.deformation.geometry import Geometry, Points
 from jaxgeo.deformation.likelihood import mean_shift
 from jaxgeo.deformation.means import KrigedMeans
 from jaxgeo.deformation.posterior import site_covariance
-from jaxgeo.deformation.sampling import Posterior
 from jaxgeo.deformation.time_slices import NodesForAllTimes
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import PredictionOptions

@@ -10,9 +10,9 @@ from scipy.special import ndtr, ndtri
 from jaxgeo.core.compilation.parallel import double_precision
 from jaxgeo.core.messages import check_choice, check_level
 from jaxgeo.core.progress import each
+from jaxgeo.deformation.density import Posterior, climb, parameters_at
 from jaxgeo.deformation.new_points import anomalies
 from jaxgeo.deformation.predicting import Predictions
-from jaxgeo.deformation.sampling import Posterior, climb, parameters_at
 from jaxgeo.prediction.crps import normal_crps
 
 if TYPE_CHECKING:

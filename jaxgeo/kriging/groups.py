@@ -33,8 +33,8 @@ from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.result import KrigingFit
 from jaxgeo.prediction.distribution_methods import PredictionOptions
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Normals
-from jaxgeo.prediction.target import PredictionLocations
 
 Answer = TypeVar("Answer")
 

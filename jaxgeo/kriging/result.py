@@ -23,12 +23,12 @@ from jaxgeo.prediction.areas import blocks
 from jaxgeo.prediction.areas.area_means import Part
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import PredictionOptions
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, Normals
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions, nuggets_at
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.surface_methods import SurfaceMethods
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_methods import TermMethods
 
 

@@ -42,8 +42,8 @@ from jaxgeo.latent.kriging import about_trend, from_all, from_neighbours
 from jaxgeo.latent.observed import Observed
 from jaxgeo.prediction.areas import blocks
 from jaxgeo.prediction.areas.area_means import Part, supports
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_unpredictable
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.validation.reweighting import indispensable
 
 _BLOCKS_AT_ONCE = 32

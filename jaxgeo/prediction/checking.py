@@ -10,7 +10,7 @@ from jaxgeo.data.responses import Family, ResponseLikelihood, Size
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files.opening import open_sample
-from jaxgeo.prediction.target import PredictionLocations, layers_for, open_locations
+from jaxgeo.prediction.locations import PredictionLocations, layers_for, open_locations
 
 
 @double_precision()

@@ -26,11 +26,11 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction.areas import aggregating, blocks
 from jaxgeo.prediction.areas.area_means import Part, usual_sizes
 from jaxgeo.prediction.areas.blocks import Block
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures, stacked
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import check_room
 from jaxgeo.prediction.streaming import lazily_or_now
-from jaxgeo.prediction.target import PredictionLocations
 
 TARGETS = (None, "measurement", "signal")
 _MOST_SETS = 500  # the most draws of the parameters that a simulation uses

@@ -27,9 +27,9 @@ from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import grid
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import DistributionMethods, PredictionOptions
+from jaxgeo.prediction.locations import PredictionLocations, open_locations
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, stacked
 from jaxgeo.prediction.streaming import Compute, lazily_or_now, stream
-from jaxgeo.prediction.target import PredictionLocations, open_locations
 from jaxgeo.prediction.validation.methods import ValidationMethods
 
 if TYPE_CHECKING:

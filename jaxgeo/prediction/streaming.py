@@ -15,7 +15,7 @@ from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.files import hdf5
 from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.netcdf import conventional
-from jaxgeo.prediction.target import NothingInside, PredictionLocations, layers_for, open_locations
+from jaxgeo.prediction.locations import NothingInside, PredictionLocations, layers_for, open_locations
 
 SLAB = 500_000  # about how many cells are predicted and written at a time
 Compute = Callable[[PredictionLocations], xr.Dataset]

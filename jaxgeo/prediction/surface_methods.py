@@ -17,7 +17,7 @@ from jaxgeo.covariance.convolution import north_up
 from jaxgeo.covariance.terms import WithTerms, main_field
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
-from jaxgeo.prediction.target import PredictionLocations
+from jaxgeo.prediction.locations import PredictionLocations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

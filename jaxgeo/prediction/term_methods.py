@@ -15,8 +15,8 @@ from jaxgeo.data.columns import as_table
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.stacking import by_response
 from jaxgeo.prediction.distribution_methods import DistributionMethods
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_panels import panels_of
 
 if TYPE_CHECKING:

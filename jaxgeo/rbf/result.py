@@ -22,10 +22,10 @@ from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.prediction.distribution_methods import PredictionOptions
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.neighbourhoods import Neighbourhood, report_unpredictable
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictor import Predictor
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.rbf import equations
 from jaxgeo.rbf.data import PaddedSample
 from jaxgeo.rbf.kernels import KERNELS

@@ -29,6 +29,7 @@ from jaxgeo.data.stacking import (
 from jaxgeo.inference.draws import Draws, evenly_spaced, picked
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.prediction.areas.area_means import Part, supports
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
@@ -38,7 +39,6 @@ from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_about
 from jaxgeo.prediction.surface_methods import SurfaceMethods
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.term_methods import TermMethods
 from jaxgeo.prediction.validation.reweighting import indispensable, reweighted
 from jaxgeo.regression import composition, predicting

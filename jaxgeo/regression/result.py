@@ -21,8 +21,8 @@ from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.diagnostics import summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data, not_mcmc
 from jaxgeo.latent.model import LatentModel
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.predictor import SCORE_DRAWS, RegressionPredictor
 from jaxgeo.regression.priors import in_order

@@ -23,8 +23,8 @@ from jaxgeo.files.opening import locate, open_sample
 from jaxgeo.inference.estimation.forms import Template
 from jaxgeo.ppmt.result import PPMTFit
 from jaxgeo.ppmt.variables import Weights
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.simulation.simulator import check_room
-from jaxgeo.prediction.target import PredictionLocations
 
 FACTOR = "factor"
 

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 import jaxgeo as jg
 from jaxgeo.data.responses import ResponseLikelihood
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import PredictionLocations
+from jaxgeo.prediction.locations import PredictionLocations
 
 MODEL = jg.covariance.Exponential(1, 2) + jg.covariance.Nugget(0.1)
 

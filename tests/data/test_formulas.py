@@ -12,7 +12,7 @@ from scipy.interpolate import BSpline
 import jaxgeo as jg
 from jaxgeo.data.formulas.functions import FUNCTIONS
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import PredictionLocations
+from jaxgeo.prediction.locations import PredictionLocations
 from tests.outcomes import result_or_clear_error
 
 XY = ("x", "y")

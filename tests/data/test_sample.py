@@ -5,7 +5,7 @@ import xarray as xr
 
 import jaxgeo as jg
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import PredictionLocations
+from jaxgeo.prediction.locations import PredictionLocations
 
 XY = ("x", "y")
 

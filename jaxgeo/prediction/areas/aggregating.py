@@ -24,8 +24,8 @@ from jaxgeo.files.opening import opened
 from jaxgeo.prediction.areas.area_means import AreaEstimator, Mappable, Quantity
 from jaxgeo.prediction.areas.grouping import CellGroup, Grouping
 from jaxgeo.prediction.areas.zones import Outlines, Overlay, Zone
+from jaxgeo.prediction.locations import NothingInside, PredictionLocations, open_locations
 from jaxgeo.prediction.predictive.distributions import Columns, report_unstable
-from jaxgeo.prediction.target import NothingInside, PredictionLocations, open_locations
 
 _COLUMNS = ("prediction", "median", "sd", "lower", "upper")
 

@@ -19,9 +19,9 @@ from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import PredictionPoints
 from jaxgeo.latent.targets import Supports
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import ONE_SD, Columns, Distributions
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
-from jaxgeo.prediction.target import PredictionLocations
 
 Part = tuple[np.ndarray, np.ndarray]  # an area's cells, and their weights, which sum to one
 _SIMULATED = 6000  # the number of simulated points that is divided among the areas

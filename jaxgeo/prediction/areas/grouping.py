@@ -20,7 +20,7 @@ from jaxgeo.data.spatial.cell_areas import Footprints
 from jaxgeo.data.spatial.locations import as_sites
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.times import time_axis
-from jaxgeo.prediction.target import layers_for
+from jaxgeo.prediction.locations import layers_for
 
 
 class CellGroup(NamedTuple):

@@ -18,7 +18,7 @@ from jaxgeo.data.spatial.boundaries import Areas, converted, outlines
 from jaxgeo.data.spatial.cell_areas import CellShares, Footprints, area_of
 from jaxgeo.data.spatial.coordinates import georeference
 from jaxgeo.files.opening import open_boundary
-from jaxgeo.prediction.target import layers_for
+from jaxgeo.prediction.locations import layers_for
 
 _DEFAULT_CELLS = 100_000  # about how many cells the default grid has
 

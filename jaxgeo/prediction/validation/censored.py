@@ -11,9 +11,9 @@ from jaxgeo.core.messages import check_level, hushed, warn
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.response_scales import scales_of
 from jaxgeo.data.sample import Sample
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns
 from jaxgeo.prediction.predictive.new_values import MeasuredValues
-from jaxgeo.prediction.target import PredictionLocations
 
 _SCORES, _WEIGHTS = hermegauss(11)
 _WEIGHTS /= _WEIGHTS.sum()

@@ -10,7 +10,7 @@ from jaxgeo.data.censoring import kinds
 from jaxgeo.data.columns import rows
 from jaxgeo.data.formulas.back_transform import Scale
 from jaxgeo.data.sample import Sample
-from jaxgeo.prediction.target import in_order
+from jaxgeo.prediction.locations import in_order
 
 _SCORES = ("crps", "pit", "log_score", "probability", "trials", "rate")  # columns that follow the residuals
 

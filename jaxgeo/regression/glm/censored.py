@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxgeo.latent.site_effects import with_site_columns
 from jaxgeo.prediction.distribution_methods import DistributionMethods
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Distributions
 from jaxgeo.prediction.predictive.new_values import MeasuredValues, NormalValues
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression.glm.result import CountFit
 
 

@@ -17,12 +17,12 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_data
 from jaxgeo.prediction.distribution_methods import PredictionOptions
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.delta_product import log_of_product
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.predictive.new_values import NewValues
 from jaxgeo.prediction.predictor import Probabilistic
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.validation import censored
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.tables import scalars

@@ -14,11 +14,11 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.stacking import by_response, with_response_coordinate
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.prediction.distribution_methods import PredictionOptions
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions, mixtures
 from jaxgeo.prediction.predictive.multivariate import SideBySide
 from jaxgeo.prediction.predictive.new_values import NewValues
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.prediction.validation.folds import deal_into_folds
 from jaxgeo.prediction.validation.table import validation_table
 from jaxgeo.regression.glm.predictor import variants_of

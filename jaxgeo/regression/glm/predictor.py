@@ -21,13 +21,13 @@ from jaxgeo.latent.site_effects import WithSiteEffects, with_site_columns
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.builtin import Builtin
 from jaxgeo.prediction.areas.area_means import Part
+from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Columns, Distributions
 from jaxgeo.prediction.predictive.engine import Predictive
 from jaxgeo.prediction.predictive.new_values import MeasuredValues, NewValues
 from jaxgeo.prediction.simulation.signal_draws import Signals, SimulationOptions
 from jaxgeo.prediction.simulation.simulator import Scenario, Simulator
-from jaxgeo.prediction.target import PredictionLocations
 from jaxgeo.regression.glm import predicting, simulated_fields
 from jaxgeo.regression.glm.model import Cavity, Counts
 from jaxgeo.regression.glm.predicting import ApproximationNodes, FieldDraws
