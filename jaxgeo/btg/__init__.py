@@ -8,7 +8,8 @@ from jaxgeo.btg.equations import Model, Nodes, cdf, log_likelihood, quantile
 from jaxgeo.btg.families import box_cox, yeo_johnson
 from jaxgeo.btg.fitting import fit
 from jaxgeo.btg.result import BTGFit
-from jaxgeo.btg.settings import Settings, validation_summary, write_density, write_map, write_validation
+from jaxgeo.btg.settings import Settings
+from jaxgeo.btg.text_output import validation_summary, write_density, write_map, write_validation
 
 __all__ = [
     "BTGFit",

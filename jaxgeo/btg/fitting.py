@@ -34,9 +34,9 @@ from jaxgeo.core.messages import check_choice, check_count, check_positive
 from jaxgeo.core.neighbours.gap_width import wide_gap
 from jaxgeo.core.neighbours.search import likelihood_neighbours
 from jaxgeo.core.progress import estimated_bar
+from jaxgeo.data.checks.normal_response import check_heaps
 from jaxgeo.data.columns import rows
 from jaxgeo.data.formulas.parsing import ParsedFormula
-from jaxgeo.data.responses import check_heaps
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample

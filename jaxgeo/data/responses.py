@@ -1,4 +1,4 @@
-"""Responses that are not normal, such as counts or presences, and checks that a response suits its likelihood.
+"""Responses that have a likelihood of their own, such as counts or presences.
 
 A row's *size* is its number of trials if the response is binomial, or its exposure if the response is a count.
 """
@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxgeo.core.compilation.code_changes import drop_stale_programs
 from jaxgeo.core.declarations import own_code
-from jaxgeo.core.messages import listing, warn
+from jaxgeo.core.messages import listing
 from jaxgeo.data.columns import DROP, as_numbers, is_missing, numbers, require, rows
 from jaxgeo.data.formulas.back_transform import Scale, TransformStep
 from jaxgeo.data.formulas.expressions import Column
@@ -30,16 +30,8 @@ Size: TypeAlias = str | float | None
 Family: TypeAlias = str | Likelihood
 """The name of a built-in likelihood, or an object of `jg.likelihoods`."""
 
-_BINOMIAL = "jg.regression.fit(..., family='binomial'), or --family binomial"
-_HEAP = 0.15  # the share of a response's values that must equal its minimum or maximum to get a warning
-_FOR_ZEROS = (
-    "If they are true zeros, use jg.regression.fit on the untransformed column, with family='tweedie' or 'delta_gamma' "
-    "for amounts, or 'negative_binomial' for counts. "
-)
-_FOR_LIMITS = "If that is a limit of detection, mark those rows with censored= in jg.regression.fit."
 
-
-def _labels(column: pd.Series) -> list[str]:
+def two_labels(column: pd.Series) -> list[str]:
     """The distinct entries of a column of words, in order. The list is empty if any entry is a number."""
     if column.dtype.kind in "biufMmc" or not np.isnan(as_numbers(column)).all():
         return []
@@ -164,7 +156,7 @@ class ResponseLikelihood(NamedTuple):
         if self.word != "trials" or not isinstance(formula.left, Column):
             return self
         name = formula.response_columns[0]
-        labels = _labels(table[name])
+        labels = two_labels(table[name])
         if labels and (len(labels) != 2 or self.size != 1):
             raise ValueError(
                 f"Column {name!r} holds the labels {listing(map(repr, labels))}. A binomial response in words needs "
@@ -183,7 +175,7 @@ class ResponseLikelihood(NamedTuple):
             return table
         name = formula.response_columns[0]
         column = table[name]
-        if not _labels(column):
+        if not two_labels(column):
             return table
         codes = column.astype(str).map({label: float(code) for code, label in enumerate(self.labels)}).astype(float)
         if (unknown := codes.isna().to_numpy() & ~is_missing(column)).any():
@@ -246,42 +238,3 @@ class ResponseLikelihood(NamedTuple):
         size = f" with {self.word} {self.size if self.column else f'{self.size:g}'}" * (self.size != 1)
         success = f" for {self.labels[1]!r} against {self.labels[0]!r}" if self.labels else ""
         return f"{self.family._name}{size}{success}"
-
-
-def check_not_labelled(table: pd.DataFrame, formula: ParsedFormula) -> None:
-    """Refuse a normal response that holds just two words, such as "yes" and "no", and suggest a binomial."""
-    if not isinstance(formula.left, Column):
-        return
-    name = formula.response_columns[0]
-    labels = _labels(table[name])
-    if len(labels) == 2:
-        raise ValueError(
-            f"Column {name!r} must hold numbers, but holds only {labels[0]!r} and {labels[1]!r}. For the probability "
-            f"of {labels[1]!r}, use {_BINOMIAL}."
-        )
-
-
-def check_continuous(response: str, values: np.ndarray) -> None:
-    """Warn if a response that is modelled as normal is binary, or is heaped at one end."""
-    if values.min() == 0 and values.max() == 1 and np.isin(values, (0, 1)).all():
-        warn(
-            f"{response} holds only 0 and 1, and is modelled as a normal variable, so predictions can leave [0, 1]. "
-            f"For a probability, use {_BINOMIAL}."
-        )
-    else:
-        check_heaps(response, values)
-
-
-def check_heaps(response: str, values: np.ndarray) -> None:
-    """Warn if many values equal the least or the greatest, as true zeros or a limit of detection would cause.
-
-    A response with only a few distinct values, such as a grade, has heaps everywhere and gets no warning.
-    """
-    for end, word in ((values.min(), "least"), (values.max(), "greatest")):
-        count = int((values == end).sum())
-        if count >= max(_HEAP * len(values), 10) and len(np.unique(values)) > 10:
-            remedy = _FOR_ZEROS * (word == "least") + _FOR_LIMITS
-            warn(
-                f"{count:,} of the {len(values):,} values of {response} are heaped at its {word} value, {end:.4g}, "
-                f"which a normal model cannot describe. {remedy}"
-            )

@@ -22,6 +22,7 @@ from jaxgeo.covariance import Covariance
 from jaxgeo.data import censoring, covariates
 from jaxgeo.data.checks import suspect_values
 from jaxgeo.data.checks.distances import check_strays, outermost
+from jaxgeo.data.checks.normal_response import check_not_labelled
 from jaxgeo.data.columns import as_numbers, coordinates, lacking, numbers
 from jaxgeo.data.formulas.back_transform import scale_of
 from jaxgeo.data.formulas.expressions import Column
@@ -29,7 +30,7 @@ from jaxgeo.data.formulas.formula import Formula
 from jaxgeo.data.formulas.parsing import ParsedFormula
 from jaxgeo.data.formulas.random_layout import RandomLayout
 from jaxgeo.data.measurement_errors import ErrorColumns, check_size, error_names, error_variances
-from jaxgeo.data.responses import ResponseLikelihood, as_whole, check_not_labelled
+from jaxgeo.data.responses import ResponseLikelihood, as_whole
 from jaxgeo.data.spatial.coordinates import Coords, Frame
 from jaxgeo.data.spatial.reference_systems import wrapped
 from jaxgeo.data.tidying import as_list, companion_columns, complete, tidy

@@ -26,7 +26,7 @@ from jaxgeo.data.spatial.grids import at_times, covering
 from jaxgeo.data.spatial.locations import Places, as_sites
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.tidying import as_list, companion_columns
-from jaxgeo.files import gis
+from jaxgeo.files import gis, gis_layers, gis_rasters
 from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table
 from jaxgeo.likelihoods.delta import Delta
@@ -36,9 +36,9 @@ def opened(places: Places, coords: Coords, needs: Sequence[str] = ()) -> pd.Data
     """Convert locations in any accepted form, such as a file, GeoJSON or an xarray object, to a table or a `Raster`."""
     if isinstance(places, str | os.PathLike):
         raster = gis.driver(Path(places)) in gis.RASTERS
-        places = gis.open_raster(Path(places)) if raster else read_table(places, columns=[*coords, *needs])
+        places = gis_rasters.open_raster(Path(places)) if raster else read_table(places, columns=[*coords, *needs])
     elif isinstance(places, dict) and isinstance(places.get("type"), str) and "features" in places:
-        places = gis.geojson_table(places, "The GeoJSON")
+        places = gis_layers.geojson_table(places, "The GeoJSON")
     elif isinstance(places, pd.Series) and hasattr(places, "crs"):
         places = places.to_frame("geometry")
     return Raster.of(places, coords) if isinstance(places, xr.Dataset | xr.DataArray) else as_table(places)
@@ -134,7 +134,7 @@ def _sample(
 def _from_file(path: Path) -> Boundary:
     """Read a boundary from a GIS file (preferring a layer of polygons), from GeoJSON, or from a table of vertices."""
     if (driver := gis.driver(path)) in gis.LAYERS:
-        return gis.read_layer(
+        return gis_layers.read_layer(
             path, None, lambda _, geometry: ("Polygon" in geometry, geometry == "Unknown", bool(geometry))
         )
     if driver in gis.RASTERS:
@@ -142,8 +142,8 @@ def _from_file(path: Path) -> Boundary:
     raw = read_bytes(path)
     if b"{" in raw[:200] or path.suffix.lower().endswith("json"):
         text = decode(raw, None, path)
-        if gis.is_json(text) or path.suffix.lower().endswith("json"):
-            return gis.parse_geojson(text, path)
+        if gis_layers.is_json(text) or path.suffix.lower().endswith("json"):
+            return gis_layers.parse_geojson(text, path)
     return read_table(path)
 
 

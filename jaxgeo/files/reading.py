@@ -15,7 +15,7 @@ from jaxgeo.data.columns import as_numbers, require
 from jaxgeo.data.formulas.parsing import columns_for
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.rasters import Raster, measurements
-from jaxgeo.files import binary, delimited, geoeas, gis
+from jaxgeo.files import binary, delimited, geoeas, gis, gis_layers, gis_rasters
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.binary import Rows
 from jaxgeo.files.decoding import decode, read_bytes
@@ -93,7 +93,7 @@ def _layer_merit(needs: Sequence[str], present: list[str], geometry: str) -> tup
 
 def _raster_table(path: Path, needs: Sequence[str]) -> pd.DataFrame:
     """Read a raster as a table with a row for each cell that holds a value. With a CRS it is a GeoDataFrame."""
-    cells = gis.open_raster(path)
+    cells = gis_rasters.open_raster(path)
     named = len(needs) > 1 and set(needs[:2]) <= cells.coords.keys()
     raster = Raster.of(cells, Coords.of(needs[:2] if named else ("x", "y")))
     others = [need for need in needs if "~" in need or need in cells.variables]
@@ -158,7 +158,7 @@ def read_table(
     if (driver := gis.driver(file)) in gis.RASTERS:
         return blank(_raster_table(file, needs))
     if driver in gis.LAYERS:
-        return blank(gis.read_layer(file, sheet, partial(_layer_merit, needs)))
+        return blank(gis_layers.read_layer(file, sheet, partial(_layer_merit, needs)))
     raw = read_bytes(file)
     if gis.format_of(raw[:400]):
         raise ValueError(f"{file} is a compressed {gis.format_of(raw[:400])} file. Unpack it first.")
@@ -169,8 +169,8 @@ def read_table(
         separator = "\t"
     else:
         text = decode(raw, encoding, file)
-        if gis.is_json(text):
-            return blank(gis.geojson_table(gis.parse_geojson(text, file), file))
+        if gis_layers.is_json(text):
+            return blank(gis_layers.geojson_table(gis_layers.parse_geojson(text, file), file))
         if not separator and not names and geoeas.recognise(text):
             return blank(geoeas.parse(text, file, keep_default_na))
         rows, separator = delimited.text_rows(text, separator, file)

@@ -17,9 +17,9 @@ from jaxgeo.covariance import Covariance, Matern, Nugget
 from jaxgeo.covariance.anisotropy import stretched
 from jaxgeo.data.checks.adequacy import check_directions, check_trend, check_variation, maps_a_constant
 from jaxgeo.data.checks.covariance_form import check_form
+from jaxgeo.data.checks.normal_response import check_continuous
 from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.formulas.expressions import Column
-from jaxgeo.data.responses import check_continuous
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.estimation.anisotropy import Anisotropy, clear_evidence
 from jaxgeo.inference.estimation.forms import Families, Template, as_template

@@ -16,9 +16,10 @@ from jaxgeo.covariance.base import lacks_nugget
 from jaxgeo.covariance.families import FAMILIES
 from jaxgeo.data.censoring import Censored, column_names
 from jaxgeo.data.checks.adequacy import check_extent, check_random_terms, check_trend, check_variation
+from jaxgeo.data.checks.normal_response import check_continuous
 from jaxgeo.data.field_covariates import NONSTATIONARY
 from jaxgeo.data.measurement_errors import ErrorColumns
-from jaxgeo.data.responses import Family, ResponseLikelihood, Size, check_continuous
+from jaxgeo.data.responses import Family, ResponseLikelihood, Size
 from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.files.opening import open_sample
