@@ -3,7 +3,9 @@
 A network is judged by its kriging variance, which needs a covariance model but no measurements.
 """
 
-from jaxgeo.network.designing import Network, design, place
+from jaxgeo.network.designing import design
+from jaxgeo.network.placing import place
+from jaxgeo.network.result import Network
 from jaxgeo.network.variance import kriging_variance
 
 __all__ = ["Network", "design", "kriging_variance", "place"]
