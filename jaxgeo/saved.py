@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import hushed, is_refusal
-from jaxgeo.files import own_code, schema, storage
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.files.encoding import UnsavedCode
+from jaxgeo.files.saved_fits import own_code, schema, storage
+from jaxgeo.files.saved_fits.encoding import UnsavedCode
 from jaxgeo.likelihoods.names import as_likelihood
 
 Fit: TypeAlias = Any

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.files.decoding import decode, read_bytes
+from jaxgeo.files.tables.decoding import decode, read_bytes
 
 # N and T count the sites and times. V is the variance (c for constant, n for a field), and C the correlation (e for
 # exponential, p for powered exponential). The sites i,j are fixed. One step in I is kept, until there are J draws.

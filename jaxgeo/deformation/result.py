@@ -14,8 +14,8 @@ from jaxgeo.core.display import Displayed
 from jaxgeo.core.messages import check_count, listing, warn
 from jaxgeo.deformation import chains
 from jaxgeo.deformation.validation import SiteValidation
-from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
+from jaxgeo.files.saved_fits import storage
 from jaxgeo.inference.diagnostics import check_convergence, summarise
 from jaxgeo.inference.idata import InferenceData, by_draw, inference_data
 from jaxgeo.inference.mcmc.chains import join

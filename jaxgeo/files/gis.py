@@ -8,7 +8,7 @@ import re
 import zipfile
 from pathlib import Path
 
-from jaxgeo.files.decoding import check_file, marked_encoding
+from jaxgeo.files.tables.decoding import check_file, marked_encoding
 
 RASTERS = ("GTiff", "AAIGrid", "NetCDF")  # the raster formats; AAIGrid is GDAL's name for an ESRI ASCII grid
 LAYERS = ("ESRI Shapefile", "GPKG")  # the formats that hold layers of points or polygons

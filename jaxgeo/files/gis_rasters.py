@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxgeo.core.messages import optional, warn
-from jaxgeo.files.decoding import LARGEST_FILE, decode, marked_encoding, read_bytes
 from jaxgeo.files.gis import damage_error, driver, first_bytes
 from jaxgeo.files.hdf5 import check_structure
+from jaxgeo.files.tables.decoding import LARGEST_FILE, decode, marked_encoding, read_bytes
 
 
 def _with_dates(cells: xr.Dataset, path: Path) -> xr.Dataset:

@@ -27,8 +27,8 @@ from jaxgeo.data.spatial.locations import Places, as_sites
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.tidying import as_list, companion_columns
 from jaxgeo.files import gis, gis_layers, gis_rasters
-from jaxgeo.files.decoding import decode, read_bytes
 from jaxgeo.files.reading import read_table
+from jaxgeo.files.tables.decoding import decode, read_bytes
 from jaxgeo.likelihoods.delta import Delta
 
 

@@ -15,10 +15,11 @@ from jaxgeo.data.columns import as_numbers, require
 from jaxgeo.data.formulas.parsing import columns_for
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.rasters import Raster, measurements
-from jaxgeo.files import binary, delimited, geoeas, gis, gis_layers, gis_rasters
+from jaxgeo.files import gis, gis_layers, gis_rasters
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.files.binary import Rows
-from jaxgeo.files.decoding import decode, read_bytes
+from jaxgeo.files.tables import binary, delimited, geoeas
+from jaxgeo.files.tables.binary import Rows
+from jaxgeo.files.tables.decoding import decode, read_bytes
 
 Codes: TypeAlias = str | float | Iterable[str | float]
 

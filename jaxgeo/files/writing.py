@@ -11,10 +11,11 @@ from jaxgeo.core.hardware.shared_settings import filters_kept
 from jaxgeo.core.messages import check_choice
 from jaxgeo.data.spatial.coordinates import MAPPING, Coords, georeference
 from jaxgeo.data.time_zones import names_zone, zoned
-from jaxgeo.files import geoeas, geotiff, hdf5
+from jaxgeo.files import geotiff, hdf5
 from jaxgeo.files.atomic import PathLike, atomic
 from jaxgeo.files.netcdf import as_dataset, conventional
 from jaxgeo.files.opening import locate
+from jaxgeo.files.tables import geoeas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -26,9 +26,9 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
-from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import locate, opened
+from jaxgeo.files.saved_fits import storage
 from jaxgeo.kriging import batching
 from jaxgeo.kriging.fitting import fit
 from jaxgeo.kriging.result import KrigingFit

@@ -16,8 +16,8 @@ from jaxgeo.core.hardware.padding import row_room, with_zeros
 from jaxgeo.core.messages import check_choice, listing
 from jaxgeo.core.neighbours.search import Search
 from jaxgeo.data.columns import rows
-from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
+from jaxgeo.files.saved_fits import storage
 from jaxgeo.ppmt.marginals import NormalScoreTable, normal_scores
 from jaxgeo.ppmt.steps import Tables, from_scores, padded, to_values
 from jaxgeo.ppmt.variables import Names, Rows, Variables, as_frame, complete_rows

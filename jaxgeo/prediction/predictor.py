@@ -22,9 +22,9 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.locations import Places
 from jaxgeo.data.spatial.rasters import Raster
 from jaxgeo.data.stacking import Stacked
-from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike
 from jaxgeo.files.opening import grid
+from jaxgeo.files.saved_fits import storage
 from jaxgeo.prediction.areas.blocks import Block
 from jaxgeo.prediction.distribution_methods import DistributionMethods, PredictionOptions
 from jaxgeo.prediction.locations import PredictionLocations, open_locations
@@ -40,7 +40,9 @@ if TYPE_CHECKING:
 class Predictor(storage.Pickled, Displayed, ValidationMethods):
     """An immutable fit that can predict, be validated and be saved."""
 
-    kind: ClassVar[str]  # the name under which the class is saved; `files/schema.py` says what is saved of each
+    kind: ClassVar[
+        str
+    ]  # the name under which the class is saved; `files/saved_fits/schema.py` says what is saved of each
     sample: Sample
 
     @abstractmethod

@@ -14,11 +14,11 @@ from jaxgeo.regression.glm.joint import JointFit
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.user_draws import DrawsFit
 from jaxgeo.regression.models import model
+from jaxgeo.regression.normal.sampling import Metropolis
 from jaxgeo.regression.observations import Observations, log_likelihood, predict
 from jaxgeo.regression.preparing import prepare
 from jaxgeo.regression.priors import Priors, half_cauchy
 from jaxgeo.regression.result import RegressionFit
-from jaxgeo.regression.sampling import Metropolis
 
 __all__ = [
     "CensoredFit",

@@ -35,12 +35,12 @@ from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.fitting import chosen_form, fit_parts
 from jaxgeo.regression.glm.nonstationary import with_fitted_surfaces
 from jaxgeo.regression.glm.result import CountFit
+from jaxgeo.regression.normal.sampling import Metropolis, sample_posterior
 from jaxgeo.regression.priors import (
     free_elements,
     given_priors,
 )
 from jaxgeo.regression.result import RegressionFit
-from jaxgeo.regression.sampling import Metropolis, sample_posterior
 from jaxgeo.regression.tables import scalars
 
 # The most observations that the default sampler fits with a dense matrix. Beyond this, neighbours are quicker.

@@ -6,10 +6,10 @@ from jaxgeo.core.arrays import precise
 from jaxgeo.core.linalg.gaussian import Conditioned
 from jaxgeo.covariance.terms import WithTerms
 from jaxgeo.latent.model import LatentModel
-from jaxgeo.regression import posterior
 from jaxgeo.regression.covariance_model import numbered
 from jaxgeo.regression.glm import posterior as of_counts
 from jaxgeo.regression.glm.model import Counts
+from jaxgeo.regression.normal import posterior
 from jaxgeo.regression.observations import PREPARED, Observations
 from jaxgeo.regression.priors import Priors
 

@@ -41,8 +41,8 @@ from jaxgeo.prediction.simulation.simulator import Scenario, Simulator, drawn_ab
 from jaxgeo.prediction.surface_methods import SurfaceMethods
 from jaxgeo.prediction.term_methods import TermMethods
 from jaxgeo.prediction.validation.reweighting import indispensable, reweighted
-from jaxgeo.regression import composition, predicting
 from jaxgeo.regression.covariance_model import numbered
+from jaxgeo.regression.normal import composition, predicting
 
 SCORE_DRAWS = 1000  # the number of draws that validation uses, each of which costs a factorisation
 

@@ -23,7 +23,7 @@ from jaxgeo.inference.idata import InferenceData, by_draw, by_site, inference_da
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.prediction.locations import PredictionLocations
 from jaxgeo.prediction.predictive.distributions import Columns
-from jaxgeo.regression import composition, predicting
+from jaxgeo.regression.normal import composition, predicting
 from jaxgeo.regression.predictor import SCORE_DRAWS, RegressionPredictor
 from jaxgeo.regression.priors import in_order
 from jaxgeo.regression.tables import dic_table, scalars

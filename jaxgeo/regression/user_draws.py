@@ -28,13 +28,13 @@ from jaxgeo.inference.draws import Draws
 from jaxgeo.likelihoods.delta import Delta
 from jaxgeo.likelihoods.link_only import LinkOnly
 from jaxgeo.likelihoods.names import as_likelihood
-from jaxgeo.regression import composition
 from jaxgeo.regression.arguments import LARGEST_DENSE
 from jaxgeo.regression.glm.model import Counts, latent_sites
 from jaxgeo.regression.glm.predicting import FieldDraws, given_effects
 from jaxgeo.regression.glm.user_draws import DrawsFit
+from jaxgeo.regression.normal import composition
+from jaxgeo.regression.normal.sampling import with_drawn_beta
 from jaxgeo.regression.result import RegressionFit
-from jaxgeo.regression.sampling import with_drawn_beta
 
 _NAME = "field"  # the name of the dummy response, if the formula has none
 _TRIED = 8  # the number of draws whose effects are compared with their covariance

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxgeo as jg
 from jaxgeo.data.sample import Sample
-from jaxgeo.files import encoding
+from jaxgeo.files.saved_fits import encoding
 from jaxgeo.prediction.locations import PredictionLocations
 from tests.outcomes import result_or_clear_error
 

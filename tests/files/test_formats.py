@@ -6,7 +6,7 @@ import polars
 import pytest
 
 import jaxgeo as jg
-from jaxgeo.files import decoding
+from jaxgeo.files.tables import decoding
 
 TABLE = pd.DataFrame({"x": [1, 2, 3], "höhe m": [0.1 + 0.2, np.nan, 4e-9], "soil": ["clay", "sand", "=1+1"]})
 GEOEAS = "Survey, 1998\n3 2 1 1\nEast\nNorth (m)\nAu\n1 2 -999\n 3.5\t4 1.5D+01\n\n"

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from jaxgeo.files import storage
+from jaxgeo.files.saved_fits import storage
 from jaxgeo.inference import IndependenceMetropolis
 from jaxgeo.inference.mcmc import checkpoints
 from jaxgeo.inference.mcmc.proposal import Proposal

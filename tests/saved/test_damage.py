@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import jaxgeo as jg
-from jaxgeo.files import storage
+from jaxgeo.files.saved_fits import storage
 from tests.outcomes import result_or_clear_error
 from tests.saved.write import answers
 

@@ -15,7 +15,7 @@ import xarray as xr
 import jaxgeo as jg
 from jaxgeo.covariance.families import HalfMatern
 from jaxgeo.covariance.surfaces import Surfaces
-from jaxgeo.files import schema, storage
+from jaxgeo.files.saved_fits import schema, storage
 from tests.saved.write import RUNS, answers
 
 HERE = Path(__file__).parent

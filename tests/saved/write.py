@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxgeo as jg
-from jaxgeo.files.storage import FORMAT
+from jaxgeo.files.saved_fits.storage import FORMAT
 
 NEW = {"x": [180_900.0, 181_200.0], "y": [333_200.0, 333_400.0], "dist": [0.1, 0.3], "ffreq": [1, 1]}
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxgeo.files import storage
 from jaxgeo.files.atomic import PathLike, check_writable
-from jaxgeo.files.encoding import State
+from jaxgeo.files.saved_fits import storage
+from jaxgeo.files.saved_fits.encoding import State
 from jaxgeo.inference.mcmc.chains import Chains, Record, evaluate, join
 
 _SECONDS = 10.0  # the time between writes

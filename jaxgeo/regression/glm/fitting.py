@@ -41,8 +41,8 @@ from jaxgeo.regression.glm.posterior import LatentPosterior
 from jaxgeo.regression.glm.result import CountFit
 from jaxgeo.regression.glm.trends import check_informative, open_sides
 from jaxgeo.regression.interpolating import is_too_large_for_exact, should_interpolate
+from jaxgeo.regression.normal.sampling import starting_position
 from jaxgeo.regression.priors import Priors, free_elements, resolve
-from jaxgeo.regression.sampling import starting_position
 from jaxgeo.regression.tables import scalars
 
 Setting = TypeVar("Setting")  # a prior or a starting value

@@ -31,12 +31,12 @@ from jaxgeo.latent.site_effects import JITTER, WithSiteEffects
 from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
-from jaxgeo.regression import predicting
-from jaxgeo.regression.composition import each_draw
 from jaxgeo.regression.glm.ep_sweep import UNSETTLED
 from jaxgeo.regression.glm.expectation_propagation import settle
 from jaxgeo.regression.glm.model import Cavity, Counts, LinkedModel
 from jaxgeo.regression.glm.posterior import Whitened
+from jaxgeo.regression.normal import predicting
+from jaxgeo.regression.normal.composition import each_draw
 
 # A skewed η is taken to be a normal variable plus a multiple of a gamma variable of shape 2. The four points of the
 # gamma's Gauss quadrature give the variants.

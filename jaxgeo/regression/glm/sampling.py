@@ -29,7 +29,7 @@ from jaxgeo.regression.glm.ep_sweep import UNSETTLED, SweepResult, field_at
 from jaxgeo.regression.glm.marginal import DenseMarginal, SparseMarginal
 from jaxgeo.regression.glm.model import Cavity
 from jaxgeo.regression.glm.posterior import LatentPosterior
-from jaxgeo.regression.sampling import PosteriorDraws, with_drawn_beta
+from jaxgeo.regression.normal.sampling import PosteriorDraws, with_drawn_beta
 
 _LAPLACE = "the {}Laplace approximation, corrected by expectation propagation"
 _EVIDENCE = "the marginal likelihood of expectation propagation"

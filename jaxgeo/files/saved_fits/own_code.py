@@ -13,7 +13,7 @@ from jaxgeo.core.messages import warn
 from jaxgeo.covariance import Covariance
 from jaxgeo.covariance.base import nested_models, on_host
 from jaxgeo.files.atomic import PathLike
-from jaxgeo.files.encoding import JSON
+from jaxgeo.files.saved_fits.encoding import JSON
 
 
 def _form(model: Covariance) -> list[str]:

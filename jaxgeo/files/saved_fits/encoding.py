@@ -29,7 +29,7 @@ from jaxgeo.data.sample import Sample
 from jaxgeo.data.spatial.coordinates import Coords
 from jaxgeo.data.tidying import companion_columns, tidy
 from jaxgeo.data.time_zones import zone_name
-from jaxgeo.files.schema import COVARIANCES, SURFACES
+from jaxgeo.files.saved_fits.schema import COVARIANCES, SURFACES
 from jaxgeo.likelihoods import Likelihood
 from jaxgeo.likelihoods.additive import NormalErrors
 from jaxgeo.likelihoods.link_only import LinkOnly

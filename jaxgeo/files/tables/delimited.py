@@ -18,7 +18,7 @@ import pandas as pd
 from jaxgeo.core.messages import listing, warn
 from jaxgeo.data import numerals
 from jaxgeo.data.times import looks_like_date
-from jaxgeo.files.binary import Dated, Rows
+from jaxgeo.files.tables.binary import Dated, Rows
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?", "."]
 # These codes can also be real labels: no treatment, sodium, and a place in Thailand.

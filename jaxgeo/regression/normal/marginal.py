@@ -9,9 +9,9 @@ from jaxgeo.core.linalg.gaussian import LOG_2PI
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.inference.adaptive_design import ExactValues, PriorAtPositions, VarianceScaling
 from jaxgeo.regression import coordinates
-from jaxgeo.regression.composition import DrawContext, each_draw
 from jaxgeo.regression.covariance_model import Structure
 from jaxgeo.regression.interpolating import PriorAt, TrendPosterior
+from jaxgeo.regression.normal.composition import DrawContext, each_draw
 
 
 def _parts(setting: DrawContext, parameters: Parameters) -> tuple[Array, Array, Array | int, Array, Array]:

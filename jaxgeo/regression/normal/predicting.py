@@ -32,8 +32,8 @@ from jaxgeo.prediction.neighbourhoods import Neighbourhood
 from jaxgeo.prediction.predictive import nodes
 from jaxgeo.prediction.predictive.distributions import Distributions, mixtures
 from jaxgeo.prediction.predictive.engine import ComponentForm, Conditional, Engine, Moments, Predictive
-from jaxgeo.regression import spectral
-from jaxgeo.regression.composition import DrawContext, each_draw, trend
+from jaxgeo.regression.normal import spectral
+from jaxgeo.regression.normal.composition import DrawContext, each_draw, trend
 
 # The logarithms of the stretches, in posterior sds of the log total variance. That variance acts almost as a scale.
 _STRETCHES = np.array([0, -4.5, -3.2, -2, -1, 1, 2, 3.2, 4.5])

@@ -34,11 +34,11 @@ from jaxgeo.inference.mcmc.running import Monitor, Schedule, run_chains
 from jaxgeo.inference.priors import Values
 from jaxgeo.latent.model import LatentModel
 from jaxgeo.regression import coordinates, interpolating
-from jaxgeo.regression.composition import DrawContext
 from jaxgeo.regression.covariance_model import Structure
-from jaxgeo.regression.marginal import NormalMarginal
+from jaxgeo.regression.normal.composition import DrawContext
+from jaxgeo.regression.normal.marginal import NormalMarginal
+from jaxgeo.regression.normal.posterior import NormalPosterior
 from jaxgeo.regression.observations import Observations
-from jaxgeo.regression.posterior import NormalPosterior
 from jaxgeo.regression.priors import Priors, check_value, free_elements, residual_variances
 
 MOST_FOR_INDEPENDENCE = 20  # with more parameters, a fitted proposal is rarely accepted

@@ -24,7 +24,7 @@ from jaxgeo.core.linalg.solvers import Solver
 from jaxgeo.core.parameters import Parameters
 from jaxgeo.covariance import Covariance
 from jaxgeo.prediction.predictive.engine import Conditional, Engine, Moments
-from jaxgeo.regression.composition import DrawContext
+from jaxgeo.regression.normal.composition import DrawContext
 
 _SHARES = np.array([0, 0.05, 0.3, 0.7, 0.95, 1])  # quantiles of the nugget's share, among the draws near each range
 _MOST_RANGES = 6

@@ -19,10 +19,11 @@ from jaxtyping import PyTree
 
 from jaxgeo.core.compilation import code_changes
 from jaxgeo.core.hardware.machine import memory
-from jaxgeo.files import hdf5, own_code, schema
+from jaxgeo.files import hdf5
 from jaxgeo.files.atomic import PathLike, atomic
-from jaxgeo.files.decoding import check_file
-from jaxgeo.files.encoding import JSON, Arrays, State, decode, encode
+from jaxgeo.files.saved_fits import own_code, schema
+from jaxgeo.files.saved_fits.encoding import JSON, Arrays, State, decode, encode
+from jaxgeo.files.tables.decoding import check_file
 
 FORMAT = 3  # the version of the format that is written
 _SEAL = b"jaxgeo sha256 "

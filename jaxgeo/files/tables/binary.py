@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxgeo.core.messages import check_choice, optional
-from jaxgeo.files import decoding
+from jaxgeo.files.tables import decoding
 
 if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet

@@ -1,0 +1,1 @@
+"""The file format in which fits and checkpoints are saved."""

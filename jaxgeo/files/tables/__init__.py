@@ -1,0 +1,1 @@
+"""Readers of table formats: delimited text, Geo-EAS, Excel and Parquet."""

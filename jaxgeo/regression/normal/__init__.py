@@ -1,0 +1,1 @@
+"""The posterior and the predictions of a normal response, whose field can be integrated out exactly."""
