@@ -36,7 +36,7 @@ def whole() -> Callable:
 
 
 def bisect(function: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """To the paper's precision, which is one step of the mesh."""
+    """Bisect to the paper's precision, which is one step of the mesh."""
     for _ in range(int(np.ceil(np.log2(MESH)))):
         middle = (low + high) / 2
         below = function(middle) < 0

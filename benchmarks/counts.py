@@ -255,7 +255,7 @@ def sizes() -> None:
 
 
 def error() -> None:
-    """On 800 sites, against the exact sampler and its joint draws at 300 other places, in units of the exact sd."""
+    """Compare fits to 800 sites with the exact sampler's draws at 300 other places, in units of the exact sd."""
     import jaxgeo as jg
 
     rows = []

@@ -71,7 +71,7 @@ def regional_coverage(table: pd.DataFrame, coords: Sequence[str]) -> pd.Series:
 
 
 def scored(design: Design, maps: list[pd.DataFrame]) -> dict[str, float]:
-    """Over all held-out rows."""
+    """The scores of one method over all the held-out rows of a design."""
     held = pd.concat([new for _, new in design.splits], ignore_index=True)
     table = pd.concat(maps, ignore_index=True).assign(observed=held["v"], **held[list(design.coords)])
     scores = jg.scores(table).reindex(["rmspe", "crps", "coverage"])

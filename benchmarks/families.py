@@ -109,7 +109,7 @@ def simulated(name: str, count: int) -> tuple[pd.DataFrame, dict]:
 
 
 def error(*names: str) -> None:
-    """With default priors, against the exact sampler and its draws at 100 other places, in units of the exact sd."""
+    """Compare each default fit with the exact sampler's draws at 100 other places, in units of the exact sd."""
     import jaxgeo as jg
 
     rows = []
@@ -140,7 +140,7 @@ def error(*names: str) -> None:
 
 
 def large(*names: str) -> None:
-    """On 5,000 sites, with 1,000 more held out. The true sigma2 is 1, and phi 0.25."""
+    """Fit each family to 5,000 sites, and validate it on 1,000 more. The true sigma2 is 1, and phi 0.25."""
     import jaxgeo as jg
 
     rows = []

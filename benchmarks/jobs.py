@@ -35,7 +35,7 @@ def bartlett_job(file: str | None = None) -> Callable:
 
 
 def map_job(file: str) -> Callable:
-    """Each run chooses its nodes anew."""
+    """The Bartlett map alone. Each run chooses its representative posterior draws anew."""
     import jaxgeo as jg
 
     return lambda: (fit := jg.load(file)).predict(jg.grid(fit.sample.table, 12))

@@ -74,7 +74,7 @@ def stand_in_job() -> Callable:
 
 
 def _peer(threads: int, installed: bool) -> dict[str, float]:
-    """Its seconds for each value, and its error at a few stations."""
+    """The peer's seconds for each value, and its error at a few stations."""
     if not installed:
         run = measure(stand_in_job, repeats=1, threads=threads)
         return run | {"warm": run["warm"] / run["values"]}

@@ -139,7 +139,7 @@ def simulated_survey(seed: int, years: int, tows: int) -> tuple[pd.DataFrame, pd
 
 
 def surveys(count: int = 24) -> None:
-    """Each survey is fitted with no options."""
+    """Check the yearly totals of simulated surveys, each fitted with no options, against the truth."""
     import jaxgeo as jg
 
     ratios = []

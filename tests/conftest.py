@@ -1,3 +1,5 @@
+"""The settings, markers and fixtures that all tests share."""
+
 import gc
 import importlib
 import os

@@ -1,3 +1,5 @@
+"""The scikit-learn regressor."""
+
 import numpy as np
 import pytest
 from sklearn.compose import make_column_transformer

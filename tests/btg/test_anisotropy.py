@@ -1,3 +1,5 @@
+"""BTG with an estimated direction."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""BTG against brute-force integration, closed forms and the reference results."""
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp

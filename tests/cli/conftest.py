@@ -1,3 +1,5 @@
+"""A runner of the command line, in a folder that holds a small table."""
+
 import pytest
 
 from jaxgeo.cli import main

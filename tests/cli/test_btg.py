@@ -1,3 +1,5 @@
+"""BTG from the command line, and the text files of the original program."""
+
 from pathlib import Path
 
 import numpy as np

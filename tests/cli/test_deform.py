@@ -1,3 +1,5 @@
+"""The deformation from the command line, and the files of the original C program."""
+
 from pathlib import Path
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The commands for PPMT and for multivariate simulation."""
+
 from pathlib import Path
 
 import numpy as np

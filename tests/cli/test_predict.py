@@ -1,3 +1,5 @@
+"""The commands that predict and cross-validate."""
+
 import json
 from pathlib import Path
 

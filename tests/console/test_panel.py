@@ -1,3 +1,5 @@
+"""The notebook panel, in Python and in a browser."""
+
 import json
 import os
 import shutil

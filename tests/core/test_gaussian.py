@@ -1,3 +1,5 @@
+"""The Gaussian linear model and its solvers, against the dense equations."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,3 +1,5 @@
+"""The limits on memory and on BLAS threads."""
+
 import os
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event

@@ -1,3 +1,5 @@
+"""The search for nearest sites, with its ties."""
+
 import numpy as np
 import pytest
 from scipy.spatial import KDTree

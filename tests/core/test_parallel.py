@@ -1,3 +1,5 @@
+"""Running work in chunks and on several cores."""
+
 import subprocess
 import sys
 

@@ -1,3 +1,5 @@
+"""The progress bars."""
+
 import io
 import sys
 from contextlib import nullcontext

@@ -1,3 +1,5 @@
+"""The solvers for many small linear systems at once."""
+
 import jax
 import numpy as np
 import pytest

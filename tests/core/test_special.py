@@ -1,3 +1,5 @@
+"""The special functions and their derivatives."""
+
 import jax
 import mpmath
 import numpy as np

@@ -1,3 +1,5 @@
+"""Vecchia's approximation, against the dense model."""
+
 import jax
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""The built-in covariance models."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

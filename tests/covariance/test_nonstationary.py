@@ -1,3 +1,5 @@
+"""The non-stationary covariance as a pure function."""
+
 import dataclasses
 
 import equinox as eqx

@@ -1,3 +1,5 @@
+"""Longitude and latitude as coordinates."""
+
 import json
 import os
 import shutil

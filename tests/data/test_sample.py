@@ -1,3 +1,5 @@
+"""Turning a table into a sample, and the errors on the way."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""The simulated network that the tests of the deformation share."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""Fitting a deformation, and predicting from it."""
+
 import jax
 import numpy as np
 import pandas as pd

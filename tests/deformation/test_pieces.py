@@ -1,3 +1,5 @@
+"""The parts of the deformation: its splines, likelihood and priors."""
+
 import jax
 import numpy as np
 import pandas as pd

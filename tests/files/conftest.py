@@ -1,3 +1,5 @@
+"""The fixtures that the tests of files share."""
+
 import pytest
 
 import jaxgeo as jg

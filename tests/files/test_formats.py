@@ -1,3 +1,5 @@
+"""The file formats that are read and written."""
+
 import sys
 
 import numpy as np

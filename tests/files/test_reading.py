@@ -1,3 +1,5 @@
+"""Reading tables as people and spreadsheets save them."""
+
 import gzip
 
 import numpy as np

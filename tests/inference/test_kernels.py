@@ -1,3 +1,5 @@
+"""The Metropolis kernels and their proposals."""
+
 import subprocess
 import sys
 import warnings

@@ -1,3 +1,5 @@
+"""The optimiser."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,3 +1,5 @@
+"""Running and stopping Markov chains."""
+
 import jax.numpy as jnp
 import numpy as np
 import pytest

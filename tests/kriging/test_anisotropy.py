@@ -1,3 +1,5 @@
+"""Kriging with an estimated anisotropy."""
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation

@@ -1,3 +1,5 @@
+"""Kriging against its equations and the reference results."""
+
 import jax
 import numpy as np
 import pandas as pd

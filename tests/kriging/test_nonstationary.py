@@ -1,3 +1,5 @@
+"""Kriging with a non-stationary covariance."""
+
 import jax
 import numpy as np
 import pandas as pd

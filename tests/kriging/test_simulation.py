@@ -1,3 +1,5 @@
+"""Simulation from a kriging fit."""
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -1,3 +1,5 @@
+"""The design and the judging of networks."""
+
 import json
 
 import numpy as np

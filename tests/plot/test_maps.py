@@ -1,3 +1,5 @@
+"""The maps of results."""
+
 import numpy as np
 import pandas as pd
 import pytest

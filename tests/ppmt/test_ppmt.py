@@ -1,3 +1,5 @@
+"""The projection pursuit multivariate transform."""
+
 import jax
 import numpy as np
 import pandas as pd

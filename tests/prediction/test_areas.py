@@ -1,3 +1,5 @@
+"""Means, totals and shares over areas."""
+
 import dataclasses
 import json
 

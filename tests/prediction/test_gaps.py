@@ -1,3 +1,5 @@
+"""The choice of a model where the sites leave wide gaps."""
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist

@@ -1,3 +1,5 @@
+"""The predictive mixture, against SciPy."""
+
 import numpy as np
 import pytest
 from scipy import special, stats

@@ -1,3 +1,5 @@
+"""Predictions in original units."""
+
 import numpy as np
 import pandas as pd
 import pytest

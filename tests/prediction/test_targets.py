@@ -1,3 +1,5 @@
+"""Predictions of the signal and of a new measurement."""
+
 import numpy as np
 import pandas as pd
 import pytest

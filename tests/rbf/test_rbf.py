@@ -1,3 +1,5 @@
+"""Radial basis functions and their tuning."""
+
 import jax
 import mpmath
 import numpy as np

@@ -1,3 +1,5 @@
+"""A fitted regression: its options, results and errors."""
+
 import dataclasses
 import warnings
 

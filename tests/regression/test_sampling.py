@@ -1,3 +1,5 @@
+"""The samplers of a regression with a normal response."""
+
 import jax
 import numpy as np
 import numpyro.distributions as dist

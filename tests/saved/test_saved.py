@@ -1,3 +1,5 @@
+"""Saved fits and checkpoints, including those of earlier releases."""
+
 import argparse
 import dataclasses
 import json

@@ -1,3 +1,5 @@
+"""Work on several devices and processes."""
+
 import os
 import socket
 import subprocess

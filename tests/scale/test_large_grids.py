@@ -1,3 +1,5 @@
+"""Predicting on grids that are streamed or lazy."""
+
 import dask
 import numpy as np
 import pytest

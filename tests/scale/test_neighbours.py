@@ -1,3 +1,5 @@
+"""Fits and predictions from neighbours, against the dense model."""
+
 import jax
 import numpy as np
 import pandas as pd

@@ -1,3 +1,5 @@
+"""The execution plans for a CPU and for a GPU."""
+
 import os
 import subprocess
 import sys

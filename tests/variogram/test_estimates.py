@@ -1,3 +1,5 @@
+"""Experimental variograms and pocket plots."""
+
 import numpy as np
 import pandas as pd
 import pytest

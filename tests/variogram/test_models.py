@@ -1,3 +1,5 @@
+"""Fitting models to variograms."""
+
 import dataclasses
 
 import jax

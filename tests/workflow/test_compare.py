@@ -1,3 +1,5 @@
+"""Comparing several fits on the same folds."""
+
 import numpy as np
 import pytest
 from scipy import stats

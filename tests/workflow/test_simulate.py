@@ -1,3 +1,5 @@
+"""Simulating several variables together."""
+
 import numpy as np
 import pandas as pd
 import pytest
