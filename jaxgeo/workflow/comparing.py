@@ -17,16 +17,36 @@ from jaxgeo.prediction.validation.folds import Folds, assign_folds
 _SHOWN = ["rmspe", "mae", "mpe", "crps", "log_score", "brier", "auc", "coverage"]
 
 
-def _check(fits: Mapping[Hashable, Predictor]) -> None:
-    """Raise an error unless the fits are named, have the same rows, and take the same rows as censored."""
+def _shared_rows(sample: Sample, fullest: Sample) -> np.ndarray | None:
+    """A mask of the rows of `fullest` that `sample` has, or None if the two are not of one table.
+
+    A fit of one response may lack the rows in which `fullest` has only other responses.
+    """
+    masks = [np.ones(len(fullest), bool)]
+    if len(sample.responses) == 1:
+        masks += list(~np.isnan(fullest.values.T))
+    return next((mask for mask in masks if np.array_equal(fullest.points[mask], sample.points)), None)
+
+
+def _checked_rows(fits: Mapping[Hashable, Predictor]) -> tuple[Sample, dict[Hashable, np.ndarray]]:
+    """The sample with the most rows, and for each fit a mask of the rows that it has among those.
+
+    An error is raised unless the fits are named, are of one table, and take the same rows as censored.
+    """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Predictor) for fit in fits.values()):
         raise ValueError("compare takes a dictionary of kriging, regression, BTG or RBF fits, by name.")
-    (first, sample), *others = ((name, fit.sample) for name, fit in fits.items())
-    for name, other in others:
-        if other.points.shape != sample.points.shape or (other.points != sample.points).any():
+    samples = {name: fit.sample for name, fit in fits.items()}
+    # Among equals, a sample with times is preferred, since it can make folds of times too.
+    first = max(samples, key=lambda name: (len(samples[name]), bool(samples[name].coords.time)))
+    masks = {}
+    for name, sample in samples.items():
+        mask = _shared_rows(sample, samples[first])
+        if mask is None:
             raise ValueError(f"{name!r} and {first!r} were fitted to different rows. Fit all to one table.")
-        if not np.array_equal(_is_censored(other), _is_censored(sample)):
+        if not np.array_equal(_is_censored(sample), _is_censored(samples[first])[mask]):
             raise ValueError(f"{name!r} and {first!r} take different rows as censored. Give both the same censored=.")
+        masks[name] = mask
+    return samples[first], masks
 
 
 def _is_censored(sample: Sample) -> np.ndarray:
@@ -135,13 +155,14 @@ def compare(
     """Cross-validate several fits to the same table on the same folds, and compare their scores.
 
     Args:
-        fits: a dictionary of kriging, regression, BTG or RBF fits, by name.
+        fits: a dictionary of kriging, regression, BTG or RBF fits, by name. Beside a fit of several responses, a fit of
+            one of them may lack the rows in which that response is missing.
         folds: a number of random folds, or a fold label for each row. By default each site is held out in turn.
         block: hold out whole squares of this side, one at a time or dealt into `folds` folds.
         leave_out: the unit that is held out: "site", "row", "time" or "value", as in `cross_validate`.
         level: the probability of the intervals whose coverage is scored.
         scale: "model" or "original". The default is "original" if the fits transform the response differently.
-        refit: repeat each whole fit for each fold.
+        refit: repeat each whole fit for each fold. A covariance that was given to kriging stays as it is.
         seed: the seed for dealing the folds.
         progress: show progress bars.
 
@@ -162,15 +183,14 @@ def compare(
         >>> jg.compare({"plain": plain, "river": river})["rmspe"].round(2).to_dict()
         {'plain': 0.39, 'river': 0.37}
     """
-    _check(fits)
-    samples = [fit.sample for fit in fits.values()]
+    first, masks = _checked_rows(fits)
+    samples = sorted((fit.sample for fit in fits.values()), key=len, reverse=True)
     fewest = min((set(sample.responses) for sample in samples), key=len)
     share_responses = all(fewest <= set(sample.responses) for sample in samples)
     scale = scale or ("model" if share_responses else "original")
     several = any(len(sample.responses) > 1 for sample in samples)
     by_value = leave_out == "value" and several and folds is None and block is None
     leave_out = "row" if by_value else leave_out
-    first = next((sample for sample in samples if sample.coords.time), samples[0])
     groups = assign_folds(first, None, block, seed, leave_out)
     options: dict = {"level": level, "scale": scale, "refit": refit, "seed": seed, "progress": progress}
     with hushed("lie in tiny clusters"), hushed("Blocks of side"):  # `assign_folds` has warned of these already
@@ -180,9 +200,12 @@ def compare(
             options["leave_out"] = leave_out
         else:
             options["folds"] = assign_folds(first, folds, block, seed, leave_out)
-        singly: dict = {"leave_out": "value"} if by_value else {}
-        tables = {
-            name: fit.cross_validate(**options | (singly if len(fit.sample.responses) > 1 else {}))
-            for name, fit in each(progress, "fits", fits.items())
-        }
+        tables = {}
+        for name, fit in each(progress, "fits", fits.items()):
+            own = dict(options)
+            if "folds" in own:
+                own["folds"] = own["folds"][masks[name]]
+            if by_value and len(fit.sample.responses) > 1:
+                own["leave_out"] = "value"
+            tables[name] = fit.cross_validate(**own)
     return _by_response(tables, samples, groups, scale) if several else _side_by_side(tables, samples, groups)

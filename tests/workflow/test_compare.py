@@ -81,3 +81,7 @@ def test_several_responses_are_scored_one_by_one(field, options):
     shared = jg.compare(fits | {"alone": alone}, **options)
     assert list(shared.index.unique("response")) == ["z"]
     np.testing.assert_allclose(shared.loc[("z", "alone")], shared.loc[("z", "apart")], atol=1e-9)
+    fewer = jg.kriging.fit("w ~ 1", data.dropna(), covariance=Exponential(1, 2) + Nugget(0.2))
+    shared = jg.compare({"fewer": fewer} | fits, **options)
+    assert list(shared.index.unique("response")) == ["w"]
+    np.testing.assert_allclose(shared.loc[("w", "fewer")], shared.loc[("w", "apart")], atol=1e-9)
