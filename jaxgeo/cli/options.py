@@ -80,7 +80,13 @@ def error_columns(words: list[str] | None) -> list[str | None] | None:
 class File:
     """The options that name a table of measurements and say how to read it."""
 
-    file: Annotated[Path, Argument(help="The measurements: a table, a GIS layer or a raster.", show_default=False)]
+    file: Annotated[
+        Path,
+        Argument(
+            help="A table, GIS layer or raster of measurements; or a saved fit, where the command takes one.",
+            show_default=False,
+        ),
+    ]
     separator: Annotated[str | None, Option(help="The field separator, if it is not detected.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is not detected.")] = None
     encoding: Annotated[str | None, Option(help="The text encoding, if it is not detected.")] = None

@@ -494,6 +494,8 @@ class Sample:
     def __str__(self) -> str:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"
         count = f"{len(self):,} sites in {place}"
+        if self.repeated.any():
+            count = f"{len(self):,} rows at {len(np.unique(self.places, axis=0)):,} sites in {place}"
         if clock := self.frame.clock:
             sites = len(np.unique(self.places, axis=0))
             times = len(np.unique(self.sites[:, -1]))

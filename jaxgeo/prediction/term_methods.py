@@ -88,8 +88,8 @@ class TermMethods(DistributionMethods):
         """Draw each term on the scale of the linear predictor, and return the Matplotlib figure.
 
         The intervals have the probability `level`. A covariate, a smooth or a walk is drawn as a curve, and a group or
-        a category as a point for each level. A `spatial(...)` term is a map beside one of its sd, for at most three of
-        its times. Interactions and the main field are not drawn.
+        a category as a point for each level, up to 300 of them. A `spatial(...)` term is a map beside one of its sd,
+        for at most three of its times. Interactions and the main field are not drawn.
 
         Examples:
             >>> fit = jg.kriging.fit("log(zinc) ~ s(dist) + (1 | ffreq)", jg.datasets.meuse())

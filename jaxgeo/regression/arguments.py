@@ -163,7 +163,8 @@ def checked_count_model(
         raise ValueError("Censored values take model 3. For no spatial correlation, give covariance='nugget'.")
     if model is not None:
         raise ValueError(
-            "The numbered models are for a normal response, so leave model out. For a nugget, give tau2 a prior."
+            "The numbered models are for a normal response, so leave model out. For no spatial correlation, give "
+            "covariance='nugget'. For a field and a nugget, give tau2 a prior."
         )
     if template is not None:
         check_template(sample, model, template)

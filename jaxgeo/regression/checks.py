@@ -14,7 +14,7 @@ from jaxgeo.data.checks.covariance_form import check_form
 from jaxgeo.data.checks.distances import check_range
 from jaxgeo.data.columns import rows
 from jaxgeo.data.sample import Sample
-from jaxgeo.inference.diagnostics import check_convergence, is_piled, report_piled
+from jaxgeo.inference.diagnostics import LEAST_ESS, check_convergence, is_piled, report_piled
 from jaxgeo.inference.mcmc.running import Schedule
 from jaxgeo.regression.covariance_model import Structure
 from jaxgeo.regression.priors import (
@@ -78,11 +78,12 @@ def check_bounds(result: RegressionFit, structure: Structure, priors: Priors, gi
 
 def checked_for_convergence(result: RegressionFit, schedule: Schedule) -> RegressionFit:
     """Warn, with advice, if the chains have not converged. Return the result unchanged."""
-    advice = (
-        "Raise draws, or leave it out to sample for as long as needed"
-        if schedule.draws
-        else "Raise draws or target_ess"
-    )
+    if schedule.draws:
+        advice = "Raise draws, or leave it out to sample for as long as needed"
+    elif schedule.target_ess < LEAST_ESS:
+        advice = "Raise target_ess"
+    else:
+        advice = "The sampler has reached its own limit on draws. Raise draws beyond it"
     other = "auto" if result.sampler == "NUTS" else "nuts"
     check_convergence(
         result.summary(), result.stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}."

@@ -56,7 +56,7 @@ class RegressionFit(RegressionPredictor):
         is_fixed = {name: np.tril(~mask) if mask.ndim == 2 else ~mask for name, mask in self.free.items()}
         fixed = scalars(self.draws, is_fixed, self.sample)
         form = f"{self.correlation if 'phi' in self.draws else 'no'} correlation{self.source}"
-        form = form if self.covariance is None or self.source else f"with the form of {self.covariance}"
+        form = form if self.covariance is None or self.source else f"started from {self.covariance}"
         return (
             f"Bayesian spatial regression, {form}; "
             f"{chains} {'sets' if self.mode else 'chains'} of {draws:,} by {self.sampler}"
@@ -234,7 +234,7 @@ class RegressionFit(RegressionPredictor):
     def idata(self) -> InferenceData:
         """The draws as ArviZ data, with pointwise log-likelihoods and posterior predictive replicates.
 
-        The log-likelihood of a site is conditional on all other sites. So is its replicate, if the response is normal.
+        The log-likelihood of a row is conditional on all other rows. So is its replicate, if the response is normal.
         Otherwise the replicate is conditional on the site's own linear predictor η.
         """
         sample = self.sample

@@ -153,8 +153,8 @@ def _check_effects(fit: DrawsFit) -> None:
     squares, scores = composition.each_draw(_standardised, (fit._counts,), fit._fields(_TRIED, 0, False), _TRIED)
     if abs(scores.mean()) > 4:
         warn(
-            "The effects have a mean far from zero, and a map will fall back to zero away from the sites. Give the "
-            "field alone as the effects, and its mean as coefficients."
+            "The effects have a mean far from zero, so the map will be wrong. If the draws include an intercept or a "
+            "trend, subtract it from them, and give it only as coefficients."
         )
     if not 1 / 4 < np.median(squares) < 4 and len(fit.sample) > 20:
         warn(

@@ -169,5 +169,6 @@ class Variogram:
 
     def __repr__(self) -> str:
         empty = 0 if self.sample.times else len(self.edges) - 1 - self.table.index.nunique()
-        note = f"; {empty} lags have no pairs and are left out" if empty else ""
+        notes = {0: "", 1: "; 1 lag has no pairs and is left out"}
+        note = notes.get(empty, f"; {empty} lags have no pairs and are left out")
         return f"Variogram of {self.sample}{note}\n\n{self.table.to_string(float_format=lambda x: f'{x:.5g}')}"

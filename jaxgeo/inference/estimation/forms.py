@@ -26,10 +26,13 @@ from jaxgeo.covariance.unbounded import UNBOUNDED, check_sill
 from jaxgeo.data.field_covariates import NONSTATIONARY
 
 Families: TypeAlias = str | type | Sequence[str | type]
-"""A family's name or class, or a list of them for nested structures."""
+"""The name or class of a built-in family, or a list of them for nested structures."""
 
 Template: TypeAlias = Covariance | Families
-"""The form of a covariance to be fitted: families, or a model whose numbers are only starting values."""
+"""The form of a covariance: built-in families, or a model such as `Spherical(1, 300) + Nugget(0.1)`.
+
+A variogram's `fit` takes a model's numbers as starting values. `jg.kriging.fit` uses them as they are.
+"""
 
 FORMS: dict[str, type] = {"separable": Separable, "product_sum": ProductSum, "sum_metric": SumMetric}
 

@@ -144,6 +144,6 @@ class Overlay:
         whole = np.array([area_of(region, self.cells.geographic) for region in self.areas.regions])
         if len(partial := self.areas.labels[(covered > 0) & (covered < 0.75 * whole)]):
             warn(
-                f"The cells cover less than three quarters of areas {listing(partial)}, whose results are for "
-                "that part."
+                f"The cells cover less than three quarters of areas {listing(map(repr, partial.tolist()))}. The "
+                "results are for the part that they cover."
             )

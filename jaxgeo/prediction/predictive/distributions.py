@@ -36,8 +36,9 @@ def stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
 def report_unstable(where: str) -> None:
     warn(
         f"The mean is unstable {where}, because a few draws from the tail decide it. There the prediction is the "
-        "median, and sd is half the width of the central 68 %. The interval is still valid. For a mean, give the "
-        "variance a narrower prior, or use kriging. A likelihood with very heavy tails has no mean at all."
+        "median, and sd is half the width of the central 68 %. The interval, quantiles and probabilities are still "
+        "valid. For a mean, give the variance a narrower prior, or use kriging. A likelihood with very heavy tails "
+        "has no mean at all."
     )
 
 

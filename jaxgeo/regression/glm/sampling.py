@@ -124,7 +124,7 @@ def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedul
     # Among many parameters even the best draw lies far from the mode, and the medians stand for it.
     centre = positions[levels.argmax()] if size <= _MOST_FOR_BEST else np.median(positions, axis=0)
     draws = interpolating.draws_at(marginal.prior, found, positions)
-    return _Approximate(draws, levels, centre, interpolating.describe_interpolation(found, "slopes"))
+    return _Approximate(draws, levels, centre, interpolating.describe_interpolation(found, "gradients"))
 
 
 def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: SilentBar) -> _Approximate:
@@ -137,7 +137,7 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Sil
     draws = marginal.prior.at_each(positions)[1]
     if "beta" not in draws:
         draws["beta_mean"], draws["beta_root"] = interpolating.TrendPosterior.of(columns[:, 2:], np.zeros(count))
-    method = f"with a normal posterior of the parameters from {found.evaluations} exact slopes"
+    method = f"with a normal posterior of the parameters from {found.evaluations} exact gradients"
     return _Approximate(draws, levels, found.centre, method)
 
 
