@@ -115,9 +115,9 @@ def test_other_methods_point_to_regression(method):
         ("tweedie", -1, "negative in row 5.*'student_t'"),
         ("delta_gamma", -1, "negative in row 5"),
         ("delta_lognormal", 1, "never zero. Use family='lognormal'"),
-        ("beta", 35, "no share between 0 and 1 in row 5.*Divide percentages"),
+        ("beta", 35, "not a share between 0 and 1 in row 5.*Divide percentages"),
         ("beta", 1, "exactly 0 or 1 in row 5.*'beta_binomial'"),
-        ("zero_inflated_poisson", 1, "no whole number in rows 0, .*'tweedie'"),
+        ("zero_inflated_poisson", 1, "not a whole number in rows 0, .*'tweedie'"),
     ],
 )
 def test_values_outside_the_support(family, last, message):

@@ -234,7 +234,7 @@ def test_the_layer_that_suits_is_taken(points, tmp_path):
     points.to_file(file, layer="soil")
     assert len(jg.read_table(file)) == 155 and jg.grid(points, boundary=file)["inside"].any()
     points[["lead", "geometry"]][:9].to_file(file, layer="old")
-    with pytest.raises(ValueError, match="2 layers that would do, among: area, soil, old"):
+    with pytest.raises(ValueError, match="2 layers that could be meant, among: area, soil, old"):
         jg.read_table(file)
     assert len(jg.read_table(file, columns=["zinc ~ 1"])) == 155 and len(jg.read_table(file, sheet="old")) == 9
 

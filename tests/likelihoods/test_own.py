@@ -163,7 +163,7 @@ def test_a_custom_poisson_is_the_built_in_one():
     ("formula", "options", "message"),
     [
         ("z ~ 1", {"family": Gamma()}, r"z is outside the support of the Gamma likelihood in rows 1, 5.*\(-0.5\)"),
-        ("z ~ 1", {"family": CAUCHY}, "'scale' has no prior"),
+        ("z ~ 1", {"family": CAUCHY}, "'scale' has no default prior"),
         ("z ~ 1", {"family": CAUCHY, "priors": {"scale": 1, "scales": 1}}, "Did you mean 'scale'"),
         ("z ~ 1", {"family": CAUCHY, "priors": {"scale": 1}, "sampler": "laplace"}, "not known to be log-concave"),
         ("z ~ 1", {"family": CAUCHY, "priors": {"scale": 1}, "exposure": 2}, "exposure goes with"),

@@ -17,11 +17,11 @@ def survey(field):
     ("column", "value", "options", "message"),
     [
         ("k", -1, {"family": "poisson"}, "k is negative in row 7"),
-        ("k", 0.35, {"family": "poisson"}, "no whole number in row 7.*exposure="),
+        ("k", 0.35, {"family": "poisson"}, "not a whole number in row 7.*exposure="),
         ("k", 11, {"family": "binomial", "trials": "n"}, r"more successes than trials in row 7 \(11 of 10\)"),
         ("k", 2, {"family": "binomial"}, "Name the column of trials"),
         ("n", 0, {"family": "negative_binomial", "exposure": "n"}, "the exposure, is zero or negative in row 7"),
-        ("n", 10.5, {"family": "binomial", "trials": "n"}, "no whole number in row 7"),
+        ("n", 10.5, {"family": "binomial", "trials": "n"}, "not whole numbers in row 7"),
         ("n", np.nan, {"family": "binomial", "trials": "n"}, "'n'.*row 7"),
         ("n", 10, {"family": "binomial", "trials": "tested"}, "tested"),
         ("n", 10, {"family": "poisson", "trials": "n"}, "use exposure"),
