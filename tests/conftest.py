@@ -21,6 +21,19 @@ from jaxgeo.core.compilation import programs
 from jaxgeo.core.hardware import machine
 
 matplotlib.use("agg")
+# Each worker keeps to one core. Otherwise all of them start a thread for every core, which slows the suite.
+# A test that is marked `threaded` gets all the cores back.
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+WORKER = os.environ.get("PYTEST_XDIST_WORKER", "").removeprefix("gw")
+OWN_CORES = [CORES[int(WORKER) % len(CORES)]] if CORES and WORKER else CORES
+
+
+def use_cores(cores):
+    if cores:
+        os.sched_setaffinity(0, cores)
+
+
+use_cores(OWN_CORES)
 SHARED = Path(os.environ.get("JAXGEO_SHARED", Path(__file__).parents[2] / "shared"))
 # The usual cache is left alone. The workers of one run, and the processes that tests start, share this one.
 if "JAXGEO_CACHE" not in os.environ:
@@ -57,7 +70,8 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """This spans the set-up too, so the marker reaches the fits that a test shares with others."""
+    """Apply a test's markers. This spans the set-up too, so they reach the fits that a test shares with others."""
+    use_cores(CORES if item.get_closest_marker("threaded") else OWN_CORES)
     with pytest.MonkeyPatch.context() as patch:
         if item.get_closest_marker("unoptimised"):
             patch.setenv("JAXGEO_COMPILE", "quick")

@@ -8,11 +8,14 @@ from threading import Event
 
 import jax
 import numpy as np
+import pytest
 import xarray as xr
 from threadpoolctl import threadpool_info
 
 import jaxgeo as jg
 from jaxgeo.core.hardware.shared_settings import filters_kept
+
+pytestmark = pytest.mark.threaded
 
 MODEL = jg.covariance.Exponential(1.0, 2.0) + jg.covariance.Nugget(0.2)
 

@@ -4,7 +4,10 @@ import os
 from importlib.metadata import version
 
 _FLAGS = (
-    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true --xla_cpu_use_fusion_emitters=false"
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",  # every core is busy already
 )
 
 
@@ -15,4 +18,4 @@ def compile_sooner() -> None:
     later versions keep their usual settings, and so does a user who has set flags, even empty ones.
     """
     if version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", _FLAGS)
+        os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))

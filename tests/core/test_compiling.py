@@ -11,6 +11,8 @@ import pytest
 import jaxgeo as jg
 from jaxgeo.core.compilation.programs import Program
 
+pytestmark = pytest.mark.threaded
+
 MODEL = jg.covariance.Exponential(1.0, 2.0) + jg.covariance.Nugget(0.1)
 
 

@@ -5,9 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
 import psutil
+import pytest
 from threadpoolctl import threadpool_info
 
 from jaxgeo.core.hardware import machine
+
+pytestmark = pytest.mark.threaded
 
 
 def test_memory_is_found_without_sysconf_and_in_a_container(monkeypatch, tmp_path):

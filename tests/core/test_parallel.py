@@ -5,8 +5,11 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from jaxgeo.core.compilation.parallel import double_precision, map_chunks
+
+pytestmark = pytest.mark.threaded
 
 
 def test_chunks_keep_order_and_precision_and_compile_once():

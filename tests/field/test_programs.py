@@ -15,6 +15,8 @@ import jaxgeo as jg
 from jaxgeo.core.linalg import lapack
 from jaxgeo.covariance import Exponential, Matern, Nugget
 
+pytestmark = pytest.mark.threaded
+
 START = """
 import jax, jax.numpy as jnp, numpy as np, jaxgeo as jg
 from jax.sharding import PartitionSpec as P

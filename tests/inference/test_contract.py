@@ -16,6 +16,8 @@ from numpyro.infer import MCMC
 
 from jaxgeo.inference import BlockMetropolis, IndependenceMetropolis
 
+pytestmark = pytest.mark.threaded
+
 KERNELS = [BlockMetropolis, IndependenceMetropolis]
 each_kernel = pytest.mark.parametrize("kernel", KERNELS)
 ZEROS = np.zeros(50)

@@ -11,6 +11,8 @@ from jaxgeo.inference.mcmc import checkpoints
 from jaxgeo.inference.mcmc.proposal import Proposal
 from jaxgeo.inference.mcmc.running import Schedule, run_chains
 
+pytestmark = pytest.mark.threaded
+
 
 def standard_normal(position):
     return -(position**2).sum() / 2, {"x": position[0]}

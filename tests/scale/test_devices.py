@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.threaded
+
 
 def launch(*arguments, devices=1):
     environment = os.environ | {
