@@ -270,6 +270,7 @@ def test_the_default_mesh_resolves_a_very_skewed_density(meuse):
     np.testing.assert_allclose(density.integrate("z"), 1, atol=0.02)
 
 
+@pytest.mark.study
 def test_the_advice_for_zeros_keeps_rainfall_from_going_negative(meuse):
     data = meuse[::2].assign(rain=np.maximum(meuse["zinc"][::2] - 300, 0))
     with pytest.raises(ValueError, match=r"yeo_johnson.*z_range=\(0, np.inf\)"):

@@ -60,6 +60,7 @@ def test_nuts_finds_the_exact_posterior(plan, centered):
     assert (again - drawn).std() == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.study(but="Guide-plan")
 @pytest.mark.parametrize(
     ("guide", "plan", "centered"),
     [(Guide, None, False), (Guide, PLAN, True), (Guide, PLAN, 0.5), (autoguide.AutoMultivariateNormal, PLAN, True)],

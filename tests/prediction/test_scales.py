@@ -102,6 +102,7 @@ def test_probabilities_outside_the_domain(data):
     np.testing.assert_allclose(fit.cdf(NEW, [-1, 0], scale="original"), np.c_[np.zeros(3), fit.cdf(NEW, 0)])
 
 
+@pytest.mark.study
 def test_regression_agrees_with_its_own_draws(data):
     fit = jg.regression.fit(["log(c) ~ u", "sqrt(p) ~ 1"], data, seed=1)
     draws = fit.simulate(NEW, 20_000)

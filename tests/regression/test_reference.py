@@ -10,6 +10,7 @@ from benchmarks.regression_accuracy import quantile_errors
 pytestmark = pytest.mark.usefixtures("shared")
 
 
+@pytest.mark.study(but="bartlett")
 @pytest.mark.parametrize("case", ["bartlett", "fbc07"])
 def test_posterior_matches_spbayes(case):
     fit = jg.regression.fit(**cases.regression(case), progress=False)

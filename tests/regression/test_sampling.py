@@ -117,6 +117,7 @@ def test_smoothness_is_learnt():
     assert 0.8 < row["q025"] < 1.5 < row["q975"]
 
 
+@pytest.mark.study
 def test_three_responses_recover_their_correlations(field):
     data = field.assign(v=field["w"] + np.random.default_rng(0).normal(0, 0.2, 40))
     correlations = fit(["z ~ u", "w ~ 1", "v ~ 1"], data, model=5).cross_correlation()
