@@ -12,31 +12,15 @@ def test_the_btg_programs_files(run, field):
     np.savetxt("rain.dat", field[["x", "y", "z"]])
     maps = ("--matrices", "m.txt", "u.txt", "--triples", "mt.txt", "ut.txt", "-o", "map.nc")
     Path("kept").mkdir()
-    assert (
-        run(
-            "predict",
-            "btg",
-            "rain.dat",
-            "--grid",
-            1,
-            "--lambda-range",
-            0,
-            2,
-            "--mesh",
-            50,
-            "--save-settings",
-            "kept/s.json",
-            *maps,
-        )[0]
-        == 0
-    )
+    words = "predict btg rain.dat --grid 1 --lambda-range 0 2 --draws 256 --mesh 50 --save-settings kept/s.json"
+    assert run(*words.split(), *maps)[0] == 0
     result, triples = xr.load_dataset("map.nc"), np.loadtxt("ut.txt")
     assert result["y"][0] < result["y"][-1] and result.sizes["x"] > result.sizes["y"]
     np.testing.assert_allclose(np.loadtxt("m.txt"), result["prediction"].transpose("y", "x"))
     np.testing.assert_allclose(triples[1], [result["x"][1], result["y"][0], result["uncertainty"][0, 1]])
 
     settings = jg.btg.Settings.load("kept/s.json")
-    assert settings == jg.btg.Settings("rain.dat", lambda_range=(0, 2), mesh=50)
+    assert settings == jg.btg.Settings("rain.dat", lambda_range=(0, 2), draws=256, mesh=50)
     Path("at.csv").write_text("x,y\n3,3\n")
     status, text = run("predict", "btg", "kept/s.json", "--at", "at.csv", "--density", "d.txt")
     z, density = np.loadtxt("d.txt").T

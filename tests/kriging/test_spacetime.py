@@ -151,6 +151,7 @@ def test_each_form_is_recovered(name, x64):
     assert getattr(part, "speed", 100) == pytest.approx(100, rel=0.3)
 
 
+@pytest.mark.study
 def test_a_deformation_as_the_spatial_part():
     series, sites = jg.datasets.irish_wind()
     roots, coords = series**0.5 - (series**0.5).mean(), jg.lonlat("lon", "lat")

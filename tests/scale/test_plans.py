@@ -18,7 +18,14 @@ from jaxgeo.core.hardware.loops import map_blocks
 
 
 @pytest.mark.unoptimised
-@pytest.mark.parametrize("name", [name for name in WORKLOADS if name not in ("counts", "deformation", "leave-one-out")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.study] * (name == "BTG"))
+        for name in WORKLOADS
+        if name not in ("counts", "deformation", "leave-one-out")
+    ],
+)
 def test_both_plans_give_the_same_results(name):
     work, results = WORKLOADS[name].prepare(0.02), []
     for plan in ("narrow", "wide"):
