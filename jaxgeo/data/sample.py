@@ -494,12 +494,12 @@ class Sample:
     def __str__(self) -> str:
         place = f"({', '.join(self.coords)}){', with distances in km' * bool(self.coords.geographic)}"
         count = f"{len(self):,} sites in {place}"
-        if self.repeated.any():
+        clock = self.frame.clock
+        if clock or self.repeated.any():
             count = f"{len(self):,} rows at {len(np.unique(self.places, axis=0)):,} sites in {place}"
-        if clock := self.frame.clock:
-            sites = len(np.unique(self.places, axis=0))
+        if clock:
             times = len(np.unique(self.sites[:, -1]))
-            count = f"{len(self):,} rows at {sites:,} sites in {place} and {times:,} times in {clock.name}"
+            count += f" and {times:,} times in {clock.name}"
             count += ", which count in days" * clock.is_dated
         errors = f", with the error variances in {listing(filter(None, self.error_columns))}" * bool(self.error_columns)
         censored = "" if self.limits is None else f"; {censoring.in_words(self.table)}"

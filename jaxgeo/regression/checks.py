@@ -76,8 +76,8 @@ def check_bounds(result: RegressionFit, structure: Structure, priors: Priors, gi
                     report_piled(label, bound, f"Give it a wider prior, such as {example}")
 
 
-def checked_for_convergence(result: RegressionFit, schedule: Schedule) -> RegressionFit:
-    """Warn, with advice, if the chains have not converged. Return the result unchanged."""
+def check_chains(result: RegressionFit, schedule: Schedule) -> None:
+    """Warn, with advice, if the chains have not converged."""
     if schedule.draws:
         advice = "Raise draws, or leave it out to sample for as long as needed"
     elif schedule.target_ess < LEAST_ESS:
@@ -88,4 +88,3 @@ def checked_for_convergence(result: RegressionFit, schedule: Schedule) -> Regres
     check_convergence(
         result.summary(), result.stats, f"{advice}; failing that, narrow the priors or try sampler={other!r}."
     )
-    return result

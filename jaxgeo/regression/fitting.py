@@ -30,7 +30,7 @@ from jaxgeo.regression.arguments import (
     response_family,
     structure_and_priors,
 )
-from jaxgeo.regression.checks import check_bounds, check_template, checked_for_convergence
+from jaxgeo.regression.checks import check_bounds, check_chains, check_template
 from jaxgeo.regression.glm.delta import DeltaFit
 from jaxgeo.regression.glm.fitting import chosen_form, fit_parts
 from jaxgeo.regression.glm.nonstationary import with_fitted_surfaces
@@ -182,7 +182,7 @@ def fit(
         problem = checked_count_model(sample, correlation, model, template, given, neighbors, is_exact)
         result = problem.fit(sampler, start, schedule)
         check_bounds(result, problem.structure, problem.priors, given)
-        checked_for_convergence(result, schedule)
+        check_chains(result, schedule)
         return result
 
     if isinstance(sample, TwoPartSample):
@@ -218,4 +218,5 @@ def fit(
         source=chosen.source,
     )
     check_bounds(result, structure, resolved, given)
-    return checked_for_convergence(result, schedule)
+    check_chains(result, schedule)
+    return result
