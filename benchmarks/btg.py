@@ -47,7 +47,7 @@ def bisect(function: Callable, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def baseline(file: str) -> Callable:
     fit = jg.load(file)
     (thetas, (powers,), bases) = fit.nodes
-    (unit, scale) = fit.units
+    unit, scale = fit.units
     count = len(fit.sample)
     sites = fit.sample.sites / unit
     z = fit.sample.values / scale

@@ -54,7 +54,7 @@ def stand_in(case: str) -> Callable:
     y, sizes = (table[name].to_numpy() for name in (("positive", "tested") if binomial else ("count", "seconds")))
     design = np.column_stack([np.ones(len(y)), table[["netuse", "phc"] * binomial]])
     distances = cdist(table[["x", "y"]], table[["x", "y"]])
-    (low, high) = (float(decay.low), float(decay.high))
+    low, high = (float(decay.low), float(decay.high))
 
     def likelihood(eta: np.ndarray) -> np.ndarray:
         return y * eta - sizes * (np.logaddexp(0, eta) if binomial else np.exp(eta))
@@ -78,7 +78,7 @@ def stand_in(case: str) -> Callable:
                 tried = density(moved := z + axis * steps * random.normal(), effects)
                 if accepted := np.log(random.random()) < tried[0] - level:
                     z = moved
-                    (level, precision) = tried
+                    level, precision = tried
                 steps[index] *= np.exp((accepted - 0.43) / np.sqrt(1 + count))
             jumps = 2.4 * random.normal(size=len(y)) / np.sqrt(precision.diagonal() + y * (1 - binomial * y / sizes))
             eta = design @ z[2:] + effects

@@ -105,7 +105,7 @@ def cells_job(*methods: str) -> Callable:
 
     warnings.simplefilter("ignore", jg.JaxgeoWarning)
     gauges = jg.datasets.sic97().query("set == 'fit'")
-    (series, stations) = jg.datasets.irish_wind()
+    series, stations = jg.datasets.irish_wind()
 
     def mapper(method: str) -> Callable:
         if method == "deformation":

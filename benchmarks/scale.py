@@ -23,7 +23,7 @@ def _scored(result: Any, observed: Any) -> dict[str, float]:
 
 def modis_job(method: str) -> Callable:
     table = data("modis_temperature.csv.gz")
-    (module, setting) = method.split(": ")
+    module, setting = method.split(": ")
     known = table.query("set == 'fit'")
     held = table.query("set != 'fit'")
 

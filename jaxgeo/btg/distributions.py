@@ -67,7 +67,7 @@ class BTGDistributions(Distributions):
     def original(self, level: float, scales: Sequence[Scale]) -> Columns:
         """The summary on the response's original scale. Its `sd` is half the width of the central 68 % interval."""
         columns = self._columns(level, scales[0])
-        (below, _, above) = self._on(scales[0], ONE_SD)
+        below, _, above = self._on(scales[0], ONE_SD)
         with np.errstate(invalid="ignore"):
             return columns | {
                 "median": columns["prediction"],

@@ -209,7 +209,7 @@ def without_each_site(model: Model, thetas: Array, powers: Array) -> tuple[Array
 
     def one(node: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         system = model.given(*node)[0]
-        (g, log_slopes) = model.transformed(node[1])
+        g, log_slopes = model.transformed(node[1])
         score, precision = (x[:, 0] for x in system.precision_blocks(rows))
         misfit = system.misfit - score**2 / precision
         log_jacobian = log_slopes.sum(axis=0) - log_slopes

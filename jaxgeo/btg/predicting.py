@@ -101,7 +101,7 @@ def reduced(
     The predictions are compared at test locations, called probes.
     """
     weights = softmax(log_posterior)
-    (thetas, powers) = every.rows
+    thetas, powers = every.rows
     if len(every.powers) > 1:  # A sample from the prior is not reduced, but loses its negligible draws.
         return Nodes(*(x[weights[:, 0] > 1e-10] for x in every))
     variograms = map_chunks(Partial(_variograms, model, nodes.lags(sample)), (thetas,), 512, run=apply_briefly)
@@ -130,7 +130,7 @@ def predictive(engine: Engine, rule: Nodes, log_likelihood: np.ndarray) -> Predi
     Each θ is factored with only the values of λ that have weight there.
     """
     weights = softmax(rule.log_weights + log_likelihood)
-    (thetas, powers) = rule.rows
+    thetas, powers = rule.rows
     kept = weights.any(axis=1)
     most = (weights > 0).sum(axis=1).max()
     # The values of λ are padded to a number for which code is compiled already.

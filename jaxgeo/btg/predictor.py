@@ -148,7 +148,7 @@ class BTGPredictor(Probabilistic):
     def _far(self) -> tuple[float, float]:
         """The limits to which distributions are cut for scores and areas, as some probability can lie at infinity."""
         values = self.sample.values
-        (low, high) = self.z_range or (-np.inf, np.inf)
+        low, high = self.z_range or (-np.inf, np.inf)
         return max(low, values.min() - 100 * np.ptp(values)), min(high, values.max() + 100 * np.ptp(values))
 
     def _skewed(self, ask: Ask, data: np.ndarray | None = None, lost: np.ndarray | None = None) -> BTGDistributions:
@@ -168,7 +168,7 @@ class BTGPredictor(Probabilistic):
 
     def _resampled(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Draw `count` pairs of θ and λ from the whole sample, by systematic resampling."""
-        (thetas, powers) = Nodes(*self.sampled).rows
+        thetas, powers = Nodes(*self.sampled).rows
         weights = softmax(self.log_posterior)
         column, row = np.divmod(systematic(weights.T.ravel(), count), len(weights))
         return thetas[row], powers[row, column]

@@ -138,7 +138,7 @@ def start_position(setup: Setup, given: Draw) -> np.ndarray:
     """
     network = setup.network
     priors = setup.all_priors
-    (mu, spread) = setup.moment_estimates
+    mu, spread = setup.moment_estimates
     own = np.log(0.9 * setup.variances / setup.units[1]) if "mu" in priors else mu
     values = {"linear": network.axis, "bend": np.zeros((len(network.sites) - 3, 2)), "log_nu": own, "mu": mu}
     values |= {"precision": 1 / spread, "theta1": 1.0, "theta2": 1.0, "thetat": 1.0, "nugget": 0.1 * np.exp(mu)}

@@ -48,7 +48,7 @@ def refine(objective: Objective, rough: Objective, search: SearchState, limits: 
     """
     x = search.position
     hessian = curvature(rough, search.position)
-    (value, gradient) = jax.device_get(objective(x))
+    value, gradient = jax.device_get(objective(x))
     radius = 1.0
     for _ in range(30):
         free = ~(((x <= limits.low) & (gradient > 0)) | ((x >= limits.high) & (gradient < 0)))

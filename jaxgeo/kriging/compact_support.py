@@ -35,8 +35,8 @@ def _patches(
     """
 
     def one(patch: tuple[Array, ...]) -> tuple[Array, Array]:
-        (inverse, solved) = known
-        (rows, new, design) = patch
+        inverse, solved = known
+        rows, new, design = patch
         cross, own = targets(covariance, new, sites[rows][None], None, None)
         mean, trend = system.from_products((cross @ solved[rows]).T, design)
         block = inverse.at[rows[:, None], rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -227,7 +227,7 @@ class KrigingFit(TermMethods, Probabilistic, SurfaceMethods):
 
         In conditional simulation each realisation draws its own coefficients, so the trend's uncertainty is included.
         """
-        (beta, root) = kriger.coefficients
+        beta, root = kriger.coefficients
         data = kriger.data
         batches = min(1 + draws * (values + len(data.values)) // 2**23, draws)
         for size in map(len, np.array_split(np.arange(draws), batches)):

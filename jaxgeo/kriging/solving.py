@@ -204,7 +204,7 @@ class Kriger:
     @cached_property
     @double_precision()
     def neighbourhood(self) -> Neighbourhood:
-        (count, radius, layered, octant) = self.limits
+        count, radius, layered, octant = self.limits
         data = self.data
         # A radius and sectors refer to the original coordinates, and not to the deformed plane of a deformation.
         grounded = (radius or octant) and varies_with_location(self.covariance) and not self.covariance.has_time
@@ -378,20 +378,20 @@ class Kriger:
     def _own(self) -> tuple[PredictionPoints, np.ndarray]:
         """The data as prediction locations, one for each value, and the index of the site of each value."""
         data = self.data
-        (site, response) = np.nonzero(self.data.numbers >= 0)
+        site, response = np.nonzero(self.data.numbers >= 0)
         known = self.sample.values[site, response] - data.values
         return PredictionPoints(data.sites[site], data.points[:, None], data.design[:, None], known[:, None]), site
 
     def _by_site(self, moments: Moments) -> Moments:
         """Arrange the results at `_own` as (n, m) arrays, and add each value's known error variance."""
         data = self.data
-        (mean, variance) = moments
+        mean, variance = moments
         return data.spread(mean[:, 0]), data.spread(variance[:, 0] + (0 if data.errors is None else data.errors))
 
     def in_folds(self, folds: np.ndarray, progress: bool) -> Moments:
         """The (n, m) means and variances of each site's values, kriged from neighbours in the other folds."""
         wanted, site = self._own
-        (task, rest) = self._local_task(self.model, wanted, None)
+        task, rest = self._local_task(self.model, wanted, None)
         neighbours = self.neighbourhood.across(folds)[site]
         local, empty = map_chunks(task, (neighbours, *rest), batch_size(neighbours.shape[1]), progress)
         return self._by_site(self._checked(local, empty, wanted, quiet=True))

@@ -51,8 +51,8 @@ def piecewise_crps(z: np.ndarray, below: np.ndarray, observed: np.ndarray) -> np
 
     F has the values `below` at those points, and is 0 before them and 1 after them.
     """
-    (start, end) = (z[:, :-1], z[:, 1:])
-    (first, last) = (below[:, :-1], below[:, 1:])
+    start, end = (z[:, :-1], z[:, 1:])
+    first, last = (below[:, :-1], below[:, 1:])
     cut = np.clip(observed[:, None], start, end)
     at = first + (last - first) * (cut - start) / np.where(end > start, end - start, 1)
     left = (cut - start) * (first**2 + first * at + at**2)

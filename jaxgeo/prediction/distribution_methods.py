@@ -185,7 +185,7 @@ class DistributionMethods(ABC):
         """
         check_choice("target", target, TARGETS)
         scales = self._scales(scale, target)
-        (axis, labels) = along
+        axis, labels = along
 
         def compute(places: PredictionLocations) -> xr.Dataset:
             values = answer(self._asked_at(places, target, progress), scales)

@@ -61,7 +61,7 @@ def _nested(
     single: Covariance, gap: float, likelihood: GaussianLikelihood, loss: Deviance, shown: SilentBar
 ) -> Covariance:
     """Refit the `single` model with a second, exponential structure whose range is at least the `gap`."""
-    (first, nugget) = single.parts
+    first, nugget = single.parts
     scales = likelihood.scales
     assert isinstance(first, Isotropic)
     fixed = ["smoothness"] * hasattr(first, "smoothness")

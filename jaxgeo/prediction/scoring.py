@@ -26,7 +26,7 @@ def _skewed_crps(table: pd.DataFrame, observed: np.ndarray, level: float) -> np.
         table[name].to_numpy() for name in ("lower", "median" if "median" in table else "prediction", "upper")
     )
     score = ndtri((1 + level) / 2)
-    (down, up) = np.maximum([median - lower, upper - median], 1e-300)
+    down, up = np.maximum([median - lower, upper - median], 1e-300)
     skew = np.clip(np.log(up / down) / score, -3, 3)[:, None] + 1e-9
     scores = np.linspace(RUNGS[0], RUNGS[-1], 129)
     z = median[:, None] + (up + down)[:, None] * np.expm1(skew * scores) / (2 * np.sinh(skew * score))

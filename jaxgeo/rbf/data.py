@@ -23,7 +23,7 @@ class PaddedSample(NamedTuple):
     def of(cls, sample: Sample, dense: bool) -> "PaddedSample":
         """Pad a sample. `dense` says that all its sites will be solved for at once, and not in neighbourhoods."""
         padding = Padding.of(sample.design, dense)
-        (units, triangle) = np.linalg.qr(sample.design)
+        units, triangle = np.linalg.qr(sample.design)
         sites, units, values = padding.filled(sample.sites, units, sample.values[:, 0])
         return cls(Centres(sites, units, padding.rows), values, triangle, padding)
 

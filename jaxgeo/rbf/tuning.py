@@ -108,7 +108,7 @@ def _mean_square(validation: TuningData, phi: equations.Basis, rho: Array) -> tu
     that cancels a negative eigenvalue of the thin-plate or trigonometric kernel. All residuals then become multiples of
     one number, which η can steer to zero while the surface between the sites grows wild.
     """
-    (sites, units, _) = validation.centres
+    sites, units, _ = validation.centres
     values = validation.values
     held = validation.held
     if validation.neighbours is None:
@@ -193,11 +193,11 @@ class KernelSearchSpace(NamedTuple):
 
     def loss(self, validation: TuningData, position: Array) -> tuple[np.ndarray, np.ndarray]:
         """The log of the mean squared error at a position, and its gradient."""
-        (length, side) = np.asarray(position)
+        length, side = np.asarray(position)
         pair = self.pairs(np.asarray(position)[None])
         (square,), _, ((along_eta, along_rho),) = _evaluate(validation, self.kernel, pair, True)
-        (eta, rho) = pair[0]
-        (unit, slope) = self._rho_unit(length)
+        eta, rho = pair[0]
+        unit, slope = self._rho_unit(length)
         square = square + np.finfo(float).tiny
         along_rho *= np.isclose(rho, unit * np.sinh(side), rtol=1e-9, atol=0)  # zero if ρ is clipped to a bound
         gradient = [
@@ -261,7 +261,7 @@ class _Tuning:
 
     def __init__(self, validation: TuningData, kernel: str, eta: Bounds | None, rho: Bounds | None, budget: float):
         entry = KERNELS[kernel]
-        (scanned, lengths) = _lengths(kernel, eta, validation)
+        scanned, lengths = _lengths(kernel, eta, validation)
         rho = rho or ((0.0, np.inf) if entry.sign > 0 else (-np.inf, 0.0))
         sides = (0.0, 0.0) if rho[0] == rho[1] else (-_HEAVY * (rho[0] < 0), _HEAVY * (rho[1] > 0))
         self.validation = validation

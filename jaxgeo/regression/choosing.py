@@ -205,7 +205,7 @@ def least_squares_draws(sample: Sample, model: Covariance, shape: tuple[int, ...
     X′ΣX is estimated from the pairs among at most 2,000 random sites.
     """
     random = np.random.default_rng(seed)
-    (basis, triangle) = np.linalg.qr(sample.design)
+    basis, triangle = np.linalg.qr(sample.design)
     rows = random.permutation(len(sample))[:2000]
     matrix = np.asarray(model(sample.sites[rows]))  # type: ignore[arg-type]
     weight = len(sample) / len(rows)  # how many sites each of the chosen ones stands for

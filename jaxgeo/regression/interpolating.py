@@ -120,7 +120,7 @@ class TrendPosterior(NamedTuple):
         `log_scale` is the (b,) logarithm of a factor common to all variances. The columns do not change with it.
         """
         pivots = np.diagonal(self.root, axis1=1, axis2=2)
-        (rows, later) = np.triu_indices(self.mean.shape[1], 1)
+        rows, later = np.triu_indices(self.mean.shape[1], 1)
         logs = (np.log(np.abs(pivots)).T + log_scale / 2).T
         return np.hstack([self.mean, logs, self.root[:, rows, later] / pivots[:, rows]])
 

@@ -94,7 +94,7 @@ def _between(
             "so have no cross variogram. jg.kriging.fit needs none: it fits their model by REML."
         )
     sites = sample.sites[both]
-    (a, b) = (residuals[both, index] for index in pair)
+    a, b = (residuals[both, index] for index in pair)
     if pair[0] == pair[1]:
         return measure(sites, a)
     # γ(a + b) − γ(a − b) = 4γ(a, b) holds exactly for the classic estimator, and defines the cross variogram for the

@@ -46,7 +46,7 @@ class _Misfit(eqx.Module):
 
     def __call__(self, model: Covariance) -> Array:
         size = len(self.errors)
-        (first, second) = self.pairs
+        first, second = self.pairs
         rows = np.arange(len(self.lags))
         matrices = model.variogram(lags := jnp.asarray(self.lags)).reshape(-1, size, size)
         if self.sill is not None:

@@ -76,8 +76,8 @@ def _on_lattice(sample: Sample, across: int) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("A pocket plot needs sites on a two-dimensional lattice. Round the coordinates to one.")
     if sample.repeated.any():
         raise ValueError(f"A pocket plot needs one value a site. Average {rows(sample.table, sample.repeated)}.")
-    (positions, line) = axes[across]
-    (along, place) = axes[1 - across]
+    positions, line = axes[across]
+    along, place = axes[1 - across]
     values = np.full((len(positions), len(along)), np.nan)
     values[line, place] = sample.least_squares()[1]
     return positions + sample.frame.origin[across], values

@@ -132,8 +132,8 @@ def _dense_gram(solver: Dense, columns: Array) -> tuple[Array, Array]:
 @precise()
 def _dense_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The closed form needs one inverse, where differentiating the factorisation needs several products.
-    (solver, columns) = primals
-    (change, d_columns) = tangents
+    solver, columns = primals
+    change, d_columns = tangents
     solved = cholesky_solve(solver.factor, columns)
     half = solved.T @ (d_columns - change.matrix @ solved / 2)
     return _dense_gram(solver, columns), (half + half.T, (solver.inverse() * change.matrix).sum())
@@ -234,8 +234,8 @@ def _kronecker_gram(solver: Kronecker, columns: Array) -> tuple[Array, Array]:
 @precise()
 def _kronecker_gram_jvp(primals: tuple, tangents: tuple) -> tuple:
     # The derivative is written in K, R and Ψ, since the eigenvectors in T have none where K is proportional to Ψ.
-    (solver, columns) = primals
-    (change, d_columns) = tangents
+    solver, columns = primals
+    change, d_columns = tangents
     terms = ((change.spatial, solver.correlation), (solver.spatial, change.correlation))
     mixed = jnp.stack([cholesky_solve(block.factor, part) for block, part in solver._mixed(columns)])
     solved = jnp.tensordot(solver.mixing.T, mixed, 1)

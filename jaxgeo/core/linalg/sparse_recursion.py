@@ -99,8 +99,8 @@ class Recursion(NamedTuple):
 
         # The wave's own rows are carried along, or XLA would copy the whole matrix to read them while it adds.
         def visit(state: tuple[Array, Array], part: tuple) -> tuple[tuple[Array, Array], None]:
-            (values, own) = state
-            (wave, neighbours, weights) = part
+            values, own = state
+            wave, neighbours, weights = part
             near = values.at[neighbours]
             values = near.add(weights[..., None] * own[:, None], mode="promise_in_bounds", wrap_negative_indices=False)
             return (values, self._rows(values, jnp.maximum(wave - 1, 0))), None

@@ -98,8 +98,8 @@ def _rectangles(across: Axis, up: Axis, geographic: bool) -> Footprints:
         overlap = max(np.ptp(x) - 360, 0)
         x = x.clip(x.min() + overlap / 2, x.max() - overlap / 2)
         y = np.where(90 - np.abs(y) < 0.499 * np.diff(y, axis=0).min(), 90 * np.sign(y), y)
-    (left, right) = x[:, across[1]]
-    (bottom, top) = y[:, up[1]]
+    left, right = x[:, across[1]]
+    bottom, top = y[:, up[1]]
     lengths = np.column_stack([right - left, top - bottom])
     sizes = lengths.prod(axis=1)
     if geographic:

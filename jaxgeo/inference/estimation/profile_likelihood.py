@@ -184,8 +184,8 @@ class Brackets(NamedTuple):
 
         That next point is the vertex of the parabola, unless it would hardly narrow the bracket.
         """
-        (before, after) = np.diff(self.points[..., 0]).T
-        (fall, rise) = self.points[:, ::2, 1].T - self.best[:, 1]
+        before, after = np.diff(self.points[..., 0]).T
+        fall, rise = self.points[:, ::2, 1].T - self.best[:, 1]
         with np.errstate(all="ignore"):
             gain = np.maximum(fall * after / before, rise * before / after)
             step = np.nan_to_num((fall * after**2 - rise * before**2) / (2 * (fall * after + rise * before)))

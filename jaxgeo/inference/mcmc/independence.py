@@ -61,7 +61,7 @@ class Proposed(NamedTuple):
 def propose(proposal: Proposal, position: Array, local_share: AnyArray, noise: Array) -> Proposed:
     """Propose a draw from the mixture, or a local move. `noise` holds 3 + d + max(DOF) standard normals."""
     size = len(position)
-    (kind, component, threshold) = ndtr(noise[:3])
+    kind, component, threshold = ndtr(noise[:3])
     normals = noise[3 : 3 + size]
     local = kind < local_share
     # Steps of varied length, in the shape of the whole posterior, free a chain that the mixture neglects.

@@ -146,7 +146,7 @@ class Kernel(MCMCKernel):
         def one(key: Array, z: PyTree) -> KernelState:
             start, unravel = ravel_pytree(z)
             density = self._density(z, model_args, model_kwargs)
-            (key, now) = jax.random.split(key)
+            key, now = jax.random.split(key)
             kernel = self.given(model_args, model_kwargs)
             names = _names(z)
             chain = kernel.tuned(density, start, names, _raw(now), num_warmup)

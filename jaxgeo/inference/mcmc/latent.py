@@ -66,7 +66,7 @@ def _glide(density: SplitDensity, given: PyTree, start: _Point, leaps: AnyArray,
     The move is about a quarter turn, which would give an independent draw if the posterior were standard normal.
     """
     momentum = noise[2:]
-    (threshold, jitter) = ndtr(noise[:2])
+    threshold, jitter = ndtr(noise[:2])
     angle = np.pi / 2 * (0.6 + 0.6 * jitter) / leaps
 
     def leap(index: Array, state: tuple[_Point, Array]) -> tuple[_Point, Array]:
@@ -98,8 +98,8 @@ def _step(density: SplitDensity, state: LatentState) -> tuple[LatentState, Recor
         return position, given, _Point(white, *density.at(given, white))
 
     def move(here: tuple, part: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (position, _, point) = here
-        (first, noise) = part
+        position, _, point = here
+        first, noise = part
         proposed = propose(state.proposal, position, state.local_share, noise[:own])
         there = visit(jnp.where(first, position, proposed.candidate), point.white)
         failed = ~(there[2].log_density < jnp.inf)
@@ -161,7 +161,7 @@ class LatentMetropolis:
 
     def warm_up(self, launch: SamplerInputs) -> Chains:
         chains = self.begin(launch)
-        (count, size) = launch.starts.shape
+        count, size = launch.starts.shape
         batch = max((launch.steps or 0) // sum(_ROUNDS), -(-(40 + 10 * size**2) // count))
         self._pace(chains, chains.advance(4)["stats"])
         history = []

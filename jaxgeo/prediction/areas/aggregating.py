@@ -139,7 +139,7 @@ class _Summing:
     def answer(self, group: CellGroup, progress: bool) -> Columns:
         """The (a, m) results for one group, and the (a,) number and extent of the cells. An empty area gives NaN."""
         request = self.request
-        (cells, zones) = self._zones(group)
+        cells, zones = self._zones(group)
         labels = {"cells": np.array([len(zone.rows) for zone in zones]), "extent": np.array([z.extent for z in zones])}
         columns = {name: np.full((len(zones), len(request.scales)), np.nan) for name in request.names}
         filled = [zone for zone in zones if len(zone.rows)]

@@ -58,8 +58,8 @@ class _ProductDistribution(Distributions):
 
 def log_of_product(log_odds: Distributions, log_mean: Distributions) -> Distributions:
     """The distribution of the log of the product, as a mixture of normals with a component for each pair of slices."""
-    (first, odds) = _sliced(log_odds, 21, 0.92)
-    (second, means) = _sliced(log_mean, 5, 0.5)
+    first, odds = _sliced(log_odds, 21, 0.92)
+    second, means = _sliced(log_mean, 5, 0.5)
     pairs = zip(_lognormal(log_expit(odds)), _lognormal(means), strict=True)
     mean, variance = ((a.T[:, None] + b.T).reshape(-1, len(a), 1) for a, b in pairs)
     product = mixtures(np.outer(first, second).reshape(-1, 1, 1), mean, variance + 1e-12)

@@ -135,7 +135,7 @@ def _gather(found: tuple | None, moments: Moments, rule: ComponentWeights, respo
     `found` holds what the earlier banks gave, or is None for the first bank.
     """
     node = rule.node - first
-    (nodes, _, columns, _) = moments.means.shape
+    nodes, _, columns, _ = moments.means.shape
     own = ((node >= 0) & (node < nodes))[:, None]
     node = jnp.clip(node, 0, nodes - 1)
     location = moments.means[node, response, jnp.minimum(rule.variant, columns - 1)]

@@ -221,7 +221,7 @@ class NewValues(MeasuredValues):
         They always count as unstable if the response has a non-linear transformation, since there may then be no mean.
         The exponential of a t variable has none.
         """
-        (mean, sd) = self._moments
+        mean, sd = self._moments
         scale = scales[0]
         doubtful = (self._rates[2] > 0) | ~np.isfinite(mean + sd) | bool(scale.curves)
         if not scale.curves:

@@ -226,7 +226,7 @@ class _Features:
 
     def _of(self, moments: Moments, weights: np.ndarray) -> np.ndarray:
         count = len(weights)
-        (moments, weights) = jax.tree.map(lambda x: with_copies(x, _BATCH), (moments, weights))
+        moments, weights = jax.tree.map(lambda x: with_copies(x, _BATCH), (moments, weights))
         batch = mixture_of(moments, weights / weights.sum(), self.family, self.response)
         self.first = self.first or batch
         features = [np.asarray(_cdfs(self.first, batch))]

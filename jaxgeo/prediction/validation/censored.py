@@ -72,7 +72,7 @@ def _within_limits(
     found = values.quantiles_of_each(np.where(is_censored, np.nan_to_num(probabilities, nan=0.5), 0.5))
     found = np.where(undetermined[:, None], np.nan, found)
     found = scale.back(np.where(is_censored, found.clip(limits[:, :1], limits[:, 1:]), measured))
-    (lower, median, upper) = found[:, :3].T
+    lower, median, upper = found[:, :3].T
     nodes = found[:, 3:]
     mean = np.where(is_censored[:, 0], nodes @ _WEIGHTS, median)
     sd = np.sqrt((nodes - mean[:, None]) ** 2 @ _WEIGHTS)

@@ -125,8 +125,8 @@ class Smoother(eqx.Module):
     def log_evidence(self, estimate: Estimate) -> Array:
         """The value of log ∫ p(γ, W) exp(−Σᵢ precisionᵢ (valueᵢ − ηᵢ)² / 2), up to a constant, for a dense field."""
         assert isinstance(self.noisy, DenseNoisy)
-        (values, targets) = self.observed
-        (coefficients, weights) = estimate[:2]
+        values, targets = self.observed
+        coefficients, weights = estimate[:2]
         residual = values - self.model.basis @ coefficients
         misfit = (self.pooled(residual) * weights).sum() + self.pseudo.precision @ self.within(residual)[:, 0] ** 2
         misfit += ((self.model.root @ coefficients - targets) ** 2).sum()
@@ -179,7 +179,7 @@ class ReplicatedEstimate(NamedTuple):
     @classmethod
     def of(cls, smoother: Smoother, normals: Array, start: Array, tolerance: Numeric) -> "ReplicatedEstimate":
         """Simulate k data sets from (s + n + p, k) standard normals, and solve them together with the real one."""
-        (values, targets) = smoother.observed
+        values, targets = smoother.observed
         site = smoother.model.counts.site
         white, noise, prior = jnp.split(normals, [len(smoother.noise), len(smoother.noise) + len(site)])
         truth = smoother.field.colour(white)

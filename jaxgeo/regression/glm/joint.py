@@ -172,7 +172,7 @@ class JointFit(CountFit):
         return xr.DataArray(self.sample.values[present][scored], labels, "value"), scored
 
     def _replicates(self) -> np.ndarray:
-        (etas, parameters) = self._linear(self.stats["lp"].size)
+        etas, parameters = self._linear(self.stats["lp"].size)
         present = ~np.isnan(self.sample.values)
         random = np.random.default_rng(0)
         sizes = self.sample.sizes[present]

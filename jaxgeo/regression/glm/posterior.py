@@ -88,7 +88,7 @@ class Whitened(eqx.Module):
         coefficients, effects = self.transport(white)
         beta = self.beta + counts.unmix[:, : len(coefficients)] @ coefficients
         eta = counts.design @ beta + effects[counts.site]
-        (values, precision) = self.pseudo
+        values, precision = self.pseudo
         levels = replace(counts.measured, likelihood=self.likelihood).kernel(eta)
         ratio = jnp.where(counts.rows, levels, 0) + precision * (eta - values) ** 2 / 2
         return self.log_evidence + ratio.sum(), {"beta": beta, "W": effects}

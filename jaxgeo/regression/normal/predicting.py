@@ -129,7 +129,7 @@ class FromNeighbours(Conditional):
 
     def moments(self, node: tuple, neighbours: Array, sites: Array, points: Array, design: Array) -> Moments:  # type: ignore[override]
         model = self.setting.model.at(node[0])
-        (beta, root) = node[1]
+        beta, root = node[1]
         rows = jnp.where(neighbours[..., None] >= 0, self.setting.numbers[neighbours], -1).reshape(len(sites), -1)
         near, near_design, values, errors = self.setting.data.take(rows)
         cross, own = _covariances(model, points, near, self.noise)
