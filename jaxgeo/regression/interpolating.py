@@ -20,6 +20,7 @@ from jaxgeo.core.arrays import AnyArray
 from jaxgeo.core.compilation.parallel import compiling_ahead
 from jaxgeo.core.compilation.programs import unoptimised
 from jaxgeo.core.hardware.padding import with_copies
+from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.progress import estimated_bar
 from jaxgeo.data.sample import Sample
 from jaxgeo.inference.adaptive_design import (
@@ -46,7 +47,8 @@ FEWEST_SITES = 100  # with fewer sites, the exact sampler is as quick as interpo
 _FEWEST_NORMAL = 250
 MOST_FEATURES = 5  # with more features, an interpolant needs about as many exact values as a chain does
 _TOLERANCE = 0.1  # an error with this sd in the log-likelihood moves a posterior mean by at most 0.1 of its sd
-_LENIENT_TOLERANCE = 0.3
+_LENIENT_TOLERANCE = 0.3  # the error that passes without a warning, if the exact sampler would be too slow
+_LARGEST_ERROR = 1.0  # up to this error, the interpolant is still steadier than the Laplace approximation
 
 
 def should_interpolate(sampler: object, sites: int, saved: Draws) -> bool:
@@ -141,7 +143,8 @@ def from_values(
 
     The result is None if there are too many parameters, or if the error cannot be brought within the tolerance. The
     more `rows` a factorisation has, the more exact values are worth trying before the exact sampler takes over. If that
-    sampler would be too slow, `leniently` accepts a larger error.
+    sampler would be too slow, `leniently` accepts a larger error. It then warns if the error is large, since a
+    likelihood that hundreds of exact values cannot describe is too irregular for a cheaper approximation.
     """
     size, features = marginal.scaling.reduction.shape
     if not 0 < features <= MOST_FEATURES:
@@ -156,7 +159,26 @@ def from_values(
         compiling_ahead(lambda: _compile_chains(prior, marginal.scaling, schedule)),
     ):
         found = interpolate(marginal, 1.3 * np.vstack([steps, -steps]), effort, random, shown)
-    return found if found and found.error <= (_LENIENT_TOLERANCE if leniently else _TOLERANCE) else None
+    error = found.error if found else np.inf
+    if leniently and error > _LENIENT_TOLERANCE:
+        report_rough(describe_error(error))
+    return found if error <= (_LARGEST_ERROR if leniently else _TOLERANCE) else None
+
+
+def describe_error(error: float) -> str:
+    """Describe an interpolant's error for `report_rough`. The error is infinite if it could not be measured."""
+    if np.isfinite(error):
+        return f"could be interpolated only to within {error:.1g} in its logarithm"
+    return "could not be interpolated from its exact values"
+
+
+def report_rough(cause: str) -> None:
+    """Warn that the marginal likelihood is poorly approximated. The `cause` completes a sentence about it."""
+    warn(
+        f"The marginal likelihood {cause}, so the parameters' intervals are rough. Fix a parameter or narrow its "
+        "prior; or give neighbors='all' and sampler='independence', which is exact.",
+        ConvergenceWarning,
+    )
 
 
 def describe_interpolation(found: Interpolated, what: str = "values") -> str:

@@ -1,6 +1,7 @@
 """The interpolated marginal likelihood, against quadrature of the exact one, NUTS, and the exact sampler of counts."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import numpyro.distributions as dist
@@ -16,6 +17,7 @@ from jaxgeo.core.progress import SilentBar
 from jaxgeo.inference.adaptive_design import (
     EvaluationBudget,
     ExactValues,
+    Interpolated,
     PriorAtPositions,
     VarianceScaling,
     interpolate,
@@ -141,6 +143,17 @@ def test_an_interpolant_that_cannot_be_trusted_gives_way_to_the_exact_sampler(mo
     )
     monkeypatch.setattr(interpolating, "_TOLERANCE", 1e-9)
     assert jg.regression.fit("z ~ u", TABLE, sampler="interpolated").sampler == "independence Metropolis"
+
+
+@pytest.mark.parametrize(("error", "kept"), [(0.6, True), (2.0, False), (np.inf, False)])
+def test_a_rough_interpolant_is_reported_where_the_exact_sampler_is_avoided(monkeypatch, error, kept):
+    found = Interpolated(None, None, None, 582, error)
+    monkeypatch.setattr(interpolating, "interpolate", lambda *arguments: found)
+    monkeypatch.setattr(interpolating, "_compile_chains", lambda *arguments: None)
+    schedule = SimpleNamespace(random=np.random.default_rng, progress=False)
+    with pytest.warns(jg.ConvergenceWarning, match="intervals are rough"):
+        assert (interpolating.from_values(Known(0.5), None, 300, schedule, leniently=True) is found) == kept
+    assert interpolating.from_values(Known(0.5), None, 300, schedule) is None
 
 
 def test_a_checkpoint_resumes_either_sampler(tmp_path):

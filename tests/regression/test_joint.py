@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.special import expit
 
 import jaxgeo as jg
+from jaxgeo.core.messages import hushed
 from tests import terms
 
 KNOWN, FAMILIES = 90, ["binomial", "gamma"]
@@ -95,6 +97,18 @@ def test_many_parameters_have_nearly_the_exact_posterior():
     width = expected["q975"] - expected["q025"]
     np.testing.assert_allclose((found["q500"] - expected["q500"]) / width, 0, atol=0.1)
     np.testing.assert_allclose((found["q975"] - found["q025"]) / width, 1, atol=0.35)
+
+
+@pytest.mark.study
+def test_a_long_tailed_posterior_does_not_depend_on_the_seed(shared):
+    """Presences hardly limit a variance from above. With seeds 3 and 4 the interpolant misses its tolerance."""
+    plots = pd.read_csv(shared / "data" / "bartlett_species.csv")[::3]
+    formulas = ["hemlock ~ elev", "spruce ~ elev"]
+    priors = {"K": dist.InverseWishart(3, np.eye(2)), "phi": dist.Uniform(3e-4, 0.015)}
+    with hushed("intervals are rough"):
+        fits = [jg.regression.fit(formulas, plots, family="binomial", priors=priors, seed=seed) for seed in (0, 3, 4)]
+    first, *others = (fit.summary().loc["K[spruce, spruce]", ["q500", "q975"]] for fit in fits)
+    np.testing.assert_allclose(np.array(others) / first.to_numpy(), 1, atol=0.4)
 
 
 @pytest.mark.slow

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgeo.core.messages import ConvergenceWarning, warn
 from jaxgeo.core.progress import SilentBar, estimated_bar
 from jaxgeo.inference.adaptive_design import EvaluationBudget, interpolate
 from jaxgeo.inference.diagnostics import check_mode
@@ -119,7 +118,7 @@ def _interpolated_slopes(marginal: SparseMarginal, count: int, schedule: Schedul
     if (found := interpolate(marginal, first, effort, schedule.random(4), shown)) is None:
         raise ValueError(UNSETTLED)
     if found.error > 2 * _SLOPE_TOLERANCE:
-        _report_rough(f"could be interpolated only to within {found.error:.1g} in its logarithm")
+        interpolating.report_rough(interpolating.describe_error(found.error))
     positions, levels = interpolating.resampled(marginal.prior, found, count, schedule.random(2))
     # Among many parameters even the best draw lies far from the mode, and the medians stand for it.
     centre = positions[levels.argmax()] if size <= _MOST_FOR_BEST else np.median(positions, axis=0)
@@ -132,7 +131,7 @@ def _normal(marginal: SparseMarginal, count: int, schedule: Schedule, shown: Sil
     if (found := normal_posterior(marginal, len(marginal.prior.centre), schedule.random(4), shown)) is None:
         raise ValueError(UNSETTLED)
     if not found.is_settled:
-        _report_rough("has too many parameters to interpolate, and is far from normal")
+        interpolating.report_rough("has too many parameters to interpolate, and is far from normal")
     positions, levels, columns = found.draw(count, schedule.random(2))
     draws = marginal.prior.at_each(positions)[1]
     if "beta" not in draws:
@@ -171,14 +170,6 @@ def approximately(posterior: LatentPosterior, schedule: Schedule) -> SamplerResu
         f"{sampler} (not MCMC)", draws, {"lp": levels.reshape(shape)}, mode | {"beta": np.asarray(swept.betas[:, 0])}
     )
     return SamplerResult(drawn, swept.cavity)
-
-
-def _report_rough(cause: str) -> None:
-    warn(
-        f"The marginal likelihood {cause}, so the parameters' intervals are rough. Fix a parameter or narrow its "
-        "prior; or give neighbors='all' and sampler='independence', which is exact.",
-        ConvergenceWarning,
-    )
 
 
 def exactly(posterior: LatentPosterior, nuts: bool, schedule: Schedule, scalars: Monitor) -> SamplerResult:
